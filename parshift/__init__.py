@@ -1,0 +1,1 @@
+"""Eigenpairs of the Dirichlet Laplacian and its relatives by inverse iteration with shift."""

@@ -1,0 +1,1 @@
+"""Shapes and their readers: what is inside, and where the boundary cuts a grid edge."""

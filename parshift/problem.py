@@ -1,0 +1,22 @@
+"""The continuous problem: -div(diffusion grad u) + potential u = lambda density u."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from numpy.typing import ArrayLike
+
+from parshift.geometry.domain import Domain
+
+Coefficient: TypeAlias = Callable[..., ArrayLike]
+"""A function of position, called with one coordinate array an axis."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A coefficient left out is that of the Laplacian. The boundary condition is u = 0."""
+
+    domain: Domain
+    potential: Coefficient | None = None
+    density: Coefficient | None = None
+    diffusion: Coefficient | None = None
