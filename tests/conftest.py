@@ -1,0 +1,44 @@
+"""Fixtures for tests that start the program or run on several ranks."""
+
+import os
+import sys
+
+import pytest
+from hypothesis import settings
+
+from launching import launch
+
+# Set before numpy loads: threads that spin beside MPI ranks slow everything down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Ranks must draw the same examples, whatever their timing or an earlier run did.
+settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
+settings.load_profile("repeatable")
+
+
+@pytest.fixture(scope="session")
+def parshift_cli():
+    """Run the real program, under mpirun if `ranks` > 1, and return the CompletedProcess."""
+
+    def run(*args, ranks=1, env=None, cwd=None):
+        return launch([sys.executable, "-m", "parshift", *args], ranks=ranks, env=env, cwd=cwd)
+
+    return run
+
+
+@pytest.fixture
+def shared_tmp(tmp_path_factory):
+    """An empty folder, the same on every rank."""
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+    return comm.bcast(tmp_path_factory.mktemp("shared") if comm.rank == 0 else None)
+
+
+def pytest_runtest_logreport(report):
+    """End all ranks when a test fails on one, since the others may be waiting for it."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if report.failed and mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        failure = f"\n{report.nodeid} failed on rank {mpi.COMM_WORLD.rank}\n{report.longreprtext}"
+        print(failure, file=sys.__stderr__, flush=True)
+        mpi.COMM_WORLD.Abort(1)

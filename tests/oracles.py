@@ -1,0 +1,18 @@
+"""Expected values that owe nothing to the code under test."""
+
+import functools
+
+import numpy as np
+
+
+def box_spectrum(lengths, shape):
+    """All eigenvalues of the difference Laplacian on a box, ascending, with multiplicity.
+
+    `shape` counts the nodes of each axis, both ends included.
+    """
+    axes = []
+    for length, nodes in zip(lengths, shape, strict=True):
+        cells = nodes - 1
+        angles = np.pi * np.arange(1, cells) / (2 * cells)
+        axes.append((2 * cells / length * np.sin(angles)) ** 2)
+    return np.sort(functools.reduce(np.add.outer, axes), axis=None)

@@ -1,0 +1,15 @@
+"""Run the tests marked `collective` again, under a real mpirun."""
+
+import sys
+
+import pytest
+
+from launching import ROOT, launch
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_collective_tests_pass(ranks):
+    command = [sys.executable, "-m", "pytest", "-q", "-m", "collective", "-p", "no:cacheprovider"]
+    run = launch(command, ranks=ranks, cwd=ROOT, timeout=480)
+    assert run.returncode == 0, run.stdout + run.stderr
+    assert run.stdout.count(" passed") == ranks
