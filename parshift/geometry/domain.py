@@ -2,9 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.lattice import Lattice, Patch
+
+Bounds: TypeAlias = tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,12 @@ class Sample:
 class Domain(ABC):
     """A bounded open set in one, two or three dimensions."""
 
+    description: str = "domain"
+    """How reports name it: the user's own words, where there were any."""
+
     @property
     @abstractmethod
-    def bounds(self) -> tuple[tuple[float, float], ...]:
+    def bounds(self) -> Bounds:
         """The bounding box: (low, high) for each axis, x first."""
 
     @property

@@ -1,0 +1,164 @@
+"""Text to tree. Python's grammar does the parsing; only whitelisted constructs survive it."""
+
+import ast
+import math
+import warnings
+
+from parshift.errors import InputError
+from parshift.expressions.tree import Operation, Tree, evaluate
+from parshift.expressions.vocabulary import CONSTANTS, FUNCTIONS, VARIABLES
+from parshift.expressions.wording import nearest_name, quoted
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 200
+
+# Python's own ^ binds too loosely to serve as a power, so it is replaced before parsing.
+_SPELLINGS = str.maketrans(
+    {"^": "**", "\N{MINUS SIGN}": "-", "≤": "<=", "≥": ">=", "≠": "!=", "π": "pi"}
+)
+_OPERATORS: dict[type[ast.AST], str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "pow",
+    ast.Mod: "mod",
+    ast.USub: "negative",
+    ast.Not: "not",
+    ast.And: "and",
+    ast.Or: "or",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
+_TOO_DEEP = f"it is nested too deeply (the limit is {MAX_DEPTH} operations)"
+
+
+def parse(text: str) -> Tree:
+    try:
+        return _convert(_syntax(text), depth=0)
+    except InputError as cause:
+        raise InputError(f"can't use {quoted(text)}: {cause}") from None
+
+
+def _syntax(text: str) -> ast.expr:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"it is longer than {MAX_LENGTH} characters")
+    source = " ".join(text.translate(_SPELLINGS).split())
+    if not source:
+        raise InputError("it is empty")
+    if any(sign in source for sign in "&|~"):
+        raise InputError("write 'and', 'or' and 'not' in place of &, | and ~")
+    if "#" in source:
+        raise InputError("# has no meaning here")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(source, mode="eval").body
+    except SyntaxError as error:
+        cause = error.msg.split(".")[0].split(";")[0]
+        hint = "" if "paren" in cause or "closed" in cause else " (a product needs its *)"
+        raise InputError(cause + hint) from None
+    except (RecursionError, MemoryError):
+        raise InputError(_TOO_DEEP) from None
+    except ValueError:
+        raise InputError("it holds characters that are not text") from None
+
+
+def _convert(node: ast.expr, depth: int) -> Tree:
+    if depth > MAX_DEPTH:
+        raise InputError(_TOO_DEEP)
+
+    def converted(*children: ast.expr) -> list[Tree]:
+        return [_convert(child, depth + 1) for child in children]
+
+    match node:
+        case ast.Constant(value=int() | float() as value):
+            return _finite(value)
+        case ast.Name(id=name):
+            return _named(name)
+        case ast.UnaryOp(op=ast.UAdd()):
+            return _convert(node.operand, depth + 1)
+        case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
+            return _operation(_OPERATORS[type(op)], converted(node.operand))
+        case ast.BinOp(op=op) if type(op) in _OPERATORS:
+            return _operation(_OPERATORS[type(op)], converted(node.left, node.right))
+        case ast.BoolOp(op=op):
+            return _operation(_OPERATORS[type(op)], converted(*node.values))
+        case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
+            names = [_OPERATORS[type(op)] for op in ops]
+            return _chain(names, converted(node.left, *node.comparators))
+        case ast.Call(func=ast.Name(id=name), keywords=[]):
+            _check_call(name, len(node.args))
+            return _operation(name, converted(*node.args))
+        case ast.Tuple():
+            raise InputError("a comma can only separate a function's arguments")
+        case ast.IfExp():
+            raise InputError("write where(condition, a, b) in place of 'a if condition else b'")
+        case ast.Call(func=ast.Attribute(attr=name)) | ast.Attribute(attr=name) if (
+            name in FUNCTIONS or name in CONSTANTS
+        ):
+            raise InputError(f"write {name} with no prefix")
+    raise InputError("only real numbers, arithmetic, comparisons and named functions are allowed")
+
+
+def _chain(relations: list[str], sides: list[Tree]) -> Tree:
+    # A middle side is evaluated twice, so chains inside chains would cost exponential time.
+    if any(map(_holds_conjunction, sides[1:-1])):
+        raise InputError("the middle of a chain of comparisons can't hold another chain or 'and'")
+    links = [_operation(name, sides[at : at + 2]) for at, name in enumerate(relations)]
+    return links[0] if len(links) == 1 else _operation("and", links)
+
+
+def _holds_conjunction(tree: Tree) -> bool:
+    return isinstance(tree, Operation) and (
+        tree.name == "and" or any(map(_holds_conjunction, tree.operands))
+    )
+
+
+def _operation(name: str, operands: list[Tree]) -> Tree:
+    """Constant parts are worked out now, in floating point, so that a huge one costs nothing."""
+    operation = Operation(name, tuple(operands))
+    if all(isinstance(operand, float) for operand in operands):
+        return _finite(float(evaluate(operation, ())))
+    return operation
+
+
+def _finite(value: float) -> float:
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        pass
+    raise InputError("a number in it is too large or undefined, so it is not finite")
+
+
+def _named(name: str) -> Tree:
+    if name in VARIABLES:
+        return name
+    if name in CONSTANTS:
+        return CONSTANTS[name]
+    if name in FUNCTIONS:
+        raise InputError(f"{name} is a function, as in {name}(x)")
+    if name.lower() in ("nan", "inf", "infinity"):
+        raise InputError(f"{name} is not a finite number")
+    known = (*VARIABLES, *CONSTANTS)
+    near = "*".join(name) if set(name) <= set(VARIABLES) else nearest_name(name, known)
+    hint = f"did you mean {quoted(near)}?" if near else f"the names are {', '.join(known)}"
+    raise InputError(f"unknown name {quoted(name)}; {hint}")
+
+
+def _check_call(name: str, count: int) -> None:
+    if name in VARIABLES or name in CONSTANTS:
+        raise InputError(f"{name} is not a function; a product is written {name}*(...)")
+    if name not in FUNCTIONS:
+        near = nearest_name(name, FUNCTIONS)
+        hint = f"; did you mean {near!r}?" if near else ""
+        raise InputError(f"unknown function {quoted(name)}{hint}")
+    _, needed, takes_more = FUNCTIONS[name]
+    if count < needed or (count > needed and not takes_more):
+        amount = f"{needed}{' or more' if takes_more else ''} argument{'s' if needed > 1 else ''}"
+        raise InputError(f"{name} takes {amount}, not {count}")

@@ -1,0 +1,104 @@
+"""A set of points, as a logical formula over the signs of some functions of position."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parshift.arrays import Floats, Mask
+from parshift.errors import InputError
+from parshift.expressions import Expression
+from parshift.expressions.tree import Operation, Tree, evaluate
+from parshift.expressions.vocabulary import RELATIONS
+from parshift.expressions.wording import quoted
+
+Level: TypeAlias = Callable[[Sequence[Floats]], Floats]
+"""A function of one coordinate array an axis. The boundary can only be where its sign changes."""
+
+_OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+
+
+class _Comparison(NamedTuple):
+    level: int
+    relation: str
+
+
+class _Junction(NamedTuple):
+    needs_all: bool
+    terms: tuple["_Comparison | _Junction", ...]
+
+
+@dataclass(frozen=True)
+class Condition:
+    levels: tuple[Level, ...]
+    formula: _Comparison | _Junction
+
+    def holds(self, values: Sequence[Floats]) -> Mask:
+        """From one array of values a level. A comparison with NaN fails, negated or not."""
+        return _holds(self.formula, values)
+
+
+def _holds(formula: _Comparison | _Junction, values: Sequence[Floats]) -> Mask:
+    if isinstance(formula, _Junction):
+        join = np.logical_and if formula.needs_all else np.logical_or
+        return reduce(join, (_holds(term, values) for term in formula.terms))
+    value = values[formula.level]
+    if formula.relation == "!=":
+        return np.asarray(np.abs(value) > 0)
+    return np.asarray(RELATIONS[formula.relation](value, 0))
+
+
+def from_expression(expression: Expression) -> Condition:
+    """Each comparison's level is its left side less its right side."""
+    differences: dict[Tree, int] = {}
+
+    def convert(tree: Tree, negated: bool) -> _Comparison | _Junction:
+        match tree:
+            case Operation("not", (operand,)):
+                return convert(operand, not negated)
+            case Operation("and" | "or" as name, operands):
+                terms = tuple(convert(operand, negated) for operand in operands)
+                return _Junction((name == "and") != negated, terms)
+            case Operation(name, sides) if name in RELATIONS:
+                level = differences.setdefault(Operation("-", sides), len(differences))
+                return _Comparison(level, _OPPOSITES[name] if negated else name)
+            case 0.0 | 1.0:  # a comparison of constants, already worked out
+                level = differences.setdefault(tree, len(differences))
+                return _Comparison(level, "==" if negated else "!=")
+        raise InputError(
+            f"{quoted(expression.text)} is not an inequality: it must be comparisons such as "
+            "x**2 + y**2 < 1, joined by and, or, not"
+        )
+
+    formula = convert(expression.tree, negated=False)
+    return Condition(tuple(partial(evaluate, tree) for tree in differences), formula)
+
+
+def from_callable(function: Callable[..., ArrayLike]) -> Condition:
+    """The function is true inside, or negative inside."""
+    return Condition((partial(_call, function),), _Comparison(0, "<"))
+
+
+def _call(function: Callable[..., ArrayLike], coordinates: Sequence[Floats]) -> Floats:
+    # Full arrays of its own, since a user's function may stack, index or overwrite them.
+    arrays = [axis.copy() for axis in np.broadcast_arrays(*coordinates)]
+    try:
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(function(*arrays), arrays[0].shape)
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        raise InputError(
+            f"the domain's function must take {len(arrays)} coordinate arrays and return one "
+            f"value a point, but it gave {cause}"
+        ) from error
+    if values.dtype.kind == "b":
+        return np.where(values, -1.0, 1.0)
+    if values.dtype.kind != "f":
+        raise InputError(
+            "the domain's function must return booleans (true inside) or floats (negative "
+            f"inside), not {values.dtype}"
+        )
+    return np.asarray(values, dtype=np.float64)

@@ -1,0 +1,96 @@
+"""The lattice that --grid or --spacing asks for."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+import numpy as np
+
+from parshift.errors import InputError
+from parshift.expressions.vocabulary import AXES
+from parshift.expressions.wording import quoted
+from parshift.geometry.domain import Domain
+from parshift.geometry.lattice import Lattice
+from parshift.geometry.window import tolerance
+
+MIN_NODES = 3
+MAX_NODES = 10**15
+"""In all: beyond any machine's memory, and well within 64-bit indices."""
+
+_DEFAULT_NODES = {1: 1025, 2: 129, 3: 49}
+_WORST_TOLERANCE = 1e-3
+_TOO_LARGE = f"the grid is too large for any memory: it has over {MAX_NODES:.0e} nodes"
+
+
+def lattice_for(
+    domain: Domain, grid: int | Sequence[int] | None = None, spacing: float | None = None
+) -> Lattice:
+    """A lattice that fits the bounding box exactly; a modest one if nothing is asked."""
+    if grid is not None and spacing is not None:
+        raise InputError("give a grid or a spacing, not both")
+    lengths = [high - low for low, high in domain.bounds]
+    if spacing is not None:
+        shape = _shape_for_spacing(lengths, spacing)
+    else:
+        shape = _shape_for_grid(lengths, _DEFAULT_NODES[domain.dim] if grid is None else grid)
+    if math.prod(shape) > MAX_NODES:
+        raise InputError(_TOO_LARGE)
+    lattice = Lattice(
+        shape,
+        tuple(low for low, _ in domain.bounds),
+        tuple(length / (count - 1) for length, count in zip(lengths, shape, strict=True)),
+    )
+    for axis, (low, high) in enumerate(domain.bounds):
+        if tolerance(lattice, axis) > _WORST_TOLERANCE:
+            raise InputError(
+                f"the grid is too large or the domain too far from the origin: a spacing of "
+                f"{lattice.spacing[axis]:.3g} is lost in rounding at "
+                f"{AXES[axis]} = {max(low, high, key=abs):g}"
+            )
+    return lattice
+
+
+def _shape_for_grid(lengths: list[float], grid: int | Sequence[int]) -> tuple[int, ...]:
+    listed = isinstance(grid, Sequence | np.ndarray) and not isinstance(grid, str)
+    given = np.asarray(grid, dtype=object).ravel() if listed else [grid]
+    counts = tuple(map(_node_count, given))
+    if len(counts) == len(lengths):
+        return counts
+    if len(counts) != 1:
+        raise InputError(f"the grid has {len(counts)} sizes, but the domain is {len(lengths)}D")
+    return tuple(_nearest_count(length, max(lengths) / (counts[0] - 1)) for length in lengths)
+
+
+def _node_count(value: object) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"the grid must be a whole number of nodes, not {quoted(str(value))}")
+    count = int(value)
+    if count > MAX_NODES:
+        raise InputError(_TOO_LARGE)
+    if count < MIN_NODES:
+        raise InputError(
+            f"a grid of {count} has no interior node: it needs at least {MIN_NODES} nodes a side"
+        )
+    return count
+
+
+def _shape_for_spacing(lengths: list[float], spacing: object) -> tuple[int, ...]:
+    if isinstance(spacing, bool) or not isinstance(spacing, Real):
+        raise InputError(f"the spacing must be a number, not {quoted(str(spacing))}")
+    step, longest = float(spacing), max(lengths)
+    if not 0 < step < math.inf:
+        raise InputError(f"the spacing must be positive and finite, not {step:g}")
+    if step * MAX_NODES < longest:
+        raise InputError(_TOO_LARGE)
+    if step > 0.75 * longest:  # nearer to one cell than to two
+        raise InputError(f"a spacing of {step:g} leaves no node inside a domain {longest:g} long")
+    return tuple(_nearest_count(length, step) for length in lengths)
+
+
+def _nearest_count(length: float, spacing: float) -> int:
+    fewer = max(math.floor(length / spacing), MIN_NODES - 1)
+    # A tie goes to the finer grid, whichever way the units make it round.
+    midway = (length / fewer + length / (fewer + 1)) / 2
+    return fewer + 1 if spacing > midway * (1 + 4 * math.ulp(1.0)) else fewer + 2

@@ -1,0 +1,64 @@
+"""A domain from the words on a command line: a name, an inequality or a file."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from parshift.errors import InputError
+from parshift.expressions.wording import nearest_name, quoted
+from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
+from parshift.geometry.domain import Domain
+from parshift.geometry.implicit import Implicit
+from parshift.geometry.vertex_file import read_polygon
+
+_READERS = {".csv": read_polygon, ".txt": read_polygon, ".dat": read_polygon}
+_OTHER_WORDS = {
+    "circle": "disk",
+    "sphere": "ball",
+    "rectangle": "box",
+    "ring": "annulus",
+    "line": "interval",
+    "triangle": "polygon:3",
+    "pentagon": "polygon:5",
+    "hexagon": "polygon:6",
+}
+
+
+def parse_domain(text: str, box: str | Sequence[Any] | None = None) -> Domain:
+    words = text.strip()
+    if not words:
+        raise InputError("the domain is empty: give a shape's name, an inequality or a file")
+    extension = os.path.splitext(words)[1].lower()
+    if extension in _READERS:
+        _refuse_box(words, box)
+        return _READERS[extension](text)
+    if shape_name(words) in SHAPES:
+        _refuse_box(words, box)
+        return named_shape(words)
+    if re.search("[<>≤≥≠]|[!=]=", words):
+        if box is None:
+            raise InputError(f"the inequality {quoted(words)} needs a box, as in --box=-2:2,-1:1")
+        return Implicit(words, box)
+    raise InputError(_why_unknown(words, extension))
+
+
+def _refuse_box(words: str, box: object) -> None:
+    if box is not None:
+        raise InputError(f"--box goes with an inequality; {quoted(words)} has its own size")
+
+
+def _why_unknown(words: str, extension: str) -> str:
+    kinds = ", ".join(_READERS)
+    if re.fullmatch(r"\.[a-z]\w*", extension) or os.path.isfile(words):
+        return f"can't read a domain from {quoted(words)}: the known file kinds are {kinds}"
+    name = shape_name(words)
+    near = _OTHER_WORDS.get(name) or nearest_name(name, SHAPES)
+    if near:
+        return f"unknown domain {quoted(words)}; did you mean {near!r}?"
+    if re.search(r"[-+*^=(]", name) and re.search(r"\b[xyzr]\b", name):
+        return f"the domain {quoted(words)} is not an inequality: it needs a < or a >"
+    return (
+        f"unknown domain {quoted(words)}; give an inequality, a file ({kinds}) "
+        f"or one of {', '.join(SHAPES)}"
+    )

@@ -1,0 +1,70 @@
+"""A domain as a flat record of strings and arrays, from which it can be built again."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parshift.arrays import Floats
+from parshift.errors import InputError
+from parshift.geometry.bounds import check_bounds
+from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
+from parshift.geometry.domain import Domain
+from parshift.geometry.implicit import Implicit
+from parshift.geometry.outline import Outline
+
+Record: TypeAlias = dict[str, str | float | int | NDArray[Any]]
+
+
+def to_record(domain: Domain) -> Record | None:
+    """None for a domain that only Python code defines."""
+    text = domain.description
+    if isinstance(domain, Implicit):
+        if domain.text is None:
+            return None
+        return {"kind": "inequality", "description": domain.text, "box": np.array(domain.bounds)}
+    if isinstance(domain, Outline):
+        return {
+            "kind": "polygon",
+            "description": text,
+            "vertices": np.concatenate([*domain.rings, *domain.slits]),
+            "ring_sizes": _sizes(domain.rings),
+            "slit_sizes": _sizes(domain.slits),
+        }
+    return {"kind": "named", "description": text} if shape_name(text) in SHAPES else None
+
+
+def from_record(record: Mapping[str, Any]) -> Domain:
+    try:
+        kind, text = _text(record["kind"]), _text(record["description"])
+        if kind == "named":
+            return named_shape(text)
+        if kind == "inequality":
+            return Implicit(text, record["box"])
+        if kind == "polygon":
+            return _outline(record, text)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"the stored domain is damaged: {error}") from None
+    raise InputError(f"the stored domain is of an unknown kind, {kind!r}")
+
+
+def _sizes(paths: Sequence[Floats]) -> NDArray[np.int64]:
+    return np.array([len(path) for path in paths], dtype=np.int64)
+
+
+def _text(value: object) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _outline(record: Mapping[str, Any], description: str) -> Domain:
+    vertices = np.asarray(record["vertices"], dtype=np.float64)
+    sizes = [*record["ring_sizes"], *record["slit_sizes"]]
+    if vertices.shape != (sum(sizes), 2):
+        raise InputError("its vertices don't match their counts")
+    paths = np.split(vertices, np.cumsum(sizes)[:-1])
+    ring_count = len(record["ring_sizes"])
+    outline = Outline(paths[:ring_count], paths[ring_count:])
+    check_bounds(outline.bounds, "its polygon")
+    outline.description = description
+    return outline

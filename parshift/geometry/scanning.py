@@ -1,0 +1,136 @@
+"""From the points where grid lines meet a boundary to inside nodes and cut edges.
+
+A shape only has to say where each grid line meets its boundary. The cost is a few passes over
+one byte a node, and a sort of those points.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.domain import Cuts, Domain, Sample
+from parshift.geometry.lattice import Lattice, Patch
+from parshift.geometry.window import Window, tolerance
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """Boundary points on the grid lines of one axis, in any order, repeats allowed.
+
+    A stretch of boundary that lies along a line is given by its ends: the nodes on it are
+    found by the lines of the other axes.
+    """
+
+    lines: Integers
+    """As in `Window.lines`."""
+    positions: Floats
+    """In steps along the whole line, so also beyond the window."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["Crossings"]) -> "Crossings":
+        return cls(
+            np.concatenate([part.lines for part in parts]),
+            np.concatenate([part.positions for part in parts]),
+        )
+
+    @classmethod
+    def of_chords(cls, lines: Integers, low: Floats, high: Floats) -> "Crossings":
+        return cls.joined([cls(lines, np.broadcast_to(end, lines.shape)) for end in (low, high)])
+
+
+class ScannedDomain(Domain):
+    """A shape whose boundary is known in closed form."""
+
+    @abstractmethod
+    def crossings(self, window: Window, axis: int) -> Crossings:
+        """Every point where a line meets the boundary, also where it only touches."""
+
+    def passages(self, window: Window) -> Crossings:
+        """Where lines along x pass in or out. A touch counts twice or not at all."""
+        return self.crossings(window, 0)
+
+    def sample(self, lattice: Lattice, patch: Patch) -> Sample:
+        if not all(patch):
+            return empty_sample(patch)
+        window = Window(lattice, patch).grown(1)
+        inside = fill(window, self.passages(window))
+        return classify(window, inside, [self.crossings(window, a) for a in range(window.dim)])
+
+
+def empty_sample(patch: Patch) -> Sample:
+    inside = np.zeros([len(nodes) for nodes in reversed(patch)], dtype=bool)
+    return Sample(inside, (Cuts(np.empty(0, dtype=np.int64), np.empty(0)),) * (2 * len(patch)))
+
+
+def fill(window: Window, passages: Crossings) -> Mask:
+    """The nodes that come after an odd number of passages. Those on the boundary go either way."""
+    along = window.ranges[0]
+    following = np.clip(np.ceil(passages.positions) - along.start, 0, len(along))
+    switches, counts = np.unique(passages.lines + following.astype(np.int64), return_counts=True)
+    # Each line has an even number of passages, so one sweep serves all lines.
+    state = np.zeros(window.stride(window.dim) + 1, dtype=bool)
+    state[switches[counts % 2 == 1]] = True
+    np.logical_xor.accumulate(state, out=state)
+    return state[:-1].reshape(window.shape)
+
+
+def classify(window: Window, inside: Mask, crossings: Sequence[Crossings]) -> Sample:
+    """The sample of the window less its outer layer. `inside` is overwritten."""
+    between_nodes = []
+    for axis, points in enumerate(crossings):
+        nearest = np.rint(points.positions)
+        on_node = np.abs(points.positions - nearest) <= tolerance(window.lattice, axis)
+        nodes, _ = _nodes_at(window, axis, points.lines[on_node], nearest[on_node])
+        inside.flat[nodes] = False
+        between_nodes.append(Crossings(points.lines[~on_node], points.positions[~on_node]))
+        indices = window.indices(axis).ravel()
+        outermost = (indices <= 0) | (indices >= window.lattice.shape[axis] - 1)
+        np.moveaxis(inside, -1 - axis, 0)[outermost] = False
+
+    core = inside[(slice(1, -1),) * window.dim].copy()
+    cuts = []
+    for axis, points in enumerate(between_nodes):
+        for step in (-1, 1):
+            beside = [slice(1, -1)] * window.dim
+            beside[-1 - axis] = slice(2, None) if step > 0 else slice(None, -2)
+            last_inside = np.flatnonzero(core > inside[tuple(beside)])
+            nodes, fractions = _facing(window, axis, step, points)
+            kept = core.ravel()[nodes]
+            cuts.append(
+                _nearest(
+                    np.concatenate([nodes[kept], last_inside]),
+                    np.concatenate([fractions[kept], np.ones(len(last_inside))]),
+                )
+            )
+    return Sample(core, tuple(cuts))
+
+
+def _nodes_at(window: Window, axis: int, lines: Integers, indices: Floats) -> tuple[Integers, Mask]:
+    """Flat positions of those given nodes that are in the window, and which these are."""
+    along = window.ranges[axis]
+    within = (indices >= along.start) & (indices < along.stop)
+    offsets = indices[within].astype(np.int64) - along.start
+    return lines[within] + offsets * window.stride(axis), within
+
+
+def _facing(window: Window, axis: int, step: int, points: Crossings) -> tuple[Integers, Floats]:
+    """The core's nodes that have a crossing less than one step ahead, and its distance."""
+    behind = np.floor(points.positions) if step > 0 else np.ceil(points.positions)
+    flat, within = _nodes_at(window, axis, points.lines, behind)
+    fractions = np.abs(points.positions - behind)[within]
+    core = window.grown(-1)
+    nodes, in_core = np.zeros_like(flat), np.ones(len(flat), dtype=bool)
+    for other, indices in enumerate(core.ranges):
+        offsets = window.indices_at(flat, other) - indices.start
+        in_core &= (offsets >= 0) & (offsets < len(indices))
+        nodes += offsets * core.stride(other)
+    return nodes[in_core], fractions[in_core]
+
+
+def _nearest(nodes: Integers, fractions: Floats) -> Cuts:
+    order = np.argsort(nodes)
+    firsts = np.flatnonzero(np.diff(nodes[order], prepend=-1))
+    return Cuts(nodes[order[firsts]], np.minimum.reduceat(fractions[order], firsts))
