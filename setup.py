@@ -1,8 +1,19 @@
 """The optional compiled kernels. Everything else is in pyproject.toml."""
 
-from setuptools import Extension, setup
+import os
 
-# Plain C, loaded with ctypes. Without a compiler the install goes on, and numpy does their work.
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+
+class BuildLibrary(build_ext):
+    """The kernels are plain C, loaded with ctypes, so their file names no Python version."""
+
+    def get_ext_filename(self, fullname):
+        return os.path.join(*fullname.split(".")) + ".so"
+
+
+# Without a compiler the install goes on, and numpy does their work.
 kernels = Extension(
     "parshift.discrete._kernels",
     sources=["parshift/discrete/_kernels.c"],
@@ -10,4 +21,4 @@ kernels = Extension(
     optional=True,
 )
 
-setup(ext_modules=[kernels])
+setup(ext_modules=[kernels], cmdclass={"build_ext": BuildLibrary})
