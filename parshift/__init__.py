@@ -1,1 +1,34 @@
 """Eigenpairs of the Dirichlet Laplacian and its relatives by inverse iteration with shift."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from parshift.errors import ConvergenceError, InputError
+
+__version__ = "0.1.0"
+
+__all__ = ["ConvergenceError", "Implicit", "InputError", "Polygon", "Spectrum", "load", "solve"]
+
+if TYPE_CHECKING:
+    from parshift.geometry.implicit import Implicit
+    from parshift.geometry.polygon import Polygon
+    from parshift.results.loading import load
+    from parshift.results.spectrum import Spectrum
+    from parshift.studies.solve import solve
+else:
+    # Imported on first use, so that `import parshift` starts neither numpy, MPI nor PETSc.
+    _HOMES = {
+        "Implicit": "geometry.implicit",
+        "Polygon": "geometry.polygon",
+        "Spectrum": "results.spectrum",
+        "load": "results.loading",
+        "solve": "studies.solve",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'parshift' has no attribute {name!r}")
+        return getattr(import_module(f"parshift.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

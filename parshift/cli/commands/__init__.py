@@ -1,0 +1,11 @@
+"""One module a command, imported only when it is run.
+
+Each has `EXAMPLE`, `COMPUTES` (whether it needs PETSc), `add_flags(parser)` and
+`run(flags, comm)`, which returns a `Report`.
+"""
+
+COMMANDS = {
+    "solve": "compute eigenvalues and eigenfunctions of a domain",
+    "show": "print a result file as the command that wrote it did",
+    "check": "verify a result file, by its residuals and against SLEPc",
+}

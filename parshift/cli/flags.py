@@ -1,0 +1,52 @@
+"""The flags that commands share. Values stay text: the studies validate them."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from parshift.io.output import output_format
+
+
+def add_problem(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("problem").add_argument
+    add(
+        "domain",
+        metavar="DOMAIN",
+        help="interval[:A,B], square, cube, box:LX,LY[,LZ], disk[:R], ball[:R], ellipse:A,B, "
+        "annulus:RIN,ROUT, lshape, fichera, polygon:N, stadium[:L], gww1, gww2, slit; an "
+        'inequality such as "x**2/4 + y**2 < 1" with --box; or a file of polygon vertices',
+    )
+    add("--box", metavar="A:B[,C:D[,E:F]]", help="the box that holds an inequality's domain")
+
+
+def problem_keywords(flags: Namespace) -> dict[str, Any]:
+    return {"domain": flags.domain, "box": flags.box}
+
+
+def add_grid(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("grid (default: one that resolves the request)").add_argument
+    add("--grid", metavar="N|NX,NY[,NZ]", help="nodes along the longest side, ends included")
+    add("--spacing", metavar="H", help="the distance between nodes")
+
+
+def grid_keywords(flags: Namespace) -> dict[str, Any]:
+    return {"grid": flags.grid, "spacing": flags.spacing}
+
+
+def add_result_file(parser: ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT.h5", help="a file written with -o")
+
+
+def add_output(parser: ArgumentParser, *, files: bool = True) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object instead of the table")
+    add("--quiet", action="store_true", help="print no progress and no warnings")
+    if files:
+        add("-o", dest="output", metavar="FILE", help="save to .h5, or the table alone to .csv")
+        add("--overwrite", action="store_true", help="replace FILE if it exists")
+    else:
+        parser.set_defaults(output=None)
+
+
+def wants_fields(flags: Namespace) -> bool:
+    """Whether any output needs functions on the grid, rather than the table alone."""
+    return flags.output is not None and output_format(flags.output) == "hdf5"

@@ -1,0 +1,93 @@
+"""What every command goes through: parse, refuse early, run, print, save."""
+
+import json
+import re
+import signal
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mpi4py import MPI
+
+from parshift.cli.console import Console, stderr_captured
+from parshift.cli.failure import CommandError, report_failure
+from parshift.cli.parsing import Invocation, parse
+from parshift.errors import InputError
+from parshift.io.output import output_format, require_writable
+from parshift.parallel import together
+from parshift.results.base import Report, Result
+from parshift.studies.runtime import start_petsc, unused_petsc_options
+
+
+def run_job(words: Sequence[str]) -> int:
+    """Run a command line on all ranks, and give the exit status."""
+    comm = MPI.COMM_WORLD
+    emergency = comm.Dup()
+    console = Console(speaks=comm.rank == 0)
+    try:
+        parsed = parse(words)
+        if isinstance(parsed, str):
+            console.result(parsed)
+        else:
+            _deliver(_compute(parsed, console, comm), parsed, console, comm)
+    except (Exception, KeyboardInterrupt) as error:
+        return report_failure(error, emergency)
+    return 0
+
+
+def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
+    flags = call.flags
+    if flags.output is not None:
+        if output_format(flags.output) == "hdf5":
+            import h5py  # noqa: F401  (if it is broken, say so before the work)
+        require_writable(flags.output, flags.overwrite, comm)
+    if flags.json:
+        console.reserve_stdout()
+    if not flags.quiet:
+        console.show_progress()
+    if not call.command.COMPUTES:
+        return call.command.run(flags, comm)
+    _start_petsc(call.petsc_options, comm)
+    report = call.command.run(flags, comm)
+    unused = [f"nothing used the PETSc option {name}" for name in unused_petsc_options(comm)]
+    return replace(report, warnings=[*report.warnings, *unused])
+
+
+def _start_petsc(options: Sequence[str], comm: MPI.Comm) -> None:
+    # While it starts, PETSc prints its errors at length instead of raising them.
+    with stderr_captured() as log:
+        try:
+            # Its signal handler would turn a closed pipe into a crash report.
+            start_petsc(comm, ["-no_signal_handler", *options])
+        except RuntimeError as error:
+            log.seek(0)
+            said = re.findall(r"PETSC ERROR: (?!-)(.+)", log.read().decode(errors="replace"))
+            cause = [line for line in said[:2] if not line.startswith(("See ", "WARNING"))]
+            raise InputError(f"PETSc refused its options: {': '.join(cause) or error}") from error
+
+
+def _deliver(report: Report, call: Invocation, console: Console, comm: MPI.Comm) -> None:
+    """Print and save; if one of the two fails, the other still keeps the answer."""
+    flags = call.flags
+    try:
+        with together(comm):
+            for warning in () if flags.quiet else report.warnings:
+                console.warning(warning)
+            console.result(
+                json.dumps(report.to_dict(), allow_nan=False) if flags.json else str(report)
+            )
+    finally:
+        if flags.output is not None and isinstance(report, Result):
+            _save(report, flags.output, flags.overwrite)
+    if call.command.COMPUTES and report.failure:
+        raise CommandError(report.failure)
+
+
+def _save(result: Result, path: str, overwrite: bool) -> None:
+    # As an exception, a scheduler's SIGTERM lets the half-written draft be removed.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        result.save(path, overwrite=overwrite)
+    except InputError as error:  # The input was found good before the work began.
+        raise CommandError(str(error)) from error
+    finally:
+        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)

@@ -1,0 +1,31 @@
+"""The `parshift` command's entry point: prepare the process before numpy and MPI load."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from parshift.threads import default_to_one_thread
+
+_LAUNCHER_PREFIXES = ("OMPI_COMM_WORLD_", "PMI_", "PMIX_RANK", "SLURM_STEP_ID", "ALPS_APP_PE")
+# Started alone, Open MPI would spend a third of a second on a daemon and on probing networks.
+_SINGLETON_SETTINGS = {
+    "OMPI_MCA_ess_singleton_isolated": "1",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command line and give its exit status. It takes over the process."""
+    default_to_one_thread()
+    if not any(name.startswith(_LAUNCHER_PREFIXES) for name in os.environ):
+        for name, value in _SINGLETON_SETTINGS.items():
+            os.environ.setdefault(name, value)
+    try:
+        from parshift.cli.job import run_job
+    except ImportError as error:
+        print(f"parshift: error: the installation is incomplete: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return run_job(sys.argv[1:] if argv is None else argv)

@@ -1,0 +1,130 @@
+"""From the words of a command line to a command and its flags."""
+
+import re
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, NoReturn, Protocol, cast
+
+from mpi4py import MPI
+
+from parshift import __version__
+from parshift.cli.commands import COMMANDS
+from parshift.errors import InputError
+from parshift.expressions.wording import nearest_name
+from parshift.results.base import Report
+
+# argparse takes -1e3, -pi and -2:2 for flags. This prefix, which no real word can hold,
+# hides their dash from it.
+_SHIELD = "\0"
+
+
+class Command(Protocol):
+    EXAMPLE: str
+    COMPUTES: bool
+
+    def add_flags(self, parser: ArgumentParser) -> None: ...
+
+    def run(self, flags: Namespace, comm: MPI.Comm) -> Report: ...
+
+
+@dataclass(frozen=True)
+class Invocation:
+    command: Command
+    flags: Namespace
+    petsc_options: list[str]
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message.replace(_SHIELD, ""))
+
+
+def parse(words: Sequence[str]) -> Invocation | str:
+    """What to run, or the text that answers --help or --version."""
+    if not words:
+        raise InputError(f"give a command: {', '.join(COMMANDS)}; see parshift --help")
+    name, *rest = words
+    if name in ("-h", "--help"):
+        return _overview()
+    if name == "--version":
+        return f"parshift {__version__}"
+    if name not in COMMANDS:
+        hint = _suggestion(name, list(COMMANDS)) or f"; the commands are {', '.join(COMMANDS)}"
+        raise InputError(f"unknown command {name!r}{hint}")
+    split = rest.index("--") if "--" in rest else len(rest)
+    own, petsc_options = rest[:split], rest[split + 1 :]
+    command = cast(Command, import_module(f"parshift.cli.commands.{name}"))
+    parser = _parser(name, command)
+    if "-h" in own or "--help" in own:
+        return parser.format_help().rstrip()
+    flags = _flags(parser, own)
+    if petsc_options and not command.COMPUTES:
+        raise InputError(f"{name} solves nothing, so it takes no PETSc options")
+    _require_options(petsc_options)
+    return Invocation(command, flags, petsc_options)
+
+
+def _overview() -> str:
+    commands = "\n".join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items())
+    return (
+        "usage: parshift COMMAND ... | --version\n\n"
+        "Eigenpairs of the Dirichlet Laplacian on any bounded domain, alone or under mpirun.\n\n"
+        f"commands (each has --help):\n{commands}\n\n"
+        "example:\n  mpirun -n 2 parshift solve lshape --lowest 6"
+    )
+
+
+def _parser(name: str, command: Command) -> ArgumentParser:
+    petsc = "PETSc options go last, after --, as in: -- -ksp_view -log_view\n\n"
+    parser = _Parser(
+        prog=f"parshift {name}",
+        description=COMMANDS[name],
+        epilog=f"{petsc if command.COMPUTES else ''}example:\n  {command.EXAMPLE}",
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    command.add_flags(parser)
+    return parser
+
+
+def _flags(parser: ArgumentParser, words: Sequence[str]) -> Namespace:
+    known = re.findall(r"\[(--?[a-z][\w-]*)", parser.format_usage())
+    shielded = []
+    for word in words:
+        flag, equals, value = word.partition("=")
+        if flag in known:
+            shielded += [flag, _SHIELD + value] if equals else [flag]
+        elif re.match(r"--[a-zA-Z]", word):
+            raise InputError(f"unknown flag {flag}{_suggestion(flag, known)}")
+        else:
+            shielded.append(_SHIELD + word)
+    flags, extra = parser.parse_known_args(shielded)
+    if extra:
+        hint = "; PETSc options go after --" if re.match(r"\0-[a-z]+_", extra[0]) else ""
+        parser.error(f"unexpected argument {_unshielded(extra[0])!r}{hint}")
+    return Namespace(**{name: _unshielded(value) for name, value in vars(flags).items()})
+
+
+def _unshielded(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_unshielded(member) for member in value]
+    return value.removeprefix(_SHIELD) if isinstance(value, str) else value
+
+
+def _require_options(words: Sequence[str]) -> None:
+    """PETSc would silently drop a word that is neither an option nor an option's value."""
+    may_be_value = False
+    for word in words:
+        is_option = re.match(r"-[a-zA-Z]", word) is not None
+        if word.startswith("--") or not (is_option or may_be_value):
+            raise InputError(f"{word!r} is not a PETSc option; parshift's own flags go before --")
+        may_be_value = is_option
+
+
+def _suggestion(word: str, known: Sequence[str]) -> str:
+    near = next((name for name in known if name.startswith(word)), None) or nearest_name(
+        word, known
+    )
+    return f"; did you mean {near}?" if near else ""

@@ -1,0 +1,102 @@
+"""Functions on a lattice that are too large for one rank, handled piece by piece."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.lattice import Lattice, Patch
+
+PIECE_VALUES = 1 << 22
+"""Values moved at a time (32 MiB): bounds memory, and keeps clear of MPI's 2 GiB counts."""
+
+
+class Fields(ABC):
+    """`count` functions on a lattice, zero outside the domain.
+
+    Each rank answers for its `patch`; together the patches tile the lattice.
+    """
+
+    lattice: Lattice
+    count: int
+    patch: Patch
+
+    @abstractmethod
+    def inside(self, slab: Patch) -> Mask:
+        """The mask of unknowns on one of `slabs(patch)`."""
+
+    @abstractmethod
+    def batches(self, slab: Patch) -> Iterator[tuple[slice, Floats]]:
+        """All the functions on one of `slabs(patch)`, a few at a time, with their numbers."""
+
+    @abstractmethod
+    def whole(self, number: int) -> Floats:
+        """One function on the whole lattice, on every rank."""
+
+
+class HeldFields(Fields):
+    """Functions in memory, as a solver leaves them: a row for each of this rank's unknowns."""
+
+    def __init__(
+        self, lattice: Lattice, patch: Patch, positions: Integers, columns: Floats, comm: MPI.Comm
+    ) -> None:
+        self.lattice, self.patch, self.count = lattice, patch, columns.shape[1]
+        self._positions, self._columns, self._comm = positions, columns, comm
+
+    def inside(self, slab: Patch) -> Mask:
+        mask = np.zeros(array_shape(slab), dtype=np.bool_)
+        mask.reshape(-1)[unknowns_in(slab, self.patch, self._positions)[1]] = True
+        return mask
+
+    def batches(self, slab: Patch) -> Iterator[tuple[slice, Floats]]:
+        rows, places = unknowns_in(slab, self.patch, self._positions)
+        for numbers in batch_slices(self.count, slab):
+            values = np.zeros((numbers.stop - numbers.start, *array_shape(slab)))
+            values.reshape(len(values), -1)[:, places] = self._columns[rows, numbers].T
+            yield numbers, values
+
+    def whole(self, number: int) -> Floats:
+        """Collective."""
+        mine = np.zeros(array_shape(self.patch))
+        mine.reshape(-1)[self._positions] = self._columns[:, number]
+        values = np.zeros(array_shape(self.lattice.whole))
+        values[array_slices(self.patch)] = mine
+        flat = values.reshape(-1)
+        for start in range(0, flat.size, PIECE_VALUES):
+            self._comm.Allreduce(MPI.IN_PLACE, flat[start : start + PIECE_VALUES])
+        return values
+
+
+def array_shape(patch: Patch) -> tuple[int, ...]:
+    return tuple(len(nodes) for nodes in reversed(patch))
+
+
+def array_slices(patch: Patch) -> tuple[slice, ...]:
+    """Where the patch lies in an array over the whole lattice."""
+    return tuple(slice(nodes.start, nodes.stop) for nodes in reversed(patch))
+
+
+def slabs(patch: Patch) -> Iterator[Patch]:
+    """Cut a patch across its slowest axis into pieces of bounded size; an empty one has none."""
+    *layer, stack = patch
+    if layer_size := math.prod(map(len, layer)):
+        thickness = max(1, PIECE_VALUES // layer_size)
+        for start in range(0, len(stack), thickness):
+            yield (*layer, stack[start : start + thickness])
+
+
+def batch_slices(count: int, slab: Patch) -> Iterator[slice]:
+    size = max(1, PIECE_VALUES // math.prod(map(len, slab)))
+    for start in range(0, count, size):
+        yield slice(start, min(start + size, count))
+
+
+def unknowns_in(slab: Patch, patch: Patch, positions: Integers) -> tuple[Integers, Integers]:
+    """Which of a patch's unknowns lie in one of its slabs, and their flat positions there."""
+    layer_size = math.prod(map(len, patch[:-1]))
+    start = (slab[-1].start - patch[-1].start) * layer_size
+    rows = np.flatnonzero((positions >= start) & (positions < start + len(slab[-1]) * layer_size))
+    return rows, positions[rows] - start

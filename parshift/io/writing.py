@@ -1,0 +1,83 @@
+"""Write a result file.
+
+Rank 0 lays the file out alone, with room for the fields. Then each rank fills in its own
+patch: all at once through MPI-IO, or one after another where h5py is serial.
+"""
+
+import math
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from parshift.io.fields import Fields, array_shape, array_slices, slabs
+from parshift.io.layout import FORMAT_VERSION, INSIDE
+from parshift.io.tree import Tree, write_tree
+from parshift.parallel import on_root, together
+
+
+def write_hdf5(
+    draft: str, kind: str, tree: Tree, fields: Mapping[str, Fields], comm: MPI.Comm
+) -> None:
+    """`fields` share one lattice and domain. Collective; raises OSError on every rank."""
+    on_root(comm, lambda: _lay_out(draft, kind, tree, fields))
+    if comm.allreduce(comm.size > 1 and _suits_mpi_io(draft), op=MPI.LAND):
+        with together(comm), _opened(draft, "r+", driver="mpio", comm=comm) as file:
+            _fill(file, fields)
+        return
+    for turn in range(comm.size):
+        with together(comm):
+            if comm.rank == turn:
+                with _opened(draft, "r+") as file:
+                    _fill(file, fields)
+
+
+def _suits_mpi_io(path: str) -> bool:
+    # ROMIO reads what precedes a colon as a file system's name, and Open MPI 4 copies the
+    # path into a buffer of 256 bytes. A rank that can't see the file would strand the others.
+    plain = ":" not in path and len(os.fsencode(path)) < 200
+    return bool(h5py.get_config().mpi) and plain and os.access(path, os.W_OK)
+
+
+@contextmanager
+def _opened(path: str, mode: str, **driver: object) -> Iterator[h5py.File]:
+    try:
+        # Nobody else knows the draft's name, and cluster file systems often have no locks.
+        with h5py.File(path, mode, locking=False, **driver) as file:
+            yield file
+    except RuntimeError as error:  # How h5py reports a failure to flush.
+        raise OSError(str(error)) from error
+
+
+def _lay_out(path: str, kind: str, tree: Tree, fields: Mapping[str, Fields]) -> None:
+    datasets: dict[str, tuple[tuple[int, ...], np.dtype[np.generic]]] = {}
+    for name, functions in fields.items():
+        nodes = array_shape(functions.lattice.whole)
+        datasets[INSIDE] = nodes, np.dtype(np.bool_)
+        datasets[name] = (functions.count, *nodes), np.dtype(np.float64)
+    needed = sum(math.prod(shape) * dtype.itemsize for shape, dtype in datasets.values())
+    disk = shutil.disk_usage(path)
+    if disk.total and needed > disk.free:  # Some network file systems report no size at all.
+        raise OSError(f"it needs {needed / 1e6:,.1f} MB and {disk.free / 1e6:,.1f} MB are free")
+    with _opened(path, "w") as file:
+        write_tree(file, {"format_version": FORMAT_VERSION, "kind": kind, **tree})
+        for name, (shape, dtype) in datasets.items():
+            # Allocated now, so that filling changes no metadata; not zeroed, as all is written.
+            settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            file.create_dataset(name, shape, dtype, dcpl=settings, track_times=False)
+
+
+def _fill(file: h5py.File, fields: Mapping[str, Fields]) -> None:
+    for number, (name, functions) in enumerate(fields.items()):
+        for slab in slabs(functions.patch):
+            where = array_slices(slab)
+            if number == 0:
+                file[INSIDE][where] = functions.inside(slab)
+            for numbers, values in functions.batches(slab):
+                file[name][(numbers, *where)] = values

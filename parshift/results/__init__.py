@@ -1,0 +1,1 @@
+"""What the studies return: records that print, save and load themselves."""

@@ -1,0 +1,93 @@
+"""From the keywords that studies share to a problem, a grid and a selection."""
+
+import os
+import reprlib
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from mpi4py import MPI
+
+from parshift.errors import InputError
+from parshift.geometry.domain import Domain
+from parshift.geometry.grids import lattice_for
+from parshift.geometry.lattice import Lattice
+from parshift.geometry.parse import parse_domain
+from parshift.io.paths import PathLike, file_name
+from parshift.parallel import on_root
+from parshift.problem import Problem
+from parshift.selection import Between, Indices, Nearest, Selection
+from parshift.studies.values import items, positive, real, whole
+
+DomainLike: TypeAlias = Domain | PathLike
+BoxLike: TypeAlias = str | Sequence[Sequence[float]]
+GridLike: TypeAlias = int | str | Sequence[int]
+
+_DEFAULT_LOWEST = 6
+
+
+def make_problem(domain: DomainLike, box: BoxLike | None, comm: MPI.Comm) -> Problem:
+    """Collective: a shape's file is read by one rank."""
+    if isinstance(domain, Domain):
+        if box is not None:
+            raise InputError("box goes with an inequality; a domain object has its own bounds")
+        return Problem(domain)
+    if not isinstance(domain, str | os.PathLike):
+        raise InputError(
+            "the domain must be a shape's name, an inequality, a file name or a domain object "
+            f"such as Polygon, not {reprlib.repr(domain)}"
+        )
+    text = domain if isinstance(domain, str) else file_name(domain)
+    return Problem(on_root(comm, lambda: parse_domain(text, box)))
+
+
+def make_lattice(domain: Domain, grid: object, spacing: object) -> Lattice | None:
+    """None leaves the choice to the study."""
+    if grid is not None and spacing is not None:
+        raise InputError("give either grid or spacing, not both")
+    if spacing is not None:
+        return lattice_for(domain, spacing=positive("spacing", spacing))
+    if grid is None:
+        return None
+    counts = tuple(whole("grid", count, least=3) for count in items(grid, ","))
+    return lattice_for(domain, grid=counts[0] if len(counts) == 1 else counts)
+
+
+def make_selection(
+    *,
+    lowest: object = None,
+    index: object = None,
+    between: object = None,
+    shift: object = None,
+    count: object = None,
+) -> Selection:
+    offered = {"lowest": lowest, "index": index, "between": between, "shift": shift}
+    given = [name for name, value in offered.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} each select eigenvalues; give only one")
+    if shift is not None:
+        return Nearest(real("shift", shift), 1 if count is None else whole("count", count))
+    if count is not None:
+        raise InputError("count goes with shift; for the first few eigenvalues use lowest")
+    if index is not None:
+        return _index_range(index)
+    if between is not None:
+        return _interval(between)
+    return Indices(1, _DEFAULT_LOWEST if lowest is None else whole("lowest", lowest))
+
+
+def _index_range(index: object) -> Indices:
+    ends = [whole("index", end) for end in items(index, ":")]
+    if len(ends) not in (1, 2):
+        raise InputError(f"index takes one index, or a first and a last, not {reprlib.repr(index)}")
+    if ends[0] > ends[-1]:
+        raise InputError(f"index {ends[0]}:{ends[-1]} is empty: the lower index comes first")
+    return Indices(ends[0], ends[-1])
+
+
+def _interval(between: object) -> Between:
+    ends = [real("between", end) for end in items(between, ",")]
+    if len(ends) != 2:
+        raise InputError(f"between takes two numbers, not {reprlib.repr(between)}")
+    if ends[0] > ends[1]:
+        raise InputError(f"between {ends[0]!r} {ends[1]!r} is empty: the lower end comes first")
+    return Between(*ends)

@@ -1,0 +1,108 @@
+"""PETSc's start, options and errors, and what a study records of its surroundings."""
+
+import ctypes
+import platform
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import mpi4py
+import numpy as np
+from mpi4py import MPI
+
+from parshift import __version__
+from parshift.errors import InputError
+from parshift.threads import user_chose_threads
+
+# PETSc's codes for an unsupported operation, a wrong or out-of-range argument, a file that
+# won't open or parse, a wrong state, incompatible arguments, an unknown type, a missing
+# factorisation and bad user input.
+_OPTION_ERRORS = {56, 62, 63, 65, 73, 75, 79, 86, 92, 95}
+_READ_AT_EXIT = (
+    "citations",
+    "get_total_flops",
+    "log_view",
+    "malloc_",
+    "memory_view",
+    "mpidump",
+    "objects_dump",
+    "options_left",
+    "options_view",
+)
+
+
+def start_petsc(comm: MPI.Comm, options: Sequence[str] = ()) -> None:
+    """Call before importing a module that uses PETSc. Does nothing if PETSc is running."""
+    if "petsc4py.PETSc" in sys.modules:
+        return
+    import petsc4py
+
+    # The start is collective over PETSc's world, and ranks outside `comm` may never come.
+    world = MPI.COMM_WORLD if comm.size == MPI.COMM_WORLD.size else MPI.COMM_SELF
+    petsc4py.init(["parshift", *options], comm=world)
+
+
+@contextmanager
+def computing(comm: MPI.Comm) -> Iterator[None]:
+    """Surround a study's numerical work: PETSc is running, on one BLAS thread a rank."""
+    start_petsc(comm)
+    from petsc4py import PETSc
+
+    with ExitStack() as stack:
+        if not user_chose_threads():
+            from threadpoolctl import threadpool_limits
+
+            stack.enter_context(threadpool_limits(1))
+        try:
+            yield
+        except PETSc.Error as error:
+            if error.ierr in _OPTION_ERRORS and petsc_options():
+                given = " ".join(petsc_options().values())
+                raise InputError(f"PETSc refused the options {given}: {_cause(error)}") from error
+            raise RuntimeError(f"PETSc failed: {_cause(error)}") from error
+
+
+def _cause(error: Exception) -> str:
+    """PETSc's message ends with the cause, after a stack of C functions."""
+    lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
+    said = [line for line in lines[1:] if "() at " not in line]
+    return " ".join(said[1:] or said or lines[:1])
+
+
+def petsc_options() -> dict[str, str]:
+    """The user's options by name, each as it would be typed."""
+    from petsc4py import PETSc
+
+    return {
+        name: f"-{name} {value or ''}".strip()
+        for name, value in PETSc.Options().getAll().items()
+        if name != "no_signal_handler"
+    }
+
+
+def unused_petsc_options(comm: MPI.Comm) -> list[str]:
+    """The options that nothing has read on any rank. Collective."""
+    from petsc4py import PETSc
+
+    def used(name: str) -> bool:
+        # Older petsc4py has no wrapper for PetscOptionsUsed.
+        answer = ctypes.c_int(0)
+        ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(answer))
+        return bool(answer.value) or name.startswith(_READ_AT_EXIT)
+
+    unused = comm.allgather({name for name in petsc_options() if not used(name)})
+    return [f"-{name}" for name in sorted(set.intersection(*unused))]
+
+
+def versions() -> dict[str, str]:
+    from petsc4py import PETSc
+
+    vendor, release = MPI.get_vendor()
+    return {
+        "parshift": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi4py": mpi4py.__version__,
+        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+    }

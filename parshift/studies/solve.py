@@ -1,0 +1,74 @@
+"""`parshift.solve`: check the request, then hand it to the numerical work."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+from parshift.errors import InputError
+from parshift.parallel import together
+from parshift.results.communicator import communicator
+from parshift.results.spectrum import Spectrum
+from parshift.studies.keywords import (
+    BoxLike,
+    DomainLike,
+    GridLike,
+    make_lattice,
+    make_problem,
+    make_selection,
+)
+from parshift.studies.request import SOLVERS, Request
+from parshift.studies.runtime import computing
+from parshift.studies.values import choice, positive, switch
+
+
+def solve(
+    domain: DomainLike,
+    *,
+    box: BoxLike | None = None,
+    grid: GridLike | None = None,
+    spacing: float | str | None = None,
+    lowest: int | str | None = None,
+    index: int | str | Sequence[int] | None = None,
+    between: Sequence[float | str] | None = None,
+    shift: float | str | None = None,
+    count: int | str | None = None,
+    solver: str = "auto",
+    tol: float | str | None = None,
+    certify: bool = False,
+    check: bool = False,
+    eigenfunctions: bool = True,
+    comm: MPI.Comm | None = None,
+) -> Spectrum:
+    """Eigenpairs of the Dirichlet Laplacian on `domain`. Collective over `comm`.
+
+    The keywords are the flags of `parshift solve`. Select with one of `lowest=K`, `index=K` or
+    `(K, M)`, `between=(A, B)`, and `shift=S` with `count`; the default is the lowest six.
+    Without `grid` or `spacing`, a grid that resolves them is chosen. `eigenfunctions=False`
+    saves their memory. Raises InputError or ConvergenceError, on every rank.
+    """
+    comm = communicator(comm)
+    problem = make_problem(domain, box, comm)
+    with together(comm):
+        request = Request(
+            problem=problem,
+            lattice=make_lattice(problem.domain, grid, spacing),
+            selection=make_selection(
+                lowest=lowest, index=index, between=between, shift=shift, count=count
+            ),
+            solver=choice("solver", solver, SOLVERS),
+            tol=None if tol is None else _tolerance(tol),
+            certify=switch("certify", certify),
+            check=switch("check", check),
+            eigenfunctions=switch("eigenfunctions", eigenfunctions),
+        )
+    with computing(comm):
+        from parshift.studies.spectrum import compute_spectrum
+
+        return compute_spectrum(request, comm)
+
+
+def _tolerance(tol: object) -> float:
+    value = positive("tol", tol)
+    if value >= 1:
+        raise InputError(f"tol is a relative residual and must be below 1, not {value:g}")
+    return value
