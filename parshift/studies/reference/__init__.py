@@ -1,0 +1,1 @@
+"""SLEPc's view of a spectrum, for the cross-check alone."""

@@ -1,0 +1,38 @@
+"""Choose the surest SLEPc set-up that this PETSc and this machine allow."""
+
+from petsc4py import PETSc
+
+from parshift.discrete.discretization import Discretization
+from parshift.errors import ConvergenceError
+from parshift.shifted.cost import factorization_fits
+from parshift.shifted.direct import has_mumps
+from parshift.studies.reference.claim import Claim
+from parshift.studies.reference.direct import sliced_window, whole_spectrum
+from parshift.studies.reference.iterative import iterated_window
+from parshift.studies.reference.matrix import StandardForm
+from parshift.studies.reference.window import Window
+
+# Slicing builds Krylov spaces of 160 vectors, which a smaller problem can't hold.
+_DENSE_LIMIT = 400
+
+
+def reference_window(
+    disc: Discretization, form: StandardForm, claim: Claim
+) -> tuple[Window, list[str]]:
+    """The eigenvalues around the claim, and warnings of what they can't show. Collective."""
+    try:
+        if disc.operator.size <= _DENSE_LIMIT:
+            return whole_spectrum(form), []
+        if has_mumps() and factorization_fits(disc.operator):
+            return sliced_window(form, claim), []
+        window = iterated_window(form, claim)
+    except PETSc.Error as error:
+        raise ConvergenceError(
+            f"the cross-check is undecided: SLEPc failed with PETSc error {error.ierr}"
+        ) from error
+    reason = "a factorisation would not fit in memory" if has_mumps() else "this PETSc has no MUMPS"
+    limit = "" if window.below is not None else ", and the indices were not checked"
+    return window, [
+        f"the cross-check used an iterative SLEPc solver, since {reason}: "
+        f"it is no proof that nothing was skipped{limit}"
+    ]
