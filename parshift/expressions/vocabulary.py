@@ -32,7 +32,21 @@ def _special(name: str) -> Function:
 
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-_AS_IN_NUMPY = "exp expm1 log log2 log10 log1p sqrt cbrt abs sign floor ceil round".split()
+_AS_IN_NUMPY = [
+    "exp",
+    "expm1",
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "sqrt",
+    "cbrt",
+    "abs",
+    "sign",
+    "floor",
+    "ceil",
+    "round",
+]
 
 FUNCTIONS: dict[str, Function] = {
     **{name: Function(getattr(np, name)) for name in (*_TRIGONOMETRIC, *_AS_IN_NUMPY)},

@@ -15,8 +15,8 @@ from parshift.errors import InputError
 from parshift.expressions import Expression
 from parshift.geometry import conditions
 from parshift.geometry.bounds import parse_box
-from parshift.geometry.conditions import Level
 from parshift.geometry.domain import Bounds, Domain, Sample
+from parshift.geometry.flush import flush_corners
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.probing import Probe, signs
 from parshift.geometry.scanning import Crossings, classify, empty_sample, fill
@@ -58,17 +58,20 @@ class Implicit(Domain):
         if not all(patch):
             return empty_sample(patch)
         window = Window(lattice, patch).grown(1)
+        surveyed = window.grown(1)
         probe = Probe(self._condition, self.bounds, lattice)
-        inside = np.empty(window.shape, dtype=bool)
-        crossings = [[self._box.crossings(window, axis)] for axis in range(self.dim)]
-        for slab in _slabs(window, len(self._condition.levels)):
-            first = slab.ranges[-1].start - window.ranges[-1].start
-            with np.errstate(all="ignore"):
-                inside[first : first + slab.shape[0]], points = _survey(probe, slab)
-            for axis, found in enumerate(points):
-                crossings[axis].append(_on_lines(window, axis, found))
-        inside &= fill(window, self._box.passages(window))
-        return classify(window, inside, [Crossings.joined(parts) for parts in crossings])
+        with np.errstate(all="ignore"):
+            slabs = _slabs(surveyed, len(self._condition.levels))
+            masks, by_slab = zip(*(_survey(probe, slab) for slab in slabs), strict=True)
+            holds = np.concatenate(masks)
+            points = [np.hstack(found) for found in zip(*by_slab, strict=True)]
+            corners = flush_corners(probe, surveyed, holds, points)
+        inside = holds[(slice(1, -1),) * self.dim] & fill(window, self._box.passages(window))
+        crossings = []
+        for axis in range(self.dim):
+            found = _on_lines(window, axis, np.hstack([points[axis], corners[axis]]))
+            crossings.append(Crossings.joined([found, self._box.crossings(window, axis)]))
+        return classify(window, inside, crossings)
 
 
 def _slabs(window: Window, level_count: int) -> Iterator[Window]:
@@ -92,19 +95,20 @@ def _survey(probe: Probe, slab: Window) -> tuple[Mask, list[Floats]]:
         sign, size = signs(value), np.abs(value)
         for axis in range(slab.dim):
             changes, dips = _suspect_edges(sign, size, axis)
-            for edges, search in ((changes, _zeros), (dips, _zeros_in_dip)):
+            for edges, search in ((changes, probe.zeros), (dips, probe.zeros_in_dip)):
                 if edges.shape[1]:
                     ends = edges.copy()
                     ends[axis] += 1
                     doubtful[tuple(edges[::-1])] = doubtful[tuple(ends[::-1])] = True
                     start, end = _in_steps(wide, edges), _in_steps(wide, ends)
-                    candidates[axis].extend(search(probe, level, start, end))
+                    candidates[axis].extend(search(level, start, end))
 
-    nodes = np.array(np.nonzero(doubtful))
+    # Rounding can drop a node on the seam between two pieces, which is no boundary.
+    nodes = np.array(np.unravel_index(np.flatnonzero(doubtful > inside), wide.shape))
     inside[tuple(nodes)] = probe.is_interior(_in_steps(wide, nodes[::-1]))
     points = [np.concatenate(found, axis=1) for found in candidates]
     core = (slice(2, -2),) * slab.dim
-    return inside[core], [found[:, ~probe.is_interior(found)] for found in points]
+    return inside[core].copy(), [found[:, ~probe.is_interior(found)] for found in points]
 
 
 def _suspect_edges(sign: Integers, size: Floats, axis: int) -> tuple[Integers, Integers]:
@@ -121,26 +125,11 @@ def _suspect_edges(sign: Integers, size: Floats, axis: int) -> tuple[Integers, I
         return found
 
     changes = sign[part(1, -2)] != sign[part(2, -1)]
-    before, here, after = size[part(0, -2)], size[part(1, -1)], size[part(2, None)]
-    dip = (here <= before) & (here <= after)
-    dip[dip] = _DIP * here[dip] < np.maximum(before[dip], after[dip])
-    dip = np.moveaxis(dip, -1 - axis, 0)
-    beside_dip = np.moveaxis(dip[:-1] | dip[1:], 0, -1 - axis)
-    return offsets(changes), offsets(beside_dip & ~changes)
-
-
-def _zeros(probe: Probe, level: Level, start: Floats, end: Floats) -> list[Floats]:
-    """From both ends, as the level may be zero or undefined over a stretch."""
-    return [probe.sign_change(level, np.hstack([start, end]), np.hstack([end, start]))]
-
-
-def _zeros_in_dip(probe: Probe, level: Level, start: Floats, end: Floats) -> list[Floats]:
-    bottom = probe.deepest(level, start, end)
-    through = signs(probe.values(level, bottom)) != signs(probe.values(level, start))
-    if not through.any():
-        return [bottom]
-    ends, middle = np.hstack([start[:, through], end[:, through]]), np.tile(bottom[:, through], 2)
-    return [bottom, probe.sign_change(level, ends, middle)]
+    before, lower, upper, after = (size[part(at, at - 3 or None)] for at in range(4))
+    dips = np.where(lower <= upper, lower <= before, upper <= after) & ~changes
+    least = np.minimum(lower, upper)
+    dips &= _DIP * least < np.fmax(np.maximum(lower, upper), np.fmax(before, after))
+    return offsets(changes), offsets(dips)
 
 
 def _in_steps(window: Window, offsets: Integers) -> Floats:
@@ -148,6 +137,8 @@ def _in_steps(window: Window, offsets: Integers) -> Floats:
 
 
 def _on_lines(window: Window, axis: int, points: Floats) -> Crossings:
+    # A point just past the last node may be that node, up to rounding.
+    points = points[:, window.covers(np.rint(points))]
     lines = np.zeros(points.shape[1], dtype=np.int64)
     for other in window.across(axis):
         offsets = points[other].astype(np.int64) - window.ranges[other].start

@@ -19,8 +19,9 @@ from parshift.geometry.window import tolerance
 _BISECTIONS = 52
 _GOLDEN_SECTIONS = 60
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_POINTS_AT_ONCE = 8192
+_POINTS_AT_ONCE = 2048
 _WIDER = 64
+_CLEARANCE = 16
 _ON_ZERO_SET = 0.1 * math.sqrt(2)  # irrational, so that no simple slope sits on the threshold
 
 
@@ -35,15 +36,24 @@ class Probe:
     box: Bounds
     lattice: Lattice
 
+    @property
+    def radii(self) -> Floats:
+        return np.array([tolerance(self.lattice, axis) for axis in range(self.lattice.dim)])
+
     def values(self, level: Level, steps: Floats | Sequence[Floats | Integers]) -> Floats:
         """Points beyond the box are moved onto it, since the level may mean nothing there."""
         frame = zip(self.lattice.origin, self.lattice.spacing, self.box, steps, strict=True)
-        coordinates = [np.clip(origin + h * at, *side) for origin, h, side, at in frame]
+        coordinates = [
+            np.minimum(np.maximum(origin + h * at, low), high)
+            for origin, h, (low, high), at in frame
+        ]
         shape = np.broadcast_shapes(*(axis.shape for axis in coordinates))
         return np.broadcast_to(level(coordinates), shape)
 
-    def sign_change(self, level: Level, start: Floats, end: Floats) -> Floats:
+    def _sign_change(self, level: Level, start: Floats, end: Floats) -> Floats:
         """A point between the two where the level loses the sign that it has at the start."""
+        if not start.size:
+            return end
         wanted = signs(self.values(level, start))
         for _ in range(_BISECTIONS):
             middle = (start + end) / 2
@@ -51,7 +61,36 @@ class Probe:
             start, end = np.where(same, middle, start), np.where(same, end, middle)
         return end
 
-    def deepest(self, level: Level, start: Floats, end: Floats) -> Floats:
+    def zeros(self, level: Level, start: Floats, end: Floats) -> list[Floats]:
+        """Where the level changes sign: twice, if it is zero or undefined over a stretch."""
+        first = self._sign_change(level, start, end)
+        beyond = first + (end - start) * self.radii[:, None]
+        again = signs(self.values(level, beyond)) != signs(self.values(level, end))
+        return [first, self._sign_change(level, end[:, again], start[:, again])]
+
+    def zeros_in_dip(self, level: Level, start: Floats, end: Floats) -> list[Floats]:
+        """Where a level with one sign at both ends comes nearest to zero, or passes it."""
+        bottom = self._deepest(level, start, end)
+        through = signs(self.values(level, bottom)) != signs(self.values(level, start))
+        ends = np.hstack([start[:, through], end[:, through]])
+        return [bottom, self._sign_change(level, ends, np.tile(bottom[:, through], 2))]
+
+    def early_exits(self, start: Floats, end: Floats) -> Floats:
+        """Where edges from interior nodes leave the interior, if that is short of their ends."""
+        margin = (end - start) * self.radii[:, None]
+        end = end - _CLEARANCE * margin
+        early = ~self.is_interior(end)
+        start, end = start[:, early], end[:, early]
+        if not early.any():
+            return end
+        for _ in range(_BISECTIONS):
+            middle = (start + end) / 2
+            interior = self.is_interior(middle)
+            start, end = np.where(interior, middle, start), np.where(interior, end, middle)
+        # The test for the interior feels the boundary one margin before it comes.
+        return end + margin[:, early]
+
+    def _deepest(self, level: Level, start: Floats, end: Floats) -> Floats:
         """The point between the two where the level goes farthest towards the other sign."""
         side = np.sign(self.values(level, start))
 
@@ -67,10 +106,9 @@ class Probe:
 
     def is_interior(self, points: Floats) -> Mask:
         """Whether the condition holds at each point and all round it, to within rounding."""
-        dim = self.lattice.dim
-        radii = np.array([tolerance(self.lattice, axis) for axis in range(dim)])
         # The first of these offsets is the point itself.
-        stencil = (np.array(list(itertools.product((0, -1, 1), repeat=dim))) * radii).T[..., None]
+        offsets = np.array(list(itertools.product((0, -1, 1), repeat=self.lattice.dim)))
+        stencil = (offsets * self.radii).T[..., None]
         interior = np.empty(points.shape[1], dtype=bool)
         for first in range(0, len(interior), _POINTS_AT_ONCE):
             batch = slice(first, first + _POINTS_AT_ONCE)
@@ -90,8 +128,9 @@ class Probe:
             lone = np.isnan(values[0]) & ~np.isnan(values[1:]).any(axis=0)
             values[0, lone] = values[1, lone]
         low, high = values.min(axis=0), values.max(axis=0)
-        # Twice the stencil's reach, to take in a zero that has no change of sign, as in abs(x).
-        near = np.flatnonzero((2 * low <= high) & (2 * high >= low))
+        # A zero with no change of sign, as in abs(x), shows as a centre much lower than its rim.
+        touches = 4 * np.abs(values[0]) <= np.maximum(high, -low)
+        near = np.flatnonzero(touches | ((low <= 0) & (high >= 0)))
         if not len(near):
             return values
         wider = self.values(level, centres[..., near] + _WIDER * stencil)

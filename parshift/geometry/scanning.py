@@ -71,10 +71,19 @@ def fill(window: Window, passages: Crossings) -> Mask:
     following = np.clip(np.ceil(passages.positions) - along.start, 0, len(along))
     switches, counts = np.unique(passages.lines + following.astype(np.int64), return_counts=True)
     # Each line has an even number of passages, so one sweep serves all lines.
-    state = np.zeros(window.stride(window.dim) + 1, dtype=bool)
-    state[switches[counts % 2 == 1]] = True
-    np.logical_xor.accumulate(state, out=state)
-    return state[:-1].reshape(window.shape)
+    marks = np.zeros(window.stride(window.dim) + 1, dtype=bool)
+    marks[switches[counts % 2 == 1]] = True
+    return _running_parity(marks)[:-1].reshape(window.shape)
+
+
+def _running_parity(marks: Mask) -> Mask:
+    """np.logical_xor.accumulate, but eight entries at a time."""
+    bits = np.packbits(marks, bitorder="little")
+    for shift in (1, 2, 4):
+        bits ^= bits << np.uint8(shift)
+    carried = np.bitwise_xor.accumulate(bits >> np.uint8(7), dtype=np.uint8)
+    bits[1:] ^= carried[:-1] * np.uint8(0xFF)
+    return np.unpackbits(bits, count=len(marks), bitorder="little").view(bool)
 
 
 def classify(window: Window, inside: Mask, crossings: Sequence[Crossings]) -> Sample:
@@ -91,12 +100,13 @@ def classify(window: Window, inside: Mask, crossings: Sequence[Crossings]) -> Sa
         np.moveaxis(inside, -1 - axis, 0)[outermost] = False
 
     core = inside[(slice(1, -1),) * window.dim].copy()
+    scratch = np.empty_like(core)
     cuts = []
     for axis, points in enumerate(between_nodes):
         for step in (-1, 1):
             beside = [slice(1, -1)] * window.dim
             beside[-1 - axis] = slice(2, None) if step > 0 else slice(None, -2)
-            last_inside = np.flatnonzero(core > inside[tuple(beside)])
+            last_inside = np.flatnonzero(np.greater(core, inside[tuple(beside)], out=scratch))
             nodes, fractions = _facing(window, axis, step, points)
             kept = core.ravel()[nodes]
             cuts.append(
@@ -126,11 +136,11 @@ def _facing(window: Window, axis: int, step: int, points: Crossings) -> tuple[In
     for other, indices in enumerate(core.ranges):
         offsets = window.indices_at(flat, other) - indices.start
         in_core &= (offsets >= 0) & (offsets < len(indices))
-        nodes += offsets * core.stride(other)
+        nodes = nodes + offsets * core.stride(other)
     return nodes[in_core], fractions[in_core]
 
 
 def _nearest(nodes: Integers, fractions: Floats) -> Cuts:
-    order = np.argsort(nodes)
+    order = np.argsort(nodes, kind="stable")  # the fastest kind on sorted runs
     firsts = np.flatnonzero(np.diff(nodes[order], prepend=-1))
     return Cuts(nodes[order[firsts]], np.minimum.reduceat(fractions[order], firsts))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.lattice import Lattice, Patch
 
 _LEAST_TOLERANCE = 1e-9
@@ -55,6 +55,11 @@ class Window:
     def indices_at(self, flat: Integers, axis: int) -> Integers:
         nodes = self.ranges[axis]
         return flat // self.stride(axis) % len(nodes) + nodes.start
+
+    def covers(self, points: Floats) -> Mask:
+        """Which of (dim, n) points, in steps, lie between the first and the last node."""
+        first, stop = np.array([(nodes.start, nodes.stop) for nodes in self.ranges]).T[..., None]
+        return np.asarray(((points >= first) & (points <= stop - 1)).all(axis=0))
 
     def across(self, axis: int) -> list[int]:
         return [other for other in range(self.dim) if other != axis]
