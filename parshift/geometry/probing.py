@@ -21,7 +21,7 @@ _GOLDEN_SECTIONS = 60
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _POINTS_AT_ONCE = 2048
 _WIDER = 64
-_CLEARANCE = 16
+_WIDEST_CLEARANCE = 0.1
 _ON_ZERO_SET = 0.1 * math.sqrt(2)  # irrational, so that no simple slope sits on the threshold
 
 
@@ -78,7 +78,9 @@ class Probe:
     def early_exits(self, start: Floats, end: Floats) -> Floats:
         """Where edges from interior nodes leave the interior, if that is short of their ends."""
         margin = (end - start) * self.radii[:, None]
-        end = end - _CLEARANCE * margin
+        # A tangent stays within the margin of its curve for a while, and that is no corner.
+        clearance = 2 * math.sqrt(self.radii.max() * max(self.lattice.shape))
+        end = end - min(clearance, _WIDEST_CLEARANCE) * (end - start)
         early = ~self.is_interior(end)
         start, end = start[:, early], end[:, early]
         if not early.any():
@@ -91,7 +93,7 @@ class Probe:
         return end + margin[:, early]
 
     def _deepest(self, level: Level, start: Floats, end: Floats) -> Floats:
-        """The point between the two where the level goes farthest towards the other sign."""
+        """The point between the two where the level is nearest to zero, or any past zero."""
         side = np.sign(self.values(level, start))
 
         def height(points: Floats) -> Floats:
@@ -100,8 +102,11 @@ class Probe:
         for _ in range(_GOLDEN_SECTIONS):
             reach = _GOLDEN * (end - start)
             near, far = end - reach, start + reach
-            nearer = height(near) < height(far)
+            at_near, at_far = height(near), height(far)
+            nearer = at_near < at_far
             start, end = np.where(nearer, start, near), np.where(nearer, far, end)
+            lower, through = np.where(nearer, near, far), np.minimum(at_near, at_far) < 0
+            start, end = np.where(through, lower, start), np.where(through, lower, end)
         return (start + end) / 2
 
     def is_interior(self, points: Floats) -> Mask:

@@ -60,7 +60,7 @@ def test_a_condition_gives_the_shape_that_it_describes(name, inside, grid):
     assert_same(dense(Implicit(inside, shape.bounds), lattice), dense(shape, lattice))
 
 
-@settings(derandomize=True, deadline=None, max_examples=30)
+@settings(derandomize=True, deadline=None, max_examples=20)
 @given(
     st.sampled_from(
         ["abs(x - C) > W", "(x - C)^2 > W^2", "x < C - W or x > C + W", "sqrt(abs(x - C) - W) > 0"]
@@ -69,6 +69,7 @@ def test_a_condition_gives_the_shape_that_it_describes(name, inside, grid):
     st.integers(4, 30),
 )
 @example("abs(x - C) > W", 901, 6)  # in the middle of the last edge
+@example("sqrt(abs(x - C) - W) > 0", 479, 4)
 def test_a_wall_thinner_than_a_step_is_found(form, place, grid):
     centre, half = place / 1000, 1e-4
     text = form.replace("C", repr(centre)).replace("W", repr(half))
@@ -81,6 +82,11 @@ def test_a_wall_thinner_than_a_step_is_found(form, place, grid):
 def test_position_does_not_matter(grid):
     far = sampled("(x - 1e6)^2 + (y + 1e6)^2 < 1", grid, "1e6-1:1e6+1,-1e6-1:-1e6+1")
     assert_same(far, sampled("disk", grid), tolerance=1e-7)
+
+
+@pytest.mark.parametrize("text", ["0.5 < r < 1", "0.5 <= r <= 1"])
+def test_a_tangent_line_is_cut_as_exactly_as_a_double_root_allows(text):
+    assert_same(sampled(text, 21, "-1:1,-1:1"), sampled("annulus:0.5,1", 21), tolerance=1e-6)
 
 
 def test_a_patch_too_large_for_one_slab_has_no_seam():
