@@ -67,7 +67,7 @@ def choice(name: str, value: object, choices: Sequence[str]) -> str:
 def items(value: object, separator: str) -> list[object]:
     """The members of a sequence or of separated text; anything else is a single member."""
     if isinstance(value, str):
-        return list(split_list(value, separator))
+        return list(split_list(value) if separator == "," else value.split(separator))
     if isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim):
         return list(value)
     return [value]
