@@ -56,9 +56,11 @@ def total(comm: MPI.Comm, values: ArrayLike) -> Floats:
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The maximum over all ranks' entries; a rank may have none."""
-    return float(comm.allreduce(float(np.max(values, initial=-np.inf)), op=MPI.MAX))
+    local = float(np.max(values)) if np.size(values) else -np.inf
+    return float(comm.allreduce(local, op=MPI.MAX))
 
 
 def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The minimum over all ranks' entries; a rank may have none."""
-    return float(comm.allreduce(float(np.min(values, initial=np.inf)), op=MPI.MIN))
+    local = float(np.min(values)) if np.size(values) else np.inf
+    return float(comm.allreduce(local, op=MPI.MIN))

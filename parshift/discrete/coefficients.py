@@ -1,0 +1,33 @@
+"""Evaluating a user's function at points inside the domain."""
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.errors import InputError
+from parshift.problem import Coefficient
+
+
+def evaluate(name: str, function: Coefficient, points: list[Floats], positive: bool) -> Floats:
+    """The function's values, one a point. Rank-local: bad values raise on this rank alone."""
+    count = len(points[0])
+    if count == 0:
+        return np.empty(0)
+    try:
+        with np.errstate(all="ignore"):
+            result = np.asarray(function(*(axis.copy() for axis in points)))
+        if np.iscomplexobj(result):
+            raise TypeError("it returned complex values")
+        values = np.broadcast_to(result.astype(np.float64, copy=False), (count,))
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"the {name} failed: {type(error).__name__}: {error}") from error
+    valid = np.isfinite(values) & (values > 0) if positive else np.isfinite(values)
+    if not valid.all():
+        worst = int(np.argmin(valid))
+        point = ", ".join(f"{'xyz'[k]} = {axis[worst]:.6g}" for k, axis in enumerate(points))
+        demand = "positive and finite" if positive else "finite"
+        raise InputError(
+            f"the {name} is {values[worst]:.6g} at {point}; it must be {demand} inside the domain"
+        )
+    return values

@@ -1,0 +1,77 @@
+"""Moving rows of distributed blocks between ranks."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from parshift.arrays import Integers
+
+
+def row_offsets(comm: MPI.Comm, local_rows: int) -> Integers:
+    """Where each rank's rows start in the global numbering, and then the total. Collective."""
+    return np.cumsum([0, *comm.allgather(local_rows)], dtype=np.int64)
+
+
+def _whole_rows(block: NDArray[Any]) -> NDArray[Any]:
+    """A view with one opaque item a row, which numpy indexes several times faster."""
+    if block.ndim == 1:
+        return block
+    return block.view(np.dtype((np.void, block.shape[1] * block.itemsize)))[:, 0]
+
+
+class Exchange:
+    """A fixed plan by which each rank reads the global rows that it `wanted`.
+
+    Setting up is collective; using it involves only the ranks that share rows.
+    """
+
+    def __init__(self, comm: MPI.Comm, offsets: Integers, wanted: Integers) -> None:
+        self._comm = comm
+        self.count = len(wanted)
+        start, stop = offsets[comm.rank : comm.rank + 2]
+        is_own = (wanted >= start) & (wanted < stop)
+        remote = np.flatnonzero(~is_own)
+        self._own_slots = np.flatnonzero(is_own) if len(remote) else slice(0, self.count)
+        self._own_rows = (wanted[self._own_slots] - start).astype(np.intp)
+        owners = np.searchsorted(offsets, wanted[remote], side="right") - 1
+        self._slots = {int(owner): remote[owners == owner] for owner in np.unique(owners)}
+        asked = comm.alltoall(
+            [
+                wanted[self._slots[rank]] - offsets[rank] if rank in self._slots else None
+                for rank in range(comm.size)
+            ]
+        )
+        self._rows = {rank: rows for rank, rows in enumerate(asked) if rows is not None}
+
+    def fetch(self, owned: NDArray[Any], copies: NDArray[Any]) -> None:
+        """Fill the first `count` rows of `copies` from the owners' blocks."""
+        self._move(owned, self._own_rows, self._rows, copies, self._own_slots, self._slots)
+
+    def deliver(self, copies: NDArray[Any], owned: NDArray[Any]) -> None:
+        """The reverse of `fetch`, for a plan in which no row is wanted twice."""
+        self._move(copies, self._own_slots, self._slots, owned, self._own_rows, self._rows)
+
+    def _move(
+        self,
+        source: NDArray[Any],
+        own_source: Integers | slice,
+        sent: dict[int, Any],
+        target: NDArray[Any],
+        own_target: Integers | slice,
+        received: dict[int, Any],
+    ) -> None:
+        source, target = _whole_rows(source), _whole_rows(target)
+        inbox = {rank: np.empty(len(rows), target.dtype) for rank, rows in received.items()}
+        outbox = {rank: source.take(rows) for rank, rows in sent.items()}
+        requests = [self._comm.Irecv(box.view(np.uint8), rank) for rank, box in inbox.items()]
+        requests += [self._comm.Isend(box.view(np.uint8), rank) for rank, box in outbox.items()]
+        if len(self._own_rows):
+            picked = (
+                source[own_source] if isinstance(own_source, slice) else source.take(own_source)
+            )
+            target[own_target] = picked
+        MPI.Request.Waitall(requests)
+        for rank, rows in received.items():
+            target[rows] = inbox[rank]

@@ -1,0 +1,140 @@
+"""The loops over a stencil's rows: compiled where the extension was built, numpy otherwise.
+
+Blocks are C-ordered (rows, columns). `ghosts` holds the rows that other ranks own, and then
+one row of zeros, which is the neighbour across a wall.
+"""
+
+import ctypes
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parshift.arrays import Floats, Integers
+
+CYCLE_WIDTHS = (1, 2, 4, 8)
+"""The column counts that the single-precision loops take."""
+
+
+def _load() -> ctypes.CDLL | None:
+    for path in sorted(Path(__file__).parent.glob("_kernels*.so")):
+        try:
+            return ctypes.CDLL(str(path))
+        except OSError:
+            continue
+    return None
+
+
+compiled = _load()
+
+
+class _CStencil(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_int64) for name in ("rows", "directions")),
+        *((name, ctypes.c_void_p) for name in ("neighbours", "conductance", "potential", "mass")),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    """(A x)[i] = sum over k of conductance[k, i] (x[i] - x[neighbours[k, i]]) + potential[i] x[i].
+
+    Directions k run -x, +x, -y, +y, -z, +z. M is the diagonal matrix `mass`.
+    """
+
+    neighbours: Integers
+    conductance: Floats
+    potential: Floats
+    mass: Floats
+
+    @cached_property
+    def handle(self) -> Any:
+        directions, rows = self.neighbours.shape
+        arrays = (self.neighbours, self.conductance, self.potential, self.mass)
+        return ctypes.pointer(_CStencil(rows, directions, *map(_address, arrays)))
+
+
+def _address(array: Any) -> ctypes.c_void_p:
+    if not array.flags.c_contiguous:
+        raise TypeError("the compiled kernels need C-ordered arrays")
+    return ctypes.c_void_p(array.ctypes.data)
+
+
+def _call(name: str, *arguments: Any) -> bool:
+    """Run a compiled kernel, or say that there is none."""
+    if compiled is None:
+        return False
+    getattr(compiled, name)(*map(_to_c, arguments))
+    return True
+
+
+def _to_c(value: Any) -> Any:
+    if isinstance(value, Stencil):
+        return value.handle
+    return _address(value) if isinstance(value, np.ndarray) else ctypes.c_int64(value)
+
+
+def _shifted(stencil: Stencil, rows: slice, x: Floats, ghosts: Floats, shifts: Floats) -> Floats:
+    padded = np.concatenate([x, ghosts])
+    result: Floats = _reaction(stencil, rows, shifts) * x[rows]
+    for neighbours, conductance in zip(stencil.neighbours, stencil.conductance, strict=True):
+        result += conductance[rows, None] * (x[rows] - padded.take(neighbours[rows], axis=0))
+    return result
+
+
+def _reaction(stencil: Stencil, rows: slice, shifts: Floats) -> Floats:
+    return stencil.potential[rows, None] - stencil.mass[rows, None] * shifts
+
+
+def apply(stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, out: Floats) -> None:
+    """out = (A - shift M) x in double precision, with one shift a column."""
+    if not _call("apply", stencil, x.shape[1], x, ghosts, shifts, out):
+        out[:] = _shifted(stencil, slice(None), x, ghosts, shifts)
+
+
+def defect(
+    stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, rhs: Floats, out: Floats
+) -> None:
+    """out = rhs - (A - shift M) x in single precision."""
+    if not _call(f"defect{x.shape[1]}", stencil, False, 0, len(x), x, ghosts, shifts, rhs, out):
+        out[:] = rhs - _shifted(stencil, slice(None), x, ghosts, shifts)
+
+
+def relax(
+    stencil: Stencil, rows: slice, x: Floats, ghosts: Floats, shifts: Floats, rhs: Floats
+) -> None:
+    """Solve each of the rows, which must not be neighbours, for its own unknown."""
+    name = f"defect{x.shape[1]}"
+    if not _call(name, stencil, True, rows.start, rows.stop, x, ghosts, shifts, rhs, x):
+        diagonal = stencil.conductance[:, rows].sum(axis=0)[:, None]
+        diagonal = diagonal + _reaction(stencil, rows, shifts)
+        x[rows] += (rhs[rows] - _shifted(stencil, rows, x, ghosts, shifts)) / diagonal
+
+
+def spread(
+    stencil: Stencil, rows: slice, axes: int, keep: bool, weights: Floats, x: Floats, ghosts: Floats
+) -> None:
+    """x = weights (keep x + sum of conductance x[neighbour]), over the axes in a bit mask."""
+    name = f"spread{x.shape[1]}"
+    if _call(name, stencil, axes, keep, rows.start, rows.stop, weights, x, ghosts):
+        return
+    padded = np.concatenate([x, ghosts])
+    result = x[rows].copy() if keep else np.zeros_like(x[rows])
+    for direction, neighbours in enumerate(stencil.neighbours):
+        if axes >> (direction // 2) & 1:
+            others = padded.take(neighbours[rows], axis=0)
+            result += stencil.conductance[direction, rows, None] * others
+    x[rows] = weights[rows, None] * result
+
+
+def move_columns(
+    source: Floats, taken: ArrayLike, target: Floats, given: ArrayLike, factors: Floats, add: bool
+) -> None:
+    """target[:, given] = factors source[:, taken], or += with `add`; in double precision."""
+    taken, given = np.array(taken, dtype=np.int64), np.array(given, dtype=np.int64)
+    blocks = (source, source.shape[1], taken, target, target.shape[1], given)
+    if not _call("move_columns", len(source), len(taken), add, factors, *blocks):
+        target[:, given] = factors * source[:, taken] + (target[:, given] if add else 0.0)

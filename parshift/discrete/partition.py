@@ -1,0 +1,87 @@
+"""Splitting a lattice into one box a rank, with about as many unknowns in each."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.geometry.domain import Domain
+from parshift.geometry.lattice import Lattice
+
+_SURVEY_NODES = 40_000
+_HALO_COST = 4
+"""What a node on a box's face costs, in unknowns."""
+
+
+def survey(domain: Domain, lattice: Lattice) -> Floats:
+    """The share of unknowns in each cell of a small grid over the lattice, x first."""
+    shrink = max(1.0, (lattice.node_count / _SURVEY_NODES) ** (1 / lattice.dim))
+    shape = tuple(min(count, max(9, min(int(count / shrink), 4096))) for count in lattice.shape)
+    spacing = tuple(
+        step * (count - 1) / (fewer - 1)
+        for step, count, fewer in zip(lattice.spacing, lattice.shape, shape, strict=True)
+    )
+    small = Lattice(shape, lattice.origin, spacing)
+    return domain.sample(small, small.whole).inside.T.astype(np.float64)
+
+
+def ownership(occupancy: Floats, shape: tuple[int, ...], ranks: int) -> list[Integers]:
+    """For each axis, the widths of the boxes along it, in nodes.
+
+    A DMDA needs a node a rank, so the widths add up to more than a tiny lattice has.
+    """
+    # The floor keeps the split sensible for a domain too thin for the survey to see.
+    load = occupancy + 1e-3 * max(float(occupancy.mean()), 1e-6)
+    load *= math.prod(shape) / load.size
+
+    def cost(parts: tuple[int, ...]) -> float:
+        if any(part > count for part, count in zip(parts, shape, strict=True)):
+            return math.inf
+        boxes = load
+        for axis, part in enumerate(parts):
+            running = _running_sum(boxes, axis)
+            boxes = np.diff(_resample(running, _splits(load, axis, part), axis), axis=axis)
+        cuts = sum((part - 1) / count for part, count in zip(parts, shape, strict=True))
+        return float(boxes.max() + 2 * _HALO_COST * cuts * load.sum() / ranks)
+
+    best = min(_factorisations(ranks, len(shape)), key=lambda parts: np.float32(cost(parts)))
+    return [
+        _widths(_splits(load, axis, part), max(count, part))
+        for axis, (part, count) in enumerate(zip(best, shape, strict=True))
+    ]
+
+
+def _factorisations(ranks: int, dim: int) -> Iterator[tuple[int, ...]]:
+    """Those that cut the slowest axis come first: their boxes are contiguous in a file."""
+    divisors = [part for part in range(1, ranks + 1) if ranks % part == 0]
+    for leading in itertools.product(divisors, repeat=dim - 1):
+        if ranks % math.prod(leading) == 0:
+            yield (*leading, ranks // math.prod(leading))
+
+
+def _running_sum(load: Floats, axis: int) -> Floats:
+    return np.insert(np.cumsum(load, axis=axis), 0, 0.0, axis=axis)
+
+
+def _resample(running: Floats, fractions: Floats, axis: int) -> Floats:
+    cells = running.shape[axis] - 1
+    below = np.minimum((fractions * cells).astype(int), cells - 1)
+    share = (fractions * cells - below).reshape([-1] + [1] * (running.ndim - axis - 1))
+    blend: Floats = (1 - share) * running.take(below, axis) + share * running.take(below + 1, axis)
+    return blend
+
+
+def _splits(load: Floats, axis: int, parts: int) -> Floats:
+    """The fractions of an axis, from 0 to 1, between which the load is equal."""
+    others = tuple(other for other in range(load.ndim) if other != axis)
+    running = _running_sum(load.sum(axis=others), 0)
+    shares = np.linspace(0, running[-1], parts + 1)
+    return np.interp(shares, running, np.linspace(0, 1, len(running)))
+
+
+def _widths(fractions: Floats, count: int) -> Integers:
+    steps = np.arange(len(fractions))
+    spare = np.clip(np.rint(fractions * count).astype(np.int64) - steps, 0, count - steps[-1])
+    return np.diff(np.maximum.accumulate(spare) + steps)

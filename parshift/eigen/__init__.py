@@ -1,0 +1,1 @@
+"""The iterations that turn shifted solves into eigenpairs."""

@@ -1,0 +1,99 @@
+"""The block that the nested iteration carries up the grids, and its shifted steps on one grid."""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parshift.arrays import Floats, Mask
+from parshift.discrete import kernels
+from parshift.discrete.coarsening import Coarsening, single
+from parshift.eigen.pairs import Window
+from parshift.eigen.ritz import rayleigh_ritz
+from parshift.shifted.multigrid import MultigridSolver, chunk_width
+
+_log = logging.getLogger("parshift")
+_GUARD_WEIGHT = 1e-2
+
+
+@dataclass(frozen=True)
+class Fence:
+    """Every eigenvalue outside the block is expected below `floor` or above `ceiling`."""
+
+    floor: float
+    ceiling: float
+
+    def encloses(self, interval: tuple[float, float] | None) -> bool:
+        return interval is not None and self.floor < interval[0] and interval[1] < self.ceiling
+
+    def distances(self, values: Floats) -> Floats:
+        distances: Floats = np.minimum(values - self.floor, self.ceiling - values)
+        return distances
+
+
+class CarriedBlock:
+    """A coarse window interpolated to the next grid, and improved there. Collective."""
+
+    def __init__(self, coarse: Window, grid: Coarsening) -> None:
+        self.op = grid.fine
+        self.below = coarse.below
+        self._residual_unit = math.sqrt(grid.units.mass)
+        self.values = self._coarse_values = coarse.values
+        self.vectors = _interpolate(grid, coarse.vectors)
+        self._ancestry: Floats = np.eye(len(coarse))
+        self._residuals = np.empty_like(self.vectors)
+        self.changes: Floats = np.full(len(coarse), math.inf)
+        """How far each value moved when its column was last corrected."""
+        self._measure()
+
+    @property
+    def window(self) -> Window:
+        return Window(self.values, self.vectors, self.below)
+
+    def drifts(self) -> Floats:
+        """How far each coarse mode has moved, followed by its vector rather than its place."""
+        shares = self._ancestry**2
+        drifts: Floats = shares @ self.values / shares.sum(axis=1) - self._coarse_values
+        return drifts
+
+    def step(self, solver: MultigridSolver, active: Mask, wanted: Mask, cycles: int) -> None:
+        """One inexact shifted step on the active columns, then Rayleigh-Ritz on all."""
+        # A guard next to a mode that was dropped can't converge, and must not hold up a KSP.
+        sizes = np.maximum(self.norms, 1e-3 * self.op.rounding) / np.where(wanted, 1, _GUARD_WEIGHT)
+        sizes *= self._residual_unit
+        columns = np.flatnonzero(active)
+        solver.correct(self.vectors, self._residuals, self.values, sizes, columns, cycles)
+        before = self.values
+        middle = float(before[len(before) // 2])
+        self.values, rotation = rayleigh_ritz(self.op, self.vectors, middle, self._residuals)
+        self._ancestry = self._ancestry @ rotation
+        self.changes = np.where(active, np.abs(self.values - before), self.changes)
+        self._measure()
+        _log.debug(
+            "%d unknowns: %d of %d columns, %s, residual %.2e",
+            *(self.op.size, len(columns), len(before)),
+            "Krylov" if solver.krylov else f"{cycles} cycles",
+            self.norms[wanted].max(initial=0),
+        )
+
+    def _measure(self) -> None:
+        self.op.apply(self.vectors, self.values, out=self._residuals)
+        self.norms = self.op.relative_norms(self._residuals, self.vectors)
+
+
+def _interpolate(grid: Coarsening, coarse: Floats) -> Floats:
+    fine = np.empty((grid.fine.local_size, coarse.shape[1]))
+    unit = grid.units.mass**-0.5
+    # Scaled so that the norm stays 1 over more nodes.
+    growth = math.sqrt(math.prod(grid.fine.spacing) / math.prod(grid.coarse.spacing))
+    columns = np.arange(coarse.shape[1])
+    while len(columns):
+        width = chunk_width(grid.fine, len(columns))
+        chunk, columns = columns[:width], columns[width:]
+        work = np.empty((len(fine), width), dtype=np.float32)
+        grid.interpolate(single(coarse[:, np.resize(chunk, width)], unit), work)
+        factors = np.full(len(chunk), unit * growth)
+        slots = np.arange(len(chunk))
+        kernels.move_columns(work.astype(np.float64), slots, fine, chunk, factors, add=False)
+    return fine

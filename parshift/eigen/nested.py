@@ -1,0 +1,232 @@
+"""The multigrid route: solve on a coarse grid, then follow the modes up to the fine one.
+
+Eigenvalues drift from grid to grid and change order, so the block carries guards: every mode
+within a margin of the wanted ones. The margin shrinks with the drift that is still to come.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from parshift.arrays import Floats, Mask
+from parshift.discrete.coarsening import Coarsening
+from parshift.discrete.operator import Operator, column_squares
+from parshift.discrete.resolution import wave_number
+from parshift.eigen.accuracy import SAME_EIGENVALUE, VALUE_ERROR, Accuracy
+from parshift.eigen.carried import CarriedBlock, Fence
+from parshift.eigen.census import Census
+from parshift.eigen.choice import deciding_interval
+from parshift.eigen.hierarchy import COARSEST_PHASE
+from parshift.eigen.pairs import Window, join_windows
+from parshift.eigen.probe import counts_hold
+from parshift.eigen.slicing import widened, windows_between
+from parshift.errors import ConvergenceError
+from parshift.parallel import total
+from parshift.selection import Selection
+from parshift.shifted.cycle import SWEEPS, Rung, VCycle
+from parshift.shifted.direct import DirectSolver
+from parshift.shifted.multigrid import MultigridSolver
+
+_MARGIN = 2.0
+"""The guards' margin, in drifts still to come."""
+_MOST_STEPS = 30
+_MOST_CYCLES = 3
+_HOPED_RATE = 0.06
+_SLOW_RATE = 0.4
+
+
+@dataclass
+class Caution:
+    """What one attempt has learnt, for the next."""
+
+    krylov: bool = False
+    least_drift: float = 0.0
+    widening: float = 1.0
+
+
+def nested_window(
+    steps: list[Coarsening], selection: Selection, accuracy: Accuracy, caution: Caution
+) -> Window:
+    """A fine-grid window that holds the selection, converged wherever that matters. Collective.
+
+    `steps` lead down from the fine grid. Raises ConvergenceError rather than return a window
+    that failed any check.
+    """
+    with DirectSolver(steps[-1].coarse, "mg_coarse_") as coarsest:
+        climb = _Climb(coarsest, steps[0].fine, selection, accuracy, caution)
+        for grid in reversed(steps):
+            climb.ascend(grid, grid is steps[0])
+        climb.probe()
+    return climb.window
+
+
+class _Climb:
+    def __init__(
+        self,
+        coarsest: DirectSolver,
+        fine: Operator,
+        selection: Selection,
+        accuracy: Accuracy,
+        caution: Caution,
+    ) -> None:
+        self._selection = selection
+        self._accuracy = accuracy
+        self._caution = caution
+        self._lowest = fine.lower_bound
+        self._fine_size = fine.size
+        self._last_step = math.nan
+        self._total_drift = 0.0
+        self._solve_coarsest(Census(coarsest, Accuracy(coarsest.op, None)), fine)
+        sweeps = PETSc.Options().getInt("mg_levels_ksp_max_it", SWEEPS)
+        self._cycle = VCycle(coarsest, self.window.vectors, sweeps)
+
+    def _solve_coarsest(self, census: Census, fine: Operator) -> None:
+        op = census.solver.op
+        low, high = census.around(self._selection)
+        self.window = join_windows(list(windows_between(census, low, high)))
+        needed = self._needed(self.window)
+        if needed is None or wave_number(fine, needed[1]) * min(op.spacing) > 1.2 * COARSEST_PHASE:
+            raise ConvergenceError("the coarsest grid does not resolve the modes asked for")
+        self._drift = max(_expected_drift(op, self.window, needed), self._caution.least_drift)
+        # The coarsest solve is factored at one shift, and is good for others only outside a
+        # window that is wide compared with their spread.
+        centre = (needed[0] + needed[1]) / 2
+        reach = 1.25 * (needed[1] - needed[0]) + 1.5 * self._margin
+        reach = max(reach, census.law.reach(centre, 1.0))
+        lower = low if low.value < centre - reach else census.beyond(centre - reach, -1, reach / 50)
+        upper = (
+            high if high.value > centre + reach else census.beyond(centre + reach, 1, reach / 50)
+        )
+        if upper.below == lower.below:
+            upper = census.seek(upper.below + 1, upper.below + 4, upper=True)
+        self.window, low, high = widened(census, self.window, low, high, lower, upper)
+        self._fence = Fence(low.value if low.below else -math.inf, high.value)
+        census.cut(centre - reach / 50, centre + reach / 50, for_solving=True)
+
+    @property
+    def _margin(self) -> float:
+        return _MARGIN * self._caution.widening * self._drift
+
+    def _needed(self, window: Window) -> tuple[float, float] | None:
+        """The deciding interval, with room for copies, less the part under the whole spectrum."""
+        interval = deciding_interval(window, self._selection, self._accuracy)
+        if interval is None:
+            return None
+        low, high = (max(end, self._lowest) for end in interval)
+        if window.below == 0 and len(window):
+            low = min(max(low, float(window.values[0])), high)
+        room = 3 * SAME_EIGENVALUE * self._accuracy.scale(low, high)
+        return low - room, high + room
+
+    def _require_needed(self, window: Window, fence: Fence) -> tuple[float, float]:
+        needed = self._needed(window)
+        if needed is None or not fence.encloses(needed):
+            raise ConvergenceError("eigenvalues drifted past the guards between grids")
+        return needed
+
+    def ascend(self, grid: Coarsening, finest: bool) -> None:
+        block = CarriedBlock(self._drop_distant_modes(grid), grid)
+        with MultigridSolver(self._cycle, self._caution.krylov) as solver:
+            self._settle(block, solver, finest)
+            self._note_drift(block.drifts())
+            if finest:
+                self._converge(block, solver)
+        self.window = block.window
+        self._require_needed(self.window, self._fence)
+
+    def _drop_distant_modes(self, grid: Coarsening) -> Window:
+        window, values = self.window, self.window.values
+        low, high = self._require_needed(window, self._fence)
+        start = int(np.searchsorted(values, low - self._margin))
+        stop = int(np.searchsorted(values, high + self._margin))
+        if start == stop:
+            start = int(np.argmin(np.abs(values - low)))
+            stop = start + 1
+        self._fence = Fence(
+            float(values[:start].max(initial=self._fence.floor)),
+            float(values[stop:].min(initial=self._fence.ceiling)),
+        )
+        dropped = np.r_[:start, stop : len(window)]
+        uncertainty = max(self._margin / 2, SAME_EIGENVALUE * self._accuracy.scale(low, high))
+        rung = Rung(grid, values[dropped], window.vectors.take(dropped, axis=1), uncertainty)
+        self._cycle.rungs.append(rung)
+        return window.part(start, stop)
+
+    def _settle(self, block: CarriedBlock, solver: MultigridSolver, finest: bool) -> None:
+        """Bring every column near enough to this grid's modes to tell how they drifted."""
+        everything = np.ones(len(block.values), dtype=bool)
+        block.step(solver, everything, everything, _MOST_CYCLES if finest else 2)
+        small = block.op.size * 8 < self._fine_size
+        if not finest and (small or len(self._cycle.rungs) == 1):
+            block.step(solver, everything, self._wanted(block, self._margin / 2), 2)
+
+    def _note_drift(self, drifts: Floats) -> None:
+        mean, step = float(drifts.mean()), float(np.abs(drifts).max())
+        for rung in self._cycle.rungs:
+            rung.lag += mean
+        spread = max(1.2 * float(np.abs(drifts - mean).max()), step / 3)
+        self._fence = Fence(self._fence.floor + mean + spread, self._fence.ceiling + mean - spread)
+        self._total_drift += step
+        self._caution.least_drift = max(self._caution.least_drift, 1.5 * self._total_drift)
+        # Steps shrink by 4 on a smooth boundary, and by as little as 2 at a slit or a staircase.
+        ratio = min(max(step / self._last_step, 0.25), 0.6) if self._last_step > 0 else 0.4
+        self._drift = max(step * ratio / (1 - ratio), self._drift / 5)
+        self._last_step = step
+
+    def _wanted(self, block: CarriedBlock, room: Floats | float = 0.0) -> Mask:
+        low, high = self._needed(block.window) or (-math.inf, math.inf)
+        wanted: Mask = (block.values + room >= low) & (block.values - room <= high)
+        return wanted
+
+    def _excess(self, block: CarriedBlock) -> Floats:
+        """Each residual over what it has to be, for the tolerance and for the value's accuracy.
+
+        A Ritz value is within residual^2 / gap of its eigenvalue (Kato and Temple).
+        """
+        accuracy, values = self._accuracy, block.values
+        gaps = np.maximum(self._fence.distances(values), 0)
+        for_value = np.maximum(
+            np.sqrt(VALUE_ERROR * accuracy.scales(values) * gaps), accuracy.floor
+        )
+        excess: Floats = block.norms / np.minimum(0.9 * accuracy.residual_limits(values), for_value)
+        return excess
+
+    def _converge(self, block: CarriedBlock, solver: MultigridSolver) -> None:
+        rate, setbacks = _HOPED_RATE, 0
+        for _ in range(_MOST_STEPS):
+            self._require_needed(block.window, self._fence)
+            excess, wanted = self._excess(block), self._wanted(block)
+            active = self._wanted(block, block.changes) & (excess > 1)
+            if not active.any():
+                return
+            worst = float(excess[wanted].max(initial=1.0))
+            cycles = min(max(math.ceil(math.log(worst) / -math.log(rate)), 1), _MOST_CYCLES)
+            block.step(solver, active, wanted, cycles)
+            now = float(self._excess(block)[self._wanted(block)].max(initial=1.0))
+            if worst > 1 and now > 1:
+                observed = (now / worst) ** (1 / cycles)
+                rate = min(max(observed, _HOPED_RATE), 0.9)
+                setbacks += solver.krylov and now > 0.7 * worst
+                solver.krylov |= observed > _SLOW_RATE
+                if setbacks > 2:
+                    break
+        raise ConvergenceError("the multigrid iteration did not converge")
+
+    def probe(self) -> None:
+        low, high = self._require_needed(self.window, self._fence)
+        shifts = np.array([low, high] if self.window.below else [high])
+        if not counts_hold(self._cycle, self.window.vectors, shifts):
+            raise ConvergenceError("the coarse grids may have missed a mode")
+
+
+def _expected_drift(op: Operator, window: Window, needed: tuple[float, float]) -> float:
+    """A bound on the leading error of second differences: h^2 / 12 times the Laplacian squared."""
+    if not len(window):
+        kinetic = needed[1] - op.lower_bound
+        return (wave_number(op, needed[1]) * min(op.spacing)) ** 2 * kinetic / 12
+    nearby = window.part(0, max(1, int(np.searchsorted(window.values, needed[1]))))
+    flux = op.apply(nearby.vectors) - op.potential[:, None] * nearby.vectors
+    flux /= np.sqrt(op.stencil.conductance.min(axis=0))[:, None]
+    return float(total(op.comm, column_squares(flux)).max()) / 12

@@ -1,0 +1,60 @@
+"""Eigenpairs as the iterations hand them on."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Window:
+    """Consecutive eigenpairs, ascending, with none missing between them."""
+
+    values: Floats
+    vectors: Floats
+    """(local unknowns, pairs), orthonormal in M."""
+    below: int
+    """The number of eigenvalues under the first."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def part(self, start: int, stop: int) -> "Window":
+        vectors = np.ascontiguousarray(self.vectors[:, start:stop])
+        return Window(self.values[start:stop], vectors, self.below + start)
+
+
+def join_windows(windows: list[Window]) -> Window:
+    """Neighbouring windows, ascending, as one."""
+    if len(windows) == 1:
+        return windows[0]
+    values = np.concatenate([window.values for window in windows])
+    return Window(values, np.hstack([window.vectors for window in windows]), windows[0].below)
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    """The selected pairs, ascending."""
+
+    values: Floats
+    indices: Integers
+    """From 1, with multiplicity; 0 where it could not be established."""
+    multiplicities: Integers
+    residuals: Floats
+    """||A x - value M x|| / (scale ||M x||)."""
+    scales: Floats
+    vectors: Floats | None
+    """(local unknowns, pairs), orthonormal in M."""
+    solver: str = "direct"
+    certified: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+
+def join_pairs(parts: list[Eigenpairs]) -> Eigenpairs:
+    if len(parts) == 1:
+        return parts[0]
+    names = ("values", "indices", "multiplicities", "residuals", "scales")
+    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    blocks = [part.vectors for part in parts if part.vectors is not None]
+    return replace(parts[0], **joined, vectors=np.hstack(blocks) if blocks else None)

@@ -1,0 +1,93 @@
+"""The direct route: cut the spectrum into slices, and find exactly what inertia says is in each.
+
+Neighbouring slices share a cut and its count, so no pair is lost or doubled at a seam.
+"""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+
+from parshift.eigen.block import basis_size, pairs_in_interval
+from parshift.eigen.census import Census, Cut
+from parshift.eigen.choice import deciding_interval
+from parshift.eigen.pairs import Window, join_windows
+from parshift.errors import ConvergenceError
+from parshift.memory import available_bytes
+from parshift.selection import Nearest, Selection
+
+_log = logging.getLogger("parshift")
+_PAIRS_A_SLICE = 80
+_MOST_FAILURES = 12
+
+
+def selected_windows(census: Census, selection: Selection) -> Iterator[Window]:
+    """Ascending windows, at least one, that together hold the selection. Collective."""
+    low, high = census.around(selection)
+    if not isinstance(selection, Nearest):
+        yield from windows_between(census, low, high)
+        return
+    # Which pairs are nearest can't be told from one slice.
+    window = join_windows(list(windows_between(census, low, high)))
+    needed = deciding_interval(window, selection, census.accuracy)
+    if needed is None or not (
+        (low.below == 0 or low.value < needed[0])
+        and (high.below == census.top.below or needed[1] < high.value)
+    ):
+        window, *_ = widened(census, window, low, high, *census.around_index_of(selection))
+    yield window
+
+
+def widened(
+    census: Census, window: Window, low: Cut, high: Cut, lower: Cut, higher: Cut
+) -> tuple[Window, Cut, Cut]:
+    """The window between two cuts, extended to two more where they lie further out."""
+    lower, higher = min(low, lower), max(high, higher)
+    parts = [*windows_between(census, lower, low), window, *windows_between(census, high, higher)]
+    return join_windows(parts), lower, higher
+
+
+def windows_between(census: Census, low: Cut, high: Cut) -> Iterator[Window]:
+    """All pairs between two cuts, a slice at a time. Collective."""
+    op = census.solver.op
+    if high.below <= low.below:
+        yield Window(np.empty(0), np.empty((op.local_size, 0)), low.below)
+        return
+    size = _PAIRS_A_SLICE
+    while size > 8 and 8 * op.size * (basis_size(size) + 3 * size) > available_bytes(op.comm) / 2:
+        size //= 2
+    first = low.below
+    while low.below < high.below:
+        end = high
+        if high.below - low.below > 1.5 * size:
+            aim = low.below + size
+            end = min(high, census.seek(aim - size // 4, aim + size // 4, upper=True))
+        yield from _solve_slice(census, low, end)
+        low = end
+        _log.debug("%d of %d pairs on %d unknowns", low.below - first, high.below - first, op.size)
+
+
+def _solve_slice(census: Census, low: Cut, high: Cut) -> Iterator[Window]:
+    pending = [(low, high, 0)]
+    while pending:
+        low, high, failures = pending.pop()
+        count, width = high.below - low.below, high.value - low.value
+        if count == 0:
+            continue
+        if count < 0 or failures > _MOST_FAILURES:
+            raise ConvergenceError(
+                f"the iteration did not converge between {low.value:.12g} and {high.value:.12g}"
+            )
+        centre = low.value + width / 2
+        middle = census.cut(centre - width / 50, centre + width / 50, for_solving=True)
+        one_sided = middle.below in (low.below, high.below)
+        sparse = width > max(2 * census.law.reach(centre, count + 1), 1e3 * census.accuracy.floor)
+        if not (one_sided and sparse):
+            found = pairs_in_interval(census.solver, low.value, high.value, count, census.accuracy)
+            if found is not None:
+                yield Window(*found, below=low.below)
+                continue
+            # The shift may have failed by being too near an eigenvalue, so cut elsewhere.
+            failures += 1
+            middle = census.cut(centre - width / 8, centre + width / 8)
+        pending += [(middle, high, failures), (low, middle, failures)]

@@ -1,0 +1,66 @@
+"""How much memory the job may still use. Collective."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from mpi4py import MPI
+
+from parshift.errors import InputError
+
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def _table(path: Path) -> dict[str, int]:
+    rows = (line.split() for line in path.read_text().splitlines())
+    return {row[0].rstrip(":"): int(row[1]) for row in rows}
+
+
+def _cgroup_headroom(root: Path) -> Iterator[int]:
+    """What is left under the limit of this process's control group, and of each one above."""
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+        _, controller, group = line.split(":", 2)
+        if controller not in _CGROUP_FILES:
+            continue
+        limit, usage, reclaimable = _CGROUP_FILES[controller]
+        relative = Path(group.lstrip("/"))
+        for level in (relative, *relative.parents):
+            folder = root / "sys/fs/cgroup" / controller / level
+            try:
+                headroom = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                yield headroom + _table(folder / "memory.stat").get(reclaimable, 0)
+            except (OSError, ValueError):
+                continue
+
+
+def node_available_bytes(root: Path = Path("/")) -> int:
+    """Free memory on this node, within the job's limit. Rank-local."""
+    try:
+        free = _table(root / "proc/meminfo")["MemAvailable"] * 1024
+    except (OSError, KeyError):
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    try:
+        return max(0, min([free, *_cgroup_headroom(root)]))
+    except OSError:
+        return free
+
+
+def available_bytes(comm: MPI.Comm) -> int:
+    """What the ranks can take in equal shares before the tightest node is full."""
+    reports = comm.allgather((MPI.Get_processor_name(), node_available_bytes()))
+    by_node: dict[str, list[int]] = {}
+    for node, free in reports:
+        by_node.setdefault(node, []).append(free)
+    return int(comm.size * min(min(free) // len(free) for free in by_node.values()))
+
+
+def require_memory(comm: MPI.Comm, needed: float, what: str, also: str = "") -> None:
+    free = available_bytes(comm)
+    if needed > free:
+        raise InputError(
+            f"{what} needs about {needed / 2**30:.3g} GiB of memory, and {free / 2**30:.3g} GiB "
+            f"is available; ask for less, or use more nodes{also}"
+        )

@@ -1,0 +1,242 @@
+"""The direct shifted solve: one LDL^T factorisation a shift, whose inertia counts eigenvalues."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from parshift.arrays import Floats
+from parshift.discrete.matrices import from_rows, local_rows
+from parshift.discrete.noise import noise
+from parshift.discrete.operator import Operator
+from parshift.errors import ConvergenceError, InputError
+from parshift.parallel import together, total
+
+_ONE_RANK_SIZE = 4000
+"""Below this many unknowns, messages cost a parallel factorisation more than it gains."""
+_SERIAL_PACKAGES = ("petsc", "cholmod", "umfpack", "superlu", "klu")
+_MUMPS_CONTROLS = {
+    6: 0,  # No matching and no scaling: the analysis then serves every shift.
+    8: 0,
+    12: 1,
+    13: 1,  # ScaLAPACK on the root front would hide its negative pivots.
+    14: 30,
+}
+_MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+_MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
+_WORST_BACKWARD_ERROR = 1e-9
+
+
+class UnusableShift(ConvergenceError):
+    """The factorisation broke down at this shift; one close by will probably do."""
+
+
+def has_mumps() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+def factor_package(prefix: str = "") -> str:
+    default = "mumps" if has_mumps() else "petsc"
+    return str(PETSc.Options(prefix or None).getString("pc_factor_mat_solver_type", default))
+
+
+class DirectSolver:
+    """Collective throughout. Use it in a `with` block: it holds PETSc objects.
+
+    The KSP lives on the ranks that have unknowns, or on rank 0 alone when the problem is small
+    or the package is serial.
+    """
+
+    def __init__(self, op: Operator, prefix: str = "") -> None:
+        self.op = op
+        self.shift = np.nan
+        self._prefix = prefix
+        self._package = factor_package(prefix)
+        self._gathered = op.comm.size > 1 and (
+            op.size < _ONE_RANK_SIZE or self._package in _SERIAL_PACKAGES
+        )
+        self._member = op.comm.rank == 0 if self._gathered else op.local_size > 0
+        self._leader = 0 if self._gathered else int(np.argmax(np.diff(op.offsets) > 0))
+        self._counter: DirectSolver | None = None
+        with ExitStack() as self._cleanup:
+            self._diagonal, self._mass = self._collect(np.array([op.diagonal(), op.mass]))
+            kinds = self._create()
+            self._cleanup = self._cleanup.pop_all()
+        ksp_type, pc_type = kinds
+        self._factors = pc_type in ("cholesky", "lu")
+        self._in_blocks = self._factors and ksp_type == "preonly"
+        if pc_type != "cholesky" or self._package not in ("mumps", "petsc"):
+            if prefix.endswith("inertia_"):
+                self.close()
+                raise InputError("inertia needs -pc_type cholesky from mumps or petsc")
+            self._counter = self._cleanup.enter_context(DirectSolver(op, prefix + "inertia_"))
+
+    def __enter__(self) -> "DirectSolver":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    @property
+    def proves_counts(self) -> bool:
+        """PETSc's own LDL^T does not pivot, so its inertia is evidence but no proof."""
+        return self._counter.proves_counts if self._counter else self._package == "mumps"
+
+    def count_below(self, shift: float) -> int:
+        """The number of eigenvalues below the shift, by Sylvester's law of inertia."""
+        if self._counter:
+            return self._counter.count_below(shift)
+        if self.proves_counts:
+            self._factor(shift)
+        else:
+            self.set_shift(shift)
+        with together(self.op.comm):
+            negative = self._negative_pivots() if self._member else 0
+        return int(self.op.comm.bcast(negative, root=self._leader))
+
+    def set_shift(self, shift: float) -> None:
+        """Factor A - shift M, and test the factors on one right-hand side."""
+        self._factor(shift)
+        op = self.op
+        rhs = noise(op.indices, range(1))
+        solution = self._solve_rows(rhs, through_ksp=True).T
+        defect = op.apply(solution, shift) - rhs.T
+        bound = (np.abs(op.diagonal()) + abs(shift) * op.mass) * solution[:, 0]
+        error, size = np.sqrt(total(op.comm, [np.sum(defect**2), np.sum(bound**2)]))
+        if self._factors and not error <= _WORST_BACKWARD_ERROR * size:
+            raise UnusableShift(f"the factorisation at shift {shift:.12g} is unstable")
+
+    def solve(self, rhs: Floats) -> Floats:
+        """(A - shift M)^-1 rhs for a block (local unknowns, columns)."""
+        rows = np.ascontiguousarray(rhs.T, dtype=np.float64)
+        return self._solve_rows(rows, through_ksp=not self._in_blocks).T
+
+    def _negative_pivots(self) -> int:
+        factors = self._ksp.getPC().getFactorMatrix()
+        if self._package != "mumps":
+            return int(factors.getInertia()[0])
+        if factors.getMumpsIcntl(13) < 1:
+            raise InputError("counting eigenvalues needs -mat_mumps_icntl_13 1")
+        # Not MatGetInertia: it demands null-pivot detection, whose threshold follows the
+        # largest entry and so misfires beside a hard wall of potential.
+        return int(factors.getMumpsInfog(12))
+
+    def _create(self) -> tuple[str, str]:
+        op = self.op
+        team = op.comm.Split(0 if self._member else MPI.UNDEFINED)
+        rows: Any = local_rows(op)
+        if self._gathered:
+            parts = op.comm.gather(rows)
+            rows = [np.concatenate(arrays) for arrays in zip(*parts or [], strict=True)]
+        kinds = None
+        with together(op.comm):
+            if self._member:
+                self._cleanup.callback(team.Free)
+                self._matrix = self._own(from_rows(team, op.size, *rows))
+                self._work = [self._own(vector) for vector in self._matrix.createVecs()]
+                self._ksp = self._own(PETSc.KSP().create(team))
+                kinds = self._configure()
+        shared: tuple[str, str] = op.comm.bcast(kinds, root=self._leader)
+        return shared
+
+    def _own(self, thing: Any) -> Any:
+        self._cleanup.callback(thing.destroy)
+        return thing
+
+    def _configure(self) -> tuple[str, str]:
+        ksp, pc = self._ksp, self._ksp.getPC()
+        ksp.setOptionsPrefix(self._prefix or None)
+        ksp.setOperators(self._matrix)
+        chosen = PETSc.Options(self._prefix or None).getString("pc_type", "cholesky")
+        ksp.setType("preonly" if chosen in ("cholesky", "lu") else "gmres")
+        ksp.setTolerances(rtol=1e-12)
+        pc.setType(chosen)
+        pc.setFactorSolverType(self._package)
+        if self._package == "petsc":
+            pc.setFactorOrdering("nd")
+            pc.setFactorPivot(zeropivot=0.0)
+        ksp.setFromOptions()
+        if chosen in ("cholesky", "lu") and self._package == "mumps":
+            pc.setFactorSetUpSolverType()
+            for control, value in _MUMPS_CONTROLS.items():
+                pc.getFactorMatrix().setMumpsIcntl(control, value)
+        return ksp.getType(), pc.getType()
+
+    def _factor(self, shift: float) -> None:
+        if shift == self.shift:
+            return
+        self.shift = np.nan
+        with together(self.op.comm):
+            if self._member:
+                self._set_up(shift)
+        self.shift = shift
+
+    def _set_up(self, shift: float) -> None:
+        for _ in range(10):
+            self._work[0].array[:] = self._diagonal - shift * self._mass
+            self._matrix.setDiagonal(self._work[0])
+            self._ksp.setUp()
+            if not (self._factors and self._package == "mumps"):
+                return
+            factors = self._ksp.getPC().getFactorMatrix()
+            status = factors.getMumpsInfog(1)
+            if status >= 0:
+                return
+            if status in _MUMPS_MEMORY_ERRORS:
+                raise ConvergenceError(f"MUMPS ran out of memory (error {status})")
+            if status not in _MUMPS_WORKSPACE_ERRORS:
+                break
+            factors.setMumpsIcntl(14, max(40, 2 * factors.getMumpsIcntl(14)))
+        raise UnusableShift(f"MUMPS failed at shift {shift:.12g} with error {status}")
+
+    def _solve_rows(self, rows: Floats, through_ksp: bool) -> Floats:
+        """Each row is a right-hand side, as each column is in PETSc's dense matrices."""
+        rhs = self._collect(rows)
+        solution = np.empty(rhs.shape)
+        with together(self.op.comm):
+            if self._member and through_ksp:
+                for source, target in zip(rhs, solution, strict=True):
+                    target[:] = self._solve_one(source)
+            elif self._member:
+                self._solve_block(rhs, solution)
+        if not self._gathered:
+            return solution
+        parts = np.split(solution, self.op.offsets[1:-1], axis=1) if self._member else None
+        mine: Floats = self.op.comm.scatter(parts)
+        return mine
+
+    def _solve_one(self, rhs: Floats) -> Floats:
+        self._work[0].array[:] = rhs
+        self._ksp.solve(*self._work)
+        reason = self._ksp.getConvergedReason()
+        if reason < 0:
+            failure = UnusableShift if self._in_blocks else ConvergenceError
+            raise failure(
+                f"the {self._ksp.getType()} solve at shift {self.shift:.12g} did not converge "
+                f"(KSPConvergedReason {reason}); check the PETSc options"
+            )
+        solution: Floats = self._work[1].array_r
+        return solution
+
+    def _solve_block(self, rhs: Floats, solution: Floats) -> None:
+        sizes = ((rhs.shape[1], self.op.size), (None, len(rhs)))
+        with ExitStack() as cleanup:
+            dense = []
+            for rows in (rhs, solution):
+                # Flat, because petsc4py would silently copy a two-dimensional C-ordered array.
+                storage = rows.reshape(-1)
+                dense.append(PETSc.Mat().createDense(sizes, array=storage, comm=self._matrix.comm))
+                cleanup.callback(dense[-1].destroy)
+                dense[-1].assemble()
+            self._ksp.getPC().getFactorMatrix().matSolve(*dense)
+
+    def _collect(self, rows: Floats) -> Floats:
+        if not self._gathered:
+            return rows
+        parts = self.op.comm.gather(rows)
+        return np.ascontiguousarray(np.hstack(parts)) if parts else rows[:, :0]
