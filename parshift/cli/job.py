@@ -15,7 +15,7 @@ from parshift.errors import InputError
 from parshift.io.output import output_format, require_writable
 from parshift.parallel import together
 from parshift.results.base import Report, Result
-from parshift.studies.runtime import start_petsc, unused_petsc_options
+from parshift.studies.runtime import require_writable_log, start_petsc, unused_petsc_options
 
 
 def run_job(words: Sequence[str]) -> int:
@@ -47,6 +47,7 @@ def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
     if not call.command.COMPUTES:
         return call.command.run(flags, comm)
     _start_petsc(call.petsc_options, comm)
+    require_writable_log(comm)
     report = call.command.run(flags, comm)
     unused = [f"nothing used the PETSc option {name}" for name in unused_petsc_options(comm)]
     return replace(report, warnings=[*report.warnings, *unused])

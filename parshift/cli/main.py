@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from parshift.threads import default_to_one_thread
@@ -18,6 +19,8 @@ _SINGLETON_SETTINGS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command line and give its exit status. It takes over the process."""
     default_to_one_thread()
+    if not sys.warnoptions:  # Each rank would print them; ours are part of the result.
+        warnings.simplefilter("ignore")
     if not any(name.startswith(_LAUNCHER_PREFIXES) for name in os.environ):
         for name, value in _SINGLETON_SETTINGS.items():
             os.environ.setdefault(name, value)

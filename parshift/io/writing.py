@@ -4,11 +4,13 @@ Rank 0 lays the file out alone, with room for the fields. Then each rank fills i
 patch: all at once through MPI-IO, or one after another where h5py is serial.
 """
 
+import io
 import math
 import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import h5py
 import numpy as np
@@ -26,13 +28,14 @@ def write_hdf5(
     """`fields` share one lattice and domain. Collective; raises OSError on every rank."""
     on_root(comm, lambda: _lay_out(draft, kind, tree, fields))
     if comm.allreduce(comm.size > 1 and _suits_mpi_io(draft), op=MPI.LAND):
-        with together(comm), _opened(draft, "r+", driver="mpio", comm=comm) as file:
+        # Opening and closing are collective, so a rank whose write fails still closes.
+        with together(comm), _opened_together(draft, comm) as file:
             _fill(file, fields)
         return
     for turn in range(comm.size):
         with together(comm):
             if comm.rank == turn:
-                with _opened(draft, "r+") as file:
+                with _opened_alone(draft, "r+") as file:
                     _fill(file, fields)
 
 
@@ -43,11 +46,46 @@ def _suits_mpi_io(path: str) -> bool:
     return bool(h5py.get_config().mpi) and plain and os.access(path, os.W_OK)
 
 
+class _PatientFile(io.FileIO):
+    """Keeps a failure to write for later: HDF5 crashes at exit once a close has failed."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
 @contextmanager
-def _opened(path: str, mode: str, **driver: object) -> Iterator[h5py.File]:
+def _opened_alone(path: str, mode: str) -> Iterator[h5py.File]:
+    """Through a Python file HDF5 also takes no lock, which cluster file systems often lack."""
+    with _PatientFile(path, "r+") as stream:
+        try:
+            with h5py.File(stream, mode) as file:
+                yield file
+        finally:
+            if stream.failure:
+                raise stream.failure
+        os.fsync(stream.fileno())
+
+
+@contextmanager
+def _opened_together(path: str, comm: MPI.Comm) -> Iterator[h5py.File]:
     try:
-        # Nobody else knows the draft's name, and cluster file systems often have no locks.
-        with h5py.File(path, mode, locking=False, **driver) as file:
+        with h5py.File(path, "r+", driver="mpio", comm=comm) as file:
             yield file
     except RuntimeError as error:  # How h5py reports a failure to flush.
         raise OSError(str(error)) from error
@@ -63,7 +101,7 @@ def _lay_out(path: str, kind: str, tree: Tree, fields: Mapping[str, Fields]) -> 
     disk = shutil.disk_usage(path)
     if disk.total and needed > disk.free:  # Some network file systems report no size at all.
         raise OSError(f"it needs {needed / 1e6:,.1f} MB and {disk.free / 1e6:,.1f} MB are free")
-    with _opened(path, "w") as file:
+    with _opened_alone(path, "w") as file:
         write_tree(file, {"format_version": FORMAT_VERSION, "kind": kind, **tree})
         for name, (shape, dtype) in datasets.items():
             # Allocated now, so that filling changes no metadata; not zeroed, as all is written.
@@ -74,10 +112,12 @@ def _lay_out(path: str, kind: str, tree: Tree, fields: Mapping[str, Fields]) -> 
 
 
 def _fill(file: h5py.File, fields: Mapping[str, Fields]) -> None:
+    # Opened on every rank, even one with nothing to write: closing a dataset can be collective.
+    datasets = {name: file[name] for name in (INSIDE, *fields)}
     for number, (name, functions) in enumerate(fields.items()):
         for slab in slabs(functions.patch):
             where = array_slices(slab)
             if number == 0:
-                file[INSIDE][where] = functions.inside(slab)
+                datasets[INSIDE][where] = functions.inside(slab)
             for numbers, values in functions.batches(slab):
-                file[name][(numbers, *where)] = values
+                datasets[name][(numbers, *where)] = values

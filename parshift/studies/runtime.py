@@ -1,6 +1,7 @@
 """PETSc's start, options and errors, and what a study records of its surroundings."""
 
 import ctypes
+import os
 import platform
 import sys
 from collections.abc import Iterator, Sequence
@@ -11,13 +12,13 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift import __version__
-from parshift.errors import InputError
+from parshift.errors import ConvergenceError, InputError
 from parshift.threads import user_chose_threads
 
 # PETSc's codes for an unsupported operation, a wrong or out-of-range argument, a file that
-# won't open or parse, a wrong state, incompatible arguments, an unknown type, a missing
-# factorisation and bad user input.
-_OPTION_ERRORS = {56, 62, 63, 65, 73, 75, 79, 86, 92, 95}
+# won't open or parse, a wrong state, incompatible arguments, an unknown choice or type, a
+# missing factorisation and bad user input.
+_OPTION_ERRORS = {56, 62, 63, 65, 73, 75, 79, 83, 86, 92, 95}
 _READ_AT_EXIT = (
     "citations",
     "get_total_flops",
@@ -59,7 +60,7 @@ def computing(comm: MPI.Comm) -> Iterator[None]:
             if error.ierr in _OPTION_ERRORS and petsc_options():
                 given = " ".join(petsc_options().values())
                 raise InputError(f"PETSc refused the options {given}: {_cause(error)}") from error
-            raise RuntimeError(f"PETSc failed: {_cause(error)}") from error
+            raise ConvergenceError(f"PETSc failed: {_cause(error)}") from error
 
 
 def _cause(error: Exception) -> str:
@@ -78,6 +79,19 @@ def petsc_options() -> dict[str, str]:
         for name, value in PETSc.Options().getAll().items()
         if name != "no_signal_handler"
     }
+
+
+def require_writable_log(comm: MPI.Comm) -> None:
+    """PETSc opens the file of `-log_view :FILE` only at exit, too late to say so. Collective."""
+    from petsc4py import PETSc
+
+    name = (PETSc.Options().getAll().get("log_view") or "").partition(":")[2].partition(":")[0]
+    if name in ("", "stdout", "stderr"):
+        return
+    place = name if os.path.exists(name) else os.path.dirname(name) or "."
+    if not comm.bcast(os.access(place, os.W_OK) and not os.path.isdir(name)):
+        PETSc.Options().delValue("log_view")
+        raise InputError(f"cannot write {name!r}, the file of -log_view")
 
 
 def unused_petsc_options(comm: MPI.Comm) -> list[str]:

@@ -12,7 +12,7 @@ def test_exit_status_tells_a_sound_file_from_a_damaged_one(parshift_cli, tmp_pat
         file["eigenvalues"][3] *= 1 + 1e-7
     damaged = parshift_cli("check", path, "--json")
     assert (damaged.returncode, json.loads(damaged.stdout)["check"]["agrees"]) == (1, False)
-    assert "Rayleigh quotient" in damaged.stderr
+    assert "the check disagrees" in damaged.stderr
     path.write_bytes(path.read_bytes()[:5000])
     truncated = parshift_cli("check", path)
     assert (truncated.returncode, truncated.stderr.count("\n")) == (2, 1)

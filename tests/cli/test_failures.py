@@ -33,6 +33,7 @@ def error_line(run, status):
         ("square -o r.txt", ".h5"),
         ("square --grid 9 -- -ksp_type nonsense", "nonsense"),
         ("square --grid 9 -- -options_file absent.txt", "absent.txt"),
+        ("square --grid 9 -- -log_view :missing/log.txt", "missing/log.txt"),
     ],
 )
 def test_bad_input(parshift_cli, tmp_path, words, cause):
@@ -65,15 +66,17 @@ def test_no_convergence(parshift_cli, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_table_survives_a_failed_write(tmp_path):
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_table_survives_a_failed_write(tmp_path, ranks):
     program = """
 import resource, sys
 from mpi4py import MPI
 from parshift.cli.main import main
-resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 sys.exit(main("solve square --grid 65 -o r.h5".split()))
 """
-    run = launch([sys.executable, "-c", program], cwd=tmp_path)
+    run = launch([sys.executable, "-c", program], ranks=ranks, cwd=tmp_path, timeout=40)
     assert "cannot write 'r.h5'" in error_line(run, 1)
     assert "19.735" in run.stdout
     assert not list(tmp_path.iterdir())
