@@ -15,7 +15,7 @@ def _scramble(state: Integers) -> None:
 
 
 def noise(indices: Integers, seeds: range) -> Floats:
-    """One row for each seed, uniform in (-1, 1), over the nodes with these (axes, nodes) indices."""
+    """One row a seed, uniform in (-1, 1), over the nodes with these (axes, nodes) indices."""
     keys = np.zeros(indices.shape[1], dtype=np.uint32)
     for index, key in zip(indices, _AXIS_KEYS, strict=False):
         keys += index.astype(np.uint32) * key

@@ -54,7 +54,7 @@ class _Iterates:
         self._previous, self.solved = block.start, block.stop
 
     def ritz(self) -> tuple[Floats, Floats, Floats]:
-        """Each mu, the norm of its residual, and the coefficients of one more solve on its vector."""
+        """Each mu, its residual's norm, and the coefficients of one more solve on its vector."""
         products = self._products[: self.count, : self.solved]
         quotients, vectors = on_root(self._op.comm, lambda: np.linalg.eigh(products[: self.solved]))
         remainders = products[self.solved :] @ vectors

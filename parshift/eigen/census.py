@@ -43,11 +43,16 @@ class Census:
             try:
                 if for_solving:
                     self.solver.set_shift(value)
-                self._cuts.append(Cut(value, self.solver.count_below(value)))
-                return self._cuts[-1]
+                return self._record(Cut(value, self.solver.count_below(value)))
             except UnusableShift:
                 if not attempts_left:
                     raise
+
+    def _record(self, new: Cut) -> Cut:
+        if any((cut.value - new.value) * (cut.below - new.below) < 0 for cut in self._cuts):
+            raise UnusableShift(f"the eigenvalue count at {new.value:.12g} contradicts another")
+        self._cuts.append(new)
+        return new
 
     def beyond(self, value: float, direction: int, room: float = 0.0) -> Cut:
         """A cut just past a value, clear of an eigenvalue there and of all its copies."""

@@ -1,5 +1,7 @@
 """From a converged window to the selected pairs, in a form that no rank count changes."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from parshift.arrays import Floats
@@ -39,7 +41,7 @@ def _canonical_rotation(op: Operator, window: Window, accuracy: Accuracy) -> Flo
     """
     groups = []
     edges = accuracy.cluster_edges(window.values)
-    for start, stop in zip(edges[:-1], edges[1:], strict=True):
+    for start, stop in pairwise(edges):
         values = window.values[start:stop]
         # Mixing values that differ would spoil a residual that was asked to be smaller.
         if values[-1] - values[0] <= accuracy.residual_limits(values).min() / 100:

@@ -94,7 +94,7 @@ class VCycle:
             x += rung.vectors @ single(weights * gaps / np.maximum(gaps**2, least**2))
 
     def _solve_coarsest(self, rhs: Floats, shifts: Floats) -> Floats:
-        """Outside the window, (A - shift M)^-1 by two terms of its series about the one factored."""
+        """Outside the window, (A - shift M)^-1 by two terms of a series about the one factored."""
         solver, op = self._coarsest, self._coarsest.op
         rhs = rhs.astype(np.float64) * self.top.units.stiffness
         rhs -= op.weigh(self._window @ total(op.comm, self._window.T @ rhs))

@@ -91,18 +91,27 @@ class DirectSolver:
         """The number of eigenvalues below the shift, by Sylvester's law of inertia."""
         if self._counter:
             return self._counter.count_below(shift)
-        if self.proves_counts:
-            self._factor(shift)
-        else:
-            self.set_shift(shift)
+        self.set_shift(shift)
         with together(self.op.comm):
             negative = self._negative_pivots() if self._member else 0
         return int(self.op.comm.bcast(negative, root=self._leader))
 
     def set_shift(self, shift: float) -> None:
         """Factor A - shift M, and test the factors on one right-hand side."""
-        self._factor(shift)
-        op = self.op
+        if shift == self.shift:
+            return
+        op, self.shift = self.op, shift
+        try:
+            with together(op.comm):
+                if self._member:
+                    self._set_up(shift)
+            self._test_factors()
+        except BaseException:
+            self.shift = np.nan
+            raise
+
+    def _test_factors(self) -> None:
+        op, shift = self.op, self.shift
         rhs = noise(op.indices, range(1))
         solution = self._solve_rows(rhs, through_ksp=True).T
         defect = op.apply(solution, shift) - rhs.T
@@ -167,19 +176,12 @@ class DirectSolver:
                 pc.getFactorMatrix().setMumpsIcntl(control, value)
         return ksp.getType(), pc.getType()
 
-    def _factor(self, shift: float) -> None:
-        if shift == self.shift:
-            return
-        self.shift = np.nan
-        with together(self.op.comm):
-            if self._member:
-                self._set_up(shift)
-        self.shift = shift
-
     def _set_up(self, shift: float) -> None:
         for _ in range(10):
             self._work[0].array[:] = self._diagonal - shift * self._mass
             self._matrix.setDiagonal(self._work[0])
+            # Without this, KSPSetUp keeps the old factors until the next solve.
+            self._ksp.setOperators(self._matrix)
             self._ksp.setUp()
             if not (self._factors and self._package == "mumps"):
                 return
