@@ -11,7 +11,7 @@ def launch(command, *, ranks=1, env=None, cwd=None, timeout=120):
     """Run `command` to its end; a hang fails the test and leaves no rank behind."""
     words = [str(word) for word in (ROOT / "scripts" / "launch", ranks, *command)]
     # os.environ is a copy from before MPI started, so the child can't take itself for our rank.
-    settings = {"OMPI_MCA_mpi_yield_when_idle": "1", **os.environ, **(env or {})}
+    settings = {**os.environ, **(env or {})}
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(words, env=settings, cwd=cwd, text=True, **pipes) as process:
         try:

@@ -21,7 +21,6 @@ from parshift.studies.check import cross_check, require_slepc
 from oracles import box_spectrum
 
 pytest.importorskip("slepc4py")
-pytestmark = pytest.mark.collective
 
 
 class Box:
@@ -78,6 +77,7 @@ def square(route):
         yield result
 
 
+@pytest.mark.collective
 def test_accepts_selections_that_cut_a_double_eigenvalue(square):
     square.accepts(Indices(1, 2), [1, 2])
     square.accepts(Indices(3, 5), [3, 4, 5])
@@ -101,6 +101,7 @@ def test_a_tie_goes_to_the_lower_eigenvalue(square):
     assert not square.check(tie, [2]).agrees
 
 
+@pytest.mark.collective
 def test_measures_a_wrong_value(square):
     values = square.spectrum[:3] * [1 + 1e-8, 1, 1]
     agreement = square.check(Indices(1, 3), [1, 2, 3], values=values)
@@ -156,14 +157,36 @@ def test_zero_and_negative_eigenvalues_with_a_density(route):
         square.accepts(Nearest(0.0, 2), [2, 3])
 
 
+def test_a_large_constant_potential(route):
+    with box(17, potential=1e7) as square:
+        square.accepts(Indices(1, 3), [1, 2, 3])
+
+
+@pytest.mark.parametrize("nodes", [7, 17])
+def test_a_hard_wall_leaves_the_check_sharp(route, nodes):
+    domain = parse_domain("square", None)
+    problem = Problem(domain, potential=lambda x, y: np.where(x > 0.499, 1e25, 0.0))
+    with Discretization(problem, lattice_for(domain, grid=nodes), MPI.COMM_WORLD) as disc:
+        half = Box(disc, box_spectrum([0.5, 1], [nodes // 2 + 1, nodes]))
+        half.accepts(Indices(1, 3), [1, 2, 3])
+        assert not half.check(Indices(1, 1), [1], values=half.spectrum[:1] * 1.000001).agrees
+
+
 def test_high_multiplicity(route):
     with box(17) as square:  # 4/h^2 is an eigenvalue 15 times
         square.accepts(Nearest(1024.0, 2), [106, 107])
 
 
-@pytest.mark.parametrize(("nodes", "dim"), [(3, 1), (4, 1), (3, 3), (9, 2), (23, 2)])
-def test_whole_spectrum(nodes, dim):
+@pytest.mark.collective
+@pytest.mark.parametrize(("nodes", "dim"), [(3, 1), (4, 1), (3, 3), (9, 2)])
+def test_whole_spectrum_of_a_tiny_problem(nodes, dim):
     with box(nodes, dim) as whole:
+        whole.accepts(Between(0, 1e300), range(1, whole.spectrum.size + 1))
+
+
+@pytest.mark.skipif(not has_mumps(), reason="needs MUMPS")
+def test_whole_spectrum_by_slicing():
+    with box(23) as whole:
         whole.accepts(Between(0, 1e300), range(1, whole.spectrum.size + 1))
 
 

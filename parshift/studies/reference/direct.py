@@ -1,6 +1,7 @@
 """Reference eigenvalues that are provably complete: spectrum slicing, or LAPACK when tiny."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,8 +13,12 @@ from parshift.studies.reference.matrix import StandardForm
 from parshift.studies.reference.objects import PREFIX, owned, set_defaults, symmetric_eps
 from parshift.studies.reference.window import SPARE_PAIRS, Crowded, Window
 
-# Inertia needs ICNTL(13) and (24); ICNTL(14) leaves room for an indefinite matrix's pivoting.
-_MUMPS = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1, "mat_mumps_icntl_14": 100}
+_MUMPS = {
+    "mat_mumps_icntl_13": 1,  # inertia needs this and the next
+    "mat_mumps_icntl_24": 1,
+    "mat_mumps_cntl_3": -1e-100,  # absolute: beside a hard wall, most pivots are relatively null
+    "mat_mumps_icntl_14": 100,  # room for an indefinite matrix's pivoting
+}
 _SLICING = {
     "st_type": "sinvert",
     "st_ksp_type": "preonly",
@@ -34,7 +39,11 @@ def whole_spectrum(form: StandardForm) -> Window:
         eps.setType(SLEPc.EPS.Type.LAPACK)
         eps.setDimensions(form.matrix.size[0])
         eps.solve()
-        return _window(form, eps, 0, form.matrix.size[0])
+        window = _window(form, eps, 0, form.matrix.size[0])
+    if form.is_stiff:
+        blur = window.values.size * np.spacing(np.abs(window.values).max())
+        return replace(window, noise=window.noise + blur)
+    return window
 
 
 def sliced_window(form: StandardForm, claim: Claim) -> Window:
@@ -59,6 +68,8 @@ def sliced_window(form: StandardForm, claim: Claim) -> Window:
         eps = symmetric_eps(stack, form.matrix)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.ALL)
         eps.setInterval(low / form.unit, high / form.unit)
+        # SLEPc's default of 80 pairs a shift wastes time and memory on a narrow window.
+        eps.setKrylovSchurDimensions(min(count + 10, 80))
         eps.setFromOptions()
         eps.solve()
         return _window(form, eps, below, count)
@@ -90,9 +101,5 @@ def _window(form: StandardForm, eps: SLEPc.EPS, below: int, count: int) -> Windo
         )
     with ExitStack() as stack:
         vector = owned(stack, form.matrix.createVecRight())
-        quotients = []
-        for k in range(count):
-            eps.getEigenvector(k, vector)
-            quotients.append(form.rayleigh_quotient(vector))
-    values, noise = np.array(sorted(quotients)).T
+        values, noise = np.array(sorted(form.eigenvalue(eps, k, vector) for k in range(count))).T
     return Window(values, noise, below, form.unit)

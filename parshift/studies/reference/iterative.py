@@ -41,7 +41,7 @@ def iterated_window(form: StandardForm, claim: Claim) -> Window:
         target = low = inner_low = form.lower_bound
     else:
         # Off the centre, which may well be an eigenvalue.
-        target = (low + high) / 2 - 13 * _PADDING * max(abs(low), abs(high), form.unit)
+        target = (low + high) / 2 - min(6 * (inner_low - low), (high - form.lower_bound) / 100)
     reach = max(high - target, target - low)
     wanted = claim.values.size + (skipped if from_bottom else 0)
 
@@ -52,11 +52,12 @@ def iterated_window(form: StandardForm, claim: Claim) -> Window:
         eps = _shift_and_invert(stack, form, target)
         while (remaining := form.matrix.size[0] - len(vectors)) > 0:
             count = min(max(wanted - len(vectors), 2), _LARGEST_ROUND, remaining)
-            new = _next_vectors(stack, form, eps, vectors, count)
-            quotients = [form.rayleigh_quotient(vector) for vector in new]
+            _search(form, eps, vectors, count)
+            new = [owned(stack, form.matrix.createVecRight()) for _ in range(eps.getConverged())]
+            pairs = [form.eigenvalue(eps, k, vector) for k, vector in enumerate(new)]
             vectors += new
-            found += quotients
-            if all(abs(value - target) > reach for value, _ in quotients):
+            found += pairs
+            if all(abs(value - target) > reach for value, _ in pairs):
                 break
             inside = sum(inner_low < value < inner_high for value, _ in found)
             if inside > claim.values.size + SPARE_PAIRS:
@@ -77,12 +78,10 @@ def _shift_and_invert(stack: ExitStack, form: StandardForm, target: float) -> SL
     return eps
 
 
-def _next_vectors(
-    stack: ExitStack, form: StandardForm, eps: SLEPc.EPS, known: list[PETSc.Vec], count: int
-) -> list[PETSc.Vec]:
-    """At least `count` eigenvectors nearest the target, orthogonal to the `known` ones."""
-    with ExitStack() as scratch:
-        start = owned(scratch, form.matrix.createVecRight())
+def _search(form: StandardForm, eps: SLEPc.EPS, known: list[PETSc.Vec], count: int) -> None:
+    """Converge at least `count` pairs nearest the target, orthogonal to the `known` vectors."""
+    with ExitStack() as stack:
+        start = owned(stack, form.matrix.createVecRight())
         random = np.random.default_rng([len(known), form.comm.rank])
         start.setArray(random.standard_normal(start.local_size))
         eps.setInitialSpace([start])
@@ -92,7 +91,3 @@ def _next_vectors(
         eps.solve()
     if eps.getConverged() < count:
         raise ConvergenceError("the cross-check is undecided: SLEPc's iteration did not converge")
-    vectors = [owned(stack, form.matrix.createVecRight()) for _ in range(eps.getConverged())]
-    for k, vector in enumerate(vectors):
-        eps.getEigenvector(k, vector)
-    return vectors

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from slepc4py import SLEPc
 
 from parshift.arrays import Floats
 from parshift.discrete.discretization import Discretization
@@ -17,6 +18,7 @@ from parshift.studies.reference.claim import Claim
 from parshift.studies.reference.objects import owned
 
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
+_STIFF_RANGE = 1e10
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,9 @@ class StandardForm:
         """The claim's span with a relative margin; a negative `padding` shrinks it."""
         low, high = np.clip(claim.span(), self.lower_bound, self.upper_bound).tolist()
         scale = max(abs(low), abs(high), self.unit)
-        margin = max(abs(padding), 3 * claim.accuracy) * scale + self.least_margin
+        # A constant added to the potential moves the eigenvalues, but not apart.
+        height = min(scale, max(high - self.lower_bound, self.unit))
+        margin = abs(padding) * height + 3 * claim.accuracy * scale + self.least_margin
         margin = math.copysign(margin, padding)
         return low - margin, high + margin
 
@@ -46,14 +50,22 @@ class StandardForm:
         result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return result
 
-    def rayleigh_quotient(self, vector: PETSc.Vec) -> tuple[float, float]:
-        """The quotient, which is sharper than SLEPc's Ritz value, and its rounding error."""
+    @property
+    def is_stiff(self) -> bool:
+        """Whether some entries dwarf the low eigenvalues, as those of a hard wall do."""
+        return self.upper_bound - self.lower_bound > _STIFF_RANGE * self.unit
+
+    def eigenvalue(self, eps: SLEPc.EPS, k: int, vector: PETSc.Vec) -> tuple[float, float]:
+        """SLEPc's pair `k`: its value and that value's rounding error. Fills `vector`."""
+        ritz_value = eps.getEigenpair(k, vector).real
         with ExitStack() as stack:
             image = owned(stack, vector.duplicate())
             self.matrix.mult(vector, image)
             x = vector.array_r
             norm, form, size = total(self.comm, [x @ x, x @ image.array_r, x**2 @ self.row_sums])
-        return self.unit * form / norm, _ROUNDING * size / norm
+        # The Rayleigh quotient is sharper, unless huge entries magnify the vector's errors.
+        value = ritz_value if self.is_stiff else form / norm
+        return self.unit * value, _ROUNDING * size / norm
 
 
 @contextmanager

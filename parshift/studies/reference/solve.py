@@ -12,16 +12,18 @@ from parshift.studies.reference.iterative import iterated_window
 from parshift.studies.reference.matrix import StandardForm
 from parshift.studies.reference.window import Window
 
-# Slicing builds Krylov spaces of 160 vectors, which a smaller problem can't hold.
 _DENSE_LIMIT = 400
+_FEWEST_FOR_KRYLOV = 12
 
 
 def reference_window(
     disc: Discretization, form: StandardForm, claim: Claim
 ) -> tuple[Window, list[str]]:
     """The eigenvalues around the claim, and warnings of what they can't show. Collective."""
+    size = disc.operator.size
     try:
-        if disc.operator.size <= _DENSE_LIMIT:
+        # LAPACK's error follows the largest entry, so it gets a stiff matrix only if it must.
+        if size < _FEWEST_FOR_KRYLOV or (size <= _DENSE_LIMIT and not form.is_stiff):
             return whole_spectrum(form), []
         if has_mumps() and factorization_fits(disc.operator):
             return sliced_window(form, claim), []
