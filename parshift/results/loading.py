@@ -4,14 +4,13 @@ from mpi4py import MPI
 
 from parshift.errors import InputError
 from parshift.io.paths import PathLike, file_name
-from parshift.results.base import Result
 from parshift.results.communicator import communicator
 from parshift.results.spectrum import Spectrum
 
-_KINDS: tuple[type[Result], ...] = (Spectrum,)
+_KINDS = (Spectrum,)
 
 
-def load(path: PathLike, *, comm: MPI.Comm | None = None) -> Result:
+def load(path: PathLike, *, comm: MPI.Comm | None = None) -> Spectrum:
     """Open a result file; its eigenfunctions are read only when they are asked for.
 
     Loading does not communicate. `comm` names the ranks that would save the result again.

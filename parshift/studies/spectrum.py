@@ -12,12 +12,13 @@ from mpi4py import MPI
 from parshift.arrays import Floats
 from parshift.discrete.discretization import Discretization
 from parshift.eigen.find import find_eigenpairs
-from parshift.errors import InputError
+from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
 from parshift.io.fields import HeldFields
 from parshift.parallel import largest
 from parshift.results.spectrum import Spectrum
+from parshift.results.verdict import Check
 from parshift.selection import Between
 from parshift.studies.request import Request
 from parshift.studies.resolving import finer_grid, first_lattice, resolution_warning
@@ -113,5 +114,8 @@ def _spectrum(
     )
     if not request.check:
         return spectrum
-    check, warnings = compare_with_slepc(disc, spectrum)
+    try:
+        check, warnings = compare_with_slepc(disc, spectrum)
+    except (ConvergenceError, InputError) as error:  # The answer is still worth keeping.
+        check, warnings = Check([f"SLEPc gave no answer to compare with: {error}"], None), []
     return replace(spectrum, check=check, warnings=[*spectrum.warnings, *warnings, *check.findings])
