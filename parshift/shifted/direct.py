@@ -1,6 +1,7 @@
 """The direct shifted solve: one LDL^T factorisation a shift, whose inertia counts eigenvalues."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ _MUMPS_CONTROLS = {
 }
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 _MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
+_MOST_WORKSPACE = 20_000
+"""In per cent over MUMPS's estimate, which pivoting can outgrow many times."""
 _WORST_BACKWARD_ERROR = 1e-9
 
 
@@ -59,6 +62,7 @@ class DirectSolver:
         )
         self._member = op.comm.rank == 0 if self._gathered else op.local_size > 0
         self._leader = 0 if self._gathered else int(np.argmax(np.diff(op.offsets) > 0))
+        self._workspace: int | None = None
         self._counter: DirectSolver | None = None
         with ExitStack() as self._cleanup:
             self._diagonal, self._mass = self._collect(np.array([op.diagonal(), op.mass]))
@@ -148,8 +152,8 @@ class DirectSolver:
                 self._cleanup.callback(team.Free)
                 self._matrix = self._own(from_rows(team, op.size, *rows))
                 self._work = [self._own(vector) for vector in self._matrix.createVecs()]
-                self._ksp = self._own(PETSc.KSP().create(team))
-                kinds = self._configure()
+                self._start_ksp()
+                kinds = self._ksp.getType(), self._ksp.getPC().getType()
         shared: tuple[str, str] = op.comm.bcast(kinds, root=self._leader)
         return shared
 
@@ -157,8 +161,9 @@ class DirectSolver:
         self._cleanup.callback(thing.destroy)
         return thing
 
-    def _configure(self) -> tuple[str, str]:
-        ksp, pc = self._ksp, self._ksp.getPC()
+    def _start_ksp(self) -> None:
+        self._ksp = ksp = self._own(PETSc.KSP().create(self._matrix.comm))
+        pc = ksp.getPC()
         ksp.setOptionsPrefix(self._prefix or None)
         ksp.setOperators(self._matrix)
         chosen = PETSc.Options(self._prefix or None).getString("pc_type", "cholesky")
@@ -174,27 +179,43 @@ class DirectSolver:
             pc.setFactorSetUpSolverType()
             for control, value in _MUMPS_CONTROLS.items():
                 pc.getFactorMatrix().setMumpsIcntl(control, value)
-        return ksp.getType(), pc.getType()
 
     def _set_up(self, shift: float) -> None:
-        for _ in range(10):
-            self._work[0].array[:] = self._diagonal - shift * self._mass
-            self._matrix.setDiagonal(self._work[0])
+        self._work[0].array[:] = self._diagonal - shift * self._mass
+        self._matrix.setDiagonal(self._work[0])
+        while True:
             # Without this, KSPSetUp keeps the old factors until the next solve.
             self._ksp.setOperators(self._matrix)
-            self._ksp.setUp()
+            with self._workspace_option():
+                self._ksp.setUp()
             if not (self._factors and self._package == "mumps"):
                 return
             factors = self._ksp.getPC().getFactorMatrix()
-            status = factors.getMumpsInfog(1)
+            status, workspace = factors.getMumpsInfog(1), factors.getMumpsIcntl(14)
             if status >= 0:
                 return
+            # PETSc never factors again with a MUMPS instance that has failed.
+            self._ksp.destroy()
+            self._start_ksp()
             if status in _MUMPS_MEMORY_ERRORS:
                 raise ConvergenceError(f"MUMPS ran out of memory (error {status})")
-            if status not in _MUMPS_WORKSPACE_ERRORS:
-                break
-            factors.setMumpsIcntl(14, max(40, 2 * factors.getMumpsIcntl(14)))
-        raise UnusableShift(f"MUMPS failed at shift {shift:.12g} with error {status}")
+            if status not in _MUMPS_WORKSPACE_ERRORS or workspace > _MOST_WORKSPACE:
+                raise UnusableShift(f"MUMPS failed at shift {shift:.12g} with error {status}")
+            self._workspace = max(100, 3 * workspace)
+
+    @contextmanager
+    def _workspace_option(self) -> Iterator[None]:
+        """A workspace that had to grow must also override the user's option, which PETSc prefers."""
+        if self._workspace is None:
+            yield
+            return
+        options, name = PETSc.Options(self._prefix or None), "mat_mumps_icntl_14"
+        users = options.getString(name, "")
+        options.setValue(name, self._workspace)
+        try:
+            yield
+        finally:
+            options.setValue(name, users) if users else options.delValue(name)
 
     def _solve_rows(self, rows: Floats, through_ksp: bool) -> Floats:
         """Each row is a right-hand side, as each column is in PETSc's dense matrices."""
