@@ -1,0 +1,1 @@
+"""parshift beside SLEPc, on the same matrices. Started by scripts/benchmark."""

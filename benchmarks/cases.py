@@ -1,0 +1,54 @@
+"""The requests that are timed, and the SLEPc set-ups that compete on each."""
+
+from dataclasses import dataclass, replace
+
+from parshift.selection import Between, Indices, Nearest, Selection
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    domain: str
+    grid: int
+    selection: Selection
+    peers: tuple[str, ...]  # keys of PEERS, the fastest known first
+
+    def shrunk(self, factor: int) -> "Case":
+        """The same request with `factor` times the spacing."""
+        selection = self.selection
+        if isinstance(selection, Between):  # keep its share of the spectrum
+            selection = Between(selection.low / factor**2, selection.high / factor**2)
+        return replace(self, grid=(self.grid - 1) // factor + 1, selection=selection)
+
+    @property
+    def arguments(self) -> list[str]:
+        """As `parshift solve` takes them."""
+        match self.selection:
+            case Indices(1, last):
+                flags = ["--lowest", str(last)]
+            case Nearest(shift, 1):
+                flags = ["--shift", str(shift)]
+            case Between(low, high):
+                flags = ["--between", str(low), str(high)]
+            case _:
+                raise ValueError(f"no peer is set up for {self.selection}")
+        return [self.domain, "--grid", str(self.grid), *flags]
+
+
+_SHIFT = ("ks-mumps-amf", "ks-mumps-pord", "ks-mumps-scotch")
+_SHIFT_3D = ("ks-mumps-scotch", "ks-mumps-pord")
+_LOWEST = ("lobpcg-hypre", "ks-cholmod", "lobpcg-gamg", "gd-hypre", "gd-gamg", "ks-mumps-amf")
+_LOWEST_3D = ("lobpcg-hypre-3d", "lobpcg-gamg", "gd-hypre-3d", "gd-gamg")
+_INTERVAL = ("slicing-partitioned", "slicing")
+
+CASES = {
+    case.name: case
+    for case in (
+        Case("square-shift", "square", 2000, Nearest(177.55), _SHIFT),
+        Case("lshape-lowest", "lshape", 1025, Indices(1, 10), _LOWEST),
+        Case("lshape-shift", "lshape", 2049, Nearest(1000), _SHIFT),
+        Case("fichera-lowest", "fichera", 97, Indices(1, 10), _LOWEST_3D),
+        Case("fichera-shift", "fichera", 97, Nearest(100), _SHIFT_3D),
+        Case("lshape-between", "lshape", 257, Between(0, 4400), _INTERVAL),
+    )
+}

@@ -1,0 +1,56 @@
+"""Time one program under mpirun, from its start to its end."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+_ROOT = Path(__file__).resolve().parent.parent
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float  # the whole process
+    peak_bytes: int  # each rank's peak, summed
+    solve_seconds: float | None = None  # as the program reports it
+    eigenvalues: list[float] = field(default_factory=list)
+    error: str | None = None
+
+
+def measure(module: str, arguments: list[str], *, ranks: int, timeout: float) -> Run:
+    """Run `python -m module`, which prints `seconds` and `eigenpairs` as JSON."""
+    settings = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as peaks:
+        command = [
+            *(str(_ROOT / "scripts" / "launch"), str(ranks)),
+            *(sys.executable, "-I", "-S", str(_ROOT / "benchmarks" / "peak_memory.py"), peaks),
+            *(sys.executable, "-m", module, *arguments),
+        ]
+        started = time.perf_counter()
+        with subprocess.Popen(
+            command,
+            cwd=_ROOT,
+            env=settings,
+            text=True,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+        ) as process:
+            try:
+                stdout, stderr = process.communicate(timeout=timeout)
+            except subprocess.TimeoutExpired:
+                process.terminate()  # a killed mpirun would leave its ranks running
+                process.communicate()
+                return Run(timeout, 0, error=f"stopped after {timeout:g} s")
+        seconds = time.perf_counter() - started
+        peak = sum(int(path.read_text() or 0) for path in Path(peaks).iterdir())
+    if process.returncode != 0:
+        last_words = [line for line in stderr.splitlines() if line.strip("- ")][-1:]
+        return Run(seconds, peak, error=": ".join([f"status {process.returncode}", *last_words]))
+    report = json.loads(stdout[stdout.index("{") :])  # solvers print warnings on stdout
+    values = [pair["eigenvalue"] for pair in report["eigenpairs"]]
+    return Run(seconds, peak, report["seconds"], values)
