@@ -52,7 +52,7 @@ class Claim:
 
     def span(self) -> tuple[float, float]:
         """The interval in which, up to its ends, the claim leaves room for no other eigenvalue."""
-        points = self.values.tolist()
+        points = [float(value) for value in self.values]
         match self.selection:
             case Between(low, high):
                 points += [low, high]

@@ -35,7 +35,7 @@ class StandardForm:
 
     def padded_span(self, claim: Claim, padding: float) -> tuple[float, float]:
         """The claim's span with a relative margin; a negative `padding` shrinks it."""
-        low, high = np.clip(claim.span(), self.lower_bound, self.upper_bound).tolist()
+        low, high = map(float, np.clip(claim.span(), self.lower_bound, self.upper_bound))
         scale = max(abs(low), abs(high), self.unit)
         # A constant added to the potential moves the eigenvalues, but not apart.
         height = min(scale, max(high - self.lower_bound, self.unit))
