@@ -6,9 +6,13 @@ the coarse edge over it has too, at the same place. Interpolation follows the co
 first along the grid lines, then to the faces and cells; restriction is its transpose.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers
 from parshift.discrete import kernels
@@ -163,15 +167,41 @@ class Coarsening:
             self._exchange.fetch(edge, conductance[direction])
         return neighbours, conductance
 
-    def _padded(self, values: Floats | Integers, wall: int = 0) -> np.ndarray:
+    def _padded(self, values: NDArray[Any], wall: int = 0) -> NDArray[Any]:
         return np.concatenate([values, self.fine.ghosts(values, wall)])
+
+    def _hidden_walls(self) -> Iterator[tuple[Integers, Floats]]:
+        """Walls that no coarse edge meets, such as a small hole's, with what each conducts.
+
+        The coarse grid gets them as potential. Without that it would be far too soft there.
+        """
+        fine, steps = self.fine, self.fine.stencil.neighbours
+        for direction in range(2 * fine.dim):
+            axis = direction // 2
+            is_cut = steps[direction] == fine.wall
+            rows = np.flatnonzero(is_cut)
+            odd = (fine.indices[:, rows] & 1) * (self._axes >> np.arange(fine.dim) & 1)[:, None]
+            between_lines = (odd[axis] == 0) & odd.any(axis=0)
+            rows, odd = rows[between_lines], odd[:, between_lines]
+            if self._axes >> axis & 1:
+                is_cut |= self._padded(is_cut, True).take(steps[direction])
+            is_blocked = self._padded(is_cut, True)
+            seen = (np.repeat(odd, 2, axis=0) & is_blocked[steps[:, rows]]).any(axis=0)
+            edges = fine.stencil.conductance[:, rows[~seen]]
+            # In series with the half edge over which the function recovers.
+            yield rows[~seen], 1 / (1 / edges[direction] + 0.5 / edges.min(axis=0))
 
     def _coarse_reaction(self, potential: Floats, reference: float) -> tuple[Floats, Floats]:
         fine, count = self.fine, self._exchange.count
-        if not (fine.has_potential or fine.has_mass):
+        hidden = list(self._hidden_walls())
+        any_hidden = fine.comm.allreduce(sum(len(rows) for rows, _ in hidden))
+        if not (fine.has_potential or fine.has_mass or any_hidden):
             return np.zeros(count), np.ones(count)
         # Only the part of the potential that varies passes through single precision.
-        varying = (potential - reference * fine.mass) / self.units.stiffness
+        varying = potential - reference * fine.mass
+        for rows, conductance in hidden:
+            varying[rows] += conductance
+        varying /= self.units.stiffness
         block = single(np.column_stack([varying, self.stencil.mass]))
         averages = np.empty((count, 2), dtype=np.float32)
         self.restrict(block, averages)

@@ -35,12 +35,12 @@ def factor_cost(op: Operator) -> FactorCost:
         entries += 4 * pieces * section**2
         flops /= 3
     serial = factor_package() != "mumps"
-    speed = 1.5e9 / op.comm.size if serial else 2e10
+    speed = 1.5e9 / op.comm.size if serial else 2.6e10
     # A serial package puts it all on one rank, whose share of the memory is not the whole.
     return FactorCost(
-        factor_seconds=1.5e-6 * op.size + flops / speed,
-        solve_seconds=4e-8 * op.size + 6e-10 * entries,
-        bytes=(500 + 30 * op.dim) * op.size + (16 if serial else 14) * entries,
+        factor_seconds=2.4e-6 * op.size + flops / speed,
+        solve_seconds=1.3e-7 * op.size + 3e-10 * entries,
+        bytes=(450 + 30 * op.dim) * op.size + (16 if serial else 13) * entries,
     )
 
 

@@ -25,6 +25,9 @@ _MUMPS_CONTROLS = {
     13: 1,  # ScaLAPACK on the root front would hide its negative pivots.
     14: 30,
 }
+_MINIMUM_FILL = 2
+_DISSECTION_SIZE = 25_000
+"""Only in 3D, and from this size, does a dissection ordering earn back its own cost."""
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 _MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
 _MOST_WORKSPACE = 20_000
@@ -179,6 +182,8 @@ class DirectSolver:
             pc.setFactorSetUpSolverType()
             for control, value in _MUMPS_CONTROLS.items():
                 pc.getFactorMatrix().setMumpsIcntl(control, value)
+            if self.op.dim < 3 or self.op.size < _DISSECTION_SIZE:
+                pc.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_FILL)
 
     def _set_up(self, shift: float) -> None:
         self._work[0].array[:] = self._diagonal - shift * self._mass

@@ -106,8 +106,10 @@ class MultigridSolver:
             callbacks.shifts = np.resize(shifts[chunk], width)
             slots = np.arange(len(chunk))
             self._rhs.zeroEntries()
-            rhs = self._rhs.array.reshape(op.local_size, width)
-            kernels.move_columns(residuals, chunk, rhs, slots, 1 / sizes[chunk], add=False)
+            # PETSc learns that a vector changed only when its array is handed back.
+            with self._rhs as entries:
+                rhs = entries.reshape(op.local_size, width)
+                kernels.move_columns(residuals, chunk, rhs, slots, 1 / sizes[chunk], add=False)
             self._solve()
             solution = self._solution.array_r.reshape(op.local_size, width)
             kernels.move_columns(solution, slots, block, chunk, -sizes[chunk], add=True)
