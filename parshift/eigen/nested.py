@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from parshift.arrays import Floats, Mask
 from parshift.discrete.coarsening import Coarsening
-from parshift.discrete.operator import Operator, column_squares
+from parshift.discrete.operator import Operator
 from parshift.discrete.resolution import wave_number
 from parshift.eigen.accuracy import SAME_EIGENVALUE, VALUE_ERROR, Accuracy
 from parshift.eigen.carried import CarriedBlock, Fence
@@ -23,7 +23,7 @@ from parshift.eigen.pairs import Window, join_windows
 from parshift.eigen.probe import counts_hold
 from parshift.eigen.slicing import widened, windows_between
 from parshift.errors import ConvergenceError
-from parshift.parallel import total
+from parshift.parallel import largest, total
 from parshift.selection import Selection
 from parshift.shifted.cycle import SWEEPS, Rung, VCycle
 from parshift.shifted.direct import DirectSolver
@@ -89,7 +89,14 @@ class _Climb:
         needed = self._needed(self.window)
         if needed is None or wave_number(fine, needed[1]) * min(op.spacing) > 1.2 * COARSEST_PHASE:
             raise ConvergenceError("the coarsest grid does not resolve the modes asked for")
-        self._drift = max(_expected_drift(op, self.window, needed), self._caution.least_drift)
+        expected = _expected_drift(op, self.window, needed[1])
+        # A drift like the whole spectrum's height calls for a finer grid, not for more guards.
+        height = (
+            max(needed[1], census.law.value(1))
+            - census.law.value(0)
+            + census.law.reach(needed[1], 1)
+        )
+        self._drift = max(expected, min(self._caution.least_drift, height / 4))
         # The coarsest solve is factored at one shift, and is good for others only outside a
         # window that is wide compared with their spread.
         centre = (needed[0] + needed[1]) / 2
@@ -221,12 +228,13 @@ class _Climb:
             raise ConvergenceError("the coarse grids may have missed a mode")
 
 
-def _expected_drift(op: Operator, window: Window, needed: tuple[float, float]) -> float:
+def _expected_drift(op: Operator, window: Window, top: float) -> float:
     """A bound on the leading error of second differences: h^2 / 12 times the Laplacian squared."""
+    kinetic = top * op.mass - op.potential
+    # Inside a barrier the mode is too small to matter, however steeply it decays.
+    kinetic = np.maximum(kinetic, -max(largest(op.comm, kinetic), 0.0))
+    density = kinetic**2 / op.stencil.conductance.min(axis=0) / 12
     if not len(window):
-        kinetic = needed[1] - op.lower_bound
-        return (wave_number(op, needed[1]) * min(op.spacing)) ** 2 * kinetic / 12
-    nearby = window.part(0, max(1, int(np.searchsorted(window.values, needed[1]))))
-    flux = op.apply(nearby.vectors) - op.potential[:, None] * nearby.vectors
-    flux /= np.sqrt(op.stencil.conductance.min(axis=0))[:, None]
-    return float(total(op.comm, column_squares(flux)).max()) / 12
+        return largest(op.comm, density / op.mass)
+    nearby = window.vectors[:, : max(1, int(np.searchsorted(window.values, top)))]
+    return float(total(op.comm, density @ nearby**2).max())

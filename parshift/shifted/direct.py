@@ -210,7 +210,7 @@ class DirectSolver:
 
     @contextmanager
     def _workspace_option(self) -> Iterator[None]:
-        """A workspace that had to grow must also override the user's option, which PETSc prefers."""
+        """A workspace that had to grow must override the user's option too, as PETSc prefers it."""
         if self._workspace is None:
             yield
             return
