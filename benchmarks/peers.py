@@ -1,7 +1,10 @@
 """SLEPc set-ups, as PETSc options. `{ranks}` stands for the rank count."""
 
 _INVERT = "-st_type sinvert -st_ksp_type preonly"
-_MUMPS = f"{_INVERT} -st_pc_type cholesky -st_pc_factor_mat_solver_type mumps"
+# Pivoting outgrows MUMPS's default workspace in 3D; what is not used is never touched.
+_MUMPS = (
+    f"{_INVERT} -st_pc_type cholesky -st_pc_factor_mat_solver_type mumps -st_mat_mumps_icntl_14 100"
+)
 _AMF = f"{_MUMPS} -st_mat_mumps_icntl_7 2"
 _SLICING = f"{_AMF} -st_mat_mumps_icntl_13 1 -st_mat_mumps_icntl_24 1 -eps_krylovschur_nev 40"
 

@@ -101,6 +101,10 @@ def _flags(parser: ArgumentParser, words: Sequence[str]) -> Namespace:
         else:
             shielded.append(_SHIELD + word)
     flags, extra = parser.parse_known_args(shielded)
+    for name, values in vars(flags).items():
+        # Python 3.13 lets a flag of several values swallow the next flag.
+        if isinstance(values, list) and not all(value.startswith(_SHIELD) for value in values):
+            parser.error(f"argument --{name}: expected {len(values)} arguments")
     if extra:
         hint = "; PETSc options go after --" if re.match(r"\0-[a-z]+_", extra[0]) else ""
         parser.error(f"unexpected argument {_unshielded(extra[0])!r}{hint}")

@@ -8,7 +8,6 @@ first along the grid lines, then to the faces and cells; restriction is its tran
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-
 from typing import Any
 
 import numpy as np
@@ -152,7 +151,7 @@ class Coarsening:
         numbers[kept] = kept_numbers
         numbers, weights = self._padded(numbers, WALL), self._padded(weights)
 
-        neighbours = np.empty((2 * fine.dim, count), dtype=number_type)
+        neighbours: Integers = np.empty((2 * fine.dim, count), dtype=numbers.dtype)
         conductance = np.empty((2 * fine.dim, count))
         for direction, steps in enumerate(fine.stencil.neighbours):
             fine_conductance = fine.stencil.conductance[direction]

@@ -1,6 +1,7 @@
 """Random vectors keyed on node indices, so that they don't depend on the partition."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers
 
@@ -8,7 +9,7 @@ _AXIS_KEYS = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], dtype=np.uint32)
 _MIXERS = (np.uint32(0x7FEB352D), np.uint32(0x846CA68B))
 
 
-def _scramble(state: Integers) -> None:
+def _scramble(state: NDArray[np.uint32]) -> None:
     for mixer in _MIXERS:
         state ^= state >> np.uint32(15)
         state *= mixer

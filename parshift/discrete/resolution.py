@@ -16,11 +16,10 @@ def _ball_volume(dim: int) -> float:
     return float(math.pi ** (dim / 2) / math.gamma(dim / 2 + 1))
 
 
-def _diffusion(op: Operator, rows: slice) -> Floats:
-    """The least diffusion on the edges of each of these unknowns."""
-    squares = np.repeat(np.square(op.spacing), 2)
-    least: Floats = (op.stencil.conductance[:, rows] * squares[:, None]).min(axis=0)
-    return least
+def _edge_diffusion(op: Operator, rows: slice) -> Floats:
+    """The diffusion on each edge of these unknowns; too high at a cut, too low at a barrier."""
+    diffusion: Floats = op.stencil.conductance[:, rows] * np.repeat(op.spacing, 2)[:, None] ** 2
+    return diffusion
 
 
 def _boundary_measure(op: Operator) -> float:
@@ -41,7 +40,8 @@ class WeylLaw:
 
     def __init__(self, op: Operator) -> None:
         rows = slice(0, None, max(1, op.size // max(_SAMPLES, 8 * op.comm.size)) | 1)
-        local = np.array([op.potential[rows], op.mass[rows], _diffusion(op, rows)])
+        diffusion = np.sort(_edge_diffusion(op, rows), axis=0)[op.dim - 1]
+        local = np.array([op.potential[rows], op.mass[rows], diffusion])
         self._potential, self._mass, self._diffusion = np.hstack(op.comm.allgather(local))
         self._dim = dim = op.dim
         volume = op.size * math.prod(op.spacing)
@@ -92,7 +92,7 @@ def eigenvalue_estimate(op: Operator, index: int) -> float:
 
 def wave_number(op: Operator, value: float) -> float:
     """The largest local wave number of an eigenfunction with this eigenvalue. Collective."""
-    squares = (value * op.mass - op.potential) / _diffusion(op, slice(None))
+    squares = (value * op.mass - op.potential) / _edge_diffusion(op, slice(None)).min(axis=0)
     return math.sqrt(max(largest(op.comm, squares), 0.0))
 
 

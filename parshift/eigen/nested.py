@@ -54,7 +54,8 @@ def nested_window(
     `steps` lead down from the fine grid. Raises ConvergenceError rather than return a window
     that failed any check.
     """
-    with DirectSolver(steps[-1].coarse, "mg_coarse_") as coarsest:
+    # A diverging attempt ends in an error of its own; numpy need not announce it first.
+    with DirectSolver(steps[-1].coarse, "mg_coarse_") as coarsest, np.errstate(all="ignore"):
         climb = _Climb(coarsest, steps[0].fine, selection, accuracy, caution)
         for grid in reversed(steps):
             climb.ascend(grid, grid is steps[0])
@@ -106,6 +107,8 @@ class _Climb:
         upper = (
             high if high.value > centre + reach else census.beyond(centre + reach, 1, reach / 50)
         )
+        if upper.below - lower.below > op.size / 2:
+            raise ConvergenceError("the coarsest grid leaves too many modes in doubt")
         if upper.below == lower.below:
             upper = census.seek(upper.below + 1, upper.below + 4, upper=True)
         self.window, low, high = widened(census, self.window, low, high, lower, upper)
@@ -233,7 +236,7 @@ def _expected_drift(op: Operator, window: Window, top: float) -> float:
     kinetic = top * op.mass - op.potential
     # Inside a barrier the mode is too small to matter, however steeply it decays.
     kinetic = np.maximum(kinetic, -max(largest(op.comm, kinetic), 0.0))
-    density = kinetic**2 / op.stencil.conductance.min(axis=0) / 12
+    density = kinetic**2 / op.stencil.conductance.mean(axis=0) / 12
     if not len(window):
         return largest(op.comm, density / op.mass)
     nearby = window.vectors[:, : max(1, int(np.searchsorted(window.values, top)))]

@@ -1,0 +1,97 @@
+"""The multigrid route on problems that mislead coarse grids."""
+
+import numpy as np
+import pytest
+
+from parshift.discrete import kernels
+from parshift.eigen import nested
+from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.pairs import Window
+from parshift.eigen.probe import counts_hold
+from parshift.selection import Indices, Nearest
+
+from oracles import box_spectrum
+from pencils import assert_pairs, discretize, reference_spectrum
+
+pytestmark = pytest.mark.collective
+
+HOLE = "abs(x) > 0.1 and (x - 0.53)^2 + (y - 0.07)^2 > 0.015^2"
+PROBLEMS = {
+    "slit between rows": ("slit", 102, {}),
+    "prime cell count": ("polygon:5", 104, {}),
+    "hole in one of two rooms": (HOLE, 140, {"box": "-1:1,-0.5:0.5"}),
+    "thin barrier": ("disk", 120, {"potential": "where(abs(x - 0.3) < 0.012, 1e5, 0)"}),
+    "narrow well": ("square", 120, {"potential": "-900*exp(-((x-.3)^2 + (y-.6)^2)/.05^2)"}),
+    "jump in diffusion": ("disk", 100, {"diffusion": "where(x + y/3 < 0.2, 100, 1)"}),
+    "unequal spacing": ("ellipse:2,1", (300, 40), {"density": "2 + sin(x)"}),
+    "tiny": ("disk:1e-8", 90, {}),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_agrees_with_arpack(name):
+    domain, grid, keywords = PROBLEMS[name]
+    with discretize(domain, grid, **keywords) as disc:
+        op = disc.operator
+        spectrum = reference_spectrum(op, 14)
+        first_copy = int(np.argmax(np.isclose(spectrum, spectrum[7], 1e-9, 0))) + 1
+        for selection, indices in [
+            (Indices(1, 4), range(1, 5)),
+            (Nearest(spectrum[7]), [first_copy]),
+        ]:
+            pairs = find_eigenpairs(op, selection, "multigrid")
+            assert pairs.solver == "multigrid"
+            assert_pairs(op, pairs, spectrum, indices)
+
+
+def test_a_high_mode_keeps_its_index_through_crossings():
+    spectrum = box_spectrum((1, 0.83), (260, 215))
+    with discretize("box:1,0.83", (260, 215)) as disc:
+        pairs = find_eigenpairs(disc.operator, Indices(150, 151), "multigrid")
+        assert pairs.solver == "multigrid"
+        assert_pairs(disc.operator, pairs, spectrum, [150, 151])
+
+
+def test_unresolved_modes_fall_back_and_say_so():
+    with discretize("square", 21) as disc:
+        pairs = find_eigenpairs(disc.operator, Indices(200, 200), "multigrid")
+    assert pairs.solver == "direct"
+    assert "instead of multigrid" in pairs.warnings[0]
+
+
+def test_the_probe_notices_a_mode_missing_from_the_block(monkeypatch):
+    verdicts = []
+
+    def with_and_without(cycle, block, shifts):
+        verdicts.append(counts_hold(cycle, np.ascontiguousarray(block[:, 1:]), shifts))
+        return counts_hold(cycle, block, shifts)
+
+    monkeypatch.setattr(nested, "counts_hold", with_and_without)
+    with discretize("lshape", 81) as disc:
+        assert find_eigenpairs(disc.operator, Indices(1, 3), "multigrid").solver == "multigrid"
+    assert verdicts == [False]
+
+
+def test_inertia_certifies_multigrid_and_catches_a_wrong_index(monkeypatch):
+    from parshift.eigen import find
+
+    def one_too_many_below(*arguments):
+        window = nested.nested_window(*arguments)
+        return Window(window.values, window.vectors, window.below + 1)
+
+    spectrum = box_spectrum((1, 1), (80, 80))
+    with discretize("square", 80) as disc:
+        pairs = find_eigenpairs(disc.operator, Nearest(79), "multigrid", certify=True)
+        assert (pairs.solver, pairs.certified) == ("multigrid", True)
+        monkeypatch.setattr(find, "nested_window", one_too_many_below)
+        pairs = find_eigenpairs(disc.operator, Nearest(79), "multigrid", certify=True)
+        assert "inertia does not confirm" in pairs.warnings[0]
+        assert_pairs(disc.operator, pairs, spectrum, [4])
+
+
+def test_works_without_the_compiled_kernels(monkeypatch):
+    monkeypatch.setattr(kernels, "compiled", None)
+    with discretize("cube", 26) as disc:
+        pairs = find_eigenpairs(disc.operator, Indices(1, 4), "multigrid")
+        assert pairs.solver == "multigrid"
+        assert_pairs(disc.operator, pairs, box_spectrum((1, 1, 1), (26,) * 3), range(1, 5))

@@ -1,0 +1,121 @@
+"""Every selection with either solver, against the closed form on boxes."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from parshift.eigen.find import find_eigenpairs
+from parshift.errors import ConvergenceError, InputError
+from parshift.selection import Between, Indices, Nearest
+
+from oracles import box_spectrum
+from pencils import assert_pairs, discretize, reference_spectrum
+
+pytestmark = pytest.mark.collective
+
+BOXES = {
+    "interval": ((1,), (402,)),
+    "square": ((1, 1), (68, 68)),
+    "box:1,0.7": ((1, 0.7), (90, 47)),
+    "cube": ((1, 1, 1), (30, 30, 30)),
+}
+
+
+def selections(spectrum):
+    """Each selection with the indices that it must give."""
+    within = np.flatnonzero(np.isclose(spectrum, spectrum[1], rtol=1e-9))
+    ends = np.flatnonzero((spectrum >= spectrum[1] - 1e-7) & (spectrum <= spectrum[4] + 1e-7))
+    return {
+        "lowest": (Indices(1, 5), range(1, 6)),
+        "index": (Indices(3, 4), [3, 4]),
+        "between": (Between(spectrum[1], spectrum[4]), ends + 1),
+        "empty": (Between(spectrum[0] + 1, spectrum[1] - 1), []),
+        "shift": (Nearest(spectrum[1] + 0.1), [2]),
+        "tie": (Nearest((spectrum[0] + spectrum[1]) / 2), [1]),
+        "count": (Nearest(spectrum[1] - 1, len(within) + 1), None),
+        "negative": (Nearest(-1e6, 2), [1, 2]),
+    }
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+@pytest.mark.parametrize("name", BOXES)
+def test_boxes_match_the_closed_form(name, solver):
+    lengths, shape = BOXES[name]
+    if solver == "direct":
+        shape = tuple(count // 3 for count in shape)
+    spectrum = box_spectrum(lengths, shape)
+    with discretize(name, shape) as disc:
+        for selection, indices in selections(spectrum).values():
+            pairs = find_eigenpairs(disc.operator, selection, solver)
+            assert (pairs.solver, pairs.certified) == (solver, solver == "direct")
+            if indices is None:
+                nearest = np.argsort(abs(spectrum - selection.shift))[: selection.count]
+                np.testing.assert_allclose(pairs.values, np.sort(spectrum[nearest]), rtol=1e-9)
+            assert_pairs(
+                disc.operator, pairs, spectrum, pairs.indices if indices is None else indices
+            )
+
+
+@pytest.mark.parametrize(
+    ("name", "lengths", "shape", "selection", "indices"),
+    [
+        ("square", (1, 1), (9, 9), Nearest(256, 7), range(22, 29)),
+        ("interval:0,5", (5,), (6,), Nearest(2), [2]),
+        ("interval", (1,), (4,), Indices(1, 2), [1, 2]),
+        ("interval", (1,), (3,), Nearest(1e300), [1]),
+        ("square", (1, 1), (33, 33), Between(4096, 4096), range(466, 497)),
+        ("square", (1, 1), (33, 33), Indices(961, 961), [961]),
+        ("square", (1, 1), (19, 19), Between(-1e300, 1e300), range(1, 290)),
+        ("box:1,0.001", (1, 0.001), (200, 6), Indices(1, 4), range(1, 5)),
+        ("box:1e-7,1e-7", (1e-7, 1e-7), (12, 12), Indices(2, 4), [2, 3, 4]),
+        ("interval", (1,), (100_001,), Indices(40, 41), [40, 41]),
+    ],
+)
+def test_awkward_requests(name, lengths, shape, selection, indices):
+    with discretize(name, shape) as disc:
+        pairs = find_eigenpairs(disc.operator, selection)
+        assert_pairs(disc.operator, pairs, box_spectrum(lengths, shape), indices)
+
+
+@settings(max_examples=15)
+@given(
+    st.sampled_from(["lshape", "disk", "gww1", "annulus:0.3,1", "slit", "polygon:5"]),
+    st.integers(9, 20),
+    st.floats(0, 1),
+    st.integers(1, 9),
+)
+def test_any_shift_gives_its_nearest_pairs(name, grid, share, count):
+    with discretize(name, grid, density="2 + sin(3*x)", potential="20*y") as disc:
+        spectrum = reference_spectrum(disc.operator)
+        shift, count = 1.1 * share * spectrum[-1], min(count, len(spectrum))
+        pairs = find_eigenpairs(disc.operator, Nearest(shift, count))
+        nearest = np.sort(np.argsort(abs(spectrum - shift))[:count])
+        np.testing.assert_allclose(pairs.values, spectrum[nearest], rtol=1e-9)
+        assert_pairs(disc.operator, pairs, spectrum, pairs.indices)
+
+
+def test_both_solvers_give_the_same_basis_of_a_multiple_eigenvalue():
+    with discretize("square", 70) as disc:
+        direct, multigrid = (
+            find_eigenpairs(disc.operator, Indices(1, 3), solver).vectors
+            for solver in ("direct", "multigrid")
+        )
+        np.testing.assert_allclose(disc.operator.gram(direct, multigrid), np.eye(3), atol=1e-5)
+        assert (direct[:, 0] > 0).all()
+
+
+def test_more_pairs_than_unknowns_is_bad_input():
+    with discretize("interval", 4) as disc, pytest.raises(InputError, match="only 2 unknowns"):
+        find_eigenpairs(disc.operator, Indices(1, 3))
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_tolerances_are_met_or_refused(solver):
+    with discretize("disk", 60) as disc:
+        pairs = find_eigenpairs(disc.operator, Indices(1, 3), solver, tol=1e-11)
+        assert (
+            disc.operator.residual_norms(pairs.vectors, pairs.values) < 1e-11 * pairs.values
+        ).all()
+        with pytest.raises(ConvergenceError, match="rounding"):
+            find_eigenpairs(disc.operator, Indices(1, 3), solver, tol=1e-19)

@@ -1,0 +1,92 @@
+"""The shifted solvers, and steering them with PETSc options."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+
+from parshift.eigen.find import find_eigenpairs
+from parshift.errors import ConvergenceError, InputError
+from parshift.selection import Indices
+from parshift.shifted.direct import DirectSolver
+
+from oracles import box_spectrum
+from pencils import assert_pairs, discretize
+
+pytestmark = pytest.mark.collective
+
+
+@contextmanager
+def petsc_options(**values):
+    options = PETSc.Options()
+    for name, value in values.items():
+        options.setValue(name, value)
+    try:
+        yield
+    finally:
+        for name in values:
+            options.delValue(name)
+
+
+@pytest.mark.parametrize("package", ["mumps", "petsc"])
+def test_each_new_shift_is_counted_afresh(package):
+    spectrum = box_spectrum((1, 1), (70, 70))
+    with (
+        petsc_options(pc_factor_mat_solver_type=package),
+        discretize("square", 70) as disc,
+        DirectSolver(disc.operator) as solver,
+    ):
+        for shift in (5.1, 1000.3, 60.7, 30000.9):
+            assert solver.count_below(shift) == np.count_nonzero(spectrum < shift)
+        rhs = np.random.default_rng(0).random((disc.operator.local_size, 3))
+        np.testing.assert_allclose(disc.operator.apply(solver.solve(rhs), shift), rhs, atol=1e-6)
+
+
+def test_mumps_gets_more_workspace_when_pivoting_needs_it():
+    shift = 4 * 69**2 + 1e-3  # The diagonal all but vanishes.
+    with (
+        petsc_options(mat_mumps_icntl_14=1),
+        discretize("square", 70) as disc,
+        DirectSolver(disc.operator) as solver,
+    ):
+        assert solver.count_below(shift) == np.sum(box_spectrum((1, 1), (70, 70)) < shift)
+        assert PETSc.Options().getInt("mat_mumps_icntl_14") == 1
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        ("direct", {"pc_type": "lu"}),
+        ("direct", {"ksp_type": "gmres"}),
+        ("multigrid", {"ksp_type": "gmres", "ksp_rtol": 1e-3}),
+        ("multigrid", {"pc_type": "gamg"}),
+        ("multigrid", {"mg_levels_ksp_max_it": 1}),
+        ("multigrid", {"mg_coarse_pc_factor_mat_solver_type": "petsc"}),
+    ],
+)
+def test_steered_solvers_give_the_same_pairs(solver, options):
+    with petsc_options(**options), discretize("square", 66) as disc:
+        pairs = find_eigenpairs(disc.operator, Indices(1, 3), solver)
+        assert pairs.solver == solver
+        assert_pairs(disc.operator, pairs, box_spectrum((1, 1), (66, 66)), [1, 2, 3])
+
+
+def test_without_mumps_nothing_is_certified():
+    with petsc_options(pc_factor_mat_solver_type="petsc"), discretize("square", 70) as disc:
+        pairs = find_eigenpairs(disc.operator, Indices(5, 9), "direct")
+        assert_pairs(disc.operator, pairs, box_spectrum((1, 1), (70, 70)), range(5, 10))
+        assert not pairs.certified
+        assert "not certified" in pairs.warnings[0]
+        with pytest.raises(InputError, match="MUMPS"):
+            find_eigenpairs(disc.operator, Indices(5, 9), certify=True)
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_a_crippled_solver_fails_instead_of_answering(solver):
+    with (
+        petsc_options(ksp_type="richardson", pc_type="jacobi", ksp_max_it=1),
+        discretize("square", 40) as disc,
+        pytest.raises(ConvergenceError),
+    ):
+        find_eigenpairs(disc.operator, Indices(1, 2), solver)
