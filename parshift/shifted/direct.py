@@ -13,7 +13,7 @@ from parshift.discrete.matrices import from_rows, local_rows
 from parshift.discrete.noise import noise
 from parshift.discrete.operator import Operator
 from parshift.errors import ConvergenceError, InputError
-from parshift.parallel import together, total
+from parshift.parallel import largest, together, total
 
 _ONE_RANK_SIZE = 4000
 """Below this many unknowns, messages cost a parallel factorisation more than it gains."""
@@ -25,9 +25,7 @@ _MUMPS_CONTROLS = {
     13: 1,  # ScaLAPACK on the root front would hide its negative pivots.
     14: 30,
 }
-_MINIMUM_FILL = 2
-_DISSECTION_SIZE = 25_000
-"""Only in 3D, and from this size, does a dissection ordering earn back its own cost."""
+_MINIMUM_FILL, _DISSECTION = 2, 5  # Without METIS, MUMPS takes another dissection for 5.
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 _MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
 _MOST_WORKSPACE = 20_000
@@ -48,6 +46,17 @@ def factor_package(prefix: str = "") -> str:
     return str(PETSc.Options(prefix or None).getString("pc_factor_mat_solver_type", default))
 
 
+def _ordering(op: Operator) -> int:
+    """Dissection earns back its own cost only on large 3D grids. Collective.
+
+    Long grids need it too: minimum fill gives them a tree so deep that MUMPS's parallel mapping
+    overflows the stack.
+    """
+    large = op.dim == 3 and op.size > 25_000
+    long = op.comm.size > 1 and largest(op.comm, op.indices) > 8000
+    return _DISSECTION if large or long else _MINIMUM_FILL
+
+
 class DirectSolver:
     """Collective throughout. Use it in a `with` block: it holds PETSc objects.
 
@@ -65,6 +74,7 @@ class DirectSolver:
         )
         self._member = op.comm.rank == 0 if self._gathered else op.local_size > 0
         self._leader = 0 if self._gathered else int(np.argmax(np.diff(op.offsets) > 0))
+        self._ordering = _ordering(op)
         self._workspace: int | None = None
         self._counter: DirectSolver | None = None
         with ExitStack() as self._cleanup:
@@ -182,8 +192,7 @@ class DirectSolver:
             pc.setFactorSetUpSolverType()
             for control, value in _MUMPS_CONTROLS.items():
                 pc.getFactorMatrix().setMumpsIcntl(control, value)
-            if self.op.dim < 3 or self.op.size < _DISSECTION_SIZE:
-                pc.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_FILL)
+            pc.getFactorMatrix().setMumpsIcntl(7, self._ordering)
 
     def _set_up(self, shift: float) -> None:
         self._work[0].array[:] = self._diagonal - shift * self._mass
