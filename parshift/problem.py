@@ -20,3 +20,11 @@ class Problem:
     potential: Coefficient | None = None
     density: Coefficient | None = None
     diffusion: Coefficient | None = None
+
+    @property
+    def description(self) -> str:
+        parts = [self.domain.description]
+        for name in ("potential", "density", "diffusion"):
+            if (coefficient := getattr(self, name)) is not None:
+                parts.append(f"{name} {getattr(coefficient, 'text', 'from a Python function')}")
+        return ", ".join(parts)

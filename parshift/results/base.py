@@ -147,7 +147,7 @@ class Result(Report):
         chosen = " (chosen automatically)" if self._options.get("grid_chosen") else ""
         spacing = " x ".join(dict.fromkeys(f"{step:.6g}" for step in self.spacing))
         return (
-            f"{self._problem.domain.description}: grid {nodes}{chosen}, spacing {spacing}, "
+            f"{self._problem.description}: grid {nodes}{chosen}, spacing {spacing}, "
             f"{counted(self.unknowns, 'unknown')}"
         )
 

@@ -8,36 +8,71 @@ from typing import TypeAlias
 from mpi4py import MPI
 
 from parshift.errors import InputError
+from parshift.expressions import Expression
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.parse import parse_domain
 from parshift.io.paths import PathLike, file_name
-from parshift.parallel import on_root
-from parshift.problem import Problem
+from parshift.parallel import on_root, together
+from parshift.problem import Coefficient, Problem
 from parshift.selection import Between, Indices, Nearest, Selection
 from parshift.studies.values import items, positive, real, whole
 
 DomainLike: TypeAlias = Domain | PathLike
 BoxLike: TypeAlias = str | Sequence[Sequence[float]]
+FunctionLike: TypeAlias = str | float | Coefficient
 GridLike: TypeAlias = int | str | Sequence[int]
 
 _DEFAULT_LOWEST = 6
 
 
-def make_problem(domain: DomainLike, box: BoxLike | None, comm: MPI.Comm) -> Problem:
+def make_problem(
+    domain: DomainLike,
+    box: BoxLike | None,
+    comm: MPI.Comm,
+    *,
+    potential: FunctionLike | None = None,
+    density: FunctionLike | None = None,
+    diffusion: FunctionLike | None = None,
+) -> Problem:
     """Collective: a shape's file is read by one rank."""
+    shape = _make_domain(domain, box, comm)
+    given = {"potential": potential, "density": density, "diffusion": diffusion}
+    with together(comm):
+        coefficients = {
+            name: make_function(name, value, shape)
+            for name, value in given.items()
+            if value is not None
+        }
+    return Problem(shape, **coefficients)
+
+
+def make_function(name: str, value: object, domain: Domain) -> Coefficient:
+    """A function of position from an expression, a number or a Python callable."""
+    if callable(value):
+        return value
+    text = value if isinstance(value, str) else repr(real(name, value))
+    try:
+        expression = Expression(text)
+        expression.require_dimension(domain.dim)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    return expression
+
+
+def _make_domain(domain: DomainLike, box: BoxLike | None, comm: MPI.Comm) -> Domain:
     if isinstance(domain, Domain):
         if box is not None:
             raise InputError("box goes with an inequality; a domain object has its own bounds")
-        return Problem(domain)
+        return domain
     if not isinstance(domain, str | os.PathLike):
         raise InputError(
             "the domain must be a shape's name, an inequality, a file name or a domain object "
             f"such as Polygon, not {reprlib.repr(domain)}"
         )
     text = domain if isinstance(domain, str) else file_name(domain)
-    return Problem(on_root(comm, lambda: parse_domain(text, box)))
+    return on_root(comm, lambda: parse_domain(text, box))
 
 
 def make_lattice(domain: Domain, grid: object, spacing: object) -> Lattice | None:

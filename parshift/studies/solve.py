@@ -11,6 +11,7 @@ from parshift.results.spectrum import Spectrum
 from parshift.studies.keywords import (
     BoxLike,
     DomainLike,
+    FunctionLike,
     GridLike,
     make_lattice,
     make_problem,
@@ -25,6 +26,9 @@ def solve(
     domain: DomainLike,
     *,
     box: BoxLike | None = None,
+    potential: FunctionLike | None = None,
+    density: FunctionLike | None = None,
+    diffusion: FunctionLike | None = None,
     grid: GridLike | None = None,
     spacing: float | str | None = None,
     lowest: int | str | None = None,
@@ -39,7 +43,7 @@ def solve(
     eigenfunctions: bool = True,
     comm: MPI.Comm | None = None,
 ) -> Spectrum:
-    """Eigenpairs of the Dirichlet Laplacian on `domain`. Collective over `comm`.
+    """Eigenpairs of -div(diffusion grad u) + potential u = lambda density u. Collective.
 
     The keywords are the flags of `parshift solve`. Select with one of `lowest=K`, `index=K` or
     `(K, M)`, `between=(A, B)`, and `shift=S` with `count`; the default is the lowest six.
@@ -47,7 +51,9 @@ def solve(
     saves their memory. Raises InputError or ConvergenceError, on every rank.
     """
     comm = communicator(comm)
-    problem = make_problem(domain, box, comm)
+    problem = make_problem(
+        domain, box, comm, potential=potential, density=density, diffusion=diffusion
+    )
     with together(comm):
         request = Request(
             problem=problem,
