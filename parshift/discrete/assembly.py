@@ -1,7 +1,8 @@
 """The symmetric cut-edge stencil (Gibou, Fedkiw, Cheng and Kang, 2002) on one rank's patch.
 
 Where the boundary cuts an edge at a fraction t of the spacing h, the neighbour is dropped and
-the edge's conductance is a / (t h^2) in place of a / h^2.
+the edge's conductance is a / (t h^2) in place of a / h^2. A radial problem is the
+finite-volume scheme on spherical shells.
 """
 
 import numpy as np
@@ -13,6 +14,7 @@ from parshift.discrete.kernels import Stencil
 from parshift.discrete.operator import WALL
 from parshift.geometry.domain import Sample
 from parshift.geometry.lattice import Lattice, Patch
+from parshift.geometry.radial import Radial
 from parshift.problem import Problem
 
 
@@ -68,12 +70,14 @@ def build_stencil(
         if problem.diffusion is not None:
             reach = np.full(count, sign / 2)
             reach[cut_rows] *= cuts.fractions
+            if isinstance(problem.domain, Radial):
+                reach = np.maximum(reach, -indices[0])  # There is no radius below the centre.
             midpoints = [index + reach * (k == axis) for k, index in enumerate(indices)]
             points = coordinates(lattice, midpoints)
             conductance[direction] *= evaluate("diffusion", problem.diffusion, points, True)
 
     potential, mass = np.zeros(count), np.ones(count)
-    if problem.potential or problem.density or problem.diffusion:
+    if any(part is not None for part in (problem.potential, problem.density, problem.diffusion)):
         points = coordinates(lattice, list(indices))
         if problem.potential is not None:
             potential[:] = evaluate("potential", problem.potential, points, False)
@@ -81,7 +85,18 @@ def build_stencil(
             mass[:] = evaluate("density", problem.density, points, True)
         if problem.diffusion is not None:
             evaluate("diffusion", problem.diffusion, points, True)
-    return Stencil(neighbours, conductance, potential, mass)
+    stencil = Stencil(neighbours, conductance, potential, mass)
+    if isinstance(problem.domain, Radial):
+        _weigh_shells(stencil, problem.domain, indices[0], lattice.spacing[0])
+    return stencil
+
+
+def _weigh_shells(stencil: Stencil, ball: Radial, nodes: Integers, step: float) -> None:
+    """Give each edge its sphere's area, and each node its shell's volume over the spacing."""
+    weights = ball.shell_volumes(nodes * step, step) / step
+    stencil.mass[:] *= weights
+    stencil.potential[:] *= weights
+    stencil.conductance[:] *= ball.sphere_areas((nodes + np.array([[-0.5], [0.5]])) * step)
 
 
 def coordinates(lattice: Lattice, indices: list[Integers] | list[Floats]) -> list[Floats]:

@@ -18,7 +18,8 @@ from parshift.discrete import kernels
 from parshift.discrete.colouring import parity_ranks, parity_rows
 from parshift.discrete.exchange import Exchange, row_offsets
 from parshift.discrete.operator import WALL, Operator
-from parshift.parallel import largest
+from parshift.errors import ConvergenceError
+from parshift.parallel import largest, smallest
 
 ROWS_A_RANK = 2000
 """A coarse grid moves onto fewer ranks rather than give each less than about this."""
@@ -34,7 +35,10 @@ class Units:
 
     @classmethod
     def of(cls, op: Operator) -> "Units":
-        return cls(largest(op.comm, op.stencil.conductance[0]), largest(op.comm, op.mass))
+        mass = largest(op.comm, op.mass)
+        if op.has_centre and smallest(op.comm, op.mass) * _SINGLE_RANGE < mass:
+            raise ConvergenceError("the shells' volumes differ too much for multigrid's precision")
+        return cls(largest(op.comm, op.stencil.conductance[0]), mass)
 
     @property
     def eigenvalue(self) -> float:

@@ -46,6 +46,10 @@ class Operator:
         self.potential = stencil.potential
         self.has_mass: bool = comm.allreduce(bool((self.mass != 1).any()), op=MPI.LOR)
         self.has_potential: bool = comm.allreduce(bool(self.potential.any()), op=MPI.LOR)
+        # The mark of a radial problem, on any of its grids: an edge that conducts nothing.
+        self.has_centre: bool = comm.allreduce(
+            self.dim == 1 and not stencil.conductance[0].all(), op=MPI.LOR
+        )
         self._halo = Exchange(comm, self.offsets, self.ghost_rows)
 
     def _localise(self, neighbours: Integers) -> tuple[Integers, Integers]:

@@ -19,7 +19,8 @@ def _ball_volume(dim: int) -> float:
 def _edge_diffusion(op: Operator, rows: slice) -> Floats:
     """The diffusion on each edge of these unknowns; too high at a cut, too low at a barrier."""
     diffusion: Floats = op.stencil.conductance[:, rows] * np.repeat(op.spacing, 2)[:, None] ** 2
-    return diffusion
+    # Near a centre, a shell's inner sphere is far smaller than its volume suggests.
+    return diffusion[1:] if op.has_centre else diffusion
 
 
 def _boundary_measure(op: Operator) -> float:

@@ -44,7 +44,9 @@ class _Iterates:
 
     def widen(self, columns: int) -> None:
         self._seeds += columns
-        self._append(noise(self._op.indices, range(self._seeds - columns, self._seeds)), 0)
+        rows = noise(self._op.indices, range(self._seeds - columns, self._seeds))
+        # No norm sees a ball's innermost shells, so noise that was huge there would stay.
+        self._append(rows * self._root_mass if self._op.has_centre else rows, 0)
 
     def step(self, solver: DirectSolver, unit: float) -> None:
         block = slice(self.solved, self.count)

@@ -11,6 +11,7 @@ from parshift.expressions.wording import quoted
 from parshift.geometry.bounds import check_bounds
 from parshift.geometry.domain import Domain
 from parshift.geometry.outline import Outline
+from parshift.geometry.radial import Radial
 from parshift.geometry.solids import Box, Hollowed, RoundedShape
 
 MAX_SIDES = 1_000_000
@@ -54,6 +55,12 @@ def _regular_polygon(sides: float) -> Domain:
     return Outline([corners])
 
 
+def _radial(dimensions: float) -> Domain:
+    if not dimensions.is_integer():
+        raise InputError("the number of dimensions must be a whole number, 1 or more")
+    return Radial(int(dimensions))
+
+
 SHAPES = {
     "interval": NamedShape(lambda a=0.0, b=1.0: Box(((a, b),)), ("", "A,B"), signed=True),
     "square": NamedShape(lambda: _box(1.0, 1.0)),
@@ -63,6 +70,7 @@ SHAPES = {
     "ball": NamedShape(lambda radius=1.0: RoundedShape((radius,) * 3), ("", "R")),
     "ellipse": NamedShape(lambda a, b: RoundedShape((a, b)), ("A,B",)),
     "annulus": NamedShape(_annulus, ("RIN,ROUT",)),
+    "radial": NamedShape(_radial, ("N",)),
     "lshape": NamedShape(lambda: _outline(_LSHAPE)),
     "fichera": NamedShape(lambda: Hollowed(Box(((-1.0, 1.0),) * 3), Box(((0.0, 1.0),) * 3))),
     "polygon": NamedShape(_regular_polygon, ("N",)),

@@ -1,0 +1,69 @@
+"""The unit ball in any dimension, as its radial functions see it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.errors import InputError
+from parshift.geometry.domain import Bounds, Cuts, Domain, Sample
+from parshift.geometry.lattice import Lattice, Patch
+
+_LOG_SMALLEST_VOLUME = math.log(1e-280)
+"""What leaves room, above underflow, for a density and for the solvers' own products."""
+_FEWEST_USEFUL_CELLS = 16
+
+
+@dataclass
+class Radial(Domain):
+    """The radii from 0 to 1. The centre is an unknown, whose inward edge has no area."""
+
+    space_dim: int
+
+    def __post_init__(self) -> None:
+        if self.most_cells < _FEWEST_USEFUL_CELLS:
+            raise InputError(
+                f"in {self.space_dim:g} dimensions the volumes of the ball's shells are too "
+                "small for floating point"
+            )
+
+    @property
+    def bounds(self) -> Bounds:
+        return ((0.0, 1.0),)
+
+    @property
+    def most_cells(self) -> float:
+        """On a finer grid the volume of the central cell would leave floating point."""
+        exponent = (self._log_volume - _LOG_SMALLEST_VOLUME) / self.space_dim
+        return math.exp(exponent) / 2
+
+    @property
+    def _log_volume(self) -> float:
+        half = min(self.space_dim, 1e300) / 2  # lgamma overflows beyond
+        return half * math.log(math.pi) - math.lgamma(half + 1)
+
+    def sample(self, lattice: Lattice, patch: Patch) -> Sample:
+        cells = lattice.shape[0] - 1
+        if cells > self.most_cells:
+            raise InputError(
+                f"radial:{self.space_dim} takes at most --grid {int(self.most_cells) + 1}: on a "
+                "finer grid the volumes of the inner shells are too small for floating point"
+            )
+        nodes = np.arange(patch[0].start, patch[0].stop)
+        ends = (np.flatnonzero(nodes == end) for end in (0, cells - 1))
+        return Sample(nodes < cells, tuple(Cuts(end, np.ones(len(end))) for end in ends))
+
+    def sphere_areas(self, radii: Floats) -> Floats:
+        """Zero at and below the centre, through which nothing flows."""
+        areas = self.space_dim * math.exp(self._log_volume) * radii ** (self.space_dim - 1)
+        return np.where(radii > 0, areas, 0.0)
+
+    def shell_volumes(self, radii: Floats, width: float) -> Floats:
+        """Of the shells of this width about the radii; about the centre that is a ball."""
+        outer = radii + width / 2
+        # A difference of two powers would lose as many digits as the grid has.
+        with np.errstate(divide="ignore"):
+            share = -np.expm1(self.space_dim * np.log1p(-np.minimum(width / outer, 1)))
+        volumes: Floats = math.exp(self._log_volume) * outer**self.space_dim * share
+        return volumes
