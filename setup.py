@@ -17,7 +17,7 @@ class BuildLibrary(build_ext):
 kernels = Extension(
     "parshift.discrete._kernels",
     sources=["parshift/discrete/_kernels.c"],
-    extra_compile_args=["-O3"],
+    extra_compile_args=["-O2", "-ftree-vectorize", "-g0", "-Wno-psabi"],
     optional=True,
 )
 

@@ -1,8 +1,10 @@
 /* Stencil loops over blocks of vectors. kernels.py documents them and holds their numpy twins.
  *
- * A block is row-major, so a row's columns fill a SIMD register and the stencil is read once
- * for all of them. Neighbour numbers from `rows` upwards point into the ghost block. */
-#include <stddef.h>
+ * A block is row-major, so the stencil is read once for all of its columns. Neighbour numbers
+ * from `rows` upwards point into the ghost block.
+ *
+ * Away from walls, consecutive rows have consecutive neighbours. Such a run needs no neighbour
+ * numbers, nor the coefficients that are constant along it, and fills SIMD lanes at any width. */
 #include <stdint.h>
 
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) \
@@ -14,10 +16,21 @@
 #endif
 #define INLINE static inline __attribute__((always_inline))
 
+/* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
+const int revision = 2;
+
+enum { LANES = 8, SHORTEST_RUN = 4 };
+enum { SAME_CONDUCTANCE = 1, SAME_REACTION = 2 };
+
 typedef struct {
-    int64_t rows, directions;
+    int32_t start, stop, same;
+} Run;
+
+typedef struct {
+    int64_t rows, directions, run_count;
     const int32_t *neighbours;
     const void *conductance, *potential, *mass;
+    const Run *runs;
 } Stencil;
 
 #define NEIGHBOUR(x, ghosts, j, n, width) \
@@ -59,63 +72,6 @@ EXPORT void apply(const Stencil *s, int64_t width, const double *x, const double
     else apply_width(s, 6, width, x, ghosts, shifts, out);
 }
 
-/* The single-precision loops of the V-cycle, once for each block width. */
-#define CYCLE_KERNELS(W, Row)                                                                  \
-    INLINE void defect_rows##W(const Stencil *s, int directions, int relax, int64_t start,     \
-                               int64_t stop, const Row *x, const Row *ghosts,                  \
-                               const Row *shifts, const Row *rhs, Row *out) {                  \
-        const int64_t n = s->rows;                                                             \
-        const int32_t *neighbours = s->neighbours;                                             \
-        const float *conductance = s->conductance, *potential = s->potential, *mass = s->mass; \
-        const Row shift = *shifts;                                                             \
-        for (int64_t i = start; i < stop; i++) {                                               \
-            const Row own = x[i], reaction = potential[i] - shift * mass[i];                   \
-            Row flux = {0};                                                                    \
-            float diagonal = 0;                                                                \
-            for (int k = 0; k < directions; k++) {                                             \
-                const int64_t j = neighbours[k * n + i];                                       \
-                const float c = conductance[k * n + i];                                        \
-                flux += c * (own - *NEIGHBOUR(x, ghosts, j, n, 1));                            \
-                diagonal += c;                                                                 \
-            }                                                                                  \
-            const Row defect = rhs[i] - flux - reaction * own;                                 \
-            out[i] = relax ? own + defect / (diagonal + reaction) : defect;                    \
-        }                                                                                      \
-    }                                                                                          \
-    EXPORT void defect##W(const Stencil *s, int64_t relax, int64_t start, int64_t stop,        \
-                          const Row *x, const Row *ghosts, const Row *shifts, const Row *rhs,  \
-                          Row *out) {                                                          \
-        if (s->directions == 4)                                                                \
-            defect_rows##W(s, 4, relax, start, stop, x, ghosts, shifts, rhs, out);             \
-        else if (s->directions == 6)                                                           \
-            defect_rows##W(s, 6, relax, start, stop, x, ghosts, shifts, rhs, out);             \
-        else defect_rows##W(s, 2, relax, start, stop, x, ghosts, shifts, rhs, out);            \
-    }                                                                                          \
-    EXPORT void spread##W(const Stencil *s, int64_t axes, int64_t keep, int64_t start,         \
-                          int64_t stop, const float *weights, Row *x, const Row *ghosts) {     \
-        const int64_t n = s->rows;                                                             \
-        const int32_t *neighbours = s->neighbours;                                             \
-        const float *conductance = s->conductance;                                             \
-        for (int64_t i = start; i < stop; i++) {                                               \
-            Row sum = {0};                                                                     \
-            if (keep) sum = x[i];                                                              \
-            for (int k = 0; k < 6; k++) {                                                      \
-                if (!(axes >> (k / 2) & 1)) continue;                                          \
-                const int64_t j = neighbours[k * n + i];                                       \
-                sum += conductance[k * n + i] * *NEIGHBOUR(x, ghosts, j, n, 1);                \
-            }                                                                                  \
-            x[i] = weights[i] * sum;                                                           \
-        }                                                                                      \
-    }
-
-typedef float Row2 __attribute__((vector_size(8), aligned(4)));
-typedef float Row4 __attribute__((vector_size(16), aligned(4)));
-typedef float Row8 __attribute__((vector_size(32), aligned(4)));
-CYCLE_KERNELS(1, float)
-CYCLE_KERNELS(2, Row2)
-CYCLE_KERNELS(4, Row4)
-CYCLE_KERNELS(8, Row8)
-
 /* target[:, to[k]] = keep * target[:, to[k]] + factors[k] * source[:, from[k]] */
 EXPORT void move_columns(int64_t rows, int64_t count, int64_t keep, const double *factors,
                          const double *source, int64_t source_width, const int64_t *from,
@@ -123,4 +79,186 @@ EXPORT void move_columns(int64_t rows, int64_t count, int64_t keep, const double
     for (int64_t i = 0; i < rows; i++, source += source_width, target += target_width)
         for (int64_t k = 0; k < count; k++)
             target[to[k]] = (keep ? target[to[k]] : 0) + factors[k] * source[from[k]];
+}
+
+/* The rest is the V-cycle's, in single precision. */
+
+/* Fills `runs`, which has room for rows / SHORTEST_RUN, and says how many there are. */
+EXPORT int find_runs(const Stencil *s, Run *runs) {
+    const int64_t n = s->rows;
+    const float *conductance = s->conductance, *potential = s->potential, *mass = s->mass;
+    int count = 0;
+    for (int64_t start = 0, stop; start < n; start = stop) {
+        int same = SAME_CONDUCTANCE | SAME_REACTION;
+        for (stop = start + 1; stop < n; stop++) {
+            int follows = 1, alike = 1;
+            for (int64_t at = stop; at < s->directions * n; at += n) {
+                follows &= (s->neighbours[at] == s->neighbours[at - 1] + 1) & (s->neighbours[at] < n);
+                alike &= conductance[at] == conductance[at - 1];
+            }
+            if (!follows) break;
+            if (!alike) same &= ~SAME_CONDUCTANCE;
+            if (potential[stop] != potential[start] || mass[stop] != mass[start])
+                same &= ~SAME_REACTION;
+        }
+        if (stop - start >= SHORTEST_RUN) runs[count++] = (Run){start, stop, same};
+    }
+    return count;
+}
+
+typedef float Lanes __attribute__((vector_size(4 * LANES)));
+typedef float Unaligned __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+#define AT(pointer) (*(Unaligned *)(pointer))
+#define ALL(value) ((Lanes){0} + (value))
+#define EIGHT(f, p, w) \
+    ((Lanes){f(p, w, 0), f(p, w, 1), f(p, w, 2), f(p, w, 3), f(p, w, 4), f(p, w, 5), f(p, w, 6), \
+             f(p, w, 7)})
+#define OF_ROW(p, w, lane) (p)[(lane) / (w)]
+#define OF_COLUMN(p, w, lane) (p)[(lane) % (w)]
+/* One value a row, or one a column, laid over the lanes of a block `w` wide. */
+#define BY_ROW(p, w) EIGHT(OF_ROW, p, w)
+#define BY_COLUMN(p, w) EIGHT(OF_COLUMN, p, w)
+
+enum Task { DEFECT, RELAX, SPREAD };
+
+typedef struct {
+    const Stencil *stencil;
+    const float *x, *ghosts, *shifts, *rhs, *weights;
+    float *out;
+    int axes, keep;
+} Job;
+
+INLINE void single_rows(const Job job, enum Task task, int directions, int width, int64_t start,
+                        int64_t stop) {
+    const Stencil *s = job.stencil;
+    const int64_t n = s->rows;
+    const float *conductance = s->conductance, *potential = s->potential, *mass = s->mass;
+    for (int64_t i = start; i < stop; i++) {
+        float own[LANES], sum[LANES], diagonal = 0;
+        for (int w = 0; w < width; w++) own[w] = job.x[i * width + w], sum[w] = 0;
+#pragma GCC unroll 6
+        for (int k = 0; k < directions; k++) {
+            if (task == SPREAD && !(job.axes >> (k / 2) & 1)) continue;
+            const int64_t j = s->neighbours[k * n + i];
+            const float c = conductance[k * n + i];
+            const float *other = NEIGHBOUR(job.x, job.ghosts, j, n, width);
+            for (int w = 0; w < width; w++)
+                sum[w] += c * (task == SPREAD ? other[w] : own[w] - other[w]);
+            diagonal += c;
+        }
+        for (int w = 0; w < width; w++) {
+            if (task == SPREAD) {
+                sum[w] = job.weights[i] * (job.keep ? own[w] + sum[w] : sum[w]);
+                continue;
+            }
+            const float reaction = potential[i] - job.shifts[w] * mass[i];
+            const float defect = job.rhs[i * width + w] - sum[w] - reaction * own[w];
+            sum[w] = task == RELAX ? own[w] + defect / (diagonal + reaction) : defect;
+        }
+        for (int w = 0; w < width; w++) job.out[i * width + w] = sum[w];
+    }
+}
+
+/* The same arithmetic as single_rows on as much of a run as fills lanes; says where it stopped. */
+INLINE int64_t run_rows(const Job job, enum Task task, int directions, int width, int same,
+                        int64_t start, int64_t stop) {
+    const Stencil *s = job.stencil;
+    const int64_t n = s->rows, step = LANES / width;
+    const float *conductance = s->conductance, *potential = s->potential, *mass = s->mass;
+    const Lanes shifts = task == SPREAD ? ALL(0) : BY_COLUMN(job.shifts, width);
+    Lanes c[6] = {0}, reaction = potential[start] - shifts * mass[start];
+    int64_t offsets[6], i;
+    for (int k = 0; k < directions; k++) {
+        offsets[k] = (s->neighbours[k * n + start] - start) * width;
+        c[k] = ALL(conductance[k * n + start]);
+    }
+    for (i = start; i + step <= stop; i += step) {
+        const float *x = job.x + i * width;
+        Lanes own = AT(x), sum = ALL(0), diagonal = ALL(0);
+#pragma GCC unroll 6
+        for (int k = 0; k < directions; k++) {
+            if (task == SPREAD && !(job.axes >> (k / 2) & 1)) continue;
+            if (!(same & SAME_CONDUCTANCE)) c[k] = BY_ROW(conductance + k * n + i, width);
+            const Lanes other = AT(x + offsets[k]);
+            sum += c[k] * (task == SPREAD ? other : own - other);
+            diagonal += c[k];
+        }
+        if (task == SPREAD) {
+            AT(job.out + i * width) = BY_ROW(job.weights + i, width) * (job.keep ? own + sum : sum);
+            continue;
+        }
+        if (!(same & SAME_REACTION))
+            reaction = BY_ROW(potential + i, width) - shifts * BY_ROW(mass + i, width);
+        const Lanes defect = AT(job.rhs + i * width) - sum - reaction * own;
+        AT(job.out + i * width) = task == RELAX ? own + defect / (diagonal + reaction) : defect;
+    }
+    return i;
+}
+
+INLINE void sweep(const Job job, enum Task task, int directions, int width, int64_t start,
+                  int64_t stop) {
+    const Run *run = job.stencil->runs, *end = run + job.stencil->run_count;
+    while (run < end && run->stop <= start) run++;
+    for (;; run++) {
+        const int last = run == end || run->start >= stop;
+        const int64_t from = last ? stop : run->start > start ? run->start : start;
+        single_rows(job, task, directions, width, start, from);
+        if (last) return;
+        const int64_t to = run->stop < stop ? run->stop : stop;
+        if (run->same == (SAME_CONDUCTANCE | SAME_REACTION))
+            start = run_rows(job, task, directions, width, SAME_CONDUCTANCE | SAME_REACTION, from, to);
+        else if (run->same & SAME_CONDUCTANCE)
+            start = run_rows(job, task, directions, width, SAME_CONDUCTANCE, from, to);
+        else start = run_rows(job, task, directions, width, 0, from, to);
+    }
+}
+
+/* These two turn run-time sizes into constants, so that each case gets a loop of its own. */
+INLINE void sweep_width(const Job job, enum Task task, int directions, int64_t width,
+                        int64_t start, int64_t stop) {
+    if (width == 1) sweep(job, task, directions, 1, start, stop);
+    else if (width == 2) sweep(job, task, directions, 2, start, stop);
+    else if (width == 4) sweep(job, task, directions, 4, start, stop);
+    else sweep(job, task, directions, 8, start, stop);
+}
+
+INLINE void sweep_any(const Job job, enum Task task, int64_t width, int64_t start, int64_t stop) {
+    if (job.stencil->directions == 2) single_rows(job, task, 2, width, start, stop);
+    else if (job.stencil->directions == 4) sweep_width(job, task, 4, width, start, stop);
+    else sweep_width(job, task, 6, width, start, stop);
+}
+
+EXPORT void defect(const Stencil *s, int64_t width, const float *x, const float *ghosts,
+                   const float *shifts, const float *rhs, float *out) {
+    sweep_any((Job){s, x, ghosts, shifts, rhs, .out = out}, DEFECT, width, 0, s->rows);
+}
+
+EXPORT void relax(const Stencil *s, int64_t width, int64_t start, int64_t stop, float *x,
+                  const float *ghosts, const float *shifts, const float *rhs) {
+    sweep_any((Job){s, x, ghosts, shifts, rhs, .out = x}, RELAX, width, start, stop);
+}
+
+EXPORT void spread(const Stencil *s, int64_t width, int64_t start, int64_t stop, float *x,
+                   const float *ghosts, const float *weights, int64_t axes, int64_t keep) {
+    const Job job = {s, x, ghosts, .weights = weights, .out = x, .axes = axes, .keep = keep};
+    sweep_any(job, SPREAD, width, start, stop);
+}
+
+INLINE void combine_rows(int64_t rows, int64_t count, int width, const float *basis,
+                         const float *factors, float *restrict target) {
+    for (int64_t i = 0; i < rows; i++) {
+        float sum[LANES] = {0};
+        for (int64_t k = 0; k < count; k++)
+            for (int w = 0; w < width; w++) sum[w] += basis[i * count + k] * factors[k * width + w];
+        for (int w = 0; w < width; w++) target[i * width + w] += sum[w];
+    }
+}
+
+/* target += basis @ factors */
+EXPORT void add_product(int64_t rows, int64_t count, int64_t width, const float *basis,
+                        const float *factors, float *target) {
+    if (width == 1) combine_rows(rows, count, 1, basis, factors, target);
+    else if (width == 2) combine_rows(rows, count, 2, basis, factors, target);
+    else if (width == 4) combine_rows(rows, count, 4, basis, factors, target);
+    else combine_rows(rows, count, 8, basis, factors, target);
 }

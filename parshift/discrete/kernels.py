@@ -17,13 +17,16 @@ from parshift.arrays import Floats, Integers
 
 CYCLE_WIDTHS = (1, 2, 4, 8)
 """The column counts that the single-precision loops take."""
+_REVISION, _SHORTEST_RUN = 2, 4  # as in _kernels.c
 
 
 def _load() -> ctypes.CDLL | None:
     for path in sorted(Path(__file__).parent.glob("_kernels*.so")):
         try:
-            return ctypes.CDLL(str(path))
-        except OSError:
+            library = ctypes.CDLL(str(path))
+            if ctypes.c_int.in_dll(library, "revision").value == _REVISION:
+                return library
+        except (OSError, ValueError):
             continue
     return None
 
@@ -33,8 +36,9 @@ compiled = _load()
 
 class _CStencil(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int64) for name in ("rows", "directions")),
+        *((name, ctypes.c_int64) for name in ("rows", "directions", "run_count")),
         *((name, ctypes.c_void_p) for name in ("neighbours", "conductance", "potential", "mass")),
+        ("runs", ctypes.c_void_p),
     )
 
 
@@ -54,7 +58,12 @@ class Stencil:
     def handle(self) -> Any:
         directions, rows = self.neighbours.shape
         arrays = (self.neighbours, self.conductance, self.potential, self.mass)
-        return ctypes.pointer(_CStencil(rows, directions, *map(_address, arrays)))
+        record = _CStencil(rows, directions, 0, *map(_address, arrays))
+        if compiled is not None and self.conductance.dtype == np.float32:
+            record.storage = runs = np.empty((rows // _SHORTEST_RUN + 1, 3), dtype=np.int32)
+            record.run_count = compiled.find_runs(ctypes.byref(record), _address(runs))
+            record.runs = _address(runs)
+        return ctypes.pointer(record)
 
 
 def _address(array: Any) -> ctypes.c_void_p:
@@ -99,7 +108,7 @@ def defect(
     stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, rhs: Floats, out: Floats
 ) -> None:
     """out = rhs - (A - shift M) x in single precision."""
-    if not _call(f"defect{x.shape[1]}", stencil, False, 0, len(x), x, ghosts, shifts, rhs, out):
+    if not _call("defect", stencil, x.shape[1], x, ghosts, shifts, rhs, out):
         out[:] = rhs - _shifted(stencil, slice(None), x, ghosts, shifts)
 
 
@@ -107,8 +116,7 @@ def relax(
     stencil: Stencil, rows: slice, x: Floats, ghosts: Floats, shifts: Floats, rhs: Floats
 ) -> None:
     """Solve each of the rows, which must not be neighbours, for its own unknown."""
-    name = f"defect{x.shape[1]}"
-    if not _call(name, stencil, True, rows.start, rows.stop, x, ghosts, shifts, rhs, x):
+    if not _call("relax", stencil, x.shape[1], rows.start, rows.stop, x, ghosts, shifts, rhs):
         diagonal = stencil.conductance[:, rows].sum(axis=0)[:, None]
         diagonal = diagonal + _reaction(stencil, rows, shifts)
         x[rows] += (rhs[rows] - _shifted(stencil, rows, x, ghosts, shifts)) / diagonal
@@ -118,8 +126,7 @@ def spread(
     stencil: Stencil, rows: slice, axes: int, keep: bool, weights: Floats, x: Floats, ghosts: Floats
 ) -> None:
     """x = weights (keep x + sum of conductance x[neighbour]), over the axes in a bit mask."""
-    name = f"spread{x.shape[1]}"
-    if _call(name, stencil, axes, keep, rows.start, rows.stop, weights, x, ghosts):
+    if _call("spread", stencil, x.shape[1], rows.start, rows.stop, x, ghosts, weights, axes, keep):
         return
     padded = np.concatenate([x, ghosts])
     result = x[rows].copy() if keep else np.zeros_like(x[rows])
@@ -128,6 +135,13 @@ def spread(
             others = padded.take(neighbours[rows], axis=0)
             result += stencil.conductance[direction, rows, None] * others
     x[rows] = weights[rows, None] * result
+
+
+def add_product(target: Floats, basis: Floats, factors: Floats) -> None:
+    """target += basis @ factors in single precision; BLAS is slow on so few columns."""
+    factors = np.ascontiguousarray(factors, dtype=np.float32)
+    if not _call("add_product", *basis.shape, target.shape[1], basis, factors, target):
+        target += basis @ factors
 
 
 def move_columns(

@@ -14,6 +14,7 @@ from parshift.parallel import largest, smallest, total
 
 WALL = -1
 """The global number that stands for a neighbour beyond the boundary."""
+_BATCH = 1 << 14
 
 
 class Operator:
@@ -68,6 +69,10 @@ class Operator:
     def dim(self) -> int:
         return len(self.spacing)
 
+    def batches(self) -> list[slice]:
+        """The local rows in pieces whose temporary arrays stay in the cache. Rank-local."""
+        return [slice(start, start + _BATCH) for start in range(0, self.local_size, _BATCH)]
+
     def ghosts(self, block: NDArray[Any], wall: float = 0) -> NDArray[Any]:
         """The neighbouring ranks' rows of a block, followed by the row beyond the boundary."""
         copies = np.empty((len(self.ghost_rows) + 1, *block.shape[1:]), dtype=block.dtype)
@@ -113,7 +118,12 @@ class Operator:
     @cached_property
     def upper_bound(self) -> float:
         """No eigenvalue is higher, by Gershgorin's theorem."""
-        return largest(self.comm, (2 * self.diagonal() - self.potential) / self.mass)
+        conductance, potential, mass = self.stencil.conductance, self.potential, self.mass
+        bounds = [
+            np.max((2 * conductance[:, rows].sum(axis=0) + potential[rows]) / mass[rows])
+            for rows in self.batches()
+        ]
+        return largest(self.comm, bounds)
 
     @cached_property
     def rounding(self) -> float:
@@ -122,8 +132,9 @@ class Operator:
         Huge diagonal entries, at short cut edges or in a hard wall of potential, don't count:
         an eigenfunction is as small there as they are large.
         """
-        scale = self.stencil.conductance.min(axis=0) * (4 * self.dim) / self.mass
-        size = largest(self.comm, scale) + abs(self.lower_bound)
+        conductance, mass = self.stencil.conductance, self.mass
+        scales = [np.max(conductance[:, rows].min(axis=0) / mass[rows]) for rows in self.batches()]
+        size = 4 * self.dim * largest(self.comm, scales) + abs(self.lower_bound)
         return float(np.finfo(np.float64).eps) * size
 
 

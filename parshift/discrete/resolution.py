@@ -93,7 +93,10 @@ def eigenvalue_estimate(op: Operator, index: int) -> float:
 
 def wave_number(op: Operator, value: float) -> float:
     """The largest local wave number of an eigenfunction with this eigenvalue. Collective."""
-    squares = (value * op.mass - op.potential) / _edge_diffusion(op, slice(None)).min(axis=0)
+    squares = [
+        np.max((value * op.mass[rows] - op.potential[rows]) / _edge_diffusion(op, rows).min(axis=0))
+        for rows in op.batches()
+    ]
     return math.sqrt(max(largest(op.comm, squares), 0.0))
 
 

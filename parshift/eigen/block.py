@@ -18,6 +18,7 @@ from parshift.shifted.direct import DirectSolver
 
 _ERROR_A_WIDTH = 1e-8
 """Residual over the interval's half-width: what keeps neighbouring intervals orthogonal."""
+_HARMLESS_OVERLAP = 1e-12
 _POLISHING_STEPS = 6
 
 
@@ -76,8 +77,9 @@ class _Iterates:
         for attempt in range(5):
             start = 0 if attempt else overlap_from
             overlaps = total(comm, basis[start:] @ rows.T)
-            rows -= overlaps.T @ basis[start:]
-            old[start:] += overlaps @ new
+            if attempt == 0 or np.abs(overlaps).max(initial=0) > _HARMLESS_OVERLAP:
+                rows -= overlaps.T @ basis[start:]
+                old[start:] += overlaps @ new
             gram = total(comm, rows @ rows.T)
             squares, axes = on_root(comm, lambda gram=gram: np.linalg.eigh(gram))  # type: ignore[misc]
             settled = attempt > 0 and squares[0] > 0.25

@@ -81,7 +81,7 @@ class _Climb:
         self._total_drift = 0.0
         self._solve_coarsest(Census(coarsest, Accuracy(coarsest.op, None)), fine)
         sweeps = PETSc.Options().getInt("mg_levels_ksp_max_it", SWEEPS)
-        self._cycle = VCycle(coarsest, self.window.vectors, sweeps)
+        self._cycle = VCycle(coarsest, self.window.vectors, sweeps, self._reach)
 
     def _solve_coarsest(self, census: Census, fine: Operator) -> None:
         op = census.solver.op
@@ -102,7 +102,7 @@ class _Climb:
         # window that is wide compared with their spread.
         centre = (needed[0] + needed[1]) / 2
         reach = 1.25 * (needed[1] - needed[0]) + 1.5 * self._margin
-        reach = max(reach, census.law.reach(centre, 1.0))
+        self._reach = reach = max(reach, census.law.reach(centre, 1.0))
         lower = low if low.value < centre - reach else census.beyond(centre - reach, -1, reach / 50)
         upper = (
             high if high.value > centre + reach else census.beyond(centre + reach, 1, reach / 50)

@@ -36,7 +36,7 @@ def counts_hold(cycle: VCycle, block: Floats, shifts: Floats) -> bool:
         return mass * vectors if op.has_mass else vectors
 
     def deflate(vectors: Floats) -> None:
-        vectors -= known @ single(total(op.comm, known.T @ weigh(vectors)))
+        kernels.add_product(vectors, known, -total(op.comm, known.T @ weigh(vectors)))
 
     error = single(noise(op.indices, range(_FIRST_SEED, _FIRST_SEED + len(shifts))).T)
     if op.has_mass:
@@ -59,7 +59,7 @@ def counts_hold(cycle: VCycle, block: Floats, shifts: Floats) -> bool:
         if not np.isfinite(square).all():
             return False
         lengths = np.clip(-along / np.maximum(square, 1e-300), 0.3, 2.0)
-        error += step @ single(np.diag(lengths))
+        kernels.add_product(error, step, np.diag(lengths))
         squares = column_products(error, weigh(error)) if op.has_mass else column_squares(error)
         norms.append(np.sqrt(total(op.comm, squares)))
     return True

@@ -11,6 +11,7 @@ from parshift.discrete.operator import Operator
 from parshift.memory import available_bytes
 from parshift.parallel import largest, smallest
 from parshift.shifted.direct import factor_package
+from parshift.shifted.tiling import worth_tiling
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,11 @@ def factor_cost(op: Operator) -> FactorCost:
         flops /= 3
     serial = factor_package() != "mumps"
     speed = 1.5e9 / op.comm.size if serial else 2.6e10
-    # A serial package puts it all on one rank, whose share of the memory is not the whole.
+    tiles = worth_tiling(op) and not serial
     return FactorCost(
-        factor_seconds=2.4e-6 * op.size + flops / speed,
-        solve_seconds=1.3e-7 * op.size + 3e-10 * entries,
-        bytes=(450 + 30 * op.dim) * op.size + (16 if serial else 13) * entries,
+        factor_seconds=(1.3e-6 if tiles else 2.4e-6) * op.size + flops / speed,
+        solve_seconds=(7e-8 if tiles else 1.3e-7) * op.size + 3e-10 * entries,
+        bytes=(1400 if tiles else 550) * op.size + (16 if serial else 13) * entries,
     )
 
 

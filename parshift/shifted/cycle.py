@@ -17,6 +17,7 @@ from parshift.parallel import total
 from parshift.shifted.direct import DirectSolver
 
 SWEEPS = 2
+_NEGLIGIBLE_OFFSET = 0.15
 
 
 @dataclass
@@ -47,7 +48,11 @@ class Rung:
 class VCycle:
     """Collective. It starts with the coarsest grid alone; `rungs` are appended, finest last."""
 
-    def __init__(self, coarsest: DirectSolver, window: Floats, sweeps: int = SWEEPS) -> None:
+    def __init__(
+        self, coarsest: DirectSolver, window: Floats, sweeps: int = SWEEPS, reach: float = 0.0
+    ) -> None:
+        """`window` holds the coarsest grid's modes within `reach` of the shift factored there."""
+        self._reach = reach
         self.rungs: list[Rung] = []
         self.sweeps = sweeps
         self._coarsest = coarsest
@@ -91,7 +96,7 @@ class VCycle:
             gaps = (rung.values[:, None] + rung.lag - shifts) / grid.units.eigenvalue
             least = rung.uncertainty / grid.units.eigenvalue
             weights = total(grid.fine.comm, rung.vectors.T @ rhs)
-            x += rung.vectors @ single(weights * gaps / np.maximum(gaps**2, least**2))
+            kernels.add_product(x, rung.vectors, weights * gaps / np.maximum(gaps**2, least**2))
 
     def _solve_coarsest(self, rhs: Floats, shifts: Floats) -> Floats:
         """Outside the window, (A - shift M)^-1 by two terms of a series about the one factored."""
@@ -99,8 +104,10 @@ class VCycle:
         rhs = rhs.astype(np.float64) * self.top.units.stiffness
         rhs -= op.weigh(self._window @ total(op.comm, self._window.T @ rhs))
         first = self._deflated(solver.solve(rhs))
-        second = self._deflated(solver.solve(op.weigh(first)))
-        solution: Floats = first + (shifts - solver.shift) * second
+        offsets = shifts - solver.shift
+        if np.abs(offsets).max() < _NEGLIGIBLE_OFFSET * self._reach:
+            return first
+        solution: Floats = first + offsets * self._deflated(solver.solve(op.weigh(first)))
         return solution
 
     def _deflated(self, block: Floats) -> Floats:

@@ -14,6 +14,7 @@ from parshift.discrete.noise import noise
 from parshift.discrete.operator import Operator
 from parshift.errors import ConvergenceError, InputError
 from parshift.parallel import largest, together, total
+from parshift.shifted.tiling import tile_keys, tiled, worth_tiling
 
 _ONE_RANK_SIZE = 4000
 """Below this many unknowns, messages cost a parallel factorisation more than it gains."""
@@ -155,7 +156,7 @@ class DirectSolver:
     def _create(self) -> tuple[str, str]:
         op = self.op
         team = op.comm.Split(0 if self._member else MPI.UNDEFINED)
-        rows: Any = local_rows(op)
+        rows: Any = (*local_rows(op), tile_keys(op))
         if self._gathered:
             parts = op.comm.gather(rows)
             rows = [np.concatenate(arrays) for arrays in zip(*parts or [], strict=True)]
@@ -163,7 +164,9 @@ class DirectSolver:
         with together(op.comm):
             if self._member:
                 self._cleanup.callback(team.Free)
-                self._matrix = self._own(from_rows(team, op.size, *rows))
+                self._matrix = self._own(from_rows(team, op.size, *rows[:3]))
+                if self._package == "mumps" and worth_tiling(op):
+                    self._matrix = self._own(tiled(self._matrix, rows[3]))
                 self._work = [self._own(vector) for vector in self._matrix.createVecs()]
                 self._start_ksp()
                 kinds = self._ksp.getType(), self._ksp.getPC().getType()
