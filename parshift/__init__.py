@@ -7,20 +7,34 @@ from parshift.errors import ConvergenceError, InputError
 
 __version__ = "0.1.0"
 
-__all__ = ["ConvergenceError", "Implicit", "InputError", "Polygon", "Spectrum", "load", "solve"]
+__all__ = [
+    "ConvergenceError",
+    "Decomposition",
+    "Implicit",
+    "InputError",
+    "Polygon",
+    "Spectrum",
+    "decompose",
+    "load",
+    "solve",
+]
 
 if TYPE_CHECKING:
     from parshift.geometry.implicit import Implicit
     from parshift.geometry.polygon import Polygon
+    from parshift.results.decomposition import Decomposition
     from parshift.results.loading import load
     from parshift.results.spectrum import Spectrum
+    from parshift.studies.decompose import decompose
     from parshift.studies.solve import solve
 else:
     # Imported on first use, so that `import parshift` starts neither numpy, MPI nor PETSc.
     _HOMES = {
+        "Decomposition": "results.decomposition",
         "Implicit": "geometry.implicit",
         "Polygon": "geometry.polygon",
         "Spectrum": "results.spectrum",
+        "decompose": "studies.decompose",
         "load": "results.loading",
         "solve": "studies.solve",
     }

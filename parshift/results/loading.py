@@ -5,12 +5,13 @@ from mpi4py import MPI
 from parshift.errors import InputError
 from parshift.io.paths import PathLike, file_name
 from parshift.results.communicator import communicator
+from parshift.results.decomposition import Decomposition
 from parshift.results.spectrum import Spectrum
 
-_KINDS = (Spectrum,)
+_KINDS = (Spectrum, Decomposition)
 
 
-def load(path: PathLike, *, comm: MPI.Comm | None = None) -> Spectrum:
+def load(path: PathLike, *, comm: MPI.Comm | None = None) -> Spectrum | Decomposition:
     """Open a result file; its eigenfunctions are read only when they are asked for.
 
     Loading does not communicate. `comm` names the ranks that would save the result again.
