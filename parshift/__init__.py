@@ -12,9 +12,11 @@ __all__ = [
     "Decomposition",
     "Implicit",
     "InputError",
+    "Iteration",
     "Polygon",
     "Spectrum",
     "decompose",
+    "iterate",
     "load",
     "solve",
 ]
@@ -23,18 +25,22 @@ if TYPE_CHECKING:
     from parshift.geometry.implicit import Implicit
     from parshift.geometry.polygon import Polygon
     from parshift.results.decomposition import Decomposition
+    from parshift.results.iteration import Iteration
     from parshift.results.loading import load
     from parshift.results.spectrum import Spectrum
     from parshift.studies.decompose import decompose
+    from parshift.studies.iterate import iterate
     from parshift.studies.solve import solve
 else:
     # Imported on first use, so that `import parshift` starts neither numpy, MPI nor PETSc.
     _HOMES = {
         "Decomposition": "results.decomposition",
         "Implicit": "geometry.implicit",
+        "Iteration": "results.iteration",
         "Polygon": "geometry.polygon",
         "Spectrum": "results.spectrum",
         "decompose": "studies.decompose",
+        "iterate": "studies.iterate",
         "load": "results.loading",
         "solve": "studies.solve",
     }

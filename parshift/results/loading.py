@@ -6,12 +6,13 @@ from parshift.errors import InputError
 from parshift.io.paths import PathLike, file_name
 from parshift.results.communicator import communicator
 from parshift.results.decomposition import Decomposition
+from parshift.results.iteration import Iteration
 from parshift.results.spectrum import Spectrum
 
-_KINDS = (Spectrum, Decomposition)
+_KINDS = (Spectrum, Iteration, Decomposition)
 
 
-def load(path: PathLike, *, comm: MPI.Comm | None = None) -> Spectrum | Decomposition:
+def load(path: PathLike, *, comm: MPI.Comm | None = None) -> Spectrum | Iteration | Decomposition:
     """Open a result file; its eigenfunctions are read only when they are asked for.
 
     Loading does not communicate. `comm` names the ranks that would save the result again.

@@ -6,6 +6,7 @@ Each has `EXAMPLE`, `COMPUTES` (whether it needs PETSc), `add_flags(parser)` and
 
 COMMANDS = {
     "solve": "compute eigenvalues and eigenfunctions of a domain",
+    "iterate": "run inverse iteration from one start function, step by step",
     "decompose": "project a function on the eigenspaces",
     "show": "print a result file as the command that wrote it did",
     "check": "verify a result file, by its residuals and against SLEPc",
