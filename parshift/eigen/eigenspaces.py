@@ -124,11 +124,10 @@ class Eigenspaces:
 
     def _usable_edges(self, values: Floats, below: int, seam: int, upwards: bool) -> Integers:
         """Where the eigenspaces start and end, from the seam to a wide gap near the far end."""
-        if upwards:
-            edges = seam + self.accuracy.cluster_edges(values[seam:])
-        else:
-            edges = self.accuracy.cluster_edges(values[:seam])
-        if below + len(values) == self.op.size if upwards else below == 0:
+        start, stop = (seam, len(values)) if upwards else (0, seam)
+        edges: Integers = start + self.accuracy.cluster_edges(values[start:stop])
+        spectrum_ends = below + stop == self.op.size if upwards else below == 0
+        if spectrum_ends:
             return edges
         inner = edges[1:-1]
         if not len(inner):

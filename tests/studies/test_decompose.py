@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
@@ -72,6 +73,21 @@ def test_a_tiny_term_survives_and_absent_ones_do_not(solver):
     result = decompose("square", grid=129, function=function, below=200, solver=solver)
     np.testing.assert_allclose(result.eigenvalues, [level(129, 1, 1), level(129, 2, 3)], rtol=1e-9)
     np.testing.assert_allclose(result.coefficients, [0.5, 0.5e-8], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("function", "count"), [("1", 1), ("1 + 1e-4*x", 2)])
+def test_the_odd_twin_of_a_double_well_needs_an_odd_part(function, count):
+    well = {"grid": 801, "potential": "130*(x*x - 1)**2", "below": 35}
+    assert (
+        decompose("interval:-2,2", function=function, **well).multiplicities.tolist() == [1] * count
+    )
+
+
+def test_the_constant_on_the_radial_disk_has_its_fourier_bessel_series():
+    zeros = scipy.special.jn_zeros(0, 5)
+    result = decompose("radial:2", grid=1025, function=1, below=300)
+    np.testing.assert_allclose(result.eigenvalues, zeros**2, rtol=1e-4)
+    np.testing.assert_allclose(result.coefficients, 2 * PI**0.5 / zeros, rtol=1e-4)
 
 
 @settings(max_examples=15)
@@ -180,6 +196,7 @@ def test_show_repeats_the_command(parshift_cli, tmp_path, flags, count):
     assert run.returncode == 0, run.stderr
     assert len(json.loads(run.stdout)["terms"]) == count
     assert parshift_cli("show", path, "--json").stdout == run.stdout
+    assert parshift_cli("check", path).returncode == 2
     with h5py.File(path) as file:
         whole = file["projections"][:].sum(axis=0) + file["remainder"][0]
         np.testing.assert_allclose(whole, file["inside"][:], atol=1e-12)
