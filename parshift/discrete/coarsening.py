@@ -92,6 +92,12 @@ class Coarsening:
             self._spread(block, odd_count, transposed=True)
         self._exchange.fetch(block[self._kept], out)
 
+    def inject(self, block: Floats) -> Floats:
+        """A fine block's rows at the coarse nodes, in any precision and width."""
+        coarse = np.empty((self.coarse.local_size, block.shape[1]), dtype=block.dtype)
+        self._exchange.fetch(np.ascontiguousarray(block[self._kept]), coarse)
+        return coarse
+
     def interpolate(self, coarse_block: Floats, out: Floats) -> None:
         kept = out[self._kept]
         self._exchange.deliver(coarse_block, kept)

@@ -19,6 +19,7 @@ from parshift.shifted.direct import DirectSolver
 _ERROR_A_WIDTH = 1e-8
 """Residual over the interval's half-width: what keeps neighbouring intervals orthogonal."""
 _HARMLESS_OVERLAP = 1e-12
+_TRACE = 1e-3
 _POLISHING_STEPS = 6
 
 
@@ -48,6 +49,16 @@ class _Iterates:
         rows = noise(self._op.indices, range(self._seeds - columns, self._seeds))
         # No norm sees a ball's innermost shells, so noise that was huge there would stay.
         self._append(rows * self._root_mass if self._op.has_centre else rows, 0)
+
+    def start_from(self, guesses: Floats, columns: int) -> None:
+        """Begin with a few mixtures of approximate eigenvectors, which span them all in time."""
+        mixing = noise(np.arange(guesses.shape[1])[None], range(columns))
+        rows = (mixing @ guesses.T) * self._root_mass
+        # A trace of noise lets in the modes that the guesses lack by symmetry.
+        trace = noise(self._op.indices, range(columns))
+        size = np.sqrt(total(self._op.comm, np.sum(rows**2)) / (columns * self._op.size))
+        self._seeds = columns
+        self._append(rows + (_TRACE * size or 1.0) * trace, 0)
 
     def step(self, solver: DirectSolver, unit: float) -> None:
         block = slice(self.solved, self.count)
@@ -106,7 +117,12 @@ def _block_width(count: int) -> int:
 
 
 def pairs_in_interval(
-    solver: DirectSolver, low: float, high: float, count: int, accuracy: Accuracy
+    solver: DirectSolver,
+    low: float,
+    high: float,
+    count: int,
+    accuracy: Accuracy,
+    guesses: Floats | None = None,
 ) -> tuple[Floats, Floats] | None:
     """The `count` eigenpairs known to lie in an interval about the solver's shift. Collective.
 
@@ -114,7 +130,10 @@ def pairs_in_interval(
     """
     centre, radius = (low + high) / 2, (high - low) / 2
     iterates = _Iterates(solver.op, basis_size(count))
-    iterates.widen(_block_width(count))
+    if guesses is None:
+        iterates.widen(_block_width(count))
+    else:
+        iterates.start_from(guesses, _block_width(count))
     next_look, last_found = count, -1
     while 0 < iterates.newest <= iterates.room:
         iterates.step(solver, radius)

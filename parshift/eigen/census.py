@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from parshift.arrays import Floats
 from parshift.discrete.resolution import weyl_law
 from parshift.eigen.accuracy import SAME_EIGENVALUE, Accuracy
 from parshift.selection import Between, Indices, Nearest, Selection
@@ -19,8 +20,12 @@ class Cut(NamedTuple):
 class Census:
     """Every count taken on one operator, so that none is paid for twice. Collective."""
 
-    def __init__(self, solver: DirectSolver, accuracy: Accuracy) -> None:
+    def __init__(
+        self, solver: DirectSolver, accuracy: Accuracy, guesses: Floats | None = None
+    ) -> None:
+        """`guesses` are approximate eigenvectors, for the iterations to start from."""
         op = solver.op
+        self.guesses = guesses
         self.solver = solver
         self.accuracy = accuracy
         self.law = weyl_law(op)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
+from parshift.arrays import Floats
 from parshift.discrete.operator import Operator
 from parshift.eigen.accuracy import Accuracy
 from parshift.eigen.census import Census
@@ -34,10 +35,11 @@ def find_eigenpairs(
     tol: float | None = None,
     certify: bool = False,
     keep_vectors: bool = True,
+    guesses: Floats | None = None,
 ) -> Eigenpairs:
-    """Collective."""
+    """Collective. `guesses` is a block of approximate eigenvectors to start from."""
     _require_enough_unknowns(op, selection)
-    request = _Request(op, selection, Accuracy(op, tol), certify, keep_vectors)
+    request = _Request(op, selection, Accuracy(op, tol), certify, keep_vectors, guesses)
     if certify:
         _require_inertia(op)
     if solver == "auto" and PETSc.Options().getString("pc_type", "") in ("lu", "cholesky"):
@@ -48,13 +50,20 @@ def find_eigenpairs(
 
 class _Request:
     def __init__(
-        self, op: Operator, selection: Selection, accuracy: Accuracy, certify: bool, keep: bool
+        self,
+        op: Operator,
+        selection: Selection,
+        accuracy: Accuracy,
+        certify: bool,
+        keep: bool,
+        guesses: Floats | None,
     ) -> None:
         self.accuracy = accuracy
         self._op = op
         self._selection = selection
         self._certify = certify
         self._keep_vectors = keep
+        self._guesses = guesses
         self._outlook = Outlook.of(op, selection)
 
     def direct(self) -> Eigenpairs:
@@ -64,7 +73,9 @@ class _Request:
         what = f"a direct solve of {op.size} unknowns"
         require_memory(op.comm, factor_cost(op).bytes + 8 * op.size * vectors, what)
         with DirectSolver(op) as solver:
-            windows = selected_windows(Census(solver, self.accuracy), self._selection)
+            windows = selected_windows(
+                Census(solver, self.accuracy, self._guesses), self._selection
+            )
             pairs = join_pairs([self._finish(window) for window in windows])
         if solver.proves_counts:
             return replace(pairs, certified=True)
@@ -112,7 +123,9 @@ class _Request:
                 _log.info("nested multigrid over %d grids", depth + 1)
                 try:
                     steps = hierarchy.steps[:depth]
-                    return nested_window(steps, self._selection, self.accuracy, caution)
+                    return nested_window(
+                        steps, self._selection, self.accuracy, caution, self._guesses
+                    )
                 except ConvergenceError as error:
                     _log.info("%s; trying again more cautiously", error)
                     failure = str(error)

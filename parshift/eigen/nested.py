@@ -47,16 +47,23 @@ class Caution:
 
 
 def nested_window(
-    steps: list[Coarsening], selection: Selection, accuracy: Accuracy, caution: Caution
+    steps: list[Coarsening],
+    selection: Selection,
+    accuracy: Accuracy,
+    caution: Caution,
+    guesses: Floats | None = None,
 ) -> Window:
     """A fine-grid window that holds the selection, converged wherever that matters. Collective.
 
     `steps` lead down from the fine grid. Raises ConvergenceError rather than return a window
     that failed any check.
     """
+    for step in steps:
+        guesses = None if guesses is None else step.inject(guesses)
     # A diverging attempt ends in an error of its own; numpy need not announce it first.
     with DirectSolver(steps[-1].coarse, "mg_coarse_") as coarsest, np.errstate(all="ignore"):
-        climb = _Climb(coarsest, steps[0].fine, selection, accuracy, caution)
+        census = Census(coarsest, Accuracy(coarsest.op, None), guesses)
+        climb = _Climb(census, steps[0].fine, selection, accuracy, caution)
         for grid in reversed(steps):
             climb.ascend(grid, grid is steps[0])
         climb.probe()
@@ -66,7 +73,7 @@ def nested_window(
 class _Climb:
     def __init__(
         self,
-        coarsest: DirectSolver,
+        census: Census,
         fine: Operator,
         selection: Selection,
         accuracy: Accuracy,
@@ -79,9 +86,9 @@ class _Climb:
         self._fine_size = fine.size
         self._last_step = math.nan
         self._total_drift = 0.0
-        self._solve_coarsest(Census(coarsest, Accuracy(coarsest.op, None)), fine)
+        self._solve_coarsest(census, fine)
         sweeps = PETSc.Options().getInt("mg_levels_ksp_max_it", SWEEPS)
-        self._cycle = VCycle(coarsest, self.window.vectors, sweeps, self._reach)
+        self._cycle = VCycle(census.solver, self.window.vectors, sweeps, self._reach)
 
     def _solve_coarsest(self, census: Census, fine: Operator) -> None:
         op = census.solver.op

@@ -83,7 +83,9 @@ def _solve_slice(census: Census, low: Cut, high: Cut) -> Iterator[Window]:
         one_sided = middle.below in (low.below, high.below)
         sparse = width > max(2 * census.law.reach(centre, count + 1), 1e3 * census.accuracy.floor)
         if not (one_sided and sparse):
-            found = pairs_in_interval(census.solver, low.value, high.value, count, census.accuracy)
+            found = pairs_in_interval(
+                census.solver, low.value, high.value, count, census.accuracy, census.guesses
+            )
             if found is not None:
                 yield Window(*found, below=low.below)
                 continue

@@ -119,3 +119,11 @@ def test_tolerances_are_met_or_refused(solver):
         ).all()
         with pytest.raises(ConvergenceError, match="rounding"):
             find_eigenpairs(disc.operator, Indices(1, 3), solver, tol=1e-19)
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_guesses_of_other_modes_do_not_mislead(solver):
+    with discretize("square", 66) as disc:
+        guesses = find_eigenpairs(disc.operator, Indices(1, 1)).vectors
+        pairs = find_eigenpairs(disc.operator, Indices(1, 6), solver, guesses=guesses)
+        assert_pairs(disc.operator, pairs, box_spectrum((1, 1), (66, 66)), range(1, 7))
