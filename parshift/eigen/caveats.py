@@ -18,7 +18,7 @@ def estimate_warnings(history: list[Step], iterate: Floats, estimator: Estimator
     last, accuracy, warnings = history[-1], estimator.accuracy, []
     if last.residual > DEFAULT_TOLERANCE:
         cause = "not converged"
-        if has_converged(history, accuracy):
+        if has_converged(history):
             cause = "rounding allows no less on a grid this fine"
         warnings.append(f"the residual is {last.residual:.1e} at step {len(history)}: {cause}")
     if last.shift - last.rayleigh > SAME_EIGENVALUE * accuracy.scale(last.rayleigh):
@@ -34,9 +34,13 @@ def estimate_warnings(history: list[Step], iterate: Floats, estimator: Estimator
     return warnings
 
 
-def midway_warnings(last: Step, resolvent: Resolvent | None) -> list[str]:
+def midway_warnings(history: list[Step], resolvent: Resolvent | None) -> list[str]:
     """Inertia, where given and cheap, also finds a neighbour that the iterate lacks. Collective."""
-    if said := midway(last):
+    last = history[-1]
+    # Near convergence the rival is lost in rounding, so an earlier step may have to name it.
+    seen = next((step for step in reversed(history) if step.rival), last)
+    same_mode = abs(seen.rayleigh - last.rayleigh) <= 0.1 * last.shrinkage
+    if same_mode and (said := midway(seen)):
         return [said]
     shift, across = last.shift, last.shift - last.rayleigh
     if resolvent is None or last.residual * abs(last.rayleigh) > 0.1 * abs(across):
@@ -70,11 +74,12 @@ def seeding_warnings(history: list[Step], overlap: float, estimator: Estimator) 
     if last.rival and (distance := abs(last.rival.value - last.shift)) < last.shrinkage:
         rising = last.rival.weight * _traced_share(history, last.rival.value, distance)
         value, share = min((value, share), (last.rival.value, rising), key=lambda pair: pair[1])
-    elif has_converged(history, estimator.accuracy):
+    elif has_converged(history):
         share = min(share, abs(overlap))
     elif last.residual * abs(last.rayleigh) > last.shrinkage:
         return []  # No single mode leads yet.
-    if share > max(_LEAST_SHARE, op.rounding / weyl_law(op).reach(value, 1.0)):
+    rounding = 2 * last.floor * estimator.accuracy.scale(last.rayleigh)
+    if share > max(_LEAST_SHARE, rounding / weyl_law(op).reach(value, 1.0)):
         return []
     return [
         f"rounding has seeded the mode at {value:.6g}, which is absent from the start function; "

@@ -8,6 +8,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.discrete.noise import noise
 from parshift.discrete.operator import Operator
+from parshift.discrete.rounding import rounding_defect
 from parshift.eigen.accuracy import Accuracy
 from parshift.parallel import largest, on_root, total
 
@@ -37,6 +38,8 @@ class Step:
     weak_rayleigh: float
     rayleigh: float
     residual: float
+    floor: float
+    """The residual that rounding alone would leave."""
     shrinkage: float
     """||v|| / ||w|| in L2, which tends to |lambda - shift|."""
     rival: Rival | None
@@ -82,14 +85,18 @@ class Estimator:
         image = op.apply(new[:, None])[:, 0]
         rayleigh = float(total(op.comm, [new @ image])[0])
         defect = image - rayleigh * op.mass * new
-        residual = float(op.relative_norms(defect[:, None], new[:, None])[0])
+        residual, floor = (
+            float(op.relative_norms(part, new[:, None])[0]) / (self.accuracy.scale(rayleigh) or 1.0)
+            for part in (defect[:, None], rounding_defect(op, new[:, None]))
+        )
         return Step(
             shift=shift,
             pointwise=pointwise if math.isfinite(pointwise) else None,
             norm_ratio=shift + self.norm(v) / self.norm(w),
             weak_rayleigh=shift + cosine * shrinkage,
             rayleigh=rayleigh,
-            residual=residual / (self.accuracy.scale(rayleigh) or 1.0),
+            residual=residual,
+            floor=floor,
             shrinkage=shrinkage,
             rival=self._rival(new, old - cosine * new, rayleigh, shift),
         )

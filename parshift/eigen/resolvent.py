@@ -59,15 +59,15 @@ class Resolvent:
         would split a multiple eigenvalue and turn the iterate within its eigenspace.
         """
         op = self.op
-        clearance = max(min(1e5 * op.rounding, 1e-6 * self.accuracy.scale(shift)), op.rounding)
+        clearance = min(1e5 * op.rounding, 1e-6 * self.accuracy.scale(shift))
         size = largest(op.comm, np.abs(v))
         for move in range(_MOST_MOVES):
-            tried = shift - clearance * (2**move - 1)
+            tried = shift - clearance * (3**move - 1) / 2
             try:
                 w = self._solve(op.weigh(v[:, None]), tried)[:, 0]
             except UnusableShift:
                 continue
-            if largest(op.comm, np.nan_to_num(np.abs(w), nan=math.inf)) < 4 * size / clearance:
+            if clearance * largest(op.comm, np.where(np.isnan(w), math.inf, np.abs(w))) < 4 * size:
                 return w, tried
         raise ConvergenceError(f"the shifted system cannot be solved at or near {shift:.12g}")
 

@@ -39,7 +39,7 @@ def inverse_iteration(
         history.append(step)
         v = w / estimator.norm(w)
         _log.info("step %d: %.12g, residual %.1e", len(history), step.rayleigh, step.residual)
-        if len(history) == steps or (not steps and is_finished(history, estimator.accuracy)):
+        if len(history) == steps or (not steps and is_finished(history)):
             return v, history
         if rayleigh_shift:
             shift = step.rayleigh

@@ -4,9 +4,7 @@ It stops at residual <= max(1e-9, rounding / |lambda|). A single vector can't se
 next eigenvalue, so only a residual this small promises the eigenvalue to 1e-9.
 """
 
-import math
-
-from parshift.eigen.accuracy import SAME_EIGENVALUE, Accuracy
+from parshift.eigen.accuracy import DEFAULT_TOLERANCE, SAME_EIGENVALUE
 from parshift.eigen.estimates import Step
 from parshift.errors import ConvergenceError
 
@@ -15,27 +13,27 @@ _MOST_STEPS = 2000
 _MOST_SHIFTS = 100
 _PATIENCE = 50
 _ROUNDING_SLACK = 16
+_WORST_RESIDUAL = 1e-3
 
 
-def _target(step: Step, accuracy: Accuracy, slack: float = 1.0) -> float:
-    return max(SAME_EIGENVALUE, slack * accuracy.floor / (accuracy.scale(step.rayleigh) or 1.0))
-
-
-def has_converged(history: list[Step], accuracy: Accuracy) -> bool:
+def has_converged(history: list[Step]) -> bool:
     last = history[-1]
     stalled = len(history) > 1 and last.residual >= history[-2].residual
-    return last.residual <= _target(last, accuracy, _ROUNDING_SLACK if stalled else 1.0)
+    limit = min(last.floor * (_ROUNDING_SLACK if stalled else 1), _WORST_RESIDUAL)
+    return last.residual <= SAME_EIGENVALUE or (
+        last.residual <= limit and (stalled or last.residual <= DEFAULT_TOLERANCE)
+    )
 
 
-def is_finished(history: list[Step], accuracy: Accuracy) -> bool:
+def is_finished(history: list[Step]) -> bool:
     """Whether it has converged. Raises ConvergenceError once that is out of reach."""
-    if has_converged(history, accuracy):
+    if has_converged(history):
         return True
     last, count = history[-1], len(history)
     left = _MOST_STEPS - count
     hopeless = left <= 0 or len({step.shift for step in history}) >= _MOST_SHIFTS
     if count >= _PATIENCE and last.rival:
-        hopeless |= last.residual * contest_rate(last) ** left > 1e3 * _target(last, accuracy)
+        hopeless |= last.residual * contest_rate(last) ** left > max(DEFAULT_TOLERANCE, last.floor)
     if hopeless:
         raise ConvergenceError(
             f"no convergence in {count} steps (residual {last.residual:.1e}): {_cause(last)}"
@@ -66,6 +64,8 @@ def midway(step: Step) -> str | None:
 def _cause(step: Step) -> str:
     if said := midway(step):
         return said
+    if step.residual <= _ROUNDING_SLACK * step.floor:
+        return "rounding allows no less on a grid this fine"
     which = "several eigenvalues"
     if step.rival:
         which = f"eigenvalues near {step.rival.leader:.9g} and {step.rival.value:.9g}"
@@ -75,10 +75,9 @@ def _cause(step: Step) -> str:
     )
 
 
-def observed_rate(history: list[Step], accuracy: Accuracy) -> float | None:
+def observed_rate(history: list[Step]) -> float | None:
     """The last ratio of successive residuals that rounding did not blur, if there is one."""
     for before, after in zip(history[-2::-1], history[::-1], strict=False):
-        floor = _ROUNDING_SLACK * accuracy.floor / (accuracy.scale(after.rayleigh) or math.inf)
-        if min(before.residual, after.residual) > max(floor, 1e-11):
+        if min(before.residual, after.residual) > max(_ROUNDING_SLACK * after.floor, 1e-11):
             return after.residual / before.residual
     return None

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from parshift.arrays import Floats
 from parshift.discrete.coarsening import Coarsening
 from parshift.discrete.operator import column_squares
+from parshift.discrete.rounding import rounding_defect
 from parshift.errors import ConvergenceError
 from parshift.parallel import total
 from parshift.shifted.cycle import Rung, VCycle
@@ -86,7 +87,7 @@ class AccurateSolver:
         for _ in range(_MOST_ROUNDS):
             defect = rhs - op.apply(x, self.shift)
             error = self._norm(defect)
-            target = _TOLERANCE * size + op.rounding * self._norm(op.weigh(x)) / 2
+            target = _TOLERANCE * size + self._norm(rounding_defect(op, x))
             stalled = not error < 0.9 * before
             if error <= target * (_ROUNDING_SLACK if stalled else 1):
                 return x

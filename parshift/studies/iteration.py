@@ -71,8 +71,8 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
                 {"step": number, **{name: getattr(step, name) for name in ESTIMATES}}
                 for number, step in enumerate(history, 1)
             ],
-            converged=has_converged(history, resolvent.accuracy),
-            rate=observed_rate(history, resolvent.accuracy),
+            converged=has_converged(history),
+            rate=observed_rate(history),
             coefficient=height * (product * root),
             point=tuple(map(estimator.at_point, disc.coordinates())),
             symmetries=symmetries,
@@ -126,7 +126,7 @@ def _shift_warnings(
     if request.rayleigh_shift:
         return caveats.straying_warnings(history, resolvent)
     # Inertia also counts the modes that a kept symmetry shuts out.
-    return caveats.midway_warnings(history[-1], None if symmetric else resolvent)
+    return caveats.midway_warnings(history, None if symmetric else resolvent)
 
 
 def _options(request: IterationRequest) -> Tree:
