@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from parshift.arrays import Floats
 from parshift.discrete.coarsening import Coarsening
 from parshift.discrete.operator import Operator
+from parshift.discrete.rounding import rounding_defect
 from parshift.eigen.accuracy import Accuracy
 from parshift.eigen.hierarchy import Hierarchy, Outlook
 from parshift.errors import ConvergenceError
@@ -26,6 +27,7 @@ _QUICK_FACTOR_SECONDS = 0.3
 _COARSEST_SHARE = 50
 """Coarsening stops at this fraction of the unknowns, where a direct solve is cheap enough."""
 _MOST_MOVES = 8
+_ROUNDING_SLACK = 16
 
 
 class Resolvent:
@@ -85,7 +87,7 @@ class Resolvent:
         while True:
             self._solver.set_shift(shift)
             try:
-                return self._solver.solve(rhs)
+                return self._refined(self._solver.solve(rhs), rhs)
             except ConvergenceError as error:
                 if not self._steps:
                     raise
@@ -95,6 +97,15 @@ class Resolvent:
                     raise ConvergenceError(f"{error}, and a direct solve would not fit") from error
                 _log.info("%s; factoring a finer grid", error)
                 self._solver = self._start()
+
+    def _refined(self, x: Floats, rhs: Floats) -> Floats:
+        """Pivot growth can leave a residual far above rounding, where the iteration would stall."""
+        if self._steps:
+            return x
+        op = self.op
+        defect = rhs - op.apply(x, self._solver.shift)
+        error, floor = (largest(op.comm, np.abs(part)) for part in (defect, rounding_defect(op, x)))
+        return x + self._solver.solve(defect) if error > _ROUNDING_SLACK * floor else x
 
     def _start(self) -> DirectSolver | AccurateSolver:
         op, steps = self.op, self._steps

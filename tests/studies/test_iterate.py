@@ -55,10 +55,11 @@ def test_table_1_keeps_to_the_spectrum_of_one_only_with_symmetry(k, printed):
     assert warns(free, "seeded")
 
 
-@pytest.mark.parametrize(("grid", "printed"), [(100, 177.5187), (200, 177.6197), (300, 177.6382)])
+@pytest.mark.parametrize(("grid", "printed"), [(100, 177.5187), (200, 177.6197), (400, 177.6446)])
 def test_table_7(grid, printed):
     result = parshift.iterate("square", grid=grid, shift=18 * np.pi**2 - 0.1, steps=10)
     assert round(result.history[-1]["pointwise"], 4) == printed
+    assert result.history[-1]["residual"] < 4 * np.finfo(float).eps * 8 * grid**2 / printed
 
 
 @settings(max_examples=15)
