@@ -27,7 +27,11 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", default="paper-results", type=Path)
     parser.add_argument("--quick", action="store_true", help="only the first rows of long tables")
     parser.add_argument(
-        "--only", nargs="+", choices=[*TABLES, *FIGURES], metavar="PART", help="table1, figure3, ..."
+        "--only",
+        nargs="+",
+        choices=[*TABLES, *FIGURES],
+        metavar="PART",
+        help="table1, figure3, ...",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
     options = parser.parse_args()

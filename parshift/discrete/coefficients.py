@@ -1,5 +1,7 @@
 """Evaluating a user's function at points inside the domain."""
 
+import reprlib
+
 import numpy as np
 
 from parshift.arrays import Floats
@@ -15,13 +17,19 @@ def evaluate(name: str, function: Coefficient, points: list[Floats], positive: b
     try:
         with np.errstate(all="ignore"):
             result = np.asarray(function(*(axis.copy() for axis in points)))
-        if np.iscomplexobj(result):
-            raise TypeError("it returned complex values")
-        values = np.broadcast_to(result.astype(np.float64, copy=False), (count,))
     except (InputError, MemoryError):
         raise
     except Exception as error:
         raise InputError(f"the {name} failed: {type(error).__name__}: {error}") from error
+    if result.dtype.kind not in "biuf":
+        first = reprlib.repr(result.ravel()[:1].tolist())[1:-1]
+        raise InputError(f"the {name} must return real numbers, not {first}")
+    if result.shape not in ((), (count,)):
+        raise InputError(
+            f"the {name} must return one number or one a point: for coordinates of shape "
+            f"({count},) it returned shape {result.shape}"
+        )
+    values = np.broadcast_to(result.astype(np.float64, copy=False), (count,))
     valid = np.isfinite(values) & (values > 0) if positive else np.isfinite(values)
     if not valid.all():
         worst = int(np.argmin(valid))
