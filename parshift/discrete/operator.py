@@ -127,14 +127,15 @@ class Operator:
 
     @cached_property
     def rounding(self) -> float:
-        """The residual norm that rounding a vector's entries can leave.
+        """About the residual norm that rounding leaves; `rounding.py` has it for given vectors.
 
-        Huge diagonal entries, at short cut edges or in a hard wall of potential, don't count:
-        an eigenfunction is as small there as they are large.
+        Huge diagonal entries, at short cut edges, in a hard wall of potential or where the
+        density is tiny, don't count: a low eigenfunction has as little weight there.
         """
-        conductance, mass = self.stencil.conductance, self.mass
-        scales = [np.max(conductance[:, rows].min(axis=0) / mass[rows]) for rows in self.batches()]
-        size = 4 * self.dim * largest(self.comm, scales) + abs(self.lower_bound)
+        conductance = self.stencil.conductance
+        stiffest = largest(self.comm, [conductance[:, r].min(axis=0).max() for r in self.batches()])
+        density = float(total(self.comm, self.mass.sum())) / self.size
+        size = 4 * self.dim * stiffest / density + abs(self.lower_bound)
         return float(np.finfo(np.float64).eps) * size
 
 

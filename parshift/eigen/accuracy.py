@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from parshift.arrays import Floats, Integers
 from parshift.discrete.operator import Operator
 from parshift.discrete.resolution import weyl_law
+from parshift.discrete.rounding import least_floor, residual_floors
 
 DEFAULT_TOLERANCE = 1e-6
 SAME_EIGENVALUE = 1e-9
@@ -20,7 +21,8 @@ class Accuracy:
 
     def __init__(self, op: Operator, tolerance: float | None) -> None:
         self.tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
-        self.floor = op.rounding / 2
+        self.floor = least_floor(op)
+        self._op = op
         # Only a potential that is negative somewhere can bring an eigenvalue near zero.
         self._zero_scale = weyl_law(op).reach(0.0, 1.0) if op.lower_bound < 0 else 0.0
 
@@ -35,6 +37,13 @@ class Accuracy:
     def residual_limits(self, values: Floats) -> Floats:
         """The absolute residuals to reach: the tolerance, unless rounding forbids it."""
         return np.maximum(self.tolerance * self.scales(values), self.floor)
+
+    def attainable(self, limits: Floats, block: Floats, residuals: Floats) -> Floats:
+        """The limits, raised where rounding keeps a column above its own. Collective."""
+        near_floor = residuals < 10 * np.finfo(np.float64).eps * self._op.upper_bound
+        if (near_floor & (residuals > limits)).any():
+            return np.maximum(limits, residual_floors(self._op, block))
+        return limits
 
     def cluster_edges(self, values: Floats) -> Integers:
         """Where each distinct eigenvalue starts among ascending values, and then their count.

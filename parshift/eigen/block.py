@@ -170,7 +170,8 @@ def _polish(
     for _ in range(_POLISHING_STEPS):
         values, _rotation = rayleigh_ritz(op, block, solver.shift)
         residuals = op.apply(block, values)
-        slow = op.relative_norms(residuals, block) > accuracy.residual_limits(values)
+        norms = op.relative_norms(residuals, block)
+        slow = norms > accuracy.attainable(accuracy.residual_limits(values), block, norms)
         if not slow.any():
             return values, block
         # The shifted step in correction form, which also removes the solve's own error.

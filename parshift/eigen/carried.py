@@ -9,8 +9,10 @@ import numpy as np
 from parshift.arrays import Floats, Mask
 from parshift.discrete import kernels
 from parshift.discrete.coarsening import Coarsening, single
+from parshift.discrete.operator import column_products
 from parshift.eigen.pairs import Window
 from parshift.eigen.ritz import rayleigh_ritz
+from parshift.parallel import total
 from parshift.shifted.multigrid import MultigridSolver, chunk_width
 
 _log = logging.getLogger("parshift")
@@ -56,6 +58,18 @@ class CarriedBlock:
         shares = self._ancestry**2
         drifts: Floats = shares @ self.values / shares.sum(axis=1) - self._coarse_values
         return drifts
+
+    @property
+    def norm_ratios(self) -> Floats | float:
+        """Each of `norms` over the residual's norm in M^-1, which is what bounds a value's error."""
+        op = self.op
+        if not op.has_mass:
+            return 1.0
+        squares = total(
+            op.comm, column_products(self._residuals, self._residuals / op.mass[:, None])
+        )
+        ratios: Floats = self.norms / np.maximum(np.sqrt(squares), 1e-300)
+        return ratios
 
     def step(self, solver: MultigridSolver, active: Mask, wanted: Mask, cycles: int) -> None:
         """One inexact shifted step on the active columns, then Rayleigh-Ritz on all."""

@@ -10,6 +10,7 @@ from parshift.discrete.operator import Operator
 from parshift.eigen.accuracy import Accuracy
 from parshift.eigen.choice import chosen
 from parshift.eigen.pairs import Eigenpairs, Window
+from parshift.errors import ConvergenceError
 from parshift.parallel import on_root, total
 from parshift.selection import Selection
 
@@ -24,11 +25,15 @@ def finish(
     values = window.values[rows]
     vectors = window.vectors @ _canonical_rotation(op, window, accuracy)[:, rows]
     scales = accuracy.scales(values)
+    residuals = op.residual_norms(vectors, values)
+    limits = accuracy.attainable(accuracy.residual_limits(values), vectors, residuals)
+    if not (residuals <= 2 * limits).all():
+        raise ConvergenceError(f"no convergence: a residual is {max(residuals / scales):.1e}")
     return Eigenpairs(
         values=values,
         indices=window.below + 1 + np.arange(picked.start, picked.stop),
         multiplicities=np.repeat(np.diff(edges), np.diff(edges))[rows],
-        residuals=op.residual_norms(vectors, values) / scales,
+        residuals=residuals / scales,
         scales=scales,
         vectors=vectors if keep_vectors else None,
     )

@@ -204,10 +204,11 @@ class _Climb:
         """
         accuracy, values = self._accuracy, block.values
         gaps = np.maximum(self._fence.distances(values), 0)
-        for_value = np.maximum(
-            np.sqrt(VALUE_ERROR * accuracy.scales(values) * gaps), accuracy.floor
+        for_value = np.sqrt(VALUE_ERROR * accuracy.scales(values) * gaps) * block.norm_ratios
+        limits = np.maximum(
+            np.minimum(0.9 * accuracy.residual_limits(values), for_value), accuracy.floor
         )
-        excess: Floats = block.norms / np.minimum(0.9 * accuracy.residual_limits(values), for_value)
+        excess: Floats = block.norms / accuracy.attainable(limits, block.vectors, block.norms)
         return excess
 
     def _converge(self, block: CarriedBlock, solver: MultigridSolver) -> None:

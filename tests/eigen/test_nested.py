@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 from parshift.discrete import kernels
 from parshift.eigen import nested
@@ -95,3 +96,13 @@ def test_works_without_the_compiled_kernels(monkeypatch):
         pairs = find_eigenpairs(disc.operator, Indices(1, 4), "multigrid")
         assert pairs.solver == "multigrid"
         assert_pairs(disc.operator, pairs, box_spectrum((1, 1, 1), (26,) * 3), range(1, 5))
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_a_tiny_density_does_not_pass_for_rounding(solver):
+    """The massless half is a linear spring, so k / 2 solves tan t = -t."""
+    roots = np.array([brentq(lambda t: np.tan(t) + t, k + 1.6, k + 3.1) for k in (0, np.pi)])
+    with discretize("interval", 4002, density="where(x < 0.5, 1e-14, 1)") as disc:
+        pairs = find_eigenpairs(disc.operator, Indices(1, 2), solver)
+    np.testing.assert_allclose(pairs.values, 4 * roots**2, rtol=2e-6)
+    assert pairs.residuals.max() <= 1e-6
