@@ -59,7 +59,8 @@ def _write_table(path: Path, rows: Iterable[Row]) -> None:
     with path.open("w", newline="", buffering=1) as file:
         writer = csv.writer(file)
         for number, row in enumerate(rows):
-            for cells in [row.values()] if number else [row.keys(), row.values()]:
+            lines: list[Iterable[object]] = [row.values()] if number else [row, row.values()]
+            for cells in lines:
                 writer.writerow(cells)
                 texts = (f"{cell:.7g}" if isinstance(cell, float) else cell for cell in cells)
                 print("".join(f"{text:>15}" for text in texts), flush=True)
