@@ -46,9 +46,7 @@ class _Iterates:
 
     def widen(self, columns: int) -> None:
         self._seeds += columns
-        rows = noise(self._op.indices, range(self._seeds - columns, self._seeds))
-        # No norm sees a ball's innermost shells, so noise that was huge there would stay.
-        self._append(rows * self._root_mass if self._op.has_centre else rows, 0)
+        self._append(noise(self._op.indices, range(self._seeds - columns, self._seeds)), 0)
 
     def start_from(self, guesses: Floats, columns: int) -> None:
         """Begin with a few mixtures of approximate eigenvectors, which span them all in time."""

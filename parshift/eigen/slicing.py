@@ -10,6 +10,7 @@ import numpy as np
 
 from parshift.eigen.block import basis_size, pairs_in_interval
 from parshift.eigen.census import Census, Cut
+from parshift.eigen.centre import settle_centre
 from parshift.eigen.choice import deciding_interval
 from parshift.eigen.pairs import Window, join_windows
 from parshift.errors import ConvergenceError
@@ -87,6 +88,8 @@ def _solve_slice(census: Census, low: Cut, high: Cut) -> Iterator[Window]:
                 census.solver, low.value, high.value, count, census.accuracy, census.guesses
             )
             if found is not None:
+                if census.solver.op.has_centre:
+                    settle_centre(census.solver, *found, census.accuracy)
                 yield Window(*found, below=low.below)
                 continue
             # The shift may have failed by being too near an eigenvalue, so cut elsewhere.

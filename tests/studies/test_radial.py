@@ -47,6 +47,14 @@ def test_values_and_normalised_modes_are_second_order_up_to_the_centre(dim):
     assert np.log2(np.divide(*errors)) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.collective
+@pytest.mark.parametrize(("dim", "count"), [(20, 60), (50, 30), (76, 4)])
+def test_high_modes_do_not_swamp_the_ground_state_at_the_centre(dim, count):
+    spectrum = parshift.solve(f"radial:{dim}", grid=1025, lowest=count)
+    exact = mode(dim, wave_numbers(dim, 1)[0], np.linspace(0, 1, 1025))
+    assert np.abs(spectrum.eigenfunction(0) - exact).max() < 1e-3 * exact[0]
+
+
 @settings(max_examples=30)
 @given(st.integers(1, 60), st.integers(2, 500))
 def test_shells_fill_the_ball(dim, cells):
@@ -72,11 +80,11 @@ def test_x_and_r_are_the_radius_and_never_negative():
 
 
 @pytest.mark.collective
-@pytest.mark.parametrize("dim", [3, 20])
+@pytest.mark.parametrize("dim", [3, 20, 50])
 def test_iterate_and_decompose_measure_over_the_ball(dim):
     wave = wave_numbers(dim, 1)[0]
     coefficient = math.sqrt(2 * sphere_area(dim)) / wave
-    run = parshift.iterate(f"radial:{dim}", grid=801, shift=wave**2 - 1)
+    run = parshift.iterate(f"radial:{dim}", grid=801, shift=0.9 * wave**2)
     terms = parshift.decompose(f"radial:{dim}", grid=801, function=1, below=wave**2 + 1)
     assert abs(run.coefficient) == pytest.approx(coefficient, rel=1e-3)
     assert terms.coefficients == pytest.approx([coefficient], rel=1e-3)
