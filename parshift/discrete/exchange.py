@@ -62,6 +62,8 @@ class Exchange:
         own_target: Integers | slice,
         received: dict[int, Any],
     ) -> None:
+        if not (sent or received or len(self._own_rows)):
+            return
         source, target = _whole_rows(source), _whole_rows(target)
         inbox = {rank: np.empty(len(rows), target.dtype) for rank, rows in received.items()}
         outbox = {rank: source.take(rows) for rank, rows in sent.items()}

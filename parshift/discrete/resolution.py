@@ -43,7 +43,10 @@ class WeylLaw:
         rows = slice(0, None, max(1, op.size // max(_SAMPLES, 8 * op.comm.size)) | 1)
         diffusion = np.sort(_edge_diffusion(op, rows), axis=0)[op.dim - 1]
         local = np.array([op.potential[rows], op.mass[rows], diffusion])
-        self._potential, self._mass, self._diffusion = np.hstack(op.comm.allgather(local))
+        sample = np.hstack(op.comm.allgather(local))
+        starts = np.flatnonzero(np.r_[True, np.diff(sample).any(axis=0)])
+        self._potential, self._mass, self._diffusion = sample[:, starts]
+        self._shares = np.diff(np.r_[starts, sample.shape[1]]) / sample.shape[1]
         self._dim = dim = op.dim
         volume = op.size * math.prod(op.spacing)
         self._factor = volume * _ball_volume(dim) / (2 * math.pi) ** dim
@@ -55,7 +58,7 @@ class WeylLaw:
         with np.errstate(over="ignore"):
             squares = np.maximum(value * self._mass - self._potential, 0) / self._diffusion
             waves = np.maximum(np.sqrt(squares) - self._offset, 0)
-            return self._factor * float(np.mean(waves**self._dim))
+            return self._factor * float(self._shares @ waves**self._dim)
 
     def value(self, count: float) -> float:
         """The inverse of `count`."""

@@ -85,7 +85,7 @@ class _Iterates:
         new = np.eye(len(rows))
         for attempt in range(5):
             start = 0 if attempt else overlap_from
-            overlaps = total(comm, basis[start:] @ rows.T)
+            overlaps = total(comm, rows @ basis[start:].T).T
             if attempt == 0 or np.abs(overlaps).max(initial=0) > _HARMLESS_OVERLAP:
                 rows -= overlaps.T @ basis[start:]
                 old[start:] += overlaps @ new

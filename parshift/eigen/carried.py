@@ -61,7 +61,7 @@ class CarriedBlock:
 
     @property
     def norm_ratios(self) -> Floats | float:
-        """Each of `norms` over the residual's norm in M^-1, which is what bounds a value's error."""
+        """Each of `norms` over the residual's norm in M^-1, which bounds a value's error."""
         op = self.op
         if not op.has_mass:
             return 1.0

@@ -66,6 +66,13 @@ class Census:
         room = max(room, clear)
         return self.cut(value + direction * clear, value + direction * (clear + room))
 
+    def is_isolated(self, low: Cut, high: Cut) -> bool:
+        """Whether no eigenvalue is known to be within half the interval's width outside it."""
+        room = (high.value - low.value) / 2
+        under = min(cut.value for cut in self._cuts if cut.below == low.below)
+        over = max(cut.value for cut in self._cuts if cut.below == high.below)
+        return (low.below == 0 or under < low.value - room) and over > high.value + room
+
     def around(self, selection: Selection) -> tuple[Cut, Cut]:
         """Two cuts that enclose the selected eigenvalues and not many others."""
         if isinstance(selection, Between):

@@ -62,14 +62,16 @@ class Resolvent:
         """
         op = self.op
         clearance = min(1e5 * op.rounding, 1e-6 * self.accuracy.scale(shift))
-        size = largest(op.comm, np.abs(v))
+        root_mass = np.sqrt(op.mass)
+        size = largest(op.comm, np.abs(v) * root_mass)
         for move in range(_MOST_MOVES):
             tried = shift - clearance * (3**move - 1) / 2
             try:
                 w = self._solve(op.weigh(v[:, None]), tried)[:, 0]
             except UnusableShift:
                 continue
-            if clearance * largest(op.comm, np.where(np.isnan(w), math.inf, np.abs(w))) < 4 * size:
+            sizes = np.where(np.isnan(w), math.inf, np.abs(w) * root_mass)
+            if clearance * largest(op.comm, sizes) < 4 * size:
                 return w, tried
         raise ConvergenceError(f"the shifted system cannot be solved at or near {shift:.12g}")
 

@@ -15,7 +15,7 @@ from parshift.eigen.choice import deciding_interval
 from parshift.eigen.pairs import Window, join_windows
 from parshift.errors import ConvergenceError
 from parshift.memory import available_bytes
-from parshift.selection import Nearest, Selection
+from parshift.selection import Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
 _PAIRS_A_SLICE = 80
@@ -26,7 +26,10 @@ def selected_windows(census: Census, selection: Selection) -> Iterator[Window]:
     """Ascending windows, at least one, that together hold the selection. Collective."""
     low, high = census.around(selection)
     if not isinstance(selection, Nearest):
-        yield from windows_between(census, low, high)
+        places = (
+            range(selection.first - 1, selection.last) if isinstance(selection, Indices) else None
+        )
+        yield from windows_between(census, low, high, places)
         return
     # Which pairs are nearest can't be told from one slice.
     window = join_windows(list(windows_between(census, low, high)))
@@ -48,8 +51,13 @@ def widened(
     return join_windows(parts), lower, higher
 
 
-def windows_between(census: Census, low: Cut, high: Cut) -> Iterator[Window]:
-    """All pairs between two cuts, a slice at a time. Collective."""
+def windows_between(
+    census: Census, low: Cut, high: Cut, needed: range | None = None
+) -> Iterator[Window]:
+    """The pairs between two cuts, a slice at a time. Collective.
+
+    Slices with none of the `needed` places in the spectrum, counted from 0, are left out.
+    """
     op = census.solver.op
     if high.below <= low.below:
         yield Window(np.empty(0), np.empty((op.local_size, 0)), low.below)
@@ -63,17 +71,17 @@ def windows_between(census: Census, low: Cut, high: Cut) -> Iterator[Window]:
         if high.below - low.below > 1.5 * size:
             aim = low.below + size
             end = min(high, census.seek(aim - size // 4, aim + size // 4, upper=True))
-        yield from _solve_slice(census, low, end)
+        yield from _solve_slice(census, low, end, needed or range(op.size))
         low = end
         _log.debug("%d of %d pairs on %d unknowns", low.below - first, high.below - first, op.size)
 
 
-def _solve_slice(census: Census, low: Cut, high: Cut) -> Iterator[Window]:
+def _solve_slice(census: Census, low: Cut, high: Cut, needed: range) -> Iterator[Window]:
     pending = [(low, high, 0)]
     while pending:
         low, high, failures = pending.pop()
         count, width = high.below - low.below, high.value - low.value
-        if count == 0:
+        if count == 0 or high.below <= needed.start or low.below >= needed.stop:
             continue
         if count < 0 or failures > _MOST_FAILURES:
             raise ConvergenceError(
@@ -83,7 +91,7 @@ def _solve_slice(census: Census, low: Cut, high: Cut) -> Iterator[Window]:
         middle = census.cut(centre - width / 50, centre + width / 50, for_solving=True)
         one_sided = middle.below in (low.below, high.below)
         sparse = width > max(2 * census.law.reach(centre, count + 1), 1e3 * census.accuracy.floor)
-        if not (one_sided and sparse):
+        if not (one_sided and sparse) or census.is_isolated(low, high):
             found = pairs_in_interval(
                 census.solver, low.value, high.value, count, census.accuracy, census.guesses
             )

@@ -78,7 +78,10 @@ def _checkable(path: str, comm: MPI.Comm) -> Spectrum:
     with together(comm):
         result = load(path, comm=comm)
     if not isinstance(result, Spectrum):
-        raise InputError(f"{path!r} holds no eigenpairs to check")
+        raise InputError(
+            f"check takes a result of solve, and {path!r} holds no eigenpairs of that kind; "
+            "run solve --check on the same problem and grid"
+        )
     if lost := lost_parts(result._problem):
         raise InputError(
             f"cannot redo the residuals or the SLEPc comparison of {path!r}: a file can't hold "
