@@ -1,5 +1,6 @@
 """The `parshift` command's entry point: prepare the process before numpy and MPI load."""
 
+import ctypes
 import os
 import sys
 import warnings
@@ -16,9 +17,21 @@ _SINGLETON_SETTINGS = {
 }
 
 
+_GLIBC_TRIM_THRESHOLD, _GLIBC_MMAP_THRESHOLD = -1, -3
+
+
+def _reuse_freed_memory() -> None:
+    """glibc hands large arrays back to the kernel, and faulting them in again is slow."""
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    if mallopt and not any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ):
+        mallopt(_GLIBC_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_GLIBC_TRIM_THRESHOLD, 512 << 20)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command line and give its exit status. It takes over the process."""
     default_to_one_thread()
+    _reuse_freed_memory()
     if not sys.warnoptions:  # Each rank would print them; ours are part of the result.
         warnings.simplefilter("ignore")
     if not any(name.startswith(_LAUNCHER_PREFIXES) for name in os.environ):

@@ -13,13 +13,20 @@ SAME_EIGENVALUE = 1e-9
 """Relative distance within which eigenvalues count as one multiple eigenvalue."""
 VALUE_ERROR = 1e-10
 """The relative error allowed in an eigenvalue, whatever the residual asked for."""
+_SEPARATION = 1e-8
+"""A residual over its slice's half-width: what keeps neighbouring slices orthogonal."""
+_ROUGH = 1e-4
 _NEAR_ZERO = 1e-2
 
 
 class Accuracy:
     """Collective to create."""
 
-    def __init__(self, op: Operator, tolerance: float | None) -> None:
+    def __init__(self, op: Operator, tolerance: float | None, rough: bool = False) -> None:
+        """`rough` pairs only start another iteration."""
+        if rough:
+            tolerance = _ROUGH
+        self.separation = _ROUGH if rough else _SEPARATION
         self.tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
         self.floor = least_floor(op)
         self._op = op

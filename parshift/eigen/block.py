@@ -16,8 +16,6 @@ from parshift.eigen.ritz import rayleigh_ritz
 from parshift.parallel import on_root, total
 from parshift.shifted.direct import DirectSolver
 
-_ERROR_A_WIDTH = 1e-8
-"""Residual over the interval's half-width: what keeps neighbouring intervals orthogonal."""
 _HARMLESS_OVERLAP = 1e-12
 _TRACE = 1e-3
 _POLISHING_STEPS = 6
@@ -145,7 +143,9 @@ def pairs_in_interval(
         inside = np.argsort(np.abs(values - centre))[:count]
         # An eigenvalue within rounding of an end may have been counted on either side of it.
         inside = inside[np.abs(values[inside] - centre) <= radius * (1 + 1e-9) + accuracy.floor]
-        limits = np.minimum(accuracy.residual_limits(values[inside]) / 10, _ERROR_A_WIDTH * radius)
+        limits = np.minimum(
+            accuracy.residual_limits(values[inside]) / 10, accuracy.separation * radius
+        )
         if (residuals[inside] > limits).any():
             continue
         if len(inside) == count:

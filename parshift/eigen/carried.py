@@ -37,11 +37,11 @@ class Fence:
 class CarriedBlock:
     """A coarse window interpolated to the next grid, and improved there. Collective."""
 
-    def __init__(self, coarse: Window, grid: Coarsening) -> None:
+    def __init__(self, coarse: Window, forecast: Floats, grid: Coarsening) -> None:
         self.op = grid.fine
         self.below = coarse.below
         self._residual_unit = math.sqrt(grid.units.mass)
-        self.values = self._coarse_values = coarse.values
+        self.values, self._coarse_values = forecast, coarse.values
         self.vectors = _interpolate(grid, coarse.vectors)
         self._ancestry: Floats = np.eye(len(coarse))
         self._residuals = np.empty_like(self.vectors)
@@ -58,6 +58,13 @@ class CarriedBlock:
         shares = self._ancestry**2
         drifts: Floats = shares @ self.values / shares.sum(axis=1) - self._coarse_values
         return drifts
+
+    def forecast(self) -> Floats:
+        """The values on the next grid, if they converge as h^2. They are its first shifts."""
+        shares = self._ancestry**2
+        origins = self._coarse_values @ shares / shares.sum(axis=0)
+        values: Floats = self.values + (self.values - origins) / 4
+        return values
 
     @property
     def norm_ratios(self) -> Floats | float:

@@ -12,9 +12,10 @@ from parshift.discrete.operator import Operator
 from parshift.eigen.accuracy import Accuracy
 from parshift.eigen.census import Census
 from parshift.eigen.choice import deciding_interval
+from parshift.eigen.coarsest import Caution
 from parshift.eigen.finish import finish
 from parshift.eigen.hierarchy import Hierarchy, Outlook
-from parshift.eigen.nested import Caution, nested_window
+from parshift.eigen.nested import nested_window
 from parshift.eigen.pairs import Eigenpairs, Window, join_pairs
 from parshift.eigen.slicing import selected_windows
 from parshift.errors import ConvergenceError, InputError

@@ -5,45 +5,28 @@ within a margin of the wanted ones. The margin shrinks with the drift that is st
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats, Mask
 from parshift.discrete.coarsening import Coarsening
-from parshift.discrete.operator import Operator
-from parshift.discrete.resolution import wave_number
 from parshift.eigen.accuracy import SAME_EIGENVALUE, VALUE_ERROR, Accuracy
 from parshift.eigen.carried import CarriedBlock, Fence
 from parshift.eigen.census import Census
-from parshift.eigen.choice import deciding_interval
-from parshift.eigen.hierarchy import COARSEST_PHASE
-from parshift.eigen.pairs import Window, join_windows
+from parshift.eigen.coarsest import Caution, Target, coarsest_window
+from parshift.eigen.pairs import Window
 from parshift.eigen.probe import counts_hold
-from parshift.eigen.slicing import widened, windows_between
 from parshift.errors import ConvergenceError
-from parshift.parallel import largest, total
 from parshift.selection import Selection
 from parshift.shifted.cycle import SWEEPS, Rung, VCycle
 from parshift.shifted.direct import DirectSolver
 from parshift.shifted.multigrid import MultigridSolver
 
-_MARGIN = 2.0
-"""The guards' margin, in drifts still to come."""
 _MOST_STEPS = 30
 _MOST_CYCLES = 3
 _HOPED_RATE = 0.06
 _SLOW_RATE = 0.4
-
-
-@dataclass
-class Caution:
-    """What one attempt has learnt, for the next."""
-
-    krylov: bool = False
-    least_drift: float = 0.0
-    widening: float = 1.0
 
 
 def nested_window(
@@ -62,8 +45,8 @@ def nested_window(
         guesses = None if guesses is None else step.inject(guesses)
     # A diverging attempt ends in an error of its own; numpy need not announce it first.
     with DirectSolver(steps[-1].coarse, "mg_coarse_") as coarsest, np.errstate(all="ignore"):
-        census = Census(coarsest, Accuracy(coarsest.op, None), guesses)
-        climb = _Climb(census, steps[0].fine, selection, accuracy, caution)
+        census = Census(coarsest, Accuracy(coarsest.op, None, rough=True), guesses)
+        climb = _Climb(census, Target(steps[0].fine, selection, accuracy), caution)
         for grid in reversed(steps):
             climb.ascend(grid, grid is steps[0])
         climb.probe()
@@ -71,71 +54,24 @@ def nested_window(
 
 
 class _Climb:
-    def __init__(
-        self,
-        census: Census,
-        fine: Operator,
-        selection: Selection,
-        accuracy: Accuracy,
-        caution: Caution,
-    ) -> None:
-        self._selection = selection
-        self._accuracy = accuracy
+    def __init__(self, census: Census, target: Target, caution: Caution) -> None:
+        self._target = target
+        self._accuracy = target.accuracy
         self._caution = caution
-        self._lowest = fine.lower_bound
-        self._fine_size = fine.size
+        start = coarsest_window(census, target, caution)
+        self.window, self._fence, self._drift = start.window, start.fence, start.drift
+        self._forecast = self.window.values
         self._last_step = math.nan
         self._total_drift = 0.0
-        self._solve_coarsest(census, fine)
         sweeps = PETSc.Options().getInt("mg_levels_ksp_max_it", SWEEPS)
-        self._cycle = VCycle(census.solver, self.window.vectors, sweeps, self._reach)
-
-    def _solve_coarsest(self, census: Census, fine: Operator) -> None:
-        op = census.solver.op
-        low, high = census.around(self._selection)
-        self.window = join_windows(list(windows_between(census, low, high)))
-        needed = self._needed(self.window)
-        if needed is None or wave_number(fine, needed[1]) * min(op.spacing) > 1.2 * COARSEST_PHASE:
-            raise ConvergenceError("the coarsest grid does not resolve the modes asked for")
-        expected = _expected_drift(op, self.window, needed[1])
-        # A drift like the whole spectrum's height calls for a finer grid, not for more guards.
-        height = (
-            max(needed[1], census.law.value(1))
-            - census.law.value(0)
-            + census.law.reach(needed[1], 1)
-        )
-        self._drift = max(expected, min(self._caution.least_drift, height / 4))
-        # The coarsest solve is factored at one shift, and is good for others only outside a
-        # window that is wide compared with their spread.
-        centre = (needed[0] + needed[1]) / 2
-        reach = 1.25 * (needed[1] - needed[0]) + 1.5 * self._margin
-        self._reach = reach = max(reach, census.law.reach(centre, 1.0))
-        lower = low if low.value < centre - reach else census.beyond(centre - reach, -1, reach / 50)
-        upper = (
-            high if high.value > centre + reach else census.beyond(centre + reach, 1, reach / 50)
-        )
-        if upper.below - lower.below > op.size / 2:
-            raise ConvergenceError("the coarsest grid leaves too many modes in doubt")
-        if upper.below == lower.below:
-            upper = census.seek(upper.below + 1, upper.below + 4, upper=True)
-        self.window, low, high = widened(census, self.window, low, high, lower, upper)
-        self._fence = Fence(low.value if low.below else -math.inf, high.value)
-        census.cut(centre - reach / 50, centre + reach / 50, for_solving=True)
+        self._cycle = VCycle(census.solver, self.window.vectors, sweeps, start.reach)
 
     @property
     def _margin(self) -> float:
-        return _MARGIN * self._caution.widening * self._drift
+        return self._caution.margin(self._drift)
 
     def _needed(self, window: Window) -> tuple[float, float] | None:
-        """The deciding interval, with room for copies, less the part under the whole spectrum."""
-        interval = deciding_interval(window, self._selection, self._accuracy)
-        if interval is None:
-            return None
-        low, high = (max(end, self._lowest) for end in interval)
-        if window.below == 0 and len(window):
-            low = min(max(low, float(window.values[0])), high)
-        room = 3 * SAME_EIGENVALUE * self._accuracy.scale(low, high)
-        return low - room, high + room
+        return self._target.interval(window)
 
     def _require_needed(self, window: Window, fence: Fence) -> tuple[float, float]:
         needed = self._needed(window)
@@ -144,16 +80,17 @@ class _Climb:
         return needed
 
     def ascend(self, grid: Coarsening, finest: bool) -> None:
-        block = CarriedBlock(self._drop_distant_modes(grid), grid)
+        block = CarriedBlock(*self._drop_distant_modes(grid), grid)
         with MultigridSolver(self._cycle, self._caution.krylov) as solver:
             self._settle(block, solver, finest)
             self._note_drift(block.drifts())
             if finest:
                 self._converge(block, solver)
-        self.window = block.window
+        self.window, self._forecast = block.window, block.forecast()
         self._require_needed(self.window, self._fence)
 
-    def _drop_distant_modes(self, grid: Coarsening) -> Window:
+    def _drop_distant_modes(self, grid: Coarsening) -> tuple[Window, Floats]:
+        """The pairs to carry on, and the values forecast for them."""
         window, values = self.window, self.window.values
         low, high = self._require_needed(window, self._fence)
         start = int(np.searchsorted(values, low - self._margin))
@@ -169,13 +106,13 @@ class _Climb:
         uncertainty = max(self._margin / 2, SAME_EIGENVALUE * self._accuracy.scale(low, high))
         rung = Rung(grid, values[dropped], window.vectors.take(dropped, axis=1), uncertainty)
         self._cycle.rungs.append(rung)
-        return window.part(start, stop)
+        return window.part(start, stop), self._forecast[start:stop]
 
     def _settle(self, block: CarriedBlock, solver: MultigridSolver, finest: bool) -> None:
         """Bring every column near enough to this grid's modes to tell how they drifted."""
         everything = np.ones(len(block.values), dtype=bool)
         block.step(solver, everything, everything, _MOST_CYCLES if finest else 2)
-        small = block.op.size * 8 < self._fine_size
+        small = block.op.size * 8 < self._target.fine.size
         if not finest and (small or len(self._cycle.rungs) == 1):
             block.step(solver, everything, self._wanted(block, self._margin / 2), 2)
 
@@ -237,15 +174,3 @@ class _Climb:
         shifts = np.array([low, high] if self.window.below else [high])
         if not counts_hold(self._cycle, self.window.vectors, shifts):
             raise ConvergenceError("the coarse grids may have missed a mode")
-
-
-def _expected_drift(op: Operator, window: Window, top: float) -> float:
-    """A bound on the leading error of second differences: h^2 / 12 times the Laplacian squared."""
-    kinetic = top * op.mass - op.potential
-    # Inside a barrier the mode is too small to matter, however steeply it decays.
-    kinetic = np.maximum(kinetic, -max(largest(op.comm, kinetic), 0.0))
-    density = kinetic**2 / op.stencil.conductance.mean(axis=0) / 12
-    if not len(window):
-        return largest(op.comm, density / op.mass)
-    nearby = window.vectors[:, : max(1, int(np.searchsorted(window.values, top)))]
-    return float(total(op.comm, density @ nearby**2).max())

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from benchmarks import stress
 from parshift.discrete import kernels
 from parshift.eigen import nested
 from parshift.eigen.find import find_eigenpairs
@@ -106,3 +107,9 @@ def test_a_tiny_density_does_not_pass_for_rounding(solver):
         pairs = find_eigenpairs(disc.operator, Indices(1, 2), solver)
     np.testing.assert_allclose(pairs.values, 4 * roots**2, rtol=2e-6)
     assert pairs.residuals.max() <= 1e-6
+
+
+def test_random_problems_agree_with_the_certified_direct_answer():
+    outcomes = [stress.compare(seed) for seed in range(6)]
+    assert set(outcomes) <= {"agreed", "fell back"}
+    assert outcomes.count("agreed") >= 4

@@ -1,0 +1,108 @@
+"""Compare multigrid with the certified direct answer on random shapes, wells and shifts.
+
+Run it as `.venv/bin/python -m benchmarks.stress FIRST_SEED LAST_SEED`, alone or under mpirun.
+The exit status is 1 if any answer differs.
+"""
+
+import sys
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+import parshift
+
+_NAMED = ("lshape", "slit", "gww1", "gww2", "disk", "square", "polygon:3", "polygon:7")
+
+
+class _Dice:
+    def __init__(self, seed: int) -> None:
+        self.random = np.random.default_rng(seed)
+
+    def __call__(self, low: float, high: float) -> float:
+        return round(float(self.random.uniform(low, high)), 3)
+
+    def pick(self, *choices: Any) -> Any:
+        return choices[self.random.integers(len(choices))]
+
+    def distance(self) -> str:
+        return f"sqrt((x - {self(-0.5, 0.5)})^2 + (y - {self(-0.5, 0.5)})^2)"
+
+
+def _shape(dice: _Dice) -> dict[str, Any]:
+    corners = int(dice(4, 25))
+    angles = (np.arange(corners) + dice.random.uniform(0, 0.9, corners)) * 2 * np.pi / corners
+    star = dice.random.uniform(0.25, 1, corners) * np.array([np.cos(angles), np.sin(angles)])
+    holes = (f" and {dice.distance()} > {dice(0.008, 0.06)}" for _ in range(int(dice(1, 6))))
+    inequality = dice.pick(
+        "r < 1" + "".join(holes),
+        f"abs(x) > 0.1 and {dice.distance()} > {dice(0.006, 0.03)}",
+        f"(abs(x) - 0.55)^2 + y^2 < 0.19 or (abs(x) < 0.5 and abs(y - 0.03) < {dice(0.005, 0.1)})",
+        f"r < 1 and sin({dice(6, 15)}*x) * sin({dice(6, 15)}*y) < {dice(0.7, 0.99)}",
+    )
+    domain = dice.pick(
+        dice.pick(*_NAMED),
+        dice.pick(f"annulus:{dice(0.002, 0.7)},1", f"ellipse:1,{dice(0.2, 1)}", "stadium:1.3"),
+        dice.pick("ball", "fichera", f"box:1,{dice(0.6, 1)},{dice(0.6, 1)}"),
+        parshift.Polygon(star.T),
+        inequality,
+        inequality,
+    )
+    solid = isinstance(domain, str) and domain.startswith(("ball", "fichera", "box"))
+    grid = int(dice(22, 31) if solid else dice(90, 170))
+    return {"domain": domain, "box": "-1:1,-1:1" if domain is inequality else None, "grid": grid}
+
+
+def _coefficients(dice: _Dice) -> dict[str, str]:
+    away = dice.distance()
+    varied: dict[str, str] = dice.pick(
+        {"potential": f"-{dice(30, 900)} * exp(-({away} / {dice(0.02, 0.3)})^2)"},
+        {"potential": f"{dice(10, 900)} * {away}^2"},
+        {"potential": f"where({away} < 0.45, 0, 1e{int(dice(3, 9))})"},
+        {"potential": f"where(abs(x - 0.3) < {dice(0.005, 0.03)}, 1e5, 0)"},
+        {"potential": f"{dice(20, 300)} * sin(9*x) * cos(7*y)"},
+        {"density": f"1 + {dice(1, 20)} * exp(-({away} / {dice(0.03, 0.3)})^2)"},
+        {"diffusion": f"where({away} < 0.3, {10 ** dice(-1, 3):.4g}, 1)"},
+    )
+    return varied if dice(0, 1) < 0.5 else {}
+
+
+def compare(seed: int) -> str:
+    """How one case ended: "agreed", "fell back", or a description of the disagreement."""
+    dice = _Dice(seed)
+    problem = _shape(dice) | _coefficients(dice) | {"eigenfunctions": False}
+    most = dice.pick(3, 8, 8, 20)
+    truth = parshift.solve(**problem, lowest=most + 5, solver="direct")
+    values = truth.eigenvalues
+    first, last = sorted(dice.random.integers(most, size=2).tolist())
+    inner = float(dice.random.uniform(values[0], values[most - 1]))
+    selection = dice.pick(
+        {"lowest": last + 1},
+        {"index": (first + 1, last + 1)},
+        {"between": (values[first], values[last])},
+        {"shift": inner, "count": dice.pick(1, 1, 3)},
+        {"shift": values[last]},
+    )
+    exact = parshift.solve(**problem, **selection, solver="direct")
+    fast = parshift.solve(**problem, **selection, solver="multigrid")
+    if (
+        exact.certified
+        and np.array_equal(fast.indices, exact.indices)
+        and np.array_equal(fast.multiplicities, exact.multiplicities)
+        and np.allclose(fast.eigenvalues, values[exact.indices - 1], rtol=1e-9, atol=1e-10)
+    ):
+        return "agreed" if fast.solver == "multigrid" else "fell back"
+    return f"seed {seed} DIFFERS: {problem} {selection}\n{exact}\n{fast}"
+
+
+def main(first: int, last: int) -> int:
+    outcomes = Counter(compare(seed) for seed in range(first, last + 1))
+    if MPI.COMM_WORLD.rank == 0:
+        for outcome, count in outcomes.items():
+            print(f"{count} {outcome}")
+    return 0 if set(outcomes) <= {"agreed", "fell back"} else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
