@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.lattice import Lattice, Patch
 
 Bounds: TypeAlias = tuple[tuple[float, float], ...]
@@ -49,6 +50,10 @@ class Domain(ABC):
     @property
     def dim(self) -> int:
         return len(self.bounds)
+
+    def landmarks(self) -> Landmarks:
+        """Its corners and smallest features, as far as it knows them."""
+        return Landmarks()
 
     @abstractmethod
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:

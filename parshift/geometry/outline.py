@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.geometry.corners import outline_landmarks
 from parshift.geometry.domain import Bounds
+from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.scanning import Crossings, ScannedDomain
 from parshift.geometry.window import Window
 
@@ -31,6 +33,9 @@ class Outline(ScannedDomain):
     @property
     def bounds(self) -> Bounds:
         return self._bounds
+
+    def landmarks(self) -> Landmarks:
+        return outline_landmarks(self.rings, self.slits)
 
     def crossings(self, window: Window, axis: int) -> Crossings:
         along, across = self._segments(window, axis)

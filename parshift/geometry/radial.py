@@ -8,6 +8,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.domain import Bounds, Cuts, Domain, Sample
+from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.lattice import Lattice, Patch
 
 _LOG_SMALLEST_VOLUME = math.log(1e-280)
@@ -42,6 +43,9 @@ class Radial(Domain):
     def _log_volume(self) -> float:
         half = min(self.space_dim, 1e300) / 2  # lgamma overflows beyond
         return half * math.log(math.pi) - math.lgamma(half + 1)
+
+    def landmarks(self) -> Landmarks:
+        return Landmarks(np.transpose(self.bounds), complete=True)
 
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:
         cells = lattice.shape[0] - 1

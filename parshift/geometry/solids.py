@@ -6,6 +6,7 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.geometry.domain import Bounds
+from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.scanning import Crossings, ScannedDomain
 from parshift.geometry.window import Window, tolerance
 
@@ -17,6 +18,10 @@ class Box(ScannedDomain):
     @property
     def bounds(self) -> Bounds:
         return self.sides
+
+    def landmarks(self) -> Landmarks:
+        # Eigenfunctions reflect in the faces, so no corner is singular.
+        return Landmarks(np.transpose(self.sides), complete=True)
 
     def crossings(self, window: Window, axis: int) -> Crossings:
         lines = window.lines(axis)
@@ -39,6 +44,9 @@ class RoundedShape(ScannedDomain):
     def bounds(self) -> Bounds:
         reaches = (radius + self._flat_reach(axis) for axis, radius in enumerate(self.radii))
         return tuple((-reach, reach) for reach in reaches)
+
+    def landmarks(self) -> Landmarks:
+        return Landmarks(complete=True)
 
     def crossings(self, window: Window, axis: int) -> Crossings:
         lines, spacing = window.lines(axis), window.lattice.spacing
@@ -71,6 +79,16 @@ class Hollowed(ScannedDomain):
     @property
     def bounds(self) -> Bounds:
         return self.whole.bounds
+
+    def landmarks(self) -> Landmarks:
+        whole, removed = np.transpose(self.whole.bounds), np.transpose(self.removed.bounds)
+        margins = np.abs(whole - removed)
+        return Landmarks(
+            np.vstack([whole, removed]) if isinstance(self.removed, Box) else None,
+            complete=isinstance(self.removed, RoundedShape),
+            hole=float(np.ptp(removed, axis=0).min()),
+            gap=float(margins[margins > 0].min(initial=np.inf)),
+        )
 
     def crossings(self, window: Window, axis: int) -> Crossings:
         parts = (self.whole, self.removed)

@@ -1,0 +1,1 @@
+"""From eigenvalues on several grids to that of the domain, with an error bar."""

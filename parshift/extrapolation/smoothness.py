@@ -1,0 +1,90 @@
+"""How smooth a problem's coefficients are, from their differences on one fine sample."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.geometry.lattice import Lattice
+from parshift.geometry.radial import Radial
+from parshift.problem import Coefficient, Problem
+
+_NODES = {1: 16384, 2: 320, 3: 56}
+_ORDER = 6
+_STRIDE = 3
+_SMOOTH = 4.0
+_ROUNDING = 1e-11
+_RESOLVED = 0.5
+
+
+class Smoothness(NamedTuple):
+    power: float = math.inf
+    """Of h, in the error from sampling them: 1 at a jump, 2 at a kink, infinite if smooth."""
+    spacing: float = math.inf
+    """Coarser grids don't follow them."""
+
+
+def smoothness(problem: Problem) -> Smoothness:
+    given = [c for c in (problem.potential, problem.density, problem.diffusion) if c is not None]
+    if not given:
+        return Smoothness()
+    domain, count = problem.domain, _NODES[problem.domain.dim]
+    spacing = tuple((high - low) / count for low, high in domain.bounds)
+    # Off the round coordinates, where singular points tend to be.
+    origin = tuple(low + 0.382 * h for (low, _), h in zip(domain.bounds, spacing, strict=True))
+    lattice = Lattice((count,) * domain.dim, origin, spacing)
+    radial = isinstance(domain, Radial)
+    inside = np.ones(count, bool) if radial else domain.sample(lattice, lattice.whole).inside
+    indices = np.nonzero(inside)[::-1]
+    points = [lattice.coordinates(axis)[index] for axis, index in enumerate(indices)]
+    found = []
+    for coefficient in given:
+        values = np.full(inside.shape, np.nan)
+        values[inside] = _sampled(coefficient, points)
+        found.append(_judge(values, max(spacing), coefficient is problem.diffusion))
+    return Smoothness(min(each.power for each in found), min(each.spacing for each in found))
+
+
+def _sampled(coefficient: Coefficient, points: list[Floats]) -> Floats:
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(coefficient(*(axis.copy() for axis in points))).real.astype(float)
+        return np.where(np.isfinite(values), values, np.nan) * np.ones(len(points[0]))
+    except Exception:  # The first solve reports what is wrong with a user's function.
+        return np.full(len(points[0]), np.nan)
+
+
+def _judge(values: Floats, step: float, is_diffusion: bool) -> Smoothness:
+    known = values[np.isfinite(values)]
+    fine = _largest_difference(values, 1)
+    if fine > _ROUNDING * np.abs(known).max(initial=0.0):
+        coarse = max(_largest_difference(values, _STRIDE), fine / _STRIDE)
+        derivatives = math.log(coarse / fine, _STRIDE)
+        if derivatives < _SMOOTH:
+            jumps = derivatives < 0.6 or (is_diffusion and derivatives < 0.8)
+            return Smoothness(1.0 if jumps else 2.0, _width(values, step))
+    stride, spread = 1, np.ptp(known) if len(known) else 0.0
+    while _ORDER * stride < len(values):
+        if _largest_difference(values, 2 * stride) > _RESOLVED * spread:
+            return Smoothness(spacing=2 * stride * step)
+        stride *= 2
+    return Smoothness()
+
+
+def _width(values: Floats, step: float) -> float:
+    """The side of a cube as large as the well or barrier in a rough coefficient."""
+    known = values[np.isfinite(values)]
+    low, high = known.min(), known.max()
+    share = min(np.count_nonzero(known > (low + high) / 2), np.sum(known <= (low + high) / 2))
+    return float(max(share, 1) ** (1 / values.ndim) * step)
+
+
+def _largest_difference(values: Floats, stride: int) -> float:
+    largest = 0.0
+    for axis in range(values.ndim):
+        line = np.moveaxis(values, axis, 0)
+        for _ in range(_ORDER):
+            line = line[stride:] - line[:-stride]
+        largest = max(largest, float(np.fmax.reduce(np.abs(line), axis=None, initial=0.0)))
+    return largest
