@@ -14,10 +14,12 @@ __all__ = [
     "InputError",
     "Iteration",
     "Polygon",
+    "Refinement",
     "Spectrum",
     "decompose",
     "iterate",
     "load",
+    "refine",
     "solve",
 ]
 
@@ -27,9 +29,11 @@ if TYPE_CHECKING:
     from parshift.results.decomposition import Decomposition
     from parshift.results.iteration import Iteration
     from parshift.results.loading import load
+    from parshift.results.refinement import Refinement
     from parshift.results.spectrum import Spectrum
     from parshift.studies.decompose import decompose
     from parshift.studies.iterate import iterate
+    from parshift.studies.refine import refine
     from parshift.studies.solve import solve
 else:
     # Imported on first use, so that `import parshift` starts neither numpy, MPI nor PETSc.
@@ -38,10 +42,12 @@ else:
         "Implicit": "geometry.implicit",
         "Iteration": "results.iteration",
         "Polygon": "geometry.polygon",
+        "Refinement": "results.refinement",
         "Spectrum": "results.spectrum",
         "decompose": "studies.decompose",
         "iterate": "studies.iterate",
         "load": "results.loading",
+        "refine": "studies.refine",
         "solve": "studies.solve",
     }
 

@@ -7,3 +7,6 @@ class InputError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """The computation did not reach an answer that can be trusted."""
+
+    result: object = None
+    """What a refinement study had found when it stopped."""

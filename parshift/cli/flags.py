@@ -41,15 +41,16 @@ def add_result_file(parser: ArgumentParser) -> None:
     parser.add_argument("result", metavar="RESULT.h5", help="a file written with -o")
 
 
-def add_output(parser: ArgumentParser, *, files: bool = True) -> None:
+def add_output(parser: ArgumentParser, *, files: bool = True, pictures: bool = False) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object instead of the table")
     add("--quiet", action="store_true", help="print no progress and no warnings")
     if files:
         add("-o", dest="output", metavar="FILE", help="save to .h5, or the table alone to .csv")
-        add("--overwrite", action="store_true", help="replace FILE if it exists")
-    else:
-        parser.set_defaults(output=None)
+        add("--overwrite", action="store_true", help="replace an output that exists")
+    if pictures:
+        add("--plot", metavar="PICTURE", help="draw the result to .png, .svg or .pdf")
+    parser.set_defaults(output=None, plot=None)
 
 
 def wants_fields(flags: Namespace) -> bool:

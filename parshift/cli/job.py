@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from parshift.cli.parsing import Invocation, parse
 from parshift.errors import InputError
 from parshift.io.output import output_format, require_writable
 from parshift.parallel import together
+from parshift.pictures.saving import require_picture, save_picture
 from parshift.results.base import Report, Result
 from parshift.studies.runtime import require_writable_log, start_petsc, unused_petsc_options
 
@@ -40,6 +42,8 @@ def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
         if output_format(flags.output) == "hdf5":
             import h5py  # noqa: F401  (if it is broken, say so before the work)
         require_writable(flags.output, flags.overwrite, comm)
+    if flags.plot is not None:
+        require_picture(flags.plot, flags.overwrite, comm)
     if flags.json:
         console.reserve_stdout()
     if not flags.quiet:
@@ -77,17 +81,20 @@ def _deliver(report: Report, call: Invocation, console: Console, comm: MPI.Comm)
                 json.dumps(report.to_dict(), allow_nan=False) if flags.json else str(report)
             )
     finally:
-        if flags.output is not None and isinstance(report, Result):
-            _save(report, flags.output, flags.overwrite)
+        if isinstance(report, Result):
+            _save(report, flags)
     if call.command.COMPUTES and report.failure:
         raise CommandError(report.failure)
 
 
-def _save(result: Result, path: str, overwrite: bool) -> None:
+def _save(result: Result, flags: Namespace) -> None:
     # As an exception, a scheduler's SIGTERM lets the half-written draft be removed.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        result.save(path, overwrite=overwrite)
+        if flags.output is not None:
+            result.save(flags.output, overwrite=flags.overwrite)
+        if flags.plot is not None:
+            save_picture(result, flags.plot, flags.overwrite)
     except InputError as error:  # The input was found good before the work began.
         raise CommandError(str(error)) from error
     finally:

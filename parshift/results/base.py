@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from mpi4py import MPI
 
+from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.fields import Fields
@@ -141,6 +143,15 @@ class Result(Report):
         if name not in self._fields:
             raise InputError(f"this result was computed with {name}=False, so it has none")
         return self._fields[name]
+
+    def _eigenfunction(self, position: int, count: int) -> Floats:
+        whole = isinstance(position, Integral) and not isinstance(position, bool)
+        if not (whole and -count <= position < count):
+            raise InputError(
+                f"no eigenfunction at position {position!r}: the result holds {count}, "
+                "counted from 0"
+            )
+        return self._field("eigenfunctions").whole(int(position) % count)
 
     def _heading(self) -> str:
         nodes = " x ".join(map(str, self.grid))

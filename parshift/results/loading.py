@@ -7,12 +7,15 @@ from parshift.io.paths import PathLike, file_name
 from parshift.results.communicator import communicator
 from parshift.results.decomposition import Decomposition
 from parshift.results.iteration import Iteration
+from parshift.results.refinement import Refinement
 from parshift.results.spectrum import Spectrum
 
-_KINDS = (Spectrum, Iteration, Decomposition)
+_KINDS = (Spectrum, Iteration, Decomposition, Refinement)
 
 
-def load(path: PathLike, *, comm: MPI.Comm | None = None) -> Spectrum | Iteration | Decomposition:
+def load(
+    path: PathLike, *, comm: MPI.Comm | None = None
+) -> Spectrum | Iteration | Decomposition | Refinement:
     """Open a result file; its eigenfunctions are read only when they are asked for.
 
     Loading does not communicate. `comm` names the ranks that would save the result again.

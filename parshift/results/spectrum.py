@@ -2,13 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
-from parshift.errors import InputError
 from parshift.io.fields import Fields
 from parshift.io.tree import Tree
 from parshift.results.base import Result, counted
@@ -42,14 +40,7 @@ class Spectrum(Result):
 
         Every rank gets all of it. Collective, unless the spectrum came from `load`.
         """
-        count = len(self.eigenvalues)
-        whole = isinstance(position, Integral) and not isinstance(position, bool)
-        if not (whole and -count <= position < count):
-            raise InputError(
-                f"no eigenfunction at position {position!r}: the result holds {count}, "
-                "counted from 0"
-            )
-        return self._field("eigenfunctions").whole(int(position) % count)
+        return self._eigenfunction(position, len(self.eigenvalues))
 
     @property
     def failure(self) -> str | None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-Cell: TypeAlias = int | float | None
+Cell: TypeAlias = int | float | str | None
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ COMMANDS = {
     "solve": "compute eigenvalues and eigenfunctions of a domain",
     "iterate": "run inverse iteration from one start function, step by step",
     "decompose": "project a function on the eigenspaces",
+    "refine": "extrapolate over grids to the continuous eigenvalues, with error bars",
     "show": "print a result file as the command that wrote it did",
     "check": "verify a result file, by its residuals and against SLEPc",
 }

@@ -1,0 +1,1 @@
+"""Results as figures. Matplotlib is imported only when one is drawn."""

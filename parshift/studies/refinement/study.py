@@ -1,0 +1,171 @@
+"""The numerical work of `refine`. Importing this module needs PETSc."""
+
+import logging
+import math
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.discrete.discretization import Discretization
+from parshift.discrete.interpolation import GridFunctions
+from parshift.discrete.resolution import resolving_spacing
+from parshift.errors import ConvergenceError, InputError
+from parshift.extrapolation.plan import Plan
+from parshift.geometry.lattice import Lattice
+from parshift.io.fields import HeldFields
+from parshift.parallel import largest, on_root
+from parshift.problem import Problem
+from parshift.results.refinement import Refinement
+from parshift.selection import Indices, Nearest
+from parshift.studies.refinement.level import Level
+from parshift.studies.refinement.limits import Limits, find_limits
+from parshift.studies.refinement.solving import highest_wanted, solve_level
+from parshift.studies.refinement.stopping import Goal
+from parshift.studies.runtime import petsc_options, versions
+
+_NODES_A_WAVELENGTH_CHOSEN = 6
+_NODES_A_WAVELENGTH_GIVEN = 3
+_ACCURACY_OF_GIVEN_GRIDS = 1e-8
+"""Sets the solver's tolerance where no accuracy was asked for."""
+_SMALL_GRID = 10_000
+
+log = logging.getLogger("parshift")
+
+
+class Study:
+    """Every method is collective."""
+
+    def __init__(
+        self, problem: Problem, plan: Plan, selection: Indices | Nearest, comm: MPI.Comm
+    ) -> None:
+        self._problem, self._plan, self._selection, self._comm = problem, plan, selection, comm
+        self._highest_index = selection.last if isinstance(selection, Indices) else 1
+        self._started = time.perf_counter()
+        self._levels: list[Level] = []
+        self._history: list[Limits] = []
+        self._finest: GridFunctions | None = None
+        self._accuracy: float | None = None
+        self._warnings: list[str] = []
+        self._failure: str | None = None
+
+    def run_grids(self, lattices: Sequence[Lattice]) -> None:
+        for lattice in lattices:
+            try:
+                if not self._add(lattice, _NODES_A_WAVELENGTH_GIVEN):
+                    self._warnings.append(
+                        f"{_name(lattice)} is too coarse for these modes: skipped"
+                    )
+            except (ConvergenceError, InputError) as error:
+                self._failure = self._survived(error, lattice)
+                return
+        if not self._levels:
+            raise InputError(
+                f"even {_name(lattices[-1])} is too coarse for these modes; use finer grids, or "
+                "let --accuracy choose them"
+            )
+
+    def reach(self, accuracy: float) -> None:
+        self._accuracy = accuracy
+        goal = Goal(self._plan, accuracy, self._comm.size)
+        levels, history, selection = self._levels, self._history, self._selection
+        asked = selection.last - selection.first + 1 if isinstance(selection, Indices) else 1
+        for lattice in self._plan.ladder():
+            cause = goal.too_large(lattice, len(levels[-1].values) if levels else asked + 2)
+            if cause and not levels:
+                raise InputError(f"no grid so far resolves these modes, and {cause}")
+            try:
+                if not cause and self._add(lattice, _NODES_A_WAVELENGTH_CHOSEN):
+                    if goal.is_reached(levels, history[-1]):
+                        return
+                    cause = on_root(self._comm, lambda: goal.hopeless(levels, history))
+            except (ConvergenceError, InputError) as error:
+                cause = self._survived(error, lattice)
+            if cause:
+                self._failure = goal.shortfall(history[-1], cause)
+                return
+
+    def result(self, eigenfunctions: bool) -> Refinement:
+        comm, finest, limits, modes = self._comm, self._levels[-1], self._history[-1], self._finest
+        fields = {}
+        if eigenfunctions and modes:
+            columns = modes.columns[:, limits.columns]
+            columns /= math.sqrt(modes.lattice.cell_volume)
+            held = HeldFields(modes.lattice, modes.patch, modes.positions, columns, comm)
+            fields["eigenfunctions"] = held
+        return Refinement(
+            eigenvalues=np.array([estimate.value for estimate in limits.estimates]),
+            errors=np.array([estimate.error for estimate in limits.estimates]),
+            orders=np.array([estimate.order for estimate in limits.estimates], dtype=np.float64),
+            indices=limits.indices,
+            unknowns=finest.unknowns,
+            ranks=comm.size,
+            seconds=largest(comm, time.perf_counter() - self._started),
+            warnings=[*self._warnings, *limits.warnings, *_doubts(limits)],
+            _grids=np.array([level.lattice.shape for level in self._levels]),
+            _spacings=np.array([level.lattice.spacing for level in self._levels]),
+            _sequences=limits.sequences,
+            _residuals=finest.residuals[limits.columns],
+            _failure=self._failure,
+            _problem=self._problem,
+            _lattice=finest.lattice,
+            _options={
+                "accuracy": self._accuracy,
+                "grid_chosen": self._accuracy is not None,
+                "petsc": " ".join(petsc_options().values()),
+            },
+            _versions=versions(),
+            _fields=fields,
+            _comm=comm,
+        )
+
+    def _add(self, lattice: Lattice, nodes_a_wavelength: float) -> bool:
+        """Solve on one more grid, unless it is too coarse."""
+        comm, selection = self._comm, self._selection
+        if lattice.node_count <= _SMALL_GRID and not on_root(
+            comm, lambda: self._has_nodes(lattice)
+        ):
+            return False
+        with Discretization(self._problem, lattice, comm) as disc:
+            op = disc.operator
+            if op.size <= self._highest_index:
+                return False
+            coarsest = resolving_spacing(op, highest_wanted(op, selection), nodes_a_wavelength)
+            if max(lattice.spacing) > coarsest:
+                return False
+            before = (self._levels[-1], self._finest) if self._finest else None
+            drift = self._history[-1].drift if before else 0.0
+            accuracy = self._accuracy or _ACCURACY_OF_GIVEN_GRIDS
+            level, modes = solve_level(disc, selection, accuracy, before, drift)
+        limits = on_root(comm, lambda: find_limits(self._plan, [*self._levels, level], selection))
+        self._levels.append(level)
+        self._history.append(limits)
+        self._finest = modes
+        log.info("%s: relative error %.1e", _name(lattice), limits.relative_errors.max())
+        return True
+
+    def _has_nodes(self, lattice: Lattice) -> bool:
+        return bool(self._problem.domain.sample(lattice, lattice.whole).inside.any())
+
+    def _survived(self, error: Exception, lattice: Lattice) -> str:
+        """A level's failure ends the study, but need not cost the levels before it."""
+        if not self._levels:
+            raise error
+        return f"stopped at {_name(lattice)}: {error}"
+
+
+def _name(lattice: Lattice) -> str:
+    return "grid " + " x ".join(map(str, lattice.shape))
+
+
+def _doubts(limits: Limits) -> list[str]:
+    """One warning for each kind of doubt, naming the eigenvalues that it touches."""
+    touched: dict[str, list[str]] = {}
+    for index, estimate in zip(limits.indices, limits.estimates, strict=True):
+        if not estimate.asymptotic:
+            touched.setdefault(estimate.note, []).append(str(index))
+    return [
+        f"not asymptotic yet (eigenvalue {', '.join(indices)}){': ' if note else ''}{note}"
+        for note, indices in touched.items()
+    ]
