@@ -14,6 +14,9 @@ CUT_NOISE = 2.5
 _MOST_LEVELS = 12
 _STUDENT = (math.inf, 60.0, 14.1, 7.5, 5.6, 4.8, 4.3, 4.0, 3.8, 3.7, 3.6)
 """Two-sided 99.5% points by degrees of freedom, but 99% for one."""
+_SCATTER_SAFETY = 1.5
+"""The scatter is not Gaussian, and a study stops on the first bar that is small enough."""
+_MODEL_SAFETY = 2.5
 _NOISE_POWERS = (1.0, 4 / 3, 5 / 3, 2.0, CUT_NOISE)
 _UNLIKELY = 1.0
 _APART = 0.1
@@ -37,14 +40,15 @@ def scatter_limit(
     best = Limit(float(values[-1]), math.inf, False)
     levels = min(len(values), _MOST_LEVELS)
     # The fourth power matters for modes that the coarser levels barely resolve.
-    for model, further in ((terms, [3.0]), ([*terms, 4.0], [3.0])):
+    for model in (terms, [*terms, 4.0]):
         for count in {levels, min(levels, max(len(model) + 6, levels - 3))}:
             if count < len(model) + 2:
                 continue
             h, data = spacings[-count:], values[-count:]
             main = fit(h, data, model, noise)
-            rivals = [fit(h[1:], data[1:], model, noise), fit(h, data, model + further, noise)]
-            error = _student(main) + max(abs(rival.value - main.value) for rival in rivals)
+            rivals = [fit(h[1:], data[1:], model, noise), fit(h, data, [*model, 3.0], noise)]
+            doubt = max(abs(rival.value - main.value) for rival in rivals)
+            error = _SCATTER_SAFETY * _student(main) + _MODEL_SAFETY * doubt
             error += value_error * float(np.abs(main.weights).sum())
             if biased and not shuffled:
                 error += abs(main.terms[1])

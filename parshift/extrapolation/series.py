@@ -9,8 +9,8 @@ from parshift.arrays import Floats
 from parshift.extrapolation.fitting import Limit, fit
 
 _MOST_LEVELS = 12
-_SAFETY = 2.5
-_FASTEST_FALL = 0.04
+_SAFETY = 4.0
+_FASTEST_FALL = 0.02
 
 
 def series_limit(
@@ -32,7 +32,7 @@ def series_limit(
         if terms == 2:
             fall = min(10 * before / max(abs(values[-1]), before, 1e-300), 1.0)
             fall = fall if known and powers[0] == 2 else 1.0
-        error = max(_SAFETY * change, before * max(fall, _FASTEST_FALL if terms > 2 else 0))
+        error = max(_SAFETY * change, 2 * before * max(fall, _FASTEST_FALL if terms > 2 else 0))
         if not known:
             earlier = slice(-terms - 1, -1)
             drift = fit(spacings[earlier], values[earlier], powers[: terms - 1]).value

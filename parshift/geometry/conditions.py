@@ -40,6 +40,17 @@ class Condition:
         """From one array of values a level. A comparison with NaN fails, negated or not."""
         return _holds(self.formula, values)
 
+    @property
+    def is_intersection(self) -> bool:
+        """Whether all comparisons must hold. Smooth ones then meet in no re-entrant corner."""
+        return _is_intersection(self.formula)
+
+
+def _is_intersection(formula: _Comparison | _Junction) -> bool:
+    if isinstance(formula, _Comparison):
+        return True
+    return formula.needs_all and all(map(_is_intersection, formula.terms))
+
 
 def _holds(formula: _Comparison | _Junction, values: Sequence[Floats]) -> Mask:
     if isinstance(formula, _Junction):

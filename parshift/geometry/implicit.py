@@ -17,10 +17,12 @@ from parshift.geometry import conditions
 from parshift.geometry.bounds import parse_box
 from parshift.geometry.domain import Bounds, Domain, Sample
 from parshift.geometry.flush import flush_corners
+from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.probing import Probe, signs
 from parshift.geometry.scanning import Crossings, classify, empty_sample, fill
 from parshift.geometry.solids import Box
+from parshift.geometry.wedges import condition_landmarks
 from parshift.geometry.window import Window
 
 _VALUES_AT_ONCE = 1 << 21
@@ -53,6 +55,9 @@ class Implicit(Domain):
     @property
     def bounds(self) -> Bounds:
         return self._box.bounds
+
+    def landmarks(self) -> Landmarks:
+        return condition_landmarks(self._condition, self.bounds)
 
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:
         if not all(patch):
