@@ -12,6 +12,7 @@ import sys
 
 from benchmarks.cases import CASES
 from benchmarks.contest import hold
+from benchmarks.refinement import REFINEMENT, hold_refinement
 from benchmarks.table import markdown
 
 
@@ -25,7 +26,8 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     add = parser.add_argument
     add("-n", dest="ranks", type=positive, default=2, help="ranks (default 2)")
-    add("--cases", nargs="+", choices=CASES, default=list(CASES), help="default: all")
+    names = [*CASES, REFINEMENT]
+    add("--cases", nargs="+", choices=names, default=names, help="default: all")
     add("--all-peers", action="store_true", help="try every set-up, not only the best known")
     add("--shrink", type=positive, default=1, help="multiply the spacing by this, for a smoke run")
     add("--timeout", type=positive, default=900, help="seconds allowed to one run (default 900)")
@@ -36,7 +38,9 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> int:
     args = parse_arguments()
     contests = [
-        hold(
+        hold_refinement(ranks=args.ranks, timeout=args.timeout)
+        if name == REFINEMENT
+        else hold(
             name,
             shrink=args.shrink,
             ranks=args.ranks,

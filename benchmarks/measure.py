@@ -22,7 +22,7 @@ class Run:
 
 
 def measure(module: str, arguments: list[str], *, ranks: int, timeout: float) -> Run:
-    """Run `python -m module`, which prints `seconds` and `eigenpairs` as JSON."""
+    """Run `python -m module`, which prints the JSON of `solve` or of `refine`."""
     settings = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as peaks:
         command = [
@@ -52,5 +52,6 @@ def measure(module: str, arguments: list[str], *, ranks: int, timeout: float) ->
         last_words = [line for line in stderr.splitlines() if line.strip("- ")][-1:]
         return Run(seconds, peak, error=": ".join([f"status {process.returncode}", *last_words]))
     report = json.loads(stdout[stdout.index("{") :])  # solvers print warnings on stdout
-    values = [pair["eigenvalue"] for pair in report["eigenpairs"]]
+    rows = report["eigenpairs"] if "eigenpairs" in report else report["eigenvalues"]
+    values = [row["eigenvalue"] for row in rows]
     return Run(seconds, peak, report["seconds"], values)

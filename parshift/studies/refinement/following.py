@@ -27,22 +27,29 @@ class Tracks:
         self._expansions = [np.eye(len(levels[-1].values))]
         for level in levels[:0:-1]:
             self._expansions.insert(0, level.overlaps @ self._expansions[0])
-        rows = [_quotients(*pair) for pair in zip(levels, self._expansions, strict=True)]
-        self.values: Floats = np.array([values for values, _ in rows])
+        pairs = list(zip(levels, self._expansions, strict=True))
+        self.values: Floats = np.array([_quotients(*pair, _counts(pair[1])) for pair in pairs])
         """NaN where a level lacks the mode."""
-        self.mixed: Mask = np.array([mixed for _, mixed in rows])
-        """Where the value is a quotient between distinct eigenvalues."""
+        noise = max(level.value_error for level in levels) * levels[-1].scales
+        swaps = [_swapped(values, self.values[-1], noise) for values in self.values]
+        terms = np.vstack([_counts(part) for part in self._expansions]).astype(np.float64)
+        self.partners: Mask = np.any(swaps, axis=0) | (terms.T @ terms > 0)
+        """(modes, modes): the pairs that have changed places, or shared an eigenfunction."""
+        # Partners repel each other noticeably even on grids where they hardly mix.
+        partners = self.partners.astype(np.float64)
+        self.smoothed: Floats = np.array(
+            [_quotients(*pair, _counts(pair[1]) @ partners > 0) for pair in pairs]
+        )
+        """The values, freed of that repulsion."""
+        leading = np.array([level.values[np.abs(part).argmax(axis=0)] for level, part in pairs])
+        repelled = (np.abs(self.smoothed - self.values) > noise) & np.any(swaps, axis=1)
+        self.mixed: Mask = repelled | (np.abs(self.values - leading) > noise)
+        """Where no single eigenvalue continues the mode."""
 
     def unmixed(self, mode: int) -> Floats:
         """The mode's values since it was last mixed with another."""
         too_early = np.logical_or.accumulate(self.mixed[::-1, mode])[::-1]
         return np.where(too_early, np.nan, self.values[:, mode])
-
-    def recently_mixed(self) -> Mask:
-        """(modes, modes): the pairs that share an eigenfunction on one of the last grids."""
-        parts = np.vstack([_counts(part) for part in self._expansions[-1 - _RECENT_LEVELS :]])
-        shared: Mask = parts.T.astype(np.float64) @ parts > 0
-        return shared
 
     def coupling(self, one: int, other: int) -> float:
         """About what the operator's entry between two finest modes tends to.
@@ -68,12 +75,16 @@ def _counts(expansion: Floats) -> Mask:
     return counts
 
 
-def _quotients(level: Level, expansion: Floats) -> tuple[Floats, Mask]:
+def _swapped(values: Floats, finest: Floats, noise: Floats) -> Mask:
+    overtaken = (values[:, None] - values > noise) & (finest - finest[:, None] > noise)
+    swapped: Mask = overtaken | overtaken.T
+    return swapped
+
+
+def _quotients(level: Level, expansion: Floats, terms: Mask) -> Floats:
     found = (expansion**2).sum(axis=0) >= _LEAST_CAPTURED
-    weights = np.where(_counts(expansion), expansion**2, 0.0)
-    leaders = weights.argmax(axis=0)
+    weights = np.where(terms, expansion**2, 0.0)
     # As offsets from the leading term, which leave a lone eigenvalue exact.
-    offsets = level.values[:, None] - level.values[leaders]
-    moves = (weights * offsets).sum(axis=0) / np.where(found, weights.sum(axis=0), 1.0)
-    mixed = found & (np.abs(moves) > level.value_error * level.scales[leaders])
-    return np.where(found, level.values[leaders] + moves, np.nan), mixed
+    leading = level.values[weights.argmax(axis=0)]
+    moves = (weights * (level.values[:, None] - leading)).sum(axis=0)
+    return np.where(found, leading + moves / np.where(found, weights.sum(axis=0), 1.0), np.nan)

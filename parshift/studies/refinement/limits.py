@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 from parshift.extrapolation.estimate import Estimate, extrapolate
 from parshift.extrapolation.plan import Plan
 from parshift.selection import Indices, Nearest
@@ -14,6 +14,8 @@ from parshift.studies.refinement.following import Tracks
 from parshift.studies.refinement.level import Level
 
 _SAFETY = 1.5
+_SETTLED_GAP = 0.05
+"""Modes whose distance will still change by more than this share are too near a crossing."""
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,11 @@ class Limits:
 def find_limits(plan: Plan, levels: Sequence[Level], selection: Indices | Nearest) -> Limits:
     """Extrapolate every carried mode, and only then sort and select."""
     finest, tracks = levels[-1], Tracks(levels)
-    estimates = [_estimate(plan, levels, tracks, mode) for mode in range(len(finest.values))]
+    fits = [_estimate(plan, levels, tracks, mode) for mode in range(len(finest.values))]
+    estimates, from_quotients = zip(*fits, strict=True)
     values = np.array([estimate.value for estimate in estimates])
     errors = np.array([estimate.error for estimate in estimates])
-    errors += _repulsion(tracks, finest.values, values)
+    errors += _repulsion(tracks, finest.values, values, np.array(from_quotients))
     moves = (values - finest.values)[np.isfinite(errors)]
     drift = float(np.abs(moves).max(initial=0))
 
@@ -71,32 +74,39 @@ def find_limits(plan: Plan, levels: Sequence[Level], selection: Indices | Neares
     )
 
 
-def _estimate(plan: Plan, levels: Sequence[Level], tracks: Tracks, mode: int) -> Estimate:
+def _estimate(
+    plan: Plan, levels: Sequence[Level], tracks: Tracks, mode: int
+) -> tuple[Estimate, bool]:
+    """A mode's limit, and whether Rayleigh quotients went into it."""
     lattices = [level.lattice for level in levels]
     noise = max(level.value_error for level in levels) * float(levels[-1].scales[mode])
     # Grids that miss a narrow feature of a coefficient converge nicely, to something else.
     blind = np.array([bool(level.unresolved) for level in levels])
     skipped = np.logical_or.accumulate(blind[::-1])[::-1] & ~blind[-1]
-    estimate = extrapolate(plan, lattices, np.where(skipped, np.nan, tracks.values[:, mode]), noise)
+    estimate = extrapolate(
+        plan, lattices, np.where(skipped, np.nan, tracks.smoothed[:, mode]), noise
+    )
+    from_quotients = bool(tracks.mixed[:, mode].any())
     # Quotients carry interpolation error, so true eigenvalues are better once there are enough.
     pure = np.where(skipped, np.nan, tracks.unmixed(mode))
-    if tracks.mixed[:, mode].any() and np.isfinite(pure).sum() >= plan.least_levels:
+    if from_quotients and np.isfinite(pure).sum() >= plan.least_levels:
         rival = extrapolate(plan, lattices, pure, noise)
         if rival.asymptotic and (rival.error < estimate.error or not estimate.asymptotic):
-            estimate = rival
+            estimate, from_quotients = rival, False
     if blind[-1]:
         names = " and the ".join(levels[-1].unresolved)
         note = f"the {names} has a peak, a dip or a layer too narrow for the finest grid"
-        return replace(estimate, error=math.inf, asymptotic=False, note=note)
-    return estimate
+        estimate = replace(estimate, error=math.inf, asymptotic=False, note=note)
+    return estimate, from_quotients
 
 
-def _repulsion(tracks: Tracks, finest: Floats, limits: Floats) -> Floats:
+def _repulsion(tracks: Tracks, finest: Floats, limits: Floats, from_quotients: Mask) -> Floats:
     """How far coupled modes may yet push each other from the limits of their quotients."""
     gaps, finest_gaps = limits[:, None] - limits, finest[:, None] - finest
-    closing = gaps * np.sign(finest_gaps) < np.abs(finest_gaps) / 2
+    unsettled = np.abs(gaps - finest_gaps) > _SETTLED_GAP * np.abs(finest_gaps)
+    partners = tracks.partners & (from_quotients[:, None] | from_quotients)
     pushes = np.zeros(len(limits))
-    for one, other in np.argwhere(np.triu(closing | tracks.recently_mixed(), 1)):
+    for one, other in np.argwhere(np.triu(unsettled | partners, 1)):
         half_gap = abs(gaps[one, other]) / 2
         coupling = _SAFETY * tracks.coupling(one, other)
         pushes[[one, other]] += math.hypot(half_gap, coupling) - half_gap

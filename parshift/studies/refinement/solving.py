@@ -42,7 +42,7 @@ def solve_level(
     before: tuple[Level, GridFunctions] | None,
     drift: float,
 ) -> tuple[Level, GridFunctions]:
-    """Start from the level `before`, whose values lay within `drift` of their limits. Collective."""
+    """Start from `before`, whose values lay within `drift` of their limits. Collective."""
     op = disc.operator
     margin = _margin(op, highest_wanted(op, selection), drift)
     guesses = np.empty((op.local_size, 0))

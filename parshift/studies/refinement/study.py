@@ -46,6 +46,7 @@ class Study:
         self._levels: list[Level] = []
         self._history: list[Limits] = []
         self._finest: GridFunctions | None = None
+        self._hopeless_spacing = math.inf
         self._accuracy: float | None = None
         self._warnings: list[str] = []
         self._failure: str | None = None
@@ -74,7 +75,7 @@ class Study:
         for lattice in self._plan.ladder():
             cause = goal.too_large(lattice, len(levels[-1].values) if levels else asked + 2)
             if cause and not levels:
-                raise InputError(f"no grid so far resolves these modes, and {cause}")
+                raise InputError(f"these modes need a finer grid, and {cause}")
             try:
                 if not cause and self._add(lattice, _NODES_A_WAVELENGTH_CHOSEN):
                     if goal.is_reached(levels, history[-1]):
@@ -122,7 +123,9 @@ class Study:
 
     def _add(self, lattice: Lattice, nodes_a_wavelength: float) -> bool:
         """Solve on one more grid, unless it is too coarse."""
-        comm, selection = self._comm, self._selection
+        comm, selection, step = self._comm, self._selection, max(lattice.spacing)
+        if lattice.node_count <= self._highest_index or step > self._hopeless_spacing:
+            return False
         if lattice.node_count <= _SMALL_GRID and not on_root(
             comm, lambda: self._has_nodes(lattice)
         ):
@@ -132,7 +135,9 @@ class Study:
             if op.size <= self._highest_index:
                 return False
             coarsest = resolving_spacing(op, highest_wanted(op, selection), nodes_a_wavelength)
-            if max(lattice.spacing) > coarsest:
+            if step > coarsest:
+                if op.size > _SMALL_GRID:  # Large enough to trust, so spare the next few probes.
+                    self._hopeless_spacing = 2 * coarsest
                 return False
             before = (self._levels[-1], self._finest) if self._finest else None
             drift = self._history[-1].drift if before else 0.0
