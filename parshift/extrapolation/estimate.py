@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.extrapolation.creep import allow_for_creep
 from parshift.extrapolation.exponents import corner_series, series
 from parshift.extrapolation.fitting import Limit, fit
 from parshift.extrapolation.ladders import on_nodes
@@ -15,9 +16,13 @@ from parshift.extrapolation.scatter import CUT_NOISE, inferred_noise, scatter_li
 from parshift.extrapolation.series import series_limit
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
+from parshift.problem import Problem
 
 _ROUNDING = 4 * math.ulp(1.0)
 _LEAST_LEVELS = 3
+_FEW_LEVELS = 5
+_LEAST_SCATTER = {1: 0.1, 2: 0.1, 3: 0.2}
+"""The share of the h^2 term that cut edges leave in doubt, times the root of the cells a side."""
 _TRIAL_SERIES = (series([]), series([4 / 3]), series([1.0]))
 """For flat faces that meet at unknown angles: none re-entrant, right angles, slits."""
 
@@ -49,6 +54,10 @@ def extrapolate(
         if len(usable) < len(present):
             note += f" and see the smallest feature (spacing {plan.coarsest_spacing:.3g} or less)"
         return Estimate(found[present[-1]] if present else math.nan, math.inf, None, False, note)
+
+    if plan.coefficients.degenerate:
+        note = "the diffusion vanishes somewhere, so the grids may converge arbitrarily slowly"
+        return Estimate(found[usable[-1]], math.inf, None, False, note)
 
     spacings = np.array([mean_spacing(each) for each in usable])
     data = np.array([found[each] for each in usable])
@@ -82,12 +91,15 @@ def _from_series(
 ) -> Limit:
     if not plan.landmarks.complete:
         trials = (series_limit(spacings, values, value_error, p, False) for p in _TRIAL_SERIES)
-        return min(trials, key=lambda each: each.error)
-    powers = corner_series(plan.landmarks.corners, cell)
-    if isinstance(plan.domain, Radial) and math.isfinite(plan.coefficients.spacing):
+        return allow_for_creep(min(trials, key=lambda each: each.error), spacings, values, 1.0)
+    problem = plan.problem
+    powers = corner_series(plan.landmarks.corners, cell, graded=problem.diffusion is not None)
+    laplacian = problem == Problem(plan.domain)
+    if isinstance(plan.domain, Radial) and not laplacian:
         # An odd power of r is smooth along the radius, but not across the centre.
         powers = series([plan.domain.space_dim + 1.0, plan.domain.space_dim + 2.0])
-    return series_limit(spacings, values, value_error, powers, True)
+    limit = series_limit(spacings, values, value_error, powers, certain=laplacian)
+    return allow_for_creep(limit, spacings, values, powers[0])
 
 
 def _from_scatter(
@@ -103,9 +115,17 @@ def _from_scatter(
         noise = min(noise, inferred_noise(spacings, values, powers))
     corner = [low for low, _ in plan.domain.bounds]
     shuffled = not all(on_nodes(corner, lattice) for lattice in lattices)
-    limit = scatter_limit(spacings, values, value_error, powers, noise, shuffled)
-    bracket = _bracket(spacings, values, value_error, min([2.0, noise, *powers]))
-    return limit if limit.error < bracket.error or len(values) > 5 else bracket
+    share = _LEAST_SCATTER[plan.domain.dim] / math.sqrt(max(lattices[-1].shape))
+    limit = scatter_limit(spacings, values, value_error, powers, noise, shuffled, share)
+    lowest = min([2.0, noise, *powers])
+    if len(values) <= _FEW_LEVELS:
+        bracket = _bracket(spacings, values, value_error, lowest)
+        limit = min(limit, bracket, key=lambda each: each.error)
+    if plan.coefficients.power == 1 and not shuffled:
+        # A jump may lie anywhere between the same two nodes, and no value would show it.
+        unseen = abs(limit.value) * spacings[-1] / plan.coefficients.spacing
+        limit = limit._replace(error=limit.error + float(unseen))
+    return allow_for_creep(limit, spacings, values, lowest)
 
 
 def _bracket(spacings: Floats, values: Floats, value_error: float, power: float) -> Limit:

@@ -24,7 +24,10 @@ def series(generators: Iterable[float], logarithms: Iterable[float] = ()) -> tup
     return tuple(sorted([*powers, *_distinct(logarithms)]))
 
 
-def corner_series(corners: Iterable[Corner], spacing: tuple[float, ...]) -> tuple[float, ...]:
+def corner_series(
+    corners: Iterable[Corner], spacing: tuple[float, ...], graded: bool = False
+) -> tuple[float, ...]:
+    """`graded` says that the diffusion varies, which adds a factor r to each singular function."""
     generators: list[float] = []
     logarithms = []
     for corner in corners:
@@ -35,7 +38,7 @@ def corner_series(corners: Iterable[Corner], spacing: tuple[float, ...]) -> tupl
         # A mirror line of the grid that halves the wedge keeps odd and even functions apart.
         halved = _is_mirror(corner.start + corner.angle / 2, spacing)
         powers = [m * singular for m in range(2, 2 * int(HIGHEST), 2 if halved else 1)]
-        generators += powers
+        generators += powers + [power + 1 for power in powers if graded]
         if not halved:
             logarithms += [power for power in powers if _is_whole(power / 2)][:1]
         if not all(_joins_neighbours(side, spacing) for side in sides):

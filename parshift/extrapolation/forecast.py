@@ -16,6 +16,8 @@ def spacing_needed(
     plan: Plan, lattices: Sequence[Lattice], values: Floats, target_error: float
 ) -> float | None:
     """Hopeful, so that no study is given up that could succeed. None if it is too early to say."""
+    if plan.coefficients.degenerate:
+        return 0.0
     estimate = extrapolate(plan, lattices, values, 0.0)
     if len(lattices) < plan.least_levels or not math.isfinite(estimate.error):
         return None

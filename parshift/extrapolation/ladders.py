@@ -15,7 +15,8 @@ from parshift.geometry.lattice import Lattice
 _MOST_CELLS = {1: 4096, 2: 128, 3: 24}
 """Along an axis of the coarsest aligned lattice; its multiples must stay affordable."""
 _ON_NODE = 1e-12
-_IRRATIONALS = np.sqrt([2.0, 3.0, 5.0, 7.0])
+_IRRATIONALS = np.sqrt([2.0, 3.0, 7.0])
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _STRETCH = 4.0
 
 
@@ -79,9 +80,12 @@ def scattered_ladder(
     What depends on a feature's place in its cell then shows as scatter, and can't pose as a trend.
     """
     low, high = np.transpose(bounds)
+    half = float(((high - low) / coarsest).max()) / 2
     for rung in itertools.count():
         draws = (rung + 1) ** 2 * _IRRATIONALS % 1
-        spacing = coarsest / growth ** (rung + 0.3 * draws[-1])
+        # The golden ratio spreads the outermost wall's place in its cell most evenly.
+        radius = math.floor(half * growth**rung) + 1 + (rung + 1) * _GOLDEN % 1
+        spacing = coarsest * half / radius
         node = low + draws[: len(low)] * spacing if anchor is None else np.array(anchor)
         before, after = np.ceil((node - low) / spacing), np.ceil((high - node) / spacing)
         yield _lattice(before + after, node - before * spacing, spacing)

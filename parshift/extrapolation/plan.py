@@ -20,16 +20,20 @@ from parshift.problem import Problem
 _ALIGNED_CELLS = {1: 16, 2: 16, 3: 8}
 _SCATTERED_CELLS = {1: 64, 2: 32, 3: 14}
 _ALIGNED_GROWTH = {1: 1.4, 2: 1.25, 3: 1.22}
-_SCATTERED_GROWTH = {1: 1.35, 2: 1.2, 3: 1.13}
-_MOST_FIRST_CELLS = {1: 20000, 2: 256, 3: 40}
+_SCATTERED_GROWTH = {1: 1.35, 2: 1.2, 3: 1.15}
+_MOST_FIRST_CELLS = {1: 4096, 2: 256, 3: 40}
 _MOST_STRETCH = 4.0
 
 
 @dataclass(frozen=True)
 class Plan:
-    domain: Domain
+    problem: Problem
     landmarks: Landmarks
     coefficients: Smoothness
+
+    @property
+    def domain(self) -> Domain:
+        return self.problem.domain
 
     def lattice(self, grid: int) -> Lattice:
         return lattice_for(self.domain, grid)
@@ -100,4 +104,4 @@ class Plan:
 
 
 def plan_for(problem: Problem) -> Plan:
-    return Plan(problem.domain, problem.domain.landmarks(), smoothness(problem))
+    return Plan(problem, problem.domain.landmarks(), smoothness(problem))

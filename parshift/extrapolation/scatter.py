@@ -29,11 +29,13 @@ def scatter_limit(
     powers: Sequence[float],
     noise: float,
     shuffled: bool,
+    least_share: float,
 ) -> Limit:
     """Fit the powers, and the mean of scatter that falls as h^noise.
 
     Unless the grids are `shuffled`, a feature may keep its place in its cell. The scatter is
-    then hidden, and is taken to be as large as its mean.
+    then hidden, and is taken to be as large as its mean. However well the values line up,
+    `least_share` of the h^2 term on the finest grid stays in doubt.
     """
     biased = noise < 2 - _APART
     terms = _apart([2.0, *([noise] if biased else []), *powers])
@@ -50,6 +52,7 @@ def scatter_limit(
             doubt = max(abs(rival.value - main.value) for rival in rivals)
             error = _SCATTER_SAFETY * _student(main) + _MODEL_SAFETY * doubt
             error += value_error * float(np.abs(main.weights).sum())
+            error += least_share * abs(main.terms[0])
             if biased and not shuffled:
                 error += abs(main.terms[1])
             if error < best.error:

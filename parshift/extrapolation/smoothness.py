@@ -10,12 +10,14 @@ from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
 from parshift.problem import Coefficient, Problem
 
-_NODES = {1: 16384, 2: 320, 3: 56}
+_NODES = {1: 4096, 2: 320, 3: 56}
 _ORDER = 6
 _STRIDE = 3
 _SMOOTH = 4.0
 _ROUNDING = 1e-11
 _RESOLVED = 0.5
+_NARROWEST = 3
+"""In nodes of the sample. A singularity has no width, and any grid feels it."""
 
 
 class Smoothness(NamedTuple):
@@ -23,6 +25,8 @@ class Smoothness(NamedTuple):
     """Of h, in the error from sampling them: 1 at a jump, 2 at a kink, infinite if smooth."""
     spacing: float = math.inf
     """Coarser grids don't follow them."""
+    degenerate: bool = False
+    """Whether the diffusion falls to zero."""
 
 
 def smoothness(problem: Problem) -> Smoothness:
@@ -38,12 +42,26 @@ def smoothness(problem: Problem) -> Smoothness:
     inside = np.ones(count, bool) if radial else domain.sample(lattice, lattice.whole).inside
     indices = np.nonzero(inside)[::-1]
     points = [lattice.coordinates(axis)[index] for axis, index in enumerate(indices)]
-    found = []
+    found, degenerate = [], False
     for coefficient in given:
         values = np.full(inside.shape, np.nan)
         values[inside] = _sampled(coefficient, points)
         found.append(_judge(values, max(spacing), coefficient is problem.diffusion))
-    return Smoothness(min(each.power for each in found), min(each.spacing for each in found))
+        degenerate |= coefficient is problem.diffusion and _vanishes(values)
+    power = min(each.power for each in found)
+    return Smoothness(power, min(each.spacing for each in found), degenerate)
+
+
+def _vanishes(values: Floats) -> bool:
+    """Whether they fall, over three nodes in a row, as steeply as a power of the distance does."""
+    lines = (np.moveaxis(values, axis, 0)[::way] for axis in range(values.ndim) for way in (1, -1))
+    least = np.fmin.reduce(values, axis=None)
+    return any(
+        (
+            (line[:-2] <= least) & (line[:-2] < 0.8 * line[1:-1]) & (line[1:-1] < 0.9 * line[2:])
+        ).any()
+        for line in lines
+    )
 
 
 def _sampled(coefficient: Coefficient, points: list[Floats]) -> Floats:
@@ -77,7 +95,7 @@ def _width(values: Floats, step: float) -> float:
     known = values[np.isfinite(values)]
     low, high = known.min(), known.max()
     share = min(np.count_nonzero(known > (low + high) / 2), np.sum(known <= (low + high) / 2))
-    return float(max(share, 1) ** (1 / values.ndim) * step)
+    return float(max(share ** (1 / values.ndim), _NARROWEST) * step)
 
 
 def _largest_difference(values: Floats, stride: int) -> float:

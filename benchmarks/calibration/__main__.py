@@ -1,0 +1,71 @@
+"""Run `refine` on problems with known eigenvalues, and print how well its bars hold."""
+
+import argparse
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+import parshift
+from benchmarks.calibration.problems import Case, development, held_out
+
+_ABOVE_ROUNDING = 1e-12
+_HEADER = (
+    "| problems | estimates | within the bar | worst error / bar | median bar / error |\n"
+    "| --- | --- | --- | --- | --- |"
+)
+
+
+class Outcome(NamedTuple):
+    error: float
+    bar: float
+    measurable: bool
+    """Whether the error stands out from rounding and from the last digit of the known value."""
+
+
+def outcomes(case: Case) -> list[Outcome]:
+    known = np.array(case.known.eigenvalues)
+    doubt = case.known.precision * np.abs(known)
+    floor = np.maximum(10 * doubt, _ABOVE_ROUNDING * np.abs(known))
+    found: list[Outcome] = []
+    for accuracy in case.accuracies:
+        study = parshift.refine(case.domain, lowest=len(known), accuracy=accuracy, **case.keywords)
+        errors = np.maximum(np.abs(study.eigenvalues - known) - doubt, 0)
+        found += map(Outcome, errors, study.errors, errors > floor)
+    return found
+
+
+def report(name: str, found: list[Outcome]) -> bool:
+    """Print a row; true if it meets the targets."""
+    ratios = np.array([each.error / each.bar for each in found])
+    widths = [each.bar / each.error for each in found if each.measurable]
+    median = float(np.median(widths)) if widths else np.nan
+    covered = float(np.mean(ratios <= 1))
+    row = f"| {name} | {len(found)} | {covered:.1%} | {ratios.max():.2f} | {median:.0f} |"
+    print(row, flush=True)
+    return bool(covered >= 0.99 and ratios.max() <= 3 and median <= 30)
+
+
+def main() -> int:
+    groups = {"development": development, "held-out": held_out}
+    parser = argparse.ArgumentParser(prog="scripts/calibrate", description=__doc__)
+    parser.add_argument("--only", choices=groups, help="run one group of problems")
+    only = parser.parse_args().only
+    print(_HEADER)
+    everything: list[Outcome] = []
+    for group in [only] if only else groups:
+        cases, found = groups[group](), []
+        for case in cases:
+            these = outcomes(case)
+            report(case.name, these)
+            found += these
+        count = sum(len(case.known.eigenvalues) for case in cases)
+        passed = report(f"**{group}**: {len(cases)} problems, {count} eigenvalues", found)
+        everything += found
+    if not only:
+        passed = report("**all**", everything)
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,132 @@
+"""The calibration's problems. The held-out third played no part in shaping the estimator."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from benchmarks.calibration import exact, published
+from benchmarks.calibration.exact import lowest
+from benchmarks.calibration.published import Known
+from parshift import Polygon
+
+_SERIES = (1e-4, 1e-6, 1e-8)
+_CURVED = (1e-3, 1e-4, 1e-5)
+_ROUGH = (1e-2, 1e-3)
+_ROOT3 = math.sqrt(3)
+_LSHAPE = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)]
+_DRUM = [(1, -3), (3, -1), (3, 1), (-1, 1), (-1, 3), (-3, 1), (-1, -1), (1, -1)]
+
+
+class Case(NamedTuple):
+    name: str
+    domain: Any
+    known: Known
+    accuracies: tuple[float, ...]
+    keywords: dict[str, Any]
+
+
+def _case(name: str, domain: Any, known: Known, accuracies: tuple[float, ...], **more: str) -> Case:
+    return Case(name, domain, known, accuracies, more)
+
+
+def _named(name: str, known: Known, accuracies: tuple[float, ...]) -> Case:
+    return Case(name, name, known, accuracies, {})
+
+
+def _turned(name: str, vertices: ArrayLike, angle: float, known: Known, *accuracies: float) -> Case:
+    cos, sin = math.cos(angle), math.sin(angle)
+    polygon = Polygon(np.asarray(vertices) @ np.array([[cos, sin], [-sin, cos]]) + (0.137, -0.291))
+    return _case(f"{name}, turned", polygon, known, accuracies or _CURVED)
+
+
+def _sector(degrees: float, start: float) -> Case:
+    first, last = start, start + math.radians(degrees)
+    join = "and" if degrees < 180 else "or"
+    sides = f"y*cos({first}) > x*sin({first}) {join} y*cos({last}) < x*sin({last})"
+    known = lowest(exact.sector(math.radians(degrees)))
+    return _case(f"sector of {degrees}°", f"r < 1 and ({sides})", known, _CURVED, box="-1:1,-1:1")
+
+
+def development() -> list[Case]:
+    root2 = math.sqrt(2)
+    graded = lowest(0.25 + (n * math.pi / math.log(2)) ** 2 for n in range(1, 11))
+    return [
+        _named("lshape", published.LSHAPE, _SERIES),
+        _named("gww1", published.DRUM, (1e-3, 1e-5, 1e-7)),
+        _named("slit", published.SLIT, (1e-3, 1e-5, 1e-7)),
+        _named("box:1,sqrt(2)", lowest(exact.box(1, root2)), _SERIES),
+        _named("polygon:3", lowest(exact.equilateral(_ROOT3)), _SERIES),
+        _named("radial:3", lowest(exact.bessel([0.5])), _SERIES),
+        _named("disk", lowest(exact.disk()), _CURVED),
+        _named("ellipse:2,1", published.ELLIPSE, _CURVED),
+        _named("polygon:5", published.PENTAGON, _CURVED),
+        _named("annulus:0.4,1", lowest(exact.annulus(0.4), 9), _CURVED),
+        _named("ball", lowest(exact.ball(), 4), (1e-3,)),
+        _case("Paine", "interval:0,pi", published.PAINE, _SERIES, potential="exp(x)"),
+        _case("graded string", "interval", graded, _SERIES, density="1/(1+x)^2"),
+        _case(
+            "jump in density",
+            "interval",
+            lowest(exact.two_layers(0.501, density=4)),
+            _ROUGH,
+            density="1 + 3*(x > 0.501)",
+        ),
+        _turned("rectangle", [(0, 0), (1, 0), (1, 2), (0, 2)], 0.4, lowest(exact.box(1, 2))),
+        _turned("half square", [(0, 0), (1, 0), (0, 1)], 1.0, lowest(exact.half_square(1))),
+        _turned("L-shape", _LSHAPE, 0.3, published.LSHAPE),
+        _turned("drum", _DRUM, 0.2, published.DRUM, 1e-2, 3e-3),
+        _sector(100, 0.2),
+        _sector(250, 0.5),
+        _case(
+            "disk, moved",
+            "(x - 0.13)^2 + (y + 0.07)^2 < 1",
+            lowest(exact.disk()),
+            _CURVED,
+            box="-1:1.2,-1.1:1",
+        ),
+        _case(
+            "sector by atan2",
+            "r < 1 and abs(atan2(y, x)) < 2.5",
+            lowest(exact.sector(5.0)),
+            (1e-2, 3e-3),
+            box="-1:1,-1:1",
+        ),
+    ]
+
+
+def held_out() -> list[Case]:
+    root2 = math.sqrt(2)
+    half = lowest(exact.equilateral(2, halved=True))
+    return [
+        _named("gww2", published.DRUM, (1e-3, 1e-5, 1e-7)),
+        _named("polygon:6", published.HEXAGON, _SERIES),
+        _named("box:1,sqrt(2),pi/2", lowest(exact.box(1, root2, math.pi / 2)), _SERIES[:2]),
+        _case("Mathieu", "interval:0,pi", published.MATHIEU, _SERIES, potential="2*cos(2*x)"),
+        _case(
+            "jump in diffusion",
+            "interval",
+            lowest(exact.two_layers(1 / 3, diffusion=2)),
+            _ROUGH,
+            diffusion="1 + (x > 1/3)",
+        ),
+        _turned("half equilateral", [(0, 0), (1, 0), (0, _ROOT3)], 0.7, half),
+        _turned("L-shape again", _LSHAPE, 1.1, published.LSHAPE),
+        _sector(65, 1.0),
+        _sector(320, 0.1),
+        _case(
+            "annulus, moved",
+            "0.3 < hypot(x - 0.05, y - 0.11) < 1",
+            lowest(exact.annulus(0.3)),
+            _CURVED,
+            box="-1:1.1,-1:1.2",
+        ),
+        _case(
+            "L-shape, moved",
+            "abs(x - 0.01) < 1 and abs(y) < 1 and (x < 0.01 or y < 0)",
+            published.LSHAPE,
+            _CURVED,
+            box="-1.1:1.1,-1.05:1.2",
+        ),
+    ]
