@@ -71,13 +71,13 @@ def _coefficients(dice: _Dice) -> dict[str, str]:
 def compare(seed: int) -> str:
     """How one case ended: "agreed", "fell back", or a description of the disagreement."""
     dice = _Dice(seed)
-    problem = _shape(dice) | _coefficients(dice) | {"eigenfunctions": False}
+    problem: dict[str, Any] = _shape(dice) | _coefficients(dice) | {"eigenfunctions": False}
     most = dice.pick(3, 8, 8, 20)
     truth = parshift.solve(**problem, lowest=most + 5, solver="direct")
     values = truth.eigenvalues
     first, last = sorted(dice.random.integers(most, size=2).tolist())
     inner = float(dice.random.uniform(values[0], values[most - 1]))
-    selection = dice.pick(
+    selection: dict[str, Any] = dice.pick(
         {"lowest": last + 1},
         {"index": (first + 1, last + 1)},
         {"between": (values[first], values[last])},

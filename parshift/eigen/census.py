@@ -53,6 +53,18 @@ class Census:
                 if not attempts_left:
                     raise
 
+    def at(self, value: float, retries: int = 6) -> Cut:
+        """The cut at a value, or just above it if no factorisation succeeds there."""
+        known = next((cut for cut in self._cuts if cut.value == value), None)
+        if known is not None or not self.bottom.value < value < self.top.value:
+            return known or (self.bottom if value < self.top.value else self.top)
+        try:
+            return self._record(Cut(value, self.solver.count_below(value)))
+        except UnusableShift:
+            if not retries:
+                raise
+            return self.at(value + 1e-6 * self.accuracy.scale(value), retries - 1)
+
     def _record(self, new: Cut) -> Cut:
         if any((cut.value - new.value) * (cut.below - new.below) < 0 for cut in self._cuts):
             raise UnusableShift(f"the eigenvalue count at {new.value:.12g} contradicts another")
@@ -81,7 +93,7 @@ class Census:
             return low, high
         if isinstance(selection, Nearest):
             return self._around_shift(selection)
-        slack = 4 + min(20, (selection.last - selection.first) // 4)
+        slack = 4 + min(12, (selection.last - selection.first) // 4)
         high = self.seek(selection.last, selection.last + slack, upper=True)
         return self.seek(selection.first - 1 - slack, selection.first - 1, upper=False), high
 

@@ -13,11 +13,11 @@ from parshift.eigen.accuracy import Accuracy
 from parshift.eigen.census import Census
 from parshift.eigen.choice import deciding_interval
 from parshift.eigen.coarsest import Caution
+from parshift.eigen.direct import DirectRoute, join_slices
 from parshift.eigen.finish import finish
 from parshift.eigen.hierarchy import Hierarchy, Outlook
 from parshift.eigen.nested import nested_window
-from parshift.eigen.pairs import Eigenpairs, Window, join_pairs
-from parshift.eigen.slicing import selected_windows
+from parshift.eigen.pairs import Eigenpairs, Window
 from parshift.errors import ConvergenceError, InputError
 from parshift.memory import require_memory
 from parshift.selection import Indices, Nearest, Selection
@@ -73,18 +73,10 @@ class _Request:
         vectors = 60 + 2 * self._outlook.pairs * held
         what = f"a direct solve of {op.size} unknowns"
         require_memory(op.comm, factor_cost(op).bytes + 8 * op.size * vectors, what)
-        with DirectSolver(op) as solver:
-            windows = selected_windows(
-                Census(solver, self.accuracy, self._guesses), self._selection
-            )
-            pairs = join_pairs([self._finish(window) for window in windows])
-        if solver.proves_counts:
-            return replace(pairs, certified=True)
-        warning = (
-            "not certified: without MUMPS, the indices and the count come from a factorisation "
-            "that does not pivot"
-        )
-        return replace(pairs, warnings=[warning])
+        with DirectRoute(
+            op, self._selection, self.accuracy, self._keep_vectors, self._guesses
+        ) as route:
+            return join_slices([route.solve(*ends) for ends in route.plan()])
 
     def quickest(self, prefer_multigrid: bool) -> Eigenpairs:
         op = self._op

@@ -15,23 +15,15 @@ from parshift.eigen.choice import deciding_interval
 from parshift.eigen.pairs import Window, join_windows
 from parshift.errors import ConvergenceError
 from parshift.memory import available_bytes
-from parshift.selection import Indices, Nearest, Selection
+from parshift.selection import Nearest
 
 _log = logging.getLogger("parshift")
-_PAIRS_A_SLICE = 80
+PAIRS_A_SLICE = 100
 _MOST_FAILURES = 12
 
 
-def selected_windows(census: Census, selection: Selection) -> Iterator[Window]:
-    """Ascending windows, at least one, that together hold the selection. Collective."""
-    low, high = census.around(selection)
-    if not isinstance(selection, Nearest):
-        places = (
-            range(selection.first - 1, selection.last) if isinstance(selection, Indices) else None
-        )
-        yield from windows_between(census, low, high, places)
-        return
-    # Which pairs are nearest can't be told from one slice.
+def nearest_window(census: Census, selection: Nearest, low: Cut, high: Cut) -> Window:
+    """The window between two cuts, widened if a nearer pair could lie outside. Collective."""
     window = join_windows(list(windows_between(census, low, high)))
     needed = deciding_interval(window, selection, census.accuracy)
     if needed is None or not (
@@ -39,7 +31,7 @@ def selected_windows(census: Census, selection: Selection) -> Iterator[Window]:
         and (high.below == census.top.below or needed[1] < high.value)
     ):
         window, *_ = widened(census, window, low, high, *census.around_index_of(selection))
-    yield window
+    return window
 
 
 def widened(
@@ -59,10 +51,11 @@ def windows_between(
     Slices with none of the `needed` places in the spectrum, counted from 0, are left out.
     """
     op = census.solver.op
-    if high.below <= low.below:
+    needed = needed or range(op.size)
+    if min(high.below, needed.stop) <= max(low.below, needed.start):
         yield Window(np.empty(0), np.empty((op.local_size, 0)), low.below)
         return
-    size = _PAIRS_A_SLICE
+    size = PAIRS_A_SLICE
     while size > 8 and 8 * op.size * (basis_size(size) + 3 * size) > available_bytes(op.comm) / 2:
         size //= 2
     first = low.below
@@ -71,7 +64,7 @@ def windows_between(
         if high.below - low.below > 1.5 * size:
             aim = low.below + size
             end = min(high, census.seek(aim - size // 4, aim + size // 4, upper=True))
-        yield from _solve_slice(census, low, end, needed or range(op.size))
+        yield from _solve_slice(census, low, end, needed)
         low = end
         _log.debug("%d of %d pairs on %d unknowns", low.below - first, high.below - first, op.size)
 
