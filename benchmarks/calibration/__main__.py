@@ -23,13 +23,25 @@ class Outcome(NamedTuple):
     """Whether the error stands out from rounding and from the last digit of the known value."""
 
 
+def _study(case: Case, accuracy: float) -> parshift.Refinement:
+    """The bars of a study that falls short of its accuracy must hold too."""
+    count = len(case.known.eigenvalues)
+    try:
+        return parshift.refine(case.domain, lowest=count, accuracy=accuracy, **case.keywords)
+    except parshift.ConvergenceError as error:
+        if not isinstance(error.result, parshift.Refinement):
+            raise
+        print(f"{case.name}: {error}", file=sys.stderr)
+        return error.result
+
+
 def outcomes(case: Case) -> list[Outcome]:
     known = np.array(case.known.eigenvalues)
     doubt = case.known.precision * np.abs(known)
     floor = np.maximum(10 * doubt, _ABOVE_ROUNDING * np.abs(known))
     found: list[Outcome] = []
     for accuracy in case.accuracies:
-        study = parshift.refine(case.domain, lowest=len(known), accuracy=accuracy, **case.keywords)
+        study = _study(case, accuracy)
         errors = np.maximum(np.abs(study.eigenvalues - known) - doubt, 0)
         found += map(Outcome, errors, study.errors, errors > floor)
     return found

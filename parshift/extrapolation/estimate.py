@@ -16,11 +16,11 @@ from parshift.extrapolation.scatter import CUT_NOISE, inferred_noise, scatter_li
 from parshift.extrapolation.series import series_limit
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
-from parshift.problem import Problem
 
 _ROUNDING = 4 * math.ulp(1.0)
 _LEAST_LEVELS = 3
 _FEW_LEVELS = 5
+_BELOW_SQUARE = 1.85
 _LEAST_SCATTER = {1: 0.1, 2: 0.1, 3: 0.2}
 """The share of the h^2 term that cut edges leave in doubt, times the root of the cells a side."""
 _TRIAL_SERIES = (series([]), series([4 / 3]), series([1.0]))
@@ -94,20 +94,20 @@ def _from_series(
         return allow_for_creep(min(trials, key=lambda each: each.error), spacings, values, 1.0)
     problem = plan.problem
     powers = corner_series(plan.landmarks.corners, cell, graded=problem.diffusion is not None)
-    laplacian = problem == Problem(plan.domain)
-    if isinstance(plan.domain, Radial) and not laplacian:
+    if isinstance(plan.domain, Radial) and not plan.is_certain:
         # An odd power of r is smooth along the radius, but not across the centre.
         powers = series([plan.domain.space_dim + 1.0, plan.domain.space_dim + 2.0])
-    limit = series_limit(spacings, values, value_error, powers, certain=laplacian)
-    return allow_for_creep(limit, spacings, values, powers[0])
+    limit = series_limit(spacings, values, value_error, powers, plan.is_certain)
+    return limit if plan.is_certain else allow_for_creep(limit, spacings, values, powers[0])
 
 
 def _from_scatter(
     plan: Plan, lattices: list[Lattice], spacings: Floats, values: Floats, value_error: float
 ) -> Limit:
     pinned, loose = plan.reentrant_corners(lattices)
-    powers = sorted(m * math.pi / corner.angle for corner in pinned for m in (2, 3))
-    powers = [power for power in powers if power < CUT_NOISE]
+    powers = sorted(2 * math.pi / corner.angle for corner in pinned)
+    # A corner's next term is weak: near h^2, fitting it would only amplify the scatter.
+    powers += [1.5 * power for power in powers if 1.5 * power < _BELOW_SQUARE]
     noise = min(CUT_NOISE, plan.coefficients.power, *(2 * math.pi / c.angle for c in loose))
     if max(lattices[len(lattices) // 2].spacing) > plan.landmarks.gap:
         noise = 1.0
@@ -125,7 +125,7 @@ def _from_scatter(
         # A jump may lie anywhere between the same two nodes, and no value would show it.
         unseen = abs(limit.value) * spacings[-1] / plan.coefficients.spacing
         limit = limit._replace(error=limit.error + float(unseen))
-    return allow_for_creep(limit, spacings, values, lowest)
+    return limit if plan.is_certain else allow_for_creep(limit, spacings, values, lowest)
 
 
 def _bracket(spacings: Floats, values: Floats, value_error: float, power: float) -> Limit:

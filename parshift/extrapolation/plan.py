@@ -39,6 +39,11 @@ class Plan:
         return lattice_for(self.domain, grid)
 
     @property
+    def is_certain(self) -> bool:
+        """Whether the geometry alone accounts for every power in the error."""
+        return self.landmarks.complete and self.problem == Problem(self.domain)
+
+    @property
     def least_levels(self) -> int:
         """Fewer rungs of the ladder can't give a bar to stop on."""
         return 5 if self._aligned_cells else 7

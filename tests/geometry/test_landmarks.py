@@ -1,0 +1,60 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from parshift import Implicit, Polygon
+from parshift.geometry.parse import parse_domain
+
+BOX = "-1:1,-1:1"
+
+
+def degrees(domain):
+    return sorted(round(math.degrees(corner.angle), 4) for corner in domain.landmarks().corners)
+
+
+@pytest.mark.parametrize(
+    ("domain", "angles"),
+    [
+        (parse_domain("lshape"), [90] * 5 + [270]),
+        (parse_domain("slit"), [90] * 6 + [360]),
+        (parse_domain("polygon:5"), [108] * 5),
+        (Implicit("x < 0 or y < 0", BOX), [90] * 5 + [270]),
+        (Implicit("y != 0 or x < 0", BOX), [90] * 6 + [360]),
+        (Implicit("x <= 0 or x > 0", BOX), [90] * 4),
+        (Implicit("r < 0.9 and (x < 0 or y < 0)", BOX), [90, 90, 270]),
+        (Implicit("hypot(x - 0.5, y) < 1 or hypot(x + 0.5, y) < 1", "-2:2,-2:2"), [240, 240]),
+    ],
+)
+def test_corner_angles(domain, angles):
+    assert degrees(domain) == angles
+    assert domain.landmarks().complete
+
+
+@settings(derandomize=True, max_examples=25, deadline=None)
+@given(st.lists(st.floats(0.3, 1), min_size=4, max_size=12), st.booleans())
+def test_a_polygons_angles_have_their_sum(radii, clockwise):
+    turns = np.linspace(0, -2 * np.pi if clockwise else 2 * np.pi, len(radii), endpoint=False)
+    star = Polygon(np.column_stack([radii * np.cos(turns), radii * np.sin(turns)]))
+    turning = sum(math.pi - corner.angle for corner in star.landmarks().corners)
+    assert turning == pytest.approx(2 * math.pi)
+
+
+@pytest.mark.parametrize(
+    "inside", ["min(x, y) < 0", "r < 1 and abs(atan2(y, x)) < 2.5", lambda x, y: x * x + y * y < 1]
+)
+def test_hidden_corners_are_admitted(inside):
+    assert not Implicit(inside, BOX).landmarks().complete
+
+
+@pytest.mark.parametrize("radius", [0.1, 1e-3, 1e-6])
+def test_the_hole_in_an_inequality_is_found(radius):
+    domain = Implicit(f"hypot(x - 0.31, y - 0.17) > {radius}", BOX)
+    assert radius / 2 < domain.landmarks().hole < 8 * radius
+
+
+def test_a_slots_width_is_the_gap():
+    slotted = [(0, 0), (1, 0), (1, 1), (0.51, 1), (0.51, 0.5), (0.5, 0.5), (0.5, 1), (0, 1)]
+    assert Polygon(slotted).landmarks().gap == pytest.approx(0.01)
