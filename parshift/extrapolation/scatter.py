@@ -20,6 +20,8 @@ _MODEL_SAFETY = 2.5
 _NOISE_POWERS = (1.0, 4 / 3, 5 / 3, 2.0, CUT_NOISE)
 _UNLIKELY = 1.0
 _APART = 0.1
+_AMPLE = 5
+"""Degrees of freedom that make a bar credible even where the scatter hides the trend."""
 
 
 def scatter_limit(
@@ -56,7 +58,8 @@ def scatter_limit(
             if biased and not shuffled:
                 error += abs(main.terms[1])
             if error < best.error:
-                best = Limit(main.value, error, error < np.ptp(data) + 100 * value_error)
+                plain = error < np.ptp(data) + 100 * value_error
+                best = Limit(main.value, error, plain or main.spare >= _AMPLE)
     return best
 
 
