@@ -1,10 +1,11 @@
 """The process's two output streams. Rank 0 speaks for the job."""
 
+import json
 import logging
 import os
+import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO
@@ -13,7 +14,8 @@ from parshift.errors import InputError
 from parshift.io.paths import reason
 
 _STDOUT, _STDERR = 1, 2
-_PROGRESS_AFTER_SECONDS = 3.0
+_LONGEST_NEWS = 300
+"""Characters, so that a pipe takes a line whole or not at all."""
 
 
 class Console:
@@ -40,31 +42,60 @@ class Console:
         if self._speaks:
             say(f"warning: {text}")
 
-    def show_progress(self) -> None:
-        """Pass on the library's progress, once the work has gone on for a while."""
-        if self._speaks:
-            log = logging.getLogger("parshift")
-            log.setLevel(logging.INFO)
-            log.addHandler(_Progress())
+    @contextmanager
+    def progress(self, wanted: bool) -> Iterator[None]:
+        """Show the library's progress while the body runs. Print nothing else meanwhile."""
+        ticker = _start_ticker() if wanted and self._speaks else None
+        if ticker is None or ticker.stdin is None:
+            yield
+            return
+        log, relay = logging.getLogger("parshift"), _Relay(ticker.stdin.fileno())
+        log.setLevel(logging.INFO)
+        log.addHandler(relay)
+        with ticker:  # Leaving closes its input, and waits until it has wiped the bar.
+            try:
+                yield
+            finally:
+                log.removeHandler(relay)
 
 
-class _Progress(logging.Handler):
-    def __init__(self) -> None:
+def _start_ticker() -> "subprocess.Popen[bytes] | None":
+    on_terminal = os.isatty(_STDERR) and os.environ.get("TERM") != "dumb"
+    script = os.path.join(os.path.dirname(__file__), "ticker.py")
+    # Plain lines need no installed package, and -S spares the search for them.
+    words = ["-P", script, "bar"] if on_terminal else ["-P", "-S", script]
+    try:
+        return subprocess.Popen(
+            [sys.executable, *words], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL
+        )
+    except OSError:
+        return None
+
+
+class _Relay(logging.Handler):
+    """A record may carry `progress`, a pair (done, total). The work never waits for the ticker."""
+
+    def __init__(self, pipe: int) -> None:
         super().__init__()
-        self._started = time.monotonic()
+        self._pipe = pipe
+        os.set_blocking(pipe, False)
 
     def emit(self, record: logging.LogRecord) -> None:
-        elapsed = time.monotonic() - self._started
-        if elapsed >= _PROGRESS_AFTER_SECONDS:
-            say(f"{elapsed:.0f} s: {record.getMessage()}")
+        done, total = getattr(record, "progress", (0, 0))
+        news = [_one_line(record.getMessage())[:_LONGEST_NEWS], int(done), int(total)]
+        with suppress(OSError):
+            os.write(self._pipe, json.dumps(news).encode() + b"\n")
 
 
 def say(text: str) -> None:
     """One line on stderr, whatever line breaks or control characters the text holds."""
-    line = " ".join(text.splitlines())
-    visible = "".join(char if char.isprintable() else repr(char)[1:-1] for char in line)
     with suppress(OSError):
-        _write(_STDERR, f"parshift: {visible}")
+        _write(_STDERR, f"parshift: {_one_line(text)}")
+
+
+def _one_line(text: str) -> str:
+    line = " ".join(text.splitlines())
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in line)
 
 
 @contextmanager

@@ -30,7 +30,9 @@ def run_job(words: Sequence[str]) -> int:
         if isinstance(parsed, str):
             console.result(parsed)
         else:
-            _deliver(_compute(parsed, console, comm), parsed, console, comm)
+            with console.progress(not parsed.flags.quiet):
+                report = _compute(parsed, console, comm)
+            _deliver(report, parsed, console, comm)
     except (Exception, KeyboardInterrupt) as error:
         return report_failure(error, emergency)
     return 0
@@ -46,8 +48,6 @@ def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
         require_picture(flags.plot, flags.overwrite, comm)
     if flags.json:
         console.reserve_stdout()
-    if not flags.quiet:
-        console.show_progress()
     if not call.command.COMPUTES:
         return call.command.run(flags, comm)
     _start_petsc(call.petsc_options, comm)
@@ -82,7 +82,8 @@ def _deliver(report: Report, call: Invocation, console: Console, comm: MPI.Comm)
             )
     finally:
         if isinstance(report, Result):
-            _save(report, flags)
+            with console.progress(not flags.quiet and bool(flags.output or flags.plot)):
+                _save(report, flags)
     if call.command.COMPUTES and report.failure:
         raise CommandError(report.failure)
 

@@ -4,6 +4,7 @@ Eigenvalues drift from grid to grid and change order, so the block carries guard
 within a margin of the wanted ones. The margin shrinks with the drift that is still to come.
 """
 
+import logging
 import math
 
 import numpy as np
@@ -23,6 +24,7 @@ from parshift.shifted.cycle import SWEEPS, Rung, VCycle
 from parshift.shifted.direct import DirectSolver
 from parshift.shifted.multigrid import MultigridSolver
 
+_log = logging.getLogger("parshift")
 _MOST_STEPS = 30
 _MOST_CYCLES = 3
 _HOPED_RATE = 0.06
@@ -47,7 +49,9 @@ def nested_window(
     with DirectSolver(steps[-1].coarse, "mg_coarse_") as coarsest, np.errstate(all="ignore"):
         census = Census(coarsest, Accuracy(coarsest.op, None, rough=True), guesses)
         climb = _Climb(census, Target(steps[0].fine, selection, accuracy), caution)
-        for grid in reversed(steps):
+        for done, grid in enumerate(reversed(steps), 1):
+            progress = (done, len(steps) + 1)
+            _log.info("on the grid of %d unknowns", grid.fine.size, extra={"progress": progress})
             climb.ascend(grid, grid is steps[0])
         climb.probe()
     return climb.window

@@ -60,13 +60,14 @@ def windows_between(
         size //= 2
     first = low.below
     while low.below < high.below:
+        progress = (low.below - first, high.below - first)
+        _log.info("finding pairs on %d unknowns", op.size, extra={"progress": progress})
         end = high
         if high.below - low.below > 1.5 * size:
             aim = low.below + size
             end = min(high, census.seek(aim - size // 4, aim + size // 4, upper=True))
         yield from _solve_slice(census, low, end, needed)
         low = end
-        _log.debug("%d of %d pairs on %d unknowns", low.below - first, high.below - first, op.size)
 
 
 def _solve_slice(census: Census, low: Cut, high: Cut, needed: range) -> Iterator[Window]:

@@ -19,6 +19,7 @@ from parshift.geometry.domain import Bounds, Domain, Sample
 from parshift.geometry.flush import flush_corners
 from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.lattice import Lattice, Patch
+from parshift.geometry.overhang import cutting_faces
 from parshift.geometry.probing import Probe, signs
 from parshift.geometry.scanning import Crossings, classify, empty_sample, fill
 from parshift.geometry.solids import Box
@@ -58,6 +59,10 @@ class Implicit(Domain):
 
     def landmarks(self) -> Landmarks:
         return condition_landmarks(self._condition, self.bounds)
+
+    def cutting_faces(self) -> list[str]:
+        """The faces of the box that seem to cut the set short, each as "x = 1"."""
+        return list(cutting_faces(self._condition, self.bounds, may_leave=self.text is not None))
 
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:
         if not all(patch):

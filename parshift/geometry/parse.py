@@ -9,10 +9,17 @@ from parshift.errors import InputError
 from parshift.expressions.wording import nearest_name, quoted
 from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
 from parshift.geometry.domain import Domain
+from parshift.geometry.features import read_geojson, read_wkt
 from parshift.geometry.implicit import Implicit
 from parshift.geometry.vertex_file import read_polygon
 
-_READERS = {".csv": read_polygon, ".txt": read_polygon, ".dat": read_polygon}
+_READERS = {
+    ".csv": read_polygon,
+    ".txt": read_polygon,
+    ".dat": read_polygon,
+    ".wkt": read_wkt,
+    ".geojson": read_geojson,
+}
 _OTHER_WORDS = {
     "circle": "disk",
     "sphere": "ball",

@@ -5,6 +5,7 @@ import codecs
 from parshift.errors import InputError
 
 MAX_BYTES = 64 * 2**20
+MAX_VERTICES = 2_000_000
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -30,6 +31,11 @@ def read_text(path: str) -> str:
     if "\0" in text:
         raise InputError("it is not a text file")
     return text.replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").rstrip("\x1a")
+
+
+def require_few_vertices(count: int, things: str = "vertices") -> None:
+    if count > MAX_VERTICES:
+        raise InputError(f"it has more {things} than the limit of {MAX_VERTICES:,}")
 
 
 def _encoding(data: bytes) -> str:

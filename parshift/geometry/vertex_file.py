@@ -10,7 +10,7 @@ from parshift.expressions.wording import quoted
 from parshift.geometry.numerals import read_numerals
 from parshift.geometry.polygon import Polygon
 from parshift.geometry.table import Table, read_table
-from parshift.geometry.text_file import read_text
+from parshift.geometry.text_file import read_text, require_few_vertices
 
 # x, X (mm), x_m, x1, xcoord, POINT_X, pos.x
 _AXIS_NAME = re.compile(r"(?:[a-z]+[ _.])?([xyz])(?:coord|pos|val|[^a-z]|$)", re.IGNORECASE)
@@ -18,7 +18,9 @@ _AXIS_NAME = re.compile(r"(?:[a-z]+[ _.])?([xyz])(?:coord|pos|val|[^a-z]|$)", re
 
 def read_polygon(path: str) -> Polygon:
     try:
-        table = read_table(read_text(path))
+        text = read_text(path)
+        require_few_vertices(max(text.count("\n"), text.count("\r")), "lines")
+        table = read_table(text)
         columns = _named_columns(table) or _unnamed_columns(table)
         polygon = Polygon(np.reshape(_values(table, columns), (-1, 2)))
     except InputError as cause:

@@ -24,6 +24,7 @@ from parshift.results.base import counted
 from parshift.results.decomposition import Decomposition
 from parshift.selection import Indices, Nearest
 from parshift.studies.decompose import DecompositionRequest
+from parshift.studies.fidelity import shape_warnings
 from parshift.studies.resolving import first_lattice, resolution_warning
 from parshift.studies.runtime import petsc_options, versions
 
@@ -39,7 +40,11 @@ def compute_decomposition(request: DecompositionRequest, comm: MPI.Comm) -> Deco
         spaces = Eigenspaces(disc.operator, unit, request.solver)
         expansion = expand(spaces, request.extent, request.projections)
         terms = expansion.terms
-        warnings = [*spaces.warnings, *_doubts(terms)]
+        warnings = [
+            *shape_warnings(request.problem.domain, lattice, comm),
+            *spaces.warnings,
+            *_doubts(terms),
+        ]
         if terms:
             warnings += resolution_warning(disc, terms[-1].eigenvalue)
 

@@ -23,6 +23,7 @@ from parshift.io.tree import Tree
 from parshift.parallel import largest, together
 from parshift.results.iteration import ESTIMATES, Iteration
 from parshift.selection import Nearest
+from parshift.studies.fidelity import shape_warnings
 from parshift.studies.iterate import IterationRequest
 from parshift.studies.resolving import first_lattice, resolution_warning
 from parshift.studies.runtime import petsc_options, versions
@@ -58,6 +59,7 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
         product, root = estimator.inner(start, iterate), math.sqrt(lattice.cell_volume)
         symmetries = symmetry.names if symmetry else []
         warnings = [
+            *shape_warnings(request.problem.domain, lattice, comm),
             *caveats.estimate_warnings(history, iterate, estimator),
             *caveats.seeding_warnings(history, product / estimator.length(start), estimator),
             *_shift_warnings(request, history, resolvent, bool(symmetries)),

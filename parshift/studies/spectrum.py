@@ -20,6 +20,7 @@ from parshift.parallel import largest
 from parshift.results.spectrum import Spectrum
 from parshift.results.verdict import Check
 from parshift.selection import Between
+from parshift.studies.fidelity import shape_warnings
 from parshift.studies.request import Request
 from parshift.studies.resolving import finer_grid, first_lattice, resolution_warning
 from parshift.studies.runtime import petsc_options, versions
@@ -96,7 +97,11 @@ def _spectrum(
         unknowns=int(disc.operator.size),
         ranks=comm.size,
         seconds=largest(comm, time.perf_counter() - started),
-        warnings=[*pairs.warnings, *resolution_warning(disc, _highest(request, pairs.values))],
+        warnings=[
+            *shape_warnings(request.problem.domain, lattice, comm),
+            *pairs.warnings,
+            *resolution_warning(disc, _highest(request, pairs.values)),
+        ],
         _scales=np.asarray(pairs.scales, dtype=np.float64),
         _selection=request.selection,
         _problem=request.problem,

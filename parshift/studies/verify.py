@@ -19,6 +19,7 @@ from parshift.results.loading import load
 from parshift.results.spectrum import Spectrum
 from parshift.results.verdict import Check, Verdict, finite_or_none
 from parshift.selection import Between, Indices
+from parshift.studies.fidelity import shape_warnings
 
 _DEFAULT_TOL = 1e-6
 _EIGENVALUE_TOL = 1e-9
@@ -66,6 +67,7 @@ def verify_file(path: str, comm: MPI.Comm) -> Verdict:
             check = Check(findings + faults, None)
             if check.agrees:
                 check, warnings = compare_with_slepc(disc, spectrum)
+            warnings += shape_warnings(disc.problem.domain, disc.lattice, comm)
     except DamagedResultError as error:
         check = Check([str(error)], None)
     seconds = largest(comm, time.perf_counter() - started)

@@ -19,6 +19,7 @@ from parshift.parallel import largest, on_root
 from parshift.problem import Problem
 from parshift.results.refinement import Refinement
 from parshift.selection import Indices, Nearest
+from parshift.studies.fidelity import box_warnings, loss_warnings
 from parshift.studies.refinement.level import Level
 from parshift.studies.refinement.limits import Limits, find_limits
 from parshift.studies.refinement.solving import highest_wanted, solve_level
@@ -30,6 +31,7 @@ _NODES_A_WAVELENGTH_GIVEN = 3
 _ACCURACY_OF_GIVEN_GRIDS = 1e-8
 """Sets the solver's tolerance where no accuracy was asked for."""
 _SMALL_GRID = 10_000
+_MOST_NODES_TO_REGAIN_A_FEATURE = 100_000
 
 log = logging.getLogger("parshift")
 
@@ -48,7 +50,8 @@ class Study:
         self._finest: GridFunctions | None = None
         self._hopeless_spacing = math.inf
         self._accuracy: float | None = None
-        self._warnings: list[str] = []
+        self._warnings = box_warnings(problem.domain, comm)
+        self._losses: list[str] = []
         self._failure: str | None = None
 
     def run_grids(self, lattices: Sequence[Lattice]) -> None:
@@ -78,7 +81,11 @@ class Study:
                 raise InputError(f"these modes need a finer grid, and {cause}")
             try:
                 if not cause and self._add(lattice, _NODES_A_WAVELENGTH_CHOSEN):
+                    if self._losses and lattice.node_count < _MOST_NODES_TO_REGAIN_A_FEATURE:
+                        continue
                     if goal.is_reached(levels, history[-1]):
+                        if self._losses:
+                            self._failure = f"the error bars can't be trusted: {self._losses[0]}"
                         return
                     cause = on_root(self._comm, lambda: goal.hopeless(levels, history))
             except (ConvergenceError, InputError) as error:
@@ -103,7 +110,7 @@ class Study:
             unknowns=finest.unknowns,
             ranks=comm.size,
             seconds=largest(comm, time.perf_counter() - self._started),
-            warnings=[*self._warnings, *limits.warnings, *_doubts(limits)],
+            warnings=[*self._warnings, *self._losses, *limits.warnings, *_doubts(limits)],
             _grids=np.array([level.lattice.shape for level in self._levels]),
             _spacings=np.array([level.lattice.spacing for level in self._levels]),
             _sequences=limits.sequences,
@@ -139,11 +146,21 @@ class Study:
                 if op.size > _SMALL_GRID:  # Large enough to trust, so spare the next few probes.
                     self._hopeless_spacing = 2 * coarsest
                 return False
-            before = (self._levels[-1], self._finest) if self._finest else None
+            losses = loss_warnings(self._problem.domain, lattice, comm)
+            # Grids that lost a feature were converging to another shape's eigenvalues.
+            afresh = bool(self._losses) and not losses
+            before = (self._levels[-1], self._finest) if self._finest and not afresh else None
             drift = self._history[-1].drift if before else 0.0
             accuracy = self._accuracy or _ACCURACY_OF_GIVEN_GRIDS
             level, modes = solve_level(disc, selection, accuracy, before, drift)
-        limits = on_root(comm, lambda: find_limits(self._plan, [*self._levels, level], selection))
+        trusted = [level] if afresh else [*self._levels, level]
+        limits = on_root(comm, lambda: find_limits(self._plan, trusted, selection))
+        if afresh:
+            self._levels.clear()
+            self._history.clear()
+            if self._accuracy is None:
+                self._warnings.append(f"grids before {_name(lattice)} lose a feature: skipped")
+        self._losses = losses
         self._levels.append(level)
         self._history.append(limits)
         self._finest = modes

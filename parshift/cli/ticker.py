@@ -1,0 +1,67 @@
+"""Draws progress on stderr until its stdin closes. Each line in is [text, done, total] in JSON.
+
+It runs as a process of its own: PETSc holds Python's lock throughout a factorisation, so a thread
+would fall silent just when it is needed. To start quickly it imports nothing of parshift.
+"""
+
+import json
+import os
+import select
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+_QUIET_SECONDS = 3.0
+_TICK_SECONDS = 0.25
+_SECONDS_BETWEEN_LINES = (5.0, 60.0)
+_WITH_TOTAL = "{desc} {percentage:3.0f}%|{bar}| {n}/{total}"
+
+
+def _ticks() -> Iterator[tuple[float, str, int, int]]:
+    """The time so far and the latest news, once the work has gone on for a while."""
+    started, pending = time.monotonic(), b""
+    text, done, total = "working", 0, 0
+    while True:
+        if select.select([0], [], [], _TICK_SECONDS)[0]:
+            if not (data := os.read(0, 1 << 16)):
+                return
+            *lines, pending = (pending + data).split(b"\n")
+            if lines:
+                text, done, total = json.loads(lines[-1])
+        if (elapsed := time.monotonic() - started) >= _QUIET_SECONDS:
+            yield elapsed, text, done, total
+
+
+def _write_lines() -> None:
+    """Ever more rarely, so that a long job's log stays short."""
+    least, most = _SECONDS_BETWEEN_LINES
+    due = 0.0
+    for elapsed, text, done, total in _ticks():
+        if elapsed >= due:
+            count = f" ({done} of {total} done)" if total else ""
+            os.write(2, f"parshift: {elapsed:.0f} s: {text}{count}\n".encode())
+            due = elapsed + min(max(elapsed / 4, least), most)
+
+
+def _draw_bar() -> None:
+    ticks = _ticks()
+    if next(ticks, None) is None:
+        return
+    from tqdm import tqdm
+
+    with tqdm(leave=False, dynamic_ncols=True, bar_format="{desc}") as bar:
+        for elapsed, text, done, total in ticks:
+            bar.n, bar.total = done, total or None
+            bar.bar_format = _WITH_TOTAL if total else "{desc}"
+            bar.set_description_str(f"parshift: {elapsed:.0f} s: {text}")
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # It ends when the job does.
+    with suppress(OSError):
+        if sys.argv[1:] == ["bar"]:
+            with suppress(ImportError):
+                _draw_bar()
+        _write_lines()  # returns at once if the bar has seen the end
