@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
+from parshift.cli import drawing
 from parshift.io.output import output_format
 
 
@@ -41,18 +42,20 @@ def add_result_file(parser: ArgumentParser) -> None:
     parser.add_argument("result", metavar="RESULT.h5", help="a file written with -o")
 
 
-def add_output(parser: ArgumentParser, *, files: bool = True, pictures: bool = False) -> None:
+def add_output(parser: ArgumentParser, *, files: bool = True, draws: str | None = None) -> None:
+    """`draws` is the kind of result, for a command that can draw it."""
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object instead of the table")
     add("--quiet", action="store_true", help="print no progress and no warnings")
     if files:
         add("-o", dest="output", metavar="FILE", help="save to .h5, or the table alone to .csv")
         add("--overwrite", action="store_true", help="replace an output that exists")
-    if pictures:
-        add("--plot", metavar="PICTURE", help="draw the result to .png, .svg or .pdf")
+    if draws:
+        drawing.add_flags(parser, kind=draws)
     parser.set_defaults(output=None, plot=None)
 
 
 def wants_fields(flags: Namespace) -> bool:
     """Whether any output needs functions on the grid, rather than the table alone."""
-    return flags.output is not None and output_format(flags.output) == "hdf5"
+    saves = flags.output is not None and output_format(flags.output) == "hdf5"
+    return saves or drawing.shows_fields(flags)

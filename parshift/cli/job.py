@@ -9,12 +9,14 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
+from parshift.cli import drawing
 from parshift.cli.console import Console, stderr_captured
 from parshift.cli.failure import CommandError, report_failure
 from parshift.cli.parsing import Invocation, parse
 from parshift.errors import InputError
 from parshift.io.output import output_format, require_writable
-from parshift.parallel import together
+from parshift.io.xdmf import is_ours, xdmf_path
+from parshift.parallel import on_root, together
 from parshift.pictures.saving import require_picture, save_picture
 from parshift.results.base import Report, Result
 from parshift.studies.runtime import require_writable_log, start_petsc, unused_petsc_options
@@ -44,6 +46,10 @@ def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
         if output_format(flags.output) == "hdf5":
             import h5py  # noqa: F401  (if it is broken, say so before the work)
         require_writable(flags.output, flags.overwrite, comm)
+        if output_format(flags.output) == "hdf5" and (beside := xdmf_path(flags.output)):
+            ours = on_root(comm, lambda: is_ours(beside, flags.output))
+            require_writable(beside, flags.overwrite or ours, comm)
+    drawing.choice(flags)
     if flags.plot is not None:
         require_picture(flags.plot, flags.overwrite, comm)
     if flags.json:
@@ -77,26 +83,29 @@ def _deliver(report: Report, call: Invocation, console: Console, comm: MPI.Comm)
         with together(comm):
             for warning in () if flags.quiet else report.warnings:
                 console.warning(warning)
-            console.result(
-                json.dumps(report.to_dict(), allow_nan=False) if flags.json else str(report)
-            )
+            if getattr(flags, "prints", True):
+                console.result(
+                    json.dumps(report.to_dict(), allow_nan=False) if flags.json else str(report)
+                )
     finally:
         if isinstance(report, Result):
             with console.progress(not flags.quiet and bool(flags.output or flags.plot)):
-                _save(report, flags)
+                _save(report, flags, call.command.COMPUTES)
     if call.command.COMPUTES and report.failure:
         raise CommandError(report.failure)
 
 
-def _save(result: Result, flags: Namespace) -> None:
+def _save(result: Result, flags: Namespace, computed: bool) -> None:
     # As an exception, a scheduler's SIGTERM lets the half-written draft be removed.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if flags.output is not None:
             result.save(flags.output, overwrite=flags.overwrite)
         if flags.plot is not None:
-            save_picture(result, flags.plot, flags.overwrite)
-    except InputError as error:  # The input was found good before the work began.
-        raise CommandError(str(error)) from error
+            save_picture(result, flags.plot, flags.overwrite, drawing.choice(flags))
+    except InputError as error:
+        if not computed and not isinstance(error.__cause__, OSError):
+            raise  # Such as a mode that the file lacks.
+        raise CommandError(str(error)) from error  # The input was found good before the work.
     finally:
         signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -23,6 +23,8 @@ class Fields(ABC):
     lattice: Lattice
     count: int
     patch: Patch
+    collective = True
+    """Whether `whole` and `thinned` need all the ranks."""
 
     @abstractmethod
     def inside(self, slab: Patch) -> Mask:
@@ -35,6 +37,13 @@ class Fields(ABC):
     @abstractmethod
     def whole(self, number: int) -> Floats:
         """One function on the whole lattice, on every rank."""
+
+    @abstractmethod
+    def thinned(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
+        """The sum of some functions, and the mask of unknowns, at a few nodes, on every rank.
+
+        The ranges of `nodes` may have steps.
+        """
 
 
 class HeldFields(Fields):
@@ -69,6 +78,24 @@ class HeldFields(Fields):
             self._comm.Allreduce(MPI.IN_PLACE, flat[start : start + PIECE_VALUES])
         return values
 
+    def thinned(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
+        """Collective."""
+        rows, rest = np.arange(len(self._positions)), self._positions
+        places, stride = np.zeros_like(rows), 1
+        for mine, wanted in zip(self.patch, nodes, strict=True):
+            rest, along = np.divmod(rest, len(mine) or 1)
+            place, off = np.divmod(along + mine.start - wanted.start, wanted.step)
+            kept = (off == 0) & (place >= 0) & (place < len(wanted))
+            rows, rest, places = rows[kept], rest[kept], (places + stride * place)[kept]
+            stride *= len(wanted)
+        both = np.zeros((2, stride))
+        both[1, places] = 1
+        for number in numbers:
+            both[0, places] += self._columns[rows, number]
+        self._comm.Allreduce(MPI.IN_PLACE, both)
+        values, inside = both.reshape(2, *array_shape(nodes))
+        return values, inside > 0
+
 
 def array_shape(patch: Patch) -> tuple[int, ...]:
     return tuple(len(nodes) for nodes in reversed(patch))
@@ -76,7 +103,7 @@ def array_shape(patch: Patch) -> tuple[int, ...]:
 
 def array_slices(patch: Patch) -> tuple[slice, ...]:
     """Where the patch lies in an array over the whole lattice."""
-    return tuple(slice(nodes.start, nodes.stop) for nodes in reversed(patch))
+    return tuple(slice(nodes.start, nodes.stop, nodes.step) for nodes in reversed(patch))
 
 
 def slabs(patch: Patch) -> Iterator[Patch]:

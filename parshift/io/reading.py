@@ -3,7 +3,7 @@
 import os
 import stat
 import weakref
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 
 import h5py
@@ -91,6 +91,8 @@ class ResultFile:
 class StoredFields(Fields):
     """Functions that stay in their file until they are asked for. Any patch can be read."""
 
+    collective = False
+
     def __init__(self, source: ResultFile, name: str, lattice: Lattice, comm: MPI.Comm) -> None:
         self._source, self._name, self.lattice = source, name, lattice
         with source.opened() as file:
@@ -115,6 +117,15 @@ class StoredFields(Fields):
 
     def whole(self, number: int) -> Floats:
         return self._read((number,))
+
+    def thinned(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
+        values, where = np.zeros(array_shape(nodes)), array_slices(nodes)
+        with self._source.opened() as file:
+            for number in numbers:
+                values += file[self._name][(number, *where)]
+            if not np.isfinite(values).all():
+                raise ValueError(f"/{self._name} holds a value that is not finite")
+        return values, self.inside(nodes)
 
     def _read(self, where: tuple[int | slice, ...]) -> Floats:
         with self._source.opened() as file:

@@ -1,6 +1,5 @@
 """A refinement study's errors against the spacing."""
 
-import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,8 +21,6 @@ def draw_errors(result: Refinement, axes: "Axes") -> None:
     steps, count = result._spacings.max(axis=1), len(result.eigenvalues)
     shown = np.linspace(0, count - 1, min(count, _MOST_CURVES)).round().astype(int)
     axes.set(xscale="log", yscale="log", xlabel="spacing $h$", ylabel=r"$|\lambda_h - \lambda|$")
-    title = textwrap.shorten(result._problem.description, 70, placeholder=" ...")
-    axes.set_title(title, parse_math=False, usetex=False)
     for mode, marker in zip(shown, _MARKERS, strict=False):
         distances = np.abs(result._sequences[:, mode] - result.eigenvalues[mode])
         if (visible := distances > 0).any():

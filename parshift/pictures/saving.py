@@ -1,24 +1,20 @@
 """Picture files, drawn without a display and written whole or not at all."""
 
 import os
-from collections.abc import Callable
+import warnings
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
 from parshift.errors import InputError
 from parshift.io.output import require_writable, staged
 from parshift.parallel import on_root
-from parshift.pictures.refinement import draw_errors
+from parshift.pictures.choice import Choice
+from parshift.pictures.picture import Picture
 from parshift.results.base import Result
-from parshift.results.refinement import Refinement
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _FORMATS = ("png", "svg", "pdf")
-_DRAWINGS: dict[type[Result], Callable[[Any, "Axes"], None]] = {Refinement: draw_errors}
+_DOTS_AN_INCH = 200
 
 
 def require_picture(path: str, overwrite: bool, comm: MPI.Comm) -> None:
@@ -29,11 +25,17 @@ def require_picture(path: str, overwrite: bool, comm: MPI.Comm) -> None:
     require_writable(path, overwrite, comm)
 
 
-def save_picture(result: Result, path: str, overwrite: bool) -> None:
-    """Collective; one rank draws."""
-    kind = _format(path)
+def save_picture(result: Result, path: str, overwrite: bool, choice: Choice | None = None) -> None:
+    """Collective; one rank draws, and it alone reads a result that is in a file."""
+    from parshift.pictures.views import picture_of
+
+    kind, wanted = _format(path), choice or Choice()
+    spread = any(fields.collective for fields in result._fields.values())
+    gathered = picture_of(result, wanted) if spread else None
     with staged(path, overwrite, result._comm) as draft:
-        on_root(result._comm, lambda: _draw(result, draft, kind))
+        on_root(
+            result._comm, lambda: _draw(result, gathered or picture_of(result, wanted), draft, kind)
+        )
 
 
 def _format(path: str) -> str:
@@ -43,9 +45,13 @@ def _format(path: str) -> str:
     return kind
 
 
-def _draw(result: Result, path: str, kind: str) -> None:
+def _draw(result: Result, picture: Picture, path: str, kind: str) -> None:
+    from matplotlib import rc_context
     from matplotlib.figure import Figure  # Unlike pyplot, this never looks for a display.
 
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
-    _DRAWINGS[type(result)](result, figure.add_subplot())
-    figure.savefig(path, format=kind, dpi=200)
+    # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
+    with rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(layout="constrained")
+        picture.fill(figure, result._problem.description)
+        figure.savefig(path, format=kind, dpi=_DOTS_AN_INCH, bbox_inches="tight")

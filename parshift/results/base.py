@@ -1,7 +1,8 @@
 """What all commands' answers have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -17,11 +18,14 @@ from parshift.io.output import output_format, staged
 from parshift.io.paths import PathLike, file_name
 from parshift.io.problems import problem_from, problem_tree
 from parshift.io.tree import Tree
+from parshift.io.xdmf import is_ours, write_xdmf, xdmf_path
 from parshift.parallel import on_root
 from parshift.problem import Problem
 from parshift.results.table import Table
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from parshift.io.reading import ResultFile
 
 
@@ -92,7 +96,7 @@ class Result(Report):
         return super().to_dict() | grid
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write everything to a `.h5` file, or the table alone to a `.csv` file. Collective."""
+        """Write a `.h5` file with a `.xdmf` beside it, or the table alone as `.csv`. Collective."""
         name, comm = file_name(path), self._comm
         if output_format(name) == "csv":
             with staged(name, overwrite, comm) as draft:
@@ -112,8 +116,42 @@ class Result(Report):
             **lattice_tree(self._lattice),
             **self._own_tree(),
         }
-        with staged(name, overwrite, comm) as draft:
+        counts = {field: functions.count for field, functions in fields.items()}
+        with ExitStack() as drafts:  # The description appears last, and only if the result does.
+            if beside := xdmf_path(name):
+                replaceable = overwrite or on_root(comm, lambda: is_ours(beside, name))
+                text = drafts.enter_context(staged(beside, replaceable, comm))
+                numbers = self._numbers()
+                on_root(comm, lambda: write_xdmf(text, name, self._lattice, counts, numbers))
+            draft = drafts.enter_context(staged(name, overwrite, comm))
             write_hdf5(draft, self._KIND, tree, fields, comm)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        view: str | None = None,
+        modes: str | int | Iterable[int] | None = None,
+    ) -> "Figure":
+        """Draw on a new pyplot figure, or on the given axes, a panel each; give the figure.
+
+        `modes` are indices, counted from 1. Collective, unless the result came from `load`.
+        """
+        from parshift.pictures.choice import Choice
+        from parshift.pictures.views import plot
+
+        return plot(self, ax, Choice.parse(view, modes))
+
+    def _repr_html_(self) -> str:
+        notes = [self._heading(), *(f"warning: {warning}" for warning in self.warnings)]
+        return self._table().html([*notes, self.failure] if self.failure else notes)
+
+    def _numbers(self) -> Sequence[int]:
+        """What users call the stored functions: their indices if all are known, else their rows."""
+        indices = [row.get("index") for row in self._table().records()]
+        if indices and all(indices):
+            return [int(index) for index in indices if index]
+        return range(1, self._field(self._FIELD_NAMES[0]).count + 1)
 
     @classmethod
     def _read(cls, source: "ResultFile", comm: MPI.Comm) -> Self:

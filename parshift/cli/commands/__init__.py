@@ -10,5 +10,6 @@ COMMANDS = {
     "decompose": "project a function on the eigenspaces",
     "refine": "extrapolate over grids to the continuous eigenvalues, with error bars",
     "show": "print a result file as the command that wrote it did",
+    "plot": "draw a result file as a picture",
     "check": "verify a result file, by its residuals and against SLEPc",
 }

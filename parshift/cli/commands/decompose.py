@@ -24,7 +24,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--shifts", metavar="S", nargs="+", help="for each S, the nearest that the function has")
     add = parser.add_argument_group("method").add_argument
     add("--solver", metavar="|".join(SOLVERS), default="auto", help="for the shifted systems")
-    shared.add_output(parser)
+    shared.add_output(parser, draws="decomposition")
 
 
 def run(flags: Namespace, comm: MPI.Comm) -> Report:

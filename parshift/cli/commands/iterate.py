@@ -23,7 +23,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--norm", metavar="|".join(NORMS), default="l2", help="for the iterates and the norm ratio")
     add("--rayleigh-shift", action="store_true", help="use each quotient as the next shift")
     add("--keep-symmetry", action="store_true", help="keep the start function's symmetries exactly")
-    shared.add_output(parser)
+    shared.add_output(parser, draws="iteration")
 
 
 def run(flags: Namespace, comm: MPI.Comm) -> Report:

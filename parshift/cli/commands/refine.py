@@ -22,7 +22,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("grids (give one of these)").add_argument
     add("--accuracy", metavar="REL", help="refine until every relative error is within REL")
     add("--grids", metavar="N", nargs="+", help="run these, each as --grid N of solve")
-    shared.add_output(parser, pictures=True)
+    shared.add_output(parser, draws="refinement")
 
 
 def run(flags: Namespace, comm: MPI.Comm) -> Report:

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from mpi4py import MPI
 
+from parshift.cli import drawing
 from parshift.cli import flags as shared
 from parshift.parallel import together
 from parshift.results.base import Report
@@ -16,6 +17,7 @@ COMPUTES = False
 def add_flags(parser: ArgumentParser) -> None:
     shared.add_result_file(parser)
     shared.add_output(parser)
+    drawing.add_flags(parser)
 
 
 def run(flags: Namespace, comm: MPI.Comm) -> Report:

@@ -27,7 +27,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--tol", metavar="TOL", help="the largest relative residual (default 1e-6)")
     add("--certify", action="store_true", help="prove by inertia that none was skipped")
     add("--check", action="store_true", help="compare with SLEPc; exit 1 if it disagrees")
-    shared.add_output(parser)
+    shared.add_output(parser, draws="spectrum")
 
 
 def run(flags: Namespace, comm: MPI.Comm) -> Report:

@@ -1,0 +1,94 @@
+"""The XDMF file that lets ParaView or VisIt open a result. It holds no data of its own.
+
+Modes are steps in time, so that a reader loads one at a time however many there are. Every
+grid is written as 3D, because readers disagree on which plane a 2D one lies in.
+"""
+
+import os
+import re
+import zlib
+from collections.abc import Mapping, Sequence
+from html import escape
+
+from parshift.geometry.lattice import Lattice
+from parshift.io.fields import array_shape
+from parshift.io.layout import INSIDE
+
+_OPENING = '<?xml version="1.0" encoding="UTF-8"?>\n<!-- Written by parshift: {:08x} -->\n'
+_NOT_IN_XML = "[\0-\x1f\ud800-\udfff\ufffe\uffff]"
+
+
+def xdmf_path(result: str) -> str | None:
+    """None if XML can't spell the result's name."""
+    if re.search(_NOT_IN_XML, os.path.basename(result)):
+        return None
+    return result.rpartition(".")[0] + ".xdmf"
+
+
+def is_ours(path: str, result: str) -> bool:
+    """Whether we wrote this file for a result of that name, and nobody has edited it."""
+    if not os.path.isfile(path):
+        return False
+    try:
+        with open(path, encoding="utf-8", newline="") as stream:
+            opening = stream.read(len(_OPENING.format(0)))
+            return "parshift" in opening and opening == _opening(result, stream.read())
+    except (OSError, UnicodeError):
+        return False
+
+
+def write_xdmf(
+    draft: str, result: str, lattice: Lattice, counts: Mapping[str, int], times: Sequence[int]
+) -> None:
+    """`counts` gives each dataset's number of functions; a lone one is shown at every time."""
+    source = escape(f"./{os.path.basename(result)}", quote=False)
+    steps = [
+        _grid(source, lattice, counts, position, time) for position, time in enumerate(times or [0])
+    ]
+    body = (
+        '<Xdmf Version="2.0">\n<Domain>\n'
+        '<Grid Name="modes" GridType="Collection" CollectionType="Temporal">\n'
+        f"{''.join(steps)}</Grid>\n</Domain>\n</Xdmf>\n"
+    )
+    with open(draft, "w", encoding="utf-8", newline="") as stream:
+        stream.write(_opening(result, body) + body)
+
+
+def _opening(result: str, body: str) -> str:
+    return _OPENING.format(zlib.crc32((os.path.basename(result) + body).encode()))
+
+
+def _grid(
+    source: str, lattice: Lattice, counts: Mapping[str, int], position: int, time: int
+) -> str:
+    missing, nodes = 3 - lattice.dim, array_shape(lattice.whole)
+    box = _words(*[1] * missing, *nodes)
+    origin = _words(*[0.0] * missing, *lattice.origin[::-1])
+    spacing = _words(*[min(lattice.spacing)] * missing, *lattice.spacing[::-1])
+    real = 'NumberType="Float" Precision="8"'
+    triple = f'<DataItem Dimensions="3" {real} Format="XML">'
+    lines = [
+        f'<Grid Name="mode" GridType="Uniform"><Time Value="{time}"/>',
+        f'<Topology TopologyType="3DCoRectMesh" Dimensions="{box}"/>',
+        '<Geometry GeometryType="ORIGIN_DXDYDZ">',
+        f"{triple}{origin}</DataItem>{triple}{spacing}</DataItem></Geometry>",
+        f'<Attribute Name="{INSIDE}" Center="Node"><DataItem Dimensions="{box}" NumberType="Char" '
+        f'Precision="1" Format="HDF">{source}:/{INSIDE}</DataItem></Attribute>',
+    ]
+    for name, count in counts.items():
+        if count:
+            start = min(position, count - 1), *[0] * lattice.dim
+            slab = _words(*start, *[1] * len(start), 1, *nodes)
+            lines += [
+                f'<Attribute Name="{name.removesuffix("s")}" Center="Node">',
+                f'<DataItem ItemType="HyperSlab" Dimensions="{box}" {real}>',
+                f'<DataItem Dimensions="3 {len(start)}" NumberType="Int" Format="XML">{slab}'
+                "</DataItem>",
+                f'<DataItem Dimensions="{_words(count, *nodes)}" {real} Format="HDF">'
+                f"{source}:/{name}</DataItem></DataItem></Attribute>",
+            ]
+    return "\n".join([*lines, "</Grid>\n"])
+
+
+def _words(*numbers: float) -> str:
+    return " ".join(map(str, numbers))

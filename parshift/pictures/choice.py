@@ -1,0 +1,68 @@
+"""Which picture of a result is wanted, and of which modes."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+from parshift.errors import InputError
+
+VIEWS = {
+    "spectrum": ("modes", "statistics"),
+    "iteration": ("convergence", "modes"),
+    "decomposition": ("terms", "modes"),
+    "refinement": ("errors", "modes"),
+}
+"""For each kind of result; the usual one first."""
+MANY = 50
+"""Beyond this count of eigenvalues, statistics are the usual picture."""
+_MOST_MODES = 100
+
+
+@dataclass(frozen=True)
+class Choice:
+    view: str | None = None
+    modes: tuple[int, ...] | None = None
+
+    @classmethod
+    def parse(cls, view: object, modes: object) -> "Choice":
+        if not (view is None or isinstance(view, str)):
+            raise InputError(f"the view must be a name, not {view!r}")
+        return cls(view, None if modes is None else _indices(modes))
+
+    def view_for(self, kind: str) -> str | None:
+        """None leaves it to the result."""
+        if self.view is None:
+            return "modes" if self.modes and kind != "decomposition" else None
+        if self.view not in VIEWS[kind]:
+            raise InputError(f"the view must be {' or '.join(VIEWS[kind])}, not {self.view!r}")
+        if self.modes and self.view not in ("modes", "terms"):
+            raise InputError(f"the view {self.view} shows no modes, so none can be chosen")
+        return self.view
+
+    def positions(self, indices: Sequence[int]) -> list[int]:
+        """Where the chosen modes stand among `indices`."""
+        for mode in self.modes or ():
+            if mode not in indices:
+                held = f"{indices[0]} to {indices[-1]}" if indices else "none"
+                raise InputError(f"there is no mode {mode} to draw: the result has {held}")
+        return [indices.index(mode) for mode in self.modes or ()]
+
+
+def _indices(modes: object) -> tuple[int, ...]:
+    mistake = InputError(f"modes must be indices from 1, as in 3,5:8, not {modes!r}")
+    parts = modes.split(",") if isinstance(modes, str) else modes
+    chosen: dict[int, None] = {}
+    for part in parts if isinstance(parts, Iterable) else [parts]:
+        text = str(part) if isinstance(part, str | Integral) else ""
+        if not (match := re.fullmatch(r"\s*(\d{1,18})\s*(?::\s*(\d{1,18})\s*)?", text)):
+            raise mistake
+        first, last = int(match[1]), int(match[2] or match[1])
+        if not 1 <= first <= last:
+            raise mistake
+        chosen |= dict.fromkeys(range(first, last + 1)[: _MOST_MODES + 1])
+        if len(chosen) > _MOST_MODES:
+            raise InputError(f"one picture holds at most {_MOST_MODES} modes")
+    if not chosen:
+        raise mistake
+    return tuple(chosen)

@@ -1,0 +1,150 @@
+"""A section drawn as a curve, or in colour with its nodal lines and the domain's outline."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.lattice import Lattice, Patch
+from parshift.geometry.radial import Radial
+from parshift.io.problems import lost_parts
+from parshift.pictures.outline import Outline, around_nodes, traced
+from parshift.pictures.picture import COLOURS
+from parshift.pictures.sections import Section
+from parshift.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NOISE = 1e-5
+"""Below this share of the peak, a sign may be the solver's error."""
+_MARGIN = 0.02
+
+
+class Painter:
+    """Draws sections of one problem, tracing each plane's outline once."""
+
+    def __init__(self, problem: Problem, lattice: Lattice) -> None:
+        self._problem, self._lattice = problem, lattice
+        self._outlines: dict[Patch, Outline] = {}
+
+    def curve(self, axes: "Axes", section: Section, label: str) -> None:
+        if not axes.lines:
+            axes.axhline(0, color="0.6", linewidth=0.5)
+        axes.plot(self._lattice.coordinates(0, section.nodes[0]), section.values, lw=1, label=label)
+        axes.set_xlabel("$r$" if isinstance(self._problem.domain, Radial) else "$x$")
+        axes.set_xlim(*self._problem.domain.bounds[0])
+
+    def plane(self, axes: "Axes", section: Section, peak: float, title: str) -> None:
+        from matplotlib.collections import LineCollection
+
+        # One more node each way: thinning may have dropped the last, which is on the boundary.
+        lines = [section.nodes[axis] for axis in section.plane]
+        across, up = (
+            self._lattice.coordinates(axis, range(0, line.stop + line.step, line.step))
+            for axis, line in zip(section.plane, lines, strict=True)
+        )
+        values, inside = (np.pad(data, (0, 1)) for data in (section.values, section.inside))
+        if "domain" in lost_parts(self._problem):
+            outline = around_nodes(across, up, inside)
+            x, y = (np.linspace(nodes[0], nodes[-1], 601) for nodes in (across, up))
+            shown = _resampled(inside.astype(float), across, up, x, y) > 1e-9
+        else:
+            outline = self._outline(section)
+            x, y, shown = outline.across, outline.up, outline.inside
+        fine = _resampled(values / (peak or 1), across, up, x, y)
+        half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
+        axes.imshow(
+            np.where(shown, fine, np.nan),
+            cmap=COLOURS,
+            vmin=-1,
+            vmax=1,
+            origin="lower",
+            extent=(x[0] - half_x, x[-1] + half_x, y[0] - half_y, y[-1] + half_y),
+            interpolation="nearest",
+        )
+        # Zero outside, noise, and a change of sign across a wall are not nodal lines.
+        loud = (np.abs(values) > _NOISE * peak).astype(float)
+        cells = np.ix_(_cell(up, y), _cell(across, x))
+        telling = _spread(_resampled(loud, across, up, x, y) > 1e-9)
+        telling &= shown & (_resampled(inside.astype(float), across, up, x, y) > 1e-9)
+        telling &= ~_walled(outline.segments, across, up, inside)[cells]
+        if (fine[telling] > 0).any() and (fine[telling] < 0).any():
+            signed = np.where(telling, fine, np.nan)
+            axes.contour(x, y, signed, levels=[0], colors="0.25", linewidths=0.5)
+        axes.add_collection(
+            LineCollection(_joined(outline.segments), colors="black", lw=0.9, capstyle="round")
+        )
+        self._frame(axes, section, title)
+
+    def _outline(self, section: Section) -> Outline:
+        if section.nodes not in self._outlines:
+            across, up = section.plane
+            domain = self._problem.domain
+            self._outlines[section.nodes] = traced(
+                domain, self._lattice, (across, up), section.nodes
+            )
+        return self._outlines[section.nodes]
+
+    def _frame(self, axes: "Axes", section: Section, title: str) -> None:
+        (left, right), (low, high) = (self._problem.domain.bounds[axis] for axis in section.plane)
+        margin = _MARGIN * max(right - left, high - low)
+        axes.set(xlim=(left - margin, right + margin), ylim=(low - margin, high + margin))
+        axes.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
+        axes.set_title(title, fontsize=9, pad=3)
+        if self._lattice.dim == 3:
+            across, up = section.plane
+            normal = 3 - across - up
+            level = self._lattice.coordinates(normal, section.nodes[normal])[0]
+            level = 0.0 if abs(level) < 1e-9 * self._lattice.spacing[normal] else level
+            label = f"${'xyz'[across]}$   (at ${'xyz'[normal]}$ = {level:.4g})"
+            axes.set_xlabel(label, fontsize=8, labelpad=1)
+            axes.set_ylabel(f"${'xyz'[up]}$", fontsize=8, labelpad=4, rotation=0)
+
+
+def _cell(nodes: Floats, points: Floats) -> Integers:
+    return np.clip(np.searchsorted(nodes, points, side="right") - 1, 0, len(nodes) - 2)
+
+
+def _resampled(values: Floats, across: Floats, up: Floats, x: Floats, y: Floats) -> Floats:
+    """Bilinear: it makes no change of sign that the nodes don't have."""
+    for nodes, points in ((up, y), (across, x)):
+        cell = _cell(nodes, points)
+        share = np.clip((points - nodes[cell]) / (nodes[1] - nodes[0]), 0, 1)[:, None]
+        values = (values[cell] * (1 - share) + values[cell + 1] * share).T
+    return values
+
+
+def _spread(mask: Mask) -> Mask:
+    """Bridge the gap where a nodal line runs exactly along nodes."""
+    bridged = mask.copy()
+    bridged[1:-1] |= mask[:-2] & mask[2:]
+    bridged[:, 1:-1] |= mask[:, :-2] & mask[:, 2:]
+    return bridged
+
+
+def _walled(segments: Floats, across: Floats, up: Floats, inside: Mask) -> Mask:
+    """The cells beside an edge whose two inside ends the outline separates."""
+    ends = (segments - (across[0], up[0])) / (across[1] - across[0], up[1] - up[0])
+    cells = np.zeros_like(inside)
+    for points, nodes, marks in ((ends, inside, cells), (ends[..., ::-1], inside.T, cells.T)):
+        rows = np.floor(points[..., 1]).astype(int)
+        crossing = rows[:, 0] != rows[:, 1]
+        start, stop = points[crossing, 0], points[crossing, 1]
+        row = rows[crossing].max(axis=1).clip(0, len(nodes) - 1)
+        share = (row - start[:, 1]) / (stop[:, 1] - start[:, 1])
+        place = start[:, 0] + share * (stop[:, 0] - start[:, 0])
+        column = place.astype(int).clip(0, nodes.shape[1] - 2)
+        wall = nodes[row, column] & nodes[row, column + 1]
+        marks[row[wall], column[wall]] = marks[row[wall] - 1, column[wall]] = True
+    return cells
+
+
+def _joined(segments: Floats) -> list[Floats]:
+    """A few long lines, which keep a vector file small and its strokes smooth."""
+    import shapely
+
+    if not len(segments):
+        return []
+    lines = shapely.line_merge(shapely.multilinestrings(shapely.linestrings(segments)))
+    return [shapely.get_coordinates(line) for line in shapely.get_parts(lines)]
