@@ -15,16 +15,18 @@ def add_problem(parser: ArgumentParser) -> None:
         help="interval[:A,B], square, cube, box:LX,LY[,LZ], disk[:R], ball[:R], ellipse:A,B, "
         "annulus:RIN,ROUT, lshape, fichera, polygon:N, stadium[:L], gww1, gww2, slit, "
         "radial:N; an "
-        'inequality such as "x**2/4 + y**2 < 1" with --box; or a file of polygon vertices',
+        'inequality such as "x**2/4 + y**2 < 1" with --box; or a file: polygon '
+        "vertices, .wkt, .geojson, a .png or .npy mask, .stl",
     )
-    add("--box", metavar="A:B[,C:D[,E:F]]", help="the box that holds an inequality's domain")
+    add("--box", metavar="A:B[,C:D[,E:F]]", help="the box round an inequality, or a mask's size")
+    add("--invert", action="store_true", help="swap the inside and the outside of a mask")
     add("--potential", metavar="V", help="V of -div(A grad u) + V u = lambda RHO u, in x y z r")
     add("--density", metavar="RHO", help="positive; default 1")
     add("--diffusion", metavar="A", help="positive; default 1")
 
 
 def problem_keywords(flags: Namespace) -> dict[str, Any]:
-    names = ("domain", "box", "potential", "density", "diffusion")
+    names = ("domain", "box", "invert", "potential", "density", "diffusion")
     return {name: getattr(flags, name) for name in names}
 
 

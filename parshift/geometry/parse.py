@@ -11,6 +11,8 @@ from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
 from parshift.geometry.domain import Domain
 from parshift.geometry.features import read_geojson, read_wkt
 from parshift.geometry.implicit import Implicit
+from parshift.geometry.mask_file import MASK_KINDS, read_mask
+from parshift.geometry.stl_file import read_stl
 from parshift.geometry.vertex_file import read_polygon
 
 _READERS = {
@@ -19,6 +21,7 @@ _READERS = {
     ".dat": read_polygon,
     ".wkt": read_wkt,
     ".geojson": read_geojson,
+    ".stl": read_stl,
 }
 _OTHER_WORDS = {
     "circle": "disk",
@@ -32,11 +35,15 @@ _OTHER_WORDS = {
 }
 
 
-def parse_domain(text: str, box: str | Sequence[Any] | None = None) -> Domain:
+def parse_domain(text: str, box: str | Sequence[Any] | None = None, invert: bool = False) -> Domain:
     words = text.strip()
     if not words:
         raise InputError("the domain is empty: give a shape's name, an inequality or a file")
     extension = os.path.splitext(words)[1].lower()
+    if extension in MASK_KINDS:
+        return read_mask(text, box, invert)
+    if invert:
+        raise InputError(f"--invert goes with a .png or .npy mask, not with {quoted(words)}")
     if extension in _READERS:
         _refuse_box(words, box)
         return _READERS[extension](text)
@@ -56,7 +63,7 @@ def _refuse_box(words: str, box: object) -> None:
 
 
 def _why_unknown(words: str, extension: str) -> str:
-    kinds = ", ".join(_READERS)
+    kinds = ", ".join([*_READERS, *MASK_KINDS])
     if re.fullmatch(r"\.[a-z]\w*", extension) or os.path.isfile(words):
         return f"can't read a domain from {quoted(words)}: the known file kinds are {kinds}"
     name = shape_name(words)

@@ -1,5 +1,6 @@
 """A domain as a flat record of strings and arrays, from which it can be built again."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -8,11 +9,14 @@ from numpy.typing import NDArray
 
 from parshift.arrays import Floats
 from parshift.errors import InputError
-from parshift.geometry.bounds import check_bounds
+from parshift.geometry.bounds import check_bounds, parse_box
 from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
 from parshift.geometry.domain import Domain
 from parshift.geometry.implicit import Implicit
 from parshift.geometry.outline import Outline
+from parshift.geometry.pixels import Pixels
+from parshift.geometry.raster import Raster
+from parshift.geometry.surface import Surface
 
 Record: TypeAlias = dict[str, str | float | int | NDArray[Any]]
 
@@ -32,6 +36,24 @@ def to_record(domain: Domain) -> Record | None:
             "ring_sizes": _sizes(domain.rings),
             "slit_sizes": _sizes(domain.slits),
         }
+    if isinstance(domain, Raster):
+        pixels = domain.pixels
+        return {
+            "kind": "mask",
+            "description": text,
+            "box": np.array(domain.frame),
+            "shape": np.array(pixels.shape),
+            "soft": int(pixels.soft),
+            "layers": pixels.data,
+            "offsets": pixels.offsets,
+        }
+    if isinstance(domain, Surface):
+        return {
+            "kind": "surface",
+            "description": text,
+            "vertices": domain.vertices,
+            "triangles": domain.faces,
+        }
     return {"kind": "named", "description": text} if shape_name(text) in SHAPES else None
 
 
@@ -44,7 +66,11 @@ def from_record(record: Mapping[str, Any]) -> Domain:
             return Implicit(text, record["box"])
         if kind == "polygon":
             return _outline(record, text)
-    except (KeyError, TypeError, ValueError) as error:
+        if kind in ("mask", "surface"):
+            domain = _raster(record) if kind == "mask" else _surface(record)
+            domain.description = text
+            return domain
+    except (LookupError, TypeError, ValueError, zlib.error) as error:
         raise InputError(f"the stored domain is damaged: {error}") from None
     raise InputError(f"the stored domain is of an unknown kind, {kind!r}")
 
@@ -55,6 +81,19 @@ def _sizes(paths: Sequence[Floats]) -> NDArray[np.int64]:
 
 def _text(value: object) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _raster(record: Mapping[str, Any]) -> Domain:
+    shape = tuple(map(int, record["shape"]))
+    pixels = Pixels(shape, bool(record["soft"]), record["layers"], record["offsets"])
+    return Raster(pixels, parse_box(record["box"]))
+
+
+def _surface(record: Mapping[str, Any]) -> Domain:
+    vertices, faces = record["vertices"], record["triangles"]
+    if vertices[faces].shape[1:] != (3, 3):
+        raise InputError("its triangles don't have three corners in space")
+    return Surface(vertices, faces)
 
 
 def _outline(record: Mapping[str, Any], description: str) -> Domain:

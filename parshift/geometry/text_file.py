@@ -16,15 +16,15 @@ _BYTE_ORDER_MARKS = (
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_text(path: str) -> str:
+def read_text(path: str, limit: int = MAX_BYTES) -> str:
     """Messages leave naming the file to the caller."""
     try:
         with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(limit + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"can't read it: {getattr(error, 'strerror', error)}") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
+    if len(data) > limit:
+        raise InputError(f"it is larger than the limit of {limit // 2**20} MiB")
     if data.startswith(_WORKBOOK_SIGNATURES):
         raise InputError("it is a workbook or an archive, not text; save it as CSV")
     text = data.decode(_encoding(data), errors="replace")

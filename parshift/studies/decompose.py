@@ -49,6 +49,7 @@ def decompose(
     *,
     function: FunctionLike | PathLike | ArrayLike,
     box: BoxLike | None = None,
+    invert: bool = False,
     potential: FunctionLike | None = None,
     density: FunctionLike | None = None,
     diffusion: FunctionLike | None = None,
@@ -70,7 +71,7 @@ def decompose(
     """
     comm = communicator(comm)
     problem = make_problem(
-        domain, box, comm, potential=potential, density=density, diffusion=diffusion
+        domain, box, comm, invert=invert, potential=potential, density=density, diffusion=diffusion
     )
     with together(comm):
         source = _source(function, problem.domain)

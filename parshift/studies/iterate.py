@@ -43,6 +43,7 @@ def iterate(
     domain: DomainLike,
     *,
     box: BoxLike | None = None,
+    invert: bool = False,
     potential: FunctionLike | None = None,
     density: FunctionLike | None = None,
     diffusion: FunctionLike | None = None,
@@ -65,7 +66,7 @@ def iterate(
     """
     comm = communicator(comm)
     problem = make_problem(
-        domain, box, comm, potential=potential, density=density, diffusion=diffusion
+        domain, box, comm, invert=invert, potential=potential, density=density, diffusion=diffusion
     )
     with together(comm):
         if shift is None:

@@ -17,7 +17,7 @@ from parshift.io.paths import PathLike, file_name
 from parshift.parallel import on_root, together
 from parshift.problem import Coefficient, Problem
 from parshift.selection import Between, Indices, Nearest, Selection
-from parshift.studies.values import items, positive, real, whole
+from parshift.studies.values import items, positive, real, switch, whole
 
 DomainLike: TypeAlias = Domain | PathLike
 BoxLike: TypeAlias = str | Sequence[Sequence[float]]
@@ -32,12 +32,13 @@ def make_problem(
     box: BoxLike | None,
     comm: MPI.Comm,
     *,
+    invert: bool = False,
     potential: FunctionLike | None = None,
     density: FunctionLike | None = None,
     diffusion: FunctionLike | None = None,
 ) -> Problem:
     """Collective: a shape's file is read by one rank."""
-    shape = _make_domain(domain, box, comm)
+    shape = _make_domain(domain, box, switch("invert", invert), comm)
     given = {"potential": potential, "density": density, "diffusion": diffusion}
     with together(comm):
         coefficients = {
@@ -61,10 +62,12 @@ def make_function(name: str, value: object, domain: Domain) -> Coefficient:
     return expression
 
 
-def _make_domain(domain: DomainLike, box: BoxLike | None, comm: MPI.Comm) -> Domain:
+def _make_domain(domain: DomainLike, box: BoxLike | None, invert: bool, comm: MPI.Comm) -> Domain:
     if isinstance(domain, Domain):
         if box is not None:
             raise InputError("box goes with an inequality; a domain object has its own bounds")
+        if invert:
+            raise InputError("invert goes with a .png or .npy mask, not with a domain object")
         return domain
     if not isinstance(domain, str | os.PathLike):
         raise InputError(
@@ -72,7 +75,7 @@ def _make_domain(domain: DomainLike, box: BoxLike | None, comm: MPI.Comm) -> Dom
             f"such as Polygon, not {reprlib.repr(domain)}"
         )
     text = domain if isinstance(domain, str) else file_name(domain)
-    return on_root(comm, lambda: parse_domain(text, box))
+    return on_root(comm, lambda: parse_domain(text, box, invert))
 
 
 def make_lattice(domain: Domain, grid: object, spacing: object) -> Lattice | None:

@@ -26,6 +26,7 @@ def refine(
     domain: DomainLike,
     *,
     box: BoxLike | None = None,
+    invert: bool = False,
     potential: FunctionLike | None = None,
     density: FunctionLike | None = None,
     diffusion: FunctionLike | None = None,
@@ -46,7 +47,7 @@ def refine(
     """
     comm = communicator(comm)
     problem = make_problem(
-        domain, box, comm, potential=potential, density=density, diffusion=diffusion
+        domain, box, comm, invert=invert, potential=potential, density=density, diffusion=diffusion
     )
     with together(comm):
         selection = make_selection(lowest=lowest, index=index, shift=shift)

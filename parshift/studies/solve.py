@@ -26,6 +26,7 @@ def solve(
     domain: DomainLike,
     *,
     box: BoxLike | None = None,
+    invert: bool = False,
     potential: FunctionLike | None = None,
     density: FunctionLike | None = None,
     diffusion: FunctionLike | None = None,
@@ -52,7 +53,7 @@ def solve(
     """
     comm = communicator(comm)
     problem = make_problem(
-        domain, box, comm, potential=potential, density=density, diffusion=diffusion
+        domain, box, comm, invert=invert, potential=potential, density=density, diffusion=diffusion
     )
     with together(comm):
         request = Request(
