@@ -54,8 +54,24 @@ class Survey:
                 if all(part.start > 0 and part.stop < len(side) for part in box):
                     around = tuple(slice(part.start - 1, part.stop + 1) for part in box)
                     if inside[around].any() and not inside[box][labels[box] == number].any():
-                        size = min(size, float((labels[box].shape * self.steps).max()))
+                        extent = float((labels[box].shape * self.steps).max())
+                        if extent < size and self._is_island(labels == number):
+                            size = extent
         return size
+
+    def _is_island(self, cells: Mask) -> bool:
+        """The tip of a sharp notch breaks into islands too, which a closer look joins up."""
+        from scipy import ndimage
+
+        points = self.points[:, cells]
+        closer = self._around(points.min(axis=1), points.max(axis=1))
+        side = (closer.values < 0) == (self.values[cells][0] < 0)
+        labels, _ = ndimage.label(side, np.ones((3,) * side.ndim))
+        offsets = (points.T - np.transpose(closer.bounds)[0]) / closer.steps
+        own = labels[tuple(offsets.astype(int).T)]
+        border = np.ones_like(side)
+        border[(slice(1, -1),) * side.ndim] = False
+        return not np.isin(own[own > 0], labels[border]).any()
 
     def gradient(self, point: Floats) -> Floats:
         nudges = np.diag(1e-3 * self.steps)
@@ -66,8 +82,11 @@ class Survey:
         """Of the cells around the value nearest zero."""
         nearest = np.argmin(np.where(np.isnan(self.values), np.inf, np.abs(self.values)))
         centre = self.points.reshape(len(self.bounds), -1)[:, nearest]
+        return self._around(centre, centre)
+
+    def _around(self, first: Floats, last: Floats) -> "Survey":
         low, high = np.transpose(self.bounds)
-        ends = np.maximum(centre - 3 * self.steps, low), np.minimum(centre + 3 * self.steps, high)
+        ends = np.maximum(first - 3 * self.steps, low), np.minimum(last + 3 * self.steps, high)
         return Survey(self.level, tuple(zip(*ends, strict=True)))
 
 

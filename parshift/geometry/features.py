@@ -13,7 +13,11 @@ from parshift.geometry.polygon import Polygon
 from parshift.geometry.text_file import read_text, require_few_vertices
 
 _DEEPEST_NESTING = 32
-_WKT_COMMENT = re.compile(r"(?:#|//|--)[^\r\n]*")
+_WKT_COMMENT = re.compile(r"(?:#|//|--|```)[^\r\n]*")
+# Outside strings: comments, Markdown's fences and trailing commas.
+_JSON_EXTRAS = re.compile(r"""("(?:[^"\\]|\\.)*+")|(?:#|//|```)[^\r\n]*|,(?=\s*[\]}])""")
+# In Asian code pages a letter's second byte may read as a backslash.
+_STRAY_BACKSLASH = re.compile(r'(?<=[^\x00-\x7f])\\(?!["\\/])')
 _WKT_PREFIX = re.compile(r"""[\s,;"']*(?:WKT\b[\s"']*)?(?:SRID=\d+\s*;\s*)?""")
 _WKT_EMPTY = re.compile(r"[A-Z ]+\bEMPTY\b")
 _MEMBERS = {"featurecollection": "features", "geometrycollection": "geometries"}
@@ -75,6 +79,7 @@ def _wkt_pieces(text: str) -> Iterator[str]:
 
 def _json_objects(text: str) -> Iterator[Any]:
     """One object, or several one after another."""
+    text = _JSON_EXTRAS.sub(r"\1", _STRAY_BACKSLASH.sub("", text))
     decoder, at = json.JSONDecoder(strict=False), 0
     word = re.compile(r"\S")  # Record separators count as space.
     while found := word.search(text, at):
@@ -94,7 +99,7 @@ def _polygons(item: Any) -> Iterator[Any]:
     fields = {key.lower(): value for key, value in item.items()}
     if "type" not in fields:
         raise InputError('it is not GeoJSON: an object has no "type"')
-    kind = str(fields["type"]).lower()
+    kind = str(fields["type"]).strip().lower()
     if kind in _MEMBERS:
         for member in fields[_MEMBERS[kind]]:
             yield from _polygons(member)
@@ -110,9 +115,9 @@ def _polygons(item: Any) -> Iterator[Any]:
 
 def _flat_polygon(rings: Any) -> Polygon:
     try:
-        paths = [np.array(ring) for ring in rings]
-        well_formed = all(path.ndim == 2 and path.dtype.kind in "iuf" for path in paths)
-    except ValueError:
+        paths = [np.array(ring, dtype=np.float64) for ring in rings]
+        well_formed = all(path.ndim == 2 for path in paths)
+    except (ValueError, OverflowError):
         well_formed = False
     if not well_formed:
         raise InputError("a ring must be a list of positions, each with the same count of numbers")

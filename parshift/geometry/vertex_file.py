@@ -37,6 +37,8 @@ def _named_columns(table: Table) -> Sequence[int]:
     first = table.rows[0]
     for names in table.headers:
         axes = [found[1].lower() if (found := _AXIS_NAME.match(name)) else "" for name in names]
+        if len(first.numeric) == 2 and _is_index_and_one_axis(table, axes):
+            raise InputError("it has an index and one coordinate, but a vertex needs x and y")
         if axes.count("x") != 1 or axes.count("y") != 1:
             continue
         columns = [axes.index("x"), axes.index("y")]
@@ -46,6 +48,11 @@ def _named_columns(table: Table) -> Sequence[int]:
             raise InputError("its z column varies, but a polygon lies in the x-y plane")
         return columns
     return []
+
+
+def _is_index_and_one_axis(table: Table, axes: Sequence[str]) -> bool:
+    index, other = table.rows[0].numeric
+    return not axes[index] and axes[other] == "x" and _is_index(table, index)
 
 
 def _unnamed_columns(table: Table) -> Sequence[int]:
