@@ -14,6 +14,7 @@ from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.layout import Layout
 from parshift.geometry.outline import Outline
+from parshift.geometry.pinholes import smallest_hole
 from parshift.geometry.radial import Radial
 from parshift.geometry.skeleton import Skeleton
 from parshift.geometry.solids import Box, Hollowed, RoundedShape
@@ -52,7 +53,7 @@ def losses(domain: Domain, lattice: Lattice, skeletons: list[Skeleton]) -> list[
     if isinstance(domain, Outline):
         return list(_against_outline(domain, *skeletons))
     found = list(_against_finer(*skeletons)) if skeletons else []
-    if lattice.dim > 1 and (size := domain.landmarks().hole) < max(lattice.spacing):
+    if lattice.dim > 1 and (size := smallest_hole(domain)) < max(lattice.spacing):
         found.append(_small_hole(size, ""))
     return found
 

@@ -133,3 +133,13 @@ def test_every_study_warns():
 def test_refine_drops_the_grids_that_lose_a_channel():
     found = parshift.refine(dumbbell(0.52, 0.58), grids=[31, 61, 121], lowest=1)
     assert "grids before grid 61 x 21 lose a feature: skipped" in found.warnings
+
+
+@pytest.mark.parametrize("pricked", [False, True])
+def test_a_mask_warns_of_a_pinhole_but_not_of_its_pixels(shared_tmp, pricked):
+    mask = np.hypot(*np.ogrid[-1:1:600j, -1:1:600j]) < 0.9
+    mask[211, 317] = not pricked
+    path = shared_tmp / f"{MPI.COMM_WORLD.rank}.npy"
+    np.save(path, mask)
+    found = warnings(parse_domain(str(path), box=BOX), 33)
+    assert "a hole" in found if pricked else not found
