@@ -51,7 +51,8 @@ class Plan:
     @property
     def coarsest_spacing(self) -> float:
         """A coarser grid may miss a hole or a well altogether, so its values say nothing."""
-        return min(self.landmarks.hole / 1.5, self.coefficients.spacing)
+        smallest = min(self.landmarks.hole, self.landmarks.detail)
+        return min(smallest / 1.5, self.coefficients.spacing)
 
     def ladder(self) -> Iterator[Lattice]:
         """Ever finer lattices that cover the domain, without end."""

@@ -28,3 +28,5 @@ class Landmarks:
     """The size of the smallest obstacle, which a coarser grid may miss altogether."""
     gap: float = math.inf
     """The narrowest slot or neck, which a coarser grid takes for a slit or a wall."""
+    detail: float = math.inf
+    """The size of other features that a coarser grid may miss, such as a mask's pixels."""

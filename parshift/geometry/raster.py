@@ -64,8 +64,9 @@ class Raster(ScannedDomain):
             ):
                 pair = np.searchsorted(needed[other], pair[:, lines])
                 levels = self._between(levels, at, pair, share[lines])
-            line, found = _half_levels(levels.reshape(-1, stop - first), self.pixels.full / 2)
-            positions = window.steps(axis, self._place(axis, first + found))
+            levels = levels.reshape(-1, stop - first)
+            line, found = _half_levels(levels, self.pixels.full / 2, first)
+            positions = window.steps(axis, self._place(axis, found))
             parts.append(Crossings(starts[np.ix_(*chosen)].ravel()[line], positions))
         return Crossings.joined(parts)
 
@@ -100,10 +101,10 @@ class Raster(ScannedDomain):
         return np.asarray(below + share * (above.astype(np.float64) - below))
 
 
-def _half_levels(levels: Integers, half: float) -> tuple[Integers, Floats]:
+def _half_levels(levels: Integers, half: float, first: int = 0) -> tuple[Integers, Floats]:
     """The row and the place of each passage through the half level. Rows end in walls."""
     line, face = np.nonzero(np.diff(levels > half, axis=1, prepend=False, append=False))
-    places = face.astype(np.float64)
+    places = (first + face).astype(np.float64)
     inner = (face > 0) & (face < levels.shape[1])
     before, after = (levels[line[inner], face[inner] + step] - half for step in (-1, 0))
     places[inner] += before / (before - after) - 0.5

@@ -40,14 +40,14 @@ def shell_labels(faces: Integers) -> Integers:
     return components(len(faces), *_sharing(*edge_ends(pairs[counts % 2 == 1]))[1:])[patches]
 
 
-def smallest_feature(vertices: Floats, faces: Integers) -> float:
-    """The size of the smallest shell, or network of creases such as the rim of a bore."""
+def smallest_features(vertices: Floats, faces: Integers) -> tuple[float, float]:
+    """The sizes of the smallest shell and network of creases, such as the rim of a bore."""
     keys, one, other = _sharing(edge_keys(faces), np.arange(faces.size) // 3)
     normals = area_vectors(vertices, faces)
     areas = np.linalg.norm(normals, axis=1)
     alignment = np.abs((normals[one] * normals[other]).sum(axis=1))
     creases = keys[alignment < _CREASE * areas[one] * areas[other]]
-    return min(_least_size(vertices, edge_ends(edges)) for edges in (keys, creases))
+    return _least_size(vertices, edge_ends(keys)), _least_size(vertices, edge_ends(creases))
 
 
 def area_vectors(vertices: Floats, faces: Integers) -> Floats:

@@ -8,7 +8,7 @@ from parshift.geometry.domain import Bounds
 from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.piercing import Hits, pierce
 from parshift.geometry.scanning import Crossings, ScannedDomain
-from parshift.geometry.shells import FILE_ROUNDING, smallest_feature
+from parshift.geometry.shells import FILE_ROUNDING, smallest_features
 from parshift.geometry.window import Window
 
 _MOST_VERTICES = 5000
@@ -29,7 +29,8 @@ class Surface(ScannedDomain):
 
     def landmarks(self) -> Landmarks:
         vertices = self.vertices if len(self.vertices) <= _MOST_VERTICES else None
-        return Landmarks(vertices, hole=smallest_feature(self.vertices, self.faces))
+        shell, creases = smallest_features(self.vertices, self.faces)
+        return Landmarks(vertices, hole=shell, detail=creases)
 
     def crossings(self, window: Window, axis: int) -> Crossings:
         lines, hits = self._hits(window, axis)
