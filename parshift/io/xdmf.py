@@ -42,6 +42,8 @@ def write_xdmf(
 ) -> None:
     """`counts` gives each dataset's number of functions; a lone one is shown at every time."""
     source = escape(f"./{os.path.basename(result)}", quote=False)
+    if ":" in source:  # What precedes a first colon is read as the kind of storage.
+        source = f"FILE:{source}"
     steps = [
         _grid(source, lattice, counts, position, time) for position, time in enumerate(times or [0])
     ]

@@ -45,7 +45,8 @@ def terms(result: Decomposition, chosen: Sequence[int]) -> Picture:
         return Picture([curves], size=(WIDTH, 2.6), remark=remark, banner=spectrum)
     peak = max(float(np.abs(cut.values).max()) for cut in cuts.values())
     panels: list[Panel] = [
-        partial(painter.plane, section=cut, peak=peak, title=title) for title, cut in cuts.items()
+        partial(painter.plane, section=cut, peak=peak, title=title, vanishes=cut is part)
+        for title, cut in cuts.items()
     ]
     return Picture(panels, 3, panel_size(result, 3), f"$u$ / {peak:.3g}", remark, spectrum)
 

@@ -35,7 +35,10 @@ class Painter:
         axes.set_xlabel("$r$" if isinstance(self._problem.domain, Radial) else "$x$")
         axes.set_xlim(*self._problem.domain.bounds[0])
 
-    def plane(self, axes: "Axes", section: Section, peak: float, title: str) -> None:
+    def plane(
+        self, axes: "Axes", section: Section, peak: float, title: str, vanishes: bool = True
+    ) -> None:
+        """`vanishes` says whether the function falls to zero at the boundary."""
         from matplotlib.collections import LineCollection
 
         # One more node each way: thinning may have dropped the last, which is on the boundary.
@@ -45,14 +48,18 @@ class Painter:
             for axis, line in zip(section.plane, lines, strict=True)
         )
         values, inside = (np.pad(data, (0, 1)) for data in (section.values, section.inside))
-        if "domain" in lost_parts(self._problem):
+        if lost := "domain" in lost_parts(self._problem):
             outline = around_nodes(across, up, inside)
             x, y = (np.linspace(nodes[0], nodes[-1], 601) for nodes in (across, up))
-            shown = _resampled(inside.astype(float), across, up, x, y) > 1e-9
         else:
             outline = self._outline(section)
-            x, y, shown = outline.across, outline.up, outline.inside
+            x, y = outline.across, outline.up
+        weights = _resampled(inside.astype(float), across, up, x, y)
+        known = weights > 1e-9
+        shown = known if lost else outline.inside
         fine = _resampled(values / (peak or 1), across, up, x, y)
+        if not vanishes:
+            fine[known] /= weights[known]
         half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
         axes.imshow(
             np.where(shown, fine, np.nan),
@@ -67,7 +74,7 @@ class Painter:
         loud = (np.abs(values) > _NOISE * peak).astype(float)
         cells = np.ix_(_cell(up, y), _cell(across, x))
         telling = _spread(_resampled(loud, across, up, x, y) > 1e-9)
-        telling &= shown & (_resampled(inside.astype(float), across, up, x, y) > 1e-9)
+        telling &= shown & known
         telling &= ~_walled(outline.segments, across, up, inside)[cells]
         if (fine[telling] > 0).any() and (fine[telling] < 0).any():
             signed = np.where(telling, fine, np.nan)

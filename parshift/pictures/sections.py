@@ -52,8 +52,7 @@ def places(
     # Of equal peaks the most central, so that rounding does not choose.
     peaks = np.argwhere(sizes >= (1 - 1e-4) * sizes.max())
     peak = peaks[np.abs(2 * peaks + 1 - sizes.shape).sum(axis=1).argmin()][::-1]
-    through = [sparse[axis][at : at + 1] for axis, at in enumerate(peak.tolist())]
-    fixed = [range(line[0], line[0] + 1) for line in through]
+    fixed = [range(line[at], line[at] + 1) for line, at in zip(sparse, peak.tolist(), strict=True)]
     return [
         (plane, tuple(nodes[axis] if axis in plane else fixed[axis] for axis in range(3)))
         for plane in _PLANES

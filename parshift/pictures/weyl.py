@@ -14,7 +14,7 @@ from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
 from parshift.problem import Problem
 
-_NODES = {1: 4001, 2: 301, 3: 65}
+_NODES = {1: 4001, 2: 301, 3: 97}
 
 
 def weyl_count(problem: Problem, lattice: Lattice, values: Floats) -> Floats:

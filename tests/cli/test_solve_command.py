@@ -40,7 +40,7 @@ def test_json_is_printed_once_and_shown_again_from_the_file(parshift_cli, tmp_pa
     assert (
         parshift_cli("show", "r.h5", "--json", ranks=4 - ranks, cwd=tmp_path).stdout == run.stdout
     )
-    assert [path.name for path in tmp_path.iterdir()] == ["r.h5"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["r.h5", "r.xdmf"]
 
 
 def test_table_and_csv(parshift_cli, tmp_path):
