@@ -1,5 +1,6 @@
 """A selection by the direct route, as slices that can be solved in any order and by any ranks."""
 
+import logging
 from dataclasses import replace
 from itertools import pairwise
 
@@ -16,6 +17,7 @@ from parshift.errors import ConvergenceError
 from parshift.selection import Indices, Nearest, Selection
 from parshift.shifted.direct import DirectSolver
 
+_log = logging.getLogger("parshift")
 _UNPROVEN = (
     "not certified: without MUMPS, the indices and the count come from a factorisation that "
     "does not pivot"
@@ -41,6 +43,7 @@ class DirectRoute:
         self._accuracy = accuracy
         self._keep_vectors = keep_vectors
         self._guesses = guesses
+        self._planned = range(0)
 
     def __enter__(self) -> "DirectRoute":
         self._census = Census(DirectSolver(self._op), self._accuracy, self._guesses)
@@ -52,6 +55,7 @@ class DirectRoute:
     def plan(self) -> list[tuple[float, float]]:
         """Ascending slices, at least one, with about equal counts by Weyl's law."""
         low, high = self._census.around(self._selection)
+        self._planned = range(low.below, high.below)
         count = round((high.below - low.below) / PAIRS_A_SLICE)
         # Which pairs are nearest a shift can't be told from one slice.
         if count < 2 or isinstance(self._selection, Nearest):
@@ -65,6 +69,8 @@ class DirectRoute:
         """The selected pairs in one slice of the plan; there may be none."""
         census, selection = self._census, self._selection
         low, high = census.at(start), census.at(stop)
+        progress = (low.below - self._planned.start, len(self._planned))
+        _log.info("finding pairs on %d unknowns", self._op.size, extra={"progress": progress})
         if isinstance(selection, Nearest):
             windows = iter([nearest_window(census, selection, low, high)])
         elif isinstance(selection, Indices):

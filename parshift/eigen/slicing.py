@@ -60,8 +60,9 @@ def windows_between(
         size //= 2
     first = low.below
     while low.below < high.below:
-        progress = (low.below - first, high.below - first)
-        _log.info("finding pairs on %d unknowns", op.size, extra={"progress": progress})
+        if low.below > first:  # A single slice is the caller's to report.
+            progress = (low.below - first, high.below - first)
+            _log.info("finding pairs on %d unknowns", op.size, extra={"progress": progress})
         end = high
         if high.below - low.below > 1.5 * size:
             aim = low.below + size
