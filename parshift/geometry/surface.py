@@ -46,7 +46,7 @@ class Surface(ScannedDomain):
         points = np.array([self._steps(window, each) for each in (axis, one, other)])
         hits = pierce(points, self.faces, columns, rows)
         lines = (hits.columns - columns.start) * window.stride(one)
-        return lines + (hits.rows - rows.start) * window.stride(other), hits
+        return np.add(lines, (hits.rows - rows.start) * window.stride(other)), hits
 
     def _steps(self, window: Window, axis: int) -> Floats:
         """A vertex that misses a plane of nodes by the file's rounding is put on it."""

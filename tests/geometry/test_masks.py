@@ -2,6 +2,7 @@ import struct
 
 import numpy as np
 import pytest
+from geometry.sampling import assert_same, dense, lowest, sampled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -13,7 +14,6 @@ from parshift.geometry.parse import parse_domain
 from parshift.geometry.pixels import Pixels
 from parshift.geometry.raster import Raster
 from parshift.geometry.records import from_record, to_record
-from geometry.sampling import assert_same, dense, lowest, sampled
 
 ELL = np.zeros((8, 10), dtype=bool)
 ELL[1:7, 2:5] = ELL[4:7, 2:8] = True  # as a picture shows it, the top right quarter is missing

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import trimesh
+from geometry.sampling import assert_same, dense, lowest, sampled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
@@ -10,7 +11,6 @@ from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
 from parshift.geometry.records import from_record, to_record
 from parshift.geometry.welding import closed_surface
-from geometry.sampling import assert_same, dense, lowest, sampled
 
 
 def block(low, high):
