@@ -47,7 +47,7 @@ class Painter:
             self._lattice.coordinates(axis, range(0, line.stop + line.step, line.step))
             for axis, line in zip(section.plane, lines, strict=True)
         )
-        values, inside = (np.pad(data, (0, 1)) for data in (section.values, section.inside))
+        values, inside = np.pad(section.values, (0, 1)), np.pad(section.inside, (0, 1))
         if lost := "domain" in lost_parts(self._problem):
             outline = around_nodes(across, up, inside)
             x, y = (np.linspace(nodes[0], nodes[-1], 601) for nodes in (across, up))

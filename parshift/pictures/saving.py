@@ -46,12 +46,13 @@ def _format(path: str) -> str:
 
 
 def _draw(result: Result, picture: Picture, path: str, kind: str) -> None:
-    from matplotlib import rc_context
+    from matplotlib import rc_context, rcParams
     from matplotlib.figure import Figure  # Unlike pyplot, this never looks for a display.
 
+    dpi = _DOTS_AN_INCH if rcParams["savefig.dpi"] == "figure" else None
     # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
     with rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(layout="constrained")
         picture.fill(figure, result._problem.description)
-        figure.savefig(path, format=kind, dpi=_DOTS_AN_INCH, bbox_inches="tight")
+        figure.savefig(path, format=kind, dpi=dpi, bbox_inches="tight")

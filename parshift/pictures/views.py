@@ -90,7 +90,7 @@ def _labels(result: Result) -> tuple[list[int], list[str]]:
     assert isinstance(result, Spectrum | Refinement | Decomposition | Iteration)
     if isinstance(result, Iteration):
         return [1], [rf"$\lambda$ = {result.eigenvalue:.10g}"]
-    values = [f"{value:.6g}" for value in result.eigenvalues]
+    values = [f"{value:#.6g}".rstrip(".") for value in result.eigenvalues]
     if isinstance(result, Refinement):
         bars = np.maximum(result.errors, 1e-7 * np.abs(result.eigenvalues))
         values = [justified(*pair)[0] for pair in zip(result.eigenvalues, bars, strict=True)]
