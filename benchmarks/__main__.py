@@ -10,8 +10,9 @@ import dataclasses
 import json
 import sys
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, EIGSH
 from benchmarks.contest import hold
+from benchmarks.peers import PEERS
 from benchmarks.refinement import REFINEMENT, hold_refinement
 from benchmarks.table import markdown
 
@@ -29,6 +30,7 @@ def parse_arguments() -> argparse.Namespace:
     names = [*CASES, REFINEMENT]
     add("--cases", nargs="+", choices=names, default=names, help="default: all")
     add("--all-peers", action="store_true", help="try every set-up, not only the best known")
+    add("--also", nargs="+", default=[], choices=[*PEERS, EIGSH], help="peers to try as well")
     add("--shrink", type=positive, default=1, help="multiply the spacing by this, for a smoke run")
     add("--timeout", type=positive, default=900, help="seconds allowed to one run (default 900)")
     add("--json", metavar="FILE", type=argparse.FileType("w"), help="also write every measurement")
@@ -46,6 +48,7 @@ def main() -> int:
             ranks=args.ranks,
             all_peers=args.all_peers,
             timeout=args.timeout,
+            also=args.also,
         )
         for name in args.cases
     ]

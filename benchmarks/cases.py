@@ -4,6 +4,9 @@ from dataclasses import dataclass, replace
 
 from parshift.selection import Between, Indices, Nearest, Selection
 
+EIGSH = "scipy-eigsh"
+"""The one peer that is not SLEPc. It is serial, and runs on one rank."""
+
 
 @dataclass(frozen=True)
 class Case:
@@ -12,6 +15,7 @@ class Case:
     grid: int
     selection: Selection
     peers: tuple[str, ...]  # keys of PEERS, the fastest known first
+    potential: str | None = None
 
     def shrunk(self, factor: int) -> "Case":
         """The same request with `factor` times the spacing."""
@@ -32,12 +36,21 @@ class Case:
                 flags = ["--between", str(low), str(high)]
             case _:
                 raise ValueError(f"no peer is set up for {self.selection}")
-        return [self.domain, "--grid", str(self.grid), *flags]
+        potential = ["--potential", self.potential] if self.potential else []
+        return [self.domain, *potential, "--grid", str(self.grid), *flags]
 
 
 _SHIFT = ("ks-mumps-amf", "ks-mumps-pord", "ks-mumps-scotch")
 _SHIFT_3D = ("ks-mumps-scotch", "ks-mumps-pord")
-_LOWEST = ("lobpcg-hypre", "ks-cholmod", "lobpcg-gamg", "gd-hypre", "gd-gamg", "ks-mumps-amf")
+_LOWEST = (
+    "lobpcg-hypre",
+    "ks-cholmod",
+    "lobpcg-gamg",
+    "gd-hypre",
+    "gd-gamg",
+    "ks-mumps-amf",
+    EIGSH,
+)
 _LOWEST_3D = ("lobpcg-hypre-3d", "lobpcg-gamg", "gd-hypre-3d", "gd-gamg")
 _INTERVAL = ("slicing-partitioned", "slicing")
 
@@ -50,5 +63,8 @@ CASES = {
         Case("fichera-lowest", "fichera", 97, Indices(1, 10), _LOWEST_3D),
         Case("fichera-shift", "fichera", 97, Nearest(100), _SHIFT_3D),
         Case("lshape-between", "lshape", 257, Between(0, 4400), _INTERVAL),
+        Case("curved-shift", "stadium", 2001, Nearest(300), _SHIFT),
+        Case("potential-lowest", "disk", 801, Indices(1, 10), _LOWEST, "200*(x-0.2)^2+80*y^4"),
+        Case("prime-lowest", "lshape", 1022, Indices(1, 10), _LOWEST),
     )
 }

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, EIGSH
 from benchmarks.measure import Run, measure
 
 _ACCURACY = 1e-9  # of parshift's eigenvalues by default
@@ -46,8 +46,10 @@ def judge(name: str, run: Run, ours: Run) -> Entry:
     return Entry(name, run, "right" if gap is not None and gap <= _ACCURACY else "wrong", gap)
 
 
-def hold(name: str, *, shrink: int, ranks: int, all_peers: bool, timeout: float) -> Contest:
-    """Without `all_peers`, stop at the first peer that is right."""
+def hold(
+    name: str, *, shrink: int, ranks: int, all_peers: bool, timeout: float, also: list[str]
+) -> Contest:
+    """Without `all_peers`, stop at the first peer that is right, bar those named in `also`."""
     case = CASES[name].shrunk(shrink)
     timed = functools.partial(measure, ranks=ranks, timeout=timeout)
     request = ["solve", *case.arguments, "--json"]
@@ -58,11 +60,14 @@ def hold(name: str, *, shrink: int, ranks: int, all_peers: bool, timeout: float)
 
     peers: list[Entry] = []
     for peer in case.peers:
-        run = timed("benchmarks.solve_with_slepc", [name, str(shrink), peer])
+        if _any_right(peers) and not all_peers and peer not in also:
+            continue
+        if peer == EIGSH:
+            run = timed("benchmarks.solve_with_eigsh", [name, str(shrink)], ranks=1)
+        else:
+            run = timed("benchmarks.solve_with_slepc", [name, str(shrink), peer])
         _progress(name, peer, run)
         peers.append(judge(peer, run, ours))
-        if _any_right(peers) and not all_peers:
-            break
 
     if _any_right(peers):
         return Contest(name, case.arguments, Entry("parshift", ours, "right"), peers)

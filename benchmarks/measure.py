@@ -19,6 +19,7 @@ class Run:
     solve_seconds: float | None = None  # as the program reports it
     eigenvalues: list[float] = field(default_factory=list)
     error: str | None = None
+    unknowns: int = 0
 
 
 def measure(module: str, arguments: list[str], *, ranks: int, timeout: float) -> Run:
@@ -54,4 +55,4 @@ def measure(module: str, arguments: list[str], *, ranks: int, timeout: float) ->
     report = json.loads(stdout[stdout.index("{") :])  # solvers print warnings on stdout
     rows = report["eigenpairs"] if "eigenpairs" in report else report["eigenvalues"]
     values = [row["eigenvalue"] for row in rows]
-    return Run(seconds, peak, report["seconds"], values)
+    return Run(seconds, peak, report["seconds"], values, unknowns=report.get("unknowns", 0))

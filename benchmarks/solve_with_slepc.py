@@ -16,6 +16,7 @@ from benchmarks.cases import CASES, Case
 from benchmarks.peers import PEERS
 from parshift.discrete.discretization import Discretization
 from parshift.discrete.matrices import assemble
+from parshift.expressions import Expression
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
 from parshift.problem import Problem
@@ -24,11 +25,12 @@ from parshift.selection import Between, Indices, Nearest, Selection
 _RESIDUAL = 1e-6  # parshift's default
 
 
-def laplacian(case: Case, comm: MPI.Comm) -> PETSc.Mat:
+def case_matrix(case: Case, comm: MPI.Comm) -> PETSc.Mat:
     """parshift's own matrix, in the natural order that suits algebraic multigrid."""
     domain = parse_domain(case.domain, None)
     lattice = lattice_for(domain, grid=case.grid)
-    with Discretization(Problem(domain), lattice, comm, coloured=False) as disc:
+    potential = Expression(case.potential) if case.potential else None
+    with Discretization(Problem(domain, potential), lattice, comm, coloured=False) as disc:
         matrix = assemble(disc.operator)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return matrix
@@ -69,7 +71,7 @@ def main(name: str, shrink: str, peer: str) -> None:
     case = CASES[name].shrunk(int(shrink))
     set_defaults(PEERS[peer].format(ranks=comm.size))
     with ExitStack() as stack:
-        matrix = laplacian(case, comm)
+        matrix = case_matrix(case, comm)
         stack.callback(matrix.destroy)
         comm.Barrier()
         started = MPI.Wtime()

@@ -57,6 +57,10 @@ def add_output(parser: ArgumentParser, *, files: bool = True, draws: str | None 
     parser.set_defaults(output=None, plot=None)
 
 
+def checkpoint_folder(flags: Namespace) -> str | None:
+    return None if flags.output is None else f"{flags.output}.partial"
+
+
 def wants_fields(flags: Namespace) -> bool:
     """Whether any output needs functions on the grid, rather than the table alone."""
     saves = flags.output is not None and output_format(flags.output) == "hdf5"

@@ -1,10 +1,13 @@
 """What every command goes through: parse, refuse early, run, print, save."""
 
+import glob
 import json
+import os
 import re
 import signal
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -12,6 +15,7 @@ from mpi4py import MPI
 from parshift.cli import drawing
 from parshift.cli.console import Console, stderr_captured
 from parshift.cli.failure import CommandError, report_failure
+from parshift.cli.flags import checkpoint_folder
 from parshift.cli.parsing import Invocation, parse
 from parshift.errors import InputError
 from parshift.io.output import output_format, require_writable
@@ -103,9 +107,18 @@ def _save(result: Result, flags: Namespace, computed: bool) -> None:
             result.save(flags.output, overwrite=flags.overwrite)
         if flags.plot is not None:
             save_picture(result, flags.plot, flags.overwrite, drawing.choice(flags))
+        if computed and (folder := checkpoint_folder(flags)):
+            on_root(result._comm, lambda: _clear(folder))
     except InputError as error:
         if not computed and not isinstance(error.__cause__, OSError):
             raise  # Such as a mode that the file lacks.
         raise CommandError(str(error)) from error  # The input was found good before the work.
     finally:
         signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+
+
+def _clear(folder: str) -> None:
+    with suppress(OSError):
+        for name in glob.glob("slice-*.h5", root_dir=folder):
+            os.unlink(os.path.join(folder, name))
+        os.rmdir(folder)

@@ -2,7 +2,9 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
@@ -24,6 +26,8 @@ from parshift.selection import Indices, Nearest, Selection
 from parshift.shifted.cost import factor_cost, factorization_fits, multigrid_bytes
 from parshift.shifted.direct import DirectSolver, factor_package
 
+Shelve: TypeAlias = Callable[[Eigenpairs], Eigenpairs]
+
 _log = logging.getLogger("parshift")
 _QUICK_SECONDS = 0.4
 """A direct solve predicted to take less is taken for its certificate."""
@@ -37,10 +41,15 @@ def find_eigenpairs(
     certify: bool = False,
     keep_vectors: bool = True,
     guesses: Floats | None = None,
+    shelve: Shelve | None = None,
 ) -> Eigenpairs:
-    """Collective. `guesses` is a block of approximate eigenvectors to start from."""
+    """Collective. `guesses` is a block of approximate eigenvectors to start from.
+
+    If the spectrum comes in several slices, each passes through `shelve`, which may take its
+    vectors away.
+    """
     _require_enough_unknowns(op, selection)
-    request = _Request(op, selection, Accuracy(op, tol), certify, keep_vectors, guesses)
+    request = _Request(op, selection, Accuracy(op, tol), certify, keep_vectors, guesses, shelve)
     if certify:
         _require_inertia(op)
     if solver == "auto" and PETSc.Options().getString("pc_type", "") in ("lu", "cholesky"):
@@ -58,6 +67,7 @@ class _Request:
         certify: bool,
         keep: bool,
         guesses: Floats | None,
+        shelve: Shelve | None,
     ) -> None:
         self.accuracy = accuracy
         self._op = op
@@ -65,18 +75,23 @@ class _Request:
         self._certify = certify
         self._keep_vectors = keep
         self._guesses = guesses
+        self._shelve = shelve
         self._outlook = Outlook.of(op, selection)
 
     def direct(self) -> Eigenpairs:
         op = self._op
-        held = self._keep_vectors or isinstance(self._selection, Nearest)
+        held = (self._keep_vectors and not self._shelve) or isinstance(self._selection, Nearest)
         vectors = 60 + 2 * self._outlook.pairs * held
         what = f"a direct solve of {op.size} unknowns"
         require_memory(op.comm, factor_cost(op).bytes + 8 * op.size * vectors, what)
         with DirectRoute(
             op, self._selection, self.accuracy, self._keep_vectors, self._guesses
         ) as route:
-            return join_slices([route.solve(*ends) for ends in route.plan()])
+            plan = route.plan()
+            parts = (route.solve(*ends) for ends in plan)
+            return join_slices(
+                [*(map(self._shelve, parts) if self._shelve and plan[1:] else parts)]
+            )
 
     def quickest(self, prefer_multigrid: bool) -> Eigenpairs:
         op = self._op

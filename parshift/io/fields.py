@@ -1,5 +1,6 @@
 """Functions on a lattice that are too large for one rank, handled piece by piece."""
 
+import bisect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -95,6 +96,39 @@ class HeldFields(Fields):
         self._comm.Allreduce(MPI.IN_PLACE, both)
         values, inside = both.reshape(2, *array_shape(nodes))
         return values, inside > 0
+
+
+class ChainedFields(Fields):
+    """Several sets of functions with the same patches, one after another."""
+
+    def __init__(self, parts: Sequence[Fields]) -> None:
+        first = parts[0]
+        self.lattice, self.patch, self.collective = first.lattice, first.patch, first.collective
+        self._parts = parts
+        self._starts = np.cumsum([0, *(part.count for part in parts)]).tolist()
+        self.count = self._starts[-1]
+
+    def inside(self, slab: Patch) -> Mask:
+        return self._parts[0].inside(slab)
+
+    def batches(self, slab: Patch) -> Iterator[tuple[slice, Floats]]:
+        for start, part in zip(self._starts, self._parts, strict=False):
+            for numbers, values in part.batches(slab):
+                yield slice(start + numbers.start, start + numbers.stop), values
+
+    def whole(self, number: int) -> Floats:
+        part, within = self._locate(number)
+        return part.whole(within)
+
+    def thinned(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
+        values, inside = self._parts[0].thinned([], nodes)
+        for part, within in map(self._locate, numbers):
+            values += part.thinned([within], nodes)[0]
+        return values, inside
+
+    def _locate(self, number: int) -> tuple[Fields, int]:
+        place = bisect.bisect_right(self._starts, number) - 1
+        return self._parts[place], number - self._starts[place]
 
 
 def array_shape(patch: Patch) -> tuple[int, ...]:

@@ -20,3 +20,5 @@ class Request:
     certify: bool = False
     check: bool = False
     eigenfunctions: bool = True
+    checkpoint: str | None = None
+    """The folder for finished slices."""

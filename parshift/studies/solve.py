@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 from parshift.errors import InputError
+from parshift.io.paths import PathLike, file_name
 from parshift.parallel import together
 from parshift.results.communicator import communicator
 from parshift.results.spectrum import Spectrum
@@ -42,6 +43,7 @@ def solve(
     certify: bool = False,
     check: bool = False,
     eigenfunctions: bool = True,
+    checkpoint: PathLike | None = None,
     comm: MPI.Comm | None = None,
 ) -> Spectrum:
     """Eigenpairs of -div(diffusion grad u) + potential u = lambda density u. Collective.
@@ -49,7 +51,8 @@ def solve(
     The keywords are the flags of `parshift solve`. Select with one of `lowest=K`, `index=K` or
     `(K, M)`, `between=(A, B)`, and `shift=S` with `count`; the default is the lowest six.
     Without `grid` or `spacing`, a grid that resolves them is chosen. `eigenfunctions=False`
-    saves their memory. Raises InputError or ConvergenceError, on every rank.
+    saves their memory; so does `checkpoint`, a folder in which a long spectrum's slices are
+    kept as they finish. Raises InputError or ConvergenceError, on every rank.
     """
     comm = communicator(comm)
     problem = make_problem(
@@ -67,6 +70,7 @@ def solve(
             certify=switch("certify", certify),
             check=switch("check", check),
             eigenfunctions=switch("eigenfunctions", eigenfunctions),
+            checkpoint=None if checkpoint is None else file_name(checkpoint),
         )
     with computing(comm):
         from parshift.studies.spectrum import compute_spectrum

@@ -1,7 +1,6 @@
 """The numerical work of `solve`. Importing this module needs PETSc."""
 
 import logging
-import math
 import time
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -15,7 +14,7 @@ from parshift.eigen.find import find_eigenpairs
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
-from parshift.io.fields import HeldFields
+from parshift.io.fields import Fields
 from parshift.parallel import largest
 from parshift.results.spectrum import Spectrum
 from parshift.results.verdict import Check
@@ -24,6 +23,7 @@ from parshift.studies.fidelity import shape_warnings
 from parshift.studies.request import Request
 from parshift.studies.resolving import finer_grid, first_lattice, resolution_warning
 from parshift.studies.runtime import petsc_options, versions
+from parshift.studies.shelf import Shelf, held_eigenfunctions
 from parshift.studies.verify import compare_with_slepc, require_slepc_everywhere
 
 if TYPE_CHECKING:
@@ -45,6 +45,7 @@ def compute_spectrum(request: Request, comm: MPI.Comm) -> Spectrum:
     while True:
         grids_left -= 1
         with _discretize(request, lattice, comm) as disc:
+            shelf = Shelf(request.checkpoint, disc) if request.checkpoint else None
             pairs = find_eigenpairs(
                 disc.operator,
                 request.selection,
@@ -52,12 +53,13 @@ def compute_spectrum(request: Request, comm: MPI.Comm) -> Spectrum:
                 tol=request.tol,
                 certify=request.certify,
                 keep_vectors=request.eigenfunctions,
+                shelve=shelf.put if shelf and request.eigenfunctions else None,
             )
             top = _highest(request, pairs.values)
             if grids_left and (grid := finer_grid(disc, top)):
                 lattice = lattice_for(request.problem.domain, grid=grid)
                 continue
-            return _spectrum(request, disc, pairs, started)
+            return _spectrum(request, disc, pairs, shelf, started)
 
 
 def _discretize(request: Request, lattice: Lattice, comm: MPI.Comm) -> Discretization:
@@ -78,14 +80,14 @@ def _highest(request: Request, values: Floats) -> float:
 
 
 def _spectrum(
-    request: Request, disc: Discretization, pairs: "Eigenpairs", started: float
+    request: Request, disc: Discretization, pairs: "Eigenpairs", shelf: Shelf | None, started: float
 ) -> Spectrum:
     comm, lattice = disc.comm, disc.lattice
-    fields = {}
+    fields: dict[str, Fields] = {}
     if pairs.vectors is not None:
-        columns = pairs.vectors
-        columns /= math.sqrt(lattice.cell_volume)  # In place: a copy would double the memory.
-        fields["eigenfunctions"] = HeldFields(lattice, disc.patch, disc.positions, columns, comm)
+        fields["eigenfunctions"] = held_eigenfunctions(disc, pairs)
+    elif shelf and (shelved := shelf.eigenfunctions):
+        fields["eigenfunctions"] = shelved
     spectrum = Spectrum(
         eigenvalues=np.asarray(pairs.values, dtype=np.float64),
         indices=np.asarray(pairs.indices, dtype=np.int64),

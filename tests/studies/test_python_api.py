@@ -121,3 +121,16 @@ def test_import_starts_nothing():
     program = "import parshift, sys; print({'numpy', 'mpi4py', 'petsc4py'} & set(sys.modules))"
     assert launch([sys.executable, "-c", program]).stdout == "set()\n"
     assert all(getattr(parshift, name).__name__ == name for name in parshift.__all__)
+
+
+@pytest.mark.collective
+def test_slices_kept_on_disk_give_the_same_spectrum(shared_tmp):
+    request = {"domain": "square", "grid": 20, "index": (3, 280)}
+    held = parshift.solve(**request)
+    parshift.solve(**request, checkpoint=shared_tmp / "slices").save(shared_tmp / "a.h5")
+    streamed = parshift.load(shared_tmp / "a.h5")
+    assert len(list((shared_tmp / "slices").glob("slice-*"))) > 1
+    np.testing.assert_allclose(streamed.eigenvalues, box_spectrum((1, 1), (20, 20))[2:280], 1e-9)
+    for position in (0, 99, 150, 277):
+        expected = held.eigenfunction(position)
+        np.testing.assert_allclose(streamed.eigenfunction(position), expected, atol=1e-6)

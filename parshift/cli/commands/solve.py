@@ -44,5 +44,6 @@ def run(flags: Namespace, comm: MPI.Comm) -> Report:
         certify=flags.certify,
         check=flags.check,
         eigenfunctions=shared.wants_fields(flags),
+        checkpoint=shared.checkpoint_folder(flags),
         comm=comm,
     )

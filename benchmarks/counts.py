@@ -1,0 +1,108 @@
+"""Count one solve's steps, reductions and messages, and weigh it in operator applications.
+
+Run it as `scripts/launch RANKS .venv/bin/python -m benchmarks.counts DOMAIN GRID SHIFT`. It prints
+one table row. Counts are the busiest rank's, outside MUMPS, and don't suffer from oversubscription.
+"""
+
+import sys
+import time
+import tracemalloc
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.discrete.discretization import Discretization
+from parshift.discrete.matrices import assemble
+from parshift.eigen.carried import CarriedBlock
+from parshift.eigen.find import find_eigenpairs
+from parshift.geometry.grids import lattice_for
+from parshift.geometry.parse import parse_domain
+from parshift.problem import Problem
+from parshift.selection import Nearest
+from parshift.shifted.cycle import VCycle
+
+tally: Counter[str] = Counter()
+
+
+class CountingComm(MPI.Intracomm):
+    __module__ = "mpi4py.MPI"  # How petsc4py recognises a communicator.
+
+    def Dup(self, *arguments: Any) -> "CountingComm":
+        return CountingComm(super().Dup(*arguments))
+
+
+def count_calls(owner: type, method: str, name: str) -> None:
+    original = getattr(owner, method)
+
+    def counted(*arguments: Any, **keywords: Any) -> Any:
+        tally[name] += 1
+        return original(*arguments, **keywords)
+
+    setattr(owner, method, counted)
+
+
+def count_steps(size: int) -> None:
+    """Tally the steps on the grid of this size, and apart from the rest, what happens in them."""
+    original = CarriedBlock.step
+
+    def step(block: CarriedBlock, *arguments: Any) -> None:
+        before = tally.copy()
+        original(block, *arguments)
+        if block.op.size == size:
+            tally.update({f"{name} in steps": more for name, more in (tally - before).items()})
+            tally["steps"] += 1
+
+    setattr(CarriedBlock, "step", step)  # noqa: B010
+
+
+def product_seconds(disc: Discretization) -> float:
+    """One PETSc MatMult with the assembled matrix."""
+    matrix = assemble(disc.operator)
+    source, target = matrix.createVecs()
+    source.set(1.0)
+    times = []
+    for _ in range(10):
+        started = time.perf_counter()
+        matrix.mult(source, target)
+        times.append(time.perf_counter() - started)
+    for thing in (matrix, source, target):
+        thing.destroy()
+    return float(np.median(times))
+
+
+def main(name: str, grid: str, shift: str) -> None:
+    world, domain = MPI.COMM_WORLD, parse_domain(name, None)
+    for method in ("Allreduce", "allreduce", "allgather", "alltoall", "bcast", "gather", "scatter"):
+        count_calls(CountingComm, method, "collectives")
+    count_calls(CountingComm, "Isend", "messages")
+    count_calls(VCycle, "_solve_coarsest", "cycles")
+    lattice = lattice_for(domain, grid=int(grid))
+    tracemalloc.start()
+    with Discretization(Problem(domain), lattice, CountingComm(world)) as disc:
+        op = disc.operator
+        count_steps(op.size)
+        find_eigenpairs(op, Nearest(float(shift)), "multigrid")
+        tally.update({"unknowns": op.local_size, "bytes": tracemalloc.get_traced_memory()[1]})
+        tracemalloc.stop()
+        most = {key: max(each[key] for each in world.allgather(tally)) for key in _KEYS}
+        started = time.perf_counter()
+        find_eigenpairs(op, Nearest(float(shift)), "multigrid")
+        products = (time.perf_counter() - started) / product_seconds(disc)
+    cycles = most["cycles in steps"]
+    cells = [world.size, most["steps"], cycles, most["cycles"]]
+    cells += [round(most[f"{name} in steps"] / cycles) for name in ("collectives", "messages")]
+    cells += [most["collectives"], f"{most['unknowns'] * world.size / op.size:.2f}"]
+    if world.rank == 0:
+        print("|", " | ".join(map(str, cells)), f"| {most['bytes'] / 1e6:.0f} MB |")
+        print(f"The solve took as long as {products:.0f} products with A.", file=sys.stderr)
+
+
+_KEYS = (
+    *("steps", "cycles", "collectives", "unknowns", "bytes"),
+    *(f"{name} in steps" for name in ("cycles", "collectives", "messages")),
+)
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
