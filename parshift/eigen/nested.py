@@ -25,6 +25,8 @@ from parshift.shifted.direct import DirectSolver
 from parshift.shifted.multigrid import MultigridSolver
 
 _log = logging.getLogger("parshift")
+_ONE_RANK_COARSEST = 20_000
+"""Up to here MUMPS solves faster on one rank than on several."""
 _MOST_STEPS = 30
 _MOST_CYCLES = 3
 _HOPED_RATE = 0.06
@@ -46,7 +48,10 @@ def nested_window(
     for step in steps:
         guesses = None if guesses is None else step.inject(guesses)
     # A diverging attempt ends in an error of its own; numpy need not announce it first.
-    with DirectSolver(steps[-1].coarse, "mg_coarse_") as coarsest, np.errstate(all="ignore"):
+    with (
+        DirectSolver(steps[-1].coarse, "mg_coarse_", _ONE_RANK_COARSEST) as coarsest,
+        np.errstate(all="ignore"),
+    ):
         census = Census(coarsest, Accuracy(coarsest.op, None, rough=True), guesses)
         climb = _Climb(census, Target(steps[0].fine, selection, accuracy), caution)
         for done, grid in enumerate(reversed(steps), 1):

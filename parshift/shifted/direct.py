@@ -65,13 +65,15 @@ class DirectSolver:
     or the package is serial.
     """
 
-    def __init__(self, op: Operator, prefix: str = "") -> None:
+    def __init__(
+        self, op: Operator, prefix: str = "", one_rank_below: int = _ONE_RANK_SIZE
+    ) -> None:
         self.op = op
         self.shift = np.nan
         self._prefix = prefix
         self._package = factor_package(prefix)
         self._gathered = op.comm.size > 1 and (
-            op.size < _ONE_RANK_SIZE or self._package in _SERIAL_PACKAGES
+            op.size < one_rank_below or self._package in _SERIAL_PACKAGES
         )
         self._member = op.comm.rank == 0 if self._gathered else op.local_size > 0
         self._leader = 0 if self._gathered else int(np.argmax(np.diff(op.offsets) > 0))
