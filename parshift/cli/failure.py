@@ -6,6 +6,7 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 from parshift.cli.console import say
+from parshift.cli.launcher import SpareCopyError
 from parshift.errors import ConvergenceError, InputError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -22,6 +23,8 @@ def report_failure(error: BaseException, comm: MPI.Comm) -> int:
 
     Nothing else may use `comm`: the other ranks can be inside any collective call.
     """
+    if isinstance(error, SpareCopyError):
+        return BAD_INPUT
     status, message = _describe(error)
     if _within(_WAIT_FOR_ALL_SECONDS, comm.Ibarrier().Test):
         if comm.rank == 0:

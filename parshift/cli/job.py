@@ -16,6 +16,7 @@ from parshift.cli import drawing
 from parshift.cli.console import Console, stderr_captured
 from parshift.cli.failure import CommandError, report_failure
 from parshift.cli.flags import checkpoint_folder
+from parshift.cli.launcher import require_one_job
 from parshift.cli.parsing import Invocation, parse
 from parshift.errors import InputError
 from parshift.io.output import output_format, require_writable
@@ -36,6 +37,7 @@ def run_job(words: Sequence[str]) -> int:
         if isinstance(parsed, str):
             console.result(parsed)
         else:
+            require_one_job(words, comm)
             with console.progress(not parsed.flags.quiet):
                 report = _compute(parsed, console, comm)
             _deliver(report, parsed, console, comm)
@@ -95,7 +97,7 @@ def _deliver(report: Report, call: Invocation, console: Console, comm: MPI.Comm)
         if isinstance(report, Result):
             with console.progress(not flags.quiet and bool(flags.output or flags.plot)):
                 _save(report, flags, call.command.COMPUTES)
-    if call.command.COMPUTES and report.failure:
+    if report.failure and (call.command.COMPUTES or not isinstance(report, Result)):
         raise CommandError(report.failure)
 
 

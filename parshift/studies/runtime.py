@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from parshift import __version__
 from parshift.errors import ConvergenceError, InputError
+from parshift.parallel import together
 from parshift.threads import user_chose_threads
 
 # PETSc's codes for an unsupported operation, a wrong or out-of-range argument, a file that
@@ -33,14 +34,28 @@ _READ_AT_EXIT = (
 
 
 def start_petsc(comm: MPI.Comm, options: Sequence[str] = ()) -> None:
-    """Call before importing a module that uses PETSc. Does nothing if PETSc is running."""
-    if "petsc4py.PETSc" in sys.modules:
-        return
-    import petsc4py
-
-    # The start is collective over PETSc's world, and ranks outside `comm` may never come.
-    world = MPI.COMM_WORLD if comm.size == MPI.COMM_WORLD.size else MPI.COMM_SELF
-    petsc4py.init(["parshift", *options], comm=world)
+    """Call before importing a module that uses PETSc. Collective; PETSc may be running."""
+    running = "petsc4py.PETSc" in sys.modules
+    # The start is collective over PETSc's world. Ranks outside `comm` may never come, and
+    # those that solved on a smaller communicator before have been already.
+    newcomers = comm.allreduce(int(not running))
+    world = MPI.COMM_WORLD if newcomers == MPI.COMM_WORLD.size else MPI.COMM_SELF
+    try:
+        with together(comm):
+            import petsc4py
+        if not running:
+            petsc4py.init(["parshift", *options], comm=world)
+        from petsc4py import PETSc
+    except ImportError as error:
+        raise InputError(f"petsc4py cannot be loaded: {error}; see docs/install.md") from error
+    scalar = np.dtype(PETSc.ScalarType)
+    if scalar != np.float64:
+        precision = "single" if scalar.itemsize < 8 else "extended"
+        kind = "complex" if scalar.kind == "c" else f"{precision}-precision"
+        raise InputError(
+            f"this PETSc has {kind} scalars ({scalar}), and parshift needs real double "
+            "precision; point PETSC_DIR and PETSC_ARCH at such a build, or load its module"
+        )
 
 
 @contextmanager

@@ -12,4 +12,5 @@ COMMANDS = {
     "show": "print a result file as the command that wrote it did",
     "plot": "draw a result file as a picture",
     "check": "verify a result file, by its residuals and against SLEPc",
+    "doctor": "examine the installation, and try a tiny solve and write",
 }
