@@ -5,6 +5,7 @@ from typing import Any
 
 from parshift.cli import drawing
 from parshift.io.output import output_format
+from parshift.studies.resuming import Keeping
 
 
 def add_problem(parser: ArgumentParser) -> None:
@@ -44,7 +45,9 @@ def add_result_file(parser: ArgumentParser) -> None:
     parser.add_argument("result", metavar="RESULT.h5", help="a file written with -o")
 
 
-def add_output(parser: ArgumentParser, *, files: bool = True, draws: str | None = None) -> None:
+def add_output(
+    parser: ArgumentParser, *, files: bool = True, draws: str | None = None, resumes: bool = False
+) -> None:
     """`draws` is the kind of result, for a command that can draw it."""
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object instead of the table")
@@ -52,13 +55,22 @@ def add_output(parser: ArgumentParser, *, files: bool = True, draws: str | None 
     if files:
         add("-o", dest="output", metavar="FILE", help="save to .h5, or the table alone to .csv")
         add("--overwrite", action="store_true", help="replace an output that exists")
+    if resumes:
+        add("--resume", action="store_true", help="with -o: carry on from an interrupted run")
     if draws:
         drawing.add_flags(parser, kind=draws)
     parser.set_defaults(output=None, plot=None)
 
 
 def checkpoint_folder(flags: Namespace) -> str | None:
-    return None if flags.output is None else f"{flags.output}.partial"
+    keeps = "resume" in flags and flags.output is not None
+    return f"{flags.output}.partial" if keeps else None
+
+
+def checkpoint_keywords(flags: Namespace) -> dict[str, Any]:
+    folder, finished = checkpoint_folder(flags), flags.output if flags.finished else None
+    keeping = Keeping(folder, flags.resume, flags.overwrite, finished) if folder else None
+    return {"checkpoint": keeping, "resume": flags.resume}
 
 
 def wants_fields(flags: Namespace) -> bool:

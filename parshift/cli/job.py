@@ -1,13 +1,10 @@
 """What every command goes through: parse, refuse early, run, print, save."""
 
-import glob
 import json
 import os
 import re
-import signal
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -18,12 +15,16 @@ from parshift.cli.failure import CommandError, report_failure
 from parshift.cli.flags import checkpoint_folder
 from parshift.cli.launcher import require_one_job
 from parshift.cli.parsing import Invocation, parse
+from parshift.cli.reservation import Reservation
+from parshift.cli.signals import stoppable
 from parshift.errors import InputError
+from parshift.io.checkpoint import discard
 from parshift.io.output import output_format, require_writable
 from parshift.io.xdmf import is_ours, xdmf_path
 from parshift.parallel import on_root, together
 from parshift.pictures.saving import require_picture, save_picture
 from parshift.results.base import Report, Result
+from parshift.results.loading import load
 from parshift.studies.runtime import require_writable_log, start_petsc, unused_petsc_options
 
 
@@ -38,26 +39,56 @@ def run_job(words: Sequence[str]) -> int:
             console.result(parsed)
         else:
             require_one_job(words, comm)
-            with console.progress(not parsed.flags.quiet):
-                report = _compute(parsed, console, comm)
-            _deliver(report, parsed, console, comm)
+            _run(parsed, console, comm)
     except (Exception, KeyboardInterrupt) as error:
         return report_failure(error, emergency)
     return 0
 
 
-def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
-    flags = call.flags
+def _run(call: Invocation, console: Console, comm: MPI.Comm) -> None:
+    flags, reservation = call.flags, Reservation()
+    advice = "; the same command with --resume carries on" if checkpoint_folder(flags) else ""
+    with stoppable(comm, advice, reservation.release):
+        try:
+            if flags.output is not None:
+                output_format(flags.output)
+                on_root(comm, lambda: reservation.take(flags))
+            with console.progress(not flags.quiet):
+                report = _compute(call, console, comm)
+            _deliver(report, call, console, comm)
+        finally:
+            reservation.release()
+
+
+def _require_outputs(flags: Namespace, comm: MPI.Comm) -> None:
+    """Refuse before the work what could not be saved after it, and set `flags.finished`."""
+    flags.finished = False
     if flags.output is not None:
-        if output_format(flags.output) == "hdf5":
+        hdf5 = output_format(flags.output) == "hdf5"
+        if hdf5:
             import h5py  # noqa: F401  (if it is broken, say so before the work)
-        require_writable(flags.output, flags.overwrite, comm)
-        if output_format(flags.output) == "hdf5" and (beside := xdmf_path(flags.output)):
+        if hdf5 and getattr(flags, "resume", False) and not flags.overwrite:
+            # A requeued job may find its own result. The study checks that it is its own.
+            flags.finished = on_root(comm, lambda: os.path.isfile(flags.output))
+        if not flags.finished:
+            require_writable(flags.output, flags.overwrite, comm)
+        if hdf5 and not flags.finished and (beside := xdmf_path(flags.output)):
             ours = on_root(comm, lambda: is_ours(beside, flags.output))
             require_writable(beside, flags.overwrite or ours, comm)
     drawing.choice(flags)
+    if flags.plot is not None and flags.finished and _exists(flags.plot, comm):
+        flags.plot = None
     if flags.plot is not None:
         require_picture(flags.plot, flags.overwrite, comm)
+
+
+def _exists(path: str, comm: MPI.Comm) -> bool:
+    return on_root(comm, lambda: os.path.lexists(path))
+
+
+def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
+    flags = call.flags
+    _require_outputs(flags, comm)
     if flags.json:
         console.reserve_stdout()
     if not call.command.COMPUTES:
@@ -65,6 +96,9 @@ def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
     _start_petsc(call.petsc_options, comm)
     require_writable_log(comm)
     report = call.command.run(flags, comm)
+    if flags.finished:
+        note = f"{flags.output!r} is finished already, so nothing was computed"
+        return replace(report, warnings=[*report.warnings, note])
     unused = [f"nothing used the PETSc option {name}" for name in unused_petsc_options(comm)]
     return replace(report, warnings=[*report.warnings, *unused])
 
@@ -102,25 +136,19 @@ def _deliver(report: Report, call: Invocation, console: Console, comm: MPI.Comm)
 
 
 def _save(result: Result, flags: Namespace, computed: bool) -> None:
-    # As an exception, a scheduler's SIGTERM lets the half-written draft be removed.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    comm = result._comm
     try:
-        if flags.output is not None:
+        if flags.finished:
+            # The job may have been killed between the result and its description.
+            if (beside := xdmf_path(flags.output)) and not _exists(beside, comm):
+                load(flags.output, comm=comm).save(flags.output, overwrite=True)
+        elif flags.output is not None:
             result.save(flags.output, overwrite=flags.overwrite)
         if flags.plot is not None:
             save_picture(result, flags.plot, flags.overwrite, drawing.choice(flags))
         if computed and (folder := checkpoint_folder(flags)):
-            on_root(result._comm, lambda: _clear(folder))
+            on_root(comm, lambda: discard(folder))
     except InputError as error:
         if not computed and not isinstance(error.__cause__, OSError):
             raise  # Such as a mode that the file lacks.
         raise CommandError(str(error)) from error  # The input was found good before the work.
-    finally:
-        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
-
-
-def _clear(folder: str) -> None:
-    with suppress(OSError):
-        for name in glob.glob("slice-*.h5", root_dir=folder):
-            os.unlink(os.path.join(folder, name))
-        os.rmdir(folder)

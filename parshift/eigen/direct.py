@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 from itertools import pairwise
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from parshift.eigen.slicing import PAIRS_A_SLICE, nearest_window, windows_betwee
 from parshift.errors import ConvergenceError
 from parshift.selection import Indices, Nearest, Selection
 from parshift.shifted.direct import DirectSolver
+
+Slice: TypeAlias = tuple[float, float]
 
 _log = logging.getLogger("parshift")
 _UNPROVEN = (
@@ -52,7 +55,12 @@ class DirectRoute:
     def __exit__(self, *_: object) -> None:
         self._census.solver.close()
 
-    def plan(self) -> list[tuple[float, float]]:
+    def on(self, op: Operator) -> "DirectRoute":
+        """The same route for another copy of the operator, held by other ranks."""
+        accuracy = Accuracy(op, self._accuracy.tolerance)
+        return DirectRoute(op, self._selection, accuracy, self._keep_vectors)
+
+    def plan(self) -> list[Slice]:
         """Ascending slices, at least one, with about equal counts by Weyl's law."""
         low, high = self._census.around(self._selection)
         self._planned = range(low.below, high.below)
@@ -69,8 +77,9 @@ class DirectRoute:
         """The selected pairs in one slice of the plan; there may be none."""
         census, selection = self._census, self._selection
         low, high = census.at(start), census.at(stop)
-        progress = (low.below - self._planned.start, len(self._planned))
-        _log.info("finding pairs on %d unknowns", self._op.size, extra={"progress": progress})
+        if self._planned:
+            progress = (low.below - self._planned.start, len(self._planned))
+            _log.info("finding pairs on %d unknowns", self._op.size, extra={"progress": progress})
         if isinstance(selection, Nearest):
             windows = iter([nearest_window(census, selection, low, high)])
         elif isinstance(selection, Indices):
@@ -83,6 +92,15 @@ class DirectRoute:
         if census.solver.proves_counts:
             return replace(pairs, certified=True)
         return replace(pairs, warnings=[_UNPROVEN])
+
+
+class Sweep(Protocol):
+    """A way through a route's slices other than one after another, in memory."""
+
+    holds_vectors: bool
+
+    def slices(self, route: DirectRoute) -> list[Eigenpairs]:
+        """Open the route, and give all the slices of its plan in order. Collective."""
 
 
 def join_slices(parts: list[Eigenpairs]) -> Eigenpairs:

@@ -2,9 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,7 +13,7 @@ from parshift.eigen.accuracy import Accuracy
 from parshift.eigen.census import Census
 from parshift.eigen.choice import deciding_interval
 from parshift.eigen.coarsest import Caution
-from parshift.eigen.direct import DirectRoute, join_slices
+from parshift.eigen.direct import DirectRoute, Sweep, join_slices
 from parshift.eigen.finish import finish
 from parshift.eigen.hierarchy import Hierarchy, Outlook
 from parshift.eigen.nested import nested_window
@@ -25,8 +23,6 @@ from parshift.memory import require_memory
 from parshift.selection import Indices, Nearest, Selection
 from parshift.shifted.cost import factor_cost, factorization_fits, multigrid_bytes
 from parshift.shifted.direct import DirectSolver, factor_package
-
-Shelve: TypeAlias = Callable[[Eigenpairs], Eigenpairs]
 
 _log = logging.getLogger("parshift")
 _QUICK_SECONDS = 0.4
@@ -41,15 +37,14 @@ def find_eigenpairs(
     certify: bool = False,
     keep_vectors: bool = True,
     guesses: Floats | None = None,
-    shelve: Shelve | None = None,
+    sweep: Sweep | None = None,
 ) -> Eigenpairs:
     """Collective. `guesses` is a block of approximate eigenvectors to start from.
 
-    If the spectrum comes in several slices, each passes through `shelve`, which may take its
-    vectors away.
+    `sweep` takes over the slices of a direct solve, and may keep their vectors elsewhere.
     """
     _require_enough_unknowns(op, selection)
-    request = _Request(op, selection, Accuracy(op, tol), certify, keep_vectors, guesses, shelve)
+    request = _Request(op, selection, Accuracy(op, tol), certify, keep_vectors, guesses, sweep)
     if certify:
         _require_inertia(op)
     if solver == "auto" and PETSc.Options().getString("pc_type", "") in ("lu", "cholesky"):
@@ -67,7 +62,7 @@ class _Request:
         certify: bool,
         keep: bool,
         guesses: Floats | None,
-        shelve: Shelve | None,
+        sweep: Sweep | None,
     ) -> None:
         self.accuracy = accuracy
         self._op = op
@@ -75,23 +70,21 @@ class _Request:
         self._certify = certify
         self._keep_vectors = keep
         self._guesses = guesses
-        self._shelve = shelve
+        self._sweep = sweep
         self._outlook = Outlook.of(op, selection)
 
     def direct(self) -> Eigenpairs:
         op = self._op
-        held = (self._keep_vectors and not self._shelve) or isinstance(self._selection, Nearest)
+        in_memory = self._sweep is None or self._sweep.holds_vectors
+        held = (self._keep_vectors and in_memory) or isinstance(self._selection, Nearest)
         vectors = 60 + 2 * self._outlook.pairs * held
         what = f"a direct solve of {op.size} unknowns"
         require_memory(op.comm, factor_cost(op).bytes + 8 * op.size * vectors, what)
-        with DirectRoute(
-            op, self._selection, self.accuracy, self._keep_vectors, self._guesses
-        ) as route:
-            plan = route.plan()
-            parts = (route.solve(*ends) for ends in plan)
-            return join_slices(
-                [*(map(self._shelve, parts) if self._shelve and plan[1:] else parts)]
-            )
+        route = DirectRoute(op, self._selection, self.accuracy, self._keep_vectors, self._guesses)
+        if self._sweep:
+            return join_slices(self._sweep.slices(route))
+        with route:
+            return join_slices([route.solve(*ends) for ends in route.plan()])
 
     def quickest(self, prefer_multigrid: bool) -> Eigenpairs:
         op = self._op

@@ -2,6 +2,7 @@
 
 import os
 import stat
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Literal
@@ -80,8 +81,14 @@ def _target(path: str, overwrite: bool) -> str:
     return target
 
 
+def hidden_prefix(path: str) -> str:
+    """How the names of an output's drafts and lock begin. They lie beside it."""
+    folder, name = os.path.split(os.path.realpath(path))
+    return os.path.join(folder, f".parshift-{zlib.crc32(os.fsencode(name)):08x}")
+
+
 def _new_draft(target: str) -> str:
-    draft = os.path.join(os.path.dirname(target), f".parshift-{os.urandom(8).hex()}.tmp")
+    draft = f"{hidden_prefix(target)}-{os.urandom(6).hex()}.tmp"
     open(draft, "xb").close()
     return draft
 

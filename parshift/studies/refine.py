@@ -7,6 +7,7 @@ from mpi4py import MPI
 from parshift.errors import ConvergenceError, InputError
 from parshift.extrapolation.plan import Plan, plan_for
 from parshift.geometry.lattice import Lattice
+from parshift.io.paths import PathLike
 from parshift.parallel import together
 from parshift.results.communicator import communicator
 from parshift.results.refinement import Refinement
@@ -18,6 +19,7 @@ from parshift.studies.keywords import (
     make_problem,
     make_selection,
 )
+from parshift.studies.resuming import Keeping, make_keeping
 from parshift.studies.runtime import computing
 from parshift.studies.values import items, positive, switch, whole
 
@@ -36,6 +38,8 @@ def refine(
     accuracy: float | str | None = None,
     grids: Sequence[int | str] | None = None,
     eigenfunctions: bool = True,
+    checkpoint: PathLike | Keeping | None = None,
+    resume: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Refinement:
     """Eigenvalues of the continuous problem, extrapolated from several grids. Collective.
@@ -43,7 +47,8 @@ def refine(
     The keywords are the flags of `parshift refine`. Select with one of `lowest=K`, `index=K` or
     `(K, M)`, and `shift=S`; the default is the lowest six. Give either a relative `accuracy` or
     the `grids` to run. Raises InputError or ConvergenceError, on every rank. If the study ends
-    early, the ConvergenceError has the best values so far as its `result`.
+    early, the ConvergenceError has the best values so far as its `result`. Finished grids are
+    kept in the folder `checkpoint`, from which `resume=True` carries on.
     """
     comm = communicator(comm)
     problem = make_problem(
@@ -58,15 +63,21 @@ def refine(
         eigenfunctions = switch("eigenfunctions", eigenfunctions)
         plan = plan_for(problem)
         lattices = [] if grids is None else _lattices(plan, grids)
-    with computing(comm):
-        from parshift.studies.refinement.study import Study
+        keeping = make_keeping(checkpoint, resume)
+    kept = result = None
+    if keeping:
+        kept = keeping.open(problem, ["refine", selection, target, lattices], comm)
+        result = keeping.earlier_result(Refinement, kept, comm)
+    if result is None:
+        with computing(comm):
+            from parshift.studies.refinement.study import Study
 
-        study = Study(problem, plan, selection, comm)
-        if target is None:
-            study.run_grids(lattices)
-        else:
-            study.reach(target)
-        result = study.result(eigenfunctions)
+            study = Study(problem, plan, selection, kept, comm)
+            if target is None:
+                study.run_grids(lattices)
+            else:
+                study.reach(target)
+            result = study.result(eigenfunctions)
     if result.failure:
         error = ConvergenceError(result.failure)
         error.result = result

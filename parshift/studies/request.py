@@ -20,5 +20,10 @@ class Request:
     certify: bool = False
     check: bool = False
     eigenfunctions: bool = True
-    checkpoint: str | None = None
-    """The folder for finished slices."""
+    groups: int = 1
+
+    @property
+    def asked(self) -> list[object]:
+        """All but the problem that has a bearing on the answer."""
+        method = [self.solver, self.tol, self.certify, self.check, self.eigenfunctions]
+        return ["solve", self.lattice, self.selection, *method]

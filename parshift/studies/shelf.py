@@ -1,16 +1,14 @@
-"""Finished slices of a long spectrum, kept in a folder so that memory holds only one."""
+"""Finished slices of a long spectrum, kept in a checkpoint so that memory holds only one."""
 
 import math
-import os
-from dataclasses import replace
 
 from parshift.discrete.discretization import Discretization
+from parshift.discrete.fingerprint import fingerprint
+from parshift.eigen.direct import Slice
 from parshift.eigen.pairs import Eigenpairs
-from parshift.errors import InputError
+from parshift.io.checkpoint import Checkpoint, Piece
 from parshift.io.fields import ChainedFields, Fields, HeldFields
-from parshift.io.output import staged
-from parshift.io.paths import reason
-from parshift.parallel import on_root, together
+from parshift.io.problems import problem_tree
 
 
 def held_eigenfunctions(disc: Discretization, pairs: Eigenpairs) -> HeldFields:
@@ -21,35 +19,46 @@ def held_eigenfunctions(disc: Discretization, pairs: Eigenpairs) -> HeldFields:
     return HeldFields(disc.lattice, disc.patch, disc.positions, columns, disc.comm)
 
 
-class Shelf:
-    """Collective. The folder is made when the first slice arrives."""
+def enter_grid(checkpoint: Checkpoint, disc: Discretization) -> None:
+    """Collective. Only the operator that a Python function made can say which function it was."""
+    opaque = problem_tree(disc.problem)["python_functions"]
+    checkpoint.enter_grid(disc.lattice, fingerprint(disc) if opaque else None)
 
-    def __init__(self, folder: str, disc: Discretization) -> None:
-        self._folder = folder
-        self._disc = disc
-        self._parts: list[Fields] = []
+
+class Shelf:
+    """The slices of one grid. Collective."""
+
+    def __init__(self, checkpoint: Checkpoint, disc: Discretization) -> None:
+        enter_grid(checkpoint, disc)
+        self.checkpoint = checkpoint
+        self._fields: dict[Slice, Fields] = {}
 
     @property
     def eigenfunctions(self) -> Fields | None:
-        return ChainedFields(self._parts) if self._parts else None
+        """Those of all the slices taken, in order."""
+        parts = [self._fields[ends] for ends in sorted(self._fields)]
+        return ChainedFields(parts) if parts else None
 
-    def put(self, pairs: Eigenpairs) -> Eigenpairs:
-        """Store the next slice's vectors, and give the slice back without them."""
-        from parshift.io.reading import ResultFile, StoredFields
-        from parshift.io.writing import write_hdf5
+    @property
+    def plan(self) -> list[Slice]:
+        """That of an earlier run; empty if there was none."""
+        return [(start, stop) for start, stop in self.checkpoint.note or ()]
 
-        disc, comm = self._disc, self._disc.comm
-        on_root(comm, self._make_folder)
-        path = os.path.join(self._folder, f"slice-{len(self._parts)}.h5")
-        fields = {"eigenfunctions": held_eigenfunctions(disc, pairs)}
-        with staged(path, True, comm) as draft:
-            write_hdf5(draft, "slice", {}, fields, comm)
-        with together(comm):
-            self._parts.append(StoredFields(ResultFile(path), "eigenfunctions", disc.lattice, comm))
-        return replace(pairs, vectors=None)
+    def record(self, plan: list[Slice]) -> None:
+        self.checkpoint.record(plan)
 
-    def _make_folder(self) -> None:
-        try:
-            os.makedirs(self._folder, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make {self._folder!r}: {reason(error)}") from error
+    def put(self, ends: Slice, disc: Discretization, pairs: Eigenpairs) -> None:
+        """Collective over the ranks of `disc` alone."""
+        tree = {name: value for name, value in vars(pairs).items() if name != "vectors"}
+        has_vectors = pairs.vectors is not None and len(pairs.values)
+        fields = held_eigenfunctions(disc, pairs) if has_vectors else None
+        self.checkpoint.put("slice", ends, Piece(tree, fields), disc.comm)
+
+    def take(self, ends: Slice, just_written: bool = False) -> Eigenpairs | None:
+        """A slice without its vectors, which join `eigenfunctions`; None if it is not here."""
+        piece = self.checkpoint.get("slice", ends, just_written)
+        if piece is None:
+            return None
+        if piece.fields:
+            self._fields[ends] = piece.fields
+        return Eigenpairs(**piece.tree, vectors=None)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 from parshift.errors import InputError
-from parshift.io.paths import PathLike, file_name
+from parshift.io.paths import PathLike
 from parshift.parallel import together
 from parshift.results.communicator import communicator
 from parshift.results.spectrum import Spectrum
@@ -19,8 +19,9 @@ from parshift.studies.keywords import (
     make_selection,
 )
 from parshift.studies.request import SOLVERS, Request
+from parshift.studies.resuming import Keeping, make_keeping
 from parshift.studies.runtime import computing
-from parshift.studies.values import choice, positive, switch
+from parshift.studies.values import choice, positive, switch, whole
 
 
 def solve(
@@ -43,7 +44,9 @@ def solve(
     certify: bool = False,
     check: bool = False,
     eigenfunctions: bool = True,
-    checkpoint: PathLike | None = None,
+    groups: int | str = 1,
+    checkpoint: PathLike | Keeping | None = None,
+    resume: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Spectrum:
     """Eigenpairs of -div(diffusion grad u) + potential u = lambda density u. Collective.
@@ -52,7 +55,8 @@ def solve(
     `(K, M)`, `between=(A, B)`, and `shift=S` with `count`; the default is the lowest six.
     Without `grid` or `spacing`, a grid that resolves them is chosen. `eigenfunctions=False`
     saves their memory; so does `checkpoint`, a folder in which a long spectrum's slices are
-    kept as they finish. Raises InputError or ConvergenceError, on every rank.
+    kept as they finish, and from which `resume=True` carries on. `groups` of ranks take the
+    slices as they become free. Raises InputError or ConvergenceError, on every rank.
     """
     comm = communicator(comm)
     problem = make_problem(
@@ -70,12 +74,25 @@ def solve(
             certify=switch("certify", certify),
             check=switch("check", check),
             eigenfunctions=switch("eigenfunctions", eigenfunctions),
-            checkpoint=None if checkpoint is None else file_name(checkpoint),
+            groups=_groups(groups, comm.size),
         )
+        keeping = make_keeping(checkpoint, resume)
+    kept = None
+    if keeping:
+        kept = keeping.open(problem, request.asked, comm)
+        if earlier := keeping.earlier_result(Spectrum, kept, comm):
+            return earlier
     with computing(comm):
         from parshift.studies.spectrum import compute_spectrum
 
-        return compute_spectrum(request, comm)
+        return compute_spectrum(request, kept, comm)
+
+
+def _groups(groups: object, ranks: int) -> int:
+    count = whole("groups", groups, least=1)
+    if count > ranks:
+        raise InputError(f"{count} groups need at least {count} ranks, and this job has {ranks}")
+    return count
 
 
 def _tolerance(tol: object) -> float:

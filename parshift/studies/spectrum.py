@@ -14,6 +14,7 @@ from parshift.eigen.find import find_eigenpairs
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
+from parshift.io.checkpoint import Checkpoint
 from parshift.io.fields import Fields
 from parshift.parallel import largest
 from parshift.results.spectrum import Spectrum
@@ -24,6 +25,7 @@ from parshift.studies.request import Request
 from parshift.studies.resolving import finer_grid, first_lattice, resolution_warning
 from parshift.studies.runtime import petsc_options, versions
 from parshift.studies.shelf import Shelf, held_eigenfunctions
+from parshift.studies.sweep import SharedSweep
 from parshift.studies.verify import compare_with_slepc, require_slepc_everywhere
 
 if TYPE_CHECKING:
@@ -34,7 +36,7 @@ _MOST_GRIDS = 3
 log = logging.getLogger("parshift")
 
 
-def compute_spectrum(request: Request, comm: MPI.Comm) -> Spectrum:
+def compute_spectrum(request: Request, checkpoint: Checkpoint | None, comm: MPI.Comm) -> Spectrum:
     """Collective."""
     started = time.perf_counter()
     if request.check:
@@ -45,7 +47,7 @@ def compute_spectrum(request: Request, comm: MPI.Comm) -> Spectrum:
     while True:
         grids_left -= 1
         with _discretize(request, lattice, comm) as disc:
-            shelf = Shelf(request.checkpoint, disc) if request.checkpoint else None
+            shelf = Shelf(checkpoint, disc) if checkpoint else None
             pairs = find_eigenpairs(
                 disc.operator,
                 request.selection,
@@ -53,7 +55,7 @@ def compute_spectrum(request: Request, comm: MPI.Comm) -> Spectrum:
                 tol=request.tol,
                 certify=request.certify,
                 keep_vectors=request.eigenfunctions,
-                shelve=shelf.put if shelf and request.eigenfunctions else None,
+                sweep=SharedSweep(disc, request.groups, shelf),
             )
             top = _highest(request, pairs.values)
             if grids_left and (grid := finer_grid(disc, top)):
@@ -113,6 +115,7 @@ def _spectrum(
             "solver": request.solver,
             "tol": request.tol,
             "certify": request.certify,
+            "request": shelf.checkpoint.request if shelf else None,
             "petsc": " ".join(petsc_options().values()),
         },
         _versions=versions(),

@@ -22,7 +22,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("grids (give one of these)").add_argument
     add("--accuracy", metavar="REL", help="refine until every relative error is within REL")
     add("--grids", metavar="N", nargs="+", help="run these, each as --grid N of solve")
-    shared.add_output(parser, draws="refinement")
+    shared.add_output(parser, draws="refinement", resumes=True)
 
 
 def run(flags: Namespace, comm: MPI.Comm) -> Report:
@@ -35,6 +35,7 @@ def run(flags: Namespace, comm: MPI.Comm) -> Report:
             accuracy=flags.accuracy,
             grids=flags.grids,
             eigenfunctions=shared.wants_fields(flags),
+            **shared.checkpoint_keywords(flags),
             comm=comm,
         )
     except ConvergenceError as error:

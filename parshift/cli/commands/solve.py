@@ -27,7 +27,8 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--tol", metavar="TOL", help="the largest relative residual (default 1e-6)")
     add("--certify", action="store_true", help="prove by inertia that none was skipped")
     add("--check", action="store_true", help="compare with SLEPc; exit 1 if it disagrees")
-    shared.add_output(parser, draws="spectrum")
+    add("--groups", metavar="G", default="1", help="groups of ranks that share out many pairs")
+    shared.add_output(parser, draws="spectrum", resumes=True)
 
 
 def run(flags: Namespace, comm: MPI.Comm) -> Report:
@@ -44,6 +45,7 @@ def run(flags: Namespace, comm: MPI.Comm) -> Report:
         certify=flags.certify,
         check=flags.check,
         eigenfunctions=shared.wants_fields(flags),
-        checkpoint=shared.checkpoint_folder(flags),
+        groups=flags.groups,
+        **shared.checkpoint_keywords(flags),
         comm=comm,
     )

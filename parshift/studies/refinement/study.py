@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -14,12 +15,14 @@ from parshift.discrete.resolution import resolving_spacing
 from parshift.errors import ConvergenceError, InputError
 from parshift.extrapolation.plan import Plan
 from parshift.geometry.lattice import Lattice
+from parshift.io.checkpoint import Checkpoint, CheckpointWriteError, ForeignCheckpointError
 from parshift.io.fields import HeldFields
 from parshift.parallel import largest, on_root
 from parshift.problem import Problem
 from parshift.results.refinement import Refinement
 from parshift.selection import Indices, Nearest
 from parshift.studies.fidelity import box_warnings, loss_warnings
+from parshift.studies.refinement.archive import kept_level
 from parshift.studies.refinement.level import Level
 from parshift.studies.refinement.limits import Limits, find_limits
 from parshift.studies.refinement.solving import highest_wanted, solve_level
@@ -40,8 +43,14 @@ class Study:
     """Every method is collective."""
 
     def __init__(
-        self, problem: Problem, plan: Plan, selection: Indices | Nearest, comm: MPI.Comm
+        self,
+        problem: Problem,
+        plan: Plan,
+        selection: Indices | Nearest,
+        checkpoint: Checkpoint | None,
+        comm: MPI.Comm,
     ) -> None:
+        self._checkpoint = checkpoint
         self._problem, self._plan, self._selection, self._comm = problem, plan, selection, comm
         self._highest_index = selection.last if isinstance(selection, Indices) else 1
         self._started = time.perf_counter()
@@ -121,6 +130,7 @@ class Study:
             _options={
                 "accuracy": self._accuracy,
                 "grid_chosen": self._accuracy is not None,
+                "request": self._checkpoint.request if self._checkpoint else None,
                 "petsc": " ".join(petsc_options().values()),
             },
             _versions=versions(),
@@ -152,7 +162,12 @@ class Study:
             before = (self._levels[-1], self._finest) if self._finest and not afresh else None
             drift = self._history[-1].drift if before else 0.0
             accuracy = self._accuracy or _ACCURACY_OF_GIVEN_GRIDS
-            level, modes = solve_level(disc, selection, accuracy, before, drift)
+            solve = partial(solve_level, disc, selection, accuracy, before, drift)
+            if self._checkpoint:
+                previous = before[0] if before else None
+                level, modes = kept_level(self._checkpoint, disc, previous, solve)
+            else:
+                level, modes = solve()
         trusted = [level] if afresh else [*self._levels, level]
         limits = on_root(comm, lambda: find_limits(self._plan, trusted, selection))
         if afresh:
@@ -172,7 +187,7 @@ class Study:
 
     def _survived(self, error: Exception, lattice: Lattice) -> str:
         """A level's failure ends the study, but need not cost the levels before it."""
-        if not self._levels:
+        if not self._levels or isinstance(error, CheckpointWriteError | ForeignCheckpointError):
             raise error
         return f"stopped at {_name(lattice)}: {error}"
 

@@ -1,0 +1,191 @@
+"""A folder of finished pieces of work, and a manifest that says which problem they belong to.
+
+Every file appears whole, by a rename. A piece is named after the problem, the grid and its own
+key, so even two jobs that share the folder never read each other's pieces for their own.
+"""
+
+import glob
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+from parshift.errors import ConvergenceError, InputError
+from parshift.geometry.lattice import Lattice
+from parshift.io.digest import checksum, digest
+from parshift.io.fields import Fields
+from parshift.io.output import staged
+from parshift.io.paths import reason
+from parshift.io.tree import Tree
+from parshift.parallel import on_root, together
+
+_FORMAT_VERSION = 1
+_MANIFEST = "manifest.json"
+_FIELD = "eigenfunctions"
+_NAME = "[0-9a-f]" * 32
+_PIECES = (f"slice-{_NAME}.h5", f"grid-{_NAME}.h5")
+_LITTER = (".parshift-*.tmp", ".parshift-*.claim")
+_AFRESH = "to start afresh, delete it, or give --overwrite without --resume"
+
+
+class ForeignCheckpointError(InputError):
+    """The folder holds work that this run may neither use nor destroy."""
+
+
+class CheckpointWriteError(ConvergenceError):
+    """Finished work could not be kept, so going on would only waste more."""
+
+
+class Piece(NamedTuple):
+    tree: Tree
+    fields: Fields | None
+
+
+class Checkpoint:
+    """Collective throughout. The folder is made only when there is something to keep."""
+
+    def __init__(self, folder: str, request: str, resume: bool, comm: MPI.Comm) -> None:
+        """`request` is a digest of all that was asked."""
+        self.folder, self.request, self._comm = folder, request, comm
+        self._grids: list[str] = []
+        self._notes: dict[str, Any] = {}
+        self._grids_entered = 0
+        if stored := on_root(comm, lambda: self._read_manifest(resume)):
+            self._grids, self._notes = stored["grids"], stored["notes"]
+
+    def enter_grid(self, lattice: Lattice, fingerprint: int | None) -> None:
+        """What follows is on this grid. A resumed run must meet the same grids in turn."""
+        self._lattice, self._grid = lattice, digest([lattice, fingerprint])
+        if self._grids_entered == len(self._grids):
+            self._grids.append(self._grid)
+        elif self._grids[self._grids_entered] != self._grid:
+            raise self._refusal("is the checkpoint of another problem")
+        self._grids_entered += 1
+
+    @property
+    def note(self) -> Any:
+        """What was recorded for this grid, or None."""
+        return self._notes.get(self._grid)
+
+    def record(self, note: object = None) -> None:
+        """Write the manifest, which must precede this grid's pieces. `note` is JSON."""
+        self._notes[self._grid] = note
+        content = {"request": self.request, "grids": self._grids, "notes": self._notes}
+        text = json.dumps(content)
+        text = json.dumps(
+            {"format_version": _FORMAT_VERSION, **content, "digest": digest(json.loads(text))}
+        )
+        with self._writing():
+            on_root(self._comm, lambda: os.makedirs(self.folder, exist_ok=True))
+            with staged(os.path.join(self.folder, _MANIFEST), True, self._comm) as draft:
+                on_root(self._comm, lambda: Path(draft).write_text(text))
+
+    def put(self, kind: str, key: object, piece: Piece, comm: MPI.Comm) -> None:
+        """Collective over `comm` alone, which holds the piece's fields."""
+        from parshift.io.writing import write_hdf5
+
+        name = self._name(kind, key)
+        fields = {_FIELD: piece.fields} if piece.fields else {}
+        sealed = {"name": name, "content": piece.tree}
+        if piece.fields:
+            sealed["checksum"] = checksum(piece.fields, comm)
+        with self._writing(), staged(os.path.join(self.folder, name), True, comm) as draft:
+            write_hdf5(draft, kind, {"sealed": sealed, "seal": digest(sealed)}, fields, comm)
+
+    def get(self, kind: str, key: object, just_written: bool = False) -> Piece | None:
+        """None if the piece is missing or damaged. Its fields stay in the file."""
+        name, comm = self._name(kind, key), self._comm
+        if not (just_written or on_root(comm, lambda: name in _names(self.folder, _PIECES))):
+            return None
+        try:
+            with together(comm):
+                piece, expected = self._open(name)
+            if just_written or not piece.fields or checksum(piece.fields, comm) == expected:
+                return piece
+        except InputError as error:
+            if just_written:
+                raise CheckpointWriteError(f"cannot keep a checkpoint: {error}") from error
+        return None
+
+    def _open(self, name: str) -> tuple[Piece, str | None]:
+        from parshift.io.reading import ResultFile, StoredFields
+
+        source = ResultFile(os.path.join(self.folder, name))
+        tree = source.tree([_FIELD])
+        with source.interpreting():
+            sealed, fields = tree["sealed"], None
+            if digest(sealed) != tree["seal"] or sealed["name"] != name:
+                raise ValueError("its content has changed")
+            if "checksum" in sealed:
+                fields = StoredFields(source, _FIELD, self._lattice, self._comm)
+            return Piece(sealed["content"], fields), sealed.get("checksum")
+
+    def _name(self, kind: str, key: object) -> str:
+        return f"{kind}-{digest([self.request, self._grid, key])}.h5"
+
+    def _read_manifest(self, resume: bool) -> dict[str, Any] | None:
+        try:
+            stored: dict[str, Any] = json.loads(Path(self.folder, _MANIFEST).read_bytes())
+            version = stored.pop("format_version")
+            intact = stored.pop("digest", None) == digest(stored)
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise InputError(
+                f"cannot keep a checkpoint in {self.folder!r}: {reason(error)}"
+            ) from error
+        except (ValueError, KeyError, TypeError, AttributeError):
+            version, intact = _FORMAT_VERSION, False
+        if version != _FORMAT_VERSION:
+            raise self._refusal("is a checkpoint of another version of parshift")
+        if not intact:
+            raise self._refusal(f"has a damaged {_MANIFEST}")
+        if stored["request"] != self.request:
+            raise self._refusal("is the checkpoint of another problem, or of other options")
+        if not resume:
+            raise self._refusal(
+                "holds the work of an earlier run; --resume (resume=True in Python) carries on"
+            )
+        return stored
+
+    def _refusal(self, fault: str) -> ForeignCheckpointError:
+        return ForeignCheckpointError(f"{self.folder!r} {fault}; {_AFRESH}")
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, OSError) as error:
+            raise CheckpointWriteError(
+                f"cannot keep a checkpoint in {self.folder!r}: {reason(error)}; once that is "
+                "mended, --resume carries on"
+            ) from error
+
+
+def discard(folder: str) -> None:
+    """Remove a checkpoint, but no file that someone else put in its folder."""
+    _remove(folder, (_MANIFEST, *_PIECES, *_LITTER))
+    with suppress(OSError):
+        os.rmdir(folder)
+
+
+def tidy(folder: str) -> None:
+    """Remove what is of no use for resuming. No other job may be using the folder."""
+    if _names(folder, _PIECES):
+        _remove(folder, _LITTER)
+    else:
+        discard(folder)
+
+
+def _names(folder: str, patterns: tuple[str, ...]) -> list[str]:
+    return [name for pattern in patterns for name in glob.glob(pattern, root_dir=folder)]
+
+
+def _remove(folder: str, patterns: tuple[str, ...]) -> None:
+    for name in _names(folder, patterns):
+        with suppress(OSError):
+            os.unlink(os.path.join(folder, name))
