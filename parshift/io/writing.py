@@ -27,6 +27,8 @@ def write_hdf5(
 ) -> None:
     """`fields` share one lattice and domain. Collective; raises OSError on every rank."""
     on_root(comm, lambda: _lay_out(draft, kind, tree, fields))
+    if not fields:
+        return
     if comm.allreduce(comm.size > 1 and _suits_mpi_io(draft), op=MPI.LAND):
         # Opening and closing are collective, so a rank whose write fails still closes.
         with together(comm), _opened_together(draft, comm) as file:
