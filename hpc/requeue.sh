@@ -17,7 +17,7 @@ run_or_requeue() {
     trap '' USR1
     kill -USR1 "$run" 2>/dev/null || true
     # Ranks inside a long factorisation may not stop in time. The checkpoint survives their kill.
-    if timeout "$seconds_to_stop" tail --pid="$run" -f /dev/null && wait "$run"; then
+    if timeout "$seconds_to_stop" tail --pid="$run" -s 0.1 -f /dev/null && wait "$run"; then
         return 0
     fi
     if ((${SLURM_RESTART_COUNT:-0} >= most_requeues)); then
