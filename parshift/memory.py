@@ -1,6 +1,8 @@
 """How much memory the job may still use. Collective."""
 
 import os
+import resource
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -48,13 +50,29 @@ def node_available_bytes(root: Path = Path("/")) -> int:
         return free
 
 
+def _process_headroom() -> int:
+    """What is left under `ulimit -v` and `ulimit -d`, by which some schedulers limit a rank."""
+    try:
+        pages = Path("/proc/self/statm").read_text().split()
+    except OSError:
+        return sys.maxsize
+    headroom = sys.maxsize
+    for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            headroom = min(headroom, limit - int(used) * resource.getpagesize())
+    return max(0, headroom)
+
+
 def available_bytes(comm: MPI.Comm) -> int:
     """What the ranks can take in equal shares before the tightest node is full."""
-    reports = comm.allgather((MPI.Get_processor_name(), node_available_bytes()))
+    reports = comm.allgather(
+        (MPI.Get_processor_name(), node_available_bytes(), _process_headroom())
+    )
     by_node: dict[str, list[int]] = {}
-    for node, free in reports:
+    for node, free, _ in reports:
         by_node.setdefault(node, []).append(free)
-    return int(comm.size * min(min(free) // len(free) for free in by_node.values()))
+    shares = [min(free) // len(free) for free in by_node.values()]
+    return int(comm.size * min(*shares, *(own for _, _, own in reports)))
 
 
 def require_memory(comm: MPI.Comm, needed: float, what: str, also: str = "") -> None:

@@ -1,6 +1,8 @@
-"""MPI helpers that keep the ranks in step, in failure too. All of them are collective."""
+"""MPI helpers that keep the ranks in step, in failure too. Collective, unless marked."""
 
+import atexit
 import pickle
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -10,8 +12,14 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats
+from parshift.errors import ConvergenceError, InputError
 
 T = TypeVar("T")
+
+WAIT_FOR_ALL_SECONDS = 3.0
+_WAIT_FOR_LIBRARY_SECONDS = 30.0
+_WAIT_TO_TIDY_SECONDS = 0.5
+_SHARED = "_raised_on_every_rank"
 
 
 @contextmanager
@@ -29,7 +37,72 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     if culprit == comm.size:
         return
     shared = comm.bcast(_portable(failure) if comm.rank == culprit else None, root=culprit)
-    raise failure if failure is not None and comm.rank == culprit else shared
+    failure = failure if failure is not None and comm.rank == culprit else shared
+    vars(failure)[_SHARED] = True
+    raise failure
+
+
+@contextmanager
+def in_step(comm: MPI.Comm) -> Iterator[None]:
+    """`together` for a body that communicates, as a call of PETSc does.
+
+    A rank that fails in it may leave the others stuck there. If so, it raises alone.
+    """
+    try:
+        yield
+    except Exception as error:
+        arrival = comm.Ibarrier()
+        if may_be_alone(error) and not within(_WAIT_FOR_LIBRARY_SECONDS, arrival.Test):
+            raise
+        arrival.Wait()
+        with together(comm):
+            raise
+    comm.Ibarrier().Wait()
+    with together(comm):
+        pass
+
+
+def may_be_alone(error: BaseException | None) -> bool:
+    """Whether the other ranks may know nothing of this error. Rank-local."""
+    if error is None or isinstance(error, InputError | ConvergenceError):
+        return False
+    return _SHARED not in vars(error)
+
+
+@contextmanager
+def never_stranding(comm: MPI.Comm) -> Iterator[None]:
+    """If this rank alone fails and Python then ends, take the waiting ranks along.
+
+    Otherwise it would wait for them in MPI_Finalize, and they for it, until the job's time is up.
+    """
+    spare = comm.Dup()
+    arrival = None
+    try:
+        yield
+    except Exception as error:
+        if may_be_alone(error):
+            arrival = spare.Ibarrier()
+        raise
+    finally:
+        if arrival is None or within(_WAIT_TO_TIDY_SECONDS, arrival.Test):
+            spare.Free()
+        else:
+            atexit.register(_abort_unless_done, arrival)
+
+
+def _abort_unless_done(arrival: MPI.Request) -> None:
+    if not MPI.Is_finalized() and not within(WAIT_FOR_ALL_SECONDS, arrival.Test):
+        MPI.COMM_WORLD.Abort(1)
+
+
+def within(seconds: float, happened: Callable[[], object]) -> bool:
+    """Poll until something happens or the time is up. Rank-local."""
+    deadline = time.monotonic() + seconds
+    while not happened():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.001)
+    return True
 
 
 def _portable(error: Exception | None) -> Any:

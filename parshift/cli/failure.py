@@ -1,16 +1,15 @@
 """End a failed job with one message and the right status, whichever ranks failed."""
 
 import time
-from collections.abc import Callable
 
 from mpi4py import MPI
 
 from parshift.cli.console import say
 from parshift.cli.launcher import SpareCopyError
 from parshift.errors import ConvergenceError, InputError
+from parshift.parallel import WAIT_FOR_ALL_SECONDS, within
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_WAIT_FOR_ALL_SECONDS = 3.0
 _WAIT_FOR_CLAIMS_SECONDS = 1.0
 
 
@@ -26,15 +25,15 @@ def report_failure(error: BaseException, comm: MPI.Comm) -> int:
     if isinstance(error, SpareCopyError):
         return BAD_INPUT
     status, message = _describe(error)
-    if _within(_WAIT_FOR_ALL_SECONDS, comm.Ibarrier().Test):
+    if within(WAIT_FOR_ALL_SECONDS, comm.Ibarrier().Test):
         if comm.rank == 0:
             say(f"error: {message}")
         agreed: int = comm.bcast(status)
         return agreed
     # Of the ranks that failed, the lowest speaks: each silences all those above it.
     claims = [comm.Isend(b"", dest=rank) for rank in range(comm.rank + 1, comm.size)]
-    if _within(_WAIT_FOR_CLAIMS_SECONDS, comm.Iprobe):
-        time.sleep(_WAIT_FOR_ALL_SECONDS + _WAIT_FOR_CLAIMS_SECONDS)
+    if within(_WAIT_FOR_CLAIMS_SECONDS, comm.Iprobe):
+        time.sleep(WAIT_FOR_ALL_SECONDS + _WAIT_FOR_CLAIMS_SECONDS)
     else:
         MPI.Request.Testall(claims)
         say(f"error: on rank {comm.rank}: {message}")
@@ -52,12 +51,3 @@ def _describe(error: BaseException) -> tuple[int, str]:
     if isinstance(error, MemoryError):
         return FAILED, "out of memory; use a coarser grid, fewer pairs or more nodes"
     return FAILED, f"{type(error).__name__}: {error}"
-
-
-def _within(seconds: float, happened: Callable[[], object]) -> bool:
-    deadline = time.monotonic() + seconds
-    while not happened():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.001)
-    return True

@@ -1,5 +1,6 @@
 """The direct shifted solve: one LDL^T factorisation a shift, whose inertia counts eigenvalues."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -13,7 +14,7 @@ from parshift.discrete.matrices import from_rows, local_rows
 from parshift.discrete.noise import noise
 from parshift.discrete.operator import Operator
 from parshift.errors import ConvergenceError, InputError
-from parshift.parallel import largest, together, total
+from parshift.parallel import in_step, largest, may_be_alone, together, total
 from parshift.shifted.tiling import tile_keys, tiled, worth_tiling
 
 _ONE_RANK_SIZE = 4000
@@ -32,6 +33,8 @@ _MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
 _MOST_WORKSPACE = 20_000
 """In per cent over MUMPS's estimate, which pivoting can outgrow many times."""
 _WORST_BACKWARD_ERROR = 1e-9
+_abandoned: list[ExitStack] = []
+"""Kept from the garbage collector."""
 
 
 class UnusableShift(ConvergenceError):
@@ -100,6 +103,9 @@ class DirectSolver:
         self.close()
 
     def close(self) -> None:
+        if self.op.comm.size > 1 and may_be_alone(sys.exc_info()[1]):
+            # Ending MUMPS takes all its ranks, and the others may never come.
+            _abandoned.append(self._cleanup.pop_all())
         self._cleanup.close()
 
     @property
@@ -122,7 +128,7 @@ class DirectSolver:
             return
         op, self.shift = self.op, shift
         try:
-            with together(op.comm):
+            with in_step(op.comm):
                 if self._member:
                     self._set_up(shift)
             self._test_factors()
@@ -163,7 +169,7 @@ class DirectSolver:
             parts = op.comm.gather(rows)
             rows = [np.concatenate(arrays) for arrays in zip(*parts or [], strict=True)]
         kinds = None
-        with together(op.comm):
+        with in_step(op.comm):
             if self._member:
                 self._cleanup.callback(team.Free)
                 self._matrix = self._own(from_rows(team, op.size, *rows[:3]))
@@ -240,7 +246,7 @@ class DirectSolver:
         """Each row is a right-hand side, as each column is in PETSc's dense matrices."""
         rhs = self._collect(rows)
         solution = np.empty(rhs.shape)
-        with together(self.op.comm):
+        with in_step(self.op.comm):
             if self._member and through_ksp:
                 for source, target in zip(rhs, solution, strict=True):
                     target[:] = self._solve_one(source)

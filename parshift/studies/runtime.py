@@ -5,7 +5,7 @@ import os
 import platform
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 import mpi4py
 import numpy as np
@@ -13,8 +13,8 @@ from mpi4py import MPI
 
 from parshift import __version__
 from parshift.errors import ConvergenceError, InputError
-from parshift.parallel import together
-from parshift.threads import user_chose_threads
+from parshift.parallel import never_stranding, together
+from parshift.threads import one_thread
 
 # PETSc's codes for an unsupported operation, a wrong or out-of-range argument, a file that
 # won't open or parse, a wrong state, incompatible arguments, an unknown choice or type, a
@@ -64,13 +64,10 @@ def computing(comm: MPI.Comm) -> Iterator[None]:
     start_petsc(comm)
     from petsc4py import PETSc
 
-    with ExitStack() as stack:
-        if not user_chose_threads():
-            from threadpoolctl import threadpool_limits
-
-            stack.enter_context(threadpool_limits(1))
+    with one_thread():
         try:
-            yield
+            with never_stranding(comm):
+                yield
         except PETSc.Error as error:
             if error.ierr in _OPTION_ERRORS and petsc_options():
                 given = " ".join(petsc_options().values())

@@ -14,9 +14,9 @@ from parshift import __version__
 from parshift.memory import available_bytes
 from parshift.results.base import counted
 from parshift.results.diagnosis import Finding
-from parshift.threads import user_chose_threads
+from parshift.threads import one_thread
 
-_PACKAGES = ("scipy", "threadpoolctl", "shapely", "trimesh", "PIL", "matplotlib", "rich")
+_PACKAGES = ("scipy", "threadpoolctl", "shapely", "trimesh", "PIL", "matplotlib", "tqdm")
 _SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre")
 
 
@@ -102,7 +102,8 @@ def kernels() -> Finding:
 def threads() -> Finding:
     from threadpoolctl import threadpool_info
 
-    pools = threadpool_info() if user_chose_threads() else []
+    with one_thread():
+        pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     count = max((pool["num_threads"] for pool in pools), default=1)
     found = f"{counted(count, 'BLAS thread')} a rank"
     if count == 1:

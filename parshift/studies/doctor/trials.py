@@ -55,6 +55,6 @@ def _write(spectrum: Spectrum, comm: MPI.Comm) -> Finding:
 
 def _require_ground_state(path: str) -> None:
     wave = np.sin(np.linspace(0, np.pi, _NODES))
-    stored = load(path, comm=MPI.COMM_SELF).eigenfunction(0)
+    stored = load(path, comm=MPI.COMM_SELF)._field("eigenfunctions").whole(0)
     if not np.allclose(stored, 2 * np.outer(wave, wave), rtol=0, atol=1e-4):
         raise OSError("the eigenfunction that was read back is wrong")

@@ -1,0 +1,50 @@
+"""An error that only one rank meets, while the others are inside MUMPS or a reduction."""
+
+import sys
+
+import pytest
+
+from launching import launch
+
+SABOTAGE = """
+import sys
+from mpi4py import MPI
+from parshift.studies.runtime import start_petsc
+start_petsc(MPI.COMM_WORLD)
+from parshift.shifted.direct import DirectSolver
+if MPI.COMM_WORLD.rank == 1:
+    DirectSolver.solve = lambda self, rhs: bytearray(1 << 60)
+"""
+
+
+def test_the_command_ends_with_one_message():
+    program = """
+from parshift.cli.main import main
+sys.exit(main("solve square --grid 67 --solver direct --quiet".split()))
+"""
+    run = launch([sys.executable, "-c", SABOTAGE + program], ranks=2, timeout=25)
+    assert run.returncode == 1
+    assert run.stderr.count("parshift: error") == 1
+    assert "on rank 1: out of memory" in run.stderr
+
+
+def test_a_script_ends_with_one_traceback():
+    program = "import parshift; parshift.solve('square', grid=67, solver='direct')"
+    run = launch([sys.executable, "-c", SABOTAGE + program], ranks=2, timeout=25)
+    assert run.returncode == 1
+    assert run.stderr.count("MemoryError") == 1
+
+
+@pytest.mark.collective
+def test_a_callable_that_fails_on_one_rank_raises_on_all():
+    from mpi4py import MPI
+
+    import parshift
+
+    def potential(x):
+        if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+            raise LookupError("no table here")
+        return x
+
+    with pytest.raises((parshift.InputError, LookupError), match="no table here"):
+        parshift.solve("interval", grid=33, potential=potential)
