@@ -27,7 +27,7 @@ def kept_level(
     key = digest(_tree(previous)) if previous else None
     piece = checkpoint.get("grid", key)
     if piece and piece.fields:
-        stored = piece.tree | {"unresolved": tuple(piece.tree["unresolved"])}
+        stored: Tree = piece.tree | {"unresolved": tuple(piece.tree["unresolved"])}
         return Level(lattice=disc.lattice, **stored), _distributed(piece.fields, disc)
     level, modes = solve()
     fields = HeldFields(modes.lattice, modes.patch, modes.positions, modes.columns, disc.comm)
