@@ -16,6 +16,7 @@ class Case:
     selection: Selection
     peers: tuple[str, ...]  # keys of PEERS, the fastest known first
     potential: str | None = None
+    groups: int | None = None  # parshift's counterpart of the peer's partitions
 
     def shrunk(self, factor: int) -> "Case":
         """The same request with `factor` times the spacing."""
@@ -37,6 +38,7 @@ class Case:
             case _:
                 raise ValueError(f"no peer is set up for {self.selection}")
         potential = ["--potential", self.potential] if self.potential else []
+        flags += ["--groups", str(self.groups)] if self.groups else []
         return [self.domain, *potential, "--grid", str(self.grid), *flags]
 
 
@@ -51,6 +53,8 @@ _LOWEST = (
     "ks-mumps-amf",
     EIGSH,
 )
+# Krylov-Schur is quicker, but misses a copy of the L-shape's double eigenvalue.
+_LOWEST_SIMPLE = ("ks-cholmod", *(peer for peer in _LOWEST if peer != "ks-cholmod"))
 _LOWEST_3D = ("lobpcg-hypre-3d", "lobpcg-gamg", "gd-hypre-3d", "gd-gamg")
 _INTERVAL = ("slicing-partitioned", "slicing")
 
@@ -63,8 +67,11 @@ CASES = {
         Case("fichera-lowest", "fichera", 97, Indices(1, 10), _LOWEST_3D),
         Case("fichera-shift", "fichera", 97, Nearest(100), _SHIFT_3D),
         Case("lshape-between", "lshape", 257, Between(0, 4400), _INTERVAL),
+        Case("lshape-groups", "lshape", 257, Between(0, 4400), _INTERVAL, groups=2),
         Case("curved-shift", "stadium", 2001, Nearest(300), _SHIFT),
-        Case("potential-lowest", "disk", 801, Indices(1, 10), _LOWEST, "200*(x-0.2)^2+80*y^4"),
+        Case(
+            "potential-lowest", "disk", 801, Indices(1, 10), _LOWEST_SIMPLE, "200*(x-0.2)^2+80*y^4"
+        ),
         Case("prime-lowest", "lshape", 1022, Indices(1, 10), _LOWEST),
     )
 }

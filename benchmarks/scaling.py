@@ -17,7 +17,9 @@ GROUPS = {
         for request in ("lshape --grid 2049 --lowest 10", "square --grid 4000 --shift 177.55")
         for ranks in (1, 2)
     ],
-    "pairs": [(2, f"stadium --grid 401 --lowest {count} --certify") for count in (500, 5000)],
+    "pairs": [
+        (2, f"stadium --grid 401 --lowest {count} --certify --groups 2") for count in (500, 5000)
+    ],
 }
 
 

@@ -6,8 +6,9 @@ import sys
 
 import pytest
 
-from launching import launch
 from parshift.threads import default_to_one_thread
+
+from launching import launch
 
 SOLVE = ("solve", "interval", "--grid", "9", "--quiet")
 
