@@ -1,5 +1,6 @@
 """Read a result file. Nothing here communicates: each rank reads what it needs."""
 
+import io
 import os
 import stat
 import weakref
@@ -14,6 +15,7 @@ from parshift.arrays import Floats, Mask
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.io.fields import Fields, array_shape, array_slices, batch_slices
+from parshift.io.heaps import HeapCheckingFile
 from parshift.io.layout import FORMAT_VERSION, INSIDE
 from parshift.io.paths import reason
 from parshift.io.tree import Tree, read_tree
@@ -35,7 +37,7 @@ class ResultFile:
         try:
             if not stat.S_ISREG(os.stat(path).st_mode):
                 raise OSError("it is a folder or a device")
-            self._stream = open(path, "rb")  # noqa: SIM115
+            self._stream = HeapCheckingFile(io.FileIO(path))
         except OSError as error:
             raise InputError(f"cannot read {path!r}: {reason(error)}") from error
         weakref.finalize(self, self._stream.close)

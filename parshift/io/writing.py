@@ -4,6 +4,7 @@ Rank 0 lays the file out alone, with room for the fields. Then each rank fills i
 patch: all at once through MPI-IO, or one after another where h5py is serial.
 """
 
+import fcntl
 import io
 import math
 import os
@@ -45,7 +46,17 @@ def _suits_mpi_io(path: str) -> bool:
     # ROMIO reads what precedes a colon as a file system's name, and Open MPI 4 copies the
     # path into a buffer of 256 bytes. A rank that can't see the file would strand the others.
     plain = ":" not in path and len(os.fsencode(path)) < 200
-    return bool(h5py.get_config().mpi) and plain and os.access(path, os.W_OK)
+    return bool(h5py.get_config().mpi) and plain and _can_lock(path)
+
+
+def _can_lock(path: str) -> bool:
+    """MPI-IO may lock what it writes, and ROMIO ends the job where it can't."""
+    try:
+        with open(path, "rb+") as stream:
+            fcntl.lockf(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
 
 
 class _PatientFile(io.FileIO):

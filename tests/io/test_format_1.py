@@ -8,6 +8,7 @@ They came from parshift 0.1.0:
 """
 
 import json
+import sys
 from pathlib import Path
 
 import h5py
@@ -16,6 +17,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import parshift
+
+from launching import launch
 
 FOLDER = Path(__file__).parent / "format1"
 KINDS = ["spectrum", "iteration", "decomposition", "refinement"]
@@ -95,3 +98,13 @@ def test_commands_name_the_damage(parshift_cli, tmp_path, words, cause):
     run = parshift_cli(*words.split(), path, "--quiet", cwd=tmp_path)
     assert (run.returncode, run.stdout, run.stderr.count("\n")) == (2, "", 1)
     assert cause in run.stderr
+
+
+def test_zeroed_text_does_not_hang(tmp_path):
+    whole = bytearray((FOLDER / "spectrum.h5").read_bytes())
+    start = whole.index(b"GCOL") + 16
+    whole[start : start + 512] = bytes(512)
+    (tmp_path / "r.h5").write_bytes(whole)
+    run = launch([sys.executable, "-m", "parshift", "show", tmp_path / "r.h5"], timeout=30)
+    assert run.returncode == 2
+    assert "is damaged" in run.stderr

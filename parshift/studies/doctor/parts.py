@@ -84,7 +84,7 @@ def solvers() -> Finding:
 def slepc() -> Finding:
     try:
         from slepc4py import SLEPc
-    except ImportError as error:
+    except Exception as error:  # One built for another PETSc fails in many ways.
         advice = "only --check and parshift check need it; install slepc4py for this PETSc"
         return Finding("slepc", str(error), "warning", advice)
     return Finding("slepc", f"SLEPc {'.'.join(map(str, SLEPc.Sys.getVersion()))}")
