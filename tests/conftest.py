@@ -1,6 +1,7 @@
 """Fixtures for tests that start the program or run on several ranks."""
 
 import os
+import re
 import sys
 
 import pytest
@@ -21,7 +22,10 @@ def parshift_cli():
     """Run the real program, under mpirun if `ranks` > 1, and return the CompletedProcess."""
 
     def run(*args, ranks=1, env=None, cwd=None):
-        return launch([sys.executable, "-m", "parshift", *args], ranks=ranks, env=env, cwd=cwd)
+        done = launch([sys.executable, "-m", "parshift", *args], ranks=ranks, env=env, cwd=cwd)
+        # Whether progress appears depends on how busy the machine is.
+        done.stderr = re.sub(r"(?m)^parshift: \d+ s: .*\n", "", done.stderr)
+        return done
 
     return run
 
