@@ -39,7 +39,7 @@ class Agreement:
 def require_slepc() -> None:
     try:
         importlib.import_module("slepc4py.SLEPc")
-    except ImportError as error:
+    except (ImportError, ValueError) as error:  # The latter if built for another PETSc.
         raise InputError(
             f"the cross-check needs slepc4py ({error}); on Debian install python3-slepc4py-real, "
             "elsewhere `pip install slepc4py` in the release that matches petsc4py"
