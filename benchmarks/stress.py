@@ -75,7 +75,7 @@ def compare(seed: int) -> str:
     most = dice.pick(3, 8, 8, 20)
     truth = parshift.solve(**problem, lowest=most + 5, solver="direct")
     values = truth.eigenvalues
-    first, last = sorted(dice.random.integers(most, size=2).tolist())
+    first, last = sorted(map(int, dice.random.integers(most, size=2)))
     inner = float(dice.random.uniform(values[0], values[most - 1]))
     selection: dict[str, Any] = dice.pick(
         {"lowest": last + 1},

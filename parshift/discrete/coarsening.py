@@ -136,7 +136,7 @@ class Coarsening:
         halved = np.array([[self._axes >> axis & 1] for axis in range(self.fine.dim)], np.int32)
         indices = self.fine.indices[:, self._kept] >> halved
         offsets = row_offsets(comm, indices.shape[1])
-        wanted = np.arange(offsets[comm.rank], offsets[comm.rank + 1])
+        wanted: Integers = np.arange(offsets[comm.rank], offsets[comm.rank + 1])
         team = 1
         while team < comm.size and offsets[-1] * team < ROWS_A_RANK * comm.size:
             team *= 2
@@ -154,7 +154,7 @@ class Coarsening:
         fine, kept, count = self.fine, self._kept, self._exchange.count
         offsets = row_offsets(fine.comm, count)
         number_type = np.int32 if offsets[-1] < 2**31 else np.int64
-        numbers = np.full(fine.local_size, WALL, dtype=number_type)
+        numbers: Integers = np.full(fine.local_size, WALL, dtype=number_type)
         kept_numbers = numbers[kept]
         own = np.arange(*offsets[fine.comm.rank : fine.comm.rank + 2], dtype=number_type)
         self._exchange.deliver(own, kept_numbers)

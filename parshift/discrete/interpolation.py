@@ -44,7 +44,7 @@ def interpolate(source: GridFunctions, target: Discretization) -> Floats:
         columns = source.columns[:, start : start + width]
         owned = np.zeros((_size(source.patch), columns.shape[1]))
         owned[source.positions] = columns
-        values = np.empty((_size(box), columns.shape[1]))
+        values: Floats = np.empty((_size(box), columns.shape[1]))
         exchange.fetch(owned, values)
         values = values.reshape(*map(len, box[::-1]), columns.shape[1])
         for axis, blend in enumerate(axes):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import Floats, Integers, Mask
 from parshift.discrete import kernels
 from parshift.discrete.coarsening import Coarsening, single
 from parshift.discrete.operator import column_products
@@ -108,7 +108,7 @@ def _interpolate(grid: Coarsening, coarse: Floats) -> Floats:
     unit = grid.units.mass**-0.5
     # Scaled so that the norm stays 1 over more nodes.
     growth = math.sqrt(math.prod(grid.fine.spacing) / math.prod(grid.coarse.spacing))
-    columns = np.arange(coarse.shape[1])
+    columns: Integers = np.arange(coarse.shape[1])
     while len(columns):
         width = chunk_width(grid.fine, len(columns))
         chunk, columns = columns[:width], columns[width:]

@@ -153,7 +153,7 @@ class Eigenspaces:
         del residuals
         lowest = values[0] if below else -np.inf
         highest = values[-1] if below + len(values) < op.size else np.inf
-        spans = list(pairwise(edges.tolist()))
+        spans = list(pairwise(map(int, edges)))
         for start, stop in spans if upwards else reversed(spans):
             own, others = slice(start, stop), np.r_[:start, stop : len(values)]
             value = float(values[own].mean())

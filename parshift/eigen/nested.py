@@ -10,7 +10,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import Floats, Integers, Mask
 from parshift.discrete.coarsening import Coarsening
 from parshift.eigen.accuracy import SAME_EIGENVALUE, VALUE_ERROR, Accuracy
 from parshift.eigen.carried import CarriedBlock, Fence
@@ -111,7 +111,7 @@ class _Climb:
             float(values[:start].max(initial=self._fence.floor)),
             float(values[stop:].min(initial=self._fence.ceiling)),
         )
-        dropped = np.r_[:start, stop : len(window)]
+        dropped: Integers = np.r_[:start, stop : len(window)]
         uncertainty = max(self._margin / 2, SAME_EIGENVALUE * self._accuracy.scale(low, high))
         rung = Rung(grid, values[dropped], window.vectors.take(dropped, axis=1), uncertainty)
         self._cycle.rungs.append(rung)

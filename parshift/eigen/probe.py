@@ -43,7 +43,7 @@ def counts_hold(cycle: VCycle, block: Floats, shifts: Floats) -> bool:
         error /= np.sqrt(mass)
     deflate(error)
     # Each mode's share starts near 1, the size of one entry.
-    norms = [np.full(len(shifts), math.sqrt(op.size / 3))]
+    norms: list[Floats] = [np.full(len(shifts), math.sqrt(op.size / 3))]
     zero, defect, step = np.zeros_like(error), np.empty_like(error), np.empty_like(error)
     while not (norms[-1] <= _MISS_CHANCE).all():
         if len(norms) > _PATIENCE:

@@ -93,4 +93,4 @@ def scattered_ladder(
 
 def _lattice(cells: Floats, origin: Floats, spacing: Floats) -> Lattice:
     shape = tuple(int(count) + 1 for count in cells)
-    return Lattice(shape, tuple(origin.tolist()), tuple(spacing.tolist()))
+    return Lattice(shape, tuple(map(float, origin)), tuple(map(float, spacing)))

@@ -128,6 +128,6 @@ def _extent(pixels: Pixels) -> Sequence[tuple[float, float]]:
         raise InputError("no pixel is inside; --invert swaps inside and outside")
     for end, pick in ((occupied[0], np.min), (occupied[-1], np.max)):
         near = range(max(end - 1, 0), min(end + 2, pixels.shape[0]))
-        rows = np.stack([pixels.layer(index).ravel() for index in near], axis=1)
-        found[-1].append(float(pick(_half_levels(rows, half, near.start)[1])))
+        columns = np.stack([pixels.layer(index).ravel() for index in near], axis=1)
+        found[-1].append(float(pick(_half_levels(columns, half, near.start)[1])))
     return [(min(places), max(places)) for places in found]

@@ -22,7 +22,7 @@ def cut_nodes(domain: Domain, lattice: Lattice, share: int = 0, shares: int = 1)
     layer = math.prod(lattice.shape[:-1])
     mine = last[len(last) * share // shares : len(last) * (share + 1) // shares]
     thickness = max(_NODES_AT_ONCE // layer, 1)
-    found = [[np.empty(0, dtype=np.int64)] for _ in range(2 * lattice.dim)]
+    found: list[list[Integers]] = [[np.empty(0, dtype=np.int64)] for _ in range(2 * lattice.dim)]
     for first in range(0, len(mine), thickness):
         slab = mine[first : first + thickness]
         for nodes, cuts in zip(found, domain.sample(lattice, (*others, slab)).cuts, strict=True):

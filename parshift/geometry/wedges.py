@@ -101,7 +101,7 @@ def _meetings(flats: list[_Flat], bounds: Bounds) -> Floats:
     """The distinct points of the box in which as many flats meet as it has axes."""
     low, high = np.transpose(bounds)
     slack = _ROUNDING * np.abs(bounds).max()
-    points = np.empty((0, len(bounds)))
+    points: Floats = np.empty((0, len(bounds)))
     for group in itertools.combinations(flats, len(bounds)):
         normals = np.array([flat.normal for flat in group])
         if abs(np.linalg.det(normals)) > _NEARBY:
@@ -144,5 +144,5 @@ def _wedges(condition: Condition, flats: list[_Flat], point: Floats, box: Bounds
         count = 1 + int(np.argmin(np.roll(open_rays, -first - 1)))
         angle = float(np.roll(widths, -first)[:count].sum())
         if abs(angle - math.pi) > _NEARBY:
-            corners.append(Corner(tuple(point.tolist()), float(rays[first]), angle))
+            corners.append(Corner(tuple(map(float, point)), float(rays[first]), angle))
     return corners

@@ -4,6 +4,7 @@ import bisect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
 import numpy as np
 from mpi4py import MPI
@@ -105,7 +106,7 @@ class ChainedFields(Fields):
         first = parts[0]
         self.lattice, self.patch, self.collective = first.lattice, first.patch, first.collective
         self._parts = parts
-        self._starts = np.cumsum([0, *(part.count for part in parts)]).tolist()
+        self._starts = [0, *accumulate(part.count for part in parts)]
         self.count = self._starts[-1]
 
     def inside(self, slab: Patch) -> Mask:

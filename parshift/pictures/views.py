@@ -98,5 +98,6 @@ def _labels(result: Result) -> tuple[list[int], list[str]]:
         noun = "term" if isinstance(result, Decomposition) else "row"
         titles = [rf"{noun} {row}: $\lambda$ = {value}" for row, value in enumerate(values, 1)]
         return list(range(1, len(values) + 1)), titles
-    pairs = zip(result.indices, values, strict=True)
-    return result.indices.tolist(), [rf"$\lambda_{{{index}}}$ = {value}" for index, value in pairs]
+    indices = list(map(int, result.indices))
+    pairs = zip(indices, values, strict=True)
+    return indices, [rf"$\lambda_{{{index}}}$ = {value}" for index, value in pairs]

@@ -40,9 +40,13 @@ class Refinement(Result):
     @property
     def levels(self) -> list[dict[str, Any]]:
         """One entry a grid, coarsest first, as in the JSON."""
-        rows = zip(self._grids.tolist(), self._spacings.tolist(), self._sequences, strict=True)
+        rows = zip(self._grids, self._spacings, self._sequences, strict=True)
         return [
-            {"grid": grid, "spacing": spacing, "eigenvalues": list(map(finite_or_none, values))}
+            {
+                "grid": grid.tolist(),
+                "spacing": spacing.tolist(),
+                "eigenvalues": list(map(finite_or_none, values)),
+            }
             for grid, spacing, values in rows
         ]
 

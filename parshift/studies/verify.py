@@ -133,7 +133,7 @@ def _selection_findings(spectrum: Spectrum) -> list[str]:
         if len(values) != wanted:
             findings.append(f"{wanted} pairs were asked for, and the file holds {len(values)}")
     known = np.flatnonzero(indices)
-    starts = {*(indices[known] - known).tolist(), *([first] if first else [])}
+    starts = {*map(int, indices[known] - known), *([first] if first else [])}
     if len(starts) > 1 or min(starts, default=1) < 1:
         findings.append("the indices are not the consecutive ones that were asked for")
     if spectrum.certified and len(known) < len(indices):

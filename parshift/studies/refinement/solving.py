@@ -45,7 +45,7 @@ def solve_level(
     """Start from `before`, whose values lay within `drift` of their limits. Collective."""
     op = disc.operator
     margin = _margin(op, highest_wanted(op, selection), drift)
-    guesses = np.empty((op.local_size, 0))
+    guesses: Floats = np.empty((op.local_size, 0))
     if before:
         guesses = interpolate(before[1], disc)
         squares = total(op.comm, column_products(guesses, op.weigh(guesses)))
