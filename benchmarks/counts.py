@@ -15,8 +15,8 @@ from mpi4py import MPI
 
 from parshift.discrete.discretization import Discretization
 from parshift.discrete.matrices import assemble
-from parshift.eigen.carried import CarriedBlock
 from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.multigrid.carried import CarriedBlock
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
 from parshift.problem import Problem

@@ -24,8 +24,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from parshift.geometry.implicit import Implicit
-    from parshift.geometry.polygon import Polygon
+    from parshift.geometry.inequalities.implicit import Implicit
+    from parshift.geometry.polygons.polygon import Polygon
     from parshift.results.decomposition import Decomposition
     from parshift.results.iteration import Iteration
     from parshift.results.loading import load
@@ -39,9 +39,9 @@ else:
     # Imported on first use, so that `import parshift` starts neither numpy, MPI nor PETSc.
     _HOMES = {
         "Decomposition": "results.decomposition",
-        "Implicit": "geometry.implicit",
+        "Implicit": "geometry.inequalities.implicit",
         "Iteration": "results.iteration",
-        "Polygon": "geometry.polygon",
+        "Polygon": "geometry.polygons.polygon",
         "Refinement": "results.refinement",
         "Spectrum": "results.spectrum",
         "decompose": "studies.decompose",

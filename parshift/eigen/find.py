@@ -10,13 +10,13 @@ from petsc4py import PETSc
 from parshift.arrays import Floats
 from parshift.discrete.operator import Operator
 from parshift.eigen.accuracy import Accuracy
-from parshift.eigen.census import Census
 from parshift.eigen.choice import deciding_interval
-from parshift.eigen.coarsest import Caution
-from parshift.eigen.direct import DirectRoute, Sweep, join_slices
+from parshift.eigen.direct.census import Census
+from parshift.eigen.direct.route import DirectRoute, Sweep, join_slices
 from parshift.eigen.finish import finish
-from parshift.eigen.hierarchy import Hierarchy, Outlook
-from parshift.eigen.nested import nested_window
+from parshift.eigen.multigrid.coarsest import Caution
+from parshift.eigen.multigrid.hierarchy import Hierarchy, Outlook
+from parshift.eigen.multigrid.nested import nested_window
 from parshift.eigen.pairs import Eigenpairs, Window
 from parshift.errors import ConvergenceError, InputError
 from parshift.memory import require_memory

@@ -10,7 +10,7 @@ from parshift.expressions import parse_number, split_list
 from parshift.expressions.wording import quoted
 from parshift.geometry.bounds import check_bounds
 from parshift.geometry.domain import Domain
-from parshift.geometry.outline import Outline
+from parshift.geometry.polygons.outline import Outline
 from parshift.geometry.radial import Radial
 from parshift.geometry.solids import Box, Hollowed, RoundedShape
 

@@ -9,11 +9,11 @@ from parshift.errors import InputError
 from parshift.expressions.wording import nearest_name, quoted
 from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
 from parshift.geometry.domain import Domain
-from parshift.geometry.features import read_geojson, read_wkt
-from parshift.geometry.implicit import Implicit
-from parshift.geometry.mask_file import MASK_KINDS, read_mask
-from parshift.geometry.stl_file import read_stl
-from parshift.geometry.vertex_file import read_polygon
+from parshift.geometry.inequalities.implicit import Implicit
+from parshift.geometry.readers.features import read_geojson, read_wkt
+from parshift.geometry.readers.mask_file import MASK_KINDS, read_mask
+from parshift.geometry.readers.stl_file import read_stl
+from parshift.geometry.readers.vertex_file import read_polygon
 
 _READERS = {
     ".csv": read_polygon,

@@ -10,8 +10,8 @@ from mpi4py import MPI
 from parshift.arrays import Floats
 from parshift.discrete.coefficients import evaluate
 from parshift.discrete.discretization import Discretization
-from parshift.eigen.eigenspaces import Eigenspaces, Term
-from parshift.eigen.expansion import expand
+from parshift.eigen.decomposition.eigenspaces import Eigenspaces, Term
+from parshift.eigen.decomposition.expansion import expand
 from parshift.errors import InputError
 from parshift.extent import Below, Capture
 from parshift.geometry.lattice import Lattice

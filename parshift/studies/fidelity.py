@@ -3,10 +3,10 @@
 from mpi4py import MPI
 
 from parshift.geometry.domain import Domain
-from parshift.geometry.implicit import Implicit
+from parshift.geometry.inequalities.implicit import Implicit
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.losses import lattices_to_survey, losses
-from parshift.geometry.skeleton import Skeleton, cut_nodes
+from parshift.geometry.topology.losses import lattices_to_survey, losses
+from parshift.geometry.topology.skeleton import Skeleton, cut_nodes
 from parshift.parallel import on_root, together
 
 

@@ -12,11 +12,11 @@ from parshift.discrete.coefficients import evaluate
 from parshift.discrete.discretization import Discretization
 from parshift.discrete.noise import noise
 from parshift.discrete.symmetry import Symmetry
-from parshift.eigen import caveats
-from parshift.eigen.estimates import Estimator, Step
-from parshift.eigen.resolvent import Resolvent
-from parshift.eigen.single import inverse_iteration
-from parshift.eigen.stopping import has_converged, observed_rate
+from parshift.eigen.single import caveats
+from parshift.eigen.single.estimates import Estimator, Step
+from parshift.eigen.single.loop import inverse_iteration
+from parshift.eigen.single.resolvent import Resolvent
+from parshift.eigen.single.stopping import has_converged, observed_rate
 from parshift.errors import InputError
 from parshift.io.fields import HeldFields
 from parshift.io.tree import Tree

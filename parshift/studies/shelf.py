@@ -4,7 +4,7 @@ import math
 
 from parshift.discrete.discretization import Discretization
 from parshift.discrete.fingerprint import fingerprint
-from parshift.eigen.direct import Slice
+from parshift.eigen.direct.route import Slice
 from parshift.eigen.pairs import Eigenpairs
 from parshift.io.checkpoint import Checkpoint, Piece
 from parshift.io.fields import ChainedFields, Fields, HeldFields

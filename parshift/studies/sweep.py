@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from parshift.discrete.discretization import Discretization
 from parshift.discrete.interpolation import GridFunctions, interpolate
-from parshift.eigen.direct import DirectRoute, Slice
+from parshift.eigen.direct.route import DirectRoute, Slice
 from parshift.eigen.pairs import Eigenpairs
 from parshift.memory import require_memory
 from parshift.shifted.cost import factor_cost

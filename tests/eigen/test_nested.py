@@ -6,10 +6,10 @@ from scipy.optimize import brentq
 
 from benchmarks import stress
 from parshift.discrete import kernels
-from parshift.eigen import nested
 from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.multigrid import nested
+from parshift.eigen.multigrid.probe import counts_hold
 from parshift.eigen.pairs import Window
-from parshift.eigen.probe import counts_hold
 from parshift.selection import Indices, Nearest
 
 from oracles import box_spectrum

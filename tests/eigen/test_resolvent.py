@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from parshift.eigen.estimates import Estimator
-from parshift.eigen.resolvent import Resolvent
-from parshift.eigen.single import inverse_iteration
+from parshift.eigen.single.estimates import Estimator
+from parshift.eigen.single.loop import inverse_iteration
+from parshift.eigen.single.resolvent import Resolvent
 
 from oracles import box_spectrum
 from pencils import discretize, reference_spectrum

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.implicit import Implicit
+from parshift.geometry.inequalities.implicit import Implicit
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.parse import parse_domain
-from parshift.geometry.polygon import Polygon
+from parshift.geometry.polygons.polygon import Polygon
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,9 +10,9 @@ from scipy.special import jn_zeros
 
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
+from parshift.geometry.masks.pixels import Pixels
+from parshift.geometry.masks.raster import Raster
 from parshift.geometry.parse import parse_domain
-from parshift.geometry.pixels import Pixels
-from parshift.geometry.raster import Raster
 from parshift.geometry.records import from_record, to_record
 
 ELL = np.zeros((8, 10), dtype=bool)

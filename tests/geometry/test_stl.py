@@ -9,8 +9,8 @@ from scipy.spatial import ConvexHull
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
+from parshift.geometry.readers.welding import closed_surface
 from parshift.geometry.records import from_record, to_record
-from parshift.geometry.welding import closed_surface
 
 
 def block(low, high):

@@ -1,0 +1,1 @@
+"""The direct route: slices of the spectrum, counted by inertia."""

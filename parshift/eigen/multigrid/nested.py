@@ -1,0 +1,185 @@
+"""The multigrid route: solve on a coarse grid, then follow the modes up to the fine one.
+
+Eigenvalues drift from grid to grid and change order, so the block carries guards: every mode
+within a margin of the wanted ones. The margin shrinks with the drift that is still to come.
+"""
+
+import logging
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.discrete.coarsening import Coarsening
+from parshift.eigen.accuracy import SAME_EIGENVALUE, VALUE_ERROR, Accuracy
+from parshift.eigen.direct.census import Census
+from parshift.eigen.multigrid.carried import CarriedBlock, Fence
+from parshift.eigen.multigrid.coarsest import Caution, Target, coarsest_window
+from parshift.eigen.multigrid.probe import counts_hold
+from parshift.eigen.pairs import Window
+from parshift.errors import ConvergenceError
+from parshift.selection import Selection
+from parshift.shifted.cycle import SWEEPS, Rung, VCycle
+from parshift.shifted.direct import DirectSolver
+from parshift.shifted.multigrid import MultigridSolver
+
+_log = logging.getLogger("parshift")
+_ONE_RANK_COARSEST = 20_000
+"""Up to here MUMPS solves faster on one rank than on several."""
+_MOST_STEPS = 30
+_MOST_CYCLES = 3
+_HOPED_RATE = 0.06
+_SLOW_RATE = 0.4
+
+
+def nested_window(
+    steps: list[Coarsening],
+    selection: Selection,
+    accuracy: Accuracy,
+    caution: Caution,
+    guesses: Floats | None = None,
+) -> Window:
+    """A fine-grid window that holds the selection, converged wherever that matters. Collective.
+
+    `steps` lead down from the fine grid. Raises ConvergenceError rather than return a window
+    that failed any check.
+    """
+    for step in steps:
+        guesses = None if guesses is None else step.inject(guesses)
+    # A diverging attempt ends in an error of its own; numpy need not announce it first.
+    with (
+        DirectSolver(steps[-1].coarse, "mg_coarse_", _ONE_RANK_COARSEST) as coarsest,
+        np.errstate(all="ignore"),
+    ):
+        census = Census(coarsest, Accuracy(coarsest.op, None, rough=True), guesses)
+        climb = _Climb(census, Target(steps[0].fine, selection, accuracy), caution)
+        for done, grid in enumerate(reversed(steps), 1):
+            progress = (done, len(steps) + 1)
+            _log.info("on the grid of %d unknowns", grid.fine.size, extra={"progress": progress})
+            climb.ascend(grid, grid is steps[0])
+        climb.probe()
+    return climb.window
+
+
+class _Climb:
+    def __init__(self, census: Census, target: Target, caution: Caution) -> None:
+        self._target = target
+        self._accuracy = target.accuracy
+        self._caution = caution
+        start = coarsest_window(census, target, caution)
+        self.window, self._fence, self._drift = start.window, start.fence, start.drift
+        self._forecast = self.window.values
+        self._last_step = math.nan
+        self._total_drift = 0.0
+        sweeps = PETSc.Options().getInt("mg_levels_ksp_max_it", SWEEPS)
+        self._cycle = VCycle(census.solver, self.window.vectors, sweeps, start.reach)
+
+    @property
+    def _margin(self) -> float:
+        return self._caution.margin(self._drift)
+
+    def _needed(self, window: Window) -> tuple[float, float] | None:
+        return self._target.interval(window)
+
+    def _require_needed(self, window: Window, fence: Fence) -> tuple[float, float]:
+        needed = self._needed(window)
+        if needed is None or not fence.encloses(needed):
+            raise ConvergenceError("eigenvalues drifted past the guards between grids")
+        return needed
+
+    def ascend(self, grid: Coarsening, finest: bool) -> None:
+        block = CarriedBlock(*self._drop_distant_modes(grid), grid)
+        with MultigridSolver(self._cycle, self._caution.krylov) as solver:
+            self._settle(block, solver, finest)
+            self._note_drift(block.drifts())
+            if finest:
+                self._converge(block, solver)
+        self.window, self._forecast = block.window, block.forecast()
+        self._require_needed(self.window, self._fence)
+
+    def _drop_distant_modes(self, grid: Coarsening) -> tuple[Window, Floats]:
+        """The pairs to carry on, and the values forecast for them."""
+        window, values = self.window, self.window.values
+        low, high = self._require_needed(window, self._fence)
+        start = int(np.searchsorted(values, low - self._margin))
+        stop = int(np.searchsorted(values, high + self._margin))
+        if start == stop:
+            start = int(np.argmin(np.abs(values - low)))
+            stop = start + 1
+        self._fence = Fence(
+            float(values[:start].max(initial=self._fence.floor)),
+            float(values[stop:].min(initial=self._fence.ceiling)),
+        )
+        dropped: Integers = np.r_[:start, stop : len(window)]
+        uncertainty = max(self._margin / 2, SAME_EIGENVALUE * self._accuracy.scale(low, high))
+        rung = Rung(grid, values[dropped], window.vectors.take(dropped, axis=1), uncertainty)
+        self._cycle.rungs.append(rung)
+        return window.part(start, stop), self._forecast[start:stop]
+
+    def _settle(self, block: CarriedBlock, solver: MultigridSolver, finest: bool) -> None:
+        """Bring every column near enough to this grid's modes to tell how they drifted."""
+        everything = np.ones(len(block.values), dtype=bool)
+        block.step(solver, everything, everything, _MOST_CYCLES if finest else 2)
+        small = block.op.size * 8 < self._target.fine.size
+        if not finest and (small or len(self._cycle.rungs) == 1):
+            block.step(solver, everything, self._wanted(block, self._margin / 2), 2)
+
+    def _note_drift(self, drifts: Floats) -> None:
+        mean, step = float(drifts.mean()), float(np.abs(drifts).max())
+        for rung in self._cycle.rungs:
+            rung.lag += mean
+        spread = max(1.2 * float(np.abs(drifts - mean).max()), step / 3)
+        self._fence = Fence(self._fence.floor + mean + spread, self._fence.ceiling + mean - spread)
+        self._total_drift += step
+        self._caution.least_drift = max(self._caution.least_drift, 1.5 * self._total_drift)
+        # Steps shrink by 4 on a smooth boundary, and by as little as 2 at a slit or a staircase.
+        ratio = min(max(step / self._last_step, 0.25), 0.6) if self._last_step > 0 else 0.4
+        self._drift = max(step * ratio / (1 - ratio), self._drift / 5)
+        self._last_step = step
+
+    def _wanted(self, block: CarriedBlock, room: Floats | float = 0.0) -> Mask:
+        low, high = self._needed(block.window) or (-math.inf, math.inf)
+        wanted: Mask = (block.values + room >= low) & (block.values - room <= high)
+        return wanted
+
+    def _excess(self, block: CarriedBlock) -> Floats:
+        """Each residual over what it has to be, for the tolerance and for the value's accuracy.
+
+        A Ritz value is within residual^2 / gap of its eigenvalue (Kato and Temple).
+        """
+        accuracy, values = self._accuracy, block.values
+        gaps = np.maximum(self._fence.distances(values), 0)
+        for_value = np.sqrt(VALUE_ERROR * accuracy.scales(values) * gaps) * block.norm_ratios
+        limits = np.maximum(
+            np.minimum(0.9 * accuracy.residual_limits(values), for_value), accuracy.floor
+        )
+        excess: Floats = block.norms / accuracy.attainable(limits, block.vectors, block.norms)
+        return excess
+
+    def _converge(self, block: CarriedBlock, solver: MultigridSolver) -> None:
+        rate, setbacks = _HOPED_RATE, 0
+        for _ in range(_MOST_STEPS):
+            self._require_needed(block.window, self._fence)
+            excess, wanted = self._excess(block), self._wanted(block)
+            active = self._wanted(block, block.changes) & (excess > 1)
+            if not active.any():
+                return
+            worst = float(excess[wanted].max(initial=1.0))
+            cycles = min(max(math.ceil(math.log(worst) / -math.log(rate)), 1), _MOST_CYCLES)
+            block.step(solver, active, wanted, cycles)
+            now = float(self._excess(block)[self._wanted(block)].max(initial=1.0))
+            if worst > 1 and now > 1:
+                observed = (now / worst) ** (1 / cycles)
+                rate = min(max(observed, _HOPED_RATE), 0.9)
+                setbacks += solver.krylov and now > 0.7 * worst
+                solver.krylov |= observed > _SLOW_RATE
+                if setbacks > 2:
+                    break
+        raise ConvergenceError("the multigrid iteration did not converge")
+
+    def probe(self) -> None:
+        low, high = self._require_needed(self.window, self._fence)
+        shifts = np.array([low, high] if self.window.below else [high])
+        if not counts_hold(self._cycle, self.window.vectors, shifts):
+            raise ConvergenceError("the coarse grids may have missed a mode")

@@ -1,0 +1,1 @@
+"""Shapes given by an inequality or a function."""

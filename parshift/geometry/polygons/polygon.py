@@ -1,0 +1,118 @@
+"""Users' polygons: outlines that have been checked."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parshift.arrays import Floats
+from parshift.errors import InputError
+from parshift.geometry.bounds import check_bounds
+from parshift.geometry.polygons.outline import Outline
+
+_FAULTS = {
+    "Self-intersection": "the outline crosses itself",
+    "Ring Self-intersection": "the outline crosses or touches itself",
+    "Hole lies outside shell": "a hole lies outside the outline",
+    "Holes are nested": "a hole lies inside another",
+    "Interior is disconnected": "the holes cut the polygon apart",
+    "Nested shells": "a part lies inside another",
+}
+
+
+class Polygon(Outline):
+    """The inside of a polygon, less its holes and its slits (open paths of zero width).
+
+    Each is a sequence of (x, y) vertices, in either orientation. The first vertex may be
+    repeated at the end.
+    """
+
+    def __init__(
+        self,
+        vertices: ArrayLike,
+        holes: Iterable[ArrayLike] = (),
+        slits: Iterable[ArrayLike] = (),
+    ) -> None:
+        self._build([[vertices, *_listed(holes, "holes")]], _listed(slits, "slits"))
+
+    @classmethod
+    def from_parts(cls, parts: Iterable["Polygon"]) -> "Polygon":
+        """Several polygons as one domain. They may touch at points, but not along a side."""
+        polygons = _listed(parts, "parts")
+        if not polygons or not all(isinstance(polygon, Polygon) for polygon in polygons):
+            raise InputError("the parts must be one or more Polygon objects")
+        whole = cls.__new__(cls)
+        whole._build(
+            [part for polygon in polygons for part in polygon._parts],
+            [slit for polygon in polygons for slit in polygon.slits],
+        )
+        return whole
+
+    def _build(self, parts: Sequence[Sequence[ArrayLike]], slits: Sequence[ArrayLike]) -> None:
+        self._parts = [
+            [_ring(ring, "a hole" if at else "a polygon") for at, ring in enumerate(part)]
+            for part in parts
+        ]
+        rings = [ring for part in self._parts for ring in part]
+        super().__init__(rings, [_path(slit, "a slit", least=2) for slit in slits])
+        check_bounds(self.bounds, "the polygon")
+        _check_validity(self._parts)
+        self.description = f"polygon with {sum(map(len, rings))} vertices"
+
+
+def _listed(items: Iterable[Any], subject: str) -> list[Any]:
+    try:
+        return [] if items is None else list(items)
+    except TypeError:
+        raise InputError(f"the {subject} must be given as a list") from None
+
+
+def _path(vertices: ArrayLike, subject: str, least: int) -> Floats:
+    try:
+        points = np.asarray(vertices)
+        well_formed = points.ndim == 2 and points.shape[1] == 2 and points.dtype.kind != "c"
+        points = points.real.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        well_formed = False
+    if not well_formed:
+        raise InputError(f"{subject} must be a list of (x, y) vertices")
+    finite = np.isfinite(points).all(axis=1)
+    if not finite.all():
+        raise InputError(f"vertex {np.argmin(finite) + 1} of {subject} is not finite")
+    moved = np.ones(len(points), dtype=bool)
+    moved[1:] = (points[1:] != points[:-1]).any(axis=1)
+    if moved.sum() < least:
+        raise InputError(f"{subject} needs at least {least} different vertices")
+    return points[moved]
+
+
+def _ring(vertices: ArrayLike, subject: str) -> Floats:
+    points = _path(vertices, subject, least=3)
+    # A computed outline returns to its start only up to rounding, and may overshoot it.
+    rounding = 16 * np.spacing(np.abs(points).max(axis=0))
+    if (np.abs(points[-1] - points[0]) <= rounding).all():
+        points = _path(points[:-1], subject, least=3)
+    offsets = points - points[0]
+    offsets /= np.abs(offsets).max()
+    farthest = offsets[np.argmax(np.abs(offsets).sum(axis=1))]
+    width = np.abs(offsets[:, 0] * farthest[1] - offsets[:, 1] * farthest[0]).max()
+    if width <= 16 * np.spacing(1.0):
+        raise InputError(f"{subject} is empty: its vertices lie on one line")
+    return points
+
+
+def _check_validity(parts: Sequence[Sequence[Floats]]) -> None:
+    from shapely.geometry import MultiPolygon
+    from shapely.geometry import Polygon as Part
+    from shapely.validation import explain_validity
+
+    verdict = explain_validity(MultiPolygon([Part(outer, holes) for outer, *holes in parts]))
+    if verdict == "Valid Geometry":
+        return
+    found = re.fullmatch(r"(.*)\[(\S+) (\S+)\]", verdict)
+    if found is None:
+        raise InputError(f"the polygon is not valid: {verdict}")
+    fault, x, y = found.groups()
+    raise InputError(f"{_FAULTS.get(fault, fault.lower())} at ({float(x):.12g}, {float(y):.12g})")

@@ -1,0 +1,163 @@
+"""The rows of numbers in a text table, and the names of its columns.
+
+A row that may be a mistyped row of numbers is refused rather than skipped: a polygon less one
+vertex is still a polygon, and would give a plausible wrong answer.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from parshift.errors import InputError
+from parshift.expressions.wording import quoted
+from parshift.geometry.readers.numerals import is_numeral
+
+_SEPARATORS = (";", "\t", "|", ",", " ")
+_LINES_TO_JUDGE_BY = 200
+_LONGEST_LINE = 10_000
+_MINUS_SIGNS = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-"))
+# A spreadsheet's error values, such as #N/A and #DIV/0!, are data gone wrong, not comments.
+_COMMENT = re.compile(r'(?:^"?|(?<=[\s,;]))(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!)|(?<=\d)#')
+_BRACKETED = re.compile(r"[\[({]{1,2}([^\[({})\]]*)[})\]]{1,2}[,;]?")
+_STARTS_AS_NUMBER = re.compile(r"[-+.]*\d")
+_FREE_NUMBER = re.compile(r"(?<![\w.])\.?\d[\d.]*")
+_WORD = re.compile(r"[^\W\d_]{4,}")
+
+
+class Row(NamedTuple):
+    line: int
+    text: str
+    cells: list[str]
+    numeric: tuple[int, ...]
+    """The columns that hold numbers."""
+
+
+@dataclass(frozen=True)
+class Table:
+    rows: list[Row]
+    """All have numbers in the same columns, at least two."""
+    headers: list[list[str]]
+    """The lines above the numbers that may name the columns, likeliest first."""
+
+
+def read_table(text: str) -> Table:
+    lines, comments = _split_off_comments(text)
+    if not lines:
+        raise InputError("it holds no vertices")
+    separator = max(_SEPARATORS, key=lambda each: _regularity(lines[-_LINES_TO_JUDGE_BY:], each))
+    rows = [row for line in lines if any((row := _row(*line, separator)).cells)]
+    if rows and rows[-1].text.lower() in ("end", "eof"):
+        rows.pop()
+    layouts = Counter(row.numeric for row in rows if _could_be_data(row))
+    if not layouts:
+        number, last = lines[-1]
+        raise InputError(f"no row holds just the numbers x and y; line {number} is {quoted(last)}")
+    layout = layouts.most_common(1)[0][0]
+    first = next(at for at, row in enumerate(rows) if row.numeric == layout)
+    above, data = rows[:first], rows[first:]
+    if not above:
+        _refuse_numbered_header(data)
+    _check_headings(above, data, separator)
+    for row in data:
+        if row.numeric != layout:
+            raise _misfit(row, data[0], separator)
+    remarks = [_row(*comment, separator) for comment in comments if comment[0] < data[0].line]
+    return Table(data, _headers(above[::-1] + remarks[::-1], data[0], separator))
+
+
+def _split_off_comments(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
+    lines, comments = [], []
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.translate(_MINUS_SIGNS)), 1):
+        if len(line) > _LONGEST_LINE:
+            raise InputError(f"line {number} is too long to be a vertex; give one vertex a row")
+        content, *comment = _COMMENT.split(line, maxsplit=1)
+        if content.strip():
+            lines.append((number, content))
+        elif comment:
+            comments.append((number, comment[0]))
+    return lines, comments
+
+
+def _row(number: int, line: str, separator: str) -> Row:
+    text = line.strip()
+    if bracketed := _BRACKETED.fullmatch(text):
+        line = bracketed[1]
+    if separator == " ":
+        line = " ".join(line.split())
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip().strip("'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return Row(number, text, cells, tuple(at for at, cell in enumerate(cells) if is_numeral(cell)))
+
+
+def _could_be_data(row: Row) -> bool:
+    """Labels may stand beside the numbers, but no half-read number may stand among them."""
+    if len(row.numeric) < 2:
+        return False
+    others = (at for at in range(row.numeric[0], len(row.cells)) if at not in row.numeric)
+    return not any(_STARTS_AS_NUMBER.match(row.cells[at]) for at in others)
+
+
+def _regularity(lines: Sequence[tuple[int, str]], separator: str) -> int:
+    rows = (_row(*line, separator) for line in lines)
+    return max(Counter(row.numeric for row in rows if _could_be_data(row)).values(), default=0)
+
+
+def _refuse_numbered_header(rows: Sequence[Row]) -> None:
+    """pandas heads unnamed columns 0 and 1, and would write such a vertex as 0.0 and 1.0."""
+    if rows[0].cells != ["0", "1"]:
+        return
+    cells = [cell for row in rows[1:] for cell in row.cells]
+    if all("." in cell for cell in cells) and any(cell.endswith(".0") for cell in cells):
+        raise InputError(
+            f"line {rows[0].line}, {quoted(rows[0].text)}, may be a header or a vertex; "
+            "remove it, or write it as 0.0 and 1.0"
+        )
+
+
+def _check_headings(above: Sequence[Row], data: Sequence[Row], separator: str) -> None:
+    """Anything may stand above a header. Below it, a line with numbers needs a clear role."""
+    for row in reversed(above):
+        if not _FREE_NUMBER.search(row.text):
+            if len(row.cells) > 1:
+                return
+        elif row.cells not in ([str(len(data))], ["", "0", "1"]) and not _is_title(row, data[0]):
+            raise InputError(f"{_misfit(row, data[0], separator)}; if it is a title, put # first")
+
+
+def _is_title(row: Row, model: Row) -> bool:
+    is_labelled = len(model.cells) > len(model.numeric)
+    if len(row.cells) == len(model.cells) or (is_labelled and row.numeric):
+        return False
+    words = len(_WORD.findall(row.text))
+    return words > 1 or words == len(_FREE_NUMBER.findall(row.text))
+
+
+def _misfit(row: Row, model: Row, separator: str) -> InputError:
+    hint = ""
+    if separator == "," and len(row.numeric) == len(row.cells) > 1:
+        hint = "; with decimal commas, separate the columns by semicolons"
+    return InputError(
+        f"line {row.line}, {quoted(row.text)}, does not have {len(model.numeric)} numbers "
+        f"like line {model.line}, {quoted(model.text)}{hint}"
+    )
+
+
+def _headers(headings: Sequence[Row], model: Row, separator: str) -> list[list[str]]:
+    headers = []
+    for heading in headings:
+        names = heading.cells
+        if separator == " ":
+            names = [name for name in names if not name.startswith(("(", "["))]
+        if len(names) == len(model.cells) - 1 >= 2 and len(names) == model.numeric[-1]:
+            names = ["", *names]  # R gives its row names no heading
+        if len(names) == len(model.cells) or (separator != " " and len(names) > model.numeric[-1]):
+            headers.append(names)
+    return headers

@@ -1,0 +1,1 @@
+"""Solids bounded by triangles."""

@@ -1,0 +1,1 @@
+"""Whether a grid keeps a shape's parts, holes and walls."""
