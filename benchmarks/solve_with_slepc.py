@@ -15,7 +15,7 @@ from slepc4py import SLEPc
 from benchmarks.cases import CASES, Case
 from benchmarks.peers import PEERS
 from parshift.discrete.discretization import Discretization
-from parshift.discrete.matrices import assemble
+from parshift.discrete.matrices import from_rows, local_rows
 from parshift.expressions import Expression
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
@@ -31,9 +31,8 @@ def case_matrix(case: Case, comm: MPI.Comm) -> PETSc.Mat:
     lattice = lattice_for(domain, grid=case.grid)
     potential = Expression(case.potential) if case.potential else None
     with Discretization(Problem(domain, potential), lattice, comm, coloured=False) as disc:
-        matrix = assemble(disc.operator)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return matrix
+        # The matrix outlives the operator's own communicator, so it must not be built on that.
+        return from_rows(comm, disc.operator.size, *local_rows(disc.operator))
 
 
 def set_defaults(options: str) -> None:
