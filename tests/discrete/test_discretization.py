@@ -106,3 +106,13 @@ def test_a_control_group_limit_caps_the_memory(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert node_available_bytes(tmp_path) == 2400
+
+
+@pytest.mark.collective
+def test_a_hole_between_coarse_lines_still_raises_the_coarse_eigenvalue():
+    holed = "(x - 17/32)^2 + (y - 17/32)^2 > 0.005^2"
+    with discretize(holed, 33, "0:1,0:1") as disc:
+        step = Coarsening(disc.operator, Units.of(disc.operator), 20.0)
+        fine, coarse = (reference_spectrum(op)[0] for op in (step.fine, step.coarse))
+    assert fine > 1.2 * 2 * np.pi**2
+    assert coarse == pytest.approx(fine, rel=0.05)

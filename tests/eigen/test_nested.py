@@ -10,7 +10,7 @@ from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.multigrid import nested
 from parshift.eigen.multigrid.probe import counts_hold
 from parshift.eigen.pairs import Window
-from parshift.selection import Indices, Nearest
+from parshift.selection import Between, Indices, Nearest
 
 from oracles import box_spectrum
 from pencils import assert_pairs, discretize, reference_spectrum
@@ -113,3 +113,26 @@ def test_random_problems_agree_with_the_certified_direct_answer():
     outcomes = [stress.compare(seed) for seed in range(6)]
     assert set(outcomes) <= {"agreed", "fell back"}
     assert outcomes.count("agreed") >= 4
+
+
+def test_a_guard_that_has_not_converged_is_not_taken_to_lie_outside():
+    """Coarse grids put the third mode too high, and it comes down only slowly."""
+    with discretize("r < 1 and sin(10.402*x) * sin(14.597*y) < 0.867", 155, "-1:1,-1:1") as disc:
+        spectrum = reference_spectrum(disc.operator, 6)
+        pairs = find_eigenpairs(disc.operator, Between(*spectrum[1:3]), "multigrid")
+        assert_pairs(disc.operator, pairs, spectrum, [2, 3])
+
+
+def test_a_failed_probe_is_never_passed_over(monkeypatch):
+    monkeypatch.setattr(nested, "counts_hold", lambda *_: False)
+    with discretize("square", 40) as disc:
+        pairs = find_eigenpairs(disc.operator, Indices(1, 1), "multigrid")
+    assert pairs.solver == "direct"
+    assert "may have missed a mode" in pairs.warnings[0]
+
+
+def test_a_loose_residual_still_gives_accurate_values():
+    with discretize("slit", 102) as disc:
+        pairs = find_eigenpairs(disc.operator, Indices(1, 4), "multigrid", tol=0.1)
+        assert pairs.solver == "multigrid"
+        np.testing.assert_allclose(pairs.values, reference_spectrum(disc.operator, 4), rtol=1e-10)

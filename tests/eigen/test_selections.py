@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from parshift.eigen.direct.route import join_slices
 from parshift.eigen.find import find_eigenpairs
 from parshift.errors import ConvergenceError, InputError
 from parshift.selection import Between, Indices, Nearest
@@ -127,3 +128,12 @@ def test_guesses_of_other_modes_do_not_mislead(solver):
         guesses = find_eigenpairs(disc.operator, Indices(1, 1)).vectors
         pairs = find_eigenpairs(disc.operator, Indices(1, 6), solver, guesses=guesses)
         assert_pairs(disc.operator, pairs, box_spectrum((1, 1), (66, 66)), range(1, 7))
+
+
+def test_slices_with_a_gap_between_them_are_refused():
+    with discretize("interval", 12) as disc:
+        parts = [find_eigenpairs(disc.operator, Indices(first, first + 1)) for first in (1, 3, 4)]
+    assert join_slices(parts[:2]).indices.tolist() == [1, 2, 3, 4]
+    for broken in (parts[::2], parts[1:]):
+        with pytest.raises(ConvergenceError, match="seam"):
+            join_slices(broken)

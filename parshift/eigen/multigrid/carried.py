@@ -45,8 +45,6 @@ class CarriedBlock:
         self.vectors = _interpolate(grid, coarse.vectors)
         self._ancestry: Floats = np.eye(len(coarse))
         self._residuals = np.empty_like(self.vectors)
-        self.changes: Floats = np.full(len(coarse), math.inf)
-        """How far each value moved when its column was last corrected."""
         self._measure()
 
     @property
@@ -89,7 +87,6 @@ class CarriedBlock:
         middle = float(before[len(before) // 2])
         self.values, rotation = rayleigh_ritz(self.op, self.vectors, middle, self._residuals)
         self._ancestry = self._ancestry @ rotation
-        self.changes = np.where(active, np.abs(self.values - before), self.changes)
         self._measure()
         _log.debug(
             "%d unknowns: %d of %d columns, %s, residual %.2e",

@@ -31,6 +31,7 @@ _MOST_STEPS = 30
 _MOST_CYCLES = 3
 _HOPED_RATE = 0.06
 _SLOW_RATE = 0.4
+_GUARD_DOUBT = 0.25
 
 
 def nested_window(
@@ -138,7 +139,7 @@ class _Climb:
         self._drift = max(step * ratio / (1 - ratio), self._drift / 5)
         self._last_step = step
 
-    def _wanted(self, block: CarriedBlock, room: Floats | float = 0.0) -> Mask:
+    def _wanted(self, block: CarriedBlock, room: float) -> Mask:
         low, high = self._needed(block.window) or (-math.inf, math.inf)
         wanted: Mask = (block.values + room >= low) & (block.values - room <= high)
         return wanted
@@ -157,19 +158,34 @@ class _Climb:
         excess: Floats = block.norms / accuracy.attainable(limits, block.vectors, block.norms)
         return excess
 
+    def _work_left(self, block: CarriedBlock) -> Floats:
+        """For each column, the factor by which its residual must still fall.
+
+        A guard need not converge, but it must be shown to belong outside the needed interval.
+        The guards' coupling to the modes beyond the fence can't move an eigenvalue across an
+        end while the sum of residual^2 / (distance to that end * the end's to the fence) is
+        below 1, by Sylvester's law.
+        """
+        low, high = self._require_needed(block.window, self._fence)
+        excess = self._excess(block)
+        distances = np.maximum(low - block.values, block.values - high)
+        clearance = self._fence.distances(np.array([low, high])).min()
+        doubts = (block.norms / block.norm_ratios) ** 2 / (distances * clearance)
+        doubts[(distances <= 0) | (excess <= 1)] = 0
+        allowed = _GUARD_DOUBT / len(doubts) if doubts.sum() > _GUARD_DOUBT else math.inf
+        return np.where(distances <= 0, excess, np.minimum(excess, np.sqrt(doubts / allowed)))
+
     def _converge(self, block: CarriedBlock, solver: MultigridSolver) -> None:
         rate, setbacks = _HOPED_RATE, 0
+        left = self._work_left(block)
         for _ in range(_MOST_STEPS):
-            self._require_needed(block.window, self._fence)
-            excess, wanted = self._excess(block), self._wanted(block)
-            active = self._wanted(block, block.changes) & (excess > 1)
-            if not active.any():
+            active, worst = left > 1, float(left.max())
+            if worst <= 1:
                 return
-            worst = float(excess[wanted].max(initial=1.0))
             cycles = min(max(math.ceil(math.log(worst) / -math.log(rate)), 1), _MOST_CYCLES)
-            block.step(solver, active, wanted, cycles)
-            now = float(self._excess(block)[self._wanted(block)].max(initial=1.0))
-            if worst > 1 and now > 1:
+            block.step(solver, active, active, cycles)
+            left = self._work_left(block)
+            if (now := float(left[active].max())) > 1:
                 observed = (now / worst) ** (1 / cycles)
                 rate = min(max(observed, _HOPED_RATE), 0.9)
                 setbacks += solver.krylov and now > 0.7 * worst
