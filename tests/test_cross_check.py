@@ -15,7 +15,7 @@ from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
 from parshift.problem import Problem
 from parshift.selection import Between, Indices, Nearest
-from parshift.shifted.direct import has_mumps
+from parshift.shifted.factorisation import has_mumps
 from parshift.studies.check import cross_check, require_slepc
 
 from oracles import box_spectrum

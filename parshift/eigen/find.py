@@ -22,7 +22,8 @@ from parshift.errors import ConvergenceError, InputError
 from parshift.memory import require_memory
 from parshift.selection import Indices, Nearest, Selection
 from parshift.shifted.cost import factor_cost, factorization_fits, multigrid_bytes
-from parshift.shifted.direct import DirectSolver, factor_package
+from parshift.shifted.direct import DirectSolver
+from parshift.shifted.factorisation import factor_package
 
 _log = logging.getLogger("parshift")
 _QUICK_SECONDS = 0.4

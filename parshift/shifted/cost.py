@@ -10,7 +10,7 @@ from parshift.discrete import kernels
 from parshift.discrete.operator import Operator
 from parshift.memory import available_bytes
 from parshift.parallel import largest, smallest
-from parshift.shifted.direct import factor_package
+from parshift.shifted.factorisation import factor_package
 from parshift.shifted.tiling import worth_tiling
 
 

@@ -7,7 +7,8 @@ from parshift.arrays import Floats
 from parshift.discrete.resolution import weyl_law
 from parshift.eigen.accuracy import SAME_EIGENVALUE, Accuracy
 from parshift.selection import Between, Indices, Nearest, Selection
-from parshift.shifted.direct import DirectSolver, UnusableShift
+from parshift.shifted.direct import DirectSolver
+from parshift.shifted.factorisation import UnusableShift
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 

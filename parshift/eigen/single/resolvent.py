@@ -19,7 +19,8 @@ from parshift.parallel import largest
 from parshift.selection import Nearest
 from parshift.shifted.accurate import RESTART, AccurateSolver
 from parshift.shifted.cost import factor_cost, factorization_fits, multigrid_bytes
-from parshift.shifted.direct import DirectSolver, UnusableShift
+from parshift.shifted.direct import DirectSolver
+from parshift.shifted.factorisation import UnusableShift
 
 _log = logging.getLogger("parshift")
 _SLOW_FACTOR_SECONDS = 2.0

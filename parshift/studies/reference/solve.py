@@ -5,7 +5,7 @@ from petsc4py import PETSc
 from parshift.discrete.discretization import Discretization
 from parshift.errors import ConvergenceError
 from parshift.shifted.cost import factorization_fits
-from parshift.shifted.direct import has_mumps
+from parshift.shifted.factorisation import has_mumps
 from parshift.studies.reference.claim import Claim
 from parshift.studies.reference.direct import sliced_window, whole_spectrum
 from parshift.studies.reference.iterative import iterated_window

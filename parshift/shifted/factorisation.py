@@ -1,0 +1,182 @@
+"""The KSP that holds the factors of A - shift M, and all that is peculiar to MUMPS."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parshift.arrays import Floats
+from parshift.discrete.operator import Operator
+from parshift.errors import ConvergenceError, InputError
+from parshift.parallel import largest
+
+_MUMPS_CONTROLS = {
+    6: 0,  # No matching and no scaling: the analysis then serves every shift.
+    8: 0,
+    12: 1,
+    13: 1,  # ScaLAPACK on the root front would hide its negative pivots.
+    14: 30,
+}
+_MINIMUM_FILL, _DISSECTION = 2, 5  # Without METIS, MUMPS takes another dissection for 5.
+_MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+_MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
+_MOST_WORKSPACE = 20_000
+"""In per cent over MUMPS's estimate, which pivoting can outgrow many times."""
+
+
+class UnusableShift(ConvergenceError):
+    """The factorisation broke down at this shift; one close by will probably do."""
+
+
+def has_mumps() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+def factor_package(prefix: str = "") -> str:
+    default = "mumps" if has_mumps() else "petsc"
+    return str(PETSc.Options(prefix or None).getString("pc_factor_mat_solver_type", default))
+
+
+def mumps_ordering(op: Operator) -> int:
+    """Dissection earns back its own cost only on large 3D grids. Collective.
+
+    Long grids need it too: minimum fill gives them a tree so deep that MUMPS's parallel mapping
+    overflows the stack.
+    """
+    large = op.dim == 3 and op.size > 25_000
+    long = op.comm.size > 1 and largest(op.comm, op.indices) > 8000
+    return _DISSECTION if large or long else _MINIMUM_FILL
+
+
+@dataclass(frozen=True)
+class Method:
+    """What the user's PETSc options made of the KSP."""
+
+    ksp_type: str
+    pc_type: str
+
+    @property
+    def factors(self) -> bool:
+        return self.pc_type in ("cholesky", "lu")
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether many right-hand sides can go straight to the factors."""
+        return self.factors and self.ksp_type == "preonly"
+
+
+class Factorisation:
+    """Collective over the matrix's ranks. `cleanup` destroys the PETSc objects made here."""
+
+    def __init__(self, matrix: PETSc.Mat, prefix: str, ordering: int, cleanup: ExitStack) -> None:
+        self._matrix = matrix
+        self._prefix = prefix
+        self._package = factor_package(prefix)
+        self._ordering = ordering
+        self._cleanup = cleanup
+        self._shift = np.nan
+        self._workspace: int | None = None
+        self._work = [self._own(vector) for vector in matrix.createVecs()]
+        self._start_ksp()
+        self.method = Method(self._ksp.getType(), self._ksp.getPC().getType())
+
+    def factor(self, shift: float, diagonal: Floats) -> None:
+        """`diagonal` is that of A - shift M."""
+        self._shift = shift
+        self._work[0].array[:] = diagonal
+        self._matrix.setDiagonal(self._work[0])
+        while True:
+            # Without this, KSPSetUp keeps the old factors until the next solve.
+            self._ksp.setOperators(self._matrix)
+            with self._workspace_option():
+                self._ksp.setUp()
+            if not (self.method.factors and self._package == "mumps"):
+                return
+            factors = self._ksp.getPC().getFactorMatrix()
+            status, workspace = factors.getMumpsInfog(1), factors.getMumpsIcntl(14)
+            if status >= 0:
+                return
+            # PETSc never factors again with a MUMPS instance that has failed.
+            self._ksp.destroy()
+            self._start_ksp()
+            if status in _MUMPS_MEMORY_ERRORS:
+                raise ConvergenceError(f"MUMPS ran out of memory (error {status})")
+            if status not in _MUMPS_WORKSPACE_ERRORS or workspace > _MOST_WORKSPACE:
+                raise UnusableShift(f"MUMPS failed at shift {shift:.12g} with error {status}")
+            self._workspace = max(100, 3 * workspace)
+
+    def negative_pivots(self) -> int:
+        factors = self._ksp.getPC().getFactorMatrix()
+        if self._package != "mumps":
+            return int(factors.getInertia()[0])
+        if factors.getMumpsIcntl(13) < 1:
+            raise InputError("counting eigenvalues needs -mat_mumps_icntl_13 1")
+        # Not MatGetInertia: it demands null-pivot detection, whose threshold follows the
+        # largest entry and so misfires beside a hard wall of potential.
+        return int(factors.getMumpsInfog(12))
+
+    def solve_one(self, rhs: Floats) -> Floats:
+        self._work[0].array[:] = rhs
+        self._ksp.solve(*self._work)
+        reason = self._ksp.getConvergedReason()
+        if reason < 0:
+            failure = UnusableShift if self.method.in_blocks else ConvergenceError
+            raise failure(
+                f"the {self._ksp.getType()} solve at shift {self._shift:.12g} did not converge "
+                f"(KSPConvergedReason {reason}); check the PETSc options"
+            )
+        solution: Floats = self._work[1].array_r
+        return solution
+
+    def solve_block(self, rhs: Floats, solution: Floats) -> None:
+        sizes = ((rhs.shape[1], self._matrix.getSize()[0]), (None, len(rhs)))
+        with ExitStack() as cleanup:
+            dense = []
+            for rows in (rhs, solution):
+                # Flat, because petsc4py would silently copy a two-dimensional C-ordered array.
+                storage = rows.reshape(-1)
+                dense.append(PETSc.Mat().createDense(sizes, array=storage, comm=self._matrix.comm))
+                cleanup.callback(dense[-1].destroy)
+                dense[-1].assemble()
+            self._ksp.getPC().getFactorMatrix().matSolve(*dense)
+
+    def _own(self, thing: Any) -> Any:
+        self._cleanup.callback(thing.destroy)
+        return thing
+
+    def _start_ksp(self) -> None:
+        self._ksp = ksp = self._own(PETSc.KSP().create(self._matrix.comm))
+        pc = ksp.getPC()
+        ksp.setOptionsPrefix(self._prefix or None)
+        ksp.setOperators(self._matrix)
+        chosen = PETSc.Options(self._prefix or None).getString("pc_type", "cholesky")
+        ksp.setType("preonly" if chosen in ("cholesky", "lu") else "gmres")
+        ksp.setTolerances(rtol=1e-12)
+        pc.setType(chosen)
+        pc.setFactorSolverType(self._package)
+        if self._package == "petsc":
+            pc.setFactorOrdering("nd")
+            pc.setFactorPivot(zeropivot=0.0)
+        ksp.setFromOptions()
+        if chosen in ("cholesky", "lu") and self._package == "mumps":
+            pc.setFactorSetUpSolverType()
+            for control, value in _MUMPS_CONTROLS.items():
+                pc.getFactorMatrix().setMumpsIcntl(control, value)
+            pc.getFactorMatrix().setMumpsIcntl(7, self._ordering)
+
+    @contextmanager
+    def _workspace_option(self) -> Iterator[None]:
+        """A workspace that had to grow must override the user's option too, as PETSc prefers it."""
+        if self._workspace is None:
+            yield
+            return
+        options, name = PETSc.Options(self._prefix or None), "mat_mumps_icntl_14"
+        users = options.getString(name, "")
+        options.setValue(name, self._workspace)
+        try:
+            yield
+        finally:
+            options.setValue(name, users) if users else options.delValue(name)
