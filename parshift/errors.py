@@ -1,5 +1,7 @@
 """The two ways a request can go wrong. Both are raised on every rank."""
 
+from typing import Any
+
 
 class InputError(ValueError):
     """The request is invalid, or can't be met on this machine."""
@@ -8,5 +10,5 @@ class InputError(ValueError):
 class ConvergenceError(RuntimeError):
     """The computation did not reach an answer that can be trusted."""
 
-    result: object = None
-    """What a refinement study had found when it stopped."""
+    result: Any = None
+    """The `Refinement` that a study had reached when it stopped, or None."""

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from mpi4py import MPI
@@ -22,6 +21,7 @@ from parshift.io.xdmf import is_ours, write_xdmf, xdmf_path
 from parshift.parallel import on_root
 from parshift.problem import Problem
 from parshift.results.table import Table
+from parshift.results.validation import row_at
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -183,13 +183,8 @@ class Result(Report):
         return self._fields[name]
 
     def _eigenfunction(self, position: int, count: int) -> Floats:
-        whole = isinstance(position, Integral) and not isinstance(position, bool)
-        if not (whole and -count <= position < count):
-            raise InputError(
-                f"no eigenfunction at position {position!r}: the result holds {count}, "
-                "counted from 0"
-            )
-        return self._field("eigenfunctions").whole(int(position) % count)
+        row = row_at(position, count, "eigenfunction")
+        return self._field("eigenfunctions").whole(row)
 
     def _heading(self) -> str:
         nodes = " x ".join(map(str, self.grid))

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from parshift.io.fields import Fields, array_shape
 from parshift.io.tree import Tree
 from parshift.results.base import Result, counted
 from parshift.results.table import Table
+from parshift.results.validation import is_within, row_at, stored_array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -41,12 +41,8 @@ class Decomposition(Result):
 
     def projection(self, position: int) -> Floats:
         """The projection on the eigenspace of `eigenvalues[position]`."""
-        count = len(self.eigenvalues)
-        if not _is_within(position, -count, count - 1):
-            raise InputError(
-                f"no projection at position {position!r}: the result holds {count}, counted from 0"
-            )
-        return self._field("projections").whole(int(position) % count)
+        row = row_at(position, len(self.eigenvalues), "projection")
+        return self._field("projections").whole(row)
 
     def remainder(self) -> Floats:
         """The function less all its projections."""
@@ -55,7 +51,7 @@ class Decomposition(Result):
     def partial_sum(self, terms: int | None = None) -> Floats:
         """The sum of the first `terms` projections; by default, of all."""
         count = len(self.eigenvalues)
-        if terms is not None and not _is_within(terms, 0, count):
+        if terms is not None and not is_within(terms, 0, count):
             raise InputError(f"terms must be a whole number from 0 to {count}, not {terms!r}")
         result = np.zeros(array_shape(self._lattice.whole))
         for position in range(count if terms is None else terms):
@@ -103,19 +99,10 @@ class Decomposition(Result):
             raise ValueError("the norm is not a positive number")
         if fields["remainder"].count != 1:
             raise ValueError("/remainder is not one function")
-        own: dict[str, Any] = {"norm": norm, "_function": str(tree["function"])}
-        for name, dtype in (
-            ("eigenvalues", float),
-            ("multiplicities", int),
-            ("coefficients", float),
-        ):
-            column = np.asarray(tree[name])
-            if column.shape != (count,) or not np.isfinite(column).all():
-                raise ValueError(f"/{name} is not one finite number for each projection")
-            own[name] = column.astype(dtype, casting="same_kind")
-        return own
-
-
-def _is_within(number: object, least: int, most: int) -> bool:
-    whole = isinstance(number, Integral) and not isinstance(number, bool)
-    return whole and number in range(least, most + 1)
+        return {
+            "eigenvalues": stored_array(tree, "eigenvalues", count),
+            "multiplicities": stored_array(tree, "multiplicities", count, dtype=np.int64),
+            "coefficients": stored_array(tree, "coefficients", count),
+            "norm": norm,
+            "_function": str(tree["function"]),
+        }

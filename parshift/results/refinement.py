@@ -12,6 +12,7 @@ from parshift.io.tree import Tree
 from parshift.results.base import Result, counted
 from parshift.results.digits import justified
 from parshift.results.table import Cell, Table
+from parshift.results.validation import stored_array
 from parshift.results.verdict import finite_or_none
 
 _MODES_A_TABLE = 3
@@ -127,27 +128,19 @@ class Refinement(Result):
     @classmethod
     def _own_from(cls, tree: Tree, fields: Mapping[str, Fields]) -> dict[str, Any]:
         count, dim = fields["eigenfunctions"].count, fields["eigenfunctions"].lattice.dim
-        levels = len(tree["levels"]["grid"])
-
-        def array(group: Tree, name: str, *shape: int, dtype: type = np.float64) -> Any:
-            values = np.asarray(group[name])
-            if values.shape != shape:
-                raise ValueError(f"{name} has the shape {values.shape}, not {shape}")
-            return values.astype(dtype, casting="same_kind")
-
+        levels = tree["levels"]
+        depth = len(levels["grid"])
         own = {
-            "eigenvalues": array(tree, "eigenvalues", count),
-            "indices": array(tree, "indices", count, dtype=np.int64),
-            "errors": array(tree, "errors", count),
-            "orders": array(tree, "orders", count),
-            "_residuals": array(tree, "residuals", count),
-            "_grids": array(tree["levels"], "grid", levels, dim, dtype=np.int64),
-            "_spacings": array(tree["levels"], "spacing", levels, dim),
-            "_sequences": array(tree["levels"], "eigenvalues", levels, count),
+            "eigenvalues": stored_array(tree, "eigenvalues", count),
+            "indices": stored_array(tree, "indices", count, dtype=np.int64),
+            "errors": stored_array(tree, "errors", count, finite=False),
+            "orders": stored_array(tree, "orders", count, finite=False),
+            "_residuals": stored_array(tree, "residuals", count, finite=False),
+            "_grids": stored_array(levels, "grid", depth, dim, dtype=np.int64),
+            "_spacings": stored_array(levels, "spacing", depth, dim),
+            "_sequences": stored_array(levels, "eigenvalues", depth, count, finite=False),
             "_failure": tree.get("failure"),
         }
-        if not all(np.isfinite(own[name]).all() for name in ("eigenvalues", "_spacings")):
-            raise ValueError("it holds a value that is not finite")
         if not (own["errors"] >= 0).all():
             raise ValueError("/errors holds a value that is negative or not a number")
         return own

@@ -11,6 +11,7 @@ from parshift.io.fields import Fields
 from parshift.io.tree import Tree
 from parshift.results.base import Result, counted
 from parshift.results.table import Table
+from parshift.results.validation import stored_array
 from parshift.results.verdict import Check, finite_or_none
 from parshift.selection import Between, Indices, Nearest, Selection
 
@@ -89,28 +90,19 @@ class Spectrum(Result):
     @classmethod
     def _own_from(cls, tree: Tree, fields: Mapping[str, Fields]) -> dict[str, Any]:
         count = fields["eigenfunctions"].count
-
-        def column(name: str, dtype: type[np.generic]) -> Any:
-            values = np.asarray(tree[name])
-            if values.shape != (count,):
-                raise ValueError(f"/{name} has {values.size} entries for {count} eigenfunctions")
-            if not np.isfinite(values).all():
-                raise ValueError(f"/{name} holds a value that is not finite")
-            return values.astype(dtype, casting="same_kind")
-
         selection = dict(tree["selection"])
         check = None
         if stored := tree.get("check"):
             difference = finite_or_none(stored.get("max_relative_difference"))
             check = Check(list(stored["findings"]), difference)
         return {
-            "eigenvalues": column("eigenvalues", np.float64),
-            "indices": column("indices", np.int64),
-            "multiplicities": column("multiplicities", np.int64),
-            "residuals": column("residuals", np.float64),
+            "eigenvalues": stored_array(tree, "eigenvalues", count),
+            "indices": stored_array(tree, "indices", count, dtype=np.int64),
+            "multiplicities": stored_array(tree, "multiplicities", count, dtype=np.int64),
+            "residuals": stored_array(tree, "residuals", count),
             "solver": str(tree["solver"]),
             "certified": bool(tree["certified"]),
             "check": check,
-            "_scales": column("residual_scales", np.float64),
+            "_scales": stored_array(tree, "residual_scales", count),
             "_selection": _SELECTIONS[selection.pop("by")](**selection),
         }
