@@ -40,6 +40,8 @@ def parse_domain(text: str, box: str | Sequence[Any] | None = None, invert: bool
     if not words:
         raise InputError("the domain is empty: give a shape's name, an inequality or a file")
     extension = os.path.splitext(words)[1].lower()
+    if (extension in _READERS or extension in MASK_KINDS) and (near := _file_meant(text)):
+        raise InputError(f"there is no file {quoted(text)}; did you mean {quoted(near)}?")
     if extension in MASK_KINDS:
         return read_mask(text, box, invert)
     if invert:
@@ -57,6 +59,25 @@ def parse_domain(text: str, box: str | Sequence[Any] | None = None, invert: bool
     raise InputError(_why_unknown(words, extension))
 
 
+def _file_meant(path: str) -> str | None:
+    """A file of the same kind and nearly the same name, if `path` itself is missing."""
+    if os.path.lexists(path):
+        return None
+    folder, name = os.path.split(path)
+    stem, extension = os.path.splitext(name.lower())
+    try:
+        others = sorted(os.listdir(folder or "."))
+    except (OSError, ValueError):
+        return None
+    by_stem = {
+        other.lower().removesuffix(extension): other
+        for other in others
+        if other != name and other.lower().endswith(extension)
+    }
+    near = nearest_name(stem, by_stem)
+    return os.path.join(folder, by_stem[near]) if near else None
+
+
 def _refuse_box(words: str, box: object) -> None:
     if box is not None:
         raise InputError(f"--box goes with an inequality; {quoted(words)} has its own size")
@@ -64,6 +85,8 @@ def _refuse_box(words: str, box: object) -> None:
 
 def _why_unknown(words: str, extension: str) -> str:
     kinds = ", ".join([*_READERS, *MASK_KINDS])
+    if extension in (".xlsx", ".xls", ".ods"):
+        return f"can't read the workbook {quoted(words)}: save its sheet of vertices as .csv"
     if re.fullmatch(r"\.[a-z]\w*", extension) or os.path.isfile(words):
         return f"can't read a domain from {quoted(words)}: the known file kinds are {kinds}"
     name = shape_name(words)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from parshift.errors import InputError
+from parshift.expressions.wording import nearest_name
 
 VIEWS = {
     "spectrum": ("modes", "statistics"),
@@ -35,7 +36,9 @@ class Choice:
         if self.view is None:
             return "modes" if self.modes and kind != "decomposition" else None
         if self.view not in VIEWS[kind]:
-            raise InputError(f"the view must be {' or '.join(VIEWS[kind])}, not {self.view!r}")
+            views, near = " or ".join(VIEWS[kind]), nearest_name(self.view, VIEWS[kind])
+            hint = f"; did you mean {near}?" if near else ""
+            raise InputError(f"the view must be {views}, not {self.view!r}{hint}")
         if self.modes and self.view not in ("modes", "terms"):
             raise InputError(f"the view {self.view} shows no modes, so none can be chosen")
         return self.view

@@ -3,6 +3,7 @@
 Importing this module needs PETSc. Comparisons are written so that NaN fails them.
 """
 
+import logging
 import math
 import time
 
@@ -21,6 +22,8 @@ from parshift.results.verdict import Check, Verdict, finite_or_none
 from parshift.selection import Between, Indices
 from parshift.studies.fidelity import shape_warnings
 
+_log = logging.getLogger("parshift")
+
 _DEFAULT_TOL = 1e-6
 _EIGENVALUE_TOL = 1e-9
 _ORTHONORMALITY_TOL = 1e-8
@@ -38,6 +41,7 @@ def compare_with_slepc(disc: Discretization, spectrum: Spectrum) -> tuple[Check,
     """The outcome, and warnings about what SLEPc could not confirm. Collective."""
     from parshift.studies.check import cross_check
 
+    _log.info("checking against SLEPc")
     agreement = cross_check(
         disc,
         spectrum._selection,
