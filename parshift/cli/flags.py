@@ -15,9 +15,9 @@ def add_problem(parser: ArgumentParser) -> None:
         metavar="DOMAIN",
         help="interval[:A,B], square, cube, box:LX,LY[,LZ], disk[:R], ball[:R], ellipse:A,B, "
         "annulus:RIN,ROUT, lshape, fichera, polygon:N, stadium[:L], gww1, gww2, slit, "
-        "radial:N; an "
-        'inequality such as "x**2/4 + y**2 < 1" with --box; or a file: polygon '
-        "vertices, .wkt, .geojson, a .png or .npy mask, .stl",
+        'radial:N; an inequality such as "x**2/4 + y**2 < 1" with --box; or a file: vertices, '
+        "one x,y a row (.csv, .txt, .dat), polygons with holes (.wkt, .geojson), a mask "
+        "(.png, .npy) or a closed surface (.stl)",
     )
     add("--box", metavar="A:B[,C:D[,E:F]]", help="the box round an inequality, or a mask's size")
     add("--invert", action="store_true", help="swap the inside and the outside of a mask")

@@ -18,6 +18,17 @@ from parshift.results.base import Report
 # argparse takes -1e3, -pi and -2:2 for flags. This prefix, which no real word can hold,
 # hides their dash from it.
 _SHIELD = "\0"
+# What other programs call our flags, and what one command calls another's.
+_OTHER_WORDS = {
+    "--accuracy": ("digits", "precision", "tol", "rtol"),
+    "--tol": ("tolerance", "rtol"),
+    "--lowest": ("k", "nev", "num", "number", "first", "smallest"),
+    "--shift": ("sigma", "target", "near"),
+    "--grid": ("resolution", "nodes", "mesh"),
+    "--plot": ("picture", "figure", "png"),
+    "-o": ("out", "output", "save"),
+}
+_RANK_WORDS = ("n", "np", "ranks")
 
 
 class Command(Protocol):
@@ -46,13 +57,16 @@ def parse(words: Sequence[str]) -> Invocation | str:
     if not words:
         raise InputError(f"give a command: {', '.join(COMMANDS)}; see parshift --help")
     name, *rest = words
-    if name in ("-h", "--help"):
+    if name == "help" and rest:
+        return parse([rest[0], "--help"])
+    if name in ("-h", "--help", "help"):
         return _overview()
     if name == "--version":
         return f"parshift {__version__}"
     if name not in COMMANDS:
-        hint = _suggestion(name, list(COMMANDS)) or f"; the commands are {', '.join(COMMANDS)}"
-        raise InputError(f"unknown command {name!r}{hint}")
+        near = _nearest(name, list(COMMANDS))
+        hint = f"did you mean {near}?" if near else f"the commands are {', '.join(COMMANDS)}"
+        raise InputError(f"unknown command {name!r}; {hint}")
     split = rest.index("--") if "--" in rest else len(rest)
     own, petsc_options = rest[:split], rest[split + 1 :]
     command = cast(Command, import_module(f"parshift.cli.commands.{name}"))
@@ -97,7 +111,7 @@ def _flags(parser: ArgumentParser, words: Sequence[str]) -> Namespace:
         if flag in known:
             shielded += [flag, _SHIELD + value] if equals else [flag]
         elif re.match(r"--[a-zA-Z]", word):
-            raise InputError(f"unknown flag {flag}{_suggestion(flag, known)}")
+            raise InputError(f"unknown flag {flag}{_flag_hint(flag, known)}")
         else:
             shielded.append(_SHIELD + word)
     flags, extra = parser.parse_known_args(shielded)
@@ -106,8 +120,8 @@ def _flags(parser: ArgumentParser, words: Sequence[str]) -> Namespace:
         if isinstance(values, list) and not all(value.startswith(_SHIELD) for value in values):
             parser.error(f"argument --{name}: expected {len(values)} arguments")
     if extra:
-        hint = "; PETSc options go after --" if re.match(r"\0-[a-z]+_", extra[0]) else ""
-        parser.error(f"unexpected argument {_unshielded(extra[0])!r}{hint}")
+        word = _unshielded(extra[0])
+        parser.error(f"unexpected argument {word!r}{_stray_hint(word, flags, known)}")
     return Namespace(**{name: _unshielded(value) for name, value in vars(flags).items()})
 
 
@@ -127,8 +141,29 @@ def _require_options(words: Sequence[str]) -> None:
         may_be_value = is_option
 
 
-def _suggestion(word: str, known: Sequence[str]) -> str:
-    near = next((name for name in known if name.startswith(word)), None) or nearest_name(
-        word, known
-    )
-    return f"; did you mean {near}?" if near else ""
+def _stray_hint(word: str, flags: Namespace, known: Sequence[str]) -> str:
+    """Of a stray flag and its value, one may have been taken for the domain."""
+    for stray in (_unshielded(getattr(flags, "domain", "")), word):
+        if re.match(r"-[a-z]+_", stray):
+            return "; PETSc options go after --"
+        if re.fullmatch(r"-[a-z]+", stray):
+            return _flag_hint(stray, known)
+    return ""
+
+
+def _flag_hint(flag: str, known: Sequence[str]) -> str:
+    name = flag.lstrip("-").lower()
+    if name in _RANK_WORDS:
+        return "; the ranks go first, as in scripts/run -n 2 solve or mpirun -n 2 parshift solve"
+    for ours, others in _OTHER_WORDS.items():
+        if ours in known and name in others:
+            return f"; did you mean {ours}?"
+    # Without the dashes, which would make any two short flags look alike.
+    by_name = {ours.lstrip("-"): ours for ours in known if ours.startswith("--")}
+    near = _nearest(name, list(by_name))
+    return f"; did you mean {by_name[near]}?" if near else "; --help lists the flags"
+
+
+def _nearest(word: str, known: Sequence[str]) -> str | None:
+    completed = next((name for name in known if name.startswith(word)), None)
+    return completed or nearest_name(word, known)

@@ -8,7 +8,7 @@ from parshift.cli import flags as shared
 from parshift.results.base import Report
 from parshift.studies.doctor import diagnose
 
-EXAMPLE = "mpirun -n 2 parshift doctor"
+EXAMPLE = "parshift doctor"
 COMPUTES = False  # It starts PETSc itself, so that a failure to start is one of its findings.
 
 
