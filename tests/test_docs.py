@@ -1,0 +1,163 @@
+"""The manual's examples run, print what it says they print, and its links lead somewhere.
+
+An indented block holds commands, a `python` fence a snippet, and a `text` fence the end of what the
+last command printed. The examples of one page share a folder and their Python names.
+"""
+
+import re
+import shlex
+import sys
+from itertools import pairwise
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import parshift
+from parshift import InputError
+from parshift.cli.commands import COMMANDS
+from parshift.cli.job import run_job
+from parshift.cli.parsing import parse
+
+from launching import ROOT, launch
+from oracles import box_spectrum
+
+README = ROOT / "README.md"
+MANUAL = [README, *sorted((ROOT / "docs").glob("*.md"))]
+
+NOT_RUN = {
+    "installs": r"pip |conda |spack |module |export |python -m venv |\. ",
+    "needs a cluster": r"sbatch |apptainer |scripts/with-slurm ",
+    "measures, for minutes": r"scripts/(benchmark|calibrate)|.* -m benchmarks\.",
+    "is this suite, or has tests of its own": r"scripts/(test|reproduce-paper)|\.ci/run",
+}
+SMALLER = {
+    r"(--grid |grid=)\d{4,}": r"\g<1>65",
+    r"(--lowest |lowest=)\d{3,}": r"\g<1>20",
+    r"(--groups |groups=)\d+": r"\g<1>1",
+    r"--grids [ \d]+": "--grids 33 49 65",
+    r"--grid 257 (--lowest \d+ -o)": r"--grid 33 \1",
+    r"--grid 24": "--grid 12",
+    r"(--lowest |lowest=)10(,? (--accuracy |accuracy=))1e-8": r"\g<1>2\g<2>1e-5",
+    r"--index 500": "--index 500 --grid 101",
+    r"--between 0 1000": "--between 0 100 --grid 65",
+    r"(--box=0:1,0:1,0:1|\.stl)$": r"\1 --grid 17",
+}
+
+_BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$|(?<=\n\n)((?:    [^\n]*\n)+)", re.MULTILINE | re.DOTALL)
+_PROGRAM = re.compile(r"(?:mpirun -n (\d+) )?(?:parshift|scripts/run(?: -n (\d+))?) (.*)")
+_LONG_NUMBER = re.compile(r"\d+\.\d{8,}(?:e[-+]\d+)?")
+
+
+def examples(text):
+    """Pairs of a kind (command, python or text) and its source, in the page's order."""
+    for language, fenced, indented in _BLOCK.findall(text):
+        if fenced:
+            yield language, fenced
+        for line in map(str.strip, indented.replace("\\\n", "").splitlines()):
+            is_formula = not line.isascii()
+            if not is_formula and not re.match("|".join(NOT_RUN.values()), line):
+                yield "command", line
+
+
+def smaller(source):
+    for pattern, replacement in SMALLER.items():
+        source = re.sub(pattern, replacement, source)
+    return source
+
+
+def run_command(line, capfd, most_ranks=1):
+    """What the command printed."""
+    match = _PROGRAM.fullmatch(line)
+    assert match, f"neither a parshift command nor listed in NOT_RUN: {line}"
+    ranks = min(int(match[1] or match[2] or 1), most_ranks)
+    words = shlex.split(match[3], comments=True)
+    # PETSc's options and the redirection of --json last as long as the process.
+    if ranks > 1 or {"--", "--json"} & set(words):
+        done = launch([sys.executable, "-m", "parshift", *words], ranks=ranks)
+        status, out, err = done.returncode, done.stdout, done.stderr
+    else:
+        capfd.readouterr()
+        status = run_job(words)
+        out, err = capfd.readouterr()
+    assert status == 0, f"{line}\n{err}"
+    for flag, name in pairwise(words):
+        assert flag not in ("-o", "--plot") or Path(name).stat().st_size, line
+    return out
+
+
+def long_numbers(text):
+    return [float(number) for number in _LONG_NUMBER.findall(text)]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in MANUAL if any(examples(page.read_text()))], ids=lambda page: page.name
+)
+def test_examples_run_and_print_what_is_shown(page, folder, capfd):
+    names, printed = {}, ""
+    for kind, source in examples(page.read_text()):
+        if kind == "command":
+            printed = run_command(smaller(source), capfd, most_ranks=2 if page == README else 1)
+        elif kind == "python":
+            exec(compile(smaller(source), page.name, "exec"), names)
+        else:
+            shown = long_numbers(source)
+            assert kind == "text" and shown, f"nothing here can be checked:\n{source}"
+            assert long_numbers(printed)[-len(shown) :] == pytest.approx(shown, rel=2e-9)
+
+
+def test_the_readme_shows_known_eigenvalues():
+    solved, refined = (
+        long_numbers(source) for kind, source in examples(README.read_text()) if kind == "text"
+    )
+    # The L-shape's third mode is the unit square's first, on the same spacing.
+    assert solved[2] == pytest.approx(box_spectrum((1, 1), (129, 129))[0], rel=1e-10)
+    # Trefethen and Betcke, Computed eigenmodes of planar regions.
+    assert refined == pytest.approx([9.6397238440219], rel=1e-8)
+
+
+def test_the_example_of_every_help_runs(folder, capfd):
+    for name in COMMANDS:
+        example = parse([name, "--help"]).partition("example:")[2].strip()
+        assert f"parshift {name}" in example
+        run_command(smaller(example), capfd)
+
+
+@pytest.mark.parametrize("name", ["solve", "iterate", "decompose", "refine"])
+def test_help_names_every_kind_of_shape_file(name):
+    with pytest.raises(InputError, match="known file kinds") as refusal:
+        parshift.solve("shape.unknown")
+    kinds = str(refusal.value).partition("kinds are ")[2].split(", ")
+    assert ".csv" in kinds
+    assert set(kinds) <= set(re.findall(r"\.\w+", parse([name, "--help"])))
+
+
+def links(page):
+    for target in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", _BLOCK.sub("", page.read_text())):
+        path, _, anchor = target.partition("#")
+        yield (page.parent / path).resolve() if path else page, anchor
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", _BLOCK.sub("", page.read_text()))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [*MANUAL, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in links(page):
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+def test_the_readme_links_every_page():
+    assert set(MANUAL[1:]) <= {target for target, _ in links(README)}
