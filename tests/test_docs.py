@@ -37,7 +37,7 @@ SMALLER = {
     r"(--groups |groups=)\d+": r"\g<1>1",
     r"--grids [ \d]+": "--grids 33 49 65",
     r"--grid 257 (--lowest \d+ -o)": r"--grid 33 \1",
-    r"--grid 24": "--grid 12",
+    r"-n 2 (solve ball .*)--grid 24": r"\1--grid 12",
     r"(--lowest |lowest=)10(,? (--accuracy |accuracy=))1e-8": r"\g<1>2\g<2>1e-5",
     r"--index 500": "--index 500 --grid 101",
     r"--between 0 1000": "--between 0 100 --grid 65",
