@@ -23,7 +23,7 @@ from parshift.memory import require_memory
 from parshift.selection import Indices, Nearest, Selection
 from parshift.shifted.cost import factor_cost, factorization_fits, multigrid_bytes
 from parshift.shifted.direct import DirectSolver
-from parshift.shifted.factorisation import factor_package
+from parshift.shifted.factorisation import factor_package, has_mumps
 
 _log = logging.getLogger("parshift")
 _QUICK_SECONDS = 0.4
@@ -168,7 +168,7 @@ def _require_enough_unknowns(op: Operator, selection: Selection) -> None:
 
 
 def _require_inertia(op: Operator) -> None:
-    with_mumps = PETSc.Sys.hasExternalPackage("mumps") and factor_package() != "petsc"
+    with_mumps = has_mumps() and factor_package() != "petsc"
     if not with_mumps:
         raise InputError("certifying needs the inertia from MUMPS, which this PETSc lacks")
     require_memory(op.comm, factor_cost(op).bytes, "the factorisation that certifying takes")

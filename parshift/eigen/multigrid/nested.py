@@ -83,9 +83,9 @@ class _Climb:
     def _needed(self, window: Window) -> tuple[float, float] | None:
         return self._target.interval(window)
 
-    def _require_needed(self, window: Window, fence: Fence) -> tuple[float, float]:
+    def _require_needed(self, window: Window) -> tuple[float, float]:
         needed = self._needed(window)
-        if needed is None or not fence.encloses(needed):
+        if needed is None or not self._fence.encloses(needed):
             raise ConvergenceError("eigenvalues drifted past the guards between grids")
         return needed
 
@@ -97,12 +97,12 @@ class _Climb:
             if finest:
                 self._converge(block, solver)
         self.window, self._forecast = block.window, block.forecast()
-        self._require_needed(self.window, self._fence)
+        self._require_needed(self.window)
 
     def _drop_distant_modes(self, grid: Coarsening) -> tuple[Window, Floats]:
         """The pairs to carry on, and the values forecast for them."""
         window, values = self.window, self.window.values
-        low, high = self._require_needed(window, self._fence)
+        low, high = self._require_needed(window)
         start = int(np.searchsorted(values, low - self._margin))
         stop = int(np.searchsorted(values, high + self._margin))
         if start == stop:
@@ -166,7 +166,7 @@ class _Climb:
         end while the sum of residual^2 / (distance to that end * the end's to the fence) is
         below 1, by Sylvester's law.
         """
-        low, high = self._require_needed(block.window, self._fence)
+        low, high = self._require_needed(block.window)
         excess = self._excess(block)
         distances = np.maximum(low - block.values, block.values - high)
         clearance = self._fence.distances(np.array([low, high])).min()
@@ -195,7 +195,7 @@ class _Climb:
         raise ConvergenceError("the multigrid iteration did not converge")
 
     def probe(self) -> None:
-        low, high = self._require_needed(self.window, self._fence)
+        low, high = self._require_needed(self.window)
         shifts = np.array([low, high] if self.window.below else [high])
         if not counts_hold(self._cycle, self.window.vectors, shifts):
             raise ConvergenceError("the coarse grids may have missed a mode")
