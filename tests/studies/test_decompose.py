@@ -34,7 +34,11 @@ def dense_terms(domain, grid, function, **coefficients):
     weights = vectors.T @ (mass * samples)
     edges = [0, *np.flatnonzero(np.diff(values) > 1e-9 * np.abs(values[1:])) + 1, len(values)]
     rows = np.array([(values[a], b - a, np.linalg.norm(weights[a:b])) for a, b in pairwise(edges)])
-    return rows[rows[:, 2] > 1e-10]
+    # LAPACK mixes a neighbour's eigenvector into each one, by about eps ||A|| / gap.
+    gaps = np.diff(rows[:, 0], prepend=-np.inf, append=np.inf)
+    mixing = np.finfo(float).eps * np.abs(values).max() / np.minimum(gaps[:-1], gaps[1:])
+    rounding = 100 * np.linalg.norm(weights) * (mixing + np.finfo(float).eps)
+    return rows[rows[:, 2] > rounding]
 
 
 def test_the_constant_on_the_square_has_its_fourier_series():
