@@ -15,8 +15,8 @@ class BuildLibrary(build_ext):
 
 # Without a compiler the install goes on, and numpy does their work.
 kernels = Extension(
-    "parshift.discrete._kernels",
-    sources=["parshift/discrete/_kernels.c"],
+    "parshift.discretization.differences._kernels",
+    sources=["parshift/discretization/differences/_kernels.c"],
     extra_compile_args=["-O2", "-ftree-vectorize", "-g0", "-Wno-psabi"],
     optional=True,
 )

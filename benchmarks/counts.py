@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parshift.discrete.discretization import Discretization
-from parshift.discrete.matrices import assemble
+from parshift.discretization.differences.scheme import FiniteDifferences
+from parshift.discretization.matrices import assemble
 from parshift.eigen.find import find_eigenpairs
-from parshift.eigen.multigrid.carried import CarriedBlock
+from parshift.eigen.nested.block import RitzBlock
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
 from parshift.problem import Problem
 from parshift.selection import Nearest
-from parshift.shifted.cycle import VCycle
+from parshift.shifted.multigrid.cycle import VCycle
 
 tally: Counter[str] = Counter()
 
@@ -45,21 +45,21 @@ def count_calls(owner: type, method: str, name: str) -> None:
 
 def count_steps(size: int) -> None:
     """Tally the steps on the grid of this size, and apart from the rest, what happens in them."""
-    original = CarriedBlock.step
+    original = RitzBlock.step
 
-    def step(block: CarriedBlock, *arguments: Any) -> None:
+    def step(block: RitzBlock, *arguments: Any) -> None:
         before = tally.copy()
         original(block, *arguments)
-        if block.op.size == size:
+        if block.pencil.size == size:
             tally.update({f"{name} in steps": more for name, more in (tally - before).items()})
             tally["steps"] += 1
 
-    setattr(CarriedBlock, "step", step)  # noqa: B010
+    setattr(RitzBlock, "step", step)  # noqa: B010
 
 
-def product_seconds(disc: Discretization) -> float:
+def product_seconds(disc: FiniteDifferences) -> float:
     """One PETSc MatMult with the assembled matrix."""
-    matrix = assemble(disc.operator)
+    matrix = assemble(disc.pencil)
     source, target = matrix.createVecs()
     source.set(1.0)
     times = []
@@ -80,20 +80,20 @@ def main(name: str, grid: str, shift: str) -> None:
     count_calls(VCycle, "_solve_coarsest", "cycles")
     lattice = lattice_for(domain, grid=int(grid))
     tracemalloc.start()
-    with Discretization(Problem(domain), lattice, CountingComm(world)) as disc:
-        op = disc.operator
-        count_steps(op.size)
-        find_eigenpairs(op, Nearest(float(shift)), "multigrid")
-        tally.update({"unknowns": op.local_size, "bytes": tracemalloc.get_traced_memory()[1]})
+    with FiniteDifferences(Problem(domain), lattice, CountingComm(world)) as disc:
+        pencil = disc.pencil
+        count_steps(pencil.size)
+        find_eigenpairs(pencil, Nearest(float(shift)), "multigrid")
+        tally.update({"unknowns": pencil.local_size, "bytes": tracemalloc.get_traced_memory()[1]})
         tracemalloc.stop()
         most = {key: max(each[key] for each in world.allgather(tally)) for key in _KEYS}
         started = time.perf_counter()
-        find_eigenpairs(op, Nearest(float(shift)), "multigrid")
+        find_eigenpairs(pencil, Nearest(float(shift)), "multigrid")
         products = (time.perf_counter() - started) / product_seconds(disc)
     cycles = most["cycles in steps"]
     cells = [world.size, most["steps"], cycles, most["cycles"]]
     cells += [round(most[f"{name} in steps"] / cycles) for name in ("collectives", "messages")]
-    cells += [most["collectives"], f"{most['unknowns'] * world.size / op.size:.2f}"]
+    cells += [most["collectives"], f"{most['unknowns'] * world.size / pencil.size:.2f}"]
     if world.rank == 0:
         print("|", " | ".join(map(str, cells)), f"| {most['bytes'] / 1e6:.0f} MB |")
         print(f"The solve took as long as {products:.0f} products with A.", file=sys.stderr)

@@ -14,8 +14,8 @@ from slepc4py import SLEPc
 
 from benchmarks.cases import CASES, Case
 from benchmarks.peers import PEERS
-from parshift.discrete.discretization import Discretization
-from parshift.discrete.matrices import from_rows, local_rows
+from parshift.discretization.differences.scheme import FiniteDifferences
+from parshift.discretization.matrices import from_rows
 from parshift.expressions import Expression
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
@@ -30,9 +30,9 @@ def case_matrix(case: Case, comm: MPI.Comm) -> PETSc.Mat:
     domain = parse_domain(case.domain, None)
     lattice = lattice_for(domain, grid=case.grid)
     potential = Expression(case.potential) if case.potential else None
-    with Discretization(Problem(domain, potential), lattice, comm, coloured=False) as disc:
+    with FiniteDifferences(Problem(domain, potential), lattice, comm, coloured=False) as disc:
         # The matrix outlives the operator's own communicator, so it must not be built on that.
-        return from_rows(comm, disc.operator.size, *local_rows(disc.operator))
+        return from_rows(comm, disc.pencil.size, *disc.pencil.rows()[:3])
 
 
 def set_defaults(options: str) -> None:

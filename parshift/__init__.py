@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from parshift.errors import ConvergenceError, InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceError",
@@ -24,6 +24,10 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from parshift.api.decompose import decompose
+    from parshift.api.iterate import iterate
+    from parshift.api.refine import refine
+    from parshift.api.solve import solve
     from parshift.geometry.inequalities.implicit import Implicit
     from parshift.geometry.polygons.polygon import Polygon
     from parshift.results.decomposition import Decomposition
@@ -31,10 +35,6 @@ if TYPE_CHECKING:
     from parshift.results.loading import load
     from parshift.results.refinement import Refinement
     from parshift.results.spectrum import Spectrum
-    from parshift.studies.decompose import decompose
-    from parshift.studies.iterate import iterate
-    from parshift.studies.refine import refine
-    from parshift.studies.solve import solve
 else:
     # Imported on first use, so that `import parshift` starts neither numpy, MPI nor PETSc.
     _HOMES = {
@@ -44,11 +44,11 @@ else:
         "Polygon": "geometry.polygons.polygon",
         "Refinement": "results.refinement",
         "Spectrum": "results.spectrum",
-        "decompose": "studies.decompose",
-        "iterate": "studies.iterate",
+        "decompose": "api.decompose",
+        "iterate": "api.iterate",
         "load": "results.loading",
-        "refine": "studies.refine",
-        "solve": "studies.solve",
+        "refine": "api.refine",
+        "solve": "api.solve",
     }
 
     def __getattr__(name: str) -> object:

@@ -1,4 +1,4 @@
-"""Names for the array types used throughout."""
+"""The array types used throughout, and sums over the columns of a block."""
 
 from typing import Any, TypeAlias
 
@@ -8,3 +8,20 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Integers: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
+
+
+def column_squares(block: Floats) -> Floats:
+    """Each column's sum of squares over the local rows."""
+    return column_products(block, block)
+
+
+def column_products(left: Floats, right: Floats) -> Floats:
+    """Each column's inner product over the local rows."""
+    width = left.shape[1]
+    # Folding rows together gives numpy a long inner loop, which is several times faster.
+    fold = max(1, 512 // max(width, 1))
+    bulk = len(left) // fold * fold
+    shape = (bulk // fold, fold * width)
+    folded = np.einsum("ij,ij->j", left[:bulk].reshape(shape), right[:bulk].reshape(shape))
+    sums: Floats = folded.reshape(fold, width).sum(axis=0, dtype=np.float64)
+    return sums + (left[bulk:] * right[bulk:]).sum(axis=0)

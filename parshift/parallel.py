@@ -120,20 +120,20 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     return shared
 
 
-def total(comm: MPI.Comm, values: ArrayLike) -> Floats:
+def global_sum(comm: MPI.Comm, values: ArrayLike) -> Floats:
     """Sum an array over the ranks, in one reduction."""
     result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
 
 
-def largest(comm: MPI.Comm, values: ArrayLike) -> float:
+def global_max(comm: MPI.Comm, values: ArrayLike) -> float:
     """The maximum over all ranks' entries; a rank may have none."""
     local = float(np.max(values)) if np.size(values) else -np.inf
     return float(comm.allreduce(local, op=MPI.MAX))
 
 
-def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
+def global_min(comm: MPI.Comm, values: ArrayLike) -> float:
     """The minimum over all ranks' entries; a rank may have none."""
     local = float(np.min(values)) if np.size(values) else np.inf
     return float(comm.allreduce(local, op=MPI.MIN))

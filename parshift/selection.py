@@ -1,4 +1,8 @@
-"""Which eigenpairs are wanted."""
+"""Which eigenpairs, or which terms of a decomposition, are wanted.
+
+Result files store the field names below, and checkpoints are named after the classes' `repr`, so
+none of them may be renamed.
+"""
 
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -29,3 +33,27 @@ class Nearest:
 
 
 Selection: TypeAlias = Indices | Between | Nearest
+
+
+@dataclass(frozen=True)
+class Below:
+    """Every term whose eigenvalue is at most `value`."""
+
+    value: float
+
+
+@dataclass(frozen=True)
+class Capture:
+    """The lowest terms, up to the first that brings their share of the squared norm to this."""
+
+    share: float
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """For each shift, the nearest eigenspace that is present in the function."""
+
+    values: tuple[float, ...]
+
+
+Extent: TypeAlias = Below | Capture | Shifts

@@ -5,7 +5,7 @@ from typing import Any
 
 from parshift.cli import drawing
 from parshift.io.output import output_format
-from parshift.studies.resuming import Keeping
+from parshift.jobs.checkpoint_options import CheckpointOptions
 
 
 def add_problem(parser: ArgumentParser) -> None:
@@ -69,7 +69,7 @@ def checkpoint_folder(flags: Namespace) -> str | None:
 
 def checkpoint_keywords(flags: Namespace) -> dict[str, Any]:
     folder, finished = checkpoint_folder(flags), flags.output if flags.finished else None
-    keeping = Keeping(folder, flags.resume, flags.overwrite, finished) if folder else None
+    keeping = CheckpointOptions(folder, flags.resume, flags.overwrite, finished) if folder else None
     return {"checkpoint": keeping, "resume": flags.resume}
 
 

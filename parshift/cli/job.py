@@ -18,14 +18,14 @@ from parshift.cli.parsing import Invocation, parse
 from parshift.cli.reservation import Reservation
 from parshift.cli.signals import stoppable
 from parshift.errors import InputError
-from parshift.io.checkpoint import discard
 from parshift.io.output import output_format, require_writable
 from parshift.io.xdmf import is_ours, xdmf_path
+from parshift.jobs.checkpoint import discard
 from parshift.parallel import on_root, together
 from parshift.pictures.saving import require_picture, save_picture
 from parshift.results.base import Report, Result
 from parshift.results.loading import load
-from parshift.studies.runtime import require_writable_log, start_petsc, unused_petsc_options
+from parshift.runtime import require_writable_log, start_petsc, unused_petsc_options
 
 
 def run_job(words: Sequence[str]) -> int:

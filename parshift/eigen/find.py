@@ -1,4 +1,7 @@
-"""Eigenpairs by whichever route is trustworthy and, of those, quickest."""
+"""The eigenpairs of a pencil, by spectrum slicing or by nested iteration, whichever is quicker.
+
+Nested iteration needs multigrid, and so a stencil. Where it fails, slicing takes over.
+"""
 
 import logging
 import math
@@ -8,177 +11,142 @@ import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats
-from parshift.discrete.operator import Operator
-from parshift.eigen.accuracy import Accuracy
-from parshift.eigen.choice import deciding_interval
-from parshift.eigen.direct.census import Census
-from parshift.eigen.direct.route import DirectRoute, Sweep, join_slices
-from parshift.eigen.finish import finish
-from parshift.eigen.multigrid.coarsest import Caution
-from parshift.eigen.multigrid.hierarchy import Hierarchy, Outlook
-from parshift.eigen.multigrid.nested import nested_window
-from parshift.eigen.pairs import Eigenpairs, Window
+from parshift.discretization.pencil import Pencil
+from parshift.eigen.nested.hierarchy import WeylEstimate
+from parshift.eigen.nested.iteration import nested_iteration
+from parshift.eigen.pairs import Eigenpairs, SpectralWindow
+from parshift.eigen.selecting import deciding_interval, selected_pairs
+from parshift.eigen.slicing.inertia import InertiaCounts
+from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices
+from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
 from parshift.memory import require_memory
 from parshift.selection import Indices, Nearest, Selection
-from parshift.shifted.cost import factor_cost, factorization_fits, multigrid_bytes
+from parshift.shifted.cost import (
+    WORKING_VECTORS,
+    factor_cost,
+    factorization_fits,
+    multigrid_bytes,
+)
 from parshift.shifted.direct import DirectSolver
 from parshift.shifted.factorisation import factor_package, has_mumps
+from parshift.shifted.multigrid.coarsening import can_coarsen
 
 _log = logging.getLogger("parshift")
 _QUICK_SECONDS = 0.4
-"""A direct solve predicted to take less is taken for its certificate."""
+"""A direct solve predicted to take less is always taken, because its result is certified."""
 
 
 def find_eigenpairs(
-    op: Operator,
+    pencil: Pencil,
     selection: Selection,
     solver: str = "auto",
     tol: float | None = None,
     certify: bool = False,
     keep_vectors: bool = True,
     guesses: Floats | None = None,
-    sweep: Sweep | None = None,
+    schedule: SliceSchedule | None = None,
 ) -> Eigenpairs:
     """Collective. `guesses` is a block of approximate eigenvectors to start from.
 
-    `sweep` takes over the slices of a direct solve, and may keep their vectors elsewhere.
+    `schedule` takes over the slices of a direct solve, and may keep their vectors elsewhere.
     """
-    _require_enough_unknowns(op, selection)
-    request = _Request(op, selection, Accuracy(op, tol), certify, keep_vectors, guesses, sweep)
+    _require_enough_unknowns(pencil, selection)
+    tolerances, expected = Tolerances(pencil, tol), WeylEstimate.of(pencil, selection)
     if certify:
-        _require_inertia(op)
+        _require_inertia(pencil)
     if solver == "auto" and PETSc.Options().getString("pc_type", "") in ("lu", "cholesky"):
         solver = "direct"
-    pairs = request.direct() if solver == "direct" else request.quickest(solver == "multigrid")
-    return _judge_residuals(pairs, request.accuracy, demanded=tol is not None)
 
-
-class _Request:
-    def __init__(
-        self,
-        op: Operator,
-        selection: Selection,
-        accuracy: Accuracy,
-        certify: bool,
-        keep: bool,
-        guesses: Floats | None,
-        sweep: Sweep | None,
-    ) -> None:
-        self.accuracy = accuracy
-        self._op = op
-        self._selection = selection
-        self._certify = certify
-        self._keep_vectors = keep
-        self._guesses = guesses
-        self._sweep = sweep
-        self._outlook = Outlook.of(op, selection)
-
-    def direct(self) -> Eigenpairs:
-        op = self._op
-        in_memory = self._sweep is None or self._sweep.holds_vectors
-        held = (self._keep_vectors and in_memory) or isinstance(self._selection, Nearest)
-        vectors = 60 + 2 * self._outlook.pairs * held
-        what = f"a direct solve of {op.size} unknowns"
-        require_memory(op.comm, factor_cost(op).bytes + 8 * op.size * vectors, what)
-        route = DirectRoute(op, self._selection, self.accuracy, self._keep_vectors, self._guesses)
-        if self._sweep:
-            return join_slices(self._sweep.slices(route))
-        with route:
-            return join_slices([route.solve(*ends) for ends in route.plan()])
-
-    def quickest(self, prefer_multigrid: bool) -> Eigenpairs:
-        op = self._op
-        fits = factorization_fits(op)
-        direct_seconds = factor_cost(op).seconds(self._outlook.pairs) if fits else math.inf
-        if not prefer_multigrid and (direct_seconds < _QUICK_SECONDS or (op.dim == 1 and fits)):
-            return self.direct()
-        if self._certify:
-            direct_seconds -= 2 * factor_cost(op).factor_seconds
-        if not fits:
-            needed = multigrid_bytes(op, self._outlook.pairs)
-            require_memory(op.comm, needed, f"this selection on {op.size} unknowns")
+    pairs, fallback = None, "multigrid needs the finite differences of --order 2"
+    if solver != "direct" and can_coarsen(pencil):
+        budget = _multigrid_budget(pencil, expected, solver == "multigrid", certify)
         try:
-            window = self._multigrid(math.inf if prefer_multigrid else direct_seconds)
-            reason = "no coarser grid resolves these modes and fits in memory"
+            window = nested_iteration(pencil, selection, tolerances, budget, guesses)
+            fallback = "no coarser grid resolves these modes and fits in memory"
             if window is not None:
-                return self._certified_if_asked(window)
+                if certify:
+                    _prove_complete(pencil, window, selection, tolerances)
+                pairs = selected_pairs(pencil, window, selection, tolerances, keep_vectors)
+                pairs = replace(pairs, solver="multigrid", certified=certify)
         except ConvergenceError as error:
-            if not fits:
+            if not factorization_fits(pencil):
                 raise ConvergenceError(f"{error}, and a direct solve would not fit") from error
-            reason = str(error)
-        _log.info("solving directly: %s", reason)
-        pairs = self.direct()
-        if prefer_multigrid:
-            pairs.warnings.append(f"the direct solver was used instead of multigrid: {reason}")
-        return pairs
-
-    def _multigrid(self, seconds_to_beat: float) -> Window | None:
-        """Try ever more cautiously and from ever finer grids; None if nothing was worth trying."""
-        hierarchy = Hierarchy(self._op, self._outlook)
-        failure = None
-        for depth, seconds in hierarchy.starts():
-            caution = Caution(krylov=failure is not None)
-            for _attempt in range(2):
-                if seconds * (3 if caution.krylov else 1) > seconds_to_beat:
-                    break
-                _log.info("nested multigrid over %d grids", depth + 1)
-                try:
-                    steps = hierarchy.steps[:depth]
-                    return nested_window(
-                        steps, self._selection, self.accuracy, caution, self._guesses
-                    )
-                except ConvergenceError as error:
-                    _log.info("%s; trying again more cautiously", error)
-                    failure = str(error)
-                    caution.krylov, caution.widening = True, 1.5
-        if failure:
-            raise ConvergenceError(failure)
-        return None
-
-    def _certified_if_asked(self, window: Window) -> Eigenpairs:
-        if self._certify:
-            self._prove_complete(window)
-        return replace(self._finish(window), solver="multigrid", certified=self._certify)
-
-    def _prove_complete(self, window: Window) -> None:
-        needed = deciding_interval(window, self._selection, self.accuracy)
-        assert needed is not None
-        with DirectSolver(self._op, "inertia_") as solver:
-            census = Census(solver, self.accuracy)
-            cuts = [census.beyond(needed[1], 1)]
-            if window.below:
-                cuts.append(census.beyond(needed[0], -1))
-        for cut in cuts:
-            if cut.below != window.below + np.count_nonzero(window.values < cut.value):
-                raise ConvergenceError("inertia does not confirm the count that multigrid found")
-
-    def _finish(self, window: Window) -> Eigenpairs:
-        return finish(self._op, window, self._selection, self.accuracy, self._keep_vectors)
+            fallback = str(error)
+        if pairs is None and budget > 0:
+            _log.info("solving directly: %s", fallback)
+    if pairs is None:
+        in_memory = keep_vectors and (schedule is None or schedule.holds_vectors)
+        _require_direct_memory(pencil, expected, in_memory or isinstance(selection, Nearest))
+        plan = SlicePlan(pencil, selection, tolerances, keep_vectors, guesses)
+        pairs = join_slices(schedule.solve(plan) if schedule else plan.solve_all())
+        if solver == "multigrid":
+            pairs.warnings.append(f"the direct solver was used instead of multigrid: {fallback}")
+    return _judge_residuals(pairs, tolerances, demanded=tol is not None)
 
 
-def _require_enough_unknowns(op: Operator, selection: Selection) -> None:
+def _multigrid_budget(pencil: Pencil, expected: WeylEstimate, forced: bool, certify: bool) -> float:
+    """The seconds within which nested iteration must promise to finish, to be worth trying."""
+    if not factorization_fits(pencil):
+        needed = multigrid_bytes(pencil, expected.pairs)
+        require_memory(pencil.comm, needed, f"this selection on {pencil.size} unknowns")
+        return math.inf
+    if forced:
+        return math.inf
+    cost = factor_cost(pencil)
+    seconds = cost.seconds(expected.pairs)
+    if seconds < _QUICK_SECONDS or pencil.dim == 1:
+        return 0.0
+    # Certifying a multigrid result takes up to two factorisations.
+    return seconds - (2 * cost.factor_seconds if certify else 0.0)
+
+
+def _prove_complete(
+    pencil: Pencil, window: SpectralWindow, selection: Selection, tolerances: Tolerances
+) -> None:
+    """Compare the window's indices with the inertia just beyond the selection."""
+    needed = deciding_interval(window, selection, tolerances)
+    assert needed is not None
+    with DirectSolver(pencil, "inertia_") as solver:
+        inertia = InertiaCounts(solver, tolerances)
+        points = [inertia.count_past(needed[1], 1)]
+        if window.below:
+            points.append(inertia.count_past(needed[0], -1))
+    for point in points:
+        if point.below != window.below + np.count_nonzero(window.values < point.value):
+            raise ConvergenceError("inertia does not confirm the count that multigrid found")
+
+
+def _require_enough_unknowns(pencil: Pencil, selection: Selection) -> None:
     wanted = selection.last if isinstance(selection, Indices) else 0
     wanted = selection.count if isinstance(selection, Nearest) else wanted
-    if wanted > op.size:
+    if wanted > pencil.size:
         raise InputError(
-            f"{wanted} eigenvalues are needed, but this grid has only {op.size} unknowns, "
+            f"{wanted} eigenvalues are needed, but this grid has only {pencil.size} unknowns, "
             "and so only that many; use a finer grid"
         )
 
 
-def _require_inertia(op: Operator) -> None:
-    with_mumps = has_mumps() and factor_package() != "petsc"
-    if not with_mumps:
+def _require_direct_memory(pencil: Pencil, expected: WeylEstimate, holds_vectors: bool) -> None:
+    """Joining the slices copies their vectors once."""
+    vectors = WORKING_VECTORS + (2 * expected.pairs if holds_vectors else 0)
+    needed = factor_cost(pencil).bytes + 8 * pencil.size * vectors
+    require_memory(pencil.comm, needed, f"a direct solve of {pencil.size} unknowns")
+
+
+def _require_inertia(pencil: Pencil) -> None:
+    if not has_mumps() or factor_package() == "petsc":
         raise InputError("certifying needs the inertia from MUMPS, which this PETSc lacks")
-    require_memory(op.comm, factor_cost(op).bytes, "the factorisation that certifying takes")
+    needed = factor_cost(pencil).bytes
+    require_memory(pencil.comm, needed, "the factorisation that certifying takes")
 
 
-def _judge_residuals(pairs: Eigenpairs, accuracy: Accuracy, demanded: bool) -> Eigenpairs:
+def _judge_residuals(pairs: Eigenpairs, tolerances: Tolerances, demanded: bool) -> Eigenpairs:
+    """Where rounding kept a residual above the tolerance, fail if the user set it, else warn."""
     worst = float(pairs.residuals.max(initial=0))
-    if worst <= accuracy.tolerance:
+    if worst <= tolerances.tolerance:
         return pairs
-    shortfall = f"the residual is {worst:.1e}, above the tolerance {accuracy.tolerance:.1e}"
+    shortfall = f"the residual is {worst:.1e}, above the tolerance {tolerances.tolerance:.1e}"
     if demanded:
         raise ConvergenceError(f"no convergence: {shortfall}: rounding allows no less on this grid")
     pairs.warnings.append(f"{shortfall}: rounding allows no less on this grid")

@@ -8,7 +8,7 @@ from parshift.arrays import Floats, Integers
 
 
 @dataclass(frozen=True)
-class Window:
+class SpectralWindow:
     """Consecutive eigenpairs, ascending, with none missing between them."""
 
     values: Floats
@@ -20,17 +20,19 @@ class Window:
     def __len__(self) -> int:
         return len(self.values)
 
-    def part(self, start: int, stop: int) -> "Window":
+    def part(self, start: int, stop: int) -> "SpectralWindow":
         vectors = np.ascontiguousarray(self.vectors[:, start:stop])
-        return Window(self.values[start:stop], vectors, self.below + start)
+        return SpectralWindow(self.values[start:stop], vectors, self.below + start)
 
 
-def join_windows(windows: list[Window]) -> Window:
+def join_windows(windows: list[SpectralWindow]) -> SpectralWindow:
     """Neighbouring windows, ascending, as one."""
     if len(windows) == 1:
         return windows[0]
     values = np.concatenate([window.values for window in windows])
-    return Window(values, np.hstack([window.vectors for window in windows]), windows[0].below)
+    return SpectralWindow(
+        values, np.hstack([window.vectors for window in windows]), windows[0].below
+    )
 
 
 @dataclass(frozen=True)

@@ -3,24 +3,26 @@
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discrete.operator import Operator
+from parshift.discretization.pencil import Pencil
 from parshift.errors import ConvergenceError
-from parshift.parallel import on_root, total
+from parshift.parallel import global_sum, on_root
 
 _ROTATED_AT_ONCE = 1 << 15
 
 
 def rayleigh_ritz(
-    op: Operator, block: Floats, shift: float, work: Floats | None = None
+    pencil: Pencil, block: Floats, shift: float, work: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """Rotate a C-ordered block, in place, into M-orthonormal Ritz vectors. Collective.
 
     Returns the ascending Ritz values and the rotation. A shift among them keeps digits.
     """
-    product = op.apply(block, shift, out=work)
-    stiffness, mass = total(op.comm, [block.T @ product, block.T @ op.weigh(block)])
+    product = pencil.apply(block, shift, out=work)
+    stiffness, mass = global_sum(
+        pencil.comm, [block.T @ product, block.T @ pencil.apply_mass(block)]
+    )
     # On one rank: others could choose different signs or bases.
-    values, rotation = on_root(op.comm, lambda: _solve_pencil(stiffness, mass))
+    values, rotation = on_root(pencil.comm, lambda: _solve_pencil(stiffness, mass))
     rows = max(1, _ROTATED_AT_ONCE // block.shape[1], 256)
     for start in range(0, len(block), rows):
         block[start : start + rows] = block[start : start + rows] @ rotation

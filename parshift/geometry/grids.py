@@ -18,6 +18,8 @@ MAX_NODES = 10**15
 """In all: beyond any machine's memory, and well within 64-bit indices."""
 
 _DEFAULT_NODES = {1: 1025, 2: 129, 3: 49}
+_ROUND_CELLS = 16
+"""A chosen grid has a multiple of this many cells, which puts halves and quarters on nodes."""
 _WORST_TOLERANCE = 1e-3
 _TOO_LARGE = f"the grid is too large for any memory: it has over {MAX_NODES:.0e} nodes"
 
@@ -48,6 +50,13 @@ def lattice_for(
                 f"{AXES[axis]} = {max(low, high, key=abs):g}"
             )
     return lattice
+
+
+def grid_for_spacing(domain: Domain, spacing: float) -> int:
+    """The least round `--grid` whose spacing is at most this."""
+    longest = max(high - low for low, high in domain.bounds)
+    cells = longest / max(spacing, longest / MAX_NODES)
+    return _ROUND_CELLS * math.ceil(cells / _ROUND_CELLS * (1 - 1e-12)) + 1
 
 
 def _shape_for_grid(lengths: list[float], grid: int | Sequence[int]) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.domain import Cuts, Domain, Sample
 from parshift.geometry.lattice import Lattice, Patch
-from parshift.geometry.window import Window, tolerance
+from parshift.geometry.window import GridWindow, tolerance
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Crossings:
     """
 
     lines: Integers
-    """As in `Window.lines`."""
+    """As in `GridWindow.lines`."""
     positions: Floats
     """In steps along the whole line, so also beyond the window."""
 
@@ -45,17 +45,17 @@ class ScannedDomain(Domain):
     """A shape whose boundary is known in closed form."""
 
     @abstractmethod
-    def crossings(self, window: Window, axis: int) -> Crossings:
+    def crossings(self, window: GridWindow, axis: int) -> Crossings:
         """Every point where a line meets the boundary, also where it only touches."""
 
-    def passages(self, window: Window) -> Crossings:
+    def passages(self, window: GridWindow) -> Crossings:
         """Where lines along x pass in or out. A touch counts twice or not at all."""
         return self.crossings(window, 0)
 
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:
         if not all(patch):
             return empty_sample(patch)
-        window = Window(lattice, patch).grown(1)
+        window = GridWindow(lattice, patch).grown(1)
         inside = fill(window, self.passages(window))
         return classify(window, inside, [self.crossings(window, a) for a in range(window.dim)])
 
@@ -65,7 +65,7 @@ def empty_sample(patch: Patch) -> Sample:
     return Sample(inside, (Cuts(np.empty(0, dtype=np.int64), np.empty(0)),) * (2 * len(patch)))
 
 
-def fill(window: Window, passages: Crossings) -> Mask:
+def fill(window: GridWindow, passages: Crossings) -> Mask:
     """The nodes that come after an odd number of passages. Those on the boundary go either way."""
     along = window.ranges[0]
     following = np.clip(np.ceil(passages.positions) - along.start, 0, len(along))
@@ -86,7 +86,7 @@ def _running_parity(marks: Mask) -> Mask:
     return np.unpackbits(bits, count=len(marks), bitorder="little").view(bool)
 
 
-def classify(window: Window, inside: Mask, crossings: Sequence[Crossings]) -> Sample:
+def classify(window: GridWindow, inside: Mask, crossings: Sequence[Crossings]) -> Sample:
     """The sample of the window less its outer layer. `inside` is overwritten."""
     between_nodes = []
     for axis, points in enumerate(crossings):
@@ -118,7 +118,9 @@ def classify(window: Window, inside: Mask, crossings: Sequence[Crossings]) -> Sa
     return Sample(core, tuple(cuts))
 
 
-def _nodes_at(window: Window, axis: int, lines: Integers, indices: Floats) -> tuple[Integers, Mask]:
+def _nodes_at(
+    window: GridWindow, axis: int, lines: Integers, indices: Floats
+) -> tuple[Integers, Mask]:
     """Flat positions of those given nodes that are in the window, and which these are."""
     along = window.ranges[axis]
     within = (indices >= along.start) & (indices < along.stop)
@@ -126,7 +128,7 @@ def _nodes_at(window: Window, axis: int, lines: Integers, indices: Floats) -> tu
     return lines[within] + offsets * window.stride(axis), within
 
 
-def _facing(window: Window, axis: int, step: int, points: Crossings) -> tuple[Integers, Floats]:
+def _facing(window: GridWindow, axis: int, step: int, points: Crossings) -> tuple[Integers, Floats]:
     """The core's nodes that have a crossing less than one step ahead, and its distance."""
     behind = np.floor(points.positions) if step > 0 else np.ceil(points.positions)
     flat, within = _nodes_at(window, axis, points.lines, behind)

@@ -8,7 +8,7 @@ from parshift.arrays import Floats
 from parshift.geometry.domain import Bounds
 from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.scanning import Crossings, ScannedDomain
-from parshift.geometry.window import Window, tolerance
+from parshift.geometry.window import GridWindow, tolerance
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Box(ScannedDomain):
         # Eigenfunctions reflect in the faces, so no corner is singular.
         return Landmarks(np.transpose(self.sides), complete=True)
 
-    def crossings(self, window: Window, axis: int) -> Crossings:
+    def crossings(self, window: GridWindow, axis: int) -> Crossings:
         lines = window.lines(axis)
         meets = np.ones(lines.shape, dtype=bool)
         for other in window.across(axis):
@@ -48,7 +48,7 @@ class RoundedShape(ScannedDomain):
     def landmarks(self) -> Landmarks:
         return Landmarks(complete=True)
 
-    def crossings(self, window: Window, axis: int) -> Crossings:
+    def crossings(self, window: GridWindow, axis: int) -> Crossings:
         lines, spacing = window.lines(axis), window.lattice.spacing
         # The squared half-chord of the unit ball, and how near zero that is a tangent.
         depth: Floats = np.ones(lines.shape)
@@ -90,6 +90,6 @@ class Hollowed(ScannedDomain):
             gap=float(margins[margins > 0].min(initial=np.inf)),
         )
 
-    def crossings(self, window: Window, axis: int) -> Crossings:
+    def crossings(self, window: GridWindow, axis: int) -> Crossings:
         parts = (self.whole, self.removed)
         return Crossings.joined([part.crossings(window, axis) for part in parts])

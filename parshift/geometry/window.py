@@ -25,14 +25,14 @@ def tolerance(lattice: Lattice, axis: int) -> float:
 
 
 @dataclass(frozen=True)
-class Window:
+class GridWindow:
     lattice: Lattice
     ranges: Patch
     """Node indices, x first. They may reach past the lattice."""
 
-    def grown(self, layers: int) -> "Window":
+    def grown(self, layers: int) -> "GridWindow":
         wider = (range(nodes.start - layers, nodes.stop + layers) for nodes in self.ranges)
-        return Window(self.lattice, tuple(wider))
+        return GridWindow(self.lattice, tuple(wider))
 
     @property
     def dim(self) -> int:

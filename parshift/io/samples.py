@@ -2,13 +2,14 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import Integers
+from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.fields import array_shape
@@ -61,7 +62,13 @@ class Samples:
                 f"{_LAYOUTS[lattice.dim]} = {expected}, boundary nodes included"
             )
 
-    def at(self, indices: Integers) -> NDArray[Any]:
-        """The values at nodes given as (axes, nodes), x first. A masked value is NaN."""
-        picked = self.values[tuple(indices[::-1])].astype(np.float64)
-        return np.asarray(np.ma.filled(picked, np.nan))  # type: ignore[no-untyped-call]
+    def on(self, lattice: Lattice) -> Callable[..., NDArray[Any]]:
+        """A function of position that gives the nearest node's value. A masked value is NaN."""
+
+        def nearest(*coordinates: Floats) -> NDArray[Any]:
+            axes = zip(coordinates, lattice.origin, lattice.spacing, strict=True)
+            indices = [np.rint((x - origin) / step).astype(np.intp) for x, origin, step in axes]
+            picked = self.values[tuple(indices[::-1])].astype(np.float64)
+            return np.asarray(np.ma.filled(picked, np.nan))  # type: ignore[no-untyped-call]
+
+        return nearest

@@ -15,7 +15,7 @@ from parshift.results.table import Cell, Table
 from parshift.results.validation import stored_array
 from parshift.results.verdict import finite_or_none
 
-_MODES_A_TABLE = 3
+_MODES_PER_TABLE = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -71,8 +71,8 @@ class Refinement(Result):
             f"{self._heading()}\nthe finest of {counted(len(self._grids), 'grid')}, "
             f"{counted(self.ranks, 'rank')}, {self.seconds:.2f} s",
             *(
-                self._convergence(range(count)[start : start + _MODES_A_TABLE])
-                for start in range(0, count, _MODES_A_TABLE)
+                self._convergence(range(count)[start : start + _MODES_PER_TABLE])
+                for start in range(0, count, _MODES_PER_TABLE)
             ),
             Table(
                 {"index": "d", "eigenvalue": "s", "error": "s", "order": ".2f"},

@@ -8,11 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats
-from parshift.discrete.matrices import from_rows, local_rows
-from parshift.discrete.noise import noise
-from parshift.discrete.operator import Operator
+from parshift.discretization.matrices import from_rows
+from parshift.discretization.pencil import Pencil, Rows
 from parshift.errors import InputError
-from parshift.parallel import in_step, may_be_alone, together, total
+from parshift.parallel import global_sum, in_step, may_be_alone, together
 from parshift.shifted.factorisation import (
     Factorisation,
     Method,
@@ -38,29 +37,28 @@ class DirectSolver:
     """
 
     def __init__(
-        self, op: Operator, prefix: str = "", one_rank_below: int = _ONE_RANK_SIZE
+        self, pencil: Pencil, prefix: str = "", one_rank_below: int = _ONE_RANK_SIZE
     ) -> None:
-        self.op = op
+        self.pencil = pencil
         self.shift = np.nan
         self._package = factor_package(prefix)
-        self._gathered = op.comm.size > 1 and (
-            op.size < one_rank_below or self._package in _SERIAL_PACKAGES
+        self._gathered = pencil.comm.size > 1 and (
+            pencil.size < one_rank_below or self._package in _SERIAL_PACKAGES
         )
-        self._member = op.comm.rank == 0 if self._gathered else op.local_size > 0
-        self._leader = 0 if self._gathered else int(np.argmax(np.diff(op.offsets) > 0))
+        self._member = pencil.comm.rank == 0 if self._gathered else pencil.local_size > 0
+        self._leader = 0 if self._gathered else int(np.argmax(np.diff(pencil.offsets) > 0))
         self._factorisation: Factorisation | None = None
         self._counter: DirectSolver | None = None
         self._cleanup = ExitStack()
         with ExitStack() as on_failure:
             on_failure.push(self._cleanup)
-            self._diagonal, self._mass = self._collect(np.array([op.diagonal(), op.mass]))
             self._method = self._create(prefix)
             on_failure.pop_all()
         if self._method.pc_type != "cholesky" or self._package not in ("mumps", "petsc"):
             if prefix.endswith("inertia_"):
                 self.close()
                 raise InputError("inertia needs -pc_type cholesky from mumps or petsc")
-            self._counter = self._cleanup.enter_context(DirectSolver(op, prefix + "inertia_"))
+            self._counter = self._cleanup.enter_context(DirectSolver(pencil, prefix + "inertia_"))
 
     def __enter__(self) -> "DirectSolver":
         return self
@@ -69,7 +67,7 @@ class DirectSolver:
         self.close()
 
     def close(self) -> None:
-        if self.op.comm.size > 1 and may_be_alone(sys.exc_info()[1]):
+        if self.pencil.comm.size > 1 and may_be_alone(sys.exc_info()[1]):
             # Ending MUMPS takes all its ranks, and the others may never come.
             _abandoned.append(self._cleanup.pop_all())
         self._cleanup.close()
@@ -84,31 +82,31 @@ class DirectSolver:
         if self._counter:
             return self._counter.count_below(shift)
         self.set_shift(shift)
-        with together(self.op.comm):
+        with together(self.pencil.comm):
             negative = self._factorisation.negative_pivots() if self._factorisation else 0
-        return int(self.op.comm.bcast(negative, root=self._leader))
+        return int(self.pencil.comm.bcast(negative, root=self._leader))
 
     def set_shift(self, shift: float) -> None:
         """Factor A - shift M, and test the factors on one right-hand side."""
         if shift == self.shift:
             return
-        op, self.shift = self.op, shift
+        pencil, self.shift = self.pencil, shift
         try:
-            with in_step(op.comm):
+            with in_step(pencil.comm):
                 if self._factorisation:
-                    self._factorisation.factor(shift, self._diagonal - shift * self._mass)
+                    self._factorisation.factor(shift)
             self._test_factors()
         except BaseException:
             self.shift = np.nan
             raise
 
     def _test_factors(self) -> None:
-        op, shift = self.op, self.shift
-        rhs = noise(op.indices, range(1))
+        pencil, shift = self.pencil, self.shift
+        rhs = pencil.noise(range(1))
         solution = self._solve_rows(rhs, through_ksp=True).T
-        defect = op.apply(solution, shift) - rhs.T
-        bound = (np.abs(op.diagonal()) + abs(shift) * op.mass) * solution[:, 0]
-        error, size = np.sqrt(total(op.comm, [np.sum(defect**2), np.sum(bound**2)]))
+        defect = pencil.apply(solution, shift) - rhs.T
+        bound = (pencil.row_magnitudes() + abs(shift) * pencil.mass_diagonal) * solution[:, 0]
+        error, size = np.sqrt(global_sum(pencil.comm, [np.sum(defect**2), np.sum(bound**2)]))
         if self._method.factors and not error <= _WORST_BACKWARD_ERROR * size:
             raise UnusableShift(f"the factorisation at shift {shift:.12g} is unstable")
 
@@ -118,32 +116,34 @@ class DirectSolver:
         return self._solve_rows(rows, through_ksp=not self._method.in_blocks).T
 
     def _create(self, prefix: str) -> Method:
-        op = self.op
-        ordering = mumps_ordering(op)
-        team = op.comm.Split(0 if self._member else MPI.UNDEFINED)
-        rows: Any = (*local_rows(op), tile_keys(op))
+        pencil = self.pencil
+        ordering = mumps_ordering(pencil)
+        team = pencil.comm.Split(0 if self._member else MPI.UNDEFINED)
+        rows: Any = (*pencil.rows(), tile_keys(pencil))
         if self._gathered:
-            parts = op.comm.gather(rows)
+            parts = pencil.comm.gather(rows)
             rows = [np.concatenate(arrays) for arrays in zip(*parts or [], strict=True)]
         method = None
-        with in_step(op.comm):
+        with in_step(pencil.comm):
             if self._member:
                 self._cleanup.callback(team.Free)
-                matrix = from_rows(team, op.size, *rows[:3])
+                matrix = from_rows(team, pencil.size, *rows[:3])
                 self._cleanup.callback(matrix.destroy)
-                if self._package == "mumps" and worth_tiling(op):
-                    matrix = tiled(matrix, rows[3])
+                if self._package == "mumps" and worth_tiling(pencil):
+                    matrix = tiled(matrix, rows[4])
                     self._cleanup.callback(matrix.destroy)
-                self._factorisation = Factorisation(matrix, prefix, ordering, self._cleanup)
+                self._factorisation = Factorisation(
+                    matrix, Rows(*rows[:4]), prefix, ordering, self._cleanup
+                )
                 method = self._factorisation.method
-        shared: Method = op.comm.bcast(method, root=self._leader)
+        shared: Method = pencil.comm.bcast(method, root=self._leader)
         return shared
 
     def _solve_rows(self, rows: Floats, through_ksp: bool) -> Floats:
         """Each row is a right-hand side, as each column is in PETSc's dense matrices."""
         rhs = self._collect(rows)
         solution = np.empty(rhs.shape)
-        with in_step(self.op.comm):
+        with in_step(self.pencil.comm):
             if self._factorisation and through_ksp:
                 for source, target in zip(rhs, solution, strict=True):
                     target[:] = self._factorisation.solve_one(source)
@@ -151,12 +151,12 @@ class DirectSolver:
                 self._factorisation.solve_block(rhs, solution)
         if not self._gathered:
             return solution
-        parts = np.split(solution, self.op.offsets[1:-1], axis=1) if self._member else None
-        mine: Floats = self.op.comm.scatter(parts)
+        parts = np.split(solution, self.pencil.offsets[1:-1], axis=1) if self._member else None
+        mine: Floats = self.pencil.comm.scatter(parts)
         return mine
 
     def _collect(self, rows: Floats) -> Floats:
         if not self._gathered:
             return rows
-        parts = self.op.comm.gather(rows)
+        parts = self.pencil.comm.gather(rows)
         return np.ascontiguousarray(np.hstack(parts)) if parts else rows[:, :0]

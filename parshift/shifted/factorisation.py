@@ -9,9 +9,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats
-from parshift.discrete.operator import Operator
+from parshift.discretization.matrices import row_starts
+from parshift.discretization.pencil import Pencil, Rows
 from parshift.errors import ConvergenceError, InputError
-from parshift.parallel import largest
+from parshift.parallel import global_max
 
 _MUMPS_CONTROLS = {
     6: 0,  # No matching and no scaling: the analysis then serves every shift.
@@ -40,14 +41,14 @@ def factor_package(prefix: str = "") -> str:
     return str(PETSc.Options(prefix or None).getString("pc_factor_mat_solver_type", default))
 
 
-def mumps_ordering(op: Operator) -> int:
+def mumps_ordering(pencil: Pencil) -> int:
     """Dissection earns back its own cost only on large 3D grids. Collective.
 
     Long grids need it too: minimum fill gives them a tree so deep that MUMPS's parallel mapping
     overflows the stack.
     """
-    large = op.dim == 3 and op.size > 25_000
-    long = op.comm.size > 1 and largest(op.comm, op.indices) > 8000
+    large = pencil.dim == 3 and pencil.size > 25_000
+    long = pencil.comm.size > 1 and global_max(pencil.comm, pencil.indices) > 8000
     return _DISSECTION if large or long else _MINIMUM_FILL
 
 
@@ -71,8 +72,16 @@ class Method:
 class Factorisation:
     """Collective over the matrix's ranks. `cleanup` destroys the PETSc objects made here."""
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str, ordering: int, cleanup: ExitStack) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, rows: Rows, prefix: str, ordering: int, cleanup: ExitStack
+    ) -> None:
+        """`matrix` holds A, and `rows` are its rows on this rank."""
         self._matrix = matrix
+        # A new shift changes only the entries where M is not zero.
+        changing = np.flatnonzero(rows.mass)
+        starts = np.searchsorted(changing, row_starts(rows.counts)).astype(PETSc.IntType)
+        self._pattern = starts, rows.columns[changing].astype(PETSc.IntType)
+        self._stiffness, self._mass = rows.stiffness[changing], rows.mass[changing]
         self._prefix = prefix
         self._package = factor_package(prefix)
         self._ordering = ordering
@@ -83,11 +92,10 @@ class Factorisation:
         self._start_ksp()
         self.method = Method(self._ksp.getType(), self._ksp.getPC().getType())
 
-    def factor(self, shift: float, diagonal: Floats) -> None:
-        """`diagonal` is that of A - shift M."""
+    def factor(self, shift: float) -> None:
         self._shift = shift
-        self._work[0].array[:] = diagonal
-        self._matrix.setDiagonal(self._work[0])
+        self._matrix.setValuesCSR(*self._pattern, self._stiffness - shift * self._mass)
+        self._matrix.assemble()
         while True:
             # Without this, KSPSetUp keeps the old factors until the next solve.
             self._ksp.setOperators(self._matrix)

@@ -11,22 +11,22 @@ import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Integers
-from parshift.discrete.operator import Operator
+from parshift.discretization.pencil import Pencil
 
 _TILE_SIDES = {1: 12, 2: 4, 3: 1}
 _SIZES = range(500, 1_500_000)
 """On larger grids the zeros' memory costs more than their speed gains."""
 
 
-def worth_tiling(op: Operator) -> bool:
-    return _TILE_SIDES[op.dim] > 1 and op.size in _SIZES
+def worth_tiling(pencil: Pencil) -> bool:
+    return pencil.coupling_width == 1 and _TILE_SIDES[pencil.dim] > 1 and pencil.size in _SIZES
 
 
-def tile_keys(op: Operator) -> Integers:
+def tile_keys(pencil: Pencil) -> Integers:
     """A number for each local unknown, shared by those of one interior, side or corner."""
-    keys = np.zeros(op.local_size, dtype=np.int64)
-    for index in op.indices:
-        tile, within = np.divmod(index, _TILE_SIDES[op.dim])
+    keys = np.zeros(pencil.local_size, dtype=np.int64)
+    for index in pencil.indices:
+        tile, within = np.divmod(index, _TILE_SIDES[pencil.dim])
         keys = (keys << 31) + 2 * tile + (within > 0)
     return keys
 

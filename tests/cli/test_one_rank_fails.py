@@ -9,7 +9,7 @@ from launching import launch
 SABOTAGE = """
 import sys
 from mpi4py import MPI
-from parshift.studies.runtime import start_petsc
+from parshift.runtime import start_petsc
 start_petsc(MPI.COMM_WORLD)
 from parshift.shifted.direct import DirectSolver
 if MPI.COMM_WORLD.rank == 1:

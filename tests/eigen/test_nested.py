@@ -5,11 +5,11 @@ import pytest
 from scipy.optimize import brentq
 
 from benchmarks import stress
-from parshift.discrete import kernels
+from parshift.discretization.differences import kernels
 from parshift.eigen.find import find_eigenpairs
-from parshift.eigen.multigrid import nested
-from parshift.eigen.multigrid.probe import counts_hold
-from parshift.eigen.pairs import Window
+from parshift.eigen.nested import iteration as nested
+from parshift.eigen.nested.probe import counts_hold
+from parshift.eigen.pairs import SpectralWindow
 from parshift.selection import Between, Indices, Nearest
 
 from oracles import box_spectrum
@@ -34,29 +34,29 @@ PROBLEMS = {
 def test_agrees_with_arpack(name):
     domain, grid, keywords = PROBLEMS[name]
     with discretize(domain, grid, **keywords) as disc:
-        op = disc.operator
-        spectrum = reference_spectrum(op, 14)
+        pencil = disc.pencil
+        spectrum = reference_spectrum(pencil, 14)
         first_copy = int(np.argmax(np.isclose(spectrum, spectrum[7], 1e-9, 0))) + 1
         for selection, indices in [
             (Indices(1, 4), range(1, 5)),
             (Nearest(spectrum[7]), [first_copy]),
         ]:
-            pairs = find_eigenpairs(op, selection, "multigrid")
+            pairs = find_eigenpairs(pencil, selection, "multigrid")
             assert pairs.solver == "multigrid"
-            assert_pairs(op, pairs, spectrum, indices)
+            assert_pairs(pencil, pairs, spectrum, indices)
 
 
 def test_a_high_mode_keeps_its_index_through_crossings():
     spectrum = box_spectrum((1, 0.83), (260, 215))
     with discretize("box:1,0.83", (260, 215)) as disc:
-        pairs = find_eigenpairs(disc.operator, Indices(150, 151), "multigrid")
+        pairs = find_eigenpairs(disc.pencil, Indices(150, 151), "multigrid")
         assert pairs.solver == "multigrid"
-        assert_pairs(disc.operator, pairs, spectrum, [150, 151])
+        assert_pairs(disc.pencil, pairs, spectrum, [150, 151])
 
 
 def test_unresolved_modes_fall_back_and_say_so():
     with discretize("square", 21) as disc:
-        pairs = find_eigenpairs(disc.operator, Indices(200, 200), "multigrid")
+        pairs = find_eigenpairs(disc.pencil, Indices(200, 200), "multigrid")
     assert pairs.solver == "direct"
     assert "instead of multigrid" in pairs.warnings[0]
 
@@ -70,7 +70,7 @@ def test_the_probe_notices_a_mode_missing_from_the_block(monkeypatch):
 
     monkeypatch.setattr(nested, "counts_hold", with_and_without)
     with discretize("lshape", 81) as disc:
-        assert find_eigenpairs(disc.operator, Indices(1, 3), "multigrid").solver == "multigrid"
+        assert find_eigenpairs(disc.pencil, Indices(1, 3), "multigrid").solver == "multigrid"
     assert verdicts == [False]
 
 
@@ -78,25 +78,25 @@ def test_inertia_certifies_multigrid_and_catches_a_wrong_index(monkeypatch):
     from parshift.eigen import find
 
     def one_too_many_below(*arguments):
-        window = nested.nested_window(*arguments)
-        return Window(window.values, window.vectors, window.below + 1)
+        window = nested.nested_iteration(*arguments)
+        return SpectralWindow(window.values, window.vectors, window.below + 1)
 
     spectrum = box_spectrum((1, 1), (80, 80))
     with discretize("square", 80) as disc:
-        pairs = find_eigenpairs(disc.operator, Nearest(79), "multigrid", certify=True)
+        pairs = find_eigenpairs(disc.pencil, Nearest(79), "multigrid", certify=True)
         assert (pairs.solver, pairs.certified) == ("multigrid", True)
-        monkeypatch.setattr(find, "nested_window", one_too_many_below)
-        pairs = find_eigenpairs(disc.operator, Nearest(79), "multigrid", certify=True)
+        monkeypatch.setattr(find, "nested_iteration", one_too_many_below)
+        pairs = find_eigenpairs(disc.pencil, Nearest(79), "multigrid", certify=True)
         assert "inertia does not confirm" in pairs.warnings[0]
-        assert_pairs(disc.operator, pairs, spectrum, [4])
+        assert_pairs(disc.pencil, pairs, spectrum, [4])
 
 
 def test_works_without_the_compiled_kernels(monkeypatch):
     monkeypatch.setattr(kernels, "compiled", None)
     with discretize("cube", 26) as disc:
-        pairs = find_eigenpairs(disc.operator, Indices(1, 4), "multigrid")
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 4), "multigrid")
         assert pairs.solver == "multigrid"
-        assert_pairs(disc.operator, pairs, box_spectrum((1, 1, 1), (26,) * 3), range(1, 5))
+        assert_pairs(disc.pencil, pairs, box_spectrum((1, 1, 1), (26,) * 3), range(1, 5))
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
@@ -104,7 +104,7 @@ def test_a_tiny_density_does_not_pass_for_rounding(solver):
     """The massless half is a linear spring, so k / 2 solves tan t = -t."""
     roots = np.array([brentq(lambda t: np.tan(t) + t, k + 1.6, k + 3.1) for k in (0, np.pi)])
     with discretize("interval", 4002, density="where(x < 0.5, 1e-14, 1)") as disc:
-        pairs = find_eigenpairs(disc.operator, Indices(1, 2), solver)
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 2), solver)
     np.testing.assert_allclose(pairs.values, 4 * roots**2, rtol=2e-6)
     assert pairs.residuals.max() <= 1e-6
 
@@ -118,21 +118,21 @@ def test_random_problems_agree_with_the_certified_direct_answer():
 def test_a_guard_that_has_not_converged_is_not_taken_to_lie_outside():
     """Coarse grids put the third mode too high, and it comes down only slowly."""
     with discretize("r < 1 and sin(10.402*x) * sin(14.597*y) < 0.867", 155, "-1:1,-1:1") as disc:
-        spectrum = reference_spectrum(disc.operator, 6)
-        pairs = find_eigenpairs(disc.operator, Between(*spectrum[1:3]), "multigrid")
-        assert_pairs(disc.operator, pairs, spectrum, [2, 3])
+        spectrum = reference_spectrum(disc.pencil, 6)
+        pairs = find_eigenpairs(disc.pencil, Between(*spectrum[1:3]), "multigrid")
+        assert_pairs(disc.pencil, pairs, spectrum, [2, 3])
 
 
 def test_a_failed_probe_is_never_passed_over(monkeypatch):
     monkeypatch.setattr(nested, "counts_hold", lambda *_: False)
     with discretize("square", 40) as disc:
-        pairs = find_eigenpairs(disc.operator, Indices(1, 1), "multigrid")
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 1), "multigrid")
     assert pairs.solver == "direct"
     assert "may have missed a mode" in pairs.warnings[0]
 
 
 def test_a_loose_residual_still_gives_accurate_values():
     with discretize("slit", 102) as disc:
-        pairs = find_eigenpairs(disc.operator, Indices(1, 4), "multigrid", tol=0.1)
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 4), "multigrid", tol=0.1)
         assert pairs.solver == "multigrid"
-        np.testing.assert_allclose(pairs.values, reference_spectrum(disc.operator, 4), rtol=1e-10)
+        np.testing.assert_allclose(pairs.values, reference_spectrum(disc.pencil, 4), rtol=1e-10)

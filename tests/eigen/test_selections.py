@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parshift.eigen.direct.route import join_slices
 from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.slicing.plan import join_slices
 from parshift.errors import ConvergenceError, InputError
 from parshift.selection import Between, Indices, Nearest
 
@@ -48,13 +48,13 @@ def test_boxes_match_the_closed_form(name, solver):
     spectrum = box_spectrum(lengths, shape)
     with discretize(name, shape) as disc:
         for selection, indices in selections(spectrum).values():
-            pairs = find_eigenpairs(disc.operator, selection, solver)
+            pairs = find_eigenpairs(disc.pencil, selection, solver)
             assert (pairs.solver, pairs.certified) == (solver, solver == "direct")
             if indices is None:
                 nearest = np.argsort(abs(spectrum - selection.shift))[: selection.count]
                 np.testing.assert_allclose(pairs.values, np.sort(spectrum[nearest]), rtol=1e-9)
             assert_pairs(
-                disc.operator, pairs, spectrum, pairs.indices if indices is None else indices
+                disc.pencil, pairs, spectrum, pairs.indices if indices is None else indices
             )
 
 
@@ -75,8 +75,8 @@ def test_boxes_match_the_closed_form(name, solver):
 )
 def test_awkward_requests(name, lengths, shape, selection, indices):
     with discretize(name, shape) as disc:
-        pairs = find_eigenpairs(disc.operator, selection)
-        assert_pairs(disc.operator, pairs, box_spectrum(lengths, shape), indices)
+        pairs = find_eigenpairs(disc.pencil, selection)
+        assert_pairs(disc.pencil, pairs, box_spectrum(lengths, shape), indices)
 
 
 @settings(max_examples=15)
@@ -88,52 +88,52 @@ def test_awkward_requests(name, lengths, shape, selection, indices):
 )
 def test_any_shift_gives_its_nearest_pairs(name, grid, share, count):
     with discretize(name, grid, density="2 + sin(3*x)", potential="20*y") as disc:
-        spectrum = reference_spectrum(disc.operator)
+        spectrum = reference_spectrum(disc.pencil)
         shift, count = 1.1 * share * spectrum[-1], min(count, len(spectrum))
-        pairs = find_eigenpairs(disc.operator, Nearest(shift, count))
+        pairs = find_eigenpairs(disc.pencil, Nearest(shift, count))
         nearest = np.sort(np.argsort(abs(spectrum - shift))[:count])
         np.testing.assert_allclose(pairs.values, spectrum[nearest], rtol=1e-9)
-        assert_pairs(disc.operator, pairs, spectrum, pairs.indices)
+        assert_pairs(disc.pencil, pairs, spectrum, pairs.indices)
 
 
 def test_both_solvers_give_the_same_basis_of_a_multiple_eigenvalue():
     with discretize("square", 70) as disc:
         direct, multigrid = (
-            find_eigenpairs(disc.operator, Indices(1, 3), solver).vectors
+            find_eigenpairs(disc.pencil, Indices(1, 3), solver).vectors
             for solver in ("direct", "multigrid")
         )
-        np.testing.assert_allclose(disc.operator.gram(direct, multigrid), np.eye(3), atol=1e-5)
+        np.testing.assert_allclose(disc.pencil.gram(direct, multigrid), np.eye(3), atol=1e-5)
         assert (direct[:, 0] > 0).all()
 
 
 def test_more_pairs_than_unknowns_is_bad_input():
     with discretize("interval", 4) as disc, pytest.raises(InputError, match="only 2 unknowns"):
-        find_eigenpairs(disc.operator, Indices(1, 3))
+        find_eigenpairs(disc.pencil, Indices(1, 3))
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_tolerances_are_met_or_refused(solver):
     with discretize("disk", 60) as disc:
-        pairs = find_eigenpairs(disc.operator, Indices(1, 3), solver, tol=1e-11)
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 3), solver, tol=1e-11)
         assert (
-            disc.operator.residual_norms(pairs.vectors, pairs.values) < 1e-11 * pairs.values
+            disc.pencil.residual_norms(pairs.vectors, pairs.values) < 1e-11 * pairs.values
         ).all()
         with pytest.raises(ConvergenceError, match="rounding"):
-            find_eigenpairs(disc.operator, Indices(1, 3), solver, tol=1e-19)
+            find_eigenpairs(disc.pencil, Indices(1, 3), solver, tol=1e-19)
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_guesses_of_other_modes_do_not_mislead(solver):
     with discretize("square", 66) as disc:
-        guesses = find_eigenpairs(disc.operator, Indices(1, 1)).vectors
-        pairs = find_eigenpairs(disc.operator, Indices(1, 6), solver, guesses=guesses)
-        assert_pairs(disc.operator, pairs, box_spectrum((1, 1), (66, 66)), range(1, 7))
+        guesses = find_eigenpairs(disc.pencil, Indices(1, 1)).vectors
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 6), solver, guesses=guesses)
+        assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (66, 66)), range(1, 7))
 
 
 def test_slices_with_a_gap_between_them_are_refused():
     with discretize("interval", 12) as disc:
-        parts = [find_eigenpairs(disc.operator, Indices(first, first + 1)) for first in (1, 3, 4)]
+        parts = [find_eigenpairs(disc.pencil, Indices(first, first + 1)) for first in (1, 3, 4)]
     assert join_slices(parts[:2]).indices.tolist() == [1, 2, 3, 4]
     for broken in (parts[::2], parts[1:]):
-        with pytest.raises(ConvergenceError, match="seam"):
+        with pytest.raises(ConvergenceError, match="common end"):
             join_slices(broken)

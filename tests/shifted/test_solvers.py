@@ -35,12 +35,12 @@ def test_each_new_shift_is_counted_afresh(package):
     with (
         petsc_options(pc_factor_mat_solver_type=package),
         discretize("square", 70) as disc,
-        DirectSolver(disc.operator) as solver,
+        DirectSolver(disc.pencil) as solver,
     ):
         for shift in (5.1, 1000.3, 60.7, 30000.9):
             assert solver.count_below(shift) == np.count_nonzero(spectrum < shift)
-        rhs = np.random.default_rng(0).random((disc.operator.local_size, 3))
-        np.testing.assert_allclose(disc.operator.apply(solver.solve(rhs), shift), rhs, atol=1e-6)
+        rhs = np.random.default_rng(0).random((disc.pencil.local_size, 3))
+        np.testing.assert_allclose(disc.pencil.apply(solver.solve(rhs), shift), rhs, atol=1e-6)
 
 
 def test_mumps_gets_more_workspace_when_pivoting_needs_it():
@@ -48,7 +48,7 @@ def test_mumps_gets_more_workspace_when_pivoting_needs_it():
     with (
         petsc_options(mat_mumps_icntl_14=1),
         discretize("square", 70) as disc,
-        DirectSolver(disc.operator) as solver,
+        DirectSolver(disc.pencil) as solver,
     ):
         assert solver.count_below(shift) == np.sum(box_spectrum((1, 1), (70, 70)) < shift)
         assert PETSc.Options().getInt("mat_mumps_icntl_14") == 1
@@ -67,19 +67,19 @@ def test_mumps_gets_more_workspace_when_pivoting_needs_it():
 )
 def test_steered_solvers_give_the_same_pairs(solver, options):
     with petsc_options(**options), discretize("square", 66) as disc:
-        pairs = find_eigenpairs(disc.operator, Indices(1, 3), solver)
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 3), solver)
         assert pairs.solver == solver
-        assert_pairs(disc.operator, pairs, box_spectrum((1, 1), (66, 66)), [1, 2, 3])
+        assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (66, 66)), [1, 2, 3])
 
 
 def test_without_mumps_nothing_is_certified():
     with petsc_options(pc_factor_mat_solver_type="petsc"), discretize("square", 70) as disc:
-        pairs = find_eigenpairs(disc.operator, Indices(5, 9), "direct")
-        assert_pairs(disc.operator, pairs, box_spectrum((1, 1), (70, 70)), range(5, 10))
+        pairs = find_eigenpairs(disc.pencil, Indices(5, 9), "direct")
+        assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (70, 70)), range(5, 10))
         assert not pairs.certified
         assert "not certified" in pairs.warnings[0]
         with pytest.raises(InputError, match="MUMPS"):
-            find_eigenpairs(disc.operator, Indices(5, 9), certify=True)
+            find_eigenpairs(disc.pencil, Indices(5, 9), certify=True)
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
@@ -89,4 +89,4 @@ def test_a_crippled_solver_fails_instead_of_answering(solver):
         discretize("square", 40) as disc,
         pytest.raises(ConvergenceError),
     ):
-        find_eigenpairs(disc.operator, Indices(1, 2), solver)
+        find_eigenpairs(disc.pencil, Indices(1, 2), solver)

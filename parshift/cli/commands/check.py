@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from parshift.cli import flags as shared
 from parshift.results.base import Report
-from parshift.studies.runtime import computing
+from parshift.runtime import computing
 
 EXAMPLE = "parshift check lshape.h5"
 COMPUTES = True
@@ -19,6 +19,6 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(flags: Namespace, comm: MPI.Comm) -> Report:
     with computing(comm):
-        from parshift.studies.verify import verify_file
+        from parshift.verify.stored import verify_file
 
         return verify_file(flags.result, comm)

@@ -4,10 +4,10 @@ from argparse import ArgumentParser, Namespace
 
 from mpi4py import MPI
 
+from parshift.api.decompose import decompose
 from parshift.cli import flags as shared
+from parshift.request import SOLVERS
 from parshift.results.base import Report
-from parshift.studies.decompose import decompose
-from parshift.studies.request import SOLVERS
 
 EXAMPLE = "parshift decompose square --grid 201 --function 1 --below 180 -o one.h5"
 COMPUTES = True

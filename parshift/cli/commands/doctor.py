@@ -5,8 +5,8 @@ from argparse import ArgumentParser, Namespace
 from mpi4py import MPI
 
 from parshift.cli import flags as shared
+from parshift.doctor import diagnose
 from parshift.results.base import Report
-from parshift.studies.doctor import diagnose
 
 EXAMPLE = "parshift doctor"
 COMPUTES = False  # It starts PETSc itself, so that a failure to start is one of its findings.

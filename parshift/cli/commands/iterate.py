@@ -4,9 +4,9 @@ from argparse import ArgumentParser, Namespace
 
 from mpi4py import MPI
 
+from parshift.api.iterate import NORMS, iterate
 from parshift.cli import flags as shared
 from parshift.results.base import Report
-from parshift.studies.iterate import NORMS, iterate
 
 EXAMPLE = "parshift iterate square --grid 201 --shift 177.55 --steps 10"
 COMPUTES = True

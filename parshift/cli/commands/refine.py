@@ -4,10 +4,10 @@ from argparse import ArgumentParser, Namespace
 
 from mpi4py import MPI
 
+from parshift.api.refine import refine
 from parshift.cli import flags as shared
 from parshift.errors import ConvergenceError
 from parshift.results.base import Report
-from parshift.studies.refine import refine
 
 EXAMPLE = "parshift refine lshape --lowest 10 --accuracy 1e-8 --plot errors.png"
 COMPUTES = True

@@ -4,10 +4,10 @@ from argparse import ArgumentParser, Namespace
 
 from mpi4py import MPI
 
+from parshift.api.solve import solve
 from parshift.cli import flags as shared
+from parshift.request import SOLVERS
 from parshift.results.base import Report
-from parshift.studies.request import SOLVERS
-from parshift.studies.solve import solve
 
 EXAMPLE = "parshift solve lshape --grid 257 --lowest 10 -o lshape.h5"
 COMPUTES = True

@@ -16,15 +16,15 @@ from parshift.expressions import Expression
 from parshift.geometry.bounds import parse_box
 from parshift.geometry.domain import Bounds, Domain, Sample
 from parshift.geometry.inequalities import conditions
-from parshift.geometry.inequalities.flush import flush_corners
-from parshift.geometry.inequalities.overhang import cutting_faces
+from parshift.geometry.inequalities.aligned_boundary import flush_corners
+from parshift.geometry.inequalities.box_clipping import cutting_faces
 from parshift.geometry.inequalities.probing import Probe, signs
 from parshift.geometry.inequalities.wedges import condition_landmarks
 from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.scanning import Crossings, classify, empty_sample, fill
 from parshift.geometry.solids import Box
-from parshift.geometry.window import Window
+from parshift.geometry.window import GridWindow
 
 _VALUES_AT_ONCE = 1 << 21
 _LEAST_LAYERS = 8
@@ -67,7 +67,7 @@ class Implicit(Domain):
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:
         if not all(patch):
             return empty_sample(patch)
-        window = Window(lattice, patch).grown(1)
+        window = GridWindow(lattice, patch).grown(1)
         surveyed = window.grown(1)
         probe = Probe(self._condition, self.bounds, lattice)
         with np.errstate(all="ignore"):
@@ -84,14 +84,14 @@ class Implicit(Domain):
         return classify(window, inside, crossings)
 
 
-def _slabs(window: Window, level_count: int) -> Iterator[Window]:
+def _slabs(window: GridWindow, level_count: int) -> Iterator[GridWindow]:
     *others, last = window.ranges
     layers = max(_VALUES_AT_ONCE // (level_count * window.stride(window.dim - 1)), _LEAST_LAYERS)
     for first in range(0, len(last), layers):
-        yield Window(window.lattice, (*others, last[first : first + layers]))
+        yield GridWindow(window.lattice, (*others, last[first : first + layers]))
 
 
-def _survey(probe: Probe, slab: Window) -> tuple[Mask, list[Floats]]:
+def _survey(probe: Probe, slab: GridWindow) -> tuple[Mask, list[Floats]]:
     """The slab's inside nodes and, for each axis, the boundary points on their edges."""
     # An edge reaches one node out of the slab, and a dip at that node is seen from the next.
     wide = slab.grown(2)
@@ -142,11 +142,11 @@ def _suspect_edges(sign: Integers, size: Floats, axis: int) -> tuple[Integers, I
     return offsets(changes), offsets(dips)
 
 
-def _in_steps(window: Window, offsets: Integers) -> Floats:
+def _in_steps(window: GridWindow, offsets: Integers) -> Floats:
     return offsets + np.array([[float(nodes.start)] for nodes in window.ranges])
 
 
-def _on_lines(window: Window, axis: int, points: Floats) -> Crossings:
+def _on_lines(window: GridWindow, axis: int, points: Floats) -> Crossings:
     # A point just past the last node may be that node, up to rounding.
     points = points[:, window.covers(np.rint(points))]
     lines = np.zeros(points.shape[1], dtype=np.int64)

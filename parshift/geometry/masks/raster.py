@@ -17,7 +17,7 @@ from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.masks.pixel_corners import pixel_landmarks
 from parshift.geometry.masks.pixels import Pixels
 from parshift.geometry.scanning import Crossings, ScannedDomain
-from parshift.geometry.window import Window, tolerance
+from parshift.geometry.window import GridWindow, tolerance
 
 _VALUES_AT_ONCE = 2**21
 
@@ -40,7 +40,7 @@ class Raster(ScannedDomain):
         faces = [self._place(axis, np.arange(n + 1.0)) for axis, n in enumerate(self._counts)]
         return pixel_landmarks(self.pixels, faces)
 
-    def crossings(self, window: Window, axis: int) -> Crossings:
+    def crossings(self, window: GridWindow, axis: int) -> Crossings:
         places = [self._nodes_in_pixels(window, each) for each in range(self.dim)]
         # The margin keeps the ends of the stretch, which count as walls, out of the window.
         first = int(np.clip(np.floor(places[axis][0]) - 2, 0, self._counts[axis] - 1))
@@ -74,7 +74,7 @@ class Raster(ScannedDomain):
         low, high = self.frame[axis]
         return np.asarray(low + (high - low) * pixels / self._counts[axis])
 
-    def _nodes_in_pixels(self, window: Window, axis: int) -> Floats:
+    def _nodes_in_pixels(self, window: GridWindow, axis: int) -> Floats:
         """Exact for nodes on a pixel's face or centre."""
         (low, high), lattice = self.frame[axis], window.lattice
         nodes = window.indices(axis).ravel()

@@ -9,7 +9,7 @@ from parshift.geometry.domain import Bounds
 from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.polygons.corners import outline_landmarks
 from parshift.geometry.scanning import Crossings, ScannedDomain
-from parshift.geometry.window import Window
+from parshift.geometry.window import GridWindow
 
 
 class Outline(ScannedDomain):
@@ -37,7 +37,7 @@ class Outline(ScannedDomain):
     def landmarks(self) -> Landmarks:
         return outline_landmarks(self.rings, self.slits)
 
-    def crossings(self, window: Window, axis: int) -> Crossings:
+    def crossings(self, window: GridWindow, axis: int) -> Crossings:
         along, across = self._segments(window, axis)
         lowest, highest = np.ceil(across[0]), np.floor(across[1])
         parts = [_intersect(window, axis, along, across, lowest, highest)]
@@ -47,12 +47,12 @@ class Outline(ScannedDomain):
         parts.append(_intersect(window, axis, along, across, lowest[lying], highest[lying]))
         return Crossings.joined(parts)
 
-    def passages(self, window: Window) -> Crossings:
+    def passages(self, window: GridWindow) -> Crossings:
         along, across = (ends[:, : self._side_count] for ends in self._segments(window, 0))
         # A side holds its lower end but not its upper one, so a vertex on a line counts rightly.
         return _intersect(window, 0, along, across, np.ceil(across[0]), np.ceil(across[1]) - 1)
 
-    def _segments(self, window: Window, axis: int) -> tuple[Floats, Floats]:
+    def _segments(self, window: GridWindow, axis: int) -> tuple[Floats, Floats]:
         """Both ends of each segment in steps, as (2, n) arrays, ascending across the lines."""
         along, across = (
             window.steps(each, np.stack([self._starts[:, each], self._ends[:, each]]))
@@ -63,7 +63,7 @@ class Outline(ScannedDomain):
 
 
 def _intersect(
-    window: Window, axis: int, along: Floats, across: Floats, lowest: Floats, highest: Floats
+    window: GridWindow, axis: int, along: Floats, across: Floats, lowest: Floats, highest: Floats
 ) -> Crossings:
     """Where each segment meets the window's lines from its lowest to its highest."""
     rows = window.ranges[1 - axis]

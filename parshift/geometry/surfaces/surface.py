@@ -9,7 +9,7 @@ from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.scanning import Crossings, ScannedDomain
 from parshift.geometry.surfaces.piercing import Hits, pierce
 from parshift.geometry.surfaces.shells import FILE_ROUNDING, smallest_features
-from parshift.geometry.window import Window
+from parshift.geometry.window import GridWindow
 
 _MOST_VERTICES = 5000
 _MOST_SNAP = 1e-2
@@ -32,15 +32,15 @@ class Surface(ScannedDomain):
         shell, creases = smallest_features(self.vertices, self.faces)
         return Landmarks(vertices, hole=shell, detail=creases)
 
-    def crossings(self, window: Window, axis: int) -> Crossings:
+    def crossings(self, window: GridWindow, axis: int) -> Crossings:
         lines, hits = self._hits(window, axis)
         return Crossings(lines, hits.positions)
 
-    def passages(self, window: Window) -> Crossings:
+    def passages(self, window: GridWindow) -> Crossings:
         lines, hits = self._hits(window, 0)
         return Crossings(lines[hits.passes], hits.positions[hits.passes])
 
-    def _hits(self, window: Window, axis: int) -> tuple[Integers, Hits]:
+    def _hits(self, window: GridWindow, axis: int) -> tuple[Integers, Hits]:
         one, other = window.across(axis)
         columns, rows = window.ranges[one], window.ranges[other]
         points = np.array([self._steps(window, each) for each in (axis, one, other)])
@@ -48,7 +48,7 @@ class Surface(ScannedDomain):
         lines = (hits.columns - columns.start) * window.stride(one)
         return np.add(lines, (hits.rows - rows.start) * window.stride(other)), hits
 
-    def _steps(self, window: Window, axis: int) -> Floats:
+    def _steps(self, window: GridWindow, axis: int) -> Floats:
         """A vertex that misses a plane of nodes by the file's rounding is put on it."""
         low, high = self._bounds[axis]
         reach = min(FILE_ROUNDING * (high - low) / window.lattice.spacing[axis], _MOST_SNAP)

@@ -1,0 +1,142 @@
+"""From the keywords that studies share to a problem, a grid and a selection."""
+
+import os
+import reprlib
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from mpi4py import MPI
+
+from parshift.api.values import items, positive, real, switch, whole
+from parshift.errors import InputError
+from parshift.expressions import Expression
+from parshift.geometry.domain import Domain
+from parshift.geometry.grids import lattice_for
+from parshift.geometry.lattice import Lattice
+from parshift.geometry.parse import parse_domain
+from parshift.io.paths import PathLike, file_name
+from parshift.jobs.checkpoint_options import CheckpointOptions
+from parshift.parallel import on_root, together
+from parshift.problem import Coefficient, Problem
+from parshift.selection import Between, Indices, Nearest, Selection
+
+DomainLike: TypeAlias = Domain | PathLike
+BoxLike: TypeAlias = str | Sequence[Sequence[float]]
+FunctionLike: TypeAlias = str | float | Coefficient
+GridLike: TypeAlias = int | str | Sequence[int]
+
+_DEFAULT_LOWEST = 6
+
+
+def make_problem(
+    domain: DomainLike,
+    box: BoxLike | None,
+    comm: MPI.Comm,
+    *,
+    invert: bool = False,
+    potential: FunctionLike | None = None,
+    density: FunctionLike | None = None,
+    diffusion: FunctionLike | None = None,
+) -> Problem:
+    """Collective: a shape's file is read by one rank."""
+    shape = _make_domain(domain, box, switch("invert", invert), comm)
+    given = {"potential": potential, "density": density, "diffusion": diffusion}
+    with together(comm):
+        coefficients = {
+            name: make_function(name, value, shape)
+            for name, value in given.items()
+            if value is not None
+        }
+    return Problem(shape, **coefficients)
+
+
+def make_function(name: str, value: object, domain: Domain) -> Coefficient:
+    """A function of position from an expression, a number or a Python callable."""
+    if callable(value):
+        return value
+    text = value if isinstance(value, str) else repr(real(name, value))
+    try:
+        expression = Expression(text)
+        expression.require_dimension(domain.dim)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    return expression
+
+
+def _make_domain(domain: DomainLike, box: BoxLike | None, invert: bool, comm: MPI.Comm) -> Domain:
+    if isinstance(domain, Domain):
+        if box is not None:
+            raise InputError("box goes with an inequality; a domain object has its own bounds")
+        if invert:
+            raise InputError("invert goes with a .png or .npy mask, not with a domain object")
+        return domain
+    if not isinstance(domain, str | os.PathLike):
+        raise InputError(
+            "the domain must be a shape's name, an inequality, a file name or a domain object "
+            f"such as Polygon, not {reprlib.repr(domain)}"
+        )
+    text = domain if isinstance(domain, str) else file_name(domain)
+    return on_root(comm, lambda: parse_domain(text, box, invert))
+
+
+def make_lattice(domain: Domain, grid: object, spacing: object) -> Lattice | None:
+    """None leaves the choice to the study."""
+    if grid is not None and spacing is not None:
+        raise InputError("give either grid or spacing, not both")
+    if spacing is not None:
+        return lattice_for(domain, spacing=positive("spacing", spacing))
+    if grid is None:
+        return None
+    counts = tuple(whole("grid", count, least=3) for count in items(grid, ","))
+    return lattice_for(domain, grid=counts[0] if len(counts) == 1 else counts)
+
+
+def make_selection(
+    *,
+    lowest: object = None,
+    index: object = None,
+    between: object = None,
+    shift: object = None,
+    count: object = None,
+) -> Selection:
+    offered = {"lowest": lowest, "index": index, "between": between, "shift": shift}
+    given = [name for name, value in offered.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} each select eigenvalues; give only one")
+    if shift is not None:
+        return Nearest(real("shift", shift), 1 if count is None else whole("count", count))
+    if count is not None:
+        raise InputError("count goes with shift; for the first few eigenvalues use lowest")
+    if index is not None:
+        return _index_range(index)
+    if between is not None:
+        return _interval(between)
+    return Indices(1, _DEFAULT_LOWEST if lowest is None else whole("lowest", lowest))
+
+
+def _index_range(index: object) -> Indices:
+    ends = [whole("index", end) for end in items(index, ":")]
+    if len(ends) not in (1, 2):
+        raise InputError(f"index takes one index, or a first and a last, not {reprlib.repr(index)}")
+    if ends[0] > ends[-1]:
+        raise InputError(f"index {ends[0]}:{ends[-1]} is empty: the lower index comes first")
+    return Indices(ends[0], ends[-1])
+
+
+def _interval(between: object) -> Between:
+    ends = [real("between", end) for end in items(between, ",")]
+    if len(ends) != 2:
+        raise InputError(f"between takes two numbers, not {reprlib.repr(between)}")
+    if ends[0] > ends[1]:
+        raise InputError(f"between {ends[0]!r} {ends[1]!r} is empty: the lower end comes first")
+    return Between(*ends)
+
+
+def make_checkpoint_options(checkpoint: object, resume: object) -> CheckpointOptions | None:
+    """From the two keywords; the command line passes its own `Keeping` as the first."""
+    resume = switch("resume", resume)
+    if checkpoint is None and resume:
+        raise InputError("--resume needs -o FILE (in Python, checkpoint=FOLDER) to resume from")
+    if checkpoint is None or isinstance(checkpoint, CheckpointOptions):
+        return checkpoint
+    return CheckpointOptions(file_name(checkpoint), resume)

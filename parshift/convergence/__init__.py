@@ -1,0 +1,1 @@
+"""Sequences of discretisations, their limits and their error bars."""

@@ -1,1 +1,0 @@
-"""The grid, its unknowns, the matrices A and M, and the transfer between grids."""

@@ -1,0 +1,1 @@
+"""Second-order finite differences with cut edges at the boundary."""

@@ -1,0 +1,181 @@
+"""The pencil of a nearest-neighbour stencil with a diagonal mass, applied without a matrix.
+
+    (A x)_i = Σ_j c_ij (x_i − x_j) + V_i x_i,    (M x)_i = ρ_i x_i,
+
+where c_ij is the conductance of the edge from node i to its neighbour j, and x_j = 0 if the edge
+ends at the boundary. Summing differences keeps the digits of A x on very fine grids.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+
+from parshift.arrays import Floats, Integers
+from parshift.discretization.differences import kernels
+from parshift.discretization.exchange import Exchange
+from parshift.discretization.pencil import EPS, Pencil, Rows
+from parshift.discretization.weyl import WeylLaw
+from parshift.parallel import global_max, global_min, global_sum
+
+WALL = -1
+"""The global number that stands for a neighbour beyond the boundary."""
+_WEYL_SAMPLES = 4096
+"""Time only: more nodes would see narrower wells, and slow every use of Weyl's law."""
+
+
+class StencilPencil(Pencil):
+    """Only multigrid and the difference scheme itself may use what this adds to `Pencil`."""
+
+    has_diagonal_mass = True
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        spacing: tuple[float, ...],
+        indices: Integers,
+        stencil: kernels.Stencil,
+    ) -> None:
+        """The stencil names each neighbour by its global number, or as `WALL`."""
+        super().__init__(comm, indices)
+        self.spacing = spacing
+        self.ghost_rows, neighbours = self._localise(stencil.neighbours)
+        self.wall = self.local_size + len(self.ghost_rows)
+        """The local number of the neighbour beyond the boundary."""
+        self.stencil = kernels.Stencil(
+            neighbours, stencil.conductance, stencil.potential, stencil.mass
+        )
+        self.mass = stencil.mass
+        self.potential = stencil.potential
+        self.has_mass: bool = comm.allreduce(bool((self.mass != 1).any()), op=MPI.LOR)
+        self.has_potential: bool = comm.allreduce(bool(self.potential.any()), op=MPI.LOR)
+        self._halo = Exchange(comm, self.offsets, self.ghost_rows)
+
+    def _localise(self, neighbours: Integers) -> tuple[Integers, Integers]:
+        """The other ranks' rows that are neighbours, and all neighbours in local numbers."""
+        flat = neighbours.reshape(-1)
+        foreign = np.flatnonzero(
+            (flat < self.first_row) | (flat >= self.first_row + self.local_size)
+        )
+        numbers = flat[foreign]
+        ghosts = np.unique(numbers[numbers != WALL]).astype(np.int64)
+        local = (flat - self.first_row).astype(np.int32, copy=False)
+        slots = np.where(numbers == WALL, len(ghosts), np.searchsorted(ghosts, numbers))
+        local[foreign] = self.local_size + slots
+        return ghosts, local.reshape(neighbours.shape)
+
+    def ghosts(self, block: NDArray[Any], wall: float = 0) -> NDArray[Any]:
+        """The neighbouring ranks' rows of a block, followed by the row beyond the boundary."""
+        copies = np.empty((len(self.ghost_rows) + 1, *block.shape[1:]), dtype=block.dtype)
+        copies[-1] = wall
+        self._halo.fetch(block, copies)
+        return copies
+
+    def apply(self, block: Floats, shifts: ArrayLike = 0.0, out: Floats | None = None) -> Floats:
+        block = np.ascontiguousarray(block, dtype=np.float64)
+        out = np.empty_like(block) if out is None else out
+        if block.shape[1]:
+            each = np.full(block.shape[1], shifts, dtype=np.float64)
+            kernels.apply(self.stencil, block, self.ghosts(block), each, out)
+        return out
+
+    def apply_mass(self, block: Floats) -> Floats:
+        return self.mass[:, None] * block if self.has_mass else block
+
+    def rows(self) -> Rows:
+        own = np.arange(self.first_row, self.first_row + self.local_size)
+        numbers = np.concatenate([own, self.ghost_rows, [WALL]])
+        numbers = numbers.astype(np.int32 if self.size < 2**31 else np.int64)
+        conductance = self.stencil.conductance
+        columns = np.vstack([numbers[: self.local_size], numbers[self.stencil.neighbours]]).T
+        values = np.vstack([conductance.sum(axis=0) + self.potential, -conductance]).T
+        order = np.argsort(columns, axis=1)
+        columns, values = (np.take_along_axis(part, order, 1) for part in (columns, values))
+        present = columns != WALL
+        mass = np.zeros(np.count_nonzero(present))
+        mass[order[present] == 0] = self.mass
+        return Rows(present.sum(axis=1), columns[present], values[present], mass)
+
+    @property
+    def mass_diagonal(self) -> Floats:
+        return self.mass
+
+    def row_magnitudes(self, rows: slice = slice(None)) -> Floats:
+        sizes: Floats = self.stencil.conductance[:, rows].sum(axis=0) + np.abs(self.potential[rows])
+        return sizes
+
+    @cached_property
+    def lower_bound(self) -> float:
+        return global_min(self.comm, self.potential / self.mass) if self.has_potential else 0.0
+
+    @cached_property
+    def upper_bound(self) -> float:
+        """By Gershgorin's theorem."""
+        conductance, potential, mass = self.stencil.conductance, self.potential, self.mass
+        bounds = [
+            np.max((2 * conductance[:, rows].sum(axis=0) + potential[rows]) / mass[rows])
+            for rows in self.batches()
+        ]
+        return global_max(self.comm, bounds)
+
+    @cached_property
+    def rounding(self) -> float:
+        """eps ‖M⁻¹A‖, without the huge diagonal entries where a low eigenvector is tiny.
+
+        Those arise at short cut edges, in a hard wall of potential and where the density is small.
+        """
+        conductance = self.stencil.conductance
+        uncut = [conductance[:, rows].min(axis=0).max() for rows in self.batches()]
+        density = float(global_sum(self.comm, self.mass.sum())) / self.size
+        return EPS * (4 * self.dim * global_max(self.comm, uncut) / density + abs(self.lower_bound))
+
+    @cached_property
+    def weyl_law(self) -> WeylLaw:
+        # An odd stride does not fall into step with the red-black order.
+        rows = slice(0, None, max(1, self.size // max(_WEYL_SAMPLES, 8 * self.comm.size)) | 1)
+        diffusion = np.sort(self._edge_diffusion(rows), axis=0)[self.dim - 1]
+        local = np.array([self.potential[rows], self.mass[rows], diffusion])
+        sample = np.hstack(self.comm.allgather(local))
+        volume = self.size * math.prod(self.spacing)
+        return WeylLaw(self.dim, volume, self._boundary_measure(), sample)
+
+    def wave_number(self, value: float) -> float:
+        """The largest local wave number, max √((λρ − V) / a), at the eigenvalue λ = `value`."""
+        squares = [
+            np.max((value * self.mass[r] - self.potential[r]) / self._edge_diffusion(r).min(axis=0))
+            for r in self.batches()
+        ]
+        return math.sqrt(max(global_max(self.comm, squares), 0.0))
+
+    def resolving_spacing(self, value: float, nodes_per_wavelength: float) -> float:
+        """The spacing that gives the shortest local wavelength at `value` this many nodes."""
+        wave = self.wave_number(value)
+        return 2 * math.pi / (wave * nodes_per_wavelength) if wave else math.inf
+
+    def _edge_diffusion(self, rows: slice) -> Floats:
+        """The diffusion on each edge of these unknowns; too high at a cut, too low at a barrier."""
+        squares = np.repeat(self.spacing, 2)[:, None] ** 2
+        diffusion: Floats = self.stencil.conductance[:, rows] * squares
+        return diffusion
+
+    def _boundary_measure(self) -> float:
+        """Exact for faces along the axes and the diagonals, and within a tenth otherwise."""
+        rows = [np.flatnonzero(neighbours == self.wall) for neighbours in self.stencil.neighbours]
+        touching, which = np.unique(np.concatenate(rows), return_inverse=True)
+        faces = np.zeros((self.dim, len(touching)))
+        axes = np.repeat(np.arange(2 * self.dim) // 2, [len(part) for part in rows])
+        np.add.at(faces, (axes, which), math.prod(self.spacing) / np.take(self.spacing, axes))
+        return float(global_sum(self.comm, np.linalg.norm(faces, axis=0).sum()))
+
+
+class RadialPencil(StencilPencil):
+    """Finite volumes on the spherical shells of a ball, with the centre as an unknown."""
+
+    has_vanishing_weight = True
+
+    def _edge_diffusion(self, rows: slice) -> Floats:
+        # Near the centre, a shell's inner sphere is far smaller than its volume suggests.
+        return super()._edge_diffusion(rows)[1:]

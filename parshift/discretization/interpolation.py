@@ -1,0 +1,98 @@
+"""Multilinear interpolation of distributed functions between any two lattices."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats, Integers
+from parshift.discretization.exchange import Exchange
+from parshift.discretization.scheme import Layout
+from parshift.geometry.lattice import Lattice, Patch
+
+_VALUES_AT_A_TIME = 1 << 20
+
+
+@dataclass(frozen=True)
+class GridFunctions:
+    """This rank's part of some functions. Unlike a discretization, it holds no pencil."""
+
+    lattice: Lattice
+    patch: Patch
+    positions: Integers
+    columns: Floats
+    """(local unknowns, functions); they are zero at every other node."""
+
+
+def interpolate(source: GridFunctions, target: Layout, comm: MPI.Comm) -> Floats:
+    """The functions at the target's rows. Collective.
+
+    Each rank fetches only the box of source nodes that lies around its own patch.
+    """
+    axes = [
+        _Blend(source.lattice, axis, target.lattice.coordinates(axis, nodes))
+        for axis, nodes in enumerate(target.patch)
+    ]
+    box = tuple(blend.nodes for blend in axes)
+    exchange = _box_exchange(comm, source.patch, box)
+    count = source.columns.shape[1]
+    width = max(1, _VALUES_AT_A_TIME * comm.size // target.lattice.node_count)
+    result = np.empty((len(target.positions), count))
+    for start in range(0, count, width):
+        columns = source.columns[:, start : start + width]
+        owned = np.zeros((_size(source.patch), columns.shape[1]))
+        owned[source.positions] = columns
+        values: Floats = np.empty((_size(box), columns.shape[1]))
+        exchange.fetch(owned, values)
+        values = values.reshape(*map(len, box[::-1]), columns.shape[1])
+        for axis, blend in enumerate(axes):
+            values = blend.along(values, len(axes) - 1 - axis)
+        result[:, start : start + width] = values.reshape(-1, columns.shape[1])[target.positions]
+    return result
+
+
+class _Blend:
+    """Linear interpolation along one axis; beyond the lattice, its end value goes on."""
+
+    def __init__(self, lattice: Lattice, axis: int, points: Floats) -> None:
+        cells = lattice.shape[axis] - 1
+        places = np.clip((points - lattice.origin[axis]) / lattice.spacing[axis], 0, cells)
+        below = np.minimum(places.astype(np.intp), cells - 1)
+        self.nodes = range(below[0], below[-1] + 2) if len(points) else range(0)
+        self._below = below - self.nodes.start
+        self._share = places - below
+
+    def along(self, values: Floats, axis: int) -> Floats:
+        share = self._share.reshape([-1] + [1] * (values.ndim - axis - 1))
+        blend: Floats = values.take(self._below, axis)
+        blend *= 1 - share
+        blend += share * values.take(self._below + 1, axis)
+        return blend
+
+
+def _box_exchange(comm: MPI.Comm, patch: Patch, box: Patch) -> Exchange:
+    """Reads a box of nodes from the patches that tile their lattice, a row a node."""
+    patches = comm.allgather(patch)
+    offsets = np.cumsum([0, *map(_size, patches)], dtype=np.int64)
+    numbers = np.empty([len(nodes) for nodes in box[::-1]], dtype=np.int64)
+    for offset, theirs in zip(offsets, patches, strict=False):
+        shared = tuple(
+            range(max(a.start, b.start), min(a.stop, b.stop))
+            for a, b in zip(box, theirs, strict=True)
+        )
+        if _size(shared):
+            sides = [len(nodes) for nodes in theirs[::-1]]
+            flat = np.ravel_multi_index(_mesh(shared, theirs), sides)
+            numbers[_mesh(shared, box)] = offset + flat
+    return Exchange(comm, offsets, numbers.reshape(-1))
+
+
+def _mesh(part: Patch, whole: Patch) -> tuple[Integers, ...]:
+    """The indices of a part in an array over the whole."""
+    pairs = zip(part[::-1], whole[::-1], strict=True)
+    return np.ix_(*(np.arange(inner.start, inner.stop) - outer.start for inner, outer in pairs))
+
+
+def _size(patch: Patch) -> int:
+    return math.prod(map(len, patch))

@@ -1,0 +1,78 @@
+"""Weyl's law: the smooth part of the eigenvalue counting function.
+
+    N(λ) ≈ ω_d (2π)^−d ∫ k^d dx − ω_(d−1) (2π)^(1−d) / 4 ∫ k^(d−1) ds,    k² = (λρ − V) / a,
+
+where ω_d is the volume of the unit ball, and the second integral is over the Dirichlet boundary
+(Baltes and Hilf, Spectra of Finite Systems, 1976). It only tells the solvers where to look, so
+every number here affects time alone.
+"""
+
+import math
+
+import numpy as np
+
+from parshift.arrays import Floats
+
+_BISECTIONS = 200
+_INVERSE_TOLERANCE = 1e-5
+"""Of `value`, relative to its height above the bottom of the potential."""
+_LEAST_RELATIVE_REACH = 1e-9
+"""Keeps `reach` positive where that tolerance makes two values equal."""
+
+
+def _ball_volume(dim: int) -> float:
+    return float(math.pi ** (dim / 2) / math.gamma(dim / 2 + 1))
+
+
+class WeylLaw:
+    """Nothing here communicates: every rank holds the same small sample of the coefficients.
+
+    The boundary term enters as an offset of the wave number, which keeps the count monotonic.
+    """
+
+    def __init__(
+        self, dim: int, volume: float, boundary: float, sample: Floats | None = None
+    ) -> None:
+        """`volume` and `boundary` are the measures of the domain and of its boundary.
+
+        `sample` has rows V, ρ and a, at points spread evenly over the domain. The default is the
+        Laplacian.
+        """
+        sample = np.array([[0.0], [1.0], [1.0]]) if sample is None else sample
+        starts = np.flatnonzero(np.r_[True, np.diff(sample).any(axis=0)])
+        self._potential, self._density, self._diffusion = sample[:, starts]
+        self._shares = np.diff(np.r_[starts, sample.shape[1]]) / sample.shape[1]
+        self._dim = dim
+        self._factor = volume * _ball_volume(dim) / (2 * math.pi) ** dim
+        edge = boundary * _ball_volume(dim - 1) / (2 * math.pi) ** (dim - 1) / 4
+        self._offset = edge / (dim * self._factor)
+
+    def count(self, value: float) -> float:
+        """About how many eigenvalues lie below the value."""
+        with np.errstate(over="ignore"):
+            squares = np.maximum(value * self._density - self._potential, 0) / self._diffusion
+            waves = np.maximum(np.sqrt(squares) - self._offset, 0)
+            return self._factor * float(self._shares @ waves**self._dim)
+
+    def value(self, count: float) -> float:
+        """The inverse of `count`, by bisection."""
+        bottom = float(np.min(self._potential / self._density))
+        square = (self._offset + (max(count, 0) / self._factor) ** (1 / self._dim)) ** 2
+        low = bottom
+        high = float(np.max((square * self._diffusion + self._potential) / self._density))
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            if high - low <= _INVERSE_TOLERANCE * (high - bottom):
+                break
+            low, high = (middle, high) if self.count(middle) <= count else (low, middle)
+        return high
+
+    def eigenvalue(self, index: int) -> float:
+        """A rough value of the eigenvalue with this index, counted from 1."""
+        return self.value(index - 0.5)
+
+    def reach(self, value: float, eigenvalues: float) -> float:
+        """The width of an interval from the value upwards that holds this many eigenvalues."""
+        count = self.count(value)
+        width = self.value(count + eigenvalues) - self.value(count)
+        return max(width, _LEAST_RELATIVE_REACH * abs(value))

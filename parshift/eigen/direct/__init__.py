@@ -1,1 +1,0 @@
-"""The direct route: slices of the spectrum, counted by inertia."""

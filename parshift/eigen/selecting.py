@@ -1,0 +1,119 @@
+"""Picking the selected pairs out of a window of the spectrum."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.discretization.pencil import Pencil
+from parshift.eigen.pairs import Eigenpairs, SpectralWindow
+from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
+from parshift.errors import ConvergenceError
+from parshift.parallel import global_sum, on_root
+from parshift.selection import Between, Indices, Nearest, Selection
+
+
+def chosen(window: SpectralWindow, selection: Selection, tolerances: Tolerances) -> range:
+    """The positions in the window of the pairs that are selected."""
+    if isinstance(selection, Indices):
+        ends = np.clip([selection.first - 1, selection.last], window.below, None) - window.below
+        return range(*np.minimum(ends, len(window)))
+    # Every copy of a multiple eigenvalue must meet the same fate.
+    edges = tolerances.cluster_edges(window.values)
+    levels = np.repeat(window.values[edges[:-1]], np.diff(edges))
+    slack = VALUE_ERROR * tolerances.scales(levels)
+    if isinstance(selection, Between):
+        start = int(np.count_nonzero(levels + slack < selection.low))
+        return range(start, max(start, int(np.count_nonzero(levels - slack <= selection.high))))
+    return _nearest(levels, slack, selection)
+
+
+def _nearest(levels: Floats, slack: Floats, selection: Nearest) -> range:
+    start = stop = int(np.searchsorted(levels, selection.shift))
+    for _ in range(min(selection.count, len(levels))):
+        lower_wins = stop == len(levels) or (
+            start > 0 and selection.shift <= (levels[start - 1] + levels[stop]) / 2 + slack[stop]
+        )
+        start, stop = (start - 1, stop) if lower_wins else (start, stop + 1)
+    if stop > start and levels[start] == levels[stop - 1]:
+        first = int(np.searchsorted(levels, levels[start]))
+        return range(first, first + stop - start)
+    return range(start, stop)
+
+
+def deciding_interval(
+    window: SpectralWindow, selection: Selection, tolerances: Tolerances
+) -> tuple[float, float] | None:
+    """The interval whose eigenvalues must all be known to answer the selection.
+
+    None if the window does not hold enough pairs to tell.
+    """
+    if isinstance(selection, Between):
+        return selection.low, selection.high
+    picked = chosen(window, selection, tolerances)
+    wanted = (
+        selection.count if isinstance(selection, Nearest) else selection.last - selection.first + 1
+    )
+    if len(picked) < wanted:
+        return None
+    low, high = float(window.values[picked[0]]), float(window.values[picked[-1]])
+    if isinstance(selection, Indices):
+        return low, high
+    shift = selection.shift
+    return min(low, shift - (high - shift)), max(high, shift + (shift - low))
+
+
+def selected_pairs(
+    pencil: Pencil,
+    window: SpectralWindow,
+    selection: Selection,
+    tolerances: Tolerances,
+    keep_vectors: bool,
+) -> Eigenpairs:
+    """In a form that no rank count changes, with the residuals of those vectors. Collective."""
+    picked = chosen(window, selection, tolerances)
+    rows = slice(picked.start, picked.stop)
+    edges = tolerances.cluster_edges(window.values)
+    values = window.values[rows]
+    vectors = window.vectors @ _canonical_rotation(pencil, window, tolerances)[:, rows]
+    scales = tolerances.scales(values)
+    residuals = pencil.residual_norms(vectors, values)
+    limits = tolerances.attainable(tolerances.residual_limits(values), vectors, residuals)
+    if not (residuals <= 2 * limits).all():
+        raise ConvergenceError(f"no convergence: a residual is {max(residuals / scales):.1e}")
+    return Eigenpairs(
+        values=values,
+        indices=window.below + 1 + np.arange(picked.start, picked.stop),
+        multiplicities=np.repeat(np.diff(edges), np.diff(edges))[rows],
+        residuals=residuals / scales,
+        scales=scales,
+        vectors=vectors if keep_vectors else None,
+    )
+
+
+def _canonical_rotation(pencil: Pencil, window: SpectralWindow, tolerances: Tolerances) -> Floats:
+    """Signs, and a basis for each multiple eigenvalue, fixed by projecting fixed vectors.
+
+    The first of those is positive, which makes the ground state so.
+    """
+    groups = []
+    edges = tolerances.cluster_edges(window.values)
+    for start, stop in pairwise(edges):
+        values = window.values[start:stop]
+        # Mixing values that differ would spoil a residual that was asked to be smaller.
+        if values[-1] - values[0] <= tolerances.residual_limits(values).min() / 100:
+            groups.append(slice(start, stop))
+        else:
+            groups += [slice(k, k + 1) for k in range(start, stop)]
+    anchors = pencil.noise(range(max((g.stop - g.start for g in groups), default=0)))
+    anchors[:1] += 1
+    projections = global_sum(pencil.comm, pencil.apply_mass(anchors.T).T @ window.vectors)
+
+    def rotation() -> Floats:
+        result = np.zeros((len(window), len(window)))
+        for group in groups:
+            basis, triangle = np.linalg.qr(projections[: group.stop - group.start, group].T)
+            result[group, group] = basis * np.where(np.diag(triangle) < 0, -1, 1)
+        return result
+
+    return on_root(pencil.comm, rotation)

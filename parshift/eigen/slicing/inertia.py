@@ -1,0 +1,195 @@
+"""Counting eigenvalues by Sylvester's law of inertia, and searching for a given count.
+
+If A − σM = L D Lᵀ, the number of negative eigenvalues of D is the number of eigenvalues of the
+pencil below σ (Parlett, The Symmetric Eigenvalue Problem, 1998, section 3.3). Weyl's law suggests
+where to count, and bisection takes over where it misleads.
+
+The constants decide where counts are taken, and so affect time alone, unless they say otherwise.
+"""
+
+import math
+from typing import NamedTuple
+
+from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
+from parshift.selection import Between, Indices, Nearest, Selection
+from parshift.shifted.direct import DirectSolver
+from parshift.shifted.factorisation import UnusableShift
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_MOST_ATTEMPTS = 6
+"""Shifts tried, each a little further on, before a failing factorisation ends the run."""
+_RETRY_STEP = 1e-6
+"""Relative. Far enough to leave an eigenvalue, and too near to pass many others."""
+_TOP_MARGIN = 1e-3
+"""Of the spectrum's width: puts the top point strictly above the highest eigenvalue."""
+_CLUSTER_CLEARANCE, _ROUNDING_CLEARANCE = 30, 8
+"""A count keeps this many cluster widths, and rounding errors, from a given value. Less could
+split a multiple eigenvalue, and so change the multiplicity that is reported."""
+_NARROWEST_CLUSTERS, _NARROWEST_ROUNDINGS = 1000, 16
+"""The search never splits a bracket narrower than this, in the same two units."""
+_CROWDED = 100
+"""A bracket with more eigenvalues is split even if Weyl's law calls it narrow."""
+_LEAST_SPARE, _MOST_EXTRA_SPARE = 4, 12
+"""Pairs beyond a selection that may be computed, to spare the factorisations of a closer search."""
+_AIM_SPREAD = 1 / 8
+"""Of a mean gap or the bracket: how far from its aim a count may be taken."""
+_SHIFT_RADIUS_SHARE, _SHIFT_RADIUS_SPARE = 0.55, 2
+"""On each side of a user's shift, the first try allows for this share of the count and this many
+pairs more."""
+_WEYL_GUESSES = 2
+"""Guesses by Weyl's law within a bracket, before bisection takes over."""
+
+
+class InertiaPoint(NamedTuple):
+    """A point of the real line, and the number of eigenvalues below it."""
+
+    value: float
+    below: int
+
+
+class InertiaCounts:
+    """Every count taken on one pencil, so that none is paid for twice. Collective."""
+
+    def __init__(self, solver: DirectSolver, tolerances: Tolerances) -> None:
+        pencil = solver.pencil
+        self.solver = solver
+        self.tolerances = tolerances
+        self.law = pencil.weyl_law
+        width = pencil.upper_bound - pencil.lower_bound
+        self.bottom = InertiaPoint(pencil.lower_bound, 0)
+        self.top = InertiaPoint(pencil.upper_bound + _TOP_MARGIN * width, pencil.size)
+        self._points = [self.bottom, self.top]
+        self._draws = 0
+
+    def count_within(self, start: float, stop: float, for_solving: bool = False) -> InertiaPoint:
+        """A count at an irrational share of the way from start to stop, so off the eigenvalues.
+
+        With `for_solving`, the solver is left factored at that point.
+        """
+        if max(start, stop) <= self.bottom.value and not for_solving:
+            return self.bottom
+        if min(start, stop) >= self.top.value and not for_solving:
+            return self.top
+        attempts_left = _MOST_ATTEMPTS
+        while True:
+            self._draws += 1
+            attempts_left -= 1
+            value = start + (stop - start) * (self._draws * _GOLDEN % 1)
+            try:
+                if for_solving:
+                    self.solver.set_shift(value)
+                return self._count(value)
+            except UnusableShift:
+                if not attempts_left:
+                    raise
+
+    def count_at(self, value: float, retries: int = _MOST_ATTEMPTS) -> InertiaPoint:
+        """The count at a value, or just above it if no factorisation succeeds there."""
+        known = next((point for point in self._points if point.value == value), None)
+        if known is not None or not self.bottom.value < value < self.top.value:
+            return known or (self.bottom if value < self.top.value else self.top)
+        try:
+            return self._count(value)
+        except UnusableShift:
+            if not retries:
+                raise
+            return self.count_at(value + _RETRY_STEP * self.tolerances.scale(value), retries - 1)
+
+    def count_past(self, value: float, direction: int, room: float = 0.0) -> InertiaPoint:
+        """A count above (direction 1) or below (−1) a value, and clear of an eigenvalue there.
+
+        It may be taken up to `room` further on.
+        """
+        value = self._clipped(value)
+        clear = self._resolution(_CLUSTER_CLEARANCE, _ROUNDING_CLEARANCE, value)
+        start = value + direction * clear
+        return self.count_within(start, value + direction * (clear + max(room, clear)))
+
+    def is_isolated(self, low: InertiaPoint, high: InertiaPoint) -> bool:
+        """Whether the counts show no eigenvalue within half the interval's width outside it."""
+        room = (high.value - low.value) / 2
+        under = min(point.value for point in self._points if point.below == low.below)
+        over = max(point.value for point in self._points if point.below == high.below)
+        return (low.below == 0 or under < low.value - room) and over > high.value + room
+
+    def bracket(self, selection: Selection) -> tuple[InertiaPoint, InertiaPoint]:
+        """Two points that enclose the selected eigenvalues and not many others."""
+        if isinstance(selection, Between):
+            ends = ((selection.low, -1), (selection.high, 1))
+            low, high = (self.count_past(x, side, self._mean_gap(x) / 4) for x, side in ends)
+            return low, high
+        if isinstance(selection, Nearest):
+            return self._bracket_by_distance(selection)
+        first, last = selection.first, selection.last
+        spare = _LEAST_SPARE + min(_MOST_EXTRA_SPARE, (last - first) // 4)
+        high = self.find_count(last, last + spare, upper=True)
+        return self.find_count(first - 1 - spare, first - 1, upper=False), high
+
+    def bracket_by_index(self, selection: Nearest) -> tuple[InertiaPoint, InertiaPoint]:
+        """Points with `count` eigenvalues on each side of the shift, as far as there are any."""
+        middle = self.count_past(selection.shift, 1).below
+        first = max(1, middle - selection.count)
+        return self.bracket(Indices(first, min(middle + selection.count, self.top.below)))
+
+    def find_count(self, least: int, most: int, upper: bool) -> InertiaPoint:
+        """A point with from `least` to `most` eigenvalues below it.
+
+        If a cluster spans that whole range, the point is just above it (`upper`) or just below.
+        """
+        attempt = 0
+        while True:
+            under = max((p for p in self._points if p.below < least), default=self.bottom)
+            over = min((p for p in self._points if p.below > most), default=self.top)
+            if hits := [point for point in self._points if least <= point.below <= most]:
+                return min(hits) if upper else max(hits)
+            width = over.value - under.value
+            crowded = over.below - under.below > _CROWDED
+            narrowest = self._resolution(
+                _NARROWEST_CLUSTERS, _NARROWEST_ROUNDINGS, under.value, over.value
+            )
+            if width < narrowest or (width < self._mean_gap(under.value) / 2 and not crowded):
+                return over if upper else under
+            guess = self._guess(under, over, (least + most) / 2, attempt)
+            room = _AIM_SPREAD * min(guess - under.value, over.value - guess, self._mean_gap(guess))
+            self.count_within(guess - room, guess + room)
+            attempt += 1
+
+    def _count(self, value: float) -> InertiaPoint:
+        new = InertiaPoint(value, self.solver.count_below(value))
+        if any((old.value - new.value) * (old.below - new.below) < 0 for old in self._points):
+            raise UnusableShift(f"the eigenvalue count at {new.value:.12g} contradicts another")
+        self._points.append(new)
+        return new
+
+    def _guess(self, under: InertiaPoint, over: InertiaPoint, aim: float, attempt: int) -> float:
+        """Where the count may be `aim`. With no count above it yet, the steps double."""
+        law, width = self.law, over.value - under.value
+        start = law.count(under.value)
+        if over == self.top:
+            guess = law.value(start + (aim - under.below) * 2 ** max(0, attempt - 1))
+        else:
+            share = (aim - under.below) / (over.below - under.below)
+            guess = law.value(start + share * (law.count(over.value) - start))
+        if not under.value < guess < over.value or (attempt >= _WEYL_GUESSES and over != self.top):
+            return under.value + width / 2
+        return guess
+
+    def _bracket_by_distance(self, selection: Nearest) -> tuple[InertiaPoint, InertiaPoint]:
+        shift, count = self._clipped(selection.shift), selection.count
+        radius = self.law.reach(shift, _SHIFT_RADIUS_SHARE * count + _SHIFT_RADIUS_SPARE)
+        low = self.count_past(shift - radius, -1, radius / 1000)
+        high = self.count_past(shift + radius, 1, radius / 1000)
+        # One spare pair allows for the two points not being quite symmetric; the caller checks.
+        if count + 1 <= high.below - low.below <= 2 * count + _MOST_EXTRA_SPARE:
+            return low, high
+        return self.bracket_by_index(selection)
+
+    def _resolution(self, clusters: float, roundings: float, *values: float) -> float:
+        cluster = SAME_EIGENVALUE * self.tolerances.scale(*values)
+        return clusters * cluster + roundings * self.tolerances.floor
+
+    def _mean_gap(self, value: float) -> float:
+        return self.law.reach(self._clipped(value), 1.0)
+
+    def _clipped(self, value: float) -> float:
+        return min(max(value, self.bottom.value), self.top.value)

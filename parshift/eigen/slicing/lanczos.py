@@ -1,0 +1,222 @@
+"""Shift-and-invert block Lanczos with full reorthogonalisation.
+
+Each step solves (A − σM) W = M V for the newest block V, and M-orthonormalises W against all
+earlier blocks. The matrix T = Vᵀ M W over all blocks is the block form of the paper's weak
+Rayleigh quotient: each of its eigenvalues μ gives a Ritz value λ = σ + 1/μ.
+
+Grimes, Lewis and Simon, SIAM J. Matrix Anal. Appl. 15 (1994) 228-272.
+
+The pairs returned have passed a test of their true residuals, and their number is the inertia's.
+So the constants here affect time alone.
+"""
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.discretization.pencil import Pencil, noise
+from parshift.eigen.ritz import rayleigh_ritz
+from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
+from parshift.parallel import global_sum, on_root
+from parshift.shifted.direct import DirectSolver
+
+_NARROW_BLOCK, _WIDE_BLOCK, _WIDE_ABOVE_PAIRS = 4, 8, 24
+"""Wider blocks solve faster per column, but need more columns in all."""
+_VECTORS_PER_PAIR, _SPARE_BLOCKS = 4, 24
+"""The room in the basis. A slice that needs more is split, which costs a factorisation."""
+_NEGLIGIBLE_OVERLAP = 1e-12
+"""Overlaps with the basis below this are not subtracted a second time."""
+_MOST_PASSES = 5
+"""Of Gram-Schmidt. Two are enough unless the Krylov space is almost invariant."""
+_KEPT_SQUARE = 0.25
+"""A pass that leaves this much of each squared norm is the last ("twice is enough")."""
+_NOISE_SHARE = 1e-3
+"""Of a start block made from guesses. More would spoil the guesses; less, delay other modes."""
+_TESTS_PER_SLICE = 8
+"""Convergence is tested after each further count / 8 solves, since a test costs a dense solve."""
+_ESTIMATE_MARGIN = 10
+"""Lanczos's own residual estimates must beat the tolerance by this, so one polish is enough."""
+_POLISHING_STEPS = 6
+
+
+class BlockLanczos:
+    """An M-orthonormal basis, one vector in each row, and the projected matrix T. Collective.
+
+    The rows from `solved` to `count` are the newest block, which has not been solved for yet.
+    """
+
+    def __init__(self, pencil: Pencil, capacity: int) -> None:
+        self._pencil = pencil
+        self._basis = np.empty((capacity, pencil.local_size))
+        self._projected = np.zeros((capacity, capacity))
+        self._mass_of_newest = self._basis[:0]
+        self._previous = self._seeds = self.solved = self.count = 0
+
+    @property
+    def room(self) -> int:
+        return len(self._basis) - self.count
+
+    @property
+    def width(self) -> int:
+        """Of the newest block; 0 once the Krylov space is invariant."""
+        return self.count - self.solved
+
+    def widen(self, columns: int) -> None:
+        """Add random vectors to the newest block."""
+        self._seeds += columns
+        self._append(self._pencil.start_vectors(range(self._seeds - columns, self._seeds)), 0)
+
+    def start_from(self, guesses: Floats, columns: int) -> None:
+        """Begin with random combinations of approximate eigenvectors."""
+        pencil = self._pencil
+        rows = noise(np.arange(guesses.shape[1])[None], range(columns)) @ guesses.T
+        square = global_sum(pencil.comm, np.sum(rows * self._apply_mass(rows)))
+        size = np.sqrt(square / (columns * pencil.size))
+        self._seeds = columns
+        # The noise lets in the modes that the guesses lack by symmetry.
+        self._append(rows + (_NOISE_SHARE * size or 1.0) * pencil.start_vectors(range(columns)), 0)
+
+    def step(self, solver: DirectSolver, unit: float) -> None:
+        """Solve for the newest block. T is scaled by `unit`, which keeps it near 1."""
+        block = slice(self.solved, self.count)
+        solution = solver.solve(self._mass_of_newest.T).T
+        self._mass_of_newest = self._basis[:0]
+        coefficients = self._append(solution * unit, self._previous)
+        self._projected[: self.count, block] = coefficients
+        self._previous, self.solved = block.start, block.stop
+
+    def ritz_pairs(self) -> tuple[Floats, Floats, Floats]:
+        """Each μ, the norm of its residual, and the coefficients of (A − σM)⁻¹ M times its vector.
+
+        That extra solve is free, and removes the components of high eigenvalues from the vector.
+        """
+        projected = self._projected[: self.count, : self.solved]
+        square = projected[: self.solved]
+        quotients, vectors = on_root(self._pencil.comm, lambda: np.linalg.eigh(square))
+        remainders = projected[self.solved :] @ vectors
+        purified = np.vstack([vectors * quotients, remainders])
+        return quotients, np.linalg.norm(remainders, axis=0), purified
+
+    def combine(self, coefficients: Floats) -> Floats:
+        """A block with one column for each column of coefficients."""
+        block: Floats = self._basis[: self.count].T @ coefficients
+        return block
+
+    def _apply_mass(self, rows: Floats) -> Floats:
+        return self._pencil.apply_mass(rows.T).T
+
+    def _append(self, rows: Floats, first_coupled: int) -> Floats:
+        """M-orthonormalise the rows into the basis; return their coefficients in the grown basis.
+
+        The first pass starts at the vector `first_coupled`: by the three-term recurrence, only
+        rounding couples the rows to those before it.
+        """
+        comm, basis = self._pencil.comm, self._basis[: self.count]
+        old = np.zeros((self.count, len(rows)))
+        new = np.eye(len(rows))
+        weighted = self._apply_mass(rows)
+        for done in range(_MOST_PASSES):
+            start = 0 if done else first_coupled
+            overlaps = global_sum(comm, weighted @ basis[start:].T).T
+            if overlaps.size and (not done or np.abs(overlaps).max() > _NEGLIGIBLE_OVERLAP):
+                rows -= overlaps.T @ basis[start:]
+                old[start:] += overlaps @ new
+                weighted = self._apply_mass(rows)
+            gram = global_sum(comm, weighted @ rows.T)
+            squares, axes = on_root(comm, lambda gram=gram: np.linalg.eigh(gram))  # type: ignore[misc]
+            settled = done > 0 and squares[0] > _KEPT_SQUARE
+            if done == _MOST_PASSES - 1:
+                # What still shrinks on every pass lies in the basis already.
+                squares, axes = squares[squares > _KEPT_SQUARE], axes[:, squares > _KEPT_SQUARE]
+            # A square at rounding level may be negative; the next pass normalises its vector.
+            lengths = np.sqrt(np.maximum(squares, max(1e-14 * squares.max(initial=0), 1e-200)))
+            is_identity = np.may_share_memory(weighted, rows)
+            rows = (axes / lengths).T @ rows
+            weighted = rows if is_identity else (axes / lengths).T @ weighted
+            new = (axes * lengths).T @ new
+            if settled:
+                break
+        self._basis[self.count : self.count + len(rows)] = rows
+        self._mass_of_newest = np.vstack([self._mass_of_newest, weighted])
+        self.count += len(rows)
+        return np.vstack([old, new])
+
+
+def basis_size(count: int) -> int:
+    """The most Lanczos vectors that are spent on an interval with this many eigenvalues."""
+    return _VECTORS_PER_PAIR * count + _SPARE_BLOCKS * _block_width(count)
+
+
+def _block_width(count: int) -> int:
+    return min(count, _NARROW_BLOCK if count <= _WIDE_ABOVE_PAIRS else _WIDE_BLOCK)
+
+
+def pairs_in_interval(
+    solver: DirectSolver,
+    low: float,
+    high: float,
+    count: int,
+    tolerances: Tolerances,
+    guesses: Floats | None = None,
+) -> tuple[Floats, Floats] | None:
+    """The `count` eigenpairs known to lie in an interval about the solver's shift. Collective.
+
+    None if they do not all converge within `basis_size` solves.
+    """
+    centre, radius = (low + high) / 2, (high - low) / 2
+    lanczos = BlockLanczos(solver.pencil, basis_size(count))
+    if guesses is None:
+        lanczos.widen(_block_width(count))
+    else:
+        lanczos.start_from(guesses, _block_width(count))
+    next_test, last_found = count, -1
+    while 0 < lanczos.width <= lanczos.room:
+        lanczos.step(solver, radius)
+        if lanczos.solved < next_test and 0 < lanczos.width <= lanczos.room:
+            continue
+        next_test = lanczos.solved + count // _TESTS_PER_SLICE
+        quotients, errors, coefficients = lanczos.ritz_pairs()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = solver.shift + radius / quotients
+            residuals = radius * errors / quotients**2
+        inside = np.argsort(np.abs(values - centre))[:count]
+        # An eigenvalue within rounding of an end may have been counted on either side of it.
+        reach = radius * (1 + SAME_EIGENVALUE) + tolerances.floor
+        inside = inside[np.abs(values[inside] - centre) <= reach]
+        limits = np.minimum(
+            tolerances.residual_limits(values[inside]) / _ESTIMATE_MARGIN,
+            tolerances.separation * radius,
+        )
+        if (residuals[inside] > limits).any():
+            continue
+        if len(inside) == count:
+            block = lanczos.combine(coefficients[:, inside] / quotients[inside])
+            return _polish(solver, block, tolerances)
+        # A block finds no more copies of an eigenvalue than it has columns.
+        if (len(inside) == last_found > 0) or lanczos.width == 0:
+            lanczos.widen(min(count - len(inside), lanczos.room))
+            last_found = -1
+        else:
+            last_found = len(inside)
+    return None
+
+
+def _polish(
+    solver: DirectSolver, block: Floats, tolerances: Tolerances
+) -> tuple[Floats, Floats] | None:
+    """Finish with Rayleigh-Ritz on A itself, so that the result owes nothing to the solves."""
+    pencil = solver.pencil
+    for _ in range(_POLISHING_STEPS):
+        values, _rotation = rayleigh_ritz(pencil, block, solver.shift)
+        residuals = pencil.apply(block, values)
+        norms = pencil.relative_norms(residuals, block)
+        slow = norms > tolerances.attainable(tolerances.residual_limits(values), block, norms)
+        if not slow.any():
+            return values, block
+        # Inverse iteration in the form x − (A − σM)⁻¹ r, which also removes the solve's own error.
+        before = block[:, slow]
+        block[:, slow] -= solver.solve(residuals[:, slow])
+        # An eigenvalue very close to the shift leaves nothing of its vector but that error.
+        kept = np.abs(np.diag(pencil.gram(before, block[:, slow]))) > 0.5
+        if not kept.all():
+            return None
+    return None

@@ -1,0 +1,124 @@
+"""A selection as slices of the spectrum, which can be solved in any order and by any ranks."""
+
+import logging
+from dataclasses import replace
+from itertools import pairwise
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.discretization.pencil import Pencil
+from parshift.eigen.pairs import Eigenpairs, join_pairs
+from parshift.eigen.selecting import selected_pairs
+from parshift.eigen.slicing.inertia import InertiaCounts
+from parshift.eigen.slicing.slices import PAIRS_PER_SLICE, Slicer
+from parshift.eigen.tolerances import Tolerances
+from parshift.errors import ConvergenceError
+from parshift.selection import Indices, Nearest, Selection
+from parshift.shifted.direct import DirectSolver
+
+Slice: TypeAlias = tuple[float, float]
+
+_log = logging.getLogger("parshift")
+_UNPROVEN = (
+    "not certified: without MUMPS, the indices and the count come from a factorisation that "
+    "does not pivot"
+)
+
+
+class SlicePlan:
+    """Collective. Use it in a `with` block: it holds a factorisation.
+
+    A slice is named by the two values that bound it, which mean the same on any partition.
+    """
+
+    def __init__(
+        self,
+        pencil: Pencil,
+        selection: Selection,
+        tolerances: Tolerances,
+        keep_vectors: bool,
+        guesses: Floats | None = None,
+    ) -> None:
+        self._pencil = pencil
+        self._selection = selection
+        self._tolerances = tolerances
+        self._keep_vectors = keep_vectors
+        self._guesses = guesses
+        self._planned = range(0)
+
+    def __enter__(self) -> "SlicePlan":
+        self._inertia = InertiaCounts(DirectSolver(self._pencil), self._tolerances)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._inertia.solver.close()
+
+    def on(self, pencil: Pencil) -> "SlicePlan":
+        """The same plan for another copy of the pencil, held by other ranks."""
+        tolerances = Tolerances(pencil, self._tolerances.tolerance)
+        return SlicePlan(pencil, self._selection, tolerances, self._keep_vectors)
+
+    def slices(self) -> list[Slice]:
+        """Ascending slices, at least one, with about equal counts by Weyl's law."""
+        low, high = self._inertia.bracket(self._selection)
+        self._planned = range(low.below, high.below)
+        count = round((high.below - low.below) / PAIRS_PER_SLICE)
+        # Which pairs are nearest a shift can't be told from one slice.
+        if count < 2 or isinstance(self._selection, Nearest):
+            return [(low.value, high.value)]
+        law = self._inertia.law
+        levels = np.linspace(law.count(low.value), law.count(high.value), count + 1)[1:-1]
+        inner_ends = {value for value in map(law.value, levels) if low.value < value < high.value}
+        return list(pairwise([low.value, *sorted(inner_ends), high.value]))
+
+    def solve(self, start: float, stop: float) -> Eigenpairs:
+        """The selected pairs in one slice of the plan; there may be none."""
+        inertia, selection = self._inertia, self._selection
+        slicer = Slicer(inertia, self._guesses)
+        low, high = inertia.count_at(start), inertia.count_at(stop)
+        if self._planned:
+            progress = (low.below - self._planned.start, len(self._planned))
+            _log.info(
+                "finding pairs on %d unknowns", self._pencil.size, extra={"progress": progress}
+            )
+        if isinstance(selection, Nearest):
+            windows = iter([slicer.nearest_window(selection, low, high)])
+        elif isinstance(selection, Indices):
+            windows = slicer.windows(low, high, range(selection.first - 1, selection.last))
+        else:
+            windows = slicer.windows(low, high)
+        pairs = join_pairs(
+            [
+                selected_pairs(self._pencil, w, selection, self._tolerances, self._keep_vectors)
+                for w in windows
+            ]
+        )
+        if inertia.solver.proves_counts:
+            return replace(pairs, certified=True)
+        return replace(pairs, warnings=[_UNPROVEN])
+
+    def solve_all(self) -> list[Eigenpairs]:
+        """Open the plan, and solve its slices one after another."""
+        with self:
+            return [self.solve(*ends) for ends in self.slices()]
+
+
+class SliceSchedule(Protocol):
+    """A way through a plan's slices other than one after another, in memory."""
+
+    holds_vectors: bool
+
+    def solve(self, plan: SlicePlan) -> list[Eigenpairs]:
+        """Open the plan, and give the pairs of all its slices in order. Collective."""
+
+
+def join_slices(parts: list[Eigenpairs]) -> Eigenpairs:
+    """All slices of a plan, in its order, as one."""
+    pairs = join_pairs(parts)
+    if (np.diff(pairs.indices) != 1).any():
+        raise ConvergenceError(
+            "two slices of the spectrum disagree on the count at their common end"
+        )
+    return pairs

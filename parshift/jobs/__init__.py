@@ -1,0 +1,1 @@
+"""Long jobs: groups of ranks, checkpoints and locks."""

@@ -1,0 +1,75 @@
+"""Finished slices of a long spectrum, kept in a checkpoint so that memory holds only one."""
+
+import math
+
+from parshift.discretization.scheme import Discretization
+from parshift.eigen.pairs import Eigenpairs
+from parshift.eigen.slicing.plan import Slice
+from parshift.io.fields import ChainedFields, Fields, HeldFields
+from parshift.io.problems import problem_tree
+from parshift.jobs.checkpoint import Checkpoint, Piece
+
+_STORED = (
+    "values",
+    "indices",
+    "multiplicities",
+    "residuals",
+    "scales",
+    "solver",
+    "certified",
+    "warnings",
+)
+"""The members of `Eigenpairs` in a slice's file. Released checkpoints have these names."""
+
+
+def held_eigenfunctions(disc: Discretization, pairs: Eigenpairs) -> HeldFields:
+    """The vectors, normalised in L2. They are scaled in place: a copy would double the memory."""
+    assert pairs.vectors is not None
+    columns = disc.pencil.node_values(pairs.vectors)
+    columns /= math.sqrt(disc.lattice.cell_volume)
+    return HeldFields(*disc.nodes, columns, disc.comm)
+
+
+def enter_grid(checkpoint: Checkpoint, disc: Discretization) -> None:
+    """Collective. Only the operator that a Python function made can say which function it was."""
+    opaque = problem_tree(disc.problem)["python_functions"]
+    checkpoint.enter_grid(disc.lattice, disc.fingerprint() if opaque else None)
+
+
+class SliceCheckpoint:
+    """The slices of one grid. Collective."""
+
+    def __init__(self, checkpoint: Checkpoint, disc: Discretization) -> None:
+        enter_grid(checkpoint, disc)
+        self.checkpoint = checkpoint
+        self._fields: dict[Slice, Fields] = {}
+
+    @property
+    def eigenfunctions(self) -> Fields | None:
+        """Those of all the slices taken, in order."""
+        parts = [self._fields[ends] for ends in sorted(self._fields)]
+        return ChainedFields(parts) if parts else None
+
+    @property
+    def plan(self) -> list[Slice]:
+        """That of an earlier run; empty if there was none."""
+        return [(start, stop) for start, stop in self.checkpoint.note or ()]
+
+    def record(self, plan: list[Slice]) -> None:
+        self.checkpoint.record(plan)
+
+    def put(self, ends: Slice, disc: Discretization, pairs: Eigenpairs) -> None:
+        """Collective over the ranks of `disc` alone."""
+        tree = {name: getattr(pairs, name) for name in _STORED}
+        has_vectors = pairs.vectors is not None and len(pairs.values)
+        fields = held_eigenfunctions(disc, pairs) if has_vectors else None
+        self.checkpoint.put("slice", ends, Piece(tree, fields), disc.comm)
+
+    def take(self, ends: Slice, just_written: bool = False) -> Eigenpairs | None:
+        """A slice without its vectors, which join `eigenfunctions`; None if it is not here."""
+        piece = self.checkpoint.get("slice", ends, just_written)
+        if piece is None:
+            return None
+        if piece.fields:
+            self._fields[ends] = piece.fields
+        return Eigenpairs(**piece.tree, vectors=None)

@@ -1,0 +1,132 @@
+"""The numerical work of `decompose`. Importing this module needs PETSc."""
+
+import logging
+import math
+import time
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats
+from parshift.discretization.choice import choose_lattice, discretize
+from parshift.discretization.scheme import Discretization
+from parshift.discretization.shape_warnings import shape_warnings
+from parshift.errors import InputError
+from parshift.geometry.lattice import Lattice
+from parshift.io.fields import HeldFields
+from parshift.io.samples import Samples
+from parshift.io.tree import Tree
+from parshift.paper.decomposition.eigenspaces import Eigenspaces, Term
+from parshift.paper.decomposition.expansion import expand
+from parshift.parallel import global_max
+from parshift.problem import Coefficient
+from parshift.request import DecompositionRequest
+from parshift.results.base import counted
+from parshift.results.decomposition import Decomposition
+from parshift.runtime import petsc_options, versions
+from parshift.selection import Below, Capture, Indices, Nearest
+
+log = logging.getLogger("parshift")
+
+
+def compute_decomposition(request: DecompositionRequest, comm: MPI.Comm) -> Decomposition:
+    """Collective."""
+    started = time.perf_counter()
+    lattice = request.lattice or _choose_lattice(request, comm)
+    with discretize(request.problem, lattice, comm) as disc:
+        unit, size = _normalised(disc, request.function)
+        spaces = Eigenspaces(disc.pencil, unit, request.solver)
+        expansion = expand(spaces, request.extent, request.projections)
+        terms = expansion.terms
+        warnings = [
+            *shape_warnings(request.problem.domain, lattice, comm),
+            *spaces.warnings,
+            *_doubts(terms),
+        ]
+        if terms:
+            warnings += disc.resolution_warnings(terms[-1].eigenvalue)
+
+        def held(functions: list[Floats]) -> HeldFields:
+            columns = np.array(functions).reshape(len(functions), len(unit)).T
+            columns *= size
+            return HeldFields(*disc.nodes, disc.pencil.node_values(columns), comm)
+
+        fields = {"remainder": held([expansion.remainder])}
+        if request.projections:
+            fields["projections"] = held([term.projection for term in terms])
+        norm = size * math.sqrt(lattice.cell_volume)
+        return Decomposition(
+            eigenvalues=np.array([term.eigenvalue for term in terms], dtype=np.float64),
+            multiplicities=np.array([term.multiplicity for term in terms], dtype=np.int64),
+            coefficients=norm * np.array([term.coefficient for term in terms], dtype=np.float64),
+            norm=norm,
+            unknowns=disc.pencil.size,
+            ranks=comm.size,
+            seconds=global_max(comm, time.perf_counter() - started),
+            warnings=warnings,
+            _function=_description(request.function),
+            _problem=request.problem,
+            _lattice=lattice,
+            _options=_options(request),
+            _versions=versions(),
+            _fields=fields,
+            _comm=comm,
+        )
+
+
+def _choose_lattice(request: DecompositionRequest, comm: MPI.Comm) -> Lattice:
+    extent = request.extent
+    if isinstance(extent, Capture):
+        lattice = choose_lattice(request.problem, Indices(1, 1), comm)
+    else:
+        top = extent.value if isinstance(extent, Below) else max(extent.values)
+        lattice = choose_lattice(request.problem, Nearest(top), comm)
+    log.info("chose --grid %d", max(lattice.shape))
+    return lattice
+
+
+def _normalised(disc: Discretization, function: Coefficient | Samples) -> tuple[Floats, float]:
+    """The function at this rank's unknowns, divided by its norm in M, and that norm."""
+    pencil = disc.pencil
+    rule = function.on(disc.lattice) if isinstance(function, Samples) else function
+    values = disc.represent("function", rule)
+    peak = global_max(disc.comm, np.abs(values))
+    if peak == 0:
+        raise InputError("the function is zero at every node inside the domain, so it has no terms")
+    column = values[:, None] / peak  # Squares of the values themselves could overflow.
+    length = math.sqrt(pencil.gram(column, column)[0, 0])
+    if not 1e-300 < peak * length * math.sqrt(disc.lattice.cell_volume) < math.inf:
+        raise InputError(
+            f"the function's norm is out of range, with values of {peak:.3g}; scale it"
+        )
+    return column[:, 0] / length, peak * length
+
+
+def _doubts(terms: list[Term]) -> list[str]:
+    doubtful = [term for term in terms if term.coefficient <= term.error]
+    if not doubtful:
+        return []
+    return [
+        f"{counted(len(doubtful), 'term')}, first at eigenvalue {doubtful[0].eigenvalue:.12g}, "
+        "may belong to a neighbouring eigenspace that is too close to be told apart"
+    ]
+
+
+def _description(function: Coefficient | Samples) -> str:
+    if isinstance(function, Samples):
+        return f"from {function.description}"
+    return str(getattr(function, "text", "from Python"))
+
+
+def _options(request: DecompositionRequest) -> Tree:
+    extent = request.extent
+    options: Tree = {
+        "grid_chosen": request.lattice is None,
+        "solver": request.solver,
+        "petsc": " ".join(petsc_options().values()),
+    }
+    if isinstance(extent, Below):
+        return options | {"below": extent.value}
+    if isinstance(extent, Capture):
+        return options | {"capture": extent.share}
+    return options | {"shifts": np.array(extent.values)}

@@ -1,0 +1,175 @@
+"""Walk along the spectrum, projecting one function on each eigenspace in turn.
+
+Eigenpairs come in batches, by index, from shifts that Weyl's law places. A batch reaches past
+both ends of the part that is used, and that part ends in a wide gap. So a seam splits no
+eigenspace, and the distance to every eigenvalue outside the batch is known, which bounds what
+the eigenvectors' errors can add to a coefficient.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, column_squares
+from parshift.discretization.pencil import Pencil
+from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.pairs import Eigenpairs
+from parshift.eigen.tolerances import DEFAULT_TOLERANCE, SAME_EIGENVALUE, Tolerances
+from parshift.errors import ConvergenceError
+from parshift.memory import available_bytes
+from parshift.parallel import global_sum
+from parshift.selection import Indices, Nearest
+
+_log = logging.getLogger("parshift")
+_TOLERANCE = 1e-10
+_SMALLEST_BATCH, _LARGEST_BATCH = 8, 240
+_OVERLAP = 3
+_SAFETY = 2
+_ROUNDING = 1e-12
+"""Coefficients below this can come from rounding in the function and the geometry."""
+_NEVER_ABSENT = 1e-6
+"""A coefficient above this is kept, however large its error may be."""
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The part of a function of norm 1 that lies in one eigenspace."""
+
+    eigenvalue: float
+    below: int
+    """The number of eigenvalues under this one."""
+    multiplicity: int
+    coefficient: float
+    error: float
+    """How far the eigenvectors' errors may have moved the coefficient."""
+    projection: Floats
+
+    @property
+    def present(self) -> bool:
+        return self.coefficient > min(self.error, _NEVER_ABSENT)
+
+
+class Eigenspaces:
+    """The terms of one function, of norm 1 in M. Everything here is collective."""
+
+    def __init__(self, pencil: Pencil, function: Floats, solver: str) -> None:
+        self.pencil = pencil
+        self.function = function
+        self.tolerances = Tolerances(pencil, None)
+        self.warnings: list[str] = []
+        self._solver = solver
+
+    def count_under_nearest(self, shift: float) -> int:
+        """The number of eigenvalues under the one nearest the shift."""
+        pairs = find_eigenpairs(self.pencil, Nearest(shift), self._solver, keep_vectors=False)
+        return int(pairs.indices[0]) - 1
+
+    def walk(self, seam: int, upwards: bool = True, expected: float = 0) -> Iterator[Term]:
+        """Every eigenspace beyond the lowest `seam` eigenvalues, or among them going down.
+
+        `expected` is about how many eigenvalues the caller will want.
+        """
+        pencil, start = self.pencil, seam
+        wanted = min(1.2 * expected + _SMALLEST_BATCH, _LARGEST_BATCH)
+        size = self._affordable(int(wanted))
+        last_seen: Term | None = None
+        while seam != (pencil.size if upwards else 0):
+            behind, ahead = (_OVERLAP, size) if upwards else (size, _OVERLAP)
+            below = max(seam - behind, 0)
+            pairs = self._pairs(below + 1, min(seam + ahead, pencil.size))
+            if last_seen is not None:
+                self._require_continuity(last_seen, pairs.values[seam - below - upwards])
+            edges = self._usable_edges(pairs.values, below, seam - below, upwards)
+            if len(edges) < 2:  # One eigenspace fills the batch.
+                size *= 2
+                continue
+            for last_seen in self._terms(pairs, below, edges, upwards):
+                yield last_seen
+            seam = below + int(edges[-1] if upwards else edges[0])
+            _log.info("projected on %d eigenfunctions", abs(seam - start))
+            size = self._affordable(min(2 * size, _LARGEST_BATCH))
+
+    def _affordable(self, size: int) -> int:
+        room = available_bytes(self.pencil.comm) // (16 * 8 * self.pencil.size)
+        return max(_SMALLEST_BATCH, min(size, room))
+
+    def _pairs(self, first: int, last: int) -> Eigenpairs:
+        """As accurate as rounding lets them be, which sets how small a term can be seen."""
+        pencil, selection = self.pencil, Indices(first, last)
+        scale = self.tolerances.scale(pencil.weyl_law.eigenvalue(first))
+        tol = max(_TOLERANCE, 2 * pencil.rounding / scale)
+        while tol < DEFAULT_TOLERANCE:
+            try:
+                pairs = find_eigenpairs(pencil, selection, self._solver, tol)
+                break
+            except ConvergenceError as error:
+                _log.info("%s; asking for less", error)
+                tol *= 30
+        else:
+            pairs = find_eigenpairs(pencil, selection, self._solver)
+        self.warnings += [text for text in pairs.warnings if text not in self.warnings]
+        return pairs
+
+    def _require_continuity(self, term: Term, found_again: float) -> None:
+        slack = (
+            2 * SAME_EIGENVALUE * self.tolerances.scale(found_again) + 16 * self.tolerances.floor
+        )
+        if not abs(term.eigenvalue - found_again) <= slack:
+            raise ConvergenceError(
+                f"two batches of eigenpairs disagree on the index of {term.eigenvalue:.12g}; "
+                "the direct solver proves its counts"
+            )
+
+    def _usable_edges(self, values: Floats, below: int, seam: int, upwards: bool) -> Integers:
+        """Where the eigenspaces start and end, from the seam to a wide gap near the far end."""
+        start, stop = (seam, len(values)) if upwards else (0, seam)
+        edges: Integers = start + self.tolerances.cluster_edges(values[start:stop])
+        spectrum_ends = below + stop == self.pencil.size if upwards else below == 0
+        if spectrum_ends:
+            return edges
+        inner = edges[1:-1]
+        if not len(inner):
+            return inner
+        choices = max(2, len(inner) // 8)
+        far = inner[-choices:] if upwards else inner[:choices]
+        end = far[np.argmax(values[far] - values[far - 1])]
+        usable: Integers = edges[edges <= end if upwards else edges >= end]
+        return usable
+
+    def _terms(
+        self, pairs: Eigenpairs, below: int, edges: Integers, upwards: bool
+    ) -> Iterator[Term]:
+        pencil, values, vectors = self.pencil, pairs.values, pairs.vectors
+        assert vectors is not None
+        weights = pencil.gram(vectors, self.function[:, None])[:, 0]
+        rest = (self.function - vectors @ weights)[:, None]
+        rest_norm = np.sqrt(pencil.gram(rest, rest)[0, 0])
+        residuals = pencil.apply(vectors, values)
+        couplings = np.abs(global_sum(pencil.comm, vectors.T @ residuals)) + pencil.rounding
+        residuals /= np.sqrt(pencil.mass_diagonal)[:, None]
+        residual_norms = (
+            np.sqrt(global_sum(pencil.comm, column_squares(residuals))) + pencil.rounding
+        )
+        del residuals
+        lowest = values[0] if below else -np.inf
+        highest = values[-1] if below + len(values) < pencil.size else np.inf
+        spans = list(pairwise(map(int, edges)))
+        for start, stop in spans if upwards else reversed(spans):
+            own, others = slice(start, stop), np.r_[:start, stop : len(values)]
+            value = float(values[own].mean())
+            # To first order, a vector holds (its residual's share in a mode) / gap of that mode.
+            gaps = np.maximum(np.abs(values[others] - value), pencil.rounding)
+            near = np.linalg.norm(np.abs(weights[others] / gaps) @ couplings[others, own])
+            clearance = max(min(value - lowest, highest - value), pencil.rounding)
+            far = np.linalg.norm(residual_norms[own]) * rest_norm / clearance
+            yield Term(
+                eigenvalue=value,
+                below=below + start,
+                multiplicity=stop - start,
+                coefficient=float(np.linalg.norm(weights[own])),
+                error=pencil.comm.bcast(float(_SAFETY * (near + far) + _ROUNDING)),
+                projection=vectors[:, own] @ weights[own],
+            )

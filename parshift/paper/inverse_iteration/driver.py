@@ -1,0 +1,140 @@
+"""The numerical work of `iterate`. Importing this module needs PETSc."""
+
+import math
+import time
+from contextlib import ExitStack
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats
+from parshift.discretization.choice import choose_lattice, discretize
+from parshift.discretization.scheme import Discretization
+from parshift.discretization.shape_warnings import shape_warnings
+from parshift.errors import InputError
+from parshift.io.fields import HeldFields
+from parshift.io.tree import Tree
+from parshift.paper.inverse_iteration import caveats
+from parshift.paper.inverse_iteration.estimates import Estimator, Step
+from parshift.paper.inverse_iteration.loop import inverse_iteration
+from parshift.paper.inverse_iteration.resolvent import Resolvent
+from parshift.paper.inverse_iteration.stopping import has_converged, observed_rate
+from parshift.parallel import global_max
+from parshift.request import IterationRequest
+from parshift.results.iteration import ESTIMATES, Iteration
+from parshift.runtime import petsc_options, versions
+from parshift.selection import Nearest
+
+_LARGEST_SHIFT = 1e150
+
+
+def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
+    """Collective."""
+    started = time.perf_counter()
+    if abs(request.shift) > _LARGEST_SHIFT:
+        raise InputError(f"the shift is beyond {_LARGEST_SHIFT:g} in size; use other units")
+    lattice = request.lattice or choose_lattice(request.problem, Nearest(request.shift), comm)
+    with discretize(request.problem, lattice, comm) as disc, ExitStack() as cleanup:
+        pencil = disc.pencil
+        start, height = _start_function(request, disc)
+        node = None if request.point is None else _node_at(request.point, disc)
+        symmetry = cleanup.enter_context(disc.symmetry(start)) if request.keep_symmetry else None
+        resolvent = cleanup.enter_context(Resolvent(pencil, request.shift))
+        estimator = Estimator(pencil, resolvent.tolerances, request.norm, node)
+        iterate, history = inverse_iteration(
+            symmetry.project(start) if symmetry else start,
+            request.shift,
+            resolvent,
+            estimator,
+            steps=request.steps,
+            rayleigh_shift=request.rayleigh_shift,
+            symmetrise=symmetry.project if symmetry else None,
+        )
+        # The same anchor as in `solve` fixes the sign, and makes the ground state positive.
+        anchor = 1 + pencil.noise(range(1))[0]
+        iterate /= math.copysign(estimator.length(iterate), estimator.inner(anchor, iterate))
+        product, root = estimator.inner(start, iterate), math.sqrt(lattice.cell_volume)
+        symmetries = symmetry.names if symmetry else []
+        warnings = [
+            *shape_warnings(request.problem.domain, lattice, comm),
+            *caveats.estimate_warnings(history, iterate, estimator),
+            *caveats.seeding_warnings(history, product / estimator.length(start), estimator),
+            *_shift_warnings(request, history, resolvent, bool(symmetries)),
+            *disc.resolution_warnings(history[-1].rayleigh),
+        ]
+        if symmetry and not symmetries:
+            warnings.append("the problem and the start function share no symmetry on this grid")
+        functions = {"eigenfunctions": iterate / root, "projection": height * (product * iterate)}
+        return Iteration(
+            history=[
+                {"step": number, **{name: getattr(step, name) for name in ESTIMATES}}
+                for number, step in enumerate(history, 1)
+            ],
+            converged=has_converged(history),
+            rate=observed_rate(history),
+            coefficient=height * (product * root),
+            point=tuple(map(float, lattice.points(estimator.node or ()))),
+            symmetries=symmetries,
+            solver=resolvent.solver,
+            unknowns=pencil.size,
+            ranks=comm.size,
+            seconds=global_max(comm, time.perf_counter() - started),
+            warnings=warnings,
+            _normalisation=root / estimator.peak(iterate) if request.norm == "max" else 1.0,
+            _problem=request.problem,
+            _lattice=lattice,
+            _options=_options(request),
+            _versions=versions(),
+            _fields={
+                name: HeldFields(*disc.nodes, pencil.node_values(values[:, None]), comm)
+                for name, values in functions.items()
+            },
+            _comm=comm,
+        )
+
+
+def _start_function(request: IterationRequest, disc: Discretization) -> tuple[Floats, float]:
+    """Its values over their peak, and that peak."""
+    values = disc.represent("start function", request.start)
+    peak = global_max(disc.comm, np.abs(values))
+    if not peak:
+        raise InputError("the start function is zero at every grid node inside the domain")
+    if not 1e-250 < peak < 1e250:
+        raise InputError(f"the start function's size, {peak:.3g}, is beyond 1e-250 to 1e250")
+    return values / peak, peak
+
+
+def _node_at(point: tuple[float, ...], disc: Discretization) -> list[int]:
+    """The indices of the node nearest the point."""
+    pencil, lattice = disc.pencil, disc.lattice
+    with np.errstate(over="ignore"):
+        node = np.rint(np.subtract(point, lattice.origin) / lattice.spacing)
+    if global_max(pencil.comm, (node == pencil.node_indices.T).all(axis=1)) <= 0:
+        raise InputError(
+            f"the point ({', '.join(f'{value:g}' for value in point)}) is outside the domain, "
+            "or so near its boundary that the nearest grid node is not inside"
+        )
+    return [int(index) for index in node]
+
+
+def _shift_warnings(
+    request: IterationRequest, history: list[Step], resolvent: Resolvent, symmetric: bool
+) -> list[str]:
+    if request.rayleigh_shift:
+        return caveats.straying_warnings(history, resolvent)
+    # Inertia also counts the modes that a kept symmetry shuts out.
+    return caveats.midway_warnings(history, None if symmetric else resolvent)
+
+
+def _options(request: IterationRequest) -> Tree:
+    return {
+        "grid_chosen": request.lattice is None,
+        "shift": request.shift,
+        "start": getattr(request.start, "text", "a Python function"),
+        "steps": request.steps,
+        "point": None if request.point is None else np.array(request.point),
+        "norm": request.norm,
+        "rayleigh_shift": request.rayleigh_shift,
+        "keep_symmetry": request.keep_symmetry,
+        "petsc": " ".join(petsc_options().values()),
+    }

@@ -1,0 +1,134 @@
+"""v -> (A - shift M)^-1 M v at any real shift, by whichever solver suits the grid."""
+
+import logging
+import math
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from parshift.arrays import Floats
+from parshift.discretization.pencil import Pencil
+from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
+from parshift.eigen.tolerances import Tolerances
+from parshift.errors import ConvergenceError
+from parshift.memory import require_memory
+from parshift.parallel import global_max
+from parshift.selection import Nearest
+from parshift.shifted.cost import factor_cost, factorization_fits, multigrid_bytes
+from parshift.shifted.direct import DirectSolver
+from parshift.shifted.factorisation import UnusableShift
+from parshift.shifted.multigrid.accurate import RESTART, AccurateSolver
+from parshift.shifted.multigrid.coarsening import Coarsening, can_coarsen
+
+_log = logging.getLogger("parshift")
+_SLOW_FACTOR_SECONDS = 2.0
+_QUICK_FACTOR_SECONDS = 0.3
+_COARSEST_SHARE = 50
+"""Coarsening stops at this fraction of the unknowns, where a direct solve is cheap enough."""
+_MOST_MOVES = 8
+_ROUNDING_SLACK = 16
+
+
+class Resolvent:
+    """Collective. Use it in a `with` block. `multigrid` overrides the choice of solver."""
+
+    def __init__(self, pencil: Pencil, shift: float, multigrid: bool | None = None) -> None:
+        self.pencil = pencil
+        self.tolerances = Tolerances(pencil, None)
+        self._cleanup = ExitStack()
+        if multigrid is None:
+            slow = factor_cost(pencil).factor_seconds > _SLOW_FACTOR_SECONDS
+            free = not PETSc.Options().hasName("pc_type")
+            multigrid = pencil.dim > 1 and free and (slow or not factorization_fits(pencil))
+        self._steps = _coarsenings(pencil, shift) if multigrid else []
+        self._solver = self._start()
+
+    def __enter__(self) -> "Resolvent":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    @property
+    def solver(self) -> str:
+        return "multigrid" if self._steps else "direct"
+
+    def __call__(self, v: Floats, shift: float) -> tuple[Floats, float]:
+        """The solution, and the shift that it belongs to.
+
+        A shift that is an eigenvalue, or almost, is moved a little below it. That close, rounding
+        would split a multiple eigenvalue and turn the iterate within its eigenspace.
+        """
+        pencil = self.pencil
+        clearance = min(1e5 * pencil.rounding, 1e-6 * self.tolerances.scale(shift))
+        root_mass = np.sqrt(pencil.mass_diagonal)
+        size = global_max(pencil.comm, np.abs(v) * root_mass)
+        for move in range(_MOST_MOVES):
+            tried = shift - clearance * (3**move - 1) / 2
+            try:
+                w = self._solve(pencil.apply_mass(v[:, None]), tried)[:, 0]
+            except UnusableShift:
+                continue
+            sizes = np.where(np.isnan(w), math.inf, np.abs(w) * root_mass)
+            if clearance * global_max(pencil.comm, sizes) < 4 * size:
+                return w, tried
+        raise ConvergenceError(f"the shifted system cannot be solved at or near {shift:.12g}")
+
+    def count_between(self, one: float, other: float) -> int | None:
+        """The number of eigenvalues between two points, if that is cheap to tell."""
+        cheap = factor_cost(self.pencil).factor_seconds < _QUICK_FACTOR_SECONDS
+        if not (cheap and isinstance(self._solver, DirectSolver)):
+            return None
+        try:
+            return abs(self._solver.count_below(one) - self._solver.count_below(other))
+        except UnusableShift:
+            return None
+
+    def _solve(self, rhs: Floats, shift: float) -> Floats:
+        while True:
+            self._solver.set_shift(shift)
+            try:
+                return self._refined(self._solver.solve(rhs), rhs)
+            except ConvergenceError as error:
+                if not self._steps:
+                    raise
+                self._cleanup.close()
+                self._steps = self._steps[:-1]
+                if not (self._steps or factorization_fits(self.pencil)):
+                    raise ConvergenceError(f"{error}, and a direct solve would not fit") from error
+                _log.info("%s; factoring a finer grid", error)
+                self._solver = self._start()
+
+    def _refined(self, x: Floats, rhs: Floats) -> Floats:
+        """Pivot growth can leave a residual far above rounding, where the iteration would stall."""
+        if self._steps:
+            return x
+        pencil = self.pencil
+        defect = rhs - pencil.apply(x, self._solver.shift)
+        error, floor = (
+            global_max(pencil.comm, np.abs(part)) for part in (defect, pencil.rounding_defect(x))
+        )
+        return x + self._solver.solve(defect) if error > _ROUNDING_SLACK * floor else x
+
+    def _start(self) -> DirectSolver | AccurateSolver:
+        pencil, steps = self.pencil, self._steps
+        needed = factor_cost(steps[-1].coarse if steps else pencil).bytes + 8 * 16 * pencil.size
+        if steps:
+            needed += multigrid_bytes(pencil, 1) + 8 * 2 * RESTART * pencil.size
+        require_memory(pencil.comm, needed, f"a {self.solver} solve of {pencil.size} unknowns")
+        if steps:
+            return self._cleanup.enter_context(AccurateSolver(steps))
+        return self._cleanup.enter_context(DirectSolver(pencil))
+
+
+def _coarsenings(pencil: Pencil, shift: float) -> list[Coarsening]:
+    """Down to the first grid that is cheap to factor, or the last that resolves the shift."""
+    if not can_coarsen(pencil):
+        return []
+    steps = Hierarchy(pencil, WeylEstimate.of(pencil, Nearest(shift))).steps
+    for depth, step in enumerate(steps, 1):
+        quick = factor_cost(step.coarse).factor_seconds < _SLOW_FACTOR_SECONDS
+        if quick and step.coarse.size * _COARSEST_SHARE < pencil.size:
+            return steps[:depth]
+    return steps

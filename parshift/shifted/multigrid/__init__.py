@@ -1,0 +1,1 @@
+"""Geometric multigrid for the shifted systems of a finite-difference stencil."""

@@ -1,1 +1,0 @@
-"""What users ask for: keywords in, results out."""

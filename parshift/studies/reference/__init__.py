@@ -1,1 +1,0 @@
-"""SLEPc's view of a spectrum, for the cross-check alone."""

@@ -1,0 +1,1 @@
+"""The eigenvalues of a pencil by SLEPc, for the cross-check alone."""

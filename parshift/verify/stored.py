@@ -1,0 +1,187 @@
+"""Check a stored spectrum: first against its own problem, then against SLEPc.
+
+Importing this module needs PETSc. Comparisons are written so that NaN fails them.
+"""
+
+import logging
+import math
+import time
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats, Mask
+from parshift.discretization.differences.scheme import FiniteDifferences
+from parshift.discretization.scheme import Discretization
+from parshift.discretization.shape_warnings import shape_warnings
+from parshift.errors import InputError
+from parshift.io.fields import Fields, slabs, unknowns_in
+from parshift.io.problems import lost_parts
+from parshift.parallel import global_max, global_sum, together
+from parshift.results.loading import load
+from parshift.results.spectrum import Spectrum
+from parshift.results.verdict import Check, Verdict, finite_or_none
+from parshift.selection import Between, Indices
+
+_log = logging.getLogger("parshift")
+
+_DEFAULT_TOL = 1e-6
+_EIGENVALUE_TOL = 1e-9
+_ORTHONORMALITY_TOL = 1e-8
+_ROUNDING_MARGIN = 16
+
+
+def require_slepc_everywhere(comm: MPI.Comm) -> None:
+    from parshift.verify.cross_check import require_slepc
+
+    with together(comm):
+        require_slepc()
+
+
+def compare_with_slepc(disc: Discretization, spectrum: Spectrum) -> tuple[Check, list[str]]:
+    """The outcome, and warnings about what SLEPc could not confirm. Collective."""
+    from parshift.verify.cross_check import cross_check
+
+    _log.info("checking against SLEPc")
+    agreement = cross_check(
+        disc.pencil,
+        spectrum._selection,
+        spectrum.eigenvalues,
+        spectrum.indices,
+        spectrum.multiplicities,
+        spectrum._options.get("tol"),
+    )
+    findings = [] if agreement.agrees else agreement.findings or ["SLEPc finds other eigenvalues"]
+    return Check(findings, finite_or_none(agreement.max_relative_difference)), agreement.warnings
+
+
+def verify_file(path: str, comm: MPI.Comm) -> Verdict:
+    """Collective. Damage is a verdict; a file that is not a result at all is an InputError."""
+    from parshift.io.reading import DamagedResultError
+
+    started = time.perf_counter()
+    measurements: list[str] = []
+    warnings: list[str] = []
+    try:
+        spectrum = _checkable(path, comm)
+        with FiniteDifferences(spectrum._problem, spectrum._lattice, comm, coloured=False) as disc:
+            vectors, findings = _read_vectors(disc, spectrum._field("eigenfunctions"))
+            findings += _selection_findings(spectrum)
+            measurements, faults = _measure(disc, spectrum, vectors)
+            del vectors
+            check = Check(findings + faults, None)
+            if check.agrees:
+                check, warnings = compare_with_slepc(disc, spectrum)
+            warnings += shape_warnings(disc.problem.domain, disc.lattice, comm)
+    except DamagedResultError as error:
+        check = Check([str(error)], None)
+    seconds = global_max(comm, time.perf_counter() - started)
+    return Verdict(
+        check=check, measurements=measurements, ranks=comm.size, seconds=seconds, warnings=warnings
+    )
+
+
+def _checkable(path: str, comm: MPI.Comm) -> Spectrum:
+    with together(comm):
+        result = load(path, comm=comm)
+    if not isinstance(result, Spectrum):
+        raise InputError(
+            f"check takes a result of solve, and {path!r} holds no eigenpairs of that kind; "
+            "run solve --check on the same problem and grid"
+        )
+    if lost := lost_parts(result._problem):
+        raise InputError(
+            f"cannot redo the residuals or the SLEPc comparison of {path!r}: a file can't hold "
+            f"the Python function that gave its {' and '.join(lost)}; pass check=True to "
+            "parshift.solve instead"
+        )
+    require_slepc_everywhere(comm)
+    return result
+
+
+def _read_vectors(disc: Discretization, stored: Fields) -> tuple[Floats, list[str]]:
+    """This rank's rows of the stored functions, scaled as the solvers scale them."""
+    vectors = np.empty((len(disc.nodes.positions), stored.count))
+    wrong_mask = stray_values = 0
+    with together(disc.comm):
+        for slab in slabs(disc.nodes.patch):
+            rows, places = unknowns_in(slab, disc.nodes.patch, disc.nodes.positions)
+            inside = stored.inside(slab).reshape(-1)
+            inside[places] ^= True
+            wrong_mask += int(np.count_nonzero(inside))
+            for numbers, batch in stored.batches(slab):
+                values = batch.reshape(len(batch), -1)
+                vectors[rows, numbers] = values[:, places].T
+                values[:, places] = 0
+                stray_values += int(np.count_nonzero(values))
+    vectors *= math.sqrt(disc.lattice.cell_volume)
+    wrong, stray = global_sum(disc.comm, [wrong_mask, stray_values])
+    findings = []
+    if wrong:
+        findings.append(f"/inside differs from the domain at {wrong:.0f} of the nodes")
+    if stray:
+        findings.append(f"the eigenfunctions are not zero outside, in {stray:.0f} of the values")
+    return vectors, findings
+
+
+def _selection_findings(spectrum: Spectrum) -> list[str]:
+    selection, values, indices = spectrum._selection, spectrum.eigenvalues, spectrum.indices
+    findings = []
+    if np.any(np.diff(values) < 0):
+        findings.append("the eigenvalues are not in ascending order")
+    first = None
+    if not isinstance(selection, Between):
+        if isinstance(selection, Indices):
+            first, wanted = selection.first, selection.last - selection.first + 1
+        else:
+            wanted = selection.count
+        if len(values) != wanted:
+            findings.append(f"{wanted} pairs were asked for, and the file holds {len(values)}")
+    known = np.flatnonzero(indices)
+    starts = {*map(int, indices[known] - known), *([first] if first else [])}
+    if len(starts) > 1 or min(starts, default=1) < 1:
+        findings.append("the indices are not the consecutive ones that were asked for")
+    if spectrum.certified and len(known) < len(indices):
+        findings.append("the result is marked certified, but an index is missing")
+    return findings
+
+
+def _measure(
+    disc: Discretization, spectrum: Spectrum, vectors: Floats
+) -> tuple[list[str], list[str]]:
+    """Lines that report the recomputed figures, and what is wrong with them."""
+    pencil, values, scales = disc.pencil, spectrum.eigenvalues, spectrum._scales
+    if not len(values):
+        return [], []
+    if global_sum(disc.comm, [np.count_nonzero(~np.isfinite(vectors))])[0]:
+        return [], ["the eigenfunctions hold values that are not finite"]
+    floor = _ROUNDING_MARGIN * pencil.rounding
+    tol = spectrum._options.get("tol", _DEFAULT_TOL)
+    with np.errstate(all="ignore"):
+        gram = pencil.gram(vectors, vectors)
+        defects = np.abs(gram - np.eye(len(values))).max(axis=0)
+        norms = pencil.residual_norms(vectors, values)
+        energies = global_sum(disc.comm, np.einsum("ij,ij->j", vectors, pencil.apply(vectors)))
+        drifts = np.abs(energies / np.diag(gram) - values)
+        sums = global_sum(disc.comm, vectors.sum(axis=0))
+        allowed = np.minimum(1.01 * tol, 2 * spectrum.residuals) * scales + floor
+        passes: dict[str, Mask] = {
+            "the eigenfunction is not orthonormal": defects <= _ORTHONORMALITY_TOL,
+            "the residual is larger than stated": norms <= allowed,
+            "the eigenvalue is not its eigenfunction's Rayleigh quotient": (
+                drifts <= _EIGENVALUE_TOL * scales + floor
+            ),
+            "the ground state is not positive": (
+                (sums > 0) | (spectrum.indices != 1) | (spectrum.multiplicities > 1)
+            ),
+        }
+        measurements = [
+            f"largest residual: {np.max(norms / scales):.1e}",
+            f"largest departure from orthonormality: {np.max(defects):.1e}",
+        ]
+    return measurements, [
+        f"{fault} in {np.count_nonzero(~passed)} of {len(values)} pairs, "
+        f"first at eigenvalue {values[np.argmin(passed)]:.12g}"
+        for fault, passed in passes.items()
+        if not passed.all()
+    ]

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+import parshift
+from parshift.discretization.differences.symmetry import GridSymmetry
+from parshift.expressions import Expression
+
+from pencils import discretize
+
+pytestmark = pytest.mark.collective
+
+X, Y, SWAP = "under x -> -x", "under y -> -y", "under x -> y, y -> x"
+
+
+@pytest.mark.parametrize(
+    ("domain", "grid", "coefficients", "function", "names"),
+    [
+        ("disk", 20, {}, "1", [f"even {Y}", f"even {X}", f"even {SWAP}"]),
+        ("disk", 21, {}, "x*y", [f"odd {Y}", f"odd {X}", f"even {SWAP}"]),
+        ("disk", 21, {"potential": "1e-6*x"}, "1", [f"even {Y}"]),
+        ("disk", 21, {"density": "2 + y"}, "x", [f"odd {X}"]),
+        ("square", 21, {"diffusion": "1 + x*y"}, "1", [f"even {SWAP}"]),
+        ("square", (21, 15), {}, "1", [f"even {Y}", f"even {X}"]),
+        ("box:2,1", (15, 15), {}, "1", [f"even {Y}", f"even {X}"]),
+        ("lshape", 20, {}, "x - y", [f"odd {SWAP}"]),
+        ("slit", 20, {}, "1", [f"even {Y}"]),
+        ("interval", 3, {}, "1", [f"even {X}"]),
+        ("interval", 21, {}, "1 + 1e-9*x", []),
+        ("fichera", 9, {}, "1", ["even under y -> z, z -> y", f"even {SWAP}"]),
+    ],
+)
+def test_what_is_found_commutes_with_the_operator(domain, grid, coefficients, function, names):
+    with discretize(domain, grid, **coefficients) as disc:
+        pencil = disc.pencil
+        values = Expression(function)(*disc.coordinates()) + np.zeros(pencil.local_size)
+        with GridSymmetry(pencil, values) as symmetry:
+            assert symmetry.names == names
+            np.testing.assert_allclose(symmetry.project(values), values, atol=1e-14)
+            x = pencil.noise(range(1))[0]
+            one_way = pencil.apply(symmetry.project(x)[:, None])[:, 0]
+            np.testing.assert_allclose(
+                symmetry.project(pencil.apply(x[:, None])[:, 0]), one_way, 0, 1e-8
+            )
+
+
+def test_the_cubes_whole_group_is_kept_to_the_last_bit():
+    start = "(x - y)*(y - z)*(x - z)"
+    result = parshift.iterate("cube", grid=9, shift=0, start=start, keep_symmetry=True)
+    lowest_alternating = sum((16 * np.sin(k * np.pi / 16)) ** 2 for k in (1, 2, 3))
+    assert result.eigenvalue == pytest.approx(lowest_alternating, rel=1e-9)
+    u = result.eigenfunction()
+    for image in (u.swapaxes(0, 1), u.swapaxes(1, 2), u[::-1, ::-1, ::-1]):
+        assert np.array_equal(image, -u)

@@ -1,0 +1,120 @@
+"""Groups and checkpoints through the library, on any number of ranks."""
+
+import os
+import time
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import parshift
+from parshift.jobs.groups import share_out
+from parshift.jobs.task_counter import TaskCounter, claimed
+from parshift.parallel import on_root
+
+from oracles import box_spectrum
+
+COMM = MPI.COMM_WORLD
+SLICED = {"domain": "square", "grid": 17, "lowest": 200}
+EXACT = box_spectrum((1, 1), (17, 17))[:200]
+
+
+def files(folder):
+    """Each file's identity, which changes if it is written again."""
+    return on_root(COMM, lambda: {path.name: path.stat().st_ino for path in folder.glob("*.h5")})
+
+
+def spoil_an_eigenfunction(path):
+    with open(path, "r+b") as stream:
+        stream.seek(-800, os.SEEK_END)
+        stream.write(np.ones(1).tobytes())
+
+
+def assert_modes_of_the_square(spectrum):
+    np.testing.assert_allclose(spectrum.eigenvalues, EXACT, rtol=1e-9)
+    for position in (0, 70, 130, 199):
+        u = spectrum.eigenfunction(position)
+        sides = u[2:, 1:-1] + u[:-2, 1:-1] + u[1:-1, 2:] + u[1:-1, :-2]
+        expected = EXACT[position] * u[1:-1, 1:-1]
+        np.testing.assert_allclose((4 * u[1:-1, 1:-1] - sides) * 16**2, expected, atol=1e-3)
+        assert (u**2).sum() / 16**2 == pytest.approx(1)
+
+
+@pytest.mark.collective
+def test_groups_find_the_eigenpairs_without_a_folder():
+    assert_modes_of_the_square(parshift.solve(**SLICED, groups=min(2, COMM.size)))
+    with pytest.raises(parshift.InputError, match="groups need at least"):
+        parshift.solve(**SLICED, groups=COMM.size + 1)
+
+
+@pytest.mark.collective
+def test_a_failing_group_ends_them_all():
+    def work(group, numbers):
+        for number in numbers:
+            if number == 3:
+                raise ZeroDivisionError("in task 3")
+
+    with pytest.raises(ZeroDivisionError, match="in task 3"):
+        share_out(COMM, min(2, COMM.size), 9, work)
+
+
+@pytest.mark.collective
+def test_tickets_are_drawn_while_the_first_rank_is_busy(shared_tmp):
+    tickets, deadline = TaskCounter(COMM, 20, str(shared_tmp)), time.monotonic() + 30
+    while COMM.rank == 0 and len(list(shared_tmp.glob("done-*"))) < COMM.size - 1:
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+    mine = list(iter(tickets.draw, None))
+    (shared_tmp / f"done-{COMM.rank}").touch()
+    tickets.close()
+    assert sorted(COMM.allreduce(mine)) == list(range(20))
+
+
+@pytest.mark.collective
+def test_claim_files_give_each_number_out_once(shared_tmp):
+    mine = list(claimed(str(shared_tmp / "run"), 50))
+    assert sorted(COMM.allreduce(mine)) == list(range(50))
+
+
+@pytest.mark.collective
+def test_only_a_damaged_slice_is_solved_again(shared_tmp):
+    on_root(COMM, lambda: bool(parshift.solve(**SLICED, checkpoint=shared_tmp, comm=MPI.COMM_SELF)))
+    before = files(shared_tmp)
+    on_root(COMM, lambda: spoil_an_eigenfunction(shared_tmp / min(before)))
+    assert_modes_of_the_square(parshift.solve(**SLICED, checkpoint=shared_tmp, resume=True))
+    after = files(shared_tmp)
+    assert len(before) > 1
+    assert [name for name in after if after[name] != before[name]] == [min(before)]
+
+
+@pytest.mark.collective
+def test_grids_are_kept_for_the_same_function_and_no_other(shared_tmp):
+    def study(height=3.0, **changes):
+        request = {"grids": [9, 17, 33], "lowest": 1, "checkpoint": shared_tmp} | changes
+        return parshift.refine("square", potential=lambda x, y: height + 0 * x, **request)
+
+    on_root(COMM, lambda: bool(study(comm=MPI.COMM_SELF)))
+    before = files(shared_tmp)
+    for changes, cause in [
+        ({}, "--resume"),
+        ({"resume": True, "height": 3.000001}, "another problem"),
+        ({"resume": True, "lowest": 2}, "another problem"),
+    ]:
+        with pytest.raises(parshift.InputError, match=cause):
+            study(**changes)
+    resumed = study(resume=True)
+    assert len(before) == 3
+    assert files(shared_tmp) == before
+    assert resumed.eigenvalues[0] == pytest.approx(2 * np.pi**2 + 3, rel=1e-6)
+    wave = np.sin(np.linspace(0, np.pi, 33))
+    np.testing.assert_allclose(resumed.eigenfunction(0), 2 * np.outer(wave, wave), atol=1e-6)
+
+
+def test_a_changed_file_of_the_same_name_is_another_problem(tmp_path):
+    shape = tmp_path / "shape.txt"
+    request = {"grids": [9, 17], "lowest": 1, "checkpoint": tmp_path / "kept", "resume": True}
+    shape.write_text("0 0\n1 0\n1 1\n0 1\n")
+    parshift.refine(str(shape), **request)
+    shape.write_text("0 0\n1 0\n1 1\n0 0.9\n")
+    with pytest.raises(parshift.InputError, match="another problem"):
+        parshift.refine(str(shape), **request)
