@@ -20,7 +20,7 @@ from parshift.api.values import choice, items, positive, real, switch
 from parshift.errors import InputError
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import lattice_for
-from parshift.io.paths import PathLike, file_name
+from parshift.io.files import PathLike, file_name
 from parshift.io.samples import Samples
 from parshift.parallel import together
 from parshift.problem import Coefficient

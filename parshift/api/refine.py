@@ -16,7 +16,7 @@ from parshift.api.values import items, positive, switch, whole
 from parshift.convergence.extrapolation.plan import Plan, plan_for
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.lattice import Lattice
-from parshift.io.paths import PathLike
+from parshift.io.files import PathLike
 from parshift.jobs.checkpoint_options import CheckpointOptions
 from parshift.parallel import together
 from parshift.results.communicator import communicator

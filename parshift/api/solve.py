@@ -16,7 +16,7 @@ from parshift.api.keywords import (
 )
 from parshift.api.values import choice, positive, switch, whole
 from parshift.errors import InputError
-from parshift.io.paths import PathLike
+from parshift.io.files import PathLike
 from parshift.jobs.checkpoint_options import CheckpointOptions
 from parshift.parallel import together
 from parshift.request import SOLVERS, SpectrumRequest

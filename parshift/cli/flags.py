@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from parshift.cli import drawing
-from parshift.io.output import output_format
+from parshift.io.files import output_format
 from parshift.jobs.checkpoint_options import CheckpointOptions
 
 

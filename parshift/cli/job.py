@@ -18,7 +18,7 @@ from parshift.cli.parsing import Invocation, parse
 from parshift.cli.reservation import Reservation
 from parshift.cli.signals import stoppable
 from parshift.errors import InputError
-from parshift.io.output import output_format, require_writable
+from parshift.io.files import output_format, require_writable
 from parshift.io.xdmf import is_ours, xdmf_path
 from parshift.jobs.checkpoint import discard
 from parshift.parallel import on_root, together

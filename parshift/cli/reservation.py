@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from parshift.cli.flags import checkpoint_folder
 from parshift.errors import InputError
-from parshift.io.output import hidden_prefix
+from parshift.io.files import hidden_prefix
 from parshift.io.xdmf import xdmf_path
 from parshift.jobs.checkpoint import tidy
 from parshift.jobs.lock import FileLock

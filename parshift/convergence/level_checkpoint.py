@@ -9,7 +9,7 @@ from parshift.discretization.interpolation import GridFunctions
 from parshift.discretization.scheme import Discretization
 from parshift.io.digest import digest
 from parshift.io.fields import Fields, HeldFields, slabs, unknowns_in
-from parshift.io.tree import Tree
+from parshift.io.layout import Tree
 from parshift.jobs.checkpoint import Checkpoint, Piece
 from parshift.jobs.slice_checkpoint import enter_grid
 from parshift.parallel import together

@@ -1,4 +1,4 @@
-"""Short names for content, the same on any machine and any number of ranks."""
+"""Hashes and checksums that are the same on any machine and any number of ranks."""
 
 import hashlib
 from collections.abc import Iterator, Mapping
@@ -11,7 +11,7 @@ from parshift.parallel import together
 
 
 def digest(content: object) -> str:
-    """Of trees, arrays, and plain values whose `repr` tells them apart."""
+    """128 bits of the SHA-256 of a tree, an array, or a value whose `repr` identifies it."""
     state = hashlib.sha256()
     for part in _parts(content):
         state.update(len(part).to_bytes(8, "little"))

@@ -13,20 +13,22 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.lattice import Lattice, Patch
 
 PIECE_VALUES = 1 << 22
-"""Values moved at a time (32 MiB): bounds memory, and keeps clear of MPI's 2 GiB counts."""
+"""Values moved at a time (32 MiB). More would need fewer calls but larger buffers, and MPI's
+counts end at 2 GiB. It changes no result."""
 
 
 class Fields(ABC):
     """`count` functions on a lattice, zero outside the domain.
 
-    Each rank answers for its `patch`; together the patches tile the lattice.
+    Each rank supplies the values on its `patch`, and the patches partition the lattice. A slab is
+    a part of a patch that is small enough to handle at once.
     """
 
     lattice: Lattice
     count: int
     patch: Patch
     collective = True
-    """Whether `whole` and `thinned` need all the ranks."""
+    """Whether `whole` and `subsample` need all the ranks."""
 
     @abstractmethod
     def inside(self, slab: Patch) -> Mask:
@@ -41,7 +43,7 @@ class Fields(ABC):
         """One function on the whole lattice, on every rank."""
 
     @abstractmethod
-    def thinned(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
+    def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
         """The sum of some functions, and the mask of unknowns, at a few nodes, on every rank.
 
         The ranges of `nodes` may have steps.
@@ -71,23 +73,23 @@ class HeldFields(Fields):
 
     def whole(self, number: int) -> Floats:
         """Collective."""
-        mine = np.zeros(array_shape(self.patch))
-        mine.reshape(-1)[self._positions] = self._columns[:, number]
+        local = np.zeros(array_shape(self.patch))
+        local.reshape(-1)[self._positions] = self._columns[:, number]
         values = np.zeros(array_shape(self.lattice.whole))
-        values[array_slices(self.patch)] = mine
+        values[array_slices(self.patch)] = local
         flat = values.reshape(-1)
         for start in range(0, flat.size, PIECE_VALUES):
             self._comm.Allreduce(MPI.IN_PLACE, flat[start : start + PIECE_VALUES])
         return values
 
-    def thinned(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
+    def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
         """Collective."""
         rows, rest = np.arange(len(self._positions)), self._positions
         places, stride = np.zeros_like(rows), 1
-        for mine, wanted in zip(self.patch, nodes, strict=True):
-            rest, along = np.divmod(rest, len(mine) or 1)
-            place, off = np.divmod(along + mine.start - wanted.start, wanted.step)
-            kept = (off == 0) & (place >= 0) & (place < len(wanted))
+        for owned, wanted in zip(self.patch, nodes, strict=True):
+            rest, along = np.divmod(rest, len(owned) or 1)
+            place, offset = np.divmod(along + owned.start - wanted.start, wanted.step)
+            kept = (offset == 0) & (place >= 0) & (place < len(wanted))
             rows, rest, places = rows[kept], rest[kept], (places + stride * place)[kept]
             stride *= len(wanted)
         both = np.zeros((2, stride))
@@ -121,10 +123,10 @@ class ChainedFields(Fields):
         part, within = self._locate(number)
         return part.whole(within)
 
-    def thinned(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
-        values, inside = self._parts[0].thinned([], nodes)
+    def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
+        values, inside = self._parts[0].subsample([], nodes)
         for part, within in map(self._locate, numbers):
-            values += part.thinned([within], nodes)[0]
+            values += part.subsample([within], nodes)[0]
         return values, inside
 
     def _locate(self, number: int) -> tuple[Fields, int]:
@@ -133,6 +135,7 @@ class ChainedFields(Fields):
 
 
 def array_shape(patch: Patch) -> tuple[int, ...]:
+    """The shape ([nz,] [ny,] nx) of an array over the patch."""
     return tuple(len(nodes) for nodes in reversed(patch))
 
 

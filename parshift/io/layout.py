@@ -1,12 +1,29 @@
-"""The part of the HDF5 layout that is the same for every kind of result."""
+"""What every result file holds, whatever its kind: the grid and the problem, as nested dicts.
+
+The problem is stored in full, except for the parts that were Python functions.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from parshift.geometry.lattice import Lattice
-from parshift.io.tree import Tree
+from parshift.errors import InputError
+from parshift.expressions import Expression
+from parshift.geometry.domain import Domain, Sample
+from parshift.geometry.lattice import Lattice, Patch
+from parshift.geometry.records import from_record, to_record
+from parshift.problem import Coefficient, Problem
+
+Tree: TypeAlias = dict[str, Any]
+"""An HDF5 group. Trees become subgroups, arrays and lists of strings become datasets, and numbers
+and strings become attributes. None is left out."""
 
 FORMAT_VERSION = 1
 INSIDE = "inside"
+_COEFFICIENTS = ("potential", "density", "diffusion")
+_COORDINATE_TOLERANCE = 1e-9
+"""In spacings: a file whose coordinates are further from its grid's counts as damaged."""
 
 
 def lattice_tree(lattice: Lattice) -> Tree:
@@ -26,8 +43,71 @@ def lattice_from(tree: Tree) -> Lattice:
         raise ValueError("/grid does not describe a grid")
     lattice = Lattice(tuple(map(int, shape)), tuple(map(float, origin)), tuple(map(float, spacing)))
     for axis, name in enumerate("xyz"[: lattice.dim]):
+        tolerance = _COORDINATE_TOLERANCE * spacing[axis]
         if np.shape(tree[name]) != (shape[axis],) or not np.allclose(
-            tree[name], lattice.coordinates(axis), rtol=1e-15, atol=1e-9 * spacing[axis]
+            tree[name], lattice.coordinates(axis), rtol=1e-15, atol=tolerance
         ):
             raise ValueError(f"/{name} does not match /grid")
     return lattice
+
+
+@dataclass(frozen=True)
+class _UnstoredFunction:
+    """Stands in for a Python function, which a file can't hold."""
+
+    role: str
+
+    def __call__(self, *coordinates: object) -> NoReturn:
+        raise InputError(f"the {self.role} was a Python function, which the file does not hold")
+
+
+class _UnstoredDomain(Domain):
+    def __init__(self, bounds: tuple[tuple[float, float], ...], description: str) -> None:
+        self._bounds, self.description = bounds, description
+
+    @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        return self._bounds
+
+    def sample(self, lattice: Lattice, patch: Patch) -> Sample:
+        _UnstoredFunction("domain")()
+
+
+def lost_parts(problem: Problem) -> list[str]:
+    """The parts of a loaded problem that were Python functions, and so were not stored."""
+    lost = [name for name in _COEFFICIENTS if isinstance(getattr(problem, name), _UnstoredFunction)]
+    return ["domain", *lost] if isinstance(problem.domain, _UnstoredDomain) else lost
+
+
+def problem_tree(problem: Problem) -> Tree:
+    domain = problem.domain
+    record = None if isinstance(domain, _UnstoredDomain) else to_record(domain)
+    functions = ["domain"] if record is None else []
+    tree: Tree = {
+        "description": domain.description,
+        "bounds": np.array(domain.bounds, dtype=np.float64),
+        "domain": record,
+        "python_functions": functions,
+    }
+    for name in _COEFFICIENTS:
+        coefficient = getattr(problem, name)
+        if isinstance(coefficient, Expression):
+            tree[name] = coefficient.text
+        elif coefficient is not None:
+            functions.append(name)
+    return tree
+
+
+def problem_from(tree: Tree) -> Problem:
+    def coefficient(name: str) -> Coefficient | None:
+        if name in tree["python_functions"]:
+            return _UnstoredFunction(name)
+        return Expression(tree[name]) if name in tree else None
+
+    domain: Domain
+    if "domain" in tree["python_functions"]:
+        bounds = tuple((float(low), float(high)) for low, high in tree["bounds"])
+        domain = _UnstoredDomain(bounds, tree["description"])
+    else:
+        domain = from_record(tree["domain"])
+    return Problem(domain, **{name: coefficient(name) for name in _COEFFICIENTS})

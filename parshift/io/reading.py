@@ -3,9 +3,11 @@
 import io
 import os
 import stat
+import struct
 import weakref
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import h5py
 import numpy as np
@@ -15,10 +17,12 @@ from parshift.arrays import Floats, Mask
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.io.fields import Fields, array_shape, array_slices, batch_slices
-from parshift.io.heaps import HeapCheckingFile
-from parshift.io.layout import FORMAT_VERSION, INSIDE
-from parshift.io.paths import reason
-from parshift.io.tree import Tree, read_tree
+from parshift.io.files import reason
+from parshift.io.layout import FORMAT_VERSION, INSIDE, Tree
+
+_HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
+_HEAP_HEADER = struct.Struct("<H6xQ")
+"""A heap object's number and size. The heap's own header has its size in the same place."""
 
 
 class DamagedResultError(InputError):
@@ -28,8 +32,8 @@ class DamagedResultError(InputError):
 class ResultFile:
     """An open result file.
 
-    It holds on to the file itself, not to its name, so fields that are read later are still
-    the right ones after the name has been given to a newer result. It takes no lock.
+    It keeps the file open, so fields that are read later are still the right ones after a newer
+    result has taken the name. It takes no lock.
     """
 
     def __init__(self, path: str) -> None:
@@ -37,7 +41,7 @@ class ResultFile:
         try:
             if not stat.S_ISREG(os.stat(path).st_mode):
                 raise OSError("it is a folder or a device")
-            self._stream = HeapCheckingFile(io.FileIO(path))
+            self._stream = _HeapCheckingFile(io.FileIO(path))
         except OSError as error:
             raise InputError(f"cannot read {path!r}: {reason(error)}") from error
         weakref.finalize(self, self._stream.close)
@@ -58,15 +62,15 @@ class ResultFile:
             file = h5py.File(self._stream, "r")
         except (OSError, ValueError, OverflowError) as error:
             self._stream.seek(0)
-            ours = self._stream.read(4) == b"\x89HDF"
-            fault = "is truncated or corrupt" if ours else "is not an HDF5 result file"
+            is_hdf5 = self._stream.read(4) == b"\x89HDF"
+            fault = "is truncated or corrupt" if is_hdf5 else "is not an HDF5 result file"
             raise InputError(f"{self.path!r} {fault}") from error
         with file, self.interpreting():
             yield file
 
     @contextmanager
     def interpreting(self) -> Iterator[None]:
-        """Blame the file for whatever goes wrong in making sense of its content."""
+        """Report any error in interpreting the content as damage to the file."""
         try:
             yield
         except DamagedResultError:
@@ -87,7 +91,7 @@ class ResultFile:
     def tree(self, field_names: Collection[str]) -> Tree:
         """Everything but the fields."""
         with self.opened() as file:
-            return read_tree(file, skip={INSIDE, *field_names})
+            return _read_tree(file, skip={INSIDE, *field_names})
 
 
 class StoredFields(Fields):
@@ -120,7 +124,7 @@ class StoredFields(Fields):
     def whole(self, number: int) -> Floats:
         return self._read((number,))
 
-    def thinned(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
+    def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
         values, where = np.zeros(array_shape(nodes)), array_slices(nodes)
         with self._source.opened() as file:
             for number in numbers:
@@ -132,3 +136,49 @@ class StoredFields(Fields):
     def _read(self, where: tuple[int | slice, ...]) -> Floats:
         with self._source.opened() as file:
             return np.asarray(file[self._name][where], dtype=np.float64)
+
+
+def _read_tree(group: h5py.Group, skip: Collection[str] = ()) -> Tree:
+    tree: Tree = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in group.attrs.items()
+    }
+    for name in group:
+        if name in skip:
+            continue
+        member = group[name]
+        if isinstance(member, h5py.Group):
+            tree[name] = _read_tree(member)
+        elif h5py.check_string_dtype(member.dtype):
+            tree[name] = list(member.asstr()[()])
+        else:
+            tree[name] = member[()]
+    return tree
+
+
+class _HeapCheckingFile(io.BufferedReader):
+    """A file for h5py to read, which raises OSError at a corrupt global heap.
+
+    HDF5 keeps strings in such heaps, and loops for ever on one that is partly zeroed.
+    """
+
+    def readinto(self, buffer: Any) -> int:
+        start = self.tell()
+        count = super().readinto(buffer)
+        if count >= _HEAP_HEADER.size and bytes(memoryview(buffer)[:8]) == _HEAP_SIGNATURE:
+            self._check_heap(start)
+        return count
+
+    def _check_heap(self, start: int) -> None:
+        place, end = start + _HEAP_HEADER.size, start + self._header(start)[1]
+        while place + _HEAP_HEADER.size <= end:
+            number, size = self._header(place)
+            # Object 0 is the free space, whose size includes its header.
+            step = _HEAP_HEADER.size + size + -size % 8 if number else size
+            if not 0 < step <= end - place:
+                raise OSError("its text is corrupt")
+            place += step
+
+    def _header(self, place: int) -> tuple[int, ...]:
+        stored = os.pread(self.fileno(), _HEAP_HEADER.size, place)
+        return _HEAP_HEADER.unpack(stored.ljust(_HEAP_HEADER.size, b"\0"))

@@ -13,7 +13,7 @@ from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.fields import array_shape
-from parshift.io.paths import reason
+from parshift.io.files import reason
 
 _LAYOUTS = {1: "(nx,)", 2: "(ny, nx)", 3: "(nz, ny, nx)"}
 

@@ -18,34 +18,37 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.io.fields import Fields, array_shape, array_slices, slabs
-from parshift.io.layout import FORMAT_VERSION, INSIDE
-from parshift.io.tree import Tree, write_tree
+from parshift.io.layout import FORMAT_VERSION, INSIDE, Tree
 from parshift.parallel import on_root, together
+
+_LONGEST_MPI_IO_PATH = 200
+"""Bytes, with a margin: Open MPI 4 copies the path into a buffer of 256. With a longer path the
+ranks write the same file in turn, which is slower."""
 
 
 def write_hdf5(
-    draft: str, kind: str, tree: Tree, fields: Mapping[str, Fields], comm: MPI.Comm
+    path: str, kind: str, tree: Tree, fields: Mapping[str, Fields], comm: MPI.Comm
 ) -> None:
     """`fields` share one lattice and domain. Collective; raises OSError on every rank."""
-    on_root(comm, lambda: _lay_out(draft, kind, tree, fields))
+    on_root(comm, lambda: _lay_out(path, kind, tree, fields))
     if not fields:
         return
-    if comm.allreduce(comm.size > 1 and _suits_mpi_io(draft), op=MPI.LAND):
+    if comm.allreduce(comm.size > 1 and _suits_mpi_io(path), op=MPI.LAND):
         # Opening and closing are collective, so a rank whose write fails still closes.
-        with together(comm), _opened_together(draft, comm) as file:
+        with together(comm), _opened_collectively(path, comm) as file:
             _fill(file, fields)
         return
     for turn in range(comm.size):
         with together(comm):
             if comm.rank == turn:
-                with _opened_alone(draft, "r+") as file:
+                with _opened_serially(path, "r+") as file:
                     _fill(file, fields)
 
 
 def _suits_mpi_io(path: str) -> bool:
-    # ROMIO reads what precedes a colon as a file system's name, and Open MPI 4 copies the
-    # path into a buffer of 256 bytes. A rank that can't see the file would strand the others.
-    plain = ":" not in path and len(os.fsencode(path)) < 200
+    # ROMIO reads what precedes a colon as a file system's name. The trial lock also shows that
+    # this rank can open the file; if it could not, the others would wait for it for ever.
+    plain = ":" not in path and len(os.fsencode(path)) < _LONGEST_MPI_IO_PATH
     return bool(h5py.get_config().mpi) and plain and _can_lock(path)
 
 
@@ -59,8 +62,8 @@ def _can_lock(path: str) -> bool:
     return True
 
 
-class _PatientFile(io.FileIO):
-    """Keeps a failure to write for later: HDF5 crashes at exit once a close has failed."""
+class _DeferredErrorFile(io.FileIO):
+    """Records a write error instead of raising it: HDF5 crashes at exit once a close has failed."""
 
     failure: OSError | None = None
 
@@ -83,9 +86,9 @@ class _PatientFile(io.FileIO):
 
 
 @contextmanager
-def _opened_alone(path: str, mode: str) -> Iterator[h5py.File]:
-    """Through a Python file HDF5 also takes no lock, which cluster file systems often lack."""
-    with _PatientFile(path, "r+") as stream:
+def _opened_serially(path: str, mode: str) -> Iterator[h5py.File]:
+    """Given a Python file object HDF5 takes no lock, which cluster file systems often lack."""
+    with _DeferredErrorFile(path, "r+") as stream:
         try:
             with h5py.File(stream, mode) as file:
                 yield file
@@ -96,7 +99,7 @@ def _opened_alone(path: str, mode: str) -> Iterator[h5py.File]:
 
 
 @contextmanager
-def _opened_together(path: str, comm: MPI.Comm) -> Iterator[h5py.File]:
+def _opened_collectively(path: str, comm: MPI.Comm) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r+", driver="mpio", comm=comm) as file:
             yield file
@@ -114,14 +117,32 @@ def _lay_out(path: str, kind: str, tree: Tree, fields: Mapping[str, Fields]) -> 
     disk = shutil.disk_usage(path)
     if disk.total and needed > disk.free:  # Some network file systems report no size at all.
         raise OSError(f"it needs {needed / 1e6:,.1f} MB and {disk.free / 1e6:,.1f} MB are free")
-    with _opened_alone(path, "w") as file:
-        write_tree(file, {"format_version": FORMAT_VERSION, "kind": kind, **tree})
+    with _opened_serially(path, "w") as file:
+        _write_tree(file, {"format_version": FORMAT_VERSION, "kind": kind, **tree})
         for name, (shape, dtype) in datasets.items():
             # Allocated now, so that filling changes no metadata; not zeroed, as all is written.
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
             file.create_dataset(name, shape, dtype, dcpl=settings, track_times=False)
+
+
+def _write_tree(group: h5py.Group, tree: Mapping[str, Any]) -> None:
+    for name, value in tree.items():
+        if isinstance(value, Mapping):
+            _write_tree(group.create_group(name), value)
+        elif isinstance(value, np.ndarray):
+            group.create_dataset(name, data=value, track_times=False)
+        elif isinstance(value, list):
+            texts = np.array([_storable(text) for text in value], dtype=h5py.string_dtype())
+            group.create_dataset(name, data=texts, track_times=False)
+        elif value is not None:
+            group.attrs[name] = _storable(value) if isinstance(value, str) else value
+
+
+def _storable(text: str) -> str:
+    """HDF5 strings are UTF-8 without NUL; a file name need not be."""
+    return text.encode("utf-8", "backslashreplace").decode().replace("\0", "\\0")
 
 
 def _fill(file: h5py.File, fields: Mapping[str, Fields]) -> None:

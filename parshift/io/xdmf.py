@@ -14,7 +14,7 @@ from parshift.geometry.lattice import Lattice
 from parshift.io.fields import array_shape
 from parshift.io.layout import INSIDE
 
-_OPENING = '<?xml version="1.0" encoding="UTF-8"?>\n<!-- Written by parshift: {:08x} -->\n'
+_HEADER = '<?xml version="1.0" encoding="UTF-8"?>\n<!-- Written by parshift: {:08x} -->\n'
 _NOT_IN_XML = "[\0-\x1f\ud800-\udfff\ufffe\uffff]"
 
 
@@ -31,16 +31,16 @@ def is_ours(path: str, result: str) -> bool:
         return False
     try:
         with open(path, encoding="utf-8", newline="") as stream:
-            opening = stream.read(len(_OPENING.format(0)))
-            return "parshift" in opening and opening == _opening(result, stream.read())
+            header = stream.read(len(_HEADER.format(0)))
+            return "parshift" in header and header == _header(result, stream.read())
     except (OSError, UnicodeError):
         return False
 
 
 def write_xdmf(
-    draft: str, result: str, lattice: Lattice, counts: Mapping[str, int], times: Sequence[int]
+    path: str, result: str, lattice: Lattice, counts: Mapping[str, int], times: Sequence[int]
 ) -> None:
-    """`counts` gives each dataset's number of functions; a lone one is shown at every time."""
+    """`counts` gives each dataset's number of functions. A single one is shown at every time."""
     source = escape(f"./{os.path.basename(result)}", quote=False)
     if ":" in source:  # What precedes a first colon is read as the kind of storage.
         source = f"FILE:{source}"
@@ -52,21 +52,22 @@ def write_xdmf(
         '<Grid Name="modes" GridType="Collection" CollectionType="Temporal">\n'
         f"{''.join(steps)}</Grid>\n</Domain>\n</Xdmf>\n"
     )
-    with open(draft, "w", encoding="utf-8", newline="") as stream:
-        stream.write(_opening(result, body) + body)
+    with open(path, "w", encoding="utf-8", newline="") as stream:
+        stream.write(_header(result, body) + body)
 
 
-def _opening(result: str, body: str) -> str:
-    return _OPENING.format(zlib.crc32((os.path.basename(result) + body).encode()))
+def _header(result: str, body: str) -> str:
+    """It holds a checksum of the result's name and of the body, which `is_ours` verifies."""
+    return _HEADER.format(zlib.crc32((os.path.basename(result) + body).encode()))
 
 
 def _grid(
     source: str, lattice: Lattice, counts: Mapping[str, int], position: int, time: int
 ) -> str:
     missing, nodes = 3 - lattice.dim, array_shape(lattice.whole)
-    box = _words(*[1] * missing, *nodes)
-    origin = _words(*[0.0] * missing, *lattice.origin[::-1])
-    spacing = _words(*[min(lattice.spacing)] * missing, *lattice.spacing[::-1])
+    box = _spaced(*[1] * missing, *nodes)
+    origin = _spaced(*[0.0] * missing, *lattice.origin[::-1])
+    spacing = _spaced(*[min(lattice.spacing)] * missing, *lattice.spacing[::-1])
     real = 'NumberType="Float" Precision="8"'
     triple = f'<DataItem Dimensions="3" {real} Format="XML">'
     lines = [
@@ -80,17 +81,17 @@ def _grid(
     for name, count in counts.items():
         if count:
             start = min(position, count - 1), *[0] * lattice.dim
-            slab = _words(*start, *[1] * len(start), 1, *nodes)
+            slab = _spaced(*start, *[1] * len(start), 1, *nodes)
             lines += [
                 f'<Attribute Name="{name.removesuffix("s")}" Center="Node">',
                 f'<DataItem ItemType="HyperSlab" Dimensions="{box}" {real}>',
                 f'<DataItem Dimensions="3 {len(start)}" NumberType="Int" Format="XML">{slab}'
                 "</DataItem>",
-                f'<DataItem Dimensions="{_words(count, *nodes)}" {real} Format="HDF">'
+                f'<DataItem Dimensions="{_spaced(count, *nodes)}" {real} Format="HDF">'
                 f"{source}:/{name}</DataItem></DataItem></Attribute>",
             ]
     return "\n".join([*lines, "</Grid>\n"])
 
 
-def _words(*numbers: float) -> str:
+def _spaced(*numbers: float) -> str:
     return " ".join(map(str, numbers))

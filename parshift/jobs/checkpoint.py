@@ -18,9 +18,8 @@ from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.digest import checksum, digest
 from parshift.io.fields import Fields
-from parshift.io.output import staged
-from parshift.io.paths import reason
-from parshift.io.tree import Tree
+from parshift.io.files import reason, staged
+from parshift.io.layout import Tree
 from parshift.parallel import on_root, together
 
 _FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from parshift.errors import InputError
 from parshift.io.digest import digest
-from parshift.io.problems import problem_tree
+from parshift.io.layout import problem_tree
 from parshift.jobs.checkpoint import Checkpoint, discard
 from parshift.parallel import on_root, together
 from parshift.problem import Problem

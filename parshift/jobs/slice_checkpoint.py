@@ -6,7 +6,7 @@ from parshift.discretization.scheme import Discretization
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.slicing.plan import Slice
 from parshift.io.fields import ChainedFields, Fields, HeldFields
-from parshift.io.problems import problem_tree
+from parshift.io.layout import problem_tree
 from parshift.jobs.checkpoint import Checkpoint, Piece
 
 _STORED = (

@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.errors import ConvergenceError
-from parshift.io.paths import reason
+from parshift.io.files import reason
 
 
 class TaskCounter:

@@ -29,7 +29,7 @@ def terms(result: Decomposition, chosen: Sequence[int]) -> Picture:
     everything = range(projections.count)
 
     def function(nodes: Patch) -> Floats:
-        return projections.thinned(everything, nodes)[0] + remainder.thinned([0], nodes)[0]
+        return projections.subsample(everything, nodes)[0] + remainder.subsample([0], nodes)[0]
 
     plane, nodes = places(result.grid, function)[0]
     part = section(projections, chosen, plane, nodes)

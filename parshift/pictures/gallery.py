@@ -56,7 +56,7 @@ def panel_size(result: Result, columns: int) -> tuple[float, float]:
 
 
 def _sections(fields: Fields, number: int) -> Sequence[Section]:
-    where = places(fields.lattice.shape, lambda nodes: fields.thinned([number], nodes)[0])
+    where = places(fields.lattice.shape, lambda nodes: fields.subsample([number], nodes)[0])
     return [section(fields, [number], plane, nodes) for plane, nodes in where]
 
 

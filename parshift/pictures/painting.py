@@ -7,7 +7,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.radial import Radial
-from parshift.io.problems import lost_parts
+from parshift.io.layout import lost_parts
 from parshift.pictures.outline import Outline, around_nodes, traced
 from parshift.pictures.picture import COLOURS
 from parshift.pictures.sections import Section

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from mpi4py import MPI
 
 from parshift.errors import InputError
-from parshift.io.output import require_writable, staged
+from parshift.io.files import require_writable, staged
 from parshift.parallel import on_root
 from parshift.pictures.choice import Choice
 from parshift.pictures.picture import Picture

@@ -33,7 +33,7 @@ def section(
 ) -> Section:
     """Of the sum of the functions with these numbers. As collective as `fields`."""
     shape = [len(nodes[axis]) for axis in reversed(plane)]
-    values, inside = fields.thinned(numbers, nodes)
+    values, inside = fields.subsample(numbers, nodes)
     return Section(plane, nodes, values.reshape(shape), inside.reshape(shape))
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.io.problems import lost_parts
+from parshift.io.layout import lost_parts
 from parshift.pictures.picture import WIDTH, Picture, notice
 from parshift.pictures.weyl import weyl_count
 from parshift.results.spectrum import Spectrum

@@ -12,11 +12,8 @@ from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.fields import Fields
-from parshift.io.layout import lattice_from, lattice_tree
-from parshift.io.output import output_format, staged
-from parshift.io.paths import PathLike, file_name
-from parshift.io.problems import problem_from, problem_tree
-from parshift.io.tree import Tree
+from parshift.io.files import PathLike, file_name, output_format, staged
+from parshift.io.layout import Tree, lattice_from, lattice_tree, problem_from, problem_tree
 from parshift.io.xdmf import is_ours, write_xdmf, xdmf_path
 from parshift.parallel import on_root
 from parshift.problem import Problem

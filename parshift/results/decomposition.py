@@ -9,7 +9,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.errors import InputError
 from parshift.io.fields import Fields, array_shape
-from parshift.io.tree import Tree
+from parshift.io.layout import Tree
 from parshift.results.base import Result, counted
 from parshift.results.table import Table
 from parshift.results.validation import is_within, row_at, stored_array

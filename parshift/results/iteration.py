@@ -8,7 +8,7 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.io.fields import Fields
-from parshift.io.tree import Tree
+from parshift.io.layout import Tree
 from parshift.results.base import Result, counted
 from parshift.results.table import Table
 from parshift.results.verdict import finite_or_none

@@ -3,7 +3,7 @@
 from mpi4py import MPI
 
 from parshift.errors import InputError
-from parshift.io.paths import PathLike, file_name
+from parshift.io.files import PathLike, file_name
 from parshift.results.communicator import communicator
 from parshift.results.decomposition import Decomposition
 from parshift.results.iteration import Iteration

@@ -8,7 +8,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.io.fields import Fields
-from parshift.io.tree import Tree
+from parshift.io.layout import Tree
 from parshift.results.base import Result, counted
 from parshift.results.digits import justified
 from parshift.results.table import Cell, Table

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parshift.errors import InputError
-from parshift.io.tree import Tree
+from parshift.io.layout import Tree
 
 
 def stored_array(

@@ -16,7 +16,7 @@ from parshift.discretization.scheme import Discretization
 from parshift.discretization.shape_warnings import shape_warnings
 from parshift.errors import InputError
 from parshift.io.fields import Fields, slabs, unknowns_in
-from parshift.io.problems import lost_parts
+from parshift.io.layout import lost_parts
 from parshift.parallel import global_max, global_sum, together
 from parshift.results.loading import load
 from parshift.results.spectrum import Spectrum

@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 
 from parshift import InputError
-from parshift.io.output import require_writable, staged
+from parshift.io.files import require_writable, staged
 
 SELF = MPI.COMM_SELF
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import parshift
 from parshift.expressions import Expression
 from parshift.io import fields
-from parshift.io.problems import lost_parts
+from parshift.io.layout import lost_parts
 from parshift.parallel import on_root
 
 WORLD = MPI.COMM_WORLD

@@ -83,7 +83,7 @@ def test_thinning_picks_the_same_nodes_from_memory_and_from_a_file(shared_tmp):
     expected = (held.eigenfunction(0) + held.eigenfunction(1))[4:5, ::2, ::4]
     for result in (held, parshift.load(shared_tmp / "r.h5")):
         nodes = range(0, 10, 4), range(0, 9, 2), range(4, 5)
-        values, inside = result._field("eigenfunctions").thinned([0, 1], nodes)
+        values, inside = result._field("eigenfunctions").subsample([0, 1], nodes)
         assert values == pytest.approx(expected, abs=1e-14)
         assert inside.sum() == 6
         save_picture(result, str(shared_tmp / "r.pdf"), True, Choice(modes=(2,)))

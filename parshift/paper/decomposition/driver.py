@@ -14,8 +14,8 @@ from parshift.discretization.shape_warnings import shape_warnings
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.fields import HeldFields
+from parshift.io.layout import Tree
 from parshift.io.samples import Samples
-from parshift.io.tree import Tree
 from parshift.paper.decomposition.eigenspaces import Eigenspaces, Term
 from parshift.paper.decomposition.expansion import expand
 from parshift.parallel import global_max

@@ -13,7 +13,7 @@ from parshift.discretization.scheme import Discretization
 from parshift.discretization.shape_warnings import shape_warnings
 from parshift.errors import InputError
 from parshift.io.fields import HeldFields
-from parshift.io.tree import Tree
+from parshift.io.layout import Tree
 from parshift.paper.inverse_iteration import caveats
 from parshift.paper.inverse_iteration.estimates import Estimator, Step
 from parshift.paper.inverse_iteration.loop import inverse_iteration

@@ -1,17 +1,34 @@
-"""Output files that appear whole or not at all, and never replace another unasked."""
+"""File names, and atomic output: write a temporary file, then give it the output's name.
+
+So a file appears whole or not at all. It replaces another only if the user allows that.
+"""
 
 import os
 import stat
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from mpi4py import MPI
 
 from parshift.errors import InputError
-from parshift.io.paths import reason
 from parshift.parallel import on_root
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def file_name(path: object) -> str:
+    name = os.fspath(path) if isinstance(path, os.PathLike) else path
+    if not isinstance(name, str) or not name or "\0" in name:
+        raise InputError(f"{path!r} is not a file name")
+    return name
+
+
+def reason(error: Exception) -> str:
+    """Why a file operation failed, without HDF5's account of its internals."""
+    number = getattr(error, "errno", None)
+    return os.strerror(number).lower() if number else str(error)
 
 
 def output_format(path: str) -> Literal["hdf5", "csv"]:
@@ -25,37 +42,37 @@ def output_format(path: str) -> Literal["hdf5", "csv"]:
 def require_writable(path: str, overwrite: bool, comm: MPI.Comm) -> None:
     """Refuse now what `staged` would refuse after the work is done. Collective."""
 
-    def rehearse() -> None:
-        draft = _new_draft(_target(path, overwrite))
+    def try_writing() -> None:
+        temporary = _new_temporary(_target(path, overwrite))
         try:
-            with open(draft, "wb") as stream:
+            with open(temporary, "wb") as stream:
                 stream.write(b"\0")  # An empty file fits even on a full disk.
         finally:
-            os.unlink(draft)
+            os.unlink(temporary)
 
-    with _explained(path):
-        on_root(comm, rehearse)
+    with _as_input_errors(path):
+        on_root(comm, try_writing)
 
 
 @contextmanager
 def staged(path: str, overwrite: bool, comm: MPI.Comm) -> Iterator[str]:
-    """Give the name of an empty draft, which becomes `path` if the body succeeds. Collective.
+    """Give the name of an empty temporary file, which becomes `path` if the body succeeds.
 
-    The body must fail on all ranks or on none.
+    Collective. The body must fail on all ranks or on none.
     """
-    with _explained(path):
+    with _as_input_errors(path):
         target = on_root(comm, lambda: _target(path, overwrite))
-        draft = on_root(comm, lambda: _new_draft(target))
+        temporary = on_root(comm, lambda: _new_temporary(target))
         try:
-            yield draft
-            on_root(comm, lambda: _publish(draft, target, overwrite))
+            yield temporary
+            on_root(comm, lambda: _move_into_place(temporary, target, overwrite))
         finally:
             with suppress(OSError):
-                os.unlink(draft)
+                os.unlink(temporary)
 
 
 @contextmanager
-def _explained(path: str) -> Iterator[None]:
+def _as_input_errors(path: str) -> Iterator[None]:
     try:
         yield
     except FileExistsError:
@@ -82,27 +99,27 @@ def _target(path: str, overwrite: bool) -> str:
 
 
 def hidden_prefix(path: str) -> str:
-    """How the names of an output's drafts and lock begin. They lie beside it."""
+    """How the names of an output's temporary files and lock begin. They are in its folder."""
     folder, name = os.path.split(os.path.realpath(path))
     return os.path.join(folder, f".parshift-{zlib.crc32(os.fsencode(name)):08x}")
 
 
-def _new_draft(target: str) -> str:
-    draft = f"{hidden_prefix(target)}-{os.urandom(6).hex()}.tmp"
-    open(draft, "xb").close()
-    return draft
+def _new_temporary(target: str) -> str:
+    temporary = f"{hidden_prefix(target)}-{os.urandom(6).hex()}.tmp"
+    open(temporary, "xb").close()
+    return temporary
 
 
-def _publish(draft: str, target: str, overwrite: bool) -> None:
-    with open(draft, "rb+") as stream:
+def _move_into_place(temporary: str, target: str, overwrite: bool) -> None:
+    with open(temporary, "rb+") as stream:
         os.fsync(stream.fileno())
     if overwrite:
-        os.replace(draft, target)
+        os.replace(temporary, target)
         return
     try:
-        os.link(draft, target)  # Unlike a rename, this fails if another job took the name.
+        os.link(temporary, target)  # Unlike a rename, this fails if another job took the name.
     except FileExistsError:
         raise
     except OSError:  # No hard links on this file system: claim the name, then fill it.
         open(target, "xb").close()
-        os.replace(draft, target)
+        os.replace(temporary, target)
