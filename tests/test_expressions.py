@@ -27,7 +27,8 @@ pytestmark = pytest.mark.filterwarnings("error")
     ],
 )
 def test_numbers(text, value):
-    assert parse_number(text) == pytest.approx(value, rel=1e-15)
+    # NumPy's vectorised functions may each be off by 4 ulps.
+    assert parse_number(text) == pytest.approx(value, rel=0, abs=16 * math.ulp(value))
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,11 @@
 
 from mpi4py import MPI
 
+from parshift.geometry.connectivity import RunGraph, cut_nodes
 from parshift.geometry.domain import Domain
 from parshift.geometry.inequalities.implicit import Implicit
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.topology.losses import lattices_to_survey, losses
-from parshift.geometry.topology.skeleton import Skeleton, cut_nodes
+from parshift.geometry.topology import lattices_to_compare, losses
 from parshift.parallel import on_root, together
 
 
@@ -25,16 +25,16 @@ def box_warnings(domain: Domain, comm: MPI.Comm) -> list[str]:
 
 
 def loss_warnings(domain: Domain, lattice: Lattice, comm: MPI.Comm) -> list[str]:
-    lattices = lattices_to_survey(domain, lattice)
+    lattices = lattices_to_compare(domain, lattice)
     with together(comm):
         mine = [cut_nodes(domain, each, comm.rank, comm.size) for each in lattices]
-    shares = comm.gather(mine)
+    by_rank = comm.gather(mine)
 
-    def judge() -> list[str]:
-        skeletons = list(map(Skeleton, lattices, zip(*shares, strict=True)))
-        return losses(domain, lattice, skeletons)
+    def compare() -> list[str]:
+        graphs = list(map(RunGraph, lattices, zip(*by_rank, strict=True)))
+        return losses(domain, lattice, graphs)
 
     return [
         f"{loss}; the results are another shape's, so use a finer grid"
-        for loss in on_root(comm, judge)
+        for loss in on_root(comm, compare)
     ]

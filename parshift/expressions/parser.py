@@ -1,16 +1,31 @@
-"""Text to tree. Python's grammar does the parsing; only whitelisted constructs survive it."""
+"""Users' formulas as functions of position, or as numbers.
+
+Python's `ast` module parses the text, and only whitelisted constructs are converted to a tree.
+"""
 
 import ast
 import math
 import warnings
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parshift.arrays import Floats
 from parshift.errors import InputError
-from parshift.expressions.tree import Operation, Tree, evaluate
-from parshift.expressions.vocabulary import CONSTANTS, FUNCTIONS, VARIABLES
+from parshift.expressions.tree import (
+    AXES,
+    CONSTANTS,
+    FUNCTIONS,
+    VARIABLES,
+    Operation,
+    Tree,
+    evaluate,
+    variables,
+)
 from parshift.expressions.wording import nearest_name, quoted
 
-MAX_LENGTH = 10_000
-MAX_DEPTH = 200
+MAX_LENGTH, MAX_DEPTH = 10_000, 200
+"""A longer or deeper formula is refused, before it can exhaust Python's stack."""
 
 # Python's own ^ binds too loosely to serve as a power, so it is replaced before parsing.
 _SPELLINGS = str.maketrans(
@@ -37,7 +52,53 @@ _OPERATORS: dict[type[ast.AST], str] = {
 _TOO_DEEP = f"it is nested too deeply (the limit is {MAX_DEPTH} operations)"
 
 
-def parse(text: str) -> Tree:
+class Expression:
+    """A formula in x, y, z and r, the distance from the origin."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tree = _parse(text)
+        self.variables = variables(self.tree)
+
+    def __repr__(self) -> str:
+        return f"Expression({self.text!r})"
+
+    def __reduce__(self) -> tuple[type["Expression"], tuple[str]]:
+        return Expression, (self.text,)
+
+    def require_dimension(self, dim: int) -> None:
+        for name in AXES[dim:]:
+            if name in self.variables:
+                raise InputError(f"{quoted(self.text)} uses {name}, but the domain is {dim}D")
+
+    def __call__(self, *coordinates: ArrayLike) -> Floats:
+        """A new array of the coordinates' common shape; NaN where the formula is undefined."""
+        self.require_dimension(len(coordinates))
+        arrays = [np.asarray(axis, dtype=np.float64) for axis in coordinates]
+        shape = np.broadcast_shapes(*(axis.shape for axis in arrays))
+        return np.broadcast_to(evaluate(self.tree, arrays), shape).copy()
+
+
+def parse_number(text: str) -> float:
+    """The finite value of a formula with no variables, such as -pi/2."""
+    tree = _parse(text)
+    if not isinstance(tree, float):
+        raise InputError(f"{quoted(text)} must be a number, but it uses {min(variables(tree))}")
+    return tree
+
+
+def split_list(text: str) -> list[str]:
+    """Split at commas, except those between a function's arguments."""
+    items, depth, start = [], 0, 0
+    for at, character in enumerate(text):
+        depth += (character == "(") - (character == ")")
+        if character == "," and depth == 0:
+            items.append(text[start:at])
+            start = at + 1
+    return [*items, text[start:]]
+
+
+def _parse(text: str) -> Tree:
     try:
         return _convert(_syntax(text), depth=0)
     except InputError as cause:
@@ -107,20 +168,20 @@ def _convert(node: ast.expr, depth: int) -> Tree:
 
 def _chain(relations: list[str], sides: list[Tree]) -> Tree:
     # A middle side is evaluated twice, so chains inside chains would cost exponential time.
-    if any(map(_holds_conjunction, sides[1:-1])):
+    if any(map(_has_conjunction, sides[1:-1])):
         raise InputError("the middle of a chain of comparisons can't hold another chain or 'and'")
     links = [_operation(name, sides[at : at + 2]) for at, name in enumerate(relations)]
     return links[0] if len(links) == 1 else _operation("and", links)
 
 
-def _holds_conjunction(tree: Tree) -> bool:
+def _has_conjunction(tree: Tree) -> bool:
     return isinstance(tree, Operation) and (
-        tree.name == "and" or any(map(_holds_conjunction, tree.operands))
+        tree.name == "and" or any(map(_has_conjunction, tree.operands))
     )
 
 
 def _operation(name: str, operands: list[Tree]) -> Tree:
-    """Constant parts are worked out now, in floating point, so that a huge one costs nothing."""
+    """Constants are folded in floating point, where a huge power overflows and takes no time."""
     operation = Operation(name, tuple(operands))
     if all(isinstance(operand, float) for operand in operands):
         return _finite(float(evaluate(operation, ())))
@@ -158,7 +219,7 @@ def _check_call(name: str, count: int) -> None:
         near = nearest_name(name, FUNCTIONS)
         hint = f"; did you mean {near!r}?" if near else ""
         raise InputError(f"unknown function {quoted(name)}{hint}")
-    _, needed, takes_more = FUNCTIONS[name]
-    if count < needed or (count > needed and not takes_more):
-        amount = f"{needed}{' or more' if takes_more else ''} argument{'s' if needed > 1 else ''}"
+    _, needed, is_variadic = FUNCTIONS[name]
+    if count < needed or (count > needed and not is_variadic):
+        amount = f"{needed}{' or more' if is_variadic else ''} argument{'s' if needed > 1 else ''}"
         raise InputError(f"{name} takes {amount}, not {count}")

@@ -1,13 +1,85 @@
-"""A parsed expression, and its value on arrays of coordinates."""
+"""Expression trees: the names that they may use, and their values on arrays of coordinates."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.expressions.vocabulary import AXES, OPERATIONS
+
+AXES = ("x", "y", "z")
+VARIABLES = (*AXES, "r")
+CONSTANTS = {"pi": math.pi, "e": math.e}
+
+
+class Function(NamedTuple):
+    apply: Callable[..., Any]
+    arguments: int = 1
+    is_variadic: bool = False
+
+
+def _variadic(pairwise: Callable[..., Any]) -> Function:
+    return Function(lambda *values: reduce(pairwise, values), 2, is_variadic=True)
+
+
+def _special(name: str) -> Function:
+    def apply(value: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(value)
+
+    return Function(apply)
+
+
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_EXPONENTIAL = ("exp", "expm1", "log", "log2", "log10", "log1p", "sqrt", "cbrt")
+_PIECEWISE = ("abs", "sign", "floor", "ceil", "round")
+
+FUNCTIONS: dict[str, Function] = {
+    **{name: Function(getattr(np, name)) for name in _TRIGONOMETRIC + _EXPONENTIAL + _PIECEWISE},
+    **{
+        prefix + name: Function(getattr(np, "arc" + name))
+        for name in _TRIGONOMETRIC
+        for prefix in ("a", "arc")
+    },
+    **{name: _special(name) for name in ("erf", "erfc", "j0", "j1")},
+    "ln": Function(np.log),
+    "sech": Function(lambda value: 1 / np.cosh(value)),
+    "atan2": Function(np.arctan2, 2),
+    "arctan2": Function(np.arctan2, 2),
+    "pow": Function(np.power, 2),
+    "mod": Function(np.mod, 2),
+    "hypot": _variadic(np.hypot),
+    "min": _variadic(np.minimum),
+    "max": _variadic(np.maximum),
+    "minimum": _variadic(np.minimum),
+    "maximum": _variadic(np.maximum),
+    "where": Function(lambda test, yes, no: np.where(test != 0, yes, no), 3),
+}
+
+RELATIONS: dict[str, Callable[..., Any]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: function.apply for name, function in FUNCTIONS.items()},
+    **RELATIONS,
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "negative": np.negative,
+    "not": np.logical_not,
+    "and": _variadic(np.logical_and).apply,
+    "or": _variadic(np.logical_or).apply,
+}
 
 
 class Operation(NamedTuple):

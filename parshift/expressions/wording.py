@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 _LONGEST_QUOTE = 80
+"""Characters. Longer text loses its middle, so that a message stays readable."""
 
 
 def quoted(text: str) -> str:
@@ -12,7 +13,7 @@ def quoted(text: str) -> str:
 
 
 def nearest_name(name: str, known: Iterable[str]) -> str | None:
-    """The known name that this one may be a slip for."""
+    """The known name that this one may be a misspelling of."""
     import difflib
 
     matches = difflib.get_close_matches(name.lower()[:_LONGEST_QUOTE], list(known), n=1)

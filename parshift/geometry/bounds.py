@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from parshift.errors import InputError
-from parshift.expressions import parse_number, split_list
-from parshift.expressions.vocabulary import AXES
+from parshift.expressions import AXES, parse_number, split_list
 from parshift.expressions.wording import quoted
 from parshift.geometry.domain import Bounds
 
-# Eigenvalues go as 1/size^2, and their squares and the cell volume must stay in range.
 SMALLEST_SIZE, LARGEST_SIZE = 1e-30, 1e30
+"""Eigenvalues scale as 1/size². Their squares and the cell volume must stay in floating point."""
 
 
 def parse_box(box: str | Sequence[Any]) -> Bounds:

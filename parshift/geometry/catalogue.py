@@ -15,6 +15,7 @@ from parshift.geometry.radial import Radial
 from parshift.geometry.solids import Box, Hollowed, RoundedShape
 
 MAX_SIDES = 1_000_000
+"""A regular polygon with more sides is refused, since every rank holds all its vertices."""
 
 _LSHAPE = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)]
 _SLIT_SQUARE = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
@@ -51,7 +52,7 @@ def _regular_polygon(sides: float) -> Domain:
     # Angles from -pi to pi make the mirror symmetry about the x axis exact.
     angles = 2 * np.pi * (np.arange(sides) - sides // 2) / sides
     corners = np.column_stack([np.cos(angles), np.sin(angles)])
-    corners[np.abs(corners) < 1e-15] = 0.0
+    corners[np.abs(corners) < 1e-15] = 0.0  # cos(π/2) and the like
     return Outline([corners])
 
 

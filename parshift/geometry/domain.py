@@ -1,14 +1,20 @@
 """What the discretisation needs to know of a shape."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.geometry.landmarks import Landmarks
 from parshift.geometry.lattice import Lattice, Patch
 
 Bounds: TypeAlias = tuple[tuple[float, float], ...]
+
+SHARP_ANGLE = 1.15 * math.pi
+"""Only a re-entrant corner wider than this counts towards `Landmarks.gap`, so that the short sides
+of a polygonal curve are not taken for a slot. It can change the grids and errors of `refine`."""
+MOST_LANDMARK_VERTICES = 5000
+"""More vertices than this take too long to analyse, and `refine` then does without them."""
 
 
 @dataclass(frozen=True)
@@ -23,17 +29,46 @@ class Cuts:
 
 @dataclass(frozen=True)
 class Sample:
-    """A domain as a patch of a lattice sees it.
+    """The inside nodes and the cut edges of a domain, on one patch of a lattice.
 
-    What is said of a node never depends on the patch that it was asked in. An edge from an
-    inside node is cut if its other end is not inside, or if a wall crosses it; an edge
-    between two inside nodes is cut from both ends or from neither.
+    The result for a node does not depend on the patch. An edge from an inside node is cut if
+    its other end is not inside, or if the boundary crosses it. An edge between two inside nodes
+    is cut from both ends or from neither.
     """
 
     inside: Mask
     """Shape ([nz,] [ny,] nx). A node on the boundary, up to rounding, is not inside."""
     cuts: tuple[Cuts, ...]
-    """One entry a direction: -x, +x, -y, +y, -z, +z."""
+    """One entry per direction: -x, +x, -y, +y, -z, +z."""
+
+
+class Corner(NamedTuple):
+    """A corner of a plane domain. Its interior angle runs anticlockwise from direction `start`."""
+
+    point: tuple[float, ...]
+    start: float
+    angle: float
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """The corners and small features of a boundary, which govern the discretisation error.
+
+    They choose the grids and the error model of `refine`, and raise warnings. They never change
+    the eigenvalues of a given grid. The default describes a shape of which nothing is known.
+    """
+
+    vertices: Floats | None = None
+    """(n, dim) points that determine the boundary, if it is piecewise flat."""
+    corners: tuple[Corner, ...] = ()
+    complete: bool = False
+    """Whether the boundary is known to have no singular point other than `corners`."""
+    hole: float = math.inf
+    """The size of the smallest hole, which a coarser grid may miss altogether."""
+    gap: float = math.inf
+    """The width of the narrowest slot or neck, which a coarser grid takes for a slit or a wall."""
+    detail: float = math.inf
+    """The size of other features that a coarser grid may miss, such as a mask's pixels."""
 
 
 class Domain(ABC):
@@ -52,7 +87,6 @@ class Domain(ABC):
         return len(self.bounds)
 
     def landmarks(self) -> Landmarks:
-        """Its corners and smallest features, as far as it knows them."""
         return Landmarks()
 
     @abstractmethod

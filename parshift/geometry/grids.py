@@ -7,20 +7,21 @@ from numbers import Integral, Real
 import numpy as np
 
 from parshift.errors import InputError
-from parshift.expressions.vocabulary import AXES
+from parshift.expressions import AXES
 from parshift.expressions.wording import quoted
 from parshift.geometry.domain import Domain
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.window import tolerance
 
 MIN_NODES = 3
 MAX_NODES = 10**15
 """In all: beyond any machine's memory, and well within 64-bit indices."""
 
 _DEFAULT_NODES = {1: 1025, 2: 129, 3: 49}
+"""Nodes along the longest side if none are asked for. More would be slower and more accurate."""
 _ROUND_CELLS = 16
 """A chosen grid has a multiple of this many cells, which puts halves and quarters on nodes."""
 _WORST_TOLERANCE = 1e-3
+"""A grid is refused if rounding blurs its coordinates by more than this share of a cell."""
 _TOO_LARGE = f"the grid is too large for any memory: it has over {MAX_NODES:.0e} nodes"
 
 
@@ -43,7 +44,7 @@ def lattice_for(
         tuple(length / (count - 1) for length, count in zip(lengths, shape, strict=True)),
     )
     for axis, (low, high) in enumerate(domain.bounds):
-        if tolerance(lattice, axis) > _WORST_TOLERANCE:
+        if lattice.tolerance(axis) > _WORST_TOLERANCE:
             raise InputError(
                 f"the grid is too large or the domain too far from the origin: a spacing of "
                 f"{lattice.spacing[axis]:.3g} is lost in rounding at "
@@ -53,9 +54,10 @@ def lattice_for(
 
 
 def grid_for_spacing(domain: Domain, spacing: float) -> int:
-    """The least round `--grid` whose spacing is at most this."""
+    """The least `--grid` with a multiple of `_ROUND_CELLS` cells and at most this spacing."""
     longest = max(high - low for low, high in domain.bounds)
     cells = longest / max(spacing, longest / MAX_NODES)
+    # The factor keeps rounding from pushing an exact multiple up to the next one.
     return _ROUND_CELLS * math.ceil(cells / _ROUND_CELLS * (1 - 1e-12)) + 1
 
 

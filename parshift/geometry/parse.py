@@ -2,18 +2,20 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from parshift.errors import InputError
 from parshift.expressions.wording import nearest_name, quoted
+from parshift.geometry.bounds import parse_box
 from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
 from parshift.geometry.domain import Domain
 from parshift.geometry.inequalities.implicit import Implicit
-from parshift.geometry.readers.features import read_geojson, read_wkt
 from parshift.geometry.readers.mask_file import MASK_KINDS, read_mask
 from parshift.geometry.readers.stl_file import read_stl
 from parshift.geometry.readers.vertex_file import read_polygon
+from parshift.geometry.readers.wkt_geojson import read_geojson, read_wkt
 
 _READERS = {
     ".csv": read_polygon,
@@ -23,7 +25,7 @@ _READERS = {
     ".geojson": read_geojson,
     ".stl": read_stl,
 }
-_OTHER_WORDS = {
+_SYNONYMS = {
     "circle": "disk",
     "sphere": "ball",
     "rectangle": "box",
@@ -40,15 +42,20 @@ def parse_domain(text: str, box: str | Sequence[Any] | None = None, invert: bool
     if not words:
         raise InputError("the domain is empty: give a shape's name, an inequality or a file")
     extension = os.path.splitext(words)[1].lower()
-    if (extension in _READERS or extension in MASK_KINDS) and (near := _file_meant(text)):
+    if (extension in _READERS or extension in MASK_KINDS) and (near := _similar_file(text)):
         raise InputError(f"there is no file {quoted(text)}; did you mean {quoted(near)}?")
     if extension in MASK_KINDS:
-        return read_mask(text, box, invert)
+        frame = None if box is None else parse_box(box)
+        with _reading(text):
+            return read_mask(text, frame, invert)
     if invert:
         raise InputError(f"--invert goes with a .png or .npy mask, not with {quoted(words)}")
     if extension in _READERS:
         _refuse_box(words, box)
-        return _READERS[extension](text)
+        with _reading(text):
+            domain = _READERS[extension](text)
+        domain.description = text
+        return domain
     if shape_name(words) in SHAPES:
         _refuse_box(words, box)
         return named_shape(words)
@@ -59,7 +66,19 @@ def parse_domain(text: str, box: str | Sequence[Any] | None = None, invert: bool
     raise InputError(_why_unknown(words, extension))
 
 
-def _file_meant(path: str) -> str | None:
+@contextmanager
+def _reading(path: str) -> Iterator[None]:
+    """Names the file in a reader's errors."""
+    try:
+        yield
+    except InputError as cause:
+        raise InputError(f"{quoted(path)}: {cause}") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{quoted(path)}: can't read it: {reason}") from None
+
+
+def _similar_file(path: str) -> str | None:
     """A file of the same kind and nearly the same name, if `path` itself is missing."""
     if os.path.lexists(path):
         return None
@@ -90,7 +109,7 @@ def _why_unknown(words: str, extension: str) -> str:
     if re.fullmatch(r"\.[a-z]\w*", extension) or os.path.isfile(words):
         return f"can't read a domain from {quoted(words)}: the known file kinds are {kinds}"
     name = shape_name(words)
-    near = _OTHER_WORDS.get(name) or nearest_name(name, SHAPES)
+    near = _SYNONYMS.get(name) or nearest_name(name, SHAPES)
     if near:
         return f"unknown domain {quoted(words)}; did you mean {near!r}?"
     if re.search(r"[-+*^=(]", name) and re.search(r"\b[xyzr]\b", name):

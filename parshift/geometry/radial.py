@@ -1,4 +1,4 @@
-"""The unit ball in any dimension, as its radial functions see it."""
+"""The unit ball in any dimension, reduced to the radius for radially symmetric functions."""
 
 import math
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.errors import InputError
-from parshift.geometry.domain import Bounds, Cuts, Domain, Sample
-from parshift.geometry.landmarks import Landmarks
+from parshift.geometry.domain import Bounds, Cuts, Domain, Landmarks, Sample
 from parshift.geometry.lattice import Lattice, Patch
 
 _LOG_SMALLEST_VOLUME = math.log(1e-280)
-"""What leaves room, above underflow, for a density and for the solvers' own products."""
+"""A smaller cell is refused: a density and the solvers' products need room above underflow."""
 _FEWEST_USEFUL_CELLS = 16
+"""A dimension so high that it allows fewer cells than this is refused outright."""
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Radial(Domain):
 
     @property
     def most_cells(self) -> float:
-        """On a finer grid the volume of the central cell would leave floating point."""
+        """On a finer grid the volume of the central cell would be too near underflow."""
         exponent = (self._log_volume - _LOG_SMALLEST_VOLUME) / self.space_dim
         return math.exp(exponent) / 2
 
@@ -64,7 +64,7 @@ class Radial(Domain):
         return np.where(radii > 0, areas, 0.0)
 
     def shell_volumes(self, radii: Floats, width: float) -> Floats:
-        """Of the shells of this width about the radii; about the centre that is a ball."""
+        """The volumes of shells of this width centred on the radii. The innermost is a ball."""
         outer = radii + width / 2
         # A difference of two powers would lose as many digits as the grid has.
         with np.errstate(divide="ignore"):

@@ -13,10 +13,9 @@ from parshift.geometry.bounds import check_bounds, parse_box
 from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
 from parshift.geometry.domain import Domain
 from parshift.geometry.inequalities.implicit import Implicit
-from parshift.geometry.masks.pixels import Pixels
-from parshift.geometry.masks.raster import Raster
 from parshift.geometry.polygons.outline import Outline
-from parshift.geometry.surfaces.surface import Surface
+from parshift.geometry.raster import Pixels, Raster
+from parshift.geometry.surface import Surface
 
 Record: TypeAlias = dict[str, str | float | int | NDArray[Any]]
 

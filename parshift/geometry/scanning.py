@@ -1,7 +1,8 @@
-"""From the points where grid lines meet a boundary to inside nodes and cut edges.
+"""Scan conversion: inside nodes and cut edges from the points where grid lines meet a boundary.
 
-A shape only has to say where each grid line meets its boundary. The cost is a few passes over
-one byte a node, and a sort of those points.
+By the even-odd rule, a node is inside if its line along x has passed through the boundary an odd
+number of times before it (Shimrat, Comm. ACM 5, 1962). The cost is a few passes over one byte per
+node, and a sort of the boundary points.
 """
 
 from abc import abstractmethod
@@ -12,8 +13,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.domain import Cuts, Domain, Sample
-from parshift.geometry.lattice import Lattice, Patch
-from parshift.geometry.window import GridWindow, tolerance
+from parshift.geometry.lattice import GridWindow, Lattice, Patch
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Crossings:
     lines: Integers
     """As in `GridWindow.lines`."""
     positions: Floats
-    """In steps along the whole line, so also beyond the window."""
+    """In grid units. They may lie beyond the window."""
 
     @classmethod
     def joined(cls, parts: Sequence["Crossings"]) -> "Crossings":
@@ -49,14 +49,14 @@ class ScannedDomain(Domain):
         """Every point where a line meets the boundary, also where it only touches."""
 
     def passages(self, window: GridWindow) -> Crossings:
-        """Where lines along x pass in or out. A touch counts twice or not at all."""
+        """Where lines along x enter or leave the domain. A tangency counts twice or not at all."""
         return self.crossings(window, 0)
 
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:
         if not all(patch):
             return empty_sample(patch)
         window = GridWindow(lattice, patch).grown(1)
-        inside = fill(window, self.passages(window))
+        inside = even_odd_fill(window, self.passages(window))
         return classify(window, inside, [self.crossings(window, a) for a in range(window.dim)])
 
 
@@ -65,7 +65,7 @@ def empty_sample(patch: Patch) -> Sample:
     return Sample(inside, (Cuts(np.empty(0, dtype=np.int64), np.empty(0)),) * (2 * len(patch)))
 
 
-def fill(window: GridWindow, passages: Crossings) -> Mask:
+def even_odd_fill(window: GridWindow, passages: Crossings) -> Mask:
     """The nodes that come after an odd number of passages. Those on the boundary go either way."""
     along = window.ranges[0]
     following = np.clip(np.ceil(passages.positions) - along.start, 0, len(along))
@@ -91,7 +91,7 @@ def classify(window: GridWindow, inside: Mask, crossings: Sequence[Crossings]) -
     between_nodes = []
     for axis, points in enumerate(crossings):
         nearest = np.rint(points.positions)
-        on_node = np.abs(points.positions - nearest) <= tolerance(window.lattice, axis)
+        on_node = np.abs(points.positions - nearest) <= window.lattice.tolerance(axis)
         nodes, _ = _nodes_at(window, axis, points.lines[on_node], nearest[on_node])
         inside.flat[nodes] = False
         between_nodes.append(Crossings(points.lines[~on_node], points.positions[~on_node]))
@@ -104,13 +104,13 @@ def classify(window: GridWindow, inside: Mask, crossings: Sequence[Crossings]) -
     cuts = []
     for axis, points in enumerate(between_nodes):
         for step in (-1, 1):
-            beside = [slice(1, -1)] * window.dim
-            beside[-1 - axis] = slice(2, None) if step > 0 else slice(None, -2)
-            last_inside = np.flatnonzero(np.greater(core, inside[tuple(beside)], out=scratch))
-            nodes, fractions = _facing(window, axis, step, points)
+            neighbours = [slice(1, -1)] * window.dim
+            neighbours[-1 - axis] = slice(2, None) if step > 0 else slice(None, -2)
+            last_inside = np.flatnonzero(np.greater(core, inside[tuple(neighbours)], out=scratch))
+            nodes, fractions = _nodes_before(window, axis, step, points)
             kept = core.ravel()[nodes]
             cuts.append(
-                _nearest(
+                _nearest_cuts(
                     np.concatenate([nodes[kept], last_inside]),
                     np.concatenate([fractions[kept], np.ones(len(last_inside))]),
                 )
@@ -121,15 +121,17 @@ def classify(window: GridWindow, inside: Mask, crossings: Sequence[Crossings]) -
 def _nodes_at(
     window: GridWindow, axis: int, lines: Integers, indices: Floats
 ) -> tuple[Integers, Mask]:
-    """Flat positions of those given nodes that are in the window, and which these are."""
+    """The flat positions of the given nodes that lie in the window, and a mask of those nodes."""
     along = window.ranges[axis]
     within = (indices >= along.start) & (indices < along.stop)
     offsets = indices[within].astype(np.int64) - along.start
     return lines[within] + offsets * window.stride(axis), within
 
 
-def _facing(window: GridWindow, axis: int, step: int, points: Crossings) -> tuple[Integers, Floats]:
-    """The core's nodes that have a crossing less than one step ahead, and its distance."""
+def _nodes_before(
+    window: GridWindow, axis: int, step: int, points: Crossings
+) -> tuple[Integers, Floats]:
+    """The nodes, outer layer excluded, with a crossing within one edge ahead, and its distance."""
     behind = np.floor(points.positions) if step > 0 else np.ceil(points.positions)
     flat, within = _nodes_at(window, axis, points.lines, behind)
     fractions = np.abs(points.positions - behind)[within]
@@ -142,7 +144,7 @@ def _facing(window: GridWindow, axis: int, step: int, points: Crossings) -> tupl
     return nodes[in_core], fractions[in_core]
 
 
-def _nearest(nodes: Integers, fractions: Floats) -> Cuts:
+def _nearest_cuts(nodes: Integers, fractions: Floats) -> Cuts:
     order = np.argsort(nodes, kind="stable")  # the fastest kind on sorted runs
     firsts = np.flatnonzero(np.diff(nodes[order], prepend=-1))
     return Cuts(nodes[order[firsts]], np.minimum.reduceat(fractions[order], firsts))

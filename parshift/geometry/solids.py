@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.geometry.domain import Bounds
-from parshift.geometry.landmarks import Landmarks
+from parshift.geometry.domain import Bounds, Landmarks
+from parshift.geometry.lattice import GridWindow
 from parshift.geometry.scanning import Crossings, ScannedDomain
-from parshift.geometry.window import GridWindow, tolerance
 
 
 @dataclass
@@ -20,52 +19,52 @@ class Box(ScannedDomain):
         return self.sides
 
     def landmarks(self) -> Landmarks:
-        # Eigenfunctions reflect in the faces, so no corner is singular.
+        # Eigenfunctions extend by odd reflection in the faces, so no corner is singular.
         return Landmarks(np.transpose(self.sides), complete=True)
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         lines = window.lines(axis)
         meets = np.ones(lines.shape, dtype=bool)
-        for other in window.across(axis):
-            low, high = window.steps(other, self.sides[other])
+        for other in window.other_axes(axis):
+            low, high = window.grid_units(other, self.sides[other])
             meets &= (window.indices(other) >= low) & (window.indices(other) <= high)
-        low, high = window.steps(axis, self.sides[axis])
+        low, high = window.grid_units(axis, self.sides[axis])
         return Crossings.of_chords(lines[meets], low, high)
 
 
 @dataclass
 class RoundedShape(ScannedDomain):
-    """An ellipsoid about the origin, its halves drawn apart along x by straight sides."""
+    """An ellipsoid about the origin, with a cylinder of length `straight` inserted along x."""
 
     radii: tuple[float, ...]
     straight: float = 0.0
 
     @property
     def bounds(self) -> Bounds:
-        reaches = (radius + self._flat_reach(axis) for axis, radius in enumerate(self.radii))
-        return tuple((-reach, reach) for reach in reaches)
+        extents = (radius + self._half_straight(axis) for axis, radius in enumerate(self.radii))
+        return tuple((-extent, extent) for extent in extents)
 
     def landmarks(self) -> Landmarks:
         return Landmarks(complete=True)
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         lines, spacing = window.lines(axis), window.lattice.spacing
-        # The squared half-chord of the unit ball, and how near zero that is a tangent.
-        depth: Floats = np.ones(lines.shape)
-        slack = np.inf
-        for other in window.across(axis):
+        # The squared half-chord of the unit ball, and the value below which the line is a tangent.
+        squared: Floats = np.ones(lines.shape)
+        tangent = np.inf
+        for other in window.other_axes(axis):
             radius = self.radii[other] / spacing[other]
-            distance = np.abs(window.indices(other) - window.steps(other, 0.0))
-            distance = np.maximum(distance - self._flat_reach(other) / spacing[other], 0.0)
-            depth = depth - (distance / radius) ** 2
-            slack = min(slack, 2 * tolerance(window.lattice, other) / radius)
-        meets = depth >= -slack
-        chords = np.sqrt(np.where(depth[meets] > slack, depth[meets], 0.0))
-        reach = (self.radii[axis] * chords + self._flat_reach(axis)) / spacing[axis]
-        centre = window.steps(axis, 0.0)
-        return Crossings.of_chords(lines[meets], centre - reach, centre + reach)
+            distance = np.abs(window.indices(other) - window.grid_units(other, 0.0))
+            distance = np.maximum(distance - self._half_straight(other) / spacing[other], 0.0)
+            squared = squared - (distance / radius) ** 2
+            tangent = min(tangent, 2 * window.lattice.tolerance(other) / radius)
+        meets = squared >= -tangent
+        chords = np.sqrt(np.where(squared[meets] > tangent, squared[meets], 0.0))
+        half = (self.radii[axis] * chords + self._half_straight(axis)) / spacing[axis]
+        centre = window.grid_units(axis, 0.0)
+        return Crossings.of_chords(lines[meets], centre - half, centre + half)
 
-    def _flat_reach(self, axis: int) -> float:
+    def _half_straight(self, axis: int) -> float:
         return self.straight / 2 if axis == 0 else 0.0
 
 

@@ -108,13 +108,13 @@ def test_losses_are_reported(domain, grid, loss):
         Implicit("0 < x < y < z < 1", "0:1,0:1,0:1"),
     ],
 )
-def test_sound_grids_raise_no_alarm(domain, grid):
+def test_adequate_grids_raise_no_warning(domain, grid):
     assert not warnings(domain, grid)
 
 
 @settings(max_examples=40)
 @given(st.floats(0, 6.3), st.floats(0.02, 1.5), st.integers(10, 90))
-def test_sharp_corners_raise_no_alarm(turn, angle, grid):
+def test_sharp_corners_raise_no_warning(turn, angle, grid):
     tips = [(np.cos(each), np.sin(each)) for each in (turn, turn + angle)]
     assert not warnings(Polygon([(0, 0), *tips]), grid)
 
@@ -135,11 +135,11 @@ def test_refine_drops_the_grids_that_lose_a_channel():
     assert "grids before grid 61 x 21 lose a feature: skipped" in found.warnings
 
 
-@pytest.mark.parametrize("pricked", [False, True])
-def test_a_mask_warns_of_a_pinhole_but_not_of_its_pixels(shared_tmp, pricked):
+@pytest.mark.parametrize("has_pinhole", [False, True])
+def test_a_mask_warns_of_a_pinhole_but_not_of_its_pixels(shared_tmp, has_pinhole):
     mask = np.hypot(*np.ogrid[-1:1:600j, -1:1:600j]) < 0.9
-    mask[211, 317] = not pricked
+    mask[211, 317] = not has_pinhole
     path = shared_tmp / f"{MPI.COMM_WORLD.rank}.npy"
     np.save(path, mask)
     found = warnings(parse_domain(str(path), box=BOX), 33)
-    assert "a hole" in found if pricked else not found
+    assert "a hole" in found if has_pinhole else not found

@@ -7,9 +7,11 @@ import scipy.sparse.linalg
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
 
+EPS = np.finfo(float).eps
+
 
 def dense(domain, lattice, patch=None):
-    """The inside mask, and one array of fractions a direction, 0 where the edge is whole."""
+    """The inside mask, and one array of fractions per direction, 0 where the edge is uncut."""
     sample = domain.sample(lattice, patch or lattice.whole)
     fractions = np.zeros((len(sample.cuts), *sample.inside.shape))
     for array, cuts in zip(fractions, sample.cuts, strict=True):
@@ -38,16 +40,24 @@ def matrix(domain, lattice):
     total = scipy.sparse.csr_matrix((size, size))
     for direction, cut in enumerate(fractions):
         axis, forward = divmod(direction, 2)
-        whole = inside & (cut == 0)
-        neighbours = np.roll(numbers, -1 if forward else 1, axis=-1 - axis)[whole]
+        uncut = inside & (cut == 0)
+        neighbours = np.roll(numbers, -1 if forward else 1, axis=-1 - axis)[uncut]
         assert (neighbours >= 0).all()
         links = scipy.sparse.csr_matrix(
-            (np.ones(len(neighbours)), (numbers[whole], neighbours)), shape=(size, size)
+            (np.ones(len(neighbours)), (numbers[uncut], neighbours)), shape=(size, size)
         )
-        diagonal = scipy.sparse.diags(1 / np.where(whole, 1, cut)[inside])
+        diagonal = scipy.sparse.diags(1 / np.where(uncut, 1, cut)[inside])
         total = total + (diagonal - links) / lattice.spacing[axis] ** 2
     assert abs(total - total.T).max() == 0
     return total.tocsc()
+
+
+def eigenvalue_rounding(domain, grid):
+    """n ε ‖A‖₁, which bounds the error of a backward stable eigensolver on the n unknowns."""
+    if isinstance(domain, str):
+        domain = parse_domain(domain)
+    operator = matrix(domain, lattice_for(domain, grid))
+    return operator.shape[0] * EPS * abs(operator).sum(axis=0).max()
 
 
 def lowest(domain, grid, count=1, box=None):

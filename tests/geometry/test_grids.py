@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from geometry.sampling import EPS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -33,7 +34,8 @@ def test_the_lattice_spans_the_box(name, asked, shape):
 def test_other_axes_take_the_nearest_spacing(height, grid):
     along, across = lattice_for(parse_domain(f"box:1,{height!r}"), grid).spacing
     best = np.abs(height / np.arange(2, 400) - along).min()
-    assert abs(across - along) <= best + 1e-15
+    # The rule for ties may cost 8 ε of the spacing, and the divisions a few more.
+    assert abs(across - along) <= best + 16 * EPS * along
 
 
 @pytest.mark.parametrize(

@@ -74,8 +74,8 @@ def test_a_wall_thinner_than_a_step_is_found(form, place, grid):
     centre, half = place / 1000, 1e-4
     text = form.replace("C", repr(centre)).replace("W", repr(half))
     sides = [(0, centre - half), (centre + half, 1)]
-    rooms = Polygon.from_parts([Polygon([(a, 0), (b, 0), (b, 1), (a, 1)]) for a, b in sides])
-    assert_same(sampled(text, grid, "0:1,0:1"), sampled(rooms, grid))
+    parts = Polygon.from_parts([Polygon([(a, 0), (b, 0), (b, 1), (a, 1)]) for a, b in sides])
+    assert_same(sampled(text, grid, "0:1,0:1"), sampled(parts, grid))
 
 
 @pytest.mark.parametrize("grid", [30, 31])

@@ -45,7 +45,7 @@ def test_a_polygons_angles_have_their_sum(radii, clockwise):
 @pytest.mark.parametrize(
     "inside", ["min(x, y) < 0", "r < 1 and abs(atan2(y, x)) < 2.5", lambda x, y: x * x + y * y < 1]
 )
-def test_hidden_corners_are_admitted(inside):
+def test_corners_that_may_be_hidden_leave_the_landmarks_incomplete(inside):
     assert not Implicit(inside, BOX).landmarks().complete
 
 

@@ -2,7 +2,7 @@ import struct
 
 import numpy as np
 import pytest
-from geometry.sampling import assert_same, dense, lowest, sampled
+from geometry.sampling import assert_same, dense, eigenvalue_rounding, lowest, sampled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -10,9 +10,8 @@ from scipy.special import jn_zeros
 
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.masks.pixels import Pixels
-from parshift.geometry.masks.raster import Raster
 from parshift.geometry.parse import parse_domain
+from parshift.geometry.raster import Pixels, Raster
 from parshift.geometry.records import from_record, to_record
 
 ELL = np.zeros((8, 10), dtype=bool)
@@ -76,8 +75,9 @@ def test_walls_of_one_pixel_separate(tmp_path, grid):
     straight = np.ones((101, 101), dtype=bool)
     straight[:, 50] = False
     for mask in (straight, ~np.eye(100, dtype=bool)):
-        first, second = lowest(saved(tmp_path, mask), grid, 2)
-        assert first == pytest.approx(second, rel=1e-12)
+        domain = saved(tmp_path, mask)
+        first, second = lowest(domain, grid, 2)
+        assert second - first <= eigenvalue_rounding(domain, grid)
 
 
 def test_soft_edges_lie_between_pixels(tmp_path):

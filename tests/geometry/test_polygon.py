@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import shapely.geometry as oracle
-from geometry.sampling import assert_same, dense, lowest, sampled
+from geometry.sampling import EPS, assert_same, dense, lowest, sampled
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -25,6 +25,8 @@ def test_nodes_and_cuts_agree_with_shapely(corners, slit):
     walls = [shape.boundary, oracle.LineString(slit)]
     lattice = Lattice((7, 7), (0.0, 0.0), (1.0, 1.0))
     inside, fractions = dense(Polygon(corners, slits=[slit]), lattice)
+    # A few roundings of coordinates up to 6, magnified by slopes up to 24.
+    rounding = 4 * EPS * 6 * 24
     for j, i in np.ndindex(7, 7):
         node = oracle.Point(i, j)
         assert inside[j, i] == (shape.contains(node) and not walls[1].intersects(node))
@@ -32,7 +34,7 @@ def test_nodes_and_cuts_agree_with_shapely(corners, slit):
             edge = oracle.LineString([(i, j), (i + di, j + dj)])
             met = [wall.intersection(edge) for wall in walls if inside[j, i]]
             expected = min((node.distance(part) for part in met if not part.is_empty), default=0)
-            assert cut[j, i] == pytest.approx(expected, abs=1e-13)
+            assert cut[j, i] == pytest.approx(expected, abs=rounding)
 
 
 @pytest.mark.parametrize("name", ["gww1", "lshape", "polygon:5"])
@@ -44,7 +46,7 @@ def test_units_position_and_orientation_do_not_matter(name, scale, offset, grid)
 
 
 @pytest.mark.parametrize("grid", [20, 21])
-def test_squares_a_hair_apart_have_each_eigenvalue_twice(grid):
+def test_squares_almost_touching_have_each_eigenvalue_twice(grid):
     pair = Polygon.from_parts([Polygon(SQUARE), Polygon(SQUARE + np.array([1.0001, 0]))])
     values = lowest(pair, grid, 6)
     np.testing.assert_allclose(values[::2], values[1::2], rtol=1e-10)

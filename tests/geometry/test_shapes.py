@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from geometry.sampling import assert_same, dense, lowest, matrix, sampled
+from geometry.sampling import EPS, assert_same, dense, eigenvalue_rounding, lowest, matrix, sampled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import jn_zeros
@@ -71,14 +71,16 @@ def test_a_function_has_no_record_and_a_damaged_record_is_refused():
 def test_round_shapes_match_integer_arithmetic(name, dim, cells):
     """Nodes such as (3/5, 4/5) lie on the boundary exactly, and some lines are tangent."""
     doubled = 2 * np.indices((cells + 1,) * dim) - cells
-    room = cells**2 - (doubled**2).sum(axis=0)
+    margin = cells**2 - (doubled**2).sum(axis=0)
     inside, fractions = sampled(name, cells + 1)
-    np.testing.assert_array_equal(inside, room > 0)
+    np.testing.assert_array_equal(inside, margin > 0)
+    # A half-chord is (cells / 2) √d, where d ≥ 1 / cells² is known to about 4 ε.
+    atol = cells**2 * EPS
     for axis, along in enumerate(doubled[::-1]):
-        reach = np.sqrt(np.maximum(room + along**2, 0))
-        for forward, ahead in enumerate([(reach + along) / 2, (reach - along) / 2]):
+        half_chord = np.sqrt(np.maximum(margin + along**2, 0))
+        for forward, ahead in enumerate([(half_chord + along) / 2, (half_chord - along) / 2]):
             expected = np.where(inside & (ahead <= 1), ahead, 0)
-            np.testing.assert_allclose(fractions[2 * axis + forward], expected, rtol=0, atol=1e-13)
+            np.testing.assert_allclose(fractions[2 * axis + forward], expected, rtol=0, atol=atol)
 
 
 @pytest.mark.parametrize(
@@ -97,14 +99,15 @@ def test_curved_and_slanted_boundaries_are_second_order(name, exact):
 
 @pytest.mark.parametrize("grid", [13, 25])
 def test_the_drums_are_isospectral(grid):
-    np.testing.assert_allclose(lowest("gww1", grid, 20), lowest("gww2", grid, 20), rtol=1e-12)
+    differences = lowest("gww1", grid, 20) - lowest("gww2", grid, 20)
+    assert np.abs(differences).max() <= eigenvalue_rounding("gww1", grid)
 
 
 @pytest.mark.parametrize("name", ["disk:0.3", "annulus:0.4,1", "polygon:8", "ball:1e-6"])
 @pytest.mark.parametrize("grid", [11, 12])
 def test_symmetry_keeps_an_eigenvalue_multiple(name, grid):
     values = lowest(name, grid, 3)
-    assert values[2] == pytest.approx(values[1], rel=1e-12)
+    assert values[2] - values[1] <= eigenvalue_rounding(name, grid)
 
 
 def test_a_slit_between_rows_cuts_the_edges_across_it():

@@ -79,7 +79,7 @@ def test_thin_walls_separate(read, gap):
     assert first == pytest.approx(second, rel=1e-10)
 
 
-def test_a_ball_is_second_order():
+def test_a_faceted_ball_is_nearly_the_ball():
     ball = closed_surface(np.asarray(trimesh.creation.icosphere(5).triangles))
     assert lowest(ball, 15)[0] == pytest.approx(lowest("ball", 15)[0], rel=1e-3)
 

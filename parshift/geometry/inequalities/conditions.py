@@ -1,4 +1,8 @@
-"""A set of points, as a logical formula over the signs of some functions of position."""
+"""A set of points, as a logical formula over the signs of level-set functions.
+
+This is constructive solid geometry: each comparison f(x) < g(x) is a primitive with the level-set
+function f − g, called its level for short, and `and` and `or` are intersection and union.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,12 +15,11 @@ from numpy.typing import ArrayLike
 from parshift.arrays import Floats, Mask
 from parshift.errors import InputError
 from parshift.expressions import Expression
-from parshift.expressions.tree import Operation, Tree, evaluate
-from parshift.expressions.vocabulary import RELATIONS
+from parshift.expressions.tree import RELATIONS, Operation, Tree, evaluate
 from parshift.expressions.wording import quoted
 
-Level: TypeAlias = Callable[[Sequence[Floats]], Floats]
-"""A function of one coordinate array an axis. The boundary can only be where its sign changes."""
+LevelFunction: TypeAlias = Callable[[Sequence[Floats]], Floats]
+"""Maps one coordinate array per axis to values of their common shape, which may be read-only."""
 
 _OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 
@@ -27,18 +30,21 @@ class _Comparison(NamedTuple):
 
 
 class _Junction(NamedTuple):
-    needs_all: bool
+    is_conjunction: bool
     terms: tuple["_Comparison | _Junction", ...]
 
 
 @dataclass(frozen=True)
 class Condition:
-    levels: tuple[Level, ...]
+    levels: tuple[LevelFunction, ...]
     formula: _Comparison | _Junction
 
     def holds(self, values: Sequence[Floats]) -> Mask:
-        """From one array of values a level. A comparison with NaN fails, negated or not."""
+        """From one array of values per level. A comparison with NaN fails, negated or not."""
         return _holds(self.formula, values)
+
+    def holds_at(self, coordinates: Sequence[Floats]) -> Mask:
+        return self.holds([level(coordinates) for level in self.levels])
 
     @property
     def is_intersection(self) -> bool:
@@ -49,12 +55,12 @@ class Condition:
 def _is_intersection(formula: _Comparison | _Junction) -> bool:
     if isinstance(formula, _Comparison):
         return True
-    return formula.needs_all and all(map(_is_intersection, formula.terms))
+    return formula.is_conjunction and all(map(_is_intersection, formula.terms))
 
 
 def _holds(formula: _Comparison | _Junction, values: Sequence[Floats]) -> Mask:
     if isinstance(formula, _Junction):
-        join = np.logical_and if formula.needs_all else np.logical_or
+        join = np.logical_and if formula.is_conjunction else np.logical_or
         return reduce(join, (_holds(term, values) for term in formula.terms))
     value = values[formula.level]
     if formula.relation == "!=":
@@ -63,7 +69,6 @@ def _holds(formula: _Comparison | _Junction, values: Sequence[Floats]) -> Mask:
 
 
 def from_expression(expression: Expression) -> Condition:
-    """Each comparison's level is its left side less its right side."""
     differences: dict[Tree, int] = {}
 
     def convert(tree: Tree, negated: bool) -> _Comparison | _Junction:
@@ -76,7 +81,7 @@ def from_expression(expression: Expression) -> Condition:
             case Operation(name, sides) if name in RELATIONS:
                 level = differences.setdefault(Operation("-", sides), len(differences))
                 return _Comparison(level, _OPPOSITES[name] if negated else name)
-            case 0.0 | 1.0:  # a comparison of constants, already worked out
+            case 0.0 | 1.0:  # a comparison of constants, already folded
                 level = differences.setdefault(tree, len(differences))
                 return _Comparison(level, "==" if negated else "!=")
         raise InputError(
@@ -85,7 +90,12 @@ def from_expression(expression: Expression) -> Condition:
         )
 
     formula = convert(expression.tree, negated=False)
-    return Condition(tuple(partial(evaluate, tree) for tree in differences), formula)
+    return Condition(tuple(partial(_evaluate, tree) for tree in differences), formula)
+
+
+def _evaluate(tree: Tree, coordinates: Sequence[Floats]) -> Floats:
+    shape = np.broadcast_shapes(*(axis.shape for axis in coordinates))
+    return np.broadcast_to(evaluate(tree, coordinates), shape)
 
 
 def from_callable(function: Callable[..., ArrayLike]) -> Condition:

@@ -1,42 +1,45 @@
-"""A domain given by an inequality or a function, inside a box.
+"""A domain given by an inequality or a function, inside a box."""
 
-The condition is evaluated at every node. Only edges on which one of its levels changes sign,
-or dips towards zero, are searched for boundary points.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Mask
 from parshift.errors import InputError
-from parshift.expressions import Expression
+from parshift.expressions import AXES, Expression
 from parshift.geometry.bounds import parse_box
-from parshift.geometry.domain import Bounds, Domain, Sample
+from parshift.geometry.domain import Bounds, Domain, Landmarks, Sample
 from parshift.geometry.inequalities import conditions
-from parshift.geometry.inequalities.aligned_boundary import flush_corners
-from parshift.geometry.inequalities.box_clipping import cutting_faces
-from parshift.geometry.inequalities.probing import Probe, signs
-from parshift.geometry.inequalities.wedges import condition_landmarks
-from parshift.geometry.landmarks import Landmarks
-from parshift.geometry.lattice import Lattice, Patch
-from parshift.geometry.scanning import Crossings, classify, empty_sample, fill
+from parshift.geometry.inequalities.corners import condition_landmarks
+from parshift.geometry.inequalities.edge_search import search_edges
+from parshift.geometry.lattice import GridWindow, Lattice, Patch
+from parshift.geometry.scanning import Crossings, classify, empty_sample, even_odd_fill
 from parshift.geometry.solids import Box
-from parshift.geometry.window import GridWindow
 
-_VALUES_AT_ONCE = 1 << 21
-_LEAST_LAYERS = 8
-_DIP = 1.5
-"""A level that falls linearly to zero between nodes is three times as large one node further."""
+# These decide only whether the user is warned that the box cuts off the set.
+_FACE_POINTS = {1: 1, 2: 2047, 3: 127}
+"""Samples per side of a face, by dimension. More would find a smaller cut, and take longer."""
+_FACE_OFFSET, _FAR = 1e-7, 1e3
+"""In box lengths: how far from a face the set must reach to cross it, and to count as unbounded."""
 
 
 class Implicit(Domain):
     """The interior of the part of a box where a condition holds.
 
-    `inside` is the text of an inequality, or a function of one coordinate array an axis that
-    returns booleans (true inside) or floats (negative inside). `box` is (low, high) an axis.
+    Parameters
+    ----------
+    inside : str or callable
+        The text of an inequality, or a function of one coordinate array per axis that returns
+        booleans (true inside) or floats (negative inside).
+    box : sequence of pairs, or str
+        (low, high) for each axis, or text such as "-2:2,-1:1".
+
+    Examples
+    --------
+    >>> Implicit("x**2/4 + y**2 < 1", [(-2, 2), (-1, 1)]).dim
+    2
     """
 
     def __init__(self, inside: str | Callable[..., ArrayLike], box: str | Sequence[Any]) -> None:
@@ -62,95 +65,54 @@ class Implicit(Domain):
 
     def cutting_faces(self) -> list[str]:
         """The faces of the box that seem to cut the set short, each as "x = 1"."""
-        return list(cutting_faces(self._condition, self.bounds, may_leave=self.text is not None))
+        return [
+            f"{AXES[axis]} = {face:.12g}"
+            for axis, ends in enumerate(self.bounds)
+            for face, outward in zip(ends, (-1, 1), strict=True)
+            if self._is_cut_at(axis, face, outward)
+        ]
+
+    def _is_cut_at(self, axis: int, face: float, outward: int) -> bool:
+        """A heuristic: the set crosses the face and ends further out.
+
+        An unbounded set needs the box as its boundary. A Python function is never evaluated beyond
+        the box, so it counts as cut if it holds on part of the face but nowhere on the face's rim.
+        """
+        centres, sizes = np.mean(self.bounds, axis=1), np.ptp(self.bounds, axis=1)
+        offsets = (np.arange(_FACE_POINTS[self.dim]) + 0.5) / _FACE_POINTS[self.dim] - 0.5
+
+        def holds(position: float, scale: float = 1.0) -> Mask:
+            axes = list(centres[:, None] + scale * sizes[:, None] * offsets)
+            axes[axis] = np.array([position])
+            return self._condition.holds_at(np.meshgrid(*axes, indexing="ij")).squeeze(axis)
+
+        if self.text is None:
+            reached = holds(face)
+            return bool(1 < reached.sum() == reached[(slice(1, -1),) * (self.dim - 1)].sum())
+        offset = max(_FACE_OFFSET * sizes[axis], 8 * np.spacing(abs(face)))
+        crosses = (holds(face - offset) & holds(face + offset)).any()
+        # The distant plane is sampled at several scales, since the set may widen or slant.
+        far = (holds(face + _FAR * outward * sizes[axis], _FAR**power) for power in range(4))
+        return bool(crosses) and not any(plane.any() for plane in far)
 
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:
         if not all(patch):
             return empty_sample(patch)
         window = GridWindow(lattice, patch).grown(1)
-        surveyed = window.grown(1)
-        probe = Probe(self._condition, self.bounds, lattice)
-        with np.errstate(all="ignore"):
-            slabs = _slabs(surveyed, len(self._condition.levels))
-            masks, by_slab = zip(*(_survey(probe, slab) for slab in slabs), strict=True)
-            holds = np.concatenate(masks)
-            points = [np.hstack(found) for found in zip(*by_slab, strict=True)]
-            corners = flush_corners(probe, surveyed, holds, points)
-        inside = holds[(slice(1, -1),) * self.dim] & fill(window, self._box.passages(window))
-        crossings = []
-        for axis in range(self.dim):
-            found = _on_lines(window, axis, np.hstack([points[axis], corners[axis]]))
-            crossings.append(Crossings.joined([found, self._box.crossings(window, axis)]))
+        holds, points = search_edges(self._condition, self.bounds, window)
+        inside = holds & even_odd_fill(window, self._box.passages(window))
+        crossings = [
+            Crossings.joined([_on_lines(window, axis, found), self._box.crossings(window, axis)])
+            for axis, found in enumerate(points)
+        ]
         return classify(window, inside, crossings)
-
-
-def _slabs(window: GridWindow, level_count: int) -> Iterator[GridWindow]:
-    *others, last = window.ranges
-    layers = max(_VALUES_AT_ONCE // (level_count * window.stride(window.dim - 1)), _LEAST_LAYERS)
-    for first in range(0, len(last), layers):
-        yield GridWindow(window.lattice, (*others, last[first : first + layers]))
-
-
-def _survey(probe: Probe, slab: GridWindow) -> tuple[Mask, list[Floats]]:
-    """The slab's inside nodes and, for each axis, the boundary points on their edges."""
-    # An edge reaches one node out of the slab, and a dip at that node is seen from the next.
-    wide = slab.grown(2)
-    indices = [wide.indices(axis) for axis in range(slab.dim)]
-    levels = probe.condition.levels
-    values = [probe.values(level, indices) for level in levels]
-    inside = probe.condition.holds(values)
-    doubtful = np.zeros(wide.shape, dtype=bool)
-    candidates: list[list[Floats]] = [[np.empty((slab.dim, 0))] for _ in range(slab.dim)]
-    for level, value in zip(levels, values, strict=True):
-        sign, size = signs(value), np.abs(value)
-        for axis in range(slab.dim):
-            changes, dips = _suspect_edges(sign, size, axis)
-            for edges, search in ((changes, probe.zeros), (dips, probe.zeros_in_dip)):
-                if edges.shape[1]:
-                    ends = edges.copy()
-                    ends[axis] += 1
-                    doubtful[tuple(edges[::-1])] = doubtful[tuple(ends[::-1])] = True
-                    start, end = _in_steps(wide, edges), _in_steps(wide, ends)
-                    candidates[axis].extend(search(level, start, end))
-
-    # Rounding can drop a node on the seam between two pieces, which is no boundary.
-    nodes = np.array(np.unravel_index(np.flatnonzero(doubtful > inside), wide.shape))
-    inside[tuple(nodes)] = probe.is_interior(_in_steps(wide, nodes[::-1]))
-    points = [np.concatenate(found, axis=1) for found in candidates]
-    core = (slice(2, -2),) * slab.dim
-    return inside[core].copy(), [found[:, ~probe.is_interior(found)] for found in points]
-
-
-def _suspect_edges(sign: Integers, size: Floats, axis: int) -> tuple[Integers, Integers]:
-    """The edges with a change of sign, and those beside a dip: (dim, n) offsets of lower ends."""
-
-    def part(start: int, stop: int | None) -> tuple[slice, ...]:
-        slices = [slice(2, -2)] * sign.ndim
-        slices[-1 - axis] = slice(start, stop)
-        return tuple(slices)
-
-    def offsets(edges: Mask) -> Integers:
-        found = np.array(np.unravel_index(np.flatnonzero(edges), edges.shape)[::-1]) + 2
-        found[axis] -= 1
-        return found
-
-    changes = sign[part(1, -2)] != sign[part(2, -1)]
-    before, lower, upper, after = (size[part(at, at - 3 or None)] for at in range(4))
-    dips = np.where(lower <= upper, lower <= before, upper <= after) & ~changes
-    least = np.minimum(lower, upper)
-    dips &= _DIP * least < np.fmax(np.maximum(lower, upper), np.fmax(before, after))
-    return offsets(changes), offsets(dips)
-
-
-def _in_steps(window: GridWindow, offsets: Integers) -> Floats:
-    return offsets + np.array([[float(nodes.start)] for nodes in window.ranges])
 
 
 def _on_lines(window: GridWindow, axis: int, points: Floats) -> Crossings:
     # A point just past the last node may be that node, up to rounding.
     points = points[:, window.covers(np.rint(points))]
     lines = np.zeros(points.shape[1], dtype=np.int64)
-    for other in window.across(axis):
+    for other in window.other_axes(axis):
         offsets = points[other].astype(np.int64) - window.ranges[other].start
         lines += offsets * window.stride(other)
     return Crossings(lines, points[axis])

@@ -1,15 +1,22 @@
-"""A plane domain bounded by straight segments."""
+"""A plane domain bounded by straight segments: its crossings with grid lines, and its corners."""
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.geometry.domain import Bounds
-from parshift.geometry.landmarks import Landmarks
-from parshift.geometry.polygons.corners import outline_landmarks
+from parshift.geometry.domain import MOST_LANDMARK_VERTICES, SHARP_ANGLE, Bounds, Corner, Landmarks
+from parshift.geometry.lattice import GridWindow
 from parshift.geometry.scanning import Crossings, ScannedDomain
-from parshift.geometry.window import GridWindow
+
+# These two allow for rounding. They affect the landmarks alone.
+_INCIDENCE_TOLERANCE = 1e-11
+"""Relative to the outline's size. A segment this near a vertex passes through it."""
+_ANGLE_TOLERANCE = 1e-9
+"""A vertex whose angle is this near π is no corner."""
 
 
 class Outline(ScannedDomain):
@@ -34,8 +41,46 @@ class Outline(ScannedDomain):
     def bounds(self) -> Bounds:
         return self._bounds
 
+    @property
+    def paths(self) -> list[Floats]:
+        """The rings, each with its first vertex repeated at the end, and then the slits."""
+        return [*(np.vstack([ring, ring[:1]]) for ring in self.rings), *self.slits]
+
+    def noded_lines(self) -> Any:
+        """The paths as an array of Shapely lines, split wherever they meet."""
+        import shapely
+
+        return shapely.get_parts(shapely.union_all(list(map(shapely.LineString, self.paths))))
+
     def landmarks(self) -> Landmarks:
-        return outline_landmarks(self.rings, self.slits)
+        """Each sector between two segments at a vertex is a corner, if its bisector is inside."""
+        paths = (*self.rings, *self.slits)
+        *smaller, size = sorted(float(np.ptp(path, axis=0).max()) for path in paths)
+        hole = min(smaller, default=math.inf)
+        if sum(map(len, paths)) > MOST_LANDMARK_VERTICES:
+            return Landmarks(hole=hole)
+        segments = sides = np.stack([self._starts, self._ends], axis=1)[: self._side_count]
+        if self.slits:
+            lines = [np.array(line.coords) for line in self.noded_lines()]
+            segments = np.concatenate([np.stack([line[:-1], line[1:]], axis=1) for line in lines])
+        rays = defaultdict(list)
+        for start, end in (*segments, *segments[:, ::-1]):
+            rays[tuple(start)].append(math.atan2(*(end - start)[::-1]))
+
+        corners, gap = [], math.inf
+        for point, directions in rays.items():
+            distances = _distances(np.array(point), segments)
+            clearance = distances[distances > _INCIDENCE_TOLERANCE * size].min(initial=size)
+            directions.sort()
+            angles = np.diff(directions, append=directions[0] + 2 * math.pi)
+            for start, angle in zip(directions, angles, strict=True):
+                middle = start + angle / 2
+                probe = point + clearance / 2 * np.array([math.cos(middle), math.sin(middle)])
+                if abs(angle - math.pi) > _ANGLE_TOLERANCE and _is_inside(probe, sides):
+                    corners.append(Corner(point, start, float(angle)))
+                    gap = min(gap, clearance) if angle > SHARP_ANGLE else gap
+        vertices = np.array([corner.point for corner in corners])
+        return Landmarks(vertices, tuple(corners), complete=True, hole=hole, gap=float(gap))
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         along, across = self._segments(window, axis)
@@ -49,13 +94,13 @@ class Outline(ScannedDomain):
 
     def passages(self, window: GridWindow) -> Crossings:
         along, across = (ends[:, : self._side_count] for ends in self._segments(window, 0))
-        # A side holds its lower end but not its upper one, so a vertex on a line counts rightly.
+        # A side includes its lower end but not its upper one, which keeps the parity at a vertex.
         return _intersect(window, 0, along, across, np.ceil(across[0]), np.ceil(across[1]) - 1)
 
     def _segments(self, window: GridWindow, axis: int) -> tuple[Floats, Floats]:
-        """Both ends of each segment in steps, as (2, n) arrays, ascending across the lines."""
+        """The segments' ends in grid units, along and across the lines, as two (2, n) arrays."""
         along, across = (
-            window.steps(each, np.stack([self._starts[:, each], self._ends[:, each]]))
+            window.grid_units(each, np.stack([self._starts[:, each], self._ends[:, each]]))
             for each in (axis, 1 - axis)
         )
         ascending = across[0] <= across[1]
@@ -76,3 +121,18 @@ def _intersect(
     # Multiplying first keeps a side between two nodes exact at the nodes that it passes through.
     positions = along[0, segment] + (row - across[0, segment]) * run[segment] / rise[segment]
     return Crossings((row - rows.start) * window.stride(1 - axis), positions)
+
+
+def _distances(point: Floats, segments: Floats) -> Floats:
+    """From a point to each of (n, 2 ends, 2 axes) segments."""
+    along, offset = segments[:, 1] - segments[:, 0], point - segments[:, 0]
+    share = np.clip((along * offset).sum(axis=1) / (along * along).sum(axis=1), 0, 1)
+    return np.asarray(np.linalg.norm(offset - share[:, None] * along, axis=1))
+
+
+def _is_inside(point: Floats, sides: Floats) -> bool:
+    """The even-odd rule, on a ray along x."""
+    start, end = (sides - point).transpose(1, 2, 0)
+    straddles = (start[1] > 0) != (end[1] > 0)
+    to_the_right = (start[0] * end[1] > start[1] * end[0]) == (end[1] > start[1])
+    return bool(np.count_nonzero(straddles & to_the_right) % 2)

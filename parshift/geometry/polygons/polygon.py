@@ -12,6 +12,8 @@ from parshift.errors import InputError
 from parshift.geometry.bounds import check_bounds
 from parshift.geometry.polygons.outline import Outline
 
+_ROUNDING_ULPS = 16
+"""A ring that ends this near its start is closed, and one that is no wider than this is empty."""
 _FAULTS = {
     "Self-intersection": "the outline crosses itself",
     "Ring Self-intersection": "the outline crosses or touches itself",
@@ -25,8 +27,20 @@ _FAULTS = {
 class Polygon(Outline):
     """The inside of a polygon, less its holes and its slits (open paths of zero width).
 
-    Each is a sequence of (x, y) vertices, in either orientation. The first vertex may be
-    repeated at the end.
+    Parameters
+    ----------
+    vertices : array_like of shape (n, 2)
+        The (x, y) vertices of the outline, in either orientation. The first may be repeated at
+        the end.
+    holes : sequence of array_like, optional
+        Polygons inside the outline, each given like `vertices`.
+    slits : sequence of array_like, optional
+        Paths of two or more (x, y) vertices, along which u = 0.
+
+    Examples
+    --------
+    >>> Polygon([(0, 0), (2, 0), (2, 1), (0, 1)], slits=[[(1, 0), (1, 0.5)]]).bounds
+    ((0.0, 2.0), (0.0, 1.0))
     """
 
     def __init__(
@@ -39,7 +53,7 @@ class Polygon(Outline):
 
     @classmethod
     def from_parts(cls, parts: Iterable["Polygon"]) -> "Polygon":
-        """Several polygons as one domain. They may touch at points, but not along a side."""
+        """The polygons in `parts` as one domain. They may touch at points, but not along a side."""
         polygons = _listed(parts, "parts")
         if not polygons or not all(isinstance(polygon, Polygon) for polygon in polygons):
             raise InputError("the parts must be one or more Polygon objects")
@@ -91,14 +105,14 @@ def _path(vertices: ArrayLike, subject: str, least: int) -> Floats:
 def _ring(vertices: ArrayLike, subject: str) -> Floats:
     points = _path(vertices, subject, least=3)
     # A computed outline returns to its start only up to rounding, and may overshoot it.
-    rounding = 16 * np.spacing(np.abs(points).max(axis=0))
+    rounding = _ROUNDING_ULPS * np.spacing(np.abs(points).max(axis=0))
     if (np.abs(points[-1] - points[0]) <= rounding).all():
         points = _path(points[:-1], subject, least=3)
     offsets = points - points[0]
     offsets /= np.abs(offsets).max()
     farthest = offsets[np.argmax(np.abs(offsets).sum(axis=1))]
     width = np.abs(offsets[:, 0] * farthest[1] - offsets[:, 1] * farthest[0]).max()
-    if width <= 16 * np.spacing(1.0):
+    if width <= _ROUNDING_ULPS * np.spacing(1.0):
         raise InputError(f"{subject} is empty: its vertices lie on one line")
     return points
 

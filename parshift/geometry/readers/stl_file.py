@@ -9,13 +9,12 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.errors import InputError
-from parshift.expressions.wording import quoted
-from parshift.geometry.readers.text_file import read_text
+from parshift.geometry.readers.text_file import check_file_size, read_text
 from parshift.geometry.readers.welding import closed_surface
-from parshift.geometry.surfaces.surface import Surface
+from parshift.geometry.surface import Surface
 
-_MAX_BYTES = 512 * 2**20
-_MAX_TRIANGLES = 5_000_000
+_MAX_BYTES, _MAX_TRIANGLES = 512 * 2**20, 5_000_000
+"""A larger file is refused before it is parsed, since every rank holds all the triangles."""
 _HEADER_BYTES, _TRIANGLE_BYTES = 84, 50
 _NAME = re.compile(r"solid(?:(?!facet\s+normal)[^\r\n])*")
 _LOOP = re.compile("loop" + r"\s+vertex\s+(\S+)\s+(\S+)\s+(\S+)" * 3 + r"\s+end\s*loop")
@@ -23,33 +22,22 @@ _SPELLINGS = str.maketrans({",": ".", "d": "e", "\N{MINUS SIGN}": "-"})
 
 
 def read_stl(path: str) -> Surface:
-    try:
-        triangles = _triangles(path)
-        finite = np.isfinite(triangles).all(axis=(1, 2))
-        if not finite.all():
-            raise InputError(f"triangle {finite.argmin() + 1} has a coordinate that is not finite")
-        surface = closed_surface(triangles)
-    except InputError as cause:
-        raise InputError(f"{quoted(path)}: {cause}") from None
-    surface.description = path
-    return surface
+    triangles = _triangles(path)
+    finite = np.isfinite(triangles).all(axis=(1, 2))
+    if not finite.all():
+        raise InputError(f"triangle {finite.argmin() + 1} has a coordinate that is not finite")
+    return closed_surface(triangles)
 
 
 def _triangles(path: str) -> Floats:
-    try:
-        with open(path, "rb") as file:
-            size, start = os.fstat(file.fileno()).st_size, file.read(1024)
-            count = int.from_bytes(start[_HEADER_BYTES - 4 : _HEADER_BYTES], "little")
-            # The size decides: many binary headers start with "solid" too.
-            if size == _HEADER_BYTES + _TRIANGLE_BYTES * count:
-                _check_count(count)
-                return _binary(file)
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"can't read it: {getattr(error, 'strerror', error)}") from None
-    if size > _MAX_BYTES:
-        raise InputError(f"it is larger than the limit of {_MAX_BYTES // 2**20} MiB")
+    with open(path, "rb") as file:
+        size, start = os.fstat(file.fileno()).st_size, file.read(1024)
+        count = int.from_bytes(start[_HEADER_BYTES - 4 : _HEADER_BYTES], "little")
+        # The size decides: many binary headers start with "solid" too.
+        if size == _HEADER_BYTES + _TRIANGLE_BYTES * count:
+            _check_count(count)
+            return _binary(file)
+    check_file_size(size, _MAX_BYTES)
     if b"\0" in start and b"facet" not in start.replace(b"\0", b"").lower():
         raise InputError(
             f"it is cut short or no STL file: a binary one of {count:,} triangles, as its header "

@@ -1,10 +1,12 @@
 """The rows of numbers in a text table, and the names of its columns.
 
-A row that may be a mistyped row of numbers is refused rather than skipped: a polygon less one
-vertex is still a polygon, and would give a plausible wrong answer.
+The format is guessed by a heuristic: the separator is the one that gives the most rows with numbers
+in the same columns. A row that may be a mistyped row of numbers is refused rather than skipped,
+since a polygon less one vertex would give a plausible wrong answer.
 """
 
 import csv
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -13,11 +15,12 @@ from typing import NamedTuple
 
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
-from parshift.geometry.readers.numerals import is_numeral
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _LINES_TO_JUDGE_BY = 200
+"""The separator is chosen from this many lines at the end, which saves time on a long file."""
 _LONGEST_LINE = 10_000
+"""A longer line is refused, which bounds the time that the patterns below can take."""
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-"))
 # A spreadsheet's error values, such as #N/A and #DIV/0!, are data gone wrong, not comments.
 _COMMENT = re.compile(r'(?:^"?|(?<=[\s,;]))(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!)|(?<=\d)#')
@@ -25,6 +28,19 @@ _BRACKETED = re.compile(r"[\[({]{1,2}([^\[({})\]]*)[})\]]{1,2}[,;]?")
 _STARTS_AS_NUMBER = re.compile(r"[-+.]*\d")
 _FREE_NUMBER = re.compile(r"(?<![\w.])\.?\d[\d.]*")
 _WORD = re.compile(r"[^\W\d_]{4,}")
+_SPACES_IN_NUMBERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
+
+
+def _numeral(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d?\d?([{grouping}{_SPACES_IN_NUMBERS}]\d\d\d)+)"
+    # A comma at either end of a number is a separator, not a decimal mark.
+    body = rf"({whole}(\.\d*)?|\.\d+)" if decimal == "." else rf"{whole}(,\d+)?"
+    return re.compile(rf"[-+]?({body}([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+
+
+_WITH_POINT, _WITH_COMMA = _numeral(".", ","), _numeral(",", ".")
+_FROM_POINT = str.maketrans("dD", "ee", "," + _SPACES_IN_NUMBERS)
+_FROM_COMMA = str.maketrans("dD,", "ee.", "." + _SPACES_IN_NUMBERS)
 
 
 class Row(NamedTuple):
@@ -42,12 +58,24 @@ class Table:
     headers: list[list[str]]
     """The lines above the numbers that may name the columns, likeliest first."""
 
+    def values(self, columns: Sequence[int]) -> list[float]:
+        """The numbers in these columns, row by row. They must agree on the decimal mark."""
+        cells = [(row.line, row.cells[at]) for row in self.rows for at in columns]
+        spelling = _FROM_COMMA if _has_decimal_comma(cells) else _FROM_POINT
+        values = [float(cell.translate(spelling)) for _, cell in cells]
+        for (line, cell), value in zip(cells, values, strict=True):
+            if not math.isfinite(value):
+                raise InputError(f"line {line}: {quoted(cell)} is not a finite number")
+        return values
+
 
 def read_table(text: str) -> Table:
     lines, comments = _split_off_comments(text)
     if not lines:
         raise InputError("it holds no vertices")
-    separator = max(_SEPARATORS, key=lambda each: _regularity(lines[-_LINES_TO_JUDGE_BY:], each))
+    separator = max(
+        _SEPARATORS, key=lambda each: _consistent_rows(lines[-_LINES_TO_JUDGE_BY:], each)
+    )
     rows = [row for line in lines if any((row := _row(*line, separator)).cells)]
     if rows and rows[-1].text.lower() in ("end", "eof"):
         rows.pop()
@@ -63,7 +91,7 @@ def read_table(text: str) -> Table:
     _check_headings(above, data, separator)
     for row in data:
         if row.numeric != layout:
-            raise _misfit(row, data[0], separator)
+            raise _mismatch_error(row, data[0], separator)
     remarks = [_row(*comment, separator) for comment in comments if comment[0] < data[0].line]
     return Table(data, _headers(above[::-1] + remarks[::-1], data[0], separator))
 
@@ -94,18 +122,18 @@ def _row(number: int, line: str, separator: str) -> Row:
     cells = [cell.strip().strip("'") for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
-    return Row(number, text, cells, tuple(at for at, cell in enumerate(cells) if is_numeral(cell)))
+    return Row(number, text, cells, tuple(at for at, cell in enumerate(cells) if _is_numeral(cell)))
 
 
 def _could_be_data(row: Row) -> bool:
-    """Labels may stand beside the numbers, but no half-read number may stand among them."""
+    """Labels may stand beside the numbers, but no cell that only starts like a number."""
     if len(row.numeric) < 2:
         return False
     others = (at for at in range(row.numeric[0], len(row.cells)) if at not in row.numeric)
     return not any(_STARTS_AS_NUMBER.match(row.cells[at]) for at in others)
 
 
-def _regularity(lines: Sequence[tuple[int, str]], separator: str) -> int:
+def _consistent_rows(lines: Sequence[tuple[int, str]], separator: str) -> int:
     rows = (_row(*line, separator) for line in lines)
     return max(Counter(row.numeric for row in rows if _could_be_data(row)).values(), default=0)
 
@@ -129,7 +157,9 @@ def _check_headings(above: Sequence[Row], data: Sequence[Row], separator: str) -
             if len(row.cells) > 1:
                 return
         elif row.cells not in ([str(len(data))], ["", "0", "1"]) and not _is_title(row, data[0]):
-            raise InputError(f"{_misfit(row, data[0], separator)}; if it is a title, put # first")
+            raise InputError(
+                f"{_mismatch_error(row, data[0], separator)}; if it is a title, put # first"
+            )
 
 
 def _is_title(row: Row, model: Row) -> bool:
@@ -140,7 +170,7 @@ def _is_title(row: Row, model: Row) -> bool:
     return words > 1 or words == len(_FREE_NUMBER.findall(row.text))
 
 
-def _misfit(row: Row, model: Row, separator: str) -> InputError:
+def _mismatch_error(row: Row, model: Row, separator: str) -> InputError:
     hint = ""
     if separator == "," and len(row.numeric) == len(row.cells) > 1:
         hint = "; with decimal commas, separate the columns by semicolons"
@@ -161,3 +191,26 @@ def _headers(headings: Sequence[Row], model: Row, separator: str) -> list[list[s
         if len(names) == len(model.cells) or (separator != " " and len(names) > model.numeric[-1]):
             headers.append(names)
     return headers
+
+
+def _is_numeral(cell: str) -> bool:
+    return bool(_WITH_POINT.fullmatch(cell) or _WITH_COMMA.fullmatch(cell))
+
+
+def _has_decimal_comma(cells: Sequence[tuple[int, str]]) -> bool:
+    with_comma = next((entry for entry in cells if "," in entry[1]), None)
+    if with_comma is None:
+        return False
+    needs_comma = next((entry for entry in cells if not _WITH_POINT.fullmatch(entry[1])), None)
+    needs_point = next((entry for entry in cells if not _WITH_COMMA.fullmatch(entry[1])), None)
+    if needs_comma and needs_point:
+        raise InputError(
+            f"line {needs_comma[0]} has a decimal comma ({quoted(needs_comma[1])}) but line "
+            f"{needs_point[0]} a decimal point ({quoted(needs_point[1])}); use one throughout"
+        )
+    if not needs_comma and not needs_point:
+        raise InputError(
+            f"line {with_comma[0]}: the comma in {quoted(with_comma[1])} may mark decimals or "
+            "thousands; use decimal points and no thousands separator"
+        )
+    return needs_comma is not None

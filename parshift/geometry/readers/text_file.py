@@ -4,8 +4,8 @@ import codecs
 
 from parshift.errors import InputError
 
-MAX_BYTES = 64 * 2**20
-MAX_VERTICES = 2_000_000
+MAX_BYTES, MAX_VERTICES = 64 * 2**20, 2_000_000
+"""A larger file is refused before it is parsed, to bound the time and the memory."""
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -17,14 +17,9 @@ _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_text(path: str, limit: int = MAX_BYTES) -> str:
-    """Messages leave naming the file to the caller."""
-    try:
-        with open(path, "rb") as file:
-            data = file.read(limit + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"can't read it: {getattr(error, 'strerror', error)}") from None
-    if len(data) > limit:
-        raise InputError(f"it is larger than the limit of {limit // 2**20} MiB")
+    with open(path, "rb") as file:
+        data = file.read(limit + 1)
+    check_file_size(len(data), limit)
     if data.startswith(_WORKBOOK_SIGNATURES):
         raise InputError("it is a workbook or an archive, not text; save it as CSV")
     text = data.decode(_encoding(data), errors="replace")
@@ -33,7 +28,12 @@ def read_text(path: str, limit: int = MAX_BYTES) -> str:
     return text.replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").rstrip("\x1a")
 
 
-def require_few_vertices(count: int, things: str = "vertices") -> None:
+def check_file_size(size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(f"it is larger than the limit of {limit // 2**20} MiB")
+
+
+def check_vertex_count(count: int, things: str = "vertices") -> None:
     if count > MAX_VERTICES:
         raise InputError(f"it has more {things} than the limit of {MAX_VERTICES:,}")
 

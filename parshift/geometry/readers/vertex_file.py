@@ -1,4 +1,4 @@
-"""Polygons from tables of vertices, one a row."""
+"""Polygons from tables of vertices, one per row."""
 
 import re
 from collections.abc import Sequence
@@ -8,29 +8,19 @@ import numpy as np
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
 from parshift.geometry.polygons.polygon import Polygon
-from parshift.geometry.readers.numerals import read_numerals
 from parshift.geometry.readers.table import Table, read_table
-from parshift.geometry.readers.text_file import read_text, require_few_vertices
+from parshift.geometry.readers.text_file import check_vertex_count, read_text
 
 # x, X (mm), x_m, x1, xcoord, POINT_X, pos.x
 _AXIS_NAME = re.compile(r"(?:[a-z]+[ _.])?([xyz])(?:coord|pos|val|[^a-z]|$)", re.IGNORECASE)
 
 
 def read_polygon(path: str) -> Polygon:
-    try:
-        text = read_text(path)
-        require_few_vertices(max(text.count("\n"), text.count("\r")), "lines")
-        table = read_table(text)
-        columns = _named_columns(table) or _unnamed_columns(table)
-        polygon = Polygon(np.reshape(_values(table, columns), (-1, 2)))
-    except InputError as cause:
-        raise InputError(f"{quoted(path)}: {cause}") from None
-    polygon.description = path
-    return polygon
-
-
-def _values(table: Table, columns: Sequence[int]) -> list[float]:
-    return read_numerals([(row.line, row.cells[at]) for row in table.rows for at in columns])
+    text = read_text(path)
+    check_vertex_count(max(text.count("\n"), text.count("\r")), "lines")
+    table = read_table(text)
+    columns = _named_columns(table) or _unnamed_columns(table)
+    return Polygon(np.reshape(table.values(columns), (-1, 2)))
 
 
 def _named_columns(table: Table) -> Sequence[int]:
@@ -71,12 +61,12 @@ def _unnamed_columns(table: Table) -> Sequence[int]:
 
 
 def _is_constant(table: Table, column: int) -> bool:
-    return len(set(_values(table, [column]))) == 1
+    return len(set(table.values([column]))) == 1
 
 
 def _is_index(table: Table, column: int) -> bool:
-    """Counting up from any start. A repeated first vertex may repeat its number too."""
-    numbers = _values(table, [column])
+    """Whether the column counts up by one. A repeated first vertex may repeat its number."""
+    numbers = table.values([column])
     if numbers[-1] == numbers[0]:
         numbers.pop()
     return bool(np.all(np.diff(numbers) == 1))

@@ -1,24 +1,41 @@
-"""From loose triangles to a closed surface, or to the place where they make none."""
+"""Vertex welding: from separate triangles to a closed mesh, or an error that names the defect.
+
+A mesh is closed if each edge belongs to an even number of triangles. A shell is a closed connected
+part of it. The test for overlapping shells is a heuristic: it casts a fixed set of rays, and looks
+for a shell that is hit both inside and outside the others.
+"""
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.errors import InputError
-from parshift.geometry.surfaces import shells
-from parshift.geometry.surfaces.piercing import pierce
-from parshift.geometry.surfaces.surface import Surface
+from parshift.geometry.connectivity import components
+from parshift.geometry.ray_casting import cast_rays
+from parshift.geometry.surface import (
+    FILE_ROUNDING,
+    Surface,
+    area_vectors,
+    edge_ends,
+    edge_keys,
+    pairs_by_key,
+)
 
-_PROBES = 128
+_SEAM_NEIGHBOURS = 8
+"""A vertex on an open edge is welded to at most this many of its nearest. More cost time."""
+_RAYS = 128
+"""Per side of the bounding box. More would find smaller overlaps, and take longer."""
+_TOUCHING = 10 * FILE_ROUNDING
+"""Hits this close, relative to the solid's size, are where shells touch, and show no overlap."""
 _OFF_CENTRE = np.sqrt([0.2, 0.3, 0.37])
-"""Keeps the probing lines off the round coordinates at which shells touch."""
+"""Keeps the rays off the round coordinates at which shells touch."""
 
 
 def closed_surface(triangles: Floats) -> Surface:
     """From (n, 3 corners, 3 axes) coordinates."""
     points = triangles.reshape(-1, 3)
     firsts, numbers = _distinct_rows(points)
-    vertices, faces = points[firsts], _proper(numbers.reshape(-1, 3))
-    faces = _mended(vertices, faces)
+    vertices, faces = points[firsts], _nondegenerate(numbers.reshape(-1, 3))
+    faces = _repaired(vertices, faces)
     used, faces = np.unique(faces, return_inverse=True)
     surface = Surface(vertices[used], faces.reshape(-1, 3).astype(np.int32))
     _refuse_overlap(surface.vertices, surface.faces)
@@ -36,7 +53,7 @@ def _distinct_rows(rows: Floats | Integers) -> tuple[Integers, Integers]:
     return order[is_new], numbers
 
 
-def _proper(faces: Integers) -> Integers:
+def _nondegenerate(faces: Integers) -> Integers:
     faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
     if not len(faces):
         raise InputError("it has no triangle with an area")
@@ -44,30 +61,30 @@ def _proper(faces: Integers) -> Integers:
 
 
 def _open_edges(faces: Integers) -> Integers:
-    keys, uses = np.unique(shells.edge_keys(faces), return_counts=True)
-    return shells.edge_ends(keys[uses % 2 == 1])
+    keys, uses = np.unique(edge_keys(faces), return_counts=True)
+    return edge_ends(keys[uses % 2 == 1])
 
 
-def _mended(vertices: Floats, faces: Integers) -> Integers:
-    """Close seams of rounding, and drop repeated or flat triangles if the rest is closed."""
-    reach = shells.FILE_ROUNDING * np.ptp(vertices[faces.ravel()], axis=0).max()
+def _repaired(vertices: Floats, faces: Integers) -> Integers:
+    """Weld seams, and drop repeated or degenerate triangles if the rest is closed."""
+    tolerance = FILE_ROUNDING * np.ptp(vertices[faces.ravel()], axis=0).max()
     loose = np.unique(_open_edges(faces))
     if len(loose):
         from scipy.spatial import KDTree
 
         distances, nearest = KDTree(vertices[loose]).query(
-            vertices[loose], k=8, distance_upper_bound=reach
+            vertices[loose], k=_SEAM_NEIGHBOURS, distance_upper_bound=tolerance
         )
         at, rank = np.nonzero(np.isfinite(distances))
-        labels = shells.components(len(vertices), loose[at], loose[nearest[at, rank]])
-        faces = _proper(np.unique(labels, return_index=True)[1][labels][faces])
+        labels = components(len(vertices), loose[np.array([at, nearest[at, rank]])])
+        faces = _nondegenerate(labels[faces])
     single = faces[_distinct_rows(np.sort(faces, axis=1))[0]]
     for attempt in (single, faces):
         if not _open_edges(attempt).size:
             return attempt
     for attempt in (single, faces):
-        areas = np.linalg.norm(shells.area_vectors(vertices, attempt), axis=1)
-        attempt = attempt[areas > reach**2]
+        areas = np.linalg.norm(area_vectors(vertices, attempt), axis=1)
+        attempt = attempt[areas > tolerance**2]
         if len(attempt) and not _open_edges(attempt).size:
             return attempt
     gaps = _open_edges(faces)
@@ -78,31 +95,41 @@ def _mended(vertices: Floats, faces: Integers) -> Integers:
     )
 
 
+def _shell_labels(faces: Integers) -> Integers:
+    """For each triangle, the lowest triangle of its shell."""
+    _, edge, uses = np.unique(edge_keys(faces), return_inverse=True, return_counts=True)
+    owner, manifold = np.arange(faces.size) // 3, uses[edge] == 2
+    patches = components(len(faces), pairs_by_key(edge[manifold], owner[manifold])[1])
+    # At an edge with more than two triangles, only the patches that end there are joined.
+    keys, counts = np.unique(edge[~manifold] << 32 | patches[owner[~manifold]], return_counts=True)
+    return components(len(faces), pairs_by_key(*edge_ends(keys[counts % 2 == 1]))[1])[patches]
+
+
 def _refuse_overlap(vertices: Floats, faces: Integers) -> None:
     """A shell must lie wholly in or out of the others, or what they share would be a cavity."""
-    labels = shells.shell_labels(faces)
+    labels = _shell_labels(faces)
     if not labels.any():
         return
-    low, step = vertices.min(axis=0), np.ptp(vertices, axis=0) / _PROBES
+    low, step = vertices.min(axis=0), np.ptp(vertices, axis=0) / _RAYS
     points = ((vertices - low) / step - _OFF_CENTRE).T
     found = []
     for axis in range(3):
-        hits = pierce(np.roll(points, -axis, axis=0), faces, range(_PROBES), range(_PROBES))
+        hits = cast_rays(np.roll(points, -axis, axis=0), faces, range(_RAYS), range(_RAYS))
         order = np.lexsort((hits.positions, hits.columns, hits.rows))
         order = order[hits.passes[order]]
         places = np.array([hits.positions, hits.columns, hits.rows])[:, order]
         shell = labels[hits.triangles[order]]
-        # Every line passes every shell an even number of times, so counts run on over lines.
+        # Each ray passes each shell an even number of times, so one count serves all rays.
         own_count = np.argsort(np.argsort(shell, kind="stable"))
         enclosed = (np.arange(len(shell)) - own_count) % 2
         gaps = np.abs(np.diff(places, prepend=np.inf, append=np.inf)).max(axis=0)
-        apart = np.minimum(gaps[:-1], gaps[1:]) > 10 * shells.FILE_ROUNDING * _PROBES
+        apart = np.minimum(gaps[:-1], gaps[1:]) > _TOUCHING * _RAYS
         found.append(np.vstack([shell, enclosed, np.roll(places, axis, axis=0)])[:, apart])
-    probes = np.hstack(found)
-    shell, enclosed = probes[:2]
+    samples = np.hstack(found)
+    shell, enclosed = samples[:2]
     crossing = np.flatnonzero((enclosed == 1) & np.isin(shell, shell[enclosed == 0]))
     if len(crossing):
-        place = _point(low + (probes[2:, crossing[0]] + _OFF_CENTRE) * step)
+        place = _point(low + (samples[2:, crossing[0]] + _OFF_CENTRE) * step)
         raise InputError(f"two of its shells overlap near {place}; unite them before exporting")
 
 

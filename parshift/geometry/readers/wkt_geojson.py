@@ -1,4 +1,4 @@
-"""Polygons from WKT and GeoJSON files."""
+"""Polygons from files of well-known text (WKT) and GeoJSON (RFC 7946)."""
 
 import json
 import re
@@ -10,9 +10,12 @@ import numpy as np
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
 from parshift.geometry.polygons.polygon import Polygon
-from parshift.geometry.readers.text_file import read_text, require_few_vertices
+from parshift.geometry.readers.text_file import check_vertex_count, read_text
 
 _DEEPEST_NESTING = 32
+"""Deeper WKT is refused before it can exhaust the stack of GEOS's recursive parser."""
+_FLATNESS = 1e-9
+"""A polygon whose z values vary by less than this share of its extent counts as plane."""
 _WKT_COMMENT = re.compile(r"(?:#|//|--|```)[^\r\n]*")
 # Outside strings: comments, Markdown's fences and trailing commas.
 _JSON_EXTRAS = re.compile(r"""("(?:[^"\\]|\\.)*+")|(?:#|//|```)[^\r\n]*|,(?=\s*[\]}])""")
@@ -34,14 +37,10 @@ def read_geojson(path: str) -> Polygon:
 def _read(path: str, parse: Callable[[str], Iterator[Any]]) -> Polygon:
     try:
         parts = [rings for item in parse(read_text(path)) for rings in _polygons(item)]
-        require_few_vertices(sum(len(ring) for rings in parts for ring in rings))
-        polygon = _joined([_flat_polygon(rings) for rings in parts if rings])
-    except InputError as cause:
-        raise InputError(f"{quoted(path)}: {cause}") from None
+        check_vertex_count(sum(len(ring) for rings in parts for ring in rings))
+        return _joined([_flat_polygon(rings) for rings in parts if rings])
     except (KeyError, TypeError, RecursionError):
-        raise InputError(f"{quoted(path)}: its coordinates are missing or wrongly nested") from None
-    polygon.description = path
-    return polygon
+        raise InputError("its coordinates are missing or wrongly nested") from None
 
 
 def _wkt_objects(text: str) -> Iterator[Any]:
@@ -50,7 +49,7 @@ def _wkt_objects(text: str) -> Iterator[Any]:
 
     text = _WKT_COMMENT.sub("", text).upper().replace("\N{MINUS SIGN}", "-")
     text = text.replace("\N{NO-BREAK SPACE}", " ")
-    require_few_vertices(text.count(","))
+    check_vertex_count(text.count(","))
     for piece in _wkt_pieces(text):
         try:
             geometry = shapely.from_wkt(piece)
@@ -123,7 +122,7 @@ def _flat_polygon(rings: Any) -> Polygon:
         raise InputError("a ring must be a list of positions, each with the same count of numbers")
     heights = np.concatenate([path[:, 2:3].ravel() for path in paths])
     extent = np.ptp(paths[0][:, :2], axis=0).max(initial=0)
-    if heights.size and np.ptp(heights) > 1e-9 * extent:
+    if heights.size and np.ptp(heights) > _FLATNESS * extent:
         raise InputError("its z values vary, but a polygon lies in the x-y plane")
     return Polygon(paths[0][:, :2], [path[:, :2] for path in paths[1:]])
 
@@ -133,7 +132,7 @@ def _joined(parts: list[Polygon]) -> Polygon:
         raise InputError("it holds no polygon")
     try:
         return Polygon.from_parts(parts) if len(parts) > 1 else parts[0]
-    except InputError as cause:  # Each part is sound, so the fault lies between two.
+    except InputError as cause:  # Each part is valid, so the fault lies between two.
         _, found, place = str(cause).rpartition(" at (")
         if not found:
             raise

@@ -1,0 +1,286 @@
+"""The points where grid edges meet the boundary of a condition's set, by root finding.
+
+Every level is evaluated at the nodes. An edge on which one changes sign is bisected. Two roots on
+one edge show no change of sign, so a heuristic looks for dips, which are deep local minima of
+|level| along a grid line, and follows each by golden-section search (Kiefer, Proc. Amer. Math. Soc.
+4, 1953). A root is on the boundary unless the condition holds all round it.
+
+Points are (dim, n) arrays in grid units. All constants but the batch sizes can change where the
+boundary is found, and so the eigenvalues.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.domain import Bounds
+from parshift.geometry.inequalities.conditions import Condition, LevelFunction
+from parshift.geometry.lattice import GridWindow, Lattice
+
+_VALUES_AT_ONCE, _LEAST_LAYERS, _POINTS_AT_ONCE = 1 << 21, 8, 2048
+"""Batch sizes, which trade memory against overhead: level values and layers per slab, and points
+per test for the interior."""
+_BISECTIONS, _GOLDEN_SECTIONS = 52, 60
+"""These shrink an edge to 2e-16 and 3e-13 of its length, well below the lattice's tolerance."""
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_DIP_RATIO = 1.5
+"""A dip is this many times lower than a node nearby. A linear fall to zero between nodes gives at
+least 3. Less searches more edges; more misses more thin walls."""
+_TOUCH_RATIO = 4
+"""A level touches zero, as abs(x) does, where it is this many times less than one tolerance off."""
+_WIDER, _JUMP_RATIO = 64, 2
+"""A change of sign is a jump, and no root, unless the change grows by more than this ratio on a
+stencil this many times wider."""
+_ON_ZERO_SET = 0.1 * math.sqrt(2)
+"""A stencil point lies on the zero set if the level changes by less than this share of its largest
+change. It is irrational, so that no simple slope sits on the threshold."""
+_WIDEST_CLEARANCE = 0.1
+"""The largest share of an edge, at its far end, in which `early_exits` ignores a corner."""
+
+
+def search_edges(
+    condition: Condition, box: Bounds, window: GridWindow
+) -> tuple[Mask, list[Floats]]:
+    """The window's nodes where the condition holds, and the boundary points for each axis."""
+    probe, wide = _Probe(condition, box, window.lattice), window.grown(1)
+    *others, last = wide.ranges
+    values_per_layer = len(condition.levels) * wide.stride(wide.dim - 1)
+    layers = max(_VALUES_AT_ONCE // values_per_layer, _LEAST_LAYERS)
+    slabs = [
+        GridWindow(window.lattice, (*others, last[first : first + layers]))
+        for first in range(0, len(last), layers)
+    ]
+    with np.errstate(all="ignore"):
+        masks, by_slab = zip(*(_search_slab(probe, slab) for slab in slabs), strict=True)
+        holds = np.concatenate(masks)
+        roots = [np.hstack(found) for found in zip(*by_slab, strict=True)]
+        corners = _aligned_corners(probe, wide, holds, roots)
+    points = [np.hstack(pair) for pair in zip(roots, corners, strict=True)]
+    return holds[(slice(1, -1),) * window.dim], points
+
+
+def _signs(values: Floats) -> Integers:
+    """Four codes, for negative, zero, positive and NaN."""
+    return (values >= 0).astype(np.int8) - (values <= 0) * np.int8(2)
+
+
+def _bisect(holds: Callable[[Floats], Mask], start: Floats, end: Floats) -> Floats:
+    """A point of each segment where a predicate that holds at its start stops holding."""
+    for _ in range(_BISECTIONS if start.size else 0):
+        middle = (start + end) / 2
+        same = holds(middle)
+        start, end = np.where(same, middle, start), np.where(same, end, middle)
+    return end
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """Evaluates a condition at points and along edges of a lattice."""
+
+    condition: Condition
+    box: Bounds
+    lattice: Lattice
+
+    @property
+    def tolerances(self) -> Floats:
+        return np.array([self.lattice.tolerance(axis) for axis in range(self.lattice.dim)])
+
+    def values(self, level: LevelFunction, points: Floats | Sequence[Floats | Integers]) -> Floats:
+        """Points beyond the box are moved onto it, since the level may mean nothing there."""
+        axes = zip(self.lattice.points(points), self.box, strict=True)
+        return level([np.minimum(np.maximum(at, low), high) for at, (low, high) in axes])
+
+    def _sign_change(self, level: LevelFunction, start: Floats, end: Floats) -> Floats:
+        """A point between the two where the level loses the sign that it has at the start."""
+        if not start.size:
+            return end
+        wanted = _signs(self.values(level, start))
+        return _bisect(lambda points: _signs(self.values(level, points)) == wanted, start, end)
+
+    def zeros(self, level: LevelFunction, start: Floats, end: Floats) -> list[Floats]:
+        """Where the level changes sign: twice, if it is zero or undefined over a stretch."""
+        first = self._sign_change(level, start, end)
+        beyond = first + (end - start) * self.tolerances[:, None]
+        again = _signs(self.values(level, beyond)) != _signs(self.values(level, end))
+        return [first, self._sign_change(level, end[:, again], start[:, again])]
+
+    def zeros_in_dip(self, level: LevelFunction, start: Floats, end: Floats) -> list[Floats]:
+        """Where a level with the same sign at both ends comes nearest to zero, or crosses it."""
+        minimum = self._minimise(level, start, end)
+        through = _signs(self.values(level, minimum)) != _signs(self.values(level, start))
+        ends = np.hstack([start[:, through], end[:, through]])
+        return [minimum, self._sign_change(level, ends, np.tile(minimum[:, through], 2))]
+
+    def early_exits(self, start: Floats, end: Floats) -> Floats:
+        """Where edges from interior nodes leave the interior, if that is short of their ends."""
+        margin = (end - start) * self.tolerances[:, None]
+        # A tangent to a curve of radius R stays within δ of it for √(2Rδ), and that is no corner.
+        clearance = 2 * math.sqrt(self.tolerances.max() * max(self.lattice.shape))
+        end = end - min(clearance, _WIDEST_CLEARANCE) * (end - start)
+        early = ~self.is_interior(end)
+        # `is_interior` fails one tolerance before the boundary.
+        return _bisect(self.is_interior, start[:, early], end[:, early]) + margin[:, early]
+
+    def _minimise(self, level: LevelFunction, start: Floats, end: Floats) -> Floats:
+        """Golden-section search for the point where the level is nearest zero, or any past it."""
+        side = np.sign(self.values(level, start))
+
+        def height(points: Floats) -> Floats:
+            return np.nan_to_num(side * self.values(level, points), nan=-np.inf)
+
+        for _ in range(_GOLDEN_SECTIONS):
+            step = _GOLDEN * (end - start)
+            near, far = end - step, start + step
+            at_near, at_far = height(near), height(far)
+            nearer = at_near < at_far
+            start, end = np.where(nearer, start, near), np.where(nearer, far, end)
+            lower, through = np.where(nearer, near, far), np.minimum(at_near, at_far) < 0
+            start, end = np.where(through, lower, start), np.where(through, lower, end)
+        return (start + end) / 2
+
+    def is_interior(self, points: Floats) -> Mask:
+        """Whether the condition holds at each point and all round it, to within rounding."""
+        # The first of these offsets is the point itself.
+        offsets = np.array(list(itertools.product((0, -1, 1), repeat=self.lattice.dim)))
+        stencil = (offsets * self.tolerances).T[..., None]
+        interior = np.empty(points.shape[1], dtype=bool)
+        for first in range(0, len(interior), _POINTS_AT_ONCE):
+            batch = slice(first, first + _POINTS_AT_ONCE)
+            centres = points[:, None, batch]
+            values = [
+                self._snapped_values(level, centres, stencil) for level in self.condition.levels
+            ]
+            interior[batch] = self.condition.holds(values).all(axis=0)
+        return interior
+
+    def _snapped_values(self, level: LevelFunction, centres: Floats, stencil: Floats) -> Floats:
+        """The level on each stencil, a zero within it being moved exactly onto its centre.
+
+        Only then does `x < 0 or x > 0` show its wall, and `x <= 0 or x > 0` show none.
+        """
+        values = self.values(level, centres + stencil).copy()
+        if self.lattice.dim > 1:
+            # A lone 0/0, as in x/r, removes a point, which changes no eigenvalue.
+            lone = np.isnan(values[0]) & ~np.isnan(values[1:]).any(axis=0)
+            values[0, lone] = values[1, lone]
+        low, high = values.min(axis=0), values.max(axis=0)
+        touches = _TOUCH_RATIO * np.abs(values[0]) <= np.maximum(high, -low)
+        near = np.flatnonzero(touches | ((low <= 0) & (high >= 0)))
+        if not len(near):
+            return values
+        wider = self.values(level, centres[..., near] + _WIDER * stencil)
+        # Across a jump, such as the branch cut of atan2, the change does not shrink with distance.
+        near = near[
+            _JUMP_RATIO * (high - low)[near] < np.fmax.reduce(wider) - np.fmin.reduce(wider)
+        ]
+        changes = values[:, near] - values[0, near]
+        changes[np.abs(changes) <= _ON_ZERO_SET * np.abs(changes).max(axis=0)] = 0.0
+        crosses = (low[near] < 0) & (high[near] > 0)
+        one_sided = np.sign(low + high)[near] * np.abs(changes)
+        values[:, near] = np.where(crosses, changes, one_sided)
+        return values
+
+
+def _search_slab(probe: _Probe, slab: GridWindow) -> tuple[Mask, list[Floats]]:
+    """The slab's inside nodes and, for each axis, the boundary points on their edges."""
+    # An edge reaches one node out of the slab, and a dip at that node is seen from the next.
+    wide = slab.grown(2)
+    indices = [wide.indices(axis) for axis in range(slab.dim)]
+    levels = probe.condition.levels
+    values = [probe.values(level, indices) for level in levels]
+    inside = probe.condition.holds(values)
+    doubtful = np.zeros(wide.shape, dtype=bool)
+    candidates: list[list[Floats]] = [[np.empty((slab.dim, 0))] for _ in range(slab.dim)]
+    for level, value in zip(levels, values, strict=True):
+        sign, size = _signs(value), np.abs(value)
+        for axis in range(slab.dim):
+            changes, dips = _candidate_edges(sign, size, axis)
+            for edges, search in ((changes, probe.zeros), (dips, probe.zeros_in_dip)):
+                if edges.shape[1]:
+                    ends = edges.copy()
+                    ends[axis] += 1
+                    doubtful[tuple(edges[::-1])] = doubtful[tuple(ends[::-1])] = True
+                    start, end = _grid_units(wide, edges), _grid_units(wide, ends)
+                    candidates[axis].extend(search(level, start, end))
+
+    # Rounding can exclude a node on the interface between two sets of a union.
+    nodes = np.array(np.unravel_index(np.flatnonzero(doubtful > inside), wide.shape))
+    inside[tuple(nodes)] = probe.is_interior(_grid_units(wide, nodes[::-1]))
+    points = [np.concatenate(found, axis=1) for found in candidates]
+    core = (slice(2, -2),) * slab.dim
+    return inside[core].copy(), [found[:, ~probe.is_interior(found)] for found in points]
+
+
+def _candidate_edges(sign: Integers, size: Floats, axis: int) -> tuple[Integers, Integers]:
+    """The edges with a change of sign, and those at a dip: (dim, n) offsets of their lower ends."""
+
+    def part(start: int, stop: int | None) -> tuple[slice, ...]:
+        slices = [slice(2, -2)] * sign.ndim
+        slices[-1 - axis] = slice(start, stop)
+        return tuple(slices)
+
+    def offsets(edges: Mask) -> Integers:
+        found = np.array(np.unravel_index(np.flatnonzero(edges), edges.shape)[::-1]) + 2
+        found[axis] -= 1
+        return found
+
+    changes = sign[part(1, -2)] != sign[part(2, -1)]
+    before, lower, upper, after = (size[part(at, at - 3 or None)] for at in range(4))
+    dips = np.where(lower <= upper, lower <= before, upper <= after) & ~changes
+    least = np.minimum(lower, upper)
+    dips &= _DIP_RATIO * least < np.fmax(np.maximum(lower, upper), np.fmax(before, after))
+    return offsets(changes), offsets(dips)
+
+
+def _grid_units(window: GridWindow, offsets: Integers) -> Floats:
+    return offsets + np.array([[float(nodes.start)] for nodes in window.ranges])
+
+
+def _aligned_corners(
+    probe: _Probe, window: GridWindow, holds: Mask, found: list[Floats]
+) -> list[Floats]:
+    """More boundary points for each axis, where the boundary runs along a grid line.
+
+    On such a line the condition may hold throughout, through rounding or because it says <=. No
+    change of sign then marks the corner where the line enters the interior, so it is sought next
+    to the nodes among the points already `found`. `holds` marks the nodes where the condition is
+    true. The result is complete except in the window's outer layer.
+    """
+    points = np.hstack(found)
+    nodes = np.rint(points)
+    on_node = (np.abs(points - nodes) <= probe.tolerances[:, None]).all(axis=0)
+    aligned = _marked(window, holds, nodes[:, on_node])
+    offsets = np.array(list(itertools.product((-1, 0, 1), repeat=window.dim))).T
+    around = (aligned[:, :, None] + offsets[:, None]).reshape(window.dim, -1)
+    around = _marked(window, holds, around)
+    interior = probe.is_interior(around)
+    within, on_boundary = around[:, interior], around[:, ~interior]
+
+    is_within = np.zeros_like(holds)
+    is_within[_index(window, within)] = True
+    corners = []
+    for axis in range(window.dim):
+        more = [on_boundary]
+        for step in np.outer((-1, 1), np.eye(window.dim)[axis])[..., None]:
+            starts = _marked(window, is_within, on_boundary - step)
+            more.append(probe.early_exits(starts, starts + step))
+        corners.append(np.hstack(more))
+    return corners
+
+
+def _index(window: GridWindow, nodes: Floats) -> tuple[Integers, ...]:
+    first = np.array([[indices.start] for indices in window.ranges])
+    return tuple(nodes.astype(np.int64)[::-1] - first[::-1])
+
+
+def _marked(window: GridWindow, mask: Mask, nodes: Floats) -> Floats:
+    """Those of the nodes that lie in the window and are true in the mask, once each."""
+    flat = np.unique(
+        np.ravel_multi_index(_index(window, nodes[:, window.covers(nodes)]), mask.shape)
+    )
+    flat = flat[mask.ravel()[flat]]
+    return np.array([window.indices_at(flat, axis) for axis in range(window.dim)], dtype=np.float64)

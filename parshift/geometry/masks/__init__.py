@@ -1,1 +1,0 @@
-"""Shapes given by pixels."""

@@ -1,0 +1,240 @@
+"""A domain given by a mask of pixels or voxels.
+
+With two levels it is the interior of the union of the inside pixels. With more, it is where the
+multilinear interpolant of the levels at the pixels' centres is over one half.
+"""
+
+import math
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parshift.arrays import Floats, Integers
+from parshift.errors import InputError
+from parshift.geometry.bounds import check_bounds
+from parshift.geometry.domain import Bounds, Landmarks
+from parshift.geometry.lattice import GridWindow
+from parshift.geometry.polygons.outline import Outline
+from parshift.geometry.scanning import Crossings, ScannedDomain
+
+MAX_PIXELS = {2: 2**26, 3: 2**28}
+"""By dimension. A larger mask is refused, since one rank must decode all of it."""
+_FULL = 2**16 - 1
+_NOISE = 0.1
+"""A mask whose levels are all this near 0 or 1 has two levels. This changes the domain: more would
+turn faint anti-aliasing into steps, and less would let noise round the corners."""
+_MOST_PLANES = 40
+"""A two-level mask whose boundary lies in at most this many planes per axis has the landmarks of
+a polygon or polyhedron. With more, `refine` takes it for a picture of a curved shape."""
+_VALUES_AT_ONCE = 2**21
+"""Time and memory only: the size of a batch of interpolated levels."""
+
+
+def check_pixel_count(shape: Sequence[int]) -> None:
+    if math.prod(shape) > MAX_PIXELS[len(shape)]:
+        raise InputError(
+            f"its {' x '.join(map(str, shape))} pixels are over the limit of "
+            f"{MAX_PIXELS[len(shape)]:,}; scale it down"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """A mask's levels, compressed by layer so that a rank unpacks only the layers that it needs.
+
+    They are integers from 0 (outside) to `full` (inside). Index 0 is the low end of an axis.
+    """
+
+    shape: tuple[int, ...]
+    """([nz,] ny, nx)."""
+    soft: bool
+    """Whether there are more than two levels."""
+    data: Integers
+    """The bytes of the layers across the first axis, each deflated by itself."""
+    offsets: Integers
+
+    @classmethod
+    def of(cls, levels: Floats) -> "Pixels":
+        """From levels between 0 and 1, or booleans."""
+        soft = bool(((levels > _NOISE) & (levels < 1 - _NOISE)).any())
+        layers = (np.rint(each * _FULL).astype("<u2") if soft else each > 0.5 for each in levels)
+        parts = [zlib.compress(layer.tobytes(), 1) for layer in layers]
+        offsets = np.cumsum([0, *map(len, parts)])
+        return cls(levels.shape, soft, np.frombuffer(b"".join(parts), np.uint8), offsets)
+
+    @property
+    def full(self) -> int:
+        return _FULL if self.soft else 1
+
+    def layer(self, index: int) -> Integers:
+        packed = self.data[self.offsets[index] : self.offsets[index + 1]].tobytes()
+        values = np.frombuffer(zlib.decompress(packed), "<u2" if self.soft else "u1")
+        return values.reshape(self.shape[1:])
+
+    def take(self, indices: Sequence[Integers]) -> Integers:
+        """The block at these indices, one array per axis."""
+        within = np.ix_(*indices[1:])
+        return np.stack([self.layer(index)[within] for index in indices[0]])
+
+    def smallest_hole(self, pixel_sizes: ArrayLike) -> float:
+        """The extent of the smallest enclosed component of outside pixels. Sizes run x first."""
+        from scipy import ndimage
+
+        outside = self.take([np.arange(count) for count in self.shape]) < self.full / 2
+        outside = np.pad(outside, 1, constant_values=True)
+        labels, _ = ndimage.label(outside, np.ones((3,) * outside.ndim))
+        boxes = ndimage.find_objects(labels)[1:]  # The first is that of the exterior.
+        counts = [[span.stop - span.start for span in reversed(box)] for box in boxes]
+        extents = np.reshape(counts, (-1, outside.ndim)) * np.asarray(pixel_sizes)
+        return float(extents.max(axis=1).min(initial=math.inf))
+
+
+class Raster(ScannedDomain):
+    """The pixels tile the box `frame`. In pixel units, pixel i spans (i, i + 1)."""
+
+    def __init__(self, pixels: Pixels, frame: Bounds) -> None:
+        self.pixels, self.frame = pixels, frame
+        self._counts = pixels.shape[::-1]
+        self._bounds = tuple(
+            (float(self._coordinates(axis, low)), float(self._coordinates(axis, high)))
+            for axis, (low, high) in enumerate(_extent(pixels))
+        )
+        check_bounds(self._bounds, "the shape")
+
+    @property
+    def bounds(self) -> Bounds:
+        return self._bounds
+
+    def landmarks(self) -> Landmarks:
+        faces = [self._coordinates(axis, np.arange(n + 1.0)) for axis, n in enumerate(self._counts)]
+        pixel_sizes = [float(each[1] - each[0]) for each in faces]
+        # A 3D mask is too large to unpack whole.
+        hole = self.pixels.smallest_hole(pixel_sizes) if self.dim == 2 else math.inf
+        indices = [] if self.pixels.soft else _boundary_planes(self.pixels)
+        if not indices or max(map(len, indices)) > _MOST_PLANES:
+            # Grids that don't resolve the pixels tend to the eigenvalues of a smoother shape.
+            return Landmarks(hole=hole, detail=max(pixel_sizes))
+        planes = [each[chosen] for each, chosen in zip(faces, indices, strict=True)]
+        if self.dim == 3:
+            vertices = np.transpose([np.resize(each, _MOST_PLANES) for each in planes])
+            thinnest = [float(np.diff(each).min()) for each in planes if len(each) > 2]
+            return Landmarks(vertices, detail=min(thinnest, default=math.inf))
+        import shapely
+
+        x, y = planes
+        row, column = np.nonzero(self.pixels.take([each[:-1] for each in indices[::-1]]))
+        union = shapely.union_all(shapely.box(x[column], y[row], x[column + 1], y[row + 1]))
+        rings = shapely.get_rings(shapely.get_parts(union))
+        found = Outline([shapely.get_coordinates(ring)[:-1] for ring in rings]).landmarks()
+        return replace(found, hole=hole, detail=found.hole)
+
+    def crossings(self, window: GridWindow, axis: int) -> Crossings:
+        places = [self._nodes_in_pixels(window, each) for each in range(self.dim)]
+        # The ends of this range of pixels count as boundary, so a margin keeps them out of view.
+        first = int(np.clip(np.floor(places[axis][0]) - 2, 0, self._counts[axis] - 1))
+        stop = int(np.clip(np.ceil(places[axis][-1]) + 2, first + 1, self._counts[axis]))
+        across = window.other_axes(axis)[::-1]
+        neighbours = [self._neighbours(other, places[other]) for other in across]
+        needed = {
+            other: np.unique(pair) for other, (pair, _) in zip(across, neighbours, strict=True)
+        }
+        needed[axis] = np.arange(first, stop)
+        block = self.pixels.take([needed[each] for each in reversed(range(self.dim))])
+        block = np.moveaxis(block, -1 - axis, -1)
+
+        starts = np.squeeze(window.lines(axis), -1 - axis)
+        in_frame = [np.flatnonzero((places[o] > 0) & (places[o] < self._counts[o])) for o in across]
+        values = math.prod(map(len, in_frame)) * (stop - first)
+        parts = []
+        for rows in np.array_split(in_frame[0], 1 + values // _VALUES_AT_ONCE):
+            chosen = [rows, *in_frame[1:]]
+            levels = block
+            for at, (other, lines, (pair, weight)) in enumerate(
+                zip(across, chosen, neighbours, strict=True)
+            ):
+                pair = np.searchsorted(needed[other], pair[:, lines])
+                levels = self._interpolate(levels, at, pair, weight[lines])
+            levels = levels.reshape(-1, stop - first)
+            line, found = _contour_points(levels, self.pixels.full / 2, first)
+            positions = window.grid_units(axis, self._coordinates(axis, found))
+            parts.append(Crossings(starts[np.ix_(*chosen)].ravel()[line], positions))
+        return Crossings.joined(parts)
+
+    def _coordinates(self, axis: int, pixels: Floats | float) -> Floats:
+        low, high = self.frame[axis]
+        return np.asarray(low + (high - low) * pixels / self._counts[axis])
+
+    def _nodes_in_pixels(self, window: GridWindow, axis: int) -> Floats:
+        """The nodes in pixel units, exact for those on a pixel's face or centre."""
+        (low, high), lattice = self.frame[axis], window.lattice
+        nodes = window.indices(axis).ravel()
+        offsets = lattice.origin[axis] - low + lattice.spacing[axis] * nodes
+        places = offsets * self._counts[axis] / (high - low)
+        nearest = np.rint(2 * places) / 2
+        distances = np.abs(window.grid_units(axis, self._coordinates(axis, nearest)) - nodes)
+        return np.where(distances <= lattice.tolerance(axis), nearest, places)
+
+    def _neighbours(self, axis: int, places: Floats) -> tuple[Integers, Floats]:
+        """The two pixels that decide each position, as (2, n), and the weight of the second."""
+        if self.pixels.soft:
+            below = np.floor(places - 0.5)
+            pair = np.array([below, below + 1])
+        else:
+            pair = np.array([np.ceil(places) - 1, np.floor(places)])
+        return np.clip(pair, 0, self._counts[axis] - 1).astype(np.int64), places - 0.5 - pair[0]
+
+    def _interpolate(self, levels: Integers, at: int, pair: Integers, weight: Floats) -> Integers:
+        below, above = (levels.take(each, axis=at) for each in pair)
+        if not self.pixels.soft:
+            return np.asarray(below & above)
+        weight = weight.reshape(-1, *[1] * (levels.ndim - 1 - at))
+        return np.asarray(below + weight * (above.astype(np.float64) - below))
+
+
+def _contour_points(levels: Integers, half: float, first: int = 0) -> tuple[Integers, Floats]:
+    """The row and the position of each crossing of the half level. Beyond a row is outside."""
+    line, face = np.nonzero(np.diff(levels > half, axis=1, prepend=False, append=False))
+    places = (first + face).astype(np.float64)
+    inner = (face > 0) & (face < levels.shape[1])
+    before, after = (levels[line[inner], face[inner] + step] - half for step in (-1, 0))
+    places[inner] += before / (before - after) - 0.5
+    return line, places
+
+
+def _extent(pixels: Pixels) -> Sequence[tuple[float, float]]:
+    """The bounding box in pixel units. The extremes lie on lines through pixel centres."""
+    half, dim = pixels.full / 2, len(pixels.shape)
+    found: list[list[float]] = [[] for _ in range(dim)]
+    occupied = []
+    for index in range(pixels.shape[0]):
+        layer = pixels.layer(index)
+        if layer.max() > half:
+            occupied.append(index)
+            for axis in range(dim - 1):
+                rows = np.moveaxis(layer, -1 - axis, -1).reshape(-1, layer.shape[-1 - axis])
+                places = _contour_points(rows, half)[1]
+                found[axis] += [places.min(), places.max()]
+    if not occupied:
+        raise InputError("no pixel is inside; --invert swaps inside and outside")
+    for end, pick in ((occupied[0], np.min), (occupied[-1], np.max)):
+        near = range(max(end - 1, 0), min(end + 2, pixels.shape[0]))
+        columns = np.stack([pixels.layer(index).ravel() for index in near], axis=1)
+        found[-1].append(float(pick(_contour_points(columns, half, near.start)[1])))
+    return [(min(places), max(places)) for places in found]
+
+
+def _boundary_planes(pixels: Pixels) -> list[Integers]:
+    """For each axis, x first, the pixel faces in whose plane some of the boundary lies."""
+    marks = [np.zeros(count + 1, dtype=bool) for count in pixels.shape]
+    previous = np.zeros(pixels.shape[1:], dtype=bool)
+    for index in range(pixels.shape[0]):
+        layer = pixels.layer(index) > 0
+        marks[0][index] = (layer != previous).any()
+        for axis, marked in enumerate(marks[1:]):
+            marked[np.nonzero(np.diff(layer, axis=axis, prepend=False, append=False))[axis]] = True
+        previous = layer
+    marks[0][-1] = previous.any()
+    return [np.flatnonzero(marked) for marked in reversed(marks)]

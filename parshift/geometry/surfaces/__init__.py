@@ -1,1 +1,0 @@
-"""Solids bounded by triangles."""

@@ -1,0 +1,188 @@
+"""Whether a grid keeps the topology of a domain: its parts, holes, walls and channels.
+
+This is a heuristic. The connected components of the grid's unknowns, and in the plane their number
+of holes, are compared with the exact ones of an outline, or else with those of a finer grid. A hole
+smaller than the spacing always counts as lost.
+
+The constants trade time against missed losses. They change no eigenvalue of a given grid, but
+`refine` skips the grids that lose something.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.connectivity import RunGraph, components
+from parshift.geometry.domain import Domain
+from parshift.geometry.inequalities.implicit import Implicit
+from parshift.geometry.lattice import Lattice
+from parshift.geometry.polygons.outline import Outline
+from parshift.geometry.radial import Radial
+from parshift.geometry.raster import Raster
+from parshift.geometry.solids import Box, Hollowed, RoundedShape
+from parshift.geometry.surface import Surface
+
+_MOST_DIVISIONS, _USUAL_NODES, _MOST_NODES = 8, 300_000, 2_200_000
+"""The finer grid divides each edge as often as the usual number of nodes allows. Halving alone may
+take the larger number; beyond that, nothing is compared."""
+_SCANNING_ADVANTAGE = 8
+"""A known boundary is allowed this many times the nodes of an inequality, which costs more."""
+_RESOLVED_GAP = 3
+"""A hollow shape that is everywhere thicker than this many cells needs no comparison."""
+_MOST_PIXELS = 1 << 25
+"""A larger mask is not unpacked to look for holes."""
+
+
+def lattices_to_compare(domain: Domain, lattice: Lattice) -> list[Lattice]:
+    """The lattices whose graphs `losses` needs: none, this one, or this one and a finer one."""
+    if isinstance(domain, Box | RoundedShape | Radial):
+        return []
+    if isinstance(domain, Hollowed) and domain.landmarks().gap > _RESOLVED_GAP * max(
+        lattice.spacing
+    ):
+        return []
+    if isinstance(domain, Outline):
+        return [lattice]
+    allowance = 1 if isinstance(domain, Implicit) else _SCANNING_ADVANTAGE
+    for divisions in range(_MOST_DIVISIONS, 1, -1):
+        finer = Lattice(
+            tuple((count - 1) * divisions + 1 for count in lattice.shape),
+            lattice.origin,
+            tuple(step / divisions for step in lattice.spacing),
+        )
+        if finer.node_count <= allowance * (_USUAL_NODES if divisions > 2 else _MOST_NODES):
+            return [lattice, finer]
+    return []
+
+
+def losses(domain: Domain, lattice: Lattice, graphs: list[RunGraph]) -> list[str]:
+    """One phrase for each kind of loss."""
+    if isinstance(domain, Outline):
+        return list(_against_outline(domain, *graphs))
+    found = list(_against_finer(*graphs)) if graphs else []
+    if lattice.dim > 1 and (size := _smallest_hole(domain)) < max(lattice.spacing):
+        found.append(_small_hole(size, ""))
+    return found
+
+
+def _smallest_hole(domain: Domain) -> float:
+    """As in the landmarks, but with 3D masks searched, and a plain solid not taken for a hole."""
+    if isinstance(domain, Raster):
+        pixels = domain.pixels
+        sizes = np.ptp(domain.frame, axis=1) / pixels.shape[::-1]
+        return pixels.smallest_hole(sizes) if math.prod(pixels.shape) <= _MOST_PIXELS else math.inf
+    # By Euler's formula this is one shell of genus 0.
+    if isinstance(domain, Surface) and 2 * len(domain.vertices) - len(domain.faces) == 4:
+        return math.inf
+    return domain.landmarks().hole
+
+
+def _against_outline(outline: Outline, grid: RunGraph) -> Iterator[str]:
+    if len(outline.rings) == 1 and not outline.slits:
+        yield from _lost_channel(grid, np.zeros_like(grid.bulk_labels))
+        return
+    exact = _OutlineTopology(outline)
+    labels = np.unique(grid.labels)
+    parts = exact.parts_at(grid.points(grid.starts[labels]))
+    yield from _lost_part(np.delete(exact.part_points, parts[parts >= 0], axis=0))
+    yield from _lost_channel(grid, parts[np.isin(labels, grid.bulk_labels)])
+    if exact.hole_sizes.min(initial=np.inf) < max(grid.lattice.spacing):
+        smallest = np.argmin(exact.hole_sizes)
+        yield _small_hole(exact.hole_sizes[smallest], _near(grid, exact.hole_points[smallest]))
+    elif grid.hole_count < len(exact.hole_sizes):
+        yield "the grid loses a channel beside a hole"
+
+
+def _against_finer(grid: RunGraph, finer: RunGraph) -> Iterator[str]:
+    divisions = round(grid.lattice.spacing[0] / finer.lattice.spacing[0])
+    parts = finer.labels_at(finer.numbers(grid.indices(grid.starts) * divisions))
+    unseen = np.setdiff1d(finer.bulk_labels, parts)
+    yield from _lost_part(finer.points(finer.starts[unseen]))
+    yield from _lost_channel(grid, parts[grid.bulk_labels])
+
+    # The grid misses any boundary inside a cell whose corners are all regular nodes.
+    cells, firsts = np.unique(
+        grid.numbers(finer.indices(finer.irregular) // divisions), return_index=True
+    )
+    corners = np.array(list(itertools.product((0, 1), repeat=grid.lattice.dim))).T
+    hidden = grid.is_regular(cells[:, None] + grid.numbers(corners)).all(axis=1)
+    if hidden.any():
+        place = finer.points(finer.irregular[firsts[hidden]])[0]
+        yield f"the grid loses a hole or a wall{_near(grid, place)}"
+    elif grid.lattice.dim == 2 and grid.hole_count < finer.hole_count:
+        yield "the grid loses a hole, or a channel that runs between two walls"
+
+
+def _lost_part(points: Floats) -> Iterator[str]:
+    if len(points):
+        what = "a part" if len(points) == 1 else f"{len(points)} parts, one"
+        yield f"the grid loses {what} at ({', '.join(f'{at:.9g}' for at in points[0])})"
+
+
+def _lost_channel(grid: RunGraph, parts: Integers) -> Iterator[str]:
+    """`parts` says in which part of the domain each of `grid.bulk_labels` lies."""
+    _, firsts = np.unique(parts, return_index=True)
+    severed = np.setdiff1d(np.flatnonzero(parts >= 0), firsts)
+    if len(severed):
+        place = grid.points(grid.starts[grid.bulk_labels[severed]])[0]
+        yield f"the grid loses a channel, which cuts off the region{_near(grid, place)}"
+
+
+def _small_hole(size: float, place: str) -> str:
+    return f"the grid loses a hole{place}: it is {size:.2g} across, less than the spacing"
+
+
+def _near(grid: RunGraph, point: Floats) -> str:
+    digits = 1 - int(np.floor(np.log10(min(grid.lattice.spacing))))
+    return f" near ({', '.join(f'{round(float(at), digits) + 0.0:.12g}' for at in point)})"
+
+
+class _OutlineTopology:
+    """The exact parts and holes. A slit may divide a part, be a hole, or open a hole outwards."""
+
+    def __init__(self, outline: Outline) -> None:
+        import shapely
+
+        self._ring_interiors = [shapely.Polygon(ring) for ring in outline.rings]
+        paths = outline.paths
+        lines = [shapely.LineString(path) for path in paths]
+        faces = shapely.get_parts(shapely.polygonize(outline.noded_lines()))
+        points = shapely.get_coordinates(shapely.point_on_surface(faces))
+        inside = self._is_inside(points)
+        self._parts = faces[inside]
+        self.part_points: Floats = points[inside]
+
+        groups = components(len(lines), shapely.STRtree(lines).query(lines, "intersects"))
+        members: dict[int, list[Floats]] = {}
+        for group, path in zip(groups, paths, strict=True):
+            members.setdefault(group, []).append(path)
+        pieces = [np.concatenate(group) for group in members.values()]
+        # A connected piece of boundary encloses a hole if the domain lies a few ulps to its left.
+        beyond = np.array([piece[np.argmin(piece[:, 0])] for piece in pieces])
+        beyond[:, 0] -= 16 * np.spacing(np.abs(outline.bounds[0]).max())
+        is_hole = self._is_inside(beyond)
+        self.hole_points: Floats = beyond[is_hole]
+        self.hole_sizes: Floats = np.array([np.ptp(piece, axis=0).max() for piece in pieces])[
+            is_hole
+        ]
+
+    def parts_at(self, points: Floats) -> Integers:
+        """The part that holds each of (n, 2) points, or -1."""
+        parts, held = _containing(self._parts, points)
+        found = np.full(len(points), -1)
+        found[held] = parts
+        return found
+
+    def _is_inside(self, points: Floats) -> Mask:
+        _, held = _containing(self._ring_interiors, points)
+        return np.asarray(np.bincount(held, minlength=len(points)) % 2 == 1)
+
+
+def _containing(areas: Any, points: Floats) -> Integers:
+    import shapely
+
+    return np.asarray(shapely.STRtree(shapely.points(points)).query(areas, "contains"))

@@ -1,1 +1,0 @@
-"""Whether a grid keeps a shape's parts, holes and walls."""

@@ -1,0 +1,16 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+from parshift.geometry.connectivity import components
+
+
+@given(st.integers(1, 200), st.integers(0, 300), st.integers(0, 999))
+def test_components_agree_with_scipy(count, link_count, seed):
+    links = np.random.default_rng(seed).integers(0, count, (2, link_count))
+    graph = coo_matrix((np.ones(link_count), tuple(links)), shape=(count, count))
+    labels = connected_components(graph, directed=False)[1]
+    lowest_vertices = np.unique(labels, return_index=True)[1]
+    np.testing.assert_array_equal(components(count, links), lowest_vertices[labels])
