@@ -14,6 +14,7 @@ _CGROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+"""By controller, for cgroup v2 and v1: the limit, the usage, and its part that can be reclaimed."""
 
 
 def _table(path: Path) -> dict[str, int]:
@@ -76,6 +77,7 @@ def available_bytes(comm: MPI.Comm) -> int:
 
 
 def require_memory(comm: MPI.Comm, needed: float, what: str, also: str = "") -> None:
+    """Raise InputError unless `needed` bytes are free. `also` ends the message's advice."""
     free = available_bytes(comm)
     if needed > free:
         raise InputError(

@@ -16,9 +16,13 @@ from parshift.errors import ConvergenceError, InputError
 
 T = TypeVar("T")
 
+# A rank that has failed waits this long for the others before it concludes that they are stuck.
+# A longer wait delays the end of a stuck job; a shorter one may abort a job that was only slow.
 WAIT_FOR_ALL_SECONDS = 3.0
 _WAIT_FOR_LIBRARY_SECONDS = 30.0
-_WAIT_TO_TIDY_SECONDS = 0.5
+"""Longer, since the others may still be computing inside PETSc."""
+_WAIT_TO_FREE_SECONDS = 0.5
+"""Shorter, since it delays the caller's exception, and only a communicator is lost after it."""
 _SHARED = "_raised_on_every_rank"
 
 
@@ -33,11 +37,13 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    culprit = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if culprit == comm.size:
+    first_failed = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first_failed == comm.size:
         return
-    shared = comm.bcast(_portable(failure) if comm.rank == culprit else None, root=culprit)
-    failure = failure if failure is not None and comm.rank == culprit else shared
+    shared = comm.bcast(
+        _picklable(failure) if comm.rank == first_failed else None, root=first_failed
+    )
+    failure = failure if failure is not None and comm.rank == first_failed else shared
     vars(failure)[_SHARED] = True
     raise failure
 
@@ -70,22 +76,22 @@ def may_be_alone(error: BaseException | None) -> bool:
 
 
 @contextmanager
-def never_stranding(comm: MPI.Comm) -> Iterator[None]:
-    """If this rank alone fails and Python then ends, take the waiting ranks along.
+def abort_if_failed_alone(comm: MPI.Comm) -> Iterator[None]:
+    """If this rank alone fails and Python then ends, abort the job.
 
     Otherwise it would wait for them in MPI_Finalize, and they for it, until the job's time is up.
     """
-    spare = comm.Dup()
+    private = comm.Dup()
     arrival = None
     try:
         yield
     except Exception as error:
         if may_be_alone(error):
-            arrival = spare.Ibarrier()
+            arrival = private.Ibarrier()
         raise
     finally:
-        if arrival is None or within(_WAIT_TO_TIDY_SECONDS, arrival.Test):
-            spare.Free()
+        if arrival is None or within(_WAIT_TO_FREE_SECONDS, arrival.Test):
+            private.Free()
         else:
             atexit.register(_abort_unless_done, arrival)
 
@@ -105,7 +111,7 @@ def within(seconds: float, happened: Callable[[], object]) -> bool:
     return True
 
 
-def _portable(error: Exception | None) -> Any:
+def _picklable(error: Exception | None) -> Any:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

@@ -1,11 +1,13 @@
-"""PETSc's start, options and errors, and what a study records of its surroundings."""
+"""PETSc's start, options and errors, and what a result records of its run."""
 
 import ctypes
 import os
 import platform
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import mpi4py
 import numpy as np
@@ -13,7 +15,7 @@ from mpi4py import MPI
 
 from parshift import __version__
 from parshift.errors import ConvergenceError, InputError
-from parshift.parallel import never_stranding, together
+from parshift.parallel import abort_if_failed_alone, global_max, together
 from parshift.threads import one_thread
 
 # PETSc's codes for an unsupported operation, a wrong or out-of-range argument, a file that
@@ -31,15 +33,16 @@ _READ_AT_EXIT = (
     "options_left",
     "options_view",
 )
+"""Prefixes of the options that still look unused when a command ends."""
 
 
 def start_petsc(comm: MPI.Comm, options: Sequence[str] = ()) -> None:
     """Call before importing a module that uses PETSc. Collective; PETSc may be running."""
     running = "petsc4py.PETSc" in sys.modules
     # The start is collective over PETSc's world. Ranks outside `comm` may never come, and
-    # those that solved on a smaller communicator before have been already.
-    newcomers = comm.allreduce(int(not running))
-    world = MPI.COMM_WORLD if newcomers == MPI.COMM_WORLD.size else MPI.COMM_SELF
+    # those that solved on a smaller communicator before have started it already.
+    starting = comm.allreduce(int(not running))
+    world = MPI.COMM_WORLD if starting == MPI.COMM_WORLD.size else MPI.COMM_SELF
     try:
         with together(comm):
             import petsc4py
@@ -60,17 +63,17 @@ def start_petsc(comm: MPI.Comm, options: Sequence[str] = ()) -> None:
 
 @contextmanager
 def computing(comm: MPI.Comm) -> Iterator[None]:
-    """Surround a study's numerical work: PETSc is running, on one BLAS thread a rank."""
+    """Surround the numerical work: PETSc is running, with one BLAS thread per rank."""
     start_petsc(comm)
     from petsc4py import PETSc
 
     with one_thread():
         try:
-            with never_stranding(comm):
+            with abort_if_failed_alone(comm):
                 yield
         except PETSc.Error as error:
-            if error.ierr in _OPTION_ERRORS and petsc_options():
-                given = " ".join(petsc_options().values())
+            if error.ierr in _OPTION_ERRORS and _petsc_options():
+                given = " ".join(_petsc_options().values())
                 raise InputError(f"PETSc refused the options {given}: {_cause(error)}") from error
             raise ConvergenceError(f"PETSc failed: {_cause(error)}") from error
 
@@ -82,7 +85,7 @@ def _cause(error: Exception) -> str:
     return " ".join(said[1:] or said or lines[:1])
 
 
-def petsc_options() -> dict[str, str]:
+def _petsc_options() -> dict[str, str]:
     """The user's options by name, each as it would be typed."""
     from petsc4py import PETSc
 
@@ -116,19 +119,26 @@ def unused_petsc_options(comm: MPI.Comm) -> list[str]:
         ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(answer))
         return bool(answer.value) or name.startswith(_READ_AT_EXIT)
 
-    unused = comm.allgather({name for name in petsc_options() if not used(name)})
+    unused = comm.allgather({name for name in _petsc_options() if not used(name)})
     return [f"-{name}" for name in sorted(set.intersection(*unused))]
 
 
-def versions() -> dict[str, str]:
+def run_record(comm: MPI.Comm, started: float, options: dict[str, Any]) -> dict[str, Any]:
+    """The members of a `Result` that describe its run. `started` is by perf_counter. Collective."""
     from petsc4py import PETSc
 
     vendor, release = MPI.get_vendor()
     return {
-        "parshift": __version__,
-        "python": platform.python_version(),
-        "numpy": np.__version__,
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "mpi4py": mpi4py.__version__,
-        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+        "ranks": comm.size,
+        "seconds": global_max(comm, time.perf_counter() - started),
+        "_options": options | {"petsc": " ".join(_petsc_options().values())},
+        "_versions": {
+            "parshift": __version__,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+            "mpi4py": mpi4py.__version__,
+            "mpi": f"{vendor} {'.'.join(map(str, release))}",
+        },
+        "_comm": comm,
     }

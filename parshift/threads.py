@@ -1,12 +1,12 @@
-"""BLAS threads: one a rank, or they multiply with the ranks and fight for the cores."""
+"""BLAS threads: one per rank, or they multiply with the ranks and fight for the cores."""
 
 import os
 from contextlib import AbstractContextManager, nullcontext
 
-_FOR_ALL = "OMP_NUM_THREADS"
+_COMMON_VARIABLE = "OMP_NUM_THREADS"
 # By threadpoolctl's name for each library.
 _VARIABLES = {
-    "openmp": _FOR_ALL,
+    "openmp": _COMMON_VARIABLE,
     "openblas": "OPENBLAS_NUM_THREADS",
     "mkl": "MKL_NUM_THREADS",
     "blis": "BLIS_NUM_THREADS",
@@ -14,24 +14,24 @@ _VARIABLES = {
 }
 
 
-def _left_to_us() -> list[str]:
-    """A choice for one library, as a site's module may make, says nothing about the others."""
-    if os.environ.get(_FOR_ALL):
+def _unconfigured_libraries() -> list[str]:
+    """Those whose thread count the environment leaves open. A site may set only one of them."""
+    if os.environ.get(_COMMON_VARIABLE):
         return []
     return [library for library, name in _VARIABLES.items() if not os.environ.get(name)]
 
 
 def default_to_one_thread() -> None:
-    """For a process of our own, before numpy loads: the thread pools are never started."""
-    os.environ.update({_VARIABLES[library]: "1" for library in _left_to_us()})
+    """For the command line. Called before numpy loads, it keeps thread pools from starting."""
+    os.environ.update({_VARIABLES[library]: "1" for library in _unconfigured_libraries()})
 
 
 def one_thread() -> AbstractContextManager[object]:
-    """The same for a while, in a user's process."""
-    if not (libraries := _left_to_us()):
+    """For a call from the user's program: the limit ends with the `with` block."""
+    if not (libraries := _unconfigured_libraries()):
         return nullcontext()
     import scipy.linalg  # noqa: F401  (it may bring its own BLAS, which must be loaded by now)
-    from threadpoolctl import ThreadpoolController
+    from threadpoolctl import ThreadpoolController  # Late, so that doctor runs without it.
 
     limits: AbstractContextManager[object]
     limits = ThreadpoolController().select(internal_api=libraries).limit(limits=1)

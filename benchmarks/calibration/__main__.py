@@ -9,7 +9,10 @@ import numpy as np
 import parshift
 from benchmarks.calibration.problems import Case, development, held_out
 
-_ABOVE_ROUNDING = 1e-12
+_ABOVE_ROUNDING, _ABOVE_REFERENCE = 1e-12, 10
+"""The median leaves out relative errors below the first, or this near the known value's own."""
+_LEAST_COVERED, _WORST_RATIO, _WIDEST_MEDIAN = 0.99, 3, 30
+"""The targets: for the share of errors within their bars, error / bar, and bar / error."""
 _HEADER = (
     "| problems | estimates | within the bar | worst error / bar | median bar / error |\n"
     "| --- | --- | --- | --- | --- |"
@@ -20,7 +23,6 @@ class Outcome(NamedTuple):
     error: float
     bar: float
     measurable: bool
-    """Whether the error stands out from rounding and from the last digit of the known value."""
 
 
 def _study(case: Case, accuracy: float) -> parshift.Refinement:
@@ -37,12 +39,12 @@ def _study(case: Case, accuracy: float) -> parshift.Refinement:
 
 def outcomes(case: Case) -> list[Outcome]:
     known = np.array(case.known.eigenvalues)
-    doubt = case.known.precision * np.abs(known)
-    floor = np.maximum(10 * doubt, _ABOVE_ROUNDING * np.abs(known))
+    uncertainty = case.known.precision * np.abs(known)
+    floor = np.maximum(_ABOVE_REFERENCE * uncertainty, _ABOVE_ROUNDING * np.abs(known))
     found: list[Outcome] = []
     for accuracy in case.accuracies:
         study = _study(case, accuracy)
-        errors = np.maximum(np.abs(study.eigenvalues - known) - doubt, 0)
+        errors = np.maximum(np.abs(study.eigenvalues - known) - uncertainty, 0)
         found += map(Outcome, errors, study.errors, errors > floor)
     return found
 
@@ -55,7 +57,9 @@ def report(name: str, found: list[Outcome]) -> bool:
     covered = float(np.mean(ratios <= 1))
     row = f"| {name} | {len(found)} | {covered:.1%} | {ratios.max():.2f} | {median:.0f} |"
     print(row, flush=True)
-    return bool(covered >= 0.99 and ratios.max() <= 3 and median <= 30)
+    return bool(
+        covered >= _LEAST_COVERED and ratios.max() <= _WORST_RATIO and median <= _WIDEST_MEDIAN
+    )
 
 
 def main() -> int:

@@ -14,6 +14,7 @@ from parshift import Polygon
 _SERIES = (1e-4, 1e-6, 1e-8)
 _CURVED = (1e-3, 1e-4, 1e-5)
 _ROUGH = (1e-2, 1e-3)
+"""The accuracies asked of problems with aligned vertices, curved boundaries, and jumps."""
 _ROOT3 = math.sqrt(3)
 _LSHAPE = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)]
 _DRUM = [(1, -3), (3, -1), (3, 1), (-1, 1), (-1, 3), (-3, 1), (-1, -1), (1, -1)]

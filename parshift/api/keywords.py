@@ -15,7 +15,7 @@ from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.parse import parse_domain
 from parshift.io.files import PathLike, file_name
-from parshift.jobs.checkpoint_options import CheckpointOptions
+from parshift.jobs.checkpoint import CheckpointOptions
 from parshift.parallel import on_root, together
 from parshift.problem import Coefficient, Problem
 from parshift.selection import Between, Indices, Nearest, Selection

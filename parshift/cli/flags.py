@@ -5,7 +5,7 @@ from typing import Any
 
 from parshift.cli import drawing
 from parshift.io.files import output_format
-from parshift.jobs.checkpoint_options import CheckpointOptions
+from parshift.jobs.checkpoint import CheckpointOptions
 
 
 def add_problem(parser: ArgumentParser) -> None:

@@ -1,11 +1,16 @@
-"""One level of a refinement study: the wanted modes, and guard modes on both sides."""
+"""Solving one level of a refinement study, for the wanted modes and guard modes on both sides.
+
+Eigenvalues can change places between a grid and the limit. So, as a heuristic, all modes within a
+margin of the wanted ones are solved for. The margin is a multiple of the discretisation error: the
+stencil's dispersion error λ (kh)² / 12, or the previous level's correction if that is larger.
+"""
 
 import math
 
 import numpy as np
 
 from parshift.arrays import Floats, column_products
-from parshift.convergence.level import Level
+from parshift.convergence.level import RefinementLevel
 from parshift.discretization.differences.scheme import FiniteDifferences
 from parshift.discretization.differences.stencil import StencilPencil
 from parshift.discretization.interpolation import GridFunctions, interpolate
@@ -16,14 +21,21 @@ from parshift.errors import ConvergenceError
 from parshift.parallel import global_sum
 from parshift.selection import Indices, Nearest
 
-ROUNDING_ERROR = 1e-13
-"""The relative error of a fully converged eigenvalue."""
-_LEAST_TOLERANCE = 1e-8
-_ABOVE_ROUNDING = 30
+_ROUNDING_ERROR = 1e-13
+"""The relative error assumed in a fully converged eigenvalue. It sets the least error bar."""
+
+# A smaller residual costs iterations. A larger one widens the bars, which include its effect.
+_SOLVER_SHARE = 1e-7
+"""The squared residual, as a share of the accuracy. Extrapolation amplifies the solver's error."""
+_LEAST_TOLERANCE, _ABOVE_ROUNDING = 1e-8, 30
+"""No residual is asked for below the first, or within this factor of the rounding level."""
+
+# More guard modes cost time. With too few, the bars widen to allow for those that are missing.
 _LEAST_GUARDS = 2
 _MARGIN = 2.5
-"""Modes are carried up to this many discretisation errors beyond the wanted ones."""
+"""In discretisation errors."""
 _MOST_GUARD_SHARE = 0.25
+"""Caps the margin on coarse grids, as a share of the modes up to the highest wanted."""
 
 
 def highest_wanted(pencil: StencilPencil, selection: Indices | Nearest) -> float:
@@ -37,54 +49,55 @@ def solve_level(
     disc: FiniteDifferences,
     selection: Indices | Nearest,
     accuracy: float,
-    before: tuple[Level, GridFunctions] | None,
-    drift: float,
-) -> tuple[Level, GridFunctions]:
-    """Start from `before`, whose values lay within `drift` of their limits. Collective."""
+    previous: tuple[RefinementLevel, GridFunctions] | None,
+    correction: float,
+) -> tuple[RefinementLevel, GridFunctions]:
+    """Start from `previous`, whose values lay within `correction` of their limits. Collective."""
     pencil = disc.pencil
-    margin = _margin(pencil, highest_wanted(pencil, selection), drift)
+    margin = _margin(pencil, highest_wanted(pencil, selection), correction)
     guesses: Floats = np.empty((pencil.local_size, 0))
-    if before:
-        guesses = interpolate(before[1], disc.nodes, pencil.comm)
+    if previous:
+        coarser, modes = previous
+        guesses = interpolate(modes, disc.nodes, pencil.comm)
         squares = global_sum(pencil.comm, column_products(guesses, pencil.apply_mass(guesses)))
         guesses /= np.sqrt(np.where(squares > 0, squares, 1.0))
-        window = _window(before[0].first, before[0].values, selection, margin, pencil.size)
+        indices = _needed_indices(coarser.first, coarser.values, selection, margin, pencil.size)
     else:
-        window = _first_window(pencil, selection, margin)
+        indices = _first_indices(pencil, selection, margin)
     while True:
-        pairs = _solve(pencil, window, accuracy, guesses if before else None)
-        enough = _window(window.first, pairs.values, selection, margin, pencil.size)
-        if window.first <= enough.first and enough.last <= window.last:
+        pairs = _solve(pencil, indices, accuracy, guesses if previous else None)
+        needed = _needed_indices(indices.first, pairs.values, selection, margin, pencil.size)
+        if indices.first <= needed.first and needed.last <= indices.last:
             break
-        window = Indices(min(window.first, enough.first), max(window.last, enough.last))
+        indices = Indices(min(indices.first, needed.first), max(indices.last, needed.last))
     assert pairs.vectors is not None
     top = float(pairs.values[-1])
     # A Rayleigh quotient is off by the squared residual over the distance to the next mode.
     quadratic = (pairs.residuals**2 * pairs.scales).max() / pencil.weyl_law.reach(top, 1.0)
-    level = Level(
+    level = RefinementLevel(
         lattice=disc.lattice,
         unknowns=pencil.size,
-        first=window.first,
+        first=indices.first,
         values=pairs.values,
         scales=pairs.scales,
         residuals=pairs.residuals,
-        value_error=ROUNDING_ERROR + min(float(quadratic), VALUE_ERROR),
+        value_error=_ROUNDING_ERROR + min(float(quadratic), VALUE_ERROR),
         overlaps=pencil.gram(guesses, pairs.vectors),
         unresolved=tuple(disc.unresolved_coefficients(top)),
     )
     return level, GridFunctions(*disc.nodes, pairs.vectors)
 
 
-def _margin(pencil: StencilPencil, top: float, drift: float) -> float:
+def _margin(pencil: StencilPencil, top: float, correction: float) -> float:
     """How far from the wanted values a mode may lie on this grid, and still become one of them."""
     law = pencil.weyl_law
-    height = max(abs(top), top - pencil.weyl_law.eigenvalue(1))
+    height = max(abs(top), top - law.eigenvalue(1))
     dispersion = height * (pencil.wave_number(top) * max(pencil.spacing)) ** 2 / 12
     widest = law.reach(top, _LEAST_GUARDS + _MOST_GUARD_SHARE * law.count(top))
-    return min(_MARGIN * max(dispersion, drift), widest)
+    return min(_MARGIN * max(dispersion, correction), widest)
 
 
-def _first_window(pencil: StencilPencil, selection: Indices | Nearest, margin: float) -> Indices:
+def _first_indices(pencil: StencilPencil, selection: Indices | Nearest, margin: float) -> Indices:
     law, top = pencil.weyl_law, highest_wanted(pencil, selection)
     if isinstance(selection, Nearest):
         index = int(find_eigenpairs(pencil, selection, keep_vectors=False).indices[0])
@@ -93,10 +106,10 @@ def _first_window(pencil: StencilPencil, selection: Indices | Nearest, margin: f
     return Indices(max(1, selection.first - guards), min(pencil.size, selection.last + guards))
 
 
-def _window(
+def _needed_indices(
     first: int, values: Floats, selection: Indices | Nearest, margin: float, size: int
 ) -> Indices:
-    """The modes to carry, judged from consecutive `values`; more than those, if they fall short."""
+    """The modes to solve for, judged from consecutive `values`. They may reach beyond those."""
     if isinstance(selection, Indices):
         low, high = values[selection.first - first], values[selection.last - first]
     else:
@@ -105,23 +118,22 @@ def _window(
     # The first mode beyond the margin shows that none within it is missing.
     start = int(np.searchsorted(values, low - margin)) - 1
     stop = int(np.searchsorted(values, high + margin, "right"))
-    growth = max(_LEAST_GUARDS, len(values) // 4)
+    growth = max(_LEAST_GUARDS, len(values) // 4)  # More saves solves, and wastes modes.
     start -= growth if start < 0 else 0
     stop += growth if stop == len(values) else 0
     return Indices(max(1, first + start), min(size, first + stop))
 
 
 def _solve(
-    pencil: StencilPencil, window: Indices, accuracy: float, guesses: Floats | None
+    pencil: StencilPencil, indices: Indices, accuracy: float, guesses: Floats | None
 ) -> Eigenpairs:
-    """To a residual whose square stays far below the accuracy, even once a fit magnifies it."""
-    scale = Tolerances(pencil, None).scale(pencil.weyl_law.eigenvalue(window.first))
-    tol = max(
-        math.sqrt(1e-7 * accuracy), _LEAST_TOLERANCE, _ABOVE_ROUNDING * pencil.rounding / scale
-    )
+    """To a residual whose square is far below the accuracy, if rounding allows."""
+    scale = Tolerances(pencil, None).scale(pencil.weyl_law.eigenvalue(indices.first))
+    least = max(_LEAST_TOLERANCE, _ABOVE_ROUNDING * pencil.rounding / scale)
+    tol = max(math.sqrt(_SOLVER_SHARE * accuracy), least)
     if tol < DEFAULT_TOLERANCE:
         try:
-            return find_eigenpairs(pencil, window, tol=tol, guesses=guesses)
+            return find_eigenpairs(pencil, indices, tol=tol, guesses=guesses)
         except ConvergenceError:
-            pass  # Rounding was underrated. The residuals reached go into the bar.
-    return find_eigenpairs(pencil, window, guesses=guesses)
+            pass  # Rounding was underestimated. The residuals reached go into the error bar.
+    return find_eigenpairs(pencil, indices, guesses=guesses)

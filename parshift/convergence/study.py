@@ -1,20 +1,22 @@
-"""The numerical work of `refine`. Importing this module needs PETSc."""
+"""A refinement study: solve on ever finer grids, and extrapolate to h = 0 after each.
+
+`Plan` supplies the grids, `solve_level` the eigenpairs of each, `find_limits` the extrapolated
+values, and `StoppingRule` the end. Importing this module needs PETSc.
+"""
 
 import logging
 import math
 import time
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
 from parshift.convergence.extrapolation.plan import Plan
-from parshift.convergence.level import Level
-from parshift.convergence.level_checkpoint import kept_level
+from parshift.convergence.level import RefinementLevel, load_level, store_level
 from parshift.convergence.limits import Limits, find_limits
 from parshift.convergence.solving import highest_wanted, solve_level
-from parshift.convergence.stopping import Goal
+from parshift.convergence.stopping import StoppingRule
 from parshift.discretization.differences.scheme import FiniteDifferences
 from parshift.discretization.interpolation import GridFunctions
 from parshift.discretization.shape_warnings import box_warnings, loss_warnings
@@ -22,20 +24,23 @@ from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.fields import HeldFields
 from parshift.jobs.checkpoint import Checkpoint, CheckpointWriteError, ForeignCheckpointError
-from parshift.parallel import global_max, on_root
+from parshift.parallel import on_root
 from parshift.problem import Problem
 from parshift.results.refinement import Refinement
-from parshift.runtime import petsc_options, versions
+from parshift.runtime import run_record
 from parshift.selection import Indices, Nearest
 
-_NODES_PER_WAVELENGTH_CHOSEN = 6
-_NODES_PER_WAVELENGTH_GIVEN = 3
+# These decide which grids are used, and so can change the limits and their error bars.
+_NODES_PER_WAVELENGTH_CHOSEN, _NODES_PER_WAVELENGTH_GIVEN = 6, 3
+"""Coarser grids are skipped: cheap, but far from asymptotic. The user's own get more leeway."""
 _ACCURACY_OF_GIVEN_GRIDS = 1e-8
 """Sets the solver's tolerance where no accuracy was asked for."""
 _SMALL_GRID = 10_000
-_MOST_NODES_TO_REGAIN_A_FEATURE = 100_000
+"""A grid up to this size may have no node inside, and gives a poor estimate of the wavelength."""
+_MOST_NODES_TO_RESOLVE_A_FEATURE = 100_000
+"""Up to this size, a grid that loses a feature of the shape is refined whatever its bars say."""
 
-log = logging.getLogger("parshift")
+_log = logging.getLogger("parshift")
 
 
 class Study:
@@ -53,24 +58,24 @@ class Study:
         self._problem, self._plan, self._selection, self._comm = problem, plan, selection, comm
         self._highest_index = selection.last if isinstance(selection, Indices) else 1
         self._started = time.perf_counter()
-        self._levels: list[Level] = []
+        self._levels: list[RefinementLevel] = []
         self._history: list[Limits] = []
-        self._finest: GridFunctions | None = None
-        self._hopeless_spacing = math.inf
+        self._finest_modes: GridFunctions | None = None
+        self._skip_above_spacing = math.inf
         self._accuracy: float | None = None
         self._warnings = box_warnings(problem.domain, comm)
-        self._losses: list[str] = []
+        self._lost_features: list[str] = []
         self._failure: str | None = None
 
     def run_grids(self, lattices: Sequence[Lattice]) -> None:
+        """Solve on the user's grids, coarsest first."""
         for lattice in lattices:
             try:
                 if not self._add(lattice, _NODES_PER_WAVELENGTH_GIVEN):
-                    self._warnings.append(
-                        f"{_name(lattice)} is too coarse for these modes: skipped"
-                    )
+                    warning = f"{_name(lattice)} is too coarse for these modes: skipped"
+                    self._warnings.append(warning)
             except (ConvergenceError, InputError) as error:
-                self._failure = self._survived(error, lattice)
+                self._failure = self._failure_at(error, lattice)
                 return
         if not self._levels:
             raise InputError(
@@ -79,46 +84,55 @@ class Study:
             )
 
     def reach(self, accuracy: float) -> None:
+        """Refine until every error bar is within the relative accuracy, or the rule gives up."""
         self._accuracy = accuracy
-        goal = Goal(self._plan, accuracy, self._comm.size)
+        rule = StoppingRule(self._plan, accuracy, self._comm.size)
         levels, history, selection = self._levels, self._history, self._selection
         asked = selection.last - selection.first + 1 if isinstance(selection, Indices) else 1
-        for lattice in self._plan.ladder():
-            cause = goal.too_large(lattice, len(levels[-1].values) if levels else asked + 2)
+        for lattice in self._plan.grid_sequence():
+            cause = rule.too_large(
+                lattice, len(levels[-1].values) if levels else asked + 2
+            )  # 2 guards
             if cause and not levels:
                 raise InputError(f"these modes need a finer grid, and {cause}")
             try:
                 if not cause and self._add(lattice, _NODES_PER_WAVELENGTH_CHOSEN):
-                    if self._losses and lattice.node_count < _MOST_NODES_TO_REGAIN_A_FEATURE:
+                    lost = self._lost_features
+                    if lost and lattice.node_count < _MOST_NODES_TO_RESOLVE_A_FEATURE:
                         continue
-                    if goal.is_reached(levels, history[-1]):
-                        if self._losses:
-                            self._failure = f"the error bars can't be trusted: {self._losses[0]}"
+                    if rule.is_reached(levels, history[-1]):
+                        if lost:
+                            self._failure = f"the error bars can't be trusted: {lost[0]}"
                         return
-                    cause = on_root(self._comm, lambda: goal.hopeless(levels, history))
+                    cause = on_root(self._comm, lambda: rule.reason_to_give_up(levels, history))
             except (ConvergenceError, InputError) as error:
-                cause = self._survived(error, lattice)
+                cause = self._failure_at(error, lattice)
             if cause:
-                self._failure = goal.shortfall(history[-1], cause)
+                self._failure = rule.failure_message(history[-1], cause)
                 return
 
     def result(self, eigenfunctions: bool) -> Refinement:
-        comm, finest, limits, modes = self._comm, self._levels[-1], self._history[-1], self._finest
+        comm, finest, limits = self._comm, self._levels[-1], self._history[-1]
         fields = {}
-        if eigenfunctions and modes:
+        if eigenfunctions and (modes := self._finest_modes):
             columns = modes.columns[:, limits.columns]
             columns /= math.sqrt(modes.lattice.cell_volume)
             held = HeldFields(modes.lattice, modes.patch, modes.positions, columns, comm)
             fields["eigenfunctions"] = held
+        options = {
+            "accuracy": self._accuracy,
+            "grid_chosen": self._accuracy is not None,
+            "request": self._checkpoint.request if self._checkpoint else None,
+        }
+        warnings = [*self._warnings, *self._lost_features, *limits.warnings]
         return Refinement(
             eigenvalues=np.array([estimate.value for estimate in limits.estimates]),
             errors=np.array([estimate.error for estimate in limits.estimates]),
             orders=np.array([estimate.order for estimate in limits.estimates], dtype=np.float64),
             indices=limits.indices,
             unknowns=finest.unknowns,
-            ranks=comm.size,
-            seconds=global_max(comm, time.perf_counter() - self._started),
-            warnings=[*self._warnings, *self._losses, *limits.warnings, *_doubts(limits)],
+            **run_record(comm, self._started, options),
+            warnings=[*warnings, *_not_asymptotic_warnings(limits)],
             _grids=np.array([level.lattice.shape for level in self._levels]),
             _spacings=np.array([level.lattice.spacing for level in self._levels]),
             _sequences=limits.sequences,
@@ -126,70 +140,62 @@ class Study:
             _failure=self._failure,
             _problem=self._problem,
             _lattice=finest.lattice,
-            _options={
-                "accuracy": self._accuracy,
-                "grid_chosen": self._accuracy is not None,
-                "request": self._checkpoint.request if self._checkpoint else None,
-                "petsc": " ".join(petsc_options().values()),
-            },
-            _versions=versions(),
             _fields=fields,
-            _comm=comm,
         )
 
     def _add(self, lattice: Lattice, nodes_per_wavelength: float) -> bool:
         """Solve on one more grid, unless it is too coarse."""
-        comm, selection, step = self._comm, self._selection, max(lattice.spacing)
-        if lattice.node_count <= self._highest_index or step > self._hopeless_spacing:
+        comm, selection, spacing = self._comm, self._selection, max(lattice.spacing)
+        if lattice.node_count <= self._highest_index or spacing > self._skip_above_spacing:
             return False
-        if lattice.node_count <= _SMALL_GRID and not on_root(
-            comm, lambda: self._has_nodes(lattice)
-        ):
+        if lattice.node_count <= _SMALL_GRID and not self._has_nodes(lattice):
             return False
         with FiniteDifferences(self._problem, lattice, comm) as disc:
             pencil = disc.pencil
             if pencil.size <= self._highest_index:
                 return False
-            coarsest = pencil.resolving_spacing(
-                highest_wanted(pencil, selection), nodes_per_wavelength
-            )
-            if step > coarsest:
-                if (
-                    pencil.size > _SMALL_GRID
-                ):  # Large enough to trust, so spare the next few probes.
-                    self._hopeless_spacing = 2 * coarsest
+            top = highest_wanted(pencil, selection)
+            if spacing > (coarsest := pencil.resolving_spacing(top, nodes_per_wavelength)):
+                if pencil.size > _SMALL_GRID:  # Trust the estimate to within a factor of 2.
+                    self._skip_above_spacing = 2 * coarsest
                 return False
-            losses = loss_warnings(self._problem.domain, lattice, comm)
+            lost_features = loss_warnings(self._problem.domain, lattice, comm)
             # Grids that lost a feature were converging to another shape's eigenvalues.
-            afresh = bool(self._losses) and not losses
-            before = (self._levels[-1], self._finest) if self._finest and not afresh else None
-            drift = self._history[-1].drift if before else 0.0
-            accuracy = self._accuracy or _ACCURACY_OF_GIVEN_GRIDS
-            solve = partial(solve_level, disc, selection, accuracy, before, drift)
-            if self._checkpoint:
-                previous = before[0] if before else None
-                level, modes = kept_level(self._checkpoint, disc, previous, solve)
-            else:
-                level, modes = solve()
-        trusted = [level] if afresh else [*self._levels, level]
-        limits = on_root(comm, lambda: find_limits(self._plan, trusted, selection))
-        if afresh:
+            restart = bool(self._lost_features) and not lost_features
+            level, modes = self._solve(disc, first=restart or not self._levels)
+        levels = [level] if restart else [*self._levels, level]
+        limits = on_root(comm, lambda: find_limits(self._plan, levels, selection))
+        if restart:
             self._levels.clear()
             self._history.clear()
             if self._accuracy is None:
                 self._warnings.append(f"grids before {_name(lattice)} lose a feature: skipped")
-        self._losses = losses
+        self._lost_features = lost_features
         self._levels.append(level)
         self._history.append(limits)
-        self._finest = modes
-        log.info("%s: relative error %.1e", _name(lattice), limits.relative_errors.max())
+        self._finest_modes = modes
+        _log.info("%s: relative error %.1e", _name(lattice), limits.relative_errors.max())
         return True
 
-    def _has_nodes(self, lattice: Lattice) -> bool:
-        return bool(self._problem.domain.sample(lattice, lattice.whole).inside.any())
+    def _solve(self, disc: FiniteDifferences, first: bool) -> tuple[RefinementLevel, GridFunctions]:
+        """This grid's level: from the checkpoint, or else solved and stored."""
+        checkpoint, previous = self._checkpoint, None if first else self._levels[-1]
+        if checkpoint and (stored := load_level(checkpoint, disc, previous)):
+            return stored
+        start = (previous, self._finest_modes) if previous and self._finest_modes else None
+        correction = self._history[-1].largest_correction if start else 0.0
+        accuracy = self._accuracy or _ACCURACY_OF_GIVEN_GRIDS
+        level, modes = solve_level(disc, self._selection, accuracy, start, correction)
+        if checkpoint:
+            store_level(checkpoint, disc, previous, level, modes)
+        return level, modes
 
-    def _survived(self, error: Exception, lattice: Lattice) -> str:
-        """A level's failure ends the study, but need not cost the levels before it."""
+    def _has_nodes(self, lattice: Lattice) -> bool:
+        sample = self._problem.domain.sample
+        return on_root(self._comm, lambda: bool(sample(lattice, lattice.whole).inside.any()))
+
+    def _failure_at(self, error: Exception, lattice: Lattice) -> str:
+        """The message with which the study ends. With no level to report, it raises the error."""
         if not self._levels or isinstance(error, CheckpointWriteError | ForeignCheckpointError):
             raise error
         return f"stopped at {_name(lattice)}: {error}"
@@ -199,13 +205,13 @@ def _name(lattice: Lattice) -> str:
     return "grid " + " x ".join(map(str, lattice.shape))
 
 
-def _doubts(limits: Limits) -> list[str]:
-    """One warning for each kind of doubt, naming the eigenvalues that it touches."""
-    touched: dict[str, list[str]] = {}
+def _not_asymptotic_warnings(limits: Limits) -> list[str]:
+    """One warning for each cause, naming the eigenvalues concerned."""
+    by_note: dict[str, list[str]] = {}
     for index, estimate in zip(limits.indices, limits.estimates, strict=True):
         if not estimate.asymptotic:
-            touched.setdefault(estimate.note, []).append(str(index))
+            by_note.setdefault(estimate.note, []).append(str(index))
     return [
         f"not asymptotic yet (eigenvalue {', '.join(indices)}){': ' if note else ''}{note}"
-        for note, indices in touched.items()
+        for note, indices in by_note.items()
     ]

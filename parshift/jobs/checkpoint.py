@@ -1,7 +1,8 @@
-"""A folder of finished pieces of work, and a manifest that says which problem they belong to.
+"""Checkpoints: a folder of finished pieces of work, and a manifest that names their request.
 
-Every file appears whole, by a rename. A piece is named after the problem, the grid and its own
-key, so even two jobs that share the folder never read each other's pieces for their own.
+A piece is one slice of `solve` or one grid of `refine`. Files are written under another name and
+then renamed, so none is ever seen in part. A piece's name is a digest of the request, the grid and
+its own key, so that even two jobs that share the folder never take each other's pieces.
 """
 
 import glob
@@ -9,8 +10,9 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from mpi4py import MPI
 
@@ -19,16 +21,23 @@ from parshift.geometry.lattice import Lattice
 from parshift.io.digest import checksum, digest
 from parshift.io.fields import Fields
 from parshift.io.files import reason, staged
-from parshift.io.layout import Tree
+from parshift.io.layout import Tree, problem_tree
 from parshift.parallel import on_root, together
+from parshift.problem import Problem
+from parshift.results.base import Result
+from parshift.results.loading import load
 
 _FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
 _FIELD = "eigenfunctions"
 _NAME = "[0-9a-f]" * 32
 _PIECES = (f"slice-{_NAME}.h5", f"grid-{_NAME}.h5")
-_LITTER = (".parshift-*.tmp", ".parshift-*.claim")
-_AFRESH = "to start afresh, delete it, or give --overwrite without --resume"
+_TEMPORARY = (".parshift-*.tmp", ".parshift-*.claim")
+_HOW_TO_RESTART = "to start afresh, delete it, or give --overwrite without --resume"
+_REQUEST_SALT = "0.1.0"
+"""The first release put its version into each request's digest. It stays, so that they resume."""
+
+R = TypeVar("R", bound=Result)
 
 
 class ForeignCheckpointError(InputError):
@@ -36,7 +45,7 @@ class ForeignCheckpointError(InputError):
 
 
 class CheckpointWriteError(ConvergenceError):
-    """Finished work could not be kept, so going on would only waste more."""
+    """Finished work could not be stored, so going on would only waste more."""
 
 
 class Piece(NamedTuple):
@@ -45,7 +54,7 @@ class Piece(NamedTuple):
 
 
 class Checkpoint:
-    """Collective throughout. The folder is made only when there is something to keep."""
+    """Collective throughout. The folder is made only when there is something to store."""
 
     def __init__(self, folder: str, request: str, resume: bool, comm: MPI.Comm) -> None:
         """`request` is a digest of all that was asked."""
@@ -67,17 +76,15 @@ class Checkpoint:
 
     @property
     def note(self) -> Any:
-        """What was recorded for this grid, or None."""
+        """What `record` stored in the manifest for this grid, or None."""
         return self._notes.get(self._grid)
 
     def record(self, note: object = None) -> None:
         """Write the manifest, which must precede this grid's pieces. `note` is JSON."""
         self._notes[self._grid] = note
         content = {"request": self.request, "grids": self._grids, "notes": self._notes}
-        text = json.dumps(content)
-        text = json.dumps(
-            {"format_version": _FORMAT_VERSION, **content, "digest": digest(json.loads(text))}
-        )
+        as_read = json.loads(json.dumps(content))  # Tuples come back as lists.
+        text = json.dumps({"format_version": _FORMAT_VERSION, **content, "digest": digest(as_read)})
         with self._writing():
             on_root(self._comm, lambda: os.makedirs(self.folder, exist_ok=True))
             with staged(os.path.join(self.folder, _MANIFEST), True, self._comm) as draft:
@@ -85,7 +92,7 @@ class Checkpoint:
 
     def put(self, kind: str, key: object, piece: Piece, comm: MPI.Comm) -> None:
         """Collective over `comm` alone, which holds the piece's fields."""
-        from parshift.io.writing import write_hdf5
+        from parshift.io.writing import write_hdf5  # Late: it loads h5py.
 
         name = self._name(kind, key)
         fields = {_FIELD: piece.fields} if piece.fields else {}
@@ -111,7 +118,7 @@ class Checkpoint:
         return None
 
     def _open(self, name: str) -> tuple[Piece, str | None]:
-        from parshift.io.reading import ResultFile, StoredFields
+        from parshift.io.reading import ResultFile, StoredFields  # Late: it loads h5py.
 
         source = ResultFile(os.path.join(self.folder, name))
         tree = source.tree([_FIELD])
@@ -152,7 +159,7 @@ class Checkpoint:
         return stored
 
     def _refusal(self, fault: str) -> ForeignCheckpointError:
-        return ForeignCheckpointError(f"{self.folder!r} {fault}; {_AFRESH}")
+        return ForeignCheckpointError(f"{self.folder!r} {fault}; {_HOW_TO_RESTART}")
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -165,9 +172,46 @@ class Checkpoint:
             ) from error
 
 
+@dataclass(frozen=True)
+class CheckpointOptions:
+    """Where `solve` and `refine` store finished work, and whether they resume from it."""
+
+    folder: str
+    resume: bool
+    replace: bool = False
+    """Without `resume`: whether to discard what an earlier run left, rather than refuse."""
+    finished: str | None = None
+    """A result file that exists already: it is the answer, if it answers the same request."""
+
+    def open(self, problem: Problem, asked: object, comm: MPI.Comm) -> Checkpoint:
+        """Collective. `asked` is the rest of the request, told apart by its `repr`."""
+
+        def request() -> str:
+            # The description may be a file's name; what the file held is in the record.
+            content = problem_tree(problem) | {"description": None}
+            return digest({"problem": content, "asked": asked, "version": _REQUEST_SALT})
+
+        if self.replace and not self.resume:
+            on_root(comm, lambda: discard(self.folder))
+        return Checkpoint(self.folder, on_root(comm, request), self.resume, comm)
+
+    def earlier_result(self, kind: type[R], checkpoint: Checkpoint, comm: MPI.Comm) -> R | None:
+        """The result in the file `finished`, if there is one. Collective."""
+        if self.finished is None:
+            return None
+        with together(comm):
+            result = load(self.finished, comm=comm)
+        if isinstance(result, kind) and result._options.get("request") == checkpoint.request:
+            return result
+        raise InputError(
+            f"{self.finished!r} already exists, and is the result of another problem or of other "
+            "options; --overwrite replaces it"
+        )
+
+
 def discard(folder: str) -> None:
     """Remove a checkpoint, but no file that someone else put in its folder."""
-    _remove(folder, (_MANIFEST, *_PIECES, *_LITTER))
+    _remove(folder, (_MANIFEST, *_PIECES, *_TEMPORARY))
     with suppress(OSError):
         os.rmdir(folder)
 
@@ -175,7 +219,7 @@ def discard(folder: str) -> None:
 def tidy(folder: str) -> None:
     """Remove what is of no use for resuming. No other job may be using the folder."""
     if _names(folder, _PIECES):
-        _remove(folder, _LITTER)
+        _remove(folder, _TEMPORARY)
     else:
         discard(folder)
 

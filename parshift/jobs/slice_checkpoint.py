@@ -1,4 +1,4 @@
-"""Finished slices of a long spectrum, kept in a checkpoint so that memory holds only one."""
+"""The finished slices of a long spectrum, stored in a checkpoint so that memory holds only one."""
 
 import math
 
@@ -31,9 +31,9 @@ def held_eigenfunctions(disc: Discretization, pairs: Eigenpairs) -> HeldFields:
 
 
 def enter_grid(checkpoint: Checkpoint, disc: Discretization) -> None:
-    """Collective. Only the operator that a Python function made can say which function it was."""
-    opaque = problem_tree(disc.problem)["python_functions"]
-    checkpoint.enter_grid(disc.lattice, disc.fingerprint() if opaque else None)
+    """Collective. A Python function has no digest, so a hash of the matrices stands for it."""
+    has_functions = problem_tree(disc.problem)["python_functions"]
+    checkpoint.enter_grid(disc.lattice, disc.fingerprint() if has_functions else None)
 
 
 class SliceCheckpoint:
@@ -46,13 +46,13 @@ class SliceCheckpoint:
 
     @property
     def eigenfunctions(self) -> Fields | None:
-        """Those of all the slices taken, in order."""
+        """Those of all the slices that `get` returned, in order. They stay in their files."""
         parts = [self._fields[ends] for ends in sorted(self._fields)]
         return ChainedFields(parts) if parts else None
 
     @property
     def plan(self) -> list[Slice]:
-        """That of an earlier run; empty if there was none."""
+        """The slices that an earlier run planned; empty if there was none."""
         return [(start, stop) for start, stop in self.checkpoint.note or ()]
 
     def record(self, plan: list[Slice]) -> None:
@@ -65,7 +65,7 @@ class SliceCheckpoint:
         fields = held_eigenfunctions(disc, pairs) if has_vectors else None
         self.checkpoint.put("slice", ends, Piece(tree, fields), disc.comm)
 
-    def take(self, ends: Slice, just_written: bool = False) -> Eigenpairs | None:
+    def get(self, ends: Slice, just_written: bool = False) -> Eigenpairs | None:
         """A slice without its vectors, which join `eigenfunctions`; None if it is not here."""
         piece = self.checkpoint.get("slice", ends, just_written)
         if piece is None:

@@ -1,4 +1,4 @@
-"""Working through a long spectrum's slices: in groups of ranks, and keeping each as it ends."""
+"""Solving the slices of a long spectrum in groups of ranks, and checkpointing each as it ends."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -17,35 +17,38 @@ from parshift.memory import require_memory
 from parshift.shifted.cost import factor_cost
 
 _WORKING_VECTORS = 300
+"""A rough allowance for a group's Lanczos basis. It only decides when memory counts as short."""
 
-log = logging.getLogger("parshift")
+_log = logging.getLogger("parshift")
 
 
 class SharedSlices:
-    """Collective. Without a shelf, the slices' vectors end up laid out as `disc` has them."""
+    """Collective. Without a checkpoint, the slices' vectors end up laid out as `disc` has them."""
 
-    def __init__(self, disc: Discretization, groups: int, shelf: SliceCheckpoint | None) -> None:
-        self.holds_vectors = shelf is None
-        self._disc, self._groups, self._shelf = disc, groups, shelf
+    def __init__(
+        self, disc: Discretization, groups: int, checkpoint: SliceCheckpoint | None
+    ) -> None:
+        self.holds_vectors = checkpoint is None
+        self._disc, self._groups, self._checkpoint = disc, groups, checkpoint
         self._slices: list[Slice] = []
         self._solved: dict[Slice, tuple[Eigenpairs, GridFunctions | None]] = {}
 
     def solve(self, plan: SlicePlan) -> list[Eigenpairs]:
-        shelf = self._shelf
+        checkpoint = self._checkpoint
         with plan:
-            slices = self._slices = (shelf.plan if shelf else []) or plan.slices()
-            if len(slices) == 1 or (shelf is None and self._groups == 1):
+            slices = self._slices = (checkpoint.plan if checkpoint else []) or plan.slices()
+            if len(slices) == 1 or (checkpoint is None and self._groups == 1):
                 return [plan.solve(*ends) for ends in slices]
-            kept = {ends: shelf.take(ends) if shelf else None for ends in slices}
-            if shelf:
-                shelf.record(slices)
-            missing = [ends for ends in slices if kept[ends] is None]
+            stored = {ends: checkpoint.get(ends) if checkpoint else None for ends in slices}
+            if checkpoint:
+                checkpoint.record(slices)
+            missing = [ends for ends in slices if stored[ends] is None]
             groups = min(self._groups, len(missing))
             if groups == 1:
                 self._solve(plan, self._disc, missing)
-        if groups > 1:  # Only now, with the planning's factorisation freed.
+        if groups > 1:  # Outside the `with` block, so that the plan's factors are freed.
             self._solve_in_groups(plan, groups, missing)
-        return [kept[ends] or self._collect(ends) for ends in slices]
+        return [stored[ends] or self._collect(ends) for ends in slices]
 
     def _solve_in_groups(self, plan: SlicePlan, groups: int, slices: list[Slice]) -> None:
         whole, pencil = self._disc, self._disc.pencil
@@ -54,24 +57,21 @@ class SharedSlices:
         require_memory(whole.comm, groups * each, what, ", or fewer groups")
 
         def work(group: MPI.Comm, numbers: Iterator[int]) -> None:
-            with (
-                whole.on(group) as disc,
-                plan.on(disc.pencil) as own,
-            ):
+            with whole.on(group) as disc, plan.on(disc.pencil) as own:
                 self._solve(own, disc, (slices[number] for number in numbers))
 
-        folder = self._shelf.checkpoint.folder if self._shelf else None
+        folder = self._checkpoint.checkpoint.folder if self._checkpoint else None
         share_out(whole.comm, groups, len(slices), work, folder)
 
     def _solve(self, plan: SlicePlan, disc: Discretization, slices: Iterable[Slice]) -> None:
         for ends in slices:
             progress = (self._slices.index(ends), len(self._slices))
-            log.info("slices on %d unknowns", disc.pencil.size, extra={"progress": progress})
-            self._keep(ends, disc, plan.solve(*ends))
+            _log.info("slices on %d unknowns", disc.pencil.size, extra={"progress": progress})
+            self._store(ends, disc, plan.solve(*ends))
 
-    def _keep(self, ends: Slice, disc: Discretization, pairs: Eigenpairs) -> None:
-        if self._shelf:
-            self._shelf.put(ends, disc, pairs)
+    def _store(self, ends: Slice, disc: Discretization, pairs: Eigenpairs) -> None:
+        if self._checkpoint:
+            self._checkpoint.put(ends, disc, pairs)
         elif pairs.vectors is None:
             self._solved[ends] = pairs, None
         else:
@@ -80,8 +80,8 @@ class SharedSlices:
 
     def _collect(self, ends: Slice) -> Eigenpairs:
         """Give all ranks a slice that one group has solved."""
-        if self._shelf:
-            stored = self._shelf.take(ends, just_written=True)
+        if self._checkpoint:
+            stored = self._checkpoint.get(ends, just_written=True)
             assert stored is not None
             return stored
         disc, comm = self._disc, self._disc.comm

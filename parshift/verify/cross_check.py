@@ -1,53 +1,63 @@
-"""Cross-check a result against SLEPc's eigenvalues of the same matrix.
+"""Cross-check a result against SLEPc's eigenvalues of the same pencil.
 
-Nothing here feeds an answer: SLEPc only passes judgement on one.
+SLEPc's values only judge an answer, and never enter one. SLEPc is optional, and is loaded late.
 """
 
 import importlib
+import logging
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from parshift.discretization.pencil import Pencil
+from parshift.eigen.tolerances import DEFAULT_TOLERANCE
 from parshift.errors import InputError
+from parshift.parallel import together
+from parshift.results.checks import Check
+from parshift.results.spectrum import Spectrum
+from parshift.results.table import finite_or_none
 from parshift.selection import Selection
-from parshift.verify.claim import Claim
-from parshift.verify.comparison import compare
-from parshift.verify.window import Crowded
+from parshift.verify.comparison import Claim, compare
 
-if TYPE_CHECKING:
-    from parshift.discretization.pencil import Pencil
+_log = logging.getLogger("parshift")
 
-_DEFAULT_RESIDUAL = 1e-6
-_DEFAULT_ACCURACY = 1e-9
+PROMISED_ACCURACY = 1e-9
+"""The relative accuracy that the manual states for the eigenvalues of `solve`."""
 
 
 @dataclass(frozen=True)
-class Agreement:
-    """`findings` says what disagrees, and `warnings` what could not be checked.
+class Agreement(Check):
+    """A pair that SLEPc has no counterpart for counts as a relative difference of 1."""
 
-    A pair that SLEPc has no counterpart for counts as a relative difference of 1.
-    """
-
-    agrees: bool
-    max_relative_difference: float
-    findings: list[str]
     warnings: list[str]
+    """What could not be checked."""
 
 
-def require_slepc() -> None:
-    try:
-        importlib.import_module("slepc4py.SLEPc")
-    except (ImportError, ValueError) as error:  # The latter if built for another PETSc.
-        raise InputError(
-            f"the cross-check needs slepc4py ({error}); on Debian install python3-slepc4py-real, "
-            "elsewhere `pip install slepc4py` in the release that matches petsc4py"
-        ) from error
+def require_slepc(comm: MPI.Comm) -> None:
+    """Collective."""
+    with together(comm):
+        try:
+            importlib.import_module("slepc4py.SLEPc")
+        except (ImportError, ValueError) as error:  # The latter if built for another PETSc.
+            raise InputError(
+                f"the cross-check needs slepc4py ({error}); on Debian install "
+                "python3-slepc4py-real, elsewhere `pip install slepc4py` in the release that "
+                "matches petsc4py"
+            ) from error
+
+
+def compare_with_slepc(pencil: Pencil, spectrum: Spectrum) -> tuple[Check, list[str]]:
+    """The outcome, and warnings about what SLEPc could not confirm. Collective."""
+    _log.info("checking against SLEPc")
+    pairs = (spectrum.eigenvalues, spectrum.indices, spectrum.multiplicities)
+    found = cross_check(pencil, spectrum._selection, *pairs, spectrum._options.get("tol"))
+    return Check(found.findings, finite_or_none(found.max_relative_difference)), found.warnings
 
 
 def cross_check(
-    pencil: "Pencil",
+    pencil: Pencil,
     selection: Selection,
     values: ArrayLike,
     indices: ArrayLike,
@@ -58,12 +68,11 @@ def cross_check(
 
     An index of 0 claims nothing. Raises ConvergenceError if SLEPc itself finds no answer.
     """
-    require_slepc()
-    from parshift.verify.slepc.matrix import slepc_pencil
-    from parshift.verify.slepc.solve import reference_window
+    from parshift.verify.scaled_pencil import scaled_pencil
+    from parshift.verify.slepc_solvers import TooManyEigenvalues, reference_spectrum
 
     # A looser residual than the default promises no more than itself for the eigenvalue.
-    accuracy = _DEFAULT_ACCURACY if tol is None or tol <= _DEFAULT_RESIDUAL else tol
+    accuracy = PROMISED_ACCURACY if tol is None or tol <= DEFAULT_TOLERANCE else tol
     claim = Claim(
         selection,
         np.asarray(values, dtype=np.float64),
@@ -71,13 +80,13 @@ def cross_check(
         np.asarray(multiplicities, dtype=np.int64),
         accuracy,
     )
-    if flaw := claim.flaw():
-        return Agreement(False, 1.0, [flaw], [])
-    with slepc_pencil(pencil) as form:
-        claim = claim.within(form.lower_bound, form.upper_bound)
+    if inconsistency := claim.inconsistency():
+        return Agreement([inconsistency], 1.0, [])
+    with scaled_pencil(pencil) as scaled:
+        claim = claim.clipped(scaled.lower_bound, scaled.upper_bound)
         try:
-            window, warnings = reference_window(pencil, form, claim)
-        except Crowded as crowd:
-            return Agreement(False, 1.0, [str(crowd)], [])
-    difference, findings = compare(claim, window)
-    return Agreement(not findings, difference, findings, warnings)
+            reference, warnings = reference_spectrum(pencil, scaled, claim)
+        except TooManyEigenvalues as error:
+            return Agreement([str(error)], 1.0, [])
+    difference, findings = compare(claim, reference)
+    return Agreement(findings, difference, warnings)

@@ -1,9 +1,8 @@
 """Check a stored spectrum: first against its own problem, then against SLEPc.
 
-Importing this module needs PETSc. Comparisons are written so that NaN fails them.
+Importing this module needs PETSc and h5py. Comparisons are written so that NaN fails them.
 """
 
-import logging
 import math
 import time
 
@@ -14,56 +13,33 @@ from parshift.arrays import Floats, Mask
 from parshift.discretization.differences.scheme import FiniteDifferences
 from parshift.discretization.scheme import Discretization
 from parshift.discretization.shape_warnings import shape_warnings
+from parshift.eigen.tolerances import DEFAULT_TOLERANCE
 from parshift.errors import InputError
 from parshift.io.fields import Fields, slabs, unknowns_in
 from parshift.io.layout import lost_parts
+from parshift.io.reading import DamagedResultError
 from parshift.parallel import global_max, global_sum, together
+from parshift.results.checks import Check, Verdict
 from parshift.results.loading import load
 from parshift.results.spectrum import Spectrum
-from parshift.results.verdict import Check, Verdict, finite_or_none
 from parshift.selection import Between, Indices
+from parshift.verify.cross_check import PROMISED_ACCURACY, compare_with_slepc, require_slepc
 
-_log = logging.getLogger("parshift")
-
-_DEFAULT_TOL = 1e-6
-_EIGENVALUE_TOL = 1e-9
-_ORTHONORMALITY_TOL = 1e-8
+# The constants decide verdicts: smaller ones would reject sound files, and larger ones pass damage.
+_ORTHONORMALITY_TOLERANCE = 1e-8
 _ROUNDING_MARGIN = 16
-
-
-def require_slepc_everywhere(comm: MPI.Comm) -> None:
-    from parshift.verify.cross_check import require_slepc
-
-    with together(comm):
-        require_slepc()
-
-
-def compare_with_slepc(disc: Discretization, spectrum: Spectrum) -> tuple[Check, list[str]]:
-    """The outcome, and warnings about what SLEPc could not confirm. Collective."""
-    from parshift.verify.cross_check import cross_check
-
-    _log.info("checking against SLEPc")
-    agreement = cross_check(
-        disc.pencil,
-        spectrum._selection,
-        spectrum.eigenvalues,
-        spectrum.indices,
-        spectrum.multiplicities,
-        spectrum._options.get("tol"),
-    )
-    findings = [] if agreement.agrees else agreement.findings or ["SLEPc finds other eigenvalues"]
-    return Check(findings, finite_or_none(agreement.max_relative_difference)), agreement.warnings
+"""Times `Pencil.rounding`, which is only an estimate."""
+_TOLERANCE_SLACK, _RESIDUAL_SLACK = 1.01, 2
+"""A recomputed residual may exceed the file's tolerance, and its stated residual, this much."""
 
 
 def verify_file(path: str, comm: MPI.Comm) -> Verdict:
     """Collective. Damage is a verdict; a file that is not a result at all is an InputError."""
-    from parshift.io.reading import DamagedResultError
-
     started = time.perf_counter()
     measurements: list[str] = []
     warnings: list[str] = []
     try:
-        spectrum = _checkable(path, comm)
+        spectrum = _load_spectrum(path, comm)
         with FiniteDifferences(spectrum._problem, spectrum._lattice, comm, coloured=False) as disc:
             vectors, findings = _read_vectors(disc, spectrum._field("eigenfunctions"))
             findings += _selection_findings(spectrum)
@@ -71,7 +47,7 @@ def verify_file(path: str, comm: MPI.Comm) -> Verdict:
             del vectors
             check = Check(findings + faults, None)
             if check.agrees:
-                check, warnings = compare_with_slepc(disc, spectrum)
+                check, warnings = compare_with_slepc(disc.pencil, spectrum)
             warnings += shape_warnings(disc.problem.domain, disc.lattice, comm)
     except DamagedResultError as error:
         check = Check([str(error)], None)
@@ -81,7 +57,7 @@ def verify_file(path: str, comm: MPI.Comm) -> Verdict:
     )
 
 
-def _checkable(path: str, comm: MPI.Comm) -> Spectrum:
+def _load_spectrum(path: str, comm: MPI.Comm) -> Spectrum:
     with together(comm):
         result = load(path, comm=comm)
     if not isinstance(result, Spectrum):
@@ -95,14 +71,14 @@ def _checkable(path: str, comm: MPI.Comm) -> Spectrum:
             f"the Python function that gave its {' and '.join(lost)}; pass check=True to "
             "parshift.solve instead"
         )
-    require_slepc_everywhere(comm)
+    require_slepc(comm)
     return result
 
 
 def _read_vectors(disc: Discretization, stored: Fields) -> tuple[Floats, list[str]]:
     """This rank's rows of the stored functions, scaled as the solvers scale them."""
     vectors = np.empty((len(disc.nodes.positions), stored.count))
-    wrong_mask = stray_values = 0
+    wrong_mask = nonzero_outside = 0
     with together(disc.comm):
         for slab in slabs(disc.nodes.patch):
             rows, places = unknowns_in(slab, disc.nodes.patch, disc.nodes.positions)
@@ -113,14 +89,14 @@ def _read_vectors(disc: Discretization, stored: Fields) -> tuple[Floats, list[st
                 values = batch.reshape(len(batch), -1)
                 vectors[rows, numbers] = values[:, places].T
                 values[:, places] = 0
-                stray_values += int(np.count_nonzero(values))
+                nonzero_outside += int(np.count_nonzero(values))
     vectors *= math.sqrt(disc.lattice.cell_volume)
-    wrong, stray = global_sum(disc.comm, [wrong_mask, stray_values])
+    wrong, outside = global_sum(disc.comm, [wrong_mask, nonzero_outside])
     findings = []
     if wrong:
         findings.append(f"/inside differs from the domain at {wrong:.0f} of the nodes")
-    if stray:
-        findings.append(f"the eigenfunctions are not zero outside, in {stray:.0f} of the values")
+    if outside:
+        findings.append(f"the eigenfunctions are not zero outside, in {outside:.0f} of the values")
     return vectors, findings
 
 
@@ -155,21 +131,21 @@ def _measure(
         return [], []
     if global_sum(disc.comm, [np.count_nonzero(~np.isfinite(vectors))])[0]:
         return [], ["the eigenfunctions hold values that are not finite"]
-    floor = _ROUNDING_MARGIN * pencil.rounding
-    tol = spectrum._options.get("tol", _DEFAULT_TOL)
+    rounding = _ROUNDING_MARGIN * pencil.rounding
+    tol = spectrum._options.get("tol", DEFAULT_TOLERANCE)
     with np.errstate(all="ignore"):
         gram = pencil.gram(vectors, vectors)
         defects = np.abs(gram - np.eye(len(values))).max(axis=0)
         norms = pencil.residual_norms(vectors, values)
         energies = global_sum(disc.comm, np.einsum("ij,ij->j", vectors, pencil.apply(vectors)))
-        drifts = np.abs(energies / np.diag(gram) - values)
+        value_errors = np.abs(energies / np.diag(gram) - values)
         sums = global_sum(disc.comm, vectors.sum(axis=0))
-        allowed = np.minimum(1.01 * tol, 2 * spectrum.residuals) * scales + floor
+        stated = np.minimum(_TOLERANCE_SLACK * tol, _RESIDUAL_SLACK * spectrum.residuals)
         passes: dict[str, Mask] = {
-            "the eigenfunction is not orthonormal": defects <= _ORTHONORMALITY_TOL,
-            "the residual is larger than stated": norms <= allowed,
+            "the eigenfunction is not orthonormal": defects <= _ORTHONORMALITY_TOLERANCE,
+            "the residual is larger than stated": norms <= stated * scales + rounding,
             "the eigenvalue is not its eigenfunction's Rayleigh quotient": (
-                drifts <= _EIGENVALUE_TOL * scales + floor
+                value_errors <= PROMISED_ACCURACY * scales + rounding
             ),
             "the ground state is not positive": (
                 (sums > 0) | (spectrum.indices != 1) | (spectrum.multiplicities > 1)

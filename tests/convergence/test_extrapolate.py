@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parshift.convergence.extrapolation.estimate import extrapolate, mean_spacing
-from parshift.convergence.extrapolation.exponents import corner_series
-from parshift.convergence.extrapolation.forecast import spacing_needed
 from parshift.convergence.extrapolation.plan import plan_for
+from parshift.convergence.extrapolation.richardson import corner_powers
+from parshift.convergence.stopping import spacing_needed
 from parshift.expressions import Expression
 from parshift.geometry.parse import parse_domain
 from parshift.problem import Problem
@@ -22,8 +22,8 @@ def planned(domain, box=None, **coefficients):
     return plan_for(Problem(parse_domain(domain, box), **functions))
 
 
-def rungs(plan, count):
-    lattices = list(itertools.islice(plan.ladder(), count))
+def first_grids(plan, count):
+    lattices = list(itertools.islice(plan.grid_sequence(), count))
     return lattices, np.array([mean_spacing(each) for each in lattices])
 
 
@@ -32,14 +32,14 @@ def rungs(plan, count):
     [("square", [2, 4, 6]), ("lshape", [4 / 3, 2, 8 / 3, 10 / 3, 4]), ("slit", [1, 2, 3, 4])],
 )
 def test_powers_follow_from_the_corners(domain, powers):
-    found = corner_series(planned(domain).landmarks.corners, (0.1, 0.1))
+    found = corner_powers(planned(domain).landmarks.corners, (0.1, 0.1))
     assert found[: len(powers)] == pytest.approx(powers)
 
 
 @pytest.mark.parametrize("domain", ["gww1", "fichera", "polygon:6", "box:1,pi", "disk", "ball"])
-def test_ladders_refine_and_cover(domain):
+def test_grid_sequences_refine_and_cover(domain):
     plan = planned(domain)
-    lattices, spacings = rungs(plan, 15)
+    lattices, spacings = first_grids(plan, 15)
     assert (np.diff(spacings) < 0).all()
     for lattice in lattices:
         assert plan.is_aligned(lattice) == (domain not in ("disk", "ball"))
@@ -68,14 +68,14 @@ def test_the_squares_closed_form_extrapolates_to_rounding():
 @given(st.floats(1, 1.8), st.floats(-6, 0), st.integers(7, 10))
 def test_a_missing_power_is_covered(power, size, count):
     plan = planned("interval", potential="x")
-    lattices, h = rungs(plan, count)
+    lattices, h = first_grids(plan, count)
     estimate = extrapolate(plan, lattices, 10 - 8 * h**2 + 3 * h**4 + 10**size * h**power, 1e-14)
     assert abs(estimate.value - 10) <= estimate.error < 0.1
 
 
-def test_scatter_is_covered_and_not_by_far():
+def test_scatter_is_covered_by_bars_that_are_not_too_wide():
     plan, random = planned("disk"), np.random.default_rng(1)
-    lattices, h = rungs(plan, 9)
+    lattices, h = first_grids(plan, 9)
     noisy = 6 - 2 * h**2 + 0.3 * h**2.5 * random.standard_normal((200, len(h)))
     estimates = [extrapolate(plan, lattices, values, 1e-13) for values in noisy]
     ratios = np.array([abs(each.value - 6) / each.error for each in estimates])
@@ -83,7 +83,7 @@ def test_scatter_is_covered_and_not_by_far():
     assert np.median(ratios) > 1 / 30
 
 
-def test_a_jump_between_the_same_nodes_keeps_its_bar():
+def test_a_jump_between_the_same_nodes_widens_the_bar():
     plan = planned("interval", density="1 + 3*(x > 0.501)")
     lattices = [plan.lattice(n) for n in (20, 40, 60, 80, 100, 120, 140)]
     values = np.array([4 - each.spacing[0] ** 2 for each in lattices])
@@ -98,7 +98,7 @@ def test_a_jump_between_the_same_nodes_keeps_its_bar():
         (planned("interval", diffusion="x"), (20, 40, 60, 80), "vanishes"),
     ],
 )
-def test_no_bar_is_given_without_grounds(plan, grids, cause):
+def test_no_bar_is_given_where_the_grids_cannot_support_one(plan, grids, cause):
     lattices = [plan.lattice(n) for n in grids]
     estimate = extrapolate(plan, lattices, 6 - 1 / np.array(grids) ** 2, 1e-13)
     assert estimate.error == math.inf and not estimate.asymptotic
@@ -107,6 +107,6 @@ def test_no_bar_is_given_without_grounds(plan, grids, cause):
 
 def test_a_smaller_target_needs_a_finer_grid():
     plan = planned("disk")
-    lattices, h = rungs(plan, 8)
+    lattices, h = first_grids(plan, 8)
     coarse, fine = (spacing_needed(plan, lattices, 6 - h**2, target) for target in (1e-7, 1e-9))
     assert fine < coarse < h[-1]

@@ -155,7 +155,7 @@ def test_files_hold_the_result(shared_tmp):
     [("e.PNG", b"\x89PNG", [9, 17, 33]), ("e.svg", b"<?xml", [9]), ("e.pdf", b"%PDF", [9, 17])],
 )
 def test_pictures(tmp_path, name, start, grids):
-    from parshift.pictures.saving import save_picture
+    from parshift.results.base import save_picture
 
     outline = tmp_path / r"$\oops$.csv"
     outline.write_text("0,0\n1,0\n1,1\n0,1\n")
@@ -167,10 +167,8 @@ def test_pictures(tmp_path, name, start, grids):
 def test_the_plot_shows_each_grids_error():
     from matplotlib.figure import Figure
 
-    from parshift.pictures.refinement import draw_errors
-
     axes = Figure().add_subplot()
-    draw_errors(parshift.refine("interval", lowest=1, grids=[9, 17, 33, 65]), axes)
+    parshift.refine("interval", lowest=1, grids=[9, 17, 33, 65]).plot(axes)
     errors = [PI2 - box_spectrum([1], [nodes])[0] for nodes in (9, 17, 33, 65)]
     assert axes.lines[0].get_xdata() == pytest.approx([1 / 8, 1 / 16, 1 / 32, 1 / 64])
     assert axes.lines[0].get_ydata() == pytest.approx(errors, rel=1e-4)

@@ -6,39 +6,39 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from parshift.convergence.extrapolation.plan import plan_for
-from parshift.convergence.level import Level
+from parshift.convergence.level import RefinementLevel
 from parshift.convergence.limits import find_limits
-from parshift.convergence.tracking import Tracks
+from parshift.convergence.tracking import TrackedModes
 from parshift.geometry.parse import parse_domain
 from parshift.problem import Problem
-from parshift.results.digits import justified
+from parshift.results.table import justified
 from parshift.selection import Indices
 
 PLAN = plan_for(Problem(parse_domain("interval", None)))
 LATTICES = [PLAN.lattice(cells + 1) for cells in (16, 20, 26, 32, 40, 50, 64)]
 
 
-def levels_of(matrix, carried=None):
+def levels_of(matrix, modes=None):
     """The levels of a study whose operator is `matrix(h)`."""
     levels, before = [], None
     for lattice in LATTICES:
         values, vectors = np.linalg.eigh(matrix(lattice.spacing[0]))
-        values, vectors = values[:carried], vectors[:, :carried]
+        values, vectors = values[:modes], vectors[:, :modes]
         overlaps = np.empty((0, len(values))) if before is None else before.T @ vectors
-        levels.append(Level(lattice, 9, 1, values, values, 0 * values, 1e-13, overlaps))
+        levels.append(RefinementLevel(lattice, 9, 1, values, values, 0 * values, 1e-13, overlaps))
         before = vectors
     return levels
 
 
 def test_a_crossing_keeps_two_sequences_apart():
-    tracks = Tracks(levels_of(lambda h: np.diag([10.0, 10.1 - 100 * h * h])))
-    assert tracks.values[:, 0] == pytest.approx(10.0, rel=1e-14)
-    assert not tracks.mixed.any()
+    tracked = TrackedModes(levels_of(lambda h: np.diag([10.0, 10.1 - 100 * h * h])))
+    assert tracked.values[:, 0] == pytest.approx(10.0, rel=1e-14)
+    assert not tracked.mixed.any()
 
 
 def test_a_level_that_lacks_the_mode_gives_nan():
-    tracks = Tracks(levels_of(lambda h: np.diag([10.0, 10.1 - 100 * h * h]), carried=1))
-    assert np.isnan(tracks.values[:3]).all() and (tracks.values[3:] == 10).all()
+    tracked = TrackedModes(levels_of(lambda h: np.diag([10.0, 10.1 - 100 * h * h]), modes=1))
+    assert np.isnan(tracked.values[:3]).all() and (tracked.values[3:] == 10).all()
 
 
 @settings(max_examples=60)

@@ -8,8 +8,7 @@ import pytest
 from mpi4py import MPI
 
 import parshift
-from parshift.jobs.groups import share_out
-from parshift.jobs.task_counter import TaskCounter, claimed
+from parshift.jobs.groups import TaskCounter, claim_by_files, share_out
 from parshift.parallel import on_root
 
 from oracles import box_spectrum
@@ -59,20 +58,20 @@ def test_a_failing_group_ends_them_all():
 
 
 @pytest.mark.collective
-def test_tickets_are_drawn_while_the_first_rank_is_busy(shared_tmp):
-    tickets, deadline = TaskCounter(COMM, 20, str(shared_tmp)), time.monotonic() + 30
+def test_tasks_are_handed_out_while_the_first_rank_is_busy(shared_tmp):
+    counter, deadline = TaskCounter(COMM, 20, str(shared_tmp)), time.monotonic() + 30
     while COMM.rank == 0 and len(list(shared_tmp.glob("done-*"))) < COMM.size - 1:
         assert time.monotonic() < deadline
         time.sleep(0.002)
-    mine = list(iter(tickets.draw, None))
+    mine = list(iter(counter.next_task, None))
     (shared_tmp / f"done-{COMM.rank}").touch()
-    tickets.close()
+    counter.close()
     assert sorted(COMM.allreduce(mine)) == list(range(20))
 
 
 @pytest.mark.collective
 def test_claim_files_give_each_number_out_once(shared_tmp):
-    mine = list(claimed(str(shared_tmp / "run"), 50))
+    mine = list(claim_by_files(str(shared_tmp / "run"), 50))
     assert sorted(COMM.allreduce(mine)) == list(range(50))
 
 
@@ -88,7 +87,7 @@ def test_only_a_damaged_slice_is_solved_again(shared_tmp):
 
 
 @pytest.mark.collective
-def test_grids_are_kept_for_the_same_function_and_no_other(shared_tmp):
+def test_grids_are_reused_for_the_same_function_and_no_other(shared_tmp):
     def study(height=3.0, **changes):
         request = {"grids": [9, 17, 33], "lowest": 1, "checkpoint": shared_tmp} | changes
         return parshift.refine("square", potential=lambda x, y: height + 0 * x, **request)
@@ -112,7 +111,7 @@ def test_grids_are_kept_for_the_same_function_and_no_other(shared_tmp):
 
 def test_a_changed_file_of_the_same_name_is_another_problem(tmp_path):
     shape = tmp_path / "shape.txt"
-    request = {"grids": [9, 17], "lowest": 1, "checkpoint": tmp_path / "kept", "resume": True}
+    request = {"grids": [9, 17], "lowest": 1, "checkpoint": tmp_path / "checkpoint", "resume": True}
     shape.write_text("0 0\n1 0\n1 1\n0 1\n")
     parshift.refine(str(shape), **request)
     shape.write_text("0 0\n1 0\n1 1\n0 0.9\n")

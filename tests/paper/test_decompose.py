@@ -20,13 +20,13 @@ from pencils import discretize, whole_pencil
 PI = np.pi
 
 
-def level(nodes, *modes):
+def box_eigenvalue(nodes, *modes):
     """The eigenvalue of a product of sines on a unit box."""
     return sum(4 * (nodes - 1) ** 2 * np.sin(k * PI / 2 / (nodes - 1)) ** 2 for k in modes)
 
 
 def dense_terms(domain, grid, function, **coefficients):
-    """Rows of eigenvalue, multiplicity and coefficient, for the eigenspaces present."""
+    """Rows of eigenvalue, multiplicity, coefficient and its rounding, for the terms present."""
     with discretize(domain, grid, comm=MPI.COMM_SELF, **coefficients) as disc:
         stiffness, mass = whole_pencil(disc.pencil)
         samples = function(*disc.coordinates()) * np.sqrt(disc.lattice.cell_volume)
@@ -38,7 +38,7 @@ def dense_terms(domain, grid, function, **coefficients):
     gaps = np.diff(rows[:, 0], prepend=-np.inf, append=np.inf)
     mixing = np.finfo(float).eps * np.abs(values).max() / np.minimum(gaps[:-1], gaps[1:])
     rounding = 100 * np.linalg.norm(weights) * (mixing + np.finfo(float).eps)
-    return rows[rows[:, 2] > rounding]
+    return np.column_stack([rows, rounding])[rows[:, 2] > rounding]
 
 
 def test_the_constant_on_the_square_has_its_fourier_series():
@@ -63,10 +63,10 @@ def test_no_eigenspace_of_a_whole_spectrum_is_missed_split_or_invented(
     domain, grid, function, coefficients
 ):
     result = decompose(domain, grid=grid, function=function, below=1e9, **coefficients)
-    values, multiplicities, sizes = dense_terms(domain, grid, function, **coefficients).T
+    values, multiplicities, sizes, rounding = dense_terms(domain, grid, function, **coefficients).T
     np.testing.assert_allclose(result.eigenvalues, values, rtol=1e-9)
     assert result.multiplicities.tolist() == multiplicities.tolist()
-    np.testing.assert_allclose(result.coefficients, sizes, atol=1e-9)
+    np.testing.assert_array_less(np.abs(result.coefficients - sizes), 1e-9 + rounding)
     assert result.captured == pytest.approx(1, abs=1e-10)
     assert np.abs(result.remainder()).max() < 1e-8
 
@@ -75,12 +75,14 @@ def test_no_eigenspace_of_a_whole_spectrum_is_missed_split_or_invented(
 def test_a_tiny_term_survives_and_absent_ones_do_not(solver):
     function = "sin(pi*x)*sin(pi*y) + 1e-8*sin(2*pi*x)*sin(3*pi*y)"
     result = decompose("square", grid=129, function=function, below=200, solver=solver)
-    np.testing.assert_allclose(result.eigenvalues, [level(129, 1, 1), level(129, 2, 3)], rtol=1e-9)
+    np.testing.assert_allclose(
+        result.eigenvalues, [box_eigenvalue(129, 1, 1), box_eigenvalue(129, 2, 3)], rtol=1e-9
+    )
     np.testing.assert_allclose(result.coefficients, [0.5, 0.5e-8], rtol=1e-3)
 
 
 @pytest.mark.parametrize(("function", "count"), [("1", 1), ("1 + 1e-4*x", 2)])
-def test_the_odd_twin_of_a_double_well_needs_an_odd_part(function, count):
+def test_the_odd_mode_of_a_double_well_needs_an_odd_part(function, count):
     well = {"grid": 801, "potential": "130*(x*x - 1)**2", "below": 35}
     assert (
         decompose("interval:-2,2", function=function, **well).multiplicities.tolist() == [1] * count
@@ -102,14 +104,14 @@ def test_the_constant_on_the_radial_disk_has_its_fourier_bessel_series():
 def test_each_shift_reaches_the_nearest_mode_present(modes, shifts):
     function = " + ".join(f"sin({k}*pi*x)" for k in modes)
     result = decompose("interval", grid=81, function=function, shifts=shifts)
-    levels = np.array([level(81, k) for k in sorted(modes)])
-    reached = {levels[np.argmin(np.abs(levels - shift))] for shift in shifts}
+    values = np.array([box_eigenvalue(81, k) for k in sorted(modes)])
+    reached = {values[np.argmin(np.abs(values - shift))] for shift in shifts}
     np.testing.assert_allclose(result.eigenvalues, sorted(reached), rtol=1e-9)
     np.testing.assert_allclose(result.coefficients, 0.5**0.5, rtol=1e-9)
 
 
 def test_a_tie_goes_to_the_lower_eigenspace_and_below_includes_its_end():
-    low, high = level(41, 1), level(41, 3)
+    low, high = box_eigenvalue(41, 1), box_eigenvalue(41, 3)
     tie = decompose("interval", grid=41, function=1, shifts=[(low + high) / 2])
     np.testing.assert_allclose(tie.eigenvalues, [low])
     closed = decompose("interval", grid=41, function=1, below=high)
@@ -122,7 +124,7 @@ def test_capture_stops_at_the_first_term_that_reaches_the_share(share):
     shares = np.cumsum(2 / np.tan(odd * PI / 80) ** 2) / (40 * 39)
     count = np.searchsorted(shares, share - 1e-12) + 1
     result = decompose("interval", grid=41, function=1, capture=share)
-    np.testing.assert_allclose(result.eigenvalues, level(41, odd[:count]), rtol=1e-9)
+    np.testing.assert_allclose(result.eigenvalues, box_eigenvalue(41, odd[:count]), rtol=1e-9)
     assert result.captured == pytest.approx(shares[count - 1], rel=1e-10)
 
 

@@ -14,6 +14,8 @@ from oracles import box_spectrum
 from pencils import discretize, whole_pencil
 
 LINE = box_spectrum([1], [101])
+# Each entry of A x is a sum of three products, and so is off by a few eps ||A|| |x|.
+QUOTIENT_ROUNDING = 8 * np.finfo(float).eps * LINE[-1]
 collective = pytest.mark.collective
 
 
@@ -116,12 +118,13 @@ def test_a_shift_midway():
 
 def test_rayleigh_shifts_converge_cubically_but_may_stray():
     result = on_line(60, start="x", rayleigh_shift=True)
-    assert np.abs(LINE / result.eigenvalue - 1).min() < 1e-12
-    clear = [entry["residual"] for entry in result.history if entry["residual"] > 1e-11]
+    assert np.abs(LINE - result.eigenvalue).min() < QUOTIENT_ROUNDING
+    floor = 2 * QUOTIENT_ROUNDING / result.eigenvalue
+    clear = [entry["residual"] for entry in result.history if entry["residual"] > floor]
     drops = np.diff(np.log(clear))
     assert drops[-1] / drops[-2] == pytest.approx(3, abs=0.3)
     strayed = on_line(30, rayleigh_shift=True, keep_symmetry=True, steps=12)
-    assert strayed.eigenvalue == pytest.approx(LINE[0], rel=1e-12)
+    assert strayed.eigenvalue == pytest.approx(LINE[0], abs=QUOTIENT_ROUNDING)
     assert warns(strayed, "not the eigenvalue nearest")
 
 

@@ -22,6 +22,8 @@ from oracles import box_spectrum
 
 pytest.importorskip("slepc4py")
 
+SOLVERS = "parshift.verify.slepc_solvers"
+
 
 class Box:
     """A box's discrete problem beside its closed-form spectrum."""
@@ -62,22 +64,19 @@ def box(nodes, dim=2, side=1.0, potential=0.0, density=1.0):
         yield Box(disc, spectrum)
 
 
-@pytest.fixture(params=["dense", "slicing", "iterative"])
-def route(request, monkeypatch):
-    """Make each SLEPc set-up judge the same small problems."""
+@pytest.fixture(params=["slicing", "iterative"])
+def method(request, monkeypatch):
+    """Make each SLEPc set-up check the same small problems."""
     if request.param == "slicing" and not has_mumps():
         pytest.skip("needs MUMPS")
-    solve = "parshift.verify.slepc.solve"
-    if request.param != "dense":
-        monkeypatch.setattr(f"{solve}._DENSE_LIMIT", 0)
-        monkeypatch.setattr(f"{solve}.factorization_fits", lambda _: request.param == "slicing")
+    monkeypatch.setattr(f"{SOLVERS}.factorization_fits", lambda _: request.param == "slicing")
     return request.param
 
 
 @pytest.fixture
-def square(route):
+def square(method):
     """Its spectrum starts: single, double, single, double, double, double, single."""
-    with box(13 if route == "dense" else 23) as result:
+    with box(23) as result:
         yield result
 
 
@@ -140,34 +139,49 @@ def test_rejects_a_wild_value(square):
     assert not square.check(Indices(1, 2), [1, 2], values=[square.spectrum[0], 1e30]).agrees
 
 
-def test_only_the_iterative_route_warns(square, route):
-    agreement = square.check(Nearest(square.spectrum[60]), [61], indices=[0])
-    assert agreement.agrees
-    assert ["indices were not checked" in text for text in agreement.warnings] == (
-        [True] if route == "iterative" else []
+def test_only_slicing_can_check_an_index_high_in_the_spectrum(square, method):
+    selection = Nearest(square.spectrum[60])
+    right, wrong = (square.check(selection, [61], indices=[index]) for index in (61, 70))
+    assert right.agrees
+    assert wrong.agrees == (method == "iterative")
+    assert ["indices were not checked" in text for text in wrong.warnings] == (
+        [True] if method == "iterative" else []
     )
 
 
+@pytest.mark.parametrize(
+    ("lacking", "reason"), [("has_mumps", "no MUMPS"), ("factorization_fits", "would not fit")]
+)
+def test_only_the_iteration_runs_without_a_factorisation(monkeypatch, lacking, reason):
+    monkeypatch.setattr(f"{SOLVERS}.has_mumps", lambda: True)
+    monkeypatch.setattr(f"{SOLVERS}.{lacking}", lambda *_: False)
+    monkeypatch.setattr(f"{SOLVERS}._count_below", lambda *_: pytest.fail("it factored"))
+    with box(23) as square:
+        right, skipped = (square.check(Indices(1, 2), numbers) for numbers in ([1, 2], [1, 4]))
+    assert right.agrees and not skipped.agrees
+    assert reason in right.warnings[0]
+
+
 @pytest.mark.parametrize("side", [1e-9, 1e9])
-def test_length_scale_does_not_matter(route, side):
+def test_length_scale_does_not_matter(method, side):
     with box(17, side=side) as square:
         square.accepts(Indices(1, 3), [1, 2, 3])
         assert not square.check(Indices(1, 1), [1], values=square.spectrum[:1] * 1.000001).agrees
 
 
-def test_zero_and_negative_eigenvalues_with_a_density(route):
+def test_zero_and_negative_eigenvalues_with_a_density(method):
     with box(17, potential=-box_spectrum([1, 1], [17, 17])[1], density=3.0) as square:
         square.accepts(Indices(1, 4), [1, 2, 3, 4])
         square.accepts(Nearest(0.0, 2), [2, 3])
 
 
-def test_a_large_constant_potential(route):
+def test_a_large_constant_potential(method):
     with box(17, potential=1e7) as square:
         square.accepts(Indices(1, 3), [1, 2, 3])
 
 
 @pytest.mark.parametrize("nodes", [7, 17])
-def test_a_hard_wall_leaves_the_check_sharp(route, nodes):
+def test_a_hard_wall_leaves_the_check_sharp(method, nodes):
     domain = parse_domain("square", None)
     problem = Problem(domain, potential=lambda x, y: np.where(x > 0.499, 1e25, 0.0))
     with FiniteDifferences(problem, lattice_for(domain, grid=nodes), MPI.COMM_WORLD) as disc:
@@ -176,14 +190,14 @@ def test_a_hard_wall_leaves_the_check_sharp(route, nodes):
         assert not half.check(Indices(1, 1), [1], values=half.spectrum[:1] * 1.000001).agrees
 
 
-def test_high_multiplicity(route):
+def test_high_multiplicity(method):
     with box(17) as square:  # 4/h^2 is an eigenvalue 15 times
         square.accepts(Nearest(1024.0, 2), [106, 107])
 
 
 @pytest.mark.collective
 @pytest.mark.parametrize(("nodes", "dim"), [(3, 1), (4, 1), (3, 3), (9, 2)])
-def test_whole_spectrum_of_a_tiny_problem(nodes, dim):
+def test_whole_spectrum_of_a_tiny_problem(method, nodes, dim):
     with box(nodes, dim) as whole:
         whole.accepts(Between(0, 1e300), range(1, whole.spectrum.size + 1))
 
@@ -209,4 +223,4 @@ def test_any_damaged_value_is_caught(first, count, data):
 def test_says_how_to_get_slepc(monkeypatch):
     monkeypatch.setitem(sys.modules, "slepc4py.SLEPc", None)
     with pytest.raises(InputError, match="python3-slepc4py-real"):
-        require_slepc()
+        require_slepc(MPI.COMM_WORLD)

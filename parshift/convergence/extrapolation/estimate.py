@@ -1,4 +1,12 @@
-"""One mode's continuous eigenvalue, by the model of the error that its grids allow."""
+"""The limit of one mode's eigenvalue as h → 0, by the model of the error that its grids allow.
+
+Grids that have the vertices on nodes go to Richardson extrapolation. If there are others, all go
+to a regression too, and the smaller error bar wins. Where the powers of h are not all known, the
+observed order of convergence is checked against them.
+
+The rules are heuristics of ours. The constants and factors were chosen, not derived, and
+scripts/calibrate tests them. Wider bars hold more surely, and need finer grids for an accuracy.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,24 +15,41 @@ from dataclasses import dataclass
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.convergence.extrapolation.exponents import corner_series, series
 from parshift.convergence.extrapolation.fitting import Limit, fit
 from parshift.convergence.extrapolation.grid_sequences import on_nodes
-from parshift.convergence.extrapolation.order_reduction import allow_for_creep
 from parshift.convergence.extrapolation.plan import Plan
-from parshift.convergence.extrapolation.scatter import CUT_NOISE, inferred_noise, scatter_limit
-from parshift.convergence.extrapolation.series import series_limit
+from parshift.convergence.extrapolation.regression import (
+    SMOOTH_BOUNDARY_POWER,
+    inferred_scatter_power,
+    regression_limit,
+)
+from parshift.convergence.extrapolation.richardson import (
+    corner_powers,
+    power_sums,
+    richardson_limit,
+)
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
 
 _ROUNDING = 4 * math.ulp(1.0)
 _LEAST_LEVELS = 3
+"""Two for a limit, and a third for its error."""
 _FEW_LEVELS = 5
-_BELOW_SQUARE = 1.85
+"""Up to this many, a regression has too few degrees of freedom, and `_pairwise_limit` is tried."""
+_HIGHEST_SECOND_POWER = 1.85
+"""A corner's second term is weak. Nearer h² than this, fitting it only amplifies the scatter."""
 _LEAST_SCATTER = {1: 0.1, 2: 0.1, 3: 0.2}
-"""The share of the h^2 term that cut edges leave in doubt, times the root of the cells a side."""
-_TRIAL_SERIES = (series([]), series([4 / 3]), series([1.0]))
+"""By dimension. Over √(nodes per side), it is the share of the h² term that a bar always holds."""
+_TRIAL_POWERS = (power_sums([]), power_sums([4 / 3]), power_sums([1.0]))
 """For flat faces that meet at unknown angles: none re-entrant, right angles, slits."""
+_PAIRS_AGREE = 0.2
+"""Pairwise limits count as asymptotic if they agree to this share of their correction."""
+_ORDER_LEVELS, _ORDERS = 6, np.linspace(0.05, 2.0, 40)
+"""The order is measured on this many of the finest levels, by interpolation in this table."""
+_REDUCED_SHARE, _LOWEST_TRUSTED_ORDER = 0.85, 0.4
+"""An order below this share of the lowest power is reduced; below the second, not asymptotic."""
+_EXPLAINED = 0.05
+"""A model whose bar is below this share of the last change in the values is not checked."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +61,7 @@ class Estimate:
     """As observed on the finest grids."""
     asymptotic: bool
     note: str = ""
+    """Why the values are not asymptotic."""
 
 
 def mean_spacing(lattice: Lattice) -> float:
@@ -55,28 +81,28 @@ def extrapolate(
             note += f" and see the smallest feature (spacing {plan.coarsest_spacing:.3g} or less)"
         return Estimate(found[present[-1]] if present else math.nan, math.inf, None, False, note)
 
-    if plan.coefficients.degenerate:
+    if plan.coefficients.diffusion_vanishes:
         note = "the diffusion vanishes somewhere, so the grids may converge arbitrarily slowly"
         return Estimate(found[usable[-1]], math.inf, None, False, note)
 
     spacings = np.array([mean_spacing(each) for each in usable])
     data = np.array([found[each] for each in usable])
     value_error = max(value_error, _ROUNDING * abs(data[-1]))
-    family = _aligned_family(plan, usable)
+    similar = _similar_aligned(plan, usable)
     limits = []
-    if len(family) >= _LEAST_LEVELS:
-        spacing = usable[family[-1]].spacing
-        limits.append(_from_series(plan, spacing, spacings[family], data[family], value_error))
-    if len(family) < len(usable):
-        limits.append(_from_scatter(plan, usable, spacings, data, value_error))
+    if len(similar) >= _LEAST_LEVELS:
+        spacing = usable[similar[-1]].spacing
+        limits.append(_by_richardson(plan, spacing, spacings[similar], data[similar], value_error))
+    if len(similar) < len(usable):
+        limits.append(_by_regression(plan, usable, spacings, data, value_error))
     limit = min(limits, key=lambda each: each.error)
-    note = "" if limit.settled else "the values are not yet asymptotic: use more and finer grids"
+    note = "" if limit.asymptotic else "the values are not yet asymptotic: use more and finer grids"
     order = _observed_order(spacings, data - limit.value, limit.error)
-    return Estimate(limit.value, limit.error, order, bool(limit.settled), note)
+    return Estimate(limit.value, limit.error, order, bool(limit.asymptotic), note)
 
 
-def _aligned_family(plan: Plan, lattices: list[Lattice]) -> list[int]:
-    """The aligned lattices whose cells have the shape of the finest one's."""
+def _similar_aligned(plan: Plan, lattices: list[Lattice]) -> list[int]:
+    """The positions of the aligned lattices whose cells have the shape of the finest one's."""
     aligned = [at for at, lattice in enumerate(lattices) if plan.is_aligned(lattice)]
     return [at for at in aligned if _are_similar(lattices[at], lattices[aligned[-1]])]
 
@@ -86,59 +112,90 @@ def _are_similar(one: Lattice, other: Lattice) -> bool:
     return bool(np.ptp(ratios) < 1e-12 * ratios[0])
 
 
-def _from_series(
+def _by_richardson(
     plan: Plan, cell: tuple[float, ...], spacings: Floats, values: Floats, value_error: float
 ) -> Limit:
     if not plan.landmarks.complete:
-        trials = (series_limit(spacings, values, value_error, p, False) for p in _TRIAL_SERIES)
-        return allow_for_creep(min(trials, key=lambda each: each.error), spacings, values, 1.0)
-    problem = plan.problem
-    powers = corner_series(plan.landmarks.corners, cell, graded=problem.diffusion is not None)
-    if isinstance(plan.domain, Radial) and not plan.is_certain:
+        trials = (richardson_limit(spacings, values, value_error, p, False) for p in _TRIAL_POWERS)
+        limit = min(trials, key=lambda each: each.error)
+        return _allow_for_order_reduction(limit, spacings, values, 1.0)
+    variable_diffusion = plan.problem.diffusion is not None
+    powers = corner_powers(plan.landmarks.corners, cell, variable_diffusion)
+    if isinstance(plan.domain, Radial) and not plan.powers_are_known:
         # An odd power of r is smooth along the radius, but not across the centre.
-        powers = series([plan.domain.space_dim + 1.0, plan.domain.space_dim + 2.0])
-    limit = series_limit(spacings, values, value_error, powers, plan.is_certain)
-    return limit if plan.is_certain else allow_for_creep(limit, spacings, values, powers[0])
+        powers = power_sums([plan.domain.space_dim + 1.0, plan.domain.space_dim + 2.0])
+    limit = richardson_limit(spacings, values, value_error, powers, plan.powers_are_known)
+    if plan.powers_are_known:
+        return limit
+    return _allow_for_order_reduction(limit, spacings, values, powers[0])
 
 
-def _from_scatter(
+def _by_regression(
     plan: Plan, lattices: list[Lattice], spacings: Floats, values: Floats, value_error: float
 ) -> Limit:
-    pinned, loose = plan.reentrant_corners(lattices)
-    powers = sorted(2 * math.pi / corner.angle for corner in pinned)
-    # A corner's next term is weak: near h^2, fitting it would only amplify the scatter.
-    powers += [1.5 * power for power in powers if 1.5 * power < _BELOW_SQUARE]
-    noise = min(CUT_NOISE, plan.coefficients.power, *(2 * math.pi / c.angle for c in loose))
+    on_grid, off_grid = plan.reentrant_corners(lattices)
+    powers = sorted(2 * math.pi / corner.angle for corner in on_grid)
+    powers += [1.5 * power for power in powers if 1.5 * power < _HIGHEST_SECOND_POWER]
+    # The scatter falls like h^q: the roughest feature that is off the nodes sets q.
+    corner_orders = [2 * math.pi / corner.angle for corner in off_grid]
+    q = min(SMOOTH_BOUNDARY_POWER, plan.coefficients.power, *corner_orders)
     if max(lattices[len(lattices) // 2].spacing) > plan.landmarks.gap:
-        noise = 1.0
+        q = 1.0
     if not plan.landmarks.complete:
-        noise = min(noise, inferred_noise(spacings, values, powers))
-    corner = [low for low, _ in plan.domain.bounds]
-    shuffled = not all(on_nodes(corner, lattice) for lattice in lattices)
+        q = min(q, inferred_scatter_power(spacings, values, powers))
+    origin = [low for low, _ in plan.domain.bounds]
+    offsets_vary = not all(on_nodes(origin, lattice) for lattice in lattices)
     share = _LEAST_SCATTER[plan.domain.dim] / math.sqrt(max(lattices[-1].shape))
-    limit = scatter_limit(spacings, values, value_error, powers, noise, shuffled, share)
-    lowest = min([2.0, noise, *powers])
+    limit = regression_limit(spacings, values, value_error, powers, q, offsets_vary, share)
+    lowest = min([2.0, q, *powers])
     if len(values) <= _FEW_LEVELS:
-        bracket = _bracket(spacings, values, value_error, lowest)
-        limit = min(limit, bracket, key=lambda each: each.error)
-    if plan.coefficients.power == 1 and not shuffled:
+        pairwise = _pairwise_limit(spacings, values, value_error, lowest)
+        limit = min(limit, pairwise, key=lambda each: each.error)
+    if plan.coefficients.power == 1 and not offsets_vary:
         # A jump may lie anywhere between the same two nodes, and no value would show it.
-        unseen = abs(limit.value) * spacings[-1] / plan.coefficients.spacing
-        limit = limit._replace(error=limit.error + float(unseen))
-    return limit if plan.is_certain else allow_for_creep(limit, spacings, values, lowest)
+        hidden = abs(limit.value) * spacings[-1] / plan.coefficients.spacing
+        limit = limit._replace(error=limit.error + float(hidden))
+    if plan.powers_are_known:
+        return limit
+    return _allow_for_order_reduction(limit, spacings, values, lowest)
 
 
-def _bracket(spacings: Floats, values: Floats, value_error: float, power: float) -> Limit:
-    """For grids too few to show their scatter: the bar is the finest grid's whole error."""
+def _pairwise_limit(spacings: Floats, values: Floats, value_error: float, power: float) -> Limit:
+    """Extrapolate the finest grid with each other one, for grids too few to show their scatter.
+
+    The bar is the whole correction, tripled below second order, plus twice the limits' spread.
+    """
     pairs = [[at, -1] for at in range(len(values) - 1)]
     limits = np.array([fit(spacings[pair], values[pair], [power]).value for pair in pairs])
     correction = float(np.abs(limits - values[-1]).max())
     error = (1 if power == 2 else 3) * correction + 2 * float(np.ptp(limits)) + 4 * value_error
-    return Limit(float(limits[-1]), error, bool(np.ptp(limits) < 0.2 * correction))
+    return Limit(float(limits[-1]), error, bool(np.ptp(limits) < _PAIRS_AGREE * correction))
+
+
+def _allow_for_order_reduction(
+    limit: Limit, spacings: Floats, values: Floats, lowest_power: float
+) -> Limit:
+    """If the observed order is too low, widen the bar to twice the error left at that order.
+
+    A diffusion that vanishes at the boundary does this, or a puncture. Terms of opposite sign
+    also lower the order, but then the model explains the changes, and its bar is far smaller.
+    """
+    h, data = spacings[-_ORDER_LEVELS:], values[-_ORDER_LEVELS:]
+    changes = np.diff(data)
+    if abs(np.sign(changes).sum()) < len(changes) or limit.error < _EXPLAINED * abs(changes[-1]):
+        return limit
+    middle = len(h) // 2
+    early, late = data[middle] - data[0], data[-1] - data[middle]
+    ratios = (h[0] ** _ORDERS - h[middle] ** _ORDERS) / (h[middle] ** _ORDERS - h[-1] ** _ORDERS)
+    order = float(np.interp(early / late, ratios, _ORDERS))
+    if order >= _REDUCED_SHARE * lowest_power:
+        return limit
+    error = max(limit.error, 2 * abs(late) / ((h[middle] / h[-1]) ** order - 1))
+    return Limit(limit.value, float(error), limit.asymptotic and order > _LOWEST_TRUSTED_ORDER)
 
 
 def _observed_order(spacings: Floats, errors: Floats, bar: float) -> float | None:
-    """The slope of error against h, over the finest levels whose error stands out of the bar."""
+    """The slope of log error against log h, on the finest three levels well outside the bar."""
     clear = np.flatnonzero(np.abs(errors) > (2 * bar if math.isfinite(bar) else math.inf))[-3:]
     if len(clear) < 2 or abs(np.sign(errors[clear]).sum()) < len(clear):
         return None

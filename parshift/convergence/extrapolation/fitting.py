@@ -1,4 +1,7 @@
-"""Least squares for a limit plus powers of h."""
+"""Weighted least squares for λ(h) = λ + Σ c_k h^(p_k) + ε, where ε has standard deviation σ h^q.
+
+The system is solved by QR, with scaled columns. With as many unknowns as values, it interpolates.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,43 +13,43 @@ from parshift.arrays import Floats
 
 
 class Limit(NamedTuple):
+    """An extrapolated value, its absolute error bar, and whether the data seem to fit the model."""
+
     value: float
     error: float
-    settled: bool = True
+    asymptotic: bool = True
 
 
 class Fit(NamedTuple):
     value: float
     weights: Floats
-    """The value is their product with the data."""
+    """The value is their inner product with the data."""
     terms: Floats
     """The size of each power's term on the finest grid."""
-    spare: int
-    """Degrees of freedom."""
-    deviation: float
-    """The value's standard error, from the scatter."""
-    likelihood: float
-    """Logarithmic and restricted; comparable between fits of the same powers."""
+    degrees_of_freedom: int
+    standard_error: float
+    log_likelihood: float
+    """Restricted (REML), so comparable between fits of the same p_k with different q."""
 
 
-def fit(spacings: Floats, values: Floats, powers: Sequence[float], noise: float = 0.0) -> Fit:
-    """Spacings descend, and the data scatter as h^noise. A repeated power gains a logarithm."""
+def fit(spacings: Floats, values: Floats, powers: Sequence[float], q: float = 0.0) -> Fit:
+    """Spacings descend. A repeated power stands for h^p log h."""
     h = spacings / spacings[-1]
     columns = [h**p * np.log(h) ** powers[:at].count(p) for at, p in enumerate(powers)]
-    design = np.column_stack([np.ones(len(h)), *columns]) / h[:, None] ** noise
+    design = np.column_stack([np.ones(len(h)), *columns]) / h[:, None] ** q
     sizes = np.linalg.norm(design, axis=0)
     basis, triangle = np.linalg.qr(design / sizes)
     inverse = np.linalg.solve(triangle, basis.T) / sizes[:, None]
-    data = (values - values[-1]) / h**noise
+    data = (values - values[-1]) / h**q
     solution = inverse @ data
-    spare = len(h) - len(sizes)
-    scatter = float(np.linalg.norm(data - basis @ (basis.T @ data))) / math.sqrt(max(spare, 1))
-    volume = np.log(np.abs(np.diag(triangle)) * sizes).sum() + noise * np.log(h).sum()
+    dof = len(h) - len(sizes)
+    sigma = float(np.linalg.norm(data - basis @ (basis.T @ data))) / math.sqrt(max(dof, 1))
+    log_determinant = np.log(np.abs(np.diag(triangle)) * sizes).sum() + q * np.log(h).sum()
     return Fit(
         value=float(values[-1] + solution[0]),
-        weights=inverse[0] / h**noise,
+        weights=inverse[0] / h**q,
         terms=solution[1:],
-        spare=spare,
-        deviation=scatter * float(np.linalg.norm(inverse[0])),
-        likelihood=float(-spare * math.log(max(scatter, 1e-300)) - volume),
+        degrees_of_freedom=dof,
+        standard_error=sigma * float(np.linalg.norm(inverse[0])),
+        log_likelihood=float(-dof * math.log(max(sigma, 1e-300)) - log_determinant),
     )

@@ -1,4 +1,8 @@
-"""Sequences of ever finer lattices: with the vertices on nodes, or deliberately scattered."""
+"""Sequences of ever finer lattices: aligned with the vertices, or deliberately unaligned.
+
+On an unaligned sequence the boundary's place in its cells varies quasi-randomly from grid to grid.
+The error that depends on that place then shows as scatter, and can't be mistaken for a trend.
+"""
 
 import itertools
 import math
@@ -12,81 +16,84 @@ from parshift.arrays import Floats
 from parshift.geometry.domain import Bounds
 from parshift.geometry.lattice import Lattice
 
+MOST_ASPECT_RATIO = 4.0
+"""Between the cell counts along the sides of a thin domain. More gives squarer cells, and leaves
+fewer of them across the domain."""
 _MOST_CELLS = {1: 4096, 2: 128, 3: 24}
-"""Along an axis of the coarsest aligned lattice; its multiples must stay affordable."""
+"""Along an axis of the coarsest aligned lattice, by dimension. More would let more shapes use
+Richardson extrapolation, on multiples of that lattice that are too costly."""
+_MOST_SUBDIVISIONS = 8
+"""Of the shortest aligned step, in the search for square cells."""
 _ON_NODE = 1e-12
 _IRRATIONALS = np.sqrt([2.0, 3.0, 7.0])
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_STRETCH = 4.0
 
 
 def on_nodes(points: ArrayLike, lattice: Lattice) -> bool:
     """Whether all the points are nodes, up to the rounding of their coordinates."""
     steps = (np.asarray(points) - lattice.origin) / lattice.spacing
-    reach = np.abs(lattice.origin) / lattice.spacing + lattice.shape
-    return bool((np.abs(steps - np.rint(steps)) <= _ON_NODE * reach).all())
+    magnitude = np.abs(lattice.origin) / lattice.spacing + lattice.shape
+    return bool((np.abs(steps - np.rint(steps)) <= _ON_NODE * magnitude).all())
 
 
-def fitted(bounds: Bounds, cells: ArrayLike) -> Lattice:
+def _spanning(bounds: Bounds, cells: ArrayLike) -> Lattice:
     low, high = np.transpose(bounds)
     return _lattice(np.asarray(cells), low, (high - low) / cells)
 
 
 def aligned_cells(bounds: Bounds, vertices: Floats) -> tuple[int, ...] | None:
-    """The fewest cells an axis that put the vertices on nodes, in cells as square as may be."""
+    """The fewest cells per axis that put the vertices on nodes, in cells as square as possible."""
     low, high = np.transpose(bounds)
     most, lengths = _MOST_CELLS[len(bounds)], high - low
     periods = [
         math.lcm(*(Fraction(share).limit_denominator(most).denominator for share in set(shares)))
         for shares in ((vertices - low) / lengths).T
     ]
-    if max(periods) > most or not on_nodes(vertices, fitted(bounds, periods)):
+    if max(periods) > most or not on_nodes(vertices, _spanning(bounds, periods)):
         return None
     steps = lengths / periods
     # A box has nothing to gain from square cells, and a thin one much to lose.
     if max(periods) == 1:
-        return tuple(round(min(length / lengths.min(), _STRETCH)) for length in lengths)
-    for divisor in range(1, 9):
+        return tuple(round(min(length / lengths.min(), MOST_ASPECT_RATIO)) for length in lengths)
+    for divisor in range(1, _MOST_SUBDIVISIONS + 1):
         cells = lengths / steps.min() * divisor
         if cells.max() <= most and np.allclose(cells / periods, np.rint(cells / periods), 1e-10):
             return tuple(map(round, cells))
     return tuple(int(n * round(h / steps.min())) for n, h in zip(periods, steps, strict=True))
 
 
-def aligned_ladder(
+def aligned_sequence(
     bounds: Bounds, cells: tuple[int, ...], coarsest: float, growth: float
 ) -> Iterator[Lattice]:
-    multiple = math.ceil(max(fitted(bounds, cells).spacing) / coarsest - 1e-9)
+    """Multiples of the cell counts, from a spacing of at most `coarsest`."""
+    multiple = math.ceil(max(_spanning(bounds, cells).spacing) / coarsest - 1e-9)
     while True:
-        yield fitted(bounds, np.multiply(cells, multiple))
+        yield _spanning(bounds, np.multiply(cells, multiple))
         multiple = max(multiple + 1, round(multiple * growth))
 
 
-def fitted_ladder(bounds: Bounds, coarsest: float, growth: float) -> Iterator[Lattice]:
+def prime_sequence(bounds: Bounds, coarsest: float, growth: float) -> Iterator[Lattice]:
     """In one dimension, with prime numbers of cells, so that no point stays on a node."""
     cells = math.ceil((bounds[0][1] - bounds[0][0]) / coarsest)
     while True:
         while any(cells % factor == 0 for factor in range(2, math.isqrt(cells) + 1)):
             cells += 1
-        yield fitted(bounds, [cells])
+        yield _spanning(bounds, [cells])
         cells = math.ceil(cells * growth)
 
 
-def scattered_ladder(
+def unaligned_sequence(
     bounds: Bounds, anchor: tuple[float, ...] | None, coarsest: Floats, growth: float
 ) -> Iterator[Lattice]:
-    """Cells of one shape, with a node at the anchor; every other point falls anywhere in its cell.
-
-    What depends on a feature's place in its cell then shows as scatter, and can't pose as a trend.
-    """
+    """Cells of one shape, with a node at the anchor. Without one, the origin varies too."""
     low, high = np.transpose(bounds)
     half = float(((high - low) / coarsest).max()) / 2
-    for rung in itertools.count():
-        draws = (rung + 1) ** 2 * _IRRATIONALS % 1
-        # The golden ratio spreads the outermost wall's place in its cell most evenly.
-        radius = math.floor(half * growth**rung) + 1 + (rung + 1) * _GOLDEN % 1
+    for level in itertools.count():
+        offsets = (level + 1) ** 2 * _IRRATIONALS % 1
+        # The golden ratio spreads the outer boundary's place in its cell most evenly.
+        radius = math.floor(half * growth**level) + 1 + (level + 1) * _GOLDEN % 1
         spacing = coarsest * half / radius
-        node = low + draws[: len(low)] * spacing if anchor is None else np.array(anchor)
+        node = low + offsets[: len(low)] * spacing if anchor is None else np.array(anchor)
         before, after = np.ceil((node - low) / spacing), np.ceil((high - node) / spacing)
         yield _lattice(before + after, node - before * spacing, spacing)
 

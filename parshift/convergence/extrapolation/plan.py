@@ -1,4 +1,8 @@
-"""What is known of a problem's error before any solve, and the grids that make use of it."""
+"""What is known of a problem's discretisation error before any solve, and the grids to use.
+
+The constants were chosen, not derived. They select the grids, and so change the time, and the
+limits within their error bars. The tables are by dimension.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,19 +14,24 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.convergence.extrapolation import grid_sequences
 from parshift.convergence.extrapolation.smoothness import Smoothness, smoothness
-from parshift.geometry.domain import Domain
+from parshift.geometry.domain import Corner, Domain, Landmarks
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.landmarks import Corner, Landmarks
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
 from parshift.problem import Problem
 
 _ALIGNED_CELLS = {1: 16, 2: 16, 3: 8}
-_SCATTERED_CELLS = {1: 64, 2: 32, 3: 14}
-_ALIGNED_GROWTH = {1: 1.4, 2: 1.25, 3: 1.22}
-_SCATTERED_GROWTH = {1: 1.35, 2: 1.2, 3: 1.15}
+_UNALIGNED_CELLS = {1: 64, 2: 32, 3: 14}
+"""Along the longest side of the first grid. Fewer are cheaper, and further from asymptotic."""
 _MOST_FIRST_CELLS = {1: 4096, 2: 256, 3: 40}
-_MOST_STRETCH = 4.0
+"""A small feature makes the first grid finer, but not beyond this."""
+_ALIGNED_GROWTH = {1: 1.4, 2: 1.25, 3: 1.22}
+_UNALIGNED_GROWTH = {1: 1.35, 2: 1.2, 3: 1.15}
+"""The ratio of successive spacings. Less gives cheaper levels, and a worse-conditioned fit."""
+_ALIGNED_LEVELS, _UNALIGNED_LEVELS = 5, 7
+"""A study stops on no fewer levels, since their error bar could be small by accident."""
+_CELLS_PER_FEATURE, _CELLS_PER_GAP = 1.5, 2
+"""The fewest cells across the smallest hole or detail, and across the narrowest slot or neck."""
 
 
 @dataclass(frozen=True)
@@ -39,35 +48,33 @@ class Plan:
         return lattice_for(self.domain, grid)
 
     @property
-    def is_certain(self) -> bool:
+    def powers_are_known(self) -> bool:
         """Whether the geometry alone accounts for every power in the error."""
         return self.landmarks.complete and self.problem == Problem(self.domain)
 
     @property
     def least_levels(self) -> int:
-        """Fewer rungs of the ladder can't give a bar to stop on."""
-        return 5 if self._aligned_cells else 7
+        return _ALIGNED_LEVELS if self._aligned_cells else _UNALIGNED_LEVELS
 
     @property
     def coarsest_spacing(self) -> float:
         """A coarser grid may miss a hole or a well altogether, so its values say nothing."""
         smallest = min(self.landmarks.hole, self.landmarks.detail)
-        return min(smallest / 1.5, self.coefficients.spacing)
+        return min(smallest / _CELLS_PER_FEATURE, self.coefficients.spacing)
 
-    def ladder(self) -> Iterator[Lattice]:
+    def grid_sequence(self) -> Iterator[Lattice]:
         """Ever finer lattices that cover the domain, without end."""
         bounds, dim = self.domain.bounds, self.domain.dim
         if cells := self._aligned_cells:
             first = self._first_spacing(_ALIGNED_CELLS[dim], self.coarsest_spacing)
-            return grid_sequences.aligned_ladder(bounds, cells, first, _ALIGNED_GROWTH[dim])
-        needed = min(self.coarsest_spacing, self.landmarks.gap / 2)
-        first, growth = self._first_spacing(_SCATTERED_CELLS[dim], needed), _SCATTERED_GROWTH[dim]
+            return grid_sequences.aligned_sequence(bounds, cells, first, _ALIGNED_GROWTH[dim])
+        needed = min(self.coarsest_spacing, self.landmarks.gap / _CELLS_PER_GAP)
+        first, growth = self._first_spacing(_UNALIGNED_CELLS[dim], needed), _UNALIGNED_GROWTH[dim]
         if isinstance(self.domain, Radial):
-            return grid_sequences.fitted_ladder(bounds, first, growth)
-        across = self._lengths * _MOST_STRETCH / _SCATTERED_CELLS[dim] / 2
-        return grid_sequences.scattered_ladder(
-            bounds, self._anchor, np.minimum(first, across), growth
-        )
+            return grid_sequences.prime_sequence(bounds, first, growth)
+        across = self._lengths * grid_sequences.MOST_ASPECT_RATIO / _UNALIGNED_CELLS[dim] / 2
+        spacing = np.minimum(first, across)
+        return grid_sequences.unaligned_sequence(bounds, self._anchor, spacing, growth)
 
     def is_aligned(self, lattice: Lattice) -> bool:
         """Whether the error on this lattice and its multiples is a series in h."""
@@ -77,13 +84,13 @@ class Plan:
 
     def reentrant_corners(self, lattices: Sequence[Lattice]) -> tuple[list[Corner], list[Corner]]:
         """Those that are on a node of every lattice, and the others."""
-        pinned: list[Corner] = []
-        loose: list[Corner] = []
+        on_grid: list[Corner] = []
+        off_grid: list[Corner] = []
         for corner in self.landmarks.corners:
             if corner.angle > math.pi:
                 stays = all(grid_sequences.on_nodes(corner.point, lattice) for lattice in lattices)
-                (pinned if stays else loose).append(corner)
-        return pinned, loose
+                (on_grid if stays else off_grid).append(corner)
+        return on_grid, off_grid
 
     @property
     def _lengths(self) -> Floats:
@@ -101,9 +108,13 @@ class Plan:
 
     @property
     def _anchor(self) -> tuple[float, ...] | None:
-        """The worst corner; else the centre, which keeps symmetries, if nothing can hide there."""
-        slotted = self.landmarks.gap < 2 * self._first_spacing(1, 0.0)
-        if slotted or math.isfinite(self.coefficients.power):
+        """The point that is a node of every unaligned grid, if any.
+
+        At the worst re-entrant corner, its powers of h can be fitted. The centre keeps the
+        symmetries, but only serves if no unknown corner, jump or gap could stay in place with it.
+        """
+        narrow_gap = self.landmarks.gap < _CELLS_PER_GAP * self._first_spacing(1, 0.0)
+        if narrow_gap or math.isfinite(self.coefficients.power):
             return None
         worst = max(self.landmarks.corners, key=lambda corner: corner.angle, default=None)
         if worst is not None and worst.angle > math.pi:

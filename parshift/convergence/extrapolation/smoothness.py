@@ -1,4 +1,9 @@
-"""How smooth a problem's coefficients are, from their differences on one fine sample."""
+"""How smooth a problem's coefficients are, from their finite differences on one fine sample.
+
+If f has s derivatives, its largest difference of an order above s scales like (step)^s: this is its
+modulus of smoothness (DeVore and Lorentz, Constructive Approximation, 1993). Two steps give s. The
+thresholds are heuristics of ours. They choose the error model and the grids, and so the bars too.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,22 +16,29 @@ from parshift.geometry.radial import Radial
 from parshift.problem import Coefficient, Problem
 
 _NODES = {1: 4096, 2: 320, 3: 56}
-_ORDER = 6
-_STRIDE = 3
+"""Per axis, by dimension. More see narrower features, and cost time."""
+_ORDER, _STRIDE = 6, 3
+"""Differences of this order are taken over one node, and over this many."""
 _SMOOTH = 4.0
+"""From this s on, a coefficient counts as smooth. Rough ones get wider bars and cost more."""
+_JUMP, _DIFFUSION_JUMP = 0.6, 0.8
+"""Below this s it has a jump (s = 0), and otherwise a kink (s = 1)."""
 _ROUNDING = 1e-11
+"""Differences below this share of the largest value count as zero."""
 _RESOLVED = 0.5
+"""A step resolves a smooth coefficient while its differences are below this share of its range."""
 _NARROWEST = 3
-"""In nodes of the sample. A singularity has no width, and any grid feels it."""
+"""The least width of a feature, in nodes. A singularity has no width, and affects every grid."""
+_VANISHING_RATIOS = (0.8, 0.9)
+"""Successive values fall by more than this towards a zero. Higher ratios flag more diffusions."""
 
 
 class Smoothness(NamedTuple):
     power: float = math.inf
     """Of h, in the error from sampling them: 1 at a jump, 2 at a kink, infinite if smooth."""
     spacing: float = math.inf
-    """Coarser grids don't follow them."""
-    degenerate: bool = False
-    """Whether the diffusion falls to zero."""
+    """Coarser grids don't resolve them."""
+    diffusion_vanishes: bool = False
 
 
 def smoothness(problem: Problem) -> Smoothness:
@@ -42,25 +54,25 @@ def smoothness(problem: Problem) -> Smoothness:
     inside = np.ones(count, bool) if radial else domain.sample(lattice, lattice.whole).inside
     indices = np.nonzero(inside)[::-1]
     points = [lattice.coordinates(axis)[index] for axis, index in enumerate(indices)]
-    found, degenerate = [], False
+    found, diffusion_vanishes = [], False
     for coefficient in given:
         values = np.full(inside.shape, np.nan)
         values[inside] = _sampled(coefficient, points)
-        found.append(_judge(values, max(spacing), coefficient is problem.diffusion))
-        degenerate |= coefficient is problem.diffusion and _vanishes(values)
+        is_diffusion = coefficient is problem.diffusion
+        found.append(_classify(values, max(spacing), is_diffusion))
+        diffusion_vanishes |= is_diffusion and _vanishes(values)
     power = min(each.power for each in found)
-    return Smoothness(power, min(each.spacing for each in found), degenerate)
+    return Smoothness(power, min(each.spacing for each in found), diffusion_vanishes)
 
 
 def _vanishes(values: Floats) -> bool:
-    """Whether they fall, over three nodes in a row, as steeply as a power of the distance does."""
+    """Whether they fall to their minimum as steeply as a power of the distance does."""
     lines = (np.moveaxis(values, axis, 0)[::way] for axis in range(values.ndim) for way in (1, -1))
     least = np.fmin.reduce(values, axis=None)
+    last, before = _VANISHING_RATIOS
     return any(
-        (
-            (line[:-2] <= least) & (line[:-2] < 0.8 * line[1:-1]) & (line[1:-1] < 0.9 * line[2:])
-        ).any()
-        for line in lines
+        ((v[:-2] <= least) & (v[:-2] < last * v[1:-1]) & (v[1:-1] < before * v[2:])).any()
+        for v in lines
     )
 
 
@@ -73,14 +85,14 @@ def _sampled(coefficient: Coefficient, points: list[Floats]) -> Floats:
         return np.full(len(points[0]), np.nan)
 
 
-def _judge(values: Floats, step: float, is_diffusion: bool) -> Smoothness:
+def _classify(values: Floats, step: float, is_diffusion: bool) -> Smoothness:
     known = values[np.isfinite(values)]
     fine = _largest_difference(values, 1)
     if fine > _ROUNDING * np.abs(known).max(initial=0.0):
         coarse = max(_largest_difference(values, _STRIDE), fine / _STRIDE)
         derivatives = math.log(coarse / fine, _STRIDE)
         if derivatives < _SMOOTH:
-            jumps = derivatives < 0.6 or (is_diffusion and derivatives < 0.8)
+            jumps = derivatives < (_DIFFUSION_JUMP if is_diffusion else _JUMP)
             return Smoothness(1.0 if jumps else 2.0, _width(values, step))
     stride, spread = 1, np.ptp(known) if len(known) else 0.0
     while _ORDER * stride < len(values):

@@ -23,10 +23,10 @@ from parshift.problem import Coefficient
 from parshift.request import DecompositionRequest
 from parshift.results.base import counted
 from parshift.results.decomposition import Decomposition
-from parshift.runtime import petsc_options, versions
+from parshift.runtime import run_record
 from parshift.selection import Below, Capture, Indices, Nearest
 
-log = logging.getLogger("parshift")
+_log = logging.getLogger("parshift")
 
 
 def compute_decomposition(request: DecompositionRequest, comm: MPI.Comm) -> Decomposition:
@@ -41,19 +41,19 @@ def compute_decomposition(request: DecompositionRequest, comm: MPI.Comm) -> Deco
         warnings = [
             *shape_warnings(request.problem.domain, lattice, comm),
             *spaces.warnings,
-            *_doubts(terms),
+            *_uncertain_term_warnings(terms),
         ]
         if terms:
             warnings += disc.resolution_warnings(terms[-1].eigenvalue)
 
-        def held(functions: list[Floats]) -> HeldFields:
+        def as_fields(functions: list[Floats]) -> HeldFields:
             columns = np.array(functions).reshape(len(functions), len(unit)).T
             columns *= size
             return HeldFields(*disc.nodes, disc.pencil.node_values(columns), comm)
 
-        fields = {"remainder": held([expansion.remainder])}
+        fields = {"remainder": as_fields([expansion.remainder])}
         if request.projections:
-            fields["projections"] = held([term.projection for term in terms])
+            fields["projections"] = as_fields([term.projection for term in terms])
         norm = size * math.sqrt(lattice.cell_volume)
         return Decomposition(
             eigenvalues=np.array([term.eigenvalue for term in terms], dtype=np.float64),
@@ -61,16 +61,12 @@ def compute_decomposition(request: DecompositionRequest, comm: MPI.Comm) -> Deco
             coefficients=norm * np.array([term.coefficient for term in terms], dtype=np.float64),
             norm=norm,
             unknowns=disc.pencil.size,
-            ranks=comm.size,
-            seconds=global_max(comm, time.perf_counter() - started),
+            **run_record(comm, started, _options(request)),
             warnings=warnings,
             _function=_description(request.function),
             _problem=request.problem,
             _lattice=lattice,
-            _options=_options(request),
-            _versions=versions(),
             _fields=fields,
-            _comm=comm,
         )
 
 
@@ -81,7 +77,7 @@ def _choose_lattice(request: DecompositionRequest, comm: MPI.Comm) -> Lattice:
     else:
         top = extent.value if isinstance(extent, Below) else max(extent.values)
         lattice = choose_lattice(request.problem, Nearest(top), comm)
-    log.info("chose --grid %d", max(lattice.shape))
+    _log.info("chose --grid %d", max(lattice.shape))
     return lattice
 
 
@@ -102,12 +98,12 @@ def _normalised(disc: Discretization, function: Coefficient | Samples) -> tuple[
     return column[:, 0] / length, peak * length
 
 
-def _doubts(terms: list[Term]) -> list[str]:
-    doubtful = [term for term in terms if term.coefficient <= term.error]
-    if not doubtful:
+def _uncertain_term_warnings(terms: list[Term]) -> list[str]:
+    uncertain = [term for term in terms if term.coefficient <= term.error]
+    if not uncertain:
         return []
     return [
-        f"{counted(len(doubtful), 'term')}, first at eigenvalue {doubtful[0].eigenvalue:.12g}, "
+        f"{counted(len(uncertain), 'term')}, first at eigenvalue {uncertain[0].eigenvalue:.12g}, "
         "may belong to a neighbouring eigenspace that is too close to be told apart"
     ]
 
@@ -120,11 +116,7 @@ def _description(function: Coefficient | Samples) -> str:
 
 def _options(request: DecompositionRequest) -> Tree:
     extent = request.extent
-    options: Tree = {
-        "grid_chosen": request.lattice is None,
-        "solver": request.solver,
-        "petsc": " ".join(petsc_options().values()),
-    }
+    options: Tree = {"grid_chosen": request.lattice is None, "solver": request.solver}
     if isinstance(extent, Below):
         return options | {"below": extent.value}
     if isinstance(extent, Capture):

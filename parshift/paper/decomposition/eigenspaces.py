@@ -1,9 +1,10 @@
-"""Walk along the spectrum, projecting one function on each eigenspace in turn.
+"""The spectral projections P u = X Xᵀ M u of one function, an eigenspace X at a time.
 
-Eigenpairs come in batches, by index, from shifts that Weyl's law places. A batch reaches past
-both ends of the part that is used, and that part ends in a wide gap. So a seam splits no
-eigenspace, and the distance to every eigenvalue outside the batch is known, which bounds what
-the eigenvectors' errors can add to a coefficient.
+Eigenpairs are computed in overlapping batches of consecutive indices. The part of a batch that is
+used ends in a wide gap, so no eigenspace is split, and the distance to every eigenvalue outside
+the batch is known. First-order perturbation theory, residual / gap, then estimates the error of
+each coefficient ‖P u‖ (Parlett, The Symmetric Eigenvalue Problem, 1998, chapter 11). A term whose
+coefficient is within that error is taken to be absent from the function.
 """
 
 import logging
@@ -24,14 +25,28 @@ from parshift.parallel import global_sum
 from parshift.selection import Indices, Nearest
 
 _log = logging.getLogger("parshift")
+
+# These can change which small terms are reported.
 _TOLERANCE = 1e-10
-_SMALLEST_BATCH, _LARGEST_BATCH = 8, 240
-_OVERLAP = 3
+"""The residual asked for. A lower one shows smaller terms, and costs iterations."""
+_TOLERANCE_STEP = 30
+"""The factor by which it is relaxed after a solver fails to reach it."""
 _SAFETY = 2
+"""On the first-order error. More drops small true terms; less reports spurious ones."""
 _ROUNDING = 1e-12
 """Coefficients below this can come from rounding in the function and the geometry."""
 _NEVER_ABSENT = 1e-6
 """A coefficient above this is kept, however large its error may be."""
+
+# These affect time and memory, and the error estimates a little.
+_SMALLEST_BATCH, _LARGEST_BATCH = 8, 240
+"""Batches double between these sizes. Large ones save set-up, and may compute unwanted pairs."""
+_FIRST_BATCH_MARGIN = 1.2
+"""On the expected count, so that one batch mostly suffices."""
+_VECTORS_PER_PAIR = 16
+"""The memory allowed for each pair of a batch."""
+_OVERLAP = 3
+"""Pairs of the previous batch that are computed again, to check the indices and know the gap."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +55,7 @@ class Term:
 
     eigenvalue: float
     below: int
-    """The number of eigenvalues under this one."""
+    """The number of eigenvalues below this one."""
     multiplicity: int
     coefficient: float
     error: float
@@ -62,38 +77,38 @@ class Eigenspaces:
         self.warnings: list[str] = []
         self._solver = solver
 
-    def count_under_nearest(self, shift: float) -> int:
-        """The number of eigenvalues under the one nearest the shift."""
+    def count_below_nearest(self, shift: float) -> int:
+        """The number of eigenvalues below the one nearest the shift."""
         pairs = find_eigenpairs(self.pencil, Nearest(shift), self._solver, keep_vectors=False)
         return int(pairs.indices[0]) - 1
 
-    def walk(self, seam: int, upwards: bool = True, expected: float = 0) -> Iterator[Term]:
-        """Every eigenspace beyond the lowest `seam` eigenvalues, or among them going down.
+    def walk(self, position: int, upwards: bool = True, expected: float = 0) -> Iterator[Term]:
+        """Every eigenspace above the lowest `position` eigenvalues, or among them going down.
 
         `expected` is about how many eigenvalues the caller will want.
         """
-        pencil, start = self.pencil, seam
-        wanted = min(1.2 * expected + _SMALLEST_BATCH, _LARGEST_BATCH)
+        pencil, start = self.pencil, position
+        wanted = min(_FIRST_BATCH_MARGIN * expected + _SMALLEST_BATCH, _LARGEST_BATCH)
         size = self._affordable(int(wanted))
-        last_seen: Term | None = None
-        while seam != (pencil.size if upwards else 0):
+        last_term: Term | None = None
+        while position != (pencil.size if upwards else 0):
             behind, ahead = (_OVERLAP, size) if upwards else (size, _OVERLAP)
-            below = max(seam - behind, 0)
-            pairs = self._pairs(below + 1, min(seam + ahead, pencil.size))
-            if last_seen is not None:
-                self._require_continuity(last_seen, pairs.values[seam - below - upwards])
-            edges = self._usable_edges(pairs.values, below, seam - below, upwards)
+            below = max(position - behind, 0)
+            pairs = self._pairs(below + 1, min(position + ahead, pencil.size))
+            if last_term is not None:
+                self._require_same_eigenvalue(last_term, pairs.values[position - below - upwards])
+            edges = self._usable_edges(pairs.values, below, position - below, upwards)
             if len(edges) < 2:  # One eigenspace fills the batch.
                 size *= 2
                 continue
-            for last_seen in self._terms(pairs, below, edges, upwards):
-                yield last_seen
-            seam = below + int(edges[-1] if upwards else edges[0])
-            _log.info("projected on %d eigenfunctions", abs(seam - start))
+            for last_term in self._terms(pairs, below, edges, upwards):
+                yield last_term
+            position = below + int(edges[-1] if upwards else edges[0])
+            _log.info("projected on %d eigenfunctions", abs(position - start))
             size = self._affordable(min(2 * size, _LARGEST_BATCH))
 
     def _affordable(self, size: int) -> int:
-        room = available_bytes(self.pencil.comm) // (16 * 8 * self.pencil.size)
+        room = available_bytes(self.pencil.comm) // (_VECTORS_PER_PAIR * 8 * self.pencil.size)
         return max(_SMALLEST_BATCH, min(size, room))
 
     def _pairs(self, first: int, last: int) -> Eigenpairs:
@@ -107,13 +122,14 @@ class Eigenspaces:
                 break
             except ConvergenceError as error:
                 _log.info("%s; asking for less", error)
-                tol *= 30
+                tol *= _TOLERANCE_STEP
         else:
             pairs = find_eigenpairs(pencil, selection, self._solver)
         self.warnings += [text for text in pairs.warnings if text not in self.warnings]
         return pairs
 
-    def _require_continuity(self, term: Term, found_again: float) -> None:
+    def _require_same_eigenvalue(self, term: Term, found_again: float) -> None:
+        """Twice the width of a cluster, and rounding, is the most that two batches may differ."""
         slack = (
             2 * SAME_EIGENVALUE * self.tolerances.scale(found_again) + 16 * self.tolerances.floor
         )
@@ -123,9 +139,9 @@ class Eigenspaces:
                 "the direct solver proves its counts"
             )
 
-    def _usable_edges(self, values: Floats, below: int, seam: int, upwards: bool) -> Integers:
-        """Where the eigenspaces start and end, from the seam to a wide gap near the far end."""
-        start, stop = (seam, len(values)) if upwards else (0, seam)
+    def _usable_edges(self, values: Floats, below: int, position: int, upwards: bool) -> Integers:
+        """Where the eigenspaces start and end, from `position` to the widest of the last gaps."""
+        start, stop = (position, len(values)) if upwards else (0, position)
         edges: Integers = start + self.tolerances.cluster_edges(values[start:stop])
         spectrum_ends = below + stop == self.pencil.size if upwards else below == 0
         if spectrum_ends:
@@ -133,7 +149,7 @@ class Eigenspaces:
         inner = edges[1:-1]
         if not len(inner):
             return inner
-        choices = max(2, len(inner) // 8)
+        choices = max(2, len(inner) // 8)  # More would find a wider gap, and waste more pairs.
         far = inner[-choices:] if upwards else inner[:choices]
         end = far[np.argmax(values[far] - values[far - 1])]
         usable: Integers = edges[edges <= end if upwards else edges >= end]
@@ -162,14 +178,14 @@ class Eigenspaces:
             value = float(values[own].mean())
             # To first order, a vector holds (its residual's share in a mode) / gap of that mode.
             gaps = np.maximum(np.abs(values[others] - value), pencil.rounding)
-            near = np.linalg.norm(np.abs(weights[others] / gaps) @ couplings[others, own])
+            from_batch = np.linalg.norm(np.abs(weights[others] / gaps) @ couplings[others, own])
             clearance = max(min(value - lowest, highest - value), pencil.rounding)
-            far = np.linalg.norm(residual_norms[own]) * rest_norm / clearance
+            from_outside = np.linalg.norm(residual_norms[own]) * rest_norm / clearance
             yield Term(
                 eigenvalue=value,
                 below=below + start,
                 multiplicity=stop - start,
                 coefficient=float(np.linalg.norm(weights[own])),
-                error=pencil.comm.bcast(float(_SAFETY * (near + far) + _ROUNDING)),
+                error=pencil.comm.bcast(float(_SAFETY * (from_batch + from_outside) + _ROUNDING)),
                 projection=vectors[:, own] @ weights[own],
             )

@@ -1,38 +1,47 @@
-"""The paper's Algorithm 2: which of a function's terms to keep. All of it is collective."""
+"""The eigenfunction expansion u = Σ P_k u: which terms to take. All of it is collective.
+
+This gives the result of Algorithm 2 of Biezuner, Ercole, Giacchini and Martins, Appl. Math. Comput.
+219 (2012) 360-375, with the projections taken from computed eigenpairs: in an iteration started
+from u, as the paper has it, rounding brings in modes that u lacks.
+"""
 
 import heapq
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
 
+from parshift.arrays import Floats
+from parshift.discretization.pencil import Pencil
 from parshift.eigen.tolerances import VALUE_ERROR
 from parshift.errors import ConvergenceError
 from parshift.memory import require_memory
 from parshift.paper.decomposition.eigenspaces import Eigenspaces, Term
-from parshift.paper.decomposition.tail import least_share_above
+from parshift.parallel import on_root
 from parshift.selection import Below, Capture, Extent
 
-MOST_PAIRS = 5000
-"""How far a search goes whose end the user has not named."""
+_MOST_PAIRS = 5000
+"""A search with no stated end fails after about this many pairs, rather than run for hours."""
+_LANCZOS_STEPS = 300
+"""Time only: more give a sharper bound, and so refuse more hopeless requests at once."""
 _SHORT_SEARCH = 48
+"""Time only: after this many absent modes near a shift, as many of the lowest modes are tried."""
 _SHARE_ROUNDING = 1e-12
-_EXHAUSTED = 1e-10
-"""A remainder this small is the error of the terms, and holds no further one."""
+"""A captured share may fall this far short, so that a share of 1 can be reached."""
+_NEGLIGIBLE_REMAINDER = 1e-10
+"""A remainder this small is taken for the error of the terms, and ends the expansion."""
+_TERMS_PER_MEMORY_CHECK = 32
 
 
-@dataclass(eq=False)
 class Expansion:
     """The terms taken so far from a function of norm 1, and what is left of it."""
 
-    spaces: Eigenspaces
-    keep_projections: bool
-
-    def __post_init__(self) -> None:
+    def __init__(self, spaces: Eigenspaces, keep_projections: bool) -> None:
+        self.spaces, self.keep_projections = spaces, keep_projections
         self.terms: list[Term] = []
-        self.remainder = self.spaces.function.copy()
+        self.remainder = spaces.function.copy()
         self.remainder_norm = 1.0
 
     def add(self, term: Term) -> None:
@@ -41,9 +50,9 @@ class Expansion:
         column = self.remainder[:, None]
         self.remainder_norm = math.sqrt(pencil.gram(column, column)[0, 0])
         self.terms.append(term if self.keep_projections else replace(term, projection=np.empty(0)))
-        if self.keep_projections and len(self.terms) % 32 == 0:
-            # They are copied once more, into the result.
-            needed = 8 * pencil.size * (len(self.terms) + 64)
+        if self.keep_projections and len(self.terms) % _TERMS_PER_MEMORY_CHECK == 0:
+            # For their copy in the result, and two copies of those before the next check.
+            needed = 8 * pencil.size * (len(self.terms) + 2 * _TERMS_PER_MEMORY_CHECK)
             require_memory(pencil.comm, needed, f"keeping over {len(self.terms)} projections")
 
     def take(self, terms: Iterable[Term]) -> bool:
@@ -51,7 +60,7 @@ class Expansion:
         for term in terms:
             if term.present:
                 self.add(term)
-                if self.remainder_norm <= _EXHAUSTED:
+                if self.remainder_norm <= _NEGLIGIBLE_REMAINDER:
                     return True
         return False
 
@@ -79,21 +88,21 @@ def _take_share(expansion: Expansion, share: float) -> None:
     spaces, pencil = expansion.spaces, expansion.spaces.pencil
     allowed = 1 - share + _SHARE_ROUNDING
     advice = "ask for a smaller share, use a coarser grid, or name the last eigenvalue with below"
-    if pencil.size > MOST_PAIRS:
-        reach = pencil.weyl_law.eigenvalue(MOST_PAIRS)
-        beyond = least_share_above(pencil, spaces.function, reach)
+    if pencil.size > _MOST_PAIRS:
+        highest = pencil.weyl_law.eigenvalue(_MOST_PAIRS)
+        beyond = _least_share_above(pencil, spaces.function, highest)
         if beyond > allowed:
             raise ConvergenceError(
-                f"capturing {share:.12g} takes more than about {MOST_PAIRS:,} of this grid's "
+                f"capturing {share:.12g} takes more than about {_MOST_PAIRS:,} of this grid's "
                 f"{pencil.size:,} eigenpairs: at least {beyond:.2g} of the squared norm lies above "
-                f"eigenvalue {reach:.4g}; {advice}"
+                f"eigenvalue {highest:.4g}; {advice}"
             )
     for term in spaces.walk(0):
         if term.present:
             expansion.add(term)
             if expansion.remainder_norm**2 <= allowed:
                 return
-        if term.below > 2 * MOST_PAIRS:
+        if term.below > 2 * _MOST_PAIRS:
             break
     raise ConvergenceError(
         f"the eigenspaces up to {term.eigenvalue:.6g} capture only "
@@ -121,12 +130,12 @@ def _nearest_present(spaces: Eigenspaces, shift: float) -> Term:
             shift - term.eigenvalue if term.eigenvalue < shift else term.eigenvalue - shift + slack
         )
 
-    seam = spaces.count_under_nearest(shift)
-    upwards = spaces.walk(seam)
+    position = spaces.count_below_nearest(shift)
+    upwards = spaces.walk(position)
     if (nearest := next(upwards)).present:
         return nearest
     searched = 0
-    for term in heapq.merge(spaces.walk(seam, upwards=False), upwards, key=distance):
+    for term in heapq.merge(spaces.walk(position, upwards=False), upwards, key=distance):
         if term.present:
             return term
         if searched < _SHORT_SEARCH <= searched + term.multiplicity:
@@ -135,8 +144,38 @@ def _nearest_present(spaces: Eigenspaces, shift: float) -> Term:
             if low.take(takewhile(lambda term: term.below < _SHORT_SEARCH, spaces.walk(0))):
                 return min(low.terms, key=distance)
         searched += term.multiplicity
-        if searched > MOST_PAIRS:
+        if searched > _MOST_PAIRS:
             break
     raise ConvergenceError(
         f"the function has no part in the {searched:,} eigenfunctions nearest shift {shift:.6g}"
     )
+
+
+def _least_share_above(pencil: Pencil, function: Floats, value: float) -> float:
+    """A lower bound on the sum of the squared coefficients above `value`, with no eigenpair.
+
+    Lanczos steps from the function give a Gauss rule for its spectral measure, whose weights bound
+    the measure by the Chebyshev-Markov-Stieltjes inequalities (Szegő, Orthogonal Polynomials).
+    """
+    if not pencil.has_diagonal_mass:  # The steps need M⁻¹, and the bound only saves time.
+        return 0.0
+    diagonal: list[float] = []
+    off_diagonal = [0.0]
+    current = function[:, None]
+    previous = np.zeros_like(current)
+    for _ in range(min(_LANCZOS_STEPS, pencil.size)):
+        following = pencil.apply(current) / pencil.mass_diagonal[:, None]
+        following -= off_diagonal[-1] * previous
+        diagonal.append(float(pencil.gram(current, following)[0, 0]))
+        following -= diagonal[-1] * current
+        off_diagonal.append(math.sqrt(pencil.gram(following, following)[0, 0]))
+        if not off_diagonal[-1] > pencil.rounding:
+            break
+        previous, current = current, following / off_diagonal[-1]
+
+    def bound() -> float:
+        nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(off_diagonal[1:-1], -1))
+        # The first node above the value may stand for eigenvalues below it.
+        return float(np.sum(vectors[0, nodes > value][1:] ** 2))
+
+    return on_root(pencil.comm, bound)

@@ -16,16 +16,16 @@ from parshift.io.fields import HeldFields
 from parshift.io.layout import Tree
 from parshift.paper.inverse_iteration import caveats
 from parshift.paper.inverse_iteration.estimates import Estimator, Step
-from parshift.paper.inverse_iteration.loop import inverse_iteration
+from parshift.paper.inverse_iteration.loop import has_converged, inverse_iteration, observed_rate
 from parshift.paper.inverse_iteration.resolvent import Resolvent
-from parshift.paper.inverse_iteration.stopping import has_converged, observed_rate
 from parshift.parallel import global_max
 from parshift.request import IterationRequest
 from parshift.results.iteration import ESTIMATES, Iteration
-from parshift.runtime import petsc_options, versions
+from parshift.runtime import run_record
 from parshift.selection import Nearest
 
 _LARGEST_SHIFT = 1e150
+"""Its square must not overflow."""
 
 
 def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
@@ -36,7 +36,7 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
     lattice = request.lattice or choose_lattice(request.problem, Nearest(request.shift), comm)
     with discretize(request.problem, lattice, comm) as disc, ExitStack() as cleanup:
         pencil = disc.pencil
-        start, height = _start_function(request, disc)
+        start, peak = _start_function(request, disc)
         node = None if request.point is None else _node_at(request.point, disc)
         symmetry = cleanup.enter_context(disc.symmetry(start)) if request.keep_symmetry else None
         resolvent = cleanup.enter_context(Resolvent(pencil, request.shift))
@@ -50,21 +50,21 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
             rayleigh_shift=request.rayleigh_shift,
             symmetrise=symmetry.project if symmetry else None,
         )
-        # The same anchor as in `solve` fixes the sign, and makes the ground state positive.
-        anchor = 1 + pencil.noise(range(1))[0]
-        iterate /= math.copysign(estimator.length(iterate), estimator.inner(anchor, iterate))
+        # The sign is fixed as in `solve`, by a positive vector, so the ground state is positive.
+        reference = 1 + pencil.noise(range(1))[0]
+        iterate /= math.copysign(estimator.l2_norm(iterate), estimator.inner(reference, iterate))
         product, root = estimator.inner(start, iterate), math.sqrt(lattice.cell_volume)
         symmetries = symmetry.names if symmetry else []
         warnings = [
             *shape_warnings(request.problem.domain, lattice, comm),
             *caveats.estimate_warnings(history, iterate, estimator),
-            *caveats.seeding_warnings(history, product / estimator.length(start), estimator),
+            *caveats.absent_mode_warnings(history, product / estimator.l2_norm(start), estimator),
             *_shift_warnings(request, history, resolvent, bool(symmetries)),
             *disc.resolution_warnings(history[-1].rayleigh),
         ]
         if symmetry and not symmetries:
             warnings.append("the problem and the start function share no symmetry on this grid")
-        functions = {"eigenfunctions": iterate / root, "projection": height * (product * iterate)}
+        functions = {"eigenfunctions": iterate / root, "projection": peak * (product * iterate)}
         return Iteration(
             history=[
                 {"step": number, **{name: getattr(step, name) for name in ESTIMATES}}
@@ -72,34 +72,30 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
             ],
             converged=has_converged(history),
             rate=observed_rate(history),
-            coefficient=height * (product * root),
+            coefficient=peak * (product * root),
             point=tuple(map(float, lattice.points(estimator.node or ()))),
             symmetries=symmetries,
             solver=resolvent.solver,
             unknowns=pencil.size,
-            ranks=comm.size,
-            seconds=global_max(comm, time.perf_counter() - started),
+            **run_record(comm, started, _options(request)),
             warnings=warnings,
             _normalisation=root / estimator.peak(iterate) if request.norm == "max" else 1.0,
             _problem=request.problem,
             _lattice=lattice,
-            _options=_options(request),
-            _versions=versions(),
             _fields={
                 name: HeldFields(*disc.nodes, pencil.node_values(values[:, None]), comm)
                 for name, values in functions.items()
             },
-            _comm=comm,
         )
 
 
 def _start_function(request: IterationRequest, disc: Discretization) -> tuple[Floats, float]:
-    """Its values over their peak, and that peak."""
+    """Its values divided by their largest magnitude, and that magnitude."""
     values = disc.represent("start function", request.start)
     peak = global_max(disc.comm, np.abs(values))
     if not peak:
         raise InputError("the start function is zero at every grid node inside the domain")
-    if not 1e-250 < peak < 1e250:
+    if not 1e-250 < peak < 1e250:  # Leaves room to scale the projection back up.
         raise InputError(f"the start function's size, {peak:.3g}, is beyond 1e-250 to 1e250")
     return values / peak, peak
 
@@ -121,8 +117,8 @@ def _shift_warnings(
     request: IterationRequest, history: list[Step], resolvent: Resolvent, symmetric: bool
 ) -> list[str]:
     if request.rayleigh_shift:
-        return caveats.straying_warnings(history, resolvent)
-    # Inertia also counts the modes that a kept symmetry shuts out.
+        return caveats.rayleigh_shift_warnings(history, resolvent)
+    # Inertia also counts the modes that keeping a symmetry excludes.
     return caveats.midway_warnings(history, None if symmetric else resolvent)
 
 
@@ -136,5 +132,4 @@ def _options(request: IterationRequest) -> Tree:
         "norm": request.norm,
         "rayleigh_shift": request.rayleigh_shift,
         "keep_symmetry": request.keep_symmetry,
-        "petsc": " ".join(petsc_options().values()),
     }

@@ -1,4 +1,9 @@
-"""v -> (A - shift M)^-1 M v at any real shift, by whichever solver suits the grid."""
+"""The resolvent v ↦ (A − σM)⁻¹ M v at any real shift σ.
+
+It factors A − σM, with one step of iterative refinement where that is needed. On a large grid it
+uses FGMRES preconditioned by multigrid; if that stalls, it drops the coarsest level and tries
+again. The constants affect time and memory alone, unless they say otherwise.
+"""
 
 import logging
 import math
@@ -22,12 +27,22 @@ from parshift.shifted.multigrid.accurate import RESTART, AccurateSolver
 from parshift.shifted.multigrid.coarsening import Coarsening, can_coarsen
 
 _log = logging.getLogger("parshift")
+
 _SLOW_FACTOR_SECONDS = 2.0
+"""A factorisation that is predicted to take longer gives way to multigrid."""
 _QUICK_FACTOR_SECONDS = 0.3
-_COARSEST_SHARE = 50
-"""Coarsening stops at this fraction of the unknowns, where a direct solve is cheap enough."""
-_MOST_MOVES = 8
+"""The most that one inertia count for a warning may take. Beyond it, the warning is not given."""
+_COARSENING_RATIO = 50
+"""Coarsening stops at a level that is quick to factor and has this many times fewer unknowns."""
+_CLEARANCE_ROUNDINGS, _MOST_CLEARANCE = 1e5, 1e-6
+"""The clearance from an eigenvalue, in rounding errors, and its cap relative to the shift. More
+slows the last steps; less lets rounding turn the iterate. The reported shift depends on them."""
+_MOST_ATTEMPTS = 8
+"""Shifts tried, at 0, 1, 4, 13, ... clearances below the given one, before the run fails."""
 _ROUNDING_SLACK = 16
+"""A direct solve is refined if its residual is this many times what rounding explains."""
+_WORKING_VECTORS = 16
+"""A rough allowance for the iterates and temporary arrays, in the check of memory."""
 
 
 class Resolvent:
@@ -39,10 +54,10 @@ class Resolvent:
         self._cleanup = ExitStack()
         if multigrid is None:
             slow = factor_cost(pencil).factor_seconds > _SLOW_FACTOR_SECONDS
-            free = not PETSc.Options().hasName("pc_type")
-            multigrid = pencil.dim > 1 and free and (slow or not factorization_fits(pencil))
-        self._steps = _coarsenings(pencil, shift) if multigrid else []
-        self._solver = self._start()
+            unforced = not PETSc.Options().hasName("pc_type")
+            multigrid = pencil.dim > 1 and unforced and (slow or not factorization_fits(pencil))
+        self._coarsenings = _coarsenings(pencil, shift) if multigrid else []
+        self._solver = self._create_solver()
 
     def __enter__(self) -> "Resolvent":
         return self
@@ -52,7 +67,7 @@ class Resolvent:
 
     @property
     def solver(self) -> str:
-        return "multigrid" if self._steps else "direct"
+        return "multigrid" if self._coarsenings else "direct"
 
     def __call__(self, v: Floats, shift: float) -> tuple[Floats, float]:
         """The solution, and the shift that it belongs to.
@@ -61,16 +76,18 @@ class Resolvent:
         would split a multiple eigenvalue and turn the iterate within its eigenspace.
         """
         pencil = self.pencil
-        clearance = min(1e5 * pencil.rounding, 1e-6 * self.tolerances.scale(shift))
+        scale = self.tolerances.scale(shift)
+        clearance = min(_CLEARANCE_ROUNDINGS * pencil.rounding, _MOST_CLEARANCE * scale)
         root_mass = np.sqrt(pencil.mass_diagonal)
         size = global_max(pencil.comm, np.abs(v) * root_mass)
-        for move in range(_MOST_MOVES):
-            tried = shift - clearance * (3**move - 1) / 2
+        for attempt in range(_MOST_ATTEMPTS):
+            tried = shift - clearance * (3**attempt - 1) / 2
             try:
                 w = self._solve(pencil.apply_mass(v[:, None]), tried)[:, 0]
             except UnusableShift:
                 continue
             sizes = np.where(np.isnan(w), math.inf, np.abs(w) * root_mass)
+            # ‖v‖ / ‖w‖ estimates |λ − σ|, which must be above a quarter of the clearance.
             if clearance * global_max(pencil.comm, sizes) < 4 * size:
                 return w, tried
         raise ConvergenceError(f"the shifted system cannot be solved at or near {shift:.12g}")
@@ -91,18 +108,18 @@ class Resolvent:
             try:
                 return self._refined(self._solver.solve(rhs), rhs)
             except ConvergenceError as error:
-                if not self._steps:
+                if not self._coarsenings:
                     raise
                 self._cleanup.close()
-                self._steps = self._steps[:-1]
-                if not (self._steps or factorization_fits(self.pencil)):
+                self._coarsenings = self._coarsenings[:-1]
+                if not (self._coarsenings or factorization_fits(self.pencil)):
                     raise ConvergenceError(f"{error}, and a direct solve would not fit") from error
                 _log.info("%s; factoring a finer grid", error)
-                self._solver = self._start()
+                self._solver = self._create_solver()
 
     def _refined(self, x: Floats, rhs: Floats) -> Floats:
         """Pivot growth can leave a residual far above rounding, where the iteration would stall."""
-        if self._steps:
+        if self._coarsenings:
             return x
         pencil = self.pencil
         defect = rhs - pencil.apply(x, self._solver.shift)
@@ -111,9 +128,10 @@ class Resolvent:
         )
         return x + self._solver.solve(defect) if error > _ROUNDING_SLACK * floor else x
 
-    def _start(self) -> DirectSolver | AccurateSolver:
-        pencil, steps = self.pencil, self._steps
-        needed = factor_cost(steps[-1].coarse if steps else pencil).bytes + 8 * 16 * pencil.size
+    def _create_solver(self) -> DirectSolver | AccurateSolver:
+        pencil, steps = self.pencil, self._coarsenings
+        needed = factor_cost(steps[-1].coarse if steps else pencil).bytes
+        needed += 8 * _WORKING_VECTORS * pencil.size
         if steps:
             needed += multigrid_bytes(pencil, 1) + 8 * 2 * RESTART * pencil.size
         require_memory(pencil.comm, needed, f"a {self.solver} solve of {pencil.size} unknowns")
@@ -129,6 +147,6 @@ def _coarsenings(pencil: Pencil, shift: float) -> list[Coarsening]:
     steps = Hierarchy(pencil, WeylEstimate.of(pencil, Nearest(shift))).steps
     for depth, step in enumerate(steps, 1):
         quick = factor_cost(step.coarse).factor_seconds < _SLOW_FACTOR_SECONDS
-        if quick and step.coarse.size * _COARSEST_SHARE < pencil.size:
+        if quick and step.coarse.size * _COARSENING_RATIO < pencil.size:
             return steps[:depth]
     return steps

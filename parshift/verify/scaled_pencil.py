@@ -1,13 +1,15 @@
-"""The pencil as SLEPc is given it.
+"""The pencil as SLEPc is given it, scaled so that its low eigenvalues are of order 1.
 
-With a diagonal M that is the one symmetric matrix M^(-1/2) A M^(-1/2), whose bounds are found here
-afresh. Otherwise it is the generalised problem, within the pencil's own bounds.
+With a diagonal M it is the symmetric matrix M^(-1/2) A M^(-1/2), and Gershgorin's theorem bounds
+its spectrum independently of the solvers. Otherwise it is the generalised problem, within the
+pencil's own bounds.
 """
 
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -18,15 +20,24 @@ from parshift.arrays import Floats
 from parshift.discretization.matrices import assemble, from_rows
 from parshift.discretization.pencil import Pencil
 from parshift.parallel import global_max, global_min, global_sum
-from parshift.verify.claim import Claim
-from parshift.verify.slepc.objects import owned
+from parshift.verify.comparison import Claim
 
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
-_STIFF_RANGE = 1e10
+"""Allowed for a sum over one row, relative to the sum of magnitudes. More makes the check laxer."""
+_BADLY_SCALED_RANGE = 1e10
+"""Where the spectrum is this many units wide, Ritz values replace Rayleigh quotients."""
+_ACCURACY_MARGIN = 3
+"""A claim's span is widened by this many times its accuracy, so that it holds the true values."""
+
+
+def owned(stack: ExitStack, petsc_object: Any) -> Any:
+    """Destroy it when the stack closes, and so at the same point on every rank."""
+    stack.callback(petsc_object.destroy)
+    return petsc_object
 
 
 @dataclass(frozen=True)
-class SlepcPencil:
+class ScaledPencil:
     """`matrix` is in multiples of `unit`, since SLEPc has absolute thresholds; the rest is not."""
 
     comm: MPI.Comm
@@ -44,7 +55,9 @@ class SlepcPencil:
         scale = max(abs(low), abs(high), self.unit)
         # A constant added to the potential moves the eigenvalues, but not apart.
         height = min(scale, max(high - self.lower_bound, self.unit))
-        margin = abs(padding) * height + 3 * claim.accuracy * scale + self.least_margin
+        margin = (
+            abs(padding) * height + _ACCURACY_MARGIN * claim.accuracy * scale + self.least_margin
+        )
         margin = math.copysign(margin, padding)
         return low - margin, high + margin
 
@@ -58,11 +71,6 @@ class SlepcPencil:
         result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return result
 
-    @property
-    def is_stiff(self) -> bool:
-        """Whether some entries dwarf the low eigenvalues, as those of a hard wall do."""
-        return self.upper_bound - self.lower_bound > _STIFF_RANGE * self.unit
-
     def eigenvalue(self, eps: SLEPc.EPS, k: int, vector: PETSc.Vec) -> tuple[float, float]:
         """SLEPc's pair `k`: its value and that value's rounding error. Fills `vector`."""
         ritz_value = eps.getEigenpair(k, vector).real
@@ -73,21 +81,22 @@ class SlepcPencil:
             if self.mass is not None:
                 self.mass.mult(vector, weighted)
             x = vector.array_r
-            norm, form, size = global_sum(
+            norm, energy, size = global_sum(
                 self.comm, [x @ weighted.array_r, x @ image.array_r, x**2 @ self.row_sums]
             )
         # The Rayleigh quotient is sharper, unless huge entries magnify the vector's errors.
-        value = ritz_value if self.is_stiff and self.mass is None else form / norm
+        badly_scaled = self.upper_bound - self.lower_bound > _BADLY_SCALED_RANGE * self.unit
+        value = ritz_value if badly_scaled and self.mass is None else energy / norm
         return self.unit * value, _ROUNDING * size / norm
 
 
 @contextmanager
-def slepc_pencil(pencil: Pencil) -> Iterator[SlepcPencil]:
+def scaled_pencil(pencil: Pencil) -> Iterator[ScaledPencil]:
     """Collective."""
     comm, mass = pencil.comm, pencil.mass_diagonal
     with ExitStack() as stack:
         if not pencil.has_diagonal_mass:
-            yield _generalised_form(pencil, stack)
+            yield _generalised(pencil, stack)
             return
         matrix = owned(stack, assemble(pencil))
         work = owned(stack, matrix.getDiagonal())
@@ -97,24 +106,25 @@ def slepc_pencil(pencil: Pencil) -> Iterator[SlepcPencil]:
         row_sums = np.bincount(rows, np.abs(entries), minlength=mass.size) / mass
         radii = row_sums - np.abs(centres)  # Gershgorin's, of M^(-1) A
 
-        weakest = global_min(comm, radii[radii > _ROUNDING * row_sums])
-        if not np.isfinite(weakest):  # no two unknowns are neighbours
-            weakest = global_max(comm, row_sums) or 1.0
-        unit = weakest * (np.pi / (global_max(comm, pencil.indices) + 2)) ** 2
+        least_radius = global_min(comm, radii[radii > _ROUNDING * row_sums])
+        if not np.isfinite(least_radius):  # no two unknowns are neighbours
+            least_radius = global_max(comm, row_sums) or 1.0
+        unit = least_radius * (np.pi / (global_max(comm, pencil.indices) + 2)) ** 2
         # A power of two scales without rounding.
         unit = float(2.0 ** np.floor(np.log2(unit)))
         lower = global_min(comm, centres - radii - _ROUNDING * row_sums) - unit
         upper = global_max(comm, centres + radii + _ROUNDING * row_sums) + unit
+        # The factor is a safety margin, as is the one in `_generalised`. It only widens the span.
         least_margin = 4 * _ROUNDING * global_max(comm, np.append(radii, 0.0))
 
         work.setArray(1 / np.sqrt(mass))
         matrix.diagonalScale(work, work)
         matrix.scale(1 / unit)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        yield SlepcPencil(comm, matrix, None, unit, lower, upper, least_margin, row_sums)
+        yield ScaledPencil(comm, matrix, None, unit, lower, upper, least_margin, row_sums)
 
 
-def _generalised_form(pencil: Pencil, stack: ExitStack) -> SlepcPencil:
+def _generalised(pencil: Pencil, stack: ExitStack) -> ScaledPencil:
     comm, (counts, columns, *entries) = pencil.comm, pencil.rows()
     unit = float(2.0 ** np.floor(np.log2(pencil.weyl_law.reach(pencil.lower_bound, 1))))
     matrix, mass = (
@@ -123,4 +133,4 @@ def _generalised_form(pencil: Pencil, stack: ExitStack) -> SlepcPencil:
     )
     lower, upper = pencil.lower_bound - unit, pencil.upper_bound + unit
     margin = 16 * pencil.rounding
-    return SlepcPencil(comm, matrix, mass, unit, lower, upper, margin, pencil.row_magnitudes())
+    return ScaledPencil(comm, matrix, mass, unit, lower, upper, margin, pencil.row_magnitudes())

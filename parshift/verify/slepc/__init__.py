@@ -1,1 +1,0 @@
-"""The eigenvalues of a pencil by SLEPc, for the cross-check alone."""
