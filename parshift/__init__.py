@@ -1,4 +1,9 @@
-"""Eigenpairs of the Dirichlet Laplacian and its relatives by inverse iteration with shift."""
+"""Eigenpairs of the Dirichlet Laplacian and its relatives by inverse iteration with shift.
+
+`solve` computes eigenpairs on one grid, and `refine` extrapolates to those of the domain. `iterate`
+records the single-vector iteration, `decompose` projects a function on the eigenspaces, and `load`
+opens a saved result. The examples in their docstrings assume `import numpy as np, parshift`.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -37,7 +42,7 @@ if TYPE_CHECKING:
     from parshift.results.spectrum import Spectrum
 else:
     # Imported on first use, so that `import parshift` starts neither numpy, MPI nor PETSc.
-    _HOMES = {
+    _MODULES = {
         "Decomposition": "results.decomposition",
         "Implicit": "geometry.inequalities.implicit",
         "Iteration": "results.iteration",
@@ -52,9 +57,9 @@ else:
     }
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in _MODULES:
             raise AttributeError(f"module 'parshift' has no attribute {name!r}")
-        return getattr(import_module(f"parshift.{_HOMES[name]}"), name)
+        return getattr(import_module(f"parshift.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

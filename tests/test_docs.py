@@ -2,15 +2,21 @@
 
 An indented block holds commands, a `python` fence a snippet, and a `text` fence the end of what the
 last command printed. The examples of one page share a folder and their Python names.
+
+The public docstrings are complete, and their examples run too.
 """
 
+import doctest
+import inspect
 import re
 import shlex
 import sys
+from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import parshift
@@ -90,6 +96,14 @@ def long_numbers(text):
     return [float(number) for number in _LONG_NUMBER.findall(text)]
 
 
+def as_shown(text):
+    """Each long number, to twice the solver's 1e-9, or to a last digit that rounds either way."""
+    return [
+        pytest.approx(float(number), rel=2e-9, abs=1.5 * 10.0 ** number.as_tuple().exponent)
+        for number in map(Decimal, _LONG_NUMBER.findall(text))
+    ]
+
+
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
@@ -110,9 +124,9 @@ def test_examples_run_and_print_what_is_shown(page, folder, capfd):
         elif kind == "python":
             exec(compile(smaller(source), page.name, "exec"), names)
         else:
-            shown = long_numbers(source)
+            shown = as_shown(source)
             assert kind == "text" and shown, f"nothing here can be checked:\n{source}"
-            assert long_numbers(printed)[-len(shown) :] == pytest.approx(shown, rel=2e-9)
+            assert long_numbers(printed)[-len(shown) :] == shown
 
 
 def test_the_readme_shows_known_eigenvalues():
@@ -161,3 +175,58 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_links_every_page():
     assert set(MANUAL[1:]) <= {target for target, _ in links(README)}
+
+
+RESULTS = [parshift.Spectrum, parshift.Iteration, parshift.Decomposition, parshift.Refinement]
+DOMAINS = [parshift.Polygon, parshift.Implicit]
+FUNCTIONS = [
+    *filter(inspect.isfunction, (getattr(parshift, name) for name in parshift.__all__)),
+    *dict.fromkeys(
+        method
+        for kind in RESULTS
+        for name, method in inspect.getmembers(kind, inspect.isfunction)
+        if not name.startswith("_")
+    ),
+    parshift.Polygon.from_parts,
+]
+
+
+def qualified(public):
+    return public.__qualname__
+
+
+def sections(public):
+    """The text under each heading of a numpydoc docstring."""
+    _, *parts = re.split(r"(?m)^(\w+)\n-{3,}\n", inspect.getdoc(public))
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+def described(section):
+    """The names of the entries that have an indented description."""
+    entries = re.findall(r"(?m)^(\w+(?:, \w+)*)(?: : .*)?\n    \S", section)
+    return [name for entry in entries for name in entry.split(", ")]
+
+
+@pytest.mark.parametrize("public", [*FUNCTIONS, *DOMAINS], ids=qualified)
+def test_parameters_results_and_errors_are_documented(public):
+    signature, found = inspect.signature(public), sections(public)
+    parameters = [name for name in signature.parameters if name != "self"]
+    assert described(found.get("Parameters", "")) == parameters
+    assert ("Returns" in found) == (signature.return_annotation is not None)
+    if parameters:
+        assert "InputError" in described(found["Raises"])
+
+
+@pytest.mark.parametrize("kind", RESULTS, ids=qualified)
+def test_attributes_are_documented(kind):
+    members = {*kind.__dataclass_fields__, *dir(kind)}
+    data = {name for name in members if name[0] != "_" and not callable(getattr(kind, name, None))}
+    assert set(described(sections(kind)["Attributes"])) == data
+
+
+@pytest.mark.parametrize("public", [*FUNCTIONS, *DOMAINS, *RESULTS], ids=qualified)
+def test_docstring_examples_print_what_is_shown(public, folder):
+    source, names = sections(public)["Examples"], {"np": np, "parshift": parshift}
+    example = doctest.DocTestParser().get_doctest(source, names, qualified(public), None, 0)
+    assert any(step.want for step in example.examples)
+    assert doctest.DocTestRunner(verbose=False).run(example).failed == 0

@@ -12,11 +12,15 @@ from parshift.api.keywords import (
     DomainLike,
     FunctionLike,
     GridLike,
+    boolean,
+    choice,
+    items,
     make_function,
     make_lattice,
     make_problem,
+    positive,
+    real,
 )
-from parshift.api.values import choice, items, positive, real, switch
 from parshift.errors import InputError
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import lattice_for
@@ -25,7 +29,7 @@ from parshift.io.samples import Samples
 from parshift.parallel import together
 from parshift.problem import Coefficient
 from parshift.request import SOLVERS, DecompositionRequest
-from parshift.results.communicator import communicator
+from parshift.results.base import communicator
 from parshift.results.decomposition import Decomposition
 from parshift.runtime import computing
 from parshift.selection import Below, Capture, Extent, Shifts
@@ -49,12 +53,63 @@ def decompose(
     projections: bool = True,
     comm: MPI.Comm | None = None,
 ) -> Decomposition:
-    """The projections of a function on the eigenspaces that are present in it. Collective.
+    """Project a function on the eigenspaces that are present in it.
 
-    The keywords are the flags of `parshift decompose`. `function` is an expression, a number, a
-    callable, an array shaped ([nz,] [ny,] nx) or a `.npy` file of one; the last two set the grid
-    if none is given. Give one of `below`, `capture` and `shifts`. `projections=False` saves
-    their memory. Raises InputError or ConvergenceError, on every rank.
+    This is the task of Algorithm 2 of Biezuner, Ercole, Giacchini and Martins, Appl. Math. Comput.
+    219 (2012). For an eigenspace with the M-orthonormal basis Xₖ, the term of the function u is
+    Pₖ u = Xₖ Xₖᵀ M u. A term that the errors of Xₖ could account for is left out. Choose the terms
+    with exactly one of `below`, `capture` and `shifts`. The keywords are the flags of
+    `parshift decompose`.
+
+    Parameters
+    ----------
+    domain : str, path, Polygon or Implicit
+        A named shape, an inequality, a shape's file or a domain object, as for `solve`.
+    function : str, float, callable, array or path
+        u, given like a potential, or by its values at all the nodes: an array of shape
+        ([nz,] [ny,] nx), or a .npy file of one. Values outside the domain are ignored.
+    box, invert : optional
+        The bounds of an inequality or a mask, and whether to invert a mask, as for `solve`.
+    potential, density, diffusion : str, float or callable, optional
+        V, ρ and a of −∇·(a∇u) + V u = λ ρ u, as for `solve`. The defaults are 0, 1 and 1.
+    grid, spacing : optional
+        The node count or the distance between nodes, as for `solve`. The default is the grid of
+        the function's values, or else one that resolves `below` or `shifts`.
+    below : float, optional
+        Take all the terms with an eigenvalue up to and including this.
+    capture : float, optional
+        Take the lowest terms, until Σ ‖Pₖ u‖² reaches this share of ‖u‖².
+    shifts : float or sequence of float, optional
+        For each, take the nearest eigenspace that is present in u.
+    solver : {"auto", "direct", "multigrid"}, default "auto"
+        How the eigenpairs are computed, as for `solve`.
+    projections : bool, default True
+        False keeps only their norms, which saves memory. The result can then be saved as .csv only.
+    comm : mpi4py.MPI.Comm, default COMM_WORLD
+        The ranks that share the work. All of them must make the call, with the same arguments.
+
+    Returns
+    -------
+    Decomposition
+        The terms in ascending order of eigenvalue, and the remainder.
+
+    Raises
+    ------
+    InputError
+        On every rank, if an argument is invalid or the request does not fit in memory.
+    ConvergenceError
+        On every rank, if the eigensolver fails, or `capture` or `shifts` needs too many eigenpairs.
+
+    Examples
+    --------
+    On the unit interval, 1 is the sum of 4 sin(kπx) / (kπ) over the odd k. The norms of its terms
+    are √8 / (kπ).
+
+    >>> series = parshift.decompose("interval", function=1, below=300)
+    >>> (series.eigenvalues / np.pi**2).round(2).tolist()
+    [1.0, 9.0, 25.0]
+    >>> (series.coefficients * np.pi / np.sqrt(8)).round(3).tolist()
+    [1.0, 0.333, 0.2]
     """
     comm = communicator(comm)
     problem = make_problem(
@@ -72,7 +127,7 @@ def decompose(
             function=source,
             extent=_extent(below, capture, shifts),
             solver=choice("solver", solver, SOLVERS),
-            projections=switch("projections", projections),
+            projections=boolean("projections", projections),
         )
     with computing(comm):
         from parshift.paper.decomposition.driver import compute_decomposition

@@ -9,15 +9,19 @@ from parshift.api.keywords import (
     DomainLike,
     FunctionLike,
     GridLike,
+    boolean,
+    choice,
+    integer,
+    items,
     make_function,
     make_lattice,
     make_problem,
+    real,
 )
-from parshift.api.values import choice, items, real, switch, whole
 from parshift.errors import InputError
 from parshift.parallel import together
 from parshift.request import IterationRequest
-from parshift.results.communicator import communicator
+from parshift.results.base import communicator
 from parshift.results.iteration import Iteration
 from parshift.runtime import computing
 
@@ -43,11 +47,62 @@ def iterate(
     keep_symmetry: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Iteration:
-    """Inverse iteration with shift from one start function (default 1). Collective.
+    """Run inverse iteration with shift from one start function, and record every step.
 
-    The keywords are the flags of `parshift iterate`; `shift` is required. It makes exactly
-    `steps` solves, or else runs to convergence. Raises InputError or ConvergenceError, on every
-    rank.
+    This is Algorithm 1 of Biezuner, Ercole, Giacchini and Martins, Appl. Math. Comput. 219 (2012).
+    From v = u, each step solves (A − σM) w = M v and sets v = w / ‖w‖. The iterates tend to the
+    projection of u on the eigenspace nearest σ among those present in u. If λ is its eigenvalue and
+    λ' the second nearest, the error falls by |λ − σ| / |λ' − σ| per step. The keywords are the
+    flags of `parshift iterate`. To find eigenvalues with their indices, use `solve`.
+
+    Parameters
+    ----------
+    domain : str, path, Polygon or Implicit
+        A named shape, an inequality, a shape's file or a domain object, as for `solve`.
+    box, invert : optional
+        The bounds of an inequality or a mask, and whether to invert a mask, as for `solve`.
+    potential, density, diffusion : str, float or callable, optional
+        V, ρ and a of −∇·(a∇u) + V u = λ ρ u, as for `solve`. The defaults are 0, 1 and 1.
+    grid, spacing : optional
+        The node count or the distance between nodes, as for `solve`. The default resolves σ.
+    shift : float
+        σ, which is required. If it is an eigenvalue, or nearly, it is lowered slightly.
+    start : str, float or callable, default 1
+        The start function u, given like a potential.
+    steps : int, optional
+        Make exactly this many solves. The default is to run until the residual is 1e-9.
+    point : float or sequence of float, optional
+        x₀ of the pointwise estimate σ + v(x₀) / w(x₀). The default is a peak of the iterate.
+    norm : {"l2", "max"}, default "l2"
+        The norm of the iterates, and of the estimate σ + ‖v‖ / ‖w‖.
+    rayleigh_shift : bool, default False
+        Take each Rayleigh quotient as the next shift. This converges cubically, but often not to
+        the eigenvalue nearest `shift`.
+    keep_symmetry : bool, default False
+        Impose on each iterate the reflections and half turns that u shares with the problem, so
+        that rounding can't introduce a mode of another symmetry.
+    comm : mpi4py.MPI.Comm, default COMM_WORLD
+        The ranks that share the work. All of them must make the call, with the same arguments.
+
+    Returns
+    -------
+    Iteration
+        The estimates of λ at every step, and the last iterate.
+
+    Raises
+    ------
+    InputError
+        On every rank, if an argument is invalid or the request does not fit in memory.
+    ConvergenceError
+        On every rank, if a solve fails, or without `steps` the iteration can't converge.
+
+    Examples
+    --------
+    The start function 1 has no part in sin(2πx). So a shift near 4π² leads to π².
+
+    >>> run = parshift.iterate("interval", grid=101, shift=39, keep_symmetry=True)
+    >>> run.converged, round(run.eigenvalue / np.pi**2, 3)
+    (True, 1.0)
     """
     comm = communicator(comm)
     problem = make_problem(
@@ -61,11 +116,11 @@ def iterate(
             lattice=make_lattice(problem.domain, grid, spacing),
             shift=real("shift", shift),
             start=make_function("start", 1 if start is None else start, problem.domain),
-            steps=None if steps is None else whole("steps", steps),
+            steps=None if steps is None else integer("steps", steps),
             point=None if point is None else _point(point, problem.domain.dim),
             norm=choice("norm", norm, NORMS),
-            rayleigh_shift=switch("rayleigh_shift", rayleigh_shift),
-            keep_symmetry=switch("keep_symmetry", keep_symmetry),
+            rayleigh_shift=boolean("rayleigh_shift", rayleigh_shift),
+            keep_symmetry=boolean("keep_symmetry", keep_symmetry),
         )
     with computing(comm):
         from parshift.paper.inverse_iteration.driver import compute_iteration

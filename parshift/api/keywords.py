@@ -1,15 +1,21 @@
-"""From the keywords that studies share to a problem, a grid and a selection."""
+"""Check the keywords of the public functions, and make a problem, a grid and a selection of them.
 
+Any value may be given as text, so the command line passes its flags on as they were typed.
+"""
+
+import math
 import os
 import reprlib
 from collections.abc import Sequence
+from numbers import Integral, Real
 from typing import TypeAlias
 
+import numpy as np
 from mpi4py import MPI
 
-from parshift.api.values import items, positive, real, switch, whole
 from parshift.errors import InputError
-from parshift.expressions import Expression
+from parshift.expressions import Expression, parse_number, split_list
+from parshift.expressions.wording import nearest_name
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
@@ -26,6 +32,8 @@ FunctionLike: TypeAlias = str | float | Coefficient
 GridLike: TypeAlias = int | str | Sequence[int]
 
 _DEFAULT_LOWEST = 6
+_LARGEST_INTEGER = 2**62
+"""Safely within the 64 bits of an array index."""
 
 
 def make_problem(
@@ -39,7 +47,7 @@ def make_problem(
     diffusion: FunctionLike | None = None,
 ) -> Problem:
     """Collective: a shape's file is read by one rank."""
-    shape = _make_domain(domain, box, switch("invert", invert), comm)
+    shape = _make_domain(domain, box, boolean("invert", invert), comm)
     given = {"potential": potential, "density": density, "diffusion": diffusion}
     with together(comm):
         coefficients = {
@@ -80,14 +88,14 @@ def _make_domain(domain: DomainLike, box: BoxLike | None, invert: bool, comm: MP
 
 
 def make_lattice(domain: Domain, grid: object, spacing: object) -> Lattice | None:
-    """None leaves the choice to the study."""
+    """None if neither is given: a grid that resolves the request is then chosen later."""
     if grid is not None and spacing is not None:
         raise InputError("give either grid or spacing, not both")
     if spacing is not None:
         return lattice_for(domain, spacing=positive("spacing", spacing))
     if grid is None:
         return None
-    counts = tuple(whole("grid", count, least=3) for count in items(grid, ","))
+    counts = tuple(integer("grid", count, least=3) for count in items(grid, ","))
     return lattice_for(domain, grid=counts[0] if len(counts) == 1 else counts)
 
 
@@ -104,18 +112,18 @@ def make_selection(
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each select eigenvalues; give only one")
     if shift is not None:
-        return Nearest(real("shift", shift), 1 if count is None else whole("count", count))
+        return Nearest(real("shift", shift), 1 if count is None else integer("count", count))
     if count is not None:
         raise InputError("count goes with shift; for the first few eigenvalues use lowest")
     if index is not None:
         return _index_range(index)
     if between is not None:
         return _interval(between)
-    return Indices(1, _DEFAULT_LOWEST if lowest is None else whole("lowest", lowest))
+    return Indices(1, _DEFAULT_LOWEST if lowest is None else integer("lowest", lowest))
 
 
 def _index_range(index: object) -> Indices:
-    ends = [whole("index", end) for end in items(index, ":")]
+    ends = [integer("index", end) for end in items(index, ":")]
     if len(ends) not in (1, 2):
         raise InputError(f"index takes one index, or a first and a last, not {reprlib.repr(index)}")
     if ends[0] > ends[-1]:
@@ -133,10 +141,76 @@ def _interval(between: object) -> Between:
 
 
 def make_checkpoint_options(checkpoint: object, resume: object) -> CheckpointOptions | None:
-    """From the two keywords; the command line passes its own `Keeping` as the first."""
-    resume = switch("resume", resume)
+    """`checkpoint` is a folder, or from the command line the options themselves."""
+    resume = boolean("resume", resume)
     if checkpoint is None and resume:
         raise InputError("--resume needs -o FILE (in Python, checkpoint=FOLDER) to resume from")
     if checkpoint is None or isinstance(checkpoint, CheckpointOptions):
         return checkpoint
     return CheckpointOptions(file_name(checkpoint), resume)
+
+
+def real(name: str, value: object) -> float:
+    if isinstance(value, str):
+        try:
+            number = parse_number(value)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    elif isinstance(value, Real) and not isinstance(value, bool):
+        try:
+            number = float(value)
+        except OverflowError:
+            raise InputError(f"{name} is too large") from None
+    else:
+        raise InputError(f"{name} must be a number, not {reprlib.repr(value)}")
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be a finite number, not {number}")
+    return number
+
+
+def positive(name: str, value: object) -> float:
+    number = real(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be positive, not {number:g}")
+    return number
+
+
+def relative(name: str, value: object, quantity: str) -> float:
+    number = positive(name, value)
+    if number >= 1:
+        raise InputError(f"{name} is a relative {quantity} and must be below 1, not {number:g}")
+    return number
+
+
+def integer(name: str, value: object, least: int = 1) -> int:
+    number = real(name, value)
+    if not number.is_integer():
+        raise InputError(f"{name} must be a whole number, not {number!r}")
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, not {number:g}")
+    if number > _LARGEST_INTEGER:
+        raise InputError(f"{name} is too large: {number:g}")
+    return int(value) if isinstance(value, Integral) else int(number)
+
+
+def boolean(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {reprlib.repr(value)}")
+    return bool(value)
+
+
+def choice(name: str, value: object, choices: Sequence[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    near = nearest_name(str(value), choices)
+    hint = f"; did you mean {near}?" if near else ""
+    raise InputError(f"{name} must be one of {', '.join(choices)}, not {reprlib.repr(value)}{hint}")
+
+
+def items(value: object, separator: str) -> list[object]:
+    """The members of a sequence or of separated text; anything else is a single member."""
+    if isinstance(value, str):
+        return list(split_list(value) if separator == "," else value.split(separator))
+    if isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim):
+        return list(value)
+    return [value]

@@ -8,18 +8,21 @@ from parshift.api.keywords import (
     BoxLike,
     DomainLike,
     FunctionLike,
+    boolean,
+    integer,
+    items,
     make_checkpoint_options,
     make_problem,
     make_selection,
+    relative,
 )
-from parshift.api.values import items, positive, switch, whole
 from parshift.convergence.extrapolation.plan import Plan, plan_for
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.files import PathLike
-from parshift.jobs.checkpoint_options import CheckpointOptions
+from parshift.jobs.checkpoint import CheckpointOptions
 from parshift.parallel import together
-from parshift.results.communicator import communicator
+from parshift.results.base import communicator
 from parshift.results.refinement import Refinement
 from parshift.runtime import computing
 from parshift.selection import Between
@@ -43,13 +46,61 @@ def refine(
     resume: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Refinement:
-    """Eigenvalues of the continuous problem, extrapolated from several grids. Collective.
+    """Compute eigenvalues of the continuous problem, with error bars, by grid refinement.
 
-    The keywords are the flags of `parshift refine`. Select with one of `lowest=K`, `index=K` or
-    `(K, M)`, and `shift=S`; the default is the lowest six. Give either a relative `accuracy` or
-    the `grids` to run. Raises InputError or ConvergenceError, on every rank. If the study ends
-    early, the ConvergenceError has the best values so far as its `result`. Finished grids are
-    kept in the folder `checkpoint`, from which `resume=True` carries on.
+    Each mode is followed through several grids, and λ_h ≈ λ + Σ cⱼ h^pⱼ is fitted with the powers
+    that the domain's corners and the coefficients call for. This is Richardson extrapolation where
+    the grids are aligned with the boundary, and weighted least squares elsewhere. The error bars
+    are calibrated estimates, not bounds. Select with at most one of `lowest`, `index` and `shift`;
+    the default is the lowest six. Give either `accuracy` or `grids`. The keywords are the flags of
+    `parshift refine`.
+
+    Parameters
+    ----------
+    domain : str, path, Polygon or Implicit
+        A named shape, an inequality, a shape's file or a domain object, as for `solve`.
+    box, invert : optional
+        The bounds of an inequality or a mask, and whether to invert a mask, as for `solve`.
+    potential, density, diffusion : str, float or callable, optional
+        V, ρ and a of −∇·(a∇u) + V u = λ ρ u, as for `solve`. The defaults are 0, 1 and 1.
+    lowest : int, optional
+        Select this many of the lowest eigenvalues.
+    index : int or (int, int), optional
+        Select the kth eigenvalue, or the kth to the mth, counted from 1 with multiplicity.
+    shift : float, optional
+        Select the eigenvalue whose limit is nearest this number.
+    accuracy : float, optional
+        Choose ever finer grids, until every error bar is within this share of its eigenvalue.
+    grids : sequence of int, optional
+        Use these grids, each given by its nodes along the longest side. An error bar needs three.
+    eigenfunctions : bool, default True
+        Whether to keep those of the finest grid. Without them the result can be saved as .csv only.
+    checkpoint : str or path, optional
+        A folder in which to keep each finished grid.
+    resume : bool, default False
+        Carry on from what `checkpoint` holds, if it holds anything.
+    comm : mpi4py.MPI.Comm, default COMM_WORLD
+        The ranks that share the work. All of them must make the call, with the same arguments.
+
+    Returns
+    -------
+    Refinement
+        The extrapolated eigenvalues, their error bars and observed orders, and each grid's values.
+
+    Raises
+    ------
+    InputError
+        On every rank, if an argument is invalid or the request does not fit in memory.
+    ConvergenceError
+        On every rank, if the study ends early: the accuracy is out of reach, or a finer grid does
+        not fit or fails. Its `result` is the `Refinement` so far, or None if there is none.
+
+    Examples
+    --------
+    >>> study = parshift.refine("square", lowest=1, accuracy=1e-6)
+    >>> exact = 2 * np.pi**2
+    >>> bool(abs(study.eigenvalues[0] - exact) <= study.errors[0] <= 1e-6 * exact)
+    True
     """
     comm = communicator(comm)
     problem = make_problem(
@@ -60,20 +111,20 @@ def refine(
         assert not isinstance(selection, Between)
         if (accuracy is None) == (grids is None):
             raise InputError("give either accuracy, such as 1e-6, or grids, such as 33 65 129")
-        target = None if accuracy is None else _accuracy(accuracy)
-        eigenfunctions = switch("eigenfunctions", eigenfunctions)
+        target = None if accuracy is None else relative("accuracy", accuracy, "error")
+        eigenfunctions = boolean("eigenfunctions", eigenfunctions)
         plan = plan_for(problem)
         lattices = [] if grids is None else _lattices(plan, grids)
-        keeping = make_checkpoint_options(checkpoint, resume)
-    kept = result = None
-    if keeping:
-        kept = keeping.open(problem, ["refine", selection, target, lattices], comm)
-        result = keeping.earlier_result(Refinement, kept, comm)
+        checkpointing = make_checkpoint_options(checkpoint, resume)
+    store = result = None
+    if checkpointing:
+        store = checkpointing.open(problem, ["refine", selection, target, lattices], comm)
+        result = checkpointing.earlier_result(Refinement, store, comm)
     if result is None:
         with computing(comm):
             from parshift.convergence.study import Study
 
-            study = Study(problem, plan, selection, kept, comm)
+            study = Study(problem, plan, selection, store, comm)
             if target is None:
                 study.run_grids(lattices)
             else:
@@ -86,17 +137,10 @@ def refine(
     return result
 
 
-def _accuracy(accuracy: object) -> float:
-    value = positive("accuracy", accuracy)
-    if value >= 1:
-        raise InputError(f"accuracy is a relative error and must be below 1, not {value:g}")
-    return value
-
-
 def _lattices(plan: Plan, grids: object) -> list[Lattice]:
     """Coarsest first, each once."""
     given = list(grids) if isinstance(grids, range) else items(grids, ",")
-    counts = {whole("grids", count, least=3) for count in given}
+    counts = {integer("grids", count, least=3) for count in given}
     if not counts:
         raise InputError("grids is empty")
     return [plan.lattice(count) for count in sorted(counts)]

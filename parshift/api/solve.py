@@ -9,18 +9,21 @@ from parshift.api.keywords import (
     DomainLike,
     FunctionLike,
     GridLike,
+    boolean,
+    choice,
+    integer,
     make_checkpoint_options,
     make_lattice,
     make_problem,
     make_selection,
+    relative,
 )
-from parshift.api.values import choice, positive, switch, whole
 from parshift.errors import InputError
 from parshift.io.files import PathLike
-from parshift.jobs.checkpoint_options import CheckpointOptions
+from parshift.jobs.checkpoint import CheckpointOptions
 from parshift.parallel import together
 from parshift.request import SOLVERS, SpectrumRequest
-from parshift.results.communicator import communicator
+from parshift.results.base import communicator
 from parshift.results.spectrum import Spectrum
 from parshift.runtime import computing
 
@@ -50,14 +53,89 @@ def solve(
     resume: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Spectrum:
-    """Eigenpairs of -div(diffusion grad u) + potential u = lambda density u. Collective.
+    """Compute eigenpairs of −∇·(a∇u) + V u = λ ρ u, with u = 0 on the boundary, on one grid.
 
-    The keywords are the flags of `parshift solve`. Select with one of `lowest=K`, `index=K` or
-    `(K, M)`, `between=(A, B)`, and `shift=S` with `count`; the default is the lowest six.
-    Without `grid` or `spacing`, a grid that resolves them is chosen. `eigenfunctions=False`
-    saves their memory; so does `checkpoint`, a folder in which a long spectrum's slices are
-    kept as they finish, and from which `resume=True` carries on. `groups` of ranks take the
-    slices as they become free. Raises InputError or ConvergenceError, on every rank.
+    Second-order finite differences give a symmetric-definite problem A x = λ M x, whose
+    eigenvalues are returned; `refine` extrapolates to those of the domain. Select them with at
+    most one of `lowest`, `index`, `between` and `shift`; the default is the lowest six. The
+    keywords are the flags of `parshift solve`, and a number may be text, such as "2*pi**2".
+
+    Parameters
+    ----------
+    domain : str, path, Polygon or Implicit
+        A named shape such as "lshape" or "disk:2", an inequality in x, y, z and r, a file (.csv,
+        .txt, .dat, .wkt, .geojson, .png, .npy or .stl), or a domain object.
+    box : str or sequence of (low, high), optional
+        For an inequality, which needs it, the bounds along each axis, as in "-2:2,-1:1". For a
+        mask, its extent.
+    invert : bool, default False
+        Swap the inside and the outside of a .png or .npy mask.
+    potential, density, diffusion : str, float or callable, optional
+        V, ρ > 0 and a > 0; the defaults are 0, 1 and 1. Each is an expression, a number, or a
+        function of one coordinate array per axis, which must not communicate.
+    grid : int or sequence of int, optional
+        The number of nodes along the longest side, or along each axis, both ends included. The
+        default has about 20 nodes per wavelength of the highest mode selected, or more.
+    spacing : float, optional
+        The distance between nodes, in place of `grid`.
+    lowest : int, optional
+        Select this many of the lowest eigenvalues.
+    index : int or (int, int), optional
+        Select the kth eigenvalue, or the kth to the mth, counted from 1 with multiplicity.
+    between : (float, float), optional
+        Select all the eigenvalues in this closed interval; there may be none.
+    shift : float, optional
+        Select the eigenvalues nearest this number. A tie goes to the lower.
+    count : int, default 1
+        With `shift`: how many to select.
+    solver : {"auto", "direct", "multigrid"}, default "auto"
+        "direct" is spectrum slicing: shift-and-invert block Lanczos on LDLᵀ factorisations of
+        A − σM, whose inertia gives the indices. "multigrid" is nested iteration from a coarse grid,
+        and hands over to "direct" if it fails. "auto" goes by predicted time and memory.
+    tol : float, default 1e-6
+        The largest relative residual ‖A x − λ M x‖ / (|λ| ‖M x‖).
+    certify : bool, default False
+        Prove by inertia counts that no eigenvalue was skipped, or fail. With multigrid, this costs
+        one or two factorisations.
+    check : bool, default False
+        Compare with SLEPc. A disagreement is reported in the result's `check`, and is not raised.
+    eigenfunctions : bool, default True
+        False saves their memory. The result can then be saved as .csv only.
+    groups : int, default 1
+        Split the ranks into this many groups, which solve slices of a long spectrum side by side.
+        Each group holds a factorisation of its own.
+    checkpoint : str or path, optional
+        A folder in which to keep each finished slice, and its eigenfunctions instead of in memory.
+    resume : bool, default False
+        Carry on from what `checkpoint` holds, if it holds anything.
+    comm : mpi4py.MPI.Comm, default COMM_WORLD
+        The ranks that share the work. All of them must make the call, with the same arguments.
+
+    Returns
+    -------
+    Spectrum
+        The eigenpairs in ascending order, with their indices, multiplicities and residuals.
+
+    Raises
+    ------
+    InputError
+        On every rank, if an argument is invalid or the request does not fit in memory.
+    ConvergenceError
+        On every rank, if the iteration fails, or a checkpoint can't be written.
+
+    Examples
+    --------
+    The eigenvalues of the unit square are (m² + n²) π².
+
+    >>> spectrum = parshift.solve("square", grid=33, lowest=4)
+    >>> (spectrum.eigenvalues / np.pi**2).round(1).tolist()
+    [2.0, 5.0, 5.0, 8.0]
+
+    Those of the harmonic oscillator are the odd numbers.
+
+    >>> spectrum = parshift.solve("interval:-8,8", potential="x**2", between=(2, 8))
+    >>> spectrum.indices.tolist(), spectrum.eigenvalues.round(2).tolist()
+    ([2, 3, 4], [3.0, 5.0, 7.0])
     """
     comm = communicator(comm)
     problem = make_problem(
@@ -71,33 +149,26 @@ def solve(
                 lowest=lowest, index=index, between=between, shift=shift, count=count
             ),
             solver=choice("solver", solver, SOLVERS),
-            tol=None if tol is None else _tolerance(tol),
-            certify=switch("certify", certify),
-            check=switch("check", check),
-            eigenfunctions=switch("eigenfunctions", eigenfunctions),
+            tol=None if tol is None else relative("tol", tol, "residual"),
+            certify=boolean("certify", certify),
+            check=boolean("check", check),
+            eigenfunctions=boolean("eigenfunctions", eigenfunctions),
             groups=_groups(groups, comm.size),
         )
-        keeping = make_checkpoint_options(checkpoint, resume)
-    kept = None
-    if keeping:
-        kept = keeping.open(problem, request.asked, comm)
-        if earlier := keeping.earlier_result(Spectrum, kept, comm):
+        checkpointing = make_checkpoint_options(checkpoint, resume)
+    store = None
+    if checkpointing:
+        store = checkpointing.open(problem, request.asked, comm)
+        if earlier := checkpointing.earlier_result(Spectrum, store, comm):
             return earlier
     with computing(comm):
         from parshift.spectra import compute_spectrum
 
-        return compute_spectrum(request, kept, comm)
+        return compute_spectrum(request, store, comm)
 
 
 def _groups(groups: object, ranks: int) -> int:
-    count = whole("groups", groups, least=1)
+    count = integer("groups", groups, least=1)
     if count > ranks:
         raise InputError(f"{count} groups need at least {count} ranks, and this job has {ranks}")
     return count
-
-
-def _tolerance(tol: object) -> float:
-    value = positive("tol", tol)
-    if value >= 1:
-        raise InputError(f"tol is a relative residual and must be below 1, not {value:g}")
-    return value

@@ -1,4 +1,4 @@
-"""The process's two output streams. Rank 0 speaks for the job."""
+"""The process's two output streams. Only rank 0 prints results, warnings and progress."""
 
 import json
 import logging
@@ -14,13 +14,13 @@ from parshift.errors import InputError
 from parshift.io.files import reason
 
 _STDOUT, _STDERR = 1, 2
-_LONGEST_NEWS = 300
-"""Characters, so that a pipe takes a line whole or not at all."""
+_LONGEST_MESSAGE = 300
+"""Characters, so that a line stays under PIPE_BUF bytes and is written whole or not at all."""
 
 
 class Console:
-    def __init__(self, speaks: bool) -> None:
-        self._speaks = speaks
+    def __init__(self, is_root: bool) -> None:
+        self._is_root = is_root
         self._results = _STDOUT
 
     def reserve_stdout(self) -> None:
@@ -29,7 +29,7 @@ class Console:
         os.dup2(_STDERR, _STDOUT)
 
     def result(self, text: str) -> None:
-        if not self._speaks:
+        if not self._is_root:
             return
         try:
             _write(self._results, text)
@@ -39,24 +39,24 @@ class Console:
             raise InputError(f"cannot write to standard output: {reason(error)}") from error
 
     def warning(self, text: str) -> None:
-        if self._speaks:
+        if self._is_root:
             say(f"warning: {text}")
 
     @contextmanager
     def progress(self, wanted: bool) -> Iterator[None]:
         """Show the library's progress while the body runs. Print nothing else meanwhile."""
-        ticker = _start_ticker() if wanted and self._speaks else None
+        ticker = _start_ticker() if wanted and self._is_root else None
         if ticker is None or ticker.stdin is None:
             yield
             return
-        log, relay = logging.getLogger("parshift"), _Relay(ticker.stdin.fileno())
+        log, handler = logging.getLogger("parshift"), _TickerHandler(ticker.stdin.fileno())
         log.setLevel(logging.INFO)
-        log.addHandler(relay)
-        with ticker:  # Leaving closes its input, and waits until it has wiped the bar.
+        log.addHandler(handler)
+        with ticker:  # Leaving closes its input, and waits until it has erased the bar.
             try:
                 yield
             finally:
-                log.removeHandler(relay)
+                log.removeHandler(handler)
 
 
 def _start_ticker() -> "subprocess.Popen[bytes] | None":
@@ -72,8 +72,8 @@ def _start_ticker() -> "subprocess.Popen[bytes] | None":
         return None
 
 
-class _Relay(logging.Handler):
-    """A record may carry `progress`, a pair (done, total). The work never waits for the ticker."""
+class _TickerHandler(logging.Handler):
+    """Sends log records to the ticker without blocking. One may carry `progress`, (done, total)."""
 
     def __init__(self, pipe: int) -> None:
         super().__init__()
@@ -82,9 +82,9 @@ class _Relay(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         done, total = getattr(record, "progress", (0, 0))
-        news = [_one_line(record.getMessage())[:_LONGEST_NEWS], int(done), int(total)]
+        update = [_one_line(record.getMessage())[:_LONGEST_MESSAGE], int(done), int(total)]
         with suppress(OSError):
-            os.write(self._pipe, json.dumps(news).encode() + b"\n")
+            os.write(self._pipe, json.dumps(update).encode() + b"\n")
 
 
 def say(text: str) -> None:

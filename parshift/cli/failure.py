@@ -5,12 +5,13 @@ import time
 from mpi4py import MPI
 
 from parshift.cli.console import say
-from parshift.cli.launcher import SpareCopyError
+from parshift.cli.launcher import ExtraCopyError
 from parshift.errors import ConvergenceError, InputError
 from parshift.parallel import WAIT_FOR_ALL_SECONDS, within
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_WAIT_FOR_CLAIMS_SECONDS = 1.0
+_WAIT_FOR_LOWER_RANKS_SECONDS = 1.0
+"""For word that a lower rank failed too. Less ends the job sooner, but risks a second message."""
 
 
 class CommandError(Exception):
@@ -22,7 +23,7 @@ def report_failure(error: BaseException, comm: MPI.Comm) -> int:
 
     Nothing else may use `comm`: the other ranks can be inside any collective call.
     """
-    if isinstance(error, SpareCopyError):
+    if isinstance(error, ExtraCopyError):
         return BAD_INPUT
     status, message = _describe(error)
     if within(WAIT_FOR_ALL_SECONDS, comm.Ibarrier().Test):
@@ -30,12 +31,12 @@ def report_failure(error: BaseException, comm: MPI.Comm) -> int:
             say(f"error: {message}")
         agreed: int = comm.bcast(status)
         return agreed
-    # Of the ranks that failed, the lowest speaks: each silences all those above it.
-    claims = [comm.Isend(b"", dest=rank) for rank in range(comm.rank + 1, comm.size)]
-    if within(_WAIT_FOR_CLAIMS_SECONDS, comm.Iprobe):
-        time.sleep(WAIT_FOR_ALL_SECONDS + _WAIT_FOR_CLAIMS_SECONDS)
+    # Of the ranks that failed, only the lowest reports: each tells all higher ranks that it failed.
+    notices = [comm.Isend(b"", dest=rank) for rank in range(comm.rank + 1, comm.size)]
+    if within(_WAIT_FOR_LOWER_RANKS_SECONDS, comm.Iprobe):
+        time.sleep(WAIT_FOR_ALL_SECONDS + _WAIT_FOR_LOWER_RANKS_SECONDS)
     else:
-        MPI.Request.Testall(claims)
+        MPI.Request.Testall(notices)
         say(f"error: on rank {comm.rank}: {message}")
     MPI.COMM_WORLD.Abort(status)
     return status

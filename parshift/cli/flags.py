@@ -1,11 +1,12 @@
-"""The flags that commands share. Values stay text: the studies validate them."""
+"""The flags that commands share, and what they imply. The public functions check the values."""
 
+import re
 from argparse import ArgumentParser, Namespace
-from typing import Any
 
-from parshift.cli import drawing
+from parshift.errors import InputError
 from parshift.io.files import output_format
 from parshift.jobs.checkpoint import CheckpointOptions
+from parshift.pictures.choice import MANY_EIGENVALUES, VIEWS, Choice
 
 
 def add_problem(parser: ArgumentParser) -> None:
@@ -16,7 +17,7 @@ def add_problem(parser: ArgumentParser) -> None:
         help="interval[:A,B], square, cube, box:LX,LY[,LZ], disk[:R], ball[:R], ellipse:A,B, "
         "annulus:RIN,ROUT, lshape, fichera, polygon:N, stadium[:L], gww1, gww2, slit, "
         'radial:N; an inequality such as "x**2/4 + y**2 < 1" with --box; or a file: vertices, '
-        "one x,y a row (.csv, .txt, .dat), polygons with holes (.wkt, .geojson), a mask "
+        "one x,y per row (.csv, .txt, .dat), polygons with holes (.wkt, .geojson), a mask "
         "(.png, .npy) or a closed surface (.stl)",
     )
     add("--box", metavar="A:B[,C:D[,E:F]]", help="the box round an inequality, or a mask's size")
@@ -26,19 +27,10 @@ def add_problem(parser: ArgumentParser) -> None:
     add("--diffusion", metavar="A", help="positive; default 1")
 
 
-def problem_keywords(flags: Namespace) -> dict[str, Any]:
-    names = ("domain", "box", "invert", "potential", "density", "diffusion")
-    return {name: getattr(flags, name) for name in names}
-
-
 def add_grid(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("grid (default: one that resolves the request)").add_argument
     add("--grid", metavar="N|NX,NY[,NZ]", help="nodes along the longest side, ends included")
     add("--spacing", metavar="H", help="the distance between nodes")
-
-
-def grid_keywords(flags: Namespace) -> dict[str, Any]:
-    return {"grid": flags.grid, "spacing": flags.spacing}
 
 
 def add_result_file(parser: ArgumentParser) -> None:
@@ -58,22 +50,61 @@ def add_output(
     if resumes:
         add("--resume", action="store_true", help="with -o: carry on from an interrupted run")
     if draws:
-        drawing.add_flags(parser, kind=draws)
-    parser.set_defaults(output=None, plot=None)
+        add_picture(parser, kind=draws)
+
+
+def add_picture(parser: ArgumentParser, flag: str = "--plot", kind: str | None = None) -> None:
+    """`kind` is that of the command's result, where that is known."""
+    views = VIEWS[kind] if kind else dict.fromkeys(sum(VIEWS.values(), ()))
+    add = parser.add_argument_group("picture").add_argument
+    add(flag, dest="plot", metavar="PICTURE", help="draw the result to .png, .svg or .pdf")
+    add("--view", metavar="NAME", help=f"what to draw: {', '.join(views)}")
+    add("--modes", metavar="K,K:M", help="which modes to draw, by index, as in 3,5:8")
+    parser.set_defaults(kind=kind)
 
 
 def checkpoint_folder(flags: Namespace) -> str | None:
-    keeps = "resume" in flags and flags.output is not None
-    return f"{flags.output}.partial" if keeps else None
+    resumable = "resume" in flags and flags.output is not None
+    return f"{flags.output}.partial" if resumable else None
 
 
-def checkpoint_keywords(flags: Namespace) -> dict[str, Any]:
+def checkpoint_options(flags: Namespace) -> CheckpointOptions | None:
     folder, finished = checkpoint_folder(flags), flags.output if flags.finished else None
-    keeping = CheckpointOptions(folder, flags.resume, flags.overwrite, finished) if folder else None
-    return {"checkpoint": keeping, "resume": flags.resume}
+    return CheckpointOptions(folder, flags.resume, flags.overwrite, finished) if folder else None
+
+
+def picture_choice(flags: Namespace) -> Choice:
+    """Refuses whatever the flags alone show to be impossible."""
+    choice = Choice.parse(flags.view, flags.modes)
+    if flags.kind:
+        if flags.plot is None and choice != Choice():
+            raise InputError("--view and --modes describe a picture: give --plot PICTURE too")
+        choice.view_for(flags.kind)
+        if indices := _indices(flags):
+            choice.positions(indices)
+    return choice
 
 
 def wants_fields(flags: Namespace) -> bool:
     """Whether any output needs functions on the grid, rather than the table alone."""
-    saves = flags.output is not None and output_format(flags.output) == "hdf5"
-    return saves or drawing.shows_fields(flags)
+    if flags.output is not None and output_format(flags.output) == "hdf5":
+        return True
+    if flags.plot is None:
+        return False
+    if view := picture_choice(flags).view_for(flags.kind):
+        return view in ("modes", "terms")
+    if flags.kind != "spectrum":
+        return bool(flags.kind == "decomposition")
+    count = len(_indices(flags)) or len(_span(f"1:{flags.count}"))
+    return flags.between is None and count <= MANY_EIGENVALUES
+
+
+def _indices(flags: Namespace) -> range:
+    """Those that the result will have; none if the flags don't determine them."""
+    lowest, index = getattr(flags, "lowest", None), getattr(flags, "index", None)
+    return _span(f"1:{lowest}" if lowest else index or "")
+
+
+def _span(text: str) -> range:
+    match = re.fullmatch(r"(\d{1,18})(?::(\d{1,18}))?", text)
+    return range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)

@@ -1,4 +1,4 @@
-"""Notice a launcher of another MPI, which starts N copies that each believe they are alone."""
+"""Detect a launcher of another MPI, which starts N copies that each see a world of one rank."""
 
 import os
 import time
@@ -9,17 +9,18 @@ from mpi4py import MPI
 
 from parshift.errors import InputError
 
-# Who sets them, and the variables for the number of processes and for this one's place.
+# Each launcher, and its variables for the number of processes and for this one's rank.
 _LAUNCHERS = (
     ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("MVAPICH's launcher", "MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("a PMI launcher (MPICH, Intel MPI or srun)", "PMI_SIZE", "PMI_RANK"),
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-_TIME_TO_SPEAK_SECONDS = 3.0
+_WAIT_FOR_FIRST_COPY_SECONDS = 3.0
+"""The other copies wait this long for the first to print, as their exit may have it killed."""
 
 
-class SpareCopyError(Exception):
+class ExtraCopyError(Exception):
     """The first copy says what is wrong; this one has nothing to add."""
 
 
@@ -32,8 +33,8 @@ def require_one_job(words: Sequence[str], comm: MPI.Comm) -> None:
         if not (size.isdecimal() and int(size) > 1) or _inherited(f"{size_name}={size}", words):
             continue
         if rank != "0":
-            time.sleep(_TIME_TO_SPEAK_SECONDS)  # A launcher may end all copies when one fails.
-            raise SpareCopyError
+            time.sleep(_WAIT_FOR_FIRST_COPY_SECONDS)
+            raise ExtraCopyError
         vendor = MPI.get_vendor()[0]
         raise InputError(
             f"{launcher} started {size} separate one-rank copies, as it does not match the MPI "
@@ -43,7 +44,7 @@ def require_one_job(words: Sequence[str], comm: MPI.Comm) -> None:
 
 
 def _inherited(setting: str, words: Sequence[str]) -> bool:
-    """Whether the launcher started some other program, which now runs us for its own ends.
+    """Whether the launcher started some other program, which in turn runs parshift on one rank.
 
     A wrapper such as `time` or `apptainer exec` is no other program: it has our arguments.
     """

@@ -15,17 +15,18 @@ _SINGLETON_SETTINGS = {
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_btl": "self",
 }
-
-
-_GLIBC_TRIM_THRESHOLD, _GLIBC_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # Parameter numbers of glibc's mallopt.
+_LARGEST_HEAP_ARRAY_BYTES, _RETAINED_HEAP_BYTES = 32 << 20, 512 << 20
+"""Arrays up to the first size, which is glibc's limit, come from the heap, and up to the second
+is kept there once freed. This trades idle memory for fewer page faults."""
 
 
 def _reuse_freed_memory() -> None:
     """glibc hands large arrays back to the kernel, and faulting them in again is slow."""
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt and not any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ):
-        mallopt(_GLIBC_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_GLIBC_TRIM_THRESHOLD, 512 << 20)
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_ARRAY_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, _RETAINED_HEAP_BYTES)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -3,23 +3,18 @@
 import re
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from importlib import import_module
-from typing import Any, NoReturn, Protocol, cast
-
-from mpi4py import MPI
+from typing import Any, NamedTuple, NoReturn
 
 from parshift import __version__
-from parshift.cli.commands import COMMANDS
+from parshift.cli.commands import COMMANDS, Command
 from parshift.errors import InputError
 from parshift.expressions.wording import nearest_name
-from parshift.results.base import Report
 
-# argparse takes -1e3, -pi and -2:2 for flags. This prefix, which no real word can hold,
+# argparse takes -1e3, -pi and -2:2 for flags. This prefix, which no real argument can hold,
 # hides their dash from it.
-_SHIELD = "\0"
+_ESCAPE = "\0"
 # What other programs call our flags, and what one command calls another's.
-_OTHER_WORDS = {
+_SYNONYMS = {
     "--accuracy": ("digits", "precision", "tol", "rtol"),
     "--tol": ("tolerance", "rtol"),
     "--lowest": ("k", "nev", "num", "number", "first", "smallest"),
@@ -28,20 +23,10 @@ _OTHER_WORDS = {
     "--plot": ("picture", "figure", "png"),
     "-o": ("out", "output", "save"),
 }
-_RANK_WORDS = ("n", "np", "ranks")
+_RANK_FLAGS = ("n", "np", "ranks")
 
 
-class Command(Protocol):
-    EXAMPLE: str
-    COMPUTES: bool
-
-    def add_flags(self, parser: ArgumentParser) -> None: ...
-
-    def run(self, flags: Namespace, comm: MPI.Comm) -> Report: ...
-
-
-@dataclass(frozen=True)
-class Invocation:
+class Invocation(NamedTuple):
     command: Command
     flags: Namespace
     petsc_options: list[str]
@@ -49,7 +34,7 @@ class Invocation:
 
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise InputError(message.replace(_SHIELD, ""))
+        raise InputError(message.replace(_ESCAPE, ""))
 
 
 def parse(words: Sequence[str]) -> Invocation | str:
@@ -69,19 +54,19 @@ def parse(words: Sequence[str]) -> Invocation | str:
         raise InputError(f"unknown command {name!r}; {hint}")
     split = rest.index("--") if "--" in rest else len(rest)
     own, petsc_options = rest[:split], rest[split + 1 :]
-    command = cast(Command, import_module(f"parshift.cli.commands.{name}"))
+    command = COMMANDS[name]
     parser = _parser(name, command)
     if "-h" in own or "--help" in own:
         return parser.format_help().rstrip()
     flags = _flags(parser, own)
-    if petsc_options and not command.COMPUTES:
+    if petsc_options and not command.computes:
         raise InputError(f"{name} solves nothing, so it takes no PETSc options")
     _require_options(petsc_options)
     return Invocation(command, flags, petsc_options)
 
 
 def _overview() -> str:
-    commands = "\n".join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items())
+    commands = "\n".join(f"  {name:<10}{each.summary}" for name, each in COMMANDS.items())
     return (
         "usage: parshift COMMAND ... | --version\n\n"
         "Eigenpairs of the Dirichlet Laplacian on any bounded domain, alone or under mpirun.\n\n"
@@ -94,41 +79,42 @@ def _parser(name: str, command: Command) -> ArgumentParser:
     petsc = "PETSc options go last, after --, as in: -- -ksp_view -log_view\n\n"
     parser = _Parser(
         prog=f"parshift {name}",
-        description=COMMANDS[name],
-        epilog=f"{petsc if command.COMPUTES else ''}example:\n  {command.EXAMPLE}",
+        description=command.summary,
+        epilog=f"{petsc if command.computes else ''}example:\n  {command.example}",
         formatter_class=RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
+    parser.set_defaults(output=None, plot=None, view=None, modes=None, kind=None, prints=True)
     command.add_flags(parser)
     return parser
 
 
 def _flags(parser: ArgumentParser, words: Sequence[str]) -> Namespace:
     known = re.findall(r"\[(--?[a-z][\w-]*)", parser.format_usage())
-    shielded = []
+    escaped = []
     for word in words:
         flag, equals, value = word.partition("=")
         if flag in known:
-            shielded += [flag, _SHIELD + value] if equals else [flag]
+            escaped += [flag, _ESCAPE + value] if equals else [flag]
         elif re.match(r"--[a-zA-Z]", word):
             raise InputError(f"unknown flag {flag}{_flag_hint(flag, known)}")
         else:
-            shielded.append(_SHIELD + word)
-    flags, extra = parser.parse_known_args(shielded)
+            escaped.append(_ESCAPE + word)
+    flags, extra = parser.parse_known_args(escaped)
     for name, values in vars(flags).items():
         # Python 3.13 lets a flag of several values swallow the next flag.
-        if isinstance(values, list) and not all(value.startswith(_SHIELD) for value in values):
+        if isinstance(values, list) and not all(value.startswith(_ESCAPE) for value in values):
             parser.error(f"argument --{name}: expected {len(values)} arguments")
     if extra:
-        word = _unshielded(extra[0])
+        word = _unescaped(extra[0])
         parser.error(f"unexpected argument {word!r}{_stray_hint(word, flags, known)}")
-    return Namespace(**{name: _unshielded(value) for name, value in vars(flags).items()})
+    return Namespace(**{name: _unescaped(value) for name, value in vars(flags).items()})
 
 
-def _unshielded(value: Any) -> Any:
+def _unescaped(value: Any) -> Any:
     if isinstance(value, list):
-        return [_unshielded(member) for member in value]
-    return value.removeprefix(_SHIELD) if isinstance(value, str) else value
+        return [_unescaped(member) for member in value]
+    return value.removeprefix(_ESCAPE) if isinstance(value, str) else value
 
 
 def _require_options(words: Sequence[str]) -> None:
@@ -142,8 +128,8 @@ def _require_options(words: Sequence[str]) -> None:
 
 
 def _stray_hint(word: str, flags: Namespace, known: Sequence[str]) -> str:
-    """Of a stray flag and its value, one may have been taken for the domain."""
-    for stray in (_unshielded(getattr(flags, "domain", "")), word):
+    """Advice on an unexpected word. Of an unknown flag and its value, one may pass for DOMAIN."""
+    for stray in (_unescaped(getattr(flags, "domain", "")), word):
         if re.match(r"-[a-z]+_", stray):
             return "; PETSc options go after --"
         if re.fullmatch(r"-[a-z]+", stray):
@@ -153,9 +139,9 @@ def _stray_hint(word: str, flags: Namespace, known: Sequence[str]) -> str:
 
 def _flag_hint(flag: str, known: Sequence[str]) -> str:
     name = flag.lstrip("-").lower()
-    if name in _RANK_WORDS:
+    if name in _RANK_FLAGS:
         return "; the ranks go first, as in scripts/run -n 2 solve or mpirun -n 2 parshift solve"
-    for ours, others in _OTHER_WORDS.items():
+    for ours, others in _SYNONYMS.items():
         if ours in known and name in others:
             return f"; did you mean {ours}?"
     # Without the dashes, which would make any two short flags look alike.

@@ -1,7 +1,8 @@
 """Ending at once on SIGTERM or SIGUSR1, with one message.
 
 Whatever is finished is on disk already, so the ranks need not agree on anything, which they
-could not do from inside a factorisation. Rank 0 speaks and clears up; the others just die.
+could not do from inside a factorisation. Rank 0 reports and cleans up, with the help of
+`watcher`. The other ranks take the signal's default action.
 """
 
 import os
@@ -17,24 +18,24 @@ from parshift.cli import watcher
 
 
 @contextmanager
-def stoppable(comm: MPI.Comm, advice: str, clear_up: Callable[[], None]) -> Iterator[None]:
-    """Collective to enter. `advice` ends the message, and `clear_up` must not communicate."""
+def stoppable(comm: MPI.Comm, advice: str, clean_up: Callable[[], None]) -> Iterator[None]:
+    """Collective to enter. `advice` ends the message, and `clean_up` must not communicate."""
     with ExitStack() as stack:
         if comm.rank == 0:
             with suppress(OSError):  # Without a watcher, the signals still end the job.
-                _watch(stack, advice, clear_up)
-        host, speaker = comm.bcast((MPI.Get_processor_name(), os.getpid()))
+                _watch(stack, advice, clean_up)
+        host, root_pid = comm.bcast((MPI.Get_processor_name(), os.getpid()))
         try:
             yield
         except Exception:
             # If this rank aborts the job, the launcher's SIGTERM deserves no second message.
             if comm.rank and host == MPI.Get_processor_name():
                 with suppress(OSError):
-                    os.kill(speaker, watcher.HUSH)
+                    os.kill(root_pid, watcher.NO_MESSAGE)
             raise
 
 
-def _watch(stack: ExitStack, advice: str, clear_up: Callable[[], None]) -> None:
+def _watch(stack: ExitStack, advice: str, clean_up: Callable[[], None]) -> None:
     # The child inherits the mask, so a scheduler that signals every process can't end it.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, watcher.STOPS)
     try:
@@ -56,12 +57,12 @@ def _watch(stack: ExitStack, advice: str, clear_up: Callable[[], None]) -> None:
         try:
             signal.set_wakeup_fd(-1)
             os.close(pipe)
-            clear_up()
+            clean_up()
             child.wait()
         finally:
             os._exit(128 + number)
 
-    handlers = dict.fromkeys(watcher.STOPS, stop) | {watcher.HUSH: lambda *_: None}
+    handlers = dict.fromkeys(watcher.STOPS, stop) | {watcher.NO_MESSAGE: lambda *_: None}
     for number, handler in handlers.items():
         stack.callback(signal.signal, number, signal.signal(number, handler) or signal.SIG_DFL)
         signal.siginterrupt(number, False)

@@ -1,7 +1,9 @@
 """Draws progress on stderr until its stdin closes. Each line in is [text, done, total] in JSON.
 
-It runs as a process of its own: PETSc holds Python's lock throughout a factorisation, so a thread
-would fall silent just when it is needed. To start quickly it imports nothing of parshift.
+It is a process of its own because petsc4py holds the global interpreter lock during a
+factorisation, so a thread would print nothing during the longest steps. With a thread,
+`test_only_long_work_shows_progress` in tests/cli/test_progress.py fails. To start quickly it
+imports nothing of parshift.
 """
 
 import json
@@ -14,13 +16,16 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 _QUIET_SECONDS = 3.0
+"""Work that ends sooner shows no progress."""
 _TICK_SECONDS = 0.25
-_SECONDS_BETWEEN_LINES = (5.0, 60.0)
+"""Between redraws of the bar when no update arrives."""
+_SECONDS_BETWEEN_LINES, _SHARE_OF_ELAPSED = (5.0, 60.0), 1 / 4
+"""In a log, the next line waits this share of the time so far, within these limits."""
 _WITH_TOTAL = "{desc} {percentage:3.0f}%|{bar}| {n}/{total}"
 
 
 def _ticks() -> Iterator[tuple[float, str, int, int]]:
-    """The time so far and the latest news, once the work has gone on for a while."""
+    """The time so far and the latest update, once the work has gone on for a while."""
     started, pending = time.monotonic(), b""
     text, done, total = "working", 0, 0
     while True:
@@ -42,7 +47,7 @@ def _write_lines() -> None:
         if elapsed >= due:
             count = f" ({done} of {total} done)" if total else ""
             os.write(2, f"parshift: {elapsed:.0f} s: {text}{count}\n".encode())
-            due = elapsed + min(max(elapsed / 4, least), most)
+            due = elapsed + min(max(_SHARE_OF_ELAPSED * elapsed, least), most)
 
 
 def _draw_bar() -> None:

@@ -1,8 +1,13 @@
-"""Announces a scheduler's signal to its parent, and kills the parent if that does not end.
+"""Reports a scheduler's signal to its parent, and kills the parent if that does not end.
 
-It is a process of its own because Python runs no handler while PETSc or MPI has control. Its
-stdin carries a byte for each signal that the parent gets, and closes when the parent ends. To
-start quickly it imports nothing of parshift.
+It is a process of its own because petsc4py holds the global interpreter lock during a
+factorisation. Neither a signal handler nor a thread then runs until the factorisation ends, which
+can take longer than a scheduler waits. The signal's default action would be prompt, but would not
+say why the job ended or how to resume. `test_a_signal_stops_a_job_that_holds_the_interpreter_lock`
+in tests/cli/test_interruptions.py fails with either of those simpler ways.
+
+Its stdin is the parent's `signal.set_wakeup_fd`: it carries a byte for each signal, and closes when
+the parent ends. To start quickly it imports nothing of parshift.
 """
 
 import os
@@ -13,19 +18,20 @@ import time
 from contextlib import suppress
 
 STOPS = (signal.SIGTERM, signal.SIGUSR1)
-HUSH = signal.SIGURG
+NO_MESSAGE = signal.SIGURG
 """Says that the job has failed and will explain that itself. Other programs ignore it."""
 _GRACE_SECONDS = 2.0
+"""For the parent to clean up and exit. Longer would delay the end of a job inside PETSc."""
 
 
 def _watch(parent: int, advice: str) -> None:
-    hushed = False
-    while (news := os.read(0, 1)) and news[0] not in STOPS:
-        hushed = hushed or news[0] == HUSH
-    if not news:
+    silent = False
+    while (received := os.read(0, 1)) and received[0] not in STOPS:
+        silent = silent or received[0] == NO_MESSAGE
+    if not received:
         return
-    if not hushed:
-        line = f"parshift: error: stopped by {signal.Signals(news[0]).name}{advice}\n"
+    if not silent:
+        line = f"parshift: error: stopped by {signal.Signals(received[0]).name}{advice}\n"
         with suppress(OSError):
             os.write(2, line.encode())
     deadline = time.monotonic() + _GRACE_SECONDS

@@ -14,10 +14,11 @@ VIEWS = {
     "decomposition": ("terms", "modes"),
     "refinement": ("errors", "modes"),
 }
-"""For each kind of result; the usual one first."""
-MANY = 50
-"""Beyond this count of eigenvalues, statistics are the usual picture."""
+"""For each kind of result; the default first."""
+MANY_EIGENVALUES = 50
+"""Beyond this count of eigenvalues, statistics are the default view."""
 _MOST_MODES = 100
+"""In one picture. More would be too small to read, and slow to draw."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Choice:
         return cls(view, None if modes is None else _indices(modes))
 
     def view_for(self, kind: str) -> str | None:
-        """None leaves it to the result."""
+        """The view for this kind of result, or None if the result is to choose its default."""
         if self.view is None:
             return "modes" if self.modes and kind != "decomposition" else None
         if self.view not in VIEWS[kind]:
@@ -44,7 +45,7 @@ class Choice:
         return self.view
 
     def positions(self, indices: Sequence[int]) -> list[int]:
-        """Where the chosen modes stand among `indices`."""
+        """The positions of the chosen modes in `indices`."""
         for mode in self.modes or ():
             if mode not in indices:
                 held = f"{indices[0]} to {indices[-1]}" if indices else "none"
@@ -53,19 +54,19 @@ class Choice:
 
 
 def _indices(modes: object) -> tuple[int, ...]:
-    mistake = InputError(f"modes must be indices from 1, as in 3,5:8, not {modes!r}")
+    malformed = InputError(f"modes must be indices from 1, as in 3,5:8, not {modes!r}")
     parts = modes.split(",") if isinstance(modes, str) else modes
     chosen: dict[int, None] = {}
     for part in parts if isinstance(parts, Iterable) else [parts]:
         text = str(part) if isinstance(part, str | Integral) else ""
         if not (match := re.fullmatch(r"\s*(\d{1,18})\s*(?::\s*(\d{1,18})\s*)?", text)):
-            raise mistake
+            raise malformed
         first, last = int(match[1]), int(match[2] or match[1])
         if not 1 <= first <= last:
-            raise mistake
+            raise malformed
         chosen |= dict.fromkeys(range(first, last + 1)[: _MOST_MODES + 1])
         if len(chosen) > _MOST_MODES:
             raise InputError(f"one picture holds at most {_MOST_MODES} modes")
     if not chosen:
-        raise mistake
+        raise malformed
     return tuple(chosen)

@@ -1,66 +1,143 @@
-"""Functions side by side, each labelled: curves in 1D, colours in 2D, slices in 3D."""
+"""Functions side by side: curves in 1D, colour maps in 2D, and three plane sections in 3D."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from parshift.arrays import Floats, Integers
+from parshift.geometry.lattice import Patch
 from parshift.io.fields import Fields
-from parshift.pictures.painting import Painter
-from parshift.pictures.picture import WIDTH, Panel, Picture
-from parshift.pictures.sections import Section, places, section
-from parshift.results.base import Result
+from parshift.pictures.choice import Choice
+from parshift.pictures.painting import Painter, Section
+from parshift.pictures.picture import COLOUR_BAR_WIDTH, WIDTH, Panel, Picture
+from parshift.problem import Problem
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+_DEFAULT_MODES = {1: 6, 2: 12, 3: 4}
+"""By dimension: how many functions are shown when none are chosen."""
+_MOST_NODES = {1: 20_001, 2: 513, 3: 257}
+"""By dimension, along each axis: about what a figure resolves. Every rank holds these nodes."""
+_MOST_PEAK_SEARCH_NODES = 49
+"""Along each axis of the 3D subgrid on which a function's peak is sought."""
+_PEAK_TIE = 1e-4
+"""Peaks this near the highest, relatively, count as equal, so that rounding does not choose."""
+_LAYOUT_ASPECT, _EMPTY_CELL_PENALTY = 1.4, 0.4
+"""A gallery aims at this width over height. A gap in its last row costs this many columns."""
 
-USUAL_COUNT = {1: 6, 2: 12, 3: 4}
-"""How many functions are shown when none are chosen, by dimension."""
+
+def mode_titles(
+    eigenvalues: Floats | Sequence[str], indices: Integers | None = None, noun: str = "row"
+) -> dict[int, str]:
+    """Each function's title under its index, or under its row unless all indices are known."""
+    texts = [each if isinstance(each, str) else f"{each:#.6g}".rstrip(".") for each in eigenvalues]
+    if indices is None or not indices.all():
+        return {row: rf"{noun} {row}: $\lambda$ = {text}" for row, text in enumerate(texts, 1)}
+    pairs = zip(indices.tolist(), texts, strict=True)
+    return {index: rf"$\lambda_{{{index}}}$ = {text}" for index, text in pairs}
 
 
-def gallery(result: Result, fields: Fields, titles: dict[int, str], remark: str) -> Picture:
-    """The functions whose numbers are the keys of `titles`. As collective as `fields`."""
-    painter, dim = Painter(result._problem, result._lattice), result._lattice.dim
-    cuts = {title: _sections(fields, number) for number, title in titles.items()}
+def modes(problem: Problem, fields: Fields, titles: dict[int, str], choice: Choice) -> Picture:
+    """The chosen functions, or else the first few. Collective if `fields` is."""
+    painter, dim, count = Painter(problem, fields.lattice), fields.lattice.dim, len(titles)
+    shown = choice.positions(list(titles)) or range(count)[: _DEFAULT_MODES[dim]]
+    suffix = "" if choice.modes or len(shown) == count else f" (first {len(shown)} of {count})"
+    labels = list(titles.values())
+    sections = {labels[number]: _sections(fields, number) for number in shown}
     if dim == 1:
-        curves = {title: line for title, (line,) in cuts.items()}
-        return Picture([partial(draw_curves, painter=painter, curves=curves)], remark=remark)
+        curves = {title: curve for title, (curve,) in sections.items()}
+        return Picture([partial(painter.curves, sections=curves)], title_suffix=suffix)
     panels: list[Panel] = []
-    for title, planes in cuts.items():
+    for title, planes in sections.items():
         peak = max(float(np.abs(plane.values).max()) for plane in planes)
-        panels += [partial(painter.plane, section=cut, peak=peak, title=title) for cut in planes]
-    columns = 3 if dim == 3 else _columns(len(panels), aspect(result))
-    return Picture(panels, columns, panel_size(result, columns), r"$u\,/\,\max|u|$", remark)
+        panels += [partial(painter.plane, section=each, peak=peak, title=title) for each in planes]
+    columns = 3 if dim == 3 else _columns(len(panels), _aspect(problem))
+    return Picture(panels, columns, _panel_size(problem, columns), r"$u\,/\,\max|u|$", suffix)
 
 
-def draw_curves(axes: "Axes", painter: Painter, curves: dict[str, Section]) -> None:
-    for label, curve in curves.items():
-        painter.curve(axes, curve, label)
-    axes.set_ylabel("$u$")
-    columns = math.ceil(len(curves) / 16)
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", ncols=columns)
+def partial_sum(
+    problem: Problem, projections: Fields, remainder: Fields, terms: Sequence[int], title: str
+) -> Picture:
+    """A function, the sum of some of its projections, and the rest. Collective if they are."""
+
+    def function(nodes: Patch) -> Floats:
+        every = range(projections.count)
+        return projections.subsample(every, nodes)[0] + remainder.subsample([0], nodes)[0]
+
+    axes, nodes = _planes(projections.lattice.shape, function)[0]
+    part = _section(projections, terms, axes, nodes)
+    whole = function(nodes).reshape(part.values.shape)
+    sections = {
+        "function": replace(part, values=whole),
+        title: part,
+        "remainder": replace(part, values=whole - part.values),
+    }
+    painter = Painter(problem, projections.lattice)
+    if len(axes) == 1:
+        return Picture([partial(painter.curves, sections=sections)], size=(WIDTH, 2.6))
+    peak = max(float(np.abs(each.values).max()) for each in sections.values())
+    panels = [
+        partial(painter.plane, section=each, peak=peak, title=name, vanishes=each is part)
+        for name, each in sections.items()
+    ]
+    return Picture(panels, 3, _panel_size(problem, 3), f"$u$ / {peak:.3g}")
 
 
-def aspect(result: Result) -> float:
-    """Height over width of the tallest plane."""
-    lengths = [high - low for low, high in result._problem.domain.bounds]
+def _sections(fields: Fields, number: int) -> list[Section]:
+    planes = _planes(fields.lattice.shape, lambda nodes: fields.subsample([number], nodes)[0])
+    return [_section(fields, [number], axes, nodes) for axes, nodes in planes]
+
+
+def _section(
+    fields: Fields, numbers: Sequence[int], axes: tuple[int, ...], nodes: Patch
+) -> Section:
+    """The sum of the functions with these numbers, at `nodes`."""
+    shape = [len(nodes[axis]) for axis in reversed(axes)]
+    values, inside = fields.subsample(numbers, nodes)
+    return Section(axes, nodes, values.reshape(shape), inside.reshape(shape))
+
+
+def _planes(
+    shape: Sequence[int], read: Callable[[Patch], Floats]
+) -> list[tuple[tuple[int, ...], Patch]]:
+    """The axes and nodes of each section: the whole grid, or in 3D three planes through the peak.
+
+    The planes through the middle would often be nodal, and show nothing.
+    """
+
+    def subgrid(most: int) -> Patch:
+        return tuple(range(0, count, math.ceil((count - 1) / (most - 1))) for count in shape)
+
+    nodes = subgrid(_MOST_NODES[len(shape)])
+    if len(shape) < 3:
+        return [(tuple(range(len(shape))), nodes)]
+    coarse = subgrid(_MOST_PEAK_SEARCH_NODES)
+    sizes = np.abs(read(coarse))
+    peaks = np.argwhere(sizes >= (1 - _PEAK_TIE) * sizes.max())
+    peak = peaks[np.abs(2 * peaks + 1 - sizes.shape).sum(axis=1).argmin()][::-1]  # The most central
+    fixed = [range(line[at], line[at] + 1) for line, at in zip(coarse, peak.tolist(), strict=True)]
+    return [
+        (axes, tuple(nodes[axis] if axis in axes else fixed[axis] for axis in range(3)))
+        for axes in ((0, 1), (0, 2), (1, 2))
+    ]
+
+
+def _aspect(problem: Problem) -> float:
+    """Height over width of the tallest section."""
+    lengths = [high - low for low, high in problem.domain.bounds]
     return max(lengths[1:]) / max(lengths[:-1])
 
 
-def panel_size(result: Result, columns: int) -> tuple[float, float]:
-    ratio = aspect(result)
-    width = max(1.4, min((WIDTH - 0.8) / columns, 3.6 / ratio))
-    return width, min(4.0, max(0.4, width * ratio)) + (0.45 if result._lattice.dim == 3 else 0.2)
-
-
-def _sections(fields: Fields, number: int) -> Sequence[Section]:
-    where = places(fields.lattice.shape, lambda nodes: fields.subsample([number], nodes)[0])
-    return [section(fields, [number], plane, nodes) for plane, nodes in where]
+def _panel_size(problem: Problem, columns: int) -> tuple[float, float]:
+    """In inches: a column's share of the page, within legible limits, with room for labels."""
+    ratio, labels = _aspect(problem), 0.45 if problem.domain.dim == 3 else 0.2
+    width = max(1.4, min((WIDTH - COLOUR_BAR_WIDTH) / columns, 3.6 / ratio))
+    return width, min(4.0, max(0.4, width * ratio)) + labels
 
 
 def _columns(count: int, ratio: float) -> int:
-    """A gallery somewhat wider than tall, with full rows if that is possible."""
-    ideal = min(count, max(1.0, math.sqrt(1.4 * count * min(ratio, 3))))
-    return min(range(1, count + 1), key=lambda n: abs(n - ideal) + 0.4 * (-count % n))
+    ideal = min(count, max(1.0, math.sqrt(_LAYOUT_ASPECT * count * min(ratio, 3))))
+    return min(
+        range(1, count + 1), key=lambda n: abs(n - ideal) + _EMPTY_CELL_PENALTY * (-count % n)
+    )

@@ -1,5 +1,7 @@
 """A section drawn as a curve, or in colour with its nodal lines and the domain's outline."""
 
+import math
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,9 +10,9 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.radial import Radial
 from parshift.io.layout import lost_parts
+from parshift.pictures.charts import side_legend
 from parshift.pictures.outline import Outline, around_nodes, traced
 from parshift.pictures.picture import COLOURS
-from parshift.pictures.sections import Section
 from parshift.problem import Problem
 
 if TYPE_CHECKING:
@@ -19,6 +21,23 @@ if TYPE_CHECKING:
 _NOISE = 1e-5
 """Below this share of the peak, a sign may be the solver's error."""
 _MARGIN = 0.02
+"""Around the domain, as a share of its longer side."""
+_PIXELS = 601
+"""Along each axis, where no traced outline sets the resolution."""
+_NEGLIGIBLE = 1e-9
+"""An interpolation weight, or a length in spacings, that is only rounding."""
+_LEGEND_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Section:
+    """A function's values on a line or a plane of grid nodes."""
+
+    plane: tuple[int, ...]
+    """The axes that it extends along."""
+    nodes: Patch
+    values: Floats
+    inside: Mask
 
 
 class Painter:
@@ -28,12 +47,16 @@ class Painter:
         self._problem, self._lattice = problem, lattice
         self._outlines: dict[Patch, Outline] = {}
 
-    def curve(self, axes: "Axes", section: Section, label: str) -> None:
+    def curves(self, axes: "Axes", sections: dict[str, Section]) -> None:
+        """1D sections, each under its label."""
         if not axes.lines:
             axes.axhline(0, color="0.6", linewidth=0.5)
-        axes.plot(self._lattice.coordinates(0, section.nodes[0]), section.values, lw=1, label=label)
+        for label, section in sections.items():
+            x = self._lattice.coordinates(0, section.nodes[0])
+            axes.plot(x, section.values, lw=1, label=label)
         axes.set_xlabel("$r$" if isinstance(self._problem.domain, Radial) else "$x$")
-        axes.set_xlim(*self._problem.domain.bounds[0])
+        axes.set(xlim=self._problem.domain.bounds[0], ylabel="$u$")
+        side_legend(axes, ncols=math.ceil(len(sections) / _LEGEND_ROWS))
 
     def plane(
         self, axes: "Axes", section: Section, peak: float, title: str, vanishes: bool = True
@@ -41,23 +64,24 @@ class Painter:
         """`vanishes` says whether the function falls to zero at the boundary."""
         from matplotlib.collections import LineCollection
 
-        # One more node each way: thinning may have dropped the last, which is on the boundary.
+        # xs and ys are the coordinates of the nodes, and x and y those of the pixels.
+        # One more node each way: subsampling may have dropped the last, which is on the boundary.
         lines = [section.nodes[axis] for axis in section.plane]
-        across, up = (
+        xs, ys = (
             self._lattice.coordinates(axis, range(0, line.stop + line.step, line.step))
             for axis, line in zip(section.plane, lines, strict=True)
         )
         values, inside = np.pad(section.values, (0, 1)), np.pad(section.inside, (0, 1))
-        if lost := "domain" in lost_parts(self._problem):
-            outline = around_nodes(across, up, inside)
-            x, y = (np.linspace(nodes[0], nodes[-1], 601) for nodes in (across, up))
+        if from_nodes := "domain" in lost_parts(self._problem):
+            outline = around_nodes(xs, ys, inside)
+            x, y = (np.linspace(nodes[0], nodes[-1], _PIXELS) for nodes in (xs, ys))
         else:
             outline = self._outline(section)
-            x, y = outline.across, outline.up
-        weights = _resampled(inside.astype(float), across, up, x, y)
-        known = weights > 1e-9
-        shown = known if lost else outline.inside
-        fine = _resampled(values / (peak or 1), across, up, x, y)
+            x, y = outline.x, outline.y
+        weights = _interpolate(inside.astype(float), xs, ys, x, y)
+        known = weights > _NEGLIGIBLE
+        shown = known if from_nodes else outline.inside
+        fine = _interpolate(values / (peak or 1), xs, ys, x, y)
         if not vanishes:
             fine[known] /= weights[known]
         half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
@@ -71,26 +95,23 @@ class Painter:
             interpolation="nearest",
         )
         # Zero outside, noise, and a change of sign across a wall are not nodal lines.
-        loud = (np.abs(values) > _NOISE * peak).astype(float)
-        cells = np.ix_(_cell(up, y), _cell(across, x))
-        telling = _spread(_resampled(loud, across, up, x, y) > 1e-9)
-        telling &= shown & known
-        telling &= ~_walled(outline.segments, across, up, inside)[cells]
-        if (fine[telling] > 0).any() and (fine[telling] < 0).any():
-            signed = np.where(telling, fine, np.nan)
+        above_noise = (np.abs(values) > _NOISE * peak).astype(float)
+        cells = np.ix_(_cell(ys, y), _cell(xs, x))
+        has_sign = _close_gaps(_interpolate(above_noise, xs, ys, x, y) > _NEGLIGIBLE)
+        has_sign &= shown & known
+        has_sign &= ~_cells_at_walls(outline.segments, xs, ys, inside)[cells]
+        if (fine[has_sign] > 0).any() and (fine[has_sign] < 0).any():
+            signed = np.where(has_sign, fine, np.nan)
             axes.contour(x, y, signed, levels=[0], colors="0.25", linewidths=0.5)
         axes.add_collection(
-            LineCollection(_joined(outline.segments), colors="black", lw=0.9, capstyle="round")
+            LineCollection(_polylines(outline.segments), colors="black", lw=0.9, capstyle="round")
         )
         self._frame(axes, section, title)
 
     def _outline(self, section: Section) -> Outline:
         if section.nodes not in self._outlines:
-            across, up = section.plane
-            domain = self._problem.domain
-            self._outlines[section.nodes] = traced(
-                domain, self._lattice, (across, up), section.nodes
-            )
+            outline = traced(self._problem.domain, self._lattice, section.plane, section.nodes)
+            self._outlines[section.nodes] = outline
         return self._outlines[section.nodes]
 
     def _frame(self, axes: "Axes", section: Section, title: str) -> None:
@@ -100,39 +121,39 @@ class Painter:
         axes.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
         axes.set_title(title, fontsize=9, pad=3)
         if self._lattice.dim == 3:
-            across, up = section.plane
-            normal = 3 - across - up
+            horizontal, vertical = section.plane
+            normal = 3 - horizontal - vertical
             level = self._lattice.coordinates(normal, section.nodes[normal])[0]
-            level = 0.0 if abs(level) < 1e-9 * self._lattice.spacing[normal] else level
-            label = f"${'xyz'[across]}$   (at ${'xyz'[normal]}$ = {level:.4g})"
+            level = 0.0 if abs(level) < _NEGLIGIBLE * self._lattice.spacing[normal] else level
+            label = f"${'xyz'[horizontal]}$   (at ${'xyz'[normal]}$ = {level:.4g})"
             axes.set_xlabel(label, fontsize=8, labelpad=1)
-            axes.set_ylabel(f"${'xyz'[up]}$", fontsize=8, labelpad=4, rotation=0)
+            axes.set_ylabel(f"${'xyz'[vertical]}$", fontsize=8, labelpad=4, rotation=0)
 
 
 def _cell(nodes: Floats, points: Floats) -> Integers:
     return np.clip(np.searchsorted(nodes, points, side="right") - 1, 0, len(nodes) - 2)
 
 
-def _resampled(values: Floats, across: Floats, up: Floats, x: Floats, y: Floats) -> Floats:
-    """Bilinear: it makes no change of sign that the nodes don't have."""
-    for nodes, points in ((up, y), (across, x)):
+def _interpolate(values: Floats, xs: Floats, ys: Floats, x: Floats, y: Floats) -> Floats:
+    """Bilinear interpolation, which makes no change of sign that the nodes don't have."""
+    for nodes, points in ((ys, y), (xs, x)):
         cell = _cell(nodes, points)
         share = np.clip((points - nodes[cell]) / (nodes[1] - nodes[0]), 0, 1)[:, None]
         values = (values[cell] * (1 - share) + values[cell + 1] * share).T
     return values
 
 
-def _spread(mask: Mask) -> Mask:
-    """Bridge the gap where a nodal line runs exactly along nodes."""
+def _close_gaps(mask: Mask) -> Mask:
+    """Close the gap of one pixel that is left where a nodal line runs exactly along nodes."""
     bridged = mask.copy()
     bridged[1:-1] |= mask[:-2] & mask[2:]
     bridged[:, 1:-1] |= mask[:, :-2] & mask[:, 2:]
     return bridged
 
 
-def _walled(segments: Floats, across: Floats, up: Floats, inside: Mask) -> Mask:
+def _cells_at_walls(segments: Floats, xs: Floats, ys: Floats, inside: Mask) -> Mask:
     """The cells beside an edge whose two inside ends the outline separates."""
-    ends = (segments - (across[0], up[0])) / (across[1] - across[0], up[1] - up[0])
+    ends = (segments - (xs[0], ys[0])) / (xs[1] - xs[0], ys[1] - ys[0])
     cells = np.zeros_like(inside)
     for points, nodes, marks in ((ends, inside, cells), (ends[..., ::-1], inside.T, cells.T)):
         rows = np.floor(points[..., 1]).astype(int)
@@ -147,8 +168,8 @@ def _walled(segments: Floats, across: Floats, up: Floats, inside: Mask) -> Mask:
     return cells
 
 
-def _joined(segments: Floats) -> list[Floats]:
-    """A few long lines, which keep a vector file small and its strokes smooth."""
+def _polylines(segments: Floats) -> list[Floats]:
+    """The segments as a few long lines, which keep a vector file small and its strokes smooth."""
     import shapely
 
     if not len(segments):

@@ -1,10 +1,20 @@
-"""A picture as panels that are ready to draw, and their arrangement on a figure."""
+"""A picture as panels that are ready to draw, and its output to a figure, to axes or to a file."""
 
 import math
+import os
 import textwrap
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.errors import InputError
+from parshift.io.files import require_writable
+from parshift.parallel import on_root
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,7 +26,11 @@ Panel: TypeAlias = Callable[["Axes"], None]
 WIDTH = 7.0
 """Inches: the text width of a journal's page."""
 COLOURS = "RdBu_r"
-_TITLE_HEIGHT = 0.4
+COLOUR_BAR_WIDTH = 0.8
+_TITLE_HEIGHT, _TOP_CHART_HEIGHT, _COLOUR_BAR_HEIGHT = 0.4, 2.4, 2.2
+"""Inches too."""
+_TITLE_CHARACTERS_PER_INCH = 12
+_DOTS_PER_INCH = 200
 
 
 @dataclass(frozen=True)
@@ -25,10 +39,11 @@ class Picture:
     columns: int = 1
     size: tuple[float, float] = (WIDTH, 4.0)
     """Of one panel with its labels, in inches."""
-    scale: str | None = None
+    colour_bar: str | None = None
     """The label of a colour bar from -1 to 1."""
-    remark: str = ""
-    banner: Panel | None = None
+    title_suffix: str = ""
+    """Follows the problem's description in the figure's title."""
+    top_chart: Panel | None = None
     """A chart across the whole width, above the panels."""
 
     def fill(self, figure: "Figure", description: str) -> None:
@@ -37,33 +52,87 @@ class Picture:
 
         columns = min(self.columns, len(self.panels))
         heights = [self.size[1]] * math.ceil(len(self.panels) / columns)
-        above = [2.4] if self.banner else []
-        width = columns * self.size[0] + (0.8 if self.scale else 0)
+        above = [_TOP_CHART_HEIGHT] if self.top_chart else []
+        width = columns * self.size[0] + (COLOUR_BAR_WIDTH if self.colour_bar else 0)
         figure.set_size_inches(width, sum(above + heights) + _TITLE_HEIGHT)
         cells = figure.add_gridspec(len(above + heights), columns, height_ratios=above + heights)
-        if self.banner:
-            self.banner(figure.add_subplot(cells[0, :]))
+        if self.top_chart:
+            self.top_chart(figure.add_subplot(cells[0, :]))
         drawn = []
         for place, panel in enumerate(self.panels, len(above) * columns):
             drawn.append(figure.add_subplot(cells[place]))
             panel(drawn[-1])
-        if self.scale:
+        if self.colour_bar:
             colours = ScalarMappable(Normalize(-1, 1), COLOURS)
-            shrink = min(0.9, 2.2 / sum(heights))
-            figure.colorbar(colours, ax=drawn, label=self.scale, ticks=(-1, 0, 1), shrink=shrink)
-        title = _title(description + self.remark, int(12 * width))
+            shrink = min(0.9, _COLOUR_BAR_HEIGHT / sum(heights))
+            figure.colorbar(
+                colours, ax=drawn, label=self.colour_bar, ticks=(-1, 0, 1), shrink=shrink
+            )
+        title = _title(description + self.title_suffix, int(_TITLE_CHARACTERS_PER_INCH * width))
         figure.suptitle(title, fontsize="medium", parse_math=False, usetex=False)
 
+    def plot(self, ax: Any, description: str, chosen_modes: int) -> "Figure":
+        """Fill a new pyplot figure, or draw one panel on each of the given axes."""
+        from matplotlib.axes import Axes
 
-def notice(text: str) -> Panel:
-    def draw(axes: "Axes") -> None:
-        axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
-        axes.set_axis_off()
+        if ax is None:
+            from matplotlib import pyplot
 
-    return draw
+            figure = pyplot.figure(layout="constrained")
+            self.fill(figure, description)
+            return figure
+        targets = list(np.ravel(np.asarray(ax, dtype=object)))
+        if not targets or not all(isinstance(target, Axes) for target in targets):
+            raise InputError(f"ax must be Matplotlib axes, or an array of them, not {ax!r}")
+        panels = [self.top_chart, *self.panels] if self.top_chart else self.panels
+        if chosen_modes and not self.top_chart and len(targets) < len(panels):
+            if len(targets) < chosen_modes:
+                raise InputError(f"{chosen_modes} modes need as many axes, not {len(targets)}")
+            panels = panels[:: len(panels) // chosen_modes]  # In 3D, one section of each.
+        for panel, target in zip(panels, targets, strict=False):
+            panel(target)
+        owner: Figure = targets[0].figure
+        return owner
+
+    def write(self, path: str, file_format: str, description: str) -> None:
+        from matplotlib import rc_context, rcParams
+        from matplotlib.figure import Figure  # Unlike pyplot, this never looks for a display.
+
+        dpi = _DOTS_PER_INCH if rcParams["savefig.dpi"] == "figure" else None
+        # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
+        with rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure = Figure(layout="constrained")
+            self.fill(figure, description)
+            figure.savefig(path, format=file_format, dpi=dpi, bbox_inches="tight")
+
+
+def picture_format(path: str) -> str:
+    suffix = os.path.splitext(path)[1][1:].lower()
+    if suffix not in ("png", "svg", "pdf"):
+        raise InputError(f"cannot draw {path!r}: the name must end in .png, .svg or .pdf")
+    return suffix
+
+
+def require_picture(path: str, overwrite: bool, comm: MPI.Comm) -> None:
+    """Refuse now a picture that could not be saved after the work is done. Collective."""
+    picture_format(path)
+    if not on_root(comm, lambda: find_spec("matplotlib") is not None):
+        raise InputError("a picture needs Matplotlib, which is not installed")
+    require_writable(path, overwrite, comm)
+
+
+def notice(text: str) -> Picture:
+    """The picture of a result that has nothing to show."""
+    return Picture([lambda axes: draw_notice(axes, text)], size=(WIDTH, 1.0))
+
+
+def draw_notice(axes: "Axes", text: str) -> None:
+    axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
+    axes.set_axis_off()
 
 
 def _title(text: str, width: int) -> str:
-    """The user's words, less what SVG can't hold."""
+    """The text in at most two lines, without the characters that SVG can't hold."""
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
     return textwrap.fill(printable, width, max_lines=2, placeholder=" ...")

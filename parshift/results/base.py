@@ -1,11 +1,13 @@
-"""What all commands' answers have in common."""
+"""What the results of all commands have in common: printing, saving, loading and drawing."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats
@@ -18,12 +20,13 @@ from parshift.io.xdmf import is_ours, write_xdmf, xdmf_path
 from parshift.parallel import on_root
 from parshift.problem import Problem
 from parshift.results.table import Table
-from parshift.results.validation import row_at
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from parshift.io.reading import ResultFile
+    from parshift.pictures.choice import Choice
+    from parshift.pictures.picture import Picture
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -45,7 +48,7 @@ class Report(ABC):
 
     @property
     def failure(self) -> str | None:
-        """Why the answer, though worth showing, is not what was asked for."""
+        """None, or why the command exits with status 1 although it has an answer to show."""
         return None
 
 
@@ -54,11 +57,12 @@ class Result(Report):
     """An answer on a grid that can also be saved. It holds no PETSc object.
 
     A new kind gives the two class variables and the abstract methods, and is listed in
-    `loading.py`.
+    `loading.py` and in the `VIEWS` of `pictures/choice.py`.
     """
 
     _KIND: ClassVar[str]
     _FIELD_NAMES: ClassVar[tuple[str, ...]]
+    """The datasets of functions on the grid. The first holds the modes."""
 
     unknowns: int
     _problem: Problem
@@ -70,6 +74,10 @@ class Result(Report):
 
     @abstractmethod
     def _table(self) -> Table: ...
+
+    @abstractmethod
+    def _picture(self, choice: "Choice") -> "Picture":
+        """Gather what the picture needs. Collective, unless the result came from `load`."""
 
     @abstractmethod
     def _own_tree(self) -> Tree:
@@ -89,15 +97,51 @@ class Result(Report):
         return self._lattice.spacing
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as the JSON object that its command prints with `--json`.
+
+        Returns
+        -------
+        dict
+            Only lists, dicts, strings, finite numbers, booleans and None, which stands for an
+            unknown value. It holds no function on the grid, and is the same on every rank.
+
+        Examples
+        --------
+        >>> answer = parshift.solve("interval", grid=5, lowest=1).to_dict()
+        >>> answer["grid"], answer["unknowns"], answer["eigenpairs"][0]["index"]
+        ([5], 3, 1)
+        """
         grid = {"grid": list(self.grid), "spacing": list(self.spacing), "unknowns": self.unknowns}
         return super().to_dict() | grid
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a `.h5` file with a `.xdmf` beside it, or the table alone as `.csv`. Collective."""
+        """Write the result to a file, which appears whole or not at all. Collective.
+
+        Parameters
+        ----------
+        path : str or path
+            A name ending in `.h5` gets the whole result, which `load` reads back, and beside it a
+            `.xdmf` file for ParaView. One ending in `.csv` gets the table alone.
+        overwrite : bool, default False
+            Whether to replace a file that exists.
+
+        Raises
+        ------
+        InputError
+            If the file exists or can't be written, or if `.h5` is asked of a result that was
+            computed without its functions.
+
+        Examples
+        --------
+        >>> import pathlib
+        >>> parshift.solve("interval", grid=33, lowest=2).save("string.csv")
+        >>> pathlib.Path("string.csv").read_text().splitlines()[0]
+        'index,eigenvalue,multiplicity,residual'
+        """
         name, comm = file_name(path), self._comm
         if output_format(name) == "csv":
-            with staged(name, overwrite, comm) as draft:
-                on_root(comm, lambda: self._table().write_csv(draft))
+            with staged(name, overwrite, comm) as temporary:
+                on_root(comm, lambda: self._table().write_csv(temporary))
             return
         from parshift.io.writing import write_hdf5
 
@@ -114,14 +158,14 @@ class Result(Report):
             **self._own_tree(),
         }
         counts = {field: functions.count for field, functions in fields.items()}
-        with ExitStack() as drafts:  # The description appears last, and only if the result does.
-            if beside := xdmf_path(name):
-                replaceable = overwrite or on_root(comm, lambda: is_ours(beside, name))
-                text = drafts.enter_context(staged(beside, replaceable, comm))
+        with ExitStack() as outputs:  # The XDMF file appears last, and only if the result does.
+            if xdmf := xdmf_path(name):
+                replaceable = overwrite or on_root(comm, lambda: is_ours(xdmf, name))
+                text = outputs.enter_context(staged(xdmf, replaceable, comm))
                 numbers = self._numbers()
                 on_root(comm, lambda: write_xdmf(text, name, self._lattice, counts, numbers))
-            draft = drafts.enter_context(staged(name, overwrite, comm))
-            write_hdf5(draft, self._KIND, tree, fields, comm)
+            temporary = outputs.enter_context(staged(name, overwrite, comm))
+            write_hdf5(temporary, self._KIND, tree, fields, comm)
 
     def plot(
         self,
@@ -130,21 +174,56 @@ class Result(Report):
         view: str | None = None,
         modes: str | int | Iterable[int] | None = None,
     ) -> "Figure":
-        """Draw on a new pyplot figure, or on the given axes, a panel each; give the figure.
+        """Draw the result with Matplotlib. Collective, unless the result came from `load`.
 
-        `modes` are indices, counted from 1. Collective, unless the result came from `load`.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            They take the panels in order, as far as they go. The default is a new pyplot figure.
+        view : str, optional
+            "modes" draws functions on the grid. The other views are "statistics" for a `Spectrum`,
+            "convergence" for an `Iteration`, "terms" for a `Decomposition` and "errors" for a
+            `Refinement`. These are the defaults, except that a spectrum shows its modes if it has
+            at most 50 and kept them.
+        modes : int, iterable of int or str, optional
+            The indices of up to 100 modes to draw, counted from 1, as in `[3, 5]` or "3,5:8". For
+            a decomposition, the terms of the partial sum.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure, or that of the given axes.
+
+        Raises
+        ------
+        InputError
+            If the result has no such view or mode, or `ax` does not hold enough axes.
+
+        Examples
+        --------
+        >>> figure = parshift.solve("square", grid=17, lowest=4).plot(modes="1,4")
+        >>> len(figure.axes)  # two modes and the colour bar
+        3
         """
         from parshift.pictures.choice import Choice
-        from parshift.pictures.views import plot
 
-        return plot(self, ax, Choice.parse(view, modes))
+        choice = Choice.parse(view, modes)
+        return self._picture(choice).plot(ax, self._problem.description, len(choice.modes or ()))
+
+    def _modes_picture(self, choice: "Choice", titles: dict[int, str]) -> "Picture":
+        """`titles` has an entry for each mode, under the number by which users choose it."""
+        from parshift.pictures import gallery, picture
+
+        if not (titles or choice.modes):
+            return picture.notice("there is no mode to show")
+        return gallery.modes(self._problem, self._field(self._FIELD_NAMES[0]), titles, choice)
 
     def _repr_html_(self) -> str:
         notes = [self._heading(), *(f"warning: {warning}" for warning in self.warnings)]
         return self._table().html([*notes, self.failure] if self.failure else notes)
 
     def _numbers(self) -> Sequence[int]:
-        """What users call the stored functions: their indices if all are known, else their rows."""
+        """The numbers of the stored functions: their indices if all are known, else their rows."""
         indices = [row.get("index") for row in self._table().records()]
         if indices and all(indices):
             return [int(index) for index in indices if index]
@@ -179,9 +258,16 @@ class Result(Report):
             raise InputError(f"this result was computed with {name}=False, so it has none")
         return self._fields[name]
 
-    def _eigenfunction(self, position: int, count: int) -> Floats:
-        row = row_at(position, count, "eigenfunction")
-        return self._field("eigenfunctions").whole(row)
+    def _function_at(self, position: int, count: int, noun: str) -> Floats:
+        """One of the `count` functions of the first field; a negative position is from the end."""
+        if not is_within(position, -count, count - 1):
+            raise InputError(
+                f"no {noun} at position {position!r}: the result holds {count}, counted from 0"
+            )
+        return self._field(self._FIELD_NAMES[0]).whole(int(position) % count)
+
+    def _ranks_and_time(self) -> str:
+        return f"{counted(self.ranks, 'rank')}, {self.seconds:.2f} s"
 
     def _heading(self) -> str:
         nodes = " x ".join(map(str, self.grid))
@@ -191,6 +277,54 @@ class Result(Report):
             f"{self._problem.description}: grid {nodes}{chosen}, spacing {spacing}, "
             f"{counted(self.unknowns, 'unknown')}"
         )
+
+
+def save_picture(
+    result: Result, path: str, overwrite: bool, choice: "Choice | None" = None
+) -> None:
+    """Collective; one rank draws, and it alone reads a result that is in a file."""
+    from parshift.pictures.choice import Choice
+    from parshift.pictures.picture import picture_format
+
+    file_format, wanted, comm = picture_format(path), choice or Choice(), result._comm
+    distributed = any(fields.collective for fields in result._fields.values())
+    gathered = result._picture(wanted) if distributed else None
+
+    def write(name: str) -> None:
+        (gathered or result._picture(wanted)).write(name, file_format, result._problem.description)
+
+    with staged(path, overwrite, comm) as temporary:
+        on_root(comm, lambda: write(temporary))
+
+
+def communicator(comm: object) -> MPI.Comm:
+    """A result's ranks, from the keyword `comm`: None, or a communicator of mpi4py or PETSc."""
+    if comm is None:
+        return MPI.COMM_WORLD
+    if hasattr(comm, "tompi4py"):
+        comm = comm.tompi4py()
+    if isinstance(comm, MPI.Comm) and comm == MPI.COMM_NULL:
+        raise InputError("comm is the null communicator: this rank is not a member")
+    if not isinstance(comm, MPI.Comm) or comm.Is_inter():
+        raise InputError(f"comm must be an mpi4py intracommunicator, not {comm!r}")
+    return comm
+
+
+def stored_array(
+    tree: Tree, name: str, *shape: int, dtype: type = np.float64, finite: bool = True
+) -> Any:
+    """ValueError unless the entry has this shape, and values that suit `dtype` and `finite`."""
+    values = np.asarray(tree[name])
+    if values.shape != shape:
+        raise ValueError(f"/{name} has the shape {values.shape}, not {shape}")
+    if finite and not np.isfinite(values).all():
+        raise ValueError(f"/{name} holds a value that is not finite")
+    return values.astype(dtype, casting="same_kind")
+
+
+def is_within(number: object, least: int, most: int) -> bool:
+    whole = isinstance(number, Integral) and not isinstance(number, bool)
+    return whole and number in range(least, most + 1)
 
 
 def counted(number: int, noun: str) -> str:

@@ -1,8 +1,8 @@
 """The result of `decompose`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,17 +10,50 @@ from parshift.arrays import Floats, Integers
 from parshift.errors import InputError
 from parshift.io.fields import Fields, array_shape
 from parshift.io.layout import Tree
-from parshift.results.base import Result, counted
+from parshift.results.base import Result, counted, is_within, stored_array
 from parshift.results.table import Table
-from parshift.results.validation import is_within, row_at, stored_array
+
+if TYPE_CHECKING:
+    from parshift.pictures.choice import Choice
+    from parshift.pictures.picture import Picture
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Decomposition(Result):
-    """A function's projections on eigenspaces, ascending. The arrays are the same on every rank.
+    """The expansion u = Σ Pₖ u + remainder in eigenspaces, from `decompose` or `load`.
 
-    The methods give every rank a whole function, shaped ([nz,] [ny,] nx) and zero outside the
-    domain. They are collective, unless the decomposition came from `load`.
+    Pₖ is the orthogonal projection on the kth eigenspace that is present in u. Norms are discrete
+    L² norms with the weight ρ. The arrays have one entry for each term, the same on every rank.
+
+    Attributes
+    ----------
+    eigenvalues : numpy.ndarray
+        In ascending order. A multiple eigenvalue appears once.
+    multiplicities : numpy.ndarray
+        The dimension of each eigenspace.
+    coefficients : numpy.ndarray
+        ‖Pₖ u‖.
+    norm : float
+        ‖u‖.
+    captured : float
+        Parseval's sum over the terms as a share of the squared norm, Σ ‖Pₖ u‖² / ‖u‖².
+    failure : None
+        A decomposition that fails raises an error instead.
+    grid, spacing : tuple
+        The number of nodes and their distance along each axis, x first.
+    unknowns : int
+        The number of nodes inside the domain.
+    ranks, seconds
+        The number of ranks that computed the result, and the time that they took.
+    warnings : list of str
+        What may make the result less accurate than it looks.
+
+    Examples
+    --------
+    >>> u = "3*sin(pi*x) + 4*sin(2*pi*x)"
+    >>> series = parshift.decompose("interval", grid=17, function=u, below=20)
+    >>> round(series.captured, 6)  # 3² / (3² + 4²)
+    0.36
     """
 
     _KIND = "decomposition"
@@ -29,27 +62,90 @@ class Decomposition(Result):
     eigenvalues: Floats
     multiplicities: Integers
     coefficients: Floats
-    """The L² norm of each projection."""
     norm: float
-    """The L² norm of the function."""
     _function: str
 
     @property
     def captured(self) -> float:
-        """Parseval's sum over the terms, as a share of the squared norm."""
         return min(1.0, float(np.sum((self.coefficients / self.norm) ** 2)))
 
     def projection(self, position: int) -> Floats:
-        """The projection on the eigenspace of `eigenvalues[position]`."""
-        row = row_at(position, len(self.eigenvalues), "projection")
-        return self._field("projections").whole(row)
+        """One term Pₖ u: the function's projection on an eigenspace.
+
+        Parameters
+        ----------
+        position : int
+            Its place in `eigenvalues`, counted from 0, or if negative from the end.
+
+        Returns
+        -------
+        numpy.ndarray
+            Values at the nodes, of shape ([nz,] [ny,] nx), and zero outside the domain. Every rank
+            gets all of them. The call is collective, unless the result came from `load`.
+
+        Raises
+        ------
+        InputError
+            If there is no such position, or the result was computed with `projections=False`.
+
+        Examples
+        --------
+        >>> u = "3*sin(pi*x) + sin(2*pi*x)"
+        >>> series = parshift.decompose("interval", grid=5, function=u, below=20)
+        >>> series.projection(0).round(3).tolist()  # 3 sin(πx)
+        [0.0, 2.121, 3.0, 2.121, 0.0]
+        """
+        return self._function_at(position, len(self.eigenvalues), "projection")
 
     def remainder(self) -> Floats:
-        """The function less all its projections."""
+        """u − Σ Pₖ u: the function less all the terms.
+
+        Returns
+        -------
+        numpy.ndarray
+            Values at the nodes, of shape ([nz,] [ny,] nx), and zero outside the domain. Every rank
+            gets all of them. The call is collective, unless the result came from `load`.
+
+        Raises
+        ------
+        InputError
+            If the result was computed with `projections=False`.
+
+        Examples
+        --------
+        >>> u = "3*sin(pi*x) + sin(2*pi*x)"
+        >>> series = parshift.decompose("interval", grid=5, function=u, below=20)
+        >>> series.remainder()[[1, 3]].round(3).tolist()  # sin(2πx) at 1/4 and 3/4
+        [1.0, -1.0]
+        """
         return self._field("remainder").whole(0)
 
     def partial_sum(self, terms: int | None = None) -> Floats:
-        """The sum of the first `terms` projections; by default, of all."""
+        """The sum of the first few terms Pₖ u.
+
+        Parameters
+        ----------
+        terms : int, optional
+            How many terms to add, from the lowest eigenvalue on. The default is all.
+
+        Returns
+        -------
+        numpy.ndarray
+            Values at the nodes, of shape ([nz,] [ny,] nx), and zero outside the domain. Every rank
+            gets all of them. The call is collective, unless the result came from `load`.
+
+        Raises
+        ------
+        InputError
+            If there are not so many terms, or the result was computed with `projections=False`.
+
+        Examples
+        --------
+        >>> u = "3*sin(pi*x) + sin(2*pi*x)"
+        >>> series = parshift.decompose("interval", grid=5, function=u, below=40)
+        >>> series.partial_sum(2).round(3).tolist()  # all of u
+        [0.0, 3.121, 3.0, 1.121, 0.0]
+        """
         count = len(self.eigenvalues)
         if terms is not None and not is_within(terms, 0, count):
             raise InputError(f"terms must be a whole number from 0 to {count}, not {terms!r}")
@@ -66,8 +162,7 @@ class Decomposition(Result):
         count = len(self.eigenvalues)
         lines = [
             self._heading(),
-            f"function {self._function}, norm {self.norm:.10g}, "
-            f"{counted(self.ranks, 'rank')}, {self.seconds:.2f} s",
+            f"function {self._function}, norm {self.norm:.10g}, {self._ranks_and_time()}",
             "",
             self._table().text() if count else "the function has no part in these eigenspaces",
             "",
@@ -76,11 +171,27 @@ class Decomposition(Result):
         return "\n".join(lines)
 
     def _table(self) -> Table:
-        columns = (self.eigenvalues, self.multiplicities, self.coefficients)
-        return Table(
-            {"eigenvalue": "#.12g", "multiplicity": "d", "coefficient": ".8e"},
-            list(zip(*(column.tolist() for column in columns), strict=True)),
-        )
+        columns = {"eigenvalue": "#.12g", "multiplicity": "d", "coefficient": ".8e"}
+        return Table.from_arrays(columns, self.eigenvalues, self.multiplicities, self.coefficients)
+
+    def _picture(self, choice: "Choice") -> "Picture":
+        from parshift.pictures import charts, gallery
+        from parshift.pictures.picture import Picture
+
+        if choice.view_for(self._KIND) == "modes":
+            return self._modes_picture(choice, gallery.mode_titles(self.eigenvalues, noun="term"))
+        count, suffix = len(self.eigenvalues), f", function {self._function}"
+        terms = choice.positions(range(1, count + 1)) or range(count)
+
+        def chart(axes: Any) -> None:
+            charts.draw_coefficients(axes, self.eigenvalues, self.coefficients, self.captured)
+
+        if not self._fields:
+            return Picture([chart], title_suffix=suffix)
+        projections, remainder = map(self._field, self._FIELD_NAMES)
+        title = f"sum of {counted(len(terms), 'term')}"
+        sums = gallery.partial_sum(self._problem, projections, remainder, terms, title)
+        return replace(sums, top_chart=chart, title_suffix=suffix)
 
     def _own_tree(self) -> Tree:
         return {

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,8 +10,11 @@ from parshift.arrays import Floats
 from parshift.io.fields import Fields
 from parshift.io.layout import Tree
 from parshift.results.base import Result, counted
-from parshift.results.table import Table
-from parshift.results.verdict import finite_or_none
+from parshift.results.table import Table, finite_or_none
+
+if TYPE_CHECKING:
+    from parshift.pictures.choice import Choice
+    from parshift.pictures.picture import Picture
 
 ESTIMATES = ("shift", "pointwise", "norm_ratio", "weak_rayleigh", "rayleigh", "residual")
 _FORMATS = {"step": "d", **dict.fromkeys(ESTIMATES, "#.12g"), "residual": ".1e"}
@@ -19,39 +22,97 @@ _FORMATS = {"step": "d", **dict.fromkeys(ESTIMATES, "#.12g"), "residual": ".1e"}
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Iteration(Result):
-    """The steps of one inverse iteration and their limit. The same on every rank."""
+    """The steps (A − σM) w = M v of one inverse iteration, from `iterate` or `load`.
+
+    The attributes are the same on every rank. Inner products and L² norms have the weight ρ.
+
+    Attributes
+    ----------
+    eigenvalue : float
+        The last Rayleigh quotient.
+    history : list of dict
+        For each solve: the `step`, the `shift` σ, the relative `residual`, and four estimates of λ.
+        These are `pointwise`, σ + v(x₀) / w(x₀), or None where w(x₀) = 0; `norm_ratio`,
+        σ + ‖v‖ / ‖w‖; `weak_rayleigh`, σ + ⟨w, v⟩ / ‖w‖²; and `rayleigh`, wᵀA w / wᵀM w.
+    converged : bool
+        Whether the last residual is at most 1e-9, or as small as rounding allows.
+    rate : float or None
+        The observed ratio of successive residuals; None if too few steps show it.
+    coefficient : float
+        ⟨u, e⟩, for the start function u and the last iterate e of L² norm 1.
+    point : tuple of float
+        The node x₀ of the last pointwise estimate.
+    symmetries : list of str
+        Those that `keep_symmetry=True` imposed on the iterates.
+    solver : str
+        "direct" or "multigrid".
+    failure : None
+        An iteration that fails raises an error instead.
+    grid, spacing : tuple
+        The number of nodes and their distance along each axis, x first.
+    unknowns : int
+        The number of nodes inside the domain.
+    ranks, seconds
+        The number of ranks that computed the result, and the time that they took.
+    warnings : list of str
+        What may make the result less accurate than it looks.
+
+    Examples
+    --------
+    >>> run = parshift.iterate("interval", grid=33, shift=9, steps=3)
+    >>> [entry["step"] for entry in run.history], run.eigenvalue == run.history[-1]["rayleigh"]
+    ([1, 2, 3], True)
+    """
 
     _KIND = "iteration"
     _FIELD_NAMES = ("eigenfunctions", "projection")
 
     history: list[dict[str, Any]]
-    """One entry a solve, as in the JSON."""
     converged: bool
     rate: float | None
-    """The observed ratio of successive residuals; None if too few steps show it."""
     coefficient: float
-    """The L2 product of the start function and the L2-normalised eigenfunction."""
     point: tuple[float, ...]
-    """The node of the last pointwise estimate."""
     symmetries: list[str]
     solver: str
     _normalisation: float
-    """What turns the stored, L2-normalised function into one of the norm asked for."""
+    """The factor that takes the stored function from L² norm 1 to size 1 in the chosen norm."""
 
     @property
     def eigenvalue(self) -> float:
-        """The last Rayleigh quotient."""
         return float(self.history[-1]["rayleigh"])
 
     def eigenfunction(self) -> Floats:
-        """The last iterate, of size 1 in the chosen norm, shaped ([nz,] [ny,] nx).
+        """The last iterate, of size 1 in the `norm` that `iterate` was given.
 
-        Every rank gets all of it. Collective, unless the result came from `load`.
+        Returns
+        -------
+        numpy.ndarray
+            Values at the nodes, of shape ([nz,] [ny,] nx), and zero outside the domain. Every rank
+            gets all of them. The call is collective, unless the result came from `load`.
+
+        Examples
+        --------
+        >>> run = parshift.iterate("interval", grid=5, shift=9, norm="max")
+        >>> run.eigenfunction().round(3).tolist()  # sin(πx)
+        [0.0, 0.707, 1.0, 0.707, 0.0]
         """
         return self._normalisation * self._field("eigenfunctions").whole(0)
 
     def projection(self) -> Floats:
-        """The start function's projection on the last iterate, laid out like `eigenfunction`."""
+        """⟨u, e⟩ e: the projection of the start function u on the last iterate e of L² norm 1.
+
+        Returns
+        -------
+        numpy.ndarray
+            Values at the nodes, of shape ([nz,] [ny,] nx), and zero outside the domain. Every rank
+            gets all of them. The call is collective, unless the result came from `load`.
+
+        Examples
+        --------
+        >>> run = parshift.iterate("interval", grid=5, shift=9, start="3*sin(pi*x) + sin(2*pi*x)")
+        >>> run.projection().round(3).tolist()  # 3 sin(πx)
+        [0.0, 2.121, 3.0, 2.121, 0.0]
+        """
         return self._field("projection").whole(0)
 
     def to_dict(self) -> dict[str, Any]:
@@ -69,10 +130,10 @@ class Iteration(Result):
     def __str__(self) -> str:
         point = ", ".join(f"{value:.6g}" for value in self.point)
         state = "converged" if self.converged else "not converged"
-        rate = "" if self.rate is None else f", observed rate {self.rate:.3g} a step"
+        rate = "" if self.rate is None else f", observed rate {self.rate:.3g} per step"
         lines = [
             self._heading(),
-            f"{self.solver} solver, {counted(self.ranks, 'rank')}, {self.seconds:.2f} s",
+            f"{self.solver} solver, {self._ranks_and_time()}",
             *(f"kept {symmetry}" for symmetry in self.symmetries),
             "",
             self._table().text(),
@@ -85,6 +146,14 @@ class Iteration(Result):
 
     def _table(self) -> Table:
         return Table(_FORMATS, [[entry[name] for name in _FORMATS] for entry in self.history])
+
+    def _picture(self, choice: "Choice") -> "Picture":
+        from parshift.pictures.charts import draw_convergence
+        from parshift.pictures.picture import Picture
+
+        if choice.view_for(self._KIND) == "modes":
+            return self._modes_picture(choice, {1: rf"$\lambda$ = {self.eigenvalue:.10g}"})
+        return Picture([lambda axes: draw_convergence(axes, self.history, self.converged)])
 
     def _own_tree(self) -> Tree:
         return {

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 from parshift.errors import InputError
 from parshift.io.files import PathLike, file_name
-from parshift.results.communicator import communicator
+from parshift.results.base import communicator
 from parshift.results.decomposition import Decomposition
 from parshift.results.iteration import Iteration
 from parshift.results.refinement import Refinement
@@ -16,9 +16,33 @@ _KINDS = (Spectrum, Iteration, Decomposition, Refinement)
 def load(
     path: PathLike, *, comm: MPI.Comm | None = None
 ) -> Spectrum | Iteration | Decomposition | Refinement:
-    """Open a result file; its eigenfunctions are read only when they are asked for.
+    """Open a result file that `save` or the flag `-o` wrote, on any number of ranks.
 
-    Loading does not communicate. `comm` names the ranks that would save the result again.
+    Functions on the grid are read only when they are asked for, so the file stays open until the
+    result is dropped. Reading does not communicate: one rank may do it alone.
+
+    Parameters
+    ----------
+    path : str or path
+        The `.h5` file, from this release or an earlier one.
+    comm : mpi4py.MPI.Comm, default COMM_WORLD
+        The ranks that would save the result again.
+
+    Returns
+    -------
+    Spectrum, Iteration, Decomposition or Refinement
+        The kind of result that was saved.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, damaged, not a parshift result, or of a later format.
+
+    Examples
+    --------
+    >>> parshift.solve("interval", grid=33, index=(2, 3)).save("string.h5")
+    >>> parshift.load("string.h5").indices.tolist()
+    [2, 3]
     """
     from parshift.io.reading import ResultFile
 

@@ -2,34 +2,70 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.io.fields import Fields
 from parshift.io.layout import Tree
-from parshift.results.base import Result, counted
-from parshift.results.digits import justified
-from parshift.results.table import Cell, Table
-from parshift.results.validation import stored_array
-from parshift.results.verdict import finite_or_none
+from parshift.results.base import Result, counted, stored_array
+from parshift.results.table import Table, finite_or_none, justified
+
+if TYPE_CHECKING:
+    from parshift.pictures.choice import Choice
+    from parshift.pictures.picture import Picture
 
 _MODES_PER_TABLE = 3
+"""So many fit across a terminal of 100 columns."""
+_TITLE_PRECISION = 1e-7
+"""Relative. A panel's title has no room for more digits."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Refinement(Result):
-    """Eigenvalues of the continuous problem, ascending. The arrays are the same on every rank."""
+    """Eigenvalues of the continuous problem, extrapolated to h = 0, from `refine` or `load`.
+
+    The arrays have one entry for each eigenvalue, and are the same on every rank. `grid`,
+    `spacing` and `unknowns` describe the finest grid.
+
+    Attributes
+    ----------
+    eigenvalues : numpy.ndarray
+        The extrapolated values λ, in ascending order.
+    errors : numpy.ndarray
+        Estimates, not bounds, of their absolute errors; infinite where the grids allow none.
+    orders : numpy.ndarray
+        The observed p in λ_h − λ ≈ c hᵖ on the finest grids; NaN where none shows.
+    indices : numpy.ndarray
+        Each eigenvalue's place in the whole spectrum, counted from 1 with multiplicity.
+    levels : list of dict
+        For each grid, coarsest first: its `grid`, its `spacing`, and its `eigenvalues` λ_h in the
+        order of the arrays, with None for a mode that the grid lacks.
+    failure : str or None
+        Why the study ended early, if it did.
+    grid, spacing : tuple
+        The number of nodes and their distance along each axis, x first.
+    unknowns : int
+        The number of nodes inside the domain.
+    ranks, seconds
+        The number of ranks that computed the result, and the time that they took.
+    warnings : list of str
+        What may make the result less accurate than it looks.
+
+    Examples
+    --------
+    >>> study = parshift.refine("interval", lowest=1, grids=[17, 33, 65])
+    >>> [level["grid"] for level in study.levels], study.orders.round(1).tolist()
+    ([[17], [33], [65]], [2.0])
+    """
 
     _KIND = "refinement"
     _FIELD_NAMES = ("eigenfunctions",)
 
     eigenvalues: Floats
     errors: Floats
-    """Absolute; infinite where the grids allow no estimate."""
     orders: Floats
-    """Observed orders of convergence; NaN where none shows."""
     indices: Integers
     _grids: Integers
     _spacings: Floats
@@ -40,7 +76,6 @@ class Refinement(Result):
 
     @property
     def levels(self) -> list[dict[str, Any]]:
-        """One entry a grid, coarsest first, as in the JSON."""
         rows = zip(self._grids, self._spacings, self._sequences, strict=True)
         return [
             {
@@ -56,20 +91,41 @@ class Refinement(Result):
         return self._failure
 
     def eigenfunction(self, position: int) -> Floats:
-        """The finest grid's eigenfunction for `eigenvalues[position]`, shaped ([nz,] [ny,] nx).
+        """One eigenfunction u of the finest grid, normalised so that the discrete ∫ ρ u² dx is 1.
 
-        Every rank gets all of it. Collective, unless the result came from `load`.
+        Parameters
+        ----------
+        position : int
+            Its place in `eigenvalues`, counted from 0, or if negative from the end.
+
+        Returns
+        -------
+        numpy.ndarray
+            Values at the nodes, of shape ([nz,] [ny,] nx), and zero outside the domain. Every rank
+            gets all of them. The call is collective, unless the result came from `load`.
+
+        Raises
+        ------
+        InputError
+            If there is no such position, or the result was computed with `eigenfunctions=False`.
+
+        Examples
+        --------
+        >>> u = parshift.refine("interval", lowest=1, grids=[17, 33, 65]).eigenfunction(0)
+        >>> u.shape, round(float(u[32]), 3)  # √2 sin(πx) at 1/2
+        ((65,), 1.414)
         """
-        return self._eigenfunction(position, len(self.eigenvalues))
+        return self._function_at(position, len(self.eigenvalues), "eigenfunction")
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"eigenvalues": self._table().records(), "levels": self.levels}
 
     def __str__(self) -> str:
         count = len(self.eigenvalues)
+        rows = zip(self.indices, self.eigenvalues, self.errors, self.orders, strict=True)
         parts = [
             f"{self._heading()}\nthe finest of {counted(len(self._grids), 'grid')}, "
-            f"{counted(self.ranks, 'rank')}, {self.seconds:.2f} s",
+            f"{self._ranks_and_time()}",
             *(
                 self._convergence(range(count)[start : start + _MODES_PER_TABLE])
                 for start in range(0, count, _MODES_PER_TABLE)
@@ -78,17 +134,17 @@ class Refinement(Result):
                 {"index": "d", "eigenvalue": "s", "error": "s", "order": ".2f"},
                 [
                     (index, *justified(value, error), finite_or_none(order))
-                    for index, value, error, order in self._rows()
+                    for index, value, error, order in rows
                 ],
             ).text(),
         ]
         return "\n\n".join([*parts, self._failure] if self._failure else parts)
 
     def _convergence(self, modes: range) -> str:
-        """Each grid's values, and the order at which they neared the limit since the last grid."""
+        """Each grid's values, and the observed order of convergence since the grid before."""
         steps = self._spacings.max(axis=1)
         formats = {"grid": "d", "h": ".4g"}
-        columns: list[list[Cell]] = [self._grids.max(axis=1).tolist(), steps.tolist()]
+        columns = [self._grids.max(axis=1), steps]
         for mode in modes:
             values, index = self._sequences[:, mode], self.indices[mode]
             distances = np.abs(values - self.eigenvalues[mode])
@@ -97,18 +153,29 @@ class Refinement(Result):
                 orders = np.diff(np.log(distances), prepend=np.nan)
                 orders /= np.diff(np.log(steps), prepend=np.nan)
             formats |= {f"eigenvalue {index}": "#.12g", f"order {index}": ".2f"}
-            columns += [list(map(finite_or_none, values)), list(map(finite_or_none, orders))]
-        return Table(formats, list(zip(*columns, strict=True))).text()
-
-    def _rows(self) -> list[tuple[int, float, float, float]]:
-        columns = (self.indices, self.eigenvalues, self.errors, self.orders)
-        return list(zip(*(column.tolist() for column in columns), strict=True))
+            columns += [values, orders]
+        return Table.from_arrays(formats, *columns).text()
 
     def _table(self) -> Table:
-        return Table(
-            {"index": "d", "eigenvalue": "#.12g", "error": ".1e", "order": ".2f"},
-            [(index, *map(finite_or_none, rest)) for index, *rest in self._rows()],
-        )
+        columns = {"index": "d", "eigenvalue": "#.12g", "error": ".1e", "order": ".2f"}
+        return Table.from_arrays(columns, self.indices, self.eigenvalues, self.errors, self.orders)
+
+    def _picture(self, choice: "Choice") -> "Picture":
+        from parshift.pictures import charts, gallery
+        from parshift.pictures.picture import Picture
+
+        def texts(bars: Floats) -> list[str]:
+            return [justified(*pair)[0] for pair in zip(self.eigenvalues, bars, strict=True)]
+
+        if choice.view_for(self._KIND) == "modes":
+            values = texts(np.maximum(self.errors, _TITLE_PRECISION * np.abs(self.eigenvalues)))
+            return self._modes_picture(choice, gallery.mode_titles(values, self.indices))
+        labels = [
+            rf"$\lambda_{{{index}}}$ = {text}" + (f", order {p:.2f}" if np.isfinite(p) else "")
+            for index, text, p in zip(self.indices, texts(self.errors), self.orders, strict=True)
+        ]
+        spacings, errors = self._spacings.max(axis=1), np.abs(self._sequences - self.eigenvalues)
+        return Picture([lambda axes: charts.draw_errors(axes, spacings, errors, labels)])
 
     def _own_tree(self) -> Tree:
         return {

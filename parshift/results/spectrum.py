@@ -2,32 +2,71 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.io.fields import Fields
 from parshift.io.layout import Tree
-from parshift.results.base import Result, counted
-from parshift.results.table import Table
-from parshift.results.validation import stored_array
-from parshift.results.verdict import Check, finite_or_none
+from parshift.results.base import Result, stored_array
+from parshift.results.checks import Check
+from parshift.results.table import Table, finite_or_none
 from parshift.selection import Between, Indices, Nearest, Selection
+
+if TYPE_CHECKING:
+    from parshift.pictures.choice import Choice
+    from parshift.pictures.picture import Picture
 
 _SELECTIONS: dict[str, type[Selection]] = {"index": Indices, "between": Between, "shift": Nearest}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Spectrum(Result):
-    """Eigenpairs in ascending order. The arrays are the same on every rank."""
+    """Eigenpairs of the discrete problem A x = λ M x, from `solve` or `load`.
+
+    The arrays have one entry for each pair, and are the same on every rank.
+
+    Attributes
+    ----------
+    eigenvalues : numpy.ndarray
+        In ascending order, each repeated by its multiplicity.
+    indices : numpy.ndarray
+        Each eigenvalue's place in the whole spectrum, from 1; 0 if it could not be established.
+    multiplicities : numpy.ndarray
+        The dimension of each eigenspace, even if the selection holds only a part of it.
+    residuals : numpy.ndarray
+        ‖A x − λ M x‖ / (|λ| ‖M x‖). Near λ = 0, the scale of its neighbours replaces |λ|.
+    solver : str
+        "direct" or "multigrid".
+    certified : bool
+        Whether inertia counts proved the indices, and so that no eigenvalue was skipped.
+    check : object or None
+        After `check=True`, the comparison with SLEPc: `agrees`, `max_relative_difference`, and the
+        list of disagreements, `findings`.
+    failure : str or None
+        Why that comparison failed, if it did.
+    grid, spacing : tuple
+        The number of nodes and their distance along each axis, x first.
+    unknowns : int
+        The number of nodes inside the domain.
+    ranks, seconds
+        The number of ranks that computed the result, and the time that they took.
+    warnings : list of str
+        What may make the result less accurate than it looks.
+
+    Examples
+    --------
+    >>> spectrum = parshift.solve("square", grid=17, lowest=2)
+    >>> spectrum.indices.tolist(), spectrum.multiplicities.tolist()
+    ([1, 2], [1, 2])
+    """
 
     _KIND = "spectrum"
     _FIELD_NAMES = ("eigenfunctions",)
 
     eigenvalues: Floats
     indices: Integers
-    """Counted from 1 with multiplicity; 0 where the index could not be established."""
     multiplicities: Integers
     residuals: Floats
     solver: str
@@ -37,11 +76,32 @@ class Spectrum(Result):
     _selection: Selection
 
     def eigenfunction(self, position: int) -> Floats:
-        """The eigenfunction of `eigenvalues[position]`, shaped ([nz,] [ny,] nx).
+        """One eigenfunction u, normalised so that the discrete ∫ ρ u² dx is 1.
 
-        Every rank gets all of it. Collective, unless the spectrum came from `load`.
+        Parameters
+        ----------
+        position : int
+            Its place in `eigenvalues`, counted from 0, or if negative from the end.
+
+        Returns
+        -------
+        numpy.ndarray
+            Values at the nodes, of shape ([nz,] [ny,] nx), and zero outside the domain. Every rank
+            gets all of them. The call is collective, unless the result came from `load`.
+
+        Raises
+        ------
+        InputError
+            If there is no such position, or the result was computed with `eigenfunctions=False`.
+
+        Examples
+        --------
+        The ground state of the unit interval is √2 sin(πx).
+
+        >>> parshift.solve("interval", grid=5, lowest=1).eigenfunction(0).round(3).tolist()
+        [0.0, 1.0, 1.414, 1.0, 0.0]
         """
-        return self._eigenfunction(position, len(self.eigenvalues))
+        return self._function_at(position, len(self.eigenvalues), "eigenfunction")
 
     @property
     def failure(self) -> str | None:
@@ -59,7 +119,7 @@ class Spectrum(Result):
         lines = [
             self._heading(),
             f"{self.solver} solver, {'certified' if self.certified else 'not certified'}, "
-            f"{counted(self.ranks, 'rank')}, {self.seconds:.2f} s",
+            f"{self._ranks_and_time()}",
             "",
             self._table().text() if len(self.eigenvalues) else "no eigenvalue in the interval",
         ]
@@ -72,6 +132,18 @@ class Spectrum(Result):
             {"index": "d", "eigenvalue": "#.12g", "multiplicity": "d", "residual": ".1e"},
             [(index or None, *rest) for index, *rest in rows],
         )
+
+    def _picture(self, choice: "Choice") -> "Picture":
+        from parshift.pictures import gallery, picture, statistics
+        from parshift.pictures.choice import MANY_EIGENVALUES
+
+        view, values = choice.view_for(self._KIND), self.eigenvalues
+        if not len(values) and not choice.modes:
+            return picture.notice("no eigenvalue in the interval")
+        default = "statistics" if len(values) > MANY_EIGENVALUES or not self._fields else "modes"
+        if (view or default) == "statistics":
+            return statistics.statistics(self._problem, self._lattice, values, self.indices)
+        return self._modes_picture(choice, gallery.mode_titles(values, self.indices))
 
     def _own_tree(self) -> Tree:
         by = next(name for name, kind in _SELECTIONS.items() if isinstance(self._selection, kind))

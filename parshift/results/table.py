@@ -1,12 +1,19 @@
-"""One table, four renderings: aligned text, HTML, CSV, and records for JSON."""
+"""A table as aligned text, HTML, CSV or records for JSON, and the values in its cells."""
 
 import csv
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context, Decimal
 from html import escape
-from typing import TypeAlias
+from typing import Any, Self, TypeAlias
+
+from numpy.typing import NDArray
 
 Cell: TypeAlias = int | float | str | None
+"""None is an unknown value."""
+_DIGITS_WITHOUT_A_BAR = 4
+"""Significant digits printed of a value whose error is unknown. Files keep all digits."""
 
 
 @dataclass(frozen=True)
@@ -14,6 +21,12 @@ class Table:
     columns: Mapping[str, str]
     """Each column's name, and the format of its numbers in the text."""
     rows: Sequence[Sequence[Cell]]
+
+    @classmethod
+    def from_arrays(cls, columns: Mapping[str, str], *arrays: NDArray[Any]) -> Self:
+        """One array for each column. A value that is not finite is unknown."""
+        rows = zip(*(array.tolist() for array in arrays), strict=True)
+        return cls(columns, [[x if math.isfinite(x) else None for x in row] for row in rows])
 
     def records(self) -> list[dict[str, Cell]]:
         return [dict(zip(self.columns, row, strict=True)) for row in self.rows]
@@ -44,3 +57,18 @@ class Table:
         """Floats keep their full precision, and an unknown cell is empty."""
         with open(path, "w", newline="", encoding="utf-8") as stream:
             csv.writer(stream, lineterminator="\n").writerows([list(self.columns), *self.rows])
+
+
+def finite_or_none(value: float | None) -> float | None:
+    """JSON has no NaN and no infinity."""
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def justified(value: float, error: float) -> tuple[str, str]:
+    """The value up to its first uncertain digit, and an error bar that covers that rounding too."""
+    if not math.isfinite(error):
+        return f"{value:.{_DIGITS_WITHOUT_A_BAR}g}", "?"
+    exact, bar = Decimal(value), Decimal(max(error, math.ulp(value)))
+    rounded = exact.quantize(Decimal(1).scaleb(bar.adjusted()), context=Context(prec=30))
+    upwards = Context(prec=2, rounding=ROUND_CEILING)
+    return f"{rounded:g}", f"{float(upwards.add(bar, abs(rounded - exact))):.1e}"

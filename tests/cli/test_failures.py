@@ -85,9 +85,10 @@ sys.exit(main("solve square --grid 65 -o r.h5".split()))
 def test_a_fault_on_some_ranks_ends_the_job_with_one_message():
     program = """
 import sys
-from parshift.cli.commands import solve
+from parshift.cli.commands import COMMANDS
 from parshift.cli.main import main
-solve.run = lambda flags, comm: 1 / 0 if comm.rank else comm.Barrier()
+fail = lambda flags, comm: 1 / 0 if comm.rank else comm.Barrier()
+COMMANDS["solve"] = COMMANDS["solve"]._replace(run=fail)
 sys.exit(main(["solve", "square"]))
 """
     run = launch([sys.executable, "-c", program], ranks=3, timeout=60)

@@ -80,6 +80,24 @@ def test_a_signal_stops_the_job_with_one_message(tmp_path, stop, ranks):
     assert not (tmp_path / "a.csv").exists()
 
 
+def test_a_signal_stops_a_job_that_holds_the_interpreter_lock():
+    # Like a factorisation, the C call keeps the lock. It sends the signal, then waits for input.
+    program = """
+import ctypes
+from mpi4py import MPI
+from parshift.cli.signals import stoppable
+with stoppable(MPI.COMM_WORLD, "; advice", lambda: None):
+    ctypes.PyDLL(None).system(b"kill -TERM $PPID; read line")
+"""
+    pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE}
+    command = [sys.executable, "-c", program]
+    with subprocess.Popen(command, env=dict(os.environ), text=True, **pipes) as job:
+        job.wait(timeout=30)
+        said = job.communicate()[1]
+    assert "parshift: error: stopped by SIGTERM; advice\n" in said
+    assert job.returncode == -signal.SIGKILL
+
+
 def test_a_second_job_is_turned_away_until_the_first_is_killed(tmp_path, parshift_cli):
     words = ["refine", "square", "--grids", "9", "17", "33", "65", "129", "-o", "a.csv"]
     with running(words, tmp_path) as job:

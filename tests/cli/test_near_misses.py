@@ -1,4 +1,4 @@
-"""A slip in a name is answered with the name that was meant."""
+"""A misspelt name is answered with the name that was meant."""
 
 import pytest
 

@@ -6,7 +6,7 @@ import pytest
 
 from launching import launch
 
-SABOTAGE = """
+FAULT_ON_RANK_1 = """
 import sys
 from mpi4py import MPI
 from parshift.runtime import start_petsc
@@ -22,7 +22,7 @@ def test_the_command_ends_with_one_message():
 from parshift.cli.main import main
 sys.exit(main("solve square --grid 67 --solver direct --quiet".split()))
 """
-    run = launch([sys.executable, "-c", SABOTAGE + program], ranks=2, timeout=25)
+    run = launch([sys.executable, "-c", FAULT_ON_RANK_1 + program], ranks=2, timeout=25)
     assert run.returncode == 1
     assert run.stderr.count("parshift: error") == 1
     assert "on rank 1: out of memory" in run.stderr
@@ -30,7 +30,7 @@ sys.exit(main("solve square --grid 67 --solver direct --quiet".split()))
 
 def test_a_script_ends_with_one_traceback():
     program = "import parshift; parshift.solve('square', grid=67, solver='direct')"
-    run = launch([sys.executable, "-c", SABOTAGE + program], ranks=2, timeout=25)
+    run = launch([sys.executable, "-c", FAULT_ON_RANK_1 + program], ranks=2, timeout=25)
     assert run.returncode == 1
     assert run.stderr.count("MemoryError") == 1
 

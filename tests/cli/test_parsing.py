@@ -1,9 +1,11 @@
+import inspect
 import shlex
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import parshift
 from parshift import InputError
 from parshift.cli.commands import COMMANDS
 from parshift.cli.parsing import parse
@@ -63,5 +65,13 @@ def test_mistakes_are_named(words, cause):
 def test_help_ends_with_an_example_that_parses(name):
     program, *words = shlex.split(parse([name, "--help"]).splitlines()[-1])
     assert (program, words[0]) == ("parshift", name)
-    assert parse(words).command.__name__.endswith(name)
+    assert parse(words).command is COMMANDS[name]
     assert name in parse(["--help"])
+
+
+@pytest.mark.parametrize("name", ["solve", "iterate", "decompose", "refine"])
+def test_every_flag_but_those_of_output_is_a_keyword(name):
+    """Flags are passed on by name, so one without a keyword would be ignored."""
+    output = {"json", "quiet", "output", "overwrite", "plot", "view", "modes", "kind", "prints"}
+    keywords = inspect.signature(getattr(parshift, name)).parameters
+    assert vars(parse([name, "square"]).flags).keys() - keywords.keys() == output

@@ -1,4 +1,4 @@
-"""Progress, in a log and on a terminal, while a C library holds Python's lock."""
+"""Progress, in a log and on a terminal, while a C library holds the global interpreter lock."""
 
 import os
 import pty
@@ -11,7 +11,7 @@ from launching import ROOT
 SILENT_STEP = """
 import ctypes, logging, sys
 from parshift.cli.console import Console
-with Console(speaks=True).progress(sys.argv[1] == "shown"):
+with Console(is_root=True).progress(sys.argv[1] == "shown"):
     logging.getLogger("parshift").info("factoring", extra={"progress": (1, 4)})
     ctypes.PyDLL(None).sleep(int(sys.argv[2]))
 """

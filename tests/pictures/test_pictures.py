@@ -11,9 +11,8 @@ from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
 from parshift.pictures.choice import Choice
 from parshift.pictures.outline import traced
-from parshift.pictures.saving import save_picture
-from parshift.pictures.statistics import unfolded_spacings
-from parshift.pictures.weyl import weyl_count
+from parshift.pictures.statistics import unfolded_spacings, weyl_count
+from parshift.results.base import save_picture
 
 
 def drawn(result, **options):
@@ -71,26 +70,26 @@ def test_weyls_law(domain, options, law):
 
 def test_a_strings_spacings_are_all_the_mean():
     result = parshift.solve("interval", grid=801, index="11:50", eigenfunctions=False)
-    assert unfolded_spacings(result) == pytest.approx(np.ones(39), abs=0.01)
+    assert unfolded_spacings(result.eigenvalues) == pytest.approx(np.ones(39), abs=0.01)
     staircase = drawn(result).lines[0].get_ydata()
     assert (staircase[0], staircase[-1]) == (10, 50)
 
 
 @pytest.mark.collective
-def test_thinning_picks_the_same_nodes_from_memory_and_from_a_file(shared_tmp):
+def test_subsampling_picks_the_same_nodes_from_memory_and_from_a_file(shared_tmp):
     held = parshift.solve("box:3,2,1", grid=(10, 9, 7), lowest=2)
     held.save(shared_tmp / "r.h5")
     expected = (held.eigenfunction(0) + held.eigenfunction(1))[4:5, ::2, ::4]
     for result in (held, parshift.load(shared_tmp / "r.h5")):
         nodes = range(0, 10, 4), range(0, 9, 2), range(4, 5)
         values, inside = result._field("eigenfunctions").subsample([0, 1], nodes)
-        assert values == pytest.approx(expected, abs=1e-14)
+        assert np.array_equal(values, expected)  # Both are one addition of the same numbers.
         assert inside.sum() == 6
         save_picture(result, str(shared_tmp / "r.pdf"), True, Choice(modes=(2,)))
         assert (shared_tmp / "r.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_a_long_curve_is_thinned():
+def test_a_long_curve_is_subsampled():
     x, u = drawn(parshift.solve("interval", grid=50_001, lowest=1)).lines[-1].get_data()
     assert len(x) < 20_002
     assert u == pytest.approx(np.sqrt(2) * np.sin(np.pi * x), abs=1e-5)

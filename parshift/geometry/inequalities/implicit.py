@@ -28,18 +28,29 @@ _FACE_OFFSET, _FAR = 1e-7, 1e3
 class Implicit(Domain):
     """The interior of the part of a box where a condition holds.
 
+    Pass it as the domain of `solve`, `refine`, `iterate` or `decompose`. The condition u = 0 holds
+    on all of its boundary, the faces of the box included.
+
     Parameters
     ----------
     inside : str or callable
         The text of an inequality, or a function of one coordinate array per axis that returns
-        booleans (true inside) or floats (negative inside).
+        booleans (true inside) or floats (negative inside). It is called only within the box.
     box : sequence of pairs, or str
         (low, high) for each axis, or text such as "-2:2,-1:1".
 
+    Raises
+    ------
+    InputError
+        If the box is malformed or empty, or `inside` is neither a function nor a valid inequality.
+
     Examples
     --------
-    >>> Implicit("x**2/4 + y**2 < 1", [(-2, 2), (-1, 1)]).dim
-    2
+    The lowest eigenvalue of the unit disk is the square of 2.405, the first zero of J₀.
+
+    >>> disk = parshift.Implicit(lambda x, y: x**2 + y**2 - 1, box=[(-1, 1), (-1, 1)])
+    >>> np.sqrt(parshift.solve(disk, grid=33, lowest=1).eigenvalues).round(2).tolist()
+    [2.4]
     """
 
     def __init__(self, inside: str | Callable[..., ArrayLike], box: str | Sequence[Any]) -> None:

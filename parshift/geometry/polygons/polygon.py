@@ -27,6 +27,9 @@ _FAULTS = {
 class Polygon(Outline):
     """The inside of a polygon, less its holes and its slits (open paths of zero width).
 
+    Pass it as the domain of `solve`, `refine`, `iterate` or `decompose`. The condition u = 0 holds
+    on the outline, around the holes and on both faces of each slit.
+
     Parameters
     ----------
     vertices : array_like of shape (n, 2)
@@ -35,12 +38,21 @@ class Polygon(Outline):
     holes : sequence of array_like, optional
         Polygons inside the outline, each given like `vertices`.
     slits : sequence of array_like, optional
-        Paths of two or more (x, y) vertices, along which u = 0.
+        Paths of two or more (x, y) vertices.
+
+    Raises
+    ------
+    InputError
+        If a vertex is not a pair of finite numbers, an outline crosses or touches itself, or a hole
+        is not inside the outline.
 
     Examples
     --------
-    >>> Polygon([(0, 0), (2, 0), (2, 1), (0, 1)], slits=[[(1, 0), (1, 0.5)]]).bounds
-    ((0.0, 2.0), (0.0, 1.0))
+    The lowest eigenvalue of a right triangle with legs of length 1 is 5π².
+
+    >>> triangle = parshift.Polygon([(0, 0), (1, 0), (0, 1)])
+    >>> (parshift.solve(triangle, grid=33, lowest=1).eigenvalues / np.pi**2).round(1).tolist()
+    [5.0]
     """
 
     def __init__(
@@ -53,7 +65,32 @@ class Polygon(Outline):
 
     @classmethod
     def from_parts(cls, parts: Iterable["Polygon"]) -> "Polygon":
-        """The polygons in `parts` as one domain. They may touch at points, but not along a side."""
+        """Make one domain of several polygons. Its spectrum is the union of theirs.
+
+        Parameters
+        ----------
+        parts : iterable of Polygon
+            They may touch at points.
+
+        Returns
+        -------
+        Polygon
+            The domain, with the holes and slits of all its parts.
+
+        Raises
+        ------
+        InputError
+            If there is no part, or two parts overlap or share a side.
+
+        Examples
+        --------
+        Two equal squares have every eigenvalue twice.
+
+        >>> squares = [parshift.Polygon([(x, 0), (x + 1, 0), (x + 1, 1), (x, 1)]) for x in (0, 2)]
+        >>> both = parshift.Polygon.from_parts(squares)
+        >>> parshift.solve(both, grid=25, lowest=1).multiplicities.tolist()
+        [2]
+        """
         polygons = _listed(parts, "parts")
         if not polygons or not all(isinstance(polygon, Polygon) for polygon in polygons):
             raise InputError("the parts must be one or more Polygon objects")

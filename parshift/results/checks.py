@@ -1,14 +1,15 @@
-"""The outcome of checking a result."""
+"""The reports of `solve --check`, `check` and `doctor`."""
 
-import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
-from parshift.results.base import Report
+from parshift.results.base import Report, counted
 
 
 @dataclass(frozen=True)
 class Check:
+    """The outcome of comparing a spectrum with SLEPc's."""
+
     findings: list[str]
     """What is wrong, a sentence each."""
     max_relative_difference: float | None
@@ -36,11 +37,6 @@ class Check:
         return f"check: agrees with SLEPc{detail}"
 
 
-def finite_or_none(value: float | None) -> float | None:
-    """JSON has no NaN and no infinity."""
-    return float(value) if value is not None and math.isfinite(value) else None
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Verdict(Report):
     """What `parshift check` says of a file."""
@@ -57,3 +53,36 @@ class Verdict(Report):
 
     def __str__(self) -> str:
         return "\n".join([*self.measurements, str(self.check)])
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What `doctor` found out about one part of the installation."""
+
+    name: str
+    found: str
+    status: Literal["ok", "warning", "problem"] = "ok"
+    """With a warning parshift works, but slower or with less; with a problem it does not."""
+    advice: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Diagnosis(Report):
+    findings: list[Finding]
+
+    @property
+    def failure(self) -> str | None:
+        names = [finding.name for finding in self.findings if finding.status == "problem"]
+        return f"found {counted(len(names), 'problem')}: {', '.join(names)}" if names else None
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"findings": [asdict(finding) for finding in self.findings]}
+
+    def __str__(self) -> str:
+        width = max(len(finding.name) for finding in self.findings)
+        lines = []
+        for finding in self.findings:
+            lines.append(f"{finding.status:<8} {finding.name:<{width}}  {finding.found}")
+            if finding.advice:
+                lines.append(f"{'':<{width + 11}}-> {finding.advice}")
+        return "\n".join(lines)
