@@ -1,1 +1,1 @@
-"""What the studies return: records that print, save and load themselves."""
+"""What the public functions return: records that print, save, load and draw themselves."""

@@ -4,7 +4,6 @@ import csv
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, Context, Decimal
 from html import escape
 from typing import Any, Self, TypeAlias
 
@@ -66,6 +65,8 @@ def finite_or_none(value: float | None) -> float | None:
 
 def justified(value: float, error: float) -> tuple[str, str]:
     """The value up to its first uncertain digit, and an error bar that covers that rounding too."""
+    from decimal import ROUND_CEILING, Context, Decimal
+
     if not math.isfinite(error):
         return f"{value:.{_DIGITS_WITHOUT_A_BAR}g}", "?"
     exact, bar = Decimal(value), Decimal(max(error, math.ulp(value)))

@@ -2,36 +2,54 @@
 
 import os
 import pty
+import select
 import subprocess
 import sys
 import termios
+from contextlib import ExitStack
 
 from launching import ROOT
 
+# Like a factorisation, the C call keeps the lock. It returns when its input closes.
 SILENT_STEP = """
 import ctypes, logging, sys
 from parshift.cli.console import Console
 with Console(is_root=True).progress(sys.argv[1] == "shown"):
     logging.getLogger("parshift").info("factoring", extra={"progress": (1, 4)})
-    ctypes.PyDLL(None).sleep(int(sys.argv[2]))
+    ctypes.PyDLL(None).getchar()
 """
 
 
-def start(mode, seconds, stderr=subprocess.PIPE):
-    words = [sys.executable, "-c", SILENT_STEP, mode, str(seconds)]
-    return subprocess.Popen(words, stderr=stderr, cwd=ROOT, env={**os.environ, "TERM": "xterm"})
+def start(mode, stdin=subprocess.PIPE, stderr=subprocess.PIPE):
+    words, env = [sys.executable, "-c", SILENT_STEP, mode], {**os.environ, "TERM": "xterm"}
+    return subprocess.Popen(words, stdin=stdin, stderr=stderr, cwd=ROOT, env=env)
+
+
+def read_until(descriptor, wanted):
+    seen = b""
+    while wanted not in seen:
+        assert select.select([descriptor], [], [], 60)[0], seen
+        more = os.read(descriptor, 1 << 16)
+        assert more, seen
+        seen += more
+    return seen
 
 
 def test_only_long_work_shows_progress():
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
-    runs = [start("shown", 6), start("quiet", 6), start("shown", 0), start("shown", 6, terminal)]
-    logged, quiet, short, _ = (run.communicate(timeout=60)[1] for run in runs)
-    os.close(terminal)
-    drawn = os.read(screen, 1 << 16)
-    os.close(screen)
-    assert logged.endswith(b" s: factoring (1 of 4 done)\n")
+    with ExitStack() as stack:
+        stack.callback(os.close, screen)
+        stack.callback(os.close, terminal)
+        runs = [start("quiet"), start("shown", subprocess.DEVNULL)]
+        runs += [start("shown"), start("shown", stderr=terminal)]
+        quiet, short, logging, _ = map(stack.enter_context, runs)
+        logged = read_until(logging.stderr.fileno(), b" s: factoring (1 of 4 done)\n")
+        drawn = read_until(screen, b"factoring  25%|")
+        silent = [run.communicate(timeout=60)[1] for run in (quiet, short)]
+        for run in runs[2:]:
+            run.communicate(timeout=60)
+        drawn += read_until(screen, b" \r")  # The bar is erased.
+    assert silent == [b"", b""]
     assert b"\r" not in logged
-    assert quiet == short == b""
-    assert b"factoring  25%|" in drawn
     assert b"\n" not in drawn
