@@ -8,8 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats
-from parshift.discretization.differences.grid_choice import first_lattice
-from parshift.discretization.differences.scheme import FiniteDifferences
+from parshift.discretization.differences.scheme import FiniteDifferences, first_lattice
 from parshift.discretization.shape_warnings import shape_warnings
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs

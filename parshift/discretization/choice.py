@@ -2,8 +2,7 @@
 
 from mpi4py import MPI
 
-from parshift.discretization.differences.grid_choice import first_lattice
-from parshift.discretization.differences.scheme import FiniteDifferences
+from parshift.discretization.differences.scheme import FiniteDifferences, first_lattice
 from parshift.discretization.scheme import Discretization
 from parshift.geometry.lattice import Lattice
 from parshift.problem import Problem

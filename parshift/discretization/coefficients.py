@@ -10,7 +10,7 @@ from parshift.problem import Coefficient
 
 
 def evaluate(name: str, function: Coefficient, points: list[Floats], positive: bool) -> Floats:
-    """The function's values, one a point. Rank-local: bad values raise on this rank alone."""
+    """The function's values, one per point. Rank-local: bad values raise on this rank alone."""
     count = len(points[0])
     if count == 0:
         return np.empty(0)

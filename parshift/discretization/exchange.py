@@ -1,4 +1,7 @@
-"""Moving rows of distributed blocks between ranks."""
+"""Ghost exchange: moving rows of distributed blocks between ranks, in any type and width.
+
+PETSc's star forest does the same job; `benchmarks.alternatives` compares the two.
+"""
 
 from typing import Any
 
@@ -15,7 +18,7 @@ def row_offsets(comm: MPI.Comm, local_rows: int) -> Integers:
 
 
 def _whole_rows(block: NDArray[Any]) -> NDArray[Any]:
-    """A view with one opaque item a row, which numpy indexes several times faster."""
+    """A view with one opaque item per row, which numpy indexes several times faster."""
     if block.ndim == 1:
         return block
     return block.view(np.dtype((np.void, block.shape[1] * block.itemsize)))[:, 0]

@@ -1,4 +1,4 @@
-"""Multilinear interpolation of distributed functions between any two lattices."""
+"""Multilinear interpolation of distributed functions between any two lattices, axis by axis."""
 
 import math
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from parshift.discretization.scheme import Layout
 from parshift.geometry.lattice import Lattice, Patch
 
 _VALUES_AT_A_TIME = 1 << 20
+"""Per rank. Larger batches of columns take fewer messages and more memory."""
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,10 @@ def interpolate(source: GridFunctions, target: Layout, comm: MPI.Comm) -> Floats
     Each rank fetches only the box of source nodes that lies around its own patch.
     """
     axes = [
-        _Blend(source.lattice, axis, target.lattice.coordinates(axis, nodes))
+        _AxisInterpolation(source.lattice, axis, target.lattice.coordinates(axis, nodes))
         for axis, nodes in enumerate(target.patch)
     ]
-    box = tuple(blend.nodes for blend in axes)
+    box = tuple(axis.nodes for axis in axes)
     exchange = _box_exchange(comm, source.patch, box)
     count = source.columns.shape[1]
     width = max(1, _VALUES_AT_A_TIME * comm.size // target.lattice.node_count)
@@ -46,14 +47,14 @@ def interpolate(source: GridFunctions, target: Layout, comm: MPI.Comm) -> Floats
         values: Floats = np.empty((_size(box), columns.shape[1]))
         exchange.fetch(owned, values)
         values = values.reshape(*map(len, box[::-1]), columns.shape[1])
-        for axis, blend in enumerate(axes):
-            values = blend.along(values, len(axes) - 1 - axis)
+        for axis, interpolation in enumerate(axes):
+            values = interpolation.along(values, len(axes) - 1 - axis)
         result[:, start : start + width] = values.reshape(-1, columns.shape[1])[target.positions]
     return result
 
 
-class _Blend:
-    """Linear interpolation along one axis; beyond the lattice, its end value goes on."""
+class _AxisInterpolation:
+    """Linear interpolation along one axis; beyond the lattice, its end value is used."""
 
     def __init__(self, lattice: Lattice, axis: int, points: Floats) -> None:
         cells = lattice.shape[axis] - 1
@@ -65,14 +66,14 @@ class _Blend:
 
     def along(self, values: Floats, axis: int) -> Floats:
         share = self._share.reshape([-1] + [1] * (values.ndim - axis - 1))
-        blend: Floats = values.take(self._below, axis)
-        blend *= 1 - share
-        blend += share * values.take(self._below + 1, axis)
-        return blend
+        result: Floats = values.take(self._below, axis)
+        result *= 1 - share
+        result += share * values.take(self._below + 1, axis)
+        return result
 
 
 def _box_exchange(comm: MPI.Comm, patch: Patch, box: Patch) -> Exchange:
-    """Reads a box of nodes from the patches that tile their lattice, a row a node."""
+    """Reads a box of nodes from the patches that tile their lattice, with one row per node."""
     patches = comm.allgather(patch)
     offsets = np.cumsum([0, *map(_size, patches)], dtype=np.int64)
     numbers = np.empty([len(nodes) for nodes in box[::-1]], dtype=np.int64)

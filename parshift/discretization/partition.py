@@ -1,4 +1,10 @@
-"""Splitting a lattice into one box a rank, with about as many unknowns in each."""
+"""Rectilinear partitioning: one box of the lattice per rank, with about equally many unknowns.
+
+The rule is a heuristic of ours. Each axis is split into slabs with equal shares of the unknowns, as
+a coarse sample of the domain shows them. Of all process grids, the one is taken that minimises the
+largest box's unknowns plus the cost of its halo. The constants affect only the balance, and the
+estimate of the memory that a grid needs.
+"""
 
 import itertools
 import math
@@ -10,15 +16,21 @@ from parshift.arrays import Floats, Integers
 from parshift.geometry.domain import Domain
 from parshift.geometry.lattice import Lattice
 
-_SURVEY_NODES = 40_000
+_SAMPLE_NODES, _LEAST_SAMPLE_SIDE, _MOST_SAMPLE_SIDE = 40_000, 9, 4096
+"""A larger sample balances better, but one rank takes it while the others wait."""
+_BACKGROUND_SHARE, _LEAST_OCCUPANCY = 1e-3, 1e-6
+"""A little load everywhere keeps the split sensible for a domain too thin for the sample to see."""
 _HALO_COST = 4
 """What a node on a box's face costs, in unknowns."""
 
 
-def survey(domain: Domain, lattice: Lattice) -> Floats:
+def sample_occupancy(domain: Domain, lattice: Lattice) -> Floats:
     """The share of unknowns in each cell of a small grid over the lattice, x first."""
-    shrink = max(1.0, (lattice.node_count / _SURVEY_NODES) ** (1 / lattice.dim))
-    shape = tuple(min(count, max(9, min(int(count / shrink), 4096))) for count in lattice.shape)
+    shrink = max(1.0, (lattice.node_count / _SAMPLE_NODES) ** (1 / lattice.dim))
+    shape = tuple(
+        min(count, max(_LEAST_SAMPLE_SIDE, min(int(count / shrink), _MOST_SAMPLE_SIDE)))
+        for count in lattice.shape
+    )
     spacing = tuple(
         step * (count - 1) / (fewer - 1)
         for step, count, fewer in zip(lattice.spacing, lattice.shape, shape, strict=True)
@@ -30,10 +42,9 @@ def survey(domain: Domain, lattice: Lattice) -> Floats:
 def ownership(occupancy: Floats, shape: tuple[int, ...], ranks: int) -> list[Integers]:
     """For each axis, the widths of the boxes along it, in nodes.
 
-    A DMDA needs a node a rank, so the widths add up to more than a tiny lattice has.
+    A DMDA needs one node per rank, so the widths add up to more than a tiny lattice has.
     """
-    # The floor keeps the split sensible for a domain too thin for the survey to see.
-    load = occupancy + 1e-3 * max(float(occupancy.mean()), 1e-6)
+    load = occupancy + _BACKGROUND_SHARE * max(float(occupancy.mean()), _LEAST_OCCUPANCY)
     load *= math.prod(shape) / load.size
 
     def cost(parts: tuple[int, ...]) -> float:
@@ -46,6 +57,7 @@ def ownership(occupancy: Floats, shape: tuple[int, ...], ranks: int) -> list[Int
         cuts = sum((part - 1) / count for part, count in zip(parts, shape, strict=True))
         return float(boxes.max() + 2 * _HALO_COST * cuts * load.sum() / ranks)
 
+    # Single precision makes ties of costs that differ only by rounding.
     best = min(_factorisations(ranks, len(shape)), key=lambda parts: np.float32(cost(parts)))
     return [
         _widths(_splits(load, axis, part), max(count, part))
@@ -66,6 +78,7 @@ def _running_sum(load: Floats, axis: int) -> Floats:
 
 
 def _resample(running: Floats, fractions: Floats, axis: int) -> Floats:
+    """Running sums, interpolated linearly at these fractions of an axis."""
     cells = running.shape[axis] - 1
     below = np.minimum((fractions * cells).astype(int), cells - 1)
     share = (fractions * cells - below).reshape([-1] + [1] * (running.ndim - axis - 1))
@@ -82,6 +95,7 @@ def _splits(load: Floats, axis: int, parts: int) -> Floats:
 
 
 def _widths(fractions: Floats, count: int) -> Integers:
+    """Whole numbers of nodes between the fractions, each at least 1."""
     steps = np.arange(len(fractions))
     spare = np.clip(np.rint(fractions * count).astype(np.int64) - steps, 0, count - steps[-1])
     return np.diff(np.maximum.accumulate(spare) + steps)

@@ -1,4 +1,4 @@
-"""Eigenpairs as the iterations hand them on."""
+"""The records in which the eigensolvers return eigenpairs."""
 
 from dataclasses import dataclass, field, replace
 
@@ -15,7 +15,7 @@ class SpectralWindow:
     vectors: Floats
     """(local unknowns, pairs), orthonormal in M."""
     below: int
-    """The number of eigenvalues under the first."""
+    """The number of eigenvalues below the first."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -44,8 +44,9 @@ class Eigenpairs:
     """From 1, with multiplicity; 0 where it could not be established."""
     multiplicities: Integers
     residuals: Floats
-    """||A x - value M x|| / (scale ||M x||)."""
+    """‖A x − λ M x‖ / (scale ‖M x‖)."""
     scales: Floats
+    """|λ|, or the mean gap between eigenvalues where λ is near zero."""
     vectors: Floats | None
     """(local unknowns, pairs), orthonormal in M."""
     solver: str = "direct"

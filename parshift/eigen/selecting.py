@@ -1,4 +1,4 @@
-"""Picking the selected pairs out of a window of the spectrum."""
+"""Picking the selected pairs out of a window of the spectrum, and fixing their signs and bases."""
 
 from itertools import pairwise
 
@@ -12,31 +12,38 @@ from parshift.errors import ConvergenceError
 from parshift.parallel import global_sum, on_root
 from parshift.selection import Between, Indices, Nearest, Selection
 
+_RESIDUAL_SLACK = 2
+"""A final residual may be this multiple of its limit, since the change of basis mixes residuals."""
+_MIXABLE_SHARE = 0.01
+"""Of the residual limit: the widest cluster that is given a fixed basis. Mixing the vectors of a
+wider one would spoil their residuals, so those only get fixed signs."""
 
-def chosen(window: SpectralWindow, selection: Selection, tolerances: Tolerances) -> range:
+
+def _positions(window: SpectralWindow, selection: Selection, tolerances: Tolerances) -> range:
     """The positions in the window of the pairs that are selected."""
     if isinstance(selection, Indices):
         ends = np.clip([selection.first - 1, selection.last], window.below, None) - window.below
         return range(*np.minimum(ends, len(window)))
-    # Every copy of a multiple eigenvalue must meet the same fate.
+    # Every copy of a multiple eigenvalue takes the value of the first, so that none is singled out.
     edges = tolerances.cluster_edges(window.values)
-    levels = np.repeat(window.values[edges[:-1]], np.diff(edges))
-    slack = VALUE_ERROR * tolerances.scales(levels)
+    values = np.repeat(window.values[edges[:-1]], np.diff(edges))
+    slack = VALUE_ERROR * tolerances.scales(values)
     if isinstance(selection, Between):
-        start = int(np.count_nonzero(levels + slack < selection.low))
-        return range(start, max(start, int(np.count_nonzero(levels - slack <= selection.high))))
-    return _nearest(levels, slack, selection)
+        start = int(np.count_nonzero(values + slack < selection.low))
+        return range(start, max(start, int(np.count_nonzero(values - slack <= selection.high))))
+    return _nearest(values, slack, selection)
 
 
-def _nearest(levels: Floats, slack: Floats, selection: Nearest) -> range:
-    start = stop = int(np.searchsorted(levels, selection.shift))
-    for _ in range(min(selection.count, len(levels))):
-        lower_wins = stop == len(levels) or (
-            start > 0 and selection.shift <= (levels[start - 1] + levels[stop]) / 2 + slack[stop]
+def _nearest(values: Floats, slack: Floats, selection: Nearest) -> range:
+    """A tie goes to the lower value, and part of a single cluster is its first members."""
+    start = stop = int(np.searchsorted(values, selection.shift))
+    for _ in range(min(selection.count, len(values))):
+        take_lower = stop == len(values) or (
+            start > 0 and selection.shift <= (values[start - 1] + values[stop]) / 2 + slack[stop]
         )
-        start, stop = (start - 1, stop) if lower_wins else (start, stop + 1)
-    if stop > start and levels[start] == levels[stop - 1]:
-        first = int(np.searchsorted(levels, levels[start]))
+        start, stop = (start - 1, stop) if take_lower else (start, stop + 1)
+    if stop > start and values[start] == values[stop - 1]:
+        first = int(np.searchsorted(values, values[start]))
         return range(first, first + stop - start)
     return range(start, stop)
 
@@ -50,7 +57,7 @@ def deciding_interval(
     """
     if isinstance(selection, Between):
         return selection.low, selection.high
-    picked = chosen(window, selection, tolerances)
+    picked = _positions(window, selection, tolerances)
     wanted = (
         selection.count if isinstance(selection, Nearest) else selection.last - selection.first + 1
     )
@@ -70,8 +77,8 @@ def selected_pairs(
     tolerances: Tolerances,
     keep_vectors: bool,
 ) -> Eigenpairs:
-    """In a form that no rank count changes, with the residuals of those vectors. Collective."""
-    picked = chosen(window, selection, tolerances)
+    """The pairs with their residuals, in a basis that no rank count changes. Collective."""
+    picked = _positions(window, selection, tolerances)
     rows = slice(picked.start, picked.stop)
     edges = tolerances.cluster_edges(window.values)
     values = window.values[rows]
@@ -79,7 +86,7 @@ def selected_pairs(
     scales = tolerances.scales(values)
     residuals = pencil.residual_norms(vectors, values)
     limits = tolerances.attainable(tolerances.residual_limits(values), vectors, residuals)
-    if not (residuals <= 2 * limits).all():
+    if not (residuals <= _RESIDUAL_SLACK * limits).all():
         raise ConvergenceError(f"no convergence: a residual is {max(residuals / scales):.1e}")
     return Eigenpairs(
         values=values,
@@ -100,14 +107,13 @@ def _canonical_rotation(pencil: Pencil, window: SpectralWindow, tolerances: Tole
     edges = tolerances.cluster_edges(window.values)
     for start, stop in pairwise(edges):
         values = window.values[start:stop]
-        # Mixing values that differ would spoil a residual that was asked to be smaller.
-        if values[-1] - values[0] <= tolerances.residual_limits(values).min() / 100:
+        if values[-1] - values[0] <= _MIXABLE_SHARE * tolerances.residual_limits(values).min():
             groups.append(slice(start, stop))
         else:
             groups += [slice(k, k + 1) for k in range(start, stop)]
-    anchors = pencil.noise(range(max((g.stop - g.start for g in groups), default=0)))
-    anchors[:1] += 1
-    projections = global_sum(pencil.comm, pencil.apply_mass(anchors.T).T @ window.vectors)
+    references = pencil.noise(range(max((g.stop - g.start for g in groups), default=0)))
+    references[:1] += 1
+    projections = global_sum(pencil.comm, pencil.apply_mass(references.T).T @ window.vectors)
 
     def rotation() -> Floats:
         result = np.zeros((len(window), len(window)))

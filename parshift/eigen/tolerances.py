@@ -1,24 +1,33 @@
-"""What "converged" and "equal" mean for the eigenvalues of one operator."""
+"""What "converged" and "equal" mean for the eigenvalues of one pencil.
+
+Unless it says otherwise, each constant here can change what is reported.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers
-from parshift.discretization.pencil import Pencil
+from parshift.discretization.pencil import EPS, Pencil
 
 DEFAULT_TOLERANCE = 1e-6
+"""Of the relative residual. Less gives better eigenvectors, and takes more steps."""
 SAME_EIGENVALUE = 1e-9
-"""Relative distance within which eigenvalues count as one multiple eigenvalue."""
+"""Relative distance within which eigenvalues count as one multiple eigenvalue. It must exceed
+their errors, or copies would be told apart; more would merge distinct eigenvalues."""
 VALUE_ERROR = 1e-10
 """The relative error allowed in an eigenvalue, whatever the residual asked for."""
 _SEPARATION = 1e-8
-"""A residual over its slice's half-width: what keeps neighbouring slices orthogonal."""
+"""The largest residual, in half-widths of its slice. It keeps different slices orthogonal."""
 _ROUGH = 1e-4
+"""Both limits, for pairs that only start another iteration. It affects time alone."""
 _NEAR_ZERO = 1e-2
+"""In mean gaps. A smaller eigenvalue is measured against that gap, and not against itself."""
+_NEAR_FLOOR = 10
+"""In units of eps ‖M⁻¹A‖. A larger residual is not rounding, so its floor is not computed."""
 
 
 class Tolerances:
-    """Collective to create."""
+    """Collective to create. `floor` is the residual norm below which rounding lets no vector go."""
 
     def __init__(self, pencil: Pencil, tolerance: float | None, rough: bool = False) -> None:
         """`rough` pairs only start another iteration."""
@@ -45,7 +54,7 @@ class Tolerances:
 
     def attainable(self, limits: Floats, block: Floats, residuals: Floats) -> Floats:
         """The limits, raised where rounding keeps a column above its own. Collective."""
-        near_floor = residuals < 10 * np.finfo(np.float64).eps * self._pencil.upper_bound
+        near_floor = residuals < _NEAR_FLOOR * EPS * self._pencil.upper_bound
         if (near_floor & (residuals > limits)).any():
             return np.maximum(limits, self._pencil.residual_floors(block))
         return limits

@@ -1,1 +1,1 @@
-"""Solving (A - shift M) w = v behind a PETSc KSP, and counting eigenvalues by inertia."""
+"""Solving (A − σM) w = v behind a PETSc KSP, and counting eigenvalues by inertia."""

@@ -1,10 +1,15 @@
-"""Rough predictions of time and memory, good for choosing between solvers and grids.
+"""A rough model of time and memory, for choosing between solvers and between coarsest grids.
 
-Times are in seconds on one core. The constants are fitted to MUMPS on squares and cubes.
+The counts of entries and flops follow nested dissection (George, SIAM J. Numer. Anal. 10 (1973)
+345-363), with factors fitted to MUMPS on squares and cubes. Times are for one core, and
+`python -m benchmarks.fit_cost` measures the timings afresh.
+
+No constant here changes an eigenvalue. They decide which solver runs, and so whether a result is
+certified, and which requests are refused for lack of memory.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from parshift.discretization.differences import kernels
 from parshift.discretization.pencil import Pencil
@@ -13,57 +18,89 @@ from parshift.parallel import global_max, global_min
 from parshift.shifted.factorisation import factor_package
 from parshift.shifted.tiling import worth_tiling
 
+# The timings. Those of solves and of multigrid are per column.
+FACTOR_SECONDS_PER_UNKNOWN, TILED_FACTOR_SECONDS_PER_UNKNOWN = 2.4e-6, 1.3e-6
+MUMPS_FLOPS_PER_SECOND, PETSC_FLOPS_PER_SECOND = 2.6e10, 1.5e9
+SOLVE_SECONDS_PER_UNKNOWN, TILED_SOLVE_SECONDS_PER_UNKNOWN = 1.3e-7, 7e-8
+SOLVE_SECONDS_PER_ENTRY = 3e-10
+MULTIGRID_SECONDS_PER_EDGE, NUMPY_MULTIGRID_SECONDS_PER_EDGE = 6e-8, 6e-7
+RITZ_SECONDS_PER_BLOCK_ENTRY = 1e-9
+
+EXTRA_COLUMNS = 3
+"""Multigrid's work that does not grow with the block, such as the probe, counted in columns."""
 WORKING_VECTORS = 60
-"""The least that Lanczos needs beside the factors. It decides only what is refused."""
+"""The least that Lanczos needs beside the factors."""
+_LEAST_FACTORISATIONS, _PAIRS_PER_FACTORISATION = 4, 30
+_LEAST_SOLVES, _SOLVES_PER_PAIR = 30, 3
+"""These four are the typical work of spectrum slicing."""
+_BYTES_PER_UNKNOWN, _TILED_BYTES_PER_UNKNOWN = 550, 1400
+_MUMPS_BYTES_PER_ENTRY, _PETSC_BYTES_PER_ENTRY = 13, 16
+"""These four are the peak memory of a factorisation."""
+_MULTIGRID_BYTES_PER_EDGE, _BLOCK_BYTES_PER_ENTRY, _CYCLE_BYTES_PER_ENTRY = 40, 28, 32
+"""For the coarse grids, for the block with its residuals, and for the columns in one V-cycle."""
 
 
-@dataclass(frozen=True)
-class FactorCost:
+class FactorCost(NamedTuple):
     factor_seconds: float
     solve_seconds: float
     bytes: float
 
     def seconds(self, pairs: float) -> float:
-        """To find this many eigenpairs."""
-        return (4 + pairs / 30) * self.factor_seconds + (30 + 3 * pairs) * self.solve_seconds
+        """To find this many eigenpairs by spectrum slicing."""
+        factorisations = _LEAST_FACTORISATIONS + pairs / _PAIRS_PER_FACTORISATION
+        solves = _LEAST_SOLVES + _SOLVES_PER_PAIR * pairs
+        return factorisations * self.factor_seconds + solves * self.solve_seconds
 
 
 def factor_cost(pencil: Pencil) -> FactorCost:
-    """From nested dissection, whose dense work is set by the domain's cross-section. Collective."""
-    spans = sorted(
-        global_max(pencil.comm, index) - global_min(pencil.comm, index) + 1
-        for index in pencil.indices
-    )
-    section = pencil.size / spans[-1]
+    """Collective."""
+    size, comm = pencil.size, pencil.comm
+    spans = sorted(global_max(comm, i) - global_min(comm, i) + 1 for i in pencil.indices)
+    # The domain counts as a row of squares or cubes, each split by a separator of this size.
+    separator = size / spans[-1]
     pieces = spans[-1] / spans[-2] if pencil.dim > 1 else 0.0
-    entries = pencil.size * (4 + 3.2 * math.log2(section + 1))
-    flops = 20 * pieces * section**3
+    entries = size * (4 + 3.2 * math.log2(separator + 1))
+    flops = 20 * pieces * separator**3
     if pencil.dim == 3:
-        entries += 4 * pieces * section**2
+        entries += 4 * pieces * separator**2
         flops /= 3
-    serial = factor_package() != "mumps"
-    speed = 1.5e9 / pencil.comm.size if serial else 2.6e10
-    tiles = worth_tiling(pencil) and not serial
+    mumps = factor_package() == "mumps"
+    # Any other package counts as PETSc's own, which leaves all ranks but one idle.
+    speed = MUMPS_FLOPS_PER_SECOND if mumps else PETSC_FLOPS_PER_SECOND / comm.size
+    factor, solve, memory = (
+        (
+            TILED_FACTOR_SECONDS_PER_UNKNOWN,
+            TILED_SOLVE_SECONDS_PER_UNKNOWN,
+            _TILED_BYTES_PER_UNKNOWN,
+        )
+        if mumps and worth_tiling(pencil)
+        else (FACTOR_SECONDS_PER_UNKNOWN, SOLVE_SECONDS_PER_UNKNOWN, _BYTES_PER_UNKNOWN)
+    )
     return FactorCost(
-        factor_seconds=(1.3e-6 if tiles else 2.4e-6) * pencil.size + flops / speed,
-        solve_seconds=(7e-8 if tiles else 1.3e-7) * pencil.size + 3e-10 * entries,
-        bytes=(1400 if tiles else 550) * pencil.size + (16 if serial else 13) * entries,
+        factor * size + flops / speed,
+        solve * size + SOLVE_SECONDS_PER_ENTRY * entries,
+        memory * size + (_MUMPS_BYTES_PER_ENTRY if mumps else _PETSC_BYTES_PER_ENTRY) * entries,
     )
 
 
 def factorization_fits(pencil: Pencil) -> bool:
     """Collective."""
-    return factor_cost(pencil).bytes + 8 * WORKING_VECTORS * pencil.size < available_bytes(
-        pencil.comm
-    )
+    needed = factor_cost(pencil).bytes + 8 * WORKING_VECTORS * pencil.size
+    return needed < available_bytes(pencil.comm)
 
 
 def multigrid_seconds(pencil: Pencil, columns: float) -> float:
     """To converge this many columns on a grid, given them on the next coarser one."""
-    each = 6e-8 * pencil.dim if kernels.compiled else 6e-7 * pencil.dim
-    return pencil.size * ((columns + 3) * each + 1e-9 * columns**2)
+    per_edge = MULTIGRID_SECONDS_PER_EDGE if kernels.compiled else NUMPY_MULTIGRID_SECONDS_PER_EDGE
+    cycles = (columns + EXTRA_COLUMNS) * (per_edge * pencil.dim)
+    return pencil.size * (cycles + RITZ_SECONDS_PER_BLOCK_ENTRY * columns**2)
 
 
 def multigrid_bytes(pencil: Pencil, columns: float) -> float:
-    """Beyond the operator itself."""
-    return pencil.size * (40 * pencil.dim + 28 * columns + 32 * min(columns + 1, 8))
+    """Beyond the pencil itself."""
+    in_cycle = min(columns + 1, max(kernels.CYCLE_WIDTHS))
+    return pencil.size * (
+        _MULTIGRID_BYTES_PER_EDGE * pencil.dim
+        + _BLOCK_BYTES_PER_ENTRY * columns
+        + _CYCLE_BYTES_PER_ENTRY * in_cycle
+    )

@@ -1,4 +1,7 @@
-"""The direct shifted solve: one LDL^T factorisation a shift, whose inertia counts eigenvalues."""
+"""The direct solver: a sparse factorisation A − σM = L D Lᵀ for each shift σ.
+
+By Sylvester's law of inertia, D has as many negative eigenvalues as the pencil has below σ.
+"""
 
 import sys
 from contextlib import ExitStack
@@ -18,15 +21,18 @@ from parshift.shifted.factorisation import (
     UnusableShift,
     factor_package,
     mumps_ordering,
+    owned,
 )
 from parshift.shifted.tiling import tile_keys, tiled, worth_tiling
 
 _ONE_RANK_SIZE = 4000
-"""Below this many unknowns, messages cost a parallel factorisation more than it gains."""
+"""Time only: below this many unknowns, a parallel factorisation is the slower."""
 _SERIAL_PACKAGES = ("petsc", "cholmod", "umfpack", "superlu", "klu")
 _WORST_BACKWARD_ERROR = 1e-9
+"""Factors with a larger one are rejected, and the caller moves the shift. Less would reject
+usable factors; more would trust the inertia of a matrix further from A − σM."""
 _abandoned: list[ExitStack] = []
-"""Kept from the garbage collector."""
+"""PETSc objects that one rank cannot destroy alone, kept from the garbage collector."""
 
 
 class DirectSolver:
@@ -45,10 +51,10 @@ class DirectSolver:
         self._gathered = pencil.comm.size > 1 and (
             pencil.size < one_rank_below or self._package in _SERIAL_PACKAGES
         )
-        self._member = pencil.comm.rank == 0 if self._gathered else pencil.local_size > 0
-        self._leader = 0 if self._gathered else int(np.argmax(np.diff(pencil.offsets) > 0))
+        self._has_ksp = pencil.comm.rank == 0 if self._gathered else pencil.local_size > 0
+        self._root = 0 if self._gathered else int(np.argmax(np.diff(pencil.offsets) > 0))
         self._factorisation: Factorisation | None = None
-        self._counter: DirectSolver | None = None
+        self._inertia_solver: DirectSolver | None = None
         self._cleanup = ExitStack()
         with ExitStack() as on_failure:
             on_failure.push(self._cleanup)
@@ -58,7 +64,9 @@ class DirectSolver:
             if prefix.endswith("inertia_"):
                 self.close()
                 raise InputError("inertia needs -pc_type cholesky from mumps or petsc")
-            self._counter = self._cleanup.enter_context(DirectSolver(pencil, prefix + "inertia_"))
+            self._inertia_solver = self._cleanup.enter_context(
+                DirectSolver(pencil, prefix + "inertia_")
+            )
 
     def __enter__(self) -> "DirectSolver":
         return self
@@ -74,20 +82,20 @@ class DirectSolver:
 
     @property
     def proves_counts(self) -> bool:
-        """PETSc's own LDL^T does not pivot, so its inertia is evidence but no proof."""
-        return self._counter.proves_counts if self._counter else self._package == "mumps"
+        """PETSc's own LDLᵀ does not pivot, so its inertia is evidence but no proof."""
+        return (self._inertia_solver or self)._package == "mumps"
 
     def count_below(self, shift: float) -> int:
         """The number of eigenvalues below the shift, by Sylvester's law of inertia."""
-        if self._counter:
-            return self._counter.count_below(shift)
+        if self._inertia_solver:
+            return self._inertia_solver.count_below(shift)
         self.set_shift(shift)
         with together(self.pencil.comm):
             negative = self._factorisation.negative_pivots() if self._factorisation else 0
-        return int(self.pencil.comm.bcast(negative, root=self._leader))
+        return int(self.pencil.comm.bcast(negative, root=self._root))
 
     def set_shift(self, shift: float) -> None:
-        """Factor A - shift M, and test the factors on one right-hand side."""
+        """Factor A − σM, and test the factors on one right-hand side."""
         if shift == self.shift:
             return
         pencil, self.shift = self.pencil, shift
@@ -107,41 +115,42 @@ class DirectSolver:
         defect = pencil.apply(solution, shift) - rhs.T
         bound = (pencil.row_magnitudes() + abs(shift) * pencil.mass_diagonal) * solution[:, 0]
         error, size = np.sqrt(global_sum(pencil.comm, [np.sum(defect**2), np.sum(bound**2)]))
-        if self._method.factors and not error <= _WORST_BACKWARD_ERROR * size:
+        if self._method.is_factorisation and not error <= _WORST_BACKWARD_ERROR * size:
             raise UnusableShift(f"the factorisation at shift {shift:.12g} is unstable")
 
     def solve(self, rhs: Floats) -> Floats:
-        """(A - shift M)^-1 rhs for a block (local unknowns, columns)."""
+        """(A − σM)⁻¹ rhs for a block (local unknowns, columns)."""
         rows = np.ascontiguousarray(rhs.T, dtype=np.float64)
-        return self._solve_rows(rows, through_ksp=not self._method.in_blocks).T
+        return self._solve_rows(rows, through_ksp=not self._method.is_direct).T
 
     def _create(self, prefix: str) -> Method:
         pencil = self.pencil
         ordering = mumps_ordering(pencil)
-        team = pencil.comm.Split(0 if self._member else MPI.UNDEFINED)
+        ksp_comm = pencil.comm.Split(0 if self._has_ksp else MPI.UNDEFINED)
         rows: Any = (*pencil.rows(), tile_keys(pencil))
         if self._gathered:
             parts = pencil.comm.gather(rows)
             rows = [np.concatenate(arrays) for arrays in zip(*parts or [], strict=True)]
         method = None
         with in_step(pencil.comm):
-            if self._member:
-                self._cleanup.callback(team.Free)
-                matrix = from_rows(team, pencil.size, *rows[:3])
-                self._cleanup.callback(matrix.destroy)
+            if self._has_ksp:
+                self._cleanup.callback(ksp_comm.Free)
+                matrix = owned(self._cleanup, from_rows(ksp_comm, pencil.size, *rows[:3]))
                 if self._package == "mumps" and worth_tiling(pencil):
-                    matrix = tiled(matrix, rows[4])
-                    self._cleanup.callback(matrix.destroy)
+                    matrix = owned(self._cleanup, tiled(matrix, rows[4]))
                 self._factorisation = Factorisation(
                     matrix, Rows(*rows[:4]), prefix, ordering, self._cleanup
                 )
                 method = self._factorisation.method
-        shared: Method = pencil.comm.bcast(method, root=self._leader)
+        shared: Method = pencil.comm.bcast(method, root=self._root)
         return shared
 
     def _solve_rows(self, rows: Floats, through_ksp: bool) -> Floats:
         """Each row is a right-hand side, as each column is in PETSc's dense matrices."""
-        rhs = self._collect(rows)
+        rhs = rows
+        if self._gathered:
+            gathered = self.pencil.comm.gather(rows)
+            rhs = np.ascontiguousarray(np.hstack(gathered)) if gathered else rows[:, :0]
         solution = np.empty(rhs.shape)
         with in_step(self.pencil.comm):
             if self._factorisation and through_ksp:
@@ -151,12 +160,6 @@ class DirectSolver:
                 self._factorisation.solve_block(rhs, solution)
         if not self._gathered:
             return solution
-        parts = np.split(solution, self.pencil.offsets[1:-1], axis=1) if self._member else None
+        parts = np.split(solution, self.pencil.offsets[1:-1], axis=1) if self._has_ksp else None
         mine: Floats = self.pencil.comm.scatter(parts)
         return mine
-
-    def _collect(self, rows: Floats) -> Floats:
-        if not self._gathered:
-            return rows
-        parts = self.pencil.comm.gather(rows)
-        return np.ascontiguousarray(np.hstack(parts)) if parts else rows[:, :0]

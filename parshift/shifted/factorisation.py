@@ -1,9 +1,12 @@
-"""The KSP that holds the factors of A - shift M, and all that is peculiar to MUMPS."""
+"""The KSP that holds the factors of A − σM, and all that is peculiar to MUMPS.
+
+MUMPS is a multifrontal solver with pivoting: Amestoy, Duff, L'Excellent and Koster, SIAM J. Matrix
+Anal. Appl. 23 (2001) 15-41. The tuned numbers here affect time and memory alone.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,19 +20,33 @@ from parshift.parallel import global_max
 _MUMPS_CONTROLS = {
     6: 0,  # No matching and no scaling: the analysis then serves every shift.
     8: 0,
-    12: 1,
+    12: 1,  # The ordering uses the pattern alone, for the same reason.
     13: 1,  # ScaLAPACK on the root front would hide its negative pivots.
-    14: 30,
+    14: 30,  # Spare workspace in per cent. Too little costs a second factorisation.
 }
 _MINIMUM_FILL, _DISSECTION = 2, 5  # Without METIS, MUMPS takes another dissection for 5.
+_DISSECTION_ABOVE_UNKNOWNS_3D = 25_000
+"""Nested dissection gives less fill, but earns back its own cost only on large 3D grids."""
+_DISSECTION_ABOVE_LENGTH = 8000
+"""In nodes. On longer grids, minimum fill gives a tree so deep that MUMPS's parallel mapping
+overflows the stack."""
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 _MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
-_MOST_WORKSPACE = 20_000
+_WORKSPACE_GROWTH = 3
+_LEAST_GROWN_WORKSPACE, _MOST_WORKSPACE = 100, 20_000
 """In per cent over MUMPS's estimate, which pivoting can outgrow many times."""
+_ITERATIVE_RTOL = 1e-12
+"""For a solve that the user's options make iterative. Lanczos treats it as exact."""
 
 
 class UnusableShift(ConvergenceError):
     """The factorisation broke down at this shift; one close by will probably do."""
+
+
+def owned(cleanup: ExitStack, petsc_object: Any) -> Any:
+    """The object, which `cleanup` will destroy. Garbage collection differs between ranks."""
+    cleanup.callback(petsc_object.destroy)
+    return petsc_object
 
 
 def has_mumps() -> bool:
@@ -42,31 +59,26 @@ def factor_package(prefix: str = "") -> str:
 
 
 def mumps_ordering(pencil: Pencil) -> int:
-    """Dissection earns back its own cost only on large 3D grids. Collective.
-
-    Long grids need it too: minimum fill gives them a tree so deep that MUMPS's parallel mapping
-    overflows the stack.
-    """
-    large = pencil.dim == 3 and pencil.size > 25_000
-    long = pencil.comm.size > 1 and global_max(pencil.comm, pencil.indices) > 8000
-    return _DISSECTION if large or long else _MINIMUM_FILL
+    """The value of ICNTL(7). Collective."""
+    large = pencil.dim == 3 and pencil.size > _DISSECTION_ABOVE_UNKNOWNS_3D
+    length = global_max(pencil.comm, pencil.indices) if pencil.comm.size > 1 else 0
+    return _DISSECTION if large or length > _DISSECTION_ABOVE_LENGTH else _MINIMUM_FILL
 
 
-@dataclass(frozen=True)
-class Method:
+class Method(NamedTuple):
     """What the user's PETSc options made of the KSP."""
 
     ksp_type: str
     pc_type: str
 
     @property
-    def factors(self) -> bool:
+    def is_factorisation(self) -> bool:
         return self.pc_type in ("cholesky", "lu")
 
     @property
-    def in_blocks(self) -> bool:
-        """Whether many right-hand sides can go straight to the factors."""
-        return self.factors and self.ksp_type == "preonly"
+    def is_direct(self) -> bool:
+        """Whether a solve is the factors alone, and so can take many right-hand sides at once."""
+        return self.is_factorisation and self.ksp_type == "preonly"
 
 
 class Factorisation:
@@ -88,8 +100,8 @@ class Factorisation:
         self._cleanup = cleanup
         self._shift = np.nan
         self._workspace: int | None = None
-        self._work = [self._own(vector) for vector in matrix.createVecs()]
-        self._start_ksp()
+        self._work = [owned(cleanup, vector) for vector in matrix.createVecs()]
+        self._create_ksp()
         self.method = Method(self._ksp.getType(), self._ksp.getPC().getType())
 
     def factor(self, shift: float) -> None:
@@ -101,7 +113,7 @@ class Factorisation:
             self._ksp.setOperators(self._matrix)
             with self._workspace_option():
                 self._ksp.setUp()
-            if not (self.method.factors and self._package == "mumps"):
+            if not (self.method.is_factorisation and self._package == "mumps"):
                 return
             factors = self._ksp.getPC().getFactorMatrix()
             status, workspace = factors.getMumpsInfog(1), factors.getMumpsIcntl(14)
@@ -109,12 +121,12 @@ class Factorisation:
                 return
             # PETSc never factors again with a MUMPS instance that has failed.
             self._ksp.destroy()
-            self._start_ksp()
+            self._create_ksp()
             if status in _MUMPS_MEMORY_ERRORS:
                 raise ConvergenceError(f"MUMPS ran out of memory (error {status})")
             if status not in _MUMPS_WORKSPACE_ERRORS or workspace > _MOST_WORKSPACE:
                 raise UnusableShift(f"MUMPS failed at shift {shift:.12g} with error {status}")
-            self._workspace = max(100, 3 * workspace)
+            self._workspace = max(_LEAST_GROWN_WORKSPACE, _WORKSPACE_GROWTH * workspace)
 
     def negative_pivots(self) -> int:
         factors = self._ksp.getPC().getFactorMatrix()
@@ -131,7 +143,7 @@ class Factorisation:
         self._ksp.solve(*self._work)
         reason = self._ksp.getConvergedReason()
         if reason < 0:
-            failure = UnusableShift if self.method.in_blocks else ConvergenceError
+            failure = UnusableShift if self.method.is_direct else ConvergenceError
             raise failure(
                 f"the {self._ksp.getType()} solve at shift {self._shift:.12g} did not converge "
                 f"(KSPConvergedReason {reason}); check the PETSc options"
@@ -140,29 +152,26 @@ class Factorisation:
         return solution
 
     def solve_block(self, rhs: Floats, solution: Floats) -> None:
+        comm = self._matrix.comm
         sizes = ((rhs.shape[1], self._matrix.getSize()[0]), (None, len(rhs)))
         with ExitStack() as cleanup:
-            dense = []
-            for rows in (rhs, solution):
-                # Flat, because petsc4py would silently copy a two-dimensional C-ordered array.
-                storage = rows.reshape(-1)
-                dense.append(PETSc.Mat().createDense(sizes, array=storage, comm=self._matrix.comm))
-                cleanup.callback(dense[-1].destroy)
-                dense[-1].assemble()
+            # Flat, because petsc4py would silently copy a two-dimensional C-ordered array.
+            dense = [
+                owned(cleanup, PETSc.Mat().createDense(sizes, array=rows.reshape(-1), comm=comm))
+                for rows in (rhs, solution)
+            ]
+            for matrix in dense:
+                matrix.assemble()
             self._ksp.getPC().getFactorMatrix().matSolve(*dense)
 
-    def _own(self, thing: Any) -> Any:
-        self._cleanup.callback(thing.destroy)
-        return thing
-
-    def _start_ksp(self) -> None:
-        self._ksp = ksp = self._own(PETSc.KSP().create(self._matrix.comm))
+    def _create_ksp(self) -> None:
+        self._ksp = ksp = owned(self._cleanup, PETSc.KSP().create(self._matrix.comm))
         pc = ksp.getPC()
         ksp.setOptionsPrefix(self._prefix or None)
         ksp.setOperators(self._matrix)
         chosen = PETSc.Options(self._prefix or None).getString("pc_type", "cholesky")
         ksp.setType("preonly" if chosen in ("cholesky", "lu") else "gmres")
-        ksp.setTolerances(rtol=1e-12)
+        ksp.setTolerances(rtol=_ITERATIVE_RTOL)
         pc.setType(chosen)
         pc.setFactorSolverType(self._package)
         if self._package == "petsc":

@@ -1,8 +1,11 @@
-"""Explicit zeros that make MUMPS work on tiles of nodes instead of single ones.
+"""Supernode amalgamation by explicit zeros, so that MUMPS eliminates whole tiles of nodes.
 
-A thin stencil gives tens of thousands of fronts of one or two unknowns, and a solve then spends
-most of its time between them. Rows with the same pattern are eliminated together, so each
-tile's interior, and each side between tiles, is given one.
+A five-point stencil gives tens of thousands of fronts of one or two unknowns, and a solve then
+spends most of its time between them. MUMPS eliminates rows with equal patterns together. So, by a
+device of ours, A is stored with the pattern of G Gᵀ A G Gᵀ, where G maps each unknown to its group:
+the interior of a tile, a side between tiles, or a corner.
+
+The constants affect time and memory alone. `benchmarks.alternatives` measures the gain.
 """
 
 from contextlib import ExitStack
@@ -12,14 +15,16 @@ from petsc4py import PETSc
 
 from parshift.arrays import Integers
 from parshift.discretization.pencil import Pencil
+from parshift.shifted.factorisation import owned
 
 _TILE_SIDES = {1: 12, 2: 4, 3: 1}
-_SIZES = range(500, 1_500_000)
-"""On larger grids the zeros' memory costs more than their speed gains."""
+"""In nodes, by dimension. Larger tiles give fewer fronts, and more arithmetic on zeros."""
+TILED_SIZES = range(500, 1_500_000)
+"""Smaller grids have little to gain, and on larger ones the zeros take too much memory."""
 
 
 def worth_tiling(pencil: Pencil) -> bool:
-    return pencil.coupling_width == 1 and _TILE_SIDES[pencil.dim] > 1 and pencil.size in _SIZES
+    return pencil.coupling_width == 1 and _TILE_SIDES[pencil.dim] > 1 and pencil.size in TILED_SIZES
 
 
 def tile_keys(pencil: Pencil) -> Integers:
@@ -33,21 +38,16 @@ def tile_keys(pencil: Pencil) -> Integers:
 
 def tiled(matrix: PETSc.Mat, keys: Integers) -> PETSc.Mat:
     """The same matrix with the wider pattern. Collective; the caller destroys it."""
-    names, groups = np.unique(keys, return_inverse=True)
+    distinct, groups = np.unique(keys, return_inverse=True)
     comm = matrix.comm.tompi4py()
-    columns = (groups + comm.scan(len(names)) - len(names)).astype(PETSc.IntType)
+    columns = (groups + comm.scan(len(distinct)) - len(distinct)).astype(PETSc.IntType)
     csr = (np.arange(len(keys) + 1, dtype=PETSc.IntType), columns, np.ones(len(keys)))
     with ExitStack() as cleanup:
-
-        def own(product: PETSc.Mat) -> PETSc.Mat:
-            cleanup.callback(product.destroy)
-            return product
-
-        sizes = ((len(keys), None), (len(names), None))
-        members = own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
-        transposed = own(members.transpose(PETSc.Mat()))
-        touching = own(transposed.matMult(own(matrix.matMult(members))))
-        pattern = own(members.matMult(own(touching.matMult(transposed))))
+        sizes = ((len(keys), None), (len(distinct), None))
+        members = owned(cleanup, PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
+        transposed = owned(cleanup, members.transpose(PETSc.Mat()))
+        coupling = owned(cleanup, transposed.matMult(owned(cleanup, matrix.matMult(members))))
+        pattern = owned(cleanup, members.matMult(owned(cleanup, coupling.matMult(transposed))))
         result = pattern.duplicate()
     result.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
     result.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -1,4 +1,4 @@
-"""The operator: its symmetry, its order of accuracy, and how it is shared out and coarsened."""
+"""The stencil: its symmetry, its order of accuracy, and how it is shared out and coarsened."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.special import jn_zeros
 
 import parshift
-from parshift.discretization.partition import ownership, survey
+from parshift.discretization.partition import ownership, sample_occupancy
+from parshift.discretization.pencil import EPS
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
 from parshift.memory import node_available_bytes
@@ -48,23 +49,25 @@ def test_the_two_drums_are_isospectral():
 @pytest.mark.parametrize(("name", "grid"), [("slit", 12), ("annulus:0.2,1", 23), ("fichera", 10)])
 def test_the_stencil_and_its_coarsening_are_symmetric(name, grid):
     with discretize(name, grid, diffusion="2 + sin(5*x)", potential="300*x*x") as disc:
-        step = Coarsening(disc.pencil, Units.of(disc.pencil), 10.0)
-        for pencil in (step.fine, step.coarse):
+        coarsening = Coarsening(disc.pencil, Units.of(disc.pencil), 10.0)
+        for pencil in (coarsening.fine, coarsening.coarse):
             matrix, _ = whole_pencil(pencil)
-            assert abs(matrix - matrix.T).max() <= 1e-15 * abs(matrix).max()
+            # An entry takes a dozen roundings, counting a few for the sine, in each of its rows.
+            assert (abs(matrix - matrix.T) - 32 * EPS * abs(matrix)).max() <= 0
             block = np.random.default_rng(0).random((pencil.size, 3))
             rows = slice(pencil.first_row, pencil.first_row + pencil.local_size)
-            np.testing.assert_allclose(
-                pencil.apply(block[rows]), (matrix @ block)[rows], atol=1e-10
-            )
+            # Each product is a sum of at most 7 terms, which rounding changes by 7 eps |A| |x|.
+            errors = np.abs(pencil.apply(block[rows]) - (matrix @ block)[rows])
+            assert (errors <= 16 * EPS * (abs(matrix) @ block)[rows]).all()
 
         random = np.random.default_rng(disc.comm.rank)
         fine, coarse = (
-            random.random((pencil.local_size, 2), np.float32) for pencil in (step.fine, step.coarse)
+            random.random((pencil.local_size, 2), np.float32)
+            for pencil in (coarsening.fine, coarsening.coarse)
         )
         interpolated, restricted = np.empty_like(fine), np.empty_like(coarse)
-        step.interpolate(coarse, interpolated)
-        step.restrict(fine.copy(), restricted)
+        coarsening.interpolate(coarse, interpolated)
+        coarsening.restrict(fine.copy(), restricted)
         above, below = global_sum(
             disc.comm, [np.sum(fine * interpolated), np.sum(coarse * restricted)]
         )
@@ -83,7 +86,9 @@ def test_ranks_are_balanced_by_unknowns(ranks):
     domain = parse_domain("lshape", None)
     lattice = lattice_for(domain, 801)
     inside = domain.sample(lattice, lattice.whole).inside.T.astype(int)
-    for axis, widths in enumerate(ownership(survey(domain, lattice), lattice.shape, ranks)):
+    for axis, widths in enumerate(
+        ownership(sample_occupancy(domain, lattice), lattice.shape, ranks)
+    ):
         inside = np.add.reduceat(inside, np.cumsum(widths) - widths, axis=axis)
     assert inside.max() < 1.05 * inside.mean()
 
@@ -116,7 +121,9 @@ def test_a_control_group_limit_caps_the_memory(tmp_path):
 def test_a_hole_between_coarse_lines_still_raises_the_coarse_eigenvalue():
     holed = "(x - 17/32)^2 + (y - 17/32)^2 > 0.005^2"
     with discretize(holed, 33, "0:1,0:1") as disc:
-        step = Coarsening(disc.pencil, Units.of(disc.pencil), 20.0)
-        fine, coarse = (reference_spectrum(pencil)[0] for pencil in (step.fine, step.coarse))
+        coarsening = Coarsening(disc.pencil, Units.of(disc.pencil), 20.0)
+        fine, coarse = (
+            reference_spectrum(pencil)[0] for pencil in (coarsening.fine, coarsening.coarse)
+        )
     assert fine > 1.2 * 2 * np.pi**2
     assert coarse == pytest.approx(fine, rel=0.05)

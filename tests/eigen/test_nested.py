@@ -1,4 +1,4 @@
-"""The multigrid route on problems that mislead coarse grids."""
+"""Nested iteration on problems that mislead coarse grids."""
 
 import numpy as np
 import pytest

@@ -17,9 +17,11 @@
 #define INLINE static inline __attribute__((always_inline))
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 2;
+const int revision = 3;
 
+/* Eight floats fill an AVX2 register. A shorter run would not repay its set-up. Time only. */
 enum { LANES = 8, SHORTEST_RUN = 4 };
+/* What is constant along a run. The reaction is the diagonal term, potential - shift * mass. */
 enum { SAME_CONDUCTANCE = 1, SAME_REACTION = 2 };
 
 typedef struct {
@@ -93,7 +95,8 @@ EXPORT int find_runs(const Stencil *s, Run *runs) {
         for (stop = start + 1; stop < n; stop++) {
             int follows = 1, alike = 1;
             for (int64_t at = stop; at < s->directions * n; at += n) {
-                follows &= (s->neighbours[at] == s->neighbours[at - 1] + 1) & (s->neighbours[at] < n);
+                follows &= (s->neighbours[at] == s->neighbours[at - 1] + 1)
+                           & (s->neighbours[at] < n);
                 alike &= conductance[at] == conductance[at - 1];
             }
             if (!follows) break;
@@ -115,57 +118,57 @@ typedef float Unaligned __attribute__((vector_size(4 * LANES), aligned(4), may_a
              f(p, w, 7)})
 #define OF_ROW(p, w, lane) (p)[(lane) / (w)]
 #define OF_COLUMN(p, w, lane) (p)[(lane) % (w)]
-/* One value a row, or one a column, laid over the lanes of a block `w` wide. */
+/* One value per row, or one per column, laid over the lanes of a block `w` wide. */
 #define BY_ROW(p, w) EIGHT(OF_ROW, p, w)
 #define BY_COLUMN(p, w) EIGHT(OF_COLUMN, p, w)
 
-enum Task { DEFECT, RELAX, SPREAD };
+enum Kernel { DEFECT, RELAX, TRANSFER };
 
 typedef struct {
     const Stencil *stencil;
     const float *x, *ghosts, *shifts, *rhs, *weights;
     float *out;
     int axes, keep;
-} Job;
+} Operands;
 
-INLINE void single_rows(const Job job, enum Task task, int directions, int width, int64_t start,
-                        int64_t stop) {
-    const Stencil *s = job.stencil;
+INLINE void scalar_rows(const Operands op, enum Kernel kernel, int directions, int width,
+                        int64_t start, int64_t stop) {
+    const Stencil *s = op.stencil;
     const int64_t n = s->rows;
     const float *conductance = s->conductance, *potential = s->potential, *mass = s->mass;
     for (int64_t i = start; i < stop; i++) {
         float own[LANES], sum[LANES], diagonal = 0;
-        for (int w = 0; w < width; w++) own[w] = job.x[i * width + w], sum[w] = 0;
+        for (int w = 0; w < width; w++) own[w] = op.x[i * width + w], sum[w] = 0;
 #pragma GCC unroll 6
         for (int k = 0; k < directions; k++) {
-            if (task == SPREAD && !(job.axes >> (k / 2) & 1)) continue;
+            if (kernel == TRANSFER && !(op.axes >> (k / 2) & 1)) continue;
             const int64_t j = s->neighbours[k * n + i];
             const float c = conductance[k * n + i];
-            const float *other = NEIGHBOUR(job.x, job.ghosts, j, n, width);
+            const float *other = NEIGHBOUR(op.x, op.ghosts, j, n, width);
             for (int w = 0; w < width; w++)
-                sum[w] += c * (task == SPREAD ? other[w] : own[w] - other[w]);
+                sum[w] += c * (kernel == TRANSFER ? other[w] : own[w] - other[w]);
             diagonal += c;
         }
         for (int w = 0; w < width; w++) {
-            if (task == SPREAD) {
-                sum[w] = job.weights[i] * (job.keep ? own[w] + sum[w] : sum[w]);
+            if (kernel == TRANSFER) {
+                sum[w] = op.weights[i] * (op.keep ? own[w] + sum[w] : sum[w]);
                 continue;
             }
-            const float reaction = potential[i] - job.shifts[w] * mass[i];
-            const float defect = job.rhs[i * width + w] - sum[w] - reaction * own[w];
-            sum[w] = task == RELAX ? own[w] + defect / (diagonal + reaction) : defect;
+            const float reaction = potential[i] - op.shifts[w] * mass[i];
+            const float defect = op.rhs[i * width + w] - sum[w] - reaction * own[w];
+            sum[w] = kernel == RELAX ? own[w] + defect / (diagonal + reaction) : defect;
         }
-        for (int w = 0; w < width; w++) job.out[i * width + w] = sum[w];
+        for (int w = 0; w < width; w++) op.out[i * width + w] = sum[w];
     }
 }
 
-/* The same arithmetic as single_rows on as much of a run as fills lanes; says where it stopped. */
-INLINE int64_t run_rows(const Job job, enum Task task, int directions, int width, int same,
-                        int64_t start, int64_t stop) {
-    const Stencil *s = job.stencil;
+/* The same arithmetic as scalar_rows on as much of a run as fills lanes; says where it stopped. */
+INLINE int64_t simd_rows(const Operands op, enum Kernel kernel, int directions, int width, int same,
+                         int64_t start, int64_t stop) {
+    const Stencil *s = op.stencil;
     const int64_t n = s->rows, step = LANES / width;
     const float *conductance = s->conductance, *potential = s->potential, *mass = s->mass;
-    const Lanes shifts = task == SPREAD ? ALL(0) : BY_COLUMN(job.shifts, width);
+    const Lanes shifts = kernel == TRANSFER ? ALL(0) : BY_COLUMN(op.shifts, width);
     Lanes c[6] = {0}, reaction = potential[start] - shifts * mass[start];
     int64_t offsets[6], i;
     for (int k = 0; k < directions; k++) {
@@ -173,75 +176,77 @@ INLINE int64_t run_rows(const Job job, enum Task task, int directions, int width
         c[k] = ALL(conductance[k * n + start]);
     }
     for (i = start; i + step <= stop; i += step) {
-        const float *x = job.x + i * width;
+        const float *x = op.x + i * width;
         Lanes own = AT(x), sum = ALL(0), diagonal = ALL(0);
 #pragma GCC unroll 6
         for (int k = 0; k < directions; k++) {
-            if (task == SPREAD && !(job.axes >> (k / 2) & 1)) continue;
+            if (kernel == TRANSFER && !(op.axes >> (k / 2) & 1)) continue;
             if (!(same & SAME_CONDUCTANCE)) c[k] = BY_ROW(conductance + k * n + i, width);
             const Lanes other = AT(x + offsets[k]);
-            sum += c[k] * (task == SPREAD ? other : own - other);
+            sum += c[k] * (kernel == TRANSFER ? other : own - other);
             diagonal += c[k];
         }
-        if (task == SPREAD) {
-            AT(job.out + i * width) = BY_ROW(job.weights + i, width) * (job.keep ? own + sum : sum);
+        if (kernel == TRANSFER) {
+            AT(op.out + i * width) = BY_ROW(op.weights + i, width) * (op.keep ? own + sum : sum);
             continue;
         }
         if (!(same & SAME_REACTION))
             reaction = BY_ROW(potential + i, width) - shifts * BY_ROW(mass + i, width);
-        const Lanes defect = AT(job.rhs + i * width) - sum - reaction * own;
-        AT(job.out + i * width) = task == RELAX ? own + defect / (diagonal + reaction) : defect;
+        const Lanes defect = AT(op.rhs + i * width) - sum - reaction * own;
+        AT(op.out + i * width) = kernel == RELAX ? own + defect / (diagonal + reaction) : defect;
     }
     return i;
 }
 
-INLINE void sweep(const Job job, enum Task task, int directions, int width, int64_t start,
+INLINE void sweep(const Operands op, enum Kernel kernel, int directions, int width, int64_t start,
                   int64_t stop) {
-    const Run *run = job.stencil->runs, *end = run + job.stencil->run_count;
+    const Run *run = op.stencil->runs, *end = run + op.stencil->run_count;
     while (run < end && run->stop <= start) run++;
     for (;; run++) {
         const int last = run == end || run->start >= stop;
         const int64_t from = last ? stop : run->start > start ? run->start : start;
-        single_rows(job, task, directions, width, start, from);
+        scalar_rows(op, kernel, directions, width, start, from);
         if (last) return;
         const int64_t to = run->stop < stop ? run->stop : stop;
         if (run->same == (SAME_CONDUCTANCE | SAME_REACTION))
-            start = run_rows(job, task, directions, width, SAME_CONDUCTANCE | SAME_REACTION, from, to);
+            start = simd_rows(op, kernel, directions, width, SAME_CONDUCTANCE | SAME_REACTION,
+                              from, to);
         else if (run->same & SAME_CONDUCTANCE)
-            start = run_rows(job, task, directions, width, SAME_CONDUCTANCE, from, to);
-        else start = run_rows(job, task, directions, width, 0, from, to);
+            start = simd_rows(op, kernel, directions, width, SAME_CONDUCTANCE, from, to);
+        else start = simd_rows(op, kernel, directions, width, 0, from, to);
     }
 }
 
 /* These two turn run-time sizes into constants, so that each case gets a loop of its own. */
-INLINE void sweep_width(const Job job, enum Task task, int directions, int64_t width,
+INLINE void sweep_width(const Operands op, enum Kernel kernel, int directions, int64_t width,
                         int64_t start, int64_t stop) {
-    if (width == 1) sweep(job, task, directions, 1, start, stop);
-    else if (width == 2) sweep(job, task, directions, 2, start, stop);
-    else if (width == 4) sweep(job, task, directions, 4, start, stop);
-    else sweep(job, task, directions, 8, start, stop);
+    if (width == 1) sweep(op, kernel, directions, 1, start, stop);
+    else if (width == 2) sweep(op, kernel, directions, 2, start, stop);
+    else if (width == 4) sweep(op, kernel, directions, 4, start, stop);
+    else sweep(op, kernel, directions, 8, start, stop);
 }
 
-INLINE void sweep_any(const Job job, enum Task task, int64_t width, int64_t start, int64_t stop) {
-    if (job.stencil->directions == 2) single_rows(job, task, 2, width, start, stop);
-    else if (job.stencil->directions == 4) sweep_width(job, task, 4, width, start, stop);
-    else sweep_width(job, task, 6, width, start, stop);
+INLINE void sweep_any(const Operands op, enum Kernel kernel, int64_t width, int64_t start,
+                      int64_t stop) {
+    if (op.stencil->directions == 2) scalar_rows(op, kernel, 2, width, start, stop);
+    else if (op.stencil->directions == 4) sweep_width(op, kernel, 4, width, start, stop);
+    else sweep_width(op, kernel, 6, width, start, stop);
 }
 
 EXPORT void defect(const Stencil *s, int64_t width, const float *x, const float *ghosts,
                    const float *shifts, const float *rhs, float *out) {
-    sweep_any((Job){s, x, ghosts, shifts, rhs, .out = out}, DEFECT, width, 0, s->rows);
+    sweep_any((Operands){s, x, ghosts, shifts, rhs, .out = out}, DEFECT, width, 0, s->rows);
 }
 
 EXPORT void relax(const Stencil *s, int64_t width, int64_t start, int64_t stop, float *x,
                   const float *ghosts, const float *shifts, const float *rhs) {
-    sweep_any((Job){s, x, ghosts, shifts, rhs, .out = x}, RELAX, width, start, stop);
+    sweep_any((Operands){s, x, ghosts, shifts, rhs, .out = x}, RELAX, width, start, stop);
 }
 
-EXPORT void spread(const Stencil *s, int64_t width, int64_t start, int64_t stop, float *x,
-                   const float *ghosts, const float *weights, int64_t axes, int64_t keep) {
-    const Job job = {s, x, ghosts, .weights = weights, .out = x, .axes = axes, .keep = keep};
-    sweep_any(job, SPREAD, width, start, stop);
+EXPORT void transfer(const Stencil *s, int64_t width, int64_t start, int64_t stop, float *x,
+                     const float *ghosts, const float *weights, int64_t axes, int64_t keep) {
+    const Operands op = {s, x, ghosts, .weights = weights, .out = x, .axes = axes, .keep = keep};
+    sweep_any(op, TRANSFER, width, start, stop);
 }
 
 INLINE void combine_rows(int64_t rows, int64_t count, int width, const float *basis,

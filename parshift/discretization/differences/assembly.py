@@ -1,17 +1,16 @@
-"""The symmetric cut-edge stencil (Gibou, Fedkiw, Cheng and Kang, 2002) on one rank's patch.
+"""The symmetric cut-edge (ghost fluid) stencil for a Dirichlet boundary, on one rank's patch.
 
-Where the boundary cuts an edge at a fraction t of the spacing h, the neighbour is dropped and
-the edge's conductance is a / (t h^2) in place of a / h^2. A radial problem is the
-finite-volume scheme on spherical shells.
+Where the boundary cuts an edge at a fraction θ of the spacing h, the neighbour is dropped and the
+edge's conductance is a / (θh²) in place of a / h². Gibou, Fedkiw, Cheng and Kang, J. Comput. Phys.
+176 (2002) 205-227. A radial problem uses finite volumes on spherical shells.
 """
 
 import numpy as np
 
 from parshift.arrays import Integers, Mask
 from parshift.discretization.coefficients import evaluate
-from parshift.discretization.differences.colouring import parities
 from parshift.discretization.differences.kernels import Stencil
-from parshift.discretization.differences.stencil import WALL
+from parshift.discretization.differences.stencil import WALL, parities
 from parshift.geometry.domain import Sample
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.radial import Radial
@@ -29,8 +28,8 @@ def unknown_indices(inside: Mask, patch: Patch, coloured: bool) -> Integers:
         rows = slice(filled, filled + np.count_nonzero(chosen))
         for axis, (nodes, skip) in enumerate(zip(patch, skips, strict=True)):
             line = np.arange(nodes.start + skip, nodes.stop, stride, dtype=np.int32)
-            spread = np.broadcast_to(line.reshape([-1] + [1] * axis), chosen.shape)
-            indices[axis, rows] = spread[chosen]
+            everywhere = np.broadcast_to(line.reshape([-1] + [1] * axis), chosen.shape)
+            indices[axis, rows] = everywhere[chosen]
         filled = rows.stop
     return indices
 
@@ -68,11 +67,13 @@ def build_stencil(
         neighbours[direction, cut_rows] = WALL
         conductance[direction, cut_rows] /= cuts.fractions
         if problem.diffusion is not None:
-            reach = np.full(count, sign / 2)
-            reach[cut_rows] *= cuts.fractions
+            to_midpoint = np.full(count, sign / 2)
+            to_midpoint[cut_rows] *= cuts.fractions
             if isinstance(problem.domain, Radial):
-                reach = np.maximum(reach, -indices[0])  # There is no radius below the centre.
-            midpoints = [index + reach * (k == axis) for k, index in enumerate(indices)]
+                to_midpoint = np.maximum(
+                    to_midpoint, -indices[0]
+                )  # There is no radius below the centre.
+            midpoints = [index + to_midpoint * (k == axis) for k, index in enumerate(indices)]
             points = lattice.points(midpoints)
             conductance[direction] *= evaluate("diffusion", problem.diffusion, points, True)
 
@@ -83,17 +84,13 @@ def build_stencil(
             potential[:] = evaluate("potential", problem.potential, points, False)
         if problem.density is not None:
             mass[:] = evaluate("density", problem.density, points, True)
-        if problem.diffusion is not None:
+        if problem.diffusion is not None:  # Only to refuse one that is invalid at a node.
             evaluate("diffusion", problem.diffusion, points, True)
-    stencil = Stencil(neighbours, conductance, potential, mass)
     if isinstance(problem.domain, Radial):
-        _weigh_shells(stencil, problem.domain, indices[0], lattice.spacing[0])
-    return stencil
-
-
-def _weigh_shells(stencil: Stencil, ball: Radial, nodes: Integers, step: float) -> None:
-    """Give each edge its sphere's area, and each node its shell's volume over the spacing."""
-    weights = ball.shell_volumes(nodes * step, step) / step
-    stencil.mass[:] *= weights
-    stencil.potential[:] *= weights
-    stencil.conductance[:] *= ball.sphere_areas((nodes + np.array([[-0.5], [0.5]])) * step)
+        # Each edge gets its sphere's area, and each node its shell's volume over the spacing.
+        ball, nodes, spacing = problem.domain, indices[0], lattice.spacing[0]
+        weights = ball.shell_volumes(nodes * spacing, spacing) / spacing
+        mass *= weights
+        potential *= weights
+        conductance *= ball.sphere_areas((nodes + np.array([[-0.5], [0.5]])) * spacing)
+    return Stencil(neighbours, conductance, potential, mass)

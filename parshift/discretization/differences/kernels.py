@@ -17,7 +17,7 @@ from parshift.arrays import Floats, Integers
 
 CYCLE_WIDTHS = (1, 2, 4, 8)
 """The column counts that the single-precision loops take."""
-_REVISION, _SHORTEST_RUN = 2, 4  # as in _kernels.c
+_REVISION, _SHORTEST_RUN = 3, 4  # as in _kernels.c
 
 
 def _load() -> ctypes.CDLL | None:
@@ -44,7 +44,7 @@ class _CStencil(ctypes.Structure):
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """(A x)[i] = sum over k of conductance[k, i] (x[i] - x[neighbours[k, i]]) + potential[i] x[i].
+    """(A x)[i] = Σ_k conductance[k, i] (x[i] − x[neighbours[k, i]]) + potential[i] x[i].
 
     Directions k run -x, +x, -y, +y, -z, +z. M is the diagonal matrix `mass`.
     """
@@ -86,7 +86,9 @@ def _to_c(value: Any) -> Any:
     return _address(value) if isinstance(value, np.ndarray) else ctypes.c_int64(value)
 
 
-def _shifted(stencil: Stencil, rows: slice, x: Floats, ghosts: Floats, shifts: Floats) -> Floats:
+def _shifted_product(
+    stencil: Stencil, rows: slice, x: Floats, ghosts: Floats, shifts: Floats
+) -> Floats:
     padded = np.concatenate([x, ghosts])
     result: Floats = _reaction(stencil, rows, shifts) * x[rows]
     for neighbours, conductance in zip(stencil.neighbours, stencil.conductance, strict=True):
@@ -99,34 +101,36 @@ def _reaction(stencil: Stencil, rows: slice, shifts: Floats) -> Floats:
 
 
 def apply(stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, out: Floats) -> None:
-    """out = (A - shift M) x in double precision, with one shift a column."""
+    """out = (A − σM) x in double precision, with one shift per column."""
     if not _call("apply", stencil, x.shape[1], x, ghosts, shifts, out):
-        out[:] = _shifted(stencil, slice(None), x, ghosts, shifts)
+        out[:] = _shifted_product(stencil, slice(None), x, ghosts, shifts)
 
 
 def defect(
     stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, rhs: Floats, out: Floats
 ) -> None:
-    """out = rhs - (A - shift M) x in single precision."""
+    """out = rhs − (A − σM) x in single precision."""
     if not _call("defect", stencil, x.shape[1], x, ghosts, shifts, rhs, out):
-        out[:] = rhs - _shifted(stencil, slice(None), x, ghosts, shifts)
+        out[:] = rhs - _shifted_product(stencil, slice(None), x, ghosts, shifts)
 
 
 def relax(
     stencil: Stencil, rows: slice, x: Floats, ghosts: Floats, shifts: Floats, rhs: Floats
 ) -> None:
-    """Solve each of the rows, which must not be neighbours, for its own unknown."""
+    """Gauss-Seidel on rows of one colour: solve each for its own unknown."""
     if not _call("relax", stencil, x.shape[1], rows.start, rows.stop, x, ghosts, shifts, rhs):
         diagonal = stencil.conductance[:, rows].sum(axis=0)[:, None]
         diagonal = diagonal + _reaction(stencil, rows, shifts)
-        x[rows] += (rhs[rows] - _shifted(stencil, rows, x, ghosts, shifts)) / diagonal
+        x[rows] += (rhs[rows] - _shifted_product(stencil, rows, x, ghosts, shifts)) / diagonal
 
 
-def spread(
+def transfer(
     stencil: Stencil, rows: slice, axes: int, keep: bool, weights: Floats, x: Floats, ghosts: Floats
 ) -> None:
-    """x = weights (keep x + sum of conductance x[neighbour]), over the axes in a bit mask."""
-    if _call("spread", stencil, x.shape[1], rows.start, rows.stop, x, ghosts, weights, axes, keep):
+    """x = weights (keep x + Σ conductance x[neighbour]), along the axes in a bit mask."""
+    if _call(
+        "transfer", stencil, x.shape[1], rows.start, rows.stop, x, ghosts, weights, axes, keep
+    ):
         return
     padded = np.concatenate([x, ghosts])
     result = x[rows].copy() if keep else np.zeros_like(x[rows])

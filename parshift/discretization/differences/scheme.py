@@ -1,4 +1,4 @@
-"""A problem on a lattice by finite differences: the DMDA that distributes it, and its stencil."""
+"""A problem by finite differences: the choice of its grid, its DMDA and its stencil."""
 
 import sys
 from contextlib import ExitStack
@@ -17,19 +17,28 @@ from parshift.discretization.differences.subgrid_features import unresolved_coef
 from parshift.discretization.differences.symmetry import GridSymmetry
 from parshift.discretization.exchange import row_offsets
 from parshift.discretization.scheme import Discretization, Layout
+from parshift.discretization.weyl import WeylLaw
 from parshift.errors import InputError
-from parshift.geometry.grids import grid_for_spacing
+from parshift.geometry.grids import MAX_NODES, grid_for_spacing, lattice_for
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.radial import Radial
 from parshift.memory import require_memory
 from parshift.parallel import on_root, together
 from parshift.problem import Coefficient, Problem
+from parshift.selection import Between, Indices, Selection
 
 # With n nodes per wavelength, an eigenvalue is too low by up to (2π / n)² / 12 of itself.
-AMPLE_NODES_PER_WAVELENGTH = 20
+_AMPLE_NODES_PER_WAVELENGTH = 20
 """An error of 0.8 %. It sets the grid that is chosen when the user gives none."""
 _FEWEST_NODES_PER_WAVELENGTH = 8
 """An error of 5 %. Below it there is a warning, and a grid that we chose is refined."""
+# These three also set the grid that we choose, and so the discretisation error of the answer.
+_LEAST_CELLS = {1: 1024, 2: 128, 3: 32}
+"""Along the longest side, by dimension: the finest grids that still take about a second."""
+_LEAST_CELLS_ACROSS = 4
+"""Along the shortest side."""
+_MOST_NODES_FOR_FEATURES = {1: 70_000, 2: 300_000, 3: 300_000}
+"""By dimension: up to here the grid is refined to resolve a narrow feature of a coefficient."""
 _BYTES_PER_NODE, _BYTES_PER_UNKNOWN = 30, 220
 """The peak during assembly. They decide only whether a grid is refused as too large."""
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
@@ -50,7 +59,7 @@ class FiniteDifferences(Discretization):
         super().__init__(problem, lattice, comm)
         with ExitStack() as on_failure:
             on_failure.callback(self.close)
-            self._patch, self.pencil = self._assemble(self._plan(), coloured)
+            self._patch, self.pencil = self._assemble(self._partition(), coloured)
             on_failure.pop_all()
 
     @cached_property
@@ -73,13 +82,8 @@ class FiniteDifferences(Discretization):
         pencil, stencil = self.pencil, self.pencil.stencil
         coupled = stencil.neighbours != pencil.wall
         hashes = np.zeros(pencil.local_size, dtype=np.uint64)
-        for part in (
-            *pencil.indices,
-            *coupled,
-            *stencil.conductance,
-            pencil.potential,
-            pencil.mass,
-        ):
+        edges = (*coupled, *stencil.conductance)
+        for part in (*pencil.indices, *edges, pencil.potential, pencil.mass):
             hashes ^= np.ascontiguousarray(part, dtype=np.float64).view(np.uint64)
             for _ in range(2):
                 hashes ^= hashes >> np.uint64(32)
@@ -95,7 +99,7 @@ class FiniteDifferences(Discretization):
         wavelength = self.pencil.resolving_spacing(value, 1)
         if max(self.lattice.spacing) * _FEWEST_NODES_PER_WAVELENGTH <= wavelength:
             return None
-        return grid_for_spacing(self.problem.domain, wavelength / AMPLE_NODES_PER_WAVELENGTH)
+        return grid_for_spacing(self.problem.domain, wavelength / _AMPLE_NODES_PER_WAVELENGTH)
 
     def resolution_warnings(self, value: float) -> list[str]:
         grid = self.finer_grid(value)
@@ -112,7 +116,7 @@ class FiniteDifferences(Discretization):
             "them"
         ]
 
-    def _plan(self) -> list[Integers]:
+    def _partition(self) -> list[Integers]:
         """Refuse a grid that can't be held, and split one that can."""
         lattice, comm = self.lattice, self.comm
         name = "a grid of " + " x ".join(map(str, lattice.shape)) + " nodes"
@@ -123,7 +127,7 @@ class FiniteDifferences(Discretization):
             )
         if not all(1e-60 < step < 1e60 for step in lattice.spacing):
             raise InputError("the grid spacing is beyond 1e-60 to 1e60; use other units")
-        occupancy = on_root(comm, lambda: partition.survey(self.problem.domain, lattice))
+        occupancy = on_root(comm, lambda: partition.sample_occupancy(self.problem.domain, lattice))
         nodes = min(lattice.node_count, sys.maxsize)
         unknowns = nodes * float(occupancy.mean())
         too_many = nodes > np.iinfo(PETSc.IntType).max
@@ -188,3 +192,31 @@ def _ghosted_numbers(dmda: PETSc.DMDA, box: Patch, indices: Integers, first_row:
         owned.destroy()
         ghosted.destroy()
     return numbers.reshape([len(nodes) + 2 for nodes in box[::-1]])
+
+
+def first_lattice(problem: Problem, selection: Selection, comm: MPI.Comm) -> Lattice:
+    """A grid that should resolve the selection, going by Weyl's law. Collective."""
+    domain = problem.domain
+    sides = [high - low for low, high in domain.bounds]
+    spacing = min(max(sides) / _LEAST_CELLS[domain.dim], min(sides) / _LEAST_CELLS_ACROSS)
+    while True:
+        lattice = lattice_for(domain, grid=grid_for_spacing(domain, spacing))
+        with FiniteDifferences(problem, lattice, comm) as trial:
+            highest = _highest_estimate(trial.pencil.weyl_law, selection)
+            ample = trial.pencil.resolving_spacing(highest, _AMPLE_NODES_PER_WAVELENGTH)
+            may_grow = lattice.node_count * 2**domain.dim <= _MOST_NODES_FOR_FEATURES[domain.dim]
+            if not (may_grow and trial.unresolved_coefficients(highest)):
+                break
+        spacing /= 2
+    if ample * MAX_NODES < max(sides):
+        raise InputError(f"no grid that fits in memory resolves eigenvalues near {highest:g}")
+    return lattice_for(domain, grid=grid_for_spacing(domain, min(spacing, ample)))
+
+
+def _highest_estimate(law: WeylLaw, selection: Selection) -> float:
+    if isinstance(selection, Indices):
+        return law.eigenvalue(selection.last)
+    if isinstance(selection, Between):
+        return selection.high
+    ground = law.eigenvalue(1)
+    return max(selection.shift, ground) + law.eigenvalue(selection.count) - ground

@@ -3,7 +3,8 @@
     (A x)_i = Σ_j c_ij (x_i − x_j) + V_i x_i,    (M x)_i = ρ_i x_i,
 
 where c_ij is the conductance of the edge from node i to its neighbour j, and x_j = 0 if the edge
-ends at the boundary. Summing differences keeps the digits of A x on very fine grids.
+ends at the boundary. Summing differences keeps the digits of A x on very fine grids. A wall is
+the boundary as an edge meets it, and a cut edge is one that a wall shortens.
 """
 
 import math
@@ -25,6 +26,15 @@ WALL = -1
 """The global number that stands for a neighbour beyond the boundary."""
 _WEYL_SAMPLES = 4096
 """Time only: more nodes would see narrower wells, and slow every use of Weyl's law."""
+
+
+def parities(dim: int) -> list[int]:
+    """The red-black storage order. Bit k of a node's parity is set if its index k is odd.
+
+    Nodes of one parity are contiguous, so smoothing and grid transfer work on slices. The first
+    half of the parities is red, and no two red nodes are neighbours.
+    """
+    return sorted(range(2**dim), key=lambda parity: (parity.bit_count() % 2, parity))
 
 
 class StencilPencil(Pencil):

@@ -1,7 +1,10 @@
-"""The symmetries that an operator and a function share, and the projection that keeps them.
+"""The symmetry group G that a stencil and a function share, and the projection that keeps it.
 
-Candidates permute and reverse the axes of the box around the unknowns. Values travel through a
-distributed vector with an entry a node of that box, so no rank needs to know who owns what.
+    P x = Σ χ(g) g x / |G|,    summed over g in G,
+
+where χ(g) = ±1 is the function's parity under g. Candidates permute and reverse the axes of the box
+around the unknowns. Values travel through a distributed vector with one entry per node of that box,
+so no rank needs to know who owns what.
 """
 
 import itertools
@@ -15,21 +18,25 @@ from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers
 from parshift.discretization.differences.stencil import StencilPencil
+from parshift.discretization.pencil import EPS
 from parshift.parallel import global_max, global_min
 
-_SPREADER = np.uint64(0x9E3779B97F4A7C15)
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_LEAST_TOLERANCE, _ROUNDINGS_PER_NODE = 1e-12, 16
+"""Relative differences within these count as symmetric, and are projected away. Rounding moves a
+coordinate by a share of a cell that grows with the node count; less would overlook symmetries."""
 _CUT_SLACK = 100
 """A cut comes from a root or an intersection, so it is rounded worse than a coefficient."""
 
 
-class Motion(NamedTuple):
+class Isometry(NamedTuple):
     """Coordinate k of a point's image is signs[k] times its coordinate axes[k]."""
 
     axes: tuple[int, ...]
     signs: tuple[int, ...]
 
-    def after(self, first: "Motion") -> "Motion":
-        return Motion(
+    def after(self, first: "Isometry") -> "Isometry":
+        return Isometry(
             tuple(first.axes[axis] for axis in self.axes),
             tuple(sign * first.signs[axis] for axis, sign in zip(*self, strict=True)),
         )
@@ -42,14 +49,14 @@ class Motion(NamedTuple):
         ]
 
 
-def _involutions(dim: int) -> Iterator[Motion]:
+def _involutions(dim: int) -> Iterator[Isometry]:
     """The identity, mirrors in the axes, then diagonal mirrors and half turns."""
-    motions = itertools.product(
+    isometries = itertools.product(
         itertools.permutations(range(dim)), itertools.product((1, -1), repeat=dim)
     )
-    for motion in sorted(itertools.starmap(Motion, motions), key=lambda m: len(m.changes())):
-        if not motion.after(motion).changes():
-            yield motion
+    for isometry in sorted(itertools.starmap(Isometry, isometries), key=lambda m: len(m.changes())):
+        if not isometry.after(isometry).changes():
+            yield isometry
 
 
 class GridSymmetry:
@@ -63,8 +70,7 @@ class GridSymmetry:
         lows = [int(global_min(pencil.comm, index)) for index in pencil.indices]
         self._indices = pencil.indices - np.array(lows, dtype=np.int32)[:, None]
         self._shape = tuple(int(global_max(pencil.comm, index)) + 1 for index in self._indices)
-        # Rounding a coordinate moves it by a share of a cell that grows with the node count.
-        self._tolerance = max(1e-12, 16 * float(np.finfo(np.float64).eps) * max(self._shape))
+        self._tolerance = max(_LEAST_TOLERANCE, _ROUNDINGS_PER_NODE * EPS * max(self._shape))
         self.names: list[str] = []
         with ExitStack() as self._cleanup:
             self._unknowns = PETSc.Vec().createMPI(
@@ -84,92 +90,92 @@ class GridSymmetry:
 
     def project(self, values: Floats) -> Floats:
         """The signed mean over each orbit. Its nodes all read one sum, so they agree exactly."""
-        sums = self._carry(self._signs * values, self._orbits, self._orbits)
+        sums = self._sum_and_read(self._signs * values, self._orbits, self._orbits)
         return sums * self._weights
 
-    def _find_group(self, function: Floats) -> dict[Motion, int]:
+    def _find_group(self, function: Floats) -> dict[Isometry, int]:
         """Each symmetry, with the factor by which it multiplies the function."""
         identity, *candidates = _involutions(self._pencil.dim)
         group = {identity: 1}
         with ExitStack() as cleanup:
-            own = self._route(self._images(identity), cleanup)
-            for motion in candidates:
-                fits = tuple(self._shape[axis] for axis in motion.axes) == self._shape
-                if fits and motion not in group and (parity := self._parity(motion, function, own)):
+            own = self._scatter(self._images(identity), cleanup)
+            for isometry in candidates:
+                fits = tuple(self._shape[axis] for axis in isometry.axes) == self._shape
+                untried = fits and isometry not in group
+                if untried and (parity := self._parity(isometry, function, own)):
                     kind = "even" if parity > 0 else "odd"
-                    self.names.append(f"{kind} under {', '.join(motion.changes())}")
-                    group = _closure(group | {motion: parity})
+                    self.names.append(f"{kind} under {', '.join(isometry.changes())}")
+                    group = _closure(group | {isometry: parity})
         return group
 
-    def _parity(self, motion: Motion, function: Floats, own: PETSc.Scatter) -> int:
-        """1 or -1 if the motion keeps the operator and keeps or negates the function; else 0."""
+    def _parity(self, isometry: Isometry, function: Floats, own: PETSc.Scatter) -> int:
+        """1 or -1 if the isometry keeps the operator and keeps or negates the function; else 0."""
         pencil = self._pencil
         with ExitStack() as cleanup:
-            images = self._route(self._images(motion), cleanup)
+            images = self._scatter(self._images(isometry), cleanup)
 
             def matches(here: Floats, there: Floats, sizes: Floats | float) -> bool:
-                errors = np.abs(self._carry(there, own, images) - here)
+                errors = np.abs(self._sum_and_read(there, own, images) - here)
                 return global_max(pencil.comm, errors > self._tolerance * sizes) <= 0
 
             peak = global_max(pencil.comm, np.abs(function))
             parity = next((s for s in (1, -1) if matches(s * function, function, peak)), 0)
-            shared = parity and all(matches(*parts) for parts in self._operator_parts(motion))
+            shared = parity and all(matches(*parts) for parts in self._operator_parts(isometry))
         return parity if shared else 0
 
-    def _operator_parts(self, motion: Motion) -> Iterator[tuple[Floats, Floats, Floats]]:
+    def _operator_parts(self, isometry: Isometry) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Values at a node, those that must equal them at its image, and their rounding's scale."""
         pencil, stencil = self._pencil, self._pencil.stencil
-        yield (
-            pencil.mass,
-            pencil.mass,
-            pencil.mass,
-        )  # It is positive, so this compares the domains too.
+        # The mass is positive, so this compares the domains too.
+        yield pencil.mass, pencil.mass, pencil.mass
         if pencil.has_potential:
             sizes = np.abs(np.concatenate([pencil.potential, pencil.ghosts(pencil.potential)]))
             nearby = sizes[stencil.neighbours].max(axis=0)
             yield pencil.potential, pencil.potential, np.abs(pencil.potential) + nearby
         is_cut = stencil.neighbours == pencil.wall
         conducts = stencil.conductance > 0
-        lengths = np.divide(1, stencil.conductance, out=np.zeros(is_cut.shape), where=conducts)
-        longest = lengths.max(axis=0)
-        lengths[is_cut] *= -1
-        for k, (axis, sign) in enumerate(zip(*motion, strict=True)):
+        resistances = np.divide(1, stencil.conductance, out=np.zeros(is_cut.shape), where=conducts)
+        largest = resistances.max(axis=0)
+        resistances[is_cut] *= -1  # So that a cut edge never matches a whole one.
+        for k, (axis, sign) in enumerate(zip(*isometry, strict=True)):
             for side in (0, 1):
                 here, there = 2 * axis + side, 2 * k + (side if sign > 0 else 1 - side)
-                yield lengths[here], lengths[there], np.where(is_cut[here], _CUT_SLACK, 1) * longest
+                sizes = np.where(is_cut[here], _CUT_SLACK, 1) * largest
+                yield resistances[here], resistances[there], sizes
 
-    def _plan_orbits(self, group: dict[Motion, int]) -> None:
-        """An orbit meets at the member with the least hash, which spreads them over the ranks."""
+    def _plan_orbits(self, group: dict[Isometry, int]) -> None:
+        """Each orbit is summed at its member with the least hash, which balances the ranks."""
         own = self._images(next(iter(group)))
-        meeting, self._signs = own.copy(), np.ones(len(own))
-        fixing = np.zeros(len(own))  # Zero on a mirror in which the function is odd.
-        for motion, parity in group.items():
-            images = self._images(motion)
-            better = images.astype(np.uint64) * _SPREADER < meeting.astype(np.uint64) * _SPREADER
-            meeting[better], self._signs[better] = images[better], parity
-            fixing[images == own] += parity
-        self._weights: Floats = self._signs * fixing / len(group)
-        self._orbits = self._route(meeting, self._cleanup)
+        representatives, self._signs = own.copy(), np.ones(len(own))
+        stabiliser_sums = np.zeros(len(own))  # Zero on a mirror in which the function is odd.
+        for isometry, parity in group.items():
+            images = self._images(isometry)
+            new, old = (p.astype(np.uint64) * _HASH_MULTIPLIER for p in (images, representatives))
+            better = new < old
+            representatives[better], self._signs[better] = images[better], parity
+            stabiliser_sums[images == own] += parity
+        self._weights: Floats = self._signs * stabiliser_sums / len(group)
+        self._orbits = self._scatter(representatives, self._cleanup)
 
-    def _images(self, motion: Motion) -> Integers:
+    def _images(self, isometry: Isometry) -> Integers:
         """Where in the box each local unknown is sent."""
         moved = [
             self._indices[axis] if sign > 0 else self._shape[axis] - 1 - self._indices[axis]
-            for axis, sign in zip(*motion, strict=True)
+            for axis, sign in zip(*isometry, strict=True)
         ]
         return np.asarray(np.ravel_multi_index(moved[::-1], self._shape[::-1]))
 
-    def _route(self, places: Integers, cleanup: ExitStack) -> PETSc.Scatter:
+    def _scatter(self, places: Integers, cleanup: ExitStack) -> PETSc.Scatter:
         pencil = self._pencil
         rows = PETSc.IS().createStride(pencil.local_size, pencil.first_row, 1, comm=pencil.comm)
         nodes = PETSc.IS().createGeneral(places.astype(PETSc.IntType), comm=pencil.comm)
-        route = PETSc.Scatter().create(self._unknowns, rows, self._box, nodes)
-        for thing in (rows, nodes, route):
+        scatter = PETSc.Scatter().create(self._unknowns, rows, self._box, nodes)
+        for thing in (rows, nodes, scatter):
             cleanup.callback(thing.destroy)
-        return route
+        return scatter
 
-    def _carry(self, values: Floats, out: PETSc.Scatter, back: PETSc.Scatter) -> Floats:
-        """Add values into the box along one route, and read them along another."""
+    def _sum_and_read(self, values: Floats, out: PETSc.Scatter, back: PETSc.Scatter) -> Floats:
+        """Add values into the box along one scatter, and read them along another."""
         self._unknowns.setArray(values)
         self._box.zeroEntries()
         out.scatter(self._unknowns, self._box, addv=True)
@@ -177,7 +183,7 @@ class GridSymmetry:
         return np.array(self._unknowns.array_r)
 
 
-def _closure(group: dict[Motion, int]) -> dict[Motion, int]:
+def _closure(group: dict[Isometry, int]) -> dict[Isometry, int]:
     while True:
         products = {a.after(b): group[a] * group[b] for a in group for b in group}
         if len(products) == len(group):

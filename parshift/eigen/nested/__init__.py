@@ -1,1 +1,1 @@
-"""The multigrid route: modes found on a coarse grid and followed up to the fine one."""
+"""Nested iteration: eigenpairs found on a coarse grid, and corrected on each finer one."""

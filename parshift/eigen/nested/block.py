@@ -1,118 +1,108 @@
-"""The block that the nested iteration carries up the grids, and its shifted steps on one grid."""
+"""The block of Ritz vectors on one grid, and the Jacobi-Davidson step that improves it.
+
+For each Ritz pair (θ, x) of the block X, a step solves the correction equation
+
+    (I − M X Xᵀ) (A − θM) (I − X Xᵀ M) t = −(A − θM) x
+
+approximately, replaces x by x + t, and applies Rayleigh-Ritz to the new block. The search space
+does not grow. Sleijpen and van der Vorst, SIAM J. Matrix Anal. Appl. 17 (1996) 401-425.
+
+The constants affect time alone.
+"""
 
 import logging
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask, column_products
+from parshift.arrays import Floats, Mask, column_products
 from parshift.discretization.differences import kernels
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.parallel import global_sum
 from parshift.shifted.multigrid.coarsening import Coarsening, single
-from parshift.shifted.multigrid.inexact import MultigridSolver, chunk_width
+from parshift.shifted.multigrid.solvers import CorrectionSolver, column_chunks
 
 _log = logging.getLogger("parshift")
 _GUARD_WEIGHT = 1e-2
-
-
-@dataclass(frozen=True)
-class GapBounds:
-    """Every eigenvalue outside the block is expected below `floor` or above `ceiling`."""
-
-    floor: float
-    ceiling: float
-
-    def encloses(self, interval: tuple[float, float] | None) -> bool:
-        return interval is not None and self.floor < interval[0] and interval[1] < self.ceiling
-
-    def distances(self, values: Floats) -> Floats:
-        distances: Floats = np.minimum(values - self.floor, self.ceiling - values)
-        return distances
+"""Of a guard vector in the Krylov method's norm. One next to a mode outside the block cannot
+converge, and with full weight it would hold up the wanted ones."""
+_LEAST_NORM_ROUNDINGS = 1e-3
+"""Residuals are divided by their norms for the solve; this keeps the divisor positive."""
 
 
 class RitzBlock:
-    """A coarse window interpolated to the next grid, and improved there. Collective."""
+    """A coarse grid's eigenvectors, interpolated to the next grid and improved. Collective."""
 
-    def __init__(self, coarse: SpectralWindow, forecast: Floats, grid: Coarsening) -> None:
-        self.pencil = grid.fine
+    def __init__(self, coarse: SpectralWindow, shifts: Floats, coarsening: Coarsening) -> None:
+        """`shifts` stand in for the Ritz values in the first step."""
+        self.pencil = coarsening.fine
         self.below = coarse.below
-        self._residual_unit = math.sqrt(grid.units.mass)
-        self.values, self._coarse_values = forecast, coarse.values
-        self.vectors = _interpolate(grid, coarse.vectors)
-        self._ancestry: Floats = np.eye(len(coarse))
+        self.values, self._coarse_values = shifts, coarse.values
+        self.vectors = _interpolate(coarsening, coarse.vectors)
+        self._residual_unit = math.sqrt(coarsening.units.mass)
+        # Entry (i, j) is the coefficient of the corrected coarse vector i in the Ritz vector j.
+        self._rotation: Floats = np.eye(len(coarse))
         self._residuals = np.empty_like(self.vectors)
-        self._measure()
+        self._update_residuals()
 
     @property
     def window(self) -> SpectralWindow:
         return SpectralWindow(self.values, self.vectors, self.below)
 
     def drifts(self) -> Floats:
-        """How far each coarse mode has moved, followed by its vector rather than its place."""
-        shares = self._ancestry**2
+        """Each mode's value here less its coarse one. Vectors match them, as the order changes."""
+        shares = self._rotation**2
         drifts: Floats = shares @ self.values / shares.sum(axis=1) - self._coarse_values
         return drifts
 
-    def forecast(self) -> Floats:
-        """The values on the next grid, if they converge as h^2. They are its first shifts."""
-        shares = self._ancestry**2
-        origins = self._coarse_values @ shares / shares.sum(axis=0)
-        values: Floats = self.values + (self.values - origins) / 4
+    def extrapolated_values(self) -> Floats:
+        """λ(h/2) ≈ λ(h) + (λ(h) − λ(2h)) / 4, for second-order convergence."""
+        shares = self._rotation**2
+        coarse_values = self._coarse_values @ shares / shares.sum(axis=0)
+        values: Floats = self.values + (self.values - coarse_values) / 4
         return values
 
-    @property
     def norm_ratios(self) -> Floats | float:
-        """Each of `norms` over the residual's norm in M^-1, which bounds a value's error."""
-        pencil = self.pencil
+        """`residual_norms` over √(rᵀ M⁻¹ r), the norm that bounds a Ritz value's error."""
+        pencil, residuals = self.pencil, self._residuals
         if not pencil.has_mass:
             return 1.0
-        squares = global_sum(
-            pencil.comm, column_products(self._residuals, self._residuals / pencil.mass[:, None])
-        )
-        ratios: Floats = self.norms / np.maximum(np.sqrt(squares), 1e-300)
+        local = column_products(residuals, residuals / pencil.mass[:, None])
+        squares = global_sum(pencil.comm, local)
+        ratios: Floats = self.residual_norms / np.maximum(np.sqrt(squares), 1e-300)
         return ratios
 
-    def step(self, solver: MultigridSolver, active: Mask, wanted: Mask, cycles: int) -> None:
-        """One inexact shifted step on the active columns, then Rayleigh-Ritz on all."""
-        # A guard next to a mode that was dropped can't converge, and must not hold up a KSP.
-        sizes = np.maximum(self.norms, 1e-3 * self.pencil.rounding) / np.where(
-            wanted, 1, _GUARD_WEIGHT
-        )
-        sizes *= self._residual_unit
-        columns = np.flatnonzero(active)
-        solver.correct(self.vectors, self._residuals, self.values, sizes, columns, cycles)
-        before = self.values
-        middle = float(before[len(before) // 2])
-        self.values, rotation = rayleigh_ritz(self.pencil, self.vectors, middle, self._residuals)
-        self._ancestry = self._ancestry @ rotation
-        self._measure()
+    def step(self, solver: CorrectionSolver, active: Mask, wanted: Mask, cycles: int) -> None:
+        """A Jacobi-Davidson correction of the active columns, then Rayleigh-Ritz on all."""
+        pencil, columns, count = self.pencil, np.flatnonzero(active), len(self.values)
+        scales = np.maximum(self.residual_norms, _LEAST_NORM_ROUNDINGS * pencil.rounding)
+        scales = scales / np.where(wanted, 1, _GUARD_WEIGHT) * self._residual_unit
+        solver.correct(self.vectors, self._residuals, self.values, scales, columns, cycles)
+        middle = float(self.values[count // 2])
+        self.values, rotation = rayleigh_ritz(pencil, self.vectors, middle, self._residuals)
+        self._rotation = self._rotation @ rotation
+        self._update_residuals()
         _log.debug(
             "%d unknowns: %d of %d columns, %s, residual %.2e",
-            *(self.pencil.size, len(columns), len(before)),
+            *(pencil.size, len(columns), count),
             "Krylov" if solver.krylov else f"{cycles} cycles",
-            self.norms[wanted].max(initial=0),
+            self.residual_norms[wanted].max(initial=0),
         )
 
-    def _measure(self) -> None:
+    def _update_residuals(self) -> None:
         self.pencil.apply(self.vectors, self.values, out=self._residuals)
-        self.norms = self.pencil.relative_norms(self._residuals, self.vectors)
+        self.residual_norms = self.pencil.relative_norms(self._residuals, self.vectors)
 
 
-def _interpolate(grid: Coarsening, coarse: Floats) -> Floats:
-    fine = np.empty((grid.fine.local_size, coarse.shape[1]))
-    unit = grid.units.mass**-0.5
-    # Scaled so that the norm stays 1 over more nodes.
-    growth = math.sqrt(math.prod(grid.fine.spacing) / math.prod(grid.coarse.spacing))
-    columns: Integers = np.arange(coarse.shape[1])
-    while len(columns):
-        width = chunk_width(grid.fine, len(columns))
-        chunk, columns = columns[:width], columns[width:]
+def _interpolate(coarsening: Coarsening, coarse: Floats) -> Floats:
+    pencil, unit = coarsening.fine, coarsening.units.mass**-0.5
+    fine = np.empty((pencil.local_size, coarse.shape[1]))
+    # This keeps xᵀ M x near 1 over more nodes.
+    scale = math.sqrt(math.prod(pencil.spacing) / math.prod(coarsening.coarse.spacing))
+    for chunk, width in column_chunks(pencil, np.arange(coarse.shape[1])):
         work = np.empty((len(fine), width), dtype=np.float32)
-        grid.interpolate(single(coarse[:, np.resize(chunk, width)], unit), work)
-        factors = np.full(len(chunk), unit * growth)
-        slots = np.arange(len(chunk))
+        coarsening.interpolate(single(coarse[:, np.resize(chunk, width)], unit), work)
+        factors, slots = np.full(len(chunk), unit * scale), np.arange(len(chunk))
         kernels.move_columns(work.astype(np.float64), slots, fine, chunk, factors, add=False)
     return fine

@@ -1,29 +1,41 @@
-"""The grids under a fine one, and which of them to start from."""
+"""The grid hierarchy under a fine grid, and which grid to take as the coarsest.
+
+Coarsening goes on while the grid resolves the wanted modes. A cost model of ours then picks the
+depth. Except where they say otherwise, the constants are rough choices that affect time alone.
+"""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from parshift.discretization.differences.stencil import StencilPencil
 from parshift.discretization.pencil import Pencil
 from parshift.memory import available_bytes
 from parshift.selection import Between, Indices, Selection
-from parshift.shifted.cost import factor_cost, multigrid_bytes, multigrid_seconds
+from parshift.shifted.cost import EXTRA_COLUMNS, factor_cost, multigrid_bytes, multigrid_seconds
 from parshift.shifted.multigrid.coarsening import Coarsening, Units
 
-COARSEST_PHASE = 0.95
-"""The most radians of the shortest local wave that one cell of the coarsest grid may span.
+MOST_RADIANS_PER_CELL = 0.95
+"""The largest k h on the coarsest grid, for the local wave number k: 6.6 nodes per wavelength.
 
-Any part, channel or well that can hold a wanted mode then holds several of its nodes.
+Any part, channel or well that can hold a wanted mode then holds several nodes. A coarser grid
+would be cheaper, but could lose a mode, which only the probe would notice.
 """
-_FEWEST_UNKNOWNS = 60
+_FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_PER_PAIR = 60, 8
+"""On the coarsest grid. With fewer, the window would be much of its whole spectrum."""
+_WINDOW_PER_PAIR, _WINDOW_PER_GUARD = 2.5, 2
+"""The expected pairs in the coarsest grid's window, per wanted pair and per guard vector."""
+_WINDOW_FACTORISATIONS, _WINDOW_BYTES_PER_ENTRY = 4, 50
+"""What that window costs beyond plain slicing, and its memory with the Lanczos basis."""
+_COARSEST_SOLVES = 10
+"""Per column and grid."""
+_COARSE_MEMORY_SHARE = 1 / 3
+"""Of `multigrid_bytes`, what a grid still holds once the iteration has left it."""
 
 
-@dataclass(frozen=True)
-class WeylEstimate:
-    """What Weyl's law expects of a selection."""
+class WeylEstimate(NamedTuple):
+    """What Weyl's law expects of a selection: its highest eigenvalue, and how many it has."""
 
-    top: float
-    """The highest eigenvalue."""
+    highest: float
     pairs: float
 
     @classmethod
@@ -34,48 +46,52 @@ class WeylEstimate:
         if isinstance(selection, Between):
             low, high = (min(end, pencil.upper_bound) for end in (selection.low, selection.high))
             return cls(max(high, law.value(1)), min(law.count(high) - law.count(low), pencil.size))
-        reached = law.count(min(selection.shift, pencil.upper_bound)) + selection.count / 2
-        return cls(law.value(max(reached, selection.count)), selection.count)
+        last = law.count(min(selection.shift, pencil.upper_bound)) + selection.count / 2
+        return cls(law.value(max(last, selection.count)), selection.count)
 
 
 class Hierarchy:
-    """Coarser and coarser grids, as long as they resolve the selection. Collective."""
+    """`coarsenings` lead down from the fine grid, as far as the modes are resolved. Collective."""
 
-    def __init__(self, pencil: StencilPencil, outlook: WeylEstimate) -> None:
-        self.pencil = pencil
-        self._outlook = outlook
-        self._wave = pencil.wave_number(outlook.top)
-        self.steps: list[Coarsening] = []
+    def __init__(self, pencil: StencilPencil, expected: WeylEstimate) -> None:
+        self._pencil = pencil
+        self._expected = expected
+        self._wave_number = wave_number = pencil.wave_number(expected.highest)
+        self.coarsenings: list[Coarsening] = []
         units, grid = Units.of(pencil), pencil
-        while self._wave * 2 * min(grid.spacing) <= COARSEST_PHASE and grid.size > _FEWEST_UNKNOWNS:
-            step = Coarsening(grid, units, outlook.top)
-            grid = step.coarse
-            if grid.size < max(_FEWEST_UNKNOWNS, 8 * outlook.pairs):
+        while (
+            wave_number * 2 * min(grid.spacing) <= MOST_RADIANS_PER_CELL
+            and grid.size > _FEWEST_UNKNOWNS
+        ):
+            coarsening = Coarsening(grid, units, expected.highest)
+            grid = coarsening.coarse
+            if grid.size < max(_FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_PER_PAIR * expected.pairs):
                 break
-            self.steps.append(step)
+            self.coarsenings.append(coarsening)
 
-    def starts(self) -> list[tuple[int, float]]:
-        """The depths worth starting from, each with its predicted seconds: the best, then finer."""
-        free = available_bytes(self.pencil.comm)
-        costs = {depth: self._seconds(depth, free) for depth in range(len(self.steps), 0, -1)}
+    def depths(self) -> list[tuple[int, float]]:
+        """The depths to try, each with its predicted seconds: the quickest, then smaller ones."""
+        free = available_bytes(self._pencil.comm)
+        costs = {depth: self._seconds(depth, free) for depth in range(len(self.coarsenings), 0, -1)}
         best = min(costs, key=costs.__getitem__, default=0)
         return [(d, cost) for d, cost in costs.items() if d <= best and math.isfinite(cost)]
 
-    def _seconds(self, depth: int, free: int) -> float:
-        coarsest = self.steps[depth - 1].coarse
+    def _seconds(self, depth: int, free_bytes: int) -> float:
+        coarsest, pairs = self.coarsenings[depth - 1].coarse, self._expected.pairs
         factor = factor_cost(coarsest)
-        window = 2.5 * self._outlook.pairs + 2 * self._guards(coarsest)
-        seconds = factor.seconds(window) + 4 * factor.factor_seconds
-        needed = factor.bytes + 50 * window * coarsest.size
-        for step in self.steps[:depth]:
-            columns = self._outlook.pairs + self._guards(step.coarse)
-            seconds += multigrid_seconds(step.fine, columns)
-            seconds += 10 * (columns + 3) * factor.solve_seconds
-            needed += multigrid_bytes(step.fine, columns) / (1 if step.fine is self.pencil else 3)
-        return seconds if needed < free else math.inf
+        window = _WINDOW_PER_PAIR * pairs + _WINDOW_PER_GUARD * self._guard_count(coarsest)
+        seconds = factor.seconds(window) + _WINDOW_FACTORISATIONS * factor.factor_seconds
+        needed = factor.bytes + _WINDOW_BYTES_PER_ENTRY * window * coarsest.size
+        for coarsening in self.coarsenings[:depth]:
+            fine, columns = coarsening.fine, pairs + self._guard_count(coarsening.coarse)
+            seconds += multigrid_seconds(fine, columns)
+            seconds += _COARSEST_SOLVES * (columns + EXTRA_COLUMNS) * factor.solve_seconds
+            share = 1 if fine is self._pencil else _COARSE_MEMORY_SHARE
+            needed += share * multigrid_bytes(fine, columns)
+        return seconds if needed < free_bytes else math.inf
 
-    def _guards(self, coarse: StencilPencil) -> float:
-        """How many modes lie within the margin that the drift from this grid calls for."""
-        law, top = self.pencil.weyl_law, self._outlook.top
-        drift = (self._wave * min(coarse.spacing)) ** 2 / 12 * (top - law.value(0))
-        return law.count(top + 2 * drift) - law.count(top - 2 * drift)
+    def _guard_count(self, coarse: StencilPencil) -> float:
+        """The modes within twice this grid's relative error, (k h)² / 12, of the highest."""
+        law, highest = self._pencil.weyl_law, self._expected.highest
+        drift = (self._wave_number * min(coarse.spacing)) ** 2 / 12 * (highest - law.value(0))
+        return law.count(highest + 2 * drift) - law.count(highest - 2 * drift)

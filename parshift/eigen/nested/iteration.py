@@ -1,7 +1,18 @@
-"""The multigrid route: solve on a coarse grid, then follow the modes up to the fine one.
+"""Nested iteration (full multigrid) for eigenpairs, with Jacobi-Davidson corrections.
 
-Eigenvalues drift from grid to grid and change order, so the block carries guards: every mode
-within a margin of the wanted ones. The margin shrinks with the drift that is still to come.
+1. Spectrum slicing solves the coarsest grid, which gives the modes their indices.
+2. On each finer grid the block is interpolated, and takes one or two Jacobi-Davidson steps:
+   x ← x − B (A − θM) x for each Ritz pair (θ, x), with V-cycles as B, and then Rayleigh-Ritz.
+3. On the finest grid the steps go on until the residuals are small enough.
+4. A random probe looks for a mode that was missed.
+
+Brandt, McCormick and Ruge, SIAM J. Sci. Stat. Comput. 4 (1983) 244-260.
+
+Eigenvalues drift, that is, they change from grid to grid, and may change order. By a heuristic of
+ours, the block therefore holds guard vectors: all modes within a margin of the wanted interval.
+The margin is a multiple of the drift still to come, which is extrapolated from the drifts so far.
+
+The constants were chosen, not derived. They affect time alone, unless they say otherwise.
 """
 
 import logging
@@ -12,8 +23,8 @@ from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.differences.stencil import StencilPencil
-from parshift.eigen.nested.block import GapBounds, RitzBlock
-from parshift.eigen.nested.coarsest import RetryPolicy, Target, coarsest_window
+from parshift.eigen.nested.block import RitzBlock
+from parshift.eigen.nested.coarsest import GapBounds, RetryPolicy, Target, coarsest_window
 from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
 from parshift.eigen.nested.probe import counts_hold
 from parshift.eigen.pairs import SpectralWindow
@@ -25,16 +36,36 @@ from parshift.selection import Selection
 from parshift.shifted.direct import DirectSolver
 from parshift.shifted.multigrid.coarsening import Coarsening
 from parshift.shifted.multigrid.cycle import SWEEPS, Level, VCycle
-from parshift.shifted.multigrid.inexact import MultigridSolver
+from parshift.shifted.multigrid.solvers import CorrectionSolver
 
 _log = logging.getLogger("parshift")
 _ONE_RANK_COARSEST = 20_000
-"""Up to here MUMPS solves faster on one rank than on several."""
-_MOST_STEPS = 30
-_MOST_CYCLES = 3
-_HOPED_RATE = 0.06
-_SLOW_RATE = 0.4
-_GUARD_DOUBT = 0.25
+"""Up to this many unknowns, MUMPS solves faster on one rank than on several."""
+_ATTEMPTS_PER_DEPTH, _KRYLOV_SLOWDOWN = 2, 3
+"""Retries use FGMRES, and are made only if they would beat slicing even when this much slower."""
+_RETRY_MARGIN_IN_DRIFTS, _RETRY_DRIFT_FACTOR = 3.0, 1.5
+"""A retry at the same depth has this wider margin, and expects this multiple of the drift seen."""
+_COARSE_CYCLES, _MOST_CYCLES = 2, 3
+"""V-cycles per step, on coarser grids and on the finest. More need fewer Rayleigh-Ritz steps, but
+are spent on a correction equation whose shift is out of date."""
+_CHEAP_GRID_SHARE = 1 / 8
+"""A grid with less than this share of the fine grid's unknowns can afford a second step."""
+_FIRST_DRIFT_RATIO, _LEAST_DRIFT_RATIO, _MOST_DRIFT_RATIO = 0.4, 0.25, 0.6
+"""Of successive drifts: 1/4 on a smooth boundary, and up to 1/2 at a slit or a staircase."""
+_LEAST_DRIFT_KEPT = 1 / 5
+"""Of the expected drift, per grid, so that one small drift by chance does not drop the guards."""
+_SCATTER_FACTOR, _LEAST_SCATTER_SHARE = 1.2, 1 / 3
+"""Modes outside the block are taken to drift by the block's mean, give or take this multiple of its
+scatter, or this share of its largest drift. Less would overrate the gaps, and so the accuracy."""
+_RESIDUAL_SAFETY = 0.9
+"""Of the tolerance, so that the residuals still meet it when they are finally recomputed."""
+_GUARD_COUPLING = 0.25
+"""The limit on the sum in `_reductions_needed`. Theory asks for 1, but the gaps are estimates.
+More could let a wanted mode pass for a guard vector."""
+_BEST_RATE, _WORST_RATE, _KRYLOV_RATE = 0.06, 0.9, 0.4
+"""Residual reductions per V-cycle: the range used to plan a step, and where FGMRES takes over."""
+_MOST_STEPS, _MOST_STALLS, _STALL_RATIO = 30, 2, 0.7
+"""An attempt fails after more steps, or more FGMRES steps that keep this share of the residual."""
 
 
 def nested_iteration(
@@ -44,195 +75,182 @@ def nested_iteration(
     seconds_to_beat: float,
     guesses: Floats | None = None,
 ) -> SpectralWindow | None:
-    """Try ever more cautiously and from ever finer grids; None if nothing was worth trying."""
+    """A window that holds the selection, with the selected pairs converged. Collective.
+
+    A failed attempt is repeated with more guard vectors, and then from finer coarsest grids. If all
+    fail, this raises ConvergenceError. It returns None if none promised to be quick enough.
+    """
     if seconds_to_beat <= 0:
         return None
     hierarchy = Hierarchy(pencil, WeylEstimate.of(pencil, selection))
-    failure = None
-    for depth, seconds in hierarchy.starts():
-        caution = RetryPolicy(krylov=failure is not None)
-        for _attempt in range(2):
-            if seconds * (3 if caution.krylov else 1) > seconds_to_beat:
+    target, failure = Target(pencil, selection, tolerances), None
+    for depth, seconds in hierarchy.depths():
+        policy = RetryPolicy(krylov=failure is not None)
+        for _ in range(_ATTEMPTS_PER_DEPTH):
+            if seconds * (_KRYLOV_SLOWDOWN if policy.krylov else 1) > seconds_to_beat:
                 break
             _log.info("nested multigrid over %d grids", depth + 1)
             try:
-                steps = hierarchy.steps[:depth]
-                return nested_window(steps, selection, tolerances, caution, guesses)
+                return _attempt(hierarchy.coarsenings[:depth], target, policy, guesses)
             except ConvergenceError as error:
                 _log.info("%s; trying again more cautiously", error)
                 failure = str(error)
-                caution.krylov, caution.widening = True, 1.5
+                policy.krylov, policy.margin_in_drifts = True, _RETRY_MARGIN_IN_DRIFTS
     if failure:
         raise ConvergenceError(failure)
     return None
 
 
-def nested_window(
-    steps: list[Coarsening],
-    selection: Selection,
-    tolerances: Tolerances,
-    caution: RetryPolicy,
-    guesses: Floats | None = None,
+def _attempt(
+    coarsenings: list[Coarsening], target: Target, policy: RetryPolicy, guesses: Floats | None
 ) -> SpectralWindow:
-    """A fine-grid window that holds the selection, converged wherever that matters. Collective.
-
-    `steps` lead down from the fine grid. Raises ConvergenceError rather than return a window
-    that failed any check.
-    """
-    for step in steps:
-        guesses = None if guesses is None else step.inject(guesses)
+    for coarsening in coarsenings:
+        guesses = None if guesses is None else coarsening.inject(guesses)
     # A diverging attempt ends in an error of its own; numpy need not announce it first.
     with (
-        DirectSolver(steps[-1].coarse, "mg_coarse_", _ONE_RANK_COARSEST) as coarsest,
+        DirectSolver(coarsenings[-1].coarse, "mg_coarse_", _ONE_RANK_COARSEST) as coarsest,
         np.errstate(all="ignore"),
     ):
-        slicer = Slicer(
-            InertiaCounts(coarsest, Tolerances(coarsest.pencil, None, rough=True)), guesses
-        )
-        climb = NestedIteration(slicer, Target(steps[0].fine, selection, tolerances), caution)
-        for done, grid in enumerate(reversed(steps), 1):
-            progress = (done, len(steps) + 1)
-            _log.info("on the grid of %d unknowns", grid.fine.size, extra={"progress": progress})
-            climb.ascend(grid, grid is steps[0])
-        climb.probe()
-    return climb.window
+        inertia = InertiaCounts(coarsest, Tolerances(coarsest.pencil, None, rough=True))
+        iteration = NestedIteration(Slicer(inertia, guesses), target, policy)
+        for done, coarsening in enumerate(reversed(coarsenings), 1):
+            progress = {"progress": (done, len(coarsenings) + 1)}
+            _log.info("on the grid of %d unknowns", coarsening.fine.size, extra=progress)
+            iteration.advance(coarsening)
+        iteration.probe()
+    return iteration.window
 
 
 class NestedIteration:
-    def __init__(self, slicer: Slicer, target: Target, caution: RetryPolicy) -> None:
+    """One attempt. `window` holds the pairs on the grid reached so far. Collective."""
+
+    def __init__(self, slicer: Slicer, target: Target, policy: RetryPolicy) -> None:
         self._target = target
-        self._tolerances = target.tolerances
-        self._caution = caution
-        start = coarsest_window(slicer, target, caution)
-        self.window, self._fence, self._drift = start.window, start.fence, start.drift
-        self._forecast = self.window.values
-        self._last_step = math.nan
-        self._total_drift = 0.0
+        self._policy = policy
+        self.window, self._bounds, self._drift_to_come, radius = coarsest_window(
+            slicer, target, policy
+        )
+        self._next_shifts = self.window.values
+        self._last_drift, self._total_drift = math.nan, 0.0
         sweeps = PETSc.Options().getInt("mg_levels_ksp_max_it", SWEEPS)
-        self._cycle = VCycle(slicer.inertia.solver, self.window.vectors, sweeps, start.reach)
+        self._cycle = VCycle(slicer.inertia.solver, self.window.vectors, sweeps, radius)
+
+    def advance(self, coarsening: Coarsening) -> None:
+        """Go from the coarse grid of this coarsening to its fine grid."""
+        finest = coarsening.fine is self._target.fine
+        cheap = coarsening.fine.size < _CHEAP_GRID_SHARE * self._target.fine.size
+        block = RitzBlock(*self._add_level(coarsening), coarsening)
+        everything = np.ones(len(block.values), dtype=bool)
+        with CorrectionSolver(self._cycle, self._policy.krylov) as solver:
+            block.step(solver, everything, everything, _MOST_CYCLES if finest else _COARSE_CYCLES)
+            if not finest and (cheap or len(self._cycle.levels) == 1):
+                low, high = self._target.interval(block.window) or (-math.inf, math.inf)
+                room = self._margin / 2
+                wanted: Mask = (block.values + room >= low) & (block.values - room <= high)
+                block.step(solver, everything, wanted, _COARSE_CYCLES)
+            self._record_drifts(block.drifts())
+            if finest:
+                self._converge(block, solver)
+        self.window, self._next_shifts = block.window, block.extrapolated_values()
+        self._wanted_interval(self.window)
+
+    def probe(self) -> None:
+        low, high = self._wanted_interval(self.window)
+        shifts = np.array([low, high] if self.window.below else [high])
+        if not counts_hold(self._cycle, self.window.vectors, shifts):
+            raise ConvergenceError("the coarse grids may have missed a mode")
 
     @property
     def _margin(self) -> float:
-        return self._caution.margin(self._drift)
+        return self._policy.margin_in_drifts * self._drift_to_come
 
-    def _needed(self, window: SpectralWindow) -> tuple[float, float] | None:
-        return self._target.interval(window)
-
-    def _require_needed(self, window: SpectralWindow) -> tuple[float, float]:
-        needed = self._needed(window)
-        if needed is None or not self._fence.encloses(needed):
+    def _wanted_interval(self, window: SpectralWindow) -> tuple[float, float]:
+        """The attempt fails if a mode outside the block could lie in it."""
+        wanted = self._target.interval(window)
+        if wanted is None or not self._bounds.lower < wanted[0] <= wanted[1] < self._bounds.upper:
             raise ConvergenceError("eigenvalues drifted past the guards between grids")
-        return needed
+        return wanted
 
-    def ascend(self, grid: Coarsening, finest: bool) -> None:
-        block = RitzBlock(*self._drop_distant_modes(grid), grid)
-        with MultigridSolver(self._cycle, self._caution.krylov) as solver:
-            self._settle(block, solver, finest)
-            self._note_drift(block.drifts())
-            if finest:
-                self._converge(block, solver)
-        self.window, self._forecast = block.window, block.forecast()
-        self._require_needed(self.window)
-
-    def _drop_distant_modes(self, grid: Coarsening) -> tuple[SpectralWindow, Floats]:
-        """The pairs to carry on, and the values forecast for them."""
+    def _add_level(self, coarsening: Coarsening) -> tuple[SpectralWindow, Floats]:
+        """Hand the modes beyond the margin to the V-cycle; return the others, and their shifts."""
         window, values = self.window, self.window.values
-        low, high = self._require_needed(window)
+        low, high = self._wanted_interval(window)
         start = int(np.searchsorted(values, low - self._margin))
         stop = int(np.searchsorted(values, high + self._margin))
         if start == stop:
             start = int(np.argmin(np.abs(values - low)))
             stop = start + 1
-        self._fence = GapBounds(
-            float(values[:start].max(initial=self._fence.floor)),
-            float(values[stop:].min(initial=self._fence.ceiling)),
+        self._bounds = GapBounds(
+            float(values[:start].max(initial=self._bounds.lower)),
+            float(values[stop:].min(initial=self._bounds.upper)),
         )
         dropped: Integers = np.r_[:start, stop : len(window)]
-        uncertainty = max(self._margin / 2, SAME_EIGENVALUE * self._tolerances.scale(low, high))
-        rung = Level(grid, values[dropped], window.vectors.take(dropped, axis=1), uncertainty)
-        self._cycle.rungs.append(rung)
-        return window.part(start, stop), self._forecast[start:stop]
+        cluster = SAME_EIGENVALUE * self._target.tolerances.scale(low, high)
+        vectors, uncertainty = window.vectors.take(dropped, axis=1), max(self._margin / 2, cluster)
+        self._cycle.levels.append(Level(coarsening, values[dropped], vectors, uncertainty))
+        return window.part(start, stop), self._next_shifts[start:stop]
 
-    def _settle(self, block: RitzBlock, solver: MultigridSolver, finest: bool) -> None:
-        """Bring every column near enough to this grid's modes to tell how they drifted."""
-        everything = np.ones(len(block.values), dtype=bool)
-        block.step(solver, everything, everything, _MOST_CYCLES if finest else 2)
-        small = block.pencil.size * 8 < self._target.fine.size
-        if not finest and (small or len(self._cycle.rungs) == 1):
-            block.step(solver, everything, self._wanted(block, self._margin / 2), 2)
+    def _record_drifts(self, drifts: Floats) -> None:
+        """Move the gap bounds, and sum the drifts still to come as a geometric series."""
+        mean, drift = float(drifts.mean()), float(np.abs(drifts).max())
+        for level in self._cycle.levels:
+            level.drift += mean
+        scatter = _SCATTER_FACTOR * float(np.abs(drifts - mean).max())
+        scatter = max(scatter, _LEAST_SCATTER_SHARE * drift)
+        lower, upper = self._bounds
+        self._bounds = GapBounds(lower + mean + scatter, upper + mean - scatter)
+        self._total_drift += drift
+        policy = self._policy
+        policy.least_drift = max(policy.least_drift, _RETRY_DRIFT_FACTOR * self._total_drift)
+        ratio = drift / self._last_drift if self._last_drift > 0 else _FIRST_DRIFT_RATIO
+        ratio = min(max(ratio, _LEAST_DRIFT_RATIO), _MOST_DRIFT_RATIO)
+        series = drift * ratio / (1 - ratio)
+        self._drift_to_come = max(series, _LEAST_DRIFT_KEPT * self._drift_to_come)
+        self._last_drift = drift
 
-    def _note_drift(self, drifts: Floats) -> None:
-        mean, step = float(drifts.mean()), float(np.abs(drifts).max())
-        for rung in self._cycle.rungs:
-            rung.lag += mean
-        spread = max(1.2 * float(np.abs(drifts - mean).max()), step / 3)
-        self._fence = GapBounds(
-            self._fence.floor + mean + spread, self._fence.ceiling + mean - spread
-        )
-        self._total_drift += step
-        self._caution.least_drift = max(self._caution.least_drift, 1.5 * self._total_drift)
-        # Steps shrink by 4 on a smooth boundary, and by as little as 2 at a slit or a staircase.
-        ratio = min(max(step / self._last_step, 0.25), 0.6) if self._last_step > 0 else 0.4
-        self._drift = max(step * ratio / (1 - ratio), self._drift / 5)
-        self._last_step = step
+    def _gaps(self, values: Floats) -> Floats:
+        """The distance from each value to the eigenvalues outside the block."""
+        gaps: Floats = np.minimum(values - self._bounds.lower, self._bounds.upper - values)
+        return np.maximum(gaps, 0)
 
-    def _wanted(self, block: RitzBlock, room: float) -> Mask:
-        low, high = self._needed(block.window) or (-math.inf, math.inf)
-        wanted: Mask = (block.values + room >= low) & (block.values - room <= high)
-        return wanted
+    def _reductions_needed(self, block: RitzBlock) -> Floats:
+        """For each column, the factor by which its residual r must still fall.
 
-    def _excess(self, block: RitzBlock) -> Floats:
-        """Each residual over what it has to be, for the tolerance and for the value's accuracy.
-
-        A Ritz value is within residual^2 / gap of its eigenvalue (Kato and Temple).
+        A wanted pair must meet the tolerance, and its Kato-Temple bound r² / gap must meet
+        `VALUE_ERROR`. A guard vector need only be shown to lie outside the wanted interval. By
+        Sylvester's law, the guards' coupling to modes outside the block moves no eigenvalue across
+        an end of that interval while Σ r² / (distance to the end × the end's gap) < 1.
         """
-        tolerances, values = self._tolerances, block.values
-        gaps = np.maximum(self._fence.distances(values), 0)
-        for_value = np.sqrt(VALUE_ERROR * tolerances.scales(values) * gaps) * block.norm_ratios
-        limits = np.maximum(
-            np.minimum(0.9 * tolerances.residual_limits(values), for_value), tolerances.floor
-        )
-        excess: Floats = block.norms / tolerances.attainable(limits, block.vectors, block.norms)
-        return excess
+        tolerances, values, norms = self._target.tolerances, block.values, block.residual_norms
+        low, high = self._wanted_interval(block.window)
+        ratios = block.norm_ratios()
+        for_value = np.sqrt(VALUE_ERROR * tolerances.scales(values) * self._gaps(values)) * ratios
+        limits = np.minimum(_RESIDUAL_SAFETY * tolerances.residual_limits(values), for_value)
+        limits = tolerances.attainable(np.maximum(limits, tolerances.floor), block.vectors, norms)
+        excess = norms / limits
 
-    def _work_left(self, block: RitzBlock) -> Floats:
-        """For each column, the factor by which its residual must still fall.
+        distances = np.maximum(low - values, values - high)
+        terms = (norms / ratios) ** 2 / (distances * self._gaps(np.array([low, high])).min())
+        terms[(distances <= 0) | (excess <= 1)] = 0
+        allowed = _GUARD_COUPLING / len(terms) if terms.sum() > _GUARD_COUPLING else math.inf
+        return np.where(distances <= 0, excess, np.minimum(excess, np.sqrt(terms / allowed)))
 
-        A guard need not converge, but it must be shown to belong outside the needed interval.
-        The guards' coupling to the modes beyond the fence can't move an eigenvalue across an
-        end while the sum of residual^2 / (distance to that end * the end's to the fence) is
-        below 1, by Sylvester's law.
-        """
-        low, high = self._require_needed(block.window)
-        excess = self._excess(block)
-        distances = np.maximum(low - block.values, block.values - high)
-        clearance = self._fence.distances(np.array([low, high])).min()
-        doubts = (block.norms / block.norm_ratios) ** 2 / (distances * clearance)
-        doubts[(distances <= 0) | (excess <= 1)] = 0
-        allowed = _GUARD_DOUBT / len(doubts) if doubts.sum() > _GUARD_DOUBT else math.inf
-        return np.where(distances <= 0, excess, np.minimum(excess, np.sqrt(doubts / allowed)))
-
-    def _converge(self, block: RitzBlock, solver: MultigridSolver) -> None:
-        rate, setbacks = _HOPED_RATE, 0
-        left = self._work_left(block)
+    def _converge(self, block: RitzBlock, solver: CorrectionSolver) -> None:
+        """Jacobi-Davidson steps on the unconverged columns, with as few V-cycles as may do."""
+        rate, stalls = _BEST_RATE, 0
+        needed = self._reductions_needed(block)
         for _ in range(_MOST_STEPS):
-            active, worst = left > 1, float(left.max())
-            if worst <= 1:
+            active, before = needed > 1, float(needed.max())
+            if before <= 1:
                 return
-            cycles = min(max(math.ceil(math.log(worst) / -math.log(rate)), 1), _MOST_CYCLES)
+            cycles = min(max(math.ceil(math.log(before) / -math.log(rate)), 1), _MOST_CYCLES)
             block.step(solver, active, active, cycles)
-            left = self._work_left(block)
-            if (now := float(left[active].max())) > 1:
-                observed = (now / worst) ** (1 / cycles)
-                rate = min(max(observed, _HOPED_RATE), 0.9)
-                setbacks += solver.krylov and now > 0.7 * worst
-                solver.krylov |= observed > _SLOW_RATE
-                if setbacks > 2:
+            needed = self._reductions_needed(block)
+            if (after := float(needed[active].max())) > 1:
+                observed = (after / before) ** (1 / cycles)
+                rate = min(max(observed, _BEST_RATE), _WORST_RATE)
+                stalls += solver.krylov and after > _STALL_RATIO * before
+                solver.krylov |= observed > _KRYLOV_RATE
+                if stalls > _MOST_STALLS:
                     break
         raise ConvergenceError("the multigrid iteration did not converge")
-
-    def probe(self) -> None:
-        low, high = self._require_needed(self.window)
-        shifts = np.array([low, high] if self.window.below else [high])
-        if not counts_hold(self._cycle, self.window.vectors, shifts):
-            raise ConvergenceError("the coarse grids may have missed a mode")

@@ -1,65 +1,72 @@
-"""A test that no eigenvalue hides from the nested iteration.
+"""A randomised test, of our own design, that nested iteration has missed no eigenvalue.
 
-Outside the block, the V-cycle B stands for an operator whose count below a shift is known. If
-every eigenvalue of B (A - shift M) is positive there, no eigenvalue crosses the shift on the
-way from that operator to A, so the count holds for A too. A step e <- e - w B (A - shift M) e
-with w > 0 can't shrink a component whose eigenvalue is not positive. So a random vector that
-shrinks far below its likely share of any one mode shows that there is none.
+On the complement of the block, the V-cycle B inverts an operator whose number of eigenvalues below
+the shift σ is known. If every eigenvalue of B (A − σM) is positive there, none crosses σ on the
+straight path from that operator to A, so A has the same number. Richardson's iteration
+
+    e ← e − ω B (A − σM) e,    ω > 0,
+
+cannot shrink a component whose eigenvalue is not positive. So if a random e shrinks far below its
+likely component along any one mode, there is very probably none. This is evidence, not proof.
 """
 
 import math
 
 import numpy as np
 
-from parshift.arrays import Floats, column_products, column_squares
+from parshift.arrays import Floats, column_products
 from parshift.discretization.differences import kernels
 from parshift.parallel import global_sum
 from parshift.shifted.multigrid.coarsening import single
 from parshift.shifted.multigrid.cycle import VCycle
 
 _MISS_CHANCE = 1e-3
-"""About how often a hidden mode would have so small a share of the vector that it passes."""
-_PATIENCE = 8
+"""About how often a missed mode has so small a component that the test passes, and the answer is
+wrong. A smaller chance costs more V-cycles."""
+_MOST_STEPS_TO_HALVE = 8
+"""A slower decrease fails the test. Fewer would cause needless retries; more, delay needed ones."""
+_LEAST_STEP_LENGTH, _MOST_STEP_LENGTH = 0.3, 2.0
+"""Limits on the ω that minimises ‖e‖. They affect time alone, as long as they are positive."""
 _FIRST_SEED = 1_000_000
+"""Beyond the seeds of the start vectors, so that e is independent of the block."""
 
 
 def counts_hold(cycle: VCycle, block: Floats, shifts: Floats) -> bool:
     """Whether the test passes at each of one or two shifts. Collective."""
-    grid, pencil = cycle.top, cycle.top.fine
-    known = single(block, grid.units.mass**-0.5)
-    scaled = single(shifts, grid.units.eigenvalue)
-    mass = grid.stencil.mass[:, None]
+    finest, pencil = cycle.finest, cycle.finest.fine
+    known = single(block, finest.units.mass**-0.5)
+    scaled = single(shifts, finest.units.eigenvalue)
+    mass = finest.stencil.mass[:, None]
 
-    def weigh(vectors: Floats) -> Floats:
+    def apply_mass(vectors: Floats) -> Floats:
         return mass * vectors if pencil.has_mass else vectors
 
     def deflate(vectors: Floats) -> None:
-        kernels.add_product(vectors, known, -global_sum(pencil.comm, known.T @ weigh(vectors)))
+        kernels.add_product(vectors, known, -global_sum(pencil.comm, known.T @ apply_mass(vectors)))
 
     error = single(pencil.noise(range(_FIRST_SEED, _FIRST_SEED + len(shifts))).T)
     if pencil.has_mass:
         error /= np.sqrt(mass)
     deflate(error)
-    # Each mode's share starts near 1, the size of one entry.
+    # The entries have variance 1/3, and so has the component along each mode.
     norms: list[Floats] = [np.full(len(shifts), math.sqrt(pencil.size / 3))]
     zero, defect, step = np.zeros_like(error), np.empty_like(error), np.empty_like(error)
     while not (norms[-1] <= _MISS_CHANCE).all():
-        if len(norms) > _PATIENCE:
-            stalled = (norms[-1] > _MISS_CHANCE) & (norms[-1] > norms[-1 - _PATIENCE] / 2)
-            if stalled.any():
+        if len(norms) > _MOST_STEPS_TO_HALVE:
+            earlier = norms[-1 - _MOST_STEPS_TO_HALVE]
+            if ((norms[-1] > _MISS_CHANCE) & (norms[-1] > earlier / 2)).any():
                 return False
-        kernels.defect(grid.stencil, error, pencil.ghosts(error), scaled, zero, defect)
+        kernels.defect(finest.stencil, error, pencil.ghosts(error), scaled, zero, defect)
         step.fill(0)
         cycle.improve(step, defect, shifts)
         deflate(step)
-        weighed = weigh(step)
-        along, square = global_sum(
-            pencil.comm, [column_products(p, weighed) for p in (error, step)]
-        )
+        weighted = apply_mass(step)
+        products = [column_products(vectors, weighted) for vectors in (error, step)]
+        overlap, square = global_sum(pencil.comm, products)
         if not np.isfinite(square).all():
             return False
-        lengths = np.clip(-along / np.maximum(square, 1e-300), 0.3, 2.0)
+        best = -overlap / np.maximum(square, 1e-300)
+        lengths = np.clip(best, _LEAST_STEP_LENGTH, _MOST_STEP_LENGTH)
         kernels.add_product(error, step, np.diag(lengths))
-        squares = column_products(error, weigh(error)) if pencil.has_mass else column_squares(error)
-        norms.append(np.sqrt(global_sum(pencil.comm, squares)))
+        norms.append(np.sqrt(global_sum(pencil.comm, column_products(error, apply_mass(error)))))
     return True

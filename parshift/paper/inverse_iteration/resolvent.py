@@ -23,8 +23,8 @@ from parshift.selection import Nearest
 from parshift.shifted.cost import factor_cost, factorization_fits, multigrid_bytes
 from parshift.shifted.direct import DirectSolver
 from parshift.shifted.factorisation import UnusableShift
-from parshift.shifted.multigrid.accurate import RESTART, AccurateSolver
 from parshift.shifted.multigrid.coarsening import Coarsening, can_coarsen
+from parshift.shifted.multigrid.solvers import RESTART, AccurateSolver
 
 _log = logging.getLogger("parshift")
 
@@ -144,7 +144,7 @@ def _coarsenings(pencil: Pencil, shift: float) -> list[Coarsening]:
     """Down to the first grid that is cheap to factor, or the last that resolves the shift."""
     if not can_coarsen(pencil):
         return []
-    steps = Hierarchy(pencil, WeylEstimate.of(pencil, Nearest(shift))).steps
+    steps = Hierarchy(pencil, WeylEstimate.of(pencil, Nearest(shift))).coarsenings
     for depth, step in enumerate(steps, 1):
         quick = factor_cost(step.coarse).factor_seconds < _SLOW_FACTOR_SECONDS
         if quick and step.coarse.size * _COARSENING_RATIO < pencil.size:

@@ -1,30 +1,35 @@
-"""The next coarser grid, derived from a fine operator alone, and the transfer between the two.
+"""Geometric coarsening with operator-dependent interpolation, derived from the fine stencil alone.
 
-The coarse nodes are the unknowns with even indices, wherever the boundary falls, so any node
-count works. A coarse edge is two fine edges in series: a wall or a cut that a fine edge has,
-the coarse edge over it has too, at the same place. Interpolation follows the conductances,
-first along the grid lines, then to the faces and cells; restriction is its transpose.
+The coarse nodes are the unknowns with even indices, wherever the boundary falls, so any node count
+works. Interpolation P sets x_i = Σ c_ij x_j / Σ c_ij, summed along the axes on which node i is odd:
+first on the coarse grid's lines, then on its faces, then in its cells. Restriction is a multiple of
+Pᵀ. Compare Alcouffe, Brandt, Dendy and Painter, SIAM J. Sci. Stat. Comput. 2 (1981) 430-454.
+
+The coarse operator is a rule of ours, and not Pᵀ A P, so that it stays a nearest-neighbour stencil.
+A coarse edge is two fine edges in series, which keeps each wall and cut in its place. Potential and
+mass are restricted. The constants affect time alone.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers
 from parshift.discretization.differences import kernels
-from parshift.discretization.differences.colouring import parity_ranks, parity_rows
-from parshift.discretization.differences.stencil import WALL, StencilPencil
+from parshift.discretization.differences.stencil import WALL, StencilPencil, parities
 from parshift.discretization.exchange import Exchange, row_offsets
 from parshift.discretization.pencil import Pencil
 from parshift.errors import ConvergenceError
 from parshift.parallel import global_max, global_min
 
-ROWS_PER_RANK = 2000
+_ROWS_PER_RANK = 2000
 """A coarse grid moves onto fewer ranks rather than give each less than about this."""
 _SINGLE_RANGE = 1e25
+"""The largest ratio of coefficients that is kept, with room for products in single precision."""
+_MOST_ANISOTROPY = 1.5
+"""An axis with this multiple of the least spacing is not coarsened, or smoothing would stall."""
 
 
 def can_coarsen(pencil: Pencil) -> TypeGuard[StencilPencil]:
@@ -32,8 +37,7 @@ def can_coarsen(pencil: Pencil) -> TypeGuard[StencilPencil]:
     return isinstance(pencil, StencilPencil)
 
 
-@dataclass(frozen=True)
-class Units:
+class Units(NamedTuple):
     """What A and M are divided by, so that they fit single precision at any length scale."""
 
     stiffness: float
@@ -59,6 +63,21 @@ def single(values: Floats, unit: float = 1.0) -> Floats:
     return np.multiply(values, 1 / unit, out=np.empty(values.shape, np.float32), casting="unsafe")
 
 
+def _parity_places(indices: Integers) -> Integers:
+    """For nodes given as (axes, nodes) indices, the place of each one's parity in storage order."""
+    parity = np.zeros(indices.shape[1], dtype=np.uint8)
+    for axis, index in enumerate(indices):
+        parity |= (index.astype(np.uint8) & 1) << axis
+    return np.argsort(parities(len(indices))).astype(np.uint8).take(parity)
+
+
+def _parity_rows(indices: Integers) -> dict[int, slice]:
+    """The rows of each parity, for nodes that are in storage order."""
+    order = parities(len(indices))
+    edges = np.searchsorted(_parity_places(indices), np.arange(len(order) + 1, dtype=np.uint8))
+    return {parity: slice(int(edges[k]), int(edges[k + 1])) for k, parity in enumerate(order)}
+
+
 class Coarsening:
     """Collective. Transfers work on single-precision blocks of `kernels.CYCLE_WIDTHS` columns.
 
@@ -69,13 +88,15 @@ class Coarsening:
     def __init__(self, fine: StencilPencil, units: Units, reference: float) -> None:
         self.fine = fine
         self.units = units
-        # An axis that is already coarse waits for the others, or smoothing would stall.
+        # Bit k is set if axis k is coarsened.
         self._axes = sum(
-            1 << axis for axis, step in enumerate(fine.spacing) if step < 1.5 * min(fine.spacing)
+            1 << axis
+            for axis, step in enumerate(fine.spacing)
+            if step < _MOST_ANISOTROPY * min(fine.spacing)
         )
-        self._rows = parity_rows(fine.indices)
-        red = list(self._rows.values())[len(self._rows) // 2].start
-        self.colours = (slice(0, red), slice(red, fine.local_size))
+        self._rows = _parity_rows(fine.indices)
+        red_count = list(self._rows.values())[len(self._rows) // 2].start
+        self.colours = (slice(0, red_count), slice(red_count, fine.local_size))
         limit = _SINGLE_RANGE * units.stiffness
         potential = np.minimum(fine.potential, limit) if fine.has_potential else fine.potential
         self.stencil = kernels.Stencil(
@@ -100,7 +121,7 @@ class Coarsening:
     def restrict(self, block: Floats, out: Floats) -> None:
         """Average a fine block onto the coarse grid, overwriting it on the way."""
         for odd_count in range(self._axes.bit_count(), -1, -1):
-            self._spread(block, odd_count, transposed=True)
+            self._transfer(block, odd_count, transposed=True)
         self._exchange.fetch(block[self._kept], out)
 
     def inject(self, block: Floats) -> Floats:
@@ -115,17 +136,19 @@ class Coarsening:
         if not isinstance(self._kept, slice):
             out[self._kept] = kept
         for odd_count in range(1, self._axes.bit_count() + 1):
-            self._spread(out, odd_count, transposed=False)
+            self._transfer(out, odd_count, transposed=False)
 
-    def _spread(self, block: Floats, odd_count: int, transposed: bool) -> None:
+    def _transfer(self, block: Floats, odd_count: int, transposed: bool) -> None:
+        """One stage of P or of Pᵀ: the nodes that are odd on this many of the coarsened axes."""
         ghosts = self.fine.ghosts(block)
         for parity, rows in self._rows.items():
             odd = parity & self._axes
             if odd.bit_count() == odd_count:
                 axes = self._axes & ~odd if transposed else odd
-                kernels.spread(self.stencil, rows, axes, transposed, self._weights, block, ghosts)
+                kernels.transfer(self.stencil, rows, axes, transposed, self._weights, block, ghosts)
 
     def _interpolation_weights(self, reference: float) -> Floats:
+        """1 / Σ c_ij at each node that is not kept, with its share of any barrier in the sum."""
         fine = self.fine
         weights = np.zeros(fine.local_size)
         for parity, rows in self._rows.items():
@@ -148,20 +171,21 @@ class Coarsening:
         indices = self.fine.indices[:, self._kept] >> halved
         offsets = row_offsets(comm, indices.shape[1])
         wanted: Integers = np.arange(offsets[comm.rank], offsets[comm.rank + 1])
-        team = 1
-        while team < comm.size and offsets[-1] * team < ROWS_PER_RANK * comm.size:
-            team *= 2
-        if team > 1:
-            stop = offsets[min(comm.rank + team, comm.size)]
-            wanted = np.arange(offsets[comm.rank], stop) if comm.rank % team == 0 else wanted[:0]
+        stride = 1  # Only every stride-th rank gets coarse rows.
+        while stride < comm.size and offsets[-1] * stride < _ROWS_PER_RANK * comm.size:
+            stride *= 2
+        if stride > 1:
+            stop = offsets[min(comm.rank + stride, comm.size)]
+            wanted = np.arange(offsets[comm.rank], stop) if comm.rank % stride == 0 else wanted[:0]
             gathered = np.empty((len(wanted), len(indices)), dtype=np.int32)
             Exchange(comm, offsets, wanted).fetch(np.ascontiguousarray(indices.T), gathered)
             indices = gathered.T
-        order = np.argsort(parity_ranks(indices), kind="stable")
+        order = np.argsort(_parity_places(indices), kind="stable")
         self._exchange = Exchange(comm, offsets, wanted[order])
         return np.ascontiguousarray(indices.take(order, axis=1))
 
     def _coarse_edges(self, weights: Floats) -> tuple[Integers, Floats]:
+        """The coarse stencil's neighbours, in global numbers, and its conductances."""
         fine, kept, count = self.fine, self._kept, self._exchange.count
         offsets = row_offsets(fine.comm, count)
         number_type = np.int32 if offsets[-1] < 2**31 else np.int64
@@ -174,11 +198,11 @@ class Coarsening:
 
         neighbours: Integers = np.empty((2 * fine.dim, count), dtype=numbers.dtype)
         conductance = np.empty((2 * fine.dim, count))
-        for direction, steps in enumerate(fine.stencil.neighbours):
+        for direction, fine_neighbours in enumerate(fine.stencil.neighbours):
             fine_conductance = fine.stencil.conductance[direction]
-            near, first = steps[kept].astype(np.intp), fine_conductance[kept]
+            near, first = fine_neighbours[kept].astype(np.intp), fine_conductance[kept]
             if self._axes >> (direction // 2) & 1:
-                far = self._padded(numbers.take(steps), WALL).take(near)
+                far = self._padded(numbers.take(fine_neighbours), WALL).take(near)
                 series = first * self._padded(fine_conductance).take(near) * weights.take(near)
                 edge = np.where(near == fine.wall, first, series) / 2
             else:
@@ -190,36 +214,37 @@ class Coarsening:
     def _padded(self, values: NDArray[Any], wall: int = 0) -> NDArray[Any]:
         return np.concatenate([values, self.fine.ghosts(values, wall)])
 
-    def _hidden_walls(self) -> Iterator[tuple[Integers, Floats]]:
-        """Walls that no coarse edge meets, such as a small hole's, with what each conducts.
+    def _missed_walls(self) -> Iterator[tuple[Integers, Floats]]:
+        """Walls that no coarse edge meets, such as a small hole's, as rows and conductances.
 
-        The coarse grid gets them as potential. Without that it would be far too soft there.
+        The coarse grid gets them as potential. Without that, its eigenvalues would be far too low.
         """
-        fine, steps = self.fine, self.fine.stencil.neighbours
+        fine, neighbours = self.fine, self.fine.stencil.neighbours
         for direction in range(2 * fine.dim):
             axis = direction // 2
-            is_cut = steps[direction] == fine.wall
+            is_cut = neighbours[direction] == fine.wall
             rows = np.flatnonzero(is_cut)
             odd = (fine.indices[:, rows] & 1) * (self._axes >> np.arange(fine.dim) & 1)[:, None]
             between_lines = (odd[axis] == 0) & odd.any(axis=0)
             rows, odd = rows[between_lines], odd[:, between_lines]
             if self._axes >> axis & 1:
-                is_cut |= self._padded(is_cut, True).take(steps[direction])
+                is_cut |= self._padded(is_cut, True).take(neighbours[direction])
             is_blocked = self._padded(is_cut, True)
-            seen = (np.repeat(odd, 2, axis=0) & is_blocked[steps[:, rows]]).any(axis=0)
+            seen = (np.repeat(odd, 2, axis=0) & is_blocked[neighbours[:, rows]]).any(axis=0)
             edges = fine.stencil.conductance[:, rows[~seen]]
             # In series with the half edge over which the function recovers.
             yield rows[~seen], 1 / (1 / edges[direction] + 0.5 / edges.min(axis=0))
 
     def _coarse_reaction(self, potential: Floats, reference: float) -> tuple[Floats, Floats]:
+        """The coarse potential and mass."""
         fine, count = self.fine, self._exchange.count
-        hidden = list(self._hidden_walls())
-        any_hidden = fine.comm.allreduce(sum(len(rows) for rows, _ in hidden))
-        if not (fine.has_potential or fine.has_mass or any_hidden):
+        missed = list(self._missed_walls())
+        any_missed = fine.comm.allreduce(sum(len(rows) for rows, _ in missed))
+        if not (fine.has_potential or fine.has_mass or any_missed):
             return np.zeros(count), np.ones(count)
         # Only the part of the potential that varies passes through single precision.
         varying = potential - reference * fine.mass
-        for rows, conductance in hidden:
+        for rows, conductance in missed:
             varying[rows] += conductance
         varying /= self.units.stiffness
         block = single(np.column_stack([varying, self.stencil.mass]))

@@ -1,9 +1,14 @@
-"""A V-cycle for A - shift M, in single precision, with one shift for each column of a block.
+"""The multigrid V-cycle for A − σM, in single precision, with a shift σ for each column.
 
-Near an eigenvalue a coarse grid gets the sign and size of its correction wrong, so the modes
-around the shifts are kept out of the coarsest solve. Those that the iteration still carries
-are left to its Rayleigh-Ritz step. The others are corrected one by one, on the finest grid
-that had them.
+Red-black Gauss-Seidel smooths before and after the coarse-grid correction x ← x + P e, where
+(A_c − σM_c) e = R (b − (A − σM) x). Trottenberg, Oosterlee and Schüller, Multigrid, 2001.
+
+For a mode whose eigenvalue is near σ, a coarse grid gets the size and even the sign of e wrong. So,
+by a rule of ours, a window of modes around the shifts is deflated from the coarsest solve. Those
+still in the eigensolver's block are left to its Rayleigh-Ritz step. Each other mode (λ, v) adds
+v vᵀ r / (λ − σ) to e on the finest grid where it is known.
+
+The constants affect time alone.
 """
 
 from dataclasses import dataclass, field
@@ -17,21 +22,22 @@ from parshift.shifted.direct import DirectSolver
 from parshift.shifted.multigrid.coarsening import Coarsening, single
 
 SWEEPS = 2
+"""Before and after each correction. More make a cycle dearer, and fewer cycles necessary."""
 _NEGLIGIBLE_OFFSET = 0.15
+"""In window radii. Shifts this near the factored one do without a second coarsest solve."""
 
 
 @dataclass
 class Level:
-    """One coarsening, and what is known of the spectrum on its coarse side."""
+    """One coarsening, and the modes of its coarse grid that were dropped from the block there."""
 
     coarsening: Coarsening
     values: Floats
-    """The modes that were not carried further up."""
     vectors: Floats
     uncertainty: float
-    """How far those values may be from their places on the fine grids."""
-    lag: float = 0.0
-    """How far eigenvalues have drifted between this rung's coarse grid and the current grid."""
+    """How far those values may be from the fine grid's. It limits 1 / (λ − σ)."""
+    drift: float = 0.0
+    """The mean change of the eigenvalues from this coarse grid to the cycle's finest grid."""
     _buffers: tuple[Floats, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
@@ -41,76 +47,77 @@ class Level:
         """A fine block and two coarse ones."""
         if not self._buffers or self._buffers[0].shape[1] != width:
             grids = (self.coarsening.fine, self.coarsening.coarse, self.coarsening.coarse)
-            self._buffers = tuple(
-                np.empty((pencil.local_size, width), np.float32) for pencil in grids
-            )
+            self._buffers = tuple(np.empty((g.local_size, width), np.float32) for g in grids)
         return self._buffers
+
+    def correct_dropped_modes(self, x: Floats, rhs: Floats, shifts: Floats) -> None:
+        if len(self.values):
+            unit = self.coarsening.units.eigenvalue
+            gaps, least = (
+                (self.values[:, None] + self.drift - shifts) / unit,
+                self.uncertainty / unit,
+            )
+            weights = global_sum(self.coarsening.fine.comm, self.vectors.T @ rhs)
+            kernels.add_product(x, self.vectors, weights * gaps / np.maximum(gaps**2, least**2))
 
 
 class VCycle:
-    """Collective. It starts with the coarsest grid alone; `rungs` are appended, finest last."""
+    """Collective. It starts with the coarsest grid alone; `levels` are appended, finest last."""
 
     def __init__(
-        self, coarsest: DirectSolver, window: Floats, sweeps: int = SWEEPS, reach: float = 0.0
+        self, coarsest: DirectSolver, deflated: Floats, sweeps: int = SWEEPS, radius: float = 0.0
     ) -> None:
-        """`window` holds the coarsest grid's modes within `reach` of the shift factored there."""
-        self._reach = reach
-        self.rungs: list[Level] = []
+        """`deflated` holds the coarsest grid's modes within `radius` of its factored shift."""
+        self.levels: list[Level] = []
         self.sweeps = sweeps
         self._coarsest = coarsest
-        self._window = window
+        self._deflated = deflated
+        self._radius = radius
 
     @property
-    def top(self) -> Coarsening:
-        return self.rungs[-1].coarsening
+    def finest(self) -> Coarsening:
+        return self.levels[-1].coarsening
 
-    def improve(self, x: Floats, rhs: Floats, shifts: Floats, level: int = -1) -> None:
-        """One cycle on (A - shift M) x = rhs, with A and M in the coarsening's units."""
-        level %= len(self.rungs)
-        rung = self.rungs[level]
-        grid = rung.coarsening
-        lag = self.rungs[level + 1].lag if level + 1 < len(self.rungs) else 0.0
-        scaled = single(shifts - lag, grid.units.eigenvalue)
-        work, coarse_rhs, coarse_x = rung.buffers(x.shape[1])
+    def improve(self, x: Floats, rhs: Floats, shifts: Floats, index: int = -1) -> None:
+        """One cycle on (A − σM) x = rhs from `levels[index]`, with A and M in their `Units`."""
+        index %= len(self.levels)
+        level = self.levels[index]
+        coarsening = level.coarsening
+        # On each grid, the shifts keep their place among that grid's own eigenvalues.
+        drift = self.levels[index + 1].drift if index + 1 < len(self.levels) else 0.0
+        scaled = single(shifts - drift, coarsening.units.eigenvalue)
+        work, coarse_rhs, coarse_x = level.buffers(x.shape[1])
 
-        self._smooth(grid, x, rhs, scaled)
-        kernels.defect(grid.stencil, x, grid.fine.ghosts(x), scaled, rhs, work)
-        grid.restrict(work, coarse_rhs)
-        if level:
+        self._smooth(coarsening, x, rhs, scaled)
+        kernels.defect(coarsening.stencil, x, coarsening.fine.ghosts(x), scaled, rhs, work)
+        coarsening.restrict(work, coarse_rhs)
+        if index:
             coarse_x.fill(0)
-            self.improve(coarse_x, coarse_rhs, shifts, level - 1)
+            self.improve(coarse_x, coarse_rhs, shifts, index - 1)
         else:
-            coarse_x[:] = self._solve_coarsest(coarse_rhs, shifts - rung.lag)
-        self._correct_dropped_modes(rung, coarse_x, coarse_rhs, shifts)
-        grid.interpolate(coarse_x, work)
+            coarse_x[:] = self._solve_coarsest(coarse_rhs, shifts - level.drift)
+        level.correct_dropped_modes(coarse_x, coarse_rhs, shifts)
+        coarsening.interpolate(coarse_x, work)
         x += work
-        self._smooth(grid, x, rhs, scaled)
+        self._smooth(coarsening, x, rhs, scaled)
 
-    def _smooth(self, grid: Coarsening, x: Floats, rhs: Floats, shifts: Floats) -> None:
+    def _smooth(self, coarsening: Coarsening, x: Floats, rhs: Floats, shifts: Floats) -> None:
         """Red-black Gauss-Seidel, whose result does not depend on the partition."""
-        for rows in grid.colours * self.sweeps:
-            kernels.relax(grid.stencil, rows, x, grid.fine.ghosts(x), shifts, rhs)
-
-    @staticmethod
-    def _correct_dropped_modes(rung: Level, x: Floats, rhs: Floats, shifts: Floats) -> None:
-        if len(rung.values):
-            grid = rung.coarsening
-            gaps = (rung.values[:, None] + rung.lag - shifts) / grid.units.eigenvalue
-            least = rung.uncertainty / grid.units.eigenvalue
-            weights = global_sum(grid.fine.comm, rung.vectors.T @ rhs)
-            kernels.add_product(x, rung.vectors, weights * gaps / np.maximum(gaps**2, least**2))
+        for rows in coarsening.colours * self.sweeps:
+            kernels.relax(coarsening.stencil, rows, x, coarsening.fine.ghosts(x), shifts, rhs)
 
     def _solve_coarsest(self, rhs: Floats, shifts: Floats) -> Floats:
-        """Outside the window, (A - shift M)^-1 by two terms of a series about the one factored."""
-        solver, pencil = self._coarsest, self._coarsest.pencil
-        rhs = rhs.astype(np.float64) * self.top.units.stiffness
-        rhs -= pencil.apply_mass(self._window @ global_sum(pencil.comm, self._window.T @ rhs))
-        first = self._deflated(solver.solve(rhs))
-        offsets = shifts - solver.shift
-        if np.abs(offsets).max() < _NEGLIGIBLE_OFFSET * self._reach:
-            return first
-        solution: Floats = first + offsets * self._deflated(solver.solve(pencil.apply_mass(first)))
-        return solution
+        """(A − σM)⁻¹ ≈ S + (σ − τ) S M S, where S = (A − τM)⁻¹ is factored: a Neumann series."""
+        solver, pencil, modes = self._coarsest, self._coarsest.pencil, self._deflated
 
-    def _deflated(self, block: Floats) -> Floats:
-        return block - self._window @ self._coarsest.pencil.gram(self._window, block)
+        def deflated_solve(block: Floats) -> Floats:
+            solution = solver.solve(block)
+            return solution - modes @ pencil.gram(modes, solution)
+
+        rhs = rhs.astype(np.float64) * self.finest.units.stiffness
+        rhs -= pencil.apply_mass(modes @ global_sum(pencil.comm, modes.T @ rhs))
+        first, offsets = deflated_solve(rhs), shifts - solver.shift
+        if np.abs(offsets).max() < _NEGLIGIBLE_OFFSET * self._radius:
+            return first
+        both: Floats = first + offsets * deflated_solve(pencil.apply_mass(first))
+        return both
