@@ -1,15 +1,19 @@
 """The shifted solvers, and steering them with PETSc options."""
 
+from collections import Counter
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from petsc4py import PETSc
 
+from parshift.discretization.differences import kernels
 from parshift.eigen.find import find_eigenpairs
 from parshift.errors import ConvergenceError, InputError
 from parshift.selection import Indices
 from parshift.shifted.direct import DirectSolver
+from parshift.shifted.multigrid.cycle import VCycle
 
 from oracles import box_spectrum
 from pencils import assert_pairs, discretize
@@ -54,22 +58,68 @@ def test_mumps_gets_more_workspace_when_pivoting_needs_it():
         assert PETSc.Options().getInt("mat_mumps_icntl_14") == 1
 
 
-@pytest.mark.parametrize(
-    ("solver", "options"),
-    [
-        ("direct", {"pc_type": "lu"}),
-        ("direct", {"ksp_type": "gmres"}),
-        ("multigrid", {"ksp_type": "gmres", "ksp_rtol": 1e-3}),
-        ("multigrid", {"pc_type": "gamg"}),
-        ("multigrid", {"mg_levels_ksp_max_it": 1}),
-        ("multigrid", {"mg_coarse_pc_factor_mat_solver_type": "petsc"}),
-    ],
-)
-def test_steered_solvers_give_the_same_pairs(solver, options):
+def solve_steered(solver, options):
     with petsc_options(**options), discretize("square", 66) as disc:
         pairs = find_eigenpairs(disc.pencil, Indices(1, 3), solver)
         assert pairs.solver == solver
         assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (66, 66)), [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("solver", "prefix", "options"),
+    [
+        ("direct", "", {"pc_type": "lu"}),
+        ("direct", "", {"ksp_type": "gmres"}),
+        ("multigrid", "", {"ksp_type": "gmres", "ksp_rtol": 1e-3}),
+        ("multigrid", "", {"pc_type": "gamg"}),
+        ("multigrid", "mg_coarse_", {"pc_factor_mat_solver_type": "petsc"}),
+    ],
+)
+def test_options_reach_their_ksp_and_change_no_pair(solver, prefix, options, monkeypatch):
+    solves = []
+
+    class RecordingKSP(PETSc.KSP):
+        def solve(self, rhs, solution):
+            super().solve(rhs, solution)
+            if (self.getOptionsPrefix() or "") == prefix:
+                pc = self.getPC()
+                settings = {
+                    "ksp_type": self.getType(),
+                    "ksp_rtol": self.getTolerances()[0],
+                    "pc_type": pc.getType(),
+                    "pc_factor_mat_solver_type": pc.getFactorSolverType(),
+                }
+                solves.append({name: settings[name] for name in options})
+
+    def settings_used(chosen):
+        solves.clear()
+        solve_steered(solver, {prefix + name: value for name, value in chosen.items()})
+        return MPI.COMM_WORLD.allreduce(solves)  # A small factorisation has one rank.
+
+    monkeypatch.setattr(PETSc, "KSP", RecordingKSP)
+    assert options not in settings_used({})
+    used = settings_used(options)
+    assert used and all(settings == options for settings in used)
+
+
+@pytest.mark.parametrize("sweeps", [1, 3])
+def test_the_option_for_smoothing_sets_the_sweeps(sweeps, monkeypatch):
+    calls = Counter()
+
+    def count(owner, name):
+        original = getattr(owner, name)
+
+        def counted(*arguments):
+            calls[name] += 1
+            return original(*arguments)
+
+        monkeypatch.setattr(owner, name, counted)
+
+    count(kernels, "relax")
+    count(VCycle, "improve")
+    solve_steered("multigrid", {"mg_levels_ksp_max_it": sweeps})
+    # Two colours, before and after the correction on each grid.
+    assert calls["relax"] == 4 * sweeps * calls["improve"] > 0
 
 
 def test_without_mumps_nothing_is_certified():
