@@ -10,11 +10,8 @@ import dataclasses
 import json
 import sys
 
-from benchmarks.cases import CASES, EIGSH
-from benchmarks.contest import hold
-from benchmarks.peers import PEERS
-from benchmarks.refinement import REFINEMENT, hold_refinement
-from benchmarks.table import markdown
+from benchmarks.cases import CASES, EIGSH, PEERS
+from benchmarks.contest import REFINEMENT, markdown, run_case, run_refinement
 
 
 def positive(text: str) -> int:
@@ -40,9 +37,9 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> int:
     args = parse_arguments()
     contests = [
-        hold_refinement(ranks=args.ranks, timeout=args.timeout)
+        run_refinement(ranks=args.ranks, timeout=args.timeout)
         if name == REFINEMENT
-        else hold(
+        else run_case(
             name,
             shrink=args.shrink,
             ranks=args.ranks,

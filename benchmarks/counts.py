@@ -1,4 +1,4 @@
-"""Count one solve's steps, reductions and messages, and weigh it in operator applications.
+"""Count one solve's steps, reductions and messages, and time it against products with A.
 
 Run it as `scripts/launch RANKS .venv/bin/python -m benchmarks.counts DOMAIN GRID SHIFT`. It prints
 one table row. Counts are the busiest rank's, outside MUMPS, and don't suffer from oversubscription.
@@ -8,19 +8,18 @@ import sys
 import time
 import tracemalloc
 from collections import Counter
+from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
-from parshift.discretization.differences.scheme import FiniteDifferences
+from benchmarks.timing import discretize, median_seconds
 from parshift.discretization.matrices import assemble
+from parshift.discretization.pencil import Pencil
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.nested.block import RitzBlock
-from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
-from parshift.problem import Problem
 from parshift.selection import Nearest
+from parshift.shifted.factorisation import owned
 from parshift.shifted.multigrid.cycle import VCycle
 
 tally: Counter[str] = Counter()
@@ -44,7 +43,7 @@ def count_calls(owner: type, method: str, name: str) -> None:
 
 
 def count_steps(size: int) -> None:
-    """Tally the steps on the grid of this size, and apart from the rest, what happens in them."""
+    """Tally the steps on the grid of this size, and separately what happens within them."""
     original = RitzBlock.step
 
     def step(block: RitzBlock, *arguments: Any) -> None:
@@ -57,30 +56,23 @@ def count_steps(size: int) -> None:
     setattr(RitzBlock, "step", step)  # noqa: B010
 
 
-def product_seconds(disc: FiniteDifferences) -> float:
+def product_seconds(pencil: Pencil) -> float:
     """One PETSc MatMult with the assembled matrix."""
-    matrix = assemble(disc.pencil)
-    source, target = matrix.createVecs()
-    source.set(1.0)
-    times = []
-    for _ in range(10):
-        started = time.perf_counter()
-        matrix.mult(source, target)
-        times.append(time.perf_counter() - started)
-    for thing in (matrix, source, target):
-        thing.destroy()
-    return float(np.median(times))
+    with ExitStack() as cleanup:
+        matrix = owned(cleanup, assemble(pencil))
+        source, target = (owned(cleanup, vector) for vector in matrix.createVecs())
+        source.set(1.0)
+        return median_seconds(pencil.comm, lambda: matrix.mult(source, target), 10)
 
 
 def main(name: str, grid: str, shift: str) -> None:
-    world, domain = MPI.COMM_WORLD, parse_domain(name, None)
+    world = MPI.COMM_WORLD
     for method in ("Allreduce", "allreduce", "allgather", "alltoall", "bcast", "gather", "scatter"):
         count_calls(CountingComm, method, "collectives")
     count_calls(CountingComm, "Isend", "messages")
     count_calls(VCycle, "_solve_coarsest", "cycles")
-    lattice = lattice_for(domain, grid=int(grid))
     tracemalloc.start()
-    with FiniteDifferences(Problem(domain), lattice, CountingComm(world)) as disc:
+    with discretize(name, int(grid), CountingComm(world)) as disc:
         pencil = disc.pencil
         count_steps(pencil.size)
         find_eigenpairs(pencil, Nearest(float(shift)), "multigrid")
@@ -89,7 +81,7 @@ def main(name: str, grid: str, shift: str) -> None:
         most = {key: max(each[key] for each in world.allgather(tally)) for key in _KEYS}
         started = time.perf_counter()
         find_eigenpairs(pencil, Nearest(float(shift)), "multigrid")
-        products = (time.perf_counter() - started) / product_seconds(disc)
+        products = (time.perf_counter() - started) / product_seconds(pencil)
     cycles = most["cycles in steps"]
     cells = [world.size, most["steps"], cycles, most["cycles"]]
     cells += [round(most[f"{name} in steps"] / cycles) for name in ("collectives", "messages")]

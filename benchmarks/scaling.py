@@ -24,7 +24,7 @@ GROUPS = {
 
 
 def main(groups: list[str]) -> int:
-    print("| request | ranks | unknowns | time | solve alone | peak memory | bytes an unknown |")
+    print("| request | ranks | unknowns | time | solve alone | peak memory | bytes per unknown |")
     print("| --- " * 7 + "|")
     for ranks, request in (case for group in groups or GROUPS for case in GROUPS[group]):
         with tempfile.TemporaryDirectory(dir=".") as folder:

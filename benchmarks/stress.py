@@ -16,7 +16,9 @@ import parshift
 _NAMED = ("lshape", "slit", "gww1", "gww2", "disk", "square", "polygon:3", "polygon:7")
 
 
-class _Dice:
+class _Sampler:
+    """Seeded random numbers, rounded so that a failing case can be typed in again."""
+
     def __init__(self, seed: int) -> None:
         self.random = np.random.default_rng(seed)
 
@@ -30,58 +32,58 @@ class _Dice:
         return f"sqrt((x - {self(-0.5, 0.5)})^2 + (y - {self(-0.5, 0.5)})^2)"
 
 
-def _shape(dice: _Dice) -> dict[str, Any]:
-    corners = int(dice(4, 25))
-    angles = (np.arange(corners) + dice.random.uniform(0, 0.9, corners)) * 2 * np.pi / corners
-    star = dice.random.uniform(0.25, 1, corners) * np.array([np.cos(angles), np.sin(angles)])
-    holes = (f" and {dice.distance()} > {dice(0.008, 0.06)}" for _ in range(int(dice(1, 6))))
-    inequality = dice.pick(
+def _shape(draw: _Sampler) -> dict[str, Any]:
+    corners = int(draw(4, 25))
+    angles = (np.arange(corners) + draw.random.uniform(0, 0.9, corners)) * 2 * np.pi / corners
+    star = draw.random.uniform(0.25, 1, corners) * np.array([np.cos(angles), np.sin(angles)])
+    holes = (f" and {draw.distance()} > {draw(0.008, 0.06)}" for _ in range(int(draw(1, 6))))
+    inequality = draw.pick(
         "r < 1" + "".join(holes),
-        f"abs(x) > 0.1 and {dice.distance()} > {dice(0.006, 0.03)}",
-        f"(abs(x) - 0.55)^2 + y^2 < 0.19 or (abs(x) < 0.5 and abs(y - 0.03) < {dice(0.005, 0.1)})",
-        f"r < 1 and sin({dice(6, 15)}*x) * sin({dice(6, 15)}*y) < {dice(0.7, 0.99)}",
+        f"abs(x) > 0.1 and {draw.distance()} > {draw(0.006, 0.03)}",
+        f"(abs(x) - 0.55)^2 + y^2 < 0.19 or (abs(x) < 0.5 and abs(y - 0.03) < {draw(0.005, 0.1)})",
+        f"r < 1 and sin({draw(6, 15)}*x) * sin({draw(6, 15)}*y) < {draw(0.7, 0.99)}",
     )
-    domain = dice.pick(
-        dice.pick(*_NAMED),
-        dice.pick(f"annulus:{dice(0.002, 0.7)},1", f"ellipse:1,{dice(0.2, 1)}", "stadium:1.3"),
-        dice.pick("ball", "fichera", f"box:1,{dice(0.6, 1)},{dice(0.6, 1)}"),
+    domain = draw.pick(
+        draw.pick(*_NAMED),
+        draw.pick(f"annulus:{draw(0.002, 0.7)},1", f"ellipse:1,{draw(0.2, 1)}", "stadium:1.3"),
+        draw.pick("ball", "fichera", f"box:1,{draw(0.6, 1)},{draw(0.6, 1)}"),
         parshift.Polygon(star.T),
         inequality,
         inequality,
     )
     solid = isinstance(domain, str) and domain.startswith(("ball", "fichera", "box"))
-    grid = int(dice(22, 31) if solid else dice(90, 170))
+    grid = int(draw(22, 31) if solid else draw(90, 170))
     return {"domain": domain, "box": "-1:1,-1:1" if domain is inequality else None, "grid": grid}
 
 
-def _coefficients(dice: _Dice) -> dict[str, str]:
-    away = dice.distance()
-    varied: dict[str, str] = dice.pick(
-        {"potential": f"-{dice(30, 900)} * exp(-({away} / {dice(0.02, 0.3)})^2)"},
-        {"potential": f"{dice(10, 900)} * {away}^2"},
-        {"potential": f"where({away} < 0.45, 0, 1e{int(dice(3, 9))})"},
-        {"potential": f"where(abs(x - 0.3) < {dice(0.005, 0.03)}, 1e5, 0)"},
-        {"potential": f"{dice(20, 300)} * sin(9*x) * cos(7*y)"},
-        {"density": f"1 + {dice(1, 20)} * exp(-({away} / {dice(0.03, 0.3)})^2)"},
-        {"diffusion": f"where({away} < 0.3, {10 ** dice(-1, 3):.4g}, 1)"},
+def _coefficients(draw: _Sampler) -> dict[str, str]:
+    away = draw.distance()
+    varied: dict[str, str] = draw.pick(
+        {"potential": f"-{draw(30, 900)} * exp(-({away} / {draw(0.02, 0.3)})^2)"},
+        {"potential": f"{draw(10, 900)} * {away}^2"},
+        {"potential": f"where({away} < 0.45, 0, 1e{int(draw(3, 9))})"},
+        {"potential": f"where(abs(x - 0.3) < {draw(0.005, 0.03)}, 1e5, 0)"},
+        {"potential": f"{draw(20, 300)} * sin(9*x) * cos(7*y)"},
+        {"density": f"1 + {draw(1, 20)} * exp(-({away} / {draw(0.03, 0.3)})^2)"},
+        {"diffusion": f"where({away} < 0.3, {10 ** draw(-1, 3):.4g}, 1)"},
     )
-    return varied if dice(0, 1) < 0.5 else {}
+    return varied if draw(0, 1) < 0.5 else {}
 
 
 def compare(seed: int) -> str:
     """How one case ended: "agreed", "fell back", or a description of the disagreement."""
-    dice = _Dice(seed)
-    problem: dict[str, Any] = _shape(dice) | _coefficients(dice) | {"eigenfunctions": False}
-    most = dice.pick(3, 8, 8, 20)
+    draw = _Sampler(seed)
+    problem: dict[str, Any] = _shape(draw) | _coefficients(draw) | {"eigenfunctions": False}
+    most = draw.pick(3, 8, 8, 20)
     truth = parshift.solve(**problem, lowest=most + 5, solver="direct")
     values = truth.eigenvalues
-    first, last = sorted(map(int, dice.random.integers(most, size=2)))
-    inner = float(dice.random.uniform(values[0], values[most - 1]))
-    selection: dict[str, Any] = dice.pick(
+    first, last = sorted(map(int, draw.random.integers(most, size=2)))
+    inner = float(draw.random.uniform(values[0], values[most - 1]))
+    selection: dict[str, Any] = draw.pick(
         {"lowest": last + 1},
         {"index": (first + 1, last + 1)},
         {"between": (values[first], values[last])},
-        {"shift": inner, "count": dice.pick(1, 1, 3)},
+        {"shift": inner, "count": draw.pick(1, 1, 3)},
         {"shift": values[last]},
     )
     exact = parshift.solve(**problem, **selection, solver="direct")

@@ -5,9 +5,8 @@ import sys
 
 import pytest
 
-from benchmarks.contest import Contest, Entry, judge
+from benchmarks.contest import Contest, Entry, judge, markdown
 from benchmarks.measure import Run
-from benchmarks.table import markdown
 
 from launching import ROOT, launch
 from oracles import box_spectrum

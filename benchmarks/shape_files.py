@@ -1,4 +1,4 @@
-"""Time the reading and classifying of STL files and masks: python -m benchmarks.surfaces."""
+"""Time the reading of shape files, and their sampling: `python -m benchmarks.shape_files`."""
 
 import tempfile
 import time
@@ -11,10 +11,23 @@ from PIL import Image
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
 
+_OUTLINE_FORMATS = {
+    "csv": ("{}", "{},{}", "\n"),
+    "wkt": ("POLYGON (({}))", "{} {}", ","),
+    "geojson": ('{{"type": "Polygon", "coordinates": [[{}]]}}', "[{},{}]", ","),
+}
+
 
 def write_shapes(folder: Path) -> list[tuple[Path, int]]:
     """Each file with the grid to classify it on."""
     cases = []
+    for count in (10_000, 100_000):
+        angles = 2 * np.pi * (np.arange(count + 1) % count) / count
+        points = ((1 + 0.2 * np.cos(40 * angles)) * np.exp(1j * angles)).tolist()
+        for kind, (whole, vertex, separator) in _OUTLINE_FORMATS.items():
+            vertices = separator.join(vertex.format(z.real, z.imag) for z in points)
+            cases.append((folder / f"flower-{count}.{kind}", 2000))
+            cases[-1][0].write_text(whole.format(vertices))
     for sections in (158, 500):
         torus = trimesh.creation.torus(1, 0.9, major_sections=sections, minor_sections=sections)
         torus.apply_scale(1 / torus.extents)

@@ -1,4 +1,4 @@
-"""One peer's run: `python -m benchmarks.solve_with_slepc CASE SHRINK PEER`, under mpirun.
+"""One peer's run: `python -m benchmarks.peer CASE SHRINK PEER`, under mpirun.
 
 Prints its eigenvalues and the time of the solve alone as JSON. PETSC_OPTIONS overrides the
 peer's own options, which is how to try a new set-up.
@@ -12,8 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from benchmarks.cases import CASES, Case
-from benchmarks.peers import PEERS
+from benchmarks.cases import CASES, EIGSH, PEERS, Case
 from parshift.discretization.differences.scheme import FiniteDifferences
 from parshift.discretization.matrices import from_rows
 from parshift.expressions import Expression
@@ -31,7 +30,7 @@ def case_matrix(case: Case, comm: MPI.Comm) -> PETSc.Mat:
     lattice = lattice_for(domain, grid=case.grid)
     potential = Expression(case.potential) if case.potential else None
     with FiniteDifferences(Problem(domain, potential), lattice, comm, coloured=False) as disc:
-        # The matrix outlives the operator's own communicator, so it must not be built on that.
+        # The matrix outlives the pencil's own communicator, so it must not be built on that.
         return from_rows(comm, disc.pencil.size, *disc.pencil.rows()[:3])
 
 
@@ -65,25 +64,47 @@ def select(eps: SLEPc.EPS, selection: Selection) -> int | None:
             return None
 
 
-def main(name: str, shrink: str, peer: str) -> None:
-    comm = MPI.COMM_WORLD
-    case = CASES[name].shrunk(int(shrink))
-    set_defaults(PEERS[peer].format(ranks=comm.size))
+def solve_with_slepc(matrix: PETSc.Mat, selection: Selection) -> tuple[list[float], float]:
+    """The eigenvalues, and the seconds that they took."""
+    started = MPI.Wtime()
     with ExitStack() as stack:
-        matrix = case_matrix(case, comm)
-        stack.callback(matrix.destroy)
-        comm.Barrier()
-        started = MPI.Wtime()
-        eps = SLEPc.EPS().create(comm)
+        eps = SLEPc.EPS().create(matrix.comm)
         stack.callback(eps.destroy)
         eps.setOperators(matrix)
         eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
         eps.setTolerances(_RESIDUAL)
-        count = select(eps, case.selection)
+        count = select(eps, selection)
         eps.setFromOptions()
         eps.solve()
         seconds = MPI.Wtime() - started
-        values = [eps.getEigenvalue(k).real for k in range(eps.getConverged())][:count]
+        return [eps.getEigenvalue(k).real for k in range(eps.getConverged())][:count], seconds
+
+
+def solve_with_eigsh(assembled: PETSc.Mat, selection: Selection) -> tuple[list[float], float]:
+    """The same for the lowest pairs, on one rank."""
+    import scipy.sparse.linalg  # Late, so that it does not count in SLEPc's time.
+
+    assert isinstance(selection, Indices)
+    sparse, matrix = scipy.sparse.linalg, scipy.sparse.csc_matrix(assembled.getValuesCSR()[::-1])
+    assembled.destroy()  # So that it does not count in the peak memory.
+    started = MPI.Wtime()
+    # A symmetric ordering halves the fill of the one that eigsh would choose.
+    factors = sparse.splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    inverse = sparse.LinearOperator(matrix.shape, factors.solve, dtype=float)
+    values, _ = sparse.eigsh(matrix, selection.last, sigma=0, OPinv=inverse, tol=_RESIDUAL)
+    return values.tolist(), MPI.Wtime() - started
+
+
+def main(name: str, shrink: str, peer: str) -> None:
+    comm = MPI.COMM_WORLD
+    case = CASES[name].shrunk(int(shrink))
+    if peer != EIGSH:
+        set_defaults(PEERS[peer].format(ranks=comm.size))
+    matrix = case_matrix(case, comm)
+    comm.Barrier()
+    solve = solve_with_eigsh if peer == EIGSH else solve_with_slepc
+    values, seconds = solve(matrix, case.selection)
+    matrix.destroy()
     if comm.rank == 0:
         pairs = [{"eigenvalue": value} for value in sorted(values)]
         print(json.dumps({"eigenpairs": pairs, "seconds": seconds}))
