@@ -14,11 +14,14 @@ class BuildLibrary(build_ext):
 
 
 # Without a compiler the install goes on, and numpy does their work.
-kernels = Extension(
-    "parshift.discretization.differences._kernels",
-    sources=["parshift/discretization/differences/_kernels.c"],
-    extra_compile_args=["-O2", "-ftree-vectorize", "-g0", "-Wno-psabi"],
-    optional=True,
-)
+kernels = [
+    Extension(
+        f"parshift.discretization.{package}._kernels",
+        sources=[f"parshift/discretization/{package}/_kernels.c"],
+        extra_compile_args=["-O2", "-ftree-vectorize", "-g0", "-Wno-psabi"],
+        optional=True,
+    )
+    for package in ("differences", "sparse")
+]
 
-setup(ext_modules=[kernels], cmdclass={"build_ext": BuildLibrary})
+setup(ext_modules=kernels, cmdclass={"build_ext": BuildLibrary})

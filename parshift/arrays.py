@@ -25,3 +25,10 @@ def column_products(left: Floats, right: Floats) -> Floats:
     folded = np.einsum("ij,ij->j", left[:bulk].reshape(shape), right[:bulk].reshape(shape))
     sums: Floats = folded.reshape(fold, width).sum(axis=0, dtype=np.float64)
     return sums + (left[bulk:] * right[bulk:]).sum(axis=0)
+
+
+def expand_ranges(starts: Integers, stops: Integers) -> tuple[Integers, Integers]:
+    """All members of the ranges, one range after another: each one's range, and its value."""
+    counts = np.maximum(stops - starts, 0)
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) + (starts - np.cumsum(counts) + counts)[owners]

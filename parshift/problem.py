@@ -22,6 +22,10 @@ class Problem:
     diffusion: Coefficient | None = None
 
     @property
+    def has_coefficients(self) -> bool:
+        return any(part is not None for part in (self.potential, self.density, self.diffusion))
+
+    @property
     def description(self) -> str:
         parts = [self.domain.description]
         for name in ("potential", "density", "diffusion"):

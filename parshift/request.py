@@ -22,6 +22,9 @@ class SpectrumRequest:
     check: bool = False
     eigenfunctions: bool = True
     groups: int = 1
+    order: int | None = None
+    """None leaves it at 2, or to the adaptive refinement if there is an `accuracy`."""
+    accuracy: float | None = None
 
     @property
     def asked(self) -> list[object]:
@@ -31,6 +34,8 @@ class SpectrumRequest:
         the same list. A new option joins it only when it is used.
         """
         method = [self.solver, self.tol, self.certify, self.check, self.eigenfunctions]
+        if self.accuracy is not None or (self.order or 2) > 2:
+            method += [self.order, self.accuracy]
         return ["solve", self.lattice, self.selection, *method]
 
 
@@ -46,6 +51,7 @@ class IterationRequest:
     norm: str
     rayleigh_shift: bool
     keep_symmetry: bool
+    order: int
 
 
 @dataclass(frozen=True)
@@ -57,3 +63,4 @@ class DecompositionRequest:
     extent: Extent
     solver: str
     projections: bool
+    order: int

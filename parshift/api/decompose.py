@@ -17,6 +17,7 @@ from parshift.api.keywords import (
     items,
     make_function,
     make_lattice,
+    make_order,
     make_problem,
     positive,
     real,
@@ -51,6 +52,7 @@ def decompose(
     shifts: Sequence[float | str] | float | str | None = None,
     solver: str = "auto",
     projections: bool = True,
+    order: int | str | None = None,
     comm: MPI.Comm | None = None,
 ) -> Decomposition:
     """Project a function on the eigenspaces that are present in it.
@@ -128,7 +130,13 @@ def decompose(
             extent=_extent(below, capture, shifts),
             solver=choice("solver", solver, SOLVERS),
             projections=boolean("projections", projections),
+            order=make_order(order) or 2,
         )
+        if isinstance(source, Samples) and request.order > 2:
+            raise InputError(
+                "splines need the function between the nodes too: give an expression or a Python "
+                "function, or use order 2 for values at the nodes"
+            )
     with computing(comm):
         from parshift.paper.decomposition.driver import compute_decomposition
 

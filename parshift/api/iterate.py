@@ -15,6 +15,7 @@ from parshift.api.keywords import (
     items,
     make_function,
     make_lattice,
+    make_order,
     make_problem,
     real,
 )
@@ -45,6 +46,7 @@ def iterate(
     norm: str = "l2",
     rayleigh_shift: bool = False,
     keep_symmetry: bool = False,
+    order: int | str | None = None,
     comm: MPI.Comm | None = None,
 ) -> Iteration:
     """Run inverse iteration with shift from one start function, and record every step.
@@ -121,6 +123,7 @@ def iterate(
             norm=choice("norm", norm, NORMS),
             rayleigh_shift=boolean("rayleigh_shift", rayleigh_shift),
             keep_symmetry=boolean("keep_symmetry", keep_symmetry),
+            order=make_order(order) or 2,
         )
     with computing(comm):
         from parshift.paper.inverse_iteration.driver import compute_iteration

@@ -214,3 +214,12 @@ def items(value: object, separator: str) -> list[object]:
     if isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim):
         return list(value)
     return [value]
+
+
+def make_order(order: object) -> int | None:
+    if order is None:
+        return None
+    number = integer("order", order, least=2)
+    if number % 2 or number > 16:
+        raise InputError(f"order must be one of 2, 4, 6, ..., 16, not {number}")
+    return number

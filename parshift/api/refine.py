@@ -12,16 +12,18 @@ from parshift.api.keywords import (
     integer,
     items,
     make_checkpoint_options,
+    make_order,
     make_problem,
     make_selection,
     relative,
 )
 from parshift.convergence.extrapolation.plan import Plan, plan_for
-from parshift.errors import ConvergenceError, InputError
+from parshift.errors import InputError, unless_failed
 from parshift.geometry.lattice import Lattice
 from parshift.io.files import PathLike
 from parshift.jobs.checkpoint import CheckpointOptions
 from parshift.parallel import together
+from parshift.request import SpectrumRequest
 from parshift.results.base import communicator
 from parshift.results.refinement import Refinement
 from parshift.runtime import computing
@@ -44,6 +46,7 @@ def refine(
     eigenfunctions: bool = True,
     checkpoint: PathLike | CheckpointOptions | None = None,
     resume: bool = False,
+    order: int | str | None = None,
     comm: MPI.Comm | None = None,
 ) -> Refinement:
     """Compute eigenvalues of the continuous problem, with error bars, by grid refinement.
@@ -113,28 +116,24 @@ def refine(
             raise InputError("give either accuracy, such as 1e-6, or grids, such as 33 65 129")
         target = None if accuracy is None else relative("accuracy", accuracy, "error")
         eigenfunctions = boolean("eigenfunctions", eigenfunctions)
+        order = make_order(order)
         plan = plan_for(problem)
         lattices = [] if grids is None else _lattices(plan, grids)
         checkpointing = make_checkpoint_options(checkpoint, resume)
     store = result = None
     if checkpointing:
-        store = checkpointing.open(problem, ["refine", selection, target, lattices], comm)
+        asked = ["refine", selection, target, lattices, *([order] if order else [])]
+        store = checkpointing.open(problem, asked, comm)
         result = checkpointing.earlier_result(Refinement, store, comm)
     if result is None:
+        request = SpectrumRequest(
+            problem, None, selection, eigenfunctions=eigenfunctions, order=order, accuracy=target
+        )
         with computing(comm):
-            from parshift.convergence.study import Study
+            from parshift.convergence.refinement import compute_refinement
 
-            study = Study(problem, plan, selection, store, comm)
-            if target is None:
-                study.run_grids(lattices)
-            else:
-                study.reach(target)
-            result = study.result(eigenfunctions)
-    if result.failure:
-        error = ConvergenceError(result.failure)
-        error.result = result
-        raise error
-    return result
+            result = compute_refinement(request, plan, lattices, store, comm)
+    return unless_failed(result, result.failure)
 
 
 def _lattices(plan: Plan, grids: object) -> list[Lattice]:

@@ -14,11 +14,12 @@ from parshift.api.keywords import (
     integer,
     make_checkpoint_options,
     make_lattice,
+    make_order,
     make_problem,
     make_selection,
     relative,
 )
-from parshift.errors import InputError
+from parshift.errors import InputError, unless_failed
 from parshift.io.files import PathLike
 from parshift.jobs.checkpoint import CheckpointOptions
 from parshift.parallel import together
@@ -51,6 +52,8 @@ def solve(
     groups: int | str = 1,
     checkpoint: PathLike | CheckpointOptions | None = None,
     resume: bool = False,
+    order: int | str | None = None,
+    accuracy: float | str | None = None,
     comm: MPI.Comm | None = None,
 ) -> Spectrum:
     """Compute eigenpairs of −∇·(a∇u) + V u = λ ρ u, with u = 0 on the boundary, on one grid.
@@ -154,17 +157,27 @@ def solve(
             check=boolean("check", check),
             eigenfunctions=boolean("eigenfunctions", eigenfunctions),
             groups=_groups(groups, comm.size),
+            order=make_order(order),
+            accuracy=None if accuracy is None else relative("accuracy", accuracy, "error"),
         )
+        if request.accuracy and request.order == 2:
+            raise InputError(
+                "solve reaches an accuracy with splines, of order 4 or more; leave the order out, "
+                "or use refine to extrapolate the differences of order 2"
+            )
         checkpointing = make_checkpoint_options(checkpoint, resume)
-    store = None
+    store = result = None
     if checkpointing:
         store = checkpointing.open(problem, request.asked, comm)
-        if earlier := checkpointing.earlier_result(Spectrum, store, comm):
-            return earlier
-    with computing(comm):
-        from parshift.spectra import compute_spectrum
+        result = checkpointing.earlier_result(Spectrum, store, comm)
+    if result is None:
+        with computing(comm):
+            from parshift.convergence.accurate import compute_accurate_spectrum
+            from parshift.spectra import compute_spectrum
 
-        return compute_spectrum(request, store, comm)
+            compute = compute_accurate_spectrum if request.accuracy else compute_spectrum
+            result = compute(request, store, comm)
+    return unless_failed(result, result._failure)
 
 
 def _groups(groups: object, ranks: int) -> int:

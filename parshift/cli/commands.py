@@ -28,7 +28,13 @@ class Command(NamedTuple):
 def _call(function: Callable[..., Report], flags: Namespace, **others: object) -> Report:
     """Call a public function, each flag as the keyword of the same name."""
     keywords = signature(function).parameters
-    return function(**{name: getattr(flags, name) for name in keywords if name in flags}, **others)
+    given = {name: getattr(flags, name) for name in keywords if name in flags}
+    try:
+        return function(**given, **others)
+    except ConvergenceError as error:
+        if not isinstance(error.result, Report):
+            raise
+        return error.result  # It is printed and saved, and its `failure` sets the exit status.
 
 
 def _solve_flags(parser: ArgumentParser) -> None:
@@ -41,6 +47,7 @@ def _solve_flags(parser: ArgumentParser) -> None:
     add("--shift", metavar="S", help="the one nearest S")
     add("--count", metavar="K", help="with --shift: the K nearest")
     add = parser.add_argument_group("method").add_argument
+    add("--accuracy", metavar="REL", help="the domain's own eigenvalues, each within REL (1D, 2D)")
     add("--solver", metavar="|".join(SOLVERS), default="auto", help="for the shifted systems")
     add("--tol", metavar="TOL", help="the largest relative residual (default 1e-6)")
     add("--certify", action="store_true", help="prove by inertia that none was skipped")
@@ -107,6 +114,7 @@ def _refine_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("grids (give one of these)").add_argument
     add("--accuracy", metavar="REL", help="refine until every relative error is within REL")
     add("--grids", metavar="N", nargs="+", help="run these, each as --grid N of solve")
+    shared.add_order(parser.add_argument_group("method"))
     shared.add_output(parser, draws="refinement", resumes=True)
 
 
@@ -114,12 +122,7 @@ def _refine(flags: Namespace, comm: MPI.Comm) -> Report:
     from parshift.api.refine import refine
 
     keep, checkpoint = shared.wants_fields(flags), shared.checkpoint_options(flags)
-    try:
-        return _call(refine, flags, eigenfunctions=keep, checkpoint=checkpoint, comm=comm)
-    except ConvergenceError as error:
-        if not isinstance(error.result, Report):
-            raise
-        return error.result  # It is printed and saved, and its `failure` sets the exit status.
+    return _call(refine, flags, eigenfunctions=keep, checkpoint=checkpoint, comm=comm)
 
 
 def _show_flags(parser: ArgumentParser) -> None:

@@ -1,7 +1,7 @@
 """The flags that commands share, and what they imply. The public functions check the values."""
 
 import re
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, _ArgumentGroup
 
 from parshift.errors import InputError
 from parshift.io.files import output_format
@@ -28,9 +28,16 @@ def add_problem(parser: ArgumentParser) -> None:
 
 
 def add_grid(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("grid (default: one that resolves the request)").add_argument
+    group = parser.add_argument_group("grid (default: one that resolves the request)")
+    add = group.add_argument
     add("--grid", metavar="N|NX,NY[,NZ]", help="nodes along the longest side, ends included")
     add("--spacing", metavar="H", help="the distance between nodes")
+    add_order(group)
+
+
+def add_order(group: _ArgumentGroup) -> None:
+    summary = "2 for finite differences (the default), or 4, 6, ..., 16 for splines (1D, 2D)"
+    group.add_argument("--order", metavar="Q", help=summary)
 
 
 def add_result_file(parser: ArgumentParser) -> None:

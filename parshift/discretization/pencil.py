@@ -45,6 +45,8 @@ class Pencil(ABC):
     has_diagonal_mass = False
     has_vanishing_weight = False
     """Whether the L2 weight tends to zero at a point, so that no norm sees an error there."""
+    has_proven_bounds = True
+    """If not, inertia must confirm `lower_bound` before any count is believed."""
     coupling_width = 1
     """Along each axis, an unknown is coupled to those up to this many grid nodes away."""
 
@@ -100,6 +102,11 @@ class Pencil(ABC):
     @abstractmethod
     def weyl_law(self) -> WeylLaw:
         """An estimate of the counting function. A poor one costs time, but changes no answer."""
+
+    @property
+    def usable_pairs(self) -> int:
+        """How many of the lowest eigenpairs can be asked for."""
+        return self.size
 
     # Node values
 

@@ -1,8 +1,10 @@
 """What the drivers need of a discretisation: its pencil, and the way to and from functions."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 from mpi4py import MPI
 
@@ -19,6 +21,14 @@ class Layout(NamedTuple):
     patch: Patch
     positions: Integers
     """The place of each row in a flattened array over the patch."""
+
+
+class Evaluation(NamedTuple):
+    """The way from stored vectors to their values at this rank's nodes, which needs no MPI."""
+
+    rows: Integers
+    """The global rows that it reads, ascending."""
+    apply: Callable[[Floats], Floats]
 
 
 class Symmetry(Protocol):
@@ -66,6 +76,19 @@ class Discretization(ABC):
         """Where the pencil's rows lie, for moving and storing its vectors. Rank-local."""
         return self.nodes
 
+    @property
+    def storage_scale(self) -> Floats | float:
+        """Takes an M-normalised vector to what files hold for its function of norm 1. Rank-local."""
+        return 1 / math.sqrt(self.lattice.cell_volume)
+
+    def evaluation(self) -> Evaluation | None:
+        """None if what files hold are the node values themselves."""
+        return None
+
+    def record(self) -> dict[str, Any] | None:
+        """What a file needs, beyond the problem and the lattice, to build this again. Rank-local."""
+        return None
+
     def coordinates(self) -> list[Floats]:
         """Of this rank's nodes inside the domain, one array for each axis. Rank-local."""
         return self.lattice.points(self.pencil.node_indices)
@@ -75,8 +98,11 @@ class Discretization(ABC):
         """The same discrete problem, held by other ranks."""
 
     @abstractmethod
-    def represent(self, name: str, function: Coefficient) -> Floats:
-        """The vector that stands for a function of position. `name` is for error messages."""
+    def projection(self, name: str, function: Coefficient) -> tuple[Floats, Pencil | None]:
+        """A system whose solution stands for a function of position, which errors call `name`.
+
+        It is a right-hand side, and a pencil whose A is the matrix; None means the identity.
+        """
 
     @abstractmethod
     def symmetry(self, vector: Floats) -> AbstractContextManager[Symmetry]:
@@ -89,3 +115,11 @@ class Discretization(ABC):
     @abstractmethod
     def resolution_warnings(self, value: float) -> list[str]:
         """Why eigenvalues up to this one may be far from the continuous problem's."""
+
+    @abstractmethod
+    def finer_grid(self, value: float) -> int | None:
+        """The `--grid` that resolves the eigenvalue `value`, or None if this one does."""
+
+    @abstractmethod
+    def shape_warnings(self) -> list[str]:
+        """How the shape that was discretised differs from the one that the user meant."""

@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.selection import Between, Indices, Selection
 
 _BISECTIONS = 200
 _INVERSE_TOLERANCE = 1e-5
@@ -70,6 +71,31 @@ class WeylLaw:
     def eigenvalue(self, index: int) -> float:
         """A rough value of the eigenvalue with this index, counted from 1."""
         return self.value(index - 0.5)
+
+    def span(self, selection: Selection) -> tuple[float, float]:
+        """Rough values of the lowest and the highest eigenvalue that a selection takes."""
+        if isinstance(selection, Indices):
+            return self.eigenvalue(selection.first), self.eigenvalue(selection.last)
+        ground = self.eigenvalue(1)
+        if isinstance(selection, Between):
+            return max(selection.low, ground), max(selection.high, ground)
+        if not math.isfinite(middle := self.count(selection.shift)):
+            return selection.shift, selection.shift
+        first = max(middle - selection.count / 2, 0.5)
+        return self.value(first), self.value(first + selection.count)
+
+    def wave_number(self, value: float) -> float:
+        """The local wave number that nine tenths of the eigenfunctions' oscillation stay below.
+
+        The highest of all would follow the very bottom of a narrow well.
+        """
+        with np.errstate(over="ignore"):
+            waves = np.sqrt(
+                np.maximum(value * self._density - self._potential, 0) / self._diffusion
+            )
+            order = np.argsort(waves)
+            counts = np.cumsum((self._shares * waves**self._dim)[order])
+        return float(waves[order[np.searchsorted(counts, 0.9 * counts[-1])]])
 
     def reach(self, value: float, eigenvalues: float) -> float:
         """The width of an interval from the value upwards that holds this many eigenvalues."""

@@ -17,7 +17,7 @@ from parshift.eigen.nested.iteration import nested_iteration
 from parshift.eigen.pairs import Eigenpairs, SpectralWindow
 from parshift.eigen.selecting import deciding_interval, selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts
-from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices
+from parshift.eigen.slicing.plan import ErrorEstimator, SlicePlan, SliceSchedule, join_slices
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
 from parshift.memory import require_memory
@@ -46,10 +46,12 @@ def find_eigenpairs(
     keep_vectors: bool = True,
     guesses: Floats | None = None,
     schedule: SliceSchedule | None = None,
+    estimator: ErrorEstimator | None = None,
 ) -> Eigenpairs:
     """Collective. `guesses` is a block of approximate eigenvectors to start from.
 
     `schedule` takes over the slices of a direct solve, and may keep their vectors elsewhere.
+    `estimator` gives the pairs of a direct solve their errors.
     """
     _require_enough_unknowns(pencil, selection)
     tolerances, expected = Tolerances(pencil, tol), WeylEstimate.of(pencil, selection)
@@ -78,7 +80,7 @@ def find_eigenpairs(
     if pairs is None:
         in_memory = keep_vectors and (schedule is None or schedule.holds_vectors)
         _require_direct_memory(pencil, expected, in_memory or isinstance(selection, Nearest))
-        plan = SlicePlan(pencil, selection, tolerances, keep_vectors, guesses)
+        plan = SlicePlan(pencil, selection, tolerances, keep_vectors, guesses, estimator)
         pairs = join_slices(schedule.solve(plan) if schedule else plan.solve_all())
         if solver == "multigrid":
             pairs.warnings.append(f"the direct solver was used instead of multigrid: {fallback}")
@@ -120,6 +122,13 @@ def _prove_complete(
 def _require_enough_unknowns(pencil: Pencil, selection: Selection) -> None:
     wanted = selection.last if isinstance(selection, Indices) else 0
     wanted = selection.count if isinstance(selection, Nearest) else wanted
+    if pencil.usable_pairs < pencil.size:
+        law = pencil.weyl_law
+        if max(wanted, law.count(law.span(selection)[1]) - 1) > pencil.usable_pairs:
+            raise InputError(
+                f"splines on this grid give only the lowest {pencil.usable_pairs} eigenvalues, one "
+                "for each cell, and higher ones are needed; use a finer grid"
+            )
     if wanted > pencil.size:
         raise InputError(
             f"{wanted} eigenvalues are needed, but this grid has only {pencil.size} unknowns, "

@@ -52,12 +52,15 @@ class Eigenpairs:
     solver: str = "direct"
     certified: bool = False
     warnings: list[str] = field(default_factory=list)
+    errors: Floats | None = None
+    """Estimates of the distances from the continuous problem's eigenvalues, if any were made."""
 
 
 def join_pairs(parts: list[Eigenpairs]) -> Eigenpairs:
     if len(parts) == 1:
         return parts[0]
-    names = ("values", "indices", "multiplicities", "residuals", "scales")
+    names: tuple[str, ...] = ("values", "indices", "multiplicities", "residuals", "scales")
+    names += ("errors",) * (parts[0].errors is not None)
     joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     blocks = [part.vectors for part in parts if part.vectors is not None]
     return replace(parts[0], **joined, vectors=np.hstack(blocks) if blocks else None)

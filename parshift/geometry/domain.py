@@ -5,7 +5,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.boundary import Boundary
 from parshift.geometry.lattice import Lattice, Patch
 
 Bounds: TypeAlias = tuple[tuple[float, float], ...]
@@ -88,6 +91,14 @@ class Domain(ABC):
 
     def landmarks(self) -> Landmarks:
         return Landmarks()
+
+    def boundary(self) -> Boundary:
+        """Of a plane domain, as smooth pieces. It may be slow, so callers keep the result."""
+        raise NotImplementedError
+
+    def intervals(self) -> Floats:
+        """Of a domain in one dimension: the (n, 2) ends of its parts, ascending."""
+        return np.array(self.bounds)
 
     @abstractmethod
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.geometry.boundary import Boundary, quarter_arcs
 from parshift.geometry.domain import Bounds, Landmarks
 from parshift.geometry.lattice import GridWindow
 from parshift.geometry.scanning import Crossings, ScannedDomain
@@ -21,6 +22,11 @@ class Box(ScannedDomain):
     def landmarks(self) -> Landmarks:
         # Eigenfunctions extend by odd reflection in the faces, so no corner is singular.
         return Landmarks(np.transpose(self.sides), complete=True)
+
+    def boundary(self) -> Boundary:
+        (left, right), (bottom, top) = self.sides
+        corners = np.array([(left, bottom), (right, bottom), (right, top), (left, top)])
+        return Boundary.straight(corners, np.roll(corners, -1, axis=0))
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         lines = window.lines(axis)
@@ -46,6 +52,13 @@ class RoundedShape(ScannedDomain):
 
     def landmarks(self) -> Landmarks:
         return Landmarks(complete=True)
+
+    def boundary(self) -> Boundary:
+        radii, reach = (self.radii[0], self.radii[1]), self.straight / 2
+        caps = [quarter_arcs(radii, (3, 0), (reach, 0)), quarter_arcs(radii, (1, 2), (-reach, 0))]
+        ends = np.array([cap.ends[[0, 1], [0, 1]] for cap in caps])
+        sides = [Boundary.straight(ends[:, 1], ends[::-1, 0])] if reach else []
+        return Boundary.joined(caps + sides)
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         lines, spacing = window.lines(axis), window.lattice.spacing
@@ -78,6 +91,9 @@ class Hollowed(ScannedDomain):
     @property
     def bounds(self) -> Bounds:
         return self.whole.bounds
+
+    def boundary(self) -> Boundary:
+        return Boundary.joined([self.whole.boundary(), self.removed.boundary().reversed()])
 
     def landmarks(self) -> Landmarks:
         whole, removed = np.transpose(self.whole.bounds), np.transpose(self.removed.bounds)

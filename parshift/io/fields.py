@@ -57,7 +57,7 @@ class HeldFields(Fields):
         self, lattice: Lattice, patch: Patch, positions: Integers, columns: Floats, comm: MPI.Comm
     ) -> None:
         self.lattice, self.patch, self.count = lattice, patch, columns.shape[1]
-        self._positions, self._columns, self._comm = positions, columns, comm
+        self._positions, self.columns, self._comm = positions, columns, comm
 
     def inside(self, slab: Patch) -> Mask:
         mask = np.zeros(array_shape(slab), dtype=np.bool_)
@@ -68,13 +68,13 @@ class HeldFields(Fields):
         rows, places = unknowns_in(slab, self.patch, self._positions)
         for numbers in batch_slices(self.count, slab):
             values = np.zeros((numbers.stop - numbers.start, *array_shape(slab)))
-            values.reshape(len(values), -1)[:, places] = self._columns[rows, numbers].T
+            values.reshape(len(values), -1)[:, places] = self.columns[rows, numbers].T
             yield numbers, values
 
     def whole(self, number: int) -> Floats:
         """Collective."""
         local = np.zeros(array_shape(self.patch))
-        local.reshape(-1)[self._positions] = self._columns[:, number]
+        local.reshape(-1)[self._positions] = self.columns[:, number]
         values = np.zeros(array_shape(self.lattice.whole))
         values[array_slices(self.patch)] = local
         flat = values.reshape(-1)
@@ -95,7 +95,7 @@ class HeldFields(Fields):
         both = np.zeros((2, stride))
         both[1, places] = 1
         for number in numbers:
-            both[0, places] += self._columns[rows, number]
+            both[0, places] += self.columns[rows, number]
         self._comm.Allreduce(MPI.IN_PLACE, both)
         values, inside = both.reshape(2, *array_shape(nodes))
         return values, inside > 0
@@ -132,6 +132,30 @@ class ChainedFields(Fields):
     def _locate(self, number: int) -> tuple[Fields, int]:
         place = bisect.bisect_right(self._starts, number) - 1
         return self._parts[place], number - self._starts[place]
+
+
+class SelectedFields(Fields):
+    """Some consecutive functions of a set that is in files."""
+
+    def __init__(self, source: Fields, numbers: range) -> None:
+        self.lattice, self.patch, self.collective = source.lattice, source.patch, source.collective
+        self._source, self._numbers, self.count = source, numbers, len(numbers)
+
+    def inside(self, slab: Patch) -> Mask:
+        return self._source.inside(slab)
+
+    def batches(self, slab: Patch) -> Iterator[tuple[slice, Floats]]:
+        for numbers in batch_slices(self.count, slab):
+            yield (
+                numbers,
+                np.array([self.thinned([k], slab)[0] for k in range(self.count)[numbers]]),
+            )
+
+    def whole(self, number: int) -> Floats:
+        return self._source.whole(self._numbers[number])
+
+    def thinned(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
+        return self._source.thinned([self._numbers[number] for number in numbers], nodes)
 
 
 def array_shape(patch: Patch) -> tuple[int, ...]:

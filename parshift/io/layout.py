@@ -19,7 +19,9 @@ Tree: TypeAlias = dict[str, Any]
 """An HDF5 group. Trees become subgroups, arrays and lists of strings become datasets, and numbers
 and strings become attributes. None is left out."""
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Only a result with splines needs it. Others are still written as version 1, which is a subset."""
+SPLINES, COEFFICIENTS = "splines", "spline_coefficients"
 INSIDE = "inside"
 _COEFFICIENTS = ("potential", "density", "diffusion")
 _COORDINATE_TOLERANCE = 1e-9

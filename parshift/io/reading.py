@@ -99,14 +99,18 @@ class StoredFields(Fields):
 
     collective = False
 
-    def __init__(self, source: ResultFile, name: str, lattice: Lattice, comm: MPI.Comm) -> None:
+    def __init__(
+        self, source: ResultFile, name: str, lattice: Lattice, comm: MPI.Comm, masked: bool = True
+    ) -> None:
+        """Unless they are `masked`, /inside is not theirs, and they have a value everywhere."""
+        self._masked = masked
         self._source, self._name, self.lattice = source, name, lattice
         with source.opened() as file:
             for needed in (name, INSIDE):
                 if needed not in file:
                     raise KeyError(needed)
             nodes = array_shape(lattice.whole)
-            if file[name].shape[1:] != nodes or file[INSIDE].shape != nodes:
+            if file[name].shape[1:] != nodes or (masked and file[INSIDE].shape != nodes):
                 raise ValueError(f"/{name} or /{INSIDE} does not have the grid's shape")
             self.count = len(file[name])
         *layer, stack = lattice.whole
@@ -114,6 +118,8 @@ class StoredFields(Fields):
         self.patch = (*layer, stack[start:stop])
 
     def inside(self, slab: Patch) -> Mask:
+        if not self._masked:
+            return np.ones(array_shape(slab), dtype=np.bool_)
         with self._source.opened() as file:
             return np.asarray(file[INSIDE][array_slices(slab)], dtype=np.bool_)
 

@@ -18,7 +18,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.io.fields import Fields, array_shape, array_slices, slabs
-from parshift.io.layout import FORMAT_VERSION, INSIDE, Tree
+from parshift.io.layout import FORMAT_VERSION, INSIDE, SPLINES, Tree
 from parshift.parallel import on_root, together
 
 _LONGEST_MPI_IO_PATH = 200
@@ -29,7 +29,7 @@ ranks write the same file in turn, which is slower."""
 def write_hdf5(
     path: str, kind: str, tree: Tree, fields: Mapping[str, Fields], comm: MPI.Comm
 ) -> None:
-    """`fields` share one lattice and domain. Collective; raises OSError on every rank."""
+    """The first of the `fields` gives /inside. Collective; raises OSError on every rank."""
     on_root(comm, lambda: _lay_out(path, kind, tree, fields))
     if not fields:
         return
@@ -111,14 +111,17 @@ def _lay_out(path: str, kind: str, tree: Tree, fields: Mapping[str, Fields]) -> 
     datasets: dict[str, tuple[tuple[int, ...], np.dtype[np.generic]]] = {}
     for name, functions in fields.items():
         nodes = array_shape(functions.lattice.whole)
-        datasets[INSIDE] = nodes, np.dtype(np.bool_)
+        datasets.setdefault(INSIDE, (nodes, np.dtype(np.bool_)))
         datasets[name] = (functions.count, *nodes), np.dtype(np.float64)
     needed = sum(math.prod(shape) * dtype.itemsize for shape, dtype in datasets.values())
     disk = shutil.disk_usage(path)
     if disk.total and needed > disk.free:  # Some network file systems report no size at all.
         raise OSError(f"it needs {needed / 1e6:,.1f} MB and {disk.free / 1e6:,.1f} MB are free")
     with _opened_serially(path, "w") as file:
-        _write_tree(file, {"format_version": FORMAT_VERSION, "kind": kind, **tree})
+        _write_tree(
+            file,
+            {"format_version": FORMAT_VERSION if tree.get(SPLINES) else 1, "kind": kind, **tree},
+        )
         for name, (shape, dtype) in datasets.items():
             # Allocated now, so that filling changes no metadata; not zeroed, as all is written.
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)

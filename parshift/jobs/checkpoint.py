@@ -79,6 +79,10 @@ class Checkpoint:
         """What `record` stored in the manifest for this grid, or None."""
         return self._notes.get(self._grid)
 
+    def remember(self, note: object) -> None:
+        """A note for this grid that reaches the disk with the next `record`, if there is one."""
+        self._notes[self._grid] = note
+
     def record(self, note: object = None) -> None:
         """Write the manifest, which must precede this grid's pieces. `note` is JSON."""
         self._notes[self._grid] = note

@@ -1,13 +1,12 @@
 """The finished slices of a long spectrum, stored in a checkpoint so that memory holds only one."""
 
-import math
-
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.slicing.plan import Slice
-from parshift.io.fields import ChainedFields, Fields, HeldFields
+from parshift.io.fields import ChainedFields, Fields
 from parshift.io.layout import problem_tree
 from parshift.jobs.checkpoint import Checkpoint, Piece
+from parshift.modes import stored_vectors
 
 _STORED = (
     "values",
@@ -22,18 +21,10 @@ _STORED = (
 """The members of `Eigenpairs` in a slice's file. Released checkpoints have these names."""
 
 
-def held_eigenfunctions(disc: Discretization, pairs: Eigenpairs) -> HeldFields:
-    """The vectors, normalised in L2. They are scaled in place: a copy would double the memory."""
-    assert pairs.vectors is not None
-    columns = disc.pencil.node_values(pairs.vectors)
-    columns /= math.sqrt(disc.lattice.cell_volume)
-    return HeldFields(*disc.nodes, columns, disc.comm)
-
-
 def enter_grid(checkpoint: Checkpoint, disc: Discretization) -> None:
     """Collective. A Python function has no digest, so a hash of the matrices stands for it."""
     has_functions = problem_tree(disc.problem)["python_functions"]
-    checkpoint.enter_grid(disc.lattice, disc.fingerprint() if has_functions else None)
+    checkpoint.enter_grid(disc.unknowns.lattice, disc.fingerprint() if has_functions else None)
 
 
 class SliceCheckpoint:
@@ -45,7 +36,7 @@ class SliceCheckpoint:
         self._fields: dict[Slice, Fields] = {}
 
     @property
-    def eigenfunctions(self) -> Fields | None:
+    def vectors(self) -> Fields | None:
         """Those of all the slices that `get` returned, in order. They stay in their files."""
         parts = [self._fields[ends] for ends in sorted(self._fields)]
         return ChainedFields(parts) if parts else None
@@ -61,12 +52,17 @@ class SliceCheckpoint:
     def put(self, ends: Slice, disc: Discretization, pairs: Eigenpairs) -> None:
         """Collective over the ranks of `disc` alone."""
         tree = {name: getattr(pairs, name) for name in _STORED}
-        has_vectors = pairs.vectors is not None and len(pairs.values)
-        fields = held_eigenfunctions(disc, pairs) if has_vectors else None
+        if pairs.errors is not None:
+            tree["errors"] = pairs.errors
+        fields = (
+            stored_vectors(disc, pairs.vectors)
+            if pairs.vectors is not None and len(pairs.values)
+            else None
+        )
         self.checkpoint.put("slice", ends, Piece(tree, fields), disc.comm)
 
     def get(self, ends: Slice, just_written: bool = False) -> Eigenpairs | None:
-        """A slice without its vectors, which join `eigenfunctions`; None if it is not here."""
+        """A slice without its vectors, which join `vectors`; None if it is not here."""
         piece = self.checkpoint.get("slice", ends, just_written)
         if piece is None:
             return None

@@ -8,18 +8,29 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.discretization.interpolation import GridFunctions, interpolate
+from parshift.discretization.pencil import Pencil
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.slicing.plan import Slice, SlicePlan
 from parshift.jobs.groups import share_out
 from parshift.jobs.slice_checkpoint import SliceCheckpoint
-from parshift.memory import require_memory
+from parshift.memory import available_bytes, require_memory
 from parshift.shifted.cost import factor_cost
 
 _WORKING_VECTORS = 300
 """A rough allowance for a group's Lanczos basis. It only decides when memory counts as short."""
 
 _log = logging.getLogger("parshift")
+
+
+def _group_bytes(pencil: Pencil) -> float:
+    return factor_cost(pencil).bytes + 8 * pencil.size * _WORKING_VECTORS
+
+
+def affordable_groups(pencil: Pencil) -> int:
+    """As many as half the free memory holds, up to one for each rank. Collective."""
+    fitting = int(available_bytes(pencil.comm) / 2 / _group_bytes(pencil))
+    return max(1, min(pencil.comm.size, fitting))
 
 
 class SharedSlices:
@@ -52,9 +63,8 @@ class SharedSlices:
 
     def _solve_in_groups(self, plan: SlicePlan, groups: int, slices: list[Slice]) -> None:
         whole, pencil = self._disc, self._disc.pencil
-        each = factor_cost(pencil).bytes + 8 * pencil.size * _WORKING_VECTORS
         what = f"a direct solve of {pencil.size} unknowns in each of {groups} groups"
-        require_memory(whole.comm, groups * each, what, ", or fewer groups")
+        require_memory(whole.comm, groups * _group_bytes(pencil), what, ", or fewer groups")
 
         def work(group: MPI.Comm, numbers: Iterator[int]) -> None:
             with whole.on(group) as disc, plan.on(disc.pencil) as own:

@@ -15,7 +15,15 @@ from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.fields import Fields
 from parshift.io.files import PathLike, file_name, output_format, staged
-from parshift.io.layout import Tree, lattice_from, lattice_tree, problem_from, problem_tree
+from parshift.io.layout import (
+    COEFFICIENTS,
+    SPLINES,
+    Tree,
+    lattice_from,
+    lattice_tree,
+    problem_from,
+    problem_tree,
+)
 from parshift.io.xdmf import is_ours, write_xdmf, xdmf_path
 from parshift.parallel import on_root
 from parshift.problem import Problem
@@ -63,6 +71,8 @@ class Result(Report):
     _KIND: ClassVar[str]
     _FIELD_NAMES: ClassVar[tuple[str, ...]]
     """The datasets of functions on the grid. The first holds the modes."""
+    _STORES_COEFFICIENTS: ClassVar[bool] = False
+    """Whether a result with splines holds their coefficients beside the node values."""
 
     unknowns: int
     _problem: Problem
@@ -71,6 +81,8 @@ class Result(Report):
     _versions: Tree
     _fields: Mapping[str, Fields]
     _comm: MPI.Comm
+    _splines: Tree | None = None
+    """The spline space of an order above 2."""
 
     @abstractmethod
     def _table(self) -> Table: ...
@@ -112,6 +124,8 @@ class Result(Report):
         ([5], 3, 1)
         """
         grid = {"grid": list(self.grid), "spacing": list(self.spacing), "unknowns": self.unknowns}
+        if self._splines:
+            grid["order"] = 2 * int(self._splines["degree"])
         return super().to_dict() | grid
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -153,11 +167,14 @@ class Result(Report):
             "unknowns": self.unknowns,
             "problem": problem_tree(self._problem),
             "options": self._options,
+            SPLINES: self._splines,
             "versions": self._versions,
             **lattice_tree(self._lattice),
             **self._own_tree(),
         }
         counts = {field: functions.count for field, functions in fields.items()}
+        if COEFFICIENTS in self._fields:
+            fields[COEFFICIENTS] = self._fields[COEFFICIENTS]
         with ExitStack() as outputs:  # The XDMF file appears last, and only if the result does.
             if xdmf := xdmf_path(name):
                 replaceable = overwrite or on_root(comm, lambda: is_ours(xdmf, name))
@@ -218,9 +235,12 @@ class Result(Report):
             return picture.notice("there is no mode to show")
         return gallery.modes(self._problem, self._field(self._FIELD_NAMES[0]), titles, choice)
 
+    def _printed_table(self) -> Table:
+        return self._table()
+
     def _repr_html_(self) -> str:
         notes = [self._heading(), *(f"warning: {warning}" for warning in self.warnings)]
-        return self._table().html([*notes, self.failure] if self.failure else notes)
+        return self._printed_table().html([*notes, self.failure] if self.failure else notes)
 
     def _numbers(self) -> Sequence[int]:
         """The numbers of the stored functions: their indices if all are known, else their rows."""
@@ -233,12 +253,15 @@ class Result(Report):
     def _read(cls, source: "ResultFile", comm: MPI.Comm) -> Self:
         from parshift.io.reading import StoredFields
 
-        tree = source.tree(cls._FIELD_NAMES)
+        tree = source.tree((*cls._FIELD_NAMES, COEFFICIENTS))
         with source.interpreting():
             problem, lattice = problem_from(tree["problem"]), lattice_from(tree)
             if problem.domain.dim != lattice.dim:
                 raise ValueError("the grid and the domain differ in dimension")
             fields = {name: StoredFields(source, name, lattice, comm) for name in cls._FIELD_NAMES}
+            if SPLINES in tree and cls._STORES_COEFFICIENTS:
+                rows = Lattice((int(tree["unknowns"]),), (0.0,), (1.0,))
+                fields[COEFFICIENTS] = StoredFields(source, COEFFICIENTS, rows, comm, masked=False)
             return cls(
                 ranks=int(tree["ranks"]),
                 seconds=float(tree["seconds"]),
@@ -250,6 +273,7 @@ class Result(Report):
                 _versions=dict(tree["versions"]),
                 _fields=fields,
                 _comm=comm,
+                _splines=tree.get(SPLINES),
                 **cls._own_from(tree, fields),
             )
 
@@ -270,12 +294,16 @@ class Result(Report):
         return f"{counted(self.ranks, 'rank')}, {self.seconds:.2f} s"
 
     def _heading(self) -> str:
+        scheme = f"splines of order {2 * self._splines['degree']}, " if self._splines else ""
+        unknowns = counted(self.unknowns, "unknown")
+        if scheme and (accuracy := self._options.get("accuracy")):
+            return f"{self._problem.description}: accuracy {accuracy:g}, {scheme}{unknowns}"
         nodes = " x ".join(map(str, self.grid))
         chosen = " (chosen automatically)" if self._options.get("grid_chosen") else ""
         spacing = " x ".join(dict.fromkeys(f"{step:.6g}" for step in self.spacing))
         return (
             f"{self._problem.description}: grid {nodes}{chosen}, spacing {spacing}, "
-            f"{counted(self.unknowns, 'unknown')}"
+            f"{scheme}{unknowns}"
         )
 
 

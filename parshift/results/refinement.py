@@ -62,6 +62,7 @@ class Refinement(Result):
 
     _KIND = "refinement"
     _FIELD_NAMES = ("eigenfunctions",)
+    _STORES_COEFFICIENTS = True
 
     eigenvalues: Floats
     errors: Floats

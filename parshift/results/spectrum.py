@@ -11,7 +11,7 @@ from parshift.io.fields import Fields
 from parshift.io.layout import Tree
 from parshift.results.base import Result, stored_array
 from parshift.results.checks import Check
-from parshift.results.table import Table, finite_or_none
+from parshift.results.table import Table, finite_or_none, justified
 from parshift.selection import Between, Indices, Nearest, Selection
 
 if TYPE_CHECKING:
@@ -64,8 +64,10 @@ class Spectrum(Result):
 
     _KIND = "spectrum"
     _FIELD_NAMES = ("eigenfunctions",)
+    _STORES_COEFFICIENTS = True
 
     eigenvalues: Floats
+    errors: Floats | None = None
     indices: Integers
     multiplicities: Integers
     residuals: Floats
@@ -74,6 +76,7 @@ class Spectrum(Result):
     check: Check | None
     _scales: Floats
     _selection: Selection
+    _failure: str | None = None
 
     def eigenfunction(self, position: int) -> Floats:
         """One eigenfunction u, normalised so that the discrete ∫ ρ u² dx is 1.
@@ -105,7 +108,7 @@ class Spectrum(Result):
 
     @property
     def failure(self) -> str | None:
-        return self.check.failure if self.check else None
+        return self._failure or (self.check.failure if self.check else None)
 
     def to_dict(self) -> dict[str, Any]:
         own = {
@@ -121,17 +124,33 @@ class Spectrum(Result):
             f"{self.solver} solver, {'certified' if self.certified else 'not certified'}, "
             f"{self._ranks_and_time()}",
             "",
-            self._table().text() if len(self.eigenvalues) else "no eigenvalue in the interval",
+            self._printed_table().text()
+            if len(self.eigenvalues)
+            else "no eigenvalue in the interval",
         ]
-        return "\n".join([*lines, "", str(self.check)] if self.check else lines)
+        for note in filter(None, (self._failure, self.check)):
+            lines += ["", str(note)]
+        return "\n".join(lines)
 
     def _table(self) -> Table:
-        columns = (self.indices, self.eigenvalues, self.multiplicities, self.residuals)
-        rows = zip(*(column.tolist() for column in columns), strict=True)
-        return Table(
-            {"index": "d", "eigenvalue": "#.12g", "multiplicity": "d", "residual": ".1e"},
-            [(index or None, *rest) for index, *rest in rows],
-        )
+        columns = {
+            "index": ("d", [index or None for index in self.indices.tolist()]),
+            "eigenvalue": ("#.12g", self.eigenvalues.tolist()),
+            **({} if self.errors is None else {"error": (".1e", self.errors.tolist())}),
+            "multiplicity": ("d", self.multiplicities.tolist()),
+            "residual": (".1e", self.residuals.tolist()),
+        }
+        rows = list(zip(*(cells for _, cells in columns.values()), strict=True))
+        return Table({name: spec for name, (spec, _) in columns.items()}, rows)
+
+    def _printed_table(self) -> Table:
+        """With error bars, each value has only the digits that its bar justifies."""
+        table = self._table()
+        if self.errors is None:
+            return table
+        texts = map(justified, self.eigenvalues.tolist(), self.errors.tolist())
+        rows = [(row[0], *text, *row[3:]) for row, text in zip(table.rows, texts, strict=True)]
+        return Table({**table.columns, "eigenvalue": "s", "error": "s"}, rows)
 
     def _picture(self, choice: "Choice") -> "Picture":
         from parshift.pictures import gallery, picture, statistics
@@ -149,6 +168,8 @@ class Spectrum(Result):
         by = next(name for name, kind in _SELECTIONS.items() if isinstance(self._selection, kind))
         return {
             "eigenvalues": self.eigenvalues,
+            "errors": self.errors,
+            "failure": self._failure,
             "indices": self.indices,
             "multiplicities": self.multiplicities,
             "residuals": self.residuals,
@@ -169,6 +190,8 @@ class Spectrum(Result):
             check = Check(list(stored["findings"]), difference)
         return {
             "eigenvalues": stored_array(tree, "eigenvalues", count),
+            "errors": stored_array(tree, "errors", count) if "errors" in tree else None,
+            "_failure": tree.get("failure"),
             "indices": stored_array(tree, "indices", count, dtype=np.int64),
             "multiplicities": stored_array(tree, "multiplicities", count, dtype=np.int64),
             "residuals": stored_array(tree, "residuals", count),

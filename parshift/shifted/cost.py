@@ -36,6 +36,8 @@ _LEAST_SOLVES, _SOLVES_PER_PAIR = 30, 3
 _BYTES_PER_UNKNOWN, _TILED_BYTES_PER_UNKNOWN = 550, 1400
 _MUMPS_BYTES_PER_ENTRY, _PETSC_BYTES_PER_ENTRY = 13, 16
 """These four are the peak memory of a factorisation."""
+_BYTES_PER_MATRIX_ENTRY = 100
+"""For the copies of a wide stencil that PETSc, MUMPS and the pencil hold."""
 _MULTIGRID_BYTES_PER_EDGE, _BLOCK_BYTES_PER_ENTRY, _CYCLE_BYTES_PER_ENTRY = 40, 28, 32
 """For the coarse grids, for the block with its residuals, and for the columns in one V-cycle."""
 
@@ -57,9 +59,10 @@ def factor_cost(pencil: Pencil) -> FactorCost:
     size, comm = pencil.size, pencil.comm
     spans = sorted(global_max(comm, i) - global_min(comm, i) + 1 for i in pencil.indices)
     # The domain counts as a row of squares or cubes, each split by a separator of this size.
-    separator = size / spans[-1]
+    width = pencil.coupling_width
+    separator = size / spans[-1] * width
     pieces = spans[-1] / spans[-2] if pencil.dim > 1 else 0.0
-    entries = size * (4 + 3.2 * math.log2(separator + 1))
+    entries = size * width**pencil.dim * (4 + 3.2 * math.log2(separator / width**2 + 1))
     flops = 20 * pieces * separator**3
     if pencil.dim == 3:
         entries += 4 * pieces * separator**2
@@ -76,6 +79,8 @@ def factor_cost(pencil: Pencil) -> FactorCost:
         if mumps and worth_tiling(pencil)
         else (FACTOR_SECONDS_PER_UNKNOWN, SOLVE_SECONDS_PER_UNKNOWN, _BYTES_PER_UNKNOWN)
     )
+    if width > 1:
+        memory += _BYTES_PER_MATRIX_ENTRY * (2 * width + 1) ** pencil.dim
     return FactorCost(
         factor * size + flops / speed,
         solve * size + SOLVE_SECONDS_PER_ENTRY * entries,

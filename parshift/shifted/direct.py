@@ -49,7 +49,8 @@ class DirectSolver:
         self.shift = np.nan
         self._package = factor_package(prefix)
         self._gathered = pencil.comm.size > 1 and (
-            pencil.size < one_rank_below or self._package in _SERIAL_PACKAGES
+            pencil.size < one_rank_below * pencil.coupling_width
+            or self._package in _SERIAL_PACKAGES
         )
         self._has_ksp = pencil.comm.rank == 0 if self._gathered else pencil.local_size > 0
         self._root = 0 if self._gathered else int(np.argmax(np.diff(pencil.offsets) > 0))

@@ -170,7 +170,7 @@ def _compare_from(
             findings.append(f"{pair} has index {index}, not {claim.indices[k]}")
         gaps = np.abs(reference.values - true)
         least, most = np.sum(gaps <= equal[k]), np.sum(gaps <= distinct[k])
-        if not least <= claim.multiplicities[k] <= most:
+        if claim.multiplicities[k] and not least <= claim.multiplicities[k] <= most:
             findings.append(f"{pair} has multiplicity {least}, not {claim.multiplicities[k]}")
     scales = np.maximum(reference.scales[run], np.abs(claim.values))
     return float(np.max(errors / scales, initial=0.0)), findings

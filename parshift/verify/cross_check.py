@@ -18,7 +18,7 @@ from parshift.parallel import together
 from parshift.results.checks import Check
 from parshift.results.spectrum import Spectrum
 from parshift.results.table import finite_or_none
-from parshift.selection import Selection
+from parshift.selection import Indices, Selection
 from parshift.verify.comparison import Claim, compare
 
 _log = logging.getLogger("parshift")
@@ -51,8 +51,17 @@ def require_slepc(comm: MPI.Comm) -> None:
 def compare_with_slepc(pencil: Pencil, spectrum: Spectrum) -> tuple[Check, list[str]]:
     """The outcome, and warnings about what SLEPc could not confirm. Collective."""
     _log.info("checking against SLEPc")
-    pairs = (spectrum.eigenvalues, spectrum.indices, spectrum.multiplicities)
-    found = cross_check(pencil, spectrum._selection, *pairs, spectrum._options.get("tol"))
+    selection, indices, multiplicities = (
+        spectrum._selection,
+        spectrum.indices,
+        spectrum.multiplicities,
+    )
+    if spectrum.errors is not None:
+        # The error bars decided the selection and the multiplicities, and SLEPc knows no bars.
+        multiplicities = np.zeros_like(multiplicities)
+        selection = Indices(int(indices[0]), int(indices[-1])) if len(indices) else selection
+    pairs = (spectrum.eigenvalues, indices, multiplicities)
+    found = cross_check(pencil, selection, *pairs, spectrum._options.get("tol"))
     return Check(found.findings, finite_or_none(found.max_relative_difference)), found.warnings
 
 
@@ -66,7 +75,7 @@ def cross_check(
 ) -> Agreement:
     """Judge a result that was computed to the residual `tol`. Collective.
 
-    An index of 0 claims nothing. Raises ConvergenceError if SLEPc itself finds no answer.
+    An index or a multiplicity of 0 claims nothing. Raises ConvergenceError if SLEPc itself finds no answer.
     """
     from parshift.verify.scaled_pencil import scaled_pencil
     from parshift.verify.slepc_solvers import TooManyEigenvalues, reference_spectrum

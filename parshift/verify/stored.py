@@ -11,12 +11,13 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats, Mask
 from parshift.discretization.differences.scheme import FiniteDifferences
-from parshift.discretization.scheme import Discretization
-from parshift.discretization.shape_warnings import shape_warnings
+from parshift.discretization.scheme import Discretization, Layout
+from parshift.discretization.splines.design import SplineDesign
+from parshift.discretization.splines.scheme import Splines
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE
 from parshift.errors import InputError
-from parshift.io.fields import Fields, slabs, unknowns_in
-from parshift.io.layout import lost_parts
+from parshift.io.fields import Fields, SelectedFields, slabs, unknowns_in
+from parshift.io.layout import COEFFICIENTS, lost_parts
 from parshift.io.reading import DamagedResultError
 from parshift.parallel import global_max, global_sum, together
 from parshift.results.checks import Check, Verdict
@@ -27,6 +28,8 @@ from parshift.verify.cross_check import PROMISED_ACCURACY, compare_with_slepc, r
 
 # The constants decide verdicts: smaller ones would reject sound files, and larger ones pass damage.
 _ORTHONORMALITY_TOLERANCE = 1e-8
+_NODE_VALUE_TOLERANCE = 1e-10
+_MODES_AT_ONCE = 64
 _ROUNDING_MARGIN = 16
 """Times `Pencil.rounding`, which is only an estimate."""
 _TOLERANCE_SLACK, _RESIDUAL_SLACK = 1.01, 2
@@ -40,15 +43,15 @@ def verify_file(path: str, comm: MPI.Comm) -> Verdict:
     warnings: list[str] = []
     try:
         spectrum = _load_spectrum(path, comm)
-        with FiniteDifferences(spectrum._problem, spectrum._lattice, comm, coloured=False) as disc:
-            vectors, findings = _read_vectors(disc, spectrum._field("eigenfunctions"))
+        with _discretization(spectrum, path, comm) as disc:
+            vectors, findings = _read_vectors(disc, spectrum)
             findings += _selection_findings(spectrum)
             measurements, faults = _measure(disc, spectrum, vectors)
             del vectors
             check = Check(findings + faults, None)
             if check.agrees:
                 check, warnings = compare_with_slepc(disc.pencil, spectrum)
-            warnings += shape_warnings(disc.problem.domain, disc.lattice, comm)
+            warnings += disc.shape_warnings()
     except DamagedResultError as error:
         check = Check([str(error)], None)
     seconds = global_max(comm, time.perf_counter() - started)
@@ -75,13 +78,52 @@ def _load_spectrum(path: str, comm: MPI.Comm) -> Spectrum:
     return result
 
 
-def _read_vectors(disc: Discretization, stored: Fields) -> tuple[Floats, list[str]]:
-    """This rank's rows of the stored functions, scaled as the solvers scale them."""
-    vectors = np.empty((len(disc.nodes.positions), stored.count))
+def _discretization(spectrum: Spectrum, path: str, comm: MPI.Comm) -> Discretization:
+    problem, lattice = spectrum._problem, spectrum._lattice
+    if spectrum._splines is None:
+        return FiniteDifferences(problem, lattice, comm, coloured=False)
+    try:
+        design = SplineDesign.from_record(spectrum._splines)
+    except (KeyError, TypeError, ValueError) as error:
+        raise DamagedResultError(f"{path!r} is damaged in /splines: {error}") from error
+    disc = Splines(problem, lattice, design, comm)
+    if disc.pencil.size != spectrum.unknowns:
+        disc.close()
+        raise DamagedResultError(f"{path!r} is damaged: /splines does not fit its coefficients")
+    return disc
+
+
+def _read_vectors(disc: Discretization, spectrum: Spectrum) -> tuple[Floats, list[str]]:
+    """This rank's rows of the stored eigenvectors, scaled as the solvers scale them."""
+    if COEFFICIENTS not in spectrum._fields:
+        values, findings = _read_rows(disc.nodes, spectrum._field("eigenfunctions"), disc.comm)
+        return values / disc.storage_scale, findings
+    vectors = _read_rows(disc.unknowns, spectrum._fields[COEFFICIENTS], disc.comm)[0]
+    findings = []
+    stored = spectrum._field("eigenfunctions")
+    vectors /= disc.storage_scale
+    # A few at a time, since the node values take far more memory than the coefficients.
+    for start in range(0, stored.count, _MODES_AT_ONCE):
+        numbers = range(stored.count)[start : start + _MODES_AT_ONCE]
+        values, findings = _read_rows(disc.nodes, SelectedFields(stored, numbers), disc.comm)
+        expected = disc.pencil.node_values(vectors[:, numbers]) / math.sqrt(
+            disc.lattice.cell_volume
+        )
+        peak = global_max(disc.comm, np.abs(expected))
+        if global_max(disc.comm, ~(np.abs(values - expected) <= _NODE_VALUE_TOLERANCE * peak)) > 0:
+            findings.append("the eigenfunctions' node values are not those of their splines")
+        if findings:
+            break
+    return vectors, findings
+
+
+def _read_rows(layout: Layout, stored: Fields, comm: MPI.Comm) -> tuple[Floats, list[str]]:
+    """This rank's rows of stored functions, and what is wrong outside the domain."""
+    vectors = np.empty((len(layout.positions), stored.count))
     wrong_mask = nonzero_outside = 0
-    with together(disc.comm):
-        for slab in slabs(disc.nodes.patch):
-            rows, places = unknowns_in(slab, disc.nodes.patch, disc.nodes.positions)
+    with together(comm):
+        for slab in slabs(layout.patch):
+            rows, places = unknowns_in(slab, layout.patch, layout.positions)
             inside = stored.inside(slab).reshape(-1)
             inside[places] ^= True
             wrong_mask += int(np.count_nonzero(inside))
@@ -90,8 +132,7 @@ def _read_vectors(disc: Discretization, stored: Fields) -> tuple[Floats, list[st
                 vectors[rows, numbers] = values[:, places].T
                 values[:, places] = 0
                 nonzero_outside += int(np.count_nonzero(values))
-    vectors *= math.sqrt(disc.lattice.cell_volume)
-    wrong, outside = global_sum(disc.comm, [wrong_mask, nonzero_outside])
+    wrong, outside = global_sum(comm, [wrong_mask, nonzero_outside])
     findings = []
     if wrong:
         findings.append(f"/inside differs from the domain at {wrong:.0f} of the nodes")
@@ -139,7 +180,7 @@ def _measure(
         norms = pencil.residual_norms(vectors, values)
         energies = global_sum(disc.comm, np.einsum("ij,ij->j", vectors, pencil.apply(vectors)))
         value_errors = np.abs(energies / np.diag(gram) - values)
-        sums = global_sum(disc.comm, vectors.sum(axis=0))
+        sums = global_sum(disc.comm, pencil.node_values(vectors).sum(axis=0))
         stated = np.minimum(_TOLERANCE_SLACK * tol, _RESIDUAL_SLACK * spectrum.residuals)
         passes: dict[str, Mask] = {
             "the eigenfunction is not orthonormal": defects <= _ORTHONORMALITY_TOLERANCE,

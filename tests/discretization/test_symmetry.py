@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import parshift
-from parshift.discretization.differences.symmetry import GridSymmetry
+from parshift.discretization.differences.symmetry import StencilSymmetry
 from parshift.expressions import Expression
 
 from pencils import discretize
@@ -33,7 +33,7 @@ def test_what_is_found_commutes_with_the_operator(domain, grid, coefficients, fu
     with discretize(domain, grid, **coefficients) as disc:
         pencil = disc.pencil
         values = Expression(function)(*disc.coordinates()) + np.zeros(pencil.local_size)
-        with GridSymmetry(pencil, values) as symmetry:
+        with StencilSymmetry(pencil, values) as symmetry:
             assert symmetry.names == names
             np.testing.assert_allclose(symmetry.project(values), values, atol=1e-14)
             x = pencil.noise(range(1))[0]

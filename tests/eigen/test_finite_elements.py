@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 
 from parshift.discretization.pencil import Rows
-from parshift.discretization.sparse import SparsePencil
+from parshift.discretization.sparse.pencil import SparsePencil
 from parshift.discretization.weyl import WeylLaw
 from parshift.eigen.find import find_eigenpairs
 from parshift.paper.decomposition.eigenspaces import Eigenspaces

@@ -14,24 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers
+from parshift.discretization.compiled import address, call, load_library
 
 CYCLE_WIDTHS = (1, 2, 4, 8)
 """The column counts that the single-precision loops take."""
 _REVISION, _SHORTEST_RUN = 3, 4  # as in _kernels.c
 
 
-def _load() -> ctypes.CDLL | None:
-    for path in sorted(Path(__file__).parent.glob("_kernels*.so")):
-        try:
-            library = ctypes.CDLL(str(path))
-            if ctypes.c_int.in_dll(library, "revision").value == _REVISION:
-                return library
-        except (OSError, ValueError):
-            continue
-    return None
-
-
-compiled = _load()
+compiled = load_library(Path(__file__).parent, _REVISION)
 
 
 class _CStencil(ctypes.Structure):
@@ -58,32 +48,20 @@ class Stencil:
     def handle(self) -> Any:
         directions, rows = self.neighbours.shape
         arrays = (self.neighbours, self.conductance, self.potential, self.mass)
-        record = _CStencil(rows, directions, 0, *map(_address, arrays))
+        record = _CStencil(rows, directions, 0, *map(address, arrays))
         if compiled is not None and self.conductance.dtype == np.float32:
             record.storage = runs = np.empty((rows // _SHORTEST_RUN + 1, 3), dtype=np.int32)
-            record.run_count = compiled.find_runs(ctypes.byref(record), _address(runs))
-            record.runs = _address(runs)
+            record.run_count = compiled.find_runs(ctypes.byref(record), address(runs))
+            record.runs = address(runs)
         return ctypes.pointer(record)
-
-
-def _address(array: Any) -> ctypes.c_void_p:
-    if not array.flags.c_contiguous:
-        raise TypeError("the compiled kernels need C-ordered arrays")
-    return ctypes.c_void_p(array.ctypes.data)
 
 
 def _call(name: str, *arguments: Any) -> bool:
     """Run a compiled kernel, or say that there is none."""
     if compiled is None:
         return False
-    getattr(compiled, name)(*map(_to_c, arguments))
+    call(compiled, name, *(x.handle if isinstance(x, Stencil) else x for x in arguments))
     return True
-
-
-def _to_c(value: Any) -> Any:
-    if isinstance(value, Stencil):
-        return value.handle
-    return _address(value) if isinstance(value, np.ndarray) else ctypes.c_int64(value)
 
 
 def _shifted_product(

@@ -14,9 +14,10 @@ from parshift.discretization.coefficients import evaluate
 from parshift.discretization.differences import assembly
 from parshift.discretization.differences.stencil import WALL, RadialPencil, StencilPencil
 from parshift.discretization.differences.subgrid_features import unresolved_coefficients
-from parshift.discretization.differences.symmetry import GridSymmetry
+from parshift.discretization.differences.symmetry import StencilSymmetry
 from parshift.discretization.exchange import row_offsets
 from parshift.discretization.scheme import Discretization, Layout
+from parshift.discretization.shape_warnings import shape_warnings
 from parshift.discretization.weyl import WeylLaw
 from parshift.errors import InputError
 from parshift.geometry.grids import MAX_NODES, grid_for_spacing, lattice_for
@@ -70,12 +71,15 @@ class FiniteDifferences(Discretization):
     def on(self, comm: MPI.Comm) -> "FiniteDifferences":
         return FiniteDifferences(self.problem, self.lattice, comm)
 
-    def represent(self, name: str, function: Coefficient) -> Floats:
+    def projection(self, name: str, function: Coefficient) -> tuple[Floats, None]:
         with together(self.comm):
-            return evaluate(name, function, self.coordinates(), positive=False)
+            return evaluate(name, function, self.coordinates(), positive=False), None
 
-    def symmetry(self, vector: Floats) -> GridSymmetry:
-        return GridSymmetry(self.pencil, vector)
+    def shape_warnings(self) -> list[str]:
+        return shape_warnings(self.problem.domain, self.lattice, self.comm)
+
+    def symmetry(self, vector: Floats) -> StencilSymmetry:
+        return StencilSymmetry(self.pencil, vector)
 
     def fingerprint(self) -> int:
         """The sum of a hash of each row of A and M, which no partition changes."""

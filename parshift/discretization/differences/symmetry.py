@@ -1,130 +1,21 @@
-"""The symmetry group G that a stencil and a function share, and the projection that keeps it.
+"""The symmetries of a finite-difference stencil."""
 
-    P x = Σ χ(g) g x / |G|,    summed over g in G,
-
-where χ(g) = ±1 is the function's parity under g. Candidates permute and reverse the axes of the box
-around the unknowns. Values travel through a distributed vector with one entry per node of that box,
-so no rank needs to know who owns what.
-"""
-
-import itertools
-import math
 from collections.abc import Iterator
-from contextlib import ExitStack
-from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats
 from parshift.discretization.differences.stencil import StencilPencil
-from parshift.discretization.pencil import EPS
-from parshift.parallel import global_max, global_min
+from parshift.discretization.symmetry import GridSymmetry, Isometry
 
-_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-_LEAST_TOLERANCE, _ROUNDINGS_PER_NODE = 1e-12, 16
-"""Relative differences within these count as symmetric, and are projected away. Rounding moves a
-coordinate by a share of a cell that grows with the node count; less would overlook symmetries."""
 _CUT_SLACK = 100
 """A cut comes from a root or an intersection, so it is rounded worse than a coefficient."""
 
 
-class Isometry(NamedTuple):
-    """Coordinate k of a point's image is signs[k] times its coordinate axes[k]."""
-
-    axes: tuple[int, ...]
-    signs: tuple[int, ...]
-
-    def after(self, first: "Isometry") -> "Isometry":
-        return Isometry(
-            tuple(first.axes[axis] for axis in self.axes),
-            tuple(sign * first.signs[axis] for axis, sign in zip(*self, strict=True)),
-        )
-
-    def changes(self) -> list[str]:
-        return [
-            f"{'xyz'[k]} -> {'-' * (sign < 0)}{'xyz'[axis]}"
-            for k, (axis, sign) in enumerate(zip(*self, strict=True))
-            if (axis, sign) != (k, 1)
-        ]
-
-
-def _involutions(dim: int) -> Iterator[Isometry]:
-    """The identity, mirrors in the axes, then diagonal mirrors and half turns."""
-    isometries = itertools.product(
-        itertools.permutations(range(dim)), itertools.product((1, -1), repeat=dim)
-    )
-    for isometry in sorted(itertools.starmap(Isometry, isometries), key=lambda m: len(m.changes())):
-        if not isometry.after(isometry).changes():
-            yield isometry
-
-
-class GridSymmetry:
-    """Collective. Use it in a `with` block: it holds PETSc objects.
-
-    `names` describes generators of the group under which `function` is even or odd.
-    """
-
-    def __init__(self, pencil: StencilPencil, function: Floats) -> None:
-        self._pencil = pencil
-        lows = [int(global_min(pencil.comm, index)) for index in pencil.indices]
-        self._indices = pencil.indices - np.array(lows, dtype=np.int32)[:, None]
-        self._shape = tuple(int(global_max(pencil.comm, index)) + 1 for index in self._indices)
-        self._tolerance = max(_LEAST_TOLERANCE, _ROUNDINGS_PER_NODE * EPS * max(self._shape))
-        self.names: list[str] = []
-        with ExitStack() as self._cleanup:
-            self._unknowns = PETSc.Vec().createMPI(
-                (pencil.local_size, pencil.size), comm=pencil.comm
-            )
-            self._cleanup.callback(self._unknowns.destroy)
-            self._box = PETSc.Vec().createMPI(math.prod(self._shape), comm=pencil.comm)
-            self._cleanup.callback(self._box.destroy)
-            self._plan_orbits(self._find_group(function))
-            self._cleanup = self._cleanup.pop_all()
-
-    def __enter__(self) -> "GridSymmetry":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
-
-    def project(self, values: Floats) -> Floats:
-        """The signed mean over each orbit. Its nodes all read one sum, so they agree exactly."""
-        sums = self._sum_and_read(self._signs * values, self._orbits, self._orbits)
-        return sums * self._weights
-
-    def _find_group(self, function: Floats) -> dict[Isometry, int]:
-        """Each symmetry, with the factor by which it multiplies the function."""
-        identity, *candidates = _involutions(self._pencil.dim)
-        group = {identity: 1}
-        with ExitStack() as cleanup:
-            own = self._scatter(self._images(identity), cleanup)
-            for isometry in candidates:
-                fits = tuple(self._shape[axis] for axis in isometry.axes) == self._shape
-                untried = fits and isometry not in group
-                if untried and (parity := self._parity(isometry, function, own)):
-                    kind = "even" if parity > 0 else "odd"
-                    self.names.append(f"{kind} under {', '.join(isometry.changes())}")
-                    group = _closure(group | {isometry: parity})
-        return group
-
-    def _parity(self, isometry: Isometry, function: Floats, own: PETSc.Scatter) -> int:
-        """1 or -1 if the isometry keeps the operator and keeps or negates the function; else 0."""
-        pencil = self._pencil
-        with ExitStack() as cleanup:
-            images = self._scatter(self._images(isometry), cleanup)
-
-            def matches(here: Floats, there: Floats, sizes: Floats | float) -> bool:
-                errors = np.abs(self._sum_and_read(there, own, images) - here)
-                return global_max(pencil.comm, errors > self._tolerance * sizes) <= 0
-
-            peak = global_max(pencil.comm, np.abs(function))
-            parity = next((s for s in (1, -1) if matches(s * function, function, peak)), 0)
-            shared = parity and all(matches(*parts) for parts in self._operator_parts(isometry))
-        return parity if shared else 0
+class StencilSymmetry(GridSymmetry):
+    _pencil: StencilPencil
 
     def _operator_parts(self, isometry: Isometry) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Values at a node, those that must equal them at its image, and their rounding's scale."""
         pencil, stencil = self._pencil, self._pencil.stencil
         # The mass is positive, so this compares the domains too.
         yield pencil.mass, pencil.mass, pencil.mass
@@ -142,50 +33,3 @@ class GridSymmetry:
                 here, there = 2 * axis + side, 2 * k + (side if sign > 0 else 1 - side)
                 sizes = np.where(is_cut[here], _CUT_SLACK, 1) * largest
                 yield resistances[here], resistances[there], sizes
-
-    def _plan_orbits(self, group: dict[Isometry, int]) -> None:
-        """Each orbit is summed at its member with the least hash, which balances the ranks."""
-        own = self._images(next(iter(group)))
-        representatives, self._signs = own.copy(), np.ones(len(own))
-        stabiliser_sums = np.zeros(len(own))  # Zero on a mirror in which the function is odd.
-        for isometry, parity in group.items():
-            images = self._images(isometry)
-            new, old = (p.astype(np.uint64) * _HASH_MULTIPLIER for p in (images, representatives))
-            better = new < old
-            representatives[better], self._signs[better] = images[better], parity
-            stabiliser_sums[images == own] += parity
-        self._weights: Floats = self._signs * stabiliser_sums / len(group)
-        self._orbits = self._scatter(representatives, self._cleanup)
-
-    def _images(self, isometry: Isometry) -> Integers:
-        """Where in the box each local unknown is sent."""
-        moved = [
-            self._indices[axis] if sign > 0 else self._shape[axis] - 1 - self._indices[axis]
-            for axis, sign in zip(*isometry, strict=True)
-        ]
-        return np.asarray(np.ravel_multi_index(moved[::-1], self._shape[::-1]))
-
-    def _scatter(self, places: Integers, cleanup: ExitStack) -> PETSc.Scatter:
-        pencil = self._pencil
-        rows = PETSc.IS().createStride(pencil.local_size, pencil.first_row, 1, comm=pencil.comm)
-        nodes = PETSc.IS().createGeneral(places.astype(PETSc.IntType), comm=pencil.comm)
-        scatter = PETSc.Scatter().create(self._unknowns, rows, self._box, nodes)
-        for thing in (rows, nodes, scatter):
-            cleanup.callback(thing.destroy)
-        return scatter
-
-    def _sum_and_read(self, values: Floats, out: PETSc.Scatter, back: PETSc.Scatter) -> Floats:
-        """Add values into the box along one scatter, and read them along another."""
-        self._unknowns.setArray(values)
-        self._box.zeroEntries()
-        out.scatter(self._unknowns, self._box, addv=True)
-        back.scatter(self._box, self._unknowns, mode=PETSc.ScatterMode.REVERSE)
-        return np.array(self._unknowns.array_r)
-
-
-def _closure(group: dict[Isometry, int]) -> dict[Isometry, int]:
-    while True:
-        products = {a.after(b): group[a] * group[b] for a in group for b in group}
-        if len(products) == len(group):
-            return group
-        group = group | products

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
+from parshift.errors import IndefinitePencil
 from parshift.selection import Between, Indices, Nearest, Selection
 from parshift.shifted.direct import DirectSolver
 from parshift.shifted.factorisation import UnusableShift
@@ -60,6 +61,17 @@ class InertiaCounts:
         self.top = InertiaPoint(pencil.upper_bound + _TOP_MARGIN * width, pencil.size)
         self._points = [self.bottom, self.top]
         self._draws = 0
+        self._bottom_is_proven = pencil.has_proven_bounds
+
+    def confirm_bottom(self) -> None:
+        """Raises IndefinitePencil if any eigenvalue lies below the pencil's lower bound.
+
+        Finding every pair from the first on shows the same, and spares this factorisation.
+        """
+        if not self._bottom_is_proven:
+            if spurious := self.solver.count_below(self.bottom.value):
+                raise IndefinitePencil(f"the discretisation has {spurious} spurious eigenvalues")
+            self._bottom_is_proven = True
 
     def count_within(self, start: float, stop: float, for_solving: bool = False) -> InertiaPoint:
         """A count at an irrational share of the way from start to stop, so off the eigenvalues.

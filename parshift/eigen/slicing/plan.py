@@ -1,6 +1,7 @@
 """A selection as slices of the spectrum, which can be solved in any order and by any ranks."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 from typing import Protocol, TypeAlias
@@ -9,7 +10,7 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.discretization.pencil import Pencil
-from parshift.eigen.pairs import Eigenpairs, join_pairs
+from parshift.eigen.pairs import Eigenpairs, SpectralWindow, join_pairs
 from parshift.eigen.selecting import selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.slices import PAIRS_PER_SLICE, Slicer
@@ -19,6 +20,8 @@ from parshift.selection import Indices, Nearest, Selection
 from parshift.shifted.direct import DirectSolver
 
 Slice: TypeAlias = tuple[float, float]
+ErrorEstimator: TypeAlias = Callable[[Pencil, Floats, Floats], Floats]
+"""Gives the discretisation errors of eigenvalues, from them and their vectors. Collective."""
 
 _log = logging.getLogger("parshift")
 _UNPROVEN = (
@@ -40,12 +43,14 @@ class SlicePlan:
         tolerances: Tolerances,
         keep_vectors: bool,
         guesses: Floats | None = None,
+        estimator: ErrorEstimator | None = None,
     ) -> None:
         self._pencil = pencil
         self._selection = selection
         self._tolerances = tolerances
         self._keep_vectors = keep_vectors
         self._guesses = guesses
+        self._estimator = estimator
         self._planned = range(0)
 
     def __enter__(self) -> "SlicePlan":
@@ -58,7 +63,9 @@ class SlicePlan:
     def on(self, pencil: Pencil) -> "SlicePlan":
         """The same plan for another copy of the pencil, held by other ranks."""
         tolerances = Tolerances(pencil, self._tolerances.tolerance)
-        return SlicePlan(pencil, self._selection, tolerances, self._keep_vectors)
+        return SlicePlan(
+            pencil, self._selection, tolerances, self._keep_vectors, None, self._estimator
+        )
 
     def slices(self) -> list[Slice]:
         """Ascending slices, at least one, with about equal counts by Weyl's law."""
@@ -89,15 +96,18 @@ class SlicePlan:
             windows = slicer.windows(low, high, range(selection.first - 1, selection.last))
         else:
             windows = slicer.windows(low, high)
-        pairs = join_pairs(
-            [
-                selected_pairs(self._pencil, w, selection, self._tolerances, self._keep_vectors)
-                for w in windows
-            ]
-        )
+        pairs = join_pairs([self._selected(window) for window in windows])
         if inertia.solver.proves_counts:
             return replace(pairs, certified=True)
         return replace(pairs, warnings=[_UNPROVEN])
+
+    def _selected(self, window: SpectralWindow) -> Eigenpairs:
+        pairs = selected_pairs(self._pencil, window, self._selection, self._tolerances, True)
+        if self._estimator and pairs.vectors is not None:
+            pairs = replace(
+                pairs, errors=self._estimator(self._pencil, pairs.values, pairs.vectors)
+            )
+        return pairs if self._keep_vectors else replace(pairs, vectors=None)
 
     def solve_all(self) -> list[Eigenpairs]:
         """Open the plan, and solve its slices one after another."""

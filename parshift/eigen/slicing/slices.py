@@ -63,6 +63,8 @@ class Slicer:
         """
         pencil = self.inertia.solver.pencil
         needed = needed or range(pencil.size)
+        if low.below or needed.start:
+            self.inertia.confirm_bottom()
         if min(high.below, needed.stop) <= max(low.below, needed.start):
             yield SpectralWindow(np.empty(0), np.empty((pencil.local_size, 0)), low.below)
             return
@@ -143,6 +145,7 @@ class Slicer:
                     continue
                 # The shift may have failed by being too near an eigenvalue, so bisect elsewhere.
                 failures += 1
+                inertia.confirm_bottom()
                 spread = _BISECTION_SPREAD * width
                 middle = inertia.count_within(centre - spread, centre + spread)
             pending += [(middle, high, failures), (low, middle, failures)]

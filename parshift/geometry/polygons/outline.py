@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.geometry.boundary import Boundary
 from parshift.geometry.domain import MOST_LANDMARK_VERTICES, SHARP_ANGLE, Bounds, Corner, Landmarks
 from parshift.geometry.lattice import GridWindow
 from parshift.geometry.scanning import Crossings, ScannedDomain
@@ -81,6 +82,10 @@ class Outline(ScannedDomain):
                     gap = min(gap, clearance) if angle > SHARP_ANGLE else gap
         vertices = np.array([corner.point for corner in corners])
         return Landmarks(vertices, tuple(corners), complete=True, hole=hole, gap=float(gap))
+
+    def boundary(self) -> Boundary:
+        rings = [ring if (ring[:, 0] * np.roll(ring[:, 1], -1) - ring[:, 1] * np.roll(ring[:, 0], -1)).sum() > 0 else ring[::-1] for ring in self.rings]
+        return Boundary.joined([Boundary.straight(ring, np.roll(ring, -1, axis=0)) for ring in rings])
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         along, across = self._segments(window, axis)

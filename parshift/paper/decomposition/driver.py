@@ -10,7 +10,6 @@ from mpi4py import MPI
 from parshift.arrays import Floats
 from parshift.discretization.choice import choose_lattice, discretize
 from parshift.discretization.scheme import Discretization
-from parshift.discretization.shape_warnings import shape_warnings
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.fields import HeldFields
@@ -18,6 +17,7 @@ from parshift.io.layout import Tree
 from parshift.io.samples import Samples
 from parshift.paper.decomposition.eigenspaces import Eigenspaces, Term
 from parshift.paper.decomposition.expansion import expand
+from parshift.paper.projection import represent
 from parshift.parallel import global_max
 from parshift.problem import Coefficient
 from parshift.request import DecompositionRequest
@@ -33,13 +33,13 @@ def compute_decomposition(request: DecompositionRequest, comm: MPI.Comm) -> Deco
     """Collective."""
     started = time.perf_counter()
     lattice = request.lattice or _choose_lattice(request, comm)
-    with discretize(request.problem, lattice, comm) as disc:
+    with discretize(request.problem, lattice, request.order, comm) as disc:
         unit, size = _normalised(disc, request.function)
         spaces = Eigenspaces(disc.pencil, unit, request.solver)
         expansion = expand(spaces, request.extent, request.projections)
         terms = expansion.terms
         warnings = [
-            *shape_warnings(request.problem.domain, lattice, comm),
+            *disc.shape_warnings(),
             *spaces.warnings,
             *_uncertain_term_warnings(terms),
         ]
@@ -66,6 +66,7 @@ def compute_decomposition(request: DecompositionRequest, comm: MPI.Comm) -> Deco
             _function=_description(request.function),
             _problem=request.problem,
             _lattice=lattice,
+            _splines=disc.record(),
             _fields=fields,
         )
 
@@ -73,10 +74,10 @@ def compute_decomposition(request: DecompositionRequest, comm: MPI.Comm) -> Deco
 def _choose_lattice(request: DecompositionRequest, comm: MPI.Comm) -> Lattice:
     extent = request.extent
     if isinstance(extent, Capture):
-        lattice = choose_lattice(request.problem, Indices(1, 1), comm)
+        lattice = choose_lattice(request.problem, Indices(1, 1), request.order, comm)
     else:
         top = extent.value if isinstance(extent, Below) else max(extent.values)
-        lattice = choose_lattice(request.problem, Nearest(top), comm)
+        lattice = choose_lattice(request.problem, Nearest(top), request.order, comm)
     _log.info("chose --grid %d", max(lattice.shape))
     return lattice
 
@@ -85,7 +86,7 @@ def _normalised(disc: Discretization, function: Coefficient | Samples) -> tuple[
     """The function at this rank's unknowns, divided by its norm in M, and that norm."""
     pencil = disc.pencil
     rule = function.on(disc.lattice) if isinstance(function, Samples) else function
-    values = disc.represent("function", rule)
+    values = represent(disc, "function", rule)
     peak = global_max(disc.comm, np.abs(values))
     if peak == 0:
         raise InputError("the function is zero at every node inside the domain, so it has no terms")

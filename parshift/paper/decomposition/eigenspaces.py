@@ -91,10 +91,10 @@ class Eigenspaces:
         wanted = min(_FIRST_BATCH_MARGIN * expected + _SMALLEST_BATCH, _LARGEST_BATCH)
         size = self._affordable(int(wanted))
         last_term: Term | None = None
-        while position != (pencil.size if upwards else 0):
+        while position != (pencil.usable_pairs if upwards else 0):
             behind, ahead = (_OVERLAP, size) if upwards else (size, _OVERLAP)
             below = max(position - behind, 0)
-            pairs = self._pairs(below + 1, min(position + ahead, pencil.size))
+            pairs = self._pairs(below + 1, min(position + ahead, pencil.usable_pairs))
             if last_term is not None:
                 self._require_same_eigenvalue(last_term, pairs.values[position - below - upwards])
             edges = self._usable_edges(pairs.values, below, position - below, upwards)
@@ -143,7 +143,7 @@ class Eigenspaces:
         """Where the eigenspaces start and end, from `position` to the widest of the last gaps."""
         start, stop = (position, len(values)) if upwards else (0, position)
         edges: Integers = start + self.tolerances.cluster_edges(values[start:stop])
-        spectrum_ends = below + stop == self.pencil.size if upwards else below == 0
+        spectrum_ends = below + stop == self.pencil.usable_pairs if upwards else below == 0
         if spectrum_ends:
             return edges
         inner = edges[1:-1]

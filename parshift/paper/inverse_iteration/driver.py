@@ -10,7 +10,6 @@ from mpi4py import MPI
 from parshift.arrays import Floats
 from parshift.discretization.choice import choose_lattice, discretize
 from parshift.discretization.scheme import Discretization
-from parshift.discretization.shape_warnings import shape_warnings
 from parshift.errors import InputError
 from parshift.io.fields import HeldFields
 from parshift.io.layout import Tree
@@ -18,6 +17,7 @@ from parshift.paper.inverse_iteration import caveats
 from parshift.paper.inverse_iteration.estimates import Estimator, Step
 from parshift.paper.inverse_iteration.loop import has_converged, inverse_iteration, observed_rate
 from parshift.paper.inverse_iteration.resolvent import Resolvent
+from parshift.paper.projection import represent
 from parshift.parallel import global_max
 from parshift.request import IterationRequest
 from parshift.results.iteration import ESTIMATES, Iteration
@@ -33,8 +33,10 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
     started = time.perf_counter()
     if abs(request.shift) > _LARGEST_SHIFT:
         raise InputError(f"the shift is beyond {_LARGEST_SHIFT:g} in size; use other units")
-    lattice = request.lattice or choose_lattice(request.problem, Nearest(request.shift), comm)
-    with discretize(request.problem, lattice, comm) as disc, ExitStack() as cleanup:
+    lattice = request.lattice or choose_lattice(
+        request.problem, Nearest(request.shift), request.order, comm
+    )
+    with discretize(request.problem, lattice, request.order, comm) as disc, ExitStack() as cleanup:
         pencil = disc.pencil
         start, peak = _start_function(request, disc)
         node = None if request.point is None else _node_at(request.point, disc)
@@ -56,7 +58,7 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
         product, root = estimator.inner(start, iterate), math.sqrt(lattice.cell_volume)
         symmetries = symmetry.names if symmetry else []
         warnings = [
-            *shape_warnings(request.problem.domain, lattice, comm),
+            *disc.shape_warnings(),
             *caveats.estimate_warnings(history, iterate, estimator),
             *caveats.absent_mode_warnings(history, product / estimator.l2_norm(start), estimator),
             *_shift_warnings(request, history, resolvent, bool(symmetries)),
@@ -82,6 +84,7 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
             _normalisation=root / estimator.peak(iterate) if request.norm == "max" else 1.0,
             _problem=request.problem,
             _lattice=lattice,
+            _splines=disc.record(),
             _fields={
                 name: HeldFields(*disc.nodes, pencil.node_values(values[:, None]), comm)
                 for name, values in functions.items()
@@ -91,7 +94,7 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
 
 def _start_function(request: IterationRequest, disc: Discretization) -> tuple[Floats, float]:
     """Its values divided by their largest magnitude, and that magnitude."""
-    values = disc.represent("start function", request.start)
+    values = represent(disc, "start function", request.start)
     peak = global_max(disc.comm, np.abs(values))
     if not peak:
         raise InputError("the start function is zero at every grid node inside the domain")

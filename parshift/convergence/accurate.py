@@ -1,0 +1,261 @@
+"""`solve --accuracy`: the selected eigenpairs of the continuous problem, each with an error bar.
+
+A few pairs are solved for at every step of the adaptive refinement. Of many, only those at the two
+ends are, and the rest are solved for once, on the final space. Guard pairs beyond both ends show
+that the selection is complete. Importing this module needs PETSc.
+"""
+
+import json
+import math
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats, Integers
+from parshift.convergence.adaptive import AdaptiveSplines, Stage, ranked_bars
+from parshift.discretization.splines.design import SplineDesign
+from parshift.discretization.splines.indicator import error_bars
+from parshift.discretization.splines.scheme import Splines
+from parshift.discretization.weyl import WeylLaw
+from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.pairs import Eigenpairs
+from parshift.eigen.slicing.slices import PAIRS_PER_SLICE
+from parshift.errors import ConvergenceError
+from parshift.geometry.grids import grid_for_spacing, lattice_for
+from parshift.geometry.lattice import Lattice
+from parshift.io.fields import Fields, SelectedFields
+from parshift.jobs.checkpoint import Checkpoint
+from parshift.jobs.slice_checkpoint import SliceCheckpoint
+from parshift.jobs.slice_schedule import SharedSlices, affordable_groups
+from parshift.modes import result_fields, stored_vectors
+from parshift.request import SpectrumRequest
+from parshift.results.spectrum import Spectrum
+from parshift.selection import Between, Indices, Nearest, Selection
+from parshift.spectra import spectrum_of
+from parshift.verify.cross_check import require_slepc
+
+_GUARDS = 3
+"""Pairs beyond each end at first. Time only: there are more if a cluster takes them all."""
+_MOST_GUARDS = 5000
+_FEW_PAIRS, _SAMPLE_PAIRS = 60, 8
+"""Up to the first number, all pairs steer the refinement; beyond it, the second at each end."""
+_MOST_ROUNDS = 3
+"""Solves for all of many pairs, before the accuracy counts as out of reach."""
+_STORED_NODES_PER_WAVELENGTH = 8
+_LEAST_STORED_CELLS, _MOST_STORED_CELLS = {1: 1024, 2: 128}, {1: 1 << 20, 2: 2048}
+"""Along the longest side of the grid on which eigenfunctions are stored, unless one is given."""
+
+
+class Solution(NamedTuple):
+    """The selected pairs. Their multiplicities are those that their error bars suggest."""
+
+    pairs: Eigenpairs
+    disc: Splines
+    fields: dict[str, Fields]
+    stages: list[Stage]
+    failure: str | None
+
+
+def compute_accurate_spectrum(
+    request: SpectrumRequest, checkpoint: Checkpoint | None, comm: MPI.Comm
+) -> Spectrum:
+    """Collective."""
+    started = time.perf_counter()
+    if request.check:
+        require_slepc(comm)
+    with adaptive_splines(request, comm) as adaptive:
+        pairs, disc, fields, _, failure = solve_accurately(adaptive, request, checkpoint)
+        warnings = [*disc.shape_warnings(), *pairs.warnings]
+        return spectrum_of(request, disc, pairs, fields, warnings, checkpoint, started, failure)
+
+
+def adaptive_splines(request: SpectrumRequest, comm: MPI.Comm) -> AdaptiveSplines:
+    assert request.accuracy is not None
+    degree = None if request.order is None else request.order // 2
+    return AdaptiveSplines(request.problem, request.selection, request.accuracy, degree, comm)
+
+
+def solve_accurately(
+    adaptive: AdaptiveSplines, request: SpectrumRequest, checkpoint: Checkpoint | None
+) -> Solution:
+    """Collective. The discretisation stays open as long as `adaptive` does."""
+    assert request.accuracy is not None
+    selection, guards, rounds = request.selection, _GUARDS, 0
+    low, high = adaptive.law.span(selection)
+    are_few = adaptive.law.count(high) - adaptive.law.count(low) <= _FEW_PAIRS
+    samples = [] if are_few else _ends(selection, low, high)
+    stored: Fields | None = None
+    while True:
+        padded = _padded(selection, adaptive.law, guards)
+        if are_few:
+            adaptive.converge([padded], selection, request.tol)
+            (pairs,) = adaptive.pairs
+        else:
+            _settle_design(adaptive, samples, request, checkpoint, key=(rounds, guards))
+            pairs, stored = _solve_all(adaptive.disc, padded, request, checkpoint)
+        assert pairs.errors is not None
+        bars = ranked_bars(pairs.values, adaptive.inflation * pairs.errors)
+        chosen = select(selection, pairs.indices, pairs.values, bars)
+        if chosen is None:
+            guards *= 4
+            if guards > _MOST_GUARDS:
+                raise ConvergenceError(
+                    "the error bars are too wide to tell which pairs are selected"
+                )
+            continue
+        rows, multiplicities = chosen
+        relative = (bars / pairs.scales)[rows]
+        if (relative <= request.accuracy).all():
+            failure = None
+            break
+        worst, rounds = int(np.argmax(relative)), rounds + 1
+        if are_few or adaptive.obstacle or rounds == _MOST_ROUNDS:
+            failure = (
+                f"accuracy {request.accuracy:g} not reached (eigenvalue {pairs.indices[rows][worst]} "
+                f"is known to {relative[worst]:.1e}): {adaptive.obstacle or adaptive.what_needs_more()}"
+            )
+            break
+        samples = [*samples, Nearest(float(pairs.values[rows][worst]), _SAMPLE_PAIRS)]
+        adaptive.tighten(2 * float(relative[worst]) / request.accuracy)
+
+    disc, fields = adaptive.disc, {}
+    disc.take_nodes_of(request.lattice or _storage_lattice(adaptive, float(pairs.values[-1])))
+    if request.eigenfunctions:
+        if pairs.vectors is not None:
+            stored = stored_vectors(disc, pairs.vectors[:, rows])
+        elif stored is not None:
+            stored = SelectedFields(stored, range(stored.count)[rows])
+        fields = result_fields(disc, stored) if stored else {}
+    names = ("values", "indices", "residuals", "scales")
+    selected = {name: getattr(pairs, name)[rows] for name in names}
+    pairs = replace(
+        pairs, **selected, errors=bars[rows], multiplicities=multiplicities, vectors=None
+    )
+    return Solution(pairs, disc, fields, adaptive.stages, failure)
+
+
+def select(
+    selection: Selection, indices: Integers, values: Floats, bars: Floats
+) -> tuple[slice, Integers] | None:
+    """The rows that a selection takes of consecutive pairs, and their multiplicities.
+
+    Values whose bars overlap that of the lowest of them count as one eigenvalue. None if a pair
+    beyond these could be selected too, or be another copy of one that is.
+    """
+    edges = [0]
+    while edges[-1] < len(values):
+        first = edges[-1]
+        apart = values[first:] - bars[first:] > values[first] + bars[first]
+        edges.append(first + int(np.argmax(apart)) if apart.any() else len(values))
+    sizes = np.repeat(np.diff(edges), np.diff(edges))
+    starts = np.repeat(edges[:-1], np.diff(edges))
+    if not len(values):
+        return None
+    if isinstance(selection, Indices):
+        start, stop = selection.first - indices[0], selection.last + 1 - indices[0]
+    elif isinstance(selection, Between):
+        # An eigenvalue whose bar reaches an end may lie on it, and the interval is closed.
+        start = np.argmax(np.append(values + bars >= selection.low, True))
+        stop = len(values) - np.argmax(np.append((values - bars <= selection.high)[::-1], True))
+        stop = max(start, stop)
+    else:
+        start, stop = _nearest(selection, values[starts], bars[starts], starts)
+    covered_below = indices[0] == 1 or (start > 0 and (stop == start or starts[start] > 0))
+    covered_above = stop < len(values) and (stop == start or starts[stop - 1] < starts[-1])
+    return (
+        (slice(int(start), int(stop)), sizes[start:stop])
+        if covered_below and covered_above
+        else None
+    )
+
+
+def _nearest(selection: Nearest, levels: Floats, bars: Floats, starts: Integers) -> tuple[int, int]:
+    """A tie, within the bars, goes to the lower eigenvalue."""
+    start = stop = int(np.searchsorted(levels, selection.shift))
+    for _ in range(min(selection.count, len(levels))):
+        lower_wins = stop == len(levels) or (
+            start > 0
+            and 2 * selection.shift
+            <= levels[start - 1] + levels[stop] + bars[start - 1] + bars[stop]
+        )
+        start, stop = (start - 1, stop) if lower_wins else (start, stop + 1)
+    if starts[start] == starts[stop - 1]:
+        return int(starts[start]), int(starts[start]) + stop - start
+    return start, stop
+
+
+def _padded(selection: Selection, law: WeylLaw, guards: int) -> Selection:
+    if isinstance(selection, Indices):
+        return Indices(max(1, selection.first - guards), selection.last + guards)
+    if isinstance(selection, Nearest):
+        return Nearest(selection.shift, selection.count + 2 * guards)
+    high = max(selection.high, law.value(1))
+    margin = law.reach(high, guards + 1)
+    return Between(min(selection.low, high) - margin, high + margin)
+
+
+def _ends(selection: Selection, low: float, high: float) -> list[Selection]:
+    """Corners matter most to the lowest pairs, and the spacing to the highest."""
+    from_bottom = isinstance(selection, Indices) and selection.first == 1
+    lowest = Indices(1, _SAMPLE_PAIRS) if from_bottom else Nearest(low, _SAMPLE_PAIRS)
+    return [lowest, Nearest(high, _SAMPLE_PAIRS)]
+
+
+def _settle_design(
+    adaptive: AdaptiveSplines,
+    samples: list[Selection],
+    request: SpectrumRequest,
+    checkpoint: Checkpoint | None,
+    key: tuple[int, int],
+) -> None:
+    """Refine for the samples, or take the space on which an earlier run kept its slices.
+
+    Refining afresh on another number of ranks could round its way to another space.
+    """
+    if checkpoint is None:
+        adaptive.converge(samples, None, request.tol)
+        return
+    checkpoint.enter_grid(Lattice(key, (), ()), None)
+    if (note := checkpoint.note) is None:
+        adaptive.converge(samples, None, request.tol)
+        record = adaptive.disc.design.record()
+        space = {name: record[name] for name in ("degree", "penalty", "grid", "refined")}
+        state = {"space": space, "inflation": adaptive.inflation, "obstacle": adaptive.obstacle}
+        checkpoint.remember(json.loads(json.dumps(state, default=np.ndarray.tolist)))
+    else:
+        adaptive.adopt(SplineDesign.from_record(note["space"], adaptive.shape))
+        adaptive.inflation, adaptive.obstacle = note["inflation"], note["obstacle"]
+
+
+def _solve_all(
+    disc: Splines, selection: Selection, request: SpectrumRequest, checkpoint: Checkpoint | None
+) -> tuple[Eigenpairs, Fields | None]:
+    """The pairs, and their vectors if those are in the checkpoint."""
+    slices = SliceCheckpoint(checkpoint, disc) if checkpoint else None
+    law, groups = disc.pencil.weyl_law, request.groups
+    low, high = law.span(selection)
+    if groups == 1 and law.count(high) - law.count(low) > 2 * PAIRS_PER_SLICE:
+        groups = affordable_groups(disc.pencil)
+    pairs = find_eigenpairs(
+        disc.pencil,
+        selection,
+        "direct",
+        request.tol,
+        request.certify,
+        request.eigenfunctions,
+        schedule=SharedSlices(disc, groups, slices),
+        estimator=error_bars,
+    )
+    return pairs, slices.vectors if slices else None
+
+
+def _storage_lattice(adaptive: AdaptiveSplines, highest: float) -> Lattice:
+    domain = adaptive.disc.problem.domain
+    longest = max(high - low for low, high in domain.bounds)
+    waves = longest * adaptive.law.wave_number(highest) / (2 * math.pi)
+    limits = _LEAST_STORED_CELLS[domain.dim], _MOST_STORED_CELLS[domain.dim]
+    cells = float(np.clip(_STORED_NODES_PER_WAVELENGTH * waves, *limits))
+    return lattice_for(domain, grid=grid_for_spacing(domain, longest / cells))

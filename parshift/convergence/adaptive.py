@@ -1,0 +1,310 @@
+"""Adaptive refinement of a spline space: solve, estimate, mark, refine.
+
+The degree and the grid come from the dispersion relation of splines, and the grading from the
+corners of the boundary. A first solve of lower degree measures the corners' strengths and shows
+what else needs finer cells. From then on, cells are marked by Dörfler's criterion (SIAM J. Numer.
+Anal. 33, 1996) until every error bar is within the accuracy.
+
+A bar is the residual indicator with its safety factor. Each solve also tests the bars of the one
+before it: if the values have moved further than those allowed, the factor grows accordingly.
+
+Unless they say otherwise, the constants only steer the refinement, and so affect time alone.
+"""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats, Integers
+from parshift.convergence.marking import mark_cells, strength_factors
+from parshift.discretization.choice import trial_weyl_law
+from parshift.discretization.splines.design import DEGREES, SplineDesign, trace
+from parshift.discretization.splines.grading import (
+    SingularPoints,
+    dispersion_error,
+    resolving_spacing,
+)
+from parshift.discretization.splines.indicator import ErrorEstimate, estimate_errors
+from parshift.discretization.splines.mesh import Mesh
+from parshift.discretization.splines.scheme import Splines, expected_unknowns
+from parshift.discretization.splines.survey import resolve_coefficients
+from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.pairs import Eigenpairs
+from parshift.errors import IndefinitePencil, InputError
+from parshift.geometry.grids import MAX_NODES, lattice_for
+from parshift.geometry.lattice import Lattice
+from parshift.parallel import on_root
+from parshift.problem import Problem
+from parshift.selection import Indices, Selection
+
+_log = logging.getLogger("parshift")
+
+_SMOOTH_SHARE, _CORNER_SHARE, _MARKING_SHARE = 1 / 6, 1 / 12, 1 / 2
+"""Of the target: the plane wave's error and the corners', before their safety factors, and what
+marking may leave, after them."""
+_FEWEST_CELLS = 10
+"""Along the longest side."""
+_FIRST_DEGREE_LOWER_BY, _FIRST_TARGET_POWER = 2, 0.45
+"""The first solve has a degree this much lower, and aims at this power of the accuracy."""
+_WAVE_MISJUDGED = 1.15
+"""If the wave number turns out this much higher than was expected, the grid is chosen anew."""
+_MOST_RESTARTS = 3
+_MOST_SOLVES = 14
+_MOST_ENTRIES, _MOST_ENTRIES_PER_BASE = 25e6, 8
+"""The bound on the effort: entries of A, or this multiple of those of the unrefined grid if that
+is more. It can decide whether an accuracy is reached."""
+_HOPELESS_SHARE = 0.2
+"""Of that bound. It is all that is spent where the accuracy is out of reach anyway."""
+_RAISE_DEGREE_ABOVE = 0.3
+"""If this share of the elements is marked, a higher degree costs less than halving them."""
+_CHANGE_MARGIN = 2
+"""The earlier bars must cover the change between two solves this many times. It widens bars."""
+_INFORMATIVE_GAIN = 4
+"""A solve whose bars fell by less can raise the safety factor, but not lower it again."""
+
+
+class Stage(NamedTuple):
+    """What is kept of one solve. The values are ascending, but may have gaps between them."""
+
+    design: SplineDesign
+    unknowns: int
+    indices: Integers
+    values: Floats
+    bars: Floats
+    """Before `AdaptiveSplines.inflation` multiplies them."""
+
+
+class AdaptiveSplines:
+    """Every method is collective. Use it in a `with` block: it holds the latest discretisation."""
+
+    disc: Splines
+    pairs: list[Eigenpairs]
+    """Of the latest solve, one entry for each selection, with their errors."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        selection: Selection,
+        accuracy: float,
+        degree: int | None,
+        comm: MPI.Comm,
+    ) -> None:
+        """`degree` is None to let it be chosen."""
+        self.stages: list[Stage] = []
+        self.inflation = 1.0
+        self.obstacle: str | None = None
+        """Why the accuracy was not reached, once that is so."""
+        self._problem, self._accuracy, self._comm = problem, accuracy, comm
+        self._degrees: Sequence[int] = [degree] if degree else DEGREES[1:]
+        self.shape = trace(problem.domain, comm)
+        self.law = trial_weyl_law(problem, self.shape, comm)
+        self._corners = SingularPoints.of(self.shape)
+        self._target, self._margin = accuracy, 1.0
+        self._selections: Sequence[Selection] = ()
+        self._waves = self._waves_of(*self.law.span(selection))
+
+    def __enter__(self) -> "AdaptiveSplines":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if hasattr(self, "disc"):
+            self.disc.close()
+
+    def converge(
+        self, selections: Sequence[Selection], wanted: Selection | None, tol: float | None
+    ) -> None:
+        """Refine until the pairs of the selections, are accurate: all, or those `wanted`."""
+        if not self.stages:
+            self._start(selections, tol)
+        elif selections != self._selections:
+            self._solve(self.stages.pop().design, selections, tol)
+            if len(self.stages) > 1 and self._worst(wanted)[0] <= self._accuracy / self._margin:
+                return
+        while self.obstacle is None:
+            design, affordable = self._next_design()
+            if design is not None:
+                self._solve(design, selections, tol)
+            relative, rounding = self._worst(wanted)
+            if relative <= self._accuracy and design is not None:
+                return
+            self._target *= min(0.5, max(self._accuracy / relative, 1e-3))
+            if not affordable or len(self.stages) >= _MOST_SOLVES:
+                self.obstacle = self.what_needs_more()
+            elif rounding > 0.7 * self._accuracy and relative < 3 * rounding:
+                self.obstacle = self._estimate.limit
+
+    def tighten(self, factor: float) -> None:
+        """Make the next `converge` aim this much lower."""
+        self._target /= factor
+        self._margin *= factor
+
+    def adopt(self, design: SplineDesign) -> None:
+        """Take a discretisation that an earlier run arrived at."""
+        self.__exit__()
+        self.disc = Splines(self._problem, design.mesh.lattice, design, self._comm)
+
+    def _start(self, selections: Sequence[Selection], tol: float | None) -> None:
+        """The first solve, repeated on a finer grid if Weyl's law misjudged the wavelength."""
+        for _ in range(_MOST_RESTARTS + 1):
+            self._degree, lattice = self._plan(self._accuracy)
+            degree = max(self._degree - _FIRST_DEGREE_LOWER_BY, min(self._degree - 1, 3), 2)
+            smooth = dispersion_error(self._waves[1], degree, max(lattice.spacing))
+            target = max(self._accuracy**_FIRST_TARGET_POWER, smooth / _SMOOTH_SHARE)
+            mesh = on_root(self._comm, lambda: resolve_coefficients(self._problem, Mesh(lattice)))  # noqa: B023
+            while not self._affordable(
+                design := self._graded(mesh, degree, target), _HOPELESS_SHARE
+            ):
+                if target > 1e6:
+                    break
+                target *= 4
+            self.stages.clear()
+            self._solve(design, selections, tol)
+            self.law, expected = self.disc.pencil.weyl_law, self._waves[1]
+            if len(values := self.stages[-1].values):
+                self._waves = self._waves_of(values[0], values[-1])
+            if self._waves[1] <= _WAVE_MISJUDGED * expected:
+                return
+            # An unresolved value can be far too high.
+            self._waves = tuple(min(wave, 4 * expected) for wave in self._waves)  # type: ignore[assignment]
+
+    def _waves_of(self, lowest: float, highest: float) -> tuple[float, float]:
+        least = 1 / max(high - low for low, high in self._problem.domain.bounds)
+        return max(self.law.wave_number(lowest), least), max(self.law.wave_number(highest), least)
+
+    def _plan(self, target: float) -> tuple[int, Lattice]:
+        """The degree and the grid that should reach the target with the least work."""
+        domain, options = self._problem.domain, []
+        longest = max(high - low for low, high in domain.bounds)
+        for degree in self._degrees:
+            spacing = resolving_spacing(self._waves[1], degree, _SMOOTH_SHARE * target)
+            cells = max(math.ceil(min(longest / spacing, MAX_NODES)), _FEWEST_CELLS)
+            if cells**domain.dim > MAX_NODES / 10:
+                continue
+            lattice = lattice_for(domain, grid=cells + 1)
+            radii = self._corners.radii(
+                max(lattice.spacing), degree, self._waves, _CORNER_SHARE * target
+            )
+            unknowns = expected_unknowns(SplineDesign(self.shape, Mesh(lattice), degree))
+            options.append(((unknowns + 6 * np.sum(radii**2)) * (degree + 1) ** 2, degree, lattice))
+        if not options:
+            raise InputError("no grid that fits in memory resolves eigenvalues as high as these")
+        return min(options, key=lambda option: option[0])[1:]
+
+    def _graded(self, mesh: Mesh, degree: int, target: float) -> SplineDesign:
+        radii = self._corners.radii(
+            max(mesh.lattice.spacing), degree, self._waves, _CORNER_SHARE * target
+        )
+        penalty = self.stages[-1].design.penalty if self.stages else 1.0
+        mesh = mesh.with_refined(self._corners.patches(mesh, radii))
+        return SplineDesign(self.shape, mesh, degree, penalty)
+
+    def _affordable(self, design: SplineDesign, share: float = 1.0) -> bool:
+        per_row = (2 * design.degree + 1) ** 2
+        base = expected_unknowns(replace(design, mesh=Mesh(design.mesh.lattice)))
+        limit = max(share * _MOST_ENTRIES / per_row, max(share * _MOST_ENTRIES_PER_BASE, 2) * base)
+        return expected_unknowns(design) <= limit
+
+    def _next_design(self) -> tuple[SplineDesign | None, bool]:
+        """The next space, and whether it aims at the target. None if no finer one is affordable."""
+        last, estimate = self.stages[-1].design, self._estimate
+        self._corners = self._corners.scaled(
+            strength_factors(self.disc, estimate, self._corners, self._waves)
+        )
+        # Marking for less than rounding allows would only waste work.
+        target = max(self._target / self.inflation, estimate.relative_floor)
+        degree, share = max(self._degree, last.degree), 1.0
+        while target < 1e3:
+            design = self._graded(last.mesh, degree, target)
+            marked, marked_share = mark_cells(self.disc, estimate, design, _MARKING_SHARE * target)
+            if marked_share > _RAISE_DEGREE_ABOVE and degree < self._degrees[-1] and share == 1:
+                degree += 1
+                continue
+            design = replace(design, mesh=design.mesh.with_refined(marked))
+            if self._affordable(design, share):
+                return design, share == 1
+            target, share = 2 * target, _HOPELESS_SHARE if target > 8 * self._target else 0.999
+            degree = max(min(degree, self._plan(target)[0]), last.degree)
+        return None, False
+
+    def _solve(
+        self, design: SplineDesign, selections: Sequence[Selection], tol: float | None
+    ) -> None:
+        self._selections = selections
+        if not hasattr(self, "disc") or design is not self.disc.design:
+            self.adopt(design)
+        while True:
+            pencil = self.disc.pencil
+            _log.info("splines of order %d with %d unknowns", 2 * design.degree, pencil.size)
+            try:
+                found = [find_eigenpairs(pencil, each, "direct", tol) for each in selections]
+                break
+            except IndefinitePencil:
+                self.adopt(self.disc.design.with_larger_penalty())
+        indices, first = np.unique(
+            np.concatenate([pairs.indices for pairs in found]), return_index=True
+        )
+        values, scales, vectors = (
+            np.concatenate([getattr(pairs, name) for pairs in found], axis=-1)[..., first]
+            for name in ("values", "scales", "vectors")
+        )
+        self._estimate: ErrorEstimate = estimate_errors(pencil, values, vectors, scales)
+        bars = self._estimate.bars
+        self.pairs = [replace(p, errors=bars[np.searchsorted(indices, p.indices)]) for p in found]
+        stage = Stage(self.disc.design, pencil.size, indices, values, bars)
+        if self.stages:
+            self.inflation = updated_inflation(self.stages[-1], stage, self.inflation)
+        self.stages.append(stage)
+        _log.debug("bars up to %.1e, times %.1f", np.max(bars / scales, initial=0), self.inflation)
+
+    def _worst(self, wanted: Selection | None) -> tuple[float, float]:
+        """The largest relative bar of the wanted pairs, and the largest part that must stay."""
+        stage, estimate = self.stages[-1], self._estimate
+        bars = ranked_bars(stage.values, self.inflation * stage.bars)
+        counts = np.ones(len(bars), dtype=bool)
+        if isinstance(wanted, Indices):
+            counts = (stage.indices >= wanted.first) & (stage.indices <= wanted.last)
+        worst = [
+            np.max(part[counts] / estimate.scales[counts], initial=1e-300)
+            for part in (bars, estimate.floors)
+        ]
+        return float(worst[0]), float(worst[1])
+
+    def what_needs_more(self) -> str:
+        problem, corners = self._problem, int(np.count_nonzero(self._corners.exponents))
+        limit = f"more than the {self.stages[-1].unknowns:,} unknowns that were spent"
+        if self._estimate.wall_share > 0.5 and corners > 50:
+            return (
+                f"the outline has {corners:,} corners, and resolving them all takes {limit}; if "
+                "they stand for a smooth curve, give that curve as an inequality"
+            )
+        point = ", ".join(f"{x:.4g}" for x in self._estimate.worst_point)
+        cause = "the boundary has a very small or sharp feature"
+        if self._estimate.wall_share <= 0.5 and (
+            problem.potential or problem.density or problem.diffusion
+        ):
+            cause = "a coefficient has a jump, a kink or a singularity"
+        return f"{cause} near ({point}), and resolving it takes {limit}"
+
+
+def updated_inflation(before: Stage, after: Stage, inflation: float) -> float:
+    """The factor by which the earlier bars fell short of the change to the later values."""
+    _, old, new = np.intersect1d(before.indices, after.indices, return_indices=True)
+    old_bars, new_bars = (ranked_bars(stage.values, stage.bars) for stage in (before, after))
+    changes = np.abs(before.values[old] - after.values[new])
+    needed = float(np.max(_CHANGE_MARGIN * changes / (old_bars[old] + new_bars[new]), initial=1.0))
+    informative = len(old) and new_bars[new].sum() * _INFORMATIVE_GAIN < old_bars[old].sum()
+    return needed if informative else max(needed, inflation)
+
+
+def ranked_bars(values: Floats, bars: Floats) -> Floats:
+    """Bars for the kth eigenvalue, whichever mode that turns out to be.
+
+    It lies between the kth lowest of the lower ends and the kth lowest of the upper ends.
+    """
+    lows, highs = np.sort(values - bars), np.sort(values + bars)
+    return np.asarray(np.maximum(np.maximum(values - lows, highs - values), bars))

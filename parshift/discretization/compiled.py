@@ -1,0 +1,38 @@
+"""Loading and calling the optional C kernels."""
+
+import ctypes
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def load_library(folder: Path, revision: int) -> ctypes.CDLL | None:
+    """The folder's kernels, or None if they were not built or are of another revision."""
+    for path in sorted(folder.glob("_kernels*.so")):
+        try:
+            library = ctypes.CDLL(str(path))
+            if ctypes.c_int.in_dll(library, "revision").value == revision:
+                return library
+        except (OSError, ValueError):
+            continue
+    return None
+
+
+def address(array: Any) -> ctypes.c_void_p:
+    if not array.flags.c_contiguous:
+        raise TypeError("the compiled kernels need C-ordered arrays")
+    return ctypes.c_void_p(array.ctypes.data)
+
+
+def call(library: Any, name: str, *arguments: Any) -> int:
+    """Arrays are passed by address, and integers as 64-bit ones. The result has 32 bits."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return address(value)
+        return (
+            ctypes.c_int64(int(value)) if isinstance(value, int | np.integer | np.bool_) else value
+        )
+
+    return int(getattr(library, name)(*map(convert, arguments)))

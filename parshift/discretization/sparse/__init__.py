@@ -1,0 +1,1 @@
+"""Assembled sparse matrices: the loops over their rows, and the pencil that holds them."""

@@ -1,0 +1,167 @@
+/* Loops over compressed sparse rows. kernels.py documents them and holds their SciPy twins. */
+#include <stdint.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) \
+    && !defined(__INTEL_COMPILER) && !defined(__NVCOMPILER)
+/* Chosen at load time: login and compute nodes often differ. */
+#define EXPORT __attribute__((target_clones("fma", "default")))
+#else
+#define EXPORT
+#endif
+#define INLINE static inline __attribute__((always_inline))
+
+/* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
+const int revision = 1;
+
+typedef double Four __attribute__((vector_size(32), aligned(8)));
+
+/* Gustavson's accumulator for one row. A bit marks each column in use, so that the row comes out
+ * sorted. An entry is `width` numbers: 1 for a real matrix and 2 for a complex one. */
+typedef struct {
+    double *sums;
+    uint64_t *marks;
+    int64_t first, last;
+} Row;
+
+INLINE void cover(Row *row, int64_t first, int64_t last) {
+    row->first = first < row->first ? first : row->first;
+    row->last = last > row->last ? last : row->last;
+}
+
+INLINE int64_t flush(Row *row, int width, int64_t at, int32_t *columns, double *values) {
+    for (int64_t word = row->first >> 6; word <= row->last >> 6; word++) {
+        for (uint64_t bits = row->marks[word]; bits; bits &= bits - 1, at++) {
+            const int64_t column = 64 * word + __builtin_ctzll(bits);
+            columns[at] = (int32_t)column;
+            for (int w = 0; w < width; w++) {
+                values[width * at + w] = row->sums[width * column + w];
+                row->sums[width * column + w] = 0;
+            }
+        }
+        row->marks[word] = 0;
+    }
+    row->first = INT64_MAX, row->last = -1;
+    return at;
+}
+
+INLINE int64_t product_rows(int left_width, int right_width, int64_t begin, int64_t rows,
+                            int64_t room, const int64_t *left_starts, const int32_t *left_columns,
+                            const double *left, const int64_t *right_starts,
+                            const int32_t *right_columns, const double *restrict right, Row row,
+                            int64_t *starts, int32_t *columns, double *values) {
+    const int width = left_width > right_width ? left_width : right_width;
+    double *restrict sums = row.sums;
+    for (int64_t i = begin; i < rows; i++) {
+        if (starts[i] > room) return i;
+        for (int64_t e = left_starts[i]; e < left_starts[i + 1]; e++) {
+            const int64_t from = right_starts[left_columns[e]];
+            const int64_t to = right_starts[left_columns[e] + 1];
+            if (from == to) continue;
+            const double factor[2] = {left[left_width * e], left[left_width * (e + 1) - 1]};
+            cover(&row, right_columns[from], right_columns[to - 1]);
+            /* The marks of one word are gathered in a register: a store each would wait for the last. */
+            int64_t word = right_columns[from] >> 6;
+            uint64_t bits = 0;
+            for (int64_t f = from; f < to; f++) {
+                const int64_t column = right_columns[f];
+                if (column >> 6 != word) row.marks[word] |= bits, bits = 0, word = column >> 6;
+                bits |= (uint64_t)1 << (column & 63);
+                for (int w = 0; w < width; w++)
+                    sums[width * column + w] += factor[w] * right[right_width * f + w % right_width];
+            }
+            row.marks[word] |= bits;
+        }
+        starts[i + 1] = flush(&row, width, starts[i], columns, values);
+    }
+    return rows;
+}
+
+/* Returns the first row that was not done, because more than `room` entries precede it. */
+EXPORT int64_t product(int64_t left_width, int64_t right_width, int64_t begin, int64_t rows,
+                       int64_t room, const int64_t *left_starts, const int32_t *left_columns,
+                       const double *left, const int64_t *right_starts,
+                       const int32_t *right_columns, const double *right, double *sums,
+                       uint64_t *marks, int64_t *starts, int32_t *columns, double *values) {
+    const Row row = {sums, marks, INT64_MAX, -1};
+#define PRODUCT(l, r)                                                                      \
+    product_rows(l, r, begin, rows, room, left_starts, left_columns, left, right_starts, \
+                 right_columns, right, row, starts, columns, values)
+    return left_width == 2 ? PRODUCT(2, 1) : right_width == 2 ? PRODUCT(1, 2) : PRODUCT(1, 1);
+}
+
+/* `members` lists, for each row, the places element * nx * ny + local index that it has. */
+EXPORT int64_t add_elements(int64_t nx, int64_t ny, int64_t begin, int64_t rows, int64_t room,
+                            const int64_t *member_starts, const int64_t *members,
+                            const int32_t *functions, const int64_t *which,
+                            const double *stiffness, const double *mass, double *restrict sums,
+                            uint64_t *marks, int64_t *starts, int32_t *columns, double *values) {
+    const int64_t size = nx * ny;
+    Row row = {sums, marks, INT64_MAX, -1};
+    for (int64_t i = begin; i < rows; i++) {
+        if (starts[i] > room) return i;
+        for (int64_t m = member_starts[i]; m < member_starts[i + 1]; m++) {
+            const int64_t element = members[m] / size, local = members[m] % size;
+            const int32_t *others = functions + element * size;
+            const int64_t corner = (which[element] * nx + local / ny) * nx * ny * ny + local % ny * ny;
+            for (int64_t k = 0; k < nx; k++)
+                for (int64_t l = 0; l < ny; l++) {
+                    const int64_t column = others[k * ny + l], entry = corner + k * ny * ny + l;
+                    cover(&row, column, column);
+                    marks[column >> 6] |= (uint64_t)1 << (column & 63);
+                    sums[2 * column] += stiffness[entry];
+                    sums[2 * column + 1] += mass[entry];
+                }
+        }
+        starts[i + 1] = flush(&row, 2, starts[i], columns, values);
+    }
+    return rows;
+}
+
+/* Two sums run side by side, since each addition has to wait for the one before it. */
+INLINE void multiply_rows(int fours, int64_t rows, const int64_t *starts, const int32_t *columns,
+                          const double *values, const Four *x, Four *out) {
+    for (int64_t i = 0; i < rows; i++) {
+        Four even[4] = {{0}}, odd[4] = {{0}};
+        int64_t e = starts[i];
+        for (; e + 1 < starts[i + 1]; e += 2)
+#pragma GCC unroll 4
+            for (int f = 0; f < fours; f++) {
+                even[f] += values[e] * x[(int64_t)columns[e] * fours + f];
+                odd[f] += values[e + 1] * x[(int64_t)columns[e + 1] * fours + f];
+            }
+#pragma GCC unroll 4
+        for (int f = 0; f < fours; f++) {
+            if (e < starts[i + 1]) even[f] += values[e] * x[(int64_t)columns[e] * fours + f];
+            out[i * fours + f] = even[f] + odd[f];
+        }
+    }
+}
+
+/* The block has 4, 8, 12 or 16 columns. */
+EXPORT void multiply(int64_t width, int64_t rows, const int64_t *starts, const int32_t *columns,
+                     const double *values, const Four *x, Four *out) {
+#define MULTIPLY(fours) multiply_rows(fours, rows, starts, columns, values, x, out)
+    width == 4 ? MULTIPLY(1) : width == 8 ? MULTIPLY(2) : width == 12 ? MULTIPLY(3) : MULTIPLY(4);
+}
+
+static int64_t root(int64_t *parent, int64_t node) {
+    while (parent[node] != node) node = parent[node] = parent[parent[node]];
+    return node;
+}
+
+/* Union-find. A root is its set's least node, so one ascending pass labels them all. */
+void components(int64_t nodes, int64_t edges, const int64_t *one, const int64_t *other,
+                int64_t *label) {
+    for (int64_t node = 0; node < nodes; node++) label[node] = node;
+    for (int64_t e = 0; e < edges; e++) {
+        const int64_t a = root(label, one[e]), b = root(label, other[e]);
+        label[a > b ? a : b] = a > b ? b : a;
+    }
+    for (int64_t node = 0, count = 0; node < nodes; node++)
+        label[node] = label[node] == node ? count++ : label[label[node]];
+}
+
+/* A counting sort: `order` gets the places of the keys, stably sorted. `next` is overwritten. */
+void sort_keys(int64_t count, const int32_t *keys, int64_t *next, int64_t *order) {
+    for (int64_t at = 0; at < count; at++) order[next[keys[at]]++] = at;
+}

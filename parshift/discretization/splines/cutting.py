@@ -1,0 +1,276 @@
+"""Cut-cell quadrature by trapezoidal decomposition.
+
+Vertical lines through the ends of a cell's arcs divide it into slabs. In a slab, the domain is a
+stack of trapezoids, each between a lower and an upper arc, which may be curved (de Berg, Cheong,
+van Kreveld and Overmars, Computational Geometry, 2008, chapter 6). Gauss rules on the trapezoids
+have positive weights, and points inside the domain, however thin a sliver is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.discretization.sparse.kernels import components
+from parshift.discretization.splines.arcs import Arcs, Leaves, leaves_of
+from parshift.discretization.splines.basis import gauss
+from parshift.discretization.splines.elements import (
+    Elements,
+    Links,
+    Regions,
+    Walls,
+    element_numbers,
+)
+from parshift.discretization.splines.mesh import Mesh
+from parshift.errors import ConvergenceError
+from parshift.geometry.boundary import Boundary
+
+_EDGE = -1
+"""In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
+
+
+class _Intervals(NamedTuple):
+    """Parts of vertical or of horizontal lines."""
+
+    line: Floats
+    low: Floats
+    high: Floats
+
+
+def cut_plane(boundary: Boundary, mesh: Mesh, strip: range, points: int) -> Elements:
+    """`points` is the number of Gauss points along each arc. Rank-local."""
+    boundary = boundary.in_units(mesh.lattice.origin, mesh.lattice.spacing)
+    leaves = leaves_of(boundary, mesh, strip)
+    floors, ceilings = _trapezoids(boundary, leaves)
+    leaf = floors.cell
+    vertical = leaves.arcs[leaves.arcs.ends[0, 0] == leaves.arcs.ends[1, 0]]
+    across_x, upright = _across_x(floors, ceilings, vertical)
+    across_y = _across_y(floors, ceilings)
+
+    same_cell = leaf[across_x[0]] == leaf[across_x[1]]
+    parts = components(len(leaf), *across_x[:, same_cell])
+    part_leaf = np.zeros(parts.max(initial=-1) + 1, dtype=np.int64)
+    part_leaf[parts] = leaf
+    order, numbers = element_numbers(mesh, leaves.levels[part_leaf], leaves.cells[part_leaf])
+    element = numbers[parts]
+    before, after = element[np.hstack([across_x[:, ~same_cell], across_y])]
+    axis = np.repeat([0, 1], [np.count_nonzero(~same_cell), across_y.shape[1]])
+    _, distinct = np.unique(before * len(order) + after, return_index=True)
+
+    alone = np.bincount(leaf, minlength=len(leaves.cells))[leaf] == 1
+    is_whole = alone & (floors.piece == _EDGE) & (ceilings.piece == _EDGE)
+    is_whole &= floors.ends[1, 0] - floors.ends[0, 0] == 0.5 ** leaves.levels[leaf]
+    cut = np.flatnonzero(~is_whole)
+    frame = _Frames(boundary, leaves, leaf, element, points)
+    walls = [frame.walls(upright.cell, upright)]
+    for side in (floors, ceilings):
+        on_boundary = np.flatnonzero(side.piece != _EDGE)
+        walls.append(frame.walls(on_boundary, side[on_boundary]))
+    return Elements(
+        mesh,
+        leaves.levels[part_leaf[order]],
+        leaves.cells[part_leaf[order]],
+        Links(before[distinct], after[distinct], axis[distinct]),
+        element[is_whole],
+        frame.regions(cut, floors[cut], ceilings[cut]),
+        Walls.joined(walls),
+    )
+
+
+def _trapezoids(boundary: Boundary, leaves: Leaves) -> tuple[Arcs, Arcs]:
+    """The lower and the upper side of each trapezoid, an uncut cell being one too."""
+    arcs, numbers = leaves.arcs, np.arange(len(leaves.cells))
+    side = 0.5**leaves.levels
+    left, bottom = leaves.cells.real * side, leaves.cells.imag * side
+    # A cut is named by its cell and its x. Slab k lies between the cuts k and k + 1.
+    arc_cuts = arcs.cell + 1j * arcs.ends[:, 0]
+    cuts = np.unique(np.r_[numbers + 1j * left, numbers + 1j * (left + side), arc_cuts.ravel()])
+    cell, x = cuts.real.astype(np.int64), cuts.imag
+    is_slab = np.append(cell[:-1] == cell[1:], False)[: len(cell)]
+
+    owner, place, change = arcs.steps_along(bottom)
+    at = np.searchsorted(cuts, owner + 1j * place)
+    passed = np.cumsum(np.bincount(at, change, len(cuts))).astype(np.int64)
+    under = leaves.winding[cell] + passed - passed[np.searchsorted(cell, cell)]
+
+    first, last = np.searchsorted(cuts, arc_cuts)
+    arc, slab = expand_ranges(first, last)
+    parts = arcs[arc]
+    inner = np.flatnonzero(slab > first[arc])
+    parts.ends[0][:, inner] = parts[inner].point_at(boundary, 0, x[slab[inner]])
+    parts.ends[1][:, inner - 1] = parts.ends[0][:, inner]
+    over = under + np.bincount(slab, parts.sign, len(cuts)).astype(np.int64)
+    if not np.isin([under[is_slab], over[is_slab]], (0, 1)).all():
+        raise ConvergenceError("the boundary that was traced crosses itself, or is not closed")
+
+    def sides(sign: int, winding: Integers, height: Floats) -> Arcs:
+        """Sorted from bottom to top within each slab, so the kth floor has the kth ceiling."""
+        at = np.flatnonzero(is_slab & (winding == 1))
+        ends = np.array([[x[at + k], height[cell[at]], 0 * x[at]] for k in (0, 1)])
+        edges = Arcs(ends, np.full(len(at), _EDGE), np.full(len(at), sign), cell[at])
+        own = parts[parts.sign == sign]
+        heights = np.r_[np.full(len(at), -sign * np.inf), own.ends[:, 1].sum(axis=0)]
+        return Arcs.joined([edges, own])[np.lexsort((heights, np.r_[at, slab[parts.sign == sign]]))]
+
+    return sides(1, under, bottom), sides(-1, over, bottom + side)
+
+
+def _overlay(*families: _Intervals) -> tuple[_Intervals, list[Integers]]:
+    """Cut the lines at the ends of all intervals.
+
+    Returns the short intervals and, for each family, the member that covers each, or −1.
+    """
+    ends = [family.line + 1j * np.array([family.low, family.high]) for family in families]
+    cuts, places = np.unique(np.hstack(ends), return_inverse=True)
+    sizes = np.cumsum([len(family.line) for family in families])[:-1]
+    covers = []
+    for first, last in np.split(places.reshape(2, -1), sizes, axis=1):
+        cover = np.full(max(len(cuts) - 1, 0), -1)
+        member, short = expand_ranges(first, last)
+        cover[short] = member
+        covers.append(cover)
+    return _Intervals(cuts.real[:-1], cuts.imag[:-1], cuts.imag[1:]), covers
+
+
+def _across_x(floors: Arcs, ceilings: Arcs, vertical: Arcs) -> tuple[Integers, Arcs]:
+    """The pairs of trapezoids that meet side by side, and the vertical walls.
+
+    The `cell` of such a wall is the trapezoid that it bounds.
+    """
+    families = [_Intervals(*floors.ends[k, :2], ceilings.ends[k, 1]) for k in (1, 0)]
+    rises = vertical.sign * (vertical.ends[1, 1] - vertical.ends[0, 1]) > 0
+    banks = [vertical[rises], vertical[~rises]]
+    families += [_Intervals(b.ends[0, 0], *np.sort(b.ends[:, 1], axis=0)) for b in banks]
+    short, (left, right, rising, falling) = _overlay(*families)
+    is_open = (left >= 0) & (right >= 0) & (rising < 0) & (falling < 0)
+    walls = []
+    for sign, bank, trapezoid, arc in zip(
+        (1, -1), banks, (left, right), (rising, falling), strict=True
+    ):
+        at = np.flatnonzero((trapezoid >= 0) & (arc >= 0))
+        ends = np.array([[short.line[at], y[at], 0 * y[at]] for y in (short.low, short.high)])
+        walls.append(Arcs(ends, bank.piece[arc[at]], np.full(len(at), sign), trapezoid[at]))
+    return np.array([left[is_open], right[is_open]]), Arcs.joined(walls)
+
+
+def _across_y(floors: Arcs, ceilings: Arcs) -> Integers:
+    """The pairs of trapezoids of which one stands on the other."""
+    open_sides = [np.flatnonzero(side.piece == _EDGE) for side in (ceilings, floors)]
+    families = [
+        _Intervals(side.ends[0, 1, at], side.ends[0, 0, at], side.ends[1, 0, at])
+        for side, at in zip((ceilings, floors), open_sides, strict=True)
+    ]
+    _, (lower, upper) = _overlay(*families)
+    both = (lower >= 0) & (upper >= 0)
+    return np.array([open_sides[0][lower[both]], open_sides[1][upper[both]]])
+
+
+class _Frames:
+    """Turns the sides of trapezoids into quadrature rules in their cells' own coordinates."""
+
+    def __init__(
+        self, boundary: Boundary, leaves: Leaves, leaf: Integers, element: Integers, points: int
+    ) -> None:
+        self._boundary, self._element = boundary, element
+        self._scale = 2.0 ** leaves.levels[leaf]
+        self._corner = np.array([leaves.cells.real, leaves.cells.imag])[:, leaf]
+        self._nodes, self._weights = gauss(points)
+
+    def walls(self, trapezoid: Integers, arcs: Arcs) -> Walls:
+        (x, y), (dx, dy) = self._along(trapezoid, arcs)
+        sign = arcs.sign[:, None] * self._weights
+        return Walls(self._element[trapezoid], x, y, sign * dy, -sign * dx, arcs.piece)
+
+    def regions(self, trapezoid: Integers, floors: Arcs, ceilings: Arcs) -> Regions:
+        """The lines are placed by the parameter of the side that is nearer to turning vertical.
+
+        As a function of x, that side has a square-root singularity nearby.
+        """
+        (floor, along_floor), (ceiling, along_ceiling) = (
+            self._along(trapezoid, side) for side in (floors, ceilings)
+        )
+        floor_leads = along_floor[0].min(axis=1) <= along_ceiling[0].min(axis=1)
+        x = np.where(floor_leads[:, None], floor[0], ceiling[0])
+        dx = np.where(floor_leads[:, None], along_floor[0], along_ceiling[0])
+        for side, points, follows in (
+            (floors, floor, ~floor_leads),
+            (ceilings, ceiling, floor_leads),
+        ):
+            at = np.flatnonzero(follows & (self._is_curved(floors) | self._is_curved(ceilings)))
+            points[1, at] = self._heights(trapezoid[at], side[at], x[at])
+        high = np.maximum(floor[1], ceiling[1])
+        return Regions(
+            self._element[trapezoid], x, floor[1], high, np.maximum(dx, 0) * self._weights
+        )
+
+    def _is_curved(self, arcs: Arcs) -> Integers:
+        upright = arcs.ends[0, 0] == arcs.ends[1, 0]
+        return np.asarray(self._boundary.is_curved[arcs.piece] & (arcs.piece != _EDGE) & ~upright)
+
+    def _along(self, trapezoid: Integers, arcs: Arcs) -> tuple[Floats, Floats]:
+        """The Gauss points of each arc and its tangents there, each as (2, arcs, points)."""
+        scale, corner = self._scale[trapezoid], self._corner[:, trapezoid]
+        first, last = arcs.ends[:, :2] * scale - corner
+        tangents = np.repeat((last - first)[..., None], len(self._nodes), axis=2)
+        points = first[..., None] + tangents * self._nodes
+        if len(at := np.flatnonzero(self._is_curved(arcs))):
+            start, stop = arcs.ends[:, 2, at, None]
+            t, piece = start + (stop - start) * self._nodes, arcs.piece[at]
+            curve = self._boundary.at(piece, t) * scale[at, None] - corner[:, at, None]
+            points[:, at] = np.clip(curve, 0, 1)
+            tangents[:, at] = self._boundary.at(piece, t, 1) * (stop - start) * scale[at, None]
+        return points, tangents
+
+    def _heights(self, trapezoid: Integers, arcs: Arcs, x: Floats) -> Floats:
+        """The arcs' y at (arcs, points) values of x."""
+        scale, corner = self._scale[trapezoid, None], self._corner[:, trapezoid, None]
+        each = arcs[np.repeat(np.arange(len(arcs)), x.shape[1])]
+        target = np.clip(((x + corner[0]) / scale).ravel(), *each.ends[:, 0])
+        y = each.ends[0, 1].copy()
+        at = np.flatnonzero(each.piece != _EDGE)
+        y[at] = each[at].point_at(self._boundary, 0, target[at])[1]
+        return np.asarray(y.reshape(x.shape) * scale - corner[1])
+
+
+def cut_line(intervals: Floats, mesh: Mesh, strip: range, points: int, centred: bool) -> Elements:
+    """The elements of (n, 2) ascending intervals. If `centred`, the first end is no wall."""
+    ends = mesh.to_grid_units([intervals.ravel()])[0]
+    nearest = np.rint(ends)
+    on_node = np.abs(ends - nearest) <= 4 * np.spacing(float(mesh.shape[0]))
+    starts, stops = np.clip(np.where(on_node, nearest, ends), 0, mesh.shape[0]).reshape(-1, 2).T
+    middles = [(cells.real + 0.5) * 0.5**level for level, cells in enumerate(mesh.refined)]
+    cuts = np.unique(
+        np.concatenate([np.arange(strip.start, strip.stop + 1), starts, stops, *middles])
+    )
+    cuts = cuts[(cuts >= strip.start) & (cuts <= strip.stop)]
+    interval = np.searchsorted(starts, cuts[:-1], "right") - 1
+    kept = np.flatnonzero((interval >= 0) & (cuts[:-1] < stops[interval]))
+    left, right, interval = cuts[kept], cuts[kept + 1], interval[kept]
+    levels, cells = mesh.locate(np.array([left, 0 * left]))
+    order, element = element_numbers(mesh, levels, cells)
+    first, last = (x * 2.0**levels - cells.real for x in (left, right))
+    joined = np.flatnonzero(interval[:-1] == interval[1:])
+    nodes, weights = gauss(points)
+    width, ones = (last - first)[:, None], np.ones((len(kept), points))
+    regions = Regions(element, first[:, None] + width * nodes, 0 * ones, ones, width * weights)
+    walls = []
+    for normal, x, is_wall in (
+        (-1.0, first, (left == starts[interval]) & (not centred)),
+        (1.0, last, right == stops[interval]),
+    ):
+        place = x[is_wall, None]
+        walls.append(
+            Walls(
+                element[is_wall],
+                place,
+                0 * place,
+                normal + 0 * place,
+                0 * place,
+                2 * interval[is_wall] + (normal > 0),
+            )
+        )
+    links = Links(element[joined], element[joined + 1], 0 * joined)
+    no_elements = element[:0]
+    return Elements(
+        mesh, levels[order], cells[order], links, no_elements, regions, Walls.joined(walls)
+    )

@@ -1,0 +1,163 @@
+"""Geometric grading of a mesh towards the singular points of a boundary, before any solve.
+
+Near a corner of angle α an eigenfunction behaves like r^ν with ν = π / α. Curved sides add
+r^(ν + 1), so a jump of curvature has the exponent 2, and a small hole acts like log r (Grisvard,
+Elliptic Problems in Nonsmooth Domains, 1985). With cells of side h at such a point, the relative
+error of an eigenvalue is about
+
+    e(h) = S (h / ℓ)^(2ν),
+
+ℓ being the wavelength over 2π, or the shorter side of the corner if that is less. Halving the cells
+within R cells of the point leaves e(h / 2) inside that patch, and c e(h) (R₀ / R)^β outside it,
+where R₀ = (p + 1) / 2. The patches and their depth are chosen so that all these errors are equal.
+
+S, c and β are fitted to the error indicator on sectors. They only propose a mesh, whose error is
+then estimated afresh, so they affect time alone.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.discretization.sparse.kernels import components
+from parshift.discretization.splines.design import Shape
+from parshift.discretization.splines.mesh import Cells, Mesh
+from parshift.geometry.boundary import Boundary
+
+_CORNER, _CURVATURE, _HOLE = 2.0, 5.0, 0.1
+"""The factors in S for the three kinds of singular term."""
+_DECAY, _DECAY_FROM = 5.0, 0.9
+"""S falls like exp(−5 (ν − 0.9)) with the exponent."""
+_OUTSIDE = {2: 1e-3, 3: 2e-5, 4: 2e-6}
+"""c, by degree. It is the same for all from 4 upwards."""
+_CELLS_ACROSS_HOLE = 4
+"""A hole counts as a point until the cells are this much smaller."""
+_MOST_LEVELS = 44
+
+
+@dataclass(frozen=True, eq=False)
+class SingularPoints:
+    """One entry for each singular term. A point may have several."""
+
+    points: Floats
+    """(2, terms)."""
+    exponents: Floats
+    strengths: Floats
+    """The part of S that does not depend on the eigenvalue."""
+    sides: Floats
+    curvatures: Floats
+    """Zero, except for a term that curvature causes."""
+    holes: Floats
+    """The size of the hole that the point lies on; infinite on an outer boundary."""
+    area: float
+
+    @classmethod
+    def of(cls, shape: Shape) -> "SingularPoints":
+        if not isinstance(shape, Boundary):
+            return cls(np.empty((2, 0)), *np.empty((5, 0)), area=1.0)  # type: ignore[call-arg,misc]
+        wedges, (areas, lengths) = shape.junctions(), shape.piece_measures()
+        loops = components(len(shape), wedges.incoming, wedges.outgoing)
+        perimeters = np.bincount(loops, lengths)
+        # A slit on its own encloses no area, up to rounding.
+        is_hole = np.bincount(loops, areas) < 1e-12 * perimeters**2
+        holes = np.where(is_hole, perimeters / np.pi, np.inf)[loops[wedges.incoming]]
+        sides = np.minimum(lengths[wedges.incoming], lengths[wedges.outgoing])
+        exponents = np.pi / np.maximum(wedges.angles, 0.1)
+        is_smooth = np.abs(exponents - 1) < 1e-6
+        bends = np.where(
+            is_smooth, np.ptp(wedges.curvatures, axis=1), np.abs(wedges.curvatures).sum(axis=1)
+        )
+        first = np.unique(loops[wedges.incoming], return_index=True)[1]
+        one, corner = np.ones(len(sides)), np.sin(np.pi * exponents) ** 2
+        parts = []
+        for at, exponent, strength, bend in (
+            (corner > 1e-20, exponents, _CORNER * corner, 0 * one),
+            (bends * sides > 1e-10, exponents + 1, _CURVATURE * one, bends),
+            (first[np.isfinite(holes[first])], 0 * one, _HOLE * one, 0 * one),
+        ):
+            strength = strength * np.exp(-_DECAY * np.maximum(exponent - _DECAY_FROM, 0))
+            parts.append(
+                np.array([*wedges.points.T, exponent, strength, sides, bend, holes])[:, at]
+            )
+        terms = np.hstack(parts)
+        return cls(terms[:2], *terms[2:], area=float(areas.sum()))  # type: ignore[call-arg,misc]
+
+    def __len__(self) -> int:
+        return len(self.exponents)
+
+    def scaled(self, factors: Floats) -> "SingularPoints":
+        return replace(self, strengths=self.strengths * factors)
+
+    def errors(self, sizes: Floats, waves: tuple[float, float]) -> Floats:
+        """e(h), the worse for two wave numbers. `sizes` has the shape (..., terms)."""
+        worst = np.zeros(np.broadcast_shapes(sizes.shape, self.sides.shape))
+        is_hole = self.exponents == 0
+        for wave in waves:
+            reach = np.where(
+                is_hole, np.minimum(self.holes, 1 / wave), np.minimum(self.sides, 1 / wave)
+            )
+            # The gradient is of the size of the wave number, or beside a small hole of 1 / its size.
+            energy = (np.maximum(wave, 1 / self.holes) * reach) ** 2 / max(wave**2 * self.area, 1.0)
+            energy *= (
+                self.strengths * np.where(self.curvatures > 0, self.curvatures * reach, 1) ** 2
+            )
+            worst = np.maximum(worst, energy * np.minimum(sizes / reach, 1) ** (2 * self.exponents))
+        return np.where(is_hole & (sizes * _CELLS_ACROSS_HOLE < self.holes), 0.0, worst)
+
+    def radii(
+        self, spacing: float, degree: int, waves: tuple[float, float], budget: float
+    ) -> Floats:
+        """(levels, terms): R at each level, or 0, for errors that add up to about the budget."""
+        errors = self.errors(spacing * 0.5 ** np.arange(_MOST_LEVELS)[:, None], waves)
+        outside, power = _OUTSIDE[min(degree, 4)] * errors, min(2.5 * degree - 1.5, 12)
+        each = budget
+        for _ in range(8):
+            halved = errors > each
+            left = (
+                np.where(halved, 0, errors).max(axis=0).sum()
+                + np.minimum(outside, each)[halved].sum()
+            )
+            if left <= budget:
+                break
+            each *= min(0.7, budget / left)
+        radii = (degree + 1) / 2 * np.maximum(outside / each, 1) ** (1 / power)
+        return np.asarray(
+            np.where(errors > each, radii, 0.0)[: (errors > each).sum(axis=0).max(initial=0)]
+        )
+
+    def patches(self, mesh: Mesh, radii: Floats) -> list[Cells]:
+        """The cells to halve at each level: those whose centres lie within the radii, axis by axis."""
+        units, marked = mesh.to_grid_units(list(self.points[: mesh.dim])), []
+        for level, radius in enumerate(radii[: mesh.deepest_level]):
+            widths = np.ceil(2 * radius - 1e-9).astype(np.int64)
+            corners = np.floor(units * 2.0**level - widths / 2 + 0.5)
+            marked.append(_squares(corners[0] + 1j * corners[1], widths))
+        return marked
+
+
+def _squares(corners: Cells, widths: Integers) -> Cells:
+    parts = [corners[:0]]
+    for width in np.unique(widths[widths > 0]):
+        cells = np.unique(corners[widths == width])
+        for direction in (1, 1j):
+            cells = np.unique(cells[:, None] + direction * np.arange(width))
+        parts.append(cells)
+    return np.concatenate(parts)
+
+
+def resolving_spacing(wave: float, degree: int, error: float) -> float:
+    """The spacing h at which a plane wave's eigenvalue has this relative error.
+
+    The error is about 2 (θ / (2π − θ))^(2p), with θ = wave · h (Hughes, Reali and Sangalli, Comput.
+    Methods Appl. Mech. Engrg. 197, 2008).
+    """
+    ratio = min((error / 2) ** (1 / (2 * degree)), 0.5)
+    return 2 * math.pi * ratio / (1 + ratio) / wave
+
+
+def dispersion_error(wave: float, degree: int, spacing: float) -> float:
+    """The inverse of `resolving_spacing`."""
+    phase = min(wave * spacing, math.pi)
+    return float(2 * (phase / (2 * math.pi - phase)) ** (2 * degree))

@@ -1,0 +1,278 @@
+"""The residual error indicator, which says where an eigenvalue's discretisation error arises.
+
+For a normalised eigenfunction u with the eigenvalue λ, an element K of side h contributes
+
+    η_K² = (h / 2π)² ∫_K (∇·(a∇u) − V u + λρu)² / a dx + ∮ γ a u² ds.
+
+Splines are smooth, so there are no jump terms (Buffa and Giannelli, Math. Models Methods Appl. Sci.
+26, 2016). The error of a spline oscillates once in each cell, and the factor (h / 2π)² makes Σ η_K²
+about the error in λ itself.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from parshift.arrays import Floats, column_squares
+from parshift.discretization.pencil import EPS, Pencil, noise
+from parshift.discretization.splines.basis import gauss, splines
+from parshift.discretization.splines.elements import Regions
+from parshift.discretization.splines.forms import Forms
+from parshift.discretization.splines.pencil import REGULARISATION, SplinePencil
+from parshift.geometry.boundary import Boundary
+from parshift.parallel import global_sum, together
+
+# These set the widths of the error bars. scripts/calibrate tests them.
+_SMOOTH_SAFETY, WALL_SAFETY = 3.0, 10.0
+"""On η² in the whole cells of level 0, where it is all but exact, and in all others: at a corner
+the error is up to 6 times η²."""
+_ROUNDING_SAFETY = 3.0
+"""On the regularisation's effect, which is itself several times that of rounding in A."""
+_DISPLACEMENT_SAFETY = 4.0
+"""Moving the wall changes λ by λ times the relative change of area, if the flux is even along it."""
+
+_MODES_AT_ONCE = 32
+_MANY_CELLS = 1500
+"""For many modes of the Laplacian, about this many whole cells stand for all. They give the sum to
+a few per cent, or to a fifth for a mode that keeps to the wall."""
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """Of some eigenvalues. All but `local` is the same on every rank."""
+
+    local: Floats
+    """(this rank's elements, modes): η² with its safety factor, relative to `scales`."""
+    bars: Floats
+    floors: Floats
+    """The part of each bar that no refinement removes."""
+    scales: Floats
+    limit: str
+    """What that part mostly comes from."""
+    wall_share: float
+    """Of the worst mode's indicator, in the elements at the boundary."""
+    worst_point: list[float]
+
+    @property
+    def relative_floor(self) -> float:
+        return float(np.max(self.floors / self.scales, initial=0))
+
+
+def estimate_errors(
+    pencil: SplinePencil, values: Floats, vectors: Floats, scales: Floats
+) -> ErrorEstimate:
+    """For M-normalised eigenvectors. Collective."""
+    comm, forms = pencil.comm, pencil.forms
+    local = indicators(pencil, values, vectors) / scales
+    rounding, displacement = _floors(pencil, values, vectors)
+    at_wall = np.unique(forms.walls.element) - forms.own.start
+    sums, at_walls = global_sum(comm, [local.sum(axis=0), local[at_wall].sum(axis=0)])
+    share, point = 0.0, [0.0]
+    if len(values):
+        mode = int(np.argmax(sums))
+        worst = forms.own.start + np.argsort(local[:, mode])[-1:]
+        middle = [
+            float(x.sum()) for x in forms.elements.positions(worst, *np.full((2, len(worst)), 0.5))
+        ]
+        _, point = max(comm.allgather((float(local[:, mode].max(initial=0)), middle)))
+        share = float(at_walls[mode] / max(sums[mode], 1e-300))
+    limit = "rounding allows no less"
+    if displacement.sum() > rounding.sum():
+        limit = (
+            "the boundary could not be traced more exactly; it may be rough, or far from the origin"
+        )
+    floors = rounding + displacement
+    return ErrorEstimate(local, sums * scales + floors, floors, scales, limit, share, point)
+
+
+def error_bars(pencil: Pencil, values: Floats, vectors: Floats) -> Floats:
+    """The bars alone, at less cost, for any number of modes. Collective."""
+    assert isinstance(pencil, SplinePencil)
+    share = min(1.0, _MANY_CELLS / pencil.cell_count) if pencil.forms.is_laplacian else 1.0
+    bars = np.add(*_floors(pencil, values, vectors))
+    for start in range(0, len(values), _MODES_AT_ONCE):
+        some = slice(start, start + _MODES_AT_ONCE)
+        local = indicators(pencil, values[some], vectors[:, some], share)
+        bars[some] += global_sum(pencil.comm, local.sum(axis=0))
+    return np.asarray(bars)
+
+
+def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+    """The errors from rounding, and from the wall not being quite where it should.
+
+    The second also tests the quadrature, by the area that it gives.
+    """
+    squares = global_sum(pencil.comm, column_squares(vectors))
+    rounding = _ROUNDING_SAFETY * REGULARISATION * squares + 16 * EPS * (
+        np.abs(values) + abs(pencil.lower_bound)
+    )
+    lattice, shape = pencil.forms.elements.mesh.lattice, pencil.shape
+    if isinstance(shape, Boundary):
+        shape = shape.in_units(lattice.origin, lattice.spacing)
+        area, length = shape.measures()
+        missed = abs(pencil.cell_count - area) + shape.uncertainty * length
+    else:
+        area, length, missed = pencil.cell_count, shape.size, 0.0
+    missed += (
+        length
+        * EPS
+        * max(
+            abs(start) / step for start, step in zip(lattice.origin, lattice.spacing, strict=True)
+        )
+    )
+    return rounding, _DISPLACEMENT_SAFETY * (values - pencil.lower_bound) * missed / area
+
+
+def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: float = 1.0) -> Floats:
+    """η² with its safety factor, for each of the rank's elements (rows) and each mode. Collective.
+
+    Only a random `share` of the whole cells of level 0 is taken, each standing for the others.
+    """
+    forms, functions, elements = pencil.forms, pencil.space.functions, pencil.forms.elements
+    coefficients = pencil.coefficients(vectors)
+    squares = np.zeros((len(forms.own), len(values)))
+    if not len(values):
+        return squares
+    at_wall = np.isin(forms.whole, forms.walls.element)
+    is_plain = (elements.levels[forms.whole] == 0) & ~at_wall
+    cells = elements.cells[forms.whole]
+    is_taken = ~is_plain | (
+        noise(np.array([cells.real, cells.imag], np.int64), range(1))[0] < 2 * share - 1
+    )
+    entries = 4 * len(values) * (forms.degree + 2) ** 2
+    with together(pencil.comm):
+        for regions in (forms.whole_cells(forms.whole[is_taken]), forms.regions):
+            for rows in forms.batches(len(regions), entries):
+                part, are_whole = regions[rows], regions is not forms.regions
+                modes = _Functions(forms, part, are_whole, coefficients[functions[part.element]])
+                _add(squares, part.element - forms.own.start, _interior(forms, part, modes, values))
+        # Where the boundary has more detail than the cells, the error is the H^(1/2) norm of u
+        # on it, which the penalty alone would underrate.
+        lengths = pencil.shape.piece_measures()[1] if isinstance(pencil.shape, Boundary) else None
+        for rows in forms.batches(len(forms.walls), entries):
+            walls, penalties = forms.walls[rows], forms.penalties[rows]
+            if lengths is not None:
+                penalties = np.maximum(penalties, 2 * np.pi / lengths[walls.piece])
+            (bx,), (by,) = (
+                splines(p, x, 0) for p, x in zip(forms.degrees, (walls.x, walls.y), strict=True)
+            )
+            u = (by[:, :, None] @ _along_x(bx, coefficients[functions[walls.element]]))[:, :, 0]
+            weights = penalties[:, None] * forms.wall_diffusion(walls) * forms.lengths(walls)
+            _add(squares, walls.element - forms.own.start, _integrate(weights, u**2))
+    safety = np.full(len(squares), WALL_SAFETY)
+    safety[forms.whole[is_plain] - forms.own.start] = _SMOOTH_SAFETY / share
+    if elements.mesh.dim == 1:
+        safety[elements.levels[forms.own.start : forms.own.stop] == 0] = _SMOOTH_SAFETY
+    return np.asarray(squares * safety[:, None])
+
+
+def _add(sums: Floats, rows: np.ndarray, terms: Floats) -> None:
+    """The rows ascend, and may repeat."""
+    first = np.flatnonzero(np.diff(rows, prepend=-1))
+    sums[rows[first]] += np.add.reduceat(terms, first)
+
+
+def _along_x(basis: Floats, coefficients: Floats) -> Floats:
+    """(groups, lines, splines along y, modes) from (groups, splines along x, along y, modes)."""
+    groups, nx, ny, modes = coefficients.shape
+    return np.asarray(basis @ coefficients.reshape(groups, nx, -1)).reshape(groups, -1, ny, modes)
+
+
+class _Functions:
+    """The modes and their derivatives at some regions' points: (groups, lines, points, modes)."""
+
+    def __init__(
+        self, forms: Forms, regions: Regions, are_whole: bool, coefficients: Floats
+    ) -> None:
+        self._coefficients = coefficients
+        self._sides = forms.elements.mesh.sides(forms.elements.levels[regions.element])
+        self._are_whole = are_whole
+        points = regions[:1] if self._are_whole else regions
+        self._x = splines(forms.degrees[0], points.x, 0, 1, 2)
+        self._y = splines(forms.degrees[1], points.points(forms.points_per_line)[0], 0, 1, 2)
+
+    def derivative(self, along_x: int, along_y: int) -> Floats:
+        bx, by, coefficients = self._x[along_x], self._y[along_y], self._coefficients
+        if self._are_whole:  # They share their points, and one larger product is quicker.
+            groups, nx, ny, modes = coefficients.shape
+            values = np.kron(bx[0], by[0, 0]) @ coefficients.reshape(groups, nx * ny, modes)
+            values = values.reshape(groups, bx.shape[1], -1, modes)
+        else:
+            values = by @ _along_x(bx, coefficients)
+        unit = self._sides[0] ** -along_x * self._sides[1] ** -along_y
+        return np.asarray(values * unit[:, None, None, None])
+
+
+def _interior(forms: Forms, regions: Regions, modes: _Functions, values: Floats) -> Floats:
+    y, weights = regions.points(forms.points_per_line)
+    given = forms.coefficients(regions.element, regions.x[..., None], y)
+    sides = forms.elements.mesh.sides(forms.elements.levels[regions.element])
+    width, height = (side[:, None, None] for side in sides)
+    u = modes.derivative(0, 0)
+    residuals = modes.derivative(2, 0) + modes.derivative(0, 2)
+    if forms.is_laplacian:
+        residuals += values * u
+    else:
+        potential, density, diffusion = (part[..., None] for part in given)
+        residuals += (values * density - potential) / diffusion * u
+        slope_x, slope_y = _gradient(given.diffusion, regions.x[..., None], y)
+        residuals += (slope_x / width)[..., None] / diffusion * modes.derivative(1, 0)
+        residuals += (slope_y / height)[..., None] / diffusion * modes.derivative(0, 1)
+    side = np.maximum(width, height) if forms.elements.mesh.dim == 2 else width
+    weights = weights * width * height
+    squares = _integrate(weights * given.diffusion * (side / (2 * np.pi)) ** 2, residuals**2)
+    if not forms.is_laplacian:
+        masses = _integrate(weights, u**2)
+        squares += masses * _quadrature_error(given.potential)[:, None]
+        squares += masses * _quadrature_error(given.density)[:, None] * np.abs(values)
+    return squares
+
+
+def _integrate(weights: Floats, values: Floats) -> Floats:
+    groups = len(values)
+    return np.asarray(
+        weights.reshape(groups, 1, -1) @ values.reshape(groups, -1, values.shape[-1])
+    )[:, 0]
+
+
+@cache
+def _legendre_transform(count: int) -> Floats:
+    """From values at the Gauss points to the coefficients of their Legendre series."""
+    return np.asarray(np.linalg.inv(legendre.legvander(2 * gauss(count)[0] - 1, count - 1)))
+
+
+@cache
+def _differentiation(count: int) -> Floats:
+    """From values at the Gauss points to the slopes of their interpolant there."""
+    series = legendre.legder(_legendre_transform(count)) if count > 1 else np.zeros((1, 1))
+    return np.asarray(2 * legendre.legval(2 * gauss(count)[0] - 1, series).T)
+
+
+def _gradient(values: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Of a coefficient at (groups, lines, points), from those values alone."""
+    across, along = (_differentiation(count) for count in values.shape[1:])
+    values = values - values[:, :1, :1]
+    # In a sliver thinner than this, differences of positions are mostly rounding.
+    least = 1e-8
+    slope_y = values @ along.T / np.maximum(y @ along.T, least)
+    return (across @ values - slope_y * (across @ y)) / np.maximum(across @ x, least), slope_y
+
+
+def _quadrature_error(values: Floats) -> Floats:
+    """About the error in the mean of a coefficient over each region, from its Legendre series.
+
+    Gauss's rule errs by about the last terms at a jump or a kink, and by their square, over the
+    coefficient's range, where it is smooth. The power 3/2 lies between, and needs no decision.
+    """
+    tail = np.zeros(len(values))
+    for axis in (1, 2):
+        if (count := values.shape[axis]) > 2:
+            series = (
+                np.moveaxis(values - values[:, :1, :1], axis, -1)
+                @ _legendre_transform(count)[-2:].T
+            )
+            tail = np.maximum(tail, np.abs(series).max(axis=(1, 2)))
+    spread = np.ptp(values, axis=(1, 2))
+    return np.asarray(tail * np.sqrt(tail / np.maximum(spread, 1e-300)))

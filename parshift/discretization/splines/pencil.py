@@ -1,0 +1,209 @@
+"""The pencil of a spline space, scaled to a unit diagonal."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.discretization.exchange import Exchange
+from parshift.discretization.pencil import Rows, noise
+from parshift.discretization.scheme import Layout
+from parshift.discretization.sparse.kernels import Csr
+from parshift.discretization.sparse.pencil import SparsePencil
+from parshift.discretization.splines.basis import splines
+from parshift.discretization.splines.design import Shape
+from parshift.discretization.splines.elements import Elements
+from parshift.discretization.splines.forms import Forms
+from parshift.discretization.splines.numbering import Numbering
+from parshift.discretization.splines.space import Space
+from parshift.discretization.weyl import WeylLaw
+from parshift.geometry.lattice import Lattice
+from parshift.parallel import global_max, global_min, global_sum
+
+REGULARISATION = 2e-15
+"""Added to the unit diagonal of A. Cut B-splines are nearly dependent, and without it rounding
+gives negative pivots, which falsify the inertia. It raises an eigenvalue by this times |x|²."""
+_LEAST_MASS = 1e-60
+"""Relative to the diagonal of A. A B-spline that only touches the domain has no mass at all."""
+_MASS_REGULARISATION = 1e-14
+"""Relative, on the diagonal, for the same reason when M itself is factored."""
+_WEYL_SAMPLES = 4096
+"""Time only."""
+_UPPER_MARGIN = 1e4
+"""Of `upper_bound` over the highest eigenvalue that Weyl's law expects."""
+
+
+class SplinePencil(SparsePencil):
+    """Collective. An unknown is its B-spline's coefficient, divided by its entry of `scale`."""
+
+    has_proven_bounds = False
+
+    def __init__(
+        self,
+        forms: Forms,
+        space: Space,
+        numbering: Numbering,
+        matrix: Csr,
+        nodes: "Nodes",
+        shape: Shape,
+    ) -> None:
+        """`matrix` holds this rank's rows of A + iM."""
+        comm, elements = numbering.comm, forms.elements
+        self.forms, self.space, self.numbering = forms, space, numbering
+        self.nodes, self.shape = nodes, shape
+        self.coupling_width = forms.degree
+        self._lower_bound = global_min(comm, forms.lowest_potential)
+        rows = matrix.rows
+        on_diagonal = np.flatnonzero(matrix.columns == rows + numbering.offsets[comm.rank])
+        diagonal = matrix.values[on_diagonal]
+        energy = np.maximum(np.abs(diagonal.real - self._lower_bound * diagonal.imag), 1e-300)
+        self.scale: Floats = energy**-0.5
+        values = matrix.values * (self.scale[rows] * self._column_scales(matrix.columns))
+        values[on_diagonal] += REGULARISATION + 1j * _LEAST_MASS * global_max(
+            comm, diagonal.imag / energy
+        )
+        entries = (np.ascontiguousarray(part) for part in (values.real, values.imag))
+        super().__init__(
+            comm,
+            spline_indices(elements, space, numbering.anchors),
+            Rows(matrix.counts, matrix.columns, *entries),
+        )
+
+    def _column_scales(self, columns: Integers) -> Floats:
+        numbering = self.numbering
+        wanted = np.arange(columns.min(initial=numbering.offsets[-1]), columns.max(initial=-1) + 1)
+        scales = np.empty(len(wanted))
+        Exchange(numbering.comm, numbering.offsets, wanted).fetch(self.scale, scales)
+        return scales[columns - wanted[0]] if len(wanted) else scales
+
+    @property
+    def lower_bound(self) -> float:
+        return self._lower_bound
+
+    @cached_property
+    def upper_bound(self) -> float:
+        """B-splines that barely reach the domain have higher eigenvalues, which mean nothing."""
+        return self.lower_bound + _UPPER_MARGIN * (
+            self.weyl_law.value(self.size) - self.lower_bound
+        )
+
+    @cached_property
+    def usable_pairs(self) -> int:
+        """One for each cell: beyond that, a wave has under two cells per wavelength."""
+        cells = float(global_sum(self.comm, self.forms.cell_shares().sum()))
+        return min(max(1, round(cells)), self.size)
+
+    @cached_property
+    def cell_count(self) -> float:
+        """The volume of the domain, in cells of level 0."""
+        forms = self.forms
+        levels = forms.elements.levels[forms.own.start : forms.own.stop]
+        return float(
+            global_sum(self.comm, np.sum(forms.cell_shares() * 0.5 ** (self.dim * levels)))
+        )
+
+    @cached_property
+    def weyl_law(self) -> WeylLaw:
+        forms, comm = self.forms, self.comm
+        *values, volumes = forms.samples()
+        volume, boundary = global_sum(comm, [volumes.sum(), forms.wall_length()])
+        # Points at equal steps of the volume so far are spread evenly over the domain.
+        steps = (
+            (np.arange(round(_WEYL_SAMPLES * volumes.sum() / volume)) + 0.5)
+            * volume
+            / _WEYL_SAMPLES
+        )
+        picked = np.minimum(np.searchsorted(np.cumsum(volumes), steps), len(volumes) - 1)
+        sample = np.hstack(comm.allgather(np.array(values)[:, picked]))
+        return WeylLaw(self.dim, float(volume), float(boundary), sample)
+
+    def noise(self, seeds: range) -> Floats:
+        return noise(np.arange(self.first_row, self.first_row + self.local_size)[None], seeds)
+
+    def start_vectors(self, seeds: range) -> Floats:
+        """Not divided by the mass, which would let the meaningless B-splines dominate."""
+        return self.noise(seeds) / math.sqrt(global_max(self.comm, self.mass_diagonal))
+
+    def coefficients(self, block: Floats) -> Floats:
+        """Of the B-splines on this rank's elements, as `space.functions` numbers them."""
+        return self.numbering.coefficients(self.scale[:, None] * block)
+
+    @property
+    def node_indices(self) -> Integers:
+        return self.nodes.indices
+
+    def node_values(self, block: Floats) -> Floats:
+        values = self.nodes.matrix.multiply(self.coefficients(block))
+        return values * math.sqrt(self.nodes.lattice.cell_volume)
+
+
+class MassPencil(SparsePencil):
+    """The pair (M, M), for projecting a function in L2. Collective."""
+
+    lower_bound, upper_bound = 0.0, 2.0
+
+    def __init__(self, pencil: SplinePencil) -> None:
+        rows, self._pencil = pencil.rows(), pencil
+        self.coupling_width = pencil.coupling_width
+        own = np.repeat(np.arange(pencil.local_size), rows.counts) + pencil.first_row
+        mass = rows.mass * np.where(rows.columns == own, 1 + _MASS_REGULARISATION, 1)
+        super().__init__(pencil.comm, pencil.indices, rows._replace(stiffness=mass, mass=mass))
+
+    @property
+    def weyl_law(self) -> WeylLaw:
+        return self._pencil.weyl_law
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The nodes of a lattice that lie in this rank's strip and in the domain. Rank-local."""
+
+    lattice: Lattice
+    forms: Forms
+    space: Space
+    strip: range
+
+    @cached_property
+    def layout(self) -> Layout:
+        lattice, mesh = self.lattice, self.forms.elements.mesh
+        axis, patch = mesh.strip_axis, list(lattice.whole)
+        units = (lattice.coordinates(axis) - mesh.lattice.origin[axis]) / mesh.lattice.spacing[axis]
+        rows = np.clip(np.floor(units), 0, mesh.shape[axis] - 1)
+        patch[axis] = range(*np.searchsorted(rows, [self.strip.start, self.strip.stop]))
+        inside = self.forms.problem.domain.sample(lattice, tuple(patch)).inside
+        return Layout(lattice, tuple(patch), np.flatnonzero(inside))
+
+    @cached_property
+    def indices(self) -> Integers:
+        _, patch, positions = self.layout
+        within = np.unravel_index(positions, [max(len(nodes), 1) for nodes in patch[::-1]])
+        return np.array(
+            [index + nodes.start for index, nodes in zip(within[::-1], patch, strict=True)]
+        )
+
+    @cached_property
+    def matrix(self) -> Csr:
+        """From the B-splines' coefficients to the values at the nodes."""
+        elements, functions = self.forms.elements, self.space.functions
+        element, local = elements.locate(
+            elements.mesh.to_grid_units(self.lattice.points(self.indices))
+        )
+        found = element >= 0
+        (bx,), (by,) = (
+            splines(p, x[found], 0) for p, x in zip(self.forms.degrees, local, strict=True)
+        )
+        values = bx[:, :, None] * by[:, None, :]
+        counts = found * math.prod(functions.shape[1:])
+        return Csr.of(
+            counts, functions[element[found]].ravel(), values.ravel(), len(self.space.expansion)
+        )
+
+
+def spline_indices(elements: Elements, space: Space, anchors: Integers) -> Integers:
+    """The index of each unknown's B-spline; for a finer one, of the B-spline of level 0 there."""
+    element, along_x, along_y = np.unravel_index(anchors, space.functions.shape)
+    cells, levels = elements.cells[element], elements.levels[element]
+    indices = np.array([cells.real + along_x, cells.imag + along_y]).astype(np.int64) >> levels
+    return np.asarray(indices[: elements.mesh.dim], dtype=np.int32)

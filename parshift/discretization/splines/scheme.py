@@ -1,0 +1,176 @@
+"""A problem discretised by immersed splines."""
+
+import math
+import zlib
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats
+from parshift.discretization.pencil import Pencil
+from parshift.discretization.scheme import Discretization, Evaluation, Layout
+from parshift.discretization.shape_warnings import box_warnings
+from parshift.discretization.splines.cutting import cut_line, cut_plane
+from parshift.discretization.splines.design import SplineDesign
+from parshift.discretization.splines.elements import Elements
+from parshift.discretization.splines.forms import Forms
+from parshift.discretization.splines.numbering import Numbering, own_strip
+from parshift.discretization.splines.pencil import MassPencil, Nodes, SplinePencil
+from parshift.discretization.splines.space import build_space
+from parshift.discretization.splines.symmetry import SplineSymmetry
+from parshift.geometry.boundary import Boundary
+from parshift.geometry.grids import grid_for_spacing
+from parshift.geometry.lattice import Lattice
+from parshift.geometry.radial import Radial
+from parshift.memory import require_memory
+from parshift.parallel import together
+from parshift.problem import Coefficient, Problem
+
+AMPLE_CELLS_PER_WAVELENGTH = 8
+"""Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
+_FEWEST_CELLS_PER_WAVELENGTH = 3
+"""Below it there is a warning, and a grid that we chose is refined."""
+_BYTES_PER_ENTRY = 150
+"""Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
+
+
+class Splines(Discretization):
+    """`lattice` is where the functions' node values are taken; it need not be the mesh's."""
+
+    pencil: SplinePencil
+
+    def __init__(
+        self, problem: Problem, lattice: Lattice, design: SplineDesign, comm: MPI.Comm
+    ) -> None:
+        super().__init__(problem, lattice, comm)
+        self.design = design
+        with ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            self.pencil = self._assemble()
+            on_failure.pop_all()
+
+    def _assemble(self) -> SplinePencil:
+        comm, design, mesh = self._private_comm, self.design, self.design.mesh
+        unknowns = expected_unknowns(design)
+        entries = unknowns * (2 * design.degree + 1) ** mesh.dim
+        what = f"a grid of about {unknowns:.3g} splines of order {2 * design.degree}"
+        require_memory(comm, _BYTES_PER_ENTRY * entries, what)
+        strip, rows = own_strip(self.problem.domain, mesh, comm), mesh.shape[mesh.strip_axis]
+        with together(comm):
+            # The support of a B-spline on the strip reaches this far beyond it.
+            wider = range(
+                max(strip.start - design.degree, 0), min(strip.stop + design.degree, rows)
+            )
+            elements = self._cut(wider)
+            own = range(*np.searchsorted(elements.rows, [strip.start, strip.stop]))
+            space = build_space(elements, design.degree)
+            forms = Forms(self.problem, elements, own, design.degree, design.penalty)
+            matrix = forms.assemble(space)
+        numbering = Numbering(comm, elements, space, own)
+        nodes = Nodes(self.lattice, forms, space, strip)
+        return SplinePencil(
+            forms, space, numbering, numbering.restrict(matrix), nodes, design.shape
+        )
+
+    def _cut(self, strip: range) -> Elements:
+        design, domain = self.design, self.problem.domain
+        # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
+        points = 2 * design.degree + 1
+        if isinstance(design.shape, Boundary):
+            return cut_plane(design.shape, design.mesh, strip, points)
+        extra = domain.space_dim // 2 if isinstance(domain, Radial) else 0
+        return cut_line(
+            design.shape, design.mesh, strip, points + extra, isinstance(domain, Radial)
+        )
+
+    @property
+    def nodes(self) -> Layout:
+        return self.pencil.nodes.layout
+
+    @cached_property
+    def unknowns(self) -> Layout:
+        pencil = self.pencil
+        rows = range(pencil.first_row, pencil.first_row + pencil.local_size)
+        return Layout(Lattice((pencil.size,), (0.0,), (1.0,)), (rows,), np.arange(len(rows)))
+
+    @property
+    def storage_scale(self) -> Floats:
+        return self.pencil.scale[:, None]
+
+    def record(self) -> dict[str, Any]:
+        return self.design.record()
+
+    def evaluation(self) -> Evaluation:
+        numbering, matrix = self.pencil.numbering, self.pencil.nodes.matrix
+        expansion = numbering.expansion
+        return Evaluation(numbering.wanted, lambda rows: matrix.multiply(expansion.multiply(rows)))
+
+    def on(self, comm: MPI.Comm) -> "Splines":
+        return Splines(self.problem, self.lattice, self.design, comm)
+
+    def take_nodes_of(self, lattice: Lattice) -> None:
+        """From now on, take the functions' node values on this lattice."""
+        self.lattice = lattice
+        self.pencil.nodes = replace(self.pencil.nodes, lattice=lattice)
+
+    def projection(self, name: str, function: Coefficient) -> tuple[Floats, Pencil]:
+        pencil = self.pencil
+        with together(self.comm):
+            loads = pencil.forms.loads(pencil.space, name, function)
+        scale = pencil.scale / math.sqrt(self.lattice.cell_volume)
+        return scale * pencil.numbering.restrict_vector(loads), MassPencil(pencil)
+
+    def symmetry(self, vector: Floats) -> SplineSymmetry:
+        return SplineSymmetry(self.pencil, vector)
+
+    def fingerprint(self) -> int:
+        """Of the boundary, and of the coefficients at the quadrature points in any order."""
+        shape = self.design.shape
+        geometry = zlib.crc32((shape.series if isinstance(shape, Boundary) else shape).tobytes())
+        forms = self.pencil.forms
+        values = np.zeros(0) if forms.is_laplacian else np.ascontiguousarray(forms.samples()[:3])
+        return (geometry + int(self.comm.allreduce(int(values.view(np.uint64).sum())))) % 2**64
+
+    def shape_warnings(self) -> list[str]:
+        return box_warnings(self.problem.domain, self.comm)
+
+    def finer_grid(self, value: float) -> int | None:
+        wavelength = self._wavelength(value)
+        if max(self.lattice.spacing) * _FEWEST_CELLS_PER_WAVELENGTH <= wavelength:
+            return None
+        return grid_for_spacing(self.problem.domain, wavelength / AMPLE_CELLS_PER_WAVELENGTH)
+
+    def resolution_warnings(self, value: float) -> list[str]:
+        if (grid := self.finer_grid(value)) is None:
+            return []
+        nodes = self._wavelength(value) / max(self.lattice.spacing)
+        return [
+            f"the grid does not resolve modes near eigenvalue {value:.6g}: with {nodes:.2g} nodes "
+            f"per wavelength they are the grid's, not the domain's; --grid {grid} would resolve "
+            "them"
+        ]
+
+    def _wavelength(self, value: float) -> float:
+        wave = self.pencil.weyl_law.wave_number(value)
+        return 2 * math.pi / wave if wave else math.inf
+
+
+def expected_unknowns(design: SplineDesign) -> float:
+    """The cells inside, a layer of p / 2 cells along the wall, and what refinement adds."""
+    mesh, shape = design.mesh, design.shape
+    if isinstance(shape, Boundary):
+        area, length = shape.in_units(mesh.lattice.origin, mesh.lattice.spacing).measures()
+        inside = min(
+            area + length * (design.degree + 1) / 2,
+            math.prod(n + design.degree for n in mesh.shape),
+        )
+    else:
+        inside = (
+            float(np.ptp(shape, axis=1).sum()) / mesh.lattice.spacing[0]
+            + len(shape) * design.degree
+        )
+    return inside + mesh.dim * sum(map(len, mesh.refined))
