@@ -19,6 +19,7 @@ from mpi4py import MPI
 from parshift import __version__
 from parshift.api.solve import solve
 from parshift.discretization.differences import kernels
+from parshift.discretization.sparse import kernels as sparse_kernels
 from parshift.errors import ConvergenceError
 from parshift.memory import available_bytes
 from parshift.parallel import global_max, on_root, together
@@ -140,9 +141,9 @@ def _slepc() -> Finding:
 
 
 def _kernels() -> Finding:
-    if kernels.compiled is not None:
+    if kernels.compiled is not None and sparse_kernels.compiled is not None:
         return Finding("kernels", "compiled")
-    advice = "multigrid is slower without them; install parshift again with a C compiler at hand"
+    advice = "the solvers are slower without them; install parshift again with a C compiler"
     return Finding("kernels", "numpy, not the compiled ones", "warning", advice)
 
 

@@ -44,7 +44,9 @@ def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
         span = range(rows[0], rows[-1] + 1) if len(rows) else range(0)
 
         def read(numbers: range) -> Floats:
-            return np.array([stored.thinned([k], (span,))[0][rows - span.start] for k in numbers]).T
+            return np.array(
+                [stored.subsample([k], (span,))[0][rows - span.start] for k in numbers]
+            ).T
 
     shape = (len(disc.nodes.positions), stored.count)
     values: Any = _ComputedColumns(shape, lambda numbers: evaluation.apply(read(numbers)))

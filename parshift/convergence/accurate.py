@@ -113,9 +113,10 @@ def solve_accurately(
             break
         worst, rounds = int(np.argmax(relative)), rounds + 1
         if are_few or adaptive.obstacle or rounds == _MOST_ROUNDS:
+            index, cause = pairs.indices[rows][worst], adaptive.obstacle
             failure = (
-                f"accuracy {request.accuracy:g} not reached (eigenvalue {pairs.indices[rows][worst]} "
-                f"is known to {relative[worst]:.1e}): {adaptive.obstacle or adaptive.what_needs_more()}"
+                f"accuracy {request.accuracy:g} not reached (eigenvalue {index} is known to "
+                f"{relative[worst]:.1e}): {cause or adaptive.what_needs_more()}"
             )
             break
         samples = [*samples, Nearest(float(pairs.values[rows][worst]), _SAMPLE_PAIRS)]

@@ -67,7 +67,7 @@ def mark_cells(
 def strength_factors(
     disc: Splines, estimate: ErrorEstimate, corners: SingularPoints, waves: tuple[float, float]
 ) -> Floats:
-    """For each singular term, the error measured in the cells at its point over the error modelled."""
+    """For each singular term, the measured error at its point over the modelled one."""
     if not len(corners):
         return np.ones(0)
     forms, mesh = disc.pencil.forms, disc.design.mesh

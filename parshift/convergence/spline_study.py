@@ -7,6 +7,7 @@ its error indicator says by how much. Importing this module needs PETSc.
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -140,7 +141,7 @@ def _refinement(
     solution: Solution,
     orders: Floats,
     warnings: list[str],
-    options: dict[str, object],
+    options: dict[str, Any],
     started: float,
 ) -> Refinement:
     pairs, disc = solution.pairs, solution.disc

@@ -1,5 +1,8 @@
 """A pencil's rows as PETSc matrices. Everything here is collective; the caller destroys them."""
 
+from contextlib import ExitStack
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -30,3 +33,9 @@ def assemble(pencil: Pencil, shift: float = 0.0) -> PETSc.Mat:
     """A − shift M."""
     counts, columns, stiffness, mass = pencil.rows()
     return from_rows(pencil.comm, pencil.size, counts, columns, stiffness - shift * mass)
+
+
+def owned(cleanup: ExitStack, petsc_object: Any) -> Any:
+    """The object, which `cleanup` will destroy. Garbage collection differs between ranks."""
+    cleanup.callback(petsc_object.destroy)
+    return petsc_object

@@ -78,7 +78,7 @@ class Discretization(ABC):
 
     @property
     def storage_scale(self) -> Floats | float:
-        """Takes an M-normalised vector to what files hold for its function of norm 1. Rank-local."""
+        """The factor from an M-normalised vector to what files hold of it. Rank-local."""
         return 1 / math.sqrt(self.lattice.cell_volume)
 
     def evaluation(self) -> Evaluation | None:
@@ -86,7 +86,7 @@ class Discretization(ABC):
         return None
 
     def record(self) -> dict[str, Any] | None:
-        """What a file needs, beyond the problem and the lattice, to build this again. Rank-local."""
+        """What a file needs besides the problem and the lattice to rebuild this. Rank-local."""
         return None
 
     def coordinates(self) -> list[Floats]:

@@ -123,7 +123,7 @@ class GridSymmetry(ABC):
 
     @abstractmethod
     def _operator_parts(self, isometry: Isometry) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Values at an unknown, those that must equal them at its image, and their rounding's scale."""
+        """Values at the unknowns, those that their images must have, and the rounding's scale."""
 
     def _plan_orbits(self, group: dict[Isometry, int]) -> None:
         """Each orbit is summed at its member with the least hash, which balances the ranks."""

@@ -148,14 +148,14 @@ class SelectedFields(Fields):
         for numbers in batch_slices(self.count, slab):
             yield (
                 numbers,
-                np.array([self.thinned([k], slab)[0] for k in range(self.count)[numbers]]),
+                np.array([self.subsample([k], slab)[0] for k in range(self.count)[numbers]]),
             )
 
     def whole(self, number: int) -> Floats:
         return self._source.whole(self._numbers[number])
 
-    def thinned(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
-        return self._source.thinned([self._numbers[number] for number in numbers], nodes)
+    def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
+        return self._source.subsample([self._numbers[number] for number in numbers], nodes)
 
 
 def array_shape(patch: Patch) -> tuple[int, ...]:

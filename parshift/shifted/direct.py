@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats
-from parshift.discretization.matrices import from_rows
+from parshift.discretization.matrices import from_rows, owned
 from parshift.discretization.pencil import Pencil, Rows
 from parshift.errors import InputError
 from parshift.parallel import global_sum, in_step, may_be_alone, together
@@ -21,7 +21,6 @@ from parshift.shifted.factorisation import (
     UnusableShift,
     factor_package,
     mumps_ordering,
-    owned,
 )
 from parshift.shifted.tiling import tile_keys, tiled, worth_tiling
 

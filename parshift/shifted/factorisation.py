@@ -6,13 +6,13 @@ Anal. Appl. 23 (2001) 15-41. The tuned numbers here affect time and memory alone
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats
-from parshift.discretization.matrices import row_starts
+from parshift.discretization.matrices import owned, row_starts
 from parshift.discretization.pencil import Pencil, Rows
 from parshift.errors import ConvergenceError, InputError
 from parshift.parallel import global_max
@@ -41,12 +41,6 @@ _ITERATIVE_RTOL = 1e-12
 
 class UnusableShift(ConvergenceError):
     """The factorisation broke down at this shift; one close by will probably do."""
-
-
-def owned(cleanup: ExitStack, petsc_object: Any) -> Any:
-    """The object, which `cleanup` will destroy. Garbage collection differs between ranks."""
-    cleanup.callback(petsc_object.destroy)
-    return petsc_object
 
 
 def has_mumps() -> bool:

@@ -14,8 +14,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Integers
+from parshift.discretization.matrices import owned
 from parshift.discretization.pencil import Pencil
-from parshift.shifted.factorisation import owned
 
 _TILE_SIDES = {1: 12, 2: 4, 3: 1}
 """In nodes, by dimension. Larger tiles give fewer fronts, and more arithmetic on zeros."""

@@ -75,7 +75,8 @@ def cross_check(
 ) -> Agreement:
     """Judge a result that was computed to the residual `tol`. Collective.
 
-    An index or a multiplicity of 0 claims nothing. Raises ConvergenceError if SLEPc itself finds no answer.
+    An index or a multiplicity of 0 claims nothing. Raises ConvergenceError if SLEPc itself finds
+    no answer.
     """
     from parshift.verify.scaled_pencil import scaled_pencil
     from parshift.verify.slepc_solvers import TooManyEigenvalues, reference_spectrum

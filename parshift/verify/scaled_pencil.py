@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -17,7 +16,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from parshift.arrays import Floats
-from parshift.discretization.matrices import assemble, from_rows
+from parshift.discretization.matrices import assemble, from_rows, owned
 from parshift.discretization.pencil import Pencil
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.verify.comparison import Claim
@@ -28,12 +27,6 @@ _BADLY_SCALED_RANGE = 1e10
 """Where the spectrum is this many units wide, Ritz values replace Rayleigh quotients."""
 _ACCURACY_MARGIN = 3
 """A claim's span is widened by this many times its accuracy, so that it holds the true values."""
-
-
-def owned(stack: ExitStack, petsc_object: Any) -> Any:
-    """Destroy it when the stack closes, and so at the same point on every rank."""
-    stack.callback(petsc_object.destroy)
-    return petsc_object
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,13 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from parshift.discretization.matrices import owned
 from parshift.discretization.pencil import Pencil
 from parshift.errors import ConvergenceError
 from parshift.shifted.cost import factorization_fits
 from parshift.shifted.factorisation import has_mumps
 from parshift.verify.comparison import Claim, ReferenceSpectrum
-from parshift.verify.scaled_pencil import ScaledPencil, owned
+from parshift.verify.scaled_pencil import ScaledPencil
 
 _PREFIX = "check_"
 """Keeps the options that steer parshift's own solvers away from the check."""

@@ -59,7 +59,7 @@ INLINE int64_t product_rows(int left_width, int right_width, int64_t begin, int6
             if (from == to) continue;
             const double factor[2] = {left[left_width * e], left[left_width * (e + 1) - 1]};
             cover(&row, right_columns[from], right_columns[to - 1]);
-            /* The marks of one word are gathered in a register: a store each would wait for the last. */
+            /* One word's marks are gathered in a register, since each store would wait. */
             int64_t word = right_columns[from] >> 6;
             uint64_t bits = 0;
             for (int64_t f = from; f < to; f++) {

@@ -31,7 +31,7 @@ class SparsePencil(Pencil):
 
     def apply(self, block: Floats, shifts: ArrayLike = 0.0, out: Floats | None = None) -> Floats:
         padded = self._with_ghosts(block)
-        mass = self._mass.multiply(padded) * shifts if np.any(shifts) else 0.0
+        mass = self._mass.multiply(padded) * np.asarray(shifts) if np.any(shifts) else 0.0
         product: Floats = np.subtract(self._stiffness.multiply(padded), mass, out=out)
         return product
 

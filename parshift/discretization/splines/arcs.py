@@ -101,7 +101,7 @@ def monotone_arcs(boundary: Boundary, shape: tuple[int, int]) -> Arcs:
     points = [np.vstack([boundary.ends[:, k].T, np.full(count, 2.0 * k - 1)]) for k in (0, 1)]
     # The samples stop short of the ends, where a slope that should vanish is left to rounding.
     samples = np.linspace(-1, 1, _TURNING_SAMPLES) * (1 - 1e-8)
-    slopes = boundary.at(curved, samples + 0.0 * curved[:, None], 1)
+    slopes = boundary.at(curved, np.tile(samples, (len(curved), 1)), 1)
     axis, row, place = np.nonzero(np.diff(slopes > 0))
     if len(row):
         piece, rising, each = curved[row], slopes[axis, row, place] > 0, np.arange(len(row))
@@ -175,7 +175,7 @@ def _halve(
     middle_x, middle_y = left + side / 2, bottom + side / 2
     owner, x, change = arcs.steps_along(bottom)
     passed = (x > left[owner]) & (x <= middle_x[owner])
-    children = np.repeat(winding, 4).reshape(-1, 2, 2)
+    children = np.repeat(winding, 4).astype(np.int64).reshape(-1, 2, 2)
     children[:, 1] += np.bincount(owner, change * passed, len(cells)).astype(np.int64)[:, None]
 
     arcs = arcs.split(boundary, 0, middle_x).split(boundary, 1, middle_y)

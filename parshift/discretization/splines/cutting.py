@@ -137,7 +137,9 @@ def _across_x(floors: Arcs, ceilings: Arcs, vertical: Arcs) -> tuple[Integers, A
 
     The `cell` of such a wall is the trapezoid that it bounds.
     """
-    families = [_Intervals(*floors.ends[k, :2], ceilings.ends[k, 1]) for k in (1, 0)]
+    families = [
+        _Intervals(floors.ends[k, 0], floors.ends[k, 1], ceilings.ends[k, 1]) for k in (1, 0)
+    ]
     rises = vertical.sign * (vertical.ends[1, 1] - vertical.ends[0, 1]) > 0
     banks = [vertical[rises], vertical[~rises]]
     families += [_Intervals(b.ends[0, 0], *np.sort(b.ends[:, 1], axis=0)) for b in banks]

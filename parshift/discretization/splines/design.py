@@ -82,7 +82,11 @@ def trace(domain: Domain, comm: MPI.Comm) -> Shape:
             "splines (--order above 2, and solve --accuracy) work in one and two dimensions; for a "
             "solid, refine --accuracy extrapolates finite differences"
         )
-    shape: Shape = on_root(comm, domain.boundary if domain.dim == 2 else domain.intervals)
+
+    def find() -> Shape:
+        return domain.boundary() if domain.dim == 2 else domain.intervals()
+
+    shape = on_root(comm, find)
     if not len(shape):
         raise InputError("the domain is empty")
     return shape

@@ -82,7 +82,7 @@ class Forms:
         return float(self.lengths(self.walls).sum())
 
     def samples(self) -> Floats:
-        """Rows of V, ρ and a at some points of `assemble`, and of the volume that each stands for."""
+        """Rows of V, ρ and a at some points of `assemble`, and of each point's volume."""
         if not self.is_laplacian:
             return np.hstack(self._samples)
         width, height = self.elements.mesh.sides(

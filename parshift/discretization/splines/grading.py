@@ -98,7 +98,7 @@ class SingularPoints:
             reach = np.where(
                 is_hole, np.minimum(self.holes, 1 / wave), np.minimum(self.sides, 1 / wave)
             )
-            # The gradient is of the size of the wave number, or beside a small hole of 1 / its size.
+            # The gradient is about the wave number, or beside a small hole 1 / its size.
             energy = (np.maximum(wave, 1 / self.holes) * reach) ** 2 / max(wave**2 * self.area, 1.0)
             energy *= (
                 self.strengths * np.where(self.curvatures > 0, self.curvatures * reach, 1) ** 2
@@ -128,7 +128,7 @@ class SingularPoints:
         )
 
     def patches(self, mesh: Mesh, radii: Floats) -> list[Cells]:
-        """The cells to halve at each level: those whose centres lie within the radii, axis by axis."""
+        """The cells to halve at each level: squares about the points, of these half-widths."""
         units, marked = mesh.to_grid_units(list(self.points[: mesh.dim])), []
         for level, radius in enumerate(radii[: mesh.deepest_level]):
             widths = np.ceil(2 * radius - 1e-9).astype(np.int64)

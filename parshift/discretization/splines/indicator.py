@@ -31,7 +31,7 @@ the error is up to 6 times η²."""
 _ROUNDING_SAFETY = 3.0
 """On the regularisation's effect, which is itself several times that of rounding in A."""
 _DISPLACEMENT_SAFETY = 4.0
-"""Moving the wall changes λ by λ times the relative change of area, if the flux is even along it."""
+"""Moving the wall changes λ by the relative change of area, if the flux is even along it."""
 
 _MODES_AT_ONCE = 32
 _MANY_CELLS = 1500

@@ -98,7 +98,7 @@ class Mesh:
         return units
 
     def sides(self, levels: Integers) -> tuple[Floats, Floats]:
-        """The cells' widths and heights in the problem's units. In one dimension the height is 1."""
+        """The cells' widths and heights in the problem's units. In 1D the height is 1."""
         sides = [step * 0.5**levels for step in self.lattice.spacing]
         return sides[0], sides[1] if self.dim == 2 else np.ones(len(levels))
 

@@ -5,6 +5,7 @@ anchored there. The unknowns are numbered along the strip axis, alike on any num
 """
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,7 @@ class Numbering:
         ends = np.searchsorted(self.wanted, self.offsets)
         mail: list[Any] = [
             (self.wanted[start:stop], rows.take(np.arange(start, stop))) if stop > start else None
-            for start, stop in zip(ends, ends[1:], strict=False)
+            for start, stop in pairwise(ends)
         ]
         own, mail[self.comm.rank] = mail[self.comm.rank], None
         parts = [part for part in (own, *self.comm.alltoall(mail)) if part]

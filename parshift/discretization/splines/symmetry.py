@@ -11,7 +11,7 @@ from parshift.errors import InputError
 from parshift.parallel import global_max
 
 _QUADRATURE_SLACK = 100
-"""A cut cell and its image are integrated along different lines, and so agree less than rounding."""
+"""A cut cell and its image are integrated along different lines, so they differ beyond rounding."""
 
 
 class SplineSymmetry(GridSymmetry):

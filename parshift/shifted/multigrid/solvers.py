@@ -17,12 +17,11 @@ from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers, column_squares
 from parshift.discretization.differences import kernels
-from parshift.discretization.matrices import assemble
+from parshift.discretization.matrices import assemble, owned
 from parshift.discretization.pencil import Pencil
 from parshift.errors import ConvergenceError
 from parshift.parallel import global_sum
 from parshift.shifted.direct import DirectSolver
-from parshift.shifted.factorisation import owned
 from parshift.shifted.multigrid.coarsening import Coarsening
 from parshift.shifted.multigrid.cycle import Level, VCycle
 
