@@ -11,6 +11,7 @@ from parshift.arrays import Floats
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.domain import MOST_LANDMARK_VERTICES, SHARP_ANGLE, Bounds, Corner, Landmarks
 from parshift.geometry.lattice import GridWindow
+from parshift.geometry.polygons.noding import oriented_boundary
 from parshift.geometry.scanning import Crossings, ScannedDomain
 
 # These two allow for rounding. They affect the landmarks alone.
@@ -84,8 +85,7 @@ class Outline(ScannedDomain):
         return Landmarks(vertices, tuple(corners), complete=True, hole=hole, gap=float(gap))
 
     def boundary(self) -> Boundary:
-        rings = [ring if (ring[:, 0] * np.roll(ring[:, 1], -1) - ring[:, 1] * np.roll(ring[:, 0], -1)).sum() > 0 else ring[::-1] for ring in self.rings]
-        return Boundary.joined([Boundary.straight(ring, np.roll(ring, -1, axis=0)) for ring in rings])
+        return oriented_boundary(self.rings, self.slits)
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         along, across = self._segments(window, axis)
