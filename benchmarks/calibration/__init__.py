@@ -1,1 +1,1 @@
-"""Do the error bars of `refine` hold? Problems with known eigenvalues, and the tally."""
+"""Do the error bars of `refine` and of `solve --accuracy` hold on known eigenvalues?"""

@@ -1,85 +1,38 @@
-"""Run `refine` on problems with known eigenvalues, and print how well its bars hold."""
+"""Run `refine` (the default) or `solve --accuracy` on problems with known eigenvalues, and print
+how well the error bars hold. The exit status is 1 if they do not."""
 
 import argparse
 import sys
-from typing import NamedTuple
 
-import numpy as np
-
-import parshift
-from benchmarks.calibration.problems import Case, development, held_out
-
-_ABOVE_ROUNDING, _ABOVE_REFERENCE = 1e-12, 10
-"""The median leaves out relative errors below the first, or this near the known value's own."""
-_LEAST_COVERED, _WORST_RATIO, _WIDEST_MEDIAN = 0.99, 3, 30
-"""The targets: for the share of errors within their bars, error / bar, and bar / error."""
-_HEADER = (
-    "| problems | estimates | within the bar | worst error / bar | median bar / error |\n"
-    "| --- | --- | --- | --- | --- |"
-)
+from benchmarks.arguments import add_attempt_options
+from benchmarks.calibration import refine_bars, solve_bars
 
 
-class Outcome(NamedTuple):
-    error: float
-    bar: float
-    measurable: bool
-
-
-def _study(case: Case, accuracy: float) -> parshift.Refinement:
-    """The bars of a study that falls short of its accuracy must hold too."""
-    count = len(case.known.eigenvalues)
-    try:
-        return parshift.refine(case.domain, lowest=count, accuracy=accuracy, **case.keywords)
-    except parshift.ConvergenceError as error:
-        if not isinstance(error.result, parshift.Refinement):
-            raise
-        print(f"{case.name}: {error}", file=sys.stderr)
-        return error.result
-
-
-def outcomes(case: Case) -> list[Outcome]:
-    known = np.array(case.known.eigenvalues)
-    uncertainty = case.known.precision * np.abs(known)
-    floor = np.maximum(_ABOVE_REFERENCE * uncertainty, _ABOVE_ROUNDING * np.abs(known))
-    found: list[Outcome] = []
-    for accuracy in case.accuracies:
-        study = _study(case, accuracy)
-        errors = np.maximum(np.abs(study.eigenvalues - known) - uncertainty, 0)
-        found += map(Outcome, errors, study.errors, errors > floor)
-    return found
-
-
-def report(name: str, found: list[Outcome]) -> bool:
-    """Print a row; true if it meets the targets."""
-    ratios = np.array([each.error / each.bar for each in found])
-    widths = [each.bar / each.error for each in found if each.measurable]
-    median = float(np.median(widths)) if widths else np.nan
-    covered = float(np.mean(ratios <= 1))
-    row = f"| {name} | {len(found)} | {covered:.1%} | {ratios.max():.2f} | {median:.0f} |"
-    print(row, flush=True)
-    return bool(
-        covered >= _LEAST_COVERED and ratios.max() <= _WORST_RATIO and median <= _WIDEST_MEDIAN
+def parse_arguments(words: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="scripts/calibrate", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    refine = commands.add_parser("refine", help="the bars of extrapolation")
+    refine.add_argument("--only", choices=refine_bars.GROUPS, help="run one group of problems")
+    solve = commands.add_parser("solve", help="the bars of the splines")
+    add = solve.add_argument
+    add(
+        "--problems",
+        choices=[*solve_bars.GROUPS, "all"],
+        default="development",
+        help="default: development; leave held-out alone while the estimator is being changed",
     )
+    add("--match", metavar="REGEX", default="", help="only the problems whose names contain this")
+    add("--accuracies", metavar="REL", nargs="+", type=float, help="in place of each one's three")
+    add("--list", action="store_true", help="print the calls, and make none")
+    add_attempt_options(solve)
+    if not words or words[0].startswith("--only"):
+        words = ["refine", *words]
+    return parser.parse_args(words)
 
 
 def main() -> int:
-    groups = {"development": development, "held-out": held_out}
-    parser = argparse.ArgumentParser(prog="scripts/calibrate", description=__doc__)
-    parser.add_argument("--only", choices=groups, help="run one group of problems")
-    only = parser.parse_args().only
-    print(_HEADER)
-    everything: list[Outcome] = []
-    for group in [only] if only else groups:
-        cases, found = groups[group](), []
-        for case in cases:
-            these = outcomes(case)
-            report(case.name, these)
-            found += these
-        count = sum(len(case.known.eigenvalues) for case in cases)
-        passed = report(f"**{group}**: {len(cases)} problems, {count} eigenvalues", found)
-        everything += found
-    if not only:
-        passed = report("**all**", everything)
+    args = parse_arguments(sys.argv[1:])
+    passed = refine_bars.run(args.only) if args.command == "refine" else solve_bars.run(args)
     return 0 if passed else 1
 
 

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import jv, yv
+from scipy.special import airy, jn_zeros, jv, yv
 
 from benchmarks.calibration.published import Known
 
 _MODES = range(1, 13)
+_MANY_MODES = range(1, 61)
+"""Along each axis of a flat shape: enough for its first thousand, unless it is very thin."""
 
 
 def lowest(values: Iterable[float], count: int = 10) -> Known:
@@ -20,16 +22,17 @@ def lowest(values: Iterable[float], count: int = 10) -> Known:
 
 
 def box(*sides: float) -> list[float]:
-    numbers = itertools.product(_MODES, repeat=len(sides))
-    return [math.pi**2 * float(np.sum(np.divide(each, sides) ** 2)) for each in numbers]
+    numbers = list(itertools.product(_MANY_MODES if len(sides) < 3 else _MODES, repeat=len(sides)))
+    return (math.pi**2 * np.sum(np.divide(numbers, sides) ** 2, axis=1)).tolist()
 
 
 def half_square(leg: float) -> list[float]:
-    return [(math.pi / leg) ** 2 * (m * m + n * n) for m, n in itertools.combinations(_MODES, 2)]
+    pairs = itertools.combinations(_MANY_MODES, 2)
+    return [(math.pi / leg) ** 2 * (m * m + n * n) for m, n in pairs]
 
 
 def equilateral(side: float, halved: bool = False) -> list[float]:
-    pairs = [(m, n) for m in _MODES for n in _MODES if m < n or not halved]
+    pairs = [(m, n) for m in _MANY_MODES for n in _MANY_MODES if m < n or not halved]
     return [(4 * math.pi / 3 / side) ** 2 * (m * m + m * n + n * n) for m, n in pairs]
 
 
@@ -41,8 +44,14 @@ def sector(angle: float) -> list[float]:
     return bessel(k * math.pi / angle for k in _MODES)
 
 
-def disk() -> list[float]:
-    return bessel(map(abs, range(-8, 9)))
+def disk(count: int = 10) -> list[float]:
+    """At least the lowest `count`, and all that lie below the highest of those returned."""
+    # Weyl's law gives k²/4 − k/2 eigenvalues below k². The zeros of Jₘ exceed m, and the nth
+    # exceeds (n − 1) π.
+    limit = 2 * math.sqrt(count) + 5
+    zeros = [jn_zeros(order, int(limit / math.pi) + 2) for order in range(int(limit) + 1)]
+    roots = np.concatenate(zeros + zeros[1:])
+    return (roots[roots < limit] ** 2).tolist()
 
 
 def ball() -> list[float]:
@@ -50,10 +59,23 @@ def ball() -> list[float]:
 
 
 def annulus(inner: float) -> list[float]:
-    def cross(order: int, k: Any) -> Any:
+    return _between_circles(inner, map(abs, range(-8, 9)))
+
+
+def annular_sector(inner: float, angle: float) -> list[float]:
+    return _between_circles(inner, (k * math.pi / angle for k in _MODES))
+
+
+def linear_potential() -> list[float]:
+    """Of −u″ + x u on the half-line: the zeros of Ai(−λ)."""
+    return _roots(lambda value: airy(-value)[0])
+
+
+def _between_circles(inner: float, orders: Iterable[float]) -> list[float]:
+    def cross(order: float, k: Any) -> Any:
         return jv(order, k) * yv(order, k * inner) - yv(order, k) * jv(order, k * inner)
 
-    return [root**2 for order in range(-8, 9) for root in _roots(partial(cross, abs(order)))]
+    return [root**2 for order in orders for root in _roots(partial(cross, order))]
 
 
 def two_layers(joint: float, density: float = 1.0, diffusion: float = 1.0) -> list[float]:

@@ -1,14 +1,14 @@
-"""The calibration's problems. The held-out third played no part in shaping the estimator."""
+"""The problems for `refine`. The held-out third played no part in shaping its estimator."""
 
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from benchmarks.calibration import exact, published
 from benchmarks.calibration.exact import lowest
 from benchmarks.calibration.published import Known
+from benchmarks.shapes import GWW1, LSHAPE, placed, sector
 from parshift import Polygon
 
 _SERIES = (1e-4, 1e-6, 1e-8)
@@ -16,8 +16,6 @@ _CURVED = (1e-3, 1e-4, 1e-5)
 _ROUGH = (1e-2, 1e-3)
 """The accuracies asked of problems with aligned vertices, curved boundaries, and jumps."""
 _ROOT3 = math.sqrt(3)
-_LSHAPE = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)]
-_DRUM = [(1, -3), (3, -1), (3, 1), (-1, 1), (-1, 3), (-3, 1), (-1, -1), (1, -1)]
 
 
 class Case(NamedTuple):
@@ -37,17 +35,14 @@ def _named(name: str, known: Known, accuracies: tuple[float, ...]) -> Case:
 
 
 def _turned(name: str, vertices: ArrayLike, angle: float, known: Known, *accuracies: float) -> Case:
-    cos, sin = math.cos(angle), math.sin(angle)
-    polygon = Polygon(np.asarray(vertices) @ np.array([[cos, sin], [-sin, cos]]) + (0.137, -0.291))
+    polygon = Polygon(placed(vertices, angle, (0.137, -0.291)))
     return _case(f"{name}, turned", polygon, known, accuracies or _CURVED)
 
 
 def _sector(degrees: float, start: float) -> Case:
-    first, last = start, start + math.radians(degrees)
-    join = "and" if degrees < 180 else "or"
-    sides = f"y*cos({first}) > x*sin({first}) {join} y*cos({last}) < x*sin({last})"
     known = lowest(exact.sector(math.radians(degrees)))
-    return _case(f"sector of {degrees}°", f"r < 1 and ({sides})", known, _CURVED, box="-1:1,-1:1")
+    inequality = sector(math.radians(degrees), start)
+    return _case(f"sector of {degrees}°", inequality, known, _CURVED, box="-1:1,-1:1")
 
 
 def development() -> list[Case]:
@@ -76,8 +71,8 @@ def development() -> list[Case]:
         ),
         _turned("rectangle", [(0, 0), (1, 0), (1, 2), (0, 2)], 0.4, lowest(exact.box(1, 2))),
         _turned("half square", [(0, 0), (1, 0), (0, 1)], 1.0, lowest(exact.half_square(1))),
-        _turned("L-shape", _LSHAPE, 0.3, published.LSHAPE),
-        _turned("drum", _DRUM, 0.2, published.DRUM, 1e-2, 3e-3),
+        _turned("L-shape", LSHAPE, 0.3, published.LSHAPE),
+        _turned("drum", GWW1, 0.2, published.DRUM, 1e-2, 3e-3),
         _sector(100, 0.2),
         _sector(250, 0.5),
         _case(
@@ -113,7 +108,7 @@ def held_out() -> list[Case]:
             diffusion="1 + (x > 1/3)",
         ),
         _turned("half equilateral", [(0, 0), (1, 0), (0, _ROOT3)], 0.7, half),
-        _turned("L-shape again", _LSHAPE, 1.1, published.LSHAPE),
+        _turned("L-shape again", LSHAPE, 1.1, published.LSHAPE),
         _sector(65, 1.0),
         _sector(320, 0.1),
         _case(
