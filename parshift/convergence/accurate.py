@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers
-from parshift.convergence.adaptive import AdaptiveSplines, Stage, ranked_bars
+from parshift.convergence.adaptive import AdaptiveSplines
+from parshift.convergence.bars import Stage, ranked_bars, select
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.indicator import error_bars
 from parshift.discretization.splines.scheme import Splines
@@ -26,6 +26,7 @@ from parshift.eigen.slicing.slices import PAIRS_PER_SLICE
 from parshift.errors import ConvergenceError
 from parshift.geometry.grids import grid_for_spacing, lattice_for
 from parshift.geometry.lattice import Lattice
+from parshift.geometry.radial import Radial
 from parshift.io.fields import Fields, SelectedFields
 from parshift.jobs.checkpoint import Checkpoint
 from parshift.jobs.slice_checkpoint import SliceCheckpoint
@@ -99,6 +100,9 @@ def solve_accurately(
         assert pairs.errors is not None
         bars = ranked_bars(pairs.values, adaptive.inflation * pairs.errors)
         chosen = select(selection, pairs.indices, pairs.values, bars)
+        if chosen is None and adaptive.obstacle and guards > _GUARDS:
+            # Bars this wide may all overlap. The values as they stand then decide.
+            chosen = select(selection, pairs.indices, pairs.values, 0 * bars)
         if chosen is None:
             guards *= 4
             if guards > _MOST_GUARDS:
@@ -136,56 +140,6 @@ def solve_accurately(
         pairs, **selected, errors=bars[rows], multiplicities=multiplicities, vectors=None
     )
     return Solution(pairs, disc, fields, adaptive.stages, failure)
-
-
-def select(
-    selection: Selection, indices: Integers, values: Floats, bars: Floats
-) -> tuple[slice, Integers] | None:
-    """The rows that a selection takes of consecutive pairs, and their multiplicities.
-
-    Values whose bars overlap that of the lowest of them count as one eigenvalue. None if a pair
-    beyond these could be selected too, or be another copy of one that is.
-    """
-    edges = [0]
-    while edges[-1] < len(values):
-        first = edges[-1]
-        apart = values[first:] - bars[first:] > values[first] + bars[first]
-        edges.append(first + int(np.argmax(apart)) if apart.any() else len(values))
-    sizes = np.repeat(np.diff(edges), np.diff(edges))
-    starts = np.repeat(edges[:-1], np.diff(edges))
-    if not len(values):
-        return None
-    if isinstance(selection, Indices):
-        start, stop = selection.first - indices[0], selection.last + 1 - indices[0]
-    elif isinstance(selection, Between):
-        # An eigenvalue whose bar reaches an end may lie on it, and the interval is closed.
-        start = np.argmax(np.append(values + bars >= selection.low, True))
-        stop = len(values) - np.argmax(np.append((values - bars <= selection.high)[::-1], True))
-        stop = max(start, stop)
-    else:
-        start, stop = _nearest(selection, values[starts], bars[starts], starts)
-    covered_below = indices[0] == 1 or (start > 0 and (stop == start or starts[start] > 0))
-    covered_above = stop < len(values) and (stop == start or starts[stop - 1] < starts[-1])
-    return (
-        (slice(int(start), int(stop)), sizes[start:stop])
-        if covered_below and covered_above
-        else None
-    )
-
-
-def _nearest(selection: Nearest, levels: Floats, bars: Floats, starts: Integers) -> tuple[int, int]:
-    """A tie, within the bars, goes to the lower eigenvalue."""
-    start = stop = int(np.searchsorted(levels, selection.shift))
-    for _ in range(min(selection.count, len(levels))):
-        lower_wins = stop == len(levels) or (
-            start > 0
-            and 2 * selection.shift
-            <= levels[start - 1] + levels[stop] + bars[start - 1] + bars[stop]
-        )
-        start, stop = (start - 1, stop) if lower_wins else (start, stop + 1)
-    if starts[start] == starts[stop - 1]:
-        return int(starts[start]), int(starts[start]) + stop - start
-    return start, stop
 
 
 def _padded(selection: Selection, law: WeylLaw, guards: int) -> Selection:
@@ -259,4 +213,6 @@ def _storage_lattice(adaptive: AdaptiveSplines, highest: float) -> Lattice:
     waves = longest * adaptive.law.wave_number(highest) / (2 * math.pi)
     limits = _LEAST_STORED_CELLS[domain.dim], _MOST_STORED_CELLS[domain.dim]
     cells = float(np.clip(_STORED_NODES_PER_WAVELENGTH * waves, *limits))
+    if isinstance(domain, Radial) and cells > domain.most_cells:
+        return lattice_for(domain, grid=int(domain.most_cells) + 1)
     return lattice_for(domain, grid=grid_for_spacing(domain, longest / cells))

@@ -15,12 +15,14 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats
+from parshift.convergence.bars import Stage, ranked_bars, slack, updated_inflation
+from parshift.convergence.effort import Effort, entries
 from parshift.convergence.marking import mark_cells, strength_factors
 from parshift.discretization.choice import trial_weyl_law
 from parshift.discretization.splines.design import DEGREES, SplineDesign, trace
@@ -40,7 +42,7 @@ from parshift.geometry.grids import MAX_NODES, lattice_for
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
 from parshift.problem import Problem
-from parshift.selection import Indices, Selection
+from parshift.selection import Selection
 
 _log = logging.getLogger("parshift")
 
@@ -55,34 +57,19 @@ _WAVE_MISJUDGED = 1.15
 """If the wave number turns out this much higher than was expected, the grid is chosen anew."""
 _MOST_RESTARTS = 3
 _MOST_SOLVES = 14
-_MOST_ENTRIES, _MOST_ENTRIES_PER_BASE = 25e6, 8
-"""The bound on the effort: entries of A, or this multiple of those of the unrefined grid if that
-is more. It can decide whether an accuracy is reached."""
-_HOPELESS_SHARE = 0.2
-"""Of that bound. It is all that is spent where the accuracy is out of reach anyway."""
+_LOOSEST_TARGET = 1e3
+"""A target is loosened up to this, in search of a space that the bound on the effort allows."""
 _RAISE_DEGREE_ABOVE = 0.3
-"""If this share of the elements is marked, a higher degree costs less than halving them."""
-_CHANGE_MARGIN = 2
-"""The earlier bars must cover the change between two solves this many times. It widens bars."""
-_INFORMATIVE_GAIN = 4
-"""A solve whose bars fell by less can raise the safety factor, but not lower it again."""
-
-
-class Stage(NamedTuple):
-    """What is kept of one solve. The values are ascending, but may have gaps between them."""
-
-    design: SplineDesign
-    unknowns: int
-    indices: Integers
-    values: Floats
-    bars: Floats
-    """Before `AdaptiveSplines.inflation` multiplies them."""
+"""If this share of the domain is marked, a higher degree costs less than halving its cells."""
+_MOST_RAISE = 2
+"""Of the degree, between two solves."""
 
 
 class AdaptiveSplines:
     """Every method is collective. Use it in a `with` block: it holds the latest discretisation."""
 
     disc: Splines
+    _estimate: ErrorEstimate
     pairs: list[Eigenpairs]
     """Of the latest solve, one entry for each selection, with their errors."""
 
@@ -106,6 +93,8 @@ class AdaptiveSplines:
         self._corners = SingularPoints.of(self.shape)
         self._target, self._margin = accuracy, 1.0
         self._selections: Sequence[Selection] = ()
+        self._wanted: Selection | None = None
+        self._effort = Effort()
         self._waves = self._waves_of(*self.law.span(selection))
 
     def __enter__(self) -> "AdaptiveSplines":
@@ -118,25 +107,26 @@ class AdaptiveSplines:
     def converge(
         self, selections: Sequence[Selection], wanted: Selection | None, tol: float | None
     ) -> None:
-        """Refine until the pairs of the selections, are accurate: all, or those `wanted`."""
+        """Refine until the pairs of the selections are accurate: those `wanted`, or else all."""
+        self._wanted = wanted
         if not self.stages:
             self._start(selections, tol)
         elif selections != self._selections:
             self._solve(self.stages.pop().design, selections, tol)
-            if len(self.stages) > 1 and self._worst(wanted)[0] <= self._accuracy / self._margin:
+            if len(self.stages) > 1 and self._worst()[0] <= self._accuracy / self._margin:
                 return
         while self.obstacle is None:
-            design, affordable = self._next_design()
+            design, reaches_target = self._next_design()
             if design is not None:
                 self._solve(design, selections, tol)
-            relative, rounding = self._worst(wanted)
-            if relative <= self._accuracy and design is not None:
+            relative, floor = self._worst()
+            if relative <= self._accuracy and len(self.stages) > 1:
                 return
             self._target *= min(0.5, max(self._accuracy / relative, 1e-3))
-            if not affordable or len(self.stages) >= _MOST_SOLVES:
-                self.obstacle = self.what_needs_more()
-            elif rounding > 0.7 * self._accuracy and relative < 3 * rounding:
+            if floor > 0.7 * self._accuracy and relative < 3 * floor:
                 self.obstacle = self._estimate.limit
+            elif not reaches_target or len(self.stages) >= _MOST_SOLVES:
+                self.obstacle = self.what_needs_more()
 
     def tighten(self, factor: float) -> None:
         """Make the next `converge` aim this much lower."""
@@ -155,22 +145,20 @@ class AdaptiveSplines:
             degree = max(self._degree - _FIRST_DEGREE_LOWER_BY, min(self._degree - 1, 3), 2)
             smooth = dispersion_error(self._waves[1], degree, max(lattice.spacing))
             target = max(self._accuracy**_FIRST_TARGET_POWER, smooth / _SMOOTH_SHARE)
-            mesh = on_root(self._comm, lambda: resolve_coefficients(self._problem, Mesh(lattice)))  # noqa: B023
-            while not self._affordable(
-                design := self._graded(mesh, degree, target), _HOPELESS_SHARE
-            ):
-                if target > 1e6:
-                    break
+            mesh = on_root(self._comm, partial(resolve_coefficients, self._problem, Mesh(lattice)))
+            self._effort, design = Effort(), self._graded(mesh, degree, target)
+            while not self._effort.allows(design, hopeless=True) and target < _LOOSEST_TARGET:
                 target *= 4
+                design = self._graded(mesh, degree, target)
             self.stages.clear()
             self._solve(design, selections, tol)
             self.law, expected = self.disc.pencil.weyl_law, self._waves[1]
-            if len(values := self.stages[-1].values):
+            if len(values := self.stages[-1].values[self._slack == 1]):
                 self._waves = self._waves_of(values[0], values[-1])
             if self._waves[1] <= _WAVE_MISJUDGED * expected:
                 return
             # An unresolved value can be far too high.
-            self._waves = tuple(min(wave, 4 * expected) for wave in self._waves)  # type: ignore[assignment]
+            self._waves = min(self._waves[0], 4 * expected), min(self._waves[1], 4 * expected)
 
     def _waves_of(self, lowest: float, highest: float) -> tuple[float, float]:
         least = 1 / max(high - low for low, high in self._problem.domain.bounds)
@@ -203,12 +191,6 @@ class AdaptiveSplines:
         mesh = mesh.with_refined(self._corners.patches(mesh, radii))
         return SplineDesign(self.shape, mesh, degree, penalty)
 
-    def _affordable(self, design: SplineDesign, share: float = 1.0) -> bool:
-        per_row = (2 * design.degree + 1) ** 2
-        base = expected_unknowns(replace(design, mesh=Mesh(design.mesh.lattice)))
-        limit = max(share * _MOST_ENTRIES / per_row, max(share * _MOST_ENTRIES_PER_BASE, 2) * base)
-        return expected_unknowns(design) <= limit
-
     def _next_design(self) -> tuple[SplineDesign | None, bool]:
         """The next space, and whether it aims at the target. None if no finer one is affordable."""
         last, estimate = self.stages[-1].design, self._estimate
@@ -217,17 +199,21 @@ class AdaptiveSplines:
         )
         # Marking for less than rounding allows would only waste work.
         target = max(self._target / self.inflation, estimate.relative_floor)
-        degree, share = max(self._degree, last.degree), 1.0
-        while target < 1e3:
+        planned = degree = max(self._degree, last.degree)
+        hopeless, aim = self._effort.is_hopeless(last, self._accuracy), target
+        while target < _LOOSEST_TARGET:
             design = self._graded(last.mesh, degree, target)
-            marked, marked_share = mark_cells(self.disc, estimate, design, _MARKING_SHARE * target)
-            if marked_share > _RAISE_DEGREE_ABOVE and degree < self._degrees[-1] and share == 1:
+            marked, share = mark_cells(self.disc, estimate, design, _MARKING_SHARE * target)
+            highest = min(planned + _MOST_RAISE, self._degrees[-1])
+            if share > _RAISE_DEGREE_ABOVE and degree < highest and target == aim:
                 degree += 1
                 continue
             design = replace(design, mesh=design.mesh.with_refined(marked))
-            if self._affordable(design, share):
-                return design, share == 1
-            target, share = 2 * target, _HOPELESS_SHARE if target > 8 * self._target else 0.999
+            # The target allows for errors of forecast, so one somewhat looser may yet do.
+            if self._effort.allows(design, hopeless or target > 8 * aim):
+                is_finer = entries(design) > entries(last) or len(self.stages) == 1
+                return design if is_finer or target == aim else None, target == aim
+            target *= 2
             degree = max(min(degree, self._plan(target)[0]), last.degree)
         return None, False
 
@@ -252,27 +238,24 @@ class AdaptiveSplines:
             np.concatenate([getattr(pairs, name) for pairs in found], axis=-1)[..., first]
             for name in ("values", "scales", "vectors")
         )
-        self._estimate: ErrorEstimate = estimate_errors(pencil, values, vectors, scales)
+        stage = Stage(self.disc.design, pencil.size, indices, values, np.empty(0))
+        self._slack: Floats = slack(self._wanted, stage, self._accuracy * scales)
+        self._estimate = estimate_errors(pencil, values, vectors, scales * self._slack)
         bars = self._estimate.bars
         self.pairs = [replace(p, errors=bars[np.searchsorted(indices, p.indices)]) for p in found]
-        stage = Stage(self.disc.design, pencil.size, indices, values, bars)
+        stage = stage._replace(bars=bars)
         if self.stages:
             self.inflation = updated_inflation(self.stages[-1], stage, self.inflation)
         self.stages.append(stage)
-        _log.debug("bars up to %.1e, times %.1f", np.max(bars / scales, initial=0), self.inflation)
+        relative = self._worst()[0]
+        self._effort.record(stage.design, relative)
+        _log.debug("bars up to %.1e, inflated %.1f times", relative, self.inflation)
 
-    def _worst(self, wanted: Selection | None) -> tuple[float, float]:
-        """The largest relative bar of the wanted pairs, and the largest part that must stay."""
+    def _worst(self) -> tuple[float, float]:
+        """The largest relative bar, and the largest part of one that no refinement removes."""
         stage, estimate = self.stages[-1], self._estimate
         bars = ranked_bars(stage.values, self.inflation * stage.bars)
-        counts = np.ones(len(bars), dtype=bool)
-        if isinstance(wanted, Indices):
-            counts = (stage.indices >= wanted.first) & (stage.indices <= wanted.last)
-        worst = [
-            np.max(part[counts] / estimate.scales[counts], initial=1e-300)
-            for part in (bars, estimate.floors)
-        ]
-        return float(worst[0]), float(worst[1])
+        return float(np.max(bars / estimate.scales, initial=1e-300)), estimate.relative_floor
 
     def what_needs_more(self) -> str:
         problem, corners = self._problem, int(np.count_nonzero(self._corners.exponents))
@@ -289,22 +272,3 @@ class AdaptiveSplines:
         ):
             cause = "a coefficient has a jump, a kink or a singularity"
         return f"{cause} near ({point}), and resolving it takes {limit}"
-
-
-def updated_inflation(before: Stage, after: Stage, inflation: float) -> float:
-    """The factor by which the earlier bars fell short of the change to the later values."""
-    _, old, new = np.intersect1d(before.indices, after.indices, return_indices=True)
-    old_bars, new_bars = (ranked_bars(stage.values, stage.bars) for stage in (before, after))
-    changes = np.abs(before.values[old] - after.values[new])
-    needed = float(np.max(_CHANGE_MARGIN * changes / (old_bars[old] + new_bars[new]), initial=1.0))
-    informative = len(old) and new_bars[new].sum() * _INFORMATIVE_GAIN < old_bars[old].sum()
-    return needed if informative else max(needed, inflation)
-
-
-def ranked_bars(values: Floats, bars: Floats) -> Floats:
-    """Bars for the kth eigenvalue, whichever mode that turns out to be.
-
-    It lies between the kth lowest of the lower ends and the kth lowest of the upper ends.
-    """
-    lows, highs = np.sort(values - bars), np.sort(values + bars)
-    return np.asarray(np.maximum(np.maximum(values - lows, highs - values), bars))

@@ -28,11 +28,10 @@ def mark_cells(
 ) -> tuple[list[Cells], float]:
     """The fewest cells, level by level, to halve beyond a proposal so that the budget is met.
 
-    Also returns the share of the elements that they are.
+    Also returns their share of the domain.
     """
     comm, forms, mesh = disc.comm, disc.pencil.forms, proposal.mesh
-    own = slice(forms.own.start, forms.own.stop)
-    levels, cells = forms.elements.levels[own], forms.elements.cells[own]
+    levels, cells = forms.levels, forms.cells
     # Where the mode is smooth, a cell's error over its share of the domain is a power θ^(2p).
     shares = 0.5 ** (mesh.dim * levels[:, None]) / disc.pencil.cell_count
     gain = np.minimum(estimate.local / shares, 1) ** (proposal.degree / forms.degree - 1)
@@ -48,6 +47,7 @@ def mark_cells(
     first_marked = int(np.searchsorted(left, budget))
     at = np.flatnonzero(bins >= first_marked)
     halvings = np.minimum((bins[at] - first_marked) // (2 * proposal.degree) + 1, _MOST_HALVINGS)
+    volume = global_sum(comm, forms.cell_shares[at] @ shares[at, 0])
     levels, cells, halvings = (
         np.concatenate(comm.allgather(part)) for part in (levels[at], cells[at], halvings)
     )
@@ -61,7 +61,7 @@ def mark_cells(
         marked.append(mesh.dilated(now, (proposal.degree + 1) // 2))
         again = (2 * now[times > 1, None] + children).ravel()
         times = np.repeat(times[times > 1] - 1, len(children))
-    return marked, len(cells) / comm.allreduce(len(worst))
+    return marked, float(volume)
 
 
 def strength_factors(
@@ -71,13 +71,12 @@ def strength_factors(
     if not len(corners):
         return np.ones(0)
     forms, mesh = disc.pencil.forms, disc.design.mesh
-    own, elements = slice(forms.own.start, forms.own.stop), forms.elements
     units = mesh.to_grid_units(list(corners.points))
     levels, _ = mesh.locate(units)
     nodes = np.array([1, 1j]) @ np.rint(units * 2.0**levels)
     around = centres(levels[:, None], nodes[:, None] - [0, 1, 1j, 1 + 1j])
     names, places = np.unique(
-        np.r_[around.ravel(), centres(elements.levels[own], elements.cells[own])],
+        np.r_[around.ravel(), centres(forms.levels, forms.cells)],
         return_inverse=True,
     )
     errors = estimate.local.max(axis=1, initial=0) / WALL_SAFETY
@@ -90,7 +89,7 @@ def strength_factors(
         group
     ]
     at_walls = np.concatenate(
-        disc.comm.allgather(errors[np.unique(forms.walls.element) - own.start])
+        disc.comm.allgather(errors[np.unique(forms.walls.element) - forms.own.start])
     )
     most = np.where(measured > _STANDS_OUT * np.quantile(at_walls, 0.75), _MOST_FACTOR, 1.0)
     factors = np.clip(measured / np.maximum(modelled, 1e-300), _LEAST_FACTOR, most)

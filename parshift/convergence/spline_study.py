@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats
 from parshift.convergence.accurate import Solution, adaptive_splines, solve_accurately
-from parshift.convergence.adaptive import Stage, ranked_bars, updated_inflation
+from parshift.convergence.bars import Stage, ranked_bars, updated_inflation
 from parshift.discretization.splines.design import SplineDesign, trace
 from parshift.discretization.splines.indicator import error_bars
 from parshift.discretization.splines.mesh import Mesh

@@ -115,6 +115,11 @@ class Pencil(ABC):
         """The indices, (axes, nodes), of this rank's grid nodes inside the domain. Rank-local."""
         return self.indices
 
+    @property
+    def unknown_units(self) -> Floats | float:
+        """The size of the function that each local unknown stands for. Rank-local."""
+        return 1.0
+
     def node_values(self, block: Floats) -> Floats:
         """The functions that a block stands for, at those nodes. It may be the block itself."""
         return block

@@ -15,12 +15,12 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from parshift.arrays import Floats, column_squares
+from parshift.arrays import Floats, Integers, column_squares
 from parshift.discretization.pencil import EPS, Pencil, noise
 from parshift.discretization.splines.basis import gauss, splines
-from parshift.discretization.splines.elements import Regions
 from parshift.discretization.splines.forms import Forms
 from parshift.discretization.splines.pencil import REGULARISATION, SplinePencil
+from parshift.discretization.splines.quadrature import VolumePoints
 from parshift.geometry.boundary import Boundary
 from parshift.parallel import global_sum, together
 
@@ -30,6 +30,8 @@ _SMOOTH_SAFETY, WALL_SAFETY = 3.0, 10.0
 the error is up to 6 times η²."""
 _ROUNDING_SAFETY = 3.0
 """On the regularisation's effect, which is itself several times that of rounding in A."""
+_QUOTIENT_ROUNDINGS = 16
+"""In the Rayleigh quotient itself."""
 _DISPLACEMENT_SAFETY = 4.0
 """Moving the wall changes λ by the relative change of area, if the flux is even along it."""
 
@@ -105,9 +107,8 @@ def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> tuple[Floa
     The second also tests the quadrature, by the area that it gives.
     """
     squares = global_sum(pencil.comm, column_squares(vectors))
-    rounding = _ROUNDING_SAFETY * REGULARISATION * squares + 16 * EPS * (
-        np.abs(values) + abs(pencil.lower_bound)
-    )
+    rounding = _ROUNDING_SAFETY * REGULARISATION * squares
+    rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(pencil.lower_bound))
     lattice, shape = pencil.forms.elements.mesh.lattice, pencil.shape
     if isinstance(shape, Boundary):
         shape = shape.in_units(lattice.origin, lattice.spacing)
@@ -115,13 +116,8 @@ def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> tuple[Floa
         missed = abs(pencil.cell_count - area) + shape.uncertainty * length
     else:
         area, length, missed = pencil.cell_count, shape.size, 0.0
-    missed += (
-        length
-        * EPS
-        * max(
-            abs(start) / step for start, step in zip(lattice.origin, lattice.spacing, strict=True)
-        )
-    )
+    # The user's coordinates were rounded when they were read.
+    missed += length * np.max(np.spacing(np.abs(lattice.origin)) / lattice.spacing) / 2
     return rounding, _DISPLACEMENT_SAFETY * (values - pencil.lower_bound) * missed / area
 
 
@@ -146,8 +142,10 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
         for regions in (forms.whole_cells(forms.whole[is_taken]), forms.regions):
             for rows in forms.batches(len(regions), entries):
                 part, are_whole = regions[rows], regions is not forms.regions
-                modes = _Functions(forms, part, are_whole, coefficients[functions[part.element]])
-                _add(squares, part.element - forms.own.start, _interior(forms, part, modes, values))
+                at = forms.points(part, forms.is_laplacian)
+                modes = _Functions(forms, at, are_whole, coefficients[functions[part.element]])
+                terms = _interior(forms, part.element, at, modes, values)
+                _add(squares, part.element - forms.own.start, terms)
         # Where the boundary has more detail than the cells, the error is the H^(1/2) norm of u
         # on it, which the penalty alone would underrate.
         lengths = pencil.shape.piece_measures()[1] if isinstance(pencil.shape, Boundary) else None
@@ -159,16 +157,16 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
                 splines(p, x, 0) for p, x in zip(forms.degrees, (walls.x, walls.y), strict=True)
             )
             u = (by[:, :, None] @ _along_x(bx, coefficients[functions[walls.element]]))[:, :, 0]
-            weights = penalties[:, None] * forms.wall_diffusion(walls) * forms.lengths(walls)
+            weights = penalties[:, None] * forms.wall_diffusion(walls) * forms.wall_lengths(walls)
             _add(squares, walls.element - forms.own.start, _integrate(weights, u**2))
     safety = np.full(len(squares), WALL_SAFETY)
     safety[forms.whole[is_plain] - forms.own.start] = _SMOOTH_SAFETY / share
     if elements.mesh.dim == 1:
-        safety[elements.levels[forms.own.start : forms.own.stop] == 0] = _SMOOTH_SAFETY
+        safety[forms.levels == 0] = _SMOOTH_SAFETY
     return np.asarray(squares * safety[:, None])
 
 
-def _add(sums: Floats, rows: np.ndarray, terms: Floats) -> None:
+def _add(sums: Floats, rows: Integers, terms: Floats) -> None:
     """The rows ascend, and may repeat."""
     first = np.flatnonzero(np.diff(rows, prepend=-1))
     sums[rows[first]] += np.add.reduceat(terms, first)
@@ -184,14 +182,12 @@ class _Functions:
     """The modes and their derivatives at some regions' points: (groups, lines, points, modes)."""
 
     def __init__(
-        self, forms: Forms, regions: Regions, are_whole: bool, coefficients: Floats
+        self, forms: Forms, at: VolumePoints, are_whole: bool, coefficients: Floats
     ) -> None:
-        self._coefficients = coefficients
-        self._sides = forms.elements.mesh.sides(forms.elements.levels[regions.element])
-        self._are_whole = are_whole
-        points = regions[:1] if self._are_whole else regions
-        self._x = splines(forms.degrees[0], points.x, 0, 1, 2)
-        self._y = splines(forms.degrees[1], points.points(forms.points_per_line)[0], 0, 1, 2)
+        self._coefficients, self._at, self._are_whole = coefficients, at, are_whole
+        distinct = slice(1 if are_whole else None)
+        self._x = splines(forms.degrees[0], at.x[distinct, :, 0], 0, 1, 2)
+        self._y = splines(forms.degrees[1], at.y[distinct], 0, 1, 2)
 
     def derivative(self, along_x: int, along_y: int) -> Floats:
         bx, by, coefficients = self._x[along_x], self._y[along_y], self._coefficients
@@ -201,33 +197,29 @@ class _Functions:
             values = values.reshape(groups, bx.shape[1], -1, modes)
         else:
             values = by @ _along_x(bx, coefficients)
-        unit = self._sides[0] ** -along_x * self._sides[1] ** -along_y
-        return np.asarray(values * unit[:, None, None, None])
+        unit = self._at.width**-along_x * self._at.height**-along_y
+        return np.asarray(values * unit[..., None])
 
 
-def _interior(forms: Forms, regions: Regions, modes: _Functions, values: Floats) -> Floats:
-    y, weights = regions.points(forms.points_per_line)
-    given = forms.coefficients(regions.element, regions.x[..., None], y)
-    sides = forms.elements.mesh.sides(forms.elements.levels[regions.element])
-    width, height = (side[:, None, None] for side in sides)
+def _interior(
+    forms: Forms, element: Integers, at: VolumePoints, modes: _Functions, values: Floats
+) -> Floats:
     u = modes.derivative(0, 0)
     residuals = modes.derivative(2, 0) + modes.derivative(0, 2)
+    side = np.maximum(at.width, at.height) if forms.elements.mesh.dim == 2 else at.width
+    weights = at.weights * at.diffusion * (side / (2 * np.pi)) ** 2
     if forms.is_laplacian:
-        residuals += values * u
-    else:
-        potential, density, diffusion = (part[..., None] for part in given)
-        residuals += (values * density - potential) / diffusion * u
-        slope_x, slope_y = _gradient(given.diffusion, regions.x[..., None], y)
-        residuals += (slope_x / width)[..., None] / diffusion * modes.derivative(1, 0)
-        residuals += (slope_y / height)[..., None] / diffusion * modes.derivative(0, 1)
-    side = np.maximum(width, height) if forms.elements.mesh.dim == 2 else width
-    weights = weights * width * height
-    squares = _integrate(weights * given.diffusion * (side / (2 * np.pi)) ** 2, residuals**2)
-    if not forms.is_laplacian:
-        masses = _integrate(weights, u**2)
-        squares += masses * _quadrature_error(given.potential)[:, None]
-        squares += masses * _quadrature_error(given.density)[:, None] * np.abs(values)
-    return squares
+        return _integrate(weights, (residuals + values * u) ** 2)
+    slope_x, slope_y = _gradient(at.diffusion, at.x, at.y)
+    drift_x, drift_y = slope_x / at.width / at.diffusion, slope_y / at.height / at.diffusion
+    if forms.radial:
+        drift_x += (forms.radial.space_dim - 1) / forms.elements.positions(element, at.x, at.y)[0]
+    reaction = values * at.density[..., None] - at.potential[..., None]
+    residuals += reaction / at.diffusion[..., None] * u
+    residuals += drift_x[..., None] * modes.derivative(1, 0)
+    residuals += drift_y[..., None] * modes.derivative(0, 1)
+    missed = _quadrature_error(at.potential) + _quadrature_error(at.density) * np.abs(values)
+    return _integrate(weights, residuals**2) + _integrate(at.weights, u**2) * missed
 
 
 def _integrate(weights: Floats, values: Floats) -> Floats:
@@ -269,10 +261,8 @@ def _quadrature_error(values: Floats) -> Floats:
     tail = np.zeros(len(values))
     for axis in (1, 2):
         if (count := values.shape[axis]) > 2:
-            series = (
-                np.moveaxis(values - values[:, :1, :1], axis, -1)
-                @ _legendre_transform(count)[-2:].T
-            )
+            lines = np.moveaxis(values - values[:, :1, :1], axis, -1)
+            series = lines @ _legendre_transform(count)[-2:].T
             tail = np.maximum(tail, np.abs(series).max(axis=(1, 2)))
     spread = np.ptp(values, axis=(1, 2))
-    return np.asarray(tail * np.sqrt(tail / np.maximum(spread, 1e-300)))
+    return np.asarray(tail * np.sqrt(tail / np.maximum(spread, 1e-300)))[:, None]

@@ -54,6 +54,7 @@ class SplinePencil(SparsePencil):
         self.forms, self.space, self.numbering = forms, space, numbering
         self.nodes, self.shape = nodes, shape
         self.coupling_width = forms.degree
+        self.has_vanishing_weight = forms.radial is not None
         self._lower_bound = global_min(comm, forms.lowest_potential)
         rows = matrix.rows
         on_diagonal = np.flatnonzero(matrix.columns == rows + numbering.offsets[comm.rank])
@@ -61,9 +62,8 @@ class SplinePencil(SparsePencil):
         energy = np.maximum(np.abs(diagonal.real - self._lower_bound * diagonal.imag), 1e-300)
         self.scale: Floats = energy**-0.5
         values = matrix.values * (self.scale[rows] * self._column_scales(matrix.columns))
-        values[on_diagonal] += REGULARISATION + 1j * _LEAST_MASS * global_max(
-            comm, diagonal.imag / energy
-        )
+        least_mass = _LEAST_MASS * global_max(comm, diagonal.imag / energy)
+        values[on_diagonal] += REGULARISATION + 1j * least_mass
         entries = (np.ascontiguousarray(part) for part in (values.real, values.imag))
         super().__init__(
             comm,
@@ -85,36 +85,29 @@ class SplinePencil(SparsePencil):
     @cached_property
     def upper_bound(self) -> float:
         """B-splines that barely reach the domain have higher eigenvalues, which mean nothing."""
-        return self.lower_bound + _UPPER_MARGIN * (
-            self.weyl_law.value(self.size) - self.lower_bound
-        )
+        width = self.weyl_law.value(self.size) - self.lower_bound
+        return self.lower_bound + _UPPER_MARGIN * width
 
     @cached_property
     def usable_pairs(self) -> int:
         """One for each cell: beyond that, a wave has under two cells per wavelength."""
-        cells = float(global_sum(self.comm, self.forms.cell_shares().sum()))
+        cells = float(global_sum(self.comm, self.forms.cell_shares.sum()))
         return min(max(1, round(cells)), self.size)
 
     @cached_property
     def cell_count(self) -> float:
         """The volume of the domain, in cells of level 0."""
-        forms = self.forms
-        levels = forms.elements.levels[forms.own.start : forms.own.stop]
-        return float(
-            global_sum(self.comm, np.sum(forms.cell_shares() * 0.5 ** (self.dim * levels)))
-        )
+        volumes = self.forms.cell_shares * 0.5 ** (self.dim * self.forms.levels)
+        return float(global_sum(self.comm, volumes.sum()))
 
     @cached_property
     def weyl_law(self) -> WeylLaw:
         forms, comm = self.forms, self.comm
         *values, volumes = forms.samples()
-        volume, boundary = global_sum(comm, [volumes.sum(), forms.wall_length()])
+        volume, boundary = global_sum(comm, [volumes.sum(), forms.wall_lengths(forms.walls).sum()])
         # Points at equal steps of the volume so far are spread evenly over the domain.
-        steps = (
-            (np.arange(round(_WEYL_SAMPLES * volumes.sum() / volume)) + 0.5)
-            * volume
-            / _WEYL_SAMPLES
-        )
+        step = volume / _WEYL_SAMPLES
+        steps = np.arange(step / 2, volumes.sum(), step)
         picked = np.minimum(np.searchsorted(np.cumsum(volumes), steps), len(volumes) - 1)
         sample = np.hstack(comm.allgather(np.array(values)[:, picked]))
         return WeylLaw(self.dim, float(volume), float(boundary), sample)
@@ -133,6 +126,10 @@ class SplinePencil(SparsePencil):
     @property
     def node_indices(self) -> Integers:
         return self.nodes.indices
+
+    @property
+    def unknown_units(self) -> Floats:
+        return self.scale
 
     def node_values(self, block: Floats) -> Floats:
         values = self.nodes.matrix.multiply(self.coefficients(block))

@@ -34,6 +34,8 @@ AMPLE_CELLS_PER_WAVELENGTH = 8
 """Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
 _FEWEST_CELLS_PER_WAVELENGTH = 3
 """Below it there is a warning, and a grid that we chose is refined."""
+_MOST_POINTWISE_DIMENSIONS = 12
+"""The error of a radial mode at its centre is about 1e-5 in 10 dimensions, and 1e-2 in 20."""
 _BYTES_PER_ENTRY = 150
 """Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
 
@@ -136,7 +138,14 @@ class Splines(Discretization):
         return (geometry + int(self.comm.allreduce(int(values.view(np.uint64).sum())))) % 2**64
 
     def shape_warnings(self) -> list[str]:
-        return box_warnings(self.problem.domain, self.comm)
+        domain = self.problem.domain
+        if isinstance(domain, Radial) and domain.space_dim > _MOST_POINTWISE_DIMENSIONS:
+            return [
+                f"in {domain.space_dim} dimensions the centre has so little weight that splines "
+                "give wrong eigenfunction values near it; the eigenvalues are not affected, and "
+                "--order 2 gives those values"
+            ]
+        return box_warnings(domain, self.comm)
 
     def finer_grid(self, value: float) -> int | None:
         wavelength = self._wavelength(value)

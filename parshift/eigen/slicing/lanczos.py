@@ -192,7 +192,7 @@ def pairs_in_interval(
             block = lanczos.combine(coefficients[:, inside] / quotients[inside])
             return _polish(solver, block, tolerances)
         # A block finds no more copies of an eigenvalue than it has columns.
-        if (len(inside) == last_found > 0) or lanczos.width == 0:
+        if lanczos.room and ((len(inside) == last_found > 0) or lanczos.width == 0):
             lanczos.widen(min(count - len(inside), lanczos.room))
             last_found = -1
         else:

@@ -163,7 +163,8 @@ class Slicer:
             limit = DEFAULT_TOLERANCE * scale + _POINTWISE_ROUNDINGS * tolerances.floor
             for _ in range(_MOST_POINTWISE_STEPS):
                 residual = pencil.apply(column, value)[:, 0] / pencil.mass_diagonal
-                worst, peak = (global_max(pencil.comm, np.abs(x)) for x in (residual, column))
+                sizes = (np.abs(x * pencil.unknown_units) for x in (residual, column[:, 0]))
+                worst, peak = (global_max(pencil.comm, size) for size in sizes)
                 if worst <= limit * peak:
                     break
                 solver.set_shift(value - _POINTWISE_OFFSET * scale - 10 * tolerances.floor)

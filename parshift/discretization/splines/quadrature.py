@@ -1,0 +1,117 @@
+"""One rank's quadrature rules in the problem's own units, with the coefficients at their points.
+
+Nothing here communicates.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.discretization.coefficients import evaluate
+from parshift.discretization.splines.elements import Elements, Regions, Walls
+from parshift.discretization.splines.space import degrees
+from parshift.geometry.radial import Radial
+from parshift.problem import Coefficient, Problem
+
+_ENTRIES_AT_ONCE = 1 << 19
+"""Of the arrays that one batch of elements needs. Time and memory only."""
+_WALL_DEPTH_ULPS = 8
+"""A coefficient is evaluated this far inside a wall, since it may be undefined outside."""
+
+
+class VolumePoints(NamedTuple):
+    """Those of some regions. The arrays broadcast to (groups, lines, points on a line)."""
+
+    x: Floats
+    y: Floats
+    """In the coordinates of their cells."""
+    weights: Floats
+    """In a radial problem they include the area of the sphere."""
+    width: Floats
+    height: Floats
+    potential: Floats
+    density: Floats
+    diffusion: Floats
+
+
+class Quadrature:
+    """The rules on the elements `own`, which are consecutive, for splines of a degree."""
+
+    def __init__(self, problem: Problem, elements: Elements, own: range, degree: int) -> None:
+        self.problem, self.elements, self.own, self.degree = problem, elements, own, degree
+        self.degrees = degrees(degree, elements.mesh.dim)
+        self.radial = problem.domain if isinstance(problem.domain, Radial) else None
+        self.is_laplacian = not (problem.has_coefficients or self.radial)
+        self.whole = elements.whole[self.places(elements.whole)]
+        self.regions = elements.regions[self.places(elements.regions.element)]
+        self.walls = elements.walls[self.places(elements.walls.element)]
+        self.levels = elements.levels[own.start : own.stop]
+        self.cells = elements.cells[own.start : own.stop]
+        self.cell_shares = elements.cell_shares()[own.start : own.stop]
+
+    def places(self, element: Integers) -> Integers:
+        """Where this rank's own elements are in a list of elements, in ascending order of them."""
+        at = np.flatnonzero((element >= self.own.start) & (element < self.own.stop))
+        return at[np.argsort(element[at], kind="stable")]
+
+    def batches(self, count: int, entries: int | None = None) -> Iterator[slice]:
+        """Slices of `count` groups, each of which takes this many entries; by default a matrix."""
+        entries = entries or math.prod(degree + 1 for degree in self.degrees) ** 2
+        size = max(1, _ENTRIES_AT_ONCE // entries)
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def whole_cells(self, element: Integers) -> Regions:
+        return Regions.whole_cells(element, self.degree + 2)
+
+    def sides(self, element: Integers, axes: int) -> list[Floats]:
+        """The cells' widths and heights, along the first of this many axes."""
+        sides = self.elements.mesh.sides(self.elements.levels[element])
+        return [side.reshape(-1, *[1] * (axes - 1)) for side in sides]
+
+    def points(self, regions: Regions, exact_for_splines: bool = False) -> VolumePoints:
+        """Lines have one point more than products of splines need, unless that is enough."""
+        dim, element = self.elements.mesh.dim, regions.element
+        y, weights = regions.points(self.degrees[1] + (1 if exact_for_splines else dim))
+        x, (width, height) = regions.x[..., None], self.sides(element, 3)
+        weights = weights * width * height * self._sphere_areas(element, x, y)
+        given = (self._coefficient(name, element, x, y) for name in VolumePoints._fields[-3:])
+        return VolumePoints(x, y, weights, width, height, *given)
+
+    def evaluate(
+        self, name: str, function: Coefficient, element: Integers, x: Floats, y: Floats
+    ) -> Floats:
+        """A function of position at points of some elements. Errors call it `name`."""
+        points = self.elements.positions(element, x, y)
+        positive = name in ("density", "diffusion")
+        values = evaluate(name, function, [axis.ravel() for axis in points], positive)
+        return values.reshape(points[0].shape)
+
+    def wall_normals(self, walls: Walls) -> tuple[Floats, Floats]:
+        """Outward, and as long as the weights of the walls' points in the problem's units."""
+        width, height = self.sides(walls.element, 2)
+        return walls.normal_x * height, walls.normal_y * width
+
+    def wall_lengths(self, walls: Walls) -> Floats:
+        return np.asarray(np.hypot(*self.wall_normals(walls)))
+
+    def wall_diffusion(self, walls: Walls) -> Floats:
+        """In a radial problem it includes the area of the sphere."""
+        depth = _WALL_DEPTH_ULPS * np.spacing(float(max(self.elements.mesh.shape)))
+        depth = depth * 2.0 ** self.elements.levels[walls.element, None]
+        depth = depth / np.maximum(np.hypot(walls.normal_x, walls.normal_y), 1e-300)
+        inside = walls.element, walls.x - depth * walls.normal_x, walls.y - depth * walls.normal_y
+        return self._coefficient("diffusion", *inside) * self._sphere_areas(*inside)
+
+    def _coefficient(self, name: str, element: Integers, x: Floats, y: Floats) -> Floats:
+        if (function := getattr(self.problem, name)) is None:
+            shape = np.broadcast_shapes(x.shape, y.shape)
+            return np.broadcast_to(float(name != "potential"), shape)
+        return self.evaluate(name, function, element, x, y)
+
+    def _sphere_areas(self, element: Integers, x: Floats, y: Floats) -> Floats:
+        if self.radial is None:
+            return np.ones(())
+        return self.radial.sphere_areas(self.elements.positions(element, x, y)[0])
