@@ -22,7 +22,7 @@ from parshift.discretization.splines.scheme import Splines
 from parshift.discretization.weyl import WeylLaw
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
-from parshift.eigen.slicing.slices import PAIRS_PER_SLICE
+from parshift.eigen.slicing.slices import pairs_per_slice
 from parshift.errors import ConvergenceError
 from parshift.geometry.grids import grid_for_spacing, lattice_for
 from parshift.geometry.lattice import Lattice
@@ -192,7 +192,7 @@ def _solve_all(
     slices = SliceCheckpoint(checkpoint, disc) if checkpoint else None
     law, groups = disc.pencil.weyl_law, request.groups
     low, high = law.span(selection)
-    if groups == 1 and law.count(high) - law.count(low) > 2 * PAIRS_PER_SLICE:
+    if groups == 1 and law.count(high) - law.count(low) > 2 * pairs_per_slice(disc.pencil):
         groups = affordable_groups(disc.pencil)
     pairs = find_eigenpairs(
         disc.pencil,

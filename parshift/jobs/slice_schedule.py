@@ -19,6 +19,8 @@ from parshift.shifted.cost import factor_cost
 
 _WORKING_VECTORS = 300
 """A rough allowance for a group's Lanczos basis. It only decides when memory counts as short."""
+_LONGEST_RUN = 4
+"""In slices. More would save few factorisations, and delay the end after a group has failed."""
 
 _log = logging.getLogger("parshift")
 
@@ -31,6 +33,17 @@ def affordable_groups(pencil: Pencil) -> int:
     """As many as half the free memory holds, up to one for each rank. Collective."""
     fitting = int(available_bytes(pencil.comm) / 2 / _group_bytes(pencil))
     return max(1, min(pencil.comm.size, fitting))
+
+
+def _runs(slices: list[Slice], groups: int) -> Iterator[list[Slice]]:
+    """Neighbouring slices for one group, which then counts only once at their common ends.
+
+    The runs shorten towards the end, so that the groups finish together (guided self-scheduling).
+    """
+    while slices:
+        length = min(max(1, len(slices) // (2 * groups)), _LONGEST_RUN)
+        yield slices[:length]
+        slices = slices[length:]
 
 
 class SharedSlices:
@@ -66,12 +79,14 @@ class SharedSlices:
         what = f"a direct solve of {pencil.size} unknowns in each of {groups} groups"
         require_memory(whole.comm, groups * _group_bytes(pencil), what, ", or fewer groups")
 
+        runs = list(_runs(slices, groups))
+
         def work(group: MPI.Comm, numbers: Iterator[int]) -> None:
             with whole.on(group) as disc, plan.on(disc.pencil) as own:
-                self._solve(own, disc, (slices[number] for number in numbers))
+                self._solve(own, disc, (ends for number in numbers for ends in runs[number]))
 
         folder = self._checkpoint.checkpoint.folder if self._checkpoint else None
-        share_out(whole.comm, groups, len(slices), work, folder)
+        share_out(whole.comm, groups, len(runs), work, folder)
 
     def _solve(self, plan: SlicePlan, disc: Discretization, slices: Iterable[Slice]) -> None:
         for ends in slices:

@@ -15,7 +15,7 @@ from parshift.arrays import Floats
 from parshift.discretization.matrices import owned, row_starts
 from parshift.discretization.pencil import Pencil, Rows
 from parshift.errors import ConvergenceError, InputError
-from parshift.parallel import global_max
+from parshift.parallel import global_max, global_min
 
 _MUMPS_CONTROLS = {
     6: 0,  # No matching and no scaling: the analysis then serves every shift.
@@ -26,7 +26,9 @@ _MUMPS_CONTROLS = {
 }
 _MINIMUM_FILL, _DISSECTION = 2, 5  # Without METIS, MUMPS takes another dissection for 5.
 _DISSECTION_ABOVE_UNKNOWNS_3D = 25_000
-"""Nested dissection gives less fill, but earns back its own cost only on large 3D grids."""
+_DISSECTION_ABOVE_WIDTH = 700
+"""Nested dissection gives less fill, but earns back its own cost only on large 3D grids, and in 2D
+where a wide stencil makes a cut across the grid hold this many unknowns."""
 _DISSECTION_ABOVE_LENGTH = 8000
 """In nodes. On longer grids, minimum fill gives a tree so deep that MUMPS's parallel mapping
 overflows the stack."""
@@ -55,6 +57,10 @@ def factor_package(prefix: str = "") -> str:
 def mumps_ordering(pencil: Pencil) -> int:
     """The value of ICNTL(7). Collective."""
     large = pencil.dim == 3 and pencil.size > _DISSECTION_ABOVE_UNKNOWNS_3D
+    if pencil.dim == 2 and pencil.coupling_width > 1:
+        spans = [global_max(pencil.comm, i) - global_min(pencil.comm, i) for i in pencil.indices]
+        cut = min(min(spans), pencil.size / (max(spans) + 1)) * pencil.coupling_width
+        large = cut > _DISSECTION_ABOVE_WIDTH
     length = global_max(pencil.comm, pencil.indices) if pencil.comm.size > 1 else 0
     return _DISSECTION if large or length > _DISSECTION_ABOVE_LENGTH else _MINIMUM_FILL
 

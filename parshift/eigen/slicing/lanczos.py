@@ -19,8 +19,9 @@ from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
 from parshift.parallel import global_sum, on_root
 from parshift.shifted.direct import DirectSolver
 
-_NARROW_BLOCK, _WIDE_BLOCK, _WIDE_ABOVE_PAIRS = 4, 8, 24
-"""Wider blocks solve faster per column, but need more columns in all."""
+_BLOCK_WIDTHS = {0: 4, 24: 8, 160: 16}
+"""By the number of pairs that a slice exceeds. Wider blocks solve faster per column, but need more
+columns in all."""
 _VECTORS_PER_PAIR, _SPARE_BLOCKS = 4, 24
 """The room in the basis. A slice that needs more is split, which costs a factorisation."""
 _NEGLIGIBLE_OVERLAP = 1e-12
@@ -147,7 +148,7 @@ def basis_size(count: int) -> int:
 
 
 def _block_width(count: int) -> int:
-    return min(count, _NARROW_BLOCK if count <= _WIDE_ABOVE_PAIRS else _WIDE_BLOCK)
+    return min(count, max(width for least, width in _BLOCK_WIDTHS.items() if count > least))
 
 
 def pairs_in_interval(

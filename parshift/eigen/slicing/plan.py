@@ -13,7 +13,7 @@ from parshift.discretization.pencil import Pencil
 from parshift.eigen.pairs import Eigenpairs, SpectralWindow, join_pairs
 from parshift.eigen.selecting import selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts
-from parshift.eigen.slicing.slices import PAIRS_PER_SLICE, Slicer
+from parshift.eigen.slicing.slices import Slicer, pairs_per_slice
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError
 from parshift.selection import Indices, Nearest, Selection
@@ -71,7 +71,7 @@ class SlicePlan:
         """Ascending slices, at least one, with about equal counts by Weyl's law."""
         low, high = self._inertia.bracket(self._selection)
         self._planned = range(low.below, high.below)
-        count = round((high.below - low.below) / PAIRS_PER_SLICE)
+        count = round((high.below - low.below) / pairs_per_slice(self._pencil))
         # Which pairs are nearest a shift can't be told from one slice.
         if count < 2 or isinstance(self._selection, Nearest):
             return [(low.value, high.value)]

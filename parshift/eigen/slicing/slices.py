@@ -13,6 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.discretization.pencil import Pencil
 from parshift.eigen.pairs import SpectralWindow, join_windows
 from parshift.eigen.selecting import deciding_interval
 from parshift.eigen.slicing.inertia import InertiaCounts, InertiaPoint
@@ -27,6 +28,8 @@ _log = logging.getLogger("parshift")
 
 PAIRS_PER_SLICE = 100
 """Larger slices need fewer factorisations, and more orthogonalisation and memory."""
+_WIDE_SLICE_FACTOR, _WIDE_ABOVE_UNKNOWNS = 2.5, 15_000
+"""On a large pencil with a wide stencil, a factorisation costs hundreds of solves."""
 _FEWEST_PAIRS_PER_SLICE = 8
 """Where memory is short, slices are halved down to about this."""
 _MOST_FAILURES = 12
@@ -40,6 +43,11 @@ _POINTWISE_OFFSET = 1e-8
 """Of the shift from the eigenvalue, relatively: about what one step leaves of other modes."""
 _POINTWISE_ROUNDINGS = 1000
 """Added to the pointwise tolerance. The central row is N times as stiff as the others."""
+
+
+def pairs_per_slice(pencil: Pencil) -> int:
+    is_wide = pencil.coupling_width > 1 and pencil.size > _WIDE_ABOVE_UNKNOWNS
+    return round(PAIRS_PER_SLICE * (_WIDE_SLICE_FACTOR if is_wide else 1))
 
 
 class Slicer:
@@ -108,7 +116,8 @@ class Slicer:
 
     def _affordable_pairs(self) -> int:
         """A slice's basis, and three blocks of its pairs, may take half of the free memory."""
-        pencil, size = self.inertia.solver.pencil, PAIRS_PER_SLICE
+        pencil = self.inertia.solver.pencil
+        size = pairs_per_slice(pencil)
         vectors = available_bytes(pencil.comm) / 2 / (8 * pencil.size)
         while size > _FEWEST_PAIRS_PER_SLICE and basis_size(size) + 3 * size > vectors:
             size //= 2
