@@ -60,7 +60,7 @@ class Boundary:
         """Curves through (pieces, DEGREE + 1, 2) points, taken at `CHEBYSHEV_POINTS`."""
         inverse = np.linalg.inv(chebyshev.chebvander(CHEBYSHEV_POINTS, DEGREE))
         middles = (points[:, :1] + points[:, -1:]) / 2
-        series = inverse @ (points - middles)
+        series: Floats = np.matmul(inverse, points - middles)
         series[:, :1] += middles
         return cls(points[:, [0, -1]], series)
 
@@ -136,7 +136,11 @@ class Boundary:
         order = np.lexsort((angles, incoming))
         first = order[np.flatnonzero(np.diff(incoming[order], prepend=-1))]
         return Junctions(
-            self.ends[incoming[first], 1], angles[first], incoming[first], outgoing[first], bends[first]
+            self.ends[incoming[first], 1],
+            angles[first],
+            incoming[first],
+            outgoing[first],
+            bends[first],
         )
 
     @cached_property

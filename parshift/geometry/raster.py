@@ -14,9 +14,11 @@ from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers
 from parshift.errors import InputError
+from parshift.geometry.boundary import Boundary
 from parshift.geometry.bounds import check_bounds
 from parshift.geometry.domain import Bounds, Landmarks
 from parshift.geometry.lattice import GridWindow
+from parshift.geometry.pixel_contours import bilinear_contour, staircase
 from parshift.geometry.polygons.outline import Outline
 from parshift.geometry.scanning import Crossings, ScannedDomain
 
@@ -130,6 +132,14 @@ class Raster(ScannedDomain):
         rings = shapely.get_rings(shapely.get_parts(union))
         found = Outline([shapely.get_coordinates(ring)[:-1] for ring in rings]).landmarks()
         return replace(found, hole=hole, detail=found.hole)
+
+    def boundary(self) -> Boundary:
+        levels = np.stack([self.pixels.layer(row) for row in range(self._counts[1])])
+        found = bilinear_contour(levels, _FULL / 2) if self.pixels.soft else staircase(levels > 0)
+        series = found.series * (np.ptp(self.frame, axis=1) / self._counts)
+        series[:, 0] += np.array(self.frame)[:, 0]
+        ends = [self._coordinates(axis, found.ends[..., axis]) for axis in (0, 1)]
+        return Boundary(np.stack(ends, axis=-1), series)
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         places = [self._nodes_in_pixels(window, each) for each in range(self.dim)]

@@ -209,7 +209,7 @@ def _interior(
     side = np.maximum(at.width, at.height) if forms.elements.mesh.dim == 2 else at.width
     weights = at.weights * at.diffusion * (side / (2 * np.pi)) ** 2
     if forms.is_laplacian:
-        return _integrate(weights, (residuals + values * u) ** 2)
+        return _integrate(weights, np.square(residuals + values * u))
     slope_x, slope_y = _gradient(at.diffusion, at.x, at.y)
     drift_x, drift_y = slope_x / at.width / at.diffusion, slope_y / at.height / at.diffusion
     if forms.radial:

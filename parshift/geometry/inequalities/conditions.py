@@ -38,6 +38,8 @@ class _Junction(NamedTuple):
 class Condition:
     levels: tuple[LevelFunction, ...]
     formula: _Comparison | _Junction
+    trees: tuple[Tree, ...] = ()
+    """The expressions of the levels. A Python function has none."""
 
     def holds(self, values: Sequence[Floats]) -> Mask:
         """From one array of values per level. A comparison with NaN fails, negated or not."""
@@ -90,7 +92,11 @@ def from_expression(expression: Expression) -> Condition:
         )
 
     formula = convert(expression.tree, negated=False)
-    return Condition(tuple(partial(_evaluate, tree) for tree in differences), formula)
+    return Condition(tuple(map(level_of, differences)), formula, tuple(differences))
+
+
+def level_of(tree: Tree) -> LevelFunction:
+    return partial(_evaluate, tree)
 
 
 def _evaluate(tree: Tree, coordinates: Sequence[Floats]) -> Floats:

@@ -63,6 +63,15 @@ def search_edges(
     return holds[(slice(1, -1),) * window.dim], points
 
 
+def is_interior(condition: Condition, box: Bounds, points: Floats, distance: float) -> Mask:
+    """Whether the condition holds at (dim, n) coordinates and within about a distance of them."""
+    unit = Lattice((2,) * len(box), (0.0,) * len(box), (1.0,) * len(box))
+    # A power of two converts to grid units without rounding.
+    spacing = 2.0 ** round(math.log2(distance / unit.tolerance(0)))
+    lattice = Lattice(unit.shape, unit.origin, (spacing,) * len(box))
+    return _Probe(condition, box, lattice).is_interior(points / spacing)
+
+
 def _signs(values: Floats) -> Integers:
     """Four codes, for negative, zero, positive and NaN."""
     return (values >= 0).astype(np.int8) - (values <= 0) * np.int8(2)

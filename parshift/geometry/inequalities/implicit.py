@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike
 from parshift.arrays import Floats, Mask
 from parshift.errors import InputError
 from parshift.expressions import AXES, Expression
+from parshift.geometry.boundary import Boundary
 from parshift.geometry.bounds import parse_box
 from parshift.geometry.domain import Bounds, Domain, Landmarks, Sample
 from parshift.geometry.inequalities import conditions
 from parshift.geometry.inequalities.corners import condition_landmarks
 from parshift.geometry.inequalities.edge_search import search_edges
+from parshift.geometry.inequalities.intervals import condition_intervals
+from parshift.geometry.inequalities.tracing.evaluation import traced_boundary
 from parshift.geometry.lattice import GridWindow, Lattice, Patch
 from parshift.geometry.scanning import Crossings, classify, empty_sample, even_odd_fill
 from parshift.geometry.solids import Box
@@ -73,6 +76,12 @@ class Implicit(Domain):
 
     def landmarks(self) -> Landmarks:
         return condition_landmarks(self._condition, self.bounds)
+
+    def boundary(self) -> Boundary:
+        return traced_boundary(self._condition, self.bounds)
+
+    def intervals(self) -> Floats:
+        return condition_intervals(self._condition, self.bounds)
 
     def cutting_faces(self) -> list[str]:
         """The faces of the box that seem to cut the set short, each as "x = 1"."""

@@ -64,7 +64,7 @@ def _oriented(starts: Points, stops: Points, rings: Integers) -> tuple[Points, P
     areas = np.bincount(rings, cross(starts - starts[first][rings], stops - starts))
     longest = np.lexsort((-np.abs(stops - starts), rings))[first] if len(first) > 1 else first
     depths = np.zeros(len(first), dtype=np.int64)
-    for side, ring in ray_crossings(starts, stops, (starts[longest] + stops[longest]) / 2):
+    for side, ring in ray_crossings(starts, stops, np.mean([starts[longest], stops[longest]], 0)):
         depths += np.bincount(ring[rings[side] != ring], minlength=len(first))
     forward = ((areas > 0) == (depths % 2 == 0))[rings]
     return np.where(forward, starts, stops), np.where(forward, stops, starts)

@@ -1,0 +1,69 @@
+"""Simpler expressions among whose zeros lie those of a given one.
+
+The zeros of u·v are those of u and of v, and those of max(u, v) − w lie among the zeros of u − w
+and v − w. Tracing these apart turns crossings, thin walls and double zeros into plain curves. A
+curve too many does no harm, since the condition itself decides which curves bound the domain.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+from parshift.expressions.tree import RELATIONS, Operation, Tree, variables
+
+_MOST_FACTORS = 64
+"""Time only: an expression with more is traced whole."""
+_SAME_ZEROS = ("negative", "abs", "sqrt", "cbrt", "sign")
+_EXTREMES = ("min", "max", "minimum", "maximum")
+
+
+def factors(tree: Tree) -> list[Tree]:
+    found = []
+    for factor in _factors(tree):
+        found.append(factor)
+        if len(found) > _MOST_FACTORS:
+            return [tree]
+    return [factor for factor in found if variables(factor)]
+
+
+def _factors(tree: Tree) -> Iterator[Tree]:
+    parts: tuple[Tree, ...]
+    match tree:
+        case Operation("-", (0.0, part)) | Operation("-", (part, 0.0)):
+            parts = (part,)
+        case Operation(name, operands) if name in ("*", "/", *_SAME_ZEROS, *_EXTREMES):
+            parts = operands
+        case Operation("pow", (base, float())):
+            parts = (base,)
+        case Operation("-", (left, right)) if branches := _branches(left):
+            parts = tuple(Operation("-", (branch, right)) for branch in branches)
+        case Operation("-", (left, right)) if branches := _branches(right):
+            parts = tuple(Operation("-", (left, branch)) for branch in branches)
+        case _:
+            yield tree
+            return
+    for part in parts:
+        yield from _factors(part)
+
+
+def _branches(tree: Tree) -> tuple[Tree, ...]:
+    match tree:
+        case Operation("abs", (operand,)):
+            return operand, Operation("negative", (operand,))
+        case Operation(name, operands) if name in _EXTREMES:
+            return operands
+    return ()
+
+
+def switches(tree: Tree) -> list[Tree]:
+    """Inner expressions at whose zeros this one may have a kink or a jump, and so hide a wall."""
+    if not isinstance(tree, Operation):
+        return []
+    inner = [switch for operand in tree.operands for switch in switches(operand)]
+    if tree.name in RELATIONS:
+        return inner + factors(Operation("-", tree.operands))
+    if tree.name in _EXTREMES:
+        pairs = itertools.combinations(tree.operands, 2)
+        return inner + [factor for pair in pairs for factor in factors(Operation("-", pair))]
+    if tree.name in ("abs", "sqrt", "sign", "pow", "atan2", "arctan2", "hypot"):
+        return inner + [factor for operand in tree.operands for factor in factors(operand)]
+    return inner

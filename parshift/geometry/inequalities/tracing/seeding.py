@@ -1,0 +1,165 @@
+"""The first curves of a region's boundary, from its signs on grids.
+
+Marching squares gives chains of boundary points, which are split recursively until a curve fits
+each span, as in Ramer's algorithm (Computer Graphics and Image Processing 1, 1972). What no curve
+fits, such as the cell round a corner, is left to continuation.
+"""
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.geometry.inequalities.tracing.curves import Curves, least_of_each
+from parshift.geometry.inequalities.tracing.fitting import fit, passes_through
+from parshift.geometry.inequalities.tracing.region import Frame, Region, untraceable
+from parshift.geometry.marching_squares import chains, contour_segments
+from parshift.geometry.polygons.segments import Points
+
+_NODES, _LEAST_NODES, _WINDOW_NODES = 384, 64, 20
+"""Per axis: of the grid on a square box, across a narrow box, and of a window on a detail. More
+find smaller features that a function's values give no hint of, and take longer."""
+_OFFSETS = (np.sqrt(2) - 1, (np.sqrt(5) - 1) / 2)
+"""In cells. They keep nodes off the round coordinates and diagonals that boundaries favour."""
+_INSET = 2
+"""In tolerances: how far the outermost nodes keep from the box, along which a boundary may run."""
+_MOST_CROSSINGS = 60_000
+"""A boundary that crosses more edges of the grids is refused, which bounds time and memory."""
+_DIP_RATIO = 1.5
+"""A local minimum of |level| is followed while a node nearby is this many times higher. Less
+searches more minima; more misses more small holes."""
+_ZOOM_NODES, _ZOOM = np.linspace(-1, 1, 9), 3
+"""The pattern with which a minimum is followed, and the factor by which it shrinks at a step."""
+_NOISE_SAMPLES = 16
+"""Places at which the rounding noise is measured. Most must be away from corners."""
+
+
+def box_grid(frame: Frame) -> tuple[Floats, Floats]:
+    """The x and y of the nodes, each as (1, nodes)."""
+    extents = np.ptp(frame.bounds, axis=1)
+    counts = np.clip(
+        _NODES * np.sqrt(extents / extents[::-1]), _LEAST_NODES, _NODES**2 / _LEAST_NODES
+    )
+    x, y = (
+        low + (high - low) * (np.arange(-1, count + 1)[None] + offset) / count
+        for (low, high), count, offset in zip(
+            frame.bounds, counts.astype(int), _OFFSETS, strict=True
+        )
+    )
+    x, y = frame.clamp(x, y, _INSET * frame.tolerance)
+    return x, y
+
+
+def windows(frame: Frame, centres: Points, radii: Floats) -> tuple[Floats, Floats]:
+    """The x and y of small grids about the centres, each as (centres, nodes)."""
+    x, y = (
+        at[:, None] + radii[:, None] * (2 * (np.arange(_WINDOW_NODES) + offset) / _WINDOW_NODES - 1)
+        for at, offset in zip((centres.real, centres.imag), _OFFSETS, strict=True)
+    )
+    x, y = frame.clamp(x, y, _INSET * frame.tolerance)
+    return x, y
+
+
+def hidden_features(region: Region, x: Floats, y: Floats, values: Floats) -> tuple[Points, Floats]:
+    """Windows on holes, parts and walls that hold no node of the box's grid.
+
+    Each deep local minimum of |level| is followed by a pattern search until the sign changes.
+    """
+    heights = np.pad(np.abs(values[0]), 1, mode="edge")
+    lowest = np.fmin(np.fmin(heights[:-2], heights[2:]), heights[1:-1])
+    lowest = np.fmin(np.fmin(lowest[:, :-2], lowest[:, 2:]), lowest[:, 1:-1])
+    row, column = np.nonzero(heights[1:-1, 1:-1] == lowest)
+    if len(row) > values.size // 8:  # A function with plateaus, such as a boolean one.
+        strict = (
+            np.abs(np.diff(heights, 2, axis=0)[:, 1:-1]) + np.abs(np.diff(heights[1:-1], 2)) > 0
+        )
+        row, column = row[strict[row, column]], column[strict[row, column]]
+    steps = np.arange(-1, 2)
+    rows = np.clip(row[:, None, None] + steps[:, None], 0, y.size - 1)
+    around = values[0, rows, np.clip(column[:, None, None] + steps, 0, x.size - 1)].reshape(-1, 9)
+    inside = around[:, 4] < 0
+    deep = _DIP_RATIO * np.abs(around[:, 4]) < np.fmax.reduce(np.abs(around), axis=1)
+    deep &= ((around < 0) == inside[:, None]).all(axis=1)
+    centres, inside = (x[0, column] + 1j * y[0, row])[deep], inside[deep]
+
+    pattern = (
+        np.diff(x).max() * _ZOOM_NODES + 1j * np.diff(y).max() * _ZOOM_NODES[:, None]
+    ).ravel()
+    found, radii = [centres[:0]], [np.empty(0)]
+    while len(centres) and (radius := np.abs(pattern).max()) > 1024 * region.frame.tolerance:
+        trials = centres[:, None] + pattern
+        across, up = region.frame.clamp(trials.real, trials.imag, _INSET * region.frame.tolerance)
+        levels = region.values(across, up)
+        heights = np.where(
+            (levels < 0) == inside[:, None], np.nan_to_num(abs(levels), nan=np.inf), -1
+        )
+        centres = (across + 1j * up)[np.arange(len(centres)), heights.argmin(axis=1)]
+        least = heights.min(axis=1)
+        found.append(centres[least < 0])
+        radii.append(np.full(len(found[-1]), radius / 2))
+        goes_on = (least > 0) & (_DIP_RATIO * least < heights.max(axis=1))
+        centres, inside, pattern = centres[goes_on], inside[goes_on], pattern / _ZOOM
+    return np.concatenate(found), np.concatenate(radii)
+
+
+def seeds(region: Region, x: Floats, y: Floats, values: Floats) -> tuple[Curves, Points]:
+    """Curves from the (grids, ny, nx) values at the nodes, and the boundary points left over."""
+    _, nodes = contour_segments(values < 0)
+    if not nodes.size:
+        return Curves.empty(), np.empty(0, dtype=complex)
+    names = 2 * nodes.min(axis=1) + (np.abs(nodes[:, 0] - nodes[:, 1]) > 1)
+    _, first, names = np.unique(names, return_index=True, return_inverse=True)
+    grid, row, column = np.unravel_index(np.hstack(list(nodes))[:, first], values.shape)
+    inner, outer = x[grid, column] + 1j * y[grid, row]
+    if len(first) > _MOST_CROSSINGS:
+        raise untraceable(inner[len(first) // 2], "it has too much detail, or is too rough")
+    order, chain = chains(*names.reshape(2, -1))
+    starts, stops = region.bisect(outer, inner)[names.reshape(2, -1)[:, order]]
+    # A window that the box clips has cells of no width.
+    starts, stops, chain = (each[starts != stops] for each in (starts, stops, chain))
+    if not len(chain):
+        return Curves.empty(), starts
+    return _fit_chains(region, starts, stops, chain)
+
+
+def _fit_chains(
+    region: Region, starts: Points, stops: Points, chain: Integers
+) -> tuple[Curves, Points]:
+    along = stops - starts
+    sample = np.linspace(0, len(along) - 1, _NOISE_SAMPLES).astype(int)
+    guesses = starts[sample, None] + along[sample, None] * np.arange(1, 13) / 512
+    noise = region.noise(guesses, 0.1j * along[sample, None])
+    tolerance = max(float(np.quantile(noise, 0.75)), region.frame.tolerance)
+
+    is_first = np.diff(chain, prepend=-1) > 0
+    turns = np.where(is_first, 0.0, np.abs(np.angle(along / np.roll(along, 1))))
+    turned = np.cumsum(turns)
+    turned -= turned[is_first][np.cumsum(is_first) - 1]
+    # Each span turns by about a right angle at first, and a little more makes four of a circle.
+    first = np.flatnonzero(is_first | (np.diff(turned // 1.6, prepend=0) > 0))
+    stop = np.r_[first[1:], len(along)]
+    found, left_over = [], []
+    while len(first):
+        middles, single = starts[(first + stop) // 2], stop - first == 1
+        if single.any():
+            chords = along[first[single]]
+            middles[single] = region.nearest_roots(
+                starts[first[single]] + chords / 2, 0.5j * chords
+            )
+        tolerances = np.full(len(first), tolerance)
+        curves, good = fit(region, starts[first], middles, stops[stop - 1], tolerances)
+        good &= curves.chords > 1024 * tolerance
+        span, inner = expand_ranges(first + 1, stop)
+        checked = good[span]
+        good[
+            span[checked][~passes_through(curves[span[checked]], starts[inner[checked], None])]
+        ] = False
+        found.append(curves[good])
+        left_over += [starts[first[single & ~good]], stops[first[single & ~good]]]
+
+        # A span is split at a vertex that has much of its turning, or else in the middle.
+        span, inner = span[~good[span]], inner[~good[span]]
+        sharpest = least_of_each(span, -turns[inner])
+        split, cut = span[sharpest], inner[sharpest]
+        is_corner = 3 * turns[cut] > np.bincount(span, turns[inner])[split]
+        cut = np.where(is_corner, cut, (first + stop)[split] // 2)
+        first, stop = np.r_[first[split], cut], np.r_[cut, stop[split]]
+    return Curves.joined(found), np.concatenate(left_over)

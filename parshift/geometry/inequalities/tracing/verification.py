@@ -1,0 +1,145 @@
+"""Checks of a traced boundary against the condition, independent of how it was traced."""
+
+import numpy as np
+
+from parshift.arrays import Floats, Mask
+from parshift.geometry.boundary import Boundary, bisect
+from parshift.geometry.inequalities.conditions import Condition
+from parshift.geometry.inequalities.edge_search import is_interior, search_edges
+from parshift.geometry.inequalities.tracing.continuation import THINNEST
+from parshift.geometry.inequalities.tracing.curves import Curves, overlapping, squares
+from parshift.geometry.inequalities.tracing.region import Frame
+from parshift.geometry.lattice import GridWindow, Lattice
+from parshift.geometry.polygons.segments import Points, as_points, winding_numbers
+
+_CELLS = 240
+"""Per axis, of the grid whose cut edges must lie on the boundary. Its many divisors put nodes on
+round coordinates, where a boolean function may have a wall of no width. More take longer."""
+_RANDOM_POINTS, _CHORDS = 20_000, 32
+"""Points at which winding numbers are checked, and the segments that stand for a curve there."""
+_SIDE_POINTS = np.polynomial.legendre.leggauss(12)
+"""Where each piece is compared with the condition on its two sides, and the weights of the mean."""
+_SIDE_DISTANCE = 8 * THINNEST
+"""In tolerances. A piece that is farther than this from the true boundary is refused."""
+_WALL_POINTS = np.cos(np.pi * (np.arange(128) + 0.5) / 128)
+"""Where a slit must be a wall. A gap between two of them goes unnoticed."""
+_SHORT, _CUSP_ANGLE = 1e-5, 0.1
+"""Curves this short, in box sizes, that meet at so small an angle end in a cusp. These affect the
+uncertainty alone."""
+_GRID_ERROR = 1e-9
+"""In box sizes. It is a generous bound on the error of the grid's cuts."""
+
+
+def holds(condition: Condition, frame: Frame, points: Points) -> Mask:
+    within = frame.depths(points).min(axis=0) > 0
+    return within & condition.holds_at(frame.clamp(points.real, points.imag))
+
+
+def open_ends(pieces: Curves) -> Points:
+    """The points where not as many pieces arrive as leave."""
+    vertices, names = np.unique(pieces.ends, return_inverse=True)
+    return np.asarray(vertices[np.bincount(names.ravel(), np.tile([1, -1], len(pieces))) != 0])
+
+
+def grid_cuts(condition: Condition, frame: Frame) -> Points:
+    """Points of the boundary as the finite differences find them, thin walls included."""
+    origin, spacing = np.array(frame.bounds)[:, 0], np.ptp(frame.bounds, axis=1) / _CELLS
+    lattice = Lattice((_CELLS + 1,) * 2, tuple(origin), tuple(spacing))
+    _, found = search_edges(condition, frame.bounds, GridWindow(lattice, (range(_CELLS + 1),) * 2))
+    x, y = lattice.points(np.hstack(found))
+    points = np.unique(x + 1j * y)
+    # The search also returns zeros of a level that lie outside the domain.
+    around = 4 * (np.array([1, -1, 0, 0]) * lattice.tolerance(0) * spacing[0] + 0j)
+    around += 4j * np.array([0, 0, 1, -1]) * lattice.tolerance(1) * spacing[1]
+    return np.asarray(points[holds(condition, frame, points[:, None] + around).any(axis=1)])
+
+
+def missed_cuts(frame: Frame, pieces: Curves, cuts: Points) -> Points:
+    cuts = cuts[frame.depths(cuts).min(axis=0) > _GRID_ERROR * frame.size]
+    distances = _GRID_ERROR * frame.size + _SIDE_DISTANCE * pieces.tolerances
+    return cuts[~pieces.covers(cuts, distances)]
+
+
+def without_lone_points(frame: Frame, cuts: Points) -> Points:
+    """A point that is removed from a plane domain, as by r > 0, changes no eigenvalue."""
+    one, other = overlapping(squares(cuts, 1.5 * frame.size / _CELLS), squares(cuts, 0.0))
+    return cuts[np.unique(one[np.abs(cuts[one] - cuts[other]) > 1e-6 * frame.size])]
+
+
+def misplaced_points(condition: Condition, frame: Frame, pieces: Curves) -> Points:
+    """Random points whose winding number is not 1 where the condition holds and 0 elsewhere."""
+    random = np.random.default_rng(0)
+    x, y = (random.uniform(low, high, _RANDOM_POINTS) for low, high in frame.bounds)
+    points, vertices = x + 1j * y, pieces.at(np.linspace(-1, 1, _CHORDS + 1))
+    vertices[:, [0, -1]] = pieces.ends
+    windings = winding_numbers(vertices[:, :-1].ravel(), vertices[:, 1:].ravel(), points)
+    points = points[windings != holds(condition, frame, points)]
+    sagittas = pieces.bends / (2 * _CHORDS**2) + _SIDE_DISTANCE * pieces.tolerances
+    return np.asarray(points[~pieces.covers(points, sagittas)])
+
+
+def displacement(condition: Condition, frame: Frame, pieces: Curves) -> tuple[float, Points]:
+    """The mean distance of the pieces from the true boundary, and the points where it is too far.
+
+    The condition must hold just left of each piece and fail just right of it. A point that has
+    another piece as near, as on a slit or in a cusp, counts as off by its piece's tolerance.
+    """
+    nodes, weights = _SIDE_POINTS
+    points, velocities = pieces.at(nodes).ravel(), pieces.at(nodes, 1)
+    tolerances = np.repeat(pieces.tolerances, len(nodes))
+    reaches = 1j * _SIDE_DISTANCE * tolerances * pieces.tangents(nodes).ravel()
+    left, right = (holds(condition, frame, points + side * reaches) for side in (1, -1))
+    doubtful = np.flatnonzero(left <= right)
+    near = pieces.locate(points[doubtful], 2 * _SIDE_DISTANCE * pieces.tolerances)[0]
+    wrong = doubtful[np.bincount(near, minlength=len(doubtful)) < 2]
+
+    def is_outside(shares: Floats) -> Mask:
+        return ~holds(condition, frame, points + shares * reaches)
+
+    ones = np.ones(len(points))
+    distances = np.abs(bisect(is_outside, -ones, ones, steps=14) * reaches)
+    distances[doubtful] = tolerances[doubtful]
+    return float(np.average(distances, weights=(np.abs(velocities) * weights).ravel())), points[
+        wrong
+    ]
+
+
+def interior_points(
+    condition: Condition, frame: Frame, curves: Curves, radii: Floats, parameters: Floats
+) -> Mask:
+    """Whether the condition holds all round each curve's points, so that it is no wall there."""
+    points, exponents = curves.at(parameters), np.ceil(np.log2(radii))
+    interior = np.zeros(points.shape, dtype=bool)
+    for exponent in np.unique(exponents):
+        some = points[exponents == exponent].ravel()
+        found = is_interior(condition, frame.bounds, np.array([some.real, some.imag]), 2**exponent)
+        interior[exponents == exponent] = found.reshape(-1, len(parameters))
+    return interior
+
+
+def false_walls(condition: Condition, frame: Frame, pieces: Curves) -> Points:
+    """Points of slits at which the domain is in fact open."""
+    _, names, counts = np.unique(
+        np.sort(pieces.ends), axis=0, return_inverse=True, return_counts=True
+    )
+    slits = pieces[counts[names.ravel()] > 1]
+    radii = _SIDE_DISTANCE * slits.tolerances
+    return slits.at(_WALL_POINTS)[interior_points(condition, frame, slits, radii, _WALL_POINTS)]
+
+
+def unresolved_tips(frame: Frame, traced: Curves, boundary: Boundary) -> float:
+    """The length by which cusps that point into the domain may have been cut short.
+
+    Moving such a tip changes an eigenvalue as much as moving the whole boundary does. The curves
+    that were traced shrink towards a tip, until the wall is too thin to follow.
+    """
+    short = traced[traced.chords < _SHORT * frame.size]
+    if not len(short):
+        return 0.0
+    cusps, wedges = short.as_boundary().junctions(), boundary.junctions()
+    tips = as_points(wedges.points[wedges.angles > 2 * np.pi - _CUSP_ANGLE])
+    openings = np.minimum(cusps.angles, 2 * np.pi - cusps.angles)
+    lost = THINNEST * short.tolerances[cusps.incoming] / openings
+    lost = np.minimum(lost, short.chords[cusps.incoming])
+    near, _ = overlapping(squares(as_points(cusps.points), _SHORT * frame.size), squares(tips, 0.0))
+    return float(lost[np.unique(near[openings[near] < _CUSP_ANGLE])].sum())
