@@ -1,1 +1,1 @@
-"""parshift beside SLEPc, on the same matrices. Started by scripts/benchmark."""
+"""parshift beside SLEPc and NGSolve, and tests of its error bars. See scripts/benchmark."""

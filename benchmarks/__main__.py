@@ -1,4 +1,5 @@
-"""Time parshift beside the fastest SLEPc set-up that gets the same answer.
+"""Time parshift beside the fastest SLEPc set-up that gets the same answer on the same grid, and
+beside NGSolve's hp elements for the domain's own eigenvalues. NGSolve is installed on first use.
 
 Times are those of whole processes, start-up included. "ratio" is the peer's time over parshift's;
 "solve alone" leaves the peer's start-up and assembly out, but not parshift's. Peak memory is
@@ -10,25 +11,34 @@ import dataclasses
 import json
 import sys
 
+from benchmarks import observed_orders, time_to_accuracy
+from benchmarks.arguments import positive
 from benchmarks.cases import CASES, EIGSH, PEERS
 from benchmarks.contest import REFINEMENT, markdown, run_case, run_refinement
 
-
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise ValueError(text)
-    return int(text)
+_GROUPS = {
+    "grids": [*CASES, REFINEMENT],
+    "accuracy": list(time_to_accuracy.LOWEST_TEN),
+    "spectra": list(time_to_accuracy.LONG_SPECTRA),
+    "orders": [observed_orders.CASE],
+}
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     add = parser.add_argument
-    add("-n", dest="ranks", type=positive, default=2, help="ranks (default 2)")
-    names = [*CASES, REFINEMENT]
-    add("--cases", nargs="+", choices=names, default=names, help="default: all")
+    add("-n", dest="ranks", type=positive, default=2, help="ranks (default 2; accuracy takes 1)")
+    names = [*_GROUPS, *(name for group in _GROUPS.values() for name in group)]
+    add("--cases", nargs="+", choices=names, default=[*_GROUPS], help="or groups; default: all")
     add("--all-peers", action="store_true", help="try every set-up, not only the best known")
     add("--also", nargs="+", default=[], choices=[*PEERS, EIGSH], help="peers to try as well")
-    add("--shrink", type=positive, default=1, help="multiply the spacing by this, for a smoke run")
+    add(
+        "--shrink",
+        type=positive,
+        default=1,
+        help="for a smoke run: multiply the spacing by this, and divide long spectra by its square",
+    )
+    add("--repeats", type=positive, default=5, help="accuracy takes the best of these (default 5)")
     add("--timeout", type=positive, default=900, help="seconds allowed to one run (default 900)")
     add("--json", metavar="FILE", type=argparse.FileType("w"), help="also write every measurement")
     return parser.parse_args()
@@ -36,25 +46,39 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> int:
     args = parse_arguments()
+    names = [name for each in args.cases for name in _GROUPS.get(each, [each])]
+    limits = {"ranks": args.ranks, "timeout": args.timeout}
     contests = [
-        run_refinement(ranks=args.ranks, timeout=args.timeout)
+        run_refinement(**limits)
         if name == REFINEMENT
-        else run_case(
-            name,
-            shrink=args.shrink,
-            ranks=args.ranks,
-            all_peers=args.all_peers,
-            timeout=args.timeout,
-            also=args.also,
-        )
-        for name in args.cases
+        else run_case(name, shrink=args.shrink, all_peers=args.all_peers, also=args.also, **limits)
+        for name in names
+        if name in _GROUPS["grids"]
     ]
-    print(markdown(contests))
+    timings = [
+        time_to_accuracy.run_lowest_ten(name, repeats=args.repeats, timeout=args.timeout)
+        if name in _GROUPS["accuracy"]
+        else time_to_accuracy.run_long_spectrum(name, shrink=args.shrink, **limits)
+        for name in names
+        if name in _GROUPS["accuracy"] + _GROUPS["spectra"]
+    ]
+    orders = observed_orders.run(args.timeout) if observed_orders.CASE in names else []
+    tables = [
+        markdown(contests) if contests else "",
+        time_to_accuracy.markdown(timings) if timings else "",
+        observed_orders.markdown(orders) if orders else "",
+    ]
+    print("\n\n".join(filter(None, tables)))
     if args.json:
         with args.json as file:
-            cases = [dataclasses.asdict(contest) for contest in contests]
-            json.dump({"ranks": args.ranks, "cases": cases}, file, indent=1)
-    return 0 if all(contest.ours.verdict == "right" for contest in contests) else 1
+            report = {
+                "ranks": args.ranks,
+                "cases": [dataclasses.asdict(contest) for contest in contests + timings],
+                "orders": [dataclasses.asdict(each) for each in orders],
+            }
+            json.dump(report, file, indent=1)
+    confirmed = all(contest.ours.verdict == "right" for contest in contests + timings)
+    return 0 if confirmed and all(each.converges for each in orders) else 1
 
 
 if __name__ == "__main__":

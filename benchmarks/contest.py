@@ -19,7 +19,8 @@ class Entry:
     name: str
     run: Run
     verdict: str  # "right", "wrong", "failed" or "unconfirmed"
-    max_relative_difference: float | None = None  # from parshift's values, if they are as many
+    # From the known values, or else from parshift's, if they are as many.
+    max_relative_difference: float | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def run_case(
     timed = functools.partial(measure, ranks=ranks, timeout=timeout)
     request = ["solve", *case.arguments, "--json"]
     ours = timed("parshift", request)
-    _progress(name, "parshift", ours)
+    progress(name, "parshift", ours)
     if ours.error:
         return Contest(name, case.arguments, Entry("parshift", ours, "failed"), [])
 
@@ -67,14 +68,14 @@ def run_case(
             continue
         arguments = [name, str(shrink), peer]
         run = timed("benchmarks.peer", arguments, ranks=1 if peer == EIGSH else ranks)
-        _progress(name, peer, run)
+        progress(name, peer, run)
         peers.append(judge(peer, run, ours))
 
     if _any_right(peers):
         return Contest(name, case.arguments, Entry("parshift", ours, "right"), peers)
     # No peer bears parshift out, so the cross-check decides. Its time does not count.
     checked = timed("parshift", [*request, "--check"])
-    _progress(name, "parshift --check", checked)
+    progress(name, "parshift --check", checked)
     verdict = "right" if judge("check", checked, ours).verdict == "right" else "unconfirmed"
     return Contest(name, case.arguments, Entry("parshift", ours, verdict), peers)
 
@@ -94,7 +95,7 @@ def _any_right(entries: Iterable[Entry]) -> bool:
     return any(entry.verdict == "right" for entry in entries)
 
 
-def _progress(case: str, solver: str, run: Run) -> None:
+def progress(case: str, solver: str, run: Run) -> None:
     print(f"{case}: {solver}: {run.error or f'{run.seconds:.2f} s'}", file=sys.stderr, flush=True)
 
 

@@ -20,16 +20,21 @@ class Run:
     eigenvalues: list[float] = field(default_factory=list)
     error: str | None = None
     unknowns: int = 0
+    bars: list[float] = field(default_factory=list)  # absolute, if the program gives any
 
 
 def measure(module: str, arguments: list[str], *, ranks: int, timeout: float) -> Run:
     """Run `python -m module`, which prints the JSON of `solve` or of `refine`."""
+    return measure_program([sys.executable, "-m", module, *arguments], ranks=ranks, timeout=timeout)
+
+
+def measure_program(program: list[str], *, ranks: int, timeout: float) -> Run:
     settings = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as peaks:
         command = [
             *(str(_ROOT / "scripts" / "launch"), str(ranks)),
             *(sys.executable, "-I", "-S", str(_ROOT / "benchmarks" / "peak_memory.py"), peaks),
-            *(sys.executable, "-m", module, *arguments),
+            *program,
         ]
         started = time.perf_counter()
         with subprocess.Popen(
@@ -55,4 +60,6 @@ def measure(module: str, arguments: list[str], *, ranks: int, timeout: float) ->
     report = json.loads(stdout[stdout.index("{") :])  # solvers print warnings on stdout
     rows = report["eigenpairs"] if "eigenpairs" in report else report["eigenvalues"]
     values = [row["eigenvalue"] for row in rows]
-    return Run(seconds, peak, report["seconds"], values, unknowns=report.get("unknowns", 0))
+    bars = [row["error"] for row in rows if "error" in row]
+    unknowns = report.get("unknowns", 0)
+    return Run(seconds, peak, report["seconds"], values, unknowns=unknowns, bars=bars)
