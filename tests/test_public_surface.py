@@ -21,13 +21,13 @@ KEEPING = "checkpoint=None, resume=False"
 SIGNATURES = {
     "solve": f"domain, *, {PROBLEM}, {GRID}, lowest=None, index=None, between=None, shift=None, "
     "count=None, solver='auto', tol=None, certify=False, check=False, eigenfunctions=True, "
-    f"groups=1, {KEEPING}, comm=None",
+    f"groups=1, {KEEPING}, order=None, accuracy=None, comm=None",
     "iterate": f"domain, *, {PROBLEM}, {GRID}, shift=None, start=None, steps=None, point=None, "
-    "norm='l2', rayleigh_shift=False, keep_symmetry=False, comm=None",
+    "norm='l2', rayleigh_shift=False, keep_symmetry=False, order=None, comm=None",
     "decompose": f"domain, *, function, {PROBLEM}, {GRID}, below=None, capture=None, "
-    "shifts=None, solver='auto', projections=True, comm=None",
+    "shifts=None, solver='auto', projections=True, order=None, comm=None",
     "refine": f"domain, *, {PROBLEM}, lowest=None, index=None, shift=None, accuracy=None, "
-    f"grids=None, eigenfunctions=True, {KEEPING}, comm=None",
+    f"grids=None, eigenfunctions=True, {KEEPING}, order=None, comm=None",
     "load": "path, *, comm=None",
     "Polygon": "vertices, holes=(), slits=()",
     "Polygon.from_parts": "parts",
@@ -47,13 +47,13 @@ PROBLEM_FLAGS = "--box --invert --potential --density --diffusion"
 OUTPUT_FLAGS = "--json --quiet -o --overwrite --plot --view --modes"
 FLAGS = {
     "solve": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --lowest --index --between --shift "
-    "--count --solver --tol --certify --check --groups --resume",
+    "--count --solver --tol --certify --check --groups --resume --order --accuracy",
     "iterate": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --shift --start --steps --point "
-    "--norm --rayleigh-shift --keep-symmetry",
+    "--norm --rayleigh-shift --keep-symmetry --order",
     "decompose": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --function --below --capture "
-    "--shifts --solver",
+    "--shifts --solver --order",
     "refine": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --lowest --index --shift --accuracy --grids "
-    "--resume",
+    "--resume --order",
     "show": OUTPUT_FLAGS,
     "plot": "-o --overwrite --quiet --view --modes",
     "check": "--json --quiet",
@@ -62,7 +62,8 @@ FLAGS = {
 
 COMMON_MEMBERS = "grid spacing unknowns ranks seconds warnings failure to_dict save plot"
 MEMBERS = {
-    "spectrum": "eigenvalues indices multiplicities residuals eigenfunction solver certified check",
+    "spectrum": "eigenvalues indices multiplicities residuals eigenfunction solver certified check "
+    "errors",
     "iteration": "eigenvalue history converged rate coefficient point symmetries solver "
     "eigenfunction projection",
     "decomposition": "eigenvalues multiplicities coefficients norm captured projection "
@@ -103,6 +104,11 @@ LAYOUTS = {
     "refinement": "indices errors orders residuals eigenfunctions levels/grid levels/spacing "
     "levels/eigenvalues",
 }
+SPLINE_LAYOUT = (
+    "errors options@accuracy spline_coefficients splines@degree splines@penalty splines/refined "
+    "splines/grid/shape splines/grid/origin splines/grid/spacing splines/boundary/ends "
+    "splines/boundary/series splines/boundary@uncertainty"
+)
 
 
 def words(*texts):
@@ -209,6 +215,16 @@ def test_what_a_check_adds(parshift_cli, tmp_path):
     assert added == words("check/findings check@max_relative_difference")
     verdict = json.loads(parshift_cli("check", tmp_path / "checked.h5", "--json").stdout)
     assert json_keys(verdict) == words("ranks seconds warnings", CHECK_KEYS)
+
+
+def test_what_splines_add(tmp_path):
+    spectrum = parshift.solve("box:2,1", lowest=3, accuracy=1e-6)
+    keys = words(COMMON_KEYS, KEYS["spectrum"], "order eigenpairs.error")
+    assert json_keys(spectrum.to_dict()) == keys
+    spectrum.save(tmp_path / "splines.h5")
+    with h5py.File(tmp_path / "splines.h5") as file:
+        assert file.attrs["format_version"] == 2
+        assert layout(file) == words(COMMON_LAYOUT, LAYOUTS["spectrum"], SPLINE_LAYOUT)
 
 
 def test_the_json_keys_of_doctor(parshift_cli):

@@ -87,6 +87,8 @@ def decompose(
         How the eigenpairs are computed, as for `solve`.
     projections : bool, default True
         False keeps only their norms, which saves memory. The result can then be saved as .csv only.
+    order : {2, 4, 6, ..., 16}, default 2
+        Finite differences, or splines of this order, as for `solve`. Splines take no array.
     comm : mpi4py.MPI.Comm, default COMM_WORLD
         The ranks that share the work. All of them must make the call, with the same arguments.
 

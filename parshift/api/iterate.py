@@ -83,6 +83,8 @@ def iterate(
     keep_symmetry : bool, default False
         Impose on each iterate the reflections and half turns that u shares with the problem, so
         that rounding can't introduce a mode of another symmetry.
+    order : {2, 4, 6, ..., 16}, default 2
+        Finite differences, or splines of this order, as for `solve`.
     comm : mpi4py.MPI.Comm, default COMM_WORLD
         The ranks that share the work. All of them must make the call, with the same arguments.
 

@@ -82,6 +82,9 @@ def refine(
         A folder in which to keep each finished grid.
     resume : bool, default False
         Carry on from what `checkpoint` holds, if it holds anything.
+    order : {2, 4, 6, ..., 16}, optional
+        2 keeps to finite differences. A higher order takes splines, whose values need no
+        extrapolation. The default is 2, but `accuracy` turns to splines where that would give up.
     comm : mpi4py.MPI.Comm, default COMM_WORLD
         The ranks that share the work. All of them must make the call, with the same arguments.
 

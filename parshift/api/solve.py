@@ -56,10 +56,10 @@ def solve(
     accuracy: float | str | None = None,
     comm: MPI.Comm | None = None,
 ) -> Spectrum:
-    """Compute eigenpairs of −∇·(a∇u) + V u = λ ρ u, with u = 0 on the boundary, on one grid.
+    """Compute eigenpairs of −∇·(a∇u) + V u = λ ρ u, with u = 0 on the boundary.
 
-    Second-order finite differences give a symmetric-definite problem A x = λ M x, whose
-    eigenvalues are returned; `refine` extrapolates to those of the domain. Select them with at
+    With `accuracy`, the eigenvalues are those of the domain, each with an error bar. Without it,
+    they are those of the symmetric-definite problem A x = λ M x of one grid. Select them with at
     most one of `lowest`, `index`, `between` and `shift`; the default is the lowest six. The
     keywords are the flags of `parshift solve`, and a number may be text, such as "2*pi**2".
 
@@ -78,7 +78,8 @@ def solve(
         function of one coordinate array per axis, which must not communicate.
     grid : int or sequence of int, optional
         The number of nodes along the longest side, or along each axis, both ends included. The
-        default has about 20 nodes per wavelength of the highest mode selected, or more.
+        default has about 20 nodes per wavelength of the highest mode selected, or more. With
+        `accuracy`, it only sets the nodes at which the eigenfunctions are stored.
     spacing : float, optional
         The distance between nodes, in place of `grid`.
     lowest : int, optional
@@ -111,6 +112,12 @@ def solve(
         A folder in which to keep each finished slice, and its eigenfunctions instead of in memory.
     resume : bool, default False
         Carry on from what `checkpoint` holds, if it holds anything.
+    order : {2, 4, 6, ..., 16}, optional
+        2, the default, is finite differences. Q > 2 is splines of degree Q / 2 on the same grid,
+        whose eigenvalues converge as h^Q. They work in one and two dimensions.
+    accuracy : float, optional
+        Refine a space of splines until every error bar is within this share of its eigenvalue.
+        The selection then refers to the spectrum of the continuous problem.
     comm : mpi4py.MPI.Comm, default COMM_WORLD
         The ranks that share the work. All of them must make the call, with the same arguments.
 
@@ -124,11 +131,18 @@ def solve(
     InputError
         On every rank, if an argument is invalid or the request does not fit in memory.
     ConvergenceError
-        On every rank, if the iteration fails, or a checkpoint can't be written.
+        On every rank, if the iteration fails, or a checkpoint can't be written. Also if
+        `accuracy` is out of reach; its `result` then holds the best values, with their bars.
 
     Examples
     --------
-    The eigenvalues of the unit square are (m² + n²) π².
+    The lowest eigenvalue of the unit disk is the square of the first zero of J₀.
+
+    >>> spectrum = parshift.solve("disk", lowest=1, accuracy=1e-10)
+    >>> np.sqrt(spectrum.eigenvalues).round(8).tolist()
+    [2.40482556]
+
+    Those of the unit square are (m² + n²) π².
 
     >>> spectrum = parshift.solve("square", grid=33, lowest=4)
     >>> (spectrum.eigenvalues / np.pi**2).round(1).tolist()

@@ -20,7 +20,7 @@ from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.indicator import error_bars
 from parshift.discretization.splines.scheme import Splines
 from parshift.discretization.weyl import WeylLaw
-from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.find import find_eigenpairs, require_inertia
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.slicing.slices import pairs_per_slice
 from parshift.errors import ConvergenceError
@@ -67,9 +67,13 @@ def compute_accurate_spectrum(
     started = time.perf_counter()
     if request.check:
         require_slepc(comm)
+    if request.certify:
+        require_inertia()
     with adaptive_splines(request, comm) as adaptive:
         pairs, disc, fields, _, failure = solve_accurately(adaptive, request, checkpoint)
         warnings = [*disc.shape_warnings(), *pairs.warnings]
+        if request.solver == "multigrid":
+            warnings.append("the direct solver was used instead of multigrid, which splines lack")
         return spectrum_of(request, disc, pairs, fields, warnings, checkpoint, started, failure)
 
 

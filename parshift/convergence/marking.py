@@ -19,6 +19,8 @@ _MOST_HALVINGS = 3
 """Of one cell between two solves. A forecast beyond that is not to be trusted."""
 _LEAST_FACTOR, _MOST_FACTOR = 0.1, 1e4
 """On a singular point's strength, from one measurement."""
+_MILD_EXPONENT = 1.4
+"""A milder term is never weakened: a low degree measures it poorly, and its levels are few."""
 _STANDS_OUT = 10
 """A point's error must be this many times a typical wall cell's to count as the point's own."""
 
@@ -92,6 +94,7 @@ def strength_factors(
         disc.comm.allgather(errors[np.unique(forms.walls.element) - forms.own.start])
     )
     most = np.where(measured > _STANDS_OUT * np.quantile(at_walls, 0.75), _MOST_FACTOR, 1.0)
-    factors = np.clip(measured / np.maximum(modelled, 1e-300), _LEAST_FACTOR, most)
+    least = np.where(corners.exponents < _MILD_EXPONENT, _LEAST_FACTOR, 1.0)
+    factors = np.clip(measured / np.maximum(modelled, 1e-300), least, most)
     # A hole's term lies in the cells around it, not in those at one point of its rim.
     return np.where(corners.exponents > 0, factors, 1.0)

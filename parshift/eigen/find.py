@@ -56,7 +56,9 @@ def find_eigenpairs(
     _require_enough_unknowns(pencil, selection)
     tolerances, expected = Tolerances(pencil, tol), WeylEstimate.of(pencil, selection)
     if certify:
-        _require_inertia(pencil)
+        require_inertia()
+        needed = factor_cost(pencil).bytes
+        require_memory(pencil.comm, needed, "the factorisation that certifying takes")
     if solver == "auto" and PETSc.Options().getString("pc_type", "") in ("lu", "cholesky"):
         solver = "direct"
 
@@ -143,11 +145,9 @@ def _require_direct_memory(pencil: Pencil, expected: WeylEstimate, holds_vectors
     require_memory(pencil.comm, needed, f"a direct solve of {pencil.size} unknowns")
 
 
-def _require_inertia(pencil: Pencil) -> None:
+def require_inertia() -> None:
     if not has_mumps() or factor_package() == "petsc":
         raise InputError("certifying needs the inertia from MUMPS, which this PETSc lacks")
-    needed = factor_cost(pencil).bytes
-    require_memory(pencil.comm, needed, "the factorisation that certifying takes")
 
 
 def _judge_residuals(pairs: Eigenpairs, tolerances: Tolerances, demanded: bool) -> Eigenpairs:

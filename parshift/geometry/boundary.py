@@ -18,7 +18,9 @@ DEGREE = 20
 CHEBYSHEV_POINTS: Floats = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
 """The parameters, from −1 to 1, at which `Boundary.through` takes the points of a piece."""
 _TANGENT = 1e-7
-"""Two pieces that leave a point at a smaller angle are told apart by their curvatures."""
+"""Two pieces that leave a point at a smaller angle are tangent, and form a cusp or a slit."""
+_CUSP_ULPS = 1024
+"""Tangent pieces that part by less than this are told apart by their curvatures."""
 
 
 class Junctions(NamedTuple):
@@ -105,6 +107,7 @@ class Boundary:
         (dx, dy), (ddx, ddy) = (self.at(pieces, parameters, order) for order in (1, 2))
         return np.asarray((dx * ddy - dy * ddx) / np.hypot(dx, dy) ** 3)
 
+    @cached_property
     def piece_measures(self) -> tuple[Floats, Floats]:
         """Each piece's term in the area enclosed, by Green's theorem, and its length."""
         nodes, weights = np.polynomial.legendre.leggauss(self.series.shape[1])
@@ -114,7 +117,7 @@ class Boundary:
 
     def measures(self) -> tuple[float, float]:
         """The area enclosed, and the length."""
-        areas, lengths = self.piece_measures()
+        areas, lengths = self.piece_measures
         return float(areas.sum()), float(lengths.sum())
 
     def junctions(self) -> Junctions:
@@ -131,7 +134,10 @@ class Boundary:
         )
         angles = np.angle(-arriving[incoming] / leaving[outgoing]) % (2 * np.pi)
         tangent = np.abs(angles - np.pi) > np.pi - _TANGENT
-        angles[tangent] = np.where(bends[tangent].sum(axis=1) < 0, 0.0, 2 * np.pi)
+        if tangent.any():
+            widths = self._cusp_widths(incoming[tangent], outgoing[tangent])
+            is_thin = np.where(widths != 0, widths > 0, bends[tangent].sum(axis=1) < 0)
+            angles[tangent] = np.where(is_thin, 0.0, 2 * np.pi)
         # Where several pieces leave a point, the wedge ends at the first that it meets.
         order = np.lexsort((angles, incoming))
         first = order[np.flatnonzero(np.diff(incoming[order], prepend=-1))]
@@ -142,6 +148,24 @@ class Boundary:
             outgoing[first],
             bends[first],
         )
+
+    def _cusp_widths(self, incoming: Integers, outgoing: Integers) -> Floats:
+        """How far tangent pieces have parted, or 0 if that is rounding. It is negative at a wall.
+
+        Their curvatures would not tell if they touch to a higher order, as y = 0 and y = x³ do.
+        """
+        pieces, ends = np.array([incoming, outgoing]), self.ends @ np.array([1, 1j])
+        tips, signs = ends[incoming, 1], np.array([[-1], [1]])
+        radii = np.abs(np.diff(ends)[pieces, 0]).min(axis=0) / 2
+
+        def chords(parameters: Floats) -> np.ndarray:
+            x, y = self.at(pieces.ravel(), (signs * parameters).ravel())
+            return np.asarray((x + 1j * y).reshape(2, -1) - tips)
+
+        ones = np.ones(pieces.shape)
+        back, ahead = chords(bisect(lambda t: np.abs(chords(t)) < radii, -ones, ones))
+        widths = (back / ahead).imag * radii
+        return np.where(np.abs(widths) > _CUSP_ULPS * np.spacing(np.abs(ends).max()), widths, 0.0)
 
     @cached_property
     def _derivatives(self) -> list[Floats]:

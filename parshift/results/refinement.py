@@ -47,7 +47,7 @@ class Refinement(Result):
     grid, spacing : tuple
         The number of nodes and their distance along each axis, x first.
     unknowns : int
-        The number of nodes inside the domain.
+        The number of nodes inside the domain, or of splines.
     ranks, seconds
         The number of ranks that computed the result, and the time that they took.
     warnings : list of str

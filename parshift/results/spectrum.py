@@ -23,7 +23,7 @@ _SELECTIONS: dict[str, type[Selection]] = {"index": Indices, "between": Between,
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Spectrum(Result):
-    """Eigenpairs of the discrete problem A x = λ M x, from `solve` or `load`.
+    """Eigenpairs from `solve` or `load`: the domain's with `accuracy`, and else the grid's.
 
     The arrays have one entry for each pair, and are the same on every rank.
 
@@ -31,6 +31,8 @@ class Spectrum(Result):
     ----------
     eigenvalues : numpy.ndarray
         In ascending order, each repeated by its multiplicity.
+    errors : numpy.ndarray or None
+        With `accuracy`, estimates of the absolute errors. They are calibrated, but not bounds.
     indices : numpy.ndarray
         Each eigenvalue's place in the whole spectrum, from 1; 0 if it could not be established.
     multiplicities : numpy.ndarray
@@ -45,11 +47,11 @@ class Spectrum(Result):
         After `check=True`, the comparison with SLEPc: `agrees`, `max_relative_difference`, and the
         list of disagreements, `findings`.
     failure : str or None
-        Why that comparison failed, if it did.
+        Why the accuracy was not reached or that comparison failed, if so.
     grid, spacing : tuple
         The number of nodes and their distance along each axis, x first.
     unknowns : int
-        The number of nodes inside the domain.
+        The number of nodes inside the domain, or of splines.
     ranks, seconds
         The number of ranks that computed the result, and the time that they took.
     warnings : list of str

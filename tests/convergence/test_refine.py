@@ -127,8 +127,11 @@ def test_too_few_grids_give_no_bar():
         ({"grids": []}, "empty"),
         ({"grids": [9, 2]}, "at least 3"),
         ({"grids": [5], "lowest": 50}, "too coarse"),
-        ({"accuracy": 1e-3, "shift": 1e300}, "limit"),
-        ({"accuracy": 1e-3, "index": 10**9}, "limit"),
+        ({"accuracy": 1e-3, "shift": 1e300, "order": 2}, "limit"),
+        ({"accuracy": 1e-3, "index": 10**9, "order": 2}, "limit"),
+        ({"accuracy": 1e-3, "shift": 1e300}, "fits in memory"),
+        ({"accuracy": 1e-3, "index": 10**9}, "memory"),
+        ({"accuracy": 1e-3, "order": 5}, "one of 2, 4"),
     ],
 )
 def test_bad_requests(keywords, cause):

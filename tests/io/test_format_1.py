@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 import parshift
 
 from launching import launch
+from stored import assert_holds_all_of
 
 FOLDER = Path(__file__).parent / "format1"
 KINDS = ["spectrum", "iteration", "decomposition", "refinement"]
@@ -65,15 +66,7 @@ def test_nothing_in_a_file_is_lost(kind, tmp_path):
     result = parshift.load(FOLDER / f"{kind}.h5")
     assert json.dumps(result.to_dict(), allow_nan=False) and "grid" in str(result)
     result.save(tmp_path / "again.h5")
-    with h5py.File(FOLDER / f"{kind}.h5") as old, h5py.File(tmp_path / "again.h5") as new:
-
-        def compare(name, member):
-            if isinstance(member, h5py.Dataset):
-                np.testing.assert_array_equal(new[name][()], member[()])
-            for key, value in member.attrs.items():
-                np.testing.assert_array_equal(new[name].attrs[key], value)
-
-        old.visititems(compare)
+    assert_holds_all_of(tmp_path / "again.h5", FOLDER / f"{kind}.h5")
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -94,7 +87,7 @@ def test_commands_name_the_damage(parshift_cli, tmp_path, words, cause):
     path.write_bytes(whole[:-100] if cause == "truncated" else whole)
     if cause != "truncated":
         with h5py.File(path, "r+") as file:
-            file.attrs["format_version"] = 2 if cause == "newer parshift" else "other"
+            file.attrs["format_version"] = 99 if cause == "newer parshift" else "other"
     run = parshift_cli(*words.split(), path, "--quiet", cwd=tmp_path)
     assert (run.returncode, run.stdout, run.stderr.count("\n")) == (2, "", 1)
     assert cause in run.stderr

@@ -92,7 +92,7 @@ def edited(edit):
         (lambda path: path.write_text("x,y\n" * 999), "not an HDF5"),
         (lambda path: path.write_bytes(path.read_bytes()[:-8]), "truncated"),
         (lambda path: h5py.File(path, "w").close(), "not a parshift result"),
-        (edited(lambda file: file.attrs.modify("format_version", 2)), "newer parshift"),
+        (edited(lambda file: file.attrs.modify("format_version", 99)), "newer parshift"),
         (edited(lambda file: file.attrs.modify("kind", "unheard of")), "newer parshift"),
         (edited(lambda file: file.__delitem__("residuals")), "missing 'residuals'"),
         (edited(lambda file: file.__delitem__("eigenfunctions")), "missing 'eigenfunctions'"),

@@ -26,7 +26,7 @@ from parshift.discretization.splines.design import Shape
 from parshift.discretization.splines.mesh import Cells, Mesh
 from parshift.geometry.boundary import Boundary
 
-_CORNER, _CURVATURE, _HOLE = 2.0, 5.0, 0.1
+_CORNER, _CURVATURE, _HOLE = 2.0, 25.0, 0.1
 """The factors in S for the three kinds of singular term."""
 _DECAY, _DECAY_FROM = 5.0, 0.9
 """S falls like exp(−5 (ν − 0.9)) with the exponent."""
@@ -57,7 +57,7 @@ class SingularPoints:
     def of(cls, shape: Shape) -> "SingularPoints":
         if not isinstance(shape, Boundary):
             return cls(np.empty((2, 0)), *np.empty((5, 0)), area=1.0)  # type: ignore[call-arg,misc]
-        wedges, (areas, lengths) = shape.junctions(), shape.piece_measures()
+        wedges, (areas, lengths) = shape.junctions(), shape.piece_measures
         loops = components(len(shape), wedges.incoming, wedges.outgoing)
         perimeters = np.bincount(loops, lengths)
         # A slit on its own encloses no area, up to rounding.

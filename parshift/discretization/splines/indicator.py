@@ -25,7 +25,7 @@ from parshift.geometry.boundary import Boundary
 from parshift.parallel import global_sum, together
 
 # These set the widths of the error bars. scripts/calibrate tests them.
-_SMOOTH_SAFETY, WALL_SAFETY = 3.0, 10.0
+_SMOOTH_SAFETY, WALL_SAFETY = 5.0, 12.0
 """On η² in the whole cells of level 0, where it is all but exact, and in all others: at a corner
 the error is up to 6 times η²."""
 _ROUNDING_SAFETY = 3.0
@@ -148,7 +148,7 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
                 _add(squares, part.element - forms.own.start, terms)
         # Where the boundary has more detail than the cells, the error is the H^(1/2) norm of u
         # on it, which the penalty alone would underrate.
-        lengths = pencil.shape.piece_measures()[1] if isinstance(pencil.shape, Boundary) else None
+        lengths = pencil.shape.piece_measures[1] if isinstance(pencil.shape, Boundary) else None
         for rows in forms.batches(len(forms.walls), entries):
             walls, penalties = forms.walls[rows], forms.penalties[rows]
             if lengths is not None:
