@@ -95,6 +95,10 @@ def from_expression(expression: Expression) -> Condition:
     return Condition(tuple(map(level_of, differences)), formula, tuple(differences))
 
 
+def nonzero(tree: Tree) -> Condition:
+    return Condition((level_of(tree),), _Comparison(0, "!="), (tree,))
+
+
 def level_of(tree: Tree) -> LevelFunction:
     return partial(_evaluate, tree)
 

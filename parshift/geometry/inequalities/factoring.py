@@ -6,12 +6,15 @@ curve too many does no harm, since the condition itself decides which curves bou
 """
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 from parshift.expressions.tree import RELATIONS, Operation, Tree, variables
 
 _MOST_FACTORS = 64
 """Time only: an expression with more is traced whole."""
+_MOST_SWITCHES = 64
+"""More would find thin features in longer expressions, and take longer."""
 _SAME_ZEROS = ("negative", "abs", "sqrt", "cbrt", "sign")
 _EXTREMES = ("min", "max", "minimum", "maximum")
 
@@ -54,6 +57,12 @@ def _branches(tree: Tree) -> tuple[Tree, ...]:
     return ()
 
 
+def inner_switches(trees: Sequence[Tree]) -> list[Tree]:
+    """The first few switches that remain within the factors of these expressions."""
+    found = (each for tree in trees for factor in factors(tree) for each in switches(factor))
+    return list(dict.fromkeys(found))[:_MOST_SWITCHES]
+
+
 def switches(tree: Tree) -> list[Tree]:
     """Inner expressions at whose zeros this one may have a kink or a jump, and so hide a wall."""
     if not isinstance(tree, Operation):
@@ -64,6 +73,10 @@ def switches(tree: Tree) -> list[Tree]:
     if tree.name in _EXTREMES:
         pairs = itertools.combinations(tree.operands, 2)
         return inner + [factor for pair in pairs for factor in factors(Operation("-", pair))]
+    if tree.name in ("%", "mod", "floor", "ceil", "round"):
+        steps = Operation("/", tree.operands) if len(tree.operands) == 2 else tree.operands[0]
+        wave = "cos" if tree.name == "round" else "sin"
+        return inner + factors(Operation(wave, (Operation("*", (math.pi, steps)),)))
     if tree.name in ("abs", "sqrt", "sign", "pow", "atan2", "arctan2", "hypot"):
         return inner + [factor for operand in tree.operands for factor in factors(operand)]
     return inner

@@ -16,7 +16,6 @@ from parshift.geometry.inequalities import conditions
 from parshift.geometry.inequalities.corners import condition_landmarks
 from parshift.geometry.inequalities.edge_search import search_edges
 from parshift.geometry.inequalities.intervals import condition_intervals
-from parshift.geometry.inequalities.tracing.evaluation import traced_boundary
 from parshift.geometry.lattice import GridWindow, Lattice, Patch
 from parshift.geometry.scanning import Crossings, classify, empty_sample, even_odd_fill
 from parshift.geometry.solids import Box
@@ -78,6 +77,9 @@ class Implicit(Domain):
         return condition_landmarks(self._condition, self.bounds)
 
     def boundary(self) -> Boundary:
+        # Only splines need the tracer, and it is slow to import.
+        from parshift.geometry.inequalities.tracing.evaluation import traced_boundary
+
         return traced_boundary(self._condition, self.bounds)
 
     def intervals(self) -> Floats:

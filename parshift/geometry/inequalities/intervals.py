@@ -5,8 +5,9 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.domain import Bounds
-from parshift.geometry.inequalities.conditions import Condition
+from parshift.geometry.inequalities.conditions import Condition, nonzero
 from parshift.geometry.inequalities.edge_search import search_edges
+from parshift.geometry.inequalities.factoring import inner_switches
 from parshift.geometry.lattice import GridWindow, Lattice
 
 _CELLS = (15_360, 61_440, 245_760, 983_040)
@@ -35,11 +36,18 @@ def condition_intervals(condition: Condition, box: Bounds) -> Floats:
 def _on_grid(condition: Condition, box: Bounds, cells: int) -> Floats:
     ((low, high),) = box
     lattice = Lattice((cells + 1,), (low,), ((high - low) / cells,))
-    _, (cuts,) = search_edges(condition, box, GridWindow(lattice, (range(cells + 1),)))
-    apart = 4 * lattice.tolerance(0)
-    cuts = np.sort(cuts[0, (cuts[0] > apart) & (cuts[0] < cells - apart)])
+    window, apart = GridWindow(lattice, (range(cells + 1),)), 4 * lattice.tolerance(0)
+    # A level gives no hint of a wall between two of its jumps, so those are candidates too.
+    kinks = [nonzero(tree) for tree in inner_switches(condition.trees)]
+    found = [search_edges(each, box, window)[1][0][0] for each in (condition, *kinks)]
+    cuts = np.concatenate(found)
+    cuts = np.sort(cuts[(cuts > apart) & (cuts < cells - apart)])
     cuts = cuts[np.diff(cuts, prepend=0) > apart]
     ends = np.r_[low, lattice.points([cuts])[0], high]
     # A majority of three ignores a lone point at which the condition holds.
     votes = condition.holds_at([ends[:-1, None] + np.diff(ends)[:, None] * [0.29, 0.53, 0.71]])
-    return np.column_stack([ends[:-1], ends[1:]])[votes.sum(axis=1) > 1]
+    inside = votes.sum(axis=1) > 1
+    before, after = np.searchsorted(np.sort(found[0]), [cuts - 2 * apart, cuts + 2 * apart])
+    is_end = np.r_[True, (before < after) | (inside[:-1] != inside[1:]), True]
+    ends, inside = ends[is_end], inside[is_end[:-1]]
+    return np.column_stack([ends[:-1], ends[1:]])[inside]

@@ -19,7 +19,7 @@ from parshift.geometry.inequalities.tracing.curves import (
     squares,
 )
 from parshift.geometry.inequalities.tracing.fitting import AGREEMENT, fit
-from parshift.geometry.inequalities.tracing.region import Region
+from parshift.geometry.inequalities.tracing.region import NOISE_STEPS, Region
 from parshift.geometry.polygons.segments import Points
 
 THINNEST = 128
@@ -94,7 +94,7 @@ def reach(region: Region, curves: Curves, side: int, steps: Floats | float) -> R
         limits, is_limited = _agreement(region, curves, side, steps)
         speeds, floors = np.abs(curves.at(limits[:, None], 1)), region.frame.rounding(curves.ends)
         spacings = np.minimum(_NOISE_SPACING * curves.tolerances, curves.chords / 32)[:, None]
-        behind = limits[:, None] - np.arange(1, 13) * spacings / speeds
+        behind = limits[:, None] - NOISE_STEPS * spacings / speeds
         normals = curves.tangents(behind) * (1j * side * curves.chords[:, None] / 64)
         noise = np.maximum(region.noise(curves.at(behind), normals), floors.max(axis=1))
         # Noise grows towards a point where the level's gradient vanishes, and looks like a corner.

@@ -5,7 +5,7 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.geometry.inequalities.tracing.continuation import THINNEST, continued
-from parshift.geometry.inequalities.tracing.curves import Curves
+from parshift.geometry.inequalities.tracing.curves import Curves, overlapping, squares
 from parshift.geometry.inequalities.tracing.fitting import AGREEMENT, merged
 from parshift.geometry.inequalities.tracing.joining import joined_at_corners
 from parshift.geometry.inequalities.tracing.region import Region, untraceable
@@ -17,6 +17,8 @@ _WINDOW_RADII = 1e-2 / 6.0 ** np.arange(11)
 A side too short for the last of them is lost, or the shape is refused."""
 _MOST_ROUNDS, _MOST_WINDOWS = 40, 5000
 """Of such searches, and in each. They bound time and memory, and can cause a refusal."""
+_FEW_WINDOWS, _WALL_LENGTH = 128, 4
+"""With more hidden features, those on a curve longer than so many window radii are skipped."""
 _INNER_POINTS = np.array([-0.99, 0.0, 0.99])
 
 
@@ -27,7 +29,17 @@ def contour(region: Region, values: Floats, hints: Points) -> Curves:
     """
     x, y = box_grid(region.frame)
     curves, pending = seeds(region, x, y, values)
-    small, more = _new_seeds(region, curves, *hidden_features(region, x, y, values))
+    centres, radii = hidden_features(region, x, y, values)
+    if len(centres) > _FEW_WINDOWS:
+        # A thin wall shows in every cell along it. Following it from a few of them is much cheaper.
+        some = np.random.default_rng(0).choice(len(centres), _FEW_WINDOWS, replace=False)
+        curves = Curves.joined([curves, _new_seeds(region, curves, centres[some], radii[some])[0]])
+        curves = merged(region, continued(region, merged(region, curves)))
+        long = curves[curves.chords > _WALL_LENGTH * radii.max()]
+        point, curve = overlapping(squares(centres, radii), long.boxes(0.0))
+        on_wall = point[np.abs(long[curve].project(centres[point, None])[1][:, 0]) < radii[point]]
+        centres, radii = np.delete(centres, on_wall), np.delete(radii, on_wall)
+    small, more = _new_seeds(region, curves, centres, radii)
     curves, pending = Curves.joined([curves, small]), np.r_[pending, more, hints]
     closed, places, is_new, idle = curves, pending, True, 0
     for attempt in range(_MOST_ROUNDS):

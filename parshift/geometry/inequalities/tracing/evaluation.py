@@ -29,6 +29,8 @@ _SNAPPINGS = (AGREEMENT, 8 * AGREEMENT, 64 * AGREEMENT)
 not close, as where three curves nearly meet at one point. It closes gaps of that width."""
 _VOTES = np.array([-0.37, -0.19, 0.03, 0.21, 0.41])
 """The parameters at which an edge is classified. A majority ignores a lone exceptional point."""
+_MOST_HINTS = 200
+"""Misplaced points about which more curves are sought. One is enough for a whole wall."""
 _MOST_CURVES = 20_000
 """More are refused, which bounds the time and memory of their arrangement."""
 
@@ -38,7 +40,10 @@ def traced_boundary(condition: Condition, bounds: Bounds) -> Boundary:
     frame = Frame(bounds)
     # Parallel tangents and missing roots give infinities and NaN, which fail every later test.
     with np.errstate(all="ignore"):
-        cuts = verification.grid_cuts(condition, frame)
+        cuts, probes = (
+            verification.grid_cuts(condition, frame),
+            verification.probes(condition, frame),
+        )
         hints = np.empty(0, dtype=complex)
         for is_retry in (False, True):
             regions, contours = _contours(condition, frame, hints)
@@ -46,11 +51,15 @@ def traced_boundary(condition: Condition, bounds: Bounds) -> Boundary:
             gaps = verification.open_ends(pieces)
             missed = verification.missed_cuts(frame, pieces, cuts)
             missed = np.r_[missed, verification.false_walls(condition, frame, pieces)]
-            if is_retry or not len(hints := np.r_[gaps, missed]):
+            # Winding numbers mean nothing until the curves close.
+            checked = probes[:0] if len(gaps) else probes
+            misplaced = verification.misplaced_points(condition, frame, pieces, checked)
+            some = misplaced[:: 1 + len(misplaced) // _MOST_HINTS]
+            if is_retry or not len(hints := np.r_[gaps, missed, some]):
                 break
         if len(gaps):
             raise untraceable(gaps[0], "its curves don't close; it is too fine or too rough there")
-        if len(misplaced := verification.misplaced_points(condition, frame, pieces)):
+        if len(misplaced):
             raise untraceable(misplaced[0], "a part or a hole there is too fine or too rough")
         if len(missed := verification.without_lone_points(frame, missed)):
             raise untraceable(
@@ -65,6 +74,7 @@ def traced_boundary(condition: Condition, bounds: Bounds) -> Boundary:
             raise untraceable(wrong[0], "it has detail there that is too fine to follow")
         boundary = pieces.as_boundary()
         tips = verification.unresolved_tips(frame, Curves.joined(contours), boundary)
+        tips += verification.flat_tips(condition, frame, pieces, boundary)
     # The mean of a sample may be low, so it is doubled.
     return replace(boundary, uncertainty=2 * distance + tips)
 

@@ -29,6 +29,9 @@ touch to a high order agree to rounding over about this length."""
 _LONGEST_LINK = 1e-6
 """In box sizes: two ends this close that have no common point are linked by a segment. More would
 refuse fewer shapes, and lose larger details."""
+_SADDLE_REACH = 2**17
+"""In tolerances, and up to the longest link: how far short of a saddle of the level its noise may
+stop the continuation. The noise there grows as the inverse of the distance."""
 _MOST_AMPLIFICATION = 1000
 """No curve is extrapolated so far that its error grows by more than this."""
 _NEWTON_STEPS = 4
@@ -62,7 +65,8 @@ def joined_at_corners(region: Region, curves: Curves) -> tuple[Curves, Points]:
         ends = np.array([one[met], other[met]])
         tips[ends], places[ends], is_loose[ends] = points[met], found[:, met], False
 
-    at = np.flatnonzero(is_loose & is_on_box(region, tips, outward.tolerances))
+    depths = frame.depths(tips).min(axis=0)
+    at = np.flatnonzero(is_loose & (depths <= _shortfall(outward.tolerances, frame.size)))
     if len(at):
         tips[at], places[at] = _on_box(region, outward[at], places[at], tips[at])
         is_loose[at] = False
@@ -78,6 +82,12 @@ def joined_at_corners(region: Region, curves: Curves) -> tuple[Curves, Points]:
     spans[at], ends[at] = sides * places, tips
     curves = Curves.joined([curves.restricted(spans, ends), links])
     return curves[curves.chords > 0], tips[is_loose]
+
+
+def _shortfall(tolerances: Floats, size: float) -> Floats:
+    """The width of a wedge at which continuation may stop."""
+    at_saddle = np.minimum(_SADDLE_REACH * tolerances, _LONGEST_LINK * size)
+    return np.asarray(np.maximum(16 * THINNEST * tolerances, at_saddle))
 
 
 def _matching(one: Integers, other: Integers, costs: Floats) -> Integers:
@@ -126,8 +136,8 @@ def _meeting(first: Curves, second: Curves, start: Floats, size: float) -> tuple
             (np.abs(points[0] - points[1]) <= 2 * AGREEMENT * tolerances)
             & (trusted & (parameters > -1)).all(axis=0)
             & (moved <= _FARTHEST_CORNER * size)
-            # Continuation stops short of a corner only where the wedge is too thin to follow.
-            & (moved * sine <= 16 * THINNEST * tolerances)
+            # Continuation stops short of a corner only where it is too thin or noisy to follow.
+            & (moved * sine <= _shortfall(tolerances, size))
         )
 
     tips, crossing, touching = at(start), start, start

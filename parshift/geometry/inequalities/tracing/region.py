@@ -33,6 +33,11 @@ _RUNGS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 24, 29, 34, 40, 4
 _LADDER = np.r_[-_RUNGS, _RUNGS[::-1]]
 """Where a root is sought about a guess, in widths of the search. Wider gaps would miss more thin
 walls, which costs shorter curves."""
+NOISE_STEPS = np.arange(1, 13) + np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37]) % 1 / 2
+"""Where noise is sampled along a curve. At even steps, the rounding errors of a nearly linear
+function can alias to a smooth one, and so go unnoticed."""
+_ROUGH_PART = np.linalg.svd(np.vander(NOISE_STEPS / 6 - 1, 6))[0][:, 6:]
+"""An orthonormal basis of the samples that are orthogonal to all quintics."""
 
 
 @dataclass(frozen=True)
@@ -129,11 +134,10 @@ class Region:
         return roots.reshape(guesses.shape)
 
     def noise(self, guesses: Points, reaches: Points) -> Floats:
-        """Eight standard deviations of the boundary's rounding, from (n, 12) even guesses.
+        """Eight standard deviations of the boundary's rounding, from guesses at `NOISE_STEPS`.
 
-        The noise is estimated from high differences, which remove the smooth part (Moré and Wild,
-        SIAM J. Sci. Comput. 33, 2011). A sixth difference multiplies its variance by 924.
+        The noise is what a polynomial of degree five leaves unexplained.
         """
         offsets = ((self.nearest_roots(guesses, reaches) - guesses) / reaches).real * abs(reaches)
-        noise = np.sqrt(np.mean(np.diff(offsets, 6) ** 2, axis=1) / 924)
+        noise = np.sqrt(np.mean((offsets @ _ROUGH_PART) ** 2, axis=1))
         return np.where(noise < _NOISIEST * self.frame.size, 8 * noise, 0.0)

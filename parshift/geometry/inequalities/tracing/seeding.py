@@ -10,7 +10,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, expand_ranges
 from parshift.geometry.inequalities.tracing.curves import Curves, least_of_each
 from parshift.geometry.inequalities.tracing.fitting import fit, passes_through
-from parshift.geometry.inequalities.tracing.region import Frame, Region, untraceable
+from parshift.geometry.inequalities.tracing.region import NOISE_STEPS, Frame, Region, untraceable
 from parshift.geometry.marching_squares import chains, contour_segments
 from parshift.geometry.polygons.segments import Points
 
@@ -23,6 +23,8 @@ _INSET = 2
 """In tolerances: how far the outermost nodes keep from the box, along which a boundary may run."""
 _MOST_CROSSINGS = 60_000
 """A boundary that crosses more edges of the grids is refused, which bounds time and memory."""
+_MOST_PROBES = 5000
+"""Crossings that `boundary_points` locates."""
 _DIP_RATIO = 1.5
 """A local minimum of |level| is followed while a node nearby is this many times higher. Less
 searches more minima; more misses more small holes."""
@@ -100,6 +102,17 @@ def hidden_features(region: Region, x: Floats, y: Floats, values: Floats) -> tup
     return np.concatenate(found), np.concatenate(radii)
 
 
+def boundary_points(region: Region) -> Points:
+    """Where the boundary crosses the box's grid, and a point in each feature that it hides."""
+    x, y = box_grid(region.frame)
+    values = region.values(x[:, None], y[:, :, None])
+    edges = contour_segments(values < 0)[1][0]
+    # Past this many, an even selection bounds the time.
+    _, row, column = np.unravel_index(edges[:, :: 1 + edges.shape[1] // _MOST_PROBES], values.shape)
+    inner, outer = x[0, column] + 1j * y[0, row]
+    return np.r_[region.bisect(outer, inner), hidden_features(region, x, y, values)[0]]
+
+
 def seeds(region: Region, x: Floats, y: Floats, values: Floats) -> tuple[Curves, Points]:
     """Curves from the (grids, ny, nx) values at the nodes, and the boundary points left over."""
     _, nodes = contour_segments(values < 0)
@@ -125,7 +138,7 @@ def _fit_chains(
 ) -> tuple[Curves, Points]:
     along = stops - starts
     sample = np.linspace(0, len(along) - 1, _NOISE_SAMPLES).astype(int)
-    guesses = starts[sample, None] + along[sample, None] * np.arange(1, 13) / 512
+    guesses = starts[sample, None] + along[sample, None] * NOISE_STEPS / 512
     noise = region.noise(guesses, 0.1j * along[sample, None])
     tolerance = max(float(np.quantile(noise, 0.75)), region.frame.tolerance)
 

@@ -4,11 +4,13 @@ import numpy as np
 
 from parshift.arrays import Floats, Mask
 from parshift.geometry.boundary import Boundary, bisect
-from parshift.geometry.inequalities.conditions import Condition
+from parshift.geometry.inequalities.conditions import Condition, level_of
 from parshift.geometry.inequalities.edge_search import is_interior, search_edges
+from parshift.geometry.inequalities.factoring import inner_switches
 from parshift.geometry.inequalities.tracing.continuation import THINNEST
 from parshift.geometry.inequalities.tracing.curves import Curves, overlapping, squares
-from parshift.geometry.inequalities.tracing.region import Frame
+from parshift.geometry.inequalities.tracing.region import Frame, Region
+from parshift.geometry.inequalities.tracing.seeding import boundary_points
 from parshift.geometry.lattice import GridWindow, Lattice
 from parshift.geometry.polygons.segments import Points, as_points, winding_numbers
 
@@ -21,13 +23,21 @@ _SIDE_POINTS = np.polynomial.legendre.leggauss(12)
 """Where each piece is compared with the condition on its two sides, and the weights of the mean."""
 _SIDE_DISTANCE = 8 * THINNEST
 """In tolerances. A piece that is farther than this from the true boundary is refused."""
+_SWITCH_DISTANCE = 4 * _SIDE_DISTANCE
+"""In tolerances: how far a probe keeps from a jump, so that rounding does not decide its side."""
 _WALL_POINTS = np.cos(np.pi * (np.arange(128) + 0.5) / 128)
 """Where a slit must be a wall. A gap between two of them goes unnoticed."""
 _SHORT, _CUSP_ANGLE = 1e-5, 0.1
 """Curves this short, in box sizes, that meet at so small an angle end in a cusp. These affect the
 uncertainty alone."""
-_GRID_ERROR = 1e-9
-"""In box sizes. It is a generous bound on the error of the grid's cuts."""
+_TAPER_POINTS: Floats = np.asarray(1 - np.geomspace(1e-7, 1, 48), dtype=float)
+"""From the end of a piece to its middle: where the wall behind it is measured."""
+_TIP_TURN, _FLATNESS, _LONGEST_TAPER = np.pi / 4, 3, 1e-2
+"""The least turn at the tip of a wall, how many times longer than that of a parabola its thin part
+must be, and the longest piece within that part, in box sizes. They affect only the uncertainty."""
+_GRID_ERROR, _SADDLE_ERROR = 1e-9, 1e-7
+"""In box sizes: generous bounds on the error of the grid's cuts. At a vertex where a level has a
+saddle, a cut is a double root and has half the digits."""
 
 
 def holds(condition: Condition, frame: Frame, points: Points) -> Mask:
@@ -57,7 +67,11 @@ def grid_cuts(condition: Condition, frame: Frame) -> Points:
 def missed_cuts(frame: Frame, pieces: Curves, cuts: Points) -> Points:
     cuts = cuts[frame.depths(cuts).min(axis=0) > _GRID_ERROR * frame.size]
     distances = _GRID_ERROR * frame.size + _SIDE_DISTANCE * pieces.tolerances
-    return cuts[~pieces.covers(cuts, distances)]
+    cuts = cuts[~pieces.covers(cuts, distances)]
+    at_vertex, _ = overlapping(
+        squares(cuts, _SADDLE_ERROR * frame.size), squares(pieces.ends[:, 0], 0.0)
+    )
+    return np.delete(cuts, at_vertex)
 
 
 def without_lone_points(frame: Frame, cuts: Points) -> Points:
@@ -66,11 +80,25 @@ def without_lone_points(frame: Frame, cuts: Points) -> Points:
     return cuts[np.unique(one[np.abs(cuts[one] - cuts[other]) > 1e-6 * frame.size])]
 
 
-def misplaced_points(condition: Condition, frame: Frame, pieces: Curves) -> Points:
-    """Random points whose winding number is not 1 where the condition holds and 0 elsewhere."""
+def probes(condition: Condition, frame: Frame) -> Points:
+    """Random points, and points on both sides of every kink and jump of a level.
+
+    A notch or a hole that is written with `where`, `max` or `%` may be far finer than any grid, and
+    the level's values give no hint of it. But it lies where these functions switch.
+    """
     random = np.random.default_rng(0)
     x, y = (random.uniform(low, high, _RANDOM_POINTS) for low, high in frame.bounds)
-    points, vertices = x + 1j * y, pieces.at(np.linspace(-1, 1, _CHORDS + 1))
+    offset = _SWITCH_DISTANCE * frame.tolerance * np.exp(1j)
+    points = [x + 1j * y]
+    for switch in inner_switches(condition.trees):
+        found = boundary_points(Region(level_of(switch), 1.0, frame))
+        points += [found + offset, found - offset]
+    return np.concatenate(points)
+
+
+def misplaced_points(condition: Condition, frame: Frame, pieces: Curves, points: Points) -> Points:
+    """Those whose winding number is not 1 where the condition holds and 0 elsewhere."""
+    vertices = pieces.at(np.linspace(-1, 1, _CHORDS + 1))
     vertices[:, [0, -1]] = pieces.ends
     windings = winding_numbers(vertices[:, :-1].ravel(), vertices[:, 1:].ravel(), points)
     points = points[windings != holds(condition, frame, points)]
@@ -119,12 +147,42 @@ def interior_points(
 
 def false_walls(condition: Condition, frame: Frame, pieces: Curves) -> Points:
     """Points of slits at which the domain is in fact open."""
+    slits = pieces[_shares_ends(pieces)]
+    radii = _SIDE_DISTANCE * slits.tolerances
+    return slits.at(_WALL_POINTS)[interior_points(condition, frame, slits, radii, _WALL_POINTS)]
+
+
+def _shares_ends(pieces: Curves) -> Mask:
     _, names, counts = np.unique(
         np.sort(pieces.ends), axis=0, return_inverse=True, return_counts=True
     )
-    slits = pieces[counts[names.ravel()] > 1]
-    radii = _SIDE_DISTANCE * slits.tolerances
-    return slits.at(_WALL_POINTS)[interior_points(condition, frame, slits, radii, _WALL_POINTS)]
+    return np.asarray(counts[names.ravel()] > 1)
+
+
+def flat_tips(condition: Condition, frame: Frame, pieces: Curves, boundary: Boundary) -> float:
+    """The length over which rounding hides the tips of walls that taper faster than a parabola.
+
+    The two sides of |y| < x³ agree to rounding for 10⁻⁵, and the tip may have been put anywhere
+    on that stretch. The tip between two parabolas is known well, from their tangents.
+    """
+    wedges = boundary.junctions()
+    # Rounding may make the sides cross, so that the tip seems to point the other way.
+    tips = as_points(wedges.points[np.abs(wedges.angles - np.pi) > _TIP_TURN])
+    pieces = pieces[~_shares_ends(pieces)]
+    widths, lost = _SIDE_DISTANCE * pieces.tolerances, 0.0
+    for end in (-1, 1) if len(tips) else ():
+        parameters = end * _TAPER_POINTS
+        points = pieces.at(parameters)
+        beyond = points - 1j * widths[:, None] * pieces.tangents(parameters)
+        is_thin = holds(condition, frame, beyond)
+        ends = pieces.ends[:, (end + 1) // 2]
+        lengths = (np.abs(points - ends[:, None]) * is_thin).max(axis=1, initial=0)
+        # A long wall that is thin throughout does not taper.
+        tapers = ~is_thin.all(axis=1) | (pieces.chords < _LONGEST_TAPER * frame.size)
+        flat = np.flatnonzero(tapers & (lengths > _FLATNESS * np.sqrt(widths * frame.size)))
+        near, _ = overlapping(squares(ends[flat], 16 * lengths[flat]), squares(tips, 0.0))
+        lost += float(lengths[flat[np.unique(near)]].sum())
+    return lost
 
 
 def unresolved_tips(frame: Frame, traced: Curves, boundary: Boundary) -> float:
