@@ -77,5 +77,5 @@ def figures() -> list[Figure]:
         # With a multiple of ten cells, the unit circle passes through the node (3/5, 4/5).
         Figure("disk", lowest(exact.disk(30), 30), circle, 10, is_ellipse=True),
         Figure("ellipse", published.ELLIPSE, [(2, 0), (0, 1)], 10, is_ellipse=True),
-        Figure("annulus", lowest(exact.annulus(0.4)), circle, 10, 30, is_ellipse=True, hole=0.4),
+        Figure("annulus", lowest(exact.annulus(0.4)), circle, 10, 45, is_ellipse=True, hole=0.4),
     ]

@@ -46,7 +46,7 @@ from parshift.selection import Selection
 
 _log = logging.getLogger("parshift")
 
-_SMOOTH_SHARE, _CORNER_SHARE, _MARKING_SHARE = 1 / 10, 1 / 14, 1 / 2
+_SMOOTH_SHARE, _CORNER_SHARE, _MARKING_SHARE = 1 / 8, 1 / 14, 1 / 2
 """Of the target: the plane wave's error and the corners', before their safety factors, and what
 marking may leave, after them."""
 _FEWEST_CELLS = 10

@@ -8,7 +8,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.grading import SingularPoints
-from parshift.discretization.splines.indicator import WALL_SAFETY, ErrorEstimate
+from parshift.discretization.splines.indicator import SMOOTH_SAFETY, WALL_SAFETY, ErrorEstimate
 from parshift.discretization.splines.mesh import Cells, centres
 from parshift.discretization.splines.scheme import Splines
 from parshift.parallel import global_sum
@@ -36,7 +36,8 @@ def mark_cells(
     levels, cells = forms.levels, forms.cells
     # Where the mode is smooth, a cell's error over its share of the domain is a power θ^(2p).
     shares = 0.5 ** (mesh.dim * levels[:, None]) / disc.pencil.cell_count
-    gain = np.minimum(estimate.local / shares, 1) ** (proposal.degree / forms.degree - 1)
+    power = np.minimum(estimate.local / SMOOTH_SAFETY / shares, 1)
+    gain = power ** (proposal.degree / forms.degree - 1)
     errors = estimate.local * gain
     for level in np.unique(levels):
         at = np.flatnonzero(levels == level)

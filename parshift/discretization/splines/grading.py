@@ -147,17 +147,19 @@ def _squares(corners: Cells, widths: Integers) -> Cells:
     return np.concatenate(parts)
 
 
-def resolving_spacing(wave: float, degree: int, error: float) -> float:
-    """The spacing h at which a plane wave's eigenvalue has this relative error.
-
-    The error is about 2 (θ / (2π − θ))^(2p), with θ = wave · h (Hughes, Reali and Sangalli, Comput.
-    Methods Appl. Mech. Engrg. 197, 2008).
-    """
-    ratio = min((error / 2) ** (1 / (2 * degree)), 0.5)
-    return 2 * math.pi * ratio / (1 + ratio) / wave
-
-
 def dispersion_error(wave: float, degree: int, spacing: float) -> float:
-    """The inverse of `resolving_spacing`."""
+    """The relative error in the eigenvalue of a plane wave along an axis.
+
+    It is about (θ / (2π − θ))^(2p) + (θ / (2π + θ))^(2p), with θ = wave · h (Hughes, Reali and
+    Sangalli, Comput. Methods Appl. Mech. Engrg. 197, 2008).
+    """
     phase = min(wave * spacing, math.pi)
-    return float(2 * (phase / (2 * math.pi - phase)) ** (2 * degree))
+    return float(sum((phase / (2 * math.pi + side * phase)) ** (2 * degree) for side in (-1, 1)))
+
+
+def resolving_spacing(wave: float, degree: int, error: float) -> float:
+    """The inverse of `dispersion_error`, but at least three cells to a wavelength."""
+    ratio = error ** (1 / (2 * degree))
+    # With θ / (2π − θ) = ratio, the second term is the first over (1 + 2 ratio)^(2p).
+    ratio = min(ratio / (1 + (1 + 2 * ratio) ** (-2 * degree)) ** (1 / (2 * degree)), 0.5)
+    return float(2 * math.pi * ratio / (1 + ratio) / wave)

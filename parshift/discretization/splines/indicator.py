@@ -25,7 +25,7 @@ from parshift.geometry.boundary import Boundary
 from parshift.parallel import global_sum, together
 
 # These set the widths of the error bars. scripts/calibrate tests them.
-_SMOOTH_SAFETY, WALL_SAFETY = 5.0, 12.0
+SMOOTH_SAFETY, WALL_SAFETY = 5.0, 12.0
 """On η² in the whole cells of level 0, where it is all but exact, and in all others: at a corner
 the error is up to 6 times η²."""
 _ROUNDING_SAFETY = 3.0
@@ -160,9 +160,9 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
             weights = penalties[:, None] * forms.wall_diffusion(walls) * forms.wall_lengths(walls)
             _add(squares, walls.element - forms.own.start, _integrate(weights, u**2))
     safety = np.full(len(squares), WALL_SAFETY)
-    safety[forms.whole[is_plain] - forms.own.start] = _SMOOTH_SAFETY / share
+    safety[forms.whole[is_plain] - forms.own.start] = SMOOTH_SAFETY / share
     if elements.mesh.dim == 1:
-        safety[forms.levels == 0] = _SMOOTH_SAFETY
+        safety[forms.levels == 0] = SMOOTH_SAFETY
     return np.asarray(squares * safety[:, None])
 
 
