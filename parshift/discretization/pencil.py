@@ -43,8 +43,8 @@ class Pencil(ABC):
     """
 
     has_diagonal_mass = False
-    has_vanishing_weight = False
-    """Whether the L2 weight tends to zero at a point, so that no norm sees an error there."""
+    converges_pointwise = False
+    """Whether to converge each row too: where the L2 weight vanishes, no norm sees an error."""
     has_proven_bounds = True
     """If not, inertia must confirm `lower_bound` before any count is believed."""
     coupling_width = 1

@@ -71,6 +71,14 @@ def test_ten_digits(name):
     assert result.certified and bool(result.warnings) == (name == "radial:20")
 
 
+@pytest.mark.parametrize("dimensions", [2, 4, 10, 12, 16, 20])
+@pytest.mark.parametrize("accuracy", [1e-5, 1e-9, 1e-11])
+def test_many_radial_modes(dimensions, accuracy):
+    """The lowest are exact but for rounding, and lie far from the shift of their slice."""
+    result = parshift.solve(f"radial:{dimensions}", lowest=40, accuracy=accuracy)
+    assert_within_bars(result, jn_zeros(dimensions // 2 - 1, 40) ** 2, accuracy, 1e-15)
+
+
 def test_an_oscillator_in_a_large_box():
     well = "(x-20)^2 + (y-20)^2"
     result = parshift.solve("box:40,40", potential=well, lowest=6, accuracy=1e-6)

@@ -184,7 +184,7 @@ class StencilPencil(Pencil):
 class RadialPencil(StencilPencil):
     """Finite volumes on the spherical shells of a ball, with the centre as an unknown."""
 
-    has_vanishing_weight = True
+    converges_pointwise = True
 
     def _edge_diffusion(self, rows: slice) -> Floats:
         # Near the centre, a shell's inner sphere is far smaller than its volume suggests.

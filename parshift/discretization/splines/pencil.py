@@ -25,6 +25,8 @@ from parshift.parallel import global_max, global_min, global_sum
 REGULARISATION = 2e-15
 """Added to the unit diagonal of A. Cut B-splines are nearly dependent, and without it rounding
 gives negative pivots, which falsify the inertia. It raises an eigenvalue by this times |x|²."""
+MOST_POINTWISE_DIMENSIONS = 12
+"""The error of a radial mode at its centre is about 1e-5 in 10 dimensions, and 1e-2 in 20."""
 _LEAST_MASS = 1e-60
 """Relative to the diagonal of A. A B-spline that only touches the domain has no mass at all."""
 _MASS_REGULARISATION = 1e-14
@@ -54,7 +56,8 @@ class SplinePencil(SparsePencil):
         self.forms, self.space, self.numbering = forms, space, numbering
         self.nodes, self.shape = nodes, shape
         self.coupling_width = forms.degree
-        self.has_vanishing_weight = forms.radial is not None
+        if forms.radial is not None:
+            self.converges_pointwise = forms.radial.space_dim <= MOST_POINTWISE_DIMENSIONS
         self._lower_bound = global_min(comm, forms.lowest_potential)
         rows = matrix.rows
         on_diagonal = np.flatnonzero(matrix.columns == rows + numbering.offsets[comm.rank])

@@ -19,7 +19,12 @@ from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.elements import Elements
 from parshift.discretization.splines.forms import Forms
 from parshift.discretization.splines.numbering import Numbering, own_strip
-from parshift.discretization.splines.pencil import MassPencil, Nodes, SplinePencil
+from parshift.discretization.splines.pencil import (
+    MOST_POINTWISE_DIMENSIONS,
+    MassPencil,
+    Nodes,
+    SplinePencil,
+)
 from parshift.discretization.splines.space import build_space
 from parshift.discretization.splines.symmetry import SplineSymmetry
 from parshift.geometry.boundary import Boundary
@@ -34,8 +39,6 @@ AMPLE_CELLS_PER_WAVELENGTH = 8
 """Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
 _FEWEST_CELLS_PER_WAVELENGTH = 3
 """Below it there is a warning, and a grid that we chose is refined."""
-_MOST_POINTWISE_DIMENSIONS = 12
-"""The error of a radial mode at its centre is about 1e-5 in 10 dimensions, and 1e-2 in 20."""
 _BYTES_PER_ENTRY = 150
 """Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
 
@@ -139,7 +142,7 @@ class Splines(Discretization):
 
     def shape_warnings(self) -> list[str]:
         domain = self.problem.domain
-        if isinstance(domain, Radial) and domain.space_dim > _MOST_POINTWISE_DIMENSIONS:
+        if isinstance(domain, Radial) and domain.space_dim > MOST_POINTWISE_DIMENSIONS:
             return [
                 f"in {domain.space_dim} dimensions the centre has so little weight that splines "
                 "give wrong eigenfunction values near it; the eigenvalues are not affected, and "

@@ -212,7 +212,9 @@ def _polish(
         norms = pencil.relative_norms(residuals, block)
         slow = norms > tolerances.attainable(tolerances.residual_limits(values), block, norms)
         if not slow.any():
-            return values, block
+            # Ritz values are rounded relative to the shift, and each vector's own quotient is not.
+            corrections = global_sum(pencil.comm, np.einsum("ij,ij->j", block, residuals))
+            return np.sort(values + corrections), block
         # Inverse iteration in the form x − (A − σM)⁻¹ r, which also removes the solve's own error.
         before = block[:, slow]
         block[:, slow] -= solver.solve(residuals[:, slow])

@@ -148,7 +148,7 @@ class Slicer:
                     inertia.solver, low.value, high.value, count, tolerances, self._guesses
                 )
                 if found is not None:
-                    if inertia.solver.pencil.has_vanishing_weight:
+                    if inertia.solver.pencil.converges_pointwise:
                         self._converge_pointwise(*found)
                     yield SpectralWindow(*found, below=low.below)
                     continue
@@ -160,24 +160,31 @@ class Slicer:
             pending += [(middle, high, failures), (low, middle, failures)]
 
     def _converge_pointwise(self, values: Floats, block: Floats) -> None:
-        """Inverse iteration on each column, in place, until every row's residual is small.
+        """Inverse iteration on each column, in place, until it has converged in every row.
 
         In N dimensions a normalised radial mode of wave number k has a central value like
         k^(N/2). A share of a high mode too small for any norm can swamp a low mode there.
         """
         solver, tolerances = self.inertia.solver, self.inertia.tolerances
         pencil = solver.pencil
+
+        def peak(vector: Floats) -> float:
+            return global_max(pencil.comm, np.abs(vector * pencil.unknown_units))
+
         for k, value in enumerate(values):
             column, scale = block[:, k : k + 1], tolerances.scale(value)
             limit = DEFAULT_TOLERANCE * scale + _POINTWISE_ROUNDINGS * tolerances.floor
             for _ in range(_MOST_POINTWISE_STEPS):
                 residual = pencil.apply(column, value)[:, 0] / pencil.mass_diagonal
-                sizes = (np.abs(x * pencil.unknown_units) for x in (residual, column[:, 0]))
-                worst, peak = (global_max(pencil.comm, size) for size in sizes)
-                if worst <= limit * peak:
+                if peak(residual) <= limit * peak(column[:, 0]):
                     break
                 solver.set_shift(value - _POINTWISE_OFFSET * scale - 10 * tolerances.floor)
                 solution = solver.solve(pencil.apply_mass(column))
-                column[:] = solution / np.sqrt(pencil.gram(solution, solution))
+                solution /= np.sqrt(pencil.gram(solution, solution))
+                change = peak((solution - column)[:, 0])
+                column[:] = solution
+                # With splines, rounding can hold the central rows' residual above the limit.
+                if change <= DEFAULT_TOLERANCE * peak(column[:, 0]):
+                    break
             else:
                 raise ConvergenceError(f"the mode at {value:.12g} did not converge near r = 0")

@@ -47,7 +47,7 @@ class Units(NamedTuple):
     def of(cls, pencil: StencilPencil) -> "Units":
         mass = global_max(pencil.comm, pencil.mass)
         if (
-            pencil.has_vanishing_weight
+            pencil.converges_pointwise
             and global_min(pencil.comm, pencil.mass) * _SINGLE_RANGE < mass
         ):
             raise ConvergenceError("the shells' volumes differ too much for multigrid's precision")
