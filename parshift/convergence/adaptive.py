@@ -25,6 +25,7 @@ from parshift.convergence.bars import Stage, ranked_bars, slack, updated_inflati
 from parshift.convergence.effort import Effort, entries
 from parshift.convergence.marking import mark_cells, strength_factors
 from parshift.discretization.choice import trial_weyl_law
+from parshift.discretization.pencil import Pencil
 from parshift.discretization.splines.design import DEGREES, SplineDesign, trace
 from parshift.discretization.splines.grading import (
     SingularPoints,
@@ -37,6 +38,7 @@ from parshift.discretization.splines.scheme import Splines, expected_unknowns
 from parshift.discretization.splines.survey import resolve_coefficients
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
+from parshift.eigen.ritz import rayleigh_ritz
 from parshift.errors import IndefinitePencil, InputError
 from parshift.geometry.grids import MAX_NODES, lattice_for
 from parshift.geometry.lattice import Lattice
@@ -234,10 +236,11 @@ class AdaptiveSplines:
         indices, first = np.unique(
             np.concatenate([pairs.indices for pairs in found]), return_index=True
         )
-        values, scales, vectors = (
-            np.concatenate([getattr(pairs, name) for pairs in found], axis=-1)[..., first]
-            for name in ("values", "scales", "vectors")
+        values, scales = (
+            np.concatenate([getattr(pairs, name) for pairs in found])[first]
+            for name in ("values", "scales")
         )
+        vectors = np.hstack([_ritz_vectors(pencil, pairs) for pairs in found])[:, first]
         stage = Stage(self.disc.design, pencil.size, indices, values, np.empty(0))
         self._slack: Floats = slack(self._wanted, stage, self._accuracy * scales)
         self._estimate = estimate_errors(pencil, values, vectors, scales * self._slack)
@@ -272,3 +275,11 @@ class AdaptiveSplines:
         ):
             cause = "a coefficient has a jump, a kink or a singularity"
         return f"{cause} near ({point}), and resolving it takes {limit}"
+
+
+def _ritz_vectors(pencil: Pencil, pairs: Eigenpairs) -> Floats:
+    """The pairs' own vectors are mixed within a cluster, which would average their errors."""
+    block = np.array(pairs.vectors, order="C")
+    if (pairs.multiplicities > 1).any():
+        rayleigh_ritz(pencil, block, float(pairs.values.mean()))
+    return block

@@ -86,6 +86,16 @@ def test_an_oscillator_in_a_large_box():
     assert result.multiplicities.tolist() == [1, 2, 2, 3, 3, 3]
 
 
+def test_each_copy_of_a_multiple_eigenvalue_has_its_own_bar():
+    """In the oscillator's nth level, the n errors differ by orders of magnitude."""
+    result = parshift.solve(
+        "square", potential="324^2 * ((x-0.5)^2 + (y-0.5)^2)", lowest=45, accuracy=1e-8
+    )
+    levels = np.repeat(np.arange(1, 10), np.arange(1, 10))
+    errors = np.abs(result.eigenvalues - 2 * 324 * levels)
+    assert (errors < 0.5 * result.errors).all()
+
+
 def test_a_polygon_of_many_sides():
     """Grinfeld and Strang's series (J. Math. Anal. Appl. 385, 2012), at the disk's area."""
     sides = 100

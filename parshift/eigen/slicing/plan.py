@@ -102,12 +102,15 @@ class SlicePlan:
         return replace(pairs, warnings=[_UNPROVEN])
 
     def _selected(self, window: SpectralWindow) -> Eigenpairs:
-        pairs = selected_pairs(self._pencil, window, self._selection, self._tolerances, True)
-        if self._estimator and pairs.vectors is not None:
-            pairs = replace(
-                pairs, errors=self._estimator(self._pencil, pairs.values, pairs.vectors)
-            )
-        return pairs if self._keep_vectors else replace(pairs, vectors=None)
+        pencil = self._pencil
+        pairs = selected_pairs(
+            pencil, window, self._selection, self._tolerances, self._keep_vectors
+        )
+        if self._estimator is None:
+            return pairs
+        # The pairs' own vectors are mixed within a cluster, which would average their errors.
+        ritz_vectors = window.vectors.take(pairs.indices - 1 - window.below, axis=1)
+        return replace(pairs, errors=self._estimator(pencil, pairs.values, ritz_vectors))
 
     def solve_all(self) -> list[Eigenpairs]:
         """Open the plan, and solve its slices one after another."""
