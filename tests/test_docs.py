@@ -26,7 +26,6 @@ from parshift.cli.job import run_job
 from parshift.cli.parsing import parse
 
 from launching import ROOT, launch
-from oracles import box_spectrum
 
 README = ROOT / "README.md"
 MANUAL = [README, *sorted((ROOT / "docs").glob("*.md"))]
@@ -133,9 +132,10 @@ def test_the_readme_shows_known_eigenvalues():
     solved, refined = (
         long_numbers(source) for kind, source in examples(README.read_text()) if kind == "text"
     )
-    # The L-shape's third mode is the unit square's first, on the same spacing.
-    assert solved[2] == pytest.approx(box_spectrum((1, 1), (129, 129))[0], rel=1e-10)
+    # The L-shape's third and eighth modes are the unit square's first and second.
+    assert [solved[2], solved[7]] == pytest.approx([2 * np.pi**2, 5 * np.pi**2], rel=1e-10)
     # Trefethen and Betcke, Computed eigenmodes of planar regions.
+    assert solved[0] == pytest.approx(9.6397238440219, rel=1e-10)
     assert refined == pytest.approx([9.6397238440219], rel=1e-8)
 
 
