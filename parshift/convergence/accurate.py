@@ -39,10 +39,12 @@ from parshift.spectra import spectrum_of
 from parshift.verify.cross_check import require_slepc
 
 _GUARDS = 3
-"""Pairs beyond each end at first. Time only: there are more if a cluster takes them all."""
+"""Pairs beyond each end at first. Affects only speed: more are added if a cluster needs them."""
 _MOST_GUARDS = 5000
-_FEW_PAIRS, _SAMPLE_PAIRS = 60, 8
-"""Up to the first number, all pairs steer the refinement; beyond it, the second at each end."""
+_FEW_PAIRS = 60
+"""Up to this many pairs all steer the refinement."""
+_SAMPLE_PAIRS = 8
+"""Of a longer selection, this many pairs at each end steer it."""
 _MOST_ROUNDS = 3
 """Solves for all of many pairs, before the accuracy counts as out of reach."""
 _STORED_NODES_PER_WAVELENGTH = 8
@@ -104,7 +106,7 @@ def solve_accurately(
         assert pairs.errors is not None
         bars = ranked_bars(pairs.values, adaptive.inflation * pairs.errors)
         chosen = select(selection, pairs.indices, pairs.values, bars)
-        if chosen is None and adaptive.obstacle and guards > _GUARDS:
+        if chosen is None and adaptive.failure and guards > _GUARDS:
             # Bars this wide may all overlap. The values as they stand then decide.
             chosen = select(selection, pairs.indices, pairs.values, 0 * bars)
         if chosen is None:
@@ -120,11 +122,11 @@ def solve_accurately(
             failure = None
             break
         worst, rounds = int(np.argmax(relative)), rounds + 1
-        if are_few or adaptive.obstacle or rounds == _MOST_ROUNDS:
-            index, cause = pairs.indices[rows][worst], adaptive.obstacle
+        if are_few or adaptive.failure or rounds == _MOST_ROUNDS:
+            index, cause = pairs.indices[rows][worst], adaptive.failure
             failure = (
                 f"accuracy {request.accuracy:g} not reached (eigenvalue {index} is known to "
-                f"{relative[worst]:.1e}): {cause or adaptive.what_needs_more()}"
+                f"{relative[worst]:.1e}): {cause or adaptive.unresolved_feature()}"
             )
             break
         samples = [*samples, Nearest(float(pairs.values[rows][worst]), _SAMPLE_PAIRS)]
@@ -172,7 +174,7 @@ def _settle_design(
 ) -> None:
     """Refine for the samples, or take the space on which an earlier run kept its slices.
 
-    Refining afresh on another number of ranks could round its way to another space.
+    On another number of ranks, rounding could make a fresh refinement mark other cells.
     """
     if checkpoint is None:
         adaptive.converge(samples, None, request.tol)
@@ -182,11 +184,11 @@ def _settle_design(
         adaptive.converge(samples, None, request.tol)
         record = adaptive.disc.design.record()
         space = {name: record[name] for name in ("degree", "penalty", "grid", "refined")}
-        state = {"space": space, "inflation": adaptive.inflation, "obstacle": adaptive.obstacle}
+        state = {"space": space, "inflation": adaptive.inflation, "failure": adaptive.failure}
         checkpoint.remember(json.loads(json.dumps(state, default=np.ndarray.tolist)))
     else:
         adaptive.adopt(SplineDesign.from_record(note["space"], adaptive.shape))
-        adaptive.inflation, adaptive.obstacle = note["inflation"], note["obstacle"]
+        adaptive.inflation, adaptive.failure = note["inflation"], note["failure"]
 
 
 def _solve_all(

@@ -1,14 +1,21 @@
 """Adaptive refinement of a spline space: solve, estimate, mark, refine.
 
 The degree and the grid come from the dispersion relation of splines, and the grading from the
-corners of the boundary. A first solve of lower degree measures the corners' strengths and shows
-what else needs finer cells. From then on, cells are marked by Dörfler's criterion (SIAM J. Numer.
-Anal. 33, 1996) until every error bar is within the accuracy.
+corners of the boundary. A first solve of lower degree measures the corners' singularity
+coefficients and shows what else needs finer cells. From then on, the cells with the largest
+indicators are marked, as by Dörfler (SIAM J. Numer. Anal. 33, 1996), but until the predicted
+remainder meets a target rather than a fixed fraction. That ends when all bars meet the accuracy.
 
-A bar is the residual indicator with its safety factor. Each solve also tests the bars of the one
-before it: if the values have moved further than those allowed, the factor grows accordingly.
+All of these are relative errors, or factors on them:
 
-Unless they say otherwise, the constants only steer the refinement, and so affect time alone.
+    accuracy    what the user asked for
+    target      what the next space is designed for: the accuracy at first, and less after a miss
+    inflation   a second safety factor on the bars, which grows if the values move between two
+                solves by more than the earlier bars suggested
+    margin      how far below the accuracy these pairs must be, because they stand for others
+    slack       for each pair, how far above the accuracy it may be: 1 unless it is a guard pair
+
+The constants steer the refinement and decide when to give up. They do not enter the bars.
 """
 
 import logging
@@ -48,9 +55,12 @@ from parshift.selection import Selection
 
 _log = logging.getLogger("parshift")
 
-_SMOOTH_SHARE, _CORNER_SHARE, _MARKING_SHARE = 1 / 8, 1 / 14, 1 / 2
-"""Of the target: the plane wave's error and the corners', before their safety factors, and what
-marking may leave, after them."""
+_SMOOTH_SHARE = 1 / 8
+"""The fraction of the target that the dispersion error may take, before its safety factor."""
+_CORNER_SHARE = 1 / 14
+"""The fraction of the target that the corners may take, before their safety factor."""
+_MARKING_SHARE = 1 / 2
+"""The fraction of the target that the unmarked cells may keep, with their safety factors."""
 _FEWEST_CELLS = 10
 """Along the longest side."""
 _FIRST_DEGREE_LOWER_BY, _FIRST_TARGET_POWER = 2, 0.45
@@ -65,6 +75,13 @@ _RAISE_DEGREE_ABOVE = 0.3
 """If this share of the domain is marked, a higher degree costs less than halving its cells."""
 _MOST_RAISE = 2
 """Of the degree, between two solves."""
+_FLOOR_DECIDES, _NEAR_FLOOR = 0.7, 3
+"""Refinement ends if the part of a bar that it can't remove is above the first fraction of the
+accuracy, and the bar is within the second factor of that part."""
+_FORECAST_MARGIN = 8
+"""A target loosened by more than this factor is not expected to reach the accuracy."""
+_UNKNOWNS_PER_PATCH = 6
+"""About how many unknowns one level at a corner adds, over the square of its radius in cells."""
 
 
 class AdaptiveSplines:
@@ -86,7 +103,7 @@ class AdaptiveSplines:
         """`degree` is None to let it be chosen."""
         self.stages: list[Stage] = []
         self.inflation = 1.0
-        self.obstacle: str | None = None
+        self.failure: str | None = None
         """Why the accuracy was not reached, once that is so."""
         self._problem, self._accuracy, self._comm = problem, accuracy, comm
         self._degrees: Sequence[int] = [degree] if degree else DEGREES[1:]
@@ -97,7 +114,7 @@ class AdaptiveSplines:
         self._selections: Sequence[Selection] = ()
         self._wanted: Selection | None = None
         self._effort = Effort()
-        self._waves = self._waves_of(*self.law.span(selection))
+        self._wave_numbers = self._wave_number_range(*self.law.span(selection))
 
     def __enter__(self) -> "AdaptiveSplines":
         return self
@@ -117,7 +134,7 @@ class AdaptiveSplines:
             self._solve(self.stages.pop().design, selections, tol)
             if len(self.stages) > 1 and self._worst()[0] <= self._accuracy / self._margin:
                 return
-        while self.obstacle is None:
+        while self.failure is None:
             design, reaches_target = self._next_design()
             if design is not None:
                 self._solve(design, selections, tol)
@@ -125,10 +142,10 @@ class AdaptiveSplines:
             if relative <= self._accuracy and len(self.stages) > 1:
                 return
             self._target *= min(0.5, max(self._accuracy / relative, 1e-3))
-            if floor > 0.7 * self._accuracy and relative < 3 * floor:
-                self.obstacle = self._estimate.limit
+            if floor > _FLOOR_DECIDES * self._accuracy and relative < _NEAR_FLOOR * floor:
+                self.failure = self._estimate.limit
             elif not reaches_target or len(self.stages) >= _MOST_SOLVES:
-                self.obstacle = self.what_needs_more()
+                self.failure = self.unresolved_feature()
 
     def tighten(self, factor: float) -> None:
         """Make the next `converge` aim this much lower."""
@@ -145,7 +162,7 @@ class AdaptiveSplines:
         for _ in range(_MOST_RESTARTS + 1):
             self._degree, lattice = self._plan(self._accuracy)
             degree = max(self._degree - _FIRST_DEGREE_LOWER_BY, min(self._degree - 1, 3), 2)
-            smooth = dispersion_error(self._waves[1], degree, max(lattice.spacing))
+            smooth = dispersion_error(self._wave_numbers[1], degree, max(lattice.spacing))
             target = max(self._accuracy**_FIRST_TARGET_POWER, smooth / _SMOOTH_SHARE)
             mesh = on_root(self._comm, partial(resolve_coefficients, self._problem, Mesh(lattice)))
             self._effort, design = Effort(), self._graded(mesh, degree, target)
@@ -154,15 +171,18 @@ class AdaptiveSplines:
                 design = self._graded(mesh, degree, target)
             self.stages.clear()
             self._solve(design, selections, tol)
-            self.law, expected = self.disc.pencil.weyl_law, self._waves[1]
+            self.law, expected = self.disc.pencil.weyl_law, self._wave_numbers[1]
             if len(values := self.stages[-1].values[self._slack == 1]):
-                self._waves = self._waves_of(values[0], values[-1])
-            if self._waves[1] <= _WAVE_MISJUDGED * expected:
+                self._wave_numbers = self._wave_number_range(values[0], values[-1])
+            if self._wave_numbers[1] <= _WAVE_MISJUDGED * expected:
                 return
             # An unresolved value can be far too high.
-            self._waves = min(self._waves[0], 4 * expected), min(self._waves[1], 4 * expected)
+            self._wave_numbers = (
+                min(self._wave_numbers[0], 4 * expected),
+                min(self._wave_numbers[1], 4 * expected),
+            )
 
-    def _waves_of(self, lowest: float, highest: float) -> tuple[float, float]:
+    def _wave_number_range(self, lowest: float, highest: float) -> tuple[float, float]:
         least = 1 / max(high - low for low, high in self._problem.domain.bounds)
         return max(self.law.wave_number(lowest), least), max(self.law.wave_number(highest), least)
 
@@ -171,50 +191,54 @@ class AdaptiveSplines:
         domain, options = self._problem.domain, []
         longest = max(high - low for low, high in domain.bounds)
         for degree in self._degrees:
-            spacing = resolving_spacing(self._waves[1], degree, _SMOOTH_SHARE * target)
+            spacing = resolving_spacing(self._wave_numbers[1], degree, _SMOOTH_SHARE * target)
             cells = max(math.ceil(min(longest / spacing, MAX_NODES)), _FEWEST_CELLS)
             if cells**domain.dim > MAX_NODES / 10:
                 continue
             lattice = lattice_for(domain, grid=cells + 1)
             radii = self._corners.radii(
-                max(lattice.spacing), degree, self._waves, _CORNER_SHARE * target
+                max(lattice.spacing), degree, self._wave_numbers, _CORNER_SHARE * target
             )
             unknowns = expected_unknowns(SplineDesign(self.shape, Mesh(lattice), degree))
-            options.append(((unknowns + 6 * np.sum(radii**2)) * (degree + 1) ** 2, degree, lattice))
+            work = (unknowns + _UNKNOWNS_PER_PATCH * np.sum(radii**2)) * (degree + 1) ** 2
+            options.append((work, degree, lattice))
         if not options:
             raise InputError("no grid that fits in memory resolves eigenvalues as high as these")
         return min(options, key=lambda option: option[0])[1:]
 
     def _graded(self, mesh: Mesh, degree: int, target: float) -> SplineDesign:
         radii = self._corners.radii(
-            max(mesh.lattice.spacing), degree, self._waves, _CORNER_SHARE * target
+            max(mesh.lattice.spacing), degree, self._wave_numbers, _CORNER_SHARE * target
         )
         penalty = self.stages[-1].design.penalty if self.stages else 1.0
         mesh = mesh.with_refined(self._corners.patches(mesh, radii))
         return SplineDesign(self.shape, mesh, degree, penalty)
 
     def _next_design(self) -> tuple[SplineDesign | None, bool]:
-        """The next space, and whether it aims at the target. None if no finer one is affordable."""
+        """The next space, or None if no finer one is affordable, and whether it meets the target.
+
+        The target is loosened until the space for it is within the bound on the effort.
+        """
         last, estimate = self.stages[-1].design, self._estimate
         self._corners = self._corners.scaled(
-            strength_factors(self.disc, estimate, self._corners, self._waves)
+            strength_factors(self.disc, estimate, self._corners, self._wave_numbers)
         )
         # Marking for less than rounding allows would only waste work.
         target = max(self._target / self.inflation, estimate.relative_floor)
         planned = degree = max(self._degree, last.degree)
-        hopeless, aim = self._effort.is_hopeless(last, self._accuracy), target
+        hopeless, full_target = self._effort.is_hopeless(last, self._accuracy), target
         while target < _LOOSEST_TARGET:
             design = self._graded(last.mesh, degree, target)
+            is_loosened = target > full_target
             marked, share = mark_cells(self.disc, estimate, design, _MARKING_SHARE * target)
             highest = min(planned + _MOST_RAISE, self._degrees[-1])
-            if share > _RAISE_DEGREE_ABOVE and degree < highest and target == aim:
+            if share > _RAISE_DEGREE_ABOVE and degree < highest and not is_loosened:
                 degree += 1
                 continue
             design = replace(design, mesh=design.mesh.with_refined(marked))
-            # The target allows for errors of forecast, so one somewhat looser may yet do.
-            if self._effort.allows(design, hopeless or target > 8 * aim):
+            if self._effort.allows(design, hopeless or target > _FORECAST_MARGIN * full_target):
                 is_finer = entries(design) > entries(last) or len(self.stages) == 1
-                return design if is_finer or target == aim else None, target == aim
+                return design if is_finer or not is_loosened else None, not is_loosened
             target *= 2
             degree = max(min(degree, self._plan(target)[0]), last.degree)
         return None, False
@@ -260,7 +284,8 @@ class AdaptiveSplines:
         bars = ranked_bars(stage.values, self.inflation * stage.bars)
         return float(np.max(bars / estimate.scales, initial=1e-300)), estimate.relative_floor
 
-    def what_needs_more(self) -> str:
+    def unresolved_feature(self) -> str:
+        """A message that names what keeps the bars wide, and where it is."""
         problem, corners = self._problem, int(np.count_nonzero(self._corners.exponents))
         limit = f"more than the {self.stages[-1].unknowns:,} unknowns that were spent"
         if self._estimate.wall_share > 0.5 and corners > 50:

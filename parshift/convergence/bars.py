@@ -17,7 +17,7 @@ _INFORMATIVE_GAIN = 4
 """A solve whose bars fell by less can raise the safety factor, but not lower it again."""
 _GUARD_SHARE, _MOST_SLACK = 1e-2, 1e3
 """A guard pair's bar may be this share of its distance from the selection, up to this many times
-the accuracy. Time only."""
+the accuracy. Affects only speed."""
 
 
 class Stage(NamedTuple):
@@ -42,9 +42,9 @@ def updated_inflation(before: Stage, after: Stage, inflation: float) -> float:
 
 
 def ranked_bars(values: Floats, bars: Floats) -> Floats:
-    """Bars for the kth eigenvalue, whichever mode that turns out to be.
+    """Bars that enclose the sorted eigenvalues, where overlapping bars leave their order open.
 
-    It lies between the kth lowest of the lower ends and the kth lowest of the upper ends.
+    The kth lies between the kth lowest of the lower ends and the kth lowest of the upper ends.
     """
     lows, highs = np.sort(values - bars), np.sort(values + bars)
     return np.asarray(np.maximum(np.maximum(values - lows, highs - values), bars))

@@ -1,6 +1,6 @@
 """From the error indicator of one solve to the cells that the next should halve.
 
-The constants only steer the refinement, and so affect time alone. Both functions are collective.
+The constants only steer the refinement, and do not enter the bars. Both functions are collective.
 """
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.grading import SingularPoints
-from parshift.discretization.splines.indicator import SMOOTH_SAFETY, WALL_SAFETY, ErrorEstimate
+from parshift.discretization.splines.indicator import IRREGULAR_SAFETY, SMOOTH_SAFETY, ErrorEstimate
 from parshift.discretization.splines.mesh import Cells, centres
 from parshift.discretization.splines.scheme import Splines
 from parshift.parallel import global_sum
@@ -34,7 +34,8 @@ def mark_cells(
     """
     comm, forms, mesh = disc.comm, disc.pencil.forms, proposal.mesh
     levels, cells = forms.levels, forms.cells
-    # Where the mode is smooth, a cell's error over its share of the domain is a power θ^(2p).
+    # Where the mode is smooth, a cell's error per unit of volume is about θ^(2p), with θ the ratio
+    # of the cell to the wavelength. That gives θ, and so the error at the proposal's degree.
     shares = 0.5 ** (mesh.dim * levels[:, None]) / disc.pencil.cell_count
     power = np.minimum(estimate.local / SMOOTH_SAFETY / shares, 1)
     gain = power ** (proposal.degree / forms.degree - 1)
@@ -82,7 +83,7 @@ def strength_factors(
         np.r_[around.ravel(), centres(forms.levels, forms.cells)],
         return_inverse=True,
     )
-    errors = estimate.local.max(axis=1, initial=0) / WALL_SAFETY
+    errors = estimate.local.max(axis=1, initial=0) / IRREGULAR_SAFETY
     by_cell = np.bincount(places[around.size :], errors, len(names))
     measured = global_sum(
         disc.comm, by_cell[places[: around.size]].reshape(around.shape).sum(axis=1)

@@ -22,7 +22,7 @@ from parshift.problem import Problem
 from parshift.selection import Selection
 
 _TRIAL_NODES = {1: 513, 2: 33}
-"""Of the grid on which the coefficients are first sampled. Time only."""
+"""Of the grid on which the coefficients are first sampled. Affects only speed."""
 _LEAST_SPLINE_CELLS = {1: 128, 2: 32}
 """Along the longest side of a grid that we choose for `--order`."""
 

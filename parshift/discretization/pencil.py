@@ -19,7 +19,7 @@ from parshift.parallel import global_min, global_sum
 
 EPS = float(np.finfo(np.float64).eps)
 _BATCH_ROWS = 1 << 14
-"""Time only: temporary arrays of this many rows stay in the cache."""
+"""Affects only speed: temporary arrays of this many rows stay in the cache."""
 _AXIS_KEYS = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], dtype=np.uint32)
 _MIXERS = (np.uint32(0x7FEB352D), np.uint32(0x846CA68B))
 """Odd multipliers of an integer hash. Others would give other signs to the eigenfunctions."""
@@ -44,7 +44,7 @@ class Pencil(ABC):
 
     has_diagonal_mass = False
     converges_pointwise = False
-    """Whether to converge each row too: where the L2 weight vanishes, no norm sees an error."""
+    """Whether to iterate until each entry of x settles: the M-norm ignores those where M is ~0."""
     has_proven_bounds = True
     """If not, inertia must confirm `lower_bound` before any count is believed."""
     coupling_width = 1
@@ -84,7 +84,7 @@ class Pencil(ABC):
 
     @abstractmethod
     def row_magnitudes(self, rows: slice = slice(None)) -> Floats:
-        """The size of the terms that cancel in each local row of A x, for |x| = 1. Rank-local."""
+        """About Σⱼ |Aᵢⱼ| for each local row i, which scales the rounding in A x. Rank-local."""
 
     # The spectrum before any solve
 
@@ -96,7 +96,7 @@ class Pencil(ABC):
     @property
     @abstractmethod
     def upper_bound(self) -> float:
-        """No eigenvalue is above this."""
+        """None of the lowest `usable_pairs` eigenvalues is above this."""
 
     @property
     @abstractmethod
@@ -117,7 +117,7 @@ class Pencil(ABC):
 
     @property
     def unknown_units(self) -> Floats | float:
-        """The size of the function that each local unknown stands for. Rank-local."""
+        """The factor from each local unknown to its basis function's coefficient. Rank-local."""
         return 1.0
 
     def node_values(self, block: Floats) -> Floats:

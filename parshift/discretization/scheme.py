@@ -1,4 +1,4 @@
-"""What the drivers need of a discretisation: its pencil, and the way to and from functions."""
+"""What the drivers need of a discretisation: its pencil, and projection and evaluation."""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The way from stored vectors to their values at this rank's nodes, which needs no MPI."""
+    """The map from stored vectors to their values at this rank's nodes. It needs no MPI."""
 
     rows: Integers
     """The global rows that it reads, ascending."""
@@ -44,8 +44,8 @@ class Discretization(ABC):
     """A problem on a lattice. Every method is collective.
 
     Use it in a `with` block: it holds a communicator of its own, so that its messages never meet
-    the caller's. The pencil is divided by the lattice's cell volume: the square of a function's
-    L2 norm is xᵀ M x times that volume.
+    the caller's. Vectors are scaled so that the function with the values `pencil.node_values(x)`
+    has the squared L2 norm xᵀ M x times the lattice's cell volume.
     """
 
     pencil: Pencil
@@ -95,13 +95,13 @@ class Discretization(ABC):
 
     @abstractmethod
     def on(self, comm: MPI.Comm) -> "Discretization":
-        """The same discrete problem, held by other ranks."""
+        """The same discrete problem, distributed over another communicator."""
 
     @abstractmethod
     def projection(self, name: str, function: Coefficient) -> tuple[Floats, Pencil | None]:
-        """A system whose solution stands for a function of position, which errors call `name`.
+        """The linear system that projects a function of position. Error messages call it `name`.
 
-        It is a right-hand side, and a pencil whose A is the matrix; None means the identity.
+        Returns a right-hand side, and a pencil whose A is the matrix; None means the identity.
         """
 
     @abstractmethod

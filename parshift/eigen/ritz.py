@@ -12,7 +12,7 @@ from parshift.errors import ConvergenceError
 from parshift.parallel import global_sum, on_root
 
 _BATCH_ENTRIES, _LEAST_BATCH_ROWS = 1 << 15, 256
-"""Time only: the block is rotated in pieces that fit the cache, yet are long enough for BLAS."""
+"""Affects only speed: the block is rotated in pieces that fit the cache, yet suit BLAS."""
 _LEAST_GRAM_EIGENVALUE = 1e-4
 """Of the normalised columns. Rounding errors grow by its reciprocal, so less is a failure."""
 

@@ -25,7 +25,7 @@ from parshift.shifted.factorisation import (
 from parshift.shifted.tiling import tile_keys, tiled, worth_tiling
 
 _ONE_RANK_SIZE = 4000
-"""Time only: below this many unknowns, a parallel factorisation is the slower."""
+"""Affects only speed: below this many unknowns, a parallel factorisation is the slower."""
 _SERIAL_PACKAGES = ("petsc", "cholmod", "umfpack", "superlu", "klu")
 _WORST_BACKWARD_ERROR = 1e-9
 """Factors with a larger one are rejected, and the caller moves the shift. Less would reject

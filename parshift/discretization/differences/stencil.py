@@ -25,7 +25,7 @@ from parshift.parallel import global_max, global_min, global_sum
 WALL = -1
 """The global number that stands for a neighbour beyond the boundary."""
 _WEYL_SAMPLES = 4096
-"""Time only: more nodes would see narrower wells, and slow every use of Weyl's law."""
+"""Affects only speed: more nodes would see narrower wells, and slow every use of Weyl's law."""
 
 
 def parities(dim: int) -> list[int]:

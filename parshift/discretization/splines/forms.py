@@ -24,7 +24,7 @@ _PENALTY = 2.0
 """Times (p + 1)² / thickness. Less risks an indefinite A; more costs digits to rounding."""
 _SLIVER_STIFFNESS = 1e-16
 """Added to the diagonal of each element at a wall, where 1 is the stiffness of a whole cell. It
-holds down the B-splines that barely reach the domain, and moves eigenvalues by about as much."""
+stabilises the B-splines that barely reach the domain, and moves eigenvalues by about as much."""
 
 
 class Forms(Quadrature):
@@ -137,11 +137,17 @@ class Forms(Quadrature):
         return terms
 
     def _thicknesses(self) -> Floats:
-        """For each wall, the depth of domain behind it that controls the normal derivative.
+        """For each arc of the boundary, the thickness t in its penalty: area over boundary length.
 
-        A sliver beside a thick element counts as thicker than it is. All its B-splines but the
-        outermost are controlled from next door, and those are held down by `_SLIVER_STIFFNESS`.
-        Its own thickness would give a penalty so large that rounding spoils the eigenvalues.
+        In a small cut cell that t gives a penalty so large that rounding spoils the eigenvalues,
+        so t has a floor. The B-splines that extend into a thick neighbour get their coercivity
+        there. The outermost does not: in cell units it is x^p / p!, with the normal derivative
+        t^(p−1) / (p−1)!. Coercivity needs the square of that, over the penalty (p + 1)² / t, to be
+        below the stabilisation ε = `_SLIVER_STIFFNESS`. So the floor has
+
+            t^(2p−1) = ε (p + 1)² (p − 1)!²,
+
+        unless the neighbours are thinner still.
         """
         elements, degree = self.elements, self.degree
         at, count = elements.walls.element, len(elements)
@@ -155,8 +161,8 @@ class Forms(Quadrature):
         for _ in range(2):
             areas, lengths = (x + np.bincount(one, x[other], count) for x in (areas, lengths))
         nearby = areas[at] / np.maximum(lengths[at], 1e-300) / 2
-        held = _SLIVER_STIFFNESS * (degree + 1) ** 2 * math.factorial(degree - 1) ** 2
-        sliver = held ** (1 / (2 * degree - 1)) * side
+        power = _SLIVER_STIFFNESS * (degree + 1) ** 2 * math.factorial(degree - 1) ** 2
+        sliver = power ** (1 / (2 * degree - 1)) * side
         return np.asarray(np.maximum(np.maximum(own, np.minimum(sliver, nearby)), 1e-12 * side))
 
 

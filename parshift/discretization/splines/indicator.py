@@ -25,9 +25,10 @@ from parshift.geometry.boundary import Boundary
 from parshift.parallel import global_sum, together
 
 # These set the widths of the error bars. scripts/calibrate tests them.
-SMOOTH_SAFETY, WALL_SAFETY = 5.0, 12.0
-"""On η² in the whole cells of level 0, where it is all but exact, and in all others: at a corner
-the error is up to 6 times η²."""
+SMOOTH_SAFETY = 5.0
+"""The factor on η² in the whole cells of level 0, where its effectivity index is close to 1."""
+IRREGULAR_SAFETY = 12.0
+"""The factor on η² in cut or refined cells. At a corner the error is up to 6 times η²."""
 _ROUNDING_SAFETY = 3.0
 """On the regularisation's effect, which is itself several times that of rounding in A."""
 _QUOTIENT_ROUNDINGS = 16
@@ -159,7 +160,7 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
             u = (by[:, :, None] @ _along_x(bx, coefficients[functions[walls.element]]))[:, :, 0]
             weights = penalties[:, None] * forms.wall_diffusion(walls) * forms.wall_lengths(walls)
             _add(squares, walls.element - forms.own.start, _integrate(weights, u**2))
-    safety = np.full(len(squares), WALL_SAFETY)
+    safety = np.full(len(squares), IRREGULAR_SAFETY)
     safety[forms.whole[is_plain] - forms.own.start] = SMOOTH_SAFETY / share
     if elements.mesh.dim == 1:
         safety[forms.levels == 0] = SMOOTH_SAFETY

@@ -32,7 +32,7 @@ _LEAST_MASS = 1e-60
 _MASS_REGULARISATION = 1e-14
 """Relative, on the diagonal, for the same reason when M itself is factored."""
 _WEYL_SAMPLES = 4096
-"""Time only."""
+"""Affects only speed."""
 _UPPER_MARGIN = 1e4
 """Of `upper_bound` over the highest eigenvalue that Weyl's law expects."""
 

@@ -1,9 +1,9 @@
 """Refining a mesh, before any solve, until its quadrature sees each feature of the coefficients.
 
 The error indicator can only respond to what the quadrature points see. So each coefficient is
-sampled on a much finer grid, and a cell is halved while its samples leave the range of a few that
-are spaced like those points. A feature narrower than that fine grid is looked for only where a
-comparison in an expression describes it. This is a heuristic of ours.
+sampled on a much finer grid. A cell is halved while its samples have an extremum that is missed by
+a subsample as coarse as those points. A feature narrower than the fine grid is looked for only
+where a comparison in an expression describes it. This is a heuristic of ours.
 """
 
 from collections.abc import Iterator
@@ -21,8 +21,8 @@ _MOST_SAMPLES = {1: 1 << 17, 2: 1 << 20}
 """More would find narrower features, and take longer than a small solve."""
 _SEEN_PER_CELL = 4
 """The samples along a cell's side that stand for its quadrature points."""
-_HIDDEN_SHARE = 0.25
-"""Of the range of a cell's samples. A smooth extremum hides less than this from the few."""
+_MISSED_FRACTION = 0.25
+"""The subsample may miss this fraction of a cell's range of values, as at a smooth extremum."""
 _OFFSET = (5**0.5 - 2) / 64
 """Of the samples, in their spacing: keeps them off a singularity at a round number."""
 _ZOOMS, _ZOOM_POINTS = 12, 17
@@ -51,14 +51,14 @@ def resolve_coefficients(problem: Problem, mesh: Mesh) -> Mesh:
                 values[inside] = function(*(axis.copy() for axis in points))
         except Exception:  # Assembly meets the same fault, and names it.
             return mesh
-        mesh = mesh.with_refined(list(_hiding(values, mesh, depth)))
+        mesh = mesh.with_refined(list(_unresolved(values, mesh, depth)))
         for level in _comparisons(function.tree) if isinstance(function, Expression) else ():
             mesh = mesh.with_refined(_around_small_region(level, points, max(spacing), mesh))
     return mesh
 
 
-def _hiding(values: Floats, mesh: Mesh, depth: int) -> Iterator[Cells]:
-    """For each level, the cells in which an extreme sample is far from all of the few."""
+def _unresolved(values: Floats, mesh: Mesh, depth: int) -> Iterator[Cells]:
+    """For each level, the cells in which an extreme sample is far outside the subsample's range."""
     values = values.reshape(len(values), -1)
     noise = 1e-12 * float(np.nanmax(np.abs(values[np.isfinite(values)]), initial=0))
     for level in range(depth - 2):
@@ -74,7 +74,8 @@ def _hiding(values: Floats, mesh: Mesh, depth: int) -> Iterator[Cells]:
         )
         with np.errstate(invalid="ignore"):
             hidden = (
-                np.maximum(seen_low - low, high - seen_high) > _HIDDEN_SHARE * (high - low) + noise
+                np.maximum(seen_low - low, high - seen_high)
+                > _MISSED_FRACTION * (high - low) + noise
             )
         # Beside a wall, the few may miss the extreme only because it lies next to the wall.
         at_wall: Mask = np.isnan(blocks[:, few[0]][..., few[1]]).any(axis=(1, 3))

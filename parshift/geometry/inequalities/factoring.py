@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from parshift.expressions.tree import RELATIONS, Operation, Tree, variables
 
 _MOST_FACTORS = 64
-"""Time only: an expression with more is traced whole."""
+"""Affects only speed: an expression with more is traced whole."""
 _MOST_SWITCHES = 64
 """More would find thin features in longer expressions, and take longer."""
 _SAME_ZEROS = ("negative", "abs", "sqrt", "cbrt", "sign")

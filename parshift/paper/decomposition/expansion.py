@@ -25,9 +25,10 @@ from parshift.selection import Below, Capture, Extent
 _MOST_PAIRS = 5000
 """A search with no stated end fails after about this many pairs, rather than run for hours."""
 _LANCZOS_STEPS = 300
-"""Time only: more give a sharper bound, and so refuse more hopeless requests at once."""
+"""Affects only speed: more give a sharper bound, and so refuse more hopeless requests at once."""
 _SHORT_SEARCH = 48
-"""Time only: after this many absent modes near a shift, as many of the lowest modes are tried."""
+"""Affects only speed: after this many absent modes near a shift, as many of the lowest modes
+are tried."""
 _SHARE_ROUNDING = 1e-12
 """A captured share may fall this far short, so that a share of 1 can be reached."""
 _NEGLIGIBLE_REMAINDER = 1e-10

@@ -31,10 +31,11 @@ _SAFE_AMPLIFICATION = 16
 """A curve is extrapolated up to a corner if its error grows by no more. Less costs one more step.
 More costs accuracy next to the corner, which the uncertainty reports."""
 _LONGEST_STEP, _WIDEST_ERROR, _ERROR_PER_STEP = 1 / 8, 1e-7, 1e-2
-"""Time only: the limits on a step and on its predicted error, in box sizes, and on their ratio."""
+"""Affects only speed: the limits on a step and on its predicted error, in box sizes, and on their
+ratio."""
 _APPROACH, _RETREAT, _MOST_FAILURES = 0.97, 3, 8
-"""Time only: the share of the way to a corner that a step takes, the factor by which a failed step
-shrinks, and how many may fail in a row."""
+"""Affects only speed: the share of the way to a corner that a step takes, the factor by which a
+failed step shrinks, and how many may fail in a row."""
 _NOISE_SPACING = 2**14
 """In tolerances: between the points at which noise is measured. Less would underestimate it."""
 _FIRST_TRIALS = np.r_[np.geomspace(1e-5, 0.1, 32, endpoint=False), np.linspace(0.1, 1, 32)]

@@ -28,7 +28,7 @@ _MOST_WORK, _WORK_PER_CALL = 4e7, 6000
 """Evaluations at a point that one function may take, and what a call counts for by itself. They
 come to a few seconds. More would trace more intricate sets, and be slower to refuse a fractal."""
 _POINTS_PER_CALL = 1024
-"""Time only: about as many points cost as much as the call itself."""
+"""Affects only speed: about as many points cost as much as the call itself."""
 _RUNGS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 24, 29, 34, 40, 46])
 _LADDER = np.r_[-_RUNGS, _RUNGS[::-1]]
 """Where a root is sought about a guess, in widths of the search. Wider gaps would miss more thin
