@@ -24,7 +24,7 @@ from parshift.eigen.find import find_eigenpairs, require_inertia
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.slicing.slices import pairs_per_slice
 from parshift.errors import ConvergenceError
-from parshift.geometry.grids import grid_for_spacing, lattice_for
+from parshift.geometry.grids import grid_for_spacing, lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
 from parshift.io.fields import Fields, SelectedFields
@@ -215,7 +215,7 @@ def _solve_all(
 
 def _storage_lattice(adaptive: AdaptiveSplines, highest: float) -> Lattice:
     domain = adaptive.disc.problem.domain
-    longest = max(high - low for low, high in domain.bounds)
+    longest = longest_side(domain)
     waves = longest * adaptive.law.wave_number(highest) / (2 * math.pi)
     limits = _LEAST_STORED_CELLS[domain.dim], _MOST_STORED_CELLS[domain.dim]
     cells = float(np.clip(_STORED_NODES_PER_WAVELENGTH * waves, *limits))

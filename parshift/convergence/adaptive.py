@@ -47,7 +47,7 @@ from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.errors import IndefinitePencil, InputError
-from parshift.geometry.grids import MAX_NODES, lattice_for
+from parshift.geometry.grids import MAX_NODES, lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
 from parshift.problem import Problem
@@ -183,22 +183,20 @@ class AdaptiveSplines:
             )
 
     def _wave_number_range(self, lowest: float, highest: float) -> tuple[float, float]:
-        least = 1 / max(high - low for low, high in self._problem.domain.bounds)
+        least = 1 / longest_side(self._problem.domain)
         return max(self.law.wave_number(lowest), least), max(self.law.wave_number(highest), least)
 
     def _plan(self, target: float) -> tuple[int, Lattice]:
         """The degree and the grid that should reach the target with the least work."""
         domain, options = self._problem.domain, []
-        longest = max(high - low for low, high in domain.bounds)
+        longest = longest_side(domain)
         for degree in self._degrees:
             spacing = resolving_spacing(self._wave_numbers[1], degree, _SMOOTH_SHARE * target)
             cells = max(math.ceil(min(longest / spacing, MAX_NODES)), _FEWEST_CELLS)
             if cells**domain.dim > MAX_NODES / 10:
                 continue
             lattice = lattice_for(domain, grid=cells + 1)
-            radii = self._corners.radii(
-                max(lattice.spacing), degree, self._wave_numbers, _CORNER_SHARE * target
-            )
+            radii = self._corner_radii(lattice, degree, target)
             unknowns = expected_unknowns(SplineDesign(self.shape, Mesh(lattice), degree))
             work = (unknowns + _UNKNOWNS_PER_PATCH * np.sum(radii**2)) * (degree + 1) ** 2
             options.append((work, degree, lattice))
@@ -206,10 +204,12 @@ class AdaptiveSplines:
             raise InputError("no grid that fits in memory resolves eigenvalues as high as these")
         return min(options, key=lambda option: option[0])[1:]
 
+    def _corner_radii(self, lattice: Lattice, degree: int, target: float) -> Floats:
+        spacing = max(lattice.spacing)
+        return self._corners.radii(spacing, degree, self._wave_numbers, _CORNER_SHARE * target)
+
     def _graded(self, mesh: Mesh, degree: int, target: float) -> SplineDesign:
-        radii = self._corners.radii(
-            max(mesh.lattice.spacing), degree, self._wave_numbers, _CORNER_SHARE * target
-        )
+        radii = self._corner_radii(mesh.lattice, degree, target)
         penalty = self.stages[-1].design.penalty if self.stages else 1.0
         mesh = mesh.with_refined(self._corners.patches(mesh, radii))
         return SplineDesign(self.shape, mesh, degree, penalty)
@@ -229,16 +229,16 @@ class AdaptiveSplines:
         hopeless, full_target = self._effort.is_hopeless(last, self._accuracy), target
         while target < _LOOSEST_TARGET:
             design = self._graded(last.mesh, degree, target)
-            is_loosened = target > full_target
+            meets_target = target == full_target
             marked, share = mark_cells(self.disc, estimate, design, _MARKING_SHARE * target)
             highest = min(planned + _MOST_RAISE, self._degrees[-1])
-            if share > _RAISE_DEGREE_ABOVE and degree < highest and not is_loosened:
+            if share > _RAISE_DEGREE_ABOVE and degree < highest and meets_target:
                 degree += 1
                 continue
             design = replace(design, mesh=design.mesh.with_refined(marked))
             if self._effort.allows(design, hopeless or target > _FORECAST_MARGIN * full_target):
                 is_finer = entries(design) > entries(last) or len(self.stages) == 1
-                return design if is_finer or not is_loosened else None, not is_loosened
+                return (design if is_finer or meets_target else None), meets_target
             target *= 2
             degree = max(min(degree, self._plan(target)[0]), last.degree)
         return None, False

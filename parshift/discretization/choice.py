@@ -16,7 +16,7 @@ from parshift.discretization.splines.scheme import AMPLE_CELLS_PER_WAVELENGTH, S
 from parshift.discretization.weyl import WeylLaw
 from parshift.errors import InputError
 from parshift.geometry.boundary import Boundary
-from parshift.geometry.grids import MAX_NODES, grid_for_spacing, lattice_for
+from parshift.geometry.grids import MAX_NODES, grid_for_spacing, lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.problem import Problem
 from parshift.selection import Selection
@@ -41,7 +41,7 @@ def choose_lattice(problem: Problem, selection: Selection, order: int, comm: MPI
         return first_lattice(problem, selection, comm)
     domain = problem.domain
     law = trial_weyl_law(problem, trace(domain, comm), comm)
-    longest, top = max(high - low for low, high in domain.bounds), law.span(selection)[1]
+    longest, top = longest_side(domain), law.span(selection)[1]
     cells = longest * law.wave_number(top) / (2 * math.pi) * AMPLE_CELLS_PER_WAVELENGTH
     if cells > MAX_NODES:
         raise InputError(f"no grid that fits in memory resolves eigenvalues near {top:g}")

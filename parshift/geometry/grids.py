@@ -53,9 +53,14 @@ def lattice_for(
     return lattice
 
 
+def longest_side(domain: Domain) -> float:
+    """Of the bounding box: the side along which one `--grid` counts nodes."""
+    return max(high - low for low, high in domain.bounds)
+
+
 def grid_for_spacing(domain: Domain, spacing: float) -> int:
     """The least `--grid` with a multiple of `_ROUND_CELLS` cells and at most this spacing."""
-    longest = max(high - low for low, high in domain.bounds)
+    longest = longest_side(domain)
     cells = longest / max(spacing, longest / MAX_NODES)
     # The factor keeps rounding from pushing an exact multiple up to the next one.
     return _ROUND_CELLS * math.ceil(cells / _ROUND_CELLS * (1 - 1e-12)) + 1

@@ -65,20 +65,21 @@ def _unresolved(values: Floats, mesh: Mesh, depth: int) -> Iterator[Cells]:
         side = 2 ** (depth - level)
         tall = side if mesh.dim == 2 else 1
         blocks = values.reshape(-1, side, values.shape[1] // tall, tall)
-        few = np.rint(
+        picks = np.rint(
             np.linspace(0, 1, _SEEN_PER_CELL + 1) * (np.array([[side], [tall]]) - 1)
         ).astype(int)
+        subsample = blocks[:, picks[0]][..., picks[1]]
         (low, high), (seen_low, seen_high) = (
             [pick.reduce(pick.reduce(part, axis=1), axis=2) for pick in (np.fmin, np.fmax)]
-            for part in (blocks, blocks[:, few[0]][..., few[1]])
+            for part in (blocks, subsample)
         )
         with np.errstate(invalid="ignore"):
             hidden = (
                 np.maximum(seen_low - low, high - seen_high)
                 > _MISSED_FRACTION * (high - low) + noise
             )
-        # Beside a wall, the few may miss the extreme only because it lies next to the wall.
-        at_wall: Mask = np.isnan(blocks[:, few[0]][..., few[1]]).any(axis=(1, 3))
+        # Beside a wall, the subsample may miss the extreme only because it lies next to the wall.
+        at_wall: Mask = np.isnan(subsample).any(axis=(1, 3))
         i, j = np.nonzero(hidden & (~at_wall | _has_inner_peak(values, side, tall)))
         yield i + 1j * j
 
