@@ -1,4 +1,4 @@
-"""The shapes that several benchmarks share, and rigid motions of them."""
+"""The shapes and walls that several benchmarks share, and rigid motions of the shapes."""
 
 import math
 
@@ -6,6 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats
+
+DIRICHLET, NEUMANN = math.inf, 0.0
+"""The two limits of α in the Robin condition ∂u/∂n + α u = 0, which so names every wall."""
 
 LSHAPE = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)]
 GWW1 = [(1, -3), (3, -1), (3, 1), (-1, 1), (-1, 3), (-3, 1), (-1, -1), (1, -1)]

@@ -5,12 +5,24 @@ R. S. Jones, OEIS A262701, A262823, A263202. Drums: T. A. Driscoll, SIAM Review 
 Slit: the examples of fem4m. Paine's and Mathieu's problems: Matslise.
 """
 
+import itertools
 from typing import NamedTuple
+
+_LOWEST_FEW = 6
+_NEAR_ZERO = 1e-2
 
 
 class Known(NamedTuple):
     eigenvalues: list[float]
     precision: float = 1e-14
+    """Relative to `scales`."""
+
+    @property
+    def scales(self) -> list[float]:
+        """|λ|, or for a value near zero the widest gap between the lowest few eigenvalues."""
+        pairs = itertools.pairwise(self.eigenvalues[:_LOWEST_FEW])
+        gap = max((high - low for low, high in pairs), default=0.0)
+        return [abs(each) if abs(each) > _NEAR_ZERO * gap else gap for each in self.eigenvalues]
 
 
 LSHAPE = Known(

@@ -1,4 +1,4 @@
-"""The Dirichlet eigenvalues of a plane domain nearest a shift, by NGSolve's hp finite elements.
+"""The Laplace eigenvalues of a plane domain nearest a shift, by NGSolve's hp finite elements.
 
 `program.py REQUEST` runs in an environment that has NGSolve, and imports nothing of parshift.
 REQUEST is the JSON of `benchmarks.hp.request.request`. The answer is printed as `parshift solve
@@ -15,6 +15,11 @@ import numpy as np
 from netgen.geom2d import SplineGeometry  # type: ignore[import-not-found]
 
 _MOST_VECTORS = 300
+
+
+def wall_name(alpha: float | None, request: dict[str, Any]) -> str:
+    """Of the sides with this α. NGSolve reads a name as a regular expression, so it holds no α."""
+    return "wall" if alpha is None else f"free{request['alphas'].index(alpha)}"
 
 
 def make_mesh(request: dict[str, Any]) -> Any:
@@ -36,7 +41,7 @@ def make_mesh(request: dict[str, Any]) -> Any:
             side = ["spline3", start, geometry.AppendPoint(*vertex["control"]), end]
         else:
             side = ["line", start, end]
-        geometry.Append(side, bc="wall")
+        geometry.Append(side, bc=wall_name(vertex["alpha"], request))
     mesh = ngsolve.Mesh(geometry.GenerateMesh(maxh=request["size"], grading=request["grading"]))
     if deepest:
         mesh.RefineHP(deepest, request["ratio"])
@@ -70,13 +75,18 @@ def make_space(mesh: Any, request: dict[str, Any]) -> Any:
     return space
 
 
-def make_operators(space: Any, shift: float) -> tuple[Any, Any]:
+def make_operators(space: Any, request: dict[str, Any]) -> tuple[Any, Any]:
     """(A − σM)⁻¹, with the unknowns inside the elements condensed out, and M."""
+    shift = request["shift"]
     integrators = [ngsolve.BFI("laplace", dim=2, coef=1.0)]
     integrators += [ngsolve.BFI("mass", dim=2, coef=-shift)] if shift else []
     shifted = ngsolve.BilinearForm(space, symmetric=True, condense=True)
     for integrator in integrators:
         shifted += integrator
+    trial, test = space.TnT()
+    for alpha in filter(None, request["alphas"]):
+        # The length of an arc is no polynomial, so it takes a higher rule than the default.
+        shifted += alpha * trial * test * ngsolve.ds(wall_name(alpha, request), bonus_intorder=4)
     mass = ngsolve.BilinearForm(space, symmetric=True)
     mass += ngsolve.BFI("mass", dim=2, coef=1.0)
     shifted.Assemble()
@@ -129,7 +139,7 @@ def lanczos(inverse: Any, mass: Any, request: dict[str, Any]) -> list[float]:
 def solve(request: dict[str, Any]) -> dict[str, Any]:
     started = time.process_time()
     space = make_space(make_mesh(request), request)
-    values = lanczos(*make_operators(space, request["shift"]), request)
+    values = lanczos(*make_operators(space, request), request)
     return {
         "seconds": time.process_time() - started,
         "unknowns": space.ndof,

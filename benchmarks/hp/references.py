@@ -3,7 +3,8 @@
 `.venv/bin/python -m benchmarks.hp.references [NAME ...]` computes them again, all by default, and
 rewrites references.json. Each domain is solved twice, with different meshes, degrees and depths of
 grading, and a third time if the two differ by more than 2e-12. The last values are kept, and their
-precision is the largest relative difference from those before.
+precision is the largest relative difference from those before. The eigenvalue 0 of a Neumann
+problem is stored as exactly that.
 """
 
 import functools
@@ -17,9 +18,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks.calibration.published import Known
-from benchmarks.hp import environment, random_polygons
+from benchmarks.hp import environment, random_polygons, walls
 from benchmarks.hp.boundaries import BOUNDARIES
 from benchmarks.hp.request import Boundary, Settings, request
+from benchmarks.shapes import NEUMANN
 
 _FILE = Path(__file__).with_suffix(".json")
 _FOR_TEN = (
@@ -34,6 +36,8 @@ _FOR_A_THOUSAND = (
 _AGREEMENT = 2e-12
 _ROUNDING = 2e-13
 """No better precision is claimed, however well the two solves agree."""
+_CORNER_SHARE = 0.05
+"""A corner's relative error over its h^(2s). Up to 0.04 was seen when layers were left out."""
 _PAIRS_PER_SHIFT = 50
 _TIMEOUT = 600
 
@@ -58,7 +62,11 @@ def _values(asked: dict[str, Any]) -> list[float]:
 
 
 def _lowest_ten(boundary: Boundary, settings: Settings) -> list[float]:
-    return _values(request(boundary, settings, 10))
+    asked = request(boundary, settings, 10)
+    values = _values(asked)
+    if values[0] <= asked["shift"]:
+        raise SystemExit(f"the shift {asked['shift']} is not below the spectrum")
+    return values
 
 
 def _lowest_thousand(boundary: Boundary, settings: Settings) -> list[float]:
@@ -81,10 +89,15 @@ def _entry(
     settings: tuple[Settings, ...] = _FOR_TEN,
 ) -> dict[str, Any]:
     for coarse, fine in itertools.pairwise(np.array(solve(boundary, each)) for each in settings):
+        if boundary.alphas and set(boundary.alphas) == {NEUMANN}:
+            coarse[0], fine[0] = fine[0], 0.0  # The finer solve's error then counts in full.
+        differences = np.abs(coarse - fine) / Known(fine.tolist()).scales
         # The factor allows for rounding the precision to two digits.
-        precision = max(1.1 * float(np.abs(coarse / fine - 1).max()), _ROUNDING)
+        precision = max(1.1 * float(differences.max()), _ROUNDING)
         if precision <= _AGREEMENT:
             break
+    # Every solve stops at about the same smallest layer, so their differences hide its error.
+    precision = max(precision, _CORNER_SHARE * request(boundary, settings[1], 1)["unresolved"])
     decimals = 2 - int(np.log10(precision))
     return {
         "precision": float(f"{precision:.1e}"),
@@ -96,6 +109,10 @@ def _polygon_entry(vertices: Any) -> dict[str, Any]:
     return _entry(Boundary(vertices)) | {"vertices": vertices.tolist()}
 
 
+def _split_entry(split: walls.Split) -> dict[str, Any]:
+    return _entry(split.boundary(polygons()[split.polygon]))
+
+
 def _recipes() -> dict[str, Callable[[], dict[str, Any]]]:
     recipes: dict[str, Callable[[], dict[str, Any]]] = {
         name: functools.partial(_entry, BOUNDARIES[name]) for name in ("notched", "stadium")
@@ -105,6 +122,8 @@ def _recipes() -> dict[str, Callable[[], dict[str, Any]]]:
         recipes[f"random-{seed:02}-{family}"] = functools.partial(_polygon_entry, vertices)
     quarter = BOUNDARIES["quarter-stadium"]
     recipes["quarter-stadium"] = lambda: _entry(quarter, _lowest_thousand, _FOR_A_THOUSAND)
+    recipes |= {name: functools.partial(_entry, each) for name, each in walls.NAMED.items()}
+    recipes |= {name: functools.partial(_split_entry, each) for name, each in walls.SPLITS.items()}
     return recipes
 
 
