@@ -21,18 +21,26 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
         default="development",
         help="default: development; leave held-out alone while the estimator is being changed",
     )
-    add("--match", metavar="REGEX", default="", help="only the problems whose names contain this")
     add("--accuracies", metavar="REL", nargs="+", type=float, help="in place of each one's three")
     add("--list", action="store_true", help="print the calls, and make none")
     add_attempt_options(solve)
-    if not words or words[0].startswith("--only"):
+    for command in (refine, solve):
+        command.add_argument(
+            "--match",
+            metavar="REGEX",
+            default="",
+            help="only the problems whose names contain this, such as ^walls",
+        )
+    if not words or words[0].startswith(("--only", "--match")):
         words = ["refine", *words]
     return parser.parse_args(words)
 
 
 def main() -> int:
     args = parse_arguments(sys.argv[1:])
-    passed = refine_bars.run(args.only) if args.command == "refine" else solve_bars.run(args)
+    passed = (
+        refine_bars.run(args.only, args.match) if args.command == "refine" else solve_bars.run(args)
+    )
     return 0 if passed else 1
 
 

@@ -1,14 +1,20 @@
 """Run `refine` on problems with known eigenvalues, and print how well its bars hold."""
 
+import math
+import re
 import sys
 from typing import NamedTuple
 
 import numpy as np
 
 import parshift
-from benchmarks.calibration.refine_problems import Case, development, held_out
+from benchmarks.calibration import refine_problems, refine_walls
+from benchmarks.calibration.refine_problems import Case
 
-GROUPS = {"development": development, "held-out": held_out}
+GROUPS = {
+    "development": lambda: refine_problems.development() + refine_walls.development(),
+    "held-out": lambda: refine_problems.held_out() + refine_walls.held_out(),
+}
 _ABOVE_ROUNDING, _ABOVE_REFERENCE = 1e-12, 10
 """The median leaves out relative errors below the first, or this near the known value's own."""
 _LEAST_COVERED, _WORST_RATIO, _WIDEST_MEDIAN = 0.99, 3, 30
@@ -38,9 +44,9 @@ def _study(case: Case, accuracy: float) -> parshift.Refinement:
 
 
 def outcomes(case: Case) -> list[Outcome]:
-    known = np.array(case.known.eigenvalues)
-    uncertainty = case.known.precision * np.abs(known)
-    floor = np.maximum(_ABOVE_REFERENCE * uncertainty, _ABOVE_ROUNDING * np.abs(known))
+    known, scales = np.array(case.known.eigenvalues), np.array(case.known.scales)
+    uncertainty = case.known.precision * scales
+    floor = np.maximum(_ABOVE_REFERENCE * uncertainty, _ABOVE_ROUNDING * scales)
     found: list[Outcome] = []
     for accuracy in case.accuracies:
         study = _study(case, accuracy)
@@ -49,32 +55,46 @@ def outcomes(case: Case) -> list[Outcome]:
     return found
 
 
-def report(name: str, found: list[Outcome]) -> bool:
+def share_of_bar(error: float, bar: float) -> float:
+    """The eigenvalue 0 can be exact on every grid, and may then have a bar of zero."""
+    if bar == 0:
+        return math.inf if error else 0.0
+    return error / bar
+
+
+def report(name: str, found: list[Outcome], judge_median: bool = True) -> bool:
     """Print a row; true if it meets the targets."""
-    ratios = np.array([each.error / each.bar for each in found])
+    ratios = np.array([share_of_bar(each.error, each.bar) for each in found])
     widths = [each.bar / each.error for each in found if each.measurable]
     median = float(np.median(widths)) if widths else np.nan
     covered = float(np.mean(ratios <= 1))
     row = f"| {name} | {len(found)} | {covered:.1%} | {ratios.max():.2f} | {median:.0f} |"
     print(row, flush=True)
-    return bool(
-        covered >= _LEAST_COVERED and ratios.max() <= _WORST_RATIO and median <= _WIDEST_MEDIAN
-    )
+    narrow = median <= _WIDEST_MEDIAN or not judge_median
+    return bool(covered >= _LEAST_COVERED and ratios.max() <= _WORST_RATIO and narrow)
 
 
-def run(only: str | None) -> bool:
-    """True if the targets are met."""
+def run(only: str | None, match: str) -> bool:
+    """True if the targets are met. That of the median applies only to whole groups."""
+    chosen = {
+        group: cases
+        for group in ([only] if only else GROUPS)
+        if (cases := [case for case in GROUPS[group]() if re.search(match, case.name)])
+    }
+    if not chosen:
+        raise SystemExit(f"no problem's name contains {match!r}")
     print(_HEADER)
     everything: list[Outcome] = []
-    for group in [only] if only else GROUPS:
-        cases, found = GROUPS[group](), []
+    for group, cases in chosen.items():
+        found = []
         for case in cases:
             these = outcomes(case)
             report(case.name, these)
             found += these
         count = sum(len(case.known.eigenvalues) for case in cases)
-        passed = report(f"**{group}**: {len(cases)} problems, {count} eigenvalues", found)
+        name = f"**{group}**: {len(cases)} problems, {count} eigenvalues"
+        passed = report(name, found, judge_median=not match)
         everything += found
-    if not only:
-        passed = report("**all**", everything)
+    if len(chosen) > 1:
+        passed = report("**all**", everything, judge_median=not match)
     return passed

@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.attempts import Attempt, Call, attempts
-from benchmarks.calibration.solve_problems import Problem, development, held_out
+from benchmarks.calibration.refine_bars import share_of_bar
+from benchmarks.calibration.selections import Problem
+from benchmarks.calibration.solve_problems import development, held_out
 
 GROUPS = {"development": development, "held-out": held_out}
 _ACCURACIES = ((1e-3, 1e-6, 1e-9), (1e-4, 1e-7, 1e-10), (1e-5, 1e-8, 1e-11))
@@ -33,13 +35,17 @@ class Estimate(NamedTuple):
     number: int
     """The eigenvalue's index."""
     difference: float
-    """From the known value. This and the next two are relative."""
+    """From the known value. This and the next two are relative to `Known.scales`."""
     uncertainty: float
     bar: float
 
     @property
     def least_error(self) -> float:
         return max(abs(self.difference) - self.uncertainty, 0.0)
+
+    @property
+    def share_of_bar(self) -> float:
+        return share_of_bar(self.least_error, self.bar)
 
     @property
     def misses(self) -> bool:
@@ -58,13 +64,22 @@ class Trial(NamedTuple):
 
     @property
     def estimates(self) -> list[Estimate]:
-        known, precision = self.problem.known
+        (known, precision), scales = self.problem.known, self.problem.known.scales
         rows = zip(self.attempt.indices, self.attempt.eigenvalues, self.attempt.bars, strict=True)
         return [
             Estimate(at, (value - known[at - 1]) / size, precision, bar / size)
             for at, value, bar in rows
-            if 1 <= at <= len(known) and (size := abs(known[at - 1]))
+            if 1 <= at <= len(known) and (size := scales[at - 1])
         ]
+
+    @property
+    def _sizes(self) -> list[float]:
+        """What the accuracy is a share of: the value returned, unless the true one is near zero."""
+        known = self.problem.known
+        pairs = enumerate(zip(known.eigenvalues, known.scales, strict=True), 1)
+        gaps = {at: scale for at, (value, scale) in pairs if scale != abs(value)}
+        rows = zip(self.attempt.indices, self.attempt.eigenvalues, strict=True)
+        return [gaps.get(at, abs(value)) for at, value in rows]
 
     @property
     def faults(self) -> list[str]:
@@ -77,7 +92,7 @@ class Trial(NamedTuple):
         if misses := [each for each in self.estimates if each.misses]:
             told = (f"λ{e.number} {e.difference:+.1e} against {e.bar:.1e}" for e in misses)
             faults.append(f"MISS: {', '.join(told)}")
-        widest = max(np.abs(np.divide(self.attempt.bars, self.attempt.eigenvalues)), default=0)
+        widest = max(np.divide(self.attempt.bars, self._sizes), default=0)
         if widest > self.accuracy * (1 + 1e-12) and not self.attempt.shortfall:
             faults.append(f"WIDE: a bar of {widest:.1e} is reported as reaching the accuracy")
         return faults
@@ -176,7 +191,7 @@ def _print_row(name: str, trials: list[Trial]) -> float:
         len(tested),
         len(estimates) - len(tested),
         f"{_mean(not each.misses for each in tested):.2%}",
-        f"{max((each.least_error / each.bar for each in tested), default=np.nan):.2f}",
+        f"{max((each.share_of_bar for each in tested), default=np.nan):.2f}",
         len(widths),
         f"{median:.1f}",
         sum(bool(trial.attempt.shortfall) for trial in trials),
