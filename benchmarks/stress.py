@@ -1,9 +1,9 @@
-"""Compare multigrid with the certified direct answer on random shapes, wells and shifts.
+"""Compare multigrid with the certified direct answer on random shapes, wells, walls and shifts.
 
-Run it as `.venv/bin/python -m benchmarks.stress FIRST_SEED LAST_SEED`, alone or under mpirun.
-The exit status is 1 if any answer differs.
+Run it alone or under mpirun. The exit status is 1 if any answer differs, or a solver fails.
 """
 
+import argparse
 import sys
 from collections import Counter
 from typing import Any
@@ -12,68 +12,31 @@ import numpy as np
 from mpi4py import MPI
 
 import parshift
+from benchmarks import stress_walls
+from benchmarks.stress_problems import Sampler, coefficients, shape
 
-_NAMED = ("lshape", "slit", "gww1", "gww2", "disk", "square", "polygon:3", "polygon:7")
-
-
-class _Sampler:
-    """Seeded random numbers, rounded so that a failing case can be typed in again."""
-
-    def __init__(self, seed: int) -> None:
-        self.random = np.random.default_rng(seed)
-
-    def __call__(self, low: float, high: float) -> float:
-        return round(float(self.random.uniform(low, high)), 3)
-
-    def pick(self, *choices: Any) -> Any:
-        return choices[self.random.integers(len(choices))]
-
-    def distance(self) -> str:
-        return f"sqrt((x - {self(-0.5, 0.5)})^2 + (y - {self(-0.5, 0.5)})^2)"
+_GOOD = ("agreed", "fell back")
+_DIRICHLET = "dirichlet"
 
 
-def _shape(draw: _Sampler) -> dict[str, Any]:
-    corners = int(draw(4, 25))
-    angles = (np.arange(corners) + draw.random.uniform(0, 0.9, corners)) * 2 * np.pi / corners
-    star = draw.random.uniform(0.25, 1, corners) * np.array([np.cos(angles), np.sin(angles)])
-    holes = (f" and {draw.distance()} > {draw(0.008, 0.06)}" for _ in range(int(draw(1, 6))))
-    inequality = draw.pick(
-        "r < 1" + "".join(holes),
-        f"abs(x) > 0.1 and {draw.distance()} > {draw(0.006, 0.03)}",
-        f"(abs(x) - 0.55)^2 + y^2 < 0.19 or (abs(x) < 0.5 and abs(y - 0.03) < {draw(0.005, 0.1)})",
-        f"r < 1 and sin({draw(6, 15)}*x) * sin({draw(6, 15)}*y) < {draw(0.7, 0.99)}",
-    )
-    domain = draw.pick(
-        draw.pick(*_NAMED),
-        draw.pick(f"annulus:{draw(0.002, 0.7)},1", f"ellipse:1,{draw(0.2, 1)}", "stadium:1.3"),
-        draw.pick("ball", "fichera", f"box:1,{draw(0.6, 1)},{draw(0.6, 1)}"),
-        parshift.Polygon(star.T),
-        inequality,
-        inequality,
-    )
-    solid = isinstance(domain, str) and domain.startswith(("ball", "fichera", "box"))
-    grid = int(draw(22, 31) if solid else draw(90, 170))
-    return {"domain": domain, "box": "-1:1,-1:1" if domain is inequality else None, "grid": grid}
+def compare(seed: int, walls: str = _DIRICHLET) -> str:
+    """How one case ended: "agreed", "fell back", or a description of what went wrong."""
+    draw = Sampler(seed)
+    problem = _problem(draw, walls)
+    try:
+        outcome = _outcome(draw, problem | {"eigenfunctions": False})
+    except (parshift.InputError, parshift.ConvergenceError) as error:
+        outcome = f"FAILED with {error!r}"
+    return outcome if outcome in _GOOD else f"seed {seed}, {walls}, {problem}: {outcome}"
 
 
-def _coefficients(draw: _Sampler) -> dict[str, str]:
-    away = draw.distance()
-    varied: dict[str, str] = draw.pick(
-        {"potential": f"-{draw(30, 900)} * exp(-({away} / {draw(0.02, 0.3)})^2)"},
-        {"potential": f"{draw(10, 900)} * {away}^2"},
-        {"potential": f"where({away} < 0.45, 0, 1e{int(draw(3, 9))})"},
-        {"potential": f"where(abs(x - 0.3) < {draw(0.005, 0.03)}, 1e5, 0)"},
-        {"potential": f"{draw(20, 300)} * sin(9*x) * cos(7*y)"},
-        {"density": f"1 + {draw(1, 20)} * exp(-({away} / {draw(0.03, 0.3)})^2)"},
-        {"diffusion": f"where({away} < 0.3, {10 ** draw(-1, 3):.4g}, 1)"},
-    )
-    return varied if draw(0, 1) < 0.5 else {}
+def _problem(draw: Sampler, walls: str) -> dict[str, Any]:
+    if walls == _DIRICHLET:
+        return shape(draw) | coefficients(draw)
+    return stress_walls.problem(draw, walls)
 
 
-def compare(seed: int) -> str:
-    """How one case ended: "agreed", "fell back", or a description of the disagreement."""
-    draw = _Sampler(seed)
-    problem: dict[str, Any] = _shape(draw) | _coefficients(draw) | {"eigenfunctions": False}
+def _outcome(draw: Sampler, problem: dict[str, Any]) -> str:
     most = draw.pick(3, 8, 8, 20)
     truth = parshift.solve(**problem, lowest=most + 5, solver="direct")
     values = truth.eigenvalues
@@ -88,23 +51,52 @@ def compare(seed: int) -> str:
     )
     exact = parshift.solve(**problem, **selection, solver="direct")
     fast = parshift.solve(**problem, **selection, solver="multigrid")
+    # A value near zero is measured against the mean gap.
+    gap = (values[-1] - values[0]) / (len(values) - 1)
+    expected = values[exact.indices - 1]
+    slack = np.where(np.abs(expected) < 1e-2 * gap, 1e-9 * gap, 1e-10) + 1e-9 * np.abs(expected)
     if (
         exact.certified
         and np.array_equal(fast.indices, exact.indices)
         and np.array_equal(fast.multiplicities, exact.multiplicities)
-        and np.allclose(fast.eigenvalues, values[exact.indices - 1], rtol=1e-9, atol=1e-10)
+        and (np.abs(fast.eigenvalues - expected) <= slack).all()
     ):
         return "agreed" if fast.solver == "multigrid" else "fell back"
-    return f"seed {seed} DIFFERS: {problem} {selection}\n{exact}\n{fast}"
+    return f"DIFFERS at {selection}\n{exact}\n{fast}"
 
 
-def main(first: int, last: int) -> int:
-    outcomes = Counter(compare(seed) for seed in range(first, last + 1))
-    if MPI.COMM_WORLD.rank == 0:
-        for outcome, count in outcomes.items():
-            print(f"{count} {outcome}")
-    return 0 if set(outcomes) <= {"agreed", "fell back"} else 1
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.stress", description=__doc__)
+    parser.add_argument("first", type=int, help="the first seed")
+    parser.add_argument("last", type=int, help="the last seed")
+    parser.add_argument(
+        "--walls",
+        nargs="*",
+        choices=[_DIRICHLET, *stress_walls.TYPES],
+        help="types for the seeds to take in turn; alone, all but the default, dirichlet",
+    )
+    return parser.parse_args()
+
+
+def main() -> int:
+    args = parse_arguments()
+    types = [_DIRICHLET] if args.walls is None else args.walls or stress_walls.TYPES
+    counts: dict[tuple[str, int], Counter[str]] = {}
+    is_root = MPI.COMM_WORLD.rank == 0
+    for seed in range(args.first, args.last + 1):
+        walls = types[seed % len(types)]
+        outcome, dim = compare(seed, walls), stress_walls.dimension(_problem(Sampler(seed), walls))
+        counts.setdefault((walls, dim), Counter())[outcome if outcome in _GOOD else "wrong"] += 1
+        if is_root and outcome not in _GOOD:
+            print(f"{outcome}\nto repeat: {seed} {seed} --walls {walls}\n", flush=True)
+    total = sum(counts.values(), Counter[str]())
+    rows = {f"{walls}, {dim}D": counts[walls, dim] for walls, dim in sorted(counts)}
+    if is_root:
+        print("| walls | agreed | fell back | differed or failed |\n| --- | --- | --- | --- |")
+        for name, each in (rows | {"**all**": total}).items():
+            print(f"| {name} | {each['agreed']} | {each['fell back']} | {each['wrong']} |")
+    return 1 if total["wrong"] else 0
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main())
