@@ -1,9 +1,11 @@
 """Time parshift beside the fastest SLEPc set-up that gets the same answer on the same grid, and
 beside NGSolve's hp elements for the domain's own eigenvalues. NGSolve is installed on first use.
+The group "walls" times other boundary conditions beside u = 0 on the same grid.
 
 Times are those of whole processes, start-up included. "ratio" is the peer's time over parshift's;
 "solve alone" leaves the peer's start-up and assembly out, but not parshift's. Peak memory is
-summed over the ranks. The exit status is 1 if an answer of parshift's was not confirmed.
+summed over the ranks. The exit status is 1 if an answer of parshift's was not confirmed, or
+one of its runs failed.
 """
 
 import argparse
@@ -11,7 +13,7 @@ import dataclasses
 import json
 import sys
 
-from benchmarks import observed_orders, time_to_accuracy
+from benchmarks import observed_orders, time_to_accuracy, wall_costs
 from benchmarks.arguments import positive
 from benchmarks.cases import CASES, EIGSH, PEERS
 from benchmarks.contest import REFINEMENT, markdown, run_case, run_refinement
@@ -21,6 +23,7 @@ _GROUPS = {
     "accuracy": list(time_to_accuracy.LOWEST_TEN),
     "spectra": list(time_to_accuracy.LONG_SPECTRA),
     "orders": [observed_orders.CASE],
+    "walls": list(wall_costs.CASES),
 }
 
 
@@ -38,7 +41,12 @@ def parse_arguments() -> argparse.Namespace:
         default=1,
         help="for a smoke run: multiply the spacing by this, and divide long spectra by its square",
     )
-    add("--repeats", type=positive, default=5, help="accuracy takes the best of these (default 5)")
+    add(
+        "--repeats",
+        type=positive,
+        default=5,
+        help="accuracy and walls take the best of these (default 5)",
+    )
     add("--timeout", type=positive, default=900, help="seconds allowed to one run (default 900)")
     add("--json", metavar="FILE", type=argparse.FileType("w"), help="also write every measurement")
     return parser.parse_args()
@@ -63,10 +71,13 @@ def main() -> int:
         if name in _GROUPS["accuracy"] + _GROUPS["spectra"]
     ]
     orders = observed_orders.run(args.timeout) if observed_orders.CASE in names else []
+    walls = [name for name in names if name in wall_costs.CASES]
+    costs = wall_costs.run(walls, shrink=args.shrink, repeats=args.repeats, **limits)
     tables = [
         markdown(contests) if contests else "",
         time_to_accuracy.markdown(timings) if timings else "",
         observed_orders.markdown(orders) if orders else "",
+        wall_costs.markdown(costs) if costs else "",
     ]
     print("\n\n".join(filter(None, tables)))
     if args.json:
@@ -75,10 +86,12 @@ def main() -> int:
                 "ranks": args.ranks,
                 "cases": [dataclasses.asdict(contest) for contest in contests + timings],
                 "orders": [dataclasses.asdict(each) for each in orders],
+                "walls": [dataclasses.asdict(each) for each in costs],
             }
             json.dump(report, file, indent=1)
     confirmed = all(contest.ours.verdict == "right" for contest in contests + timings)
-    return 0 if confirmed and all(each.converges for each in orders) else 1
+    finished = not any(each.failed for each in costs)
+    return 0 if confirmed and finished and all(each.converges for each in orders) else 1
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ class Run:
     error: str | None = None
     unknowns: int = 0
     bars: list[float] = field(default_factory=list)  # absolute, if the program gives any
+    solver: str = ""  # if the program names it
 
 
 def measure(module: str, arguments: list[str], *, ranks: int, timeout: float) -> Run:
@@ -61,5 +62,7 @@ def measure_program(program: list[str], *, ranks: int, timeout: float) -> Run:
     rows = report["eigenpairs"] if "eigenpairs" in report else report["eigenvalues"]
     values = [row["eigenvalue"] for row in rows]
     bars = [row["error"] for row in rows if "error" in row]
-    unknowns = report.get("unknowns", 0)
-    return Run(seconds, peak, report["seconds"], values, unknowns=unknowns, bars=bars)
+    unknowns, solver = report.get("unknowns", 0), report.get("solver", "")
+    return Run(
+        seconds, peak, report["seconds"], values, unknowns=unknowns, bars=bars, solver=solver
+    )
