@@ -8,8 +8,12 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.discretization.exchange import Exchange
 from parshift.discretization.scheme import Discretization
+from parshift.geometry.lattice import Lattice
 from parshift.io.fields import Fields, HeldFields
 from parshift.io.layout import COEFFICIENTS
+from parshift.io.unfolding import UnfoldedFields
+from parshift.problem import Problem
+from parshift.walls.folding import Folding
 
 _COLUMNS_AT_ONCE = 16
 """Time and memory only."""
@@ -21,6 +25,16 @@ def stored_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
     return HeldFields(*disc.unknowns, vectors, disc.comm)
 
 
+def node_fields(disc: Discretization, values: Floats) -> Fields:
+    """Functions on the whole lattice, from their values at this rank's `disc.nodes`."""
+    return unfolded(disc.problem, disc.lattice, HeldFields(*disc.nodes, values, disc.comm))
+
+
+def unfolded(problem: Problem, lattice: Lattice, fields: Fields) -> Fields:
+    folding = Folding(lattice, problem.walls)
+    return UnfoldedFields(fields, folding, problem.domain) if folding else fields
+
+
 def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
     """A result's datasets, from those vectors in memory or in a checkpoint. Collective.
 
@@ -29,7 +43,7 @@ def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
     """
     evaluation = disc.evaluation()
     if evaluation is None:
-        return {"eigenfunctions": stored}
+        return {"eigenfunctions": unfolded(disc.problem, disc.lattice, stored)}
     rows = evaluation.rows
     if isinstance(stored, HeldFields):
         copies = np.empty((len(rows), stored.count))
@@ -50,7 +64,7 @@ def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
 
     shape = (len(disc.nodes.positions), stored.count)
     values: Any = _ComputedColumns(shape, lambda numbers: evaluation.apply(read(numbers)))
-    return {"eigenfunctions": HeldFields(*disc.nodes, values, disc.comm), COEFFICIENTS: stored}
+    return {"eigenfunctions": node_fields(disc, values), COEFFICIENTS: stored}
 
 
 class _ComputedColumns:

@@ -1,12 +1,13 @@
 """The continuous problem: -div(diffusion grad u) + potential u = lambda density u."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from numpy.typing import ArrayLike
 
 from parshift.geometry.domain import Domain
+from parshift.walls.conditions import WallConditions
 
 Coefficient: TypeAlias = Callable[..., ArrayLike]
 """A function of position, called with one coordinate array an axis."""
@@ -14,12 +15,13 @@ Coefficient: TypeAlias = Callable[..., ArrayLike]
 
 @dataclass(frozen=True)
 class Problem:
-    """A coefficient left out is that of the Laplacian. The boundary condition is u = 0."""
+    """A coefficient left out is that of the Laplacian."""
 
     domain: Domain
     potential: Coefficient | None = None
     density: Coefficient | None = None
     diffusion: Coefficient | None = None
+    walls: WallConditions = field(default_factory=WallConditions)
 
     @property
     def has_coefficients(self) -> bool:
@@ -31,4 +33,4 @@ class Problem:
         for name in ("potential", "density", "diffusion"):
             if (coefficient := getattr(self, name)) is not None:
                 parts.append(f"{name} {getattr(coefficient, 'text', 'from a Python function')}")
-        return ", ".join(parts)
+        return ", ".join([*parts, *(f"{name} {text}" for name, text in self.walls.texts.items())])

@@ -34,6 +34,7 @@ from parshift.results.base import communicator
 from parshift.results.decomposition import Decomposition
 from parshift.runtime import computing
 from parshift.selection import Below, Capture, Extent, Shifts
+from parshift.walls.keywords import AxesLike, NeumannLike, SymmetryLike
 
 
 def decompose(
@@ -45,6 +46,10 @@ def decompose(
     potential: FunctionLike | None = None,
     density: FunctionLike | None = None,
     diffusion: FunctionLike | None = None,
+    neumann: NeumannLike | None = None,
+    robin: FunctionLike | None = None,
+    periodic: AxesLike | None = None,
+    symmetry: SymmetryLike | None = None,
     grid: GridLike | None = None,
     spacing: float | str | None = None,
     below: float | str | None = None,
@@ -74,6 +79,8 @@ def decompose(
         The bounds of an inequality or a mask, and whether to invert a mask, as for `solve`.
     potential, density, diffusion : str, float or callable, optional
         V, ρ and a of −∇·(a∇u) + V u = λ ρ u, as for `solve`. The defaults are 0, 1 and 1.
+    neumann, robin, periodic, symmetry : optional
+        The boundary conditions and the symmetry class, as for `solve`. The default is u = 0.
     grid, spacing : optional
         The node count or the distance between nodes, as for `solve`. The default is the grid of
         the function's values, or else one that resolves `below` or `shifts`.
@@ -117,7 +124,17 @@ def decompose(
     """
     comm = communicator(comm)
     problem = make_problem(
-        domain, box, comm, invert=invert, potential=potential, density=density, diffusion=diffusion
+        domain,
+        box,
+        comm,
+        invert=invert,
+        potential=potential,
+        density=density,
+        diffusion=diffusion,
+        neumann=neumann,
+        robin=robin,
+        periodic=periodic,
+        symmetry=symmetry,
     )
     with together(comm):
         source = _source(function, problem.domain)

@@ -20,11 +20,15 @@ from parshift.api.keywords import (
     real,
 )
 from parshift.errors import InputError
+from parshift.expressions import AXES
 from parshift.parallel import together
+from parshift.problem import Problem
 from parshift.request import IterationRequest
 from parshift.results.base import communicator
 from parshift.results.iteration import Iteration
 from parshift.runtime import computing
+from parshift.walls.conditions import Kind
+from parshift.walls.keywords import AxesLike, NeumannLike, SymmetryLike
 
 NORMS = ("l2", "max")
 
@@ -37,6 +41,10 @@ def iterate(
     potential: FunctionLike | None = None,
     density: FunctionLike | None = None,
     diffusion: FunctionLike | None = None,
+    neumann: NeumannLike | None = None,
+    robin: FunctionLike | None = None,
+    periodic: AxesLike | None = None,
+    symmetry: SymmetryLike | None = None,
     grid: GridLike | None = None,
     spacing: float | str | None = None,
     shift: float | str | None = None,
@@ -65,12 +73,14 @@ def iterate(
         The bounds of an inequality or a mask, and whether to invert a mask, as for `solve`.
     potential, density, diffusion : str, float or callable, optional
         V, ρ and a of −∇·(a∇u) + V u = λ ρ u, as for `solve`. The defaults are 0, 1 and 1.
+    neumann, robin, periodic, symmetry : optional
+        The boundary conditions and the symmetry class, as for `solve`. The default is u = 0.
     grid, spacing : optional
         The node count or the distance between nodes, as for `solve`. The default resolves σ.
     shift : float
         σ, which is required. If it is an eigenvalue, or nearly, it is lowered slightly.
     start : str, float or callable, default 1
-        The start function u, given like a potential.
+        The start function u, given like a potential. An odd `symmetry` makes the default odd.
     steps : int, optional
         Make exactly this many solves. The default is to run until the residual is 1e-9.
     point : float or sequence of float, optional
@@ -110,7 +120,17 @@ def iterate(
     """
     comm = communicator(comm)
     problem = make_problem(
-        domain, box, comm, invert=invert, potential=potential, density=density, diffusion=diffusion
+        domain,
+        box,
+        comm,
+        invert=invert,
+        potential=potential,
+        density=density,
+        diffusion=diffusion,
+        neumann=neumann,
+        robin=robin,
+        periodic=periodic,
+        symmetry=symmetry,
     )
     with together(comm):
         if shift is None:
@@ -119,7 +139,9 @@ def iterate(
             problem=problem,
             lattice=make_lattice(problem.domain, grid, spacing),
             shift=real("shift", shift),
-            start=make_function("start", 1 if start is None else start, problem.domain),
+            start=make_function(
+                "start", _plain_start(problem) if start is None else start, problem.domain
+            ),
             steps=None if steps is None else integer("steps", steps),
             point=None if point is None else _point(point, problem.domain.dim),
             norm=choice("norm", norm, NORMS),
@@ -131,6 +153,13 @@ def iterate(
         from parshift.paper.inverse_iteration.driver import compute_iteration
 
         return compute_iteration(request, comm)
+
+
+def _plain_start(problem: Problem) -> str | float:
+    """1, or the simplest function that is odd in each mirror in which the modes are."""
+    mirrors = problem.walls.mirrors(problem.domain)
+    factors = [f"({AXES[axis]} - {middle!r})" for axis, middle, kind in mirrors if kind == Kind.ODD]
+    return "*".join(factors) or 1
 
 
 def _point(point: object, dim: int) -> tuple[float, ...]:

@@ -25,6 +25,8 @@ from parshift.jobs.checkpoint import CheckpointOptions
 from parshift.parallel import on_root, together
 from parshift.problem import Coefficient, Problem
 from parshift.selection import Between, Indices, Nearest, Selection
+from parshift.walls.conditions import WallConditions
+from parshift.walls.keywords import make_neumann, make_periodic, make_symmetry
 
 DomainLike: TypeAlias = Domain | PathLike
 BoxLike: TypeAlias = str | Sequence[Sequence[float]]
@@ -45,6 +47,10 @@ def make_problem(
     potential: FunctionLike | None = None,
     density: FunctionLike | None = None,
     diffusion: FunctionLike | None = None,
+    neumann: object = None,
+    robin: FunctionLike | None = None,
+    periodic: object = None,
+    symmetry: object = None,
 ) -> Problem:
     """Collective: a shape's file is read by one rank."""
     shape = _make_domain(domain, box, boolean("invert", invert), comm)
@@ -55,7 +61,17 @@ def make_problem(
             for name, value in given.items()
             if value is not None
         }
-    return Problem(shape, **coefficients)
+        walls = WallConditions(
+            make_neumann(neumann, shape.dim),
+            None if robin is None else make_function("robin", robin, shape),
+            make_periodic(periodic, shape.dim),
+            make_symmetry(symmetry, shape.dim),
+        )
+    if walls:
+        from parshift.walls.validation import validate
+
+        on_root(comm, lambda: validate(shape, walls, coefficients))
+    return Problem(shape, **coefficients, walls=walls)
 
 
 def make_function(name: str, value: object, domain: Domain) -> Coefficient:

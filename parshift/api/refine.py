@@ -28,6 +28,7 @@ from parshift.results.base import communicator
 from parshift.results.refinement import Refinement
 from parshift.runtime import computing
 from parshift.selection import Between
+from parshift.walls.keywords import AxesLike, NeumannLike, SymmetryLike
 
 
 def refine(
@@ -38,6 +39,10 @@ def refine(
     potential: FunctionLike | None = None,
     density: FunctionLike | None = None,
     diffusion: FunctionLike | None = None,
+    neumann: NeumannLike | None = None,
+    robin: FunctionLike | None = None,
+    periodic: AxesLike | None = None,
+    symmetry: SymmetryLike | None = None,
     lowest: int | str | None = None,
     index: int | str | Sequence[int] | None = None,
     shift: float | str | None = None,
@@ -66,6 +71,8 @@ def refine(
         The bounds of an inequality or a mask, and whether to invert a mask, as for `solve`.
     potential, density, diffusion : str, float or callable, optional
         V, ρ and a of −∇·(a∇u) + V u = λ ρ u, as for `solve`. The defaults are 0, 1 and 1.
+    neumann, robin, periodic, symmetry : optional
+        The boundary conditions and the symmetry class, as for `solve`. The default is u = 0.
     lowest : int, optional
         Select this many of the lowest eigenvalues.
     index : int or (int, int), optional
@@ -110,7 +117,17 @@ def refine(
     """
     comm = communicator(comm)
     problem = make_problem(
-        domain, box, comm, invert=invert, potential=potential, density=density, diffusion=diffusion
+        domain,
+        box,
+        comm,
+        invert=invert,
+        potential=potential,
+        density=density,
+        diffusion=diffusion,
+        neumann=neumann,
+        robin=robin,
+        periodic=periodic,
+        symmetry=symmetry,
     )
     with together(comm):
         selection = make_selection(lowest=lowest, index=index, shift=shift)

@@ -27,6 +27,7 @@ from parshift.request import SOLVERS, SpectrumRequest
 from parshift.results.base import communicator
 from parshift.results.spectrum import Spectrum
 from parshift.runtime import computing
+from parshift.walls.keywords import AxesLike, NeumannLike, SymmetryLike
 
 
 def solve(
@@ -37,6 +38,10 @@ def solve(
     potential: FunctionLike | None = None,
     density: FunctionLike | None = None,
     diffusion: FunctionLike | None = None,
+    neumann: NeumannLike | None = None,
+    robin: FunctionLike | None = None,
+    periodic: AxesLike | None = None,
+    symmetry: SymmetryLike | None = None,
     grid: GridLike | None = None,
     spacing: float | str | None = None,
     lowest: int | str | None = None,
@@ -56,7 +61,7 @@ def solve(
     accuracy: float | str | None = None,
     comm: MPI.Comm | None = None,
 ) -> Spectrum:
-    """Compute eigenpairs of −∇·(a∇u) + V u = λ ρ u, with u = 0 on the boundary.
+    """Compute eigenpairs of −∇·(a∇u) + V u = λ ρ u, by default with u = 0 on the boundary.
 
     With `accuracy`, the eigenvalues are those of the domain, each with an error bar. Without it,
     they are those of the symmetric-definite problem A x = λ M x of one grid. Select them with at
@@ -76,6 +81,16 @@ def solve(
     potential, density, diffusion : str, float or callable, optional
         V, ρ > 0 and a > 0; the defaults are 0, 1 and 1. Each is an expression, a number, or a
         function of one coordinate array per axis, which must not communicate.
+    neumann : str or callable, optional
+        The walls that are free, with no flux through them: "all", or those points of the boundary
+        where a condition holds, such as "y > 0" or "x == 0". The others keep u = 0.
+    robin : str, float or callable, optional
+        α of a ∂u/∂n + α u = 0, with n outward, on the walls that `neumann` names, or else on all.
+    periodic : str or sequence of str, optional
+        The axes, as in "x,y", along which the opposite faces of the bounding box are joined.
+    symmetry : str or mapping, optional
+        As in "x:odd,y:even": take only the modes with these parities about the middle of the
+        bounding box. Their indices count within that class.
     grid : int or sequence of int, optional
         The number of nodes along the longest side, or along each axis, both ends included. The
         default has about 20 nodes per wavelength of the highest mode selected, or more. With
@@ -156,7 +171,17 @@ def solve(
     """
     comm = communicator(comm)
     problem = make_problem(
-        domain, box, comm, invert=invert, potential=potential, density=density, diffusion=diffusion
+        domain,
+        box,
+        comm,
+        invert=invert,
+        potential=potential,
+        density=density,
+        diffusion=diffusion,
+        neumann=neumann,
+        robin=robin,
+        periodic=periodic,
+        symmetry=symmetry,
     )
     with together(comm):
         request = SpectrumRequest(

@@ -25,6 +25,11 @@ def add_problem(parser: ArgumentParser) -> None:
     add("--potential", metavar="V", help="V of -div(A grad u) + V u = lambda RHO u, in x y z r")
     add("--density", metavar="RHO", help="positive; default 1")
     add("--diffusion", metavar="A", help="positive; default 1")
+    add = parser.add_argument_group("walls (default: u = 0)").add_argument
+    add("--neumann", metavar="all|CONDITION", help='no flux there, as in "y > 0" or "x == 0"')
+    add("--robin", metavar="ALPHA", help="A du/dn + ALPHA u = 0 on the --neumann part, or on all")
+    add("--periodic", metavar="x[,y[,z]]", help="join these opposite faces of the bounding box")
+    add("--symmetry", metavar="x:odd,y:even", help="only the modes of these parities")
 
 
 def add_grid(parser: ArgumentParser) -> None:

@@ -69,7 +69,7 @@ def _overview() -> str:
     commands = "\n".join(f"  {name:<10}{each.summary}" for name, each in COMMANDS.items())
     return (
         "usage: parshift COMMAND ... | --version\n\n"
-        "Eigenpairs of the Dirichlet Laplacian on any bounded domain, alone or under mpirun.\n\n"
+        "Eigenpairs of the Laplacian on any bounded domain, alone or under mpirun.\n\n"
         f"commands (each has --help):\n{commands}\n\n"
         "example:\n  mpirun -n 2 parshift solve lshape --lowest 6"
     )

@@ -187,7 +187,7 @@ def _settle_design(
         state = {"space": space, "inflation": adaptive.inflation, "failure": adaptive.failure}
         checkpoint.remember(json.loads(json.dumps(state, default=np.ndarray.tolist)))
     else:
-        adaptive.adopt(SplineDesign.from_record(note["space"], adaptive.shape))
+        adaptive.adopt(SplineDesign.from_record(note["space"], request.problem, adaptive.shape))
         adaptive.inflation, adaptive.failure = note["inflation"], note["failure"]
 
 

@@ -33,7 +33,7 @@ from parshift.convergence.effort import Effort, entries
 from parshift.convergence.marking import mark_cells, strength_factors
 from parshift.discretization.choice import trial_weyl_law
 from parshift.discretization.pencil import Pencil
-from parshift.discretization.splines.design import DEGREES, SplineDesign, trace
+from parshift.discretization.splines.design import DEGREES, SplineDesign, plain_mesh, trace
 from parshift.discretization.splines.grading import (
     SingularPoints,
     dispersion_error,
@@ -107,9 +107,9 @@ class AdaptiveSplines:
         """Why the accuracy was not reached, once that is so."""
         self._problem, self._accuracy, self._comm = problem, accuracy, comm
         self._degrees: Sequence[int] = [degree] if degree else DEGREES[1:]
-        self.shape = trace(problem.domain, comm)
+        self.shape = trace(problem, comm)
         self.law = trial_weyl_law(problem, self.shape, comm)
-        self._corners = SingularPoints.of(self.shape)
+        self._corners = SingularPoints.of(self.shape, problem)
         self._target, self._margin = accuracy, 1.0
         self._selections: Sequence[Selection] = ()
         self._wanted: Selection | None = None
@@ -164,7 +164,8 @@ class AdaptiveSplines:
             degree = max(self._degree - _FIRST_DEGREE_LOWER_BY, min(self._degree - 1, 3), 2)
             smooth = dispersion_error(self._wave_numbers[1], degree, max(lattice.spacing))
             target = max(self._accuracy**_FIRST_TARGET_POWER, smooth / _SMOOTH_SHARE)
-            mesh = on_root(self._comm, partial(resolve_coefficients, self._problem, Mesh(lattice)))
+            mesh = plain_mesh(self._problem, lattice)
+            mesh = on_root(self._comm, partial(resolve_coefficients, self._problem, mesh))
             self._effort, design = Effort(), self._graded(mesh, degree, target)
             while not self._effort.allows(design, hopeless=True) and target < _LOOSEST_TARGET:
                 target *= 4
@@ -299,6 +300,8 @@ class AdaptiveSplines:
             problem.potential or problem.density or problem.diffusion
         ):
             cause = "a coefficient has a jump, a kink or a singularity"
+        elif problem.walls.are_mixed:
+            cause += ", or changes its kind at a wide angle,"
         return f"{cause} near ({point}), and resolving it takes {limit}"
 
 

@@ -6,6 +6,7 @@ stencil's dispersion error λ (kh)² / 12, or the previous level's correction if
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def solve_level(
     guesses: Floats = np.empty((pencil.local_size, 0))
     if previous:
         coarser, modes = previous
-        guesses = interpolate(modes, disc.nodes, pencil.comm)
+        guesses = _interpolated(modes, disc)
         squares = global_sum(pencil.comm, column_products(guesses, pencil.apply_mass(guesses)))
         guesses /= np.sqrt(np.where(squares > 0, squares, 1.0))
         indices = _needed_indices(coarser.first, coarser.values, selection, margin, pencil.size)
@@ -86,6 +87,15 @@ def solve_level(
         unresolved=tuple(disc.unresolved_coefficients(top)),
     )
     return level, GridFunctions(*disc.nodes, pairs.vectors)
+
+
+def _interpolated(modes: GridFunctions, disc: FiniteDifferences) -> Floats:
+    """A mode need not vanish beyond the last unknown, so with walls only those are averaged."""
+    values = interpolate(modes, disc.nodes, disc.pencil.comm)
+    if disc.problem.walls:
+        ones = replace(modes, columns=np.ones((len(modes.columns), 1)))
+        values /= np.maximum(interpolate(ones, disc.nodes, disc.pencil.comm), 1e-300)
+    return values
 
 
 def _margin(pencil: StencilPencil, top: float, correction: float) -> float:

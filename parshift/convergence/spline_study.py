@@ -15,9 +15,8 @@ from mpi4py import MPI
 from parshift.arrays import Floats
 from parshift.convergence.accurate import Solution, adaptive_splines, solve_accurately
 from parshift.convergence.bars import Stage, ranked_bars, updated_inflation
-from parshift.discretization.splines.design import SplineDesign, trace
+from parshift.discretization.splines.design import SplineDesign, plain_mesh, trace
 from parshift.discretization.splines.indicator import error_bars
-from parshift.discretization.splines.mesh import Mesh
 from parshift.discretization.splines.scheme import Splines
 from parshift.discretization.splines.survey import resolve_coefficients
 from parshift.eigen.find import find_eigenpairs
@@ -58,10 +57,12 @@ def refine_on_grids(
     comm: MPI.Comm,
 ) -> Refinement:
     """On the user's grids, coarsest first. Collective."""
-    started, shape = time.perf_counter(), trace(problem.domain, comm)
+    started, shape = time.perf_counter(), trace(problem, comm)
     stages: list[Stage] = []
     warnings, inflation = [], 1.0
-    designs = [SplineDesign(shape, Mesh(lattice), order // 2) for lattice in lattices]
+    designs = [
+        SplineDesign(shape, plain_mesh(problem, lattice), order // 2) for lattice in lattices
+    ]
     while True:
         design, lattice = designs[0], designs[0].mesh.lattice
         name = "grid " + " x ".join(map(str, lattice.shape))

@@ -17,13 +17,15 @@ from parshift.convergence.level import RefinementLevel, load_level, store_level
 from parshift.convergence.limits import Limits, find_limits
 from parshift.convergence.solving import highest_wanted, solve_level
 from parshift.convergence.stopping import StoppingRule
+from parshift.discretization.choice import second_order
 from parshift.discretization.differences.scheme import FiniteDifferences
 from parshift.discretization.interpolation import GridFunctions
-from parshift.discretization.shape_warnings import box_warnings, loss_warnings
+from parshift.discretization.shape_warnings import box_warnings
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.lattice import Lattice
 from parshift.io.fields import HeldFields
 from parshift.jobs.checkpoint import Checkpoint, CheckpointWriteError, ForeignCheckpointError
+from parshift.modes import unfolded
 from parshift.parallel import on_root
 from parshift.problem import Problem
 from parshift.results.refinement import Refinement
@@ -63,7 +65,7 @@ class Study:
         self._finest_modes: GridFunctions | None = None
         self._skip_above_spacing = math.inf
         self._accuracy: float | None = None
-        self._warnings = box_warnings(problem.domain, comm)
+        self._warnings = box_warnings(problem, comm)
         self._lost_features: list[str] = []
         self._failure: str | None = None
 
@@ -116,9 +118,9 @@ class Study:
         fields = {}
         if eigenfunctions and (modes := self._finest_modes):
             columns = modes.columns[:, limits.columns]
-            columns /= math.sqrt(modes.lattice.cell_volume)
+            columns /= math.sqrt(modes.lattice.cell_volume * self._problem.walls.copies)
             held = HeldFields(modes.lattice, modes.patch, modes.positions, columns, comm)
-            fields["eigenfunctions"] = held
+            fields["eigenfunctions"] = unfolded(self._problem, finest.lattice, held)
         options = {
             "accuracy": self._accuracy,
             "grid_chosen": self._accuracy is not None,
@@ -150,7 +152,7 @@ class Study:
             return False
         if lattice.node_count <= _SMALL_GRID and not self._has_nodes(lattice):
             return False
-        with FiniteDifferences(self._problem, lattice, comm) as disc:
+        with second_order(self._problem, lattice, comm) as disc:
             pencil = disc.pencil
             if pencil.size <= self._highest_index:
                 return False
@@ -159,7 +161,7 @@ class Study:
                 if pencil.size > _SMALL_GRID:  # Trust the estimate to within a factor of 2.
                     self._skip_above_spacing = 2 * coarsest
                 return False
-            lost_features = loss_warnings(self._problem.domain, lattice, comm)
+            lost_features = disc.loss_warnings()
             # Grids that lost a feature were converging to another shape's eigenvalues.
             restart = bool(self._lost_features) and not lost_features
             level, modes = self._solve(disc, first=restart or not self._levels)

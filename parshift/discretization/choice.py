@@ -2,45 +2,59 @@
 
 import math
 
-import numpy as np
 from mpi4py import MPI
 
 from parshift.discretization.differences.scheme import (
+    AMPLE_NODES_PER_WAVELENGTH,
     FiniteDifferences,
-    first_lattice,
 )
 from parshift.discretization.scheme import Discretization
-from parshift.discretization.splines.design import Shape, SplineDesign, trace
-from parshift.discretization.splines.mesh import Mesh
+from parshift.discretization.splines.design import SplineDesign, plain_mesh, trace
 from parshift.discretization.splines.scheme import AMPLE_CELLS_PER_WAVELENGTH, Splines
+from parshift.discretization.volumes.scheme import FiniteVolumes
 from parshift.discretization.weyl import WeylLaw
 from parshift.errors import InputError
-from parshift.geometry.boundary import Boundary
 from parshift.geometry.grids import MAX_NODES, grid_for_spacing, lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.problem import Problem
-from parshift.selection import Selection
+from parshift.selection import Between, Indices, Selection
+from parshift.walls.conditions import weyl_signs
+from parshift.walls.shape import Shape
 
 _TRIAL_NODES = {1: 513, 2: 33}
 """Of the grid on which the coefficients are first sampled. Affects only speed."""
 _LEAST_SPLINE_CELLS = {1: 128, 2: 32}
 """Along the longest side of a grid that we choose for `--order`."""
+# These three set the grid that we choose at order 2, and so the discretisation error of the answer.
+_LEAST_CELLS = {1: 1024, 2: 128, 3: 32}
+"""Along the longest side, by dimension: the finest grids that still take about a second."""
+_LEAST_CELLS_ACROSS = 4
+"""Along the shortest side."""
+_MOST_NODES_FOR_FEATURES = {1: 70_000, 2: 300_000, 3: 300_000}
+"""By dimension: up to here the grid is refined to resolve a narrow feature of a coefficient."""
+
+
+def second_order(
+    problem: Problem, lattice: Lattice, comm: MPI.Comm, coloured: bool = True
+) -> FiniteDifferences:
+    """Collective."""
+    return (FiniteVolumes if problem.walls else FiniteDifferences)(problem, lattice, comm, coloured)
 
 
 def discretize(problem: Problem, lattice: Lattice, order: int, comm: MPI.Comm) -> Discretization:
     """Collective."""
     if order == 2:
-        return FiniteDifferences(problem, lattice, comm)
-    design = SplineDesign(trace(problem.domain, comm), Mesh(lattice), order // 2)
+        return second_order(problem, lattice, comm)
+    design = SplineDesign(trace(problem, comm), plain_mesh(problem, lattice), order // 2)
     return Splines(problem, lattice, design, comm)
 
 
 def choose_lattice(problem: Problem, selection: Selection, order: int, comm: MPI.Comm) -> Lattice:
     """A grid that should resolve the selection, going by Weyl's law. Collective."""
     if order == 2:
-        return first_lattice(problem, selection, comm)
+        return _first_lattice(problem, selection, comm)
     domain = problem.domain
-    law = trial_weyl_law(problem, trace(domain, comm), comm)
+    law = trial_weyl_law(problem, trace(problem, comm), comm)
     longest, top = longest_side(domain), law.span(selection)[1]
     cells = longest * law.wave_number(top) / (2 * math.pi) * AMPLE_CELLS_PER_WAVELENGTH
     if cells > MAX_NODES:
@@ -52,10 +66,38 @@ def choose_lattice(problem: Problem, selection: Selection, order: int, comm: MPI
 def trial_weyl_law(problem: Problem, shape: Shape, comm: MPI.Comm) -> WeylLaw:
     """Weyl's law before any grid is chosen. Collective."""
     dim = problem.domain.dim
-    if not problem.has_coefficients:
-        if isinstance(shape, Boundary):
-            return WeylLaw(dim, *shape.measures())
-        return WeylLaw(dim, float(np.ptp(shape, axis=1).sum()), shape.size)
+    if not problem.has_coefficients and problem.walls.robin is None:
+        boundary = float(weyl_signs(shape.kinds) @ shape.wall_sizes)
+        return WeylLaw(dim, shape.measures()[0], boundary, length=longest_side(problem.domain) / 2)
     lattice = lattice_for(problem.domain, grid=_TRIAL_NODES[dim])
-    with Splines(problem, lattice, SplineDesign(shape, Mesh(lattice), 2), comm) as trial:
+    with Splines(
+        problem, lattice, SplineDesign(shape, plain_mesh(problem, lattice), 2), comm
+    ) as trial:
         return trial.pencil.weyl_law
+
+
+def _first_lattice(problem: Problem, selection: Selection, comm: MPI.Comm) -> Lattice:
+    domain = problem.domain
+    sides = [high - low for low, high in domain.bounds]
+    spacing = min(max(sides) / _LEAST_CELLS[domain.dim], min(sides) / _LEAST_CELLS_ACROSS)
+    while True:
+        lattice = lattice_for(domain, grid=grid_for_spacing(domain, spacing))
+        with second_order(problem, lattice, comm) as trial:
+            highest = _highest_estimate(trial.pencil.weyl_law, selection)
+            ample = trial.pencil.resolving_spacing(highest, AMPLE_NODES_PER_WAVELENGTH)
+            may_grow = lattice.node_count * 2**domain.dim <= _MOST_NODES_FOR_FEATURES[domain.dim]
+            if not (may_grow and trial.unresolved_coefficients(highest)):
+                break
+        spacing /= 2
+    if ample * MAX_NODES < max(sides):
+        raise InputError(f"no grid that fits in memory resolves eigenvalues near {highest:g}")
+    return lattice_for(domain, grid=grid_for_spacing(domain, min(spacing, ample)))
+
+
+def _highest_estimate(law: WeylLaw, selection: Selection) -> float:
+    if isinstance(selection, Indices):
+        return law.eigenvalue(selection.last)
+    if isinstance(selection, Between):
+        return selection.high
+    ground = law.eigenvalue(1)
+    return max(selection.shift, ground) + law.eigenvalue(selection.count) - ground

@@ -56,6 +56,16 @@ class Exchange:
         """The reverse of `fetch`, for a plan in which no row is wanted twice."""
         self._move(copies, self._own_slots, self._slots, owned, self._own_rows, self._rows)
 
+    def accumulate(self, copies: NDArray[Any], owned: NDArray[Any]) -> None:
+        """Add the copies to their owners' rows, in a plan that wants none of this rank's own."""
+        shape = owned.shape[1:]
+        inbox = {rank: np.empty((len(r), *shape), owned.dtype) for rank, r in self._rows.items()}
+        outbox = {rank: copies[slots] for rank, slots in self._slots.items()}
+        requests = [self._comm.Irecv(box, rank) for rank, box in inbox.items()]
+        MPI.Request.Waitall(requests + [self._comm.Isend(box, r) for r, box in outbox.items()])
+        for rank, rows in self._rows.items():
+            np.add.at(owned, rows, inbox[rank])
+
     def _move(
         self,
         source: NDArray[Any],

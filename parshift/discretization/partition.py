@@ -13,8 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from parshift.arrays import Floats, Integers
-from parshift.geometry.domain import Domain
 from parshift.geometry.lattice import Lattice
+from parshift.problem import Problem
 
 _SAMPLE_NODES, _LEAST_SAMPLE_SIDE, _MOST_SAMPLE_SIDE = 40_000, 9, 4096
 """A larger sample balances better, but one rank takes it while the others wait."""
@@ -24,8 +24,8 @@ _HALO_COST = 4
 """What a node on a box's face costs, in unknowns."""
 
 
-def sample_occupancy(domain: Domain, lattice: Lattice) -> Floats:
-    """The share of unknowns in each cell of a small grid over the lattice, x first."""
+def sample_occupancy(problem: Problem, lattice: Lattice) -> Floats:
+    """The share of unknowns in each cell of a small grid over the independent nodes, x first."""
     shrink = max(1.0, (lattice.node_count / _SAMPLE_NODES) ** (1 / lattice.dim))
     shape = tuple(
         min(count, max(_LEAST_SAMPLE_SIDE, min(int(count / shrink), _MOST_SAMPLE_SIDE)))
@@ -36,7 +36,8 @@ def sample_occupancy(domain: Domain, lattice: Lattice) -> Floats:
         for step, count, fewer in zip(lattice.spacing, lattice.shape, shape, strict=True)
     )
     small = Lattice(shape, lattice.origin, spacing)
-    return domain.sample(small, small.whole).inside.T.astype(np.float64)
+    lower = (range((n + 1) // 2 if k in problem.walls.mirrored else n) for k, n in enumerate(shape))
+    return problem.domain.sample(small, tuple(lower)).inside.T.astype(np.float64)
 
 
 def ownership(occupancy: Floats, shape: tuple[int, ...], ranks: int) -> list[Integers]:

@@ -47,6 +47,8 @@ class Pencil(ABC):
     """Whether to iterate until each entry of x settles: the M-norm ignores those where M is ~0."""
     has_proven_bounds = True
     """If not, inertia must confirm `lower_bound` before any count is believed."""
+    mirror_sums: dict[int, tuple[int, int]] | None = None
+    """For each periodic axis: the period of the indices, and the sum of two mirror images'."""
     coupling_width = 1
     """Along each axis, an unknown is coupled to those up to this many grid nodes away."""
 
@@ -92,6 +94,11 @@ class Pencil(ABC):
     @abstractmethod
     def lower_bound(self) -> float:
         """Every eigenvalue is above this."""
+
+    @property
+    def likely_bottom(self) -> float:
+        """A closer value that may not hold: a negative Robin coefficient allows no close bound."""
+        return self.lower_bound
 
     @property
     @abstractmethod
@@ -166,7 +173,7 @@ class Pencil(ABC):
     @cached_property
     def rounding(self) -> float:
         """About the residual norm that rounding leaves in a low eigenvector."""
-        return 2 * self.least_residual_floor + EPS * abs(self.lower_bound)
+        return 2 * self.least_residual_floor + EPS * abs(self.likely_bottom)
 
     # Reproducible random vectors
 

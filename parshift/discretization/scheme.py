@@ -12,6 +12,7 @@ from parshift.arrays import Floats, Integers
 from parshift.discretization.pencil import Pencil
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.problem import Coefficient, Problem
+from parshift.walls.folding import Folding
 
 
 class Layout(NamedTuple):
@@ -45,7 +46,7 @@ class Discretization(ABC):
 
     Use it in a `with` block: it holds a communicator of its own, so that its messages never meet
     the caller's. Vectors are scaled so that the function with the values `pencil.node_values(x)`
-    has the squared L2 norm xᵀ M x times the lattice's cell volume.
+    has the squared L2 norm xᵀ M x times `norm_volume`.
     """
 
     pencil: Pencil
@@ -55,6 +56,16 @@ class Discretization(ABC):
         self.lattice = lattice
         self.comm = comm
         self._private_comm = comm.Dup()
+
+    @property
+    def folding(self) -> Folding:
+        """Rank-local."""
+        return Folding(self.lattice, self.problem.walls)
+
+    @property
+    def norm_volume(self) -> float:
+        """The volume of a cell and its mirror images. Rank-local."""
+        return self.lattice.cell_volume * self.problem.walls.copies
 
     def __enter__(self) -> Self:
         return self
@@ -69,7 +80,7 @@ class Discretization(ABC):
     @property
     @abstractmethod
     def nodes(self) -> Layout:
-        """Where the rows of `pencil.node_values` lie. Rank-local."""
+        """Where the rows of `pencil.node_values` lie, among the independent nodes. Rank-local."""
 
     @property
     def unknowns(self) -> Layout:
@@ -79,7 +90,7 @@ class Discretization(ABC):
     @property
     def storage_scale(self) -> Floats | float:
         """The factor from an M-normalised vector to what files hold of it. Rank-local."""
-        return 1 / math.sqrt(self.lattice.cell_volume)
+        return 1 / math.sqrt(self.norm_volume)
 
     def evaluation(self) -> Evaluation | None:
         """None if what files hold are the node values themselves."""

@@ -2,20 +2,20 @@
 
 from mpi4py import MPI
 
+from parshift.expressions import AXES
 from parshift.geometry.connectivity import RunGraph, cut_nodes
 from parshift.geometry.domain import Domain
 from parshift.geometry.inequalities.implicit import Implicit
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.topology import lattices_to_compare, losses
 from parshift.parallel import on_root, together
+from parshift.problem import Problem
 
 
-def shape_warnings(domain: Domain, lattice: Lattice, comm: MPI.Comm) -> list[str]:
-    return [*box_warnings(domain, comm), *loss_warnings(domain, lattice, comm)]
-
-
-def box_warnings(domain: Domain, comm: MPI.Comm) -> list[str]:
+def box_warnings(problem: Problem, comm: MPI.Comm) -> list[str]:
+    domain, joined = problem.domain, tuple(AXES[axis] for axis in problem.walls.periodic)
     faces = on_root(comm, domain.cutting_faces) if isinstance(domain, Implicit) else []
+    faces = [face for face in faces if not face.startswith(joined)]
     if not faces:
         return []
     return [

@@ -66,8 +66,12 @@ class GridSymmetry(ABC):
     def __init__(self, pencil: Pencil, function: Floats) -> None:
         self._pencil = pencil
         lows = [int(global_min(pencil.comm, index)) for index in pencil.indices]
+        periodic = pencil.mirror_sums or {}
+        lows = [0 if axis in periodic else low for axis, low in enumerate(lows)]
         self._indices = pencil.indices - np.array(lows, dtype=np.int32)[:, None]
-        self._shape = tuple(int(global_max(pencil.comm, index)) + 1 for index in self._indices)
+        counts = [int(global_max(pencil.comm, index)) + 1 for index in self._indices]
+        ends = [periodic.get(axis, (n, n - 1)) for axis, n in enumerate(counts)]
+        self._shape, self._sums = zip(*ends, strict=True)
         self._tolerance = max(_LEAST_TOLERANCE, _ROUNDINGS_PER_NODE * EPS * max(self._shape))
         self.names: list[str] = []
         with ExitStack() as self._cleanup:
@@ -142,7 +146,9 @@ class GridSymmetry(ABC):
     def _images(self, isometry: Isometry) -> Integers:
         """Where in the box each local unknown is sent."""
         moved = [
-            self._indices[axis] if sign > 0 else self._shape[axis] - 1 - self._indices[axis]
+            self._indices[axis]
+            if sign > 0
+            else (self._sums[axis] - self._indices[axis]) % self._shape[axis]
             for axis, sign in zip(*isometry, strict=True)
         ]
         return np.asarray(np.ravel_multi_index(moved[::-1], self._shape[::-1]))

@@ -3,8 +3,8 @@
     N(λ) ≈ ω_d (2π)^−d ∫ k^d dx − ω_(d−1) (2π)^(1−d) / 4 ∫ k^(d−1) ds,    k² = (λρ − V) / a,
 
 where ω_d is the volume of the unit ball, and the second integral is over the Dirichlet boundary
-(Baltes and Hilf, Spectra of Finite Systems, 1976). It only tells the solvers where to look, so
-every number here affects time alone.
+less the Neumann boundary (Baltes and Hilf, Spectra of Finite Systems, 1976). It tells the solvers
+where to look, and gives the scale against which an eigenvalue near zero is measured.
 """
 
 import math
@@ -19,6 +19,8 @@ _INVERSE_TOLERANCE = 1e-5
 """Of `value`, relative to its height above the bottom of the potential."""
 _LEAST_RELATIVE_REACH = 1e-9
 """Keeps `reach` positive where that tolerance makes two values equal."""
+_BOTTOM_MARGIN = 0.05
+"""In mean gaps. A constant mode lies at the very bottom of the potential, and a bound must not."""
 
 
 def _ball_volume(dim: int) -> float:
@@ -28,16 +30,23 @@ def _ball_volume(dim: int) -> float:
 class WeylLaw:
     """Nothing here communicates: every rank holds the same small sample of the coefficients.
 
-    The boundary term enters as an offset of the wave number, which keeps the count monotonic.
+    The term of the fixed walls enters as an offset of the wave number, to keep the count monotonic.
     """
 
     def __init__(
-        self, dim: int, volume: float, boundary: float, sample: Floats | None = None
+        self,
+        dim: int,
+        volume: float,
+        boundary: float,
+        sample: Floats | None = None,
+        length: float = 0.0,
+        attraction: float = 0.0,
     ) -> None:
-        """`volume` and `boundary` are the measures of the domain and of its boundary.
+        """`boundary` is the measure of the fixed walls less that of the free ones.
 
         `sample` has rows V, ρ and a, at points spread evenly over the domain. The default is the
-        Laplacian.
+        Laplacian. Where free walls prevail, a thin domain has at least the modes of a string of its
+        `length`. `attraction` is the largest −α / a: a mode on that wall decays at this rate.
         """
         sample = np.array([[0.0], [1.0], [1.0]]) if sample is None else sample
         starts = np.flatnonzero(np.r_[True, np.diff(sample).any(axis=0)])
@@ -46,14 +55,29 @@ class WeylLaw:
         self._dim = dim
         self._factor = volume * _ball_volume(dim) / (2 * math.pi) ** dim
         edge = boundary * _ball_volume(dim - 1) / (2 * math.pi) ** (dim - 1) / 4
-        self._offset = edge / (dim * self._factor)
+        self._offset = max(edge, 0) / (dim * self._factor)
+        self._gain, self._string = max(-edge, 0), length / math.pi if edge <= 0 else 0.0
+        self.attraction = attraction
 
     def count(self, value: float) -> float:
         """About how many eigenvalues lie below the value."""
         with np.errstate(over="ignore"):
             squares = np.maximum(value * self._density - self._potential, 0) / self._diffusion
             waves = np.maximum(np.sqrt(squares) - self._offset, 0)
-            return self._factor * float(self._shares @ waves**self._dim)
+            counts = self._factor * waves**self._dim
+            if self._gain or self._string:
+                counts += self._gain * waves ** (self._dim - 1) * (waves > 0)
+                counts = np.maximum(counts, self._string * waves)
+            return float(self._shares @ counts)
+
+    def likely_bottom(self, floor: float) -> float:
+        """A value a little below the spectrum of a problem with free walls and this least V / ρ.
+
+        It is sure to be so only if no wall attracts.
+        """
+        # A right-angled corner binds a mode twice as deeply as a flat wall does.
+        binding = self._dim * self.attraction**2 * np.median(self._diffusion / self._density)
+        return floor - _BOTTOM_MARGIN * self.reach(floor, 1) - 1.1 * float(binding)
 
     def value(self, count: float) -> float:
         """The inverse of `count`, by bisection."""
@@ -95,7 +119,7 @@ class WeylLaw:
             )
             order = np.argsort(waves)
             counts = np.cumsum((self._shares * waves**self._dim)[order])
-        return float(waves[order[np.searchsorted(counts, 0.9 * counts[-1])]])
+        return max(float(waves[order[np.searchsorted(counts, 0.9 * counts[-1])]]), self.attraction)
 
     def reach(self, value: float, eigenvalues: float) -> float:
         """The width of an interval from the value upwards that holds this many eigenvalues."""

@@ -37,8 +37,8 @@ class Tolerances:
         self.tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
         self.floor = pencil.least_residual_floor
         self._pencil = pencil
-        # Only a potential that is negative somewhere can bring an eigenvalue near zero.
-        self._zero_scale = pencil.weyl_law.reach(0.0, 1.0) if pencil.lower_bound < 0 else 0.0
+        # Only free walls, or a potential that is negative somewhere, bring an eigenvalue near zero.
+        self._zero_scale = pencil.weyl_law.reach(0.0, 1.0) if pencil.likely_bottom < 0 else 0.0
 
     def scales(self, values: ArrayLike) -> Floats:
         """|value|, or the mean distance between eigenvalues for one that is near zero."""

@@ -103,6 +103,27 @@ def evaluate(tree: Tree, coordinates: Sequence[Floats]) -> Floats:
         return _value(tree, coordinates)
 
 
+def evaluate_with_rounding(tree: Tree, coordinates: Sequence[Floats], distance: float) -> Floats:
+    """The two sides of a comparison count as equal where they are so within this distance."""
+    steps = distance * np.vstack([np.zeros(len(coordinates)), np.eye(len(coordinates))])
+    around = [axis + step[:, None] for axis, step in zip(coordinates, steps.T, strict=True)]
+
+    def value(part: Tree) -> Floats:
+        if not isinstance(part, Operation):
+            return np.broadcast_to(_value(part, around), around[0].shape)
+        operands = [value(operand) for operand in part.operands]
+        if part.name in RELATIONS:
+            gaps = operands[0] - operands[1]
+            slack = np.nansum(np.abs(gaps - gaps[0]), axis=0)
+            operands = [np.where(np.abs(gaps[0]) <= slack, 0.0, gaps[0]), np.zeros(gaps.shape)]
+        return np.asarray(OPERATIONS[part.name](*operands), dtype=np.float64)
+
+    if not variables(tree):
+        return evaluate(tree, coordinates)
+    with np.errstate(all="ignore"):
+        return np.asarray(value(tree)[0])
+
+
 def _value(tree: Tree, coordinates: Sequence[Floats]) -> Floats:
     if isinstance(tree, Operation):
         operands = [_value(operand, coordinates) for operand in tree.operands]

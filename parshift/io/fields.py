@@ -30,6 +30,11 @@ class Fields(ABC):
     collective = True
     """Whether `whole` and `subsample` need all the ranks."""
 
+    @property
+    def patches(self) -> list[Patch]:
+        """All that this rank supplies: its `patch`, and any boxes that repeat it."""
+        return [self.patch]
+
     @abstractmethod
     def inside(self, slab: Patch) -> Mask:
         """The mask of unknowns on one of `slabs(patch)`."""

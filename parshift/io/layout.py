@@ -14,18 +14,26 @@ from parshift.geometry.domain import Domain, Sample
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.records import from_record, to_record
 from parshift.problem import Coefficient, Problem
+from parshift.walls.conditions import WallConditions
+from parshift.walls.keywords import make_periodic, make_symmetry
 
 Tree: TypeAlias = dict[str, Any]
 """An HDF5 group. Trees become subgroups, arrays and lists of strings become datasets, and numbers
 and strings become attributes. None is left out."""
 
-FORMAT_VERSION = 2
-"""Only a result with splines needs it. Others are still written as version 1, which is a subset."""
+FORMAT_VERSION = 3
 SPLINES, COEFFICIENTS = "splines", "spline_coefficients"
 INSIDE = "inside"
+_WALLS = "walls"
+_WALL_FUNCTIONS = ("neumann", "robin")
 _COEFFICIENTS = ("potential", "density", "diffusion")
 _COORDINATE_TOLERANCE = 1e-9
 """In spacings: a file whose coordinates are further from its grid's counts as damaged."""
+
+
+def format_version(tree: Tree) -> int:
+    """The oldest that holds all of a result, so that older releases read whatever they can."""
+    return 3 if _WALLS in tree.get("problem", ()) else 2 if tree.get(SPLINES) else 1
 
 
 def lattice_tree(lattice: Lattice) -> Tree:
@@ -77,7 +85,8 @@ class _UnstoredDomain(Domain):
 
 def lost_parts(problem: Problem) -> list[str]:
     """The parts of a loaded problem that were Python functions, and so were not stored."""
-    lost = [name for name in _COEFFICIENTS if isinstance(getattr(problem, name), _UnstoredFunction)]
+    parts = vars(problem) | vars(problem.walls)
+    lost = [name for name, part in parts.items() if isinstance(part, _UnstoredFunction)]
     return ["domain", *lost] if isinstance(problem.domain, _UnstoredDomain) else lost
 
 
@@ -97,14 +106,18 @@ def problem_tree(problem: Problem) -> Tree:
             tree[name] = coefficient.text
         elif coefficient is not None:
             functions.append(name)
+    if walls := problem.walls:
+        given = {name: getattr(walls, name) for name in _WALL_FUNCTIONS}
+        functions += [n for n, f in given.items() if callable(f) and not isinstance(f, Expression)]
+        tree[_WALLS] = {name: text for name, text in walls.texts.items() if name not in functions}
     return tree
 
 
 def problem_from(tree: Tree) -> Problem:
-    def coefficient(name: str) -> Coefficient | None:
+    def coefficient(name: str, texts: Tree = tree) -> Coefficient | None:
         if name in tree["python_functions"]:
             return _UnstoredFunction(name)
-        return Expression(tree[name]) if name in tree else None
+        return Expression(texts[name]) if name in texts else None
 
     domain: Domain
     if "domain" in tree["python_functions"]:
@@ -112,4 +125,11 @@ def problem_from(tree: Tree) -> Problem:
         domain = _UnstoredDomain(bounds, tree["description"])
     else:
         domain = from_record(tree["domain"])
-    return Problem(domain, **{name: coefficient(name) for name in _COEFFICIENTS})
+    texts = tree.get(_WALLS, {})
+    walls = WallConditions(
+        "all" if texts.get("neumann") == "all" else coefficient("neumann", texts),
+        coefficient("robin", texts),
+        make_periodic(texts.get("periodic"), domain.dim),
+        make_symmetry(texts.get("symmetry"), domain.dim),
+    )
+    return Problem(domain, **{name: coefficient(name) for name in _COEFFICIENTS}, walls=walls)

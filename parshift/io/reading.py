@@ -125,10 +125,10 @@ class StoredFields(Fields):
 
     def batches(self, slab: Patch) -> Iterator[tuple[slice, Floats]]:
         for numbers in batch_slices(self.count, slab):
-            yield numbers, self._read((numbers, *array_slices(slab)))
+            yield numbers, self.read((numbers, *array_slices(slab)))
 
     def whole(self, number: int) -> Floats:
-        return self._read((number,))
+        return self.read((number,))
 
     def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
         values, where = np.zeros(array_shape(nodes)), array_slices(nodes)
@@ -139,7 +139,7 @@ class StoredFields(Fields):
                 raise ValueError(f"/{self._name} holds a value that is not finite")
         return values, self.inside(nodes)
 
-    def _read(self, where: tuple[int | slice, ...]) -> Floats:
+    def read(self, where: tuple[int | slice, ...]) -> Floats:
         with self._source.opened() as file:
             return np.asarray(file[self._name][where], dtype=np.float64)
 

@@ -18,7 +18,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.io.fields import Fields, array_shape, array_slices, slabs
-from parshift.io.layout import FORMAT_VERSION, INSIDE, SPLINES, Tree
+from parshift.io.layout import INSIDE, Tree, format_version
 from parshift.parallel import on_root, together
 
 _LONGEST_MPI_IO_PATH = 200
@@ -118,10 +118,7 @@ def _lay_out(path: str, kind: str, tree: Tree, fields: Mapping[str, Fields]) -> 
     if disk.total and needed > disk.free:  # Some network file systems report no size at all.
         raise OSError(f"it needs {needed / 1e6:,.1f} MB and {disk.free / 1e6:,.1f} MB are free")
     with _opened_serially(path, "w") as file:
-        _write_tree(
-            file,
-            {"format_version": FORMAT_VERSION if tree.get(SPLINES) else 1, "kind": kind, **tree},
-        )
+        _write_tree(file, {"format_version": format_version(tree), "kind": kind, **tree})
         for name, (shape, dtype) in datasets.items():
             # Allocated now, so that filling changes no metadata; not zeroed, as all is written.
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -152,7 +149,7 @@ def _fill(file: h5py.File, fields: Mapping[str, Fields]) -> None:
     # Opened on every rank, even one with nothing to write: closing a dataset can be collective.
     datasets = {name: file[name] for name in (INSIDE, *fields)}
     for number, (name, functions) in enumerate(fields.items()):
-        for slab in slabs(functions.patch):
+        for slab in (each for patch in functions.patches for each in slabs(patch)):
             where = array_slices(slab)
             if number == 0:
                 datasets[INSIDE][where] = functions.inside(slab)

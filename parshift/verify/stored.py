@@ -3,22 +3,22 @@
 Importing this module needs PETSc and h5py. Comparisons are written so that NaN fails them.
 """
 
-import math
 import time
 
 import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Mask
-from parshift.discretization.differences.scheme import FiniteDifferences
-from parshift.discretization.scheme import Discretization, Layout
+from parshift.discretization.choice import second_order
+from parshift.discretization.scheme import Discretization
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.scheme import Splines
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE
 from parshift.errors import InputError
-from parshift.io.fields import Fields, SelectedFields, slabs, unknowns_in
+from parshift.io.fields import Fields, HeldFields, array_slices, slabs, unknowns_in
 from parshift.io.layout import COEFFICIENTS, lost_parts
-from parshift.io.reading import DamagedResultError
+from parshift.io.reading import DamagedResultError, StoredFields
+from parshift.modes import result_fields
 from parshift.parallel import global_max, global_sum, together
 from parshift.results.checks import Check, Verdict
 from parshift.results.loading import load
@@ -29,7 +29,6 @@ from parshift.verify.cross_check import PROMISED_ACCURACY, compare_with_slepc, r
 # The constants decide verdicts: smaller ones would reject sound files, and larger ones pass damage.
 _ORTHONORMALITY_TOLERANCE = 1e-8
 _NODE_VALUE_TOLERANCE = 1e-10
-_MODES_AT_ONCE = 64
 _ROUNDING_MARGIN = 16
 """Times `Pencil.rounding`, which is only an estimate."""
 _TOLERANCE_SLACK, _RESIDUAL_SLACK = 1.01, 2
@@ -81,9 +80,9 @@ def _load_spectrum(path: str, comm: MPI.Comm) -> Spectrum:
 def _discretization(spectrum: Spectrum, path: str, comm: MPI.Comm) -> Discretization:
     problem, lattice = spectrum._problem, spectrum._lattice
     if spectrum._splines is None:
-        return FiniteDifferences(problem, lattice, comm, coloured=False)
+        return second_order(problem, lattice, comm, coloured=False)
     try:
-        design = SplineDesign.from_record(spectrum._splines)
+        design = SplineDesign.from_record(spectrum._splines, problem)
     except (KeyError, TypeError, ValueError) as error:
         raise DamagedResultError(f"{path!r} is damaged in /splines: {error}") from error
     disc = Splines(problem, lattice, design, comm)
@@ -95,50 +94,47 @@ def _discretization(spectrum: Spectrum, path: str, comm: MPI.Comm) -> Discretiza
 
 def _read_vectors(disc: Discretization, spectrum: Spectrum) -> tuple[Floats, list[str]]:
     """This rank's rows of the stored eigenvectors, scaled as the solvers scale them."""
-    if COEFFICIENTS not in spectrum._fields:
-        values, findings = _read_rows(disc.nodes, spectrum._field("eigenfunctions"), disc.comm)
-        return values / disc.storage_scale, findings
-    vectors = _read_rows(disc.unknowns, spectrum._fields[COEFFICIENTS], disc.comm)[0]
-    findings = []
     stored = spectrum._field("eigenfunctions")
-    vectors /= disc.storage_scale
-    # A few at a time, since the node values take far more memory than the coefficients.
-    for start in range(0, stored.count, _MODES_AT_ONCE):
-        numbers = range(stored.count)[start : start + _MODES_AT_ONCE]
-        values, findings = _read_rows(disc.nodes, SelectedFields(stored, numbers), disc.comm)
-        expected = disc.pencil.node_values(vectors[:, numbers]) / math.sqrt(
-            disc.lattice.cell_volume
-        )
-        peak = global_max(disc.comm, np.abs(expected))
-        if global_max(disc.comm, ~(np.abs(values - expected) <= _NODE_VALUE_TOLERANCE * peak)) > 0:
-            findings.append("the eigenfunctions' node values are not those of their splines")
-        if findings:
-            break
-    return vectors, findings
-
-
-def _read_rows(layout: Layout, stored: Fields, comm: MPI.Comm) -> tuple[Floats, list[str]]:
-    """This rank's rows of stored functions, and what is wrong outside the domain."""
-    vectors = np.empty((len(layout.positions), stored.count))
-    wrong_mask = nonzero_outside = 0
-    with together(comm):
+    assert isinstance(stored, StoredFields)
+    source = spectrum._fields.get(COEFFICIENTS, stored)
+    layout = disc.unknowns
+    vectors = np.empty((len(layout.positions), source.count))
+    with together(disc.comm):
         for slab in slabs(layout.patch):
             rows, places = unknowns_in(slab, layout.patch, layout.positions)
-            inside = stored.inside(slab).reshape(-1)
-            inside[places] ^= True
-            wrong_mask += int(np.count_nonzero(inside))
-            for numbers, batch in stored.batches(slab):
-                values = batch.reshape(len(batch), -1)
-                vectors[rows, numbers] = values[:, places].T
-                values[:, places] = 0
-                nonzero_outside += int(np.count_nonzero(values))
+            for numbers, batch in source.batches(slab):
+                vectors[rows, numbers] = batch.reshape(len(batch), -1)[:, places].T
+    rebuilt = result_fields(disc, HeldFields(*layout, vectors, disc.comm))["eigenfunctions"]
+    findings = _node_findings(stored, rebuilt, source is not stored, disc.comm)
+    return vectors / disc.storage_scale, findings
+
+
+def _node_findings(
+    stored: StoredFields, rebuilt: Fields, has_splines: bool, comm: MPI.Comm
+) -> list[str]:
+    """How the stored node values differ from those that the unknowns give."""
+    wrong_mask = nonzero_outside = 0
+    peak = difference = 0.0
+    with together(comm), np.errstate(invalid="ignore"):
+        for slab in (each for patch in rebuilt.patches for each in slabs(patch)):
+            inside = rebuilt.inside(slab)
+            wrong_mask += int(np.count_nonzero(inside != stored.inside(slab)))
+            for numbers, expected in rebuilt.batches(slab):
+                values = stored.read((numbers, *array_slices(slab)))
+                nonzero_outside += int(np.count_nonzero(values[:, ~inside]))
+                peak = max(peak, float(np.abs(expected).max()))
+                gaps = np.where(np.isfinite(expected), np.abs(values - expected), 0)[:, inside]
+                difference = max(difference, float(np.nan_to_num(gaps, nan=np.inf).max(initial=0)))
     wrong, outside = global_sum(comm, [wrong_mask, nonzero_outside])
     findings = []
     if wrong:
         findings.append(f"/inside differs from the domain at {wrong:.0f} of the nodes")
     if outside:
         findings.append(f"the eigenfunctions are not zero outside, in {outside:.0f} of the values")
-    return vectors, findings
+    if global_max(comm, difference) > _NODE_VALUE_TOLERANCE * global_max(comm, peak):
+        fault = "are not those of their splines" if has_splines else "lack their symmetry or period"
+        findings.append(f"the eigenfunctions' node values {fault}")
+    return findings
 
 
 def _selection_findings(spectrum: Spectrum) -> list[str]:

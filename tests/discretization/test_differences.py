@@ -13,7 +13,9 @@ from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
 from parshift.memory import node_available_bytes
 from parshift.parallel import global_sum
-from parshift.shifted.multigrid.coarsening import Coarsening, Units
+from parshift.problem import Problem
+from parshift.shifted.multigrid.coarsening import Units
+from parshift.shifted.multigrid.node_coarsening import NodeCoarsening
 
 from oracles import box_spectrum
 from pencils import discretize, reference_spectrum, whole_pencil
@@ -49,7 +51,7 @@ def test_the_two_drums_are_isospectral():
 @pytest.mark.parametrize(("name", "grid"), [("slit", 12), ("annulus:0.2,1", 23), ("fichera", 10)])
 def test_the_stencil_and_its_coarsening_are_symmetric(name, grid):
     with discretize(name, grid, diffusion="2 + sin(5*x)", potential="300*x*x") as disc:
-        coarsening = Coarsening(disc.pencil, Units.of(disc.pencil), 10.0)
+        coarsening = NodeCoarsening(disc.pencil, Units.of(disc.pencil), 10.0)
         for pencil in (coarsening.fine, coarsening.coarse):
             matrix, _ = whole_pencil(pencil)
             # An entry takes a dozen roundings, counting a few for the sine, in each of its rows.
@@ -77,7 +79,7 @@ def test_the_stencil_and_its_coarsening_are_symmetric(name, grid):
 @pytest.mark.collective
 def test_coarsening_a_box_gives_the_box_at_twice_the_spacing():
     with discretize("box:1,0.5", (17, 9)) as disc:
-        coarse = Coarsening(disc.pencil, Units.of(disc.pencil), 0.0).coarse
+        coarse = NodeCoarsening(disc.pencil, Units.of(disc.pencil), 0.0).coarse
         np.testing.assert_allclose(reference_spectrum(coarse), box_spectrum((1, 0.5), (9, 5)))
 
 
@@ -87,7 +89,7 @@ def test_ranks_are_balanced_by_unknowns(ranks):
     lattice = lattice_for(domain, 801)
     inside = domain.sample(lattice, lattice.whole).inside.T.astype(int)
     for axis, widths in enumerate(
-        ownership(sample_occupancy(domain, lattice), lattice.shape, ranks)
+        ownership(sample_occupancy(Problem(domain), lattice), lattice.shape, ranks)
     ):
         inside = np.add.reduceat(inside, np.cumsum(widths) - widths, axis=axis)
     assert inside.max() < 1.05 * inside.mean()
@@ -121,7 +123,7 @@ def test_a_control_group_limit_caps_the_memory(tmp_path):
 def test_a_hole_between_coarse_lines_still_raises_the_coarse_eigenvalue():
     holed = "(x - 17/32)^2 + (y - 17/32)^2 > 0.005^2"
     with discretize(holed, 33, "0:1,0:1") as disc:
-        coarsening = Coarsening(disc.pencil, Units.of(disc.pencil), 20.0)
+        coarsening = NodeCoarsening(disc.pencil, Units.of(disc.pencil), 20.0)
         fine, coarse = (
             reference_spectrum(pencil)[0] for pencil in (coarsening.fine, coarsening.coarse)
         )

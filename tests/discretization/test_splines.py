@@ -64,7 +64,7 @@ def test_any_refined_mesh_keeps_the_accuracy(seed):
     lattice = lattice_for(domain, grid=13)
     marked = [random.integers(0, 10 << level, (4, 2)) @ [1, 1j] for level in range(4)]
     mesh = Mesh(lattice).with_refined([Mesh(lattice).dilated(cells, 3) for cells in marked])
-    design = SplineDesign(trace(domain, MPI.COMM_WORLD), mesh, 4)
+    design = SplineDesign(trace(Problem(domain), MPI.COMM_WORLD), mesh, 4)
     with Splines(Problem(domain), lattice, design, MPI.COMM_WORLD) as disc:
         values = find_eigenpairs(disc.pencil, Indices(1, 3)).values
     np.testing.assert_allclose(values, np.sort(exact.equilateral(1))[:3], rtol=1e-7)

@@ -17,7 +17,7 @@
 #define INLINE static inline __attribute__((always_inline))
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 3;
+const int revision = 4;
 
 /* Eight floats fill an AVX2 register. A shorter run would not repay its set-up. Time only. */
 enum { LANES = 8, SHORTEST_RUN = 4 };
@@ -247,6 +247,25 @@ EXPORT void transfer(const Stencil *s, int64_t width, int64_t start, int64_t sto
                      const float *ghosts, const float *weights, int64_t axes, int64_t keep) {
     const Operands op = {s, x, ghosts, .weights = weights, .out = x, .axes = axes, .keep = keep};
     sweep_any(op, TRANSFER, width, start, stop);
+}
+
+INLINE void map_width(int64_t rows, int width, int64_t count, int64_t sum, const int32_t *map,
+                      float *restrict fine, float *restrict coarse) {
+    for (int64_t i = 0; i < rows; i++) {
+        if (map[i] >= count) continue;
+        float *one = fine + i * width, *other = coarse + (int64_t)map[i] * width;
+        if (sum) for (int w = 0; w < width; w++) other[w] += one[w];
+        else for (int w = 0; w < width; w++) one[w] = other[w];
+    }
+}
+
+/* coarse[map[i]] += fine[i] if `sum` is set, and otherwise fine[i] = coarse[map[i]] */
+EXPORT void map_rows(int64_t rows, int64_t width, int64_t count, int64_t sum, const int32_t *map,
+                     float *fine, float *coarse) {
+    if (width == 1) map_width(rows, 1, count, sum, map, fine, coarse);
+    else if (width == 2) map_width(rows, 2, count, sum, map, fine, coarse);
+    else if (width == 4) map_width(rows, 4, count, sum, map, fine, coarse);
+    else map_width(rows, 8, count, sum, map, fine, coarse);
 }
 
 INLINE void combine_rows(int64_t rows, int64_t count, int width, const float *basis,

@@ -8,12 +8,12 @@ edge's conductance is a / (θh²) in place of a / h². Gibou, Fedkiw, Cheng and 
 import numpy as np
 
 from parshift.arrays import Integers, Mask
-from parshift.discretization.coefficients import evaluate
 from parshift.discretization.differences.kernels import Stencil
 from parshift.discretization.differences.stencil import WALL, parities
 from parshift.geometry.domain import Sample
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.radial import Radial
+from parshift.geometry.sampling import evaluate
 from parshift.problem import Problem
 
 

@@ -18,7 +18,7 @@ from parshift.discretization.compiled import address, call, load_library
 
 CYCLE_WIDTHS = (1, 2, 4, 8)
 """The column counts that the single-precision loops take."""
-_REVISION, _SHORTEST_RUN = 3, 4  # as in _kernels.c
+_REVISION, _SHORTEST_RUN = 4, 4  # as in _kernels.c
 
 
 compiled = load_library(Path(__file__).parent, _REVISION)
@@ -117,6 +117,19 @@ def transfer(
             others = padded.take(neighbours[rows], axis=0)
             result += stencil.conductance[direction, rows, None] * others
     x[rows] = weights[rows, None] * result
+
+
+def sum_rows(block: Floats, targets: Integers, out: Floats) -> None:
+    """Row t of `out` is the sum of the rows with the target t. Those beyond it are left out."""
+    out.fill(0)
+    if not _call("map_rows", *block.shape, len(out), True, targets, block, out):
+        np.add.at(out, targets[targets < len(out)], block[targets < len(out)])
+
+
+def copy_rows(block: Floats, sources: Integers, out: Floats) -> None:
+    """out = block[sources], but a row whose source is beyond the block stays as it is."""
+    if not _call("map_rows", *out.shape, len(block), False, sources, out, block):
+        out[sources < len(block)] = block[sources[sources < len(block)]]
 
 
 def add_product(target: Floats, basis: Floats, factors: Floats) -> None:

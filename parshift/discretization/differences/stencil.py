@@ -15,7 +15,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.differences import kernels
 from parshift.discretization.exchange import Exchange
 from parshift.discretization.pencil import EPS, Pencil, Rows
@@ -24,7 +24,7 @@ from parshift.parallel import global_max, global_min, global_sum
 
 WALL = -1
 """The global number that stands for a neighbour beyond the boundary."""
-_WEYL_SAMPLES = 4096
+WEYL_SAMPLES = 4096
 """Affects only speed: more nodes would see narrower wells, and slow every use of Weyl's law."""
 
 
@@ -67,15 +67,16 @@ class StencilPencil(Pencil):
     def _localise(self, neighbours: Integers) -> tuple[Integers, Integers]:
         """The other ranks' rows that are neighbours, and all neighbours in local numbers."""
         flat = neighbours.reshape(-1)
-        foreign = np.flatnonzero(
-            (flat < self.first_row) | (flat >= self.first_row + self.local_size)
-        )
+        foreign = np.flatnonzero(self._is_read_as_a_ghost(neighbours))
         numbers = flat[foreign]
         ghosts = np.unique(numbers[numbers != WALL]).astype(np.int64)
         local = (flat - self.first_row).astype(np.int32, copy=False)
         slots = np.where(numbers == WALL, len(ghosts), np.searchsorted(ghosts, numbers))
         local[foreign] = self.local_size + slots
         return ghosts, local.reshape(neighbours.shape)
+
+    def _is_read_as_a_ghost(self, neighbours: Integers) -> Mask:
+        return (neighbours < self.first_row) | (neighbours >= self.first_row + self.local_size)
 
     def ghosts(self, block: NDArray[Any], wall: float = 0) -> NDArray[Any]:
         """The neighbouring ranks' rows of a block, followed by the row beyond the boundary."""
@@ -101,7 +102,7 @@ class StencilPencil(Pencil):
         numbers = numbers.astype(np.int32 if self.size < 2**31 else np.int64)
         conductance = self.stencil.conductance
         columns = np.vstack([numbers[: self.local_size], numbers[self.stencil.neighbours]]).T
-        values = np.vstack([conductance.sum(axis=0) + self.potential, -conductance]).T
+        values = np.vstack([conductance.sum(axis=0) + self.stencil.potential, -conductance]).T
         order = np.argsort(columns, axis=1)
         columns, values = (np.take_along_axis(part, order, 1) for part in (columns, values))
         present = columns != WALL
@@ -114,7 +115,8 @@ class StencilPencil(Pencil):
         return self.mass
 
     def row_magnitudes(self, rows: slice = slice(None)) -> Floats:
-        sizes: Floats = self.stencil.conductance[:, rows].sum(axis=0) + np.abs(self.potential[rows])
+        stencil = self.stencil
+        sizes: Floats = stencil.conductance[:, rows].sum(axis=0) + np.abs(stencil.potential[rows])
         return sizes
 
     @cached_property
@@ -124,7 +126,7 @@ class StencilPencil(Pencil):
     @cached_property
     def upper_bound(self) -> float:
         """By Gershgorin's theorem."""
-        conductance, potential, mass = self.stencil.conductance, self.potential, self.mass
+        conductance, potential, mass = self.stencil.conductance, self.stencil.potential, self.mass
         bounds = [
             np.max((2 * conductance[:, rows].sum(axis=0) + potential[rows]) / mass[rows])
             for rows in self.batches()
@@ -145,7 +147,7 @@ class StencilPencil(Pencil):
     @cached_property
     def weyl_law(self) -> WeylLaw:
         # An odd stride does not fall into step with the red-black order.
-        rows = slice(0, None, max(1, self.size // max(_WEYL_SAMPLES, 8 * self.comm.size)) | 1)
+        rows = slice(0, None, max(1, self.size // max(WEYL_SAMPLES, 8 * self.comm.size)) | 1)
         diffusion = np.sort(self._edge_diffusion(rows), axis=0)[self.dim - 1]
         local = np.array([self.potential[rows], self.mass[rows], diffusion])
         sample = np.hstack(self.comm.allgather(local))
@@ -164,6 +166,16 @@ class StencilPencil(Pencil):
         """The spacing that gives the shortest local wavelength at `value` this many nodes."""
         wave = self.wave_number(value)
         return 2 * math.pi / (wave * nodes_per_wavelength) if wave else math.inf
+
+    def typical_conductance(self) -> Floats:
+        """Of the edges of each unknown. Rank-local."""
+        return np.asarray(self.stencil.conductance.mean(axis=0))
+
+    def has_inner_edges(self, axis: int) -> Mask:
+        """For each unknown, whether both its edges along an axis lie inside the domain."""
+        return np.asarray(
+            (self.stencil.neighbours[2 * axis : 2 * axis + 2] != self.wall).all(axis=0)
+        )
 
     def _edge_diffusion(self, rows: slice) -> Floats:
         """The diffusion on each edge of these unknowns; too high at a cut, too low at a barrier."""

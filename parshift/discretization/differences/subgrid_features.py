@@ -14,11 +14,11 @@ that we chose is refined.
 
 import numpy as np
 
-from parshift.arrays import Floats
-from parshift.discretization.coefficients import evaluate
+from parshift.arrays import Floats, Integers
 from parshift.discretization.differences.stencil import StencilPencil
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
+from parshift.geometry.sampling import evaluate
 from parshift.parallel import global_sum
 from parshift.problem import Problem
 
@@ -46,11 +46,12 @@ def unresolved_coefficients(
     if not names or samples < _FEWEST_SAMPLES:
         return []
     ground = pencil.weyl_law.value(1)
+    inner = [np.flatnonzero(pencil.has_inner_edges(axis)) for axis in range(pencil.dim)]
     sums = np.zeros((len(names), 4))
     for row, name in zip(sums, names, strict=True):
         try:
-            for axis in range(pencil.dim):
-                lines = _LineSamples(problem, lattice, pencil, axis, samples, ground, value)
+            for axis, rows in enumerate(inner):
+                lines = _LineSamples(problem, lattice, pencil, axis, rows, samples, ground, value)
                 row += getattr(lines, name)()
         except InputError:  # Valid at every node but not between them: an infinite peak.
             row[0] = np.inf
@@ -73,14 +74,14 @@ class _LineSamples:
         lattice: Lattice,
         pencil: StencilPencil,
         axis: int,
+        rows: Integers,
         samples: int,
         ground: float,
         highest: float,
     ) -> None:
         self._problem, self._lattice, self._pencil = problem, lattice, pencil
         self._axis, self._ground, self._highest = axis, ground, highest
-        is_open = pencil.stencil.neighbours[2 * axis : 2 * axis + 2] != pencil.wall
-        self._rows = rows = np.flatnonzero(is_open.all(axis=0))
+        self._rows = rows
         self._offsets = np.append(_GRID_OFFSETS, (np.arange(samples) + 0.5) * 2 / samples - 1)
         self._density = self._sample("density", np.zeros(1))[0]
         self._volumes = pencil.mass[rows] / self._density

@@ -20,11 +20,9 @@ class SparsePencil(Pencil):
         super().__init__(comm, indices)
         self._rows = rows
         # A product reads the rows `wanted`: this rank's own, and those that they are coupled to.
-        first = int(rows.columns.min(initial=self.first_row))
-        used = np.zeros(int(rows.columns.max(initial=first)) - first + 1, dtype=bool)
-        used[rows.columns - first] = True
-        wanted = first + np.flatnonzero(used)
-        local = rows.columns if comm.size == 1 else (np.cumsum(used) - 1)[rows.columns - first]
+        wanted, local = np.arange(self.local_size), rows.columns
+        if comm.size > 1:
+            wanted, local = distinct_columns(rows.columns)
         self._halo = Exchange(comm, self.offsets, wanted)
         self._stiffness = Csr.of(rows.counts, local, rows.stiffness, len(wanted))
         self._mass = replace(self._stiffness, values=np.ascontiguousarray(rows.mass))
@@ -59,3 +57,14 @@ class SparsePencil(Pencil):
         if block.shape[1]:
             self._halo.fetch(np.ascontiguousarray(block), padded)
         return padded
+
+
+def distinct_columns(columns: Integers) -> tuple[Integers, Integers]:
+    """The distinct ones, ascending, and the place of each column among them."""
+    first, last = (int(columns.min()), int(columns.max())) if len(columns) else (0, -1)
+    if last - first > len(columns):  # Across a period, the first rows are coupled to the last.
+        wanted = np.unique(columns).astype(np.int64)
+        return wanted, np.searchsorted(wanted, columns)
+    used = np.zeros(last - first + 1, dtype=bool)
+    used[columns - first] = True
+    return first + np.flatnonzero(used), (np.cumsum(used) - 1)[columns - first]

@@ -5,13 +5,14 @@ there, and inside is told from outside by winding numbers, which compare such po
 boundary along a grid line, or through a node, needs no tolerance.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.discretization.splines.mesh import Cells, Mesh
+from parshift.discretization.splines.mesh import Cells, Mesh, contains
 from parshift.geometry.boundary import Boundary, bisect
 
 _TURNING_SAMPLES = 64
@@ -137,8 +138,13 @@ class Leaves(NamedTuple):
     arcs: Arcs
 
 
-def leaves_of(boundary: Boundary, mesh: Mesh, strip: range) -> Leaves:
-    """Those in a strip of the mesh, found by halving one cell that holds the whole grid."""
+def leaves_of(boundary: Boundary, mesh: Mesh, window: Sequence[Mask], rim_only: bool) -> Leaves:
+    """Found by halving one cell that holds the whole grid.
+
+    `window` marks the columns and the rows of level 0 that are wanted. `rim_only` leaves out
+    the cells that are neither cut nor beside a cut one.
+    """
+    before = [np.r_[0, np.cumsum(marks)] for marks in window]
     arcs = monotone_arcs(boundary, mesh.shape)
     cells: Cells = np.zeros(1, complex)
     winding: Integers = np.zeros(1, np.int64)
@@ -146,9 +152,14 @@ def leaves_of(boundary: Boundary, mesh: Mesh, strip: range) -> Leaves:
     level, total = -(max(mesh.shape) - 1).bit_length(), 0
     while len(cells) or not found:
         side = 0.5**level
-        start = (cells.imag if mesh.strip_axis else cells.real) * side
-        wanted = (winding != 0) | (np.bincount(arcs.cell, minlength=len(cells)) > 0)
-        wanted &= (start + side > strip.start) & (start < strip.stop)
+        is_cut = np.bincount(arcs.cell, minlength=len(cells)) > 0
+        wanted = is_cut | (winding != 0)
+        if rim_only:
+            wanted &= contains(mesh.dilated(cells[is_cut], 1), cells)
+        for counts, index in zip(before, (cells.real, cells.imag), strict=True):
+            start, stop = np.floor(index * side), np.ceil((index + 1) * side)
+            ends = counts.take(np.array([start, stop], dtype=np.int64), mode="clip")
+            wanted &= ends[1] > ends[0]
         halved = wanted & (mesh.is_refined(level, cells) if level >= 0 else True)
         leaf = wanted & ~halved
         levels = np.full(np.count_nonzero(leaf), level)

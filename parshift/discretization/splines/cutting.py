@@ -6,11 +6,13 @@ van Kreveld and Overmars, Computational Geometry, 2008, chapter 6). Gauss rules 
 have positive weights, and points inside the domain, however thin a sliver is.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.discretization.sparse.kernels import components
 from parshift.discretization.splines.arcs import Arcs, Leaves, leaves_of
 from parshift.discretization.splines.basis import gauss
@@ -24,6 +26,8 @@ from parshift.discretization.splines.elements import (
 from parshift.discretization.splines.mesh import Mesh
 from parshift.errors import ConvergenceError
 from parshift.geometry.boundary import Boundary
+from parshift.walls.conditions import Kind
+from parshift.walls.shape import TypedBoundary
 
 _EDGE = -1
 """In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
@@ -37,43 +41,50 @@ class _Intervals(NamedTuple):
     high: Floats
 
 
-def cut_plane(boundary: Boundary, mesh: Mesh, strip: range, points: int) -> Elements:
-    """`points` is the number of Gauss points along each arc. Rank-local."""
-    boundary = boundary.in_units(mesh.lattice.origin, mesh.lattice.spacing)
-    leaves = leaves_of(boundary, mesh, strip)
+def cut_plane(
+    shape: TypedBoundary, mesh: Mesh, window: Sequence[Mask], points: int, rim_only: bool = False
+) -> Elements:
+    """The elements in a window, as for `leaves_of`, with `points` Gauss points along each arc.
+
+    On a mesh that wraps round, the seams are links and no walls. Rank-local.
+    """
+    boundary = shape.in_units(mesh.lattice.origin, mesh.lattice.spacing)
+    leaves = leaves_of(boundary, mesh, window, rim_only)
     floors, ceilings = _trapezoids(boundary, leaves)
     leaf = floors.cell
     vertical = leaves.arcs[leaves.arcs.ends[0, 0] == leaves.arcs.ends[1, 0]]
     across_x, upright = _across_x(floors, ceilings, vertical)
-    across_y = _across_y(floors, ceilings)
+    # From here on, a wall's `cell` is the trapezoid that it bounds.
+    sides = [replace(side, cell=np.arange(len(leaf))) for side in (floors, ceilings)]
+    walls = Arcs.joined([upright, *(side[side.piece != _EDGE] for side in sides)])
+    is_seam = (shape.kinds[walls.piece] == Kind.SEAM) & bool(mesh.wrapped)
+    contacts = [across_x, _across_y(floors, ceilings)]
+    contacts += [_across_seam(walls[is_seam], axis) for axis in mesh.wrapped]
+    one, other, axis, size = map(np.concatenate, zip(*contacts, strict=True))
 
-    same_cell = leaf[across_x[0]] == leaf[across_x[1]]
-    parts = components(len(leaf), *across_x[:, same_cell])
+    same_cell = leaf[one] == leaf[other]
+    parts = components(len(leaf), one[same_cell], other[same_cell])
     part_leaf = np.zeros(parts.max(initial=-1) + 1, dtype=np.int64)
     part_leaf[parts] = leaf
     order, numbers = element_numbers(mesh, leaves.levels[part_leaf], leaves.cells[part_leaf])
     element = numbers[parts]
-    before, after = element[np.hstack([across_x[:, ~same_cell], across_y])]
-    axis = np.repeat([0, 1], [np.count_nonzero(~same_cell), across_y.shape[1]])
-    _, distinct = np.unique(before * len(order) + after, return_index=True)
+    before, after, axis, size = (x[~same_cell] for x in (element[one], element[other], axis, size))
+    _, distinct, link = np.unique(before * len(order) + after, True, True)
+    sizes = np.bincount(link, size, len(distinct)).astype(np.float64)
 
     alone = np.bincount(leaf, minlength=len(leaves.cells))[leaf] == 1
     is_whole = alone & (floors.piece == _EDGE) & (ceilings.piece == _EDGE)
     is_whole &= floors.ends[1, 0] - floors.ends[0, 0] == 0.5 ** leaves.levels[leaf]
     cut = np.flatnonzero(~is_whole)
     frame = _Frames(boundary, leaves, leaf, element, points)
-    walls = [frame.walls(upright.cell, upright)]
-    for side in (floors, ceilings):
-        on_boundary = np.flatnonzero(side.piece != _EDGE)
-        walls.append(frame.walls(on_boundary, side[on_boundary]))
     return Elements(
         mesh,
         leaves.levels[part_leaf[order]],
         leaves.cells[part_leaf[order]],
-        Links(before[distinct], after[distinct], axis[distinct]),
+        Links(before[distinct], after[distinct], axis[distinct], sizes),
         element[is_whole],
         frame.regions(cut, floors[cut], ceilings[cut]),
-        Walls.joined(walls),
+        frame.walls(walls.cell[~is_seam], walls[~is_seam]),
     )
 
 
@@ -132,7 +143,7 @@ def _overlay(*families: _Intervals) -> tuple[_Intervals, list[Integers]]:
     return _Intervals(cuts.real[:-1], cuts.imag[:-1], cuts.imag[1:]), covers
 
 
-def _across_x(floors: Arcs, ceilings: Arcs, vertical: Arcs) -> tuple[Integers, Arcs]:
+def _across_x(floors: Arcs, ceilings: Arcs, vertical: Arcs) -> tuple[Links, Arcs]:
     """The pairs of trapezoids that meet side by side, and the vertical walls.
 
     The `cell` of such a wall is the trapezoid that it bounds.
@@ -152,19 +163,36 @@ def _across_x(floors: Arcs, ceilings: Arcs, vertical: Arcs) -> tuple[Integers, A
         at = np.flatnonzero((trapezoid >= 0) & (arc >= 0))
         ends = np.array([[short.line[at], y[at], 0 * y[at]] for y in (short.low, short.high)])
         walls.append(Arcs(ends, bank.piece[arc[at]], np.full(len(at), sign), trapezoid[at]))
-    return np.array([left[is_open], right[is_open]]), Arcs.joined(walls)
+    return _contacts(short, left, right, is_open, 0), Arcs.joined(walls)
 
 
-def _across_y(floors: Arcs, ceilings: Arcs) -> Integers:
+def _across_y(floors: Arcs, ceilings: Arcs) -> Links:
     """The pairs of trapezoids of which one stands on the other."""
     open_sides = [np.flatnonzero(side.piece == _EDGE) for side in (ceilings, floors)]
     families = [
         _Intervals(side.ends[0, 1, at], side.ends[0, 0, at], side.ends[1, 0, at])
         for side, at in zip((ceilings, floors), open_sides, strict=True)
     ]
-    _, (lower, upper) = _overlay(*families)
-    both = (lower >= 0) & (upper >= 0)
-    return np.array([open_sides[0][lower[both]], open_sides[1][upper[both]]])
+    short, (lower, upper) = _overlay(*families)
+    links = _contacts(short, lower, upper, (lower >= 0) & (upper >= 0), 1)
+    return links._replace(before=open_sides[0][links.before], after=open_sides[1][links.after])
+
+
+def _across_seam(seams: Arcs, axis: int) -> Links:
+    """The pairs of trapezoids that face each other across the period along an axis."""
+    seams = seams[seams.ends[0, axis] == seams.ends[1, axis]]
+    faces = seams[seams.ends[0, axis] > 0], seams[seams.ends[0, axis] == 0]
+    families = [
+        _Intervals(np.zeros(len(face)), *np.sort(face.ends[:, 1 - axis], 0)) for face in faces
+    ]
+    short, (last, first) = _overlay(*families)
+    links = _contacts(short, last, first, (last >= 0) & (first >= 0), axis)
+    return links._replace(before=faces[0].cell[links.before], after=faces[1].cell[links.after])
+
+
+def _contacts(short: _Intervals, one: Integers, other: Integers, meet: Mask, axis: int) -> Links:
+    sizes = (short.high - short.low)[meet]
+    return Links(one[meet], other[meet], np.full(len(sizes), axis), sizes)
 
 
 class _Frames:
@@ -232,47 +260,3 @@ class _Frames:
         at = np.flatnonzero(each.piece != _EDGE)
         y[at] = each[at].point_at(self._boundary, 0, target[at])[1]
         return np.asarray(y.reshape(x.shape) * scale - corner[1])
-
-
-def cut_line(intervals: Floats, mesh: Mesh, strip: range, points: int, centred: bool) -> Elements:
-    """The elements of (n, 2) ascending intervals. If `centred`, the first end is no wall."""
-    ends = mesh.to_grid_units([intervals.ravel()])[0]
-    nearest = np.rint(ends)
-    on_node = np.abs(ends - nearest) <= 4 * np.spacing(float(mesh.shape[0]))
-    starts, stops = np.clip(np.where(on_node, nearest, ends), 0, mesh.shape[0]).reshape(-1, 2).T
-    middles = [(cells.real + 0.5) * 0.5**level for level, cells in enumerate(mesh.refined)]
-    cuts = np.unique(
-        np.concatenate([np.arange(strip.start, strip.stop + 1), starts, stops, *middles])
-    )
-    cuts = cuts[(cuts >= strip.start) & (cuts <= strip.stop)]
-    interval = np.searchsorted(starts, cuts[:-1], "right") - 1
-    kept = np.flatnonzero((interval >= 0) & (cuts[:-1] < stops[interval]))
-    left, right, interval = cuts[kept], cuts[kept + 1], interval[kept]
-    levels, cells = mesh.locate(np.array([left, 0 * left]))
-    order, element = element_numbers(mesh, levels, cells)
-    first, last = (x * 2.0**levels - cells.real for x in (left, right))
-    joined = np.flatnonzero(interval[:-1] == interval[1:])
-    nodes, weights = gauss(points)
-    width, ones = (last - first)[:, None], np.ones((len(kept), points))
-    regions = Regions(element, first[:, None] + width * nodes, 0 * ones, ones, width * weights)
-    walls = []
-    for normal, x, is_wall in (
-        (-1.0, first, (left == starts[interval]) & (not centred)),
-        (1.0, last, right == stops[interval]),
-    ):
-        place = x[is_wall, None]
-        walls.append(
-            Walls(
-                element[is_wall],
-                place,
-                0 * place,
-                normal + 0 * place,
-                0 * place,
-                2 * interval[is_wall] + (normal > 0),
-            )
-        )
-    links = Links(element[joined], element[joined + 1], 0 * joined)
-    no_elements = element[:0]
-    return Elements(
-        mesh, levels[order], cells[order], links, no_elements, regions, Walls.joined(walls)
-    )

@@ -2,21 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats
 from parshift.discretization.splines.mesh import Mesh
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.boundary import Boundary
-from parshift.geometry.domain import Domain
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
-
-Shape: TypeAlias = Boundary | Floats
-"""A plane domain's boundary, or in one dimension the (n, 2) ends of its intervals."""
+from parshift.problem import Problem
+from parshift.walls.conditions import Kind
+from parshift.walls.shape import Shape, TypedBoundary, TypedIntervals, solved_shape
 
 DEGREES = range(2, 9)
 _PENALTY_STEP = 8
@@ -51,6 +49,7 @@ class SplineDesign:
             "penalty": self.penalty,
             "grid": {name: np.array(value) for name, value in vars(lattice).items()},
             "refined": np.vstack([np.empty((0, 3)), *refined]).astype(np.int64),
+            "kinds": shape.kinds if shape.kinds.any() else None,
         }
         if isinstance(shape, Boundary):
             return record | {
@@ -58,10 +57,12 @@ class SplineDesign:
                     name: getattr(shape, name) for name in ("ends", "series", "uncertainty")
                 }
             }
-        return record | {"intervals": shape}
+        return record | {"intervals": shape.ends}
 
     @classmethod
-    def from_record(cls, record: Mapping[str, Any], shape: Shape | None = None) -> "SplineDesign":
+    def from_record(
+        cls, record: Mapping[str, Any], problem: Problem, shape: Shape | None = None
+    ) -> "SplineDesign":
         """A shape that is given need not be in the record. ValueError if its parts do not fit."""
         grid, degree = record["grid"], int(record["degree"])
         origin, spacing = (tuple(map(float, grid[name])) for name in ("origin", "spacing"))
@@ -70,23 +71,31 @@ class SplineDesign:
         if degree not in DEGREES or not 0 <= levels.max(initial=0) < Mesh(lattice).deepest_level:
             raise ValueError("/splines does not describe a spline space")
         marked = [(i + 1j * j)[levels == level] for level in range(levels.max(initial=-1) + 1)]
-        if shape is None:
-            shape = Boundary(**record["boundary"]) if lattice.dim == 2 else record["intervals"]
-        return cls(shape, Mesh(lattice).with_refined(marked), degree, float(record["penalty"]))
+        mesh = plain_mesh(problem, lattice).with_refined(marked)
+        return cls(
+            shape or _shape_from(record, lattice.dim), mesh, degree, float(record["penalty"])
+        )
 
 
-def trace(domain: Domain, comm: MPI.Comm) -> Shape:
+def _shape_from(record: Mapping[str, Any], dim: int) -> Shape:
+    count = len(record["boundary"]["ends"]) if dim == 2 else record["intervals"].size
+    kinds = np.array(record["kinds"] if record.get("kinds") is not None else [Kind.FIXED] * count)
+    if kinds.shape != (count,) or not np.isin(kinds, list(Kind)).all():
+        raise ValueError("/splines/kinds does not give a kind to each piece of the boundary")
+    if dim == 2:
+        return TypedBoundary(**record["boundary"], kinds=kinds)
+    return TypedIntervals(record["intervals"], kinds)
+
+
+def plain_mesh(problem: Problem, lattice: Lattice) -> Mesh:
+    return Mesh(lattice, wrapped=problem.walls.wrapped)
+
+
+def trace(problem: Problem, comm: MPI.Comm) -> Shape:
     """Collective. One rank does it, so that all have the same points bit for bit."""
-    if domain.dim > 2:
+    if problem.domain.dim > 2:
         raise InputError(
             "splines (--order above 2, and solve --accuracy) work in one and two dimensions; for a "
             "solid, refine --accuracy extrapolates finite differences"
         )
-
-    def find() -> Shape:
-        return domain.boundary() if domain.dim == 2 else domain.intervals()
-
-    shape = on_root(comm, find)
-    if not len(shape):
-        raise InputError("the domain is empty")
-    return shape
+    return on_root(comm, lambda: solved_shape(problem.domain, problem.walls))

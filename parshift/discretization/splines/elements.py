@@ -72,6 +72,8 @@ class Links(NamedTuple):
     after: Integers
     """Further along the axis."""
     axis: Integers
+    size: Floats
+    """Of the part of the face that they share, in grid units."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
-"""The Galerkin forms, with the Dirichlet condition imposed by Nitsche's symmetric method.
+"""The Galerkin forms, with u = 0 on the fixed walls imposed by Nitsche's symmetric method.
 
     A(u, v) = ∫ a ∇u·∇v + V u v dx − ∮ a (v ∂ₙu + u ∂ₙv) ds + ∮ γ a u v ds,    M(u, v) = ∫ ρ u v dx.
 
+Those boundary integrals are over the fixed walls. The free ones add ∮ α u v ds instead.
 Nitsche, Abh. Math. Sem. Univ. Hamburg 36 (1971) 9-15. A is definite if the penalty γ exceeds the
 constant of the trace inequality, about (p + 1)² over the thickness of the element at the wall.
 Nothing here communicates.
@@ -15,10 +16,12 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.discretization.sparse.kernels import Csr, add_elements, add_rows
 from parshift.discretization.splines.basis import splines
+from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.elements import Elements, Regions, Walls
 from parshift.discretization.splines.quadrature import Quadrature, VolumePoints
 from parshift.discretization.splines.space import Space
 from parshift.problem import Coefficient, Problem
+from parshift.walls.conditions import Kind, vanishes
 
 _PENALTY = 2.0
 """Times (p + 1)² / thickness. Less risks an indefinite A; more costs digits to rounding."""
@@ -29,12 +32,15 @@ stabilises the B-splines that barely reach the domain, and moves eigenvalues by 
 
 class Forms(Quadrature):
     def __init__(
-        self, problem: Problem, elements: Elements, own: range, degree: int, penalty: float
+        self, problem: Problem, elements: Elements, own: range, design: SplineDesign
     ) -> None:
-        """`penalty` multiplies Nitsche's penalty."""
-        super().__init__(problem, elements, own, degree)
-        thickness = self._thicknesses()[self.places(elements.walls.element)]
-        self.penalties = penalty * _PENALTY * (degree + 1) ** 2 / thickness
+        super().__init__(problem, elements, own, design.degree)
+        thicknesses, self.depths = self._thicknesses()[:, self.places(elements.walls.element)]
+        self.kinds = design.shape.kinds[self.walls.piece]
+        self.is_fixed = vanishes(self.kinds)
+        self.penalties = design.penalty * _PENALTY * (self.degree + 1) ** 2 / thicknesses
+        self.alpha = self.wall_alpha(self.walls, self.kinds == Kind.FREE)
+        """At the walls' points."""
         self.lowest_potential = 0.0 if self.is_laplacian else math.inf
         """The least V / ρ at the points of `assemble`."""
         self._walls_per_element = np.bincount(self.walls.element)
@@ -46,6 +52,12 @@ class Forms(Quadrature):
             return np.hstack(self._samples)
         volume = self.cell_shares @ np.prod(self.elements.mesh.sides(self.levels), axis=0)
         return np.array([[0], [1], [1], [volume]])
+
+    def attraction(self) -> float:
+        """The largest −α / a on the walls, or 0."""
+        if not (self.alpha < 0).any():
+            return 0.0
+        return float(np.max(-self.alpha / self.wall_diffusion(self.walls)))
 
     def assemble(self, space: Space) -> Csr:
         """A + iM, between the coefficients of the B-splines."""
@@ -86,7 +98,7 @@ class Forms(Quadrature):
         for regions in batches:
             yield regions.element, np.arange(len(regions)), *self._volume_terms(regions)
         for rows in self.batches(len(self.walls)):
-            terms = self._wall_terms(self.walls[rows], self.penalties[rows])
+            terms = self._wall_terms(rows)
             yield self.walls.element[rows], np.arange(len(terms)), terms, np.zeros(terms.shape)
 
     def _volume_terms(self, regions: Regions) -> tuple[Floats, Floats]:
@@ -118,27 +130,48 @@ class Forms(Quadrature):
         volumes = regions.weight * (regions.high - regions.low) * (at.width * at.height)[..., 0]
         self._samples.append(np.reshape([*values, volumes], (4, -1)))
 
-    def _wall_terms(self, walls: Walls, penalties: Floats) -> Floats:
+    def _wall_terms(self, rows: slice) -> Floats:
+        walls, penalties = self.walls[rows], self.penalties[rows]
         diffusion, (normal_x, normal_y) = self.wall_diffusion(walls), self.wall_normals(walls)
         width, height = self.sides(walls.element, 2)
         bx, dx = splines(self.degrees[0], walls.x, 0, 1)
         by, dy = splines(self.degrees[1], walls.y, 0, 1)
-        flux_x = dx * (diffusion * normal_x / width)[..., None]
-        flux_y = dy * (diffusion * normal_y / height)[..., None]
+        fixed = diffusion * self.is_fixed[rows, None]
+        flux_x = dx * (fixed * normal_x / width)[..., None]
+        flux_y = dy * (fixed * normal_y / height)[..., None]
         plain = _outer(bx, bx)
-        penalty = (penalties[:, None] * diffusion * np.hypot(normal_x, normal_y))[..., None]
+        penalty = penalties[:, None] * fixed + self.alpha[rows]
+        penalty = (penalty * np.hypot(normal_x, normal_y))[..., None]
         terms = _contract(
             [penalty * plain - _outer(bx, flux_x) - _outer(flux_x, bx), plain],
             [_outer(by, by), -_outer(by, flux_y) - _outer(flux_y, by)],
         )
-        floor = _SLIVER_STIFFNESS * diffusion.mean(axis=1) * (height / width)[:, 0]
-        floor /= self._walls_per_element[walls.element]
+        floor = self._stabilisation(walls, diffusion)
         terms[:, :: self.degrees[0] + 2, :: self.degrees[1] + 2] += floor[:, None, None]
         return terms
 
-    def _thicknesses(self) -> Floats:
-        """For each arc of the boundary, the thickness t in its penalty: area over boundary length.
+    def _stabilisation(self, walls: Walls, diffusion: Floats) -> Floats:
+        width, height = self.sides(walls.element, 1)
+        floor = _SLIVER_STIFFNESS * diffusion.mean(axis=1) * (height / width)
+        return np.asarray(floor / self._walls_per_element[walls.element])
 
+    def stabilisation(self, space: Space) -> Floats:
+        """What the free walls add to the diagonal of each B-spline, where a mode is not small."""
+        walls = self.walls[~self.is_fixed]
+        functions, added = (
+            space.functions[walls.element],
+            self._stabilisation(walls, self.wall_diffusion(walls)),
+        )
+        return np.bincount(
+            functions.ravel(),
+            np.repeat(added, math.prod(functions.shape[1:])),
+            len(space.expansion),
+        )
+
+    def _thicknesses(self) -> Floats:
+        """For each arc of the boundary, the thickness t in its penalty, and the domain's there.
+
+        Both are an area over the length of its boundary.
         In a small cut cell that t gives a penalty so large that rounding spoils the eigenvalues,
         so t has a floor. The B-splines that extend into a thick neighbour get their coercivity
         there. The outermost does not: in cell units it is x^p / p!, with the normal derivative
@@ -163,7 +196,8 @@ class Forms(Quadrature):
         nearby = areas[at] / np.maximum(lengths[at], 1e-300) / 2
         power = _SLIVER_STIFFNESS * (degree + 1) ** 2 * math.factorial(degree - 1) ** 2
         sliver = power ** (1 / (2 * degree - 1)) * side
-        return np.asarray(np.maximum(np.maximum(own, np.minimum(sliver, nearby)), 1e-12 * side))
+        both = [np.maximum(own, np.minimum(sliver, nearby)), np.maximum(own, 2 * nearby)]
+        return np.asarray(np.maximum(both, 1e-12 * side))
 
 
 def _outer(left: Floats, right: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Geometric grading of a mesh towards the singular points of a boundary, before any solve.
 
-Near a corner of angle α an eigenfunction behaves like r^ν with ν = π / α. Curved sides add
+Near a corner of angle α an eigenfunction behaves like r^ν with ν = π / α, or half that
+where u vanishes on one side only. Curved sides add
 r^(ν + 1), so a jump of curvature has the exponent 2, and a small hole acts like log r (Grisvard,
 Elliptic Problems in Nonsmooth Domains, 1985). With cells of side h at such a point, the relative
 error of an eigenvalue is about
@@ -22,9 +23,11 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.discretization.sparse.kernels import components
-from parshift.discretization.splines.design import Shape
 from parshift.discretization.splines.mesh import Cells, Mesh
 from parshift.geometry.boundary import Boundary
+from parshift.problem import Problem
+from parshift.walls.conditions import Kind, vanishes
+from parshift.walls.shape import Shape, TypedBoundary
 
 _CORNER, _CURVATURE, _HOLE = 2.0, 25.0, 0.1
 """The factors in S for the three kinds of singular term."""
@@ -54,28 +57,36 @@ class SingularPoints:
     area: float
 
     @classmethod
-    def of(cls, shape: Shape) -> "SingularPoints":
+    def of(cls, shape: Shape, problem: Problem) -> "SingularPoints":
         if not isinstance(shape, Boundary):
             return cls(np.empty((2, 0)), *np.empty((5, 0)), area=1.0)  # type: ignore[call-arg,misc]
-        wedges, (areas, lengths) = shape.junctions(), shape.piece_measures
-        loops = components(len(shape), wedges.incoming, wedges.outgoing)
+        (wedges, exponents), (areas, lengths) = shape.wedges(), shape.piece_measures
+        plain = shape.junctions() if (shape.kinds == Kind.SEAM).any() else wedges
+        loops = components(len(shape), plain.incoming, plain.outgoing)
         perimeters = np.bincount(loops, lengths)
         # A slit on its own encloses no area, up to rounding.
         is_hole = np.bincount(loops, areas) < 1e-12 * perimeters**2
         holes = np.where(is_hole, perimeters / np.pi, np.inf)[loops[wedges.incoming]]
         sides = np.minimum(lengths[wedges.incoming], lengths[wedges.outgoing])
-        exponents = np.pi / np.maximum(wedges.angles, 0.1)
-        is_smooth = np.abs(exponents - 1) < 1e-6
+        is_fixed, pieces = vanishes(shape.kinds), np.array([wedges.incoming, wedges.outgoing])
+        is_mixed = is_fixed[pieces].sum(axis=0) == 1
+        # A short fixed stretch of a free wall acts as a small hole does.
+        runs = components(len(shape), *pieces[:, ~is_mixed])
+        fixed_run = (is_fixed * np.bincount(runs, lengths)[runs])[pieces].sum(axis=0)
+        rims, holes = holes, np.where(is_mixed, np.minimum(holes, fixed_run), holes)
+        is_smooth = (np.abs(exponents - 1) < 1e-6) & ~is_mixed
         bends = np.where(
             is_smooth, np.ptp(wedges.curvatures, axis=1), np.abs(wedges.curvatures).sum(axis=1)
         )
         first = np.unique(loops[wedges.incoming], return_index=True)[1]
         one, corner = np.ones(len(sides)), np.sin(np.pi * exponents) ** 2
-        parts = []
+        parts, jumps = [], np.minimum(_alpha_jumps(shape, problem, pieces) * sides, 1) ** 2
         for at, exponent, strength, bend in (
             (corner > 1e-20, exponents, _CORNER * corner, 0 * one),
+            # Where α may jump along a smooth wall, a mode has the term r log r.
+            (is_smooth & ~is_fixed[wedges.incoming] & (jumps > 0), one, _CORNER * jumps, 0 * one),
             (bends * sides > 1e-10, exponents + 1, _CURVATURE * one, bends),
-            (first[np.isfinite(holes[first])], 0 * one, _HOLE * one, 0 * one),
+            (first[np.isfinite(rims[first])], 0 * one, _HOLE * one, 0 * one),
         ):
             strength = strength * np.exp(-_DECAY * np.maximum(exponent - _DECAY_FROM, 0))
             parts.append(
@@ -135,6 +146,17 @@ class SingularPoints:
             corners = np.floor(units * 2.0**level - widths / 2 + 0.5)
             marked.append(_squares(corners[0] + 1j * corners[1], widths))
         return marked
+
+
+def _alpha_jumps(shape: TypedBoundary, problem: Problem, pieces: Integers) -> Floats:
+    """How much the Robin coefficient changes from one piece to the next, at (2, wedges) pieces."""
+    values = np.zeros(pieces.shape)
+    for row, piece, t in zip(values, pieces, (1 - 1e-6, 1e-6 - 1), strict=True):
+        is_free = shape.kinds[piece] == Kind.FREE
+        points = shape.at(piece[is_free], np.full(np.count_nonzero(is_free), t))
+        row[is_free] = problem.walls.alpha(problem.domain, list(points))
+    jumps = np.abs(values[1] - values[0])
+    return np.where(jumps > 1e-4 * np.abs(values).sum(axis=0), jumps, 0.0)
 
 
 def _squares(corners: Cells, widths: Integers) -> Cells:

@@ -4,6 +4,7 @@ For a normalised eigenfunction u with the eigenvalue λ, an element K of side h 
 
     η_K² = (h / 2π)² ∫_K (∇·(a∇u) − V u + λρu)² / a dx + ∮ γ a u² ds.
 
+That is on a fixed wall. A free one gives (h / 2π) ∮ (a ∂ₙu + α u)² / a ds instead.
 Splines are smooth, so there are no jump terms (Buffa and Giannelli, Math. Models Methods Appl. Sci.
 26, 2016). The error of a spline oscillates once in each cell, and the factor (h / 2π)² makes Σ η_K²
 about the error in λ itself.
@@ -109,17 +110,20 @@ def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> tuple[Floa
     """
     squares = global_sum(pencil.comm, column_squares(vectors))
     rounding = _ROUNDING_SAFETY * REGULARISATION * squares
-    rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(pencil.lower_bound))
+    if pencil.forms.problem.walls:
+        added = pencil.forms.stabilisation(pencil.space) @ pencil.coefficients(vectors) ** 2
+        rounding += _ROUNDING_SAFETY * global_sum(pencil.comm, added)
+    rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(pencil.likely_bottom))
     lattice, shape = pencil.forms.elements.mesh.lattice, pencil.shape
     if isinstance(shape, Boundary):
         shape = shape.in_units(lattice.origin, lattice.spacing)
         area, length = shape.measures()
         missed = abs(pencil.cell_count - area) + shape.uncertainty * length
     else:
-        area, length, missed = pencil.cell_count, shape.size, 0.0
+        area, length, missed = pencil.cell_count, shape.ends.size, 0.0
     # The user's coordinates were rounded when they were read.
     missed += length * np.max(np.spacing(np.abs(lattice.origin)) / lattice.spacing) / 2
-    return rounding, _DISPLACEMENT_SAFETY * (values - pencil.lower_bound) * missed / area
+    return rounding, _DISPLACEMENT_SAFETY * np.abs(values - pencil.likely_bottom) * missed / area
 
 
 def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: float = 1.0) -> Floats:
@@ -147,24 +151,44 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
                 modes = _Functions(forms, at, are_whole, coefficients[functions[part.element]])
                 terms = _interior(forms, part.element, at, modes, values)
                 _add(squares, part.element - forms.own.start, terms)
-        # Where the boundary has more detail than the cells, the error is the H^(1/2) norm of u
-        # on it, which the penalty alone would underrate.
-        lengths = pencil.shape.piece_measures[1] if isinstance(pencil.shape, Boundary) else None
         for rows in forms.batches(len(forms.walls), entries):
-            walls, penalties = forms.walls[rows], forms.penalties[rows]
-            if lengths is not None:
-                penalties = np.maximum(penalties, 2 * np.pi / lengths[walls.piece])
-            (bx,), (by,) = (
-                splines(p, x, 0) for p, x in zip(forms.degrees, (walls.x, walls.y), strict=True)
-            )
-            u = (by[:, :, None] @ _along_x(bx, coefficients[functions[walls.element]]))[:, :, 0]
-            weights = penalties[:, None] * forms.wall_diffusion(walls) * forms.wall_lengths(walls)
-            _add(squares, walls.element - forms.own.start, _integrate(weights, u**2))
+            element = forms.walls.element[rows]
+            terms = _at_walls(pencil, rows, coefficients[functions[element]])
+            _add(squares, element - forms.own.start, terms)
     safety = np.full(len(squares), IRREGULAR_SAFETY)
     safety[forms.whole[is_plain] - forms.own.start] = SMOOTH_SAFETY / share
     if elements.mesh.dim == 1:
         safety[forms.levels == 0] = SMOOTH_SAFETY
     return np.asarray(squares * safety[:, None])
+
+
+def _at_walls(pencil: SplinePencil, rows: slice, coefficients: Floats) -> Floats:
+    forms, shape = pencil.forms, pencil.shape
+    walls, penalties, is_fixed = forms.walls[rows], forms.penalties[rows], forms.is_fixed[rows]
+    if isinstance(shape, Boundary):
+        # Where the boundary has more detail than the cells, the error is the H^(1/2) norm of u
+        # on it, which the penalty alone would underrate.
+        penalties = np.maximum(penalties, 2 * np.pi / shape.wall_sizes[walls.piece])
+    (bx, dx), (by, dy) = (
+        splines(p, x, 0, 1) for p, x in zip(forms.degrees, (walls.x, walls.y), strict=True)
+    )
+
+    def values(along_x: Floats, along_y: Floats) -> Floats:
+        return np.asarray((along_y[:, :, None] @ _along_x(along_x, coefficients))[:, :, 0])
+
+    u, diffusion, lengths = values(bx, by), forms.wall_diffusion(walls), forms.wall_lengths(walls)
+    terms = _integrate((is_fixed * penalties)[:, None] * diffusion * lengths, u**2)
+    if is_fixed.all():
+        return terms
+    sides, alpha = forms.sides(walls.element, 2), forms.alpha[rows]
+    normals = np.array(forms.wall_normals(walls)) / np.maximum(lengths, 1e-300) / sides
+    slopes = normals[0, ..., None] * values(dx, by) + normals[1, ..., None] * values(bx, dy)
+    misfits = slopes + (alpha / diffusion)[..., None] * u
+    reach = np.max(sides[: forms.elements.mesh.dim], axis=0) / (2 * np.pi)
+    # In a domain thinner than this, the flux acts as a source spread over its thickness.
+    reach *= np.maximum(reach / forms.depths[rows, None], 1)
+    terms += _integrate(~is_fixed[:, None] * reach * diffusion * lengths, misfits**2)
+    return np.asarray(terms + _integrate(lengths, u**2) * _quadrature_error(alpha[..., None]))
 
 
 def _add(sums: Floats, rows: Integers, terms: Floats) -> None:

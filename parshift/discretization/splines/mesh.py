@@ -27,6 +27,8 @@ class Mesh:
     """Its nodes are the corners of the cells of level 0."""
     refined: tuple[Cells, ...] = ()
     """For each level, the cells that are halved, sorted. Their neighbours all exist."""
+    wrapped: tuple[int, ...] = ()
+    """The axes along which the last cell is the neighbour of the first."""
 
     @property
     def dim(self) -> int:
@@ -60,17 +62,34 @@ class Mesh:
         needed: Cells = np.empty(0, complex)
         for level in reversed(range(depth)):
             parts = [needed, *marked[level : level + 1], *self.refined[level : level + 1]]
-            cells = self.within_grid(level, np.unique(np.concatenate(parts)))
+            cells = np.unique(self.within_grid(level, np.concatenate(parts)))
             if len(cells) or levels:
                 levels.append(cells)
             around = self.dilated(cells, 1)
             needed = np.floor(around.real / 2) + 1j * np.floor(around.imag / 2)
-        return Mesh(self.lattice, tuple(reversed(levels)))
+        return Mesh(self.lattice, tuple(reversed(levels)), self.wrapped)
 
     def within_grid(self, level: int, cells: Cells) -> Cells:
+        cells = self.wrap(np.array(level), cells)
         i, j, (nx, ny) = cells.real, cells.imag, self.shape
         rows = ny * 2.0**level if self.dim == 2 else 1
         return cells[(i >= 0) & (j >= 0) & (i < nx * 2.0**level) & (j < rows)]
+
+    def wrap(self, levels: Integers, cells: Cells) -> Cells:
+        """The cells of these levels, moved into the grid by whole periods."""
+        parts = [cells.real, cells.imag]
+        for axis in self.wrapped:
+            parts[axis] = parts[axis] % (self.shape[axis] * 2.0**levels)
+        return parts[0] + 1j * parts[1] if self.wrapped else cells
+
+    def rows_near(self, strip: range, reach: int) -> Mask:
+        """For each row of level 0 along the strip axis, whether it is within reach of the strip."""
+        rows = np.arange(strip.start - reach, strip.stop + reach)
+        near = np.zeros(self.shape[self.strip_axis], dtype=bool)
+        if self.strip_axis in self.wrapped:
+            rows %= len(near)
+        near[rows[(rows >= 0) & (rows < len(near))]] = True
+        return near
 
     def dilated(self, cells: Cells, layers: int) -> Cells:
         """The cells, and this many layers around them."""

@@ -21,20 +21,21 @@ from parshift.discretization.splines.elements import Elements, rows_of
 from parshift.discretization.splines.mesh import Mesh
 from parshift.discretization.splines.space import Space
 from parshift.errors import InputError
-from parshift.geometry.domain import Domain
 from parshift.parallel import on_root
+from parshift.problem import Problem
 
 _ROW_SHIFT = 40
 """An unknown's key is its row of the mesh, shifted by this many bits, plus its place in the row."""
 
 
-def own_strip(domain: Domain, mesh: Mesh, comm: MPI.Comm) -> range:
+def own_strip(problem: Problem, mesh: Mesh, comm: MPI.Comm) -> range:
     """This rank's rows of cells, with about as many elements as any other's. Collective."""
     axis, count = mesh.strip_axis, mesh.shape[mesh.strip_axis]
 
     def balanced_widths() -> list[int]:
-        shares = np.moveaxis(partition.sample_occupancy(domain, mesh.lattice), axis, 0)
+        shares = np.moveaxis(partition.sample_occupancy(problem, mesh.lattice), axis, 0)
         shares = shares.reshape(len(shares), -1).mean(axis=1)
+        shares = np.r_[shares, 0 * shares] if axis in problem.walls.mirrored else shares
         load = np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(shares)), shares)
         load *= mesh.shape[1 - axis]
         for level, cells in enumerate(mesh.refined):
@@ -58,9 +59,14 @@ def own_strip(domain: Domain, mesh: Mesh, comm: MPI.Comm) -> range:
 
 
 class Numbering:
-    """Collective throughout. `own` are the elements of this rank's strip."""
+    """Collective throughout. `own` are the elements of this rank's strip.
 
-    def __init__(self, comm: MPI.Comm, elements: Elements, space: Space, own: range) -> None:
+    Functions can be evaluated on the elements `near`, which include those.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, elements: Elements, space: Space, own: range, near: range
+    ) -> None:
         self.comm = comm
         size, rows = int(np.prod(space.functions.shape[1:])), elements.rows
         owned = slice(*np.searchsorted(space.anchors, [own.start * size, own.stop * size]))
@@ -75,7 +81,7 @@ class Numbering:
 
         expansion = space.expansion
         in_use = np.zeros(len(expansion), dtype=bool)
-        in_use[space.functions[own.start : own.stop]] = True
+        in_use[space.functions[near.start : near.stop]] = True
         entries = in_use[expansion.rows]
         needed = np.bincount(expansion.columns[entries], minlength=expansion.width) > 0
         self.wanted = self._look_up(keys[owned], keys[needed])

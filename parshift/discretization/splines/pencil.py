@@ -1,26 +1,26 @@
 """The pencil of a spline space, scaled to a unit diagonal."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers
 from parshift.discretization.exchange import Exchange
 from parshift.discretization.pencil import Rows, noise
-from parshift.discretization.scheme import Layout
 from parshift.discretization.sparse.kernels import Csr
-from parshift.discretization.sparse.pencil import SparsePencil
-from parshift.discretization.splines.basis import splines
-from parshift.discretization.splines.design import Shape
+from parshift.discretization.sparse.pencil import SparsePencil, distinct_columns
 from parshift.discretization.splines.elements import Elements
 from parshift.discretization.splines.forms import Forms
+from parshift.discretization.splines.nodes import Nodes
 from parshift.discretization.splines.numbering import Numbering
 from parshift.discretization.splines.space import Space
 from parshift.discretization.weyl import WeylLaw
-from parshift.geometry.lattice import Lattice
-from parshift.parallel import global_max, global_min, global_sum
+from parshift.geometry.grids import longest_side
+from parshift.parallel import global_max, global_min, global_sum, together
+from parshift.walls.conditions import weyl_signs
+from parshift.walls.shape import Shape
 
 REGULARISATION = 2e-15
 """Added to the unit diagonal of A. Cut B-splines are nearly dependent, and without it rounding
@@ -33,6 +33,8 @@ _MASS_REGULARISATION = 1e-14
 """Relative, on the diagonal, for the same reason when M itself is factored."""
 _WEYL_SAMPLES = 4096
 """Affects only speed."""
+_DEEPEST = 1e8
+"""Where a wall attracts, an eigenvalue this many times deeper than expected counts as spurious."""
 _UPPER_MARGIN = 1e4
 """Of `upper_bound` over the highest eigenvalue that Weyl's law expects."""
 
@@ -48,7 +50,7 @@ class SplinePencil(SparsePencil):
         space: Space,
         numbering: Numbering,
         matrix: Csr,
-        nodes: "Nodes",
+        nodes: Nodes,
         shape: Shape,
     ) -> None:
         """`matrix` holds this rank's rows of A + iM."""
@@ -58,11 +60,20 @@ class SplinePencil(SparsePencil):
         self.coupling_width = forms.degree
         if forms.radial is not None:
             self.converges_pointwise = forms.radial.space_dim <= MOST_POINTWISE_DIMENSIONS
-        self._lower_bound = global_min(comm, forms.lowest_potential)
+        self.mirror_sums = {
+            k: (elements.mesh.shape[k], forms.degree - 1) for k in elements.mesh.wrapped
+        }
+        self._weyl_law = _weyl_law(forms, comm)
+        self._bottom = floor = global_min(comm, forms.lowest_potential)
+        if not forms.problem.walls.hold_everywhere:
+            self._bottom = self._weyl_law.likely_bottom(floor)
+        depth = floor - self._bottom
+        self._lower_bound = self._bottom - _DEEPEST * depth * bool(self._weyl_law.attraction)
         rows = matrix.rows
         on_diagonal = np.flatnonzero(matrix.columns == rows + numbering.offsets[comm.rank])
         diagonal = matrix.values[on_diagonal]
-        energy = np.maximum(np.abs(diagonal.real - self._lower_bound * diagonal.imag), 1e-300)
+        energy = np.abs(diagonal.real - self._bottom * diagonal.imag)
+        energy = np.maximum(energy, depth * diagonal.imag + 1e-300)
         self.scale: Floats = energy**-0.5
         values = matrix.values * (self.scale[rows] * self._column_scales(matrix.columns))
         least_mass = _LEAST_MASS * global_max(comm, diagonal.imag / energy)
@@ -76,20 +87,26 @@ class SplinePencil(SparsePencil):
 
     def _column_scales(self, columns: Integers) -> Floats:
         numbering = self.numbering
-        wanted = np.arange(columns.min(initial=numbering.offsets[-1]), columns.max(initial=-1) + 1)
+        if numbering.comm.size == 1:
+            return self.scale[columns]
+        wanted, places = distinct_columns(columns)
         scales = np.empty(len(wanted))
         Exchange(numbering.comm, numbering.offsets, wanted).fetch(self.scale, scales)
-        return scales[columns - wanted[0]] if len(wanted) else scales
+        return scales[places]
 
     @property
     def lower_bound(self) -> float:
         return self._lower_bound
 
+    @property
+    def likely_bottom(self) -> float:
+        return self._bottom
+
     @cached_property
     def upper_bound(self) -> float:
         """B-splines that barely reach the domain have higher eigenvalues, which mean nothing."""
-        width = self.weyl_law.value(self.size) - self.lower_bound
-        return self.lower_bound + _UPPER_MARGIN * width
+        width = self.weyl_law.value(self.size) - self._bottom
+        return self._bottom + _UPPER_MARGIN * width
 
     @cached_property
     def usable_pairs(self) -> int:
@@ -103,17 +120,9 @@ class SplinePencil(SparsePencil):
         volumes = self.forms.cell_shares * 0.5 ** (self.dim * self.forms.levels)
         return float(global_sum(self.comm, volumes.sum()))
 
-    @cached_property
+    @property
     def weyl_law(self) -> WeylLaw:
-        forms, comm = self.forms, self.comm
-        *values, volumes = forms.samples()
-        volume, boundary = global_sum(comm, [volumes.sum(), forms.wall_lengths(forms.walls).sum()])
-        # Points at equal steps of the volume so far are spread evenly over the domain.
-        step = volume / _WEYL_SAMPLES
-        steps = np.arange(step / 2, volumes.sum(), step)
-        picked = np.minimum(np.searchsorted(np.cumsum(volumes), steps), len(volumes) - 1)
-        sample = np.hstack(comm.allgather(np.array(values)[:, picked]))
-        return WeylLaw(self.dim, float(volume), float(boundary), sample)
+        return self._weyl_law
 
     def noise(self, seeds: range) -> Floats:
         return noise(np.arange(self.first_row, self.first_row + self.local_size)[None], seeds)
@@ -156,49 +165,20 @@ class MassPencil(SparsePencil):
         return self._pencil.weyl_law
 
 
-@dataclass(frozen=True, eq=False)
-class Nodes:
-    """The nodes of a lattice that lie in this rank's strip and in the domain. Rank-local."""
-
-    lattice: Lattice
-    forms: Forms
-    space: Space
-    strip: range
-
-    @cached_property
-    def layout(self) -> Layout:
-        lattice, mesh = self.lattice, self.forms.elements.mesh
-        axis, patch = mesh.strip_axis, list(lattice.whole)
-        units = (lattice.coordinates(axis) - mesh.lattice.origin[axis]) / mesh.lattice.spacing[axis]
-        rows = np.clip(np.floor(units), 0, mesh.shape[axis] - 1)
-        patch[axis] = range(*np.searchsorted(rows, [self.strip.start, self.strip.stop]))
-        inside = self.forms.problem.domain.sample(lattice, tuple(patch)).inside
-        return Layout(lattice, tuple(patch), np.flatnonzero(inside))
-
-    @cached_property
-    def indices(self) -> Integers:
-        _, patch, positions = self.layout
-        within = np.unravel_index(positions, [max(len(nodes), 1) for nodes in patch[::-1]])
-        return np.array(
-            [index + nodes.start for index, nodes in zip(within[::-1], patch, strict=True)]
-        )
-
-    @cached_property
-    def matrix(self) -> Csr:
-        """From the B-splines' coefficients to the values at the nodes."""
-        elements, functions = self.forms.elements, self.space.functions
-        element, local = elements.locate(
-            elements.mesh.to_grid_units(self.lattice.points(self.indices))
-        )
-        found = element >= 0
-        (bx,), (by,) = (
-            splines(p, x[found], 0) for p, x in zip(self.forms.degrees, local, strict=True)
-        )
-        values = bx[:, :, None] * by[:, None, :]
-        counts = found * math.prod(functions.shape[1:])
-        return Csr.of(
-            counts, functions[element[found]].ravel(), values.ravel(), len(self.space.expansion)
-        )
+def _weyl_law(forms: Forms, comm: MPI.Comm) -> WeylLaw:
+    *values, volumes = forms.samples()
+    walls = weyl_signs(forms.kinds) @ forms.wall_lengths(forms.walls).sum(axis=1)
+    volume, boundary = map(float, global_sum(comm, [volumes.sum(), walls]))
+    # Points at equal steps of the volume so far are spread evenly over the domain.
+    step = volume / _WEYL_SAMPLES
+    steps = np.arange(step / 2, volumes.sum(), step)
+    picked = np.minimum(np.searchsorted(np.cumsum(volumes), steps), len(volumes) - 1)
+    sample = np.hstack(comm.allgather(np.array(values)[:, picked]))
+    with together(comm):
+        attraction = forms.attraction()
+    domain = forms.problem.domain
+    length = longest_side(domain) / 2
+    return WeylLaw(domain.dim, volume, boundary, sample, length, global_max(comm, attraction))
 
 
 def spline_indices(elements: Elements, space: Space, anchors: Integers) -> Integers:
@@ -206,4 +186,6 @@ def spline_indices(elements: Elements, space: Space, anchors: Integers) -> Integ
     element, along_x, along_y = np.unravel_index(anchors, space.functions.shape)
     cells, levels = elements.cells[element], elements.levels[element]
     indices = np.array([cells.real + along_x, cells.imag + along_y]).astype(np.int64) >> levels
+    for axis in elements.mesh.wrapped:
+        indices[axis] %= elements.mesh.shape[axis]
     return np.asarray(indices[: elements.mesh.dim], dtype=np.int32)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
-from parshift.discretization.coefficients import evaluate
+from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.splines.elements import Elements, Regions, Walls
 from parshift.discretization.splines.space import degrees
 from parshift.geometry.radial import Radial
+from parshift.geometry.sampling import evaluate
 from parshift.problem import Coefficient, Problem
 
 _ENTRIES_AT_ONCE = 1 << 19
@@ -104,6 +104,16 @@ class Quadrature:
         depth = depth / np.maximum(np.hypot(walls.normal_x, walls.normal_y), 1e-300)
         inside = walls.element, walls.x - depth * walls.normal_x, walls.y - depth * walls.normal_y
         return self._coefficient("diffusion", *inside) * self._sphere_areas(*inside)
+
+    def wall_alpha(self, walls: Walls, is_free: Mask) -> Floats:
+        """The Robin coefficient, and 0 on the other walls. It too includes a sphere's area."""
+        alpha, conditions = np.zeros(walls.x.shape), self.problem.walls
+        if conditions.robin is not None and is_free.any():
+            at = walls.element[is_free], walls.x[is_free], walls.y[is_free]
+            points = [axis.ravel() for axis in self.elements.positions(*at)]
+            values = conditions.alpha(self.problem.domain, points).reshape(at[1].shape)
+            alpha[is_free] = values * self._sphere_areas(*at)
+        return alpha
 
     def _coefficient(self, name: str, element: Integers, x: Floats, y: Floats) -> Floats:
         if (function := getattr(self.problem, name)) is None:

@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, Mask
 from parshift.discretization.pencil import Pencil
 from parshift.discretization.scheme import Discretization, Evaluation, Layout
 from parshift.discretization.shape_warnings import box_warnings
-from parshift.discretization.splines.cutting import cut_line, cut_plane
+from parshift.discretization.splines.cutting import cut_plane
+from parshift.discretization.splines.cutting_line import cut_line
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.elements import Elements
 from parshift.discretization.splines.forms import Forms
+from parshift.discretization.splines.nodes import Nodes
 from parshift.discretization.splines.numbering import Numbering, own_strip
 from parshift.discretization.splines.pencil import (
     MOST_POINTWISE_DIMENSIONS,
     MassPencil,
-    Nodes,
     SplinePencil,
 )
 from parshift.discretization.splines.space import build_space
@@ -64,33 +65,33 @@ class Splines(Discretization):
         entries = unknowns * (2 * design.degree + 1) ** mesh.dim
         what = f"a grid of about {unknowns:.3g} splines of order {2 * design.degree}"
         require_memory(comm, _BYTES_PER_ENTRY * entries, what)
-        strip, rows = own_strip(self.problem.domain, mesh, comm), mesh.shape[mesh.strip_axis]
+        strip = own_strip(self.problem, mesh, comm)
+        # A node on a free wall or a mirror may take its value from the row beside the strip.
+        beyond = int(bool(self.problem.walls))
         with together(comm):
-            # The support of a B-spline on the strip reaches this far beyond it.
-            wider = range(
-                max(strip.start - design.degree, 0), min(strip.stop + design.degree, rows)
-            )
-            elements = self._cut(wider)
+            # The support of a B-spline on a row reaches as many rows further as its degree.
+            elements = self._cut(mesh.rows_near(strip, design.degree + beyond))
             own = range(*np.searchsorted(elements.rows, [strip.start, strip.stop]))
             space = build_space(elements, design.degree)
-            forms = Forms(self.problem, elements, own, design.degree, design.penalty)
+            forms = Forms(self.problem, elements, own, design)
             matrix = forms.assemble(space)
-        numbering = Numbering(comm, elements, space, own)
+        near = range(*np.searchsorted(elements.rows, [strip.start - beyond, strip.stop + beyond]))
+        numbering = Numbering(comm, elements, space, own, near)
         nodes = Nodes(self.lattice, forms, space, strip)
         return SplinePencil(
             forms, space, numbering, numbering.restrict(matrix), nodes, design.shape
         )
 
-    def _cut(self, strip: range) -> Elements:
+    def _cut(self, rows: Mask) -> Elements:
         design, domain = self.design, self.problem.domain
         # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
         points = 2 * design.degree + 1
         if isinstance(design.shape, Boundary):
-            return cut_plane(design.shape, design.mesh, strip, points)
+            window = [np.ones(count, dtype=bool) for count in design.mesh.shape]
+            window[design.mesh.strip_axis] = rows
+            return cut_plane(design.shape, design.mesh, window, points)
         extra = domain.space_dim // 2 if isinstance(domain, Radial) else 0
-        return cut_line(
-            design.shape, design.mesh, strip, points + extra, isinstance(domain, Radial)
-        )
+        return cut_line(design.shape, design.mesh, rows, points + extra, isinstance(domain, Radial))
 
     @property
     def nodes(self) -> Layout:
@@ -104,7 +105,7 @@ class Splines(Discretization):
 
     @property
     def storage_scale(self) -> Floats:
-        return self.pencil.scale[:, None]
+        return self.pencil.scale[:, None] / math.sqrt(self.problem.walls.copies)
 
     def record(self) -> dict[str, Any]:
         return self.design.record()
@@ -135,9 +136,14 @@ class Splines(Discretization):
     def fingerprint(self) -> int:
         """Of the boundary, and of the coefficients at the quadrature points in any order."""
         shape = self.design.shape
-        geometry = zlib.crc32((shape.series if isinstance(shape, Boundary) else shape).tobytes())
+        geometry = zlib.crc32(
+            (shape.series if isinstance(shape, Boundary) else shape.ends).tobytes()
+        )
         forms = self.pencil.forms
+        if shape.kinds.any():
+            geometry = zlib.crc32(shape.kinds.tobytes(), geometry)
         values = np.zeros(0) if forms.is_laplacian else np.ascontiguousarray(forms.samples()[:3])
+        values = np.append(values, forms.alpha)
         return (geometry + int(self.comm.allreduce(int(values.view(np.uint64).sum())))) % 2**64
 
     def shape_warnings(self) -> list[str]:
@@ -148,7 +154,7 @@ class Splines(Discretization):
                 "give wrong eigenfunction values near it; the eigenvalues are not affected, and "
                 "--order 2 gives those values"
             ]
-        return box_warnings(domain, self.comm)
+        return box_warnings(self.problem, self.comm)
 
     def finer_grid(self, value: float) -> int | None:
         wavelength = self._wavelength(value)
@@ -181,8 +187,5 @@ def expected_unknowns(design: SplineDesign) -> float:
             math.prod(n + design.degree for n in mesh.shape),
         )
     else:
-        inside = (
-            float(np.ptp(shape, axis=1).sum()) / mesh.lattice.spacing[0]
-            + len(shape) * design.degree
-        )
+        inside = shape.measures()[0] / mesh.lattice.spacing[0] + len(shape) * design.degree
     return inside + mesh.dim * sum(map(len, mesh.refined))

@@ -108,6 +108,7 @@ class _TwoScaleRule:
         (px, py), cells = self._degrees, self._elements.cells
         element, local = np.divmod(self._places[at], self._size)
         offset = cells[element] - 2 * cells[self._coarse[at]] + 1 + 1j
+        offset = self._elements.mesh.wrap(self._elements.levels[element], offset)
         along_x = subdivision(px)[offset.real.astype(np.intp) + local // (py + 1)]
         if not py:
             return along_x

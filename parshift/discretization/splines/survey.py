@@ -13,7 +13,8 @@ import numpy as np
 from parshift.arrays import Floats, Mask
 from parshift.discretization.splines.mesh import Cells, Mesh, cells_at
 from parshift.expressions import Expression
-from parshift.expressions.tree import RELATIONS, Operation, Tree, evaluate
+from parshift.expressions.extremes import comparisons, find_sign_change
+from parshift.expressions.tree import Tree
 from parshift.geometry.lattice import Lattice
 from parshift.problem import Problem
 
@@ -25,8 +26,6 @@ _MISSED_FRACTION = 0.25
 """The subsample may miss this fraction of a cell's range of values, as at a smooth extremum."""
 _OFFSET = (5**0.5 - 2) / 64
 """Of the samples, in their spacing: keeps them off a singularity at a round number."""
-_ZOOMS, _ZOOM_POINTS = 12, 17
-"""Each zoom narrows the search for a comparison's small region by a factor of 4."""
 
 
 def resolve_coefficients(problem: Problem, mesh: Mesh) -> Mesh:
@@ -52,8 +51,10 @@ def resolve_coefficients(problem: Problem, mesh: Mesh) -> Mesh:
         except Exception:  # Assembly meets the same fault, and names it.
             return mesh
         mesh = mesh.with_refined(list(_unresolved(values, mesh, depth)))
-        for level in _comparisons(function.tree) if isinstance(function, Expression) else ():
-            mesh = mesh.with_refined(_around_small_region(level, points, max(spacing), mesh))
+        for level in comparisons(function.tree) if isinstance(function, Expression) else ():
+            mesh = mesh.with_refined(
+                _around_small_region(level, np.array(points), max(spacing), mesh)
+            )
     return mesh
 
 
@@ -101,28 +102,12 @@ def _has_inner_peak(values: Floats, side: int, tall: int) -> Mask:
     return found
 
 
-def _comparisons(tree: Tree) -> Iterator[Tree]:
-    """The left side less the right of each comparison."""
-    if isinstance(tree, Operation):
-        if tree.name in RELATIONS:
-            yield Operation("-", tree.operands)
-        for operand in tree.operands:
-            yield from _comparisons(operand)
-
-
-def _around_small_region(level: Tree, points: list[Floats], step: float, mesh: Mesh) -> list[Cells]:
-    """The cells around a change of sign that no sample shows, found by zooming in on a dip."""
-    offsets = np.meshgrid(*[np.linspace(-2, 2, _ZOOM_POINTS)] * mesh.dim)
-    for zoom in range(_ZOOMS):
-        values = evaluate(level, points) + np.zeros(len(points[0]))
-        sizes = np.where(np.isnan(values), np.inf, np.abs(values))
-        centre = [axis[[np.argmin(sizes)]] for axis in points]
-        if (values < 0).any() and (values > 0).any():
-            depth = int(np.ceil(np.log2(max(mesh.lattice.spacing) / step))) if zoom else 0
-            units = mesh.to_grid_units(centre)
-            return [mesh.dilated(cells_at(units, k), 2) for k in range(depth)]
-        points = [
-            middle + step * offset.ravel() for middle, offset in zip(centre, offsets, strict=True)
-        ]
-        step *= 4 / (_ZOOM_POINTS - 1)
-    return []
+def _around_small_region(level: Tree, points: Floats, step: float, mesh: Mesh) -> list[Cells]:
+    """The cells around a change of sign that no sample shows."""
+    found = find_sign_change(level, points, step)
+    if found is None or found[2] == step:
+        return []
+    points, values, step = found
+    units = mesh.to_grid_units(list(points[:, [np.nanargmin(np.abs(values))]]))
+    depth = int(np.ceil(np.log2(max(mesh.lattice.spacing) / step)))
+    return [mesh.dilated(cells_at(units, k), 2) for k in range(depth)]

@@ -158,7 +158,7 @@ def _expected_drift(pencil: StencilPencil, window: SpectralWindow, value: float)
     kinetic = value * pencil.mass - pencil.potential
     # Inside a barrier the mode is too small to matter, however steeply it decays.
     kinetic = np.maximum(kinetic, -max(global_max(pencil.comm, kinetic), 0.0))
-    weights = kinetic**2 / pencil.stencil.conductance.mean(axis=0) / 12
+    weights = kinetic**2 / pencil.typical_conductance() / 12
     if not len(window):
         return global_max(pencil.comm, weights / pencil.mass)
     modes = window.vectors[:, : max(1, int(np.searchsorted(window.values, value)))]

@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 from parshift.discretization.differences.stencil import StencilPencil
 from parshift.discretization.pencil import Pencil
+from parshift.discretization.volumes.pencil import VolumePencil
 from parshift.memory import available_bytes
 from parshift.selection import Between, Indices, Selection
 from parshift.shifted.cost import EXTRA_COLUMNS, factor_cost, multigrid_bytes, multigrid_seconds
+from parshift.shifted.multigrid.aggregation import CellCoarsening
 from parshift.shifted.multigrid.coarsening import Coarsening, Units
+from parshift.shifted.multigrid.node_coarsening import NodeCoarsening
 
 MOST_RADIANS_PER_CELL = 0.95
 """The largest k h on the coarsest grid, for the local wave number k: 6.6 nodes per wavelength.
@@ -63,7 +66,11 @@ class Hierarchy:
             wave_number * 2 * min(grid.spacing) <= MOST_RADIANS_PER_CELL
             and grid.size > _FEWEST_UNKNOWNS
         ):
-            coarsening = Coarsening(grid, units, expected.highest)
+            coarsening: Coarsening
+            if isinstance(grid, VolumePencil):
+                coarsening = CellCoarsening(grid, units, expected.highest)
+            else:
+                coarsening = NodeCoarsening(grid, units, expected.highest)
             grid = coarsening.coarse
             if grid.size < max(_FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_PER_PAIR * expected.pairs):
                 break

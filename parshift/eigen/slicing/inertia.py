@@ -62,6 +62,17 @@ class InertiaCounts:
         self._points = [self.bottom, self.top]
         self._draws = 0
         self._bottom_is_proven = pencil.has_proven_bounds
+        self._raise_bottom(pencil.likely_bottom)
+
+    def _raise_bottom(self, guess: float) -> None:
+        """Go down from a guess in growing steps, until no eigenvalue is left below."""
+        step = self.law.value(1) - guess
+        while guess > self.bottom.value:
+            point = self.count_within(guess - step / 100, guess)
+            if point.below == 0:
+                self._points = [each for each in self._points if each >= point]
+                self.bottom, self._bottom_is_proven = point, True
+            guess, step = guess - step, 4 * step
 
     def confirm_bottom(self) -> None:
         """Raises IndefinitePencil if any eigenvalue lies below the pencil's lower bound.

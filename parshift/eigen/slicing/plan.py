@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import pairwise
 from typing import Protocol, TypeAlias
@@ -54,7 +55,10 @@ class SlicePlan:
         self._planned = range(0)
 
     def __enter__(self) -> "SlicePlan":
-        self._inertia = InertiaCounts(DirectSolver(self._pencil), self._tolerances)
+        with ExitStack() as on_failure:
+            solver = on_failure.enter_context(DirectSolver(self._pencil))
+            self._inertia = InertiaCounts(solver, self._tolerances)
+            on_failure.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:

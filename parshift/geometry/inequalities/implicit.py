@@ -1,6 +1,7 @@
 """A domain given by an inequality or a function, inside a box."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,8 @@ _FACE_OFFSET, _FAR = 1e-7, 1e3
 class Implicit(Domain):
     """The interior of the part of a box where a condition holds.
 
-    Pass it as the domain of `solve`, `refine`, `iterate` or `decompose`. The condition u = 0 holds
-    on all of its boundary, the faces of the box included.
+    Pass it as the domain of `solve`, `refine`, `iterate` or `decompose`. Where the set reaches the
+    faces of the box, they are part of its boundary.
 
     Parameters
     ----------
@@ -77,7 +78,11 @@ class Implicit(Domain):
         return condition_landmarks(self._condition, self.bounds)
 
     def boundary(self) -> Boundary:
-        # Only splines need the tracer, and it is slow to import.
+        return self._boundary
+
+    @cached_property
+    def _boundary(self) -> Boundary:
+        # Not every solve needs the tracer, and it is slow to import.
         from parshift.geometry.inequalities.tracing.evaluation import traced_boundary
 
         return traced_boundary(self._condition, self.bounds)

@@ -27,8 +27,8 @@ _FAULTS = {
 class Polygon(Outline):
     """The inside of a polygon, less its holes and its slits (open paths of zero width).
 
-    Pass it as the domain of `solve`, `refine`, `iterate` or `decompose`. The condition u = 0 holds
-    on the outline, around the holes and on both faces of each slit.
+    Pass it as the domain of `solve`, `refine`, `iterate` or `decompose`. Its boundary is the
+    outline, the rims of the holes and both faces of each slit.
 
     Parameters
     ----------

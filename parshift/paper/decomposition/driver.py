@@ -12,12 +12,13 @@ from parshift.discretization.choice import choose_lattice, discretize
 from parshift.discretization.scheme import Discretization
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
-from parshift.io.fields import HeldFields
+from parshift.io.fields import Fields
 from parshift.io.layout import Tree
 from parshift.io.samples import Samples
+from parshift.modes import node_fields
 from parshift.paper.decomposition.eigenspaces import Eigenspaces, Term
 from parshift.paper.decomposition.expansion import expand
-from parshift.paper.projection import represent
+from parshift.paper.projection import class_warnings, nothing_message, represent
 from parshift.parallel import global_max
 from parshift.problem import Coefficient
 from parshift.request import DecompositionRequest
@@ -34,27 +35,30 @@ def compute_decomposition(request: DecompositionRequest, comm: MPI.Comm) -> Deco
     started = time.perf_counter()
     lattice = request.lattice or _choose_lattice(request, comm)
     with discretize(request.problem, lattice, request.order, comm) as disc:
-        unit, size = _normalised(disc, request.function)
+        function = request.function
+        rule = function.on(lattice) if isinstance(function, Samples) else function
+        unit, size = _normalised(disc, rule)
         spaces = Eigenspaces(disc.pencil, unit, request.solver)
         expansion = expand(spaces, request.extent, request.projections)
         terms = expansion.terms
         warnings = [
             *disc.shape_warnings(),
+            *class_warnings(disc, "function", rule),
             *spaces.warnings,
             *_uncertain_term_warnings(terms),
         ]
         if terms:
             warnings += disc.resolution_warnings(terms[-1].eigenvalue)
 
-        def as_fields(functions: list[Floats]) -> HeldFields:
+        def as_fields(functions: list[Floats]) -> Fields:
             columns = np.array(functions).reshape(len(functions), len(unit)).T
             columns *= size
-            return HeldFields(*disc.nodes, disc.pencil.node_values(columns), comm)
+            return node_fields(disc, disc.pencil.node_values(columns))
 
         fields = {"remainder": as_fields([expansion.remainder])}
         if request.projections:
             fields["projections"] = as_fields([term.projection for term in terms])
-        norm = size * math.sqrt(lattice.cell_volume)
+        norm = size * math.sqrt(disc.norm_volume)
         return Decomposition(
             eigenvalues=np.array([term.eigenvalue for term in terms], dtype=np.float64),
             multiplicities=np.array([term.multiplicity for term in terms], dtype=np.int64),
@@ -82,17 +86,16 @@ def _choose_lattice(request: DecompositionRequest, comm: MPI.Comm) -> Lattice:
     return lattice
 
 
-def _normalised(disc: Discretization, function: Coefficient | Samples) -> tuple[Floats, float]:
+def _normalised(disc: Discretization, rule: Coefficient) -> tuple[Floats, float]:
     """The function at this rank's unknowns, divided by its norm in M, and that norm."""
     pencil = disc.pencil
-    rule = function.on(disc.lattice) if isinstance(function, Samples) else function
     values = represent(disc, "function", rule)
     peak = global_max(disc.comm, np.abs(values))
     if peak == 0:
-        raise InputError("the function is zero at every node inside the domain, so it has no terms")
+        raise InputError(f"the function {nothing_message(disc.problem)}, so it has no terms")
     column = values[:, None] / peak  # Squares of the values themselves could overflow.
     length = math.sqrt(pencil.gram(column, column)[0, 0])
-    if not 1e-300 < peak * length * math.sqrt(disc.lattice.cell_volume) < math.inf:
+    if not 1e-300 < peak * length * math.sqrt(disc.norm_volume) < math.inf:
         raise InputError(
             f"the function's norm is out of range, with values of {peak:.3g}; scale it"
         )

@@ -11,13 +11,13 @@ from parshift.arrays import Floats
 from parshift.discretization.choice import choose_lattice, discretize
 from parshift.discretization.scheme import Discretization
 from parshift.errors import InputError
-from parshift.io.fields import HeldFields
 from parshift.io.layout import Tree
+from parshift.modes import node_fields
 from parshift.paper.inverse_iteration import caveats
 from parshift.paper.inverse_iteration.estimates import Estimator, Step
 from parshift.paper.inverse_iteration.loop import has_converged, inverse_iteration, observed_rate
 from parshift.paper.inverse_iteration.resolvent import Resolvent
-from parshift.paper.projection import represent
+from parshift.paper.projection import class_warnings, nothing_message, represent
 from parshift.parallel import global_max
 from parshift.request import IterationRequest
 from parshift.results.iteration import ESTIMATES, Iteration
@@ -55,10 +55,11 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
         # The sign is fixed as in `solve`, by a positive vector, so the ground state is positive.
         reference = 1 + pencil.noise(range(1))[0]
         iterate /= math.copysign(estimator.l2_norm(iterate), estimator.inner(reference, iterate))
-        product, root = estimator.inner(start, iterate), math.sqrt(lattice.cell_volume)
+        product, root = estimator.inner(start, iterate), math.sqrt(disc.norm_volume)
         symmetries = symmetry.names if symmetry else []
         warnings = [
             *disc.shape_warnings(),
+            *class_warnings(disc, "start function", request.start),
             *caveats.estimate_warnings(history, iterate, estimator),
             *caveats.absent_mode_warnings(history, product / estimator.l2_norm(start), estimator),
             *_shift_warnings(request, history, resolvent, bool(symmetries)),
@@ -86,7 +87,7 @@ def compute_iteration(request: IterationRequest, comm: MPI.Comm) -> Iteration:
             _lattice=lattice,
             _splines=disc.record(),
             _fields={
-                name: HeldFields(*disc.nodes, pencil.node_values(values[:, None]), comm)
+                name: node_fields(disc, pencil.node_values(values[:, None]))
                 for name, values in functions.items()
             },
         )
@@ -97,7 +98,7 @@ def _start_function(request: IterationRequest, disc: Discretization) -> tuple[Fl
     values = represent(disc, "start function", request.start)
     peak = global_max(disc.comm, np.abs(values))
     if not peak:
-        raise InputError("the start function is zero at every grid node inside the domain")
+        raise InputError(f"the start function {nothing_message(disc.problem)}")
     if not 1e-250 < peak < 1e250:  # Leaves room to scale the projection back up.
         raise InputError(f"the start function's size, {peak:.3g}, is beyond 1e-250 to 1e250")
     return values / peak, peak
@@ -108,6 +109,7 @@ def _node_at(point: tuple[float, ...], disc: Discretization) -> list[int]:
     pencil, lattice = disc.pencil, disc.lattice
     with np.errstate(over="ignore"):
         node = np.rint(np.subtract(point, lattice.origin) / lattice.spacing)
+    node = disc.folding.independent(node)
     if global_max(pencil.comm, (node == pencil.node_indices.T).all(axis=1)) <= 0:
         raise InputError(
             f"the point ({', '.join(f'{value:g}' for value in point)}) is outside the domain, "

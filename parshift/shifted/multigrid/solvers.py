@@ -117,7 +117,7 @@ class _MultigridKSP:
         ksp.setTolerances(rtol=rtol, max_it=steps)
         if users_pc:
             # PETSc's own preconditioners want entries, and most of them a definite matrix.
-            ksp.setOperators(matrix, owned(cleanup, assemble(pencil, pencil.lower_bound)))
+            ksp.setOperators(matrix, owned(cleanup, assemble(pencil, pencil.likely_bottom)))
         else:
             ksp.setOperators(matrix)
             ksp.setGMRESRestart(steps)

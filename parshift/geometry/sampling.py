@@ -1,15 +1,18 @@
 """Evaluating a user's function at points inside the domain."""
 
 import reprlib
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats
 from parshift.errors import InputError
-from parshift.problem import Coefficient
 
 
-def evaluate(name: str, function: Coefficient, points: list[Floats], positive: bool) -> Floats:
+def evaluate(
+    name: str, function: Callable[..., ArrayLike], points: Sequence[Floats], positive: bool
+) -> Floats:
     """The function's values, one per point. Rank-local: bad values raise on this rank alone."""
     count = len(points[0])
     if count == 0:

@@ -1,0 +1,78 @@
+"""Which rank holds which nodes of a lattice, and mail that is addressed by node."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from parshift.arrays import Integers
+from parshift.geometry.lattice import Patch
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """A rectilinear partition. The ranks count through it as in a DMDA, x fastest."""
+
+    edges: tuple[Integers, ...]
+    """For each axis, where each slab starts, and then the node count. A slab may be empty."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(int(edges[-1]) for edges in self.edges)
+
+    def patch(self, rank: int) -> Patch:
+        places = np.unravel_index(rank, self._counts[::-1])[::-1]
+        return tuple(range(e[k], e[k + 1]) for e, k in zip(self.edges, places, strict=True))
+
+    def halved(self, axes: Sequence[bool], most_ranks: float) -> "Boxes":
+        """For cells that join two along these axes, on up to this many ranks, or else on one."""
+        edges = [
+            (e + 1) // 2 if halve else e.copy() for e, halve in zip(self.edges, axes, strict=True)
+        ]
+        while True:
+            slabs = [np.flatnonzero(np.diff(each)) for each in edges]
+            if math.prod(map(len, slabs)) <= max(most_ranks, 1):
+                return Boxes(tuple(edges))
+            axis = int(np.argmax(list(map(len, slabs))))
+            kept = np.r_[edges[axis][slabs[axis][::2]], edges[axis][-1]]
+            edges[axis] = kept[np.searchsorted(kept, edges[axis])]
+
+    def owners(self, indices: Integers) -> Integers:
+        places = [
+            np.searchsorted(e[1:], i, "right") for e, i in zip(self.edges, indices, strict=True)
+        ]
+        return np.asarray(np.ravel_multi_index(places[::-1], self._counts[::-1]))
+
+    @property
+    def _counts(self) -> list[int]:
+        return [len(edges) - 1 for edges in self.edges]
+
+
+class Mail:
+    """Collective. Each rank addresses some items to nodes, and their owners receive them."""
+
+    def __init__(self, comm: MPI.Comm, boxes: Boxes, indices: Integers) -> None:
+        owners = boxes.owners(indices)
+        self._comm, self._order = comm, np.argsort(owners, kind="stable")
+        self._sent = np.searchsorted(owners[self._order], np.arange(1, comm.size))
+        parts = comm.alltoall(np.split(indices[:, self._order], self._sent, axis=1))
+        self._received = np.cumsum([part.shape[1] for part in parts])[:-1]
+        self.indices: Integers = np.hstack(parts)
+        """The addresses of the items that this rank receives."""
+
+    def send(self, items: NDArray[Any]) -> NDArray[Any]:
+        """Items run along the last axis."""
+        parts = np.split(items[..., self._order], self._sent, axis=-1)
+        return np.concatenate(self._comm.alltoall(parts), axis=-1)
+
+    def reply(self, answers: Integers) -> Integers:
+        """From one answer for each item received, those to the items sent."""
+        replies = np.empty(len(self._order), answers.dtype)
+        replies[self._order] = np.concatenate(
+            self._comm.alltoall(np.split(answers, self._received))
+        )
+        return replies

@@ -1,0 +1,89 @@
+"""The values of splines at the nodes of a lattice."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.discretization.scheme import Layout
+from parshift.discretization.sparse.kernels import Csr
+from parshift.discretization.splines.basis import splines
+from parshift.discretization.splines.forms import Forms
+from parshift.discretization.splines.space import Space
+from parshift.geometry.lattice import Lattice
+from parshift.walls.folding import Folding
+
+_NUDGES = np.array([1e-6, 1.3e-6])
+"""In spacings: a node is on the boundary if it is inside once moved this far along a diagonal."""
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The independent nodes that lie in this rank's strip and in the domain. Rank-local.
+
+    Where walls may be free, the nodes on the boundary are among them.
+    """
+
+    lattice: Lattice
+    forms: Forms
+    space: Space
+    strip: range
+
+    @property
+    def layout(self) -> Layout:
+        return self._found[0]
+
+    @cached_property
+    def indices(self) -> Integers:
+        _, patch, positions = self.layout
+        within = np.unravel_index(positions, [max(len(nodes), 1) for nodes in patch[::-1]])
+        return np.array(
+            [index + nodes.start for index, nodes in zip(within[::-1], patch, strict=True)]
+        )
+
+    @cached_property
+    def matrix(self) -> Csr:
+        """From the B-splines' coefficients to the values at the nodes."""
+        elements, functions = self.forms.elements, self.space.functions
+        exact, nudged = (
+            elements.mesh.to_grid_units(self.lattice.points(indices))
+            for indices in (self.indices, self.indices + self._found[1])
+        )
+        element, local = elements.locate(nudged)
+        found = element >= 0
+        back = (exact - nudged)[:, found] * 2.0 ** elements.levels[element[found]]
+        local = np.clip(local[:, found] + back, 0, 1)
+        (bx,), (by,) = (splines(p, x, 0) for p, x in zip(self.forms.degrees, local, strict=True))
+        values = bx[:, :, None] * by[:, None, :]
+        counts = found * math.prod(functions.shape[1:])
+        return Csr.of(
+            counts, functions[element[found]].ravel(), values.ravel(), len(self.space.expansion)
+        )
+
+    @cached_property
+    def _found(self) -> tuple[Layout, Floats]:
+        """The nodes, and for each a small step into the region that is solved on."""
+        lattice, mesh, problem = self.lattice, self.forms.elements.mesh, self.forms.problem
+        independent = Folding(lattice, problem.walls).lattice
+        axis, patch = mesh.strip_axis, list(independent.whole)
+        units = independent.coordinates(axis) - mesh.lattice.origin[axis]
+        rows = np.clip(np.floor(units / mesh.lattice.spacing[axis]), 0, mesh.shape[axis] - 1)
+        patch[axis] = range(*np.searchsorted(rows, [self.strip.start, self.strip.stop]))
+        sizes = np.maximum(_NUDGES[: mesh.dim], 16 * max(map(lattice.tolerance, range(mesh.dim))))
+        # Steps towards lower indices come first, since a mirror has the region on that side.
+        signs = np.array([s[::-1] for s in itertools.product((-1, 1), repeat=mesh.dim)])
+        steps = np.vstack(
+            [-sizes * np.isin(range(mesh.dim), problem.walls.mirrored), signs * sizes]
+        )
+        which = np.where(problem.domain.sample(lattice, tuple(patch)).inside, 0, -1).astype(np.int8)
+        for number in range(1, 1 if problem.walls.hold_everywhere else len(steps)):
+            # The outermost nodes of a lattice are never inside, so it gets one more layer.
+            origin = tuple(map(float, lattice.points(steps[number] - 1)))
+            moved = Lattice(tuple(count + 2 for count in lattice.shape), origin, lattice.spacing)
+            shifted = tuple(range(nodes.start + 1, nodes.stop + 1) for nodes in patch)
+            which[(which < 0) & problem.domain.sample(moved, shifted).inside] = number
+        positions = np.flatnonzero(which >= 0)
+        return Layout(independent, tuple(patch), positions), steps[which.ravel()[positions]].T

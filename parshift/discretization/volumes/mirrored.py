@@ -1,0 +1,68 @@
+"""The cut-edge stencil of fixed walls, on the nodes up to the mirrors. Nothing here communicates.
+
+It is that of the whole domain, restricted to the vectors of one symmetry class. So on any grid the
+classes together have exactly the whole domain's eigenvalues.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from parshift.arrays import Integers
+from parshift.discretization.differences.assembly import build_stencil
+from parshift.discretization.differences.stencil import WALL
+from parshift.discretization.volumes import fluxes
+from parshift.discretization.volumes.assembly import Terms
+from parshift.discretization.volumes.pencil import WallEdges
+from parshift.geometry.domain import Cuts, Sample
+from parshift.geometry.lattice import Lattice, Patch
+from parshift.problem import Problem
+
+
+class MirroredEdges:
+    """It has the members of `CutCells`."""
+
+    attraction = 0.0
+
+    def __init__(self, problem: Problem, lattice: Lattice, patch: Patch) -> None:
+        self._problem, self._lattice, self._patch = problem, lattice, patch
+        sample = problem.domain.sample(lattice, patch)
+        self.has_unknown = inside = sample.inside
+        for axis, parity in problem.walls.symmetry:
+            middle = (lattice.shape[axis] - 1) / 2
+            np.moveaxis(inside, -1 - axis, 0)[np.equal(patch[axis], middle) & (parity < 0)] = False
+        kept = [inside.flat[cuts.nodes] for cuts in sample.cuts]
+        cuts = (Cuts(c.nodes[k], c.fractions[k]) for c, k in zip(sample.cuts, kept, strict=True))
+        self._sample = Sample(inside, tuple(cuts))
+        self.lost_points = np.empty((lattice.dim, 0))
+        self.boundary = 0.0
+
+    def terms(self, indices: Integers, numbers: Integers, first_row: int) -> Terms:
+        problem, lattice, dim = self._problem, self._lattice, self._lattice.dim
+        stencil = build_stencil(
+            problem, lattice, self._patch, self._sample, indices, numbers, first_row
+        )
+        conductance, distances = stencil.conductance, np.ones(stencil.conductance.shape)
+        is_cut = np.zeros(conductance.shape, dtype=bool)
+        for direction, cuts in enumerate(self._sample.cuts):
+            rows = numbers[(slice(1, -1),) * dim].flat[cuts.nodes] - first_row
+            distances[direction, rows], is_cut[direction, rows] = cuts.fractions, True
+        shares, free = np.ones(indices.shape[1]), 0.0
+        for axis, parity in problem.walls.symmetry:
+            up, gap = 2 * axis + 1, (lattice.shape[axis] - 1) / 2 - indices[axis]
+            beside, on = np.flatnonzero((gap == 0.5) & ~is_cut[up]), np.flatnonzero(gap == 0)
+            conductance[up, beside] *= 1 - parity
+            distances[up, beside] = 0.5
+            conductance[:, on] /= 2
+            conductance[up - 1, on] *= 2
+            conductance[up, on] = 0
+            shares[on] /= 2
+            free += (parity > 0) * (len(beside) + len(on)) / lattice.spacing[axis]
+        direction, row = np.nonzero((stencil.neighbours == WALL) & (conductance > 0))
+        distance = distances[direction, row]
+        wall_edges = WallEdges(row, direction, conductance[direction, row] * distance, distance)
+        conductance[direction, row] = 0
+        squares: Any = np.zeros(len(shares))
+        np.add.at(squares, row, np.take(lattice.spacing, direction // 2) ** -2.0)
+        self.boundary = (float(np.sqrt(squares).sum()) - free) * lattice.cell_volume
+        return Terms(conductance, fluxes.amounts(problem, lattice, indices, shares), wall_edges)

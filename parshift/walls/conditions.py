@@ -1,0 +1,168 @@
+"""The boundary conditions that a user asked for, and their values at points of the boundary."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parshift.arrays import Floats, Integers
+from parshift.expressions import AXES, Expression
+from parshift.expressions.tree import evaluate_with_rounding
+from parshift.geometry.domain import Domain
+from parshift.geometry.grids import longest_side
+from parshift.geometry.sampling import evaluate
+from parshift.geometry.surface import FILE_ROUNDING, Surface
+
+Function: TypeAlias = Callable[..., ArrayLike]
+
+PARITIES = {"even": 1, "odd": -1}
+_ROUNDING = 1e-9
+"""Of the domain's size: points this near each other count as one, as do coordinates of ten digits
+and the value that they stand for."""
+
+
+class Kind(IntEnum):
+    """Of a part of the boundary of the region that is solved on. Files hold these numbers."""
+
+    FIXED = 0
+    """A Dirichlet wall."""
+    FREE = 1
+    """A Neumann or Robin wall."""
+    EVEN = 2
+    """A mirror in which the modes are even, and so have no flux."""
+    ODD = 3
+    """A mirror in which they are odd, and so vanish."""
+    SEAM = 4
+    """A face that is joined to the opposite one."""
+
+
+def vanishes(kinds: Integers) -> np.ndarray:
+    """Where u = 0."""
+    return np.isin(kinds, (Kind.FIXED, Kind.ODD))
+
+
+def weyl_signs(kinds: Integers) -> Floats:
+    """1 where a wall lowers the counting function, −1 where it raises it, and 0 at a seam."""
+    return np.where(kinds == Kind.SEAM, 0.0, np.where(vanishes(kinds), 1.0, -1.0))
+
+
+class Plane(NamedTuple):
+    axis: int
+    position: float
+    kind: Kind
+
+
+@dataclass(frozen=True)
+class WallConditions:
+    """The default is u = 0 on the whole boundary.
+
+    With a symmetry, only the part of the domain below its mirrors is solved on.
+    """
+
+    neumann: Literal["all"] | Function | None = None
+    """Where the walls are free."""
+    robin: Function | None = None
+    """α of a ∂u/∂n + α u = 0 on the free walls. Without `neumann`, all walls are then free."""
+    periodic: tuple[int, ...] = ()
+    """Axes, ascending."""
+    symmetry: tuple[tuple[int, int], ...] = ()
+    """Each mirror's axis, ascending, and the modes' parity in it: 1 or −1."""
+
+    def __bool__(self) -> bool:
+        return self.has_free_walls or bool(self.periodic or self.symmetry)
+
+    @property
+    def has_free_walls(self) -> bool:
+        return self.neumann is not None or self.robin is not None
+
+    @property
+    def are_mixed(self) -> bool:
+        """Whether a condition decides which walls are free."""
+        return callable(self.neumann)
+
+    @property
+    def hold_everywhere(self) -> bool:
+        """Whether u = 0 on the whole boundary of the whole domain."""
+        return not (self.has_free_walls or self.periodic)
+
+    @property
+    def mirrored(self) -> tuple[int, ...]:
+        return tuple(axis for axis, _ in self.symmetry)
+
+    @property
+    def wrapped(self) -> tuple[int, ...]:
+        """The periodic axes without a mirror. With one, the faces are mirrors too."""
+        return tuple(axis for axis in self.periodic if axis not in self.mirrored)
+
+    @property
+    def copies(self) -> int:
+        """Of the part that is solved on, in the whole domain."""
+        return int(2 ** len(self.symmetry))
+
+    @property
+    def texts(self) -> dict[str, str]:
+        """The value of each flag that was given."""
+        names = {parity: name for name, parity in PARITIES.items()}
+        texts = {
+            name: given if isinstance(given, str) else getattr(given, "text", "from Python")
+            for name, given in (("neumann", self.neumann), ("robin", self.robin))
+            if given is not None
+        }
+        texts["periodic"] = ",".join(AXES[axis] for axis in self.periodic)
+        texts["symmetry"] = ",".join(f"{AXES[axis]}:{names[sign]}" for axis, sign in self.symmetry)
+        return {name: text for name, text in texts.items() if text}
+
+    def mirrors(self, domain: Domain) -> list[Plane]:
+        return [
+            Plane(axis, sum(domain.bounds[axis]) / 2, Kind.EVEN if parity > 0 else Kind.ODD)
+            for axis, parity in self.symmetry
+        ]
+
+    def faces(self, domain: Domain) -> list[Plane]:
+        """The periodic faces of the bounding box."""
+        kinds = {mirror.axis: mirror.kind for mirror in self.mirrors(domain)}
+        return [
+            Plane(axis, end, kinds.get(axis, Kind.SEAM))
+            for axis in self.periodic
+            for end in domain.bounds[axis]
+        ]
+
+    def wall_kinds(self, domain: Domain, points: Sequence[Floats]) -> Integers:
+        """`FIXED` or `FREE`, for points of the domain's walls."""
+        if not callable(self.neumann):
+            return np.full(len(points[0]), Kind.FREE if self.has_free_walls else Kind.FIXED)
+        holds = _on_walls("neumann condition", self.neumann, domain, points)
+        return np.where(holds != 0, Kind.FREE, Kind.FIXED)
+
+    def alpha(self, domain: Domain, points: Sequence[Floats]) -> Floats:
+        """At points of the free walls."""
+        if self.robin is None:
+            return np.zeros(len(points[0]))
+        return _on_walls("robin coefficient", self.robin, domain, points)
+
+
+def rounding_distance(domain: Domain) -> float:
+    """Positions that differ by less are taken to be meant as the same."""
+    share = 8 * FILE_ROUNDING if isinstance(domain, Surface) else _ROUNDING
+    return max(share * longest_side(domain), 32 * float(np.spacing(np.abs(domain.bounds).max())))
+
+
+def box_inset(domain: Domain) -> float:
+    """A point this far within the bounding box is told from one on it, and yet stands for it."""
+    return rounding_distance(domain) / (5 if isinstance(domain, Surface) else 1.25)
+
+
+def _on_walls(name: str, function: Function, domain: Domain, points: Sequence[Floats]) -> Floats:
+    """Comparisons allow for rounding, since a wall often lies just where one of them changes."""
+    distance = rounding_distance(domain)
+    points = [
+        np.where(x < low + distance, low, np.where(x > high - distance, high, x))
+        for x, (low, high) in zip(points, domain.bounds, strict=True)
+    ]
+    if isinstance(function, Expression):
+        tree = function.tree
+        return evaluate(name, lambda *x: evaluate_with_rounding(tree, x, distance), points, False)
+    return evaluate(name, function, points, False)

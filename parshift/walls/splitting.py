@@ -1,0 +1,106 @@
+"""Cutting the pieces of a plane boundary where a function changes sign along them."""
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.boundary import CHEBYSHEV_POINTS, Boundary, bisect
+from parshift.geometry.inequalities.conditions import LevelFunction
+
+_SAMPLES, _FEWEST_PER_PIECE, _MOST_PER_PIECE = 200_000, 5, 2049
+"""In all, and on each piece. More would find shorter stretches that no dip gives away."""
+_DIP_STEPS = 80
+"""Each keeps two thirds of the interval around a minimum."""
+_SAME_PARAMETER = 1e-12
+
+
+class Cutter:
+    """The places at which to cut are pairs of a piece and its parameter, as complex numbers.
+
+    Every piece is followed from its lower end to its upper. The two banks of a slit are then cut
+    at the very same points.
+    """
+
+    def __init__(self, boundary: Boundary, distance: float) -> None:
+        """A zero within `distance` of a piece's end, or of a stretch of it, is rounding."""
+        starts, stops = (boundary.ends @ np.array([1, 1j])).T
+        self._is_reversed = stops < starts
+        self._boundary, self._distance = _reversed_where(boundary, self._is_reversed), distance
+
+    def sign_changes(self, level: LevelFunction) -> np.ndarray:
+        boundary = self._boundary
+        count = int(np.clip(_SAMPLES // len(boundary), _FEWEST_PER_PIECE, _MOST_PER_PIECE))
+        samples = np.arange(len(boundary))[:, None] + 1j * np.linspace(-1, 1, count)
+        places = np.sort(np.r_[samples.ravel(), self._dips(level, samples)])
+        signs = self._signs(level, places)
+        places, signs = places[signs != 0], signs[signs != 0]
+        at = np.flatnonzero((np.diff(signs) != 0) & (np.diff(places.real) == 0))
+        piece = places[at].real
+
+        def is_before(t: Floats) -> Mask:
+            return np.asarray(_codes(level(self.points(piece + 1j * t))) == signs[at])
+
+        return np.asarray(piece + 1j * bisect(is_before, places[at].imag, places[at + 1].imag))
+
+    def points(self, places: np.ndarray) -> list[Floats]:
+        return list(self._boundary.at(places.real.astype(np.int64), places.imag))
+
+    def stretches(self, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where the parts between the cuts begin and end, in order along each piece."""
+        pieces = np.arange(len(self._boundary))
+        cuts = np.sort(cuts[np.abs(cuts.imag) < 1 - _SAME_PARAMETER])
+        cuts = cuts[np.abs(np.diff(cuts, prepend=-1)) > _SAME_PARAMETER]
+        return np.sort(np.r_[pieces - 1j, cuts]), np.sort(np.r_[cuts, pieces + 1j])
+
+    def cut(self, cuts: np.ndarray) -> Boundary:
+        """One piece for each of the `stretches`, with the orientation that it had."""
+        boundary, (starts, stops) = self._boundary, self.stretches(cuts)
+        piece, bounds = starts.real.astype(np.int64), np.column_stack([starts.imag, stops.imag])
+        ends = np.moveaxis(boundary.at(piece, bounds), 0, -1)
+        ends = np.where((np.abs(bounds) == 1)[..., None], boundary.ends[piece], ends)
+        series, is_part = boundary.series[piece], np.ptp(bounds, axis=1) < 2
+        straight = is_part & ~boundary.is_curved[piece]
+        series[straight, :2] = Boundary.straight(*ends[straight].transpose(1, 0, 2)).series
+        if len(curved := np.flatnonzero(is_part & ~straight)):
+            low, high = bounds[curved].T[..., None]
+            t = (low + high) / 2 + (high - low) / 2 * CHEBYSHEV_POINTS
+            fitted = Boundary.through(np.moveaxis(boundary.at(piece[curved], t), 0, -1)).series
+            series = np.pad(series, [(0, 0), (0, fitted.shape[1] - series.shape[1]), (0, 0)])
+            series[curved] = fitted
+        parts = Boundary(ends, series, boundary.uncertainty)
+        return _reversed_where(parts, self._is_reversed[piece])
+
+    def _signs(self, level: LevelFunction, places: np.ndarray) -> Integers:
+        x, y = self.points(places)
+        values, step = level([x, y]), self._distance
+        with np.errstate(invalid="ignore"):
+            slack = np.fmax(*(np.abs(level(p) - values) for p in ([x + step, y], [x, y + step])))
+            # A Python function's values only jump, and none of them is rounding.
+            return np.where((np.abs(values) <= slack) & (np.abs(values) != 1), 0, _codes(values))
+
+    def _dips(self, level: LevelFunction, samples: np.ndarray) -> np.ndarray:
+        """Where the level may cross zero and return between two samples, by ternary search."""
+        values = level(self.points(samples.ravel())).reshape(samples.shape)
+        sizes = np.pad(np.abs(values), [(0, 0), (1, 1)], mode="edge")
+        lower, higher = (pick(sizes[:, :-2], sizes[:, 2:]) for pick in (np.minimum, np.maximum))
+        piece, at = np.nonzero((np.abs(values) <= lower) & (1.5 * np.abs(values) < higher))
+        side, last = np.sign(values[piece, at]), samples.shape[1] - 1
+        low, high = (samples[piece, np.clip(at + step, 0, last)] for step in (-1, 1))
+        for _ in range(_DIP_STEPS if len(piece) else 0):
+            near, far = low + (high - low) / 3, high - (high - low) / 3
+            nearer = side * level(self.points(near)) < side * level(self.points(far))
+            low, high = np.where(nearer, low, near), np.where(nearer, far, high)
+        return np.asarray(low)
+
+
+def _codes(values: Floats) -> Integers:
+    """The sign, and 2 where the value is undefined."""
+    return np.where(np.isnan(values), 2, np.sign(values)).astype(np.int64)
+
+
+def _reversed_where(boundary: Boundary, chosen: Mask) -> Boundary:
+    other, at = boundary.reversed(), chosen[:, None, None]
+    ends, series = (
+        np.where(at, other.ends, boundary.ends),
+        np.where(at, other.series, boundary.series),
+    )
+    return Boundary(ends, series, boundary.uncertainty)
