@@ -28,6 +28,17 @@ class Problem:
         return any(part is not None for part in (self.potential, self.density, self.diffusion))
 
     @property
+    def zero_below(self) -> float | None:
+        """A computed eigenvalue below this, in mean gaps, can only be the 0 of a constant mode.
+
+        None if the problem need have no such mode. A diffusion can all but cut the domain in two.
+        """
+        walls = self.walls
+        if walls.hold_everywhere or self.potential is not None or walls.robin is not None:
+            return None
+        return 1e-10 if self.diffusion is None else 0.0
+
+    @property
     def description(self) -> str:
         parts = [self.domain.description]
         for name in ("potential", "density", "diffusion"):

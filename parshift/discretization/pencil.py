@@ -47,6 +47,8 @@ class Pencil(ABC):
     """Whether to iterate until each entry of x settles: the M-norm ignores those where M is ~0."""
     has_proven_bounds = True
     """If not, inertia must confirm `lower_bound` before any count is believed."""
+    zero_below: float | None = None
+    """As for `Problem`."""
     mirror_sums: dict[int, tuple[int, int]] | None = None
     """For each periodic axis: the period of the indices, and the sum of two mirror images'."""
     coupling_width = 1

@@ -88,6 +88,8 @@ def selected_pairs(
     limits = tolerances.attainable(tolerances.residual_limits(values), vectors, residuals)
     if not (residuals <= _RESIDUAL_SLACK * limits).all():
         raise ConvergenceError(f"no convergence: a residual is {max(residuals / scales):.1e}")
+    if pencil.zero_below is not None:
+        values = np.where(values <= pencil.zero_below * scales, 0.0, values)
     return Eigenpairs(
         values=values,
         indices=window.below + 1 + np.arange(picked.start, picked.stop),

@@ -29,6 +29,12 @@ class Cuts:
     fractions: Floats
     """How far along the edge the boundary is first met, in (0, 1]."""
 
+    def places(self, shape: tuple[int, ...], direction: int) -> Floats:
+        """(dim, cuts): where they lie, in grid units from the start of a patch of this shape."""
+        places = np.array(np.unravel_index(self.nodes, shape)[::-1], dtype=np.float64)
+        places[direction // 2] += (direction % 2 * 2 - 1) * self.fractions
+        return places
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -51,6 +57,13 @@ class Corner(NamedTuple):
     point: tuple[float, ...]
     start: float
     angle: float
+    is_mixed: bool = False
+    """Whether u vanishes on one of its sides only."""
+
+    @property
+    def exponent(self) -> float:
+        """A mode behaves like this power of the distance from the corner."""
+        return math.pi / self.angle / (1 + self.is_mixed)
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ class Radial(Domain):
         areas = self.space_dim * math.exp(self._log_volume) * radii ** (self.space_dim - 1)
         return np.where(radii > 0, areas, 0.0)
 
-    def shell_volumes(self, radii: Floats, width: float) -> Floats:
+    def shell_volumes(self, radii: Floats, width: Floats | float) -> Floats:
         """The volumes of shells of this width centred on the radii. The innermost is a ball."""
         outer = radii + width / 2
         # A difference of two powers would lose as many digits as the grid has.

@@ -9,7 +9,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.discretization.scheme import Discretization
 from parshift.geometry.sampling import evaluate
-from parshift.parallel import global_max, together
+from parshift.parallel import global_max
 from parshift.problem import Coefficient, Problem
 from parshift.shifted.direct import DirectSolver
 
@@ -43,10 +43,11 @@ def class_warnings(disc: Discretization, name: str, function: Coefficient) -> li
     """Whether `represent` leaves out a part of the function. Collective."""
     if not disc.problem.walls.symmetry:
         return []
-    with together(disc.comm), np.errstate(all="ignore"):
-        whole = np.asarray(function(*disc.coordinates()), dtype=np.float64)
-        rest = whole - _class_part(disc.problem, name, function, *disc.coordinates())
-    if global_max(disc.comm, np.abs(rest)) <= _ROUNDING * global_max(disc.comm, np.abs(whole)):
+    whole, _ = disc.projection(name, function)
+    part, _ = disc.projection(name, partial(_class_part, disc.problem, name, function))
+    if global_max(disc.comm, np.abs(whole - part)) <= 10 * _ROUNDING * global_max(
+        disc.comm, np.abs(whole)
+    ):
         return []
     symmetry = disc.problem.walls.texts["symmetry"]
     return [f"the {name} is not {symmetry}, so only its part of that symmetry is taken"]

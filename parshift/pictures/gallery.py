@@ -44,7 +44,7 @@ def modes(problem: Problem, fields: Fields, titles: dict[int, str], choice: Choi
     shown = choice.positions(list(titles)) or range(count)[: _DEFAULT_MODES[dim]]
     suffix = "" if choice.modes or len(shown) == count else f" (first {len(shown)} of {count})"
     labels = list(titles.values())
-    sections = {labels[number]: _sections(fields, number) for number in shown}
+    sections = {labels[number]: _sections(problem, fields, number) for number in shown}
     if dim == 1:
         curves = {title: curve for title, (curve,) in sections.items()}
         return Picture([partial(painter.curves, sections=curves)], title_suffix=suffix)
@@ -65,7 +65,7 @@ def partial_sum(
         every = range(projections.count)
         return projections.subsample(every, nodes)[0] + remainder.subsample([0], nodes)[0]
 
-    axes, nodes = _planes(projections.lattice.shape, function)[0]
+    axes, nodes = _planes(problem, projections.lattice.shape, function)[0]
     part = _section(projections, terms, axes, nodes)
     whole = function(nodes).reshape(part.values.shape)
     sections = {
@@ -84,8 +84,10 @@ def partial_sum(
     return Picture(panels, 3, _panel_size(problem, 3), f"$u$ / {peak:.3g}")
 
 
-def _sections(fields: Fields, number: int) -> list[Section]:
-    planes = _planes(fields.lattice.shape, lambda nodes: fields.subsample([number], nodes)[0])
+def _sections(problem: Problem, fields: Fields, number: int) -> list[Section]:
+    planes = _planes(
+        problem, fields.lattice.shape, lambda nodes: fields.subsample([number], nodes)[0]
+    )
     return [_section(fields, [number], axes, nodes) for axes, nodes in planes]
 
 
@@ -99,7 +101,7 @@ def _section(
 
 
 def _planes(
-    shape: Sequence[int], read: Callable[[Patch], Floats]
+    problem: Problem, shape: Sequence[int], read: Callable[[Patch], Floats]
 ) -> list[tuple[tuple[int, ...], Patch]]:
     """The axes and nodes of each section: the whole grid, or in 3D three planes through the peak.
 
@@ -114,6 +116,10 @@ def _planes(
         return [(tuple(range(len(shape))), nodes)]
     coarse = subgrid(_MOST_PEAK_SEARCH_NODES)
     sizes = np.abs(read(coarse))
+    if not problem.walls.hold_everywhere:  # The peak may be on a wall, where a section is empty.
+        for axis, line in enumerate(coarse):
+            bump = np.sin(np.pi * np.array(line) / (shape[axis] - 1))
+            sizes *= bump.reshape(-1, *[1] * axis)
     peaks = np.argwhere(sizes >= (1 - _PEAK_TIE) * sizes.max())
     peak = peaks[np.abs(2 * peaks + 1 - sizes.shape).sum(axis=1).argmin()][::-1]  # The most central
     fixed = [range(line[at], line[at] + 1) for line, at in zip(coarse, peak.tolist(), strict=True)]

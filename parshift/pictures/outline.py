@@ -46,7 +46,10 @@ def traced(domain: Domain, lattice: Lattice, plane: tuple[int, ...], nodes: Patc
 
 
 def around_nodes(x: Floats, y: Floats, inside: Mask) -> Outline:
-    """The outline through the outside nodes next to `inside`, whose border must be false."""
+    """The outline through the outside nodes beside `inside`, whose far edges are false."""
+    if inside[0].any() or inside[:, 0].any():  # A free wall has unknowns on it.
+        x, y = (np.r_[2 * nodes[0] - nodes[1], nodes] for nodes in (x, y))
+        inside = np.pad(inside, (1, 0))
     neighbours = (np.roll(inside, step, axis) for axis in (1, 0) for step in (1, -1))
     distances = [np.where(inside & ~beyond, 1.0, np.nan) for beyond in neighbours]
     return Outline(x, y, inside, _segments(x, y, distances))

@@ -13,6 +13,7 @@ from parshift.io.layout import lost_parts
 from parshift.pictures.charts import side_legend
 from parshift.pictures.outline import Outline, around_nodes, traced
 from parshift.pictures.picture import COLOURS
+from parshift.pictures.wall_styles import MIRRORS, STYLES, style_names
 from parshift.problem import Problem
 
 if TYPE_CHECKING:
@@ -56,14 +57,14 @@ class Painter:
             axes.plot(x, section.values, lw=1, label=label)
         axes.set_xlabel("$r$" if isinstance(self._problem.domain, Radial) else "$x$")
         axes.set(xlim=self._problem.domain.bounds[0], ylabel="$u$")
+        if self._problem.walls:
+            self._ends(axes)
         side_legend(axes, ncols=math.ceil(len(sections) / _LEGEND_ROWS))
 
     def plane(
         self, axes: "Axes", section: Section, peak: float, title: str, vanishes: bool = True
     ) -> None:
         """`vanishes` says whether the function falls to zero at the boundary."""
-        from matplotlib.collections import LineCollection
-
         # xs and ys are the coordinates of the nodes, and x and y those of the pixels.
         # One more node each way: subsampling may have dropped the last, which is on the boundary.
         lines = [section.nodes[axis] for axis in section.plane]
@@ -82,7 +83,7 @@ class Painter:
         known = weights > _NEGLIGIBLE
         shown = known if from_nodes else outline.inside
         fine = _interpolate(values / (peak or 1), xs, ys, x, y)
-        if not vanishes:
+        if not (vanishes and self._problem.walls.hold_everywhere):
             fine[known] /= weights[known]
         half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
         axes.imshow(
@@ -103,10 +104,38 @@ class Painter:
         if (fine[has_sign] > 0).any() and (fine[has_sign] < 0).any():
             signed = np.where(has_sign, fine, np.nan)
             axes.contour(x, y, signed, levels=[0], colors="0.25", linewidths=0.5)
-        axes.add_collection(
-            LineCollection(_polylines(outline.segments), colors="black", lw=0.9, capstyle="round")
-        )
+        self._walls(axes, section, outline)
         self._frame(axes, section, title)
+
+    def _walls(self, axes: "Axes", section: Section, outline: Outline) -> None:
+        from matplotlib.collections import LineCollection
+
+        problem, segments = self._problem, outline.segments
+        corner = np.array(self._lattice.points([line.start for line in section.nodes]))
+        ends = np.tile(corner[:, None, None], (1, len(segments), 2))
+        ends[list(section.plane)] = np.moveaxis(segments, 2, 0)
+        names = style_names(problem, ends)
+        lines = {name: _polylines(segments[names == name]) for name in dict.fromkeys(names)}
+        for axis, position, kind in problem.walls.mirrors(problem.domain):
+            if axis in section.plane:
+                line = np.transpose([problem.domain.bounds[each] for each in section.plane])
+                line[:, section.plane.index(axis)] = position
+                lines.setdefault(MIRRORS[kind], []).append(line)
+        for name, paths in lines.items():
+            label, cap = name if problem.walls else None, "round" if name == "Dirichlet" else "butt"
+            axes.add_collection(LineCollection(paths, capstyle=cap, label=label, **STYLES[name]))
+
+    def _ends(self, axes: "Axes") -> None:
+        """The walls and the mirror of a domain in one dimension."""
+        problem, domain = self._problem, self._problem.domain
+        ends = domain.intervals().ravel()[isinstance(domain, Radial) :]
+        marks = list(zip(ends, style_names(problem, ends[None, :, None]), strict=True))
+        marks += [(position, MIRRORS[kind]) for _, position, kind in problem.walls.mirrors(domain)]
+        labels = {name: name for _, name in marks}
+        for position, name in marks:
+            axes.axvline(position, label=labels.pop(name, None), **STYLES[name])
+        low, high = domain.bounds[0]
+        axes.set_xlim(low - _MARGIN * (high - low), high + _MARGIN * (high - low))
 
     def _outline(self, section: Section) -> Outline:
         if section.nodes not in self._outlines:

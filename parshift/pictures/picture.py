@@ -15,6 +15,7 @@ from mpi4py import MPI
 from parshift.errors import InputError
 from parshift.io.files import require_writable
 from parshift.parallel import on_root
+from parshift.pictures.wall_styles import STYLES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,7 @@ COLOURS = "RdBu_r"
 COLOUR_BAR_WIDTH = 0.8
 _TITLE_HEIGHT, _TOP_CHART_HEIGHT, _COLOUR_BAR_HEIGHT = 0.4, 2.4, 2.2
 """Inches too."""
+_LEGEND_HEIGHT = 0.3
 _TITLE_CHARACTERS_PER_INCH = 12
 _DOTS_PER_INCH = 200
 
@@ -68,6 +70,20 @@ class Picture:
             figure.colorbar(
                 colours, ax=drawn, label=self.colour_bar, ticks=(-1, 0, 1), shrink=shrink
             )
+        walls = {line.get_label(): line for axes in drawn for line in axes.collections}
+        if shown := [name for name in STYLES if name in walls]:
+            # The legend gets a strip of its own, under the panels.
+            height = figure.get_figheight() + _LEGEND_HEIGHT
+            figure.set_figheight(height)
+            share = _LEGEND_HEIGHT / height
+            figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
+            options = {
+                "ncols": len(shown),
+                "fontsize": "small",
+                "frameon": False,
+                "handlelength": 3,
+            }
+            figure.legend([walls[name] for name in shown], shown, loc="lower center", **options)
         title = _title(description + self.title_suffix, int(_TITLE_CHARACTERS_PER_INCH * width))
         figure.suptitle(title, fontsize="medium", parse_math=False, usetex=False)
 

@@ -1,11 +1,6 @@
 """Spectral statistics: the counting function against Weyl's law, and the level spacings.
 
-With k² = max(λρ − V, 0) / a, and c(d) the volume of the unit ball over (2π)^d, Weyl's law with
-its boundary term is
-
-    N(λ) ≈ c(d) ∫ k^d dx − c(d − 1) / 4 ∮ k^(d − 1) ds
-
-(Baltes and Hilf, Spectra of Finite Systems, 1976, for constant coefficients). The unfolded
+The unfolded
 spacings are set beside the Poisson law exp(−s) and Wigner's surmise (π s / 2) exp(−π s² / 4)
 (Bohigas, Giannoni and Schmit, Phys. Rev. Lett. 52, 1984).
 """
@@ -18,19 +13,18 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.radial import Radial
 from parshift.io.layout import lost_parts
-from parshift.pictures.picture import WIDTH, Picture, draw_notice
+from parshift.pictures.picture import WIDTH, Panel, Picture, draw_notice
+from parshift.pictures.weyl import weyl_count
 from parshift.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEWEST_FOR_A_HISTOGRAM = 10
-_QUADRATURE_NODES = {1: 4001, 2: 301, 3: 97}
-"""By dimension, along each axis. The tests find Weyl's count to 1 % with these."""
-_LEAST_SLOPE = 1e-3
-"""Per spacing. It gives a normal to a thin wall, across which the indicator has no slope."""
+_LAW_POINTS = 80
+_MEANS_ACROSS = 15
+"""The running mean of N − N_Weyl is over one in this many of the levels."""
 _MOST_DEGREE, _EIGENVALUES_PER_DEGREE = 4, 15
 """Of the unfolding polynomial. A higher degree would follow the fluctuations, and hide them."""
 _SAME_ROOT = 1e-6
@@ -39,26 +33,50 @@ _SAME_ROOT = 1e-6
 
 def statistics(problem: Problem, lattice: Lattice, values: Floats, indices: Integers) -> Picture:
     """The picture of these eigenvalues. An index of 0 is unknown."""
-    counting = partial(_draw_counting, problem, lattice, values, indices)
+    indexed = bool(indices.all())
+    margin = (0.02 * np.ptp(values) + 0.01 * (np.abs(values).max() or 1)) / len(values)
+    # The law is smooth in the root of the height above the first value.
+    roots = np.linspace(0, math.sqrt(np.ptp(values) + 2 * margin), _LAW_POINTS)
+    span, law = values[0] - margin + roots**2, None
+    if not lost_parts(problem):
+        law = weyl_count(problem, lattice, span)
+        law -= 0 if indexed else law[0]
+    below = int(indices[0]) - 1 if indexed else 0
+    panels: list[Panel] = [partial(_draw_counting, values, below, indexed, span, law)]
     if len(values) < _FEWEST_FOR_A_HISTOGRAM:
-        return Picture([counting])
-    return Picture([counting, partial(_draw_spacings, values)], 2, (WIDTH / 2, 3.0))
+        return Picture(panels)
+    panels.append(partial(_draw_spacings, values))
+    if law is not None:
+        from scipy.interpolate import CubicSpline
+
+        smooth = CubicSpline(roots, law)(np.sqrt(values - span[0]))
+        panels.append(
+            partial(_draw_departure, values, below + np.arange(len(values)) + 0.5 - smooth)
+        )
+    return Picture(panels, len(panels), (WIDTH / 2, 3.0))
+
+
+def _draw_departure(values: Floats, departures: Floats, axes: "Axes") -> None:
+    """A lost level shows as a step of −1, and an unresolved spectrum as a drift."""
+    axes.axhline(0, ls="--", color="C3", lw=1)
+    axes.plot(values, departures, color="0.6", lw=0.5, label="at each level")
+    if (count := len(values) // _MEANS_ACROSS) > 2:
+        means = (np.convolve(x, np.ones(count) / count, "valid") for x in (values, departures))
+        axes.plot(*means, color="black", lw=1.2, label=f"mean of {count}")
+    axes.set(xlabel=r"$\lambda$", ylabel=r"$N - N_\mathrm{Weyl}$")
+    axes.locator_params(axis="x", nbins=5)
+    axes.margins(y=0.25)
+    axes.legend(fontsize="small", frameon=False, loc="upper left", ncols=2)
 
 
 def _draw_counting(
-    problem: Problem, lattice: Lattice, values: Floats, indices: Integers, axes: "Axes"
+    values: Floats, below: int, indexed: bool, span: Floats, law: Floats | None, axes: "Axes"
 ) -> None:
-    indexed = bool(indices.all())
-    margin = 0.02 * np.ptp(values) + 0.01 * (np.abs(values).max() or 1)
-    span = np.linspace(values[0] - margin / len(values), values[-1] + margin / len(values), 80)
-    below = indices[0] - 1 if indexed else 0
     steps = np.concatenate([span[:1], values, span[-1:]])
     counts = below + np.minimum(np.arange(len(steps)), len(values))
     axes.step(steps, counts, where="post", color="black", lw=0.9, label="computed")
-    if not lost_parts(problem):
-        law = weyl_count(problem, lattice, span)
-        start = 0 if indexed else law[0]
-        axes.plot(span, law - start, "--", color="C3", lw=1, label="Weyl's law, two terms")
+    if law is not None:
+        axes.plot(span, law, "--", color="C3", lw=1, label="Weyl's law, two terms")
     ylabel = r"$N(\lambda)$" if indexed else r"$N(\lambda)$, counted from the first shown"
     axes.set(xlabel=r"$\lambda$", ylabel=ylabel)
     axes.locator_params(axis="y", integer=True)
@@ -95,62 +113,3 @@ def _draw_spacings(values: Floats, axes: "Axes") -> None:
     axes.plot(s, np.pi / 2 * s * np.exp(-np.pi / 4 * s**2), color="C3", lw=1, label="GOE (Wigner)")
     axes.set(xlabel="spacing $s$, in mean spacings", ylabel="$P(s)$", xlim=(0, edges[-1]))
     axes.legend(fontsize="small", frameon=False)
-
-
-def weyl_count(problem: Problem, lattice: Lattice, values: Floats) -> Floats:
-    """The smooth count of eigenvalues below each of `values`."""
-    domain, dim = problem.domain, lattice.dim
-    shape = (_QUADRATURE_NODES[dim],) * dim
-    if isinstance(domain, Radial):
-        shape = (min(shape[0], lattice.shape[0]),)
-    steps = (
-        (high - low) / (count - 1) for (low, high), count in zip(domain.bounds, shape, strict=True)
-    )
-    points, volumes, areas = _quadrature(problem, Lattice(shape, lattice.origin, tuple(steps)))
-    potential, density, diffusion = (
-        default if given is None else np.asarray(given(*points), dtype=np.float64)
-        for given, default in ((problem.potential, 0), (problem.density, 1), (problem.diffusion, 1))
-    )
-    if not any(map(np.ndim, (potential, density, diffusion))):
-        volumes, areas = volumes.sum(keepdims=True), areas.sum(keepdims=True)
-    counts = []
-    for value in values:
-        k = np.sqrt(np.maximum(value * density - potential, 0) / diffusion)
-        k = np.nan_to_num(k, posinf=0)  # This lattice may meet a singularity that the grid missed.
-        boundary_term = _weyl_constant(dim - 1) / 4 * np.sum(areas * k ** (dim - 1) * (k > 0))
-        if isinstance(domain, Radial):  # From McMahon's expansion of the Bessel zeros.
-            boundary_term = (domain.space_dim - 1) / 4
-        counts.append(_weyl_constant(dim) * np.sum(volumes * k**dim) - boundary_term)
-    return np.array(counts)
-
-
-def _weyl_constant(dim: int) -> float:
-    return float(math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / (2 * math.pi) ** dim)
-
-
-def _quadrature(problem: Problem, lattice: Lattice) -> tuple[list[Floats], Floats, Floats]:
-    """The inside nodes, and their weights in the volume integral and in the boundary integral.
-
-    The boundary's normal n is estimated from the gradient of the smoothed indicator function.
-    """
-    from scipy.ndimage import gaussian_filter
-
-    sample, dim = problem.domain.sample(lattice, lattice.whole), lattice.dim
-    slopes = np.array(
-        [
-            gaussian_filter(sample.inside * 1.0, 1, order=order, mode="constant").ravel() / step
-            for order, step in zip(np.eye(dim, dtype=int)[::-1], lattice.spacing, strict=True)
-        ]
-    )
-    volumes, areas = sample.inside.ravel() * lattice.cell_volume, np.zeros(sample.inside.size)
-    for direction, cuts in enumerate(sample.cuts):
-        axis = direction // 2
-        normals = np.abs(slopes[:, cuts.nodes])
-        normals[axis] += _LEAST_SLOPE / lattice.spacing[axis]
-        normals /= np.linalg.norm(normals, axis=0)
-        # The boundary's projections along all the axes add up to its area times |n|₁.
-        areas[cuts.nodes] += lattice.cell_volume / lattice.spacing[axis] / normals.sum(axis=0)
-        volumes[cuts.nodes] += lattice.cell_volume * (cuts.fractions - 0.5) * normals[axis] ** 2
-    nodes = np.nonzero(sample.inside)[::-1]
-    points = [lattice.coordinates(axis)[nodes[axis]] for axis in range(dim)]
-    return points, volumes[sample.inside.ravel()], areas[sample.inside.ravel()]

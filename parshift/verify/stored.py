@@ -178,6 +178,7 @@ def _measure(
         value_errors = np.abs(energies / np.diag(gram) - values)
         sums = global_sum(disc.comm, pencil.node_values(vectors).sum(axis=0))
         stated = np.minimum(_TOLERANCE_SLACK * tol, _RESIDUAL_SLACK * spectrum.residuals)
+        stated += (values == 0) * (pencil.zero_below or 0.0)
         passes: dict[str, Mask] = {
             "the eigenfunction is not orthonormal": defects <= _ORTHONORMALITY_TOLERANCE,
             "the residual is larger than stated": norms <= stated * scales + rounding,

@@ -10,11 +10,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
 from parshift.expressions import AXES, Expression
 from parshift.expressions.tree import Operation
 from parshift.geometry.boundary import Boundary, Junctions
+from parshift.geometry.connectivity import components
 from parshift.geometry.domain import Domain
 from parshift.geometry.inequalities.conditions import LevelFunction, level_of
 from parshift.geometry.inequalities.factoring import switches
@@ -47,8 +48,19 @@ class TypedBoundary(Boundary):
         is_seam = self.kinds == Kind.SEAM
         if is_seam.any():
             wedges = self._joined_across_seams(wedges)
-        is_mixed = vanishes(self.kinds[wedges.incoming]) != vanishes(self.kinds[wedges.outgoing])
-        return wedges, np.pi / np.maximum(wedges.angles, 0.1) / np.where(is_mixed, 2, 1)
+        return wedges, np.pi / np.maximum(wedges.angles, 0.1) / (1 + self.changes_kind(wedges))
+
+    def changes_kind(self, wedges: Junctions) -> Mask:
+        """Whether u vanishes on one side only of each wedge."""
+        return np.asarray(
+            vanishes(self.kinds[wedges.incoming]) != vanishes(self.kinds[wedges.outgoing])
+        )
+
+    def run_lengths(self, wedges: Junctions) -> Floats:
+        """(2, wedges): of the whole stretch of one kind that arrives, and of that which leaves."""
+        pieces = np.array([wedges.incoming, wedges.outgoing])
+        runs = components(len(self), pieces[:, ~self.changes_kind(wedges)])
+        return np.bincount(runs, self.wall_sizes)[runs[pieces]]
 
     def _joined_across_seams(self, wedges: Junctions) -> Junctions:
         is_seam, chords = self.kinds == Kind.SEAM, np.sign(self.ends[:, 1] - self.ends[:, 0])

@@ -93,7 +93,7 @@ class Survey:
             others, images = self._crossings(direction ^ (direction // 2 == axis))
             others[axis] = lattice.shape[axis] - 1 - others[axis]
             keys = [np.ravel_multi_index(tuple(each), lattice.shape) for each in (nodes, others)]
-            _, here, there = np.intersect1d(*keys, return_indices=True)
+            _, here, there = np.intersect1d(keys[0], keys[1], return_indices=True)
             gaps = np.full(points.shape[1], np.inf)
             gaps[here] = np.abs(points[:, here] - _mirrored(images[:, there], mirror)).max(axis=0)
             # A line that meets a wall at a small angle magnifies rounding, so a few may be off.
@@ -121,9 +121,9 @@ class Survey:
         """The inside nodes with a cut edge in this direction, and the points of the cuts."""
         cuts = self._sample.cuts[direction]
         nodes = np.array(np.unravel_index(cuts.nodes, self._sample.inside.shape)[::-1])
-        units = nodes.astype(np.float64)
-        units[direction // 2] += (direction % 2 * 2 - 1) * cuts.fractions
-        return nodes, np.array(self.lattice.points(units))
+        return nodes, np.array(
+            self.lattice.points(cuts.places(self._sample.inside.shape, direction))
+        )
 
 
 def _symmetric_lattice(domain: Domain, count: int) -> Lattice:

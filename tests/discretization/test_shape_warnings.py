@@ -9,9 +9,10 @@ from scipy import optimize, special
 
 import parshift
 from parshift import Implicit, Polygon
-from parshift.discretization.shape_warnings import shape_warnings
+from parshift.discretization.shape_warnings import box_warnings, loss_warnings
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.parse import parse_domain
+from parshift.problem import Problem
 
 from launching import ROOT
 
@@ -31,7 +32,8 @@ def dumbbell(low, high):
 
 def warnings(domain, grid):
     domain = parse_domain(domain) if isinstance(domain, str) else domain
-    return " ".join(shape_warnings(domain, lattice_for(domain, grid), MPI.COMM_WORLD))
+    lost = loss_warnings(domain, lattice_for(domain, grid), MPI.COMM_WORLD)
+    return " ".join([*box_warnings(Problem(domain), MPI.COMM_WORLD), *lost])
 
 
 @pytest.mark.parametrize("grid", [60, 61])

@@ -98,7 +98,8 @@ def extrapolate(
     limit = min(limits, key=lambda each: each.error)
     note = "" if limit.asymptotic else "the values are not yet asymptotic: use more and finer grids"
     order = _observed_order(spacings, data - limit.value, limit.error)
-    return Estimate(limit.value, limit.error, order, bool(limit.asymptotic), note)
+    error = limit.error + plan.shape_error * abs(limit.value)
+    return Estimate(limit.value, error, order, bool(limit.asymptotic), note)
 
 
 def _similar_aligned(plan: Plan, lattices: list[Lattice]) -> list[int]:
@@ -119,11 +120,16 @@ def _by_richardson(
         trials = (richardson_limit(spacings, values, value_error, p, False) for p in _TRIAL_POWERS)
         limit = min(trials, key=lambda each: each.error)
         return _allow_for_order_reduction(limit, spacings, values, 1.0)
-    variable_diffusion = plan.problem.diffusion is not None
-    powers = corner_powers(plan.landmarks.corners, cell, variable_diffusion)
+    powers = corner_powers(plan.landmarks.corners, cell, plan.problem)
     if isinstance(plan.domain, Radial) and not plan.powers_are_known:
         # An odd power of r is smooth along the radius, but not across the centre.
-        powers = power_sums([plan.domain.space_dim + 1.0, plan.domain.space_dim + 2.0])
+        powers = power_sums(
+            [
+                plan.domain.space_dim + 1.0,
+                plan.domain.space_dim + 2.0,
+                *[3.0] * bool(plan.problem.walls),
+            ]
+        )
     limit = richardson_limit(spacings, values, value_error, powers, plan.powers_are_known)
     if plan.powers_are_known:
         return limit
@@ -133,18 +139,18 @@ def _by_richardson(
 def _by_regression(
     plan: Plan, lattices: list[Lattice], spacings: Floats, values: Floats, value_error: float
 ) -> Limit:
-    on_grid, off_grid = plan.reentrant_corners(lattices)
-    powers = sorted(2 * math.pi / corner.angle for corner in on_grid)
+    on_grid, off_grid = plan.singular_corners(lattices)
+    powers = sorted(2 * corner.exponent for corner in on_grid)
     powers += [1.5 * power for power in powers if 1.5 * power < _HIGHEST_SECOND_POWER]
     # The scatter falls like h^q: the roughest feature that is off the nodes sets q.
-    corner_orders = [2 * math.pi / corner.angle for corner in off_grid]
-    q = min(SMOOTH_BOUNDARY_POWER, plan.coefficients.power, *corner_orders)
+    corner_orders = [2 * corner.exponent for corner in off_grid]
+    q = min(SMOOTH_BOUNDARY_POWER, plan.coefficients.power, plan.wall_power, *corner_orders)
     if max(lattices[len(lattices) // 2].spacing) > plan.landmarks.gap:
         q = 1.0
     if not plan.landmarks.complete:
         q = min(q, inferred_scatter_power(spacings, values, powers))
     origin = [low for low, _ in plan.domain.bounds]
-    offsets_vary = not all(on_nodes(origin, lattice) for lattice in lattices)
+    offsets_vary = not (plan.spanned_axes or all(on_nodes(origin, each) for each in lattices))
     share = _LEAST_SCATTER[plan.domain.dim] / math.sqrt(max(lattices[-1].shape))
     limit = regression_limit(spacings, values, value_error, powers, q, offsets_vary, share)
     lowest = min([2.0, q, *powers])

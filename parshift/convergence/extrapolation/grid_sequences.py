@@ -83,19 +83,36 @@ def prime_sequence(bounds: Bounds, coarsest: float, growth: float) -> Iterator[L
 
 
 def unaligned_sequence(
-    bounds: Bounds, anchor: tuple[float, ...] | None, coarsest: Floats, growth: float
+    bounds: Bounds,
+    anchor: tuple[float, ...] | None,
+    coarsest: Floats,
+    growth: float,
+    spanned: tuple[int, ...] = (),
+    mirrored: tuple[int, ...] = (),
 ) -> Iterator[Lattice]:
-    """Cells of one shape, with a node at the anchor. Without one, the origin varies too."""
+    """Cells of one shape, with a node at the anchor. Without one, the origin varies too.
+
+    Along the `spanned` axes the lattices fit the box, and along the `mirrored` ones are symmetric.
+    """
     low, high = np.transpose(bounds)
+    is_spanned = np.isin(range(len(low)), spanned)
     half = float(((high - low) / coarsest).max()) / 2
     for level in itertools.count():
         offsets = (level + 1) ** 2 * _IRRATIONALS % 1
         # The golden ratio spreads the outer boundary's place in its cell most evenly.
         radius = math.floor(half * growth**level) + 1 + (level + 1) * _GOLDEN % 1
         spacing = coarsest * half / radius
+        cells = np.maximum(np.rint((high - low) / spacing), 2)
+        if spanned:
+            fitting = (high - low) / cells
+            spacing = np.where(is_spanned, fitting, spacing * (fitting / spacing)[spanned[0]])
         node = low + offsets[: len(low)] * spacing if anchor is None else np.array(anchor)
+        for axis in mirrored:
+            node[axis] = (low + high + (anchor is None) * (level % 2) * spacing)[axis] / 2
         before, after = np.ceil((node - low) / spacing), np.ceil((high - node) / spacing)
-        yield _lattice(before + after, node - before * spacing, spacing)
+        before[list(mirrored)] = after[list(mirrored)] + (anchor is None) * (level % 2)
+        origin = np.where(is_spanned, low, node - before * spacing)
+        yield _lattice(np.where(is_spanned, cells, before + after), origin, spacing)
 
 
 def _lattice(cells: Floats, origin: Floats, spacing: Floats) -> Lattice:

@@ -14,11 +14,14 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.convergence.extrapolation import grid_sequences
 from parshift.convergence.extrapolation.smoothness import Smoothness, smoothness
+from parshift.convergence.extrapolation.wall_landmarks import wall_landmarks
 from parshift.geometry.domain import Corner, Domain, Landmarks
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
+from parshift.geometry.solids import Box
 from parshift.problem import Problem
+from parshift.walls.conditions import box_inset
 
 _ALIGNED_CELLS = {1: 16, 2: 16, 3: 8}
 _UNALIGNED_CELLS = {1: 64, 2: 32, 3: 14}
@@ -39,6 +42,8 @@ class Plan:
     problem: Problem
     landmarks: Landmarks
     coefficients: Smoothness
+    wall_power: float = math.inf
+    """Of h, in an error that the walls cause and the landmarks do not describe."""
 
     @property
     def domain(self) -> Domain:
@@ -50,7 +55,23 @@ class Plan:
     @property
     def powers_are_known(self) -> bool:
         """Whether the geometry alone accounts for every power in the error."""
-        return self.landmarks.complete and self.problem == Problem(self.domain)
+        problem = self.problem
+        return (
+            self.landmarks.complete and not problem.has_coefficients and problem.walls.robin is None
+        )
+
+    @property
+    def spanned_axes(self) -> tuple[int, ...]:
+        """Along these, every lattice must fit the bounding box exactly."""
+        walls = self.problem.walls
+        return (0, 1, 2) if self.domain.dim == 3 and not walls.hold_everywhere else walls.periodic
+
+    @property
+    def shape_error(self) -> float:
+        """The relative error that no grid removes, since marching cubes enlarge a solid."""
+        if len(self.spanned_axes) < 3 or isinstance(self.domain, Box):
+            return 0.0
+        return 4 * box_inset(self.domain) / float(self._lengths.min())
 
     @property
     def least_levels(self) -> int:
@@ -74,7 +95,8 @@ class Plan:
             return grid_sequences.prime_sequence(bounds, first, growth)
         across = self._lengths * grid_sequences.MOST_ASPECT_RATIO / _UNALIGNED_CELLS[dim] / 2
         spacing = np.minimum(first, across)
-        return grid_sequences.unaligned_sequence(bounds, self._anchor, spacing, growth)
+        axes = self.spanned_axes, self.problem.walls.mirrored
+        return grid_sequences.unaligned_sequence(bounds, self._anchor, spacing, growth, *axes)
 
     def is_aligned(self, lattice: Lattice) -> bool:
         """Whether the error on this lattice and its multiples is a series in h."""
@@ -82,12 +104,12 @@ class Plan:
         smooth = math.isinf(self.coefficients.power)
         return smooth and vertices is not None and grid_sequences.on_nodes(vertices, lattice)
 
-    def reentrant_corners(self, lattices: Sequence[Lattice]) -> tuple[list[Corner], list[Corner]]:
-        """Those that are on a node of every lattice, and the others."""
+    def singular_corners(self, lattices: Sequence[Lattice]) -> tuple[list[Corner], list[Corner]]:
+        """Those with an unbounded gradient that are on a node of every lattice, and the others."""
         on_grid: list[Corner] = []
         off_grid: list[Corner] = []
         for corner in self.landmarks.corners:
-            if corner.angle > math.pi:
+            if corner.exponent < 1:
                 stays = all(grid_sequences.on_nodes(corner.point, lattice) for lattice in lattices)
                 (on_grid if stays else off_grid).append(corner)
         return on_grid, off_grid
@@ -110,17 +132,18 @@ class Plan:
     def _anchor(self) -> tuple[float, ...] | None:
         """The point that is a node of every unaligned grid, if any.
 
-        At the worst re-entrant corner, its powers of h can be fitted. The centre keeps the
+        At the worst singular corner, its powers of h can be fitted. The centre keeps the
         symmetries, but only serves if no unknown corner, jump or gap could stay in place with it.
         """
         narrow_gap = self.landmarks.gap < _CELLS_PER_GAP * self._first_spacing(1, 0.0)
         if narrow_gap or math.isfinite(self.coefficients.power):
             return None
-        worst = max(self.landmarks.corners, key=lambda corner: corner.angle, default=None)
-        if worst is not None and worst.angle > math.pi:
+        worst = min(self.landmarks.corners, key=lambda corner: corner.exponent, default=None)
+        if worst is not None and worst.exponent < 1:
             return worst.point
         return tuple(np.mean(self.domain.bounds, axis=1)) if self.landmarks.complete else None
 
 
 def plan_for(problem: Problem) -> Plan:
-    return Plan(problem, problem.domain.landmarks(), smoothness(problem))
+    landmarks, wall_power = wall_landmarks(problem)
+    return Plan(problem, landmarks, smoothness(problem), wall_power)

@@ -22,6 +22,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.convergence.extrapolation.fitting import Limit, fit
 from parshift.geometry.domain import Corner
+from parshift.problem import Problem
 
 _HIGHEST_POWER, _MOST_TERMS = 16.0, 14
 """They only cut the list of powers, beyond what `_MOST_LEVELS` values can fit."""
@@ -97,23 +98,36 @@ def power_sums(generators: Iterable[float], logarithms: Iterable[float] = ()) ->
 
 
 def corner_powers(
-    corners: Iterable[Corner], spacing: tuple[float, ...], variable_diffusion: bool = False
+    corners: Iterable[Corner], spacing: tuple[float, ...], problem: Problem
 ) -> tuple[float, ...]:
-    """The p_k for corners on nodes. A variable diffusion adds r times each singular function."""
-    generators: list[float] = []
+    """The p_k for corners on nodes.
+
+    A variable diffusion, or a Robin coefficient, adds r times each singular function.
+    """
+    has_cut_cells, robin = not problem.walls.hold_everywhere, problem.walls.robin
+    adds_r = problem.diffusion is not None or robin is not None
+    # A cut cell takes its coefficients at its centroid, and α away from its node.
+    varies = problem.has_coefficients or bool(getattr(robin, "variables", False))
+    generators: list[float] = [3.0] * (has_cut_cells and varies)
     logarithms = []
     for corner in corners:
-        sides = (corner.start, corner.start + corner.angle)
-        singular = math.pi / corner.angle
-        if _is_whole(singular) and all(_is_mirror(side, spacing) for side in sides):
+        sides, singular = (corner.start, corner.start + corner.angle), corner.exponent
+        is_regular = _is_along_an_axis if has_cut_cells else _is_mirror
+        if _is_whole(singular) and all(is_regular(side, spacing) for side in sides):
             continue
         # A mirror line of the grid that bisects the wedge keeps odd and even functions apart.
-        bisected = _is_mirror(corner.start + corner.angle / 2, spacing)
-        powers = [m * singular for m in range(2, 2 * int(_HIGHEST_POWER), 2 if bisected else 1)]
-        generators += powers + [power + 1 for power in powers if variable_diffusion]
+        bisected = _is_mirror(corner.start + corner.angle / 2, spacing) and not corner.is_mixed
+        # The two parts of a cell that a narrow notch divides are not treated alike.
+        bisected &= not (has_cut_cells and corner.angle > 1.51 * math.pi)
+        step = 2 if bisected or corner.is_mixed else 1
+        powers = [m * singular for m in range(2, 2 * int(_HIGHEST_POWER), step)]
+        generators += powers + [power + 1 for power in powers if adds_r]
         if not bisected:
             logarithms += [power for power in powers if _is_whole(power / 2)][:1]
-        if not all(_joins_neighbours(side, spacing) for side in sides):
+        if has_cut_cells and not (bisected or corner.is_mixed):
+            generators += [singular + 2 - adds_r]  # A mode need not vanish at a free corner.
+        is_plain = _is_along_an_axis if has_cut_cells else _joins_neighbours
+        if not all(is_plain(side, spacing) for side in sides):
             generators.append(3.0)  # from the layer of cut edges along the side
     return power_sums(generators, logarithms)
 
@@ -133,6 +147,10 @@ def _is_whole(number: float) -> bool:
 def _is_mirror(direction: float, spacing: tuple[float, ...]) -> bool:
     square = math.isclose(*spacing, rel_tol=_SAME_POWER)
     return _is_whole(direction / (math.pi / (4 if square else 2)))
+
+
+def _is_along_an_axis(direction: float, _: tuple[float, ...]) -> bool:
+    return _is_whole(direction / (math.pi / 2))
 
 
 def _joins_neighbours(direction: float, spacing: tuple[float, ...]) -> bool:

@@ -20,7 +20,8 @@ class SparsePencil(Pencil):
         super().__init__(comm, indices)
         self._rows = rows
         # A product reads the rows `wanted`: this rank's own, and those that they are coupled to.
-        wanted, local = np.arange(self.local_size), rows.columns
+        wanted: Integers = np.arange(self.local_size)
+        local = rows.columns
         if comm.size > 1:
             wanted, local = distinct_columns(rows.columns)
         self._halo = Exchange(comm, self.offsets, wanted)

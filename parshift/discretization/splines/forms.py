@@ -162,11 +162,8 @@ class Forms(Quadrature):
             space.functions[walls.element],
             self._stabilisation(walls, self.wall_diffusion(walls)),
         )
-        return np.bincount(
-            functions.ravel(),
-            np.repeat(added, math.prod(functions.shape[1:])),
-            len(space.expansion),
-        )
+        each = np.repeat(added, math.prod(functions.shape[1:]))
+        return np.bincount(functions.ravel(), each, len(space.expansion)).astype(np.float64)
 
     def _thicknesses(self) -> Floats:
         """For each arc of the boundary, the thickness t in its penalty, and the domain's there.

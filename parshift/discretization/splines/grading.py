@@ -69,10 +69,9 @@ class SingularPoints:
         holes = np.where(is_hole, perimeters / np.pi, np.inf)[loops[wedges.incoming]]
         sides = np.minimum(lengths[wedges.incoming], lengths[wedges.outgoing])
         is_fixed, pieces = vanishes(shape.kinds), np.array([wedges.incoming, wedges.outgoing])
-        is_mixed = is_fixed[pieces].sum(axis=0) == 1
+        is_mixed = shape.changes_kind(wedges)
         # A short fixed stretch of a free wall acts as a small hole does.
-        runs = components(len(shape), *pieces[:, ~is_mixed])
-        fixed_run = (is_fixed * np.bincount(runs, lengths)[runs])[pieces].sum(axis=0)
+        fixed_run = (is_fixed[pieces] * shape.run_lengths(wedges)).sum(axis=0)
         rims, holes = holes, np.where(is_mixed, np.minimum(holes, fixed_run), holes)
         is_smooth = (np.abs(exponents - 1) < 1e-6) & ~is_mixed
         bends = np.where(

@@ -116,9 +116,9 @@ def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> tuple[Floa
     rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(pencil.likely_bottom))
     lattice, shape = pencil.forms.elements.mesh.lattice, pencil.shape
     if isinstance(shape, Boundary):
-        shape = shape.in_units(lattice.origin, lattice.spacing)
-        area, length = shape.measures()
-        missed = abs(pencil.cell_count - area) + shape.uncertainty * length
+        scaled = shape.in_units(lattice.origin, lattice.spacing)
+        area, length = scaled.measures()
+        missed = abs(pencil.cell_count - area) + scaled.uncertainty * length
     else:
         area, length, missed = pencil.cell_count, shape.ends.size, 0.0
     # The user's coordinates were rounded when they were read.

@@ -63,6 +63,7 @@ class SplinePencil(SparsePencil):
         self.mirror_sums = {
             k: (elements.mesh.shape[k], forms.degree - 1) for k in elements.mesh.wrapped
         }
+        self.zero_below = forms.problem.zero_below
         self._weyl_law = _weyl_law(forms, comm)
         self._bottom = floor = global_min(comm, forms.lowest_potential)
         if not forms.problem.walls.hold_everywhere:

@@ -22,6 +22,9 @@ class Terms(NamedTuple):
     conductance: Floats
     amounts: Floats
     wall_edges: WallEdges
+    cut_rows: Integers
+    centroids: Floats
+    """(dim, cut rows): from their nodes, in spacings."""
 
 
 class CutCells:
@@ -83,11 +86,14 @@ class CutCells:
             return at, numbers.flat[flat_positions(nodes[:, at], self._grown)] - first_row
 
         at, row = rows_at(rim.nodes)
-        np.add.at(amounts, (slice(None), row), rim.amounts[:, at])
+        np.add.at(amounts.T, row, rim.amounts.T[at])
         at, row = rows_at(rim.edge_nodes)
         np.add.at(conductance, (rim.edge_directions[at], row), rim.conductances[at])
         at, row = rows_at(rim.wall_nodes)
-        return Terms(conductance, amounts, WallEdges(row, *(x[at] for x in rim.wall_edges[1:])))
+        _, directions, strengths, distances = rim.wall_edges
+        wall_edges = WallEdges(row, directions[at], strengths[at], distances[at])
+        at, row = rows_at(rim.host_nodes)
+        return Terms(conductance, amounts, wall_edges, row, rim.centroids[:, at])
 
     @staticmethod
     def _places(nodes: Integers, patch: Patch) -> tuple[Integers, Integers]:

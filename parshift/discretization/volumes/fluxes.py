@@ -34,7 +34,9 @@ class WallFluxes(NamedTuple):
     length: Floats
 
 
-def amounts(problem: Problem, lattice: Lattice, places: Floats, shares: Floats) -> Floats:
+def amounts(
+    problem: Problem, lattice: Lattice, places: Floats | Integers, shares: Floats
+) -> Floats:
     """Rows of the shares, and of V, ρ and a times the volume, for (dim, n) places in grid units."""
     volumes, domain = shares, problem.domain
     points = lattice.points(places) if problem.has_coefficients or lattice.dim == 1 else []

@@ -14,7 +14,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.sparse.kernels import components
 from parshift.discretization.splines.elements import Links
-from parshift.discretization.volumes.parts import Parts, WallPoints, boxes_of
+from parshift.discretization.volumes.parts import Parts, WallPoints, boxes_of, side_by_side
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.problem import Problem
 from parshift.walls.conditions import Kind, box_inset
@@ -61,7 +61,7 @@ def _parts_in(problem: Problem, lattice: Lattice, patch: Patch) -> Parts:
         np.r_[share, np.ones(whole.shape[1])],
         np.hstack([centroid, 0 * whole]),
         links,
-        WallPoints(*map(np.hstack, zip(*walls, strict=True))),
+        WallPoints(*side_by_side(walls)),
     )
 
 
@@ -147,8 +147,8 @@ class _Octants:
         kind = walls.wall_kinds(domain, lattice.points(node + offset))
         if walls.are_mixed:
             # The centre is off a curved wall, where "r == 1" fails. The cuts themselves are on it.
-            axis, *corner, which = np.nonzero(self._is_cut)
-            places = np.array(corner) + (np.arange(3)[:, None] == axis) * self._steps[self._is_cut]
+            along, *corner, which = np.nonzero(self._is_cut)
+            places = np.array(corner) + (np.arange(3)[:, None] == along) * self._steps[self._is_cut]
             points = lattice.points(node[:, which] + (start[:, None] + places) / 2)
             free = np.bincount(which, walls.wall_kinds(domain, points) == Kind.FREE, len(part))
             agree = (free == 0) | (free == np.bincount(which, minlength=len(part)))
@@ -193,7 +193,7 @@ def _links(
         ends = [part[kept], np.where(is_whole, -1 - name, other)[kept]][:: 2 * side - 1]
         found.append((*ends, np.full(len(ends[0]), axis), faces[axis, side, part[kept]]))
         whole.append(name[is_whole])
-    links, names = Links(*map(np.hstack, zip(*found, strict=True))), np.unique(np.hstack(whole))
+    links, names = Links(*side_by_side(found)), np.unique(np.hstack(whole))
     for end in links[:2]:
         end[end < 0] = node.shape[1] + np.searchsorted(names, -1 - end[end < 0])
     return links, np.array(np.unravel_index(names, shape)[::-1]) + firsts

@@ -13,7 +13,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.discretization.sparse.kernels import components
 from parshift.discretization.volumes import fluxes
-from parshift.discretization.volumes.parts import Parts
+from parshift.discretization.volumes.parts import Parts, side_by_side
 from parshift.discretization.volumes.pencil import WallEdges
 from parshift.geometry.lattice import Lattice
 from parshift.problem import Problem
@@ -33,6 +33,9 @@ class RimTerms(NamedTuple):
 
     cut_nodes: Integers
     """They lose the amounts and the edges of a whole cell."""
+    host_nodes: Integers
+    centroids: Floats
+    """Of the parts that have those nodes' unknowns, from the nodes, in spacings."""
     nodes: Integers
     amounts: Floats
     """(4, nodes), to be added. A node may come several times."""
@@ -93,12 +96,13 @@ def rim_terms(problem: Problem, lattice: Lattice, parts: Parts, node_is_inside: 
     distances = zeros.along(start[at], stop[at], steps[:, at])
     distances = np.maximum(distances - (to_host[:, start[at]] * steps[:, at]).sum(axis=0), _ON_WALL)
     to_zeros = WallEdges(start[at], direction[at], conductance[at], distances)
-    ends = WallEdges(
-        *map(np.hstack, zip(to_zeros, zeros.wall_edges(is_taken, to_host), strict=True))
-    )
+    ends = WallEdges(*side_by_side([to_zeros, zeros.wall_edges(is_taken, to_host)]))
+    hosts = (is_host & is_cut)[label]
     added = np.flatnonzero(is_taken & is_cut)
     return RimTerms(
         node[:, is_cut],
+        parts.node[:, hosts],
+        parts.centroid[:, hosts],
         host[:, added],
         amounts[:, added],
         host[:, start[edge]],

@@ -4,8 +4,6 @@ It is that of the whole domain, restricted to the vectors of one symmetry class.
 classes together have exactly the whole domain's eigenvalues.
 """
 
-from typing import Any
-
 import numpy as np
 
 from parshift.arrays import Integers
@@ -58,11 +56,13 @@ class MirroredEdges:
             conductance[up, on] = 0
             shares[on] /= 2
             free += (parity > 0) * (len(beside) + len(on)) / lattice.spacing[axis]
-        direction, row = np.nonzero((stencil.neighbours == WALL) & (conductance > 0))
-        distance = distances[direction, row]
-        wall_edges = WallEdges(row, direction, conductance[direction, row] * distance, distance)
-        conductance[direction, row] = 0
-        squares: Any = np.zeros(len(shares))
-        np.add.at(squares, row, np.take(lattice.spacing, direction // 2) ** -2.0)
+        edges = np.nonzero((stencil.neighbours == WALL) & (conductance > 0))
+        directions, rows = edges
+        wall_edges = WallEdges(
+            rows, directions, conductance[edges] * distances[edges], distances[edges]
+        )
+        conductance[edges] = 0
+        squares = np.bincount(rows, np.take(lattice.spacing, directions // 2) ** -2.0)
         self.boundary = (float(np.sqrt(squares).sum()) - free) * lattice.cell_volume
-        return Terms(conductance, fluxes.amounts(problem, lattice, indices, shares), wall_edges)
+        amounts = fluxes.amounts(problem, lattice, indices, shares)
+        return Terms(conductance, amounts, wall_edges, rows[:0], np.empty((dim, 0)))

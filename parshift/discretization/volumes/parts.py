@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,9 +46,16 @@ class Parts(NamedTuple):
         pairs = list(zip(many, firsts, strict=False))
         links = [(p.links.before + n, p.links.after + n, *p.links[2:]) for p, n in pairs]
         walls = [(p.walls.part + n, *p.walls[1:]) for p, n in pairs]
-        node, share, centroid = (np.hstack([parts[k] for parts in many]) for k in range(3))  # type: ignore[type-var]
-        rules = (map(np.hstack, zip(*each, strict=True)) for each in (links, walls))
-        return cls(node, share, centroid, Links(*next(rules)), WallPoints(*next(rules)))
+        return cls(
+            *side_by_side([p[:3] for p in many]),
+            Links(*side_by_side(links)),
+            WallPoints(*side_by_side(walls)),
+        )  # type: ignore[call-arg]
+
+
+def side_by_side(records: Sequence[Sequence[Any]]) -> list[Any]:
+    """The fields of several records of arrays, each joined along its last axis."""
+    return [np.hstack(arrays) for arrays in zip(*records, strict=True)]
 
 
 def boxes_of(window: Sequence[Mask]) -> Iterator[Patch]:

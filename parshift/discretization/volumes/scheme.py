@@ -10,9 +10,12 @@ from parshift.discretization.differences.scheme import FiniteDifferences
 from parshift.discretization.volumes.assembly import CutCells
 from parshift.discretization.volumes.mirrored import MirroredEdges
 from parshift.discretization.volumes.pencil import VolumeGrid, VolumePencil, VolumeSymmetry
+from parshift.errors import InputError
 from parshift.geometry.grids import longest_side
 from parshift.geometry.radial import Radial
+from parshift.geometry.sampling import evaluate
 from parshift.parallel import global_max, global_sum, on_root, together
+from parshift.problem import Coefficient
 from parshift.walls.shape import solved_shape
 
 
@@ -21,6 +24,16 @@ class FiniteVolumes(FiniteDifferences):
 
     pencil: VolumePencil
     _BYTES_PER_NODE = 80
+
+    def projection(self, name: str, function: Coefficient) -> tuple[Floats, None]:
+        """A function that is undefined outside is taken at the centroids of the cut cells."""
+        try:
+            return super().projection(name, function)
+        except InputError:
+            places = self.pencil.indices.astype(np.float64)
+            places[:, self._cut_rows] += self._centroids
+        with together(self.comm):
+            return evaluate(name, function, self.lattice.points(places), positive=False), None
 
     def symmetry(self, vector: Floats) -> VolumeSymmetry:
         return VolumeSymmetry(self.pencil, vector)
@@ -53,7 +66,9 @@ class FiniteVolumes(FiniteDifferences):
                 cells = CutCells(problem, shape, lattice, patch)
         indices, numbers, first_row = self._number(widths, cells.has_unknown, coloured)
         with together(comm):
-            conductance, amounts, wall_edges = cells.terms(indices, numbers, first_row)
+            conductance, amounts, wall_edges, self._cut_rows, self._centroids = cells.terms(
+                indices, numbers, first_row
+            )
         self._lost_point = max(comm.allgather(cells.lost_points.T[:1].ravel().tolist()))
         grid = VolumeGrid(
             lattice.spacing,
@@ -67,7 +82,9 @@ class FiniteVolumes(FiniteDifferences):
             isinstance(domain, Radial),
         )
         edges = _neighbours(comm, grid, indices, numbers), conductance
-        return VolumePencil(comm, grid, indices, edges, amounts, wall_edges)
+        pencil = VolumePencil(comm, grid, indices, edges, amounts, wall_edges)
+        pencil.zero_below = problem.zero_below
+        return pencil
 
 
 def _neighbours(comm: MPI.Comm, grid: VolumeGrid, indices: Integers, numbers: Integers) -> Integers:
