@@ -300,8 +300,6 @@ class AdaptiveSplines:
             problem.potential or problem.density or problem.diffusion
         ):
             cause = "a coefficient has a jump, a kink or a singularity"
-        elif problem.walls.are_mixed:
-            cause += ", or changes its kind at a wide angle,"
         return f"{cause} near ({point}), and resolving it takes {limit}"
 
 

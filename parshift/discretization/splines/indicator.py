@@ -72,7 +72,9 @@ def estimate_errors(
     local = indicators(pencil, values, vectors) / scales
     rounding, displacement = _floors(pencil, values, vectors)
     at_wall = np.unique(forms.walls.element) - forms.own.start
-    sums, at_walls = global_sum(comm, [local.sum(axis=0), local[at_wall].sum(axis=0)])
+    smallest = forms.levels == forms.elements.mesh.deepest_level
+    parts = [local[rows].sum(axis=0) for rows in (slice(None), at_wall, smallest)]
+    sums, at_walls, in_smallest = global_sum(comm, parts)
     share, point = 0.0, [0.0]
     if len(values):
         mode = int(np.argmax(sums))
@@ -88,7 +90,10 @@ def estimate_errors(
             "the boundary could not be traced more exactly; it may be rough, or far from the origin"
         )
     floors = rounding + displacement
-    return ErrorEstimate(local, sums * scales + floors, floors, scales, limit, share, point)
+    if (in_smallest * scales).sum() > floors.sum():
+        place = ", ".join(f"{x:.6g}" for x in np.round(point, 9) + 0.0)
+        limit = f"the modes are so singular at ({place}) that cells there get too small for rounding"
+    return ErrorEstimate(local, sums * scales + floors, floors + in_smallest * scales, scales, limit, share, point)
 
 
 def error_bars(pencil: Pencil, values: Floats, vectors: Floats) -> Floats:
