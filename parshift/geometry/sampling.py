@@ -11,7 +11,11 @@ from parshift.errors import InputError
 
 
 def evaluate(
-    name: str, function: Callable[..., ArrayLike], points: Sequence[Floats], positive: bool
+    name: str,
+    function: Callable[..., ArrayLike],
+    points: Sequence[Floats],
+    positive: bool = False,
+    where: str = "inside the domain",
 ) -> Floats:
     """The function's values, one per point. Rank-local: bad values raise on this rank alone."""
     count = len(points[0])
@@ -39,6 +43,6 @@ def evaluate(
         point = ", ".join(f"{'xyz'[k]} = {axis[worst]:.6g}" for k, axis in enumerate(points))
         demand = "positive and finite" if positive else "finite"
         raise InputError(
-            f"the {name} is {values[worst]:.6g} at {point}; it must be {demand} inside the domain"
+            f"the {name} is {values[worst]:.6g} at {point}; it must be {demand} {where}"
         )
     return values

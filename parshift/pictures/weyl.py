@@ -20,7 +20,7 @@ from parshift.geometry.domain import Sample
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
 from parshift.problem import Problem
-from parshift.walls.conditions import Kind, rounding_distance, vanishes
+from parshift.walls.conditions import Kind, vanishes
 from parshift.walls.shape import TypedBoundary, solved_shape
 
 _QUADRATURE_NODES = {1: 4001, 2: 301, 3: 97}
@@ -119,9 +119,7 @@ def _from_lattice(problem: Problem, lattice: Lattice) -> tuple[_Rule, _Rule, Int
     sample = domain.sample(lattice, lattice.whole)
     volumes, places, areas = _weights(sample, lattice)
     points = np.array(lattice.points(places))
-    kinds = walls.wall_kinds(domain, list(points))
-    for axis, position, kind in walls.faces(domain):
-        kinds[np.abs(points[axis] - position) <= rounding_distance(domain)] = kind
+    kinds = walls.kinds(domain, points)
     nodes = np.array(np.nonzero(sample.inside)[::-1])
     volume = _Rule(np.array(lattice.points(nodes)), volumes[sample.inside.ravel()] / walls.copies)
     areas /= walls.copies

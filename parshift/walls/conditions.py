@@ -137,6 +137,13 @@ class WallConditions:
         holds = _on_walls("neumann condition", self.neumann, domain, points)
         return np.where(holds != 0, Kind.FREE, Kind.FIXED)
 
+    def kinds(self, domain: Domain, points: Floats) -> Integers:
+        """The same for (dim, n) points that may lie on a periodic face too."""
+        kinds = self.wall_kinds(domain, list(points))
+        for axis, position, kind in self.faces(domain):
+            kinds[np.abs(points[axis] - position) <= rounding_distance(domain)] = kind
+        return kinds
+
     def alpha(self, domain: Domain, points: Sequence[Floats]) -> Floats:
         """At points of the free walls."""
         if self.robin is None:
@@ -162,7 +169,10 @@ def _on_walls(name: str, function: Function, domain: Domain, points: Sequence[Fl
         np.where(x < low + distance, low, np.where(x > high - distance, high, x))
         for x, (low, high) in zip(points, domain.bounds, strict=True)
     ]
-    if isinstance(function, Expression):
-        tree = function.tree
-        return evaluate(name, lambda *x: evaluate_with_rounding(tree, x, distance), points, False)
-    return evaluate(name, function, points, False)
+
+    def tolerant(*axes: Floats) -> ArrayLike:
+        if isinstance(function, Expression):
+            return evaluate_with_rounding(function.tree, axes, distance)
+        return function(*axes)
+
+    return evaluate(name, tolerant, points, where="on the walls")

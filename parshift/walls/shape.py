@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import InputError
 from parshift.expressions import AXES, Expression
 from parshift.expressions.tree import Operation
@@ -123,10 +123,7 @@ def whole_shape(domain: Domain, walls: WallConditions) -> Shape:
     if not len(plain):
         raise InputError("the domain is empty")
     if not isinstance(plain, Boundary):
-        kinds = walls.wall_kinds(domain, [plain.ravel()])
-        for face in walls.faces(domain):
-            kinds[np.abs(plain.ravel() - face.position) <= rounding_distance(domain)] = face.kind
-        return TypedIntervals(plain, kinds)
+        return TypedIntervals(plain, walls.kinds(domain, plain.reshape(1, -1)))
     if not walls:
         return TypedBoundary.of(plain, np.full(len(plain), Kind.FIXED))
     return _typed_boundary(plain, domain, walls)
@@ -156,7 +153,25 @@ def _typed_boundary(boundary: Boundary, domain: Domain, walls: WallConditions) -
         boundary = _snapped(boundary, plane, distance)
     for face in walls.faces(domain):
         kinds[_lies_in(boundary, face)] = face.kind
-    return TypedBoundary.of(boundary, kinds)
+    if not walls.periodic:
+        return TypedBoundary.of(boundary, kinds)
+    cutter = Cutter(boundary, distance)
+    cuts = np.concatenate([_opposite_ends(boundary, face, domain) for face in walls.faces(domain)])
+    return TypedBoundary.of(
+        cutter.cut(cuts), kinds[cutter.stretches(cuts)[0].real.astype(np.int64)]
+    )
+
+
+def _opposite_ends(boundary: Boundary, face: Plane, domain: Domain) -> np.ndarray:
+    """Where to cut a periodic face so that it has a corner opposite each that the other has."""
+    points, distance = boundary.ends[:, 0], rounding_distance(domain)
+    places = np.unique(
+        points[np.isin(points[:, face.axis], domain.bounds[face.axis]), 1 - face.axis]
+    )
+    pieces = np.flatnonzero(_lies_in(boundary, face))
+    low, high = np.sort(boundary.ends[pieces, :, 1 - face.axis]).T
+    at, place = expand_ranges(*np.searchsorted(places, [low + distance, high - distance]))
+    return np.asarray(pieces[at] + 1j * (2 * (places[place] - low[at]) / (high - low)[at] - 1))
 
 
 def _switches(function: object) -> list[LevelFunction]:

@@ -28,12 +28,10 @@ from parshift.walls.conditions import (
     rounding_distance,
 )
 from parshift.walls.shape import Shape, TypedBoundary, whole_shape
+from parshift.walls.survey import Survey, symmetric_lattice
 
-_NODES = {1: 20_000, 2: 400, 3: 72}
 _FACE_NODES = 500
-"""Along each axis of the lattice, by dimension, and of a solid's face."""
-_MARGIN = (5**0.5 - 1) / 4
-"""In spacings, between the box and the outer nodes. It keeps nodes off round coordinates."""
+"""Along each side of a solid's face."""
 _SLACK = 4
 """Two things that should coincide may be this many rounding distances apart."""
 _SAME_VALUE = 1e-9
@@ -54,84 +52,21 @@ def validate(domain: Domain, walls: WallConditions, coefficients: Mapping[str, F
             shape = whole_shape(domain, walls)
     for axis in walls.periodic:
         _require_matching_faces(domain, axis, shape)
-    if walls.are_mixed or walls.symmetry:
+    needs_a_wall = walls.are_mixed or walls.robin is not None
+    if needs_a_wall or walls.symmetry:
         survey = Survey(domain, walls)
         points, kinds = _wall_points(shape) if shape else survey.wall_points()
-        if walls.are_mixed:
+        if needs_a_wall:
             _require_a_free_wall(domain, walls, points, kinds)
         for mirror in walls.mirrors(domain):
             if shape:
                 _require_mirrored_shape(domain, shape, mirror)
             else:
-                survey.require_mirrored_shape(mirror)
+                _require_mirrored_crossings(domain, survey, mirror)
             on_walls = points[:, np.isin(kinds, (Kind.FIXED, Kind.FREE))]
             _require_mirrored_conditions(domain, walls, on_walls, mirror)
             for name, function in coefficients.items():
-                survey.require_mirrored_coefficient(name, function, mirror)
-
-
-class Survey:
-    """The domain on a fine lattice that all mirrors map to itself."""
-
-    def __init__(self, domain: Domain, walls: WallConditions) -> None:
-        self._domain, self._walls = domain, walls
-        self.lattice = _symmetric_lattice(domain, _NODES[domain.dim])
-        self._sample = domain.sample(self.lattice, self.lattice.whole)
-
-    def wall_points(self) -> tuple[Floats, Integers]:
-        """(dim, n) points where the lattice's lines meet the boundary, and the kind at each."""
-        points = np.hstack([self._crossings(k)[1] for k in range(2 * self.lattice.dim)])
-        kinds = self._walls.wall_kinds(self._domain, list(points))
-        for axis, position, kind in self._walls.faces(self._domain):
-            kinds[np.abs(points[axis] - position) <= rounding_distance(self._domain)] = kind
-        return points, kinds
-
-    def require_mirrored_shape(self, mirror: Plane) -> None:
-        lattice, axis = self.lattice, mirror.axis
-        for direction in range(2 * lattice.dim):
-            nodes, points = self._crossings(direction)
-            others, images = self._crossings(direction ^ (direction // 2 == axis))
-            others[axis] = lattice.shape[axis] - 1 - others[axis]
-            keys = [np.ravel_multi_index(tuple(each), lattice.shape) for each in (nodes, others)]
-            _, here, there = np.intersect1d(keys[0], keys[1], return_indices=True)
-            gaps = np.full(points.shape[1], np.inf)
-            gaps[here] = np.abs(points[:, here] - _mirrored(images[:, there], mirror)).max(axis=0)
-            # A line that meets a wall at a small angle magnifies rounding, so a few may be off.
-            allowed = _SLACK * rounding_distance(self._domain)
-            if (gaps > 1e3 * allowed).any() or (gaps > allowed).sum() > 0.05 * len(gaps):
-                raise _asymmetry("domain", mirror, _no_image(points[:, gaps.argmax()], mirror))
-
-    def require_mirrored_coefficient(self, name: str, function: Function, mirror: Plane) -> None:
-        points = np.array(self.lattice.points(np.nonzero(self._sample.inside)[::-1]))
-        if isinstance(function, Expression) and points.size:
-            step, (low, high) = max(self.lattice.spacing), np.transpose(self._domain.bounds)
-            more = points_near_zeros(function.tree, points, step)
-            points = np.hstack([points, more[:, ((low < more.T) & (high > more.T)).all(axis=1)]])
-        try:
-            with np.errstate(all="ignore"):
-                here, there = (
-                    np.broadcast_to(function(*each.copy()), each.shape[1:]).astype(np.float64)
-                    for each in (points, _mirrored(points, mirror))
-                )
-        except Exception:  # Assembly meets the same fault, and names it.
-            return
-        _require_equal(name, points, here, there, mirror)
-
-    def _crossings(self, direction: int) -> tuple[Integers, Floats]:
-        """The inside nodes with a cut edge in this direction, and the points of the cuts."""
-        cuts = self._sample.cuts[direction]
-        nodes = np.array(np.unravel_index(cuts.nodes, self._sample.inside.shape)[::-1])
-        return nodes, np.array(
-            self.lattice.points(cuts.places(self._sample.inside.shape, direction))
-        )
-
-
-def _symmetric_lattice(domain: Domain, count: int) -> Lattice:
-    """With one more layer of nodes outside the box. The margins differ from axis to axis."""
-    low, high = np.transpose(domain.bounds)
-    margins = _MARGIN * np.sqrt([1.0, 2.0, 3.0])[: domain.dim]
-    spacing = (high - low) / (count - 1 + 2 * margins)
-    return Lattice((count + 2,) * domain.dim, tuple(low + (margins - 1) * spacing), tuple(spacing))
+                _require_mirrored_coefficient(domain, survey, name, function, mirror)
 
 
 def _wall_points(shape: Shape) -> tuple[Floats, Integers]:
@@ -149,15 +84,15 @@ def _require_a_free_wall(
         points, kinds = points[:, 1:], kinds[1:]
     if (kinds == Kind.FREE).any():
         return
+    if not len(on_walls := points.T[kinds == Kind.FIXED]):
+        raise InputError("the periodic faces leave no wall for neumann or robin to hold on")
     text = quoted(walls.neumann.text) + " " if isinstance(walls.neumann, Expression) else ""
-    where = "the periodic faces leave no wall"
-    if len(on_walls := points.T[kinds == Kind.FIXED]):
-        spans = (
-            f"{a} = {low:g} to {high:g}"
-            for a, (low, high) in zip(AXES, domain.bounds, strict=False)
-        )
-        where = f"the domain spans {', '.join(spans)}, and {_place(on_walls[0])} is on a wall"
-    raise InputError(f"the neumann condition {text}holds on no stretch of the boundary: {where}")
+    bounds = zip(AXES, domain.bounds, strict=False)
+    spans = ", ".join(f"{axis} = {low:g} to {high:g}" for axis, (low, high) in bounds)
+    raise InputError(
+        f"the neumann condition {text}holds on no stretch of the boundary, which spans {spans} and "
+        f"passes through {_place(on_walls[0])}"
+    )
 
 
 def _require_matching_faces(domain: Domain, axis: int, shape: Shape | None) -> None:
@@ -201,7 +136,7 @@ def _solid_faces(domain: Domain, axis: int) -> tuple[Floats, np.ndarray]:
     """The same for a solid. Lone points are left out: a wall that touches a face gives those."""
     from scipy.ndimage import binary_erosion
 
-    lattice, inset = _symmetric_lattice(domain, _FACE_NODES), box_inset(domain)
+    lattice, inset = symmetric_lattice(domain, _FACE_NODES), box_inset(domain)
     masks = []
     for position in np.add(domain.bounds[axis], (inset, -inset)):
         origin, spacing, patch = list(lattice.origin), list(lattice.spacing), list(lattice.whole)
@@ -224,6 +159,40 @@ def _require_mirrored_shape(domain: Domain, shape: Shape, mirror: Plane) -> None
         gaps = np.abs(images - points[:, ::-1])[0]
     if (gaps > allowed).any():
         raise _asymmetry("domain", mirror, _no_image(points[:, gaps.argmax()], mirror))
+
+
+def _require_mirrored_crossings(domain: Domain, survey: Survey, mirror: Plane) -> None:
+    shape, axis, allowed = survey.lattice.shape, mirror.axis, _SLACK * rounding_distance(domain)
+    for direction in range(2 * domain.dim):
+        nodes, points = survey.crossings(direction)
+        others, images = survey.crossings(direction ^ (direction // 2 == axis))
+        others[axis] = shape[axis] - 1 - others[axis]
+        keys = [np.ravel_multi_index(tuple(each), shape) for each in (nodes, others)]
+        _, here, there = np.intersect1d(keys[0], keys[1], return_indices=True)
+        gaps = np.full(points.shape[1], np.inf)
+        gaps[here] = np.abs(points[:, here] - _mirrored(images[:, there], mirror)).max(axis=0)
+        # A line that meets a wall at a small angle magnifies rounding, so a few may be off.
+        if (gaps > 1e3 * allowed).any() or (gaps > allowed).sum() > 0.05 * len(gaps):
+            raise _asymmetry("domain", mirror, _no_image(points[:, gaps.argmax()], mirror))
+
+
+def _require_mirrored_coefficient(
+    domain: Domain, survey: Survey, name: str, function: Function, mirror: Plane
+) -> None:
+    points = survey.inside_points()
+    if isinstance(function, Expression) and points.size:
+        low, high = np.transpose(domain.bounds)
+        more = points_near_zeros(function.tree, points, max(survey.lattice.spacing))
+        points = np.hstack([points, more[:, ((low < more.T) & (high > more.T)).all(axis=1)]])
+    try:
+        with np.errstate(all="ignore"):
+            here, there = (
+                np.broadcast_to(function(*each.copy()), each.shape[1:]).astype(np.float64)
+                for each in (points, _mirrored(points, mirror))
+            )
+    except Exception:  # Assembly meets the same fault, and names it.
+        return
+    _require_equal(name, points, here, there, mirror)
 
 
 def _require_mirrored_conditions(

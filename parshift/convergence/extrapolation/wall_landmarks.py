@@ -6,16 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from parshift.expressions import Expression
-from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Corner, Landmarks
+from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Corner, Domain, Landmarks
+from parshift.geometry.grids import longest_side
 from parshift.geometry.inequalities.factoring import switches
 from parshift.geometry.solids import Box
 from parshift.problem import Problem
 from parshift.walls.conditions import Kind, rounding_distance
 from parshift.walls.shape import TypedBoundary, whole_shape
-from parshift.walls.validation import Survey
+from parshift.walls.survey import Survey
 
 _STRAIGHT = 1e-7
 """An angle this near π is no corner."""
+_THIN = 1 / 25
+"""Of the longest side. The first grids of a study do not resolve a thinner wall."""
 
 
 def wall_landmarks(problem: Problem) -> tuple[Landmarks, float]:
@@ -27,25 +30,29 @@ def wall_landmarks(problem: Problem) -> tuple[Landmarks, float]:
     landmarks, power = domain.landmarks(), math.inf
     if walls.hold_everywhere or domain.dim == 1:
         return landmarks, power
-    robin = walls.robin
-    if robin is not None and (not isinstance(robin, Expression) or switches(robin.tree)):
-        # α may jump. In the plane, the jumps of an expression end pieces of the boundary.
-        is_known = domain.dim == 2 and isinstance(robin, Expression)
-        landmarks = replace(
-            landmarks, complete=False, vertices=landmarks.vertices if is_known else None
-        )
-        power = 2.0 if is_known else 1.0
+    survey = Survey(domain, walls)
     if domain.dim == 2:
         shape = whole_shape(domain, walls)
         assert isinstance(shape, TypedBoundary)
-        return _of_a_plane_domain(landmarks, shape), power
-    if walls.are_mixed and not _changes_only_at_the_box(problem):
-        return replace(landmarks, vertices=None, complete=False), 1.0
-    if robin is not None and not landmarks.complete:  # Marching cubes bevel the sharp edges.
-        power = 1.0
-    return replace(
-        landmarks, complete=landmarks.complete and (isinstance(domain, Box) or not walls.are_mixed)
-    ), power
+        landmarks = _of_a_plane_domain(landmarks, shape)
+    elif walls.are_mixed and not _changes_only_at_the_box(domain, survey):
+        landmarks, power = replace(landmarks, vertices=None, complete=False), 1.0
+    elif walls.robin is not None and not landmarks.complete:
+        power = 1.0  # Marching cubes bevel the sharp edges, which takes from the area.
+    elif walls.are_mixed and not isinstance(domain, Box):
+        landmarks = replace(landmarks, complete=False)
+    robin = walls.robin
+    if robin is not None and (not isinstance(robin, Expression) or switches(robin.tree)):
+        # α may jump. In the plane, the jumps of an expression are among the vertices.
+        landmarks = replace(landmarks, complete=False)
+        if not (domain.dim == 2 and isinstance(robin, Expression)):
+            landmarks, power = replace(landmarks, vertices=None), 1.0
+        power = min(power, 2.0)
+    # The parts of the cells that a thin wall divides are merged, which is of first order.
+    thickness = survey.thinnest_wall(_THIN * longest_side(domain))
+    if thickness < math.inf and walls.has_free_walls:
+        landmarks = replace(landmarks, complete=False, gap=min(landmarks.gap, thickness))
+    return landmarks, power
 
 
 def _of_a_plane_domain(landmarks: Landmarks, shape: TypedBoundary) -> Landmarks:
@@ -73,10 +80,9 @@ def _of_a_plane_domain(landmarks: Landmarks, shape: TypedBoundary) -> Landmarks:
     )
 
 
-def _changes_only_at_the_box(problem: Problem) -> bool:
+def _changes_only_at_the_box(domain: Domain, survey: Survey) -> bool:
     """Whether each face of a solid's box has one kind of wall, and so has the rest."""
-    domain = problem.domain
-    points, kinds = Survey(domain, problem.walls).wall_points()
+    points, kinds = survey.wall_points()
     in_face = np.abs(points[:, None] - np.array(domain.bounds)[..., None]) <= rounding_distance(
         domain
     )

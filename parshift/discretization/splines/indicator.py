@@ -92,8 +92,12 @@ def estimate_errors(
     floors = rounding + displacement
     if (in_smallest * scales).sum() > floors.sum():
         place = ", ".join(f"{x:.6g}" for x in np.round(point, 9) + 0.0)
-        limit = f"the modes are so singular at ({place}) that cells there get too small for rounding"
-    return ErrorEstimate(local, sums * scales + floors, floors + in_smallest * scales, scales, limit, share, point)
+        limit = (
+            f"the modes are so singular at ({place}) that cells there get too small for rounding"
+        )
+    return ErrorEstimate(
+        local, sums * scales + floors, floors + in_smallest * scales, scales, limit, share, point
+    )
 
 
 def error_bars(pencil: Pencil, values: Floats, vectors: Floats) -> Floats:

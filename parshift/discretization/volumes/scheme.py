@@ -16,7 +16,8 @@ from parshift.geometry.radial import Radial
 from parshift.geometry.sampling import evaluate
 from parshift.parallel import global_max, global_sum, on_root, together
 from parshift.problem import Coefficient
-from parshift.walls.shape import solved_shape
+from parshift.walls.conditions import Kind
+from parshift.walls.shape import TypedBoundary, solved_shape
 
 
 class FiniteVolumes(FiniteDifferences):
@@ -43,6 +44,8 @@ class FiniteVolumes(FiniteDifferences):
         walls = self.problem.walls
         is_exact = self.lattice.dim < 3 and walls.has_free_walls and not walls.are_mixed
         warnings = [] if is_exact else super().loss_warnings()
+        if isinstance(self._shape, TypedBoundary) and walls.are_mixed:
+            warnings += _short_stretch_warnings(self._shape, max(self.lattice.spacing))
         if self._lost_point:
             place = ", ".join(f"{x:.4g}" for x in self._lost_point)
             warnings.append(
@@ -54,16 +57,16 @@ class FiniteVolumes(FiniteDifferences):
     def _assemble(self, boxes: Boxes, widths: list[Integers], coloured: bool) -> VolumePencil:
         comm, lattice, problem = self._private_comm, self.lattice, self.problem
         domain, walls, folding = problem.domain, problem.walls, self.folding
-        shape = None
+        self._shape = None
         if lattice.dim < 3 and not walls.hold_everywhere:
-            shape = on_root(comm, lambda: solved_shape(domain, walls))
+            self._shape = on_root(comm, lambda: solved_shape(domain, walls))
         patch = self._patch
         with together(comm):
             cells: CutCells | MirroredEdges
             if walls.hold_everywhere:
                 cells = MirroredEdges(problem, lattice, patch)
             else:
-                cells = CutCells(problem, shape, lattice, patch)
+                cells = CutCells(problem, self._shape, lattice, patch)
         indices, numbers, first_row = self._number(widths, cells.has_unknown, coloured)
         with together(comm):
             conductance, amounts, wall_edges, self._cut_rows, self._centroids = cells.terms(
@@ -85,6 +88,22 @@ class FiniteVolumes(FiniteDifferences):
         pencil = VolumePencil(comm, grid, indices, edges, amounts, wall_edges)
         pencil.zero_below = problem.zero_below
         return pencil
+
+
+def _short_stretch_warnings(shape: TypedBoundary, spacing: float) -> list[str]:
+    """A short fixed stretch holds a mode down far more than a short free one lets it go."""
+    wedges, _ = shape.wedges()
+    kinds = shape.kinds[np.array([wedges.incoming, wedges.outgoing])]
+    lengths = np.where(
+        (kinds == Kind.FIXED) & (kinds[::-1] == Kind.FREE), shape.run_lengths(wedges), np.inf
+    )
+    if lengths.min(initial=np.inf) >= spacing:
+        return []
+    x, y = wedges.points[lengths.min(axis=0).argmin()]
+    return [
+        f"the grid loses a fixed stretch of wall near ({x:.4g}, {y:.4g}): it is "
+        f"{lengths.min():.2g} long, less than the spacing; the results are another shape's, so use a finer grid"
+    ]
 
 
 def _neighbours(comm: MPI.Comm, grid: VolumeGrid, indices: Integers, numbers: Integers) -> Integers:
