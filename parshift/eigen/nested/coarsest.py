@@ -103,8 +103,12 @@ def coarsest_window(
         raise ConvergenceError("the coarsest grid does not resolve the modes asked for")
 
     height = max(wanted[1], law.value(1)) - law.value(0) + law.reach(wanted[1], 1)
+    # Modes that a wall attracts lie below the potential, and vary as fast as they decay.
+    depth = (law.value(0) - pencil.likely_bottom) * bool(law.attraction)
+    height += depth
     least_drift = min(policy.least_drift, _MOST_DRIFT_SHARE * height)
     drift = max(_expected_drift(pencil, window, wanted[1]), least_drift)
+    drift += depth * (law.attraction * min(pencil.spacing)) ** 2 / 12
     centre, radius = _centre_and_radius(inertia, wanted, policy.margin_in_drifts * drift)
     enough = _ENOUGH_RADIUS * radius
     lower = low if low.value < centre - enough else _count_beyond(inertia, centre, radius, -1)

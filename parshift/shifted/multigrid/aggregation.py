@@ -13,54 +13,37 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.discretization.boxes import Boxes, Mail
 from parshift.discretization.differences import kernels
-from parshift.discretization.differences.assembly import flat_positions, unknown_indices
+from parshift.discretization.differences.assembly import flat_positions
 from parshift.discretization.differences.stencil import WALL
-from parshift.discretization.exchange import Exchange, row_offsets
 from parshift.discretization.volumes.pencil import VolumePencil, WallEdges
-from parshift.shifted.multigrid.coarsening import ROWS_PER_RANK, Coarsening, Units
+from parshift.shifted.multigrid.aggregates import Aggregates
+from parshift.shifted.multigrid.coarsening import ROWS_PER_RANK, Coarsening, Units, single
 
-_LEAST_DISTANCE = 0.1
+_LEAST_DISTANCE = 0.01
 """In coarse spacings, of a wall edge."""
+_SWEEPS = 8
+"""They make a constant fall off towards the walls as a mode does, over a few cells."""
+_NEARLY_WHOLE = 0.9
+"""A coarse cell with more of its volume has its node near its centroid."""
 
 
 class CellCoarsening(Coarsening):
+    """`reference` is about the eigenvalue sought. Potential above it is a barrier."""
+
     fine: VolumePencil
 
     def __init__(self, fine: VolumePencil, units: Units, reference: float) -> None:
         super().__init__(fine, units)
-        comm, grid = fine.comm, fine.grid
+        grid = fine.grid
         self._halved = halved = self.axes >> np.arange(fine.dim, dtype=np.int32) & 1
         self._mean = 0.5 ** int(halved.sum())
         boxes = grid.boxes.halved(list(halved), fine.size * self._mean / ROWS_PER_RANK)
-        patch, parents = boxes.patch(comm.rank), fine.indices >> halved[:, None]
-
-        # The cells whose coarse cell another rank holds are the guests of that rank.
-        is_own = np.ones(fine.local_size, dtype=bool)
-        for index, nodes in zip(parents, patch, strict=True):
-            is_own &= (index >= nodes.start) & (index < nodes.stop)
-        self._away = np.flatnonzero(~is_own)
-        self._mail = Mail(comm, boxes, parents[:, self._away])
-        # Those that are away get one place past the patch, which belongs to no coarse row.
-        size = int(np.prod([len(nodes) for nodes in patch]))
-        places = np.where(is_own, flat_positions(parents, patch), size)
-        guests, is_used = flat_positions(self._mail.indices, patch), np.zeros(size + 1, dtype=bool)
-        is_used[places] = is_used[guests] = True
-        mask = is_used[:-1].reshape([len(nodes) for nodes in patch[::-1]])
-        indices = unknown_indices(mask, patch, coloured=True)
-        self._count, rows = indices.shape[1], np.full(size + 1, indices.shape[1], dtype=np.int32)
-        rows[flat_positions(indices, patch)] = np.arange(self._count)
-        self._parents, self._guests = rows[places], rows[guests]
-        offsets = row_offsets(comm, self._count)
-        numbers = self._parents + offsets[comm.rank : comm.rank + 1]
-        numbers[self._away] = self._mail.reply(self._guests + offsets[comm.rank : comm.rank + 1])
-        self._exchange = Exchange(comm, offsets, numbers[self._away])
-
+        self._cells = Aggregates(fine, halved, boxes)
         # Without a period, a last cell that has no partner is a cut cell like any other.
+        axes = zip(grid.widths, halved, grid.periods, boxes.shape, strict=True)
         widths = tuple(
             np.bincount(np.arange(len(each)) >> halve, each) / (1 + halve) if period else np.ones(n)
-            for each, halve, period, n in zip(
-                grid.widths, halved, grid.periods, boxes.shape, strict=True
-            )
+            for each, halve, period, n in axes
         )
         coarse = replace(
             grid,
@@ -70,55 +53,51 @@ class CellCoarsening(Coarsening):
             widths=widths,
             least_distance=_LEAST_DISTANCE,
         )
-        edges = self._coarse_edges(numbers, widths, indices)
-        amounts, wall_edges = self._coarse_amounts(reference), self._coarse_wall_edges(boxes, rows)
-        self.coarse = VolumePencil(comm, coarse, indices, edges, amounts, wall_edges)
+        edges, amounts = self._coarse_edges(widths), self._coarse_amounts(reference)
+        wall_edges = self._with_fine_fluxes(self._coarse_wall_edges(boxes), amounts[0])
+        self.coarse = VolumePencil(
+            fine.comm, coarse, self._cells.indices, edges, amounts, wall_edges
+        )
 
     def restrict(self, block: Floats, out: Floats) -> None:
-        kernels.sum_rows(block, self._parents, out)
-        self._exchange.accumulate(block[self._away], out)
+        self._cells.sum_block(block, out)
         out *= self._mean
 
     def inject(self, block: Floats) -> Floats:
-        weights = self.fine.shares
+        cells, weights = self._cells, self.fine.shares
         return (
-            np.array([self._sum(weights * column) for column in block.T]).T
-            / self._sum(weights)[:, None]
+            np.array([cells.sum(weights * column) for column in block.T]).T
+            / cells.sum(weights)[:, None]
         )
 
     def interpolate(self, coarse_block: Floats, out: Floats) -> None:
-        kernels.copy_rows(coarse_block, self._parents, out)
-        copies = np.empty((len(self._away), out.shape[1]), out.dtype)
-        self._exchange.fetch(coarse_block, copies)
-        out[self._away] = copies
+        self._cells.spread_block(coarse_block, out)
 
-    def _sum(self, values: Floats) -> Floats:
-        """Over the fine cells of each coarse cell."""
-        guests = np.bincount(self._guests, self._mail.send(values[self._away]), self._count)
-        return np.bincount(self._parents, values, self._count + 1)[:-1] + guests.astype(np.float64)
-
-    def _coarse_edges(
-        self, numbers: Integers, widths: tuple[Floats, ...], indices: Integers
-    ) -> tuple[Integers, Floats]:
-        """`numbers` are those of each fine cell's coarse cell."""
-        fine = self.fine
-        padded = np.concatenate([numbers, fine.ghosts(numbers, WALL)])
-        neighbours = np.full((2 * fine.dim, self._count + 1), WALL)
-        conductance = np.empty((2 * fine.dim, self._count))
-        for direction, (beside, edges) in enumerate(
-            zip(fine.stencil.neighbours, fine.stencil.conductance, strict=True)
-        ):
-            axis, sign, far = direction // 2, direction % 2 * 2 - 1, padded[beside]
-            far[far == numbers] = WALL
-            leaves, guests = far != WALL, self._mail.send(far[self._away])
-            neighbours[direction, self._parents[leaves]] = far[leaves]
-            neighbours[direction, self._guests[guests != WALL]] = guests[guests != WALL]
+    def _coarse_edges(self, widths: tuple[Floats, ...]) -> tuple[Integers, Floats]:
+        fine, cells = self.fine, self._cells
+        numbers = np.r_[cells.numbers, fine.ghosts(cells.numbers, WALL)]
+        moves = np.hstack([cells.moves, fine.ghosts(np.ascontiguousarray(cells.moves.T)).T])
+        has_moved = moves.any(axis=0)
+        neighbours = np.empty((2 * fine.dim, cells.count), dtype=np.int64)
+        conductance = np.empty(neighbours.shape)
+        for direction, beside in enumerate(fine.stencil.neighbours):
+            axis, sign, far = direction // 2, direction % 2 * 2 - 1, numbers[beside]
+            leaves = (far != cells.numbers) & (far != WALL)
+            # After a move, an edge may join coarse cells that are no neighbours in its direction.
+            at = np.flatnonzero(leaves & (has_moved[: len(far)] | has_moved[beside]))
+            steps, index = moves[:, beside[at]] - moves[:, at], fine.indices[axis, at]
+            is_last = (index == fine.grid.periods[axis] - 1) & (sign > 0)
+            steps[axis] += sign * ((index % 2 == (sign > 0)) | is_last | (not self._halved[axis]))
+            leaves[at] = (steps[axis] == sign) & (np.abs(steps).sum(axis=0) == 1)
+            neighbours[direction] = cells.any_of(far, leaves, WALL)
             # A conductance is an area over the distance between the two cells' centres.
             short, long = (w + np.roll(w, -sign) for w in (fine.grid.widths[axis], widths[axis]))
-            areas = self._sum(edges * leaves * short[fine.indices[axis]])
-            conductance[direction] = areas / long[indices[axis]]
+            areas = cells.sum(
+                fine.stencil.conductance[direction] * leaves * short[fine.indices[axis]]
+            )
+            conductance[direction] = areas / long[cells.indices[axis]]
             conductance[direction] *= self._mean / (1 + self._halved[axis])
-        return np.ascontiguousarray(neighbours[:, :-1]), conductance
+        return neighbours, conductance
 
     def _coarse_amounts(self, reference: float) -> Floats:
         """A barrier acts through the edges that lead into it, so they limit its effect."""
@@ -128,18 +107,46 @@ class CellCoarsening(Coarsening):
             barrier = np.maximum(potential - reference * mass, 0)
             edges = 2 * fine.dim * fine.typical_conductance()
             potential = np.minimum(potential, reference * mass) + barrier / (1 + barrier / edges)
-        return np.array(
-            [self._sum(row) * self._mean for row in (shares, potential, mass, diffusion)]
+        return (
+            np.array(list(map(self._cells.sum, (shares, potential, mass, diffusion)))) * self._mean
         )
 
-    def _coarse_wall_edges(self, boxes: Boxes, rows: Integers) -> WallEdges:
-        """Each keeps its zero in place. `rows` has the coarse row at each place of the patch."""
-        fine, halved = self.fine, self._halved
+    def _coarse_wall_edges(self, boxes: Boxes) -> WallEdges:
+        """Each keeps its zero in place."""
+        fine, halved, cells = self.fine, self._halved, self._cells
         row, direction, strength, distance = fine.wall_edges
         axis, sign = direction // 2, direction % 2 * 2 - 1
-        from_centre = (fine.indices[axis, row] % 2 - 0.5) * halved[axis]
-        distance = (distance + sign * from_centre) / (1 + halved[axis])
-        strength = strength * self._mean / (1 + halved[axis])
-        mail = Mail(fine.comm, boxes, fine.indices[:, row] >> halved[:, None])
-        row = rows[flat_positions(mail.indices, boxes.patch(fine.comm.rank))]
-        return WallEdges(row, *map(mail.send, (direction, strength, distance)))
+        scale = 1 + halved[axis]
+        from_centre = (fine.indices[axis, row] % 2 - 0.5) * halved[axis] - scale * cells.moves[
+            axis, row
+        ]
+        mail = Mail(fine.comm, boxes, cells.parents[:, row])
+        return WallEdges(
+            cells.rows[flat_positions(mail.indices, boxes.patch(fine.comm.rank))],
+            mail.send(direction),
+            mail.send(strength * self._mean / scale),
+            mail.send((distance + sign * from_centre) / scale),
+        )
+
+    def _with_fine_fluxes(self, edges: WallEdges, shares: Floats) -> WallEdges:
+        """Scale the edges of nearly whole cells, so that they carry the flux that the fine ones do.
+
+        Distances alone suit a flat wall. They would let a hole fade once the cells are larger.
+        """
+        fine, cells, unit = self.fine, self._cells, self.units.stiffness
+        terms = np.maximum(fine.stencil.potential - fine.potential, 0)
+        if not fine.comm.allreduce(bool(terms.any())):
+            return edges
+        stencil = replace(self.stencil, potential=single(terms, unit))
+        profile = np.ones((fine.local_size, 1), dtype=np.float32)
+        # A slight shift keeps a cell without neighbours from dividing by zero.
+        shift, zero = np.full(1, -1e-9, dtype=np.float32), np.zeros_like(profile)
+        for rows in self.colours * _SWEEPS:
+            kernels.relax(stencil, rows, profile, fine.ghosts(profile), shift, zero)
+        values = profile[:, 0].astype(np.float64)
+        fluxes, means = cells.sum(terms * values), cells.sum(fine.shares * values) / shares
+        repels = edges.strength > 0
+        given = np.bincount(edges.row, edges.conductances(_LEAST_DISTANCE) * repels, cells.count)
+        is_scaled = (shares > _NEARLY_WHOLE) & (given * means > 0)
+        factors = np.divide(fluxes, given * means, out=np.ones(cells.count), where=is_scaled)
+        return edges._replace(strength=edges.strength * np.where(repels, factors[edges.row], 1))
