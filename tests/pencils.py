@@ -25,11 +25,11 @@ def whole_pencil(pencil):
     return scipy.sparse.csr_matrix((values, columns, np.r_[0, np.cumsum(counts)])), mass
 
 
-def reference_spectrum(pencil, lowest=None):
-    """All eigenvalues by LAPACK, or the lowest few by ARPACK."""
+def reference_spectrum(pencil, lowest=None, below=None):
+    """All eigenvalues by LAPACK, or the lowest few by ARPACK, from a shift `below` them."""
     stiffness, mass = whole_pencil(pencil)
     scaling = scipy.sparse.diags(mass**-0.5)
-    matrix, shift = scaling @ stiffness @ scaling, pencil.lower_bound - 1
+    matrix, shift = scaling @ stiffness @ scaling, below or pencil.lower_bound - 1
     values = None
     if pencil.comm.rank == 0 and lowest is None:
         values = np.linalg.eigvalsh(matrix.toarray())

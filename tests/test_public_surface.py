@@ -16,6 +16,7 @@ from parshift.cli.commands import COMMANDS
 from parshift.cli.parsing import parse
 
 PROBLEM = "box=None, invert=False, potential=None, density=None, diffusion=None"
+PROBLEM += ", neumann=None, robin=None, periodic=None, symmetry=None"
 GRID = "grid=None, spacing=None"
 KEEPING = "checkpoint=None, resume=False"
 SIGNATURES = {
@@ -44,6 +45,7 @@ SIGNATURES = {
 }
 
 PROBLEM_FLAGS = "--box --invert --potential --density --diffusion"
+PROBLEM_FLAGS += " --neumann --robin --periodic --symmetry"
 OUTPUT_FLAGS = "--json --quiet -o --overwrite --plot --view --modes"
 FLAGS = {
     "solve": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --lowest --index --between --shift "
@@ -225,6 +227,15 @@ def test_what_splines_add(tmp_path):
     with h5py.File(tmp_path / "splines.h5") as file:
         assert file.attrs["format_version"] == 2
         assert layout(file) == words(COMMON_LAYOUT, LAYOUTS["spectrum"], SPLINE_LAYOUT)
+
+
+def test_what_walls_add(tmp_path):
+    walls = {"neumann": "all", "robin": 1, "periodic": "x", "symmetry": "y:odd"}
+    parshift.solve("box:2,1", lowest=3, accuracy=1e-6, **walls).save(tmp_path / "walls.h5")
+    with h5py.File(tmp_path / "walls.h5") as file:
+        assert file.attrs["format_version"] == 3
+        added = layout(file) - words(COMMON_LAYOUT, LAYOUTS["spectrum"], SPLINE_LAYOUT)
+    assert added == {"splines/kinds", *(f"problem/walls@{name}" for name in walls)}
 
 
 def test_the_json_keys_of_doctor(parshift_cli):

@@ -32,7 +32,8 @@ def first_grids(plan, count):
     [("square", [2, 4, 6]), ("lshape", [4 / 3, 2, 8 / 3, 10 / 3, 4]), ("slit", [1, 2, 3, 4])],
 )
 def test_powers_follow_from_the_corners(domain, powers):
-    found = corner_powers(planned(domain).landmarks.corners, (0.1, 0.1))
+    plan = planned(domain)
+    found = corner_powers(plan.landmarks.corners, (0.1, 0.1), plan.problem)
     assert found[: len(powers)] == pytest.approx(powers)
 
 

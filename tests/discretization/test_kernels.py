@@ -154,3 +154,11 @@ def test_move_columns(width, add):
     assert_twins_agree(
         lambda t: kernels.move_columns(source, taken, t, given, factors, add), target, 2
     )
+
+
+@pytest.mark.parametrize("width", kernels.CYCLE_WIDTHS)
+def test_map_rows(width):
+    fine, coarse = uniform(np.float32, (37, width), (9, width))
+    rows = np.arange(37, dtype=np.int32) * 7 % 10  # Row 9 is beyond the coarse block.
+    assert_twins_agree(lambda out: kernels.sum_rows(fine, rows, out), coarse, 4)
+    assert_twins_agree(lambda out: kernels.copy_rows(coarse, rows, out), fine, 1)

@@ -1,0 +1,113 @@
+"""`--accuracy` with every kind of wall, against closed forms and NGSolve."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from wall_oracles import BOX, SMOOTH, SQUARE, peer
+
+import parshift
+from benchmarks import shapes
+
+from oracles import assert_within_bars
+
+
+def assert_holds(result, expected, accuracy, precision=1e-12):
+    """A value near zero is measured against the gaps."""
+    expected = np.sort(expected)[: len(result.eigenvalues)]
+    sizes = np.where(np.abs(expected) < 1e-9, 10 * np.diff(expected).max(), np.abs(expected))
+    assert (np.abs(result.eigenvalues - expected) <= result.errors + precision * sizes).all()
+    assert (result.errors <= 1.001 * accuracy * sizes).all()
+    assert result.certified
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_closed_forms(name):
+    domain, keywords, expected = SMOOTH[name]
+    assert_holds(parshift.solve(domain, lowest=6, accuracy=1e-9, **keywords), expected, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("domain", "keywords", "name"),
+    [
+        ("lshape", {"neumann": "all"}, "lshape-neumann"),
+        ("stadium", {"neumann": "all"}, "stadium-neumann"),
+        (parshift.Polygon(shapes.NOTCHED), {"neumann": "all"}, "notched-neumann"),
+        (parshift.Polygon(shapes.NOTCHED), {"robin": -1.5}, "notched-robin-negative"),
+        ("disk", {"neumann": lambda x, y: y > 0}, "disk-half-free"),
+    ],
+)
+def test_corners_and_changes_of_kind(domain, keywords, name):
+    assert_holds(parshift.solve(domain, lowest=10, accuracy=1e-9, **keywords), peer(name), 1e-9)
+
+
+@pytest.mark.collective
+def test_a_square_with_half_a_side_free():
+    result = parshift.solve("square", neumann="y == 0 and x < 0.5", lowest=10, accuracy=1e-9)
+    assert_holds(result, peer("square-half-free"), 1e-9)
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize("name", ["torus", "tube", "Mathieu", "quarter of a free disk"])
+def test_seams_and_mirrors_on_several_ranks(name):
+    domain, keywords, expected = SMOOTH[name]
+    assert_holds(parshift.solve(domain, lowest=6, accuracy=1e-8, **keywords), expected, 1e-8)
+
+
+def test_the_four_classes_of_the_stadium_are_its_spectrum():
+    classes = [f"x:{one},y:{other}" for one in ("odd", "even") for other in ("odd", "even")]
+    results = [
+        parshift.solve("stadium", symmetry=each, lowest=4, accuracy=1e-9) for each in classes
+    ]
+    assert all(result.indices.tolist() == [1, 2, 3, 4] for result in results)
+    together = np.sort([result.eigenvalues for result in results], axis=None)
+    assert together[:10] == pytest.approx(peer("stadium"), rel=1e-9)
+
+
+@pytest.mark.collective
+def test_the_tip_of_a_slit_may_lie_on_a_seam():
+    """The odd modes of a free slit, half a period long, are those of a strip with mixed walls."""
+    whole = parshift.solve("slit", periodic="x", neumann="all", lowest=2, accuracy=1e-7)
+    strip = parshift.solve("square", neumann="y > 0 or x < 0.5", lowest=1, accuracy=1e-7)
+    assert whole.eigenvalues[0] == 0
+    assert whole.eigenvalues[1] == pytest.approx(strip.eigenvalues[0], rel=2e-7)
+    assert whole.unknowns < 5 * strip.unknowns
+
+
+@settings(max_examples=4)
+@given(st.floats(-1, 1), st.floats(-1, 1), st.sampled_from([{}, {"neumann": "all"}]))
+def test_a_lattice_of_holes_is_the_same_wherever_its_cell_is_cut(x, y, walls):
+    def lattice(x, y):
+        holes = [f"hypot(x - {x + i}, y - {y + j}) > 0.4" for i in (-2, 0, 2) for j in (-2, 0, 2)]
+        keywords = {"box": BOX, "periodic": "x,y", "lowest": 3, "accuracy": 1e-7, **walls}
+        return parshift.solve(" and ".join(holes), **keywords).eigenvalues
+
+    assert lattice(round(x, 2) + 0.003, round(y, 2) + 0.003) == pytest.approx(
+        lattice(0, 0), rel=2e-7
+    )
+
+
+def test_zero_comes_once_for_each_free_part():
+    parts = [parshift.Polygon(np.add(SQUARE, (2 * k, 0))) for k in range(3)]
+    rooms = parshift.Polygon.from_parts(parts)
+    for keywords in ({"accuracy": 1e-8}, {"grid": 60}):
+        result = parshift.solve(rooms, neumann="x < 3.5", between=(-1, 5), **keywords)
+        assert result.eigenvalues.tolist() == [0, 0]
+        assert result.multiplicities.tolist() == [2, 2]
+
+
+def test_a_robin_coefficient_may_jump_and_compare():
+    """The ground state of the rectangle has no flux through its middle."""
+    whole = parshift.solve(
+        "box:2,1", robin="where(abs(x - 1) < 0.4, 5, 1)", accuracy=1e-8, lowest=1
+    )
+    alpha = "where(x == 1, 0, where(x > 0.6, 5, 1))"
+    half = parshift.solve("square", robin=alpha, accuracy=1e-8, lowest=1)
+    assert_within_bars(whole, half.eigenvalues, 1e-8, precision=1e-8)
+
+
+def test_a_change_of_kind_at_a_reentrant_corner_ends_with_an_honest_bar():
+    with pytest.raises(parshift.ConvergenceError, match=r"so singular at \(0, 0\)") as failure:
+        parshift.solve("lshape", neumann="x == 0 and y > 0", lowest=1, accuracy=1e-11)
+    result = failure.value.result
+    assert abs(result.eigenvalues[0] - peer("lshape-one-free")[0]) < result.errors[0] < 1e-7
