@@ -1,4 +1,4 @@
-"""Eigenpairs of the Dirichlet Laplacian and its relatives by inverse iteration with shift.
+"""Eigenpairs of the Laplacian and its relatives by inverse iteration with shift.
 
 `solve` computes eigenpairs on one grid, and `refine` extrapolates to those of the domain. `iterate`
 records the single-vector iteration, `decompose` projects a function on the eigenspaces, and `load`
