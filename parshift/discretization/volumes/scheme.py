@@ -102,7 +102,8 @@ def _short_stretch_warnings(shape: TypedBoundary, spacing: float) -> list[str]:
     x, y = wedges.points[lengths.min(axis=0).argmin()]
     return [
         f"the grid loses a fixed stretch of wall near ({x:.4g}, {y:.4g}): it is "
-        f"{lengths.min():.2g} long, less than the spacing; the results are another shape's, so use a finer grid"
+        f"{lengths.min():.2g} long, less than the spacing; the results are another "
+        "shape's, so use a finer grid"
     ]
 
 
