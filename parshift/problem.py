@@ -34,7 +34,7 @@ class Problem:
         None if the problem need have no such mode. A diffusion can all but cut the domain in two.
         """
         walls = self.walls
-        if walls.hold_everywhere or self.potential is not None or walls.robin is not None:
+        if walls.are_all_fixed or self.potential is not None or walls.robin is not None:
             return None
         return 1e-10 if self.diffusion is None else 0.0
 

@@ -5,6 +5,7 @@ Python's `ast` module parses the text, and only whitelisted constructs are conve
 
 import ast
 import math
+import re
 import warnings
 
 import numpy as np
@@ -121,6 +122,8 @@ def _syntax(text: str) -> ast.expr:
             return ast.parse(source, mode="eval").body
     except SyntaxError as error:
         cause = error.msg.split(".")[0].split(";")[0]
+        if re.search("(?<![<>=!])=(?![<>=])", source):
+            raise InputError("write == to compare; a single = has no meaning here") from None
         hint = "" if "paren" in cause or "closed" in cause else " (a product needs its *)"
         raise InputError(cause + hint) from None
     except (RecursionError, MemoryError):

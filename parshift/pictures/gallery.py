@@ -116,7 +116,7 @@ def _planes(
         return [(tuple(range(len(shape))), nodes)]
     coarse = subgrid(_MOST_PEAK_SEARCH_NODES)
     sizes = np.abs(read(coarse))
-    if not problem.walls.hold_everywhere:  # The peak may be on a wall, where a section is empty.
+    if not problem.walls.are_all_fixed:  # The peak may be on a wall, where a section is empty.
         for axis, line in enumerate(coarse):
             bump = np.sin(np.pi * np.array(line) / (shape[axis] - 1))
             sizes *= bump.reshape(-1, *[1] * axis)

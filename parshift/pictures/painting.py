@@ -83,7 +83,7 @@ class Painter:
         known = weights > _NEGLIGIBLE
         shown = known if from_nodes else outline.inside
         fine = _interpolate(values / (peak or 1), xs, ys, x, y)
-        if not (vanishes and self._problem.walls.hold_everywhere):
+        if not (vanishes and self._problem.walls.are_all_fixed):
             fine[known] /= weights[known]
         half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
         axes.imshow(

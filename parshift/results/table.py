@@ -72,4 +72,5 @@ def justified(value: float, error: float) -> tuple[str, str]:
     exact, bar = Decimal(value), Decimal(max(error, math.ulp(value)))
     rounded = exact.quantize(Decimal(1).scaleb(bar.adjusted()), context=Context(prec=30))
     upwards = Context(prec=2, rounding=ROUND_CEILING)
-    return f"{rounded:g}", f"{float(upwards.add(bar, abs(rounded - exact))):.1e}"
+    shown = f"{rounded:g}" if rounded else "0"  # Decimal would print 0e-13 or -0.0000.
+    return shown, f"{float(upwards.add(bar, abs(rounded - exact))):.1e}"

@@ -84,7 +84,7 @@ class WallConditions:
         return callable(self.neumann)
 
     @property
-    def hold_everywhere(self) -> bool:
+    def are_all_fixed(self) -> bool:
         """Whether u = 0 on the whole boundary of the whole domain."""
         return not (self.has_free_walls or self.periodic)
 

@@ -7,7 +7,8 @@ from parshift.geometry.boundary import CHEBYSHEV_POINTS, Boundary, bisect
 from parshift.geometry.inequalities.conditions import LevelFunction
 
 _SAMPLES, _FEWEST_PER_PIECE, _MOST_PER_PIECE = 200_000, 5, 2049
-"""In all, and on each piece. More would find shorter stretches that no dip gives away."""
+"""In all, and on each piece. A stretch that lies between two samples is found only if the samples
+of |level| have a local minimum there, so more samples would find shorter stretches."""
 _DIP_STEPS = 80
 """Each keeps two thirds of the interval around a minimum."""
 _SAME_PARAMETER = 1e-12
@@ -21,7 +22,7 @@ class Cutter:
     """
 
     def __init__(self, boundary: Boundary, distance: float) -> None:
-        """A zero within `distance` of a piece's end, or of a stretch of it, is rounding."""
+        """A level counts as zero at a point if a step of `distance` could make it so."""
         starts, stops = (boundary.ends @ np.array([1, 1j])).T
         self._is_reversed = stops < starts
         self._boundary, self._distance = _reversed_where(boundary, self._is_reversed), distance

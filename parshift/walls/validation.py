@@ -45,7 +45,7 @@ def validate(domain: Domain, walls: WallConditions, coefficients: Mapping[str, F
     if not (walls.are_mixed or walls.periodic or walls.symmetry):
         return
     shape = None
-    if domain.dim < 3 and not walls.hold_everywhere:
+    if domain.dim < 3 and not walls.are_all_fixed:
         shape = whole_shape(domain, walls)
     elif domain.dim < 3:  # Differences can then do without a boundary that is too rough to trace.
         with suppress(ConvergenceError):
@@ -89,9 +89,10 @@ def _require_a_free_wall(
     text = quoted(walls.neumann.text) + " " if isinstance(walls.neumann, Expression) else ""
     bounds = zip(AXES, domain.bounds, strict=False)
     spans = ", ".join(f"{axis} = {low:g} to {high:g}" for axis, (low, high) in bounds)
+    no_walls = "; the periodic faces are not walls" if walls.periodic else ""
     raise InputError(
         f"the neumann condition {text}holds on no stretch of the boundary, which spans {spans} and "
-        f"passes through {_place(on_walls[0])}"
+        f"passes through {_place(on_walls[0])}{no_walls}"
     )
 
 

@@ -63,3 +63,4 @@ def test_a_printed_bar_covers_the_true_one(value, error):
 
 def test_only_justified_digits_are_printed():
     assert justified(9.63972384402, 2e-5) == ("9.63972", "2.4e-05")
+    assert justified(0.0, 5e-13)[0] == justified(-2e-6, 3e-4)[0] == "0"

@@ -64,7 +64,7 @@ class Plan:
     def spanned_axes(self) -> tuple[int, ...]:
         """Along these, every lattice must fit the bounding box exactly."""
         walls = self.problem.walls
-        return (0, 1, 2) if self.domain.dim == 3 and not walls.hold_everywhere else walls.periodic
+        return (0, 1, 2) if self.domain.dim == 3 and not walls.are_all_fixed else walls.periodic
 
     @property
     def shape_error(self) -> float:

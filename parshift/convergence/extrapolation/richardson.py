@@ -104,7 +104,7 @@ def corner_powers(
 
     A variable diffusion, or a Robin coefficient, adds r times each singular function.
     """
-    has_cut_cells, robin = not problem.walls.hold_everywhere, problem.walls.robin
+    has_cut_cells, robin = not problem.walls.are_all_fixed, problem.walls.robin
     adds_r = problem.diffusion is not None or robin is not None
     # A cut cell takes its coefficients at its centroid, and α away from its node.
     varies = problem.has_coefficients or bool(getattr(robin, "variables", False))

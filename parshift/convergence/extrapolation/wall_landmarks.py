@@ -28,7 +28,7 @@ def wall_landmarks(problem: Problem) -> tuple[Landmarks, float]:
     """
     domain, walls = problem.domain, replace(problem.walls, symmetry=())
     landmarks, power = domain.landmarks(), math.inf
-    if walls.hold_everywhere or domain.dim == 1:
+    if walls.are_all_fixed or domain.dim == 1:
         return landmarks, power
     survey = Survey(domain, walls)
     if domain.dim == 2:

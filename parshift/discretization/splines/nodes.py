@@ -79,7 +79,7 @@ class Nodes:
             [-sizes * np.isin(range(mesh.dim), problem.walls.mirrored), signs * sizes]
         )
         which = np.where(problem.domain.sample(lattice, tuple(patch)).inside, 0, -1).astype(np.int8)
-        for number in range(1, 1 if problem.walls.hold_everywhere else len(steps)):
+        for number in range(1, 1 if problem.walls.are_all_fixed else len(steps)):
             # The outermost nodes of a lattice are never inside, so it gets one more layer.
             origin = tuple(map(float, lattice.points(steps[number] - 1)))
             moved = Lattice(tuple(count + 2 for count in lattice.shape), origin, lattice.spacing)

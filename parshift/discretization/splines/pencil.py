@@ -66,7 +66,7 @@ class SplinePencil(SparsePencil):
         self.zero_below = forms.problem.zero_below
         self._weyl_law = _weyl_law(forms, comm)
         self._bottom = floor = global_min(comm, forms.lowest_potential)
-        if not forms.problem.walls.hold_everywhere:
+        if not forms.problem.walls.are_all_fixed:
             self._bottom = self._weyl_law.likely_bottom(floor)
         depth = floor - self._bottom
         self._lower_bound = self._bottom - _DEEPEST * depth * bool(self._weyl_law.attraction)

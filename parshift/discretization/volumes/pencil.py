@@ -93,7 +93,10 @@ class VolumePencil(StencilPencil):
         self.potential = potential
 
     def _is_read_as_a_ghost(self, neighbours: Integers) -> Mask:
-        """The two ends of an odd period have one colour. A sweep reads the other's old value."""
+        """With an odd number of nodes in a period, its ends are neighbours of one red-black colour.
+
+        A sweep must then read the other end's old value, as it does another rank's.
+        """
         marks = super()._is_read_as_a_ghost(neighbours)
         for axis, period in enumerate(self.grid.periods):
             if period % 2:

@@ -58,12 +58,12 @@ class FiniteVolumes(FiniteDifferences):
         comm, lattice, problem = self._private_comm, self.lattice, self.problem
         domain, walls, folding = problem.domain, problem.walls, self.folding
         self._shape = None
-        if lattice.dim < 3 and not walls.hold_everywhere:
+        if lattice.dim < 3 and not walls.are_all_fixed:
             self._shape = on_root(comm, lambda: solved_shape(domain, walls))
         patch = self._patch
         with together(comm):
             cells: CutCells | MirroredEdges
-            if walls.hold_everywhere:
+            if walls.are_all_fixed:
                 cells = MirroredEdges(problem, lattice, patch)
             else:
                 cells = CutCells(problem, self._shape, lattice, patch)
@@ -81,7 +81,7 @@ class FiniteVolumes(FiniteDifferences):
             float(global_sum(comm, cells.boundary)),
             longest_side(domain) / 2,
             global_max(comm, cells.attraction),
-            not walls.hold_everywhere,
+            not walls.are_all_fixed,
             isinstance(domain, Radial),
         )
         edges = _neighbours(comm, grid, indices, numbers), conductance
@@ -91,7 +91,11 @@ class FiniteVolumes(FiniteDifferences):
 
 
 def _short_stretch_warnings(shape: TypedBoundary, spacing: float) -> list[str]:
-    """A short fixed stretch holds a mode down far more than a short free one lets it go."""
+    """Warn of a fixed stretch of wall, beside a free one, that is shorter than the spacing.
+
+    A fixed stretch of length L shifts an eigenvalue by about 1 / |log L|, so losing it matters. A
+    free stretch shifts it only by about L².
+    """
     wedges, _ = shape.wedges()
     kinds = shape.kinds[np.array([wedges.incoming, wedges.outgoing])]
     lengths = np.where(

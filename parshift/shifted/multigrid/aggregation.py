@@ -3,7 +3,9 @@
 Its volume and the open parts of its faces are the sums of theirs. So the coarse grid is again a
 cut-cell discretisation, in which no part of the domain is lost and nothing divides by a
 conductance. Interpolation is constant on each coarse cell, and restriction is the mean. Wesseling,
-An Introduction to Multigrid Methods, 1992, chapters 5 and 6. The constants affect time alone.
+An Introduction to Multigrid Methods, 1992, chapters 5 and 6.
+
+The numbers set in this module affect the time of a solve, and not its answer.
 """
 
 from dataclasses import replace
