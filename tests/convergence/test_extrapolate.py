@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from parshift.convergence.extrapolation.estimate import extrapolate, mean_spacing
 from parshift.convergence.extrapolation.plan import plan_for
-from parshift.convergence.extrapolation.richardson import corner_powers
+from parshift.convergence.extrapolation.richardson import corner_powers, power_sums
 from parshift.convergence.stopping import spacing_needed
 from parshift.expressions import Expression
 from parshift.geometry.parse import parse_domain
@@ -111,3 +111,9 @@ def test_a_smaller_target_needs_a_finer_grid():
     lattices, h = first_grids(plan, 8)
     coarse, fine = (spacing_needed(plan, lattices, 6 - h**2, target) for target in (1e-7, 1e-9))
     assert fine < coarse < h[-1]
+
+
+def test_a_logarithm_repeats_its_power_exactly_whatever_the_rounding():
+    powers = power_sums([3 - 1e-15], logarithms=[6 - 4e-15])
+    (six,) = {power for power in powers if round(power) == 6}
+    assert powers.count(six) == 2

@@ -94,7 +94,12 @@ def power_sums(generators: Iterable[float], logarithms: Iterable[float] = ()) ->
     powers = steps
     for _ in range(_MOST_TERMS):
         powers = _distinct([*powers, *(power + step for power in powers for step in steps)])
-    return tuple(sorted([*powers, *_distinct(logarithms)]))
+    # `fit` knows a logarithm by a power that is repeated exactly, so rounding must not part them.
+    repeated = [
+        next((power for power in powers if abs(power - each) <= _SAME_POWER), each)
+        for each in _distinct(logarithms)
+    ]
+    return tuple(sorted([*powers, *repeated]))
 
 
 def corner_powers(
