@@ -24,8 +24,12 @@ class Problem:
     walls: WallConditions = field(default_factory=WallConditions)
 
     @property
+    def coefficients(self) -> list[Coefficient]:
+        return [part for part in (self.potential, self.density, self.diffusion) if part is not None]
+
+    @property
     def has_coefficients(self) -> bool:
-        return any(part is not None for part in (self.potential, self.density, self.diffusion))
+        return bool(self.coefficients)
 
     @property
     def zero_below(self) -> float | None:

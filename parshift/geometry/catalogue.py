@@ -12,7 +12,7 @@ from parshift.geometry.bounds import check_bounds
 from parshift.geometry.domain import Domain
 from parshift.geometry.polygons.outline import Outline
 from parshift.geometry.radial import Radial
-from parshift.geometry.solids import Box, Hollowed, RoundedShape
+from parshift.geometry.solids import Box, Cylinder, Hollowed, RoundedShape
 
 MAX_SIDES = 1_000_000
 """A regular polygon with more sides is refused, since every rank holds all its vertices."""
@@ -56,22 +56,23 @@ def _regular_polygon(sides: float) -> Domain:
     return Outline([corners])
 
 
-def _radial(dimensions: float) -> Domain:
+def _radial(dimensions: float, radius: float = 1.0) -> Domain:
     if not dimensions.is_integer():
         raise InputError("the number of dimensions must be a whole number, 1 or more")
-    return Radial(int(dimensions))
+    return Radial(int(dimensions), radius)
 
 
 SHAPES = {
     "interval": NamedShape(lambda a=0.0, b=1.0: Box(((a, b),)), ("", "A,B"), signed=True),
-    "square": NamedShape(lambda: _box(1.0, 1.0)),
-    "cube": NamedShape(lambda: _box(1.0, 1.0, 1.0)),
+    "square": NamedShape(lambda side=1.0: _box(side, side), ("", "L")),
+    "cube": NamedShape(lambda side=1.0: _box(side, side, side), ("", "L")),
     "box": NamedShape(_box, ("LX,LY", "LX,LY,LZ")),
     "disk": NamedShape(lambda radius=1.0: RoundedShape((radius,) * 2), ("", "R")),
     "ball": NamedShape(lambda radius=1.0: RoundedShape((radius,) * 3), ("", "R")),
+    "cylinder": NamedShape(Cylinder, ("R,H",)),
     "ellipse": NamedShape(lambda a, b: RoundedShape((a, b)), ("A,B",)),
     "annulus": NamedShape(_annulus, ("RIN,ROUT",)),
-    "radial": NamedShape(_radial, ("N",)),
+    "radial": NamedShape(_radial, ("N", "N,R")),
     "lshape": NamedShape(lambda: _outline(_LSHAPE)),
     "fichera": NamedShape(lambda: Hollowed(Box(((-1.0, 1.0),) * 3), Box(((0.0, 1.0),) * 3))),
     "polygon": NamedShape(_regular_polygon, ("N",)),

@@ -1,4 +1,4 @@
-"""The unit ball in any dimension, reduced to the radius for radially symmetric functions."""
+"""A ball in any dimension, reduced to the radius for radially symmetric functions."""
 
 import math
 from dataclasses import dataclass
@@ -18,9 +18,10 @@ _FEWEST_USEFUL_CELLS = 16
 
 @dataclass
 class Radial(Domain):
-    """The radii from 0 to 1. The centre is an unknown, whose inward edge has no area."""
+    """The radii from 0 to `radius`. The centre is an unknown, whose inward edge has no area."""
 
     space_dim: int
+    radius: float = 1.0
 
     def __post_init__(self) -> None:
         if self.most_cells < _FEWEST_USEFUL_CELLS:
@@ -28,16 +29,18 @@ class Radial(Domain):
                 f"in {self.space_dim:g} dimensions the volumes of the ball's shells are too "
                 "small for floating point"
             )
+        if self.space_dim * math.log(self.radius) > -_LOG_SMALLEST_VOLUME / 2:
+            raise InputError("the ball's volume is too large for floating point; use other units")
 
     @property
     def bounds(self) -> Bounds:
-        return ((0.0, 1.0),)
+        return ((0.0, self.radius),)
 
     @property
     def most_cells(self) -> float:
         """On a finer grid the volume of the central cell would be too near underflow."""
         exponent = (self._log_volume - _LOG_SMALLEST_VOLUME) / self.space_dim
-        return math.exp(exponent) / 2
+        return self.radius * math.exp(exponent) / 2
 
     @property
     def _log_volume(self) -> float:
@@ -51,7 +54,7 @@ class Radial(Domain):
         cells = lattice.shape[0] - 1
         if cells > self.most_cells:
             raise InputError(
-                f"radial:{self.space_dim} takes at most --grid {int(self.most_cells) + 1}: on a "
+                f"{self.description} takes at most --grid {int(self.most_cells) + 1}: on a "
                 "finer grid the volumes of the inner shells are too small for floating point"
             )
         nodes = np.arange(patch[0].start, patch[0].stop)

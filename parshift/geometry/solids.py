@@ -82,6 +82,44 @@ class RoundedShape(ScannedDomain):
 
 
 @dataclass
+class Cylinder(ScannedDomain):
+    """Its axis runs from the origin to z = `height`."""
+
+    radius: float
+    height: float
+
+    @property
+    def bounds(self) -> Bounds:
+        return (-self.radius, self.radius), (-self.radius, self.radius), (0.0, self.height)
+
+    def landmarks(self) -> Landmarks:
+        # Eigenfunctions extend by reflection in the caps, so the rims are not singular.
+        return Landmarks(complete=True)
+
+    def crossings(self, window: GridWindow, axis: int) -> Crossings:
+        low, high = window.grid_units(2, self.bounds[2])
+        disk, plane = (
+            RoundedShape((self.radius,) * 2),
+            GridWindow(window.lattice, window.ranges[:2]),
+        )
+        if axis < 2:
+            found, layers = disk.crossings(plane, axis), window.indices(2).ravel()
+            starts = np.flatnonzero((layers >= low) & (layers <= high)) * window.stride(2)
+            lines = (starts[:, None] + found.lines).ravel()
+            return Crossings(lines, np.tile(found.positions, len(starts)))
+        squares = sum(
+            ((plane.indices(k) - plane.grid_units(k, 0.0)) * window.lattice.spacing[k]) ** 2
+            for k in (0, 1)
+        )
+        slack = (
+            2
+            * self.radius
+            * max(window.lattice.tolerance(k) * window.lattice.spacing[k] for k in (0, 1))
+        )
+        return Crossings.of_chords(np.flatnonzero(squares <= self.radius**2 + slack), low, high)
+
+
+@dataclass
 class Hollowed(ScannedDomain):
     """A shape less the closure of another that lies within it."""
 

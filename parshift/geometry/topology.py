@@ -23,7 +23,7 @@ from parshift.geometry.lattice import Lattice
 from parshift.geometry.polygons.outline import Outline
 from parshift.geometry.radial import Radial
 from parshift.geometry.raster import Raster
-from parshift.geometry.solids import Box, Hollowed, RoundedShape
+from parshift.geometry.solids import Box, Cylinder, Hollowed, RoundedShape
 from parshift.geometry.surface import Surface
 
 _MOST_DIVISIONS, _USUAL_NODES, _MOST_NODES = 8, 300_000, 2_200_000
@@ -39,7 +39,7 @@ _MOST_PIXELS = 1 << 25
 
 def lattices_to_compare(domain: Domain, lattice: Lattice) -> list[Lattice]:
     """The lattices whose graphs `losses` needs: none, this one, or this one and a finer one."""
-    if isinstance(domain, Box | RoundedShape | Radial):
+    if isinstance(domain, Box | Cylinder | RoundedShape | Radial):
         return []
     if isinstance(domain, Hollowed) and domain.landmarks().gap > _RESOLVED_GAP * max(
         lattice.spacing

@@ -33,7 +33,10 @@ _COORDINATE_TOLERANCE = 1e-9
 
 def format_version(tree: Tree) -> int:
     """The oldest that holds all of a result, so that older releases read whatever they can."""
-    return 3 if _WALLS in tree.get("problem", ()) else 2 if tree.get(SPLINES) else 1
+    splines = tree.get(SPLINES) or {}
+    if _WALLS in tree.get("problem", ()) or splines.get("kinds") is not None:
+        return 3
+    return 2 if splines else 1
 
 
 def lattice_tree(lattice: Lattice) -> Tree:

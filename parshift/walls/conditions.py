@@ -37,6 +37,8 @@ class Kind(IntEnum):
     """A mirror in which they are odd, and so vanish."""
     SEAM = 4
     """A face that is joined to the opposite one."""
+    INTERFACE = 5
+    """One side of the interface between two materials."""
 
 
 def vanishes(kinds: Integers) -> np.ndarray:
@@ -45,8 +47,8 @@ def vanishes(kinds: Integers) -> np.ndarray:
 
 
 def weyl_signs(kinds: Integers) -> Floats:
-    """1 where a wall lowers the counting function, −1 where it raises it, and 0 at a seam."""
-    return np.where(kinds == Kind.SEAM, 0.0, np.where(vanishes(kinds), 1.0, -1.0))
+    """1 where a wall lowers the counting function, −1 where it raises it, and 0 at no wall."""
+    return np.where(kinds >= Kind.SEAM, 0.0, np.where(vanishes(kinds), 1.0, -1.0))
 
 
 class Plane(NamedTuple):

@@ -26,12 +26,11 @@ class Cutter:
         starts, stops = (boundary.ends @ np.array([1, 1j])).T
         self._is_reversed = stops < starts
         self._boundary, self._distance = _reversed_where(boundary, self._is_reversed), distance
+        count = int(np.clip(_SAMPLES // len(boundary), _FEWEST_PER_PIECE, _MOST_PER_PIECE))
+        self._samples = np.arange(len(boundary))[:, None] + 1j * np.linspace(-1, 1, count)
 
     def sign_changes(self, level: LevelFunction) -> np.ndarray:
-        boundary = self._boundary
-        count = int(np.clip(_SAMPLES // len(boundary), _FEWEST_PER_PIECE, _MOST_PER_PIECE))
-        samples = np.arange(len(boundary))[:, None] + 1j * np.linspace(-1, 1, count)
-        places = np.sort(np.r_[samples.ravel(), self._dips(level, samples)])
+        places = np.sort(np.r_[self._samples.ravel(), self._dips(level)])
         signs = self._signs(level, places)
         places, signs = places[signs != 0], signs[signs != 0]
         at = np.flatnonzero((np.diff(signs) != 0) & (np.diff(places.real) == 0))
@@ -41,6 +40,14 @@ class Cutter:
             return np.asarray(_codes(level(self.points(piece + 1j * t))) == signs[at])
 
         return np.asarray(piece + 1j * bisect(is_before, places[at].imag, places[at + 1].imag))
+
+    def touches(self, level: LevelFunction) -> np.ndarray:
+        """Where the level comes to zero between a piece's ends, and keeps its sign."""
+        places, step = self._dips(level), 1j * (self._samples[0, 1] - self._samples[0, 0]).imag / 2
+        places = places[np.abs(places.imag) < 1 - step.imag]
+        before, here, after = (self._signs(level, places + k * step) for k in (-1, 0, 1))
+        places = np.sort(places[(here == 0) & (before == after) & (before != 0)])
+        return np.asarray(places[np.abs(np.diff(places, prepend=-1)) > 2 * step.imag])
 
     def points(self, places: np.ndarray) -> list[Floats]:
         return list(self._boundary.at(places.real.astype(np.int64), places.imag))
@@ -78,13 +85,15 @@ class Cutter:
             # A Python function's values only jump, and none of them is rounding.
             return np.where((np.abs(values) <= slack) & (np.abs(values) != 1), 0, _codes(values))
 
-    def _dips(self, level: LevelFunction, samples: np.ndarray) -> np.ndarray:
+    def _dips(self, level: LevelFunction) -> np.ndarray:
         """Where the level may cross zero and return between two samples, by ternary search."""
+        samples = self._samples
         values = level(self.points(samples.ravel())).reshape(samples.shape)
         sizes = np.pad(np.abs(values), [(0, 0), (1, 1)], mode="edge")
         lower, higher = (pick(sizes[:, :-2], sizes[:, 2:]) for pick in (np.minimum, np.maximum))
         piece, at = np.nonzero((np.abs(values) <= lower) & (1.5 * np.abs(values) < higher))
-        side, last = np.sign(values[piece, at]), samples.shape[1] - 1
+        last = samples.shape[1] - 1
+        side = np.sign(sum(values[piece, np.clip(at + step, 0, last)] for step in (-1, 0, 1)))
         low, high = (samples[piece, np.clip(at + step, 0, last)] for step in (-1, 1))
         for _ in range(_DIP_STEPS if len(piece) else 0):
             near, far = low + (high - low) / 3, high - (high - low) / 3

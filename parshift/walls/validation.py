@@ -17,7 +17,7 @@ from parshift.expressions.wording import quoted
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.nearest import distances_within
+from parshift.geometry.nearest import projections
 from parshift.geometry.radial import Radial
 from parshift.walls.conditions import (
     Function,
@@ -155,7 +155,8 @@ def _require_mirrored_shape(domain: Domain, shape: Shape, mirror: Plane) -> None
     images, allowed = _mirrored(points, mirror), _SLACK * rounding_distance(domain)
     if isinstance(shape, TypedBoundary):
         allowed += 2 * shape.uncertainty
-        gaps = distances_within(shape, images, allowed)
+        gaps = np.full(images.shape[1], np.inf)
+        gaps[projections(shape, images, allowed)[0]] = 0
     else:
         gaps = np.abs(images - points[:, ::-1])[0]
     if (gaps > allowed).any():

@@ -31,6 +31,7 @@ from parshift.walls.shape import TypedBoundary
 
 _EDGE = -1
 """In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
+_SEAM_ULPS = 32
 
 
 class _Intervals(NamedTuple):
@@ -85,6 +86,7 @@ def cut_plane(
         element[is_whole],
         frame.regions(cut, floors[cut], ceilings[cut]),
         frame.walls(walls.cell[~is_seam], walls[~is_seam]),
+        frame.interfaces(*_facing(walls, shape.kinds)),
     )
 
 
@@ -186,8 +188,36 @@ def _across_seam(seams: Arcs, axis: int) -> Links:
         _Intervals(np.zeros(len(face)), *np.sort(face.ends[:, 1 - axis], 0)) for face in faces
     ]
     short, (last, first) = _overlay(*families)
-    links = _contacts(short, last, first, (last >= 0) & (first >= 0), axis)
+    # An interface meets the two faces at points that differ by rounding, and joins nothing there.
+    is_long = short.high - short.low > _SEAM_ULPS * np.spacing(seams.ends[:, :2].max(initial=1))
+    links = _contacts(short, last, first, (last >= 0) & (first >= 0) & is_long, axis)
     return links._replace(before=faces[0].cell[links.before], after=faces[1].cell[links.after])
+
+
+def _facing(walls: Arcs, kinds: Integers) -> tuple[Arcs, Arcs]:
+    """The stretches of the interfaces that lie in one trapezoid on each side, from both sides.
+
+    The second half of the interfaces' pieces are the first half, reversed.
+    """
+    pieces = np.flatnonzero(kinds == Kind.INTERFACE)
+    first, count = len(kinds) - len(pieces), len(pieces) // 2
+    walls = walls[walls.piece >= first]
+    is_second, is_upright = walls.piece >= first + count, walls.ends[0, 0] == walls.ends[1, 0]
+    banks = walls[~is_second], walls[is_second]
+    # An arc is placed along its piece by the parameter, but an upright one has lost that.
+    places = np.where(is_upright, walls.ends[:, 1], walls.ends[:, 2] * np.where(is_second, -1, 1))
+    lines = 2.0 * (walls.piece - count * is_second) + is_upright
+    families = [
+        _Intervals(lines[at], *np.sort(places[:, at], axis=0)) for at in (~is_second, is_second)
+    ]
+    short, (one, other) = _overlay(*families)
+    both = (one >= 0) & (other >= 0)
+    arcs, (start, stop) = banks[0][one[both]], places[:, ~is_second][:, one[both]]
+    shares = np.sort((np.array([short.low, short.high])[:, both] - start) / (stop - start), axis=0)
+    ends = arcs.ends[0] + shares[:, None] * (arcs.ends[1] - arcs.ends[0])
+    # A curved arc is followed by its parameter, so its ends need not be on the curve.
+    arcs = replace(arcs, ends=np.where(shares[:, None] == 1, arcs.ends[1], ends))
+    return arcs, replace(arcs, sign=-arcs.sign, cell=banks[1].cell[other[both]])
 
 
 def _contacts(short: _Intervals, one: Integers, other: Integers, meet: Mask, axis: int) -> Links:
@@ -210,6 +240,9 @@ class _Frames:
         (x, y), (dx, dy) = self._along(trapezoid, arcs)
         sign = arcs.sign[:, None] * self._weights
         return Walls(self._element[trapezoid], x, y, sign * dy, -sign * dx, arcs.piece)
+
+    def interfaces(self, first: Arcs, second: Arcs) -> tuple[Walls, Walls]:
+        return self.walls(first.cell, first), self.walls(second.cell, second)
 
     def regions(self, trapezoid: Integers, floors: Arcs, ceilings: Arcs) -> Regions:
         """The lines are placed by the parameter of the side that is nearer to turning vertical.

@@ -58,7 +58,17 @@ def cut_line(
             )
         )
     links = Links(element[joined], element[joined + 1], 0 * joined, np.ones(len(joined)))
+    # Interfaces come in pairs: the end of one interval, and the start of the next.
+    starting, ending = (each[shape.kinds[each.piece] == Kind.INTERFACE] for each in walls)
+    _, one, other = np.intersect1d(ending.piece + 1, starting.piece, return_indices=True)
     no_elements = element[:0]
     return Elements(
-        mesh, levels[order], cells[order], links, no_elements, regions, Walls.joined(walls)
+        mesh,
+        levels[order],
+        cells[order],
+        links,
+        no_elements,
+        regions,
+        Walls.joined(walls),
+        (ending[one], starting[other]),
     )

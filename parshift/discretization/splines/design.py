@@ -14,6 +14,7 @@ from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
 from parshift.problem import Problem
 from parshift.walls.conditions import Kind
+from parshift.walls.interfaces import with_interfaces
 from parshift.walls.shape import Shape, TypedBoundary, TypedIntervals, solved_shape
 
 DEGREES = range(2, 9)
@@ -98,4 +99,9 @@ def trace(problem: Problem, comm: MPI.Comm) -> Shape:
             "splines (--order above 2, and solve --accuracy) work in one and two dimensions; for a "
             "solid, refine --accuracy extrapolates finite differences"
         )
-    return on_root(comm, lambda: solved_shape(problem.domain, problem.walls))
+
+    def find() -> Shape:
+        shape = solved_shape(problem.domain, problem.walls)
+        return with_interfaces(shape, problem.domain, problem.coefficients)
+
+    return on_root(comm, find)

@@ -89,6 +89,9 @@ class Elements:
     regions: Regions
     """They make up the other elements."""
     walls: Walls
+    """They include both sides of the interfaces."""
+    interfaces: tuple[Walls, Walls]
+    """The same points of the interfaces, as each of their two sides has them."""
 
     def __len__(self) -> int:
         return len(self.levels)

@@ -16,6 +16,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.discretization.sparse.kernels import Csr, add_elements, add_rows
 from parshift.discretization.splines.basis import splines
+from parshift.discretization.splines.coupling import Coupling
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.elements import Elements, Regions, Walls
 from parshift.discretization.splines.quadrature import Quadrature, VolumePoints
@@ -34,11 +35,15 @@ class Forms(Quadrature):
     def __init__(
         self, problem: Problem, elements: Elements, own: range, design: SplineDesign
     ) -> None:
-        super().__init__(problem, elements, own, design.degree)
-        thicknesses, self.depths = self._thicknesses()[:, self.places(elements.walls.element)]
+        super().__init__(problem, elements, own, design.degree, design.shape)
+        measures, factor = self._thicknesses(), design.penalty * _PENALTY * (self.degree + 1) ** 2
+        thicknesses, self.depths = measures[:, self.places(elements.walls.element)]
+        by_element = np.ones(len(elements))
+        by_element[elements.walls.element] = measures[0]
+        self.coupling = Coupling(self, by_element, factor)
         self.kinds = design.shape.kinds[self.walls.piece]
         self.is_fixed = vanishes(self.kinds)
-        self.penalties = design.penalty * _PENALTY * (self.degree + 1) ** 2 / thicknesses
+        self.penalties = factor / thicknesses
         self.alpha = self.wall_alpha(self.walls, self.kinds == Kind.FREE)
         """At the walls' points."""
         self.lowest_potential = 0.0 if self.is_laplacian else math.inf
@@ -66,6 +71,8 @@ class Forms(Quadrature):
             add_elements(space.functions[element], count, which, stiffness, mass)
             for element, which, stiffness, mass in self._element_matrices()
         ]
+        if len(self.coupling):
+            parts.append((np.arange(count), self.coupling.matrix(space)))
         if not parts:
             return Csr.of(np.zeros(count, int), np.empty(0, int), np.empty(0, complex), count)
         rows = np.concatenate([used for used, _ in parts])

@@ -24,6 +24,7 @@ from parshift.discretization.splines.pencil import REGULARISATION, SplinePencil
 from parshift.discretization.splines.quadrature import VolumePoints
 from parshift.geometry.boundary import Boundary
 from parshift.parallel import global_sum, together
+from parshift.walls.conditions import Kind
 
 # These set the widths of the error bars. scripts/calibrate tests them.
 SMOOTH_SAFETY = 5.0
@@ -119,7 +120,7 @@ def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> tuple[Floa
     """
     squares = global_sum(pencil.comm, column_squares(vectors))
     rounding = _ROUNDING_SAFETY * REGULARISATION * squares
-    if pencil.forms.problem.walls:
+    if pencil.shape.kinds.any():
         added = pencil.forms.stabilisation(pencil.space) @ pencil.coefficients(vectors) ** 2
         rounding += _ROUNDING_SAFETY * global_sum(pencil.comm, added)
     rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(pencil.likely_bottom))
@@ -164,6 +165,12 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
             element = forms.walls.element[rows]
             terms = _at_walls(pencil, rows, coefficients[functions[element]])
             _add(squares, element - forms.own.start, terms)
+        if len(coupling := forms.coupling):
+            _add(
+                squares,
+                coupling.element - forms.own.start,
+                coupling.misfits(pencil.space, coefficients),
+            )
     safety = np.full(len(squares), IRREGULAR_SAFETY)
     safety[forms.whole[is_plain] - forms.own.start] = SMOOTH_SAFETY / share
     if elements.mesh.dim == 1:
@@ -187,7 +194,8 @@ def _at_walls(pencil: SplinePencil, rows: slice, coefficients: Floats) -> Floats
 
     u, diffusion, lengths = values(bx, by), forms.wall_diffusion(walls), forms.wall_lengths(walls)
     terms = _integrate((is_fixed * penalties)[:, None] * diffusion * lengths, u**2)
-    if is_fixed.all():
+    has_flux = ~is_fixed & (forms.kinds[rows] != Kind.INTERFACE)
+    if not has_flux.any():
         return terms
     sides, alpha = forms.sides(walls.element, 2), forms.alpha[rows]
     normals = np.array(forms.wall_normals(walls)) / np.maximum(lengths, 1e-300) / sides
@@ -196,7 +204,7 @@ def _at_walls(pencil: SplinePencil, rows: slice, coefficients: Floats) -> Floats
     reach = np.max(sides[: forms.elements.mesh.dim], axis=0) / (2 * np.pi)
     # In a domain thinner than this, the flux acts as a source spread over its thickness.
     reach *= np.maximum(reach / forms.depths[rows, None], 1)
-    terms += _integrate(~is_fixed[:, None] * reach * diffusion * lengths, misfits**2)
+    terms += _integrate(has_flux[:, None] * reach * diffusion * lengths, misfits**2)
     return np.asarray(terms + _integrate(lengths, u**2) * _quadrature_error(alpha[..., None]))
 
 

@@ -15,11 +15,15 @@ from parshift.discretization.splines.space import degrees
 from parshift.geometry.radial import Radial
 from parshift.geometry.sampling import evaluate
 from parshift.problem import Coefficient, Problem
+from parshift.walls.conditions import Kind
+from parshift.walls.shape import Shape
 
 _ENTRIES_AT_ONCE = 1 << 19
 """Of the arrays that one batch of elements needs. Time and memory only."""
 _WALL_DEPTH_ULPS = 8
 """A coefficient is evaluated this far inside a wall, since it may be undefined outside."""
+_INTERFACE_DEPTH = 64
+"""The same, in multiples of the error in an interface's position."""
 
 
 class VolumePoints(NamedTuple):
@@ -40,11 +44,18 @@ class VolumePoints(NamedTuple):
 class Quadrature:
     """The rules on the elements `own`, which are consecutive, for splines of a degree."""
 
-    def __init__(self, problem: Problem, elements: Elements, own: range, degree: int) -> None:
+    def __init__(
+        self, problem: Problem, elements: Elements, own: range, degree: int, shape: Shape
+    ) -> None:
         self.problem, self.elements, self.own, self.degree = problem, elements, own, degree
         self.degrees = degrees(degree, elements.mesh.dim)
         self.radial = problem.domain if isinstance(problem.domain, Radial) else None
         self.is_laplacian = not (problem.has_coefficients or self.radial)
+        self._wall_depth = _WALL_DEPTH_ULPS * np.spacing(float(max(elements.mesh.shape)))
+        if (shape.kinds == Kind.INTERFACE).any():  # The point must be on the right side of it.
+            ulp = np.spacing(np.abs(problem.domain.bounds).max())
+            blur = _INTERFACE_DEPTH * max(getattr(shape, "uncertainty", 0.0), ulp)
+            self._wall_depth += blur / min(elements.mesh.lattice.spacing)
         self.whole = elements.whole[self.places(elements.whole)]
         self.regions = elements.regions[self.places(elements.regions.element)]
         self.walls = elements.walls[self.places(elements.walls.element)]
@@ -99,8 +110,7 @@ class Quadrature:
 
     def wall_diffusion(self, walls: Walls) -> Floats:
         """In a radial problem it includes the area of the sphere."""
-        depth = _WALL_DEPTH_ULPS * np.spacing(float(max(self.elements.mesh.shape)))
-        depth = depth * 2.0 ** self.elements.levels[walls.element, None]
+        depth = self._wall_depth * 2.0 ** self.elements.levels[walls.element, None]
         depth = depth / np.maximum(np.hypot(walls.normal_x, walls.normal_y), 1e-300)
         inside = walls.element, walls.x - depth * walls.normal_x, walls.y - depth * walls.normal_y
         return self._coefficient("diffusion", *inside) * self._sphere_areas(*inside)

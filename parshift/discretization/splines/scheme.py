@@ -66,8 +66,8 @@ class Splines(Discretization):
         what = f"a grid of about {unknowns:.3g} splines of order {2 * design.degree}"
         require_memory(comm, _BYTES_PER_ENTRY * entries, what)
         strip = own_strip(self.problem, mesh, comm)
-        # A node on a free wall or a mirror may take its value from the row beside the strip.
-        beyond = int(bool(self.problem.walls))
+        # An interface, or a node on a free wall or a mirror, may need the row beside the strip.
+        beyond = int(design.shape.kinds.any())
         with together(comm):
             # The support of a B-spline on a row reaches as many rows further as its degree.
             elements = self._cut(mesh.rows_near(strip, design.degree + beyond))

@@ -95,8 +95,9 @@ def from_expression(expression: Expression) -> Condition:
     return Condition(tuple(map(level_of, differences)), formula, tuple(differences))
 
 
-def nonzero(tree: Tree) -> Condition:
-    return Condition((level_of(tree),), _Comparison(0, "!="), (tree,))
+def all_nonzero(trees: Sequence[Tree]) -> Condition:
+    terms = tuple(_Comparison(level, "!=") for level in range(len(trees)))
+    return Condition(tuple(map(level_of, trees)), _Junction(True, terms), tuple(trees))
 
 
 def level_of(tree: Tree) -> LevelFunction:

@@ -5,7 +5,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.domain import Bounds
-from parshift.geometry.inequalities.conditions import Condition, nonzero
+from parshift.geometry.inequalities.conditions import Condition, all_nonzero
 from parshift.geometry.inequalities.edge_search import search_edges
 from parshift.geometry.inequalities.factoring import inner_switches
 from parshift.geometry.lattice import GridWindow, Lattice
@@ -38,7 +38,7 @@ def _on_grid(condition: Condition, box: Bounds, cells: int) -> Floats:
     lattice = Lattice((cells + 1,), (low,), ((high - low) / cells,))
     window, apart = GridWindow(lattice, (range(cells + 1),)), 4 * lattice.tolerance(0)
     # A level gives no hint of a wall between two of its jumps, so those are candidates too.
-    kinks = [nonzero(tree) for tree in inner_switches(condition.trees)]
+    kinks = [all_nonzero([tree]) for tree in inner_switches(condition.trees)]
     found = [search_edges(each, box, window)[1][0][0] for each in (condition, *kinks)]
     cuts = np.concatenate(found)
     cuts = np.sort(cuts[(cuts > apart) & (cuts < cells - apart)])

@@ -1,0 +1,48 @@
+"""Where an expression is not smooth: the surfaces of its jumps and kinks, and its poles."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from parshift.expressions.tree import RELATIONS, Operation, Tree, variables
+
+_EXTREMES = ("min", "max", "minimum", "maximum")
+_LOGARITHMS = ("log", "ln", "log2", "log10")
+
+
+def breaks(tree: Tree) -> list[Tree]:
+    """Expressions at whose zeros this one may jump or have a kink."""
+    return [each for each in dict.fromkeys(_breaks(tree)) if variables(each)]
+
+
+def _breaks(tree: Tree) -> Iterator[Tree]:
+    if not isinstance(tree, Operation):
+        return
+    name, operands = tree
+    if name in RELATIONS:  # A kink within a comparison changes nothing.
+        yield Operation("-", operands)
+        return
+    if name in _EXTREMES:
+        yield from (Operation("-", pair) for pair in itertools.combinations(operands, 2))
+    elif name in ("abs", "sign"):
+        yield operands[0]
+    elif name in ("mod", "floor", "ceil", "round"):
+        steps = Operation("/", operands) if name == "mod" else operands[0]
+        yield Operation("cos" if name == "round" else "sin", (Operation("*", (math.pi, steps)),))
+    for operand in operands:
+        yield from _breaks(operand)
+
+
+def denominators(tree: Tree) -> list[Tree]:
+    """Expressions at whose zeros this one may be infinite."""
+    if not isinstance(tree, Operation):
+        return []
+    name, operands = tree
+    found = [each for operand in operands for each in denominators(operand)]
+    if name == "/":
+        found.append(operands[1])
+    elif name in _LOGARITHMS or (
+        name == "pow" and isinstance(operands[1], float) and operands[1] < 0
+    ):
+        found.append(operands[0])
+    return [each for each in dict.fromkeys(found) if variables(each)]
