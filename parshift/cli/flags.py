@@ -15,8 +15,9 @@ def add_problem(parser: ArgumentParser) -> None:
         "domain",
         metavar="DOMAIN",
         help="interval[:A,B], square[:L], cube[:L], box:LX,LY[,LZ], disk[:R], ball[:R], "
-        "cylinder:R,H, ellipse:A,B, annulus:RIN,ROUT, lshape, fichera, polygon:N, stadium[:L], gww1, gww2, slit, "
-        'radial:N[,R]; an inequality such as "x**2/4 + y**2 < 1" with --box; or a file: vertices, '
+        "cylinder:R,H, ellipse:A,B, annulus:RIN,ROUT, lshape, fichera, polygon:N, stadium[:L], "
+        "gww1, gww2, slit, radial:N[,R]; "
+        'an inequality such as "x**2/4 + y**2 < 1" with --box; or a file: vertices, '
         "one x,y per row (.csv, .txt, .dat), polygons with holes (.wkt, .geojson), a mask "
         "(.png, .npy) or a closed surface (.stl)",
     )

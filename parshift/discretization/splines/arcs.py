@@ -101,16 +101,19 @@ def monotone_arcs(boundary: Boundary, shape: tuple[int, int]) -> Arcs:
     pieces = [np.arange(count)] * 2
     points = [np.vstack([boundary.ends[:, k].T, np.full(count, 2.0 * k - 1)]) for k in (0, 1)]
     # The samples stop short of the ends, where a slope that should vanish is left to rounding.
-    samples = np.linspace(-1, 1, _TURNING_SAMPLES) * (1 - 1e-8)
-    slopes = boundary.at(curved, np.tile(samples, (len(curved), 1)), 1)
+    # They run from each piece's lower end, so that the two banks of a slit turn at the same points.
+    starts, stops = (boundary.ends[curved] @ np.array([1, 1j])).T
+    ways = np.where(stops < starts, -1.0, 1.0)[:, None]
+    samples = ways * np.linspace(-1, 1, _TURNING_SAMPLES) * (1 - 1e-8)
+    slopes = ways * boundary.at(curved, samples, 1)
     axis, row, place = np.nonzero(np.diff(slopes > 0))
     if len(row):
         piece, rising, each = curved[row], slopes[axis, row, place] > 0, np.arange(len(row))
 
         def before_turn(t: Floats) -> Mask:
-            return np.asarray((boundary.at(piece, t, 1)[axis, each] > 0) == rising)
+            return np.asarray((ways[row, 0] * boundary.at(piece, t, 1)[axis, each] > 0) == rising)
 
-        t = bisect(before_turn, samples[place], samples[place + 1], steps=30)
+        t = bisect(before_turn, samples[row, place], samples[row, place + 1], steps=30)
         pieces.append(piece)
         points.append(np.vstack([boundary.at(piece, t), t]))
     piece, point = np.concatenate(pieces), np.hstack(points)

@@ -42,7 +42,7 @@ def cut_line(
     regions = Regions(element, first[:, None] + width * nodes, 0 * ones, ones, width * weights)
     walls = []
     for normal, x, is_wall in (
-        (-1.0, first, (left == starts[interval]) & (not centred)),
+        (-1.0, first, (left == starts[interval]) & ((interval > 0) | (not centred))),
         (1.0, last, right == stops[interval]),
     ):
         is_wall &= (shape.kinds[2 * interval + (normal > 0)] != Kind.SEAM) | (not mesh.wrapped)
