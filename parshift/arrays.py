@@ -32,3 +32,12 @@ def expand_ranges(starts: Integers, stops: Integers) -> tuple[Integers, Integers
     counts = np.maximum(stops - starts, 0)
     owners = np.repeat(np.arange(len(counts)), counts)
     return owners, np.arange(len(owners)) + (starts - np.cumsum(counts) + counts)[owners]
+
+
+def add_to_rows(sums: Floats, rows: Integers, terms: Floats) -> None:
+    """Add each term to its row of the sums. Rows may repeat."""
+    if (np.diff(rows) < 0).any():
+        order = np.argsort(rows, kind="stable")
+        rows, terms = rows[order], terms[order]
+    if len(first := np.flatnonzero(np.diff(rows, prepend=-1))):
+        sums[rows[first]] += np.add.reduceat(terms, first)

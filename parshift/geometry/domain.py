@@ -109,6 +109,10 @@ class Domain(ABC):
         """Of a plane domain, as smooth pieces. It may be slow, so callers keep the result."""
         raise NotImplementedError
 
+    def inequality(self) -> str:
+        """Of a named solid or an expression: what holds inside, within the bounding box."""
+        raise NotImplementedError
+
     def intervals(self) -> Floats:
         """Of a domain in one dimension: the (n, 2) ends of its parts, ascending."""
         return np.array(self.bounds)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.bounds import check_bounds
@@ -110,16 +110,27 @@ class Raster(ScannedDomain):
     def bounds(self) -> Bounds:
         return self._bounds
 
-    def landmarks(self) -> Landmarks:
-        faces = [self._coordinates(axis, np.arange(n + 1.0)) for axis, n in enumerate(self._counts)]
-        pixel_sizes = [float(each[1] - each[0]) for each in faces]
-        # A 3D mask is too large to unpack whole.
-        hole = self.pixels.smallest_hole(pixel_sizes) if self.dim == 2 else math.inf
+    def blocks(self) -> tuple[list[Floats], Mask] | None:
+        """The planes of the boundary along each axis, and which boxes between them are inside.
+
+        None if the mask has grey levels, or so many planes that it is a picture of a curved shape.
+        """
         indices = [] if self.pixels.soft else _boundary_planes(self.pixels)
         if not indices or max(map(len, indices)) > _MOST_PLANES:
+            return None
+        planes = [
+            self._coordinates(axis, chosen.astype(float)) for axis, chosen in enumerate(indices)
+        ]
+        return planes, self.pixels.take([each[:-1] for each in indices[::-1]]) > 0
+
+    def landmarks(self) -> Landmarks:
+        pixel_sizes = (np.ptp(self.frame, axis=1) / self._counts).tolist()
+        # A 3D mask is too large to unpack whole.
+        hole = self.pixels.smallest_hole(pixel_sizes) if self.dim == 2 else math.inf
+        if (blocks := self.blocks()) is None:
             # Grids that don't resolve the pixels tend to the eigenvalues of a smoother shape.
             return Landmarks(hole=hole, detail=max(pixel_sizes))
-        planes = [each[chosen] for each, chosen in zip(faces, indices, strict=True)]
+        planes, is_inside = blocks
         if self.dim == 3:
             vertices = np.transpose([np.resize(each, _MOST_PLANES) for each in planes])
             thinnest = [float(np.diff(each).min()) for each in planes if len(each) > 2]
@@ -127,7 +138,7 @@ class Raster(ScannedDomain):
         import shapely
 
         x, y = planes
-        row, column = np.nonzero(self.pixels.take([each[:-1] for each in indices[::-1]]))
+        row, column = np.nonzero(is_inside)
         union = shapely.union_all(shapely.box(x[column], y[row], x[column + 1], y[row + 1]))
         rings = shapely.get_rings(shapely.get_parts(union))
         found = Outline([shapely.get_coordinates(ring)[:-1] for ring in rings]).landmarks()

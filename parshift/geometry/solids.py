@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.expressions import AXES
 from parshift.geometry.boundary import Boundary, quarter_arcs
 from parshift.geometry.domain import Bounds, Landmarks
 from parshift.geometry.lattice import GridWindow
@@ -22,6 +23,10 @@ class Box(ScannedDomain):
     def landmarks(self) -> Landmarks:
         # Eigenfunctions extend by odd reflection in the faces, so no corner is singular.
         return Landmarks(np.transpose(self.sides), complete=True)
+
+    def inequality(self) -> str:
+        sides = zip(AXES, self.sides, strict=False)
+        return " and ".join(f"{low!r} < {axis} < {high!r}" for axis, (low, high) in sides)
 
     def boundary(self) -> Boundary:
         (left, right), (bottom, top) = self.sides
@@ -52,6 +57,10 @@ class RoundedShape(ScannedDomain):
 
     def landmarks(self) -> Landmarks:
         return Landmarks(complete=True)
+
+    def inequality(self) -> str:
+        terms = zip(AXES, self.radii, strict=False)
+        return " + ".join(f"({axis} / {radius!r})^2" for axis, radius in terms) + " < 1"
 
     def boundary(self) -> Boundary:
         radii, reach = (self.radii[0], self.radii[1]), self.straight / 2
@@ -96,6 +105,9 @@ class Cylinder(ScannedDomain):
         # Eigenfunctions extend by reflection in the caps, so the rims are not singular.
         return Landmarks(complete=True)
 
+    def inequality(self) -> str:
+        return RoundedShape((self.radius,) * 2).inequality()
+
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         low, high = window.grid_units(2, self.bounds[2])
         disk, plane = (
@@ -129,6 +141,9 @@ class Hollowed(ScannedDomain):
     @property
     def bounds(self) -> Bounds:
         return self.whole.bounds
+
+    def inequality(self) -> str:
+        return f"{self.whole.inequality()} and not ({self.removed.inequality()})"
 
     def boundary(self) -> Boundary:
         return Boundary.joined([self.whole.boundary(), self.removed.boundary().reversed()])

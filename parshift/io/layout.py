@@ -34,7 +34,8 @@ _COORDINATE_TOLERANCE = 1e-9
 def format_version(tree: Tree) -> int:
     """The oldest that holds all of a result, so that older releases read whatever they can."""
     splines = tree.get(SPLINES) or {}
-    if _WALLS in tree.get("problem", ()) or splines.get("kinds") is not None:
+    is_solid = bool(splines) and len(splines["grid"]["shape"]) == 3
+    if _WALLS in tree.get("problem", ()) or splines.get("kinds") is not None or is_solid:
         return 3
     return 2 if splines else 1
 

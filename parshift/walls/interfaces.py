@@ -91,7 +91,7 @@ def _in_the_plane(
     is_clear[projections(shape, points, distance)[0]] = False
     is_inside = (is_clear & is_enclosed(shape, points)).reshape(-1, len(_VOTERS)).sum(axis=1) > 1
     curves = _chosen(curves, is_inside)
-    curves = _chosen(curves, _has_break(curves, expressions, _STEP * longest_side(domain)))
+    curves = _chosen(curves, _are_breaks(curves, expressions, _STEP * longest_side(domain)))
     if not len(curves):
         return shape
     # Only the cuts at which an interface is left to end are made.
@@ -130,17 +130,20 @@ def _cut_at(curves: Boundary, vertices: Floats, distance: float) -> Boundary:
     return Boundary(ends, series, max(parts.uncertainty, moved))
 
 
-def _has_break(curves: Boundary, expressions: list[Expression], step: float) -> Mask:
-    """Whether a fifth difference across each piece is more than rounding, in any coefficient."""
+def _are_breaks(curves: Boundary, expressions: list[Expression], step: float) -> Mask:
     pieces, t = np.arange(len(curves)), np.tile(_VOTERS, (len(curves), 1))
     dx, dy = curves.at(pieces, t, 1)
-    normals = np.array([dy, -dx]) / np.hypot(dx, dy)
-    steps = np.minimum(step, curves.piece_measures[1] / 100)[:, None, None] * (np.arange(6) - 2.5)
-    points = curves.at(pieces, t)[..., None] + normals[..., None] * steps
-    is_smooth = np.ones(len(curves), dtype=bool)
-    for values in (expression(*points) for expression in expressions):
+    lengths = np.minimum(step, curves.piece_measures[1] / 100)[:, None]
+    steps = np.array([dy, -dx]) / np.hypot(dx, dy) * lengths
+    return np.asarray(has_break(expressions, curves.at(pieces, t), steps).any(axis=1))
+
+
+def has_break(expressions: Sequence[Expression], points: Floats, steps: Floats) -> Mask:
+    """Whether a fifth difference of any of them is more than rounding, about (dim, ...) points."""
+    around = points[..., None] + steps[..., None] * (np.arange(6) - 2.5)
+    is_smooth = np.ones(points.shape[1:], dtype=bool)
+    for expression in expressions:
+        values = np.broadcast_to(expression(*around), around.shape[1:])
         with np.errstate(invalid="ignore"):
-            is_smooth &= (np.abs(np.diff(values, 5)[..., 0]) <= 1e-13 * np.abs(values).max(2)).all(
-                1
-            )
+            is_smooth &= np.abs(np.diff(values, 5)[..., 0]) <= 1e-13 * np.abs(values).max(axis=-1)
     return ~is_smooth

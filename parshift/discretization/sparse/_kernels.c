@@ -11,7 +11,7 @@
 #define INLINE static inline __attribute__((always_inline))
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 1;
+const int revision = 2;
 
 typedef double Four __attribute__((vector_size(32), aligned(8)));
 
@@ -89,7 +89,8 @@ EXPORT int64_t product(int64_t left_width, int64_t right_width, int64_t begin, i
     return left_width == 2 ? PRODUCT(2, 1) : right_width == 2 ? PRODUCT(1, 2) : PRODUCT(1, 1);
 }
 
-/* `members` lists, for each row, the places element * nx * ny + local index that it has. */
+/* `members` lists, for each row, the places element * nx * ny + local index that it has.
+ * `functions` number the columns. */
 EXPORT int64_t add_elements(int64_t nx, int64_t ny, int64_t begin, int64_t rows, int64_t room,
                             const int64_t *member_starts, const int64_t *members,
                             const int32_t *functions, const int64_t *which,

@@ -15,8 +15,10 @@ from numpy.typing import NDArray
 from parshift.arrays import Floats, Integers, expand_ranges
 from parshift.discretization.compiled import call, load_library
 
-compiled = load_library(Path(__file__).parent, revision=1)
+compiled = load_library(Path(__file__).parent, revision=2)
 _WIDEST_BLOCK = 16  # as in _kernels.c
+_LEAST_PENDING_ENTRIES = 1 << 23
+"""Time and memory only."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,16 +118,22 @@ def add_rows(rows: Csr, targets: Integers, count: int) -> Csr:
 
 
 def add_elements(
-    functions: Integers, count: int, which: Integers, stiffness: Floats, mass: Floats
+    functions: Integers,
+    count: int,
+    which: Integers,
+    stiffness: Floats,
+    mass: Floats,
+    others: Integers | None = None,
 ) -> tuple[Integers, Csr]:
     """The sum A + iM of element matrices: the numbers of its rows that are in use, and those rows.
 
     `functions` has shape (elements, nx, ny), and numbers each element's functions out of `count`.
     Element e has the matrices `which[e]`, whose entry [i nx + k, j ny + l] couples its functions
-    (i, j) and (k, l).
+    (i, j) and (k, l). If `others` are given, they number the second of those.
     """
     elements, nx, ny = functions.shape
     functions = np.ascontiguousarray(functions, dtype=np.int32)
+    others = functions if others is None else np.ascontiguousarray(others, dtype=np.int32)
     starts, members = _sorted_keys(functions.reshape(-1), count)
     used = np.flatnonzero(np.diff(starts))
     if compiled is None:
@@ -133,19 +141,40 @@ def add_elements(
 
         values = (stiffness + 1j * mass)[which].reshape(elements, nx, nx, ny, ny)
         rows = np.broadcast_to(functions[:, :, None, :, None], values.shape).ravel()
-        columns = np.broadcast_to(functions[:, None, :, None, :], values.shape).ravel()
+        columns = np.broadcast_to(others[:, None, :, None, :], values.shape).ravel()
         pattern, total = (
             scipy.sparse.csr_matrix((data.ravel(), (rows, columns)), (count, count))[used]
             for data in (np.ones(values.shape), values)
         )
         return used, _on_pattern(pattern, total)
     starts = np.append(starts[used], starts[-1])
-    arrays = (starts, members, functions, which.astype(np.int64), stiffness, mass)
+    arrays = (starts, members, others, which.astype(np.int64), stiffness, mass)
 
     def run(begin: int, room: int, *buffers: NDArray[Any]) -> int:
         return call(compiled, "add_elements", nx, ny, begin, len(used), room, *arrays, *buffers)
 
     return used, _accumulate(run, len(used), count, np.dtype(complex), len(used) * 4 * nx * ny)
+
+
+class RunningSum:
+    """A square complex matrix that is the sum of many parts, which would not fit in memory together."""
+
+    def __init__(self, count: int) -> None:
+        empty = Csr.of(np.zeros(count, int), np.empty(0, int), np.empty(0, complex), count)
+        self._parts: list[tuple[Integers, Csr]] = [(np.arange(count), empty)]
+
+    def add(self, targets: Integers, rows: Csr) -> None:
+        """As `add_rows` does."""
+        self._parts.append((targets, rows))
+        total, *sizes = (len(part.values) for _, part in self._parts)
+        if sum(sizes) > max(total, _LEAST_PENDING_ENTRIES):
+            self.result()
+
+    def result(self) -> Csr:
+        every, rows = self._parts[0][0], Csr.stacked([part for _, part in self._parts])
+        targets, self._parts = np.concatenate([each for each, _ in self._parts]), []
+        self._parts.append((every, add_rows(rows, targets, len(every))))
+        return self._parts[0][1]
 
 
 def components(nodes: int, one: Integers, other: Integers) -> Integers:

@@ -1,4 +1,4 @@
-"""Uniform B-splines on one cell, and Gauss rules.
+"""Uniform B-splines and Bernstein polynomials on one cell, and Gauss rules.
 
 On the cell [0, 1], the degree p has p + 1 splines. Spline a of cell c is the function with the
 index c + a, whose support is the cells c + a − p to c + a. De Boor, A Practical Guide to Splines
@@ -10,6 +10,7 @@ from fractions import Fraction
 from functools import cache
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from parshift.arrays import Floats
 
@@ -17,7 +18,7 @@ from parshift.arrays import Floats
 @cache
 def gauss(count: int) -> tuple[Floats, Floats]:
     """The nodes and weights of the Gauss-Legendre rule on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, weights = legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
@@ -57,3 +58,99 @@ def subdivision(degree: int) -> Floats:
         if (k := row - 1 - 2 * spline + degree) >= 0:
             table[row, spline] = math.comb(degree + 1, k) / 2**degree
     return table
+
+
+def bernstein(degree: int, points: Floats) -> Floats:
+    """Bernstein's polynomials at points between 0 and 1: (*points.shape, degree + 1)."""
+    x = points.reshape(-1)
+    values, rest, power = np.empty((degree + 1, len(x))), 1 - x, np.ones(len(x))
+    for k in range(degree + 1):
+        np.multiply(power, math.comb(degree, k), out=values[k])
+        power *= x
+    power = rest.copy()
+    for k in reversed(range(degree)):
+        values[k] *= power
+        power *= rest
+    return np.ascontiguousarray(values.T).reshape(*points.shape, degree + 1)
+
+
+@cache
+def _exact_bernstein_form(degree: int, derivative: int) -> list[list[Fraction]]:
+    """For each spline, the coefficients of t^k (1 − t)^(p − k) in its derivative."""
+    left = degree - derivative
+    return [
+        [
+            Fraction(
+                sum(
+                    (-1) ** j
+                    * math.comb(degree + 1, j)
+                    * math.comb(left, power)
+                    * (degree - spline - j) ** (left - power)
+                    * math.comb(degree - power, k - power)
+                    for j in range(degree - spline + 1)
+                    for power in range(min(k, left) + 1)
+                ),
+                math.factorial(left),
+            )
+            for k in range(degree + 1)
+        ]
+        for spline in range(degree + 1)
+    ]
+
+
+@cache
+def bernstein_form(degree: int) -> Floats:
+    """(Bernstein's polynomials, splines): the coefficients of each spline."""
+    binomials = [math.comb(degree, k) for k in range(degree + 1)]
+    return np.asarray((np.array(_exact_bernstein_form(degree, 0)) / binomials).T, dtype=np.float64)
+
+
+@cache
+def product_table(degree: int, first: int, second: int) -> Floats:
+    """(Bernstein's polynomials of degree 2p, pairs of splines), exactly rounded.
+
+    They are the coefficients of the products of these derivatives of two splines.
+    """
+    scale = math.factorial(degree)
+    ones, others = (
+        [
+            np.array([int(c * scale) for c in row], dtype=object)
+            for row in _exact_bernstein_form(degree, k)
+        ]
+        for k in (first, second)
+    )
+    divisors = np.array(
+        [math.comb(2 * degree, k) * scale**2 for k in range(2 * degree + 1)], object
+    )
+    products = [np.convolve(one, other) / divisors for one in ones for other in others]
+    return np.ascontiguousarray(np.transpose(products), dtype=np.float64)
+
+
+@cache
+def _legendre_transform(count: int) -> Floats:
+    """From values at the Gauss points to the coefficients of their Legendre series."""
+    return np.asarray(np.linalg.inv(legendre.legvander(2 * gauss(count)[0] - 1, count - 1)))
+
+
+@cache
+def differentiation(count: int) -> Floats:
+    """From values at the Gauss points to the slopes of their interpolant there."""
+    series = legendre.legder(_legendre_transform(count)) if count > 1 else np.zeros((1, 1))
+    return np.asarray(2 * legendre.legval(2 * gauss(count)[0] - 1, series).T)
+
+
+def quadrature_error(values: Floats) -> Floats:
+    """About the error in the mean of a coefficient over each region, from its Legendre series.
+
+    The values have an axis for the regions, and one for each Gauss rule. The result is a column.
+    Gauss's rule errs by about the last terms at a jump or a kink, and by their square, over the
+    coefficient's range, where it is smooth. The power 3/2 lies between, and needs no decision.
+    """
+    tail, axes = np.zeros(len(values)), tuple(range(1, values.ndim))
+    values = values - values[(slice(None), *[slice(1)] * len(axes))]
+    for axis in axes:
+        if (count := values.shape[axis]) > 2:
+            series = np.moveaxis(values, axis, -1) @ _legendre_transform(count)[-2:].T
+            tail = np.maximum(tail, np.abs(series).max(axis=axes))
+    spread = np.ptp(values, axis=axes)
+    return np.asarray(tail * np.sqrt(tail / np.maximum(spread, 1e-300)))[:, None]

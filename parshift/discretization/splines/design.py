@@ -2,20 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
 
 from parshift.discretization.splines.mesh import Mesh
-from parshift.errors import ConvergenceError, InputError
+from parshift.errors import ConvergenceError
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.lattice import Lattice
-from parshift.parallel import on_root
+from parshift.parallel import on_root, together
 from parshift.problem import Problem
 from parshift.walls.conditions import Kind
 from parshift.walls.interfaces import with_interfaces
 from parshift.walls.shape import Shape, TypedBoundary, TypedIntervals, solved_shape
+from parshift.walls.solid import Solid
+
+Region: TypeAlias = Shape | Solid
+"""What is solved on."""
 
 DEGREES = range(2, 9)
 _PENALTY_STEP = 8
@@ -24,7 +28,7 @@ _PENALTY_STEP = 8
 
 @dataclass(frozen=True, eq=False)
 class SplineDesign:
-    shape: Shape
+    shape: Region
     mesh: Mesh
     degree: int
     penalty: float = 1.0
@@ -42,16 +46,20 @@ class SplineDesign:
         """As docs/result-format.md describes it."""
         lattice, shape = self.mesh.lattice, self.shape
         refined = [
-            np.column_stack([np.full(len(cells), level), cells.real, cells.imag])
+            np.vstack([np.full(len(cells), level), self.mesh.indices(cells)]).T
             for level, cells in enumerate(self.mesh.refined)
         ]
         record = {
             "degree": self.degree,
             "penalty": self.penalty,
             "grid": {name: np.array(value) for name, value in vars(lattice).items()},
-            "refined": np.vstack([np.empty((0, 3)), *refined]).astype(np.int64),
-            "kinds": shape.kinds if shape.kinds.any() else None,
+            "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape))), *refined]).astype(
+                np.int64
+            ),
         }
+        if isinstance(shape, Solid):
+            return record
+        record["kinds"] = shape.kinds if shape.kinds.any() else None
         if isinstance(shape, Boundary):
             return record | {
                 "boundary": {
@@ -62,23 +70,25 @@ class SplineDesign:
 
     @classmethod
     def from_record(
-        cls, record: Mapping[str, Any], problem: Problem, shape: Shape | None = None
+        cls, record: Mapping[str, Any], problem: Problem, shape: Region | None = None
     ) -> "SplineDesign":
         """A shape that is given need not be in the record. ValueError if its parts do not fit."""
         grid, degree = record["grid"], int(record["degree"])
         origin, spacing = (tuple(map(float, grid[name])) for name in ("origin", "spacing"))
         lattice = Lattice(tuple(map(int, grid["shape"])), origin, spacing)
-        levels, i, j = np.reshape(record["refined"], (-1, 3)).astype(np.int64).T
-        if degree not in DEGREES or not 0 <= levels.max(initial=0) < Mesh(lattice).deepest_level:
+        plain = plain_mesh(problem, lattice)
+        rows = np.reshape(record["refined"], (-1, 1 + len(plain.shape))).astype(np.int64)
+        levels, cells = rows[:, 0], plain.names(rows[:, 1:].T)
+        if degree not in DEGREES or not 0 <= levels.max(initial=0) < plain.deepest_level:
             raise ValueError("/splines does not describe a spline space")
-        marked = [(i + 1j * j)[levels == level] for level in range(levels.max(initial=-1) + 1)]
-        mesh = plain_mesh(problem, lattice).with_refined(marked)
-        return cls(
-            shape or _shape_from(record, lattice.dim), mesh, degree, float(record["penalty"])
-        )
+        marked = [cells[levels == level] for level in range(levels.max(initial=-1) + 1)]
+        mesh = plain.with_refined(marked)
+        return cls(shape or _shape_from(record, problem), mesh, degree, float(record["penalty"]))
 
 
-def _shape_from(record: Mapping[str, Any], dim: int) -> Shape:
+def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:
+    if (dim := problem.domain.dim) == 3:
+        return Solid(problem.domain, problem.walls, problem.coefficients)
     count = len(record["boundary"]["ends"]) if dim == 2 else record["intervals"].size
     kinds = np.array(record["kinds"] if record.get("kinds") is not None else [Kind.FIXED] * count)
     if kinds.shape != (count,) or not np.isin(kinds, list(Kind)).all():
@@ -92,13 +102,11 @@ def plain_mesh(problem: Problem, lattice: Lattice) -> Mesh:
     return Mesh(lattice, wrapped=problem.walls.wrapped)
 
 
-def trace(problem: Problem, comm: MPI.Comm) -> Shape:
+def trace(problem: Problem, comm: MPI.Comm) -> Region:
     """Collective. One rank does it, so that all have the same points bit for bit."""
-    if problem.domain.dim > 2:
-        raise InputError(
-            "splines (--order above 2, and solve --accuracy) work in one and two dimensions; for a "
-            "solid, refine --accuracy extrapolates finite differences"
-        )
+    if problem.domain.dim == 3:
+        with together(comm):
+            return Solid(problem.domain, problem.walls, problem.coefficients)
 
     def find() -> Shape:
         shape = solved_shape(problem.domain, problem.walls)

@@ -4,6 +4,7 @@ Such a part is an element. A cell that a slit or a thin wall crosses has several
 the coordinates of their own cell, which run from 0 to 1.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
 
@@ -77,13 +78,35 @@ class Links(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Elements:
-    """Those of one strip of a mesh, in an order that the strip's width does not change."""
+class CellParts(ABC):
+    """The elements of one strip of a mesh, in an order that the strip's width does not change."""
 
     mesh: Mesh
     levels: Integers
     cells: Cells
     links: Links
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @property
+    def rows(self) -> Integers:
+        """Where each element lies along the strip axis, in cells of level 0. They ascend."""
+        return self.mesh.rows(self.levels, self.cells)
+
+    @abstractmethod
+    def cell_shares(self) -> Floats:
+        """The share of its cell that each element fills."""
+
+    @abstractmethod
+    def locate(self, points: Floats) -> tuple[Integers, Floats]:
+        """The element of each point (a column) in grid units, or −1, and its place in the cell."""
+
+
+@dataclass(frozen=True, eq=False)
+class Elements(CellParts):
+    """Those of a line or a plane."""
+
     whole: Integers
     """The elements that fill their cells."""
     regions: Regions
@@ -93,16 +116,7 @@ class Elements:
     interfaces: tuple[Walls, Walls]
     """The same points of the interfaces, as each of their two sides has them."""
 
-    def __len__(self) -> int:
-        return len(self.levels)
-
-    @property
-    def rows(self) -> Integers:
-        """Where each element lies along the strip axis, in cells of level 0. They ascend."""
-        return rows_of(self.mesh, self.levels, self.cells)
-
     def cell_shares(self) -> Floats:
-        """The share of its cell that each element fills."""
         regions = self.regions
         areas = (regions.weight * (regions.high - regions.low)).sum(axis=1)
         shares = np.bincount(regions.element, areas, len(self)).astype(np.float64)
@@ -118,7 +132,6 @@ class Elements:
         return self.mesh.lattice.points(units[: self.mesh.dim])
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
-        """The element of each of (2, n) points in grid units, or −1, and its place in the cell."""
         levels, cells = self.mesh.locate(points)
         local = points * 2.0**levels - [cells.real, cells.imag]
         names = centres(self.levels, self.cells)
@@ -154,11 +167,7 @@ class Elements:
         return regions.element[order[np.flatnonzero(np.diff(point[order], prepend=-1))]]
 
 
-def rows_of(mesh: Mesh, levels: Integers, cells: Cells) -> Integers:
-    return np.asarray((cells.imag if mesh.strip_axis else cells.real).astype(np.int64) >> levels)
-
-
 def element_numbers(mesh: Mesh, levels: Integers, cells: Cells) -> tuple[Integers, Integers]:
     """The order in which to number elements, and the number that each then has."""
-    order = np.lexsort((cells.imag, cells.real, levels, rows_of(mesh, levels, cells)))
+    order = np.lexsort((cells.imag, cells.real, levels, mesh.rows(levels, cells)))
     return order, np.argsort(order)

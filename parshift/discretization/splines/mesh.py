@@ -1,8 +1,9 @@
-"""A uniform grid of cells, some of which are halved again and again: a balanced quadtree.
+"""A uniform grid of cells, some of which are halved again and again: a balanced tree.
 
 Positions are in grid units, in which a cell of level l has the side 2^−l. The cell (i, j) of a
 level is named by the complex number i + j√−1, which NumPy sorts and searches as a pair; in one
-dimension j is 0. Nothing here communicates, and only refined cells are stored.
+dimension j is 0. In three, the cell (i, j, k) is named i + (j + 2²⁶ k)√−1. Nothing here communicates,
+and only refined cells are stored.
 """
 
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ Cells: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 
 _COORDINATE_BITS = 45
 """Of the 53 in a position; the other 8 place the boundary within a cell of the deepest level."""
+_LAYER_BITS = 26
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +37,49 @@ class Mesh:
         return self.lattice.dim
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """The cells of level 0 along x and y."""
-        counts = [count - 1 for count in self.lattice.shape]
-        return counts[0], counts[1] if self.dim == 2 else 1
+    def shape(self) -> tuple[int, ...]:
+        """The cells of level 0 along each axis. A line counts as a plane that is one cell high."""
+        return (*(count - 1 for count in self.lattice.shape), *[1] * (self.dim == 1))
 
     @property
     def deepest_level(self) -> int:
         """The limit that floating point sets."""
-        return _COORDINATE_BITS - max(self.shape).bit_length()
+        return (_COORDINATE_BITS if self.dim < 3 else _LAYER_BITS - 2) - max(
+            self.shape
+        ).bit_length()
 
     @property
     def strip_axis(self) -> int:
         """The ranks share out the mesh in strips across this axis, its longest."""
-        return int(self.shape[1] >= self.shape[0] and self.dim == 2)
+        return max(range(self.dim), key=lambda axis: (self.shape[axis], axis))
+
+    def indices(self, cells: Cells) -> Floats:
+        """Of cells of any one level: an array with a row for each entry of `shape`."""
+        if self.dim < 3:
+            return np.array([cells.real, cells.imag])
+        layers = np.rint(cells.imag * 0.5**_LAYER_BITS)
+        return np.array([cells.real, cells.imag - layers * 2.0**_LAYER_BITS, layers])
+
+    def names(self, indices: Floats | Integers) -> Cells:
+        """The inverse of `indices`."""
+        return np.asarray(np.tensordot(self.steps[: len(indices)], indices, 1))
+
+    @property
+    def steps(self) -> Cells:
+        """From the name of a cell to that of its neighbour along each axis."""
+        return np.array([1, 1j, 1j * 2.0**_LAYER_BITS])
+
+    def children(self, cells: Cells) -> Cells:
+        """Those of each cell in turn."""
+        corners = np.indices((2,) * self.dim).reshape(self.dim, -1)
+        return np.asarray(2 * cells[:, None] + self.names(corners)).ravel()
+
+    def rows(self, levels: Integers, cells: Cells) -> Integers:
+        """Where cells lie along the strip axis, in cells of level 0."""
+        return np.asarray(self.indices(cells)[self.strip_axis].astype(np.int64) >> levels)
+
+    def cells_at(self, points: Floats, level: int) -> Cells:
+        return self.names(np.floor(points * 2.0**level))
 
     def is_refined(self, level: int, cells: Cells) -> Mask:
         if level >= len(self.refined):
@@ -65,22 +96,21 @@ class Mesh:
             cells = np.unique(self.within_grid(level, np.concatenate(parts)))
             if len(cells) or levels:
                 levels.append(cells)
-            around = self.dilated(cells, 1)
-            needed = np.floor(around.real / 2) + 1j * np.floor(around.imag / 2)
+            needed = self.cells_at(self.indices(self.dilated(cells, 1)), -1)
         return Mesh(self.lattice, tuple(reversed(levels)), self.wrapped)
 
     def within_grid(self, level: int, cells: Cells) -> Cells:
         cells = self.wrap(np.array(level), cells)
-        i, j, (nx, ny) = cells.real, cells.imag, self.shape
-        rows = ny * 2.0**level if self.dim == 2 else 1
-        return cells[(i >= 0) & (j >= 0) & (i < nx * 2.0**level) & (j < rows)]
+        stops = [n * 2.0**level if k < self.dim else 1 for k, n in enumerate(self.shape)]
+        indices = self.indices(cells)
+        return cells[((indices >= 0) & (indices < np.array(stops)[:, None])).all(axis=0)]
 
     def wrap(self, levels: Integers, cells: Cells) -> Cells:
         """The cells of these levels, moved into the grid by whole periods."""
-        parts = [cells.real, cells.imag]
+        parts = self.indices(cells)
         for axis in self.wrapped:
             parts[axis] = parts[axis] % (self.shape[axis] * 2.0**levels)
-        return parts[0] + 1j * parts[1] if self.wrapped else cells
+        return self.names(parts) if self.wrapped else cells
 
     def rows_near(self, strip: range, reach: int) -> Mask:
         """For each row of level 0 along the strip axis, whether it is within reach of the strip."""
@@ -94,41 +124,36 @@ class Mesh:
     def dilated(self, cells: Cells, layers: int) -> Cells:
         """The cells, and this many layers around them."""
         steps = np.arange(-layers, layers + 1)
-        for direction in (1, 1j)[: self.dim]:
+        for direction in self.steps[: self.dim]:
             cells = np.unique(cells[:, None] + direction * steps)
         return cells
 
     def locate(self, points: Floats) -> tuple[Integers, Cells]:
-        """The level and the name of the unrefined cell that holds each of (2, n) points."""
+        """The level and the name of the unrefined cell that holds each point (a column)."""
         points = np.clip(points, 0, np.nextafter(np.array(self.shape, float), 0)[:, None])
         levels = np.zeros(points.shape[1], dtype=np.int64)
-        cells = cells_at(points, 0)
+        cells = self.cells_at(points, 0)
         deeper = np.arange(len(cells))
         for level in range(len(self.refined)):
             deeper = deeper[self.is_refined(level, cells[deeper])]
-            levels[deeper], cells[deeper] = level + 1, cells_at(points[:, deeper], level + 1)
+            levels[deeper], cells[deeper] = level + 1, self.cells_at(points[:, deeper], level + 1)
         return levels, cells
 
     def to_grid_units(self, points: Sequence[Floats]) -> Floats:
-        """(2, n) positions from one array of coordinates for each axis."""
-        units = np.zeros((2, len(points[0])))
+        """Positions as columns, from one array of coordinates for each axis."""
+        units = np.zeros((len(self.shape), len(points[0])))
         for axis, coordinates in enumerate(points):
             units[axis] = (coordinates - self.lattice.origin[axis]) / self.lattice.spacing[axis]
         return units
 
-    def sides(self, levels: Integers) -> tuple[Floats, Floats]:
-        """The cells' widths and heights in the problem's units. In 1D the height is 1."""
+    def sides(self, levels: Integers) -> list[Floats]:
+        """The cells' sides in the problem's units. In 1D the height is 1."""
         sides = [step * 0.5**levels for step in self.lattice.spacing]
-        return sides[0], sides[1] if self.dim == 2 else np.ones(len(levels))
-
-
-def cells_at(points: Floats, level: int) -> Cells:
-    i, j = np.floor(points * 2.0**level)
-    return np.asarray(i + 1j * j)
+        return sides if self.dim > 1 else [*sides, np.ones(len(levels))]
 
 
 def centres(levels: Integers, cells: Cells) -> Cells:
-    """In grid units. No two cells share one, whatever their levels."""
+    """In grid units, in the plane. No two cells share one, whatever their levels."""
     return np.asarray((cells + 0.5 + 0.5j) * 0.5**levels)
 
 

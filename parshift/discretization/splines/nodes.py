@@ -11,13 +11,15 @@ from parshift.arrays import Floats, Integers
 from parshift.discretization.scheme import Layout
 from parshift.discretization.sparse.kernels import Csr
 from parshift.discretization.splines.basis import splines
-from parshift.discretization.splines.forms import Forms
+from parshift.discretization.splines.integrals import Integrals
 from parshift.discretization.splines.space import Space
 from parshift.geometry.lattice import Lattice
 from parshift.walls.folding import Folding
 
-_NUDGES = np.array([1e-6, 1.3e-6])
+_NUDGES = np.array([1e-6, 1.3e-6, 1.7e-6])
 """In spacings: a node is on the boundary if it is inside once moved this far along a diagonal."""
+_ENTRIES_AT_ONCE = 1 << 24
+"""Of the matrix from coefficients to values. A larger one is built in parts, at each use."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Nodes:
     """
 
     lattice: Lattice
-    forms: Forms
+    forms: Integrals
     space: Space
     strip: range
 
@@ -44,24 +46,43 @@ class Nodes:
             [index + nodes.start for index, nodes in zip(within[::-1], patch, strict=True)]
         )
 
+    def values(self, coefficients: Floats) -> Floats:
+        """At the nodes, from a block of the B-splines' coefficients."""
+        count, size = (
+            self.indices.shape[1],
+            _ENTRIES_AT_ONCE // math.prod(self.space.functions.shape[1:]),
+        )
+        if count <= size:
+            return self._whole_matrix.multiply(coefficients)
+        parts = (self._matrix(slice(start, start + size)) for start in range(0, count, size))
+        return np.vstack([part.multiply(coefficients) for part in parts])
+
     @cached_property
-    def matrix(self) -> Csr:
-        """From the B-splines' coefficients to the values at the nodes."""
-        elements, functions = self.forms.elements, self.space.functions
+    def _whole_matrix(self) -> Csr:
+        return self._matrix(slice(None))
+
+    def _matrix(self, nodes: slice) -> Csr:
+        """From the B-splines' coefficients to the values at some nodes."""
+        element, local = (part[..., nodes] for part in self._places)
+        found, functions = element >= 0, self.space.functions
+        values = np.ones((np.count_nonzero(found), 1))
+        for degree, x in zip(self.forms.degrees, local[:, found], strict=True):
+            values = values[:, :, None] * splines(degree, x, 0)[0][:, None]
+            values = values.reshape(len(x), math.prod(values.shape[1:]))
+        columns = functions[element[found]].ravel()
+        return Csr.of(found * values.shape[1], columns, values.ravel(), len(self.space.expansion))
+
+    @cached_property
+    def _places(self) -> tuple[Integers, Floats]:
+        """Each node's element or −1, and its place in that one's cell."""
+        elements = self.forms.elements
         exact, nudged = (
             elements.mesh.to_grid_units(self.lattice.points(indices))
             for indices in (self.indices, self.indices + self._found[1])
         )
         element, local = elements.locate(nudged)
-        found = element >= 0
-        back = (exact - nudged)[:, found] * 2.0 ** elements.levels[element[found]]
-        local = np.clip(local[:, found] + back, 0, 1)
-        (bx,), (by,) = (splines(p, x, 0) for p, x in zip(self.forms.degrees, local, strict=True))
-        values = bx[:, :, None] * by[:, None, :]
-        counts = found * math.prod(functions.shape[1:])
-        return Csr.of(
-            counts, functions[element[found]].ravel(), values.ravel(), len(self.space.expansion)
-        )
+        back = (exact - nudged) * 2.0 ** np.append(elements.levels, 0)[element]
+        return element, np.clip(local + back, 0, 1)
 
     @cached_property
     def _found(self) -> tuple[Layout, Floats]:

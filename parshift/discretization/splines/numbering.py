@@ -17,7 +17,7 @@ from parshift.arrays import Floats, Integers
 from parshift.discretization import partition
 from parshift.discretization.exchange import Exchange, row_offsets
 from parshift.discretization.sparse.kernels import Csr, add_rows
-from parshift.discretization.splines.elements import Elements, rows_of
+from parshift.discretization.splines.elements import CellParts
 from parshift.discretization.splines.mesh import Mesh
 from parshift.discretization.splines.space import Space
 from parshift.errors import InputError
@@ -37,9 +37,11 @@ def own_strip(problem: Problem, mesh: Mesh, comm: MPI.Comm) -> range:
         shares = shares.reshape(len(shares), -1).mean(axis=1)
         shares = np.r_[shares, 0 * shares] if axis in problem.walls.mirrored else shares
         load = np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(shares)), shares)
-        load *= mesh.shape[1 - axis]
+        load *= np.prod(mesh.shape) / count
         for level, cells in enumerate(mesh.refined):
-            load += 3 * np.bincount(rows_of(mesh, np.array(level), cells), minlength=count)
+            load += (2**mesh.dim - 1) * np.bincount(
+                mesh.rows(np.array(level), cells), minlength=count
+            )
         return list(map(int, partition.ownership(load, (count,), comm.size)[0]))
 
     widths = [[size] for size in mesh.shape[: mesh.dim]]
@@ -65,7 +67,7 @@ class Numbering:
     """
 
     def __init__(
-        self, comm: MPI.Comm, elements: Elements, space: Space, own: range, near: range
+        self, comm: MPI.Comm, elements: CellParts, space: Space, own: range, near: range
     ) -> None:
         self.comm = comm
         size, rows = int(np.prod(space.functions.shape[1:])), elements.rows

@@ -11,16 +11,15 @@ from parshift.discretization.exchange import Exchange
 from parshift.discretization.pencil import Rows, noise
 from parshift.discretization.sparse.kernels import Csr
 from parshift.discretization.sparse.pencil import SparsePencil, distinct_columns
-from parshift.discretization.splines.elements import Elements
-from parshift.discretization.splines.forms import Forms
+from parshift.discretization.splines.design import Region
+from parshift.discretization.splines.elements import CellParts
+from parshift.discretization.splines.integrals import Integrals
 from parshift.discretization.splines.nodes import Nodes
 from parshift.discretization.splines.numbering import Numbering
 from parshift.discretization.splines.space import Space
 from parshift.discretization.weyl import WeylLaw
 from parshift.geometry.grids import longest_side
 from parshift.parallel import global_max, global_min, global_sum, together
-from parshift.walls.conditions import weyl_signs
-from parshift.walls.shape import Shape
 
 REGULARISATION = 2e-15
 """Added to the unit diagonal of A. Cut B-splines are nearly dependent, and without it rounding
@@ -46,12 +45,12 @@ class SplinePencil(SparsePencil):
 
     def __init__(
         self,
-        forms: Forms,
+        forms: Integrals,
         space: Space,
         numbering: Numbering,
         matrix: Csr,
         nodes: Nodes,
-        shape: Shape,
+        shape: Region,
     ) -> None:
         """`matrix` holds this rank's rows of A + iM."""
         comm, elements = numbering.comm, forms.elements
@@ -145,7 +144,7 @@ class SplinePencil(SparsePencil):
         return self.scale
 
     def node_values(self, block: Floats) -> Floats:
-        values = self.nodes.matrix.multiply(self.coefficients(block))
+        values = self.nodes.values(self.coefficients(block))
         return values * math.sqrt(self.nodes.lattice.cell_volume)
 
 
@@ -166,10 +165,9 @@ class MassPencil(SparsePencil):
         return self._pencil.weyl_law
 
 
-def _weyl_law(forms: Forms, comm: MPI.Comm) -> WeylLaw:
+def _weyl_law(forms: Integrals, comm: MPI.Comm) -> WeylLaw:
     *values, volumes = forms.samples()
-    walls = weyl_signs(forms.kinds) @ forms.wall_lengths(forms.walls).sum(axis=1)
-    volume, boundary = map(float, global_sum(comm, [volumes.sum(), walls]))
+    volume, boundary = map(float, global_sum(comm, [volumes.sum(), forms.signed_wall_size()]))
     # Points at equal steps of the volume so far are spread evenly over the domain.
     step = volume / _WEYL_SAMPLES
     steps = np.arange(step / 2, volumes.sum(), step)
@@ -182,11 +180,11 @@ def _weyl_law(forms: Forms, comm: MPI.Comm) -> WeylLaw:
     return WeylLaw(domain.dim, volume, boundary, sample, length, global_max(comm, attraction))
 
 
-def spline_indices(elements: Elements, space: Space, anchors: Integers) -> Integers:
+def spline_indices(elements: CellParts, space: Space, anchors: Integers) -> Integers:
     """The index of each unknown's B-spline; for a finer one, of the B-spline of level 0 there."""
-    element, along_x, along_y = np.unravel_index(anchors, space.functions.shape)
+    element, *local = np.unravel_index(anchors, space.functions.shape)
     cells, levels = elements.cells[element], elements.levels[element]
-    indices = np.array([cells.real + along_x, cells.imag + along_y]).astype(np.int64) >> levels
+    indices = (elements.mesh.indices(cells) + local).astype(np.int64) >> levels
     for axis in elements.mesh.wrapped:
         indices[axis] %= elements.mesh.shape[axis]
     return np.asarray(indices[: elements.mesh.dim], dtype=np.int32)

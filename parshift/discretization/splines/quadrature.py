@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.elements import Elements, Regions, Walls
-from parshift.discretization.splines.space import degrees
-from parshift.geometry.radial import Radial
+from parshift.discretization.splines.integrals import Integrals
 from parshift.geometry.sampling import evaluate
 from parshift.problem import Coefficient, Problem
 from parshift.walls.conditions import Kind
-from parshift.walls.shape import Shape
 
 _ENTRIES_AT_ONCE = 1 << 19
 """Of the arrays that one batch of elements needs. Time and memory only."""
@@ -41,16 +40,16 @@ class VolumePoints(NamedTuple):
     diffusion: Floats
 
 
-class Quadrature:
-    """The rules on the elements `own`, which are consecutive, for splines of a degree."""
+class Quadrature(Integrals):
+    """In one and two dimensions."""
+
+    elements: Elements
 
     def __init__(
-        self, problem: Problem, elements: Elements, own: range, degree: int, shape: Shape
+        self, problem: Problem, elements: Elements, own: range, design: SplineDesign
     ) -> None:
-        self.problem, self.elements, self.own, self.degree = problem, elements, own, degree
-        self.degrees = degrees(degree, elements.mesh.dim)
-        self.radial = problem.domain if isinstance(problem.domain, Radial) else None
-        self.is_laplacian = not (problem.has_coefficients or self.radial)
+        super().__init__(problem, elements, own, design)
+        self.shape = shape = design.shape
         self._wall_depth = _WALL_DEPTH_ULPS * np.spacing(float(max(elements.mesh.shape)))
         if (shape.kinds == Kind.INTERFACE).any():  # The point must be on the right side of it.
             ulp = np.spacing(np.abs(problem.domain.bounds).max())
@@ -59,14 +58,7 @@ class Quadrature:
         self.whole = elements.whole[self.places(elements.whole)]
         self.regions = elements.regions[self.places(elements.regions.element)]
         self.walls = elements.walls[self.places(elements.walls.element)]
-        self.levels = elements.levels[own.start : own.stop]
-        self.cells = elements.cells[own.start : own.stop]
-        self.cell_shares = elements.cell_shares()[own.start : own.stop]
-
-    def places(self, element: Integers) -> Integers:
-        """Where this rank's own elements are in a list of elements, in ascending order of them."""
-        at = np.flatnonzero((element >= self.own.start) & (element < self.own.stop))
-        return at[np.argsort(element[at], kind="stable")]
+        self.wall_elements = self.walls.element
 
     def batches(self, count: int, entries: int | None = None) -> Iterator[slice]:
         """Slices of `count` groups, each of which takes this many entries; by default a matrix."""

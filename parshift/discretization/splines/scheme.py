@@ -17,8 +17,9 @@ from parshift.discretization.shape_warnings import box_warnings
 from parshift.discretization.splines.cutting import cut_plane
 from parshift.discretization.splines.cutting_line import cut_line
 from parshift.discretization.splines.design import SplineDesign
-from parshift.discretization.splines.elements import Elements
+from parshift.discretization.splines.elements import CellParts, Elements
 from parshift.discretization.splines.forms import Forms
+from parshift.discretization.splines.integrals import Integrals
 from parshift.discretization.splines.nodes import Nodes
 from parshift.discretization.splines.numbering import Numbering, own_strip
 from parshift.discretization.splines.pencil import (
@@ -26,6 +27,8 @@ from parshift.discretization.splines.pencil import (
     MassPencil,
     SplinePencil,
 )
+from parshift.discretization.splines.solid.cutting import SolidElements, cut_solid
+from parshift.discretization.splines.solid.forms import SolidForms
 from parshift.discretization.splines.space import build_space
 from parshift.discretization.splines.symmetry import SplineSymmetry
 from parshift.geometry.boundary import Boundary
@@ -35,6 +38,7 @@ from parshift.geometry.radial import Radial
 from parshift.memory import require_memory
 from parshift.parallel import together
 from parshift.problem import Coefficient, Problem
+from parshift.walls.solid import Solid
 
 AMPLE_CELLS_PER_WAVELENGTH = 8
 """Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
@@ -62,18 +66,18 @@ class Splines(Discretization):
     def _assemble(self) -> SplinePencil:
         comm, design, mesh = self._private_comm, self.design, self.design.mesh
         unknowns = expected_unknowns(design)
-        entries = unknowns * (2 * design.degree + 1) ** mesh.dim
+        entries = expected_entries(design)
         what = f"a grid of about {unknowns:.3g} splines of order {2 * design.degree}"
         require_memory(comm, _BYTES_PER_ENTRY * entries, what)
         strip = own_strip(self.problem, mesh, comm)
         # An interface, or a node on a free wall or a mirror, may need the row beside the strip.
-        beyond = int(design.shape.kinds.any())
+        beyond = int(bool(self.problem.walls) or design.shape.kinds.any())
         with together(comm):
             # The support of a B-spline on a row reaches as many rows further as its degree.
             elements = self._cut(mesh.rows_near(strip, design.degree + beyond))
             own = range(*np.searchsorted(elements.rows, [strip.start, strip.stop]))
             space = build_space(elements, design.degree)
-            forms = Forms(self.problem, elements, own, design)
+            forms = self._forms(elements, own)
             matrix = forms.assemble(space)
         near = range(*np.searchsorted(elements.rows, [strip.start - beyond, strip.stop + beyond]))
         numbering = Numbering(comm, elements, space, own, near)
@@ -82,8 +86,16 @@ class Splines(Discretization):
             forms, space, numbering, numbering.restrict(matrix), nodes, design.shape
         )
 
-    def _cut(self, rows: Mask) -> Elements:
+    def _forms(self, elements: CellParts, own: range) -> Integrals:
+        if isinstance(elements, SolidElements):
+            return SolidForms(self.problem, elements, own, self.design)
+        assert isinstance(elements, Elements)
+        return Forms(self.problem, elements, own, self.design)
+
+    def _cut(self, rows: Mask) -> CellParts:
         design, domain = self.design, self.problem.domain
+        if isinstance(design.shape, Solid):
+            return cut_solid(design.shape, design.mesh, rows)
         # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
         points = 2 * design.degree + 1
         if isinstance(design.shape, Boundary):
@@ -111,9 +123,9 @@ class Splines(Discretization):
         return self.design.record()
 
     def evaluation(self) -> Evaluation:
-        numbering, matrix = self.pencil.numbering, self.pencil.nodes.matrix
+        numbering, nodes = self.pencil.numbering, self.pencil.nodes
         expansion = numbering.expansion
-        return Evaluation(numbering.wanted, lambda rows: matrix.multiply(expansion.multiply(rows)))
+        return Evaluation(numbering.wanted, lambda rows: nodes.values(expansion.multiply(rows)))
 
     def on(self, comm: MPI.Comm) -> "Splines":
         return Splines(self.problem, self.lattice, self.design, comm)
@@ -136,9 +148,12 @@ class Splines(Discretization):
     def fingerprint(self) -> int:
         """Of the boundary, and of the coefficients at the quadrature points in any order."""
         shape = self.design.shape
-        geometry = zlib.crc32(
-            (shape.series if isinstance(shape, Boundary) else shape.ends).tobytes()
-        )
+        if isinstance(shape, Solid):
+            geometry = zlib.crc32(shape.occupancy.tobytes())
+        else:
+            geometry = zlib.crc32(
+                (shape.series if isinstance(shape, Boundary) else shape.ends).tobytes()
+            )
         forms = self.pencil.forms
         if shape.kinds.any():
             geometry = zlib.crc32(shape.kinds.tobytes(), geometry)
@@ -180,7 +195,9 @@ class Splines(Discretization):
 def expected_unknowns(design: SplineDesign) -> float:
     """The cells inside, a layer of p / 2 cells along the wall, and what refinement adds."""
     mesh, shape = design.mesh, design.shape
-    if isinstance(shape, Boundary):
+    if isinstance(shape, Solid):
+        inside = _covering_splines(shape.occupancy, mesh.shape, design.degree)
+    elif isinstance(shape, Boundary):
         area, length = shape.in_units(mesh.lattice.origin, mesh.lattice.spacing).measures()
         inside = min(
             area + length * (design.degree + 1) / 2,
@@ -188,4 +205,28 @@ def expected_unknowns(design: SplineDesign) -> float:
         )
     else:
         inside = shape.measures()[0] / mesh.lattice.spacing[0] + len(shape) * design.degree
-    return inside + mesh.dim * sum(map(len, mesh.refined))
+    return inside + (1, 2, 4)[mesh.dim - 1] * sum(map(len, mesh.refined))
+
+
+def expected_entries(design: SplineDesign) -> float:
+    """Of A. On a grid of few cells, most B-splines are near its ends and have fewer neighbours."""
+    width = 2 * design.degree + 1
+    if design.mesh.dim < 3:
+        return expected_unknowns(design) * width**design.mesh.dim
+    fewer = design.degree * (design.degree + 1) / (np.array(design.mesh.shape) + design.degree)
+    return expected_unknowns(design) * float(np.prod(width - fewer))
+
+
+def _covering_splines(occupancy: Mask, cells: tuple[int, ...], degree: int) -> float:
+    """About how many B-splines of a grid meet the marked part of its box."""
+    covered = occupancy.astype(np.float64)
+    for count, samples in zip(cells, occupancy.shape, strict=True):
+        middles, places = (
+            (np.arange(samples) + 0.5) * count / samples,
+            np.linspace(0, count + degree - 1, min(count + degree, 64)),
+        )
+        supports = (middles >= places[:, None] - degree - count / samples / 2) & (
+            middles <= places[:, None] + 1 + count / samples / 2
+        )
+        covered = np.tensordot(covered, supports, (0, 1))
+    return float(np.mean(covered > 0)) * math.prod(count + degree for count in cells)

@@ -13,6 +13,7 @@ only through faces inside the domain, each connected part of a B-spline's suppor
 of its own: the two banks of a notch or a slit are independent, right up to its tip.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,28 +21,28 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.discretization.sparse.kernels import Csr, components
 from parshift.discretization.splines.basis import subdivision
-from parshift.discretization.splines.elements import Elements
+from parshift.discretization.splines.elements import CellParts
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
     functions: Integers
-    """(elements, splines along x, splines along y): the number of each one's coefficient."""
+    """(elements, splines along x, splines along y, ...): the number of each one's coefficient."""
     expansion: Csr
     """The coefficients (rows) in terms of the unknowns (columns)."""
     anchors: Integers
     """For each unknown, ascending, the first place that it has in `functions`, flattened."""
 
 
-def degrees(degree: int, dim: int) -> tuple[int, int]:
-    """Along x and y. A problem in one dimension is constant along y."""
-    return degree, degree if dim == 2 else 0
+def degrees(degree: int, dim: int) -> tuple[int, ...]:
+    """Along each axis. A problem in one dimension is constant along y."""
+    return (degree,) * dim if dim > 1 else (degree, 0)
 
 
-def build_space(elements: Elements, degree: int) -> Space:
+def build_space(elements: CellParts, degree: int) -> Space:
     """Rank-local. What it says of an element is right if the strip reaches p cells beyond it."""
-    px, py = degrees(degree, elements.mesh.dim)
-    local = np.arange((px + 1) * (py + 1)).reshape(px + 1, py + 1)
+    shape = tuple(each + 1 for each in degrees(degree, elements.mesh.dim))
+    local = np.arange(math.prod(shape)).reshape(shape)
     size, levels = local.size, elements.levels
     shared: list[Integers] = []
     bound: list[Integers] = []
@@ -61,7 +62,7 @@ def build_space(elements: Elements, degree: int) -> Space:
             places = (fine[:, None] * size + reaching).ravel()
             bound.append(np.array([places, np.repeat(coarse, len(reaching))]))
     labels = components(len(elements) * size, *np.hstack(shared))
-    rule = _TwoScaleRule(elements, labels, (px, py), *np.hstack(bound))
+    rule = _TwoScaleRule(elements, labels, shape, *np.hstack(bound))
     labels = rule.merged[labels]
     # Labels come in the order of their first places, so each first place is a new maximum.
     anchors = np.flatnonzero(np.diff(np.maximum.accumulate(labels), prepend=-1))
@@ -74,14 +75,13 @@ class _TwoScaleRule:
 
     def __init__(
         self,
-        elements: Elements,
+        elements: CellParts,
         labels: Integers,
-        degrees: tuple[int, int],
+        shape: tuple[int, ...],
         places: Integers,
         coarse: Integers,
     ) -> None:
-        self._elements, self._degrees = elements, degrees
-        self._size = (degrees[0] + 1) * (degrees[1] + 1)
+        self._elements, self._shape, self._size = elements, shape, math.prod(shape)
         self._labels = labels.reshape(-1, self._size)
         _, distinct = np.unique(labels[places] * len(elements) + coarse, return_index=True)
         self._places, self._coarse = places[distinct], coarse[distinct]
@@ -105,15 +105,17 @@ class _TwoScaleRule:
 
     def _shares(self, at: Integers) -> Floats:
         """Of each B-spline of the coarse element, in the fine coefficient."""
-        (px, py), cells = self._degrees, self._elements.cells
+        mesh, cells = self._elements.mesh, self._elements.cells
         element, local = np.divmod(self._places[at], self._size)
-        offset = cells[element] - 2 * cells[self._coarse[at]] + 1 + 1j
-        offset = self._elements.mesh.wrap(self._elements.levels[element], offset)
-        along_x = subdivision(px)[offset.real.astype(np.intp) + local // (py + 1)]
-        if not py:
-            return along_x
-        along_y = subdivision(py)[offset.imag.astype(np.intp) + local % (py + 1)]
-        return (along_x[:, :, None] * along_y[:, None, :]).reshape(len(at), self._size)
+        offset = cells[element] - 2 * cells[self._coarse[at]] + mesh.steps[: mesh.dim].sum()
+        offsets = mesh.indices(mesh.wrap(self._elements.levels[element], offset)).astype(np.intp)
+        shares = np.ones((len(at), 1))
+        for rows in (offsets + np.unravel_index(local, self._shape))[: mesh.dim]:
+            along = subdivision(self._shape[0] - 1)[rows]
+            shares = (shares[:, :, None] * along[:, None]).reshape(
+                len(at), shares.shape[1] * along.shape[1]
+            )
+        return shares
 
     def expansion(self, levels: Integers) -> tuple[Integers, Csr, Integers]:
         """For coefficients of these levels: their rows, the matrix, and which are unknowns."""

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parshift.arrays import Floats, Mask
-from parshift.discretization.splines.mesh import Cells, Mesh, cells_at
+from parshift.discretization.splines.mesh import Cells, Mesh
 from parshift.expressions import Expression
 from parshift.expressions.extremes import comparisons, find_sign_change
 from parshift.expressions.tree import Tree
@@ -110,4 +110,4 @@ def _around_small_region(level: Tree, points: Floats, step: float, mesh: Mesh) -
     points, values, step = found
     units = mesh.to_grid_units(list(points[:, [np.nanargmin(np.abs(values))]]))
     depth = int(np.ceil(np.log2(max(mesh.lattice.spacing) / step)))
-    return [mesh.dilated(cells_at(units, k), 2) for k in range(depth)]
+    return [mesh.dilated(mesh.cells_at(units, k), 2) for k in range(depth)]

@@ -25,7 +25,7 @@ class SplineSymmetry(GridSymmetry):
     def __init__(self, pencil: SplinePencil, function: Floats) -> None:
         # A rank sees all the parts of each B-spline that it owns a part of.
         every = spline_indices(pencil.forms.elements, pencil.space, pencil.space.anchors)
-        names, own = (index[0] + 1j * index[-1] for index in (every, pencil.indices))
+        names, own = map(pencil.forms.elements.mesh.names, (every, pencil.indices))
         ends = (np.searchsorted(np.sort(names), own, side) for side in ("right", "left"))  # type: ignore[call-overload]
         if global_max(pencil.comm, np.subtract(*ends)) > 1:
             raise InputError(

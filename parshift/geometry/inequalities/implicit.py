@@ -63,9 +63,9 @@ class Implicit(Domain):
         self.text = inside.text if isinstance(inside, Expression) else None
         if isinstance(inside, Expression):
             inside.require_dimension(self.dim)
-            self._condition = conditions.from_expression(inside)
+            self.condition = conditions.from_expression(inside)
         elif callable(inside):
-            self._condition = conditions.from_callable(inside)
+            self.condition = conditions.from_callable(inside)
         else:
             raise InputError("an implicit domain needs a function or the text of an inequality")
         self.description = self.text or "implicit domain"
@@ -75,7 +75,11 @@ class Implicit(Domain):
         return self._box.bounds
 
     def landmarks(self) -> Landmarks:
-        return condition_landmarks(self._condition, self.bounds)
+        return condition_landmarks(self.condition, self.bounds)
+
+    def inequality(self) -> str:
+        assert self.text is not None
+        return self.text
 
     def boundary(self) -> Boundary:
         return self._boundary
@@ -85,10 +89,10 @@ class Implicit(Domain):
         # Not every solve needs the tracer, and it is slow to import.
         from parshift.geometry.inequalities.tracing.evaluation import traced_boundary
 
-        return traced_boundary(self._condition, self.bounds)
+        return traced_boundary(self.condition, self.bounds)
 
     def intervals(self) -> Floats:
-        return condition_intervals(self._condition, self.bounds)
+        return condition_intervals(self.condition, self.bounds)
 
     def cutting_faces(self) -> list[str]:
         """The faces of the box that seem to cut the set short, each as "x = 1"."""
@@ -111,7 +115,7 @@ class Implicit(Domain):
         def holds(position: float, scale: float = 1.0) -> Mask:
             axes = list(centres[:, None] + scale * sizes[:, None] * offsets)
             axes[axis] = np.array([position])
-            return self._condition.holds_at(np.meshgrid(*axes, indexing="ij")).squeeze(axis)
+            return self.condition.holds_at(np.meshgrid(*axes, indexing="ij")).squeeze(axis)
 
         if self.text is None:
             reached = holds(face)
@@ -126,7 +130,7 @@ class Implicit(Domain):
         if not all(patch):
             return empty_sample(patch)
         window = GridWindow(lattice, patch).grown(1)
-        holds, points = search_edges(self._condition, self.bounds, window)
+        holds, points = search_edges(self.condition, self.bounds, window)
         inside = holds & even_odd_fill(window, self._box.passages(window))
         crossings = [
             Crossings.joined([_on_lines(window, axis, found), self._box.crossings(window, axis)])
