@@ -2,15 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeAlias
 
 from numpy.typing import ArrayLike
 
+from parshift.expressions import Expression
+from parshift.expressions.breaks import denominators
 from parshift.geometry.domain import Domain
+from parshift.geometry.poles import Poles, find_poles
 from parshift.walls.conditions import WallConditions
 
 Coefficient: TypeAlias = Callable[..., ArrayLike]
 """A function of position, called with one coordinate array an axis."""
+
+_POLE_SCALE = 1e-4
+"""Of the domain's size."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,16 @@ class Problem:
     @property
     def coefficients(self) -> list[Coefficient]:
         return [part for part in (self.potential, self.density, self.diffusion) if part is not None]
+
+    @property
+    def may_have_poles(self) -> bool:
+        return isinstance(self.potential, Expression) and bool(denominators(self.potential.tree))
+
+    @cached_property
+    def poles(self) -> Poles:
+        """Of the potential, as they look from the distances that a mesh resolves."""
+        tree = self.potential.tree if isinstance(self.potential, Expression) else 0.0
+        return find_poles(tree, self.domain.bounds, _POLE_SCALE)
 
     @property
     def has_coefficients(self) -> bool:

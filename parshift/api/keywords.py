@@ -71,7 +71,12 @@ def make_problem(
         from parshift.walls.validation import validate
 
         on_root(comm, lambda: validate(shape, walls, coefficients))
-    return Problem(shape, **coefficients, walls=walls)
+    problem = Problem(shape, **coefficients, walls=walls)
+    if isinstance(potential := problem.potential, Expression) and problem.may_have_poles:
+        from parshift.walls.boundedness import require_lowest_eigenvalue
+
+        on_root(comm, lambda: require_lowest_eigenvalue(shape, walls, potential, problem.diffusion))
+    return problem
 
 
 def make_function(name: str, value: object, domain: Domain) -> Coefficient:

@@ -129,7 +129,7 @@ def solve(
         Carry on from what `checkpoint` holds, if it holds anything.
     order : {2, 4, 6, ..., 16}, optional
         2, the default, is finite differences. Q > 2 is splines of degree Q / 2 on the same grid,
-        whose eigenvalues converge as h^Q. They work in one and two dimensions.
+        whose eigenvalues converge as h^Q.
     accuracy : float, optional
         Refine a space of splines until every error bar is within this share of its eigenvalue.
         The selection then refers to the spectrum of the continuous problem.
@@ -215,6 +215,10 @@ def solve(
             from parshift.spectra import compute_spectrum
 
             compute = compute_accurate_spectrum if request.accuracy else compute_spectrum
+            if request.accuracy and problem.domain.dim == 3:
+                from parshift.convergence.solids import compute_solid_spectrum
+
+                compute = compute_solid_spectrum
             result = compute(request, store, comm)
     return unless_failed(result, result._failure)
 

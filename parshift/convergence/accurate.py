@@ -48,7 +48,7 @@ _SAMPLE_PAIRS = 8
 _MOST_ROUNDS = 3
 """Solves for all of many pairs, before the accuracy counts as out of reach."""
 _STORED_NODES_PER_WAVELENGTH = 8
-_LEAST_STORED_CELLS, _MOST_STORED_CELLS = {1: 1024, 2: 128}, {1: 1 << 20, 2: 2048}
+_LEAST_STORED_CELLS, _MOST_STORED_CELLS = {1: 1024, 2: 128, 3: 32}, {1: 1 << 20, 2: 2048, 3: 128}
 """Along the longest side of the grid on which eigenfunctions are stored, unless one is given."""
 
 

@@ -42,7 +42,11 @@ from parshift.discretization.splines.grading import (
 from parshift.discretization.splines.indicator import ErrorEstimate, estimate_errors
 from parshift.discretization.splines.mesh import Mesh
 from parshift.discretization.splines.scheme import Splines, expected_unknowns
-from parshift.discretization.splines.survey import resolve_coefficients
+from parshift.discretization.splines.survey import (
+    resolve_coefficients,
+    resolve_solid,
+    resolve_wells,
+)
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.ritz import rayleigh_ritz
@@ -52,17 +56,21 @@ from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
 from parshift.problem import Problem
 from parshift.selection import Selection
+from parshift.walls.solid import Solid
 
 _log = logging.getLogger("parshift")
 
-_SMOOTH_SHARE = 1 / 8
-"""The fraction of the target that the dispersion error may take, before its safety factor."""
+_SMOOTH_SHARE = {1: 1 / 8, 2: 1 / 8, 3: 1 / 2}
+"""The fraction of the target that the dispersion error may take, before its safety factor. That
+error is for a wave along an axis, which few of a solid's waves are."""
 _CORNER_SHARE = 1 / 14
 """The fraction of the target that the corners may take, before their safety factor."""
 _MARKING_SHARE = 1 / 2
 """The fraction of the target that the unmarked cells may keep, with their safety factors."""
-_FEWEST_CELLS = 10
+_FEWEST_CELLS = {1: 10, 2: 10, 3: 4}
 """Along the longest side."""
+_WELL_SHARE = 1 / 4
+"""If the modes oscillate in less of the domain, only that part gets the cells that they need."""
 _FIRST_DEGREE_LOWER_BY, _FIRST_TARGET_POWER = 2, 0.45
 """The first solve has a degree this much lower, and aims at this power of the accuracy."""
 _WAVE_MISJUDGED = 1.15
@@ -80,8 +88,10 @@ _FLOOR_DECIDES, _NEAR_FLOOR = 0.7, 3
 accuracy, and the bar is within the second factor of that part."""
 _FORECAST_MARGIN = 8
 """A target loosened by more than this factor is not expected to reach the accuracy."""
-_UNKNOWNS_PER_PATCH = 6
-"""About how many unknowns one level at a corner adds, over the square of its radius in cells."""
+_UNKNOWNS_PER_PATCH = {1: 2, 2: 6, 3: 16}
+"""About how many unknowns one level at a corner adds, over the power d of its radius in cells."""
+_WORK_POWER = {1: 1, 2: 1, 3: 1.6}
+"""Of the unknowns, in the time of a solve."""
 
 
 class AdaptiveSplines:
@@ -114,7 +124,7 @@ class AdaptiveSplines:
         self._selections: Sequence[Selection] = ()
         self._wanted: Selection | None = None
         self._effort = Effort()
-        self._wave_numbers = self._wave_number_range(*self.law.span(selection))
+        self._expect(*self.law.span(selection))
 
     def __enter__(self) -> "AdaptiveSplines":
         return self
@@ -160,12 +170,13 @@ class AdaptiveSplines:
     def _start(self, selections: Sequence[Selection], tol: float | None) -> None:
         """The first solve, repeated on a finer grid if Weyl's law misjudged the wavelength."""
         for _ in range(_MOST_RESTARTS + 1):
-            self._degree, lattice = self._plan(self._accuracy)
+            self._degree, lattice, levels = self._plan(self._accuracy)
             degree = max(self._degree - _FIRST_DEGREE_LOWER_BY, min(self._degree - 1, 3), 2)
-            smooth = dispersion_error(self._wave_numbers[1], degree, max(lattice.spacing))
-            target = max(self._accuracy**_FIRST_TARGET_POWER, smooth / _SMOOTH_SHARE)
-            mesh = plain_mesh(self._problem, lattice)
-            mesh = on_root(self._comm, partial(resolve_coefficients, self._problem, mesh))
+            smooth = dispersion_error(
+                self._wave_numbers[1], degree, max(lattice.spacing) / 2**levels
+            )
+            target = max(self._accuracy**_FIRST_TARGET_POWER, smooth / _SMOOTH_SHARE[lattice.dim])
+            mesh = on_root(self._comm, partial(self._first_mesh, lattice, levels))
             self._effort, design = Effort(), self._graded(mesh, degree, target)
             while not self._effort.allows(design, hopeless=True) and target < _LOOSEST_TARGET:
                 target *= 4
@@ -174,7 +185,7 @@ class AdaptiveSplines:
             self._solve(design, selections, tol)
             self.law, expected = self.disc.pencil.weyl_law, self._wave_numbers[1]
             if len(values := self.stages[-1].values[self._slack == 1]):
-                self._wave_numbers = self._wave_number_range(values[0], values[-1])
+                self._expect(values[0], values[-1])
             if self._wave_numbers[1] <= _WAVE_MISJUDGED * expected:
                 return
             # An unresolved value can be far too high.
@@ -183,24 +194,42 @@ class AdaptiveSplines:
                 min(self._wave_numbers[1], 4 * expected),
             )
 
-    def _wave_number_range(self, lowest: float, highest: float) -> tuple[float, float]:
-        least = 1 / longest_side(self._problem.domain)
-        return max(self.law.wave_number(lowest), least), max(self.law.wave_number(highest), least)
+    def _first_mesh(self, lattice: Lattice, levels: int) -> Mesh:
+        mesh = resolve_coefficients(self._problem, plain_mesh(self._problem, lattice))
+        if isinstance(self.shape, Solid):
+            mesh = resolve_solid(self.shape, mesh)
+        return resolve_wells(self._problem, mesh, self._highest, levels, self._degree // 2)
 
-    def _plan(self, target: float) -> tuple[int, Lattice]:
-        """The degree and the grid that should reach the target with the least work."""
+    def _expect(self, lowest: float, highest: float) -> None:
+        """Plan for eigenvalues in this range."""
+        least, self._highest = 1 / longest_side(self._problem.domain), highest
+        low, high = (max(self.law.wave_number(value), least) for value in (lowest, highest))
+        self._wave_numbers = low, high
+
+    def _plan(self, target: float) -> tuple[int, Lattice, int]:
+        """The degree and the grid that should reach the target with the least work.
+
+        Also how often that grid's cells are to be halved in the wells of the potential.
+        """
         domain, options = self._problem.domain, []
-        longest = longest_side(domain)
+        longest, fewest, dim = longest_side(domain), _FEWEST_CELLS[domain.dim], domain.dim
+        share = max(self.law.allowed_share(self._highest), 1e-9)
+        spare = max(math.floor(math.log2(_WELL_SHARE / share) / dim) + 1, 0)
         for degree in self._degrees:
-            spacing = resolving_spacing(self._wave_numbers[1], degree, _SMOOTH_SHARE * target)
-            cells = max(math.ceil(min(longest / spacing, MAX_NODES)), _FEWEST_CELLS)
-            if cells**domain.dim > MAX_NODES / 10:
+            spacing = resolving_spacing(self._wave_numbers[1], degree, _SMOOTH_SHARE[dim] * target)
+            cells = max(min(longest / spacing, MAX_NODES), fewest)
+            levels = min(spare, math.floor(math.log2(cells / fewest)))
+            cells = math.ceil(cells / 2**levels)
+            if cells**dim > MAX_NODES / 10:
                 continue
             lattice = lattice_for(domain, grid=cells + 1)
             radii = self._corner_radii(lattice, degree, target)
             unknowns = expected_unknowns(SplineDesign(self.shape, Mesh(lattice), degree))
-            work = (unknowns + _UNKNOWNS_PER_PATCH * np.sum(radii**2)) * (degree + 1) ** 2
-            options.append((work, degree, lattice))
+            unknowns += _UNKNOWNS_PER_PATCH[dim] * np.sum(radii**dim)
+            unknowns += levels * (cells * 2**levels * share ** (1 / dim) + 2 * degree) ** dim
+            options.append(
+                (unknowns ** _WORK_POWER[dim] * (degree + 1) ** 2, degree, lattice, levels)
+            )
         if not options:
             raise InputError("no grid that fits in memory resolves eigenvalues as high as these")
         return min(options, key=lambda option: option[0])[1:]

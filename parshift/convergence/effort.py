@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.mesh import Mesh
-from parshift.discretization.splines.scheme import expected_unknowns
+from parshift.discretization.splines.scheme import expected_entries
 
 _MOST_ENTRIES = 40e6
 """In all solves together: about a minute on one core."""
@@ -23,7 +23,7 @@ _FORECAST_MARGIN = 10
 
 
 def entries(design: SplineDesign) -> float:
-    return float(expected_unknowns(design) * (2 * design.degree + 1) ** 2)
+    return expected_entries(design) * (2 * design.degree + 1 if design.mesh.dim == 1 else 1)
 
 
 class Effort:

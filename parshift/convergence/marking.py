@@ -57,14 +57,13 @@ def mark_cells(
     )
 
     marked: list[Cells] = []
-    children = np.array([0, 1, 1j, 1 + 1j][: 2**mesh.dim])
     again, times = cells[:0], halvings[:0]
     for level in range(int((levels + halvings).max(initial=0))):
         now, times = np.r_[cells[levels == level], again], np.r_[halvings[levels == level], times]
         # A finer B-spline is an unknown only if all its support has been halved.
         marked.append(mesh.dilated(now, (proposal.degree + 1) // 2))
-        again = (2 * now[times > 1, None] + children).ravel()
-        times = np.repeat(times[times > 1] - 1, len(children))
+        again = mesh.children(now[times > 1])
+        times = np.repeat(times[times > 1] - 1, 2**mesh.dim)
     return marked, float(volume)
 
 
@@ -77,8 +76,8 @@ def strength_factors(
     forms, mesh = disc.pencil.forms, disc.design.mesh
     units = mesh.to_grid_units(list(corners.points))
     levels, _ = mesh.locate(units)
-    nodes = np.array([1, 1j]) @ np.rint(units * 2.0**levels)
-    around = centres(levels[:, None], nodes[:, None] - [0, 1, 1j, 1 + 1j])
+    nodes = mesh.names(np.rint(units * 2.0**levels))
+    around = centres(levels[:, None], nodes[:, None] - mesh.children(np.zeros(1, complex)))
     names, places = np.unique(
         np.r_[around.ravel(), centres(forms.levels, forms.cells)],
         return_inverse=True,
@@ -93,9 +92,13 @@ def strength_factors(
         group
     ]
     at_walls = np.concatenate(
-        disc.comm.allgather(errors[np.unique(forms.walls.element) - forms.own.start])
+        disc.comm.allgather(errors[np.unique(forms.wall_elements) - forms.own.start])
     )
-    most = np.where(measured > _STANDS_OUT * np.quantile(at_walls, 0.75), _MOST_FACTOR, 1.0)
+    most = np.where(
+        measured > _STANDS_OUT * np.quantile(at_walls if len(at_walls) else 0, 0.75),
+        _MOST_FACTOR,
+        1.0,
+    )
     least = np.where(corners.exponents < _MILD_EXPONENT, _LEAST_FACTOR, 1.0)
     factors = np.clip(measured / np.maximum(modelled, 1e-300), least, most)
     # A hole's term lies in the cells around it, not in those at one point of its rim.

@@ -44,7 +44,7 @@ def compute_refinement(
     if request.accuracy is None:
         study.run_grids(lattices)
         return study.result(request.eigenfunctions)
-    has_splines = order is None and problem.domain.dim < 3
+    has_splines = order is None
     try:
         study.reach(request.accuracy)
     except (ConvergenceError, InputError) as error:

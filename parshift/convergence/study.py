@@ -113,11 +113,12 @@ class Study:
                 self._failure = rule.failure_message(history[-1], cause)
                 return
 
-    def result(self, eigenfunctions: bool) -> Refinement:
+    def result(self, eigenfunctions: bool, rows: slice = slice(None)) -> Refinement:
+        """Of all the modes, or of some."""
         comm, finest, limits = self._comm, self._levels[-1], self._history[-1]
-        fields = {}
+        fields, estimates = {}, limits.estimates[rows]
         if eigenfunctions and (modes := self._finest_modes):
-            columns = modes.columns[:, limits.columns]
+            columns = modes.columns[:, limits.columns[rows]]
             columns /= math.sqrt(modes.lattice.cell_volume * self._problem.walls.copies)
             held = HeldFields(modes.lattice, modes.patch, modes.positions, columns, comm)
             fields["eigenfunctions"] = unfolded(self._problem, finest.lattice, held)
@@ -128,17 +129,17 @@ class Study:
         }
         warnings = [*self._warnings, *self._lost_features, *limits.warnings]
         return Refinement(
-            eigenvalues=np.array([estimate.value for estimate in limits.estimates]),
-            errors=np.array([estimate.error for estimate in limits.estimates]),
-            orders=np.array([estimate.order for estimate in limits.estimates], dtype=np.float64),
-            indices=limits.indices,
+            eigenvalues=np.array([estimate.value for estimate in estimates]),
+            errors=np.array([estimate.error for estimate in estimates]),
+            orders=np.array([estimate.order for estimate in estimates], dtype=np.float64),
+            indices=limits.indices[rows],
             unknowns=finest.unknowns,
             **run_record(comm, self._started, options),
             warnings=[*warnings, *_not_asymptotic_warnings(limits)],
             _grids=np.array([level.lattice.shape for level in self._levels]),
             _spacings=np.array([level.lattice.spacing for level in self._levels]),
-            _sequences=limits.sequences,
-            _residuals=finest.residuals[limits.columns],
+            _sequences=limits.sequences[:, rows],
+            _residuals=finest.residuals[limits.columns[rows]],
             _failure=self._failure,
             _problem=self._problem,
             _lattice=finest.lattice,

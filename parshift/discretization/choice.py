@@ -9,8 +9,8 @@ from parshift.discretization.differences.scheme import (
     FiniteDifferences,
 )
 from parshift.discretization.scheme import Discretization
-from parshift.discretization.splines.design import SplineDesign, plain_mesh, trace
-from parshift.discretization.splines.scheme import AMPLE_CELLS_PER_WAVELENGTH, Splines
+from parshift.discretization.splines.design import Region, SplineDesign, plain_mesh, trace
+from parshift.discretization.splines.scheme import AMPLE_CELLS_PER_WAVELENGTH, Splines, spline_grid
 from parshift.discretization.volumes.scheme import FiniteVolumes
 from parshift.discretization.weyl import WeylLaw
 from parshift.errors import InputError
@@ -19,11 +19,10 @@ from parshift.geometry.lattice import Lattice
 from parshift.problem import Problem
 from parshift.selection import Between, Indices, Selection
 from parshift.walls.conditions import weyl_signs
-from parshift.walls.shape import Shape
 
-_TRIAL_NODES = {1: 513, 2: 33}
+_TRIAL_NODES = {1: 513, 2: 33, 3: 9}
 """Of the grid on which the coefficients are first sampled. Affects only speed."""
-_LEAST_SPLINE_CELLS = {1: 128, 2: 32}
+_LEAST_SPLINE_CELLS = {1: 128, 2: 32, 3: 8}
 """Along the longest side of a grid that we choose for `--order`."""
 # These three set the grid that we choose at order 2, and so the discretisation error of the answer.
 _LEAST_CELLS = {1: 1024, 2: 128, 3: 32}
@@ -60,10 +59,10 @@ def choose_lattice(problem: Problem, selection: Selection, order: int, comm: MPI
     if cells > MAX_NODES:
         raise InputError(f"no grid that fits in memory resolves eigenvalues near {top:g}")
     spacing = longest / max(cells, _LEAST_SPLINE_CELLS[domain.dim])
-    return lattice_for(domain, grid=grid_for_spacing(domain, spacing))
+    return lattice_for(domain, grid=spline_grid(domain, spacing))
 
 
-def trial_weyl_law(problem: Problem, shape: Shape, comm: MPI.Comm) -> WeylLaw:
+def trial_weyl_law(problem: Problem, shape: Region, comm: MPI.Comm) -> WeylLaw:
     """Weyl's law before any grid is chosen. Collective."""
     dim = problem.domain.dim
     if not problem.has_coefficients and problem.walls.robin is None:

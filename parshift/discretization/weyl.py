@@ -121,6 +121,10 @@ class WeylLaw:
             counts = np.cumsum((self._shares * waves**self._dim)[order])
         return max(float(waves[order[np.searchsorted(counts, 0.9 * counts[-1])]]), self.attraction)
 
+    def allowed_share(self, value: float) -> float:
+        """Of the domain, in which a mode of this eigenvalue oscillates rather than decays."""
+        return float(self._shares @ (value * self._density > self._potential))
+
     def reach(self, value: float, eigenvalues: float) -> float:
         """The width of an interval from the value upwards that holds this many eigenvalues."""
         count = self.count(value)

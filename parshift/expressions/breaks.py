@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from parshift.expressions.tree import RELATIONS, Operation, Tree, variables
 
 _EXTREMES = ("min", "max", "minimum", "maximum")
-_LOGARITHMS = ("log", "ln", "log2", "log10")
 
 
 def breaks(tree: Tree) -> list[Tree]:
@@ -34,15 +33,13 @@ def _breaks(tree: Tree) -> Iterator[Tree]:
 
 
 def denominators(tree: Tree) -> list[Tree]:
-    """Expressions at whose zeros this one may be infinite."""
+    """Expressions at whose zeros this one may have a pole."""
     if not isinstance(tree, Operation):
         return []
     name, operands = tree
     found = [each for operand in operands for each in denominators(operand)]
     if name == "/":
         found.append(operands[1])
-    elif name in _LOGARITHMS or (
-        name == "pow" and isinstance(operands[1], float) and operands[1] < 0
-    ):
+    elif name == "pow" and isinstance(operands[1], float) and operands[1] < 0:
         found.append(operands[0])
     return [each for each in dict.fromkeys(found) if variables(each)]

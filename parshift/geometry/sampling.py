@@ -18,6 +18,20 @@ def evaluate(
     where: str = "inside the domain",
 ) -> Floats:
     """The function's values, one per point. Rank-local: bad values raise on this rank alone."""
+    values = values_at(name, function, points)
+    valid = np.isfinite(values) & (values > 0) if positive else np.isfinite(values)
+    if not valid.all():
+        worst = int(np.argmin(valid))
+        point = ", ".join(f"{'xyz'[k]} = {axis[worst]:.6g}" for k, axis in enumerate(points))
+        demand = "positive and finite" if positive else "finite"
+        raise InputError(
+            f"the {name} is {values[worst]:.6g} at {point}; it must be {demand} {where}"
+        )
+    return values
+
+
+def values_at(name: str, function: Callable[..., ArrayLike], points: Sequence[Floats]) -> Floats:
+    """The same, whether they are finite or not."""
     count = len(points[0])
     if count == 0:
         return np.empty(0)
@@ -36,13 +50,4 @@ def evaluate(
             f"the {name} must return one number or one a point: for coordinates of shape "
             f"({count},) it returned shape {result.shape}"
         )
-    values = np.broadcast_to(result.astype(np.float64, copy=False), (count,))
-    valid = np.isfinite(values) & (values > 0) if positive else np.isfinite(values)
-    if not valid.all():
-        worst = int(np.argmin(valid))
-        point = ", ".join(f"{'xyz'[k]} = {axis[worst]:.6g}" for k, axis in enumerate(points))
-        demand = "positive and finite" if positive else "finite"
-        raise InputError(
-            f"the {name} is {values[worst]:.6g} at {point}; it must be {demand} {where}"
-        )
-    return values
+    return np.broadcast_to(result.astype(np.float64, copy=False), (count,))

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 _SELECTIONS: dict[str, type[Selection]] = {"index": Indices, "between": Between, "shift": Nearest}
 
+EXTRAPOLATION = "extrapolation"
+"""The `solver` of values that were extrapolated from several grids, and so belong to none."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Spectrum(Result):
@@ -123,7 +126,8 @@ class Spectrum(Result):
     def __str__(self) -> str:
         lines = [
             self._heading(),
-            f"{self.solver} solver, {'certified' if self.certified else 'not certified'}, "
+            f"{'extrapolated differences' if self.solver == EXTRAPOLATION else self.solver + ' solver'}, "
+            f"{'certified' if self.certified else 'not certified'}, "
             f"{self._ranks_and_time()}",
             "",
             self._printed_table().text()

@@ -22,7 +22,7 @@ from parshift.modes import result_fields
 from parshift.parallel import global_max, global_sum, together
 from parshift.results.checks import Check, Verdict
 from parshift.results.loading import load
-from parshift.results.spectrum import Spectrum
+from parshift.results.spectrum import EXTRAPOLATION, Spectrum
 from parshift.selection import Between, Indices
 from parshift.verify.cross_check import PROMISED_ACCURACY, compare_with_slepc, require_slepc
 
@@ -66,6 +66,11 @@ def _load_spectrum(path: str, comm: MPI.Comm) -> Spectrum:
         raise InputError(
             f"check takes a result of solve, and {path!r} holds no eigenpairs of that kind; "
             "run solve --check on the same problem and grid"
+        )
+    if result.solver == EXTRAPOLATION:
+        raise InputError(
+            f"the eigenvalues of {path!r} were extrapolated from several grids, so no one matrix "
+            "has them; run solve --check on the same problem, which takes splines"
         )
     if lost := lost_parts(result._problem):
         raise InputError(

@@ -20,6 +20,7 @@ from parshift.geometry.inequalities.conditions import all_nonzero, level_of
 from parshift.geometry.inequalities.factoring import factors
 from parshift.geometry.inequalities.intervals import condition_intervals
 from parshift.geometry.nearest import is_enclosed, projections
+from parshift.geometry.poles import without_guards
 from parshift.walls.conditions import Function, Kind, rounding_distance
 from parshift.walls.shape import Shape, TypedBoundary, TypedIntervals
 from parshift.walls.splitting import Cutter
@@ -35,7 +36,13 @@ _STEP = 1e-4
 def with_interfaces(shape: Shape, domain: Domain, coefficients: Sequence[Function]) -> Shape:
     """Interfaces that can't be traced are left out. The error indicator then meets the jumps."""
     expressions = [each for each in coefficients if isinstance(each, Expression)]
-    trees = list(dict.fromkeys(tree for each in expressions for tree in breaks(each.tree)))
+    trees = list(
+        dict.fromkeys(
+            tree
+            for each in expressions
+            for tree in breaks(without_guards(each.tree, domain.bounds))
+        )
+    )
     try:
         if not trees:
             return shape

@@ -14,6 +14,7 @@ from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
 from parshift.geometry.domain import Domain
 from parshift.geometry.level_sets import level_functions, level_sets
+from parshift.geometry.poles import without_guards
 from parshift.walls.conditions import Function, Kind, WallConditions
 
 _SHRINK, _SHRINK_ULPS = 2e-12, 256
@@ -35,7 +36,11 @@ class Solid:
         ]
         """The coefficients that have interfaces."""
         on_walls = [each for each in (walls.neumann, walls.robin) if isinstance(each, Expression)]
-        more = [tree for each in (*self.materials, *on_walls) for tree in breaks(each.tree)]
+        more = [
+            tree
+            for each in (*self.materials, *on_walls)
+            for tree in breaks(without_guards(each.tree, domain.bounds))
+        ]
         self._functions = level_functions(self.sets, more)
         self.box = np.transpose(domain.bounds)
         """The lower and the upper corner of the whole domain's."""

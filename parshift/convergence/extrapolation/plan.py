@@ -74,6 +74,11 @@ class Plan:
         return 4 * box_inset(self.domain) / float(self._lengths.min())
 
     @property
+    def has_aligned_grids(self) -> bool:
+        """Whether there are lattices on which the error is a series in h."""
+        return self._aligned_cells is not None and math.isinf(self.wall_power)
+
+    @property
     def least_levels(self) -> int:
         return _ALIGNED_LEVELS if self._aligned_cells else _UNALIGNED_LEVELS
 

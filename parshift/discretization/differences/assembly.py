@@ -8,6 +8,7 @@ edge's conductance is a / (θh²) in place of a / h². Gibou, Fedkiw, Cheng and 
 import numpy as np
 
 from parshift.arrays import Integers, Mask
+from parshift.discretization.cell_means import node_potentials
 from parshift.discretization.differences.kernels import Stencil
 from parshift.discretization.differences.stencil import WALL, parities
 from parshift.geometry.domain import Sample
@@ -81,7 +82,7 @@ def build_stencil(
     if any(part is not None for part in (problem.potential, problem.density, problem.diffusion)):
         points = lattice.points(indices)
         if problem.potential is not None:
-            potential[:] = evaluate("potential", problem.potential, points, False)
+            potential[:] = node_potentials(problem, lattice, indices)
         if problem.density is not None:
             mass[:] = evaluate("density", problem.density, points, True)
         if problem.diffusion is not None:  # Only to refuse one that is invalid at a node.

@@ -139,6 +139,12 @@ def differentiation(count: int) -> Floats:
     return np.asarray(2 * legendre.legval(2 * gauss(count)[0] - 1, series).T)
 
 
+def legendre_tail(values: Floats, axis: int) -> Floats:
+    """The larger of the last two Legendre coefficients, from values at Gauss points along an axis."""
+    series = np.moveaxis(values, axis, -1) @ _legendre_transform(values.shape[axis])[-2:].T
+    return np.asarray(np.abs(series).max(axis=-1))
+
+
 def quadrature_error(values: Floats) -> Floats:
     """About the error in the mean of a coefficient over each region, from its Legendre series.
 
@@ -149,8 +155,7 @@ def quadrature_error(values: Floats) -> Floats:
     tail, axes = np.zeros(len(values)), tuple(range(1, values.ndim))
     values = values - values[(slice(None), *[slice(1)] * len(axes))]
     for axis in axes:
-        if (count := values.shape[axis]) > 2:
-            series = np.moveaxis(values, axis, -1) @ _legendre_transform(count)[-2:].T
-            tail = np.maximum(tail, np.abs(series).max(axis=axes))
+        if values.shape[axis] > 2:
+            tail = np.maximum(tail, legendre_tail(values, axis).max(axis=axes[:-1]))
     spread = np.ptp(values, axis=axes)
     return np.asarray(tail * np.sqrt(tail / np.maximum(spread, 1e-300)))[:, None]

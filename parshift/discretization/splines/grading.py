@@ -23,14 +23,18 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.discretization.sparse.kernels import components
+from parshift.discretization.splines.design import Region
 from parshift.discretization.splines.mesh import Cells, Mesh
-from parshift.geometry.boundary import Boundary
+from parshift.discretization.splines.wedges import corners_of
+from parshift.geometry.grids import longest_side
+from parshift.geometry.radial import Radial
+from parshift.geometry.sampling import values_at
 from parshift.problem import Problem
 from parshift.walls.conditions import Kind, vanishes
-from parshift.walls.shape import Shape, TypedBoundary
+from parshift.walls.shape import TypedBoundary
 
-_CORNER, _CURVATURE, _HOLE = 2.0, 25.0, 0.1
-"""The factors in S for the three kinds of singular term."""
+_CORNER, _CURVATURE, _HOLE, _POLE = 2.0, 25.0, 0.1, 0.03
+"""The factors in S for the four kinds of singular term."""
 _DECAY, _DECAY_FROM = 5.0, 0.9
 """S falls like exp(−5 (ν − 0.9)) with the exponent."""
 _OUTSIDE = {2: 1e-3, 3: 2e-5, 4: 2e-6}
@@ -45,7 +49,7 @@ class SingularPoints:
     """One entry for each singular term. A point may have several."""
 
     points: Floats
-    """(2, terms)."""
+    """(dim, terms)."""
     exponents: Floats
     strengths: Floats
     """The part of S that does not depend on the eigenvalue."""
@@ -54,26 +58,33 @@ class SingularPoints:
     """Zero, except for a term that curvature causes."""
     holes: Floats
     """The size of the hole that the point lies on; infinite on an outer boundary."""
-    area: float
+    areas: Floats
+    """Over which a mode is spread. It is 0 at a pole, which holds modes near itself."""
 
     @classmethod
-    def of(cls, shape: Shape, problem: Problem) -> "SingularPoints":
-        if not isinstance(shape, Boundary):
-            return cls(np.empty((2, 0)), *np.empty((5, 0)), area=1.0)  # type: ignore[call-arg,misc]
-        (wedges, exponents), (areas, lengths) = shape.wedges(), shape.piece_measures
-        plain = shape.junctions() if (shape.kinds == Kind.SEAM).any() else wedges
+    def of(cls, shape: Region, problem: Problem) -> "SingularPoints":
+        dim, terms = problem.domain.dim, _pole_terms(problem)
+        if isinstance(shape, TypedBoundary):
+            terms = np.hstack([cls._corner_terms(shape, problem), terms])
+        return cls(terms[:dim], *terms[dim:])
+
+    @staticmethod
+    def _corner_terms(shape: TypedBoundary, problem: Problem) -> Floats:
+        """A row for each coordinate, and for each other field."""
+        wedges, exponents, arriving, is_material = corners_of(shape, problem)
+        (areas, lengths), plain = shape.piece_measures, shape.junctions()
         loops = components(len(shape), plain.incoming, plain.outgoing)
         perimeters = np.bincount(loops, lengths)
         # A slit on its own encloses no area, up to rounding.
         is_hole = np.bincount(loops, areas) < 1e-12 * perimeters**2
-        holes = np.where(is_hole, perimeters / np.pi, np.inf)[loops[wedges.incoming]]
-        sides = np.minimum(lengths[wedges.incoming], lengths[wedges.outgoing])
+        holes = np.where(is_hole, perimeters / np.pi, np.inf)[loops[arriving]].min(axis=0)
+        sides = np.minimum(lengths[arriving].min(axis=0), lengths[wedges.outgoing])
         is_fixed, pieces = vanishes(shape.kinds), np.array([wedges.incoming, wedges.outgoing])
         is_mixed = shape.changes_kind(wedges)
         # A short fixed stretch of a free wall acts as a small hole does.
         fixed_run = (is_fixed[pieces] * shape.run_lengths(wedges)).sum(axis=0)
         rims, holes = holes, np.where(is_mixed, np.minimum(holes, fixed_run), holes)
-        is_smooth = (np.abs(exponents - 1) < 1e-6) & ~is_mixed
+        is_smooth = (np.abs(exponents - 1) < 1e-6) & ~is_mixed & ~is_material
         bends = np.where(
             is_smooth, np.ptp(wedges.curvatures, axis=1), np.abs(wedges.curvatures).sum(axis=1)
         )
@@ -81,18 +92,21 @@ class SingularPoints:
         one, corner = np.ones(len(sides)), np.sin(np.pi * exponents) ** 2
         parts, jumps = [], np.minimum(_alpha_jumps(shape, problem, pieces) * sides, 1) ** 2
         for at, exponent, strength, bend in (
-            (corner > 1e-20, exponents, _CORNER * corner, 0 * one),
+            (corner > 1e-12, exponents, _CORNER * np.where(exponents < 0.5, 1, corner), 0 * one),
             # Where α may jump along a smooth wall, a mode has the term r log r.
             (is_smooth & ~is_fixed[wedges.incoming] & (jumps > 0), one, _CORNER * jumps, 0 * one),
+            # Where a jump in V or ρ turns a corner, a mode has the term r² log r.
+            (is_material, 2 * one, _CORNER * one, 0 * one),
             (bends * sides > 1e-10, exponents + 1, _CURVATURE * one, bends),
             (first[np.isfinite(rims[first])], 0 * one, _HOLE * one, 0 * one),
         ):
             strength = strength * np.exp(-_DECAY * np.maximum(exponent - _DECAY_FROM, 0))
             parts.append(
-                np.array([*wedges.points.T, exponent, strength, sides, bend, holes])[:, at]
+                np.array(
+                    [*wedges.points.T, exponent, strength, sides, bend, holes, areas.sum() * one]
+                )[:, at]
             )
-        terms = np.hstack(parts)
-        return cls(terms[:2], *terms[2:], area=float(areas.sum()))  # type: ignore[call-arg,misc]
+        return np.hstack(parts)
 
     def __len__(self) -> int:
         return len(self.exponents)
@@ -109,7 +123,9 @@ class SingularPoints:
                 is_hole, np.minimum(self.holes, 1 / wave), np.minimum(self.sides, 1 / wave)
             )
             # The gradient is about the wave number, or beside a small hole 1 / its size.
-            energy = (np.maximum(wave, 1 / self.holes) * reach) ** 2 / max(wave**2 * self.area, 1.0)
+            energy = (np.maximum(wave, 1 / self.holes) * reach) ** 2 / np.maximum(
+                wave**2 * self.areas, 1
+            )
             energy *= (
                 self.strengths * np.where(self.curvatures > 0, self.curvatures * reach, 1) ** 2
             )
@@ -143,8 +159,28 @@ class SingularPoints:
         for level, radius in enumerate(radii[: mesh.deepest_level]):
             widths = np.ceil(2 * radius - 1e-9).astype(np.int64)
             corners = np.floor(units * 2.0**level - widths / 2 + 0.5)
-            marked.append(_squares(corners[0] + 1j * corners[1], widths))
+            marked.append(_squares(mesh, mesh.names(corners), widths))
         return marked
+
+
+def _pole_terms(problem: Problem) -> Floats:
+    """In the form of `_corner_terms`, for the potential's integrable poles at single points.
+
+    At V = c / r^s, a mode has the term r^(2 − s), within about the radius (a / c)^(1 / (2 − s)). In
+    a solid that sets the error. Otherwise the quadrature of V does, whose error is h^(d − s).
+    """
+    dim, poles = problem.domain.dim, problem.poles
+    at = (
+        (poles.codimension == dim)
+        & (poles.order < min(dim, 2) - 0.01)
+        & (not isinstance(problem.domain, Radial))
+    )
+    points, order, strength = poles.points[:, at], poles.order[at], np.abs(poles.strength[at])
+    if problem.diffusion is not None:
+        strength = strength / np.abs(values_at("diffusion", problem.diffusion, list(points)))
+    radius = np.fmin(strength ** (1 / (order - 2)), longest_side(problem.domain))
+    exponents, none = (dim - order) / 2 if dim < 3 else 2.5 - order, np.zeros(len(order))
+    return np.array([*points, exponents, none + _POLE, radius, none, radius, none])
 
 
 def _alpha_jumps(shape: TypedBoundary, problem: Problem, pieces: Integers) -> Floats:
@@ -158,11 +194,11 @@ def _alpha_jumps(shape: TypedBoundary, problem: Problem, pieces: Integers) -> Fl
     return np.where(jumps > 1e-4 * np.abs(values).sum(axis=0), jumps, 0.0)
 
 
-def _squares(corners: Cells, widths: Integers) -> Cells:
+def _squares(mesh: Mesh, corners: Cells, widths: Integers) -> Cells:
     parts = [corners[:0]]
     for width in np.unique(widths[widths > 0]):
         cells = np.unique(corners[widths == width])
-        for direction in (1, 1j):
+        for direction in mesh.steps[: mesh.dim]:
             cells = np.unique(cells[:, None] + direction * np.arange(width))
         parts.append(cells)
     return np.concatenate(parts)

@@ -123,3 +123,8 @@ class Integrals(ABC):
         sliver = power ** (1 / (2 * degree - 1)) * side
         both = [np.maximum(own, np.minimum(sliver, nearby)), np.maximum(own, 2 * nearby)]
         return np.asarray(np.maximum(both, 1e-12 * side))
+
+
+def gauss_count(problem: Problem, least: int) -> int:
+    """An even rule has no point in the middle of a cell, where a pole is likely to be."""
+    return least + least % 2 * problem.may_have_poles

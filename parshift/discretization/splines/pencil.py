@@ -64,11 +64,12 @@ class SplinePencil(SparsePencil):
         }
         self.zero_below = forms.problem.zero_below
         self._weyl_law = _weyl_law(forms, comm)
-        self._bottom = floor = global_min(comm, forms.lowest_potential)
+        least = global_min(comm, forms.lowest_potential)
+        self._bottom = floor = _bound_below_poles(forms, least, comm)
         if not forms.problem.walls.are_all_fixed:
             self._bottom = self._weyl_law.likely_bottom(floor)
         depth = floor - self._bottom
-        self._lower_bound = self._bottom - _DEEPEST * depth * bool(self._weyl_law.attraction)
+        self._lower_bound = least - depth - _DEEPEST * depth * bool(self._weyl_law.attraction)
         rows = matrix.rows
         on_diagonal = np.flatnonzero(matrix.columns == rows + numbering.offsets[comm.rank])
         diagonal = matrix.values[on_diagonal]
@@ -163,6 +164,25 @@ class MassPencil(SparsePencil):
     @property
     def weyl_law(self) -> WeylLaw:
         return self._pencil.weyl_law
+
+
+def _bound_below_poles(forms: Integrals, least: float, comm: MPI.Comm) -> float:
+    """A value below the spectrum, which near a pole is far above the least V / ρ at any point.
+
+    For any t, the ground state is above t − (L ∫ (tρ − V)₊^((d+1)/2) a^(−d/2) ρ^(−1/2) dx)², where
+    L ≤ 1/2 in open space (Lieb and Thirring, 1976). Inertia confirms the value before it is used.
+    """
+    if not forms.problem.may_have_poles:
+        return least
+    potential, density, diffusion, volumes = forms.samples()
+    dim, ratios = forms.elements.mesh.dim, potential / density
+    typical = float(np.dot(*global_sum(comm, [ratios @ volumes, volumes.sum()]) ** [1, -1]))
+    trials = typical - (typical - least) * 0.25 ** np.arange(32)
+    weights = volumes * (density / diffusion) ** (dim / 2)
+    integrals = global_sum(
+        comm, [np.maximum(t - ratios, 0) ** ((dim + 1) / 2) @ weights for t in trials]
+    )
+    return max(least, float(np.max(trials - integrals**2)))
 
 
 def _weyl_law(forms: Integrals, comm: MPI.Comm) -> WeylLaw:

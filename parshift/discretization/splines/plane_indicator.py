@@ -3,7 +3,7 @@
 import numpy as np
 
 from parshift.arrays import Floats, Integers, add_to_rows
-from parshift.discretization.splines.basis import differentiation, quadrature_error, splines
+from parshift.discretization.splines.basis import differentiation, legendre_tail, quadrature_error, splines
 from parshift.discretization.splines.forms import Forms
 from parshift.discretization.splines.quadrature import VolumePoints
 from parshift.discretization.splines.space import Space
@@ -115,8 +115,15 @@ def _interior(
     residuals += reaction / at.diffusion[..., None] * u
     residuals += drift_x[..., None] * modes.derivative(1, 0)
     residuals += drift_y[..., None] * modes.derivative(0, 1)
-    missed = quadrature_error(at.potential) + quadrature_error(at.density) * np.abs(values)
-    return _integrate(weights, residuals**2) + _integrate(at.weights, u**2) * missed
+    squares = _integrate(at.weights, u**2)
+    missed = squares * quadrature_error(at.potential)
+    if forms.problem.may_have_poles and forms.elements.mesh.dim == 1:
+        # The sphere's area, or a mode that vanishes there, can cancel a pole.
+        areas = forms.sphere_areas(element, at.x, at.y)
+        tails = legendre_tail((at.potential * areas)[:, :, 0, None] * u[:, :, 0], axis=1)
+        missed = np.minimum(missed, tails * _integrate(at.weights / areas, np.abs(u)))
+    missed += squares * quadrature_error(at.density) * np.abs(values)
+    return _integrate(weights, residuals**2) + missed
 
 
 def _integrate(weights: Floats, values: Floats) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.elements import Elements, Regions, Walls
-from parshift.discretization.splines.integrals import Integrals
+from parshift.discretization.splines.integrals import Integrals, gauss_count
 from parshift.geometry.sampling import evaluate
 from parshift.problem import Coefficient, Problem
 from parshift.walls.conditions import Kind
@@ -67,7 +67,7 @@ class Quadrature(Integrals):
         return (slice(start, start + size) for start in range(0, count, size))
 
     def whole_cells(self, element: Integers) -> Regions:
-        return Regions.whole_cells(element, self.degree + 2)
+        return Regions.whole_cells(element, gauss_count(self.problem, self.degree + 2))
 
     def sides(self, element: Integers, axes: int) -> list[Floats]:
         """The cells' widths and heights, along the first of this many axes."""
@@ -77,9 +77,10 @@ class Quadrature(Integrals):
     def points(self, regions: Regions, exact_for_splines: bool = False) -> VolumePoints:
         """Lines have one point more than products of splines need, unless that is enough."""
         dim, element = self.elements.mesh.dim, regions.element
-        y, weights = regions.points(self.degrees[1] + (1 if exact_for_splines else dim))
+        count = self.degrees[1] + (1 if exact_for_splines else dim)
+        y, weights = regions.points(gauss_count(self.problem, count) if dim == 2 else count)
         x, (width, height) = regions.x[..., None], self.sides(element, 3)
-        weights = weights * width * height * self._sphere_areas(element, x, y)
+        weights = weights * width * height * self.sphere_areas(element, x, y)
         given = (self._coefficient(name, element, x, y) for name in VolumePoints._fields[-3:])
         return VolumePoints(x, y, weights, width, height, *given)
 
@@ -105,7 +106,7 @@ class Quadrature(Integrals):
         depth = self._wall_depth * 2.0 ** self.elements.levels[walls.element, None]
         depth = depth / np.maximum(np.hypot(walls.normal_x, walls.normal_y), 1e-300)
         inside = walls.element, walls.x - depth * walls.normal_x, walls.y - depth * walls.normal_y
-        return self._coefficient("diffusion", *inside) * self._sphere_areas(*inside)
+        return self._coefficient("diffusion", *inside) * self.sphere_areas(*inside)
 
     def wall_alpha(self, walls: Walls, is_free: Mask) -> Floats:
         """The Robin coefficient, and 0 on the other walls. It too includes a sphere's area."""
@@ -114,7 +115,7 @@ class Quadrature(Integrals):
             at = walls.element[is_free], walls.x[is_free], walls.y[is_free]
             points = [axis.ravel() for axis in self.elements.positions(*at)]
             values = conditions.alpha(self.problem.domain, points).reshape(at[1].shape)
-            alpha[is_free] = values * self._sphere_areas(*at)
+            alpha[is_free] = values * self.sphere_areas(*at)
         return alpha
 
     def _coefficient(self, name: str, element: Integers, x: Floats, y: Floats) -> Floats:
@@ -123,7 +124,7 @@ class Quadrature(Integrals):
             return np.broadcast_to(float(name != "potential"), shape)
         return self.evaluate(name, function, element, x, y)
 
-    def _sphere_areas(self, element: Integers, x: Floats, y: Floats) -> Floats:
+    def sphere_areas(self, element: Integers, x: Floats, y: Floats) -> Floats:
         if self.radial is None:
             return np.ones(())
         return self.radial.sphere_areas(self.elements.positions(element, x, y)[0])

@@ -19,7 +19,7 @@ from parshift.discretization.splines.cutting_line import cut_line
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.elements import CellParts, Elements
 from parshift.discretization.splines.forms import Forms
-from parshift.discretization.splines.integrals import Integrals
+from parshift.discretization.splines.integrals import Integrals, gauss_count
 from parshift.discretization.splines.nodes import Nodes
 from parshift.discretization.splines.numbering import Numbering, own_strip
 from parshift.discretization.splines.pencil import (
@@ -32,7 +32,8 @@ from parshift.discretization.splines.solid.forms import SolidForms
 from parshift.discretization.splines.space import build_space
 from parshift.discretization.splines.symmetry import SplineSymmetry
 from parshift.geometry.boundary import Boundary
-from parshift.geometry.grids import grid_for_spacing
+from parshift.geometry.domain import Domain
+from parshift.geometry.grids import MAX_NODES, grid_for_spacing, longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
 from parshift.memory import require_memory
@@ -95,14 +96,16 @@ class Splines(Discretization):
     def _cut(self, rows: Mask) -> CellParts:
         design, domain = self.design, self.problem.domain
         if isinstance(design.shape, Solid):
-            return cut_solid(design.shape, design.mesh, rows)
+            return cut_solid(design.shape, design.mesh, rows, self.problem.poles.points)
         # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
-        points = 2 * design.degree + 1
+        points = gauss_count(self.problem, 2 * design.degree + 1)
         if isinstance(design.shape, Boundary):
             window = [np.ones(count, dtype=bool) for count in design.mesh.shape]
             window[design.mesh.strip_axis] = rows
             return cut_plane(design.shape, design.mesh, window, points)
-        extra = domain.space_dim // 2 if isinstance(domain, Radial) else 0
+        extra = (
+            gauss_count(self.problem, domain.space_dim // 2) if isinstance(domain, Radial) else 0
+        )
         return cut_line(design.shape, design.mesh, rows, points + extra, isinstance(domain, Radial))
 
     @property
@@ -175,7 +178,7 @@ class Splines(Discretization):
         wavelength = self._wavelength(value)
         if max(self.lattice.spacing) * _FEWEST_CELLS_PER_WAVELENGTH <= wavelength:
             return None
-        return grid_for_spacing(self.problem.domain, wavelength / AMPLE_CELLS_PER_WAVELENGTH)
+        return spline_grid(self.problem.domain, wavelength / AMPLE_CELLS_PER_WAVELENGTH)
 
     def resolution_warnings(self, value: float) -> list[str]:
         if (grid := self.finer_grid(value)) is None:
@@ -190,6 +193,13 @@ class Splines(Discretization):
     def _wavelength(self, value: float) -> float:
         wave = self.pencil.weyl_law.wave_number(value)
         return 2 * math.pi / wave if wave else math.inf
+
+
+def spline_grid(domain: Domain, spacing: float) -> int:
+    """The `--grid` for a spacing. In a solid, rounding it up would cost too much."""
+    if domain.dim < 3:
+        return grid_for_spacing(domain, spacing)
+    return math.ceil(min(longest_side(domain) / spacing, MAX_NODES) - 1e-9) + 1
 
 
 def expected_unknowns(design: SplineDesign) -> float:

@@ -6,24 +6,31 @@ a subsample as coarse as those points. A feature narrower than the fine grid is 
 where a comparison in an expression describes it. This is a heuristic of ours.
 """
 
+import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import Floats
 from parshift.discretization.splines.mesh import Cells, Mesh
+from parshift.discretization.splines.solid.cutting import Forest
 from parshift.expressions import Expression
 from parshift.expressions.extremes import comparisons, find_sign_change
 from parshift.expressions.tree import Tree
 from parshift.geometry.lattice import Lattice
+from parshift.geometry.sampling import values_at
 from parshift.problem import Problem
+from parshift.walls.solid import Solid
 
-_MOST_SAMPLES = {1: 1 << 17, 2: 1 << 20}
+_MOST_SAMPLES = {1: 1 << 17, 2: 1 << 20, 3: 1 << 21}
 """More would find narrower features, and take longer than a small solve."""
 _SEEN_PER_CELL = 4
 """The samples along a cell's side that stand for its quadrature points."""
 _MISSED_FRACTION = 0.25
 """The subsample may miss this fraction of a cell's range of values, as at a smooth extremum."""
+_MOST_CURVED_CELLS = 200
+"""At one level. More lie along a thin wire or sheet, which is too costly to follow."""
 _OFFSET = (5**0.5 - 2) / 64
 """Of the samples, in their spacing: keeps them off a singularity at a round number."""
 
@@ -58,21 +65,62 @@ def resolve_coefficients(problem: Problem, mesh: Mesh) -> Mesh:
     return mesh
 
 
+def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
+    """Refined around the walls and interfaces that are far more curved than its cells are wide."""
+    rows, most = np.ones(mesh.shape[mesh.strip_axis], dtype=bool), mesh.deepest_level
+    tree = Forest(solid, replace(mesh, refined=()), rows, np.empty((3, 0)), most).tree
+    # At the tip of a cone no depth is enough, so the error indicator must decide.
+    is_endless = np.isin(tree.root, tree.root[tree.is_bent & (tree.depth == most)])
+    marked = []
+    for depth in range(1, most):
+        low, size = tree.boxes.take(tree.is_bent & (tree.depth == depth) & ~is_endless)
+        cells = np.unique(mesh.cells_at(low + size / 2, depth - 1))
+        if not 0 < len(cells) <= _MOST_CURVED_CELLS:
+            break
+        marked.append(mesh.dilated(cells, 1))
+    return mesh.with_refined(marked)
+
+
+def resolve_wells(problem: Problem, mesh: Mesh, value: float, levels: int, margin: int) -> Mesh:
+    """Refined to this level where a mode of the eigenvalue oscillates, and so many cells around."""
+    box, marked = np.transpose(problem.domain.bounds)[..., None], []
+    cells = mesh.names(np.indices(mesh.shape[: mesh.dim]).reshape(mesh.dim, -1))
+    shares = (
+        np.indices((_SEEN_PER_CELL,) * mesh.dim).reshape(mesh.dim, 1, -1) + 0.5 + _OFFSET
+    ) / _SEEN_PER_CELL
+    for level in range(levels if problem.potential else 0):
+        units = (mesh.indices(cells)[: mesh.dim, :, None] + shares) * 0.5**level
+        points = list(np.clip(mesh.lattice.points(units.reshape(mesh.dim, -1)), *box))
+        potential, density = (
+            values_at("coefficient", each, points) if each else 1
+            for each in (problem.potential, problem.density)
+        )
+        is_allowed = np.reshape(potential < value * density, units.shape[1:]).any(axis=1)
+        marked.append(mesh.within_grid(level, mesh.dilated(cells[is_allowed], margin)))
+        cells = mesh.children(marked[-1])
+    return mesh.with_refined(marked)
+
+
 def _unresolved(values: Floats, mesh: Mesh, depth: int) -> Iterator[Cells]:
     """For each level, the cells in which an extreme sample is far outside the subsample's range."""
-    values = values.reshape(len(values), -1)
     noise = 1e-12 * float(np.nanmax(np.abs(values[np.isfinite(values)]), initial=0))
+    padded, beside = (
+        np.pad(np.isnan(values), 1, constant_values=True),
+        np.zeros(values.shape, dtype=bool),
+    )
+    for axis, step in itertools.product(range(mesh.dim), (-1, 1)):
+        beside |= np.roll(padded, step, axis)[(slice(1, -1),) * mesh.dim]
+    by_walls = np.where(beside, values, np.nan)
     for level in range(depth - 2):
         side = 2 ** (depth - level)
-        tall = side if mesh.dim == 2 else 1
-        blocks = values.reshape(-1, side, values.shape[1] // tall, tall)
-        picks = np.rint(
-            np.linspace(0, 1, _SEEN_PER_CELL + 1) * (np.array([[side], [tall]]) - 1)
-        ).astype(int)
-        subsample = blocks[:, picks[0]][..., picks[1]]
-        (low, high), (seen_low, seen_high) = (
-            [pick.reduce(pick.reduce(part, axis=1), axis=2) for pick in (np.fmin, np.fmax)]
-            for part in (blocks, subsample)
+        shape = [size for count in values.shape for size in (count // side, side)]
+        subsample = values.reshape(shape)
+        for axis in range(1, len(shape), 2):
+            subsample = subsample.take(
+                np.rint(np.linspace(0, side - 1, _SEEN_PER_CELL + 1)).astype(int), axis
+            )
+        (low, high), (seen_low, seen_high), at_walls = map(
+            _extremes, (values.reshape(shape), subsample, by_walls.reshape(shape))
         )
         with np.errstate(invalid="ignore"):
             hidden = (
@@ -80,25 +128,19 @@ def _unresolved(values: Floats, mesh: Mesh, depth: int) -> Iterator[Cells]:
                 > _MISSED_FRACTION * (high - low) + noise
             )
         # Beside a wall, the subsample may miss the extreme only because it lies next to the wall.
-        at_wall: Mask = np.isnan(subsample).any(axis=(1, 3))
-        i, j = np.nonzero(hidden & (~at_wall | _has_inner_peak(values, side, tall)))
-        yield i + 1j * j
+        has_wall = np.isnan(subsample).any(axis=tuple(range(1, len(shape), 2)))
+        has_inner_peak = (np.array([low, high]) != at_walls).any(axis=0)
+        yield mesh.names(np.array(np.nonzero(hidden & (~has_wall | has_inner_peak))))
 
 
-def _has_inner_peak(values: Floats, side: int, tall: int) -> Mask:
-    """For each cell, whether its highest or lowest sample has all its neighbours inside."""
-    padded = np.pad(np.isnan(values), 1, constant_values=True)
-    beside = padded[2:, 1:-1] | padded[:-2, 1:-1]
-    if tall > 1:
-        beside |= padded[1:-1, 2:] | padded[1:-1, :-2]
-    shape = (-1, side, values.shape[1] // tall, tall)
-    blocks, outer = values.reshape(shape), np.where(beside, values, np.nan).reshape(shape)
-    found = np.zeros(blocks.shape[::2], dtype=bool)
-    for pick in (np.fmin, np.fmax):
-        extreme, at_wall = (
-            pick.reduce(pick.reduce(part, axis=1), axis=2) for part in (blocks, outer)
-        )
-        found |= extreme != at_wall
+def _extremes(blocks: Floats) -> list[Floats]:
+    """The least and the greatest value in each block. Every other axis runs within the blocks."""
+    found = [blocks, blocks]
+    for axis in range(1, blocks.ndim // 2 + 1):
+        found = [
+            pick.reduce(each, axis=axis)
+            for pick, each in zip((np.fmin, np.fmax), found, strict=True)
+        ]
     return found
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.discretization.cell_means import node_potentials
 from parshift.discretization.splines.elements import Links
 from parshift.discretization.volumes.parts import Parts
 from parshift.geometry.lattice import Lattice
@@ -44,9 +45,11 @@ def amounts(
         (step,) = lattice.spacing
         volumes = domain.shell_volumes(points[0], shares * step) / step
     rows = np.array([shares, 0 * volumes, volumes, volumes])
-    for row, name in zip(rows[1:], ("potential", "density", "diffusion"), strict=True):
+    if problem.potential is not None:
+        rows[1] = volumes * node_potentials(problem, lattice, places)
+    for row, name in zip(rows[2:], ("density", "diffusion"), strict=True):
         if (function := getattr(problem, name)) is not None:
-            row[:] = volumes * evaluate(name, function, points, name != "potential")
+            row[:] = volumes * evaluate(name, function, points, True)
     return rows
 
 

@@ -90,7 +90,9 @@ def positions(solid: Solid, mesh: Mesh, points: Floats) -> Floats:
 class Forest:
     """Some cells of a mesh, less what lies above a mirror, and the boxes into which they are halved."""
 
-    def __init__(self, solid: Solid, mesh: Mesh, rows: Mask, most_depth: int = MOST_DEPTH) -> None:
+    def __init__(
+        self, solid: Solid, mesh: Mesh, rows: Mask, poles: Floats, most_depth: int = MOST_DEPTH
+    ) -> None:
         self.solid, self.mesh = solid, mesh
         self.top = np.array(
             [n / (1 + (k in solid.walls.mirrored)) for k, n in enumerate(mesh.shape)]
@@ -106,7 +108,15 @@ class Forest:
         count = solid.extents.shape[2]
         pairs = Pairs(*np.indices((len(self.cells), count)).reshape(2, -1))
         boxes, extents = Boxes(low, size).take(kept), (solid.extents - origin) / spacing
-        self.tree = subdivide(self.family, boxes, pairs, 3, extents, most_depth=most_depth)
+        self.tree = subdivide(
+            self.family,
+            boxes,
+            pairs,
+            3,
+            extents,
+            most_depth=most_depth,
+            poles=mesh.to_grid_units(list(poles)),
+        )
 
     def family(self, level: Integers, points: Floats) -> Floats:
         return self.solid.values(level, positions(self.solid, self.mesh, points))
@@ -122,9 +132,9 @@ class Forest:
         return box
 
 
-def cut_solid(solid: Solid, mesh: Mesh, rows: Mask) -> SolidElements:
+def cut_solid(solid: Solid, mesh: Mesh, rows: Mask, poles: Floats) -> SolidElements:
     """The elements in the marked rows of the mesh. Rank-local."""
-    forest = Forest(solid, mesh, rows)
+    forest = Forest(solid, mesh, rows, poles)
     tree = _without_repeats(forest)
     _require_resolved(forest)
     regions = _Regions(forest, tree)

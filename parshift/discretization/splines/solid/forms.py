@@ -9,7 +9,7 @@ from parshift.arrays import Floats, Integers, add_to_rows
 from parshift.discretization.sparse.kernels import Csr, RunningSum, add_elements, add_rows
 from parshift.discretization.splines.basis import bernstein_form, product_table
 from parshift.discretization.splines.design import SplineDesign
-from parshift.discretization.splines.integrals import SLIVER_STIFFNESS, Integrals
+from parshift.discretization.splines.integrals import SLIVER_STIFFNESS, Integrals, gauss_count
 from parshift.discretization.splines.solid.cutting import Sheets, SolidElements
 from parshift.discretization.splines.solid.matrices import Term, element_matrices
 from parshift.discretization.splines.solid.rules import Rule, surface_rule, volume_rule
@@ -114,7 +114,7 @@ class SolidForms(Integrals):
 
     def volume_rules(self, chunk: range, count: int, extra: int = 0) -> Iterator[Rule]:
         """With `count` points along each span, or the degree and `extra` over a curved base."""
-        elements = self.elements
+        elements, count = self.elements, gauss_count(self.problem, count)
         at = np.arange(*np.searchsorted(elements.owner, [chunk.start, chunk.stop]))
         is_box = elements.volumes[at].is_box
         for rows, base in ((at[is_box], count), (at[~is_box], max(count, self.degree + extra))):

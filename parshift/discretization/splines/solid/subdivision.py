@@ -26,6 +26,8 @@ _GRAZING = 1e-9
 """A function that passes zero by less than this share of its range has no zero worth a graph."""
 _ZOOMS = 30
 MOST_DEPTH = 10
+_POLE_DEPTH = 5
+"""The error of integrating 1 / r falls fourfold with each."""
 _MOST_BOXES = 300
 """That are halved at one depth of one box. There are more only along a singular line or surface."""
 _FEW_FUNCTIONS, _CROWDED_DEPTH = 3, 2
@@ -110,11 +112,12 @@ def subdivide(
     extents: Floats | None = None,
     is_surface: bool = False,
     most_depth: int = MOST_DEPTH,
+    poles: Floats | None = None,
 ) -> Subdivision:
     """`extents` are (2, 3, functions) boxes beyond which functions do not matter.
 
     If `is_surface`, a box has one function, whose zeros are to be integrated over. They must then
-    not be nearly parallel to the height axis.
+    not be nearly parallel to the height axis. Boxes are also halved towards the (3, n) `poles`.
     """
     parts, root, start = [], np.arange(boxes.low.shape[1]), 0
     for depth in range(most_depth + 1):
@@ -136,6 +139,9 @@ def subdivide(
         is_halved = is_bent | (scores.max(axis=1) < LEAST_SLOPE_RATIO)
         if dim == 3 and depth < _CROWDED_DEPTH:
             is_halved |= np.bincount(pairs.box, minlength=count) > _FEW_FUNCTIONS
+        if poles is not None and depth < _POLE_DEPTH:
+            distances = np.abs(poles[:, None] - (boxes.low + boxes.size / 2)[..., None])
+            is_halved |= (distances < 0.7 * boxes.size[..., None]).all(axis=0).any(axis=1)
         is_halved &= (np.bincount(root, is_halved)[root] <= _MOST_BOXES) & (depth < most_depth)
         numbers = np.cumsum(is_halved) - 1
         stays = ~is_halved[pairs.box]
