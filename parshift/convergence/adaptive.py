@@ -65,14 +65,21 @@ _SMOOTH_SHARE = {1: 1 / 8, 2: 1 / 8, 3: 1 / 2}
 error is for a wave along an axis, which few of a solid's waves are."""
 _CORNER_SHARE = 1 / 14
 """The fraction of the target that the corners may take, before their safety factor."""
-_MARKING_SHARE = 1 / 2
+_MARKING_SHARE = {1: 1 / 2, 2: 1 / 2, 3: 0.8}
 """The fraction of the target that the unmarked cells may keep, with their safety factors."""
 _FEWEST_CELLS = {1: 10, 2: 10, 3: 4}
 """Along the longest side."""
+_FEWEST_CELLS_AROUND_WELLS = 10
 _WELL_SHARE = 1 / 4
 """If the modes oscillate in less of the domain, only that part gets the cells that they need."""
+_WELL_CAPACITY = 0.7
+"""Weyl's law gives a shallow well only about this share of the modes that it holds."""
+_LEAST_WELL_SHARE = 1e-4
+"""Weyl's law samples the domain too coarsely to measure a smaller one."""
 _FIRST_DEGREE_LOWER_BY, _FIRST_TARGET_POWER = 2, 0.45
 """The first solve has a degree this much lower, and aims at this power of the accuracy."""
+_FIRST_DEGREE_IN_SOLIDS = 3
+"""At most. There the work grows like the sixth power of the degree."""
 _WAVE_MISJUDGED = 1.15
 """If the wave number turns out this much higher than was expected, the grid is chosen anew."""
 _MOST_RESTARTS = 3
@@ -124,7 +131,8 @@ class AdaptiveSplines:
         self._selections: Sequence[Selection] = ()
         self._wanted: Selection | None = None
         self._effort = Effort()
-        self._expect(*self.law.span(selection))
+        lowest, highest = self.law.span(selection)
+        self._expect(lowest, highest, self.law.value(_WELL_CAPACITY * self.law.count(highest)))
 
     def __enter__(self) -> "AdaptiveSplines":
         return self
@@ -168,10 +176,13 @@ class AdaptiveSplines:
         self.disc = Splines(self._problem, design.mesh.lattice, design, self._comm)
 
     def _start(self, selections: Sequence[Selection], tol: float | None) -> None:
-        """The first solve, repeated on a finer grid if Weyl's law misjudged the wavelength."""
+        """The first solve, repeated if Weyl's law misjudged the wavelength or where the modes lie."""
         for _ in range(_MOST_RESTARTS + 1):
             self._degree, lattice, levels = self._plan(self._accuracy)
+            had_wells = self._well_share < _WELL_SHARE
             degree = max(self._degree - _FIRST_DEGREE_LOWER_BY, min(self._degree - 1, 3), 2)
+            if lattice.dim == 3:
+                degree = min(degree, _FIRST_DEGREE_IN_SOLIDS)
             smooth = dispersion_error(
                 self._wave_numbers[1], degree, max(lattice.spacing) / 2**levels
             )
@@ -185,8 +196,9 @@ class AdaptiveSplines:
             self._solve(design, selections, tol)
             self.law, expected = self.disc.pencil.weyl_law, self._wave_numbers[1]
             if len(values := self.stages[-1].values[self._slack == 1]):
-                self._expect(values[0], values[-1])
-            if self._wave_numbers[1] <= _WAVE_MISJUDGED * expected:
+                self._expect(values[0], values[-1], values[-1])
+            has_new_wells = had_wells != (self._well_share < _WELL_SHARE)
+            if self._wave_numbers[1] <= _WAVE_MISJUDGED * expected and not has_new_wells:
                 return
             # An unresolved value can be far too high.
             self._wave_numbers = (
@@ -198,13 +210,14 @@ class AdaptiveSplines:
         mesh = resolve_coefficients(self._problem, plain_mesh(self._problem, lattice))
         if isinstance(self.shape, Solid):
             mesh = resolve_solid(self.shape, mesh)
-        return resolve_wells(self._problem, mesh, self._highest, levels, self._degree // 2)
+        return resolve_wells(self._problem, mesh, self._well_top, levels, self._degree // 2)
 
-    def _expect(self, lowest: float, highest: float) -> None:
-        """Plan for eigenvalues in this range."""
-        least, self._highest = 1 / longest_side(self._problem.domain), highest
+    def _expect(self, lowest: float, highest: float, well_top: float) -> None:
+        """Plan for eigenvalues in this range, whose modes lie where V / ρ is below `well_top`."""
+        least, self._well_top = 1 / longest_side(self._problem.domain), well_top
         low, high = (max(self.law.wave_number(value), least) for value in (lowest, highest))
         self._wave_numbers = low, high
+        self._well_share = max(self.law.allowed_share(well_top), _LEAST_WELL_SHARE)
 
     def _plan(self, target: float) -> tuple[int, Lattice, int]:
         """The degree and the grid that should reach the target with the least work.
@@ -213,12 +226,12 @@ class AdaptiveSplines:
         """
         domain, options = self._problem.domain, []
         longest, fewest, dim = longest_side(domain), _FEWEST_CELLS[domain.dim], domain.dim
-        share = max(self.law.allowed_share(self._highest), 1e-9)
+        share = self._well_share
         spare = max(math.floor(math.log2(_WELL_SHARE / share) / dim) + 1, 0)
         for degree in self._degrees:
             spacing = resolving_spacing(self._wave_numbers[1], degree, _SMOOTH_SHARE[dim] * target)
             cells = max(min(longest / spacing, MAX_NODES), fewest)
-            levels = min(spare, math.floor(math.log2(cells / fewest)))
+            levels = min(spare, max(math.floor(math.log2(cells / _FEWEST_CELLS_AROUND_WELLS)), 0))
             cells = math.ceil(cells / 2**levels)
             if cells**dim > MAX_NODES / 10:
                 continue
@@ -258,20 +271,32 @@ class AdaptiveSplines:
         planned = degree = max(self._degree, last.degree)
         hopeless, full_target = self._effort.is_hopeless(last, self._accuracy), target
         while target < _LOOSEST_TARGET:
-            design = self._graded(last.mesh, degree, target)
             meets_target = target == full_target
-            marked, share = mark_cells(self.disc, estimate, design, _MARKING_SHARE * target)
             highest = min(planned + _MOST_RAISE, self._degrees[-1])
-            if share > _RAISE_DEGREE_ABOVE and degree < highest and meets_target:
-                degree += 1
-                continue
-            design = replace(design, mesh=design.mesh.with_refined(marked))
+            # Wider B-splines leave fewer within each refined patch, which in a solid are narrow.
+            if not meets_target or (last.mesh.dim == 3 and last.mesh.refined and self.stages[1:]):
+                highest = degree
+            design = self._marked(degree, highest, target)
+            degree = design.degree
             if self._effort.allows(design, hopeless or target > _FORECAST_MARGIN * full_target):
                 is_finer = entries(design) > entries(last) or len(self.stages) == 1
                 return (design if is_finer or meets_target else None), meets_target
             target *= 2
             degree = max(min(degree, self._plan(target)[0]), last.degree)
         return None, False
+
+    def _marked(self, degree: int, highest: int, target: float) -> SplineDesign:
+        """The space for a target, of this degree or, where that costs less, of up to the highest."""
+        graded = self._graded(self.stages[-1].design.mesh, degree, target)
+        budget = _MARKING_SHARE[graded.mesh.dim] * target
+        marked, share = mark_cells(self.disc, self._estimate, graded, budget, self._well_share)
+        design = replace(graded, mesh=graded.mesh.with_refined(marked))
+        if degree < highest and share > _RAISE_DEGREE_ABOVE:
+            return self._marked(degree + 1, highest, target)
+        if degree < highest and share > 0 and graded.mesh.dim == 3:
+            # The margin that a marked cell needs makes halving dear in a solid.
+            return min(design, self._marked(degree + 1, highest, target), key=entries)
+        return design
 
     def _solve(
         self, design: SplineDesign, selections: Sequence[Selection], tol: float | None

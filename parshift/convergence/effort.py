@@ -10,9 +10,9 @@ from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.mesh import Mesh
 from parshift.discretization.splines.scheme import expected_entries
 
-_MOST_ENTRIES = 40e6
+_MOST_ENTRIES = {1: 40e6, 2: 40e6, 3: 80e6}
 """In all solves together: about a minute on one core."""
-_MOST_BASE_GRIDS = 12
+_MOST_BASE_GRIDS = {1: 12, 2: 12, 3: 3}
 """If that is more, the entries of this many unrefined grids. High modes need large ones."""
 _LARGEST_SHARE = 0.6
 """Of the bound, for any one solve. It limits the memory."""
@@ -57,4 +57,5 @@ class Effort:
 
     def _bounds(self, design: SplineDesign) -> tuple[float, float]:
         base = entries(replace(design, mesh=Mesh(design.mesh.lattice)))
-        return base, max(_MOST_ENTRIES, _MOST_BASE_GRIDS * base)
+        dim = design.mesh.dim
+        return base, max(_MOST_ENTRIES[dim], _MOST_BASE_GRIDS[dim] * base)

@@ -26,18 +26,18 @@ _STANDS_OUT = 10
 
 
 def mark_cells(
-    disc: Splines, estimate: ErrorEstimate, proposal: SplineDesign, budget: float
+    disc: Splines, estimate: ErrorEstimate, proposal: SplineDesign, budget: float, well_share: float
 ) -> tuple[list[Cells], float]:
     """The fewest cells, level by level, to halve beyond a proposal so that the budget is met.
 
-    Also returns their share of the domain.
+    Also returns their share of the domain. `well_share` is the share in which the modes lie.
     """
     comm, forms, mesh = disc.comm, disc.pencil.forms, proposal.mesh
     levels, cells = forms.levels, forms.cells
     # Where the mode is smooth, a cell's error per unit of volume is about θ^(2p), with θ the ratio
     # of the cell to the wavelength. That gives θ, and so the error at the proposal's degree.
     shares = 0.5 ** (mesh.dim * levels[:, None]) / disc.pencil.cell_count
-    power = np.minimum(estimate.local / SMOOTH_SAFETY / shares, 1)
+    power = np.minimum(estimate.local / SMOOTH_SAFETY / shares * well_share, 1)
     gain = power ** (proposal.degree / forms.degree - 1)
     errors = estimate.local * gain
     for level in np.unique(levels):

@@ -45,6 +45,8 @@ AMPLE_CELLS_PER_WAVELENGTH = 8
 """Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
 _FEWEST_CELLS_PER_WAVELENGTH = 3
 """Below it there is a warning, and a grid that we chose is refined."""
+_LEVEL_OVERLAP = 2
+"""In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
 _BYTES_PER_ENTRY = 150
 """Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
 
@@ -215,7 +217,7 @@ def expected_unknowns(design: SplineDesign) -> float:
         )
     else:
         inside = shape.measures()[0] / mesh.lattice.spacing[0] + len(shape) * design.degree
-    return inside + (1, 2, 4)[mesh.dim - 1] * sum(map(len, mesh.refined))
+    return inside + (1, 2, 6)[mesh.dim - 1] * sum(map(len, mesh.refined))
 
 
 def expected_entries(design: SplineDesign) -> float:
@@ -224,7 +226,8 @@ def expected_entries(design: SplineDesign) -> float:
     if design.mesh.dim < 3:
         return expected_unknowns(design) * width**design.mesh.dim
     fewer = design.degree * (design.degree + 1) / (np.array(design.mesh.shape) + design.degree)
-    return expected_unknowns(design) * float(np.prod(width - fewer))
+    overlap = _LEVEL_OVERLAP if design.mesh.refined else 1
+    return expected_unknowns(design) * float(np.prod(width - fewer)) * overlap
 
 
 def _covering_splines(occupancy: Mask, cells: tuple[int, ...], degree: int) -> float:

@@ -183,15 +183,16 @@ class SolidForms(Integrals):
     ) -> Iterator[tuple[Integers, Integers | None, Integers, Floats, Floats]]:
         """The elements of rows and, if others, of columns, and the rest that `add_elements` takes."""
         degree, element = self.degree, np.array(chunk)
-        density, diffusion, plain, volume = self._volume_moments(chunk)
+        (density, diffusion, plain, volume), (least, most) = self._volume_moments(chunk)
         walls, pairs, joints = self._wall_moments(chunk)
         at_wall, sides = np.isin(element, self.wall_elements), self.sides[:, element]
         means = diffusion.sum(axis=(1, 2, 3)) / np.maximum(volume.sum(axis=(1, 2, 3)), 1e-300)
         self._floors[element] = SLIVER_STIFFNESS * means * sides.min(axis=0) * at_wall
-        # Whole cells of one level have the same matrices.
-        is_alike = self.is_laplacian & ~at_wall
-        keys = np.where(is_alike, -1 - self.elements.levels[element], element)
-        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        # Whole cells of one level and the same constant coefficients have the same matrices.
+        is_alike = (least == most).all(axis=0) & ~at_wall
+        keys = np.array([np.where(is_alike, -1 - self.elements.levels[element], element), *least])
+        _, first, which = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        which = which.ravel()
 
         slopes, sides = product_table(degree, 1, 1), sides[:, first, None, None, None]
         rows, columns = product_table(degree, 1, 0), product_table(degree, 0, 1)
@@ -214,23 +215,28 @@ class SolidForms(Integrals):
             terms += [Term(beyond[k], k, -columns) for k in range(3)]
             yield one, other, which, element_matrices(degree, -penalty, terms), none
 
-    def _volume_moments(self, chunk: range) -> list[Floats]:
-        """Of ρ, a, V and 1, for each of the elements."""
+    def _volume_moments(self, chunk: range) -> tuple[list[Floats], Floats]:
+        """Of ρ, a, V and 1, for each of the elements. Also the given coefficients' extremes."""
         names = ("potential", "density", "diffusion")
         given = [name for name in names if getattr(self.problem, name) is not None]
         sums = np.zeros((len(chunk), 1 + len(given), *[2 * self.degree + 1] * 3))
+        extremes = np.multiply.outer([np.inf, -np.inf], np.ones((len(given), len(chunk))))
         for rule in self.volume_rules(chunk, self.degree + 1 + bool(given), _EXTRA_POINTS):
             weights = rule.weights * self.volumes[rule.element, None, None, None]
             values = {name: self.coefficient(name, rule) for name in names}
             if given:
                 self._note_coefficients(**values, volumes=weights.sum(axis=3))
+            for name, least, most in zip(given, *extremes, strict=True):
+                np.minimum.at(least, rule.element - chunk.start, values[name].min(axis=(1, 2, 3)))
+                np.maximum.at(most, rule.element - chunk.start, values[name].max(axis=(1, 2, 3)))
             factors = np.array([weights, *(weights * values[name] for name in given)])
             add_to_rows(sums, rule.element - chunk.start, rule.moments(2 * self.degree, factors))
             slopes = rule.weights * (1 - 2 * rule.places)
             add_to_rows(self._divergences, rule.element, slopes.sum(axis=(2, 3, 4)).T)
         volume, found = sums[:, 0], dict(zip(given, sums.swapaxes(0, 1)[1:], strict=True))
         plain = found.get("potential", np.zeros(volume.shape))
-        return [found.get("density", volume), found.get("diffusion", volume), plain, volume]
+        density, diffusion = (found.get(name, volume) for name in ("density", "diffusion"))
+        return [density, diffusion, plain, volume], extremes
 
     def _wall_moments(self, chunk: range) -> tuple[Floats, Integers, Floats]:
         """For each element, those of the penalty and of the flux's three components.

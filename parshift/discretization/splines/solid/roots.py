@@ -12,6 +12,8 @@ Family: TypeAlias = Callable[[Integers, Floats], Floats]
 
 _SECANT_STEPS, _MOST_STEPS = 12, 100
 """After the first of these, every other step is a bisection."""
+_LAST_STEP = 1e-11
+"""Of the range. The method is superlinear, so the error after such a step is that of rounding."""
 
 
 def moved(points: Floats, axis: Integers, to: Floats) -> Floats:
@@ -36,6 +38,7 @@ def crossing(
         )
     live = np.flatnonzero((at_low < 0) != (at_high < 0))
     old, new, at_old, at_new = (each[live] for each in (low, high, at_low, at_high))
+    tolerance = np.maximum(_LAST_STEP * (high - low), 8 * np.spacing(np.maximum(high, 1)))
     for step in range(_MOST_STEPS):
         if not len(live):
             break
@@ -47,7 +50,7 @@ def crossing(
             at_old = np.where(is_same_side, at_old * np.where(scale > 0, scale, 0.5), at_new)
             old, new, at_new = np.where(is_same_side, old, new), x, value
             change = np.nan_to_num((old - x) * value / (value - at_old))
-        is_done = np.abs(change) <= 4 * np.spacing(np.maximum(np.abs(x), 1))
+        is_done = np.abs(change) <= tolerance[live]
         if step >= _SECANT_STEPS and step % 2:
             change = np.where(is_done, change, (old - x) / 2)
         roots[live] = x + change
