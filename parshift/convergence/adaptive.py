@@ -215,7 +215,9 @@ class AdaptiveSplines:
     def _expect(self, lowest: float, highest: float, well_top: float) -> None:
         """Plan for eigenvalues in this range, whose modes lie where V / ρ is below `well_top`."""
         least, self._well_top = 1 / longest_side(self._problem.domain), well_top
-        low, high = (max(self.law.wave_number(value), least) for value in (lowest, highest))
+        # The grading at a pole takes care of the short waves around it.
+        share = 0.5 if (self._corners.areas == 0).any() else 0.9
+        low, high = (max(self.law.wave_number(value, share), least) for value in (lowest, highest))
         self._wave_numbers = low, high
         self._well_share = max(self.law.allowed_share(well_top), _LEAST_WELL_SHARE)
 

@@ -108,8 +108,8 @@ class WeylLaw:
         first = max(middle - selection.count / 2, 0.5)
         return self.value(first), self.value(first + selection.count)
 
-    def wave_number(self, value: float) -> float:
-        """The local wave number that nine tenths of the eigenfunctions' oscillation stay below.
+    def wave_number(self, value: float, share: float = 0.9) -> float:
+        """The local wave number that this share of the eigenfunctions' oscillation stays below.
 
         The highest of all would follow the very bottom of a narrow well.
         """
@@ -119,7 +119,7 @@ class WeylLaw:
             )
             order = np.argsort(waves)
             counts = np.cumsum((self._shares * waves**self._dim)[order])
-        return max(float(waves[order[np.searchsorted(counts, 0.9 * counts[-1])]]), self.attraction)
+        return max(float(waves[order[np.searchsorted(counts, share * counts[-1])]]), self.attraction)
 
     def allowed_share(self, value: float) -> float:
         """Of the domain, in which a mode of this eigenvalue oscillates rather than decays."""

@@ -67,6 +67,8 @@ def factor_cost(pencil: Pencil) -> FactorCost:
     if pencil.dim == 3:
         entries += 4 * pieces * separator**2
         flops /= 3
+    if width > 1:
+        entries = min(entries, size**2 / 2)
     mumps = factor_package() == "mumps"
     # Any other package counts as PETSc's own, which leaves all ranks but one idle.
     speed = MUMPS_FLOPS_PER_SECOND if mumps else PETSC_FLOPS_PER_SECOND / comm.size

@@ -128,6 +128,12 @@ class Mesh:
             cells = np.unique(cells[:, None] + direction * steps)
         return cells
 
+    def eroded(self, cells: Cells, layers: int) -> Cells:
+        """Those of some sorted cells that have this many layers of the others above them."""
+        for direction in np.repeat(self.steps[: self.dim], layers):
+            cells = cells[contains(cells, cells + direction)]
+        return cells
+
     def locate(self, points: Floats) -> tuple[Integers, Cells]:
         """The level and the name of the unrefined cell that holds each point (a column)."""
         points = np.clip(points, 0, np.nextafter(np.array(self.shape, float), 0)[:, None])

@@ -34,6 +34,7 @@ _WEYL_SAMPLES = 4096
 """Affects only speed."""
 _DEEPEST = 1e8
 """Where a wall attracts, an eigenvalue this many times deeper than expected counts as spurious."""
+_LIEB_THIRRING = {1: 0.5, 2: 0.107, 3: 0.02}
 _UPPER_MARGIN = 1e4
 """Of `upper_bound` over the highest eigenvalue that Weyl's law expects."""
 
@@ -170,7 +171,8 @@ def _bound_below_poles(forms: Integrals, least: float, comm: MPI.Comm) -> float:
     """A value below the spectrum, which near a pole is far above the least V / ρ at any point.
 
     For any t, the ground state is above t − (L ∫ (tρ − V)₊^((d+1)/2) a^(−d/2) ρ^(−1/2) dx)², where
-    L ≤ 1/2 in open space (Lieb and Thirring, 1976). Inertia confirms the value before it is used.
+    L is twice its semiclassical value in open space (Lieb and Thirring, 1976; Hundertmark, Laptev
+    and Weidl, 2000). Inertia confirms the value before it is used.
     """
     if not forms.problem.may_have_poles:
         return least
@@ -182,7 +184,7 @@ def _bound_below_poles(forms: Integrals, least: float, comm: MPI.Comm) -> float:
     integrals = global_sum(
         comm, [np.maximum(t - ratios, 0) ** ((dim + 1) / 2) @ weights for t in trials]
     )
-    return max(least, float(np.max(trials - integrals**2)))
+    return max(least, float(np.max(trials - (_LIEB_THIRRING[dim] * integrals) ** 2)))
 
 
 def _weyl_law(forms: Integrals, comm: MPI.Comm) -> WeylLaw:

@@ -45,9 +45,9 @@ AMPLE_CELLS_PER_WAVELENGTH = 8
 """Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
 _FEWEST_CELLS_PER_WAVELENGTH = 3
 """Below it there is a warning, and a grid that we chose is refined."""
-_LEVEL_OVERLAP = 2
+_LEVEL_OVERLAP = 1.7
 """In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
-_BYTES_PER_ENTRY = 150
+_BYTES_PER_ENTRY = {1: 150, 2: 150, 3: 300}
 """Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
 
 
@@ -71,7 +71,7 @@ class Splines(Discretization):
         unknowns = expected_unknowns(design)
         entries = expected_entries(design)
         what = f"a grid of about {unknowns:.3g} splines of order {2 * design.degree}"
-        require_memory(comm, _BYTES_PER_ENTRY * entries, what)
+        require_memory(comm, _BYTES_PER_ENTRY[mesh.dim] * entries, what)
         strip = own_strip(self.problem, mesh, comm)
         # An interface, or a node on a free wall or a mirror, may need the row beside the strip.
         beyond = int(bool(self.problem.walls) or design.shape.kinds.any())
@@ -217,7 +217,10 @@ def expected_unknowns(design: SplineDesign) -> float:
         )
     else:
         inside = shape.measures()[0] / mesh.lattice.spacing[0] + len(shape) * design.degree
-    return inside + (1, 2, 6)[mesh.dim - 1] * sum(map(len, mesh.refined))
+    if mesh.dim < 3:
+        return inside + mesh.dim * sum(map(len, mesh.refined))
+    # A finer B-spline is an unknown only if all its support has been halved.
+    return inside + 7 * sum(len(mesh.eroded(cells, design.degree // 2)) for cells in mesh.refined)
 
 
 def expected_entries(design: SplineDesign) -> float:

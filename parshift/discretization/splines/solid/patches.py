@@ -18,6 +18,8 @@ from parshift.discretization.splines.solid.subdivision import Boxes, Pairs, Subd
 
 FACE = -1
 """In place of a function: this bound is the end of its range."""
+_OFF_CENTRE = 0.4637
+"""Of a patch's middle point, along each span. A surface often touches a face at its very centre."""
 
 
 class Span(NamedTuple):
@@ -125,7 +127,7 @@ def divide(family: Family, tree: Subdivision, dim: int) -> Patches:
     crosses = _changes_sign(family, which, points[:, row], axis, low, high)
     row, lower, upper, start, stop = _segments(span, row[crosses], which[crosses], roots[crosses])
     base, span = base[row], Span(span.axis[row], lower, upper, span.low[row], span.high[row])
-    middles = moved(base.middles, span.axis, (start + stop) / 2)
+    middles = moved(base.middles, span.axis, start + _OFF_CENTRE * (stop - start))
     return Patches((*base.spans, span), (*base.families, family), base.box, middles)
 
 
@@ -220,7 +222,7 @@ def _along_lines(family: Family, tree: Subdivision, graphs: Pairs) -> Patches:
     cuts = tree.root[graphs.box[crosses]], graphs.function[crosses], roots[crosses]
     row, _, _, start, stop = _segments(lines, *cuts)
     span = Span(*(part[row] for part in lines[:3]), start, stop)
-    middles = moved(tree.boxes.low[:, row], span.axis, (start + stop) / 2)
+    middles = moved(tree.boxes.low[:, row], span.axis, start + _OFF_CENTRE * (stop - start))
     return Patches((span,), (family,), row, middles)
 
 
