@@ -119,7 +119,9 @@ class WeylLaw:
             )
             order = np.argsort(waves)
             counts = np.cumsum((self._shares * waves**self._dim)[order])
-        return max(float(waves[order[np.searchsorted(counts, share * counts[-1])]]), self.attraction)
+        return max(
+            float(waves[order[np.searchsorted(counts, share * counts[-1])]]), self.attraction
+        )
 
     def allowed_share(self, value: float) -> float:
         """Of the domain, in which a mode of this eigenvalue oscillates rather than decays."""

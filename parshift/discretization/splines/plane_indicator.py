@@ -3,7 +3,12 @@
 import numpy as np
 
 from parshift.arrays import Floats, Integers, add_to_rows
-from parshift.discretization.splines.basis import differentiation, legendre_tail, quadrature_error, splines
+from parshift.discretization.splines.basis import (
+    differentiation,
+    legendre_tail,
+    quadrature_error,
+    splines,
+)
 from parshift.discretization.splines.forms import Forms
 from parshift.discretization.splines.quadrature import VolumePoints
 from parshift.discretization.splines.space import Space
