@@ -16,6 +16,8 @@ class Problem(NamedTuple):
     indices: range
     """Those that the selection must return."""
     keywords: dict[str, Any]
+    accuracies: tuple[float, ...] = ()
+    """In place of the usual three, where those would take too long."""
 
 
 def by_lowest(name: str, domain: str | Outline, known: Known, **keywords: Any) -> Problem:

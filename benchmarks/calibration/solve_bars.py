@@ -122,7 +122,9 @@ def run(args: argparse.Namespace) -> bool:
         for group in groups
         for problem in problems[group]
         if re.search(args.match, problem.name)
-        for accuracy in args.accuracies or _ACCURACIES[zlib.crc32(problem.name.encode()) % 3]
+        for accuracy in args.accuracies
+        or problem.accuracies
+        or _ACCURACIES[zlib.crc32(problem.name.encode()) % 3]
     ]
     if not plan:
         raise SystemExit(f"no problem's name contains {args.match!r}")

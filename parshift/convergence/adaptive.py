@@ -70,6 +70,7 @@ _MARKING_SHARE = {1: 1 / 2, 2: 1 / 2, 3: 0.8}
 _FEWEST_CELLS = {1: 10, 2: 10, 3: 4}
 """Along the longest side."""
 _FEWEST_CELLS_AROUND_WELLS = 10
+"""With fewer, the tails of the modes are not resolved at any degree."""
 _WELL_SHARE = 1 / 4
 """If the modes oscillate in less of the domain, only that part gets the cells that they need."""
 _WELL_CAPACITY = 0.7
@@ -106,6 +107,8 @@ class AdaptiveSplines:
 
     disc: Splines
     _estimate: ErrorEstimate
+    _wave_numbers: tuple[float, float]
+    _well_share: float
     pairs: list[Eigenpairs]
     """Of the latest solve, one entry for each selection, with their errors."""
 
@@ -176,7 +179,7 @@ class AdaptiveSplines:
         self.disc = Splines(self._problem, design.mesh.lattice, design, self._comm)
 
     def _start(self, selections: Sequence[Selection], tol: float | None) -> None:
-        """The first solve, repeated if Weyl's law misjudged the wavelength or where the modes lie."""
+        """The first solve, repeated if Weyl's law misjudged the wavelength or the wells."""
         for _ in range(_MOST_RESTARTS + 1):
             self._degree, lattice, levels = self._plan(self._accuracy)
             had_wells = self._well_share < _WELL_SHARE
@@ -288,7 +291,7 @@ class AdaptiveSplines:
         return None, False
 
     def _marked(self, degree: int, highest: int, target: float) -> SplineDesign:
-        """The space for a target, of this degree or, where that costs less, of up to the highest."""
+        """The space for a target, of this degree or, if that costs less, of a higher one."""
         graded = self._graded(self.stages[-1].design.mesh, degree, target)
         budget = _MARKING_SHARE[graded.mesh.dim] * target
         marked, share = mark_cells(self.disc, self._estimate, graded, budget, self._well_share)

@@ -17,7 +17,7 @@ _LAYERS, _POINTS_IN_LAYER, _POINTS_ON_FACE = 20, 3, 6
 _LARGEST_RATIO = 0.99
 """Of the integrals over two successive layers. Beyond it, the potential is not integrable."""
 _SPIKE = 2
-"""A node counts as singular if the potential there is this many times that a quarter of a cell away."""
+"""At a singular node, the potential is this many times that a quarter of a cell away."""
 _NODES_AT_ONCE = 64
 
 

@@ -13,7 +13,7 @@ from parshift.expressions.tree import Operation, Tree, evaluate
 from parshift.geometry.domain import Bounds
 
 _STARTS = {1: 4096, 2: 128, 3: 32}
-"""Along each side. Two poles of one denominator that are nearer than their spacing may count as one."""
+"""Along each side. Two poles of one denominator within their spacing may count as one."""
 _MOST_POLES = 256
 """Of one denominator."""
 _ZOOMS, _ZOOM_POINTS = 26, 9

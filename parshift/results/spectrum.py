@@ -126,7 +126,7 @@ class Spectrum(Result):
     def __str__(self) -> str:
         lines = [
             self._heading(),
-            f"{'extrapolated differences' if self.solver == EXTRAPOLATION else self.solver + ' solver'}, "
+            f"{self.solver}{'' if self.solver == EXTRAPOLATION else ' solver'}, "
             f"{'certified' if self.certified else 'not certified'}, "
             f"{self._ranks_and_time()}",
             "",

@@ -13,7 +13,7 @@ from parshift.errors import ConvergenceError
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
 from parshift.geometry.domain import Domain
-from parshift.geometry.level_sets import level_functions, level_sets
+from parshift.geometry.level_sets import level_functions, level_sets, smooth_parts
 from parshift.geometry.poles import without_guards
 from parshift.walls.conditions import Function, Kind, WallConditions
 
@@ -42,6 +42,9 @@ class Solid:
             for tree in breaks(without_guards(each.tree, domain.bounds))
         ]
         self._functions = level_functions(self.sets, more)
+        jumps = [tree for each in self.materials for tree in breaks(each.tree)]
+        self.may_have_material_edges = len(smooth_parts(jumps)) + walls.are_mixed > 1
+        """Whether interfaces may cross, or end between two kinds of wall."""
         self.box = np.transpose(domain.bounds)
         """The lower and the upper corner of the whole domain's."""
         self.size = float(np.ptp(self.box, axis=0).max())

@@ -157,7 +157,7 @@ def add_elements(
 
 
 class RunningSum:
-    """A square complex matrix that is the sum of many parts, which would not fit in memory together."""
+    """A square complex matrix that is the sum of more parts than fit in memory together."""
 
     def __init__(self, count: int) -> None:
         empty = Csr.of(np.zeros(count, int), np.empty(0, int), np.empty(0, complex), count)

@@ -148,7 +148,7 @@ def leaves_of(boundary: Boundary, mesh: Mesh, window: Sequence[Mask], rim_only: 
     the cells that are neither cut nor beside a cut one.
     """
     before = [np.r_[0, np.cumsum(marks)] for marks in window]
-    arcs = monotone_arcs(boundary, mesh.shape)
+    arcs = monotone_arcs(boundary, (mesh.shape[0], mesh.shape[1]))
     cells: Cells = np.zeros(1, complex)
     winding: Integers = np.zeros(1, np.int64)
     found: list[Leaves] = []

@@ -140,7 +140,7 @@ def differentiation(count: int) -> Floats:
 
 
 def legendre_tail(values: Floats, axis: int) -> Floats:
-    """The larger of the last two Legendre coefficients, from values at Gauss points along an axis."""
+    """The larger of the last two Legendre coefficients, from Gauss points along an axis."""
     series = np.moveaxis(values, axis, -1) @ _legendre_transform(values.shape[axis])[-2:].T
     return np.asarray(np.abs(series).max(axis=-1))
 

@@ -25,7 +25,7 @@ class Forms(Quadrature):
         super().__init__(problem, elements, own, design)
         lengths = self.wall_lengths(elements.walls).sum(axis=1)
         thicknesses, depths = self._thicknesses(
-            np.bincount(elements.walls.element, lengths, len(elements))
+            np.bincount(elements.walls.element, lengths, len(elements)).astype(np.float64)
         )
         self.coupling = Coupling(self, thicknesses, self.penalty)
         self.kinds = design.shape.kinds[self.walls.piece]
@@ -46,8 +46,8 @@ class Forms(Quadrature):
     def assemble(self, space: Space) -> Csr:
         count = len(space.expansion)
         total = RunningSum(count)
-        for element, *matrices in self._element_matrices():
-            total.add(*add_elements(space.functions[element], count, *matrices))
+        for element, which, stiffness, mass in self._element_matrices():
+            total.add(*add_elements(space.functions[element], count, which, stiffness, mass))
         if len(self.coupling):
             total.add(np.arange(count), self.coupling.matrix(space))
         return total.result()

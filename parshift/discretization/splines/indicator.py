@@ -21,8 +21,10 @@ from parshift.discretization.splines.pencil import REGULARISATION, SplinePencil
 from parshift.discretization.splines.plane_indicator import plane_indicators
 from parshift.discretization.splines.solid.forms import SolidForms
 from parshift.discretization.splines.solid.indicator import solid_indicators
+from parshift.discretization.splines.wedges import corners_of
 from parshift.geometry.boundary import Boundary
-from parshift.parallel import global_sum, together
+from parshift.parallel import global_max, global_min, global_sum, together
+from parshift.walls.shape import TypedBoundary
 from parshift.walls.solid import Solid
 
 # These set the widths of the error bars. scripts/calibrate tests them.
@@ -30,6 +32,9 @@ SMOOTH_SAFETY = 5.0
 """The factor on η² in the whole cells of level 0, where its effectivity index is close to 1."""
 IRREGULAR_SAFETY = 12.0
 """The factor on η² in cut or refined cells. At a corner the error is up to 6 times η²."""
+_LEAST_COVERED_EXPONENT = 0.4
+"""Where materials meet and a mode is like r^ν, the error is about η² / ν. Below this ν, the factor
+above grows to match."""
 _ROUNDING_SAFETY = 3.0
 """On the regularisation's effect, which is itself several times that of rounding in A."""
 _QUOTIENT_ROUNDINGS = 16
@@ -163,6 +168,21 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
             is_taken = ~is_plain | (noise(indices, range(1))[0] < 2 * share - 1)
             whole = forms.whole[is_taken[forms.whole - forms.own.start]]
             squares = plane_indicators(forms, pencil.space, coefficients, values, whole)
-    return np.asarray(
-        squares * np.where(is_plain, SMOOTH_SAFETY / share, IRREGULAR_SAFETY)[:, None]
-    )
+    irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / _least_exponent(pencil))
+    return np.asarray(squares * np.where(is_plain, SMOOTH_SAFETY / share, irregular)[:, None])
+
+
+def _least_exponent(pencil: SplinePencil) -> float:
+    """Of the points or edges at which different diffusions meet, or 1. Collective."""
+    shape, problem = pencil.shape, pencil.forms.problem
+    if problem.diffusion is None:
+        return 1.0
+    if isinstance(shape, TypedBoundary):
+        corners = corners_of(shape, problem)
+        return float(corners.exponents[corners.is_material].min(initial=1.0))
+    if not (isinstance(shape, Solid) and shape.may_have_material_edges):
+        return 1.0
+    # The edges of a solid are not listed, so each counts as the worst: a chessboard's.
+    diffusion = pencil.forms.samples()[2]
+    contrast = global_max(pencil.comm, diffusion) / global_min(pencil.comm, diffusion)
+    return float(4 / np.pi * np.arctan(contrast**-0.5))

@@ -2,8 +2,8 @@
 
 Positions are in grid units, in which a cell of level l has the side 2^−l. The cell (i, j) of a
 level is named by the complex number i + j√−1, which NumPy sorts and searches as a pair; in one
-dimension j is 0. In three, the cell (i, j, k) is named i + (j + 2²⁶ k)√−1. Nothing here communicates,
-and only refined cells are stored.
+dimension j is 0. In three, the cell (i, j, k) is named i + (j + 2²⁶ k)√−1. Nothing here
+communicates, and only refined cells are stored.
 """
 
 from collections.abc import Sequence

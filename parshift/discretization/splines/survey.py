@@ -135,13 +135,10 @@ def _unresolved(values: Floats, mesh: Mesh, depth: int) -> Iterator[Cells]:
 
 def _extremes(blocks: Floats) -> list[Floats]:
     """The least and the greatest value in each block. Every other axis runs within the blocks."""
-    found = [blocks, blocks]
+    least = most = blocks
     for axis in range(1, blocks.ndim // 2 + 1):
-        found = [
-            pick.reduce(each, axis=axis)
-            for pick, each in zip((np.fmin, np.fmax), found, strict=True)
-        ]
-    return found
+        least, most = np.fmin.reduce(least, axis), np.fmax.reduce(most, axis)
+    return [least, most]
 
 
 def _around_small_region(level: Tree, points: Floats, step: float, mesh: Mesh) -> list[Cells]:

@@ -6,7 +6,7 @@ belong to one element if they meet in a surface that is neither a wall nor an in
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -71,7 +71,7 @@ class SolidElements(CellParts):
     @cached_property
     def _shares(self) -> Floats:
         rule = volume_rule(self, self.volumes, self.owner, (3, 3, 1))
-        return np.bincount(self.owner, rule.weights.sum(axis=(1, 2, 3)), len(self))
+        return np.asarray(np.bincount(self.owner, rule.weights.sum(axis=(1, 2, 3)), len(self)))
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         levels, cells = self.mesh.locate(points)
@@ -88,7 +88,7 @@ def positions(solid: Solid, mesh: Mesh, points: Floats) -> Floats:
 
 
 class Forest:
-    """Some cells of a mesh, less what lies above a mirror, and the boxes into which they are halved."""
+    """Some cells of a mesh, up to the mirrors, and the boxes into which they are halved."""
 
     def __init__(
         self, solid: Solid, mesh: Mesh, rows: Mask, poles: Floats, most_depth: int = MOST_DEPTH
@@ -179,7 +179,7 @@ def cut_solid(solid: Solid, mesh: Mesh, rows: Mask, poles: Floats) -> SolidEleme
         mesh,
         forest.levels[part_cell[order]],
         forest.cells[part_cell[order]],
-        Links(*links, np.ones(links.shape[1])),
+        Links(links[0], links[1], links[2], np.ones(links.shape[1])),
         solid,
         regions.volumes[ascending],
         owner[ascending],
@@ -259,7 +259,7 @@ def _level_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Mask
 
 
 def _face_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Integers]:
-    """The patches of the boxes' faces that bound a region: the way out, that region, and the next."""
+    """The patches of faces that bound a region, the way out, that region, and the next."""
     forest, tree = regions.forest, regions.tree
     used = np.unique(regions.box)
     box, face = np.repeat(used, 6), np.tile(np.arange(6), len(used))
@@ -332,9 +332,7 @@ def _without_repeats(forest: Forest) -> Subdivision:
     flips = (family(second, zeros - step) < 0) != (family(second, zeros + step) < 0)
     kept = np.ones(len(pairs.box), dtype=bool)
     kept[other[flips.reshape(len(one), -1).all(axis=1)]] = False
-    return Subdivision(
-        **vars(tree) | {"pairs": pairs.take(kept), "steepness": tree.steepness[kept]}
-    )
+    return replace(tree, pairs=pairs.take(kept), steepness=tree.steepness[kept])
 
 
 def _require_resolved(forest: Forest) -> None:

@@ -1,4 +1,4 @@
-"""The Galerkin forms of a solid. `integrals.py` states them, and `coupling.py` those of interfaces."""
+"""The Galerkin forms of a solid. `integrals.py` and `coupling.py` state them."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -70,7 +70,7 @@ class SolidForms(Integrals):
     def defects(self) -> Floats:
         """For each own element, in cells, by how much its rules violate the divergence theorem.
 
-        The fields are 4 x (1 − x) along each axis of the cell, which have no flux through its faces.
+        The fields are 4 x (1 − x) along each axis, which have no flux through the cell's faces.
         """
         return 4 * np.abs(self._divergences[self.own.start : self.own.stop]).sum(axis=1)
 
@@ -82,7 +82,7 @@ class SolidForms(Integrals):
 
     def stabilisation(self, space: Space) -> Floats:
         each = np.repeat(self._floors, (self.degree + 1) ** 3)
-        return np.bincount(space.functions.ravel(), each, len(space.expansion))
+        return np.asarray(np.bincount(space.functions.ravel(), each, len(space.expansion)))
 
     def assemble(self, space: Space) -> Csr:
         count, size = len(space.expansion), self.degree + 1
@@ -181,7 +181,7 @@ class SolidForms(Integrals):
     def _matrices(
         self, chunk: range
     ) -> Iterator[tuple[Integers, Integers | None, Integers, Floats, Floats]]:
-        """The elements of rows and, if others, of columns, and the rest that `add_elements` takes."""
+        """The elements of the rows, those of the columns if they differ, and their matrices."""
         degree, element = self.degree, np.array(chunk)
         (density, diffusion, plain, volume), (least, most) = self._volume_moments(chunk)
         walls, pairs, joints = self._wall_moments(chunk)

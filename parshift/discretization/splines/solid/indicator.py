@@ -107,7 +107,7 @@ def _integrate(weights: Floats, values: Floats) -> Floats:
 
 
 def _gradient(rule: Rule, values: Floats) -> list[Floats]:
-    """Of a coefficient along the spans, in the cell's coordinates, from its values at the points."""
+    """Of a coefficient along the spans, in the cell's coordinates, from its values."""
     s, t, u = rule.local
     places = s[..., None, None], t[..., None], u
 

@@ -2,8 +2,8 @@
 
 A product of two B-splines on a cell is a polynomial of degree 2p along each axis. So an element's
 matrices follow from the integrals of Bernstein's polynomials of that degree, one axis at a time,
-whatever the number of quadrature points (Ainsworth, Andriamaro and Davydov, SIAM J. Sci. Comput. 33,
-2011). Those polynomials are positive, so nothing cancels in the thinnest sliver.
+whatever the number of quadrature points (Ainsworth, Andriamaro and Davydov, SIAM J. Sci. Comput.
+33, 2011). Those polynomials are positive, so nothing cancels in the thinnest sliver.
 """
 
 from collections.abc import Sequence

@@ -33,6 +33,10 @@ class Span(NamedTuple):
     high: Floats
     """The range in which those zeros lie."""
 
+    def take(self, which: Integers | Mask | slice) -> "Span":
+        axis, lower, upper, low, high = self
+        return Span(axis[which], lower[which], upper[which], low[which], high[which])
+
 
 @dataclass(frozen=True, eq=False)
 class Patches:
@@ -48,7 +52,7 @@ class Patches:
         return len(self.box)
 
     def __getitem__(self, which: Integers | Mask | slice) -> "Patches":
-        spans = tuple(Span(*(part[which] for part in span)) for span in self.spans)
+        spans = tuple(span.take(which) for span in self.spans)
         return Patches(spans, self.families, self.box[which], self.middles[:, which])
 
     @property
@@ -64,7 +68,7 @@ class Patches:
         points, row = self.middles, np.arange(len(self))
         found, lengths, shape = [], [], [len(self)]
         for number, (span, family) in enumerate(zip(self.spans, self.families, strict=True)):
-            axis, lower, upper, low, high = (part[row] for part in span)
+            axis, lower, upper, low, high = span.take(row)
             start, stop = low.copy(), high.copy()
             for end, which in ((start, lower), (stop, np.where(upper == lower, FACE, upper))):
                 if len(at := np.flatnonzero(which != FACE)):
@@ -122,7 +126,7 @@ def divide(family: Family, tree: Subdivision, dim: int) -> Patches:
     base = _base(family, tree, leaves, graphs, pairs.take(~is_graph), *meetings, dim)
     span, points = _height_span(tree, base.box), base.middles
     row, pair = graphs.of(base.box)
-    which, (axis, _, _, low, high) = graphs.function[pair], (part[row] for part in span)
+    which, (axis, _, _, low, high) = graphs.function[pair], span.take(row)
     roots = crossing(family, which, points[:, row], axis, low, high)
     crosses = _changes_sign(family, which, points[:, row], axis, low, high)
     row, lower, upper, start, stop = _segments(span, row[crosses], which[crosses], roots[crosses])
@@ -132,7 +136,7 @@ def divide(family: Family, tree: Subdivision, dim: int) -> Patches:
 
 
 def surfaces(family: Family, boxes: Boxes, level: Integers, others: Pairs) -> Patches:
-    """The zeros of one function in each solid box, cut where the other functions of that box vanish.
+    """The zeros of one function in each solid box, cut where its other functions vanish.
 
     The last span of such a patch has that function as both its bounds.
     """
@@ -221,7 +225,7 @@ def _along_lines(family: Family, tree: Subdivision, graphs: Pairs) -> Patches:
     lines = _height_span(tree, np.flatnonzero(tree.depth == 0))
     cuts = tree.root[graphs.box[crosses]], graphs.function[crosses], roots[crosses]
     row, _, _, start, stop = _segments(lines, *cuts)
-    span = Span(*(part[row] for part in lines[:3]), start, stop)
+    span = lines.take(row)._replace(low=start, high=stop)
     middles = moved(tree.boxes.low[:, row], span.axis, start + _OFF_CENTRE * (stop - start))
     return Patches((span,), (family,), row, middles)
 

@@ -1,7 +1,7 @@
 """Halving boxes until the zeros of some functions are graphs over a face of each.
 
-This is the first step of Saye's dimension reduction, SIAM J. Sci. Comput. 37 (2015) A993-A1019, with
-samples in place of his bounds. A box is flat along the axes that have been reduced away. What
+This is the first step of Saye's dimension reduction, SIAM J. Sci. Comput. 37 (2015) A993-A1019,
+with samples in place of his bounds. A box is flat along the axes that have been reduced away. What
 becomes of a box never depends on the other boxes.
 """
 
@@ -17,7 +17,7 @@ _SAMPLES = 5
 """Along each side of a box."""
 LEAST_SLOPE_RATIO = 0.5
 """Between the least and the greatest slope of a function along the height axis of a box. It keeps
-the points where a graph turns vertical so far off that Gauss's error falls 16-fold with each node."""
+the points where a graph turns vertical so far off that each Gauss node gains a factor 16."""
 _LEAST_STEEPNESS = 0.3
 """Of a surface's slope along the height axis, over its greatest along any axis."""
 _FLAT = 1e-11
@@ -201,7 +201,7 @@ def _has_zero(family: Family, boxes: Boxes, function: Integers, values: Floats) 
 
 
 def _slopes(values: Floats) -> tuple[Floats, Floats]:
-    """For each function (rows) and free axis: its least slope over its greatest, and its steepness."""
+    """For each function (rows) and free axis: least slope over greatest, and steepness."""
     axes = tuple(range(1, values.ndim))
     steps = [np.diff(values, axis=axis) for axis in axes]
     low, high = (
