@@ -1,6 +1,5 @@
 """The problems for `solve --accuracy` in solids, with interfaces, or with Coulomb centres."""
 
-import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,7 +15,7 @@ from benchmarks.calibration.exact_materials import (
 )
 from benchmarks.calibration.exact_walls import circle, segment, sums
 from benchmarks.calibration.published import Known
-from benchmarks.calibration.selections import Problem, by_lowest
+from benchmarks.calibration.selections import Problem
 from benchmarks.shapes import NEUMANN
 
 _IN_SOLIDS = (1e-3, 1e-5)
@@ -29,7 +28,7 @@ def development() -> list[Problem]:
 
 def held_out() -> list[Problem]:
     return [
-        _solid("cylinder-flat", "cylinder:1,0.7", sums(exact.disk(), exact.box(0.7))),
+        _solid("cylinder-short", "cylinder:1,1.3", sums(exact.disk(), exact.box(1.3))),
         _solid(
             "quarter-ball", "r < 1 and x + 2*y + 3*z > 0 and 2*x > y", _odd_in_ball(2), box=_cube(1)
         ),
@@ -37,7 +36,7 @@ def held_out() -> list[Problem]:
         _layers("fibre", 2, Material(1, 0, 2.25), 0.3, Material(), 1, 150, centre=(0.21, -0.4)),
         _layers("soft-core", 2, Material(0.01), 0.63, Material(), 1, 3),
         _layers("barrier", 1, Material(1, 300), 0.11, Material(2), 1, 900),
-        _layers("shell", 3, Material(1, 20), 0.55, Material(0.5, 0, 2), 1, 25),
+        _layers("shell", 3, Material(1, 20), 0.55, Material(0.5, 0, 2), 1, 35),
         _quartered(30, turn=0.4),
         _hydrogen(2, 1.3, centre=(0.3, 0.1)),
         _hydrogen(3, 1.1, centre=(0.0, 0.0, 0.0)),
@@ -60,7 +59,7 @@ def _solids() -> list[Problem]:
         _solid(
             "lshape-prism",
             "x < 0 or y < 0",
-            sums(published.LSHAPE.eigenvalues, [math.pi**2]),
+            sums(published.LSHAPE.eigenvalues, exact.box(1)),
             box="-1:1,-1:1,0:1",
             count=6,
         ),
@@ -98,11 +97,11 @@ def _interfaces() -> list[Problem]:
 
 def _poles() -> list[Problem]:
     # The walls are so far off that they move no eigenvalue by as much as rounding does.
-    levels, far = [-0.5 / n**2 for n in range(1, 6)], {"diffusion": 0.5}
+    levels = [-0.5 / n**2 for n in range(1, 6)]
     return [
-        _known("hydrogen-s", "radial:3,120", levels[:3], potential="-1/r", **far),
-        _known("hydrogen-d", "radial:3,250", levels[2:], potential="3/r^2 - 1/r", **far),
-        _known("hydrogen-line", "interval:0,120", levels[:3], potential="-1/x", **far),
+        _known("hydrogen-s", "radial:3,120", levels[:3], potential="-1/r", diffusion=0.5),
+        _known("hydrogen-d", "radial:3,250", levels[2:], potential="3/r^2 - 1/r", diffusion=0.5),
+        _known("hydrogen-line", "interval:0,120", levels[:3], potential="-1/x", diffusion=0.5),
         _hydrogen(2, 2, centre=(0.0, 0.0)),
         _hydrogen(3, 2, centre=(0.13, -0.07, 0.2)),
     ]
@@ -111,9 +110,10 @@ def _poles() -> list[Problem]:
 def _known(
     name: str, domain: str, values: Iterable[float], count: int = 10, **keywords: Any
 ) -> Problem:
-    return by_lowest(
-        f"materials-{name}", domain, Known(sorted(values)[:count], PRECISION), **keywords
-    )
+    known = Known(sorted(values)[:10], PRECISION)
+    count = min(count, len(known.eigenvalues))
+    selecting = keywords | {"lowest": count}
+    return Problem(f"materials-{name}", domain, known, range(1, count + 1), selecting)
 
 
 def _solid(name: str, domain: str, values: Iterable[float], **keywords: Any) -> Problem:
@@ -180,9 +180,4 @@ def _odd_in_ball(planes: int) -> list[float]:
 
 
 def _ball_with_wall(alpha: float) -> list[float]:
-    """The mode of degree l is r^l times a radial one in 3 + 2l dimensions."""
-    return [
-        value
-        for degree in range(5)
-        for value in list(exact_walls.radial(3 + 2 * degree, alpha + degree)) * (2 * degree + 1)
-    ]
+    return exact_walls.radial(3, alpha, [n for n in range(5) for _ in range(2 * n + 1)])

@@ -80,8 +80,8 @@ class Patches:
             shape.append(len(nodes[number]))
             found.append(along.reshape(shape))
             if number + 1 < len(self.spans):
-                points, axis, row = (np.repeat(x, shape[-1], axis=-1) for x in (points, axis, row))
-                points = moved(points, axis, along.ravel())
+                axis, row = np.repeat(axis, shape[-1]), np.repeat(row, shape[-1])
+                points = moved(np.repeat(points, shape[-1], axis=1), axis, along.ravel())
         return found, lengths
 
     def merged(self, labels: Integers) -> "Patches":
