@@ -8,9 +8,9 @@ from typing import TypeAlias
 from numpy.typing import ArrayLike
 
 from parshift.expressions import Expression
-from parshift.expressions.breaks import denominators
+from parshift.expressions.breaks import breaks, denominators
 from parshift.geometry.domain import Domain
-from parshift.geometry.poles import Poles, find_poles
+from parshift.geometry.poles import Poles, find_poles, without_guards
 from parshift.walls.conditions import WallConditions
 
 Coefficient: TypeAlias = Callable[..., ArrayLike]
@@ -37,6 +37,13 @@ class Problem:
     @property
     def may_have_poles(self) -> bool:
         return isinstance(self.potential, Expression) and bool(denominators(self.potential.tree))
+
+    @cached_property
+    def has_only_poles(self) -> bool:
+        """Whether the potential has poles, and is analytic everywhere else."""
+        if not (isinstance(self.potential, Expression) and self.poles.order.size):
+            return False
+        return not breaks(without_guards(self.potential.tree, self.domain.bounds))
 
     @cached_property
     def poles(self) -> Poles:

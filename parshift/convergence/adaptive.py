@@ -75,8 +75,6 @@ _WELL_SHARE = 1 / 4
 """If the modes oscillate in less of the domain, only that part gets the cells that they need."""
 _WELL_CAPACITY = 0.7
 """Weyl's law gives a shallow well only about this share of the modes that it holds."""
-_LEAST_WELL_SHARE = 1e-4
-"""Weyl's law samples the domain too coarsely to measure a smaller one."""
 _FIRST_DEGREE_LOWER_BY, _FIRST_TARGET_POWER = 2, 0.45
 """The first solve has a degree this much lower, and aims at this power of the accuracy."""
 _FIRST_DEGREE_IN_SOLIDS = 3
@@ -91,6 +89,7 @@ _RAISE_DEGREE_ABOVE = 0.3
 """If this share of the domain is marked, a higher degree costs less than halving its cells."""
 _MOST_RAISE = 2
 """Of the degree, between two solves."""
+_LEAST_GAIN_PER_DEGREE = 6
 _FLOOR_DECIDES, _NEAR_FLOOR = 0.7, 3
 """Refinement ends if the part of a bar that it can't remove is above the first fraction of the
 accuracy, and the bar is within the second factor of that part."""
@@ -109,6 +108,7 @@ class AdaptiveSplines:
     _estimate: ErrorEstimate
     _wave_numbers: tuple[float, float]
     _well_share: float
+    _well_top: float
     pairs: list[Eigenpairs]
     """Of the latest solve, one entry for each selection, with their errors."""
 
@@ -199,21 +199,22 @@ class AdaptiveSplines:
             self._solve(design, selections, tol)
             self.law, expected = self.disc.pencil.weyl_law, self._wave_numbers[1]
             if len(values := self.stages[-1].values[self._slack == 1]):
-                self._expect(values[0], values[-1], values[-1])
+                # A value with a wide bar may only seem to lie above the wells.
+                least = values[-1] - self.stages[-1].bars[self._slack == 1][-1]
+                self._expect(values[0], values[-1], min(values[-1], max(least, self._well_top)))
             has_new_wells = had_wells != (self._well_share < _WELL_SHARE)
             if self._wave_numbers[1] <= _WAVE_MISJUDGED * expected and not has_new_wells:
                 return
-            # An unresolved value can be far too high.
-            self._wave_numbers = (
-                min(self._wave_numbers[0], 4 * expected),
-                min(self._wave_numbers[1], 4 * expected),
-            )
+            if self._well_share >= _WELL_SHARE:  # An unresolved value can be far too high.
+                low, high = (min(wave, 4 * expected) for wave in self._wave_numbers)
+                self._wave_numbers = low, high
 
     def _first_mesh(self, lattice: Lattice, levels: int) -> Mesh:
         mesh = resolve_coefficients(self._problem, plain_mesh(self._problem, lattice))
         if isinstance(self.shape, Solid):
             mesh = resolve_solid(self.shape, mesh)
-        return resolve_wells(self._problem, mesh, self._well_top, levels, self._degree // 2)
+        margin, points = self._degree // 2 + (mesh.dim < 3), self._corners.points
+        return resolve_wells(self._problem, mesh, self._well_top, levels, margin, points)
 
     def _expect(self, lowest: float, highest: float, well_top: float) -> None:
         """Plan for eigenvalues in this range, whose modes lie where V / ρ is below `well_top`."""
@@ -222,7 +223,7 @@ class AdaptiveSplines:
         share = 0.5 if (self._corners.areas == 0).any() else 0.9
         low, high = (max(self.law.wave_number(value, share), least) for value in (lowest, highest))
         self._wave_numbers = low, high
-        self._well_share = max(self.law.allowed_share(well_top), _LEAST_WELL_SHARE)
+        self._well_share = self.law.allowed_share(well_top) or 1.0
 
     def _plan(self, target: float) -> tuple[int, Lattice, int]:
         """The degree and the grid that should reach the target with the least work.
@@ -278,8 +279,7 @@ class AdaptiveSplines:
         while target < _LOOSEST_TARGET:
             meets_target = target == full_target
             highest = min(planned + _MOST_RAISE, self._degrees[-1])
-            # Wider B-splines leave fewer within each refined patch, which in a solid are narrow.
-            if not meets_target or (last.mesh.dim == 3 and last.mesh.refined and self.stages[1:]):
+            if not (meets_target and self._degree_pays()):
                 highest = degree
             design = self._marked(degree, highest, target)
             degree = design.degree
@@ -289,6 +289,19 @@ class AdaptiveSplines:
             target *= 2
             degree = max(min(degree, self._plan(target)[0]), last.degree)
         return None, False
+
+    def _degree_pays(self) -> bool:
+        """Whether a higher degree is likely to help. In the plane, trying it costs little.
+
+        It does not around a small inclusion, nor in narrow refined patches, which hold fewer of the
+        wider B-splines.
+        """
+        last = self.stages[-1]
+        if last.design.mesh.dim < 3 or len(self.stages) == 1:
+            return True
+        before = self.stages[-2]
+        gain = _LEAST_GAIN_PER_DEGREE ** (last.design.degree - before.design.degree)
+        return not last.design.mesh.refined and before.bars.sum() > gain * last.bars.sum()
 
     def _marked(self, degree: int, highest: int, target: float) -> SplineDesign:
         """The space for a target, of this degree or, if that costs less, of a higher one."""

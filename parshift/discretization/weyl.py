@@ -41,17 +41,20 @@ class WeylLaw:
         sample: Floats | None = None,
         length: float = 0.0,
         attraction: float = 0.0,
+        weights: Floats | None = None,
     ) -> None:
         """`boundary` is the measure of the fixed walls less that of the free ones.
 
-        `sample` has rows V, ρ and a, at points spread evenly over the domain. The default is the
-        Laplacian. Where free walls prevail, a thin domain has at least the modes of a string of its
-        `length`. `attraction` is the largest −α / a: a mode on that wall decays at this rate.
+        `sample` has rows V, ρ and a, at points that stand for equal volumes, or for `weights`. The
+        default is the Laplacian. Where free walls prevail, a thin domain has at least the modes of
+        a string of its `length`. `attraction` is the largest −α / a: a mode on that wall decays at
+        this rate.
         """
         sample = np.array([[0.0], [1.0], [1.0]]) if sample is None else sample
         starts = np.flatnonzero(np.r_[True, np.diff(sample).any(axis=0)])
         self._potential, self._density, self._diffusion = sample[:, starts]
-        self._shares = np.diff(np.r_[starts, sample.shape[1]]) / sample.shape[1]
+        weights = np.ones(sample.shape[1]) if weights is None else weights
+        self._shares = np.add.reduceat(weights, starts) / weights.sum()
         self._dim = dim
         self._factor = volume * _ball_volume(dim) / (2 * math.pi) ** dim
         edge = boundary * _ball_volume(dim - 1) / (2 * math.pi) ** (dim - 1) / 4

@@ -147,7 +147,8 @@ def failing_on_the_last_rank(x):
 @pytest.mark.parametrize(
     ("coefficient", "cause"),
     [
-        ({"potential": "1/(x - 0.5)"}, "potential is inf at x = 0.5;"),
+        ({"potential": "1/abs(x - 0.5)"}, "potential is inf at x = 0.5;"),
+        ({"potential": "1/(x - 0.5)"}, r"no lowest eigenvalue: near \(0.5\)"),
         ({"density": "abs(x - 0.75)"}, "density is 0 at x = 0.75;"),
         ({"diffusion": "where(x == 0.25, -1, 1)"}, "diffusion is -1 at x = 0.25;"),
         ({"potential": "y"}, "uses y"),

@@ -140,7 +140,7 @@ def test_a_lattice_need_not_fit_the_box(name):
         ("circle:2", None, "did you mean 'disk'"),
         ("qqq", None, "one of interval"),
         ("disk:", None, "disk or disk:R"),
-        ("square:2", None, "write square"),
+        ("lshape:2", None, "write lshape"),
         ("box:1", None, "box:LX,LY or box:LX,LY,LZ"),
         ("disk:0", None, "positive"),
         ("disk:nan", None, "finite"),

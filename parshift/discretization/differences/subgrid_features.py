@@ -14,7 +14,7 @@ that we chose is refined.
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.differences.stencil import StencilPencil
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
@@ -26,6 +26,7 @@ _MOST_POINTS, _FEWEST_SAMPLES, _MOST_SAMPLES = 2_000_000, 4, 512
 """In all, and per node and axis. More samples find narrower features, and delay every solve."""
 _OPAQUE = 3.0
 """A barrier whose height times width is this, over the domain's length, counts as a wall."""
+_POLE_SPACINGS = 2.5
 _HARMLESS_SHARE = 0.02
 """The share above. Less would warn of errors like those that the grid makes anyway."""
 
@@ -46,7 +47,8 @@ def unresolved_coefficients(
     if not names or samples < _FEWEST_SAMPLES:
         return []
     ground = pencil.weyl_law.value(1)
-    inner = [np.flatnonzero(pencil.has_inner_edges(axis)) for axis in range(pencil.dim)]
+    is_clear = _is_clear_of_poles(problem, lattice, pencil.indices)
+    inner = [np.flatnonzero(pencil.has_inner_edges(axis) & is_clear) for axis in range(pencil.dim)]
     sums = np.zeros((len(names), 4))
     for row, name in zip(sums, names, strict=True):
         try:
@@ -59,6 +61,15 @@ def unresolved_coefficients(
     limits = _HARMLESS_SHARE * np.array([energy / pencil.dim, integrals])
     unresolved = (np.array([peak_errors, np.abs(quadrature_errors)]) > limits).any(axis=0)
     return [name for name, flag in zip(names, unresolved, strict=True) if flag]
+
+
+def _is_clear_of_poles(problem: Problem, lattice: Lattice, indices: Integers) -> Mask:
+    """No grid resolves a pole, and an integrable one need not be resolved."""
+    is_clear, poles = np.ones(indices.shape[1], dtype=bool), problem.poles
+    origin, spacing = np.array([lattice.origin, lattice.spacing])
+    for point in poles.points.T[(poles.codimension == lattice.dim) & (poles.order < 2)]:
+        is_clear &= (np.abs(indices.T - (point - origin) / spacing) > _POLE_SPACINGS).any(axis=1)
+    return is_clear
 
 
 class _LineSamples:

@@ -145,12 +145,13 @@ def legendre_tail(values: Floats, axis: int) -> Floats:
     return np.asarray(np.abs(series).max(axis=-1))
 
 
-def quadrature_error(values: Floats) -> Floats:
+def quadrature_error(values: Floats, is_analytic: bool = False) -> Floats:
     """About the error in the mean of a coefficient over each region, from its Legendre series.
 
     The values have an axis for the regions, and one for each Gauss rule. The result is a column.
     Gauss's rule errs by about the last terms at a jump or a kink, and by their square, over the
     coefficient's range, where it is smooth. The power 3/2 lies between, and needs no decision.
+    Near the pole of an analytic function the terms fall geometrically, and the power is above 3.
     """
     tail, axes = np.zeros(len(values)), tuple(range(1, values.ndim))
     values = values - values[(slice(None), *[slice(1)] * len(axes))]
@@ -158,4 +159,5 @@ def quadrature_error(values: Floats) -> Floats:
         if values.shape[axis] > 2:
             tail = np.maximum(tail, legendre_tail(values, axis).max(axis=axes[:-1]))
     spread = np.ptp(values, axis=axes)
-    return np.asarray(tail * np.sqrt(tail / np.maximum(spread, 1e-300)))[:, None]
+    power = 2.5 if is_analytic else 1.5
+    return np.asarray(tail * (tail / np.maximum(spread, 1e-300)) ** (power - 1))[:, None]

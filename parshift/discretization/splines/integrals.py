@@ -26,6 +26,8 @@ _PENALTY = 2.0
 SLIVER_STIFFNESS = 1e-16
 """Added to the diagonal of each element at a wall, where 1 is the stiffness of a whole cell. It
 stabilises the B-splines that barely reach the domain, and moves eigenvalues by about as much."""
+_FEWEST_POINTS_AT_POLES = 6
+"""From fewer, the error indicator can't tell a steep potential from one that jumps."""
 
 
 class Integrals(ABC):
@@ -127,4 +129,4 @@ class Integrals(ABC):
 
 def gauss_count(problem: Problem, least: int) -> int:
     """An even rule has no point in the middle of a cell, where a pole is likely to be."""
-    return least + least % 2 * problem.may_have_poles
+    return max(least + least % 2, _FEWEST_POINTS_AT_POLES) if problem.may_have_poles else least

@@ -190,16 +190,17 @@ def _bound_below_poles(forms: Integrals, least: float, comm: MPI.Comm) -> float:
 def _weyl_law(forms: Integrals, comm: MPI.Comm) -> WeylLaw:
     *values, volumes = forms.samples()
     volume, boundary = map(float, global_sum(comm, [volumes.sum(), forms.signed_wall_size()]))
-    # Points at equal steps of the volume so far are spread evenly over the domain.
-    step = volume / _WEYL_SAMPLES
-    steps = np.arange(step / 2, volumes.sum(), step)
-    picked = np.minimum(np.searchsorted(np.cumsum(volumes), steps), len(volumes) - 1)
-    sample = np.hstack(comm.allgather(np.array(values)[:, picked]))
+    # Half of the sample follows the volume. The other half follows the mesh, into small wells.
+    chances = (volumes / volume + 1 / float(global_sum(comm, len(volumes)))) / 2
+    steps = np.arange(0.5, chances.sum() * _WEYL_SAMPLES) / _WEYL_SAMPLES
+    picked = np.minimum(np.searchsorted(np.cumsum(chances), steps), len(volumes) - 1)
+    sample = np.hstack(comm.allgather(np.array([*values, volumes / chances])[:, picked]))
     with together(comm):
         attraction = forms.attraction()
     domain = forms.problem.domain
     length = longest_side(domain) / 2
-    return WeylLaw(domain.dim, volume, boundary, sample, length, global_max(comm, attraction))
+    attraction = global_max(comm, attraction)
+    return WeylLaw(domain.dim, volume, boundary, sample[:3], length, attraction, sample[3])
 
 
 def spline_indices(elements: CellParts, space: Space, anchors: Integers) -> Integers:

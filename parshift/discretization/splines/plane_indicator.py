@@ -121,7 +121,7 @@ def _interior(
     residuals += drift_x[..., None] * modes.derivative(1, 0)
     residuals += drift_y[..., None] * modes.derivative(0, 1)
     squares = _integrate(at.weights, u**2)
-    missed = squares * quadrature_error(at.potential)
+    missed = squares * quadrature_error(at.potential, forms.problem.has_only_poles)
     if forms.problem.may_have_poles and forms.elements.mesh.dim == 1:
         # The sphere's area, or a mode that vanishes there, can cancel a pole.
         areas = forms.sphere_areas(element, at.x, at.y)

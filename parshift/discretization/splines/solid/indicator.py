@@ -68,7 +68,8 @@ def _interior(forms: SolidForms, rule: Rule, coefficients: Floats, values: Float
     terms = _integrate(weights * diffusion * (sides.max(axis=0) / (2 * np.pi)) ** 2, residuals**2)
     if forms.is_laplacian:
         return terms
-    missed = quadrature_error(potential) + quadrature_error(density) * np.abs(values)
+    missed = quadrature_error(potential, forms.problem.has_only_poles)
+    missed = missed + quadrature_error(density) * np.abs(values)
     return terms + _integrate(weights, u**2) * missed
 
 
