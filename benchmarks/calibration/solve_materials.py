@@ -102,6 +102,7 @@ def _poles() -> list[Problem]:
         _known("hydrogen-s", "radial:3,120", levels[:3], potential="-1/r", diffusion=0.5),
         _known("hydrogen-d", "radial:3,250", levels[2:], potential="3/r^2 - 1/r", diffusion=0.5),
         _known("hydrogen-line", "interval:0,120", levels[:3], potential="-1/x", diffusion=0.5),
+        _known("barrier-line", "interval", exact.bessel([0.55**0.5]), potential="0.3/x^2"),
         _hydrogen(2, 2, centre=(0.0, 0.0)),
         _hydrogen(3, 2, centre=(0.13, -0.07, 0.2)),
     ]
@@ -137,8 +138,9 @@ def _layers(
         if not inner == outer == plain
     }
     values = layered_ball(dim, core, joint, shell, radius, highest)
-    make, count = (_solid, 4) if dim == 3 else (_known, 10)
-    return make(name, f"{distance} < {radius}", values, count=count, box=box, **coefficients)
+    count = 4 if dim == 3 else 10
+    problem = _known(name, f"{distance} < {radius}", values, count, box=box, **coefficients)
+    return problem._replace(accuracies=(1e-2, 1e-4)) if dim == 3 else problem
 
 
 def _quartered(contrast: float, turn: float) -> Problem:
@@ -160,7 +162,7 @@ def _hydrogen(dim: int, radius: float, centre: tuple[float, ...]) -> Problem:
         diffusion=0.5,
         potential=f"-1/{distance}",
     )
-    return problem._replace(accuracies=_SINGULAR if dim == 2 else (1e-2, 1e-4))
+    return problem._replace(accuracies=_SINGULAR if dim == 2 else (1e-2, 1e-3))
 
 
 def _around(centre: tuple[float, ...], radius: float) -> tuple[str, str]:

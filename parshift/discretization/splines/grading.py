@@ -42,6 +42,7 @@ _OUTSIDE = {2: 1e-3, 3: 2e-5, 4: 2e-6}
 _CELLS_ACROSS_HOLE = 4
 """A hole counts as a point until the cells are this much smaller."""
 _MOST_LEVELS = 44
+_SAME_POWER = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,23 +165,27 @@ class SingularPoints:
 
 
 def _pole_terms(problem: Problem) -> Floats:
-    """In the form of `_corner_terms`, for the potential's integrable poles at single points.
+    """In the form of `_corner_terms`, for the potential's poles at single points.
 
     At V = c / r^s, a mode has the term r^(2 − s), within about the radius (a / c)^(1 / (2 − s)). In
     a solid that sets the error. Otherwise the quadrature of V does, whose error is h^(d − s).
+    For s = 2 a mode is r^(ν + 1 − d/2) with ν² = c / a + (1 − d/2)², which may well be smooth.
     """
-    dim, poles = problem.domain.dim, problem.poles
-    at = (
-        (poles.codimension == dim)
-        & (poles.order < min(dim, 2) - 0.01)
-        & (not isinstance(problem.domain, Radial))
-    )
-    points, order, strength = poles.points[:, at], poles.order[at], np.abs(poles.strength[at])
-    if problem.diffusion is not None:
+    domain, (points, order, strength, codimension) = problem.domain, problem.poles
+    dim, size = domain.dim, longest_side(domain)
+    if problem.diffusion is not None and len(order):
         strength = strength / np.abs(values_at("diffusion", problem.diffusion, list(points)))
-    radius = np.fmin(strength ** (1 / (order - 2)), longest_side(problem.domain))
-    exponents, none = (dim - order) / 2 if dim < 3 else 2.5 - order, np.zeros(len(order))
-    return np.array([*points, exponents, none + _POLE, radius, none, radius, none])
+    is_mild = (order < min(dim, 2) - _SAME_POWER) & (not isinstance(domain, Radial))
+    lead = 1 - (domain.space_dim if isinstance(domain, Radial) else dim) / 2
+    critical = np.sqrt(np.maximum(strength + lead**2, _SAME_POWER))
+    is_smooth = np.abs(critical + lead - np.rint(critical + lead)) < _SAME_POWER
+    is_critical = (np.abs(order - 2) < _SAME_POWER) & ~is_smooth
+    radius = np.fmin(np.abs(strength) ** (1 / np.where(is_mild, order - 2, -1)), size)
+    radius = np.where(is_mild, radius, size)
+    exponents = np.where(is_mild, (dim - order) / 2 if dim < 3 else 2.5 - order, critical)
+    none = np.zeros(len(order))
+    terms = np.array([*points, exponents, none + _POLE, radius, none, radius, none])
+    return np.asarray(terms[:, (codimension == dim) & (is_mild | is_critical)])
 
 
 def _alpha_jumps(shape: TypedBoundary, problem: Problem, pieces: Integers) -> Floats:

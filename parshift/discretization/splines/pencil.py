@@ -32,6 +32,9 @@ _MASS_REGULARISATION = 1e-14
 """Relative, on the diagonal, for the same reason when M itself is factored."""
 _WEYL_SAMPLES = 4096
 """Affects only speed."""
+_STEEPEST_FOR_WEYL = 1.5
+"""At a pole of a higher order, Weyl's law counts modes that do not exist. The lowest hundredth of
+the potential is then cut off."""
 _DEEPEST = 1e8
 """Where a wall attracts, an eigenvalue this many times deeper than expected counts as spurious."""
 _LIEB_THIRRING = {1: 0.5, 2: 0.107, 3: 0.02}
@@ -195,6 +198,11 @@ def _weyl_law(forms: Integrals, comm: MPI.Comm) -> WeylLaw:
     steps = np.arange(0.5, chances.sum() * _WEYL_SAMPLES) / _WEYL_SAMPLES
     picked = np.minimum(np.searchsorted(np.cumsum(chances), steps), len(volumes) - 1)
     sample = np.hstack(comm.allgather(np.array([*values, volumes / chances])[:, picked]))
+    poles = forms.problem.poles
+    if ((poles.strength < 0) & (poles.order > _STEEPEST_FOR_WEYL)).any():
+        rising = np.argsort(sample[0])
+        lowest = np.searchsorted(np.cumsum(sample[3, rising]), sample[3].sum() / 100)
+        sample[0] = np.maximum(sample[0], sample[0, rising[lowest]])
     with together(comm):
         attraction = forms.attraction()
     domain = forms.problem.domain
