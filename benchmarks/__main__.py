@@ -1,6 +1,7 @@
 """Time parshift beside the fastest SLEPc set-up that gets the same answer on the same grid, and
 beside NGSolve's hp elements for the domain's own eigenvalues. NGSolve is installed on first use.
-The group "walls" times other boundary conditions beside u = 0 on the same grid.
+The group "walls" times other boundary conditions beside u = 0 on the same grid, and "materials"
+times solids, interfaces and Coulomb centres.
 
 Times are those of whole processes, start-up included. "ratio" is the peer's time over parshift's;
 "solve alone" leaves the peer's start-up and assembly out, but not parshift's. Peak memory is
@@ -13,7 +14,7 @@ import dataclasses
 import json
 import sys
 
-from benchmarks import observed_orders, time_to_accuracy, wall_costs
+from benchmarks import materials, observed_orders, time_to_accuracy, wall_costs
 from benchmarks.arguments import positive
 from benchmarks.cases import CASES, EIGSH, PEERS
 from benchmarks.contest import REFINEMENT, markdown, run_case, run_refinement
@@ -22,6 +23,7 @@ _GROUPS = {
     "grids": [*CASES, REFINEMENT],
     "accuracy": list(time_to_accuracy.LOWEST_TEN),
     "spectra": list(time_to_accuracy.LONG_SPECTRA),
+    "materials": list(materials.CASES),
     "orders": [observed_orders.CASE],
     "walls": list(wall_costs.CASES),
 }
@@ -70,6 +72,7 @@ def main() -> int:
         for name in names
         if name in _GROUPS["accuracy"] + _GROUPS["spectra"]
     ]
+    timings += [materials.run(name, **limits) for name in names if name in materials.CASES]
     orders = observed_orders.run(args.timeout) if observed_orders.CASE in names else []
     walls = [name for name in names if name in wall_costs.CASES]
     costs = wall_costs.run(walls, shrink=args.shrink, repeats=args.repeats, **limits)

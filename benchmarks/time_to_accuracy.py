@@ -1,5 +1,6 @@
 """Time `solve --accuracy` on the domain's own eigenvalues, beside NGSolve where it competes."""
 
+import shlex
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -80,7 +81,9 @@ def judge(solver: str, run: Run, known: Known, accuracy: float) -> Entry:
     if len(run.eigenvalues) != len(values):
         return Entry(solver, run, "wrong")
     errors = np.abs(run.eigenvalues / values - 1)
-    allowed = np.minimum(accuracy, run.bars / values + known.precision) if run.bars else accuracy
+    allowed = (
+        np.minimum(accuracy, run.bars / np.abs(values) + known.precision) if run.bars else accuracy
+    )
     return Entry(solver, run, "right" if (errors <= allowed).all() else "wrong", errors.max())
 
 
@@ -97,7 +100,7 @@ def _flags(count: int, accuracy: float) -> list[str]:
 
 def _rows(contest: Contest) -> Iterator[list[str]]:
     ours = contest.ours
-    yield [f"`{' '.join(contest.arguments)}`", *_cells(ours), ""]
+    yield [f"`{shlex.join(contest.arguments)}`", *_cells(ours), ""]
     for peer in contest.peers:
         both_right = ours.verdict == peer.verdict == "right"
         ratio = f"{peer.run.seconds / ours.run.seconds:.2f}×" if both_right else ""
@@ -110,7 +113,7 @@ def _cells(entry: Entry) -> list[str]:
     return [
         entry.name,
         ": ".join(verdict + ([] if error is None else [f"{error:.0e}"])),
-        f"{max(np.divide(run.bars, run.eigenvalues)):.0e}" if run.bars else "none",
+        f"{max(np.abs(np.divide(run.bars, run.eigenvalues))):.0e}" if run.bars else "none",
         f"{run.unknowns:,}",
         f"{run.seconds:.2f} s",
         "" if run.solve_seconds is None else f"{run.solve_seconds:.2f} s",

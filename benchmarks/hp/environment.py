@@ -13,10 +13,10 @@ _HERE = Path(__file__).resolve().parent
 _FOLDER = _HERE.parents[1] / ".venv" / "ngsolve"
 
 
-def command(request: dict[str, Any]) -> list[str]:
+def command(request: dict[str, Any], program: str = "program.py") -> list[str]:
     """The command that answers a request. The first call installs NGSolve."""
     # -I keeps parshift's own PYTHONPATH, with its numpy, out of this environment.
-    return [str(_python()), "-I", str(_HERE / "program.py"), json.dumps(request)]
+    return [str(_python()), "-I", str(_HERE / program), json.dumps(request)]
 
 
 def answer(request: dict[str, Any], timeout: float) -> dict[str, Any]:

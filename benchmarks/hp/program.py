@@ -77,9 +77,9 @@ def make_space(mesh: Any, request: dict[str, Any]) -> Any:
 
 def make_operators(space: Any, request: dict[str, Any]) -> tuple[Any, Any]:
     """(A − σM)⁻¹, with the unknowns inside the elements condensed out, and M."""
-    shift = request["shift"]
-    integrators = [ngsolve.BFI("laplace", dim=2, coef=1.0)]
-    integrators += [ngsolve.BFI("mass", dim=2, coef=-shift)] if shift else []
+    shift, dim = request["shift"], space.mesh.dim
+    integrators = [ngsolve.BFI("laplace", dim=dim, coef=1.0)]
+    integrators += [ngsolve.BFI("mass", dim=dim, coef=-shift)] if shift else []
     shifted = ngsolve.BilinearForm(space, symmetric=True, condense=True)
     for integrator in integrators:
         shifted += integrator
@@ -88,7 +88,7 @@ def make_operators(space: Any, request: dict[str, Any]) -> tuple[Any, Any]:
         # The length of an arc is no polynomial, so it takes a higher rule than the default.
         shifted += alpha * trial * test * ngsolve.ds(wall_name(alpha, request), bonus_intorder=4)
     mass = ngsolve.BilinearForm(space, symmetric=True)
-    mass += ngsolve.BFI("mass", dim=2, coef=1.0)
+    mass += ngsolve.BFI("mass", dim=dim, coef=1.0)
     shifted.Assemble()
     mass.Assemble()
     schur = shifted.mat.Inverse(space.FreeDofs(coupling=True), inverse="sparsecholesky")

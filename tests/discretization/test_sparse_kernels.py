@@ -53,15 +53,19 @@ def test_products_with_blocks(random, columns):
     np.testing.assert_array_equal(sparse(matrix).multiply(block), matrix @ block)
 
 
+@pytest.mark.parametrize("couples_others", [False, True])
 @pytest.mark.parametrize("ny", [1, 3])
-def test_element_matrices_are_summed(random, ny):
+def test_element_matrices_are_summed(random, ny, couples_others):
     functions = np.array([random.permutation(40)[: 3 * ny].reshape(3, ny) for _ in range(9)])
+    others = functions[::-1] if couples_others else functions
     stiffness, mass = draw(random, 2, 4, 9, ny * ny, filled=1)
     which, expected = random.integers(0, 4, 9), np.zeros((40, 40), complex)
-    for numbers, matrix in zip(functions, (stiffness + 1j * mass)[which], strict=True):
+    for numbers, columns, matrix in zip(
+        functions, others, (stiffness + 1j * mass)[which], strict=True
+    ):
         pairs = matrix.reshape(3, 3, ny, ny).swapaxes(1, 2).reshape(3 * ny, -1)
-        expected[np.ix_(numbers.ravel(), numbers.ravel())] += pairs
-    used, rows = kernels.add_elements(functions, 40, which, stiffness, mass)
+        expected[np.ix_(numbers.ravel(), columns.ravel())] += pairs
+    used, rows = kernels.add_elements(functions, 40, which, stiffness, mass, others)
     np.testing.assert_array_equal(used, np.unique(functions))
     np.testing.assert_array_equal(dense(rows), expected[used])
 

@@ -1,0 +1,126 @@
+"""Time `solve --accuracy` in solids, across interfaces and at Coulomb centres."""
+
+import shlex
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import trimesh
+
+from benchmarks.calibration import exact
+from benchmarks.calibration.exact_materials import Material, layered_ball
+from benchmarks.calibration.exact_walls import sums
+from benchmarks.calibration.published import Known
+from benchmarks.contest import Contest, progress
+from benchmarks.hp import environment
+from benchmarks.measure import measure, measure_program
+from benchmarks.time_to_accuracy import judge
+
+_SKEW_BOX, _SIDES = "skew-box.stl", (1, 0.8, 0.6)
+_BALL_PEER = {
+    "size": 1,
+    "curvature": 1,
+    "order": 9,
+    "shift": 0,
+    "count": 10,
+    "band": 5,
+    "tolerance": 1e-9,
+}
+"""The quickest of the settings that were tried and reach 1e-8."""
+_HBAR_SQUARED_OVER_2M = 0.0380998
+"""In eV nm², for the electron."""
+
+
+class Case(NamedTuple):
+    arguments: str
+    count: int
+    accuracy: float
+    values: Callable[[], list[float]]
+    precision: float = 2e-13
+
+
+def _dot() -> list[float]:
+    core, shell = (_HBAR_SQUARED_OVER_2M / mass for mass in (0.067, 0.092))
+    return layered_ball(3, Material(core), 5, Material(shell, 0.3), 20, 0.29)
+
+
+CASES = {
+    "ball-accuracy": Case("ball", 10, 1e-8, exact.ball),
+    "cylinder": Case("cylinder:1,2", 10, 1e-7, lambda: sums(exact.disk(), exact.box(2))),
+    "skew-box": Case(_SKEW_BOX, 10, 1e-6, lambda: exact.box(*_SIDES)),
+    "finite-well": Case(
+        "interval:-3,3 --diffusion 0.01 --potential 10*(abs(x)>1)",
+        1,
+        1e-10,
+        lambda: layered_ball(1, Material(0.01), 1, Material(0.01, 10), 3, 0.2),
+    ),
+    "stiff-core": Case(
+        "disk --diffusion where(r<0.5,10,1)",
+        3,
+        1e-9,
+        lambda: layered_ball(2, Material(10), 0.5, Material(), 1, 50),
+    ),
+    "round-well": Case(
+        "disk:2 --potential where(r<1,-40,0)",
+        3,
+        1e-9,
+        lambda: layered_ball(2, Material(1, -40), 1, Material(), 2, -25),
+    ),
+    # The mode has decayed to nothing at the walls, so the square may be taken for a disk.
+    "small-well": Case(
+        "square --potential=-3e6*(hypot(x-0.5,y-0.5)<1e-3)",
+        1,
+        1e-8,
+        lambda: layered_ball(2, Material(1, -3e6), 1e-3, Material(), 0.5, -1e5),
+    ),
+    "quantum-dot": Case(
+        f"ball:20 --diffusion {_HBAR_SQUARED_OVER_2M}/where(r<5,0.067,0.092) "
+        "--potential where(r<5,0,0.3)",
+        4,
+        1e-6,
+        _dot,
+    ),
+    "radial-hydrogen": Case(
+        "radial:3,80 --diffusion 0.5 --potential=-1/r",
+        3,
+        1e-9,
+        lambda: [-1 / 2, -1 / 8, -1 / 18],
+        1e-11,
+    ),
+    # The wall raises the second level by up to 4e-7 of itself.
+    "hydrogen": Case(
+        "ball:30 --diffusion 0.5 --potential=-1/r", 5, 1e-5, lambda: [-1 / 2, *[-1 / 8] * 4], 4e-7
+    ),
+}
+
+
+def run(name: str, *, ranks: int, timeout: float) -> Contest:
+    """NGSolve takes part on the ball, with one thread."""
+    case = CASES[name]
+    words = [
+        *shlex.split(case.arguments),
+        "--lowest",
+        str(case.count),
+        "--accuracy",
+        f"{case.accuracy:g}",
+    ]
+    known = Known(sorted(case.values())[: case.count], case.precision)
+    with tempfile.TemporaryDirectory() as folder:
+        domain = str(_write_skew_box(Path(folder))) if words[0] == _SKEW_BOX else words[0]
+        arguments = ["solve", domain, *words[1:], "--json"]
+        runs = {"parshift": measure("parshift", arguments, ranks=ranks, timeout=timeout)}
+    if case.arguments == "ball":
+        peer = environment.command(_BALL_PEER, "ball.py")
+        runs["ngsolve-hp"] = measure_program(peer, ranks=1, timeout=timeout)
+    for solver, each in runs.items():
+        progress(name, solver, each)
+    ours, *peers = (judge(solver, each, known, case.accuracy) for solver, each in runs.items())
+    return Contest(name, words, ours, peers)
+
+
+def _write_skew_box(folder: Path) -> Path:
+    """As text, since a binary STL file has only seven digits."""
+    turn = trimesh.transformations.rotation_matrix(0.7, [1, 2, 3])
+    trimesh.creation.box(_SIDES, turn).export(folder / _SKEW_BOX, file_type="stl_ascii")
+    return folder / _SKEW_BOX
