@@ -19,7 +19,7 @@ from benchmarks.time_to_accuracy import judge
 
 _SKEW_BOX, _SIDES = "skew-box.stl", (1, 0.8, 0.6)
 _BALL_PEER = {
-    "size": 1,
+    "size": 0.6,
     "curvature": 1,
     "order": 9,
     "shift": 0,

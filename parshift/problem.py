@@ -35,6 +35,11 @@ class Problem:
         return [part for part in (self.potential, self.density, self.diffusion) if part is not None]
 
     @property
+    def has_interfaces(self) -> bool:
+        """Whether an expression among the coefficients may jump or have a kink."""
+        return any(isinstance(each, Expression) and breaks(each.tree) for each in self.coefficients)
+
+    @property
     def may_have_poles(self) -> bool:
         return isinstance(self.potential, Expression) and bool(denominators(self.potential.tree))
 

@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 import ngsolve  # type: ignore[import-not-found]
-from netgen.csg import CSGeometry, Pnt, Sphere  # type: ignore[import-not-found]
+from netgen.occ import OCCGeometry, Sphere  # type: ignore[import-not-found]
 
 if __name__ == "__main__":
     sys.path.append(str(Path(__file__).parent))
@@ -20,8 +20,9 @@ if __name__ == "__main__":
     ngsolve.SetNumThreads(1)
     ngsolve.SetHeapSize(500_000_000)
     request, started = json.loads(sys.argv[1]) | {"alphas": []}, time.process_time()
-    geometry = CSGeometry()
-    geometry.Add(Sphere(Pnt(0, 0, 0), 1).bc("wall"))
+    ball = Sphere((0, 0, 0), 1)
+    ball.faces.name = "wall"
+    geometry = OCCGeometry(ball)
     mesh = ngsolve.Mesh(
         geometry.GenerateMesh(maxh=request["size"], curvaturesafety=request["curvature"])
     )

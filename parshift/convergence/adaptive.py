@@ -73,6 +73,9 @@ _FEWEST_CELLS_AROUND_WELLS = 10
 """With fewer, the tails of the modes are not resolved at any degree."""
 _WELL_SHARE = 1 / 4
 """If the modes oscillate in less of the domain, only that part gets the cells that they need."""
+_WELL_EDGE = 1 / 4
+"""A well is where the local wave number is above this share of the one that the grid is for. A
+dense or soft inclusion is one too."""
 _WELL_CAPACITY = 0.7
 """Weyl's law gives a shallow well only about this share of the modes that it holds."""
 _FIRST_DEGREE_LOWER_BY, _FIRST_TARGET_POWER = 2, 0.45
@@ -214,21 +217,22 @@ class AdaptiveSplines:
         if isinstance(self.shape, Solid):
             mesh = resolve_solid(self.shape, mesh)
         margin, points = self._degree // 2 + (mesh.dim < 3), self._corners.points
-        return resolve_wells(self._problem, mesh, self._well_top, levels, margin, points)
+        waves = 2 * _WELL_EDGE * self._wave_numbers[1] * 2.0 ** np.arange(-levels, 0)
+        return resolve_wells(self._problem, mesh, self._well_top, waves, margin, points)
 
     def _expect(self, lowest: float, highest: float, well_top: float) -> None:
-        """Plan for eigenvalues in this range, whose modes lie where V / ρ is below `well_top`."""
+        """Plan for eigenvalues in this range, and for the wells of the value `well_top`."""
         least, self._well_top = 1 / longest_side(self._problem.domain), well_top
         # The grading at a pole takes care of the short waves around it.
         share = 0.5 if (self._corners.areas == 0).any() else 0.9
         low, high = (max(self.law.wave_number(value, share), least) for value in (lowest, highest))
         self._wave_numbers = low, high
-        self._well_share = self.law.allowed_share(well_top) or 1.0
+        self._well_share = self.law.share_above(well_top, _WELL_EDGE * high) or 1.0
 
     def _plan(self, target: float) -> tuple[int, Lattice, int]:
         """The degree and the grid that should reach the target with the least work.
 
-        Also how often that grid's cells are to be halved in the wells of the potential.
+        Also how often that grid's cells are to be halved in the wells.
         """
         domain, options = self._problem.domain, []
         longest, fewest, dim = longest_side(domain), _FEWEST_CELLS[domain.dim], domain.dim

@@ -39,8 +39,10 @@ def compute_solid_spectrum(
     request: SpectrumRequest, checkpoint: Checkpoint | None, comm: MPI.Comm
 ) -> Spectrum:
     """Collective."""
-    if request.order or request.check or request.certify or request.tol or request.lattice:
-        return compute_accurate_spectrum(request, checkpoint, comm)  # Only splines serve those.
+    demands = (request.order, request.check, request.certify, request.tol, request.lattice)
+    # Only splines serve those, and differences can lose a small inclusion without a sign.
+    if any(demands) or request.problem.has_interfaces:
+        return compute_accurate_spectrum(request, checkpoint, comm)
     started = time.perf_counter()
     with together(comm):
         plan = plan_for(request.problem)
@@ -50,7 +52,7 @@ def compute_solid_spectrum(
     ]
     selection = request.selection
     are_few = isinstance(selection, Indices) and selection.last <= _MANY_PAIRS
-    if plan.has_aligned_grids and are_few:
+    if plan.has_aligned_grids and are_few and not request.problem.poles.order.size:
         routes.reverse()
     found: list[Spectrum] = []
     errors: list[Exception] = []
@@ -106,6 +108,7 @@ def _extrapolated(
     rows, multiplicities = chosen
     result = study.result(request.eigenfunctions, rows)
     options = result._options | {
+        "accuracy": request.accuracy,
         "solver": request.solver,
         "request": checkpoint.request if checkpoint else None,
     }

@@ -126,9 +126,10 @@ class WeylLaw:
             float(waves[order[np.searchsorted(counts, share * counts[-1])]]), self.attraction
         )
 
-    def allowed_share(self, value: float) -> float:
-        """Of the domain, in which a mode of this eigenvalue oscillates rather than decays."""
-        return float(self._shares @ (value * self._density > self._potential))
+    def share_above(self, value: float, wave: float) -> float:
+        """Of the domain, in which a mode of this eigenvalue has a higher local wave number."""
+        squares = (value * self._density - self._potential) / self._diffusion
+        return float(self._shares @ (squares > wave**2))
 
     def reach(self, value: float, eigenvalues: float) -> float:
         """The width of an interval from the value upwards that holds this many eigenvalues."""

@@ -124,9 +124,14 @@ class Spectrum(Result):
         return super().to_dict() | own | ({"check": self.check.to_dict()} if self.check else {})
 
     def __str__(self) -> str:
+        heading, solver = self._heading(), f"{self.solver} solver"
+        if self.solver == EXTRAPOLATION:
+            finest = " x ".join(map(str, self.grid))
+            heading = f"{self._problem.description}: accuracy {self._options['accuracy']:g}"
+            heading, solver = f"{heading}, grids up to {finest}", "extrapolated differences"
         lines = [
-            self._heading(),
-            f"{self.solver}{'' if self.solver == EXTRAPOLATION else ' solver'}, "
+            heading,
+            f"{solver}, "
             f"{'certified' if self.certified else 'not certified'}, "
             f"{self._ranks_and_time()}",
             "",

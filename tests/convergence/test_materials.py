@@ -52,6 +52,12 @@ KNOWN = {
         layered_ball(2, Material(1, -3e6), 1e-3, Material(), 0.5, -1e5),
         1e-5,
     ),
+    "dense speck": (
+        "disk",
+        {"density": "1 + 99999*(r < 0.0015)"},
+        layered_ball(2, Material(1, 0, 1e5), 0.0015, Material(), 1, 16)[:2],
+        1e-6,
+    ),
     "hydrogen": ("radial:3,120", HYDROGEN, [-1 / 2, -1 / 8, -1 / 18], 1e-9),
     "hydrogen with l = 1": (
         "radial:3,120",

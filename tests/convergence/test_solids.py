@@ -41,6 +41,7 @@ def test_a_solid_that_follows_the_axes_is_extrapolated():
     result = parshift.solve("x < 0 or y < 0", box="-1:1,-1:1,0:1", lowest=2, accuracy=1e-4)
     assert_within_bars(result, PRISM[:2], 1e-4)
     assert result.solver == "extrapolation" and not result.certified
+    assert "accuracy 0.0001, grids up to" in str(result)
 
 
 def test_a_voxel_mask(tmp_path):

@@ -82,31 +82,36 @@ def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
 
 
 def resolve_wells(
-    problem: Problem, mesh: Mesh, value: float, levels: int, margin: int, points: Floats
+    problem: Problem, mesh: Mesh, value: float, waves: Floats, margin: int, points: Floats
 ) -> Mesh:
-    """Refined to this level where a mode of the eigenvalue oscillates, and so many cells around.
+    """Halved where a mode's local wave number is above each level's, and `margin` cells around.
 
     A well too small for the samples is looked for in refined cells, and at the singular `points`.
     """
     seeds = mesh.to_grid_units(list(points))
-    if not (levels and problem.potential):
+    if not (len(waves) and problem.has_coefficients):
         return mesh
     box, dim = np.transpose(problem.domain.bounds)[..., None], mesh.dim
     cells, wells = mesh.names(np.indices(mesh.shape[:dim]).reshape(dim, -1)), []
     places = np.indices((_SEEN_PER_CELL,) * dim).reshape(dim, 1, -1)
-    for level in range(levels):
+    for level, wave in enumerate(waves):
         units = mesh.indices(cells)[:dim, :, None] + (places + 0.5 + _OFFSET) / _SEEN_PER_CELL
         samples = list(np.clip(mesh.lattice.points(units.reshape(dim, -1) * 0.5**level), *box))
-        potential, density = (
-            values_at("coefficient", each, samples) if each else 1
-            for each in (problem.potential, problem.density)
+        potential, density, diffusion = (
+            values_at("coefficient", each, samples) if each else plain
+            for each, plain in (
+                (problem.potential, 0),
+                (problem.density, 1),
+                (problem.diffusion, 1),
+            )
         )
-        wells.append(cells[np.reshape(potential < value * density, units.shape[1:]).any(axis=1)])
+        is_in_well = value * density - potential > wave**2 * diffusion
+        wells.append(cells[np.reshape(is_in_well, units.shape[1:]).any(axis=1)])
         around = mesh.dilated(np.r_[wells[-1], mesh.cells_at(seeds, level)], 1)
         near = [mesh.within_grid(level, around), *mesh.refined[level:][:1]]
         takes_all = places.size * np.prod(mesh.shape) * 2 ** (dim * level) < _MOST_SAMPLES[dim] / 4
         cells = mesh.children(cells if takes_all else np.unique(np.concatenate(near)))
-    for level in reversed(range(levels - 1)):
+    for level in reversed(range(len(waves) - 1)):
         wells[level] = np.union1d(wells[level], mesh.cells_at(mesh.indices(wells[level + 1]), -1))
     return mesh.with_refined([mesh.dilated(each, margin) for each in wells])
 
