@@ -37,7 +37,8 @@ class Problem:
     @property
     def has_interfaces(self) -> bool:
         """Whether an expression among the coefficients may jump or have a kink."""
-        return any(isinstance(each, Expression) and breaks(each.tree) for each in self.coefficients)
+        trees = (each.tree for each in self.coefficients if isinstance(each, Expression))
+        return any(breaks(without_guards(tree, self.domain.bounds)) for tree in trees)
 
     @property
     def may_have_poles(self) -> bool:

@@ -223,8 +223,8 @@ class AdaptiveSplines:
     def _expect(self, lowest: float, highest: float, well_top: float) -> None:
         """Plan for eigenvalues in this range, and for the wells of the value `well_top`."""
         least, self._well_top = 1 / longest_side(self._problem.domain), well_top
-        # The grading at a pole takes care of the short waves around it.
-        share = 0.5 if (self._corners.areas == 0).any() else 0.9
+        # The grid is for this share of the waves. The grading at a pole serves the shortest.
+        share = 0.5 if self._corners.has_poles else 0.9
         low, high = (max(self.law.wave_number(value, share), least) for value in (lowest, highest))
         self._wave_numbers = low, high
         self._well_share = self.law.share_above(well_top, _WELL_EDGE * high) or 1.0

@@ -27,7 +27,7 @@ from parshift.results.spectrum import EXTRAPOLATION, Spectrum
 from parshift.runtime import run_record
 from parshift.selection import Indices
 
-_GUARDS, _MOST_GUARDS = 2, 40
+_GUARDS, _MOST_GUARDS = 2, 18
 """Pairs beyond each end. They show that the selection and its multiplicities are complete."""
 _MANY_PAIRS = 60
 """For more, splines go first on any solid."""

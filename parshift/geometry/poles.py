@@ -48,7 +48,7 @@ def find_poles(tree: Tree, bounds: Bounds, scale: float) -> Poles:
     _, distinct = np.unique(np.rint(points / size * 1e6), axis=1, return_index=True)
     points = points[:, distinct]
     distance = max(scale * size, 1e4 * float(np.spacing(np.abs(bounds).max())))
-    # Twice the axes and their sums, all turned a little so that none lies in a plane of poles.
+    # Towards a lattice point's neighbours, all turned a little to stay out of a plane of poles.
     rays = _offsets(dim, 3)
     rays = rays[:, rays.any(axis=0)] + 0.01 * np.sqrt([2, 3, 5])[:dim, None]
     rays /= np.linalg.norm(rays, axis=0)

@@ -7,7 +7,7 @@ Landau and Lifshitz, Quantum Mechanics, section 35, call the rest the fall to th
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, Mask
 from parshift.errors import InputError
 from parshift.expressions import Expression
 from parshift.geometry.domain import Domain
@@ -28,28 +28,26 @@ _NEARBY = 1e-5
 def require_lowest_eigenvalue(
     domain: Domain, walls: WallConditions, potential: Expression, diffusion: Function | None
 ) -> None:
-    for point, order, strength, codimension in zip(
-        (poles := find_poles(potential.tree, domain.bounds, _SCALE)).points.T,
-        *poles[1:],
-        strict=True,
-    ):
-        if strength >= 0 or order < 1 - _SLACK:
-            continue
+    """For s = 2, only a pole that is too strong in every direction into the domain is refused."""
+    poles, size = find_poles(potential.tree, domain.bounds, _SCALE), longest_side(domain)
+    for point, codimension in zip(poles.points.T, poles.codimension, strict=True):
+        rays, is_inside = _surroundings(domain, point)
+        share = float(is_inside.mean())
         if isinstance(domain, Radial) and point[0] <= rounding_distance(domain):
-            codimension, inside = domain.space_dim, np.ones(1, dtype=bool)
-        else:
-            inside = _surroundings(domain, point)
-        if not inside.any():
+            codimension, share = domain.space_dim, 1.0
+        orders, strengths = _along(potential, point, rays[:, is_inside], size)
+        if not (strengths < 0).any():
             continue
-        is_pinned = _is_pinned(domain, walls, point, not inside.all())
-        scale = 1.0 if diffusion is None else float(np.ravel(diffusion(*point[:, None]))[0])
-        allowed = (codimension - 2 * (not is_pinned)) ** 2 / 4 * scale
-        is_too_strong = order > 2 - _SLACK and -strength > allowed * (1 + _SLACK)
+        order, strength = orders[np.nanargmin(strengths)], np.nanmin(strengths)
+        is_pinned = _is_pinned(domain, walls, point, share < 1)
+        allowed = (codimension - 2 * (not is_pinned)) ** 2 / 4
+        if is_pinned and share < 1 and codimension == domain.dim:
+            allowed /= (2 * share) ** 2  # In a corner of angle α, it is (π / α)².
+        if diffusion is not None:
+            allowed *= float(np.ravel(diffusion(*point[:, None]))[0])
+        is_too_strong = order > 2 - _SLACK and (-strengths > allowed * (1 + _SLACK)).all()
         if order > 2 + _SLACK or is_too_strong or (order > codimension - _SLACK and not is_pinned):
-            place = ", ".join(
-                f"{x:.6g}"
-                for x in np.round(point / longest_side(domain), 12) * longest_side(domain) + 0.0
-            )
+            place = ", ".join(f"{x:.6g}" for x in np.round(point / size, 12) * size + 0.0)
             raise InputError(
                 f"the problem has no lowest eigenvalue: near ({place}) the potential is about "
                 f"{strength:.3g} / distance^{order:.3g}, which binds modes of ever lower energy; "
@@ -57,13 +55,33 @@ def require_lowest_eigenvalue(
             )
 
 
-def _surroundings(domain: Domain, point: Floats) -> np.ndarray:
-    """Whether the corners of a small cube about the point are inside."""
+def _surroundings(domain: Domain, point: Floats) -> tuple[Floats, Mask]:
+    """The (dim, n) directions to the corners of a small cube there, and which are inside."""
     step, dim = _NEARBY * longest_side(domain), domain.dim
+    rays = np.indices((2,) * dim).reshape(dim, -1)[::-1] - 0.47
     if isinstance(domain, Radial):
-        return point + np.array([-step, step]) < domain.radius
+        radii = point + step * rays[0]
+        return rays, (radii > 0) & (radii < domain.radius)
     lattice = Lattice((4,) * dim, tuple(point - 1.47 * step), (step,) * dim)
-    return domain.sample(lattice, (range(1, 3),) * dim).inside
+    return rays, domain.sample(lattice, (range(1, 3),) * dim).inside.ravel()
+
+
+def _along(
+    potential: Expression, point: Floats, rays: Floats, size: float
+) -> tuple[Floats, Floats]:
+    """s and c along each ray, if the potential is c over the distance to its poles to the power s.
+
+    That distance is s |V| / |∇V|, also where the poles fill a line or a plane.
+    """
+    reach = max(_SCALE * size, 1e8 * float(np.spacing(np.abs(point).max())))
+    near, far = (point[:, None] + k * reach * rays for k in (1, 2))
+    steps = reach / 1000 * np.eye(len(point))[..., None]
+    with np.errstate(all="ignore"):
+        values = potential(*near)
+        orders = np.log2(values / potential(*far))
+        changes = [potential(*near + step) - potential(*near - step) for step in steps]
+        distances = orders * np.abs(values) / np.linalg.norm(changes, axis=0) * reach / 500
+        return orders, np.where(orders > 1 - _SLACK, values * distances**orders, np.nan)
 
 
 def _is_pinned(domain: Domain, walls: WallConditions, point: Floats, is_on_wall: bool) -> bool:

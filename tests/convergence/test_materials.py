@@ -125,6 +125,27 @@ def test_a_potential_without_a_lowest_eigenvalue_is_refused(domain, potential):
         parshift.solve(domain, potential=potential, grid=9)
 
 
+@pytest.mark.parametrize(
+    ("domain", "potential", "strongest"),
+    [
+        ("radial:3", "-{}/r^2", 1 / 4),
+        ("square", "-{}/x^2", 1 / 4),
+        ("square", "-{}/r^2", 4),
+        ("lshape", "-{}/r^2", 4 / 9),
+    ],
+)
+def test_hardys_bound_decides_at_an_inverse_square(domain, potential, strongest):
+    allowed = parshift.solve(domain, potential=potential.format(0.9 * strongest), grid=9, lowest=1)
+    assert allowed.eigenvalues[0] > 0
+    with pytest.raises(parshift.InputError, match="no lowest eigenvalue"):
+        parshift.solve(domain, potential=potential.format(1.1 * strongest), grid=9)
+
+
+def test_only_the_potential_inside_the_domain_counts():
+    repelled = parshift.solve("interval", potential="1/x^3", grid=33, lowest=1)
+    assert repelled.eigenvalues[0] > np.pi**2
+
+
 @pytest.mark.collective
 def test_differences_converge_with_a_node_on_a_pole():
     # The mode 2s of hydrogen has its node at r = 2.

@@ -112,6 +112,10 @@ class SingularPoints:
     def __len__(self) -> int:
         return len(self.exponents)
 
+    @property
+    def has_poles(self) -> bool:
+        return bool((self.areas == 0).any())
+
     def scaled(self, factors: Floats) -> "SingularPoints":
         return replace(self, strengths=self.strengths * factors)
 

@@ -3,7 +3,8 @@
 The error indicator can only respond to what the quadrature points see. So each coefficient is
 sampled on a much finer grid. A cell is halved while its samples have an extremum that is missed by
 a subsample as coarse as those points. A feature narrower than the fine grid is looked for only
-where a comparison in an expression describes it. This is a heuristic of ours.
+where a comparison in an expression describes it. A mesh about as fine as that grid is left alone:
+cutting its cells still finds every interface. This is a heuristic of ours.
 """
 
 import itertools

@@ -136,7 +136,7 @@ def cut_solid(solid: Solid, mesh: Mesh, rows: Mask, poles: Floats) -> SolidEleme
     """The elements in the marked rows of the mesh. Rank-local."""
     forest = Forest(solid, mesh, rows, poles)
     tree = _without_repeats(forest)
-    _require_resolved(forest)
+    _require_resolved(forest, tree)
     regions = _Regions(forest, tree)
     on_levels, under, over, is_parted = _level_patches(regions)
     in_faces, outward, behind, beyond = _face_patches(regions)
@@ -335,9 +335,8 @@ def _without_repeats(forest: Forest) -> Subdivision:
     return replace(tree, pairs=pairs.take(kept), steepness=tree.steepness[kept])
 
 
-def _require_resolved(forest: Forest) -> None:
+def _require_resolved(forest: Forest, tree: Subdivision) -> None:
     """A few of the smallest boxes may stay bent, as at the tip of a cone."""
-    tree = forest.tree
     is_lost = tree.is_bent & (tree.first_child < 0) & (tree.depth < MOST_DEPTH)
     is_lost |= np.bincount(tree.pairs.box, minlength=len(is_lost)) > _MOST_LEVELS
     if is_lost.any():
