@@ -19,8 +19,8 @@ from benchmarks.time_to_accuracy import judge
 
 _SKEW_BOX, _SIDES = "skew-box.stl", (1, 0.8, 0.6)
 _BALL_PEER = {
+    "shape": "ball",
     "size": 0.6,
-    "curvature": 1,
     "order": 9,
     "shift": 0,
     "count": 10,
@@ -34,7 +34,7 @@ _HBAR_SQUARED_OVER_2M = 0.0380998
 
 class Case(NamedTuple):
     arguments: str
-    count: int
+    lowest: int
     accuracy: float
     values: Callable[[], list[float]]
     precision: float = 2e-13
@@ -49,6 +49,10 @@ CASES = {
     "ball-accuracy": Case("ball", 10, 1e-8, exact.ball),
     "cylinder": Case("cylinder:1,2", 10, 1e-7, lambda: sums(exact.disk(), exact.box(2))),
     "skew-box": Case(_SKEW_BOX, 10, 1e-6, lambda: exact.box(*_SIDES)),
+    # From hp/solids.py with size 0.7, order 6 and 5 layers. Order 5 differs by 2e-5.
+    "fichera-accuracy": Case(
+        "fichera", 4, 1e-4, lambda: [10.53206, 16.58862, 16.58862, 20.50675], 5e-6
+    ),
     "finite-well": Case(
         "interval:-3,3 --diffusion 0.01 --potential 10*(abs(x)>1)",
         1,
@@ -101,17 +105,17 @@ def run(name: str, *, ranks: int, timeout: float) -> Contest:
     words = [
         *shlex.split(case.arguments),
         "--lowest",
-        str(case.count),
+        str(case.lowest),
         "--accuracy",
         f"{case.accuracy:g}",
     ]
-    known = Known(sorted(case.values())[: case.count], case.precision)
+    known = Known(sorted(case.values())[: case.lowest], case.precision)
     with tempfile.TemporaryDirectory() as folder:
         domain = str(_write_skew_box(Path(folder))) if words[0] == _SKEW_BOX else words[0]
         arguments = ["solve", domain, *words[1:], "--json"]
         runs = {"parshift": measure("parshift", arguments, ranks=ranks, timeout=timeout)}
     if case.arguments == "ball":
-        peer = environment.command(_BALL_PEER, "ball.py")
+        peer = environment.command(_BALL_PEER, "solids.py")
         runs["ngsolve-hp"] = measure_program(peer, ranks=1, timeout=timeout)
     for solver, each in runs.items():
         progress(name, solver, each)
