@@ -37,6 +37,11 @@ def test_closed_forms(name):
     assert result.certified
 
 
+def test_the_bar_of_a_robin_wall_covers_the_error_of_its_area():
+    result = parshift.solve("ball", robin=-0.7, lowest=4, accuracy=1e-6, eigenfunctions=False)
+    assert_within_bars(result, sorted(exact_walls.radial(3, -0.7, [0, 1, 1, 1]))[:4], 1e-6)
+
+
 def test_a_solid_that_follows_the_axes_is_extrapolated():
     result = parshift.solve("x < 0 or y < 0", box="-1:1,-1:1,0:1", lowest=2, accuracy=1e-4)
     assert_within_bars(result, PRISM[:2], 1e-4)

@@ -74,6 +74,21 @@ class SolidForms(Integrals):
         """
         return 4 * np.abs(self._divergences[self.own.start : self.own.stop]).sum(axis=1)
 
+    def area_errors(self) -> Floats:
+        """For each own element, how far the areas of its curved sheets are from a finer rule's.
+
+        The divergence theorem does not test those, since the normals' errors cancel in a flux.
+        """
+        sheets, count = self.elements.sheets[0], self.degree + _EXTRA_POINTS
+        at, errors = self.places(sheets.element), np.zeros(len(self.own))
+        for part in map(sheets.take, _batches(at, (count + 2) ** 2)):
+            used, finer = (
+                np.linalg.norm(self._normals(part, each)[1], axis=0).sum(axis=(1, 2, 3))
+                for each in (count, count + 2)
+            )
+            errors += np.bincount(part.element - self.own.start, np.abs(used - finer), len(errors))
+        return errors
+
     def attraction(self) -> float:
         return self._attraction
 

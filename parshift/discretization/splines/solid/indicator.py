@@ -27,6 +27,7 @@ def solid_indicators(
         terms = _interior(forms, rule, coefficients[space.functions[rule.element]], values)
         add_to_rows(squares, rule.element - start, terms)
     energies, areas = np.zeros(squares.shape), np.zeros(len(squares))
+    robin_energies = np.zeros(squares.shape)
     for at in forms.wall_points(forms.own, forms.degree + 1):
         element, is_interface = at.rule.element, at.other >= 0
         behind = _traces(forms, at, coefficients[space.functions[element]])
@@ -41,11 +42,15 @@ def solid_indicators(
             * np.abs(values - bottom)
             * behind[0] ** 2
         )
+        weights = at.areas * np.abs(at.alpha)
+        add_to_rows(robin_energies, element - start, _integrate(weights, behind[0] ** 2))
         for side in (element, np.where(is_interface, at.other, element)):
             add_to_rows(energies, side - start, _integrate(at.areas, density))
             add_to_rows(areas, side - start, at.areas.sum(axis=(1, 2, 3)))
     # What the rules miss of an element's volume holds about the energy density of its walls.
     missed = forms.defects * forms.volumes[start : forms.own.stop] / np.maximum(areas, 1e-300)
+    if robin_energies.any():
+        squares += (forms.area_errors() / np.maximum(areas, 1e-300))[:, None] * robin_energies
     return np.asarray(squares + missed[:, None] * energies)
 
 
