@@ -92,6 +92,9 @@ _RAISE_DEGREE_ABOVE = 0.3
 """If this share of the domain is marked, a higher degree costs less than halving its cells."""
 _MOST_RAISE = 2
 """Of the degree, between two solves."""
+_HALVING_COST = 1.6
+"""In a solid, an entry of A that marking adds takes longer than one that a higher degree adds:
+it comes with many more cells to integrate."""
 _LEAST_GAIN_PER_DEGREE = 6
 _FLOOR_DECIDES, _NEAR_FLOOR = 0.7, 3
 """Refinement ends if the part of a bar that it can't remove is above the first fraction of the
@@ -316,8 +319,8 @@ class AdaptiveSplines:
         if degree < highest and share > _RAISE_DEGREE_ABOVE:
             return self._marked(degree + 1, highest, target)
         if degree < highest and share > 0 and graded.mesh.dim == 3:
-            # The margin that a marked cell needs makes halving dear in a solid.
-            return min(design, self._marked(degree + 1, highest, target), key=entries)
+            higher = self._marked(degree + 1, highest, target)
+            return design if _HALVING_COST * entries(design) < entries(higher) else higher
         return design
 
     def _solve(
