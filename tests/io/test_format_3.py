@@ -1,8 +1,11 @@
-"""Results with walls. Every later version must open those in format3/. Never write them again.
+"""Results of format 3. Every later version must open those in format3/. Never write them again.
 
 They came from:
     solve square --neumann "y == 0" --robin 2 --periodic x --lowest 3 --accuracy 1e-6 --grid 9
     solve cube --neumann all --symmetry x:odd --lowest 1 --grid 5
+    solve ball --lowest 1 --order 4 --grid 5
+    solve interval:-3,3 --diffusion 0.01 --potential "10*(abs(x)>1)" --lowest 1 --accuracy 1e-6
+        --grid 9
 """
 
 import shutil
@@ -26,6 +29,8 @@ FOLDER = Path(__file__).parent / "format3"
 def test_the_files_hold_their_results():
     expected = sums(circle(1), segment(1, 2, DIRICHLET))[:3]
     assert_within_bars(parshift.load(FOLDER / "splines.h5"), expected, 1e-6)
+    assert_within_bars(parshift.load(FOLDER / "interface.h5"), [0.023183959592142], 1e-6)
+    assert parshift.load(FOLDER / "solid.h5").eigenvalues == pytest.approx([np.pi**2], rel=1e-2)
     volumes = parshift.load(FOLDER / "volumes.h5")
     assert volumes.eigenvalues == pytest.approx([(8 * np.sin(np.pi / 8)) ** 2])
     assert volumes.eigenfunction(0)[2, 4] == pytest.approx(
@@ -33,7 +38,7 @@ def test_the_files_hold_their_results():
     )
 
 
-@pytest.mark.parametrize("name", ["splines", "volumes"])
+@pytest.mark.parametrize("name", ["splines", "volumes", "solid", "interface"])
 def test_nothing_in_a_file_is_lost_and_check_rebuilds_its_walls(name, tmp_path):
     parshift.load(FOLDER / f"{name}.h5").save(tmp_path / "again.h5")
     assert_holds_all_of(tmp_path / "again.h5", FOLDER / f"{name}.h5")
