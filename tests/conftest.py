@@ -1,11 +1,16 @@
 """Fixtures for tests that start the program or run on several ranks."""
 
+import contextlib
+import importlib
 import os
+import pkgutil
 import re
 import sys
 
 import pytest
 from hypothesis import settings
+
+import parshift
 
 from launching import launch
 
@@ -15,6 +20,17 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Ranks must draw the same examples, whatever their timing or an earlier run did.
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def same_examples_on_all_ranks():
+    """Hypothesis draws constants from the imported modules, and some load only on one rank."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        for module in pkgutil.walk_packages(parshift.__path__, "parshift."):
+            if not module.name.endswith("__main__"):
+                with contextlib.suppress(ImportError):  # SLEPc is optional.
+                    importlib.import_module(module.name)
 
 
 @pytest.fixture(scope="session")
