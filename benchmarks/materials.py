@@ -15,7 +15,7 @@ from benchmarks.calibration.published import Known
 from benchmarks.contest import Contest, progress
 from benchmarks.hp import environment
 from benchmarks.measure import measure, measure_program
-from benchmarks.time_to_accuracy import judge
+from benchmarks.time_to_accuracy import accuracy_flags, judge
 
 _SKEW_BOX, _SIDES = "skew-box.stl", (1, 0.8, 0.6)
 _BALL_PEER = {
@@ -102,13 +102,7 @@ CASES = {
 def run(name: str, *, ranks: int, timeout: float) -> Contest:
     """NGSolve takes part on the ball, with one thread."""
     case = CASES[name]
-    words = [
-        *shlex.split(case.arguments),
-        "--lowest",
-        str(case.lowest),
-        "--accuracy",
-        f"{case.accuracy:g}",
-    ]
+    words = [*shlex.split(case.arguments), *accuracy_flags(case.lowest, case.accuracy)]
     known = Known(sorted(case.values())[: case.lowest], case.precision)
     with tempfile.TemporaryDirectory() as folder:
         domain = str(_write_skew_box(Path(folder))) if words[0] == _SKEW_BOX else words[0]

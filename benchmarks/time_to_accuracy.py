@@ -31,7 +31,7 @@ _HEADINGS = [
 
 def run_lowest_ten(name: str, *, repeats: int, timeout: float) -> Contest:
     """On one core. The programs take turns, so that a change of load touches both."""
-    shape, flags = LOWEST_TEN[name], _flags(tuning.COUNT, tuning.ACCURACY)
+    shape, flags = LOWEST_TEN[name], accuracy_flags(tuning.COUNT, tuning.ACCURACY)
     peer = environment.command(request(BOUNDARIES[shape], tuning.tuned(shape), tuning.COUNT))
     with tempfile.TemporaryDirectory() as folder:
         domain = shape
@@ -61,7 +61,7 @@ def run_lowest_ten(name: str, *, repeats: int, timeout: float) -> Contest:
 def run_long_spectrum(name: str, *, shrink: int, ranks: int, timeout: float) -> Contest:
     domain, count = LONG_SPECTRA[name]
     count = max(count // shrink**2, 1)
-    arguments = [*domain, *_flags(count, _LONG_ACCURACY)]
+    arguments = [*domain, *accuracy_flags(count, _LONG_ACCURACY)]
     run = measure("parshift", ["solve", *arguments, "--json"], ranks=ranks, timeout=timeout)
     progress(name, "parshift", run)
     values, precision = (
@@ -94,7 +94,7 @@ def markdown(contests: list[Contest]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def _flags(count: int, accuracy: float) -> list[str]:
+def accuracy_flags(count: int, accuracy: float) -> list[str]:
     return ["--lowest", str(count), "--accuracy", f"{accuracy:.0e}".replace("e-0", "e-")]
 
 

@@ -41,3 +41,9 @@ def add_to_rows(sums: Floats, rows: Integers, terms: Floats) -> None:
         rows, terms = rows[order], terms[order]
     if len(first := np.flatnonzero(np.diff(rows, prepend=-1))):
         sums[rows[first]] += np.add.reduceat(terms, first)
+
+
+def weighted_sums(weights: Floats, values: Floats) -> Floats:
+    """(groups, columns), from weights at each group's points and values with one more axis."""
+    groups, columns = len(values), values.shape[-1]
+    return np.asarray(weights.reshape(groups, 1, -1) @ values.reshape(groups, -1, columns))[:, 0]

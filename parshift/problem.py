@@ -8,9 +8,9 @@ from typing import TypeAlias
 from numpy.typing import ArrayLike
 
 from parshift.expressions import Expression
-from parshift.expressions.breaks import breaks, denominators
+from parshift.expressions.breaks import denominators
 from parshift.geometry.domain import Domain
-from parshift.geometry.poles import Poles, find_poles, without_guards
+from parshift.geometry.poles import Poles, find_poles, interface_levels
 from parshift.walls.conditions import WallConditions
 
 Coefficient: TypeAlias = Callable[..., ArrayLike]
@@ -38,7 +38,7 @@ class Problem:
     def has_interfaces(self) -> bool:
         """Whether an expression among the coefficients may jump or have a kink."""
         trees = (each.tree for each in self.coefficients if isinstance(each, Expression))
-        return any(breaks(without_guards(tree, self.domain.bounds)) for tree in trees)
+        return any(interface_levels(tree, self.domain.bounds) for tree in trees)
 
     @property
     def may_have_poles(self) -> bool:
@@ -49,7 +49,7 @@ class Problem:
         """Whether the potential has poles, and is analytic everywhere else."""
         if not (isinstance(self.potential, Expression) and self.poles.order.size):
             return False
-        return not breaks(without_guards(self.potential.tree, self.domain.bounds))
+        return not interface_levels(self.potential.tree, self.domain.bounds)
 
     @cached_property
     def poles(self) -> Poles:

@@ -21,7 +21,7 @@ from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.grids import lattice_for
 from parshift.jobs.checkpoint import Checkpoint, CheckpointWriteError, ForeignCheckpointError
-from parshift.parallel import together
+from parshift.parallel import global_max, together
 from parshift.request import SpectrumRequest
 from parshift.results.spectrum import EXTRAPOLATION, Spectrum
 from parshift.runtime import run_record
@@ -71,7 +71,7 @@ def compute_solid_spectrum(
     if not found:
         raise errors[0]
     best = min(found, key=lambda each: (bool(each.failure), _largest_relative_error(each)))
-    return replace(best, seconds=run_record(comm, started, {})["seconds"])
+    return replace(best, seconds=global_max(comm, time.perf_counter() - started))
 
 
 def _largest_relative_error(spectrum: Spectrum) -> float:
@@ -94,7 +94,7 @@ def _extrapolated(
     while True:
         study = Study(problem, plan, Indices(max(1, first - guards), last + guards), None, comm)
         study.reach(request.accuracy)
-        result = study.result(request.eigenfunctions)
+        result = study.result(eigenfunctions=False)
         chosen = select(selection, result.indices, result.eigenvalues, result.errors)
         if chosen is None and result.failure:  # Bars this wide may all overlap.
             chosen = select(

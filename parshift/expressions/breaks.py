@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from parshift.expressions.tree import RELATIONS, Operation, Tree, variables
 
-_EXTREMES = ("min", "max", "minimum", "maximum")
+EXTREMES = ("min", "max", "minimum", "maximum")
 
 
 def breaks(tree: Tree) -> list[Tree]:
@@ -17,19 +17,25 @@ def breaks(tree: Tree) -> list[Tree]:
 def _breaks(tree: Tree) -> Iterator[Tree]:
     if not isinstance(tree, Operation):
         return
-    name, operands = tree
-    if name in RELATIONS:  # A kink within a comparison changes nothing.
-        yield Operation("-", operands)
-        return
-    if name in _EXTREMES:
-        yield from (Operation("-", pair) for pair in itertools.combinations(operands, 2))
-    elif name in ("abs", "sign"):
-        yield operands[0]
-    elif name in ("mod", "floor", "ceil", "round"):
+    yield from own_breaks(tree)
+    if tree.name not in RELATIONS:  # A kink within a comparison changes nothing.
+        for operand in tree.operands:
+            yield from _breaks(operand)
+
+
+def own_breaks(operation: Operation) -> list[Tree]:
+    """Those that the outermost operation adds to the breaks of its operands."""
+    name, operands = operation
+    if name in RELATIONS:
+        return [Operation("-", operands)]
+    if name in EXTREMES:
+        return [Operation("-", pair) for pair in itertools.combinations(operands, 2)]
+    if name in ("abs", "sign"):
+        return [operands[0]]
+    if name in ("mod", "floor", "ceil", "round"):
         steps = Operation("/", operands) if name == "mod" else operands[0]
-        yield Operation("cos" if name == "round" else "sin", (Operation("*", (math.pi, steps)),))
-    for operand in operands:
-        yield from _breaks(operand)
+        return [Operation("cos" if name == "round" else "sin", (Operation("*", (math.pi, steps)),))]
+    return []
 
 
 def denominators(tree: Tree) -> list[Tree]:

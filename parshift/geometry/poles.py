@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.expressions.breaks import denominators
+from parshift.expressions.breaks import breaks, denominators
 from parshift.expressions.tree import Operation, Tree, evaluate
 from parshift.geometry.domain import Bounds
 
@@ -69,7 +69,12 @@ def find_poles(tree: Tree, bounds: Bounds, scale: float) -> Poles:
     return Poles(points[:, is_pole], order, near[at][is_pole] * distance**order, rank)
 
 
-def without_guards(tree: Tree, bounds: Bounds) -> Tree:
+def interface_levels(tree: Tree, bounds: Bounds) -> list[Tree]:
+    """The `breaks` of a coefficient, less those of the guards at its poles."""
+    return breaks(_without_guards(tree, bounds))
+
+
+def _without_guards(tree: Tree, bounds: Bounds) -> Tree:
     """With 1 / r for 1 / max(r, 1e-6). Such a kink is too slight and too small to be followed."""
     if not isinstance(tree, Operation):
         return tree

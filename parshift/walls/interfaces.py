@@ -11,7 +11,6 @@ import numpy as np
 from parshift.arrays import Floats, Mask
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import Expression
-from parshift.expressions.breaks import breaks
 from parshift.expressions.tree import Tree
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.domain import Domain
@@ -20,7 +19,7 @@ from parshift.geometry.inequalities.conditions import all_nonzero, level_of
 from parshift.geometry.inequalities.factoring import factors
 from parshift.geometry.inequalities.intervals import condition_intervals
 from parshift.geometry.nearest import is_enclosed, projections
-from parshift.geometry.poles import without_guards
+from parshift.geometry.poles import interface_levels
 from parshift.walls.conditions import Function, Kind, rounding_distance
 from parshift.walls.shape import Shape, TypedBoundary, TypedIntervals
 from parshift.walls.splitting import Cutter
@@ -38,9 +37,7 @@ def with_interfaces(shape: Shape, domain: Domain, coefficients: Sequence[Functio
     expressions = [each for each in coefficients if isinstance(each, Expression)]
     trees = list(
         dict.fromkeys(
-            tree
-            for each in expressions
-            for tree in breaks(without_guards(each.tree, domain.bounds))
+            tree for each in expressions for tree in interface_levels(each.tree, domain.bounds)
         )
     )
     try:

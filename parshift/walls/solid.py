@@ -14,7 +14,7 @@ from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
 from parshift.geometry.domain import Domain
 from parshift.geometry.level_sets import level_functions, level_sets, smooth_parts
-from parshift.geometry.poles import without_guards
+from parshift.geometry.poles import interface_levels
 from parshift.walls.conditions import Function, Kind, WallConditions
 
 _SHRINK, _SHRINK_ULPS = 2e-12, 256
@@ -39,7 +39,7 @@ class Solid:
         more = [
             tree
             for each in (*self.materials, *on_walls)
-            for tree in breaks(without_guards(each.tree, domain.bounds))
+            for tree in interface_levels(each.tree, domain.bounds)
         ]
         self._functions = level_functions(self.sets, more)
         jumps = [tree for each in self.materials for tree in breaks(each.tree)]

@@ -79,7 +79,7 @@ def build_stencil(
             conductance[direction] *= evaluate("diffusion", problem.diffusion, points, True)
 
     potential, mass = np.zeros(count), np.ones(count)
-    if any(part is not None for part in (problem.potential, problem.density, problem.diffusion)):
+    if problem.has_coefficients:
         points = lattice.points(indices)
         if problem.potential is not None:
             potential[:] = node_potentials(problem, lattice, indices)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, add_to_rows
+from parshift.arrays import Floats, Integers, add_to_rows, weighted_sums
 from parshift.discretization.splines.basis import (
     differentiation,
     legendre_tail,
@@ -59,7 +59,7 @@ def _at_walls(forms: Forms, rows: slice, coefficients: Floats) -> Floats:
         return np.asarray((along_y[:, :, None] @ _along_x(along_x, coefficients))[:, :, 0])
 
     u, diffusion, lengths = values(bx, by), forms.wall_diffusion(walls), forms.wall_lengths(walls)
-    terms = _integrate((is_fixed * penalties)[:, None] * diffusion * lengths, u**2)
+    terms = weighted_sums((is_fixed * penalties)[:, None] * diffusion * lengths, u**2)
     has_flux = ~is_fixed & (forms.kinds[rows] != Kind.INTERFACE)
     if not has_flux.any():
         return terms
@@ -70,8 +70,8 @@ def _at_walls(forms: Forms, rows: slice, coefficients: Floats) -> Floats:
     reach = np.max(sides[: forms.elements.mesh.dim], axis=0) / (2 * np.pi)
     # In a domain thinner than this, the flux acts as a source spread over its thickness.
     reach *= np.maximum(reach / forms.depths[rows, None], 1)
-    terms += _integrate(has_flux[:, None] * reach * diffusion * lengths, misfits**2)
-    return np.asarray(terms + _integrate(lengths, u**2) * quadrature_error(alpha[..., None]))
+    terms += weighted_sums(has_flux[:, None] * reach * diffusion * lengths, misfits**2)
+    return np.asarray(terms + weighted_sums(lengths, u**2) * quadrature_error(alpha[..., None]))
 
 
 def _along_x(basis: Floats, coefficients: Floats) -> Floats:
@@ -111,7 +111,7 @@ def _interior(
     side = np.maximum(at.width, at.height) if forms.elements.mesh.dim == 2 else at.width
     weights = at.weights * at.diffusion * (side / (2 * np.pi)) ** 2
     if forms.is_laplacian:
-        return _integrate(weights, np.square(residuals + values * u))
+        return weighted_sums(weights, np.square(residuals + values * u))
     slope_x, slope_y = _gradient(at.diffusion, at.x, at.y)
     drift_x, drift_y = slope_x / at.width / at.diffusion, slope_y / at.height / at.diffusion
     if forms.radial:
@@ -120,22 +120,15 @@ def _interior(
     residuals += reaction / at.diffusion[..., None] * u
     residuals += drift_x[..., None] * modes.derivative(1, 0)
     residuals += drift_y[..., None] * modes.derivative(0, 1)
-    squares = _integrate(at.weights, u**2)
+    squares = weighted_sums(at.weights, u**2)
     missed = squares * quadrature_error(at.potential, forms.problem.has_only_poles)
     if forms.problem.may_have_poles and forms.elements.mesh.dim == 1:
         # The sphere's area, or a mode that vanishes there, can cancel a pole.
         areas = forms.sphere_areas(element, at.x, at.y)
         tails = legendre_tail((at.potential * areas)[:, :, 0, None] * u[:, :, 0], axis=1)
-        missed = np.minimum(missed, tails * _integrate(at.weights / areas, np.abs(u)))
+        missed = np.minimum(missed, tails * weighted_sums(at.weights / areas, np.abs(u)))
     missed += squares * quadrature_error(at.density) * np.abs(values)
-    return _integrate(weights, residuals**2) + missed
-
-
-def _integrate(weights: Floats, values: Floats) -> Floats:
-    groups = len(values)
-    return np.asarray(
-        weights.reshape(groups, 1, -1) @ values.reshape(groups, -1, values.shape[-1])
-    )[:, 0]
+    return weighted_sums(weights, residuals**2) + missed
 
 
 def _gradient(values: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats]:

@@ -38,7 +38,7 @@ _OFFSET = (5**0.5 - 2) / 64
 
 def resolve_coefficients(problem: Problem, mesh: Mesh) -> Mesh:
     """Rank-local, and of bounded cost."""
-    functions = [part for part in (problem.potential, problem.density, problem.diffusion) if part]
+    functions = problem.coefficients
     depth = int(np.log2(_MOST_SAMPLES[mesh.dim] / np.prod(mesh.shape)) / mesh.dim)
     if not functions or 2**depth <= _SEEN_PER_CELL:
         return mesh

@@ -5,18 +5,16 @@ and v − w. Tracing these apart turns crossings, thin walls and double zeros in
 curve too many does no harm, since the condition itself decides which curves bound the domain.
 """
 
-import itertools
-import math
 from collections.abc import Iterator, Sequence
 
-from parshift.expressions.tree import RELATIONS, Operation, Tree, variables
+from parshift.expressions.breaks import EXTREMES, own_breaks
+from parshift.expressions.tree import Operation, Tree, variables
 
 _MOST_FACTORS = 64
 """Affects only speed: an expression with more is traced whole."""
 _MOST_SWITCHES = 64
 """More would find thin features in longer expressions, and take longer."""
 _SAME_ZEROS = ("negative", "abs", "sqrt", "cbrt", "sign")
-_EXTREMES = ("min", "max", "minimum", "maximum")
 
 
 def factors(tree: Tree) -> list[Tree]:
@@ -33,7 +31,7 @@ def _factors(tree: Tree) -> Iterator[Tree]:
     match tree:
         case Operation("-", (0.0, part)) | Operation("-", (part, 0.0)):
             parts = (part,)
-        case Operation(name, operands) if name in ("*", "/", *_SAME_ZEROS, *_EXTREMES):
+        case Operation(name, operands) if name in ("*", "/", *_SAME_ZEROS, *EXTREMES):
             parts = operands
         case Operation("pow", (base, float())):
             parts = (base,)
@@ -52,7 +50,7 @@ def _branches(tree: Tree) -> tuple[Tree, ...]:
     match tree:
         case Operation("abs", (operand,)):
             return operand, Operation("negative", (operand,))
-        case Operation(name, operands) if name in _EXTREMES:
+        case Operation(name, operands) if name in EXTREMES:
             return operands
     return ()
 
@@ -68,15 +66,6 @@ def switches(tree: Tree) -> list[Tree]:
     if not isinstance(tree, Operation):
         return []
     inner = [switch for operand in tree.operands for switch in switches(operand)]
-    if tree.name in RELATIONS:
-        return inner + factors(Operation("-", tree.operands))
-    if tree.name in _EXTREMES:
-        pairs = itertools.combinations(tree.operands, 2)
-        return inner + [factor for pair in pairs for factor in factors(Operation("-", pair))]
-    if tree.name in ("%", "mod", "floor", "ceil", "round"):
-        steps = Operation("/", tree.operands) if len(tree.operands) == 2 else tree.operands[0]
-        wave = "cos" if tree.name == "round" else "sin"
-        return inner + factors(Operation(wave, (Operation("*", (math.pi, steps)),)))
-    if tree.name in ("abs", "sqrt", "sign", "pow", "atan2", "arctan2", "hypot"):
-        return inner + [factor for operand in tree.operands for factor in factors(operand)]
-    return inner
+    has_kink_at_zero = tree.name in ("sqrt", "pow", "atan2", "arctan2", "hypot")
+    own = tree.operands if has_kink_at_zero else own_breaks(tree)
+    return inner + [factor for each in own for factor in factors(each)]

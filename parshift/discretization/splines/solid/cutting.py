@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.sparse.kernels import components
 from parshift.discretization.splines.elements import CellParts, Links, element_numbers
 from parshift.discretization.splines.mesh import Cells, Mesh, centres
@@ -302,9 +302,7 @@ def _without_repeats(forest: Forest) -> Subdivision:
     """Of two levels with the same zeros in a box, only the first is kept there."""
     tree, family = forest.tree, forest.family
     pairs = tree.pairs
-    one, other = expand_ranges(
-        np.arange(len(pairs.box)) + 1, np.searchsorted(pairs.box, pairs.box + 1)
-    )
+    one, other = pairs.couples()
     if not len(one):
         return tree
     boxes, first = tree.boxes.take(pairs.box[one]), pairs.function[one]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parshift.arrays import Floats, add_to_rows
+from parshift.arrays import Floats, add_to_rows, weighted_sums
 from parshift.discretization.splines.basis import differentiation, quadrature_error
 from parshift.discretization.splines.solid.forms import SolidForms, WallPoints
 from parshift.discretization.splines.solid.rules import Rule
@@ -43,9 +43,9 @@ def solid_indicators(
             * behind[0] ** 2
         )
         weights = at.areas * np.abs(at.alpha)
-        add_to_rows(robin_energies, element - start, _integrate(weights, behind[0] ** 2))
+        add_to_rows(robin_energies, element - start, weighted_sums(weights, behind[0] ** 2))
         for side in (element, np.where(is_interface, at.other, element)):
-            add_to_rows(energies, side - start, _integrate(at.areas, density))
+            add_to_rows(energies, side - start, weighted_sums(at.areas, density))
             add_to_rows(areas, side - start, at.areas.sum(axis=(1, 2, 3)))
     # What the rules miss of an element's volume holds about the energy density of its walls.
     missed = forms.defects * forms.volumes[start : forms.own.stop] / np.maximum(areas, 1e-300)
@@ -70,12 +70,14 @@ def _interior(forms: SolidForms, rule: Rule, coefficients: Floats, values: Float
         ):
             residuals += (drift / diffusion / side**2)[..., None] * slope
     weights = rule.weights * sides.prod(axis=0)
-    terms = _integrate(weights * diffusion * (sides.max(axis=0) / (2 * np.pi)) ** 2, residuals**2)
+    terms = weighted_sums(
+        weights * diffusion * (sides.max(axis=0) / (2 * np.pi)) ** 2, residuals**2
+    )
     if forms.is_laplacian:
         return terms
     missed = quadrature_error(potential, forms.problem.has_only_poles)
     missed = missed + quadrature_error(density) * np.abs(values)
-    return terms + _integrate(weights, u**2) * missed
+    return terms + weighted_sums(weights, u**2) * missed
 
 
 def _traces(forms: SolidForms, at: WallPoints, coefficients: Floats) -> Floats:
@@ -95,21 +97,14 @@ def _at_walls(forms: SolidForms, at: WallPoints, behind: Floats, beyond: Floats)
     spread = np.maximum(reach / forms.depths[element], 1)[:, None, None, None]
     weights = np.where(at.kinds == Kind.INTERFACE, 1, spread) * ~vanishes(at.kinds)
     weights = weights * reach[:, None, None, None] / at.diffusion.max(axis=0)
-    terms = _integrate(at.areas * at.penalties, (behind[0] - beyond[0]) ** 2)
-    terms += _integrate(at.areas * weights, sources**2)
-    return terms + _integrate(at.areas, behind[0] ** 2) * quadrature_error(at.alpha)
+    terms = weighted_sums(at.areas * at.penalties, (behind[0] - beyond[0]) ** 2)
+    terms += weighted_sums(at.areas * weights, sources**2)
+    return terms + weighted_sums(at.areas, behind[0] ** 2) * quadrature_error(at.alpha)
 
 
 def _span_sides(forms: SolidForms, rule: Rule) -> Floats:
     """The sides of each patch's cell along its spans, shaped for its points."""
     return np.take_along_axis(forms.sides[:, rule.element], rule.axes, 0)[..., None, None, None]
-
-
-def _integrate(weights: Floats, values: Floats) -> Floats:
-    count = len(values)
-    return np.asarray(weights.reshape(count, 1, -1) @ values.reshape(count, -1, values.shape[-1]))[
-        :, 0
-    ]
 
 
 def _gradient(rule: Rule, values: Floats) -> list[Floats]:

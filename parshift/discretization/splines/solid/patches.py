@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.splines.solid.roots import Family, crossing, moved
 from parshift.discretization.splines.solid.subdivision import Boxes, Pairs, Subdivision, subdivide
 
@@ -72,7 +72,9 @@ class Patches:
             start, stop = low.copy(), high.copy()
             for end, which in ((start, lower), (stop, np.where(upper == lower, FACE, upper))):
                 if len(at := np.flatnonzero(which != FACE)):
-                    roots = crossing(family, which[at], points[:, at], axis[at], low[at], high[at])
+                    roots, _ = crossing(
+                        family, which[at], points[:, at], axis[at], low[at], high[at]
+                    )
                     end[at] = np.clip(roots, low[at], high[at])
             length = np.maximum(stop - start, 0) * ((upper != lower) | (upper == FACE))
             along = start[:, None] + length[:, None] * nodes[number]
@@ -118,17 +120,14 @@ def divide(family: Family, tree: Subdivision, dim: int) -> Patches:
     graphs, steepness = pairs.take(is_graph), tree.steepness[is_graph]
     if dim == 1:
         return _along_lines(family, tree, graphs)
-    one, other = expand_ranges(
-        np.arange(len(graphs.box)) + 1, np.searchsorted(graphs.box, graphs.box + 1)
-    )
+    one, other = graphs.couples()
     one, other = np.where(steepness[one] >= steepness[other], [one, other], [other, one])
     meetings = graphs.take(one), graphs.function[other]
     base = _base(family, tree, leaves, graphs, pairs.take(~is_graph), *meetings, dim)
     span, points = _height_span(tree, base.box), base.middles
     row, pair = graphs.of(base.box)
     which, (axis, _, _, low, high) = graphs.function[pair], span.take(row)
-    roots = crossing(family, which, points[:, row], axis, low, high)
-    crosses = _changes_sign(family, which, points[:, row], axis, low, high)
+    roots, crosses = crossing(family, which, points[:, row], axis, low, high)
     row, lower, upper, start, stop = _segments(span, row[crosses], which[crosses], roots[crosses])
     base, span = base[row], Span(span.axis[row], lower, upper, span.low[row], span.high[row])
     middles = moved(base.middles, span.axis, start + _OFF_CENTRE * (stop - start))
@@ -147,10 +146,10 @@ def surfaces(family: Family, boxes: Boxes, level: Integers, others: Pairs) -> Pa
     base = _base(family, tree, graphs.box, graphs, graphs.take(row[:0]), *meetings, 3)
     span, which = _height_span(tree, base.box), level[tree.root[base.box]]
     span = span._replace(lower=which, upper=which)
-    line = which, base.middles, span.axis, span.low, span.high
-    middles = moved(base.middles, span.axis, crossing(family, *line))
+    roots, crosses = crossing(family, which, base.middles, span.axis, span.low, span.high)
+    middles = moved(base.middles, span.axis, roots)
     found = Patches((*base.spans, span), (*base.families, family), tree.root[base.box], middles)
-    return found[_changes_sign(family, *line)]
+    return found[crosses]
 
 
 def faces(family: Family, boxes: Boxes, pairs: Pairs) -> Patches:
@@ -194,7 +193,7 @@ def _base(
         at = np.flatnonzero(kind[which] == 3)
         each = which[at]
         if len(at):
-            roots = crossing(
+            roots, _ = crossing(
                 family, function[each], points[:, at], axis[each], low[each], high[each]
             )
             heights[at] = np.clip(roots, low[each], high[each])
@@ -220,21 +219,14 @@ def _base(
 def _along_lines(family: Family, tree: Subdivision, graphs: Pairs) -> Patches:
     """The intervals between the zeros. Here the `box` of a patch is the root, which is one line."""
     axis, _, _, low, high = _height_span(tree, graphs.box)
-    line = graphs.function, tree.boxes.low[:, graphs.box], axis, low, high
-    crosses, roots = _changes_sign(family, *line), crossing(family, *line)
+    starts = tree.boxes.low[:, graphs.box]
+    roots, crosses = crossing(family, graphs.function, starts, axis, low, high)
     lines = _height_span(tree, np.flatnonzero(tree.depth == 0))
     cuts = tree.root[graphs.box[crosses]], graphs.function[crosses], roots[crosses]
     row, _, _, start, stop = _segments(lines, *cuts)
     span = lines.take(row)._replace(low=start, high=stop)
     middles = moved(tree.boxes.low[:, row], span.axis, start + _OFF_CENTRE * (stop - start))
     return Patches((span,), (family,), row, middles)
-
-
-def _changes_sign(
-    family: Family, which: Integers, points: Floats, axis: Integers, low: Floats, high: Floats
-) -> Mask:
-    at_low, at_high = (family(which, moved(points, axis, end)) < 0 for end in (low, high))
-    return np.asarray(at_low != at_high)
 
 
 def _segments(

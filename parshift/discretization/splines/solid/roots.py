@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 
 Family: TypeAlias = Callable[[Integers, Floats], Floats]
 """Numbered functions. It gives the value of one of them at each of (3, n) points in grid units."""
@@ -25,18 +25,19 @@ def moved(points: Floats, axis: Integers, to: Floats) -> Floats:
 
 def crossing(
     family: Family, which: Integers, points: Floats, axis: Integers, low: Floats, high: Floats
-) -> Floats:
+) -> tuple[Floats, Mask]:
     """Where each function vanishes on the line through its point, between `low` and `high`.
 
-    If it keeps its sign there, the zero is that of its secant, beyond an end. The method is the
-    regula falsi of Anderson and Björck, BIT 13 (1973) 253-264.
+    Also whether it changes sign there. If not, the zero is that of its secant, beyond an end. The
+    method is the regula falsi of Anderson and Björck, BIT 13 (1973) 253-264.
     """
     at_low, at_high = (family(which, moved(points, axis, end)) for end in (low, high))
     with np.errstate(all="ignore"):
         roots = low + (high - low) * np.nan_to_num(
             at_low / (at_low - at_high), posinf=1e30, neginf=-1e30
         )
-    live = np.flatnonzero((at_low < 0) != (at_high < 0))
+    changes_sign = (at_low < 0) != (at_high < 0)
+    live = np.flatnonzero(changes_sign)
     old, new, at_old, at_new = (each[live] for each in (low, high, at_low, at_high))
     tolerance = np.maximum(_LAST_STEP * (high - low), 8 * np.spacing(np.maximum(high, 1)))
     for step in range(_MOST_STEPS):
@@ -55,4 +56,4 @@ def crossing(
             change = np.where(is_done, change, (old - x) / 2)
         roots[live] = x + change
         live, old, new, at_old, at_new = (v[~is_done] for v in (live, old, new, at_old, at_new))
-    return np.asarray(roots)
+    return np.asarray(roots), changes_sign

@@ -73,6 +73,10 @@ class Pairs(NamedTuple):
         """The pairs of some boxes: each one's place among those boxes, and among the pairs."""
         return expand_ranges(np.searchsorted(self.box, boxes), np.searchsorted(self.box, boxes + 1))
 
+    def couples(self) -> tuple[Integers, Integers]:
+        """The places of every two pairs that share a box, the earlier one first."""
+        return expand_ranges(np.arange(len(self.box)) + 1, np.searchsorted(self.box, self.box + 1))
+
 
 @dataclass(frozen=True, eq=False)
 class Subdivision:
