@@ -1,6 +1,7 @@
 """The optional compiled kernels. Everything else is in pyproject.toml."""
 
 import os
+from glob import glob
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
@@ -18,6 +19,7 @@ kernels = [
     Extension(
         f"parshift.discretization.{package}._kernels",
         sources=[f"parshift/discretization/{package}/_kernels.c"],
+        depends=glob(f"parshift/discretization/{package}/*.h"),
         extra_compile_args=["-O2", "-ftree-vectorize", "-g0", "-Wno-psabi"],
         optional=True,
     )

@@ -26,10 +26,11 @@ _RESIDUAL = 1e-6  # parshift's default
 
 def case_matrix(case: Case, comm: MPI.Comm) -> PETSc.Mat:
     """parshift's own matrix, in the natural order that suits algebraic multigrid."""
-    domain = parse_domain(case.domain, None)
+    domain = parse_domain(case.domain, case.box)
     lattice = lattice_for(domain, grid=case.grid)
-    potential = Expression(case.potential) if case.potential else None
-    with FiniteDifferences(Problem(domain, potential), lattice, comm, coloured=False) as disc:
+    given = {"potential": case.potential, "diffusion": case.diffusion}
+    problem = Problem(domain, **{name: Expression(text) for name, text in given.items() if text})
+    with FiniteDifferences(problem, lattice, comm, coloured=False) as disc:
         # The matrix outlives the pencil's own communicator, so it must not be built on that.
         return from_rows(comm, disc.pencil.size, *disc.pencil.rows()[:3])
 
@@ -101,12 +102,13 @@ def main(name: str, shrink: str, peer: str) -> None:
     if peer != EIGSH:
         set_defaults(PEERS[peer].format(ranks=comm.size))
     matrix = case_matrix(case, comm)
+    matrix.shift(-case.bottom)
     comm.Barrier()
     solve = solve_with_eigsh if peer == EIGSH else solve_with_slepc
     values, seconds = solve(matrix, case.selection)
     matrix.destroy()
     if comm.rank == 0:
-        pairs = [{"eigenvalue": value} for value in sorted(values)]
+        pairs = [{"eigenvalue": value + case.bottom} for value in sorted(values)]
         print(json.dumps({"eigenpairs": pairs, "seconds": seconds}))
 
 

@@ -1,5 +1,6 @@
 """Compare multigrid with the certified direct answer on random shapes, wells, walls and shifts.
 
+A case is well resolved if its grid has 25 nodes or more in the shortest local wavelength.
 Run it alone or under mpirun. The exit status is 1 if any answer differs, or a solver fails.
 """
 
@@ -13,14 +14,16 @@ from mpi4py import MPI
 
 import parshift
 from benchmarks import stress_walls
-from benchmarks.stress_problems import Sampler, coefficients, shape
+from benchmarks.stress_problems import Sampler, coefficients, hard_problem, shape
+from parshift.discretization.choice import second_order
 
-_GOOD = ("agreed", "fell back")
-_DIRICHLET = "dirichlet"
+_GOOD = ("agreed", "fell back", "agreed, well resolved", "fell back, well resolved")
+_DIRICHLET, _HARD = "dirichlet", "hard"
+_AMPLE_NODES_PER_WAVELENGTH = 25
 
 
 def compare(seed: int, walls: str = _DIRICHLET) -> str:
-    """How one case ended: "agreed", "fell back", or a description of what went wrong."""
+    """How one case ended: one of `_GOOD`, or a description of what went wrong."""
     draw = Sampler(seed)
     problem = _problem(draw, walls)
     try:
@@ -33,7 +36,7 @@ def compare(seed: int, walls: str = _DIRICHLET) -> str:
 def _problem(draw: Sampler, walls: str) -> dict[str, Any]:
     if walls == _DIRICHLET:
         return shape(draw) | coefficients(draw)
-    return stress_walls.problem(draw, walls)
+    return hard_problem(draw) if walls == _HARD else stress_walls.problem(draw, walls)
 
 
 def _outcome(draw: Sampler, problem: dict[str, Any]) -> str:
@@ -61,8 +64,15 @@ def _outcome(draw: Sampler, problem: dict[str, Any]) -> str:
         and np.array_equal(fast.multiplicities, exact.multiplicities)
         and (np.abs(fast.eigenvalues - expected) <= slack).all()
     ):
-        return "agreed" if fast.solver == "multigrid" else "fell back"
+        outcome = "agreed" if fast.solver == "multigrid" else "fell back"
+        return outcome + ", well resolved" * _is_well_resolved(fast, fast.eigenvalues[-1])
     return f"DIFFERS at {selection}\n{exact}\n{fast}"
+
+
+def _is_well_resolved(spectrum: parshift.Spectrum, value: float) -> bool:
+    with second_order(spectrum._problem, spectrum._lattice, MPI.COMM_WORLD) as disc:
+        spacing = disc.pencil.resolving_spacing(value, _AMPLE_NODES_PER_WAVELENGTH)
+        return max(disc.lattice.spacing) <= spacing
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -72,8 +82,9 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--walls",
         nargs="*",
-        choices=[_DIRICHLET, *stress_walls.TYPES],
-        help="types for the seeds to take in turn; alone, all but the default, dirichlet",
+        choices=[_DIRICHLET, _HARD, *stress_walls.TYPES],
+        help="types for the seeds to take in turn; alone, all but dirichlet, which is the "
+        "default, and hard, which is Dirichlet walls with hard shapes and coefficients",
     )
     return parser.parse_args()
 
@@ -92,9 +103,9 @@ def main() -> int:
     total = sum(counts.values(), Counter[str]())
     rows = {f"{walls}, {dim}D": counts[walls, dim] for walls, dim in sorted(counts)}
     if is_root:
-        print("| walls | agreed | fell back | differed or failed |\n| --- | --- | --- | --- |")
+        print(f"| walls | {' | '.join(_GOOD)} | differed or failed |\n{'| --- ' * 6}|")
         for name, each in (rows | {"**all**": total}).items():
-            print(f"| {name} | {each['agreed']} | {each['fell back']} | {each['wrong']} |")
+            print(f"| {name} | {' | '.join(str(each[key]) for key in (*_GOOD, 'wrong'))} |")
     return 1 if total["wrong"] else 0
 
 

@@ -61,3 +61,29 @@ def coefficients(draw: Sampler) -> dict[str, str]:
         {"diffusion": f"where({away} < 0.3, {10 ** draw(-1, 3):.4g}, 1)"},
     )
     return varied if draw(0, 1) < 0.5 else {}
+
+
+def hard_problem(draw: Sampler) -> dict[str, Any]:
+    """One that coarse grids misjudge: many holes, high contrast, deep wells or disorder."""
+    solid = draw(0, 1) < 0.25
+    cells, contrast = int(draw(3, 6 if solid else 14)), f"{10 ** draw(-3, 5):.3g}"
+    local = [f"(mod({cells}*{x} + {draw(0, 1)}, 1) - 0.5)" for x in "xyz"[: 2 + solid]]
+    to_centres = f"sqrt({' + '.join(f'{x}^2' for x in local)})"
+    offsets = (f"({x} - {draw(0.25, 0.75)})^2" for x in "xyz"[: 2 + solid])
+    away = f"sqrt({' + '.join(offsets)})"
+    keys = (f"{draw(10, 90)}*floor({2 * cells}*{x})" for x in "xyz"[: 2 + solid])
+    random = f"mod(43758.5453*sin({' + '.join(keys)}), 1)"
+    slanted = f"mod({cells}*(x + {draw(0, 0.7)}*y), 1)"
+    unit: dict[str, Any] = {"domain": "cube" if solid else "square"}
+    problem: dict[str, Any] = draw.pick(
+        {"domain": f"{to_centres} > {draw(0.05, 0.3)}", "box": ",".join(["0:1"] * (2 + solid))},
+        unit | {"diffusion": f"where({away} < {draw(0.08, 0.25)}, {contrast}, 1)"},
+        unit | {"diffusion": f"where({to_centres} < {draw(0.15, 0.4)}, {contrast}, 1)"},
+        unit | {"diffusion": f"where({slanted} < {draw(0.1, 0.5)}, {contrast}, 1)"},
+        unit | {"diffusion": f"10^({draw(1, 4)}*{random})"},
+        unit | {"density": f"where({to_centres} < {draw(0.15, 0.4)}, {contrast}, 1)"},
+        unit | {"potential": f"-{draw(300, 4000)} * exp(-({away} / {draw(0.05, 0.2)})^2)"},
+        unit | {"potential": f"where({to_centres} < {draw(0.2, 0.4)}, 0, {draw(300, 9000)})"},
+        unit | {"potential": f"{draw(500, 20_000)} * {random}"},
+    )
+    return problem | {"grid": int(draw(24, 34) if solid else draw(130, 230))}

@@ -10,6 +10,16 @@ Integers: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 
+def constant(value: float, count: int) -> Floats:
+    """A read-only array that takes no memory."""
+    return np.broadcast_to(np.float64(value), count)
+
+
+def without_repeats(values: Floats) -> Floats:
+    """Only the first entry of a `constant`, and otherwise all."""
+    return values[:1] if values.strides == (0,) else values
+
+
 def column_squares(block: Floats) -> Floats:
     """Each column's sum of squares over the local rows."""
     return column_products(block, block)

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+_INTEGERS = (int, np.integer, np.bool_)
+
 
 def load_library(folder: Path, revision: int) -> ctypes.CDLL | None:
     """The folder's kernels, or None if they were not built or are of another revision."""
@@ -20,19 +22,20 @@ def load_library(folder: Path, revision: int) -> ctypes.CDLL | None:
 
 
 def address(array: Any) -> ctypes.c_void_p:
-    if not array.flags.c_contiguous:
+    flags = array.flags
+    if not flags.c_contiguous:
         raise TypeError("the compiled kernels need C-ordered arrays")
+    if flags.writeable and array.size:  # Several times quicker than the general way.
+        return ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(array)))
     return ctypes.c_void_p(array.ctypes.data)
+
+
+def _converted(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return address(value)
+    return ctypes.c_int64(int(value)) if isinstance(value, _INTEGERS) else value
 
 
 def call(library: Any, name: str, *arguments: Any) -> int:
     """Arrays are passed by address, and integers as 64-bit ones. The result has 32 bits."""
-
-    def convert(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return address(value)
-        return (
-            ctypes.c_int64(int(value)) if isinstance(value, int | np.integer | np.bool_) else value
-        )
-
-    return int(getattr(library, name)(*map(convert, arguments)))
+    return int(getattr(library, name)(*map(_converted, arguments)))

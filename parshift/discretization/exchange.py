@@ -3,6 +3,7 @@
 PETSc's star forest does the same job; `benchmarks.alternatives` compares the two.
 """
 
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,16 @@ def row_offsets(comm: MPI.Comm, local_rows: int) -> Integers:
     return np.cumsum([0, *comm.allgather(local_rows)], dtype=np.int64)
 
 
+@cache
+def _opaque(size: int) -> np.dtype[np.void]:
+    return np.dtype((np.void, size))
+
+
 def _whole_rows(block: NDArray[Any]) -> NDArray[Any]:
     """A view with one opaque item per row, which numpy indexes several times faster."""
     if block.ndim == 1:
         return block
-    return block.view(np.dtype((np.void, block.shape[1] * block.itemsize)))[:, 0]
+    return block.view(_opaque(block.shape[1] * block.itemsize))[:, 0]
 
 
 class Exchange:
@@ -54,7 +60,18 @@ class Exchange:
 
     def deliver(self, copies: NDArray[Any], owned: NDArray[Any]) -> None:
         """The reverse of `fetch`, for a plan in which no row is wanted twice."""
-        self._move(copies, self._own_slots, self._slots, owned, self._own_rows, self._rows)
+        own_slots, own_rows = self._own_delivery
+        self._move(copies, own_slots, self._slots, owned, own_rows, self._rows)
+
+    @cached_property
+    def _own_delivery(self) -> tuple[Integers, Integers | slice]:
+        """A permutation is inverted, as numpy reads scattered rows faster than it writes them."""
+        slots, rows = np.arange(self.count)[self._own_slots], self._own_rows
+        if rows.max(initial=-1) + 1 != len(rows):
+            return slots, rows
+        inverse = np.empty_like(slots)
+        inverse[rows] = slots
+        return inverse, slice(0, len(rows))
 
     def accumulate(self, copies: NDArray[Any], owned: NDArray[Any]) -> None:
         """Add the copies to their owners' rows, in a plan that wants none of this rank's own."""
@@ -69,24 +86,23 @@ class Exchange:
     def _move(
         self,
         source: NDArray[Any],
-        own_source: Integers | slice,
+        own_source: Integers,
         sent: dict[int, Any],
         target: NDArray[Any],
         own_target: Integers | slice,
         received: dict[int, Any],
     ) -> None:
-        if not (sent or received or len(self._own_rows)):
+        if not (sent or received or len(own_source)):
             return
         source, target = _whole_rows(source), _whole_rows(target)
         inbox = {rank: np.empty(len(rows), target.dtype) for rank, rows in received.items()}
         outbox = {rank: source.take(rows) for rank, rows in sent.items()}
         requests = [self._comm.Irecv(box.view(np.uint8), rank) for rank, box in inbox.items()]
         requests += [self._comm.Isend(box.view(np.uint8), rank) for rank, box in outbox.items()]
-        if len(self._own_rows):
-            picked = (
-                source[own_source] if isinstance(own_source, slice) else source.take(own_source)
-            )
-            target[own_target] = picked
+        if isinstance(own_target, slice):
+            source.take(own_source, out=target[own_target], mode="clip")
+        else:
+            target[own_target] = source.take(own_source)
         MPI.Request.Waitall(requests)
         for rank, rows in received.items():
             target[rows] = inbox[rank]

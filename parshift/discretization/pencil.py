@@ -5,7 +5,7 @@ not be diagonal. The rows are distributed, each rank holding a consecutive range
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -91,7 +91,7 @@ class Pencil(ABC):
         """Rank-local."""
 
     @abstractmethod
-    def row_magnitudes(self, rows: slice = slice(None)) -> Floats:
+    def row_magnitudes(self, rows: slice | Integers = slice(None)) -> Floats:
         """About Σⱼ |Aᵢⱼ| for each local row i, which scales the rounding in A x. Rank-local."""
 
     # The spectrum before any solve
@@ -173,7 +173,9 @@ class Pencil(ABC):
     @cached_property
     def least_residual_floor(self) -> float:
         """No vector has a lower floor."""
-        ratios = [np.min(self.row_magnitudes(r) / self.mass_diagonal[r]) for r in self.batches()]
+        ratios = [
+            np.min(self.row_magnitudes(r) / self.mass_diagonal[r]) for r in self.distinct_rows()
+        ]
         return EPS * global_min(self.comm, ratios)
 
     @cached_property
@@ -185,11 +187,18 @@ class Pencil(ABC):
 
     def noise(self, seeds: range) -> Floats:
         """One row for each seed, uniform in (−1, 1), and the same on any partition. Rank-local."""
-        return noise(self.indices, seeds)
+        rows = np.empty((len(seeds), self.local_size))
+        for batch in self.batches():
+            rows[:, batch] = noise(self.indices[:, batch], seeds)
+        return rows
 
     def start_vectors(self, seeds: range) -> Floats:
         """Random rows in which every eigenvector has a share. Rank-local."""
         return self.noise(seeds) / np.sqrt(self.mass_diagonal)
+
+    def distinct_rows(self) -> Sequence[slice | Integers]:
+        """Batches in which each different local row of A and M is found. Rank-local."""
+        return self.batches()
 
     def batches(self) -> list[slice]:
         """The local rows in pieces whose temporary arrays stay in the cache. Rank-local."""

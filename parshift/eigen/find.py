@@ -12,8 +12,9 @@ from petsc4py import PETSc
 
 from parshift.arrays import Floats
 from parshift.discretization.pencil import ErrorEstimator, Pencil
+from parshift.eigen.nested.block import BlockStore
 from parshift.eigen.nested.hierarchy import WeylEstimate
-from parshift.eigen.nested.iteration import BlockStore, nested_iteration
+from parshift.eigen.nested.iteration import nested_iteration
 from parshift.eigen.pairs import Eigenpairs, SpectralWindow
 from parshift.eigen.selecting import deciding_interval, selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts

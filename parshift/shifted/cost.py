@@ -25,9 +25,12 @@ FACTOR_SECONDS_PER_UNKNOWN, TILED_FACTOR_SECONDS_PER_UNKNOWN = 2.4e-6, 1.3e-6
 MUMPS_FLOPS_PER_SECOND, PETSC_FLOPS_PER_SECOND = 2.6e10, 1.5e9
 SOLVE_SECONDS_PER_UNKNOWN, TILED_SOLVE_SECONDS_PER_UNKNOWN = 1.3e-7, 7e-8
 SOLVE_SECONDS_PER_ENTRY = 3e-10
-MULTIGRID_SECONDS_PER_EDGE, NUMPY_MULTIGRID_SECONDS_PER_EDGE = 6e-8, 6e-7
-RITZ_SECONDS_PER_BLOCK_ENTRY = 1e-9
+CYCLE_SECONDS_PER_EDGE, NUMPY_CYCLE_SECONDS_PER_EDGE = 5e-9, 1e-7
+RITZ_SECONDS_PER_ENTRY, RITZ_SECONDS_PER_PRODUCT = 1e-8, 2e-10
 
+_WINDOW_CYCLES, _WINDOW_STEPS = 7, 3
+_LOWEST_CYCLES, _LOWEST_STEPS, _LOWEST_MEMORY_FACTOR = 18, 5, 1.3
+"""The typical work of the two nested iterations, in V-cycles per column and Rayleigh-Ritz steps."""
 EXTRA_COLUMNS = 3
 """Multigrid's work that does not grow with the block, such as the probe, counted in columns."""
 WORKING_VECTORS = 60
@@ -118,11 +121,39 @@ def require_factor_memory(pencil: Pencil, besides: float, what: str) -> None:
     require_memory(comm, cost.bytes + besides, what, unshared=cost.unshared(comm))
 
 
+def _share(pencil: Pencil) -> float:
+    """The unknowns that take one core as long as the grid takes all ranks.
+
+    Times are against the direct solver's, which is taken to gain the square root of the ranks.
+    """
+    return pencil.size / math.sqrt(pencil.comm.size)
+
+
+def cycle_seconds(pencil: Pencil) -> float:
+    """For one V-cycle on one column, with the work on vectors around it."""
+    per_edge = CYCLE_SECONDS_PER_EDGE if kernels.compiled else NUMPY_CYCLE_SECONDS_PER_EDGE
+    return _share(pencil) * pencil.dim * per_edge
+
+
+def ritz_seconds(pencil: Pencil, columns: float) -> float:
+    """For one Rayleigh-Ritz step with its residuals."""
+    return _share(pencil) * columns * (RITZ_SECONDS_PER_ENTRY + RITZ_SECONDS_PER_PRODUCT * columns)
+
+
 def multigrid_seconds(pencil: Pencil, columns: float) -> float:
-    """To converge this many columns on a grid, given them on the next coarser one."""
-    per_edge = MULTIGRID_SECONDS_PER_EDGE if kernels.compiled else NUMPY_MULTIGRID_SECONDS_PER_EDGE
-    cycles = (columns + EXTRA_COLUMNS) * (per_edge * pencil.dim)
-    return pencil.size * (cycles + RITZ_SECONDS_PER_BLOCK_ENTRY * columns**2)
+    """To converge a window of this many columns on a grid, given it on the next coarser one."""
+    cycles = _WINDOW_CYCLES * (columns + EXTRA_COLUMNS)
+    return cycles * cycle_seconds(pencil) + _WINDOW_STEPS * ritz_seconds(pencil, columns)
+
+
+def lowest_seconds(pencil: Pencil, columns: float) -> float:
+    """To converge the lowest modes on all grids by conjugate gradients."""
+    cycles = _LOWEST_CYCLES * (columns + EXTRA_COLUMNS)
+    return cycles * cycle_seconds(pencil) + _LOWEST_STEPS * ritz_seconds(pencil, columns)
+
+
+def lowest_bytes(pencil: Pencil, columns: float) -> float:
+    return _LOWEST_MEMORY_FACTOR * multigrid_bytes(pencil, columns)
 
 
 def multigrid_bytes(pencil: Pencil, columns: float) -> float:

@@ -61,7 +61,7 @@ def test_assembly_by_blocks_gives_the_same_matrix(monkeypatch, domain, box, grid
     monkeypatch.setattr(scheme, "_THIN_SHARE", 2)
     monkeypatch.setattr(scheme, "_LEAST_THIN_NODES", 0)
     monkeypatch.setattr(thin_domains, "_TILE", {2: 7, 3: 5})
-    monkeypatch.setattr(scheme, "_ghosted_numbers", None)
+    monkeypatch.setattr(scheme, "_exchange_faces", None)
     by_blocks = parshift.solve(domain, **request)
     assert by_blocks.eigenvalues == pytest.approx(whole.eigenvalues, rel=1e-11)
     np.testing.assert_allclose(by_blocks.eigenfunction(0), whole.eigenfunction(0), atol=1e-6)

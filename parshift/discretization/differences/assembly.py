@@ -5,14 +5,15 @@ edge's conductance is a / (θh²) in place of a / h². Gibou, Fedkiw, Cheng and 
 176 (2002) 205-227. A radial problem uses finite volumes on spherical shells.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Integers, Mask, constant
 from parshift.discretization.cell_means import node_potentials
-from parshift.discretization.differences.kernels import Stencil
-from parshift.discretization.differences.stencil import WALL, parities
+from parshift.discretization.differences.runs import WALL, Stencil
+from parshift.discretization.differences.stencil import parities
 from parshift.geometry.domain import Sample
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.radial import Radial
@@ -27,21 +28,45 @@ class CutRows(NamedTuple):
     fractions: Floats
 
 
-def unknown_indices(inside: Mask, patch: Patch, coloured: bool) -> Integers:
-    """The lattice indices (axes, unknowns) of the inside nodes, in storage order."""
-    stride = 2 if coloured else 1
-    indices = np.empty((len(patch), np.count_nonzero(inside)), dtype=np.int32)
-    filled = 0
+class Edges(NamedTuple):
+    """Runs of rows as `Stencil` has them, in global numbers. A cut row is a run of its own."""
+
+    starts: Integers
+    first_neighbours: Integers
+    cuts: list[CutRows]
+
+
+def _sublattices(
+    inside: Mask, patch: Patch, coloured: bool
+) -> Iterator[tuple[tuple[slice, ...], Mask, slice]]:
+    """In storage order: the nodes of each parity, which of them are inside, and their rows."""
+    stride, filled = 2 if coloured else 1, 0
     for parity in parities(len(patch)) if coloured else [0]:
         skips = [((parity >> axis) - nodes.start) % stride for axis, nodes in enumerate(patch)]
-        chosen = np.ascontiguousarray(inside[tuple(slice(s, None, stride) for s in skips[::-1])])
+        nodes = tuple(slice(skip, None, stride) for skip in skips[::-1])
+        chosen = np.ascontiguousarray(inside[nodes])
         rows = slice(filled, filled + np.count_nonzero(chosen))
-        for axis, (nodes, skip) in enumerate(zip(patch, skips, strict=True)):
-            line = np.arange(nodes.start + skip, nodes.stop, stride, dtype=np.int32)
-            everywhere = np.broadcast_to(line.reshape([-1] + [1] * axis), chosen.shape)
-            indices[axis, rows] = everywhere[chosen]
+        yield nodes, chosen, rows
         filled = rows.stop
+
+
+def unknown_indices(inside: Mask, patch: Patch, coloured: bool) -> Integers:
+    """The lattice indices (axes, unknowns) of the inside nodes, in storage order."""
+    indices = np.empty((len(patch), np.count_nonzero(inside)), dtype=np.int32)
+    for nodes, chosen, rows in _sublattices(inside, patch, coloured):
+        for axis, (whole, part) in enumerate(zip(patch, nodes[::-1], strict=True)):
+            line = np.arange(whole.start, whole.stop, dtype=np.int32)[part]
+            everywhere = np.broadcast_to(line.reshape([-1] + [1] * axis), chosen.shape)
+            indices[axis, rows] = np.ascontiguousarray(everywhere)[chosen]
     return indices
+
+
+def fill_numbers(inside: Mask, patch: Patch, coloured: bool, first: int, out: Integers) -> None:
+    """Number the inside nodes in storage order, in an array over the patch."""
+    for nodes, chosen, rows in _sublattices(inside, patch, coloured):
+        numbers = np.full(chosen.shape, WALL, out.dtype)
+        numbers[chosen] = np.arange(first + rows.start, first + rows.stop, dtype=out.dtype)
+        out[nodes] = numbers
 
 
 def flat_positions(indices: Integers, patch: Patch) -> Integers:
@@ -54,33 +79,44 @@ def flat_positions(indices: Integers, patch: Patch) -> Integers:
 
 
 def edges_on_patch(
-    patch: Patch, sample: Sample, indices: Integers, numbers: Integers, first_row: int
-) -> tuple[Integers, list[CutRows]]:
-    """The global number of each unknown's neighbour in each direction, and the cut edges.
+    patch: Patch, sample: Sample, indices: Integers, numbers: Integers, first_row: int, stride: int
+) -> Edges:
+    """`numbers` holds the global unknown numbers on the patch and one more node all round.
 
-    `numbers` holds the global unknown numbers on the patch and one more node all round.
+    Nodes in a run are `stride` apart along x. With 0, each row is a run of its own.
     """
     dim, count = indices.shape
-    padded = flat_positions(indices, tuple(range(n.start - 1, n.stop + 1) for n in patch))
     own_numbers = numbers[(slice(1, -1),) * dim]
-    neighbours, cut_rows = np.empty((2 * dim, count), dtype=numbers.dtype), []
-    for direction, cuts in enumerate(sample.cuts):
+    cuts = [CutRows(own_numbers.flat[c.nodes] - first_row, c.fractions) for c in sample.cuts]
+    is_start = np.ones(count + 1, dtype=bool)
+    is_start[1:-1] = indices[0, 1:] != indices[0, :-1] + stride if stride else True
+    for index in indices[1:]:
+        is_start[1:-1] |= index[1:] != index[:-1]
+    # At the two ends of the patch, a neighbour along x is another rank's.
+    ends = own_numbers[..., :1], own_numbers[..., -1:]
+    for rows in [each[each != WALL] - first_row for each in ends] + [cut.rows for cut in cuts]:
+        is_start[rows] = is_start[rows + 1] = True
+    starts = np.flatnonzero(is_start).astype(np.int32)
+    grown = tuple(range(nodes.start - 1, nodes.stop + 1) for nodes in patch)
+    padded = flat_positions(indices[:, starts[:-1]], grown)
+    neighbours = np.empty((2 * dim, len(padded)), dtype=numbers.dtype)
+    for direction, cut in enumerate(cuts):
         axis, sign = direction // 2, direction % 2 * 2 - 1
         step = numbers.strides[dim - 1 - axis] // numbers.itemsize
         numbers.take(padded + sign * step, out=neighbours[direction], mode="clip")
-        cut_rows.append(CutRows(own_numbers.flat[cuts.nodes] - first_row, cuts.fractions))
-        neighbours[direction, cut_rows[-1].rows] = WALL
-    return neighbours, cut_rows
+        neighbours[direction, np.searchsorted(starts, cut.rows)] = WALL
+    return Edges(starts, neighbours, cuts)
 
 
-def build_stencil(
-    problem: Problem, lattice: Lattice, indices: Integers, neighbours: Integers, cuts: list[CutRows]
-) -> Stencil:
-    count, conductance = indices.shape[1], np.empty(neighbours.shape)
-    for direction, (cut_rows, fractions) in enumerate(cuts):
+def build_stencil(problem: Problem, lattice: Lattice, indices: Integers, edges: Edges) -> Stencil:
+    count = indices.shape[1]
+    varies = problem.diffusion is not None or isinstance(problem.domain, Radial)
+    conductance = np.empty((len(edges.cuts), count if varies else len(edges.starts) - 1))
+    for direction, (cut_rows, fractions) in enumerate(edges.cuts):
         axis, sign = direction // 2, direction % 2 * 2 - 1
+        columns = cut_rows if varies else np.searchsorted(edges.starts, cut_rows)
         conductance[direction] = lattice.spacing[axis] ** -2
-        conductance[direction, cut_rows] /= fractions
+        conductance[direction, columns] /= fractions
         if problem.diffusion is not None:
             to_midpoint = np.full(count, sign / 2)
             to_midpoint[cut_rows] *= fractions
@@ -92,20 +128,19 @@ def build_stencil(
             points = lattice.points(midpoints)
             conductance[direction] *= evaluate("diffusion", problem.diffusion, points, True)
 
-    potential, mass = np.zeros(count), np.ones(count)
+    potential, mass = constant(0, count), constant(1, count)
     if problem.has_coefficients:
         points = lattice.points(indices)
         if problem.potential is not None:
-            potential[:] = node_potentials(problem, lattice, indices)
+            potential = node_potentials(problem, lattice, indices)
         if problem.density is not None:
-            mass[:] = evaluate("density", problem.density, points, True)
+            mass = np.full(count, evaluate("density", problem.density, points, True))
         if problem.diffusion is not None:  # Only to refuse one that is invalid at a node.
             evaluate("diffusion", problem.diffusion, points, True)
     if isinstance(problem.domain, Radial):
         # Each edge gets its sphere's area, and each node its shell's volume over the spacing.
         ball, nodes, spacing = problem.domain, indices[0], lattice.spacing[0]
         weights = ball.shell_volumes(nodes * spacing, spacing) / spacing
-        mass *= weights
-        potential *= weights
+        mass, potential = mass * weights, potential * weights
         conductance *= ball.sphere_areas((nodes + np.array([[-0.5], [0.5]])) * spacing)
-    return Stencil(neighbours, conductance, potential, mass)
+    return Stencil(edges.starts, edges.first_neighbours, conductance, potential, mass)

@@ -13,6 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.discretization.differences.kernels import at_neighbours
+from parshift.discretization.differences.runs import WALL
 from parshift.discretization.differences.stencil import StencilPencil
 from parshift.discretization.pencil import Pencil
 from parshift.geometry.lattice import Lattice
@@ -75,7 +77,7 @@ class Modes:
         for axis, is_inner in enumerate(self._is_inner):
             rows = np.flatnonzero(is_inner & is_beside_a_wall)
             along = sum(
-                pencil.stencil.conductance[way, rows, None] * self._steps(way, rows)
+                pencil.conductance(rows)[way, :, None] * self._steps(way, rows)
                 for way in (2 * axis, 2 * axis + 1)
             )
             excess = np.maximum(2 * along * (along - self._laplacians(rows)), 0)
@@ -96,8 +98,8 @@ class Modes:
                 local += (weights * self._vectors[rows] ** 2).sum(axis=0)
         if problem.diffusion is not None:
             rows, sizes = self._jump_sizes(np.log(self._at_nodes("diffusion")))
-            for way, conductance in enumerate(pencil.stencil.conductance):
-                weights = np.minimum(sizes, 0.5) * conductance[rows] / 2
+            for way, conductance in enumerate(pencil.conductance(rows)):
+                weights = np.minimum(sizes, 0.5) * conductance / 2
                 local += weights @ self._steps(way, rows) ** 2
         return global_sum(pencil.comm, local)
 
@@ -122,9 +124,13 @@ class Modes:
         """
         pencil, sizes = self._pencil, np.zeros(len(values))
         for axis, is_inner in enumerate(self._is_inner):
-            differences, sides = values, pencil.stencil.neighbours[2 * axis : 2 * axis + 2]
+            differences = values
             for _ in range(2):
-                around = np.r_[differences, pencil.ghosts(differences)][sides].sum(axis=0)
+                ghosts = pencil.ghosts(differences)
+                around = sum(
+                    at_neighbours(pencil.stencil, way, slice(None), differences, ghosts)
+                    for way in (2 * axis, 2 * axis + 1)
+                )
                 differences = np.where(is_inner, np.nan_to_num(around - 2 * differences), 0)
             sizes += np.abs(differences) / 8
         rows = np.flatnonzero(sizes > _NEGLIGIBLE * global_max(pencil.comm, sizes))
@@ -133,9 +139,10 @@ class Modes:
 
     def _steps(self, way: int, rows: Integers) -> Floats:
         """The modes at these unknowns, less their values at the neighbours in one direction."""
-        neighbours, own = self._pencil.stencil.neighbours[way, rows], self._pencil.local_size
+        neighbours, own = self._pencil.stencil.neighbours_at(rows)[way], self._pencil.local_size
         beside = self._vectors[np.minimum(neighbours, own - 1)]
         beside[neighbours >= own] = self._ghosts[neighbours[neighbours >= own] - own]
+        beside[neighbours == WALL] = 0
         return np.asarray(self._vectors[rows] - beside)
 
     def _laplacians(self, rows: Integers) -> Floats:

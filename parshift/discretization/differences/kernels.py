@@ -1,81 +1,97 @@
 """The loops over a stencil's rows: compiled where the extension was built, numpy otherwise.
 
 Blocks are C-ordered (rows, columns). `ghosts` holds the rows that other ranks own, and then
-one row of zeros, which is the neighbour across a wall.
+one more, which is the neighbour across a wall. Only `at_neighbours` lets that be other than zero.
 """
 
 import ctypes
-from dataclasses import dataclass
-from functools import cached_property
+from enum import IntEnum
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from parshift.arrays import Floats, Integers
 from parshift.discretization.compiled import address, call, load_library
+from parshift.discretization.differences.runs import Stencil
 
 CYCLE_WIDTHS = (1, 2, 4, 8)
 """The column counts that the single-precision loops take."""
-_REVISION, _SHORTEST_RUN = 4, 4  # as in _kernels.c
 
-
-compiled = load_library(Path(__file__).parent, _REVISION)
+compiled = load_library(Path(__file__).parent, revision=5)
 
 
 class _CStencil(ctypes.Structure):
-    _fields_ = (
-        *((name, ctypes.c_int64) for name in ("rows", "directions", "run_count")),
-        *((name, ctypes.c_void_p) for name in ("neighbours", "conductance", "potential", "mass")),
-        ("runs", ctypes.c_void_p),
-    )
+    _fields_ = (("sizes", ctypes.c_int64 * 5), ("arrays", ctypes.c_void_p * 5))
 
 
-@dataclass(frozen=True, eq=False)
-class Stencil:
-    """(A x)[i] = Σ_k conductance[k, i] (x[i] − x[neighbours[k, i]]) + potential[i] x[i].
-
-    Directions k run -x, +x, -y, +y, -z, +z. M is the diagonal matrix `mass`.
-    """
-
-    neighbours: Integers
-    conductance: Floats
-    potential: Floats
-    mass: Floats
-
-    @cached_property
-    def handle(self) -> Any:
-        directions, rows = self.neighbours.shape
-        arrays = (self.neighbours, self.conductance, self.potential, self.mass)
-        record = _CStencil(rows, directions, 0, *map(address, arrays))
-        if compiled is not None and self.conductance.dtype == np.float32:
-            record.storage = runs = np.empty((rows // _SHORTEST_RUN + 1, 3), dtype=np.int32)
-            record.run_count = compiled.find_runs(ctypes.byref(record), address(runs))
-            record.runs = address(runs)
-        return ctypes.pointer(record)
+_handles: WeakKeyDictionary[Stencil, Any] = WeakKeyDictionary()
 
 
-def _call(name: str, *arguments: Any) -> bool:
+def _handle(stencil: Stencil) -> Any:
+    if stencil not in _handles:
+        rows = slice(None) if stencil.reaction_varies else stencil.starts[:-1]
+        reaction = (np.ascontiguousarray(each[rows]) for each in (stencil.potential, stencil.mass))
+        arrays = (stencil.starts, stencil.first_neighbours, stencil.conductances, *reaction)
+        flags = (stencil.conductance_varies, stencil.reaction_varies)
+        sizes = (len(stencil.mass), *stencil.first_neighbours.shape, *flags)
+        record = _CStencil(sizes, tuple(map(address, arrays)))
+        record.storage = arrays
+        _handles[stencil] = ctypes.pointer(record)
+    return _handles[stencil]
+
+
+def _call(name: str, first: Any, *others: Any) -> bool:
     """Run a compiled kernel, or say that there is none."""
     if compiled is None:
         return False
-    call(compiled, name, *(x.handle if isinstance(x, Stencil) else x for x in arguments))
+    call(compiled, name, _handle(first) if isinstance(first, Stencil) else first, *others)
     return True
+
+
+def per_row(stencil: Stencil, values: NDArray[Any], rows: slice = slice(None)) -> NDArray[Any]:
+    """For these rows, from an array that has an entry for each run, or already for each row."""
+    if len(values) != stencil.run_count:
+        return values[rows]
+    start, stop, _ = rows.indices(len(stencil.mass))
+    out = np.empty(stop - start, values.dtype)
+    if _call("per_row", stencil, start, stop, out.itemsize, np.ascontiguousarray(values), out):
+        return out
+    return np.repeat(values, np.diff(stencil.starts))[rows]
+
+
+def at_neighbours(
+    stencil: Stencil, direction: int, rows: slice, values: NDArray[Any], ghosts: NDArray[Any]
+) -> NDArray[Any]:
+    """The entries of a one-dimensional array at these rows' neighbours in one direction."""
+    start, stop, _ = rows.indices(len(stencil.mass))
+    out = np.empty(stop - start, values.dtype)
+    arrays = (values, ghosts, ghosts[-1:], out)
+    if _call("at_neighbours", stencil, direction, start, stop, out.itemsize, *arrays):
+        return out
+    return np.concatenate([values, ghosts])[stencil.explicit[0][direction, rows]]
+
+
+def _edges(stencil: Stencil, rows: slice, x: Floats, ghosts: Floats) -> Any:
+    """For each direction, the conductances of these rows and the block at their neighbours."""
+    padded = np.concatenate([x, ghosts])
+    for neighbours, conductance in zip(*stencil.explicit, strict=True):
+        yield conductance[rows, None], padded.take(neighbours[rows], axis=0)
+
+
+def _reaction(stencil: Stencil, rows: slice, shifts: Floats) -> Floats:
+    return stencil.potential[rows, None] - stencil.mass[rows, None] * shifts
 
 
 def _shifted_product(
     stencil: Stencil, rows: slice, x: Floats, ghosts: Floats, shifts: Floats
 ) -> Floats:
-    padded = np.concatenate([x, ghosts])
     result: Floats = _reaction(stencil, rows, shifts) * x[rows]
-    for neighbours, conductance in zip(stencil.neighbours, stencil.conductance, strict=True):
-        result += conductance[rows, None] * (x[rows] - padded.take(neighbours[rows], axis=0))
+    for conductance, others in _edges(stencil, rows, x, ghosts):
+        result += conductance * (x[rows] - others)
     return result
-
-
-def _reaction(stencil: Stencil, rows: slice, shifts: Floats) -> Floats:
-    return stencil.potential[rows, None] - stencil.mass[rows, None] * shifts
 
 
 def apply(stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, out: Floats) -> None:
@@ -84,22 +100,47 @@ def apply(stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, out: Floa
         out[:] = _shifted_product(stencil, slice(None), x, ghosts, shifts)
 
 
-def defect(
-    stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, rhs: Floats, out: Floats
-) -> None:
-    """out = rhs − (A − σM) x in single precision."""
-    if not _call("defect", stencil, x.shape[1], x, ghosts, shifts, rhs, out):
-        out[:] = rhs - _shifted_product(stencil, slice(None), x, ghosts, shifts)
+class Stage(IntEnum):
+    """What `sweep` does to a range of rows, for (A − σM) x = rhs."""
 
-
-def relax(
-    stencil: Stencil, rows: slice, x: Floats, ghosts: Floats, shifts: Floats, rhs: Floats
-) -> None:
+    RELAX_FROM_ZERO = 0
+    """As RELAX, but with every neighbour taken as zero."""
+    RELAX = 1
     """Gauss-Seidel on rows of one colour: solve each for its own unknown."""
-    if not _call("relax", stencil, x.shape[1], rows.start, rows.stop, x, ghosts, shifts, rhs):
-        diagonal = stencil.conductance[:, rows].sum(axis=0)[:, None]
-        diagonal = diagonal + _reaction(stencil, rows, shifts)
-        x[rows] += (rhs[rows] - _shifted_product(stencil, rows, x, ghosts, shifts)) / diagonal
+    DEFECT = 2
+    """out = rhs − (A − σM) x. Here `rhs` may be None for zero."""
+
+
+def sweep(
+    stencil: Stencil,
+    tasks: Integers,
+    x: Floats,
+    ghosts: Floats,
+    shifts: Floats,
+    rhs: Floats | None,
+    out: Floats,
+) -> None:
+    """In single precision. Each row of `tasks` is a `Stage` and the two ends of a range."""
+    if _call("sweep", stencil, x.shape[1], len(tasks), tasks, x, ghosts, shifts, rhs, out):
+        return
+    for stage, *ends in tasks:
+        rows = slice(*ends)
+        total = np.zeros_like(x[rows]) if rhs is None else rhs[rows].copy()
+        if stage == Stage.DEFECT:
+            out[rows] = total - _shifted_product(stencil, rows, x, ghosts, shifts)
+            continue
+        diagonal = _reaction(stencil, rows, shifts)
+        for conductance, others in _edges(stencil, rows, x, ghosts):
+            total += conductance * others if stage == Stage.RELAX else 0
+            diagonal += conductance
+        x[rows] = total / diagonal
+
+
+def negated_product(
+    stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, out: Floats
+) -> None:
+    """out = −(A − σM) x in single precision."""
+    sweep(stencil, np.array([[Stage.DEFECT, 0, len(x)]]), x, ghosts, shifts, None, out)
 
 
 def transfer(
@@ -110,13 +151,25 @@ def transfer(
         "transfer", stencil, x.shape[1], rows.start, rows.stop, x, ghosts, weights, axes, keep
     ):
         return
-    padded = np.concatenate([x, ghosts])
     result = x[rows].copy() if keep else np.zeros_like(x[rows])
-    for direction, neighbours in enumerate(stencil.neighbours):
+    for direction, (conductance, others) in enumerate(_edges(stencil, rows, x, ghosts)):
         if axes >> (direction // 2) & 1:
-            others = padded.take(neighbours[rows], axis=0)
-            result += stencil.conductance[direction, rows, None] * others
+            result += conductance * others
     x[rows] = weights[rows, None] * result
+
+
+def take_columns(block: Floats, columns: Integers, factors: Floats, out: Floats) -> None:
+    """out = factors block[:, columns], rounded to single precision and padded with zeros."""
+    sizes = (*block.shape, out.shape[1], len(columns))
+    if not _call("take_columns", *sizes, columns.astype(np.int64), factors, block, out):
+        out[:, : len(columns)], out[:, len(columns) :] = factors * block[:, columns], 0
+
+
+def add_columns(block: Floats, columns: Integers, factors: Floats, terms: Floats) -> None:
+    """block[:, columns] += factors terms, which are in single precision and may be padded."""
+    sizes = (*block.shape, terms.shape[1], len(columns))
+    if not _call("add_columns", *sizes, columns.astype(np.int64), factors, block, terms):
+        block[:, columns] += factors * terms[:, : len(columns)]
 
 
 def sum_rows(block: Floats, targets: Integers, out: Floats) -> None:
@@ -135,15 +188,23 @@ def copy_rows(block: Floats, sources: Integers, out: Floats) -> None:
 def add_product(target: Floats, basis: Floats, factors: Floats) -> None:
     """target += basis @ factors in single precision; BLAS is slow on so few columns."""
     factors = np.ascontiguousarray(factors, dtype=np.float32)
-    if not _call("add_product", *basis.shape, target.shape[1], basis, factors, target):
+    suits_blas = target.shape[1] < 8 <= basis.shape[1]
+    if suits_blas or not _call(
+        "add_product", *basis.shape, target.shape[1], basis, factors, target
+    ):
         target += basis @ factors
 
 
-def move_columns(
-    source: Floats, taken: ArrayLike, target: Floats, given: ArrayLike, factors: Floats, add: bool
-) -> None:
-    """target[:, given] = factors source[:, taken], or += with `add`; in double precision."""
-    taken, given = np.array(taken, dtype=np.int64), np.array(given, dtype=np.int64)
-    blocks = (source, source.shape[1], taken, target, target.shape[1], given)
-    if not _call("move_columns", len(source), len(taken), add, factors, *blocks):
-        target[:, given] = factors * source[:, taken] + (target[:, given] if add else 0.0)
+def blend(own: ArrayLike, target: Floats, other: ArrayLike, source: Floats) -> None:
+    """target = own target + other source in single precision, with factors for each column."""
+    own, other = (np.resize(np.asarray(each, np.float32), 8) for each in (own, other))
+    if not _call("blend", target.size, own, target, other, source):
+        target[:] = own[: target.shape[1]] * target + other[: target.shape[1]] * source
+
+
+def scaled_rows(factors: Floats, block: Floats) -> Floats:
+    """Each row of a single-precision block times its factor; numpy is slow on so few columns."""
+    out = np.empty_like(block)
+    if not _call("scaled_rows", *block.shape, np.ascontiguousarray(factors), block, out):
+        np.multiply(factors[:, None], block, out=out)
+    return out

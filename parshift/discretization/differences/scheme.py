@@ -13,13 +13,15 @@ from parshift.discretization import partition
 from parshift.discretization.boxes import Boxes
 from parshift.discretization.differences import assembly, thin_domains
 from parshift.discretization.differences.grid_error import grid_errors
-from parshift.discretization.differences.stencil import WALL, RadialPencil, StencilPencil
+from parshift.discretization.differences.runs import WALL
+from parshift.discretization.differences.stencil import RadialPencil, StencilPencil
 from parshift.discretization.differences.subgrid_features import (
     extreme_points_on_grid,
     unresolved_coefficients,
 )
 from parshift.discretization.differences.symmetry import StencilSymmetry
 from parshift.discretization.exchange import row_offsets
+from parshift.discretization.matrices import owned
 from parshift.discretization.pencil import ErrorEstimator
 from parshift.discretization.scheme import Discretization, Layout
 from parshift.discretization.shape_warnings import domain_warnings, loss_warnings
@@ -27,7 +29,7 @@ from parshift.discretization.symmetry import GridSymmetry
 from parshift.errors import EmptyGrid, InputError
 from parshift.geometry.features import CHESSBOARD
 from parshift.geometry.grids import grid_for_spacing
-from parshift.geometry.lattice import Lattice, Patch
+from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
 from parshift.geometry.sampling import evaluate
 from parshift.memory import require_memory
@@ -71,6 +73,7 @@ class FiniteDifferences(Discretization):
             boxes = Boxes(tuple(np.minimum(np.r_[0, np.cumsum(w)], count) for w, count in ends))
             self._patch = boxes.patch(comm.rank)
             self.pencil = self._assemble(boxes, widths, coloured)
+            self.pencil.has_diffusion = problem.diffusion is not None
             on_failure.pop_all()
 
     @cached_property
@@ -98,11 +101,11 @@ class FiniteDifferences(Discretization):
     def fingerprint(self) -> int:
         """The sum of a hash of each row of A and M, which no partition changes."""
         pencil, stencil = self.pencil, self.pencil.stencil
-        coupled = stencil.neighbours != pencil.wall
+        coupled = pencil.neighbours() != WALL
         hashes = np.zeros(pencil.local_size, dtype=np.uint64)
-        edges = (*coupled, *stencil.conductance)
+        edges = (*coupled, *pencil.conductance())
         for part in (*pencil.indices, *edges, stencil.potential, pencil.mass):
-            hashes ^= np.ascontiguousarray(part, dtype=np.float64).view(np.uint64)
+            hashes ^= np.array(part, dtype=np.float64).view(np.uint64)
             for _ in range(2):
                 hashes ^= hashes >> np.uint64(32)
                 hashes *= _HASH_MULTIPLIER
@@ -180,16 +183,16 @@ class FiniteDifferences(Discretization):
                 indices, cuts = thin_domains.sampled_unknowns(domain, lattice, patch, coloured)
             first_row = self._first_row(indices)
             neighbours = thin_domains.searched_neighbours(comm, boxes, indices, cuts, first_row)
+            edges = assembly.Edges(np.arange(indices.shape[1] + 1), neighbours, cuts)
         else:
             with together(comm):
                 sample = domain.sample(lattice, patch)
             indices, numbers, first_row = self._number(widths, sample.inside, coloured)
             with together(comm):
-                neighbours, cuts = assembly.edges_on_patch(
-                    patch, sample, indices, numbers, first_row
-                )
+                stride = 2 if coloured else 1
+                edges = assembly.edges_on_patch(patch, sample, indices, numbers, first_row, stride)
         with together(comm):
-            stencil = assembly.build_stencil(self.problem, lattice, indices, neighbours, cuts)
+            stencil = assembly.build_stencil(self.problem, lattice, indices, edges)
         kind = RadialPencil if isinstance(self.problem.domain, Radial) else StencilPencil
         return kind(comm, lattice.spacing, indices, stencil)
 
@@ -209,36 +212,47 @@ class FiniteDifferences(Discretization):
         with together(comm):
             indices = assembly.unknown_indices(has_unknown, self._patch, coloured)
         first_row = self._first_row(indices)
+        numbers = np.full([len(nodes) + 2 for nodes in self._patch[::-1]], WALL, PETSc.IntType)
+        own = numbers[(slice(1, -1),) * numbers.ndim]
+        assembly.fill_numbers(has_unknown, self._patch, coloured, first_row, own)
+        for axis in range(numbers.ndim):
+            _exchange_faces(comm, widths, axis, numbers)
+        return indices, numbers, first_row
+
+
+def _exchange_faces(comm: MPI.Comm, widths: list[Integers], axis: int, numbers: Integers) -> None:
+    """Fill the ghost layer at both ends of an axis from the neighbouring ranks.
+
+    The DMDA holds only the two faces of each rank's box. One of the whole grid would take as long
+    to set up as a small solve.
+    """
+    widths = [np.full(len(each), 2) if k == axis else each for k, each in enumerate(widths)]
+    with ExitStack() as cleanup:
         dmda = PETSc.DMDA().create(
-            sizes=[int(axis.sum()) for axis in widths],
-            proc_sizes=[len(axis) for axis in widths],
-            ownership_ranges=[axis.tolist() for axis in widths],
-            boundary_type=[PETSc.DMDA.BoundaryType.GHOSTED] * self.lattice.dim,
+            sizes=[int(each.sum()) for each in widths],
+            proc_sizes=[len(each) for each in widths],
+            ownership_ranges=[each.tolist() for each in widths],
+            boundary_type=[PETSc.DMDA.BoundaryType.GHOSTED] * len(widths),
             stencil_type=PETSc.DMDA.StencilType.STAR,
             stencil_width=1,
             dof=1,
             comm=comm,
         )
-        try:
-            box = tuple(range(*ends) for ends in dmda.getRanges())
-            numbers = _ghosted_numbers(dmda, box, indices, first_row)
-        finally:
-            dmda.destroy()
-        padded = tuple(slice(len(nodes) + 2) for nodes in self._patch[::-1])
-        return indices, np.ascontiguousarray(numbers[padded]), first_row
-
-
-def _ghosted_numbers(dmda: PETSc.DMDA, box: Patch, indices: Integers, first_row: int) -> Integers:
-    """The global number of the unknown at each node of the box and of the layer around it."""
-    owned, ghosted = dmda.createGlobalVec(), dmda.createLocalVec()
-    try:
-        owned.set(WALL)
+        shape = np.array([stop - start for start, stop in owned(cleanup, dmda).getRanges()])[::-1]
+        faces, ghosted = (
+            owned(cleanup, v) for v in (dmda.createGlobalVec(), dmda.createLocalVec())
+        )
+        faces.set(WALL)
         ghosted.set(WALL)
-        rows = np.arange(first_row, first_row + indices.shape[1], dtype=np.float64)
-        owned.array[assembly.flat_positions(indices, box)] = rows
-        dmda.globalToLocal(owned, ghosted)
-        numbers: Integers = ghosted.array.astype(PETSc.IntType)
-    finally:
-        owned.destroy()
-        ghosted.destroy()
-    return numbers.reshape([len(nodes) + 2 for nodes in box[::-1]])
+        # A DMDA has a node on every rank, so on a tiny lattice its box may exceed the patch.
+        layers = np.moveaxis(numbers, -1 - axis, 0)
+        inner = tuple(slice(1, count - 1) for count in layers.shape[1:])
+        used = tuple(slice(count - 2) for count in layers.shape[1:])
+        with faces as entries:
+            np.moveaxis(entries.reshape(shape), -1 - axis, 0)[(..., *used)] = layers[[1, -2]][
+                (..., *inner)
+            ]
+        dmda.globalToLocal(faces, ghosted)
+        received = np.moveaxis(ghosted.array_r.reshape(shape + 2), -1 - axis, 0)
+        for end in (0, -1):
+            layers[(end, *inner)] = received[(end, *inner)]

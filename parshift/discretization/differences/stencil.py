@@ -8,22 +8,23 @@ the boundary as an edge meets it, and a cut edge is one that a wall shortens.
 """
 
 import math
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Integers, Mask, expand_ranges, without_repeats
 from parshift.discretization.differences import kernels
+from parshift.discretization.differences.runs import WALL, Stencil
 from parshift.discretization.exchange import Exchange
 from parshift.discretization.pencil import EPS, Pencil, Rows
 from parshift.discretization.weyl import WeylLaw
 from parshift.parallel import global_max, global_min, global_sum
 
-WALL = -1
-"""The global number that stands for a neighbour beyond the boundary."""
 WEYL_SAMPLES = 4096
 """Affects only speed: more nodes would see narrower wells, and slow every use of Weyl's law."""
 
@@ -41,48 +42,67 @@ class StencilPencil(Pencil):
     """Only multigrid and the difference scheme itself may use what this adds to `Pencil`."""
 
     has_diagonal_mass = True
+    is_two_coloured = True
+    """Whether every edge joins a red node to a black one."""
+    has_diffusion = False
+    """Whether the problem gives a diffusion coefficient."""
 
     def __init__(
         self,
         comm: MPI.Comm,
         spacing: tuple[float, ...],
         indices: Integers,
-        stencil: kernels.Stencil,
+        stencil: Stencil,
     ) -> None:
         """The stencil names each neighbour by its global number, or as `WALL`."""
         super().__init__(comm, indices)
         self.spacing = spacing
-        self.ghost_rows, neighbours = self._localise(stencil.neighbours)
-        self.wall = self.local_size + len(self.ghost_rows)
-        """The local number of the neighbour beyond the boundary."""
-        self.stencil = kernels.Stencil(
-            neighbours, stencil.conductance, stencil.potential, stencil.mass
-        )
+        self.ghost_rows, neighbours = self._localise(stencil)
+        self.stencil = replace(stencil, first_neighbours=neighbours).merged()
         self.mass = stencil.mass
         self.potential = stencil.potential
-        self.has_mass: bool = comm.allreduce(bool((self.mass != 1).any()), op=MPI.LOR)
-        self.has_potential: bool = comm.allreduce(bool(self.potential.any()), op=MPI.LOR)
+        local = [(without_repeats(self.mass) != 1).any(), without_repeats(self.potential).any()]
+        self.has_mass, self.has_potential = map(bool, global_sum(comm, local))
         self._halo = Exchange(comm, self.offsets, self.ghost_rows)
 
-    def _localise(self, neighbours: Integers) -> tuple[Integers, Integers]:
-        """The other ranks' rows that are neighbours, and all neighbours in local numbers."""
-        flat = neighbours.reshape(-1)
+    def _localise(self, stencil: Stencil) -> tuple[Integers, Integers]:
+        """The other ranks' rows that are neighbours, and the runs' neighbours in local numbers."""
+        neighbours = stencil.first_neighbours
         foreign = np.flatnonzero(self._is_read_as_a_ghost(neighbours))
-        numbers = flat[foreign]
-        ghosts = np.unique(numbers[numbers != WALL]).astype(np.int64)
-        local = (flat - self.first_row).astype(np.int32, copy=False)
-        slots = np.where(numbers == WALL, len(ghosts), np.searchsorted(ghosts, numbers))
-        local[foreign] = self.local_size + slots
+        numbers, runs = neighbours.reshape(-1)[foreign], foreign % max(stencil.run_count, 1)
+        lengths = (stencil.starts[runs + 1] - stencil.starts[runs]) * (numbers != WALL)
+        ghosts = np.unique(expand_ranges(numbers, numbers + lengths)[1]).astype(np.int64)
+        local = (neighbours.reshape(-1) - self.first_row).astype(np.int32, copy=False)
+        slots = self.local_size + np.searchsorted(ghosts, numbers)
+        local[foreign] = np.where(numbers == WALL, WALL, slots)
         return ghosts, local.reshape(neighbours.shape)
 
     def _is_read_as_a_ghost(self, neighbours: Integers) -> Mask:
         return (neighbours < self.first_row) | (neighbours >= self.first_row + self.local_size)
 
-    def ghosts(self, block: NDArray[Any], wall: float = 0) -> NDArray[Any]:
-        """The neighbouring ranks' rows of a block, followed by the row beyond the boundary."""
+    def neighbours(self) -> Integers:
+        """(directions, rows), in local numbers, which take the ghosts last. Rank-local."""
+        rows = np.arange(self.local_size, dtype=np.int32)
+        ghosts = np.r_[self.local_size + np.arange(len(self.ghost_rows)), WALL].astype(np.int32)
+        along = partial(kernels.at_neighbours, self.stencil)
+        return np.array([along(k, slice(None), rows, ghosts) for k in range(2 * self.dim)])
+
+    def conductance(self, rows: slice | Integers = slice(None)) -> Floats:
+        """(directions, rows). Rank-local."""
+        stencil = self.stencil
+        if isinstance(rows, slice):
+            return np.array([kernels.per_row(stencil, each, rows) for each in stencil.conductances])
+        return stencil.conductance_at(rows)
+
+    def ghosts(self, block: NDArray[Any], wall: float = 0, exchange: bool = True) -> NDArray[Any]:
+        """The neighbouring ranks' rows of a block, followed by the row beyond the boundary.
+
+        Without `exchange` they are left unset, and nothing is communicated.
+        """
         copies = np.empty((len(self.ghost_rows) + 1, *block.shape[1:]), dtype=block.dtype)
         copies[-1] = wall
-        self._halo.fetch(block, copies)
+        if exchange:
+            self._halo.fetch(block, copies)
         return copies
 
     def apply(self, block: Floats, shifts: ArrayLike = 0.0, out: Floats | None = None) -> Floats:
@@ -100,8 +120,8 @@ class StencilPencil(Pencil):
         own = np.arange(self.first_row, self.first_row + self.local_size)
         numbers = np.concatenate([own, self.ghost_rows, [WALL]])
         numbers = numbers.astype(np.int32 if self.size < 2**31 else np.int64)
-        conductance = self.stencil.conductance
-        columns = np.vstack([numbers[: self.local_size], numbers[self.stencil.neighbours]]).T
+        conductance = self.conductance()
+        columns = np.vstack([numbers[: self.local_size], numbers[self.neighbours()]]).T
         values = np.vstack([conductance.sum(axis=0) + self.stencil.potential, -conductance]).T
         order = np.argsort(columns, axis=1)
         columns, values = (np.take_along_axis(part, order, 1) for part in (columns, values))
@@ -114,10 +134,14 @@ class StencilPencil(Pencil):
     def mass_diagonal(self) -> Floats:
         return self.mass
 
-    def row_magnitudes(self, rows: slice = slice(None)) -> Floats:
+    def row_magnitudes(self, rows: slice | Integers = slice(None)) -> Floats:
+        return np.asarray(self.conductance(rows).sum(axis=0) + np.abs(self.stencil.potential[rows]))
+
+    def distinct_rows(self) -> Sequence[slice | Integers]:
         stencil = self.stencil
-        sizes: Floats = stencil.conductance[:, rows].sum(axis=0) + np.abs(stencil.potential[rows])
-        return sizes
+        if stencil.conductance_varies or stencil.reaction_varies or not self.local_size:
+            return self.batches()
+        return [stencil.starts[:-1]]
 
     @cached_property
     def lower_bound(self) -> float:
@@ -126,12 +150,16 @@ class StencilPencil(Pencil):
     @cached_property
     def upper_bound(self) -> float:
         """By Gershgorin's theorem."""
-        conductance, potential, mass = self.stencil.conductance, self.stencil.potential, self.mass
-        bounds = [
-            np.max((2 * conductance[:, rows].sum(axis=0) + potential[rows]) / mass[rows])
-            for rows in self.batches()
-        ]
-        return global_max(self.comm, bounds)
+        return global_max(self.comm, [np.max(each) for each in self._diagonals(2)])
+
+    def least_diagonal(self, share: float) -> float:
+        """Of M⁻¹A, if the conductances count only with this share."""
+        return global_min(self.comm, [np.min(each) for each in self._diagonals(share)])
+
+    def _diagonals(self, factor: float) -> Iterator[Floats]:
+        for rows in self.distinct_rows():
+            edges = factor * self.conductance(rows).sum(axis=0)
+            yield (edges + self.stencil.potential[rows]) / self.mass[rows]
 
     @cached_property
     def rounding(self) -> float:
@@ -139,15 +167,15 @@ class StencilPencil(Pencil):
 
         Those arise at short cut edges, in a hard wall of potential and where the density is small.
         """
-        conductance = self.stencil.conductance
-        uncut = [conductance[:, rows].min(axis=0).max() for rows in self.batches()]
+        uncut = global_max(self.comm, self.stencil.conductances.min(axis=0))
         density = float(global_sum(self.comm, self.mass.sum())) / self.size
-        return EPS * (4 * self.dim * global_max(self.comm, uncut) / density + abs(self.lower_bound))
+        return EPS * (4 * self.dim * uncut / density + abs(self.lower_bound))
 
     @cached_property
     def weyl_law(self) -> WeylLaw:
         # An odd stride does not fall into step with the red-black order.
-        rows = slice(0, None, max(1, self.size // max(WEYL_SAMPLES, 8 * self.comm.size)) | 1)
+        stride = max(1, self.size // max(WEYL_SAMPLES, 8 * self.comm.size)) | 1
+        rows = np.arange(0, self.local_size, stride)
         diffusion = np.sort(self._edge_diffusion(rows), axis=0)[self.dim - 1]
         local = np.array([self.potential[rows], self.mass[rows], diffusion])
         sample = np.hstack(self.comm.allgather(local))
@@ -158,7 +186,7 @@ class StencilPencil(Pencil):
         """The largest local wave number, max √((λρ − V) / a), at the eigenvalue λ = `value`."""
         squares = [
             np.max((value * self.mass[r] - self.potential[r]) / self._edge_diffusion(r).min(axis=0))
-            for r in self.batches()
+            for r in self.distinct_rows()
         ]
         return math.sqrt(max(global_max(self.comm, squares), 0.0))
 
@@ -169,7 +197,7 @@ class StencilPencil(Pencil):
 
     def typical_conductance(self) -> Floats:
         """Of the edges of each unknown. Rank-local."""
-        return np.asarray(self.stencil.conductance.mean(axis=0))
+        return kernels.per_row(self.stencil, self.stencil.conductances.mean(axis=0))
 
     def least_conductance(self, rows: Integers) -> Floats:
         """At these unknowns, that of an edge along the longest spacing. Rank-local."""
@@ -177,24 +205,21 @@ class StencilPencil(Pencil):
 
     def has_inner_edges(self, axis: int) -> Mask:
         """For each unknown, whether both its edges along an axis lie inside the domain."""
-        return np.asarray(
-            (self.stencil.neighbours[2 * axis : 2 * axis + 2] != self.wall).all(axis=0)
-        )
+        is_inner = (self.stencil.first_neighbours[2 * axis : 2 * axis + 2] != WALL).all(axis=0)
+        return kernels.per_row(self.stencil, is_inner)
 
     def _edge_diffusion(self, rows: slice | Integers) -> Floats:
         """The diffusion on each edge of these unknowns; too high at a cut, too low at a barrier."""
         squares = np.repeat(self.spacing, 2)[:, None] ** 2
-        diffusion: Floats = self.stencil.conductance[:, rows] * squares
+        diffusion: Floats = self.conductance(rows) * squares
         return diffusion
 
     def _boundary_measure(self) -> float:
         """Exact for faces along the axes and the diagonals, and within a tenth otherwise."""
-        rows = [np.flatnonzero(neighbours == self.wall) for neighbours in self.stencil.neighbours]
-        touching, which = np.unique(np.concatenate(rows), return_inverse=True)
-        faces = np.zeros((self.dim, len(touching)))
-        axes = np.repeat(np.arange(2 * self.dim) // 2, [len(part) for part in rows])
-        np.add.at(faces, (axes, which), math.prod(self.spacing) / np.take(self.spacing, axes))
-        return float(global_sum(self.comm, np.linalg.norm(faces, axis=0).sum()))
+        walls = (self.stencil.first_neighbours == WALL).reshape(self.dim, 2, -1).sum(axis=1)
+        faces = walls * (math.prod(self.spacing) / np.array(self.spacing))[:, None]
+        local = np.linalg.norm(faces, axis=0) @ np.diff(self.stencil.starts)
+        return float(global_sum(self.comm, local))
 
 
 class RadialPencil(StencilPencil):

@@ -144,7 +144,7 @@ class _LineSamples:
     def potential(self) -> Floats:
         values = self._sample("potential", self._offsets)
         threshold = self._highest * self._density
-        edges = self._pencil.stencil.conductance[2 * self._axis + 1, self._rows]
+        edges = self._pencil.conductance(self._rows)[2 * self._axis + 1]
         barriers = _peak_error(np.maximum(values, values[_NEIGHBOURS].max(axis=0))) * self._volumes
         barriers = np.minimum(barriers, _OPAQUE * edges / self._lattice.shape[self._axis])
         # Where the potential exceeds the eigenvalue, a mode is too small to feel its details.

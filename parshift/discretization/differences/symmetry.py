@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.discretization.differences.runs import WALL
 from parshift.discretization.differences.stencil import StencilPencil
 from parshift.discretization.symmetry import GridSymmetry, Isometry
 
@@ -16,16 +17,17 @@ class StencilSymmetry(GridSymmetry):
     _pencil: StencilPencil
 
     def _operator_parts(self, isometry: Isometry) -> Iterator[tuple[Floats, Floats, Floats]]:
-        pencil, stencil = self._pencil, self._pencil.stencil
+        pencil = self._pencil
+        neighbours, conductance = pencil.neighbours(), pencil.conductance()
         # The mass is positive, so this compares the domains too.
         yield pencil.mass, pencil.mass, pencil.mass
         if pencil.has_potential:
             sizes = np.abs(np.concatenate([pencil.potential, pencil.ghosts(pencil.potential)]))
-            nearby = sizes[stencil.neighbours].max(axis=0)
+            nearby = sizes[neighbours].max(axis=0)
             yield pencil.potential, pencil.potential, np.abs(pencil.potential) + nearby
-        is_cut = stencil.neighbours == pencil.wall
-        conducts = stencil.conductance > 0
-        resistances = np.divide(1, stencil.conductance, out=np.zeros(is_cut.shape), where=conducts)
+        is_cut = neighbours == WALL
+        conducts = conductance > 0
+        resistances = np.divide(1, conductance, out=np.zeros(is_cut.shape), where=conducts)
         largest = resistances.max(axis=0)
         resistances[is_cut] *= -1  # So that a cut edge never matches a whole one.
         for k, (axis, sign) in enumerate(zip(*isometry, strict=True)):

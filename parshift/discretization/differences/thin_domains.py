@@ -1,8 +1,8 @@
 """The unknowns and edges of a domain that fills little of its box, with no array over the box.
 
-A DMDA holds a number at every node, and a bent guide or a thin shell may have a thousand nodes for
-each unknown. So the domain is sampled block by block, leaving out those that it can't reach, and
-neighbours are found by searching the sorted unknowns.
+The usual assembly holds a number at every node, and a bent guide or a thin shell may have a
+thousand nodes for each unknown. So the domain is sampled block by block, leaving out those that it
+can't reach, and neighbours are found by searching the sorted unknowns.
 """
 
 from collections.abc import Iterator
@@ -13,7 +13,8 @@ from mpi4py import MPI
 from parshift.arrays import Integers
 from parshift.discretization.boxes import Boxes, Mail
 from parshift.discretization.differences.assembly import CutRows, flat_positions
-from parshift.discretization.differences.stencil import WALL, parities
+from parshift.discretization.differences.runs import WALL
+from parshift.discretization.differences.stencil import parities
 from parshift.geometry.domain import Domain
 from parshift.geometry.lattice import Lattice, Patch
 

@@ -44,7 +44,7 @@ class SparsePencil(Pencil):
     def mass_diagonal(self) -> Floats:
         return self._rows.mass[self._rows.columns == self.first_row + self._mass.rows]
 
-    def row_magnitudes(self, rows: slice = slice(None)) -> Floats:
+    def row_magnitudes(self, rows: slice | Integers = slice(None)) -> Floats:
         return self._absolute_row_sums[rows]
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 
 from parshift.arrays import Integers
 from parshift.discretization.differences.assembly import build_stencil, edges_on_patch
-from parshift.discretization.differences.stencil import WALL
+from parshift.discretization.differences.runs import WALL
 from parshift.discretization.volumes import fluxes
 from parshift.discretization.volumes.assembly import Terms
 from parshift.discretization.volumes.pencil import WallEdges
@@ -37,17 +37,12 @@ class MirroredEdges:
 
     def terms(self, indices: Integers, numbers: Integers, first_row: int) -> Terms:
         problem, lattice, dim = self._problem, self._lattice, self._lattice.dim
-        stencil = build_stencil(
-            problem,
-            lattice,
-            indices,
-            *edges_on_patch(self._patch, self._sample, indices, numbers, first_row),
-        )
-        conductance, distances = stencil.conductance, np.ones(stencil.conductance.shape)
+        single_rows = edges_on_patch(self._patch, self._sample, indices, numbers, first_row, 0)
+        conductance = build_stencil(problem, lattice, indices, single_rows).conductances
+        distances = np.ones(conductance.shape)
         is_cut = np.zeros(conductance.shape, dtype=bool)
-        for direction, cuts in enumerate(self._sample.cuts):
-            rows = numbers[(slice(1, -1),) * dim].flat[cuts.nodes] - first_row
-            distances[direction, rows], is_cut[direction, rows] = cuts.fractions, True
+        for direction, (rows, fractions) in enumerate(single_rows.cuts):
+            distances[direction, rows], is_cut[direction, rows] = fractions, True
         shares, free = np.ones(indices.shape[1]), 0.0
         for axis, parity in problem.walls.symmetry:
             up, gap = 2 * axis + 1, (lattice.shape[axis] - 1) / 2 - indices[axis]
@@ -59,7 +54,7 @@ class MirroredEdges:
             conductance[up, on] = 0
             shares[on] /= 2
             free += (parity > 0) * (len(beside) + len(on)) / lattice.spacing[axis]
-        edges = np.nonzero((stencil.neighbours == WALL) & (conductance > 0))
+        edges = np.nonzero((single_rows.first_neighbours == WALL) & (conductance > 0))
         directions, rows = edges
         wall_edges = WallEdges(
             rows, directions, conductance[edges] * distances[edges], distances[edges]

@@ -6,7 +6,7 @@ where w_i is the conductance from the node to the zeros that fixed and Robin wal
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,8 +16,8 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.boxes import Boxes
-from parshift.discretization.differences.kernels import Stencil
-from parshift.discretization.differences.stencil import WALL, WEYL_SAMPLES, StencilPencil
+from parshift.discretization.differences.runs import WALL, Stencil
+from parshift.discretization.differences.stencil import WEYL_SAMPLES, StencilPencil
 from parshift.discretization.pencil import EPS
 from parshift.discretization.symmetry import GridSymmetry, Isometry
 from parshift.discretization.weyl import WeylLaw
@@ -77,6 +77,7 @@ class VolumePencil(StencilPencil):
     ) -> None:
         self.grid, self.amounts, self.wall_edges = grid, amounts, wall_edges
         self.converges_pointwise = grid.is_radial
+        self.is_two_coloured = not any(period % 2 for period in grid.periods)
         self.mirror_sums = {axis: (n, 0) for axis, n in enumerate(grid.periods) if n}
         neighbours, conductance = edges
         for axis in np.flatnonzero(np.equal(grid.periods, 2)):
@@ -89,7 +90,9 @@ class VolumePencil(StencilPencil):
         self.shares, potential, mass, self.diffusion = amounts
         terms = wall_edges.conductances(grid.least_distance)
         total = potential + np.bincount(wall_edges.row, terms, len(mass))
-        super().__init__(comm, grid.spacing, indices, Stencil(neighbours, conductance, total, mass))
+        super().__init__(
+            comm, grid.spacing, indices, Stencil.of_rows(neighbours, conductance, total, mass)
+        )
         self.potential = potential
 
     def _is_read_as_a_ghost(self, neighbours: Integers) -> Mask:
@@ -137,9 +140,12 @@ class VolumePencil(StencilPencil):
     def typical_conductance(self) -> Floats:
         return np.asarray(self.diffusion * np.mean(np.power(self.spacing, -2.0)))
 
+    def distinct_rows(self) -> Sequence[slice | Integers]:
+        return self.batches()
+
     def has_inner_edges(self, axis: int) -> Mask:
         is_whole = np.r_[self.shares, self.ghosts(self.shares)] == 1
-        inner = is_whole[self.stencil.neighbours[2 * axis : 2 * axis + 2]].all(axis=0)
+        inner = is_whole[self.neighbours()[2 * axis : 2 * axis + 2]].all(axis=0)
         return np.asarray(inner & (self.shares == 1) & (self.indices[axis] > 0))
 
     def _edge_diffusion(self, rows: slice | Integers) -> Floats:
@@ -151,10 +157,11 @@ class VolumeSymmetry(GridSymmetry):
 
     def _operator_parts(self, isometry: Isometry) -> Iterator[tuple[Floats, Floats, Floats]]:
         pencil, stencil = self._pencil, self._pencil.stencil
+        conductance = pencil.conductance()
         whole = _CUT_SLACK * pencil.typical_conductance() / pencil.shares
         yield pencil.mass, pencil.mass, _CUT_SLACK * pencil.mass / pencil.shares
         yield stencil.potential, stencil.potential, whole + _CUT_SLACK * np.abs(stencil.potential)
         for k, (axis, sign) in enumerate(zip(*isometry, strict=True)):
             for side in (0, 1):
                 here, there = 2 * axis + side, 2 * k + (side if sign > 0 else 1 - side)
-                yield stencil.conductance[here], stencil.conductance[there], whole
+                yield conductance[here], conductance[there], whole

@@ -12,16 +12,21 @@ The constants affect time alone.
 
 import logging
 import math
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
-from parshift.arrays import Floats, Mask, column_products
+from parshift.arrays import Floats, Integers, Mask, column_products
 from parshift.discretization.differences import kernels
+from parshift.discretization.pencil import EPS
+from parshift.eigen.nested.target import GapBounds
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.ritz import rayleigh_ritz
+from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
 from parshift.parallel import global_sum, on_root
 from parshift.shifted.multigrid.coarsening import Coarsening, single
-from parshift.shifted.multigrid.solvers import CorrectionSolver, column_chunks
+from parshift.shifted.multigrid.solvers import column_chunks
 
 _log = logging.getLogger("parshift")
 _GUARD_WEIGHT = 1e-2
@@ -29,28 +34,157 @@ _GUARD_WEIGHT = 1e-2
 converge, and with full weight it would hold up the wanted ones."""
 _LEAST_NORM_ROUNDINGS = 1e-3
 """Residuals are divided by their norms for the solve; this keeps the divisor positive."""
+_RESIDUAL_SAFETY = 0.9
+"""Of the tolerance, so that the residuals still meet it when they are finally recomputed."""
+_GUARD_COUPLING = 0.25
+"""The limit on the sum in `reductions_needed`. Theory asks for 1, but the gaps are estimates.
+More could let a wanted mode pass for a guard vector."""
 _LEAST_COSINE = 0.7
 """A direction of the block is replaced if its cosine with the stored vectors is above this."""
 
 
-class RitzBlock:
-    """A coarse grid's eigenvectors, interpolated to the next grid and improved. Collective."""
+class BlockStore(Protocol):
+    """Keeps the block on the finest grid for a later run. Collective."""
 
-    def __init__(self, coarse: SpectralWindow, shifts: Floats, coarsening: Coarsening) -> None:
-        """`shifts` stand in for the Ritz values in the first step."""
+    def stored(self) -> Floats | None:
+        """The M-orthonormal vectors that an earlier run left, if there are any."""
+
+    def offer(self, vectors: Floats) -> None:
+        """Store them, if that is worth its cost."""
+
+
+class Corrector(Protocol):
+    @property
+    def method(self) -> str: ...
+
+    def correct(
+        self,
+        block: Floats,
+        residuals: Floats,
+        shifts: Floats,
+        scales: Floats,
+        columns: Integers,
+        cycles: Integers,
+    ) -> None: ...
+
+
+class RitzBlock:
+    """Approximate eigenpairs on the fine grid of a coarsening. Collective."""
+
+    def __init__(self, coarsening: Coarsening, start: SpectralWindow) -> None:
+        """The vectors need not be orthonormal, and the values may be guesses."""
         self.pencil = coarsening.fine
-        self.below = coarse.below
-        self.values, self._coarse_values = shifts, coarse.values
-        self.vectors = _interpolate(coarsening, coarse.vectors)
+        self.values, self.vectors, self.below = start.values, start.vectors, start.below
         self._residual_unit = math.sqrt(coarsening.units.mass)
-        # Entry (i, j) is the coefficient of the corrected coarse vector i in the Ritz vector j.
-        self._rotation: Floats = np.eye(len(coarse))
         self._residuals = np.empty_like(self.vectors)
-        self._update_residuals()
+        self.residual_norms: Floats = np.empty(0)
 
     @property
     def window(self) -> SpectralWindow:
         return SpectralWindow(self.values, self.vectors, self.below)
+
+    def reductions_needed(
+        self, tolerances: Tolerances, wanted: tuple[float, float], bounds: GapBounds
+    ) -> Floats:
+        """For each column, the factor by which its residual r must still fall.
+
+        A wanted pair must meet the tolerance, and its Kato-Temple bound r² / gap must meet
+        `VALUE_ERROR`. A guard vector need only be shown to lie outside the wanted interval. By
+        Sylvester's law, the guards' coupling to modes outside the block moves no eigenvalue across
+        an end of that interval while Σ r² / (distance to the end × the end's gap) < 1.
+        """
+        values, norms, ratios = self.values, self.residual_norms, self._norm_ratios()
+        for_value = np.sqrt(VALUE_ERROR * tolerances.scales(values) * bounds.gaps(values)) * ratios
+        limits = np.minimum(_RESIDUAL_SAFETY * tolerances.residual_limits(values), for_value)
+        limits = tolerances.attainable(np.maximum(limits, tolerances.floor), self.vectors, norms)
+        excess = norms / limits
+
+        distances = np.maximum(wanted[0] - values, values - wanted[1])
+        terms = (norms / ratios) ** 2 / (distances * bounds.gaps(np.array(wanted)).min())
+        terms[(distances <= 0) | (excess <= 1)] = 0
+        allowed = math.inf if terms.sum() <= _GUARD_COUPLING else _GUARD_COUPLING / (terms > 0).sum()
+        return np.where(distances <= 0, excess, np.minimum(excess, np.sqrt(terms / allowed)))
+
+    def _norm_ratios(self) -> Floats | float:
+        """`residual_norms` over √(rᵀ M⁻¹ r), the norm that bounds a Ritz value's error."""
+        pencil, residuals = self.pencil, self._residuals
+        if not pencil.has_mass:
+            return 1.0
+        local = column_products(residuals, residuals / pencil.mass[:, None])
+        squares = global_sum(pencil.comm, local)
+        ratios: Floats = self.residual_norms / np.maximum(np.sqrt(squares), 1e-300)
+        return ratios
+
+    def step(self, solver: Corrector, cycles: Integers, wanted: Mask) -> None:
+        """A Jacobi-Davidson correction with these V-cycles for each column, then Rayleigh-Ritz."""
+        pencil, columns = self.pencil, np.flatnonzero(cycles)
+        # Columns that are solved together take as many cycles as the slowest of them.
+        columns = columns[np.argsort(-cycles[columns], kind="stable")]
+        scales = np.maximum(self.residual_norms, _LEAST_NORM_ROUNDINGS * pencil.rounding)
+        scales = scales / np.where(wanted, 1, _GUARD_WEIGHT) * self._residual_unit
+        solver.correct(self.vectors, self._residuals, self.values, scales, columns, cycles)
+        self.rayleigh_ritz()
+        _log.debug(
+            "%d unknowns: %d of %d columns by %s, %d cycles, residual %.2e",
+            *(pencil.size, len(columns), len(cycles), solver.method, cycles.sum()),
+            self.residual_norms[wanted].max(initial=0),
+        )
+
+    def extend(self, more: Floats) -> None:
+        """Take in vectors that are independent of the block."""
+        pencil, more = self.pencil, more.astype(np.float64)
+        for _ in range(2):
+            more -= self.vectors @ pencil.gram(self.vectors, more)
+            gram = pencil.gram(more, more)
+            squares, axes = on_root(pencil.comm, partial(np.linalg.eigh, gram))
+            more = more @ (axes / np.sqrt(np.maximum(squares, EPS * squares[-1])))
+        self.vectors = np.hstack([self.vectors, more])
+        self._residuals = np.empty_like(self.vectors)
+        self.rayleigh_ritz()
+
+    def adopt(self, better: Floats) -> bool:
+        """Replace each direction of the block that lies near the span of M-orthonormal vectors.
+
+        The block keeps its size, so it holds the same modes. Returns whether all were replaced.
+        """
+        pencil, vectors = self.pencil, self.vectors
+        overlaps = pencil.gram(better, vectors)
+        near, cosines, own = on_root(pencil.comm, lambda: np.linalg.svd(overlaps, False))
+        count = np.count_nonzero(cosines > _LEAST_COSINE)
+        near, own = near[:, :count], own[:count]
+        vectors -= np.matmul(vectors, own.T @ own, out=self._residuals)
+        vectors += np.matmul(better, near @ own, out=self._residuals)
+        self.rayleigh_ritz()
+        return count == len(self.values)
+
+    def rayleigh_ritz(self) -> Floats:
+        """Returns the rotation."""
+        middle = float(self.values[len(self.values) // 2])
+        self.values, rotation = rayleigh_ritz(self.pencil, self.vectors, middle, self._residuals)
+        self._update_residuals()
+        return rotation
+
+    def _update_residuals(self) -> None:
+        self.pencil.apply(self.vectors, self.values, out=self._residuals)
+        self.residual_norms = self.pencil.relative_norms(self._residuals, self.vectors)
+
+
+class TrackedBlock(RitzBlock):
+    """A coarse grid's eigenvectors on the next grid. It knows which Ritz vector each became."""
+
+    def __init__(self, coarse: SpectralWindow, shifts: Floats, coarsening: Coarsening) -> None:
+        """`shifts` stand in for the Ritz values in the first step."""
+        vectors = interpolated(coarsening, coarse.vectors, shifts, 0)
+        super().__init__(coarsening, SpectralWindow(shifts, vectors, coarse.below))
+        self._coarse_values = coarse.values
+        # Entry (i, j) is the coefficient of the corrected coarse vector i in the Ritz vector j.
+        self._rotation: Floats = np.eye(len(coarse))
+        self._update_residuals()
+
+    def rayleigh_ritz(self) -> Floats:
+        rotation = super().rayleigh_ritz()
+        self._rotation = self._rotation @ rotation
+        return rotation
 
     def drifts(self) -> Floats:
         """Each mode's value here less its coarse one. Vectors match them, as the order changes."""
@@ -65,64 +199,19 @@ class RitzBlock:
         values: Floats = self.values + (self.values - coarse_values) / 4
         return values
 
-    def norm_ratios(self) -> Floats | float:
-        """`residual_norms` over √(rᵀ M⁻¹ r), the norm that bounds a Ritz value's error."""
-        pencil, residuals = self.pencil, self._residuals
-        if not pencil.has_mass:
-            return 1.0
-        local = column_products(residuals, residuals / pencil.mass[:, None])
-        squares = global_sum(pencil.comm, local)
-        ratios: Floats = self.residual_norms / np.maximum(np.sqrt(squares), 1e-300)
-        return ratios
 
-    def step(self, solver: CorrectionSolver, active: Mask, wanted: Mask, cycles: int) -> None:
-        """A Jacobi-Davidson correction of the active columns, then Rayleigh-Ritz on all."""
-        pencil, columns, count = self.pencil, np.flatnonzero(active), len(self.values)
-        scales = np.maximum(self.residual_norms, _LEAST_NORM_ROUNDINGS * pencil.rounding)
-        scales = scales / np.where(wanted, 1, _GUARD_WEIGHT) * self._residual_unit
-        solver.correct(self.vectors, self._residuals, self.values, scales, columns, cycles)
-        self._rayleigh_ritz()
-        _log.debug(
-            "%d unknowns: %d of %d columns, %s, residual %.2e",
-            *(pencil.size, len(columns), count),
-            "Krylov" if solver.krylov else f"{cycles} cycles",
-            self.residual_norms[wanted].max(initial=0),
-        )
-
-    def adopt(self, better: Floats) -> bool:
-        """Replace each direction of the block that lies near the span of M-orthonormal vectors.
-
-        The block keeps its size, so it holds the same modes. Returns whether all were replaced.
-        """
-        pencil, vectors = self.pencil, self.vectors
-        overlaps = pencil.gram(better, vectors)
-        near, cosines, own = on_root(pencil.comm, lambda: np.linalg.svd(overlaps, False))
-        count = np.count_nonzero(cosines > _LEAST_COSINE)
-        near, own = near[:, :count], own[:count]
-        vectors -= np.matmul(vectors, own.T @ own, out=self._residuals)
-        vectors += np.matmul(better, near @ own, out=self._residuals)
-        self._rayleigh_ritz()
-        return count == len(self.values)
-
-    def _rayleigh_ritz(self) -> None:
-        middle = float(self.values[len(self.values) // 2])
-        self.values, rotation = rayleigh_ritz(self.pencil, self.vectors, middle, self._residuals)
-        self._rotation = self._rotation @ rotation
-        self._update_residuals()
-
-    def _update_residuals(self) -> None:
-        self.pencil.apply(self.vectors, self.values, out=self._residuals)
-        self.residual_norms = self.pencil.relative_norms(self._residuals, self.vectors)
-
-
-def _interpolate(coarsening: Coarsening, coarse: Floats) -> Floats:
+def interpolated(coarsening: Coarsening, coarse: Floats, shifts: Floats, sweeps: int) -> Floats:
+    """A coarse block on the fine grid, after some sweeps on (A − σM) x = 0. Collective."""
     pencil, unit = coarsening.fine, coarsening.units.mass**-0.5
-    fine = np.empty((pencil.local_size, coarse.shape[1]))
+    fine = np.zeros((pencil.local_size, coarse.shape[1]))
     # This keeps xᵀ M x near 1 over more nodes.
     scale = math.sqrt(math.prod(pencil.spacing) / math.prod(coarsening.coarse.spacing))
     for chunk, width in column_chunks(pencil, np.arange(coarse.shape[1])):
-        work = np.empty((len(fine), width), dtype=np.float32)
-        coarsening.interpolate(single(coarse[:, np.resize(chunk, width)], unit), work)
-        factors, slots = np.full(len(chunk), unit * scale), np.arange(len(chunk))
-        kernels.move_columns(work.astype(np.float64), slots, fine, chunk, factors, add=False)
+        part, work = (np.empty((len(each), width), np.float32) for each in (coarse, fine))
+        kernels.take_columns(coarse, chunk, np.full(len(chunk), 1 / unit), part)
+        coarsening.interpolate(part, work)
+        if sweeps:
+            scaled = single(np.resize(shifts[chunk], width), coarsening.units.eigenvalue)
+            coarsening.smooth(work, np.zeros(work.shape, np.float32), scaled, sweeps)
+        kernels.add_columns(fine, chunk, np.full(len(chunk), unit * scale), work)
     return fine

@@ -10,23 +10,19 @@ costs a retry; one that is too wide costs time on every grid.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from parshift.discretization.differences.stencil import StencilPencil
 from parshift.eigen.nested.hierarchy import MOST_RADIANS_PER_CELL
+from parshift.eigen.nested.target import GapBounds, Target
 from parshift.eigen.pairs import SpectralWindow
-from parshift.eigen.selecting import deciding_interval
 from parshift.eigen.slicing.inertia import InertiaCounts, InertiaPoint
 from parshift.eigen.slicing.slices import Slicer
-from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
 from parshift.errors import ConvergenceError
 from parshift.parallel import global_max, global_sum
 from parshift.selection import Between, Nearest, Selection
 
-_CLUSTER_ROOM = 3
-"""Cluster widths added at each end of the wanted interval, to take in every copy of a value."""
 _RESOLUTION_SLACK = 1.2
 """On `MOST_RADIANS_PER_CELL`, as the grid was chosen from an estimate of the eigenvalues."""
 _MOST_DRIFT_SHARE = 0.25
@@ -50,36 +46,12 @@ class RetryPolicy:
 
     krylov: bool = False
     """Whether the V-cycles precondition FGMRES from the start."""
+    slowest_rate: float = math.inf
+    """If a V-cycle leaves more of a residual, another route would be the quicker."""
     least_drift: float = 0.0
     """Set from the drift that earlier attempts saw."""
     margin_in_drifts: float = 2.0
     """Guard vectors are the modes within this many expected drifts of the wanted interval."""
-
-
-class Target(NamedTuple):
-    """The selection, and the grid on which it is wanted."""
-
-    fine: StencilPencil
-    selection: Selection
-    tolerances: Tolerances
-
-    def interval(self, window: SpectralWindow) -> tuple[float, float] | None:
-        """The wanted interval: the deciding interval, less any part below the whole spectrum."""
-        interval = deciding_interval(window, self.selection, self.tolerances)
-        if interval is None:
-            return None
-        low, high = (max(end, self.fine.lower_bound) for end in interval)
-        if window.below == 0 and len(window):
-            low = min(max(low, float(window.values[0])), high)
-        room = _CLUSTER_ROOM * SAME_EIGENVALUE * self.tolerances.scale(low, high)
-        return low - room, high + room
-
-
-class GapBounds(NamedTuple):
-    """Every eigenvalue that is not in the block is expected below `lower` or above `upper`."""
-
-    lower: float
-    upper: float
 
 
 def coarsest_window(

@@ -5,6 +5,7 @@ depth. Except where they say otherwise, the constants are rough choices that aff
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from parshift.discretization.differences.stencil import StencilPencil
@@ -12,7 +13,14 @@ from parshift.discretization.pencil import Pencil
 from parshift.discretization.volumes.pencil import VolumePencil
 from parshift.memory import available_bytes
 from parshift.selection import Between, Indices, Selection
-from parshift.shifted.cost import EXTRA_COLUMNS, factor_cost, multigrid_bytes, multigrid_seconds
+from parshift.shifted.cost import (
+    EXTRA_COLUMNS,
+    factor_cost,
+    factorization_fits,
+    lowest_seconds,
+    multigrid_bytes,
+    multigrid_seconds,
+)
 from parshift.shifted.multigrid.aggregation import CellCoarsening
 from parshift.shifted.multigrid.coarsening import Coarsening, Units
 from parshift.shifted.multigrid.node_coarsening import NodeCoarsening
@@ -31,6 +39,8 @@ _WINDOW_FACTORISATIONS, _WINDOW_BYTES_PER_ENTRY = 4, 50
 """What that window costs beyond plain slicing, and its memory with the Lanczos basis."""
 _COARSEST_SOLVES = 10
 """Per column and grid."""
+_LOWEST_COARSEST_SOLVES, _COARSEST_SHARE = 30, 0.05
+"""From the lowest mode up: the solves per column, and the share of the time they may take."""
 _COARSE_MEMORY_SHARE = 1 / 3
 """Of `multigrid_bytes`, what a grid still holds once the iteration has left it."""
 
@@ -40,50 +50,84 @@ class WeylEstimate(NamedTuple):
 
     highest: float
     pairs: float
+    last: float
+    """The index of the highest."""
 
     @classmethod
     def of(cls, pencil: Pencil, selection: Selection) -> "WeylEstimate":
         law = pencil.weyl_law
         if isinstance(selection, Indices):
-            return cls(law.value(selection.last), selection.last - selection.first + 1)
+            return cls(
+                law.value(selection.last), selection.last - selection.first + 1, selection.last
+            )
         if isinstance(selection, Between):
             low, high = (min(end, pencil.upper_bound) for end in (selection.low, selection.high))
-            return cls(max(high, law.value(1)), min(law.count(high) - law.count(low), pencil.size))
+            last = min(law.count(high), pencil.size)
+            pairs = min(law.count(high) - law.count(low), pencil.size)
+            return cls(max(high, law.value(1)), pairs, last)
         last = law.count(min(selection.shift, pencil.upper_bound)) + selection.count / 2
-        return cls(law.value(max(last, selection.count)), selection.count)
+        last = max(last, selection.count)
+        return cls(law.value(last), selection.count, min(last, pencil.size))
 
 
 class Hierarchy:
-    """`coarsenings` lead down from the fine grid, as far as the modes are resolved. Collective."""
+    """`coarsenings` lead down from the fine grid; the `resolving` ones keep the modes.
+
+    Collective.
+    """
 
     def __init__(self, pencil: StencilPencil, expected: WeylEstimate) -> None:
         self._pencil = pencil
-        self._expected = expected
+        self.expected = expected
         self._wave_number = wave_number = pencil.wave_number(expected.highest)
         self.coarsenings: list[Coarsening] = []
-        units, grid = Units.of(pencil), pencil
-        while (
-            wave_number * 2 * min(grid.spacing) <= MOST_RADIANS_PER_CELL
-            and grid.size > _FEWEST_UNKNOWNS
-        ):
+        self._units = Units.of(pencil)
+        self._extend(
+            lambda grid: wave_number * 2 * min(grid.spacing) <= MOST_RADIANS_PER_CELL,
+            expected.pairs,
+        )
+        self.resolving = self.coarsenings.copy()
+
+    def _extend(self, may_coarsen: Callable[[StencilPencil], bool], pairs: float) -> None:
+        grid = self.coarsenings[-1].coarse if self.coarsenings else self._pencil
+        fewest = max(_FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_PER_PAIR * pairs)
+        while grid.size > fewest and may_coarsen(grid):
             coarsening: Coarsening
             if isinstance(grid, VolumePencil):
-                coarsening = CellCoarsening(grid, units, expected.highest)
+                coarsening = CellCoarsening(grid, self._units, self.expected.highest)
             else:
-                coarsening = NodeCoarsening(grid, units, expected.highest)
+                coarsening = NodeCoarsening(grid, self._units, self.expected.highest)
             grid = coarsening.coarse
-            if grid.size < max(_FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_PER_PAIR * expected.pairs):
-                break
-            self.coarsenings.append(coarsening)
+            if grid.size >= fewest:
+                self.coarsenings.append(coarsening)
+
+    def lowest_depths(self, columns: int) -> list[tuple[int, float]]:
+        """For `lowest.py`, the first depth whose direct solves are cheap, if there is any depth."""
+        seconds = lowest_seconds(self._pencil, columns)
+
+        def direct_seconds(grid: StencilPencil) -> float:
+            cost = factor_cost(grid)
+            return cost.seconds(columns) + _LOWEST_COARSEST_SOLVES * columns * cost.solve_seconds
+
+        def is_dear(grid: StencilPencil) -> bool:
+            return grid is self._pencil or direct_seconds(grid) > _COARSEST_SHARE * seconds
+
+        self._extend(is_dear, columns)
+        grids = [each.coarse for each in self.coarsenings]
+        grids = [grid for grid in grids if grid.size >= _FEWEST_UNKNOWNS_PER_PAIR * columns]
+        depth = next((k for k, grid in enumerate(grids, 1) if not is_dear(grid)), len(grids))
+        if not (depth and factorization_fits(grids[depth - 1])):
+            return []
+        return [(depth, seconds + direct_seconds(grids[depth - 1]))]
 
     def depths(self) -> list[tuple[int, float]]:
         """The depths to try, each with its predicted seconds: the quickest, then smaller ones."""
-        costs = {depth: self._seconds(depth) for depth in range(len(self.coarsenings), 0, -1)}
+        costs = {depth: self._seconds(depth) for depth in range(len(self.resolving), 0, -1)}
         best = min(costs, key=costs.__getitem__, default=0)
         return [(d, cost) for d, cost in costs.items() if d <= best and math.isfinite(cost)]
 
     def _seconds(self, depth: int) -> float:
-        coarsest, pairs = self.coarsenings[depth - 1].coarse, self._expected.pairs
+        coarsest, pairs = self.coarsenings[depth - 1].coarse, self.expected.pairs
         factor = factor_cost(coarsest)
         window = _WINDOW_PER_PAIR * pairs + _WINDOW_PER_GUARD * self._guard_count(coarsest)
         seconds = factor.seconds(window) + _WINDOW_FACTORISATIONS * factor.factor_seconds
@@ -99,6 +143,6 @@ class Hierarchy:
 
     def _guard_count(self, coarse: StencilPencil) -> float:
         """The modes within twice this grid's relative error, (k h)² / 12, of the highest."""
-        law, highest = self._pencil.weyl_law, self._expected.highest
+        law, highest = self._pencil.weyl_law, self.expected.highest
         drift = (self._wave_number * min(coarse.spacing)) ** 2 / 12 * (highest - law.value(0))
         return law.count(highest + 2 * drift) - law.count(highest - 2 * drift)

@@ -14,15 +14,20 @@ import math
 
 import numpy as np
 
-from parshift.arrays import Floats, column_products
+from parshift.arrays import Floats
 from parshift.discretization.differences import kernels
-from parshift.parallel import global_sum
-from parshift.shifted.multigrid.coarsening import single
+from parshift.errors import ConvergenceError
+from parshift.shifted.multigrid.coarsening import Coarsening, single
+from parshift.shifted.multigrid.conjugate_gradients import Complement, Preconditioner
 from parshift.shifted.multigrid.cycle import VCycle
 
 _MISS_CHANCE = 1e-3
 """About how often a missed mode has so small a component that the test passes, and the answer is
 wrong. A smaller chance costs more V-cycles."""
+_MISS_CHANCE_WITHOUT_COUNT, _ROUGH_MISS_CHANCE = 1e-4, 1e-1
+"""The same where no coarse grid's count backs the probe up, and on a coarse grid."""
+_MOST_CG_STEPS, _REFRESH_FALL = 1000, 0.03
+"""In single precision, the recurrence for the defect is good for a fall by this factor."""
 _MOST_STEPS_TO_HALVE = 8
 """A slower decrease fails the test. Fewer would cause needless retries; more, delay needed ones."""
 _LEAST_STEP_LENGTH, _MOST_STEP_LENGTH = 0.3, 2.0
@@ -31,42 +36,67 @@ _FIRST_SEED = 1_000_000
 """Beyond the seeds of the start vectors, so that e is independent of the block."""
 
 
+def _random_errors(space: Complement, count: int) -> Floats:
+    """The entries have variance 1/3, and so has the component along each mode."""
+    pencil = space.grid.fine
+    errors = single(pencil.noise(range(_FIRST_SEED, _FIRST_SEED + count)).T)
+    if pencil.has_mass:
+        errors /= np.sqrt(space.grid.stencil.mass[:, None])
+    space.project(errors)
+    return errors
+
+
 def counts_hold(cycle: VCycle, block: Floats, shifts: Floats) -> bool:
     """Whether the test passes at each of one or two shifts. Collective."""
-    finest, pencil = cycle.finest, cycle.finest.fine
-    known = single(block, finest.units.mass**-0.5)
-    scaled = single(shifts, finest.units.eigenvalue)
-    mass = finest.stencil.mass[:, None]
-
-    def apply_mass(vectors: Floats) -> Floats:
-        return mass * vectors if pencil.has_mass else vectors
-
-    def deflate(vectors: Floats) -> None:
-        kernels.add_product(vectors, known, -global_sum(pencil.comm, known.T @ apply_mass(vectors)))
-
-    error = single(pencil.noise(range(_FIRST_SEED, _FIRST_SEED + len(shifts))).T)
-    if pencil.has_mass:
-        error /= np.sqrt(mass)
-    deflate(error)
-    # The entries have variance 1/3, and so has the component along each mode.
-    norms: list[Floats] = [np.full(len(shifts), math.sqrt(pencil.size / 3))]
-    zero, defect, step = np.zeros_like(error), np.empty_like(error), np.empty_like(error)
+    space = Complement(cycle.finest, block)
+    error = _random_errors(space, len(shifts))
+    norms: list[Floats] = [np.full(len(shifts), math.sqrt(cycle.finest.fine.size / 3))]
+    defect, step = np.empty_like(error), np.empty_like(error)
     while not (norms[-1] <= _MISS_CHANCE).all():
         if len(norms) > _MOST_STEPS_TO_HALVE:
             earlier = norms[-1 - _MOST_STEPS_TO_HALVE]
             if ((norms[-1] > _MISS_CHANCE) & (norms[-1] > earlier / 2)).any():
                 return False
-        kernels.defect(finest.stencil, error, pencil.ghosts(error), scaled, zero, defect)
-        step.fill(0)
-        cycle.improve(step, defect, shifts)
-        deflate(step)
-        weighted = apply_mass(step)
-        products = [column_products(vectors, weighted) for vectors in (error, step)]
-        overlap, square = global_sum(pencil.comm, products)
-        if not np.isfinite(square).all():
-            return False
+        space.negated_product(error, shifts, defect)
+        cycle.improve(step, defect, shifts, from_zero=True)
+        space.project(step)
+        weighted = space.weighted(step)
+        overlap, square = space.products((error, weighted), (step, weighted))
         best = -overlap / np.maximum(square, 1e-300)
-        lengths = np.clip(best, _LEAST_STEP_LENGTH, _MOST_STEP_LENGTH)
-        kernels.add_product(error, step, np.diag(lengths))
-        norms.append(np.sqrt(global_sum(pencil.comm, column_products(error, apply_mass(error)))))
+        kernels.blend(1, error, np.clip(best, _LEAST_STEP_LENGTH, _MOST_STEP_LENGTH), step)
+        norms.append(np.sqrt(space.products((error, space.weighted(error)))[0]))
     return True
+
+
+def missed_mode(
+    space: Complement, preconditioner: Preconditioner, shift: float, lifts: Floats, rough: bool
+) -> Floats | None:
+    """A column that shows a mode below the shift outside the block, if there is one. Collective.
+
+    This is the same test with a positive definite B, for which conjugate gradients serve: while
+    they meet no negative curvature, they too shrink no component whose eigenvalue is not positive.
+    The block's own values are raised by `lifts`, which is cheaper than projecting them out.
+    """
+    error = _random_errors(space, 1)
+    defect, work, direction = np.zeros((3, *error.shape), np.float32)
+    limit = _ROUGH_MISS_CHANCE if rough else _MISS_CHANCE_WITHOUT_COUNT
+    before = refreshed = math.inf
+    for _ in range(_MOST_CG_STEPS):
+        if before < refreshed * _REFRESH_FALL**2 or before == math.inf:
+            space.negated_lifted_product(error, shift, lifts, defect)
+            refreshed = math.nan
+        preconditioner(defect, work)
+        energy = space.products((defect, work)).item()
+        if not energy > 0:
+            break
+        kernels.blend(energy / before, direction, 1, work)
+        before, refreshed = energy, energy if math.isnan(refreshed) else refreshed
+        space.negated_lifted_product(direction, shift, lifts, work)
+        slope, negated = space.products((defect, direction), (work, direction))[:, 0]
+        if negated >= 0:
+            return direction
+        kernels.blend(1, error, -slope / negated, direction)
+        kernels.blend(1, defect, -slope / negated, work)
+        if space.products((error, space.weighted(error))).item() <= limit**2:
+            return None
+    raise ConvergenceError("the search for a missed mode did not converge")

@@ -148,7 +148,7 @@ def _coarsenings(pencil: Pencil, shift: float) -> list[Coarsening]:
     """Down to the first grid that is cheap to factor, or the last that resolves the shift."""
     if not can_coarsen(pencil):
         return []
-    steps = Hierarchy(pencil, WeylEstimate.of(pencil, Nearest(shift))).coarsenings
+    steps = Hierarchy(pencil, WeylEstimate.of(pencil, Nearest(shift))).resolving
     for depth, step in enumerate(steps, 1):
         quick = factor_cost(step.coarse).factor_seconds < _SLOW_FACTOR_SECONDS
         if quick and step.coarse.size * _COARSENING_RATIO < pencil.size:

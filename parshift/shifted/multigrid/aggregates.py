@@ -10,6 +10,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.boxes import Boxes, Mail
 from parshift.discretization.differences import kernels
 from parshift.discretization.differences.assembly import flat_positions, unknown_indices
+from parshift.discretization.differences.runs import WALL
 from parshift.discretization.exchange import Exchange, row_offsets
 from parshift.discretization.sparse.kernels import components
 from parshift.discretization.volumes.pencil import VolumePencil
@@ -83,7 +84,7 @@ def _moves(fine: VolumePencil, halved: Integers, boxes: Boxes) -> Integers:
     is_parted = _is_parted(fine, halved, boxes)
     rows = np.flatnonzero(is_parted)
     stays = ~np.r_[is_parted, fine.ghosts(is_parted, True)]
-    edges = fine.stencil.conductance[:, rows] * stays[fine.stencil.neighbours[:, rows]]
+    edges = fine.conductance(rows) * stays[fine.stencil.neighbours_at(rows)]
     best, has_edge = edges.argmax(axis=0), edges.any(axis=0)
     moves[best // 2, rows] = (best % 2 * 2 - 1) * has_edge
     return moves
@@ -91,10 +92,12 @@ def _moves(fine: VolumePencil, halved: Integers, boxes: Boxes) -> Integers:
 
 def _is_parted(fine: VolumePencil, halved: Integers, boxes: Boxes) -> Mask:
     """Whether each fine cell is outside the largest connected part of the cell that covers it."""
-    axes, is_closed = np.flatnonzero(halved), fine.stencil.neighbours == fine.wall
-    rows = np.flatnonzero(is_closed.any(axis=0))
+    axes, stencil = np.flatnonzero(halved), fine.stencil
+    rows = stencil.rows_of((stencil.first_neighbours == WALL).any(axis=0))
     odd = fine.indices[axes][:, rows] % 2
-    is_open = ~is_closed[2 * axes[:, None] + 1 - odd, rows]
+    is_open = (
+        np.take_along_axis(stencil.neighbours_at(rows), 2 * axes[:, None] + 1 - odd, 0) != WALL
+    )
     # A cell that is open towards all its siblings is in the largest part, and need not ask.
     asks = ~is_open.all(axis=0)
     rows, bits = rows[asks], 1 << np.arange(len(axes))

@@ -16,10 +16,11 @@ from parshift.arrays import Floats, Integers
 from parshift.discretization.boxes import Boxes, Mail
 from parshift.discretization.differences import kernels
 from parshift.discretization.differences.assembly import flat_positions
-from parshift.discretization.differences.stencil import WALL
+from parshift.discretization.differences.runs import WALL
 from parshift.discretization.volumes.pencil import VolumePencil, WallEdges
 from parshift.shifted.multigrid.aggregates import Aggregates
 from parshift.shifted.multigrid.coarsening import ROWS_PER_RANK, Coarsening, Units, single
+from parshift.shifted.multigrid.smoother import Smoother
 
 _LEAST_DISTANCE = 0.01
 """In coarse spacings, of a wall edge."""
@@ -82,7 +83,7 @@ class CellCoarsening(Coarsening):
         has_moved = moves.any(axis=0)
         neighbours = np.empty((2 * fine.dim, cells.count), dtype=np.int64)
         conductance = np.empty(neighbours.shape)
-        for direction, beside in enumerate(fine.stencil.neighbours):
+        for direction, beside in enumerate(fine.neighbours()):
             axis, sign, far = direction // 2, direction % 2 * 2 - 1, numbers[beside]
             leaves = (far != cells.numbers) & (far != WALL)
             # After a move, an edge may join coarse cells that are no neighbours in its direction.
@@ -94,9 +95,8 @@ class CellCoarsening(Coarsening):
             neighbours[direction] = cells.any_of(far, leaves, WALL)
             # A conductance is an area over the distance between the two cells' centres.
             short, long = (w + np.roll(w, -sign) for w in (fine.grid.widths[axis], widths[axis]))
-            areas = cells.sum(
-                fine.stencil.conductance[direction] * leaves * short[fine.indices[axis]]
-            )
+            edges = kernels.per_row(fine.stencil, fine.stencil.conductances[direction])
+            areas = cells.sum(edges * leaves * short[fine.indices[axis]])
             conductance[direction] = areas / long[cells.indices[axis]]
             conductance[direction] *= self._mean / (1 + self._halved[axis])
         return neighbours, conductance
@@ -143,8 +143,7 @@ class CellCoarsening(Coarsening):
         profile = np.ones((fine.local_size, 1), dtype=np.float32)
         # A slight shift keeps a cell without neighbours from dividing by zero.
         shift, zero = np.full(1, -1e-9, dtype=np.float32), np.zeros_like(profile)
-        for rows in self.colours * _SWEEPS:
-            kernels.relax(stencil, rows, profile, fine.ghosts(profile), shift, zero)
+        Smoother(fine, stencil, self.colours)(profile, zero, shift, _SWEEPS)
         values = profile[:, 0].astype(np.float64)
         fluxes, means = cells.sum(terms * values), cells.sum(fine.shares * values) / shares
         repels = edges.strength > 0

@@ -1,16 +1,18 @@
 """A grid and the next coarser one, as the V-cycle needs them. The constants affect time alone."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect_left
+from dataclasses import replace
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
-from parshift.discretization.differences import kernels
+from parshift.arrays import Floats, Integers, without_repeats
 from parshift.discretization.differences.stencil import StencilPencil, parities
 from parshift.discretization.pencil import Pencil
 from parshift.errors import ConvergenceError
 from parshift.parallel import global_max, global_min
+from parshift.shifted.multigrid.smoother import Smoother
 
 ROWS_PER_RANK = 2000
 """A coarse grid moves onto fewer ranks rather than give each less than about this."""
@@ -33,7 +35,7 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, pencil: StencilPencil) -> "Units":
-        mass = global_max(pencil.comm, pencil.mass)
+        mass = global_max(pencil.comm, without_repeats(pencil.mass))
         if (
             pencil.converges_pointwise
             and global_min(pencil.comm, pencil.mass) * SINGLE_RANGE < mass
@@ -48,6 +50,8 @@ class Units(NamedTuple):
 
 def single(values: Floats, unit: float = 1.0) -> Floats:
     """values / unit in single precision."""
+    if values.strides == (0,) and len(values) > 1:
+        return np.broadcast_to(single(values[:1].copy(), unit), values.shape)
     return np.multiply(values, 1 / unit, out=np.empty(values.shape, np.float32), casting="unsafe")
 
 
@@ -62,8 +66,12 @@ def parity_places(indices: Integers) -> Integers:
 def _parity_rows(indices: Integers) -> dict[int, slice]:
     """The rows of each parity, for nodes that are in storage order."""
     order = parities(len(indices))
-    edges = np.searchsorted(parity_places(indices), np.arange(len(order) + 1, dtype=np.uint8))
-    return {parity: slice(int(edges[k]), int(edges[k + 1])) for k, parity in enumerate(order)}
+
+    def place(row: int) -> int:
+        return order.index(sum((int(i) & 1) << axis for axis, i in enumerate(indices[:, row])))
+
+    edges = [bisect_left(range(indices.shape[1]), k, key=place) for k in range(len(order) + 1)]
+    return {parity: slice(edges[k], edges[k + 1]) for k, parity in enumerate(order)}
 
 
 class Coarsening(ABC):
@@ -85,12 +93,13 @@ class Coarsening(ABC):
         self.colours = (slice(0, red_count), slice(red_count, fine.local_size))
         potential, limit = fine.stencil.potential, SINGLE_RANGE * units.stiffness
         self._potential = np.minimum(potential, limit) if fine.has_potential else potential
-        self.stencil = kernels.Stencil(
-            fine.stencil.neighbours,
-            single(fine.stencil.conductance, units.stiffness),
-            single(self._potential, units.stiffness),
-            single(fine.mass, units.mass),
+        self.stencil = replace(
+            fine.stencil,
+            conductances=single(fine.stencil.conductances, units.stiffness),
+            potential=single(self._potential, units.stiffness),
+            mass=single(fine.mass, units.mass),
         )
+        self.smooth = Smoother(fine, self.stencil, self.colours)
 
     @abstractmethod
     def restrict(self, block: Floats, out: Floats) -> None:

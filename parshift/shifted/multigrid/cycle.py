@@ -11,9 +11,11 @@ v vᵀ r / (λ − σ) to e on the finest grid where it is known.
 The constants affect time alone.
 """
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from petsc4py import PETSc
 
 from parshift.arrays import Floats
 from parshift.discretization.differences import kernels
@@ -21,7 +23,7 @@ from parshift.parallel import global_sum
 from parshift.shifted.direct import DirectSolver
 from parshift.shifted.multigrid.coarsening import Coarsening, single
 
-SWEEPS = 2
+_SWEEPS = 2
 """Before and after each correction. More make a cycle dearer, and fewer cycles necessary."""
 _NEGLIGIBLE_OFFSET = 0.15
 """In window radii. Shifts this near the factored one do without a second coarsest solve."""
@@ -42,6 +44,11 @@ class Level:
 
     def __post_init__(self) -> None:
         self.vectors = single(self.vectors, self.coarsening.units.mass**-0.5)
+
+    @classmethod
+    def plain(cls, coarsening: Coarsening) -> "Level":
+        """One that holds no modes."""
+        return cls(coarsening, np.empty(0), np.empty((0, 0)), 0.0)
 
     def buffers(self, width: int) -> tuple[Floats, ...]:
         """A fine block and two coarse ones."""
@@ -65,21 +72,35 @@ class VCycle:
     """Collective. It starts with the coarsest grid alone; `levels` are appended, finest last."""
 
     def __init__(
-        self, coarsest: DirectSolver, deflated: Floats, sweeps: int = SWEEPS, radius: float = 0.0
+        self,
+        coarsest: DirectSolver,
+        deflated: Floats,
+        radius: float = math.inf,
+        symmetric: bool = False,
     ) -> None:
-        """`deflated` holds the coarsest grid's modes within `radius` of its factored shift."""
+        """`deflated` holds the coarsest grid's modes within `radius` of its factored shift.
+
+        A `symmetric` cycle smooths in the reverse order after the correction. It is then positive
+        definite if the coarsest solve is, and the diagonals are positive, whatever the shifts.
+        """
         self.levels: list[Level] = []
-        self.sweeps = sweeps
+        self.sweeps = PETSc.Options().getInt("mg_levels_ksp_max_it", _SWEEPS)
         self._coarsest = coarsest
         self._deflated = deflated
         self._radius = radius
+        self._symmetric = symmetric
 
     @property
     def finest(self) -> Coarsening:
         return self.levels[-1].coarsening
 
-    def improve(self, x: Floats, rhs: Floats, shifts: Floats, index: int = -1) -> None:
-        """One cycle on (A − σM) x = rhs from `levels[index]`, with A and M in their `Units`."""
+    def improve(
+        self, x: Floats, rhs: Floats, shifts: Floats, from_zero: bool, index: int = -1
+    ) -> None:
+        """One cycle on (A − σM) x = rhs from `levels[index]`, with A and M in their `Units`.
+
+        With `from_zero`, x need not be initialised.
+        """
         index %= len(self.levels)
         level = self.levels[index]
         coarsening = level.coarsening
@@ -88,23 +109,19 @@ class VCycle:
         scaled = single(shifts - drift, coarsening.units.eigenvalue)
         work, coarse_rhs, coarse_x = level.buffers(x.shape[1])
 
-        self._smooth(coarsening, x, rhs, scaled)
-        kernels.defect(coarsening.stencil, x, coarsening.fine.ghosts(x), scaled, rhs, work)
+        coarsening.smooth(x, rhs, scaled, self.sweeps, from_zero, defect=work)
         coarsening.restrict(work, coarse_rhs)
         if index:
-            coarse_x.fill(0)
-            self.improve(coarse_x, coarse_rhs, shifts, index - 1)
+            self.improve(coarse_x, coarse_rhs, shifts, True, index - 1)
         else:
             coarse_x[:] = self._solve_coarsest(coarse_rhs, shifts - level.drift)
         level.correct_dropped_modes(coarse_x, coarse_rhs, shifts)
         coarsening.interpolate(coarse_x, work)
-        x += work
-        self._smooth(coarsening, x, rhs, scaled)
-
-    def _smooth(self, coarsening: Coarsening, x: Floats, rhs: Floats, shifts: Floats) -> None:
-        """Red-black Gauss-Seidel, whose result does not depend on the partition."""
-        for rows in coarsening.colours * self.sweeps:
-            kernels.relax(coarsening.stencil, rows, x, coarsening.fine.ghosts(x), shifts, rhs)
+        # The colour that is relaxed first is overwritten without being read.
+        is_half = self.sweeps and coarsening.fine.is_two_coloured
+        rows = coarsening.colours[not self._symmetric] if is_half else slice(None)
+        x[rows] += work[rows]
+        coarsening.smooth(x, rhs, scaled, self.sweeps, black_first=self._symmetric)
 
     def _solve_coarsest(self, rhs: Floats, shifts: Floats) -> Floats:
         """(A − σM)⁻¹ ≈ S + (σ − τ) S M S, where S = (A − τM)⁻¹ is factored: a Neumann series."""

@@ -22,13 +22,15 @@ from parshift.discretization.pencil import Pencil
 from parshift.errors import ConvergenceError
 from parshift.parallel import global_sum
 from parshift.shifted.direct import DirectSolver
-from parshift.shifted.multigrid.coarsening import Coarsening
+from parshift.shifted.multigrid.coarsening import Coarsening, single
 from parshift.shifted.multigrid.cycle import Level, VCycle
 
 _CORRECTION_RTOL = 3e-3
 """A closer solve would save outer steps, but the shift is itself only an estimate."""
 _CORRECTION_STEPS, _CORRECTION_STEPS_WITH_USERS_PC = 8, 120
 """The most Krylov steps per correction. Each holds two more blocks in memory."""
+_PADDED_BELOW_ROWS = 30_000
+"""On each rank. With fewer, a call costs more than a few idle columns do."""
 RESTART = 40
 """Of the accurate solve. A longer basis copes with more modes near the shift, and takes memory."""
 _ACCURATE_RTOL, _ROUNDING_SLACK = 1e-12, 4
@@ -39,14 +41,21 @@ _LEAST_RTOL_PER_RESTART = 1e-7
 """Below this, Gram-Schmidt loses orthogonality and the KSP's own estimate stalls."""
 
 
+def has_ksp_options() -> bool:
+    return any(name.lower().startswith(("ksp_", "pc_")) for name in PETSc.Options().getAll())
+
+
 def column_chunks(
-    pencil: Pencil, columns: Integers, widths: tuple[int, ...] = kernels.CYCLE_WIDTHS
+    pencil: Pencil, columns: Integers, widths: tuple[int, ...] = kernels.CYCLE_WIDTHS, padded: bool = False
 ) -> Iterator[tuple[Integers, int]]:
     """The columns in chunks, each with the width to pad it to. A chunk must fit in a PETSc Vec."""
     widths = tuple(w for w in widths if w * pencil.size <= np.iinfo(PETSc.IntType).max)
-    for start in range(0, len(columns), widths[-1]):
-        chunk = columns[start : start + widths[-1]]
-        yield chunk, next(width for width in widths if width >= len(chunk))
+    spare = len(columns) if padded or pencil.size < _PADDED_BELOW_ROWS * pencil.comm.size else 1
+    while len(columns):
+        width = next((w for w in widths if 0 <= w - len(columns) <= spare), None)
+        width = width or max(w for w in widths if w <= len(columns))
+        yield columns[:width], width
+        columns = columns[width:]
 
 
 class _ShellContext:
@@ -71,12 +80,15 @@ class _ShellContext:
             product -= pencil.apply_mass(basis @ global_sum(pencil.comm, basis.T @ product))
 
     def apply(self, _: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        rhs = self._as_block(source.array_r).astype(np.float32)
-        x = np.zeros_like(rhs)
-        for _cycle in range(self.cycles):
-            self.cycle.improve(x, rhs, self.shifts)
+        x = self.cycled(self._as_block(source.array_r).astype(np.float32))
         unit = 1 / self.cycle.finest.units.stiffness
         np.multiply(x, unit, out=self._as_block(target.array), dtype=np.float64)
+
+    def cycled(self, rhs: Floats) -> Floats:
+        x = np.empty_like(rhs)
+        for done in range(self.cycles):
+            self.cycle.improve(x, rhs, self.shifts, from_zero=not done)
+        return x
 
     def view(self, _: object, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
@@ -137,7 +149,14 @@ class CorrectionSolver(_MultigridKSP):
         super().__init__(cycle)
         self._users_pc = PETSc.Options().getString("pc_type", "python") != "python"
         self.krylov = krylov or self._users_pc
+        # A KSP that only applies the cycles costs two copies in double precision, and adds nothing
+        # unless the user gives it options.
+        self._is_steered = has_ksp_options()
         self._created_for: tuple[int, bool] | None = None
+
+    @property
+    def method(self) -> str:
+        return "FGMRES" if self.krylov else "V-cycles"
 
     def correct(
         self,
@@ -146,37 +165,47 @@ class CorrectionSolver(_MultigridKSP):
         shifts: Floats,
         scales: Floats,
         columns: Integers,
-        cycles: int,
+        cycles: Integers,
     ) -> None:
         """Add its correction t to each of these columns of the block X.
 
         Each residual is divided by its scale for the solve, which sets its weight in the KSP norm.
         """
-        context, reasons = self._context, PETSc.KSP.ConvergedReason
-        context.projected_out = block
+        self._context.projected_out = block
         widths = (1,) if self._users_pc else kernels.CYCLE_WIDTHS
         for chunk, width in column_chunks(self.pencil, columns, widths):
-            if self._created_for != (width, self.krylov):
-                self._created_for = (width, self.krylov)
-                self._cleanup.close()
-                ksp_type = "fgmres" if self.krylov else "preonly"
-                steps = _CORRECTION_STEPS_WITH_USERS_PC if self._users_pc else _CORRECTION_STEPS
-                self._create_ksp(width, ksp_type, steps, _CORRECTION_RTOL, self._users_pc)
-            context.cycles = cycles if self._ksp.getType() == "preonly" else 1
-            context.shifts = np.resize(shifts[chunk], width)
-            slots = np.arange(len(chunk))
-            self._rhs.zeroEntries()
-            # PETSc learns that a vector changed only when its array is handed back.
-            with self._rhs as entries:
-                rhs = entries.reshape(-1, width)
-                kernels.move_columns(residuals, chunk, rhs, slots, 1 / scales[chunk], add=False)
-            self._ksp.solve(self._rhs, self._solution)
-            reason = self._ksp.getConvergedReason()
-            # Running out of steps only makes the solve inexact, which the iteration allows for.
-            if reason < 0 and reason not in (reasons.DIVERGED_MAX_IT, reasons.DIVERGED_BREAKDOWN):
-                raise ConvergenceError(f"a shifted solve diverged (KSPConvergedReason {reason})")
-            solution = self._solution.array_r.reshape(-1, width)
-            kernels.move_columns(solution, slots, block, chunk, -scales[chunk], add=True)
+            rhs = np.empty((len(block), width), np.float32)
+            kernels.take_columns(residuals, chunk, 1 / scales[chunk], rhs)
+            self._context.shifts = np.resize(shifts[chunk], width)
+            self._context.cycles = int(cycles[chunk].max())
+            if self.krylov or self._is_steered:
+                solution = self._through_ksp(rhs)
+            else:
+                solution = self._context.cycled(rhs)
+            unit = self._context.cycle.finest.units.stiffness
+            kernels.add_columns(block, chunk, -scales[chunk] / unit, solution)
+
+    def _through_ksp(self, rhs: Floats) -> Floats:
+        """The solution in the V-cycle's units and precision."""
+        context, reasons = self._context, PETSc.KSP.ConvergedReason
+        if self._created_for != (rhs.shape[1], self.krylov):
+            self._created_for = (rhs.shape[1], self.krylov)
+            self._cleanup.close()
+            ksp_type = "fgmres" if self.krylov else "preonly"
+            steps = _CORRECTION_STEPS_WITH_USERS_PC if self._users_pc else _CORRECTION_STEPS
+            self._create_ksp(rhs.shape[1], ksp_type, steps, _CORRECTION_RTOL, self._users_pc)
+        if self._ksp.getType() != "preonly":
+            context.cycles = 1
+        # PETSc learns that a vector changed only when its array is handed back.
+        with self._rhs as entries:
+            entries[:] = rhs.reshape(-1)
+        self._ksp.solve(self._rhs, self._solution)
+        reason = self._ksp.getConvergedReason()
+        # Running out of steps only makes the solve inexact, which the iteration allows for.
+        if reason < 0 and reason not in (reasons.DIVERGED_MAX_IT, reasons.DIVERGED_BREAKDOWN):
+            raise ConvergenceError(f"a shifted solve diverged (KSPConvergedReason {reason})")
+        solution = self._solution.array_r.reshape(rhs.shape)
+        return single(solution, 1 / context.cycle.finest.units.stiffness)
 
 
 class AccurateSolver(_MultigridKSP):
@@ -189,8 +218,8 @@ class AccurateSolver(_MultigridKSP):
     def __init__(self, coarsenings: list[Coarsening]) -> None:
         self.shift = math.nan
         self._coarsest = DirectSolver(coarsenings[-1].coarse, "mg_coarse_")
-        cycle = VCycle(self._coarsest, np.empty((self._coarsest.pencil.local_size, 0)))
-        cycle.levels += [Level(c, np.empty(0), np.empty((0, 0)), 0.0) for c in coarsenings[::-1]]
+        cycle = VCycle(self._coarsest, np.empty((self._coarsest.pencil.local_size, 0)), 0.0)
+        cycle.levels += map(Level.plain, coarsenings[::-1])
         super().__init__(cycle)
         with self._cleanup:
             self._cleanup.push(self._coarsest)

@@ -1,0 +1,37 @@
+"""How much work multigrid may do before the direct solver would have been the quicker.
+
+Work is counted and priced by the cost model, not timed, so a run takes the same route every time.
+"""
+
+from parshift.discretization.pencil import Pencil
+from parshift.errors import ConvergenceError
+from parshift.memory import available_bytes
+from parshift.shifted.cost import cycle_seconds, lowest_bytes, lowest_seconds, ritz_seconds
+
+
+class OverBudget(ConvergenceError):
+    """No further attempt is worth making."""
+
+
+class Budget:
+    """Collective. Giving up once `seconds` are spent at most doubles the direct solver's time."""
+
+    def __init__(self, fine: Pencil, seconds: float) -> None:
+        self._fine = fine
+        self.seconds = seconds
+        self._bytes = available_bytes(fine.comm) if seconds > 0 else 0.0
+
+    def spend(self, pencil: Pencil, cycles: int, columns: int) -> None:
+        """Before these V-cycles of one column each, and Rayleigh-Ritz on this many columns."""
+        self.seconds -= cycles * cycle_seconds(pencil) + ritz_seconds(pencil, columns)
+        if self.seconds < 0:
+            raise OverBudget("multigrid converges slowly on this problem")
+
+    def allows(self, columns: float) -> bool:
+        """Whether `lowest.py` can afford a block of this size."""
+        fits = lowest_bytes(self._fine, columns) < self._bytes
+        return fits and lowest_seconds(self._fine, columns) < self.seconds
+
+    def require(self, columns: int) -> None:
+        if not self.allows(columns):
+            raise ConvergenceError("too many modes lie below or among those asked for")

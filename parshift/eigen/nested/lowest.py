@@ -1,0 +1,242 @@
+"""Nested iteration for all modes from the lowest up, which trusts no coarse grid.
+
+Coarse grids only give the start vectors and the preconditioner, a symmetric V-cycle for a shift
+just below the spectrum. The block holds every mode up to the selection and some guard vectors, and
+conjugate gradients solve its correction equations. A probe then looks for a mode that the block
+lacks, and any that it finds joins the block. So holes, wells and disorder that the coarse grids
+misjudge cost steps, where they would end an attempt of `window.py`.
+
+The constants were chosen by trial, and affect time alone.
+"""
+
+import logging
+import math
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.eigen.nested.block import BlockStore, RitzBlock, interpolated
+from parshift.eigen.nested.budget import Budget
+from parshift.eigen.nested.probe import missed_mode
+from parshift.eigen.nested.target import GapBounds, Target
+from parshift.eigen.pairs import SpectralWindow
+from parshift.eigen.slicing.slices import Slicer
+from parshift.errors import ConvergenceError
+from parshift.selection import Between, Indices
+from parshift.shifted.cost import cycle_seconds, ritz_seconds
+from parshift.shifted.multigrid.coarsening import Coarsening, single
+from parshift.shifted.multigrid.conjugate_gradients import Complement, TruncatedCG
+from parshift.shifted.multigrid.cycle import Level, VCycle
+
+_log = logging.getLogger("parshift")
+_LEAST_GUARDS, _GUARD_SHARE = 2, 0.2
+"""Beyond the wanted modes. More make each step dearer, and fewer steps necessary."""
+_LEAST_GUARD_SPAN, _LEAST_GUARD_GAPS = 0.05, 0.02
+"""The guards must reach beyond the wanted modes by this share of the block's span of values, and
+by this many mean gaps. Otherwise a cluster straddles the end of the block, which then grows."""
+_PROBE_PLACE = 0.25
+"""How far from the last wanted value towards the last guard the probe counts."""
+_SHIFT_IN_SPANS, _SHIFT_IN_DRIFTS = 0.2, 0.05
+"""How far below the lowest Ritz value the V-cycle's shift lies."""
+_START_SWEEPS = 2
+_FIRST_CYCLES, _MOST_CYCLES, _MOST_CYCLES_ON_FEW = 3, 6, 25
+"""Per step: of the first on each grid, of later ones, and of those on few columns."""
+_FIRST_RATE, _BEST_RATE, _WORST_RATE = 0.2, 0.1, 0.8
+"""Residual reductions per cycle, to plan a step by."""
+_CHEAP_GRID_SHARE, _STEPS_ON_CHEAP_GRIDS, _STEPS_ON_OTHERS = 1 / 8, 8, 4
+_SETTLED = 0.05
+"""A coarse grid is left once a step moves no wanted value by this share of the guards' span."""
+_MOST_STEPS = 100
+
+
+def block_size(wanted: float) -> int:
+    """With the guards, in a number of columns that suits the kernels."""
+    return 4 * math.ceil(max(wanted + _LEAST_GUARDS, wanted * (1 + _GUARD_SHARE)) / 4)
+
+
+class LowestIteration:
+    """`window` holds the pairs on the grid reached so far. Collective."""
+
+    def __init__(
+        self, slicer: Slicer, target: Target, budget: Budget, blocks: BlockStore | None = None
+    ) -> None:
+        self._target, self._budget, self._blocks = target, budget, blocks
+        inertia, selection = slicer.inertia, target.selection
+        self._coarsest = inertia.solver
+        if isinstance(selection, Indices):
+            wanted = selection.last
+        elif isinstance(selection, Between):
+            wanted = inertia.count_past(selection.high, 1).below
+        else:
+            wanted = inertia.count_past(selection.shift, 1).below + (selection.count + 1) // 2
+        size = block_size(wanted)
+        if size > inertia.top.below / 2:
+            raise ConvergenceError("too many modes lie below those asked for")
+        budget.require(size)
+        end = inertia.find_count(size, size + 2 * _LEAST_GUARDS + size // 4, upper=True)
+        self.window = slicer.window(inertia.bottom, end).part(0, size)
+        self._cycle = VCycle(inertia.solver, self.window.vectors[:, :0], symmetric=True)
+        self._history: list[Floats] = []
+        """The values on each coarser grid."""
+        self._limits: list[float] = []
+        """For each finer grid, a shift up to which the diagonal of A − σM is safely positive."""
+        self._shift, self._seeds, self._rate = math.nan, 0, _FIRST_RATE
+
+    def advance(self, coarsening: Coarsening) -> None:
+        """Go from the coarse grid of this coarsening to its fine grid."""
+        pencil, window = coarsening.fine, self.window
+        self._history.append(window.values)
+        self._limits.append(pencil.least_diagonal(0.5))
+        self._cycle.levels.append(Level.plain(coarsening))
+        shifts = np.minimum(window.values, pencil.least_diagonal(0.25))
+        vectors = interpolated(coarsening, window.vectors, shifts, _START_SWEEPS)
+        block = RitzBlock(coarsening, SpectralWindow(window.values, vectors, 0))
+        block.rayleigh_ritz()
+        if pencil is self._target.fine:
+            self._converge(block)
+        else:
+            self._improve(block)
+            size = block_size(self._wanted(block))
+            if 2 * size < len(block.values) and self._has_room(block.values[:size], block):
+                self.window = block.window.part(0, size)
+                return
+        self.window = block.window
+
+    def _improve(self, block: RitzBlock) -> None:
+        """On a coarse grid, the modes need only be roughly right, and all there."""
+        is_cheap = block.pencil.size < _CHEAP_GRID_SHARE * self._target.fine.size
+        for _ in range(_STEPS_ON_CHEAP_GRIDS if is_cheap else _STEPS_ON_OTHERS):
+            before = block.values
+            self._step(block, np.full(len(before), _FIRST_CYCLES))
+            wanted = self._wanted(block)
+            if self._grow(block):
+                continue
+            change = (before - block.values)[:wanted].max(initial=0)
+            is_settled = change < _SETTLED * (block.values[-1] - self._high(block))
+            if is_settled and not (is_cheap and self._add_missed_mode(block, rough=True)):
+                return
+
+    def _converge(self, block: RitzBlock) -> None:
+        stored = self._blocks.stored() if self._blocks else None
+        if stored is None or not block.adopt(stored):
+            self._step(block, np.full(len(block.values), _FIRST_CYCLES))
+        for _ in range(_MOST_STEPS):
+            if self._grow(block):
+                self._step(block, np.full(len(block.values), _FIRST_CYCLES))
+                continue
+            needed = self._reductions_needed(block)
+            if needed.max() <= 1:
+                if not self._add_missed_mode(block, rough=False):
+                    return
+                continue
+            cycles = np.ceil(np.log(np.maximum(needed, 1)) / -math.log(self._rate))
+            cycles = np.minimum(cycles, self._most_cycles(np.count_nonzero(cycles), len(cycles))).astype(np.int64)
+            worst, before = int(needed.argmax()), block.residual_norms
+            self._step(block, cycles)
+            observed = (block.residual_norms[worst] / before[worst]) ** (1 / cycles[worst])
+            self._rate = min(max(observed, _BEST_RATE), _WORST_RATE)
+        raise ConvergenceError("the multigrid iteration did not converge")
+
+    def _step(self, block: RitzBlock, cycles: Integers) -> None:
+        self._budget.spend(block.pencil, int(cycles.sum()), len(cycles))
+        self._set_shifts(block)
+        solver = TruncatedCG(self._cycle.finest, self._precondition, self._probe_point(block))
+        block.step(solver, cycles, np.arange(len(cycles)) < self._wanted(block))
+        if self._blocks and block.pencil is self._target.fine:
+            self._blocks.offer(block.vectors)
+
+    def _most_cycles(self, active: int, columns: int) -> int:
+        """With few columns left, Rayleigh-Ritz is the larger cost, and the steps are longer."""
+        pencil = self._target.fine
+        as_dear = ritz_seconds(pencil, columns) / (active * cycle_seconds(pencil))
+        return round(min(_MOST_CYCLES + 2 * as_dear, _MOST_CYCLES_ON_FEW))
+
+    def _reductions_needed(self, block: RitzBlock) -> Floats:
+        bounds = GapBounds(-math.inf, self._probe_point(block))
+        low = float(block.values[0])
+        return block.reductions_needed(self._target.tolerances, (low, self._high(block)), bounds)
+
+    # The size of the block
+
+    def _high(self, block: RitzBlock) -> float:
+        """The upper end of the wanted interval, or infinity if the block is too small to tell."""
+        interval = self._target.interval(block.window)
+        return math.inf if interval is None else max(interval[1], float(block.values[0]))
+
+    def _wanted(self, block: RitzBlock) -> int:
+        return int(np.searchsorted(block.values, self._high(block), side="right"))
+
+    def _has_room(self, values: Floats, block: RitzBlock) -> bool:
+        gap = self._target.fine.weyl_law.reach(float(values[0]), 1)
+        least = max(_LEAST_GUARD_SPAN * (values[-1] - values[0]), _LEAST_GUARD_GAPS * gap)
+        return bool(values[-1] - self._high(block) > least)
+
+    def _grow(self, block: RitzBlock) -> bool:
+        """Add smooth random vectors if the guards are too few. Returns whether they were."""
+        size = len(block.values)
+        if self._has_room(block.values, block) and self._wanted(block) + _LEAST_GUARDS <= size:
+            return False
+        if block.pencil is not self._target.fine and block_size(size) > block.pencil.size / 4:
+            return False
+        self._budget.require(block_size(size))
+        grid, added = self._cycle.finest, []
+        space = Complement(grid, block.vectors)
+        for _ in range((block_size(size) - size + 3) // 4):
+            self._seeds += 4
+            vectors = single(block.pencil.noise(range(self._seeds - 4, self._seeds)).T)
+            for _ in range(_FIRST_CYCLES):
+                self._precondition(space.weighted(vectors).copy(), vectors)
+                space.project(vectors)
+                vectors /= single(np.sqrt(space.products((vectors, vectors))))
+            added.append(vectors)
+        block.extend(np.hstack(added))
+        return True
+
+    def _probe_point(self, block: RitzBlock) -> float:
+        high = self._high(block)
+        return min(high + _PROBE_PLACE * max(float(block.values[-1]) - high, 0), block.values[-1])
+
+    def _add_missed_mode(self, block: RitzBlock, rough: bool) -> bool:
+        """Returns whether the probe found one."""
+
+        def precondition(residuals: Floats, out: Floats) -> None:
+            self._budget.spend(block.pencil, 1, 0)
+            self._precondition(residuals, out)
+
+        self._set_shifts(block)
+        point, values = self._probe_point(block), block.values
+        # Preconditioned, the block's modes then lie in the middle of the other eigenvalues.
+        lifts = np.maximum(point - values + (values - self._shift) / 2, 0)
+        space = Complement(self._cycle.finest, block.vectors)
+        found = missed_mode(space, precondition, point, lifts, rough)
+        _log.debug(
+            "%d unknowns: the probe found %s",
+            block.pencil.size,
+            "none" if found is None else "a mode",
+        )
+        if found is not None:
+            self._budget.require(len(block.values) + 1)
+            block.extend(found)
+        return found is not None
+
+    # The preconditioner
+
+    def _set_shifts(self, block: RitzBlock) -> None:
+        """A shift for each grid, which is no nearer its eigenvalues than on the finest."""
+        count = min(self._wanted(block) + 1, *map(len, self._history), len(block.values))
+        values = [each[:count] for each in (*self._history, block.values)]
+        gap = self._target.fine.weyl_law.reach(float(values[-1][0]), 1)
+        span = max(float(values[-1][-1] - values[-1][0]), gap)
+        drift = abs(float(values[-1][0] - values[0][0]))
+        shift = float(values[-1][0]) - _SHIFT_IN_SPANS * span - _SHIFT_IN_DRIFTS * drift
+        self._shift = shift = min(shift, self._limits[-1])
+        for index in reversed(range(len(self._history))):
+            shift -= float((values[index + 1] - values[index]).max())
+            shift = min(shift, self._limits[index - 1]) if index else shift
+            self._cycle.levels[index].drift = self._shift - shift
+        distance = float(values[0][0]) - shift
+        if not distance / 2 < values[0][0] - self._coarsest.shift < 2 * distance:
+            self._coarsest.set_shift(shift)
+
+    def _precondition(self, residuals: Floats, out: Floats) -> None:
+        self._cycle.improve(out, residuals, np.full(out.shape[1], self._shift), from_zero=True)

@@ -1,0 +1,205 @@
+"""Nested iteration (full multigrid) for a window of the spectrum, which may lie anywhere in it.
+
+1. Spectrum slicing solves the coarsest grid, which gives the modes their indices.
+2. On each finer grid the block is interpolated, and takes one or two Jacobi-Davidson steps:
+   x ← x − B (A − θM) x for each Ritz pair (θ, x), with V-cycles as B, and then Rayleigh-Ritz.
+3. On the finest grid the steps go on until the residuals are small enough.
+4. A random probe looks for a mode that was missed.
+
+Brandt, McCormick and Ruge, SIAM J. Sci. Stat. Comput. 4 (1983) 244-260.
+
+Eigenvalues drift, that is, they change from grid to grid, and may change order. By a heuristic of
+ours, the block therefore holds guard vectors: all modes within a margin of the wanted interval.
+The margin is a multiple of the drift still to come, which is extrapolated from the drifts so far.
+
+The constants were chosen, not derived. They affect time alone, unless they say otherwise.
+"""
+
+import logging
+import math
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.eigen.nested.block import BlockStore, RitzBlock, TrackedBlock
+from parshift.eigen.nested.budget import Budget
+from parshift.eigen.nested.coarsest import RetryPolicy, coarsest_window
+from parshift.eigen.nested.probe import counts_hold
+from parshift.eigen.nested.target import GapBounds, Target
+from parshift.eigen.pairs import SpectralWindow
+from parshift.eigen.slicing.slices import Slicer
+from parshift.eigen.tolerances import SAME_EIGENVALUE
+from parshift.errors import ConvergenceError
+from parshift.shifted.multigrid.coarsening import Coarsening
+from parshift.shifted.multigrid.cycle import Level, VCycle
+from parshift.shifted.multigrid.solvers import CorrectionSolver
+
+_log = logging.getLogger("parshift")
+_RETRY_DRIFT_FACTOR = 1.5
+"""A retry at the same depth expects this multiple of the drift seen."""
+_COARSE_CYCLES, _MOST_CYCLES = 2, 3
+"""V-cycles per step, on coarser grids and on the finest. More need fewer Rayleigh-Ritz steps, but
+are spent on a correction equation whose shift is out of date."""
+_CHEAP_GRID_SHARE = 1 / 8
+"""A grid with less than this share of the fine grid's unknowns can afford a second step."""
+_FIRST_DRIFT_RATIO, _LEAST_DRIFT_RATIO, _MOST_DRIFT_RATIO = 0.4, 0.25, 0.6
+"""Of successive drifts: 1/4 on a smooth boundary, and up to 1/2 at a slit or a staircase."""
+_LEAST_DRIFT_KEPT = 1 / 5
+"""Of the expected drift, per grid, so that one small drift by chance does not drop the guards."""
+_SCATTER_FACTOR, _LEAST_SCATTER_SHARE = 1.2, 1 / 3
+"""Modes outside the block are taken to drift by the block's mean, give or take this multiple of its
+scatter, or this share of its largest drift. Less would overrate the gaps, and so the accuracy."""
+_BEST_RATE, _WORST_RATE, _KRYLOV_RATE = 0.06, 0.9, 0.4
+"""Residual reductions per V-cycle: the range used to plan a step, and where FGMRES takes over."""
+KRYLOV_CYCLES = 20
+"""The cycles that cost as much as one solve by FGMRES."""
+_MOST_STEPS, _MOST_STALLS, _STALL_RATIO = 30, 2, 0.7
+"""An attempt fails after more steps, or more FGMRES steps that keep this share of the residual."""
+
+
+class WindowIteration:
+    """One attempt. `window` holds the pairs on the grid reached so far. Collective."""
+
+    def __init__(
+        self,
+        slicer: Slicer,
+        target: Target,
+        policy: RetryPolicy,
+        budget: Budget,
+        blocks: BlockStore | None = None,
+    ) -> None:
+        self._budget, self._blocks = budget, blocks
+        self._target = target
+        self._policy = policy
+        self.window, self._bounds, self._drift_to_come, radius = coarsest_window(
+            slicer, target, policy
+        )
+        self._next_shifts = self.window.values
+        self._last_drift, self._total_drift = math.nan, 0.0
+        self._cycle = VCycle(slicer.inertia.solver, self.window.vectors, radius)
+
+    def advance(self, coarsening: Coarsening) -> None:
+        """Go from the coarse grid of this coarsening to its fine grid."""
+        finest = coarsening.fine is self._target.fine
+        cheap = coarsening.fine.size < _CHEAP_GRID_SHARE * self._target.fine.size
+        block = TrackedBlock(*self._add_level(coarsening), coarsening)
+        everything = np.ones(len(block.values), dtype=bool)
+        with CorrectionSolver(self._cycle, self._policy.krylov) as solver:
+            if not (finest and self._resume(block)):
+                cycles = _MOST_CYCLES if finest else _COARSE_CYCLES
+                self._step(block, solver, cycles * everything, everything)
+            if not finest and (cheap or len(self._cycle.levels) == 1):
+                low, high = self._target.interval(block.window) or (-math.inf, math.inf)
+                room = self._margin / 2
+                wanted: Mask = (block.values + room >= low) & (block.values - room <= high)
+                before = block.residual_norms[wanted].max(initial=0)
+                self._step(block, solver, _COARSE_CYCLES * everything, wanted)
+                after = block.residual_norms[wanted].max(initial=0)
+                if after > self._target.tolerances.residual_limits(block.values).max():
+                    self._watch((after / before) ** (1 / _COARSE_CYCLES))
+            self._record_drifts(block.drifts())
+            if finest:
+                self._converge(block, solver)
+        self.window, self._next_shifts = block.window, block.extrapolated_values()
+        self._wanted_interval(self.window)
+        if finest:
+            self._probe()
+
+    def _resume(self, block: RitzBlock) -> bool:
+        """Whether a stored block has made the first step needless."""
+        stored = self._blocks.stored() if self._blocks else None
+        return stored is not None and block.adopt(stored)
+
+    def _watch(self, rate: float) -> None:
+        if rate > self._policy.slowest_rate:
+            raise ConvergenceError("the V-cycles converge slowly")
+
+    def _step(
+        self, block: RitzBlock, solver: CorrectionSolver, cycles: Integers, wanted: Mask
+    ) -> None:
+        spent = KRYLOV_CYCLES * np.count_nonzero(cycles) if solver.krylov else int(cycles.sum())
+        self._budget.spend(block.pencil, spent, len(cycles))
+        block.step(solver, cycles, wanted)
+        if self._blocks and block.pencil is self._target.fine:
+            self._blocks.offer(block.vectors)
+
+    def _probe(self) -> None:
+        low, high = self._wanted_interval(self.window)
+        shifts = np.array([low, high] if self.window.below else [high])
+        if not counts_hold(self._cycle, self.window.vectors, shifts):
+            raise ConvergenceError("the coarse grids may have missed a mode")
+
+    @property
+    def _margin(self) -> float:
+        return self._policy.margin_in_drifts * self._drift_to_come
+
+    def _wanted_interval(self, window: SpectralWindow) -> tuple[float, float]:
+        """The attempt fails if a mode outside the block could lie in it."""
+        wanted = self._target.interval(window)
+        if wanted is None or not self._bounds.lower < wanted[0] <= wanted[1] < self._bounds.upper:
+            raise ConvergenceError("eigenvalues drifted past the guards between grids")
+        return wanted
+
+    def _add_level(self, coarsening: Coarsening) -> tuple[SpectralWindow, Floats]:
+        """Hand the modes beyond the margin to the V-cycle; return the others, and their shifts."""
+        window, values = self.window, self.window.values
+        low, high = self._wanted_interval(window)
+        start = int(np.searchsorted(values, low - self._margin))
+        stop = int(np.searchsorted(values, high + self._margin))
+        if start == stop:
+            start = int(np.argmin(np.abs(values - low)))
+            stop = start + 1
+        self._bounds = GapBounds(
+            float(values[:start].max(initial=self._bounds.lower)),
+            float(values[stop:].min(initial=self._bounds.upper)),
+        )
+        dropped: Integers = np.r_[:start, stop : len(window)]
+        cluster = SAME_EIGENVALUE * self._target.tolerances.scale(low, high)
+        vectors, uncertainty = window.vectors.take(dropped, axis=1), max(self._margin / 2, cluster)
+        self._cycle.levels.append(Level(coarsening, values[dropped], vectors, uncertainty))
+        return window.part(start, stop), self._next_shifts[start:stop]
+
+    def _record_drifts(self, drifts: Floats) -> None:
+        """Move the gap bounds, and sum the drifts still to come as a geometric series."""
+        mean, drift = float(drifts.mean()), float(np.abs(drifts).max())
+        for level in self._cycle.levels:
+            level.drift += mean
+        scatter = _SCATTER_FACTOR * float(np.abs(drifts - mean).max())
+        scatter = max(scatter, _LEAST_SCATTER_SHARE * drift)
+        lower, upper = self._bounds
+        self._bounds = GapBounds(lower + mean + scatter, upper + mean - scatter)
+        self._total_drift += drift
+        policy = self._policy
+        policy.least_drift = max(policy.least_drift, _RETRY_DRIFT_FACTOR * self._total_drift)
+        ratio = drift / self._last_drift if self._last_drift > 0 else _FIRST_DRIFT_RATIO
+        ratio = min(max(ratio, _LEAST_DRIFT_RATIO), _MOST_DRIFT_RATIO)
+        series = drift * ratio / (1 - ratio)
+        self._drift_to_come = max(series, _LEAST_DRIFT_KEPT * self._drift_to_come)
+        self._last_drift = drift
+
+    def _reductions_needed(self, block: RitzBlock) -> Floats:
+        wanted = self._wanted_interval(block.window)
+        return block.reductions_needed(self._target.tolerances, wanted, self._bounds)
+
+    def _converge(self, block: RitzBlock, solver: CorrectionSolver) -> None:
+        """Jacobi-Davidson steps on the unconverged columns, with as few V-cycles as may do."""
+        rate, stalls = _BEST_RATE, 0
+        needed = self._reductions_needed(block)
+        for _ in range(_MOST_STEPS):
+            active, before = needed > 1, float(needed.max())
+            if before <= 1:
+                return
+            cycles = np.ceil(np.log(np.maximum(needed, 1)) / -math.log(rate))
+            cycles = np.minimum(cycles, _MOST_CYCLES).astype(np.int64)
+            self._step(block, solver, cycles, active)
+            needed = self._reductions_needed(block)
+            if (after := float(needed[active].max())) > 1:
+                observed = (after / before) ** (1 / cycles.max())
+                rate = min(max(observed, _BEST_RATE), _WORST_RATE)
+                stalls += solver.krylov and after > _STALL_RATIO * before
+                if observed > _KRYLOV_RATE:
+                    self._watch(observed)
+                    solver.krylov = True
+                if stalls > _MOST_STALLS:
+                    break
+        raise ConvergenceError("the multigrid iteration did not converge")
