@@ -20,7 +20,7 @@ from benchmarks.timing import direct_seconds, discretize, tiling_switched
 from parshift.discretization.differences import kernels
 from parshift.discretization.pencil import Pencil
 from parshift.eigen.find import find_eigenpairs
-from parshift.eigen.nested.iteration import NestedIteration
+from parshift.eigen.nested.window import WindowIteration
 from parshift.selection import Indices
 from parshift.shifted import cost
 from parshift.shifted.multigrid.coarsening import Coarsening
@@ -52,15 +52,15 @@ def coefficients(model: Callable[[], float]) -> list[float]:
 
 def finest_grid_seconds(pencil: Pencil, pairs: int) -> tuple[float, int]:
     """From reaching the finest grid to the end of the solve, and the columns of the block there."""
-    advance, started, columns = NestedIteration.advance, math.nan, 0
+    advance, started, columns = WindowIteration.advance, math.nan, 0
 
-    def timed(iteration: NestedIteration, coarsening: Coarsening) -> None:
+    def timed(iteration: WindowIteration, coarsening: Coarsening) -> None:
         nonlocal started, columns
         started = time.perf_counter()
         advance(iteration, coarsening)
         columns = len(iteration.window)
 
-    with mock.patch.object(NestedIteration, "advance", timed):
+    with mock.patch.object(WindowIteration, "advance", timed):
         if find_eigenpairs(pencil, Indices(1, pairs), "multigrid").solver != "multigrid":
             raise SystemExit(f"{pencil.size} unknowns are too few for {pairs} pairs by multigrid")
     return time.perf_counter() - started, columns

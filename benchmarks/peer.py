@@ -28,8 +28,8 @@ def case_matrix(case: Case, comm: MPI.Comm) -> PETSc.Mat:
     """parshift's own matrix, in the natural order that suits algebraic multigrid."""
     domain = parse_domain(case.domain, case.box)
     lattice = lattice_for(domain, grid=case.grid)
-    given = {"potential": case.potential, "diffusion": case.diffusion}
-    problem = Problem(domain, **{name: Expression(text) for name, text in given.items() if text})
+    potential, diffusion = (Expression(t) if t else None for t in (case.potential, case.diffusion))
+    problem = Problem(domain, potential, diffusion=diffusion)
     with FiniteDifferences(problem, lattice, comm, coloured=False) as disc:
         # The matrix outlives the pencil's own communicator, so it must not be built on that.
         return from_rows(comm, disc.pencil.size, *disc.pencil.rows()[:3])

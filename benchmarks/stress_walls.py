@@ -35,7 +35,11 @@ def dimension(drawn: dict[str, Any]) -> int:
     if drawn.get("box"):
         return len(drawn["box"].split(","))
     domain = drawn["domain"]
-    return 3 if isinstance(domain, str) and domain.startswith(("ball", "fichera", "box", "cube")) else 2
+    return (
+        3
+        if isinstance(domain, str) and domain.startswith(("ball", "fichera", "box", "cube"))
+        else 2
+    )
 
 
 def _gridded(draw: Sampler, domain: str, solid: bool) -> dict[str, Any]:

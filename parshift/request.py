@@ -21,7 +21,7 @@ class SpectrumRequest:
     certify: bool = False
     check: bool = False
     eigenfunctions: bool = True
-    groups: int = 1
+    groups: int | None = None
     order: int | None = None
     """None leaves it at 2, or to the adaptive refinement if there is an `accuracy`."""
     accuracy: float | None = None

@@ -9,7 +9,6 @@ from mpi4py import MPI
 from parshift.arrays import Floats
 from parshift.discretization.choice import choose_lattice, discretize, on_a_resolving_grid
 from parshift.discretization.scheme import Discretization
-from parshift.discretization.splines.scheme import Splines
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
 from parshift.errors import ConvergenceError, IndefinitePencil, InputError
@@ -48,6 +47,8 @@ def compute_spectrum(
                 try:
                     pairs = _pairs(request, disc, slices)
                 except IndefinitePencil:
+                    from parshift.discretization.splines.scheme import Splines
+
                     assert isinstance(disc, Splines)
                     disc = Splines(problem, lattice, disc.design.with_larger_penalty(), comm)
                     continue
@@ -90,7 +91,7 @@ def _finished(
 ) -> Spectrum:
     coarse = disc.resolution_warnings(_highest(request, pairs.values))
     error = relative_grid_error(disc, pairs.errors, pairs.scales)
-    if isinstance(disc, Splines) and not coarse and error and error > _DOUBTFUL_ERROR:
+    if (request.order or 2) > 2 and not coarse and error and error > _DOUBTFUL_ERROR:
         coarse = [
             "the grid does not resolve a corner or a small feature of the problem, so these "
             "eigenvalues may be off by a per cent or more; --accuracy refines where that is needed"

@@ -1,6 +1,6 @@
 """`parshift.solve`: check the request, then hand it to the numerical work."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -57,7 +57,7 @@ def solve(
     certify: bool = False,
     check: bool = False,
     eigenfunctions: bool = True,
-    groups: int | str = 1,
+    groups: int | str | None = None,
     checkpoint: PathLike | CheckpointOptions | None = None,
     resume: bool = False,
     order: int | str | None = None,
@@ -128,8 +128,9 @@ def solve(
         Compare with SLEPc. A disagreement is reported in the result's `check`, and is not raised.
     eigenfunctions : bool, default True
         False saves their memory. The result can then be saved as .csv only.
-    groups : int, default 1
+    groups : int, optional
         Split the ranks into this many groups, which solve slices of a long spectrum side by side.
+        By default there are as many as memory allows.
         Each group holds a factorisation of its own.
     checkpoint : str or path, optional
         A folder in which to keep each finished slice, and its eigenfunctions instead of in memory.
@@ -204,7 +205,7 @@ def solve(
             certify=boolean("certify", certify),
             check=boolean("check", check),
             eigenfunctions=boolean("eigenfunctions", eigenfunctions),
-            groups=_groups(groups, comm.size),
+            groups=None if groups is None else _groups(groups, comm.size),
             order=make_order(order),
             accuracy=None if accuracy is None else relative("accuracy", accuracy, "error"),
         )
@@ -220,16 +221,23 @@ def solve(
         result = checkpointing.earlier_result(Spectrum, store, comm)
     if result is None:
         with computing(comm), choosing_grids(problem.domain):
-            from parshift.convergence.accurate import compute_accurate_spectrum
-            from parshift.spectra import compute_spectrum
-
-            compute = compute_accurate_spectrum if request.accuracy else compute_spectrum
-            if request.accuracy and problem.domain.dim == 3:
-                from parshift.convergence.solids import compute_solid_spectrum
-
-                compute = compute_solid_spectrum
-            result = compute(request, store, comm)
+            result = _driver(request)(request, store, comm)
     return unless_failed(result, result._failure)
+
+
+def _driver(request: SpectrumRequest) -> Callable[..., Spectrum]:
+    """Each needs PETSc to be running, and only the one that is used is imported."""
+    if not request.accuracy:
+        from parshift.spectra import compute_spectrum
+
+        return compute_spectrum
+    if request.problem.domain.dim == 3:
+        from parshift.convergence.solids import compute_solid_spectrum
+
+        return compute_solid_spectrum
+    from parshift.convergence.accurate import compute_accurate_spectrum
+
+    return compute_accurate_spectrum
 
 
 def _groups(groups: object, ranks: int) -> int:

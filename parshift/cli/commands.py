@@ -52,7 +52,7 @@ def _solve_flags(parser: ArgumentParser) -> None:
     add("--tol", metavar="TOL", help="the largest relative residual (default 1e-6)")
     add("--certify", action="store_true", help="prove by inertia that none was skipped")
     add("--check", action="store_true", help="compare with SLEPc; exit 1 if it disagrees")
-    add("--groups", metavar="G", default="1", help="groups of ranks that share out many pairs")
+    add("--groups", metavar="G", help="groups of ranks for many pairs (default: by memory)")
     shared.add_output(parser, draws="spectrum", resumes=True)
 
 

@@ -1,6 +1,7 @@
 """The `parshift` command's entry point: prepare the process before numpy and MPI load."""
 
 import ctypes
+import gc
 import os
 import sys
 import warnings
@@ -38,6 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not any(name.startswith(_LAUNCHER_PREFIXES) for name in os.environ):
         for name, value in _SINGLETON_SETTINGS.items():
             os.environ.setdefault(name, value)
+    # Imports make many objects and no garbage. Searching them, then or at exit, is wasted time.
+    gc.disable()
     try:
         import mpi4py
 
@@ -50,4 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
-    return run_job(sys.argv[1:] if argv is None else argv)
+    finally:
+        gc.freeze()
+        gc.enable()
+    status = run_job(sys.argv[1:] if argv is None else argv)
+    gc.freeze()
+    return status

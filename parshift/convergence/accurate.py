@@ -22,7 +22,6 @@ from parshift.discretization.splines.scheme import Splines
 from parshift.discretization.weyl import WeylLaw
 from parshift.eigen.find import find_eigenpairs, require_inertia
 from parshift.eigen.pairs import Eigenpairs
-from parshift.eigen.slicing.slices import pairs_per_slice
 from parshift.errors import ConvergenceError
 from parshift.geometry.grids import grid_for_spacing, lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
@@ -30,7 +29,7 @@ from parshift.geometry.radial import Radial
 from parshift.io.fields import Fields, SelectedFields
 from parshift.jobs.checkpoint import Checkpoint
 from parshift.jobs.slice_checkpoint import SliceCheckpoint
-from parshift.jobs.slice_schedule import SharedSlices, affordable_groups
+from parshift.jobs.slice_schedule import SharedSlices
 from parshift.modes import result_fields, stored_vectors
 from parshift.request import SpectrumRequest
 from parshift.results.spectrum import Spectrum
@@ -197,10 +196,6 @@ def _solve_all(
 ) -> tuple[Eigenpairs, Fields | None]:
     """The pairs, and their vectors if those are in the checkpoint."""
     slices = SliceCheckpoint(checkpoint, disc) if checkpoint else None
-    law, groups = disc.pencil.weyl_law, request.groups
-    low, high = law.span(selection)
-    if groups == 1 and law.count(high) - law.count(low) > 2 * pairs_per_slice(disc.pencil):
-        groups = affordable_groups(disc.pencil)
     pairs = find_eigenpairs(
         disc.pencil,
         selection,
@@ -208,7 +203,7 @@ def _solve_all(
         request.tol,
         request.certify,
         request.eigenfunctions,
-        schedule=SharedSlices(disc, groups, slices),
+        schedule=SharedSlices(disc, request.groups, slices),
         estimator=error_bars,
     )
     return pairs, slices.vectors if slices else None

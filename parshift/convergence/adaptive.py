@@ -31,7 +31,6 @@ from parshift.arrays import Floats
 from parshift.convergence.bars import Stage, ranked_bars, slack, updated_inflation
 from parshift.convergence.effort import Effort, entries
 from parshift.convergence.marking import mark_cells, strength_factors
-from parshift.discretization.choice import trial_weyl_law
 from parshift.discretization.pencil import Pencil
 from parshift.discretization.splines.design import DEGREES, SplineDesign, plain_mesh, trace
 from parshift.discretization.splines.grading import (
@@ -41,6 +40,7 @@ from parshift.discretization.splines.grading import (
 )
 from parshift.discretization.splines.indicator import ErrorEstimate, estimate_errors
 from parshift.discretization.splines.mesh import Mesh
+from parshift.discretization.splines.plain import trial_weyl_law
 from parshift.discretization.splines.scheme import Splines, expected_unknowns
 from parshift.discretization.splines.survey import (
     resolve_coefficients,

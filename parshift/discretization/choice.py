@@ -1,4 +1,7 @@
-"""The discretisation that a request asks for: differences at order 2, and splines above it."""
+"""The discretisation that a request asks for: differences at order 2, and splines above it.
+
+Splines and finite volumes are imported on use, to keep the start quick.
+"""
 
 import logging
 import math
@@ -13,23 +16,15 @@ from parshift.discretization.differences.scheme import (
     FiniteDifferences,
 )
 from parshift.discretization.scheme import Discretization
-from parshift.discretization.splines.design import Region, SplineDesign, plain_mesh, trace
-from parshift.discretization.splines.scheme import AMPLE_CELLS_PER_WAVELENGTH, Splines, spline_grid
-from parshift.discretization.volumes.scheme import FiniteVolumes
 from parshift.discretization.weyl import WeylLaw
 from parshift.errors import EmptyGrid, InputError, TooLarge
 from parshift.geometry.domain import Domain
-from parshift.geometry.grids import MAX_NODES, grid_for_spacing, lattice_for, longest_side
+from parshift.geometry.grids import MAX_NODES, grid_for_spacing, lattice_for
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
 from parshift.problem import Problem
 from parshift.selection import Between, Indices, Selection
-from parshift.walls.conditions import weyl_signs
 
-_TRIAL_NODES = {1: 513, 2: 33, 3: 9}
-"""Of the grid on which the coefficients are first sampled. Affects only speed."""
-_LEAST_SPLINE_CELLS = {1: 128, 2: 32, 3: 8}
-"""Along the longest side of a grid that we choose for `--order`."""
 # These three set the grid that we choose at order 2, and so the discretisation error of the answer.
 _LEAST_CELLS = {1: 1024, 2: 128, 3: 32}
 """Along the longest side, by dimension: the finest grids that still take about a second."""
@@ -54,44 +49,29 @@ def second_order(
     problem: Problem, lattice: Lattice, comm: MPI.Comm, coloured: bool = True
 ) -> FiniteDifferences:
     """Collective."""
-    return (FiniteVolumes if problem.walls else FiniteDifferences)(problem, lattice, comm, coloured)
+    if not problem.walls:
+        return FiniteDifferences(problem, lattice, comm, coloured)
+    from parshift.discretization.volumes.scheme import FiniteVolumes
+
+    return FiniteVolumes(problem, lattice, comm, coloured)
 
 
 def discretize(problem: Problem, lattice: Lattice, order: int, comm: MPI.Comm) -> Discretization:
     """Collective."""
     if order == 2:
         return second_order(problem, lattice, comm)
-    design = SplineDesign(trace(problem, comm), plain_mesh(problem, lattice), order // 2)
-    return Splines(problem, lattice, design, comm)
+    from parshift.discretization.splines.plain import plain_splines
+
+    return plain_splines(problem, lattice, order, comm)
 
 
 def choose_lattice(problem: Problem, selection: Selection, order: int, comm: MPI.Comm) -> Lattice:
     """A grid that should resolve the selection, going by Weyl's law. Collective."""
     if order == 2:
         return _first_lattice(problem, selection, comm)
-    domain = problem.domain
-    law = trial_weyl_law(problem, trace(problem, comm), comm)
-    longest, top = longest_side(domain), law.span(selection)[1]
-    cells = longest * law.wave_number(top) / (2 * math.pi) * AMPLE_CELLS_PER_WAVELENGTH
-    if cells > MAX_NODES:
-        raise InputError(
-            f"no grid that fits in memory resolves eigenvalues near {top:g}; ask for lower ones"
-        )
-    spacing = longest / max(cells, _LEAST_SPLINE_CELLS[domain.dim])
-    return lattice_for(domain, grid=spline_grid(domain, spacing))
+    from parshift.discretization.splines.plain import spline_lattice
 
-
-def trial_weyl_law(problem: Problem, shape: Region, comm: MPI.Comm) -> WeylLaw:
-    """Weyl's law before any grid is chosen. Collective."""
-    dim = problem.domain.dim
-    if not problem.has_coefficients and problem.walls.robin is None:
-        boundary = float(weyl_signs(shape.kinds) @ shape.wall_sizes)
-        return WeylLaw(dim, shape.measures()[0], boundary, length=longest_side(problem.domain) / 2)
-    lattice = lattice_for(problem.domain, grid=_TRIAL_NODES[dim])
-    with Splines(
-        problem, lattice, SplineDesign(shape, plain_mesh(problem, lattice), 2), comm
-    ) as trial:
-        return trial.pencil.weyl_law
+    return spline_lattice(problem, selection, comm)
 
 
 def _first_lattice(problem: Problem, selection: Selection, comm: MPI.Comm) -> Lattice:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from parshift.arrays import Floats, Integers, column_squares
 from parshift.discretization.exchange import row_offsets
 from parshift.discretization.weyl import WeylLaw
-from parshift.parallel import global_min, global_sum
+from parshift.parallel import global_max, global_min, global_sum
 
 EPS = float(np.finfo(np.float64).eps)
 _BATCH_ROWS = 1 << 14
@@ -70,6 +70,12 @@ class Pencil(ABC):
     @property
     def dim(self) -> int:
         return len(self.indices)
+
+    @cached_property
+    def spans(self) -> list[int]:
+        """For each axis, the nodes from the first unknown to the last."""
+        ends = [(global_min(self.comm, i), global_max(self.comm, i)) for i in self.indices]
+        return [int(max(last - first + 1, 0)) for first, last in ends]
 
     # Products and entries
 

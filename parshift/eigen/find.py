@@ -18,7 +18,8 @@ from parshift.eigen.nested.iteration import nested_iteration
 from parshift.eigen.pairs import Eigenpairs, SpectralWindow
 from parshift.eigen.selecting import deciding_interval, selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts
-from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices
+from parshift.eigen.slicing.nearest import nearest_as_indices
+from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices, slice_count
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
 from parshift.memory import require_memory
@@ -87,6 +88,9 @@ def find_eigenpairs(
         if pairs is None and budget > 0:
             _log.info("solving directly: %s", fallback)
     if pairs is None:
+        if isinstance(selection, Nearest) and slice_count(pencil, selection.count) > 1:
+            _require_direct_memory(pencil, expected, holds_vectors=False)
+            selection = nearest_as_indices(pencil, selection, tolerances)
         in_memory = keep_vectors and (schedule is None or schedule.holds_vectors)
         _require_direct_memory(pencil, expected, in_memory or isinstance(selection, Nearest))
         plan = SlicePlan(pencil, selection, tolerances, keep_vectors, guesses, estimator)

@@ -19,7 +19,7 @@ _MIXABLE_SHARE = 0.01
 wider one would spoil their residuals, so those only get fixed signs."""
 
 
-def _positions(window: SpectralWindow, selection: Selection, tolerances: Tolerances) -> range:
+def positions(window: SpectralWindow, selection: Selection, tolerances: Tolerances) -> range:
     """The positions in the window of the pairs that are selected."""
     if isinstance(selection, Indices):
         ends = np.clip([selection.first - 1, selection.last], window.below, None) - window.below
@@ -57,7 +57,7 @@ def deciding_interval(
     """
     if isinstance(selection, Between):
         return selection.low, selection.high
-    picked = _positions(window, selection, tolerances)
+    picked = positions(window, selection, tolerances)
     wanted = (
         selection.count if isinstance(selection, Nearest) else selection.last - selection.first + 1
     )
@@ -79,7 +79,7 @@ def selected_pairs(
     estimator: ErrorEstimator | None = None,
 ) -> Eigenpairs:
     """The pairs with their residuals, in a basis that no rank count changes. Collective."""
-    picked = _positions(window, selection, tolerances)
+    picked = positions(window, selection, tolerances)
     rows = slice(picked.start, picked.stop)
     edges = tolerances.cluster_edges(window.values)
     values = window.values[rows]

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 from parshift.errors import InputError
@@ -12,29 +13,23 @@ from parshift.geometry.bounds import parse_box
 from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
 from parshift.geometry.domain import Domain
 from parshift.geometry.inequalities.implicit import Implicit
-from parshift.geometry.readers.dxf_file import read_dxf
 from parshift.geometry.readers.mask_file import MASK_KINDS, read_mask
-from parshift.geometry.readers.obj_off import read_obj, read_off
-from parshift.geometry.readers.ply_file import read_ply
-from parshift.geometry.readers.stl_file import read_stl
-from parshift.geometry.readers.svg_file import read_svg
-from parshift.geometry.readers.vertex_file import read_polygon
-from parshift.geometry.readers.wkt_geojson import read_geojson, read_wkt
 
 _READERS = {
-    ".csv": read_polygon,
-    ".txt": read_polygon,
-    ".dat": read_polygon,
-    ".wkt": read_wkt,
-    ".geojson": read_geojson,
-    ".json": read_geojson,
-    ".svg": read_svg,
-    ".dxf": read_dxf,
-    ".stl": read_stl,
-    ".obj": read_obj,
-    ".ply": read_ply,
-    ".off": read_off,
+    ".csv": ("vertex_file", "read_polygon"),
+    ".txt": ("vertex_file", "read_polygon"),
+    ".dat": ("vertex_file", "read_polygon"),
+    ".wkt": ("wkt_geojson", "read_wkt"),
+    ".geojson": ("wkt_geojson", "read_geojson"),
+    ".json": ("wkt_geojson", "read_geojson"),
+    ".svg": ("svg_file", "read_svg"),
+    ".dxf": ("dxf_file", "read_dxf"),
+    ".stl": ("stl_file", "read_stl"),
+    ".obj": ("obj_off", "read_obj"),
+    ".ply": ("ply_file", "read_ply"),
+    ".off": ("obj_off", "read_off"),
 }
+"""The module and the function, which are imported on use to keep the start quick."""
 _WHAT_TO_EXPORT = {
     ".xlsx .xls .ods": "a workbook: save its sheet of vertices as .csv",
     ".step .stp .iges .igs .brep .sat .x_t .sldprt .ipt .fcstd .f3d .3dm .scad .geo": (
@@ -84,8 +79,10 @@ def parse_domain(
     refuse_mask_options(invert, drawing, quoted(words))
     if extension in _READERS:
         _refuse_box(words, box)
+        module, function = _READERS[extension]
+        read = getattr(import_module(f"parshift.geometry.readers.{module}"), function)
         with _reading(text):
-            domain = _READERS[extension](text)
+            domain: Domain = read(text)
         domain.description = f"{text} ({domain.layout})" if domain.layout else text
         domain.doubts = tuple(f"{quoted(text)}: {doubt}" for doubt in domain.doubts)
         return domain

@@ -1,6 +1,7 @@
 """Solving the slices of a long spectrum in groups of ranks, and checkpointing each as it ends."""
 
 import logging
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -20,14 +21,17 @@ from parshift.shifted.cost import factor_cost
 
 _LONGEST_RUN = 4
 """In slices. More would save few factorisations, and delay the end after a group has failed."""
+_MOST_UNKNOWNS_PER_RANK = 1_000_000
+"""In a group that we choose. No rank gets the whole of a larger grid unless the user asks."""
 
 _log = logging.getLogger("parshift")
 
 
-def affordable_groups(pencil: Pencil) -> int:
-    """As many as half the free memory holds, up to one for each rank. Collective."""
+def _affordable_groups(pencil: Pencil) -> int:
+    """As many as half the free memory holds, with enough ranks in each for the grid. Collective."""
     needed = factor_cost(pencil).bytes + 8 * pencil.size * slice_vectors(pairs_per_slice(pencil))
-    return max(1, min(pencil.comm.size, int(available_bytes(pencil.comm) / 2 / needed)))
+    most = pencil.comm.size // math.ceil(pencil.size / _MOST_UNKNOWNS_PER_RANK)
+    return max(1, min(most, int(available_bytes(pencil.comm) / 2 / needed)))
 
 
 def _require_group_memory(pencil: Pencil, groups: int) -> None:
@@ -57,24 +61,25 @@ class SharedSlices:
     """Collective. Without a checkpoint, the slices' vectors end up laid out as `disc` has them."""
 
     def __init__(
-        self, disc: Discretization, groups: int, checkpoint: SliceCheckpoint | None
+        self, disc: Discretization, groups: int | None, checkpoint: SliceCheckpoint | None
     ) -> None:
+        """With `groups` None, there are as many as memory allows."""
         self.holds_vectors = checkpoint is None
         self._disc, self._groups, self._checkpoint = disc, groups, checkpoint
         self._slices: list[Slice] = []
         self._solved: dict[Slice, tuple[Eigenpairs, GridFunctions | None]] = {}
 
     def solve(self, plan: SlicePlan) -> list[Eigenpairs]:
-        checkpoint = self._checkpoint
+        checkpoint, groups = self._checkpoint, self._groups or _affordable_groups(self._disc.pencil)
         with plan:
-            slices = self._slices = (checkpoint.plan if checkpoint else []) or plan.slices()
-            if len(slices) == 1 or (checkpoint is None and self._groups == 1):
+            slices = self._slices = (checkpoint.plan if checkpoint else []) or plan.slices(groups)
+            if len(slices) == 1 or (checkpoint is None and groups == 1):
                 return [plan.solve(*ends) for ends in slices]
             stored = {ends: checkpoint.get(ends) if checkpoint else None for ends in slices}
             if checkpoint:
                 checkpoint.record(slices)
             missing = [ends for ends in slices if stored[ends] is None]
-            groups = min(self._groups, len(missing))
+            groups = min(groups, len(missing))
             if groups == 1:
                 self._solve(plan, self._disc, missing)
         if groups > 1:  # Outside the `with` block, so that the plan's factors are freed.

@@ -16,7 +16,6 @@ from mpi4py import MPI
 from parshift.discretization.differences import kernels
 from parshift.discretization.pencil import Pencil
 from parshift.memory import available_bytes, require_memory
-from parshift.parallel import global_max, global_min
 from parshift.shifted.factorisation import SERIAL_PACKAGES, factor_package, may_change_factors
 from parshift.shifted.tiling import worth_tiling
 
@@ -31,6 +30,8 @@ RITZ_SECONDS_PER_ENTRY, RITZ_SECONDS_PER_PRODUCT = 1e-8, 2e-10
 _WINDOW_CYCLES, _WINDOW_STEPS = 7, 3
 _LOWEST_CYCLES, _LOWEST_STEPS, _LOWEST_MEMORY_FACTOR = 18, 5, 1.3
 """The typical work of the two nested iterations, in V-cycles per column and Rayleigh-Ritz steps."""
+CALL_SECONDS, _LOWEST_CALLS = 3e-3, 50
+"""What a V-cycle costs however small its grid is, and how many a chunk of columns takes in all."""
 EXTRA_COLUMNS = 3
 """Multigrid's work that does not grow with the block, such as the probe, counted in columns."""
 WORKING_VECTORS = 60
@@ -69,7 +70,7 @@ class FactorCost(NamedTuple):
 def factor_cost(pencil: Pencil) -> FactorCost:
     """Collective."""
     size, comm = pencil.size, pencil.comm
-    spans = sorted(global_max(comm, i) - global_min(comm, i) + 1 for i in pencil.indices)
+    spans = sorted(pencil.spans)
     # The domain counts as a row of squares or cubes, each split by a separator of this size.
     width = pencil.coupling_width
     separator = size / spans[-1] * width
@@ -149,7 +150,8 @@ def multigrid_seconds(pencil: Pencil, columns: float) -> float:
 def lowest_seconds(pencil: Pencil, columns: float) -> float:
     """To converge the lowest modes on all grids by conjugate gradients."""
     cycles = _LOWEST_CYCLES * (columns + EXTRA_COLUMNS)
-    return cycles * cycle_seconds(pencil) + _LOWEST_STEPS * ritz_seconds(pencil, columns)
+    calls = _LOWEST_CALLS * CALL_SECONDS * (1 + columns / max(kernels.CYCLE_WIDTHS))
+    return cycles * cycle_seconds(pencil) + _LOWEST_STEPS * ritz_seconds(pencil, columns) + calls
 
 
 def lowest_bytes(pencil: Pencil, columns: float) -> float:

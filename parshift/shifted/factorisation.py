@@ -16,7 +16,7 @@ from parshift.arrays import Floats
 from parshift.discretization.matrices import owned, row_starts
 from parshift.discretization.pencil import Pencil, Rows
 from parshift.errors import ConvergenceError, InputError
-from parshift.parallel import global_max, global_min
+from parshift.parallel import global_max
 
 SERIAL_PACKAGES = ("petsc", "cholmod", "umfpack", "superlu", "klu")
 _MUMPS_CONTROLS = {
@@ -80,7 +80,7 @@ def mumps_ordering(pencil: Pencil) -> int:
     """The value of ICNTL(7). Collective."""
     large = pencil.dim == 3 and pencil.size > _DISSECTION_ABOVE_UNKNOWNS_3D
     if pencil.dim == 2 and pencil.coupling_width > 1:
-        spans = [global_max(pencil.comm, i) - global_min(pencil.comm, i) for i in pencil.indices]
+        spans = [span - 1 for span in pencil.spans]
         cut = min(min(spans), pencil.size / (max(spans) + 1)) * pencil.coupling_width
         large = cut > _DISSECTION_ABOVE_WIDTH
     length = global_max(pencil.comm, pencil.indices) if pencil.comm.size > 1 else 0

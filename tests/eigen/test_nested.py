@@ -7,7 +7,8 @@ from scipy.optimize import brentq
 from benchmarks import stress
 from parshift.discretization.differences import kernels
 from parshift.eigen.find import find_eigenpairs
-from parshift.eigen.nested import iteration as nested
+from parshift.eigen.nested import iteration, window
+from parshift.eigen.nested.hierarchy import Hierarchy
 from parshift.eigen.nested.probe import counts_hold
 from parshift.eigen.pairs import SpectralWindow
 from parshift.selection import Between, Indices, Nearest
@@ -62,13 +63,14 @@ def test_unresolved_modes_fall_back_and_say_so():
 
 
 def test_the_probe_notices_a_mode_missing_from_the_block(monkeypatch):
+    monkeypatch.setattr(Hierarchy, "lowest_depths", lambda *_: [])
     verdicts = []
 
     def with_and_without(cycle, block, shifts):
         verdicts.append(counts_hold(cycle, np.ascontiguousarray(block[:, 1:]), shifts))
         return counts_hold(cycle, block, shifts)
 
-    monkeypatch.setattr(nested, "counts_hold", with_and_without)
+    monkeypatch.setattr(window, "counts_hold", with_and_without)
     with discretize("lshape", 81) as disc:
         assert find_eigenpairs(disc.pencil, Indices(1, 3), "multigrid").solver == "multigrid"
     assert verdicts == [False]
@@ -78,8 +80,8 @@ def test_inertia_certifies_multigrid_and_catches_a_wrong_index(monkeypatch):
     from parshift.eigen import find
 
     def one_too_many_below(*arguments):
-        window = nested.nested_iteration(*arguments)
-        return SpectralWindow(window.values, window.vectors, window.below + 1)
+        found = iteration.nested_iteration(*arguments)
+        return SpectralWindow(found.values, found.vectors, found.below + 1)
 
     spectrum = box_spectrum((1, 1), (80, 80))
     with discretize("square", 80) as disc:
@@ -110,9 +112,8 @@ def test_a_tiny_density_does_not_pass_for_rounding(solver):
 
 
 def test_random_problems_agree_with_the_certified_direct_answer():
-    outcomes = [stress.compare(seed) for seed in range(6)]
-    assert set(outcomes) <= {"agreed", "fell back"}
-    assert outcomes.count("agreed") >= 4
+    outcomes = [stress.compare(seed) for seed in range(4)]
+    assert set(outcomes) <= {"agreed", "agreed, well resolved"}
 
 
 def test_a_guard_that_has_not_converged_is_not_taken_to_lie_outside():
@@ -124,7 +125,8 @@ def test_a_guard_that_has_not_converged_is_not_taken_to_lie_outside():
 
 
 def test_a_failed_probe_is_never_passed_over(monkeypatch):
-    monkeypatch.setattr(nested, "counts_hold", lambda *_: False)
+    monkeypatch.setattr(Hierarchy, "lowest_depths", lambda *_: [])
+    monkeypatch.setattr(window, "counts_hold", lambda *_: False)
     with discretize("square", 40) as disc:
         pairs = find_eigenpairs(disc.pencil, Indices(1, 1), "multigrid")
     assert pairs.solver == "direct"

@@ -6,7 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.slicing.nearest import nearest_as_indices
 from parshift.eigen.slicing.plan import join_slices
+from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
 from parshift.selection import Between, Indices, Nearest
 
@@ -137,3 +139,19 @@ def test_slices_with_a_gap_between_them_are_refused():
     for broken in (parts[::2], parts[1:]):
         with pytest.raises(ConvergenceError, match="common end"):
             join_slices(broken)
+
+
+@pytest.mark.parametrize(
+    ("shift", "count"),
+    [(-50, 150), (900, 151), (2345.6, 170), (3600, 201), (7100, 150), (1e9, 161)],
+)
+def test_many_pairs_near_a_shift_are_sliced_by_index(shift, count):
+    """The square's double eigenvalues straddle the ends, and 29 eigenvalues are equal to 3600."""
+    spectrum = box_spectrum((1, 1), (31, 31))
+    with discretize("square", 31) as disc:
+        tolerances = Tolerances(disc.pencil, None)
+        found = nearest_as_indices(disc.pencil, Nearest(shift, count), tolerances)
+    assert found.last - found.first + 1 == count
+    distances = np.abs(spectrum - shift)
+    chosen = np.sort(distances[found.first - 1 : found.last])
+    np.testing.assert_allclose(chosen, np.sort(distances)[:count], rtol=1e-12)

@@ -1,6 +1,5 @@
 """The shifted solvers, and steering them with PETSc options."""
 
-from collections import Counter
 from contextlib import contextmanager
 
 import numpy as np
@@ -8,13 +7,12 @@ import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from parshift.discretization.differences import kernels
 from parshift.eigen.find import find_eigenpairs
 from parshift.errors import ConvergenceError, InputError
 from parshift.selection import Indices
 from parshift.shifted import factorisation
 from parshift.shifted.direct import DirectSolver
-from parshift.shifted.multigrid.cycle import VCycle
+from parshift.shifted.multigrid.smoother import Smoother
 
 from oracles import box_spectrum
 from pencils import assert_pairs, discretize
@@ -112,22 +110,15 @@ def test_options_reach_their_ksp_and_change_no_pair(solver, prefix, options, mon
 
 @pytest.mark.parametrize("sweeps", [1, 3])
 def test_the_option_for_smoothing_sets_the_sweeps(sweeps, monkeypatch):
-    calls = Counter()
+    used, smooth = set(), Smoother.__call__
 
-    def count(owner, name):
-        original = getattr(owner, name)
+    def recorded(self, x, rhs, shifts, count, *others, **keywords):
+        used.add(count)
+        smooth(self, x, rhs, shifts, count, *others, **keywords)
 
-        def counted(*arguments):
-            calls[name] += 1
-            return original(*arguments)
-
-        monkeypatch.setattr(owner, name, counted)
-
-    count(kernels, "relax")
-    count(VCycle, "improve")
+    monkeypatch.setattr(Smoother, "__call__", recorded)
     solve_steered("multigrid", {"mg_levels_ksp_max_it": sweeps})
-    # Two colours, before and after the correction on each grid.
-    assert calls["relax"] == 4 * sweeps * calls["improve"] > 0
+    assert used == {sweeps}
 
 
 def test_without_mumps_nothing_is_certified():

@@ -102,7 +102,9 @@ class RitzBlock:
         distances = np.maximum(wanted[0] - values, values - wanted[1])
         terms = (norms / ratios) ** 2 / (distances * bounds.gaps(np.array(wanted)).min())
         terms[(distances <= 0) | (excess <= 1)] = 0
-        allowed = math.inf if terms.sum() <= _GUARD_COUPLING else _GUARD_COUPLING / (terms > 0).sum()
+        allowed = (
+            math.inf if terms.sum() <= _GUARD_COUPLING else _GUARD_COUPLING / (terms > 0).sum()
+        )
         return np.where(distances <= 0, excess, np.minimum(excess, np.sqrt(terms / allowed)))
 
     def _norm_ratios(self) -> Floats | float:

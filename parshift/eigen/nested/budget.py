@@ -3,10 +3,19 @@
 Work is counted and priced by the cost model, not timed, so a run takes the same route every time.
 """
 
+import math
+
+from parshift.discretization.differences.kernels import CYCLE_WIDTHS
 from parshift.discretization.pencil import Pencil
 from parshift.errors import ConvergenceError
 from parshift.memory import available_bytes
-from parshift.shifted.cost import cycle_seconds, lowest_bytes, lowest_seconds, ritz_seconds
+from parshift.shifted.cost import (
+    CALL_SECONDS,
+    cycle_seconds,
+    lowest_bytes,
+    lowest_seconds,
+    ritz_seconds,
+)
 
 
 class OverBudget(ConvergenceError):
@@ -24,6 +33,7 @@ class Budget:
     def spend(self, pencil: Pencil, cycles: int, columns: int) -> None:
         """Before these V-cycles of one column each, and Rayleigh-Ritz on this many columns."""
         self.seconds -= cycles * cycle_seconds(pencil) + ritz_seconds(pencil, columns)
+        self.seconds -= CALL_SECONDS * math.ceil(cycles / max(CYCLE_WIDTHS))
         if self.seconds < 0:
             raise OverBudget("multigrid converges slowly on this problem")
 
@@ -31,6 +41,9 @@ class Budget:
         """Whether `lowest.py` can afford a block of this size."""
         fits = lowest_bytes(self._fine, columns) < self._bytes
         return fits and lowest_seconds(self._fine, columns) < self.seconds
+
+    def has_room(self, more_bytes: float) -> bool:
+        return more_bytes < available_bytes(self._fine.comm)
 
     def require(self, columns: int) -> None:
         if not self.allows(columns):

@@ -22,7 +22,7 @@ from parshift.shifted.cost import (
     multigrid_seconds,
 )
 from parshift.shifted.multigrid.aggregation import CellCoarsening
-from parshift.shifted.multigrid.coarsening import Coarsening, Units
+from parshift.shifted.multigrid.coarsening import Coarsening, Units, axes_to_coarsen
 from parshift.shifted.multigrid.node_coarsening import NodeCoarsening
 
 MOST_RADIANS_PER_CELL = 0.95
@@ -83,7 +83,9 @@ class Hierarchy:
         self.coarsenings: list[Coarsening] = []
         self._units = Units.of(pencil)
         self._extend(
-            lambda grid: wave_number * 2 * min(grid.spacing) <= MOST_RADIANS_PER_CELL,
+            lambda grid: (
+                wave_number * 2 * min(axes_to_coarsen(grid).values()) <= MOST_RADIANS_PER_CELL
+            ),
             expected.pairs,
         )
         self.resolving = self.coarsenings.copy()

@@ -11,13 +11,17 @@ The constants were chosen by trial, and affect time alone.
 
 import logging
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import islice
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.eigen.nested.block import BlockStore, RitzBlock, interpolated
 from parshift.eigen.nested.budget import Budget
-from parshift.eigen.nested.probe import missed_mode
+from parshift.eigen.nested.preconditioner import DefiniteCycle
+from parshift.eigen.nested.probe import descent, missed_mode
 from parshift.eigen.nested.target import GapBounds, Target
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.slicing.slices import Slicer
@@ -26,7 +30,6 @@ from parshift.selection import Between, Indices
 from parshift.shifted.cost import cycle_seconds, ritz_seconds
 from parshift.shifted.multigrid.coarsening import Coarsening, single
 from parshift.shifted.multigrid.conjugate_gradients import Complement, TruncatedCG
-from parshift.shifted.multigrid.cycle import Level, VCycle
 
 _log = logging.getLogger("parshift")
 _LEAST_GUARDS, _GUARD_SHARE = 2, 0.2
@@ -36,13 +39,12 @@ _LEAST_GUARD_SPAN, _LEAST_GUARD_GAPS = 0.05, 0.02
 by this many mean gaps. Otherwise a cluster straddles the end of the block, which then grows."""
 _PROBE_PLACE = 0.25
 """How far from the last wanted value towards the last guard the probe counts."""
-_SHIFT_IN_SPANS, _SHIFT_IN_DRIFTS = 0.2, 0.05
-"""How far below the lowest Ritz value the V-cycle's shift lies."""
-_START_SWEEPS = 2
 _FIRST_CYCLES, _MOST_CYCLES, _MOST_CYCLES_ON_FEW = 3, 6, 25
 """Per step: of the first on each grid, of later ones, and of those on few columns."""
 _FIRST_RATE, _BEST_RATE, _WORST_RATE = 0.2, 0.1, 0.8
 """Residual reductions per cycle, to plan a step by."""
+_POOR_RATE, _TRIAL_STEPS = 0.6, 5
+"""The V-cycle is replaced if its steps leave more of an error, in the second half of a trial."""
 _CHEAP_GRID_SHARE, _STEPS_ON_CHEAP_GRIDS, _STEPS_ON_OTHERS = 1 / 8, 8, 4
 _SETTLED = 0.05
 """A coarse grid is left once a step moves no wanted value by this share of the guards' span."""
@@ -62,7 +64,6 @@ class LowestIteration:
     ) -> None:
         self._target, self._budget, self._blocks = target, budget, blocks
         inertia, selection = slicer.inertia, target.selection
-        self._coarsest = inertia.solver
         if isinstance(selection, Indices):
             wanted = selection.last
         elif isinstance(selection, Between):
@@ -75,39 +76,46 @@ class LowestIteration:
         budget.require(size)
         end = inertia.find_count(size, size + 2 * _LEAST_GUARDS + size // 4, upper=True)
         self.window = slicer.window(inertia.bottom, end).part(0, size)
-        self._cycle = VCycle(inertia.solver, self.window.vectors[:, :0], symmetric=True)
-        self._history: list[Floats] = []
-        """The values on each coarser grid."""
-        self._limits: list[float] = []
-        """For each finer grid, a shift up to which the diagonal of A − σM is safely positive."""
-        self._shift, self._seeds, self._rate = math.nan, 0, _FIRST_RATE
+        self._preconditioner = DefiniteCycle(inertia.solver, budget)
+        self._seeds, self._is_cycle_poor = 0, False
 
     def advance(self, coarsening: Coarsening) -> None:
         """Go from the coarse grid of this coarsening to its fine grid."""
-        pencil, window = coarsening.fine, self.window
-        self._history.append(window.values)
-        self._limits.append(pencil.least_diagonal(0.5))
-        self._cycle.levels.append(Level.plain(coarsening))
-        shifts = np.minimum(window.values, pencil.least_diagonal(0.25))
-        vectors = interpolated(coarsening, window.vectors, shifts, _START_SWEEPS)
-        block = RitzBlock(coarsening, SpectralWindow(window.values, vectors, 0))
+        self._grid = coarsening
+        self._preconditioner.add_level(coarsening, self.window.values)
+        try:
+            block = self._first_block(self._preconditioner.cycle.sweeps)
+        except ConvergenceError:  # Smoothing draws poorly resolved modes towards each other.
+            block = self._first_block(0)
+        if coarsening.fine is self._target.fine:
+            with ExitStack() as cleanup:
+                self._converge(block, cleanup)
+            self.window = block.window
+            return
+        self._improve(block)
+        size = block_size(self._wanted(block))
+        may_shrink = 2 * size < len(block.values) and self._has_room(block.values[:size], block)
+        self.window = block.window.part(0, size) if may_shrink else block.window
+
+    def _first_block(self, sweeps: int) -> RitzBlock:
+        coarsening, values = self._grid, self.window.values
+        shifts = np.minimum(values, coarsening.fine.least_diagonal(0.25))
+        vectors = interpolated(coarsening, self.window.vectors, shifts, sweeps)
+        block = RitzBlock(coarsening, SpectralWindow(values, vectors, 0))
         block.rayleigh_ritz()
-        if pencil is self._target.fine:
-            self._converge(block)
-        else:
-            self._improve(block)
-            size = block_size(self._wanted(block))
-            if 2 * size < len(block.values) and self._has_room(block.values[:size], block):
-                self.window = block.window.part(0, size)
-                return
-        self.window = block.window
+        return block
 
     def _improve(self, block: RitzBlock) -> None:
         """On a coarse grid, the modes need only be roughly right, and all there."""
         is_cheap = block.pencil.size < _CHEAP_GRID_SHARE * self._target.fine.size
+        was_tested = False
         for _ in range(_STEPS_ON_CHEAP_GRIDS if is_cheap else _STEPS_ON_OTHERS):
-            before = block.values
+            if self._is_cycle_poor:  # Then the coarse grids' modes are of little use too.
+                return
+            before, residual = block.values, block.residual_norms[0]
             self._step(block, np.full(len(before), _FIRST_CYCLES))
+            if block.residual_norms[0] > _POOR_RATE**_FIRST_CYCLES * residual and not was_tested:
+                was_tested, self._is_cycle_poor = True, self._fails_trial(block)
             wanted = self._wanted(block)
             if self._grow(block):
                 continue
@@ -116,7 +124,10 @@ class LowestIteration:
             if is_settled and not (is_cheap and self._add_missed_mode(block, rough=True)):
                 return
 
-    def _converge(self, block: RitzBlock) -> None:
+    def _converge(self, block: RitzBlock, cleanup: ExitStack) -> None:
+        rate, was_tested = _FIRST_RATE, self._is_cycle_poor and self._fails_trial(block)
+        if was_tested:
+            self._preconditioner.turn_algebraic(cleanup)
         stored = self._blocks.stored() if self._blocks else None
         if stored is None or not block.adopt(stored):
             self._step(block, np.full(len(block.values), _FIRST_CYCLES))
@@ -129,18 +140,25 @@ class LowestIteration:
                 if not self._add_missed_mode(block, rough=False):
                     return
                 continue
-            cycles = np.ceil(np.log(np.maximum(needed, 1)) / -math.log(self._rate))
-            cycles = np.minimum(cycles, self._most_cycles(np.count_nonzero(cycles), len(cycles))).astype(np.int64)
+            cycles = np.ceil(np.log(np.maximum(needed, 1)) / -math.log(rate))
+            cycles = np.minimum(
+                cycles, self._most_cycles(np.count_nonzero(cycles), len(cycles))
+            ).astype(np.int64)
             worst, before = int(needed.argmax()), block.residual_norms
             self._step(block, cycles)
             observed = (block.residual_norms[worst] / before[worst]) ** (1 / cycles[worst])
-            self._rate = min(max(observed, _BEST_RATE), _WORST_RATE)
+            rate = min(max(observed, _BEST_RATE), _WORST_RATE)
+            # Close eigenvalues slow the steps too, and no preconditioner helps against those.
+            if rate > _POOR_RATE and not was_tested:
+                was_tested = True
+                if self._fails_trial(block):
+                    self._preconditioner.turn_algebraic(cleanup)
         raise ConvergenceError("the multigrid iteration did not converge")
 
     def _step(self, block: RitzBlock, cycles: Integers) -> None:
-        self._budget.spend(block.pencil, int(cycles.sum()), len(cycles))
-        self._set_shifts(block)
-        solver = TruncatedCG(self._cycle.finest, self._precondition, self._probe_point(block))
+        self._budget.spend(block.pencil, 0, len(cycles))
+        self._update_preconditioner(block)
+        solver = TruncatedCG(self._grid, self._preconditioner, self._probe_point(block))
         block.step(solver, cycles, np.arange(len(cycles)) < self._wanted(block))
         if self._blocks and block.pencil is self._target.fine:
             self._blocks.offer(block.vectors)
@@ -156,8 +174,6 @@ class LowestIteration:
         low = float(block.values[0])
         return block.reductions_needed(self._target.tolerances, (low, self._high(block)), bounds)
 
-    # The size of the block
-
     def _high(self, block: RitzBlock) -> float:
         """The upper end of the wanted interval, or infinity if the block is too small to tell."""
         interval = self._target.interval(block.window)
@@ -167,7 +183,7 @@ class LowestIteration:
         return int(np.searchsorted(block.values, self._high(block), side="right"))
 
     def _has_room(self, values: Floats, block: RitzBlock) -> bool:
-        gap = self._target.fine.weyl_law.reach(float(values[0]), 1)
+        gap = self._mean_gap(values)
         least = max(_LEAST_GUARD_SPAN * (values[-1] - values[0]), _LEAST_GUARD_GAPS * gap)
         return bool(values[-1] - self._high(block) > least)
 
@@ -179,13 +195,12 @@ class LowestIteration:
         if block.pencil is not self._target.fine and block_size(size) > block.pencil.size / 4:
             return False
         self._budget.require(block_size(size))
-        grid, added = self._cycle.finest, []
-        space = Complement(grid, block.vectors)
+        space, added = Complement(self._grid, block.vectors), []
         for _ in range((block_size(size) - size + 3) // 4):
             self._seeds += 4
             vectors = single(block.pencil.noise(range(self._seeds - 4, self._seeds)).T)
             for _ in range(_FIRST_CYCLES):
-                self._precondition(space.weighted(vectors).copy(), vectors)
+                self._preconditioner(space.weighted(vectors).copy(), vectors)
                 space.project(vectors)
                 vectors /= single(np.sqrt(space.products((vectors, vectors))))
             added.append(vectors)
@@ -198,17 +213,8 @@ class LowestIteration:
 
     def _add_missed_mode(self, block: RitzBlock, rough: bool) -> bool:
         """Returns whether the probe found one."""
-
-        def precondition(residuals: Floats, out: Floats) -> None:
-            self._budget.spend(block.pencil, 1, 0)
-            self._precondition(residuals, out)
-
-        self._set_shifts(block)
-        point, values = self._probe_point(block), block.values
-        # Preconditioned, the block's modes then lie in the middle of the other eigenvalues.
-        lifts = np.maximum(point - values + (values - self._shift) / 2, 0)
-        space = Complement(self._cycle.finest, block.vectors)
-        found = missed_mode(space, precondition, point, lifts, rough)
+        self._update_preconditioner(block)
+        found = missed_mode(self._descent(block, self._probe_point(block)), rough)
         _log.debug(
             "%d unknowns: the probe found %s",
             block.pencil.size,
@@ -219,24 +225,23 @@ class LowestIteration:
             block.extend(found)
         return found is not None
 
-    # The preconditioner
+    def _descent(self, block: RitzBlock, point: float) -> Iterator[tuple[float, Floats]]:
+        values = block.values
+        # Preconditioned, the block's modes then lie in the middle of the other eigenvalues.
+        lifts = np.maximum(point - values + (values - self._preconditioner.shift) / 2, 0)
+        return descent(Complement(self._grid, block.vectors), self._preconditioner, point, lifts)
 
-    def _set_shifts(self, block: RitzBlock) -> None:
-        """A shift for each grid, which is no nearer its eigenvalues than on the finest."""
-        count = min(self._wanted(block) + 1, *map(len, self._history), len(block.values))
-        values = [each[:count] for each in (*self._history, block.values)]
-        gap = self._target.fine.weyl_law.reach(float(values[-1][0]), 1)
-        span = max(float(values[-1][-1] - values[-1][0]), gap)
-        drift = abs(float(values[-1][0] - values[0][0]))
-        shift = float(values[-1][0]) - _SHIFT_IN_SPANS * span - _SHIFT_IN_DRIFTS * drift
-        self._shift = shift = min(shift, self._limits[-1])
-        for index in reversed(range(len(self._history))):
-            shift -= float((values[index + 1] - values[index]).max())
-            shift = min(shift, self._limits[index - 1]) if index else shift
-            self._cycle.levels[index].drift = self._shift - shift
-        distance = float(values[0][0]) - shift
-        if not distance / 2 < values[0][0] - self._coarsest.shift < 2 * distance:
-            self._coarsest.set_shift(shift)
+    def _fails_trial(self, block: RitzBlock) -> bool:
+        """Whether the preconditioner is slow even at its own shift, which no eigenvalue is near."""
+        self._update_preconditioner(block)
+        trial = islice(self._descent(block, self._preconditioner.shift), 2 * _TRIAL_STEPS)
+        norms = [norm for norm, _ in trial]
+        # Negative curvature shows only that the Ritz values are still too high.
+        return math.inf > norms[-1] > _POOR_RATE**_TRIAL_STEPS * norms[len(norms) // 2 - 1]
 
-    def _precondition(self, residuals: Floats, out: Floats) -> None:
-        self._cycle.improve(out, residuals, np.full(out.shape[1], self._shift), from_zero=True)
+    def _update_preconditioner(self, block: RitzBlock) -> None:
+        lowest = block.values[: self._wanted(block) + 1]
+        self._preconditioner.follow(lowest, self._mean_gap(lowest))
+
+    def _mean_gap(self, values: Floats) -> float:
+        return self._target.fine.weyl_law.reach(float(values[0]), 1)

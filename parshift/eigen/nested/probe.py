@@ -11,13 +11,15 @@ likely component along any one mode, there is very probably none. This is eviden
 """
 
 import math
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
 from parshift.arrays import Floats
 from parshift.discretization.differences import kernels
 from parshift.errors import ConvergenceError
-from parshift.shifted.multigrid.coarsening import Coarsening, single
+from parshift.shifted.multigrid.coarsening import single
 from parshift.shifted.multigrid.conjugate_gradients import Complement, Preconditioner
 from parshift.shifted.multigrid.cycle import VCycle
 
@@ -68,35 +70,47 @@ def counts_hold(cycle: VCycle, block: Floats, shifts: Floats) -> bool:
     return True
 
 
-def missed_mode(
-    space: Complement, preconditioner: Preconditioner, shift: float, lifts: Floats, rough: bool
-) -> Floats | None:
-    """A column that shows a mode below the shift outside the block, if there is one. Collective.
+def descent(
+    space: Complement, preconditioner: Preconditioner, shift: float, lifts: Floats
+) -> Iterator[tuple[float, Floats]]:
+    """Conjugate gradients on (A − σM) e = 0 from a random e: each step's ‖e‖ and direction.
 
-    This is the same test with a positive definite B, for which conjugate gradients serve: while
-    they meet no negative curvature, they too shrink no component whose eigenvalue is not positive.
-    The block's own values are raised by `lifts`, which is cheaper than projecting them out.
+    The block's own values are raised by `lifts`, which is cheaper than projecting them out. A
+    direction of negative curvature comes with an infinite norm, and is the last. Collective.
     """
     error = _random_errors(space, 1)
     defect, work, direction = np.zeros((3, *error.shape), np.float32)
-    limit = _ROUGH_MISS_CHANCE if rough else _MISS_CHANCE_WITHOUT_COUNT
-    before = refreshed = math.inf
-    for _ in range(_MOST_CG_STEPS):
-        if before < refreshed * _REFRESH_FALL**2 or before == math.inf:
+    energy = refreshed = math.inf
+    while True:
+        is_stale = energy <= refreshed * _REFRESH_FALL**2
+        if is_stale:
             space.negated_lifted_product(error, shift, lifts, defect)
-            refreshed = math.nan
         preconditioner(defect, work)
-        energy = space.products((defect, work)).item()
+        before, energy = energy, space.products((defect, work)).item()
         if not energy > 0:
-            break
+            raise ConvergenceError("the preconditioner is not positive definite")
+        refreshed = energy if is_stale else refreshed
         kernels.blend(energy / before, direction, 1, work)
-        before, refreshed = energy, energy if math.isnan(refreshed) else refreshed
         space.negated_lifted_product(direction, shift, lifts, work)
         slope, negated = space.products((defect, direction), (work, direction))[:, 0]
         if negated >= 0:
-            return direction
+            yield math.inf, direction
+            return
         kernels.blend(1, error, -slope / negated, direction)
         kernels.blend(1, defect, -slope / negated, work)
-        if space.products((error, space.weighted(error))).item() <= limit**2:
+        yield math.sqrt(space.products((error, space.weighted(error))).item()), direction
+
+
+def missed_mode(steps: Iterator[tuple[float, Floats]], rough: bool) -> Floats | None:
+    """A column that shows a mode below the shift of a `descent`, if the block lacks one.
+
+    This is the same test with a positive definite B: while conjugate gradients meet no negative
+    curvature, they too shrink no component whose eigenvalue is not positive.
+    """
+    limit = _ROUGH_MISS_CHANCE if rough else _MISS_CHANCE_WITHOUT_COUNT
+    for norm, direction in islice(steps, _MOST_CG_STEPS):
+        if norm == math.inf:
+            return direction
+        if norm <= limit:
             return None
     raise ConvergenceError("the search for a missed mode did not converge")

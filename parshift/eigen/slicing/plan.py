@@ -1,6 +1,7 @@
 """A selection as slices of the spectrum, which can be solved in any order and by any ranks."""
 
 import logging
+import math
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import pairwise
@@ -22,10 +23,23 @@ from parshift.shifted.direct import DirectSolver
 Slice: TypeAlias = tuple[float, float]
 
 _log = logging.getLogger("parshift")
+_FEWEST_SHARED_PAIRS, _SPLIT_ABOVE_UNKNOWNS = 25, 10_000
+"""Time only: the least pairs in a slice made for a group, and the least grid that has any."""
 _UNPROVEN = (
     "not certified: without MUMPS, the indices and the count come from a factorisation that "
     "does not pivot"
 )
+
+
+def slice_count(pencil: Pencil, pairs: int, groups: int = 1) -> int:
+    """Where groups of ranks share the slices, each gets as many, unless that makes them small."""
+    count = max(round(pairs / pairs_per_slice(pencil)), 1)
+    even = groups * math.ceil(count / groups)
+    # A group must assemble its own copy of the pencil, which is slow for splines.
+    is_worthwhile = count > 1 or (
+        pencil.coupling_width == 1 and pencil.size > _SPLIT_ABOVE_UNKNOWNS
+    )
+    return max(count, min(even, pairs // _FEWEST_SHARED_PAIRS)) if is_worthwhile else count
 
 
 class SlicePlan:
@@ -68,11 +82,11 @@ class SlicePlan:
             pencil, self._selection, tolerances, self._keep_vectors, None, self._estimator
         )
 
-    def slices(self) -> list[Slice]:
+    def slices(self, groups: int = 1) -> list[Slice]:
         """Ascending slices, at least one, with about equal counts by Weyl's law."""
         low, high = self._inertia.bracket(self._selection)
         self._planned = range(low.below, high.below)
-        count = round((high.below - low.below) / pairs_per_slice(self._pencil))
+        count = slice_count(self._pencil, high.below - low.below, groups)
         # Which pairs are nearest a shift can't be told from one slice.
         if count < 2 or isinstance(self._selection, Nearest):
             return [(low.value, high.value)]

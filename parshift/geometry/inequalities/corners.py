@@ -75,8 +75,6 @@ class _SampledLevel:
 
     def smallest_hole(self, condition: Condition, zooms: int = _ZOOMS) -> float:
         """The extent of the smallest enclosed component of one sign that borders the domain."""
-        from scipy import ndimage
-
         if not self.near_zero.any():
             if not zooms:
                 return math.inf
@@ -86,6 +84,11 @@ class _SampledLevel:
         inside = condition.holds_at(list(self.points))
         size = math.inf
         for side in (self.values < 0, self.values >= 0):
+            # Most shapes end here, and are spared the import of SciPy.
+            if not (side & ~inside & ~_in_line_with_border(side)).any():
+                continue
+            from scipy import ndimage
+
             labels, _ = ndimage.label(side, np.ones((3,) * side.ndim))
             for number, box in enumerate(ndimage.find_objects(labels)[:_MOST_COMPONENTS], 1):
                 if all(part.start > 0 and part.stop < len(side) for part in box):
@@ -122,6 +125,15 @@ class _SampledLevel:
             np.minimum(last + _ZOOM_MARGIN * self.steps, high),
         )
         return _SampledLevel(self.level, tuple(zip(*ends, strict=True)))
+
+
+def _in_line_with_border(cells: Mask) -> Mask:
+    """The cells from which a straight line of cells leads to the array's border."""
+    found = np.zeros_like(cells)
+    for axis in range(cells.ndim):
+        found |= np.logical_and.accumulate(cells, axis)
+        found |= np.flip(np.logical_and.accumulate(np.flip(cells, axis), axis), axis)
+    return found
 
 
 def condition_landmarks(condition: Condition, bounds: Bounds) -> Landmarks:

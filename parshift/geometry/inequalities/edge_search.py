@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.expressions.ranges import value_range
 from parshift.geometry.domain import Bounds
 from parshift.geometry.inequalities.conditions import Condition, LevelFunction
 from parshift.geometry.lattice import GridWindow, Lattice
@@ -30,6 +31,8 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _DIP_RATIO = 1.5
 """A dip is this many times lower than a node nearby. A linear fall to zero between nodes gives at
 least 3. Less searches more edges; more misses more thin walls."""
+_CLEAR_SHARE = 1e-3
+"""A dip is not searched if the level stays above this share of its largest size on the edge."""
 _TOUCH_RATIO = 4
 """A level touches zero, as abs(x) does, where it is this many times less than one tolerance off."""
 _WIDER, _JUMP_RATIO = 64, 2
@@ -119,10 +122,26 @@ class _Probe:
 
     def zeros_in_dip(self, level: LevelFunction, start: Floats, end: Floats) -> list[Floats]:
         """Where a level with the same sign at both ends comes nearest to zero, or crosses it."""
+        is_open = self._may_vanish(level, start, end)
+        if not is_open.any():
+            return []
+        start, end = start[:, is_open], end[:, is_open]
         minimum = self._minimise(level, start, end)
         through = _signs(self.values(level, minimum)) != _signs(self.values(level, start))
         ends = np.hstack([start[:, through], end[:, through]])
         return [minimum, self._sign_change(level, ends, np.tile(minimum[:, through], 2))]
+
+    def _may_vanish(self, level: LevelFunction, start: Floats, end: Floats) -> Mask:
+        """False for the edges on which interval arithmetic keeps the level well away from zero."""
+        if not self.condition.trees:
+            return np.ones(start.shape[1], dtype=bool)
+        ends = zip(self.lattice.points(start), self.lattice.points(end), self.box, strict=True)
+        boxes = [(np.clip(low, *sides), np.clip(high, *sides)) for low, high, sides in ends]
+        low, high = value_range(self.condition.trees[self.condition.levels.index(level)], boxes)
+        is_clear = (low > _CLEAR_SHARE * high) & (low > 0) | (high < _CLEAR_SHARE * low) & (
+            high < 0
+        )
+        return np.broadcast_to(~is_clear, start.shape[1])
 
     def early_exits(self, start: Floats, end: Floats) -> Floats:
         """Where edges from interior nodes leave the interior, if that is short of their ends."""
@@ -139,12 +158,12 @@ class _Probe:
         side = np.sign(self.values(level, start))
 
         def height(points: Floats) -> Floats:
-            return np.nan_to_num(side * self.values(level, points), nan=-np.inf)
+            return np.fmax(side * self.values(level, points), -np.inf)
 
         for _ in range(_GOLDEN_SECTIONS):
             step = _GOLDEN * (end - start)
             near, far = end - step, start + step
-            at_near, at_far = height(near), height(far)
+            at_near, at_far = height(np.stack([near, far], axis=1))
             nearer = at_near < at_far
             start, end = np.where(nearer, start, near), np.where(nearer, far, end)
             lower, through = np.where(nearer, near, far), np.minimum(at_near, at_far) < 0
@@ -238,11 +257,19 @@ def _candidate_edges(sign: Integers, size: Floats, axis: int) -> tuple[Integers,
         return found
 
     changes = sign[part(1, -2)] != sign[part(2, -1)]
-    before, lower, upper, after = (size[part(at, at - 3 or None)] for at in range(4))
-    dips = np.where(lower <= upper, lower <= before, upper <= after) & ~changes
+    # A dip has a steep edge among its three. Few edges do, so the full test is made only there.
+    raised = size * (0.99 * math.sqrt(_DIP_RATIO))
+    steep = (size[part(1, None)] > raised[part(0, -1)]) | (
+        size[part(0, -1)] > raised[part(1, None)]
+    )
+    steep = np.moveaxis(steep, -1 - axis, 0)
+    edges = offsets(np.moveaxis(steep[:-2] | steep[1:-1] | steep[2:], 0, -1 - axis) & ~changes)
+    step = np.eye(sign.ndim, dtype=np.int64)[axis][:, None]
+    before, lower, upper, after = (size[tuple((edges + k * step)[::-1])] for k in range(-1, 3))
+    dips = np.where(lower <= upper, lower <= before, upper <= after)
     least = np.minimum(lower, upper)
     dips &= _DIP_RATIO * least < np.fmax(np.maximum(lower, upper), np.fmax(before, after))
-    return offsets(changes), offsets(dips)
+    return offsets(changes), edges[:, dips]
 
 
 def _grid_units(window: GridWindow, offsets: Integers) -> Floats:

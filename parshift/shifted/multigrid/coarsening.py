@@ -27,6 +27,12 @@ def can_coarsen(pencil: Pencil) -> TypeGuard[StencilPencil]:
     return isinstance(pencil, StencilPencil)
 
 
+def axes_to_coarsen(pencil: StencilPencil) -> dict[int, float]:
+    """With their spacings. A plate that is one node thick keeps that node. Collective."""
+    steps = {k: step for k, step in enumerate(pencil.spacing) if pencil.spans[k] > 1}
+    return {k: step for k, step in steps.items() if step < _MOST_ANISOTROPY * min(steps.values())}
+
+
 class Units(NamedTuple):
     """What A and M are divided by, so that they fit single precision at any length scale."""
 
@@ -82,11 +88,7 @@ class Coarsening(ABC):
     def __init__(self, fine: StencilPencil, units: Units) -> None:
         self.fine = fine
         self.units = units
-        self.axes = sum(
-            1 << axis
-            for axis, step in enumerate(fine.spacing)
-            if step < _MOST_ANISOTROPY * min(fine.spacing)
-        )
+        self.axes = sum(1 << axis for axis in axes_to_coarsen(fine))
         """Bit k is set if axis k is coarsened."""
         self._rows = _parity_rows(fine.indices)
         red_count = list(self._rows.values())[len(self._rows) // 2].start

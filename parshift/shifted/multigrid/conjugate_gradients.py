@@ -49,7 +49,9 @@ class Complement:
         grid, scaled = self.grid, single(shifts, self.grid.units.eigenvalue)
         kernels.negated_product(grid.stencil, vectors, grid.fine.ghosts(vectors), scaled, out)
 
-    def negated_lifted_product(self, column: Floats, shift: float, lifts: Floats, out: Floats) -> None:
+    def negated_lifted_product(
+        self, column: Floats, shift: float, lifts: Floats, out: Floats
+    ) -> None:
         """out = −(A − σM + M X diag(lifts) Xᵀ M) column, which is Hotelling's deflation."""
         self.negated_product(column, np.array([shift]), out)
         overlaps = global_sum(self._comm, self._block.T @ self.weighted(column))

@@ -46,7 +46,10 @@ def has_ksp_options() -> bool:
 
 
 def column_chunks(
-    pencil: Pencil, columns: Integers, widths: tuple[int, ...] = kernels.CYCLE_WIDTHS, padded: bool = False
+    pencil: Pencil,
+    columns: Integers,
+    widths: tuple[int, ...] = kernels.CYCLE_WIDTHS,
+    padded: bool = False,
 ) -> Iterator[tuple[Integers, int]]:
     """The columns in chunks, each with the width to pad it to. A chunk must fit in a PETSc Vec."""
     widths = tuple(w for w in widths if w * pencil.size <= np.iinfo(PETSc.IntType).max)

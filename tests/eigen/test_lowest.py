@@ -1,0 +1,131 @@
+"""Nested iteration from the lowest mode up, and the choice of route."""
+
+import logging
+
+import numpy as np
+import pytest
+
+from parshift.discretization.differences import kernels
+from parshift.eigen import find
+from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.nested import lowest
+from parshift.eigen.nested.hierarchy import Hierarchy
+from parshift.eigen.pairs import SpectralWindow
+from parshift.selection import Between, Indices, Nearest
+from parshift.shifted.cost import lowest_seconds
+from parshift.shifted.multigrid import algebraic
+
+from oracles import box_spectrum
+from pencils import assert_pairs, discretize, reference_spectrum
+
+pytestmark = pytest.mark.collective
+
+RANDOM = "mod(43758.5453*sin(12.9898*floor(20*x) + 78.233*floor(20*y)), 1)"
+HARD = {
+    "holes": ("hypot(mod(6*x, 1) - 0.5, mod(6*y, 1) - 0.5) > 0.1", 90, {"box": "0:1,0:1"}),
+    "stiff rod": ("cube", 20, {"diffusion": "where(hypot(x - 0.4, y - 0.55) < 0.2, 1e3, 1)"}),
+    "random diffusion": ("square", 70, {"diffusion": f"10^(3*{RANDOM})"}),
+    "deep well": ("square", 80, {"potential": "-9000*exp(-((x - .4)^2 + (y - .5)^2)/.01)"}),
+    "disorder": ("square", 90, {"potential": f"2e4*{RANDOM}"}),
+    "thin plate": ("box:1,1,0.08", 51, {}),
+    "heavy spots": ("disk", 70, {"density": "where(sin(7*x)*sin(7*y) > 0.7, 1e4, 1)"}),
+}
+
+
+@pytest.fixture
+def no_window(monkeypatch):
+    monkeypatch.setattr(Hierarchy, "depths", lambda _: [])
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_problems_agree_with_arpack(name, no_window):
+    domain, grid, keywords = HARD[name]
+    with discretize(domain, grid, **keywords) as disc:
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 5), "multigrid")
+        assert pairs.solver == "multigrid"
+        assert_pairs(disc.pencil, pairs, reference_spectrum(disc.pencil, 12), range(1, 6))
+
+
+@pytest.mark.parametrize(
+    ("selection", "indices"),
+    [
+        (Indices(4, 6), [4, 5, 6]),
+        (Between(45, 100), [2, 3, 4, 5, 6]),
+        (Between(-5, 10), []),
+        (Nearest(128, 2), [7, 8]),
+        (Nearest(-1e3), [1]),
+    ],
+)
+def test_every_kind_of_selection(selection, indices, no_window):
+    with discretize("square", 50) as disc:
+        pairs = find_eigenpairs(disc.pencil, selection, "multigrid")
+        assert pairs.solver == "multigrid"
+        assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (50, 50)), indices)
+
+
+def test_the_block_grows_to_hold_a_cluster(no_window):
+    """Nine equal rooms give each eigenvalue nine times."""
+    with discretize("sin(3*pi*x) * sin(3*pi*y) != 0", 61, "0:1,0:1") as disc:
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 1), "multigrid")
+    assert (pairs.solver, pairs.multiplicities.tolist()) == ("multigrid", [9])
+    np.testing.assert_allclose(pairs.values, 9 * box_spectrum((1, 1), (21, 21))[0], rtol=1e-9)
+
+
+def test_the_probe_finds_a_mode_that_the_start_lacks(no_window, monkeypatch, caplog):
+    """No step leads from one room into the other, so only the probe can find its modes."""
+    advance = lowest.LowestIteration.advance
+
+    def without_the_small_room(iteration, coarsening):
+        start, coarse = iteration.window, coarsening.coarse
+        is_far = coarse.indices[0] * coarse.spacing[0] > 0.5
+        kept = np.diag(coarse.gram(start.vectors, start.vectors * is_far[:, None])) > 0.5
+        vectors = np.ascontiguousarray(start.vectors[:, kept]) * is_far[:, None]
+        iteration.window = SpectralWindow(start.values[kept], vectors, 0)
+        advance(iteration, coarsening)
+
+    monkeypatch.setattr(lowest.LowestIteration, "advance", without_the_small_room)
+    monkeypatch.setattr(lowest, "block_size", lambda _: 12)
+    with (
+        caplog.at_level(logging.DEBUG, "parshift"),
+        discretize("abs(x - 0.5) > 0.05", (101, 41), "0:2.5,0:1") as disc,
+    ):
+        spectrum = reference_spectrum(disc.pencil, 12)
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 7), "multigrid")
+        assert pairs.solver == "multigrid"
+        assert_pairs(disc.pencil, pairs, spectrum, range(1, 8))
+    assert "the probe found a mode" in caplog.text
+
+
+def test_multigrid_gives_way_once_it_has_cost_as_much_as_the_direct_solver(no_window, monkeypatch):
+    steps, step = [], lowest.LowestIteration._step
+
+    def useless(iteration, block, cycles):
+        steps.append(block.pencil.size)
+        monkeypatch.setattr(block, "rayleigh_ritz", lambda: None)
+        monkeypatch.setattr(kernels, "add_columns", lambda *_: None)
+        step(iteration, block, cycles)
+
+    monkeypatch.setattr(lowest.LowestIteration, "_step", useless)
+    with discretize("square", 120) as disc:
+        usual = lowest_seconds(disc.pencil, 4)
+        monkeypatch.setattr(Hierarchy, "lowest_depths", lambda *_: [(1, usual)])
+        monkeypatch.setattr(find, "_multigrid_budget", lambda *_: 2 * usual)
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 2))
+        assert pairs.solver == "direct"
+        assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (120, 120)), [1, 2])
+    assert 2 < len(steps) < 20
+
+
+@pytest.mark.parametrize("package", ["hypre", "gamg"])
+def test_thin_stiff_layers_turn_to_algebraic_multigrid(package, no_window, monkeypatch, caplog):
+    if package == "gamg":
+        monkeypatch.setattr(algebraic, "_has_hypre", lambda: False)
+    layers = "where(mod(5*(x + 0.381*y), 1) < 0.08, 1e5, 1)"
+    with (
+        caplog.at_level(logging.INFO, "parshift"),
+        discretize("square", 130, diffusion=layers) as disc,
+    ):
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 2), "multigrid")
+        assert pairs.solver == "multigrid"
+        assert_pairs(disc.pencil, pairs, reference_spectrum(disc.pencil, 4), [1, 2])
+    assert "algebraic multigrid" in caplog.text
