@@ -101,13 +101,16 @@ _LOWEST = (
 # Krylov-Schur is quicker, but misses a copy of the L-shape's double eigenvalue.
 _LOWEST_SIMPLE = ("ks-cholmod", *(peer for peer in _LOWEST if peer != "ks-cholmod"))
 _LOWEST_3D = ("lobpcg-hypre-3d", "lobpcg-gamg", "gd-hypre-3d", "gd-gamg")
+_HARD = ("ks-cholmod", "lobpcg-hypre", "gd-hypre", "ks-mumps-amf")
+_MANY = ("ks-cholmod", "ks-mumps-amf", "lobpcg-hypre")
+_HARD_3D = ("lobpcg-hypre-3d", "gd-hypre-3d")
 _INTERVAL = ("slicing-partitioned", "slicing")
 
-_HOLES = "hypot(mod(18*x,1)-0.5,mod(18*y,1)-0.5)>0.1"
-_STIFF_ROD = "where(hypot(x-0.4,y-0.55)<0.15,1e3,1)"
+HOLES = "hypot(mod(18*x,1)-0.5,mod(18*y,1)-0.5)>0.1"
+STIFF_ROD = "where(hypot(x-0.4,y-0.55)<0.15,1e3,1)"
 _WELL = "-600*exp(-((x-4)^2+(y-4)^2)/0.5)"
 # A hash of the cell's position gives each of 80 x 80 cells a value between 0 and 1e5.
-_RANDOM = "1e5*mod(43758.5453*sin(12.9898*floor(80*x)+78.233*floor(80*y)),1)"
+RANDOM = "1e5*mod(43758.5453*sin(12.9898*floor(80*x)+78.233*floor(80*y)),1)"
 
 CASES = {
     case.name: case
@@ -118,15 +121,15 @@ CASES = {
         Case("fichera-lowest", "fichera", 97, Indices(1, 10), _LOWEST_3D),
         Case("fichera-shift", "fichera", 97, Nearest(100), _SHIFT_3D),
         Case("lshape-between", "lshape", 257, Between(0, 4400), _INTERVAL),
-        Case("lshape-hundred", "lshape", 1025, Indices(1, 100), _LOWEST_SIMPLE),
+        Case("lshape-hundred", "lshape", 1025, Indices(1, 100), _MANY),
         Case("curved-shift", "stadium", 2001, Nearest(300), _SHIFT),
         Case(
             "potential-lowest", "disk", 801, Indices(1, 10), _LOWEST_SIMPLE, "200*(x-0.2)^2+80*y^4"
         ),
         Case("prime-lowest", "lshape", 1022, Indices(1, 10), _LOWEST),
-        Case("perforated", _HOLES, 1200, Indices(1, 6), _LOWEST_SIMPLE, box="0:1,0:1", bottom=1750),
-        Case("contrast", "cube", 201, Indices(1, 5), _LOWEST_3D, diffusion=_STIFF_ROD),
-        Case("well", "box:8,8", 769, Indices(1, 60), _LOWEST_SIMPLE, _WELL, "0.5", bottom=-560),
-        Case("disorder", "square", 1002, Indices(1, 10), _LOWEST_SIMPLE, _RANDOM, bottom=19_000),
+        Case("perforated", HOLES, 1200, Indices(1, 6), _HARD, box="0:1,0:1", bottom=1750),
+        Case("contrast", "cube", 201, Indices(1, 5), _HARD_3D, diffusion=STIFF_ROD),
+        Case("well", "box:8,8", 769, Indices(1, 60), _MANY, _WELL, "0.5", bottom=-560),
+        Case("disorder", "square", 1002, Indices(1, 10), _HARD, RANDOM, bottom=19_000),
     )
 }

@@ -10,6 +10,7 @@ from benchmarks.cases import CASES, EIGSH
 from benchmarks.measure import Run, measure
 
 _ACCURACY = 1e-9  # of parshift's eigenvalues by default
+_GRACE_SECONDS = 2
 REFINEMENT, _REFINEMENT_ACCURACY = "lshape-refine", "1e-8"
 _HEADINGS = ["case", "solver", "answer", "time", "peak memory", "ratio", "ratio, solve alone"]
 
@@ -53,7 +54,10 @@ def judge(name: str, run: Run, ours: Run) -> Entry:
 def run_case(
     name: str, *, shrink: int, ranks: int, all_peers: bool, timeout: float, also: list[str]
 ) -> Contest:
-    """Without `all_peers`, stop at the first peer that is right, bar those named in `also`."""
+    """Without `all_peers`, stop at the first peer that is right, bar those named in `also`.
+
+    A peer is stopped once it has taken longer than one that was right.
+    """
     case = CASES[name].shrunk(shrink)
     timed = functools.partial(measure, ranks=ranks, timeout=timeout)
     request = ["solve", *case.arguments, "--json"]
@@ -67,7 +71,11 @@ def run_case(
         if _any_right(peers) and not all_peers and peer not in also:
             continue
         arguments = [name, str(shrink), peer]
-        run = timed("benchmarks.peer", arguments, ranks=1 if peer == EIGSH else ranks)
+        best = min((each.run.seconds for each in peers if each.verdict == "right"), default=timeout)
+        limit = timeout if peer in also else min(timeout, best + _GRACE_SECONDS)
+        run = timed(
+            "benchmarks.peer", arguments, ranks=1 if peer == EIGSH else ranks, timeout=limit
+        )
         progress(name, peer, run)
         peers.append(judge(peer, run, ours))
 
@@ -138,7 +146,7 @@ def _answer(ours: Entry) -> str:
 
 def _comparison(peer: Entry) -> str:
     if peer.verdict == "failed":
-        return "failed"
+        return peer.run.error or "failed"
     if peer.max_relative_difference is None:
         return f"wrong: {len(peer.run.eigenvalues)} pairs"
     opening = "agrees to" if peer.verdict == "right" else "wrong: off by"

@@ -52,7 +52,7 @@ def measure_program(program: list[str], *, ranks: int, timeout: float) -> Run:
             except subprocess.TimeoutExpired:
                 process.terminate()  # a killed mpirun would leave its ranks running
                 process.communicate()
-                return Run(timeout, 0, error=f"stopped after {timeout:g} s")
+                return Run(timeout, 0, error=f"stopped after {timeout:.0f} s")
         seconds = time.perf_counter() - started
         peak = sum(int(path.read_text() or 0) for path in Path(peaks).iterdir())
     if process.returncode != 0:

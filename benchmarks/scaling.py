@@ -6,6 +6,7 @@ Run it as `.venv/bin/python -m benchmarks.scaling [GROUP ...]`; the default is e
 import sys
 import tempfile
 
+from benchmarks.cases import HOLES, RANDOM, STIFF_ROD
 from benchmarks.measure import measure
 
 _ONE_PAIR = "--lowest 1 -o OUTPUT"
@@ -14,12 +15,23 @@ GROUPS = {
     "3d": [(2, f"cube --grid {grid} {_ONE_PAIR}") for grid in (140, 300)],
     "ranks": [
         (ranks, request)
-        for request in ("lshape --grid 2049 --lowest 10", "square --grid 4000 --shift 177.55")
+        for request in (
+            "fichera --grid 97 --lowest 10",
+            "lshape --grid 2049 --lowest 10",
+            "square --grid 4000 --shift 177.55",
+        )
         for ranks in (1, 2)
     ],
-    "pairs": [
-        (2, f"stadium --grid 401 --lowest {count} --certify --groups 2") for count in (500, 5000)
+    "hard": [
+        (2, f"{problem} --grid {grid}")
+        for problem, grids in (
+            (f"{HOLES} --box=0:1,0:1 --lowest 6", (760, 2400)),
+            (f"cube --diffusion {STIFF_ROD} --lowest 5", (94, 201)),
+            (f"square --potential {RANDOM} --lowest 10", (634, 2002)),
+        )
+        for grid in grids
     ],
+    "pairs": [(2, f"stadium --grid 401 --lowest {count} --certify") for count in (500, 5000)],
 }
 
 

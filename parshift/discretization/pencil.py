@@ -47,6 +47,8 @@ class Pencil(ABC):
     """
 
     has_diagonal_mass = False
+    is_uniform = False
+    """Whether all rows away from the walls are alike, so that they take almost no memory."""
     converges_pointwise = False
     """Whether to iterate until each entry of x settles: the M-norm ignores those where M is ~0."""
     has_proven_bounds = True

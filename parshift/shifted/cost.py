@@ -28,10 +28,12 @@ CYCLE_SECONDS_PER_EDGE, NUMPY_CYCLE_SECONDS_PER_EDGE = 5e-9, 1e-7
 RITZ_SECONDS_PER_ENTRY, RITZ_SECONDS_PER_PRODUCT = 1e-8, 2e-10
 
 _WINDOW_CYCLES, _WINDOW_STEPS = 7, 3
-_LOWEST_CYCLES, _LOWEST_STEPS, _LOWEST_MEMORY_FACTOR = 18, 5, 1.3
+_LOWEST_CYCLES, _LOWEST_STEPS, _LOWEST_MEMORY_FACTOR = 8, 5, 1.3
 """The typical work of the two nested iterations, in V-cycles per column and Rayleigh-Ritz steps."""
-CALL_SECONDS, _LOWEST_CALLS = 3e-3, 50
-"""What a V-cycle costs however small its grid is, and how many a chunk of columns takes in all."""
+_CG_IN_AXES = 1.3
+"""A step of conjugate gradients costs as much as this many more axes would cost a V-cycle."""
+CALL_SECONDS, _WINDOW_CALLS, _LOWEST_CALLS = 3e-3, 5, 50
+"""What a V-cycle costs however small its grid is, and how many a chunk of columns takes."""
 EXTRA_COLUMNS = 3
 """Multigrid's work that does not grow with the block, such as the probe, counted in columns."""
 WORKING_VECTORS = 60
@@ -46,8 +48,10 @@ _ANALYSIS_BYTES_PER_UNKNOWN, _ANALYSIS_BYTES_PER_ENTRY = 80, 8
 """MUMPS gathers the matrix's pattern on the first rank, and orders it there."""
 _BYTES_PER_MATRIX_ENTRY = 100
 """For the copies of a wide stencil that PETSc, MUMPS and the pencil hold."""
-_MULTIGRID_BYTES_PER_EDGE, _BLOCK_BYTES_PER_ENTRY, _CYCLE_BYTES_PER_ENTRY = 40, 28, 32
+_MULTIGRID_BYTES_PER_EDGE, _BLOCK_BYTES_PER_ENTRY, _CYCLE_BYTES_PER_ENTRY = 40, 28, 20
 """For the coarse grids, for the block with its residuals, and for the columns in one V-cycle."""
+_UNIFORM_BYTES_PER_EDGE = 8
+"""The coarse grids of the plain Laplacian store little but their indices."""
 
 
 class FactorCost(NamedTuple):
@@ -144,12 +148,13 @@ def ritz_seconds(pencil: Pencil, columns: float) -> float:
 def multigrid_seconds(pencil: Pencil, columns: float) -> float:
     """To converge a window of this many columns on a grid, given it on the next coarser one."""
     cycles = _WINDOW_CYCLES * (columns + EXTRA_COLUMNS)
-    return cycles * cycle_seconds(pencil) + _WINDOW_STEPS * ritz_seconds(pencil, columns)
+    calls = _WINDOW_CALLS * CALL_SECONDS * (1 + columns / max(kernels.CYCLE_WIDTHS))
+    return cycles * cycle_seconds(pencil) + _WINDOW_STEPS * ritz_seconds(pencil, columns) + calls
 
 
 def lowest_seconds(pencil: Pencil, columns: float) -> float:
     """To converge the lowest modes on all grids by conjugate gradients."""
-    cycles = _LOWEST_CYCLES * (columns + EXTRA_COLUMNS)
+    cycles = _LOWEST_CYCLES * (columns + EXTRA_COLUMNS) * (1 + _CG_IN_AXES / pencil.dim)
     calls = _LOWEST_CALLS * CALL_SECONDS * (1 + columns / max(kernels.CYCLE_WIDTHS))
     return cycles * cycle_seconds(pencil) + _LOWEST_STEPS * ritz_seconds(pencil, columns) + calls
 
@@ -162,7 +167,7 @@ def multigrid_bytes(pencil: Pencil, columns: float) -> float:
     """Beyond the pencil itself."""
     in_cycle = min(columns + 1, max(kernels.CYCLE_WIDTHS))
     return pencil.size * (
-        _MULTIGRID_BYTES_PER_EDGE * pencil.dim
+        (_UNIFORM_BYTES_PER_EDGE if pencil.is_uniform else _MULTIGRID_BYTES_PER_EDGE) * pencil.dim
         + _BLOCK_BYTES_PER_ENTRY * columns
         + _CYCLE_BYTES_PER_ENTRY * in_cycle
     )

@@ -59,7 +59,7 @@ class FiniteDifferences(Discretization):
     """
 
     pencil: StencilPencil
-    _BYTES_PER_NODE, _BYTES_PER_UNKNOWN = 30, 220
+    _BYTES_PER_NODE, _BYTES_PER_UNKNOWN, _BYTES_PER_UNIFORM_UNKNOWN = 30, 220, 50
     """The peak during assembly. They decide only whether a grid is refused as too large."""
 
     def __init__(
@@ -74,6 +74,7 @@ class FiniteDifferences(Discretization):
             self._patch = boxes.patch(comm.rank)
             self.pencil = self._assemble(boxes, widths, coloured)
             self.pencil.has_diffusion = problem.diffusion is not None
+            self.pencil.is_uniform = self._is_uniform
             on_failure.pop_all()
 
     @cached_property
@@ -166,9 +167,11 @@ class FiniteDifferences(Discretization):
         nodes = 0 if self._is_thin else nodes
         too_many = nodes > np.iinfo(PETSc.IntType).max
         remedy = ", and a PETSc built --with-64-bit-indices" if too_many else ""
-        require_memory(
-            comm, self._BYTES_PER_NODE * nodes + self._BYTES_PER_UNKNOWN * unknowns, name, remedy
+        self._is_uniform = not (
+            self.problem.has_coefficients or self.problem.walls or self._is_thin
         )
+        each = self._BYTES_PER_UNIFORM_UNKNOWN if self._is_uniform else self._BYTES_PER_UNKNOWN
+        require_memory(comm, self._BYTES_PER_NODE * nodes + each * unknowns, name, remedy)
         if too_many:
             raise InputError(f"{name} needs a PETSc built --with-64-bit-indices")
         if unknowns * (2 * lattice.dim + 1) / comm.size > np.iinfo(np.int32).max:

@@ -15,6 +15,7 @@ from parshift.memory import available_bytes
 from parshift.selection import Between, Indices, Selection
 from parshift.shifted.cost import (
     EXTRA_COLUMNS,
+    FactorCost,
     factor_cost,
     factorization_fits,
     lowest_seconds,
@@ -31,6 +32,8 @@ MOST_RADIANS_PER_CELL = 0.95
 Any part, channel or well that can hold a wanted mode then holds several nodes. A coarser grid
 would be cheaper, but could lose a mode, which only the probe would notice.
 """
+ONE_RANK_COARSEST = 20_000
+"""Up to this many unknowns, MUMPS solves faster on one rank than on several."""
 _FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_PER_PAIR = 60, 8
 """On the coarsest grid. With fewer, the window would be much of its whole spectrum."""
 _WINDOW_PER_PAIR, _WINDOW_PER_GUARD = 2.5, 2
@@ -68,6 +71,15 @@ class WeylEstimate(NamedTuple):
         last = law.count(min(selection.shift, pencil.upper_bound)) + selection.count / 2
         last = max(last, selection.count)
         return cls(law.value(last), selection.count, min(last, pencil.size))
+
+
+def _coarsest_cost(grid: StencilPencil) -> FactorCost:
+    """The model's times allow for a gain from more ranks, which a small grid does not have."""
+    cost = factor_cost(grid)
+    loss = math.sqrt(grid.comm.size) if grid.size < ONE_RANK_COARSEST else 1
+    return cost._replace(
+        factor_seconds=loss * cost.factor_seconds, solve_seconds=loss * cost.solve_seconds
+    )
 
 
 class Hierarchy:
@@ -108,7 +120,7 @@ class Hierarchy:
         seconds = lowest_seconds(self._pencil, columns)
 
         def direct_seconds(grid: StencilPencil) -> float:
-            cost = factor_cost(grid)
+            cost = _coarsest_cost(grid)
             return cost.seconds(columns) + _LOWEST_COARSEST_SOLVES * columns * cost.solve_seconds
 
         def is_dear(grid: StencilPencil) -> bool:
@@ -130,7 +142,7 @@ class Hierarchy:
 
     def _seconds(self, depth: int) -> float:
         coarsest, pairs = self.coarsenings[depth - 1].coarse, self.expected.pairs
-        factor = factor_cost(coarsest)
+        factor = _coarsest_cost(coarsest)
         window = _WINDOW_PER_PAIR * pairs + _WINDOW_PER_GUARD * self._guard_count(coarsest)
         seconds = factor.seconds(window) + _WINDOW_FACTORISATIONS * factor.factor_seconds
         needed = factor.bytes + _WINDOW_BYTES_PER_ENTRY * window * coarsest.size

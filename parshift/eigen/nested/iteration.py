@@ -18,7 +18,7 @@ from parshift.discretization.differences.stencil import StencilPencil
 from parshift.eigen.nested.block import BlockStore
 from parshift.eigen.nested.budget import Budget, OverBudget
 from parshift.eigen.nested.coarsest import RetryPolicy
-from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
+from parshift.eigen.nested.hierarchy import ONE_RANK_COARSEST, Hierarchy, WeylEstimate
 from parshift.eigen.nested.lowest import LowestIteration, block_size
 from parshift.eigen.nested.target import Target
 from parshift.eigen.nested.window import WindowIteration
@@ -33,9 +33,7 @@ from parshift.shifted.multigrid.coarsening import Coarsening
 from parshift.shifted.multigrid.solvers import has_ksp_options
 
 _log = logging.getLogger("parshift")
-_ONE_RANK_COARSEST = 20_000
-"""Up to this many unknowns, MUMPS solves faster on one rank than on several."""
-_RETRY_SLOWDOWN = 6
+_RETRY_SLOWDOWN = 8
 """A window's later attempts use FGMRES and more guards, and they often fail as well."""
 _RETRY_MARGIN_IN_DRIFTS = 3.0
 _SLOWEST_RATE = 0.18
@@ -126,7 +124,7 @@ def _run(
         guesses = None if guesses is None else coarsening.inject(guesses)
     # A diverging attempt ends in an error of its own; numpy need not announce it first.
     with (
-        DirectSolver(coarsenings[-1].coarse, "mg_coarse_", _ONE_RANK_COARSEST) as coarsest,
+        DirectSolver(coarsenings[-1].coarse, "mg_coarse_", ONE_RANK_COARSEST) as coarsest,
         np.errstate(all="ignore"),
     ):
         inertia = InertiaCounts(coarsest, Tolerances(coarsest.pencil, None, rough=True))

@@ -147,7 +147,8 @@ class LowestIteration:
             worst, before = int(needed.argmax()), block.residual_norms
             self._step(block, cycles)
             observed = (block.residual_norms[worst] / before[worst]) ** (1 / cycles[worst])
-            rate = min(max(observed, _BEST_RATE), _WORST_RATE)
+            # A short step is often lucky, so good news is only half believed.
+            rate = min(max(observed, math.sqrt(observed * rate), _BEST_RATE), _WORST_RATE)
             # Close eigenvalues slow the steps too, and no preconditioner helps against those.
             if rate > _POOR_RATE and not was_tested:
                 was_tested = True
@@ -237,7 +238,9 @@ class LowestIteration:
         trial = islice(self._descent(block, self._preconditioner.shift), 2 * _TRIAL_STEPS)
         norms = [norm for norm, _ in trial]
         # Negative curvature shows only that the Ritz values are still too high.
-        return math.inf > norms[-1] > _POOR_RATE**_TRIAL_STEPS * norms[len(norms) // 2 - 1]
+        if len(norms) < 2 * _TRIAL_STEPS or norms[-1] == math.inf:
+            return False
+        return norms[-1] > _POOR_RATE**_TRIAL_STEPS * norms[_TRIAL_STEPS - 1]
 
     def _update_preconditioner(self, block: RitzBlock) -> None:
         lowest = block.values[: self._wanted(block) + 1]

@@ -76,7 +76,8 @@ def descent(
     """Conjugate gradients on (A − σM) e = 0 from a random e: each step's ‖e‖ and direction.
 
     The block's own values are raised by `lifts`, which is cheaper than projecting them out. A
-    direction of negative curvature comes with an infinite norm, and is the last. Collective.
+    direction of negative curvature comes with an infinite norm, and is the last. So is one
+    that leaves no room for a missed mode. Collective.
     """
     error = _random_errors(space, 1)
     defect, work, direction = np.zeros((3, *error.shape), np.float32)
@@ -98,7 +99,10 @@ def descent(
             return
         kernels.blend(1, error, -slope / negated, direction)
         kernels.blend(1, defect, -slope / negated, work)
-        yield math.sqrt(space.products((error, space.weighted(error))).item()), direction
+        norm = math.sqrt(space.products((error, space.weighted(error))).item())
+        yield norm, direction
+        if norm <= _MISS_CHANCE_WITHOUT_COUNT:
+            return
 
 
 def missed_mode(steps: Iterator[tuple[float, Floats]], rough: bool) -> Floats | None:
