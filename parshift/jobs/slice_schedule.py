@@ -27,11 +27,11 @@ _MOST_UNKNOWNS_PER_RANK = 1_000_000
 _log = logging.getLogger("parshift")
 
 
-def _affordable_groups(pencil: Pencil) -> int:
+def _affordable_groups(pencil: Pencil, kept_bytes: float) -> int:
     """As many as half the free memory holds, with enough ranks in each for the grid. Collective."""
     needed = factor_cost(pencil).bytes + 8 * pencil.size * slice_vectors(pairs_per_slice(pencil))
     most = pencil.comm.size // math.ceil(pencil.size / _MOST_UNKNOWNS_PER_RANK)
-    return max(1, min(most, int(available_bytes(pencil.comm) / 2 / needed)))
+    return max(1, min(most, int((available_bytes(pencil.comm) - kept_bytes) / 2 / needed)))
 
 
 def _require_group_memory(pencil: Pencil, groups: int) -> None:
@@ -70,7 +70,8 @@ class SharedSlices:
         self._solved: dict[Slice, tuple[Eigenpairs, GridFunctions | None]] = {}
 
     def solve(self, plan: SlicePlan) -> list[Eigenpairs]:
-        checkpoint, groups = self._checkpoint, self._groups or _affordable_groups(self._disc.pencil)
+        checkpoint, kept_bytes = self._checkpoint, plan.kept_bytes() * self.holds_vectors
+        groups = self._groups or _affordable_groups(self._disc.pencil, kept_bytes)
         with plan:
             slices = self._slices = (checkpoint.plan if checkpoint else []) or plan.slices(groups)
             if len(slices) == 1 or (checkpoint is None and groups == 1):

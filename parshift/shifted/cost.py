@@ -30,8 +30,8 @@ RITZ_SECONDS_PER_ENTRY, RITZ_SECONDS_PER_PRODUCT = 1e-8, 2e-10
 _WINDOW_CYCLES, _WINDOW_STEPS = 7, 3
 _LOWEST_CYCLES, _LOWEST_STEPS, _LOWEST_MEMORY_FACTOR = 8, 5, 1.3
 """The typical work of the two nested iterations, in V-cycles per column and Rayleigh-Ritz steps."""
-_CG_IN_AXES = 1.3
-"""A step of conjugate gradients costs as much as this many more axes would cost a V-cycle."""
+_CG_OVERHEAD = 1.3
+"""In d dimensions, a step of conjugate gradients costs 1 + this / d V-cycles."""
 CALL_SECONDS, _WINDOW_CALLS, _LOWEST_CALLS = 3e-3, 5, 50
 """What a V-cycle costs however small its grid is, and how many a chunk of columns takes."""
 EXTRA_COLUMNS = 3
@@ -127,9 +127,10 @@ def require_factor_memory(pencil: Pencil, besides: float, what: str) -> None:
 
 
 def _share(pencil: Pencil) -> float:
-    """The unknowns that take one core as long as the grid takes all ranks.
+    """The unknowns over √ranks.
 
-    Times are against the direct solver's, which is taken to gain the square root of the ranks.
+    Multigrid gains about the number of ranks, and the direct solver about its square root. Only
+    the ratio of their times matters, so the direct solver's are left as they are on one core.
     """
     return pencil.size / math.sqrt(pencil.comm.size)
 
@@ -154,7 +155,7 @@ def multigrid_seconds(pencil: Pencil, columns: float) -> float:
 
 def lowest_seconds(pencil: Pencil, columns: float) -> float:
     """To converge the lowest modes on all grids by conjugate gradients."""
-    cycles = _LOWEST_CYCLES * (columns + EXTRA_COLUMNS) * (1 + _CG_IN_AXES / pencil.dim)
+    cycles = _LOWEST_CYCLES * (columns + EXTRA_COLUMNS) * (1 + _CG_OVERHEAD / pencil.dim)
     calls = _LOWEST_CALLS * CALL_SECONDS * (1 + columns / max(kernels.CYCLE_WIDTHS))
     return cycles * cycle_seconds(pencil) + _LOWEST_STEPS * ritz_seconds(pencil, columns) + calls
 

@@ -96,7 +96,31 @@ def test_the_probe_finds_a_mode_that_the_start_lacks(no_window, monkeypatch, cap
     assert "the probe found a mode" in caplog.text
 
 
-def test_multigrid_gives_way_once_it_has_cost_as_much_as_the_direct_solver(no_window, monkeypatch):
+def test_each_probe_starts_afresh_and_so_finds_every_copy(no_window, monkeypatch):
+    """The block reaches the finest grid with one of nine equal ground states."""
+    converge, draws, descent = lowest.LowestIteration._converge, [], lowest.descent
+
+    def with_one_copy(iteration, block, cleanup):
+        block.values, block.vectors = block.values[8:], np.ascontiguousarray(block.vectors[:, 8:])
+        block._residuals = np.empty_like(block.vectors)
+        block.rayleigh_ritz()
+        converge(iteration, block, cleanup)
+
+    def recorded(*arguments):
+        draws.append(arguments[-1])
+        return descent(*arguments)
+
+    monkeypatch.setattr(lowest.LowestIteration, "_converge", with_one_copy)
+    monkeypatch.setattr(lowest, "descent", recorded)
+    with discretize("sin(3*pi*x) * sin(3*pi*y) != 0", 49, "0:1,0:1") as disc:
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 1), "multigrid")
+    assert (pairs.solver, pairs.multiplicities.tolist()) == ("multigrid", [9])
+    assert len(set(draws)) == len(draws) > 1
+
+
+def test_multigrid_gives_way_once_it_has_cost_as_much_as_the_direct_solver(
+    no_window, monkeypatch, caplog
+):
     steps, step = [], lowest.LowestIteration._step
 
     def useless(iteration, block, cycles):
@@ -106,14 +130,14 @@ def test_multigrid_gives_way_once_it_has_cost_as_much_as_the_direct_solver(no_wi
         step(iteration, block, cycles)
 
     monkeypatch.setattr(lowest.LowestIteration, "_step", useless)
-    with discretize("square", 120) as disc:
+    with caplog.at_level(logging.INFO, "parshift"), discretize("square", 120) as disc:
         usual = lowest_seconds(disc.pencil, 4)
         monkeypatch.setattr(Hierarchy, "lowest_depths", lambda *_: [(1, usual)])
         monkeypatch.setattr(find, "_multigrid_budget", lambda *_: 2 * usual)
         pairs = find_eigenpairs(disc.pencil, Indices(1, 2))
         assert pairs.solver == "direct"
         assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (120, 120)), [1, 2])
-    assert 2 < len(steps) < 20
+    assert steps and "converges slowly" in caplog.text
 
 
 @pytest.mark.parametrize("package", ["hypre", "gamg"])

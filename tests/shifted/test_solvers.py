@@ -121,6 +121,12 @@ def test_the_option_for_smoothing_sets_the_sweeps(sweeps, monkeypatch):
     assert used == {sweeps}
 
 
+@pytest.mark.parametrize("sweeps", [-1, 0, 130])
+def test_an_unusable_number_of_sweeps_is_refused(sweeps):
+    with pytest.raises(InputError, match="must be 1 to 100"):
+        solve_steered("multigrid", {"mg_levels_ksp_max_it": sweeps})
+
+
 def test_without_mumps_nothing_is_certified():
     with petsc_options(pc_factor_mat_solver_type="petsc"), discretize("square", 70) as disc:
         pairs = find_eigenpairs(disc.pencil, Indices(5, 9), "direct")

@@ -52,15 +52,18 @@ EXPORT void apply(const Stencil *s, int64_t width, const double *x, const double
     sweep_any_double((Operands_double){s, x, ghosts, shifts, .out = out}, APPLY, width, 0, s->rows);
 }
 
-/* A task is a stage, as kernels.py numbers them, and the first row and the end of a range. */
+enum { STAGE_RELAX_FROM_ZERO, STAGE_RELAX, STAGE_DEFECT }; /* as in kernels.py */
+
+/* A task is a stage, and the first row and the end of a range. */
 EXPORT void sweep(const Stencil *s, int64_t width, int64_t count, const int64_t *tasks, float *x,
                   const float *ghosts, const float *shifts, const float *rhs, float *defect) {
     for (const int64_t *task = tasks; task < tasks + 3 * count; task += 3) {
-        if (task[0] == 2) {
+        if (task[0] == STAGE_DEFECT) {
             const Operands_float op = {s, x, ghosts, shifts, rhs, .out = defect};
             sweep_any_float(op, DEFECT, width, task[1], task[2]);
         } else {
-            const Operands_float op = {s, x, ghosts, shifts, rhs, .out = x, .is_zero = task[0] == 0};
+            const Operands_float op = {s, x, ghosts, shifts, rhs, .out = x,
+                                       .is_zero = task[0] == STAGE_RELAX_FROM_ZERO};
             sweep_any_float(op, RELAX, width, task[1], task[2]);
         }
     }

@@ -120,7 +120,8 @@ INLINE void TYPED(sweep)(const TYPED(Operands) op, enum Kernel kernel, int direc
         run.potential = potentials[r], run.mass = masses[r];
         run.potentials = potentials + start, run.masses = s.reaction_varies ? masses + start : NULL;
         const int64_t rows = (s.starts[r + 1] < stop ? s.starts[r + 1] : stop) - start;
-        /* The commonest case gets a loop of its own, which holds every coefficient in registers. */
+        /* The branches are the same on purpose. The test lets the compiler give the commonest case
+         * a loop of its own, which holds every coefficient in registers. */
         if (!run.conductances && !run.masses)
             TYPED(sweep_run)(&op, &run, kernel, directions, width, rows, shifts);
         else TYPED(sweep_run)(&op, &run, kernel, directions, width, rows, shifts);

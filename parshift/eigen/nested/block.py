@@ -7,7 +7,7 @@ For each Ritz pair (θ, x) of the block X, a step solves the correction equation
 approximately, replaces x by x + t, and applies Rayleigh-Ritz to the new block. The search space
 does not grow. Sleijpen and van der Vorst, SIAM J. Matrix Anal. Appl. 17 (1996) 401-425.
 
-The constants affect time alone.
+The constants affect time alone, unless they say otherwise.
 """
 
 import logging

@@ -1,6 +1,6 @@
 """How much work multigrid may do before the direct solver would have been the quicker.
 
-Work is counted and priced by the cost model, not timed, so a run takes the same route every time.
+Work is counted and priced by the cost model, not timed, so the load changes no route.
 """
 
 import math
@@ -45,6 +45,6 @@ class Budget:
     def has_room(self, more_bytes: float) -> bool:
         return more_bytes < available_bytes(self._fine.comm)
 
-    def require(self, columns: int) -> None:
-        if not self.allows(columns):
-            raise ConvergenceError("too many modes lie below or among those asked for")
+    def require_memory(self, columns: int) -> None:
+        if lowest_bytes(self._fine, columns) >= self._bytes:
+            raise ConvergenceError(f"a block of {columns} modes would not fit in memory")

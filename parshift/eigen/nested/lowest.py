@@ -6,14 +6,14 @@ conjugate gradients solve its correction equations. A probe then looks for a mod
 lacks, and any that it finds joins the block. So holes, wells and disorder that the coarse grids
 misjudge cost steps, where they would end an attempt of `window.py`.
 
-The constants were chosen by trial, and affect time alone.
+The constants were chosen by trial, and affect time alone as long as they are positive.
 """
 
 import logging
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 
@@ -45,7 +45,7 @@ _FIRST_RATE, _BEST_RATE, _WORST_RATE = 0.2, 0.1, 0.8
 """Residual reductions per cycle, to plan a step by."""
 _POOR_RATE, _TRIAL_STEPS = 0.6, 5
 """The V-cycle is replaced if its steps leave more of an error, in the second half of a trial."""
-_CHEAP_GRID_SHARE, _STEPS_ON_CHEAP_GRIDS, _STEPS_ON_OTHERS = 1 / 8, 8, 4
+_STEPS_ON_CHEAP_GRIDS, _STEPS_ON_OTHERS = 8, 4
 _SETTLED = 0.05
 """A coarse grid is left once a step moves no wanted value by this share of the guards' span."""
 _MOST_STEPS = 100
@@ -73,11 +73,12 @@ class LowestIteration:
         size = block_size(wanted)
         if size > inertia.top.below / 2:
             raise ConvergenceError("too many modes lie below those asked for")
-        budget.require(size)
+        if not budget.allows(size):
+            raise ConvergenceError(f"a block of {size} modes would take too much time or memory")
         end = inertia.find_count(size, size + 2 * _LEAST_GUARDS + size // 4, upper=True)
         self.window = slicer.window(inertia.bottom, end).part(0, size)
         self._preconditioner = DefiniteCycle(inertia.solver, budget)
-        self._seeds, self._is_cycle_poor = 0, False
+        self._seeds, self._probes, self._is_cycle_poor = 0, count(), False
 
     def advance(self, coarsening: Coarsening) -> None:
         """Go from the coarse grid of this coarsening to its fine grid."""
@@ -107,15 +108,15 @@ class LowestIteration:
 
     def _improve(self, block: RitzBlock) -> None:
         """On a coarse grid, the modes need only be roughly right, and all there."""
-        is_cheap = block.pencil.size < _CHEAP_GRID_SHARE * self._target.fine.size
-        was_tested = False
+        is_cheap = self._target.is_cheap(block.pencil)
+        may_test = True
         for _ in range(_STEPS_ON_CHEAP_GRIDS if is_cheap else _STEPS_ON_OTHERS):
             if self._is_cycle_poor:  # Then the coarse grids' modes are of little use too.
                 return
             before, residual = block.values, block.residual_norms[0]
             self._step(block, np.full(len(before), _FIRST_CYCLES))
-            if block.residual_norms[0] > _POOR_RATE**_FIRST_CYCLES * residual and not was_tested:
-                was_tested, self._is_cycle_poor = True, self._fails_trial(block)
+            if block.residual_norms[0] > _POOR_RATE**_FIRST_CYCLES * residual and may_test:
+                may_test, self._is_cycle_poor = False, self._fails_trial(block)
             wanted = self._wanted(block)
             if self._grow(block):
                 continue
@@ -125,8 +126,9 @@ class LowestIteration:
                 return
 
     def _converge(self, block: RitzBlock, cleanup: ExitStack) -> None:
-        rate, was_tested = _FIRST_RATE, self._is_cycle_poor and self._fails_trial(block)
-        if was_tested:
+        rate, may_test = _FIRST_RATE, True
+        if self._is_cycle_poor and self._fails_trial(block):
+            may_test = False
             self._preconditioner.turn_algebraic(cleanup)
         stored = self._blocks.stored() if self._blocks else None
         if stored is None or not block.adopt(stored):
@@ -150,8 +152,8 @@ class LowestIteration:
             # A short step is often lucky, so good news is only half believed.
             rate = min(max(observed, math.sqrt(observed * rate), _BEST_RATE), _WORST_RATE)
             # Close eigenvalues slow the steps too, and no preconditioner helps against those.
-            if rate > _POOR_RATE and not was_tested:
-                was_tested = True
+            if rate > _POOR_RATE and may_test:
+                may_test = False
                 if self._fails_trial(block):
                     self._preconditioner.turn_algebraic(cleanup)
         raise ConvergenceError("the multigrid iteration did not converge")
@@ -195,7 +197,7 @@ class LowestIteration:
             return False
         if block.pencil is not self._target.fine and block_size(size) > block.pencil.size / 4:
             return False
-        self._budget.require(block_size(size))
+        self._budget.require_memory(block_size(size))
         space, added = Complement(self._grid, block.vectors), []
         for _ in range((block_size(size) - size + 3) // 4):
             self._seeds += 4
@@ -222,7 +224,7 @@ class LowestIteration:
             "none" if found is None else "a mode",
         )
         if found is not None:
-            self._budget.require(len(block.values) + 1)
+            self._budget.require_memory(len(block.values) + 1)
             block.extend(found)
         return found is not None
 
@@ -230,7 +232,8 @@ class LowestIteration:
         values = block.values
         # Preconditioned, the block's modes then lie in the middle of the other eigenvalues.
         lifts = np.maximum(point - values + (values - self._preconditioner.shift) / 2, 0)
-        return descent(Complement(self._grid, block.vectors), self._preconditioner, point, lifts)
+        space = Complement(self._grid, block.vectors)
+        return descent(space, self._preconditioner, point, lifts, next(self._probes))
 
     def _fails_trial(self, block: RitzBlock) -> bool:
         """Whether the preconditioner is slow even at its own shift, which no eigenvalue is near."""

@@ -8,6 +8,9 @@ straight path from that operator to A, so A has the same number. Richardson's it
 
 cannot shrink a component whose eigenvalue is not positive. So if a random e shrinks far below its
 likely component along any one mode, there is very probably none. This is evidence, not proof.
+
+`counts_hold` makes that test for a window. From the lowest mode up, B is positive definite, and
+`missed_mode` makes it with conjugate gradients in place of Richardson's iteration.
 """
 
 import math
@@ -38,10 +41,10 @@ _FIRST_SEED = 1_000_000
 """Beyond the seeds of the start vectors, so that e is independent of the block."""
 
 
-def _random_errors(space: Complement, count: int) -> Floats:
+def _random_errors(space: Complement, draws: range) -> Floats:
     """The entries have variance 1/3, and so has the component along each mode."""
     pencil = space.grid.fine
-    errors = single(pencil.noise(range(_FIRST_SEED, _FIRST_SEED + count)).T)
+    errors = single(pencil.noise(range(_FIRST_SEED + draws.start, _FIRST_SEED + draws.stop)).T)
     if pencil.has_mass:
         errors /= np.sqrt(space.grid.stencil.mass[:, None])
     space.project(errors)
@@ -51,7 +54,7 @@ def _random_errors(space: Complement, count: int) -> Floats:
 def counts_hold(cycle: VCycle, block: Floats, shifts: Floats) -> bool:
     """Whether the test passes at each of one or two shifts. Collective."""
     space = Complement(cycle.finest, block)
-    error = _random_errors(space, len(shifts))
+    error = _random_errors(space, range(len(shifts)))
     norms: list[Floats] = [np.full(len(shifts), math.sqrt(cycle.finest.fine.size / 3))]
     defect, step = np.empty_like(error), np.empty_like(error)
     while not (norms[-1] <= _MISS_CHANCE).all():
@@ -71,15 +74,16 @@ def counts_hold(cycle: VCycle, block: Floats, shifts: Floats) -> bool:
 
 
 def descent(
-    space: Complement, preconditioner: Preconditioner, shift: float, lifts: Floats
+    space: Complement, preconditioner: Preconditioner, shift: float, lifts: Floats, draw: int
 ) -> Iterator[tuple[float, Floats]]:
     """Conjugate gradients on (A − σM) e = 0 from a random e: each step's ‖e‖ and direction.
 
-    The block's own values are raised by `lifts`, which is cheaper than projecting them out. A
-    direction of negative curvature comes with an infinite norm, and is the last. So is one
-    that leaves no room for a missed mode. Collective.
+    The block's own values are raised by `lifts`, which is cheaper than projecting them out. It ends
+    with an infinite norm at a direction of negative curvature, or once ‖e‖ is too small to hide a
+    mode. Each call needs a new `draw`: a mode that was found from e joins the block, and the same e
+    would then be orthogonal to the other copies of its eigenvalue. Collective.
     """
-    error = _random_errors(space, 1)
+    error = _random_errors(space, range(draw, draw + 1))
     defect, work, direction = np.zeros((3, *error.shape), np.float32)
     energy = refreshed = math.inf
     while True:

@@ -11,6 +11,7 @@ from parshift.eigen.selecting import deciding_interval
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
 from parshift.selection import Selection
 
+_CHEAP_GRID_SHARE = 1 / 8
 _CLUSTER_ROOM = 3
 """Cluster widths added at each end of the wanted interval, to take in every copy of a value."""
 
@@ -21,6 +22,10 @@ class Target(NamedTuple):
     fine: StencilPencil
     selection: Selection
     tolerances: Tolerances
+
+    def is_cheap(self, grid: StencilPencil) -> bool:
+        """Whether a coarse grid is so small that more steps on it hardly count."""
+        return grid.size < _CHEAP_GRID_SHARE * self.fine.size
 
     def interval(self, window: SpectralWindow) -> tuple[float, float] | None:
         """The wanted interval: the deciding interval, less any part below the whole spectrum."""

@@ -40,8 +40,6 @@ _RETRY_DRIFT_FACTOR = 1.5
 _COARSE_CYCLES, _MOST_CYCLES = 2, 3
 """V-cycles per step, on coarser grids and on the finest. More need fewer Rayleigh-Ritz steps, but
 are spent on a correction equation whose shift is out of date."""
-_CHEAP_GRID_SHARE = 1 / 8
-"""A grid with less than this share of the fine grid's unknowns can afford a second step."""
 _FIRST_DRIFT_RATIO, _LEAST_DRIFT_RATIO, _MOST_DRIFT_RATIO = 0.4, 0.25, 0.6
 """Of successive drifts: 1/4 on a smooth boundary, and up to 1/2 at a slit or a staircase."""
 _LEAST_DRIFT_KEPT = 1 / 5
@@ -51,7 +49,7 @@ _SCATTER_FACTOR, _LEAST_SCATTER_SHARE = 1.2, 1 / 3
 scatter, or this share of its largest drift. Less would overrate the gaps, and so the accuracy."""
 _BEST_RATE, _WORST_RATE, _KRYLOV_RATE = 0.06, 0.9, 0.4
 """Residual reductions per V-cycle: the range used to plan a step, and where FGMRES takes over."""
-KRYLOV_CYCLES = 20
+_KRYLOV_CYCLES = 20
 """The cycles that cost as much as one solve by FGMRES."""
 _MOST_STEPS, _MOST_STALLS, _STALL_RATIO = 30, 2, 0.7
 """An attempt fails after more steps, or more FGMRES steps that keep this share of the residual."""
@@ -81,7 +79,7 @@ class WindowIteration:
     def advance(self, coarsening: Coarsening) -> None:
         """Go from the coarse grid of this coarsening to its fine grid."""
         finest = coarsening.fine is self._target.fine
-        cheap = coarsening.fine.size < _CHEAP_GRID_SHARE * self._target.fine.size
+        cheap = self._target.is_cheap(coarsening.fine)
         block = TrackedBlock(*self._add_level(coarsening), coarsening)
         everything = np.ones(len(block.values), dtype=bool)
         with CorrectionSolver(self._cycle, self._policy.krylov) as solver:
@@ -117,7 +115,7 @@ class WindowIteration:
     def _step(
         self, block: RitzBlock, solver: CorrectionSolver, cycles: Integers, wanted: Mask
     ) -> None:
-        spent = KRYLOV_CYCLES * np.count_nonzero(cycles) if solver.krylov else int(cycles.sum())
+        spent = _KRYLOV_CYCLES * np.count_nonzero(cycles) if solver.krylov else int(cycles.sum())
         self._budget.spend(block.pencil, spent, len(cycles))
         block.step(solver, cycles, wanted)
         if self._blocks and block.pencil is self._target.fine:

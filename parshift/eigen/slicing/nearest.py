@@ -17,6 +17,7 @@ from parshift.shifted.direct import DirectSolver
 _FIRST_REACH = 4
 """Time only: the pairs on each side of an expected end that are computed at first."""
 _MOST_RADII = 8
+"""Time only: the radii that are tried, at two factorisations each."""
 
 
 def nearest_as_indices(

@@ -24,7 +24,7 @@ Slice: TypeAlias = tuple[float, float]
 
 _log = logging.getLogger("parshift")
 _FEWEST_SHARED_PAIRS, _SPLIT_ABOVE_UNKNOWNS = 25, 10_000
-"""Time only: the least pairs in a slice made for a group, and the least grid that has any."""
+"""Time only: the fewest pairs in a group's slice, and the least grid that splits one slice."""
 _UNPROVEN = (
     "not certified: without MUMPS, the indices and the count come from a factorisation that "
     "does not pivot"
@@ -32,7 +32,7 @@ _UNPROVEN = (
 
 
 def slice_count(pencil: Pencil, pairs: int, groups: int = 1) -> int:
-    """Where groups of ranks share the slices, each gets as many, unless that makes them small."""
+    """It is rounded up to a multiple of `groups`, unless that makes the slices small."""
     count = max(round(pairs / pairs_per_slice(pencil)), 1)
     even = groups * math.ceil(count / groups)
     # A group must assemble its own copy of the pencil, which is slow for splines.
@@ -80,6 +80,14 @@ class SlicePlan:
         tolerances = Tolerances(pencil, self._tolerances.tolerance)
         return SlicePlan(
             pencil, self._selection, tolerances, self._keep_vectors, None, self._estimator
+        )
+
+    def kept_bytes(self) -> float:
+        """About what the selected vectors take, with the copy that joins the slices."""
+        law = self._pencil.weyl_law
+        low, high = map(law.count, law.span(self._selection))
+        return (
+            16.0 * self._pencil.size * min(high - low + 1, self._pencil.size) * self._keep_vectors
         )
 
     def slices(self, groups: int = 1) -> list[Slice]:

@@ -19,11 +19,12 @@ from petsc4py import PETSc
 
 from parshift.arrays import Floats
 from parshift.discretization.differences import kernels
+from parshift.errors import InputError
 from parshift.parallel import global_sum
 from parshift.shifted.direct import DirectSolver
 from parshift.shifted.multigrid.coarsening import Coarsening, single
 
-_SWEEPS = 2
+_SWEEPS, _MOST_SWEEPS = 2, 100
 """Before and after each correction. More make a cycle dearer, and fewer cycles necessary."""
 _NEGLIGIBLE_OFFSET = 0.15
 """In window radii. Shifts this near the factored one do without a second coarsest solve."""
@@ -85,6 +86,10 @@ class VCycle:
         """
         self.levels: list[Level] = []
         self.sweeps = PETSc.Options().getInt("mg_levels_ksp_max_it", _SWEEPS)
+        if not 0 < self.sweeps <= _MOST_SWEEPS:
+            raise InputError(
+                f"-mg_levels_ksp_max_it must be 1 to {_MOST_SWEEPS}, not {self.sweeps}"
+            )
         self._coarsest = coarsest
         self._deflated = deflated
         self._radius = radius
@@ -118,7 +123,7 @@ class VCycle:
         level.correct_dropped_modes(coarse_x, coarse_rhs, shifts)
         coarsening.interpolate(coarse_x, work)
         # The colour that is relaxed first is overwritten without being read.
-        is_half = self.sweeps and coarsening.fine.is_two_coloured
+        is_half = coarsening.fine.is_two_coloured
         rows = coarsening.colours[not self._symmetric] if is_half else slice(None)
         x[rows] += work[rows]
         coarsening.smooth(x, rhs, scaled, self.sweeps, black_first=self._symmetric)

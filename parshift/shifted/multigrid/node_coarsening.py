@@ -194,8 +194,8 @@ class NodeCoarsening(Coarsening):
         return np.asarray(stencil.conductances * is_inner)
 
     def _has_jumps(self) -> bool:
-        squares = np.repeat(self.fine.spacing, 2)[:, None] / min(self.fine.spacing)
-        diffusion = self._without_walls() * single(squares**2)
+        ratios = np.repeat(self.fine.spacing, 2)[:, None] / min(self.fine.spacing)
+        diffusion = self._without_walls() * single(ratios**2)
         jumps = (diffusion > 0) & (_LEAST_JUMP * diffusion < diffusion.max(axis=0))
         return bool(self.fine.comm.allreduce(bool(jumps.any())))
 

@@ -45,7 +45,7 @@ class Smoother:
 
         With `from_zero`, x need not be initialised.
         """
-        if from_zero and not (sweeps and self._pencil.is_two_coloured):
+        if from_zero and not self._pencil.is_two_coloured:
             x.fill(0)
             from_zero = False
         is_fused = x.size > FUSED_ABOVE_ENTRIES and kernels.compiled is not None
@@ -57,7 +57,7 @@ class Smoother:
                 stages[0] = (Stage.RELAX_FROM_ZERO, stages[0][1])
             stages += [(Stage.DEFECT, slice(0, len(x)))] * (defect is not None)
             plain = [np.array([[stage, rows.start, rows.stop]]) for stage, rows in stages]
-            self._plans[key] = self._fused(stages) if is_fused and stages else plain
+            self._plans[key] = self._fused(stages) if is_fused else plain
         for number, tasks in enumerate(self._plans[key]):
             ghosts = self._pencil.ghosts(x, exchange=number > 0 or not from_zero)
             kernels.sweep(
