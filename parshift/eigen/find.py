@@ -38,6 +38,8 @@ from parshift.shifted.multigrid.coarsening import can_coarsen
 _log = logging.getLogger("parshift")
 _QUICK_SECONDS = 0.4
 """A direct solve predicted to take less is always taken, because its result is certified."""
+_FORCED_PATIENCE = 15
+"""Multigrid that the user asked for may take this many times as long as a direct solve."""
 
 
 def find_eigenpairs(
@@ -106,10 +108,10 @@ def _multigrid_budget(pencil: Pencil, expected: WeylEstimate, forced: bool, cert
         needed = multigrid_bytes(pencil, expected.pairs)
         require_memory(pencil.comm, needed, f"this selection on {pencil.size} unknowns")
         return math.inf
-    if forced:
-        return math.inf
     cost = factor_cost(pencil)
     seconds = cost.seconds(expected.pairs)
+    if forced:
+        return _FORCED_PATIENCE * max(seconds, _QUICK_SECONDS)
     if seconds < _QUICK_SECONDS or pencil.dim == 1:
         return 0.0
     # Certifying a multigrid result takes up to two factorisations.

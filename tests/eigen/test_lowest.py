@@ -5,7 +5,6 @@ import logging
 import numpy as np
 import pytest
 
-from parshift.discretization.differences import kernels
 from parshift.eigen import find
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.nested import lowest
@@ -121,19 +120,18 @@ def test_each_probe_starts_afresh_and_so_finds_every_copy(no_window, monkeypatch
 def test_multigrid_gives_way_once_it_has_cost_as_much_as_the_direct_solver(
     no_window, monkeypatch, caplog
 ):
-    steps, step = [], lowest.LowestIteration._step
+    steps = []
 
-    def useless(iteration, block, cycles):
-        steps.append(block.pencil.size)
-        monkeypatch.setattr(block, "rayleigh_ritz", lambda: None)
-        monkeypatch.setattr(kernels, "add_columns", lambda *_: None)
-        step(iteration, block, cycles)
+    def useless(solver, block, *_):
+        work = np.zeros((len(block), 8), np.float32)
+        steps.append(solver._preconditioner(work, work.copy()))
 
-    monkeypatch.setattr(lowest.LowestIteration, "_step", useless)
+    monkeypatch.setattr(lowest.LowestIteration, "_fails_trial", lambda *_: False)
+    monkeypatch.setattr(lowest.TruncatedCG, "correct", useless)
     with caplog.at_level(logging.INFO, "parshift"), discretize("square", 120) as disc:
         usual = lowest_seconds(disc.pencil, 4)
         monkeypatch.setattr(Hierarchy, "lowest_depths", lambda *_: [(1, usual)])
-        monkeypatch.setattr(find, "_multigrid_budget", lambda *_: 2 * usual)
+        monkeypatch.setattr(find, "_multigrid_budget", lambda *_: 1.01 * usual)
         pairs = find_eigenpairs(disc.pencil, Indices(1, 2))
         assert pairs.solver == "direct"
         assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (120, 120)), [1, 2])

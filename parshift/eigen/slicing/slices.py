@@ -157,7 +157,8 @@ class Slicer:
             middle = inertia.count_within(centre - spread, centre + spread, for_solving=True)
             # If one half of a wide slice is empty, a shift nearer the pairs converges sooner.
             half_empty = middle.below in (low.below, high.below)
-            expected_width = inertia.law.reach(centre, count + 1)
+            # Once Lanczos has failed, Weyl's law is no longer believed.
+            expected_width = 0.0 if failures else inertia.law.reach(centre, count + 1)
             wide = width > max(2 * expected_width, _NARROWEST_ROUNDINGS * tolerances.floor)
             if not (half_empty and wide) or inertia.is_isolated(low, high):
                 found = pairs_in_interval(
