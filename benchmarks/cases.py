@@ -46,6 +46,13 @@ PEERS = {
     "gd-gamg": f"{_GD} {_GAMG}",
     "slicing": _SLICING,
     "slicing-partitioned": f"{_SLICING} -eps_krylovschur_partitions {{ranks}}",
+    # On a small plane grid PETSc's own factors solve ten times as fast as MUMPS's. They don't
+    # pivot, so the eigenvalues need a tighter tolerance to be right.
+    "slicing-partitioned-petsc": (
+        f"{_INVERT} -st_pc_type cholesky -st_pc_factor_mat_solver_type petsc"
+        " -st_pc_factor_mat_ordering_type nd -eps_krylovschur_nev 40 -eps_tol 1e-8"
+        " -eps_krylovschur_partitions {ranks}"
+    ),
 }
 
 
@@ -104,7 +111,7 @@ _LOWEST_3D = ("lobpcg-hypre-3d", "lobpcg-gamg", "gd-hypre-3d", "gd-gamg")
 _HARD = ("ks-cholmod", "lobpcg-hypre", "gd-hypre", "ks-mumps-amf")
 _MANY = ("ks-cholmod", "ks-mumps-amf", "lobpcg-hypre")
 _HARD_3D = ("lobpcg-hypre-3d", "gd-hypre-3d")
-_INTERVAL = ("slicing-partitioned", "slicing")
+_INTERVAL = ("slicing-partitioned-petsc", "slicing-partitioned", "slicing")
 
 HOLES = "hypot(mod(18*x,1)-0.5,mod(18*y,1)-0.5)>0.1"
 STIFF_ROD = "where(hypot(x-0.4,y-0.55)<0.15,1e3,1)"

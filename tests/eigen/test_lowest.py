@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 from parshift.eigen import find
 from parshift.eigen.find import find_eigenpairs
@@ -142,6 +143,9 @@ def test_multigrid_gives_way_once_it_has_cost_as_much_as_the_direct_solver(
 def test_thin_stiff_layers_turn_to_algebraic_multigrid(package, no_window, monkeypatch, caplog):
     if package == "gamg":
         monkeypatch.setattr(algebraic, "_has_hypre", lambda: False)
+    # On so small a grid, a finer coarsest grid would be affordable and would serve instead.
+    depths = Hierarchy.lowest_depths
+    monkeypatch.setattr(Hierarchy, "lowest_depths", lambda *args: depths(*args)[:1])
     layers = "where(mod(5*(x + 0.381*y), 1) < 0.08, 1e5, 1)"
     with (
         caplog.at_level(logging.INFO, "parshift"),
@@ -151,3 +155,17 @@ def test_thin_stiff_layers_turn_to_algebraic_multigrid(package, no_window, monke
         assert pairs.solver == "multigrid"
         assert_pairs(disc.pencil, pairs, reference_spectrum(disc.pencil, 4), [1, 2])
     assert "algebraic multigrid" in caplog.text
+
+
+def test_a_coarsest_grid_that_aliases_the_holes_is_given_up(no_window, caplog):
+    holes = "hypot(mod(12*x, 1) - 0.5, mod(12*y, 1) - 0.5) > 0.1"
+    with (
+        caplog.at_level(logging.INFO, "parshift"),
+        discretize(holes, 200, box="0:1,0:1") as disc,
+    ):
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 2), "multigrid")
+        assert pairs.solver == "multigrid"
+        assert_pairs(disc.pencil, pairs, reference_spectrum(disc.pencil, 4), [1, 2])
+    # On more ranks the cost model starts from a coarser grid, which happens to serve.
+    assert MPI.COMM_WORLD.size > 1 or "the coarsest grids miss" in caplog.text
+    assert "algebraic" not in caplog.text

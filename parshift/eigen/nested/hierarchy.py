@@ -116,7 +116,11 @@ class Hierarchy:
                 self.coarsenings.append(coarsening)
 
     def lowest_depths(self, columns: int) -> list[tuple[int, float]]:
-        """For `lowest.py`, the first depth whose direct solves are cheap, if there is any depth."""
+        """For `lowest.py`, the depths to try, each with its predicted seconds.
+
+        The first is the least at which direct solves are cheap. Smaller ones follow, while those
+        solves at most double the time.
+        """
         seconds = lowest_seconds(self._pencil, columns)
 
         def direct_seconds(grid: StencilPencil) -> float:
@@ -132,7 +136,8 @@ class Hierarchy:
         depth = next((k for k, grid in enumerate(grids, 1) if not is_dear(grid)), len(grids))
         if not (depth and factorization_fits(grids[depth - 1])):
             return []
-        return [(depth, seconds + direct_seconds(grids[depth - 1]))]
+        costs = [(k, direct_seconds(grids[k - 1])) for k in range(depth, 0, -1)]
+        return [(k, seconds + cost) for k, cost in costs if k == depth or cost < seconds]
 
     def depths(self) -> list[tuple[int, float]]:
         """The depths to try, each with its predicted seconds: the quickest, then smaller ones."""

@@ -94,27 +94,39 @@ def _attempts(
         start = partial(WindowIteration, target=target, policy=policy, budget=budget, blocks=blocks)
         return _Attempt(seconds, depth, "for a window of modes", start)
 
-    def lowest() -> list[_Attempt]:
-        start = partial(LowestIteration, target=target, budget=budget, blocks=blocks)
-        depths = hierarchy.lowest_depths(columns) if is_open else []
-        return [_Attempt(s, depth, "from the lowest mode up", start) for depth, s in depths]
+    later = hierarchy.lowest_depths(columns) if is_open else []
 
-    later = lowest()
+    def lowest() -> Iterator[_Attempt]:
+        while later:
+            depth, seconds = later.pop(0)
+            # The finest grid that a later attempt could take as its coarsest.
+            spare = [
+                hierarchy.coarsenings[k - 1].coarse.size for k, s in later if s < budget.seconds
+            ]
+            start = partial(
+                LowestIteration,
+                target=target,
+                budget=budget,
+                blocks=blocks,
+                restart_size=max(spare, default=0),
+            )
+            yield _Attempt(seconds, depth, "from the lowest mode up", start)
+
     for number, (depth, seconds) in enumerate(windows):
         slow = _RETRY_SLOWDOWN * seconds
         first = slow if number else seconds
-        if later and later[0].seconds < first:
-            yield later.pop()
+        if later and later[0][1] < first:
+            yield from lowest()
         policy = RetryPolicy(krylov=number > 0)
-        if later and later[0].seconds < slow:
+        if later and later[0][1] < slow:
             policy.slowest_rate = _SLOWEST_RATE
         yield window(depth, first, policy)
-        if later and later[0].seconds < slow:
-            yield later.pop()
+        if later and later[0][1] < slow:
+            yield from lowest()
         policy.krylov, policy.slowest_rate = True, math.inf
         policy.margin_in_drifts = _RETRY_MARGIN_IN_DRIFTS
         yield window(depth, slow, policy)
-    yield from later
+    yield from lowest()
 
 
 def _run(

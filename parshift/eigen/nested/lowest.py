@@ -60,8 +60,18 @@ class LowestIteration:
     """`window` holds the pairs on the grid reached so far. Collective."""
 
     def __init__(
-        self, slicer: Slicer, target: Target, budget: Budget, blocks: BlockStore | None = None
+        self,
+        slicer: Slicer,
+        target: Target,
+        budget: Budget,
+        blocks: BlockStore | None = None,
+        restart_size: int = 0,
     ) -> None:
+        """A poor cycle on a grid of up to `restart_size` unknowns ends the attempt.
+
+        That grid is cheap enough to be the coarsest, and the grids below it are then not needed.
+        """
+        self._restart_size = restart_size
         self._target, self._budget, self._blocks = target, budget, blocks
         inertia, selection = slicer.inertia, target.selection
         if isinstance(selection, Indices):
@@ -117,6 +127,8 @@ class LowestIteration:
             self._step(block, np.full(len(before), _FIRST_CYCLES))
             if block.residual_norms[0] > _POOR_RATE**_FIRST_CYCLES * residual and may_test:
                 may_test, self._is_cycle_poor = False, self._fails_trial(block)
+                if self._is_cycle_poor and block.pencil.size <= self._restart_size:
+                    raise ConvergenceError("the coarsest grids miss the coefficients")
             wanted = self._wanted(block)
             if self._grow(block):
                 continue
