@@ -42,6 +42,15 @@ SIGNATURES = {
     "Decomposition.partial_sum": "self, terms=None",
     "Decomposition.remainder": "self",
     "Refinement.eigenfunction": "self, position",
+    **{
+        f"{kind}.{name}": parameters
+        for kind in ("Spectrum", "Refinement")
+        for name, parameters in [
+            ("evaluate", "self, position, points"),
+            ("gradient", "self, position, points"),
+            ("matrix_elements", "self, f"),
+        ]
+    },
 }
 
 PROBLEM_FLAGS = "--box --invert --drawing --potential --density --diffusion"
@@ -63,14 +72,15 @@ FLAGS = {
 }
 
 COMMON_MEMBERS = "grid spacing unknowns ranks seconds warnings failure to_dict save plot"
+FUNCTION_MEMBERS = "coordinates inside evaluate gradient matrix_elements"
 MEMBERS = {
     "spectrum": "eigenvalues indices multiplicities residuals eigenfunction solver certified check "
-    "errors",
+    f"errors {FUNCTION_MEMBERS}",
     "iteration": "eigenvalue history converged rate coefficient point symmetries solver "
     "eigenfunction projection",
     "decomposition": "eigenvalues multiplicities coefficients norm captured projection "
     "partial_sum remainder",
-    "refinement": "eigenvalues errors orders indices levels eigenfunction",
+    "refinement": f"eigenvalues errors orders indices levels eigenfunction {FUNCTION_MEMBERS}",
 }
 
 # "a.b" is the key b of the object a, or of each object in the list a.

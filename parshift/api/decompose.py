@@ -72,7 +72,7 @@ def decompose(
 
     Parameters
     ----------
-    domain : str, path, Polygon or Implicit
+    domain : str, path, Polygon, Implicit, Shapely geometry or array
         A named shape, an inequality, a shape's file or a domain object, as for `solve`.
     function : str, float, callable, array or path
         u, given like a potential, or by its values at all the nodes: an array of shape

@@ -8,7 +8,7 @@ import os
 import reprlib
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
@@ -20,7 +20,7 @@ from parshift.expressions.wording import nearest_name
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.parse import parse_domain, refuse_mask_options
+from parshift.geometry.parse import domain_of_object, parse_domain, refuse_mask_options
 from parshift.geometry.readers.mask_file import DRAWINGS
 from parshift.io.files import PathLike, file_name
 from parshift.io.interpolant import Interpolant
@@ -32,7 +32,13 @@ from parshift.selection import Between, Indices, Nearest, Selection
 from parshift.walls.conditions import WallConditions
 from parshift.walls.keywords import make_neumann, make_periodic, make_symmetry
 
-DomainLike: TypeAlias = Domain | PathLike
+
+class _Geometry(Protocol):
+    @property
+    def __geo_interface__(self) -> Any: ...
+
+
+DomainLike: TypeAlias = Domain | PathLike | NDArray[Any] | _Geometry
 BoxLike: TypeAlias = str | Sequence[Sequence[float]]
 FunctionLike: TypeAlias = str | float | Coefficient
 CoefficientLike: TypeAlias = FunctionLike | PathLike | NDArray[Any]
@@ -130,10 +136,12 @@ def _make_domain(
             raise InputError("box goes with an inequality; a domain object has its own bounds")
         refuse_mask_options(invert, drawing, "a domain object")
         return domain
+    if isinstance(domain, np.ndarray) or hasattr(domain, "__geo_interface__"):
+        return on_root(comm, lambda: domain_of_object(domain, box, invert, drawing))
     if not isinstance(domain, str | os.PathLike):
         raise InputError(
-            "the domain must be a shape's name, an inequality, a file name or a domain object "
-            f"such as Polygon, not {reprlib.repr(domain)}"
+            "the domain must be a shape's name, an inequality, a file name, a Shapely geometry, a "
+            f"NumPy mask or a domain object such as Polygon, not {reprlib.repr(domain)}"
         )
     text = domain if isinstance(domain, str) else file_name(domain)
     return on_root(comm, lambda: parse_domain(text, box, invert, drawing))

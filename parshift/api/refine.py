@@ -68,7 +68,7 @@ def refine(
 
     Parameters
     ----------
-    domain : str, path, Polygon or Implicit
+    domain : str, path, Polygon, Implicit, Shapely geometry or array
         A named shape, an inequality, a shape's file or a domain object, as for `solve`.
     box, invert, drawing : optional
         The bounds of an inequality or a mask, and how to read a mask, as for `solve`.

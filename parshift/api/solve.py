@@ -73,10 +73,10 @@ def solve(
 
     Parameters
     ----------
-    domain : str, path, Polygon or Implicit
+    domain : str, path, Polygon, Implicit, Shapely geometry or array
         A named shape such as "lshape" or "disk:2", an inequality in x, y, z and r, a file (a table
-        of vertices, WKT, GeoJSON, SVG, DXF, a picture, a .npy mask or a closed surface), or a
-        domain object.
+        of vertices, WKT, GeoJSON, SVG, DXF, a picture, a .npy mask or a closed surface), a
+        domain object, a Shapely polygon or multipolygon, or a mask indexed [y, x] or [z, y, x].
     box : str or sequence of (low, high), optional
         For an inequality, which needs it, the bounds along each axis, as in "-2:2,-1:1". For a
         mask, its extent.
@@ -130,8 +130,7 @@ def solve(
         False saves their memory. The result can then be saved as .csv only.
     groups : int, optional
         Split the ranks into this many groups, which solve slices of a long spectrum side by side.
-        By default there are as many as memory allows.
-        Each group holds a factorisation of its own.
+        Each holds a factorisation of its own, and by default there are as many as memory allows.
     checkpoint : str or path, optional
         A folder in which to keep each finished slice, and its eigenfunctions instead of in memory.
     resume : bool, default False

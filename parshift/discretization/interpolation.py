@@ -9,7 +9,7 @@ from mpi4py import MPI
 from parshift.arrays import Floats, Integers
 from parshift.discretization.exchange import Exchange
 from parshift.discretization.scheme import Layout
-from parshift.geometry.lattice import Lattice, Patch
+from parshift.geometry.lattice import Lattice, Patch, overlap
 
 _VALUES_AT_A_TIME = 1 << 20
 """Per rank. Larger batches of columns take fewer messages and more memory."""
@@ -78,10 +78,7 @@ def _box_exchange(comm: MPI.Comm, patch: Patch, box: Patch) -> Exchange:
     offsets = np.cumsum([0, *map(_size, patches)], dtype=np.int64)
     numbers = np.empty([len(nodes) for nodes in box[::-1]], dtype=np.int64)
     for offset, theirs in zip(offsets, patches, strict=False):
-        shared = tuple(
-            range(max(a.start, b.start), min(a.stop, b.stop))
-            for a, b in zip(box, theirs, strict=True)
-        )
+        shared = overlap(box, theirs)
         if _size(shared):
             sides = [len(nodes) for nodes in theirs[::-1]]
             flat = np.ravel_multi_index(_mesh(shared, theirs), sides)

@@ -14,37 +14,14 @@ _RAY = np.array([0.2718281828, 0.3141592654])
 """The slopes of x and y along the rays that test points. No face is likely to contain one."""
 
 
-class Facets:
-    """`planes`, `extents` and `uncertainty` are as in `LevelSets`."""
+class Triangles:
+    """Those of a surface, for tests on (3, n) points."""
 
-    def __init__(self, surface: Surface, most: int) -> None:
+    def __init__(self, surface: Surface) -> None:
         import shapely
 
         self._corners = surface.vertices[surface.faces]
         self._tolerance = _FLAT * longest_side(surface)
-        self._areas = area_vectors(surface.vertices, surface.faces)
-        _, pairs = pairs_by_key(edge_keys(surface.faces), np.arange(surface.faces.size) // 3)
-        face = components(len(surface.faces), pairs[:, self._are_coplanar(*pairs)])
-        largest = self._largest(face)
-        if len(largest) <= 10 * most:  # Faces that do not touch may share a plane too.
-            pairs = largest[np.array(np.triu_indices(len(largest), 1))]
-            joined = face[pairs[:, self._are_coplanar(*pairs)]]
-            face = components(face.max() + 1, joined)[face]
-            largest = self._largest(face)
-        if len(largest) > most:
-            raise ConvergenceError(
-                f"splines follow at most {most} flat faces, and this surface has {len(largest):,}; "
-                "if they stand for a smooth solid, give that as an inequality"
-            )
-        groups = [self._corners[face == face[each]].reshape(-1, 3) for each in largest]
-        self.planes = np.transpose([_fitted_plane(points) for points in groups])
-        self.extents = np.stack(
-            [(g.min(axis=0) - self._tolerance, g.max(axis=0) + self._tolerance) for g in groups], -1
-        )
-        self.uncertainty = max(
-            float(np.abs(points @ plane[:3] - plane[3]).max())
-            for points, plane in zip(groups, self.planes.T, strict=True)
-        )
         shadows = _shadows(self._corners)
         self._tree = shapely.STRtree(shapely.box(*shadows.min(axis=1).T, *shadows.max(axis=1).T))
 
@@ -68,6 +45,36 @@ class Facets:
         meets = (shares > 0).all(axis=1) | (shares < 0).all(axis=1)
         shares = shares[meets]
         return point[meets], (shares * corners[meets, :, 2]).sum(axis=1) / shares.sum(axis=1)
+
+
+class Facets(Triangles):
+    """`planes`, `extents` and `uncertainty` are as in `LevelSets`."""
+
+    def __init__(self, surface: Surface, most: int) -> None:
+        super().__init__(surface)
+        self._areas = area_vectors(surface.vertices, surface.faces)
+        _, pairs = pairs_by_key(edge_keys(surface.faces), np.arange(surface.faces.size) // 3)
+        face = components(len(surface.faces), pairs[:, self._are_coplanar(*pairs)])
+        largest = self._largest(face)
+        if len(largest) <= 10 * most:  # Faces that do not touch may share a plane too.
+            pairs = largest[np.array(np.triu_indices(len(largest), 1))]
+            joined = face[pairs[:, self._are_coplanar(*pairs)]]
+            face = components(face.max() + 1, joined)[face]
+            largest = self._largest(face)
+        if len(largest) > most:
+            raise ConvergenceError(
+                f"splines follow at most {most} flat faces, and this surface has {len(largest):,}; "
+                "if they stand for a smooth solid, give that as an inequality"
+            )
+        groups = [self._corners[face == face[each]].reshape(-1, 3) for each in largest]
+        self.planes = np.transpose([_fitted_plane(points) for points in groups])
+        self.extents = np.stack(
+            [(g.min(axis=0) - self._tolerance, g.max(axis=0) + self._tolerance) for g in groups], -1
+        )
+        self.uncertainty = max(
+            float(np.abs(points @ plane[:3] - plane[3]).max())
+            for points, plane in zip(groups, self.planes.T, strict=True)
+        )
 
     def _largest(self, face: Integers) -> Integers:
         """The largest triangle of each face that has any area."""

@@ -24,6 +24,11 @@ _COORDINATE_ROUNDING = 8 * math.ulp(1.0)
 """The relative error allowed in a coordinate. It sets the tolerance far from the origin."""
 
 
+def overlap(one: Patch, other: Patch) -> Patch:
+    pairs = zip(one, other, strict=True)
+    return tuple(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+
+
 @dataclass(frozen=True)
 class Lattice:
     """Tuples run x first. Arrays over nodes run the other way, so that x is fastest.

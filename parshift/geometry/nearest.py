@@ -1,17 +1,18 @@
 """Where points lie relative to a plane boundary."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
-from parshift.geometry.boundary import Boundary, bisect
+from parshift.geometry.arcs import Arcs, monotone_arcs
+from parshift.geometry.boundary import Boundary
 
 _PARTS = 16
 """Of a curved piece. Each is straight enough for Newton's method to start from its middle."""
 _STEPS = 8
-
-
-_RAY_SAMPLES = np.linspace(-1, 1, 129)
-"""Of a curved piece. A ray that crosses it twice between two of them changes no parity."""
+_ARCS_IN_A_CURVE, _MOST_ARCS, _POINTS_AT_ONCE = 1024, 1 << 14, 1 << 15
+"""Time and memory only. Only a point in the box of an arc needs Newton's method."""
 
 
 def projections(
@@ -41,34 +42,32 @@ def projections(
     return point[is_near][first], piece[part][is_near][first], t[is_near][first]
 
 
-def is_enclosed(boundary: Boundary, points: Floats) -> Mask:
-    """For (2, n) points off the boundary, by the even-odd rule on a ray along x."""
-    crossings = np.zeros(points.shape[1])
-    order = np.argsort(points[1])
-    for is_curved, t in ((False, np.array([-1.0, 1.0])), (True, _RAY_SAMPLES)):
-        pieces = np.flatnonzero(boundary.is_curved == is_curved)
-        y = boundary.at(pieces, np.tile(t, (len(pieces), 1)))[1]
-        y[:, [0, -1]] = boundary.ends[pieces, :, 1]
-        spans = np.sort([y[:, :-1].ravel(), y[:, 1:].ravel()], axis=0)
-        span, place = expand_ranges(*np.searchsorted(points[1, order], spans))
-        (row, step), point = np.divmod(span, len(t) - 1), order[place]
-        crossings += np.bincount(
-            point,
-            _is_right_of(
-                boundary,
-                pieces[row],
-                t[step],
-                t[step + 1],
-                y[row, step + 1] > y[row, step],
-                points[:, point],
-            ),
-            len(crossings),
-        )
-    return np.asarray(crossings % 2 == 1)
+class Enclosure:
+    """Tests (2, n) points by the even-odd rule on a ray along x. Those on a wall go either way."""
 
+    def __init__(self, boundary: Boundary) -> None:
+        self._boundary, arcs = boundary, monotone_arcs(boundary)
+        is_curved = boundary.is_curved[arcs.piece]
+        curved = arcs[is_curved]
+        count = int(np.clip(_MOST_ARCS // max(len(curved), 1), 1, _ARCS_IN_A_CURVE))
+        t = np.linspace(curved.ends[0, 2], curved.ends[1, 2], count + 1, axis=1)
+        points = np.concatenate([boundary.at(curved.piece, t), t[None]])
+        points[..., 0], points[..., -1] = curved.ends
+        ends = np.reshape([points[..., :-1], points[..., 1:]], (2, 3, -1))
+        short = replace(curved[np.repeat(np.arange(len(curved)), count)], ends=ends)
+        self._arcs = Arcs.joined([arcs[~is_curved], short])
+        (self._left, self._low), (self._right, self._high) = np.sort(self._arcs.ends[:, :2], axis=0)
 
-def _is_right_of(
-    boundary: Boundary, piece: Integers, low: Floats, high: Floats, rises: Mask, points: Floats
-) -> Mask:
-    t = bisect(lambda t: np.asarray((boundary.at(piece, t)[1] < points[1]) == rises), low, high)
-    return np.asarray(boundary.at(piece, t)[0] > points[0])
+    def __call__(self, points: Floats) -> Mask:
+        batches = np.array_split(points, 1 + points.shape[1] // _POINTS_AT_ONCE, axis=1)
+        return np.concatenate([self._crossings(*batch) % 2 == 1 for batch in batches])
+
+    def _crossings(self, x: Floats, y: Floats) -> Integers:
+        order = np.argsort(y)
+        arc, place = expand_ranges(*np.searchsorted(y[order], [self._low, self._high]))
+        point = order[place]
+        along = x[point]
+        crosses = along < self._right[arc]
+        at = np.flatnonzero(crosses & (along >= self._left[arc]))
+        crosses[at] = along[at] < self._arcs[arc[at]].point_at(self._boundary, 1, y[point[at]])[0]
+        return np.bincount(point[crosses], minlength=len(x))

@@ -7,13 +7,15 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from parshift.errors import InputError
 from parshift.expressions.wording import nearest_name, quoted
 from parshift.geometry.bounds import parse_box
 from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
 from parshift.geometry.domain import Domain
 from parshift.geometry.inequalities.implicit import Implicit
-from parshift.geometry.readers.mask_file import MASK_KINDS, read_mask
+from parshift.geometry.readers.mask_file import MASK_KINDS, array_mask, read_mask
 
 _READERS = {
     ".csv": ("vertex_file", "read_polygon"),
@@ -74,26 +76,47 @@ def parse_domain(
         frame = None if box is None else parse_box(box)
         if extension == ".npy":
             refuse_mask_options(False, drawing, quoted(words))
-        with _reading(text):
+        with _naming(quoted(text)):
             return read_mask(text, frame, invert, drawing)
     refuse_mask_options(invert, drawing, quoted(words))
     if extension in _READERS:
-        _refuse_box(words, box)
+        _refuse_box(quoted(words), box)
         module, function = _READERS[extension]
         read = getattr(import_module(f"parshift.geometry.readers.{module}"), function)
-        with _reading(text):
+        with _naming(quoted(text)):
             domain: Domain = read(text)
         domain.description = f"{text} ({domain.layout})" if domain.layout else text
         domain.doubts = tuple(f"{quoted(text)}: {doubt}" for doubt in domain.doubts)
         return domain
     if shape_name(words) in SHAPES:
-        _refuse_box(words, box)
+        _refuse_box(quoted(words), box)
         return named_shape(words)
     if re.search("[<>≤≥≠]|[!=]=", words):
         if box is None:
             raise InputError(f"the inequality {quoted(words)} needs a box, as in --box=-2:2,-1:1")
         return Implicit(words, box)
     raise InputError(_why_unknown(words, extension))
+
+
+def domain_of_object(
+    shape: Any, box: str | Sequence[Any] | None, invert: bool, drawing: str | None
+) -> Domain:
+    """From a NumPy mask, or from a geometry with a `__geo_interface__`, as Shapely's have."""
+    if not isinstance(shape, np.ndarray):
+        from parshift.geometry.readers.wkt_geojson import polygon_of
+
+        _refuse_box("the geometry", box)
+        refuse_mask_options(invert, drawing, "a geometry")
+        with _naming("the geometry"):
+            return polygon_of([shape.__geo_interface__])
+    refuse_mask_options(False, drawing, "an array")
+    frame = None if box is None else parse_box(box)
+    with _naming("the array"):
+        if np.ma.is_masked(shape):
+            raise InputError("it has masked entries; give booleans, such as ~array.mask")
+        if shape.dtype != np.bool_ and shape.ndim == 2 and shape.shape[1] == 2:
+            raise InputError("it looks like a list of vertices; pass those to parshift.Polygon")
+        return array_mask(np.asarray(shape), "mask", frame, invert)
 
 
 def refuse_mask_options(invert: bool, drawing: str | None, domain: str) -> None:
@@ -104,15 +127,15 @@ def refuse_mask_options(invert: bool, drawing: str | None, domain: str) -> None:
 
 
 @contextmanager
-def _reading(path: str) -> Iterator[None]:
-    """Names the file in a reader's errors."""
+def _naming(source: str) -> Iterator[None]:
+    """Names the source in a reader's errors."""
     try:
         yield
     except InputError as cause:
-        raise InputError(f"{quoted(path)}: {cause}") from None
+        raise InputError(f"{source}: {cause}") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{quoted(path)}: can't read it: {reason}") from None
+        raise InputError(f"{source}: can't read it: {reason}") from None
 
 
 def _similar_file(path: str) -> str | None:
@@ -134,11 +157,9 @@ def _similar_file(path: str) -> str | None:
     return os.path.join(folder, by_stem[near]) if near else None
 
 
-def _refuse_box(words: str, box: object) -> None:
+def _refuse_box(name: str, box: object) -> None:
     if box is not None:
-        raise InputError(
-            f"--box goes with an inequality or a picture; {quoted(words)} has its own size"
-        )
+        raise InputError(f"--box goes with an inequality or a picture; {name} has its own size")
 
 
 def _why_unknown(words: str, extension: str) -> str:

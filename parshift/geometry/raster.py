@@ -110,6 +110,22 @@ class Raster(ScannedDomain):
     def bounds(self) -> Bounds:
         return self._bounds
 
+    def contains(self, points: Floats) -> Mask:
+        """For (dim, n) points within the frame. Only the pixels round them are unpacked."""
+        from scipy import ndimage
+
+        (low, high), counts = np.transpose(self.frame)[..., None], np.array(self._counts)[:, None]
+        places = np.clip((points - low) / (high - low) * counts - 0.5, 0, counts - 1)[::-1]
+        spans = [np.arange(int(each.min()), math.ceil(each.max()) + 1) for each in places]
+        levels = ndimage.map_coordinates(
+            self.pixels.take(spans),
+            places - [span[:1] for span in spans],
+            output=np.float64,
+            order=int(self.pixels.soft),
+            mode="nearest",
+        )
+        return np.asarray(levels > self.pixels.full / 2)
+
     def blocks(self) -> tuple[list[Floats], Mask] | None:
         """The planes of the boundary along each axis, and which boxes between them are inside.
 

@@ -48,6 +48,13 @@ class Fields(ABC):
         for numbers in batch_slices(self.count, slab):
             yield numbers, self.values(numbers, slab)
 
+    def box(self, numbers: slice, nodes: Patch) -> tuple[Floats, Mask]:
+        """Some consecutive functions and the mask, without communication.
+
+        If the functions are `collective`, the nodes must be a slab. Otherwise any box will do.
+        """
+        return self.values(numbers, nodes), self.inside(nodes)
+
     @abstractmethod
     def whole(self, number: int) -> Floats:
         """One function on the whole lattice, on every rank."""
@@ -192,11 +199,11 @@ def share_of_layers(whole: Patch, part: int, parts: int) -> Patch:
     return (*layer, stack[len(stack) * part // parts : len(stack) * (part + 1) // parts])
 
 
-def slabs(patch: Patch) -> Iterator[Patch]:
+def slabs(patch: Patch, functions: int = 1) -> Iterator[Patch]:
     """Cut a patch across its slowest axis into pieces of bounded size; an empty one has none."""
     *layer, stack = patch
     if layer_size := math.prod(map(len, layer)):
-        thickness = max(1, PIECE_VALUES // layer_size)
+        thickness = max(1, PIECE_VALUES // (layer_size * functions))
         for start in range(0, len(stack), thickness):
             yield (*layer, stack[start : start + thickness])
 

@@ -86,6 +86,12 @@ class _UnstoredDomain(Domain):
     def bounds(self) -> tuple[tuple[float, float], ...]:
         return self._bounds
 
+    def boundary(self) -> NoReturn:
+        _UnstoredFunction("domain")()
+
+    def intervals(self) -> NoReturn:
+        _UnstoredFunction("domain")()
+
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:
         _UnstoredFunction("domain")()
 

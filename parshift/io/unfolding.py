@@ -31,6 +31,12 @@ class UnfoldedFields(Fields):
         image, source, picked = self._within_patch(slab)
         return image.sign * self._source.values(numbers, source)[(slice(None), *picked)] + 0.0
 
+    def box(self, numbers: slice, nodes: Patch) -> tuple[Floats, Mask]:
+        if self.collective:
+            return super().box(numbers, nodes)
+        values = [self.subsample([k], nodes)[0] for k in range(self.count)[numbers]]
+        return np.array(values), self.subsample([], nodes)[1]
+
     def whole(self, number: int) -> Floats:
         part, nodes = self._source.whole(number), self.lattice.whole
         values = np.empty(array_shape(nodes))

@@ -2,6 +2,7 @@
 
 Rank 0 lays the file out alone, with room for the fields. Then the ranks fill it in bands of
 whole layers, through MPI-IO. If the fields are small, or h5py is serial, rank 0 writes them all.
+It is a temporary file, which takes the output's name in one atomic step when it is complete.
 """
 
 import fcntl

@@ -8,11 +8,13 @@ from functools import partial
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.evaluation.eigenfunctions import Eigenfunctions
 from parshift.geometry.lattice import Patch
 from parshift.io.fields import Fields
 from parshift.pictures.choice import Choice
 from parshift.pictures.painting import Painter, Section
 from parshift.pictures.picture import COLOUR_BAR_WIDTH, WIDTH, Panel, Picture
+from parshift.pictures.spline_sections import from_splines
 from parshift.problem import Problem
 
 _DEFAULT_MODES = {1: 6, 2: 12, 3: 4}
@@ -37,13 +39,26 @@ def mode_titles(
     return {index: rf"$\lambda_{{{index}}}$ = {text}" for index, text in pairs}
 
 
-def modes(problem: Problem, fields: Fields, titles: dict[int, str], choice: Choice) -> Picture:
-    """The chosen functions, or else the first few. Collective if `fields` is."""
-    painter, dim, count = Painter(problem, fields.lattice), fields.lattice.dim, len(titles)
+def modes(
+    problem: Problem,
+    fields: Fields,
+    titles: dict[int, str],
+    choice: Choice,
+    splines: Eigenfunctions | None = None,
+) -> Picture:
+    """The chosen functions, or else the first few. Collective if `fields` or `splines` is.
+
+    With `splines`, a grid that is coarser than the figure is replaced by a finer one.
+    """
+    lattice, dim, count = fields.lattice, fields.lattice.dim, len(titles)
     shown = choice.positions(list(titles)) or range(count)[: _DEFAULT_MODES[dim]]
     suffix = "" if choice.modes or len(shown) == count else f" (first {len(shown)} of {count})"
     labels = list(titles.values())
-    sections = {labels[number]: _sections(problem, fields, number) for number in shown}
+    found = {number: _sections(problem, fields, number) for number in shown}
+    if splines:
+        lattice, found = from_splines(splines, lattice, found)
+    painter = Painter(problem, lattice)
+    sections = {labels[number]: planes for number, planes in found.items()}
     if dim == 1:
         curves = {title: curve for title, (curve,) in sections.items()}
         return Picture([partial(painter.curves, sections=curves)], title_suffix=suffix)
@@ -136,7 +151,7 @@ def _aspect(problem: Problem) -> float:
 
 def _panel_size(problem: Problem, columns: int) -> tuple[float, float]:
     """In inches: a column's share of the page, within legible limits, with room for labels."""
-    ratio, labels = _aspect(problem), 0.45 if problem.domain.dim == 3 else 0.2
+    ratio, labels = _aspect(problem), 0.55 if problem.domain.dim == 3 else 0.3
     width = max(1.4, min((WIDTH - COLOUR_BAR_WIDTH) / columns, 3.6 / ratio))
     return width, min(4.0, max(0.4, width * ratio)) + labels
 

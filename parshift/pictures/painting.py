@@ -18,6 +18,8 @@ from parshift.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.spines import Spine
 
 _NOISE = 1e-5
 """Below this share of the peak, a sign may be the solver's error."""
@@ -28,6 +30,8 @@ _PIXELS = 601
 _NEGLIGIBLE = 1e-9
 """An interpolation weight, or a length in spacings, that is only rounding."""
 _LEGEND_ROWS = 16
+_SHORTEST_RULER = 0.06
+"""Of the longer side. A shorter one has room for only one label."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class Section:
     nodes: Patch
     values: Floats
     inside: Mask
+    error: float = 0.0
+    """The largest value on a fixed wall. Splines vanish there only as nearly as they are right."""
 
 
 class Painter:
@@ -100,6 +106,8 @@ class Painter:
         cells = np.ix_(_cell(ys, y), _cell(xs, x))
         has_sign = _close_gaps(_interpolate(above_noise, xs, ys, x, y) > _NEGLIGIBLE)
         has_sign &= shown & known
+        if section.error > _NOISE * peak:
+            has_sign &= _interpolate(_faint_parts(values, section.error), xs, ys, x, y) <= 0
         has_sign &= ~_cells_at_walls(outline.segments, xs, ys, inside)[cells]
         if (fine[has_sign] > 0).any() and (fine[has_sign] < 0).any():
             signed = np.where(has_sign, fine, np.nan)
@@ -147,7 +155,10 @@ class Painter:
         (left, right), (low, high) = (self._problem.domain.bounds[axis] for axis in section.plane)
         margin = _MARGIN * max(right - left, high - low)
         axes.set(xlim=(left - margin, right + margin), ylim=(low - margin, high + margin))
-        axes.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
+        axes.set_aspect("equal")
+        axes.spines[["top", "right"]].set_visible(False)
+        _length_scale(axes.xaxis, axes.spines["bottom"], left, right, margin)
+        _length_scale(axes.yaxis, axes.spines["left"], low, high, margin)
         axes.set_title(title, fontsize=9, pad=3)
         if self._lattice.dim == 3:
             horizontal, vertical = section.plane
@@ -157,6 +168,19 @@ class Painter:
             label = f"${'xyz'[horizontal]}$   (at ${'xyz'[normal]}$ = {level:.4g})"
             axes.set_xlabel(label, fontsize=8, labelpad=1)
             axes.set_ylabel(f"${'xyz'[vertical]}$", fontsize=8, labelpad=4, rotation=0)
+
+
+def _length_scale(axis: "Axis", spine: "Spine", low: float, high: float, margin: float) -> None:
+    """A ruler along one side of the domain's box. A short side gets fewer ticks."""
+    from matplotlib.ticker import MaxNLocator
+
+    share = (high - low) * _MARGIN / margin
+    ticks = MaxNLocator(max(1, round(3 * share)), steps=[1, 2, 5, 10]).tick_values(low, high)
+    ticks = [tick for tick in ticks if low - margin <= tick <= high + margin]
+    axis.set_ticks(ticks if share > _SHORTEST_RULER else ticks[:1])
+    axis.set_tick_params(labelsize=7, length=2, width=0.5, pad=1.5, color="0.4")
+    axis.get_offset_text().set_fontsize(7)
+    spine.set(bounds=(low, high), position=("outward", 2), linewidth=0.5, color="0.4")
 
 
 def _cell(nodes: Floats, points: Floats) -> Integers:
@@ -170,6 +194,17 @@ def _interpolate(values: Floats, xs: Floats, ys: Floats, x: Floats, y: Floats) -
         share = np.clip((points - nodes[cell]) / (nodes[1] - nodes[0]), 0, 1)[:, None]
         values = (values[cell] * (1 - share) + values[cell + 1] * share).T
     return values
+
+
+def _faint_parts(values: Floats, error: float) -> Floats:
+    """1 on the connected parts of one sign that stay too small to be told from the error."""
+    from scipy import ndimage
+
+    faint = np.zeros(values.shape)
+    for signed in (values, -values):
+        labels, _ = ndimage.label(signed > 0)
+        faint += (labels > 0) & ~np.isin(labels, labels[signed > 2 * error])
+    return faint
 
 
 def _close_gaps(mask: Mask) -> Mask:

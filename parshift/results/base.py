@@ -33,6 +33,7 @@ from parshift.results.table import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from parshift.evaluation.eigenfunctions import Eigenfunctions
     from parshift.io.reading import ResultFile
     from parshift.pictures.choice import Choice
     from parshift.pictures.picture import Picture
@@ -251,7 +252,13 @@ class Result(Report):
 
         if not (titles or choice.modes):
             return picture.notice("there is no mode to show")
-        return gallery.modes(self._problem, self._field(self._FIELD_NAMES[0]), titles, choice)
+        fields = self._field(self._FIELD_NAMES[0])
+        return gallery.modes(self._problem, fields, titles, choice, self._exact_functions)
+
+    @property
+    def _exact_functions(self) -> "Eigenfunctions | None":
+        """The modes between the nodes, if more is known of them than the nodes' values."""
+        return None
 
     def _printed_table(self) -> Table:
         return self._table()
@@ -303,12 +310,17 @@ class Result(Report):
         return self._fields[name]
 
     def _function_at(self, position: int, count: int, noun: str) -> Floats:
-        """One of the `count` functions of the first field; a negative position is from the end."""
+        """One of the `count` functions of the first field."""
+        return self._field(self._FIELD_NAMES[0]).whole(self._number_at(position, count, noun))
+
+    @staticmethod
+    def _number_at(position: int, count: int, noun: str) -> int:
+        """A negative position is from the end."""
         if not is_within(position, -count, count - 1):
             raise InputError(
                 f"no {noun} at position {position!r}: the result holds {count}, counted from 0"
             )
-        return self._field(self._FIELD_NAMES[0]).whole(int(position) % count)
+        return int(position) % count
 
     def _ranks_and_time(self) -> str:
         return f"{counted(self.ranks, 'rank')}, {self.seconds:.2f} s"

@@ -9,7 +9,8 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.io.fields import Fields
 from parshift.io.layout import Tree
-from parshift.results.base import Result, counted, stored_array
+from parshift.results.base import counted, stored_array
+from parshift.results.eigenpairs import EigenpairResult
 from parshift.results.table import Table, finite_or_none, justified
 
 if TYPE_CHECKING:
@@ -23,11 +24,11 @@ _TITLE_PRECISION = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Refinement(Result):
+class Refinement(EigenpairResult):
     """Eigenvalues of the continuous problem, extrapolated to h = 0, from `refine` or `load`.
 
-    The arrays have one entry for each eigenvalue, and are the same on every rank. `grid`,
-    `spacing` and `unknowns` describe the finest grid.
+    The arrays have one entry for each eigenvalue, and are the same on every rank. The
+    eigenfunctions, `grid`, `spacing` and `unknowns` are those of the finest grid.
 
     Attributes
     ----------
@@ -46,6 +47,10 @@ class Refinement(Result):
         Why the study ended early, if it did.
     grid, spacing : tuple
         The number of nodes and their distance along each axis, x first.
+    coordinates : tuple of numpy.ndarray
+        The positions of those nodes along each axis, x first.
+    inside : numpy.ndarray
+        The mask of the nodes that have values, laid out as a whole eigenfunction.
     unknowns : int
         The number of nodes inside the domain, or of splines.
     ranks, seconds
@@ -61,10 +66,7 @@ class Refinement(Result):
     """
 
     _KIND = "refinement"
-    _FIELD_NAMES = ("eigenfunctions",)
-    _STORES_COEFFICIENTS = True
 
-    eigenvalues: Floats
     errors: Floats
     orders: Floats
     indices: Integers
@@ -90,33 +92,6 @@ class Refinement(Result):
     @property
     def failure(self) -> str | None:
         return self._failure
-
-    def eigenfunction(self, position: int) -> Floats:
-        """One eigenfunction u of the finest grid, normalised so that the discrete ∫ ρ u² dx is 1.
-
-        Parameters
-        ----------
-        position : int
-            Its place in `eigenvalues`, counted from 0, or if negative from the end.
-
-        Returns
-        -------
-        numpy.ndarray
-            Values at the nodes, of shape ([nz,] [ny,] nx), and zero outside the domain. Every rank
-            gets all of them. The call is collective, unless the result came from `load`.
-
-        Raises
-        ------
-        InputError
-            If there is no such position, or the result was computed with `eigenfunctions=False`.
-
-        Examples
-        --------
-        >>> u = parshift.refine("interval", lowest=1, grids=[17, 33, 65]).eigenfunction(0)
-        >>> u.shape, round(float(u[32]), 3)  # √2 sin(πx) at 1/2
-        ((65,), 1.414)
-        """
-        return self._function_at(position, len(self.eigenvalues), "eigenfunction")
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"eigenvalues": self._table().records(), "levels": self.levels}

@@ -9,8 +9,9 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.io.fields import Fields
 from parshift.io.layout import Tree
-from parshift.results.base import Result, stored_array
+from parshift.results.base import stored_array
 from parshift.results.checks import Check
+from parshift.results.eigenpairs import EigenpairResult
 from parshift.results.grid_values import labels
 from parshift.results.table import Table, finite_or_none, justified
 from parshift.selection import Between, Indices, Nearest, Selection
@@ -26,7 +27,7 @@ EXTRAPOLATION = "extrapolation"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Spectrum(Result):
+class Spectrum(EigenpairResult):
     """Eigenpairs from `solve` or `load`: the domain's with `accuracy`, and else the grid's.
 
     The arrays have one entry for each pair, and are the same on every rank.
@@ -54,6 +55,10 @@ class Spectrum(Result):
         Why the accuracy was not reached or that comparison failed, if so.
     grid, spacing : tuple
         The number of nodes and their distance along each axis, x first.
+    coordinates : tuple of numpy.ndarray
+        The positions of those nodes along each axis, x first.
+    inside : numpy.ndarray
+        The mask of the nodes that have values, laid out as a whole eigenfunction.
     unknowns : int
         The number of nodes inside the domain, or of splines.
     ranks, seconds
@@ -69,10 +74,7 @@ class Spectrum(Result):
     """
 
     _KIND = "spectrum"
-    _FIELD_NAMES = ("eigenfunctions",)
-    _STORES_COEFFICIENTS = True
 
-    eigenvalues: Floats
     errors: Floats | None = None
     indices: Integers
     multiplicities: Integers
@@ -83,34 +85,6 @@ class Spectrum(Result):
     _scales: Floats
     _selection: Selection
     _failure: str | None = None
-
-    def eigenfunction(self, position: int) -> Floats:
-        """One eigenfunction u, normalised so that the discrete ∫ ρ u² dx is 1.
-
-        Parameters
-        ----------
-        position : int
-            Its place in `eigenvalues`, counted from 0, or if negative from the end.
-
-        Returns
-        -------
-        numpy.ndarray
-            Values at the nodes, of shape ([nz,] [ny,] nx), and zero outside the domain. Every rank
-            gets all of them. The call is collective, unless the result came from `load`.
-
-        Raises
-        ------
-        InputError
-            If there is no such position, or the result was computed with `eigenfunctions=False`.
-
-        Examples
-        --------
-        The ground state of the unit interval is √2 sin(πx).
-
-        >>> parshift.solve("interval", grid=5, lowest=1).eigenfunction(0).round(3).tolist()
-        [0.0, 1.0, 1.414, 1.0, 0.0]
-        """
-        return self._function_at(position, len(self.eigenvalues), "eigenfunction")
 
     @property
     def failure(self) -> str | None:

@@ -18,7 +18,7 @@ from parshift.geometry.grids import longest_side
 from parshift.geometry.inequalities.conditions import all_nonzero, level_of
 from parshift.geometry.inequalities.factoring import factors
 from parshift.geometry.inequalities.intervals import condition_intervals
-from parshift.geometry.nearest import is_enclosed, projections
+from parshift.geometry.nearest import Enclosure, projections
 from parshift.geometry.poles import interface_levels
 from parshift.walls.conditions import Function, Kind, rounding_distance
 from parshift.walls.shape import Shape, TypedBoundary, TypedIntervals
@@ -93,7 +93,7 @@ def _in_the_plane(
     points = curves.at(np.arange(len(curves)), np.tile(_VOTERS, (len(curves), 1))).reshape(2, -1)
     is_clear = np.ones(points.shape[1], dtype=bool)
     is_clear[projections(shape, points, distance)[0]] = False
-    is_inside = (is_clear & is_enclosed(shape, points)).reshape(-1, len(_VOTERS)).sum(axis=1) > 1
+    is_inside = (is_clear & Enclosure(shape)(points)).reshape(-1, len(_VOTERS)).sum(axis=1) > 1
     curves = _chosen(curves, is_inside)
     curves = _chosen(curves, _are_breaks(curves, expressions, _STEP * longest_side(domain)))
     if not len(curves):

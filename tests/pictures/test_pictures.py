@@ -44,6 +44,8 @@ def test_nodal_lines_are_the_true_ones_only():
     assert x == pytest.approx(1, abs=1e-4)
     assert np.ptp(y) > 0.98
     assert not len(nodal_points(drawn(parshift.solve("disk", grid=20, lowest=1))))
+    coarse = parshift.solve("slit", neumann="y > 0", order=6, grid=10, lowest=1)
+    assert {lines.get_label() for lines in drawn(coarse).collections} == {"Dirichlet", "Neumann"}
     # The second mode is odd about the slit, which lies between two rows of nodes.
     x, y = nodal_points(drawn(parshift.solve("slit", grid=20, lowest=2), modes=2)).T
     assert np.ptp(y) < 1e-4
@@ -153,3 +155,17 @@ def test_a_missing_mode_is_refused_before_the_work(parshift_cli, tmp_path):
     run = parshift_cli("solve", "disk", "--lowest", 3, "--modes", 4, "--plot", tmp_path / "a.png")
     assert (run.returncode, run.stdout) == (2, "")
     assert "no mode 4" in run.stderr
+
+
+def test_spline_modes_are_drawn_from_the_splines_with_a_length_scale():
+    axes = drawn(parshift.solve("box:30,20", lowest=1, accuracy=1e-8, grid=4))
+    (image,) = axes.images
+    pixels = image.get_array()
+    (left, right, low, high), (rows, columns) = image.get_extent(), pixels.shape
+    x = left + (right - left) * (np.arange(columns) + 0.5) / columns
+    y = low + (high - low) * (np.arange(rows) + 0.5) / rows
+    assert abs(pixels - np.outer(np.sin(np.pi * y / 20), np.sin(np.pi * x / 30))).max() < 1e-3
+    assert (axes.get_xticks().tolist(), axes.get_yticks().tolist()) == (
+        [0, 10, 20, 30],
+        [0, 10, 20],
+    )

@@ -136,10 +136,10 @@ class Elements(CellParts):
         local = points * 2.0**levels - [cells.real, cells.imag]
         names = centres(self.levels, self.cells)
         order = np.argsort(names, kind="stable")
-        first, stop = (
-            np.searchsorted(names[order], centres(levels, cells), side)
-            for side in ("left", "right")  # type: ignore[call-overload]
-        )
+        names, wanted = names[order], centres(levels, cells)
+        first = np.searchsorted(names, wanted)
+        ends = np.append(np.searchsorted(names, names, "right"), len(names))
+        stop = np.where(np.append(names, np.nan)[first] == wanted, ends[first], first)
         element = np.where(stop > first, np.append(order, -1)[first], -1)
         if len(shared := np.flatnonzero(stop > first + 1)):
             point, candidate = expand_ranges(first[shared], stop[shared])

@@ -10,10 +10,10 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.discretization.scheme import Layout
 from parshift.discretization.sparse.kernels import Csr
-from parshift.discretization.splines.basis import splines
 from parshift.discretization.splines.integrals import Integrals
 from parshift.discretization.splines.space import Space
-from parshift.geometry.lattice import Lattice
+from parshift.geometry.lattice import Lattice, Patch
+from parshift.problem import Problem
 from parshift.walls.folding import Folding
 
 _NUDGES = np.array([1e-6, 1.3e-6, 1.7e-6])
@@ -63,14 +63,8 @@ class Nodes:
 
     def _matrix(self, nodes: slice) -> Csr:
         """From the B-splines' coefficients to the values at some nodes."""
-        element, local = (part[..., nodes] for part in self._places)
-        found, functions = element >= 0, self.space.functions
-        values = np.ones((np.count_nonzero(found), 1))
-        for degree, x in zip(self.forms.degrees, local[:, found], strict=True):
-            values = values[:, :, None] * splines(degree, x, 0)[0][:, None]
-            values = values.reshape(len(x), math.prod(values.shape[1:]))
-        columns = functions[element[found]].ravel()
-        return Csr.of(found * values.shape[1], columns, values.ravel(), len(self.space.expansion))
+        element, local = self._places
+        return self.space.matrix_at(element[nodes], local[:, nodes])
 
     @cached_property
     def _places(self) -> tuple[Integers, Floats]:
@@ -93,18 +87,23 @@ class Nodes:
         units = independent.coordinates(axis) - mesh.lattice.origin[axis]
         rows = np.clip(np.floor(units / mesh.lattice.spacing[axis]), 0, mesh.shape[axis] - 1)
         patch[axis] = range(*np.searchsorted(rows, [self.strip.start, self.strip.stop]))
-        sizes = np.maximum(_NUDGES[: mesh.dim], 16 * max(map(lattice.tolerance, range(mesh.dim))))
-        # Steps towards lower indices come first, since a mirror has the region on that side.
-        signs = np.array([s[::-1] for s in itertools.product((-1, 1), repeat=mesh.dim)])
-        steps = np.vstack(
-            [-sizes * np.isin(range(mesh.dim), problem.walls.mirrored), signs * sizes]
-        )
-        which = np.where(problem.domain.sample(lattice, tuple(patch)).inside, 0, -1).astype(np.int8)
-        for number in range(1, 1 if problem.walls.are_all_fixed else len(steps)):
-            # The outermost nodes of a lattice are never inside, so it gets one more layer.
-            origin = tuple(map(float, lattice.points(steps[number] - 1)))
-            moved = Lattice(tuple(count + 2 for count in lattice.shape), origin, lattice.spacing)
-            shifted = tuple(range(nodes.start + 1, nodes.stop + 1) for nodes in patch)
-            which[(which < 0) & problem.domain.sample(moved, shifted).inside] = number
-        positions = np.flatnonzero(which >= 0)
-        return Layout(independent, tuple(patch), positions), steps[which.ravel()[positions]].T
+        positions, steps = nodes_in_closure(problem, lattice, tuple(patch))
+        return Layout(independent, tuple(patch), positions), steps
+
+
+def nodes_in_closure(problem: Problem, lattice: Lattice, patch: Patch) -> tuple[Integers, Floats]:
+    """The flat positions of a patch's nodes that have values, and a small step inwards for each."""
+    dim = lattice.dim
+    sizes = np.maximum(_NUDGES[:dim], 16 * max(map(lattice.tolerance, range(dim))))
+    # Steps towards lower indices come first, since a mirror has the region on that side.
+    signs = np.array([s[::-1] for s in itertools.product((-1, 1), repeat=dim)])
+    steps = np.vstack([-sizes * np.isin(range(dim), problem.walls.mirrored), signs * sizes])
+    which = np.where(problem.domain.sample(lattice, patch).inside, 0, -1).astype(np.int8)
+    for number in range(1, 1 if problem.walls.are_all_fixed else len(steps)):
+        # The outermost nodes of a lattice are never inside, so it gets one more layer.
+        origin = tuple(map(float, lattice.points(steps[number] - 1)))
+        moved = Lattice(tuple(count + 2 for count in lattice.shape), origin, lattice.spacing)
+        shifted = tuple(range(nodes.start + 1, nodes.stop + 1) for nodes in patch)
+        which[(which < 0) & problem.domain.sample(moved, shifted).inside] = number
+    positions = np.flatnonzero(which >= 0)
+    return positions, steps[which.ravel()[positions]].T

@@ -14,13 +14,12 @@ from parshift.arrays import Floats, Mask
 from parshift.discretization.pencil import ErrorEstimator, Pencil
 from parshift.discretization.scheme import Discretization, Evaluation, Layout
 from parshift.discretization.shape_warnings import domain_warnings
-from parshift.discretization.splines.cutting import cut_plane
-from parshift.discretization.splines.cutting_line import cut_line
+from parshift.discretization.splines.cut_mesh import cut_mesh
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.elements import CellParts, Elements
 from parshift.discretization.splines.forms import Forms
 from parshift.discretization.splines.indicator import error_bars
-from parshift.discretization.splines.integrals import Integrals, gauss_count
+from parshift.discretization.splines.integrals import Integrals
 from parshift.discretization.splines.nodes import Nodes
 from parshift.discretization.splines.numbering import Numbering, own_strip
 from parshift.discretization.splines.pencil import (
@@ -28,7 +27,7 @@ from parshift.discretization.splines.pencil import (
     MassPencil,
     SplinePencil,
 )
-from parshift.discretization.splines.solid.cutting import SolidElements, cut_solid
+from parshift.discretization.splines.solid.cutting import SolidElements
 from parshift.discretization.splines.solid.forms import SolidForms
 from parshift.discretization.splines.space import build_space
 from parshift.discretization.splines.symmetry import SplineSymmetry
@@ -79,7 +78,7 @@ class Splines(Discretization):
         beyond = int(bool(self.problem.walls) or design.shape.kinds.any())
         with together(comm):
             # The support of a B-spline on a row reaches as many rows further as its degree.
-            elements = self._cut(mesh.rows_near(strip, design.degree + beyond))
+            elements = cut_mesh(self.problem, design, mesh.rows_near(strip, design.degree + beyond))
             own = range(*np.searchsorted(elements.rows, [strip.start, strip.stop]))
             space = build_space(elements, design.degree)
             forms = self._forms(elements, own)
@@ -96,21 +95,6 @@ class Splines(Discretization):
             return SolidForms(self.problem, elements, own, self.design)
         assert isinstance(elements, Elements)
         return Forms(self.problem, elements, own, self.design)
-
-    def _cut(self, rows: Mask) -> CellParts:
-        design, domain = self.design, self.problem.domain
-        if isinstance(design.shape, Solid):
-            return cut_solid(design.shape, design.mesh, rows, self.problem.poles.points)
-        # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
-        points = gauss_count(self.problem, 2 * design.degree + 1)
-        if isinstance(design.shape, Boundary):
-            window = [np.ones(count, dtype=bool) for count in design.mesh.shape]
-            window[design.mesh.strip_axis] = rows
-            return cut_plane(design.shape, design.mesh, window, points)
-        extra = (
-            gauss_count(self.problem, domain.space_dim // 2) if isinstance(domain, Radial) else 0
-        )
-        return cut_line(design.shape, design.mesh, rows, points + extra, isinstance(domain, Radial))
 
     @property
     def nodes(self) -> Layout:

@@ -20,7 +20,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.discretization.sparse.kernels import Csr, components
-from parshift.discretization.splines.basis import subdivision
+from parshift.discretization.splines.basis import splines, subdivision
 from parshift.discretization.splines.elements import CellParts
 
 
@@ -32,6 +32,20 @@ class Space:
     """The coefficients (rows) in terms of the unknowns (columns)."""
     anchors: Integers
     """For each unknown, ascending, the first place that it has in `functions`, flattened."""
+
+    def matrix_at(self, element: Integers, local: Floats, along: int | None = None) -> Csr:
+        """From the coefficients to the values at some points, or the derivatives along an axis.
+
+        The points are columns, in the coordinates of their cells. An element of −1 gives zero.
+        """
+        found, sizes = element >= 0, self.functions.shape[1:]
+        values = np.ones((np.count_nonzero(found), 1))
+        for axis, x in enumerate(local[:, found]):
+            (factors,) = splines(sizes[axis] - 1, x, int(axis == along))
+            values = np.einsum("ij,ik->ijk", values, factors)
+            values = values.reshape(len(x), math.prod(values.shape[1:]))
+        columns = self.functions[element[found]].ravel()
+        return Csr.of(found * values.shape[1], columns, values.ravel(), len(self.expansion))
 
 
 def degrees(degree: int, dim: int) -> tuple[int, ...]:

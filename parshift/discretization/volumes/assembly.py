@@ -7,10 +7,10 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.differences.assembly import flat_positions
 from parshift.discretization.volumes import fluxes
+from parshift.discretization.volumes.fluxes import WallEdges
 from parshift.discretization.volumes.marching import marched_parts
 from parshift.discretization.volumes.merging import REACH, rim_terms
 from parshift.discretization.volumes.parts import boxes_of, exact_parts
-from parshift.discretization.volumes.pencil import WallEdges
 from parshift.geometry.lattice import GridWindow, Lattice, Patch
 from parshift.problem import Problem
 from parshift.walls.conditions import weyl_signs
@@ -41,7 +41,7 @@ class CutCells:
             if shape
             else marched_parts(problem, lattice, window)
         )
-        inside = _InsideNodes(problem, lattice, window)
+        self._parts, inside = parts, _InsideNodes(problem, lattice, window)
         self._rim = rim = rim_terms(problem, lattice, parts, inside.at(parts.node))
         self._grown = GridWindow(lattice, patch).grown(1).ranges
         self._is_whole = inside.on(self._grown)
@@ -94,6 +94,24 @@ class CutCells:
         wall_edges = WallEdges(row, directions[at], strengths[at], distances[at])
         at, row = rows_at(rim.host_nodes)
         return Terms(conductance, amounts, wall_edges, row, rim.centroids[:, at])
+
+    def masses(self) -> tuple[Integers, Floats, Floats]:
+        """Of each whole cell and each part of one: its unknown's node, its centre and its mass.
+
+        The first two are (dim, n), in grid units. Masses are per volume of a cell.
+        """
+        problem, lattice, rim = self._problem, self._lattice, self._rim
+        whole = np.argwhere(self._is_whole[(slice(1, -1),) * lattice.dim]).T[::-1]
+        whole += np.array([[nodes.start] for nodes in self._patch])
+        at, _ = self._places(rim.part_hosts, self._patch)
+        part = rim.added_parts[at]
+        centres = fluxes.centres_of(problem, lattice, self._parts)[:, part]
+        masses = [
+            fluxes.amounts(problem, lattice, whole, np.ones(whole.shape[1]))[2],
+            fluxes.part_amounts(problem, lattice, self._parts)[2, part],
+        ]
+        nodes = np.hstack([whole, rim.part_hosts[:, at]])
+        return nodes, np.hstack([whole, centres]), np.concatenate(masses)
 
     @staticmethod
     def _places(nodes: Integers, patch: Patch) -> tuple[Integers, Integers]:

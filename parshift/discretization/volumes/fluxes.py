@@ -35,6 +35,21 @@ class WallFluxes(NamedTuple):
     length: Floats
 
 
+class WallEdges(NamedTuple):
+    """Edges from unknowns to where a mode vanishes. Each conducts |strength| / distance."""
+
+    row: Integers
+    direction: Integers
+    strength: Floats
+    """It is negative where α is, and so is the distance."""
+    distance: Floats
+    """In spacings."""
+
+    def conductances(self, least: float) -> Floats:
+        """A zero on the wrong side of its node, or nearer than this, is taken to be this far."""
+        return np.asarray(self.strength / np.maximum(self.distance * np.sign(self.strength), least))
+
+
 def amounts(
     problem: Problem, lattice: Lattice, places: Floats | Integers, shares: Floats
 ) -> Floats:
@@ -65,7 +80,7 @@ def part_amounts(problem: Problem, lattice: Lattice, parts: Parts) -> Floats:
     """The coefficients are taken at the centroids, since a node may be outside."""
     rows, at = np.zeros((4, len(parts.share))), np.flatnonzero(parts.share >= LEAST_SHARE)
     rows[:, at] = amounts(
-        problem, lattice, _centres(problem, lattice, parts)[:, at], parts.share[at]
+        problem, lattice, centres_of(problem, lattice, parts)[:, at], parts.share[at]
     )
     return rows
 
@@ -76,7 +91,7 @@ def link_conductances(problem: Problem, lattice: Lattice, parts: Parts) -> Links
     shares = parts.share[np.array(links[:2])]
     links = Links(*(each[shares.max(axis=0, initial=0) >= LEAST_SHARE] for each in links))
     ends = np.array(links[:2])
-    centres, shares = _centres(problem, lattice, parts), parts.share[ends]
+    centres, shares = centres_of(problem, lattice, parts), parts.share[ends]
     places = (centres[:, ends] * shares).sum(axis=1) / shares.sum(axis=0)
     at = np.flatnonzero(shares.min(axis=0, initial=1) >= LEAST_SHARE)
     places[links.axis[at], at] = parts.node[links.axis[at], links.before[at]] + 0.5
@@ -101,7 +116,7 @@ def wall_fluxes(problem: Problem, lattice: Lattice, parts: Parts) -> WallFluxes:
     )
 
 
-def _centres(problem: Problem, lattice: Lattice, parts: Parts) -> Floats:
+def centres_of(problem: Problem, lattice: Lattice, parts: Parts) -> Floats:
     """In grid units. A cell that a seam or a mirror halves keeps the centre of the whole cell."""
     centres = parts.node + parts.centroid
     domain, walls = problem.domain, problem.walls

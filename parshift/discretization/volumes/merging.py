@@ -13,8 +13,8 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.discretization.sparse.kernels import components
 from parshift.discretization.volumes import fluxes
+from parshift.discretization.volumes.fluxes import WallEdges
 from parshift.discretization.volumes.parts import Parts, side_by_side
-from parshift.discretization.volumes.pencil import WallEdges
 from parshift.geometry.lattice import Lattice
 from parshift.problem import Problem
 from parshift.walls.conditions import Kind
@@ -39,6 +39,9 @@ class RimTerms(NamedTuple):
     nodes: Integers
     amounts: Floats
     """(4, nodes), to be added. A node may come several times."""
+    added_parts: Integers
+    part_hosts: Integers
+    """The parts that make up those amounts, and the node that each is added to."""
     edge_nodes: Integers
     edge_directions: Integers
     conductances: Floats
@@ -99,12 +102,15 @@ def rim_terms(problem: Problem, lattice: Lattice, parts: Parts, node_is_inside: 
     ends = WallEdges(*side_by_side([to_zeros, zeros.wall_edges(is_taken, to_host)]))
     hosts = (is_host & is_cut)[label]
     added = np.flatnonzero(is_taken & is_cut)
+    added_parts = np.flatnonzero((is_taken & is_cut)[label])
     return RimTerms(
         node[:, is_cut],
         parts.node[:, hosts],
         parts.centroid[:, hosts],
         host[:, added],
         amounts[:, added],
+        added_parts,
+        host[:, label[added_parts]],
         host[:, start[edge]],
         edge_directions,
         conductance[edge],

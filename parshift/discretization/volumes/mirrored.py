@@ -11,7 +11,7 @@ from parshift.discretization.differences.assembly import build_stencil, edges_on
 from parshift.discretization.differences.runs import WALL
 from parshift.discretization.volumes import fluxes
 from parshift.discretization.volumes.assembly import Terms
-from parshift.discretization.volumes.pencil import WallEdges
+from parshift.discretization.volumes.fluxes import WallEdges
 from parshift.geometry.domain import Cuts, Sample
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.problem import Problem

@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -20,26 +19,12 @@ from parshift.discretization.differences.runs import WALL, Stencil
 from parshift.discretization.differences.stencil import WEYL_SAMPLES, StencilPencil
 from parshift.discretization.pencil import EPS
 from parshift.discretization.symmetry import GridSymmetry, Isometry
+from parshift.discretization.volumes.fluxes import WallEdges
 from parshift.discretization.weyl import WeylLaw
 from parshift.parallel import global_max, global_min, global_sum
 
 _CUT_SLACK = 100
 """A cut cell's measures are rounded worse than a coefficient."""
-
-
-class WallEdges(NamedTuple):
-    """Edges from unknowns to where a mode vanishes. Each conducts |strength| / distance."""
-
-    row: Integers
-    direction: Integers
-    strength: Floats
-    """It is negative where α is, and so is the distance."""
-    distance: Floats
-    """In spacings."""
-
-    def conductances(self, least: float) -> Floats:
-        """A zero on the wrong side of its node, or nearer than this, is taken to be this far."""
-        return np.asarray(self.strength / np.maximum(self.distance * np.sign(self.strength), least))
 
 
 @dataclass(frozen=True, eq=False)

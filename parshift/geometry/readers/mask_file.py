@@ -1,6 +1,6 @@
 """Masks from pictures and NumPy arrays.
 
-Which side is inside is decided by rules of ours, listed in docs/shape-images.md.
+Which side is inside is decided by rules of ours, summarised in docs/shape-images.md.
 """
 
 import os
@@ -27,30 +27,42 @@ _WHITES = (2**8 - 1, 2**16 - 1)
 def read_mask(path: str, frame: Bounds | None, invert: bool, drawing: str | None) -> Raster:
     """`frame` is the whole mask's box. By default pixels are square and the longest side is 1."""
     check_file_size(os.path.getsize(path), _MAX_BYTES)
-    doubts: list[str] = []
-    if path.strip().lower().endswith(PICTURE_KINDS):
-        from parshift.geometry.readers.pictures.region import find_region  # Late: it loads SciPy.
+    if not path.strip().lower().endswith(PICTURE_KINDS):
+        return array_mask(_mapped_array(path), path, frame, invert)
+    from parshift.geometry.readers.pictures.region import find_region  # Late: it loads SciPy.
 
-        region = find_region(decode(path), invert, drawing)
-        levels, inside, doubts = region.levels, region.name, region.doubts
-    else:
-        levels, inside, outside = _array_levels(path)
-        if invert:
-            levels, inside = ~levels if levels.dtype == np.bool_ else 1 - levels, outside
+    region = find_region(decode(path), invert, drawing)
+    raster = _raster(region.levels, path, region.name, frame)
+    raster.doubts = tuple(region.doubts)
+    return raster
+
+
+def array_mask(values: NDArray[Any], name: str, frame: Bounds | None, invert: bool) -> Raster:
+    """From an array that is laid out as an eigenfunction is."""
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"a mask holds booleans or real numbers, not {values.dtype}")
+    if values.ndim not in MAX_PIXELS or not values.size:
+        raise InputError(f"a mask is a 2D or 3D array, but its shape is {values.shape}")
+    check_pixel_count(values.shape)
+    levels, inside, outside = _array_levels(values)
+    if invert:
+        levels, inside = ~levels if levels.dtype == np.bool_ else 1 - levels, outside
+    return _raster(levels, name, inside, frame)
+
+
+def _raster(levels: NDArray[Any], name: str, inside: str, frame: Bounds | None) -> Raster:
     counts = levels.shape[::-1]
     frame = frame or tuple((0.0, count / max(counts)) for count in counts)
     if len(frame) != len(counts):
         raise InputError(f"it is {len(counts)}D, but the box is {len(frame)}D")
     raster = Raster(Pixels.of(levels), frame)
     size = " x ".join(f"{high - low:.6g}" for low, high in frame)
-    raster.description = f"{path} ({inside} is inside; the whole mask measures {size})"
-    raster.doubts = tuple(doubts)
+    raster.description = f"{name} ({inside} is inside; the whole mask measures {size})"
     return raster
 
 
-def _array_levels(path: str) -> tuple[NDArray[Any], str, str]:
+def _array_levels(values: NDArray[Any]) -> tuple[NDArray[Any], str, str]:
     """Booleans or levels from 0 to 1, and the words that describe 1 and 0 to the user."""
-    values = _mapped_array(path)
     if values.dtype == np.bool_:
         return values, "true", "false"
     low, high = values.min(), values.max()
@@ -79,12 +91,6 @@ def _array_levels(path: str) -> tuple[NDArray[Any], str, str]:
 def _mapped_array(path: str) -> NDArray[Any]:
     """Only the header is read, and nothing is ever unpickled."""
     try:
-        values = np.asarray(np.lib.format.open_memmap(path, mode="r"))
+        return np.asarray(np.lib.format.open_memmap(path, mode="r"))
     except (ValueError, EOFError, OverflowError, SyntaxError, TokenError):
         raise InputError("it is not a whole array of numbers, as numpy.save writes one") from None
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"a mask holds booleans or real numbers, not {values.dtype}")
-    if values.ndim not in MAX_PIXELS or not values.size:
-        raise InputError(f"a mask is a 2D or 3D array, but its shape is {values.shape}")
-    check_pixel_count(values.shape)
-    return values

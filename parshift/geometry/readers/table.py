@@ -3,6 +3,10 @@
 The format is guessed by a heuristic: the separator is the one that gives the most rows with numbers
 in the same columns. A row that may be a mistyped row of numbers is refused rather than skipped,
 since a polygon less one vertex would give a plausible wrong answer.
+
+Cells are parted by commas, semicolons, tabs, bars or spaces, and may be quoted. Numbers have a
+decimal point or a decimal comma throughout, and exponents with e or D. Comments follow #, %, ! or
+//. Other columns may be labels, an index or a constant z, or anything if a header names x and y.
 """
 
 import csv

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -27,16 +27,17 @@ _MEMBERS = {"featurecollection": "features", "geometrycollection": "geometries"}
 
 
 def read_wkt(path: str) -> Polygon:
-    return _read(path, _wkt_objects)
+    return polygon_of(_wkt_objects(read_text(path)))
 
 
 def read_geojson(path: str) -> Polygon:
-    return _read(path, _json_objects)
+    return polygon_of(_json_objects(read_text(path)))
 
 
-def _read(path: str, parse: Callable[[str], Iterator[Any]]) -> Polygon:
+def polygon_of(objects: Iterable[Any]) -> Polygon:
+    """From GeoJSON objects, which is also the form in which Shapely offers its geometries."""
     try:
-        parts = [rings for item in parse(read_text(path)) for rings in _polygons(item)]
+        parts = [rings for item in objects for rings in _polygons(item)]
         check_vertex_count(sum(len(ring) for rings in parts for ring in rings))
         return _joined([_flat_polygon(rings) for rings in parts if rings])
     except (KeyError, TypeError, RecursionError):

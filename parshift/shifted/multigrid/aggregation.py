@@ -17,7 +17,8 @@ from parshift.discretization.boxes import Boxes, Mail
 from parshift.discretization.differences import kernels
 from parshift.discretization.differences.assembly import flat_positions
 from parshift.discretization.differences.runs import WALL
-from parshift.discretization.volumes.pencil import VolumePencil, WallEdges
+from parshift.discretization.volumes.fluxes import WallEdges
+from parshift.discretization.volumes.pencil import VolumePencil
 from parshift.shifted.multigrid.aggregates import Aggregates
 from parshift.shifted.multigrid.coarsening import ROWS_PER_RANK, Coarsening, Units, single
 from parshift.shifted.multigrid.smoother import Smoother

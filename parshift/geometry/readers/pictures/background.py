@@ -1,7 +1,7 @@
 """A picture's background, and how far each pixel differs from it.
 
 Whatever differs from the background is called ink. A frame round the picture is neither. The rules
-are ours, and are listed in docs/shape-images.md.
+are ours, and are summarised in docs/shape-images.md.
 """
 
 from dataclasses import dataclass, field

@@ -1,0 +1,1 @@
+"""A result's eigenfunctions as functions of position: values, gradients and integrals."""

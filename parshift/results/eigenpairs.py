@@ -1,0 +1,236 @@
+"""What `Spectrum` and `Refinement` have in common: eigenfunctions to compute with."""
+
+import reprlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parshift.arrays import Floats, Mask
+from parshift.errors import InputError
+from parshift.expressions import Expression
+from parshift.io.layout import COEFFICIENTS, lost_parts
+from parshift.parallel import together
+from parshift.results.base import Result
+
+if TYPE_CHECKING:
+    from parshift.evaluation.eigenfunctions import Eigenfunctions
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class EigenpairResult(Result):
+    _FIELD_NAMES = ("eigenfunctions",)
+    _STORES_COEFFICIENTS = True
+
+    eigenvalues: Floats
+
+    @property
+    def coordinates(self) -> tuple[Floats, ...]:
+        return tuple(map(self._lattice.coordinates, range(self._lattice.dim)))
+
+    @property
+    def inside(self) -> Mask:
+        stored = self._fields.get("eigenfunctions")
+        if stored is not None and not stored.collective:
+            return stored.subsample([], self._lattice.whole)[1]
+        # A property must not communicate: users read it on one rank.
+        from parshift.evaluation.mask import node_mask
+
+        return node_mask(self._problem, self._lattice, bool(self._splines))
+
+    def eigenfunction(self, position: int) -> Floats:
+        """One eigenfunction u at the nodes, normalised so that the discrete ∫ ρ u² dx is 1.
+
+        Parameters
+        ----------
+        position : int
+            Its place in `eigenvalues`, counted from 0, or if negative from the end.
+
+        Returns
+        -------
+        numpy.ndarray
+            Values at the nodes, of shape ([nz,] [ny,] nx), and zero outside the domain. Every rank
+            gets all of them. The call is collective, unless the result came from `load`.
+
+        Raises
+        ------
+        InputError
+            If there is no such position, or the result was computed with `eigenfunctions=False`.
+
+        Examples
+        --------
+        The ground state of the unit interval is √2 sin(πx).
+
+        >>> parshift.solve("interval", grid=5, lowest=1).eigenfunction(0).round(3).tolist()
+        [0.0, 1.0, 1.414, 1.0, 0.0]
+        """
+        return self._function_at(position, len(self.eigenvalues), "eigenfunction")
+
+    def evaluate(self, position: int, points: ArrayLike) -> Floats:
+        """The values of one eigenfunction at any points.
+
+        The call is collective, unless the result came from `load`. Each rank may give its own
+        points, or none, and fetches only the parts of the function near them.
+
+        Parameters
+        ----------
+        position : int
+            Its place in `eigenvalues`, counted from 0, or if negative from the end.
+        points : array_like of shape (n, dim)
+            More leading axes may replace n. In one dimension, the shape (n,) will do.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n,)
+            Zero outside the domain, and on its boundary the limit from inside.
+
+        Raises
+        ------
+        InputError
+            If there is no such position, the points are malformed, or the result was computed with
+            `eigenfunctions=False`.
+
+        Examples
+        --------
+        The ground state of the unit square is 2 sin(πx) sin(πy).
+
+        >>> spectrum = parshift.solve("square", lowest=1, accuracy=1e-8)
+        >>> spectrum.evaluate(0, [(0.5, 0.5), (0.5, 1 / 6), (2, 0)]).round(3).tolist()
+        [2.0, 1.0, 0.0]
+        """
+        return self._at(position, points, gradient=False)[..., 0]
+
+    def gradient(self, position: int, points: ArrayLike) -> Floats:
+        """The gradient of one eigenfunction at any points. It communicates as `evaluate` does.
+
+        Parameters
+        ----------
+        position : int
+            Its place in `eigenvalues`, counted from 0, or if negative from the end.
+        points : array_like of shape (n, dim)
+            As for `evaluate`.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n, dim)
+            Zero outside the domain, and on its boundary the limit from inside. On a slit or an
+            interface it is the limit from one of the two sides.
+
+        Raises
+        ------
+        InputError
+            As for `evaluate`.
+
+        Examples
+        --------
+        At the ends of the unit interval, the slope of √2 sin(πx) is ±√2 π.
+
+        >>> spectrum = parshift.solve("interval", lowest=1, accuracy=1e-10)
+        >>> spectrum.gradient(0, [[0], [1]]).round(3).tolist()
+        [[4.443], [-4.443]]
+        """
+        return self._at(position, points, gradient=True)
+
+    def matrix_elements(self, f: str | float | Callable[..., ArrayLike]) -> Floats:
+        """The integrals ∫ uᵢ f uⱼ ρ dx for all pairs of the eigenfunctions.
+
+        The call is collective, unless the result came from `load`. With splines the quadrature
+        adapts to f, and a RuntimeWarning says if it could not resolve it. With differences f is
+        sampled at the nodes.
+
+        Parameters
+        ----------
+        f : str, number or callable
+            An expression, or a function of one coordinate array per axis that returns real numbers.
+
+        Returns
+        -------
+        numpy.ndarray of shape (K, K)
+            Symmetric, in the order of the K `eigenvalues`, and the same on every rank.
+
+        Raises
+        ------
+        InputError
+            If f is malformed or not finite, or the result was computed with
+            `eigenfunctions=False`, or its file lacks a part that was a Python function.
+
+        Examples
+        --------
+        On the unit interval, the dipole element of the two lowest states is ±16 / 9π².
+
+        >>> spectrum = parshift.solve("interval", lowest=2, accuracy=1e-10)
+        >>> abs(spectrum.matrix_elements("x")).round(5).tolist()
+        [[0.5, 0.18013], [0.18013, 0.5]]
+        """
+        if isinstance(f, Real) and not isinstance(f, bool):
+            f = repr(float(f))
+        if isinstance(f, str):
+            f = Expression(f)
+            f.require_dimension(self._lattice.dim)
+        if not callable(f):
+            raise InputError(f"f must be an expression or a function, not {reprlib.repr(f)}")
+        if not len(self.eigenvalues):
+            return np.zeros((0, 0))
+        matrix = self._functions.matrix_elements(f)
+        return np.asarray((matrix + matrix.T) / 2)
+
+    def _at(self, position: int, points: ArrayLike, gradient: bool) -> Floats:
+        functions, dim = self._functions, self._lattice.dim
+        with together(functions.comm):
+            number = self._number_at(position, len(self.eigenvalues), "eigenfunction")
+            given = _checked_points(points, dim)
+        if len(set(functions.comm.allgather(number))) > 1:
+            raise InputError(
+                "all ranks must ask for the same eigenfunction; their points may differ"
+            )
+        found = functions.at([number], np.ascontiguousarray(given.reshape(-1, dim).T), gradient)
+        return np.ascontiguousarray(found[..., 0].T).reshape(*given.shape[:-1], len(found))
+
+    @cached_property
+    def _functions(self) -> "Eigenfunctions":
+        problem, nodes = self._problem, self._field("eigenfunctions")
+        if not self._splines:
+            from parshift.evaluation.differences import NodeEigenfunctions
+
+            return NodeEigenfunctions(problem, nodes, self._comm)
+        from parshift.discretization.splines.design import SplineDesign
+        from parshift.evaluation.splines import SplineEigenfunctions
+
+        if not self._can_build_splines:
+            raise InputError(
+                "the solid was a Python function, which the file does not hold, and its splines "
+                "can't be built without it; eigenfunction gives the values at the nodes"
+            )
+        design = SplineDesign.from_record(self._splines, problem)
+        return SplineEigenfunctions(problem, design, self._field(COEFFICIENTS), self._comm)
+
+    @property
+    def _can_build_splines(self) -> bool:
+        return self._lattice.dim < 3 or "domain" not in lost_parts(self._problem)
+
+    @property
+    def _exact_functions(self) -> "Eigenfunctions | None":
+        return self._functions if self._splines and self._can_build_splines else None
+
+
+def _checked_points(points: ArrayLike, dim: int) -> Floats:
+    """Of shape (..., dim)."""
+    try:
+        given = np.asarray(points)
+    except ValueError:
+        given = np.array(None)
+    if given.dtype.kind not in "iuf":
+        raise InputError(f"the points must be an array of real numbers, not {reprlib.repr(points)}")
+    if dim == 1 and given.ndim < 2:
+        given = given[..., None]
+    if given.shape == (0,):
+        given = given.reshape(0, dim)
+    if given.shape[-1:] != (dim,):
+        raise InputError(f"the points must have the shape (n, {dim}), not {given.shape}")
+    if not np.isfinite(given).all():
+        raise InputError("the points must be finite, and some are NaN or infinite")
+    return given.astype(np.float64, copy=False)
