@@ -1,7 +1,7 @@
 """The manual's examples run, print what it says they print, and its links lead somewhere.
 
 An indented block holds commands, a `python` fence a snippet, and a `text` fence the end of what the
-last command printed. The examples of one page share a folder and their Python names.
+last example printed. The examples of one page share a folder and their Python names.
 
 The public docstrings are complete, and their examples run too.
 """
@@ -28,6 +28,7 @@ from parshift.cli.parsing import parse
 from launching import ROOT, launch
 
 README = ROOT / "README.md"
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 MANUAL = [README, *sorted((ROOT / "docs").glob("*.md"))]
 
 NOT_RUN = {
@@ -39,14 +40,10 @@ NOT_RUN = {
 SMALLER = {
     r"(--grid |grid=)\d{4,}": r"\g<1>65",
     r"(--lowest |lowest=)\d{3,}": r"\g<1>20",
-    r"(--groups |groups=)\d+": r"\g<1>1",
     r"--grids [ \d]+": "--grids 33 49 65",
     r"--grid 257 (--lowest \d+ -o)": r"--grid 33 \1",
-    r"-n 2 (solve ball .*)--grid 24": r"\1--grid 12",
     r"(--lowest |lowest=)10(,? (--accuracy |accuracy=))1e-8": r"\g<1>2\g<2>1e-5",
-    r"--index 500": "--index 500 --grid 101",
-    r"--between 0 1000": "--between 0 100 --grid 65",
-    r"(--box=0:1,0:1,0:1|\.stl)$": r"\1 --grid 17",
+    r"\.stl$": ".stl --grid 17",
 }
 
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$|(?<=\n\n)((?:    [^\n]*\n)+)", re.MULTILINE | re.DOTALL)
@@ -118,10 +115,17 @@ def folder(tmp_path, monkeypatch):
 def test_examples_run_and_print_what_is_shown(page, folder, capfd):
     names, printed = {}, ""
     for kind, source in examples(page.read_text()):
+        shrunk = source if page == TUTORIAL else smaller(source)
         if kind == "command":
-            printed = run_command(smaller(source), capfd, most_ranks=2 if page == README else 1)
+            printed = run_command(shrunk, capfd, most_ranks=2 if page == README else 1)
         elif kind == "python":
-            exec(compile(smaller(source), page.name, "exec"), names)
+            capfd.readouterr()
+            exec(compile(shrunk, page.name, "exec"), names)
+            printed = capfd.readouterr().out
+        elif page == TUTORIAL:
+            assert printed == source
+            for ours, known in re.findall(r"([\d.]+) \w+, exactly ([\d.]+)", printed):
+                assert ours == known
         else:
             shown = as_shown(source)
             assert kind == "text" and shown, f"nothing here can be checked:\n{source}"
@@ -129,14 +133,13 @@ def test_examples_run_and_print_what_is_shown(page, folder, capfd):
 
 
 def test_the_readme_shows_known_eigenvalues():
-    solved, refined = (
+    (solved,) = (
         long_numbers(source) for kind, source in examples(README.read_text()) if kind == "text"
     )
     # The L-shape's third and eighth modes are the unit square's first and second.
     assert [solved[2], solved[7]] == pytest.approx([2 * np.pi**2, 5 * np.pi**2], rel=1e-10)
     # Trefethen and Betcke, Computed eigenmodes of planar regions.
     assert solved[0] == pytest.approx(9.6397238440219, rel=1e-10)
-    assert refined == pytest.approx([9.6397238440219], rel=1e-8)
 
 
 def test_the_example_of_every_help_runs(folder, capfd):

@@ -1,4 +1,22 @@
-"""Tables 1, 5, 6 and 7: the estimates after ten steps, from a shift 0.1 below an eigenvalue."""
+"""Tables 1, 5, 6 and 7: the estimates after ten steps, from a shift 0.1 below an eigenvalue.
+
+The columns μ, γ and R(φ) are the pointwise, norm-ratio and weak Rayleigh estimates. The paper
+starts from u = 1, and reaches the modes that are absent from it only because rounding seeds them.
+We start these three columns from a function that has every mode. The column R(v) starts from 1 and
+keeps its symmetry, so it stays within the spectrum of 1, as the paper's does. γ is right only when
+σ is below the grid's eigenvalue λₕ. Otherwise it is 2σ − λₕ, here as in the paper.
+
+Where the printed values differ from ours:
+
+- Table 1. 356.206 and 632.555 are σ + 1, which the paper puts down to not normalising the iterates.
+  The eighth eigenvalue is 40000 sin²(π/25) = 628.3368, so 628.335 had probably not quite converged.
+- Table 5. The values depend on the radial scheme, which the paper does not give. Its quotients use
+  Simpson's rule, and ours the product in which our scheme is symmetric, so they agree with μ.
+- Table 6. Our first three columns are the grid's eigenvalues, (4/h²)(sin²(nπh/2) + sin²(mπh/2)).
+  The printed ones depart from that in the last digit for (2, 2) and (1, 3), and 49.3346, 98.6308
+  and 177.562 disagree with their own rows. In the rows absent from u = 1, the printed R(v) is
+  further from its limit than ours, as it would be with inexact solves or a little lost symmetry.
+"""
 
 import math
 from collections.abc import Iterator, Sequence

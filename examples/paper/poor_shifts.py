@@ -1,4 +1,10 @@
-"""Tables 2, 3 and 4: how near an eigenvalue of the interval thirty steps from a poor shift end."""
+"""Tables 2, 3 and 4: how near an eigenvalue of the interval thirty steps from a poor shift end.
+
+In Tables 2 and 3, rounding decides whether an even mode takes over within thirty steps, so the
+counts can move by a few from one solver or machine to the next. The paper does not list the shifts
+of Table 4, and ours are uniform below λ₅₀. A run ends far from every eigenvalue when its shift is
+almost midway between two that u = 1 holds.
+"""
 
 from collections.abc import Iterator
 
