@@ -18,6 +18,7 @@ from parshift.geometry.containment import Closure, point_test
 from parshift.geometry.domain import Sample
 from parshift.geometry.lattice import Patch, overlap
 from parshift.geometry.scanning import empty_sample
+from parshift.geometry.surface import Surface
 from parshift.io.boxes import Box
 from parshift.io.fields import Fields, slabs
 from parshift.io.layout import lost_parts
@@ -73,17 +74,17 @@ class NodeEigenfunctions(Eigenfunctions):
     def _on_box(
         self, nodes: Patch, box: Box, points: Floats, places: Floats, gradient: bool
     ) -> Floats:
-        """As `at`, for points that are also given by their places among the graph's nodes."""
+        """As `at`. The `places` are the same points in grid units, from the graph's corner."""
         graph = self._graph(nodes, box.inside)
         cells = graph.strides @ places.astype(np.intp)
-        is_doubtful = ~graph.is_plain_cell[cells] & graph.is_near_values[cells]
         kept = graph.is_near_values[cells]
         if "domain" in self._lost:
             _warn_of_lost_walls(graph, cells)
             kept = np.logical_or.reduce(graph.has_value[cells + graph.corner_steps[:, None]])
         else:
-            # In a solid the test may be slow, and no scheme sees a hole between the nodes.
-            tested = np.flatnonzero(is_doubtful if graph.dim == 3 else kept)
+            # Testing triangles is slow, so a cavity that the grid misses counts as inside there.
+            is_trusted = graph.is_plain_cell[cells] & isinstance(self.problem.domain, Surface)
+            tested = np.flatnonzero(kept & ~is_trusted)
             kept[tested] = self._closure.find(points.take(tested, 1)) >= 0
         found = np.zeros((graph.dim if gradient else 1, len(cells), len(box.values)))
         for column, values in enumerate(box.values):
@@ -122,15 +123,17 @@ class NodeEigenfunctions(Eigenfunctions):
                 values, inside = fields.box(slice(0, count), slab)
                 nodes, centres, masses = self._masses(slab, inside)
                 weights = masses * sum(
-                    node_values(INTEGRAND, image, self.problem.domain, lattice, centres, True)
-                    for image in self._mirror_images(function)
+                    node_values(
+                        INTEGRAND, each.of(function), self.problem.domain, lattice, centres, True
+                    )
+                    for each in self._reflections()
                 )
                 rows = values[(..., *(nodes - [[line.start] for line in slab])[::-1])]
                 sums += (rows * weights) @ rows.T
         return global_sum(self.comm, sums) * lattice.cell_volume
 
     def _masses(self, slab: Patch, inside: Mask) -> tuple[Integers, Floats | Integers, Floats]:
-        """As `CutCells.masses`."""
+        """The nodes' indices, the points at which f is taken, and the masses per cell volume."""
         problem, lattice = self.problem, self.lattice
         # The diffusion moves the zero at a Robin wall, and so decides which nodes have unknowns.
         diffusion = None if problem.walls.robin is None else problem.diffusion

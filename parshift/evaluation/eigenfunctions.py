@@ -1,6 +1,5 @@
 """What evaluating eigenfunctions has in common, for differences and for splines."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from hashlib import sha1
@@ -18,14 +17,26 @@ from parshift.parallel import together
 from parshift.problem import Coefficient, Problem
 
 INTEGRAND = "function f"
-"""How errors call the function of `matrix_elements`."""
+"""The name of f in error messages."""
+
+
+class Reflection(NamedTuple):
+    sums: tuple[float | None, ...]
+    """For each axis, the sum of a coordinate and its mirror image, or None if it is kept."""
+
+    def __call__(self, points: Sequence[Floats]) -> list[Floats]:
+        pairs = zip(points, self.sums, strict=True)
+        return [x if both is None else both - x for x, both in pairs]
+
+    def of(self, function: Coefficient) -> Coefficient:
+        return lambda *points: function(*self(points))
 
 
 class Task(NamedTuple):
     """Work on a part of the domain that is small enough to hold."""
 
     boxes: Sequence[Patch]
-    """Those of the stored functions that it needs."""
+    """The boxes of stored values that it reads."""
     run: Callable[[list[Box]], None]
 
 
@@ -81,20 +92,14 @@ class Eigenfunctions(ABC):
             with together(self.comm):
                 task.run(boxes)
 
-    def _mirror_images(self, function: Coefficient) -> Iterator[Coefficient]:
-        """The function on each copy of the part below the mirrors, as seen from that part.
-
-        Products of modes of one symmetry class are the same on all the copies.
-        """
-        sums = [math.fsum(ends) for ends in self.problem.domain.bounds]
+    def _reflections(self) -> list[Reflection]:
+        """One for each copy of the part below the mirrors. Products of modes are alike on all."""
         mirrored = self.problem.walls.mirrored
-        for flips in product(*([False, True][: 1 + (k in mirrored)] for k in range(len(sums)))):
-
-            def image(*axes: Floats, flips: tuple[bool, ...] = flips) -> Floats:
-                places = zip(axes, sums, flips, strict=True)
-                return np.asarray(function(*(both - x if flip else x for x, both, flip in places)))
-
-            yield image
+        choices = [
+            (None, low + high) if axis in mirrored else (None,)
+            for axis, (low, high) in enumerate(self.problem.domain.bounds)
+        ]
+        return [Reflection(sums) for sums in product(*choices)]
 
 
 def groups_of(keys: Integers) -> Iterator[tuple[int, Integers]]:

@@ -26,7 +26,7 @@ def node_mask(problem: Problem, lattice: Lattice, has_splines: bool) -> Mask:
     else:
         shape = solved_shape(domain, walls) if domain.dim < 3 else None
         positions = np.flatnonzero(CutCells(problem, shape, lattice, patch).has_unknown)
-    none = HeldFields(
+    no_functions = HeldFields(
         folding.lattice, patch, positions, np.empty((len(positions), 0)), MPI.COMM_SELF
     )
-    return UnfoldedFields(none, folding, domain).subsample([], lattice.whole)[1]
+    return UnfoldedFields(no_functions, folding, domain).subsample([], lattice.whole)[1]

@@ -10,7 +10,7 @@ from parshift.geometry.domain import Sample
 MARGIN = 4
 """Nodes without values are added all round, so that every neighbour has a position."""
 _LEAST_WEIGHT = 1e-12
-"""Of a corner, so that it still serves a point on the far side of its cell."""
+"""It is added to each corner's weight, so that the weights can't all be 0."""
 
 
 class NodeGraph:
@@ -32,33 +32,33 @@ class NodeGraph:
 
         inside = self.padded(sample.inside & has_value)
         self._fractions = np.zeros((2 * dim, len(inside)))
-        self.zeros = np.zeros(self._fractions.shape)
+        self.fixed_fractions = np.zeros(self._fractions.shape)
         """(directions, nodes): how far along each edge a fixed wall lies, or 0 if none does."""
         for direction, (cuts, fixed) in enumerate(zip(sample.cuts, is_fixed, strict=True)):
             places = np.array(np.unravel_index(cuts.nodes, has_value.shape))[::-1] + MARGIN
             self._fractions[direction, self.strides @ places] = cuts.fractions
-            self.zeros[direction, self.strides @ places] = cuts.fractions * fixed
+            self.fixed_fractions[direction, self.strides @ places] = cuts.fractions * fixed
 
         self.is_cut_short = ((self._fractions > 0) & (self._fractions < 1)).any(axis=0)
         """Whether a wall meets one of a node's edges before the next node."""
 
-        on_rim = self.padded(has_value & ~sample.inside)
+        is_outside = self.padded(has_value & ~sample.inside)
         sides = np.array([np.roll(inside, -step) for step in steps])
-        on_rim &= ~(sides[::2] & sides[1::2]).any(axis=0)
-        self.has_value = inside | on_rim
+        is_outside &= ~(sides[::2] & sides[1::2]).any(axis=0)
+        self.has_value = inside | is_outside
         self._is_open = np.array([self.has_value & np.roll(self.has_value, -k) for k in steps])
-        rim = np.flatnonzero(on_rim)
+        outside = np.flatnonzero(is_outside)
         for is_open, step, side, fractions in zip(
             self._is_open, steps, sides, self._fractions, strict=True
         ):
             is_open &= ~(side & (fractions > 0))
-            # Two nodes in a thin wall, one from each side, have their neighbours opposite ways.
-            own, next_ = sides[:, rim], sides[:, rim + step]
+            # Two outside nodes are not joined if their inside neighbours lie on opposite sides.
+            own, next_ = sides[:, outside], sides[:, outside + step]
             is_shared = (own & next_).any(axis=0) | ~own.any(axis=0) | ~next_.any(axis=0)
-            is_open[rim] &= is_shared | ~on_rim[rim + step]
+            is_open[outside] &= is_shared | ~is_outside[outside + step]
 
-        is_free = self._is_open.all(axis=0) & inside
-        self.is_plain = np.logical_and.reduce([is_free, *(np.roll(is_free, k) for k in steps)])
+        is_uncut = self._is_open.all(axis=0) & inside
+        self.is_plain = np.logical_and.reduce([is_uncut, *(np.roll(is_uncut, k) for k in steps)])
         """Whether a node is so far from the walls that central differences serve."""
         self.is_plain_cell = np.logical_and.reduce(
             [np.roll(self.is_plain, -step) for step in self.corner_steps]
@@ -86,9 +86,9 @@ class NodeGraph:
         return weights
 
     def neighbourhoods(self, nodes: Integers, reach: int) -> tuple[Integers, Mask]:
-        """(dim, m) offsets, and (nodes, m): which a path reaches that never turns back.
+        """(dim, m) offsets, and (nodes, m): whether each can be reached along uncut edges.
 
-        Such a path does not go round the tip of a slit.
+        A path moves only one way along each axis, so it does not go round the tip of a slit.
         """
         every = itertools.product(range(-reach, reach + 1), repeat=self.dim)
         offsets = sorted(every, key=lambda offset: sum(map(abs, offset)))

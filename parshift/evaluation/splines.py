@@ -16,21 +16,24 @@ from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.elements import CellParts
 from parshift.discretization.splines.space import Space, build_space
 from parshift.errors import InputError
-from parshift.evaluation.cubature import Integrand, MatrixSum, cell_rules, gauss_points
+from parshift.evaluation.cubature import MatrixSum
+from parshift.evaluation.cubes import cell_rules, gauss_points
 from parshift.evaluation.eigenfunctions import Eigenfunctions, Task, groups_of
+from parshift.evaluation.integrand import Integrand
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.containment import Closure, PointTest, in_intervals
 from parshift.geometry.lattice import Patch
 from parshift.geometry.nearest import Enclosure
 from parshift.io.boxes import Box
 from parshift.io.fields import Fields
+from parshift.io.layout import lost_parts
 from parshift.parallel import global_sum, together
 from parshift.problem import Coefficient, Problem
 from parshift.walls.conditions import rounding_distance
 from parshift.walls.solid import Solid
 
 _ENTRIES_IN_A_STRIP, _ENTRIES_AT_ONCE = 1 << 24, 1 << 18
-"""Time and memory only: of the elements' B-splines, and of the B-splines at some points."""
+"""Time and memory only: of a strip's B-splines and modes, and of the B-splines at some points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,10 @@ class _Strip:
     elements: CellParts
     space: Space
     is_near: Mask
-    """For each row of the mesh: whether it may anchor an unknown that the strip needs."""
+    """For each row of the mesh: whether it may be the anchor of an unknown that the strip needs.
+
+    An unknown's anchor is the first element of its support. Unknowns are numbered in that order.
+    """
 
     @property
     def anchor_rows(self) -> Integers:
@@ -72,21 +78,25 @@ class SplineEigenfunctions(Eigenfunctions):
         self._design, mesh = design, design.mesh
         self.axis, self._row_count = mesh.strip_axis, mesh.shape[mesh.strip_axis]
         entries = fields.lattice.shape[0] * (design.degree + 1) ** mesh.dim
-        count = min(self.comm.size + entries // _ENTRIES_IN_A_STRIP, self._row_count)
+        values = fields.lattice.shape[0] * fields.count  # Matrix elements need all the modes.
+        count = min(self.comm.size + (entries + values) // _ENTRIES_IN_A_STRIP, self._row_count)
         self._ends = self._row_count * np.arange(count + 1) // count
-        self._last: _Strip | None = None
+        self._kept: dict[int, _Strip] = {}
+        self._keeps_all = entries < _ENTRIES_IN_A_STRIP
         self._firsts: Integers | None = None
 
     def _strip(self, number: int) -> _Strip:
         rows = range(*self._ends[number : number + 2])
-        if self._last is None or self._last.rows != rows:
+        if number not in self._kept:
+            if not self._keeps_all:
+                self._kept.clear()
             design, mesh, degree = self._design, self._design.mesh, self._design.degree
             # A point on a wall may take the next row, whose B-splines reach `degree` rows further.
             window = mesh.rows_near(rows, 2 * degree + 1)
             elements = cut_mesh(self.problem, design, window, gauss_points(degree, mesh.dim))
             space = build_space(elements, degree)
-            self._last = _Strip(rows, elements, space, mesh.rows_near(rows, degree + 1))
-        return self._last
+            self._kept[number] = _Strip(rows, elements, space, mesh.rows_near(rows, degree + 1))
+        return self._kept[number]
 
     @property
     def _own_strips(self) -> range:
@@ -110,7 +120,7 @@ class SplineEigenfunctions(Eigenfunctions):
         self._firsts = firsts
 
     def _unknowns_near(self, number: int) -> list[Patch]:
-        """They are one run, or two across a period."""
+        """The unknowns that a strip needs form one range, or two across a period."""
         assert self._firsts is not None
         rows = range(*self._ends[number : number + 2])
         is_near = self._design.mesh.rows_near(rows, self._design.degree + 1)
@@ -152,7 +162,7 @@ class SplineEigenfunctions(Eigenfunctions):
         def run(number: int, at: Integers, boxes: list[Box]) -> None:
             strip = self._strip(number)
             found = self._on_strip(strip, strip.coefficients(boxes), points.take(at, 1), gradient)
-            out[:, at] = signs[:, at, None] * found + 0.0
+            out[:, at] = signs[:, at, None] * found + 0.0  # The sum turns −0 into 0.
 
         return [
             Task(self._unknowns_near(number), partial(run, number, near[at]))
@@ -180,14 +190,16 @@ class SplineEigenfunctions(Eigenfunctions):
 
     def matrix_elements(self, function: Coefficient) -> Floats:
         self._prepare()
-        total = MatrixSum(self.fields.count)
+        total, has_domain = MatrixSum(self.fields.count), "domain" not in lost_parts(self.problem)
+        with together(self.comm):
+            features = self.problem.sample.narrow_features(function) if has_domain else []
 
         def run(number: int, boxes: list[Box]) -> None:
             strip = self._strip(number)
             values = partial(strip.values, strip.coefficients(boxes))
             own = range(*np.searchsorted(strip.elements.rows, [strip.rows.start, strip.rows.stop]))
-            for image in self._mirror_images(function):
-                integrand = Integrand(self.problem, strip.elements, image)
+            for reflection in self._reflections():
+                integrand = Integrand(self.problem, strip.elements, function, features, reflection)
                 for rule in cell_rules(strip.elements, own, self._design.degree):
                     total.add(rule, integrand, values)
 

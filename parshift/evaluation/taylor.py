@@ -66,7 +66,7 @@ def interpolate(graph: NodeGraph, values: Floats, places: Floats, gradient: bool
 
 
 def _blend(terms: Floats, offsets: Floats, weights: Floats, gradient: bool) -> Floats:
-    """The weights are (corners, n). The terms have a last axis more, and the offsets a first."""
+    """From terms (corners, n, monomials), offsets (dim, corners, n) and weights (corners, n)."""
     dim = len(offsets)
     sums = np.zeros((dim if gradient else 1, weights.shape[1]))
     powers: dict[tuple[int, ...], Any] = {(): weights}
@@ -112,7 +112,7 @@ def _polynomials(
 
 
 def _fit(graph: NodeGraph, values: Floats, nodes: Integers) -> Floats:
-    """(nodes, monomials), by the normal equations. The fit takes the node's own value.
+    """(nodes, monomials), by the normal equations. The fit passes through the node's value.
 
     Where a wall runs between the nodes, the scheme's error varies from node to node, and equal
     weights average that out. Where it runs through them, the nearest nodes count most.
@@ -128,14 +128,14 @@ def _fit(graph: NodeGraph, values: Floats, nodes: Integers) -> Floats:
     matrices = (weights @ products.T).reshape(-1, len(powers), len(powers))
     loads = (weights * (values[around] - values[nodes, None])) @ powers.T
 
-    fractions = graph.zeros[:, around[:, beside]].transpose(1, 2, 0)
+    fractions = graph.fixed_fractions[:, around[:, beside]].transpose(1, 2, 0)
     row, place, direction = at = np.nonzero((fractions > 0) & is_reached[:, beside, None])
     zeros = offsets[:, beside[place]] + graph.directions[:, direction] * fractions[at]
     roots = np.sqrt(np.where(is_rough[row], _WALL_WEIGHT, _decay(zeros)))
     # Each node's wall points fill the first rows of a table of its own.
-    rank = np.arange(len(row)) - np.searchsorted(row, row)
-    walls = np.zeros((len(nodes), rank.max(initial=0) + 1, 1 + len(powers)))
-    walls[row, rank] = (roots * np.vstack([_powers(zeros, _FIT_DEGREE), -values[nodes[row]]])).T
+    slot = np.arange(len(row)) - np.searchsorted(row, row)
+    walls = np.zeros((len(nodes), slot.max(initial=0) + 1, 1 + len(powers)))
+    walls[row, slot] = (roots * np.vstack([_powers(zeros, _FIT_DEGREE), -values[nodes[row]]])).T
     sums = walls[..., :-1].swapaxes(1, 2) @ walls
 
     ridge = np.diag([_RIDGE[len(axes) - 1] for axes in _monomials(graph.dim, _FIT_DEGREE)])
@@ -146,4 +146,5 @@ def _fit(graph: NodeGraph, values: Floats, nodes: Integers) -> Floats:
 
 
 def _decay(offsets: Floats | Integers) -> Floats:
+    """A weight that falls as the square of a cubic's error grows."""
     return np.asarray((4 / (1 + np.square(offsets).sum(axis=0))) ** 4)

@@ -42,7 +42,7 @@ def in_intervals(ends: Floats, points: Floats) -> Mask:
 
 
 class Closure:
-    """A set with its boundary. A point is on that if a `step` takes it inside."""
+    """A set with its boundary. A point is on the boundary if moving it by `step` puts it inside."""
 
     def __init__(self, test: PointTest, bounds: Bounds, step: float) -> None:
         self._test, self._step = test, step
@@ -79,7 +79,7 @@ class Closure:
         return inside
 
     def _inwards(self, points: Floats) -> Floats:
-        """Towards the nearest sample inside. From a convex corner, that way leads inside."""
+        """Towards the nearest sample inside. At a convex corner, that points into the set."""
         count = self._nearest.shape[1]
         cells = ((points - self._low) / (self._high - self._low) * count).astype(np.intp)
         ways = self._nearest[(slice(None), *np.clip(cells, 0, count - 1))] - points

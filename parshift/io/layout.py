@@ -75,7 +75,8 @@ class _UnstoredFunction:
     role: str
 
     def __call__(self, *coordinates: object) -> NoReturn:
-        raise InputError(f"the {self.role} was a Python function, which the file does not hold")
+        role = self.role + {"neumann": " condition", "robin": " coefficient"}.get(self.role, "")
+        raise InputError(f"the {role} was a Python function, which the file does not hold")
 
 
 class _UnstoredDomain(Domain):

@@ -54,12 +54,12 @@ def _inside_and_fixed_walls(
     problem: Problem, lattice: Lattice, patch: Patch
 ) -> tuple[Mask | None, Floats]:
     """The nodes inside, and (dim, n) points at which u should be 0, as far as a file has them."""
-    lost, none = lost_parts(problem), np.empty((lattice.dim, 0))
+    lost, no_points = lost_parts(problem), np.empty((lattice.dim, 0))
     if "domain" in lost:
-        return None, none
+        return None, no_points
     sample = problem.domain.sample(lattice, patch)
     if "neumann" in lost:
-        return sample.inside, none
+        return sample.inside, no_points
     places = np.hstack([cuts.places(sample.inside.shape, k) for k, cuts in enumerate(sample.cuts)])
     points = np.array(lattice.points(places + [[line.start] for line in patch]))
     return sample.inside, points[:, problem.walls.kinds(problem.domain, points) == Kind.FIXED]

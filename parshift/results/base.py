@@ -253,10 +253,10 @@ class Result(Report):
         if not (titles or choice.modes):
             return picture.notice("there is no mode to show")
         fields = self._field(self._FIELD_NAMES[0])
-        return gallery.modes(self._problem, fields, titles, choice, self._exact_functions)
+        return gallery.modes(self._problem, fields, titles, choice, self._spline_functions)
 
     @property
-    def _exact_functions(self) -> "Eigenfunctions | None":
+    def _spline_functions(self) -> "Eigenfunctions | None":
         """The modes between the nodes, if more is known of them than the nodes' values."""
         return None
 

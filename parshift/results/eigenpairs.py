@@ -30,10 +30,16 @@ class EigenpairResult(Result):
 
     @property
     def coordinates(self) -> tuple[Floats, ...]:
+        """The positions of the nodes along each axis, x first."""
         return tuple(map(self._lattice.coordinates, range(self._lattice.dim)))
 
     @property
     def inside(self) -> Mask:
+        """The mask of the nodes that have values, laid out as an eigenfunction."""
+        return self._mask.copy()
+
+    @cached_property
+    def _mask(self) -> Mask:
         stored = self._fields.get("eigenfunctions")
         if stored is not None and not stored.collective:
             return stored.subsample([], self._lattice.whole)[1]
@@ -139,7 +145,8 @@ class EigenpairResult(Result):
         """The integrals ∫ uᵢ f uⱼ ρ dx for all pairs of the eigenfunctions.
 
         The call is collective, unless the result came from `load`. With splines the quadrature
-        adapts to f, and a RuntimeWarning says if it could not resolve it. With differences f is
+        adapts to f, and a RuntimeWarning says if it found more than it could resolve. A Python
+        function's narrow peak can still be missed. With differences f is
         sampled at the nodes.
 
         Parameters
@@ -213,7 +220,7 @@ class EigenpairResult(Result):
         return self._lattice.dim < 3 or "domain" not in lost_parts(self._problem)
 
     @property
-    def _exact_functions(self) -> "Eigenfunctions | None":
+    def _spline_functions(self) -> "Eigenfunctions | None":
         return self._functions if self._splines and self._can_build_splines else None
 
 

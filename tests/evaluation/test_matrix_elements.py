@@ -1,5 +1,6 @@
 """The integrals of uᵢ f uⱼ ρ, against closed forms."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -77,6 +78,27 @@ def test_the_chance_of_being_within_a_circle():
     with pytest.warns(RuntimeWarning, match="jumps"):
         chance = ground_state("disk").matrix_elements("r < 0.37")
     assert chance == pytest.approx(exact, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("domain", "function", "integral"),
+    [
+        ("interval", "0.25 < x < 0.25 + 1e-6", 1e-6),
+        ("interval", "exp(-((x - 0.25) / 1e-7)^2)", 1e-7 * np.sqrt(np.pi)),
+        ("square", "0.25 < y < 0.2501", 1e-4),
+        ("square", "hypot(x - 0.25, y - 0.75) < 1e-4", 1e-8 * np.pi),
+    ],
+)
+def test_a_narrow_window_between_the_gauss_points(domain, function, integral):
+    warnings.filterwarnings("ignore", ".*jumps")
+    # At these places u² is 1, or has the mean 1 along the window.
+    assert ground_state(domain).matrix_elements(function) == pytest.approx(integral, rel=1e-3)
+
+
+@pytest.mark.collective
+def test_a_warning_that_is_an_error_reaches_every_rank():
+    with pytest.raises(RuntimeWarning, match="zero at every quadrature point"):
+        ground_state("interval").matrix_elements(lambda x: x == 0.123)
 
 
 def test_a_function_that_is_finer_than_the_mesh():

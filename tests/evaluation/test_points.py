@@ -226,6 +226,11 @@ def test_a_constant_mode_is_zero_just_outside(angle, gap, order):
     assert_allclose(values, np.array([0, 1, 1, 1, 0]) / np.sqrt(np.pi * 0.9999), rtol=1e-4)
 
 
+def test_a_cavity_between_the_nodes_is_outside():
+    cube = parshift.solve("(x-0.3)^2+(y-0.3)^2+(z-0.3)^2 > 1e-4", box="-1:1,-1:1,-1:1", grid=17)
+    assert (cube.evaluate(0, [[0.3] * 3, [0.32] * 3]) > 0).tolist() == [False, True]
+
+
 def test_files_of_earlier_releases():
     box = parshift.load(FILES / "format1" / "spectrum.h5")
     assert box.evaluate(0, [(0.9, 0.4)]) == pytest.approx(2**0.5 * 0.98769 * 0.95106, rel=0.01)
