@@ -133,6 +133,7 @@ class WeylLaw:
 
     def reach(self, value: float, eigenvalues: float) -> float:
         """The width of an interval from the value upwards that holds this many eigenvalues."""
-        count = self.count(value)
+        # In 1D the free ends make the count jump at the bottom, and that jump has no width.
+        count = max(self.count(value), (self._gain - 0.5) * (self._dim == 1))
         width = self.value(count + eigenvalues) - self.value(count)
         return max(width, _LEAST_RELATIVE_REACH * abs(value))

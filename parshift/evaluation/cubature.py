@@ -28,8 +28,8 @@ _LAYER_HALVINGS = {1: 40, 2: 12, 3: 4}
 """By dimension: how often a cube is halved to look for a thin layer that its probes miss."""
 _NOTICEABLE = 1e-6
 """A larger relative error gets a warning."""
-_MOST_ADDED_POINTS = 1 << 21
-"""It limits the work of halving, for each batch of cubes."""
+_MOST_ADDED_POINTS = {1: 1 << 20, 2: 1 << 22, 3: 1 << 21}
+"""By dimension. It limits the work of halving, for each batch of cubes."""
 _VALUES_AT_ONCE = 1 << 21
 """Time and memory only."""
 
@@ -45,11 +45,11 @@ class MatrixSum:
     ) -> None:
         """`modes` gives the functions' values at points of elements."""
         dim, size = cubes.maps.ndim - 2, math.prod(cubes.maps.shape[2:])
-        spare_cubes, changes = _MOST_ADDED_POINTS // size, np.zeros(len(cubes))
+        spare_cubes, changes = _MOST_ADDED_POINTS[dim] // size, np.zeros(len(cubes))
         terms, allowed = integrand.terms(cubes), np.zeros(len(cubes))
         for halvings in itertools.count():
             probes, volumes = integrand.probes(cubes), _sums(np.abs(cubes.weights))
-            roughness, sizes = integrand.roughness(probes)
+            roughness, sizes = integrand.roughness(cubes, probes)
             sizes = np.maximum(sizes, _LEAST_SIZE * sizes.mean())
             allowed = np.maximum(allowed, _TOLERANCE[dim] * volumes * sizes)
             is_rough = roughness.max(axis=0) * volumes > allowed

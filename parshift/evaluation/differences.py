@@ -1,35 +1,44 @@
 """Eigenfunctions of order 2, which are given by their values at the nodes."""
 
 import warnings
-from dataclasses import replace
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.discretization.cell_means import node_values
-from parshift.discretization.volumes import fluxes
-from parshift.discretization.volumes.assembly import CutCells
+from parshift.errors import ConvergenceError, InputError
 from parshift.evaluation import taylor
-from parshift.evaluation.eigenfunctions import INTEGRAND, Eigenfunctions, Task, groups_of
+from parshift.evaluation.eigenfunctions import (
+    Eigenfunctions,
+    Task,
+    groups_of,
+)
 from parshift.evaluation.node_graph import MARGIN, NodeGraph
-from parshift.geometry.containment import Closure, point_test
+from parshift.evaluation.node_sums import node_sums
+from parshift.geometry.containment import Closure, PointTest, point_test
 from parshift.geometry.domain import Sample
 from parshift.geometry.lattice import Patch, overlap
+from parshift.geometry.nearest import Enclosure
+from parshift.geometry.sampling import values_at
 from parshift.geometry.scanning import empty_sample
 from parshift.geometry.surface import Surface
 from parshift.io.boxes import Box
-from parshift.io.fields import Fields, slabs
+from parshift.io.fields import Fields
 from parshift.io.layout import lost_parts
 from parshift.parallel import global_sum, together
 from parshift.problem import Coefficient, Problem
 from parshift.walls.conditions import Kind, rounding_distance
-from parshift.walls.folding import Folding
-from parshift.walls.shape import Shape, solved_shape
 
 _TILE_CELLS = {1: 1 << 20, 2: 1024, 3: 100}
 """By dimension, along each side of the part of the grid that is held at a time."""
+_HALO = taylor.REACH + 2
+"""A point on a wall may move into the next cell, and take its value from the cell beyond that."""
+_BELOW_ONE = 1 - 1e-13
+"""It keeps the last node in the last cell, also after the margin is added to its index."""
+_LEAST_JUMP = 1.25
+"""Of the diffusion between two edges of a node, for the modes to have a kink there."""
 
 
 class NodeEigenfunctions(Eigenfunctions):
@@ -39,44 +48,51 @@ class NodeEigenfunctions(Eigenfunctions):
         self._lost = lost_parts(problem)
 
     @cached_property
+    def _test(self) -> PointTest:
+        return _everywhere if "domain" in self._lost else point_test(self.problem.domain)
+
+    @cached_property
     def _closure(self) -> Closure:
         domain = self.problem.domain
-        test = _everywhere if "domain" in self._lost else point_test(domain)
-        return Closure(test, domain.bounds, rounding_distance(domain))
+        return Closure(self._test, domain.bounds, rounding_distance(domain))
+
+    @cached_property
+    def _outline(self) -> Enclosure | None:
+        """That of a plane domain, if it can be traced."""
+        if isinstance(self._test, Enclosure):
+            return self._test
+        with suppress(ConvergenceError, InputError):
+            return Enclosure(self.problem.domain.boundary())
+        return None
+
+    def _in_grid_units(self, points: Floats) -> Floats:
+        """Clipped to the grid's cells."""
+        lattice = self.lattice
+        axes = zip(points, lattice.origin, lattice.spacing, lattice.shape, strict=True)
+        return np.array([np.clip((x - x0) / h, 0, (n - 1) * _BELOW_ONE) for x, x0, h, n in axes])
 
     def _point_tasks(self, points: Floats, out: Floats, gradient: bool) -> list[Task]:
         lattice, side = self.lattice, _TILE_CELLS[self.lattice.dim]
         near = np.flatnonzero(self._closure.is_near_box(points))
-        origin, spacing, counts = (np.array(each)[:, None] for each in self._grid)
-        places = np.clip((points.take(near, 1) - origin) / spacing, 0, np.nextafter(counts - 1, 0))
-        tiles = np.ravel_multi_index(places.astype(np.intp) // side, counts[:, 0] // side + 1)
+        cells = self._in_grid_units(points.take(near, 1)).astype(np.intp)
+        tiles = np.ravel_multi_index(list(cells // side), [n // side + 1 for n in lattice.shape])
 
         def run(at: Integers, nodes: Patch, boxes: list[Box]) -> None:
-            corner = np.array([[line.start - MARGIN] for line in nodes])
-            found = self._on_box(
-                nodes, boxes[0], points.take(near[at], 1), places.take(at, 1) - corner, gradient
-            )
-            out[:, near[at]] = found / spacing[..., None] if gradient else found
+            found = self._on_box(nodes, boxes[0], points.take(at, 1), gradient)
+            out[:, at] = found / np.reshape(lattice.spacing, (-1, 1, 1)) if gradient else found
 
         tasks = []
         for _, at in groups_of(tiles):
-            # A point may take its value from a corner of the next cell.
-            reach, lines = taylor.REACH + 1, places.take(at, 1)
-            wanted = tuple(range(int(x.min()) - reach, int(x.max()) + reach + 2) for x in lines)
+            wanted = tuple(range(x.min() - _HALO, x.max() + _HALO + 2) for x in cells.take(at, 1))
             nodes = overlap(wanted, lattice.whole)
-            tasks.append(Task([nodes], partial(run, at, nodes)))
+            tasks.append(Task([nodes], partial(run, near[at], nodes)))
         return tasks
 
-    @property
-    def _grid(self) -> tuple[tuple[float, ...], ...]:
-        return self.lattice.origin, self.lattice.spacing, self.lattice.shape
-
-    def _on_box(
-        self, nodes: Patch, box: Box, points: Floats, places: Floats, gradient: bool
-    ) -> Floats:
-        """As `at`. The `places` are the same points in grid units, from the graph's corner."""
-        graph = self._graph(nodes, box.inside)
-        cells = graph.strides @ places.astype(np.intp)
+    def _on_box(self, nodes: Patch, box: Box, points: Floats, gradient: bool) -> Floats:
+        """As `at`, but with gradients in grid units."""
+        graph, corner = self._graph(nodes, box.inside), [[line.start - MARGIN] for line in nodes]
+        places = self._in_grid_units(points) - corner
+        cells, inner = graph.strides @ places.astype(np.intp), places.copy()
         kept = graph.is_near_values[cells]
         if "domain" in self._lost:
             _warn_of_lost_walls(graph, cells)
@@ -85,13 +101,48 @@ class NodeEigenfunctions(Eigenfunctions):
             # Testing triangles is slow, so a cavity that the grid misses counts as inside there.
             is_trusted = graph.is_plain_cell[cells] & isinstance(self.problem.domain, Surface)
             tested = np.flatnonzero(kept & ~is_trusted)
-            kept[tested] = self._closure.find(points.take(tested, 1)) >= 0
+            labels, moved = self._closure.find(points.take(tested, 1))
+            kept[tested], inner[:, tested] = labels >= 0, self._in_grid_units(moved) - corner
+
+        def sees(*ends: Floats) -> Mask:
+            if self._outline is None:
+                return np.zeros(ends[0].shape[1], dtype=bool)
+            return self._outline.are_clear(
+                *(np.array(self.lattice.points(x + corner)) for x in ends)
+            )
+
+        kinked = self._at_kinks(graph, np.where(kept, cells, 0), corner)
+        kept &= ~kinked
         found = np.zeros((graph.dim if gradient else 1, len(cells), len(box.values)))
-        for column, values in enumerate(box.values):
+        for column, values in enumerate(map(graph.padded, box.values)):
+            found[:, kinked, column] = taylor.multilinear(
+                graph, values, places[:, kinked], gradient
+            )
             found[:, kept, column] = taylor.interpolate(
-                graph, graph.padded(values), places.compress(kept, 1), gradient
+                graph,
+                values,
+                places.compress(kept, 1),
+                inner.compress(kept, 1),
+                sees if graph.dim == 2 else None,
+                gradient,
             )
         return found
+
+    def _at_kinks(self, graph: NodeGraph, cells: Integers, corner: list[list[int]]) -> Mask:
+        """Whether each cell is away from the walls, and has a corner where the diffusion jumps."""
+        diffusion, is_plain = self.problem.diffusion, graph.is_plain_cell[cells]
+        has_jump = np.zeros(len(graph.has_value), dtype=bool)
+        if diffusion is None or "diffusion" in self._lost:
+            return has_jump[cells]
+        corners = cells + graph.corner_steps[:, None] * is_plain
+        has_jump[corners[:, is_plain]] = True
+        nodes = np.flatnonzero(has_jump)
+        middles = (graph.indices(nodes) + corner + way[:, None] / 2 for way in graph.directions.T)
+        edges = np.array(
+            [values_at("diffusion", diffusion, self.lattice.points(x)) for x in middles]
+        )
+        has_jump[nodes] = edges.max(axis=0) > _LEAST_JUMP * edges.min(axis=0)
+        return np.asarray(has_jump[corners].any(axis=0))
 
     def _graph(self, nodes: Patch, has_value: Mask) -> NodeGraph:
         if "domain" in self._lost:
@@ -114,42 +165,9 @@ class NodeEigenfunctions(Eigenfunctions):
         return np.asarray((kinds == Kind.FIXED) & (places[0] > -0.5))
 
     def matrix_elements(self, function: Coefficient) -> Floats:
-        """By the scheme's own quadrature, in which the functions are orthonormal."""
-        fields, lattice, count = self.fields, self.lattice, self.fields.count
-        independent = Folding(lattice, self.problem.walls).lattice.whole
-        sums = np.zeros((count, count))
         with together(self.comm):
-            for slab in slabs(fields.patch if fields.collective else independent, count):
-                values, inside = fields.box(slice(0, count), slab)
-                nodes, centres, masses = self._masses(slab, inside)
-                weights = masses * sum(
-                    node_values(
-                        INTEGRAND, each.of(function), self.problem.domain, lattice, centres, True
-                    )
-                    for each in self._reflections()
-                )
-                rows = values[(..., *(nodes - [[line.start] for line in slab])[::-1])]
-                sums += (rows * weights) @ rows.T
-        return global_sum(self.comm, sums) * lattice.cell_volume
-
-    def _masses(self, slab: Patch, inside: Mask) -> tuple[Integers, Floats | Integers, Floats]:
-        """The nodes' indices, the points at which f is taken, and the masses per cell volume."""
-        problem, lattice = self.problem, self.lattice
-        # The diffusion moves the zero at a Robin wall, and so decides which nodes have unknowns.
-        diffusion = None if problem.walls.robin is None else problem.diffusion
-        problem = replace(problem, potential=None, diffusion=diffusion)
-        if not problem.walls.are_all_fixed:
-            return CutCells(problem, self._shape, lattice, slab).masses()
-        nodes = np.argwhere(inside).T[::-1] + [[line.start] for line in slab]
-        masses = fluxes.amounts(problem, lattice, nodes, np.ones(nodes.shape[1]))[2]
-        for axis in problem.walls.mirrored:
-            masses[2 * nodes[axis] == lattice.shape[axis] - 1] /= 2
-        return nodes, nodes, masses
-
-    @cached_property
-    def _shape(self) -> Shape | None:
-        domain = self.problem.domain
-        return solved_shape(domain, self.problem.walls) if domain.dim < 3 else None
+            sums = node_sums(self.problem, self.fields, function, self._reflections())
+        return global_sum(self.comm, sums)
 
 
 def _everywhere(points: Floats) -> Mask:

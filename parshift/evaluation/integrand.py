@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from parshift.arrays import Floats, Integers
+from parshift.discretization.splines.basis import gauss
 from parshift.discretization.splines.elements import CellParts
 from parshift.evaluation.cubes import Cubes, interpolated
 from parshift.evaluation.eigenfunctions import INTEGRAND, Reflection
@@ -22,6 +23,8 @@ from parshift.problem import Coefficient, Problem
 _INSET = {1: 1e-9, 2: 1e-6, 3: 1e-3}
 """By dimension: f is probed this near a cube's faces, to find a jump that the Gauss points miss.
 Any nearer, and the error of the interpolated map could take a probe across an interface."""
+_LEAST_CUBES = {1: 512, 2: 16, 3: 4}
+"""By dimension, across the domain. Their points then meet any peak too wide to count as narrow."""
 _WIDTHS_IN_A_CUBE = 4
 """A cube that is longer than this many widths of a narrow feature in it may miss the feature."""
 
@@ -56,15 +59,21 @@ class Integrand:
         points = self.reflection(self._positions(cubes.element, maps))
         return np.reshape(points, (dim, *maps.shape[1:]))
 
-    def roughness(self, probes: Floats) -> tuple[Floats, Floats]:
-        """(axes, cubes): about the error in the mean of f. Also the largest |f| on each cube."""
-        values = values_at(INTEGRAND, self.function, [x.ravel() for x in probes])
-        values = np.nan_to_num(values, posinf=0, neginf=0).reshape(probes.shape[1:])
-        tails = [
-            _largest(np.moveaxis(values, axis, -1) @ _last_terms(count, len(probes)))
-            for axis, count in enumerate(values.shape[1:], 1)
-        ]
-        sizes = _largest(values)
+    def roughness(self, cubes: Cubes, probes: Floats) -> tuple[Floats, Floats]:
+        """(axes, cubes): about the error in the mean of f. Also the largest |f| on each cube.
+
+        The Gauss points are examined too, since they may meet a peak that the probes miss.
+        """
+        dim, shape = len(probes), probes.shape[1:]
+        tails, sizes = np.zeros(probes.shape[:2]), np.zeros(len(cubes))
+        at_gauss = self.reflection(self._positions(cubes.element, cubes.maps))
+        for points, are_probes in (([x.ravel() for x in probes], True), (at_gauss, False)):
+            values = values_at(INTEGRAND, self.function, points)
+            values = np.nan_to_num(values, posinf=0, neginf=0).reshape(shape)
+            sizes = np.maximum(sizes, _largest(values))
+            for axis, count in enumerate(shape[1:]):
+                series = np.moveaxis(values, axis + 1, -1) @ _last_terms(count, dim, are_probes)
+                tails[axis] = np.maximum(tails[axis], _largest(series))
         # At a jump, Gauss's rule errs by about the last Legendre terms. Where f is smooth, it errs
         # by their square over the size of f. The power 3/2 lies between, and needs no decision.
         shares = np.minimum(tails / np.maximum(sizes, 1e-300), 1)
@@ -83,15 +92,20 @@ class Integrand:
         return counts
 
     def oversize(self, probes: Floats) -> Floats:
-        """(axes, cubes): how many times too long each is for the narrow features that it holds."""
-        ratios, flat = np.zeros(probes.shape[:2]), probes.reshape(*probes.shape[:2], -1)
+        """(axes, cubes): how many times too long each is to be sure of meeting the peaks of f."""
+        flat, sides = (
+            probes.reshape(*probes.shape[:2], -1),
+            np.ptp(self.problem.domain.bounds, axis=1),
+        )
+        longest = np.tile(sides / _LEAST_CUBES[len(sides)], (flat.shape[1], 1))
+        low, high = flat.min(axis=2).T, flat.max(axis=2).T
         for point, widths, *_ in self.features:
-            is_near = (point + widths > flat.min(axis=2).T) & (point - widths < flat.max(axis=2).T)
-            if len(at := np.flatnonzero(is_near.all(axis=1))):
-                scaled = np.moveaxis((probes[:, at].T / (_WIDTHS_IN_A_CUBE * widths)).T, 0, -1)
-                for axis, row in enumerate(ratios, 1):
-                    row[at] = np.maximum(row[at], _largest(np.ptp(scaled, axis=axis)))
-        return ratios
+            is_near = ((low < point + widths) & (high > point - widths)).all(axis=1)
+            longest[is_near] = np.minimum(longest[is_near], _WIDTHS_IN_A_CUBE * widths)
+        lengths = [
+            np.ptp(probes, axis=k).reshape(*flat.shape[:2], -1) for k in range(2, probes.ndim)
+        ]
+        return np.asarray((np.max(lengths, axis=3) / longest.T).max(axis=1))
 
     def _positions(self, element: Integers, maps: Floats) -> list[Floats]:
         mesh = self.elements.mesh
@@ -114,7 +128,7 @@ def _probes(count: int, dim: int) -> Floats:
 
 
 @cache
-def _last_terms(count: int, dim: int) -> Floats:
-    """From values at the probes to the last two coefficients of their Legendre series."""
-    inverse = np.linalg.inv(legendre.legvander(2 * _probes(count, dim) - 1, count - 1))
-    return np.asarray(inverse[-2:].T)
+def _last_terms(count: int, dim: int, are_probes: bool) -> Floats:
+    """From values at the probes or the Gauss points to their last two Legendre coefficients."""
+    points = _probes(count, dim) if are_probes else gauss(count)[0]
+    return np.asarray(np.linalg.inv(legendre.legvander(2 * points - 1, count - 1))[-2:].T)

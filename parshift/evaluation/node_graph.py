@@ -1,14 +1,21 @@
 """Which nodes of a box have values, and which of those no wall separates."""
 
 import itertools
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.domain import Sample
 
+SightTest: TypeAlias = Callable[[Floats, Floats], Mask]
+"""Whether no wall lies between each pair of (2, n) points, in the graph's grid units."""
+
 MARGIN = 4
 """Nodes without values are added all round, so that every neighbour has a position."""
+_NUDGES = 1e-5 * np.array([(0, 0), (1, 1.3), (-1, -1.3), (1.3, -1), (-1.3, 1)])[..., None]
+"""In spacings. A point on a wall sees no node until it has moved off the wall, to the inside."""
 _LEAST_WEIGHT = 1e-12
 """It is added to each corner's weight, so that the weights can't all be 0."""
 
@@ -16,8 +23,8 @@ _LEAST_WEIGHT = 1e-12
 class NodeGraph:
     """Nodes are flat positions in the box with its margin. Directions run −x, +x, −y, and so on.
 
-    At a free wall, nodes on the wall or just beyond it have values too. One that has the domain on
-    both sides is left out, since its value belongs to only one of them.
+    At a free wall, nodes on the wall or just beyond it have values too. Those near a slit or a thin
+    wall are left out, since their values may belong to either side of it.
     """
 
     def __init__(self, has_value: Mask, sample: Sample, is_fixed: list[Mask]) -> None:
@@ -42,20 +49,18 @@ class NodeGraph:
         self.is_cut_short = ((self._fractions > 0) & (self._fractions < 1)).any(axis=0)
         """Whether a wall meets one of a node's edges before the next node."""
 
-        is_outside = self.padded(has_value & ~sample.inside)
-        sides = np.array([np.roll(inside, -step) for step in steps])
-        is_outside &= ~(sides[::2] & sides[1::2]).any(axis=0)
-        self.has_value = inside | is_outside
-        self._is_open = np.array([self.has_value & np.roll(self.has_value, -k) for k in steps])
-        outside = np.flatnonzero(is_outside)
-        for is_open, step, side, fractions in zip(
-            self._is_open, steps, sides, self._fractions, strict=True
-        ):
-            is_open &= ~(side & (fractions > 0))
-            # Two outside nodes are not joined if their inside neighbours lie on opposite sides.
-            own, next_ = sides[:, outside], sides[:, outside + step]
-            is_shared = (own & next_).any(axis=0) | ~own.any(axis=0) | ~next_.any(axis=0)
-            is_open[outside] &= is_shared | ~is_outside[outside + step]
+        faces_inside = np.zeros(len(inside), dtype=bool)
+        for step, fractions in zip(steps, self._fractions, strict=True):
+            cut = np.flatnonzero(fractions)
+            faces_inside[cut] |= inside[cut[:, None] + step * np.arange(1, MARGIN)].any(axis=1)
+        self.is_near_thin_wall = self._dilated(faces_inside, range(-2, 3))
+        self.has_value = inside | (self.padded(has_value) & ~self.is_near_thin_wall)
+        self._is_open = np.array(
+            [
+                self.has_value & np.roll(self.has_value, -k) & ~(np.roll(inside, -k) & (each > 0))
+                for k, each in zip(steps, self._fractions, strict=True)
+            ]
+        )
 
         is_uncut = self._is_open.all(axis=0) & inside
         self.is_plain = np.logical_and.reduce([is_uncut, *(np.roll(is_uncut, k) for k in steps)])
@@ -64,11 +69,14 @@ class NodeGraph:
             [np.roll(self.is_plain, -step) for step in self.corner_steps]
         )
         """The same for all the corners of the cell that begins at a node."""
-        self.is_near_values = self.has_value
+        self.is_near_values = self._dilated(self.has_value, range(-1, 3))
         """Whether that cell, or one of the next, has a corner with a value."""
+
+    def _dilated(self, marks: Mask, offsets: range) -> Mask:
+        """Whether each node has a marked one at any of these offsets along all the axes."""
         for step in self.strides:
-            shifts = [np.roll(self.is_near_values, -k * step) for k in range(-1, 3)]
-            self.is_near_values = np.logical_or.reduce(shifts)
+            marks = np.logical_or.reduce([np.roll(marks, -k * step) for k in offsets])
+        return marks
 
     @staticmethod
     def padded(values: np.ndarray) -> np.ndarray:
@@ -102,11 +110,14 @@ class NodeGraph:
                 reached[offset] |= reached[tuple(before)] & is_open
         return np.transpose(offsets), np.transpose(list(reached.values()))
 
-    def visible_corners(self, first: Integers, local: Floats) -> tuple[Integers, Floats]:
+    def visible_corners(
+        self, first: Integers, local: Floats, sees: SightTest | None
+    ) -> tuple[Integers, Floats]:
         """(corners, n): the nodes that serve points in the cells at `first`, and their weights.
 
-        They are the corners on the point's side of the walls. If no corner has a value, the nearest
-        node of the next cells serves. If none of those has one either, the weights are zero.
+        They are the corners on the point's side of the walls. If there is none, the nearest node
+        of the next cells serves. If none of those has a value either, the weights are zero. Near a
+        thin wall, `sees` decides the side if it can. Otherwise the cuts of the cell's edges do.
         """
         cells, cell = np.unique(first, return_inverse=True)
         labels = self._connected_corners(cells)[:, cell]
@@ -116,15 +127,30 @@ class NodeGraph:
         clearances = self._clearances(nodes[:, split], labels[:, split], local[:, split])
         best = np.where(labels[:, split] >= 0, clearances, -np.inf).argmax(axis=0)
         chosen[split] = labels[best, split]
-        weights = (self.corner_weights(local) + _LEAST_WEIGHT) * (labels == chosen) * (chosen >= 0)
+        serves = (labels == chosen) & (chosen >= 0)
 
-        bare = np.flatnonzero(chosen < 0)
         offsets = np.indices((4,) * self.dim).reshape(self.dim, -1) - 1
-        around = first[bare, None] + self.strides @ offsets
+        at = np.flatnonzero(self.is_near_thin_wall[first] | (chosen < 0))
+        around = first[at, None] + self.strides @ offsets
+        usable = self.has_value[around]
+        unknown = self.is_near_thin_wall[first[at]]
+        corner_columns = (4 ** np.arange(self.dim)[::-1]) @ (self.corners + 1)
+        for nudge in _NUDGES:
+            row, column = np.nonzero(usable & unknown[:, None])
+            if not (sees and len(row)):
+                break
+            start, seen = self.indices(first[at[row]]), np.zeros(usable.shape, dtype=bool)
+            seen[row, column] = sees(start + local[:, at[row]] + nudge, start + offsets[:, column])
+            known = seen.any(axis=1)
+            usable[known], unknown[known] = seen[known], False
+            serves[:, at[known]] = seen[known][:, corner_columns].T
+
+        weights = (self.corner_weights(local) + _LEAST_WEIGHT) * serves
+        is_bare = ~serves[:, at].any(axis=0)
+        bare, around, usable = at[is_bare], around[is_bare], usable[is_bare]
         squares = np.square(offsets).sum(axis=0) - 2 * local[:, bare].T @ offsets
-        nearest = np.where(self.has_value[around], squares, np.inf).argmin(axis=1)
-        nodes[0, bare] = around[np.arange(len(bare)), nearest]
-        weights[0, bare] = self.has_value[nodes[0, bare]]
+        nearest = np.where(usable, squares, np.inf).argmin(axis=1)
+        nodes[0, bare], weights[0, bare] = around[np.arange(len(bare)), nearest], usable.any(axis=1)
         return nodes, weights / np.maximum(weights.sum(axis=0), _LEAST_WEIGHT)
 
     def _connected_corners(self, cells: Integers) -> Integers:
@@ -146,9 +172,12 @@ class NodeGraph:
         inwards = 2 * np.arange(self.dim)[:, None] + 1 - self.corners
         fractions = self._fractions[inwards[..., None], nodes]
         cuts = self.corners[:, None, :, None] + self.directions[:, inwards, None] * fractions
+        parts_sides = labels[np.arange(len(nodes)) ^ (1 << np.arange(self.dim)[:, None])] >= 0
         clearances = np.empty(nodes.shape)
         for number, corner in enumerate(self.corners.T):
             is_own = (fractions > 0) & (labels == labels[number])
+            # Where a thin wall meets another wall, only the cuts between two sides count.
+            is_own &= parts_sides | ~(is_own & parts_sides).any(axis=(0, 1))
             offsets = (cuts - corner[:, None, None, None]) * is_own
             # The plane is normal · (x − corner) = 1.
             offsets = offsets.reshape(self.dim, inwards.size, len(local.T)).T

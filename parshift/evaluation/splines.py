@@ -173,7 +173,7 @@ class SplineEigenfunctions(Eigenfunctions):
         self, strip: _Strip, coefficients: Floats, points: Floats, gradient: bool
     ) -> Floats:
         elements, mesh = strip.elements, self._design.mesh
-        element = self._closure.find(
+        element, _ = self._closure.find(
             points, lambda inside: elements.locate(mesh.to_grid_units(list(inside)))[0]
         )
         at = np.flatnonzero(element >= 0)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from parshift.arrays import Floats, Integers
-from parshift.evaluation.node_graph import NodeGraph
+from parshift.evaluation.node_graph import NodeGraph, SightTest
 
 REACH = 3
 """A node's polynomial depends on the nodes up to this far away along each axis."""
@@ -42,10 +42,20 @@ def _powers(offsets: Floats | Integers, degree: int) -> Floats:
     )
 
 
-def interpolate(graph: NodeGraph, values: Floats, places: Floats, gradient: bool) -> Floats:
-    """(components, n), at (dim, n) places, from the flat values at the graph's nodes."""
-    cells = places.astype(np.intp)
-    first, local = graph.strides @ cells, places - cells
+def interpolate(
+    graph: NodeGraph,
+    values: Floats,
+    places: Floats,
+    inner: Floats,
+    sees: SightTest | None,
+    gradient: bool,
+) -> Floats:
+    """(components, n), at (dim, n) places, from the flat values at the graph's nodes.
+
+    `inner` has the same places, but those on a wall are moved just inside, to choose their side.
+    """
+    cells = inner.astype(np.intp)
+    first, local = graph.strides @ cells, inner - cells
     out = np.zeros((len(places) if gradient else 1, places.shape[1]))
 
     plain = np.flatnonzero(graph.is_plain_cell[first])
@@ -57,12 +67,24 @@ def interpolate(graph: NodeGraph, values: Floats, places: Floats, gradient: bool
         out[:, at] = _blend(terms, offsets, graph.corner_weights(x), gradient)
 
     others = np.flatnonzero(~graph.is_plain_cell[first])
-    nodes, weights = graph.visible_corners(first[others], local[:, others])
+    nodes, weights = graph.visible_corners(first[others], local[:, others], sees)
     table, rows = _polynomials(graph, values, [nodes[weights > 0]], _FIT_DEGREE)
     for at in np.array_split(np.arange(len(others)), 1 + len(others) // _POINTS_AT_ONCE):
         offsets = places[:, None, others[at]] - graph.indices(nodes[:, at])
         out[:, others[at]] = _blend(table[rows[nodes[:, at]]], offsets, weights[:, at], gradient)
     return out
+
+
+def multilinear(graph: NodeGraph, values: Floats, places: Floats, gradient: bool) -> Floats:
+    """As `interpolate`, but from the corners' values alone, so a kink at the nodes does no harm."""
+    cells = places.astype(np.intp)
+    corners, local = values[graph.strides @ cells + graph.corner_steps[:, None]], places - cells
+
+    def at(points: Floats) -> Floats:
+        return np.asarray((graph.corner_weights(points) * corners).sum(axis=0))
+
+    steps = np.eye(graph.dim)[..., None]
+    return np.array([at(local + step) - at(local) for step in steps] if gradient else [at(local)])
 
 
 def _blend(terms: Floats, offsets: Floats, weights: Floats, gradient: bool) -> Floats:

@@ -52,25 +52,29 @@ class Closure:
         reach = _DIAGONAL.max() * self._step
         return np.asarray(((points >= self._low - reach) & (points <= self._high + reach)).all(0))
 
-    def find(self, points: Floats, label: Callable[[Floats], Integers] | None = None) -> Integers:
-        """−1 for points outside. The others get 0, or the `label` of a point inside next to them.
+    def find(
+        self, points: Floats, label: Callable[[Floats], Integers] | None = None
+    ) -> tuple[Integers, Floats]:
+        """For each point, a label and a point inside that is at most a step or two away.
 
-        A label of −1 rejects that point, and another is tried.
+        The label is −1 outside, and otherwise 0 or what `label` gives for that point inside. If
+        that is −1, another point is tried.
         """
-        dim, labels = len(points), np.full(points.shape[1], -1)
+        dim, labels, inner = len(points), np.full(points.shape[1], -1), points.copy()
         diagonals = np.array(list(itertools.product((-1, 1), repeat=dim))) * _DIAGONAL[:dim]
         left = np.arange(len(labels))
         for direction in (np.zeros(dim), *diagonals, None):
             if not len(left):
                 break
             rest = points.take(left, 1)
-            moved = rest + self._step * (
-                self._inwards(rest) if direction is None else direction[:, None]
-            )
+            ways = self._inwards(rest) if direction is None else direction[:, None]
+            moved = rest + self._step * ways
             at = np.flatnonzero(self._contains(moved))
             labels[left[at]] = label(moved.take(at, 1)) if label and len(at) else 0
+            if ways.any():
+                inner[:, left[at]] = moved[:, at]
             left = left[labels[left] < 0]
-        return labels
+        return labels, inner
 
     def _contains(self, points: Floats) -> Mask:
         inside = np.asarray(((points > self._low) & (points < self._high)).all(axis=0))

@@ -1,6 +1,8 @@
 """Where points lie relative to a plane boundary."""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +63,20 @@ class Enclosure:
     def __call__(self, points: Floats) -> Mask:
         batches = np.array_split(points, 1 + points.shape[1] // _POINTS_AT_ONCE, axis=1)
         return np.concatenate([self._crossings(*batch) % 2 == 1 for batch in batches])
+
+    def are_clear(self, starts: Floats, stops: Floats) -> Mask:
+        """Whether the segments between (2, n) points miss the boundary."""
+        import shapely
+
+        segments = shapely.linestrings(np.stack([starts.T, stops.T], axis=1))
+        blocked = self._chords.query(segments, predicate="intersects")[0]
+        return np.bincount(blocked, minlength=len(segments)) == 0
+
+    @cached_property
+    def _chords(self) -> Any:
+        import shapely
+
+        return shapely.STRtree(shapely.linestrings(self._arcs.ends[:, :2].transpose(2, 0, 1)))
 
     def _crossings(self, x: Floats, y: Floats) -> Integers:
         order = np.argsort(y)

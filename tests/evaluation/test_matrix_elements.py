@@ -101,6 +101,19 @@ def test_a_warning_that_is_an_error_reaches_every_rank():
         ground_state("interval").matrix_elements(lambda x: x == 0.123)
 
 
+@pytest.mark.parametrize("text", [True, False])
+def test_a_window_that_one_gauss_point_meets(text):
+    window = "abs(x - 0.4) < 0.001" if text else lambda x: abs(x - 0.4) < 0.001
+    exact = 0.004 * np.sin(0.4 * np.pi) ** 2
+    assert ground_state("interval").matrix_elements(window) == pytest.approx(exact, rel=1e-5)
+
+
+@pytest.mark.parametrize("domain", ["interval", "square", "cube"])
+def test_a_jump_on_a_node(domain):
+    spectrum = parshift.solve(domain, grid=11, lowest=1)
+    assert spectrum.matrix_elements("x < 0.5") == pytest.approx(0.5, abs=1e-6)
+
+
 def test_a_function_that_is_finer_than_the_mesh():
     # 4 sin²(πx) sin²(πy) is 4 at the centre, and curves by −8π² along each axis.
     width = 0.01

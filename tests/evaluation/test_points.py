@@ -226,6 +226,33 @@ def test_a_constant_mode_is_zero_just_outside(angle, gap, order):
     assert_allclose(values, np.array([0, 1, 1, 1, 0]) / np.sqrt(np.pi * 0.9999), rtol=1e-4)
 
 
+@pytest.mark.parametrize("grid", [40, 65, 101])
+@pytest.mark.parametrize("turn", [np.eye(2), TURN])
+def test_a_slit_that_meets_a_free_wall(grid, turn):
+    square, slit = np.array([(0, 0), (1, 0), (1, 1), (0, 1)]), np.array([(0.61, 0), (0.61, 1)])
+    rooms = parshift.Polygon(square @ turn, slits=[slit @ turn])
+    result = parshift.solve(rooms, neumann="all", index=5, grid=grid)
+    x, y = np.meshgrid(0.61 + np.linspace(-0.05, 0.05, 400), [0, 0.003, 0.02, 0.5, 0.99, 1])
+    values = abs(result.evaluate(0, np.stack([x, y], axis=-1) @ turn))
+    exact = np.sqrt(2 / 0.61) * abs(np.cos(np.pi * x / 0.61)) * (x < 0.61)
+    assert_allclose(values, exact, atol=0.05)
+
+
+def test_the_walls_of_a_gap_narrower_than_a_cell():
+    gap = parshift.solve("x < 1 or x > 1.03", box="0:1.6", neumann="all", index=3, grid=41)
+    assert_allclose(abs(gap.evaluate(0, [1, 1.01, 1.03])), [np.sqrt(2), 0, 0], atol=1e-2)
+
+
+def test_a_kink_at_a_jump_of_the_diffusion():
+    string = parshift.solve("interval", diffusion="where(x < 0.5, 1, 100)", lowest=1, grid=101)
+    # The flux is continuous, and the mode is a sine on each side.
+    left, right = string.gradient(0, [0.499, 0.501])
+    assert left == pytest.approx(100 * right, rel=0.02)
+    k, x = np.sqrt(string.eigenvalues[0] / 100), np.array([0.5, 0.505])
+    ratios = string.evaluate(0, x) / np.sin(k * (1 - x))
+    assert ratios[0] == pytest.approx(ratios[1], rel=1e-4)
+
+
 def test_a_cavity_between_the_nodes_is_outside():
     cube = parshift.solve("(x-0.3)^2+(y-0.3)^2+(z-0.3)^2 > 1e-4", box="-1:1,-1:1,-1:1", grid=17)
     assert (cube.evaluate(0, [[0.3] * 3, [0.32] * 3]) > 0).tolist() == [False, True]

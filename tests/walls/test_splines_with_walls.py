@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import jn_zeros
 from wall_oracles import BOX, SMOOTH, SQUARE, peer
 
 import parshift
@@ -111,3 +112,16 @@ def test_a_change_of_kind_at_a_reentrant_corner_ends_with_an_honest_bar():
         parshift.solve("lshape", neumann="x == 0 and y > 0", lowest=1, accuracy=1e-11)
     result = failure.value.result
     assert abs(result.eigenvalues[0] - peer("lshape-one-free")[0]) < result.errors[0] < 1e-7
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-8])
+def test_two_free_intervals_have_a_double_zero(accuracy):
+    two = parshift.solve("x < 1 or x > 1.2", box="0:2", neumann="all", lowest=4, accuracy=accuracy)
+    expected = np.pi**2 * np.array([0, 0, 1, 0.8**-2])
+    assert two.eigenvalues == pytest.approx(expected, rel=accuracy, abs=accuracy)
+
+
+def test_a_free_sector_thinner_than_a_cell():
+    sector = "r < 1 and 0.3 * x < y < 0.32 * x"
+    thin = parshift.solve(sector, box="0:1,0:0.4", neumann="all", lowest=2, accuracy=1e-4)
+    assert thin.eigenvalues == pytest.approx([0, jn_zeros(1, 1)[0] ** 2], rel=1e-4, abs=1e-4)

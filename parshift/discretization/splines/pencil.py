@@ -115,9 +115,13 @@ class SplinePencil(SparsePencil):
 
     @cached_property
     def usable_pairs(self) -> int:
-        """One for each cell: beyond that, a wave has under two cells per wavelength."""
-        cells = float(global_sum(self.comm, self.forms.cell_shares.sum()))
-        return min(max(1, round(cells)), self.size)
+        """One for each cell: beyond that, a wave has under two cells per wavelength.
+
+        A domain that is thinner than a cell still has one for each cell along its length.
+        """
+        rows = np.unique(self.forms.elements.mesh.rows(self.forms.levels, self.forms.cells))
+        cells, length = global_sum(self.comm, [self.forms.cell_shares.sum(), len(rows)])
+        return min(max(1, round(cells), round(length) * (self.dim > 1)), self.size)
 
     @cached_property
     def cell_count(self) -> float:
