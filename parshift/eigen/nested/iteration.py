@@ -15,6 +15,7 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.discretization.differences.stencil import StencilPencil
+from parshift.discretization.volumes.pencil import VolumePencil
 from parshift.eigen.nested.block import BlockStore
 from parshift.eigen.nested.budget import Budget, OverBudget
 from parshift.eigen.nested.coarsest import RetryPolicy
@@ -36,8 +37,9 @@ _log = logging.getLogger("parshift")
 _RETRY_SLOWDOWN = 8
 """A window's later attempts use FGMRES and more guards, and they often fail as well."""
 _RETRY_MARGIN_IN_DRIFTS = 3.0
-_SLOWEST_RATE = 0.18
-"""If a window's V-cycles leave more of a residual, conjugate gradients are the quicker."""
+_SLOWEST_RATE, _SLOWEST_VOLUME_RATE = 0.18, 0.5
+"""If a window's V-cycles leave more of a residual, conjugate gradients are the quicker. The cycles
+of finite volumes converge more slowly on either route."""
 
 
 class _Attempt(NamedTuple):
@@ -88,7 +90,7 @@ def _attempts(
     """The quickest first. The user's options for the KSP reach only the window's solver."""
     columns = block_size(hierarchy.expected.last)
     is_open = budget.allows(columns) and not has_ksp_options()
-    windows = hierarchy.depths()
+    windows, has_volumes = hierarchy.depths(), isinstance(target.fine, VolumePencil)
 
     def window(depth: int, seconds: float, policy: RetryPolicy) -> _Attempt:
         start = partial(WindowIteration, target=target, policy=policy, budget=budget, blocks=blocks)
@@ -119,7 +121,7 @@ def _attempts(
             yield from lowest()
         policy = RetryPolicy(krylov=number > 0)
         if later and later[0][1] < slow:
-            policy.slowest_rate = _SLOWEST_RATE
+            policy.slowest_rate = _SLOWEST_VOLUME_RATE if has_volumes else _SLOWEST_RATE
         yield window(depth, first, policy)
         if later and later[0][1] < slow:
             yield from lowest()
