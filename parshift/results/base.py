@@ -311,7 +311,8 @@ class Result(Report):
 
     def _function_at(self, position: int, count: int, noun: str) -> Floats:
         """One of the `count` functions of the first field."""
-        return self._field(self._FIELD_NAMES[0]).whole(self._number_at(position, count, noun))
+        number = self._number_at(position, count, noun)
+        return self._field(self._FIELD_NAMES[0]).whole(number)
 
     @staticmethod
     def _number_at(position: int, count: int, noun: str) -> int:
