@@ -25,7 +25,7 @@ from parshift.discretization.exchange import Exchange
 from parshift.eigen.find import find_eigenpairs
 from parshift.selection import Indices
 from parshift.shifted.factorisation import owned
-from parshift.shifted.multigrid import coarsening
+from parshift.shifted.multigrid import node_coarsening
 
 _WORLD = MPI.COMM_WORLD
 _HALOS = [("lshape", 129), ("lshape", 1025), ("fichera", 97)]
@@ -89,7 +89,7 @@ def compare_solves(name: str, grid: int, pairs: int) -> None:
 
     def solve(with_forests: bool) -> None:
         with ExitStack() as cleanup:
-            for module in (stencil, coarsening) if with_forests else ():
+            for module in (stencil, node_coarsening) if with_forests else ():
                 cleanup.enter_context(
                     mock.patch.object(module, "Exchange", partial(StarForest, cleanup))
                 )

@@ -24,6 +24,8 @@ from parshift.problem import Coefficient, Problem
 from parshift.walls.folding import Folding
 from parshift.walls.shape import Shape, solved_shape
 
+_WORK_ARRAYS = 8
+"""A slab's indices, points and weights take about the memory of this many functions."""
 _SAMPLES_IN_A_CELL = {1: 1024, 2: 8, 3: 4}
 """By dimension, along each axis of a cell in which the function of a matrix element may jump."""
 
@@ -39,7 +41,7 @@ def node_sums(
     shape = None if walls.are_all_fixed or domain.dim == 3 else solved_shape(domain, walls)
     patch = fields.patch if fields.collective else Folding(lattice, walls).lattice.whole
     sums = np.zeros((count, count))
-    for slab in slabs(patch, count):
+    for slab in slabs(patch, count + _WORK_ARRAYS):
         values, inside = fields.box(slice(0, count), slab)
         nodes, centres, masses = _masses(problem, shape, lattice, slab, inside)
         means = sum(_cell_values(function, each, domain, lattice, centres) for each in reflections)
