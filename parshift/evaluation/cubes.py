@@ -46,8 +46,8 @@ class Cubes:
         halves = np.empty((2, *self.maps.shape))
         for axis in np.unique(axes):
             nodes, _ = gauss(self.maps.shape[2 + axis])
+            whole = self.maps[:, axes == axis]
             for half, offset in zip(halves, (0, 1), strict=True):
-                whole = self.maps[:, axes == axis]
                 half[:, axes == axis] = interpolated(whole, 2 + axis, (nodes + offset) / 2)
         halves[:, -1] /= 2
         return Cubes(np.tile(self.element, 2), np.concatenate(list(halves), axis=1))

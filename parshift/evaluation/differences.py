@@ -10,11 +10,7 @@ from mpi4py import MPI
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import ConvergenceError, InputError
 from parshift.evaluation import taylor
-from parshift.evaluation.eigenfunctions import (
-    Eigenfunctions,
-    Task,
-    groups_of,
-)
+from parshift.evaluation.eigenfunctions import Eigenfunctions, Task, groups_of
 from parshift.evaluation.node_graph import MARGIN, NodeGraph
 from parshift.evaluation.node_sums import node_sums
 from parshift.geometry.containment import Closure, PointTest, point_test
@@ -93,11 +89,13 @@ class NodeEigenfunctions(Eigenfunctions):
         graph, corner = self._graph(nodes, box.inside), [[line.start - MARGIN] for line in nodes]
         places = self._in_grid_units(points) - corner
         cells, inner = graph.strides @ places.astype(np.intp), places.copy()
-        kept = graph.is_near_values[cells]
         if "domain" in self._lost:
-            _warn_of_lost_walls(graph, cells)
-            kept = np.logical_or.reduce(graph.has_value[cells + graph.corner_steps[:, None]])
+            corners_have_value = graph.has_value[cells + graph.corner_steps[:, None]]
+            kept = np.logical_or.reduce(corners_have_value)
+            if not corners_have_value[:, kept].all():
+                _warn_of_lost_walls()
         else:
+            kept = graph.is_near_values[cells]
             # Testing triangles is slow, so a cavity that the grid misses counts as inside there.
             is_trusted = graph.is_plain_cell[cells] & isinstance(self.problem.domain, Surface)
             tested = np.flatnonzero(kept & ~is_trusted)
@@ -174,12 +172,10 @@ def _everywhere(points: Floats) -> Mask:
     return np.ones(points.shape[1], dtype=bool)
 
 
-def _warn_of_lost_walls(graph: NodeGraph, cells: Integers) -> None:
-    corners = graph.has_value[cells + graph.corner_steps[:, None]]
-    if (corners.any(axis=0) != corners.all(axis=0)).any():
-        warnings.warn(
-            "the domain was a Python function, which the file does not hold; points up to one "
-            "cell outside it get extrapolated values instead of 0",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+def _warn_of_lost_walls() -> None:
+    warnings.warn(
+        "the domain was a Python function, which the file does not hold; points up to one "
+        "cell outside it get extrapolated values instead of 0",
+        RuntimeWarning,
+        stacklevel=2,
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from parshift.arrays import Floats, Integers
-from parshift.discretization.splines.basis import gauss
+from parshift.discretization.splines.basis import legendre_tail
 from parshift.discretization.splines.elements import CellParts
 from parshift.evaluation.cubes import Cubes, interpolated
 from parshift.evaluation.eigenfunctions import INTEGRAND, Reflection
@@ -65,15 +65,18 @@ class Integrand:
         The Gauss points are examined too, since they may meet a peak that the probes miss.
         """
         dim, shape = len(probes), probes.shape[1:]
-        tails, sizes = np.zeros(probes.shape[:2]), np.zeros(len(cubes))
-        at_gauss = self.reflection(self._positions(cubes.element, cubes.maps))
-        for points, are_probes in (([x.ravel() for x in probes], True), (at_gauss, False)):
+
+        def finite_values(points: Sequence[Floats]) -> Floats:
             values = values_at(INTEGRAND, self.function, points)
-            values = np.nan_to_num(values, posinf=0, neginf=0).reshape(shape)
-            sizes = np.maximum(sizes, _largest(values))
-            for axis, count in enumerate(shape[1:]):
-                series = np.moveaxis(values, axis + 1, -1) @ _last_terms(count, dim, are_probes)
-                tails[axis] = np.maximum(tails[axis], _largest(series))
+            return np.nan_to_num(values, posinf=0, neginf=0).reshape(shape)
+
+        at_probes = finite_values([x.ravel() for x in probes])
+        at_gauss = finite_values(self.reflection(self._positions(cubes.element, cubes.maps)))
+        sizes = np.maximum(_largest(at_probes), _largest(at_gauss))
+        tails = np.empty(probes.shape[:2])
+        for axis, count in enumerate(shape[1:], 1):
+            series = np.moveaxis(at_probes, axis, -1) @ _last_terms(count, dim)
+            tails[axis - 1] = np.maximum(_largest(series), _largest(legendre_tail(at_gauss, axis)))
         # At a jump, Gauss's rule errs by about the last Legendre terms. Where f is smooth, it errs
         # by their square over the size of f. The power 3/2 lies between, and needs no decision.
         shares = np.minimum(tails / np.maximum(sizes, 1e-300), 1)
@@ -93,10 +96,8 @@ class Integrand:
 
     def oversize(self, probes: Floats) -> Floats:
         """(axes, cubes): how many times too long each is to be sure of meeting the peaks of f."""
-        flat, sides = (
-            probes.reshape(*probes.shape[:2], -1),
-            np.ptp(self.problem.domain.bounds, axis=1),
-        )
+        flat = probes.reshape(*probes.shape[:2], -1)
+        sides = np.ptp(self.problem.domain.bounds, axis=1)
         longest = np.tile(sides / _LEAST_CUBES[len(sides)], (flat.shape[1], 1))
         low, high = flat.min(axis=2).T, flat.max(axis=2).T
         for point, widths, *_ in self.features:
@@ -109,10 +110,8 @@ class Integrand:
 
     def _positions(self, element: Integers, maps: Floats) -> list[Floats]:
         mesh = self.elements.mesh
-        corners, sides = (
-            mesh.indices(self.elements.cells[element]),
-            0.5 ** self.elements.levels[element],
-        )
+        corners = mesh.indices(self.elements.cells[element])
+        sides = 0.5 ** self.elements.levels[element]
         units = [((maps[k].T + corners[k]) * sides).T.ravel() for k in range(mesh.dim)]
         pairs = zip(mesh.lattice.points(units), self.problem.domain.bounds, strict=True)
         return [np.clip(x, *ends) for x, ends in pairs]
@@ -128,7 +127,7 @@ def _probes(count: int, dim: int) -> Floats:
 
 
 @cache
-def _last_terms(count: int, dim: int, are_probes: bool) -> Floats:
-    """From values at the probes or the Gauss points to their last two Legendre coefficients."""
-    points = _probes(count, dim) if are_probes else gauss(count)[0]
+def _last_terms(count: int, dim: int) -> Floats:
+    """From values at the probes to their last two Legendre coefficients."""
+    points = _probes(count, dim)
     return np.asarray(np.linalg.inv(legendre.legvander(2 * points - 1, count - 1))[-2:].T)

@@ -85,9 +85,14 @@ class SplineEigenfunctions(Eigenfunctions):
         self._keeps_all = entries < _ENTRIES_IN_A_STRIP
         self._firsts: Integers | None = None
 
-    def _strip(self, number: int) -> _Strip:
+    def _rows(self, number: int) -> tuple[range, Mask]:
+        """A strip's `rows` and `is_near`, which are known before the strip is built."""
         rows = range(*self._ends[number : number + 2])
+        return rows, self._design.mesh.rows_near(rows, self._design.degree + 1)
+
+    def _strip(self, number: int) -> _Strip:
         if number not in self._kept:
+            rows, is_near = self._rows(number)
             if not self._keeps_all:
                 self._kept.clear()
             design, mesh, degree = self._design, self._design.mesh, self._design.degree
@@ -95,7 +100,7 @@ class SplineEigenfunctions(Eigenfunctions):
             window = mesh.rows_near(rows, 2 * degree + 1)
             elements = cut_mesh(self.problem, design, window, gauss_points(degree, mesh.dim))
             space = build_space(elements, degree)
-            self._kept[number] = _Strip(rows, elements, space, mesh.rows_near(rows, degree + 1))
+            self._kept[number] = _Strip(rows, elements, space, is_near)
         return self._kept[number]
 
     @property
@@ -122,8 +127,7 @@ class SplineEigenfunctions(Eigenfunctions):
     def _unknowns_near(self, number: int) -> list[Patch]:
         """The unknowns that a strip needs form one range, or two across a period."""
         assert self._firsts is not None
-        rows = range(*self._ends[number : number + 2])
-        is_near = self._design.mesh.rows_near(rows, self._design.degree + 1)
+        _, is_near = self._rows(number)
         ends = self._firsts[np.flatnonzero(np.diff(is_near, prepend=False, append=False))]
         return [(range(*run),) for run in ends.reshape(-1, 2)]
 
@@ -133,12 +137,10 @@ class SplineEigenfunctions(Eigenfunctions):
         test: PointTest
         if isinstance(shape, Solid):
             test = shape.sets.contains
+        elif isinstance(shape, Boundary):
+            test = Enclosure(shape)
         else:
-            test = (
-                Enclosure(shape)
-                if isinstance(shape, Boundary)
-                else partial(in_intervals, shape.ends)
-            )
+            test = partial(in_intervals, shape.ends)
         bounds = list(domain.bounds)
         for axis, position, _ in self.problem.walls.mirrors(domain):
             bounds[axis] = bounds[axis][0], position

@@ -146,8 +146,8 @@ class EigenpairResult(Result):
 
         The call is collective, unless the result came from `load`. With splines the quadrature
         adapts to f, and a RuntimeWarning says if it found more than it could resolve. A Python
-        function's narrow peak can still be missed. With differences f is
-        sampled at the nodes, and averaged over the cells in which a comparison changes.
+        function's narrow peak can still be missed. With differences f is sampled at the nodes, and
+        averaged over the cells in which a comparison changes.
 
         Parameters
         ----------

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, Mask, without_repeats
+from parshift.arrays import Floats, Integers, Mask, expand_ranges, without_repeats
 
 WALL = -1
 """The number that stands for a neighbour beyond the boundary."""
@@ -74,8 +74,7 @@ class Stencil:
 
     def rows_of(self, runs: Mask) -> Integers:
         """All rows of the marked runs."""
-        starts, counts = self.starts[:-1][runs], np.diff(self.starts)[runs]
-        return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        return expand_ranges(self.starts[:-1][runs], self.starts[1:][runs])[1]
 
     def merged(self) -> "Stencil":
         """With runs as long as they can be. Neighbours from `len(mass)` upwards are ghosts."""

@@ -28,7 +28,7 @@ class Budget:
     def __init__(self, fine: Pencil, seconds: float) -> None:
         self._fine = fine
         self.seconds = seconds
-        self._bytes = available_bytes(fine.comm) if seconds > 0 else 0.0
+        self._bytes = available_bytes(fine.comm)
 
     def spend(self, pencil: Pencil, cycles: int, columns: int) -> None:
         """Before these V-cycles of one column each, and Rayleigh-Ritz on this many columns."""
