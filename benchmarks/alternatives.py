@@ -1,4 +1,4 @@
-"""What `Exchange` gains over PETSc's star forest, and tiling over a plain matrix.
+"""What `Exchange`, tiling and the unpivoted factors gain over PETSc's own ways.
 
 Run it as `scripts/launch 2 .venv/bin/python -m benchmarks.alternatives`. A ratio above 1 means
 that parshift's own code is the quicker. PetscSF can do all that `Exchange` does, in any type and
@@ -24,6 +24,7 @@ from parshift.discretization.differences import stencil
 from parshift.discretization.exchange import Exchange
 from parshift.eigen.find import find_eigenpairs
 from parshift.selection import Indices
+from parshift.shifted.direct import DirectSolver
 from parshift.shifted.factorisation import owned
 from parshift.shifted.multigrid import node_coarsening
 
@@ -31,6 +32,7 @@ _WORLD = MPI.COMM_WORLD
 _HALOS = [("lshape", 129), ("lshape", 1025), ("fichera", 97)]
 _SOLVES = [("lshape", 257, 8), ("lshape", 1025, 1)]  # domain, grid, pairs
 _FACTORISATIONS = [("interval", 20_001), ("lshape", 65), ("lshape", 257)]
+_UNPIVOTED = [("lshape", 129), ("lshape", 257), ("fichera", 25)]
 
 
 @cache
@@ -112,6 +114,14 @@ def compare_factorisations(name: str, grid: int, comm: MPI.Comm) -> None:
         report(f"untiled: {name} {grid} on {comm.size} rank(s), {task}", ours, theirs)
 
 
+def compare_block_solves(name: str, grid: int) -> None:
+    with discretize(name, grid, MPI.COMM_SELF) as disc, DirectSolver(disc.pencil) as solver:
+        solver.set_shift(100.5)
+        solve = partial(solver.solve, disc.pencil.noise(range(8)).T)
+        times = [median_seconds(_WORLD, partial(solve, pivots), 9) for pivots in (False, True)]
+    report(f"MUMPS's factors: {name} {grid}, a solve of 8 columns", *times)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.alternatives", description=__doc__)
     parser.add_argument("--shrink", type=int, default=1, help="divide the grids, for a smoke run")
@@ -126,6 +136,8 @@ def main() -> None:
         # Each rank alone, as with `--groups`, and then all together.
         for comm in (MPI.COMM_SELF, _WORLD):
             compare_factorisations(name, grid // shrink, comm)
+    for name, grid in _UNPIVOTED:
+        compare_block_solves(name, grid // shrink)
 
 
 if __name__ == "__main__":

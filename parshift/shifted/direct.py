@@ -23,8 +23,10 @@ from parshift.shifted.factorisation import (
     factor_package,
     may_change_factors,
     mumps_ordering,
+    solver_options,
 )
 from parshift.shifted.tiling import tile_keys, tiled, worth_tiling
+from parshift.shifted.unpivoted import UnpivotedSolver, worth_unpivoted
 
 _ONE_RANK_SIZE = 4000
 """Affects only speed: below this many unknowns, a parallel factorisation is the slower."""
@@ -54,6 +56,7 @@ class DirectSolver:
         self._has_ksp = pencil.comm.rank == 0 if self._gathered else pencil.local_size > 0
         self._root = 0 if self._gathered else int(np.argmax(np.diff(pencil.offsets) > 0))
         self._factorisation: Factorisation | None = None
+        self._unpivoted: UnpivotedSolver | None = None
         self._inertia_solver: DirectSolver | None = None
         self._cleanup = ExitStack()
         with ExitStack() as on_failure:
@@ -123,10 +126,13 @@ class DirectSolver:
         if self._method.is_factorisation and not error <= _WORST_BACKWARD_ERROR * size:
             raise UnusableShift(f"the factorisation at shift {shift:.12g} is unstable")
 
-    def solve(self, rhs: Floats) -> Floats:
-        """(A − σM)⁻¹ rhs for a block (local unknowns, columns)."""
+    def solve(self, rhs: Floats, needs_pivoting: bool = True) -> Floats:
+        """(A − σM)⁻¹ rhs for a block (local unknowns, columns).
+
+        Without `needs_pivoting`, the solve may be quicker and a few digits less accurate.
+        """
         rows = np.ascontiguousarray(rhs.T, dtype=np.float64)
-        return self._solve_rows(rows, through_ksp=not self._method.is_direct).T
+        return self._solve_rows(rows, not self._method.is_direct, needs_pivoting).T
 
     def _create(self, prefix: str) -> Method:
         pencil = self.pencil
@@ -147,10 +153,13 @@ class DirectSolver:
                     matrix, Rows(*rows[:4]), prefix, ordering, self._cleanup
                 )
                 method = self._factorisation.method
+                # The user's options must reach every solve.
+                if ksp_comm.size == 1 and worth_unpivoted(pencil) and not solver_options(prefix):
+                    self._unpivoted = UnpivotedSolver(Rows(*rows[:4]))
         shared: Method = pencil.comm.bcast(method, root=self._root)
         return shared
 
-    def _solve_rows(self, rows: Floats, through_ksp: bool) -> Floats:
+    def _solve_rows(self, rows: Floats, through_ksp: bool, needs_pivoting: bool = True) -> Floats:
         """Each row is a right-hand side, as each column is in PETSc's dense matrices."""
         rhs = rows
         if self._gathered:
@@ -158,7 +167,9 @@ class DirectSolver:
             rhs = np.ascontiguousarray(np.hstack(gathered)) if gathered else rows[:, :0]
         solution = np.empty(rhs.shape)
         with in_step(self.pencil.comm):
-            if self._factorisation and through_ksp:
+            if self._unpivoted and not needs_pivoting and self._unpivoted.suits(self.shift):
+                self._unpivoted.solve(rhs, solution)
+            elif self._factorisation and through_ksp:
                 for source, target in zip(rhs, solution, strict=True):
                     target[:] = self._factorisation.solve_one(source)
             elif self._factorisation:

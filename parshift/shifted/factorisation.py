@@ -67,13 +67,16 @@ def factor_package(prefix: str = "") -> str:
     return str(PETSc.Options(prefix or None).getString("pc_factor_mat_solver_type", default))
 
 
-def may_change_factors(prefix: str) -> bool:
-    """Whether the user gave this solver an option that is not known to be safe for counting."""
+def solver_options(prefix: str) -> list[str]:
+    """The names, without the prefix, of the options that the user gave this solver."""
     names = (name.lower() for name in PETSc.Options().getAll())
     own = (name.removeprefix(prefix) for name in names if name.startswith(prefix))
-    return any(
-        _SOLVER_OPTION.match(name) and not _KEEPS_EXACT_FACTORS.fullmatch(name) for name in own
-    )
+    return [name for name in own if _SOLVER_OPTION.match(name)]
+
+
+def may_change_factors(prefix: str) -> bool:
+    """Whether the user gave this solver an option that is not known to be safe for counting."""
+    return not all(map(_KEEPS_EXACT_FACTORS.fullmatch, solver_options(prefix)))
 
 
 def mumps_ordering(pencil: Pencil) -> int:

@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from parshift.discretization.sparse import kernels
 from parshift.discretization.sparse.kernels import Csr
+from parshift.discretization.sparse.thin_products import row_products, subtract_combinations
 
 
 @pytest.fixture(params=["compiled", "scipy"], autouse=True)
@@ -76,3 +77,15 @@ def test_components(random):
     graph[one, other] = 1
     labels = kernels.components(60, one, other)
     np.testing.assert_array_equal(labels, connected_components(graph, directed=False)[1])
+
+
+@pytest.mark.parametrize("length", [0, 5, 8, 4096, 8203])
+@pytest.mark.parametrize(("few", "many"), [(0, 3), (3, 0), (1, 1), (4, 6), (7, 13)])
+def test_thin_products(random, few, many, length):
+    rows, basis, factors = (
+        random.integers(-9, 10, shape) for shape in ((few, length), (many, length), (few, many))
+    )
+    changed = rows.astype(float)
+    np.testing.assert_array_equal(row_products(changed, basis.astype(float)), rows @ basis.T)
+    subtract_combinations(changed, factors.astype(float), basis.astype(float))
+    np.testing.assert_array_equal(changed, rows - factors @ basis)

@@ -1,18 +1,23 @@
 """The shifted solvers, and steering them with PETSc options."""
 
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from parshift.discretization.sparse import kernels as sparse_kernels
+from parshift.discretization.sparse.ldl import SupernodalLDL
 from parshift.eigen.find import find_eigenpairs
 from parshift.errors import ConvergenceError, InputError
 from parshift.selection import Indices
 from parshift.shifted import factorisation
 from parshift.shifted.direct import DirectSolver
+from parshift.shifted.factorisation import Factorisation
 from parshift.shifted.multigrid.smoother import Smoother
+from parshift.shifted.unpivoted import UnpivotedSolver
 
 from oracles import box_spectrum
 from pencils import assert_pairs, discretize
@@ -195,3 +200,42 @@ def test_a_block_too_large_for_32_bits_is_solved_in_parts(monkeypatch):
         rhs = np.random.default_rng(0).random((disc.pencil.local_size, 5))
         np.testing.assert_allclose(disc.pencil.apply(solver.solve(rhs), 60.7), rhs, atol=1e-6)
     assert widths == [2, 2, 1]
+
+
+@pytest.mark.skipif(sparse_kernels.compiled is None, reason="the kernels were not compiled")
+@pytest.mark.parametrize(
+    ("shift", "options", "pivots"),
+    [
+        (60.7, {}, False),
+        (60.7, {"mat_mumps_icntl_14": 50}, True),
+        # The diagonal all but vanishes, and so do the first pivots.
+        (4 * 39**2 + 1e-3, {}, True),
+    ],
+)
+def test_unpivoted_factors_serve_only_where_they_may(monkeypatch, shift, options, pivots):
+    with (
+        petsc_options(**options),
+        discretize("square", 40) as disc,
+        DirectSolver(disc.pencil) as solver,
+    ):
+        solver.set_shift(shift)
+        spy = mock.create_autospec(Factorisation.solve_block, side_effect=Factorisation.solve_block)
+        monkeypatch.setattr(Factorisation, "solve_block", spy)
+        rhs = disc.pencil.noise(range(11)).T
+        solution = solver.solve(rhs, needs_pivoting=False)
+        np.testing.assert_allclose(disc.pencil.apply(solution, shift), rhs, atol=1e-6)
+        assert MPI.COMM_WORLD.bcast(spy.called) == pivots
+
+
+@pytest.mark.parametrize("error", [1e-9, 1e-6])
+def test_errors_in_the_unpivoted_factors_do_not_reach_the_pairs(monkeypatch, error):
+    factor, random = SupernodalLDL.factor, np.random.default_rng(0)
+
+    def factor_roughly(self, entries):
+        factor(self, entries * (1 + error * random.uniform(-1, 1, len(entries))))
+
+    monkeypatch.setattr(SupernodalLDL, "factor", factor_roughly)
+    monkeypatch.setattr(UnpivotedSolver, "_passes_test", lambda *_: True)
+    with discretize("square", 40) as disc:
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 6), "direct")
+        assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (40, 40)), [1, 2, 3, 4, 5, 6])

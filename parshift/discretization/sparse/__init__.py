@@ -1,1 +1,1 @@
-"""Assembled sparse matrices: the loops over their rows, and the pencil that holds them."""
+"""Assembled sparse matrices: the pencil that holds them, and the loops that their solvers need."""

@@ -4,6 +4,7 @@
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) \
     && !defined(__INTEL_COMPILER) && !defined(__NVCOMPILER)
 /* Chosen at load time: login and compute nodes often differ. */
+#define CHOOSES_INSTRUCTIONS
 #define EXPORT __attribute__((target_clones("fma", "default")))
 #else
 #define EXPORT
@@ -11,9 +12,12 @@
 #define INLINE static inline __attribute__((always_inline))
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 2;
+const int revision = 3;
 
-typedef double Four __attribute__((vector_size(32), aligned(8)));
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+
+#include "_ldl.h"
+#include "_thin_products.h"
 
 /* Gustavson's accumulator for one row. A bit marks each column in use, so that the row comes out
  * sorted. An entry is `width` numbers: 1 for a real matrix and 2 for a complex one. */

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from parshift.arrays import Floats, Integers, expand_ranges
 from parshift.discretization.compiled import call, load_library
 
-compiled = load_library(Path(__file__).parent, revision=2)
+compiled = load_library(Path(__file__).parent, revision=3)
 _WIDEST_BLOCK = 16  # as in _kernels.c
 _LEAST_PENDING_ENTRIES = 1 << 23
 """Time and memory only."""

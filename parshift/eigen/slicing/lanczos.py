@@ -14,6 +14,7 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.discretization.pencil import Pencil, noise
+from parshift.discretization.sparse.thin_products import row_products, subtract_combinations
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
 from parshift.parallel import global_sum, on_root
@@ -79,7 +80,7 @@ class BlockLanczos:
     def step(self, solver: DirectSolver, unit: float) -> None:
         """Solve for the newest block. T is scaled by `unit`, which keeps it near 1."""
         block = slice(self.solved, self.count)
-        solution = solver.solve(self._mass_of_newest.T).T
+        solution = solver.solve(self._mass_of_newest.T, needs_pivoting=False).T
         self._mass_of_newest = self._basis[:0]
         coefficients = self._append(solution * unit, self._previous)
         self._projected[: self.count, block] = coefficients
@@ -114,15 +115,16 @@ class BlockLanczos:
         comm, basis = self._pencil.comm, self._basis[: self.count]
         old = np.zeros((self.count, len(rows)))
         new = np.eye(len(rows))
+        rows = np.ascontiguousarray(rows)
         weighted = self._apply_mass(rows)
         for done in range(_MOST_PASSES):
             start = 0 if done else first_coupled
-            overlaps = global_sum(comm, weighted @ basis[start:].T).T
+            overlaps = global_sum(comm, row_products(weighted, basis[start:])).T
             if overlaps.size and (not done or np.abs(overlaps).max() > _NEGLIGIBLE_OVERLAP):
-                rows -= overlaps.T @ basis[start:]
+                subtract_combinations(rows, overlaps.T, basis[start:])
                 old[start:] += overlaps @ new
                 weighted = self._apply_mass(rows)
-            gram = global_sum(comm, weighted @ rows.T)
+            gram = global_sum(comm, row_products(weighted, rows))
             squares, axes = on_root(comm, lambda gram=gram: np.linalg.eigh(gram))  # type: ignore[misc]
             settled = done > 0 and squares[0] > _KEPT_SQUARE
             if done == _MOST_PASSES - 1:

@@ -1,0 +1,161 @@
+/* A left-looking supernodal L D Lᵀ without pivoting, and its solves. ldl.py documents them. */
+
+enum { LANES = 8 }; /* as in ldl.py */
+typedef struct {
+    Four low, high;
+} Lanes;
+
+/* Supernode k has the columns from firsts[k], and below its diagonal block the rows from
+ * rows[row_starts[k]]. From values[offsets[k]] come that block, with D on its diagonal, and then
+ * those rows, each of them contiguous. */
+
+#define FOR_WIDTH(width, run)                                                            \
+    (width == 1 ? run(1) : width == 2 ? run(2) : width == 3 ? run(3) : width == 4 ? run(4) \
+     : width == 5 ? run(5) : width == 6 ? run(6) : width == 7 ? run(7) : run(8))
+
+/* Row i of L has an entry in each column on the paths up the tree from row i of the matrix. */
+void elimination_tree(int64_t size, const int64_t *starts, const int32_t *columns, int32_t *parents,
+                      int64_t *counts, int32_t *marks) {
+    for (int32_t i = 0; i < size; i++) {
+        parents[i] = -1, counts[i] = 0, marks[i] = i;
+        for (int64_t e = starts[i]; e < starts[i + 1]; e++)
+            for (int32_t k = columns[e]; k < i && marks[k] != i; k = parents[k]) {
+                if (parents[k] < 0) parents[k] = i;
+                counts[k]++, marks[k] = i;
+            }
+    }
+}
+
+/* The same paths, in the tree of supernodes. `next` starts as `row_starts`, and `marks` as -1. */
+void supernode_rows(int64_t size, const int64_t *starts, const int32_t *columns,
+                    const int32_t *supernode_of, const int32_t *parents, int64_t *next,
+                    int32_t *marks, int32_t *rows) {
+    for (int32_t i = 0; i < size; i++)
+        for (int64_t e = starts[i]; e < starts[i + 1]; e++)
+            for (int32_t k = supernode_of[columns[e]]; k < supernode_of[i] && marks[k] != i;
+                 k = parents[k])
+                rows[next[k]++] = i, marks[k] = i;
+}
+
+INLINE void subtract_multiple(Lanes *target, double factor, const Lanes *source) {
+    target->low -= factor * source->low, target->high -= factor * source->high;
+}
+
+/* x[rows] -= l b, for l of `count` rows and `width` columns. */
+INLINE void scatter_product(int width, int64_t count, const int32_t *rows, const double *l,
+                            const Lanes *restrict b, Lanes *restrict x) {
+    for (int64_t t = 0; t < count; t++, l += width) {
+        Lanes sum = {x[rows[t]].low, x[rows[t]].high};
+#pragma GCC unroll 8
+        for (int j = 0; j < width; j++) subtract_multiple(&sum, l[j], b + j);
+        x[rows[t]].low = sum.low, x[rows[t]].high = sum.high;
+    }
+}
+
+/* Finish a row of L from its updated entries y, which are then cleared. The first `before` columns
+ * of the diagonal block are finished already. */
+INLINE void finish_row(int width, int before, const double *block, double *y, double *row) {
+    for (int c = 0; c < before; c++) {
+        for (int j = 0; j < c; j++) y[c] -= y[j] * block[c * width + j];
+        row[c] = y[c] / block[c * width + c];
+    }
+    if (before < width) {
+        row[before] = y[before];
+        for (int j = 0; j < before; j++) row[before] -= y[j] * row[j];
+    }
+    for (int c = 0; c < LANES; c++) y[c] = 0;
+}
+
+/* `work` has a zero row for each unknown, and its lanes are the columns of one supernode. The list
+ * from heads[k], through `links`, holds the supernodes that update supernode k, and `reached` says
+ * from which of their rows on. `heads` starts as -1. */
+EXPORT void ldl_factor(int64_t count, const int64_t *firsts, const int64_t *row_starts,
+                       const int64_t *offsets, const int32_t *rows, double *values,
+                       const int64_t *starts, const int32_t *columns, const double *entries,
+                       const int32_t *supernode_of, Lanes *work, int32_t *heads, int32_t *links,
+                       int64_t *reached) {
+    double(*const y)[LANES] = (double(*)[LANES])work;
+#define ENLIST(k)                                              \
+    if (reached[k] < row_starts[k + 1]) {                      \
+        const int32_t target = supernode_of[rows[reached[k]]]; \
+        links[k] = heads[target], heads[target] = k;           \
+    }
+    for (int32_t now = 0; now < count; now++) {
+        const int64_t first = firsts[now], end = firsts[now + 1];
+        for (int64_t c = first; c < end; c++)
+            for (int64_t e = starts[c]; e < starts[c + 1]; e++)
+                if (columns[e] >= c) y[columns[e]][c - first] += entries[e];
+        for (int32_t k = heads[now], following; k >= 0; k = following) {
+            const int64_t width = firsts[k + 1] - firsts[k], from = reached[k];
+            const double *block = values + offsets[k];
+            const double *l = block + (width + from - row_starts[k]) * width;
+            double b[LANES][LANES] = {{0}};
+            int64_t t = from;
+            for (; t < row_starts[k + 1] && rows[t] < end; t++)
+                for (int j = 0; j < width; j++)
+                    b[j][rows[t] - first] = l[(t - from) * width + j] * block[j * width + j];
+#define UPDATE(w) scatter_product(w, row_starts[k + 1] - from, rows + from, l, (Lanes *)b, work)
+            FOR_WIDTH(width, UPDATE);
+            following = links[k], reached[k] = t;
+            ENLIST(k)
+        }
+        const int width = end - first;
+        double *block = values + offsets[now], *row = block;
+        for (int c = 0; c < width; c++, row += width)
+            finish_row(width, c, block, y[first + c], row);
+        for (int64_t t = row_starts[now]; t < row_starts[now + 1]; t++, row += width)
+            finish_row(width, width, block, y[rows[t]], row);
+        reached[now] = row_starts[now];
+        ENLIST(now)
+    }
+}
+
+INLINE void forward(int width, int64_t count, const int32_t *rows, const double *block, Lanes *own,
+                    Lanes *x) {
+    Lanes b[LANES];
+#pragma GCC unroll 8
+    for (int c = 0; c < width; c++) {
+        b[c].low = own[c].low, b[c].high = own[c].high;
+#pragma GCC unroll 8
+        for (int j = 0; j < c; j++) subtract_multiple(b + c, block[c * width + j], b + j);
+        const double scale = 1 / block[c * width + c];
+        own[c].low = scale * b[c].low, own[c].high = scale * b[c].high;
+    }
+    scatter_product(width, count, rows, block + width * width, b, x);
+}
+
+INLINE void backward(int width, int64_t count, const int32_t *rows, const double *block, Lanes *own,
+                     const Lanes *x) {
+    Lanes b[LANES];
+#pragma GCC unroll 8
+    for (int c = 0; c < width; c++) b[c].low = own[c].low, b[c].high = own[c].high;
+    for (int64_t t = 0; t < count; t++)
+#pragma GCC unroll 8
+        for (int c = 0; c < width; c++)
+            subtract_multiple(b + c, block[(width + t) * width + c], x + rows[t]);
+#pragma GCC unroll 8
+    for (int c = width - 1; c >= 0; c--) {
+#pragma GCC unroll 8
+        for (int j = 0; j < c; j++) subtract_multiple(b + j, block[c * width + j], b + c);
+        own[c].low = b[c].low, own[c].high = b[c].high;
+    }
+}
+
+/* For up to LANES right-hand sides, each a row. Unknown i is at places[i] in the factors. */
+EXPORT void ldl_solve(int64_t count, const int64_t *firsts, const int64_t *row_starts,
+                      const int64_t *offsets, const int32_t *rows, const double *values,
+                      const int32_t *places, int64_t lanes, const double *rhs, Lanes *work,
+                      double *solution) {
+    const int64_t size = firsts[count];
+    double(*const x)[LANES] = (double(*)[LANES])work;
+    for (int64_t i = 0; i < size; i++)
+        for (int c = 0; c < LANES; c++) x[places[i]][c] = c < lanes ? rhs[c * size + i] : 0;
+#define SUPERNODE \
+    row_starts[k + 1] - row_starts[k], rows + row_starts[k], values + offsets[k], work + firsts[k]
+#define FORWARD(w) forward(w, SUPERNODE, work)
+#define BACKWARD(w) backward(w, SUPERNODE, work)
+    for (int64_t k = 0; k < count; k++) FOR_WIDTH(firsts[k + 1] - firsts[k], FORWARD);
+    for (int64_t k = count - 1; k >= 0; k--) FOR_WIDTH(firsts[k + 1] - firsts[k], BACKWARD);
+    for (int64_t i = 0; i < size; i++)
+        for (int c = 0; c < lanes; c++) solution[c * size + i] = x[places[i]][c];
+}

@@ -1,0 +1,73 @@
+"""Quicker solves with A − σM on one rank, for iterations that test their own results.
+
+On a small grid, MUMPS spends most of a solve between its thousands of small fronts. A second
+factorisation, without pivoting, costs less than one such solve of a block, and then solves several
+times as fast. It never counts eigenvalues, and is not used at a shift where it proves inaccurate.
+
+The constants affect time and memory alone. `benchmarks.alternatives` measures the gain.
+"""
+
+from contextlib import ExitStack
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats
+from parshift.discretization.matrices import from_rows, owned, row_starts
+from parshift.discretization.pencil import Pencil, Rows, noise
+from parshift.discretization.sparse import kernels
+from parshift.discretization.sparse.ldl import SupernodalLDL
+
+_MOST_UNKNOWNS = {1: 500_000, 2: 500_000, 3: 30_000}
+"""By dimension. On larger grids the second factors take too much memory, or too much time."""
+_WORST_BACKWARD_ERROR = 3e-12
+"""With a larger one, Lanczos's pairs would need further steps with MUMPS's factors."""
+
+
+def worth_unpivoted(pencil: Pencil) -> bool:
+    """The fronts of a wider stencil are large enough for MUMPS."""
+    is_small = pencil.size <= _MOST_UNKNOWNS[pencil.dim]
+    return kernels.compiled is not None and pencil.coupling_width == 1 and is_small
+
+
+class UnpivotedSolver:
+    """Rank-local. `rows` are all the rows of the pencil."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        self._shift, self._is_accurate = np.nan, False
+
+    @cached_property
+    def _factors(self) -> SupernodalLDL:
+        """Made on first use, since a solver that only counts needs none."""
+        rows = self._rows
+        with ExitStack() as cleanup:
+            matrix = owned(cleanup, from_rows(MPI.COMM_SELF, len(rows.counts), *rows[:3]))
+            order, _ = (owned(cleanup, each) for each in matrix.getOrdering("nd"))
+            return SupernodalLDL(rows.counts, rows.columns, order.getIndices())
+
+    def suits(self, shift: float) -> bool:
+        """Factor A − σM if the shift is new. Returns whether `solve` may be used."""
+        if shift != self._shift:
+            entries = self._rows.stiffness - shift * self._rows.mass
+            self._factors.factor(entries)
+            self._shift, self._is_accurate = shift, self._passes_test(entries, shift)
+        return self._is_accurate
+
+    def solve(self, rhs: Floats, solution: Floats) -> None:
+        """Each row is a right-hand side."""
+        self._factors.solve(rhs, solution)
+
+    def _passes_test(self, entries: Floats, shift: float) -> bool:
+        rows, starts = self._rows, row_starts(self._rows.counts)[:-1]
+        magnitudes = np.add.reduceat(np.abs(rows.stiffness) + abs(shift) * rows.mass, starts)
+        # Scaled to a unit diagonal, so that stiff rows hide no error in the others.
+        scales = np.sqrt(magnitudes)
+        rhs = scales * noise(np.arange(len(starts))[None], range(1))
+        solution = np.empty_like(rhs)
+        self._factors.solve(rhs, solution)
+        with np.errstate(all="ignore"):
+            defect = np.add.reduceat(entries * solution[0, rows.columns], starts) - rhs[0]
+            error = np.linalg.norm(defect / scales) / np.linalg.norm(scales * solution[0])
+        return bool(error <= _WORST_BACKWARD_ERROR)
