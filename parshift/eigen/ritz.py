@@ -7,7 +7,8 @@ Eigenvalue Problem, 1998, chapter 11.
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.pencil import Pencil
+from parshift.discretization.pencil import EPS, Pencil
+from parshift.eigen.tolerances import VALUE_ERROR
 from parshift.errors import ConvergenceError
 from parshift.parallel import global_sum, on_root
 
@@ -15,6 +16,11 @@ _BATCH_ENTRIES, _LEAST_BATCH_ROWS = 1 << 15, 256
 """Affects only speed: the block is rotated in pieces that fit the cache, yet suit BLAS."""
 _LEAST_GRAM_EIGENVALUE = 1e-4
 """Of the normalised columns. Rounding errors grow by its reciprocal, so less is a failure."""
+_LEAST_SHARE = 10 * EPS / VALUE_ERROR
+"""Every Ritz value is rounded like the one farthest from the shift. Below this share of that
+distance, a value would lose digits that are reported."""
+_MOST_REPEATS = 3
+"""Each repeat gains the digits of `_LEAST_SHARE`, so this many reach those of a double."""
 
 
 def rayleigh_ritz(
@@ -23,7 +29,26 @@ def rayleigh_ritz(
     """Rotate a C-ordered block, in place, into M-orthonormal Ritz vectors. Collective.
 
     Returns the ascending Ritz values and the rotation. A shift among them reduces rounding.
+    Values that are tiny beside the others, as below a hard wall of potential, are computed again
+    from their own vectors alone.
     """
+    values, rotation = _rotate(pencil, block, shift, work)
+    chosen = np.arange(len(values))
+    for _ in range(_MOST_REPEATS):
+        farthest = np.abs(values[chosen] - shift).max()
+        chosen = chosen[np.abs(values[chosen]) < _LEAST_SHARE * farthest]
+        # The zero of free walls is tiny too, but the products with A limit it more than this does.
+        if not len(chosen) or EPS * farthest < pencil.least_residual_floor:
+            break
+        part, shift = np.ascontiguousarray(block[:, chosen]), float(values[chosen].mean())
+        values[chosen], turn = _rotate(pencil, part, shift)
+        block[:, chosen], rotation[:, chosen] = part, rotation[:, chosen] @ turn
+    return values, rotation
+
+
+def _rotate(
+    pencil: Pencil, block: Floats, shift: float, work: Floats | None = None
+) -> tuple[Floats, Floats]:
     product = pencil.apply(block, shift, out=work)
     stiffness, mass = global_sum(
         pencil.comm, [block.T @ product, block.T @ pencil.apply_mass(block)]

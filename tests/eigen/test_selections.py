@@ -13,7 +13,7 @@ from parshift.errors import ConvergenceError, InputError
 from parshift.selection import Between, Indices, Nearest
 
 from oracles import box_spectrum
-from pencils import assert_pairs, discretize, reference_spectrum
+from pencils import assert_pairs, discretize, reference_spectrum, whole_pencil
 
 pytestmark = pytest.mark.collective
 
@@ -155,3 +155,15 @@ def test_many_pairs_near_a_shift_are_sliced_by_index(shift, count):
     distances = np.abs(spectrum - shift)
     chosen = np.sort(distances[found.first - 1 : found.last])
     np.testing.assert_allclose(chosen, np.sort(distances)[:count], rtol=1e-12)
+
+
+def test_modes_below_a_hard_wall_keep_their_digits_in_a_slice_with_those_above():
+    with discretize("disk", 34, potential="where(x > 0.6, 1e12, 0)") as disc:
+        matrix = whole_pencil(disc.pencil)[0].toarray()
+        # The shift lies in the gap between the two bands, so the slice reaches into both.
+        pairs = find_eigenpairs(disc.pencil, Nearest(18227, 12), "direct")
+    # The wall's nodes are left out of the reference. They move these values by about 1e-11.
+    is_free = np.diag(matrix) < 1e9
+    expected = np.linalg.eigvalsh(matrix[is_free][:, is_free])[-12:]
+    np.testing.assert_allclose(pairs.values, expected, rtol=1e-10)
+    assert pairs.multiplicities.tolist() == [2] * 6 + [6] * 6
