@@ -118,7 +118,7 @@ def compare_block_solves(name: str, grid: int) -> None:
     with discretize(name, grid, MPI.COMM_SELF) as disc, DirectSolver(disc.pencil) as solver:
         solver.set_shift(100.5)
         solve = partial(solver.solve, disc.pencil.noise(range(8)).T)
-        times = [median_seconds(_WORLD, partial(solve, pivots), 9) for pivots in (False, True)]
+        times = [median_seconds(_WORLD, partial(solve, ours), 9) for ours in (True, False)]
     report(f"MUMPS's factors: {name} {grid}, a solve of 8 columns", *times)
 
 

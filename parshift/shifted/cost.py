@@ -18,7 +18,6 @@ from parshift.discretization.pencil import Pencil
 from parshift.memory import available_bytes, require_memory
 from parshift.shifted.factorisation import SERIAL_PACKAGES, factor_package, may_change_factors
 from parshift.shifted.tiling import worth_tiling
-from parshift.shifted.unpivoted import worth_unpivoted
 
 # The timings. Those of solves and of multigrid are per column.
 FACTOR_SECONDS_PER_UNKNOWN, TILED_FACTOR_SECONDS_PER_UNKNOWN = 2.4e-6, 1.3e-6
@@ -45,8 +44,6 @@ _LEAST_SOLVES, _SOLVES_PER_PAIR = 30, 3
 _BYTES_PER_UNKNOWN, _TILED_BYTES_PER_UNKNOWN = 550, 1400
 _MUMPS_BYTES_PER_ENTRY, _PETSC_BYTES_PER_ENTRY = 13, 16
 """These four are the peak memory of a factorisation."""
-_UNPIVOTED_BYTES_PER_UNKNOWN, _UNPIVOTED_BYTES_PER_ENTRY = 300, 9
-"""For the second factors of a small grid, which only a rank that solves alone makes."""
 _ANALYSIS_BYTES_PER_UNKNOWN, _ANALYSIS_BYTES_PER_ENTRY = 80, 8
 """MUMPS gathers the matrix's pattern on the first rank, and orders it there."""
 _BYTES_PER_MATRIX_ENTRY = 100
@@ -106,8 +103,6 @@ def factor_cost(pencil: Pencil) -> FactorCost:
     total = memory * size + (_MUMPS_BYTES_PER_ENTRY if mumps else _PETSC_BYTES_PER_ENTRY) * entries
     if may_change_factors(""):  # A second factorisation then does the counting.
         total *= 2
-    elif worth_unpivoted(pencil):
-        total += _UNPIVOTED_BYTES_PER_UNKNOWN * size + _UNPIVOTED_BYTES_PER_ENTRY * entries
     row_entries = (2 * width + 1) ** pencil.dim if width > 1 else 2 * pencil.dim + 1
     analysis = size * (_ANALYSIS_BYTES_PER_UNKNOWN + _ANALYSIS_BYTES_PER_ENTRY * row_entries)
     return FactorCost(

@@ -80,6 +80,7 @@ class DirectSolver:
         self.close()
 
     def close(self) -> None:
+        self._unpivoted = None
         if self.pencil.comm.size > 1 and may_be_alone(sys.exc_info()[1]):
             # Ending MUMPS takes all its ranks, and the others may never come.
             _abandoned.append(self._cleanup.pop_all())
@@ -126,17 +127,19 @@ class DirectSolver:
         if self._method.is_factorisation and not error <= _WORST_BACKWARD_ERROR * size:
             raise UnusableShift(f"the factorisation at shift {shift:.12g} is unstable")
 
-    def solve(self, rhs: Floats, needs_pivoting: bool = True) -> Floats:
+    def solve(self, rhs: Floats, allow_unpivoted: bool = False) -> Floats:
         """(A − σM)⁻¹ rhs for a block (local unknowns, columns).
 
-        Without `needs_pivoting`, the solve may be quicker and a few digits less accurate.
+        With `allow_unpivoted`, the solve may be quicker and a few digits less accurate.
         """
         rows = np.ascontiguousarray(rhs.T, dtype=np.float64)
-        return self._solve_rows(rows, not self._method.is_direct, needs_pivoting).T
+        return self._solve_rows(rows, not self._method.is_direct, allow_unpivoted).T
 
     def _create(self, prefix: str) -> Method:
         pencil = self.pencil
         ordering = mumps_ordering(pencil)
+        is_on_one_rank = self._gathered or pencil.comm.size == 1
+        has_second_factors = is_on_one_rank and worth_unpivoted(pencil)
         ksp_comm = pencil.comm.Split(0 if self._has_ksp else MPI.UNDEFINED)
         rows: Any = (*pencil.rows(), tile_keys(pencil))
         if self._gathered:
@@ -154,12 +157,12 @@ class DirectSolver:
                 )
                 method = self._factorisation.method
                 # The user's options must reach every solve.
-                if ksp_comm.size == 1 and worth_unpivoted(pencil) and not solver_options(prefix):
+                if has_second_factors and not solver_options(prefix):
                     self._unpivoted = UnpivotedSolver(Rows(*rows[:4]))
         shared: Method = pencil.comm.bcast(method, root=self._root)
         return shared
 
-    def _solve_rows(self, rows: Floats, through_ksp: bool, needs_pivoting: bool = True) -> Floats:
+    def _solve_rows(self, rows: Floats, through_ksp: bool, allow_unpivoted: bool = False) -> Floats:
         """Each row is a right-hand side, as each column is in PETSc's dense matrices."""
         rhs = rows
         if self._gathered:
@@ -167,7 +170,7 @@ class DirectSolver:
             rhs = np.ascontiguousarray(np.hstack(gathered)) if gathered else rows[:, :0]
         solution = np.empty(rhs.shape)
         with in_step(self.pencil.comm):
-            if self._unpivoted and not needs_pivoting and self._unpivoted.suits(self.shift):
+            if self._unpivoted and allow_unpivoted and self._unpivoted.try_factor(self.shift):
                 self._unpivoted.solve(rhs, solution)
             elif self._factorisation and through_ksp:
                 for source, target in zip(rhs, solution, strict=True):

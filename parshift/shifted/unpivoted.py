@@ -1,7 +1,7 @@
 """Quicker solves with A − σM on one rank, for iterations that test their own results.
 
 On a small grid, MUMPS spends most of a solve between its thousands of small fronts. A second
-factorisation, without pivoting, costs less than one such solve of a block, and then solves several
+factorisation, without pivoting, costs one to five such solves of a block, and then solves several
 times as fast. It never counts eigenvalues, and is not used at a shift where it proves inaccurate.
 
 The constants affect time and memory alone. `benchmarks.alternatives` measures the gain.
@@ -18,17 +18,23 @@ from parshift.discretization.matrices import from_rows, owned, row_starts
 from parshift.discretization.pencil import Pencil, Rows, noise
 from parshift.discretization.sparse import kernels
 from parshift.discretization.sparse.ldl import SupernodalLDL
+from parshift.memory import available_bytes
 
 _MOST_UNKNOWNS = {1: 500_000, 2: 500_000, 3: 30_000}
 """By dimension. On larger grids the second factors take too much memory, or too much time."""
+_LEAST_FREE_BYTES_PER_UNKNOWN = 8000
+"""Several times what the factors take, so that no forecast of memory needs to count them."""
 _WORST_BACKWARD_ERROR = 3e-12
 """With a larger one, Lanczos's pairs would need further steps with MUMPS's factors."""
 
 
 def worth_unpivoted(pencil: Pencil) -> bool:
-    """The fronts of a wider stencil are large enough for MUMPS."""
-    is_small = pencil.size <= _MOST_UNKNOWNS[pencil.dim]
-    return kernels.compiled is not None and pencil.coupling_width == 1 and is_small
+    """Collective. With a wider stencil, the fronts are large and MUMPS is efficient."""
+    if pencil.coupling_width > 1 or pencil.size > _MOST_UNKNOWNS[pencil.dim]:
+        return False
+    free_on_a_rank = available_bytes(pencil.comm) / pencil.comm.size
+    has_room = free_on_a_rank > _LEAST_FREE_BYTES_PER_UNKNOWN * pencil.size
+    return has_room and kernels.compiled is not None
 
 
 class UnpivotedSolver:
@@ -47,10 +53,11 @@ class UnpivotedSolver:
             order, _ = (owned(cleanup, each) for each in matrix.getOrdering("nd"))
             return SupernodalLDL(rows.counts, rows.columns, order.getIndices())
 
-    def suits(self, shift: float) -> bool:
+    def try_factor(self, shift: float) -> bool:
         """Factor A − σM if the shift is new. Returns whether `solve` may be used."""
         if shift != self._shift:
             entries = self._rows.stiffness - shift * self._rows.mass
+            self._shift = np.nan
             self._factors.factor(entries)
             self._shift, self._is_accurate = shift, self._passes_test(entries, shift)
         return self._is_accurate
@@ -62,7 +69,7 @@ class UnpivotedSolver:
     def _passes_test(self, entries: Floats, shift: float) -> bool:
         rows, starts = self._rows, row_starts(self._rows.counts)[:-1]
         magnitudes = np.add.reduceat(np.abs(rows.stiffness) + abs(shift) * rows.mass, starts)
-        # Scaled to a unit diagonal, so that stiff rows hide no error in the others.
+        # Scaled by each row's magnitude, so that stiff rows hide no error in the others.
         scales = np.sqrt(magnitudes)
         rhs = scales * noise(np.arange(len(starts))[None], range(1))
         solution = np.empty_like(rhs)

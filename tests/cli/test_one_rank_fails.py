@@ -13,7 +13,7 @@ from parshift.runtime import start_petsc
 start_petsc(MPI.COMM_WORLD)
 from parshift.shifted.direct import DirectSolver
 if MPI.COMM_WORLD.rank == 1:
-    DirectSolver.solve = lambda self, rhs: bytearray(1 << 60)
+    DirectSolver.solve = lambda *_, **__: bytearray(1 << 60)
 """
 
 

@@ -13,7 +13,7 @@ from parshift.discretization.sparse.ldl import SupernodalLDL
 from parshift.eigen.find import find_eigenpairs
 from parshift.errors import ConvergenceError, InputError
 from parshift.selection import Indices
-from parshift.shifted import factorisation
+from parshift.shifted import factorisation, unpivoted
 from parshift.shifted.direct import DirectSolver
 from parshift.shifted.factorisation import Factorisation
 from parshift.shifted.multigrid.smoother import Smoother
@@ -23,6 +23,7 @@ from oracles import box_spectrum
 from pencils import assert_pairs, discretize
 
 pytestmark = pytest.mark.collective
+needs_kernels = pytest.mark.skipif(sparse_kernels.compiled is None, reason="no compiled kernels")
 
 
 @contextmanager
@@ -202,7 +203,14 @@ def test_a_block_too_large_for_32_bits_is_solved_in_parts(monkeypatch):
     assert widths == [2, 2, 1]
 
 
-@pytest.mark.skipif(sparse_kernels.compiled is None, reason="the kernels were not compiled")
+def spy_on(monkeypatch, name):
+    method = getattr(Factorisation, name)
+    spy = mock.create_autospec(method, side_effect=method)
+    monkeypatch.setattr(Factorisation, name, spy)
+    return spy
+
+
+@needs_kernels
 @pytest.mark.parametrize(
     ("shift", "options", "pivots"),
     [
@@ -219,19 +227,20 @@ def test_unpivoted_factors_serve_only_where_they_may(monkeypatch, shift, options
         DirectSolver(disc.pencil) as solver,
     ):
         solver.set_shift(shift)
-        spy = mock.create_autospec(Factorisation.solve_block, side_effect=Factorisation.solve_block)
-        monkeypatch.setattr(Factorisation, "solve_block", spy)
+        spy = spy_on(monkeypatch, "solve_block")
         rhs = disc.pencil.noise(range(11)).T
-        solution = solver.solve(rhs, needs_pivoting=False)
+        solution = solver.solve(rhs, allow_unpivoted=True)
         np.testing.assert_allclose(disc.pencil.apply(solution, shift), rhs, atol=1e-6)
         assert MPI.COMM_WORLD.bcast(spy.called) == pivots
 
 
+@needs_kernels
 @pytest.mark.parametrize("error", [1e-9, 1e-6])
 def test_errors_in_the_unpivoted_factors_do_not_reach_the_pairs(monkeypatch, error):
-    factor, random = SupernodalLDL.factor, np.random.default_rng(0)
+    factor, random, calls = SupernodalLDL.factor, np.random.default_rng(0), []
 
     def factor_roughly(self, entries):
+        calls.append(len(entries))
         factor(self, entries * (1 + error * random.uniform(-1, 1, len(entries))))
 
     monkeypatch.setattr(SupernodalLDL, "factor", factor_roughly)
@@ -239,3 +248,18 @@ def test_errors_in_the_unpivoted_factors_do_not_reach_the_pairs(monkeypatch, err
     with discretize("square", 40) as disc:
         pairs = find_eigenpairs(disc.pencil, Indices(1, 6), "direct")
         assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (40, 40)), [1, 2, 3, 4, 5, 6])
+    assert MPI.COMM_WORLD.bcast(calls)
+
+
+@needs_kernels
+@pytest.mark.parametrize("has_room", [True, False])
+def test_multigrid_leaves_mumps_only_its_tests_if_memory_allows(monkeypatch, has_room):
+    if not has_room:
+        monkeypatch.setattr(unpivoted, "available_bytes", lambda _: 0)
+    factorings, solves = spy_on(monkeypatch, "factor"), spy_on(monkeypatch, "solve_block")
+    with discretize("square", 66) as disc:
+        pairs = find_eigenpairs(disc.pencil, Indices(1, 3), "multigrid")
+        assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (66, 66)), [1, 2, 3])
+    assert pairs.solver == "multigrid"
+    # Each factorisation is tested by one solve.
+    assert MPI.COMM_WORLD.bcast(solves.call_count == factorings.call_count) == has_room

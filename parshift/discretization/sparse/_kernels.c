@@ -1,10 +1,11 @@
-/* Loops over compressed sparse rows. kernels.py documents them and holds their SciPy twins. */
+/* Loops over compressed sparse rows. kernels.py documents them and holds their SciPy twins.
+ * The two headers add the loops of ldl.py and thin_products.py. */
 #include <stdint.h>
 
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) \
     && !defined(__INTEL_COMPILER) && !defined(__NVCOMPILER)
 /* Chosen at load time: login and compute nodes often differ. */
-#define CHOOSES_INSTRUCTIONS
+#define HAS_CPU_DISPATCH
 #define EXPORT __attribute__((target_clones("fma", "default")))
 #else
 #define EXPORT

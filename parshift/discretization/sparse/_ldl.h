@@ -5,15 +5,17 @@ typedef struct {
     Four low, high;
 } Lanes;
 
-/* Supernode k has the columns from firsts[k], and below its diagonal block the rows from
- * rows[row_starts[k]]. From values[offsets[k]] come that block, with D on its diagonal, and then
- * those rows, each of them contiguous. */
+/* Supernode k has the columns firsts[k] to firsts[k + 1] - 1. The numbers of its rows below the
+ * diagonal block start at rows[row_starts[k]]. Its entries start at values[offsets[k]], row by row:
+ * first that block, with D on its diagonal, and then the rows below. */
 
 #define FOR_WIDTH(width, run)                                                            \
     (width == 1 ? run(1) : width == 2 ? run(2) : width == 3 ? run(3) : width == 4 ? run(4) \
      : width == 5 ? run(5) : width == 6 ? run(6) : width == 7 ? run(7) : run(8))
 
-/* Row i of L has an entry in each column on the paths up the tree from row i of the matrix. */
+/* For each column of L, its parent in the tree and its count of entries below the diagonal. Row i
+ * of L has an entry in each column on the paths up the tree from row i of the matrix. `marks` is
+ * scratch space. */
 void elimination_tree(int64_t size, const int64_t *starts, const int32_t *columns, int32_t *parents,
                       int64_t *counts, int32_t *marks) {
     for (int32_t i = 0; i < size; i++) {
@@ -26,7 +28,8 @@ void elimination_tree(int64_t size, const int64_t *starts, const int32_t *column
     }
 }
 
-/* The same paths, in the tree of supernodes. `next` starts as `row_starts`, and `marks` as -1. */
+/* Fills `rows` from the same paths, in the tree of supernodes. `next` starts as `row_starts`, and
+ * `marks` as -1. */
 void supernode_rows(int64_t size, const int64_t *starts, const int32_t *columns,
                     const int32_t *supernode_of, const int32_t *parents, int64_t *next,
                     int32_t *marks, int32_t *rows) {
@@ -66,9 +69,9 @@ INLINE void finish_row(int width, int before, const double *block, double *y, do
     for (int c = 0; c < LANES; c++) y[c] = 0;
 }
 
-/* `work` has a zero row for each unknown, and its lanes are the columns of one supernode. The list
- * from heads[k], through `links`, holds the supernodes that update supernode k, and `reached` says
- * from which of their rows on. `heads` starts as -1. */
+/* `work` starts as zeros, with a row for each unknown and a lane for each column of the current
+ * supernode. The list from heads[k], through `links`, holds the supernodes that update supernode k,
+ * and `reached` says from which of their rows on. `heads` starts as -1. */
 EXPORT void ldl_factor(int64_t count, const int64_t *firsts, const int64_t *row_starts,
                        const int64_t *offsets, const int32_t *rows, double *values,
                        const int64_t *starts, const int32_t *columns, const double *entries,

@@ -1,13 +1,13 @@
-/* Products of a few long rows with many, for AVX-512. thin_products.py documents them. */
-#ifndef CHOOSES_INSTRUCTIONS
+/* Products of a thin block with a large basis, for AVX-512. thin_products.py documents them. */
+#ifndef HAS_CPU_DISPATCH
 int has_thin_products(void) { return 0; }
 #else
 int has_thin_products(void) { return __builtin_cpu_supports("avx512f") != 0; }
 
 typedef double Eight __attribute__((vector_size(64), aligned(8), may_alias));
 
-/* The rows are taken in pieces, so that the few stay in the cache. A tile of FEW by MANY rows
- * fills the registers, and one that reaches past the last row repeats that row. */
+/* The rows are taken in pieces, so that the block stays in the cache. A tile of FEW of its rows by
+ * MANY of the basis fills the registers. A tile that reaches past the last row repeats that row. */
 enum { PIECE = 4096, FEW = 4, MANY = 6 };
 
 #define FOR_EACH(index, count) _Pragma("GCC unroll 8") for (int index = 0; index < count; index++)
@@ -41,10 +41,10 @@ __attribute__((target("avx512f"))) void row_products(int64_t few, int64_t many, 
     }
 }
 
-/* `factors` has the shape (few, many). */
+/* `coefficients` has the shape (few, many). */
 __attribute__((target("avx512f"))) void subtract_combinations(int64_t few, int64_t many,
                                                               int64_t length, double *x,
-                                                              const double *factors,
+                                                              const double *coefficients,
                                                               const double *basis) {
     FOR_EACH_TILE {
         const int64_t stop = least(start + PIECE, length);
@@ -53,7 +53,7 @@ __attribute__((target("avx512f"))) void subtract_combinations(int64_t few, int64
         FOR_EACH(p, FEW) left[p] = x + least(a + p, few - 1) * length;
         FOR_EACH(q, MANY) right[q] = basis + least(b + q, many - 1) * length;
         FOR_EACH(p, FEW) FOR_EACH(q, MANY)
-            weights[p][q] = b + q < many ? factors[least(a + p, few - 1) * many + b + q] : 0;
+            weights[p][q] = b + q < many ? coefficients[least(a + p, few - 1) * many + b + q] : 0;
         int64_t i = start;
         for (; i + 8 <= stop; i += 8) {
             /* All loads come before the stores, so a repeated row is changed only once. */

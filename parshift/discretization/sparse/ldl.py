@@ -25,18 +25,18 @@ class SupernodalLDL:
         size, starts = len(counts), _starts(counts)
         self._places = np.empty(size, np.int32)
         self._places[order] = np.arange(size)
-        _, self._sources = expand_ranges(starts[order], starts[order + 1])
-        self._pattern = pattern = _starts(counts[order]), self._places[columns[self._sources]]
+        _, self._entry_order = expand_ranges(starts[order], starts[order + 1])
+        self._pattern = pattern = _starts(counts[order]), self._places[columns[self._entry_order]]
 
-        parents, below = np.empty(size, np.int32), np.empty(size, np.int64)
+        parents, heights = np.empty(size, np.int32), np.empty(size, np.int64)
         marks = np.empty(size, np.int32)
-        call(kernels.compiled, "elimination_tree", size, *pattern, parents, below, marks)
+        call(kernels.compiled, "elimination_tree", size, *pattern, parents, heights, marks)
         firsts = _first_columns(parents)
         widths, lasts = np.diff(firsts), firsts[1:] - 1
         self._count = len(widths)
         self._supernode_of = np.repeat(np.arange(self._count, dtype=np.int32), widths)
 
-        row_starts, offsets = _starts(below[lasts]), _starts((widths + below[lasts]) * widths)
+        row_starts, offsets = _starts(heights[lasts]), _starts((widths + heights[lasts]) * widths)
         rows = np.empty(row_starts[-1], np.int32)
         tree = self._supernode_of, self._supernode_of[parents[lasts]]
         marks[:] = -1
@@ -54,10 +54,10 @@ class SupernodalLDL:
         self._work = _cache_lines(size)
 
     def factor(self, entries: Floats) -> None:
-        """`entries` belong to the pattern's columns, one each."""
+        """`entries` are the matrix's values, in the order of `columns`."""
         heads, links = np.full((2, self._count), -1, np.int32)
         lists = heads, links, np.empty(self._count, np.int64)
-        matrix = *self._pattern, entries[self._sources], self._supernode_of
+        matrix = *self._pattern, entries[self._entry_order], self._supernode_of
         self._work[:] = 0
         call(kernels.compiled, "ldl_factor", *self._factors, *matrix, self._work, *lists)
 

@@ -1,8 +1,8 @@
-"""Products of a few long rows with many, as in Gram-Schmidt. Nothing here communicates.
+"""Products of a thin block of vectors with a large basis, as in Gram-Schmidt. Vectors are rows.
 
-BLAS first copies the many rows into its own layout, which for so thin a product takes as long as
-the arithmetic. The compiled loops read them once, in place. They need AVX-512: with narrower
-vectors they gain too little, and BLAS is used.
+BLAS first copies the basis into its own layout, which for so thin a product takes as long as the
+arithmetic. The compiled loops read it once, in place. They need AVX-512: with narrower registers
+they gain too little, and BLAS is used. Nothing here communicates.
 """
 
 import numpy as np
@@ -12,13 +12,13 @@ from parshift.discretization.compiled import call
 from parshift.discretization.sparse import kernels
 
 
-def _is_compiled() -> bool:
+def _has_avx512_loops() -> bool:
     return kernels.compiled is not None and bool(kernels.compiled.has_thin_products())
 
 
 def row_products(rows: Floats, basis: Floats) -> Floats:
     """rows @ basis.T, for a C-ordered basis."""
-    if not _is_compiled():
+    if not _has_avx512_loops():
         return rows @ basis.T
     products = np.zeros((len(rows), len(basis)))
     arrays = np.ascontiguousarray(rows), basis, products
@@ -26,10 +26,10 @@ def row_products(rows: Floats, basis: Floats) -> Floats:
     return products
 
 
-def subtract_combinations(rows: Floats, factors: Floats, basis: Floats) -> None:
-    """rows -= factors @ basis, for C-ordered rows and basis."""
-    if not _is_compiled():
-        rows -= factors @ basis
+def subtract_combinations(rows: Floats, coefficients: Floats, basis: Floats) -> None:
+    """rows -= coefficients @ basis, for C-ordered rows and basis."""
+    if not _has_avx512_loops():
+        rows -= coefficients @ basis
         return
-    arrays = rows, np.ascontiguousarray(factors), basis
+    arrays = rows, np.ascontiguousarray(coefficients), basis
     call(kernels.compiled, "subtract_combinations", len(rows), *basis.shape, *arrays)

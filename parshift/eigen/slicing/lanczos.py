@@ -80,7 +80,7 @@ class BlockLanczos:
     def step(self, solver: DirectSolver, unit: float) -> None:
         """Solve for the newest block. T is scaled by `unit`, which keeps it near 1."""
         block = slice(self.solved, self.count)
-        solution = solver.solve(self._mass_of_newest.T, needs_pivoting=False).T
+        solution = solver.solve(self._mass_of_newest.T, allow_unpivoted=True).T
         self._mass_of_newest = self._basis[:0]
         coefficients = self._append(solution * unit, self._previous)
         self._projected[: self.count, block] = coefficients

@@ -133,7 +133,7 @@ class VCycle:
         solver, pencil, modes = self._coarsest, self._coarsest.pencil, self._deflated
 
         def deflated_solve(block: Floats) -> Floats:
-            solution = solver.solve(block, needs_pivoting=False)
+            solution = solver.solve(block, allow_unpivoted=True)
             return solution - modes @ pencil.gram(modes, solution)
 
         rhs = rhs.astype(np.float64) * self.finest.units.stiffness
