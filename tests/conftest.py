@@ -6,6 +6,7 @@ import os
 import pkgutil
 import re
 import sys
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -31,6 +32,16 @@ def same_examples_on_all_ranks():
             if not module.name.endswith("__main__"):
                 with contextlib.suppress(ImportError):  # SLEPc is optional.
                     importlib.import_module(module.name)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def distributed_factors_on_small_grids():
+    """Otherwise one rank would factor nearly every test's grid, and parallel MUMPS go untested."""
+    unpivoted = sys.modules.get("parshift.shifted.unpivoted")
+    with (
+        mock.patch.object(unpivoted, "_MOST_GATHERED", 0) if unpivoted else contextlib.nullcontext()
+    ):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -23,7 +23,6 @@ from parshift.shifted.factorisation import (
     factor_package,
     may_change_factors,
     mumps_ordering,
-    solver_options,
 )
 from parshift.shifted.tiling import tile_keys, tiled, worth_tiling
 from parshift.shifted.unpivoted import UnpivotedSolver, worth_unpivoted
@@ -50,9 +49,13 @@ class DirectSolver:
         self.pencil = pencil
         self.shift = np.nan
         self._package = factor_package(prefix)
-        self._gathered = pencil.comm.size > 1 and (
-            pencil.size < one_rank_below * pencil.coupling_width or self._package in SERIAL_PACKAGES
+        is_on_one_rank = (
+            pencil.comm.size == 1
+            or pencil.size < one_rank_below * pencil.coupling_width
+            or self._package in SERIAL_PACKAGES
         )
+        has_unpivoted = worth_unpivoted(pencil, prefix, is_on_one_rank)
+        self._gathered = pencil.comm.size > 1 and (is_on_one_rank or has_unpivoted)
         self._has_ksp = pencil.comm.rank == 0 if self._gathered else pencil.local_size > 0
         self._root = 0 if self._gathered else int(np.argmax(np.diff(pencil.offsets) > 0))
         self._factorisation: Factorisation | None = None
@@ -61,7 +64,7 @@ class DirectSolver:
         self._cleanup = ExitStack()
         with ExitStack() as on_failure:
             on_failure.push(self._cleanup)
-            self._method = self._create(prefix)
+            self._method = self._create(prefix, has_unpivoted)
             on_failure.pop_all()
         has_inertia = self._method.pc_type == "cholesky" and self._package in ("mumps", "petsc")
         if not has_inertia and prefix.endswith("inertia_"):
@@ -135,11 +138,9 @@ class DirectSolver:
         rows = np.ascontiguousarray(rhs.T, dtype=np.float64)
         return self._solve_rows(rows, not self._method.is_direct, allow_unpivoted).T
 
-    def _create(self, prefix: str) -> Method:
+    def _create(self, prefix: str, has_unpivoted: bool) -> Method:
         pencil = self.pencil
         ordering = mumps_ordering(pencil)
-        is_on_one_rank = self._gathered or pencil.comm.size == 1
-        has_second_factors = is_on_one_rank and worth_unpivoted(pencil)
         ksp_comm = pencil.comm.Split(0 if self._has_ksp else MPI.UNDEFINED)
         rows: Any = (*pencil.rows(), tile_keys(pencil))
         if self._gathered:
@@ -156,8 +157,7 @@ class DirectSolver:
                     matrix, Rows(*rows[:4]), prefix, ordering, self._cleanup
                 )
                 method = self._factorisation.method
-                # The user's options must reach every solve.
-                if has_second_factors and not solver_options(prefix):
+                if has_unpivoted:
                     self._unpivoted = UnpivotedSolver(Rows(*rows[:4]))
         shared: Method = pencil.comm.bcast(method, root=self._root)
         return shared

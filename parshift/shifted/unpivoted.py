@@ -7,6 +7,7 @@ times as fast. It never counts eigenvalues, and is not used at a shift where it 
 The constants affect time and memory alone. `benchmarks.alternatives` measures the gain.
 """
 
+import math
 from contextlib import ExitStack
 from functools import cached_property
 
@@ -19,22 +20,32 @@ from parshift.discretization.pencil import Pencil, Rows, noise
 from parshift.discretization.sparse import kernels
 from parshift.discretization.sparse.ldl import SupernodalLDL
 from parshift.memory import available_bytes
+from parshift.shifted.factorisation import solver_options
 
 _MOST_UNKNOWNS = {1: 500_000, 2: 500_000, 3: 30_000}
 """By dimension. On larger grids the second factors take too much memory, or too much time."""
+_MOST_GATHERED = 60_000
+"""Up to this many unknowns, one rank with these factors is quicker than several without."""
 _LEAST_FREE_BYTES_PER_UNKNOWN = 8000
 """Several times what the factors take, so that no forecast of memory needs to count them."""
 _WORST_BACKWARD_ERROR = 3e-12
 """With a larger one, Lanczos's pairs would need further steps with MUMPS's factors."""
 
 
-def worth_unpivoted(pencil: Pencil) -> bool:
-    """Collective. With a wider stencil, the fronts are large and MUMPS is efficient."""
-    if pencil.coupling_width > 1 or pencil.size > _MOST_UNKNOWNS[pencil.dim]:
+def worth_unpivoted(pencil: Pencil, prefix: str, is_on_one_rank: bool = False) -> bool:
+    """Whether the solver with this options prefix should have these factors. Collective.
+
+    Unless it `is_on_one_rank` already, the solver must gather the pencil for them.
+    """
+    most = min(_MOST_UNKNOWNS[pencil.dim], math.inf if is_on_one_rank else _MOST_GATHERED)
+    # With a wider stencil, the fronts are large and MUMPS is efficient.
+    if pencil.coupling_width > 1 or pencil.size > most:
         return False
     free_on_a_rank = available_bytes(pencil.comm) / pencil.comm.size
     has_room = free_on_a_rank > _LEAST_FREE_BYTES_PER_UNKNOWN * pencil.size
-    return has_room and kernels.compiled is not None
+    # The user's options must reach every solve.
+    is_possible = kernels.compiled is not None and not solver_options(prefix)
+    return bool(pencil.comm.allreduce(has_room and is_possible, op=MPI.LAND))
 
 
 class UnpivotedSolver:

@@ -217,13 +217,14 @@ def spy_on(monkeypatch, name):
         (60.7, {}, False),
         (60.7, {"mat_mumps_icntl_14": 50}, True),
         # The diagonal all but vanishes, and so do the first pivots.
-        (4 * 39**2 + 1e-3, {}, True),
+        (4 * 69**2 + 1e-3, {}, True),
     ],
 )
 def test_unpivoted_factors_serve_only_where_they_may(monkeypatch, shift, options, pivots):
+    monkeypatch.setattr(unpivoted, "_MOST_GATHERED", 5000)
     with (
         petsc_options(**options),
-        discretize("square", 40) as disc,
+        discretize("square", 70) as disc,
         DirectSolver(disc.pencil) as solver,
     ):
         solver.set_shift(shift)

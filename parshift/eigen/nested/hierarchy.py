@@ -25,6 +25,7 @@ from parshift.shifted.cost import (
 from parshift.shifted.multigrid.aggregation import CellCoarsening
 from parshift.shifted.multigrid.coarsening import Coarsening, Units, axes_to_coarsen
 from parshift.shifted.multigrid.node_coarsening import NodeCoarsening
+from parshift.shifted.unpivoted import worth_unpivoted
 
 MOST_RADIANS_PER_CELL = 0.95
 """The largest k h on the coarsest grid, for the local wave number k: 6.6 nodes per wavelength.
@@ -34,6 +35,8 @@ would be cheaper, but could lose a mode, which only the probe would notice.
 """
 ONE_RANK_COARSEST = 20_000
 """Up to this many unknowns, MUMPS solves faster on one rank than on several."""
+_UNPIVOTED_GAIN = 3
+"""Of the unpivoted factors over MUMPS's, in a solve with the work on vectors around it."""
 _FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_PER_PAIR = 60, 8
 """On the coarsest grid. With fewer, the window would be much of its whole spectrum."""
 _WINDOW_PER_PAIR, _WINDOW_PER_GUARD = 2.5, 2
@@ -75,10 +78,11 @@ class WeylEstimate(NamedTuple):
 
 def _coarsest_cost(grid: StencilPencil) -> FactorCost:
     """The model's times allow for a gain from more ranks, which a small grid does not have."""
-    cost = factor_cost(grid)
-    loss = math.sqrt(grid.comm.size) if grid.size < ONE_RANK_COARSEST else 1
+    cost, has_unpivoted = factor_cost(grid), worth_unpivoted(grid, "mg_coarse_")
+    loss = math.sqrt(grid.comm.size) if has_unpivoted or grid.size < ONE_RANK_COARSEST else 1
+    gain = _UNPIVOTED_GAIN if has_unpivoted else 1
     return cost._replace(
-        factor_seconds=loss * cost.factor_seconds, solve_seconds=loss * cost.solve_seconds
+        factor_seconds=loss * cost.factor_seconds, solve_seconds=loss / gain * cost.solve_seconds
     )
 
 
