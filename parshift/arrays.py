@@ -37,6 +37,11 @@ def column_products(left: Floats, right: Floats) -> Floats:
     return sums + (left[bulk:] * right[bulk:]).sum(axis=0)
 
 
+def range_starts(counts: Integers) -> Integers:
+    """Where each of consecutive ranges of these lengths begins, and then their total."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
 def expand_ranges(starts: Integers, stops: Integers) -> tuple[Integers, Integers]:
     """All members of the ranges, one range after another: each one's range, and its value."""
     counts = np.maximum(stops - starts, 0)

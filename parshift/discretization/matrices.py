@@ -3,17 +3,16 @@
 from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, range_starts
 from parshift.discretization.pencil import Pencil
 
 
 def row_starts(counts: Integers) -> Integers:
     """Where each row's entries begin, and then their total. Rank-local."""
-    starts: Integers = np.concatenate([[0], np.cumsum(counts)]).astype(PETSc.IntType)
+    starts: Integers = range_starts(counts).astype(PETSc.IntType)
     return starts
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, range_starts
 from parshift.geometry.lattice import Patch
 from parshift.io.boxes import Box, fetch_boxes
 from parshift.io.fields import Fields
@@ -106,6 +106,6 @@ def groups_of(keys: Integers) -> Iterator[tuple[int, Integers]]:
     """Each of some small keys that occurs, with its places."""
     counts = np.bincount(keys)
     order = np.argsort(keys.astype(np.min_scalar_type(len(counts))), kind="stable")
-    ends = np.cumsum(counts)
+    starts = range_starts(counts)
     for key in np.flatnonzero(counts):
-        yield int(key), order[ends[key] - counts[key] : ends[key]]
+        yield int(key), order[starts[key] : starts[key + 1]]

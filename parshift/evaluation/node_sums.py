@@ -9,10 +9,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.discretization.cell_means import node_values
 from parshift.discretization.volumes import fluxes
 from parshift.discretization.volumes.assembly import CutCells
-from parshift.evaluation.eigenfunctions import (
-    INTEGRAND,
-    Reflection,
-)
+from parshift.evaluation.eigenfunctions import INTEGRAND, Reflection
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
 from parshift.geometry.domain import Domain

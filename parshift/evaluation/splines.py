@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Integers, Mask, range_starts
 from parshift.discretization.splines.cut_mesh import cut_mesh
 from parshift.discretization.splines.design import SplineDesign
 from parshift.discretization.splines.elements import CellParts
@@ -116,7 +116,7 @@ class SplineEigenfunctions(Eigenfunctions):
             for strip in map(self._strip, self._own_strips):
                 own = slice(strip.rows.start, strip.rows.stop)
                 counts[own] = np.bincount(strip.anchor_rows, minlength=len(counts))[own]
-        firsts = np.r_[0, np.cumsum(global_sum(self.comm, counts))].astype(np.int64)
+        firsts = range_starts(global_sum(self.comm, counts).astype(np.int64))
         if firsts[-1] != (stored := self.fields.lattice.shape[0]):
             raise InputError(
                 f"the result holds {stored:,} spline coefficients, but its shape and mesh give "

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.arrays import Floats, Integers, expand_ranges, range_starts
 from parshift.discretization.compiled import call, load_library
 
 compiled = load_library(Path(__file__).parent, revision=3)
@@ -33,7 +33,7 @@ class Csr:
     @classmethod
     def of(cls, counts: Integers, columns: Integers, values: NDArray[Any], width: int) -> "Csr":
         """From the number of entries in each row."""
-        starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        starts = range_starts(counts)
         columns = np.ascontiguousarray(columns, dtype=np.int32)
         return cls(starts, columns, np.ascontiguousarray(values), width)
 
@@ -197,7 +197,7 @@ def components(nodes: int, one: Integers, other: Integers) -> Integers:
 
 def _sorted_keys(keys: Integers, count: int) -> tuple[Integers, Integers]:
     """Where each of `count` keys starts once they are sorted, and the stable order that does it."""
-    starts = np.concatenate([[0], np.cumsum(np.bincount(keys, minlength=count))]).astype(np.int64)
+    starts = range_starts(np.bincount(keys, minlength=count))
     if compiled is None:
         return starts, np.argsort(keys, kind="stable")
     order = np.empty(len(keys), dtype=np.int64)

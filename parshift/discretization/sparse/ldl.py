@@ -10,7 +10,7 @@ This needs the compiled kernels, and nothing here communicates.
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.arrays import Floats, Integers, expand_ranges, range_starts
 from parshift.discretization.compiled import call
 from parshift.discretization.sparse import kernels
 
@@ -22,11 +22,12 @@ class SupernodalLDL:
 
     def __init__(self, counts: Integers, columns: Integers, order: Integers) -> None:
         """The pattern has `counts` entries in each row. `order` is the order of elimination."""
-        size, starts = len(counts), _starts(counts)
+        size, starts = len(counts), range_starts(counts)
         self._places = np.empty(size, np.int32)
         self._places[order] = np.arange(size)
         _, self._entry_order = expand_ranges(starts[order], starts[order + 1])
-        self._pattern = pattern = _starts(counts[order]), self._places[columns[self._entry_order]]
+        pattern = range_starts(counts[order]), self._places[columns[self._entry_order]]
+        self._pattern = pattern
 
         parents, heights = np.empty(size, np.int32), np.empty(size, np.int64)
         marks = np.empty(size, np.int32)
@@ -36,7 +37,8 @@ class SupernodalLDL:
         self._count = len(widths)
         self._supernode_of = np.repeat(np.arange(self._count, dtype=np.int32), widths)
 
-        row_starts, offsets = _starts(heights[lasts]), _starts((widths + heights[lasts]) * widths)
+        row_starts = range_starts(heights[lasts])
+        offsets = range_starts((widths + heights[lasts]) * widths)
         rows = np.empty(row_starts[-1], np.int32)
         tree = self._supernode_of, self._supernode_of[parents[lasts]]
         marks[:] = -1
@@ -82,7 +84,3 @@ def _cache_lines(count: int) -> Floats:
     flat = np.empty((count + 1) * _LANES)
     skipped = -flat.ctypes.data % (8 * _LANES) // 8
     return flat[skipped : skipped + count * _LANES]
-
-
-def _starts(counts: Integers) -> Integers:
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])

@@ -6,6 +6,7 @@ depth. Except where they say otherwise, the constants are rough choices that aff
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 from parshift.discretization.differences.stencil import StencilPencil
@@ -98,6 +99,8 @@ class Hierarchy:
         self._wave_number = wave_number = pencil.wave_number(expected.highest)
         self.coarsenings: list[Coarsening] = []
         self._units = Units.of(pencil)
+        # Each grid is priced several times, and a price takes collective calls.
+        self._coarsest_cost = cache(_coarsest_cost)
         self._extend(
             lambda grid: (
                 wave_number * 2 * min(axes_to_coarsen(grid).values()) <= MOST_RADIANS_PER_CELL
@@ -128,7 +131,7 @@ class Hierarchy:
         seconds = lowest_seconds(self._pencil, columns)
 
         def direct_seconds(grid: StencilPencil) -> float:
-            cost = _coarsest_cost(grid)
+            cost = self._coarsest_cost(grid)
             return cost.seconds(columns) + _LOWEST_COARSEST_SOLVES * columns * cost.solve_seconds
 
         def is_dear(grid: StencilPencil) -> bool:
@@ -151,7 +154,7 @@ class Hierarchy:
 
     def _seconds(self, depth: int) -> float:
         coarsest, pairs = self.coarsenings[depth - 1].coarse, self.expected.pairs
-        factor = _coarsest_cost(coarsest)
+        factor = self._coarsest_cost(coarsest)
         window = _WINDOW_PER_PAIR * pairs + _WINDOW_PER_GUARD * self._guard_count(coarsest)
         seconds = factor.seconds(window) + _WINDOW_FACTORISATIONS * factor.factor_seconds
         needed = factor.bytes + _WINDOW_BYTES_PER_ENTRY * window * coarsest.size

@@ -22,6 +22,7 @@ from parshift.discretization.pencil import Pencil
 from parshift.errors import ConvergenceError
 from parshift.parallel import global_sum
 from parshift.shifted.direct import DirectSolver
+from parshift.shifted.factorisation import solver_options
 from parshift.shifted.multigrid.coarsening import Coarsening, single
 from parshift.shifted.multigrid.cycle import Level, VCycle
 
@@ -42,7 +43,7 @@ _LEAST_RTOL_PER_RESTART = 1e-7
 
 
 def has_ksp_options() -> bool:
-    return any(name.lower().startswith(("ksp_", "pc_")) for name in PETSc.Options().getAll())
+    return any(name.startswith(("ksp_", "pc_")) for name in solver_options(""))
 
 
 def column_chunks(
