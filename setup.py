@@ -17,13 +17,13 @@ class BuildLibrary(build_ext):
 # Without a compiler the install goes on, and numpy does their work.
 kernels = [
     Extension(
-        f"parshift.discretization.{package}._kernels",
-        sources=[f"parshift/discretization/{package}/_kernels.c"],
-        depends=glob(f"parshift/discretization/{package}/*.h"),
+        f"{folder.replace('/', '.')}._kernels",
+        sources=[f"{folder}/_kernels.c"],
+        depends=glob(f"{folder}/*.h"),
         extra_compile_args=["-O2", "-ftree-vectorize", "-g0", "-Wno-psabi"],
         optional=True,
     )
-    for package in ("differences", "sparse")
+    for folder in ("parshift/stencil", "parshift/linalg/sparse")
 ]
 
 setup(ext_modules=kernels, cmdclass={"build_ext": BuildLibrary})

@@ -20,13 +20,13 @@ from petsc4py import PETSc
 
 from benchmarks.timing import direct_seconds, discretize, median_seconds, tiling_switched
 from parshift.arrays import Integers
-from parshift.discretization.differences import stencil
-from parshift.discretization.exchange import Exchange
 from parshift.eigen.find import find_eigenpairs
-from parshift.selection import Indices
-from parshift.shifted.direct import DirectSolver
-from parshift.shifted.factorisation import owned
-from parshift.shifted.multigrid import node_coarsening
+from parshift.linalg.direct import DirectSolver
+from parshift.linalg.exchange import Exchange
+from parshift.linalg.factorisation import owned
+from parshift.multigrid import node_coarsening
+from parshift.problem.selection import Indices
+from parshift.stencil import stencil
 
 _WORLD = MPI.COMM_WORLD
 _HALOS = [("lshape", 129), ("lshape", 1025), ("fichera", 97)]

@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 from benchmarks.timing import discretize, median_seconds
 from parshift.arrays import Floats
-from parshift.shifted.multigrid.coarsening import Units, single
-from parshift.shifted.multigrid.node_coarsening import NodeCoarsening
+from parshift.multigrid.coarsening import Units, single
+from parshift.multigrid.node_coarsening import NodeCoarsening
 
 _GRIDS, _COLUMNS = (("square", 2000), ("cube", 160)), 8
 

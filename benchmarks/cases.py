@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from parshift.selection import Between, Indices, Nearest, Selection
+from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 EIGSH = "scipy-eigsh"
 """The one peer that is not SLEPc. It is serial, and runs on one rank."""

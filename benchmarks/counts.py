@@ -14,13 +14,13 @@ from typing import Any
 from mpi4py import MPI
 
 from benchmarks.timing import discretize, median_seconds
-from parshift.discretization.matrices import assemble
-from parshift.discretization.pencil import Pencil
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.nested.block import RitzBlock
-from parshift.selection import Nearest
-from parshift.shifted.factorisation import owned
-from parshift.shifted.multigrid.cycle import VCycle
+from parshift.linalg.factorisation import owned
+from parshift.linalg.matrices import assemble
+from parshift.linalg.pencil import Pencil
+from parshift.multigrid.cycle import VCycle
+from parshift.problem.selection import Nearest
 
 tally: Counter[str] = Counter()
 

@@ -17,13 +17,13 @@ from petsc4py import PETSc
 from scipy.optimize import nnls
 
 from benchmarks.timing import direct_seconds, discretize, tiling_switched
-from parshift.discretization.differences import kernels
-from parshift.discretization.pencil import Pencil
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.nested.window import WindowIteration
-from parshift.selection import Indices
-from parshift.shifted import cost
-from parshift.shifted.multigrid.coarsening import Coarsening
+from parshift.linalg.pencil import Pencil
+from parshift.multigrid import cost
+from parshift.multigrid.coarsening import Coarsening
+from parshift.problem.selection import Indices
+from parshift.stencil import kernels
 
 _TIMINGS = [name for name in vars(cost) if "_SECONDS_PER_" in name or name.endswith("_PER_SECOND")]
 _DIRECT = [  # domain, grid, package, tiled

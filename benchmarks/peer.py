@@ -13,13 +13,13 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from benchmarks.cases import CASES, EIGSH, PEERS, Case
-from parshift.discretization.differences.scheme import FiniteDifferences
-from parshift.discretization.matrices import from_rows
 from parshift.expressions import Expression
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
-from parshift.problem import Problem
-from parshift.selection import Between, Indices, Nearest, Selection
+from parshift.linalg.matrices import from_rows
+from parshift.problem.problem import Problem
+from parshift.problem.selection import Between, Indices, Nearest, Selection
+from parshift.readers.parse import parse_domain
+from parshift.stencil.scheme import FiniteDifferences
 
 _RESIDUAL = 1e-6  # parshift's default
 

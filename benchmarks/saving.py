@@ -36,7 +36,7 @@ def _save_once(grid: int, path: str) -> None:
     from mpi4py import MPI
 
     import parshift
-    import parshift.io.writing  # So that loading h5py is not timed.
+    import parshift.storage.writing  # So that loading h5py is not timed.
 
     spectrum = parshift.solve(_DOMAIN, grid=grid, lowest=_LOWEST)
     before, started = _write_calls(), time.perf_counter()

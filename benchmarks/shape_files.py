@@ -9,7 +9,7 @@ import trimesh
 from PIL import Image
 
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
+from parshift.readers.parse import parse_domain
 
 _OUTLINE_FORMATS = {
     "csv": ("{}", "{},{}", "\n"),

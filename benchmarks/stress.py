@@ -15,7 +15,7 @@ from mpi4py import MPI
 import parshift
 from benchmarks import stress_walls
 from benchmarks.stress_problems import Sampler, coefficients, hard_problem, shape
-from parshift.discretization.choice import second_order
+from parshift.studies.choice import second_order
 
 _GOOD = ("agreed", "fell back", "agreed, well resolved", "fell back, well resolved")
 _DIRICHLET, _HARD = "dirichlet", "hard"

@@ -8,13 +8,13 @@ from unittest import mock
 
 from mpi4py import MPI
 
-from parshift.discretization.differences.scheme import FiniteDifferences
-from parshift.discretization.pencil import Pencil
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
-from parshift.problem import Problem
-from parshift.shifted import tiling
-from parshift.shifted.direct import DirectSolver
+from parshift.linalg import tiling
+from parshift.linalg.direct import DirectSolver
+from parshift.linalg.pencil import Pencil
+from parshift.problem.problem import Problem
+from parshift.readers.parse import parse_domain
+from parshift.stencil.scheme import FiniteDifferences
 
 _COLUMNS = 8
 """Of a block solve, as in Lanczos for a large slice."""

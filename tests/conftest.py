@@ -37,7 +37,7 @@ def same_examples_on_all_ranks():
 @pytest.fixture(scope="session", autouse=True)
 def distributed_factors_on_small_grids():
     """Otherwise one rank would factor nearly every test's grid, and parallel MUMPS go untested."""
-    unpivoted = sys.modules.get("parshift.shifted.unpivoted")
+    unpivoted = sys.modules.get("parshift.linalg.unpivoted")
     with (
         mock.patch.object(unpivoted, "_MOST_GATHERED", 0) if unpivoted else contextlib.nullcontext()
     ):

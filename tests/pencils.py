@@ -5,11 +5,11 @@ import scipy.sparse
 import scipy.sparse.linalg
 from mpi4py import MPI
 
-from parshift.discretization.differences.scheme import FiniteDifferences
 from parshift.expressions import Expression
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
-from parshift.problem import Problem
+from parshift.problem.problem import Problem
+from parshift.readers.parse import parse_domain
+from parshift.stencil.scheme import FiniteDifferences
 
 
 def discretize(domain, grid, box=None, comm=MPI.COMM_WORLD, **coefficients):

@@ -26,16 +26,16 @@ from parshift.api.keywords import (
 from parshift.errors import InputError
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import choosing_grids, lattice_for
-from parshift.io.files import PathLike
-from parshift.io.samples import Samples
+from parshift.jobs.runtime import computing
 from parshift.parallel import together
-from parshift.problem import Coefficient
-from parshift.request import SOLVERS, DecompositionRequest
+from parshift.problem.problem import Coefficient
+from parshift.problem.selection import Below, Capture, Extent, Shifts
+from parshift.problem.walls.keywords import AxesLike, NeumannLike, SymmetryLike
 from parshift.results.base import communicator
 from parshift.results.decomposition import Decomposition
-from parshift.runtime import computing
-from parshift.selection import Below, Capture, Extent, Shifts
-from parshift.walls.keywords import AxesLike, NeumannLike, SymmetryLike
+from parshift.storage.files import PathLike
+from parshift.storage.samples import Samples
+from parshift.studies.request import SOLVERS, DecompositionRequest
 
 
 def decompose(

@@ -23,14 +23,14 @@ from parshift.api.keywords import (
 from parshift.errors import InputError
 from parshift.expressions import AXES
 from parshift.geometry.grids import choosing_grids
+from parshift.jobs.runtime import computing
 from parshift.parallel import together
-from parshift.problem import Problem
-from parshift.request import IterationRequest
+from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import Kind
+from parshift.problem.walls.keywords import AxesLike, NeumannLike, SymmetryLike
 from parshift.results.base import communicator
 from parshift.results.iteration import Iteration
-from parshift.runtime import computing
-from parshift.walls.conditions import Kind
-from parshift.walls.keywords import AxesLike, NeumannLike, SymmetryLike
+from parshift.studies.request import IterationRequest
 
 NORMS = ("l2", "max")
 

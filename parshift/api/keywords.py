@@ -20,17 +20,17 @@ from parshift.expressions.wording import nearest_name
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.parse import domain_of_object, parse_domain, refuse_mask_options
-from parshift.geometry.readers.mask_file import DRAWINGS
-from parshift.io.files import PathLike, file_name
-from parshift.io.interpolant import Interpolant
-from parshift.io.samples import Samples
 from parshift.jobs.checkpoint import CheckpointOptions
 from parshift.parallel import on_root, together
-from parshift.problem import Coefficient, Problem
-from parshift.selection import Between, Indices, Nearest, Selection
-from parshift.walls.conditions import WallConditions
-from parshift.walls.keywords import make_neumann, make_periodic, make_symmetry
+from parshift.problem.problem import Coefficient, Problem
+from parshift.problem.selection import Between, Indices, Nearest, Selection
+from parshift.problem.walls.conditions import WallConditions
+from parshift.problem.walls.keywords import make_neumann, make_periodic, make_symmetry
+from parshift.readers.mask_file import DRAWINGS
+from parshift.readers.parse import domain_of_object, parse_domain, refuse_mask_options
+from parshift.storage.files import PathLike, file_name
+from parshift.storage.interpolant import Interpolant
+from parshift.storage.samples import Samples
 
 
 class _Geometry(Protocol):
@@ -81,12 +81,12 @@ def make_problem(
             make_symmetry(symmetry, shape.dim),
         )
     if walls:
-        from parshift.walls.validation import validate
+        from parshift.problem.walls.validation import validate
 
         on_root(comm, lambda: validate(shape, walls, coefficients))
     problem = Problem(shape, **coefficients, walls=walls)
     if isinstance(potential := problem.potential, Expression) and problem.may_have_poles:
-        from parshift.walls.boundedness import require_lowest_eigenvalue
+        from parshift.problem.walls.boundedness import require_lowest_eigenvalue
 
         on_root(comm, lambda: require_lowest_eigenvalue(shape, walls, potential, problem.diffusion))
     return problem

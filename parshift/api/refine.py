@@ -18,19 +18,19 @@ from parshift.api.keywords import (
     make_selection,
     relative,
 )
-from parshift.convergence.extrapolation.plan import Plan, plan_for
 from parshift.errors import InputError, unless_failed
 from parshift.geometry.grids import choosing_grids
 from parshift.geometry.lattice import Lattice
-from parshift.io.files import PathLike
 from parshift.jobs.checkpoint import CheckpointOptions
+from parshift.jobs.runtime import computing
 from parshift.parallel import together
-from parshift.request import SpectrumRequest
+from parshift.problem.selection import Between
+from parshift.problem.walls.keywords import AxesLike, NeumannLike, SymmetryLike
 from parshift.results.base import communicator
 from parshift.results.refinement import Refinement
-from parshift.runtime import computing
-from parshift.selection import Between
-from parshift.walls.keywords import AxesLike, NeumannLike, SymmetryLike
+from parshift.storage.files import PathLike
+from parshift.studies.extrapolation.plan import Plan, plan_for
+from parshift.studies.request import SpectrumRequest
 
 
 def refine(
@@ -154,7 +154,7 @@ def refine(
             problem, None, selection, eigenfunctions=eigenfunctions, order=order, accuracy=target
         )
         with computing(comm), choosing_grids(problem.domain):
-            from parshift.convergence.refinement import compute_refinement
+            from parshift.studies.refinement import compute_refinement
 
             result = compute_refinement(request, plan, lattices, store, comm)
     return unless_failed(result, result.failure)

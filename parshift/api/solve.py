@@ -22,14 +22,14 @@ from parshift.api.keywords import (
 )
 from parshift.errors import InputError, unless_failed
 from parshift.geometry.grids import choosing_grids
-from parshift.io.files import PathLike
 from parshift.jobs.checkpoint import CheckpointOptions
+from parshift.jobs.runtime import computing
 from parshift.parallel import together
-from parshift.request import SOLVERS, SpectrumRequest
+from parshift.problem.walls.keywords import AxesLike, NeumannLike, SymmetryLike
 from parshift.results.base import communicator
 from parshift.results.spectrum import Spectrum
-from parshift.runtime import computing
-from parshift.walls.keywords import AxesLike, NeumannLike, SymmetryLike
+from parshift.storage.files import PathLike
+from parshift.studies.request import SOLVERS, SpectrumRequest
 
 
 def solve(
@@ -227,14 +227,14 @@ def solve(
 def _driver(request: SpectrumRequest) -> Callable[..., Spectrum]:
     """Each needs PETSc to be running, and only the one that is used is imported."""
     if not request.accuracy:
-        from parshift.spectra import compute_spectrum
+        from parshift.studies.spectra import compute_spectrum
 
         return compute_spectrum
     if request.problem.domain.dim == 3:
-        from parshift.convergence.solids import compute_solid_spectrum
+        from parshift.studies.solids import compute_solid_spectrum
 
         return compute_solid_spectrum
-    from parshift.convergence.accurate import compute_accurate_spectrum
+    from parshift.studies.accurate import compute_accurate_spectrum
 
     return compute_accurate_spectrum
 

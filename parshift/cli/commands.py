@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 from parshift.cli import flags as shared
 from parshift.errors import ConvergenceError, InputError
-from parshift.io.files import file_name
-from parshift.request import SOLVERS
+from parshift.jobs.runtime import computing
 from parshift.results.base import Report
 from parshift.results.loading import load_verified
-from parshift.runtime import computing
+from parshift.storage.files import file_name
+from parshift.studies.request import SOLVERS
 
 
 class Command(NamedTuple):
@@ -163,7 +163,7 @@ def _check(flags: Namespace, comm: MPI.Comm) -> Report:
 
 
 def _doctor(flags: Namespace, comm: MPI.Comm) -> Report:
-    from parshift.doctor import diagnose
+    from parshift.cli.doctor import diagnose
 
     return diagnose(comm)
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import IO
 
 from parshift.errors import InputError
-from parshift.io.files import reason
+from parshift.storage.files import reason
 
 _STDOUT, _STDERR = 1, 2
 _LONGEST_MESSAGE = 300

@@ -4,9 +4,9 @@ import re
 from argparse import ArgumentParser, Namespace, _ArgumentGroup
 
 from parshift.errors import InputError
-from parshift.io.files import output_format
 from parshift.jobs.checkpoint import CheckpointOptions
 from parshift.pictures.choice import MANY_EIGENVALUES, VIEWS, Choice
+from parshift.storage.files import output_format
 
 
 def add_problem(parser: ArgumentParser) -> None:

@@ -16,14 +16,14 @@ from parshift.cli.launcher import require_one_job
 from parshift.cli.parsing import Invocation, parse
 from parshift.cli.signals import stoppable
 from parshift.errors import InputError
-from parshift.io.files import output_format, require_shared, require_writable
-from parshift.io.xdmf import is_ours, xdmf_path
 from parshift.jobs.ownership import OutputOwner
+from parshift.jobs.runtime import require_writable_log, start_petsc, unused_petsc_options
 from parshift.parallel import on_root, together
 from parshift.pictures.picture import require_picture
 from parshift.results.base import Report, Result, save_picture
 from parshift.results.loading import load
-from parshift.runtime import require_writable_log, start_petsc, unused_petsc_options
+from parshift.storage.files import output_format, require_shared, require_writable
+from parshift.storage.xdmf import is_ours, xdmf_path
 
 
 def run_job(words: Sequence[str]) -> int:

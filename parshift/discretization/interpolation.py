@@ -7,9 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers
-from parshift.discretization.exchange import Exchange
 from parshift.discretization.scheme import Layout
 from parshift.geometry.lattice import Lattice, Patch, overlap
+from parshift.linalg.exchange import Exchange
 
 _VALUES_AT_A_TIME = 1 << 20
 """Per rank. Larger batches of columns take fewer messages and more memory."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.geometry.lattice import Lattice
-from parshift.problem import Problem
+from parshift.problem.problem import Problem
 
 _SAMPLE_NODES, _LEAST_SAMPLE_SIDE, _MOST_SAMPLE_SIDE = 40_000, 9, 4096
 """A larger sample balances better, but one rank takes it while the others wait."""

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Protocol, Self
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers
-from parshift.discretization.pencil import ErrorEstimator, Pencil
 from parshift.geometry.lattice import Lattice, Patch
-from parshift.problem import Coefficient, Problem
-from parshift.walls.folding import Folding
+from parshift.linalg.pencil import ErrorEstimator, Pencil
+from parshift.problem.problem import Coefficient, Problem
+from parshift.problem.walls.folding import Folding
 
 
 class Layout(NamedTuple):

@@ -9,7 +9,7 @@ from parshift.geometry.inequalities.implicit import Implicit
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.topology import lattices_to_compare, losses
 from parshift.parallel import on_root, together
-from parshift.problem import Problem
+from parshift.problem.problem import Problem
 
 
 def domain_warnings(problem: Problem, comm: MPI.Comm) -> list[str]:

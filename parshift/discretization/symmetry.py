@@ -18,7 +18,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers
-from parshift.discretization.pencil import EPS, Pencil
+from parshift.linalg.pencil import EPS, Pencil
 from parshift.parallel import global_max, global_min
 
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)

@@ -11,7 +11,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats
-from parshift.discretization.pencil import ErrorEstimator, Pencil
 from parshift.eigen.nested.block import BlockStore
 from parshift.eigen.nested.hierarchy import WeylEstimate
 from parshift.eigen.nested.iteration import nested_iteration
@@ -22,18 +21,19 @@ from parshift.eigen.slicing.nearest import nearest_as_indices
 from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices, slice_count
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
+from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factorisation import factor_package, has_mumps
+from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.memory import require_memory
-from parshift.selection import Indices, Nearest, Selection
-from parshift.shifted.cost import (
+from parshift.multigrid.coarsening import can_coarsen
+from parshift.multigrid.cost import (
     WORKING_VECTORS,
     factor_cost,
     factorization_fits,
     multigrid_bytes,
     require_factor_memory,
 )
-from parshift.shifted.direct import DirectSolver
-from parshift.shifted.factorisation import factor_package, has_mumps
-from parshift.shifted.multigrid.coarsening import can_coarsen
+from parshift.problem.selection import Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
 _QUICK_SECONDS = 0.4

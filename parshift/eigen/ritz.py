@@ -7,9 +7,9 @@ Eigenvalue Problem, 1998, chapter 11.
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.pencil import EPS, Pencil
 from parshift.eigen.tolerances import VALUE_ERROR
 from parshift.errors import ConvergenceError
+from parshift.linalg.pencil import EPS, Pencil
 from parshift.parallel import global_sum, on_root
 
 _BATCH_ENTRIES, _LEAST_BATCH_ROWS = 1 << 15, 256

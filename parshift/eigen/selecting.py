@@ -5,12 +5,12 @@ from itertools import pairwise
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.pencil import ErrorEstimator, Pencil
 from parshift.eigen.pairs import Eigenpairs, SpectralWindow
 from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
 from parshift.errors import ConvergenceError
+from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.parallel import global_sum, on_root
-from parshift.selection import Between, Indices, Nearest, Selection
+from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _RESIDUAL_SLACK = 2
 """A final residual may be this multiple of its limit, since the change of basis mixes residuals."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers
-from parshift.discretization.pencil import EPS, Pencil
+from parshift.linalg.pencil import EPS, Pencil
 
 DEFAULT_TOLERANCE = 1e-6
 """Of the relative residual. Less gives better eigenvectors, and takes more steps."""

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.discretization.splines.basis import gauss
-from parshift.discretization.splines.elements import CellParts, Elements, Regions
-from parshift.discretization.splines.solid.cutting import SolidElements
-from parshift.discretization.splines.solid.rules import volume_rule
+from parshift.splines.basis import gauss
+from parshift.splines.elements import CellParts, Elements, Regions
+from parshift.splines.solid.cutting import SolidElements
+from parshift.splines.solid.rules import volume_rule
 
 _POINTS_IN_A_BATCH = 1 << 19
 """Time and memory only."""

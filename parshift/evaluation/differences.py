@@ -20,12 +20,12 @@ from parshift.geometry.nearest import Enclosure
 from parshift.geometry.sampling import values_at
 from parshift.geometry.scanning import empty_sample
 from parshift.geometry.surface import Surface
-from parshift.io.boxes import Box
-from parshift.io.fields import Fields
-from parshift.io.layout import lost_parts
 from parshift.parallel import global_sum, together
-from parshift.problem import Coefficient, Problem
-from parshift.walls.conditions import Kind, rounding_distance
+from parshift.problem.problem import Coefficient, Problem
+from parshift.problem.walls.conditions import Kind, rounding_distance
+from parshift.storage.boxes import Box
+from parshift.storage.fields import Fields
+from parshift.storage.layout import lost_parts
 
 _TILE_CELLS = {1: 1 << 20, 2: 1024, 3: 100}
 """By dimension, along each side of the part of the grid that is held at a time."""

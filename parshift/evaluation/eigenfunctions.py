@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, range_starts
 from parshift.geometry.lattice import Patch
-from parshift.io.boxes import Box, fetch_boxes
-from parshift.io.fields import Fields
 from parshift.parallel import together
-from parshift.problem import Coefficient, Problem
+from parshift.problem.problem import Coefficient, Problem
+from parshift.storage.boxes import Box, fetch_boxes
+from parshift.storage.fields import Fields
 
 INTEGRAND = "function f"
 """The name of f in error messages."""

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from parshift.arrays import Floats, Integers
-from parshift.discretization.splines.basis import legendre_tail
-from parshift.discretization.splines.elements import CellParts
 from parshift.evaluation.cubes import Cubes, interpolated
 from parshift.evaluation.eigenfunctions import INTEGRAND, Reflection
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
-from parshift.geometry.features import Feature
 from parshift.geometry.inequalities.conditions import level_of
 from parshift.geometry.radial import Radial
 from parshift.geometry.sampling import evaluate, values_at
-from parshift.problem import Coefficient, Problem
+from parshift.problem.features import Feature
+from parshift.problem.problem import Coefficient, Problem
+from parshift.splines.basis import legendre_tail
+from parshift.splines.elements import CellParts
 
 _INSET = {1: 1e-9, 2: 1e-6, 3: 1e-3}
 """By dimension: f is probed this near a cube's faces, to find a jump that the Gauss points miss.

@@ -4,14 +4,14 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Mask
-from parshift.discretization.splines.nodes import nodes_in_closure
-from parshift.discretization.volumes.assembly import CutCells
 from parshift.geometry.lattice import Lattice
-from parshift.io.fields import HeldFields
-from parshift.io.unfolding import UnfoldedFields
-from parshift.problem import Problem
-from parshift.walls.folding import Folding
-from parshift.walls.shape import solved_shape
+from parshift.problem.problem import Problem
+from parshift.problem.walls.folding import Folding
+from parshift.problem.walls.shape import solved_shape
+from parshift.splines.nodes import nodes_in_closure
+from parshift.stencil.volumes.assembly import CutCells
+from parshift.storage.fields import HeldFields
+from parshift.storage.unfolding import UnfoldedFields
 
 
 def node_mask(problem: Problem, lattice: Lattice, has_splines: bool) -> Mask:

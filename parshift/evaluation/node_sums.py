@@ -6,9 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.discretization.cell_means import node_values
-from parshift.discretization.volumes import fluxes
-from parshift.discretization.volumes.assembly import CutCells
 from parshift.evaluation.eigenfunctions import INTEGRAND, Reflection
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
@@ -16,10 +13,13 @@ from parshift.geometry.domain import Domain
 from parshift.geometry.inequalities.conditions import level_of
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.sampling import values_at
-from parshift.io.fields import Fields, slabs
-from parshift.problem import Coefficient, Problem
-from parshift.walls.folding import Folding
-from parshift.walls.shape import Shape, solved_shape
+from parshift.problem.problem import Coefficient, Problem
+from parshift.problem.walls.folding import Folding
+from parshift.problem.walls.shape import Shape, solved_shape
+from parshift.stencil.cell_means import node_values
+from parshift.stencil.volumes import fluxes
+from parshift.stencil.volumes.assembly import CutCells
+from parshift.storage.fields import Fields, slabs
 
 _WORK_ARRAYS = 8
 """A slab's indices, points and weights take about the memory of this many functions."""

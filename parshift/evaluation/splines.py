@@ -11,10 +11,6 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask, range_starts
-from parshift.discretization.splines.cut_mesh import cut_mesh
-from parshift.discretization.splines.design import SplineDesign
-from parshift.discretization.splines.elements import CellParts
-from parshift.discretization.splines.space import Space, build_space
 from parshift.errors import InputError
 from parshift.evaluation.cubature import MatrixSum
 from parshift.evaluation.cubes import cell_rules, gauss_points
@@ -24,13 +20,17 @@ from parshift.geometry.boundary import Boundary
 from parshift.geometry.containment import Closure, PointTest, in_intervals
 from parshift.geometry.lattice import Patch
 from parshift.geometry.nearest import Enclosure
-from parshift.io.boxes import Box
-from parshift.io.fields import Fields
-from parshift.io.layout import lost_parts
 from parshift.parallel import global_sum, together
-from parshift.problem import Coefficient, Problem
-from parshift.walls.conditions import rounding_distance
-from parshift.walls.solid import Solid
+from parshift.problem.problem import Coefficient, Problem
+from parshift.problem.walls.conditions import rounding_distance
+from parshift.problem.walls.solid import Solid
+from parshift.splines.cut_mesh import cut_mesh
+from parshift.splines.design import SplineDesign
+from parshift.splines.elements import CellParts
+from parshift.splines.space import Space, build_space
+from parshift.storage.boxes import Box
+from parshift.storage.fields import Fields
+from parshift.storage.layout import lost_parts
 
 _ENTRIES_IN_A_STRIP, _ENTRIES_AT_ONCE = 1 << 24, 1 << 18
 """Time and memory only: of a strip's B-splines and modes, and of the B-splines at some points."""

@@ -4,18 +4,12 @@ import time
 
 from mpi4py import MPI
 
-from parshift.discretization.choice import second_order
 from parshift.discretization.scheme import Discretization
-from parshift.discretization.splines.design import SplineDesign
-from parshift.discretization.splines.scheme import Splines
 from parshift.errors import InputError
 from parshift.file_check.examination import Examination
 from parshift.file_check.functions import examine_decomposition, examine_iteration
 from parshift.file_check.limits import examine_limits
 from parshift.file_check.spectra import examine_spectrum
-from parshift.io.files import file_name
-from parshift.io.layout import lost_parts
-from parshift.io.reading import DamagedResultError
 from parshift.parallel import global_max
 from parshift.results.base import Result
 from parshift.results.checks import Check, Verdict
@@ -23,6 +17,12 @@ from parshift.results.decomposition import Decomposition
 from parshift.results.iteration import Iteration
 from parshift.results.loading import AnyResult, load_verified
 from parshift.results.spectrum import EXTRAPOLATION, Spectrum
+from parshift.splines.design import SplineDesign
+from parshift.splines.scheme import Splines
+from parshift.storage.files import file_name
+from parshift.storage.layout import lost_parts
+from parshift.storage.reading import DamagedResultError
+from parshift.studies.choice import second_order
 from parshift.verify.cross_check import require_slepc
 
 

@@ -10,14 +10,14 @@ from parshift.arrays import Floats, Integers, Mask, column_products
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.tolerances import Tolerances
-from parshift.io.fields import Fields, HeldFields, array_slices, read_columns, slabs
-from parshift.io.layout import COEFFICIENTS
-from parshift.io.reading import StoredFields
-from parshift.modes import result_fields
 from parshift.parallel import global_max, global_sum, together
+from parshift.problem.selection import Between, Indices
 from parshift.results.base import Result
 from parshift.results.table import finite_or_none
-from parshift.selection import Between, Indices
+from parshift.storage.fields import Fields, HeldFields, array_slices, read_columns, slabs
+from parshift.storage.layout import COEFFICIENTS
+from parshift.storage.modes import result_fields
+from parshift.storage.reading import StoredFields
 from parshift.verify.cross_check import PROMISED_ACCURACY, cross_check
 
 _ORTHONORMALITY_TOLERANCE = 1e-8

@@ -8,16 +8,16 @@ import itertools
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.convergence.extrapolation.estimate import extrapolate
-from parshift.convergence.extrapolation.plan import Plan, plan_for
 from parshift.eigen.find import find_eigenpairs
 from parshift.file_check.examination import Examination
 from parshift.file_check.spectra import RESIDUAL_SLACK
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
+from parshift.problem.selection import Indices
 from parshift.results.refinement import Refinement
 from parshift.results.spectrum import Spectrum
-from parshift.selection import Indices
+from parshift.studies.extrapolation.estimate import extrapolate
+from parshift.studies.extrapolation.plan import Plan, plan_for
 
 _VALUE_ERROR = 1e-12
 """The relative error that is assumed in each grid's values."""

@@ -5,8 +5,8 @@ import numpy as np
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE
 from parshift.file_check.examination import Examination
 from parshift.parallel import global_sum
+from parshift.problem.selection import Between, Indices
 from parshift.results.spectrum import Spectrum
-from parshift.selection import Between, Indices
 from parshift.verify.cross_check import compare_with_slepc
 
 _TOLERANCE_SLACK, RESIDUAL_SLACK = 1.01, 2

@@ -11,6 +11,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.lattice import Lattice, Patch
+from parshift.geometry.measure import Measure
 
 Bounds: TypeAlias = tuple[tuple[float, float], ...]
 
@@ -102,6 +103,10 @@ class Domain(ABC):
     @abstractmethod
     def bounds(self) -> Bounds:
         """The bounding box: (low, high) for each axis, x first."""
+
+    @property
+    def measure(self) -> Measure:
+        return Measure()
 
     @property
     def dim(self) -> int:

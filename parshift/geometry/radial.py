@@ -9,9 +9,8 @@ from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.domain import Bounds, Cuts, Domain, Landmarks, Sample
 from parshift.geometry.lattice import Lattice, Patch
+from parshift.geometry.measure import LOG_SMALLEST_VOLUME, Measure
 
-_LOG_SMALLEST_VOLUME = math.log(1e-280)
-"""A smaller cell is refused: a density and the solvers' products need room above underflow."""
 _FEWEST_USEFUL_CELLS = 16
 """A dimension so high that it allows fewer cells than this is refused outright."""
 
@@ -29,7 +28,7 @@ class Radial(Domain):
                 f"in {self.space_dim:g} dimensions the volumes of the ball's shells are too "
                 "small for floating point"
             )
-        if self.space_dim * math.log(self.radius) > -_LOG_SMALLEST_VOLUME / 2:
+        if self.space_dim * math.log(self.radius) > -LOG_SMALLEST_VOLUME / 2:
             raise InputError("the ball's volume is too large for floating point; use other units")
 
     @property
@@ -37,15 +36,12 @@ class Radial(Domain):
         return ((0.0, self.radius),)
 
     @property
-    def most_cells(self) -> float:
-        """On a finer grid the volume of the central cell would be too near underflow."""
-        exponent = (self._log_volume - _LOG_SMALLEST_VOLUME) / self.space_dim
-        return self.radius * math.exp(exponent) / 2
+    def measure(self) -> Measure:
+        return Measure(self.space_dim)
 
     @property
-    def _log_volume(self) -> float:
-        half = min(self.space_dim, 1e300) / 2  # lgamma overflows beyond
-        return half * math.log(math.pi) - math.lgamma(half + 1)
+    def most_cells(self) -> float:
+        return self.radius / self.measure.least_spacing
 
     def landmarks(self) -> Landmarks:
         return Landmarks(np.transpose(self.bounds), complete=True)
@@ -61,16 +57,8 @@ class Radial(Domain):
         ends = (np.flatnonzero(nodes == end) for end in (0, cells - 1))
         return Sample(nodes < cells, tuple(Cuts(end, np.ones(len(end))) for end in ends))
 
-    def sphere_areas(self, radii: Floats) -> Floats:
-        """Zero at and below the centre, through which nothing flows."""
-        areas = self.space_dim * math.exp(self._log_volume) * radii ** (self.space_dim - 1)
-        return np.where(radii > 0, areas, 0.0)
+    def sphere_areas(self, radii: Floats) -> Floats:  # SHIM: use measure.weight
+        return np.asarray(self.measure.weight(radii))
 
-    def shell_volumes(self, radii: Floats, width: Floats | float) -> Floats:
-        """The volumes of shells of this width centred on the radii. The innermost is a ball."""
-        outer = radii + width / 2
-        # A difference of two powers would lose as many digits as the grid has.
-        with np.errstate(divide="ignore"):
-            share = -np.expm1(self.space_dim * np.log1p(-np.minimum(width / outer, 1)))
-        volumes: Floats = math.exp(self._log_volume) * outer**self.space_dim * share
-        return volumes
+    def shell_volumes(self, radii: Floats, width: Floats | float) -> Floats:  # SHIM: mean_weight
+        return np.asarray(self.measure.mean_weight(radii, width) * width)

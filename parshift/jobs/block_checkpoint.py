@@ -9,9 +9,9 @@ import time
 
 from parshift.arrays import Floats
 from parshift.discretization.scheme import Discretization
-from parshift.io.fields import HeldFields, read_columns
 from parshift.jobs.checkpoint import Checkpoint, CheckpointWriteError, Piece
 from parshift.parallel import together
+from parshift.storage.fields import HeldFields, read_columns
 
 _log = logging.getLogger("parshift")
 LEAST_SECONDS_AT_RISK, WORK_PER_WRITE = 5.0, 8.0

@@ -18,14 +18,14 @@ from mpi4py import MPI
 
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.lattice import Lattice
-from parshift.io.digest import checksum, digest
-from parshift.io.fields import Fields
-from parshift.io.files import reason, require_shared, staged
-from parshift.io.layout import Tree, problem_tree
 from parshift.parallel import on_root, together
-from parshift.problem import Problem
+from parshift.problem.problem import Problem
 from parshift.results.base import Result
 from parshift.results.loading import load_verified
+from parshift.storage.digest import checksum, digest
+from parshift.storage.fields import Fields
+from parshift.storage.files import reason, require_shared, staged
+from parshift.storage.layout import Tree, problem_tree
 
 _FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
@@ -99,7 +99,7 @@ class Checkpoint:
 
     def put(self, kind: str, key: object, piece: Piece, comm: MPI.Comm) -> None:
         """Collective over `comm` alone, which holds the piece's fields."""
-        from parshift.io.writing import write_hdf5  # Late: it loads h5py.
+        from parshift.storage.writing import write_hdf5  # Late: it loads h5py.
 
         name = self._name(kind, key)
         fields = {_FIELD: piece.fields} if piece.fields else {}
@@ -125,7 +125,7 @@ class Checkpoint:
         return None
 
     def _open(self, name: str) -> tuple[Piece, str | None]:
-        from parshift.io.reading import ResultFile, StoredFields  # Late: it loads h5py.
+        from parshift.storage.reading import ResultFile, StoredFields  # Late: it loads h5py.
 
         source = ResultFile(os.path.join(self.folder, name))
         tree = source.tree([_FIELD])

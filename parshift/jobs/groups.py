@@ -12,8 +12,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.errors import ConvergenceError, InputError
-from parshift.io.files import reason
 from parshift.parallel import WAIT_FOR_ALL_SECONDS, on_root, together, within
+from parshift.storage.files import reason
 
 
 def group_of(rank: int, ranks: int, groups: int) -> int:

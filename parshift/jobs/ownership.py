@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import Any
 
 from parshift.errors import InputError
-from parshift.io.files import hidden_prefix
 from parshift.jobs.checkpoint import checkpoint_files, remove_files, unneeded_files
 from parshift.jobs.lock import FileLock
+from parshift.storage.files import hidden_prefix
 
 _SQUEUE_SECONDS = 10
 

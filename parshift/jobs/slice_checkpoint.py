@@ -3,10 +3,10 @@
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.slicing.plan import Slice
-from parshift.io.fields import ChainedFields, Fields
-from parshift.io.layout import problem_tree
 from parshift.jobs.checkpoint import Checkpoint, Piece
-from parshift.modes import stored_vectors
+from parshift.storage.fields import ChainedFields, Fields
+from parshift.storage.layout import problem_tree
+from parshift.storage.modes import stored_vectors
 
 _STORED = (
     "values",

@@ -9,15 +9,15 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.discretization.interpolation import GridFunctions, interpolate
-from parshift.discretization.pencil import Pencil
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.slicing.plan import Slice, SlicePlan
 from parshift.eigen.slicing.slices import fewest_slice_vectors, pairs_per_slice, slice_vectors
 from parshift.jobs.groups import group_of, share_out
 from parshift.jobs.slice_checkpoint import SliceCheckpoint
+from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes, require_memory, sharing_nodes
-from parshift.shifted.cost import factor_cost
+from parshift.multigrid.cost import factor_cost
 
 _LONGEST_RUN = 4
 """In slices. More would save few factorisations, and delay the end after a group has failed."""

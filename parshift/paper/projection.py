@@ -9,9 +9,9 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.discretization.scheme import Discretization
 from parshift.geometry.sampling import evaluate
+from parshift.linalg.direct import DirectSolver
 from parshift.parallel import global_max
-from parshift.problem import Coefficient, Problem
-from parshift.shifted.direct import DirectSolver
+from parshift.problem.problem import Coefficient, Problem
 
 _ROUNDING = 1e-11
 """Mirror values of a function that differ by this share count as equal."""

@@ -10,12 +10,12 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.evaluation.eigenfunctions import Eigenfunctions
 from parshift.geometry.lattice import Patch
-from parshift.io.fields import Fields
 from parshift.pictures.choice import Choice
 from parshift.pictures.painting import Painter, Section
 from parshift.pictures.picture import COLOUR_BAR_WIDTH, WIDTH, Panel, Picture
 from parshift.pictures.spline_sections import from_splines
-from parshift.problem import Problem
+from parshift.problem.problem import Problem
+from parshift.storage.fields import Fields
 
 _DEFAULT_MODES = {1: 6, 2: 12, 3: 4}
 """By dimension: how many functions are shown when none are chosen."""

@@ -9,12 +9,12 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.radial import Radial
-from parshift.io.layout import lost_parts
 from parshift.pictures.charts import side_legend
 from parshift.pictures.outline import Outline, around_nodes, traced
 from parshift.pictures.picture import COLOURS
 from parshift.pictures.wall_styles import MIRRORS, STYLES, style_names
-from parshift.problem import Problem
+from parshift.problem.problem import Problem
+from parshift.storage.layout import lost_parts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,9 +13,9 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.errors import InputError
-from parshift.io.files import require_writable
 from parshift.parallel import on_root
 from parshift.pictures.wall_styles import STYLES
+from parshift.storage.files import require_writable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

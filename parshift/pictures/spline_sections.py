@@ -7,10 +7,10 @@ import numpy as np
 from parshift.arrays import Floats, Mask
 from parshift.evaluation.eigenfunctions import Eigenfunctions
 from parshift.geometry.lattice import Lattice, Patch
-from parshift.io.layout import lost_parts
 from parshift.pictures.painting import Section
-from parshift.problem import Problem
-from parshift.walls.conditions import Kind
+from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import Kind
+from parshift.storage.layout import lost_parts
 
 _MOST_CELLS = {1: 4096, 2: 512, 3: 192}
 """By dimension, along an axis."""

@@ -13,10 +13,10 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.geometry.lattice import Lattice
-from parshift.io.layout import lost_parts
 from parshift.pictures.picture import WIDTH, Panel, Picture, draw_notice
 from parshift.pictures.weyl import weyl_count
-from parshift.problem import Problem
+from parshift.problem.problem import Problem
+from parshift.storage.layout import lost_parts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

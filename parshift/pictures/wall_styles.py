@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.io.layout import lost_parts
-from parshift.problem import Problem
-from parshift.walls.conditions import Kind, rounding_distance
+from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import Kind, rounding_distance
+from parshift.storage.layout import lost_parts
 
 STYLES: dict[str, dict[str, Any]] = {
     "Dirichlet": {"color": "black", "linewidth": 0.9, "linestyle": "solid"},

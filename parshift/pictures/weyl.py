@@ -19,9 +19,9 @@ from parshift.errors import ConvergenceError
 from parshift.geometry.domain import Sample
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.radial import Radial
-from parshift.problem import Problem
-from parshift.walls.conditions import Kind, vanishes
-from parshift.walls.shape import TypedBoundary, solved_shape
+from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import Kind, vanishes
+from parshift.problem.walls.shape import TypedBoundary, solved_shape
 
 _QUADRATURE_NODES = {1: 4001, 2: 301, 3: 97}
 """By dimension, along each axis. The tests find Weyl's count to 1 % with these."""

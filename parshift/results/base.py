@@ -13,9 +13,13 @@ from mpi4py import MPI
 from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
-from parshift.io.fields import Fields
-from parshift.io.files import PathLike, file_name, output_format, staged
-from parshift.io.layout import (
+from parshift.parallel import on_root
+from parshift.problem.problem import Problem
+from parshift.results.grid_values import grid_error_note
+from parshift.results.table import Table
+from parshift.storage.fields import Fields
+from parshift.storage.files import PathLike, file_name, output_format, staged
+from parshift.storage.layout import (
     COEFFICIENTS,
     SPLINES,
     Tree,
@@ -24,19 +28,15 @@ from parshift.io.layout import (
     problem_from,
     problem_tree,
 )
-from parshift.io.xdmf import is_ours, write_xdmf, xdmf_path
-from parshift.parallel import on_root
-from parshift.problem import Problem
-from parshift.results.grid_values import grid_error_note
-from parshift.results.table import Table
+from parshift.storage.xdmf import is_ours, write_xdmf, xdmf_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from parshift.evaluation.eigenfunctions import Eigenfunctions
-    from parshift.io.reading import ResultFile
     from parshift.pictures.choice import Choice
     from parshift.pictures.picture import Picture
+    from parshift.storage.reading import ResultFile
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -161,7 +161,7 @@ class Result(Report):
             with staged(name, overwrite, comm) as temporary:
                 on_root(comm, lambda: self._table().write_csv(temporary))
             return
-        from parshift.io.writing import write_hdf5
+        from parshift.storage.writing import write_hdf5
 
         fields = {field: self._field(field) for field in self._FIELD_NAMES}
         tree = {
@@ -277,7 +277,7 @@ class Result(Report):
 
     @classmethod
     def _read(cls, source: "ResultFile", comm: MPI.Comm) -> Self:
-        from parshift.io.reading import StoredFields
+        from parshift.storage.reading import StoredFields
 
         tree = source.tree((*cls._FIELD_NAMES, COEFFICIENTS))
         with source.interpreting():

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from parshift.arrays import Floats, Mask
 from parshift.errors import InputError
 from parshift.expressions import Expression
-from parshift.io.layout import COEFFICIENTS, lost_parts
 from parshift.parallel import together
 from parshift.results.base import Result
+from parshift.storage.layout import COEFFICIENTS, lost_parts
 
 if TYPE_CHECKING:
     from parshift.evaluation.eigenfunctions import Eigenfunctions
@@ -204,8 +204,8 @@ class EigenpairResult(Result):
             from parshift.evaluation.differences import NodeEigenfunctions
 
             return NodeEigenfunctions(problem, nodes, self._comm)
-        from parshift.discretization.splines.design import SplineDesign
         from parshift.evaluation.splines import SplineEigenfunctions
+        from parshift.splines.design import SplineDesign
 
         if not self._can_build_splines:
             raise InputError(

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.io.fields import Fields
-from parshift.io.layout import Tree
 from parshift.results.base import Result, counted
 from parshift.results.grid_values import labels
 from parshift.results.table import Table, finite_or_none
+from parshift.storage.fields import Fields
+from parshift.storage.layout import Tree
 
 if TYPE_CHECKING:
     from parshift.pictures.choice import Choice

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, TypeAlias
 from mpi4py import MPI
 
 from parshift.errors import InputError
-from parshift.io.files import PathLike, file_name
 from parshift.parallel import together
 from parshift.results.base import communicator
 from parshift.results.decomposition import Decomposition
 from parshift.results.iteration import Iteration
 from parshift.results.refinement import Refinement
 from parshift.results.spectrum import Spectrum
+from parshift.storage.files import PathLike, file_name
 
 if TYPE_CHECKING:
-    from parshift.io.reading import ResultFile
+    from parshift.storage.reading import ResultFile
 
 AnyResult: TypeAlias = Spectrum | Iteration | Decomposition | Refinement
 _KINDS = (Spectrum, Iteration, Decomposition, Refinement)
@@ -69,7 +69,7 @@ def load_verified(path: str, comm: MPI.Comm) -> AnyResult:
 
 
 def _opened(path: PathLike, comm: MPI.Comm) -> tuple[AnyResult, "ResultFile"]:
-    from parshift.io.reading import ResultFile
+    from parshift.storage.reading import ResultFile
 
     source = ResultFile(file_name(path))
     for kind in _KINDS:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parshift.arrays import Floats, Integers
-from parshift.io.fields import Fields
-from parshift.io.layout import Tree
 from parshift.results.base import counted, stored_array
 from parshift.results.eigenpairs import EigenpairResult
 from parshift.results.table import Table, finite_or_none, justified
+from parshift.storage.fields import Fields
+from parshift.storage.layout import Tree
 
 if TYPE_CHECKING:
     from parshift.pictures.choice import Choice

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parshift.arrays import Floats, Integers
-from parshift.io.fields import Fields
-from parshift.io.layout import Tree
+from parshift.problem.selection import Between, Indices, Nearest, Selection
 from parshift.results.base import stored_array
 from parshift.results.checks import Check
 from parshift.results.eigenpairs import EigenpairResult
 from parshift.results.grid_values import labels
 from parshift.results.table import Table, finite_or_none, justified
-from parshift.selection import Between, Indices, Nearest, Selection
+from parshift.storage.fields import Fields
+from parshift.storage.layout import Tree
 
 if TYPE_CHECKING:
     from parshift.pictures.choice import Choice

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parshift.arrays import Floats, Integers
-from parshift.selection import Between, Indices, Nearest, Selection
+from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _SURELY_EQUAL, _SURELY_DISTINCT = 1e-12, 1e-7
 """Relative gaps, well to either side of the solvers' 1e-9. Between them, two eigenvalues may count

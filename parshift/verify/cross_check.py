@@ -11,14 +11,14 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from parshift.discretization.pencil import Pencil
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE
 from parshift.errors import InputError
+from parshift.linalg.pencil import Pencil
 from parshift.parallel import together
+from parshift.problem.selection import Indices, Selection
 from parshift.results.checks import Check
 from parshift.results.spectrum import Spectrum
 from parshift.results.table import finite_or_none
-from parshift.selection import Indices, Selection
 from parshift.verify.comparison import Claim, compare
 
 _log = logging.getLogger("parshift")

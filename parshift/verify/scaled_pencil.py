@@ -16,8 +16,8 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from parshift.arrays import Floats
-from parshift.discretization.matrices import assemble, from_rows, owned
-from parshift.discretization.pencil import Pencil
+from parshift.linalg.matrices import assemble, from_rows, owned
+from parshift.linalg.pencil import Pencil
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.verify.comparison import Claim
 

@@ -17,11 +17,11 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from parshift.discretization.matrices import owned
-from parshift.discretization.pencil import Pencil
 from parshift.errors import ConvergenceError
-from parshift.shifted.cost import factorization_fits
-from parshift.shifted.factorisation import has_mumps
+from parshift.linalg.factorisation import has_mumps
+from parshift.linalg.matrices import owned
+from parshift.linalg.pencil import Pencil
+from parshift.multigrid.cost import factorization_fits
 from parshift.verify.comparison import Claim, ReferenceSpectrum
 from parshift.verify.scaled_pencil import ScaledPencil
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import parshift
-from parshift.io.interpolant import Interpolant
-from parshift.io.samples import Samples
+from parshift.storage.interpolant import Interpolant
+from parshift.storage.samples import Samples
 
 
 @settings(max_examples=20)

@@ -9,9 +9,9 @@ from launching import launch
 FAULT_ON_RANK_1 = """
 import sys
 from mpi4py import MPI
-from parshift.runtime import start_petsc
+from parshift.jobs.runtime import start_petsc
 start_petsc(MPI.COMM_WORLD)
-from parshift.shifted.direct import DirectSolver
+from parshift.linalg.direct import DirectSolver
 if MPI.COMM_WORLD.rank == 1:
     DirectSolver.solve = lambda *_, **__: bytearray(1 << 60)
 """

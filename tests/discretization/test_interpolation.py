@@ -5,11 +5,11 @@ import pytest
 from mpi4py import MPI
 from scipy.interpolate import RegularGridInterpolator
 
-from parshift.discretization.differences.scheme import FiniteDifferences
 from parshift.discretization.interpolation import GridFunctions, interpolate
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
-from parshift.problem import Problem
+from parshift.problem.problem import Problem
+from parshift.readers.parse import parse_domain
+from parshift.stencil.scheme import FiniteDifferences
 
 
 def waves(*coordinates):

@@ -11,8 +11,8 @@ import parshift
 from parshift import Implicit, Polygon
 from parshift.discretization.shape_warnings import domain_warnings, loss_warnings
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
-from parshift.problem import Problem
+from parshift.problem.problem import Problem
+from parshift.readers.parse import parse_domain
 
 from launching import ROOT
 

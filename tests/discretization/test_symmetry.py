@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import parshift
-from parshift.discretization.differences.symmetry import StencilSymmetry
 from parshift.expressions import Expression
+from parshift.stencil.symmetry import StencilSymmetry
 
 from pencils import discretize
 

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from parshift.discretization.pencil import Rows
-from parshift.discretization.sparse.pencil import SparsePencil
-from parshift.discretization.weyl import WeylLaw
 from parshift.eigen.find import find_eigenpairs
+from parshift.linalg.pencil import Rows
+from parshift.linalg.sparse.pencil import SparsePencil
+from parshift.linalg.weyl import WeylLaw
 from parshift.paper.decomposition.eigenspaces import Eigenspaces
 from parshift.paper.inverse_iteration.estimates import Estimator
 from parshift.paper.inverse_iteration.loop import inverse_iteration
 from parshift.paper.inverse_iteration.resolvent import Resolvent
-from parshift.selection import Between, Indices, Nearest
+from parshift.problem.selection import Between, Indices, Nearest
 from parshift.verify.cross_check import cross_check
 
 from pencils import assert_pairs

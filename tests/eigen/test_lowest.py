@@ -11,9 +11,9 @@ from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.nested import lowest
 from parshift.eigen.nested.hierarchy import Hierarchy
 from parshift.eigen.pairs import SpectralWindow
-from parshift.selection import Between, Indices, Nearest
-from parshift.shifted.cost import lowest_seconds
-from parshift.shifted.multigrid import algebraic
+from parshift.multigrid import algebraic
+from parshift.multigrid.cost import lowest_seconds
+from parshift.problem.selection import Between, Indices, Nearest
 
 from oracles import box_spectrum
 from pencils import assert_pairs, discretize, reference_spectrum

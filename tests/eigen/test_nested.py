@@ -5,13 +5,13 @@ import pytest
 from scipy.optimize import brentq
 
 from benchmarks import stress
-from parshift.discretization.differences import kernels
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.nested import iteration, window
 from parshift.eigen.nested.hierarchy import Hierarchy
 from parshift.eigen.nested.probe import counts_hold
 from parshift.eigen.pairs import SpectralWindow
-from parshift.selection import Between, Indices, Nearest
+from parshift.problem.selection import Between, Indices, Nearest
+from parshift.stencil import kernels
 
 from oracles import box_spectrum
 from pencils import assert_pairs, discretize, reference_spectrum

@@ -10,7 +10,7 @@ from parshift.eigen.slicing.nearest import nearest_as_indices
 from parshift.eigen.slicing.plan import join_slices
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
-from parshift.selection import Between, Indices, Nearest
+from parshift.problem.selection import Between, Indices, Nearest
 
 from oracles import box_spectrum
 from pencils import assert_pairs, discretize, reference_spectrum, whole_pencil

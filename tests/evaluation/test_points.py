@@ -14,10 +14,10 @@ from scipy.special import j0, j1, jn_zeros, jnp_zeros, jv
 
 import parshift
 from parshift.evaluation import differences, splines
-from parshift.io.fields import HeldFields
+from parshift.storage.fields import HeldFields
 
 COMM = MPI.COMM_WORLD
-FILES = Path(__file__).parents[1] / "io"
+FILES = Path(__file__).parents[1] / "storage"
 J01 = jn_zeros(0, 1)[0]
 ANGLES = np.linspace(0, 2 * np.pi, 721)
 CIRCLE = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])

@@ -5,7 +5,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
+from parshift.readers.parse import parse_domain
 
 EPS = np.finfo(float).eps
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
+from parshift.readers.parse import parse_domain
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parshift import Implicit, Polygon
-from parshift.geometry.parse import parse_domain
+from parshift.readers.parse import parse_domain
 
 BOX = "-1:1,-1:1"
 

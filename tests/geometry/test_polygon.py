@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.parse import parse_domain
 from parshift.geometry.polygons.polygon import Polygon
+from parshift.readers.parse import parse_domain
 
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)], dtype=float)
 # Quarter steps put many vertices on nodes and sides on grid lines, and are exact for Shapely.

@@ -11,8 +11,8 @@ from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.inequalities.implicit import Implicit
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.parse import parse_domain
 from parshift.geometry.records import from_record, to_record
+from parshift.readers.parse import parse_domain
 
 NAMES = [
     "interval:-pi/2,pi/2",

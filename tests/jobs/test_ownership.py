@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from parshift.errors import InputError
-from parshift.io.files import hidden_prefix
 from parshift.jobs.ownership import OutputOwner
+from parshift.storage.files import hidden_prefix
 
 
 @pytest.fixture

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 import parshift
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
 from parshift.pictures.choice import Choice
 from parshift.pictures.outline import traced
 from parshift.pictures.statistics import unfolded_spacings
 from parshift.pictures.weyl import weyl_count
+from parshift.readers.parse import parse_domain
 from parshift.results.base import save_picture
 
 

@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from parshift.discretization.differences.scheme import FiniteDifferences
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.parse import parse_domain
-from parshift.problem import Problem
-from parshift.selection import Between, Indices, Nearest
-from parshift.shifted.factorisation import has_mumps
+from parshift.linalg.factorisation import has_mumps
+from parshift.problem.problem import Problem
+from parshift.problem.selection import Between, Indices, Nearest
+from parshift.readers.parse import parse_domain
+from parshift.stencil.scheme import FiniteDifferences
 from parshift.verify.cross_check import cross_check, require_slepc
 
 from oracles import box_spectrum

@@ -18,15 +18,15 @@ from typing import Protocol
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, column_products
-from parshift.discretization.differences import kernels
-from parshift.discretization.pencil import EPS
 from parshift.eigen.nested.target import GapBounds
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
+from parshift.linalg.pencil import EPS
+from parshift.multigrid.coarsening import Coarsening, single
+from parshift.multigrid.solvers import column_chunks
 from parshift.parallel import global_sum, on_root
-from parshift.shifted.multigrid.coarsening import Coarsening, single
-from parshift.shifted.multigrid.solvers import column_chunks
+from parshift.stencil import kernels
 
 _log = logging.getLogger("parshift")
 _GUARD_WEIGHT = 1e-2

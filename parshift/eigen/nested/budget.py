@@ -5,17 +5,17 @@ Work is counted and priced by the cost model, not timed, so the load changes no 
 
 import math
 
-from parshift.discretization.differences.kernels import CYCLE_WIDTHS
-from parshift.discretization.pencil import Pencil
 from parshift.errors import ConvergenceError
+from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes
-from parshift.shifted.cost import (
+from parshift.multigrid.cost import (
     CALL_SECONDS,
     cycle_seconds,
     lowest_bytes,
     lowest_seconds,
     ritz_seconds,
 )
+from parshift.stencil.kernels import CYCLE_WIDTHS
 
 
 class OverBudget(ConvergenceError):

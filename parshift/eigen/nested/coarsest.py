@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parshift.discretization.differences.stencil import StencilPencil
 from parshift.eigen.nested.hierarchy import MOST_RADIANS_PER_CELL
 from parshift.eigen.nested.target import GapBounds, Target
 from parshift.eigen.pairs import SpectralWindow
@@ -21,7 +20,8 @@ from parshift.eigen.slicing.inertia import InertiaCounts, InertiaPoint
 from parshift.eigen.slicing.slices import Slicer
 from parshift.errors import ConvergenceError
 from parshift.parallel import global_max, global_sum
-from parshift.selection import Between, Nearest, Selection
+from parshift.problem.selection import Between, Nearest, Selection
+from parshift.stencil.stencil import StencilPencil
 
 _RESOLUTION_SLACK = 1.2
 """On `MOST_RADIANS_PER_CELL`, as the grid was chosen from an estimate of the eigenvalues."""

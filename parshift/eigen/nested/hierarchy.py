@@ -9,12 +9,12 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
-from parshift.discretization.differences.stencil import StencilPencil
-from parshift.discretization.pencil import Pencil
-from parshift.discretization.volumes.pencil import VolumePencil
+from parshift.linalg.pencil import Pencil
+from parshift.linalg.unpivoted import worth_unpivoted
 from parshift.memory import available_bytes
-from parshift.selection import Between, Indices, Selection
-from parshift.shifted.cost import (
+from parshift.multigrid.aggregation import CellCoarsening
+from parshift.multigrid.coarsening import Coarsening, Units, axes_to_coarsen
+from parshift.multigrid.cost import (
     EXTRA_COLUMNS,
     FactorCost,
     factor_cost,
@@ -23,10 +23,10 @@ from parshift.shifted.cost import (
     multigrid_bytes,
     multigrid_seconds,
 )
-from parshift.shifted.multigrid.aggregation import CellCoarsening
-from parshift.shifted.multigrid.coarsening import Coarsening, Units, axes_to_coarsen
-from parshift.shifted.multigrid.node_coarsening import NodeCoarsening
-from parshift.shifted.unpivoted import worth_unpivoted
+from parshift.multigrid.node_coarsening import NodeCoarsening
+from parshift.problem.selection import Between, Indices, Selection
+from parshift.stencil.stencil import StencilPencil
+from parshift.stencil.volumes.pencil import VolumePencil
 
 MOST_RADIANS_PER_CELL = 0.95
 """The largest k h on the coarsest grid, for the local wave number k: 6.6 nodes per wavelength.

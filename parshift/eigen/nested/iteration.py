@@ -14,8 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.differences.stencil import StencilPencil
-from parshift.discretization.volumes.pencil import VolumePencil
 from parshift.eigen.nested.block import BlockStore
 from parshift.eigen.nested.budget import Budget, OverBudget
 from parshift.eigen.nested.coarsest import RetryPolicy
@@ -28,10 +26,12 @@ from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError
-from parshift.selection import Selection
-from parshift.shifted.direct import DirectSolver
-from parshift.shifted.multigrid.coarsening import Coarsening
-from parshift.shifted.multigrid.solvers import has_ksp_options
+from parshift.linalg.direct import DirectSolver
+from parshift.multigrid.coarsening import Coarsening
+from parshift.multigrid.solvers import has_ksp_options
+from parshift.problem.selection import Selection
+from parshift.stencil.stencil import StencilPencil
+from parshift.stencil.volumes.pencil import VolumePencil
 
 _log = logging.getLogger("parshift")
 _RETRY_SLOWDOWN = 8

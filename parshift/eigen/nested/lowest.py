@@ -26,10 +26,10 @@ from parshift.eigen.nested.target import GapBounds, Target
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.slicing.slices import Slicer
 from parshift.errors import ConvergenceError
-from parshift.selection import Between, Indices
-from parshift.shifted.cost import cycle_seconds, ritz_seconds
-from parshift.shifted.multigrid.coarsening import Coarsening, single
-from parshift.shifted.multigrid.conjugate_gradients import Complement, TruncatedCG
+from parshift.multigrid.coarsening import Coarsening, single
+from parshift.multigrid.conjugate_gradients import Complement, TruncatedCG
+from parshift.multigrid.cost import cycle_seconds, ritz_seconds
+from parshift.problem.selection import Between, Indices
 
 _log = logging.getLogger("parshift")
 _LEAST_GUARDS, _GUARD_SHARE = 2, 0.2

@@ -12,10 +12,10 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.eigen.nested.budget import Budget
-from parshift.shifted.direct import DirectSolver
-from parshift.shifted.multigrid import algebraic
-from parshift.shifted.multigrid.coarsening import Coarsening
-from parshift.shifted.multigrid.cycle import Level, VCycle
+from parshift.linalg.direct import DirectSolver
+from parshift.multigrid import algebraic
+from parshift.multigrid.coarsening import Coarsening
+from parshift.multigrid.cycle import Level, VCycle
 
 _log = logging.getLogger("parshift")
 _SHIFT_IN_SPANS, _SHIFT_IN_DRIFTS = 0.2, 0.05

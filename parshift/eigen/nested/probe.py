@@ -20,11 +20,11 @@ from itertools import islice
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.differences import kernels
 from parshift.errors import ConvergenceError
-from parshift.shifted.multigrid.coarsening import single
-from parshift.shifted.multigrid.conjugate_gradients import Complement, Preconditioner
-from parshift.shifted.multigrid.cycle import VCycle
+from parshift.multigrid.coarsening import single
+from parshift.multigrid.conjugate_gradients import Complement, Preconditioner
+from parshift.multigrid.cycle import VCycle
+from parshift.stencil import kernels
 
 _MISS_CHANCE = 1e-3
 """About how often a missed mode has so small a component that the test passes, and the answer is

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.differences.stencil import StencilPencil
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.selecting import deciding_interval
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
-from parshift.selection import Selection
+from parshift.problem.selection import Selection
+from parshift.stencil.stencil import StencilPencil
 
 _CHEAP_GRID_SHARE = 1 / 8
 _CLUSTER_ROOM = 3

@@ -30,9 +30,9 @@ from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import SAME_EIGENVALUE
 from parshift.errors import ConvergenceError
-from parshift.shifted.multigrid.coarsening import Coarsening
-from parshift.shifted.multigrid.cycle import Level, VCycle
-from parshift.shifted.multigrid.solvers import CorrectionSolver
+from parshift.multigrid.coarsening import Coarsening
+from parshift.multigrid.cycle import Level, VCycle
+from parshift.multigrid.solvers import CorrectionSolver
 
 _log = logging.getLogger("parshift")
 _RETRY_DRIFT_FACTOR = 1.5

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
 from parshift.errors import IndefinitePencil
-from parshift.selection import Between, Indices, Nearest, Selection
-from parshift.shifted.direct import DirectSolver
-from parshift.shifted.factorisation import UnusableShift
+from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factorisation import UnusableShift
+from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _MOST_ATTEMPTS = 6

@@ -13,12 +13,12 @@ So the constants here affect time alone.
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.pencil import Pencil, noise
-from parshift.discretization.sparse.thin_products import row_products, subtract_combinations
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
+from parshift.linalg.direct import DirectSolver
+from parshift.linalg.pencil import Pencil, noise
+from parshift.linalg.sparse.thin_products import row_products, subtract_combinations
 from parshift.parallel import global_sum, on_root
-from parshift.shifted.direct import DirectSolver
 
 _BLOCK_WIDTHS = {0: 4, 24: 8, 160: 16}
 """By the number of pairs that a slice exceeds. Wider blocks solve faster per column, but need more

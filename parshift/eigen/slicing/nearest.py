@@ -5,14 +5,14 @@ Only the two ends of that range are in doubt. A few pairs round each end settle 
 
 import numpy as np
 
-from parshift.discretization.pencil import Pencil
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.selecting import positions
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
-from parshift.selection import Indices, Nearest
-from parshift.shifted.direct import DirectSolver
+from parshift.linalg.direct import DirectSolver
+from parshift.linalg.pencil import Pencil
+from parshift.problem.selection import Indices, Nearest
 
 _FIRST_REACH = 4
 """Time only: the pairs on each side of an expected end that are computed at first."""

@@ -10,15 +10,15 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.pencil import ErrorEstimator, Pencil
 from parshift.eigen.pairs import Eigenpairs, SpectralWindow, join_pairs
 from parshift.eigen.selecting import selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.slices import Slicer, pairs_per_slice
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError
-from parshift.selection import Indices, Nearest, Selection
-from parshift.shifted.direct import DirectSolver
+from parshift.linalg.direct import DirectSolver
+from parshift.linalg.pencil import ErrorEstimator, Pencil
+from parshift.problem.selection import Indices, Nearest, Selection
 
 Slice: TypeAlias = tuple[float, float]
 

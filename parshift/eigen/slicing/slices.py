@@ -14,16 +14,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.pencil import Pencil
 from parshift.eigen.pairs import SpectralWindow, join_windows
 from parshift.eigen.selecting import deciding_interval
 from parshift.eigen.slicing.inertia import InertiaCounts, InertiaPoint
 from parshift.eigen.slicing.lanczos import basis_size, pairs_in_interval
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE
 from parshift.errors import ConvergenceError
+from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes
 from parshift.parallel import global_max
-from parshift.selection import Nearest
+from parshift.problem.selection import Nearest
 
 _log = logging.getLogger("parshift")
 

@@ -8,25 +8,25 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats
-from parshift.discretization.choice import choose_lattice, discretize, on_a_resolving_grid
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
-from parshift.io.fields import Fields
-from parshift.io.layout import Tree
-from parshift.io.samples import Samples
-from parshift.modes import node_fields, relative_grid_error
+from parshift.jobs.runtime import run_record
 from parshift.paper.decomposition.eigenspaces import Eigenspaces, Term
 from parshift.paper.decomposition.expansion import expand
 from parshift.paper.projection import class_warnings, nothing_message, represent
 from parshift.parallel import global_max
-from parshift.problem import Coefficient
-from parshift.request import DecompositionRequest
+from parshift.problem.problem import Coefficient
+from parshift.problem.selection import Below, Capture, Indices, Nearest
 from parshift.results.base import counted
 from parshift.results.decomposition import Decomposition
-from parshift.runtime import run_record
-from parshift.selection import Below, Capture, Indices, Nearest
+from parshift.storage.fields import Fields
+from parshift.storage.layout import Tree
+from parshift.storage.modes import node_fields, relative_grid_error
+from parshift.storage.samples import Samples
+from parshift.studies.choice import choose_lattice, discretize, on_a_resolving_grid
+from parshift.studies.request import DecompositionRequest
 
 
 def compute_decomposition(request: DecompositionRequest, comm: MPI.Comm) -> Decomposition:

@@ -15,14 +15,14 @@ from itertools import pairwise
 import numpy as np
 
 from parshift.arrays import Floats, Integers, column_squares
-from parshift.discretization.pencil import Pencil
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE, SAME_EIGENVALUE, Tolerances
 from parshift.errors import ConvergenceError
+from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes
 from parshift.parallel import global_sum
-from parshift.selection import Indices, Nearest
+from parshift.problem.selection import Indices, Nearest
 
 _log = logging.getLogger("parshift")
 

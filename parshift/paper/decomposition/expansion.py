@@ -14,13 +14,13 @@ from itertools import takewhile
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.pencil import Pencil
 from parshift.eigen.tolerances import VALUE_ERROR
 from parshift.errors import ConvergenceError
+from parshift.linalg.pencil import Pencil
 from parshift.memory import require_memory
 from parshift.paper.decomposition.eigenspaces import Eigenspaces, Term
 from parshift.parallel import on_root
-from parshift.selection import Below, Capture, Extent
+from parshift.problem.selection import Below, Capture, Extent
 
 _MOST_PAIRS = 5000
 """A search with no stated end fails after about this many pairs, rather than run for hours."""

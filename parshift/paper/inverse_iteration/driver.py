@@ -9,22 +9,22 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats
-from parshift.discretization.choice import choose_lattice, discretize, on_a_resolving_grid
 from parshift.discretization.scheme import Discretization
 from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
-from parshift.io.layout import Tree
-from parshift.modes import node_fields, relative_grid_error
+from parshift.jobs.runtime import run_record
 from parshift.paper.inverse_iteration import caveats
 from parshift.paper.inverse_iteration.estimates import Estimator, Step
 from parshift.paper.inverse_iteration.loop import has_converged, inverse_iteration, observed_rate
 from parshift.paper.inverse_iteration.resolvent import Resolvent
 from parshift.paper.projection import class_warnings, nothing_message, represent
 from parshift.parallel import global_max
-from parshift.request import IterationRequest
+from parshift.problem.selection import Nearest
 from parshift.results.iteration import ESTIMATES, Iteration
-from parshift.runtime import run_record
-from parshift.selection import Nearest
+from parshift.storage.layout import Tree
+from parshift.storage.modes import node_fields, relative_grid_error
+from parshift.studies.choice import choose_lattice, discretize, on_a_resolving_grid
+from parshift.studies.request import IterationRequest
 
 _LARGEST_SHIFT = 1e150
 """Its square must not overflow."""

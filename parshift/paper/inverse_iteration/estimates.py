@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.discretization.pencil import Pencil, noise
 from parshift.eigen.tolerances import Tolerances
+from parshift.linalg.pencil import Pencil, noise
 from parshift.parallel import global_max, global_sum, on_root
 
 _NEAR_NODAL = 0.25

@@ -13,22 +13,22 @@ import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats
-from parshift.discretization.pencil import Pencil
 from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError
-from parshift.parallel import global_max
-from parshift.selection import Nearest
-from parshift.shifted.cost import (
+from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factorisation import UnusableShift
+from parshift.linalg.pencil import Pencil
+from parshift.multigrid.coarsening import Coarsening, can_coarsen
+from parshift.multigrid.cost import (
     factor_cost,
     factorization_fits,
     multigrid_bytes,
     require_factor_memory,
 )
-from parshift.shifted.direct import DirectSolver
-from parshift.shifted.factorisation import UnusableShift
-from parshift.shifted.multigrid.coarsening import Coarsening, can_coarsen
-from parshift.shifted.multigrid.solvers import RESTART, AccurateSolver
+from parshift.multigrid.solvers import RESTART, AccurateSolver
+from parshift.parallel import global_max
+from parshift.problem.selection import Nearest
 
 _log = logging.getLogger("parshift")
 

@@ -1,0 +1,233 @@
+"""The interface between a discretisation and the eigensolvers: a symmetric-definite pencil.
+
+The discrete problem is A x = λ M x, with A symmetric and M symmetric positive definite. M need
+not be diagonal. The rows are distributed, each rank holding a consecutive range of them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+
+from parshift.arrays import Floats, Integers, column_squares
+from parshift.linalg.exchange import row_offsets
+from parshift.linalg.weyl import WeylLaw
+from parshift.parallel import global_max, global_min, global_sum
+
+EPS = float(np.finfo(np.float64).eps)
+_BATCH_ROWS = 1 << 14
+"""Affects only speed: temporary arrays of this many rows stay in the cache."""
+_AXIS_KEYS = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], dtype=np.uint32)
+_MIXERS = (np.uint32(0x7FEB352D), np.uint32(0x846CA68B))
+"""Odd multipliers of an integer hash. Others would give other signs to the eigenfunctions."""
+
+ErrorEstimator: TypeAlias = Callable[["Pencil", Floats, Floats], Floats]
+"""Gives the discretisation errors of eigenvalues, from them and their vectors. Collective."""
+
+
+class Rows(NamedTuple):
+    """This rank's rows of A and M in compressed sparse row form, on one common pattern."""
+
+    counts: Integers
+    """The number of entries in each row."""
+    columns: Integers
+    """Global column numbers, ascending within a row."""
+    stiffness: Floats
+    mass: Floats
+
+
+class Pencil(ABC):
+    """A distributed pair (A, M). Everything here is collective unless it is marked rank-local.
+
+    A block of vectors is an array of shape (local unknowns, columns).
+    """
+
+    has_diagonal_mass = False
+    is_uniform = False
+    """Whether all rows away from the walls are alike, so that they take almost no memory."""
+    converges_pointwise = False
+    """Whether to iterate until each entry of x settles: the M-norm ignores those where M is ~0."""
+    has_proven_bounds = True
+    """If not, inertia must confirm `lower_bound` before any count is believed."""
+    zero_below: float | None = None
+    """As for `Problem`."""
+    mirror_sums: dict[int, tuple[int, int]] | None = None
+    """For each periodic axis: the period of the indices, and the sum of two mirror images'."""
+    coupling_width = 1
+    """Along each axis, an unknown is coupled to those up to this many grid nodes away."""
+
+    def __init__(self, comm: MPI.Comm, indices: Integers) -> None:
+        """`indices` has shape (axes, local unknowns): the grid node nearest each unknown."""
+        self.comm = comm
+        self.indices = indices
+        self.local_size: int = indices.shape[1]
+        self.offsets = row_offsets(comm, self.local_size)
+        self.size = int(self.offsets[-1])
+        self.first_row = int(self.offsets[comm.rank])
+
+    @property
+    def dim(self) -> int:
+        return len(self.indices)
+
+    @cached_property
+    def spans(self) -> list[int]:
+        """For each axis, the nodes from the first unknown to the last."""
+        ends = [(global_min(self.comm, i), global_max(self.comm, i)) for i in self.indices]
+        return [int(max(last - first + 1, 0)) for first, last in ends]
+
+    # Products and entries
+
+    @abstractmethod
+    def apply(self, block: Floats, shifts: ArrayLike = 0.0, out: Floats | None = None) -> Floats:
+        """(A − σM) block, with one shift σ for all columns or one for each."""
+
+    @abstractmethod
+    def apply_mass(self, block: Floats) -> Floats:
+        """M block. The result may be the block itself, so it must not be changed in place."""
+
+    @abstractmethod
+    def rows(self) -> Rows:
+        """The assembled rows, for a factorisation or for SLEPc. Rank-local."""
+
+    @property
+    @abstractmethod
+    def mass_diagonal(self) -> Floats:
+        """Rank-local."""
+
+    @abstractmethod
+    def row_magnitudes(self, rows: slice | Integers = slice(None)) -> Floats:
+        """About Σⱼ |Aᵢⱼ| for each local row i, which scales the rounding in A x. Rank-local."""
+
+    # The spectrum before any solve
+
+    @property
+    @abstractmethod
+    def lower_bound(self) -> float:
+        """Every eigenvalue is above this."""
+
+    @property
+    def likely_bottom(self) -> float:
+        """A closer value that may not hold: a negative Robin coefficient allows no close bound."""
+        return self.lower_bound
+
+    @property
+    @abstractmethod
+    def upper_bound(self) -> float:
+        """None of the lowest `usable_pairs` eigenvalues is above this."""
+
+    @property
+    @abstractmethod
+    def weyl_law(self) -> WeylLaw:
+        """An estimate of the counting function. A poor one costs time, but changes no answer."""
+
+    @property
+    def usable_pairs(self) -> int:
+        """How many of the lowest eigenpairs can be asked for."""
+        return self.size
+
+    # Node values
+
+    @property
+    def node_indices(self) -> Integers:
+        """The indices, (axes, nodes), of this rank's grid nodes inside the domain. Rank-local."""
+        return self.indices
+
+    @property
+    def unknown_units(self) -> Floats | float:
+        """The factor from each local unknown to its basis function's coefficient. Rank-local."""
+        return 1.0
+
+    def node_values(self, block: Floats) -> Floats:
+        """The functions that a block stands for, at those nodes. It may be the block itself."""
+        return block
+
+    # Inner products and norms
+
+    def gram(self, left: Floats, right: Floats) -> Floats:
+        """leftᵀ M right."""
+        return global_sum(self.comm, left.T @ self.apply_mass(right))
+
+    def residual_norms(self, block: Floats, values: Floats) -> Floats:
+        """‖A x − λ M x‖ / ‖M x‖ for each column x and its value λ."""
+        return self.relative_norms(self.apply(block, values), block)
+
+    def relative_norms(self, residuals: Floats, block: Floats) -> Floats:
+        """‖r‖ / ‖M x‖ for each column x and its residual r, in one reduction."""
+        local = [column_squares(residuals), column_squares(self.apply_mass(block))]
+        squares = global_sum(self.comm, local)
+        norms: Floats = np.sqrt(squares[0] / squares[1])
+        return norms
+
+    # Rounding
+
+    def rounding_defect(self, block: Floats, rows: slice = slice(None)) -> Floats:
+        """About how far each entry of A x is off because x was rounded. Rank-local."""
+        return (EPS * self.row_magnitudes(rows))[:, None] * block[rows]
+
+    def residual_floors(self, block: Floats) -> Floats:
+        """For each column, the least residual norm that rounding lets it reach."""
+        squares = np.zeros((2, block.shape[1]))
+        for rows in self.batches():
+            squares[0] += column_squares(self.rounding_defect(block, rows))
+            squares[1] += column_squares(self.mass_diagonal[rows, None] * block[rows])
+        defects, sizes = global_sum(self.comm, squares)
+        floors: Floats = np.sqrt(defects / sizes)
+        return floors
+
+    @cached_property
+    def least_residual_floor(self) -> float:
+        """No vector has a lower floor."""
+        ratios = [
+            np.min(self.row_magnitudes(r) / self.mass_diagonal[r]) for r in self.distinct_rows()
+        ]
+        return EPS * global_min(self.comm, ratios)
+
+    @cached_property
+    def rounding(self) -> float:
+        """About the residual norm that rounding leaves in a low eigenvector."""
+        return 2 * self.least_residual_floor + EPS * abs(self.likely_bottom)
+
+    # Reproducible random vectors
+
+    def noise(self, seeds: range) -> Floats:
+        """One row for each seed, uniform in (−1, 1), and the same on any partition. Rank-local."""
+        rows = np.empty((len(seeds), self.local_size))
+        for batch in self.batches():
+            rows[:, batch] = noise(self.indices[:, batch], seeds)
+        return rows
+
+    def start_vectors(self, seeds: range) -> Floats:
+        """Random rows in which every eigenvector has a share. Rank-local."""
+        return self.noise(seeds) / np.sqrt(self.mass_diagonal)
+
+    def distinct_rows(self) -> Sequence[slice | Integers]:
+        """Batches in which each different local row of A and M is found. Rank-local."""
+        return self.batches()
+
+    def batches(self) -> list[slice]:
+        """The local rows in pieces whose temporary arrays stay in the cache. Rank-local."""
+        return [slice(row, row + _BATCH_ROWS) for row in range(0, self.local_size, _BATCH_ROWS)]
+
+
+def noise(keys: Integers, seeds: range) -> Floats:
+    """One row for each seed, uniform in (−1, 1): a hash of the seed and of each column of keys."""
+
+    def scramble(state: NDArray[np.uint32]) -> NDArray[np.uint32]:
+        for mixer in _MIXERS:
+            state ^= state >> np.uint32(15)
+            state *= mixer
+        return state
+
+    hashes = np.zeros(keys.shape[1], dtype=np.uint32)
+    for key, multiplier in zip(keys, _AXIS_KEYS, strict=False):
+        hashes += key.astype(np.uint32) * multiplier
+    scramble(hashes)
+    rows = np.empty((len(seeds), len(hashes)))
+    for row, seed in zip(rows, seeds, strict=True):
+        state = scramble(hashes + np.uint32((seed + 1) * 0x27D4EB2F % 2**32))
+        np.multiply(state.view(np.int32), 2.0**-31, out=row)
+    return rows

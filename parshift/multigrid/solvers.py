@@ -1,0 +1,269 @@
+"""PETSc Krylov solvers for A − σM, with the V-cycle as preconditioner.
+
+`CorrectionSolver` solves the Jacobi-Davidson correction equation roughly, and `AccurateSolver` a
+plain shifted system to rounding level. The cycle's single precision makes it slightly nonlinear, so
+both use flexible GMRES (Saad, SIAM J. Sci. Comput. 14 (1993) 461-469).
+
+True residuals judge every result, so the constants affect time alone, unless they say otherwise.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Self
+
+import numpy as np
+from petsc4py import PETSc
+
+from parshift.arrays import Floats, Integers, column_squares
+from parshift.errors import ConvergenceError
+from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factorisation import solver_options
+from parshift.linalg.matrices import assemble, owned
+from parshift.linalg.pencil import Pencil
+from parshift.multigrid.coarsening import Coarsening, single
+from parshift.multigrid.cycle import Level, VCycle
+from parshift.parallel import global_sum
+from parshift.stencil import kernels
+
+_CORRECTION_RTOL = 3e-3
+"""A closer solve would save outer steps, but the shift is itself only an estimate."""
+_CORRECTION_STEPS, _CORRECTION_STEPS_WITH_USERS_PC = 8, 120
+"""The most Krylov steps per correction. Each holds two more blocks in memory."""
+_PADDED_BELOW_ROWS = 30_000
+"""On each rank. With fewer, a call costs more than a few idle columns do."""
+RESTART = 40
+"""Of the accurate solve. A longer basis copes with more modes near the shift, and takes memory."""
+_ACCURATE_RTOL, _ROUNDING_SLACK = 1e-12, 4
+"""These set its accuracy: the residual beyond rounding, and the multiple allowed once it stalls."""
+_MOST_RESTARTS, _STALL_RATIO = 12, 0.9
+"""It gives up after this many restarts, or one that keeps this share of the residual."""
+_LEAST_RTOL_PER_RESTART = 1e-7
+"""Below this, Gram-Schmidt loses orthogonality and the KSP's own estimate stalls."""
+
+
+def has_ksp_options() -> bool:
+    return any(name.startswith(("ksp_", "pc_")) for name in solver_options(""))
+
+
+def column_chunks(
+    pencil: Pencil,
+    columns: Integers,
+    widths: tuple[int, ...] = kernels.CYCLE_WIDTHS,
+    padded: bool = False,
+) -> Iterator[tuple[Integers, int]]:
+    """The columns in chunks, each with the width to pad it to. A chunk must fit in a PETSc Vec."""
+    widths = tuple(w for w in widths if w * pencil.size <= np.iinfo(PETSc.IntType).max)
+    spare = len(columns) if padded or pencil.size < _PADDED_BELOW_ROWS * pencil.comm.size else 1
+    while len(columns):
+        width = next((w for w in widths if 0 <= w - len(columns) <= spare), None)
+        width = width or max(w for w in widths if w <= len(columns))
+        yield columns[:width], width
+        columns = columns[width:]
+
+
+class _ShellContext:
+    """The matrix and the preconditioner, for a block whose columns each have a shift.
+
+    The KSP sees the block as one long vector, so that the stencil is read once for all columns.
+    """
+
+    def __init__(self, cycle: VCycle) -> None:
+        self.cycle = cycle
+        self.cycles = 1
+        self.shifts: Floats = np.zeros(1)
+        self.projected_out: Floats | None = None
+
+    def mult(self, _: PETSc.Mat, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        pencil, basis = self.cycle.finest.fine, self.projected_out
+        x = self._as_block(source.array_r)
+        if basis is not None:
+            x = x - basis @ pencil.gram(basis, x)
+        product = pencil.apply(x, self.shifts, out=self._as_block(target.array))
+        if basis is not None:
+            product -= pencil.apply_mass(basis @ global_sum(pencil.comm, basis.T @ product))
+
+    def apply(self, _: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        x = self.cycled(self._as_block(source.array_r).astype(np.float32))
+        unit = 1 / self.cycle.finest.units.stiffness
+        np.multiply(x, unit, out=self._as_block(target.array), dtype=np.float64)
+
+    def cycled(self, rhs: Floats) -> Floats:
+        x = np.empty_like(rhs)
+        for done in range(self.cycles):
+            self.cycle.improve(x, rhs, self.shifts, from_zero=not done)
+        return x
+
+    def view(self, _: object, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            viewer.printfASCII(
+                f"  {len(self.shifts)} shifted problem(s); {self.cycles} V-cycle(s) over "
+                f"{len(self.cycle.levels) + 1} grids, {self.cycle.sweeps} red-black sweeps before "
+                "and after\n"
+            )
+
+    def _as_block(self, entries: Floats) -> Floats:
+        return entries.reshape(-1, len(self.shifts))
+
+
+class _MultigridKSP:
+    """Collective. Use it in a `with` block: it holds PETSc objects."""
+
+    def __init__(self, cycle: VCycle) -> None:
+        self.pencil = cycle.finest.fine
+        self._context = _ShellContext(cycle)
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def _create_ksp(
+        self, width: int, ksp_type: str, steps: int, rtol: float | None, users_pc: bool = False
+    ) -> None:
+        pencil, cleanup = self.pencil, self._cleanup
+        sizes = [(pencil.local_size * width, pencil.size * width)] * 2
+        matrix = owned(cleanup, PETSc.Mat().createPython(sizes, self._context, pencil.comm))
+        matrix.setUp()
+        self._rhs, self._solution = (owned(cleanup, vector) for vector in matrix.createVecs())
+        self._ksp = ksp = owned(cleanup, PETSc.KSP().create(pencil.comm))
+        ksp.setType(ksp_type)
+        ksp.setTolerances(rtol=rtol, max_it=steps)
+        if users_pc:
+            # PETSc's own preconditioners want entries, and most of them a definite matrix.
+            ksp.setOperators(matrix, owned(cleanup, assemble(pencil, pencil.likely_bottom)))
+        else:
+            ksp.setOperators(matrix)
+            ksp.setGMRESRestart(steps)
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(self._context)
+        ksp.setFromOptions()
+
+
+class CorrectionSolver(_MultigridKSP):
+    """Solves (I − M X Xᵀ) (A − θM) (I − X Xᵀ M) t = −r, the Jacobi-Davidson correction equation.
+
+    Without `krylov` a solve is a few V-cycles, which leave out the modes in X. With it they
+    precondition FGMRES, which copes with features that the coarse grids miss.
+    """
+
+    def __init__(self, cycle: VCycle, krylov: bool) -> None:
+        super().__init__(cycle)
+        self._users_pc = PETSc.Options().getString("pc_type", "python") != "python"
+        self.krylov = krylov or self._users_pc
+        # A KSP that only applies the cycles costs two copies in double precision, and adds nothing
+        # unless the user gives it options.
+        self._is_steered = has_ksp_options()
+        self._created_for: tuple[int, bool] | None = None
+
+    @property
+    def method(self) -> str:
+        return "FGMRES" if self.krylov else "V-cycles"
+
+    def correct(
+        self,
+        block: Floats,
+        residuals: Floats,
+        shifts: Floats,
+        scales: Floats,
+        columns: Integers,
+        cycles: Integers,
+    ) -> None:
+        """Add its correction t to each of these columns of the block X.
+
+        Each residual is divided by its scale for the solve, which sets its weight in the KSP norm.
+        """
+        self._context.projected_out = block
+        widths = (1,) if self._users_pc else kernels.CYCLE_WIDTHS
+        for chunk, width in column_chunks(self.pencil, columns, widths):
+            rhs = np.empty((len(block), width), np.float32)
+            kernels.take_columns(residuals, chunk, 1 / scales[chunk], rhs)
+            self._context.shifts = np.resize(shifts[chunk], width)
+            self._context.cycles = int(cycles[chunk].max())
+            if self.krylov or self._is_steered:
+                solution = self._through_ksp(rhs)
+            else:
+                solution = self._context.cycled(rhs)
+            unit = self._context.cycle.finest.units.stiffness
+            kernels.add_columns(block, chunk, -scales[chunk] / unit, solution)
+
+    def _through_ksp(self, rhs: Floats) -> Floats:
+        """The solution in the V-cycle's units and precision."""
+        context, reasons = self._context, PETSc.KSP.ConvergedReason
+        if self._created_for != (rhs.shape[1], self.krylov):
+            self._created_for = (rhs.shape[1], self.krylov)
+            self._cleanup.close()
+            ksp_type = "fgmres" if self.krylov else "preonly"
+            steps = _CORRECTION_STEPS_WITH_USERS_PC if self._users_pc else _CORRECTION_STEPS
+            self._create_ksp(rhs.shape[1], ksp_type, steps, _CORRECTION_RTOL, self._users_pc)
+        if self._ksp.getType() != "preonly":
+            context.cycles = 1
+        # PETSc learns that a vector changed only when its array is handed back.
+        with self._rhs as entries:
+            entries[:] = rhs.reshape(-1)
+        self._ksp.solve(self._rhs, self._solution)
+        reason = self._ksp.getConvergedReason()
+        # Running out of steps only makes the solve inexact, which the iteration allows for.
+        if reason < 0 and reason not in (reasons.DIVERGED_MAX_IT, reasons.DIVERGED_BREAKDOWN):
+            raise ConvergenceError(f"a shifted solve diverged (KSPConvergedReason {reason})")
+        solution = self._solution.array_r.reshape(rhs.shape)
+        return single(solution, 1 / context.cycle.finest.units.stiffness)
+
+
+class AccurateSolver(_MultigridKSP):
+    """Restarted FGMRES for one column. `coarsenings` lead down from the fine grid.
+
+    The coarsest grid is factored at the shift. It misplaces the few modes nearest the shift, and
+    each of those costs a few more iterations.
+    """
+
+    def __init__(self, coarsenings: list[Coarsening]) -> None:
+        self.shift = math.nan
+        self._coarsest = DirectSolver(coarsenings[-1].coarse, "mg_coarse_")
+        cycle = VCycle(self._coarsest, np.empty((self._coarsest.pencil.local_size, 0)), 0.0)
+        cycle.levels += map(Level.plain, coarsenings[::-1])
+        super().__init__(cycle)
+        with self._cleanup:
+            self._cleanup.push(self._coarsest)
+            self._create_ksp(1, "fgmres", RESTART, rtol=None)
+            self._cleanup = self._cleanup.pop_all()
+
+    def set_shift(self, shift: float) -> None:
+        self._coarsest.set_shift(shift)
+        self.shift = self._context.shifts[0] = shift
+
+    def solve(self, rhs: Floats) -> Floats:
+        """(A − σM)⁻¹ rhs, or ConvergenceError."""
+        pencil, size = self.pencil, self._norm(rhs)
+        x, before = self._guess(rhs), math.inf
+        for _ in range(_MOST_RESTARTS):
+            defect = rhs - pencil.apply(x, self.shift)
+            error = self._norm(defect)
+            target = _ACCURATE_RTOL * size + self._norm(pencil.rounding_defect(x))
+            stalled = not error < _STALL_RATIO * before
+            if error <= target * (_ROUNDING_SLACK if stalled else 1):
+                return x
+            if stalled:
+                break
+            before = error
+            self._rhs.setArray(defect[:, 0] / error)
+            self._ksp.setTolerances(rtol=max(target / error / 2, _LEAST_RTOL_PER_RESTART))
+            self._ksp.solve(self._rhs, self._solution)
+            x[:, 0] += error * self._solution.array_r
+        raise ConvergenceError(
+            f"the multigrid solve at shift {self.shift:.12g} stopped at a relative residual of "
+            f"{error / size:.1e}"
+        )
+
+    def _guess(self, rhs: Floats) -> Floats:
+        """The best multiple of v = M⁻¹ rhs, which is v / (λ − σ) if v is an eigenvector."""
+        v = rhs / self.pencil.mass[:, None]
+        image = self.pencil.apply(v, self.shift)
+        overlap, square = global_sum(self.pencil.comm, [np.vdot(image, rhs), np.vdot(image, image)])
+        guess: Floats = v * (overlap / square if square else 0.0)
+        return guess
+
+    def _norm(self, column: Floats) -> float:
+        return math.sqrt(global_sum(self.pencil.comm, column_squares(column))[0])

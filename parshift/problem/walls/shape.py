@@ -1,0 +1,231 @@
+"""The region that is solved on, in 1D or 2D, with a kind for each part of its boundary.
+
+The domain's boundary is cut wherever the kind changes or α may jump, so that each piece has one
+smooth condition. Then all that lies above a mirror is dropped, and the mirror closes the rest.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.errors import InputError
+from parshift.expressions import AXES, Expression
+from parshift.expressions.tree import Operation
+from parshift.geometry.boundary import Boundary, Junctions
+from parshift.geometry.connectivity import components
+from parshift.geometry.domain import Domain
+from parshift.geometry.inequalities.conditions import LevelFunction, level_of
+from parshift.geometry.inequalities.factoring import switches
+from parshift.problem.walls.conditions import (
+    Kind,
+    Plane,
+    WallConditions,
+    rounding_distance,
+    vanishes,
+)
+from parshift.problem.walls.splitting import Cutter
+
+_VOTERS = np.array([0.29, 0.53, 0.71])
+"""Shares of the way along a piece. Their majority ignores what holds at a lone point."""
+
+
+@dataclass(frozen=True, eq=False)
+class TypedBoundary(Boundary):
+    kinds: Integers = field(kw_only=True)
+
+    @classmethod
+    def of(cls, boundary: Boundary, kinds: Integers) -> "TypedBoundary":
+        return cls(boundary.ends, boundary.series, boundary.uncertainty, kinds=kinds)
+
+    @property
+    def wall_sizes(self) -> Floats:
+        return self.piece_measures[1]
+
+    def wedges(self) -> tuple[Junctions, Floats]:
+        """The corners of the walls, and the power ν of the leading term r^ν of a mode at each.
+
+        ν is π / angle, and half of that where u vanishes on one side only. A wedge that a seam
+        divides is put together again.
+        """
+        wedges = self.junctions()
+        is_seam = self.kinds == Kind.SEAM
+        if is_seam.any():
+            wedges = self._joined_across_seams(wedges)
+        return wedges, np.pi / np.maximum(wedges.angles, 0.1) / (1 + self.changes_kind(wedges))
+
+    def changes_kind(self, wedges: Junctions) -> Mask:
+        """Whether u vanishes on one side only of each wedge."""
+        return np.asarray(
+            vanishes(self.kinds[wedges.incoming]) != vanishes(self.kinds[wedges.outgoing])
+        )
+
+    def run_lengths(self, wedges: Junctions) -> Floats:
+        """(2, wedges): of the whole stretch of one kind that arrives, and of that which leaves."""
+        pieces = np.array([wedges.incoming, wedges.outgoing])
+        runs = components(len(self), pieces[:, ~self.changes_kind(wedges)])
+        return np.bincount(runs, self.wall_sizes)[runs[pieces]]
+
+    def _joined_across_seams(self, wedges: Junctions) -> Junctions:
+        is_seam, chords = self.kinds == Kind.SEAM, np.sign(self.ends[:, 1] - self.ends[:, 0])
+        periods = np.ptp(self.ends[is_seam].reshape(-1, 2), axis=0)
+        arriving = np.flatnonzero(is_seam[wedges.incoming])
+        first = last = np.flatnonzero(~is_seam[wedges.incoming])
+        angles = wedges.angles[first]
+        for _ in range(4):  # A wedge has at most one part in each corner of the box.
+            going_on = is_seam[wedges.outgoing[last]]
+            along = chords[wedges.outgoing[last[going_on]]]
+            # The domain is on a piece's left, and so is the opposite face.
+            images = wedges.points[last[going_on]] + along[:, ::-1] * [-1, 1] * periods
+            distances = np.abs(images[:, None] - wedges.points[arriving]).sum(axis=2)
+            distances[along @ chords[wedges.incoming[arriving]].T >= 0] = np.inf
+            if distances.size:
+                last = last.copy()
+                last[going_on] = arriving[distances.argmin(axis=1)]
+                angles = angles + going_on * wedges.angles[last]
+        bends = np.column_stack([wedges.curvatures[first, 0], wedges.curvatures[last, 1]])
+        pieces = wedges.incoming[first], wedges.outgoing[last]
+        return Junctions(wedges.points[first], angles, *pieces, bends)
+
+
+@dataclass(frozen=True, eq=False)
+class TypedIntervals:
+    ends: Floats
+    """(intervals, 2), ascending."""
+    kinds: Integers
+    """Of the ends, flattened."""
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    @property
+    def wall_sizes(self) -> Floats:
+        return np.ones(self.ends.size)
+
+    def measures(self) -> tuple[float, float]:
+        """The length, and the number of ends."""
+        return float(np.ptp(self.ends, axis=1).sum()), self.ends.size
+
+
+Shape: TypeAlias = TypedBoundary | TypedIntervals
+
+
+def solved_shape(domain: Domain, walls: WallConditions) -> Shape:
+    """The part of the domain below its mirrors."""
+    shape = whole_shape(domain, walls)
+    for mirror in walls.mirrors(domain):
+        if isinstance(shape, TypedBoundary):
+            shape = _boundary_below(shape, mirror, np.mean(domain.bounds, axis=1))
+        else:
+            shape = _intervals_below(shape, mirror, rounding_distance(domain))
+    return shape
+
+
+def whole_shape(domain: Domain, walls: WallConditions) -> Shape:
+    """A plane boundary is already cut where it meets a mirror."""
+    plain = domain.boundary() if domain.dim == 2 else domain.intervals()
+    if not len(plain):
+        raise InputError("the domain is empty")
+    if not isinstance(plain, Boundary):
+        return TypedIntervals(plain, walls.kinds(domain, plain.reshape(1, -1)))
+    if not walls:
+        return TypedBoundary.of(plain, np.full(len(plain), Kind.FIXED))
+    return _typed_boundary(plain, domain, walls)
+
+
+def _typed_boundary(boundary: Boundary, domain: Domain, walls: WallConditions) -> TypedBoundary:
+    distance, mirrors = rounding_distance(domain), walls.mirrors(domain)
+    cutter = Cutter(boundary, distance)
+
+    def cuts_of(levels: Sequence[LevelFunction]) -> np.ndarray:
+        return np.concatenate([np.empty(0, complex), *map(cutter.sign_changes, levels)])
+
+    def kinds_between(cuts: np.ndarray) -> Integers:
+        starts, stops = cutter.stretches(cuts)
+        voters = starts[:, None] + (stops - starts)[:, None] * _VOTERS
+        is_free = walls.wall_kinds(domain, cutter.points(voters.ravel())) == Kind.FREE
+        return np.where(is_free.reshape(voters.shape).sum(axis=1) > 1, Kind.FREE, Kind.FIXED)
+
+    candidates = cuts_of(_switches(walls.neumann))
+    if walls.are_mixed and not isinstance(walls.neumann, Expression):
+        candidates = cuts_of([lambda points: 2.0 * walls.wall_kinds(domain, points) - 1])
+    changes = cutter.stretches(candidates)[0][1:][np.diff(kinds_between(candidates)) != 0]
+    planes = [level_of(Operation("-", (AXES[axis], position))) for axis, position, _ in mirrors]
+    cuts = np.r_[changes, cuts_of([*planes, *_switches(walls.robin)])]
+    boundary, kinds = cutter.cut(cuts), kinds_between(cuts)
+    for plane in (*mirrors, *walls.faces(domain)):
+        boundary = _snapped(boundary, plane, distance)
+    for face in walls.faces(domain):
+        kinds[_lies_in(boundary, face)] = face.kind
+    if not walls.periodic:
+        return TypedBoundary.of(boundary, kinds)
+    cutter = Cutter(boundary, distance)
+    cuts = np.concatenate([_opposite_ends(boundary, face, domain) for face in walls.faces(domain)])
+    return TypedBoundary.of(
+        cutter.cut(cuts), kinds[cutter.stretches(cuts)[0].real.astype(np.int64)]
+    )
+
+
+def _opposite_ends(boundary: Boundary, face: Plane, domain: Domain) -> np.ndarray:
+    """Where to cut a periodic face so that it has a corner opposite each that the other has."""
+    points, distance = boundary.ends[:, 0], rounding_distance(domain)
+    places = np.unique(
+        points[np.isin(points[:, face.axis], domain.bounds[face.axis]), 1 - face.axis]
+    )
+    pieces = np.flatnonzero(_lies_in(boundary, face))
+    low, high = np.sort(boundary.ends[pieces, :, 1 - face.axis]).T
+    at, place = expand_ranges(*np.searchsorted(places, [low + distance, high - distance]))
+    return np.asarray(pieces[at] + 1j * (2 * (places[place] - low[at]) / (high - low)[at] - 1))
+
+
+def _switches(function: object) -> list[LevelFunction]:
+    """Functions at whose zeros an expression may jump or have a kink."""
+    trees = switches(function.tree) if isinstance(function, Expression) else []
+    return [level_of(tree) for tree in dict.fromkeys(trees)]
+
+
+def _snapped(boundary: Boundary, plane: Plane, distance: float) -> Boundary:
+    """With the ends that are near the plane on it, and the pieces that run along it in it."""
+    ends, series = boundary.ends.copy(), boundary.series.copy()
+    offsets = np.abs(ends[..., plane.axis] - plane.position)
+    ends[offsets <= distance, plane.axis] = plane.position
+    flat = np.abs(series[:, 1:, plane.axis]).sum(axis=1) <= 2 * distance
+    straight = ~boundary.is_curved | (flat & (offsets <= distance).all(axis=1))
+    series[straight] = 0
+    series[straight, :2] = Boundary.straight(*ends[straight].transpose(1, 0, 2)).series
+    moved = offsets[offsets <= distance].max(initial=0)
+    return Boundary(ends, series, max(boundary.uncertainty, float(moved)))
+
+
+def _lies_in(boundary: Boundary, plane: Plane) -> np.ndarray:
+    return (boundary.ends[..., plane.axis] == plane.position).all(axis=1) & ~boundary.is_curved
+
+
+def _boundary_below(shape: TypedBoundary, mirror: Plane, centre: Floats) -> TypedBoundary:
+    """The mirror is cut at the centre of the box, where another may cross it."""
+    axis, position, kind = mirror
+    # With the domain on its left, a mirror runs towards +y or towards −x.
+    along = shape.ends[..., 1 - axis] * (1 - 2 * axis)
+    middles = shape.at(np.arange(len(shape)), np.full(len(shape), 0.06))[axis]
+    kept = np.where(_lies_in(shape, mirror), along[:, 1] > along[:, 0], middles < position)
+    piece, end = np.nonzero((shape.ends[..., axis] == position) & kept[:, None])
+    places, which = np.unique(
+        np.r_[along[piece, end], centre[1 - axis] * (1 - 2 * axis)], return_inverse=True
+    )
+    # The mirror closes the boundary from each point where more pieces arrive than leave.
+    is_open = np.cumsum(np.bincount(which, np.r_[2 * end - 1, 0]))[:-1] > 0
+    ends = np.full((2, np.count_nonzero(is_open), 2), position)
+    ends[..., 1 - axis] = np.array([places[:-1], places[1:]])[:, is_open] * (1 - 2 * axis)
+    rest = Boundary(shape.ends[kept], shape.series[kept], shape.uncertainty)
+    kinds = np.r_[shape.kinds[kept], np.full(ends.shape[1], kind)]
+    return TypedBoundary.of(Boundary.joined([rest, Boundary.straight(*ends)]), kinds)
+
+
+def _intervals_below(shape: TypedIntervals, mirror: Plane, distance: float) -> TypedIntervals:
+    kept = shape.ends[:, 0] < mirror.position - distance
+    ends, kinds = shape.ends[kept], shape.kinds[np.repeat(kept, 2)]
+    if ends[-1, 1] > mirror.position + distance:
+        kinds[-1] = mirror.kind
+    return TypedIntervals(np.minimum(ends, mirror.position), kinds)

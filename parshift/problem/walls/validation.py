@@ -1,0 +1,246 @@
+"""Refusing boundary conditions that the problem does not have. Each message names a place.
+
+In one and two dimensions the boundary itself is examined. A solid, and the coefficients, are
+examined on one fine lattice, so a smaller flaw goes unseen.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.errors import ConvergenceError, InputError
+from parshift.expressions import AXES, Expression
+from parshift.expressions.extremes import points_near_zeros
+from parshift.expressions.wording import quoted
+from parshift.geometry.domain import Domain
+from parshift.geometry.grids import longest_side
+from parshift.geometry.lattice import Lattice
+from parshift.geometry.nearest import projections
+from parshift.geometry.radial import Radial
+from parshift.problem.walls.conditions import (
+    Function,
+    Kind,
+    Plane,
+    WallConditions,
+    box_inset,
+    rounding_distance,
+)
+from parshift.problem.walls.shape import Shape, TypedBoundary, whole_shape
+from parshift.problem.walls.survey import Survey, symmetric_lattice
+
+_FACE_NODES = 500
+"""Along each side of a solid's face."""
+_SLACK = 4
+"""Two things that should coincide may be this many rounding distances apart."""
+_SAME_VALUE = 1e-9
+"""Mirror values of a coefficient may differ by this share of their own and of its typical size."""
+_ALONG_A_PIECE = np.array([-0.999, -0.61, -0.17, 0.23, 0.59, 0.999])
+
+
+def validate(domain: Domain, walls: WallConditions, coefficients: Mapping[str, Function]) -> None:
+    if isinstance(domain, Radial) and (walls.periodic or walls.symmetry):
+        raise InputError("a radial problem has no faces to join and no mirror")
+    if not (walls.are_mixed or walls.periodic or walls.symmetry):
+        return
+    shape = None
+    if domain.dim < 3 and not walls.are_all_fixed:
+        shape = whole_shape(domain, walls)
+    elif domain.dim < 3:  # Differences can then do without a boundary that is too rough to trace.
+        with suppress(ConvergenceError):
+            shape = whole_shape(domain, walls)
+    for axis in walls.periodic:
+        _require_matching_faces(domain, axis, shape)
+    needs_a_wall = walls.are_mixed or walls.robin is not None
+    if needs_a_wall or walls.symmetry:
+        survey = Survey(domain, walls)
+        points, kinds = _wall_points(shape) if shape else survey.wall_points()
+        if needs_a_wall:
+            _require_a_free_wall(domain, walls, points, kinds)
+        for mirror in walls.mirrors(domain):
+            if shape:
+                _require_mirrored_shape(domain, shape, mirror)
+            else:
+                _require_mirrored_crossings(domain, survey, mirror)
+            on_walls = points[:, np.isin(kinds, (Kind.FIXED, Kind.FREE))]
+            _require_mirrored_conditions(domain, walls, on_walls, mirror)
+            for name, function in coefficients.items():
+                _require_mirrored_coefficient(domain, survey, name, function, mirror)
+
+
+def _wall_points(shape: Shape) -> tuple[Floats, Integers]:
+    if not isinstance(shape, TypedBoundary):
+        return shape.ends.reshape(1, -1), shape.kinds
+    pieces = np.arange(len(shape))
+    points = shape.at(pieces, np.tile(_ALONG_A_PIECE, (len(shape), 1)))
+    return points.reshape(2, -1), np.repeat(shape.kinds, len(_ALONG_A_PIECE))
+
+
+def _require_a_free_wall(
+    domain: Domain, walls: WallConditions, points: Floats, kinds: Integers
+) -> None:
+    if isinstance(domain, Radial):  # The centre is no wall.
+        points, kinds = points[:, 1:], kinds[1:]
+    if (kinds == Kind.FREE).any():
+        return
+    if not len(on_walls := points.T[kinds == Kind.FIXED]):
+        raise InputError("the periodic faces leave no wall for neumann or robin to hold on")
+    text = quoted(walls.neumann.text) + " " if isinstance(walls.neumann, Expression) else ""
+    bounds = zip(AXES, domain.bounds, strict=False)
+    spans = ", ".join(f"{axis} = {low:g} to {high:g}" for axis, (low, high) in bounds)
+    no_walls = "; the periodic faces are not walls" if walls.periodic else ""
+    raise InputError(
+        f"the neumann condition {text}holds on no stretch of the boundary, which spans {spans} and "
+        f"passes through {_place(on_walls[0])}{no_walls}"
+    )
+
+
+def _require_matching_faces(domain: Domain, axis: int, shape: Shape | None) -> None:
+    name, (low, high) = AXES[axis], domain.bounds[axis]
+    if shape is None:
+        points, reached = _solid_faces(domain, axis)
+    else:
+        points, reached = _shape_faces(shape, domain, axis)
+    if len(unmatched := np.flatnonzero(reached[0] != reached[1])):
+        point, image = points[:, unmatched[[len(unmatched) // 2] * 2]].T
+        point[axis], image[axis] = (
+            (low, high) if reached[0, unmatched[len(unmatched) // 2]] else (high, low)
+        )
+        raise InputError(
+            f"the domain is not periodic in {name}: it reaches its box at {_place(point)}, but not "
+            f"at {_place(image)} opposite"
+        )
+    if not reached.any():
+        raise InputError(
+            f"the domain is not periodic in {name}: no stretch of its boundary lies in the faces "
+            f"{name} = {low:g} and {name} = {high:g} of its box"
+        )
+
+
+def _shape_faces(shape: Shape, domain: Domain, axis: int) -> tuple[Floats, np.ndarray]:
+    """Points of a face, and (2, points): whether the domain reaches each on the two faces."""
+    is_face = ~np.isin(shape.kinds, (Kind.FIXED, Kind.FREE))
+    if not isinstance(shape, TypedBoundary):
+        return np.zeros((1, 1)), is_face[[0, -1], None]
+    spans = [
+        np.sort(shape.ends[is_face & (shape.ends[..., axis] == end).all(axis=1), :, 1 - axis])
+        for end in domain.bounds[axis]
+    ]
+    cuts = np.unique(np.concatenate(spans))
+    middles = (cuts[:-1] + cuts[1:])[np.diff(cuts) > _SLACK * rounding_distance(domain)] / 2
+    reached = [np.searchsorted(np.sort(each, axis=None), middles) % 2 == 1 for each in spans]
+    return np.array([middles, middles]), np.array(reached)
+
+
+def _solid_faces(domain: Domain, axis: int) -> tuple[Floats, np.ndarray]:
+    """The same for a solid. Lone points are left out: a wall that touches a face gives those."""
+    from scipy.ndimage import binary_erosion
+
+    lattice, inset = symmetric_lattice(domain, _FACE_NODES), box_inset(domain)
+    masks = []
+    for position in np.add(domain.bounds[axis], (inset, -inset)):
+        origin, spacing, patch = list(lattice.origin), list(lattice.spacing), list(lattice.whole)
+        spacing[axis] = 1e-3 * longest_side(domain)
+        origin[axis], patch[axis] = position - 2 * spacing[axis], range(2, 3)
+        moved = Lattice(lattice.shape, tuple(origin), tuple(spacing))
+        masks.append(domain.sample(moved, tuple(patch)).inside)
+    cross = np.expand_dims(np.ones((2, 2), dtype=bool), 2 - axis)
+    kept = binary_erosion(masks[0] & masks[1], cross) | binary_erosion(masks[0] ^ masks[1], cross)
+    return np.array(lattice.points(np.nonzero(kept)[::-1])), np.array(masks)[:, kept]
+
+
+def _require_mirrored_shape(domain: Domain, shape: Shape, mirror: Plane) -> None:
+    points, _ = _wall_points(shape)
+    images, allowed = _mirrored(points, mirror), _SLACK * rounding_distance(domain)
+    if isinstance(shape, TypedBoundary):
+        allowed += 2 * shape.uncertainty
+        gaps = np.full(images.shape[1], np.inf)
+        gaps[projections(shape, images, allowed)[0]] = 0
+    else:
+        gaps = np.abs(images - points[:, ::-1])[0]
+    if (gaps > allowed).any():
+        raise _asymmetry("domain", mirror, _no_image(points[:, gaps.argmax()], mirror))
+
+
+def _require_mirrored_crossings(domain: Domain, survey: Survey, mirror: Plane) -> None:
+    shape, axis, allowed = survey.lattice.shape, mirror.axis, _SLACK * rounding_distance(domain)
+    for direction in range(2 * domain.dim):
+        nodes, points = survey.crossings(direction)
+        others, images = survey.crossings(direction ^ (direction // 2 == axis))
+        others[axis] = shape[axis] - 1 - others[axis]
+        keys = [np.ravel_multi_index(tuple(each), shape) for each in (nodes, others)]
+        _, here, there = np.intersect1d(keys[0], keys[1], return_indices=True)
+        gaps = np.full(points.shape[1], np.inf)
+        gaps[here] = np.abs(points[:, here] - _mirrored(images[:, there], mirror)).max(axis=0)
+        # A line that meets a wall at a small angle magnifies rounding, so a few may be off.
+        if (gaps > 1e3 * allowed).any() or (gaps > allowed).sum() > 0.05 * len(gaps):
+            raise _asymmetry("domain", mirror, _no_image(points[:, gaps.argmax()], mirror))
+
+
+def _require_mirrored_coefficient(
+    domain: Domain, survey: Survey, name: str, function: Function, mirror: Plane
+) -> None:
+    points = survey.inside_points()
+    if isinstance(function, Expression) and points.size:
+        low, high = np.transpose(domain.bounds)
+        more = points_near_zeros(function.tree, points, max(survey.lattice.spacing))
+        points = np.hstack([points, more[:, ((low < more.T) & (high > more.T)).all(axis=1)]])
+    try:
+        with np.errstate(all="ignore"):
+            here, there = (
+                np.broadcast_to(function(*each.copy()), each.shape[1:]).astype(np.float64)
+                for each in (points, _mirrored(points, mirror))
+            )
+    except Exception:  # Assembly meets the same fault, and names it.
+        return
+    _require_equal(name, points, here, there, mirror)
+
+
+def _require_mirrored_conditions(
+    domain: Domain, walls: WallConditions, points: Floats, mirror: Plane
+) -> None:
+    here, there = (walls.wall_kinds(domain, list(p)) for p in (points, _mirrored(points, mirror)))
+    if len(differing := np.flatnonzero(here != there)):
+        point = points[:, differing[here[differing].argmax()]]
+        raise _asymmetry(
+            "neumann condition",
+            mirror,
+            f"it holds at only one of {_place(point)} and {_place(_mirrored(point, mirror))}",
+        )
+    free = points[:, here == Kind.FREE]
+    values = (walls.alpha(domain, list(each)) for each in (free, _mirrored(free, mirror)))
+    _require_equal("robin coefficient", free, next(values), next(values), mirror)
+
+
+def _require_equal(name: str, points: Floats, here: Floats, there: Floats, mirror: Plane) -> None:
+    known = np.flatnonzero(np.isfinite(here) & np.isfinite(there))
+    if not len(known):
+        return
+    sizes = np.abs(here[known]) + np.abs(there[known])
+    excess = np.abs(here - there)[known] - _SAME_VALUE * (sizes + np.quantile(sizes, 0.9))
+    if excess.max() > 0:
+        at = known[excess.argmax()]
+        point, image = _place(points[:, at]), _place(_mirrored(points[:, at], mirror))
+        raise _asymmetry(
+            name, mirror, f"it is {here[at]:.10g} at {point}, and {there[at]:.10g} at {image}"
+        )
+
+
+def _asymmetry(subject: str, mirror: Plane, evidence: str) -> InputError:
+    plane = f"{AXES[mirror.axis]} = {mirror.position:.10g}"
+    return InputError(f"the {subject} is not symmetric about {plane}: {evidence}")
+
+
+def _no_image(point: Floats, mirror: Plane) -> str:
+    return f"{_place(point)} is on its boundary, and {_place(_mirrored(point, mirror))} is not"
+
+
+def _mirrored(points: Floats, mirror: Plane) -> Floats:
+    images = points.copy()
+    images[mirror.axis] = 2 * mirror.position - points[mirror.axis]
+    return images
+
+
+def _place(point: Sequence[float] | Floats) -> str:
+    return f"({', '.join(f'{x + 0.0:.6g}' for x in point)})"

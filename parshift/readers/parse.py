@@ -1,0 +1,181 @@
+"""A domain from the words on a command line: a name, an inequality or a file."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from parshift.errors import InputError
+from parshift.expressions.wording import nearest_name, quoted
+from parshift.geometry.bounds import parse_box
+from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
+from parshift.geometry.domain import Domain
+from parshift.geometry.inequalities.implicit import Implicit
+from parshift.readers.mask_file import MASK_KINDS, array_mask, read_mask
+
+_READERS = {
+    ".csv": ("vertex_file", "read_polygon"),
+    ".txt": ("vertex_file", "read_polygon"),
+    ".dat": ("vertex_file", "read_polygon"),
+    ".wkt": ("wkt_geojson", "read_wkt"),
+    ".geojson": ("wkt_geojson", "read_geojson"),
+    ".json": ("wkt_geojson", "read_geojson"),
+    ".svg": ("svg_file", "read_svg"),
+    ".dxf": ("dxf_file", "read_dxf"),
+    ".stl": ("stl_file", "read_stl"),
+    ".obj": ("obj_off", "read_obj"),
+    ".ply": ("ply_file", "read_ply"),
+    ".off": ("obj_off", "read_off"),
+}
+"""The module and the function, which are imported on use to keep the start quick."""
+_WHAT_TO_EXPORT = {
+    ".xlsx .xls .ods": "a workbook: save its sheet of vertices as .csv",
+    ".step .stp .iges .igs .brep .sat .x_t .sldprt .ipt .fcstd .f3d .3dm .scad .geo": (
+        "a CAD model: export a solid's surface as .stl, or a plane sketch as .dxf"
+    ),
+    ".msh .mesh .vtk .vtu .vtp .xdmf .inp .med .unv .exo .nas .bdf .vol .node .ele .mphtxt": (
+        "a volume mesh, which is not needed: export its boundary as .stl, or in the plane the "
+        "vertices of its outline as .csv"
+    ),
+    ".3mf .glb .gltf .fbx .dae .blend .wrl": "a 3D scene: export the solid's surface as .stl",
+    ".dwg": "an AutoCAD drawing: save it as .dxf",
+    ".pdf .eps .ps .ai .cdr .emf .wmf .svgz": "a vector drawing: save it as plain .svg",
+    ".gif .webp .heic .avif .psd .xcf .pgm .pbm .ppm": "a picture of another kind: save it as .png",
+    ".shp .gpkg .kml": "a map: export its polygons, in plane coordinates, as .geojson",
+    ".npz .mat": "an archive of arrays: save the mask alone, with numpy.save, as .npy",
+}
+_SYNONYMS = {
+    "circle": "disk",
+    "sphere": "ball",
+    "rectangle": "box",
+    "ring": "annulus",
+    "line": "interval",
+    "triangle": "polygon:3",
+    "pentagon": "polygon:5",
+    "hexagon": "polygon:6",
+}
+
+
+def parse_domain(
+    text: str,
+    box: str | Sequence[Any] | None = None,
+    invert: bool = False,
+    drawing: str | None = None,
+) -> Domain:
+    words = text.strip()
+    if not words:
+        raise InputError("the domain is empty: give a shape's name, an inequality or a file")
+    extension = os.path.splitext(words)[1].lower()
+    if (extension in _READERS or extension in MASK_KINDS) and (near := _similar_file(text)):
+        raise InputError(f"there is no file {quoted(text)}; did you mean {quoted(near)}?")
+    if extension in MASK_KINDS:
+        frame = None if box is None else parse_box(box)
+        if extension == ".npy":
+            refuse_mask_options(False, drawing, quoted(words))
+        with _naming(quoted(text)):
+            return read_mask(text, frame, invert, drawing)
+    refuse_mask_options(invert, drawing, quoted(words))
+    if extension in _READERS:
+        _refuse_box(quoted(words), box)
+        module, function = _READERS[extension]
+        read = getattr(import_module(f"parshift.readers.{module}"), function)
+        with _naming(quoted(text)):
+            domain: Domain = read(text)
+        domain.description = f"{text} ({domain.layout})" if domain.layout else text
+        domain.doubts = tuple(f"{quoted(text)}: {doubt}" for doubt in domain.doubts)
+        return domain
+    if shape_name(words) in SHAPES:
+        _refuse_box(quoted(words), box)
+        return named_shape(words)
+    if re.search("[<>≤≥≠]|[!=]=", words):
+        if box is None:
+            raise InputError(f"the inequality {quoted(words)} needs a box, as in --box=-2:2,-1:1")
+        return Implicit(words, box)
+    raise InputError(_why_unknown(words, extension))
+
+
+def domain_of_object(
+    shape: Any, box: str | Sequence[Any] | None, invert: bool, drawing: str | None
+) -> Domain:
+    """From a NumPy mask, or from a geometry with a `__geo_interface__`, as Shapely's have."""
+    if not isinstance(shape, np.ndarray):
+        from parshift.readers.wkt_geojson import polygon_of
+
+        _refuse_box("the geometry", box)
+        refuse_mask_options(invert, drawing, "a geometry")
+        with _naming("the geometry"):
+            return polygon_of([shape.__geo_interface__])
+    refuse_mask_options(False, drawing, "an array")
+    frame = None if box is None else parse_box(box)
+    with _naming("the array"):
+        if np.ma.is_masked(shape):
+            raise InputError("it has masked entries; give booleans, such as ~array.mask")
+        if shape.dtype != np.bool_ and shape.ndim == 2 and shape.shape[1] == 2:
+            raise InputError("it looks like a list of vertices; pass those to parshift.Polygon")
+        return array_mask(np.asarray(shape), "mask", frame, invert)
+
+
+def refuse_mask_options(invert: bool, drawing: str | None, domain: str) -> None:
+    if invert:
+        raise InputError(f"--invert goes with a picture or a .npy mask, not with {domain}")
+    if drawing:
+        raise InputError(f"--drawing goes with a picture such as a .png, not with {domain}")
+
+
+@contextmanager
+def _naming(source: str) -> Iterator[None]:
+    """Names the source in a reader's errors."""
+    try:
+        yield
+    except InputError as cause:
+        raise InputError(f"{source}: {cause}") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{source}: can't read it: {reason}") from None
+
+
+def _similar_file(path: str) -> str | None:
+    """A file of the same kind and nearly the same name, if `path` itself is missing."""
+    if os.path.lexists(path):
+        return None
+    folder, name = os.path.split(path)
+    stem, extension = os.path.splitext(name.lower())
+    try:
+        others = sorted(os.listdir(folder or "."))
+    except (OSError, ValueError):
+        return None
+    by_stem = {
+        other.lower().removesuffix(extension): other
+        for other in others
+        if other != name and other.lower().endswith(extension)
+    }
+    near = nearest_name(stem, by_stem)
+    return os.path.join(folder, by_stem[near]) if near else None
+
+
+def _refuse_box(name: str, box: object) -> None:
+    if box is not None:
+        raise InputError(f"--box goes with an inequality or a picture; {name} has its own size")
+
+
+def _why_unknown(words: str, extension: str) -> str:
+    kinds = ", ".join([*_READERS, *MASK_KINDS])
+    for extensions, advice in _WHAT_TO_EXPORT.items():
+        if extension in extensions.split():
+            return f"can't read {quoted(words)}, which is {advice}"
+    if re.fullmatch(r"\.[a-z]\w*", extension) or os.path.isfile(words):
+        return f"can't read a domain from {quoted(words)}: the known file kinds are {kinds}"
+    name = shape_name(words)
+    near = _SYNONYMS.get(name) or nearest_name(name, SHAPES)
+    if near:
+        return f"unknown domain {quoted(words)}; did you mean {near!r}?"
+    if re.search(r"[-+*^=(]", name) and re.search(r"\b[xyzr]\b", name):
+        return f"the domain {quoted(words)} is not an inequality: it needs a < or a >"
+    return (
+        f"unknown domain {quoted(words)}; give an inequality, a file ({kinds}) "
+        f"or one of {', '.join(SHAPES)}"
+    )

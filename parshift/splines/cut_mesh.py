@@ -1,0 +1,35 @@
+"""The elements of a design, in any dimension."""
+
+import numpy as np
+
+from parshift.arrays import Mask
+from parshift.geometry.boundary import Boundary
+from parshift.geometry.radial import Radial
+from parshift.problem.problem import Problem
+from parshift.problem.walls.solid import Solid
+from parshift.splines.cutting import cut_plane
+from parshift.splines.cutting_line import cut_line
+from parshift.splines.design import SplineDesign
+from parshift.splines.elements import CellParts
+from parshift.splines.integrals import gauss_count
+from parshift.splines.solid.cutting import cut_solid
+
+
+def cut_mesh(
+    problem: Problem, design: SplineDesign, rows: Mask, points: int | None = None
+) -> CellParts:
+    """The elements in the marked rows of the mesh. Rank-local.
+
+    In one and two dimensions their rules have this many Gauss points along x.
+    """
+    shape, mesh, domain = design.shape, design.mesh, problem.domain
+    if isinstance(shape, Solid):
+        return cut_solid(shape, mesh, rows, problem.poles.points)
+    # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
+    points = points or gauss_count(problem, 2 * design.degree + 1)
+    if isinstance(shape, Boundary):
+        window = [np.ones(count, dtype=bool) for count in mesh.shape]
+        window[mesh.strip_axis] = rows
+        return cut_plane(shape, mesh, window, points)
+    extra = gauss_count(problem, domain.space_dim // 2) if isinstance(domain, Radial) else 0
+    return cut_line(shape, mesh, rows, points + extra, isinstance(domain, Radial))

@@ -1,0 +1,299 @@
+"""Cut-cell quadrature by trapezoidal decomposition.
+
+Vertical lines through the ends of a cell's arcs divide it into slabs. In a slab, the domain is a
+stack of trapezoids, each between a lower and an upper arc, which may be curved (de Berg, Cheong,
+van Kreveld and Overmars, Computational Geometry, 2008, chapter 6). Gauss rules on the trapezoids
+have positive weights, and points inside the domain, however thin a sliver is.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.errors import ConvergenceError
+from parshift.geometry.arcs import Arcs
+from parshift.geometry.boundary import Boundary
+from parshift.linalg.sparse.kernels import components
+from parshift.problem.walls.conditions import Kind
+from parshift.problem.walls.shape import TypedBoundary
+from parshift.splines.arcs import Leaves, leaves_of
+from parshift.splines.basis import gauss
+from parshift.splines.elements import (
+    Elements,
+    Links,
+    Regions,
+    Walls,
+    element_numbers,
+)
+from parshift.splines.mesh import Mesh
+
+_EDGE = -1
+"""In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
+_SEAM_ULPS = 32
+
+
+class _Intervals(NamedTuple):
+    """Parts of vertical or of horizontal lines."""
+
+    line: Floats
+    low: Floats
+    high: Floats
+
+
+def cut_plane(
+    shape: TypedBoundary, mesh: Mesh, window: Sequence[Mask], points: int, rim_only: bool = False
+) -> Elements:
+    """The elements in a window, as for `leaves_of`, with `points` Gauss points along each arc.
+
+    On a mesh that wraps round, the seams are links and no walls. Rank-local.
+    """
+    boundary = shape.in_units(mesh.lattice.origin, mesh.lattice.spacing)
+    leaves = leaves_of(boundary, mesh, window, rim_only)
+    floors, ceilings = _trapezoids(boundary, leaves)
+    leaf = floors.cell
+    vertical = leaves.arcs[leaves.arcs.ends[0, 0] == leaves.arcs.ends[1, 0]]
+    across_x, upright = _across_x(floors, ceilings, vertical)
+    # From here on, a wall's `cell` is the trapezoid that it bounds.
+    sides = [replace(side, cell=np.arange(len(leaf))) for side in (floors, ceilings)]
+    walls = Arcs.joined([upright, *(side[side.piece != _EDGE] for side in sides)])
+    is_seam = (shape.kinds[walls.piece] == Kind.SEAM) & bool(mesh.wrapped)
+    contacts = [across_x, _across_y(floors, ceilings)]
+    contacts += [_across_seam(walls[is_seam], axis) for axis in mesh.wrapped]
+    one, other, axis, size = map(np.concatenate, zip(*contacts, strict=True))
+
+    same_cell = leaf[one] == leaf[other]
+    parts = components(len(leaf), one[same_cell], other[same_cell])
+    part_leaf = np.zeros(parts.max(initial=-1) + 1, dtype=np.int64)
+    part_leaf[parts] = leaf
+    order, numbers = element_numbers(mesh, leaves.levels[part_leaf], leaves.cells[part_leaf])
+    element = numbers[parts]
+    before, after, axis, size = (x[~same_cell] for x in (element[one], element[other], axis, size))
+    _, distinct, link = np.unique(before * len(order) + after, True, True)
+    sizes = np.bincount(link, size, len(distinct)).astype(np.float64)
+
+    alone = np.bincount(leaf, minlength=len(leaves.cells))[leaf] == 1
+    is_whole = alone & (floors.piece == _EDGE) & (ceilings.piece == _EDGE)
+    is_whole &= floors.ends[1, 0] - floors.ends[0, 0] == 0.5 ** leaves.levels[leaf]
+    cut = np.flatnonzero(~is_whole)
+    frame = _Frames(boundary, leaves, leaf, element, points)
+    return Elements(
+        mesh,
+        leaves.levels[part_leaf[order]],
+        leaves.cells[part_leaf[order]],
+        Links(before[distinct], after[distinct], axis[distinct], sizes),
+        element[is_whole],
+        frame.regions(cut, floors[cut], ceilings[cut]),
+        frame.walls(walls.cell[~is_seam], walls[~is_seam]),
+        frame.interfaces(*_facing(walls, shape.kinds)),
+    )
+
+
+def _trapezoids(boundary: Boundary, leaves: Leaves) -> tuple[Arcs, Arcs]:
+    """The lower and the upper side of each trapezoid, an uncut cell being one too."""
+    arcs, numbers = leaves.arcs, np.arange(len(leaves.cells))
+    side = 0.5**leaves.levels
+    left, bottom = leaves.cells.real * side, leaves.cells.imag * side
+    # A cut is named by its cell and its x. Slab k lies between the cuts k and k + 1.
+    arc_cuts = arcs.cell + 1j * arcs.ends[:, 0]
+    cuts = np.unique(np.r_[numbers + 1j * left, numbers + 1j * (left + side), arc_cuts.ravel()])
+    cell, x = cuts.real.astype(np.int64), cuts.imag
+    is_slab = np.append(cell[:-1] == cell[1:], False)[: len(cell)]
+
+    owner, place, change = arcs.steps_along(bottom)
+    at = np.searchsorted(cuts, owner + 1j * place)
+    passed = np.cumsum(np.bincount(at, change, len(cuts))).astype(np.int64)
+    under = leaves.winding[cell] + passed - passed[np.searchsorted(cell, cell)]
+
+    first, last = np.searchsorted(cuts, arc_cuts)
+    arc, slab = expand_ranges(first, last)
+    parts = arcs[arc]
+    inner = np.flatnonzero(slab > first[arc])
+    parts.ends[0][:, inner] = parts[inner].point_at(boundary, 0, x[slab[inner]])
+    parts.ends[1][:, inner - 1] = parts.ends[0][:, inner]
+    over = under + np.bincount(slab, parts.sign, len(cuts)).astype(np.int64)
+    if not np.isin([under[is_slab], over[is_slab]], (0, 1)).all():
+        raise ConvergenceError(
+            "the boundary that was traced crosses itself, or is not closed; part any walls that "
+            "touch, or use --order 2"
+        )
+
+    def sides(sign: int, winding: Integers, height: Floats) -> Arcs:
+        """Sorted from bottom to top within each slab, so the kth floor has the kth ceiling."""
+        at = np.flatnonzero(is_slab & (winding == 1))
+        ends = np.array([[x[at + k], height[cell[at]], 0 * x[at]] for k in (0, 1)])
+        edges = Arcs(ends, np.full(len(at), _EDGE), np.full(len(at), sign), cell[at])
+        own = parts[parts.sign == sign]
+        heights = np.r_[np.full(len(at), -sign * np.inf), own.ends[:, 1].sum(axis=0)]
+        return Arcs.joined([edges, own])[np.lexsort((heights, np.r_[at, slab[parts.sign == sign]]))]
+
+    return sides(1, under, bottom), sides(-1, over, bottom + side)
+
+
+def _overlay(*families: _Intervals) -> tuple[_Intervals, list[Integers]]:
+    """Cut the lines at the ends of all intervals.
+
+    Returns the short intervals and, for each family, the member that covers each, or −1.
+    """
+    ends = [family.line + 1j * np.array([family.low, family.high]) for family in families]
+    cuts, places = np.unique(np.hstack(ends), return_inverse=True)
+    sizes = np.cumsum([len(family.line) for family in families])[:-1]
+    covers = []
+    for first, last in np.split(places.reshape(2, -1), sizes, axis=1):
+        cover = np.full(max(len(cuts) - 1, 0), -1)
+        member, short = expand_ranges(first, last)
+        cover[short] = member
+        covers.append(cover)
+    return _Intervals(cuts.real[:-1], cuts.imag[:-1], cuts.imag[1:]), covers
+
+
+def _across_x(floors: Arcs, ceilings: Arcs, vertical: Arcs) -> tuple[Links, Arcs]:
+    """The pairs of trapezoids that meet side by side, and the vertical walls.
+
+    The `cell` of such a wall is the trapezoid that it bounds.
+    """
+    families = [
+        _Intervals(floors.ends[k, 0], floors.ends[k, 1], ceilings.ends[k, 1]) for k in (1, 0)
+    ]
+    rises = vertical.sign * (vertical.ends[1, 1] - vertical.ends[0, 1]) > 0
+    banks = [vertical[rises], vertical[~rises]]
+    families += [_Intervals(b.ends[0, 0], *np.sort(b.ends[:, 1], axis=0)) for b in banks]
+    short, (left, right, rising, falling) = _overlay(*families)
+    is_open = (left >= 0) & (right >= 0) & (rising < 0) & (falling < 0)
+    walls = []
+    for sign, bank, trapezoid, arc in zip(
+        (1, -1), banks, (left, right), (rising, falling), strict=True
+    ):
+        at = np.flatnonzero((trapezoid >= 0) & (arc >= 0))
+        ends = np.array([[short.line[at], y[at], 0 * y[at]] for y in (short.low, short.high)])
+        walls.append(Arcs(ends, bank.piece[arc[at]], np.full(len(at), sign), trapezoid[at]))
+    return _contacts(short, left, right, is_open, 0), Arcs.joined(walls)
+
+
+def _across_y(floors: Arcs, ceilings: Arcs) -> Links:
+    """The pairs of trapezoids of which one stands on the other."""
+    open_sides = [np.flatnonzero(side.piece == _EDGE) for side in (ceilings, floors)]
+    families = [
+        _Intervals(side.ends[0, 1, at], side.ends[0, 0, at], side.ends[1, 0, at])
+        for side, at in zip((ceilings, floors), open_sides, strict=True)
+    ]
+    short, (lower, upper) = _overlay(*families)
+    links = _contacts(short, lower, upper, (lower >= 0) & (upper >= 0), 1)
+    return links._replace(before=open_sides[0][links.before], after=open_sides[1][links.after])
+
+
+def _across_seam(seams: Arcs, axis: int) -> Links:
+    """The pairs of trapezoids that face each other across the period along an axis."""
+    seams = seams[seams.ends[0, axis] == seams.ends[1, axis]]
+    faces = seams[seams.ends[0, axis] > 0], seams[seams.ends[0, axis] == 0]
+    families = [
+        _Intervals(np.zeros(len(face)), *np.sort(face.ends[:, 1 - axis], 0)) for face in faces
+    ]
+    short, (last, first) = _overlay(*families)
+    # An interface meets the two faces at points that differ by rounding, and joins nothing there.
+    is_long = short.high - short.low > _SEAM_ULPS * np.spacing(seams.ends[:, :2].max(initial=1))
+    links = _contacts(short, last, first, (last >= 0) & (first >= 0) & is_long, axis)
+    return links._replace(before=faces[0].cell[links.before], after=faces[1].cell[links.after])
+
+
+def _facing(walls: Arcs, kinds: Integers) -> tuple[Arcs, Arcs]:
+    """The stretches of the interfaces that lie in one trapezoid on each side, from both sides.
+
+    The second half of the interfaces' pieces are the first half, reversed.
+    """
+    pieces = np.flatnonzero(kinds == Kind.INTERFACE)
+    first, count = len(kinds) - len(pieces), len(pieces) // 2
+    walls = walls[walls.piece >= first]
+    is_second, is_upright = walls.piece >= first + count, walls.ends[0, 0] == walls.ends[1, 0]
+    banks = walls[~is_second], walls[is_second]
+    # An arc is placed along its piece by the parameter, but an upright one has lost that.
+    places = np.where(is_upright, walls.ends[:, 1], walls.ends[:, 2] * np.where(is_second, -1, 1))
+    lines = 2.0 * (walls.piece - count * is_second) + is_upright
+    families = [
+        _Intervals(lines[at], *np.sort(places[:, at], axis=0)) for at in (~is_second, is_second)
+    ]
+    short, (one, other) = _overlay(*families)
+    both = (one >= 0) & (other >= 0)
+    arcs, (start, stop) = banks[0][one[both]], places[:, ~is_second][:, one[both]]
+    shares = np.sort((np.array([short.low, short.high])[:, both] - start) / (stop - start), axis=0)
+    ends = arcs.ends[0] + shares[:, None] * (arcs.ends[1] - arcs.ends[0])
+    # A curved arc is followed by its parameter, so its ends need not be on the curve.
+    arcs = replace(arcs, ends=np.where(shares[:, None] == 1, arcs.ends[1], ends))
+    return arcs, replace(arcs, sign=-arcs.sign, cell=banks[1].cell[other[both]])
+
+
+def _contacts(short: _Intervals, one: Integers, other: Integers, meet: Mask, axis: int) -> Links:
+    sizes = (short.high - short.low)[meet]
+    return Links(one[meet], other[meet], np.full(len(sizes), axis), sizes)
+
+
+class _Frames:
+    """Turns the sides of trapezoids into quadrature rules in their cells' own coordinates."""
+
+    def __init__(
+        self, boundary: Boundary, leaves: Leaves, leaf: Integers, element: Integers, points: int
+    ) -> None:
+        self._boundary, self._element = boundary, element
+        self._scale = 2.0 ** leaves.levels[leaf]
+        self._corner = np.array([leaves.cells.real, leaves.cells.imag])[:, leaf]
+        self._nodes, self._weights = gauss(points)
+
+    def walls(self, trapezoid: Integers, arcs: Arcs) -> Walls:
+        (x, y), (dx, dy) = self._along(trapezoid, arcs)
+        sign = arcs.sign[:, None] * self._weights
+        return Walls(self._element[trapezoid], x, y, sign * dy, -sign * dx, arcs.piece)
+
+    def interfaces(self, first: Arcs, second: Arcs) -> tuple[Walls, Walls]:
+        return self.walls(first.cell, first), self.walls(second.cell, second)
+
+    def regions(self, trapezoid: Integers, floors: Arcs, ceilings: Arcs) -> Regions:
+        """The lines are placed by the parameter of the side that is nearer to turning vertical.
+
+        As a function of x, that side has a square-root singularity nearby.
+        """
+        (floor, along_floor), (ceiling, along_ceiling) = (
+            self._along(trapezoid, side) for side in (floors, ceilings)
+        )
+        floor_leads = along_floor[0].min(axis=1) <= along_ceiling[0].min(axis=1)
+        x = np.where(floor_leads[:, None], floor[0], ceiling[0])
+        dx = np.where(floor_leads[:, None], along_floor[0], along_ceiling[0])
+        for side, points, follows in (
+            (floors, floor, ~floor_leads),
+            (ceilings, ceiling, floor_leads),
+        ):
+            at = np.flatnonzero(follows & (self._is_curved(floors) | self._is_curved(ceilings)))
+            points[1, at] = self._heights(trapezoid[at], side[at], x[at])
+        high = np.maximum(floor[1], ceiling[1])
+        return Regions(
+            self._element[trapezoid], x, floor[1], high, np.maximum(dx, 0) * self._weights
+        )
+
+    def _is_curved(self, arcs: Arcs) -> Integers:
+        upright = arcs.ends[0, 0] == arcs.ends[1, 0]
+        return np.asarray(self._boundary.is_curved[arcs.piece] & (arcs.piece != _EDGE) & ~upright)
+
+    def _along(self, trapezoid: Integers, arcs: Arcs) -> tuple[Floats, Floats]:
+        """The Gauss points of each arc and its tangents there, each as (2, arcs, points)."""
+        scale, corner = self._scale[trapezoid], self._corner[:, trapezoid]
+        first, last = arcs.ends[:, :2] * scale - corner
+        tangents = np.repeat((last - first)[..., None], len(self._nodes), axis=2)
+        points = first[..., None] + tangents * self._nodes
+        if len(at := np.flatnonzero(self._is_curved(arcs))):
+            start, stop = arcs.ends[:, 2, at, None]
+            t, piece = start + (stop - start) * self._nodes, arcs.piece[at]
+            curve = self._boundary.at(piece, t) * scale[at, None] - corner[:, at, None]
+            points[:, at] = np.clip(curve, 0, 1)
+            tangents[:, at] = self._boundary.at(piece, t, 1) * (stop - start) * scale[at, None]
+        return points, tangents
+
+    def _heights(self, trapezoid: Integers, arcs: Arcs, x: Floats) -> Floats:
+        """The arcs' y at (arcs, points) values of x."""
+        scale, corner = self._scale[trapezoid, None], self._corner[:, trapezoid, None]
+        each = arcs[np.repeat(np.arange(len(arcs)), x.shape[1])]
+        target = np.clip(((x + corner[0]) / scale).ravel(), *each.ends[:, 0])
+        y = each.ends[0, 1].copy()
+        at = np.flatnonzero(each.piece != _EDGE)
+        y[at] = each[at].point_at(self._boundary, 0, target[at])[1]
+        return np.asarray(y.reshape(x.shape) * scale - corner[1])

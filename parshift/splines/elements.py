@@ -1,0 +1,173 @@
+"""The connected parts of the cells that lie inside the domain, with their quadrature rules.
+
+Such a part is an element. A cell that a slit or a thin wall crosses has several. Points are in
+the coordinates of their own cell, which run from 0 to 1.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.splines.basis import gauss
+from parshift.splines.mesh import Cells, Mesh, centres
+
+
+@dataclass(frozen=True, eq=False)
+class _Rule:
+    """Quadrature points in groups of equal size. The other arrays are (groups, points)."""
+
+    element: Integers
+
+    def __len__(self) -> int:
+        return len(self.element)
+
+    def __getitem__(self, which: Any) -> Self:
+        return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+
+@dataclass(frozen=True, eq=False)
+class Regions(_Rule):
+    """Regions between two graphs, each as vertical lines: ∫ f ≈ Σ weight ∫_low^high f(x, y) dy."""
+
+    x: Floats
+    low: Floats
+    high: Floats
+    weight: Floats
+
+    @classmethod
+    def whole_cells(cls, element: Integers, lines: int) -> "Regions":
+        nodes, weights = gauss(lines)
+        shape = (len(element), lines)
+        return cls(element, *(np.broadcast_to(part, shape) for part in (nodes, 0.0, 1.0, weights)))
+
+    def points(self, count: int) -> tuple[Floats, Floats]:
+        """y and the weight of `count` Gauss points on each line: (groups, lines, count)."""
+        nodes, weights = gauss(count)
+        height = (self.high - self.low)[..., None]
+        return self.low[..., None] + height * nodes, self.weight[..., None] * height * weights
+
+
+@dataclass(frozen=True, eq=False)
+class Walls(_Rule):
+    """Arcs of the boundary. The outward normal carries the weight and the element of length."""
+
+    x: Floats
+    y: Floats
+    normal_x: Floats
+    normal_y: Floats
+    piece: Integers
+    """(groups,): the piece of the boundary, or in one dimension the end, that each lies on."""
+
+
+class Links(NamedTuple):
+    """Pairs of elements that meet across a face of their cells."""
+
+    before: Integers
+    after: Integers
+    """Further along the axis."""
+    axis: Integers
+    size: Floats
+    """Of the part of the face that they share, in grid units."""
+
+
+@dataclass(frozen=True, eq=False)
+class CellParts(ABC):
+    """The elements of one strip of a mesh, in an order that the strip's width does not change."""
+
+    mesh: Mesh
+    levels: Integers
+    cells: Cells
+    links: Links
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @property
+    def rows(self) -> Integers:
+        """Where each element lies along the strip axis, in cells of level 0. They ascend."""
+        return self.mesh.rows(self.levels, self.cells)
+
+    @abstractmethod
+    def cell_shares(self) -> Floats:
+        """The share of its cell that each element fills."""
+
+    @abstractmethod
+    def locate(self, points: Floats) -> tuple[Integers, Floats]:
+        """The element of each point (a column) in grid units, or −1, and its place in the cell."""
+
+
+@dataclass(frozen=True, eq=False)
+class Elements(CellParts):
+    """Those of a line or a plane."""
+
+    whole: Integers
+    """The elements that fill their cells."""
+    regions: Regions
+    """They make up the other elements."""
+    walls: Walls
+    """They include both sides of the interfaces."""
+    interfaces: tuple[Walls, Walls]
+    """The same points of the interfaces, as each of their two sides has them."""
+
+    def cell_shares(self) -> Floats:
+        regions = self.regions
+        areas = (regions.weight * (regions.high - regions.low)).sum(axis=1)
+        shares = np.bincount(regions.element, areas, len(self)).astype(np.float64)
+        shares[self.whole] = 1
+        return shares
+
+    def positions(self, element: Integers, x: Floats, y: Floats) -> list[Floats]:
+        """The problem's coordinates of points, whose first axis runs along `element`."""
+        x, y = np.broadcast_arrays(x, y)
+        each = (slice(None), *[None] * (x.ndim - 1))
+        corner, side = self.cells[element][each], 0.5 ** self.levels[element][each]
+        units = [(corner.real + x) * side, (corner.imag + y) * side]
+        return self.mesh.lattice.points(units[: self.mesh.dim])
+
+    def locate(self, points: Floats) -> tuple[Integers, Floats]:
+        levels, cells = self.mesh.locate(points)
+        local = points * 2.0**levels - [cells.real, cells.imag]
+        names = centres(self.levels, self.cells)
+        order = np.argsort(names, kind="stable")
+        names, wanted = names[order], centres(levels, cells)
+        first = np.searchsorted(names, wanted)
+        ends = np.append(np.searchsorted(names, names, "right"), len(names))
+        stop = np.where(np.append(names, np.nan)[first] == wanted, ends[first], first)
+        element = np.where(stop > first, np.append(order, -1)[first], -1)
+        if len(shared := np.flatnonzero(stop > first + 1)):
+            point, candidate = expand_ranges(first[shared], stop[shared])
+            element[shared] = self._nearest(local[:, shared], point, order[candidate])
+        return element, local
+
+    def _nearest(self, local: Floats, point: Integers, candidate: Integers) -> Integers:
+        """Of the elements of a point's cell, the one with a region nearest the point."""
+        order = np.argsort(self.regions.element, kind="stable")
+        owners = self.regions.element[order]
+        pair, place = expand_ranges(*(np.searchsorted(owners, candidate + k) for k in (0, 1)))
+        regions, point = self.regions[order[place]], point[pair]
+        x, y = local[:, point]
+        # The graphs are interpolated between the lines, which stop a little short of the sides.
+        width = regions.weight.sum(axis=1)
+        middle = (regions.weight * regions.x).sum(axis=1) / np.maximum(width, 1e-300)
+        beside = np.maximum(np.abs(x - middle) - width / 2, 0)
+        after = np.clip((regions.x < x[:, None]).sum(axis=1), 1, regions.x.shape[1] - 1)
+        lines = np.arange(len(after)), np.array([after - 1, after])
+        left, right = regions.x[lines]
+        share = (x - left) / np.maximum(right - left, 1e-300)
+        low, high = (a + share * (b - a) for a, b in (regions.low[lines], regions.high[lines]))
+        order = np.lexsort((np.maximum(low - y, y - high), beside > 1e-12, point))
+        order = order if self.mesh.dim == 2 else np.lexsort((beside, point))
+        return regions.element[order[np.flatnonzero(np.diff(point[order], prepend=-1))]]
+
+
+def element_numbers(mesh: Mesh, levels: Integers, cells: Cells) -> tuple[Integers, Integers]:
+    """The order in which to number elements, and the number that each then has."""
+    order = np.lexsort((cells.imag, cells.real, levels, mesh.rows(levels, cells)))
+    return order, np.argsort(order)

@@ -1,0 +1,231 @@
+"""Geometric grading of a mesh towards the singular points of a boundary, before any solve.
+
+Near a corner of angle α an eigenfunction behaves like r^ν with ν = π / α, or half that
+where u vanishes on one side only. Curved sides add
+r^(ν + 1), so a jump of curvature has the exponent 2, and a small hole acts like log r (Grisvard,
+Elliptic Problems in Nonsmooth Domains, 1985). With cells of side h at such a point, the relative
+error of an eigenvalue is about
+
+    e(h) = S (h / ℓ)^(2ν),
+
+ℓ being the wavelength over 2π, or the shorter side of the corner if that is less. Halving the cells
+within R cells of the point leaves e(h / 2) inside that patch, and c e(h) (R₀ / R)^β outside it,
+where R₀ = (p + 1) / 2. The patches and their depth are chosen so that all these errors are equal.
+
+S, c and β are fitted to the error indicator on sectors. They only propose a mesh, whose error is
+then estimated afresh, so they affect time alone.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.geometry.grids import longest_side
+from parshift.geometry.radial import Radial
+from parshift.geometry.sampling import values_at
+from parshift.linalg.sparse.kernels import components
+from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import Kind, vanishes
+from parshift.problem.walls.shape import TypedBoundary
+from parshift.splines.design import Region
+from parshift.splines.mesh import Cells, Mesh
+from parshift.splines.wedges import corners_of
+
+_CORNER, _CURVATURE, _HOLE, _POLE = 2.0, 25.0, 0.1, 0.03
+"""The factors in S for the four kinds of singular term."""
+_DECAY, _DECAY_FROM = 5.0, 0.9
+"""S falls like exp(−5 (ν − 0.9)) with the exponent."""
+_OUTSIDE = {2: 1e-3, 3: 2e-5, 4: 2e-6}
+"""c, by degree. It is the same for all from 4 upwards."""
+_CELLS_ACROSS_HOLE = 4
+"""A hole counts as a point until the cells are this much smaller."""
+_MOST_LEVELS = 44
+_SAME_POWER = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class SingularPoints:
+    """One entry for each singular term. A point may have several."""
+
+    points: Floats
+    """(dim, terms)."""
+    exponents: Floats
+    strengths: Floats
+    """The part of S that does not depend on the eigenvalue."""
+    sides: Floats
+    curvatures: Floats
+    """Zero, except for a term that curvature causes."""
+    holes: Floats
+    """The size of the hole that the point lies on; infinite on an outer boundary."""
+    areas: Floats
+    """Over which a mode is spread. It is 0 at a pole, which holds modes near itself."""
+
+    @classmethod
+    def of(cls, shape: Region, problem: Problem) -> "SingularPoints":
+        dim, terms = problem.domain.dim, _pole_terms(problem)
+        if isinstance(shape, TypedBoundary):
+            terms = np.hstack([cls._corner_terms(shape, problem), terms])
+        return cls(terms[:dim], *terms[dim:])
+
+    @staticmethod
+    def _corner_terms(shape: TypedBoundary, problem: Problem) -> Floats:
+        """A row for each coordinate, and for each other field."""
+        wedges, exponents, arriving, is_material = corners_of(shape, problem)
+        (areas, lengths), plain = shape.piece_measures, shape.junctions()
+        loops = components(len(shape), plain.incoming, plain.outgoing)
+        perimeters = np.bincount(loops, lengths)
+        # A slit on its own encloses no area, up to rounding.
+        is_hole = np.bincount(loops, areas) < 1e-12 * perimeters**2
+        holes = np.where(is_hole, perimeters / np.pi, np.inf)[loops[arriving]].min(axis=0)
+        sides = np.minimum(lengths[arriving].min(axis=0), lengths[wedges.outgoing])
+        is_fixed, pieces = vanishes(shape.kinds), np.array([wedges.incoming, wedges.outgoing])
+        is_mixed = shape.changes_kind(wedges)
+        # A short fixed stretch of a free wall acts as a small hole does.
+        fixed_run = (is_fixed[pieces] * shape.run_lengths(wedges)).sum(axis=0)
+        rims, holes = holes, np.where(is_mixed, np.minimum(holes, fixed_run), holes)
+        is_smooth = (np.abs(exponents - 1) < 1e-6) & ~is_mixed & ~is_material
+        bends = np.where(
+            is_smooth, np.ptp(wedges.curvatures, axis=1), np.abs(wedges.curvatures).sum(axis=1)
+        )
+        first = np.unique(loops[wedges.incoming], return_index=True)[1]
+        one, corner = np.ones(len(sides)), np.sin(np.pi * exponents) ** 2
+        parts, jumps = [], np.minimum(_alpha_jumps(shape, problem, pieces) * sides, 1) ** 2
+        for at, exponent, strength, bend in (
+            (corner > 1e-12, exponents, _CORNER * np.where(exponents < 0.5, 1, corner), 0 * one),
+            # Where α may jump along a smooth wall, a mode has the term r log r.
+            (is_smooth & ~is_fixed[wedges.incoming] & (jumps > 0), one, _CORNER * jumps, 0 * one),
+            # Where a jump in V or ρ turns a corner, a mode has the term r² log r.
+            (is_material, 2 * one, _CORNER * one, 0 * one),
+            (bends * sides > 1e-10, exponents + 1, _CURVATURE * one, bends),
+            (first[np.isfinite(rims[first])], 0 * one, _HOLE * one, 0 * one),
+        ):
+            strength = strength * np.exp(-_DECAY * np.maximum(exponent - _DECAY_FROM, 0))
+            parts.append(
+                np.array(
+                    [*wedges.points.T, exponent, strength, sides, bend, holes, areas.sum() * one]
+                )[:, at]
+            )
+        return np.hstack(parts)
+
+    def __len__(self) -> int:
+        return len(self.exponents)
+
+    @property
+    def has_poles(self) -> bool:
+        return bool((self.areas == 0).any())
+
+    def scaled(self, factors: Floats) -> "SingularPoints":
+        return replace(self, strengths=self.strengths * factors)
+
+    def errors(self, sizes: Floats, waves: tuple[float, float]) -> Floats:
+        """e(h), the worse for two wave numbers. `sizes` has the shape (..., terms)."""
+        worst = np.zeros(np.broadcast_shapes(sizes.shape, self.sides.shape))
+        is_hole = self.exponents == 0
+        for wave in waves:
+            reach = np.where(
+                is_hole, np.minimum(self.holes, 1 / wave), np.minimum(self.sides, 1 / wave)
+            )
+            # The gradient is about the wave number, or beside a small hole 1 / its size.
+            energy = (np.maximum(wave, 1 / self.holes) * reach) ** 2 / np.maximum(
+                wave**2 * self.areas, 1
+            )
+            energy *= (
+                self.strengths * np.where(self.curvatures > 0, self.curvatures * reach, 1) ** 2
+            )
+            worst = np.maximum(worst, energy * np.minimum(sizes / reach, 1) ** (2 * self.exponents))
+        return np.where(is_hole & (sizes * _CELLS_ACROSS_HOLE < self.holes), 0.0, worst)
+
+    def radii(
+        self, spacing: float, degree: int, waves: tuple[float, float], budget: float
+    ) -> Floats:
+        """(levels, terms): R at each level, or 0, for errors that add up to about the budget."""
+        errors = self.errors(spacing * 0.5 ** np.arange(_MOST_LEVELS)[:, None], waves)
+        outside, power = _OUTSIDE[min(degree, 4)] * errors, min(2.5 * degree - 1.5, 12)
+        each = budget
+        for _ in range(8):
+            halved = errors > each
+            left = (
+                np.where(halved, 0, errors).max(axis=0).sum()
+                + np.minimum(outside, each)[halved].sum()
+            )
+            if left <= budget:
+                break
+            each *= min(0.7, budget / left)
+        radii = (degree + 1) / 2 * np.maximum(outside / each, 1) ** (1 / power)
+        return np.asarray(
+            np.where(errors > each, radii, 0.0)[: (errors > each).sum(axis=0).max(initial=0)]
+        )
+
+    def patches(self, mesh: Mesh, radii: Floats) -> list[Cells]:
+        """The cells to halve at each level: squares about the points, of these half-widths."""
+        units, marked = mesh.to_grid_units(list(self.points[: mesh.dim])), []
+        for level, radius in enumerate(radii[: mesh.deepest_level]):
+            widths = np.ceil(2 * radius - 1e-9).astype(np.int64)
+            corners = np.floor(units * 2.0**level - widths / 2 + 0.5)
+            marked.append(_squares(mesh, mesh.names(corners), widths))
+        return marked
+
+
+def _pole_terms(problem: Problem) -> Floats:
+    """In the form of `_corner_terms`, for the potential's poles at single points.
+
+    At V = c / r^s, a mode has the term r^(2 − s), within about the radius (a / c)^(1 / (2 − s)). In
+    a solid that sets the error. Otherwise the quadrature of V does, whose error is h^(d − s).
+    For s = 2 a mode is r^(ν + 1 − d/2) with ν² = c / a + (1 − d/2)², which may well be smooth.
+    """
+    domain, (points, order, strength, codimension) = problem.domain, problem.poles
+    dim, size = domain.dim, longest_side(domain)
+    if problem.diffusion is not None and len(order):
+        strength = strength / np.abs(values_at("diffusion", problem.diffusion, list(points)))
+    is_mild = (order < min(dim, 2) - _SAME_POWER) & (not isinstance(domain, Radial))
+    lead = 1 - (domain.space_dim if isinstance(domain, Radial) else dim) / 2
+    critical = np.sqrt(np.maximum(strength + lead**2, _SAME_POWER))
+    is_smooth = np.abs(critical + lead - np.rint(critical + lead)) < _SAME_POWER
+    is_critical = (np.abs(order - 2) < _SAME_POWER) & ~is_smooth
+    radius = np.fmin(np.abs(strength) ** (1 / np.where(is_mild, order - 2, -1)), size)
+    radius = np.where(is_mild, radius, size)
+    exponents = np.where(is_mild, (dim - order) / 2 if dim < 3 else 2.5 - order, critical)
+    none = np.zeros(len(order))
+    terms = np.array([*points, exponents, none + _POLE, radius, none, radius, none])
+    return np.asarray(terms[:, (codimension == dim) & (is_mild | is_critical)])
+
+
+def _alpha_jumps(shape: TypedBoundary, problem: Problem, pieces: Integers) -> Floats:
+    """How much the Robin coefficient changes from one piece to the next, at (2, wedges) pieces."""
+    values = np.zeros(pieces.shape)
+    for row, piece, t in zip(values, pieces, (1 - 1e-6, 1e-6 - 1), strict=True):
+        is_free = shape.kinds[piece] == Kind.FREE
+        points = shape.at(piece[is_free], np.full(np.count_nonzero(is_free), t))
+        row[is_free] = problem.walls.alpha(problem.domain, list(points))
+    jumps = np.abs(values[1] - values[0])
+    return np.where(jumps > 1e-4 * np.abs(values).sum(axis=0), jumps, 0.0)
+
+
+def _squares(mesh: Mesh, corners: Cells, widths: Integers) -> Cells:
+    parts = [corners[:0]]
+    for width in np.unique(widths[widths > 0]):
+        cells = np.unique(corners[widths == width])
+        for direction in mesh.steps[: mesh.dim]:
+            cells = np.unique(cells[:, None] + direction * np.arange(width))
+        parts.append(cells)
+    return np.concatenate(parts)
+
+
+def dispersion_error(wave: float, degree: int, spacing: float) -> float:
+    """The relative error in the eigenvalue of a plane wave along an axis.
+
+    It is about (θ / (2π − θ))^(2p) + (θ / (2π + θ))^(2p), with θ = wave · h (Hughes, Reali and
+    Sangalli, Comput. Methods Appl. Mech. Engrg. 197, 2008).
+    """
+    phase = min(wave * spacing, math.pi)
+    return float(sum((phase / (2 * math.pi + side * phase)) ** (2 * degree) for side in (-1, 1)))
+
+
+def resolving_spacing(wave: float, degree: int, error: float) -> float:
+    """The inverse of `dispersion_error`, but at least three cells to a wavelength."""
+    ratio = error ** (1 / (2 * degree))
+    # With θ / (2π − θ) = ratio, the second term is the first over (1 + 2 ratio)^(2p).
+    ratio = min(ratio / (1 + (1 + 2 * ratio) ** (-2 * degree)) ** (1 / (2 * degree)), 0.5)
+    return float(2 * math.pi * ratio / (1 + ratio) / wave)

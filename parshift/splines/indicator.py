@@ -1,0 +1,213 @@
+"""The residual error indicator, which says where an eigenvalue's discretisation error arises.
+
+For a normalised eigenfunction u with the eigenvalue λ, an element K of side h contributes
+
+    η_K² = (h / 2π)² ∫_K (∇·(a∇u) − V u + λρu)² / a dx + ∮ γ a u² ds.
+
+That is on a fixed wall. A free one gives (h / 2π) ∮ (a ∂ₙu + α u)² / a ds instead.
+Splines are smooth, so there are no jump terms (Buffa and Giannelli, Math. Models Methods Appl. Sci.
+26, 2016). The error of a spline oscillates once in each cell, and the factor (h / 2π)² makes Σ η_K²
+about the error in λ itself.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parshift.arrays import Floats, column_squares
+from parshift.geometry.boundary import Boundary
+from parshift.linalg.pencil import EPS, Pencil, noise
+from parshift.parallel import global_max, global_min, global_sum, together
+from parshift.problem.walls.conditions import Kind
+from parshift.problem.walls.shape import TypedBoundary
+from parshift.problem.walls.solid import Solid
+from parshift.splines.forms import Forms
+from parshift.splines.pencil import REGULARISATION, SplinePencil
+from parshift.splines.plane_indicator import plane_indicators
+from parshift.splines.solid.forms import SolidForms
+from parshift.splines.solid.indicator import solid_indicators
+from parshift.splines.survey import missed_features
+from parshift.splines.wedges import corners_of
+
+# These set the widths of the error bars. scripts/calibrate tests them.
+SMOOTH_SAFETY = 5.0
+"""The factor on η² in the whole cells of level 0, where its effectivity index is close to 1."""
+IRREGULAR_SAFETY = 12.0
+"""The factor on η² in cut or refined cells. At a corner the error is up to 6 times η²."""
+_LEAST_COVERED_EXPONENT = 0.4
+"""Where materials meet and a mode is like r^ν, the error is about η² / ν. Below this ν, the factor
+above grows to match."""
+_ROUNDING_SAFETY = 3.0
+"""On the regularisation's effect, which is itself several times that of rounding in A."""
+_QUOTIENT_ROUNDINGS = 16
+"""In the Rayleigh quotient itself."""
+_DISPLACEMENT_SAFETY = 4.0
+"""Moving the wall changes λ by the relative change of area, if the flux is even along it."""
+_FEATURE_SAFETY = 8.0
+"""A mode may be twice its mean size at a feature, whose width is known to a factor of 2."""
+
+_MODES_AT_ONCE = 32
+_MANY_CELLS = 1500
+"""For many modes of the Laplacian, about this many whole cells stand for all. They give the sum to
+a few per cent, or to a fifth for a mode that keeps to the wall."""
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """Of some eigenvalues. All but `local` is the same on every rank."""
+
+    local: Floats
+    """(this rank's elements, modes): η² with its safety factor, relative to `scales`."""
+    bars: Floats
+    floors: Floats
+    """The part of each bar that no refinement removes."""
+    scales: Floats
+    limit: str
+    """What that part mostly comes from."""
+    wall_share: float
+    """Of the worst mode's indicator, in the elements at the boundary."""
+    worst_point: list[float]
+
+    @property
+    def relative_floor(self) -> float:
+        return float(np.max(self.floors / self.scales, initial=0))
+
+
+def estimate_errors(
+    pencil: SplinePencil, values: Floats, vectors: Floats, scales: Floats
+) -> ErrorEstimate:
+    """For M-normalised eigenvectors. Collective."""
+    comm, forms = pencil.comm, pencil.forms
+    local = indicators(pencil, values, vectors) / scales
+    rounding, displacement = _floors(pencil, values, vectors)
+    at_wall = np.unique(forms.wall_elements) - forms.own.start
+    smallest = forms.levels == forms.elements.mesh.deepest_level
+    parts = [local[rows].sum(axis=0) for rows in (slice(None), at_wall, smallest)]
+    sums, at_walls, in_smallest = global_sum(comm, parts)
+    share, point = 0.0, [0.0]
+    if len(values):
+        mode = int(np.argmax(sums))
+        worst, mesh = np.argsort(local[:, mode])[-1:], forms.elements.mesh
+        units = (mesh.indices(forms.cells[worst]) + 0.5) * 0.5 ** forms.levels[worst]
+        middle = [float(x.sum()) for x in mesh.lattice.points(units[: mesh.dim])]
+        _, point = max(comm.allgather((float(local[:, mode].max(initial=0)), middle)))
+        share = float(at_walls[mode] / max(sums[mode], 1e-300))
+    limit = "rounding errors allow no more digits; ask for fewer"
+    if displacement.sum() > rounding.sum():
+        limit = (
+            "the boundary could not be traced more exactly; it may be rough, or far from the origin"
+        )
+    unseen, cause = _missed_features(pencil, values)
+    if unseen.sum() > (rounding + displacement).sum():
+        limit = cause
+    floors = rounding + displacement + unseen
+    if (in_smallest * scales).sum() > floors.sum():
+        place = ", ".join(f"{x:.6g}" for x in np.round(point, 9) + 0.0)
+        limit = (
+            f"the modes are so singular at ({place}) that cells there get too small for rounding; "
+            "ask for fewer digits"
+        )
+    return ErrorEstimate(
+        local, sums * scales + floors, floors + in_smallest * scales, scales, limit, share, point
+    )
+
+
+def error_bars(pencil: Pencil, values: Floats, vectors: Floats) -> Floats:
+    """The bars alone, at less cost, for any number of modes. Collective."""
+    assert isinstance(pencil, SplinePencil)
+    is_sampled = pencil.forms.is_laplacian and pencil.dim == 2
+    share = min(1.0, _MANY_CELLS / pencil.cell_count) if is_sampled else 1.0
+    bars = np.add(*_floors(pencil, values, vectors)) + _missed_features(pencil, values)[0]
+    for start in range(0, len(values), _MODES_AT_ONCE):
+        some = slice(start, start + _MODES_AT_ONCE)
+        local = indicators(pencil, values[some], vectors[:, some], share)
+        bars[some] += global_sum(pencil.comm, local.sum(axis=0))
+    return np.asarray(bars)
+
+
+def _missed_features(pencil: SplinePencil, values: Floats) -> tuple[Floats, str]:
+    """The error from layers that no quadrature point lies in, and what to say of it. Rank-local."""
+    problem, mesh, shape = pencil.forms.problem, pencil.forms.elements.mesh, pencil.shape
+    has_interfaces = isinstance(shape, Solid) or bool((shape.kinds == Kind.INTERFACE).any())
+    volume, kinetic = pencil.cell_count * mesh.lattice.cell_volume, values - pencil.likely_bottom
+    errors, cause = np.zeros(len(values)), ""
+    for name, feature in missed_features(problem, mesh, has_interfaces):
+        effect = _FEATURE_SAFETY * feature.effect(name, volume, values, kinetic)
+        if effect.sum() > errors.sum():
+            errors, place = effect, ", ".join(f"{x:.4g}" for x in feature.point)
+            cause = (
+                f"the {name} has a layer about {feature.widths.min():.1g} wide near ({place}), too "
+                "thin for the cells; write it with comparisons, as in abs(x - a) < w"
+            )
+    return errors, cause
+
+
+def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+    """The errors from rounding, and from the wall not being quite where it should.
+
+    The second also tests the quadrature, by the area that it gives.
+    """
+    squares = global_sum(pencil.comm, column_squares(vectors))
+    rounding = _ROUNDING_SAFETY * REGULARISATION * squares
+    if pencil.shape.kinds.any() or pencil.dim == 3:
+        added = pencil.forms.stabilisation(pencil.space) @ pencil.coefficients(vectors) ** 2
+        rounding += _ROUNDING_SAFETY * global_sum(pencil.comm, added)
+    rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(pencil.likely_bottom))
+    lattice, shape = pencil.forms.elements.mesh.lattice, pencil.shape
+    if isinstance(shape, Solid):  # Its quadrature is tested in the indicator.
+        area, length = (
+            pencil.cell_count,
+            shape.measures()[1] * min(lattice.spacing) / lattice.cell_volume,
+        )
+        missed = shape.uncertainty / min(lattice.spacing) * length / 2
+    elif isinstance(shape, Boundary):
+        scaled = shape.in_units(lattice.origin, lattice.spacing)
+        area, length = scaled.measures()
+        missed = abs(pencil.cell_count - area) + scaled.uncertainty * length
+    else:
+        area, length, missed = pencil.cell_count, shape.ends.size, 0.0
+    # The user's coordinates were rounded when they were read.
+    missed += length * np.max(np.spacing(np.abs(lattice.origin)) / lattice.spacing) / 2
+    return rounding, _DISPLACEMENT_SAFETY * np.abs(values - pencil.likely_bottom) * missed / area
+
+
+def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: float = 1.0) -> Floats:
+    """η² with its safety factor, for each of the rank's elements (rows) and each mode. Collective.
+
+    Only a random `share` of the whole cells of level 0 is taken, each standing for the others.
+    """
+    forms, coefficients = pencil.forms, pencil.coefficients(vectors)
+    if not len(values):
+        return np.zeros((len(forms.own), 0))
+    is_plain = forms.levels == 0
+    if pencil.dim > 1:
+        is_plain[forms.wall_elements - forms.own.start] = False
+    with together(pencil.comm):
+        if isinstance(forms, SolidForms):
+            squares = solid_indicators(
+                forms, pencil.space, coefficients, values, pencil.likely_bottom
+            )
+        else:
+            assert isinstance(forms, Forms)
+            indices = forms.elements.mesh.indices(forms.cells).astype(np.int64)
+            is_taken = ~is_plain | (noise(indices, range(1))[0] < 2 * share - 1)
+            whole = forms.whole[is_taken[forms.whole - forms.own.start]]
+            squares = plane_indicators(forms, pencil.space, coefficients, values, whole)
+    irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / _least_exponent(pencil))
+    return np.asarray(squares * np.where(is_plain, SMOOTH_SAFETY / share, irregular)[:, None])
+
+
+def _least_exponent(pencil: SplinePencil) -> float:
+    """Of the points or edges at which different diffusions meet, or 1. Collective."""
+    shape, problem = pencil.shape, pencil.forms.problem
+    if problem.diffusion is None:
+        return 1.0
+    if isinstance(shape, TypedBoundary):
+        corners = corners_of(shape, problem)
+        return float(corners.exponents[corners.is_material].min(initial=1.0))
+    if not (isinstance(shape, Solid) and shape.may_have_material_edges):
+        return 1.0
+    # The edges of a solid are not listed, so each counts as the worst: a chessboard's.
+    diffusion = pencil.forms.samples()[2]
+    contrast = global_max(pencil.comm, diffusion) / global_min(pencil.comm, diffusion)
+    return float(4 / np.pi * np.arctan(contrast**-0.5))

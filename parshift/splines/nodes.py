@@ -1,0 +1,109 @@
+"""The values of splines at the nodes of a lattice."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.discretization.scheme import Layout
+from parshift.geometry.lattice import Lattice, Patch
+from parshift.linalg.sparse.kernels import Csr
+from parshift.problem.problem import Problem
+from parshift.problem.walls.folding import Folding
+from parshift.splines.integrals import Integrals
+from parshift.splines.space import Space
+
+_NUDGES = np.array([1e-6, 1.3e-6, 1.7e-6])
+"""In spacings: a node is on the boundary if it is inside once moved this far along a diagonal."""
+_ENTRIES_AT_ONCE = 1 << 24
+"""Of the matrix from coefficients to values. A larger one is built in parts, at each use."""
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The independent nodes that lie in this rank's strip and in the domain. Rank-local.
+
+    Where walls may be free, the nodes on the boundary are among them.
+    """
+
+    lattice: Lattice
+    forms: Integrals
+    space: Space
+    strip: range
+
+    @property
+    def layout(self) -> Layout:
+        return self._found[0]
+
+    @cached_property
+    def indices(self) -> Integers:
+        _, patch, positions = self.layout
+        within = np.unravel_index(positions, [max(len(nodes), 1) for nodes in patch[::-1]])
+        return np.array(
+            [index + nodes.start for index, nodes in zip(within[::-1], patch, strict=True)]
+        )
+
+    def values(self, coefficients: Floats) -> Floats:
+        """At the nodes, from a block of the B-splines' coefficients."""
+        count, size = (
+            self.indices.shape[1],
+            _ENTRIES_AT_ONCE // math.prod(self.space.functions.shape[1:]),
+        )
+        if count <= size:
+            return self._whole_matrix.multiply(coefficients)
+        parts = (self._matrix(slice(start, start + size)) for start in range(0, count, size))
+        return np.vstack([part.multiply(coefficients) for part in parts])
+
+    @cached_property
+    def _whole_matrix(self) -> Csr:
+        return self._matrix(slice(None))
+
+    def _matrix(self, nodes: slice) -> Csr:
+        """From the B-splines' coefficients to the values at some nodes."""
+        element, local = self._places
+        return self.space.matrix_at(element[nodes], local[:, nodes])
+
+    @cached_property
+    def _places(self) -> tuple[Integers, Floats]:
+        """Each node's element or −1, and its place in that one's cell."""
+        elements = self.forms.elements
+        exact, nudged = (
+            elements.mesh.to_grid_units(self.lattice.points(indices))
+            for indices in (self.indices, self.indices + self._found[1])
+        )
+        element, local = elements.locate(nudged)
+        back = (exact - nudged) * 2.0 ** np.append(elements.levels, 0)[element]
+        return element, np.clip(local + back, 0, 1)
+
+    @cached_property
+    def _found(self) -> tuple[Layout, Floats]:
+        """The nodes, and for each a small step into the region that is solved on."""
+        lattice, mesh, problem = self.lattice, self.forms.elements.mesh, self.forms.problem
+        independent = Folding(lattice, problem.walls).lattice
+        axis, patch = mesh.strip_axis, list(independent.whole)
+        units = independent.coordinates(axis) - mesh.lattice.origin[axis]
+        rows = np.clip(np.floor(units / mesh.lattice.spacing[axis]), 0, mesh.shape[axis] - 1)
+        patch[axis] = range(*np.searchsorted(rows, [self.strip.start, self.strip.stop]))
+        positions, steps = nodes_in_closure(problem, lattice, tuple(patch))
+        return Layout(independent, tuple(patch), positions), steps
+
+
+def nodes_in_closure(problem: Problem, lattice: Lattice, patch: Patch) -> tuple[Integers, Floats]:
+    """The flat positions of a patch's nodes that have values, and a small step inwards for each."""
+    dim = lattice.dim
+    sizes = np.maximum(_NUDGES[:dim], 16 * max(map(lattice.tolerance, range(dim))))
+    # Steps towards lower indices come first, since a mirror has the region on that side.
+    signs = np.array([s[::-1] for s in itertools.product((-1, 1), repeat=dim)])
+    steps = np.vstack([-sizes * np.isin(range(dim), problem.walls.mirrored), signs * sizes])
+    which = np.where(problem.domain.sample(lattice, patch).inside, 0, -1).astype(np.int8)
+    for number in range(1, 1 if problem.walls.are_all_fixed else len(steps)):
+        # The outermost nodes of a lattice are never inside, so it gets one more layer.
+        origin = tuple(map(float, lattice.points(steps[number] - 1)))
+        moved = Lattice(tuple(count + 2 for count in lattice.shape), origin, lattice.spacing)
+        shifted = tuple(range(nodes.start + 1, nodes.stop + 1) for nodes in patch)
+        which[(which < 0) & problem.domain.sample(moved, shifted).inside] = number
+    positions = np.flatnonzero(which >= 0)
+    return positions, steps[which.ravel()[positions]].T

@@ -1,0 +1,225 @@
+"""The pencil of a spline space, scaled to a unit diagonal."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats, Integers
+from parshift.geometry.grids import longest_side
+from parshift.linalg.exchange import Exchange
+from parshift.linalg.pencil import Rows, noise
+from parshift.linalg.sparse.kernels import Csr
+from parshift.linalg.sparse.pencil import SparsePencil, distinct_columns
+from parshift.linalg.weyl import WeylLaw
+from parshift.parallel import global_max, global_min, global_sum, together
+from parshift.splines.design import Region
+from parshift.splines.elements import CellParts
+from parshift.splines.integrals import Integrals
+from parshift.splines.nodes import Nodes
+from parshift.splines.numbering import Numbering
+from parshift.splines.space import Space
+
+REGULARISATION = 2e-15
+"""Added to the unit diagonal of A. Cut B-splines are nearly dependent, and without it rounding
+gives negative pivots, which falsify the inertia. It raises an eigenvalue by this times |x|²."""
+MOST_POINTWISE_DIMENSIONS = 12
+"""The error of a radial mode at its centre is about 1e-5 in 10 dimensions, and 1e-2 in 20."""
+_LEAST_MASS = 1e-60
+"""Relative to the diagonal of A. A B-spline that only touches the domain has no mass at all."""
+_MASS_REGULARISATION = 1e-14
+"""Relative, on the diagonal, for the same reason when M itself is factored."""
+_WEYL_SAMPLES = 4096
+"""Affects only speed."""
+_STEEPEST_FOR_WEYL = 1.5
+"""At a pole of a higher order, Weyl's law counts modes that do not exist. The lowest hundredth of
+the potential is then cut off."""
+_DEEPEST = 1e8
+"""Where a wall attracts, an eigenvalue this many times deeper than expected counts as spurious."""
+_LIEB_THIRRING = {1: 0.5, 2: 0.107, 3: 0.02}
+_UPPER_MARGIN = 1e4
+"""Of `upper_bound` over the highest eigenvalue that Weyl's law expects."""
+
+
+class SplinePencil(SparsePencil):
+    """Collective. An unknown is its B-spline's coefficient, divided by its entry of `scale`."""
+
+    has_proven_bounds = False
+
+    def __init__(
+        self,
+        forms: Integrals,
+        space: Space,
+        numbering: Numbering,
+        matrix: Csr,
+        nodes: Nodes,
+        shape: Region,
+    ) -> None:
+        """`matrix` holds this rank's rows of A + iM."""
+        comm, elements = numbering.comm, forms.elements
+        self.forms, self.space, self.numbering = forms, space, numbering
+        self.nodes, self.shape = nodes, shape
+        self.coupling_width = forms.degree
+        if forms.radial is not None:
+            self.converges_pointwise = forms.radial.space_dim <= MOST_POINTWISE_DIMENSIONS
+        self.mirror_sums = {
+            k: (elements.mesh.shape[k], forms.degree - 1) for k in elements.mesh.wrapped
+        }
+        self.zero_below = forms.problem.zero_below
+        self._weyl_law = _weyl_law(forms, comm)
+        least = global_min(comm, forms.lowest_potential)
+        self._bottom = floor = _bound_below_poles(forms, least, comm)
+        if not forms.problem.walls.are_all_fixed:
+            self._bottom = self._weyl_law.likely_bottom(floor)
+        depth = floor - self._bottom
+        self._lower_bound = least - depth - _DEEPEST * depth * bool(self._weyl_law.attraction)
+        rows = matrix.rows
+        on_diagonal = np.flatnonzero(matrix.columns == rows + numbering.offsets[comm.rank])
+        diagonal = matrix.values[on_diagonal]
+        energy = np.abs(diagonal.real - self._bottom * diagonal.imag)
+        energy = np.maximum(energy, depth * diagonal.imag + 1e-300)
+        self.scale: Floats = energy**-0.5
+        values = matrix.values * (self.scale[rows] * self._column_scales(matrix.columns))
+        least_mass = _LEAST_MASS * global_max(comm, diagonal.imag / energy)
+        values[on_diagonal] += REGULARISATION + 1j * least_mass
+        entries = (np.ascontiguousarray(part) for part in (values.real, values.imag))
+        super().__init__(
+            comm,
+            spline_indices(elements, space, numbering.anchors),
+            Rows(matrix.counts, matrix.columns, *entries),
+        )
+
+    def _column_scales(self, columns: Integers) -> Floats:
+        numbering = self.numbering
+        if numbering.comm.size == 1:
+            return self.scale[columns]
+        wanted, places = distinct_columns(columns)
+        scales = np.empty(len(wanted))
+        Exchange(numbering.comm, numbering.offsets, wanted).fetch(self.scale, scales)
+        return scales[places]
+
+    @property
+    def lower_bound(self) -> float:
+        return self._lower_bound
+
+    @property
+    def likely_bottom(self) -> float:
+        return self._bottom
+
+    @cached_property
+    def upper_bound(self) -> float:
+        """B-splines that barely reach the domain have higher eigenvalues, which mean nothing."""
+        width = self.weyl_law.value(self.size) - self._bottom
+        return self._bottom + _UPPER_MARGIN * width
+
+    @cached_property
+    def usable_pairs(self) -> int:
+        """One for each cell: beyond that, a wave has under two cells per wavelength.
+
+        A domain that is thinner than a cell still has one for each cell along its length.
+        """
+        rows = np.unique(self.forms.elements.mesh.rows(self.forms.levels, self.forms.cells))
+        cells, length = global_sum(self.comm, [self.forms.cell_shares.sum(), len(rows)])
+        return min(max(1, round(cells), round(length) * (self.dim > 1)), self.size)
+
+    @cached_property
+    def cell_count(self) -> float:
+        """The volume of the domain, in cells of level 0."""
+        volumes = self.forms.cell_shares * 0.5 ** (self.dim * self.forms.levels)
+        return float(global_sum(self.comm, volumes.sum()))
+
+    @property
+    def weyl_law(self) -> WeylLaw:
+        return self._weyl_law
+
+    def noise(self, seeds: range) -> Floats:
+        return noise(np.arange(self.first_row, self.first_row + self.local_size)[None], seeds)
+
+    def start_vectors(self, seeds: range) -> Floats:
+        """Not divided by the mass, which would let the meaningless B-splines dominate."""
+        return self.noise(seeds) / math.sqrt(global_max(self.comm, self.mass_diagonal))
+
+    def coefficients(self, block: Floats) -> Floats:
+        """Of the B-splines on this rank's elements, as `space.functions` numbers them."""
+        return self.numbering.coefficients(self.scale[:, None] * block)
+
+    @property
+    def node_indices(self) -> Integers:
+        return self.nodes.indices
+
+    @property
+    def unknown_units(self) -> Floats:
+        return self.scale
+
+    def node_values(self, block: Floats) -> Floats:
+        values = self.nodes.values(self.coefficients(block))
+        return values * math.sqrt(self.nodes.lattice.cell_volume)
+
+
+class MassPencil(SparsePencil):
+    """The pair (M, M), for projecting a function in L2. Collective."""
+
+    lower_bound, upper_bound = 0.0, 2.0
+
+    def __init__(self, pencil: SplinePencil) -> None:
+        rows, self._pencil = pencil.rows(), pencil
+        self.coupling_width = pencil.coupling_width
+        own = np.repeat(np.arange(pencil.local_size), rows.counts) + pencil.first_row
+        mass = rows.mass * np.where(rows.columns == own, 1 + _MASS_REGULARISATION, 1)
+        super().__init__(pencil.comm, pencil.indices, rows._replace(stiffness=mass, mass=mass))
+
+    @property
+    def weyl_law(self) -> WeylLaw:
+        return self._pencil.weyl_law
+
+
+def _bound_below_poles(forms: Integrals, least: float, comm: MPI.Comm) -> float:
+    """A value below the spectrum, which near a pole is far above the least V / ρ at any point.
+
+    For any t, the ground state is above t − (L ∫ (tρ − V)₊^((d+1)/2) a^(−d/2) ρ^(−1/2) dx)², where
+    L is twice its semiclassical value in open space (Lieb and Thirring, 1976; Hundertmark, Laptev
+    and Weidl, 2000). Inertia confirms the value before it is used.
+    """
+    if not forms.problem.may_have_poles:
+        return least
+    potential, density, diffusion, volumes = forms.samples()
+    dim, ratios = forms.elements.mesh.dim, potential / density
+    typical = float(np.dot(*global_sum(comm, [ratios @ volumes, volumes.sum()]) ** [1, -1]))
+    trials = typical - (typical - least) * 0.25 ** np.arange(32)
+    weights = volumes * (density / diffusion) ** (dim / 2)
+    integrals = global_sum(
+        comm, [np.maximum(t - ratios, 0) ** ((dim + 1) / 2) @ weights for t in trials]
+    )
+    return max(least, float(np.max(trials - (_LIEB_THIRRING[dim] * integrals) ** 2)))
+
+
+def _weyl_law(forms: Integrals, comm: MPI.Comm) -> WeylLaw:
+    *values, volumes = forms.samples()
+    volume, boundary = map(float, global_sum(comm, [volumes.sum(), forms.signed_wall_size()]))
+    # Half of the sample follows the volume. The other half follows the mesh, into small wells.
+    chances = (volumes / volume + 1 / float(global_sum(comm, len(volumes)))) / 2
+    steps = np.arange(0.5, chances.sum() * _WEYL_SAMPLES) / _WEYL_SAMPLES
+    picked = np.minimum(np.searchsorted(np.cumsum(chances), steps), len(volumes) - 1)
+    sample = np.hstack(comm.allgather(np.array([*values, volumes / chances])[:, picked]))
+    poles = forms.problem.poles
+    if ((poles.strength < 0) & (poles.order > _STEEPEST_FOR_WEYL)).any():
+        rising = np.argsort(sample[0])
+        lowest = np.searchsorted(np.cumsum(sample[3, rising]), sample[3].sum() / 100)
+        sample[0] = np.maximum(sample[0], sample[0, rising[lowest]])
+    with together(comm):
+        attraction = forms.attraction()
+    domain = forms.problem.domain
+    length = longest_side(domain) / 2
+    attraction = global_max(comm, attraction)
+    return WeylLaw(domain.dim, volume, boundary, sample[:3], length, attraction, sample[3])
+
+
+def spline_indices(elements: CellParts, space: Space, anchors: Integers) -> Integers:
+    """The index of each unknown's B-spline; for a finer one, of the B-spline of level 0 there."""
+    element, *local = np.unravel_index(anchors, space.functions.shape)
+    cells, levels = elements.cells[element], elements.levels[element]
+    indices = (elements.mesh.indices(cells) + local).astype(np.int64) >> levels
+    for axis in elements.mesh.wrapped:
+        indices[axis] %= elements.mesh.shape[axis]
+    return np.asarray(indices[: elements.mesh.dim], dtype=np.int32)

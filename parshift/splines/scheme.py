@@ -1,0 +1,238 @@
+"""A problem discretised by immersed splines."""
+
+import math
+import zlib
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats, Mask
+from parshift.discretization.scheme import Discretization, Evaluation, Layout
+from parshift.discretization.shape_warnings import domain_warnings
+from parshift.geometry.boundary import Boundary
+from parshift.geometry.domain import Domain
+from parshift.geometry.grids import MAX_NODES, grid_for_spacing, longest_side
+from parshift.geometry.lattice import Lattice
+from parshift.geometry.radial import Radial
+from parshift.linalg.pencil import ErrorEstimator, Pencil
+from parshift.memory import require_memory
+from parshift.parallel import together
+from parshift.problem.problem import Coefficient, Problem
+from parshift.problem.walls.solid import Solid
+from parshift.splines.cut_mesh import cut_mesh
+from parshift.splines.design import SplineDesign
+from parshift.splines.elements import CellParts, Elements
+from parshift.splines.forms import Forms
+from parshift.splines.indicator import error_bars
+from parshift.splines.integrals import Integrals
+from parshift.splines.nodes import Nodes
+from parshift.splines.numbering import Numbering, own_strip
+from parshift.splines.pencil import (
+    MOST_POINTWISE_DIMENSIONS,
+    MassPencil,
+    SplinePencil,
+)
+from parshift.splines.solid.cutting import SolidElements
+from parshift.splines.solid.forms import SolidForms
+from parshift.splines.space import build_space
+from parshift.splines.symmetry import SplineSymmetry
+
+AMPLE_CELLS_PER_WAVELENGTH = 8
+"""Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
+_FEWEST_CELLS_PER_WAVELENGTH = 3
+"""Below it there is a warning, and a grid that we chose is refined."""
+_LEVEL_OVERLAP = 1.7
+"""In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
+_BYTES_PER_ENTRY = {1: 150, 2: 150, 3: 300}
+"""Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
+
+
+class Splines(Discretization):
+    """`lattice` is where the functions' node values are taken; it need not be the mesh's."""
+
+    pencil: SplinePencil
+    ESTIMATOR_MARGIN = 4.0
+
+    def __init__(
+        self, problem: Problem, lattice: Lattice, design: SplineDesign, comm: MPI.Comm
+    ) -> None:
+        super().__init__(problem, lattice, comm)
+        self.design = design
+        with ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            self.pencil = self._assemble()
+            on_failure.pop_all()
+
+    def _assemble(self) -> SplinePencil:
+        comm, design, mesh = self._private_comm, self.design, self.design.mesh
+        unknowns = expected_unknowns(design)
+        entries = expected_entries(design)
+        what = f"a grid of about {unknowns:.3g} splines of order {2 * design.degree}"
+        require_memory(comm, _BYTES_PER_ENTRY[mesh.dim] * entries, what)
+        strip = own_strip(self.problem, mesh, comm)
+        # An interface, or a node on a free wall or a mirror, may need the row beside the strip.
+        beyond = int(bool(self.problem.walls) or design.shape.kinds.any())
+        with together(comm):
+            # The support of a B-spline on a row reaches as many rows further as its degree.
+            elements = cut_mesh(self.problem, design, mesh.rows_near(strip, design.degree + beyond))
+            own = range(*np.searchsorted(elements.rows, [strip.start, strip.stop]))
+            space = build_space(elements, design.degree)
+            forms = self._forms(elements, own)
+            matrix = forms.assemble(space)
+        near = range(*np.searchsorted(elements.rows, [strip.start - beyond, strip.stop + beyond]))
+        numbering = Numbering(comm, elements, space, own, near)
+        nodes = Nodes(self.lattice, forms, space, strip)
+        return SplinePencil(
+            forms, space, numbering, numbering.restrict(matrix), nodes, design.shape
+        )
+
+    def _forms(self, elements: CellParts, own: range) -> Integrals:
+        if isinstance(elements, SolidElements):
+            return SolidForms(self.problem, elements, own, self.design)
+        assert isinstance(elements, Elements)
+        return Forms(self.problem, elements, own, self.design)
+
+    @property
+    def nodes(self) -> Layout:
+        return self.pencil.nodes.layout
+
+    @cached_property
+    def unknowns(self) -> Layout:
+        pencil = self.pencil
+        rows = range(pencil.first_row, pencil.first_row + pencil.local_size)
+        return Layout(Lattice((pencil.size,), (0.0,), (1.0,)), (rows,), np.arange(len(rows)))
+
+    @property
+    def storage_scale(self) -> Floats:
+        return self.pencil.scale[:, None] / math.sqrt(self.problem.walls.copies)
+
+    def record(self) -> dict[str, Any]:
+        return self.design.record()
+
+    def evaluation(self) -> Evaluation:
+        numbering, nodes = self.pencil.numbering, self.pencil.nodes
+        expansion = numbering.expansion
+        return Evaluation(numbering.wanted, lambda rows: nodes.values(expansion.multiply(rows)))
+
+    def on(self, comm: MPI.Comm) -> "Splines":
+        return Splines(self.problem, self.lattice, self.design, comm)
+
+    def take_nodes_of(self, lattice: Lattice) -> None:
+        """From now on, take the functions' node values on this lattice."""
+        self.lattice = lattice
+        self.pencil.nodes = replace(self.pencil.nodes, lattice=lattice)
+
+    def projection(self, name: str, function: Coefficient) -> tuple[Floats, Pencil]:
+        pencil = self.pencil
+        with together(self.comm):
+            loads = pencil.forms.loads(pencil.space, name, function)
+        scale = pencil.scale / math.sqrt(self.lattice.cell_volume)
+        return scale * pencil.numbering.restrict_vector(loads), MassPencil(pencil)
+
+    def symmetry(self, vector: Floats) -> SplineSymmetry:
+        return SplineSymmetry(self.pencil, vector)
+
+    def fingerprint(self) -> int:
+        """Of the boundary, and of the coefficients at the quadrature points in any order."""
+        shape = self.design.shape
+        if isinstance(shape, Solid):
+            geometry = zlib.crc32(shape.occupancy.tobytes())
+        else:
+            geometry = zlib.crc32(
+                (shape.series if isinstance(shape, Boundary) else shape.ends).tobytes()
+            )
+        forms = self.pencil.forms
+        if shape.kinds.any():
+            geometry = zlib.crc32(shape.kinds.tobytes(), geometry)
+        values = np.zeros(0) if forms.is_laplacian else np.ascontiguousarray(forms.samples()[:3])
+        values = np.append(values, forms.alpha)
+        return (geometry + int(self.comm.allreduce(int(values.view(np.uint64).sum())))) % 2**64
+
+    def shape_warnings(self) -> list[str]:
+        domain = self.problem.domain
+        if isinstance(domain, Radial) and domain.space_dim > MOST_POINTWISE_DIMENSIONS:
+            return [
+                f"in {domain.space_dim} dimensions the centre has so little weight that splines "
+                "give wrong eigenfunction values near it; the eigenvalues are not affected, and "
+                "--order 2 gives those values"
+            ]
+        return domain_warnings(self.problem, self.comm)
+
+    @property
+    def error_estimator(self) -> ErrorEstimator:
+        return error_bars
+
+    def finer_grid(self, value: float) -> int | None:
+        wavelength = self._wavelength(value)
+        if max(self.lattice.spacing) * _FEWEST_CELLS_PER_WAVELENGTH <= wavelength:
+            return None
+        return spline_grid(self.problem.domain, wavelength / AMPLE_CELLS_PER_WAVELENGTH)
+
+    def resolution_warnings(self, value: float) -> list[str]:
+        if (grid := self.finer_grid(value)) is None:
+            return []
+        nodes = self._wavelength(value) / max(self.lattice.spacing)
+        return [
+            f"the grid does not resolve modes near eigenvalue {value:.6g}: with {nodes:.2g} nodes "
+            f"per wavelength they are the grid's, not the domain's; --grid {grid} would resolve "
+            "them"
+        ]
+
+    def _wavelength(self, value: float) -> float:
+        wave = self.pencil.weyl_law.wave_number(value)
+        return 2 * math.pi / wave if wave else math.inf
+
+
+def spline_grid(domain: Domain, spacing: float) -> int:
+    """The `--grid` for a spacing. In a solid, rounding it up would cost too much."""
+    if domain.dim < 3:
+        return grid_for_spacing(domain, spacing)
+    return math.ceil(min(longest_side(domain) / spacing, MAX_NODES) - 1e-9) + 1
+
+
+def expected_unknowns(design: SplineDesign) -> float:
+    """The cells inside, a layer of p / 2 cells along the wall, and what refinement adds."""
+    mesh, shape = design.mesh, design.shape
+    if isinstance(shape, Solid):
+        inside = _covering_splines(shape.occupancy, mesh.shape, design.degree)
+    elif isinstance(shape, Boundary):
+        area, length = shape.in_units(mesh.lattice.origin, mesh.lattice.spacing).measures()
+        inside = min(
+            area + length * (design.degree + 1) / 2,
+            math.prod(n + design.degree for n in mesh.shape),
+        )
+    else:
+        inside = shape.measures()[0] / mesh.lattice.spacing[0] + len(shape) * design.degree
+    if mesh.dim < 3:
+        return inside + mesh.dim * sum(map(len, mesh.refined))
+    # A finer B-spline is an unknown only if all its support has been halved.
+    return inside + 7 * sum(len(mesh.eroded(cells, design.degree // 2)) for cells in mesh.refined)
+
+
+def expected_entries(design: SplineDesign) -> float:
+    """Of A. On a grid of few cells, most B-splines are near its ends and have fewer neighbours."""
+    width = 2 * design.degree + 1
+    if design.mesh.dim < 3:
+        return expected_unknowns(design) * width**design.mesh.dim
+    fewer = design.degree * (design.degree + 1) / (np.array(design.mesh.shape) + design.degree)
+    overlap = _LEVEL_OVERLAP if design.mesh.refined else 1
+    return expected_unknowns(design) * float(np.prod(width - fewer)) * overlap
+
+
+def _covering_splines(occupancy: Mask, cells: tuple[int, ...], degree: int) -> float:
+    """About how many B-splines of a grid meet the marked part of its box."""
+    covered = occupancy.astype(np.float64)
+    for count, samples in zip(cells, occupancy.shape, strict=True):
+        middles, places = (
+            (np.arange(samples) + 0.5) * count / samples,
+            np.linspace(0, count + degree - 1, min(count + degree, 64)),
+        )
+        supports = (middles >= places[:, None] - degree - count / samples / 2) & (
+            middles <= places[:, None] + 1 + count / samples / 2
+        )
+        covered = np.tensordot(covered, supports, (0, 1))
+    return float(np.mean(covered > 0)) * math.prod(count + degree for count in cells)

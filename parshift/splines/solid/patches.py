@@ -1,0 +1,243 @@
+"""Dividing boxes at the zeros of some functions, into curved boxes that Gauss rules suit.
+
+A patch is a region a < s < b, c(s) < t < d(s), e(s, t) < u < f(s, t), where s, t and u are the axes
+in some order, and the bounds are zeros of functions or faces of a box. The functions of a face of a
+box mark where the bounds above it change: they vanish where a graph leaves the box or meets
+another. Saye, SIAM J. Sci. Comput. 37 (2015) A993-A1019.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.splines.solid.roots import Family, crossing, moved
+from parshift.splines.solid.subdivision import Boxes, Pairs, Subdivision, subdivide
+
+FACE = -1
+"""In place of a function: this bound is the end of its range."""
+_OFF_CENTRE = 0.4637
+"""Of a patch's middle point, along each span. A surface often touches a face at its very centre."""
+
+
+class Span(NamedTuple):
+    """The extent of each patch along one of its axes."""
+
+    axis: Integers
+    lower: Integers
+    upper: Integers
+    """The functions whose zeros bound it, or `FACE`."""
+    low: Floats
+    high: Floats
+    """The range in which those zeros lie."""
+
+    def take(self, which: Integers | Mask | slice) -> "Span":
+        axis, lower, upper, low, high = self
+        return Span(axis[which], lower[which], upper[which], low[which], high[which])
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """The bounds of each span depend on the coordinates of the spans before it."""
+
+    spans: tuple[Span, ...]
+    families: tuple[Family, ...]
+    box: Integers
+    middles: Floats
+    """(3, patches): a point well within each."""
+
+    def __len__(self) -> int:
+        return len(self.box)
+
+    def __getitem__(self, which: Integers | Mask | slice) -> "Patches":
+        spans = tuple(span.take(which) for span in self.spans)
+        return Patches(spans, self.families, self.box[which], self.middles[:, which])
+
+    @property
+    def is_box(self) -> Mask:
+        """Whether all its bounds are constant."""
+        return np.all([np.maximum(span.lower, span.upper) == FACE for span in self.spans], axis=0)
+
+    def coordinates(self, nodes: Sequence[Floats]) -> tuple[list[Floats], list[Floats]]:
+        """For each span, the coordinates at nodes between 0 and 1, and the lengths of their lines.
+
+        Those of span k have an axis for the patches, and one for each span up to k.
+        """
+        points, row = self.middles, np.arange(len(self))
+        found, lengths, shape = [], [], [len(self)]
+        for number, (span, family) in enumerate(zip(self.spans, self.families, strict=True)):
+            axis, lower, upper, low, high = span.take(row)
+            start, stop = low.copy(), high.copy()
+            for end, which in ((start, lower), (stop, np.where(upper == lower, FACE, upper))):
+                if len(at := np.flatnonzero(which != FACE)):
+                    roots, _ = crossing(
+                        family, which[at], points[:, at], axis[at], low[at], high[at]
+                    )
+                    end[at] = np.clip(roots, low[at], high[at])
+            length = np.maximum(stop - start, 0) * ((upper != lower) | (upper == FACE))
+            along = start[:, None] + length[:, None] * nodes[number]
+            lengths.append(length.reshape(*shape, 1))
+            shape.append(len(nodes[number]))
+            found.append(along.reshape(shape))
+            if number + 1 < len(self.spans):
+                axis, row = np.repeat(axis, shape[-1]), np.repeat(row, shape[-1])
+                points = moved(np.repeat(points, shape[-1], axis=1), axis, along.ravel())
+        return found, lengths
+
+    def merged(self, labels: Integers) -> "Patches":
+        """With neighbours joined that have one label and the same bounds along the other axes."""
+        patches = self
+        for number in (1, 0):
+            span = patches.spans[number]
+            others = [part for each in patches.spans if each is not span for part in each]
+            if number:  # A zero is looked for within a range, which must stay the same.
+                others += [span.low, span.high]
+            keys = np.array([*others, span.axis, labels, patches.box])
+            order = np.lexsort([patches.middles[span.axis, np.arange(len(patches))], *keys])
+            one, other = order[:-1], order[1:]
+            touch = (
+                span.upper[one] == span.lower[other]
+                if number
+                else span.high[one] == span.low[other]
+            )
+            goes_on = touch & (keys[:, one] == keys[:, other]).all(axis=0)
+            first, last = (
+                order[ends[: len(order)]] for ends in (np.r_[True, ~goes_on], np.r_[~goes_on, True])
+            )
+            patches, labels = patches[first], labels[first]
+            spans = list(patches.spans)
+            spans[number] = spans[number]._replace(upper=span.upper[last], high=span.high[last])
+            patches = replace(patches, spans=tuple(spans))
+        return patches
+
+
+def divide(family: Family, tree: Subdivision, dim: int) -> Patches:
+    """The patches that fill the leaves of a subdivision. Their `box` is the leaf."""
+    pairs, leaves = tree.pairs, tree.leaves
+    is_graph = tree.steepness > 0
+    graphs, steepness = pairs.take(is_graph), tree.steepness[is_graph]
+    if dim == 1:
+        return _along_lines(family, tree, graphs)
+    one, other = graphs.couples()
+    one, other = np.where(steepness[one] >= steepness[other], [one, other], [other, one])
+    meetings = graphs.take(one), graphs.function[other]
+    base = _base(family, tree, leaves, graphs, pairs.take(~is_graph), *meetings, dim)
+    span, points = _height_span(tree, base.box), base.middles
+    row, pair = graphs.of(base.box)
+    which, (axis, _, _, low, high) = graphs.function[pair], span.take(row)
+    roots, crosses = crossing(family, which, points[:, row], axis, low, high)
+    row, lower, upper, start, stop = _segments(span, row[crosses], which[crosses], roots[crosses])
+    base, span = base[row], Span(span.axis[row], lower, upper, span.low[row], span.high[row])
+    middles = moved(base.middles, span.axis, start + _OFF_CENTRE * (stop - start))
+    return Patches((*base.spans, span), (*base.families, family), base.box, middles)
+
+
+def surfaces(family: Family, boxes: Boxes, level: Integers, others: Pairs) -> Patches:
+    """The zeros of one function in each solid box, cut where its other functions vanish.
+
+    The last span of such a patch has that function as both its bounds.
+    """
+    tree = subdivide(family, boxes, Pairs(np.arange(len(level)), level), 3, is_surface=True)
+    graphs = tree.pairs
+    row, pair = others.of(tree.root[graphs.box])
+    meetings = graphs.take(row), others.function[pair]
+    base = _base(family, tree, graphs.box, graphs, graphs.take(row[:0]), *meetings, 3)
+    span, which = _height_span(tree, base.box), level[tree.root[base.box]]
+    span = span._replace(lower=which, upper=which)
+    roots, crosses = crossing(family, which, base.middles, span.axis, span.low, span.high)
+    middles = moved(base.middles, span.axis, roots)
+    found = Patches((*base.spans, span), (*base.families, family), tree.root[base.box], middles)
+    return found[crosses]
+
+
+def faces(family: Family, boxes: Boxes, pairs: Pairs) -> Patches:
+    """The patches of flat boxes, in the form that `surfaces` gives."""
+    tree = subdivide(family, boxes, pairs, 2)
+    flat = divide(family, tree, 2)
+    box = tree.root[flat.box]
+    axis, none = np.argmin(boxes.size[:, box], axis=0), np.full(len(box), FACE)
+    span = Span(axis, none, none, boxes.low[axis, box], boxes.low[axis, box])
+    return Patches((*flat.spans, span), (*flat.families, family), box, flat.middles)
+
+
+def _height_span(tree: Subdivision, box: Integers) -> Span:
+    axis, none = tree.axis[box], np.full(len(box), FACE)
+    low = tree.boxes.low[axis, box]
+    return Span(axis, none, none, low, low + tree.boxes.size[axis, box])
+
+
+def _base(
+    family: Family,
+    tree: Subdivision,
+    leaves: Integers,
+    graphs: Pairs,
+    upright: Pairs,
+    meeting: Pairs,
+    met: Integers,
+    dim: int,
+) -> Patches:
+    """The patches of the leaves' bottom faces, over which the bounds along the height are smooth.
+
+    `upright` functions do not depend on the height. The graphs `meeting` may cross those of `met`.
+    """
+    kinds = (graphs, graphs, upright, meeting)
+    box, function = map(np.concatenate, zip(*kinds, strict=True))
+    kind = np.repeat(np.arange(4), [len(each.box) for each in kinds])
+    second = np.r_[function[: len(function) - len(met)], met]
+    axis, _, _, low, high = _height_span(tree, box)
+
+    def restricted(which: Integers, points: Floats) -> Floats:
+        heights = np.where(kind[which] == 1, high[which], low[which])
+        at = np.flatnonzero(kind[which] == 3)
+        each = which[at]
+        if len(at):
+            roots, _ = crossing(
+                family, function[each], points[:, at], axis[each], low[each], high[each]
+            )
+            heights[at] = np.clip(roots, low[each], high[each])
+        values = family(second[which], moved(points, axis[which], heights))
+        if len(at) and (beyond := roots != heights[at]).any():
+            # Linear extrapolation keeps the function smooth where the graph leaves the box.
+            at, each, roots = at[beyond], each[beyond], roots[beyond]
+            opposite = low[each] + high[each] - heights[at]
+            there = family(second[each], moved(points[:, at], axis[each], opposite))
+            values[at] += (there - values[at]) * (roots - heights[at]) / (opposite - heights[at])
+        return values
+
+    bottoms = tree.boxes.take(leaves)
+    bottoms.size[tree.axis[leaves], np.arange(len(leaves))] = 0
+    order = np.argsort(box, kind="stable")
+    below = subdivide(
+        restricted, bottoms, Pairs(np.searchsorted(leaves, box[order]), order), dim - 1
+    )
+    patches = divide(restricted, below, dim - 1)
+    return replace(patches, box=leaves[patches.box if dim == 2 else below.root[patches.box]])
+
+
+def _along_lines(family: Family, tree: Subdivision, graphs: Pairs) -> Patches:
+    """The intervals between the zeros. Here the `box` of a patch is the root, which is one line."""
+    axis, _, _, low, high = _height_span(tree, graphs.box)
+    starts = tree.boxes.low[:, graphs.box]
+    roots, crosses = crossing(family, graphs.function, starts, axis, low, high)
+    lines = _height_span(tree, np.flatnonzero(tree.depth == 0))
+    cuts = tree.root[graphs.box[crosses]], graphs.function[crosses], roots[crosses]
+    row, _, _, start, stop = _segments(lines, *cuts)
+    span = lines.take(row)._replace(low=start, high=stop)
+    middles = moved(tree.boxes.low[:, row], span.axis, start + _OFF_CENTRE * (stop - start))
+    return Patches((span,), (family,), row, middles)
+
+
+def _segments(
+    lines: Span, row: Integers, which: Integers, roots: Floats
+) -> tuple[Integers, Integers, Integers, Floats, Floats]:
+    """Cut lines at roots: each segment's line, the functions at its ends, and those ends."""
+    every, none = np.arange(len(lines.low)), np.full(len(lines.low), FACE)
+    places = np.r_[lines.low, np.clip(roots, lines.low[row], lines.high[row]), lines.high]
+    row, which = np.r_[every, row, every], np.r_[none, which, none]
+    order = np.lexsort((places, row))
+    one, other = order[:-1], order[1:]
+    kept = (row[one] == row[other]) & (places[other] > places[one])
+    one, other = one[kept], other[kept]
+    return row[one], which[one], which[other], places[one], places[other]

@@ -1,0 +1,151 @@
+"""Truncated hierarchical B-splines on the elements of a cut mesh.
+
+On each element, a spline is a combination of the (p + 1)^d B-splines of its cell. Two rules make
+it p − 1 times differentiable across the faces through which elements meet:
+
+1. Elements of one level share the coefficients of the B-splines that cover both.
+2. Beside a coarser element, the B-splines that reach into it take their coefficients from it, by
+   the two-scale relation.
+
+The coefficients that rule 2 leaves free are the unknowns. On an uncut mesh this is the basis of
+Giannelli, Jüttler and Speleers, Comput. Aided Geom. Design 29 (2012) 485-498. Since the rules act
+only through faces inside the domain, each connected part of a B-spline's support has a coefficient
+of its own: the two banks of a notch or a slit are independent, right up to its tip.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.linalg.sparse.kernels import Csr, components
+from parshift.splines.basis import splines, subdivision
+from parshift.splines.elements import CellParts
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    functions: Integers
+    """(elements, splines along x, splines along y, ...): the number of each one's coefficient."""
+    expansion: Csr
+    """The coefficients (rows) in terms of the unknowns (columns)."""
+    anchors: Integers
+    """For each unknown, ascending, the first place that it has in `functions`, flattened."""
+
+    def matrix_at(self, element: Integers, local: Floats, along: int | None = None) -> Csr:
+        """From the coefficients to the values at some points, or the derivatives along an axis.
+
+        The points are columns, in the coordinates of their cells. An element of −1 gives zero.
+        """
+        found, sizes = element >= 0, self.functions.shape[1:]
+        values = np.ones((np.count_nonzero(found), 1))
+        for axis, x in enumerate(local[:, found]):
+            (factors,) = splines(sizes[axis] - 1, x, int(axis == along))
+            values = np.einsum("ij,ik->ijk", values, factors)
+            values = values.reshape(len(x), math.prod(values.shape[1:]))
+        columns = self.functions[element[found]].ravel()
+        return Csr.of(found * values.shape[1], columns, values.ravel(), len(self.expansion))
+
+
+def degrees(degree: int, dim: int) -> tuple[int, ...]:
+    """Along each axis. A problem in one dimension is constant along y."""
+    return (degree,) * dim if dim > 1 else (degree, 0)
+
+
+def build_space(elements: CellParts, degree: int) -> Space:
+    """Rank-local. What it says of an element is right if the strip reaches p cells beyond it."""
+    shape = tuple(each + 1 for each in degrees(degree, elements.mesh.dim))
+    local = np.arange(math.prod(shape)).reshape(shape)
+    size, levels = local.size, elements.levels
+    shared: list[Integers] = []
+    bound: list[Integers] = []
+    for axis in range(elements.mesh.dim):
+        before, after = (side[elements.links.axis == axis] for side in elements.links[:2])
+        onwards, backwards = (np.delete(local, end, axis).ravel() for end in (0, -1))
+        step = levels[after] - levels[before]
+        pairs = [
+            before[step == 0, None] * size + onwards,
+            after[step == 0, None] * size + backwards,
+        ]
+        shared.append(np.reshape(pairs, (2, -1)))
+        for fine, coarse, reaching in (
+            (before[step < 0], after[step < 0], onwards),
+            (after[step > 0], before[step > 0], backwards),
+        ):
+            places = (fine[:, None] * size + reaching).ravel()
+            bound.append(np.array([places, np.repeat(coarse, len(reaching))]))
+    labels = components(len(elements) * size, *np.hstack(shared))
+    rule = _TwoScaleRule(elements, labels, shape, *np.hstack(bound))
+    labels = rule.merged[labels]
+    # Labels come in the order of their first places, so each first place is a new maximum.
+    anchors = np.flatnonzero(np.diff(np.maximum.accumulate(labels), prepend=-1))
+    numbers, expansion, is_free = rule.expansion(levels[anchors // size])
+    return Space(numbers[labels].reshape(-1, *local.shape), expansion, anchors[is_free])
+
+
+class _TwoScaleRule:
+    """Rule 2, for B-splines `places` that reach into the elements `coarse`."""
+
+    def __init__(
+        self,
+        elements: CellParts,
+        labels: Integers,
+        shape: tuple[int, ...],
+        places: Integers,
+        coarse: Integers,
+    ) -> None:
+        self._elements, self._shape, self._size = elements, shape, math.prod(shape)
+        self._labels = labels.reshape(-1, self._size)
+        _, distinct = np.unique(labels[places] * len(elements) + coarse, return_index=True)
+        self._places, self._coarse = places[distinct], coarse[distinct]
+        self._fine = labels[self._places]
+        self._levels = elements.levels[self._coarse] + 1
+        self.merged: Integers = np.arange(labels.max(initial=-1) + 1)
+        """The new label for each old one."""
+        for level in np.unique(self._levels)[::-1]:
+            self._merge_parents(np.flatnonzero(self._levels == level))
+
+    def _merge_parents(self, at: Integers) -> None:
+        """A coefficient that several coarse elements set must get the same value from each."""
+        fine = self.merged[self._fine[at]]
+        _, first, group = np.unique(fine, return_index=True, return_inverse=True)
+        is_parent, parents = self._shares(at) != 0, self._labels[self._coarse[at]]
+        # A parent has the same place among the nonzero shares, whichever element it is seen from.
+        one, other = parents[is_parent], parents[first[group]][is_parent[first[group]]]
+        one, other = self.merged[one], self.merged[other]
+        if (one != other).any():
+            self.merged = components(self.merged.max() + 1, one, other)[self.merged]
+
+    def _shares(self, at: Integers) -> Floats:
+        """Of each B-spline of the coarse element, in the fine coefficient."""
+        mesh, cells = self._elements.mesh, self._elements.cells
+        element, local = np.divmod(self._places[at], self._size)
+        offset = cells[element] - 2 * cells[self._coarse[at]] + mesh.steps[: mesh.dim].sum()
+        offsets = mesh.indices(mesh.wrap(self._elements.levels[element], offset)).astype(np.intp)
+        shares = np.ones((len(at), 1))
+        for rows in (offsets + np.unravel_index(local, self._shape))[: mesh.dim]:
+            along = subdivision(self._shape[0] - 1)[rows]
+            shares = (shares[:, :, None] * along[:, None]).reshape(
+                len(at), shares.shape[1] * along.shape[1]
+            )
+        return shares
+
+    def expansion(self, levels: Integers) -> tuple[Integers, Csr, Integers]:
+        """For coefficients of these levels: their rows, the matrix, and which are unknowns."""
+        fine, first = np.unique(self.merged[self._fine], return_index=True)
+        is_free = np.ones(len(levels), dtype=bool)
+        is_free[fine] = False
+        unknowns, count = np.cumsum(is_free) - 1, int(np.count_nonzero(is_free))
+        rows = np.argsort(np.lexsort((is_free, levels)))
+        parts, start = [Csr.picking(unknowns[:0], count)], 0
+        for level in range(int(levels.max(initial=-1)) + 1):
+            at, above = first[levels[fine] == level], parts[-1]
+            shares = self._shares(at)
+            parents = rows[self.merged[self._labels[self._coarse[at]]]] - start
+            used = shares != 0
+            rule = Csr.of(used.sum(axis=1), parents[used], shares[used], len(above))
+            free = Csr.picking(unknowns[is_free & (levels == level)], count)
+            parts.append(Csr.stacked([rule.product(above), free]))
+            start += len(above)
+        return rows, Csr.stacked(parts), np.flatnonzero(is_free)

@@ -1,0 +1,151 @@
+"""Roughly how far a grid's eigenvalues lie from the domain's, from their eigenvectors.
+
+Three terms are added. The stencil lowers λ by h²/12 Σₖ ‖∂ₖ² u‖², which is at most h²/12 ‖Δu‖² if
+u is smooth. At a re-entrant corner the ∂ₖ² u are far larger than their sum, and that excess is
+summed beside the walls. A jump in a coefficient may lie up to half a spacing from where the grid
+puts it, and first-order perturbation theory gives the effect of moving it so far.
+
+These are heuristics of ours. Their sum is only reported, and is no bound.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.lattice import Lattice
+from parshift.geometry.sampling import values_at
+from parshift.linalg.pencil import Pencil
+from parshift.parallel import global_max, global_sum, together
+from parshift.problem.problem import Problem
+from parshift.stencil.kernels import at_neighbours
+from parshift.stencil.runs import WALL
+from parshift.stencil.stencil import StencilPencil
+
+_MOST_ROWS = 20_000
+"""A smooth term is summed over a sample of about this many unknowns on each rank."""
+_CORNER, _CORNER_BEHIND_CUT_CELLS = 8.0, 25.0
+"""Factors for the excess beside the walls, fitted to the L-shape and the slit."""
+_JUMP = 0.5
+"""The share taken of the worst that a jump can do. Along a curve, the shifts are of both signs."""
+_NEGLIGIBLE = 1e-3
+"""Of the largest: a smaller fourth difference of a coefficient marks no jump."""
+
+
+def grid_errors(
+    problem: Problem, lattice: Lattice, pencil: Pencil, values: Floats, vectors: Floats
+) -> Floats:
+    """Absolute, for eigenvectors that are orthonormal in M. Collective."""
+    assert isinstance(pencil, StencilPencil)
+    if not len(values):
+        return np.empty(0)
+    modes = Modes(problem, lattice, pencil, values, vectors)
+    return modes.dispersion() + modes.corners() + _JUMP * modes.jumps()
+
+
+class Modes:
+    """Each method is collective, and gives one number for each mode."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        lattice: Lattice,
+        pencil: StencilPencil,
+        values: Floats,
+        vectors: Floats,
+    ) -> None:
+        self._problem, self._lattice, self._pencil = problem, lattice, pencil
+        self._values, self._vectors = values, np.ascontiguousarray(vectors)
+        self._ghosts = pencil.ghosts(self._vectors)
+
+    def potential_energy(self) -> Floats:
+        local = np.einsum("i,ij,ij->j", self._pencil.potential, self._vectors, self._vectors)
+        return global_sum(self._pencil.comm, local)
+
+    def dispersion(self) -> Floats:
+        pencil = self._pencil
+        rows = np.arange(0, pencil.local_size, pencil.size // pencil.comm.size // _MOST_ROWS | 1)
+        errors = self._laplacians(rows).T ** 2 @ (1 / (12 * self._pencil.least_conductance(rows)))
+        masses = pencil.mass[rows] @ self._vectors[rows] ** 2
+        errors, masses = global_sum(pencil.comm, np.array([errors, masses]))
+        return np.asarray(errors / np.where(masses > 0, masses, 1))
+
+    def corners(self) -> Floats:
+        pencil, local = self._pencil, np.zeros(len(self._values))
+        factor = _CORNER if self._problem.walls.are_all_fixed else _CORNER_BEHIND_CUT_CELLS
+        is_beside_a_wall = ~np.all(self._is_inner, axis=0)
+        for axis, is_inner in enumerate(self._is_inner):
+            rows = np.flatnonzero(is_inner & is_beside_a_wall)
+            along = sum(
+                pencil.conductance(rows)[way, :, None] * self._steps(way, rows)
+                for way in (2 * axis, 2 * axis + 1)
+            )
+            excess = np.maximum(2 * along * (along - self._laplacians(rows)), 0)
+            local += excess.T @ (factor / (12 * self._pencil.least_conductance(rows)))
+        return global_sum(pencil.comm, local)
+
+    def jumps(self) -> Floats:
+        """The change if every jump in a coefficient moved by half a spacing, all to one effect."""
+        pencil, problem, local = self._pencil, self._problem, np.zeros(len(self._values))
+        density = 1.0 if problem.density is None else self._at_nodes("density")
+        for name, factor in (("potential", 1), ("density", np.abs(self._values))):
+            if getattr(problem, name) is not None:
+                rows, sizes = self._jump_sizes(self._at_nodes(name))
+                volumes = np.nan_to_num(pencil.mass / density)[rows]
+                # A mode hardly enters a high barrier, which then acts as a wall does.
+                walls = self._pencil.least_conductance(rows)[:, None]
+                weights = np.minimum((sizes * volumes)[:, None] * factor, walls) / 2
+                local += (weights * self._vectors[rows] ** 2).sum(axis=0)
+        if problem.diffusion is not None:
+            rows, sizes = self._jump_sizes(np.log(self._at_nodes("diffusion")))
+            for way, conductance in enumerate(pencil.conductance(rows)):
+                weights = np.minimum(sizes, 0.5) * conductance / 2
+                local += weights @ self._steps(way, rows) ** 2
+        return global_sum(pencil.comm, local)
+
+    @cached_property
+    def _is_inner(self) -> list[Mask]:
+        return [self._pencil.has_inner_edges(axis) for axis in range(self._pencil.dim)]
+
+    def _at_nodes(self, name: str) -> Floats:
+        """NaN at a pole, and where the node of a cut cell lies beyond a coefficient's range."""
+        with together(self._pencil.comm):
+            points = self._lattice.points(self._pencil.indices)
+            values = values_at(name, getattr(self._problem, name), points)
+        return np.where(
+            np.isfinite(values) & ((values > 0) | (name == "potential")), values, np.nan
+        )
+
+    def _jump_sizes(self, values: Floats) -> tuple[Integers, Floats]:
+        """The unknowns near a jump, and each one's share of its height.
+
+        The fourth differences across a jump are 1, 3, 3 and 1 times its height. Those of a smooth
+        function are of order h⁴.
+        """
+        pencil, sizes = self._pencil, np.zeros(len(values))
+        for axis, is_inner in enumerate(self._is_inner):
+            differences = values
+            for _ in range(2):
+                ghosts = pencil.ghosts(differences)
+                around = sum(
+                    at_neighbours(pencil.stencil, way, slice(None), differences, ghosts)
+                    for way in (2 * axis, 2 * axis + 1)
+                )
+                differences = np.where(is_inner, np.nan_to_num(around - 2 * differences), 0)
+            sizes += np.abs(differences) / 8
+        rows = np.flatnonzero(sizes > _NEGLIGIBLE * global_max(pencil.comm, sizes))
+        stride = len(rows) // (10 * _MOST_ROWS) | 1
+        return rows[::stride], stride * sizes[rows[::stride]]
+
+    def _steps(self, way: int, rows: Integers) -> Floats:
+        """The modes at these unknowns, less their values at the neighbours in one direction."""
+        neighbours, own = self._pencil.stencil.neighbours_at(rows)[way], self._pencil.local_size
+        beside = self._vectors[np.minimum(neighbours, own - 1)]
+        beside[neighbours >= own] = self._ghosts[neighbours[neighbours >= own] - own]
+        beside[neighbours == WALL] = 0
+        return np.asarray(self._vectors[rows] - beside)
+
+    def _laplacians(self, rows: Integers) -> Floats:
+        """−∇·(a∇u), from the equation."""
+        mass, potential = self._pencil.mass[rows, None], self._pencil.potential[rows, None]
+        return np.asarray((self._values * mass - potential) * self._vectors[rows])

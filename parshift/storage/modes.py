@@ -1,0 +1,92 @@
+"""From a pencil's eigenvectors to the functions that a result or a checkpoint holds."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.discretization.scheme import Discretization
+from parshift.geometry.lattice import Lattice
+from parshift.linalg.exchange import Exchange
+from parshift.problem.problem import Problem
+from parshift.problem.walls.folding import Folding
+from parshift.storage.fields import Fields, HeldFields
+from parshift.storage.layout import COEFFICIENTS
+from parshift.storage.unfolding import UnfoldedFields
+
+_COLUMNS_AT_ONCE = 16
+"""Time and memory only."""
+
+
+def stored_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
+    """Normalised in L2. They are scaled in place: a copy would double the memory."""
+    vectors *= disc.storage_scale
+    return HeldFields(*disc.unknowns, vectors, disc.comm)
+
+
+def relative_grid_error(
+    disc: Discretization, errors: Floats | None, scales: Floats
+) -> float | None:
+    """The likely size of the largest error, from what `disc.error_estimator` gave."""
+    if errors is None or not len(errors):
+        return None
+    largest = float(np.max(errors / scales)) / disc.ESTIMATOR_MARGIN
+    return largest if np.isfinite(largest) else None
+
+
+def node_fields(disc: Discretization, values: Floats) -> Fields:
+    """Functions on the whole lattice, from their values at this rank's `disc.nodes`."""
+    return unfolded(disc.problem, disc.lattice, HeldFields(*disc.nodes, values, disc.comm))
+
+
+def unfolded(problem: Problem, lattice: Lattice, fields: Fields) -> Fields:
+    folding = Folding(lattice, problem.walls)
+    return UnfoldedFields(fields, folding, problem.domain) if folding else fields
+
+
+def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
+    """A result's datasets, from those vectors in memory or in a checkpoint. Collective.
+
+    Where the unknowns are not node values, those are computed when they are asked for: they take
+    many times the memory.
+    """
+    evaluation = disc.evaluation()
+    if evaluation is None:
+        return {"eigenfunctions": unfolded(disc.problem, disc.lattice, stored)}
+    rows = evaluation.rows
+    if isinstance(stored, HeldFields):
+        copies = np.empty((len(rows), stored.count))
+        if stored.count:
+            exchange = Exchange(disc.pencil.comm, disc.pencil.offsets, rows)
+            exchange.fetch(np.ascontiguousarray(stored.columns), copies)
+
+        def read(numbers: range) -> Floats:
+            return copies[:, numbers.start : numbers.stop]
+
+    else:
+        span = range(rows[0], rows[-1] + 1) if len(rows) else range(0)
+
+        def read(numbers: range) -> Floats:
+            return np.array(
+                [stored.subsample([k], (span,))[0][rows - span.start] for k in numbers]
+            ).T
+
+    shape = (len(disc.nodes.positions), stored.count)
+    values: Any = _ComputedColumns(shape, lambda numbers: evaluation.apply(read(numbers)))
+    return {"eigenfunctions": node_fields(disc, values), COEFFICIENTS: stored}
+
+
+class _ComputedColumns:
+    """Stands in for a block that is indexed as `block[rows, columns]`. Rank-local."""
+
+    def __init__(self, shape: tuple[int, int], compute: Callable[[range], Floats]) -> None:
+        self.shape, self._compute = shape, compute
+
+    def __getitem__(self, where: tuple[Any, slice | int]) -> Floats:
+        rows, columns = where
+        numbers = range(self.shape[1])[columns]
+        if isinstance(numbers, int):
+            return np.asarray(self._compute(range(numbers, numbers + 1))[rows, 0])
+        starts = range(0, len(numbers), _COLUMNS_AT_ONCE)
+        return np.hstack([self._compute(numbers[k : k + _COLUMNS_AT_ONCE])[rows] for k in starts])

@@ -1,0 +1,177 @@
+"""What is known of a problem's discretisation error before any solve, and the grids to use.
+
+The constants were chosen, not derived. They select the grids, and so change the time, and the
+limits within their error bars. The tables are by dimension.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.geometry.domain import Corner, Domain, Landmarks
+from parshift.geometry.grids import lattice_for
+from parshift.geometry.lattice import Lattice
+from parshift.geometry.radial import Radial
+from parshift.geometry.solids import Box
+from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import box_inset
+from parshift.studies.extrapolation import grid_sequences
+from parshift.studies.extrapolation.smoothness import Smoothness, smoothness
+from parshift.studies.extrapolation.wall_landmarks import wall_landmarks
+
+_ALIGNED_CELLS = {1: 16, 2: 16, 3: 8}
+_UNALIGNED_CELLS = {1: 64, 2: 32, 3: 14}
+"""Along the longest side of the first grid. Fewer are cheaper, and further from asymptotic."""
+_MOST_FIRST_CELLS = {1: 4096, 2: 256, 3: 40}
+"""A small feature makes the first grid finer, but not beyond this."""
+_FINER_THAN_FIRST = 2
+"""A study is not tried if a coefficient needs a first grid this many times finer than that."""
+_ALIGNED_GROWTH = {1: 1.4, 2: 1.25, 3: 1.22}
+_UNALIGNED_GROWTH = {1: 1.35, 2: 1.2, 3: 1.15}
+"""The ratio of successive spacings. Less gives cheaper levels, and a worse-conditioned fit."""
+_ALIGNED_LEVELS, _UNALIGNED_LEVELS = 5, 7
+"""A study stops on no fewer levels, since their error bar could be small by accident."""
+_CELLS_PER_FEATURE, _CELLS_PER_GAP = 1.5, 2
+"""The fewest cells across the smallest hole or detail, and across the narrowest slot or neck."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    landmarks: Landmarks
+    coefficients: Smoothness
+    wall_power: float = math.inf
+    """Of h, in an error that the walls cause and the landmarks do not describe."""
+
+    @property
+    def domain(self) -> Domain:
+        return self.problem.domain
+
+    def lattice(self, grid: int) -> Lattice:
+        return lattice_for(self.domain, grid)
+
+    @property
+    def powers_are_known(self) -> bool:
+        """Whether the geometry alone accounts for every power in the error."""
+        problem = self.problem
+        return (
+            self.landmarks.complete and not problem.has_coefficients and problem.walls.robin is None
+        )
+
+    @property
+    def spanned_axes(self) -> tuple[int, ...]:
+        """Along these, every lattice must fit the bounding box exactly."""
+        walls = self.problem.walls
+        return (0, 1, 2) if self.domain.dim == 3 and not walls.are_all_fixed else walls.periodic
+
+    @property
+    def shape_error(self) -> float:
+        """The relative error that no grid removes, since marching cubes enlarge a solid."""
+        if len(self.spanned_axes) < 3 or isinstance(self.domain, Box):
+            return 0.0
+        return 4 * box_inset(self.domain) / float(self._lengths.min())
+
+    @property
+    def has_aligned_grids(self) -> bool:
+        """Whether there are lattices on which the error is a series in h."""
+        return self._aligned_cells is not None and math.isinf(self.wall_power)
+
+    @property
+    def least_levels(self) -> int:
+        return _ALIGNED_LEVELS if self._aligned_cells else _UNALIGNED_LEVELS
+
+    @property
+    def coarsest_spacing(self) -> float:
+        """A coarser grid may miss a hole or a well altogether, so its values say nothing."""
+        smallest = min(self.landmarks.hole, self.landmarks.detail)
+        return min(smallest / _CELLS_PER_FEATURE, self.coefficients.spacing)
+
+    @property
+    def obstacle(self) -> str:
+        """Why grids of our own choice can't give an error bar, if that is known beforehand."""
+        spacing, finest = self.coefficients.spacing, self._first_spacing(1, 0.0)
+        if not self.coefficients.obstacle and _FINER_THAN_FIRST * spacing < finest:
+            return (
+                f"a coefficient has a peak, a dip or a layer about {2 * spacing:.1g} wide, too "
+                "narrow for uniform grids"
+            )
+        return self.coefficients.obstacle
+
+    @property
+    def cause_of_slowness(self) -> str:
+        """What makes the grids converge more slowly than h², if anything known does."""
+        if self.coefficients.power == 1:
+            return "a coefficient jumps"
+        is_singular = any(corner.exponent < 1 for corner in self.landmarks.corners)
+        if is_singular and not self.has_aligned_grids:
+            return "the shape's inward corners do not lie on the nodes of any grid"
+        return ""
+
+    def grid_sequence(self) -> Iterator[Lattice]:
+        """Ever finer lattices that cover the domain, without end."""
+        bounds, dim = self.domain.bounds, self.domain.dim
+        if cells := self._aligned_cells:
+            first = self._first_spacing(_ALIGNED_CELLS[dim], self.coarsest_spacing)
+            return grid_sequences.aligned_sequence(bounds, cells, first, _ALIGNED_GROWTH[dim])
+        needed = min(self.coarsest_spacing, self.landmarks.gap / _CELLS_PER_GAP)
+        first, growth = self._first_spacing(_UNALIGNED_CELLS[dim], needed), _UNALIGNED_GROWTH[dim]
+        if isinstance(self.domain, Radial):
+            return grid_sequences.prime_sequence(bounds, first, growth)
+        across = self._lengths * grid_sequences.MOST_ASPECT_RATIO / _UNALIGNED_CELLS[dim] / 2
+        spacing = np.minimum(first, across)
+        axes = self.spanned_axes, self.problem.walls.mirrored
+        return grid_sequences.unaligned_sequence(bounds, self._anchor, spacing, growth, *axes)
+
+    def is_aligned(self, lattice: Lattice) -> bool:
+        """Whether the error on this lattice and its multiples is a series in h."""
+        vertices = self.landmarks.vertices
+        smooth = math.isinf(self.coefficients.power)
+        return smooth and vertices is not None and grid_sequences.on_nodes(vertices, lattice)
+
+    def singular_corners(self, lattices: Sequence[Lattice]) -> tuple[list[Corner], list[Corner]]:
+        """Those with an unbounded gradient that are on a node of every lattice, and the others."""
+        on_grid: list[Corner] = []
+        off_grid: list[Corner] = []
+        for corner in self.landmarks.corners:
+            if corner.exponent < 1:
+                stays = all(grid_sequences.on_nodes(corner.point, lattice) for lattice in lattices)
+                (on_grid if stays else off_grid).append(corner)
+        return on_grid, off_grid
+
+    @property
+    def _lengths(self) -> Floats:
+        return np.asarray(np.ptp(self.domain.bounds, axis=1))
+
+    def _first_spacing(self, cells: int, needed: float) -> float:
+        longest = float(self._lengths.max())
+        return max(min(longest / cells, needed), longest / _MOST_FIRST_CELLS[self.domain.dim])
+
+    @cached_property
+    def _aligned_cells(self) -> tuple[int, ...] | None:
+        if self.landmarks.vertices is None or math.isfinite(self.coefficients.power):
+            return None
+        return grid_sequences.aligned_cells(self.domain.bounds, self.landmarks.vertices)
+
+    @property
+    def _anchor(self) -> tuple[float, ...] | None:
+        """The point that is a node of every unaligned grid, if any.
+
+        At the worst singular corner, its powers of h can be fitted. The centre keeps the
+        symmetries, but only serves if no unknown corner, jump or gap could stay in place with it.
+        """
+        narrow_gap = self.landmarks.gap < _CELLS_PER_GAP * self._first_spacing(1, 0.0)
+        if narrow_gap or math.isfinite(self.coefficients.power):
+            return None
+        worst = min(self.landmarks.corners, key=lambda corner: corner.exponent, default=None)
+        if worst is not None and worst.exponent < 1:
+            return worst.point
+        return tuple(np.mean(self.domain.bounds, axis=1)) if self.landmarks.complete else None
+
+
+def plan_for(problem: Problem) -> Plan:
+    landmarks, wall_power = wall_landmarks(problem)
+    return Plan(problem, landmarks, smoothness(problem), wall_power)

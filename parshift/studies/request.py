@@ -1,0 +1,66 @@
+"""Validated requests: what the public functions hand to the numerical work."""
+
+from dataclasses import dataclass
+
+from parshift.geometry.lattice import Lattice
+from parshift.problem.problem import Coefficient, Problem
+from parshift.problem.selection import Extent, Selection
+from parshift.storage.samples import Samples
+
+SOLVERS = ("auto", "direct", "multigrid")
+
+
+@dataclass(frozen=True)
+class SpectrumRequest:
+    problem: Problem
+    lattice: Lattice | None
+    """None asks for a grid that resolves the selection."""
+    selection: Selection
+    solver: str = "auto"
+    tol: float | None = None
+    certify: bool = False
+    check: bool = False
+    eigenfunctions: bool = True
+    groups: int | None = None
+    order: int | None = None
+    """None leaves it at 2, or to the adaptive refinement if there is an `accuracy`."""
+    accuracy: float | None = None
+
+    @property
+    def asked(self) -> list[object]:
+        """All but the problem that has a bearing on the answer.
+
+        Checkpoints are named after its `repr`, so a request of an earlier release must still give
+        the same list. A new option joins it only when it is used.
+        """
+        method = [self.solver, self.tol, self.certify, self.check, self.eigenfunctions]
+        if self.accuracy is not None or (self.order or 2) > 2:
+            method += [self.order, self.accuracy]
+        return ["solve", self.lattice, self.selection, *method]
+
+
+@dataclass(frozen=True)
+class IterationRequest:
+    problem: Problem
+    lattice: Lattice | None
+    """None asks for a grid that resolves the shift."""
+    shift: float
+    start: Coefficient
+    steps: int | None
+    point: tuple[float, ...] | None
+    norm: str
+    rayleigh_shift: bool
+    keep_symmetry: bool
+    order: int
+
+
+@dataclass(frozen=True)
+class DecompositionRequest:
+    problem: Problem
+    lattice: Lattice | None
+    """None asks for a grid that resolves the extent."""
+    function: Coefficient | Samples
+    extent: Extent
+    solver: str
+    projections: bool
+    order: int

@@ -1,0 +1,155 @@
+"""The numerical work of `solve` on one grid. Importing this module needs PETSc."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats
+from parshift.discretization.scheme import Discretization
+from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.pairs import Eigenpairs
+from parshift.errors import ConvergenceError, IndefinitePencil, InputError
+from parshift.geometry.lattice import Lattice
+from parshift.jobs.block_checkpoint import BlockCheckpoint
+from parshift.jobs.checkpoint import Checkpoint
+from parshift.jobs.runtime import run_record
+from parshift.jobs.slice_checkpoint import SliceCheckpoint
+from parshift.jobs.slice_schedule import SharedSlices
+from parshift.problem.selection import Between
+from parshift.results.checks import Check
+from parshift.results.spectrum import Spectrum
+from parshift.storage.fields import Fields
+from parshift.storage.modes import relative_grid_error, result_fields, stored_vectors
+from parshift.studies.choice import choose_lattice, discretize, on_a_resolving_grid
+from parshift.studies.request import SpectrumRequest
+from parshift.verify.cross_check import compare_with_slepc, require_slepc
+
+_DOUBTFUL_ERROR = 0.025
+"""Spline eigenvalues whose estimated relative error is larger get a warning."""
+
+
+def compute_spectrum(
+    request: SpectrumRequest, checkpoint: Checkpoint | None, comm: MPI.Comm
+) -> Spectrum:
+    """Choose a grid unless one is given, solve on it, and cross-check if asked. Collective."""
+    started = time.perf_counter()
+    if request.check:
+        require_slepc(comm)
+    problem, order = request.problem, request.order or 2
+
+    def solve_on(lattice: Lattice) -> tuple[Spectrum, int | None]:
+        disc = discretize(problem, lattice, order, comm)
+        while True:
+            with disc:
+                slices = SliceCheckpoint(checkpoint, disc) if checkpoint else None
+                try:
+                    pairs = _pairs(request, disc, slices)
+                except IndefinitePencil:
+                    from parshift.splines.scheme import Splines
+
+                    assert isinstance(disc, Splines)
+                    disc = Splines(problem, lattice, disc.design.with_larger_penalty(), comm)
+                    continue
+                finer = disc.finer_grid(_highest(request, pairs.values))
+                return _finished(request, disc, pairs, slices, started), finer
+
+    first = request.lattice or choose_lattice(problem, request.selection, order, comm)
+    return on_a_resolving_grid(first, request.lattice is None, problem, solve_on)
+
+
+def _pairs(
+    request: SpectrumRequest, disc: Discretization, slices: SliceCheckpoint | None
+) -> Eigenpairs:
+    return find_eigenpairs(
+        disc.pencil,
+        request.selection,
+        solver=request.solver,
+        tol=request.tol,
+        certify=request.certify,
+        keep_vectors=request.eigenfunctions,
+        schedule=SharedSlices(disc, request.groups, slices),
+        estimator=disc.error_estimator,
+        blocks=BlockCheckpoint(slices.checkpoint, disc) if slices else None,
+    )
+
+
+def _highest(request: SpectrumRequest, values: Floats) -> float:
+    """The value that the grid must resolve. An interval may be empty because it doesn't."""
+    if not len(values) and isinstance(request.selection, Between):
+        return request.selection.high
+    return float(values[-1])
+
+
+def _finished(
+    request: SpectrumRequest,
+    disc: Discretization,
+    pairs: Eigenpairs,
+    slices: SliceCheckpoint | None,
+    started: float,
+) -> Spectrum:
+    coarse = disc.resolution_warnings(_highest(request, pairs.values))
+    error = relative_grid_error(disc, pairs.errors, pairs.scales)
+    if (request.order or 2) > 2 and not coarse and error and error > _DOUBTFUL_ERROR:
+        coarse = [
+            "the grid does not resolve a corner or a small feature of the problem, so these "
+            "eigenvalues may be off by a per cent or more; --accuracy refines where that is needed"
+        ]
+    warnings = [*disc.shape_warnings(), *pairs.warnings, *coarse]
+    stored = slices.vectors if slices else None
+    if pairs.vectors is not None:
+        stored = stored_vectors(disc, pairs.vectors)
+    fields = result_fields(disc, stored) if stored else {}
+    checkpoint = slices.checkpoint if slices else None
+    pairs = replace(pairs, errors=None)
+    spectrum = spectrum_of(request, disc, pairs, fields, warnings, checkpoint, started)
+    return replace(spectrum, _grid_error=error)
+
+
+def spectrum_of(
+    request: SpectrumRequest,
+    disc: Discretization,
+    pairs: Eigenpairs,
+    fields: dict[str, Fields],
+    warnings: list[str],
+    checkpoint: Checkpoint | None,
+    started: float,
+    failure: str | None = None,
+) -> Spectrum:
+    """The result, cross-checked if that was asked. Collective."""
+    options = {
+        "grid_chosen": request.lattice is None,
+        "solver": request.solver,
+        "tol": request.tol,
+        "certify": request.certify,
+        "accuracy": request.accuracy,
+        "request": checkpoint.request if checkpoint else None,
+    }
+    spectrum = Spectrum(
+        eigenvalues=np.asarray(pairs.values, dtype=np.float64),
+        errors=pairs.errors,
+        indices=np.asarray(pairs.indices, dtype=np.int64),
+        multiplicities=np.asarray(pairs.multiplicities, dtype=np.int64),
+        residuals=np.asarray(pairs.residuals, dtype=np.float64),
+        solver=pairs.solver,
+        certified=bool(pairs.certified),
+        check=None,
+        unknowns=int(disc.pencil.size),
+        **run_record(disc.comm, started, options),
+        warnings=warnings,
+        _scales=np.asarray(pairs.scales, dtype=np.float64),
+        _selection=request.selection,
+        _failure=failure,
+        _problem=request.problem,
+        _lattice=disc.lattice,
+        _splines=disc.record(),
+        _fields=fields,
+    )
+    if not request.check:
+        return spectrum
+    try:
+        check, more = compare_with_slepc(disc.pencil, spectrum)
+    except (ConvergenceError, InputError) as error:  # The answer is still worth keeping.
+        check, more = Check([f"SLEPc gave no answer to compare with: {error}"], None), []
+    return replace(spectrum, check=check, warnings=[*warnings, *more, *check.findings])

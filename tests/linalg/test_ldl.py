@@ -1,0 +1,44 @@
+"""The unpivoted sparse factorisation, against LAPACK."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from parshift.linalg.sparse import kernels
+from parshift.linalg.sparse.ldl import SupernodalLDL
+
+pytestmark = pytest.mark.skipif(kernels.compiled is None, reason="the kernels were not compiled")
+
+
+@given(
+    size=st.integers(1, 70),
+    density=st.sampled_from([0.0, 0.02, 0.1, 1.0]),
+    columns=st.integers(1, 19),
+    seed=st.integers(0, 10**6),
+)
+def test_any_pattern_is_solved_in_any_order(size, density, columns, seed):
+    random = np.random.default_rng(seed)
+    upper = np.triu(random.random((size, size)) < density, 1)
+    pattern = upper | upper.T | np.eye(size, dtype=bool)
+    factors = SupernodalLDL(pattern.sum(axis=1), np.nonzero(pattern)[1], random.permutation(size))
+    for _ in range(2):
+        matrix = upper * random.uniform(-1, 1, (size, size))
+        matrix += matrix.T
+        # A dominant diagonal of both signs is indefinite, yet needs no pivoting.
+        matrix += np.diag((np.abs(matrix).sum(axis=1) + 1) * random.choice([-1, 1], size))
+        factors.factor(matrix[pattern])
+        rhs, solution = random.normal(size=(columns, size)), np.empty((columns, size))
+        factors.solve(rhs, solution)
+        np.testing.assert_allclose(solution.T, np.linalg.solve(matrix, rhs.T), rtol=0, atol=1e-13)
+
+
+def test_a_zero_pivot_does_not_spoil_the_next_factors():
+    factors = SupernodalLDL(np.array([2, 2]), np.array([0, 1, 0, 1]), np.arange(2))
+    rhs, solution = np.array([[3.0, 3.0]]), np.empty((1, 2))
+    factors.factor(np.array([0.0, 1, 1, 0]))
+    factors.solve(rhs, solution)
+    assert not np.isfinite(solution).all()
+    factors.factor(np.array([2.0, 1, 1, 2]))
+    factors.solve(rhs, solution)
+    np.testing.assert_allclose(solution, [[1, 1]])

@@ -1,0 +1,91 @@
+"""The sparse kernels, compiled and not, against dense arithmetic on small integers."""
+
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import connected_components
+
+from parshift.linalg.sparse import kernels
+from parshift.linalg.sparse.kernels import Csr
+from parshift.linalg.sparse.thin_products import row_products, subtract_combinations
+
+
+@pytest.fixture(params=["compiled", "scipy"], autouse=True)
+def implementation(request, monkeypatch):
+    if request.param == "scipy":
+        monkeypatch.setattr(kernels, "compiled", None)
+    elif kernels.compiled is None:
+        pytest.skip("the kernels were not compiled")
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def sparse(matrix):
+    rows, columns = np.nonzero(matrix)
+    return Csr.of(np.count_nonzero(matrix, axis=1), columns, matrix[rows, columns], matrix.shape[1])
+
+
+def dense(matrix):
+    assert (np.diff(matrix.rows.astype(int) * matrix.width + matrix.columns) > 0).all()
+    result = np.zeros((len(matrix), matrix.width), matrix.values.dtype)
+    result[matrix.rows, matrix.columns] = matrix.values
+    return result
+
+
+def draw(random, *shape, filled=0.2):
+    return random.integers(-3, 4, shape) * (random.random(shape) < filled) * 1.0
+
+
+@pytest.mark.parametrize(("first", "second"), [(1, 1), (1 + 2j, 1), (1, 2 - 1j)])
+@pytest.mark.parametrize("inner", [1, 40])
+def test_products(random, first, second, inner):
+    left, right = first * draw(random, 70, inner, filled=0.5), second * draw(random, inner, 150)
+    product = sparse(left).product(sparse(right))
+    np.testing.assert_array_equal(dense(product), left @ right)
+    assert len(product.values) == np.count_nonzero(np.abs(left) @ np.abs(right))
+    np.testing.assert_array_equal(dense(product.transposed()), (left @ right).T)
+
+
+@pytest.mark.parametrize("columns", [0, 1, 4, 7, 16, 37])
+def test_products_with_blocks(random, columns):
+    matrix, block = draw(random, 30, 20), draw(random, 20, columns, filled=1)
+    np.testing.assert_array_equal(sparse(matrix).multiply(block), matrix @ block)
+
+
+@pytest.mark.parametrize("couples_others", [False, True])
+@pytest.mark.parametrize("ny", [1, 3])
+def test_element_matrices_are_summed(random, ny, couples_others):
+    functions = np.array([random.permutation(40)[: 3 * ny].reshape(3, ny) for _ in range(9)])
+    others = functions[::-1] if couples_others else functions
+    stiffness, mass = draw(random, 2, 4, 9, ny * ny, filled=1)
+    which, expected = random.integers(0, 4, 9), np.zeros((40, 40), complex)
+    for numbers, columns, matrix in zip(
+        functions, others, (stiffness + 1j * mass)[which], strict=True
+    ):
+        pairs = matrix.reshape(3, 3, ny, ny).swapaxes(1, 2).reshape(3 * ny, -1)
+        expected[np.ix_(numbers.ravel(), columns.ravel())] += pairs
+    used, rows = kernels.add_elements(functions, 40, which, stiffness, mass, others)
+    np.testing.assert_array_equal(used, np.unique(functions))
+    np.testing.assert_array_equal(dense(rows), expected[used])
+
+
+def test_components(random):
+    one, other = random.integers(0, 60, (2, 35))
+    graph = np.zeros((60, 60))
+    graph[one, other] = 1
+    labels = kernels.components(60, one, other)
+    np.testing.assert_array_equal(labels, connected_components(graph, directed=False)[1])
+
+
+@pytest.mark.parametrize("length", [0, 5, 8, 4096, 8203])
+@pytest.mark.parametrize(("few", "many"), [(0, 3), (3, 0), (1, 1), (4, 6), (7, 13)])
+def test_thin_products(random, few, many, length):
+    rows, basis, factors = (
+        random.integers(-9, 10, shape) for shape in ((few, length), (many, length), (few, many))
+    )
+    changed = rows.astype(float)
+    np.testing.assert_array_equal(row_products(changed, basis.astype(float)), rows @ basis.T)
+    subtract_combinations(changed, factors.astype(float), basis.astype(float))
+    np.testing.assert_array_equal(changed, rows - factors @ basis)

@@ -1,0 +1,283 @@
+"""SVG and DXF files: their curves stay exact, and what is unclear is refused with its place."""
+
+import math
+
+import ezdxf
+import numpy as np
+import pytest
+from geometry.sampling import assert_same, sampled
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import jn_zeros
+
+import parshift
+from parshift.errors import InputError
+from parshift.geometry.records import from_record, to_record
+from parshift.readers.parse import parse_domain
+
+HEAD = '<svg xmlns="http://www.w3.org/2000/svg" xmlns:xlink="http://www.w3.org/1999/xlink" {}>'
+PAGE = 'width="40mm" height="40mm" viewBox="-5 -5 10 10"'
+STADIUM = '<path d="M-1-1h2a1 1 0 0 1 0 2H-1A1 1 0 0 1 -1 -1z"/>'
+
+
+def svg(folder, body, page=PAGE, encoding="utf-8", top=""):
+    path = folder / "shape.SVG"
+    path.write_bytes(f"{top}{HEAD.format(page)}\r\n{body}</svg>".encode(encoding))
+    return str(path)
+
+
+def dxf(folder, draw, version="R2010", **saving):
+    document = ezdxf.new(version)
+    draw(document.modelspace())
+    document.saveas(folder / "shape.dxf", **saving)
+    return str(folder / "shape.dxf")
+
+
+def measures(path):
+    return parse_domain(path).boundary().measures()
+
+
+def stadium_in_pieces(space):
+    space.add_arc((1, 0), 1, 270, 90)
+    space.add_line((-1, -1), (1, -1))
+    space.add_arc((1, 0), 1, 270, 90, dxfattribs={"extrusion": (0, 0, -1)})  # A mirror image.
+    space.add_line((-1, 1), (1, 1))
+    space.add_line((1, 1), (-1, 1))
+    space.add_text("R1")
+
+
+def stadium_in_blocks(space):
+    cap = space.doc.blocks.new("cap")
+    cap.add_lwpolyline([(0, -2, 0), (2, -2, 1), (2, 2, 0), (0, 2, 0)], "xyb")
+    for angle in (0, 180):
+        space.add_blockref("cap", (0, 0), {"xscale": 0.5, "yscale": 0.5, "rotation": angle})
+    space.doc.layers.add("notes").off()
+    space.add_line((0, -3), (0, 3), dxfattribs={"layer": "notes"})
+    space.add_solid([(0, 0), (1, 0), (0, 1)], dxfattribs={"layer": "notes"})
+
+
+BULGES = [(-1, -1, 0), (1, -1, 1), (1, 1, 0), (-1, 1, 1)]
+STADIUMS = {
+    "path": lambda f: svg(f, STADIUM),
+    "utf-16": lambda f: svg(f, STADIUM, "", "utf-16", '<?xml version="1.0" encoding="UTF-16"?>'),
+    "rect": lambda f: svg(f, '<rect x="-2" y="-1" width="4" height="2" rx="1"/>'),
+    "turned": lambda f: svg(
+        f,
+        '<g transform="rotate(90) scale(.5)"><rect x="-2" y="-4" width="4" height="8" ry="2"/></g>',
+    ),
+    "extras": lambda f: svg(
+        f,
+        '<rect x="-5" y="-5" width="100%" height="100%" fill="white"/><text>R = 1</text>'
+        '<marker><path d="M0 0l1 1"/></marker><circle class="off" r="3"/>'
+        f'<symbol id="s">{STADIUM}</symbol><use xlink:href="#s"/><use href="#s" fill="red"/>'
+        '<image href="elsewhere.png"/><style>.off{display:none}</style>',
+        top='<!DOCTYPE svg SYSTEM "svg11.dtd" [<!ENTITY ns "name">]>',
+    ),
+    "bulges": lambda f: dxf(f, lambda s: s.add_lwpolyline(BULGES, "xyb", close=True)),
+    "binary": lambda f: dxf(f, stadium_in_pieces, fmt="bin"),
+    "release 12": lambda f: dxf(f, lambda s: s.add_polyline2d(BULGES, "xyb", close=True), "R12"),
+    "pieces": lambda f: dxf(f, stadium_in_pieces),
+    "blocks": lambda f: dxf(f, stadium_in_blocks),
+}
+
+
+@pytest.mark.parametrize("name", STADIUMS)
+def test_a_stadium_however_it_is_drawn(tmp_path, name):
+    domain = from_record(to_record(parse_domain(STADIUMS[name](tmp_path))))
+    assert domain.boundary().measures() == pytest.approx((4 + math.pi, 4 + math.tau), rel=1e-13)
+    for grid in (21, 32):
+        assert_same(sampled(domain, grid), sampled("stadium", grid), 1e-10)
+
+
+def test_ellipses_splines_and_beziers_are_exact(tmp_path):
+    def nurbs(space):
+        space.add_ellipse((3, 1), (1.2, 1.6), 0.5).to_spline()
+
+    sheared = '<circle r="1" transform="skewX(40) scale(2 1)"/>'
+    for path in (lambda: svg(tmp_path, sheared), lambda: dxf(tmp_path, nurbs)):
+        assert measures(path())[0] == pytest.approx(math.tau, rel=1e-13)
+    ellipse = dxf(tmp_path, lambda space: space.add_ellipse((0, 0), (2, 0), 0.5))
+    assert_same(sampled(parse_domain(ellipse), 25), sampled("ellipse:2,1", 25), 1e-10)
+    # Archimedes: a parabolic segment has two thirds of its triangle's area.
+    assert measures(svg(tmp_path, '<path d="M0 0Q1 3 2 0z"/>'))[0] == pytest.approx(2, rel=1e-14)
+
+
+@settings(max_examples=15)
+@given(st.floats(0, 360), st.floats(0.2, 5), st.floats(-1e3, 1e3), st.sampled_from([-1, 1]))
+def test_a_washer_keeps_its_area_wherever_it_is_put(tmp_path_factory, angle, size, offset, flip):
+    place = f"translate({offset},1) rotate({angle}) scale({size},{flip * size})"
+    body = f'<g transform="{place}"><circle r=".5"/>{STADIUM}<circle r=".25"/></g>'
+    domain = parse_domain(svg(tmp_path_factory.mktemp("washer"), body))
+    assert "(2 parts, 1 hole)" in domain.description
+    area = size**2 * (4 + math.pi * (1 - 1 / 4 + 1 / 16))
+    assert domain.boundary().measures()[0] == pytest.approx(area, rel=1e-10)
+
+
+UNIT = '<symbol id="s" viewBox="1 1 1 1" {}><rect x="1" y="1" width="100%" height="1"/></symbol>'
+
+
+@pytest.mark.parametrize(
+    ("body", "bounds"),
+    [
+        (UNIT.format("") + '<use href="#s" x="5" width="20" height="30"/>', [5, 25, 75, 95]),
+        (
+            UNIT.format('preserveAspectRatio="none"') + '<use href="#s" width="10%" height="30"/>',
+            [0, 20, 70, 100],
+        ),
+        (UNIT.format("") + '<use href="#s" transform="scale(0.5)"/>', [25, 75, 50, 100]),
+        (
+            '<svg x="10" width="40" height="20"><rect width="50%" height="5"/></svg>',
+            [10, 30, 95, 100],
+        ),
+        (
+            '<circle cx="50%" cy="50%" r="20%"/>',
+            np.array([-1, 1, -1, 1]) * 1000**0.5 + [100, 100, 50, 50],
+        ),
+    ],
+)
+def test_symbols_and_percentages_follow_their_viewport(tmp_path, body, bounds):
+    domain = parse_domain(svg(tmp_path, body, 'viewBox="0 0 200 100"'))
+    assert np.ravel(domain.bounds) == pytest.approx(bounds)
+
+
+def test_a_moved_origin_of_a_transform_is_refused(tmp_path):
+    with pytest.raises(InputError, match="transform-origin"):
+        measures(svg(tmp_path, '<circle r="1" transform="scale(2)" transform-origin="center"/>'))
+
+
+def test_an_svg_is_upright(tmp_path):
+    ell = svg(tmp_path, '<polygon points="-1,-1 0,-1 0,0 1,0 1,1 -1,1"/>')
+    assert_same(sampled(parse_domain(ell), 12), sampled("lshape", 12))
+
+
+@pytest.mark.collective
+def test_accuracy_is_that_of_the_curves(shared_tmp):
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.rank == 0:
+        svg(shared_tmp, '<path d="M1 2a2 2 0 0 0 4 0z" fill="none" stroke="black"/>')
+    result = parshift.solve(shared_tmp / "shape.SVG", lowest=2, accuracy=1e-10)
+    exact = np.array([jn_zeros(1, 1)[0], jn_zeros(2, 1)[0]]) ** 2 / 4
+    assert (abs(result.eigenvalues - exact) <= result.errors).all()
+    result.save(shared_tmp / "result.h5")
+    assert str(parshift.load(shared_tmp / "result.h5")) == str(result)
+
+
+def test_a_control_point_on_an_end_is_no_obstacle(tmp_path):
+    """The curve x = t², y = t³ has no speed at the origin. It is also y = x^1.5."""
+    path = svg(tmp_path, '<path d="M0 0C0 0 1 0 3 3V5H0z" transform="scale(1,-1)"/>')
+    result = parshift.solve(path, lowest=1, accuracy=1e-8)
+    same = parshift.refine("y > 3 * (x / 3)^1.5", box="0:3,0:5", lowest=1, grids=[41, 81, 161])
+    assert abs(result.eigenvalues[0] - same.eigenvalues[0]) <= same.errors[0] < 1e-3
+
+
+def test_rounded_ends_are_joined(tmp_path):
+    def draw(space):
+        space.add_arc((0, 0), 1, 0, 60)
+        space.add_line((0, 0), (0.5, 0.866025))
+        space.add_line((0, 0), (1, 0))
+
+    assert measures(dxf(tmp_path, draw))[0] == pytest.approx(math.pi / 6, rel=1e-6)
+    overshot = svg(tmp_path, '<path d="M0 0h1v1q-1 0-.99999-1.00001z"/>')
+    assert len(parse_domain(overshot).boundary().junctions().angles) <= 4
+
+
+BOMB = "".join(f'<g id="a{k + 1}">' + f'<use href="#a{k}"/>' * 10 + "</g>" for k in range(9))
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        ('<path id="rim" d="M1 2L3 2Q3 4 1 3"/>', r"the path 'rim' is open.* at \(1, 2\)"),
+        ('<circle r="1"/><circle r="1" cx="1"/>', r"loops cross or touch at \(0.49|0.5"),
+        ('<circle r="2"/><circle r="1" cx=".6" cy=".8"/>', "loops cross or touch"),
+        ('<path d="M0 0L1 1V0L0 1z"/>', "crosses itself"),
+        ('<circle r="1,5"/><circle r="3"/>', "circle number 1 has r='1,5'"),
+        ('<path d="M0 0L1 0L1 1L2z"/>', "too few numbers"),
+        ('<path d="M0 0L1 0C1 1 2 2"/>', "too few numbers"),
+        ('<path d="M0 0L1 0L1 1 X 0 1z"/>', "not valid"),
+        ('<use href="other.svg#a"/>', "never opened"),
+        ('<g id="a"><use href="#a"/></g>', "refer to themselves"),
+        (f'<defs><circle id="a0" r="1"/>{BOMB}</defs>', "than the limit"),
+        ("<g>" * 200 + "</g>" * 200, "nested more than"),
+        ("<text>Ω</text>", "no visible lines"),
+        ("<g>", "not well-formed"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_an_unclear_svg_is_refused(tmp_path, body, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_domain(svg(tmp_path, body))
+
+
+def test_entities_are_neither_fetched_nor_nested(tmp_path):
+    (tmp_path / "more.xml").write_text('<circle r="1"/>')
+    outside = f'<!DOCTYPE svg [<!ENTITY b SYSTEM "{tmp_path}/more.xml">]>'
+    nested = '<!DOCTYPE svg [<!ENTITY a "x"><!ENTITY b "&a;&a;">]>'
+    for top, cause in ((outside, "undefined entity"), (nested, "entities are nested")):
+        with pytest.raises(InputError, match=cause):
+            parse_domain(svg(tmp_path, "&b;", top=top))
+
+
+def endless_block(space):
+    space.doc.blocks.new("a").add_blockref("a", (0, 0))
+    space.add_blockref("a", (0, 0))
+
+
+def huge_array(space):
+    space.doc.blocks.new("a").add_circle((0, 0), 0.1)
+    space.add_blockref("a", (0, 0)).grid((10_000, 10_000), (1, 1))
+
+
+def outside_block(space):
+    space.doc.add_xref_def("other.dxf", "other")
+    space.add_blockref("other", (0, 0))
+
+
+@pytest.mark.parametrize(
+    ("draw", "cause"),
+    [
+        (lambda s: s.add_arc((1, 1), 2, 0, 270), r"ARC .* on layer '0' is open.* at \(3, 1\)"),
+        (lambda s: [s.add_line((0, 0), end) for end in np.eye(3)[:, :2] + 1], "three or more"),
+        (lambda s: s.add_polyline3d([(0, 0, 0), (1, 0, 0), (0, 1, 1)], close=True), "z values"),
+        (lambda s: s.add_3dface([(0, 0, 0), (1, 0, 0), (0, 1, 1)]), r"as \.stl"),
+        (endless_block, "refer to themselves"),
+        (huge_array, "than the limit"),
+        (outside_block, "no other file is opened"),
+    ],
+)
+def test_an_unclear_dxf_is_refused(tmp_path, draw, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_domain(dxf(tmp_path, draw))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_dxf_as_editors_save_it(tmp_path, encoding):
+    path = tmp_path / "shape.dxf"
+    text = "0|section|2|entities|0|circle|8|Tür|10|1|20|2|40|3|0|endsec|0|eof"
+    path.write_bytes(text.replace("|", " \r\n").encode(encoding))
+    assert measures(str(path))[0] == pytest.approx(9 * math.pi, rel=1e-14)
+    path.write_bytes(text[:-15].replace("|", "\n").encode(encoding))
+    with pytest.raises(InputError, match="not a whole"):
+        parse_domain(str(path))
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"), [("a.STEP", r"\.stl"), ("a.msh", "its boundary"), ("a.dwg", r"\.dxf")]
+)
+def test_other_files_are_told_what_to_export(name, advice):
+    with pytest.raises(InputError, match=advice):
+        parse_domain(name)
+
+
+def test_a_circle_drawn_with_one_arc_keeps_its_area(tmp_path):
+    body = '<path d="M2,1 a1,1 0 1 0 0.0001,0 z"/><g id="text_1"><path d="M2,2h.1v.1z"/></g>'
+    assert measures(svg(tmp_path, body))[0] == pytest.approx(math.pi, rel=1e-10)
+
+
+def test_a_spline_through_fit_points_may_be_closed(tmp_path):
+    def draw(space):
+        angles = np.arange(24) * math.tau / 24
+        space.add_spline(np.column_stack([np.cos(angles), np.sin(angles)])).closed = True
+
+    assert measures(dxf(tmp_path, draw))[0] == pytest.approx(math.pi, rel=1e-4)
