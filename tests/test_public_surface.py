@@ -22,13 +22,13 @@ KEEPING = "checkpoint=None, resume=False"
 SIGNATURES = {
     "solve": f"domain, *, {PROBLEM}, {GRID}, lowest=None, index=None, between=None, shift=None, "
     "count=None, solver='auto', tol=None, certify=False, check=False, eigenfunctions=True, "
-    f"groups=None, {KEEPING}, order=None, accuracy=None, comm=None",
+    f"groups=None, {KEEPING}, order=None, accuracy=None, effort=None, comm=None",
     "iterate": f"domain, *, {PROBLEM}, {GRID}, shift=None, start=None, steps=None, point=None, "
     "norm='l2', rayleigh_shift=False, keep_symmetry=False, order=None, comm=None",
     "decompose": f"domain, *, function, {PROBLEM}, {GRID}, below=None, capture=None, "
     "shifts=None, solver='auto', projections=True, order=None, comm=None",
     "refine": f"domain, *, {PROBLEM}, lowest=None, index=None, shift=None, accuracy=None, "
-    f"grids=None, eigenfunctions=True, {KEEPING}, order=None, comm=None",
+    f"grids=None, eigenfunctions=True, {KEEPING}, order=None, effort=None, comm=None",
     "load": "path, *, comm=None",
     "Polygon": "vertices, holes=(), slits=()",
     "Polygon.from_parts": "parts",
@@ -58,13 +58,13 @@ PROBLEM_FLAGS += " --neumann --robin --periodic --symmetry"
 OUTPUT_FLAGS = "--json --quiet -o --overwrite --plot --view --modes"
 FLAGS = {
     "solve": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --lowest --index --between --shift "
-    "--count --solver --tol --certify --check --groups --resume --order --accuracy",
+    "--count --solver --tol --certify --check --groups --resume --order --accuracy --effort",
     "iterate": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --shift --start --steps --point "
     "--norm --rayleigh-shift --keep-symmetry --order",
     "decompose": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --function --below --capture "
     "--shifts --solver --order",
     "refine": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --lowest --index --shift --accuracy --grids "
-    "--resume --order",
+    "--resume --order --effort",
     "show": OUTPUT_FLAGS,
     "plot": "-o --overwrite --quiet --view --modes",
     "check": "--json --quiet",

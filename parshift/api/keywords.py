@@ -276,6 +276,14 @@ def items(value: object, separator: str) -> list[object]:
     return [value]
 
 
+def make_effort(effort: object, accuracy: object) -> float:
+    if effort is None:
+        return 1.0
+    if accuracy is None:
+        raise InputError("effort multiplies the work spent on an accuracy: give accuracy too")
+    return positive("effort", effort)
+
+
 def make_order(order: object) -> int | None:
     if order is None:
         return None

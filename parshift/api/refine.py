@@ -13,6 +13,7 @@ from parshift.api.keywords import (
     integer,
     items,
     make_checkpoint_options,
+    make_effort,
     make_order,
     make_problem,
     make_selection,
@@ -55,6 +56,7 @@ def refine(
     checkpoint: PathLike | CheckpointOptions | None = None,
     resume: bool = False,
     order: int | str | None = None,
+    effort: float | str | None = None,
     comm: MPI.Comm | None = None,
 ) -> Refinement:
     """Compute eigenvalues of the continuous problem, with error bars, by grid refinement.
@@ -95,6 +97,8 @@ def refine(
     order : {2, 4, 6, ..., 16}, optional
         2 keeps to finite differences. A higher order takes splines, whose values need no
         extrapolation. The default is 2, but `accuracy` turns to splines where that would give up.
+    effort : float, default 1
+        Multiplies the work that `accuracy` may spend before it gives up.
     comm : mpi4py.MPI.Comm, default COMM_WORLD
         The ranks that share the work. All of them must make the call, with the same arguments.
 
@@ -139,6 +143,7 @@ def refine(
         if (accuracy is None) == (grids is None):
             raise InputError("give either accuracy, such as 1e-6, or grids, such as 33 65 129")
         target = None if accuracy is None else relative("accuracy", accuracy, "error")
+        effort = make_effort(effort, accuracy)
         eigenfunctions = boolean("eigenfunctions", eigenfunctions)
         order = make_order(order)
         plan = plan_for(problem)
@@ -151,7 +156,13 @@ def refine(
         result = checkpointing.earlier_result(Refinement, store, comm)
     if result is None:
         request = SpectrumRequest(
-            problem, None, selection, eigenfunctions=eigenfunctions, order=order, accuracy=target
+            problem,
+            None,
+            selection,
+            eigenfunctions=eigenfunctions,
+            order=order,
+            accuracy=target,
+            effort=effort,
         )
         with computing(comm), choosing_grids(problem.domain):
             from parshift.studies.refinement import compute_refinement

@@ -14,6 +14,7 @@ from parshift.api.keywords import (
     choice,
     integer,
     make_checkpoint_options,
+    make_effort,
     make_lattice,
     make_order,
     make_problem,
@@ -62,6 +63,7 @@ def solve(
     resume: bool = False,
     order: int | str | None = None,
     accuracy: float | str | None = None,
+    effort: float | str | None = None,
     comm: MPI.Comm | None = None,
 ) -> Spectrum:
     """Compute eigenpairs of −∇·(a∇u) + V u = λ ρ u, by default with u = 0 on the boundary.
@@ -141,6 +143,8 @@ def solve(
     accuracy : float, optional
         Refine a space of splines until every error bar is within this share of its eigenvalue.
         The selection then refers to the spectrum of the continuous problem.
+    effort : float, default 1
+        Multiplies the work that `accuracy` may spend before it gives up.
     comm : mpi4py.MPI.Comm, default COMM_WORLD
         The ranks that share the work. All of them must make the call, with the same arguments.
 
@@ -207,6 +211,7 @@ def solve(
             groups=None if groups is None else _groups(groups, comm.size),
             order=make_order(order),
             accuracy=None if accuracy is None else relative("accuracy", accuracy, "error"),
+            effort=make_effort(effort, accuracy),
         )
         if request.accuracy and request.order == 2:
             raise InputError(

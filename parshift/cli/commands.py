@@ -48,6 +48,7 @@ def _solve_flags(parser: ArgumentParser) -> None:
     add("--count", metavar="K", help="with --shift: the K nearest")
     add = parser.add_argument_group("method").add_argument
     add("--accuracy", metavar="REL", help="the domain's own eigenvalues, each within REL")
+    add("--effort", metavar="F", help="let --accuracy spend F times the work before it gives up")
     add("--solver", metavar="|".join(SOLVERS), default="auto", help="for the shifted systems")
     add("--tol", metavar="TOL", help="the largest relative residual (default 1e-6)")
     add("--certify", action="store_true", help="prove by inertia that none was skipped")
@@ -113,6 +114,7 @@ def _refine_flags(parser: ArgumentParser) -> None:
     add("--shift", metavar="S", help="the one whose limit is nearest S")
     add = parser.add_argument_group("grids (give one of these)").add_argument
     add("--accuracy", metavar="REL", help="refine until every relative error is within REL")
+    add("--effort", metavar="F", help="let --accuracy spend F times the work before it gives up")
     add("--grids", metavar="N", nargs="+", help="run these, each as --grid N of solve")
     shared.add_order(parser.add_argument_group("method"))
     shared.add_output(parser, draws="refinement", resumes=True)

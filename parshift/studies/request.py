@@ -25,6 +25,9 @@ class SpectrumRequest:
     order: int | None = None
     """None leaves it at 2, or to the adaptive refinement if there is an `accuracy`."""
     accuracy: float | None = None
+    effort: float = 1.0
+    """Multiplies the work that may be spent on `accuracy`. It is not part of `asked`, so that a
+    run which gave up can be resumed with more."""
 
     @property
     def asked(self) -> list[object]:
