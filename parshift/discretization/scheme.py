@@ -110,6 +110,13 @@ class Discretization(ABC):
     def on(self, comm: MPI.Comm) -> "Discretization":
         """The same discrete problem, distributed over another communicator."""
 
+    def transferred(self, source: Self, block: Floats) -> Floats:
+        """This one's vectors for the functions that a block of another grid's stands for.
+
+        They are starting guesses, and are not normalised. `source` may have been closed.
+        """
+        raise NotImplementedError
+
     @abstractmethod
     def projection(self, name: str, function: Coefficient) -> tuple[Floats, Pencil | None]:
         """The linear system that projects a function of position. Error messages call it `name`.

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.discretization.interpolation import GridFunctions, interpolate
 from parshift.discretization.scheme import Discretization, Layout
 from parshift.discretization.shape_warnings import domain_warnings, loss_warnings
 from parshift.discretization.symmetry import GridSymmetry
@@ -83,6 +84,16 @@ class FiniteDifferences(Discretization):
 
     def on(self, comm: MPI.Comm) -> "FiniteDifferences":
         return type(self)(self.problem, self.lattice, comm)
+
+    def transferred(self, source: Discretization, block: Floats) -> Floats:
+        def interpolated(columns: Floats) -> Floats:
+            return interpolate(GridFunctions(*source.nodes, columns), self.nodes, self.pencil.comm)
+
+        values = interpolated(block)
+        if self.problem.walls:
+            # A mode need not vanish beyond the last unknown, so only the unknowns are averaged.
+            values /= np.maximum(interpolated(np.ones((len(block), 1))), 1e-300)
+        return values
 
     def projection(self, name: str, function: Coefficient) -> tuple[Floats, None]:
         with together(self.comm):
