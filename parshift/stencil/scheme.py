@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.discretization import partition
 from parshift.discretization.interpolation import GridFunctions, interpolate
 from parshift.discretization.scheme import Discretization, Layout
 from parshift.discretization.shape_warnings import domain_warnings, loss_warnings
@@ -25,7 +26,7 @@ from parshift.memory import require_memory
 from parshift.parallel import on_root, together
 from parshift.problem.features import CHESSBOARD
 from parshift.problem.problem import Coefficient, Problem
-from parshift.stencil import assembly, partition, thin_domains
+from parshift.stencil import assembly, thin_domains
 from parshift.stencil.boxes import Boxes
 from parshift.stencil.grid_error import grid_errors
 from parshift.stencil.runs import WALL
