@@ -5,6 +5,7 @@ Nested iteration needs multigrid, and so a stencil. Where it fails, slicing take
 
 import logging
 import math
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +16,11 @@ from parshift.eigen.nested.block import BlockStore
 from parshift.eigen.nested.hierarchy import WeylEstimate
 from parshift.eigen.nested.iteration import nested_iteration
 from parshift.eigen.pairs import Eigenpairs, SpectralWindow
-from parshift.eigen.selecting import deciding_interval, selected_pairs
+from parshift.eigen.selecting import deciding_interval, positions, selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.nearest import nearest_as_indices
 from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices, slice_count
+from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
 from parshift.linalg.direct import DirectSolver
@@ -33,13 +35,50 @@ from parshift.multigrid.cost import (
     multigrid_bytes,
     require_factor_memory,
 )
-from parshift.problem.selection import Indices, Nearest, Selection
+from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
 _QUICK_SECONDS = 0.4
 """A direct solve predicted to take less is always taken, because its result is certified."""
 _FORCED_PATIENCE = 15
 """Multigrid that the user asked for may take this many times as long as a direct solve."""
+
+
+class TooFewUnknowns(InputError):
+    """The selection reaches to pair number `needed`, and the pencil gives only `available`."""
+
+    def __init__(self, message: str, needed: int = 0, available: int = 0) -> None:
+        super().__init__(message)
+        self.needed, self.available = needed, available
+
+
+def as_indices(pencil: Pencil, selection: Selection) -> Indices:
+    """The indices of the pairs that a selection takes of this pencil's spectrum. Collective.
+
+    An interval takes two counts, and includes what lies within rounding of its ends. An empty one
+    gives `last` = `first` − 1, the number of eigenvalues below it. For a shift, the pairs at the
+    two ends of the range are computed too.
+    """
+    _require_enough_unknowns(pencil, selection)
+    if isinstance(selection, Indices):
+        return selection
+    tolerances = Tolerances(pencil, None)
+    _require_direct_memory(pencil, WeylEstimate.of(pencil, selection), holds_vectors=False)
+    if isinstance(selection, Nearest) and slice_count(pencil, selection.count) > 1:
+        selection = nearest_as_indices(pencil, selection, tolerances)
+    if not isinstance(selection, Indices):
+        with DirectSolver(pencil) as solver:
+            inertia = InertiaCounts(solver, tolerances)
+            if isinstance(selection, Between):
+                inertia.confirm_bottom()
+                low = inertia.count_past(selection.low, -1)
+                selection = Indices(low.below + 1, inertia.count_past(selection.high, 1).below)
+            else:
+                window = Slicer(inertia).nearest_window(selection, *inertia.bracket(selection))
+                picked = positions(window, selection, tolerances)
+                selection = Indices(window.below + picked.start + 1, window.below + picked.stop)
+    _require_pairs(pencil, selection.last)
+    return selection
 
 
 def find_eigenpairs(
@@ -135,20 +174,31 @@ def _prove_complete(
 
 
 def _require_enough_unknowns(pencil: Pencil, selection: Selection) -> None:
-    wanted = selection.last if isinstance(selection, Indices) else 0
-    wanted = selection.count if isinstance(selection, Nearest) else wanted
+    needed = selection.last if isinstance(selection, Indices) else 0
+    needed = selection.count if isinstance(selection, Nearest) else needed
     if pencil.usable_pairs < pencil.size:
         law = pencil.weyl_law
-        if max(wanted, law.count(law.span(selection)[1]) - 1) > pencil.usable_pairs:
-            raise InputError(
-                f"splines on this grid give only the lowest {pencil.usable_pairs} eigenvalues, one "
-                "for each cell, and higher ones are needed; use a finer grid"
-            )
-    if wanted > pencil.size:
-        raise InputError(
-            f"{wanted} eigenvalues are needed, but this grid has only {pencil.size} unknowns, "
-            "and so only that many; use a finer grid"
+        expected = law.count(law.span(selection)[1]) - 1
+        needed = max(needed, math.ceil(min(expected, sys.maxsize)))
+    _require_pairs(pencil, needed)
+
+
+def _require_pairs(pencil: Pencil, needed: int) -> None:
+    if needed <= pencil.usable_pairs:
+        return
+    if pencil.usable_pairs < pencil.size:
+        raise TooFewUnknowns(
+            f"splines on this grid give only the lowest {pencil.usable_pairs} eigenvalues, one "
+            "for each cell, and higher ones are needed; use a finer grid",
+            needed,
+            pencil.usable_pairs,
         )
+    raise TooFewUnknowns(
+        f"{needed} eigenvalues are needed, but this grid has only {pencil.size} unknowns, "
+        "and so only that many; use a finer grid",
+        needed,
+        pencil.size,
+    )
 
 
 def _require_direct_memory(pencil: Pencil, expected: WeylEstimate, holds_vectors: bool) -> None:

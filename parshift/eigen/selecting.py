@@ -10,7 +10,7 @@ from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.parallel import global_sum, on_root
-from parshift.problem.selection import Between, Indices, Nearest, Selection
+from parshift.problem.selection import Between, Indices, Nearest, Selection, nearest
 
 _RESIDUAL_SLACK = 2
 """A final residual may be this multiple of its limit, since the change of basis mixes residuals."""
@@ -31,21 +31,7 @@ def positions(window: SpectralWindow, selection: Selection, tolerances: Toleranc
     if isinstance(selection, Between):
         start = int(np.count_nonzero(values + slack < selection.low))
         return range(start, max(start, int(np.count_nonzero(values - slack <= selection.high))))
-    return _nearest(values, slack, selection)
-
-
-def _nearest(values: Floats, slack: Floats, selection: Nearest) -> range:
-    """A tie goes to the lower value, and part of a single cluster is its first members."""
-    start = stop = int(np.searchsorted(values, selection.shift))
-    for _ in range(min(selection.count, len(values))):
-        take_lower = stop == len(values) or (
-            start > 0 and selection.shift <= (values[start - 1] + values[stop]) / 2 + slack[stop]
-        )
-        start, stop = (start - 1, stop) if take_lower else (start, stop + 1)
-    if stop > start and values[start] == values[stop - 1]:
-        first = int(np.searchsorted(values, values[start]))
-        return range(first, first + stop - start)
-    return range(start, stop)
+    return nearest(values, slack, selection.shift, selection.count)
 
 
 def deciding_interval(

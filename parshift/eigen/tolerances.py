@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers
 from parshift.linalg.pencil import EPS, Pencil
+from parshift.problem.selection import cluster_edges
 
 DEFAULT_TOLERANCE = 1e-6
 """Of the relative residual. Less gives better eigenvectors, and takes more steps."""
@@ -60,13 +61,5 @@ class Tolerances:
         return limits
 
     def cluster_edges(self, values: Floats) -> Integers:
-        """Where each distinct eigenvalue starts among ascending values, and then their count.
-
-        A cluster is measured from its first member, so that a band of close values is not
-        chained into one.
-        """
-        reaches = np.searchsorted(values, values + SAME_EIGENVALUE * self.scales(values), "right")
-        edges = [0]
-        while edges[-1] < len(values):
-            edges.append(int(reaches[edges[-1]]))
-        return np.array(edges)
+        """Where each distinct eigenvalue starts among ascending values, and then their count."""
+        return cluster_edges(values, SAME_EIGENVALUE / 2 * self.scales(values))

@@ -51,7 +51,7 @@ class DirectSolver:
         self._package = factor_package(prefix)
         is_on_one_rank = (
             pencil.comm.size == 1
-            or pencil.size < one_rank_below * pencil.coupling_width
+            or pencil.size < one_rank_below * pencil.hints.reach
             or self._package in SERIAL_PACKAGES
         )
         has_unpivoted = worth_unpivoted(pencil, prefix, is_on_one_rank)

@@ -82,9 +82,9 @@ def may_change_factors(prefix: str) -> bool:
 def mumps_ordering(pencil: Pencil) -> int:
     """The value of ICNTL(7). Collective."""
     large = pencil.dim == 3 and pencil.size > _DISSECTION_ABOVE_UNKNOWNS_3D
-    if pencil.dim == 2 and pencil.coupling_width > 1:
+    if pencil.dim == 2 and pencil.hints.reach > 1:
         spans = [span - 1 for span in pencil.spans]
-        cut = min(min(spans), pencil.size / (max(spans) + 1)) * pencil.coupling_width
+        cut = min(min(spans), pencil.size / (max(spans) + 1)) * pencil.hints.reach
         large = cut > _DISSECTION_ABOVE_WIDTH
     length = global_max(pencil.comm, pencil.indices) if pencil.comm.size > 1 else 0
     return _DISSECTION if large or length > _DISSECTION_ABOVE_LENGTH else _MINIMUM_FILL

@@ -7,7 +7,7 @@ not be diagonal. The rows are distributed, each rank holding a consecutive range
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
@@ -40,15 +40,29 @@ class Rows(NamedTuple):
     mass: Floats
 
 
+class Hints(NamedTuple):
+    """What the solvers plan by. A wrong hint costs time or memory, but changes no eigenvalue."""
+
+    row_entries: int
+    """About how many entries a row of A has."""
+    reach: int = 1
+    """Along each axis, an unknown is coupled to those up to this many grid nodes away."""
+    is_cheap_to_assemble: bool = True
+    """Beside one slice of the spectrum. Each group of ranks assembles its own copy."""
+    is_uniform: bool = False
+    """Whether all rows away from the walls are alike, so that they take almost no memory."""
+
+
 class Pencil(ABC):
     """A distributed pair (A, M). Everything here is collective unless it is marked rank-local.
 
     A block of vectors is an array of shape (local unknowns, columns).
     """
 
+    dtype: np.dtype[Any] = np.dtype(np.float64)
+    """The scalar type of A, M and the vectors."""
     has_diagonal_mass = False
-    is_uniform = False
-    """Whether all rows away from the walls are alike, so that they take almost no memory."""
+    is_uniform = False  # SHIM: set `hints`
     converges_pointwise = False
     """Whether to iterate until each entry of x settles: the M-norm ignores those where M is ~0."""
     has_proven_bounds = True
@@ -57,8 +71,7 @@ class Pencil(ABC):
     """As for `Problem`."""
     mirror_sums: dict[int, tuple[int, int]] | None = None
     """For each periodic axis: the period of the indices, and the sum of two mirror images'."""
-    coupling_width = 1
-    """Along each axis, an unknown is coupled to those up to this many grid nodes away."""
+    coupling_width = 1  # SHIM: set `hints`
 
     def __init__(self, comm: MPI.Comm, indices: Integers) -> None:
         """`indices` has shape (axes, local unknowns): the grid node nearest each unknown."""
@@ -72,6 +85,13 @@ class Pencil(ABC):
     @property
     def dim(self) -> int:
         return len(self.indices)
+
+    @cached_property
+    def hints(self) -> Hints:
+        """Those of a stencil of nearest neighbours, unless others are assigned. Rank-local."""
+        if (width := self.coupling_width) > 1:  # SHIM
+            return Hints((2 * width + 1) ** self.dim, width, is_cheap_to_assemble=False)
+        return Hints(row_entries=2 * self.dim + 1, is_uniform=self.is_uniform)
 
     @cached_property
     def spans(self) -> list[int]:

@@ -24,7 +24,7 @@ TILED_SIZES = range(500, 1_500_000)
 
 
 def worth_tiling(pencil: Pencil) -> bool:
-    return pencil.coupling_width == 1 and _TILE_SIDES[pencil.dim] > 1 and pencil.size in TILED_SIZES
+    return pencil.hints.reach == 1 and _TILE_SIDES[pencil.dim] > 1 and pencil.size in TILED_SIZES
 
 
 def tile_keys(pencil: Pencil) -> Integers:

@@ -39,7 +39,7 @@ def worth_unpivoted(pencil: Pencil, prefix: str, is_on_one_rank: bool = False) -
     """
     most = min(_MOST_UNKNOWNS[pencil.dim], math.inf if is_on_one_rank else _MOST_GATHERED)
     # With a wider stencil, the fronts are large and MUMPS is efficient.
-    if pencil.coupling_width > 1 or pencil.size > most:
+    if pencil.hints.reach > 1 or pencil.size > most:
         return False
     free_on_a_rank = available_bytes(pencil.comm) / pencil.comm.size
     has_room = free_on_a_rank > _LEAST_FREE_BYTES_PER_UNKNOWN * pencil.size

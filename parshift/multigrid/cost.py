@@ -76,7 +76,7 @@ def factor_cost(pencil: Pencil) -> FactorCost:
     size, comm = pencil.size, pencil.comm
     spans = sorted(pencil.spans)
     # The domain counts as a row of squares or cubes, each split by a separator of this size.
-    width = pencil.coupling_width
+    width = pencil.hints.reach
     separator = size / spans[-1] * width
     pieces = spans[-1] / spans[-2] if pencil.dim > 1 else 0.0
     entries = size * width**pencil.dim * (4 + 3.2 * math.log2(separator / width**2 + 1))
@@ -168,7 +168,8 @@ def multigrid_bytes(pencil: Pencil, columns: float) -> float:
     """Beyond the pencil itself."""
     in_cycle = min(columns + 1, max(kernels.CYCLE_WIDTHS))
     return pencil.size * (
-        (_UNIFORM_BYTES_PER_EDGE if pencil.is_uniform else _MULTIGRID_BYTES_PER_EDGE) * pencil.dim
+        (_UNIFORM_BYTES_PER_EDGE if pencil.hints.is_uniform else _MULTIGRID_BYTES_PER_EDGE)
+        * pencil.dim
         + _BLOCK_BYTES_PER_ENTRY * columns
         + _CYCLE_BYTES_PER_ENTRY * in_cycle
     )

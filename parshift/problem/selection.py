@@ -7,6 +7,10 @@ none of them may be renamed.
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+
 
 @dataclass(frozen=True)
 class Indices:
@@ -33,6 +37,48 @@ class Nearest:
 
 
 Selection: TypeAlias = Indices | Between | Nearest
+
+
+def cluster_edges(values: Floats, errors: Floats) -> Integers:
+    """Where each distinct eigenvalue starts among ascending values, and then their count.
+
+    A value whose error bar overlaps that of a cluster's first member belongs to it. Measuring from
+    the first keeps a band of close values from being chained into one.
+    """
+    lows, highs = (values - errors).tolist(), (values + errors).tolist()
+    edges: list[int] = []
+    for position, low in enumerate(lows):
+        if not edges or low > highs[edges[-1]]:
+            edges.append(position)
+    return np.array([*edges, len(values)])
+
+
+def nearest(values: Floats, errors: Floats, shift: float, count: int = 1) -> range:
+    """The positions of the `count` ascending values nearest the shift, or of all there are.
+
+    A tie, within the errors, goes to the lower value. The members of a cluster count as equal, and
+    a range within one cluster takes its first members.
+    """
+    edges = cluster_edges(values, errors)
+    firsts = np.repeat(edges[:-1], np.diff(edges))
+    highs = (values + errors)[firsts]
+    start = stop = int(np.searchsorted(values[firsts], shift))
+    for _ in range(min(count, len(values))):
+        # Not by distances, which from a far shift would all round to the same.
+        if stop == len(values) or (start > 0 and shift <= (highs[start - 1] + highs[stop]) / 2):
+            start -= 1
+        else:
+            stop += 1
+    if stop > start and firsts[start] == firsts[stop - 1]:
+        return range(firsts[start], firsts[start] + stop - start)
+    return range(start, stop)
+
+
+def tied_with_nearest(values: Floats, errors: Floats, shift: float) -> int | None:
+    """The position of a higher eigenvalue that, within the errors, is as near as the nearest."""
+    chosen, edges = nearest(values, errors, shift)[0], cluster_edges(values, errors)
+    rival, lows = int(edges[edges > chosen][0]), values - errors
+    return rival if rival < len(values) and shift >= (lows[chosen] + lows[rival]) / 2 else None
 
 
 @dataclass(frozen=True)

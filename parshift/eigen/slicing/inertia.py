@@ -145,7 +145,7 @@ class InertiaCounts:
             return self._bracket_by_distance(selection)
         first, last = selection.first, selection.last
         spare = _LEAST_SPARE + min(_MOST_EXTRA_SPARE, (last - first) // 4)
-        if self.solver.pencil.dim == 3 and self.solver.pencil.coupling_width > 1:
+        if self.solver.pencil.dim == 3 and self.solver.pencil.hints.reach > 1:
             spare = _LEAST_SPARE + _MOST_EXTRA_SPARE  # Its factors are nearly dense.
         high = self.find_count(last, last + spare, upper=True)
         return self.find_count(first - 1 - spare, first - 1, upper=False), high

@@ -36,9 +36,7 @@ def slice_count(pencil: Pencil, pairs: int, groups: int = 1) -> int:
     count = max(round(pairs / pairs_per_slice(pencil)), 1)
     even = groups * math.ceil(count / groups)
     # A group must assemble its own copy of the pencil, which is slow for splines.
-    is_worthwhile = count > 1 or (
-        pencil.coupling_width == 1 and pencil.size > _SPLIT_ABOVE_UNKNOWNS
-    )
+    is_worthwhile = count > 1 or (pencil.hints.reach == 1 and pencil.size > _SPLIT_ABOVE_UNKNOWNS)
     return max(count, min(even, pairs // _FEWEST_SHARED_PAIRS)) if is_worthwhile else count
 
 

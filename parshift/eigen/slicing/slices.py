@@ -49,7 +49,7 @@ _POINTWISE_ROUNDINGS = 1000
 
 
 def pairs_per_slice(pencil: Pencil) -> int:
-    is_wide = pencil.coupling_width > 1 and pencil.size > _WIDE_ABOVE_UNKNOWNS
+    is_wide = pencil.hints.reach > 1 and pencil.size > _WIDE_ABOVE_UNKNOWNS
     return round(PAIRS_PER_SLICE * (_WIDE_SLICE_FACTOR if is_wide else 1))
 
 
