@@ -181,7 +181,7 @@ class SplineEigenfunctions(Eigenfunctions):
         at = np.flatnonzero(element >= 0)
         element, scales = element[at], 2.0 ** elements.levels[element[at]]
         units = mesh.to_grid_units(list(points.take(at, 1)))
-        local = np.clip(units * scales - mesh.indices(elements.cells)[:, element], 0, 1)
+        local = np.clip(units * scales - elements.cells[element].T, 0, 1)
         found = np.zeros((len(points) if gradient else 1, points.shape[1], coefficients.shape[1]))
         if not gradient:
             found[0, at] = strip.values(coefficients, element, local)

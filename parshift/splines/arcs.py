@@ -14,7 +14,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.arcs import Arcs, monotone_arcs
 from parshift.geometry.boundary import Boundary
-from parshift.splines.mesh import Cells, Mesh, contains
+from parshift.splines.mesh import Cells, Mesh, find
 
 _SNAP_ULPS = 4
 """An end this near a grid line is put on it, which spares the unknowns of an empty sliver."""
@@ -38,7 +38,7 @@ def leaves_of(boundary: Boundary, mesh: Mesh, window: Sequence[Mask], rim_only: 
     """
     before = [np.r_[0, np.cumsum(marks)] for marks in window]
     arcs = monotone_arcs(boundary, lambda points: _snapped(points, mesh))
-    cells: Cells = np.zeros(1, complex)
+    cells: Cells = np.zeros((1, 2), np.int64)
     winding: Integers = np.zeros(1, np.int64)
     found: list[Leaves] = []
     level, total = -(max(mesh.shape) - 1).bit_length(), 0
@@ -47,8 +47,8 @@ def leaves_of(boundary: Boundary, mesh: Mesh, window: Sequence[Mask], rim_only: 
         is_cut = np.bincount(arcs.cell, minlength=len(cells)) > 0
         wanted = is_cut | (winding != 0)
         if rim_only:
-            wanted &= contains(mesh.dilated(cells[is_cut], 1), cells)
-        for counts, index in zip(before, (cells.real, cells.imag), strict=True):
+            wanted &= find(mesh.dilated(cells[is_cut], 1), cells) >= 0
+        for counts, index in zip(before, cells.T, strict=True):
             start, stop = np.floor(index * side), np.ceil((index + 1) * side)
             ends = counts.take(np.array([start, stop], dtype=np.int64), mode="clip")
             wanted &= ends[1] > ends[0]
@@ -80,7 +80,7 @@ def _halve(
     boundary: Boundary, side: float, cells: Cells, winding: Integers, arcs: Arcs
 ) -> tuple[Cells, Integers, Arcs]:
     """The four children of each cell: lower left, upper left, lower right, upper right."""
-    left, bottom = cells.real * side, cells.imag * side
+    left, bottom = cells.T * side
     middle_x, middle_y = left + side / 2, bottom + side / 2
     owner, x, change = arcs.steps_along(bottom)
     passed = (x > left[owner]) & (x <= middle_x[owner])
@@ -97,5 +97,5 @@ def _halve(
     entering = ~upper & (x0 == np.where(right, across, left[arcs.cell])) & (x1 > x0)
     columns = np.bincount(2 * arcs.cell + right, arcs.sign * entering, 2 * len(cells))
     children[:, :, 1] += columns.astype(np.int64).reshape(-1, 2)
-    names = (2 * cells[:, None] + [0, 1j, 1, 1 + 1j]).reshape(-1)
-    return names, children.reshape(-1), replace(arcs, cell=4 * arcs.cell + 2 * right + upper)
+    cells = (2 * cells[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]).reshape(-1, 2)
+    return cells, children.reshape(-1), replace(arcs, cell=4 * arcs.cell + 2 * right + upper)

@@ -28,7 +28,7 @@ from parshift.splines.elements import (
     Walls,
     element_numbers,
 )
-from parshift.splines.mesh import Mesh
+from parshift.splines.mesh import Mesh, WithParts
 
 _EDGE = -1
 """In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
@@ -82,7 +82,7 @@ def cut_plane(
     return Elements(
         mesh,
         leaves.levels[part_leaf[order]],
-        leaves.cells[part_leaf[order]],
+        leaves.cells[part_leaf[order]].view(WithParts if rim_only else np.ndarray),  # SHIM
         Links(before[distinct], after[distinct], axis[distinct], sizes),
         element[is_whole],
         frame.regions(cut, floors[cut], ceilings[cut]),
@@ -95,7 +95,7 @@ def _trapezoids(boundary: Boundary, leaves: Leaves) -> tuple[Arcs, Arcs]:
     """The lower and the upper side of each trapezoid, an uncut cell being one too."""
     arcs, numbers = leaves.arcs, np.arange(len(leaves.cells))
     side = 0.5**leaves.levels
-    left, bottom = leaves.cells.real * side, leaves.cells.imag * side
+    left, bottom = leaves.cells.T * side
     # A cut is named by its cell and its x. Slab k lies between the cuts k and k + 1.
     arc_cuts = arcs.cell + 1j * arcs.ends[:, 0]
     cuts = np.unique(np.r_[numbers + 1j * left, numbers + 1j * (left + side), arc_cuts.ravel()])
@@ -237,7 +237,7 @@ class _Frames:
     ) -> None:
         self._boundary, self._element = boundary, element
         self._scale = 2.0 ** leaves.levels[leaf]
-        self._corner = np.array([leaves.cells.real, leaves.cells.imag])[:, leaf]
+        self._corner = leaves.cells.T[:, leaf]
         self._nodes, self._weights = gauss(points)
 
     def walls(self, trapezoid: Integers, arcs: Arcs) -> Walls:

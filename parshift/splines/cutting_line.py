@@ -13,7 +13,7 @@ from parshift.splines.elements import (
     Walls,
     element_numbers,
 )
-from parshift.splines.mesh import Mesh
+from parshift.splines.mesh import Mesh, WithParts
 
 
 def cut_line(
@@ -24,7 +24,7 @@ def cut_line(
     nearest = np.rint(ends)
     on_node = np.abs(ends - nearest) <= 4 * np.spacing(float(mesh.shape[0]))
     starts, stops = np.clip(np.where(on_node, nearest, ends), 0, mesh.shape[0]).reshape(-1, 2).T
-    middles = [(cells.real + 0.5) * 0.5**level for level, cells in enumerate(mesh.refined)]
+    middles = [(cells[:, 0] + 0.5) * 0.5**level for level, cells in enumerate(mesh.refined)]
     wanted = np.flatnonzero(window)
     cuts = np.unique(np.concatenate([wanted, wanted + 1, starts, stops, *middles]))
     interval = np.searchsorted(starts, cuts[:-1], "right") - 1
@@ -33,7 +33,7 @@ def cut_line(
     left, right, interval = cuts[kept], cuts[kept + 1], interval[kept]
     levels, cells = mesh.locate(np.array([left, 0 * left]))
     order, element = element_numbers(mesh, levels, cells)
-    first, last = (x * 2.0**levels - cells.real for x in (left, right))
+    first, last = (x * 2.0**levels - cells[:, 0] for x in (left, right))
     joined = np.flatnonzero((interval[:-1] == interval[1:]) & (right[:-1] == left[1:]))
     if mesh.wrapped and window[0] and window[-1]:
         joined = np.append(joined, -1)
@@ -65,7 +65,7 @@ def cut_line(
     return Elements(
         mesh,
         levels[order],
-        cells[order],
+        cells[order].view(WithParts),  # SHIM
         links,
         no_elements,
         regions,

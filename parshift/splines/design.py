@@ -46,7 +46,7 @@ class SplineDesign:
         """As docs/result-format.md describes it."""
         lattice, shape = self.mesh.lattice, self.shape
         refined = [
-            np.vstack([np.full(len(cells), level), self.mesh.indices(cells)]).T
+            np.column_stack([np.full(len(cells), level), cells])
             for level, cells in enumerate(self.mesh.refined)
         ]
         record = {
@@ -78,7 +78,7 @@ class SplineDesign:
         lattice = Lattice(tuple(map(int, grid["shape"])), origin, spacing)
         plain = plain_mesh(problem, lattice)
         rows = np.reshape(record["refined"], (-1, 1 + len(plain.shape))).astype(np.int64)
-        levels, cells = rows[:, 0], plain.names(rows[:, 1:].T)
+        levels, cells = rows[:, 0], rows[:, 1:]
         if degree not in DEGREES or not 0 <= levels.max(initial=0) < plain.deepest_level:
             raise ValueError("/splines does not describe a spline space")
         marked = [cells[levels == level] for level in range(levels.max(initial=-1) + 1)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, expand_ranges
 from parshift.splines.basis import gauss
-from parshift.splines.mesh import Cells, Mesh, centres
+from parshift.splines.mesh import Cells, Mesh, find
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,10 @@ class Links(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CellParts(ABC):
-    """The elements of one strip of a mesh, in an order that the strip's width does not change."""
+    """The elements of one strip of a mesh, in an order that the strip's width does not change.
+
+    Those of one cell are consecutive.
+    """
 
     mesh: Mesh
     levels: Integers
@@ -127,23 +130,19 @@ class Elements(CellParts):
         """The problem's coordinates of points, whose first axis runs along `element`."""
         x, y = np.broadcast_arrays(x, y)
         each = (slice(None), *[None] * (x.ndim - 1))
-        corner, side = self.cells[element][each], 0.5 ** self.levels[element][each]
-        units = [(corner.real + x) * side, (corner.imag + y) * side]
+        (i, j), side = self.cells[element].T, 0.5 ** self.levels[element][each]
+        units = [(i[each] + x) * side, (j[each] + y) * side]
         return self.mesh.lattice.points(units[: self.mesh.dim])
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         levels, cells = self.mesh.locate(points)
-        local = points * 2.0**levels - [cells.real, cells.imag]
-        names = centres(self.levels, self.cells)
-        order = np.argsort(names, kind="stable")
-        names, wanted = names[order], centres(levels, cells)
-        first = np.searchsorted(names, wanted)
-        ends = np.append(np.searchsorted(names, names, "right"), len(names))
-        stop = np.where(np.append(names, np.nan)[first] == wanted, ends[first], first)
-        element = np.where(stop > first, np.append(order, -1)[first], -1)
-        if len(shared := np.flatnonzero(stop > first + 1)):
-            point, candidate = expand_ranges(first[shared], stop[shared])
-            element[shared] = self._nearest(local[:, shared], point, order[candidate])
+        local = points * 2.0**levels - cells.T
+        table = np.column_stack([self.levels, self.cells])
+        element = find(table, np.column_stack([levels, cells]))
+        counts = np.bincount(find(table, table), minlength=len(self) + 1)[element]
+        if len(shared := np.flatnonzero(counts > 1)):
+            point, candidate = expand_ranges(element[shared], (element + counts)[shared])
+            element[shared] = self._nearest(local[:, shared], point, candidate)
         return element, local
 
     def _nearest(self, local: Floats, point: Integers, candidate: Integers) -> Integers:
@@ -169,5 +168,5 @@ class Elements(CellParts):
 
 def element_numbers(mesh: Mesh, levels: Integers, cells: Cells) -> tuple[Integers, Integers]:
     """The order in which to number elements, and the number that each then has."""
-    order = np.lexsort((cells.imag, cells.real, levels, mesh.rows(levels, cells)))
+    order = np.lexsort((*cells.T[1:], cells[:, 0], levels, mesh.rows(levels, cells)))
     return order, np.argsort(order)

@@ -1,26 +1,99 @@
 """A uniform grid of cells, some of which are halved again and again: a balanced tree.
 
-Positions are in grid units, in which a cell of level l has the side 2^−l. The cell (i, j) of a
-level is named by the complex number i + j√−1, which NumPy sorts and searches as a pair; in one
-dimension j is 0. In three, the cell (i, j, k) is named i + (j + 2²⁶ k)√−1. Nothing here
-communicates, and only refined cells are stored.
+Positions are in grid units, in which a cell of level l has the side 2^−l. A cell of a given level
+is the row of its integer indices, (i, j) or (i, j, k); on a line j is 0. So the parent of a cell
+is `cell >> 1`. Nothing here communicates, and only refined cells are stored.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.lattice import Lattice
 
-Cells: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Cells: TypeAlias = Integers
+"""(cells, axes). `distinct` and `find` stand in for NumPy's `unique` and `isin`."""
 
-_COORDINATE_BITS = 45
-"""Of the 53 in a position; the other 8 place the boundary within a cell of the deepest level."""
-_LAYER_BITS = 26
+_COORDINATE_BITS = {1: 45, 2: 45, 3: 24}
+"""Of the 53 in a position. The rest place the boundary within a cell of the deepest level, which
+in a solid is halved further to cut it."""
+
+
+def row_keys(rows: Integers) -> Integers:
+    """An integer for each row, in lexicographic order. Those of two calls can't be compared.
+
+    The columns are digits of mixed radix. Where two indices of a deep level would overflow, ranks
+    among the values that occur take their place.
+    """
+    keys, count = np.zeros(len(rows), np.int64), 1
+    for column in rows.T if len(rows) else ():
+        digits = column - column.min()
+        radix = int(digits.max()) + 1
+        if count * radix > np.iinfo(np.int64).max:
+            keys, digits = (np.unique(each, return_inverse=True)[1] for each in (keys, digits))
+            count = radix = len(rows)
+        keys, count = keys * radix + digits, count * radix
+    return keys
+
+
+def distinct(rows: Integers) -> Integers:
+    """Sorted, and without repeats."""
+    return rows.take(np.unique(row_keys(rows), return_index=True)[1], axis=0)
+
+
+def find(table: Integers, rows: Integers) -> Integers:
+    """For each row, its first place in the table, or −1."""
+    if not len(table):
+        return np.full(len(rows), -1)
+    keys = row_keys(np.concatenate([table, rows]))
+    known, wanted = keys[: len(table)], keys[len(table) :]
+    order = np.argsort(known, kind="stable")
+    places = order.take(np.searchsorted(known[order], wanted), mode="clip")
+    return np.where(known[places] == wanted, places, -1)
+
+
+def cells_at(points: Floats, level: int) -> Cells:
+    """Those of one level that hold some points, which are columns in grid units."""
+    return np.floor(points.T * 2.0**level).astype(np.int64)
+
+
+# SHIM: everything from here to `Mesh` serves callers that still name cells by complex numbers.
+_STEPS = np.array([1, 1j, 1j * 2.0**26])
+
+
+def _named(cells: Any) -> Any:
+    return cells if np.iscomplexobj(cells) else cells @ _STEPS[: cells.shape[-1]]
+
+
+def _either(method: Any) -> Any:
+    def call(mesh: "Mesh", *arguments: Any) -> Any:
+        found = method(mesh, *(mesh._rows(x) if np.iscomplexobj(x) else x for x in arguments))
+        return _named(found) if found.ndim == 2 and any(map(np.iscomplexobj, arguments)) else found
+
+    return call
+
+
+class _Refined(tuple):  # type: ignore[type-arg]
+    def __getitem__(self, which: Any) -> Any:
+        found = super().__getitem__(which)
+        return tuple(map(_named, found)) if isinstance(which, slice) else found
+
+
+def centres(levels: Integers, cells: Any) -> Any:
+    return np.asarray((_named(cells) + 0.5 + 0.5j) * 0.5**levels)
+
+
+class WithParts(np.ndarray):  # type: ignore[type-arg]
+    __array_priority__ = -1.0
+    real = property(lambda self: self[:, 0])  # type: ignore[assignment]
+    imag = property(lambda self: self[:, 1])  # type: ignore[assignment]
+
+    def __getitem__(self, which: Any) -> Any:
+        return np.asarray(self)[which]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,73 +117,91 @@ class Mesh:
     @property
     def deepest_level(self) -> int:
         """The limit that floating point sets."""
-        return (_COORDINATE_BITS if self.dim < 3 else _LAYER_BITS - 2) - max(
-            self.shape
-        ).bit_length()
+        return _COORDINATE_BITS[self.dim] - max(self.shape).bit_length()
 
     @property
     def strip_axis(self) -> int:
         """The ranks share out the mesh in strips across this axis, its longest."""
         return max(range(self.dim), key=lambda axis: (self.shape[axis], axis))
 
-    def indices(self, cells: Cells) -> Floats:
-        """Of cells of any one level: an array with a row for each entry of `shape`."""
-        if self.dim < 3:
-            return np.array([cells.real, cells.imag])
-        layers = np.rint(cells.imag * 0.5**_LAYER_BITS)
-        return np.array([cells.real, cells.imag - layers * 2.0**_LAYER_BITS, layers])
+    def cells(self, indices: Floats | Integers) -> Cells:
+        """From an array with a row of whole numbers for each axis."""
+        cells = np.zeros((indices.shape[1], len(self.shape)), np.int64)
+        cells[:, : len(indices)] = indices.T
+        return cells
 
-    def names(self, indices: Floats | Integers) -> Cells:
-        """The inverse of `indices`."""
-        return np.asarray(np.tensordot(self.steps[: len(indices)], indices, 1))
+    # SHIM: cells.T
+    def indices(self, cells: Any) -> Floats:
+        return np.array((self._rows(cells) if np.iscomplexobj(cells) else cells).T, dtype=float)
 
+    # SHIM: mesh.cells(indices)
+    def names(self, indices: Floats | Integers) -> Any:
+        return np.asarray(np.tensordot(_STEPS[: len(indices)], indices, 1))
+
+    # SHIM: mesh.cubes(corners, width)
     @property
-    def steps(self) -> Cells:
-        """From the name of a cell to that of its neighbour along each axis."""
-        return np.array([1, 1j, 1j * 2.0**_LAYER_BITS])
+    def steps(self) -> Any:
+        return _STEPS
 
+    # SHIM: the module's cells_at
+    def cells_at(self, points: Floats, level: int) -> Any:
+        return _named(cells_at(points, level))
+
+    # SHIM
+    def _rows(self, cells: Any) -> Cells:
+        layers = np.rint(cells.imag * 0.5**26) * (self.dim == 3)
+        parts = np.array([cells.real, cells.imag - layers * 2.0**26, layers])
+        return self.cells(parts[: len(self.shape)])
+
+    def _offsets(self, *steps: int) -> Cells:
+        """All combinations of these steps along the axes."""
+        return self.cells(np.array(list(itertools.product(steps, repeat=self.dim))).T)
+
+    @_either
     def children(self, cells: Cells) -> Cells:
         """Those of each cell in turn."""
-        corners = np.indices((2,) * self.dim).reshape(self.dim, -1)
-        return np.asarray(2 * cells[:, None] + self.names(corners)).ravel()
+        return np.asarray(2 * cells[:, None] + self._offsets(0, 1)).reshape(-1, cells.shape[1])
 
     def rows(self, levels: Integers, cells: Cells) -> Integers:
         """Where cells lie along the strip axis, in cells of level 0."""
-        return np.asarray(self.indices(cells)[self.strip_axis].astype(np.int64) >> levels)
+        return np.asarray(cells[:, self.strip_axis] >> levels)
 
-    def cells_at(self, points: Floats, level: int) -> Cells:
-        return self.names(np.floor(points * 2.0**level))
-
+    @_either
     def is_refined(self, level: int, cells: Cells) -> Mask:
         if level >= len(self.refined):
             return np.zeros(len(cells), dtype=bool)
-        return contains(self.refined[level], cells)
+        return find(self.refined[level], cells) >= 0
 
     def with_refined(self, marked: Sequence[Cells]) -> "Mesh":
         """With these cells of each level halved too, and whatever keeps the tree balanced."""
+        marked = [self._rows(x) if np.iscomplexobj(x) else x for x in marked]  # SHIM
         depth = min(max(len(marked), len(self.refined)), self.deepest_level)
         levels: list[Cells] = []
-        needed: Cells = np.empty(0, complex)
+        diagonals = self._offsets(-1, 1)
+        needed = diagonals[:0]
         for level in reversed(range(depth)):
-            parts = [needed, *marked[level : level + 1], *self.refined[level : level + 1]]
-            cells = np.unique(self.within_grid(level, np.concatenate(parts)))
+            given = [each[level] for each in (marked, self.refined) if level < len(each)]
+            cells = distinct(self.within_grid(level, np.concatenate([needed, *given])))
             if len(cells) or levels:
                 levels.append(cells)
-            needed = self.cells_at(self.indices(self.dilated(cells, 1)), -1)
-        return Mesh(self.lattice, tuple(reversed(levels)), self.wrapped)
+            # The parents of a cell's diagonal neighbours are those of all its neighbours.
+            needed = (cells[:, None] + diagonals).reshape(-1, cells.shape[1]) >> 1
+        return Mesh(self.lattice, _Refined(reversed(levels)), self.wrapped)
 
+    @_either
     def within_grid(self, level: int, cells: Cells) -> Cells:
         cells = self.wrap(np.array(level), cells)
-        stops = [n * 2.0**level if k < self.dim else 1 for k, n in enumerate(self.shape)]
-        indices = self.indices(cells)
-        return cells[((indices >= 0) & (indices < np.array(stops)[:, None])).all(axis=0)]
+        is_within = np.ones(len(cells), dtype=bool)
+        for axis, index in enumerate(cells.T):
+            is_within &= (index >= 0) & (index < self.shape[axis] << level * (axis < self.dim))
+        return cells.compress(is_within, axis=0)
 
     def wrap(self, levels: Integers, cells: Cells) -> Cells:
         """The cells of these levels, moved into the grid by whole periods."""
-        parts = self.indices(cells)
+        cells = cells.copy()
         for axis in self.wrapped:
-            parts[axis] = parts[axis] % (self.shape[axis] * 2.0**levels)
-        return self.names(parts) if self.wrapped else cells
+            cells[:, axis] %= self.shape[axis] << levels
+        return cells
 
     def rows_near(self, strip: range, reach: int) -> Mask:
         """For each row of level 0 along the strip axis, whether it is within reach of the strip."""
@@ -121,29 +212,34 @@ class Mesh:
         near[rows[(rows >= 0) & (rows < len(near))]] = True
         return near
 
-    def dilated(self, cells: Cells, layers: int) -> Cells:
-        """The cells, and this many layers around them."""
-        steps = np.arange(-layers, layers + 1)
-        for direction in self.steps[: self.dim]:
-            cells = np.unique(cells[:, None] + direction * steps)
+    def cubes(self, corners: Cells, width: int) -> Cells:
+        """The cells of the cubes that have these lowest cells, and this many along a side."""
+        cells, axes = corners, corners.shape[1]
+        for step in np.eye(self.dim, axes, dtype=np.int64):
+            cells = distinct((cells[:, None] + np.outer(range(width), step)).reshape(-1, axes))
         return cells
 
+    @_either
+    def dilated(self, cells: Cells, layers: int) -> Cells:
+        """The cells, and this many layers around them."""
+        return self.cubes(cells - self._offsets(layers), 2 * layers + 1)
+
     def eroded(self, cells: Cells, layers: int) -> Cells:
-        """Those of some sorted cells that have this many layers of the others above them."""
-        for direction in np.repeat(self.steps[: self.dim], layers):
-            cells = cells[contains(cells, cells + direction)]
+        """Those of some cells that have this many layers of the others above them."""
+        for step in np.repeat(np.eye(self.dim, cells.shape[1], dtype=np.int64), layers, axis=0):
+            cells = cells[find(cells, cells + step) >= 0]
         return cells
 
     def locate(self, points: Floats) -> tuple[Integers, Cells]:
-        """The level and the name of the unrefined cell that holds each point (a column)."""
+        """The unrefined cell that holds each point (a column), and before it its level."""
         points = np.clip(points, 0, np.nextafter(np.array(self.shape, float), 0)[:, None])
-        levels = np.zeros(points.shape[1], dtype=np.int64)
-        cells = self.cells_at(points, 0)
-        deeper = np.arange(len(cells))
-        for level in range(len(self.refined)):
-            deeper = deeper[self.is_refined(level, cells[deeper])]
-            levels[deeper], cells[deeper] = level + 1, self.cells_at(points[:, deeper], level + 1)
-        return levels, cells
+        depth = len(self.refined)
+        finest, levels = cells_at(points, depth), np.zeros(points.shape[1], dtype=np.int64)
+        deeper = np.arange(len(levels))
+        for level in range(depth):
+            deeper = deeper[self.is_refined(level, finest.take(deeper, axis=0) >> depth - level)]
+            levels[deeper] = level + 1
+        return levels, finest >> (depth - levels)[:, None]
 
     def to_grid_units(self, points: Sequence[Floats]) -> Floats:
         """Positions as columns, from one array of coordinates for each axis."""
@@ -156,15 +252,3 @@ class Mesh:
         """The cells' sides in the problem's units. In 1D the height is 1."""
         sides = [step * 0.5**levels for step in self.lattice.spacing]
         return sides if self.dim > 1 else [*sides, np.ones(len(levels))]
-
-
-def centres(levels: Integers, cells: Cells) -> Cells:
-    """In grid units, in the plane. No two cells share one, whatever their levels."""
-    return np.asarray((cells + 0.5 + 0.5j) * 0.5**levels)
-
-
-def contains(sorted_keys: Cells, keys: Cells) -> Mask:
-    if not len(sorted_keys):
-        return np.zeros(len(keys), dtype=bool)
-    places = np.minimum(np.searchsorted(sorted_keys, keys), len(sorted_keys) - 1)
-    return np.asarray(sorted_keys[places] == keys)

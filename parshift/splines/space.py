@@ -121,8 +121,8 @@ class _TwoScaleRule:
         """Of each B-spline of the coarse element, in the fine coefficient."""
         mesh, cells = self._elements.mesh, self._elements.cells
         element, local = np.divmod(self._places[at], self._size)
-        offset = cells[element] - 2 * cells[self._coarse[at]] + mesh.steps[: mesh.dim].sum()
-        offsets = mesh.indices(mesh.wrap(self._elements.levels[element], offset)).astype(np.intp)
+        offsets = cells[element] - 2 * cells[self._coarse[at]] + 1
+        offsets = mesh.wrap(self._elements.levels[element], offsets).T
         shares = np.ones((len(at), 1))
         for rows in (offsets + np.unravel_index(local, self._shape))[: mesh.dim]:
             along = subdivision(self._shape[0] - 1)[rows]

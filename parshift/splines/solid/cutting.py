@@ -19,7 +19,7 @@ from parshift.linalg.sparse.kernels import components
 from parshift.problem.walls.interfaces import has_break
 from parshift.problem.walls.solid import Solid
 from parshift.splines.elements import CellParts, Links, element_numbers
-from parshift.splines.mesh import Cells, Mesh, centres
+from parshift.splines.mesh import Cells, Mesh, find
 from parshift.splines.solid import patches
 from parshift.splines.solid.patches import Patches
 from parshift.splines.solid.roots import moved
@@ -75,7 +75,7 @@ class SolidElements(CellParts):
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         levels, cells = self.mesh.locate(points)
-        return self.element_at(points), points * 2.0**levels - self.mesh.indices(cells)
+        return self.element_at(points), points * 2.0**levels - cells.T
 
     def positions(self, rule: Rule, offsets: Floats | float = 0.0) -> Floats:
         """(3, points): where functions are evaluated for a rule, after a step by the offsets."""
@@ -98,7 +98,7 @@ class Forest:
             [n / (1 + (k in solid.walls.mirrored)) for k, n in enumerate(mesh.shape)]
         )
         levels, cells = _unrefined_cells(mesh, rows)
-        low = mesh.indices(cells) * 0.5**levels
+        low = cells.T * 0.5**levels
         size = np.minimum(0.5**levels, self.top[:, None] - low)
         kept = (size > 0).all(axis=0)
         self.levels, self.cells = levels[kept], cells[kept]
@@ -123,10 +123,9 @@ class Forest:
 
     def box_at(self, points: Floats) -> Integers:
         """The leaf that holds each of (3, n) points, or −1."""
-        names, wanted = centres(self.levels, self.cells), centres(*self.mesh.locate(points))
-        order = np.argsort(names)
-        cell = np.append(order, -1)[np.searchsorted(names[order], wanted)]
-        at = np.flatnonzero(np.append(names, np.nan)[cell] == wanted)
+        table = np.column_stack([self.levels, self.cells])
+        cell = find(table, np.column_stack(self.mesh.locate(points)))
+        at = np.flatnonzero(cell >= 0)
         box = np.full(len(cell), -1)
         box[at] = self.tree.leaf_at(cell[at], points[:, at])
         return box
@@ -288,7 +287,7 @@ def _face_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Integ
 def _unrefined_cells(mesh: Mesh, rows: Mask) -> tuple[Integers, Cells]:
     ranges = [np.arange(count) for count in mesh.shape]
     ranges[mesh.strip_axis] = np.flatnonzero(rows)
-    cells, found = mesh.names(np.reshape(np.meshgrid(*ranges, indexing="ij"), (3, -1))), []
+    cells, found = mesh.cells(np.reshape(np.meshgrid(*ranges, indexing="ij"), (3, -1))), []
     for level in itertools.count():
         is_refined = mesh.is_refined(level, cells)
         found.append(cells[~is_refined])
