@@ -128,7 +128,7 @@ class Boundary:
         nodes, weights = np.polynomial.legendre.leggauss(self.series.shape[1])
         pieces = np.arange(len(self))
         (x, _), (dx, dy) = (self.at(pieces, nodes + 0 * pieces[:, None], k) for k in (0, 1))
-        return ((x - self.ends[0, 0, 0]) * dy) @ weights, np.hypot(dx, dy) @ weights
+        return ((x - self.ends[:1, 0, :1]) * dy) @ weights, np.hypot(dx, dy) @ weights
 
     def measures(self) -> tuple[float, float]:
         """The area enclosed, and the length."""

@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.boundary import Boundary
-from parshift.geometry.bounds import check_bounds, parse_box
-from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
-from parshift.geometry.domain import Domain
-from parshift.geometry.inequalities.implicit import Implicit
-from parshift.geometry.paths.curved_outline import CurvedOutline
-from parshift.geometry.polygons.outline import Outline
+from parshift.geometry.domain import Domain, check_bounds, parse_box
+from parshift.geometry.implicit import Implicit
+from parshift.geometry.named import SHAPES, named_shape, shape_name
+from parshift.geometry.outlines import CurvedOutline, Outline
 from parshift.geometry.raster import Pixels, Raster
 from parshift.geometry.surface import Surface
 

@@ -3,10 +3,13 @@
 By the even-odd rule, a node is inside if its line along x has passed through the boundary an odd
 number of times before it (Shimrat, Comm. ACM 5, 1962). The cost is a few passes over one byte per
 node, and a sort of the boundary points.
+
+Marching squares goes the other way, from inside nodes to a contour. It is the plane case of
+Lorensen and Cline's marching cubes (Computer Graphics 21, 1987).
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -148,3 +151,31 @@ def _nearest_cuts(nodes: Integers, fractions: Floats) -> Cuts:
     order = np.argsort(nodes, kind="stable")  # the fastest kind on sorted runs
     firsts = np.flatnonzero(np.diff(nodes[order], prepend=-1))
     return Cuts(nodes[order[firsts]], np.minimum.reduceat(fractions[order], firsts))
+
+
+def contour_segments(
+    inside: Mask, are_joined: Callable[[Integers], Mask] | None = None
+) -> tuple[Integers, Integers]:
+    """The segments of the contours of ([grids,] ny, nx) nodes, with the inside on their left.
+
+    Returns the lower left node of each one's cell, and as (2, 2, segments) the inside and the
+    outside node of the edge where it starts and of that where it stops. Nodes are flat positions.
+    Two inside nodes on a diagonal stay apart, unless `are_joined` holds for their cell.
+    """
+    mixed = np.zeros_like(inside)
+    first = inside[..., :-1, :-1]
+    mixed[..., :-1, :-1] = (first != inside[..., 1:, :-1]) | (first != inside[..., :-1, 1:])
+    mixed[..., :-1, :-1] |= first != inside[..., 1:, 1:]
+    cells, width = np.flatnonzero(mixed), inside.shape[-1]
+    # Corners run anticlockwise, and edge k leads from corner k to the next.
+    steps = np.array([0, 1, width + 1, width])
+    holds = inside.ravel()[cells[:, None] + steps]
+    cell, start = np.nonzero(holds > np.roll(holds, -1, axis=1))
+    one_back, two_back = holds[cell, start - 1], holds[cell, start - 2]
+    stop = start - 1 - one_back - (one_back & two_back)
+    if are_joined is not None:
+        saddles = np.flatnonzero(two_back > one_back)
+        saddles = saddles[are_joined(cells[cell[saddles]])]
+        stop[saddles] = start[saddles] + 1
+    corners = np.array([[start, start + 1], [stop + 1, stop]]) % 4
+    return cells[cell], cells[cell] + steps[corners]

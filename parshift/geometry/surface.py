@@ -1,15 +1,25 @@
-"""A solid bounded by a triangle mesh."""
+"""A solid bounded by a triangle mesh: where lines meet it, and its flat faces.
+
+Ray casting is watertight. Project a triangle along the line, which becomes the origin. The
+barycentric weight of the vertex opposite the side pq is proportional to det(p, q), and the line
+meets the triangle if no two weights differ in sign. These signs are exact and shared by
+neighbouring triangles, so no line slips between two of them. For the even-odd rule, a line through
+an edge or a vertex is perturbed by (ε, ε²): the simulation of simplicity of Edelsbrunner and Mücke,
+ACM Trans. Graphics 9 (1990).
+"""
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
-from parshift.geometry.bounds import check_bounds
-from parshift.geometry.connectivity import components
-from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Bounds, Landmarks
+from parshift.arrays import Floats, Integers, Mask
+from parshift.errors import ConvergenceError
+from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Bounds, Landmarks, check_bounds
+from parshift.geometry.graphs import component_roots
+from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import GridWindow
-from parshift.geometry.ray_casting import Hits, cast_rays
 from parshift.geometry.scanning import Crossings, ScannedDomain
 
 FILE_ROUNDING = 1e-6
@@ -20,6 +30,15 @@ _MOST_SNAP = 1e-2
 _CREASE_COSINE = math.cos(math.radians(30))
 """An edge at which the surface turns by more is a crease, such as the rim of a bore. A smaller
 angle would take facets of curved faces for features, and make `refine` ask for finer grids."""
+_FLAT = 4 * FILE_ROUNDING
+"""Of the solid's size. Triangles this near one plane are one face, whose vertices were rounded."""
+_RAY = np.array([0.2718281828, 0.3141592654])
+"""The slopes of x and y along the rays that test points. No face is likely to contain one."""
+_AT_ONCE = 2**16
+"""Time and memory only: the size of a batch of pairs of a line and a triangle."""
+_SLACK = 1e-6
+"""In grid units. Lines this near a triangle get the exact test too, so rounding loses no hit."""
+_NEXT, _LAST = [1, 2, 0], [2, 0, 1]
 
 
 class Surface(ScannedDomain):
@@ -55,7 +74,7 @@ class Surface(ScannedDomain):
         lines, hits = self._hits(window, 0)
         return Crossings(lines[hits.passes], hits.positions[hits.passes])
 
-    def _hits(self, window: GridWindow, axis: int) -> tuple[Integers, Hits]:
+    def _hits(self, window: GridWindow, axis: int) -> tuple[Integers, "Hits"]:
         one, other = window.other_axes(axis)
         columns, rows = window.ranges[one], window.ranges[other]
         points = np.array([self._snapped(window, each) for each in (axis, one, other)])
@@ -99,8 +118,170 @@ def _smallest_component(vertices: Floats, edges: Integers) -> float:
     if not edges.size:
         return math.inf
     used = np.unique(edges)
-    labels = components(len(vertices), edges)[used]
+    labels = component_roots(len(vertices), edges)[used]
     order = np.argsort(labels)
     points, firsts = vertices[used[order]], np.flatnonzero(np.diff(labels[order], prepend=-1))
     sizes = np.maximum.reduceat(points, firsts) - np.minimum.reduceat(points, firsts)
     return float(sizes.max(axis=1).min())
+
+
+class Triangles:
+    """Those of a surface, for tests on (3, n) points."""
+
+    def __init__(self, surface: Surface) -> None:
+        import shapely
+
+        self._corners = surface.vertices[surface.faces]
+        self._tolerance = _FLAT * longest_side(surface)
+        shadows = _shadows(self._corners)
+        self._tree = shapely.STRtree(shapely.box(*shadows.min(axis=1).T, *shadows.max(axis=1).T))
+
+    def contains(self, points: Floats) -> Mask:
+        point, heights = self._hits(points)
+        return np.bincount(point[heights > 0], minlength=points.shape[1]) % 2 == 1
+
+    def is_doubled(self, points: Floats) -> Mask:
+        """Whether two shells touch at each point."""
+        point, heights = self._hits(points)
+        return np.bincount(point[np.abs(heights) < self._tolerance], minlength=points.shape[1]) > 1
+
+    def _hits(self, points: Floats) -> tuple[Integers, Floats]:
+        """Where the line through each of (3, n) points meets a triangle, as a rise in z."""
+        import shapely
+
+        point, triangle = self._tree.query(shapely.points(_shadows(points.T)))
+        corners = self._corners[triangle] - points.T[point, None]
+        x, y = np.moveaxis(_shadows(corners), 2, 0)
+        shares = np.roll(x * np.roll(y, -1, axis=1) - y * np.roll(x, -1, axis=1), -1, axis=1)
+        meets = (shares > 0).all(axis=1) | (shares < 0).all(axis=1)
+        shares = shares[meets]
+        return point[meets], (shares * corners[meets, :, 2]).sum(axis=1) / shares.sum(axis=1)
+
+
+class Facets(Triangles):
+    """`planes`, `extents` and `uncertainty` are as in `LevelSets`."""
+
+    def __init__(self, surface: Surface, most: int) -> None:
+        super().__init__(surface)
+        self._areas = area_vectors(surface.vertices, surface.faces)
+        _, pairs = pairs_by_key(edge_keys(surface.faces), np.arange(surface.faces.size) // 3)
+        face = component_roots(len(surface.faces), pairs[:, self._are_coplanar(*pairs)])
+        largest = self._largest(face)
+        if len(largest) <= 10 * most:  # Faces that do not touch may share a plane too.
+            pairs = largest[np.array(np.triu_indices(len(largest), 1))]
+            joined = face[pairs[:, self._are_coplanar(*pairs)]]
+            face = component_roots(face.max() + 1, joined)[face]
+            largest = self._largest(face)
+        if len(largest) > most:
+            raise ConvergenceError(
+                f"splines follow at most {most} flat faces, and this surface has {len(largest):,}; "
+                "if they stand for a smooth solid, give that as an inequality"
+            )
+        groups = [self._corners[face == face[each]].reshape(-1, 3) for each in largest]
+        self.planes = np.transpose([_fitted_plane(points) for points in groups])
+        self.extents = np.stack(
+            [(g.min(axis=0) - self._tolerance, g.max(axis=0) + self._tolerance) for g in groups], -1
+        )
+        self.uncertainty = max(
+            float(np.abs(points @ plane[:3] - plane[3]).max())
+            for points, plane in zip(groups, self.planes.T, strict=True)
+        )
+
+    def _largest(self, face: Integers) -> Integers:
+        """The largest triangle of each face that has any area."""
+        sizes = np.linalg.norm(self._areas, axis=1)
+        order = np.lexsort((-sizes, face))
+        first = order[np.flatnonzero(np.diff(face[order], prepend=-1))]
+        return first[sizes[first] > 0]
+
+    def _are_coplanar(self, one: Integers, other: Integers) -> Mask:
+        """Judged by the plane of the larger, which rounding tilts less."""
+        sizes = np.linalg.norm(self._areas, axis=1)
+        large, small = np.where(sizes[one] >= sizes[other], [one, other], [other, one])
+        offsets = self._corners[small] - self._corners[large, :1]
+        heights = np.abs(np.einsum("ijk,ik->ij", offsets, self._areas[large])).max(axis=1)
+        # A triangle without area lies in the planes on both its sides, and must not join them.
+        return np.asarray((heights <= self._tolerance * sizes[large]) & (sizes[small] > 0))
+
+
+def _shadows(points: Floats) -> Floats:
+    """Of (..., 3) points, cast along the rays onto the plane z = 0."""
+    return np.asarray(points[..., :2] - points[..., 2:] * _RAY)
+
+
+def _fitted_plane(points: Floats) -> Floats:
+    offsets = points - points[0]
+    middle = offsets.mean(axis=0)
+    normal = np.linalg.svd(offsets - middle, full_matrices=False)[2][-1]
+    return np.append(normal, normal @ (points[0] + middle))
+
+
+class Hits(NamedTuple):
+    """One entry for each line and each triangle that it meets, edges included, in one point."""
+
+    triangles: Integers
+    columns: Integers
+    rows: Integers
+    positions: Floats
+    passes: Mask
+    """Whether the perturbed line meets the triangle too."""
+
+
+def cast_rays(points: Floats, faces: Integers, columns: range, rows: range) -> Hits:
+    """`points` is (3, n): the coordinate along the lines, then the column and the row."""
+    corners = faces.T
+    near = np.flatnonzero(_span(points[1][corners], columns)[1])
+    parts = [Hits(near[:0], near[:0], near[:0], np.empty(0), np.empty(0, dtype=bool))]
+    for owner, row in _index_pairs(*_span(points[2][corners[:, near]], rows)):
+        triangle = near[owner]
+        u, v = points[1][corners[:, triangle]], points[2][corners[:, triangle]] - row
+        for at, column in _index_pairs(*_span(_section(u, v), columns, _SLACK)):
+            weights, signs, perturbed = _barycentric(u[:, at] - column, v[:, at])
+            met = (signs >= 0).all(axis=0) != (signs <= 0).all(axis=0)
+            at, weights = at[met], np.abs(weights[:, met])
+            along = points[0][corners[:, triangle[at]]]
+            positions = along[0] + (weights * (along - along[0])).sum(axis=0) / weights.sum(axis=0)
+            passes = np.abs(perturbed[:, met].sum(axis=0)) == 3
+            parts.append(Hits(triangle[at], column[met], row[at], positions, passes))
+    return Hits(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _span(values: Floats, within: range, slack: float = 0.0) -> tuple[Integers, Integers]:
+    """The first integer between the extremes of each column of values, and how many there are."""
+    first = np.clip(np.ceil(values.min(axis=0) - slack), within.start, within.stop)
+    stop = np.clip(np.floor(values.max(axis=0) + slack) + 1, first, within.stop)
+    return first.astype(np.int64), (stop - first).astype(np.int64)
+
+
+def _index_pairs(first: Integers, counts: Integers) -> Iterator[tuple[Integers, Integers]]:
+    """The pairs (i, j) with first[i] <= j < first[i] + counts[i], in batches."""
+    ends = np.cumsum(counts)
+    for start in range(0, int(counts.sum()), _AT_ONCE):
+        serial = np.arange(start, min(start + _AT_ONCE, ends[-1]))
+        owner = np.searchsorted(ends, serial, side="right")
+        yield owner, first[owner] + serial - ends[owner] + counts[owner]
+
+
+def _section(u: Floats, v: Floats) -> Floats:
+    """Points that span each triangle's section at v = 0, so only lines near it are tested."""
+    rise = v[_NEXT] - v
+    meets = np.sign(v) * np.sign(v[_NEXT]) <= 0
+    places = u - v * (u[_NEXT] - u) / np.where(rise == 0, 1.0, rise)
+    return np.where(meets, places, np.where(meets, places, -np.inf).max(axis=0))
+
+
+def _barycentric(u: Floats, v: Floats) -> tuple[Floats, Floats, Floats]:
+    """The origin's unscaled barycentric weights, their exact signs, and their perturbed signs."""
+    pu, pv, qu, qv = u[_NEXT], v[_NEXT], u[_LAST], v[_LAST]
+    weights = pu * qv - pv * qu
+    tied = weights == 0
+    weights[tied] = _product_error(pu[tied], qv[tied]) - _product_error(pv[tied], qu[tied])
+    signs = np.sign(weights)
+    return weights, signs, np.where(signs, signs, np.sign(np.where(pv != qv, pv - qv, qu - pu)))
+
+
+def _product_error(a: Floats, b: Floats) -> Floats:
+    """The exact rounding error of a * b (Dekker, Numer. Math. 18, 1971)."""
+    a_high, b_high = (x * (2**27 + 1) - (x * (2**27 + 1) - x) for x in (a, b))
+    a_low, b_low = a - a_high, b - b_high
+    return a_high * b_high - a * b + a_high * b_low + a_low * b_high + a_low * b_low

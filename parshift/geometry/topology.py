@@ -4,28 +4,33 @@ This is a heuristic. The connected components of the grid's unknowns, and in the
 of holes, are compared with the exact ones of an outline, or else with those of a finer grid. A hole
 smaller than the spacing always counts as lost.
 
+The components come from run-based labelling (He, Chao and Suzuki, IEEE Trans. Image Process. 17,
+2008). A run is a maximal row of unknowns along x with no cut edge between them, so the work and the
+memory grow with the boundary, not with the grid. A node is regular if it has no cut edge.
+
 The constants trade time against missed losses. They change no eigenvalue of a given grid, but
 `refine` skips the grids that lose something.
 """
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.geometry.connectivity import RunGraph, components
 from parshift.geometry.domain import Domain
-from parshift.geometry.inequalities.implicit import Implicit
+from parshift.geometry.graphs import component_roots
+from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.polygons.outline import Outline
-from parshift.geometry.radial import Radial
+from parshift.geometry.named import Box, Cylinder, Hollowed, Radial, RoundedShape
+from parshift.geometry.outlines import Outline
 from parshift.geometry.raster import Raster
-from parshift.geometry.solids import Box, Cylinder, Hollowed, RoundedShape
 from parshift.geometry.surface import Surface
 
+_NODES_AT_ONCE = 1 << 22
+"""Time and memory only: the size of a slab that is sampled at once."""
 _MOST_DIVISIONS, _USUAL_NODES, _MOST_NODES = 8, 300_000, 2_200_000
 """The finer grid divides each edge as often as the usual number of nodes allows. Halving alone may
 take the larger number; beyond that, nothing is compared."""
@@ -35,6 +40,72 @@ _RESOLVED_GAP = 3
 """A hollow shape that is everywhere thicker than this many cells needs no comparison."""
 _MOST_PIXELS = 1 << 25
 """A larger mask is not unpacked to look for holes."""
+
+
+def cut_nodes(domain: Domain, lattice: Lattice, rank: int, ranks: int) -> list[Integers]:
+    """For each direction, the numbers of the nodes with a cut edge in one rank's layers."""
+    *others, last = lattice.whole
+    layer = math.prod(lattice.shape[:-1])
+    mine = last[len(last) * rank // ranks : len(last) * (rank + 1) // ranks]
+    thickness = max(_NODES_AT_ONCE // layer, 1)
+    found: list[list[Integers]] = [[np.empty(0, dtype=np.int64)] for _ in range(2 * lattice.dim)]
+    for first in range(0, len(mine), thickness):
+        slab = mine[first : first + thickness]
+        for nodes, cuts in zip(found, domain.sample(lattice, (*others, slab)).cuts, strict=True):
+            nodes.append(cuts.nodes + slab.start * layer)
+    return [np.concatenate(nodes) for nodes in found]
+
+
+class RunGraph:
+    """The graph whose vertices are the runs. A component is labelled by its first run.
+
+    It is built from every rank's `cut_nodes`. Nodes are numbered through the lattice, x fastest.
+    """
+
+    def __init__(self, lattice: Lattice, by_rank: Sequence[Sequence[Integers]]) -> None:
+        cuts = [np.sort(np.concatenate(nodes)) for nodes in zip(*by_rank, strict=True)]
+        self.lattice = lattice
+        self.starts, self._ends = cuts[:2]
+        self.irregular = np.unique(np.concatenate(cuts))
+        links = np.hstack(
+            [np.empty((2, 0), dtype=np.int64)]
+            + [self._links(axis, cuts[2 * axis + 1]) for axis in range(1, lattice.dim)]
+        )
+        self.labels = component_roots(len(self.starts), links)
+        # Euler's formula, which counts holes only in the plane.
+        self.hole_count = links.shape[1] - len(self.starts) + len(np.unique(self.labels))
+        irregular_counts = np.bincount(self._runs(self.irregular), minlength=len(self.starts))
+        # The components with a regular node. The few nodes isolated in a sharp corner have none.
+        self.bulk_labels = np.unique(self.labels[self._ends - self.starts + 1 > irregular_counts])
+
+    def labels_at(self, nodes: Integers) -> Integers:
+        """The component of each node, or -1 if it is not an unknown."""
+        return np.append(self.labels, -1)[self._runs(nodes)]
+
+    def is_regular(self, nodes: Integers) -> Mask:
+        return np.asarray((self._runs(nodes) >= 0) & ~np.isin(nodes, self.irregular))
+
+    def indices(self, nodes: Integers) -> Integers:
+        """(dim, n), x first."""
+        return np.array(np.unravel_index(nodes, self.lattice.shape, order="F"))
+
+    def numbers(self, indices: Integers) -> Integers:
+        return np.asarray(np.ravel_multi_index(tuple(indices), self.lattice.shape, order="F"))
+
+    def points(self, nodes: Integers) -> Floats:
+        """(n, dim)."""
+        return np.asarray(self.indices(nodes).T * self.lattice.spacing + self.lattice.origin)
+
+    def _runs(self, nodes: Integers) -> Integers:
+        runs = np.searchsorted(self.starts, nodes, side="right") - 1
+        return np.where(nodes <= np.append(self._ends, -1)[runs], runs, -1)
+
+    def _links(self, axis: int, cut: Integers) -> Integers:
+        """The (2, n) pairs of runs joined along an axis, once per stretch of uncut edges."""
+        stride = math.prod(self.lattice.shape[:axis])
+        firsts = np.setdiff1d(np.concatenate([self.starts, self.starts - stride, cut + 1]), cut)
+        links = np.array([self._runs(firsts), self._runs(firsts + stride)])
+        return links[:, (links >= 0).all(axis=0)]
 
 
 def lattices_to_compare(domain: Domain, lattice: Lattice) -> list[Lattice]:
@@ -156,7 +227,7 @@ class _OutlineTopology:
         self._parts = faces[inside]
         self.part_points: Floats = points[inside]
 
-        groups = components(len(lines), shapely.STRtree(lines).query(lines, "intersects"))
+        groups = component_roots(len(lines), shapely.STRtree(lines).query(lines, "intersects"))
         members: dict[int, list[Floats]] = {}
         for group, path in zip(groups, paths, strict=True):
             members.setdefault(group, []).append(path)

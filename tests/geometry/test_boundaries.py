@@ -12,7 +12,7 @@ from numpy import pi, sqrt
 from scipy.integrate import quad
 from scipy.special import ellipe
 
-from parshift.geometry.polygons.polygon import Polygon
+from parshift.geometry.polygon import Polygon
 from parshift.geometry.raster import Pixels, Raster
 from parshift.readers.parse import parse_domain
 

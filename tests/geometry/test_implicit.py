@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.inequalities.implicit import Implicit
+from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.polygons.polygon import Polygon
+from parshift.geometry.polygon import Polygon
 from parshift.readers.parse import parse_domain
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.polygons.polygon import Polygon
+from parshift.geometry.polygon import Polygon
 from parshift.readers.parse import parse_domain
 
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)], dtype=float)

@@ -9,7 +9,7 @@ from scipy.special import jn_zeros
 
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.inequalities.implicit import Implicit
+from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.records import from_record, to_record
 from parshift.readers.parse import parse_domain

@@ -13,7 +13,7 @@ from numpy import hypot, pi, sqrt
 from scipy.special import gamma
 
 from parshift.errors import ConvergenceError, InputError
-from parshift.geometry.inequalities.implicit import Implicit
+from parshift.geometry.implicit import Implicit
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -158,8 +158,9 @@ def test_intervals_that_are_refused(inside, error):
         Implicit(inside, "0:1").intervals()
 
 
-def test_the_tracer_is_imported_only_when_needed():
+def test_a_plain_grid_does_not_import_the_tracer():
     code = (
-        "import sys, parshift.geometry.parse; sys.exit(any('.tracing' in m for m in sys.modules))"
+        "import sys, parshift; parshift.solve('.1 < r < 1', box='-1:1,-1:1', grid=17, lowest=1);"
+        "sys.exit(any('.tracing' in module for module in sys.modules))"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,1 +1,1 @@
-"""Shapes given by an inequality or a function."""
+# FORWARDER

@@ -1,1 +1,1 @@
-"""Plane domains bounded by the lines, arcs and Bézier curves of a vector drawing."""
+# FORWARDER

@@ -1,1 +1,1 @@
-"""Plane shapes bounded by straight segments."""
+# FORWARDER

@@ -12,13 +12,12 @@ from parshift.arrays import Floats, Mask
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import Expression
 from parshift.expressions.tree import Tree
+from parshift.geometry.arcs import Enclosure, projections
 from parshift.geometry.boundary import Boundary
+from parshift.geometry.conditions import all_nonzero, factors, level_of
 from parshift.geometry.domain import Domain
+from parshift.geometry.edge_search import condition_intervals
 from parshift.geometry.grids import longest_side
-from parshift.geometry.inequalities.conditions import all_nonzero, level_of
-from parshift.geometry.inequalities.factoring import factors
-from parshift.geometry.inequalities.intervals import condition_intervals
-from parshift.geometry.nearest import Enclosure, projections
 from parshift.problem.poles import interface_levels
 from parshift.problem.walls.conditions import Function, Kind, rounding_distance
 from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals
@@ -69,7 +68,7 @@ def _on_a_line(shape: TypedIntervals, domain: Domain, trees: list[Tree]) -> Type
 def _in_the_plane(
     shape: TypedBoundary, domain: Domain, trees: list[Tree], expressions: list[Expression]
 ) -> TypedBoundary:
-    from parshift.geometry.inequalities.tracing.evaluation import traced_boundary
+    from parshift.geometry.tracing.evaluation import traced_boundary
 
     distance = rounding_distance(domain)
     box = tuple(

@@ -15,10 +15,9 @@ from parshift.errors import InputError
 from parshift.expressions import AXES, Expression
 from parshift.expressions.tree import Operation
 from parshift.geometry.boundary import Boundary, Junctions
-from parshift.geometry.connectivity import components
+from parshift.geometry.conditions import LevelFunction, level_of, switches
 from parshift.geometry.domain import Domain
-from parshift.geometry.inequalities.conditions import LevelFunction, level_of
-from parshift.geometry.inequalities.factoring import switches
+from parshift.geometry.graphs import components
 from parshift.problem.walls.conditions import (
     Kind,
     Plane,
@@ -65,7 +64,7 @@ class TypedBoundary(Boundary):
     def run_lengths(self, wedges: Junctions) -> Floats:
         """(2, wedges): of the whole stretch of one kind that arrives, and of that which leaves."""
         pieces = np.array([wedges.incoming, wedges.outgoing])
-        runs = components(len(self), pieces[:, ~self.changes_kind(wedges)])
+        runs = components(len(self), *pieces[:, ~self.changes_kind(wedges)])
         return np.bincount(runs, self.wall_sizes)[runs[pieces]]
 
     def _joined_across_seams(self, wedges: Junctions) -> Junctions:

@@ -4,7 +4,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.boundary import CHEBYSHEV_POINTS, Boundary, bisect
-from parshift.geometry.inequalities.conditions import LevelFunction
+from parshift.geometry.conditions import LevelFunction
 
 _SAMPLES, _FEWEST_PER_PIECE, _MOST_PER_PIECE = 200_000, 5, 2049
 """In all, and on each piece. A stretch that lies between two samples is found only if the samples

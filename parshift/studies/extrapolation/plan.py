@@ -15,8 +15,7 @@ from parshift.arrays import Floats
 from parshift.geometry.domain import Corner, Domain, Landmarks
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.radial import Radial
-from parshift.geometry.solids import Box
+from parshift.geometry.named import Box, Radial
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import box_inset
 from parshift.studies.extrapolation import grid_sequences

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from parshift.expressions import Expression
+from parshift.geometry.conditions import switches
 from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Corner, Domain, Landmarks
 from parshift.geometry.grids import longest_side
-from parshift.geometry.inequalities.factoring import switches
-from parshift.geometry.solids import Box
+from parshift.geometry.named import Box
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, rounding_distance
 from parshift.problem.walls.shape import TypedBoundary, whole_shape

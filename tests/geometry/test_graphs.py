@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from parshift.geometry.connectivity import components
+from parshift.geometry.graphs import component_roots, components
 
 
 @given(st.integers(1, 200), st.integers(0, 300), st.integers(0, 999))
@@ -13,4 +13,6 @@ def test_components_agree_with_scipy(count, link_count, seed):
     graph = coo_matrix((np.ones(link_count), tuple(links)), shape=(count, count))
     labels = connected_components(graph, directed=False)[1]
     lowest_vertices = np.unique(labels, return_index=True)[1]
-    np.testing.assert_array_equal(components(count, links), lowest_vertices[labels])
+    np.testing.assert_array_equal(component_roots(count, links), lowest_vertices[labels])
+    ranks = np.argsort(np.argsort(lowest_vertices))
+    np.testing.assert_array_equal(components(count, *links), ranks[labels])

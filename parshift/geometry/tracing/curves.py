@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.geometry.boundary import CHEBYSHEV_POINTS, DEGREE, Boundary
-from parshift.geometry.polygons.segments import Points, as_coordinates
+from parshift.geometry.noding import Points, as_coordinates
 
 _ORDERS = np.arange(DEGREE + 1)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(CHEBYSHEV_POINTS, DEGREE)).T
@@ -191,9 +191,3 @@ def overlapping(first: Points, second: Points) -> tuple[Integers, Integers]:
 
     forward, backward = starting_within(first, second, False), starting_within(second, first, True)
     return np.r_[forward[0], backward[1]], np.r_[forward[1], backward[0]]
-
-
-def least_of_each(groups: Integers, keys: Floats) -> Integers:
-    """The position of the least key in each group that occurs."""
-    order = np.lexsort((keys, groups))
-    return order[np.flatnonzero(np.diff(groups[order], prepend=-1))]

@@ -10,13 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.geometry.inequalities.tracing.curves import (
-    Curves,
-    least_of_each,
-    overlapping,
-    squares,
-)
-from parshift.geometry.polygons.segments import Points, cross
+from parshift.geometry.graphs import least_of_each
+from parshift.geometry.noding import Points, cross
+from parshift.geometry.tracing.curves import Curves, overlapping, squares
 
 _SAMPLES = np.linspace(-1, 1, 17)
 """Along the shorter of two curves. Their distance may have one extremum between samples."""

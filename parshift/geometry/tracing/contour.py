@@ -1,19 +1,38 @@
-"""The first curves of a region's boundary, from its signs on grids.
+"""The whole boundary of one region within the box, from its signs on grids.
 
 Marching squares gives chains of boundary points, which are split recursively until a curve fits
 each span, as in Ramer's algorithm (Computer Graphics and Image Processing 1, 1972). What no curve
-fits, such as the cell round a corner, is left to continuation.
+fits, such as the cell round a corner, is left to continuation. Every place that is still open is
+then searched on ever smaller grids.
 """
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, expand_ranges
-from parshift.geometry.inequalities.tracing.curves import Curves, least_of_each
-from parshift.geometry.inequalities.tracing.fitting import fit, passes_through
-from parshift.geometry.inequalities.tracing.region import NOISE_STEPS, Frame, Region, untraceable
-from parshift.geometry.marching_squares import chains, contour_segments
-from parshift.geometry.polygons.segments import Points
+from parshift.geometry.graphs import chains, least_of_each
+from parshift.geometry.noding import Points
+from parshift.geometry.scanning import contour_segments
+from parshift.geometry.tracing.continuation import THINNEST, continued, joined_at_corners
+from parshift.geometry.tracing.curves import Curves, overlapping, squares
+from parshift.geometry.tracing.region import (
+    AGREEMENT,
+    NOISE_STEPS,
+    Frame,
+    Region,
+    fit,
+    merged,
+    passes_through,
+    untraceable,
+)
 
+_WINDOW_RADII = 1e-2 / 6.0 ** np.arange(11)
+"""In box sizes: the windows in which an open place is searched for more curves, one after another.
+A side too short for the last of them is lost, or the shape is refused."""
+_MOST_ROUNDS, _MOST_WINDOWS = 40, 5000
+"""Of such searches, and in each. They bound time and memory, and can cause a refusal."""
+_FEW_WINDOWS, _WALL_LENGTH = 128, 4
+"""With more hidden features, those on a curve longer than so many window radii are skipped."""
+_INNER_POINTS = np.array([-0.99, 0.0, 0.99])
 _NODES, _LEAST_NODES, _WINDOW_NODES = 384, 64, 20
 """Per axis: of the grid on a square box, across a narrow box, and of a window on a detail. More
 find smaller features that a function's values give no hint of, and take longer."""
@@ -32,6 +51,62 @@ _ZOOM_NODES, _ZOOM = np.linspace(-1, 1, 9), 3
 """The pattern with which a minimum is followed, and the factor by which it shrinks at a step."""
 _NOISE_SAMPLES = 16
 """Places at which the rounding noise is measured. Most must be away from corners."""
+
+
+def contour(region: Region, values: Floats, hints: Points) -> Curves:
+    """From the region's values on `box_grid`, and places where more of it may lie.
+
+    Some ends may stay free. That is a fault only if the domain's boundary needs them.
+    """
+    x, y = box_grid(region.frame)
+    curves, pending = seeds(region, x, y, values)
+    centres, radii = hidden_features(region, x, y, values)
+    if len(centres) > _FEW_WINDOWS:
+        # A thin wall shows in every cell along it. Following it from a few of them is much cheaper.
+        some = np.random.default_rng(0).choice(len(centres), _FEW_WINDOWS, replace=False)
+        curves = Curves.joined([curves, _new_seeds(region, curves, centres[some], radii[some])[0]])
+        curves = merged(region, continued(region, merged(region, curves)))
+        long = curves[curves.chords > _WALL_LENGTH * radii.max()]
+        point, curve = overlapping(squares(centres, radii), long.boxes(0.0))
+        on_wall = point[np.abs(long[curve].project(centres[point, None])[1][:, 0]) < radii[point]]
+        centres, radii = np.delete(centres, on_wall), np.delete(radii, on_wall)
+    small, more = _new_seeds(region, curves, centres, radii)
+    curves, pending = Curves.joined([curves, small]), np.r_[pending, more, hints]
+    closed, places, is_new, idle = curves, pending, True, 0
+    for attempt in range(_MOST_ROUNDS):
+        if is_new:
+            curves = merged(region, curves)
+            if len(longer := continued(region, curves)) > len(curves):
+                curves = merged(region, longer)
+            closed, loose = joined_at_corners(region, curves)
+            pending = pending[~closed.covers(pending, 8 * THINNEST * closed.tolerances)]
+            places, idle = np.r_[loose, pending], 0
+        if not len(places) or idle == len(_WINDOW_RADII):
+            break
+        radius = _WINDOW_RADII[attempt % len(_WINDOW_RADII)] * region.frame.size
+        _, first = np.unique(np.round(places / radius), return_index=True)
+        new, _ = _new_seeds(region, closed, places[first], np.full(len(first), radius))
+        curves, is_new, idle = Curves.joined([curves, new]), len(new) > 0, idle + 1
+    return closed
+
+
+def _new_seeds(
+    region: Region, known: Curves, centres: Points, radii: Floats
+) -> tuple[Curves, Points]:
+    """The curves in these windows that overlap neither a known one nor each other."""
+    if not len(centres):
+        return Curves.empty(), centres
+    if len(centres) > _MOST_WINDOWS:
+        raise untraceable(centres[len(centres) // 2], "it has too much detail, or is too rough")
+    x, y = windows(region.frame, centres, radii)
+    new, left_over = seeds(region, x, y, region.values(x[:, None], y[:, :, None]))
+    both = Curves.joined([known, new])
+    point, curve, _ = both.locate(both.at(_INNER_POINTS).ravel(), AGREEMENT * both.tolerances)
+    owner = point // len(_INNER_POINTS)
+    repeated = np.maximum(owner, curve)[owner != curve]
+    return new[~np.isin(len(known) + np.arange(len(new)), repeated)], np.r_[
+        left_over, new.ends[:, 0]
+    ]
 
 
 def box_grid(frame: Frame) -> tuple[Floats, Floats]:
