@@ -1,8 +1,9 @@
-"""Eigenpairs of the Laplacian and its relatives by inverse iteration with shift.
+"""Eigenpairs of the Laplacian and its relatives, on any bounded domain.
 
-`solve` computes eigenpairs on one grid, and `refine` extrapolates to those of the domain. `iterate`
-records the single-vector iteration, `decompose` projects a function on the eigenspaces, and `load`
-opens a saved result. The examples in their docstrings assume `import numpy as np, parshift`.
+`solve` computes the eigenpairs of one grid, or those of the domain to an accuracy, and `refine`
+extrapolates over grids. `iterate` records inverse iteration with shift, `decompose` projects a
+function on the eigenspaces, and `load` opens a saved result. The examples in their docstrings
+assume `import numpy as np, parshift`.
 """
 
 from importlib import import_module
@@ -29,10 +30,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from parshift.api.decompose import decompose
-    from parshift.api.iterate import iterate
-    from parshift.api.refine import refine
-    from parshift.api.solve import solve
+    from parshift.api.paper import decompose, iterate
+    from parshift.api.spectra import refine, solve
     from parshift.geometry.inequalities.implicit import Implicit
     from parshift.geometry.polygons.polygon import Polygon
     from parshift.results.decomposition import Decomposition
@@ -49,11 +48,11 @@ else:
         "Polygon": "geometry.polygons.polygon",
         "Refinement": "results.refinement",
         "Spectrum": "results.spectrum",
-        "decompose": "api.decompose",
-        "iterate": "api.iterate",
+        "decompose": "api.paper",
+        "iterate": "api.paper",
         "load": "results.loading",
-        "refine": "api.refine",
-        "solve": "api.solve",
+        "refine": "api.spectra",
+        "solve": "api.spectra",
     }
 
     def __getattr__(name: str) -> object:

@@ -1,8 +1,6 @@
 """The two ways a request can go wrong. Both are raised on every rank."""
 
-from typing import Any, TypeVar
-
-T = TypeVar("T")
+from typing import Any
 
 
 class InputError(ValueError):
@@ -21,17 +19,8 @@ class ConvergenceError(RuntimeError):
     """The computation did not reach an answer that can be trusted."""
 
     result: Any = None
-    """The `Refinement` that a study had reached when it stopped, or None."""
+    """The best result that a run had reached when it gave up, or None."""
 
 
 class IndefinitePencil(ConvergenceError):
     """Inertia shows eigenvalues below the problem's lower bound, which are therefore spurious."""
-
-
-def unless_failed(result: T, failure: str | None) -> T:
-    """The result; if it falls short of what was asked, a ConvergenceError that carries it."""
-    if failure:
-        error = ConvergenceError(failure)
-        error.result = result
-        raise error
-    return result

@@ -1,19 +1,23 @@
-"""Each command's flags, and the function that runs it. A command imports only what it needs."""
+"""Each command's flags, and the function that runs it. The public functions check the values."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, _ArgumentGroup
 from collections.abc import Callable
+from functools import partial
 from inspect import signature
 from typing import NamedTuple
 
 from mpi4py import MPI
 
-from parshift.cli import flags as shared
+import parshift
+from parshift.api.problem import Keyword, OperatorKeywords, ShapeKeywords, WallKeywords, keywords_of
+from parshift.cli.outputs import checkpoint_options, wants_fields
 from parshift.errors import ConvergenceError, InputError
 from parshift.jobs.runtime import computing
+from parshift.pictures.choice import VIEWS
 from parshift.results.base import Report
 from parshift.results.loading import load_verified
 from parshift.storage.files import file_name
-from parshift.studies.request import SOLVERS
+from parshift.studies.request import NORMS, SOLVERS
 
 
 class Command(NamedTuple):
@@ -25,50 +29,115 @@ class Command(NamedTuple):
     """Whether PETSc is to be started for it."""
 
 
-def _call(function: Callable[..., Report], flags: Namespace, **others: object) -> Report:
-    """Call a public function, each flag as the keyword of the same name."""
-    keywords = signature(function).parameters
-    given = {name: getattr(flags, name) for name in keywords if name in flags}
-    try:
-        return function(**given, **others)
-    except ConvergenceError as error:
-        if not isinstance(error.result, Report):
-            raise
-        return error.result  # It is printed and saved, and its `failure` sets the exit status.
+def _add_problem(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("problem")
+    group.add_argument(
+        "domain",
+        metavar="DOMAIN",
+        help="interval[:A,B], square[:L], cube[:L], box:LX,LY[,LZ], disk[:R], ball[:R], "
+        "cylinder:R,H, ellipse:A,B, annulus:RIN,ROUT, lshape, fichera, polygon:N, stadium[:L], "
+        "gww1, gww2, slit, radial:N[,R]; "
+        'an inequality such as "x**2/4 + y**2 < 1" with --box; or a file: vertices, '
+        "one x,y per row (.csv, .txt, .dat), polygons (.wkt, .geojson, .json), closed paths "
+        "(.svg, .dxf), a picture (.png, .jpg, .jpeg, .tif, .tiff, .bmp), a mask (.npy) or a "
+        "closed surface (.stl, .obj, .ply, .off)",
+    )
+    _add_keywords(group, keywords_of(ShapeKeywords) | keywords_of(OperatorKeywords))
+    _add_keywords(parser.add_argument_group("walls (default: u = 0)"), keywords_of(WallKeywords))
+
+
+def _add_keywords(group: _ArgumentGroup, keywords: dict[str, Keyword]) -> None:
+    for name, keyword in keywords.items():
+        flag = f"--{name.replace('_', '-')}"
+        if keyword.metavar:
+            group.add_argument(flag, metavar=keyword.metavar, help=keyword.help)
+        else:
+            group.add_argument(flag, action="store_true", help=keyword.help)
+
+
+def _add_grid(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("grid (default: one that resolves the request)")
+    add = group.add_argument
+    add("--grid", metavar="N|NX,NY[,NZ]", help="nodes along the longest side, ends included")
+    add("--spacing", metavar="H", help="the distance between nodes")
+    _add_order(group)
+
+
+def _add_order(group: _ArgumentGroup) -> None:
+    summary = "2 for finite differences (the default), or 4, 6, ..., 16 for splines"
+    group.add_argument("--order", metavar="Q", help=summary)
+
+
+def _add_indices(group: _ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--lowest", metavar="K", help="the K lowest")
+    add("--index", metavar="K[:M]", help="the Kth, or the Kth to the Mth, counted from 1")
+
+
+def _add_accuracy(group: _ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--accuracy", metavar="REL", help="the domain's own eigenvalues, each within REL")
+    add("--effort", metavar="F", help="let --accuracy spend F times the work before it gives up")
+
+
+def _add_solver(group: _ArgumentGroup) -> None:
+    summary = "for the shifted systems"
+    group.add_argument("--solver", metavar="|".join(SOLVERS), default="auto", help=summary)
+
+
+def _add_result_file(parser: ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT.h5", help="a file written with -o")
+
+
+def _add_output(
+    parser: ArgumentParser, *, files: bool = True, draws: str | None = None, resumes: bool = False
+) -> None:
+    """`draws` is the kind of result, for a command that can draw it."""
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object instead of the table")
+    add("--quiet", action="store_true", help="print no progress and no warnings")
+    if files:
+        add("-o", dest="output", metavar="FILE", help="save to .h5, or the table alone to .csv")
+        add("--overwrite", action="store_true", help="replace an output that exists")
+    if resumes:
+        add("--resume", action="store_true", help="with -o: carry on from an interrupted run")
+    if draws:
+        _add_picture(parser, kind=draws)
+
+
+def _add_picture(parser: ArgumentParser, flag: str = "--plot", kind: str | None = None) -> None:
+    """`kind` is that of the command's result, where that is known."""
+    views = VIEWS[kind] if kind else dict.fromkeys(sum(VIEWS.values(), ()))
+    add = parser.add_argument_group("picture").add_argument
+    add(flag, dest="plot", metavar="PICTURE", help="draw the result to .png, .svg or .pdf")
+    add("--view", metavar="NAME", help=f"what to draw: {', '.join(views)}")
+    add("--modes", metavar="K,K:M", help="which modes to draw, by index, as in 3,5:8")
+    parser.set_defaults(kind=kind)
 
 
 def _solve_flags(parser: ArgumentParser) -> None:
-    shared.add_problem(parser)
-    shared.add_grid(parser)
-    add = parser.add_argument_group("which eigenpairs (default: --lowest 6)").add_argument
-    add("--lowest", metavar="K", help="the K lowest")
-    add("--index", metavar="K[:M]", help="the Kth, or the Kth to the Mth, counted from 1")
+    _add_problem(parser)
+    _add_grid(parser)
+    group = parser.add_argument_group("which eigenpairs (default: --lowest 6)")
+    _add_indices(group)
+    add = group.add_argument
     add("--between", metavar=("A", "B"), nargs=2, help="all from A to B, ends included")
     add("--shift", metavar="S", help="the one nearest S")
     add("--count", metavar="K", help="with --shift: the K nearest")
-    add = parser.add_argument_group("method").add_argument
-    add("--accuracy", metavar="REL", help="the domain's own eigenvalues, each within REL")
-    add("--effort", metavar="F", help="let --accuracy spend F times the work before it gives up")
-    add("--solver", metavar="|".join(SOLVERS), default="auto", help="for the shifted systems")
+    group = parser.add_argument_group("method")
+    _add_accuracy(group)
+    _add_solver(group)
+    add = group.add_argument
     add("--tol", metavar="TOL", help="the largest relative residual (default 1e-6)")
     add("--certify", action="store_true", help="prove by inertia that none was skipped")
     add("--check", action="store_true", help="compare with SLEPc; exit 1 if it disagrees")
     add("--groups", metavar="G", help="groups of ranks for many pairs (default: by memory)")
-    shared.add_output(parser, draws="spectrum", resumes=True)
-
-
-def _solve(flags: Namespace, comm: MPI.Comm) -> Report:
-    from parshift.api.solve import solve
-
-    keep, checkpoint = shared.wants_fields(flags), shared.checkpoint_options(flags)
-    return _call(solve, flags, eigenfunctions=keep, checkpoint=checkpoint, comm=comm)
+    _add_output(parser, draws="spectrum", resumes=True)
 
 
 def _iterate_flags(parser: ArgumentParser) -> None:
-    from parshift.api.iterate import NORMS
-
-    shared.add_problem(parser)
-    shared.add_grid(parser)
+    _add_problem(parser)
+    _add_grid(parser)
     add = parser.add_argument_group("iteration").add_argument
     add("--shift", metavar="S", help="a number near the eigenvalue wanted (required)")
     add("--start", metavar="EXPR", help="the start function, in x y z r (default 1)")
@@ -77,60 +146,54 @@ def _iterate_flags(parser: ArgumentParser) -> None:
     add("--norm", metavar="|".join(NORMS), default="l2", help="for the iterates and the norm ratio")
     add("--rayleigh-shift", action="store_true", help="use each quotient as the next shift")
     add("--keep-symmetry", action="store_true", help="keep the start function's symmetries exactly")
-    shared.add_output(parser, draws="iteration")
-
-
-def _iterate(flags: Namespace, comm: MPI.Comm) -> Report:
-    from parshift.api.iterate import iterate
-
-    return _call(iterate, flags, comm=comm)
+    _add_output(parser, draws="iteration")
 
 
 def _decompose_flags(parser: ArgumentParser) -> None:
-    shared.add_problem(parser)
-    shared.add_grid(parser)
+    _add_problem(parser)
+    _add_grid(parser)
     add = parser.add_argument_group("what to decompose").add_argument
     add("--function", metavar="EXPR|FILE", help="in x y z r, or a .npy file of values at the nodes")
     add = parser.add_argument_group("which terms (give one)").add_argument
     add("--below", metavar="L", help="all with an eigenvalue up to L")
     add("--capture", metavar="FRACTION", help="the lowest, until they hold this share of |u|^2")
     add("--shifts", metavar="S", nargs="+", help="for each S, the nearest that the function has")
-    add = parser.add_argument_group("method").add_argument
-    add("--solver", metavar="|".join(SOLVERS), default="auto", help="for the shifted systems")
-    shared.add_output(parser, draws="decomposition")
-
-
-def _decompose(flags: Namespace, comm: MPI.Comm) -> Report:
-    from parshift.api.decompose import decompose
-
-    return _call(decompose, flags, projections=shared.wants_fields(flags), comm=comm)
+    _add_solver(parser.add_argument_group("method"))
+    _add_output(parser, draws="decomposition")
 
 
 def _refine_flags(parser: ArgumentParser) -> None:
-    shared.add_problem(parser)
-    add = parser.add_argument_group("which eigenvalues (default: --lowest 6)").add_argument
-    add("--lowest", metavar="K", help="the K lowest")
-    add("--index", metavar="K[:M]", help="the Kth, or the Kth to the Mth, counted from 1")
+    _add_problem(parser)
+    group = parser.add_argument_group("which eigenvalues (default: --lowest 6)")
+    _add_indices(group)
+    add = group.add_argument
     add("--shift", metavar="S", help="the one whose limit is nearest S")
-    add = parser.add_argument_group("grids (give one of these)").add_argument
-    add("--accuracy", metavar="REL", help="refine until every relative error is within REL")
-    add("--effort", metavar="F", help="let --accuracy spend F times the work before it gives up")
+    group = parser.add_argument_group("grids (give --accuracy or --grids)")
+    _add_accuracy(group)
+    add = group.add_argument
     add("--grids", metavar="N", nargs="+", help="run these, each as --grid N of solve")
-    shared.add_order(parser.add_argument_group("method"))
-    shared.add_output(parser, draws="refinement", resumes=True)
+    _add_order(parser.add_argument_group("method"))
+    _add_output(parser, draws="refinement", resumes=True)
 
 
-def _refine(flags: Namespace, comm: MPI.Comm) -> Report:
-    from parshift.api.refine import refine
-
-    keep, checkpoint = shared.wants_fields(flags), shared.checkpoint_options(flags)
-    return _call(refine, flags, eigenfunctions=keep, checkpoint=checkpoint, comm=comm)
+def _call(name: str, flags: Namespace, comm: MPI.Comm) -> Report:
+    """Call the public function of this name, with each flag as the keyword of the same name."""
+    function, keep = getattr(parshift, name), wants_fields(flags)
+    implied = {"eigenfunctions": keep, "projections": keep, "checkpoint": checkpoint_options(flags)}
+    offered = vars(flags) | implied | {"comm": comm}
+    try:
+        report: Report = function(**{key: offered[key] for key in signature(function).parameters})
+    except ConvergenceError as error:
+        if not isinstance(error.result, Report):
+            raise
+        return error.result  # It is printed and saved, and its `failure` sets the exit status.
+    return report
 
 
 def _show_flags(parser: ArgumentParser) -> None:
-    shared.add_result_file(parser)
-    shared.add_output(parser)
-    shared.add_picture(parser)
+    _add_result_file(parser)
+    _add_output(parser)
+    _add_picture(parser)
 
 
 def _show(flags: Namespace, comm: MPI.Comm) -> Report:
@@ -138,8 +201,8 @@ def _show(flags: Namespace, comm: MPI.Comm) -> Report:
 
 
 def _plot_flags(parser: ArgumentParser) -> None:
-    shared.add_result_file(parser)
-    shared.add_picture(parser, "-o")
+    _add_result_file(parser)
+    _add_picture(parser, "-o")
     add = parser.add_argument_group("output").add_argument
     add("--overwrite", action="store_true", help="replace a picture that exists")
     add("--quiet", action="store_true", help="print no warnings")
@@ -153,8 +216,8 @@ def _plot(flags: Namespace, comm: MPI.Comm) -> Report:
 
 
 def _check_flags(parser: ArgumentParser) -> None:
-    shared.add_result_file(parser)
-    shared.add_output(parser, files=False)
+    _add_result_file(parser)
+    _add_output(parser, files=False)
 
 
 def _check(flags: Namespace, comm: MPI.Comm) -> Report:
@@ -175,25 +238,25 @@ COMMANDS = {
         "compute eigenvalues and eigenfunctions of a domain",
         "parshift solve lshape --grid 257 --lowest 10 -o lshape.h5",
         _solve_flags,
-        _solve,
+        partial(_call, "solve"),
     ),
     "iterate": Command(
         "run inverse iteration from one start function, step by step",
         "parshift iterate square --grid 201 --shift 177.55 --steps 10",
         _iterate_flags,
-        _iterate,
+        partial(_call, "iterate"),
     ),
     "decompose": Command(
         "project a function on the eigenspaces",
         "parshift decompose square --grid 201 --function 1 --below 180 -o one.h5",
         _decompose_flags,
-        _decompose,
+        partial(_call, "decompose"),
     ),
     "refine": Command(
         "extrapolate over grids to the continuous eigenvalues, with error bars",
         "parshift refine lshape --lowest 10 --accuracy 1e-8 --plot errors.png",
         _refine_flags,
-        _refine,
+        partial(_call, "refine"),
     ),
     "show": Command(
         "print a result file as the command that wrote it did",
@@ -218,7 +281,7 @@ COMMANDS = {
     "doctor": Command(
         "examine the installation, and try a tiny solve and write",
         "parshift doctor",
-        lambda parser: shared.add_output(parser, files=False),
+        lambda parser: _add_output(parser, files=False),
         _doctor,
         computes=False,  # It starts PETSc itself, so that a failure to start is a finding.
     ),

@@ -17,7 +17,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift import __version__
-from parshift.api.solve import solve
+from parshift.api.spectra import solve
 from parshift.errors import ConvergenceError
 from parshift.jobs.runtime import start_petsc, unused_petsc_options
 from parshift.linalg.sparse import kernels as sparse_kernels

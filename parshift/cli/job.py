@@ -1,7 +1,6 @@
 """What every command goes through: parse, check the outputs, run, print, save."""
 
 import json
-import os
 import re
 from argparse import Namespace
 from collections.abc import Sequence
@@ -10,20 +9,16 @@ from dataclasses import replace
 from mpi4py import MPI
 
 from parshift.cli.console import Console, stderr_captured
-from parshift.cli.failure import CommandError, report_failure
-from parshift.cli.flags import checkpoint_folder, picture_choice
-from parshift.cli.launcher import require_one_job
+from parshift.cli.failure import CommandError, report_failure, require_one_job, stoppable
+from parshift.cli.outputs import checkpoint_folder, require_outputs, save
 from parshift.cli.parsing import Invocation, parse
-from parshift.cli.signals import stoppable
 from parshift.errors import InputError
 from parshift.jobs.ownership import OutputOwner
 from parshift.jobs.runtime import require_writable_log, start_petsc, unused_petsc_options
 from parshift.parallel import on_root, together
-from parshift.pictures.picture import require_picture
-from parshift.results.base import Report, Result, save_picture
-from parshift.results.loading import load
-from parshift.storage.files import output_format, require_shared, require_writable
-from parshift.storage.xdmf import is_ours, xdmf_path
+from parshift.results.base import Report, Result
+from parshift.storage.files import output_format
+from parshift.storage.xdmf import xdmf_path
 
 
 def run_job(words: Sequence[str]) -> int:
@@ -63,37 +58,9 @@ def _run(call: Invocation, console: Console, comm: MPI.Comm) -> None:
             release()
 
 
-def _require_outputs(flags: Namespace, comm: MPI.Comm) -> None:
-    """Refuse before the work what could not be saved after it, and set `flags.finished`."""
-    flags.finished = False
-    if flags.output is not None:
-        hdf5 = output_format(flags.output) == "hdf5"
-        if hdf5:
-            import h5py  # noqa: F401  (if it is broken, say so before the work)
-        if hdf5 and getattr(flags, "resume", False) and not flags.overwrite:
-            # A requeued job may find its own result. `solve` or `refine` checks that it is.
-            flags.finished = on_root(comm, lambda: os.path.isfile(flags.output))
-        if not flags.finished:
-            require_writable(flags.output, flags.overwrite, comm)
-        if hdf5:
-            require_shared(flags.output, comm)
-        if hdf5 and not flags.finished and (xdmf := xdmf_path(flags.output)):
-            ours = on_root(comm, lambda: is_ours(xdmf, flags.output))
-            require_writable(xdmf, flags.overwrite or ours, comm)
-    picture_choice(flags)
-    if flags.plot is not None and flags.finished and _exists(flags.plot, comm):
-        flags.plot = None
-    if flags.plot is not None:
-        require_picture(flags.plot, flags.overwrite, comm)
-
-
-def _exists(path: str, comm: MPI.Comm) -> bool:
-    return on_root(comm, lambda: os.path.lexists(path))
-
-
 def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
-    flags = call.flags
-    _require_outputs(flags, comm)
+    flags, picture = call.flags, call.flags.plot
+    require_outputs(flags, comm)
     if flags.json:
         console.reserve_stdout()
     if not call.command.computes:
@@ -101,11 +68,21 @@ def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
     _start_petsc(call.petsc_options, comm)
     require_writable_log(comm)
     report = call.command.run(flags, comm)
+    if flags.finished and _gave_up(report, flags) and flags.effort is not None:
+        # That call found the output to be this request's own, so it may be replaced.
+        flags.overwrite, flags.plot = True, picture
+        require_outputs(flags, comm)
+        report = call.command.run(flags, comm)
     if flags.finished:
         note = f"{flags.output!r} is finished already, so nothing was computed"
         return replace(report, warnings=[*report.warnings, note])
     unused = [f"nothing used the PETSc option {name}" for name in unused_petsc_options(comm)]
     return replace(report, warnings=[*report.warnings, *unused])
+
+
+def _gave_up(report: Report, flags: Namespace) -> bool:
+    """Whether `--resume --effort F` may get further."""
+    return bool(report.failure and getattr(flags, "accuracy", None))
 
 
 def _start_petsc(options: Sequence[str], comm: MPI.Comm) -> None:
@@ -137,27 +114,10 @@ def _print_and_save(
     finally:
         if isinstance(report, Result):
             with console.progress(not flags.quiet and bool(flags.output or flags.plot)):
-                _save(report, flags, call.command.computes)
-            if owner and call.command.computes:
+                save(report, flags, call.command.computes)
+            if owner and call.command.computes and not _gave_up(report, flags):
                 leftovers = on_root(comm, owner.discard_checkpoint)
                 if leftovers and not flags.quiet:
                     console.warning(leftovers)
     if report.failure and (call.command.computes or not isinstance(report, Result)):
         raise CommandError(report.failure)
-
-
-def _save(result: Result, flags: Namespace, computed: bool) -> None:
-    comm = result._comm
-    try:
-        if flags.finished:
-            # The job may have been killed between writing the result and its XDMF file.
-            if (xdmf := xdmf_path(flags.output)) and not _exists(xdmf, comm):
-                load(flags.output, comm=comm).save(flags.output, overwrite=True)
-        elif flags.output is not None:
-            result.save(flags.output, overwrite=flags.overwrite)
-        if flags.plot is not None:
-            save_picture(result, flags.plot, flags.overwrite, picture_choice(flags))
-    except InputError as error:
-        if not computed and not isinstance(error.__cause__, OSError):
-            raise  # Such as a mode that the file lacks.
-        raise CommandError(str(error)) from error  # The input was found good before the work.

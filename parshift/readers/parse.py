@@ -75,10 +75,10 @@ def parse_domain(
     if extension in MASK_KINDS:
         frame = None if box is None else parse_box(box)
         if extension == ".npy":
-            refuse_mask_options(False, drawing, quoted(words))
+            _refuse_mask_options(False, drawing, quoted(words))
         with _naming(quoted(text)):
             return read_mask(text, frame, invert, drawing)
-    refuse_mask_options(invert, drawing, quoted(words))
+    _refuse_mask_options(invert, drawing, quoted(words))
     if extension in _READERS:
         _refuse_box(quoted(words), box)
         module, function = _READERS[extension]
@@ -99,17 +99,25 @@ def parse_domain(
 
 
 def domain_of_object(
-    shape: Any, box: str | Sequence[Any] | None, invert: bool, drawing: str | None
+    shape: Any,
+    box: str | Sequence[Any] | None = None,
+    invert: bool = False,
+    drawing: str | None = None,
 ) -> Domain:
-    """From a NumPy mask, or from a geometry with a `__geo_interface__`, as Shapely's have."""
+    """From a domain, a NumPy mask, or a geometry with a `__geo_interface__`, as Shapely's have."""
+    if isinstance(shape, Domain):
+        if box is not None:
+            raise InputError("box goes with an inequality; a domain object has its own bounds")
+        _refuse_mask_options(invert, drawing, "a domain object")
+        return shape
     if not isinstance(shape, np.ndarray):
         from parshift.readers.wkt_geojson import polygon_of
 
         _refuse_box("the geometry", box)
-        refuse_mask_options(invert, drawing, "a geometry")
+        _refuse_mask_options(invert, drawing, "a geometry")
         with _naming("the geometry"):
             return polygon_of([shape.__geo_interface__])
-    refuse_mask_options(False, drawing, "an array")
+    _refuse_mask_options(False, drawing, "an array")
     frame = None if box is None else parse_box(box)
     with _naming("the array"):
         if np.ma.is_masked(shape):
@@ -119,7 +127,7 @@ def domain_of_object(
         return array_mask(np.asarray(shape), "mask", frame, invert)
 
 
-def refuse_mask_options(invert: bool, drawing: str | None, domain: str) -> None:
+def _refuse_mask_options(invert: bool, drawing: str | None, domain: str) -> None:
     if invert:
         raise InputError(f"--invert goes with a picture or a .npy mask, not with {domain}")
     if drawing:

@@ -8,6 +8,7 @@ from parshift.problem.selection import Extent, Selection
 from parshift.storage.samples import Samples
 
 SOLVERS = ("auto", "direct", "multigrid")
+NORMS = ("l2", "max")
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
+import pickle
 import re
 import sys
+import typing
 
 import numpy as np
 import pytest
@@ -55,6 +57,10 @@ def test_selections(keywords, first, last):
         ({"shift": 1j}, "must be a number"),
         ({"tol": 0}, "positive"),
         ({"tol": 2}, "below 1"),
+        ({"effort": 2}, "give accuracy too"),
+        ({"accuracy": 1e-3, "effort": 0}, "effort must be positive"),
+        ({"accuracy": 1e-3, "effort": np.inf}, "finite"),
+        ({"invert": None}, "True or False"),
         ({"solver": "multigird"}, "did you mean multigrid"),
         ({"certify": "no"}, "True or False"),
         ({"comm": 2}, "communicator"),
@@ -134,3 +140,14 @@ def test_slices_kept_on_disk_give_the_same_spectrum(shared_tmp):
     for position in (0, 99, 150, 277):
         expected = held.eigenfunction(position)
         np.testing.assert_allclose(streamed.eigenfunction(position), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["solve", "refine", "iterate", "decompose"])
+def test_the_keywords_of_the_problem_behave_like_any_others(name):
+    function = getattr(parshift, name)
+    with pytest.raises(TypeError, match=f"{name}.*'potental'. Did you mean 'potential'"):
+        function("square", potental=1)
+    with pytest.raises(TypeError, match="positional"):
+        function("square", "0:1,0:1")
+    assert typing.get_type_hints(function)["invert"] is bool
+    assert pickle.loads(pickle.dumps(function)) is function

@@ -85,7 +85,7 @@ def test_a_signal_stops_a_job_that_holds_the_interpreter_lock():
     program = """
 import ctypes
 from mpi4py import MPI
-from parshift.cli.signals import stoppable
+from parshift.cli.failure import stoppable
 with stoppable(MPI.COMM_WORLD, "; advice", lambda: None):
     ctypes.PyDLL(None).system(b"kill -TERM $PPID; read line")
 """
@@ -135,3 +135,20 @@ def test_a_slice_that_cannot_be_written_harms_no_earlier_result(tmp_path):
     assert "cannot keep a checkpoint" in run.stderr
     assert os.listdir(tmp_path) == ["a.h5"]
     assert (tmp_path / "a.h5").read_text() == "earlier"
+
+
+def test_a_run_that_gave_up_carries_on_with_more_effort(tmp_path, monkeypatch, capfd):
+    from parshift.cli.job import run_job
+
+    monkeypatch.chdir(tmp_path)
+    hopeless = "refine interval --order 2 --lowest 1 --accuracy 1e-17 --resume -o a.h5"
+    assert run_job(hopeless.split()) == 1
+    written = os.stat("a.h5").st_ino
+    assert pieces(tmp_path)
+    assert run_job(hopeless.split()) == 1
+    assert "finished already" in capfd.readouterr().err
+    assert run_job([*hopeless.split(), "--effort", "2", "--potential", "x"]) == 2
+    assert os.stat("a.h5").st_ino == written
+    assert run_job([*hopeless.split(), "--effort", "2"]) == 1
+    assert "finished already" not in capfd.readouterr().err
+    assert os.stat("a.h5").st_ino != written

@@ -1,51 +1,42 @@
-"""`parshift.solve`: check the request, then hand it to the numerical work."""
+"""`parshift.solve` and `parshift.refine`: check the request, then hand it to `studies`."""
 
 from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, Unpack
 
 from mpi4py import MPI
 
-from parshift.api.keywords import (
-    BoxLike,
-    CoefficientLike,
-    DomainLike,
-    FunctionLike,
+from parshift.api.problem import DomainLike, ProblemKeywords, describes_problem, make_problem
+from parshift.api.values import (
     GridLike,
     boolean,
     choice,
     integer,
-    make_checkpoint_options,
-    make_effort,
+    items,
     make_lattice,
     make_order,
-    make_problem,
     make_selection,
+    positive,
     relative,
 )
-from parshift.errors import InputError, unless_failed
+from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.grids import choosing_grids
-from parshift.jobs.checkpoint import CheckpointOptions
+from parshift.jobs.checkpoint import Checkpoint, CheckpointOptions
 from parshift.jobs.runtime import computing
 from parshift.parallel import together
-from parshift.problem.walls.keywords import AxesLike, NeumannLike, SymmetryLike
+from parshift.problem.problem import Problem
 from parshift.results.base import communicator
+from parshift.results.refinement import Refinement
 from parshift.results.spectrum import Spectrum
-from parshift.storage.files import PathLike
+from parshift.storage.files import PathLike, file_name
 from parshift.studies.request import SOLVERS, SpectrumRequest
 
+R = TypeVar("R", Spectrum, Refinement)
 
+
+@describes_problem
 def solve(
     domain: DomainLike,
     *,
-    box: BoxLike | None = None,
-    invert: bool = False,
-    drawing: str | None = None,
-    potential: CoefficientLike | None = None,
-    density: CoefficientLike | None = None,
-    diffusion: CoefficientLike | None = None,
-    neumann: NeumannLike | None = None,
-    robin: FunctionLike | None = None,
-    periodic: AxesLike | None = None,
-    symmetry: SymmetryLike | None = None,
     grid: GridLike | None = None,
     spacing: float | str | None = None,
     lowest: int | str | None = None,
@@ -65,6 +56,7 @@ def solve(
     accuracy: float | str | None = None,
     effort: float | str | None = None,
     comm: MPI.Comm | None = None,
+    **described: Unpack[ProblemKeywords],
 ) -> Spectrum:
     """Compute eigenpairs of −∇·(a∇u) + V u = λ ρ u, by default with u = 0 on the boundary.
 
@@ -79,28 +71,8 @@ def solve(
         A named shape such as "lshape" or "disk:2", an inequality in x, y, z and r, a file (a table
         of vertices, WKT, GeoJSON, SVG, DXF, a picture, a .npy mask or a closed surface), a
         domain object, a Shapely polygon or multipolygon, or a mask indexed [y, x] or [z, y, x].
-    box : str or sequence of (low, high), optional
-        For an inequality, which needs it, the bounds along each axis, as in "-2:2,-1:1". For a
-        mask, its extent.
-    invert : bool, default False
-        Swap the inside and the outside of a picture or a .npy mask.
-    drawing : {"filled", "outline"}, optional
-        Whether a picture's ink is the shape, or the lines round it. By default thin closed lines
-        are an outline, with a warning.
-    potential, density, diffusion : str, float, callable, array or path, optional
-        V, ρ > 0 and a > 0; the defaults are 0, 1 and 1. Each is an expression, a number, a
-        function of one coordinate array per axis, which must not communicate, or an array or .npy
-        file of samples that span the bounding box, indexed [z, y, x].
-    neumann : str or callable, optional
-        The walls that are free, with no flux through them: "all", or those points of the boundary
-        where a condition holds, such as "y > 0" or "x == 0". The others keep u = 0.
-    robin : str, float or callable, optional
-        α of a ∂u/∂n + α u = 0, with n outward, on the walls that `neumann` names, or else on all.
-    periodic : str or sequence of str, optional
-        The axes, as in "x,y", along which the opposite faces of the bounding box are joined.
-    symmetry : str or mapping, optional
-        As in "x:odd,y:even": take only the modes with these parities about the middle of the
-        bounding box. Their indices count within that class.
+    **described
+        The box, the coefficients and the walls: see `ProblemKeywords`.
     grid : int or sequence of int, optional
         The number of nodes along the longest side, or along each axis, both ends included. The
         default has about 20 nodes per wavelength of the highest mode selected, or more. With
@@ -182,20 +154,7 @@ def solve(
     ([2, 3, 4], [3.0, 5.0, 7.0])
     """
     comm = communicator(comm)
-    problem = make_problem(
-        domain,
-        box,
-        comm,
-        invert=invert,
-        drawing=drawing,
-        potential=potential,
-        density=density,
-        diffusion=diffusion,
-        neumann=neumann,
-        robin=robin,
-        periodic=periodic,
-        symmetry=symmetry,
-    )
+    problem = make_problem(domain, comm, **described)
     with together(comm):
         request = SpectrumRequest(
             problem=problem,
@@ -210,23 +169,19 @@ def solve(
             eigenfunctions=boolean("eigenfunctions", eigenfunctions),
             groups=None if groups is None else _groups(groups, comm.size),
             order=make_order(order),
-            accuracy=None if accuracy is None else relative("accuracy", accuracy, "error"),
-            effort=make_effort(effort, accuracy),
+            **_target(accuracy, effort),
         )
         if request.accuracy and request.order == 2:
             raise InputError(
                 "solve reaches an accuracy with splines, of order 4 or more; leave the order out, "
                 "or use refine to extrapolate the differences of order 2"
             )
-        checkpointing = make_checkpoint_options(checkpoint, resume)
-    store = result = None
-    if checkpointing:
-        store = checkpointing.open(problem, request.asked, comm)
-        result = checkpointing.earlier_result(Spectrum, store, comm)
-    if result is None:
-        with computing(comm), choosing_grids(problem.domain):
-            result = _driver(request)(request, store, comm)
-    return unless_failed(result, result._failure)
+        checkpointing = _checkpointing(checkpoint, resume)
+
+    def compute(store: Checkpoint | None) -> Spectrum:
+        return _driver(request)(request, store, comm)
+
+    return _answer(Spectrum, problem, request.asked, checkpointing, compute, comm)
 
 
 def _driver(request: SpectrumRequest) -> Callable[..., Spectrum]:
@@ -249,3 +204,163 @@ def _groups(groups: object, ranks: int) -> int:
     if count > ranks:
         raise InputError(f"{count} groups need at least {count} ranks, and this job has {ranks}")
     return count
+
+
+@describes_problem
+def refine(
+    domain: DomainLike,
+    *,
+    lowest: int | str | None = None,
+    index: int | str | Sequence[int] | None = None,
+    shift: float | str | None = None,
+    accuracy: float | str | None = None,
+    grids: Sequence[int | str] | None = None,
+    eigenfunctions: bool = True,
+    checkpoint: PathLike | CheckpointOptions | None = None,
+    resume: bool = False,
+    order: int | str | None = None,
+    effort: float | str | None = None,
+    comm: MPI.Comm | None = None,
+    **described: Unpack[ProblemKeywords],
+) -> Refinement:
+    """Compute eigenvalues of the continuous problem, with error bars, by grid refinement.
+
+    Each mode is followed through several grids, and λ_h ≈ λ + Σ cⱼ h^pⱼ is fitted with the powers
+    that the domain's corners and the coefficients call for. This is Richardson extrapolation where
+    the grids are aligned with the boundary, and weighted least squares elsewhere. The error bars
+    are calibrated estimates, not bounds. Select with at most one of `lowest`, `index` and `shift`;
+    the default is the lowest six. Give either `accuracy` or `grids`. The keywords are the flags of
+    `parshift refine`.
+
+    Parameters
+    ----------
+    domain : str, path, Polygon, Implicit, Shapely geometry or array
+        A named shape, an inequality, a shape's file or a domain object, as for `solve`.
+    **described
+        The box, the coefficients and the walls: see `ProblemKeywords`.
+    lowest : int, optional
+        Select this many of the lowest eigenvalues.
+    index : int or (int, int), optional
+        Select the kth eigenvalue, or the kth to the mth, counted from 1 with multiplicity.
+    shift : float, optional
+        Select the eigenvalue whose limit is nearest this number.
+    accuracy : float, optional
+        Choose ever finer grids, until every error bar is within this share of its eigenvalue.
+    grids : sequence of int, optional
+        Use these grids, each given by its nodes along the longest side. An error bar needs three.
+    eigenfunctions : bool, default True
+        Whether to keep those of the finest grid. Without them the result can be saved as .csv only.
+    checkpoint : str or path, optional
+        A folder in which to keep each finished grid.
+    resume : bool, default False
+        Carry on from what `checkpoint` holds, if it holds anything.
+    order : {2, 4, 6, ..., 16}, optional
+        2 keeps to finite differences. A higher order takes splines, whose values need no
+        extrapolation. The default is 2, but `accuracy` turns to splines where that would give up.
+    effort : float, default 1
+        Multiplies the work that `accuracy` may spend before it gives up.
+    comm : mpi4py.MPI.Comm, default COMM_WORLD
+        The ranks that share the work. All of them must make the call, with the same arguments.
+
+    Returns
+    -------
+    Refinement
+        The extrapolated eigenvalues, their error bars and observed orders, and each grid's values.
+
+    Raises
+    ------
+    InputError
+        On every rank, if an argument is invalid or the request does not fit in memory.
+    ConvergenceError
+        On every rank, if the study ends early: the accuracy is out of reach, or a finer grid does
+        not fit or fails. Its `result` is the `Refinement` so far, or None if there is none.
+
+    Examples
+    --------
+    >>> study = parshift.refine("square", lowest=1, accuracy=1e-6)
+    >>> exact = 2 * np.pi**2
+    >>> bool(abs(study.eigenvalues[0] - exact) <= study.errors[0] <= 1e-6 * exact)
+    True
+    """
+    from parshift.studies.extrapolation.plan import plan_for  # Late: `solve` does without it.
+
+    comm = communicator(comm)
+    problem = make_problem(domain, comm, **described)
+    with together(comm):
+        selection = make_selection(lowest=lowest, index=index, shift=shift)
+        if (accuracy is None) == (grids is None):
+            raise InputError("give either accuracy, such as 1e-6, or grids, such as 33 65 129")
+        request = SpectrumRequest(
+            problem=problem,
+            lattice=None,
+            selection=selection,
+            **_target(accuracy, effort),
+            eigenfunctions=boolean("eigenfunctions", eigenfunctions),
+            order=make_order(order),
+        )
+        plan = plan_for(problem)
+        lattices = [] if grids is None else [plan.lattice(count) for count in _node_counts(grids)]
+        checkpointing = _checkpointing(checkpoint, resume)
+
+    def compute(store: Checkpoint | None) -> Refinement:
+        from parshift.studies.refinement import compute_refinement
+
+        return compute_refinement(request, plan, lattices, store, comm)
+
+    # Released checkpoints are named after this list.
+    asked = ["refine", selection, request.accuracy, lattices, *filter(None, [request.order])]
+    return _answer(Refinement, problem, asked, checkpointing, compute, comm)
+
+
+def _node_counts(grids: object) -> list[int]:
+    """Coarsest first, each once."""
+    if not (counts := {integer("grids", count, least=3) for count in items(grids, ",")}):
+        raise InputError("grids is empty")
+    return sorted(counts)
+
+
+def _target(accuracy: object, effort: object) -> dict[str, Any]:
+    if accuracy is None:
+        if effort is not None:
+            raise InputError("effort multiplies the work spent on an accuracy: give accuracy too")
+        return {}
+    return {
+        "accuracy": relative("accuracy", accuracy, "error"),
+        "effort": 1.0 if effort is None else positive("effort", effort),
+    }
+
+
+def _checkpointing(checkpoint: object, resume: object) -> CheckpointOptions | None:
+    """`checkpoint` is a folder, or from the command line the options themselves."""
+    resume = boolean("resume", resume)
+    if checkpoint is None and resume:
+        raise InputError("--resume needs -o FILE (in Python, checkpoint=FOLDER) to resume from")
+    if checkpoint is None or isinstance(checkpoint, CheckpointOptions):
+        return checkpoint
+    return CheckpointOptions(file_name(checkpoint), resume)
+
+
+def _answer(
+    kind: type[R],
+    problem: Problem,
+    asked: Sequence[object],
+    checkpointing: CheckpointOptions | None,
+    compute: Callable[[Checkpoint | None], R],
+    comm: MPI.Comm,
+) -> R:
+    """The finished result of the same request, or else a new one. Collective.
+
+    `compute` is called with PETSc running, and so may import modules that use it.
+    """
+    store = result = None
+    if checkpointing:
+        store = checkpointing.open(problem, asked, comm)
+        result = checkpointing.earlier_result(kind, store, comm)
+    if result is None:
+        with computing(comm), choosing_grids(problem.domain):
+            result = compute(store)
+    if result._failure:
+        error = ConvergenceError(result._failure)
+        error.result = result
+        raise error
+    return result

@@ -1,0 +1,111 @@
+"""The files that the flags ask for: what they imply, their check before the work, their saving."""
+
+import os
+from argparse import Namespace
+from inspect import signature
+
+from mpi4py import MPI
+
+from parshift.api.values import make_selection
+from parshift.cli.failure import CommandError
+from parshift.errors import InputError
+from parshift.jobs.checkpoint import CheckpointOptions
+from parshift.parallel import on_root
+from parshift.pictures.choice import MANY_EIGENVALUES, Choice
+from parshift.pictures.picture import require_picture
+from parshift.problem.selection import Indices, Nearest, Selection
+from parshift.results.base import Result, save_picture
+from parshift.results.loading import load
+from parshift.storage.files import output_format, require_shared, require_writable
+from parshift.storage.xdmf import is_ours, xdmf_path
+
+
+def checkpoint_folder(flags: Namespace) -> str | None:
+    resumable = "resume" in flags and flags.output is not None
+    return f"{flags.output}.partial" if resumable else None
+
+
+def checkpoint_options(flags: Namespace) -> CheckpointOptions | None:
+    folder, finished = checkpoint_folder(flags), flags.output if flags.finished else None
+    return CheckpointOptions(folder, flags.resume, flags.overwrite, finished) if folder else None
+
+
+def _picture_choice(flags: Namespace) -> Choice:
+    """Refuses whatever the flags alone show to be impossible."""
+    choice = Choice.parse(flags.view, flags.modes)
+    if flags.kind:
+        if flags.plot is None and choice != Choice():
+            raise InputError("--view and --modes describe a picture: give --plot PICTURE too")
+        choice.view_for(flags.kind)
+        if isinstance(selection := _selection(flags), Indices):
+            choice.positions(range(selection.first, selection.last + 1))
+    return choice
+
+
+def wants_fields(flags: Namespace) -> bool:
+    """Whether any output needs functions on the grid, rather than the table alone."""
+    if flags.output is not None and output_format(flags.output) == "hdf5":
+        return True
+    if flags.plot is None:
+        return False
+    if view := _picture_choice(flags).view_for(flags.kind):
+        return view in ("modes", "terms")
+    if flags.kind != "spectrum":
+        return bool(flags.kind == "decomposition")
+    selection = _selection(flags)
+    if isinstance(selection, Indices):
+        return selection.last - selection.first < MANY_EIGENVALUES
+    return isinstance(selection, Nearest) and selection.count <= MANY_EIGENVALUES
+
+
+def _selection(flags: Namespace) -> Selection | None:
+    """None for a command that selects no eigenvalues."""
+    if "lowest" not in flags:
+        return None
+    names = signature(make_selection).parameters
+    return make_selection(**{name: getattr(flags, name, None) for name in names})
+
+
+def require_outputs(flags: Namespace, comm: MPI.Comm) -> None:
+    """Refuse before the work what could not be saved after it, and set `flags.finished`."""
+    flags.finished = False
+    if flags.output is not None:
+        hdf5 = output_format(flags.output) == "hdf5"
+        if hdf5:
+            import h5py  # noqa: F401  (if it is broken, say so before the work)
+        if hdf5 and getattr(flags, "resume", False) and not flags.overwrite:
+            # A requeued job may find its own result. `solve` or `refine` checks that it is.
+            flags.finished = on_root(comm, lambda: os.path.isfile(flags.output))
+        if not flags.finished:
+            require_writable(flags.output, flags.overwrite, comm)
+        if hdf5:
+            require_shared(flags.output, comm)
+        if hdf5 and not flags.finished and (xdmf := xdmf_path(flags.output)):
+            ours = on_root(comm, lambda: is_ours(xdmf, flags.output))
+            require_writable(xdmf, flags.overwrite or ours, comm)
+    _picture_choice(flags)
+    if flags.plot is not None and flags.finished and _exists(flags.plot, comm):
+        flags.plot = None
+    if flags.plot is not None:
+        require_picture(flags.plot, flags.overwrite, comm)
+
+
+def _exists(path: str, comm: MPI.Comm) -> bool:
+    return on_root(comm, lambda: os.path.lexists(path))
+
+
+def save(result: Result, flags: Namespace, computed: bool) -> None:
+    comm = result._comm
+    try:
+        if flags.finished:
+            # The job may have been killed between writing the result and its XDMF file.
+            if (xdmf := xdmf_path(flags.output)) and not _exists(xdmf, comm):
+                load(flags.output, comm=comm).save(flags.output, overwrite=True)
+        elif flags.output is not None:
+            result.save(flags.output, overwrite=flags.overwrite)
+        if flags.plot is not None:
+            save_picture(result, flags.plot, flags.overwrite, _picture_choice(flags))
+    except InputError as error:
+        if not computed and not isinstance(error.__cause__, OSError):
+            raise  # Such as a mode that the file lacks.
+        raise CommandError(str(error)) from error  # The input was found good before the work.
