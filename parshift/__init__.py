@@ -32,8 +32,8 @@ __all__ = [
 if TYPE_CHECKING:
     from parshift.api.paper import decompose, iterate
     from parshift.api.spectra import refine, solve
-    from parshift.geometry.inequalities.implicit import Implicit
-    from parshift.geometry.polygons.polygon import Polygon
+    from parshift.geometry.implicit import Implicit
+    from parshift.geometry.polygon import Polygon
     from parshift.results.decomposition import Decomposition
     from parshift.results.iteration import Iteration
     from parshift.results.loading import load
@@ -43,9 +43,9 @@ else:
     # Imported on first use, so that `import parshift` starts neither numpy, MPI nor PETSc.
     _MODULES = {
         "Decomposition": "results.decomposition",
-        "Implicit": "geometry.inequalities.implicit",
+        "Implicit": "geometry.implicit",
         "Iteration": "results.iteration",
-        "Polygon": "geometry.polygons.polygon",
+        "Polygon": "geometry.polygon",
         "Refinement": "results.refinement",
         "Spectrum": "results.spectrum",
         "decompose": "api.paper",

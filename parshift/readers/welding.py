@@ -9,7 +9,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.errors import InputError
-from parshift.geometry.connectivity import components
+from parshift.geometry.graphs import component_roots
 from parshift.geometry.ray_casting import cast_rays
 from parshift.geometry.surface import (
     FILE_ROUNDING,
@@ -99,7 +99,7 @@ def _repaired(vertices: Floats, faces: Integers) -> Integers:
             vertices[loose], k=_SEAM_NEIGHBOURS, distance_upper_bound=tolerance
         )
         at, rank = np.nonzero(np.isfinite(distances))
-        labels = components(len(vertices), loose[np.array([at, nearest[at, rank]])])
+        labels = component_roots(len(vertices), loose[np.array([at, nearest[at, rank]])])
         faces = _nondegenerate(labels[faces])
     single = faces[_distinct_rows(np.sort(faces, axis=1))[0]]
     for attempt in (single, faces):
@@ -122,10 +122,10 @@ def _shell_labels(faces: Integers) -> Integers:
     """For each triangle, the lowest triangle of its shell."""
     _, edge, uses = np.unique(edge_keys(faces), return_inverse=True, return_counts=True)
     owner, manifold = np.arange(faces.size) // 3, uses[edge] == 2
-    patches = components(len(faces), pairs_by_key(edge[manifold], owner[manifold])[1])
+    patches = component_roots(len(faces), pairs_by_key(edge[manifold], owner[manifold])[1])
     # At an edge with more than two triangles, only the patches that end there are joined.
     keys, counts = np.unique(edge[~manifold] << 32 | patches[owner[~manifold]], return_counts=True)
-    return components(len(faces), pairs_by_key(*edge_ends(keys[counts % 2 == 1]))[1])[patches]
+    return component_roots(len(faces), pairs_by_key(*edge_ends(keys[counts % 2 == 1]))[1])[patches]
 
 
 def _refuse_overlap(vertices: Floats, faces: Integers) -> None:
