@@ -5,14 +5,17 @@ the coordinates of their own cell, which run from 0 to 1.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.splines.basis import gauss
 from parshift.splines.mesh import Cells, Mesh, find
+
+_NEGLIGIBLE = 1e-12
+"""Of a cell's side: a distance that may be only rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,25 @@ class CellParts(ABC):
         """The share of its cell that each element fills."""
 
     @abstractmethod
+    def sample(self, chosen: Mask, count: int) -> tuple[Integers, Floats, Floats]:
+        """A Gauss rule on some elements, with at least `count` points along each axis.
+
+        Returns each point's element, its place in the cell (a column), and its positive weight.
+        """
+
+    def inner_points(self, element: Integers) -> Floats:
+        """A point well within each of some elements, as columns in grid units."""
+        # A surface often touches a face at its very centre, so the rule has no point there.
+        owner, local, weights = self.sample(np.bincount(element, minlength=len(self)) > 0, 2)
+        heaviest = np.zeros(len(self))
+        np.maximum.at(heaviest, owner, weights)
+        places, at = np.zeros((len(local), len(self))), weights == heaviest[owner]
+        places[:, owner[at]] = local[:, at]
+        corners = self.cells[element].T
+        units = np.minimum(corners + places[:, element], np.nextafter(corners + 1, 0))
+        return np.asarray(units * 0.5 ** self.levels[element])
+
+    @abstractmethod
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         """The element of each point (a column) in grid units, or −1, and its place in the cell."""
 
@@ -125,6 +147,18 @@ class Elements(CellParts):
         shares = np.bincount(regions.element, areas, len(self)).astype(np.float64)
         shares[self.whole] = 1
         return shares
+
+    def sample(self, chosen: Mask, count: int) -> tuple[Integers, Floats, Floats]:
+        whole = Regions.whole_cells(self.whole[chosen[self.whole]], count)
+        parts = []
+        for regions in (whole, self.regions[chosen[self.regions.element]]):
+            # A height below rounding is noise, which would make the weights depend on the rule.
+            high = np.maximum(regions.high, regions.low + _NEGLIGIBLE)
+            y, weights = replace(regions, high=high).points(count)
+            arrays = regions.element[:, None, None], regions.x[..., None], y, weights
+            parts.append([each.ravel() for each in np.broadcast_arrays(*arrays)])
+        element, x, y, weights = map(np.concatenate, zip(*parts, strict=True))
+        return element, np.array([x, y]), weights + 1e-300
 
     def positions(self, element: Integers, x: Floats, y: Floats) -> list[Floats]:
         """The problem's coordinates of points, whose first axis runs along `element`."""
@@ -161,7 +195,7 @@ class Elements(CellParts):
         left, right = regions.x[lines]
         share = (x - left) / np.maximum(right - left, 1e-300)
         low, high = (a + share * (b - a) for a, b in (regions.low[lines], regions.high[lines]))
-        order = np.lexsort((np.maximum(low - y, y - high), beside > 1e-12, point))
+        order = np.lexsort((np.maximum(low - y, y - high), beside > _NEGLIGIBLE, point))
         order = order if self.mesh.dim == 2 else np.lexsort((beside, point))
         return regions.element[order[np.flatnonzero(np.diff(point[order], prepend=-1))]]
 

@@ -69,7 +69,7 @@ class Numbering:
     def __init__(
         self, comm: MPI.Comm, elements: CellParts, space: Space, own: range, near: range
     ) -> None:
-        self.comm = comm
+        self.comm, self.elements, self.space, self.own = comm, elements, space, own
         size, rows = int(np.prod(space.functions.shape[1:])), elements.rows
         owned = slice(*np.searchsorted(space.anchors, [own.start * size, own.stop * size]))
         self.anchors = space.anchors[owned]
@@ -94,11 +94,15 @@ class Numbering:
         )
         self._halo = Exchange(comm, self.offsets, self.wanted)
 
-    def coefficients(self, block: Floats) -> Floats:
-        """Of the B-splines on this rank's elements, from its rows of a block of unknowns."""
+    def coefficients(self, block: Floats, comm: MPI.Comm | None = None) -> Floats:
+        """Of the B-splines on this rank's elements, from its rows of a block of unknowns.
+
+        Once its own communicator has been freed, it needs another of the same ranks.
+        """
+        halo = self._halo if comm is None else Exchange(comm, self.offsets, self.wanted)
         copies = np.empty((len(self.wanted), block.shape[1]))
         if block.shape[1]:
-            self._halo.fetch(np.ascontiguousarray(block), copies)
+            halo.fetch(np.ascontiguousarray(block), copies)
         return self.expansion.multiply(copies)
 
     def restrict(self, forms: Csr) -> Csr:

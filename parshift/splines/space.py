@@ -14,6 +14,7 @@ of its own: the two banks of a notch or a slit are independent, right up to its 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,19 +34,36 @@ class Space:
     anchors: Integers
     """For each unknown, ascending, the first place that it has in `functions`, flattened."""
 
+    @property
+    def degree(self) -> int:
+        return int(self.functions.shape[1]) - 1
+
     def matrix_at(self, element: Integers, local: Floats, along: int | None = None) -> Csr:
         """From the coefficients to the values at some points, or the derivatives along an axis.
 
         The points are columns, in the coordinates of their cells. An element of −1 gives zero.
         """
-        found, sizes = element >= 0, self.functions.shape[1:]
-        values = np.ones((np.count_nonzero(found), 1))
-        for axis, x in enumerate(local[:, found]):
-            (factors,) = splines(sizes[axis] - 1, x, int(axis == along))
-            values = np.einsum("ij,ik->ijk", values, factors)
-            values = values.reshape(len(x), math.prod(values.shape[1:]))
+        pairs = enumerate(zip(self.functions.shape[1:], local[:, element >= 0], strict=True))
+        factors = [splines(size - 1, x, int(axis == along))[0] for axis, (size, x) in pairs]
+        return self.matrix_of(element, factors)
+
+    def matrix_of(self, element: Integers, factors: Sequence[Floats]) -> Csr:
+        """A row for each element, whose entries are products of one factor for each axis.
+
+        The factors are (elements, splines along the axis), and leave out the elements of −1.
+        """
+        found, values = element >= 0, _row_products(factors)
         columns = self.functions[element[found]].ravel()
         return Csr.of(found * values.shape[1], columns, values.ravel(), len(self.expansion))
+
+
+def _row_products(factors: Sequence[Floats]) -> Floats:
+    """The Kronecker product of the factors' first rows, that of their second rows, and so on."""
+    values = factors[0]
+    for each in factors[1:]:
+        values = np.einsum("ij,ik->ijk", values, each)
+        values = values.reshape(len(each), math.prod(values.shape[1:]))
+    return values
 
 
 def degrees(degree: int, dim: int) -> tuple[int, ...]:
@@ -123,13 +141,8 @@ class _TwoScaleRule:
         element, local = np.divmod(self._places[at], self._size)
         offsets = cells[element] - 2 * cells[self._coarse[at]] + 1
         offsets = mesh.wrap(self._elements.levels[element], offsets).T
-        shares = np.ones((len(at), 1))
-        for rows in (offsets + np.unravel_index(local, self._shape))[: mesh.dim]:
-            along = subdivision(self._shape[0] - 1)[rows]
-            shares = (shares[:, :, None] * along[:, None]).reshape(
-                len(at), shares.shape[1] * along.shape[1]
-            )
-        return shares
+        rows = (offsets + np.unravel_index(local, self._shape))[: mesh.dim]
+        return _row_products(list(subdivision(self._shape[0] - 1)[rows]))
 
     def expansion(self, levels: Integers) -> tuple[Integers, Csr, Integers]:
         """For coefficients of these levels: their rows, the matrix, and which are unknowns."""

@@ -73,6 +73,12 @@ class SolidElements(CellParts):
         rule = volume_rule(self, self.volumes, self.owner, (3, 3, 1))
         return np.asarray(np.bincount(self.owner, rule.weights.sum(axis=(1, 2, 3)), len(self)))
 
+    def sample(self, chosen: Mask, count: int) -> tuple[Integers, Floats, Floats]:
+        at = chosen[self.owner]
+        rule = volume_rule(self, self.volumes[at], self.owner[at], (count,) * 3)
+        weights = rule.weights.ravel() + 1e-300
+        return np.repeat(rule.element, count**3), rule.places.reshape(3, -1), weights
+
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         levels, cells = self.mesh.locate(points)
         return self.element_at(points), points * 2.0**levels - cells.T

@@ -1,0 +1,116 @@
+"""Carrying functions from one spline space to another, by quasi-interpolation.
+
+Each new coefficient is the dual functional of its B-spline (de Boor and Fix, J. Approx. Theory 8
+(1973) 19-45), applied to the polynomial that the function is on one element of the support. That
+element has the B-spline's own level, so truncation changes nothing (Speleers and Manni, Numer.
+Math. 132 (2016) 155-184). A function that the new space contains is reproduced to rounding. One of
+a lower degree has too few continuous derivatives for that, and is approximated to its own order.
+"""
+
+import math
+from functools import cache, reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers
+from parshift.parallel import together
+from parshift.splines.basis import splines
+from parshift.splines.mesh import Cells, Mesh
+from parshift.splines.numbering import Numbering
+
+if TYPE_CHECKING:
+    from parshift.splines.scheme import Splines
+
+
+def transfer(source: "Splines", block: Floats, target: "Splines") -> Floats:
+    """The target's vectors for the functions that a block of the source's stands for. Collective.
+
+    Both discretise one shape on the same ranks, and the source may have been closed. The result
+    is best where the target's cells lie within the source's. It is not normalised.
+    """
+    old, new, comm = source.pencil.numbering, target.pencil.numbering, target.pencil.comm
+    coefficients = old.coefficients(source.pencil.scale[:, None] * block, comm)
+    mesh, old_mesh = new.elements.mesh, old.elements.mesh
+    stops = comm.allgather(int(old.elements.rows[old.own.start : old.own.stop].max(initial=-1)) + 1)
+    with together(comm):
+        element, local = _central_places(new)
+        inner = new.elements.inner_points(element)
+        points = _in_units_of(old_mesh, mesh, inner)
+        rows = np.clip(points[old_mesh.strip_axis], 0, max(stops) - 1)
+        owners = np.searchsorted(np.maximum.accumulate(stops), rows, "right")
+        shares = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
+        parts = new.elements.levels[element], new.elements.cells[element], local, points.T
+    asked = comm.alltoall([[part[at] for part in parts] for at in shares])
+    with together(comm):
+        degree = new.space.degree
+        answers = [_functionals(old, coefficients, mesh, degree, *each) for each in asked]
+    found = np.empty((len(element), block.shape[1]))
+    found[np.concatenate(shares)] = np.vstack(comm.alltoall(answers))
+    return found / target.pencil.scale[:, None]
+
+
+def _central_places(numbering: Numbering) -> tuple[Integers, Integers]:
+    """For each own unknown, the element that says most about it, and its B-spline's indices there.
+
+    That is where the B-spline is largest. A polynomial that is known on a sliver of relative width
+    ε is ε^−p times as uncertain over the cell, so a sliver is taken only for want of another.
+    """
+    space, elements = numbering.space, numbering.elements
+    (middle,) = splines(space.degree, np.array(0.5), 0)
+    heights = reduce(np.multiply.outer, [middle] * elements.mesh.dim).ravel()
+    weights = np.outer(elements.cell_shares() ** space.degree, heights).ravel()
+    functions, best = space.functions.ravel(), np.zeros(len(space.expansion))
+    np.maximum.at(best, functions, weights)
+    places = np.flatnonzero(weights == best[functions])
+    chosen = np.full(len(best), len(functions))
+    np.minimum.at(chosen, functions[places], places)
+    element, *local = np.unravel_index(chosen[functions[numbering.anchors]], space.functions.shape)
+    return element, np.transpose(local)
+
+
+def _in_units_of(other: Mesh, mesh: Mesh, points: Floats) -> Floats:
+    """Unchanged on the same lattice, since a point in a deep cell has no digit to spare."""
+    if other.lattice == mesh.lattice:
+        return points
+    return other.to_grid_units(mesh.lattice.points(points[: mesh.dim]))
+
+
+def _functionals(
+    old: Numbering,
+    coefficients: Floats,
+    mesh: Mesh,
+    degree: int,
+    levels: Integers,
+    cells: Cells,
+    local: Integers,
+    points: Floats,
+) -> Floats:
+    """The coefficients of the B-splines `local` of some cells of a mesh, in old functions.
+
+    Each is taken from the old element that holds one of the `points`.
+    """
+    elements, orders = old.elements, range(min(degree, old.space.degree) + 1)
+    element, _ = elements.locate(points.T)
+    at = np.flatnonzero(element >= 0)
+    scale, corners = 2.0 ** elements.levels[element[at]], elements.cells[element[at]].T
+    side = 0.5 ** levels[at]
+    middles = _in_units_of(elements.mesh, mesh, (cells[at].T + 0.5) * side) * scale - corners
+    factors = []
+    for axis, ratio in enumerate(np.divide(mesh.lattice.spacing, elements.mesh.lattice.spacing)):
+        weights = _dual_weights(degree)[local[at, axis], : len(orders)]
+        weights = weights * (ratio * side * scale)[:, None] ** np.array(orders)
+        derivatives = splines(old.space.degree, middles[axis], *orders)
+        factors.append(np.einsum("nk,kna->na", weights, derivatives))
+    return old.space.matrix_of(element, factors).multiply(coefficients)
+
+
+@cache
+def _dual_weights(degree: int) -> Floats:
+    """(splines, k): the coefficient of each of a cell's B-splines in (t − 1/2)^k / k!.
+
+    By Marsden's identity, that of a power is a symmetric mean of the inner knots.
+    """
+    knots = np.arange(degree + 1)[:, None] - np.arange(degree) - 0.5
+    divisors = [math.perm(degree, k) for k in range(degree + 1)]
+    return np.array([np.poly(-each) for each in knots]) / divisors
