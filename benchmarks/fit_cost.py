@@ -1,4 +1,4 @@
-"""Measure the timings of parshift/shifted/cost.py afresh: `python -m benchmarks.fit_cost`.
+"""Measure the timings of the two cost models afresh: `python -m benchmarks.fit_cost`.
 
 Run it on one rank of an idle machine. The model's times are linear in its timings, so these come
 from non-negative least squares on the relative errors. Nothing is changed: it only prints them.
@@ -8,6 +8,7 @@ import argparse
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
 from unittest import mock
 
@@ -19,13 +20,19 @@ from scipy.optimize import nnls
 from benchmarks.timing import direct_seconds, discretize, tiling_switched
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.nested.window import WindowIteration
+from parshift.linalg import cost as direct_cost
 from parshift.linalg.pencil import Pencil
-from parshift.multigrid import cost
+from parshift.multigrid import cost as multigrid_cost
 from parshift.multigrid.coarsening import Coarsening
 from parshift.problem.selection import Indices
 from parshift.stencil import kernels
 
-_TIMINGS = [name for name in vars(cost) if "_SECONDS_PER_" in name or name.endswith("_PER_SECOND")]
+_TIMINGS = {  # each name with its module
+    name: module
+    for module in (direct_cost, multigrid_cost)
+    for name in vars(module)
+    if "_SECONDS_PER_" in name or name.endswith("_PER_SECOND")
+}
 _DIRECT = [  # domain, grid, package, tiled
     *(("square", grid, "mumps", tiled) for grid in (200, 400) for tiled in (False, True)),
     *(("cube", grid, "mumps", False) for grid in (32, 44)),
@@ -45,7 +52,9 @@ def coefficients(model: Callable[[], float]) -> list[float]:
     free = {name: math.inf if name.endswith("_PER_SECOND") else 0.0 for name in _TIMINGS}
     row = []
     for name in _TIMINGS:
-        with mock.patch.dict(vars(cost), free | {name: 1.0}):
+        with ExitStack() as patches:
+            for each, value in (free | {name: 1.0}).items():
+                patches.enter_context(mock.patch.object(_TIMINGS[each], each, value))
             row.append(model())
     return row
 
@@ -73,9 +82,12 @@ def measurements(shrink: float) -> Iterator[tuple[list[float], float]]:
         options.setValue("pc_factor_mat_solver_type", package)
         with discretize(name, int(grid / shrink), MPI.COMM_SELF) as disc, tiling_switched(tiled):
             _, factor, solve = direct_seconds(disc.pencil)
-            yield coefficients(lambda: cost.factor_cost(disc.pencil).factor_seconds), factor
+            yield coefficients(lambda: direct_cost.factor_cost(disc.pencil).factor_seconds), factor
             if package == "mumps":
-                yield coefficients(lambda: cost.factor_cost(disc.pencil).solve_seconds), solve
+                yield (
+                    coefficients(lambda: direct_cost.factor_cost(disc.pencil).solve_seconds),
+                    solve,
+                )
     options.delValue("pc_factor_mat_solver_type")
     for name, grid, pairs, compiled in _MULTIGRID:
         with (
@@ -83,7 +95,10 @@ def measurements(shrink: float) -> Iterator[tuple[list[float], float]]:
             discretize(name, int(grid / shrink), MPI.COMM_SELF) as disc,
         ):
             seconds, columns = finest_grid_seconds(disc.pencil, pairs)
-            yield coefficients(partial(cost.multigrid_seconds, disc.pencil, columns)), seconds
+            yield (
+                coefficients(partial(multigrid_cost.multigrid_seconds, disc.pencil, columns)),
+                seconds,
+            )
 
 
 def main() -> None:
@@ -94,7 +109,7 @@ def main() -> None:
     fitted = nnls(relative / scales, np.ones(len(relative)))[0] / scales
     for name, value in zip(_TIMINGS, fitted, strict=True):
         found = f"{1 / value if name.endswith('_PER_SECOND') else value:.2g}" if value else "None"
-        print(f"{name} = {found}  # now {getattr(cost, name):.2g}")
+        print(f"{name} = {found}  # now {getattr(_TIMINGS[name], name):.2g}")
     ratios = relative @ fitted
     print(f"# The fit gives {ratios.min():.2f} to {ratios.max():.2f} of the measured times.")
     if not fitted.all():

@@ -23,18 +23,18 @@ from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices, s
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
-from parshift.linalg.direct import DirectSolver
-from parshift.linalg.factorisation import factor_package, has_mumps
-from parshift.linalg.pencil import ErrorEstimator, Pencil
-from parshift.memory import require_memory
-from parshift.multigrid.coarsening import can_coarsen
-from parshift.multigrid.cost import (
+from parshift.linalg.cost import (
     WORKING_VECTORS,
     factor_cost,
     factorization_fits,
-    multigrid_bytes,
     require_factor_memory,
 )
+from parshift.linalg.factor import Factor
+from parshift.linalg.mumps import factor_package, has_mumps
+from parshift.linalg.pencil import ErrorEstimator, Pencil
+from parshift.memory import require_memory
+from parshift.multigrid.coarsening import can_coarsen
+from parshift.multigrid.cost import multigrid_bytes
 from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
@@ -67,7 +67,7 @@ def as_indices(pencil: Pencil, selection: Selection) -> Indices:
     if isinstance(selection, Nearest) and slice_count(pencil, selection.count) > 1:
         selection = nearest_as_indices(pencil, selection, tolerances)
     if not isinstance(selection, Indices):
-        with DirectSolver(pencil) as solver:
+        with Factor(pencil) as solver:
             inertia = InertiaCounts(solver, tolerances)
             if isinstance(selection, Between):
                 inertia.confirm_bottom()
@@ -163,7 +163,7 @@ def _prove_complete(
     """Compare the window's indices with the inertia just beyond the selection."""
     needed = deciding_interval(window, selection, tolerances)
     assert needed is not None
-    with DirectSolver(pencil, "inertia_") as solver:
+    with Factor(pencil, "inertia_", many_solves=False) as solver:
         inertia = InertiaCounts(solver, tolerances)
         points = [inertia.count_past(needed[1], 1)]
         if window.below:

@@ -9,7 +9,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.discretization.scheme import Discretization
 from parshift.geometry.sampling import evaluate
-from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factor import Factor
 from parshift.parallel import global_max
 from parshift.problem.problem import Coefficient, Problem
 
@@ -27,7 +27,7 @@ def represent(disc: Discretization, name: str, function: Coefficient) -> Floats:
     values, matrix = disc.projection(name, function)
     if matrix is None or not (size := global_max(disc.comm, np.abs(values))):
         return values
-    with DirectSolver(matrix, "projection_") as solver:
+    with Factor(matrix, "projection_", many_solves=False) as solver:
         solver.set_shift(0.0)
         return size * solver.solve(values[:, None] / size)[:, 0]
 

@@ -18,10 +18,10 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from parshift.errors import ConvergenceError
-from parshift.linalg.factorisation import has_mumps
+from parshift.linalg.cost import factorization_fits
 from parshift.linalg.matrices import owned
+from parshift.linalg.mumps import has_mumps
 from parshift.linalg.pencil import Pencil
-from parshift.multigrid.cost import factorization_fits
 from parshift.verify.comparison import Claim, ReferenceSpectrum
 from parshift.verify.scaled_pencil import ScaledPencil
 

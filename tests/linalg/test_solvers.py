@@ -10,12 +10,11 @@ from petsc4py import PETSc
 
 from parshift.eigen.find import find_eigenpairs
 from parshift.errors import ConvergenceError, InputError
-from parshift.linalg import factorisation, unpivoted
-from parshift.linalg.direct import DirectSolver
-from parshift.linalg.factorisation import Factorisation
+from parshift.linalg import factor, mumps
+from parshift.linalg.factor import Factor
+from parshift.linalg.mumps import PivotedFactors
 from parshift.linalg.sparse import kernels as sparse_kernels
 from parshift.linalg.sparse.ldl import SupernodalLDL
-from parshift.linalg.unpivoted import UnpivotedSolver
 from parshift.multigrid.smoother import Smoother
 from parshift.problem.selection import Indices
 
@@ -44,7 +43,7 @@ def test_each_new_shift_is_counted_afresh(package):
     with (
         petsc_options(pc_factor_mat_solver_type=package),
         discretize("square", 70) as disc,
-        DirectSolver(disc.pencil) as solver,
+        Factor(disc.pencil) as solver,
     ):
         for shift in (5.1, 1000.3, 60.7, 30000.9):
             assert solver.count_below(shift) == np.count_nonzero(spectrum < shift)
@@ -57,7 +56,7 @@ def test_mumps_gets_more_workspace_when_pivoting_needs_it():
     with (
         petsc_options(mat_mumps_icntl_14=1),
         discretize("square", 70) as disc,
-        DirectSolver(disc.pencil) as solver,
+        Factor(disc.pencil) as solver,
     ):
         assert solver.count_below(shift) == np.sum(box_spectrum((1, 1), (70, 70)) < shift)
         assert PETSc.Options().getInt("mat_mumps_icntl_14") == 1
@@ -169,7 +168,7 @@ def test_no_option_changes_a_count(options):
     with (
         petsc_options(**options),
         discretize("square", 70) as disc,
-        DirectSolver(disc.pencil) as solver,
+        Factor(disc.pencil) as solver,
     ):
         for shift in (5.1, 60.7, 1000.3):
             assert solver.count_below(shift) == np.count_nonzero(spectrum < shift)
@@ -179,34 +178,35 @@ def test_stale_factors_are_caught_behind_a_krylov_method(monkeypatch):
     with (
         petsc_options(ksp_type="gmres"),
         discretize("square", 20) as disc,
-        DirectSolver(disc.pencil) as solver,
+        Factor(disc.pencil) as solver,
     ):
         assert solver.count_below(5.1) == 0
-        monkeypatch.setattr(factorisation.Factorisation, "factor", lambda *_: None)
-        with pytest.raises(factorisation.UnusableShift):
+        monkeypatch.setattr(PivotedFactors, "factor", lambda *_: None)
+        with pytest.raises(mumps.UnusableShift):
             solver.count_below(60.7)
 
 
 def test_a_block_too_large_for_32_bits_is_solved_in_parts(monkeypatch):
-    widths, solve = [], factorisation.Factorisation._solve_at_once
+    monkeypatch.setenv("PARSHIFT_GATHER_BELOW", "0")
+    widths, solve = [], PivotedFactors._solve_at_once
 
     def recorded(self, rhs, solution):
         widths.append(len(rhs))
         solve(self, rhs, solution)
 
-    with discretize("square", 70) as disc, DirectSolver(disc.pencil) as solver:
+    with discretize("square", 70) as disc, Factor(disc.pencil) as solver:
         solver.set_shift(60.7)
-        monkeypatch.setattr(factorisation, "_LARGEST_BLOCK_ENTRIES", 3 * disc.pencil.size - 1)
-        monkeypatch.setattr(factorisation.Factorisation, "_solve_at_once", recorded)
+        monkeypatch.setattr(mumps, "_LARGEST_BLOCK_ENTRIES", 3 * disc.pencil.size - 1)
+        monkeypatch.setattr(PivotedFactors, "_solve_at_once", recorded)
         rhs = np.random.default_rng(0).random((disc.pencil.local_size, 5))
         np.testing.assert_allclose(disc.pencil.apply(solver.solve(rhs), 60.7), rhs, atol=1e-6)
     assert widths == [2, 2, 1]
 
 
 def spy_on(monkeypatch, name):
-    method = getattr(Factorisation, name)
+    method = getattr(PivotedFactors, name)
     spy = mock.create_autospec(method, side_effect=method)
-    monkeypatch.setattr(Factorisation, name, spy)
+    monkeypatch.setattr(PivotedFactors, name, spy)
     return spy
 
 
@@ -221,14 +221,14 @@ def spy_on(monkeypatch, name):
     ],
 )
 def test_unpivoted_factors_serve_only_where_they_may(monkeypatch, shift, options, pivots):
-    monkeypatch.setattr(unpivoted, "_MOST_GATHERED", 5000)
+    monkeypatch.setenv("PARSHIFT_GATHER_BELOW", "inf")
     with (
         petsc_options(**options),
         discretize("square", 70) as disc,
-        DirectSolver(disc.pencil) as solver,
+        Factor(disc.pencil) as solver,
     ):
         solver.set_shift(shift)
-        spy = spy_on(monkeypatch, "solve_block")
+        spy = spy_on(monkeypatch, "solve")
         rhs = disc.pencil.noise(range(11)).T
         solution = solver.solve(rhs, allow_unpivoted=True)
         np.testing.assert_allclose(disc.pencil.apply(solution, shift), rhs, atol=1e-6)
@@ -238,14 +238,14 @@ def test_unpivoted_factors_serve_only_where_they_may(monkeypatch, shift, options
 @needs_kernels
 @pytest.mark.parametrize("error", [1e-9, 1e-6])
 def test_errors_in_the_unpivoted_factors_do_not_reach_the_pairs(monkeypatch, error):
-    factor, random, calls = SupernodalLDL.factor, np.random.default_rng(0), []
+    exactly, random, calls = SupernodalLDL.factor, np.random.default_rng(0), []
 
     def factor_roughly(self, entries):
         calls.append(len(entries))
-        factor(self, entries * (1 + error * random.uniform(-1, 1, len(entries))))
+        exactly(self, entries * (1 + error * random.uniform(-1, 1, len(entries))))
 
     monkeypatch.setattr(SupernodalLDL, "factor", factor_roughly)
-    monkeypatch.setattr(UnpivotedSolver, "_passes_test", lambda *_: True)
+    monkeypatch.setattr(factor, "_WORST_UNPIVOTED_ERROR", 1.0)
     with discretize("square", 40) as disc:
         pairs = find_eigenpairs(disc.pencil, Indices(1, 6), "direct")
         assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (40, 40)), [1, 2, 3, 4, 5, 6])
@@ -256,8 +256,8 @@ def test_errors_in_the_unpivoted_factors_do_not_reach_the_pairs(monkeypatch, err
 @pytest.mark.parametrize("has_room", [True, False])
 def test_multigrid_leaves_mumps_only_its_tests_if_memory_allows(monkeypatch, has_room):
     if not has_room:
-        monkeypatch.setattr(unpivoted, "available_bytes", lambda _: 0)
-    factorings, solves = spy_on(monkeypatch, "factor"), spy_on(monkeypatch, "solve_block")
+        monkeypatch.setattr(factor, "available_bytes", lambda _: 0)
+    factorings, solves = spy_on(monkeypatch, "factor"), spy_on(monkeypatch, "solve")
     with discretize("square", 66) as disc:
         pairs = find_eigenpairs(disc.pencil, Indices(1, 3), "multigrid")
         assert_pairs(disc.pencil, pairs, box_spectrum((1, 1), (66, 66)), [1, 2, 3])

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
-from parshift.linalg.factorisation import has_mumps
+from parshift.linalg.mumps import has_mumps
 from parshift.problem.problem import Problem
 from parshift.problem.selection import Between, Indices, Nearest
 from parshift.readers.parse import parse_domain

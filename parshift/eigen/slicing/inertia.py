@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
 from parshift.errors import IndefinitePencil
-from parshift.linalg.direct import DirectSolver
-from parshift.linalg.factorisation import UnusableShift
+from parshift.linalg.factor import Factor
+from parshift.linalg.mumps import UnusableShift
 from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -51,7 +51,7 @@ class InertiaPoint(NamedTuple):
 class InertiaCounts:
     """Every count taken on one pencil, so that none is paid for twice. Collective."""
 
-    def __init__(self, solver: DirectSolver, tolerances: Tolerances) -> None:
+    def __init__(self, solver: Factor, tolerances: Tolerances) -> None:
         pencil = solver.pencil
         self.solver = solver
         self.tolerances = tolerances

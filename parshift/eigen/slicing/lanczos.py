@@ -15,7 +15,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
-from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factor import Factor
 from parshift.linalg.pencil import Pencil, noise
 from parshift.linalg.sparse.thin_products import row_products, subtract_combinations
 from parshift.parallel import global_sum, on_root
@@ -77,7 +77,7 @@ class BlockLanczos:
         # The noise lets in the modes that the guesses lack by symmetry.
         self._append(rows + (_NOISE_SHARE * size or 1.0) * pencil.start_vectors(range(columns)), 0)
 
-    def step(self, solver: DirectSolver, unit: float) -> None:
+    def step(self, solver: Factor, unit: float) -> None:
         """Solve for the newest block. T is scaled by `unit`, which keeps it near 1."""
         block = slice(self.solved, self.count)
         solution = solver.solve(self._mass_of_newest.T, allow_unpivoted=True).T
@@ -154,7 +154,7 @@ def _block_width(count: int) -> int:
 
 
 def pairs_in_interval(
-    solver: DirectSolver,
+    solver: Factor,
     low: float,
     high: float,
     count: int,
@@ -203,9 +203,7 @@ def pairs_in_interval(
     return None
 
 
-def _polish(
-    solver: DirectSolver, block: Floats, tolerances: Tolerances
-) -> tuple[Floats, Floats] | None:
+def _polish(solver: Factor, block: Floats, tolerances: Tolerances) -> tuple[Floats, Floats] | None:
     """Finish with Rayleigh-Ritz on A itself, so that the result owes nothing to the solves."""
     pencil = solver.pencil
     for _ in range(_POLISHING_STEPS):

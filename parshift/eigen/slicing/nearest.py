@@ -10,7 +10,7 @@ from parshift.eigen.selecting import positions
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
-from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factor import Factor
 from parshift.linalg.pencil import Pencil
 from parshift.problem.selection import Indices, Nearest
 
@@ -24,7 +24,7 @@ def nearest_as_indices(
     pencil: Pencil, selection: Nearest, tolerances: Tolerances
 ) -> Indices | Nearest:
     """The same pairs by index, or the selection itself if its ends stay in doubt. Collective."""
-    with DirectSolver(pencil) as solver:
+    with Factor(pencil) as solver:
         inertia, count = InertiaCounts(solver, tolerances), selection.count
         top = min(inertia.top.below, pencil.usable_pairs)
         below = min(max(_expected_below(inertia, selection), 0), top - count)

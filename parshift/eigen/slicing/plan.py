@@ -16,7 +16,7 @@ from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.slices import Slicer, pairs_per_slice
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError
-from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factor import Factor
 from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.problem.selection import Indices, Nearest, Selection
 
@@ -65,7 +65,7 @@ class SlicePlan:
 
     def __enter__(self) -> "SlicePlan":
         with ExitStack() as on_failure:
-            solver = on_failure.enter_context(DirectSolver(self._pencil))
+            solver = on_failure.enter_context(Factor(self._pencil))
             self._inertia = InertiaCounts(solver, self._tolerances)
             on_failure.pop_all()
         return self

@@ -16,16 +16,12 @@ from parshift.arrays import Floats
 from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError
-from parshift.linalg.direct import DirectSolver
-from parshift.linalg.factorisation import UnusableShift
+from parshift.linalg.cost import factor_cost, factorization_fits, require_factor_memory
+from parshift.linalg.factor import Factor
+from parshift.linalg.mumps import UnusableShift
 from parshift.linalg.pencil import Pencil
 from parshift.multigrid.coarsening import Coarsening, can_coarsen
-from parshift.multigrid.cost import (
-    factor_cost,
-    factorization_fits,
-    multigrid_bytes,
-    require_factor_memory,
-)
+from parshift.multigrid.cost import multigrid_bytes
 from parshift.multigrid.solvers import RESTART, AccurateSolver
 from parshift.parallel import global_max
 from parshift.problem.selection import Nearest
@@ -99,7 +95,7 @@ class Resolvent:
     def count_between(self, one: float, other: float) -> int | None:
         """The number of eigenvalues between two points, if that is cheap to tell."""
         cheap = factor_cost(self.pencil).factor_seconds < _QUICK_FACTOR_SECONDS
-        if not (cheap and isinstance(self._solver, DirectSolver)):
+        if not (cheap and isinstance(self._solver, Factor)):
             return None
         try:
             return abs(self._solver.count_below(one) - self._solver.count_below(other))
@@ -132,7 +128,7 @@ class Resolvent:
         )
         return x + self._solver.solve(defect) if error > _ROUNDING_SLACK * floor else x
 
-    def _create_solver(self) -> DirectSolver | AccurateSolver:
+    def _create_solver(self) -> Factor | AccurateSolver:
         pencil, steps = self.pencil, self._coarsenings
         needed: float = 8 * _WORKING_VECTORS * pencil.size
         if steps:
@@ -141,7 +137,7 @@ class Resolvent:
         require_factor_memory(steps[-1].coarse if steps else pencil, needed, what)
         if steps:
             return self._cleanup.enter_context(AccurateSolver(steps))
-        return self._cleanup.enter_context(DirectSolver(pencil))
+        return self._cleanup.enter_context(Factor(pencil, many_solves=False))
 
 
 def _coarsenings(pencil: Pencil, shift: float) -> list[Coarsening]:

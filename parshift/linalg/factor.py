@@ -1,0 +1,244 @@
+"""`Factor`: A − σM = L D Lᵀ at one shift σ after another, for solves and for counts.
+
+By Sylvester's law of inertia, D has as many negative eigenvalues as the pencil has below σ. The
+pivoted factors of `mumps.py` give every count. Where their fronts are small, MUMPS spends most of a
+solve between them; the unpivoted factors of `sparse/ldl.py` then cost one to five solves of a
+block, and solve several times as fast. One test of backward error judges both at each shift.
+
+The constants affect time and memory alone, unless they say otherwise.
+"""
+
+import math
+import os
+import sys
+from contextlib import ExitStack
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats
+from parshift.errors import InputError
+from parshift.linalg import mumps
+from parshift.linalg.cost import factor_cost
+from parshift.linalg.matrices import from_rows, owned
+from parshift.linalg.mumps import PivotedFactors, UnusableShift
+from parshift.linalg.pencil import Pencil, Rows
+from parshift.linalg.sparse import kernels
+from parshift.linalg.sparse.ldl import SupernodalLDL
+from parshift.memory import available_bytes
+from parshift.parallel import global_sum, in_step, may_be_alone, on_root, together
+
+_GATHER_BELOW, _GATHER_FOR_MANY_SOLVES_BELOW = 0.01, 0.15
+"""In forecast seconds on one core. A quicker factorisation is done on one rank, since sharing it
+would cost more than it gains. Solves gain still less from being shared."""
+_MOST_UNPIVOTED_FLOPS = 7e9
+"""With more, the fronts are large, and the second factors cost more than they save."""
+_UNPIVOTED_BYTES_PER_UNKNOWN = 8000
+"""Several times what they take, so that no forecast of memory needs to count them."""
+_WORST_BACKWARD_ERROR = 1e-9
+"""Pivoted factors with a larger one are rejected, and the caller moves the shift. Less would reject
+usable factors; more would trust the inertia of a matrix further from A − σM."""
+_WORST_UNPIVOTED_ERROR = 3e-12
+"""With a larger one, Lanczos's pairs would need further steps with the pivoted factors."""
+_abandoned: list[ExitStack] = []
+"""PETSc objects that one rank cannot destroy alone, kept from the garbage collector."""
+
+_Route: TypeAlias = Literal["pivoted", "unpivoted", "ksp"]
+
+
+class Placement(NamedTuple):
+    """Where a `Factor` works, and with what."""
+
+    is_on_one_rank: bool
+    has_unpivoted: bool
+
+
+def placement(pencil: Pencil, prefix: str = "", many_solves: bool = True) -> Placement:
+    """For a `Factor` with these arguments. Collective.
+
+    The environment variable PARSHIFT_GATHER_BELOW replaces the limits on the forecast seconds: with
+    0 no factors are gathered unless their package is serial, and with inf all are.
+    """
+    comm, cost = pencil.comm, factor_cost(pencil)
+    limit = on_root(comm, lambda: _gathering_limit(many_solves))
+    is_serial = comm.size == 1 or mumps.factor_package(prefix) in mumps.SERIAL_PACKAGES
+    is_on_one_rank = is_serial or cost.factor_seconds < limit
+    is_worthwhile = mumps.has_small_fronts(pencil) and cost.flops <= _MOST_UNPIVOTED_FLOPS
+    if not (is_on_one_rank and many_solves and is_worthwhile):
+        return Placement(is_on_one_rank, False)
+    has_room = available_bytes(comm) / comm.size > _UNPIVOTED_BYTES_PER_UNKNOWN * pencil.size
+    # The user's options must reach every solve.
+    is_possible = kernels.compiled is not None and not mumps.solver_options(prefix)
+    return Placement(True, bool(comm.allreduce(has_room and is_possible, op=MPI.LAND)))
+
+
+def _gathering_limit(many_solves: bool) -> float:
+    if not (text := os.environ.get("PARSHIFT_GATHER_BELOW")):
+        return _GATHER_FOR_MANY_SOLVES_BELOW if many_solves else _GATHER_BELOW
+    try:
+        if (seconds := float(text)) >= 0:
+            return seconds
+    except ValueError:
+        pass
+    raise InputError(f"PARSHIFT_GATHER_BELOW must be 0 or more seconds, or inf, not {text!r}")
+
+
+class Factor:
+    """Collective throughout. Use it in a `with` block: it holds PETSc objects."""
+
+    # SHIM: `many_solves` is a bool; eigen/nested passes a size.
+    def __init__(self, pencil: Pencil, prefix: str = "", many_solves: int = True) -> None:
+        """`prefix` is that of the PETSc options which steer it.
+
+        With `many_solves`, each shift serves dozens of solves that allow the unpivoted factors.
+        """
+        self.pencil = pencil
+        self.shift = math.nan
+        self.placement = placement(pencil, prefix, bool(many_solves))
+        self._package = mumps.factor_package(prefix)
+        self._gathered = pencil.comm.size > 1 and self.placement.is_on_one_rank
+        # The KSP lives on the ranks that have unknowns, or on rank 0 alone.
+        self._root = 0 if self._gathered else int(np.argmax(np.diff(pencil.offsets) > 0))
+        self._pivoted: PivotedFactors | None = None
+        self._unpivoted: SupernodalLDL | None = None
+        self._unpivoted_shift, self._unpivoted_passed = math.nan, False
+        self._counter: Factor | None = None
+        with ExitStack() as self._cleanup:
+            self._create(prefix)
+            can_count = self._method.pc_type == "cholesky" and self._package in ("mumps", "petsc")
+            if not can_count and prefix.endswith("inertia_"):
+                raise InputError("inertia needs -pc_type cholesky from mumps or petsc")
+            if not can_count or pencil.comm.allreduce(mumps.may_change_factors(prefix), MPI.LOR):
+                # Under a longer prefix the user's options do not reach the factors that count.
+                counter = Factor(pencil, prefix + "inertia_", many_solves=False)
+                self._counter = self._cleanup.enter_context(counter)
+            self._cleanup = self._cleanup.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._unpivoted = None
+        if self.pencil.comm.size > 1 and may_be_alone(sys.exc_info()[1]):
+            # Ending MUMPS takes all its ranks, and the others may never come.
+            _abandoned.append(self._cleanup.pop_all())
+        self._cleanup.close()
+
+    def set_shift(self, shift: float) -> None:
+        """Factor A − σM. Raises UnusableShift if the factors break down or are inaccurate."""
+        if shift == self.shift:
+            return
+        self.shift = math.nan
+        with in_step(self.pencil.comm):
+            if self._pivoted:
+                self._pivoted.factor(shift)
+        # A Krylov method would hide the faults of factors that give counts.
+        error = self._backward_error("ksp" if self._counter else "pivoted", shift)
+        if self._method.is_factorisation and not error <= _WORST_BACKWARD_ERROR:
+            raise UnusableShift(f"the factorisation at shift {shift:.12g} is unstable")
+        self.shift = shift
+
+    def solve(self, rhs: Floats, allow_unpivoted: bool = False) -> Floats:
+        """(A − σM)⁻¹ rhs for a block (local unknowns, columns).
+
+        With `allow_unpivoted`, the solve may be quicker and a few digits less accurate.
+        """
+        if allow_unpivoted and self.placement.has_unpivoted and self._try_unpivoted():
+            return self._solve_by("unpivoted", rhs)
+        return self._solve_by("pivoted" if self._method.is_direct else "ksp", rhs)
+
+    def count_below(self, shift: float) -> int:
+        """The number of eigenvalues below the shift. It may replace the current factors."""
+        if self._counter:
+            return self._counter.count_below(shift)
+        self.set_shift(shift)
+        with together(self.pencil.comm):
+            negative = self._pivoted.negative_pivots() if self._pivoted else 0
+        return int(self.pencil.comm.bcast(negative, root=self._root))
+
+    @property
+    def proves_counts(self) -> bool:
+        """PETSc's own LDLᵀ does not pivot, so its inertia is evidence but no proof."""
+        return self._counter.proves_counts if self._counter else self._package == "mumps"
+
+    def _create(self, prefix: str) -> None:
+        pencil, comm = self.pencil, self.pencil.comm
+        has_ksp = comm.rank == 0 if self._gathered else pencil.local_size > 0
+        ordering, is_tiled = mumps.ordering(pencil), mumps.is_tiled(pencil, prefix)
+        ksp_comm = comm.Split(0 if has_ksp else MPI.UNDEFINED)
+        arrays: Any = (*pencil.rows(), mumps.tile_keys(pencil))
+        if self._gathered:
+            arrays = [np.concatenate(each) for each in zip(*comm.gather(arrays) or [], strict=True)]
+        with in_step(comm):
+            if has_ksp:
+                self._cleanup.callback(ksp_comm.Free)
+                rows, keys = Rows(*arrays[:-1]), arrays[-1]
+                matrix = owned(self._cleanup, from_rows(ksp_comm, pencil.size, *rows[:3]))
+                if is_tiled:
+                    matrix = owned(self._cleanup, mumps.tiled(matrix, keys))
+                self._pivoted = PivotedFactors(matrix, rows, prefix, ordering, self._cleanup)
+                self._all_rows = rows if self.placement.has_unpivoted else None
+        method = self._pivoted.method if self._pivoted else None
+        self._method: mumps.Method = comm.bcast(method, root=self._root)
+
+    def _try_unpivoted(self) -> bool:
+        """Whether they are accurate at this shift. They are made only when a solve wants them."""
+        if self._unpivoted_shift != self.shift:
+            self._unpivoted_shift = math.nan
+            with together(self.pencil.comm):
+                if self._pivoted and (rows := self._all_rows):
+                    self._unpivoted = self._unpivoted or _analysed(rows)
+                    self._unpivoted.factor(rows.stiffness - self.shift * rows.mass)
+            error = self._backward_error("unpivoted", self.shift)
+            self._unpivoted_shift = self.shift
+            self._unpivoted_passed = error <= _WORST_UNPIVOTED_ERROR
+        return self._unpivoted_passed
+
+    def _backward_error(self, route: _Route, shift: float) -> float:
+        """Of a solve for one random right-hand side; NaN if the solution is not finite.
+
+        The matrix is taken with its rows and columns scaled to equal magnitudes, so that stiff
+        rows hide no error in the others.
+        """
+        pencil = self.pencil
+        scales = np.sqrt(pencil.row_magnitudes() + abs(shift) * pencil.mass_diagonal)[:, None]
+        rhs = scales * pencil.noise(range(1)).T
+        solution = self._solve_by(route, rhs)
+        with np.errstate(all="ignore"):
+            defect = (pencil.apply(solution, shift) - rhs) / scales
+            squares = global_sum(pencil.comm, [np.sum(defect**2), np.sum((scales * solution) ** 2)])
+            return float(np.sqrt(squares[0] / squares[1]))
+
+    def _solve_by(self, route: _Route, rhs: Floats) -> Floats:
+        """Take a block to the ranks that hold the factors, solve there, and bring it back.
+
+        There each row is a right-hand side, as each column is in PETSc's dense matrices.
+        """
+        pencil = self.pencil
+        rows = np.ascontiguousarray(rhs.T, dtype=pencil.dtype)
+        if self._gathered and (parts := pencil.comm.gather(rows)):
+            rows = np.ascontiguousarray(np.hstack(parts))
+        solution = np.empty_like(rows)
+        with in_step(pencil.comm):
+            if self._unpivoted and route == "unpivoted":
+                self._unpivoted.solve(rows, solution)
+            elif self._pivoted and route == "ksp":
+                self._pivoted.solve_by_ksp(rows, solution)
+            elif self._pivoted:
+                self._pivoted.solve(rows, solution)
+        if self._gathered:
+            parts = np.split(solution, pencil.offsets[1:-1], axis=1) if self._pivoted else None
+            solution = pencil.comm.scatter(parts)
+        return solution.T
+
+
+def _analysed(rows: Rows) -> SupernodalLDL:
+    """Room for the unpivoted factors of all these rows, in PETSc's order of nested dissection."""
+    with ExitStack() as cleanup:
+        matrix = owned(cleanup, from_rows(MPI.COMM_SELF, len(rows.counts), *rows[:3]))
+        order, _ = (owned(cleanup, each) for each in matrix.getOrdering("nd"))
+        return SupernodalLDL(rows.counts, rows.columns, order.getIndices())
