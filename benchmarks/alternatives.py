@@ -26,7 +26,7 @@ from parshift.linalg.exchange import Exchange
 from parshift.linalg.factorisation import owned
 from parshift.multigrid import node_coarsening
 from parshift.problem.selection import Indices
-from parshift.stencil import stencil
+from parshift.stencil import pencil as stencil_pencil
 
 _WORLD = MPI.COMM_WORLD
 _HALOS = [("lshape", 129), ("lshape", 1025), ("fichera", 97)]
@@ -91,7 +91,7 @@ def compare_solves(name: str, grid: int, pairs: int) -> None:
 
     def solve(with_forests: bool) -> None:
         with ExitStack() as cleanup:
-            for module in (stencil, node_coarsening) if with_forests else ():
+            for module in (stencil_pencil, node_coarsening) if with_forests else ():
                 cleanup.enter_context(
                     mock.patch.object(module, "Exchange", partial(StarForest, cleanup))
                 )

@@ -21,7 +21,8 @@ from parshift.arrays import Floats, Integers
 from parshift.linalg.pencil import EPS, Pencil
 from parshift.parallel import global_max, global_min
 
-_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+"""2⁶⁴ over the golden ratio, for Fibonacci hashing."""
 _LEAST_TOLERANCE, _ROUNDINGS_PER_NODE = 1e-12, 16
 """Relative differences within these count as symmetric, and are projected away. Rounding moves a
 coordinate by a share of a cell that grows with the node count; less would overlook symmetries."""
@@ -136,7 +137,7 @@ class GridSymmetry(ABC):
         stabiliser_sums = np.zeros(len(own))  # Zero on a mirror in which the function is odd.
         for isometry, parity in group.items():
             images = self._images(isometry)
-            new, old = (p.astype(np.uint64) * _HASH_MULTIPLIER for p in (images, representatives))
+            new, old = (p.astype(np.uint64) * HASH_MULTIPLIER for p in (images, representatives))
             better = new < old
             representatives[better], self._signs[better] = images[better], parity
             stabiliser_sums[images == own] += parity

@@ -16,9 +16,8 @@ from parshift.geometry.sampling import values_at
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.folding import Folding
 from parshift.problem.walls.shape import Shape, solved_shape
-from parshift.stencil.cell_means import node_values
-from parshift.stencil.volumes import fluxes
-from parshift.stencil.volumes.assembly import CutCells
+from parshift.stencil.coefficients import node_amounts, node_values
+from parshift.stencil.cut_cells import CutCells
 from parshift.storage.fields import Fields, slabs
 
 _WORK_ARRAYS = 8
@@ -54,10 +53,7 @@ def _masses(
     if not problem.walls.are_all_fixed:
         return CutCells(problem, shape, lattice, slab).masses()
     nodes = np.argwhere(inside).T[::-1] + [[line.start] for line in slab]
-    masses = fluxes.amounts(problem, lattice, nodes, np.ones(nodes.shape[1]))[2]
-    for axis in problem.walls.mirrored:
-        masses[2 * nodes[axis] == lattice.shape[axis] - 1] /= 2
-    return nodes, nodes, masses
+    return nodes, nodes, node_amounts(problem, lattice, nodes).mass
 
 
 def _cell_values(

@@ -12,7 +12,8 @@ from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import Pencil
 from parshift.multigrid.smoother import Smoother
 from parshift.parallel import global_max, global_min
-from parshift.stencil.stencil import StencilPencil, parities
+from parshift.stencil.boxes import parities
+from parshift.stencil.pencil import StencilPencil
 
 ROWS_PER_RANK = 2000
 """A coarse grid moves onto fewer ranks rather than give each less than about this."""
@@ -90,6 +91,11 @@ class Coarsening(ABC):
         self.units = units
         self.axes = sum(1 << axis for axis in axes_to_coarsen(fine))
         """Bit k is set if axis k is coarsened."""
+        self.halved: Integers = self.axes >> np.arange(fine.dim, dtype=np.int32) & 1
+        """The same as an array: 1 for each axis that is coarsened."""
+        self._coarse_grid = fine.grid._replace(
+            spacing=tuple(map(float, fine.spacing * (1 + self.halved)))
+        )
         self._rows = _parity_rows(fine.indices)
         red_count = list(self._rows.values())[len(self._rows) // 2].start
         self.colours = (slice(0, red_count), slice(red_count, fine.local_size))

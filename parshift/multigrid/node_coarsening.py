@@ -34,8 +34,8 @@ from parshift.multigrid.coarsening import (
     single,
 )
 from parshift.stencil import kernels
+from parshift.stencil.pencil import StencilPencil
 from parshift.stencil.runs import WALL, Stencil
-from parshift.stencil.stencil import StencilPencil
 
 _LEAST_JUMP = 2.0
 """Of the diffusion between two edges of a node, for it to count as a jump."""
@@ -54,13 +54,11 @@ class NodeCoarsening(Coarsening):
         self._kept: slice | Integers = kept[0] if len(kept) == 1 else np.r_[tuple(kept)]
         self._weights = self._interpolation_weights(self.stencil, reference)
         indices = self._distribute()
-        spacing = tuple(h * (1 + (self.axes >> axis & 1)) for axis, h in enumerate(fine.spacing))
         neighbours, conductance = self._coarse_edges(reference)
-        if fine.has_diffusion and self._has_jumps():
+        if fine.grid.has_diffusion and self._has_jumps():
             self._take_galerkin_fluxes(indices, neighbours, conductance)
         stencil = Stencil.of_rows(neighbours, conductance, *self._coarse_reaction(reference))
-        self.coarse = type(fine)(fine.comm, spacing, indices, stencil)
-        self.coarse.has_diffusion = fine.has_diffusion
+        self.coarse = StencilPencil(fine.comm, self._coarse_grid, indices, stencil)
 
     def restrict(self, block: Floats, out: Floats) -> None:
         self._restrict(self.stencil, self._weights, block, out)
@@ -130,8 +128,7 @@ class NodeCoarsening(Coarsening):
     def _distribute(self) -> Integers:
         """Give the kept nodes to their coarse owners, in storage order; return their indices."""
         comm = self.fine.comm
-        halved = np.array([[self.axes >> axis & 1] for axis in range(self.fine.dim)], np.int32)
-        indices = self.fine.indices[:, self._kept] >> halved
+        indices = self.fine.indices[:, self._kept] >> self.halved[:, None]
         offsets = row_offsets(comm, indices.shape[1])
         wanted: Integers = np.arange(offsets[comm.rank], offsets[comm.rank + 1])
         stride = 1  # Only every stride-th rank gets coarse rows.
@@ -244,7 +241,7 @@ class NodeCoarsening(Coarsening):
         for direction, first in enumerate(stencil.first_neighbours):
             axis = direction // 2
             rows, is_cut = stencil.rows_of(first == WALL), kernels.per_row(stencil, first == WALL)
-            odd = (fine.indices[:, rows] & 1) * (self.axes >> np.arange(fine.dim) & 1)[:, None]
+            odd = (fine.indices[:, rows] & 1) * self.halved[:, None]
             between_lines = (odd[axis] == 0) & odd.any(axis=0)
             rows, odd = rows[between_lines], odd[:, between_lines]
             if self.axes >> axis & 1:

@@ -14,8 +14,8 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.stencil import kernels
 from parshift.stencil.kernels import Stage
+from parshift.stencil.pencil import StencilPencil
 from parshift.stencil.runs import WALL, Stencil
-from parshift.stencil.stencil import StencilPencil
 
 FUSED_ABOVE_ENTRIES = 400_000
 """A smaller block stays in the cache between whole sweeps."""

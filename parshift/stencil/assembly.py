@@ -1,146 +1,157 @@
-"""The symmetric cut-edge (ghost fluid) stencil for a Dirichlet boundary, on one rank's patch.
+"""From a problem to the pencil of its stencil.
 
-Where the boundary cuts an edge at a fraction θ of the spacing h, the neighbour is dropped and the
-edge's conductance is a / (θh²) in place of a / h². Gibou, Fedkiw, Cheng and Kang, J. Comput. Phys.
-176 (2002) 205-227. A radial problem uses finite volumes on spherical shells.
+Fixed walls get the symmetric cut-edge (ghost fluid) stencil. Where the boundary cuts an edge at a
+fraction θ of the spacing h, the neighbour is dropped and the edge's conductance is a / (θh²) in
+place of a / h². Gibou, Fedkiw, Cheng and Kang, J. Comput. Phys. 176 (2002) 205-227. With the weight
+of a radial problem, that gives finite volumes on spherical shells.
+
+With mirrors, that stencil of the whole domain is restricted to the vectors of one symmetry class.
+So on any grid the classes together have exactly the whole domain's eigenvalues.
+
+Free and periodic walls get cut cells, which are imported on use to keep the start quick.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers, Mask, constant
-from parshift.geometry.domain import Sample
+from parshift.arrays import Floats, Integers
+from parshift.geometry.domain import Cuts, Sample
+from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import Lattice, Patch
-from parshift.geometry.radial import Radial
-from parshift.geometry.sampling import evaluate
+from parshift.parallel import global_max, global_sum, on_root, together
 from parshift.problem.problem import Problem
-from parshift.stencil.cell_means import node_potentials
+from parshift.problem.walls.folding import Folding
+from parshift.problem.walls.shape import Shape, solved_shape
+from parshift.stencil import coefficients
+from parshift.stencil.boxes import Boxes
+from parshift.stencil.coefficients import Amounts, WallEdges
+from parshift.stencil.numbering import Edges, Numbering, thin_edges
+from parshift.stencil.pencil import Cells, Grid, StencilPencil
 from parshift.stencil.runs import WALL, Stencil
-from parshift.stencil.stencil import parities
 
 
-class CutRows(NamedTuple):
-    """The unknowns whose edge in one direction meets the boundary, and how far along it."""
+class Rim(NamedTuple):
+    """What cutting the cells found, beside the pencil."""
 
+    shape: Shape | None
+    """None for a solid."""
     rows: Integers
-    fractions: Floats
+    centroids: Floats
+    """(dim, rows) of this rank's cut cells: from their nodes, in spacings."""
+    lost_point: list[float]
+    """In a part that no unknown could take, on any rank. It is empty if there is none."""
 
 
-class Edges(NamedTuple):
-    """Runs of rows as `Stencil` has them, in global numbers. A cut row is a run of its own."""
+def assemble(
+    comm: MPI.Comm, boxes: Boxes, problem: Problem, lattice: Lattice, coloured: bool, is_thin: bool
+) -> tuple[StencilPencil, Rim | None]:
+    """Collective. A domain that `is_thin` gets no array over its box; it must have plain walls."""
+    domain, walls, patch = problem.domain, problem.walls, boxes.patch(comm.rank)
+    periods = Folding(lattice, walls).periods
+    grid = Grid(
+        lattice.spacing,
+        periods,
+        has_centre=problem.measure.has_centre,
+        has_diffusion=problem.diffusion is not None,
+        may_be_constant=not walls.are_all_fixed,
+    )
+    if walls.are_all_fixed:
+        if is_thin:
+            edges = thin_edges(comm, boxes, domain, lattice, coloured)
+        else:
+            edges = _cut_edges(comm, boxes, problem, lattice, coloured)
+        indices, neighbours, rim, attraction = edges.indices, edges.first_neighbours, None, 0.0
+        with together(comm):
+            conductance = _conductances(problem, lattice, edges)
+            amounts = coefficients.node_amounts(problem, lattice, indices)
+        if not walls.symmetry:
+            stencil = Stencil(
+                edges.starts, neighbours, conductance, amounts.potential, amounts.mass
+            )
+            del amounts
+            return StencilPencil(comm, grid, indices, stencil), None
+        wall_edges, boundary = _fold_at_mirrors(problem, lattice, edges, conductance)
+        amounts = Amounts(*map(np.ascontiguousarray, amounts))
+    else:
+        from parshift.stencil.cut_cells import CutCells
 
-    starts: Integers
-    first_neighbours: Integers
-    cuts: list[CutRows]
+        shape = on_root(comm, lambda: solved_shape(domain, walls)) if lattice.dim < 3 else None
+        with together(comm):
+            cut = CutCells(problem, shape, lattice, patch)
+        numbering = Numbering(comm, boxes, cut.has_unknown, coloured)
+        indices, boundary, attraction = numbering.indices, cut.boundary, cut.attraction
+        with together(comm):
+            conductance, amounts, wall_edges = cut.terms(indices, numbering.rows_at)
+        neighbours, (nodes, centroids) = numbering.neighbours(periods), cut.centroids()
+        lost_point = max(comm.allgather(np.ravel(lattice.points(cut.lost_nodes[:, :1])).tolist()))
+        rim = Rim(shape, numbering.rows_at(nodes), centroids, lost_point)
+    grid = grid._replace(
+        boundary=float(global_sum(comm, boundary)),
+        length=longest_side(domain) / 2,
+        attraction=global_max(comm, attraction),
+    )
+    cells = Cells(amounts, wall_edges, boxes, tuple(np.ones(count) for count in boxes.shape))
+    return StencilPencil.of_cells(comm, grid, indices, (neighbours, conductance), cells), rim
 
 
-def _sublattices(
-    inside: Mask, patch: Patch, coloured: bool
-) -> Iterator[tuple[tuple[slice, ...], Mask, slice]]:
-    """In storage order: the nodes of each parity, which of them are inside, and their rows."""
-    stride, filled = 2 if coloured else 1, 0
-    for parity in parities(len(patch)) if coloured else [0]:
-        skips = [((parity >> axis) - nodes.start) % stride for axis, nodes in enumerate(patch)]
-        nodes = tuple(slice(skip, None, stride) for skip in skips[::-1])
-        chosen = np.ascontiguousarray(inside[nodes])
-        rows = slice(filled, filled + np.count_nonzero(chosen))
-        yield nodes, chosen, rows
-        filled = rows.stop
-
-
-def unknown_indices(inside: Mask, patch: Patch, coloured: bool) -> Integers:
-    """The lattice indices (axes, unknowns) of the inside nodes, in storage order."""
-    indices = np.empty((len(patch), np.count_nonzero(inside)), dtype=np.int32)
-    for nodes, chosen, rows in _sublattices(inside, patch, coloured):
-        for axis, (whole, part) in enumerate(zip(patch, nodes[::-1], strict=True)):
-            line = np.arange(whole.start, whole.stop, dtype=np.int32)[part]
-            everywhere = np.broadcast_to(line.reshape([-1] + [1] * axis), chosen.shape)
-            indices[axis, rows] = np.ascontiguousarray(everywhere)[chosen]
-    return indices
-
-
-def fill_numbers(inside: Mask, patch: Patch, coloured: bool, first: int, out: Integers) -> None:
-    """Number the inside nodes in storage order, in an array over the patch."""
-    for nodes, chosen, rows in _sublattices(inside, patch, coloured):
-        numbers = np.full(chosen.shape, WALL, out.dtype)
-        numbers[chosen] = np.arange(first + rows.start, first + rows.stop, dtype=out.dtype)
-        out[nodes] = numbers
-
-
-def flat_positions(indices: Integers, patch: Patch) -> Integers:
-    """Where nodes lie in a flattened array over the patch."""
-    positions = np.zeros(indices.shape[1], dtype=np.intp)
-    for index, nodes in zip(indices[::-1], patch[::-1], strict=True):
-        positions *= len(nodes)
-        positions += index - nodes.start
-    return positions
-
-
-def edges_on_patch(
-    patch: Patch, sample: Sample, indices: Integers, numbers: Integers, first_row: int, stride: int
+def _cut_edges(
+    comm: MPI.Comm, boxes: Boxes, problem: Problem, lattice: Lattice, coloured: bool
 ) -> Edges:
-    """`numbers` holds the global unknown numbers on the patch and one more node all round.
+    with together(comm):
+        sample = _sample(problem, lattice, boxes.patch(comm.rank))
+    numbering = Numbering(comm, boxes, sample.inside, coloured)
+    with together(comm):
+        return numbering.edges(sample, in_runs=not problem.walls.symmetry)
 
-    Nodes in a run are `stride` apart along x. With 0, each row is a run of its own.
+
+def _sample(problem: Problem, lattice: Lattice, patch: Patch) -> Sample:
+    """Without the nodes on a mirror in which the modes are odd."""
+    sample = problem.domain.sample(lattice, patch)
+    inside = sample.inside
+    for axis, parity in problem.walls.symmetry:
+        if parity < 0:
+            middle = (lattice.shape[axis] - 1) / 2
+            np.moveaxis(inside, -1 - axis, 0)[np.equal(patch[axis], middle)] = False
+    kept = [inside.flat[cuts.nodes] for cuts in sample.cuts]
+    cuts = (Cuts(c.nodes[k], c.fractions[k]) for c, k in zip(sample.cuts, kept, strict=True))
+    return Sample(inside, tuple(cuts))
+
+
+def _conductances(problem: Problem, lattice: Lattice, edges: Edges) -> Floats:
+    """With a column for each row if they vary, and otherwise for each run."""
+    varies = coefficients.conductance_varies(problem)
+    nodes = edges.indices if varies else edges.indices[:, edges.starts[:-1]]
+    conductance = np.ones((len(edges.cuts), nodes.shape[1]))
+    for direction, (row, cut) in enumerate(zip(conductance, edges.cuts, strict=True)):
+        row[cut.rows if varies else np.searchsorted(edges.starts, cut.rows)] = cut.fractions
+        row[:] = coefficients.edge_conductances(problem, lattice, direction, nodes, fractions=row)
+    return conductance
+
+
+def _fold_at_mirrors(
+    problem: Problem, lattice: Lattice, edges: Edges, conductance: Floats
+) -> tuple[WallEdges, float]:
+    """Restrict the conductances to the symmetry class, and move those at walls to wall edges.
+
+    Also returns the measure of this rank's fixed walls, less that of its even mirrors.
     """
-    dim, count = indices.shape
-    own_numbers = numbers[(slice(1, -1),) * dim]
-    cuts = [CutRows(own_numbers.flat[c.nodes] - first_row, c.fractions) for c in sample.cuts]
-    is_start = np.ones(count + 1, dtype=bool)
-    is_start[1:-1] = indices[0, 1:] != indices[0, :-1] + stride if stride else True
-    for index in indices[1:]:
-        is_start[1:-1] |= index[1:] != index[:-1]
-    # At the two ends of the patch, a neighbour along x is another rank's.
-    ends = own_numbers[..., :1], own_numbers[..., -1:]
-    for rows in [each[each != WALL] - first_row for each in ends] + [cut.rows for cut in cuts]:
-        is_start[rows] = is_start[rows + 1] = True
-    starts = np.flatnonzero(is_start).astype(np.int32)
-    grown = tuple(range(nodes.start - 1, nodes.stop + 1) for nodes in patch)
-    padded = flat_positions(indices[:, starts[:-1]], grown)
-    neighbours = np.empty((2 * dim, len(padded)), dtype=numbers.dtype)
-    for direction, cut in enumerate(cuts):
-        axis, sign = direction // 2, direction % 2 * 2 - 1
-        step = numbers.strides[dim - 1 - axis] // numbers.itemsize
-        numbers.take(padded + sign * step, out=neighbours[direction], mode="clip")
-        neighbours[direction, np.searchsorted(starts, cut.rows)] = WALL
-    return Edges(starts, neighbours, cuts)
-
-
-def build_stencil(problem: Problem, lattice: Lattice, indices: Integers, edges: Edges) -> Stencil:
-    count = indices.shape[1]
-    varies = problem.diffusion is not None or isinstance(problem.domain, Radial)
-    conductance = np.empty((len(edges.cuts), count if varies else len(edges.starts) - 1))
-    for direction, (cut_rows, fractions) in enumerate(edges.cuts):
-        axis, sign = direction // 2, direction % 2 * 2 - 1
-        columns = cut_rows if varies else np.searchsorted(edges.starts, cut_rows)
-        conductance[direction] = lattice.spacing[axis] ** -2
-        conductance[direction, columns] /= fractions
-        if problem.diffusion is not None:
-            to_midpoint = np.full(count, sign / 2)
-            to_midpoint[cut_rows] *= fractions
-            if isinstance(problem.domain, Radial):
-                to_midpoint = np.maximum(
-                    to_midpoint, -indices[0]
-                )  # There is no radius below the centre.
-            midpoints = [index + to_midpoint * (k == axis) for k, index in enumerate(indices)]
-            points = lattice.points(midpoints)
-            conductance[direction] *= evaluate("diffusion", problem.diffusion, points, True)
-
-    potential, mass = constant(0, count), constant(1, count)
-    if problem.has_coefficients:
-        points = lattice.points(indices)
-        if problem.potential is not None:
-            potential = node_potentials(problem, lattice, indices)
-        if problem.density is not None:
-            mass = np.full(count, evaluate("density", problem.density, points, True))
-        if problem.diffusion is not None:  # Only to refuse one that is invalid at a node.
-            evaluate("diffusion", problem.diffusion, points, True)
-    if isinstance(problem.domain, Radial):
-        # Each edge gets its sphere's area, and each node its shell's volume over the spacing.
-        ball, nodes, spacing = problem.domain, indices[0], lattice.spacing[0]
-        weights = ball.shell_volumes(nodes * spacing, spacing) / spacing
-        mass, potential = mass * weights, potential * weights
-        conductance *= ball.sphere_areas((nodes + np.array([[-0.5], [0.5]])) * spacing)
-    return Stencil(edges.starts, edges.first_neighbours, conductance, potential, mass)
+    distances, is_cut = np.ones(conductance.shape), np.zeros(conductance.shape, dtype=bool)
+    for direction, (rows, fractions) in enumerate(edges.cuts):
+        distances[direction, rows], is_cut[direction, rows] = fractions, True
+    free = 0.0
+    for axis, parity in problem.walls.symmetry:
+        up, gap = 2 * axis + 1, (lattice.shape[axis] - 1) / 2 - edges.indices[axis]
+        beside, on = np.flatnonzero((gap == 0.5) & ~is_cut[up]), np.flatnonzero(gap == 0)
+        conductance[up, beside] *= 1 - parity
+        distances[up, beside] = 0.5
+        conductance[:, on] /= 2
+        conductance[up - 1, on] *= 2
+        conductance[up, on] = 0
+        free += (parity > 0) * (len(beside) + len(on)) / lattice.spacing[axis]
+    directions, rows = at = np.nonzero((edges.first_neighbours == WALL) & (conductance > 0))
+    wall_edges = WallEdges(rows, directions, conductance[at] * distances[at], distances[at])
+    conductance[at] = 0
+    squares = np.bincount(rows, np.take(lattice.spacing, directions // 2) ** -2.0)
+    return wall_edges, (float(np.sqrt(squares).sum()) - free) * lattice.cell_volume

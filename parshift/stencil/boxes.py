@@ -1,7 +1,7 @@
-"""Which rank holds which nodes of a lattice, and mail that is addressed by node."""
+"""Which rank holds which nodes of a lattice, in which order, and mail that is addressed by node."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parshift.arrays import Integers
+from parshift.arrays import Integers, Mask
 from parshift.geometry.lattice import Patch
 
 
@@ -76,3 +76,46 @@ class Mail:
             self._comm.alltoall(np.split(answers, self._received))
         )
         return replies
+
+
+def parities(dim: int) -> list[int]:
+    """The red-black storage order. Bit k of a node's parity is set if its index k is odd.
+
+    Nodes of one parity are contiguous, so smoothing and grid transfer work on slices. The first
+    half of the parities is red, and no two red nodes are neighbours.
+    """
+    return sorted(range(2**dim), key=lambda parity: (parity.bit_count() % 2, parity))
+
+
+def sublattices(
+    inside: Mask, patch: Patch, coloured: bool
+) -> Iterator[tuple[tuple[slice, ...], Mask, slice]]:
+    """In storage order: the nodes of each parity, which of them are inside, and their rows."""
+    stride, filled = 2 if coloured else 1, 0
+    for parity in parities(len(patch)) if coloured else [0]:
+        skips = [((parity >> axis) - nodes.start) % stride for axis, nodes in enumerate(patch)]
+        nodes = tuple(slice(skip, None, stride) for skip in skips[::-1])
+        chosen = np.ascontiguousarray(inside[nodes])
+        rows = slice(filled, filled + np.count_nonzero(chosen))
+        yield nodes, chosen, rows
+        filled = rows.stop
+
+
+def unknown_indices(inside: Mask, patch: Patch, coloured: bool) -> Integers:
+    """The lattice indices (axes, unknowns) of the inside nodes, in storage order."""
+    indices = np.empty((len(patch), np.count_nonzero(inside)), dtype=np.int32)
+    for nodes, chosen, rows in sublattices(inside, patch, coloured):
+        for axis, (whole, part) in enumerate(zip(patch, nodes[::-1], strict=True)):
+            line = np.arange(whole.start, whole.stop, dtype=np.int32)[part]
+            everywhere = np.broadcast_to(line.reshape([-1] + [1] * axis), chosen.shape)
+            indices[axis, rows] = np.ascontiguousarray(everywhere)[chosen]
+    return indices
+
+
+def flat_positions(indices: Integers, patch: Patch) -> Integers:
+    """Where nodes lie in a flattened array over the patch."""
+    positions = np.zeros(indices.shape[1], dtype=np.intp)
+    for index, nodes in zip(indices[::-1], patch[::-1], strict=True):
+        positions *= len(nodes)
+        positions += index - nodes.start
+    return positions

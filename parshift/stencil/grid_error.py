@@ -19,8 +19,8 @@ from parshift.linalg.pencil import Pencil
 from parshift.parallel import global_max, global_sum, together
 from parshift.problem.problem import Problem
 from parshift.stencil.kernels import at_neighbours
+from parshift.stencil.pencil import StencilPencil
 from parshift.stencil.runs import WALL
-from parshift.stencil.stencil import StencilPencil
 
 _MOST_ROWS = 20_000
 """A smooth term is summed over a sample of about this many unknowns on each rank."""

@@ -1,6 +1,7 @@
-"""A problem by finite differences: its DMDA and its stencil."""
+"""A problem at order 2, as the drivers see it: its pencil, its symmetries and its warnings."""
 
 import sys
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cached_property, partial
 
@@ -8,34 +9,32 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats
 from parshift.discretization import partition
 from parshift.discretization.interpolation import GridFunctions, interpolate
 from parshift.discretization.scheme import Discretization, Layout
 from parshift.discretization.shape_warnings import domain_warnings, loss_warnings
-from parshift.discretization.symmetry import GridSymmetry
-from parshift.errors import EmptyGrid, InputError
+from parshift.discretization.symmetry import HASH_MULTIPLIER, GridSymmetry, Isometry
+from parshift.errors import InputError
 from parshift.geometry.grids import grid_for_spacing
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.radial import Radial
 from parshift.geometry.sampling import evaluate
-from parshift.linalg.exchange import row_offsets
-from parshift.linalg.matrices import owned
 from parshift.linalg.pencil import ErrorEstimator
 from parshift.memory import require_memory
 from parshift.parallel import on_root, together
 from parshift.problem.features import CHESSBOARD
 from parshift.problem.problem import Coefficient, Problem
-from parshift.stencil import assembly, thin_domains
-from parshift.stencil.boxes import Boxes
+from parshift.problem.walls.conditions import Kind
+from parshift.problem.walls.shape import TypedBoundary
+from parshift.stencil.assembly import assemble
+from parshift.stencil.boxes import Boxes, flat_positions
 from parshift.stencil.grid_error import grid_errors
+from parshift.stencil.pencil import StencilPencil
 from parshift.stencil.runs import WALL
-from parshift.stencil.stencil import RadialPencil, StencilPencil
 from parshift.stencil.subgrid_features import (
     extreme_points_on_grid,
     unresolved_coefficients,
 )
-from parshift.stencil.symmetry import StencilSymmetry
 
 # With n nodes per wavelength, an eigenvalue is too low by up to (2π / n)² / 12 of itself.
 AMPLE_NODES_PER_WAVELENGTH = 20
@@ -49,19 +48,21 @@ _THIN_SHARE, _LEAST_THIN_NODES, _MOST_THIN_NODES = 0.03, 1 << 19, 1 << 33
 for each rank."""
 _UNSEEN_SHARE = 0.002
 """Of its box: what a domain may fill although the sample of its occupancy misses it."""
-_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-"""Checkpoints store the fingerprint, so its formula may not change."""
+_BYTES_PER_NODE, _BYTES_PER_CELL, _BYTES_PER_UNKNOWN, _BYTES_PER_UNIFORM_UNKNOWN = 30, 80, 220, 50
+"""The peak during assembly; nodes have cells unless the walls are plain. They decide only whether a
+grid is refused as too large."""
+_CUT_SLACK = 100
+"""A cut comes from a root or an intersection, so it is rounded worse than a coefficient."""
 
 
 class FiniteDifferences(Discretization):
-    """With `coloured`, the unknowns are in the red-black order that multigrid needs.
+    """With any walls. Those that are not all fixed make it a scheme of finite volumes.
 
-    Without it, they are in the DMDA's order.
+    With `coloured`, the unknowns are in the red-black order that multigrid needs. Without it, they
+    are in the DMDA's order.
     """
 
     pencil: StencilPencil
-    _BYTES_PER_NODE, _BYTES_PER_UNKNOWN, _BYTES_PER_UNIFORM_UNKNOWN = 30, 220, 50
-    """The peak during assembly. They decide only whether a grid is refused as too large."""
 
     def __init__(
         self, problem: Problem, lattice: Lattice, comm: MPI.Comm, coloured: bool = True
@@ -69,22 +70,22 @@ class FiniteDifferences(Discretization):
         super().__init__(problem, lattice, comm)
         with ExitStack() as on_failure:
             on_failure.callback(self.close)
-            widths = self._partition()
-            ends = zip(widths, self.folding.lattice.shape, strict=True)
-            boxes = Boxes(tuple(np.minimum(np.r_[0, np.cumsum(w)], count) for w, count in ends))
+            boxes, is_thin, is_uniform = self._partition()
             self._patch = boxes.patch(comm.rank)
-            self.pencil = self._assemble(boxes, widths, coloured)
-            self.pencil.has_diffusion = problem.diffusion is not None
-            self.pencil.is_uniform = self._is_uniform
+            self.pencil, self._rim = assemble(
+                self._private_comm, boxes, problem, lattice, coloured, is_thin
+            )
+            self.pencil.hints = self.pencil.hints._replace(is_uniform=is_uniform)
+            self.pencil.zero_below = problem.zero_below
             on_failure.pop_all()
 
     @cached_property
     def nodes(self) -> Layout:
-        positions = assembly.flat_positions(self.pencil.indices, self._patch)
+        positions = flat_positions(self.pencil.indices, self._patch)
         return Layout(self.folding.lattice, self._patch, positions)
 
     def on(self, comm: MPI.Comm) -> "FiniteDifferences":
-        return type(self)(self.problem, self.lattice, comm)
+        return FiniteDifferences(self.problem, self.lattice, comm)
 
     def transferred(self, source: Discretization, block: Floats) -> Floats:
         def interpolated(columns: Floats) -> Floats:
@@ -97,21 +98,48 @@ class FiniteDifferences(Discretization):
         return values
 
     def projection(self, name: str, function: Coefficient) -> tuple[Floats, None]:
-        with together(self.comm):
-            return evaluate(name, function, self.coordinates(), positive=False), None
+        """A function that is undefined outside is taken at the centroids of the cut cells."""
+        places = self.pencil.indices.astype(np.float64)
+
+        def values() -> Floats:
+            with together(self.comm):
+                return evaluate(name, function, self.lattice.points(places), positive=False)
+
+        try:
+            return values(), None
+        except InputError:
+            if self._rim is None:
+                raise
+        places[:, self._rim.rows] += self._rim.centroids
+        return values(), None
 
     def shape_warnings(self) -> list[str]:
         return [*domain_warnings(self.problem, self.comm), *self.loss_warnings()]
 
     def loss_warnings(self) -> list[str]:
         """The parts, holes and channels that the grid loses."""
-        return loss_warnings(self.problem.domain, self.lattice, self.comm)
+        walls, rim = self.problem.walls, self._rim
+        # In 1D and 2D, free walls are measured exactly, however thin a channel or a hole is.
+        is_exact = self.lattice.dim < 3 and walls.has_free_walls and not walls.are_mixed
+        warnings = [] if is_exact else loss_warnings(self.problem.domain, self.lattice, self.comm)
+        if rim and isinstance(rim.shape, TypedBoundary) and walls.are_mixed:
+            warnings += _short_stretch_warnings(rim.shape, max(self.lattice.spacing))
+        if rim and rim.lost_point:
+            place = ", ".join(f"{x:.4g}" for x in rim.lost_point)
+            warnings.append(
+                f"the grid loses a channel near ({place}), which shares its cells with another "
+                "part; the results are another shape's, so use a finer grid"
+            )
+        return warnings
 
     def symmetry(self, vector: Floats) -> GridSymmetry:
         return StencilSymmetry(self.pencil, vector)
 
     def fingerprint(self) -> int:
-        """The sum of a hash of each row of A and M, which no partition changes."""
+        """The sum of a hash of each row of A and M, which no partition changes.
+
+        Checkpoints store it, so its formula may not change.
+        """
         pencil, stencil = self.pencil, self.pencil.stencil
         coupled = pencil.neighbours() != WALL
         hashes = np.zeros(pencil.local_size, dtype=np.uint64)
@@ -120,7 +148,7 @@ class FiniteDifferences(Discretization):
             hashes ^= np.array(part, dtype=np.float64).view(np.uint64)
             for _ in range(2):
                 hashes ^= hashes >> np.uint64(32)
-                hashes *= _HASH_MULTIPLIER
+                hashes *= HASH_MULTIPLIER
         return int(self.comm.allreduce(int(hashes.sum()))) % 2**64
 
     def unresolved_coefficients(self, value: float) -> list[str]:
@@ -157,8 +185,11 @@ class FiniteDifferences(Discretization):
             "them"
         ]
 
-    def _partition(self) -> list[Integers]:
-        """Refuse a grid that can't be held, and split one that can."""
+    def _partition(self) -> tuple[Boxes, bool, bool]:
+        """Refuse a grid that can't be held, and split one that can.
+
+        Also returns whether the domain is thin, and whether the stencil is uniform.
+        """
         lattice, comm = self.lattice, self.comm
         name = "a grid of " + " x ".join(map(str, lattice.shape)) + " nodes"
         if np.dtype(PETSc.ScalarType) != np.float64:
@@ -172,101 +203,71 @@ class FiniteDifferences(Discretization):
         independent = self.folding.lattice
         nodes = min(independent.node_count, sys.maxsize)
         share = float(occupancy.mean())
-        self._is_thin = share < _THIN_SHARE and not self.problem.walls
-        self._is_thin &= _LEAST_THIN_NODES < nodes < _MOST_THIN_NODES * comm.size
-        unknowns = nodes * max(share, _UNSEEN_SHARE * self._is_thin)
-        nodes = 0 if self._is_thin else nodes
+        is_thin = share < _THIN_SHARE and not self.problem.walls
+        is_thin &= _LEAST_THIN_NODES < nodes < _MOST_THIN_NODES * comm.size
+        unknowns = nodes * max(share, _UNSEEN_SHARE * is_thin)
+        nodes = 0 if is_thin else nodes
         too_many = nodes > np.iinfo(PETSc.IntType).max
         remedy = ", and a PETSc built --with-64-bit-indices" if too_many else ""
-        self._is_uniform = not (
-            self.problem.has_coefficients or self.problem.walls or self._is_thin
-        )
-        each = self._BYTES_PER_UNIFORM_UNKNOWN if self._is_uniform else self._BYTES_PER_UNKNOWN
-        require_memory(comm, self._BYTES_PER_NODE * nodes + each * unknowns, name, remedy)
+        is_uniform = not (self.problem.has_coefficients or self.problem.walls or is_thin)
+        each = _BYTES_PER_UNIFORM_UNKNOWN if is_uniform else _BYTES_PER_UNKNOWN
+        per_node = _BYTES_PER_CELL if self.problem.walls else _BYTES_PER_NODE
+        require_memory(comm, per_node * nodes + each * unknowns, name, remedy)
         if too_many:
             raise InputError(f"{name} needs a PETSc built --with-64-bit-indices")
         if unknowns * (2 * lattice.dim + 1) / comm.size > np.iinfo(np.int32).max:
             raise InputError(f"{name} needs more than {comm.size} ranks")
-        return partition.ownership(occupancy, independent.shape, comm.size)
-
-    def _assemble(self, boxes: Boxes, widths: list[Integers], coloured: bool) -> StencilPencil:
-        comm, lattice, patch = self._private_comm, self.lattice, self._patch
-        domain = self.problem.domain
-        if self._is_thin:
-            with together(comm):
-                indices, cuts = thin_domains.sampled_unknowns(domain, lattice, patch, coloured)
-            first_row = self._first_row(indices)
-            neighbours = thin_domains.searched_neighbours(comm, boxes, indices, cuts, first_row)
-            edges = assembly.Edges(np.arange(indices.shape[1] + 1), neighbours, cuts)
-        else:
-            with together(comm):
-                sample = domain.sample(lattice, patch)
-            indices, numbers, first_row = self._number(widths, sample.inside, coloured)
-            with together(comm):
-                stride = 2 if coloured else 1
-                edges = assembly.edges_on_patch(patch, sample, indices, numbers, first_row, stride)
-        with together(comm):
-            stencil = assembly.build_stencil(self.problem, lattice, indices, edges)
-        kind = RadialPencil if isinstance(self.problem.domain, Radial) else StencilPencil
-        return kind(comm, lattice.spacing, indices, stencil)
-
-    def _first_row(self, indices: Integers) -> int:
-        offsets = row_offsets(self._private_comm, indices.shape[1])
-        if offsets[-1] == 0:
-            raise EmptyGrid(
-                "no grid node lies inside the domain: it is empty, or needs a finer grid"
-            )
-        return int(offsets[self.comm.rank])
-
-    def _number(
-        self, widths: list[Integers], has_unknown: Mask, coloured: bool
-    ) -> tuple[Integers, Integers, int]:
-        """The unknowns' indices, the global numbers on the patch and round it, and the first."""
-        comm = self._private_comm
-        with together(comm):
-            indices = assembly.unknown_indices(has_unknown, self._patch, coloured)
-        first_row = self._first_row(indices)
-        numbers = np.full([len(nodes) + 2 for nodes in self._patch[::-1]], WALL, PETSc.IntType)
-        own = numbers[(slice(1, -1),) * numbers.ndim]
-        assembly.fill_numbers(has_unknown, self._patch, coloured, first_row, own)
-        for axis in range(numbers.ndim):
-            _exchange_faces(comm, widths, axis, numbers)
-        return indices, numbers, first_row
+        widths = partition.ownership(occupancy, independent.shape, comm.size)
+        ends = zip(widths, independent.shape, strict=True)
+        boxes = Boxes(tuple(np.minimum(np.r_[0, np.cumsum(w)], count) for w, count in ends))
+        return boxes, is_thin, is_uniform
 
 
-def _exchange_faces(comm: MPI.Comm, widths: list[Integers], axis: int, numbers: Integers) -> None:
-    """Fill the ghost layer at both ends of an axis from the neighbouring ranks.
+def _short_stretch_warnings(shape: TypedBoundary, spacing: float) -> list[str]:
+    """Warn of a fixed stretch of wall, beside a free one, that is shorter than the spacing.
 
-    The DMDA holds only the two faces of each rank's box. One of the whole grid would take as long
-    to set up as a small solve.
+    A fixed stretch of length L shifts an eigenvalue by about 1 / |log L|, so losing it matters. A
+    free stretch shifts it only by about L².
     """
-    widths = [np.full(len(each), 2) if k == axis else each for k, each in enumerate(widths)]
-    with ExitStack() as cleanup:
-        dmda = PETSc.DMDA().create(
-            sizes=[int(each.sum()) for each in widths],
-            proc_sizes=[len(each) for each in widths],
-            ownership_ranges=[each.tolist() for each in widths],
-            boundary_type=[PETSc.DMDA.BoundaryType.GHOSTED] * len(widths),
-            stencil_type=PETSc.DMDA.StencilType.STAR,
-            stencil_width=1,
-            dof=1,
-            comm=comm,
-        )
-        shape = np.array([stop - start for start, stop in owned(cleanup, dmda).getRanges()])[::-1]
-        faces, ghosted = (
-            owned(cleanup, v) for v in (dmda.createGlobalVec(), dmda.createLocalVec())
-        )
-        faces.set(WALL)
-        ghosted.set(WALL)
-        # A DMDA has a node on every rank, so on a tiny lattice its box may exceed the patch.
-        layers = np.moveaxis(numbers, -1 - axis, 0)
-        inner = tuple(slice(1, count - 1) for count in layers.shape[1:])
-        used = tuple(slice(count - 2) for count in layers.shape[1:])
-        with faces as entries:
-            np.moveaxis(entries.reshape(shape), -1 - axis, 0)[(..., *used)] = layers[[1, -2]][
-                (..., *inner)
-            ]
-        dmda.globalToLocal(faces, ghosted)
-        received = np.moveaxis(ghosted.array_r.reshape(shape + 2), -1 - axis, 0)
-        for end in (0, -1):
-            layers[(end, *inner)] = received[(end, *inner)]
+    wedges, _ = shape.wedges()
+    kinds = shape.kinds[np.array([wedges.incoming, wedges.outgoing])]
+    lengths = np.where(
+        (kinds == Kind.FIXED) & (kinds[::-1] == Kind.FREE), shape.run_lengths(wedges), np.inf
+    )
+    if lengths.min(initial=np.inf) >= spacing:
+        return []
+    x, y = wedges.points[lengths.min(axis=0).argmin()]
+    return [
+        f"the grid loses a fixed stretch of wall near ({x:.4g}, {y:.4g}): it is "
+        f"{lengths.min():.2g} long, less than the spacing; the results are another "
+        "shape's, so use a finer grid"
+    ]
+
+
+class StencilSymmetry(GridSymmetry):
+    """It compares the entries of each row with those of its image."""
+
+    _pencil: StencilPencil
+
+    def _operator_parts(self, isometry: Isometry) -> Iterator[tuple[Floats, Floats, Floats]]:
+        pencil, total = self._pencil, self._pencil.stencil.potential
+        neighbours, conductance = pencil.neighbours(), pencil.conductance()
+        is_inner = np.all([pencil.has_inner_edges(axis) for axis in range(pencil.dim)], axis=0)
+        # The measures of a cut cell have the rounding of a whole one's.
+        slack = np.where(is_inner, 1, _CUT_SLACK) / pencil.shares
+        # The mass is positive, so this compares the domains too.
+        yield pencil.mass, pencil.mass, slack * pencil.mass
+        whole = pencil.least_conductance(slice(None)) / pencil.shares
+        if pencil.has_potential:
+            sizes = np.abs(np.concatenate([pencil.potential, pencil.ghosts(pencil.potential)]))
+            nearby = sizes[neighbours].max(axis=0)
+            yield pencil.potential, pencil.potential, slack * (np.abs(pencil.potential) + nearby)
+            yield total, total, _CUT_SLACK * (whole + np.abs(total))
+        # The sign keeps a cut edge from matching a whole one.
+        signed = np.where(neighbours == WALL, -conductance, conductance)
+        for k, (axis, sign) in enumerate(zip(*isometry, strict=True)):
+            for side in (0, 1):
+                here, there = 2 * axis + side, 2 * k + (side if sign > 0 else 1 - side)
+                # A cut at θ conducts c = whole / θ, which an error in θ changes by c² / whole.
+                sizes = np.maximum(conductance[here], whole)
+                yield signed[here], signed[there], slack * pencil.shares * sizes * (sizes / whole)

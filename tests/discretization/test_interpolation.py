@@ -11,7 +11,6 @@ from parshift.geometry.grids import lattice_for
 from parshift.problem.problem import Problem
 from parshift.readers.parse import parse_domain
 from parshift.stencil.scheme import FiniteDifferences
-from parshift.studies.choice import second_order
 
 
 def waves(*coordinates):
@@ -43,7 +42,7 @@ def test_interpolation_is_multilinear(name, old, new):
 def test_a_constant_is_transferred_up_to_a_free_wall():
     comm = MPI.COMM_WORLD
     problem = make_problem("disk", None, comm, neumann="all")
-    with second_order(problem, lattice_for(problem.domain, 12), comm) as coarse:
+    with FiniteDifferences(problem, lattice_for(problem.domain, 12), comm) as coarse:
         block = np.full((coarse.pencil.local_size, 2), [1.0, -3.0])
-    with second_order(problem, lattice_for(problem.domain, 29), comm) as fine:
+    with FiniteDifferences(problem, lattice_for(problem.domain, 29), comm) as fine:
         np.testing.assert_allclose(fine.transferred(coarse, block) / [1, -3], 1, rtol=1e-13)

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import parshift
+from parshift.api.keywords import make_problem
 from parshift.expressions import Expression
-from parshift.stencil.symmetry import StencilSymmetry
+from parshift.geometry.grids import lattice_for
+from parshift.stencil.scheme import FiniteDifferences
 
 from pencils import discretize
 
@@ -33,7 +36,7 @@ def test_what_is_found_commutes_with_the_operator(domain, grid, coefficients, fu
     with discretize(domain, grid, **coefficients) as disc:
         pencil = disc.pencil
         values = Expression(function)(*disc.coordinates()) + np.zeros(pencil.local_size)
-        with StencilSymmetry(pencil, values) as symmetry:
+        with disc.symmetry(values) as symmetry:
             assert symmetry.names == names
             np.testing.assert_allclose(symmetry.project(values), values, atol=1e-14)
             x = pencil.noise(range(1))[0]
@@ -41,6 +44,30 @@ def test_what_is_found_commutes_with_the_operator(domain, grid, coefficients, fu
             np.testing.assert_allclose(
                 symmetry.project(pencil.apply(x[:, None])[:, 0]), one_way, 0, 1e-8
             )
+
+
+@pytest.mark.parametrize(
+    ("domain", "grid", "keywords", "names"),
+    [
+        ("disk", 20, {"neumann": "all"}, [Y, X, SWAP]),
+        ("r < 1", 23, {"box": "-1:1,-1:1", "robin": 2, "diffusion": "1 + r^2"}, [Y, X, SWAP]),
+        ("disk", 21, {"robin": "2 + 1e-6*y"}, [X]),
+        ("disk", 21, {"neumann": "x > 0.3"}, [Y]),
+        ("ball", 10, {"robin": 1, "potential": "x + 2*y*y"}, ["under z -> -z", Y]),
+        ("square", 12, {"periodic": "x"}, [Y, X]),
+        ("stadium", 31, {"symmetry": "x:odd"}, [Y]),
+        ("interval", 10001, {"neumann": "all"}, [X]),
+        # The potential is 1e-9 of the diagonal, and still moves an eigenvalue by 0.05.
+        ("interval", 10001, {"neumann": "all", "potential": "0.1*x"}, []),
+    ],
+)
+def test_the_symmetries_of_other_walls(domain, grid, keywords, names):
+    problem = make_problem(domain, keywords.pop("box", None), MPI.COMM_WORLD, **keywords)
+    with (
+        FiniteDifferences(problem, lattice_for(problem.domain, grid), MPI.COMM_WORLD) as disc,
+        disc.symmetry(np.ones(disc.pencil.local_size)) as symmetry,
+    ):
+        assert symmetry.names == [f"even {name}" for name in names]
 
 
 def test_the_cubes_whole_group_is_kept_to_the_last_bit():

@@ -14,7 +14,7 @@ from parshift.multigrid.cycle import Level, VCycle
 from parshift.parallel import global_sum
 from parshift.problem.selection import Indices
 from parshift.stencil import kernels
-from parshift.studies.choice import second_order
+from parshift.stencil.scheme import FiniteDifferences
 
 pytestmark = pytest.mark.collective
 
@@ -32,7 +32,7 @@ GRIDS = {
 def discretized(name):
     domain, grid, keywords = GRIDS[name]
     problem = make_problem(domain, None, MPI.COMM_WORLD, **keywords)
-    return second_order(problem, lattice_for(problem.domain, grid), MPI.COMM_WORLD)
+    return FiniteDifferences(problem, lattice_for(problem.domain, grid), MPI.COMM_WORLD)
 
 
 def coarsenings(pencil):

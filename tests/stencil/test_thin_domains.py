@@ -11,7 +11,7 @@ import parshift
 from benchmarks.calibration import exact, published
 from parshift.expressions import Expression
 from parshift.expressions.ranges import value_range
-from parshift.stencil import scheme, thin_domains
+from parshift.stencil import numbering, scheme
 
 ELL = "x < 1 or y < 1"
 BOUND = 9.170051
@@ -60,8 +60,8 @@ def test_assembly_by_blocks_gives_the_same_matrix(monkeypatch, domain, box, grid
     whole = parshift.solve(domain, **request)
     monkeypatch.setattr(scheme, "_THIN_SHARE", 2)
     monkeypatch.setattr(scheme, "_LEAST_THIN_NODES", 0)
-    monkeypatch.setattr(thin_domains, "_TILE", {2: 7, 3: 5})
-    monkeypatch.setattr(scheme, "_exchange_faces", None)
+    monkeypatch.setattr(numbering, "_TILE", {2: 7, 3: 5})
+    monkeypatch.setattr(numbering, "_exchange_faces", None)
     by_blocks = parshift.solve(domain, **request)
     assert by_blocks.eigenvalues == pytest.approx(whole.eigenvalues, rel=1e-11)
     np.testing.assert_allclose(by_blocks.eigenfunction(0), whole.eigenfunction(0), atol=1e-6)

@@ -12,7 +12,7 @@ import parshift
 from parshift.api.keywords import make_problem
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.surface import Surface
-from parshift.studies.choice import second_order
+from parshift.stencil.scheme import FiniteDifferences
 
 from launching import ROOT
 from pencils import reference_spectrum, whole_pencil
@@ -20,7 +20,7 @@ from pencils import reference_spectrum, whole_pencil
 
 def discretize(domain, grid, box=None, comm=MPI.COMM_WORLD, **keywords):
     problem = make_problem(domain, box, comm, **keywords)
-    return second_order(problem, lattice_for(problem.domain, grid), comm)
+    return FiniteDifferences(problem, lattice_for(problem.domain, grid), comm)
 
 
 def scaled_error(domain, keywords, expected, grid):

@@ -21,7 +21,7 @@ from parshift.eigen.slicing.slices import Slicer
 from parshift.errors import ConvergenceError
 from parshift.parallel import global_max, global_sum
 from parshift.problem.selection import Between, Nearest, Selection
-from parshift.stencil.stencil import StencilPencil
+from parshift.stencil.pencil import StencilPencil
 
 _RESOLUTION_SLACK = 1.2
 """On `MOST_RADIANS_PER_CELL`, as the grid was chosen from an estimate of the eigenvalues."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from parshift.linalg.pencil import Pencil
 from parshift.linalg.unpivoted import worth_unpivoted
 from parshift.memory import available_bytes
-from parshift.multigrid.aggregation import CellCoarsening
+from parshift.multigrid.cell_coarsening import CellCoarsening
 from parshift.multigrid.coarsening import Coarsening, Units, axes_to_coarsen
 from parshift.multigrid.cost import (
     EXTRA_COLUMNS,
@@ -25,8 +25,7 @@ from parshift.multigrid.cost import (
 )
 from parshift.multigrid.node_coarsening import NodeCoarsening
 from parshift.problem.selection import Between, Indices, Selection
-from parshift.stencil.stencil import StencilPencil
-from parshift.stencil.volumes.pencil import VolumePencil
+from parshift.stencil.pencil import StencilPencil
 
 MOST_RADIANS_PER_CELL = 0.95
 """The largest k h on the coarsest grid, for the local wave number k: 6.6 nodes per wavelength.
@@ -113,11 +112,8 @@ class Hierarchy:
         grid = self.coarsenings[-1].coarse if self.coarsenings else self._pencil
         fewest = max(_FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_PER_PAIR * pairs)
         while grid.size > fewest and may_coarsen(grid):
-            coarsening: Coarsening
-            if isinstance(grid, VolumePencil):
-                coarsening = CellCoarsening(grid, self._units, self.expected.highest)
-            else:
-                coarsening = NodeCoarsening(grid, self._units, self.expected.highest)
+            kind = CellCoarsening if grid.cells else NodeCoarsening
+            coarsening: Coarsening = kind(grid, self._units, self.expected.highest)
             grid = coarsening.coarse
             if grid.size >= fewest:
                 self.coarsenings.append(coarsening)

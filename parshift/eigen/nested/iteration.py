@@ -30,8 +30,7 @@ from parshift.linalg.direct import DirectSolver
 from parshift.multigrid.coarsening import Coarsening
 from parshift.multigrid.solvers import has_ksp_options
 from parshift.problem.selection import Selection
-from parshift.stencil.stencil import StencilPencil
-from parshift.stencil.volumes.pencil import VolumePencil
+from parshift.stencil.pencil import StencilPencil
 
 _log = logging.getLogger("parshift")
 _RETRY_SLOWDOWN = 8
@@ -90,7 +89,7 @@ def _attempts(
     """The quickest first. The user's options for the KSP reach only the window's solver."""
     columns = block_size(hierarchy.expected.last)
     is_open = budget.allows(columns) and not has_ksp_options()
-    windows, has_volumes = hierarchy.depths(), isinstance(target.fine, VolumePencil)
+    windows, has_volumes = hierarchy.depths(), target.fine.cells is not None
 
     def window(depth: int, seconds: float, policy: RetryPolicy) -> _Attempt:
         start = partial(WindowIteration, target=target, policy=policy, budget=budget, blocks=blocks)

@@ -9,7 +9,7 @@ from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.selecting import deciding_interval
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
 from parshift.problem.selection import Selection
-from parshift.stencil.stencil import StencilPencil
+from parshift.stencil.pencil import StencilPencil
 
 _CHEAP_GRID_SHARE = 1 / 8
 _CLUSTER_ROOM = 3
