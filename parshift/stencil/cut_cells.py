@@ -193,7 +193,8 @@ class _Rim(NamedTuple):
 def _rim(problem: Problem, lattice: Lattice, parts: Parts, node_is_inside: Mask) -> _Rim:
     """`node_is_inside` has an entry for each part."""
     centres = _centres(problem, lattice, parts)
-    amounts, at = np.zeros((4, len(parts.share))), np.flatnonzero(parts.share >= _LEAST_SHARE)
+    amounts = np.zeros((4, len(parts.share)))
+    at: Integers = np.flatnonzero(parts.share >= _LEAST_SHARE)
     amounts[:, at] = coefficients.amounts(problem, lattice, centres[:, at], parts.share[at])
     _, _, masses, _ = amounts
     links = _conducting_links(problem, lattice, parts, centres)

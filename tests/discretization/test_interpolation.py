@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 from scipy.interpolate import RegularGridInterpolator
 
-from parshift.api.keywords import make_problem
+from parshift.api.problem import make_problem
 from parshift.discretization.interpolation import GridFunctions, interpolate
 from parshift.geometry.grids import lattice_for
 from parshift.problem.problem import Problem
@@ -41,7 +41,7 @@ def test_interpolation_is_multilinear(name, old, new):
 @pytest.mark.collective
 def test_a_constant_is_transferred_up_to_a_free_wall():
     comm = MPI.COMM_WORLD
-    problem = make_problem("disk", None, comm, neumann="all")
+    problem = make_problem("disk", comm, neumann="all")
     with FiniteDifferences(problem, lattice_for(problem.domain, 12), comm) as coarse:
         block = np.full((coarse.pencil.local_size, 2), [1.0, -3.0])
     with FiniteDifferences(problem, lattice_for(problem.domain, 29), comm) as fine:

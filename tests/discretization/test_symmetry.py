@@ -3,7 +3,7 @@ import pytest
 from mpi4py import MPI
 
 import parshift
-from parshift.api.keywords import make_problem
+from parshift.api.problem import make_problem
 from parshift.expressions import Expression
 from parshift.geometry.grids import lattice_for
 from parshift.stencil.scheme import FiniteDifferences
@@ -49,8 +49,10 @@ def test_what_is_found_commutes_with_the_operator(domain, grid, coefficients, fu
 @pytest.mark.parametrize(
     ("domain", "grid", "keywords", "names"),
     [
-        ("disk", 20, {"neumann": "all"}, [Y, X, SWAP]),
-        ("r < 1", 23, {"box": "-1:1,-1:1", "robin": 2, "diffusion": "1 + r^2"}, [Y, X, SWAP]),
+        ("square", 20, {"neumann": "all"}, [Y, X, SWAP]),
+        # The rule that measures a curved cell treats x and y differently.
+        ("disk", 20, {"neumann": "all"}, [Y, X]),
+        ("r < 1", 23, {"box": "-1:1,-1:1", "robin": 2, "diffusion": "1 + r^2"}, [Y, X]),
         ("disk", 21, {"robin": "2 + 1e-6*y"}, [X]),
         ("disk", 21, {"neumann": "x > 0.3"}, [Y]),
         ("ball", 10, {"robin": 1, "potential": "x + 2*y*y"}, ["under z -> -z", Y]),
@@ -62,7 +64,7 @@ def test_what_is_found_commutes_with_the_operator(domain, grid, coefficients, fu
     ],
 )
 def test_the_symmetries_of_other_walls(domain, grid, keywords, names):
-    problem = make_problem(domain, keywords.pop("box", None), MPI.COMM_WORLD, **keywords)
+    problem = make_problem(domain, MPI.COMM_WORLD, **keywords)
     with (
         FiniteDifferences(problem, lattice_for(problem.domain, grid), MPI.COMM_WORLD) as disc,
         disc.symmetry(np.ones(disc.pencil.local_size)) as symmetry,

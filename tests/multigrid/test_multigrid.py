@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from parshift.api.keywords import make_problem
+from parshift.api.problem import make_problem
 from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
 from parshift.geometry.grids import lattice_for
 from parshift.linalg.direct import DirectSolver
@@ -31,7 +31,7 @@ GRIDS = {
 
 def discretized(name):
     domain, grid, keywords = GRIDS[name]
-    problem = make_problem(domain, None, MPI.COMM_WORLD, **keywords)
+    problem = make_problem(domain, MPI.COMM_WORLD, **keywords)
     return FiniteDifferences(problem, lattice_for(problem.domain, grid), MPI.COMM_WORLD)
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from wall_oracles import BOX, SMOOTH, SOLIDS, SQUARE, free, peer, sums, turned_rectangle
 
 import parshift
-from parshift.api.keywords import make_problem
+from parshift.api.problem import make_problem
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.surface import Surface
 from parshift.stencil.scheme import FiniteDifferences
@@ -18,8 +18,8 @@ from launching import ROOT
 from pencils import reference_spectrum, whole_pencil
 
 
-def discretize(domain, grid, box=None, comm=MPI.COMM_WORLD, **keywords):
-    problem = make_problem(domain, box, comm, **keywords)
+def discretize(domain, grid, comm=MPI.COMM_WORLD, **keywords):
+    problem = make_problem(domain, comm, **keywords)
     return FiniteDifferences(problem, lattice_for(problem.domain, grid), comm)
 
 
