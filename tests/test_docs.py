@@ -112,6 +112,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in MANUAL if any(examples(page.read_text()))], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_examples_run_and_print_what_is_shown(page, folder, capfd):
     names, printed = {}, ""
     for kind, source in examples(page.read_text()):
@@ -142,6 +143,7 @@ def test_the_readme_shows_known_eigenvalues():
     assert solved[0] == pytest.approx(9.6397238440219, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_example_of_every_help_runs(folder, capfd):
     for name in COMMANDS:
         example = parse([name, "--help"]).partition("example:")[2].strip()

@@ -14,6 +14,8 @@ import parshift
 from launching import ROOT
 from oracles import box_spectrum
 
+pytestmark = pytest.mark.slow
+
 WITH_SLURM = ROOT / "scripts" / "with-slurm"
 long = pytest.mark.skipif(
     not os.environ.get("PARSHIFT_LONG_CLUSTER_TESTS"), reason="set PARSHIFT_LONG_CLUSTER_TESTS=1"

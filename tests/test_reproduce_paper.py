@@ -10,6 +10,8 @@ from matplotlib.image import imread
 from launching import ROOT, launch
 from oracles import box_spectrum
 
+pytestmark = pytest.mark.slow
+
 
 def reproduce(*args):
     command = [sys.executable, "-m", "paper", *args]

@@ -3,6 +3,8 @@
 import re
 import sys
 
+import pytest
+
 from launching import launch
 
 PROGRAM = """
@@ -39,6 +41,7 @@ parshift.solve("square", grid=70, between=(4 * 69**2 + 1, 4 * 69**2 + 9), solver
 """
 
 
+@pytest.mark.slow
 def test_studies_on_sub_communicators_leave_nothing_behind():
     run = launch([sys.executable, "-c", PROGRAM], ranks=2, env={"PETSC_OPTIONS": "-log_view"})
     assert run.returncode == 0, run.stderr

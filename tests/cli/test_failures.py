@@ -44,6 +44,7 @@ def test_bad_input(parshift_cli, tmp_path, words, cause):
 
 
 @pytest.mark.parametrize("words", ["square --bogus", "interval --grid 4 --lowest 3"])
+@pytest.mark.slow
 def test_bad_input_is_reported_once_on_three_ranks(parshift_cli, words):
     assert "on rank" not in error_line(parshift_cli("solve", *words.split(), ranks=3), 2)
 
@@ -84,6 +85,7 @@ sys.exit(main("solve square --grid 65 -o r.h5".split()))
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_fault_on_some_ranks_ends_the_job_with_one_message():
     program = """
 import sys

@@ -43,6 +43,7 @@ def await_piece(job, folder):
         time.sleep(0.002)
 
 
+@pytest.mark.slow
 def test_a_spectrum_survives_kills_at_random_moments(tmp_path, parshift_cli):
     moments, words = random.Random(7), [*SOLVE, "a.h5"]
     for _ in range(2):
@@ -80,6 +81,7 @@ def test_a_signal_stops_the_job_with_one_message(tmp_path, stop, ranks):
     assert not (tmp_path / "a.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_signal_stops_a_job_that_holds_the_interpreter_lock():
     # Like a factorisation, the C call keeps the lock. It sends the signal, then waits for input.
     program = """
@@ -98,6 +100,7 @@ with stoppable(MPI.COMM_WORLD, "; advice", lambda: None):
     assert job.returncode == -signal.SIGKILL
 
 
+@pytest.mark.slow
 def test_a_second_job_is_turned_away_until_the_first_is_killed(tmp_path, parshift_cli):
     words = ["refine", "square", "--grids", "9", "17", "33", "65", "129", "-o", "a.csv"]
     with running(words, tmp_path) as job:

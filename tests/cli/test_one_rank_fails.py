@@ -17,6 +17,7 @@ if MPI.COMM_WORLD.rank == 1:
 """
 
 
+@pytest.mark.slow
 def test_the_command_ends_with_one_message():
     program = """
 from parshift.cli.main import main
@@ -28,6 +29,7 @@ sys.exit(main("solve square --grid 67 --solver direct --quiet".split()))
     assert "on rank 1: out of memory" in run.stderr
 
 
+@pytest.mark.slow
 def test_a_script_ends_with_one_traceback():
     program = "import parshift; parshift.solve('square', grid=67, solver='direct')"
     run = launch([sys.executable, "-c", FAULT_ON_RANK_1 + program], ranks=2, timeout=25)

@@ -8,6 +8,8 @@ import sys
 import termios
 from contextlib import ExitStack
 
+import pytest
+
 from launching import ROOT
 
 # Like a factorisation, the C call keeps the lock. It returns when its input closes.
@@ -35,6 +37,7 @@ def read_until(descriptor, wanted):
     return seen
 
 
+@pytest.mark.slow
 def test_only_long_work_shows_progress():
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
