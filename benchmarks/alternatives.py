@@ -21,9 +21,9 @@ from petsc4py import PETSc
 from benchmarks.timing import direct_seconds, discretize, median_seconds, tiling_switched
 from parshift.arrays import Integers
 from parshift.eigen.find import find_eigenpairs
-from parshift.linalg.direct import DirectSolver
 from parshift.linalg.exchange import Exchange
-from parshift.linalg.factorisation import owned
+from parshift.linalg.factor import Factor
+from parshift.linalg.matrices import owned
 from parshift.multigrid import node_coarsening
 from parshift.problem.selection import Indices
 from parshift.stencil import pencil as stencil_pencil
@@ -115,7 +115,7 @@ def compare_factorisations(name: str, grid: int, comm: MPI.Comm) -> None:
 
 
 def compare_block_solves(name: str, grid: int) -> None:
-    with discretize(name, grid, MPI.COMM_SELF) as disc, DirectSolver(disc.pencil) as solver:
+    with discretize(name, grid, MPI.COMM_SELF) as disc, Factor(disc.pencil) as solver:
         solver.set_shift(100.5)
         solve = partial(solver.solve, disc.pencil.noise(range(8)).T)
         times = [median_seconds(_WORLD, partial(solve, ours), 9) for ours in (True, False)]

@@ -16,8 +16,7 @@ from mpi4py import MPI
 from benchmarks.timing import discretize, median_seconds
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.nested.block import RitzBlock
-from parshift.linalg.factorisation import owned
-from parshift.linalg.matrices import assemble
+from parshift.linalg.matrices import assemble, owned
 from parshift.linalg.pencil import Pencil
 from parshift.multigrid.cycle import VCycle
 from parshift.problem.selection import Nearest

@@ -1,1 +1,1 @@
-"""Geometric multigrid for the shifted systems of a finite-difference stencil."""
+"""Geometric multigrid for the shifted systems of a stencil."""

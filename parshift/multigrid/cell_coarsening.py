@@ -18,8 +18,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.linalg.exchange import Exchange, row_offsets
 from parshift.linalg.sparse.kernels import components
-from parshift.multigrid.coarsening import ROWS_PER_RANK, Coarsening, Units, single
-from parshift.multigrid.smoother import Smoother
+from parshift.multigrid.coarsening import ROWS_PER_RANK, Coarsening, Smoother, Units, single
 from parshift.stencil import kernels
 from parshift.stencil.boxes import Boxes, Mail, flat_positions, unknown_indices
 from parshift.stencil.coefficients import Amounts, WallEdges

@@ -19,11 +19,13 @@ from petsc4py import PETSc
 
 from parshift.arrays import Floats
 from parshift.errors import InputError
-from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factor import Factor
 from parshift.multigrid.coarsening import Coarsening, single
 from parshift.parallel import global_sum
 from parshift.stencil import kernels
 
+COARSEST_PREFIX = "mg_coarse_"
+"""Of the PETSc options for the coarsest grid's factors."""
 _SWEEPS, _MOST_SWEEPS = 2, 100
 """Before and after each correction. More make a cycle dearer, and fewer cycles necessary."""
 _NEGLIGIBLE_OFFSET = 0.15
@@ -74,8 +76,8 @@ class VCycle:
 
     def __init__(
         self,
-        coarsest: DirectSolver,
-        deflated: Floats,
+        coarsest: Factor,
+        deflated: Floats | None = None,
         radius: float = math.inf,
         symmetric: bool = False,
     ) -> None:
@@ -91,7 +93,7 @@ class VCycle:
                 f"-mg_levels_ksp_max_it must be 1 to {_MOST_SWEEPS}, not {self.sweeps}"
             )
         self._coarsest = coarsest
-        self._deflated = deflated
+        self._deflated = np.empty((coarsest.pencil.local_size, 0)) if deflated is None else deflated
         self._radius = radius
         self._symmetric = symmetric
 

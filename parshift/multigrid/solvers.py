@@ -17,12 +17,12 @@ from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers, column_squares
 from parshift.errors import ConvergenceError
-from parshift.linalg.direct import DirectSolver
-from parshift.linalg.factorisation import solver_options
+from parshift.linalg.factor import Factor
 from parshift.linalg.matrices import assemble, owned
+from parshift.linalg.mumps import solver_options
 from parshift.linalg.pencil import Pencil
 from parshift.multigrid.coarsening import Coarsening, single
-from parshift.multigrid.cycle import Level, VCycle
+from parshift.multigrid.cycle import COARSEST_PREFIX, Level, VCycle
 from parshift.parallel import global_sum
 from parshift.stencil import kernels
 
@@ -221,8 +221,8 @@ class AccurateSolver(_MultigridKSP):
 
     def __init__(self, coarsenings: list[Coarsening]) -> None:
         self.shift = math.nan
-        self._coarsest = DirectSolver(coarsenings[-1].coarse, "mg_coarse_")
-        cycle = VCycle(self._coarsest, np.empty((self._coarsest.pencil.local_size, 0)), 0.0)
+        self._coarsest = Factor(coarsenings[-1].coarse, COARSEST_PREFIX)
+        cycle = VCycle(self._coarsest, radius=0.0)
         cycle.levels += map(Level.plain, coarsenings[::-1])
         super().__init__(cycle)
         with self._cleanup:

@@ -7,8 +7,8 @@ from mpi4py import MPI
 from parshift.api.problem import make_problem
 from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
 from parshift.geometry.grids import lattice_for
-from parshift.linalg.direct import DirectSolver
-from parshift.multigrid import smoother
+from parshift.linalg.factor import Factor
+from parshift.multigrid import coarsening
 from parshift.multigrid.coarsening import single
 from parshift.multigrid.cycle import Level, VCycle
 from parshift.parallel import global_sum
@@ -41,7 +41,7 @@ def coarsenings(pencil):
 
 def symmetric_cycle(steps, coarsest, shift):
     coarsest.set_shift(-1.0)
-    cycle = VCycle(coarsest, np.empty((coarsest.pencil.local_size, 0)), symmetric=True)
+    cycle = VCycle(coarsest, symmetric=True)
     cycle.levels += map(Level.plain, steps[::-1])
 
     def apply(rhs):
@@ -56,12 +56,12 @@ def symmetric_cycle(steps, coarsest, shift):
 @pytest.mark.parametrize("name", GRIDS)
 @pytest.mark.parametrize("from_zero", [False, True])
 def test_fused_sweeps_give_the_result_of_whole_sweeps(name, from_zero, monkeypatch):
-    monkeypatch.setattr(smoother, "_LEAST_SLAB_ROWS", 0)
+    monkeypatch.setattr(coarsening, "_LEAST_SLAB_ROWS", 0)
     with discretized(name) as disc:
         for step in coarsenings(disc.pencil)[:2]:
             results = []
             for limit in (0, 10**9):
-                monkeypatch.setattr(smoother, "FUSED_ABOVE_ENTRIES", limit)
+                monkeypatch.setattr(coarsening, "FUSED_ABOVE_ENTRIES", limit)
                 x, rhs, defect = (single(step.fine.noise(range(k, k + 8)).T) for k in (0, 8, 16))
                 step.smooth(x, rhs, np.zeros(8, np.float32), 2, from_zero, from_zero, defect)
                 results.append([x, defect])
@@ -72,7 +72,7 @@ def test_fused_sweeps_give_the_result_of_whole_sweeps(name, from_zero, monkeypat
 def test_the_symmetric_cycle_is_positive_definite_even_within_the_spectrum(name):
     with discretized(name) as disc:
         steps = coarsenings(disc.pencil)
-        with DirectSolver(steps[-1].coarse) as coarsest:
+        with Factor(steps[-1].coarse) as coarsest:
             apply = symmetric_cycle(steps, coarsest, disc.pencil.weyl_law.value(3))
             vectors = single(disc.pencil.noise(range(8)).T)
             form = global_sum(disc.comm, vectors.T.astype(float) @ apply(vectors))
@@ -83,7 +83,7 @@ def test_the_symmetric_cycle_is_positive_definite_even_within_the_spectrum(name)
 def test_the_cycle_converges_at_a_jump_in_the_diffusion():
     with discretized("jump") as disc:
         steps, pencil = coarsenings(disc.pencil), disc.pencil
-        with DirectSolver(steps[-1].coarse) as coarsest:
+        with Factor(steps[-1].coarse) as coarsest:
             apply, unit = symmetric_cycle(steps, coarsest, -1.0), steps[0].units.stiffness
             error, energies = pencil.noise(range(1)).T + 1, []
             for _ in range(8):

@@ -13,20 +13,23 @@ The constants affect time alone, unless they say otherwise.
 import logging
 import math
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, column_products
-from parshift.eigen.nested.target import GapBounds
+from parshift.eigen.nested.hierarchy import Budget
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.ritz import rayleigh_ritz
-from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
+from parshift.eigen.selecting import deciding_interval
+from parshift.eigen.tolerances import SAME_EIGENVALUE, VALUE_ERROR, Tolerances
 from parshift.linalg.pencil import EPS
 from parshift.multigrid.coarsening import Coarsening, single
 from parshift.multigrid.solvers import column_chunks
 from parshift.parallel import global_sum, on_root
+from parshift.problem.selection import Selection
 from parshift.stencil import kernels
+from parshift.stencil.pencil import StencilPencil
 
 _log = logging.getLogger("parshift")
 _GUARD_WEIGHT = 1e-2
@@ -39,8 +42,13 @@ _RESIDUAL_SAFETY = 0.9
 _GUARD_COUPLING = 0.25
 """The limit on the sum in `reductions_needed`. Theory asks for 1, but the gaps are estimates.
 More could let a wanted mode pass for a guard vector."""
+SECOND_ORDER_RATIO = 1 / 4
+"""Of an eigenvalue's changes from grid to grid, where it converges at second order."""
 _LEAST_COSINE = 0.7
 """A direction of the block is replaced if its cosine with the stored vectors is above this."""
+_CHEAP_GRID_SHARE = 1 / 8
+_CLUSTER_ROOM = 3
+"""Cluster widths added at each end of the wanted interval, to take in every copy of a value."""
 
 
 class BlockStore(Protocol):
@@ -66,6 +74,17 @@ class Corrector(Protocol):
         columns: Integers,
         cycles: Integers,
     ) -> None: ...
+
+
+class GapBounds(NamedTuple):
+    """Every eigenvalue that is not in the block is expected below `lower` or above `upper`."""
+
+    lower: float
+    upper: float
+
+    def gaps(self, values: Floats) -> Floats:
+        """The distance from each value to the eigenvalues outside the block."""
+        return np.asarray(np.maximum(np.minimum(values - self.lower, self.upper - values), 0))
 
 
 class RitzBlock:
@@ -198,8 +217,14 @@ class TrackedBlock(RitzBlock):
         """λ(h/2) ≈ λ(h) + (λ(h) − λ(2h)) / 4, for second-order convergence."""
         shares = self._rotation**2
         coarse_values = self._coarse_values @ shares / shares.sum(axis=0)
-        values: Floats = self.values + (self.values - coarse_values) / 4
+        values: Floats = self.values + SECOND_ORDER_RATIO * (self.values - coarse_values)
         return values
+
+
+def cycles_needed(reductions: Floats, rate: float, most: int) -> Integers:
+    """For each column, if a cycle leaves this share of its residual."""
+    cycles = np.ceil(np.log(np.maximum(reductions, 1)) / -math.log(rate))
+    return np.asarray(np.minimum(cycles, most), dtype=np.int64)
 
 
 def interpolated(coarsening: Coarsening, coarse: Floats, shifts: Floats, sweeps: int) -> Floats:
@@ -217,3 +242,37 @@ def interpolated(coarsening: Coarsening, coarse: Floats, shifts: Floats, sweeps:
             coarsening.smooth(work, np.zeros(work.shape, np.float32), scaled, sweeps)
         kernels.add_columns(fine, chunk, np.full(len(chunk), unit * scale), work)
     return fine
+
+
+class Target(NamedTuple):
+    """The selection, the grid on which it is wanted, and what all attempts at it share."""
+
+    fine: StencilPencil
+    selection: Selection
+    tolerances: Tolerances
+    budget: Budget
+    blocks: BlockStore | None
+
+    def resume(self, block: RitzBlock) -> bool:
+        """Adopt any stored vectors, and say whether they make the first step needless."""
+        stored = self.blocks.stored() if self.blocks and block.pencil is self.fine else None
+        return stored is not None and block.adopt(stored)
+
+    def offer(self, block: RitzBlock) -> None:
+        if self.blocks and block.pencil is self.fine:
+            self.blocks.offer(block.vectors)
+
+    def is_cheap(self, grid: StencilPencil) -> bool:
+        """Whether a coarse grid is so small that more steps on it hardly count."""
+        return grid.size < _CHEAP_GRID_SHARE * self.fine.size
+
+    def interval(self, window: SpectralWindow) -> tuple[float, float] | None:
+        """The wanted interval: the deciding interval, less any part below the whole spectrum."""
+        interval = deciding_interval(window, self.selection, self.tolerances)
+        if interval is None:
+            return None
+        low, high = (max(end, self.fine.lower_bound) for end in interval)
+        if window.below == 0 and len(window):
+            low = min(max(low, float(window.values[0])), high)
+        room = _CLUSTER_ROOM * SAME_EIGENVALUE * self.tolerances.scale(low, high)
+        return low - room, high + room

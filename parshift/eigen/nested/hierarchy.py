@@ -1,4 +1,4 @@
-"""The grid hierarchy under a fine grid, and which grid to take as the coarsest.
+"""The grids under a fine grid, which to take as the coarsest, and the work that they may cost.
 
 Coarsening goes on while the grid resolves the wanted modes. A cost model of ours then picks the
 depth. Except where they say otherwise, the constants are rough choices that affect time alone.
@@ -9,22 +9,27 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+from parshift.errors import ConvergenceError
+from parshift.linalg.cost import FactorCost, factor_cost, factorization_fits
+from parshift.linalg.factor import placement
 from parshift.linalg.pencil import Pencil
-from parshift.linalg.unpivoted import worth_unpivoted
 from parshift.memory import available_bytes
 from parshift.multigrid.cell_coarsening import CellCoarsening
 from parshift.multigrid.coarsening import Coarsening, Units, axes_to_coarsen
 from parshift.multigrid.cost import (
+    CALL_SECONDS,
     EXTRA_COLUMNS,
-    FactorCost,
-    factor_cost,
-    factorization_fits,
+    cycle_seconds,
+    lowest_bytes,
     lowest_seconds,
     multigrid_bytes,
     multigrid_seconds,
+    ritz_seconds,
 )
+from parshift.multigrid.cycle import COARSEST_PREFIX
 from parshift.multigrid.node_coarsening import NodeCoarsening
 from parshift.problem.selection import Between, Indices, Selection
+from parshift.stencil.kernels import CYCLE_WIDTHS
 from parshift.stencil.pencil import StencilPencil
 
 MOST_RADIANS_PER_CELL = 0.95
@@ -33,8 +38,8 @@ MOST_RADIANS_PER_CELL = 0.95
 Any part, channel or well that can hold a wanted mode then holds several nodes. A coarser grid
 would be cheaper, but could lose a mode, which only the probe would notice.
 """
-ONE_RANK_COARSEST = 20_000
-"""Up to this many unknowns, MUMPS solves faster on one rank than on several."""
+MARGIN_IN_DRIFTS = 2.0
+"""Guard vectors are the modes within this many expected drifts of the wanted interval."""
 _UNPIVOTED_GAIN = 3
 """Of the unpivoted factors over MUMPS's, in a solve with the work on vectors around it."""
 _FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_PER_PAIR = 60, 8
@@ -78,8 +83,8 @@ class WeylEstimate(NamedTuple):
 
 def _coarsest_cost(grid: StencilPencil) -> FactorCost:
     """The model's times allow for a gain from more ranks, which a small grid does not have."""
-    cost, has_unpivoted = factor_cost(grid), worth_unpivoted(grid, "mg_coarse_")
-    loss = math.sqrt(grid.comm.size) if has_unpivoted or grid.size < ONE_RANK_COARSEST else 1
+    cost, (is_on_one_rank, has_unpivoted) = factor_cost(grid), placement(grid, COARSEST_PREFIX)
+    loss = math.sqrt(grid.comm.size) if is_on_one_rank else 1
     gain = _UNPIVOTED_GAIN if has_unpivoted else 1
     return cost._replace(
         factor_seconds=loss * cost.factor_seconds, solve_seconds=loss / gain * cost.solve_seconds
@@ -164,7 +169,41 @@ class Hierarchy:
         return seconds if needed < available_bytes(comm, factor.unshared(comm)) else math.inf
 
     def _guard_count(self, coarse: StencilPencil) -> float:
-        """The modes within twice this grid's relative error, (k h)² / 12, of the highest."""
+        """The modes within the margin of the highest, which drifts by (k h)² / 12 of itself."""
         law, highest = self._pencil.weyl_law, self.expected.highest
         drift = (self._wave_number * min(coarse.spacing)) ** 2 / 12 * (highest - law.value(0))
-        return law.count(highest + 2 * drift) - law.count(highest - 2 * drift)
+        margin = MARGIN_IN_DRIFTS * drift
+        return law.count(highest + margin) - law.count(highest - margin)
+
+
+class OverBudget(ConvergenceError):
+    """No further attempt is worth making."""
+
+
+class Budget:
+    """How much work multigrid may do before the direct solver would have been the quicker.
+
+    Giving up once `seconds` are spent at most doubles the direct solver's time. Work is counted and
+    priced by the cost model, not timed, so the load changes no route. Collective.
+    """
+
+    def __init__(self, fine: Pencil, seconds: float) -> None:
+        self._fine = fine
+        self.seconds = seconds
+        self._bytes = available_bytes(fine.comm)
+
+    def spend(self, pencil: Pencil, cycles: int, columns: int) -> None:
+        """Before these V-cycles of one column each, and Rayleigh-Ritz on this many columns."""
+        self.seconds -= cycles * cycle_seconds(pencil) + ritz_seconds(pencil, columns)
+        self.seconds -= CALL_SECONDS * math.ceil(cycles / max(CYCLE_WIDTHS))
+        if self.seconds < 0:
+            raise OverBudget("multigrid converges slowly on this problem")
+
+    def allows(self, columns: float) -> bool:
+        """Whether `lowest.py` can afford a block of this size."""
+        fits = lowest_bytes(self._fine, columns) < self._bytes
+        return fits and lowest_seconds(self._fine, columns) < self.seconds
+
+    def require_memory(self, columns: int) -> None:
+        if lowest_bytes(self._fine, columns) >= self._bytes:
+            raise ConvergenceError(f"a block of {columns} modes would not fit in memory")

@@ -14,20 +14,18 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.eigen.nested.block import BlockStore
-from parshift.eigen.nested.budget import Budget, OverBudget
-from parshift.eigen.nested.coarsest import RetryPolicy
-from parshift.eigen.nested.hierarchy import ONE_RANK_COARSEST, Hierarchy, WeylEstimate
+from parshift.eigen.nested.block import BlockStore, Target
+from parshift.eigen.nested.hierarchy import Budget, Hierarchy, OverBudget, WeylEstimate
 from parshift.eigen.nested.lowest import LowestIteration, block_size
-from parshift.eigen.nested.target import Target
-from parshift.eigen.nested.window import WindowIteration
+from parshift.eigen.nested.window import RetryPolicy, WindowIteration
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError
-from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factor import Factor
 from parshift.multigrid.coarsening import Coarsening
+from parshift.multigrid.cycle import COARSEST_PREFIX
 from parshift.multigrid.solvers import has_ksp_options
 from parshift.problem.selection import Selection
 from parshift.stencil.pencil import StencilPencil
@@ -65,8 +63,8 @@ def nested_iteration(
         return None
     expected = WeylEstimate.of(pencil, selection)
     hierarchy, budget = Hierarchy(pencil, expected), Budget(pencil, seconds_to_beat)
-    target, failure = Target(pencil, selection, tolerances), None
-    for attempt in _attempts(hierarchy, target, budget, blocks):
+    target, failure = Target(pencil, selection, tolerances, budget, blocks), None
+    for attempt in _attempts(hierarchy, target):
         if attempt.seconds > budget.seconds:
             continue
         _log.info("nested multigrid over %d grids, %s", attempt.depth + 1, attempt.name)
@@ -83,16 +81,14 @@ def nested_iteration(
     return None
 
 
-def _attempts(
-    hierarchy: Hierarchy, target: Target, budget: Budget, blocks: BlockStore | None
-) -> Iterator[_Attempt]:
+def _attempts(hierarchy: Hierarchy, target: Target) -> Iterator[_Attempt]:
     """The quickest first. The user's options for the KSP reach only the window's solver."""
-    columns = block_size(hierarchy.expected.last)
+    columns, budget = block_size(hierarchy.expected.last), target.budget
     is_open = budget.allows(columns) and not has_ksp_options()
     windows, has_volumes = hierarchy.depths(), target.fine.cells is not None
 
     def window(depth: int, seconds: float, policy: RetryPolicy) -> _Attempt:
-        start = partial(WindowIteration, target=target, policy=policy, budget=budget, blocks=blocks)
+        start = partial(WindowIteration, target=target, policy=policy)
         return _Attempt(seconds, depth, "for a window of modes", start)
 
     later = hierarchy.lowest_depths(columns) if is_open else []
@@ -104,13 +100,7 @@ def _attempts(
             spare = [
                 hierarchy.coarsenings[k - 1].coarse.size for k, s in later if s < budget.seconds
             ]
-            start = partial(
-                LowestIteration,
-                target=target,
-                budget=budget,
-                blocks=blocks,
-                restart_size=max(spare, default=0),
-            )
+            start = partial(LowestIteration, target=target, restart_size=max(spare, default=0))
             yield _Attempt(seconds, depth, "from the lowest mode up", start)
 
     for number, (depth, seconds) in enumerate(windows):
@@ -137,7 +127,7 @@ def _run(
         guesses = None if guesses is None else coarsening.inject(guesses)
     # A diverging attempt ends in an error of its own; numpy need not announce it first.
     with (
-        DirectSolver(coarsenings[-1].coarse, "mg_coarse_", ONE_RANK_COARSEST) as coarsest,
+        Factor(coarsenings[-1].coarse, COARSEST_PREFIX) as coarsest,
         np.errstate(all="ignore"),
     ):
         inertia = InertiaCounts(coarsest, Tolerances(coarsest.pencil, None, rough=True))

@@ -18,11 +18,9 @@ from itertools import count, islice
 import numpy as np
 
 from parshift.arrays import Floats, Integers
-from parshift.eigen.nested.block import BlockStore, RitzBlock, interpolated
-from parshift.eigen.nested.budget import Budget
+from parshift.eigen.nested.block import GapBounds, RitzBlock, Target, cycles_needed, interpolated
 from parshift.eigen.nested.preconditioner import DefiniteCycle
 from parshift.eigen.nested.probe import descent, missed_mode
-from parshift.eigen.nested.target import GapBounds, Target
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.slicing.slices import Slicer
 from parshift.errors import ConvergenceError
@@ -59,20 +57,13 @@ def block_size(wanted: float) -> int:
 class LowestIteration:
     """`window` holds the pairs on the grid reached so far. Collective."""
 
-    def __init__(
-        self,
-        slicer: Slicer,
-        target: Target,
-        budget: Budget,
-        blocks: BlockStore | None = None,
-        restart_size: int = 0,
-    ) -> None:
+    def __init__(self, slicer: Slicer, target: Target, restart_size: int) -> None:
         """A poor cycle on a grid of up to `restart_size` unknowns ends the attempt.
 
         That grid is cheap enough to be the coarsest, and the grids below it are then not needed.
         """
         self._restart_size = restart_size
-        self._target, self._budget, self._blocks = target, budget, blocks
+        self._target, self._budget = target, target.budget
         inertia, selection = slicer.inertia, target.selection
         if isinstance(selection, Indices):
             wanted = selection.last
@@ -83,11 +74,11 @@ class LowestIteration:
         size = block_size(wanted)
         if size > inertia.top.below / 2:
             raise ConvergenceError("too many modes lie below those asked for")
-        if not budget.allows(size):
+        if not self._budget.allows(size):
             raise ConvergenceError(f"a block of {size} modes would take too much time or memory")
         end = inertia.find_count(size, size + 2 * _LEAST_GUARDS + size // 4, upper=True)
         self.window = slicer.window(inertia.bottom, end).part(0, size)
-        self._preconditioner = DefiniteCycle(inertia.solver, budget)
+        self._preconditioner = DefiniteCycle(inertia.solver, self._budget)
         self._seeds, self._probes, self._is_cycle_poor = 0, count(), False
 
     def advance(self, coarsening: Coarsening) -> None:
@@ -142,8 +133,7 @@ class LowestIteration:
         if self._is_cycle_poor and self._fails_trial(block):
             may_test = False
             self._preconditioner.turn_algebraic(cleanup)
-        stored = self._blocks.stored() if self._blocks else None
-        if stored is None or not block.adopt(stored):
+        if not self._target.resume(block):
             self._step(block, np.full(len(block.values), _FIRST_CYCLES))
         for _ in range(_MOST_STEPS):
             if self._grow(block):
@@ -154,10 +144,8 @@ class LowestIteration:
                 if not self._add_missed_mode(block, rough=False):
                     return
                 continue
-            cycles = np.ceil(np.log(np.maximum(needed, 1)) / -math.log(rate))
-            cycles = np.minimum(
-                cycles, self._most_cycles(np.count_nonzero(cycles), len(cycles))
-            ).astype(np.int64)
+            most = self._most_cycles(np.count_nonzero(needed > 1), len(needed))
+            cycles = cycles_needed(needed, rate, most)
             worst, before = int(needed.argmax()), block.residual_norms
             self._step(block, cycles)
             observed = (block.residual_norms[worst] / before[worst]) ** (1 / cycles[worst])
@@ -175,8 +163,7 @@ class LowestIteration:
         self._update_preconditioner(block)
         solver = TruncatedCG(self._grid, self._preconditioner, self._probe_point(block))
         block.step(solver, cycles, np.arange(len(cycles)) < self._wanted(block))
-        if self._blocks and block.pencil is self._target.fine:
-            self._blocks.offer(block.vectors)
+        self._target.offer(block)
 
     def _most_cycles(self, active: int, columns: int) -> int:
         """With few columns left, Rayleigh-Ritz is the larger cost, and the steps are longer."""

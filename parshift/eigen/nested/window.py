@@ -11,28 +11,39 @@ Brandt, McCormick and Ruge, SIAM J. Sci. Stat. Comput. 4 (1983) 244-260.
 Eigenvalues drift, that is, they change from grid to grid, and may change order. By a heuristic of
 ours, the block therefore holds guard vectors: all modes within a margin of the wanted interval.
 The margin is a multiple of the drift still to come, which is extrapolated from the drifts so far.
+On the coarsest grid it is h²/12 ∫ (Δu)², by which second differences put an eigenvalue too low.
 
 The constants were chosen, not derived. They affect time alone, unless they say otherwise.
 """
 
 import logging
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.eigen.nested.block import BlockStore, RitzBlock, TrackedBlock
-from parshift.eigen.nested.budget import Budget
-from parshift.eigen.nested.coarsest import RetryPolicy, coarsest_window
+from parshift.eigen.nested.block import (
+    SECOND_ORDER_RATIO,
+    GapBounds,
+    RitzBlock,
+    Target,
+    TrackedBlock,
+    cycles_needed,
+)
+from parshift.eigen.nested.hierarchy import MARGIN_IN_DRIFTS, MOST_RADIANS_PER_CELL
 from parshift.eigen.nested.probe import counts_hold
-from parshift.eigen.nested.target import GapBounds, Target
 from parshift.eigen.pairs import SpectralWindow
+from parshift.eigen.slicing.inertia import InertiaCounts, InertiaPoint
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import SAME_EIGENVALUE
 from parshift.errors import ConvergenceError
 from parshift.multigrid.coarsening import Coarsening
 from parshift.multigrid.cycle import Level, VCycle
 from parshift.multigrid.solvers import CorrectionSolver
+from parshift.parallel import global_max, global_sum
+from parshift.problem.selection import Between, Nearest, Selection
+from parshift.stencil.pencil import StencilPencil
 
 _log = logging.getLogger("parshift")
 _RETRY_DRIFT_FACTOR = 1.5
@@ -40,7 +51,7 @@ _RETRY_DRIFT_FACTOR = 1.5
 _COARSE_CYCLES, _MOST_CYCLES = 2, 3
 """V-cycles per step, on coarser grids and on the finest. More need fewer Rayleigh-Ritz steps, but
 are spent on a correction equation whose shift is out of date."""
-_FIRST_DRIFT_RATIO, _LEAST_DRIFT_RATIO, _MOST_DRIFT_RATIO = 0.4, 0.25, 0.6
+_FIRST_DRIFT_RATIO, _MOST_DRIFT_RATIO = 0.4, 0.6
 """Of successive drifts: 1/4 on a smooth boundary, and up to 1/2 at a slit or a staircase."""
 _LEAST_DRIFT_KEPT = 1 / 5
 """Of the expected drift, per grid, so that one small drift by chance does not drop the guards."""
@@ -53,23 +64,45 @@ _KRYLOV_CYCLES = 20
 """The cycles that cost as much as one solve by FGMRES."""
 _MOST_STEPS, _MOST_STALLS, _STALL_RATIO = 30, 2, 0.7
 """An attempt fails after more steps, or more FGMRES steps that keep this share of the residual."""
+# The coarsest grid's window. One that is too narrow fails the later checks and costs a retry; one
+# that is too wide costs time on every grid.
+_RESOLUTION_SLACK = 1.2
+"""On `MOST_RADIANS_PER_CELL`, as the grid was chosen from an estimate of the eigenvalues."""
+_MOST_DRIFT_SHARE = 0.25
+"""Of the wanted modes' height in the spectrum. More drift needs a finer grid, not more guards."""
+_RADIUS_WIDTHS, _RADIUS_MARGINS = 1.25, 1.5
+"""The window's radius, in widths of the wanted interval plus guard margins. The V-cycle factors one
+shift and expands about it, which converges faster the further away the modes left out are."""
+_ENOUGH_RADIUS = 0.85
+"""An existing count this far out serves as an end of the window, which saves a factorisation."""
+_COUNT_SPREAD, _SHIFT_OFFSET = 1 / 50, 1 / 20
+"""In radii: how far from its aim a count may be, and from the centre a shift that is reused."""
+_SHIFT_RADIUS_SHARE = 0.6
+"""Of the pairs asked for, how many are first expected on each side of a user's shift."""
+_SPARE_PAIRS = 3
+"""An empty window is extended to one pair, and by up to this many more to shorten the search."""
+
+
+@dataclass
+class RetryPolicy:
+    """How an attempt is made. Later ones are slower and more robust."""
+
+    krylov: bool = False
+    """Whether the V-cycles precondition FGMRES from the start."""
+    slowest_rate: float = math.inf
+    """If a V-cycle leaves more of a residual, another route would be the quicker."""
+    least_drift: float = 0.0
+    """Set from the drift that earlier attempts saw."""
+    margin_in_drifts: float = MARGIN_IN_DRIFTS
 
 
 class WindowIteration:
     """One attempt. `window` holds the pairs on the grid reached so far. Collective."""
 
-    def __init__(
-        self,
-        slicer: Slicer,
-        target: Target,
-        policy: RetryPolicy,
-        budget: Budget,
-        blocks: BlockStore | None = None,
-    ) -> None:
-        self._budget, self._blocks = budget, blocks
+    def __init__(self, slicer: Slicer, target: Target, policy: RetryPolicy) -> None:
         self._target = target
         self._policy = policy
-        self.window, self._bounds, self._drift_to_come, radius = coarsest_window(
+        self.window, self._bounds, self._drift_to_come, radius = _coarsest_window(
             slicer, target, policy
         )
         self._next_shifts = self.window.values
@@ -83,7 +116,7 @@ class WindowIteration:
         block = TrackedBlock(*self._add_level(coarsening), coarsening)
         everything = np.ones(len(block.values), dtype=bool)
         with CorrectionSolver(self._cycle, self._policy.krylov) as solver:
-            if not (finest and self._resume(block)):
+            if not self._target.resume(block):
                 cycles = _MOST_CYCLES if finest else _COARSE_CYCLES
                 self._step(block, solver, cycles * everything, everything)
             if not finest and (cheap or len(self._cycle.levels) == 1):
@@ -103,11 +136,6 @@ class WindowIteration:
         if finest:
             self._probe()
 
-    def _resume(self, block: RitzBlock) -> bool:
-        """Whether a stored block has made the first step needless."""
-        stored = self._blocks.stored() if self._blocks else None
-        return stored is not None and block.adopt(stored)
-
     def _watch(self, rate: float) -> None:
         if rate > self._policy.slowest_rate:
             raise ConvergenceError("the V-cycles converge slowly")
@@ -116,10 +144,9 @@ class WindowIteration:
         self, block: RitzBlock, solver: CorrectionSolver, cycles: Integers, wanted: Mask
     ) -> None:
         spent = _KRYLOV_CYCLES * np.count_nonzero(cycles) if solver.krylov else int(cycles.sum())
-        self._budget.spend(block.pencil, spent, len(cycles))
+        self._target.budget.spend(block.pencil, spent, len(cycles))
         block.step(solver, cycles, wanted)
-        if self._blocks and block.pencil is self._target.fine:
-            self._blocks.offer(block.vectors)
+        self._target.offer(block)
 
     def _probe(self) -> None:
         low, high = self._wanted_interval(self.window)
@@ -170,7 +197,7 @@ class WindowIteration:
         policy = self._policy
         policy.least_drift = max(policy.least_drift, _RETRY_DRIFT_FACTOR * self._total_drift)
         ratio = drift / self._last_drift if self._last_drift > 0 else _FIRST_DRIFT_RATIO
-        ratio = min(max(ratio, _LEAST_DRIFT_RATIO), _MOST_DRIFT_RATIO)
+        ratio = min(max(ratio, SECOND_ORDER_RATIO), _MOST_DRIFT_RATIO)
         series = drift * ratio / (1 - ratio)
         self._drift_to_come = max(series, _LEAST_DRIFT_KEPT * self._drift_to_come)
         self._last_drift = drift
@@ -187,8 +214,7 @@ class WindowIteration:
             active, before = needed > 1, float(needed.max())
             if before <= 1:
                 return
-            cycles = np.ceil(np.log(np.maximum(needed, 1)) / -math.log(rate))
-            cycles = np.minimum(cycles, _MOST_CYCLES).astype(np.int64)
+            cycles = cycles_needed(needed, rate, _MOST_CYCLES)
             self._step(block, solver, cycles, active)
             needed = self._reductions_needed(block)
             if (after := float(needed[active].max())) > 1:
@@ -201,3 +227,90 @@ class WindowIteration:
                 if stalls > _MOST_STALLS:
                     break
         raise ConvergenceError("the multigrid iteration did not converge")
+
+
+def _coarsest_window(
+    slicer: Slicer, target: Target, policy: RetryPolicy
+) -> tuple[SpectralWindow, GapBounds, float, float]:
+    """The window, its bounds, the drift to expect, and its radius. Collective.
+
+    The slicer's solver is left factored near the window's centre.
+    """
+    inertia, selection = slicer.inertia, target.selection
+    pencil, law = inertia.solver.pencil, inertia.law
+    assert isinstance(pencil, StencilPencil)
+    low, high = _first_bracket(pencil, inertia, selection, policy)
+    window = slicer.window(low, high)
+    wanted = target.interval(window)
+    if wanted is None:
+        window, low, high = slicer.widened(window, low, high, *inertia.bracket(selection))
+        wanted = target.interval(window)
+    radians = target.fine.wave_number(wanted[1]) * min(pencil.spacing) if wanted else math.inf
+    if wanted is None or radians > _RESOLUTION_SLACK * MOST_RADIANS_PER_CELL:
+        raise ConvergenceError("the coarsest grid does not resolve the modes asked for")
+
+    height = max(wanted[1], law.value(1)) - law.value(0) + law.reach(wanted[1], 1)
+    # Modes that a wall attracts lie below the potential, and vary as fast as they decay.
+    depth = (law.value(0) - pencil.likely_bottom) * bool(law.attraction)
+    height += depth
+    least_drift = min(policy.least_drift, _MOST_DRIFT_SHARE * height)
+    drift = max(_expected_drift(pencil, window, wanted[1]), least_drift)
+    drift += depth * (law.attraction * min(pencil.spacing)) ** 2 / 12
+    centre, radius = _centre_and_radius(inertia, wanted, policy.margin_in_drifts * drift)
+    enough = _ENOUGH_RADIUS * radius
+    lower = low if low.value < centre - enough else _count_beyond(inertia, centre, radius, -1)
+    upper = high if high.value > centre + enough else _count_beyond(inertia, centre, radius, 1)
+    if upper.below - lower.below > pencil.size / 2:
+        raise ConvergenceError("the coarsest grid leaves too many modes in doubt")
+    if upper.below == lower.below:
+        upper = inertia.find_count(upper.below + 1, upper.below + 1 + _SPARE_PAIRS, upper=True)
+    window, low, high = slicer.widened(window, low, high, lower, upper)
+    if not abs(inertia.solver.shift - centre) < _SHIFT_OFFSET * radius:
+        spread = _COUNT_SPREAD * radius
+        inertia.count_within(centre - spread, centre + spread, for_solving=True)
+    return window, GapBounds(low.value if low.below else -math.inf, high.value), drift, radius
+
+
+def _first_bracket(
+    pencil: StencilPencil, inertia: InertiaCounts, selection: Selection, policy: RetryPolicy
+) -> tuple[InertiaPoint, InertiaPoint]:
+    """A selection by value tells where the window will be, so one slice may cover all of it."""
+    if isinstance(selection, Between):
+        ends = selection.low, selection.high
+    elif isinstance(selection, Nearest):
+        distance = inertia.law.reach(selection.shift, _SHIFT_RADIUS_SHARE * selection.count)
+        ends = selection.shift - distance, selection.shift + distance
+    else:
+        return inertia.bracket(selection)
+    if ends[0] < inertia.law.value(1):
+        return inertia.bracket(selection)
+    # No mode is known yet, so suppose one that is constant where λρ > V, and zero elsewhere.
+    mode = (ends[1] * pencil.mass > pencil.potential)[:, None].astype(np.float64)
+    mode /= math.sqrt(max(float(pencil.gram(mode, mode)[0, 0]), 1e-300))
+    drift = _expected_drift(pencil, SpectralWindow(np.zeros(1), mode, 0), ends[1])
+    centre, radius = _centre_and_radius(inertia, ends, policy.margin_in_drifts * drift)
+    return _count_beyond(inertia, centre, radius, -1), _count_beyond(inertia, centre, radius, 1)
+
+
+def _centre_and_radius(
+    inertia: InertiaCounts, wanted: tuple[float, float], margin: float
+) -> tuple[float, float]:
+    centre = (wanted[0] + wanted[1]) / 2
+    radius = _RADIUS_WIDTHS * (wanted[1] - wanted[0]) + _RADIUS_MARGINS * margin
+    return centre, max(radius, inertia.law.reach(centre, 1))
+
+
+def _count_beyond(inertia: InertiaCounts, centre: float, radius: float, side: int) -> InertiaPoint:
+    return inertia.count_past(centre + side * radius, side, _COUNT_SPREAD * radius)
+
+
+def _expected_drift(pencil: StencilPencil, window: SpectralWindow, value: float) -> float:
+    """The largest h²/12 ∫ (λρ − V)² u² / a over the window's modes u below λ = `value`."""
+    kinetic = value * pencil.mass - pencil.potential
+    # Inside a barrier the mode is too small to matter, however steeply it decays.
+    kinetic = np.maximum(kinetic, -max(global_max(pencil.comm, kinetic), 0.0))
+    weights = kinetic**2 / pencil.typical_conductance() / 12
+    if not len(window):
+        return global_max(pencil.comm, weights / pencil.mass)
+    modes = window.vectors[:, : max(1, int(np.searchsorted(window.values, value)))]
+    return float(global_sum(pencil.comm, weights @ modes**2).max())
