@@ -3,7 +3,7 @@
 Any line along an axis crosses such an arc at most once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -11,16 +11,12 @@ from typing import Any
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
-from parshift.geometry.boundary import Boundary, bisect
+from parshift.geometry.boundary import NEWTON_STEPS, PARTS, Boundary, bisect
+from parshift.geometry.graphs import IN_CACHE
 
-_TURNING_SAMPLES = 64
-"""Per curved piece, between which a turning point of x or y is looked for."""
 _MOST_NEWTON_STEPS = 60
-_PARTS = 16
-"""Of a curved piece. Each is straight enough for Newton's method to start from its middle."""
-_PROJECTION_STEPS = 8
-_ARCS_IN_A_CURVE, _MOST_ARCS, _POINTS_AT_ONCE = 1024, 1 << 14, 1 << 15
-"""Time and memory only. Only a point in the box of an arc needs Newton's method."""
+_SHORT_ARCS = 1024
+"""Time only: an arc is cut into up to this many, since a point in its box needs Newton's method."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +102,8 @@ def monotone_arcs(boundary: Boundary, snapped: Callable[[Floats], Floats] = np.a
     points = [np.vstack([boundary.ends[:, k].T, np.full(count, 2.0 * k - 1)]) for k in (0, 1)]
     # The samples stop short of the ends, where a slope that should vanish is left to rounding.
     # They run from each piece's lower end, so that the two banks of a slit turn at the same points.
-    starts, stops = (boundary.ends[curved] @ np.array([1, 1j])).T
-    ways = np.where(stops < starts, -1.0, 1.0)[:, None]
-    samples = ways * np.linspace(-1, 1, _TURNING_SAMPLES) * (1 - 1e-8)
+    ways = np.where(boundary.runs_backwards[curved], -1.0, 1.0)[:, None]
+    samples = ways * np.linspace(-1, 1, 4 * PARTS) * (1 - 1e-8)
     slopes = ways * boundary.at(curved, samples, 1)
     axis, row, place = np.nonzero(np.diff(slopes > 0))
     if len(row):
@@ -139,21 +134,17 @@ def projections(
     """The pairs of one of (2, n) points and a piece within its reach, and the parameter there."""
     import shapely
 
-    parts = np.where(boundary.is_curved, _PARTS, 1)
-    piece = np.repeat(np.arange(len(boundary)), parts)
-    half = 1 / parts[piece]
-    middle = (2 * (np.arange(len(piece)) - (np.cumsum(parts) - parts)[piece]) + 1) * half - 1
-    corners = boundary.at(piece, middle[:, None] + half[:, None] * np.array([-1, 0, 1]))
+    piece, spans = boundary.steps()
+    middle = spans.mean(axis=1)
+    corners = boundary.at(piece, np.column_stack([spans[:, 0], middle, spans[:, 1]]))
     # Twice the sagitta covers the bulge of a part beyond these three points.
     margin = reach + np.abs(np.diff(corners, 2)).sum(axis=(0, 2))
     boxes = shapely.box(*(corners.min(axis=2) - margin), *(corners.max(axis=2) + margin))
     point, part = shapely.STRtree(boxes).query(shapely.points(points.T))
     t = middle[part]
-    for _ in range(_PROJECTION_STEPS):
-        miss, tangent = (
-            points[:, point] - boundary.at(piece[part], t),
-            boundary.at(piece[part], t, 1),
-        )
+    for _ in range(NEWTON_STEPS):
+        miss = points[:, point] - boundary.at(piece[part], t)
+        tangent = boundary.at(piece[part], t, 1)
         t = np.clip(t + (miss * tangent).sum(axis=0) / (tangent**2).sum(axis=0), -1, 1)
     is_near = np.hypot(*(points[:, point] - boundary.at(piece[part], t))) <= reach
     _, first = np.unique((point + 1j * piece[part])[is_near], return_index=True)
@@ -167,7 +158,7 @@ class Enclosure:
         self._boundary, arcs = boundary, monotone_arcs(boundary)
         is_curved = boundary.is_curved[arcs.piece]
         curved = arcs[is_curved]
-        count = int(np.clip(_MOST_ARCS // max(len(curved), 1), 1, _ARCS_IN_A_CURVE))
+        count = int(np.clip(IN_CACHE // 4 // max(len(curved), 1), 1, _SHORT_ARCS))
         t = np.linspace(curved.ends[0, 2], curved.ends[1, 2], count + 1, axis=1)
         points = np.concatenate([boundary.at(curved.piece, t), t[None]])
         points[..., 0], points[..., -1] = curved.ends
@@ -177,8 +168,23 @@ class Enclosure:
         (self._left, self._low), (self._right, self._high) = np.sort(self._arcs.ends[:, :2], axis=0)
 
     def __call__(self, points: Floats) -> Mask:
-        batches = np.array_split(points, 1 + points.shape[1] // _POINTS_AT_ONCE, axis=1)
-        return np.concatenate([self._crossings(*batch) % 2 == 1 for batch in batches])
+        inside = np.zeros(points.shape[1], dtype=bool)
+        for point, _ in self.crossings(points):
+            np.logical_xor.at(inside, point, True)
+        return inside
+
+    def crossings(self, points: Floats) -> Iterator[tuple[Integers, Integers]]:
+        """Batches of pairs of a point and a piece that its ray crosses."""
+        x, y = points
+        for order in np.array_split(np.argsort(y), 1 + points.size // IN_CACHE):
+            arc, place = expand_ranges(*np.searchsorted(y[order], [self._low, self._high]))
+            point = order[place]
+            along = x[point]
+            crosses = along < self._right[arc]
+            at = np.flatnonzero(crosses & (along >= self._left[arc]))
+            reached = self._arcs[arc[at]].point_at(self._boundary, 1, y[point[at]])
+            crosses[at] = along[at] < reached[0]
+            yield point[crosses], self._arcs.piece[arc[crosses]]
 
     def are_clear(self, starts: Floats, stops: Floats) -> Mask:
         """Whether the segments between (2, n) points miss the boundary."""
@@ -193,13 +199,3 @@ class Enclosure:
         import shapely
 
         return shapely.STRtree(shapely.linestrings(self._arcs.ends[:, :2].transpose(2, 0, 1)))
-
-    def _crossings(self, x: Floats, y: Floats) -> Integers:
-        order = np.argsort(y)
-        arc, place = expand_ranges(*np.searchsorted(y[order], [self._low, self._high]))
-        point = order[place]
-        along = x[point]
-        crosses = along < self._right[arc]
-        at = np.flatnonzero(crosses & (along >= self._left[arc]))
-        crosses[at] = along[at] < self._arcs[arc[at]].point_at(self._boundary, 1, y[point[at]])[0]
-        return np.bincount(point[crosses], minlength=len(x))

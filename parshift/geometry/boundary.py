@@ -1,28 +1,56 @@
-"""The boundary of a plane domain as a list of smooth pieces, each a Chebyshev series.
+"""The one type of plane curve: smooth pieces, each a Chebyshev series, and their corners.
 
-Every kind of shape is brought into this one form, so that one quadrature rule serves them all.
+Every kind of shape is brought into this form, so that one quadrature rule and one rule for corners
+serve them all. Interpolation and truncation are as in Trefethen, Approximation Theory and
+Approximation Practice (SIAM, 2013).
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.geometry.graphs import (
+    Points,
+    as_coordinates,
+    as_points,
+    components,
+    least_of_each,
+    overlapping,
+    squares,
+)
 
 DEGREE = 20
 """Of a curved piece. It gives a quarter of a circle to rounding, with some to spare."""
 CHEBYSHEV_POINTS: Floats = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
-"""The parameters, from −1 to 1, at which `Boundary.through` takes the points of a piece."""
-_TANGENT = 1e-7
-"""Two pieces that leave a point at a smaller angle are tangent, and form a cusp or a slit."""
+"""The parameters, from −1 to 1, at which the points of a piece are taken."""
+TO_SERIES = np.linalg.inv(chebyshev.chebvander(CHEBYSHEV_POINTS, DEGREE))
+NOISE_TERMS = 3
+"""A curve is resolved if so many last terms are noise. Symmetry can make every second one 0."""
+WIDEST_TURN = 1.9
+"""Radians along one piece. More gives fewer pieces, but makes projection onto them less sure."""
+NEWTON_STEPS = 8
+"""Twice what the foot of a point on a curve needs. That of a distant point need not be accurate."""
+PARTS = 16
+"""A curved piece is nearly straight along each of this many equal steps of its parameter."""
+VOTERS = np.array([-0.37, -0.19, 0.03, 0.21, 0.41])
+"""The parameters at which a piece is classified. Their majority ignores an exceptional point."""
+SAME_ANGLE = 1e-7
+"""Directions that differ by less are the same. Two pieces that leave a point so form a cusp."""
+FAINT_ANGLE = 1e-3
+"""A smaller kink between curves may be due to the rounding of their points."""
+CUSP_ANGLE = 0.1
+"""A narrower wedge or wall may be a cusp whose tip is lost in rounding."""
 _STATIONARY = 1e-6
 """Of a piece's mean speed. The direction of a smaller derivative is lost in rounding."""
 _CUSP_ULPS = 1024
 """Tangent pieces that part by less than this are told apart by their curvatures."""
+_DIFFERENTIATE = np.pad(chebyshev.chebder(np.eye(DEGREE + 1)), [(0, 1), (0, 0)]).T
 
 
 class Junctions(NamedTuple):
@@ -35,15 +63,33 @@ class Junctions(NamedTuple):
     incoming: Integers
     outgoing: Integers
     curvatures: Floats
-    """(wedges, 2): of those two pieces there, positive where the domain is convex."""
+    """(wedges, 2): of those two pieces there, positive where the domain is convex.
+
+    Where they differ by no more than rounding they are equal, and likewise the angle is π.
+    """
+
+
+class Loops(NamedTuple):
+    """The connected parts of a boundary: the outline of each part of the domain, and each hole."""
+
+    of_piece: Integers
+    areas: Floats
+    """That each encloses: negative for a hole, and 0 for a slit on its own."""
+    sizes: Floats
+    """The longer side of each one's bounding box."""
+    points: Floats
+    """(loops, 2): the leftmost of the points at which each one's pieces meet."""
 
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """Oriented pieces with the domain on their left, which form closed loops and never cross.
+    """Oriented pieces with the domain on their left. Those of a whole domain form closed loops.
 
     A slit is two pieces in opposite directions. A piece is smooth: corners lie only at its ends,
     and pieces touch only there.
+
+    Coordinates are stored as pairs, which `vertices` and `coefficients` view as complex numbers.
+    Checkpoints hold a digest of `series`, so even the rounding of what builds one must be kept.
     """
 
     ends: Floats
@@ -52,52 +98,123 @@ class Boundary:
     """(pieces, terms, 2): the Chebyshev coefficients of x(t) and y(t), for t from −1 to 1."""
     uncertainty: float = 0.0
     """How far the true boundary may lie from this one, beyond rounding."""
+    tolerances: Floats = field(default_factory=lambda: np.zeros(()))
+    """To which each piece was fitted: a few times the noise of its points, or 0 if it is exact."""
 
-    @classmethod
-    def straight(cls, starts: Floats, stops: Floats) -> "Boundary":
+    def __post_init__(self) -> None:
+        if not self.tolerances.ndim:
+            object.__setattr__(self, "tolerances", np.full(len(self), self.tolerances))
+
+    @staticmethod
+    def straight(starts: Floats, stops: Floats) -> "Boundary":
         """Segments between (n, 2) arrays of points."""
         series = np.stack([(starts + stops) / 2, (stops - starts) / 2], axis=1)
-        return cls(np.stack([starts, stops], axis=1), series)
+        return Boundary(np.stack([starts, stops], axis=1), series)
 
-    @classmethod
-    def through(cls, points: Floats) -> "Boundary":
+    @staticmethod
+    def through(points: Floats) -> "Boundary":
         """Curves through (pieces, DEGREE + 1, 2) points, taken at `CHEBYSHEV_POINTS`."""
-        inverse = np.linalg.inv(chebyshev.chebvander(CHEBYSHEV_POINTS, DEGREE))
         middles = (points[:, :1] + points[:, -1:]) / 2
-        series: Floats = np.matmul(inverse, points - middles)
+        series: Floats = np.matmul(TO_SERIES, points - middles)
         series[:, :1] += middles
-        return cls(points[:, [0, -1]], series)
+        return Boundary(points[:, [0, -1]], series)
 
-    @classmethod
-    def joined(cls, parts: Sequence["Boundary"]) -> "Boundary":
+    @staticmethod
+    def pinned(coefficients: Points, vertices: Points, tolerances: Floats) -> "Boundary":
+        """With the two lowest terms changed so that each piece has these (pieces, 2) ends."""
+        series = coefficients.copy()
+        series[:, 0] = (vertices[:, 1] + vertices[:, 0]) / 2 - series[:, 2::2].sum(axis=1)
+        series[:, 1] = (vertices[:, 1] - vertices[:, 0]) / 2 - series[:, 3::2].sum(axis=1)
+        return Boundary(as_coordinates(vertices), as_coordinates(series), 0.0, tolerances)
+
+    @staticmethod
+    def joined(parts: Sequence["Boundary"]) -> "Boundary":
         terms = max(part.series.shape[1] for part in parts)
-        series = [np.pad(p.series, [(0, 0), (0, terms - p.series.shape[1]), (0, 0)]) for p in parts]
-        ends = np.concatenate([part.ends for part in parts])
-        return cls(ends, np.concatenate(series), max(part.uncertainty for part in parts))
+        return Boundary(
+            np.concatenate([part.ends for part in parts]),
+            np.concatenate([part.padded(terms) for part in parts]),
+            max(part.uncertainty for part in parts),
+            np.concatenate([part.tolerances for part in parts]),
+        )
 
     def __len__(self) -> int:
         return len(self.ends)
 
-    def reversed(self) -> "Boundary":
-        """The boundary of the other side."""
-        signs = (-1.0) ** np.arange(self.series.shape[1])
-        return Boundary(self.ends[:, ::-1], self.series * signs[:, None], self.uncertainty)
+    def __getitem__(self, chosen: Integers | Mask) -> "Boundary":
+        ends, series = self.ends[chosen], self.series[chosen]
+        return Boundary(ends, series, self.uncertainty, self.tolerances[chosen])
+
+    def padded(self, terms: int) -> Floats:
+        """The series, with zeros up to this many terms."""
+        missing = terms - self.series.shape[1]
+        return np.pad(self.series, [(0, 0), (0, missing), (0, 0)]) if missing > 0 else self.series
+
+    def reversed(self, chosen: Mask | bool = True) -> "Boundary":
+        """With these pieces running the other way. All of them make the other side's boundary."""
+        at, signs = np.reshape(chosen, (-1, 1, 1)), (-1.0) ** np.arange(self.series.shape[1])
+        ends = np.where(at, self.ends[:, ::-1], self.ends)
+        series = np.where(at, self.series * signs[:, None], self.series)
+        return Boundary(ends, series, self.uncertainty, self.tolerances)
+
+    def with_ends(self, ends: Floats, straight: Mask | bool = False) -> "Boundary":
+        """With ends that have moved by rounding. Segments follow them, as do `straight` pieces."""
+        series, straight = self.series.copy(), straight | ~self.is_curved
+        series[straight & self.is_curved, 2:] = 0
+        series[straight, :2] = Boundary.straight(*ends[straight].transpose(1, 0, 2)).series
+        return Boundary(ends, series, self.uncertainty, self.tolerances)
+
+    def restricted(self, spans: Floats, vertices: Points) -> "Boundary":
+        """Between the (pieces, 2) parameters, which may lie a little beyond ±1."""
+        parameters = spans[:, :1] + np.diff(spans) * (CHEBYSHEV_POINTS + 1) / 2
+        # Without its constant term, a small curve far from the origin keeps its digits.
+        varying = self.coefficients * (np.arange(self.series.shape[1]) > 0)
+        series = _clenshaw(varying, parameters) @ TO_SERIES.T
+        series[self.degrees[:, None] < np.arange(DEGREE + 1)] = 0
+        return Boundary.pinned(truncated(series, self.tolerances / 16), vertices, self.tolerances)
 
     def in_units(self, origin: Sequence[float], unit: Sequence[float]) -> "Boundary":
         """In the coordinates (x − origin) / unit."""
         series = self.series.copy()
         series[:, 0] -= origin
-        ends, series, straight = (self.ends - origin) / unit, series / unit, ~self.is_curved
+        scaled = Boundary(self.ends, series / unit, self.uncertainty / min(unit))
         # Far from the origin, a segment's midpoint was rounded more than its ends now are.
-        series[straight, :2] = Boundary.straight(*ends[straight].transpose(1, 0, 2)).series
-        return Boundary(ends, series, self.uncertainty / min(unit))
+        return scaled.with_ends((self.ends - origin) / unit)
+
+    @cached_property
+    def vertices(self) -> Points:
+        """(pieces, 2): the `ends`."""
+        return np.ascontiguousarray(self.ends, np.float64).view(complex)[..., 0]
+
+    @cached_property
+    def coefficients(self) -> Points:
+        """(pieces, terms): the `series`."""
+        return np.ascontiguousarray(self.series, np.float64).view(complex)[..., 0]
+
+    @property
+    def runs_backwards(self) -> Mask:
+        """Whether each piece stops before it starts, by x and then y. One bank of a slit does."""
+        return np.asarray(self.vertices[:, 1] < self.vertices[:, 0])
 
     @cached_property
     def is_curved(self) -> Mask:
         return np.asarray(self.series[:, 2:].any(axis=(1, 2)))
 
+    @cached_property
+    def degrees(self) -> Integers:
+        orders = np.arange(self.series.shape[1])
+        return np.asarray(((self.coefficients != 0) * orders).max(axis=1, initial=1))
+
+    @cached_property
+    def chords(self) -> Floats:
+        return np.asarray(np.abs(self.vertices[:, 1] - self.vertices[:, 0]))
+
+    @cached_property
+    def bends(self) -> Floats:
+        """A bound on |z″|. A piece is within h² |z″| / 8 of a chord that spans h in t."""
+        return np.asarray(np.abs(self._complex_derivatives[2]).sum(axis=1))
+
     def at(self, pieces: Integers, parameters: Floats, derivative: int = 0) -> Floats:
-        """Points, or their derivatives in t, of shape (2, *parameters.shape).
+        """Coordinates, or their derivatives in t, of shape (2, *parameters.shape).
 
         The first axis of `parameters` runs along `pieces`.
         """
@@ -105,22 +222,63 @@ class Boundary:
         series = series.reshape(*series.shape, *[1] * (parameters.ndim - 1))
         return np.asarray(chebyshev.chebval(parameters, series, tensor=False))
 
-    def directions(self, pieces: Integers, end: int) -> Floats:
-        """(2, n) tangents where the pieces start (−1) or stop (1)."""
-        parameters = np.full(len(pieces), float(end))
-        first, second = (self.at(pieces, parameters, order) for order in (1, 2))
-        return np.where(self._is_stationary(pieces, end), -end * second, first)
+    def points(self, parameters: Floats, derivative: int = 0) -> Points:
+        """The same for every piece, at (pieces, n) parameters or at the same n for all."""
+        series = self._complex_derivatives[derivative]
+        if parameters.ndim == 1:
+            return np.asarray(series @ chebyshev.chebvander(parameters, series.shape[1] - 1).T)
+        return _clenshaw(series, parameters)
 
-    def _is_stationary(self, pieces: Integers, end: int) -> Mask:
-        """A Bézier curve with a control point on its end has no speed there."""
-        speeds = np.hypot(*self.at(pieces, np.full(len(pieces), float(end)), 1))
-        return np.asarray(speeds < _STATIONARY * np.hypot(*self.series[pieces, 1].T))
+    def tangents(self, parameters: Floats) -> Points:
+        velocities = self.points(parameters, 1)
+        return np.asarray(velocities / np.abs(velocities))
 
-    def _end_curvatures(self, pieces: Integers, end: int) -> Floats:
-        """At a stationary end it is infinite, and that nearby stands for it."""
-        parameters = end * np.where(self._is_stationary(pieces, end), 0.9, 1.0)
-        (dx, dy), (ddx, ddy) = (self.at(pieces, parameters, order) for order in (1, 2))
-        return np.asarray((dx * ddy - dy * ddx) / np.hypot(dx, dy) ** 3)
+    def steps(self) -> tuple[Integers, Floats]:
+        """Nearly straight parts: the piece of each, and (parts, 2) parameters of its ends."""
+        counts = np.where(self.is_curved, PARTS, 1)
+        piece, part = expand_ranges(np.zeros_like(counts), counts)
+        return piece, 2 * (part[:, None] + np.arange(2)) / counts[piece, None] - 1
+
+    def project(
+        self, points: Points, start: Floats | None = None, limit: Floats | float = 1.0
+    ) -> tuple[Floats, Points]:
+        """The feet of (pieces, n) points, with |t| up to the limit, by the Gauss–Newton method.
+
+        Returns their parameters, and the offsets from them: along the tangent, and to its left.
+        Without a `start`, the speed along each piece must be nearly uniform, as on traced ones.
+        """
+        if start is None:
+            start = 2 * ((points - self.vertices[:, :1]) / np.diff(self.vertices)).real - 1
+        following = np.clip(start, -limit, limit)
+        for _ in range(NEWTON_STEPS):
+            parameters = following
+            velocities = self.points(parameters, 1)
+            steps = (points - self.points(parameters)) / velocities
+            following = np.clip(parameters + steps.real, -limit, limit)
+            negligible = np.maximum(
+                self.tolerances[:, None], 1e-4 * np.abs(steps.imag * velocities)
+            )
+            if not (np.abs((following - parameters) * velocities) > negligible).any():
+                break
+        return following, (steps - (following - parameters)) * np.abs(velocities)
+
+    def boxes(self, margins: Floats | float) -> Points:
+        """(2, pieces): the lower left and upper right corners of boxes that hold the pieces."""
+        points = self.points(np.linspace(-1, 1, 9))
+        low = points.real.min(axis=1) + 1j * points.imag.min(axis=1)
+        high = points.real.max(axis=1) + 1j * points.imag.max(axis=1)
+        diagonal = (margins + self.bends / 128) * (1 + 1j)
+        return np.array([low - diagonal, high + diagonal])
+
+    def locate(self, points: Points, distances: Floats) -> tuple[Integers, Integers, Floats]:
+        """Each point that is within a piece's distance of it: the point, the piece, and t."""
+        point, piece = overlapping(squares(points, 0.0), self.boxes(distances))
+        parameters, offsets = self[piece].project(points[point, None])
+        near = np.abs(offsets[:, 0]) <= distances[piece]
+        return point[near], piece[near], parameters[near, 0]
+
+    def covers(self, points: Points, distances: Floats) -> Mask:
+        return np.bincount(self.locate(points, distances)[0], minlength=len(points)) > 0
 
     @cached_property
     def piece_measures(self) -> tuple[Floats, Floats]:
@@ -135,43 +293,102 @@ class Boundary:
         areas, lengths = self.piece_measures
         return float(areas.sum()), float(lengths.sum())
 
+    @cached_property
+    def loops(self) -> Loops:
+        wedges = self.junctions()
+        of_piece = components(len(self), wedges.incoming, wedges.outgoing)
+        areas, lengths = (np.bincount(of_piece, each) for each in self.piece_measures)
+        piece, spans = self.steps()
+        order = np.argsort(of_piece[piece], kind="stable")
+        firsts = np.flatnonzero(np.diff(of_piece[piece[order]], prepend=-1))
+        points = self.at(piece[order], spans[order, 0]).T
+        extents = np.maximum.reduceat(points, firsts) - np.minimum.reduceat(points, firsts)
+        return Loops(
+            of_piece,
+            np.where(np.abs(areas) > rounding(self.ends) * lengths, areas, 0.0),
+            extents.max(axis=1),
+            self.ends[least_of_each(of_piece, self.vertices[:, 0]), 0],
+        )
+
     def junctions(self) -> Junctions:
         """One wedge for the end of each piece."""
-        pieces = np.arange(len(self))
-        starts, stops = (self.ends[:, k, 0] + 1j * self.ends[:, k, 1] for k in (0, 1))
+        starts, stops = self.vertices.T
         order = np.argsort(starts)
         ranges = (np.searchsorted(starts[order], stops, side) for side in ("left", "right"))  # type: ignore[call-overload]
         incoming, places = expand_ranges(*ranges)
         outgoing = order[places]
-        leaving, arriving = (np.array([1, 1j]) @ self.directions(pieces, end) for end in (-1, 1))
-        bends = np.column_stack(
-            [self._end_curvatures(pieces, 1)[incoming], self._end_curvatures(pieces, -1)[outgoing]]
-        )
+        (arriving, before), (leaving, after) = self._at_end(1), self._at_end(-1)
+        bends = np.column_stack([before[incoming], after[outgoing]])
         angles = np.angle(-arriving[incoming] / leaving[outgoing]) % (2 * np.pi)
-        tangent = np.abs(angles - np.pi) > np.pi - _TANGENT
+        tangent = np.abs(angles - np.pi) > np.pi - SAME_ANGLE
         if tangent.any():
             widths = self._cusp_widths(incoming[tangent], outgoing[tangent])
             is_thin = np.where(widths != 0, widths > 0, bends[tangent].sum(axis=1) < 0)
             angles[tangent] = np.where(is_thin, 0.0, 2 * np.pi)
+        turn_noise, bend_noise = (each[incoming] + each[outgoing] for each in self._end_noise())
+        is_smooth = np.abs(angles - np.pi) <= np.minimum(turn_noise, FAINT_ANGLE)
+        angles[is_smooth] = np.pi
+        runs_on = is_smooth & (np.abs(bends[:, 0] - bends[:, 1]) <= bend_noise)
+        bends[runs_on] = bends[runs_on].mean(axis=1, keepdims=True)
         # Where several pieces leave a point, the wedge ends at the first that it meets.
-        order = np.lexsort((angles, incoming))
-        first = order[np.flatnonzero(np.diff(incoming[order], prepend=-1))]
-        return Junctions(
-            self.ends[incoming[first], 1],
-            angles[first],
-            incoming[first],
-            outgoing[first],
-            bends[first],
-        )
+        first = least_of_each(incoming, angles)
+        points = self.ends[incoming[first], 1]
+        return Junctions(points, angles[first], incoming[first], outgoing[first], bends[first])
+
+    def directions(self) -> Floats:
+        """The angle from the x axis at which each piece starts."""
+        return np.asarray(np.angle(self._at_end(-1)[0]))
+
+    def tight_bends(self, radius: float) -> tuple[Floats, Floats]:
+        """The (n, 2) points where a concave bend is tightest, and its radius, if below this one.
+
+        From further away than that radius, such a bend acts as a re-entrant corner.
+        """
+        piece, spans = self.steps()
+        t = spans.mean(axis=1)
+        curvatures = self._curvatures(piece, t)
+        at = least_of_each(piece, curvatures)
+        at = at[curvatures[at] * radius < -1]
+        at = at[np.argsort(curvatures[at])]
+        points, radii = self.at(piece[at], t[at]).T, -1 / curvatures[at]
+        # The tightest point of a piece may lie on the flank of a neighbour's bend.
+        own, other = overlapping(squares(as_points(points), radii), squares(as_points(points), 0.0))
+        flanks = own[other < own]
+        return np.delete(points, flanks, axis=0), np.delete(radii, flanks)
+
+    def _curvatures(self, pieces: Integers, parameters: Floats) -> Floats:
+        (dx, dy), (ddx, ddy) = (self.at(pieces, parameters, order) for order in (1, 2))
+        return np.asarray((dx * ddy - dy * ddx) / np.hypot(dx, dy) ** 3)
+
+    def _at_end(self, end: int) -> tuple[Points, Floats]:
+        """The tangents and the curvatures where the pieces start (−1) or stop (1).
+
+        A Bézier curve with a control point on its end has no speed there, and infinite curvature.
+        The curvature nearby stands for it.
+        """
+        pieces, t = np.arange(len(self)), np.full(len(self), float(end))
+        first, second = (as_points(self.at(pieces, t, order).T) for order in (1, 2))
+        is_stationary = np.abs(first) < _STATIONARY * np.abs(self.coefficients[:, 1])
+        curvatures = self._curvatures(pieces, np.where(is_stationary, 0.9 * t, t))
+        return np.where(is_stationary, -end * second, first), curvatures
+
+    def _end_noise(self) -> tuple[Floats, Floats]:
+        """The errors of each piece's direction and curvature at its ends.
+
+        The kth derivative of a polynomial of degree n is at most n^(2k) times its size (Markov).
+        """
+        sizes = np.maximum(rounding(self.ends), 4 * self.tolerances)
+        rates = (self.degrees + 1) ** 2 / np.abs(self.coefficients[:, 1])
+        return sizes * rates, sizes * rates**2
 
     def _cusp_widths(self, incoming: Integers, outgoing: Integers) -> Floats:
         """How far tangent pieces have parted, or 0 if that is rounding. It is negative at a wall.
 
         Their curvatures would not tell if they touch to a higher order, as y = 0 and y = x³ do.
         """
-        pieces, ends = np.array([incoming, outgoing]), self.ends @ np.array([1, 1j])
+        pieces, ends = np.array([incoming, outgoing]), self.vertices
         tips, signs = ends[incoming, 1], np.array([[-1], [1]])
-        radii = np.abs(np.diff(ends)[pieces, 0]).min(axis=0) / 2
+        radii = self.chords[pieces].min(axis=0) / 2
 
         def chords(parameters: Floats) -> np.ndarray:
             x, y = self.at(pieces.ravel(), (signs * parameters).ravel())
@@ -188,16 +405,32 @@ class Boundary:
         series = self.series.transpose(1, 2, 0)
         return [np.ascontiguousarray(chebyshev.chebder(series, order)) for order in range(3)]
 
+    @cached_property
+    def _complex_derivatives(self) -> tuple[Points, Points, Points]:
+        terms = self.series.shape[1]
+        first = self.coefficients @ _DIFFERENTIATE[:terms, :terms]
+        return self.coefficients, first, first @ _DIFFERENTIATE[:terms, :terms]
 
-def quarter_arcs(
-    radii: tuple[float, float], quarters: Sequence[int], centre: tuple[float, float] = (0.0, 0.0)
-) -> Boundary:
-    """Quadrants of an ellipse, anticlockwise; quadrant 0 runs from its right end to its top."""
-    angles = (CHEBYSHEV_POINTS + 1) * np.pi / 4
-    first = np.cos(angles) + 1j * np.sin(angles)
-    first[[0, -1]] = 1, 1j
-    turned = np.array([1, 1j, -1, -1j])[list(quarters), None] * first
-    return Boundary.through(np.stack([turned.real, turned.imag], axis=-1) * radii + centre)
+
+def _clenshaw(series: Points, parameters: Floats) -> Points:
+    """Clenshaw's recurrence, from the highest term that any piece has."""
+    top = int(np.flatnonzero(series.any(axis=0)).max(initial=0))
+    twice = 2 * parameters.astype(complex)
+    last = before = np.zeros_like(twice)
+    for term in series.T[top:0:-1, :, None]:
+        last, before = twice * last + (term - before), last
+    return np.asarray(series[:, :1] + (parameters * last - before))
+
+
+def truncated(series: Points, noise: Floats) -> Points:
+    """Less the last terms of each of (pieces, terms) series, as far as they are only noise."""
+    envelope = np.maximum.accumulate(np.abs(series[:, ::-1]), axis=1)[:, ::-1]
+    return np.where(envelope <= noise[:, None], 0, series)
+
+
+def rounding(coordinates: ArrayLike) -> float:
+    """How far rounding may have moved points with such coordinates, once turned or shifted."""
+    return 16 * float(np.spacing(np.abs(coordinates).max(initial=0)))
 
 
 def bisect(is_low: Callable[[Floats], Mask], low: Floats, high: Floats, steps: int = 54) -> Floats:

@@ -12,15 +12,18 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
 from parshift.expressions import AXES, parse_number, split_list
 from parshift.expressions.wording import quoted
-from parshift.geometry.boundary import Boundary
+from parshift.geometry.boundary import CUSP_ANGLE, FAINT_ANGLE, SAME_ANGLE, Boundary, Junctions
+from parshift.geometry.graphs import as_points, components
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.measure import Measure
 
 Bounds: TypeAlias = tuple[tuple[float, float], ...]
 
-SHARP_ANGLE = 1.15 * math.pi
+_SHARP_ANGLE = 1.15 * math.pi
 """Only a re-entrant corner wider than this counts towards `Landmarks.gap`, so that the short sides
 of a polygonal curve are not taken for a slot. It can change the grids and errors of `refine`."""
+_TIGHT_BEND = 1 / 75
+"""Of the longest side. On the grids of `refine`, a bend of smaller radius acts as a corner."""
 MOST_LANDMARK_VERTICES = 5000
 """More vertices than this take too long to analyse, and `refine` then does without them."""
 SMALLEST_SIZE, LARGEST_SIZE = 1e-30, 1e30
@@ -70,7 +73,7 @@ class Corner(NamedTuple):
     @property
     def exponent(self) -> float:
         """A mode behaves like this power of the distance from the corner."""
-        return math.pi / self.angle / (1 + self.is_mixed)
+        return math.pi / max(self.angle, CUSP_ANGLE) / (1 + self.is_mixed)
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,54 @@ class Landmarks:
     """The width of the narrowest slot or neck, which a coarser grid takes for a slit or a wall."""
     detail: float = math.inf
     """The size of other features that a coarser grid may miss, such as a mask's pixels."""
+
+    @staticmethod
+    def of(boundary: Boundary) -> "Landmarks":
+        """Of any plane domain. A side runs from one corner to the next, in any number of pieces."""
+        *smaller, size = np.sort(boundary.loops.sizes).tolist()
+        hole = min(smaller, default=math.inf)
+        if len(boundary) > MOST_LANDMARK_VERTICES:
+            return Landmarks(hole=hole)
+        wedges = boundary.junctions()
+        pieces, turns = np.array([wedges.incoming, wedges.outgoing]), np.abs(wedges.angles - np.pi)
+        is_corner = turns > SAME_ANGLE
+        sides = components(len(boundary), *pieces[:, ~is_corner])
+        is_curved = (np.bincount(sides, boundary.is_curved) > 0)[sides[pieces]].any(axis=0)
+        # The error models know neither a wall that tapers nor a kink that may be rounding.
+        is_unknown = (wedges.angles > 2 * np.pi - CUSP_ANGLE) | (turns < FAINT_ANGLE)
+        is_unknown &= is_corner & is_curved
+        is_listed, (bends, _) = is_corner & ~is_unknown, boundary.tight_bends(_TIGHT_BEND * size)
+        return Landmarks(
+            None if is_curved.any() else wedges.points[is_corner],
+            corners_at(boundary, wedges, is_listed),
+            complete=not (
+                is_unknown.any() or len(bends) or boundary.uncertainty > SAME_ANGLE * size
+            ),
+            hole=hole,
+            gap=_gap(boundary, sides, wedges.points[is_corner], wedges.angles[is_corner]),
+        )
+
+
+def corners_at(
+    boundary: Boundary, wedges: Junctions, chosen: Mask, is_mixed: Mask | bool = False
+) -> tuple[Corner, ...]:
+    starts, mixed = boundary.directions()[wedges.outgoing], is_mixed & chosen
+    columns = (each[chosen].tolist() for each in (wedges.points, starts, wedges.angles, mixed))
+    return tuple(Corner(tuple(point), *rest) for point, *rest in zip(*columns, strict=True))
+
+
+def _gap(boundary: Boundary, sides: Integers, corners: Floats, angles: Floats) -> float:
+    """The least distance from a sharp corner to another, or to a side that does not end there."""
+    piece, spans = boundary.steps()
+    (starts, stops), points = as_points(boundary.at(piece, spans).T), as_points(corners)
+    gap = math.inf
+    for point in points[angles > _SHARP_ANGLE]:
+        is_own = np.zeros(len(sides), dtype=bool)
+        is_own[sides[(boundary.vertices == point).any(axis=1)]] = True
+        shares = np.clip(((point - starts) / (stops - starts)).real, 0, 1)
+        feet = (starts + shares * (stops - starts))[~is_own[sides[piece]]]
+        gap = np.abs(np.r_[feet, points[points != point]] - point).min(initial=gap)
+    return float(gap)
 
 
 class Domain(ABC):
@@ -118,7 +169,13 @@ class Domain(ABC):
         return len(self.bounds)
 
     def landmarks(self) -> Landmarks:
-        return Landmarks()
+        """From the boundary or the intervals. A solid has neither, and needs a rule of its own."""
+        if self.dim == 2:
+            return Landmarks.of(self.boundary())
+        ends = self.intervals()
+        holes = ends[1:, 0] - ends[:-1, 1]
+        hole = float(holes[holes > 0].min(initial=math.inf))
+        return Landmarks(ends.reshape(-1, 1), complete=True, hole=hole)
 
     def may_reach(self, boxes: Sequence[tuple[Floats, Floats]]) -> Mask:
         """False for boxes that surely hold none of it, from their ends along each axis."""

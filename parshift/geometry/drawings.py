@@ -14,19 +14,23 @@ from numpy.polynomial import chebyshev
 
 from parshift.arrays import Floats
 from parshift.errors import InputError
-from parshift.geometry.boundary import CHEBYSHEV_POINTS, DEGREE, Boundary
+from parshift.geometry.boundary import (
+    CHEBYSHEV_POINTS,
+    DEGREE,
+    NOISE_TERMS,
+    TO_SERIES,
+    WIDEST_TURN,
+    Boundary,
+    rounding,
+)
 from parshift.geometry.domain import Domain
-from parshift.geometry.noding import Points, as_coordinates, cross, representatives
+from parshift.geometry.graphs import Points, as_coordinates, clusters, cross
 from parshift.geometry.outlines import CurvedOutline
 from parshift.geometry.polygon import crossing_loops, nested_polygon
 
 MAX_PIECES = 200_000
 """A drawing with more is refused, to bound the time."""
-TO_SERIES = np.linalg.inv(chebyshev.chebvander(CHEBYSHEV_POINTS, DEGREE))
 _SHARES = (CHEBYSHEV_POINTS + 1) / 2
-_WIDEST_TURN = 1.9
-"""Radians along one piece, so that none comes back near itself."""
-_NOISE_ULPS = 32
 _MOST_HALVINGS = 8
 _SAME, _GAP = 1e-10, 1e-4
 """Of the drawing's size. Points within the first are one. Loose ends within the second are joined,
@@ -80,15 +84,15 @@ def fitted(
 ) -> list[Points]:
     """A smooth curve between two parameters, halved until each piece represents it to rounding."""
     points = curve(start + (stop - start) * _SHARES)
-    noise = _NOISE_ULPS * np.spacing(np.abs(points).max())
+    noise = 2 * rounding(points)
     offsets, steps = points - points[0], np.diff(points)
     if np.abs((offsets * offsets[-1].conj()).imag).max() <= noise * abs(offsets[-1]) and (
         np.abs(offsets).max() <= abs(offsets[-1]) + noise
     ):
         return line(points[0], points[-1])
-    is_resolved = np.abs(TO_SERIES[-3:] @ offsets).max() <= noise
+    is_resolved = np.abs(TO_SERIES[-NOISE_TERMS:] @ offsets).max() <= noise
     turn = np.abs(np.angle(steps[1:] * steps[:-1].conj())).sum()
-    if is_resolved and turn <= _WIDEST_TURN:
+    if is_resolved and turn <= WIDEST_TURN:
         return [points]
     if not halvings:
         raise InputError(f"a curve turns too sharply near {place(points[DEGREE // 2])}")
@@ -112,7 +116,7 @@ def bounded_domain(paths: Sequence[Path], as_in_file: Callable[[complex], comple
     size = float(np.ptp(as_coordinates(points), axis=0).max()) if len(points) else 0.0
     if not size:
         raise InputError("it holds no visible lines or curves")
-    same = max(_SAME * size, 16 * float(np.spacing(np.abs(points).max())))
+    same = max(_SAME * size, rounding(points))
     joined = _joined(_distinct(paths, same), same, _GAP * size, as_in_file)
     loops = [_closed(loop, _GAP * size) for loop in joined]
     rings = [_flattened(loop, _CHORD_ERROR * size) for loop in loops]
@@ -155,16 +159,16 @@ def _joined(
         closes &= closes[np.arange(len(ends)) ^ 1]
         partners[closes] = np.flatnonzero(closes) ^ 1
         loose = np.flatnonzero(partners < 0)
-        clusters = representatives(ends[loose], distance)
-        counts = np.bincount(clusters)[clusters]
+        firsts = clusters(ends[loose], distance)
+        counts = np.bincount(firsts)[firsts]
         if (counts > 2).any():
             end = loose[np.argmax(counts > 2)]
             raise InputError(
                 f"three or more paths meet at {place(as_in_file(ends[end]))}, one being "
                 f"{paths[end // 2].name}; keep only the outlines"
             )
-        second = np.flatnonzero(clusters != np.arange(len(loose)))
-        one, other = loose[second], loose[clusters[second]]
+        second = np.flatnonzero(firsts != np.arange(len(loose)))
+        one, other = loose[second], loose[firsts[second]]
         partners[one], partners[other] = other, one
     if (partners < 0).any():
         end = int(np.argmin(partners))

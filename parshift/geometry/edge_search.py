@@ -19,19 +19,20 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions.ranges import value_range
+from parshift.geometry.boundary import VOTERS
 from parshift.geometry.conditions import Condition, LevelFunction, all_nonzero, inner_switches
 from parshift.geometry.domain import Bounds
+from parshift.geometry.graphs import AT_ONCE, IN_CACHE
 from parshift.geometry.lattice import GridWindow, Lattice
 
-_VALUES_AT_ONCE, _LEAST_LAYERS, _POINTS_AT_ONCE = 1 << 21, 8, 2048
-"""Batch sizes, which trade memory against overhead: level values and layers per slab, and points
-per test for the interior."""
+_LEAST_LAYERS = 8
+"""Time only: in a slab, whose margins are evaluated twice."""
 _BISECTIONS, _GOLDEN_SECTIONS = 52, 60
 """These shrink an edge to 2e-16 and 3e-13 of its length, well below the lattice's tolerance."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_DIP_RATIO = 1.5
+DIP_RATIO = 1.5
 """A dip is this many times lower than a node nearby. A linear fall to zero between nodes gives at
-least 3. Less searches more edges; more misses more thin walls."""
+least 3. Less searches more places; more misses more thin walls and small holes."""
 _CLEAR_SHARE = 1e-3
 """A dip is not searched if the level stays above this share of its largest size on the edge."""
 _TOUCH_RATIO = 4
@@ -58,7 +59,7 @@ def search_edges(
     probe, wide = _Probe(condition, box, window.lattice), window.grown(1)
     *others, last = wide.ranges
     values_per_layer = len(condition.levels) * wide.stride(wide.dim - 1)
-    layers = max(_VALUES_AT_ONCE // values_per_layer, _LEAST_LAYERS)
+    layers = max(AT_ONCE // values_per_layer, _LEAST_LAYERS)
     slabs = [
         GridWindow(window.lattice, (*others, last[first : first + layers]))
         for first in range(0, len(last), layers)
@@ -182,8 +183,9 @@ class _Probe:
         offsets = np.array(list(itertools.product((0, -1, 1), repeat=self.lattice.dim)))
         stencil = (offsets * self.tolerances).T[..., None]
         interior = np.empty(points.shape[1], dtype=bool)
-        for first in range(0, len(interior), _POINTS_AT_ONCE):
-            batch = slice(first, first + _POINTS_AT_ONCE)
+        at_once = IN_CACHE // len(offsets)
+        for first in range(0, len(interior), at_once):
+            batch = slice(first, first + at_once)
             centres = points[:, None, batch]
             values = [
                 self._snapped_values(level, centres, stencil) for level in self.condition.levels
@@ -264,7 +266,7 @@ def _candidate_edges(sign: Integers, size: Floats, axis: int) -> tuple[Integers,
 
     changes = sign[part(1, -2)] != sign[part(2, -1)]
     # A dip has a steep edge among its three. Few edges do, so the full test is made only there.
-    raised = size * (0.99 * math.sqrt(_DIP_RATIO))
+    raised = size * (0.99 * math.sqrt(DIP_RATIO))
     steep = (size[part(1, None)] > raised[part(0, -1)]) | (
         size[part(0, -1)] > raised[part(1, None)]
     )
@@ -274,7 +276,7 @@ def _candidate_edges(sign: Integers, size: Floats, axis: int) -> tuple[Integers,
     before, lower, upper, after = (size[tuple((edges + k * step)[::-1])] for k in range(-1, 3))
     dips = np.where(lower <= upper, lower <= before, upper <= after)
     least = np.minimum(lower, upper)
-    dips &= _DIP_RATIO * least < np.fmax(np.maximum(lower, upper), np.fmax(before, after))
+    dips &= DIP_RATIO * least < np.fmax(np.maximum(lower, upper), np.fmax(before, after))
     return offsets(changes), edges[:, dips]
 
 
@@ -355,9 +357,9 @@ def _on_grid(condition: Condition, box: Bounds, cells: int) -> Floats:
     cuts = np.sort(cuts[(cuts > apart) & (cuts < cells - apart)])
     cuts = cuts[np.diff(cuts, prepend=0) > apart]
     ends = np.r_[low, lattice.points([cuts])[0], high]
-    # A majority of three ignores a lone point at which the condition holds.
-    votes = condition.holds_at([ends[:-1, None] + np.diff(ends)[:, None] * [0.29, 0.53, 0.71]])
-    inside = votes.sum(axis=1) > 1
+    # A majority ignores a lone point at which the condition holds.
+    votes = condition.holds_at([ends[:-1, None] + np.diff(ends)[:, None] * (1 + VOTERS) / 2])
+    inside = votes.mean(axis=1) > 0.5
     before, after = np.searchsorted(np.sort(found[0]), [cuts - 2 * apart, cuts + 2 * apart])
     is_end = np.r_[True, (before < after) | (inside[:-1] != inside[1:]), True]
     ends, inside = ends[is_end], inside[is_end[:-1]]

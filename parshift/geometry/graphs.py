@@ -1,8 +1,34 @@
-"""Graphs on arrays: components, chains, and which boxes or points lie near each other."""
+"""Graphs on arrays: components, chains, and which boxes or points lie near each other.
+
+A point of the plane is a complex number here, which NumPy sorts by x and then by y.
+"""
+
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, expand_ranges
+
+Points: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+
+AT_ONCE, IN_CACHE = 1 << 21, 1 << 16
+"""Time and memory only: the numbers in a batch that is passed over a few times, and many times."""
+
+
+def as_points(coordinates: Floats) -> Points:
+    """From (..., 2) coordinates."""
+    return np.asarray(coordinates[..., 0] + 1j * coordinates[..., 1])
+
+
+def as_coordinates(points: Points) -> Floats:
+    """As (..., 2). It may be a view."""
+    return np.ascontiguousarray(points, complex)[..., None].view(np.float64)
+
+
+def cross(first: Points, second: Points) -> Floats:
+    """Positive where the second vector lies anticlockwise of the first."""
+    return np.asarray(first.real * second.imag - first.imag * second.real)
 
 
 def components(count: int, one: Integers, other: Integers) -> Integers:
@@ -59,7 +85,35 @@ def chain_ends(following: Integers) -> Integers:
     return following
 
 
-def least_of_each(groups: Integers, keys: Floats) -> Integers:
+def least_of_each(groups: Integers, keys: Floats | Points) -> Integers:
     """The position of the least key in each group that occurs."""
     order = np.lexsort((keys, groups))
     return order[np.flatnonzero(np.diff(groups[order], prepend=-1))]
+
+
+def squares(centres: Points, radii: Floats | float) -> Points:
+    """Boxes as (2, n): their lower left and their upper right corners."""
+    return np.array([centres - radii * (1 + 1j), centres + radii * (1 + 1j)])
+
+
+def overlapping(first: Points, second: Points) -> tuple[Integers, Integers]:
+    """The pairs of boxes that meet, by sorting their left sides."""
+
+    def starting_within(outer: Points, inner: Points, strictly: bool) -> tuple[Integers, Integers]:
+        order = np.argsort(inner[0].real)
+        lefts = inner[0].real[order]
+        starts = np.searchsorted(lefts, outer[0].real, "right" if strictly else "left")
+        one, places = expand_ranges(starts, np.searchsorted(lefts, outer[1].real, "right"))
+        other = order[places]
+        meets = outer[0].imag[one] <= inner[1].imag[other]
+        meets &= inner[0].imag[other] <= outer[1].imag[one]
+        return one[meets], other[meets]
+
+    forward, backward = starting_within(first, second, False), starting_within(second, first, True)
+    return np.r_[forward[0], backward[1]], np.r_[forward[1], backward[0]]
+
+
+def clusters(points: Points, radii: Floats | float) -> Integers:
+    """For each point, the first of those that a chain of close neighbours links it to."""
+    pairs = overlapping(squares(points, radii), squares(points, 0.0))
+    return component_roots(len(points), np.array(pairs))

@@ -2,27 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Mask
-from parshift.errors import InputError
+from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import AXES, Expression
-from parshift.geometry.boundary import Boundary
+from parshift.geometry.boundary import SAME_ANGLE, Boundary
 from parshift.geometry.conditions import Condition, LevelFunction, from_callable, from_expression
-from parshift.geometry.domain import (
-    SHARP_ANGLE,
-    Bounds,
-    Corner,
-    Domain,
-    Landmarks,
-    Sample,
-    parse_box,
-)
+from parshift.geometry.domain import Bounds, Domain, Landmarks, Sample, parse_box
 from parshift.geometry.edge_search import condition_intervals, search_edges
 from parshift.geometry.lattice import GridWindow, Lattice, Patch
 from parshift.geometry.named import Box
@@ -33,29 +25,18 @@ _FACE_POINTS = {1: 1, 2: 2047, 3: 127}
 """Samples per side of a face, by dimension. More would find a smaller cut, and take longer."""
 _FACE_OFFSET, _FAR = 1e-7, 1e3
 """In box lengths: how far from a face the set must reach to cross it, and to count as unbounded."""
-_MOST_LEVELS = 32
-"""A condition with more is not analysed, since all pairs or triples of levels are intersected."""
-_AFFINE_SAMPLES = 4096
-"""Random points at which a level must fit an affine function."""
+# These affect the landmarks and the warnings alone. Larger counts find more, and take longer.
+_MOST_LEVELS, _MOST_COMPONENTS = 32, 200
+"""A condition with more levels is not sampled, and no more components of one sign are examined."""
 _SAMPLES = {1: 4096, 2: 256, 3: 48}
 """Per axis, by dimension, for a level that is not affine."""
+_SHARPEST_TURN = 0.3
+"""Radians per cell on a smooth face. More would miss kinks; less would reject small spheres."""
 _ZOOMS, _ZOOM_MARGIN = 5, 3
 """A level with no change of sign is sampled again up to this often, within this many cells of its
 value nearest zero."""
-_MOST_COMPONENTS = 200
-"""Only this many components of each sign are examined for holes."""
-_MOST_NEWTON_STARTS = 200
-"""Two curves that share more cells may overlap, and the corners then count as incomplete."""
-_NEWTON_STEPS, _NEWTON_TOLERANCE, _DIFFERENCE_STEP = 8, 1e-10, 1e-3
-"""The last two are in cells. The step of the central differences trades truncation for rounding."""
-_TANGENT_SINE = 1e-3
-"""Curves that meet at a smaller angle may only touch, and the corners then count as incomplete."""
-_SHARPEST_TURN = 0.3
-"""Radians per cell on a smooth boundary. More would miss kinks; less would reject small circles."""
-_ROUNDING, _ANGLE_TOLERANCE = 1e-11, 1e-7
-"""Relative distances, and angles, below these are put down to rounding."""
-_PROBE_RADIUS = 1e-7
-"""In box lengths: where a sector is tested. It is above rounding, and too near for curvature."""
+_AFFINE = 1e-11
+"""Relative misfits and distances of planes below this are put down to rounding."""
 
 
 class Implicit(Domain):
@@ -105,7 +86,31 @@ class Implicit(Domain):
         return self._box.bounds
 
     def landmarks(self) -> Landmarks:
-        return condition_landmarks(self.condition, self.bounds)
+        if self.dim < 3:
+            try:
+                return super().landmarks()
+            except (ConvergenceError, InputError):  # Grids can still serve what can't be traced.
+                return Landmarks(hole=self.smallest_hole())
+        if len(self.condition.levels) > _MOST_LEVELS:
+            return Landmarks()
+        planes = [_plane(level, self.bounds) for level in self.condition.levels]
+        if len(flat := [plane for plane in planes if plane is not None]) == len(planes):
+            return Landmarks(_intersections(flat, self.bounds))
+        # Even a convex edge is singular. Only the irregular error of curved faces hides that.
+        is_smooth = all(level.is_smooth() for level in self._curved_levels())
+        complete = is_smooth and self.condition.is_intersection
+        return Landmarks(complete=complete, hole=self.smallest_hole())
+
+    def smallest_hole(self) -> float:
+        """A heuristic, from samples of each level. It is much quicker than tracing."""
+        holes = (level.smallest_hole(self.condition) for level in self._curved_levels())
+        return min(holes, default=math.inf)
+
+    def _curved_levels(self) -> Iterator["_SampledLevel"]:
+        if len(self.condition.levels) <= _MOST_LEVELS:
+            for level in self.condition.levels:
+                if _plane(level, self.bounds) is None:
+                    yield _SampledLevel(level, self.bounds)
 
     def may_reach(self, boxes: Sequence[tuple[Floats, Floats]]) -> Mask:
         return self.condition.may_hold(boxes)
@@ -182,15 +187,6 @@ def _on_lines(window: GridWindow, axis: int, points: Floats) -> Crossings:
     return Crossings(lines, points[axis])
 
 
-class _Plane(NamedTuple):
-    """The points with normal · x = offset."""
-
-    normal: Floats
-    offset: float
-    level: int | None = None
-    """The number of the level that vanishes on it, or None for a face of the box."""
-
-
 class _SampledLevel:
     """One level at the cell centres of a uniform grid on a box. Arrays run x first."""
 
@@ -252,11 +248,6 @@ class _SampledLevel:
         border[(slice(1, -1),) * side.ndim] = False
         return not np.isin(own[own > 0], labels[border]).any()
 
-    def gradient(self, point: Floats) -> Floats:
-        offsets = np.diag(_DIFFERENCE_STEP * self.steps)
-        ahead, behind = (self.level(list(point[:, None] + sign * offsets)) for sign in (1, -1))
-        return np.asarray((ahead - behind) / (2 * _DIFFERENCE_STEP * self.steps))
-
     def _zoom(self, first: Floats, last: Floats) -> "_SampledLevel":
         low, high = np.transpose(self.bounds)
         ends = (
@@ -275,152 +266,29 @@ def _in_line_with_border(cells: Mask) -> Mask:
     return found
 
 
-def condition_landmarks(condition: Condition, bounds: Bounds) -> Landmarks:
-    if len(condition.levels) > _MOST_LEVELS:
-        return Landmarks()
-    found = [_affine_zero_set(level, at, bounds) for at, level in enumerate(condition.levels)]
-    curved = [at for at, plane in enumerate(found) if plane is None]
-    sampled = [_SampledLevel(level, bounds) for level in condition.levels] if curved else []
-    hole = min((sampled[at].smallest_hole(condition) for at in curved), default=math.inf)
-    smooth = all(sampled[at].is_smooth() for at in curved)
-
-    planes = [plane for plane in found if plane is not None]
-    axes = np.eye(len(bounds))
-    planes += [_Plane(axes[axis], end) for axis, ends in enumerate(bounds) for end in ends]
-    points = _intersections(planes, bounds)
-    if len(bounds) == 1:
-        return Landmarks(None if curved else points, complete=smooth, hole=hole)
-    if len(bounds) == 3:
-        # Even a convex edge is singular. Only the irregular error of curved faces hides that.
-        complete = bool(curved) and smooth and condition.is_intersection
-        return Landmarks(None if curved else points, complete=complete, hole=hole)
-
-    if curved and smooth and not condition.is_intersection:
-        pairs = itertools.combinations(range(len(sampled)), 2)
-        for one, other in (pair for pair in pairs if set(pair) & set(curved)):
-            starts = sampled[one].points[:, sampled[one].near_zero & sampled[other].near_zero].T
-            if len(starts) > _MOST_NEWTON_STARTS:
-                smooth = False
-                continue
-            for start in starts:
-                point = _newton(sampled[one], sampled[other], start)
-                smooth &= point is not None
-                points = points if point is None else _with_point(points, point, bounds)
-    corners = []
-    for point in points:
-        tangents = [_tangent(sampled[at], at, point) for at in curved] if smooth else []
-        corners += _corners_at(condition, [*planes, *filter(None, tangents)], point, bounds)
-    vertices = np.array([corner.point for corner in corners])
-    is_polygon = bool(corners) and not curved
-    return Landmarks(vertices if is_polygon else None, tuple(corners), smooth, hole, _gap(corners))
-
-
-def _gap(corners: list[Corner]) -> float:
-    """The least distance from a sharp re-entrant corner to another corner."""
-    sharp = [corner.point for corner in corners if corner.angle > SHARP_ANGLE]
-    distances = (math.dist(point, corner.point) for point in sharp for corner in corners)
-    return min(filter(None, distances), default=math.inf)
-
-
-def _tangent(sampled: _SampledLevel, number: int, point: Floats) -> _Plane | None:
-    """The tangent to the level's zero set, if that passes through the point."""
-    low, high = np.transpose(sampled.bounds)
-    margin = _DIFFERENCE_STEP * sampled.steps
-    if ((point < low + margin) | (point > high - margin)).any():
-        return None
-    gradient, value = sampled.gradient(point), sampled.level(list(point[:, None]))[0]
-    size = float(np.linalg.norm(gradient))
-    if not abs(value) < size * _ROUNDING * np.abs(sampled.bounds).max():
-        return None
-    return _Plane(gradient / size, float(gradient @ point) / size, number)
-
-
-def _affine_zero_set(level: LevelFunction, number: int, bounds: Bounds) -> _Plane | None:
-    """The level's zero set, if the level is affine at the box's corners and at random points."""
+def _plane(level: LevelFunction, bounds: Bounds) -> Floats | None:
+    """(n, c) of the zero set n·x = c, if the level is affine at the corners and at random."""
     low, high = np.transpose(bounds)
-    fractions = np.random.default_rng(0).random((_AFFINE_SAMPLES, len(bounds)))
+    fractions = np.random.default_rng(0).random((_SAMPLES[1], len(bounds)))
     fractions = np.vstack([list(itertools.product((0, 1), repeat=len(bounds))), fractions])
     values = level(list((low + fractions * (high - low)).T))
     if not np.isfinite(values).all():
         return None
     slopes = values[[2**axis for axis in reversed(range(len(bounds)))]] - values[0]
-    misfit = np.abs(values[0] + fractions @ slopes - values).max()
-    if misfit >= _ROUNDING * np.abs(slopes).max():
+    if np.abs(values[0] + fractions @ slopes - values).max() >= _AFFINE * np.abs(slopes).max():
         return None
     gradient = slopes / (high - low)
-    size = float(np.linalg.norm(gradient))
-    return _Plane(gradient / size, float(gradient @ low - values[0]) / size, number)
+    return np.asarray(np.append(gradient, gradient @ low - values[0]) / np.linalg.norm(gradient))
 
 
-def _intersections(planes: list[_Plane], bounds: Bounds) -> Floats:
-    """The distinct points of the box at which `dim` of the planes meet."""
-    low, high = np.transpose(bounds)
-    tolerance = _ROUNDING * np.abs(bounds).max()
-    points: Floats = np.empty((0, len(bounds)))
-    for group in itertools.combinations(planes, len(bounds)):
-        normals = np.array([plane.normal for plane in group])
-        if abs(np.linalg.det(normals)) > _ANGLE_TOLERANCE:
-            point = np.linalg.solve(normals, [plane.offset for plane in group])
-            if (point >= low - tolerance).all() and (point <= high + tolerance).all():
-                points = _with_point(points, point, bounds)
-    return points
-
-
-def _with_point(points: Floats, point: Floats, bounds: Bounds) -> Floats:
-    is_new = (np.abs(points - point).max(axis=1) > _ROUNDING * np.abs(bounds).max()).all()
-    return np.vstack([points, point]) if is_new else points
-
-
-def _corners_at(
-    condition: Condition, planes: list[_Plane], point: Floats, box: Bounds
-) -> list[Corner]:
-    """The corners at a point, from the condition along the lines through it and between them."""
-    tolerance = _ROUNDING * np.abs(box).max()
-    through = [plane for plane in planes if abs(plane.normal @ point - plane.offset) <= tolerance]
-    if not through:
-        return []
-    turns = [math.atan2(*plane.normal[::-1]) + math.pi / 2 for plane in through]
-    rays = np.sort(np.add.outer(turns, (0, math.pi)).ravel() % (2 * math.pi))
-    rays = rays[np.diff(rays, append=rays[0] + 2 * math.pi) > _ANGLE_TOLERANCE]
-    widths = np.diff(rays, append=rays[0] + 2 * math.pi)
-
-    def inside(directions: Floats) -> Mask:
-        heading = np.array([np.cos(directions), np.sin(directions)])
-        probes = point[:, None] + _PROBE_RADIUS * np.ptp(box, axis=1).max() * heading
-        clipped = np.array([np.clip(row, *ends) for row, ends in zip(probes, box, strict=True)])
-        values = [level(list(clipped)).copy() for level in condition.levels]
-        for plane in through:
-            if plane.level is not None:
-                values[plane.level][np.abs(plane.normal @ heading) < _ANGLE_TOLERANCE] = 0.0
-        return np.asarray(condition.holds(values) & (clipped == probes).all(axis=0))
-
-    sectors = inside(rays + widths / 2)
-    # A ray is interior, and no side of a corner, if the sectors on both its sides are inside too.
-    interior_rays = inside(rays) & sectors & np.roll(sectors, 1)
-    corners = []
-    for first in np.flatnonzero(sectors & ~interior_rays):
-        count = 1 + int(np.argmin(np.roll(interior_rays, -first - 1)))
-        angle = float(np.roll(widths, -first)[:count].sum())
-        if abs(angle - math.pi) > _ANGLE_TOLERANCE:
-            corners.append(Corner(tuple(map(float, point)), float(rays[first]), angle))
-    return corners
-
-
-def _newton(one: _SampledLevel, other: _SampledLevel, point: Floats) -> Floats | None:
-    """Where two curves cross, by Newton's method. None if they may only touch."""
-    low, high = np.transpose(one.bounds) + np.outer((1, -1), 2 * _DIFFERENCE_STEP * one.steps)
-    for _ in range(_NEWTON_STEPS):
-        jacobian = np.array([one.gradient(point), other.gradient(point)])
-        scale = np.linalg.norm(jacobian, axis=1).prod()
-        if not abs(np.linalg.det(jacobian)) > _TANGENT_SINE * scale:
-            return None
-        values = [each.level(list(point[:, None]))[0] for each in (one, other)]
-        step = np.linalg.solve(jacobian, values)
-        point = np.clip(point - step, low, high)
-        if (np.abs(step) < _NEWTON_TOLERANCE * one.steps).all():
-            return point
-    # A point clipped to the box stands for a root on it or beyond, which is no re-entrant corner.
-    return point if ((point == low) | (point == high)).any() else None
+def _intersections(planes: Sequence[Floats], bounds: Bounds) -> Floats:
+    """The points of a solid's box at which three of the planes and of its faces meet."""
+    faces = [np.r_[np.eye(3)[axis], end] for axis, ends in enumerate(bounds) for end in ends]
+    systems = np.array(list(itertools.combinations([*planes, *faces], 3)))
+    systems = systems[np.abs(np.linalg.det(systems[..., :3])) > SAME_ANGLE]
+    points = np.linalg.solve(systems[..., :3], systems[..., 3:])[..., 0]
+    beyond = np.abs(points - np.clip(points, *np.transpose(bounds))).max(axis=1)
+    return np.asarray(points[beyond <= _AFFINE * np.abs(bounds).max()])
 
 
 def _next_to_sign_change(sign: Mask) -> Mask:

@@ -4,7 +4,7 @@ Their crossings with grid lines are known in closed form.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.expressions import AXES, parse_number, split_list
 from parshift.expressions.wording import quoted
-from parshift.geometry.boundary import Boundary, quarter_arcs
+from parshift.geometry.boundary import CHEBYSHEV_POINTS, Boundary
 from parshift.geometry.domain import Bounds, Cuts, Domain, Landmarks, Sample, check_bounds
 from parshift.geometry.lattice import GridWindow, Lattice, Patch
 from parshift.geometry.measure import LOG_SMALLEST_VOLUME, Measure
@@ -33,17 +33,22 @@ _GWW1 = [(1, -3), (3, -1), (3, 1), (-1, 1), (-1, 3), (-3, 1), (-1, -1), (1, -1)]
 _GWW2 = [(1, -3), (1, -1), (3, -1), (1, 1), (-1, 1), (-1, 3), (-3, 3), (-3, 1)]
 
 
+class Primitive(ScannedDomain):
+    """A convex shape without a singular point: modes extend by reflection in its flat faces."""
+
+    def landmarks(self) -> Landmarks:
+        return Landmarks(
+            np.transpose(self.bounds) if isinstance(self, Box) else None, complete=True
+        )
+
+
 @dataclass
-class Box(ScannedDomain):
+class Box(Primitive):
     sides: Bounds
 
     @property
     def bounds(self) -> Bounds:
         return self.sides
-
-    def landmarks(self) -> Landmarks:
-        # Eigenfunctions extend by odd reflection in the faces, so no corner is singular.
-        return Landmarks(np.transpose(self.sides), complete=True)
 
     def inequality(self) -> str:
         sides = zip(AXES, self.sides, strict=False)
@@ -65,7 +70,7 @@ class Box(ScannedDomain):
 
 
 @dataclass
-class RoundedShape(ScannedDomain):
+class RoundedShape(Primitive):
     """An ellipsoid about the origin, with a cylinder of length `straight` inserted along x."""
 
     radii: tuple[float, ...]
@@ -76,16 +81,13 @@ class RoundedShape(ScannedDomain):
         extents = (radius + self._half_straight(axis) for axis, radius in enumerate(self.radii))
         return tuple((-extent, extent) for extent in extents)
 
-    def landmarks(self) -> Landmarks:
-        return Landmarks(complete=True)
-
     def inequality(self) -> str:
         terms = zip(AXES, self.radii, strict=False)
         return " + ".join(f"({axis} / {radius!r})^2" for axis, radius in terms) + " < 1"
 
     def boundary(self) -> Boundary:
         radii, reach = (self.radii[0], self.radii[1]), self.straight / 2
-        caps = [quarter_arcs(radii, (3, 0), (reach, 0)), quarter_arcs(radii, (1, 2), (-reach, 0))]
+        caps = [_quarter_arcs(radii, (3, 0), (reach, 0)), _quarter_arcs(radii, (1, 2), (-reach, 0))]
         ends = np.array([cap.ends[[0, 1], [0, 1]] for cap in caps])
         sides = [Boundary.straight(ends[:, 1], ends[::-1, 0])] if reach else []
         return Boundary.joined(caps + sides)
@@ -112,7 +114,7 @@ class RoundedShape(ScannedDomain):
 
 
 @dataclass
-class Cylinder(ScannedDomain):
+class Cylinder(Primitive):
     """Its axis runs from the origin to z = `height`."""
 
     radius: float
@@ -121,10 +123,6 @@ class Cylinder(ScannedDomain):
     @property
     def bounds(self) -> Bounds:
         return (-self.radius, self.radius), (-self.radius, self.radius), (0.0, self.height)
-
-    def landmarks(self) -> Landmarks:
-        # Eigenfunctions extend by reflection in the caps, so the rims are not singular.
-        return Landmarks(complete=True)
 
     def inequality(self) -> str:
         return RoundedShape((self.radius,) * 2).inequality()
@@ -211,9 +209,6 @@ class Radial(Domain):
     @property
     def most_cells(self) -> float:
         return self.radius / self.measure.least_spacing
-
-    def landmarks(self) -> Landmarks:
-        return Landmarks(np.transpose(self.bounds), complete=True)
 
     def sample(self, lattice: Lattice, patch: Patch) -> Sample:
         cells = lattice.shape[0] - 1
@@ -315,3 +310,14 @@ def named_shape(text: str) -> Domain:
         raise InputError(f"domain {quoted(text)}: {cause}") from None
     domain.description = text
     return domain
+
+
+def _quarter_arcs(
+    radii: tuple[float, float], quarters: Sequence[int], centre: tuple[float, float] = (0.0, 0.0)
+) -> Boundary:
+    """Quadrants of an ellipse, anticlockwise; quadrant 0 runs from its right end to its top."""
+    angles = (CHEBYSHEV_POINTS + 1) * np.pi / 4
+    first = np.cos(angles) + 1j * np.sin(angles)
+    first[[0, -1]] = 1, 1j
+    turned = np.array([1, 1j, -1, -1j])[list(quarters), None] * first
+    return Boundary.through(np.stack([turned.real, turned.imag], axis=-1) * radii + centre)

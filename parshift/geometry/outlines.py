@@ -1,33 +1,30 @@
-"""Plane domains given by their sides, straight or curved, and their crossings with grid lines."""
+"""Plane domains given by their sides, straight or curved: their boundaries and grid crossings.
 
-import math
-from collections import defaultdict
+The boundary of rings and slits is oriented by noding and the even-odd rule. Noding splits segments
+wherever they meet, as in the overlay of two planar subdivisions (de Berg, Cheong, van Kreveld and
+Overmars, Computational Geometry, 3rd edition, section 2.3). Shapely's own noding is exact, so it
+would leave a gap at a slit that reaches a side only up to rounding.
+"""
+
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from parshift.arrays import Floats, expand_ranges
-from parshift.geometry.arcs import monotone_arcs
-from parshift.geometry.boundary import Boundary
-from parshift.geometry.domain import (
-    MOST_LANDMARK_VERTICES,
-    SHARP_ANGLE,
-    Bounds,
-    Corner,
-    Landmarks,
-    check_bounds,
+from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.geometry.arcs import Enclosure, monotone_arcs
+from parshift.geometry.boundary import Boundary, rounding
+from parshift.geometry.domain import Bounds, check_bounds
+from parshift.geometry.graphs import (
+    Points,
+    as_coordinates,
+    as_points,
+    chain_ends,
+    clusters,
+    cross,
+    least_of_each,
 )
-from parshift.geometry.graphs import components
 from parshift.geometry.lattice import GridWindow
-from parshift.geometry.noding import oriented_boundary
 from parshift.geometry.scanning import Crossings, ScannedDomain
-
-# These two allow for rounding. They affect the landmarks alone.
-_INCIDENCE_TOLERANCE = 1e-11
-"""Relative to the outline's size. A segment this near a vertex passes through it."""
-_ANGLE_TOLERANCE = 1e-9
-"""A vertex whose angle is this near π is no corner."""
 
 
 class Outline(ScannedDomain):
@@ -52,49 +49,8 @@ class Outline(ScannedDomain):
     def bounds(self) -> Bounds:
         return self._bounds
 
-    @property
-    def paths(self) -> list[Floats]:
-        """The rings, each with its first vertex repeated at the end, and then the slits."""
-        return [*(np.vstack([ring, ring[:1]]) for ring in self.rings), *self.slits]
-
-    def noded_lines(self) -> Any:
-        """The paths as an array of Shapely lines, split wherever they meet."""
-        import shapely
-
-        return shapely.get_parts(shapely.union_all(list(map(shapely.LineString, self.paths))))
-
-    def landmarks(self) -> Landmarks:
-        """Each sector between two segments at a vertex is a corner, if its bisector is inside."""
-        paths = (*self.rings, *self.slits)
-        *smaller, size = sorted(float(np.ptp(path, axis=0).max()) for path in paths)
-        hole = min(smaller, default=math.inf)
-        if sum(map(len, paths)) > MOST_LANDMARK_VERTICES:
-            return Landmarks(hole=hole)
-        segments = sides = np.stack([self._starts, self._ends], axis=1)[: self._side_count]
-        if self.slits:
-            lines = [np.array(line.coords) for line in self.noded_lines()]
-            segments = np.concatenate([np.stack([line[:-1], line[1:]], axis=1) for line in lines])
-        rays = defaultdict(list)
-        for start, end in (*segments, *segments[:, ::-1]):
-            rays[tuple(start)].append(math.atan2(*(end - start)[::-1]))
-
-        corners, gap = [], math.inf
-        for point, directions in rays.items():
-            distances = _distances(np.array(point), segments)
-            clearance = distances[distances > _INCIDENCE_TOLERANCE * size].min(initial=size)
-            directions.sort()
-            angles = np.diff(directions, append=directions[0] + 2 * math.pi)
-            for start, angle in zip(directions, angles, strict=True):
-                middle = start + angle / 2
-                probe = point + clearance / 2 * np.array([math.cos(middle), math.sin(middle)])
-                if abs(angle - math.pi) > _ANGLE_TOLERANCE and _is_inside(probe, sides):
-                    corners.append(Corner(point, start, float(angle)))
-                    gap = min(gap, clearance) if angle > SHARP_ANGLE else gap
-        vertices = np.array([corner.point for corner in corners])
-        return Landmarks(vertices, tuple(corners), complete=True, hole=hole, gap=float(gap))
-
     def boundary(self) -> Boundary:
-        return oriented_boundary(self.rings, self.slits)
+        return _oriented_boundary(self.rings, self.slits)
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         along, across = self._segments(window, axis)
@@ -127,29 +83,12 @@ def _intersect(
     """Where each segment meets the window's lines from its lowest to its highest."""
     rows = window.ranges[1 - axis]
     first = np.clip(lowest, rows.start, rows.stop).astype(np.int64)
-    counts = np.clip(highest + 1, first, rows.stop).astype(np.int64) - first
-    segment = np.repeat(np.arange(len(counts)), counts)
-    row = np.arange(len(segment)) + (first - np.cumsum(counts) + counts)[segment]
+    segment, row = expand_ranges(first, np.clip(highest + 1, first, rows.stop).astype(np.int64))
     run, rise = along[1] - along[0], across[1] - across[0]
     rise[rise == 0] = 1.0
     # Multiplying first keeps a side between two nodes exact at the nodes that it passes through.
     positions = along[0, segment] + (row - across[0, segment]) * run[segment] / rise[segment]
     return Crossings((row - rows.start) * window.stride(1 - axis), positions)
-
-
-def _distances(point: Floats, segments: Floats) -> Floats:
-    """From a point to each of (n, 2 ends, 2 axes) segments."""
-    along, offset = segments[:, 1] - segments[:, 0], point - segments[:, 0]
-    share = np.clip((along * offset).sum(axis=1) / (along * along).sum(axis=1), 0, 1)
-    return np.asarray(np.linalg.norm(offset - share[:, None] * along, axis=1))
-
-
-def _is_inside(point: Floats, sides: Floats) -> bool:
-    """The even-odd rule, on a ray along x."""
-    start, end = (sides - point).transpose(1, 2, 0)
-    straddles = (start[1] > 0) != (end[1] > 0)
-    to_the_right = (start[0] * end[1] > start[1] * end[0]) == (end[1] > start[1])
-    return bool(np.count_nonzero(straddles & to_the_right) % 2)
 
 
 class CurvedOutline(ScannedDomain):
@@ -167,13 +106,6 @@ class CurvedOutline(ScannedDomain):
 
     def boundary(self) -> Boundary:
         return self._pieces
-
-    def landmarks(self) -> Landmarks:
-        """A hole's size is that of the circle with its perimeter."""
-        wedges, (areas, lengths) = self._pieces.junctions(), self._pieces.piece_measures
-        loops = components(len(self._pieces), wedges.incoming, wedges.outgoing)
-        holes = np.bincount(loops, lengths)[np.bincount(loops, areas) < 0]
-        return Landmarks(hole=float(holes.min(initial=np.inf) / np.pi))
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         return self._meetings(window, axis, once=False)
@@ -202,3 +134,112 @@ class CurvedOutline(ScannedDomain):
         row = np.r_[row, heights[counts].astype(np.int64)]
         positions = np.r_[positions, arcs.ends[:, axis][counts]]
         return Crossings((row - rows.start) * window.stride(across), positions)
+
+
+def _oriented_boundary(rings: Sequence[Floats], slits: Sequence[Floats]) -> Boundary:
+    """Of what lies inside an odd number of the rings, less the slits."""
+    paths = [*rings, *slits]
+    sizes = np.array([len(path) for path in paths])
+    starts, owners = as_points(np.concatenate(paths)), np.repeat(np.arange(len(paths)), sizes)
+    stops, lasts = np.roll(starts, -1), np.cumsum(sizes) - 1
+    stops[lasts] = starts[np.where(owners[lasts] < len(rings), lasts + 1 - sizes, lasts)]
+    starts, stops, owners = (each[starts != stops] for each in (starts, stops, owners))
+    if len(paths) == 1:
+        return merged_boundary(*_oriented(starts, stops, owners))
+
+    # A ring does not meet itself, so the longest one need not be searched against the others.
+    searched = np.flatnonzero(owners != np.argmax(sizes[: len(rings)]))
+    starts, stops, parents = _noded(starts, stops, owners, searched, len(rings))
+    on_ring = owners[parents] < len(rings)
+    sides = np.array(_oriented(starts[on_ring], stops[on_ring], owners[parents][on_ring]))
+    starts, stops = np.hstack([sides, [starts[~on_ring], stops[~on_ring]]])
+
+    vertices, names = np.unique(np.r_[starts, stops], return_inverse=True)
+    tails, heads = names.reshape(2, -1)
+    keys = np.minimum(tails, heads) * len(vertices) + np.maximum(tails, heads)
+    _, first, link = np.unique(keys, return_index=True, return_inverse=True)
+    # Sides that were snapped onto each other cancel, and are then a slit like any other.
+    is_side = (
+        np.bincount(link, np.sign(heads - tails) * (np.arange(len(link)) < on_ring.sum())) != 0
+    )
+    side, slit = first[is_side], first[~is_side]
+    if len(slit):
+        middles = as_coordinates((starts + stops)[slit] / 2).T
+        slit = slit[_enclosure(starts[side], stops[side])(middles)]
+    kept = np.sort(np.r_[side, slit])
+    return merged_boundary(np.r_[starts[kept], stops[slit]], np.r_[stops[kept], starts[slit]])
+
+
+def _enclosure(starts: Points, stops: Points) -> Enclosure:
+    return Enclosure(Boundary.straight(as_coordinates(starts), as_coordinates(stops)))
+
+
+def _oriented(starts: Points, stops: Points, rings: Integers) -> tuple[Points, Points]:
+    """The sides, anticlockwise on rings that lie inside an even number of others."""
+    _, first, rings = np.unique(rings, return_index=True, return_inverse=True)
+    areas = np.bincount(rings, cross(starts - starts[first][rings], stops - starts))
+    depths = np.zeros(len(first), dtype=np.int64)
+    if len(first) > 1:
+        middles = as_coordinates((starts + stops)[least_of_each(rings, -abs(stops - starts))] / 2)
+        for ring, side in _enclosure(starts, stops).crossings(middles.T):
+            depths += np.bincount(ring[rings[side] != ring], minlength=len(first))
+    forward = ((areas > 0) == (depths % 2 == 0))[rings]
+    return np.where(forward, starts, stops), np.where(forward, stops, starts)
+
+
+def _noded(
+    starts: Points, stops: Points, owners: Integers, searched: Integers, ring_count: int
+) -> tuple[Points, Points, Integers]:
+    """The segments split where they meet, in order, and the segment that each part came from."""
+    import shapely
+
+    ends, along = np.stack([starts, stops], axis=1), stops - starts
+    on_rings = as_coordinates(starts[owners < ring_count])
+    tolerance = rounding(on_rings)  # A narrower gap is closed, which can change an answer.
+    lines = shapely.linestrings(as_coordinates(ends))
+    one, other = shapely.STRtree(lines).query(lines[searched], "dwithin", tolerance)
+    one = searched[one]
+    distinct = (owners[one] != owners[other]) | ((owners[one] >= ring_count) & (one != other))
+    one, other = np.r_[one[distinct], other[distinct]], np.r_[other[distinct], one[distinct]]
+
+    # The ends of the other segment, as distances along this one and to its left.
+    lengths = np.abs(along[one, None])
+    local = (ends[other] - starts[one, None]) * along[one, None].conj() / lengths
+    touches = (np.abs(local.imag) <= tolerance) & (local.real > 0) & (local.real < lengths)
+    apart = (np.abs(local.imag) > tolerance).all(axis=1) & (local.imag.prod(axis=1) < 0)
+    crossing = np.flatnonzero(apart & np.roll(apart, len(one) // 2) & (one < other))
+    share = local.imag[crossing, 0] / (local.imag[crossing, 0] - local.imag[crossing, 1])
+    reach = local.real[crossing, 0] + share * np.diff(local.real[crossing])[:, 0]
+    crossings = starts[one[crossing]] + reach * (along[one] / lengths[:, 0])[crossing]
+
+    count = len(starts)
+    parents = np.r_[np.repeat(np.arange(count), 2), one[np.nonzero(touches)[0]]]
+    parents = np.r_[parents, one[crossing], other[crossing]]
+    points = np.r_[ends.ravel(), ends[other][touches], crossings, crossings]
+    places = ((points - starts[parents]) / along[parents]).real
+    # Rings come first in the list, so their vertices are the ones that stay where they are.
+    near = np.flatnonzero(np.isin(points, np.r_[ends[one].ravel(), crossings]))
+    points[near] = points[near][clusters(points[near], 2 * tolerance)]
+    order = np.lexsort((places, parents))
+    points, parents = points[order], parents[order]
+    parts = np.flatnonzero((parents[:-1] == parents[1:]) & (points[:-1] != points[1:]))
+    return points[parts], points[parts + 1], parents[parts]
+
+
+def merged_boundary(starts: Points, stops: Points) -> Boundary:
+    """One piece for each run of exactly collinear segments that no other segment meets."""
+    vertices, names = np.unique(np.r_[starts, stops], return_inverse=True)
+    tails, heads = names.reshape(2, -1)
+    links = np.unique(np.minimum(tails, heads) * len(vertices) + np.maximum(tails, heads))
+    neighbours = np.bincount(np.concatenate(np.divmod(links, len(vertices))))
+    order = np.argsort(tails, kind="stable")
+    offsets = np.searchsorted(tails[order], np.arange(len(vertices) + 1))
+    candidates = np.flatnonzero(neighbours[heads] == 2)
+    owners, places = expand_ranges(offsets[heads[candidates]], offsets[heads[candidates] + 1])
+    before, after, along = candidates[owners], order[places], stops - starts
+    runs_on = cross(along[before], along[after]) == 0
+    runs_on &= (along[before].conj() * along[after]).real > 0
+    following, is_first = np.arange(len(starts)), np.ones(len(starts), dtype=bool)
+    following[before[runs_on]], is_first[after[runs_on]] = after[runs_on], False
+    last = chain_ends(following)[is_first]
+    return Boundary.straight(as_coordinates(starts[is_first]), as_coordinates(stops[last]))

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers
 from parshift.errors import InputError
+from parshift.geometry.boundary import rounding
 from parshift.geometry.domain import check_bounds
 from parshift.geometry.outlines import Outline
 
-_ROUNDING_ULPS = 16
-"""A ring that ends this near its start is closed, and one that is no wider than this is empty."""
 _FAULTS = {
     "Self-intersection": "the outline crosses itself",
     "Ring Self-intersection": "the outline crosses or touches itself",
@@ -144,14 +143,13 @@ def _path(vertices: ArrayLike, subject: str, least: int) -> Floats:
 def _ring(vertices: ArrayLike, subject: str) -> Floats:
     points = _path(vertices, subject, least=3)
     # A computed outline returns to its start only up to rounding, and may overshoot it.
-    rounding = _ROUNDING_ULPS * np.spacing(np.abs(points).max(axis=0))
-    if (np.abs(points[-1] - points[0]) <= rounding).all():
+    if (np.abs(points[-1] - points[0]) <= [rounding(axis) for axis in points.T]).all():
         points = _path(points[:-1], subject, least=3)
     offsets = points - points[0]
     offsets /= np.abs(offsets).max()
     farthest = offsets[np.argmax(np.abs(offsets).sum(axis=1))]
     width = np.abs(offsets[:, 0] * farthest[1] - offsets[:, 1] * farthest[0]).max()
-    if width <= _ROUNDING_ULPS * np.spacing(1.0):
+    if width <= rounding(1.0):
         raise InputError(f"{subject} is empty: its vertices lie on one line")
     return points
 

@@ -11,18 +11,17 @@ arc of a hyperbola whose asymptotes are parallel to the axes.
 import math
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import InputError
 from parshift.geometry.boundary import CHEBYSHEV_POINTS, Boundary
 from parshift.geometry.domain import Bounds, Landmarks, check_bounds
+from parshift.geometry.graphs import AT_ONCE, as_points
 from parshift.geometry.lattice import GridWindow
-from parshift.geometry.noding import as_points, merged_boundary
-from parshift.geometry.outlines import Outline
+from parshift.geometry.outlines import merged_boundary
 from parshift.geometry.scanning import Crossings, ScannedDomain, contour_segments
 
 MAX_PIXELS = {2: 2**26, 3: 2**28}
@@ -34,8 +33,6 @@ turn faint anti-aliasing into steps, and less would let noise round the corners.
 _MOST_PLANES = 40
 """A two-level mask whose boundary lies in at most this many planes per axis has the landmarks of
 a polygon or polyhedron. With more, `refine` takes it for a picture of a curved shape."""
-_VALUES_AT_ONCE = 2**21
-"""Time and memory only: the size of a batch of interpolated levels."""
 _MOST_SIDES, _MOST_ARCS = 2_000_000, 500_000
 """A mask with more straight sides, or more cells on its contour, is refused to bound the memory."""
 _WIDEST_SPAN = 2.0
@@ -88,18 +85,6 @@ class Pixels:
         within = np.ix_(*indices[1:])
         return np.stack([self.layer(index)[within] for index in indices[0]])
 
-    def smallest_hole(self, pixel_sizes: ArrayLike) -> float:
-        """The extent of the smallest enclosed component of outside pixels. Sizes run x first."""
-        from scipy import ndimage
-
-        outside = self.take([np.arange(count) for count in self.shape]) < self.full / 2
-        outside = np.pad(outside, 1, constant_values=True)
-        labels, _ = ndimage.label(outside, np.ones((3,) * outside.ndim))
-        boxes = ndimage.find_objects(labels)[1:]  # The first is that of the exterior.
-        counts = [[span.stop - span.start for span in reversed(box)] for box in boxes]
-        extents = np.reshape(counts, (-1, outside.ndim)) * np.asarray(pixel_sizes)
-        return float(extents.max(axis=1).min(initial=math.inf))
-
 
 class Raster(ScannedDomain):
     """The pixels tile the box `frame`. In pixel units, pixel i spans (i, i + 1)."""
@@ -107,6 +92,7 @@ class Raster(ScannedDomain):
     def __init__(self, pixels: Pixels, frame: Bounds) -> None:
         self.pixels, self.frame = pixels, frame
         self._counts = pixels.shape[::-1]
+        self._pixel_sizes = np.ptp(frame, axis=1) / self._counts
         self._bounds = tuple(
             (float(self._coordinates(axis, low)), float(self._coordinates(axis, high)))
             for axis, (low, high) in enumerate(_extent(pixels))
@@ -146,31 +132,37 @@ class Raster(ScannedDomain):
         ]
         return planes, self.pixels.take([each[:-1] for each in indices[::-1]]) > 0
 
-    def landmarks(self) -> Landmarks:
-        pixel_sizes = (np.ptp(self.frame, axis=1) / self._counts).tolist()
-        # A 3D mask is too large to unpack whole.
-        hole = self.pixels.smallest_hole(pixel_sizes) if self.dim == 2 else math.inf
-        if (blocks := self.blocks()) is None:
-            # Grids that don't resolve the pixels tend to the eigenvalues of a smoother shape.
-            return Landmarks(hole=hole, detail=max(pixel_sizes))
-        planes, is_inside = blocks
-        if self.dim == 3:
-            vertices = np.transpose([np.resize(each, _MOST_PLANES) for each in planes])
-            thinnest = [float(np.diff(each).min()) for each in planes if len(each) > 2]
-            return Landmarks(vertices, detail=min(thinnest, default=math.inf))
-        import shapely
+    def smallest_hole(self) -> float:
+        """The extent of the smallest enclosed component of outside pixels."""
+        from scipy import ndimage
 
-        x, y = planes
-        row, column = np.nonzero(is_inside)
-        union = shapely.union_all(shapely.box(x[column], y[row], x[column + 1], y[row + 1]))
-        rings = shapely.get_rings(shapely.get_parts(union))
-        found = Outline([shapely.get_coordinates(ring)[:-1] for ring in rings]).landmarks()
-        return replace(found, hole=hole, detail=found.hole)
+        outside = (
+            self.pixels.take([np.arange(count) for count in self.pixels.shape])
+            < self.pixels.full / 2
+        )
+        outside = np.pad(outside, 1, constant_values=True)
+        labels, _ = ndimage.label(outside, np.ones((3,) * outside.ndim))
+        boxes = ndimage.find_objects(labels)[1:]  # The first is that of the exterior.
+        counts = [[span.stop - span.start for span in reversed(box)] for box in boxes]
+        extents = np.reshape(counts, (-1, outside.ndim)) * self._pixel_sizes
+        return float(extents.max(axis=1).min(initial=math.inf))
+
+    def landmarks(self) -> Landmarks:
+        if (blocks := self.blocks()) is None:
+            # A 3D mask is too large to unpack whole.
+            hole = self.smallest_hole() if self.dim == 2 else math.inf
+            # Grids that don't resolve the pixels tend to the eigenvalues of a smoother shape.
+            return Landmarks(hole=hole, detail=float(self._pixel_sizes.max()))
+        if self.dim == 2:
+            return super().landmarks()
+        vertices = np.transpose([np.resize(each, _MOST_PLANES) for each in blocks[0]])
+        thinnest = [float(np.diff(each).min()) for each in blocks[0] if len(each) > 2]
+        return Landmarks(vertices, detail=min(thinnest, default=math.inf))
 
     def boundary(self) -> Boundary:
         levels = np.stack([self.pixels.layer(row) for row in range(self._counts[1])])
         found = bilinear_contour(levels, _FULL / 2) if self.pixels.soft else staircase(levels > 0)
-        series = found.series * (np.ptp(self.frame, axis=1) / self._counts)
+        series = found.series * self._pixel_sizes
         series[:, 0] += np.array(self.frame)[:, 0]
         ends = [self._coordinates(axis, found.ends[..., axis]) for axis in (0, 1)]
         return Boundary(np.stack(ends, axis=-1), series)
@@ -193,7 +185,7 @@ class Raster(ScannedDomain):
         in_frame = [np.flatnonzero((places[o] > 0) & (places[o] < self._counts[o])) for o in across]
         values = math.prod(map(len, in_frame)) * (stop - first)
         parts = []
-        for rows in np.array_split(in_frame[0], 1 + values // _VALUES_AT_ONCE):
+        for rows in np.array_split(in_frame[0], 1 + values // AT_ONCE):
             chosen = [rows, *in_frame[1:]]
             levels = block
             for at, (other, lines, (pair, weight)) in enumerate(

@@ -17,7 +17,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import ConvergenceError
 from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Bounds, Landmarks, check_bounds
-from parshift.geometry.graphs import component_roots
+from parshift.geometry.graphs import IN_CACHE, component_roots
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import GridWindow
 from parshift.geometry.scanning import Crossings, ScannedDomain
@@ -34,8 +34,6 @@ _FLAT = 4 * FILE_ROUNDING
 """Of the solid's size. Triangles this near one plane are one face, whose vertices were rounded."""
 _RAY = np.array([0.2718281828, 0.3141592654])
 """The slopes of x and y along the rays that test points. No face is likely to contain one."""
-_AT_ONCE = 2**16
-"""Time and memory only: the size of a batch of pairs of a line and a triangle."""
 _SLACK = 1e-6
 """In grid units. Lines this near a triangle get the exact test too, so rounding loses no hit."""
 _NEXT, _LAST = [1, 2, 0], [2, 0, 1]
@@ -256,8 +254,8 @@ def _span(values: Floats, within: range, slack: float = 0.0) -> tuple[Integers, 
 def _index_pairs(first: Integers, counts: Integers) -> Iterator[tuple[Integers, Integers]]:
     """The pairs (i, j) with first[i] <= j < first[i] + counts[i], in batches."""
     ends = np.cumsum(counts)
-    for start in range(0, int(counts.sum()), _AT_ONCE):
-        serial = np.arange(start, min(start + _AT_ONCE, ends[-1]))
+    for start in range(0, int(counts.sum()), IN_CACHE):
+        serial = np.arange(start, min(start + IN_CACHE, ends[-1]))
         owner = np.searchsorted(ends, serial, side="right")
         yield owner, first[owner] + serial - ends[owner] + counts[owner]
 

@@ -15,22 +15,21 @@ The constants trade time against missed losses. They change no eigenvalue of a g
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.arcs import Enclosure
+from parshift.geometry.boundary import Boundary
 from parshift.geometry.domain import Domain
-from parshift.geometry.graphs import component_roots
+from parshift.geometry.graphs import AT_ONCE, component_roots, least_of_each
 from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.named import Box, Cylinder, Hollowed, Radial, RoundedShape
-from parshift.geometry.outlines import Outline
+from parshift.geometry.named import Hollowed, Primitive, Radial
+from parshift.geometry.outlines import CurvedOutline, Outline
 from parshift.geometry.raster import Raster
 from parshift.geometry.surface import Surface
 
-_NODES_AT_ONCE = 1 << 22
-"""Time and memory only: the size of a slab that is sampled at once."""
 _MOST_DIVISIONS, _USUAL_NODES, _MOST_NODES = 8, 300_000, 2_200_000
 """The finer grid divides each edge as often as the usual number of nodes allows. Halving alone may
 take the larger number; beyond that, nothing is compared."""
@@ -47,7 +46,7 @@ def cut_nodes(domain: Domain, lattice: Lattice, rank: int, ranks: int) -> list[I
     *others, last = lattice.whole
     layer = math.prod(lattice.shape[:-1])
     mine = last[len(last) * rank // ranks : len(last) * (rank + 1) // ranks]
-    thickness = max(_NODES_AT_ONCE // layer, 1)
+    thickness = max(2 * AT_ONCE // layer, 1)
     found: list[list[Integers]] = [[np.empty(0, dtype=np.int64)] for _ in range(2 * lattice.dim)]
     for first in range(0, len(mine), thickness):
         slab = mine[first : first + thickness]
@@ -110,13 +109,13 @@ class RunGraph:
 
 def lattices_to_compare(domain: Domain, lattice: Lattice) -> list[Lattice]:
     """The lattices whose graphs `losses` needs: none, this one, or this one and a finer one."""
-    if isinstance(domain, Box | Cylinder | RoundedShape | Radial):
+    if isinstance(domain, Primitive | Radial):
         return []
     if isinstance(domain, Hollowed) and domain.landmarks().gap > _RESOLVED_GAP * max(
         lattice.spacing
     ):
         return []
-    if isinstance(domain, Outline):
+    if isinstance(domain, Outline | CurvedOutline):
         return [lattice]
     allowance = 1 if isinstance(domain, Implicit) else _SCANNING_ADVANTAGE
     for divisions in range(_MOST_DIVISIONS, 1, -1):
@@ -132,7 +131,7 @@ def lattices_to_compare(domain: Domain, lattice: Lattice) -> list[Lattice]:
 
 def losses(domain: Domain, lattice: Lattice, graphs: list[RunGraph]) -> list[str]:
     """One phrase for each kind of loss."""
-    if isinstance(domain, Outline):
+    if isinstance(domain, Outline | CurvedOutline):
         return list(_against_outline(domain, *graphs))
     found = list(_against_finer(*graphs)) if graphs else []
     if lattice.dim > 1 and (size := _smallest_hole(domain)) < max(lattice.spacing):
@@ -141,31 +140,42 @@ def losses(domain: Domain, lattice: Lattice, graphs: list[RunGraph]) -> list[str
 
 
 def _smallest_hole(domain: Domain) -> float:
-    """As in the landmarks, but with 3D masks searched, and a plain solid not taken for a hole."""
-    if isinstance(domain, Raster):
-        pixels = domain.pixels
-        sizes = np.ptp(domain.frame, axis=1) / pixels.shape[::-1]
-        return pixels.smallest_hole(sizes) if math.prod(pixels.shape) <= _MOST_PIXELS else math.inf
+    """As in the landmarks, but nothing is traced, and a plain solid is not taken for a hole."""
+    if isinstance(domain, Raster) and math.prod(domain.pixels.shape) > _MOST_PIXELS:
+        return math.inf
+    if isinstance(domain, Raster | Implicit):
+        return domain.smallest_hole()
     # By Euler's formula this is one shell of genus 0.
     if isinstance(domain, Surface) and 2 * len(domain.vertices) - len(domain.faces) == 4:
         return math.inf
     return domain.landmarks().hole
 
 
-def _against_outline(outline: Outline, grid: RunGraph) -> Iterator[str]:
-    if len(outline.rings) == 1 and not outline.slits:
+def _against_outline(outline: Outline | CurvedOutline, grid: RunGraph) -> Iterator[str]:
+    """A slit may divide a part, be a hole, or open a hole outwards. The boundary's loops tell."""
+    if isinstance(outline, Outline) and len(outline.rings) == 1 and not outline.slits:
         yield from _lost_channel(grid, np.zeros_like(grid.bulk_labels))
         return
-    exact = _OutlineTopology(outline)
-    labels = np.unique(grid.labels)
-    parts = exact.parts_at(grid.points(grid.starts[labels]))
-    yield from _lost_part(np.delete(exact.part_points, parts[parts >= 0], axis=0))
+    boundary, labels = outline.boundary(), np.unique(grid.labels)
+    loops, parts = boundary.loops, _innermost_loops(boundary, grid.points(grid.starts[labels]))
+    yield from _lost_part(loops.points[np.setdiff1d(np.flatnonzero(loops.areas > 0), parts)])
     yield from _lost_channel(grid, parts[np.isin(labels, grid.bulk_labels)])
-    if exact.hole_sizes.min(initial=np.inf) < max(grid.lattice.spacing):
-        smallest = np.argmin(exact.hole_sizes)
-        yield _small_hole(exact.hole_sizes[smallest], _near(grid, exact.hole_points[smallest]))
-    elif grid.hole_count < len(exact.hole_sizes):
+    sizes, points = loops.sizes[loops.areas <= 0], loops.points[loops.areas <= 0]
+    if sizes.min(initial=np.inf) < max(grid.lattice.spacing):
+        yield _small_hole(sizes.min(), _near(grid, points[sizes.argmin()]))
+    elif grid.hole_count < len(sizes):
         yield "the grid loses a channel beside a hole"
+
+
+def _innermost_loops(boundary: Boundary, points: Floats) -> Integers:
+    """The smallest loop that encloses each of (n, 2) points, or -1: its part's outline."""
+    loops, found = boundary.loops, np.full(len(points), -1)
+    for point, piece in Enclosure(boundary).crossings(points.T):
+        pairs, counts = np.unique(point * len(boundary) + loops.of_piece[piece], return_counts=True)
+        point, loop = np.divmod(pairs[counts % 2 == 1], len(boundary))
+        innermost = least_of_each(point, np.abs(loops.areas[loop]))
+        found[point[innermost]] = loop[innermost]
+    return found
 
 
 def _against_finer(grid: RunGraph, finer: RunGraph) -> Iterator[str]:
@@ -210,50 +220,3 @@ def _small_hole(size: float, place: str) -> str:
 def _near(grid: RunGraph, point: Floats) -> str:
     digits = 1 - int(np.floor(np.log10(min(grid.lattice.spacing))))
     return f" near ({', '.join(f'{round(float(at), digits) + 0.0:.12g}' for at in point)})"
-
-
-class _OutlineTopology:
-    """The exact parts and holes. A slit may divide a part, be a hole, or open a hole outwards."""
-
-    def __init__(self, outline: Outline) -> None:
-        import shapely
-
-        self._ring_interiors = [shapely.Polygon(ring) for ring in outline.rings]
-        paths = outline.paths
-        lines = [shapely.LineString(path) for path in paths]
-        faces = shapely.get_parts(shapely.polygonize(outline.noded_lines()))
-        points = shapely.get_coordinates(shapely.point_on_surface(faces))
-        inside = self._is_inside(points)
-        self._parts = faces[inside]
-        self.part_points: Floats = points[inside]
-
-        groups = component_roots(len(lines), shapely.STRtree(lines).query(lines, "intersects"))
-        members: dict[int, list[Floats]] = {}
-        for group, path in zip(groups, paths, strict=True):
-            members.setdefault(group, []).append(path)
-        pieces = [np.concatenate(group) for group in members.values()]
-        # A connected piece of boundary encloses a hole if the domain lies a few ulps to its left.
-        beyond = np.array([piece[np.argmin(piece[:, 0])] for piece in pieces])
-        beyond[:, 0] -= 16 * np.spacing(np.abs(outline.bounds[0]).max())
-        is_hole = self._is_inside(beyond)
-        self.hole_points: Floats = beyond[is_hole]
-        self.hole_sizes: Floats = np.array([np.ptp(piece, axis=0).max() for piece in pieces])[
-            is_hole
-        ]
-
-    def parts_at(self, points: Floats) -> Integers:
-        """The part that holds each of (n, 2) points, or -1."""
-        parts, held = _containing(self._parts, points)
-        found = np.full(len(points), -1)
-        found[held] = parts
-        return found
-
-    def _is_inside(self, points: Floats) -> Mask:
-        _, held = _containing(self._ring_interiors, points)
-        return np.asarray(np.bincount(held, minlength=len(points)) % 2 == 1)
-
-
-def _containing(areas: Any, points: Floats) -> Integers:
-    import shapely
-
-    return np.asarray(shapely.STRtree(shapely.points(points)).query(areas, "contains"))

@@ -22,6 +22,9 @@ def degrees(domain):
         (parse_domain("slit"), [90] * 6 + [360]),
         (parse_domain("polygon:5"), [108] * 5),
         (Implicit("x < 0 or y < 0", BOX), [90] * 5 + [270]),
+        (Implicit("min(x, y) < 0", BOX), [90] * 5 + [270]),
+        (Implicit("r < 1 and abs(atan2(y, x)) < 3*pi/4", BOX), [90, 90, 270]),
+        (Implicit(lambda x, y: x * x + y * y < 1, BOX), []),
         (Implicit("y != 0 or x < 0", BOX), [90] * 6 + [360]),
         (Implicit("x <= 0 or x > 0", BOX), [90] * 4),
         (Implicit("r < 0.9 and (x < 0 or y < 0)", BOX), [90, 90, 270]),
@@ -43,16 +46,23 @@ def test_a_polygons_angles_have_their_sum(radii, clockwise):
 
 
 @pytest.mark.parametrize(
-    "inside", ["min(x, y) < 0", "r < 1 and abs(atan2(y, x)) < 2.5", lambda x, y: x * x + y * y < 1]
+    "inside",
+    [
+        "r < .4*(1 + cos(atan2(y, x)))",  # a cusp
+        "abs(y - .2) > (x - .1)^3",
+        "hypot(min(x, 0), y) > .005",  # a wall with a rounded tip
+        lambda x, y: (y != 0) | (x < 0),  # a slit that can't be traced
+    ],
 )
-def test_corners_that_may_be_hidden_leave_the_landmarks_incomplete(inside):
+def test_singular_points_that_are_no_corners_leave_the_landmarks_incomplete(inside):
     assert not Implicit(inside, BOX).landmarks().complete
 
 
 @pytest.mark.parametrize("radius", [0.1, 1e-3, 1e-6])
 def test_the_hole_in_an_inequality_is_found(radius):
     domain = Implicit(f"hypot(x - 0.31, y - 0.17) > {radius}", BOX)
-    assert radius / 2 < domain.landmarks().hole < 8 * radius
+    assert domain.landmarks().hole == pytest.approx(2 * radius, rel=1e-2)
+    assert radius / 2 < domain.smallest_hole() < 8 * radius
 
 
 def test_a_slots_width_is_the_gap():

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.geometry.graphs import least_of_each
-from parshift.geometry.noding import Points, cross
-from parshift.geometry.tracing.curves import Curves, overlapping, squares
+from parshift.geometry.boundary import Boundary
+from parshift.geometry.graphs import Points, clusters, cross, least_of_each, overlapping, squares
 
 _SAMPLES = np.linspace(-1, 1, 17)
 """Along the shorter of two curves. Their distance may have one extremum between samples."""
@@ -24,26 +23,26 @@ along the curves is the less certain."""
 
 
 class Edges(NamedTuple):
-    curves: Curves
+    curves: Boundary
     sources: Integers
     """The set that each came from."""
     is_shared: Mask
     """Whether another curve runs along it."""
 
 
-def arrangement(curves: Curves, sources: Integers, snapping: float) -> Edges:
+def arrangement(curves: Boundary, sources: Integers, snapping: float) -> Edges:
     """Curves meet if within `snapping` tolerances. Of two that coincide, the first stays."""
     radii = snapping * curves.tolerances
     one, other = overlapping(curves.boxes(radii), curves.boxes(radii))
     # Continuation may pass straight through a crossing, so curves of one set can meet too.
-    adjacent = (curves.ends[one, :, None] == curves.ends[other, None]).any(axis=(1, 2))
+    adjacent = (curves.vertices[one, :, None] == curves.vertices[other, None]).any(axis=(1, 2))
     wanted = (one < other) & ~(adjacent & (sources[one] == sources[other]))
     one, other = one[wanted], other[wanted]
     swap = curves.chords[one] > curves.chords[other]
     one, other = np.where(swap, other, one), np.where(swap, one, other)
     reaches = np.maximum(radii[one], radii[other])
     points, pair, is_contact = _meetings(curves[one], curves[other], reaches)
-    points = np.r_[curves.ends.ravel(), points]
+    points = np.r_[curves.vertices.ravel(), points]
     spreads = np.r_[np.repeat(radii, 2), reaches[pair]]
     is_contact = np.r_[np.zeros(2 * len(curves), dtype=bool), is_contact]
     contacts = np.flatnonzero(is_contact)
@@ -51,7 +50,7 @@ def arrangement(curves: Curves, sources: Integers, snapping: float) -> Edges:
     contact, rival = overlapping(wide, squares(points, 0.0))
     yielding = contacts[contact][rival < contacts[contact]]
     points, spreads = np.delete(points, yielding), np.delete(spreads, yielding)
-    names = _clusters(points, spreads)
+    names = clusters(points, spreads)
 
     # The rounding of a vertex is that of the noisier of the curves that made it.
     point, curve = overlapping(squares(points, spreads), curves.boxes(radii))
@@ -67,29 +66,20 @@ def arrangement(curves: Curves, sources: Integers, snapping: float) -> Edges:
     parents, vertices = curve[ends[:, 0]], vertex[ends]
     edges = curves[parents].restricted(parameters[ends], points[vertices])
 
-    edge, twin, _ = edges.locate(edges.at(np.zeros(1))[:, 0], radii[parents])
+    edge, twin, _ = edges.locate(edges.points(np.zeros(1))[:, 0], radii[parents])
     vertices = np.sort(vertices, axis=1)
     same = (vertices[edge] == vertices[twin]).all(axis=1) & (edge != twin)
     kept = np.setdiff1d(np.arange(len(edges)), np.maximum(edge, twin)[same])
     return Edges(edges[kept], sources[parents[kept]], np.isin(kept, np.minimum(edge, twin)[same]))
 
 
-def _clusters(points: Points, radii: Floats) -> Integers:
-    """For each point, the first of those that a chain of close neighbours links it to."""
-    one, other = overlapping(squares(points, radii), squares(points, 0.0))
-    names = np.arange(len(points))
-    while (names[one] != names[other]).any():
-        np.minimum.at(names, np.r_[one, other], names[np.r_[other, one]])
-    return names
-
-
-def _meetings(short: Curves, long: Curves, radii: Floats) -> tuple[Points, Integers, Mask]:
+def _meetings(short: Boundary, long: Boundary, radii: Floats) -> tuple[Points, Integers, Mask]:
     """Where pairs of curves cross or touch, the pair of each point, and whether they touch."""
 
     def separation(pairs: Integers, parameters: Floats) -> tuple[Points, Floats]:
         """The offset from the long curve, and the sine of the angle between the two."""
         moving, fixed = short[pairs], long[pairs]
-        feet, offsets = fixed.project(moving.at(parameters))
+        feet, offsets = fixed.project(moving.points(parameters))
         return offsets, cross(fixed.tangents(feet), moving.tangents(parameters))
 
     every = np.arange(len(short))
@@ -124,7 +114,7 @@ def _meetings(short: Curves, long: Curves, radii: Floats) -> tuple[Points, Integ
         np.asarray(offsets.imag[crossing, [at, at + 1]], dtype=float),
     )
     pair = np.r_[crossing, touching]
-    points = short[pair].at(np.r_[roots, contacts][:, None])
+    points = short[pair].points(np.r_[roots, contacts][:, None])
     is_real = np.abs(long[pair].project(points)[1][:, 0]) <= radii[pair]
     return points[is_real, 0], pair[is_real], (np.arange(len(pair)) >= len(crossing))[is_real]
 

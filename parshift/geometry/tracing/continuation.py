@@ -16,10 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.geometry.graphs import least_of_each
-from parshift.geometry.noding import Points, cross
-from parshift.geometry.tracing.curves import Curves, overlapping, squares
-from parshift.geometry.tracing.region import AGREEMENT, NOISE_STEPS, Region, fit
+from parshift.geometry.boundary import Boundary
+from parshift.geometry.graphs import Points, cross, least_of_each, overlapping, squares
+from parshift.geometry.tracing.region import AGREEMENT, NOISE_STEPS, Region, fit, segments
 
 THINNEST = 128
 """In tolerances: a wedge or a wall is followed while it is this wide. Less locates the tip of a
@@ -57,14 +56,14 @@ _NEWTON_STEPS = 4
 class _Front:
     """Free ends, each as the end t = 1 of a curve."""
 
-    curves: Curves
+    curves: Boundary
     steps: Floats
     """The longest that each may take."""
     failures: Integers
 
 
 class Reach(NamedTuple):
-    curves: Curves
+    curves: Boundary
     """With their tolerances raised to the noise ahead."""
     limits: Floats
     """The parameter up to which each is the boundary."""
@@ -74,9 +73,15 @@ class Reach(NamedTuple):
     """The tolerance that suits the boundary there."""
 
 
-def free_ends(curves: Curves) -> tuple[Integers, Integers]:
+def _amplification(curves: Boundary, parameters: Floats) -> Floats:
+    """By how much extrapolation to (curves, n) parameters magnifies the first omitted term."""
+    beyond = np.arccosh(np.maximum(np.abs(parameters), 1))
+    return np.asarray(np.cosh((curves.degrees[:, None] + 1) * beyond))
+
+
+def free_ends(curves: Boundary) -> tuple[Integers, Integers]:
     """The curves that no other follows, and those that follow no other."""
-    starts, stops = curves.ends.T
+    starts, stops = curves.vertices.T
     return np.flatnonzero(~np.isin(stops, starts)), np.flatnonzero(~np.isin(starts, stops))
 
 
@@ -84,7 +89,7 @@ def is_on_box(region: Region, points: Points, tolerances: Floats) -> Mask:
     return np.asarray(region.frame.depths(points).min(axis=0) <= 4 * THINNEST * tolerances)
 
 
-def continued(region: Region, curves: Curves) -> Curves:
+def continued(region: Region, curves: Boundary) -> Boundary:
     """With more curves, which lead every free end to another, to a corner or to the box."""
     heads, tails = free_ends(curves)
     fronts = {}
@@ -96,19 +101,22 @@ def continued(region: Region, curves: Curves) -> Curves:
         for side, front in fronts.items():
             known = curves if side > 0 else curves.reversed()
             new, fronts[side] = _advance(region, front, side, known)
-            curves = Curves.joined([curves, new if side > 0 else new.reversed()])
+            curves = Boundary.joined([curves, new if side > 0 else new.reversed()])
     return curves
 
 
-def reach(region: Region, curves: Curves, side: int, steps: Floats | float) -> Reach:
+def reach(region: Region, curves: Boundary, side: int, steps: Floats | float) -> Reach:
     """How far each curve can be extrapolated. The region is on the left if `side` is 1."""
     for _ in range(_MOST_FAILURES):
         limits, is_limited = _agreement(region, curves, side, steps)
-        speeds, floors = np.abs(curves.at(limits[:, None], 1)), region.frame.rounding(curves.ends)
+        speeds, floors = (
+            np.abs(curves.points(limits[:, None], 1)),
+            region.frame.rounding(curves.vertices),
+        )
         spacings = np.minimum(_NOISE_SPACING * curves.tolerances, curves.chords / 32)[:, None]
         behind = limits[:, None] - NOISE_STEPS * spacings / speeds
         normals = curves.tangents(behind) * (1j * side * curves.chords[:, None] / 64)
-        noise = np.maximum(region.noise(curves.at(behind), normals), floors.max(axis=1))
+        noise = np.maximum(region.noise(curves.points(behind), normals), floors.max(axis=1))
         # Noise grows towards a point where the level's gradient vanishes, and looks like a corner.
         is_noisier = noise > 2 * curves.tolerances
         curves = replace(curves, tolerances=np.maximum(noise, curves.tolerances))
@@ -118,10 +126,10 @@ def reach(region: Region, curves: Curves, side: int, steps: Floats | float) -> R
 
 
 def _agreement(
-    region: Region, curves: Curves, side: int, steps: Floats | float
+    region: Region, curves: Boundary, side: int, steps: Floats | float
 ) -> tuple[Floats, Mask]:
     """The first parameter at which the boundary is not within the predicted error of the curve."""
-    tolerances, speeds = curves.tolerances[:, None], np.abs(curves.at(np.ones(1), 1))[:, 0]
+    tolerances, speeds = curves.tolerances[:, None], np.abs(curves.points(np.ones(1), 1))[:, 0]
     errors = (
         np.maximum(_WIDEST_ERROR * region.frame.size / curves.tolerances, 512) / _PREDICTION_ERROR
     )
@@ -130,8 +138,8 @@ def _agreement(
     is_limited, trials = steps / speeds < farthest, _FIRST_TRIALS
     while (width * speeds > AGREEMENT * curves.tolerances).any():
         parameters = low[:, None] + width[:, None] * trials
-        points, normals = curves.at(parameters), 1j * side * curves.tangents(parameters)
-        near = _PREDICTION_ERROR * tolerances * curves.amplification(parameters)
+        points, normals = curves.points(parameters), 1j * side * curves.tangents(parameters)
+        near = _PREDICTION_ERROR * tolerances * _amplification(curves, parameters)
         offsets = normals * np.array([near, np.maximum(near, THINNEST * tolerances)])
         inner, outer = region.holds(np.array([points + offsets, points - offsets]))
         agrees = (inner > outer).all(axis=0) & (region.frame.depths(points).min(axis=0) > -near)
@@ -145,10 +153,12 @@ def _agreement(
     return low, is_limited
 
 
-def _advance(region: Region, front: _Front, side: int, known: Curves) -> tuple[Curves, _Front]:
+def _advance(region: Region, front: _Front, side: int, known: Boundary) -> tuple[Boundary, _Front]:
     """One step of each end. The `known` curves run in the front's direction."""
-    tips = front.curves.ends[:, 1]
-    active = ~np.isin(tips, known.ends[:, 0]) & ~is_on_box(region, tips, front.curves.tolerances)
+    tips = front.curves.vertices[:, 1]
+    active = ~np.isin(tips, known.vertices[:, 0]) & ~is_on_box(
+        region, tips, front.curves.tolerances
+    )
     active &= front.failures < _MOST_FAILURES
     curves, steps, failures = front.curves[active], front.steps[active], front.failures[active]
     if not len(curves):
@@ -156,7 +166,7 @@ def _advance(region: Region, front: _Front, side: int, known: Curves) -> tuple[C
     curves, limits, is_limited, noise = reach(region, curves, side, steps)
     targets, parameters = _targets(curves, limits, known[free_ends(known)[1]])
     arrives = np.isfinite(targets)
-    is_far = curves.amplification(limits[:, None])[:, 0] > _SAFE_AMPLIFICATION
+    is_far = _amplification(curves, limits[:, None])[:, 0] > _SAFE_AMPLIFICATION
     moves = arrives | is_limited | is_far
     parameters = np.where(arrives, parameters, 1 + _APPROACH * (limits - 1))[moves, None]
     curves, failures = curves[moves], failures[moves]
@@ -164,35 +174,35 @@ def _advance(region: Region, front: _Front, side: int, known: Curves) -> tuple[C
     if not len(curves):
         return curves, _Front(curves, steps[moves], failures)
 
-    predicted = curves.at(parameters)[:, 0]
-    errors = 4 * _PREDICTION_ERROR * curves.tolerances[:, None] * curves.amplification(parameters)
+    predicted = curves.points(parameters)[:, 0]
+    errors = 4 * _PREDICTION_ERROR * curves.tolerances[:, None] * _amplification(curves, parameters)
     reaches = (1j * side * curves.tangents(parameters) * errors)[:, 0]
-    starts, middles = curves.ends[:, 1], curves.at((1 + parameters) / 2)[:, 0]
+    starts, middles = curves.vertices[:, 1], curves.points((1 + parameters) / 2)[:, 0]
     stops = np.where(arrives, targets, region.nearest_roots(predicted, reaches))
     tolerances = np.maximum(noise[moves], curves.tolerances / 2) * (1 + failures)
     first, last = (starts, stops)[::side]
     new, good = fit(region, first, middles, last, tolerances)
     new = (new if side > 0 else new.reversed())[good]
     # An end that has run onto a known curve would otherwise follow it for ever.
-    goes_on = ~arrives[good] & ~known.covers(new.ends[:, 1], AGREEMENT * known.tolerances)
+    goes_on = ~arrives[good] & ~known.covers(new.vertices[:, 1], AGREEMENT * known.tolerances)
     longest = _LONGEST_STEP * region.frame.size
     grown = np.where(failures[good] > 0, _RETREAT * new.chords, longest)[goes_on]
     return new, _Front(
-        Curves.joined([new[goes_on], curves[~good]]),
+        Boundary.joined([new[goes_on], curves[~good]]),
         np.r_[np.minimum(grown, longest), np.abs(predicted - starts)[~good] / _RETREAT],
         np.r_[np.zeros(len(grown), dtype=np.int64), failures[~good] + 1],
     )
 
 
-def _targets(curves: Curves, limits: Floats, others: Curves) -> tuple[Points, Floats]:
+def _targets(curves: Boundary, limits: Floats, others: Boundary) -> tuple[Points, Floats]:
     """The first start of the others on each extrapolated curve, or NaN, and its parameter."""
-    tips, starts = curves.ends[:, 1], others.ends[:, 0]
-    distances = np.abs(curves.at(limits[:, None])[:, 0] - tips) + AGREEMENT * curves.tolerances
+    tips, starts = curves.vertices[:, 1], others.vertices[:, 0]
+    distances = np.abs(curves.points(limits[:, None])[:, 0] - tips) + AGREEMENT * curves.tolerances
     end, start = overlapping(squares(tips, distances), squares(starts, 0.0))
     pairs, points = curves[end], starts[start, None]
-    guesses = 1 + ((points - tips[end, None]) / pairs.at(np.ones(1), 1)).real
+    guesses = 1 + ((points - tips[end, None]) / pairs.points(np.ones(1), 1)).real
     parameters, offsets = pairs.project(points, guesses, limits[end, None])
-    errors = 4 * _PREDICTION_ERROR * pairs.tolerances[:, None] * pairs.amplification(parameters)
+    errors = 4 * _PREDICTION_ERROR * pairs.tolerances[:, None] * _amplification(pairs, parameters)
     agree = (pairs.tangents(parameters) * others[start].tangents(-np.ones(1)).conj()).real > 0.99
     met = np.flatnonzero((np.abs(offsets) <= errors) & (parameters > 1) & agree)
     met = met[least_of_each(end[met], parameters[met, 0])]
@@ -201,19 +211,19 @@ def _targets(curves: Curves, limits: Floats, others: Curves) -> tuple[Points, Fl
     return targets, places
 
 
-def joined_at_corners(region: Region, curves: Curves) -> tuple[Curves, Points]:
+def joined_at_corners(region: Region, curves: Boundary) -> tuple[Boundary, Points]:
     """The curves with their free ends led to each other or to the box, and the ends left over."""
     heads, tails = free_ends(curves)
     if not len(heads) + len(tails):
         return curves, np.empty(0, dtype=complex)
-    outward, frame = Curves.joined([curves[heads], curves[tails].reversed()]), region.frame
+    outward, frame = Boundary.joined([curves[heads], curves[tails].reversed()]), region.frame
     sides, places = np.repeat([1, -1], [len(heads), len(tails)]), np.ones(len(outward))
-    inland = ~is_on_box(region, outward.ends[:, 1], outward.tolerances)
+    inland = ~is_on_box(region, outward.vertices[:, 1], outward.tolerances)
     for side in np.unique(sides[inland]):
         at = inland & (sides == side)
         ahead = reach(region, outward[at], side, frame.size / 8)
         places[at], outward.tolerances[at] = ahead.limits, ahead.curves.tolerances
-    tips = np.where(inland, outward.at(places[:, None])[:, 0], outward.ends[:, 1])
+    tips = np.where(inland, outward.points(places[:, None])[:, 0], outward.vertices[:, 1])
     is_loose = np.ones(len(outward), dtype=bool)
 
     def close_pairs(distance: float) -> tuple[Integers, Integers]:
@@ -239,12 +249,12 @@ def joined_at_corners(region: Region, curves: Curves) -> tuple[Curves, Points]:
     linked = _matching(one, other, np.abs(tips[one] - tips[other]))
     one, other = one[linked], other[linked]
     is_loose[one] = is_loose[other] = False
-    links = Curves.straight(tips[one], tips[other], outward.tolerances[one])
+    links = segments(tips[one], tips[other], outward.tolerances[one])
 
-    spans, ends = np.tile([-1.0, 1.0], (len(curves), 1)), curves.ends.copy()
+    spans, ends = np.tile([-1.0, 1.0], (len(curves), 1)), curves.vertices.copy()
     at = np.r_[heads, tails], (sides + 1) // 2
     spans[at], ends[at] = sides * places, tips
-    curves = Curves.joined([curves.restricted(spans, ends), links])
+    curves = Boundary.joined([curves.restricted(spans, ends), links])
     return curves[curves.chords > 0], tips[is_loose]
 
 
@@ -264,7 +274,9 @@ def _matching(one: Integers, other: Integers, costs: Floats) -> Integers:
     return np.concatenate(chosen)
 
 
-def _on_box(region: Region, curves: Curves, places: Floats, tips: Points) -> tuple[Points, Floats]:
+def _on_box(
+    region: Region, curves: Boundary, places: Floats, tips: Points
+) -> tuple[Points, Floats]:
     """Where curves that stop next to the box meet it, and their parameters there."""
     frame = region.frame
     sides = frame.sides[frame.depths(tips).argmin(axis=0)]
@@ -281,21 +293,25 @@ def _on_box(region: Region, curves: Curves, places: Floats, tips: Points) -> tup
     return np.where(is_corner, corners, points), np.where(is_corner, parameters[:, 0], places.real)
 
 
-def _meeting(first: Curves, second: Curves, start: Floats, size: float) -> tuple[Points, Floats]:
+def _meeting(
+    first: Boundary, second: Boundary, start: Floats, size: float
+) -> tuple[Points, Floats]:
     """The common point of each pair near the (2, pairs) parameters, or NaN, and its parameters."""
     both, tolerances = (
-        Curves.joined([first, second]),
+        Boundary.joined([first, second]),
         np.maximum(first.tolerances, second.tolerances),
     )
 
     def at(parameters: Floats, derivative: int = 0) -> Points:
-        return both.at(parameters.reshape(-1, 1), derivative).reshape(2, -1)
+        return both.points(parameters.reshape(-1, 1), derivative).reshape(2, -1)
 
     def is_valid(parameters: Floats) -> Mask:
         points, velocities = at(parameters), at(parameters, 1)
         sine = np.abs(cross(*velocities / np.abs(velocities)))
         moved = np.abs(points - tips).max(axis=0)
-        trusted = both.amplification(parameters.reshape(-1, 1)).reshape(2, -1) < _MOST_AMPLIFICATION
+        trusted = (
+            _amplification(both, parameters.reshape(-1, 1)).reshape(2, -1) < _MOST_AMPLIFICATION
+        )
         return np.asarray(
             (np.abs(points[0] - points[1]) <= 2 * AGREEMENT * tolerances)
             & (trusted & (parameters > -1)).all(axis=0)

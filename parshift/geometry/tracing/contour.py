@@ -9,11 +9,11 @@ then searched on ever smaller grids.
 import numpy as np
 
 from parshift.arrays import Floats, Integers, expand_ranges
-from parshift.geometry.graphs import chains, least_of_each
-from parshift.geometry.noding import Points
+from parshift.geometry.boundary import Boundary
+from parshift.geometry.edge_search import DIP_RATIO
+from parshift.geometry.graphs import Points, chains, least_of_each, overlapping, squares
 from parshift.geometry.scanning import contour_segments
 from parshift.geometry.tracing.continuation import THINNEST, continued, joined_at_corners
-from parshift.geometry.tracing.curves import Curves, overlapping, squares
 from parshift.geometry.tracing.region import (
     AGREEMENT,
     NOISE_STEPS,
@@ -21,6 +21,7 @@ from parshift.geometry.tracing.region import (
     Region,
     fit,
     merged,
+    no_curves,
     passes_through,
     untraceable,
 )
@@ -44,16 +45,13 @@ _MOST_CROSSINGS = 60_000
 """A boundary that crosses more edges of the grids is refused, which bounds time and memory."""
 _MOST_PROBES = 5000
 """Crossings that `boundary_points` locates."""
-_DIP_RATIO = 1.5
-"""A local minimum of |level| is followed while a node nearby is this many times higher. Less
-searches more minima; more misses more small holes."""
 _ZOOM_NODES, _ZOOM = np.linspace(-1, 1, 9), 3
 """The pattern with which a minimum is followed, and the factor by which it shrinks at a step."""
 _NOISE_SAMPLES = 16
 """Places at which the rounding noise is measured. Most must be away from corners."""
 
 
-def contour(region: Region, values: Floats, hints: Points) -> Curves:
+def contour(region: Region, values: Floats, hints: Points) -> Boundary:
     """From the region's values on `box_grid`, and places where more of it may lie.
 
     Some ends may stay free. That is a fault only if the domain's boundary needs them.
@@ -64,14 +62,16 @@ def contour(region: Region, values: Floats, hints: Points) -> Curves:
     if len(centres) > _FEW_WINDOWS:
         # A thin wall shows in every cell along it. Following it from a few of them is much cheaper.
         some = np.random.default_rng(0).choice(len(centres), _FEW_WINDOWS, replace=False)
-        curves = Curves.joined([curves, _new_seeds(region, curves, centres[some], radii[some])[0]])
+        curves = Boundary.joined(
+            [curves, _new_seeds(region, curves, centres[some], radii[some])[0]]
+        )
         curves = merged(region, continued(region, merged(region, curves)))
         long = curves[curves.chords > _WALL_LENGTH * radii.max()]
         point, curve = overlapping(squares(centres, radii), long.boxes(0.0))
         on_wall = point[np.abs(long[curve].project(centres[point, None])[1][:, 0]) < radii[point]]
         centres, radii = np.delete(centres, on_wall), np.delete(radii, on_wall)
     small, more = _new_seeds(region, curves, centres, radii)
-    curves, pending = Curves.joined([curves, small]), np.r_[pending, more, hints]
+    curves, pending = Boundary.joined([curves, small]), np.r_[pending, more, hints]
     closed, places, is_new, idle = curves, pending, True, 0
     for attempt in range(_MOST_ROUNDS):
         if is_new:
@@ -86,26 +86,26 @@ def contour(region: Region, values: Floats, hints: Points) -> Curves:
         radius = _WINDOW_RADII[attempt % len(_WINDOW_RADII)] * region.frame.size
         _, first = np.unique(np.round(places / radius), return_index=True)
         new, _ = _new_seeds(region, closed, places[first], np.full(len(first), radius))
-        curves, is_new, idle = Curves.joined([curves, new]), len(new) > 0, idle + 1
+        curves, is_new, idle = Boundary.joined([curves, new]), len(new) > 0, idle + 1
     return closed
 
 
 def _new_seeds(
-    region: Region, known: Curves, centres: Points, radii: Floats
-) -> tuple[Curves, Points]:
+    region: Region, known: Boundary, centres: Points, radii: Floats
+) -> tuple[Boundary, Points]:
     """The curves in these windows that overlap neither a known one nor each other."""
     if not len(centres):
-        return Curves.empty(), centres
+        return no_curves(), centres
     if len(centres) > _MOST_WINDOWS:
         raise untraceable(centres[len(centres) // 2], "it has too much detail, or is too rough")
     x, y = windows(region.frame, centres, radii)
     new, left_over = seeds(region, x, y, region.values(x[:, None], y[:, :, None]))
-    both = Curves.joined([known, new])
-    point, curve, _ = both.locate(both.at(_INNER_POINTS).ravel(), AGREEMENT * both.tolerances)
+    both = Boundary.joined([known, new])
+    point, curve, _ = both.locate(both.points(_INNER_POINTS).ravel(), AGREEMENT * both.tolerances)
     owner = point // len(_INNER_POINTS)
     repeated = np.maximum(owner, curve)[owner != curve]
     return new[~np.isin(len(known) + np.arange(len(new)), repeated)], np.r_[
-        left_over, new.ends[:, 0]
+        left_over, new.vertices[:, 0]
     ]
 
 
@@ -153,7 +153,7 @@ def hidden_features(region: Region, x: Floats, y: Floats, values: Floats) -> tup
     rows = np.clip(row[:, None, None] + steps[:, None], 0, y.size - 1)
     around = values[0, rows, np.clip(column[:, None, None] + steps, 0, x.size - 1)].reshape(-1, 9)
     inside = around[:, 4] < 0
-    deep = _DIP_RATIO * np.abs(around[:, 4]) < np.fmax.reduce(np.abs(around), axis=1)
+    deep = DIP_RATIO * np.abs(around[:, 4]) < np.fmax.reduce(np.abs(around), axis=1)
     deep &= ((around < 0) == inside[:, None]).all(axis=1)
     centres, inside = (x[0, column] + 1j * y[0, row])[deep], inside[deep]
 
@@ -172,7 +172,7 @@ def hidden_features(region: Region, x: Floats, y: Floats, values: Floats) -> tup
         least = heights.min(axis=1)
         found.append(centres[least < 0])
         radii.append(np.full(len(found[-1]), radius / 2))
-        goes_on = (least > 0) & (_DIP_RATIO * least < heights.max(axis=1))
+        goes_on = (least > 0) & (DIP_RATIO * least < heights.max(axis=1))
         centres, inside, pattern = centres[goes_on], inside[goes_on], pattern / _ZOOM
     return np.concatenate(found), np.concatenate(radii)
 
@@ -188,11 +188,11 @@ def boundary_points(region: Region) -> Points:
     return np.r_[region.bisect(outer, inner), hidden_features(region, x, y, values)[0]]
 
 
-def seeds(region: Region, x: Floats, y: Floats, values: Floats) -> tuple[Curves, Points]:
-    """Curves from the (grids, ny, nx) values at the nodes, and the boundary points left over."""
+def seeds(region: Region, x: Floats, y: Floats, values: Floats) -> tuple[Boundary, Points]:
+    """Boundary from the (grids, ny, nx) values at the nodes, and the boundary points left over."""
     _, nodes = contour_segments(values < 0)
     if not nodes.size:
-        return Curves.empty(), np.empty(0, dtype=complex)
+        return no_curves(), np.empty(0, dtype=complex)
     names = 2 * nodes.min(axis=1) + (np.abs(nodes[:, 0] - nodes[:, 1]) > 1)
     _, first, names = np.unique(names, return_index=True, return_inverse=True)
     grid, row, column = np.unravel_index(np.hstack(list(nodes))[:, first], values.shape)
@@ -204,13 +204,13 @@ def seeds(region: Region, x: Floats, y: Floats, values: Floats) -> tuple[Curves,
     # A window that the box clips has cells of no width.
     starts, stops, chain = (each[starts != stops] for each in (starts, stops, chain))
     if not len(chain):
-        return Curves.empty(), starts
+        return no_curves(), starts
     return _fit_chains(region, starts, stops, chain)
 
 
 def _fit_chains(
     region: Region, starts: Points, stops: Points, chain: Integers
-) -> tuple[Curves, Points]:
+) -> tuple[Boundary, Points]:
     along = stops - starts
     sample = np.linspace(0, len(along) - 1, _NOISE_SAMPLES).astype(int)
     guesses = starts[sample, None] + along[sample, None] * NOISE_STEPS / 512
@@ -250,4 +250,4 @@ def _fit_chains(
         is_corner = 3 * turns[cut] > np.bincount(span, turns[inner])[split]
         cut = np.where(is_corner, cut, (first + stop)[split] // 2)
         first, stop = np.r_[first[split], cut], np.r_[cut, stop[split]]
-    return Curves.joined(found), np.concatenate(left_over)
+    return Boundary.joined(found), np.concatenate(left_over)

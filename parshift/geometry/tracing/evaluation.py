@@ -12,23 +12,28 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
-from parshift.geometry.boundary import Boundary, bisect
+from parshift.geometry.arcs import Enclosure
+from parshift.geometry.boundary import CUSP_ANGLE, DEGREE, VOTERS, Boundary, bisect
 from parshift.geometry.conditions import Condition, factors, inner_switches, level_of, switches
 from parshift.geometry.domain import Bounds
 from parshift.geometry.edge_search import is_interior, search_edges
+from parshift.geometry.graphs import Points, as_coordinates, as_points, overlapping, squares
 from parshift.geometry.lattice import GridWindow, Lattice
-from parshift.geometry.noding import Points, as_points, winding_numbers
 from parshift.geometry.tracing.arrangement import Edges, arrangement
 from parshift.geometry.tracing.continuation import THINNEST
 from parshift.geometry.tracing.contour import boundary_points, box_grid, contour
-from parshift.geometry.tracing.curves import Curves, overlapping, squares
-from parshift.geometry.tracing.region import AGREEMENT, Frame, Region, merged, untraceable
+from parshift.geometry.tracing.region import (
+    AGREEMENT,
+    Frame,
+    Region,
+    merged,
+    no_curves,
+    untraceable,
+)
 
 _SNAPPINGS = (AGREEMENT, 8 * AGREEMENT, 64 * AGREEMENT)
 """In tolerances: curves this near each other meet. A wider one is tried only if the boundary does
 not close, as where three curves nearly meet at one point. It closes gaps of that width."""
-_VOTES = np.array([-0.37, -0.19, 0.03, 0.21, 0.41])
-"""The parameters at which an edge is classified. A majority ignores a lone exceptional point."""
 _MOST_HINTS = 200
 """Misplaced points about which more curves are sought. One is enough for a whole wall."""
 _MOST_CURVES = 20_000
@@ -36,8 +41,8 @@ _MOST_CURVES = 20_000
 _CELLS = 240
 """Per axis, of the grid whose cut edges must lie on the boundary. Its many divisors put nodes on
 round coordinates, where a boolean function may have a wall of no width. More take longer."""
-_RANDOM_POINTS, _CHORDS = 20_000, 32
-"""Points at which winding numbers are checked, and the segments that stand for a curve there."""
+_RANDOM_POINTS = 20_000
+"""At which the traced boundary is checked against the condition."""
 _SIDE_POINTS = np.polynomial.legendre.leggauss(12)
 """Where each piece is compared with the condition on its two sides, and the weights of the mean."""
 _SIDE_DISTANCE = 8 * THINNEST
@@ -46,9 +51,8 @@ _SWITCH_DISTANCE = 4 * _SIDE_DISTANCE
 """In tolerances: how far a probe keeps from a jump, so that rounding does not decide its side."""
 _WALL_POINTS = np.cos(np.pi * (np.arange(128) + 0.5) / 128)
 """Where a slit must be a wall. A gap between two of them goes unnoticed."""
-_SHORT, _CUSP_ANGLE = 1e-5, 0.1
-"""Curves this short, in box sizes, that meet at so small an angle end in a cusp. These affect the
-uncertainty alone."""
+_SHORT = 1e-5
+"""In box sizes: curves this short may end in a cusp. It affects the uncertainty alone."""
 _TAPER_POINTS: Floats = np.asarray(1 - np.geomspace(1e-7, 1, 48), dtype=float)
 """From the end of a piece to its middle: where the wall behind it is measured."""
 _TIP_TURN, _FLATNESS, _LONGEST_TAPER = np.pi / 4, 3, 1e-2
@@ -75,7 +79,7 @@ def traced_boundary(condition: Condition, bounds: Bounds) -> Boundary:
             gaps = open_ends(pieces)
             missed = missed_cuts(frame, pieces, cuts)
             missed = np.r_[missed, false_walls(condition, frame, pieces)]
-            # Winding numbers mean nothing until the curves close.
+            # Curves enclose nothing until they close.
             checked = probes[:0] if len(gaps) else probes
             misplaced = misplaced_points(condition, frame, pieces, checked)
             some = misplaced[:: 1 + len(misplaced) // _MOST_HINTS]
@@ -96,16 +100,16 @@ def traced_boundary(condition: Condition, bounds: Bounds) -> Boundary:
         distance, wrong = displacement(condition, frame, pieces)
         if len(wrong):
             raise untraceable(wrong[0], "it has detail there that is too fine to follow")
-        boundary = pieces.as_boundary()
-        tips = unresolved_tips(frame, Curves.joined(contours), boundary)
-        tips += flat_tips(condition, frame, pieces, boundary)
+        boundary = replace(pieces, series=pieces.series[:, : pieces.degrees.max() + 1].copy())
+        tips = unresolved_tips(frame, Boundary.joined(contours), boundary)
+        tips += flat_tips(condition, frame, pieces)
     # The mean of a sample may be low, so it is doubled.
     return replace(boundary, uncertainty=2 * distance + tips)
 
 
 def _contours(
     condition: Condition, frame: Frame, hints: Points
-) -> tuple[list[Region], list[Curves]]:
+) -> tuple[list[Region], list[Boundary]]:
     """The box, and every curve that may bound the set. An earlier attempt missed the `hints`."""
     levels = condition.levels
     if condition.trees:
@@ -123,14 +127,19 @@ def _contours(
             regions.append(Region(level, sign, frame))
             parts.append(contour(regions[-1], sign * values, hints))
             if sum(map(len, parts)) > _MOST_CURVES:
-                raise untraceable(parts[-1].ends[0, 0], "it has too much detail, or is too rough")
+                raise untraceable(
+                    parts[-1].vertices[0, 0], "it has too much detail, or is too rough"
+                )
     return regions, parts
 
 
-def _pieces(condition: Condition, regions: Sequence[Region], parts: Sequence[Curves]) -> Curves:
+def _pieces(condition: Condition, regions: Sequence[Region], parts: Sequence[Boundary]) -> Boundary:
     """The parts of the contours that bound the domain, with the domain on their left."""
     frame = regions[0].frame
-    curves, sources = Curves.joined(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    curves, sources = (
+        Boundary.joined(parts),
+        np.repeat(np.arange(len(parts)), list(map(len, parts))),
+    )
     curves = replace(curves, tolerances=np.maximum(curves.tolerances, frame.tolerance))
     for snapping in _SNAPPINGS:
         edges = arrangement(curves, sources, snapping)
@@ -145,42 +154,49 @@ def _sides(condition: Condition, frame: Frame, edges: Edges, snapping: float) ->
     radii = snapping * edges.curves.tolerances
     # A probe must pass the curves that were merged into the edge, and reach no other.
     distances = radii * np.where(edges.is_shared, 2, 1 / 4)
-    points, normals = edges.curves.at(_VOTES), 1j * edges.curves.tangents(_VOTES)
+    points, normals = edges.curves.points(VOTERS), 1j * edges.curves.tangents(VOTERS)
     left, right = (
         holds(condition, frame, points + side * distances[:, None] * normals).mean(1) > 0.5
         for side in (1, -1)
     )
     at = left & right
-    is_open = interior_points(condition, frame, edges.curves[at], radii[at], _VOTES)
+    is_open = interior_points(condition, frame, edges.curves[at], radii[at], VOTERS)
     left[at] = right[at] = is_open.mean(axis=1) < 0.5
     return left, right
 
 
-def _oriented(regions: Sequence[Region], edges: Edges, left: Mask, right: Mask) -> Curves:
+def _oriented(regions: Sequence[Region], edges: Edges, left: Mask, right: Mask) -> Boundary:
     """The edges that bound the domain, merged again where the curve that split them is gone."""
-    vertices, counts = np.unique(edges.curves.ends[left | right], return_counts=True)
+    vertices, counts = np.unique(edges.curves.vertices[left | right], return_counts=True)
     kinds: Integers = np.where(left | right, 4 * edges.sources + 2 * left + right, -1)
-    parts = [Curves.empty()]
+    parts = [no_curves()]
     for kind in np.unique(kinds[kinds >= 0]):
         curves = merged(regions[kind // 4], edges.curves[kinds == kind], vertices[counts != 2])
-        parts += [part for bit, part in ((2, curves), (1, curves.reversed())) if kind & bit]
-    return Curves.joined(parts)
+        # Unlike `reversed`, a complex product gives zeros the signs that checkpoints have digested.
+        mirrored = curves.coefficients * (-1.0) ** np.arange(DEGREE + 1)
+        back = Boundary.pinned(mirrored, curves.vertices[:, ::-1], curves.tolerances)
+        parts += [part for bit, part in ((2, curves), (1, back)) if kind & bit]
+    return Boundary.joined(parts)
 
 
-def _aligned(frame: Frame, pieces: Curves) -> Curves:
+def _aligned(frame: Frame, pieces: Boundary) -> Boundary:
     """With coordinates that differ only by rounding made equal, to those of the box or 0 if near.
 
     A side along an axis is then exactly so, and leaves no sliver beside a grid line.
     """
     axes = []
-    for values, faces in zip((pieces.ends.real, pieces.ends.imag), frame.bounds, strict=True):
+    for values, faces in zip(
+        (pieces.vertices.real, pieces.vertices.imag), frame.bounds, strict=True
+    ):
         values = np.r_[faces, 0.0, np.clip(values.ravel(), *faces)]
         order = np.argsort(values)
         is_first = np.diff(values[order], prepend=-np.inf) > frame.tolerance
         leaders = np.minimum.reduceat(order, np.flatnonzero(is_first))
         aligned = values[leaders][np.cumsum(is_first) - 1][np.argsort(order)]
         axes.append(np.where(np.abs(aligned - values) <= 2 * frame.tolerance, aligned, values)[3:])
-    return pieces.pinned((axes[0] + 1j * axes[1]).reshape(-1, 2))
+    return Boundary.pinned(
+        pieces.coefficients, (axes[0] + 1j * axes[1]).reshape(-1, 2), pieces.tolerances
+    )
 
 
 def holds(condition: Condition, frame: Frame, points: Points) -> Mask:
@@ -188,9 +204,9 @@ def holds(condition: Condition, frame: Frame, points: Points) -> Mask:
     return within & condition.holds_at(frame.clamp(points.real, points.imag))
 
 
-def open_ends(pieces: Curves) -> Points:
+def open_ends(pieces: Boundary) -> Points:
     """The points where not as many pieces arrive as leave."""
-    vertices, names = np.unique(pieces.ends, return_inverse=True)
+    vertices, names = np.unique(pieces.vertices, return_inverse=True)
     return np.asarray(vertices[np.bincount(names.ravel(), np.tile([1, -1], len(pieces))) != 0])
 
 
@@ -207,12 +223,12 @@ def grid_cuts(condition: Condition, frame: Frame) -> Points:
     return np.asarray(points[holds(condition, frame, points[:, None] + around).any(axis=1)])
 
 
-def missed_cuts(frame: Frame, pieces: Curves, cuts: Points) -> Points:
+def missed_cuts(frame: Frame, pieces: Boundary, cuts: Points) -> Points:
     cuts = cuts[frame.depths(cuts).min(axis=0) > _GRID_ERROR * frame.size]
     distances = _GRID_ERROR * frame.size + _SIDE_DISTANCE * pieces.tolerances
     cuts = cuts[~pieces.covers(cuts, distances)]
     at_vertex, _ = overlapping(
-        squares(cuts, _SADDLE_ERROR * frame.size), squares(pieces.ends[:, 0], 0.0)
+        squares(cuts, _SADDLE_ERROR * frame.size), squares(pieces.vertices[:, 0], 0.0)
     )
     return np.delete(cuts, at_vertex)
 
@@ -239,24 +255,22 @@ def probe_points(condition: Condition, frame: Frame) -> Points:
     return np.concatenate(points)
 
 
-def misplaced_points(condition: Condition, frame: Frame, pieces: Curves, points: Points) -> Points:
-    """Those whose winding number is not 1 where the condition holds and 0 elsewhere."""
-    vertices = pieces.at(np.linspace(-1, 1, _CHORDS + 1))
-    vertices[:, [0, -1]] = pieces.ends
-    windings = winding_numbers(vertices[:, :-1].ravel(), vertices[:, 1:].ravel(), points)
-    points = points[windings != holds(condition, frame, points)]
-    sagittas = pieces.bends / (2 * _CHORDS**2) + _SIDE_DISTANCE * pieces.tolerances
-    return np.asarray(points[~pieces.covers(points, sagittas)])
+def misplaced_points(
+    condition: Condition, frame: Frame, pieces: Boundary, points: Points
+) -> Points:
+    """Those that the pieces enclose although the condition fails there, or the other way round."""
+    points = points[Enclosure(pieces)(as_coordinates(points).T) != holds(condition, frame, points)]
+    return np.asarray(points[~pieces.covers(points, _SIDE_DISTANCE * pieces.tolerances)])
 
 
-def displacement(condition: Condition, frame: Frame, pieces: Curves) -> tuple[float, Points]:
+def displacement(condition: Condition, frame: Frame, pieces: Boundary) -> tuple[float, Points]:
     """The mean distance of the pieces from the true boundary, and the points where it is too far.
 
     The condition must hold just left of each piece and fail just right of it. A point that has
     another piece as near, as on a slit or in a cusp, counts as off by its piece's tolerance.
     """
     nodes, weights = _SIDE_POINTS
-    points, velocities = pieces.at(nodes).ravel(), pieces.at(nodes, 1)
+    points, velocities = pieces.points(nodes).ravel(), pieces.points(nodes, 1)
     tolerances = np.repeat(pieces.tolerances, len(nodes))
     reaches = 1j * _SIDE_DISTANCE * tolerances * pieces.tangents(nodes).ravel()
     left, right = (holds(condition, frame, points + side * reaches) for side in (1, -1))
@@ -276,10 +290,10 @@ def displacement(condition: Condition, frame: Frame, pieces: Curves) -> tuple[fl
 
 
 def interior_points(
-    condition: Condition, frame: Frame, curves: Curves, radii: Floats, parameters: Floats
+    condition: Condition, frame: Frame, curves: Boundary, radii: Floats, parameters: Floats
 ) -> Mask:
     """Whether the condition holds all round each curve's points, so that it is no wall there."""
-    points, exponents = curves.at(parameters), np.ceil(np.log2(radii))
+    points, exponents = curves.points(parameters), np.ceil(np.log2(radii))
     interior = np.zeros(points.shape, dtype=bool)
     for exponent in np.unique(exponents):
         some = points[exponents == exponent].ravel()
@@ -288,37 +302,37 @@ def interior_points(
     return interior
 
 
-def false_walls(condition: Condition, frame: Frame, pieces: Curves) -> Points:
+def false_walls(condition: Condition, frame: Frame, pieces: Boundary) -> Points:
     """Points of slits at which the domain is in fact open."""
     slits = pieces[_shares_ends(pieces)]
     radii = _SIDE_DISTANCE * slits.tolerances
-    return slits.at(_WALL_POINTS)[interior_points(condition, frame, slits, radii, _WALL_POINTS)]
+    return slits.points(_WALL_POINTS)[interior_points(condition, frame, slits, radii, _WALL_POINTS)]
 
 
-def _shares_ends(pieces: Curves) -> Mask:
+def _shares_ends(pieces: Boundary) -> Mask:
     _, names, counts = np.unique(
-        np.sort(pieces.ends), axis=0, return_inverse=True, return_counts=True
+        np.sort(pieces.vertices), axis=0, return_inverse=True, return_counts=True
     )
     return np.asarray(counts[names.ravel()] > 1)
 
 
-def flat_tips(condition: Condition, frame: Frame, pieces: Curves, boundary: Boundary) -> float:
+def flat_tips(condition: Condition, frame: Frame, pieces: Boundary) -> float:
     """The length over which rounding hides the tips of walls that taper faster than a parabola.
 
     The two sides of |y| < x³ agree to rounding for 10⁻⁵, and the tip may have been put anywhere
     on that stretch. The tip between two parabolas is known well, from their tangents.
     """
-    wedges = boundary.junctions()
+    wedges = pieces.junctions()
     # Rounding may make the sides cross, so that the tip seems to point the other way.
     tips = as_points(wedges.points[np.abs(wedges.angles - np.pi) > _TIP_TURN])
     pieces = pieces[~_shares_ends(pieces)]
     widths, lost = _SIDE_DISTANCE * pieces.tolerances, 0.0
     for end in (-1, 1) if len(tips) else ():
         parameters = end * _TAPER_POINTS
-        points = pieces.at(parameters)
+        points = pieces.points(parameters)
         beyond = points - 1j * widths[:, None] * pieces.tangents(parameters)
         is_thin = holds(condition, frame, beyond)
-        ends = pieces.ends[:, (end + 1) // 2]
+        ends = pieces.vertices[:, (end + 1) // 2]
         lengths = (np.abs(points - ends[:, None]) * is_thin).max(axis=1, initial=0)
         # A long wall that is thin throughout does not taper.
         tapers = ~is_thin.all(axis=1) | (pieces.chords < _LONGEST_TAPER * frame.size)
@@ -328,7 +342,7 @@ def flat_tips(condition: Condition, frame: Frame, pieces: Curves, boundary: Boun
     return lost
 
 
-def unresolved_tips(frame: Frame, traced: Curves, boundary: Boundary) -> float:
+def unresolved_tips(frame: Frame, traced: Boundary, boundary: Boundary) -> float:
     """The length by which cusps that point into the domain may have been cut short.
 
     Moving such a tip changes an eigenvalue as much as moving the whole boundary does. The curves
@@ -337,10 +351,10 @@ def unresolved_tips(frame: Frame, traced: Curves, boundary: Boundary) -> float:
     short = traced[traced.chords < _SHORT * frame.size]
     if not len(short):
         return 0.0
-    cusps, wedges = short.as_boundary().junctions(), boundary.junctions()
-    tips = as_points(wedges.points[wedges.angles > 2 * np.pi - _CUSP_ANGLE])
+    cusps, wedges = short.junctions(), boundary.junctions()
+    tips = as_points(wedges.points[wedges.angles > 2 * np.pi - CUSP_ANGLE])
     openings = np.minimum(cusps.angles, 2 * np.pi - cusps.angles)
     lost = THINNEST * short.tolerances[cusps.incoming] / openings
     lost = np.minimum(lost, short.chords[cusps.incoming])
     near, _ = overlapping(squares(as_points(cusps.points), _SHORT * frame.size), squares(tips, 0.0))
-    return float(lost[np.unique(near[openings[near] < _CUSP_ANGLE])].sum())
+    return float(lost[np.unique(near[openings[near] < CUSP_ANGLE])].sum())

@@ -10,18 +10,25 @@ curvature fails this test. The nodes lie on the normals of a circular arc, so a 
 parametrised by its length.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from parshift.arrays import Floats, Mask
 from parshift.errors import ConvergenceError
-from parshift.geometry.boundary import CHEBYSHEV_POINTS, DEGREE
+from parshift.geometry.boundary import (
+    CHEBYSHEV_POINTS,
+    DEGREE,
+    NOISE_TERMS,
+    TO_SERIES,
+    WIDEST_TURN,
+    Boundary,
+    truncated,
+)
 from parshift.geometry.conditions import LevelFunction
 from parshift.geometry.domain import Bounds
-from parshift.geometry.noding import Points, cross
-from parshift.geometry.tracing.curves import Curves
+from parshift.geometry.graphs import Points, cross
 
 _ROUNDING_ULPS = 4
 """The least tolerance, in units of the last place of the box's coordinates. Less would split curves
@@ -48,10 +55,6 @@ _ROUGH_PART = np.linalg.svd(np.vander(NOISE_STEPS / 6 - 1, 6))[0][:, 6:]
 AGREEMENT = 32
 """In tolerances: a point this near a curve lies on it. Less would take one curve, traced twice, for
 two. More would close wider gaps between different curves, which can change an answer."""
-_WIDEST_TURN = 1.9
-"""Radians along one curve. More gives fewer pieces, but makes projection onto them less sure."""
-_NOISE_TERMS = 3
-"""So many last coefficients must be noise. Symmetry alone can make every second one vanish."""
 _WITNESSES = np.linspace(-1, 1, 7)
 """The parameters at which two curves must lie on the one that replaces them."""
 
@@ -76,8 +79,8 @@ class Frame:
         return _ROUNDING_ULPS * float(np.spacing(np.abs(self.bounds).max()))
 
     @cached_property
-    def sides(self) -> Curves:
-        return Curves.straight(self.corners, np.roll(self.corners, -1), self.tolerance)
+    def sides(self) -> Boundary:
+        return segments(self.corners, np.roll(self.corners, -1), self.tolerance)
 
     def rounding(self, points: Points) -> Floats:
         """The least tolerance at each point. Near the origin it is below that of the box."""
@@ -94,6 +97,16 @@ class Frame:
         """The nearest points of the box. NaN goes to a corner, so no function ever sees it."""
         axes = zip((x, y), self.bounds, strict=True)
         return [np.fmin(np.fmax(at, low + inset), high - inset) for at, (low, high) in axes]
+
+
+def segments(starts: Points, stops: Points, tolerances: Floats | float) -> Boundary:
+    """With room for as many terms as a fitted curve has."""
+    series, noise = np.zeros((len(starts), DEGREE + 1), complex), np.zeros(len(starts)) + tolerances
+    return Boundary.pinned(series, np.stack([starts, stops], axis=1), noise)
+
+
+def no_curves() -> Boundary:
+    return segments(np.empty(0, complex), np.empty(0, complex), 0.0)
 
 
 def untraceable(place: complex, cause: str) -> ConvergenceError:
@@ -162,10 +175,10 @@ class Region:
 
 def fit(
     region: Region, starts: Points, middles: Points, stops: Points, tolerances: Floats
-) -> tuple[Curves, Mask]:
+) -> tuple[Boundary, Mask]:
     """The boundary from each start, past a point near it, to the stop; and which are resolved."""
     half_turn = np.angle((stops - middles) * (middles - starts).conj())[:, None]
-    resolved = np.abs(half_turn[:, 0]) <= _WIDEST_TURN / 2
+    resolved = np.abs(half_turn[:, 0]) <= WIDEST_TURN / 2
     half_turn[np.abs(half_turn) < 1e-100] = 1e-100
     t, half = CHEBYSHEV_POINTS, (stops - starts)[:, None] / 2
     sagitta = 2 * np.sin(half_turn * (1 + t) / 2) * np.sin(half_turn * (1 - t) / 2)
@@ -175,18 +188,19 @@ def fit(
     points[:, 0], points[:, -1] = starts, stops
     reaches = 0.25j * half * np.exp(1j * half_turn * t)
     points[resolved, 1:-1] = region.nearest_roots(points[resolved, 1:-1], reaches[resolved, 1:-1])
-    curves = Curves.through(points, tolerances)
-    resolved &= np.isfinite(points).all(axis=1) & (curves.degrees <= DEGREE - _NOISE_TERMS)
+    series = truncated(np.matmul(points - points[:, :1], TO_SERIES.T), tolerances / 2)
+    curves = Boundary.pinned(series, points[:, [0, -1]], tolerances)
+    resolved &= np.isfinite(points).all(axis=1) & (curves.degrees <= DEGREE - NOISE_TERMS)
     return curves, resolved
 
 
-def passes_through(curves: Curves, points: Points) -> Mask:
+def passes_through(curves: Boundary, points: Points) -> Mask:
     """Whether each curve holds all its (curves, n) points, which its nodes may have missed."""
     distances = np.abs(curves.project(points)[1]).max(axis=1, initial=0)
     return np.asarray(distances <= AGREEMENT * curves.tolerances)
 
 
-def merged(region: Region, curves: Curves, fixed: Points | None = None) -> Curves:
+def merged(region: Region, curves: Boundary, fixed: Points | None = None) -> Boundary:
     """With one curve in place of two consecutive ones, as long as any such pair can be fitted.
 
     The `fixed` points remain ends of curves.
@@ -194,11 +208,11 @@ def merged(region: Region, curves: Curves, fixed: Points | None = None) -> Curve
     fixed = np.empty(0, dtype=complex) if fixed is None else fixed
     random = np.random.default_rng(0)
     while len(curves):
-        order = np.argsort(curves.ends[:, 0])
-        places = np.searchsorted(curves.ends[order, 0], curves.ends[:, 1])
+        order = np.argsort(curves.vertices[:, 0])
+        places = np.searchsorted(curves.vertices[order, 0], curves.vertices[:, 1])
         following = order[np.minimum(places, len(order) - 1)]
-        joints = curves.ends[:, 1]
-        first = np.flatnonzero((curves.ends[following, 0] == joints) & ~np.isin(joints, fixed))
+        joints = curves.vertices[:, 1]
+        first = np.flatnonzero((curves.vertices[following, 0] == joints) & ~np.isin(joints, fixed))
         if not len(first):
             break
         second = following[first]
@@ -211,20 +225,20 @@ def merged(region: Region, curves: Curves, fixed: Points | None = None) -> Curve
         chosen = (best[first] == ranks) & (best[second] == ranks)
         kept = np.ones(len(curves), dtype=bool)
         kept[first[chosen]] = kept[second[chosen]] = False
-        curves = Curves.joined([curves[kept], unions[chosen]])
+        curves = Boundary.joined([curves[kept], unions[chosen]])
     return curves
 
 
-def _unions(region: Region, first: Curves, second: Curves) -> tuple[Curves, Mask]:
-    starts, joints, stops = first.ends[:, 0], first.ends[:, 1], second.ends[:, 1]
+def _unions(region: Region, first: Boundary, second: Boundary) -> tuple[Boundary, Mask]:
+    starts, joints, stops = first.vertices[:, 0], first.vertices[:, 1], second.vertices[:, 1]
     # A short noisy curve must not lend its tolerance to a long one.
     tolerances = np.where(first.chords > second.chords, first.tolerances, second.tolerances)
-    unions = Curves.straight(starts, stops, tolerances)
+    unions = segments(starts, stops, tolerances)
     fits = (first.degrees == 1) & (second.degrees == 1)
     fits &= np.abs(cross(stops - starts, joints - starts)) <= 2 * tolerances * unions.chords
     fits &= unions.chords > np.maximum(first.chords, second.chords)
 
-    witnesses = np.hstack([first.at(_WITNESSES), second.at(_WITNESSES)])
+    witnesses = np.hstack([first.points(_WITNESSES), second.points(_WITNESSES)])
     balance = np.abs(np.abs(witnesses - starts[:, None]) - np.abs(witnesses - stops[:, None]))
     middles = witnesses[np.arange(len(starts)), balance.argmin(axis=1)]
     tried = np.flatnonzero(~fits & (starts != stops))
@@ -233,5 +247,5 @@ def _unions(region: Region, first: Curves, second: Curves) -> tuple[Curves, Mask
         good[good] = passes_through(curves[good], witnesses[tried[good]])
         series = unions.series.copy()
         series[tried], fits[tried] = curves.series, good
-        unions = Curves(series, unions.ends, tolerances)
+        unions = replace(unions, series=series)
     return unions, fits

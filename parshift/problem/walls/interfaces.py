@@ -5,6 +5,7 @@ quadrature points of its own, and `splines/coupling.py` joins them again.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import Expression
 from parshift.expressions.tree import Tree
 from parshift.geometry.arcs import Enclosure, projections
-from parshift.geometry.boundary import Boundary
+from parshift.geometry.boundary import VOTERS, Boundary
 from parshift.geometry.conditions import all_nonzero, factors, level_of
 from parshift.geometry.domain import Domain
 from parshift.geometry.edge_search import condition_intervals
+from parshift.geometry.graphs import as_points
 from parshift.geometry.grids import longest_side
 from parshift.problem.poles import interface_levels
 from parshift.problem.walls.conditions import Function, Kind, rounding_distance
@@ -25,8 +27,6 @@ from parshift.problem.walls.splitting import Cutter
 
 _MARGIN = 0.01 * 2**0.5
 """Of the box, by which it is widened for tracing, so that its sides are clear of the domain."""
-_VOTERS = np.array([-0.59, 0.07, 0.61])
-"""The parameters at which a piece is examined."""
 _STEP = 1e-4
 """Of the domain's size, between the samples that show whether a coefficient is smooth."""
 
@@ -76,8 +76,7 @@ def _in_the_plane(
     )
     curves = traced_boundary(all_nonzero(trees), box)
     # Of the two sides of each curve, the one that runs from its lower end to its upper is kept.
-    starts, stops = (curves.ends @ np.array([1, 1j])).T
-    curves = _chosen(curves, starts < stops)
+    curves = curves[~curves.runs_backwards]
 
     cutter = Cutter(shape, distance)
     levels = [
@@ -89,23 +88,19 @@ def _in_the_plane(
     cuts = _first_of_each_place(cuts, np.array(cutter.points(cuts)), distance)
     curves = _cut_at(curves, cutter.cut(cuts).ends[:, 0], distance)
 
-    points = curves.at(np.arange(len(curves)), np.tile(_VOTERS, (len(curves), 1))).reshape(2, -1)
+    points = curves.at(np.arange(len(curves)), np.tile(VOTERS, (len(curves), 1))).reshape(2, -1)
     is_clear = np.ones(points.shape[1], dtype=bool)
     is_clear[projections(shape, points, distance)[0]] = False
-    is_inside = (is_clear & Enclosure(shape)(points)).reshape(-1, len(_VOTERS)).sum(axis=1) > 1
-    curves = _chosen(curves, is_inside)
-    curves = _chosen(curves, _are_breaks(curves, expressions, _STEP * longest_side(domain)))
+    is_inside = (is_clear & Enclosure(shape)(points)).reshape(-1, len(VOTERS)).mean(axis=1) > 0.5
+    curves = curves[is_inside]
+    curves = curves[_are_breaks(curves, expressions, _STEP * longest_side(domain))]
     if not len(curves):
         return shape
     # Only the cuts at which an interface is left to end are made.
-    cuts = cuts[np.isin(np.array([1, 1j]) @ np.array(cutter.points(cuts)), curves.ends @ [1, 1j])]
+    cuts = cuts[np.isin(as_points(np.transpose(cutter.points(cuts))), curves.vertices)]
     kinds = shape.kinds[cutter.stretches(cuts)[0].real.astype(np.int64)]
     whole = Boundary.joined([cutter.cut(cuts), curves, curves.reversed()])
     return TypedBoundary.of(whole, np.r_[kinds, np.full(2 * len(curves), Kind.INTERFACE)])
-
-
-def _chosen(curves: Boundary, which: Mask) -> Boundary:
-    return Boundary(curves.ends[which], curves.series[which], curves.uncertainty)
 
 
 def _first_of_each_place(cuts: np.ndarray, points: Floats, distance: float) -> np.ndarray:
@@ -122,19 +117,19 @@ def _cut_at(curves: Boundary, vertices: Floats, distance: float) -> Boundary:
         np.abs(curves.ends[piece] - vertices[vertex, None]).sum(axis=2).min(axis=1) > 2 * distance
     )
     parts = Cutter(curves, distance).cut((piece + 1j * t)[is_inner])
-    ends, series = parts.ends.reshape(-1, 2).copy(), parts.series.copy()
+    ends = parts.ends.reshape(-1, 2).copy()
     moved, near = 0.0, vertices[np.unique(vertex)]
     if len(near):
         gaps = np.abs(ends[:, None] - near).sum(axis=2)
         at = np.flatnonzero(gaps.min(axis=1) <= 2 * distance)
         ends[at], moved = near[gaps[at].argmin(axis=1)], float(gaps[at].min(axis=1).max(initial=0))
-    ends, straight = ends.reshape(-1, 2, 2), ~parts.is_curved
-    series[straight, :2] = Boundary.straight(*ends[straight].transpose(1, 0, 2)).series
-    return Boundary(ends, series, max(parts.uncertainty, moved))
+    return replace(
+        parts.with_ends(ends.reshape(-1, 2, 2)), uncertainty=max(parts.uncertainty, moved)
+    )
 
 
 def _are_breaks(curves: Boundary, expressions: list[Expression], step: float) -> Mask:
-    pieces, t = np.arange(len(curves)), np.tile(_VOTERS, (len(curves), 1))
+    pieces, t = np.arange(len(curves)), np.tile(VOTERS, (len(curves), 1))
     dx, dy = curves.at(pieces, t, 1)
     lengths = np.minimum(step, curves.piece_measures[1] / 100)[:, None]
     steps = np.array([dy, -dx]) / np.hypot(dx, dy) * lengths

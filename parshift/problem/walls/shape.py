@@ -5,7 +5,7 @@ smooth condition. Then all that lies above a mirror is dropped, and the mirror c
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import InputError
 from parshift.expressions import AXES, Expression
 from parshift.expressions.tree import Operation
-from parshift.geometry.boundary import Boundary, Junctions
+from parshift.geometry.boundary import CUSP_ANGLE, VOTERS, Boundary, Junctions
 from parshift.geometry.conditions import LevelFunction, level_of, switches
 from parshift.geometry.domain import Domain
 from parshift.geometry.graphs import components
@@ -27,9 +27,6 @@ from parshift.problem.walls.conditions import (
 )
 from parshift.problem.walls.splitting import Cutter
 
-_VOTERS = np.array([0.29, 0.53, 0.71])
-"""Shares of the way along a piece. Their majority ignores what holds at a lone point."""
-
 
 @dataclass(frozen=True, eq=False)
 class TypedBoundary(Boundary):
@@ -37,7 +34,9 @@ class TypedBoundary(Boundary):
 
     @classmethod
     def of(cls, boundary: Boundary, kinds: Integers) -> "TypedBoundary":
-        return cls(boundary.ends, boundary.series, boundary.uncertainty, kinds=kinds)
+        return cls(
+            boundary.ends, boundary.series, boundary.uncertainty, boundary.tolerances, kinds=kinds
+        )
 
     @property
     def wall_sizes(self) -> Floats:
@@ -53,7 +52,9 @@ class TypedBoundary(Boundary):
         is_seam = self.kinds == Kind.SEAM
         if is_seam.any():
             wedges = self._joined_across_seams(wedges)
-        return wedges, np.pi / np.maximum(wedges.angles, 0.1) / (1 + self.changes_kind(wedges))
+        return wedges, np.pi / np.maximum(wedges.angles, CUSP_ANGLE) / (
+            1 + self.changes_kind(wedges)
+        )
 
     def changes_kind(self, wedges: Junctions) -> Mask:
         """Whether u vanishes on one side only of each wedge."""
@@ -143,9 +144,9 @@ def _typed_boundary(boundary: Boundary, domain: Domain, walls: WallConditions) -
 
     def kinds_between(cuts: np.ndarray) -> Integers:
         starts, stops = cutter.stretches(cuts)
-        voters = starts[:, None] + (stops - starts)[:, None] * _VOTERS
+        voters = starts[:, None] + (stops - starts)[:, None] * (1 + VOTERS) / 2
         is_free = walls.wall_kinds(domain, cutter.points(voters.ravel())) == Kind.FREE
-        return np.where(is_free.reshape(voters.shape).sum(axis=1) > 1, Kind.FREE, Kind.FIXED)
+        return np.where(is_free.reshape(voters.shape).mean(axis=1) > 0.5, Kind.FREE, Kind.FIXED)
 
     candidates = cuts_of(_switches(walls.neumann))
     if walls.are_mixed and not isinstance(walls.neumann, Expression):
@@ -187,15 +188,14 @@ def _switches(function: object) -> list[LevelFunction]:
 
 def _snapped(boundary: Boundary, plane: Plane, distance: float) -> Boundary:
     """With the ends that are near the plane on it, and the pieces that run along it in it."""
-    ends, series = boundary.ends.copy(), boundary.series.copy()
+    ends = boundary.ends.copy()
     offsets = np.abs(ends[..., plane.axis] - plane.position)
     ends[offsets <= distance, plane.axis] = plane.position
-    flat = np.abs(series[:, 1:, plane.axis]).sum(axis=1) <= 2 * distance
-    straight = ~boundary.is_curved | (flat & (offsets <= distance).all(axis=1))
-    series[straight] = 0
-    series[straight, :2] = Boundary.straight(*ends[straight].transpose(1, 0, 2)).series
+    flat = np.abs(boundary.series[:, 1:, plane.axis]).sum(axis=1) <= 2 * distance
+    snapped = boundary.with_ends(ends, flat & (offsets <= distance).all(axis=1))
+    snapped.series[~snapped.is_curved, 2:] = 0  # The sign of a zero enters a checkpoint's digest.
     moved = offsets[offsets <= distance].max(initial=0)
-    return Boundary(ends, series, max(boundary.uncertainty, float(moved)))
+    return replace(snapped, uncertainty=max(boundary.uncertainty, float(moved)))
 
 
 def _lies_in(boundary: Boundary, plane: Plane) -> np.ndarray:
@@ -217,9 +217,8 @@ def _boundary_below(shape: TypedBoundary, mirror: Plane, centre: Floats) -> Type
     is_open = np.cumsum(np.bincount(which, np.r_[2 * end - 1, 0]))[:-1] > 0
     ends = np.full((2, np.count_nonzero(is_open), 2), position)
     ends[..., 1 - axis] = np.array([places[:-1], places[1:]])[:, is_open] * (1 - 2 * axis)
-    rest = Boundary(shape.ends[kept], shape.series[kept], shape.uncertainty)
     kinds = np.r_[shape.kinds[kept], np.full(ends.shape[1], kind)]
-    return TypedBoundary.of(Boundary.joined([rest, Boundary.straight(*ends)]), kinds)
+    return TypedBoundary.of(Boundary.joined([shape[kept], Boundary.straight(*ends)]), kinds)
 
 
 def _intervals_below(shape: TypedIntervals, mirror: Plane, distance: float) -> TypedIntervals:

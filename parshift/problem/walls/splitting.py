@@ -1,10 +1,13 @@
 """Cutting the pieces of a plane boundary where a function changes sign along them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.geometry.boundary import CHEBYSHEV_POINTS, Boundary, bisect
+from parshift.geometry.boundary import CHEBYSHEV_POINTS, DEGREE, Boundary, bisect
 from parshift.geometry.conditions import LevelFunction
+from parshift.geometry.edge_search import DIP_RATIO
 
 _SAMPLES, _FEWEST_PER_PIECE, _MOST_PER_PIECE = 200_000, 5, 2049
 """In all, and on each piece. A stretch that lies between two samples is found only if the samples
@@ -23,9 +26,8 @@ class Cutter:
 
     def __init__(self, boundary: Boundary, distance: float) -> None:
         """A level counts as zero at a point if a step of `distance` could make it so."""
-        starts, stops = (boundary.ends @ np.array([1, 1j])).T
-        self._is_reversed = stops < starts
-        self._boundary, self._distance = _reversed_where(boundary, self._is_reversed), distance
+        self._is_reversed = boundary.runs_backwards
+        self._boundary, self._distance = boundary.reversed(self._is_reversed), distance
         count = int(np.clip(_SAMPLES // len(boundary), _FEWEST_PER_PIECE, _MOST_PER_PIECE))
         self._samples = np.arange(len(boundary))[:, None] + 1j * np.linspace(-1, 1, count)
 
@@ -65,17 +67,17 @@ class Cutter:
         piece, bounds = starts.real.astype(np.int64), np.column_stack([starts.imag, stops.imag])
         ends = np.moveaxis(boundary.at(piece, bounds), 0, -1)
         ends = np.where((np.abs(bounds) == 1)[..., None], boundary.ends[piece], ends)
-        series, is_part = boundary.series[piece], np.ptp(bounds, axis=1) < 2
-        straight = is_part & ~boundary.is_curved[piece]
-        series[straight, :2] = Boundary.straight(*ends[straight].transpose(1, 0, 2)).series
-        if len(curved := np.flatnonzero(is_part & ~straight)):
+        parts, is_part = boundary[piece], np.ptp(bounds, axis=1) < 2
+        series = np.where(is_part[:, None, None], parts.with_ends(ends).series, parts.series)
+        parts = replace(parts, ends=ends, series=series)
+        if len(curved := np.flatnonzero(is_part & parts.is_curved)):
             low, high = bounds[curved].T[..., None]
             t = (low + high) / 2 + (high - low) / 2 * CHEBYSHEV_POINTS
-            fitted = Boundary.through(np.moveaxis(boundary.at(piece[curved], t), 0, -1)).series
-            series = np.pad(series, [(0, 0), (0, fitted.shape[1] - series.shape[1]), (0, 0)])
-            series[curved] = fitted
-        parts = Boundary(ends, series, boundary.uncertainty)
-        return _reversed_where(parts, self._is_reversed[piece])
+            series = parts.padded(DEGREE + 1)
+            series[curved] = Boundary.through(
+                np.moveaxis(boundary.at(piece[curved], t), 0, -1)
+            ).series
+        return replace(parts, series=series).reversed(self._is_reversed[piece])
 
     def _signs(self, level: LevelFunction, places: np.ndarray) -> Integers:
         x, y = self.points(places)
@@ -91,7 +93,7 @@ class Cutter:
         values = level(self.points(samples.ravel())).reshape(samples.shape)
         sizes = np.pad(np.abs(values), [(0, 0), (1, 1)], mode="edge")
         lower, higher = (pick(sizes[:, :-2], sizes[:, 2:]) for pick in (np.minimum, np.maximum))
-        piece, at = np.nonzero((np.abs(values) <= lower) & (1.5 * np.abs(values) < higher))
+        piece, at = np.nonzero((np.abs(values) <= lower) & (DIP_RATIO * np.abs(values) < higher))
         last = samples.shape[1] - 1
         side = np.sign(sum(values[piece, np.clip(at + step, 0, last)] for step in (-1, 0, 1)))
         low, high = (samples[piece, np.clip(at + step, 0, last)] for step in (-1, 1))
@@ -105,12 +107,3 @@ class Cutter:
 def _codes(values: Floats) -> Integers:
     """The sign, and 2 where the value is undefined."""
     return np.where(np.isnan(values), 2, np.sign(values)).astype(np.int64)
-
-
-def _reversed_where(boundary: Boundary, chosen: Mask) -> Boundary:
-    other, at = boundary.reversed(), chosen[:, None, None]
-    ends, series = (
-        np.where(at, other.ends, boundary.ends),
-        np.where(at, other.series, boundary.series),
-    )
-    return Boundary(ends, series, boundary.uncertainty)

@@ -15,7 +15,7 @@ from parshift.arrays import Floats
 from parshift.geometry.domain import Corner, Domain, Landmarks
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.named import Box, Radial
+from parshift.geometry.named import Box
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import box_inset
 from parshift.studies.extrapolation import grid_sequences
@@ -118,7 +118,7 @@ class Plan:
             return grid_sequences.aligned_sequence(bounds, cells, first, _ALIGNED_GROWTH[dim])
         needed = min(self.coarsest_spacing, self.landmarks.gap / _CELLS_PER_GAP)
         first, growth = self._first_spacing(_UNALIGNED_CELLS[dim], needed), _UNALIGNED_GROWTH[dim]
-        if isinstance(self.domain, Radial):
+        if self.problem.measure.has_centre:
             return grid_sequences.prime_sequence(bounds, first, growth)
         across = self._lengths * grid_sequences.MOST_ASPECT_RATIO / _UNALIGNED_CELLS[dim] / 2
         spacing = np.minimum(first, across)

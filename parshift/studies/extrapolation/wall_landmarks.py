@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from parshift.expressions import Expression
+from parshift.geometry.boundary import SAME_ANGLE
 from parshift.geometry.conditions import switches
-from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Corner, Domain, Landmarks
+from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Domain, Landmarks, corners_at
 from parshift.geometry.grids import longest_side
 from parshift.geometry.named import Box
 from parshift.problem.problem import Problem
@@ -15,8 +16,6 @@ from parshift.problem.walls.conditions import Kind, rounding_distance
 from parshift.problem.walls.shape import TypedBoundary, whole_shape
 from parshift.problem.walls.survey import Survey
 
-_STRAIGHT = 1e-7
-"""An angle this near π is no corner."""
 _THIN = 1 / 25
 """Of the longest side. The first grids of a study do not resolve a thinner wall."""
 
@@ -61,12 +60,8 @@ def _of_a_plane_domain(landmarks: Landmarks, shape: TypedBoundary) -> Landmarks:
     shortest = shape.run_lengths(wedges)[:, is_mixed].min(initial=np.inf)
     # The corners of a finely drawn outline are too many, and too slight, to be followed.
     lists_all = landmarks.complete and len(shape) <= MOST_LANDMARK_VERTICES
-    listed = is_mixed | (lists_all & (np.abs(wedges.angles - np.pi) > _STRAIGHT))
-    dx, dy = shape.directions(wedges.outgoing, -1)
-    rows = zip(wedges.points, np.arctan2(dy, dx), wedges.angles, is_mixed, strict=True)
-    corners = [
-        Corner(tuple(p), *rest) for (p, *rest), keep in zip(rows, listed, strict=True) if keep
-    ]
+    listed = is_mixed | (lists_all & (np.abs(wedges.angles - np.pi) > SAME_ANGLE))
+    corners = corners_at(shape, wedges, listed, is_mixed)
     vertices = landmarks.vertices
     if vertices is not None:
         vertices = (
