@@ -339,22 +339,10 @@ class Boundary:
         """The angle from the x axis at which each piece starts."""
         return np.asarray(np.angle(self._at_end(-1)[0]))
 
-    def tight_bends(self, radius: float) -> tuple[Floats, Floats]:
-        """The (n, 2) points where a concave bend is tightest, and its radius, if below this one.
-
-        From further away than that radius, such a bend acts as a re-entrant corner.
-        """
+    def least_curvature(self) -> float:
+        """It is negative in the tightest concave bend."""
         piece, spans = self.steps()
-        t = spans.mean(axis=1)
-        curvatures = self._curvatures(piece, t)
-        at = least_of_each(piece, curvatures)
-        at = at[curvatures[at] * radius < -1]
-        at = at[np.argsort(curvatures[at])]
-        points, radii = self.at(piece[at], t[at]).T, -1 / curvatures[at]
-        # The tightest point of a piece may lie on the flank of a neighbour's bend.
-        own, other = overlapping(squares(as_points(points), radii), squares(as_points(points), 0.0))
-        flanks = own[other < own]
-        return np.delete(points, flanks, axis=0), np.delete(radii, flanks)
+        return float(self._curvatures(piece, spans.mean(axis=1)).min())
 
     def _curvatures(self, pieces: Integers, parameters: Floats) -> Floats:
         (dx, dy), (ddx, ddy) = (self.at(pieces, parameters, order) for order in (1, 2))

@@ -111,13 +111,11 @@ class Landmarks:
         # The error models know neither a wall that tapers nor a kink that may be rounding.
         is_unknown = (wedges.angles > 2 * np.pi - CUSP_ANGLE) | (turns < FAINT_ANGLE)
         is_unknown &= is_corner & is_curved
-        is_listed, (bends, _) = is_corner & ~is_unknown, boundary.tight_bends(_TIGHT_BEND * size)
+        is_tight = boundary.least_curvature() * _TIGHT_BEND * size < -1
         return Landmarks(
             None if is_curved.any() else wedges.points[is_corner],
-            corners_at(boundary, wedges, is_listed),
-            complete=not (
-                is_unknown.any() or len(bends) or boundary.uncertainty > SAME_ANGLE * size
-            ),
+            corners_at(boundary, wedges, is_corner & ~is_unknown),
+            complete=not (is_unknown.any() or is_tight or boundary.uncertainty > SAME_ANGLE * size),
             hole=hole,
             gap=_gap(boundary, sides, wedges.points[is_corner], wedges.angles[is_corner]),
         )
