@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from parshift.eigen import find
 from parshift.eigen.find import find_eigenpairs
-from parshift.eigen.nested import lowest, preconditioner
+from parshift.eigen.nested import hierarchy, lowest, preconditioner
 from parshift.eigen.nested.hierarchy import Hierarchy
 from parshift.eigen.pairs import SpectralWindow
 from parshift.multigrid.cost import lowest_seconds
@@ -111,6 +111,8 @@ def test_each_probe_starts_afresh_and_so_finds_every_copy(no_window, monkeypatch
 
     monkeypatch.setattr(lowest.LowestIteration, "_converge", with_one_copy)
     monkeypatch.setattr(lowest, "descent", recorded)
+    # The block grows to hold all nine on a grid between the coarsest and the finest.
+    monkeypatch.setattr(hierarchy, "_COARSEST_SHARE", 0)
     with discretize("sin(3*pi*x) * sin(3*pi*y) != 0", 49, "0:1,0:1") as disc:
         pairs = find_eigenpairs(disc.pencil, Indices(1, 1), "multigrid")
     assert (pairs.solver, pairs.multiplicities.tolist()) == ("multigrid", [9])
