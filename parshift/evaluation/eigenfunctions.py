@@ -88,9 +88,12 @@ class Eigenfunctions(ABC):
         """A rank that has run out of tasks still serves the others."""
         for turn in range(self.comm.allreduce(len(tasks), op=MPI.MAX)):
             task = tasks[turn] if turn < len(tasks) else Task([], lambda _: None)
-            boxes = fetch_boxes(self.fields, numbers, task.boxes, self.comm)
+            boxes = self._fetch(numbers, task.boxes)
             with together(self.comm):
                 task.run(boxes)
+
+    def _fetch(self, numbers: Sequence[int], boxes: Sequence[Patch]) -> list[Box]:
+        return fetch_boxes(self.fields, numbers, boxes, self.comm)
 
     def _reflections(self) -> list[Reflection]:
         """One for each copy of the part below the mirrors. Products of modes are alike on all."""

@@ -3,15 +3,13 @@
 The space is built again from its design, one strip of the mesh at a time.
 """
 
-import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers, Mask, range_starts
-from parshift.errors import InputError
+from parshift.arrays import Floats, Integers, Mask
 from parshift.evaluation.cubature import MatrixSum
 from parshift.evaluation.cubes import cell_rules, gauss_points
 from parshift.evaluation.eigenfunctions import Eigenfunctions, Task, groups_of
@@ -20,15 +18,16 @@ from parshift.geometry.boundary import Boundary
 from parshift.geometry.containment import Closure, PointTest, in_intervals
 from parshift.geometry.lattice import Patch
 from parshift.geometry.nearest import Enclosure
-from parshift.parallel import global_sum, together
+from parshift.parallel import together
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import rounding_distance
 from parshift.problem.walls.solid import Solid
 from parshift.splines.cut_mesh import cut_mesh
 from parshift.splines.design import SplineDesign
-from parshift.splines.elements import CellParts
+from parshift.splines.keys import Strip, key_rows
 from parshift.splines.space import Space, build_space
 from parshift.storage.boxes import Box
+from parshift.storage.coefficients import KeyIndex, keys_of, require_count, rows_of
 from parshift.storage.fields import Fields
 from parshift.storage.layout import lost_parts
 
@@ -36,38 +35,15 @@ _ENTRIES_IN_A_STRIP, _ENTRIES_AT_ONCE = 1 << 24, 1 << 18
 """Time and memory only: of a strip's B-splines and modes, and of the B-splines at some points."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Strip:
-    """Some rows of the mesh, and enough of the rows round them to number their unknowns."""
-
-    rows: range
-    elements: CellParts
-    space: Space
-    is_near: Mask
-    """For each row of the mesh: whether it may be the anchor of an unknown that the strip needs.
-
-    An unknown's anchor is the first element of its support. Unknowns are numbered in that order.
-    """
-
-    @property
-    def anchor_rows(self) -> Integers:
-        return self.elements.rows[self.space.anchors // math.prod(self.space.functions.shape[1:])]
-
-    def coefficients(self, boxes: list[Box]) -> Floats:
-        """Of the B-splines, from the unknowns that are anchored in the near rows."""
-        unknowns = np.zeros((len(self.space.anchors), len(boxes[0].values)))
-        unknowns[self.is_near[self.anchor_rows]] = np.hstack([box.values for box in boxes]).T
-        return self.space.expansion.multiply(unknowns)
-
-    def values(
-        self, coefficients: Floats, element: Integers, local: Floats, along: int | None = None
-    ) -> Floats:
-        """(points, functions), as in `Space.matrix_at`."""
-        size = _ENTRIES_AT_ONCE // math.prod(self.space.functions.shape[1:])
-        out = np.empty((len(element), coefficients.shape[1]))
-        for at in (slice(start, start + size) for start in range(0, len(out), size)):
-            out[at] = self.space.matrix_at(element[at], local[:, at], along).multiply(coefficients)
-        return out
+def _values(
+    space: Space, coefficients: Floats, element: Integers, local: Floats, along: int | None = None
+) -> Floats:
+    """(points, functions), as in `Space.matrix_at`."""
+    size = _ENTRIES_AT_ONCE // space.element_size
+    out = np.empty((len(element), coefficients.shape[1]))
+    for at in (slice(start, start + size) for start in range(0, len(out), size)):
+        out[at] = space.matrix_at(element[at], local[:, at], along).multiply(coefficients)
+    return out
 
 
 class SplineEigenfunctions(Eigenfunctions):
@@ -76,60 +52,63 @@ class SplineEigenfunctions(Eigenfunctions):
     ) -> None:
         super().__init__(problem, fields, comm)
         self._design, mesh = design, design.mesh
-        self.axis, self._row_count = mesh.strip_axis, mesh.shape[mesh.strip_axis]
+        self.axis, row_count = mesh.strip_axis, mesh.shape[mesh.strip_axis]
         entries = fields.lattice.shape[0] * (design.degree + 1) ** mesh.dim
         values = fields.lattice.shape[0] * fields.count  # Matrix elements need all the modes.
-        count = min(self.comm.size + (entries + values) // _ENTRIES_IN_A_STRIP, self._row_count)
-        self._ends = self._row_count * np.arange(count + 1) // count
-        self._kept: dict[int, _Strip] = {}
+        count = min(self.comm.size + (entries + values) // _ENTRIES_IN_A_STRIP, row_count)
+        self._ends = row_count * np.arange(count + 1) // count
         self._keeps_all = entries < _ENTRIES_IN_A_STRIP
-        self._firsts: Integers | None = None
+        self._kept: dict[int, Strip] = {}
+        self._places: dict[int, tuple[Integers, Integers]] = {}
 
-    def _rows(self, number: int) -> tuple[range, Mask]:
-        """A strip's `rows` and `is_near`, which are known before the strip is built."""
+    def _rows_near(self, number: int, supports: int) -> Mask:
+        """A strip's rows, the next since a point on a wall may take it, and some supports more."""
         rows = range(*self._ends[number : number + 2])
-        return rows, self._design.mesh.rows_near(rows, self._design.degree + 1)
+        return self._design.mesh.rows_near(rows, 1 + supports * self._design.degree)
 
-    def _strip(self, number: int) -> _Strip:
+    def _strip(self, number: int) -> Strip:
         if number not in self._kept:
-            rows, is_near = self._rows(number)
             if not self._keeps_all:
                 self._kept.clear()
-            design, mesh, degree = self._design, self._design.mesh, self._design.degree
-            # A point on a wall may take the next row, whose B-splines reach `degree` rows further.
-            window = mesh.rows_near(rows, 2 * degree + 1)
-            elements = cut_mesh(self.problem, design, window, gauss_points(degree, mesh.dim))
-            space = build_space(elements, degree)
-            self._kept[number] = _Strip(rows, elements, space, is_near)
+                self._places.clear()
+            design, degree = self._design, self._design.degree
+            points = gauss_points(degree, design.mesh.dim)
+            elements = cut_mesh(self.problem, design, self._rows_near(number, 2), points)
+            rows = range(*self._ends[number : number + 2])
+            self._kept[number] = Strip(rows, elements, build_space(elements, degree))
         return self._kept[number]
 
     @property
     def _own_strips(self) -> range:
         return range(self.comm.rank, len(self._ends) - 1, self.comm.size)
 
+    @cached_property
+    def _index(self) -> KeyIndex:
+        keys = keys_of(self.fields, map(self._strip, self._own_strips), self.comm)
+        return KeyIndex(keys, self._design.mesh, self.comm)
+
     def _prepare(self) -> None:
-        """Find the number of each row's first unknown."""
-        if self._firsts is not None:
-            return
-        counts = np.zeros(self._row_count)
-        with together(self.comm):
-            for strip in map(self._strip, self._own_strips):
-                own = slice(strip.rows.start, strip.rows.stop)
-                counts[own] = np.bincount(strip.anchor_rows, minlength=len(counts))[own]
-        firsts = range_starts(global_sum(self.comm, counts).astype(np.int64))
-        if firsts[-1] != (stored := self.fields.lattice.shape[0]):
-            raise InputError(
-                f"the result holds {stored:,} spline coefficients, but its shape and mesh give "
-                f"{firsts[-1]:,}; solve again to evaluate its eigenfunctions"
-            )
-        self._firsts = firsts
+        self._index  # noqa: B018  Making it is collective.
 
     def _unknowns_near(self, number: int) -> list[Patch]:
-        """The unknowns that a strip needs form one range, or two across a period."""
-        assert self._firsts is not None
-        _, is_near = self._rows(number)
-        ends = self._firsts[np.flatnonzero(np.diff(is_near, prepend=False, append=False))]
-        return [(range(*run),) for run in ends.reshape(-1, 2)]
+        return self._index.runs(self._rows_near(number, 1))
+
+    def _fetch(self, numbers: Sequence[int], boxes: Sequence[Patch]) -> list[Box]:
+        """The coefficients in some runs, and after them their keys."""
+        return [*super()._fetch(numbers, boxes), *self._index.read(boxes)]
+
+    def _coefficients(self, number: int, boxes: list[Box], count: int) -> Floats:
+        """Of a strip's B-splines in `count` functions, from what `_fetch` gave for it."""
+        strip, mesh, runs = self._strip(number), self._design.mesh, len(boxes) // 2
+        if number not in self._places:
+            keys, is_near = rows_of(boxes[runs:], strip.keys.shape[1]), self._rows_near(number, 1)
+            wanted = np.flatnonzero(is_near[key_rows(mesh, strip.keys)])
+            require_count(np.count_nonzero(is_near[key_rows(mesh, keys)]), len(wanted))
+            self._places[number] = wanted, strip.places_among(keys, wanted)
+        (wanted, places), stored = self._places[number], rows_of(boxes[:runs], count)
+        unknowns = np.zeros((len(strip.keys), count))
+        unknowns[wanted] = stored[places]
+        return strip.space.expansion.multiply(unknowns)
 
     @cached_property
     def _closure(self) -> Closure:
@@ -162,8 +141,8 @@ class SplineEigenfunctions(Eigenfunctions):
         rows = mesh.to_grid_units(list(points.take(near, 1)))[self.axis]
 
         def run(number: int, at: Integers, boxes: list[Box]) -> None:
-            strip = self._strip(number)
-            found = self._on_strip(strip, strip.coefficients(boxes), points.take(at, 1), gradient)
+            coefficients = self._coefficients(number, boxes, out.shape[2])
+            found = self._on_strip(self._strip(number), coefficients, points.take(at, 1), gradient)
             out[:, at] = signs[:, at, None] * found + 0.0  # The sum turns −0 into 0.
 
         return [
@@ -172,7 +151,7 @@ class SplineEigenfunctions(Eigenfunctions):
         ]
 
     def _on_strip(
-        self, strip: _Strip, coefficients: Floats, points: Floats, gradient: bool
+        self, strip: Strip, coefficients: Floats, points: Floats, gradient: bool
     ) -> Floats:
         elements, mesh = strip.elements, self._design.mesh
         element, _ = self._closure.find(
@@ -184,9 +163,9 @@ class SplineEigenfunctions(Eigenfunctions):
         local = np.clip(units * scales - elements.cells[element].T, 0, 1)
         found = np.zeros((len(points) if gradient else 1, points.shape[1], coefficients.shape[1]))
         if not gradient:
-            found[0, at] = strip.values(coefficients, element, local)
+            found[0, at] = _values(strip.space, coefficients, element, local)
         for axis, step in enumerate(mesh.lattice.spacing if gradient else ()):
-            slopes = strip.values(coefficients, element, local, axis)
+            slopes = _values(strip.space, coefficients, element, local, axis)
             found[axis, at] = slopes * (scales / step)[:, None]
         return found
 
@@ -198,7 +177,9 @@ class SplineEigenfunctions(Eigenfunctions):
 
         def run(number: int, boxes: list[Box]) -> None:
             strip = self._strip(number)
-            values = partial(strip.values, strip.coefficients(boxes))
+            values = partial(
+                _values, strip.space, self._coefficients(number, boxes, self.fields.count)
+            )
             own = range(*np.searchsorted(strip.elements.rows, [strip.rows.start, strip.rows.stop]))
             for reflection in self._reflections():
                 integrand = Integrand(self.problem, strip.elements, function, features, reflection)

@@ -17,7 +17,7 @@ from parshift.results.decomposition import Decomposition
 from parshift.results.iteration import Iteration
 from parshift.results.loading import AnyResult, load_verified
 from parshift.results.spectrum import EXTRAPOLATION, Spectrum
-from parshift.splines.design import SplineDesign
+from parshift.splines.keys import KeyMismatchError
 from parshift.splines.scheme import Splines
 from parshift.storage.files import file_name
 from parshift.storage.layout import lost_parts
@@ -48,7 +48,7 @@ def verify_file(path: str, comm: MPI.Comm) -> Verdict:
                 examination.measurements,
             )
             warnings = [*examination.warnings, *disc.shape_warnings()]
-    except DamagedResultError as error:
+    except (DamagedResultError, KeyMismatchError) as error:
         check = Check([str(error)], None)
     seconds = global_max(comm, time.perf_counter() - started)
     return Verdict(
@@ -70,13 +70,13 @@ def _load(path: str, comm: MPI.Comm) -> AnyResult:
 
 def _discretization(result: Result, path: str, comm: MPI.Comm) -> Discretization:
     problem, lattice = result._problem, result._lattice
-    if result._splines is None:
-        return second_order(problem, lattice, comm, coloured=False)
     try:
-        design = SplineDesign.from_record(result._splines, problem)
+        spec = result._space.spec(problem)
     except (KeyError, TypeError, ValueError) as error:
         raise DamagedResultError(f"{path!r} is damaged in /splines: {error}") from error
-    disc = Splines(problem, lattice, design, comm)
+    if spec is None:
+        return second_order(problem, lattice, comm, coloured=False)
+    disc = Splines(problem, lattice, spec, comm)
     if disc.pencil.size != result.unknowns:
         disc.close()
         raise DamagedResultError(f"{path!r} is damaged: /splines does not fit its coefficients")

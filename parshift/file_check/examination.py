@@ -14,9 +14,8 @@ from parshift.parallel import global_max, global_sum, together
 from parshift.problem.selection import Between, Indices
 from parshift.results.base import Result
 from parshift.results.table import finite_or_none
-from parshift.storage.fields import Fields, HeldFields, array_slices, read_columns, slabs
-from parshift.storage.layout import COEFFICIENTS
-from parshift.storage.modes import result_fields
+from parshift.storage.fields import Fields, HeldFields, array_slices, slabs
+from parshift.storage.modes import read_vectors, result_fields
 from parshift.storage.reading import StoredFields
 from parshift.verify.cross_check import PROMISED_ACCURACY, cross_check
 
@@ -46,14 +45,17 @@ class Examination:
     def scales(self, values: Floats) -> Floats:
         return Tolerances(self.disc.pencil, None).scales(values)
 
+    def has_vectors(self, name: str) -> bool:
+        return self._result._space.unknowns(self._result._fields, name) is not None
+
     def vectors(self, name: str) -> Floats:
         """This rank's rows of a stored field, scaled as the solvers scale them."""
         disc, stored = self.disc, self._result._field(name)
-        assert isinstance(stored, StoredFields)
-        source, layout = self._result._fields.get(COEFFICIENTS, stored), disc.unknowns
-        with together(disc.comm):
-            vectors = read_columns(source, layout.patch, layout.positions)
-        rebuilt = result_fields(disc, HeldFields(*layout, vectors, disc.comm))["eigenfunctions"]
+        source = self._result._space.unknowns(self._result._fields, name)
+        assert isinstance(stored, StoredFields) and source
+        vectors = read_vectors(disc, source)
+        held = HeldFields(*disc.unknowns, vectors, disc.comm)
+        rebuilt = result_fields(disc, held)["eigenfunctions"]
         self.findings += _node_findings(stored, rebuilt, source is not stored, disc.comm)
         return vectors / disc.storage_scale
 

@@ -22,7 +22,7 @@ _ONLY_VALUES = "only the eigenvalues were checked, since the file holds no splin
 
 def examine_iteration(examination: Examination, run: Iteration) -> None:
     values, residual = np.array([run.eigenvalue]), run.history[-1]["residual"]
-    if run._splines:
+    if not examination.has_vectors("eigenfunctions"):
         examination.warnings.append(_ONLY_VALUES)
     else:
         iterate, projection = (
@@ -49,7 +49,7 @@ def examine_iteration(examination: Examination, run: Iteration) -> None:
 
 def examine_decomposition(examination: Examination, series: Decomposition) -> None:
     values, sizes = series.eigenvalues, series.coefficients
-    if series._splines:
+    if not examination.has_vectors("projections"):
         examination.warnings.append(_ONLY_VALUES)
     else:
         terms = examination.vectors("projections") / series.norm

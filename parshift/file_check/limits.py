@@ -39,7 +39,7 @@ def examine_limits(examination: Examination, result: Refinement | Spectrum) -> N
     first, multiplicities = examination.locate(values)
     if examination.findings or not len(values):
         return
-    if result._splines:
+    if not result._space.IS_EXTRAPOLATED:
         # Nothing was extrapolated, so the indices are those of the splines.
         is_placed = (first <= result.indices) & (result.indices < first + multiplicities)
         is_same = values == result.eigenvalues

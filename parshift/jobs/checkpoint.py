@@ -103,9 +103,7 @@ class Checkpoint:
 
         name = self._name(kind, key)
         fields = {_FIELD: piece.fields} if piece.fields else {}
-        sealed = {"name": name, "content": piece.tree}
-        if piece.fields:
-            sealed["checksum"] = checksum(piece.fields, comm)
+        sealed = {"name": name, "content": piece.tree, **_checksums(piece.fields, comm)}
         with self._writing(), staged(os.path.join(self.folder, name), True, comm) as draft:
             write_hdf5(draft, kind, {"sealed": sealed, "seal": digest(sealed)}, fields, comm)
 
@@ -116,16 +114,16 @@ class Checkpoint:
             return None
         try:
             with together(comm):
-                piece, expected = self._open(name)
-            if just_written or not piece.fields or checksum(piece.fields, comm) == expected:
+                piece, sealed = self._open(name)
+            if just_written or _checksums(piece.fields, comm).items() <= sealed.items():
                 return piece
         except InputError as error:
             if just_written:
                 raise CheckpointWriteError(f"cannot keep a checkpoint: {error}") from error
         return None
 
-    def _open(self, name: str) -> tuple[Piece, str | None]:
-        from parshift.storage.reading import ResultFile, StoredFields  # Late: it loads h5py.
+    def _open(self, name: str) -> tuple[Piece, Tree]:
+        from parshift.storage.reading import ResultFile  # Late: it loads h5py.
 
         source = ResultFile(os.path.join(self.folder, name))
         tree = source.tree([_FIELD])
@@ -134,8 +132,8 @@ class Checkpoint:
             if digest(sealed) != tree["seal"] or sealed["name"] != name:
                 raise ValueError("its content has changed")
             if "checksum" in sealed:
-                fields = StoredFields(source, _FIELD, self._lattice, self._comm)
-            return Piece(sealed["content"], fields), sealed.get("checksum")
+                fields = source.fields(_FIELD, self._lattice, self._comm, keyed="keys" in sealed)
+            return Piece(sealed["content"], fields), sealed
 
     def _name(self, kind: str, key: object) -> str:
         return f"{kind}-{digest([self.request, self._grid, key])}.h5"
@@ -214,6 +212,11 @@ class CheckpointOptions:
             f"{self.finished!r} already exists, and is the result of another problem or of other "
             "options; --overwrite replaces it"
         )
+
+
+def _checksums(fields: Fields | None, comm: MPI.Comm) -> dict[str, str]:
+    parts = {"checksum": fields, "keys": fields and fields.keys}
+    return {name: checksum(part, comm) for name, part in parts.items() if part}
 
 
 def discard(folder: str) -> None:

@@ -1,12 +1,16 @@
 """The finished slices of a long spectrum, stored in a checkpoint so that memory holds only one."""
 
+from mpi4py import MPI
+
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.slicing.plan import Slice
+from parshift.errors import InputError
 from parshift.jobs.checkpoint import Checkpoint, Piece
-from parshift.storage.fields import ChainedFields, Fields
+from parshift.parallel import together
+from parshift.storage.fields import ChainedFields, Fields, HeldFields, read_columns
 from parshift.storage.layout import problem_tree
-from parshift.storage.modes import stored_vectors
+from parshift.storage.modes import own_keys, stored_places, stored_vectors
 
 _STORED = (
     "values",
@@ -32,7 +36,7 @@ class SliceCheckpoint:
 
     def __init__(self, checkpoint: Checkpoint, disc: Discretization) -> None:
         enter_grid(checkpoint, disc)
-        self.checkpoint = checkpoint
+        self.checkpoint, self._disc = checkpoint, disc
         self._fields: dict[Slice, Fields] = {}
 
     @property
@@ -67,5 +71,27 @@ class SliceCheckpoint:
         if piece is None:
             return None
         if piece.fields:
-            self._fields[ends] = piece.fields
+            try:
+                self._fields[ends] = self._in_own_order(ends, piece.fields)
+            except InputError:
+                if just_written:
+                    raise
+                return None
         return Eigenpairs(**piece.tree, vectors=None)
+
+    def _in_own_order(self, ends: Slice, stored: Fields) -> Fields:
+        """Spline coefficients in another order, or without keys, are copied to a new piece."""
+        disc, comm = self._disc, self._disc.comm
+        if (keys := own_keys(disc)) is None:
+            return stored
+        patch, positions = stored_places(disc, stored)
+        is_same = patch == disc.unknowns.patch and (positions == disc.unknowns.positions).all()
+        if stored.keys and comm.allreduce(bool(is_same or not len(positions)), op=MPI.LAND):
+            return stored
+        with together(comm):
+            fields = HeldFields(*disc.unknowns, read_columns(stored, patch, positions), comm)
+        fields.keys, key = keys, (ends, "renumbered")
+        self.checkpoint.put("slice", key, Piece({"count": fields.count}, fields), comm)
+        copy = self.checkpoint.get("slice", key, just_written=True)
+        assert copy and copy.fields
+        return copy.fields

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -16,6 +16,7 @@ from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
 from parshift.problem.problem import Problem
 from parshift.results.grid_values import grid_error_note
+from parshift.results.spaces import NodeSpace, StoredSpace, stored_space
 from parshift.results.table import Table
 from parshift.storage.fields import Fields
 from parshift.storage.files import PathLike, file_name, output_format, staged
@@ -83,10 +84,14 @@ class Result(Report):
     _versions: Tree
     _fields: Mapping[str, Fields]
     _comm: MPI.Comm
-    _splines: Tree | None = None
-    """The spline space of an order above 2."""
+    _space: StoredSpace = field(default_factory=NodeSpace)
+    _splines: Tree | None = None  # SHIM: _space=stored_space(disc.record())
     _grid_error: float | None = None
     """About how far the domain's eigenvalues lie from the grid's, relatively, if known."""
+
+    def __post_init__(self) -> None:  # SHIM
+        if self._splines:
+            object.__setattr__(self, "_space", stored_space(self._splines))
 
     @abstractmethod
     def _table(self) -> Table: ...
@@ -128,9 +133,7 @@ class Result(Report):
         ([5], 3, 1)
         """
         grid = {"grid": list(self.grid), "spacing": list(self.spacing), "unknowns": self.unknowns}
-        if self._splines:
-            grid["order"] = 2 * int(self._splines["degree"])
-        return super().to_dict() | grid
+        return super().to_dict() | grid | self._space.to_dict()
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the result to a file, which appears whole or not at all. Collective.
@@ -163,7 +166,7 @@ class Result(Report):
             return
         from parshift.storage.writing import write_hdf5
 
-        fields = {field: self._field(field) for field in self._FIELD_NAMES}
+        fields = {each: self._field(each) for each in self._FIELD_NAMES}
         tree = {
             "ranks": self.ranks,
             "seconds": self.seconds,
@@ -171,15 +174,13 @@ class Result(Report):
             "unknowns": self.unknowns,
             "problem": problem_tree(self._problem),
             "options": self._options,
-            SPLINES: self._splines,
             "grid_error": self._grid_error,
             "versions": self._versions,
             **lattice_tree(self._lattice),
+            **self._space.tree(),
             **self._own_tree(),
         }
-        counts = {field: functions.count for field, functions in fields.items()}
-        if COEFFICIENTS in self._fields:
-            fields[COEFFICIENTS] = self._fields[COEFFICIENTS]
+        counts = {each: functions.count for each, functions in fields.items()}
         with ExitStack() as outputs:  # The XDMF file appears last, and only if the result does.
             if xdmf := xdmf_path(name):
                 replaceable = overwrite or on_root(comm, lambda: is_ours(xdmf, name))
@@ -187,7 +188,7 @@ class Result(Report):
                 numbers = self._numbers()
                 on_root(comm, lambda: write_xdmf(text, name, self._lattice, counts, numbers))
             temporary = outputs.enter_context(staged(name, overwrite, comm))
-            write_hdf5(temporary, self._KIND, tree, fields, comm)
+            write_hdf5(temporary, self._KIND, tree, {**fields, **self._fields}, comm)
 
     def plot(
         self,
@@ -277,17 +278,15 @@ class Result(Report):
 
     @classmethod
     def _read(cls, source: "ResultFile", comm: MPI.Comm) -> Self:
-        from parshift.storage.reading import StoredFields
-
         tree = source.tree((*cls._FIELD_NAMES, COEFFICIENTS))
         with source.interpreting():
             problem, lattice = problem_from(tree["problem"]), lattice_from(tree)
             if problem.domain.dim != lattice.dim:
                 raise ValueError("the grid and the domain differ in dimension")
-            fields = {name: StoredFields(source, name, lattice, comm) for name in cls._FIELD_NAMES}
-            if SPLINES in tree and cls._STORES_COEFFICIENTS:
-                rows = Lattice((int(tree["unknowns"]),), (0.0,), (1.0,))
-                fields[COEFFICIENTS] = StoredFields(source, COEFFICIENTS, rows, comm, masked=False)
+            fields = {name: source.fields(name, lattice, comm) for name in cls._FIELD_NAMES}
+            space = stored_space(tree.get(SPLINES))
+            if cls._STORES_COEFFICIENTS:
+                fields |= space.own_fields(source, int(tree["unknowns"]), comm)
             return cls(
                 ranks=int(tree["ranks"]),
                 seconds=float(tree["seconds"]),
@@ -299,7 +298,7 @@ class Result(Report):
                 _versions=dict(tree["versions"]),
                 _fields=fields,
                 _comm=comm,
-                _splines=tree.get(SPLINES),
+                _space=space,
                 _grid_error=tree.get("grid_error"),
                 **cls._own_from(tree, fields),
             )
@@ -327,7 +326,7 @@ class Result(Report):
         return f"{counted(self.ranks, 'rank')}, {self.seconds:.2f} s"
 
     def _heading(self) -> str:
-        scheme = f"splines of order {2 * self._splines['degree']}, " if self._splines else ""
+        scheme = f"{self._space.name}, " if self._space.name else ""
         unknowns = counted(self.unknowns, "unknown")
         if scheme and (accuracy := self._options.get("accuracy")):
             return f"{self._problem.description}: accuracy {accuracy:g}, {scheme}{unknowns}"

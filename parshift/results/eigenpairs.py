@@ -15,7 +15,6 @@ from parshift.errors import InputError
 from parshift.expressions import Expression
 from parshift.parallel import together
 from parshift.results.base import Result
-from parshift.storage.layout import COEFFICIENTS, lost_parts
 
 if TYPE_CHECKING:
     from parshift.evaluation.eigenfunctions import Eigenfunctions
@@ -44,9 +43,7 @@ class EigenpairResult(Result):
         if stored is not None and not stored.collective:
             return stored.subsample([], self._lattice.whole)[1]
         # A property must not communicate: users read it on one rank.
-        from parshift.evaluation.mask import node_mask
-
-        return node_mask(self._problem, self._lattice, bool(self._splines))
+        return self._space.mask(self._problem, self._lattice)
 
     def eigenfunction(self, position: int) -> Floats:
         """One eigenfunction u at the nodes, normalised so that the discrete ∫ ρ u² dx is 1.
@@ -199,29 +196,12 @@ class EigenpairResult(Result):
 
     @cached_property
     def _functions(self) -> "Eigenfunctions":
-        problem, nodes = self._problem, self._field("eigenfunctions")
-        if not self._splines:
-            from parshift.evaluation.differences import NodeEigenfunctions
-
-            return NodeEigenfunctions(problem, nodes, self._comm)
-        from parshift.evaluation.splines import SplineEigenfunctions
-        from parshift.splines.design import SplineDesign
-
-        if not self._can_build_splines:
-            raise InputError(
-                "the solid was a Python function, which the file does not hold, and its splines "
-                "can't be built without it; eigenfunction gives the values at the nodes"
-            )
-        design = SplineDesign.from_record(self._splines, problem)
-        return SplineEigenfunctions(problem, design, self._field(COEFFICIENTS), self._comm)
-
-    @property
-    def _can_build_splines(self) -> bool:
-        return self._lattice.dim < 3 or "domain" not in lost_parts(self._problem)
+        self._field("eigenfunctions")  # Raises if there are none.
+        return self._space.eigenfunctions(self._problem, self._fields, self._comm)
 
     @property
     def _spline_functions(self) -> "Eigenfunctions | None":
-        return self._functions if self._splines and self._can_build_splines else None
+        return self._functions if self._space.refines_nodes(self._problem) else None
 
 
 def _checked_points(points: ArrayLike, dim: int) -> Floats:

@@ -14,7 +14,7 @@ from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.splines.basis import gauss
 from parshift.splines.mesh import Cells, Mesh, find
 
-_NEGLIGIBLE = 1e-12
+NEGLIGIBLE = 1e-12
 """Of a cell's side: a distance that may be only rounding."""
 
 
@@ -153,7 +153,7 @@ class Elements(CellParts):
         parts = []
         for regions in (whole, self.regions[chosen[self.regions.element]]):
             # A height below rounding is noise, which would make the weights depend on the rule.
-            high = np.maximum(regions.high, regions.low + _NEGLIGIBLE)
+            high = np.maximum(regions.high, regions.low + NEGLIGIBLE)
             y, weights = replace(regions, high=high).points(count)
             arrays = regions.element[:, None, None], regions.x[..., None], y, weights
             parts.append([each.ravel() for each in np.broadcast_arrays(*arrays)])
@@ -195,12 +195,12 @@ class Elements(CellParts):
         left, right = regions.x[lines]
         share = (x - left) / np.maximum(right - left, 1e-300)
         low, high = (a + share * (b - a) for a, b in (regions.low[lines], regions.high[lines]))
-        order = np.lexsort((np.maximum(low - y, y - high), beside > _NEGLIGIBLE, point))
+        order = np.lexsort((np.maximum(low - y, y - high), beside > NEGLIGIBLE, point))
         order = order if self.mesh.dim == 2 else np.lexsort((beside, point))
         return regions.element[order[np.flatnonzero(np.diff(point[order], prepend=-1))]]
 
 
 def element_numbers(mesh: Mesh, levels: Integers, cells: Cells) -> tuple[Integers, Integers]:
     """The order in which to number elements, and the number that each then has."""
-    order = np.lexsort((*cells.T[1:], cells[:, 0], levels, mesh.rows(levels, cells)))
+    order = np.lexsort((*cells.T[::-1], levels, mesh.rows(levels, cells)))
     return order, np.argsort(order)

@@ -1,7 +1,6 @@
 """The values of splines at the nodes of a lattice."""
 
 import itertools
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -48,10 +47,7 @@ class Nodes:
 
     def values(self, coefficients: Floats) -> Floats:
         """At the nodes, from a block of the B-splines' coefficients."""
-        count, size = (
-            self.indices.shape[1],
-            _ENTRIES_AT_ONCE // math.prod(self.space.functions.shape[1:]),
-        )
+        count, size = self.indices.shape[1], _ENTRIES_AT_ONCE // self.space.element_size
         if count <= size:
             return self._whole_matrix.multiply(coefficients)
         parts = (self._matrix(slice(start, start + size)) for start in range(0, count, size))

@@ -21,6 +21,7 @@ from parshift.linalg.sparse.kernels import Csr, add_rows
 from parshift.parallel import on_root
 from parshift.problem.problem import Problem
 from parshift.splines.elements import CellParts
+from parshift.splines.keys import Strip
 from parshift.splines.mesh import Mesh
 from parshift.splines.space import Space
 
@@ -69,9 +70,11 @@ class Numbering:
     def __init__(
         self, comm: MPI.Comm, elements: CellParts, space: Space, own: range, near: range
     ) -> None:
-        self.comm, self.elements, self.space, self.own = comm, elements, space, own
-        size, rows = int(np.prod(space.functions.shape[1:])), elements.rows
-        owned = slice(*np.searchsorted(space.anchors, [own.start * size, own.stop * size]))
+        self.comm, self.elements, self.space = comm, elements, space
+        size, rows = space.element_size, elements.rows
+        own_rows = range(rows[own.start], rows[own.stop - 1] + 1) if own else range(0)
+        self.strip = Strip(own_rows, elements, space)
+        owned = self.strip.owned
         self.anchors = space.anchors[owned]
         self.offsets = row_offsets(comm, len(self.anchors))
         if self.offsets[-1] > np.iinfo(np.int32).max:

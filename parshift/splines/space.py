@@ -38,6 +38,11 @@ class Space:
     def degree(self) -> int:
         return int(self.functions.shape[1]) - 1
 
+    @property
+    def element_size(self) -> int:
+        """The number of B-splines on an element."""
+        return math.prod(self.functions.shape[1:])
+
     def matrix_at(self, element: Integers, local: Floats, along: int | None = None) -> Csr:
         """From the coefficients to the values at some points, or the derivatives along an axis.
 

@@ -32,7 +32,7 @@ def transfer(source: "Splines", block: Floats, target: "Splines") -> Floats:
     old, new, comm = source.pencil.numbering, target.pencil.numbering, target.pencil.comm
     coefficients = old.coefficients(source.pencil.scale[:, None] * block, comm)
     mesh, old_mesh = new.elements.mesh, old.elements.mesh
-    stops = comm.allgather(int(old.elements.rows[old.own.start : old.own.stop].max(initial=-1)) + 1)
+    stops = comm.allgather(old.strip.rows.stop)
     with together(comm):
         element, local = _central_places(new)
         inner = new.elements.inner_points(element)

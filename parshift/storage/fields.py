@@ -29,6 +29,8 @@ class Fields(ABC):
     patch: Patch
     collective = True
     """Whether `whole` and `subsample` need all the ranks."""
+    keys: "Fields | None" = None
+    """For spline coefficients: the basis function at each place, as `splines/keys.py` names it."""
 
     @property
     def patches(self) -> list[Patch]:
@@ -118,12 +120,12 @@ class HeldFields(Fields):
 
 
 class ChainedFields(Fields):
-    """Several sets of functions with the same patches, one after another."""
+    """Several sets of functions with the same patches and keys, one after another."""
 
     def __init__(self, parts: Sequence[Fields]) -> None:
         first = parts[0]
         self.lattice, self.patch, self.collective = first.lattice, first.patch, first.collective
-        self._parts = parts
+        self._parts, self.keys = parts, first.keys
         self._starts = [0, *accumulate(part.count for part in parts)]
         self.count = self._starts[-1]
 
@@ -159,6 +161,7 @@ class SelectedFields(Fields):
     def __init__(self, source: Fields, numbers: range) -> None:
         self.lattice, self.patch, self.collective = source.lattice, source.patch, source.collective
         self._source, self._numbers, self.count = source, numbers, len(numbers)
+        self.keys = source.keys
 
     def inside(self, slab: Patch) -> Mask:
         return self._source.inside(slab)
@@ -181,6 +184,11 @@ def read_columns(stored: Fields, patch: Patch, positions: Integers) -> Floats:
         for numbers, values in stored.batches(slab):
             columns[rows, numbers] = values.reshape(len(values), -1)[:, places].T
     return columns
+
+
+def row_lattice(count: int) -> Lattice:
+    """The places of unknowns that are not values at nodes."""
+    return Lattice((count,), (0.0,), (1.0,))
 
 
 def array_shape(patch: Patch) -> tuple[int, ...]:

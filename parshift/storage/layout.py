@@ -3,6 +3,7 @@
 The problem is stored in full, except for the parts that were Python functions.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeAlias
 
@@ -22,8 +23,10 @@ Tree: TypeAlias = dict[str, Any]
 """An HDF5 group. Trees become subgroups, arrays and lists of strings become datasets, and numbers
 and strings become attributes. None is left out."""
 
-FORMAT_VERSION = 4
-SPLINES, COEFFICIENTS = "splines", "spline_coefficients"
+FORMAT_VERSION = 5
+KEYED_VERSION = 5
+"""From this one on, spline coefficients come with their keys."""
+SPLINES, COEFFICIENTS, KEYS = "splines", "spline_coefficients", "spline_keys"
 INSIDE = "inside"
 _WALLS, _SAMPLES = "walls", "samples"
 _WALL_FUNCTIONS = ("neumann", "robin")
@@ -32,8 +35,10 @@ _COORDINATE_TOLERANCE = 1e-9
 """In spacings: a file whose coordinates are further from its grid's counts as damaged."""
 
 
-def format_version(tree: Tree) -> int:
+def format_version(tree: Tree, datasets: Collection[str]) -> int:
     """The oldest that holds all of a result, so that older releases read whatever they can."""
+    if KEYS in datasets:
+        return KEYED_VERSION
     splines, problem = tree.get(SPLINES) or {}, tree.get("problem", {})
     if _SAMPLES in problem or (problem.get("domain") or {}).get("kind") == "curves":
         return 4

@@ -1,19 +1,23 @@
 """From a pencil's eigenvectors to the functions that a result or a checkpoint holds."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, Integers
 from parshift.discretization.scheme import Discretization
-from parshift.geometry.lattice import Lattice
+from parshift.geometry.lattice import Lattice, Patch
 from parshift.linalg.exchange import Exchange
+from parshift.parallel import together
 from parshift.problem.problem import Problem
 from parshift.problem.walls.folding import Folding
-from parshift.storage.fields import Fields, HeldFields
+from parshift.storage.fields import Fields, HeldFields, read_columns
 from parshift.storage.layout import COEFFICIENTS
 from parshift.storage.unfolding import UnfoldedFields
+
+if TYPE_CHECKING:
+    from parshift.splines.keys import Strip
 
 _COLUMNS_AT_ONCE = 16
 """Time and memory only."""
@@ -22,7 +26,45 @@ _COLUMNS_AT_ONCE = 16
 def stored_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
     """Normalised in L2. They are scaled in place: a copy would double the memory."""
     vectors *= disc.storage_scale
-    return HeldFields(*disc.unknowns, vectors, disc.comm)
+    fields = HeldFields(*disc.unknowns, vectors, disc.comm)
+    fields.keys = own_keys(disc)
+    return fields
+
+
+def own_keys(disc: Discretization) -> Fields | None:
+    """Those of a spline space's unknowns. They are computed only if they are read."""
+    if (strip := _spline_strip(disc)) is None:
+        return None
+    shape = len(strip.owned), 2 * disc.lattice.dim + 2
+    keys: Any = _ComputedColumns(shape, lambda numbers: strip.keys[np.ix_(strip.owned, numbers)])
+    return HeldFields(*disc.unknowns, keys, disc.comm)
+
+
+def _spline_strip(disc: Discretization) -> "Strip | None":
+    """This rank's part of a spline space. None if the unknowns are values at nodes."""
+    numbering = getattr(disc.pencil, "numbering", None)
+    return numbering.strip if numbering else None
+
+
+def stored_places(disc: Discretization, stored: Fields) -> tuple[Patch, Integers]:
+    """Where a file holds this rank's unknowns, as for `read_columns`. Collective.
+
+    KeyMismatchError if it holds those of another space.
+    """
+    if (strip := _spline_strip(disc)) is None:
+        return disc.unknowns.patch, disc.unknowns.positions
+    from parshift.storage.coefficients import own_places  # Late: it loads the splines.
+
+    places = own_places(stored, strip, disc.comm)
+    span = range(places.min(), places.max() + 1) if len(places) else range(0)
+    return (span,), places - span.start
+
+
+def read_vectors(disc: Discretization, stored: Fields) -> Floats:
+    """This rank's rows of the vectors in a file, still scaled as it holds them. Collective."""
+    patch, positions = stored_places(disc, stored)
+    with together(disc.comm):
+        return read_columns(stored, patch, positions)
 
 
 def relative_grid_error(

@@ -27,7 +27,7 @@ from parshift.storage.fields import (
     slabs,
 )
 from parshift.storage.files import reason
-from parshift.storage.layout import FORMAT_VERSION, INSIDE, Tree
+from parshift.storage.layout import FORMAT_VERSION, INSIDE, KEYED_VERSION, KEYS, Tree
 
 _HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
 _HEAP_HEADER = struct.Struct("<H6xQ")
@@ -58,6 +58,7 @@ class ResultFile:
         weakref.finalize(self, self._stream.close)
         with self.opened() as file:
             version, kind = file.attrs.get("format_version"), file.attrs.get("kind")
+            has_keys = KEYS in file
         if isinstance(version, np.integer) and version > FORMAT_VERSION:
             raise InputError(
                 f"{path!r} has format version {version} and this parshift reads version "
@@ -65,7 +66,7 @@ class ResultFile:
             )
         if not (isinstance(version, np.integer) and version >= 1 and isinstance(kind, str)):
             raise InputError(f"{path!r} is an HDF5 file, but not a parshift result")
-        self.kind = kind
+        self.kind, self._has_keys = kind, has_keys or version >= KEYED_VERSION
 
     @contextmanager
     def opened(self) -> Iterator[h5py.File]:
@@ -102,7 +103,7 @@ class ResultFile:
     def tree(self, field_names: Collection[str]) -> Tree:
         """Everything but the fields. Entries that a user has added are not verified."""
         with self.opened() as file:
-            tree = read_tree(file, skip={INSIDE, *field_names})
+            tree = read_tree(file, skip={INSIDE, KEYS, *field_names})
             self.checksums = tree.pop(CHECKSUMS, {})
             if self.checksums:
                 found = dict(entry.split(" ", 1)[::-1] for entry in entry_digests(tree))
@@ -112,6 +113,15 @@ class ResultFile:
                     if found[name] != expected:
                         raise _changed(name)
             return tree
+
+    def fields(
+        self, name: str, lattice: Lattice, comm: MPI.Comm, keyed: bool = False
+    ) -> "StoredFields":
+        """A dataset of node values, or if `keyed` one of spline coefficients."""
+        fields = StoredFields(self, name, lattice, comm, masked=not keyed)
+        if keyed and self._has_keys:
+            fields.keys = StoredFields(self, KEYS, lattice, comm, masked=False)
+        return fields
 
     def verify_fields(self, comm: MPI.Comm) -> None:
         """Read them all, each rank a share, and compare with the checksums. Collective."""

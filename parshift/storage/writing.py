@@ -22,7 +22,7 @@ from parshift.parallel import on_root, together
 from parshift.storage.bands import Bands, useful_writers
 from parshift.storage.checksums import CHECKSUMS, ENTRIES, Sums, entry_digests, slab_sums
 from parshift.storage.fields import Fields, array_shape, array_slices
-from parshift.storage.layout import INSIDE, Tree, format_version
+from parshift.storage.layout import INSIDE, KEYS, Tree, format_version
 from parshift.storage.reading import read_tree
 
 _LONGEST_MPI_IO_PATH = 200
@@ -34,6 +34,8 @@ def write_hdf5(
     path: str, kind: str, tree: Tree, fields: Mapping[str, Fields], comm: MPI.Comm
 ) -> None:
     """The first of the `fields` gives /inside. Collective; raises OSError on every rank."""
+    if keys := next((each.keys for each in fields.values() if each.keys), None):
+        fields = {**fields, KEYS: keys}
     on_root(comm, lambda: _lay_out(path, kind, tree, fields))
     if not fields:
         return
@@ -142,7 +144,7 @@ def _lay_out(path: str, kind: str, tree: Tree, fields: Mapping[str, Fields]) -> 
     if disk.total and needed > disk.free:  # Some network file systems report no size at all.
         raise OSError(f"it needs {needed / 1e6:,.1f} MB and {disk.free / 1e6:,.1f} MB are free")
     with _opened_serially(path, "w") as file:
-        _write_tree(file, {"format_version": format_version(tree), "kind": kind, **tree})
+        _write_tree(file, {"format_version": format_version(tree, fields), "kind": kind, **tree})
         for name, (shape, dtype) in datasets.items():
             # Allocated now, so that filling changes no metadata; not zeroed, as all is written.
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)

@@ -12,7 +12,6 @@ import parshift
 from parshift.eigen.find import find_eigenpairs
 from parshift.geometry.lattice import Lattice
 from parshift.problem.selection import Indices
-from parshift.splines.design import SplineDesign
 from parshift.splines.mesh import Mesh, cells_at, distinct, find
 from parshift.splines.scheme import Splines
 from parshift.splines.transfer import transfer
@@ -56,7 +55,7 @@ SHAPES = {
 
 def quadratic_splines(name):
     result = parshift.solve(**{"grid": 13} | SHAPES[name], order=4, lowest=1)
-    return result._problem, SplineDesign.from_record(result._splines, result._problem)
+    return result._problem, result._space.spec(result._problem)
 
 
 def refined_at_random(design, seed):

@@ -1,7 +1,7 @@
 """Spline files of parshift 0.2.0, which must mean the same modes for ever. Never write them again.
 
 Those files do not say which basis function a coefficient belongs to, so a new numbering would
-corrupt their modes without a sign. pinned.json holds the values and gradients that 0.2.0 itself
+corrupt their modes without a sign. pinned*.json hold the values and gradients that 0.2.0 itself
 gave. The files came from these requests, with `--grid 9` in the plane and `--grid 5` in a solid:
 
     graded         solve lshape --lowest 2 --accuracy 1e-7
@@ -16,6 +16,9 @@ gave. The files came from these requests, with `--grid 9` in the plane and `--gr
     solid          solve fichera --lowest 1 --order 4 --accuracy 5e-2
     curved_solid   solve ball --potential="-2/hypot(x-0.1,hypot(y,z))" --lowest 1 --order 4
                        --accuracy 3e-2
+    split_line     solve interval --diffusion "where(x<0.37,5,1)" --lowest 2 --order 4
+    split_solid    solve "x^2+y^2+z^2<1" --box=-1.1:1.1,-1.2:1.2,-1:1.3 --lowest 1 --order 4
+                       --diffusion "where(x+0.3*y+0.2*z<0.1,3,1)"
     refinement     refine lshape --lowest 1 --order 4 --grids 5 9
     iteration      iterate disk --shift 5 --order 4 --grid 7
     decomposition  decompose slit --function 1 --order 4 --below 12
@@ -37,7 +40,11 @@ from parshift.parallel import on_root
 from stored import assert_holds_all_of
 
 FOLDER = Path(__file__).parent / "splines_0.2"
-PINNED = json.loads((FOLDER / "pinned.json").read_text())
+PINNED = {
+    name: pinned
+    for path in FOLDER.glob("pinned*.json")
+    for name, pinned in json.loads(path.read_text()).items()
+}
 RESULTS = sorted(path.stem for path in FOLDER.glob("*.h5"))
 CHECKPOINTS = {
     "accuracy.partial": {
@@ -66,7 +73,7 @@ def test_modes_keep_their_values_and_gradients_also_when_saved_again(name, tmp_p
     assert_has_pinned_modes(parshift.load(tmp_path / "again.h5"), PINNED[name], 1e-10)
 
 
-@pytest.mark.parametrize("name", [name for name in RESULTS if name != "solid"])
+@pytest.mark.parametrize("name", [name for name in RESULTS if name not in ("solid", "split_solid")])
 def test_check_finds_them_to_be_eigenpairs(name):
     pytest.importorskip("slepc4py")
     check = verify_file(str(FOLDER / f"{name}.h5"), MPI.COMM_SELF).check
