@@ -9,8 +9,12 @@ from typing import Any, NamedTuple, Protocol, Self
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers
+from parshift.expressions import AXES
+from parshift.geometry.grids import grid_for_spacing
+from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.linalg.pencil import ErrorEstimator, Pencil
+from parshift.parallel import on_root
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.folding import Folding
 
@@ -32,6 +36,17 @@ class Evaluation(NamedTuple):
     apply: Callable[[Floats], Floats]
 
 
+class Resolution(NamedTuple):
+    """In nodes per wavelength."""
+
+    fewest: float
+    """Below this there is a warning."""
+    enough: float
+    """Below this, a grid that we chose is refined."""
+    ample: float
+    """This sets the grid that is chosen when the user gives none."""
+
+
 class Symmetry(Protocol):
     """The mirrors and rotations that a pencil and one function share."""
 
@@ -50,6 +65,7 @@ class Discretization(ABC):
     """
 
     pencil: Pencil
+    RESOLUTION: Resolution
     ESTIMATOR_MARGIN = 1.0
     """By about this factor, `error_estimator` overstates an error."""
 
@@ -60,7 +76,7 @@ class Discretization(ABC):
         self._private_comm = comm.Dup()
 
     @property
-    def folding(self) -> Folding:
+    def folding(self) -> Folding:  # SHIM: Folding(disc.lattice, disc.problem.walls)
         """Rank-local."""
         return Folding(self.lattice, self.problem.walls)
 
@@ -102,7 +118,7 @@ class Discretization(ABC):
         """What a file needs besides the problem and the lattice to rebuild this. Rank-local."""
         return None
 
-    def coordinates(self) -> list[Floats]:
+    def coordinates(self) -> list[Floats]:  # SHIM: lattice.points(pencil.node_indices)
         """Of this rank's nodes inside the domain, one array for each axis. Rank-local."""
         return self.lattice.points(self.pencil.node_indices)
 
@@ -137,14 +153,52 @@ class Discretization(ABC):
     def error_estimator(self) -> ErrorEstimator:
         """It also works on the copies of the pencil that `on` makes. Rank-local."""
 
-    @abstractmethod
-    def resolution_warnings(self, value: float) -> list[str]:
-        """Why eigenvalues up to this one may be far from the continuous problem's."""
-
-    @abstractmethod
-    def finer_grid(self, value: float) -> int | None:
-        """The `--grid` that resolves the eigenvalue `value`, or None if this one does."""
-
-    @abstractmethod
     def shape_warnings(self) -> list[str]:
         """How the shape that was discretised differs from the one that the user meant."""
+        return domain_warnings(self.problem, self.comm)
+
+    def finer_grid(self, value: float) -> int | None:
+        """The `--grid` that resolves the eigenvalue `value`, or None if this one does."""
+        wavelength = self._wavelength(value)
+        if max(self.lattice.spacing) * self.RESOLUTION.enough <= wavelength:
+            return None
+        return self._grid_for(wavelength / self.RESOLUTION.ample)
+
+    def resolution_warnings(self, value: float) -> list[str]:
+        """Why eigenvalues up to this one may be far from the continuous problem's."""
+        nodes = self._wavelength(value) / max(self.lattice.spacing)
+        if nodes >= self.RESOLUTION.fewest:
+            return []
+        return [
+            f"the grid does not resolve modes near eigenvalue {value:.6g}: with {nodes:.2g} nodes "
+            f"per wavelength they are the grid's, not the domain's; --grid {self.finer_grid(value)}"
+            " would resolve them"
+        ]
+
+    def _wavelength(self, value: float) -> float:
+        """The shortest that matters in a mode of this eigenvalue."""
+        wave = self.pencil.weyl_law.wave_number(value)
+        return 2 * math.pi / wave if wave else math.inf
+
+    def _grid_for(self, spacing: float) -> int:
+        return grid_for_spacing(self.problem.domain, spacing)
+
+
+def domain_warnings(problem: Problem, comm: MPI.Comm) -> list[str]:
+    """Those about its shape that hold on any grid. Collective."""
+    domain, joined = problem.domain, tuple(AXES[axis] for axis in problem.walls.periodic)
+    faces = on_root(comm, domain.cutting_faces) if isinstance(domain, Implicit) else []
+    faces = [face for face in faces if not face.startswith(joined)]
+    doubts = [text for part in (domain, *problem.coefficients) for text in _doubts(part)]
+    if not faces:
+        return doubts
+    return [
+        *doubts,
+        f"the domain is cut off by its box at {', '.join(faces)}; unless you mean a wall there, "
+        "widen --box",
+    ]
+
+
+def _doubts(part: object) -> tuple[str, ...]:
+    """Of a domain or a coefficient that was read from a file."""
+    return tuple(getattr(part, "doubts", ()))

@@ -1,7 +1,13 @@
-"""Eigenfunctions of order 2, which are given by their values at the nodes."""
+"""Eigenfunctions of order 2, which are given by their values at the nodes.
+
+Points get their values from `taylor.py`, one tile of the grid at a time. Integrals are sums over
+the stencil's cells.
+"""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,32 +15,47 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import ConvergenceError, InputError
-from parshift.evaluation import taylor
-from parshift.evaluation.eigenfunctions import Eigenfunctions, Task, groups_of
-from parshift.evaluation.node_graph import MARGIN, NodeGraph
-from parshift.evaluation.node_sums import node_sums
-from parshift.geometry.containment import Closure, PointTest, point_test
-from parshift.geometry.domain import Sample
-from parshift.geometry.lattice import Patch, overlap
-from parshift.geometry.nearest import Enclosure
+from parshift.evaluation.eigenfunctions import (
+    INTEGRAND,
+    Eigenfunctions,
+    Reflection,
+    Task,
+    groups_of,
+)
+from parshift.evaluation.taylor import MARGIN, REACH, NodeGraph, interpolate, multilinear
+from parshift.expressions import Expression
+from parshift.expressions.breaks import breaks
+from parshift.geometry.arcs import Enclosure
+from parshift.geometry.conditions import level_of
+from parshift.geometry.domain import Domain, Sample
+from parshift.geometry.lattice import Lattice, Patch, overlap
+from parshift.geometry.level_sets import Closure, PointTest, point_test
 from parshift.geometry.sampling import values_at
 from parshift.geometry.scanning import empty_sample
 from parshift.geometry.surface import Surface
 from parshift.parallel import global_sum, together
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind, rounding_distance
+from parshift.problem.walls.folding import Folding
+from parshift.problem.walls.shape import Shape, solved_shape
+from parshift.stencil.coefficients import node_amounts, node_values
+from parshift.stencil.cut_cells import CutCells
 from parshift.storage.boxes import Box
-from parshift.storage.fields import Fields
+from parshift.storage.fields import Fields, slabs
 from parshift.storage.layout import lost_parts
 
 _TILE_CELLS = {1: 1 << 20, 2: 1024, 3: 100}
 """By dimension, along each side of the part of the grid that is held at a time."""
-_HALO = taylor.REACH + 2
+_HALO = REACH + 2
 """A point on a wall may move into the next cell, and take its value from the cell beyond that."""
 _BELOW_ONE = 1 - 1e-13
 """It keeps the last node in the last cell, also after the margin is added to its index."""
 _LEAST_JUMP = 1.25
 """Of the diffusion between two edges of a node, for the modes to have a kink there."""
+_WORK_ARRAYS = 8
+"""A slab's indices, points and weights take about the memory of this many functions."""
+_SAMPLES_IN_A_CELL = {1: 1024, 2: 8, 3: 4}
+"""By dimension, along each axis of a cell in which the function of a matrix element may jump."""
 
 
 class NodeEigenfunctions(Eigenfunctions):
@@ -113,10 +134,8 @@ class NodeEigenfunctions(Eigenfunctions):
         kept &= ~kinked
         found = np.zeros((graph.dim if gradient else 1, len(cells), len(box.values)))
         for column, values in enumerate(map(graph.padded, box.values)):
-            found[:, kinked, column] = taylor.multilinear(
-                graph, values, places[:, kinked], gradient
-            )
-            found[:, kept, column] = taylor.interpolate(
+            found[:, kinked, column] = multilinear(graph, values, places[:, kinked], gradient)
+            found[:, kept, column] = interpolate(
                 graph,
                 values,
                 places.compress(kept, 1),
@@ -164,7 +183,7 @@ class NodeEigenfunctions(Eigenfunctions):
 
     def matrix_elements(self, function: Coefficient) -> Floats:
         with together(self.comm):
-            sums = node_sums(self.problem, self.fields, function, self._reflections())
+            sums = _node_sums(self.problem, self.fields, function, self._reflections())
         return global_sum(self.comm, sums)
 
 
@@ -179,3 +198,62 @@ def _warn_of_lost_walls() -> None:
         RuntimeWarning,
         stacklevel=2,
     )
+
+
+def _node_sums(
+    problem: Problem, fields: Fields, function: Coefficient, reflections: Sequence[Reflection]
+) -> Floats:
+    """The integrals ∫ ρ uᵢ f uⱼ dx, by the rule in which the modes are orthonormal. Rank-local.
+
+    They are over this rank's nodes if `fields` is collective, and else over all.
+    """
+    lattice, count, domain, walls = fields.lattice, fields.count, problem.domain, problem.walls
+    # The diffusion moves the zero at a Robin wall, and so decides which nodes have unknowns.
+    diffusion = None if walls.robin is None else problem.diffusion
+    problem = replace(problem, potential=None, diffusion=diffusion)
+    shape = None if walls.are_all_fixed or domain.dim == 3 else solved_shape(domain, walls)
+    patch = fields.patch if fields.collective else Folding(lattice, walls).lattice.whole
+    sums = np.zeros((count, count))
+    for slab in slabs(patch, count + _WORK_ARRAYS):
+        values, inside = fields.box(slice(0, count), slab)
+        nodes, centres, masses = _masses(problem, shape, lattice, slab, inside)
+        means = sum(_cell_values(function, each, domain, lattice, centres) for each in reflections)
+        rows = values[(..., *(nodes - [[line.start] for line in slab])[::-1])]
+        sums += (rows * (masses * means)) @ rows.T
+    return sums * lattice.cell_volume
+
+
+def _masses(
+    problem: Problem, shape: Shape | None, lattice: Lattice, slab: Patch, inside: Mask
+) -> tuple[Integers, Floats | Integers, Floats]:
+    """The nodes' indices, the points at which f is taken, and the masses per cell volume."""
+    if not problem.walls.are_all_fixed:
+        return CutCells(problem, shape, lattice, slab).masses()
+    nodes = np.argwhere(inside).T[::-1] + [[line.start] for line in slab]
+    return nodes, nodes, node_amounts(problem, lattice, nodes).mass
+
+
+def _cell_values(
+    function: Coefficient,
+    reflection: Reflection,
+    domain: Domain,
+    lattice: Lattice,
+    places: Floats | Integers,
+) -> Floats:
+    """f at the centres of cells, or its mean over those in which one of its comparisons changes."""
+    image, dim = reflection.of(function), lattice.dim
+    values = node_values(INTEGRAND, image, domain, lattice, places, True)
+    is_crossed = np.zeros(len(values), dtype=bool)
+    for tree in breaks(function.tree) if isinstance(function, Expression) else ():
+        corners = (places + each[:, None] - 0.5 for each in map(np.array, np.ndindex(*[2] * dim)))
+        signs = np.array([level_of(tree)(reflection(lattice.points(x))) < 0 for x in corners])
+        is_crossed |= signs.any(axis=0) & ~signs.all(axis=0)
+    count = _SAMPLES_IN_A_CELL[dim]
+    offsets = (np.indices([count] * dim).reshape(dim, 1, -1) + 0.5) / count - 0.5
+    points = np.array(lattice.points(places[:, is_crossed, None] + offsets))
+    low, high = np.transpose(domain.bounds)[..., None, None]
+    samples = np.full(points.shape[1:], np.nan)
+    is_in_box = ((points > low) & (points < high)).all(axis=0)
+    samples[is_in_box] = values_at(INTEGRAND, image, list(points[:, is_in_box]))
+    values[is_crossed] = np.ma.masked_invalid(samples).mean(axis=1).filled(values[is_crossed])
+    return values

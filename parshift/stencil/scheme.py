@@ -12,19 +12,20 @@ from petsc4py import PETSc
 from parshift.arrays import Floats
 from parshift.discretization import partition
 from parshift.discretization.interpolation import GridFunctions, interpolate
-from parshift.discretization.scheme import Discretization, Layout
-from parshift.discretization.shape_warnings import domain_warnings, loss_warnings
+from parshift.discretization.scheme import Discretization, Layout, Resolution
 from parshift.discretization.symmetry import HASH_MULTIPLIER, GridSymmetry, Isometry
 from parshift.errors import InputError
-from parshift.geometry.grids import grid_for_spacing
+from parshift.geometry.domain import Domain
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.sampling import evaluate
+from parshift.geometry.topology import RunGraph, cut_nodes, lattices_to_compare, losses
 from parshift.linalg.pencil import ErrorEstimator
 from parshift.memory import require_memory
 from parshift.parallel import on_root, together
 from parshift.problem.features import CHESSBOARD
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
+from parshift.problem.walls.folding import Folding
 from parshift.problem.walls.shape import TypedBoundary
 from parshift.stencil.assembly import assemble
 from parshift.stencil.boxes import Boxes, flat_positions
@@ -36,13 +37,7 @@ from parshift.stencil.subgrid_features import (
     unresolved_coefficients,
 )
 
-# With n nodes per wavelength, an eigenvalue is too low by up to (2π / n)² / 12 of itself.
-AMPLE_NODES_PER_WAVELENGTH = 20
-"""An error of 0.8 %. It sets the grid that is chosen when the user gives none."""
-_FEWEST_NODES_PER_WAVELENGTH = 8
-"""An error of 5 %. Below it there is a warning."""
-_ENOUGH_NODES_PER_WAVELENGTH = 18
-"""Below this, a grid that we chose is refined. Nearer 20, more problems would be solved twice."""
+AMPLE_NODES_PER_WAVELENGTH = 20  # SHIM: FiniteDifferences.RESOLUTION.ample
 _THIN_SHARE, _LEAST_THIN_NODES, _MOST_THIN_NODES = 0.03, 1 << 19, 1 << 33
 """Time and memory only: which grids are assembled without an array over their box. The last is
 for each rank."""
@@ -63,11 +58,15 @@ class FiniteDifferences(Discretization):
     """
 
     pencil: StencilPencil
+    RESOLUTION = Resolution(fewest=8, enough=18, ample=20)
+    """With n nodes per wavelength, an eigenvalue is too low by up to (2π / n)² / 12 of itself: 5 %
+    for the fewest, and 0.8 % for ample. With `enough` nearer 20, more would be solved twice."""
 
     def __init__(
         self, problem: Problem, lattice: Lattice, comm: MPI.Comm, coloured: bool = True
     ) -> None:
         super().__init__(problem, lattice, comm)
+        self._independent = Folding(lattice, problem.walls).lattice
         with ExitStack() as on_failure:
             on_failure.callback(self.close)
             boxes, is_thin, is_uniform = self._partition()
@@ -82,7 +81,7 @@ class FiniteDifferences(Discretization):
     @cached_property
     def nodes(self) -> Layout:
         positions = flat_positions(self.pencil.indices, self._patch)
-        return Layout(self.folding.lattice, self._patch, positions)
+        return Layout(self._independent, self._patch, positions)
 
     def on(self, comm: MPI.Comm) -> "FiniteDifferences":
         return FiniteDifferences(self.problem, self.lattice, comm)
@@ -114,7 +113,7 @@ class FiniteDifferences(Discretization):
         return values(), None
 
     def shape_warnings(self) -> list[str]:
-        return [*domain_warnings(self.problem, self.comm), *self.loss_warnings()]
+        return [*super().shape_warnings(), *self.loss_warnings()]
 
     def loss_warnings(self) -> list[str]:
         """The parts, holes and channels that the grid loses."""
@@ -163,27 +162,19 @@ class FiniteDifferences(Discretization):
     def error_estimator(self) -> ErrorEstimator:
         return partial(grid_errors, self.problem, self.lattice)
 
-    def finer_grid(self, value: float) -> int | None:
-        """The `--grid` that resolves the eigenvalue `value`, or None if this one does."""
-        wavelength = self.pencil.resolving_spacing(value, 1)
-        if max(self.lattice.spacing) * _ENOUGH_NODES_PER_WAVELENGTH <= wavelength:
-            return None
-        return grid_for_spacing(self.problem.domain, wavelength / AMPLE_NODES_PER_WAVELENGTH)
-
     def resolution_warnings(self, value: float) -> list[str]:
-        nodes = self.pencil.resolving_spacing(value, 1) / max(self.lattice.spacing)
-        if nodes >= _FEWEST_NODES_PER_WAVELENGTH:
-            return [
+        return (
+            super().resolution_warnings(value)
+            or [
                 f"the grid does not resolve the {name}: it has a peak, a dip or a layer of a few "
                 "spacings or less, so eigenvalues may be far off; solve --accuracy resolves it"
                 for name in self.unresolved_coefficients(value)
-            ] + [f"{CHESSBOARD}; use solve --accuracy"] * self.problem.has_chessboard
-        grid = self.finer_grid(value)
-        return [
-            f"the grid does not resolve modes near eigenvalue {value:.6g}: with {nodes:.2g} nodes "
-            f"per wavelength they are the grid's, not the domain's; --grid {grid} would resolve "
-            "them"
-        ]
+            ]
+            + [f"{CHESSBOARD}; use solve --accuracy"] * self.problem.has_chessboard
+        )
+
+    def _wavelength(self, value: float) -> float:
+        return self.pencil.resolving_spacing(value, 1)
 
     def _partition(self) -> tuple[Boxes, bool, bool]:
         """Refuse a grid that can't be held, and split one that can.
@@ -200,7 +191,7 @@ class FiniteDifferences(Discretization):
         if not all(1e-60 < step < 1e60 for step in lattice.spacing):
             raise InputError("the grid spacing is beyond 1e-60 to 1e60; use other units")
         occupancy = on_root(comm, lambda: partition.sample_occupancy(self.problem, lattice))
-        independent = self.folding.lattice
+        independent = self._independent
         nodes = min(independent.node_count, sys.maxsize)
         share = float(occupancy.mean())
         is_thin = share < _THIN_SHARE and not self.problem.walls
@@ -221,6 +212,23 @@ class FiniteDifferences(Discretization):
         ends = zip(widths, independent.shape, strict=True)
         boxes = Boxes(tuple(np.minimum(np.r_[0, np.cumsum(w)], count) for w, count in ends))
         return boxes, is_thin, is_uniform
+
+
+def loss_warnings(domain: Domain, lattice: Lattice, comm: MPI.Comm) -> list[str]:
+    """What the nodes and their edges lose of the domain's topology. Collective."""
+    lattices = lattices_to_compare(domain, lattice)
+    with together(comm):
+        mine = [cut_nodes(domain, each, comm.rank, comm.size) for each in lattices]
+    by_rank = comm.gather(mine)
+
+    def compare() -> list[str]:
+        graphs = list(map(RunGraph, lattices, zip(*by_rank, strict=True)))
+        return losses(domain, lattice, graphs)
+
+    return [
+        f"{loss}; the results are another shape's, so use a finer grid"
+        for loss in on_root(comm, compare)
+    ]
 
 
 def _short_stretch_warnings(shape: TypedBoundary, spacing: float) -> list[str]:

@@ -27,12 +27,12 @@ def test_interpolation_is_multilinear(name, old, new):
     problem, comm = Problem(parse_domain(name, None)), MPI.COMM_WORLD
     lattice = lattice_for(problem.domain, old)
     with FiniteDifferences(problem, lattice, comm) as disc:
-        source = GridFunctions(*disc.nodes, waves(*disc.coordinates()))
+        source = GridFunctions(*disc.nodes, waves(*disc.lattice.points(disc.pencil.indices)))
     axes = [lattice.coordinates(axis) for axis in range(lattice.dim)]
     inside = problem.domain.sample(lattice, lattice.whole).inside.T[..., None]
     oracle = RegularGridInterpolator(axes, inside * waves(*np.meshgrid(*axes, indexing="ij")))
     with FiniteDifferences(problem, lattice_for(problem.domain, new), comm) as disc:
-        expected = oracle(np.transpose(disc.coordinates()))
+        expected = oracle(np.transpose(disc.lattice.points(disc.pencil.indices)))
         np.testing.assert_allclose(
             interpolate(source, disc.nodes, disc.pencil.comm), expected, atol=1e-13
         )

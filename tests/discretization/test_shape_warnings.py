@@ -9,10 +9,11 @@ from scipy import optimize, special
 
 import parshift
 from parshift import Implicit, Polygon
-from parshift.discretization.shape_warnings import domain_warnings, loss_warnings
+from parshift.discretization.scheme import domain_warnings
 from parshift.geometry.grids import lattice_for
 from parshift.problem.problem import Problem
 from parshift.readers.parse import parse_domain
+from parshift.stencil.scheme import loss_warnings
 
 from launching import ROOT
 

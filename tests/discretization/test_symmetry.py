@@ -35,7 +35,9 @@ X, Y, SWAP = "under x -> -x", "under y -> -y", "under x -> y, y -> x"
 def test_what_is_found_commutes_with_the_operator(domain, grid, coefficients, function, names):
     with discretize(domain, grid, **coefficients) as disc:
         pencil = disc.pencil
-        values = Expression(function)(*disc.coordinates()) + np.zeros(pencil.local_size)
+        values = Expression(function)(*disc.lattice.points(disc.pencil.indices)) + np.zeros(
+            pencil.local_size
+        )
         with disc.symmetry(values) as symmetry:
             assert symmetry.names == names
             np.testing.assert_allclose(symmetry.project(values), values, atol=1e-14)
