@@ -1,9 +1,12 @@
 """Discrete problems for tests, and their spectra by SciPy as an independent solver."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from parshift.expressions import Expression
 from parshift.geometry.grids import lattice_for
@@ -16,6 +19,18 @@ def discretize(domain, grid, box=None, comm=MPI.COMM_WORLD, **coefficients):
     shape = parse_domain(domain, box) if isinstance(domain, str) else domain
     problem = Problem(shape, **{name: Expression(text) for name, text in coefficients.items()})
     return FiniteDifferences(problem, lattice_for(shape, grid), comm)
+
+
+@contextmanager
+def petsc_options(**values):
+    options = PETSc.Options()
+    for name, value in values.items():
+        options.setValue(name, value)
+    try:
+        yield
+    finally:
+        for name in values:
+            options.delValue(name)
 
 
 def whole_pencil(pencil):

@@ -6,6 +6,7 @@ Nested iteration needs multigrid, and so a stencil. Where it fails, slicing take
 import logging
 import math
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +17,8 @@ from parshift.eigen.nested.block import BlockStore
 from parshift.eigen.nested.hierarchy import WeylEstimate
 from parshift.eigen.nested.iteration import nested_iteration
 from parshift.eigen.pairs import Eigenpairs, SpectralWindow
-from parshift.eigen.selecting import deciding_interval, positions, selected_pairs
+from parshift.eigen.selecting import deciding_interval, selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts
-from parshift.eigen.slicing.nearest import nearest_as_indices
 from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices, slice_count
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
@@ -35,7 +35,7 @@ from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.memory import require_memory
 from parshift.multigrid.coarsening import can_coarsen
 from parshift.multigrid.cost import multigrid_bytes
-from parshift.problem.selection import Between, Indices, Nearest, Selection
+from parshift.problem.selection import Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
 _QUICK_SECONDS = 0.4
@@ -52,33 +52,22 @@ class TooFewUnknowns(InputError):
         self.needed, self.available = needed, available
 
 
-def as_indices(pencil: Pencil, selection: Selection) -> Indices:
+def as_indices(pencil: Pencil, selection: Selection, factor: Factor | None = None) -> Indices:
     """The indices of the pairs that a selection takes of this pencil's spectrum. Collective.
 
     An interval takes two counts, and includes what lies within rounding of its ends. An empty one
     gives `last` = `first` − 1, the number of eigenvalues below it. For a shift, the pairs at the
-    two ends of the range are computed too.
+    two ends of the range are computed too. `factor` is as for `find_eigenpairs`.
     """
     _require_enough_unknowns(pencil, selection)
     if isinstance(selection, Indices):
         return selection
-    tolerances = Tolerances(pencil, None)
-    _require_direct_memory(pencil, WeylEstimate.of(pencil, selection), holds_vectors=False)
-    if isinstance(selection, Nearest) and slice_count(pencil, selection.count) > 1:
-        selection = nearest_as_indices(pencil, selection, tolerances)
-    if not isinstance(selection, Indices):
-        with Factor(pencil) as solver:
-            inertia = InertiaCounts(solver, tolerances)
-            if isinstance(selection, Between):
-                inertia.confirm_bottom()
-                low = inertia.count_past(selection.low, -1)
-                selection = Indices(low.below + 1, inertia.count_past(selection.high, 1).below)
-            else:
-                window = Slicer(inertia).nearest_window(selection, *inertia.bracket(selection))
-                picked = positions(window, selection, tolerances)
-                selection = Indices(window.below + picked.start + 1, window.below + picked.stop)
-    _require_pairs(pencil, selection.last)
-    return selection
+    if factor is None:
+        _require_direct_memory(pencil, 0)
+    with nullcontext(factor) if factor else Factor(pencil) as solver:
+        indices = Slicer(InertiaCounts(solver, Tolerances(pencil, None))).indices(selection)
+    _require_pairs(pencil, indices.last)
+    return indices
 
 
 def find_eigenpairs(
@@ -92,11 +81,13 @@ def find_eigenpairs(
     schedule: SliceSchedule | None = None,
     estimator: ErrorEstimator | None = None,
     blocks: BlockStore | None = None,
+    factor: Factor | None = None,
 ) -> Eigenpairs:
     """Collective. `guesses` is a block of approximate eigenvectors to start from.
 
     `schedule` takes over the slices of a direct solve, and may keep their vectors elsewhere.
-    `estimator` gives the pairs their errors. `blocks` keeps the progress of multigrid.
+    `estimator` gives the pairs their errors. `blocks` keeps the progress of multigrid. A
+    direct solve takes the caller's `factor` of this pencil if there is one, and leaves it open.
     """
     _require_enough_unknowns(pencil, selection)
     tolerances, expected = Tolerances(pencil, tol), WeylEstimate.of(pencil, selection)
@@ -130,11 +121,11 @@ def find_eigenpairs(
             _log.info("solving directly: %s", fallback)
     if pairs is None:
         if isinstance(selection, Nearest) and slice_count(pencil, selection.count) > 1:
-            _require_direct_memory(pencil, expected, holds_vectors=False)
-            selection = nearest_as_indices(pencil, selection, tolerances)
+            selection = as_indices(pencil, selection, factor)
         in_memory = keep_vectors and (schedule is None or schedule.holds_vectors)
-        _require_direct_memory(pencil, expected, in_memory or isinstance(selection, Nearest))
-        plan = SlicePlan(pencil, selection, tolerances, keep_vectors, guesses, estimator)
+        held = expected.pairs if in_memory or isinstance(selection, Nearest) else 0
+        _require_direct_memory(pencil, held)
+        plan = SlicePlan(pencil, selection, tolerances, keep_vectors, guesses, estimator, factor)
         pairs = join_slices(schedule.solve(plan) if schedule else plan.solve_all())
         if solver == "multigrid":
             pairs.warnings.append(f"the direct solver was used instead of multigrid: {fallback}")
@@ -201,9 +192,9 @@ def _require_pairs(pencil: Pencil, needed: int) -> None:
     )
 
 
-def _require_direct_memory(pencil: Pencil, expected: WeylEstimate, holds_vectors: bool) -> None:
+def _require_direct_memory(pencil: Pencil, held_pairs: float) -> None:
     """Joining the slices copies their vectors once."""
-    vectors = WORKING_VECTORS + (2 * expected.pairs if holds_vectors else 0)
+    vectors = WORKING_VECTORS + 2 * held_pairs
     require_factor_memory(
         pencil, 8 * pencil.size * vectors, f"a direct solve of {pencil.size} unknowns"
     )

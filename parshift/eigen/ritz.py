@@ -64,6 +64,8 @@ def _rotate(
 def _solve_projected(stiffness: Floats, mass: Floats) -> tuple[Floats, Floats]:
     if not (np.isfinite(stiffness).all() and np.isfinite(mass).all()):
         raise ConvergenceError("the iteration diverged")
+    if not (np.diag(mass) > 0).all():
+        raise ConvergenceError("an iterate vanished")
     norms = np.sqrt(np.diag(mass))
     weights, axes = np.linalg.eigh(mass / np.outer(norms, norms))
     if weights[0] < _LEAST_GRAM_EIGENVALUE:

@@ -5,15 +5,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parshift.eigen.find import find_eigenpairs
-from parshift.eigen.slicing.nearest import nearest_as_indices
+from parshift.eigen.find import TooFewUnknowns, as_indices, find_eigenpairs
 from parshift.eigen.slicing.plan import join_slices
-from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
 from parshift.problem.selection import Between, Indices, Nearest
 
 from oracles import box_spectrum
-from pencils import assert_pairs, discretize, reference_spectrum, whole_pencil
+from pencils import assert_pairs, discretize, petsc_options, reference_spectrum, whole_pencil
 
 pytestmark = pytest.mark.collective
 
@@ -109,8 +107,28 @@ def test_both_solvers_give_the_same_basis_of_a_multiple_eigenvalue():
 
 
 def test_more_pairs_than_unknowns_is_bad_input():
-    with discretize("interval", 4) as disc, pytest.raises(InputError, match="only 2 unknowns"):
+    with discretize("interval", 4) as disc, pytest.raises(InputError, match="only 2 unk") as caught:
         find_eigenpairs(disc.pencil, Indices(1, 3))
+    assert isinstance(caught.value, TooFewUnknowns)
+    assert (caught.value.needed, caught.value.available) == (3, 2)
+
+
+@pytest.mark.parametrize("package", ["mumps", "petsc"])
+def test_any_selection_resolves_to_indices(package):
+    spectrum = box_spectrum((1, 1), (20, 20))
+    expected = {
+        Indices(3, 4): (3, 4),
+        Between(spectrum[1], spectrum[4]): (2, 6),
+        Between(spectrum[3] + 1, spectrum[4] - 1): (5, 4),
+        Between(-9, -1): (1, 0),
+        Between(1e9, 1e300): (325, 324),
+        Nearest((spectrum[0] + spectrum[1]) / 2): (1, 1),
+        Nearest(spectrum[3] - 1, 3): (4, 6),
+        Nearest(-1e6, 20): (1, 20),
+    }
+    with petsc_options(pc_factor_mat_solver_type=package), discretize("square", 20) as disc:
+        for selection, ends in expected.items():
+            assert as_indices(disc.pencil, selection) == Indices(*ends)
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
@@ -149,8 +167,7 @@ def test_many_pairs_near_a_shift_are_sliced_by_index(shift, count):
     """The square's double eigenvalues straddle the ends, and 29 eigenvalues are equal to 3600."""
     spectrum = box_spectrum((1, 1), (31, 31))
     with discretize("square", 31) as disc:
-        tolerances = Tolerances(disc.pencil, None)
-        found = nearest_as_indices(disc.pencil, Nearest(shift, count), tolerances)
+        found = as_indices(disc.pencil, Nearest(shift, count))
     assert found.last - found.first + 1 == count
     distances = np.abs(spectrum - shift)
     chosen = np.sort(distances[found.first - 1 : found.last])

@@ -1,6 +1,5 @@
 """The shifted solvers, and steering them with PETSc options."""
 
-from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
@@ -19,22 +18,10 @@ from parshift.multigrid.smoother import Smoother
 from parshift.problem.selection import Indices
 
 from oracles import box_spectrum
-from pencils import assert_pairs, discretize
+from pencils import assert_pairs, discretize, petsc_options
 
 pytestmark = pytest.mark.collective
 needs_kernels = pytest.mark.skipif(sparse_kernels.compiled is None, reason="no compiled kernels")
-
-
-@contextmanager
-def petsc_options(**values):
-    options = PETSc.Options()
-    for name, value in values.items():
-        options.setValue(name, value)
-    try:
-        yield
-    finally:
-        for name in values:
-            options.delValue(name)
 
 
 @pytest.mark.parametrize("package", ["mumps", "petsc"])

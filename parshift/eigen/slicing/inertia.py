@@ -10,15 +10,16 @@ The constants decide where counts are taken, and so affect time alone, unless th
 import math
 from typing import NamedTuple
 
+from parshift.arrays import Floats
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
 from parshift.errors import IndefinitePencil
 from parshift.linalg.factor import Factor
-from parshift.linalg.mumps import UnusableShift
+from parshift.linalg.mumps import UnusableShift, has_small_fronts
 from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_MOST_ATTEMPTS = 6
-"""Shifts tried, each a little further on, before a failing factorisation ends the run."""
+_MOST_ATTEMPTS = 8
+"""Shifts tried before a failing factorisation ends the run, and radii tried round a shift."""
 _RETRY_STEP = 1e-6
 """Relative. Far enough to leave an eigenvalue, and too near to pass many others."""
 _TOP_MARGIN = 1e-3
@@ -30,9 +31,9 @@ _NARROWEST_CLUSTERS, _NARROWEST_ROUNDINGS = 1000, 16
 """The search never splits a bracket narrower than this, in the same two units."""
 _CROWDED = 100
 """A bracket with more eigenvalues is split even if Weyl's law calls it narrow."""
-_LEAST_SPARE, _MOST_EXTRA_SPARE = 4, 12
+LEAST_SPARE, _MOST_EXTRA_SPARE = 4, 12
 """Pairs beyond a selection that may be computed, to spare the factorisations of a closer search."""
-_AIM_SPREAD = 1 / 8
+AIM_SPREAD = 1 / 8
 """Of a mean gap or the bracket: how far from its aim a count may be taken."""
 _SHIFT_RADIUS_SHARE, _SHIFT_RADIUS_SPARE = 0.55, 2
 """On each side of a user's shift, the first try allows for this share of the count and this many
@@ -135,6 +136,20 @@ class InertiaCounts:
         over = max(point.value for point in self._points if point.below == high.below)
         return (low.below == 0 or under < low.value - room) and over > high.value + room
 
+    def count_round(self, selection: Indices, estimates: Floats) -> None:
+        """Count just outside ascending estimates of the selected eigenvalues.
+
+        If they are good, `bracket` needs no other count, and the solver is left factored at the
+        upper end. Weyl's law stands in for those that are missing at that end.
+        """
+        count = selection.last - selection.first + 1
+        lowest, highest = float(estimates[0]), float(estimates[:count][-1])
+        if len(estimates) < count:
+            highest += self.law.reach(self._clipped(highest), count - len(estimates) + 1)
+        if selection.first > 1:
+            self.count_past(lowest, -1, self._mean_gap(lowest) / 2)
+        self.count_past(highest, 1, AIM_SPREAD * self._mean_gap(highest))
+
     def bracket(self, selection: Selection) -> tuple[InertiaPoint, InertiaPoint]:
         """Two points that enclose the selected eigenvalues and not many others."""
         if isinstance(selection, Between):
@@ -144,9 +159,9 @@ class InertiaCounts:
         if isinstance(selection, Nearest):
             return self._bracket_by_distance(selection)
         first, last = selection.first, selection.last
-        spare = _LEAST_SPARE + min(_MOST_EXTRA_SPARE, (last - first) // 4)
-        if self.solver.pencil.dim == 3 and self.solver.pencil.hints.reach > 1:
-            spare = _LEAST_SPARE + _MOST_EXTRA_SPARE  # Its factors are nearly dense.
+        spare = LEAST_SPARE + min(_MOST_EXTRA_SPARE, (last - first) // 4)
+        if self.solver.pencil.dim == 3 and not has_small_fronts(self.solver.pencil):
+            spare = LEAST_SPARE + _MOST_EXTRA_SPARE  # Its factors are nearly dense.
         high = self.find_count(last, last + spare, upper=True)
         return self.find_count(first - 1 - spare, first - 1, upper=False), high
 
@@ -155,6 +170,30 @@ class InertiaCounts:
         middle = self.count_past(selection.shift, 1).below
         first = max(1, middle - selection.count)
         return self.bracket(Indices(first, min(middle + selection.count, self.top.below)))
+
+    def expected_below(self, selection: Nearest) -> int:
+        """About how many eigenvalues lie below the selection, by regula falsi on its radius."""
+        shift, count = self._clipped(selection.shift), selection.count
+        radius = self.law.reach(shift, count / 2)
+        inner, outer = (0.0, 0), None
+        for _ in range(_MOST_ATTEMPTS):
+            low, high = (
+                self.count_past(shift + side * radius, side, radius / count).below
+                for side in (-1, 1)
+            )
+            excess = high - low - count
+            if abs(excess) <= LEAST_SPARE or (excess < 0 and (low == 0 or high == self.top.below)):
+                break
+            if excess > 0:
+                outer = radius, high - low
+            else:
+                inner = radius, high - low
+            if outer is None:
+                radius *= min(count / max(high - low, 1), 4)
+            else:
+                share = (count - inner[1]) / (outer[1] - inner[1])
+                radius = inner[0] + share * (outer[0] - inner[0])
+        return high - count if high == self.top.below else low + excess // 2 if low else 0
 
     def find_count(self, least: int, most: int, upper: bool) -> InertiaPoint:
         """A point with from `least` to `most` eigenvalues below it.
@@ -175,7 +214,7 @@ class InertiaCounts:
             if width < narrowest or (width < self._mean_gap(under.value) / 2 and not crowded):
                 return over if upper else under
             guess = self._guess(under, over, (least + most) / 2, attempt)
-            room = _AIM_SPREAD * min(guess - under.value, over.value - guess, self._mean_gap(guess))
+            room = AIM_SPREAD * min(guess - under.value, over.value - guess, self._mean_gap(guess))
             self.count_within(guess - room, guess + room)
             attempt += 1
 

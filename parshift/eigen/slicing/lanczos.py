@@ -4,7 +4,9 @@ Each step solves (A − σM) W = M V for the newest block V, and M-orthonormalis
 earlier blocks. The matrix T = Vᵀ M W over all blocks is the block form of the paper's weak
 Rayleigh quotient: each of its eigenvalues μ gives a Ritz value λ = σ + 1/μ.
 
-Grimes, Lewis and Simon, SIAM J. Matrix Anal. Appl. 15 (1994) 228-272.
+Grimes, Lewis and Simon, SIAM J. Matrix Anal. Appl. 15 (1994) 228-272. Approximate eigenvectors
+start a block as wide as their number, of which only the directions that still carry a residual are
+solved for (Robbé and Sadkane, Linear Algebra Appl. 419 (2006) 265-285).
 
 The pairs returned have passed a test of their true residuals, and their number is the inertia's.
 So the constants here affect time alone.
@@ -14,9 +16,9 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.eigen.ritz import rayleigh_ritz
-from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
+from parshift.eigen.tolerances import SAME_EIGENVALUE, VALUE_ERROR, Tolerances
 from parshift.linalg.factor import Factor
-from parshift.linalg.pencil import Pencil, noise
+from parshift.linalg.pencil import Pencil
 from parshift.linalg.sparse.thin_products import row_products, subtract_combinations
 from parshift.parallel import global_sum, on_root
 
@@ -31,8 +33,6 @@ _MOST_PASSES = 5
 """Of Gram-Schmidt. Two are enough unless the Krylov space is almost invariant."""
 _KEPT_SQUARE = 0.25
 """A pass that leaves this much of each squared norm is the last ("twice is enough")."""
-_NOISE_SHARE = 1e-3
-"""Of a start block made from guesses. More would spoil the guesses; less, delay other modes."""
 _TESTS_PER_SLICE = 8
 """Convergence is tested after each further count / 8 solves, since a test costs a dense solve."""
 _ESTIMATE_MARGIN = 10
@@ -48,10 +48,11 @@ class BlockLanczos:
 
     def __init__(self, pencil: Pencil, capacity: int) -> None:
         self._pencil = pencil
-        self._basis = np.empty((capacity, pencil.local_size))
+        self._basis = np.empty((capacity, pencil.local_size), pencil.dtype)
         self._projected = np.zeros((capacity, capacity))
         self._mass_of_newest = self._basis[:0]
-        self._previous = self._seeds = self.solved = self.count = 0
+        self._coupled = self._seeds = self.solved = self.count = 0
+        self._waiting = 0  # rows of the newest block that the next step leaves out
 
     @property
     def room(self) -> int:
@@ -67,36 +68,43 @@ class BlockLanczos:
         self._seeds += columns
         self._append(self._pencil.start_vectors(range(self._seeds - columns, self._seeds)), 0)
 
-    def start_from(self, guesses: Floats, columns: int) -> None:
-        """Begin with random combinations of approximate eigenvectors."""
-        pencil = self._pencil
-        rows = noise(np.arange(guesses.shape[1])[None], range(columns)) @ guesses.T
-        square = global_sum(pencil.comm, np.sum(rows * self._apply_mass(rows)))
-        size = np.sqrt(square / (columns * pencil.size))
-        self._seeds = columns
-        # The noise lets in the modes that the guesses lack by symmetry.
-        self._append(rows + (_NOISE_SHARE * size or 1.0) * pencil.start_vectors(range(columns)), 0)
+    def start_from(self, guesses: Floats) -> None:
+        """Add approximate eigenvectors to the newest block."""
+        self._append(guesses.T.copy(), 0)
+
+    def narrow(self, residuals: Floats, least: int) -> None:
+        """Leave out of the next step the directions in which these residuals are below 1.
+
+        Each column holds a residual's coefficients in the newest block. `least` directions stay.
+        """
+        axes, sizes, _ = on_root(self._pencil.comm, lambda: np.linalg.svd(residuals))
+        self._waiting = max(self.width - max(np.count_nonzero(sizes > 1), least), 0)
+        if self._waiting:
+            newest = slice(self.solved, self.count)
+            for rows in (self._basis[newest], self._projected[newest], self._mass_of_newest):
+                rows[:] = axes.T @ rows
 
     def step(self, solver: Factor, unit: float) -> None:
         """Solve for the newest block. T is scaled by `unit`, which keeps it near 1."""
-        block = slice(self.solved, self.count)
-        solution = solver.solve(self._mass_of_newest.T, allow_unpivoted=True).T
-        self._mass_of_newest = self._basis[:0]
-        coefficients = self._append(solution * unit, self._previous)
+        block = slice(self.solved, self.count - self._waiting)
+        rhs, self._mass_of_newest = np.split(self._mass_of_newest, [block.stop - block.start])
+        solution = solver.solve(rhs.T, allow_unpivoted=True).T
+        coefficients = self._append(solution * unit, self._coupled)
         self._projected[: self.count, block] = coefficients
-        self._previous, self.solved = block.start, block.stop
+        # A row that waits stays coupled to the blocks before this one.
+        self._coupled = self._coupled if self._waiting else block.start
+        self.solved, self._waiting = block.stop, 0
 
-    def ritz_pairs(self) -> tuple[Floats, Floats, Floats]:
-        """Each μ, the norm of its residual, and the coefficients of (A − σM)⁻¹ M times its vector.
+    def ritz_pairs(self) -> tuple[Floats, Floats]:
+        """Each μ, and the coefficients of (A − σM)⁻¹ M times its vector.
 
         That extra solve is free, and removes the components of high eigenvalues from the vector.
+        The coefficients in the newest block are those of the residual.
         """
         projected = self._projected[: self.count, : self.solved]
         square = projected[: self.solved]
         quotients, vectors = on_root(self._pencil.comm, lambda: np.linalg.eigh(square))
-        remainders = projected[self.solved :] @ vectors
-        purified = np.vstack([vectors * quotients, remainders])
-        return quotients, np.linalg.norm(remainders, axis=0), purified
+        return quotients, np.vstack([vectors * quotients, projected[self.solved :] @ vectors])
 
     def combine(self, coefficients: Floats) -> Floats:
         """A block with one column for each column of coefficients."""
@@ -144,9 +152,13 @@ class BlockLanczos:
         return np.vstack([old, new])
 
 
-def basis_size(count: int) -> int:
-    """The most Lanczos vectors that are spent on an interval with this many eigenvalues."""
-    return _VECTORS_PER_PAIR * count + _SPARE_BLOCKS * _block_width(count)
+def basis_size(count: int, has_guesses: bool = False) -> int:
+    """The most Lanczos vectors that are spent on an interval with this many eigenvalues.
+
+    A start from guesses takes fewer steps, but wider ones.
+    """
+    size = _VECTORS_PER_PAIR * count + _SPARE_BLOCKS * _block_width(count)
+    return size + has_guesses * size // 2
 
 
 def _block_width(count: int) -> int:
@@ -160,40 +172,51 @@ def pairs_in_interval(
     count: int,
     tolerances: Tolerances,
     guesses: Floats | None = None,
+    has_neighbours: bool = True,
 ) -> tuple[Floats, Floats] | None:
-    """The `count` eigenpairs known to lie in an interval about the solver's shift. Collective.
+    """The `count` eigenpairs known to lie in an interval that holds the solver's shift. Collective.
 
-    None if they do not all converge within `basis_size` solves.
+    None if they do not all converge within `basis_size` solves. Random vectors stand in for the
+    pairs that have no guess. With `has_neighbours`, the pairs will be joined to another interval's.
     """
-    centre, radius = (low + high) / 2, (high - low) / 2
-    lanczos = BlockLanczos(solver.pencil, basis_size(count))
+    radius = (high - low) / 2
+    # An eigenvalue within rounding of an end may have been counted on either side of it, unless
+    # these very factors counted there.
+    slack = SAME_EIGENVALUE * radius + tolerances.floor
+    least, most = low - slack * (solver.shift != low), high + slack * (solver.shift != high)
+    lanczos = BlockLanczos(solver.pencil, basis_size(count, guesses is not None))
     if guesses is None:
         lanczos.widen(_block_width(count))
     else:
-        lanczos.start_from(guesses, _block_width(count))
+        lanczos.start_from(guesses)
+        if lanczos.width < count:
+            lanczos.widen(count - lanczos.width)
     next_test, last_found = count, -1
     while 0 < lanczos.width <= lanczos.room:
         lanczos.step(solver, radius)
         if lanczos.solved < next_test and 0 < lanczos.width <= lanczos.room:
             continue
         next_test = lanczos.solved + count // _TESTS_PER_SLICE
-        quotients, errors, coefficients = lanczos.ritz_pairs()
-        with np.errstate(divide="ignore", invalid="ignore"):
+        quotients, coefficients = lanczos.ritz_pairs()
+        with np.errstate(divide="ignore"):
             values = solver.shift + radius / quotients
-            residuals = radius * errors / quotients**2
-        inside = np.argsort(np.abs(values - centre))[:count]
-        # An eigenvalue within rounding of an end may have been counted on either side of it.
-        reach = radius * (1 + SAME_EIGENVALUE) + tolerances.floor
-        inside = inside[np.abs(values[inside] - centre) <= reach]
-        limits = np.minimum(
-            tolerances.residual_limits(values[inside]) / _ESTIMATE_MARGIN,
-            tolerances.separation * radius,
-        )
-        if (residuals[inside] > limits).any():
+        gaps = np.minimum(values - low, high - values)
+        inside = np.flatnonzero((least <= values) & (values <= most))
+        inside = inside[np.argsort(-gaps[inside])[:count]]
+        values, quotients, coefficients = values[inside], quotients[inside], coefficients[:, inside]
+        limits = np.full(len(values), tolerances.separation * radius)
+        if not has_neighbours:
+            # A value is off by at most residual² / its distance from the eigenvalues outside.
+            squares = VALUE_ERROR * tolerances.scales(values) * np.abs(gaps[inside])
+            limits = np.sqrt(squares) / _ESTIMATE_MARGIN
+        limits = np.minimum(limits, tolerances.residual_limits(values) / _ESTIMATE_MARGIN)
+        residuals = coefficients[lanczos.solved :] * (radius / quotients**2)
+        if (slow := np.linalg.norm(residuals, axis=0) > limits).any():
+            if guesses is not None and len(inside) == count:
+                lanczos.narrow(residuals[:, slow] / limits[slow], _block_width(count))
             continue
         if len(inside) == count:
-            block = lanczos.combine(coefficients[:, inside] / quotients[inside])
-            return _polish(solver, block, tolerances)
+            return _polish(solver, lanczos.combine(coefficients / quotients), tolerances)
         # A block finds no more copies of an eigenvalue than it has columns.
         if lanczos.room and ((len(inside) == last_found > 0) or lanczos.width == 0):
             lanczos.widen(min(count - len(inside), lanczos.room))

@@ -35,8 +35,9 @@ def slice_count(pencil: Pencil, pairs: int, groups: int = 1) -> int:
     """It is rounded up to a multiple of `groups`, unless that makes the slices small."""
     count = max(round(pairs / pairs_per_slice(pencil)), 1)
     even = groups * math.ceil(count / groups)
-    # A group must assemble its own copy of the pencil, which is slow for splines.
-    is_worthwhile = count > 1 or (pencil.hints.reach == 1 and pencil.size > _SPLIT_ABOVE_UNKNOWNS)
+    is_worthwhile = count > 1 or (
+        pencil.hints.is_cheap_to_assemble and pencil.size > _SPLIT_ABOVE_UNKNOWNS
+    )
     return max(count, min(even, pairs // _FEWEST_SHARED_PAIRS)) if is_worthwhile else count
 
 
@@ -54,7 +55,10 @@ class SlicePlan:
         keep_vectors: bool,
         guesses: Floats | None = None,
         estimator: ErrorEstimator | None = None,
+        factor: Factor | None = None,
     ) -> None:
+        """A `factor` of this pencil is used instead of a new one, and is left open."""
+        self._factor = factor
         self._pencil = pencil
         self._selection = selection
         self._tolerances = tolerances
@@ -64,14 +68,15 @@ class SlicePlan:
         self._planned = range(0)
 
     def __enter__(self) -> "SlicePlan":
-        with ExitStack() as on_failure:
-            solver = on_failure.enter_context(Factor(self._pencil))
-            self._inertia = InertiaCounts(solver, self._tolerances)
-            on_failure.pop_all()
+        with ExitStack() as cleanup:
+            factor = self._factor or cleanup.enter_context(Factor(self._pencil))
+            self._inertia = InertiaCounts(factor, self._tolerances)
+            self._slicer = Slicer(self._inertia, self._guesses)
+            self._cleanup = cleanup.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._inertia.solver.close()
+        self._cleanup.close()
 
     def on(self, pencil: Pencil) -> "SlicePlan":
         """The same plan for another copy of the pencil, held by other ranks."""
@@ -90,7 +95,7 @@ class SlicePlan:
 
     def slices(self, groups: int = 1) -> list[Slice]:
         """Ascending slices, at least one, with about equal counts by Weyl's law."""
-        low, high = self._inertia.bracket(self._selection)
+        low, high = self._slicer.bracket(self._selection)
         self._planned = range(low.below, high.below)
         count = slice_count(self._pencil, high.below - low.below, groups)
         # Which pairs are nearest a shift can't be told from one slice.
@@ -103,8 +108,7 @@ class SlicePlan:
 
     def solve(self, start: float, stop: float) -> Eigenpairs:
         """The selected pairs in one slice of the plan; there may be none."""
-        inertia, selection = self._inertia, self._selection
-        slicer = Slicer(inertia, self._guesses)
+        inertia, slicer, selection = self._inertia, self._slicer, self._selection
         low, high = inertia.count_at(start), inertia.count_at(stop)
         if self._planned:
             progress = (low.below - self._planned.start, len(self._planned))

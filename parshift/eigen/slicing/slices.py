@@ -4,26 +4,34 @@ Neighbouring slices share an end and its count, so no pair is lost or found twic
 Lanczos does not converge is bisected. Grimes, Lewis and Simon, SIAM J. Matrix Anal. Appl. 15
 (1994) 228-272; Campos and Roman, Numer. Algorithms 60 (2012) 279-295.
 
+From random vectors, Lanczos needs a shift at the centre of the slice. From approximate
+eigenvectors, the lowest slice converges with the shift at its upper end too, so that one
+factorisation gives both its count and its solves.
+
 The constants affect time and memory alone, unless they say otherwise.
 """
 
 import logging
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from parshift.arrays import Floats
 from parshift.eigen.pairs import SpectralWindow, join_windows
-from parshift.eigen.selecting import deciding_interval
-from parshift.eigen.slicing.inertia import InertiaCounts, InertiaPoint
+from parshift.eigen.ritz import rayleigh_ritz
+from parshift.eigen.selecting import deciding_interval, positions
+from parshift.eigen.slicing.inertia import AIM_SPREAD, LEAST_SPARE, InertiaCounts, InertiaPoint
 from parshift.eigen.slicing.lanczos import basis_size, pairs_in_interval
-from parshift.eigen.tolerances import DEFAULT_TOLERANCE
+from parshift.eigen.tolerances import DEFAULT_TOLERANCE, Tolerances
 from parshift.errors import ConvergenceError
+from parshift.linalg.cost import MUMPS_FLOPS_PER_SECOND, factor_cost
+from parshift.linalg.mumps import has_small_fronts
 from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes
 from parshift.parallel import global_max
-from parshift.problem.selection import Nearest
+from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
 
@@ -37,19 +45,21 @@ _LONGEST_SLICE = 1.5
 """A slice may hold up to this multiple of the pairs that were aimed at."""
 _MOST_FAILURES = 12
 """Bisections of one slice after Lanczos failed in it, before the run fails."""
-_SHIFT_SPREAD, _BISECTION_SPREAD = 1 / 50, 1 / 8
-"""How far from a slice's centre its shift, and its bisection, may lie, in slice widths."""
-_NARROWEST_ROUNDINGS = 1000
-"""A slice no wider than this many rounding errors is not narrowed down before Lanczos."""
+_WIDE_BLOCK_FLOPS = 30
+"""What a start from guesses adds to the orthogonalisation, per unknown and squared count of pairs.
+It must cost less than the factorisation that it saves."""
+_SHIFT_SPREAD = 1 / 50
+"""How far from a slice's centre its shift may lie, in slice widths."""
+_FAR_ABOVE_ROUNDING = 1000
+"""In rounding errors. A slice this narrow is not narrowed down before Lanczos, and the residual of
+a radial mode may keep this much in its central row, which is N times as stiff as the others."""
 _MOST_POINTWISE_STEPS = 12
 _POINTWISE_OFFSET = 1e-8
 """Of the shift from the eigenvalue, relatively: about what one step leaves of other modes."""
-_POINTWISE_ROUNDINGS = 1000
-"""Added to the pointwise tolerance. The central row is N times as stiff as the others."""
 
 
 def pairs_per_slice(pencil: Pencil) -> int:
-    is_wide = pencil.hints.reach > 1 and pencil.size > _WIDE_ABOVE_UNKNOWNS
+    is_wide = not has_small_fronts(pencil) and pencil.size > _WIDE_ABOVE_UNKNOWNS
     return round(PAIRS_PER_SLICE * (_WIDE_SLICE_FACTOR if is_wide else 1))
 
 
@@ -69,9 +79,21 @@ class Slicer:
     """Finds the eigenpairs between inertia points. Collective."""
 
     def __init__(self, inertia: InertiaCounts, guesses: Floats | None = None) -> None:
-        """`guesses` are approximate eigenvectors, for Lanczos to start from."""
+        """`guesses` are approximate eigenvectors. Poor ones cost time, but change no answer."""
         self.inertia = inertia
-        self._guesses = guesses
+        pencil = inertia.solver.pencil
+        self._estimates, self._guesses = np.empty(0), np.empty((pencil.local_size, 0))
+        if guesses is not None and guesses.shape[1]:
+            block = np.array(guesses, pencil.dtype, order="C")
+            with suppress(ConvergenceError):  # They are not finite, or not independent.
+                self._estimates, _ = rayleigh_ritz(pencil, block, pencil.likely_bottom)
+                self._guesses = block
+
+    def bracket(self, selection: Selection) -> tuple[InertiaPoint, InertiaPoint]:
+        """As `InertiaCounts.bracket`, but the first counts are taken where the guesses point."""
+        if isinstance(selection, Indices) and len(self._estimates):
+            self.inertia.count_round(selection, self._estimates)
+        return self.inertia.bracket(selection)
 
     def window(self, low: InertiaPoint, high: InertiaPoint) -> SpectralWindow:
         """All the pairs between two points."""
@@ -100,7 +122,8 @@ class Slicer:
             if high.below - low.below > _LONGEST_SLICE * size:
                 aim, leeway = low.below + size, size // 4
                 end = min(high, self.inertia.find_count(aim - leeway, aim + leeway, upper=True))
-            yield from self._solve(low, end, needed)
+            found = self._from_guesses(low, end, needed, size)
+            yield from self._solve(low, end, needed) if found is None else [found]
             low = end
 
     def nearest_window(
@@ -115,6 +138,39 @@ class Slicer:
         ):
             window, *_ = self.widened(window, low, high, *inertia.bracket_by_index(selection))
         return window
+
+    def indices(self, selection: Between | Nearest) -> Indices:
+        """The pairs that a selection takes. For none, `last` is `first` − 1."""
+        inertia = self.inertia
+        if isinstance(selection, Between):
+            inertia.confirm_bottom()
+            low, high = inertia.count_past(selection.low, -1), inertia.count_past(selection.high, 1)
+            return Indices(low.below + 1, high.below)
+        if found := self._indices_by_ends(selection):
+            return found
+        window = self.nearest_window(selection, *inertia.bracket(selection))
+        picked = positions(window, selection, inertia.tolerances)
+        return Indices(window.below + picked.start + 1, window.below + picked.stop)
+
+    def _indices_by_ends(self, selection: Nearest) -> Indices | None:
+        """Of many pairs near a shift only the two ends are in doubt, and a few pairs settle each.
+
+        None if that would take about as many pairs as are selected.
+        """
+        inertia, count, reach = self.inertia, selection.count, LEAST_SPARE
+        if 4 * reach >= count:
+            return None
+        top = min(inertia.top.below, inertia.solver.pencil.usable_pairs)
+        below = min(max(inertia.expected_below(selection), 0), top - count)
+        while 4 * reach < count:
+            ends = (
+                Indices(max(k - reach, 0) + 1, min(k + reach, top)) for k in (below, below + count)
+            )
+            lower, upper = (self.window(*inertia.bracket(end)) for end in ends)
+            if found := _settled(lower, upper, selection, inertia.tolerances, inertia.top.below):
+                return found
+            reach *= 4
+        return None
 
     def widened(
         self,
@@ -138,6 +194,47 @@ class Slicer:
             size //= 2
         return size
 
+    def _from_guesses(
+        self, low: InertiaPoint, high: InertiaPoint, needed: range, size: int
+    ) -> SpectralWindow | None:
+        """None if the guesses don't suit this slice, or would not pay, or Lanczos fails.
+
+        The basis may be as large as that of the longest slice, where `size` pairs are aimed at.
+        """
+        count, solver = high.below - low.below, self.inertia.solver
+        start, stop = np.searchsorted(self._estimates, [low.value, high.value])
+        if 2 * (stop - start) < count:
+            return None
+        extra_seconds = _WIDE_BLOCK_FLOPS * solver.pencil.size * count**2 / MUMPS_FLOPS_PER_SECOND
+        fits = basis_size(count, has_guesses=True) <= basis_size(round(_LONGEST_SLICE * size))
+        if not fits or extra_seconds > factor_cost(solver.pencil).factor_seconds:
+            return None
+        if low.below or solver.shift != high.value:
+            self._factor_at_centre(low, high)
+        has_neighbours = needed.start < low.below or high.below < needed.stop
+        return self._lanczos(low, high, self._guesses[:, start:stop][:, :count], has_neighbours)
+
+    def _factor_at_centre(self, low: InertiaPoint, high: InertiaPoint) -> InertiaPoint:
+        centre, spread = (low.value + high.value) / 2, _SHIFT_SPREAD * (high.value - low.value)
+        return self.inertia.count_within(centre - spread, centre + spread, for_solving=True)
+
+    def _lanczos(
+        self,
+        low: InertiaPoint,
+        high: InertiaPoint,
+        guesses: Floats | None = None,
+        has_neighbours: bool = True,
+    ) -> SpectralWindow | None:
+        solver, count = self.inertia.solver, high.below - low.below
+        found = pairs_in_interval(
+            solver, low.value, high.value, count, self.inertia.tolerances, guesses, has_neighbours
+        )
+        if found is None:
+            return None
+        if solver.pencil.converges_pointwise:
+            self._converge_pointwise(*found)
+        return SpectralWindow(*found, below=low.below)
+
     def _solve(
         self, low: InertiaPoint, high: InertiaPoint, needed: range
     ) -> Iterator[SpectralWindow]:
@@ -153,26 +250,20 @@ class Slicer:
                     f"the iteration did not converge between {low.value:.12g} and {high.value:.12g}"
                     "; loosen --tol, check any PETSc options, or try another grid"
                 )
-            centre, spread = low.value + width / 2, _SHIFT_SPREAD * width
-            middle = inertia.count_within(centre - spread, centre + spread, for_solving=True)
+            centre, middle = low.value + width / 2, self._factor_at_centre(low, high)
             # If one half of a wide slice is empty, a shift nearer the pairs converges sooner.
             half_empty = middle.below in (low.below, high.below)
             # Once Lanczos has failed, Weyl's law is no longer believed.
             expected_width = 0.0 if failures else inertia.law.reach(centre, count + 1)
-            wide = width > max(2 * expected_width, _NARROWEST_ROUNDINGS * tolerances.floor)
+            wide = width > max(2 * expected_width, _FAR_ABOVE_ROUNDING * tolerances.floor)
             if not (half_empty and wide) or inertia.is_isolated(low, high):
-                found = pairs_in_interval(
-                    inertia.solver, low.value, high.value, count, tolerances, self._guesses
-                )
-                if found is not None:
-                    if inertia.solver.pencil.converges_pointwise:
-                        self._converge_pointwise(*found)
-                    yield SpectralWindow(*found, below=low.below)
+                if (found := self._lanczos(low, high)) is not None:
+                    yield found
                     continue
                 # The shift may have failed by being too near an eigenvalue, so bisect elsewhere.
                 failures += 1
                 inertia.confirm_bottom()
-                spread = _BISECTION_SPREAD * width
+                spread = AIM_SPREAD * width
                 middle = inertia.count_within(centre - spread, centre + spread)
             pending += [(middle, high, failures), (low, middle, failures)]
 
@@ -190,7 +281,7 @@ class Slicer:
 
         for k, value in enumerate(values):
             column, scale = block[:, k : k + 1], tolerances.scale(value)
-            limit = DEFAULT_TOLERANCE * scale + _POINTWISE_ROUNDINGS * tolerances.floor
+            limit = DEFAULT_TOLERANCE * scale + _FAR_ABOVE_ROUNDING * tolerances.floor
             for _ in range(_MOST_POINTWISE_STEPS):
                 residual = pencil.apply(column, value)[:, 0] / pencil.mass_diagonal
                 if peak(residual) <= limit * peak(column[:, 0]):
@@ -208,3 +299,26 @@ class Slicer:
                     break
             else:
                 raise ConvergenceError(f"the mode at {value:.12g} did not converge near r = 0")
+
+
+def _settled(
+    lower: SpectralWindow,
+    upper: SpectralWindow,
+    selection: Nearest,
+    tolerances: Tolerances,
+    total: int,
+) -> Indices | None:
+    """The range, if these windows hold each of its ends with the next eigenvalue beyond it."""
+    between = upper.below - lower.below - len(lower)
+    if between < 0:
+        return None
+    # If the range takes in all the values between the windows, it does not matter what they are.
+    unknown = np.linspace(lower.values[-1], upper.values[0], between + 2)[1:-1]
+    values = np.concatenate([lower.values, unknown, upper.values])
+    picked = positions(SpectralWindow(values, lower.vectors, lower.below), selection, tolerances)
+    starts_within = int(lower.below > 0) <= picked.start < len(lower)
+    spare = len(values) - picked.stop
+    stops_within = int(upper.below + len(upper) < total) <= spare < len(upper)
+    if not (starts_within and stops_within):
+        return None
+    return Indices(lower.below + picked.start + 1, lower.below + picked.stop)
