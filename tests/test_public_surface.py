@@ -122,7 +122,8 @@ LAYOUTS = {
 SPLINE_LAYOUT = (
     "errors options@accuracy spline_coefficients splines@degree splines@penalty splines/refined "
     "splines/grid/shape splines/grid/origin splines/grid/spacing splines/boundary/ends "
-    "splines/boundary/series splines/boundary@uncertainty checksums/spline_coefficients"
+    "splines/boundary/series splines/boundary@uncertainty checksums/spline_coefficients "
+    "spline_keys checksums/spline_keys"
 )
 
 
@@ -238,7 +239,7 @@ def test_what_splines_add(tmp_path):
     assert json_keys(spectrum.to_dict()) == keys
     spectrum.save(tmp_path / "splines.h5")
     with h5py.File(tmp_path / "splines.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 5
         expected = words(COMMON_LAYOUT, LAYOUTS["spectrum"], SPLINE_LAYOUT) - {"@grid_error"}
         assert layout(file) == expected
 
@@ -247,7 +248,7 @@ def test_what_walls_add(tmp_path):
     walls = {"neumann": "all", "robin": 1, "periodic": "x", "symmetry": "y:odd"}
     parshift.solve("box:2,1", lowest=3, accuracy=1e-6, **walls).save(tmp_path / "walls.h5")
     with h5py.File(tmp_path / "walls.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 5
         added = layout(file) - words(COMMON_LAYOUT, LAYOUTS["spectrum"], SPLINE_LAYOUT)
     assert added == {"splines/kinds", *(f"problem/walls@{name}" for name in walls)}
 

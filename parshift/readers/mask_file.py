@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from parshift.errors import InputError
 from parshift.geometry.domain import Bounds
 from parshift.geometry.raster import MAX_PIXELS, Pixels, Raster, check_pixel_count
-from parshift.readers.pictures.decoding import PICTURE_KINDS, decode
+from parshift.readers.picture_file import PICTURE_KINDS, decode
 from parshift.readers.text_file import check_file_size
 
 MASK_KINDS = (*PICTURE_KINDS, ".npy")
@@ -29,7 +29,7 @@ def read_mask(path: str, frame: Bounds | None, invert: bool, drawing: str | None
     check_file_size(os.path.getsize(path), _MAX_BYTES)
     if not path.strip().lower().endswith(PICTURE_KINDS):
         return array_mask(_mapped_array(path), path, frame, invert)
-    from parshift.readers.pictures.region import find_region  # Late: it loads SciPy.
+    from parshift.readers.picture_region import find_region  # Late: it loads SciPy.
 
     region = find_region(decode(path), invert, drawing)
     raster = _raster(region.levels, path, region.name, frame)

@@ -26,10 +26,10 @@ _READERS = {
     ".json": ("wkt_geojson", "read_geojson"),
     ".svg": ("svg_file", "read_svg"),
     ".dxf": ("dxf_file", "read_dxf"),
-    ".stl": ("stl_file", "read_stl"),
-    ".obj": ("obj_off", "read_obj"),
-    ".ply": ("ply_file", "read_ply"),
-    ".off": ("obj_off", "read_off"),
+    ".stl": ("surface_files", "read_stl"),
+    ".obj": ("surface_files", "read_obj"),
+    ".ply": ("surface_files", "read_ply"),
+    ".off": ("surface_files", "read_off"),
 }
 """The module and the function, which are imported on use to keep the start quick."""
 _WHAT_TO_EXPORT = {

@@ -1,8 +1,10 @@
 import json
 
 import h5py
+import pytest
 
 
+@pytest.mark.slow
 def test_exit_status_tells_a_sound_file_from_a_damaged_one(parshift_cli, tmp_path):
     path = tmp_path / "r.h5"
     assert parshift_cli("solve", "disk", "--grid", "41", "-o", path).returncode == 0

@@ -27,6 +27,7 @@ def test_a_script_in_a_job_step_may_run_one_rank():
     assert launch(["sh", "-c", script, sys.executable], env=step).returncode == 0
 
 
+@pytest.mark.slow
 def test_doctor_writes_through_a_serial_h5py(tmp_path):
     program = """
 import os, sys

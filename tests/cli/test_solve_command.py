@@ -52,6 +52,7 @@ def test_table_and_csv(parshift_cli, tmp_path):
     np.testing.assert_allclose([float(row["eigenvalue"]) for row in rows], EXACT, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_petsc_viewers_leave_json_alone_and_unused_options_are_reported_once(parshift_cli):
     options = ("--", "-ksp_view", "-log_view", "-ksp_tpye", "cg")
     run = parshift_cli(*SMALL, "--json", *options, ranks=2, env={"PETSC_OPTIONS": "-idle_option"})

@@ -10,7 +10,7 @@ from parshift.errors import InputError
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.records import from_record, to_record
 from parshift.readers.parse import parse_domain
-from parshift.readers.welding import closed_surface
+from parshift.readers.surfaces import closed_surface
 
 
 def block(low, high):

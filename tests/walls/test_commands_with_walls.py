@@ -1,6 +1,7 @@
 """Eigenfunctions, files, checkpoints and the other commands, with walls and symmetry classes."""
 
 import json
+from collections import ChainMap
 
 import h5py
 import numpy as np
@@ -94,22 +95,28 @@ def test_decompose(order):
     assert dome.coefficients == pytest.approx([2 * np.pi**0.5 / 3], rel=1e-2)
 
 
+CORNERS = {
+    "free L": ("lshape", {"neumann": "all"}, peer("lshape-neumann")),
+    "half a side free": ("square", {"neumann": "y == 0 and x < 0.5"}, peer("square-half-free")),
+}
+
+
 @pytest.mark.parametrize(
-    ("case", "accuracy"),
+    ("name", "accuracy"),
     [
-        (SMOOTH["Mathieu"], 1e-7),
-        (SMOOTH["attracting disk"], 1e-4),
-        (SMOOTH["tube"], 1e-7),
-        (SMOOTH["quarter of a free disk"], 1e-4),
-        (SMOOTH["two half disks"], 1e-3),
-        (("lshape", {"neumann": "all"}, peer("lshape-neumann")), 1e-6),
-        (("square", {"neumann": "y == 0 and x < 0.5"}, peer("square-half-free")), 1e-5),
-        (SOLIDS["room"], 1e-6),
-        (SOLIDS["octant"], 1e-3),
+        ("Mathieu", 1e-7),
+        ("attracting disk", 1e-4),
+        ("tube", 1e-7),
+        ("quarter of a free disk", 1e-4),
+        ("two half disks", 1e-3),
+        ("free L", 1e-6),
+        ("half a side free", 1e-5),
+        ("room", 1e-6),
+        ("octant", 1e-3),
     ],
 )
-def test_refine(case, accuracy):
-    domain, keywords, expected = case
+def test_refine(name, accuracy):
+    domain, keywords, expected = ChainMap(SMOOTH, SOLIDS, CORNERS)[name]
     study = parshift.refine(domain, lowest=3, accuracy=accuracy, order=2, **keywords)
     expected = np.sort(expected)[:3]
     assert (np.abs(study.eigenvalues - expected) <= study.errors + 1e-12).all()

@@ -1,29 +1,40 @@
-"""The region that a person sees in a picture: a filled shape, or what a line drawing encloses."""
+"""The region that a person sees in a picture: a filled shape, or what a line drawing encloses.
+
+Pen lines are told from areas by the width of a connected component: twice its area over its
+perimeter, which is exact for a long stroke. A component is a line if that is small beside its
+length and the size of the drawing.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
-from parshift.readers.pictures.background import (
+from parshift.readers.picture_file import Picture, on_even_paper
+from parshift.readers.picture_ink import (
+    ALL_NEIGHBOURS,
     Ink,
     darker_than_the_fill,
     find_ink,
     has_several_colours,
 )
-from parshift.readers.pictures.decoding import Picture
-from parshift.readers.pictures.lines import PEN, Faces, Marks, up_to_the_middle
-from parshift.readers.pictures.paper import on_even_paper
 
+_PEN = 0.045
+"""Of the drawing's size: the widest line. A filled ring with radii 0.9 and 1 is just wider."""
+_LEAST_LENGTH = 4
+"""Of a line, in its widths."""
+_LEAST_FACE = 8
+"""In pen widths. A smaller loop is a letter or a blot, unless no other loop is much larger."""
 _FAINTEST = 0.02
 """Of the greatest contrast: a fainter fill is taken for an uneven background."""
 _PATCH = 5
 """Pixels a side of the least patch that counts as a fill."""
 _SHARP_EDGE = 2.5
 """Pixels in which the contrast must rise through the middle half of its way, at a pale fill."""
-_DOUBTFUL_PEN = 2 * PEN
+_DOUBTFUL_PEN = 2 * _PEN
 """A filled ring up to this width might have been meant as an outline."""
 _NOISE = 0.15
 """Of white: an edge that differs less from its fill may be the fill's noise."""
@@ -33,6 +44,93 @@ _GRID_LINE = 0.01
 """Of the drawing's size: the widest pale line that may belong to a plot's grid."""
 _RECTANGULAR = 0.97
 """The share of its bounding box that a rectangle fills, allowing for tick marks."""
+
+
+class Marks(NamedTuple):
+    """The connected components of some pixels. Label 0 is the rest, and is no line."""
+
+    labels: Integers
+    areas: Integers
+    widths: Floats
+    is_line: Mask
+
+    @classmethod
+    def of(cls, chosen: Mask, widest: float) -> "Marks":
+        labels, count = ndimage.label(chosen, ALL_NEIGHBOURS)
+        areas = np.bincount(labels.ravel(), minlength=count + 1)
+        sides, padded = np.zeros(count + 1), np.pad(labels, 1)
+        for one, other in ((padded[1:], padded[:-1]), (padded[:, 1:], padded[:, :-1])):
+            differ = one != other
+            sides += np.bincount(one[differ] + other[differ], minlength=count + 1)
+        # Over all directions, a staircase is 4 / π times as long as the curve that it follows.
+        widths = 8 / np.pi * areas / np.maximum(sides, 1)
+        is_line = (widths <= widest) & (areas >= _LEAST_LENGTH * widths**2)
+        if is_line[1:].any():  # Dots and full stops go with the lines of the same pen.
+            is_line |= widths <= min(2 * np.median(widths[1:][is_line[1:]]), widest)
+        is_line[0] = False
+        return cls(labels, areas, widths, is_line)
+
+    @property
+    def pen_width(self) -> float:
+        """That of the line with the most ink."""
+        return float(self.widths[np.argmax(self.areas * self.is_line)])
+
+
+class Faces(NamedTuple):
+    """The connected components of what is not ink. Label 0 is the ink, and 1 the outside."""
+
+    labels: Integers
+    depths: Integers
+    """How many separate marks enclose each; 0 for a loop too small to count."""
+    areas: Integers
+    enclosing: Integers
+    """The label of the mark round each."""
+
+    @classmethod
+    def of(cls, marks: Marks) -> "Faces":
+        ink = np.pad(marks.labels, 1)
+        labels, count = ndimage.label(ink == 0)
+        areas = np.bincount(labels.ravel())
+        # Going along a row, the first pixel of a face follows the mark that encloses it, and
+        # the first pixel of a mark follows the face that holds it.
+        enclosing, holding = _left_neighbours(labels, ink), _left_neighbours(ink, labels)
+        parents, depths = holding[enclosing], np.zeros(count + 1, dtype=np.int64)
+        parents[:2] = 0, 1
+        steps = (np.arange(count + 1) > 1).astype(np.int64)
+        for _ in range(count.bit_length()):  # Pointer jumping.
+            steps, parents = steps + steps[parents], parents[parents]
+        enclosed = np.bincount(enclosing, areas)[enclosing][2:]
+        least = min((_LEAST_FACE * marks.pen_width) ** 2, enclosed.max(initial=0) / 10)
+        depths[2:] = steps[2:] * (enclosed >= least)
+        return cls(labels[1:-1, 1:-1], depths, areas, enclosing)
+
+
+def _left_neighbours(labels: Integers, others: Integers) -> Integers:
+    """For each label, the other label just left of its first pixel."""
+    starts = np.flatnonzero((labels.ravel()[1:] > 0) & (labels.ravel()[:-1] == 0))
+    found = np.zeros(labels.max() + 1, dtype=np.int64)
+    names, first = np.unique(labels.ravel()[starts + 1], return_index=True)
+    found[names] = others.ravel()[starts[first]]
+    return found
+
+
+def _up_to_the_middle(inside: Mask, pen: Mask, width: float) -> tuple[Floats, bool]:
+    """Levels whose half-level contour runs along the middle of the pen lines round `inside`.
+
+    A line with the inside on both its sides stays a wall. The flag says if there is one.
+    """
+    from_inside, from_outside = (
+        ndimage.distance_transform_edt(~np.pad(side, 1, constant_values=edge))[1:-1, 1:-1]
+        for side, edge in ((inside, False), (~inside & ~pen, True))
+    )
+    # Both distances are between pixel centres, so each has half a pixel too much.
+    depth = np.where(inside, from_outside - 0.5 - width / 2, (from_outside - from_inside) / 2)
+    depth = np.where(inside, np.maximum(depth, 0.5), depth)
+    levels = np.clip(0.5 + ndimage.gaussian_filter(depth.astype(np.float32), 0.7) / 2, 0, 1)
+    walls = pen & (from_outside > 1.5 * width + 2)
+    reach = 2 * int(2 * width + 3) + 1  # Back to the outline, so that no gap is left beside it.
+    levels[pen & ndimage.maximum_filter(walls, reach)] = 0
+    return levels, bool(walls.any())
 
 
 @dataclass
@@ -67,7 +165,7 @@ def _reading(picture: Picture, ink: Ink, drawing: str | None) -> Region:
     drawn = levels > 0.5
     size = max(int(np.ptp(np.flatnonzero(drawn.any(axis=axis)))) + 1 for axis in (0, 1))
     # An anti-aliased line under a pixel wide drops below the half level here and there.
-    marks = Marks.of(drawn | (ink.contrast > strongest / 4), size if drawing else PEN * size)
+    marks = Marks.of(drawn | (ink.contrast > strongest / 4), size if drawing else _PEN * size)
     marks, ignored = _without_axes(marks, drawing)
     if outlined := _outlined(marks, drawing, ink.background_name):
         outlined.doubts += ignored
@@ -152,7 +250,7 @@ def _outlined(marks: Marks, drawing: str | None, background: str) -> Region | No
     if not drawing and enclosed <= marks.areas[1:].sum():
         return None
     inside, width = (faces.depths % 2 == 1)[faces.labels], marks.pen_width
-    levels, _ = up_to_the_middle(inside, marks.labels > 0, width)
+    levels, _ = _up_to_the_middle(inside, marks.labels > 0, width)
     doubts = []
     if not drawing:
         doubts.append(
@@ -231,14 +329,14 @@ def _cut_doubts(drawn: Mask, size: int) -> list[str]:
 def _take_middle_of_edge(filled: Region, is_dark: Mask, size: int) -> Mask:
     """Move the boundary of a fill to the middle of its darker edge, and return that edge."""
     drawn = filled.levels > 0.5
-    marks = Marks.of(is_dark & drawn, PEN * size)
+    marks = Marks.of(is_dark & drawn, _PEN * size)
     pen = marks.is_line[marks.labels]
     if not pen.any():
         return pen
     # The pen's anti-aliased outer rim is as pale as the fill, but holds no patch.
     inside = ndimage.grey_opening(drawn & ~pen, 3)
     pen = drawn & ~inside & ndimage.maximum_filter(pen, 3)
-    filled.levels, has_walls = up_to_the_middle(inside, pen, marks.pen_width)
+    filled.levels, has_walls = _up_to_the_middle(inside, pen, marks.pen_width)
     filled.name += ", up to the middle of its edge,"
     if has_walls:
         filled.doubts.append(

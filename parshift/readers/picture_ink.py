@@ -11,9 +11,9 @@ from scipy import ndimage
 
 from parshift.arrays import Integers, Mask
 from parshift.errors import InputError
-from parshift.readers.pictures.decoding import Picture
-from parshift.readers.pictures.lines import ALL_NEIGHBOURS
+from parshift.readers.picture_file import Picture
 
+ALL_NEIGHBOURS = np.ones((3, 3), dtype=bool)
 _FRAME, _MARGIN = 0.03, 0.1
 """Of the shorter side. A darker border within the first is a frame. Any border within the second
 might be one, and gets a warning."""

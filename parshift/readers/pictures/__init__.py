@@ -1,1 +1,0 @@
-"""From a picture file to the region that a person sees in it."""

@@ -1,0 +1,306 @@
+"""Solids from PLY, STL, OBJ and OFF files. No material or texture that they name is opened.
+
+trimesh reads binary STL. It can't read a binary PLY file whose faces differ in their number of
+vertices.
+"""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parshift.arrays import Floats, expand_ranges
+from parshift.errors import InputError
+from parshift.expressions.wording import quoted
+from parshift.geometry.surface import Surface
+from parshift.readers.surfaces import (
+    MAX_SURFACE_BYTES,
+    as_meant,
+    check_triangle_count,
+    closed_surface,
+    surface_of_faces,
+)
+from parshift.readers.text_file import check_file_size, decoded, read_bytes, read_text
+
+_PLY_TYPES = {
+    **dict(zip(["char", "uchar", "short", "ushort"], ["i1", "u1", "i2", "u2"], strict=True)),
+    "int": "i4",
+    "uint": "u4",
+    "float": "f4",
+    "double": "f8",
+    **{name: name for name in ("int8", "uint8", "int16", "uint16", "int32", "uint32")},
+    **{name: name for name in ("int64", "uint64", "float32", "float64")},
+}
+_PLY_BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
+_LONGEST_PLY_HEADER = 2**16
+_CUT_SHORT = "it holds less than its header promises; is it cut short?"
+_STL_HEADER_BYTES, _STL_TRIANGLE_BYTES = 84, 50
+_STL_NAME = re.compile(r"solid(?:(?!facet\s+normal)[^\r\n])*")
+_STL_LOOP = re.compile("loop" + r"\s+vertex\s+(\S+)\s+(\S+)\s+(\S+)" * 3 + r"\s+end\s*loop")
+_STL_SPELLINGS = str.maketrans({",": ".", "d": "e", "\N{MINUS SIGN}": "-"})
+_Line = tuple[int, list[str]]
+"""Its number, and its words in lower case."""
+_SPELLINGS = str.maketrans({",": ".", "\N{MINUS SIGN}": "-"})
+_OBJ_EXTRAS = ("vt", "vn", "vp", "o", "g", "s", "l", "p", "mg", "mtllib", "usemtl", "usemap")
+
+
+class _Property(NamedTuple):
+    name: str
+    kind: np.dtype[Any]
+    length_kind: np.dtype[Any] | None
+    """Of the count that comes first, if the property is a list."""
+
+
+_Element = tuple[str, int, list[_Property]]
+_Columns = dict[str, tuple[NDArray[Any], NDArray[Any]]]
+"""For each property, how many values each item has, and all the values."""
+
+
+def read_ply(path: str) -> Surface:
+    data = read_bytes(path, MAX_SURFACE_BYTES)
+    binary = re.match(
+        rb"(?is)ply\s.*?format\s+binary.*?end_header[ \t]*(?:\r\n|\n|\r)",
+        data[:_LONGEST_PLY_HEADER],
+    )
+    lines = list(_worded_lines(decoded(binary[0] if binary else data)))
+    end = next((at for at, (_, words) in enumerate(lines) if words == ["end_header"]), None)
+    if end is None or lines[0][1] != ["ply"]:
+        raise InputError("it is no PLY file: it lacks a header from 'ply' to 'end_header'")
+    body = data[binary.end() :] if binary else _numbers(lines[end + 1 :], np.float64).tobytes()
+    found, at = {}, 0
+    for name, count, properties in _ply_elements(lines[1:end]):
+        if name == "face" and count:
+            check_triangle_count(count)
+        found[name], at = _ply_columns(body, at, count, properties)
+    if body[at:].strip(b"\r\n"):
+        raise InputError("it holds more than its header promises")
+    points, faces = found.get("vertex", {}), found.get("face", {})
+    if not {"x", "y", "z"} <= set(points):
+        raise InputError("its vertices lack one of x, y and z")
+    vertices = np.column_stack([points[axis][1] for axis in "xyz"])
+    sizes, corners = faces.get("vertex_indices") or faces.get("vertex_index") or np.zeros((2, 0))
+    vertices = as_meant(vertices) if vertices.dtype.str[1:] == "f4" else vertices.astype(np.float64)
+    return surface_of_faces(vertices, sizes.astype(np.int64), corners.astype(np.int64))
+
+
+def _ply_elements(header: list[tuple[int, list[str]]]) -> list[_Element]:
+    """The numbers of an ASCII file have been read as doubles, whatever their declared type."""
+    elements: list[_Element] = []
+    order = ""
+
+    def kind(name: str) -> np.dtype[Any]:
+        declared = np.dtype(_PLY_TYPES[name])
+        return declared.newbyteorder(order) if order else np.dtype(np.float64)  # type: ignore[arg-type]
+
+    for number, words in header:
+        try:
+            match words:
+                case ["format", encoding, *_]:
+                    order = _PLY_BYTE_ORDERS[encoding]
+                case ["element", name, count] if count.isdecimal():
+                    elements.append((name, int(count), []))
+                case ["property", "list", length, member, name]:
+                    elements[-1][2].append(_Property(name, kind(member), kind(length)))
+                case ["property", member, name]:
+                    elements[-1][2].append(_Property(name, kind(member), None))
+                case [keyword, *_] if keyword not in ("comment", "obj_info"):
+                    raise KeyError(keyword)
+        except LookupError:
+            raise InputError(f"line {number}, {quoted(' '.join(words))}, is not valid") from None
+    return elements
+
+
+def _ply_columns(
+    body: bytes, at: int, count: int, properties: list[_Property]
+) -> tuple[_Columns, int]:
+    """Items are read in runs that have the layout of their first. Returns where the last ends."""
+    runs, window = [], 64
+    while count and properties:
+        layout = _ply_layout(body, at, properties)
+        items = np.frombuffer(
+            body, layout, min(count, window, (len(body) - at) // layout.itemsize), at
+        )
+        if not len(items):
+            raise InputError(_CUT_SHORT)
+        differs = np.zeros(len(items), dtype=bool)
+        for name in (name for name in layout.names or () if name.startswith("#")):
+            differs |= items[name] != items[name][0]
+        items = items[: differs.argmax() or None]
+        runs.append(items)
+        count, at, window = count - len(items), at + items.nbytes, 4 * len(items)
+    columns = {
+        name: (
+            np.concatenate([np.full(len(run), run[name][0].size) for run in runs]),
+            np.concatenate([run[name].ravel() for run in runs]),
+        )
+        for name, *_ in (properties if runs else ())
+    }
+    return columns, at
+
+
+def _ply_layout(body: bytes, at: int, properties: list[_Property]) -> np.dtype[Any]:
+    """Of the item that starts here. A list's length is the field named # and its name."""
+    fields: list[Any] = []
+    for name, kind, length_kind in properties:
+        length = 1
+        if length_kind is not None:
+            if at + length_kind.itemsize > len(body):
+                raise InputError(_CUT_SHORT)
+            stored = np.frombuffer(body, length_kind, 1, at)[0]
+            if not 0 <= stored <= len(body) - at or stored % 1:
+                raise InputError(f"a list of its {name} has the length {stored:g}")
+            length, at = int(stored), at + length_kind.itemsize
+            fields.append((f"#{name}", length_kind))
+        fields.append((name, kind, (length,)))
+        at += length * kind.itemsize
+    return np.dtype(fields)
+
+
+def read_stl(path: str) -> Surface:
+    return closed_surface(_stl_triangles(path))
+
+
+def _stl_triangles(path: str) -> Floats:
+    with open(path, "rb") as file:
+        size, start = os.fstat(file.fileno()).st_size, file.read(1024)
+        count = int.from_bytes(start[_STL_HEADER_BYTES - 4 : _STL_HEADER_BYTES], "little")
+        # The size decides: many binary headers start with "solid" too.
+        if size == _STL_HEADER_BYTES + _STL_TRIANGLE_BYTES * count:
+            check_triangle_count(count)
+            return _binary_stl(file)
+    check_file_size(size, MAX_SURFACE_BYTES)
+    if b"\0" in start and b"facet" not in start.replace(b"\0", b"").lower():
+        raise InputError(
+            f"it is cut short or no STL file: a binary one of {count:,} triangles, as its header "
+            f"says, has {_STL_HEADER_BYTES + _STL_TRIANGLE_BYTES * count:,} bytes, not {size:,}"
+        )
+    return _ascii_stl(read_text(path, MAX_SURFACE_BYTES))
+
+
+def _binary_stl(file: BinaryIO) -> Floats:
+    from trimesh.exchange.stl import load_stl_binary
+
+    file.seek(0)
+    stored = np.asarray(load_stl_binary(file)["vertices"], dtype=np.float32).reshape(-1, 3, 3)
+    return as_meant(stored)
+
+
+def _ascii_stl(text: str) -> Floats:
+    """trimesh's reader would drop a solid that is cut short, and needs line feeds."""
+    text = _STL_NAME.sub("solid", text.lower())
+    check_triangle_count(-(-text.count("vertex") // 3))
+    triangles = np.fromiter(_stl_coordinates(text), np.float64).reshape(-1, 3, 3)
+    if not re.search(r"end\s*solid", text[text.rfind("vertex") :]):
+        raise InputError("it is cut short: 'endsolid' does not follow its last triangle")
+    return triangles
+
+
+def _stl_coordinates(text: str) -> Iterator[float]:
+    done = 0
+    for loop in _STL_LOOP.finditer(text):
+        _refuse_stray_vertex(text, done, loop.start())
+        try:
+            yield from map(float, " ".join(loop.groups()).translate(_STL_SPELLINGS).split())
+        except ValueError:
+            line = _line(text, loop.start())
+            raise InputError(
+                f"the triangle at line {line} has a coordinate that is no number"
+            ) from None
+        done = loop.end()
+    _refuse_stray_vertex(text, done, len(text))
+
+
+def _refuse_stray_vertex(text: str, start: int, stop: int) -> None:
+    if (at := text.find("vertex", start, stop)) >= 0:
+        raise InputError(
+            f"the loop at line {_line(text, at)} is not three vertices of three numbers each"
+        )
+
+
+def _line(text: str, at: int) -> int:
+    return 1 + max(text.count("\n", 0, at), text.count("\r", 0, at))
+
+
+def read_obj(path: str) -> Surface:
+    points: list[_Line] = []
+    faces: list[_Line] = []
+    before = []
+    for number, (keyword, *words) in _worded_lines(read_text(path, MAX_SURFACE_BYTES)):
+        if keyword == "v":
+            points.append((number, words))
+        elif keyword == "f":
+            faces.append((number, [word.partition("/")[0] for word in words]))
+            before.append(len(points))
+            check_triangle_count(len(faces))
+        elif keyword in ("cstype", "surf", "curv"):
+            raise InputError("it holds free-form surfaces; export it as a mesh of polygons")
+        elif keyword not in _OBJ_EXTRAS and points:
+            raise InputError(
+                f"line {number} starts with {quoted(keyword)}, which OBJ does not know"
+            )
+    sizes = np.array([len(words) for _, words in faces], dtype=np.int64)
+    corners = _numbers(faces, np.int64)
+    # A negative number counts back from the last vertex so far.
+    corners += np.where(corners < 0, np.repeat(np.array(before, dtype=np.int64), sizes), -1)
+    return surface_of_faces(_coordinates(points), sizes, corners)
+
+
+def read_off(path: str) -> Surface:
+    lines = list(_worded_lines(read_text(path, MAX_SURFACE_BYTES)))
+    number, words = lines.pop(0) if lines else (1, [])
+    header = re.fullmatch(r"(?:(?:st)?c?n?off)?\s*([\d ]*)", " ".join(words))
+    if header and not header[1] and lines:
+        number, words = lines.pop(0)
+    elif header:
+        words = header[1].split()
+    if not header or len(words) not in (2, 3) or not all(map(str.isdecimal, words)):
+        raise InputError(f"line {number} should hold OFF, or the counts of vertices and faces")
+    vertex_count, face_count = int(words[0]), int(words[1])
+    if len(lines) != vertex_count + face_count:
+        raise InputError(
+            f"its header promises {vertex_count:,} vertices and {face_count:,} faces, but "
+            f"{len(lines):,} lines follow; is it cut short?"
+        )
+    faces = lines[vertex_count:]
+    sizes = _numbers([(number, words[:1]) for number, words in faces], np.int64)
+    counted = [(n, words[: size + 1]) for (n, words), size in zip(faces, sizes, strict=True)]
+    for (number, words), size in zip(counted, sizes, strict=True):
+        if len(words) != size + 1:
+            raise InputError(f"line {number} has fewer vertices than the {size} that it promises")
+    stops = np.cumsum(sizes + 1)
+    corners = _numbers(counted, np.int64)[expand_ranges(stops - sizes, stops)[1]]
+    return surface_of_faces(_coordinates(lines[:vertex_count]), sizes, corners)
+
+
+def _worded_lines(text: str) -> Iterator[_Line]:
+    """Less comments and empty lines. A backslash joins a line to the next."""
+    pending: list[str] = []
+    for number, line in enumerate(re.split(r"\r\n?|\n", text.lower().translate(_SPELLINGS)), 1):
+        content = line.partition("#")[0].rstrip()
+        pending += content.removesuffix("\\").split()
+        if pending and not content.endswith("\\"):
+            yield number, pending
+            pending = []
+
+
+def _numbers(lines: Sequence[_Line], dtype: type) -> np.ndarray:
+    """All their words, one line after another."""
+    try:
+        return np.array([word for _, words in lines for word in words], dtype=dtype)
+    except (ValueError, OverflowError):
+        if len(lines) > 1:  # One of these raises.
+            _numbers(lines[: len(lines) // 2], dtype)
+            _numbers(lines[len(lines) // 2 :], dtype)
+        number, words = lines[0]
+        kind = "whole numbers" if dtype is np.int64 else "numbers"
+        raise InputError(f"line {number} should hold {kind}: {quoted(' '.join(words))}") from None
+
+
+def _coordinates(lines: Sequence[_Line]) -> Floats:
+    """A colour or a normal may follow them."""
+    if short := next((number for number, words in lines if len(words) < 3), None):
+        raise InputError(f"the vertex at line {short} lacks one of x, y and z")
+    return _numbers([(number, words[:3]) for number, words in lines], np.float64).reshape(-1, 3)
