@@ -9,12 +9,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.geometry.boundary import NEWTON_STEPS, PARTS, Boundary, bisect
 from parshift.geometry.graphs import IN_CACHE
 
 _MOST_NEWTON_STEPS = 60
+_NEAR_END = 2.0**-8
+"""In the parameter. Beyond it, even curves that touch to the fourth order have parted."""
 _SHORT_ARCS = 1024
 """Time only: an arc is cut into up to this many, since a point in its box needs Newton's method."""
 
@@ -50,6 +53,11 @@ class Arcs:
             point[:, curved] = self[curved]._newton(
                 boundary, axis, target[curved], point[2, curved]
             )
+        if boundary.touching_ends.any():
+            end = (point[2] > 0).astype(np.intp)
+            near = boundary.touching_ends[self.piece, end] & (1 - np.abs(point[2]) < _NEAR_END)
+            if len(at := np.flatnonzero(near)):
+                point[:, at] = _from_end(boundary, self.piece[at], axis, target[at], point[:, at])
         point = np.clip(point, np.minimum(first, last), np.maximum(first, last))
         point[axis] = target
         return point
@@ -90,6 +98,34 @@ class Arcs:
         """
         end, arc = np.nonzero(self.ends[:, 1] == bottoms[self.cell])
         return self.cell[arc], self.ends[end, 0, arc], (2 * end - 1) * self.sign[arc]
+
+
+def _from_end(
+    boundary: Boundary, pieces: Integers, axis: int, target: Floats, guess: Floats
+) -> Floats:
+    """The (3, n) guesses of `Arcs.point_at`, from each piece's Taylor series at its nearer end.
+
+    Near a cusp two pieces are closer than the rounding of their Chebyshev series, and would seem to
+    cross. Their offsets from the tip have small relative errors, and adding it keeps their order.
+    """
+    way, terms = np.where(guess[2] > 0, 1.0, -1.0), boundary.series.shape[1]
+    tips = boundary.ends[pieces, (way > 0).astype(np.intp)].T
+    outward = boundary.series[pieces] * (way[:, None] ** np.arange(terms))[..., None]
+    # In powers of s = 1 − |t|. The table is that of T_n(1 − s), less the constant term.
+    orders, powers = np.arange(terms), np.arange(terms - 1)[:, None]
+    table = np.cumprod((powers**2 - orders**2) / ((powers + 1) * (2 * powers + 1)), axis=0)
+    series = np.array([(outward * row[:, None]).sum(axis=1).T for row in (0 * orders, *table)])
+    slopes, rise = polynomial.polyder(series[:, axis]), target - tips[axis]
+
+    def misses(s: Floats) -> Floats:
+        return np.asarray(polynomial.polyval(s, series[:, axis], tensor=False) - rise)
+
+    s = 1 - np.abs(guess[2])
+    with np.errstate(all="ignore"):
+        for _ in range(NEWTON_STEPS):
+            better = s - misses(s) / polynomial.polyval(s, slopes, tensor=False)
+            s = np.where((np.abs(misses(better)) < np.abs(misses(s))) & (better >= 0), better, s)
+    return np.vstack([tips + polynomial.polyval(s, series, tensor=False), way * (1 - s)])
 
 
 def monotone_arcs(boundary: Boundary, snapped: Callable[[Floats], Floats] = np.asarray) -> Arcs:

@@ -335,6 +335,23 @@ class Boundary:
         points = self.ends[incoming[first], 1]
         return Junctions(points, angles[first], incoming[first], outgoing[first], bends[first])
 
+    @cached_property
+    def touching_ends(self) -> Mask:
+        """(pieces, 2): where another curve leaves the same point in the same direction."""
+        if not self.is_curved.any():
+            return np.zeros((len(self), 2), dtype=bool)
+        ways = np.column_stack([self._at_end(-1)[0], -self._at_end(1)[0]]).ravel()
+        order = np.argsort(vertices := self.vertices.ravel())
+        first, stop = (
+            np.searchsorted(vertices[order], vertices, side) for side in ("left", "right")
+        )  # type: ignore[call-overload]
+        one, places = expand_ranges(first, stop)
+        other = order[places]
+        touches = np.abs(np.angle(ways[one] * ways[other].conj())) < FAINT_ANGLE
+        # The two banks of a slit have the same even terms, as have two segments.
+        touches &= self.coefficients[one // 2, 2] != self.coefficients[other // 2, 2]
+        return np.bincount(one[touches], minlength=len(vertices)).reshape(-1, 2) > 0
+
     def directions(self) -> Floats:
         """The angle from the x axis at which each piece starts."""
         return np.asarray(np.angle(self._at_end(-1)[0]))
