@@ -75,55 +75,48 @@ def bernstein(degree: int, points: Floats) -> Floats:
 
 
 @cache
-def _exact_bernstein_form(degree: int, derivative: int) -> list[list[Fraction]]:
-    """For each spline, the coefficients of t^k (1 − t)^(p − k) in its derivative."""
-    left = degree - derivative
-    return [
-        [
-            Fraction(
-                sum(
-                    (-1) ** j
-                    * math.comb(degree + 1, j)
-                    * math.comb(left, power)
-                    * (degree - spline - j) ** (left - power)
-                    * math.comb(degree - power, k - power)
-                    for j in range(degree - spline + 1)
-                    for power in range(min(k, left) + 1)
-                ),
-                math.factorial(left),
-            )
-            for k in range(degree + 1)
-        ]
-        for spline in range(degree + 1)
-    ]
+def _whole_bernstein_form(degree: int, derivative: int) -> Floats:
+    """(splines, k): the coefficients of t^k (1 − t)^(p − k) in p! times a derivative of each.
 
-
-@cache
-def bernstein_form(degree: int) -> Floats:
-    """(Bernstein's polynomials, splines): the coefficients of each spline."""
-    binomials = [math.comb(degree, k) for k in range(degree + 1)]
-    return np.asarray((np.array(_exact_bernstein_form(degree, 0)) / binomials).T, dtype=np.float64)
-
-
-@cache
-def product_table(degree: int, first: int, second: int) -> Floats:
-    """(Bernstein's polynomials of degree 2p, pairs of splines), exactly rounded.
-
-    They are the coefficients of the products of these derivatives of two splines.
+    They are whole numbers, small enough for their products to be exact too.
     """
-    scale = math.factorial(degree)
-    ones, others = (
-        [
-            np.array([int(c * scale) for c in row], dtype=object)
-            for row in _exact_bernstein_form(degree, k)
-        ]
-        for k in (first, second)
-    )
-    divisors = np.array(
-        [math.comb(2 * degree, k) * scale**2 for k in range(2 * degree + 1)], object
-    )
-    products = [np.convolve(one, other) / divisors for one in ones for other in others]
-    return np.ascontiguousarray(np.transpose(products), dtype=np.float64)
+    left, table = degree - derivative, np.zeros((degree + 1, degree + 1))
+    for spline, k in np.ndindex(table.shape):
+        table[spline, k] = math.perm(degree, derivative) * sum(
+            (-1) ** j
+            * math.comb(degree + 1, j)
+            * math.comb(left, power)
+            * (degree - spline - j) ** (left - power)
+            * math.comb(degree - power, k - power)
+            for j in range(degree - spline + 1)
+            for power in range(min(k, left) + 1)
+        )
+    return table
+
+
+def _divisors(degree: int, scale: int) -> Floats:
+    """From multiples of t^k (1 − t)^(p − k) to coefficients of Bernstein's polynomials."""
+    return np.array([[math.comb(degree, k) * scale] for k in range(degree + 1)], dtype=np.float64)
+
+
+@cache
+def bernstein_form(degree: int, derivative: int = 0) -> Floats:
+    """(Bernstein's polynomials, splines): the coefficients of a derivative of each spline."""
+    return _whole_bernstein_form(degree, derivative).T / _divisors(degree, math.factorial(degree))
+
+
+@cache
+def product_table(degree: int, first: int, second: int, share_cells: bool = True) -> Floats:
+    """(polynomials, pairs of splines): the products of these derivatives of two splines.
+
+    On one cell the polynomials are Bernstein's of degree 2p, and the table is exactly rounded. For
+    splines of two cells, they are the products of those of degree p on each.
+    """
+    if not share_cells:
+        return np.asarray(np.kron(bernstein_form(degree, first), bernstein_form(degree, second)))
+    ones, others = (_whole_bernstein_form(degree, k) for k in (first, second))
+    products = np.transpose([np.convolve(one, other) for one in ones for other in others])
+    return np.ascontiguousarray(products / _divisors(2 * degree, math.factorial(degree) ** 2))
 
 
 @cache
@@ -145,7 +138,7 @@ def legendre_tail(values: Floats, axis: int) -> Floats:
     return np.asarray(np.abs(series).max(axis=-1))
 
 
-def quadrature_error(values: Floats, is_analytic: bool = False) -> Floats:
+def quadrature_error(values: Floats | float, is_analytic: bool = False) -> Floats | float:
     """About the error in the mean of a coefficient over each region, from its Legendre series.
 
     The values have an axis for the regions, and one for each Gauss rule. The result is a column.
@@ -153,6 +146,8 @@ def quadrature_error(values: Floats, is_analytic: bool = False) -> Floats:
     coefficient's range, where it is smooth. The power 3/2 lies between, and needs no decision.
     Near the pole of an analytic function the terms fall geometrically, and the power is above 3.
     """
+    if not isinstance(values, np.ndarray):
+        return 0.0
     tail, axes = np.zeros(len(values)), tuple(range(1, values.ndim))
     values = values - values[(slice(None), *[slice(1)] * len(axes))]
     for axis in axes:

@@ -1,31 +1,24 @@
-"""The residual error indicator, which says where an eigenvalue's discretisation error arises.
+"""Error bars for the eigenvalues of a spline pencil.
 
-For a normalised eigenfunction u with the eigenvalue λ, an element K of side h contributes
-
-    η_K² = (h / 2π)² ∫_K (∇·(a∇u) − V u + λρu)² / a dx + ∮ γ a u² ds.
-
-That is on a fixed wall. A free one gives (h / 2π) ∮ (a ∂ₙu + α u)² / a ds instead.
-Splines are smooth, so there are no jump terms (Buffa and Giannelli, Math. Models Methods Appl. Sci.
-26, 2016). The error of a spline oscillates once in each cell, and the factor (h / 2π)² makes Σ η_K²
-about the error in λ itself.
+A bar is the sum of the indicators η² of `residuals.py`, with safety factors, and of floors that no
+refinement removes: from rounding, from the position of the walls, and from layers that no
+quadrature point lies in.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from parshift.arrays import Floats, column_squares
+from parshift.arrays import Floats, Integers, Mask, column_squares
 from parshift.geometry.boundary import Boundary
 from parshift.linalg.pencil import EPS, Pencil, noise
 from parshift.parallel import global_max, global_min, global_sum, together
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.shape import TypedBoundary
 from parshift.problem.walls.solid import Solid
-from parshift.splines.forms import Forms
+from parshift.splines.mesh import Cells
 from parshift.splines.pencil import REGULARISATION, SplinePencil
-from parshift.splines.plane_indicator import plane_indicators
-from parshift.splines.solid.forms import SolidForms
-from parshift.splines.solid.indicator import solid_indicators
+from parshift.splines.residuals import squared_indicators
 from parshift.splines.survey import missed_features
 from parshift.splines.wedges import corners_of
 
@@ -54,10 +47,17 @@ a few per cent, or to a fifth for a mode that keeps to the wall."""
 
 @dataclass(frozen=True)
 class ErrorEstimate:
-    """Of some eigenvalues. All but `local` is the same on every rank."""
+    """Of some eigenvalues. The first five fields are for this rank's elements, and the rest are
+    the same on every rank."""
 
+    levels: Integers
+    cells: Cells
+    cell_shares: Floats
+    """Of its cell that each element fills."""
+    at_wall: Mask
+    """Whether it has a wall or an interface."""
     local: Floats
-    """(this rank's elements, modes): η² with its safety factor, relative to `scales`."""
+    """(elements, modes): η² with its safety factor, relative to `scales`."""
     bars: Floats
     floors: Floats
     """The part of each bar that no refinement removes."""
@@ -77,18 +77,19 @@ def estimate_errors(
     pencil: SplinePencil, values: Floats, vectors: Floats, scales: Floats
 ) -> ErrorEstimate:
     """For M-normalised eigenvectors. Collective."""
-    comm, forms = pencil.comm, pencil.forms
+    comm, quadrature, own = pencil.comm, pencil.quadrature, pencil.quadrature.own
+    mesh, at_wall = quadrature.elements.mesh, quadrature.at_wall[own]
+    levels, cells = quadrature.elements.levels[own], np.asarray(quadrature.elements.cells)[own]
     local = indicators(pencil, values, vectors) / scales
     rounding, displacement = _floors(pencil, values, vectors)
-    at_wall = np.unique(forms.wall_elements) - forms.own.start
-    smallest = forms.levels == forms.elements.mesh.deepest_level
+    smallest = levels == mesh.deepest_level
     parts = [local[rows].sum(axis=0) for rows in (slice(None), at_wall, smallest)]
     sums, at_walls, in_smallest = global_sum(comm, parts)
     share, point = 0.0, [0.0]
     if len(values):
         mode = int(np.argmax(sums))
-        worst, mesh = np.argsort(local[:, mode])[-1:], forms.elements.mesh
-        units = (mesh.indices(forms.cells[worst]) + 0.5) * 0.5 ** forms.levels[worst]
+        worst = np.argsort(local[:, mode])[-1:]
+        units = (cells[worst].T + 0.5) * 0.5 ** levels[worst]
         middle = [float(x.sum()) for x in mesh.lattice.points(units[: mesh.dim])]
         _, point = max(comm.allgather((float(local[:, mode].max(initial=0)), middle)))
         share = float(at_walls[mode] / max(sums[mode], 1e-300))
@@ -108,14 +109,24 @@ def estimate_errors(
             "ask for fewer digits"
         )
     return ErrorEstimate(
-        local, sums * scales + floors, floors + in_smallest * scales, scales, limit, share, point
+        levels,
+        cells,
+        quadrature.shares[own],
+        at_wall,
+        local,
+        sums * scales + floors,
+        floors + in_smallest * scales,
+        scales,
+        limit,
+        share,
+        point,
     )
 
 
 def error_bars(pencil: Pencil, values: Floats, vectors: Floats) -> Floats:
     """The bars alone, at less cost, for any number of modes. Collective."""
     assert isinstance(pencil, SplinePencil)
-    is_sampled = pencil.forms.is_laplacian and pencil.dim == 2
+    is_sampled = pencil.form.is_uniform and pencil.dim == 2
     share = min(1.0, _MANY_CELLS / pencil.cell_count) if is_sampled else 1.0
     bars = np.add(*_floors(pencil, values, vectors)) + _missed_features(pencil, values)[0]
     for start in range(0, len(values), _MODES_AT_ONCE):
@@ -127,7 +138,7 @@ def error_bars(pencil: Pencil, values: Floats, vectors: Floats) -> Floats:
 
 def _missed_features(pencil: SplinePencil, values: Floats) -> tuple[Floats, str]:
     """The error from layers that no quadrature point lies in, and what to say of it. Rank-local."""
-    problem, mesh, shape = pencil.forms.problem, pencil.forms.elements.mesh, pencil.shape
+    problem, mesh, shape = pencil.form.problem, pencil.quadrature.elements.mesh, pencil.shape
     has_interfaces = isinstance(shape, Solid) or bool((shape.kinds == Kind.INTERFACE).any())
     volume, kinetic = pencil.cell_count * mesh.lattice.cell_volume, values - pencil.likely_bottom
     errors, cause = np.zeros(len(values)), ""
@@ -149,11 +160,11 @@ def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> tuple[Floa
     """
     squares = global_sum(pencil.comm, column_squares(vectors))
     rounding = _ROUNDING_SAFETY * REGULARISATION * squares
-    if pencil.shape.kinds.any() or pencil.dim == 3:
-        added = pencil.forms.stabilisation(pencil.space) @ pencil.coefficients(vectors) ** 2
+    if global_max(pencil.comm, pencil.stabilisation) > 0:
+        added = pencil.stabilisation @ pencil.coefficients(vectors) ** 2
         rounding += _ROUNDING_SAFETY * global_sum(pencil.comm, added)
     rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(pencil.likely_bottom))
-    lattice, shape = pencil.forms.elements.mesh.lattice, pencil.shape
+    lattice, shape = pencil.quadrature.elements.mesh.lattice, pencil.shape
     if isinstance(shape, Solid):  # Its quadrature is tested in the indicator.
         area, length = (
             pencil.cell_count,
@@ -176,30 +187,30 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
 
     Only a random `share` of the whole cells of level 0 is taken, each standing for the others.
     """
-    forms, coefficients = pencil.forms, pencil.coefficients(vectors)
+    quadrature, coefficients = pencil.quadrature, pencil.coefficients(vectors)
+    elements, own = quadrature.elements, quadrature.own
     if not len(values):
-        return np.zeros((len(forms.own), 0))
-    is_plain = forms.levels == 0
-    if pencil.dim > 1:
-        is_plain[forms.wall_elements - forms.own.start] = False
+        return np.zeros((own.stop - own.start, 0))
+    is_plain = (elements.levels == 0) & ~(quadrature.at_wall & (pencil.dim > 1))
+    is_taken = ~is_plain | (noise(np.asarray(elements.cells).T, range(1))[0] <= 2 * share - 1)
     with together(pencil.comm):
-        if isinstance(forms, SolidForms):
-            squares = solid_indicators(
-                forms, pencil.space, coefficients, values, pencil.likely_bottom
-            )
-        else:
-            assert isinstance(forms, Forms)
-            indices = forms.elements.mesh.indices(forms.cells).astype(np.int64)
-            is_taken = ~is_plain | (noise(indices, range(1))[0] < 2 * share - 1)
-            whole = forms.whole[is_taken[forms.whole - forms.own.start]]
-            squares = plane_indicators(forms, pencil.space, coefficients, values, whole)
+        squares = squared_indicators(
+            pencil.form,
+            quadrature,
+            pencil.space,
+            pencil.samples,
+            coefficients,
+            values,
+            pencil.likely_bottom,
+            is_taken & quadrature.is_own,
+        )
     irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / _least_exponent(pencil))
-    return np.asarray(squares * np.where(is_plain, SMOOTH_SAFETY / share, irregular)[:, None])
+    return np.asarray(squares * np.where(is_plain[own], SMOOTH_SAFETY / share, irregular)[:, None])
 
 
 def _least_exponent(pencil: SplinePencil) -> float:
     """Of the points or edges at which different diffusions meet, or 1. Collective."""
-    shape, problem = pencil.shape, pencil.forms.problem
+    shape, problem = pencil.shape, pencil.form.problem
     if problem.diffusion is None:
         return 1.0
     if isinstance(shape, TypedBoundary):
@@ -208,6 +219,6 @@ def _least_exponent(pencil: SplinePencil) -> float:
     if not (isinstance(shape, Solid) and shape.may_have_material_edges):
         return 1.0
     # The edges of a solid are not listed, so each counts as the worst: a chessboard's.
-    diffusion = pencil.forms.samples()[2]
+    diffusion = pencil.samples.coefficients[2]
     contrast = global_max(pencil.comm, diffusion) / global_min(pencil.comm, diffusion)
     return float(4 / np.pi * np.arctan(contrast**-0.5))

@@ -2,6 +2,8 @@
 
 import math
 from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -9,16 +11,18 @@ from mpi4py import MPI
 from parshift.arrays import Floats, Integers
 from parshift.geometry.grids import longest_side
 from parshift.linalg.exchange import Exchange
-from parshift.linalg.pencil import Rows, noise
+from parshift.linalg.pencil import Hints, Rows, noise
 from parshift.linalg.sparse.kernels import Csr
 from parshift.linalg.sparse.pencil import SparsePencil, distinct_columns
 from parshift.linalg.weyl import WeylLaw
-from parshift.parallel import global_max, global_min, global_sum, together
-from parshift.splines.design import Region
+from parshift.parallel import global_max, global_min, global_sum
+from parshift.problem.problem import Problem
+from parshift.splines.assembly import Assembled, Samples
 from parshift.splines.elements import CellParts
-from parshift.splines.integrals import Integrals
+from parshift.splines.form import Form
 from parshift.splines.nodes import Nodes
 from parshift.splines.numbering import Numbering
+from parshift.splines.quadrature import Quadrature
 from parshift.splines.space import Space
 
 REGULARISATION = 2e-15
@@ -49,45 +53,67 @@ class SplinePencil(SparsePencil):
 
     def __init__(
         self,
-        forms: Integrals,
-        space: Space,
+        form: Form,
+        quadrature: Quadrature,
+        assembled: Assembled,
         numbering: Numbering,
-        matrix: Csr,
         nodes: Nodes,
-        shape: Region,
     ) -> None:
-        """`matrix` holds this rank's rows of A + iM."""
-        comm, elements = numbering.comm, forms.elements
-        self.forms, self.space, self.numbering = forms, space, numbering
-        self.nodes, self.shape = nodes, shape
-        self.coupling_width = forms.degree
-        if forms.radial is not None:
-            self.converges_pointwise = forms.radial.space_dim <= MOST_POINTWISE_DIMENSIONS
-        self.mirror_sums = {
-            k: (elements.mesh.shape[k], forms.degree - 1) for k in elements.mesh.wrapped
-        }
-        self.zero_below = forms.problem.zero_below
-        self._weyl_law = _weyl_law(forms, comm)
-        least = global_min(comm, forms.lowest_potential)
-        self._bottom = floor = _bound_below_poles(forms, least, comm)
-        if not forms.problem.walls.are_all_fixed:
+        comm, mesh, problem = numbering.comm, quadrature.elements.mesh, form.problem
+        self.form, self.quadrature, self.shape = form, quadrature, quadrature.shape
+        self.samples, self.stabilisation = assembled.samples, assembled.stabilisation
+        self.space, self.numbering, self.nodes = numbering.space, numbering, nodes
+        degree = self.space.degree
+        self.hints = Hints((2 * degree + 1) ** mesh.dim, reach=degree, is_cheap_to_assemble=False)
+        self.converges_pointwise = 0 < problem.measure.radial_dims <= MOST_POINTWISE_DIMENSIONS
+        self.mirror_sums = {axis: (mesh.shape[axis], degree - 1) for axis in mesh.wrapped}
+        self.zero_below = problem.zero_below
+        self._weyl_law = _weyl_law(problem, self.samples, comm)
+
+        least = global_min(comm, self.samples.lowest_potential)
+        self._bottom = floor = _bottom_near_poles(problem, self.samples, least, comm)
+        if not problem.walls.are_all_fixed:
             self._bottom = self._weyl_law.likely_bottom(floor)
+        # If A's terms on the walls are not negative, A(u, u) ≥ min(V / ρ) M(u, u). The bound lies
+        # `depth` below that, as the likely bottom does, to exclude a constant mode. An attracting
+        # wall adds a negative term, and a sharp corner of it may bind a mode at any depth.
         depth = floor - self._bottom
-        self._lower_bound = least - depth - _DEEPEST * depth * bool(self._weyl_law.attraction)
-        rows = matrix.rows
-        on_diagonal = np.flatnonzero(matrix.columns == rows + numbering.offsets[comm.rank])
-        diagonal = matrix.values[on_diagonal]
-        energy = np.abs(diagonal.real - self._bottom * diagonal.imag)
-        energy = np.maximum(energy, depth * diagonal.imag + 1e-300)
-        self.scale: Floats = energy**-0.5
-        values = matrix.values * (self.scale[rows] * self._column_scales(matrix.columns))
-        least_mass = _LEAST_MASS * global_max(comm, diagonal.imag / energy)
-        values[on_diagonal] += REGULARISATION + 1j * least_mass
-        entries = (np.ascontiguousarray(part) for part in (values.real, values.imag))
+        self._lower_bound = least - depth * (1 + _DEEPEST if self._weyl_law.attraction else 1)
+
+        rows = self._scaled(numbering.restrict(assembled.matrices), depth)
+        self.dtype = rows.stiffness.dtype
         super().__init__(
-            comm,
-            spline_indices(elements, space, numbering.anchors),
-            Rows(matrix.counts, matrix.columns, *entries),
+            comm, spline_indices(quadrature.elements, self.space, numbering.anchors), rows
+        )
+
+    def _scaled(self, matrices: Csr, depth: float) -> Rows:
+        """Sets `scale`, so that A − σM has a unit diagonal for a σ just below the spectrum.
+
+        An attracting wall can make an entry of it vanish, so it counts as at least `depth` M.
+        """
+        comm, rows = self.numbering.comm, matrices.rows
+        on_diagonal = np.flatnonzero(matrices.columns == rows + self.numbering.offsets[comm.rank])
+        stiffnesses, masses = matrices.values[on_diagonal].real.T
+        energies = np.maximum(np.abs(stiffnesses - self._bottom * masses), depth * masses + 1e-300)
+        self.scale: Floats = energies**-0.5
+        factors = self.scale[rows] * self._column_scales(matrices.columns)
+        stiffness, mass = (values * factors for values in matrices.values.T)
+        stiffness[on_diagonal] += REGULARISATION
+        mass[on_diagonal] += _LEAST_MASS * global_max(comm, masses / energies)
+        return Rows(matrices.counts, matrices.columns, stiffness, mass)
+
+    @property
+    def forms(self) -> Any:  # SHIM: `quadrature`, or the fields of `ErrorEstimate`
+        q = self.quadrature
+        return SimpleNamespace(
+            problem=q.problem,
+            elements=q.elements,
+            degree=q.degree,
+            own=q.own,
+            levels=q.elements.levels[q.own],
+            cells=q.elements.cells[q.own],
+            cell_shares=q.shares[q.own],
+            wall_elements=np.flatnonzero(q.at_wall & q.is_own),
         )
 
     def _column_scales(self, columns: Integers) -> Floats:
@@ -119,15 +145,17 @@ class SplinePencil(SparsePencil):
 
         A domain that is thinner than a cell still has one for each cell along its length.
         """
-        rows = np.unique(self.forms.elements.mesh.rows(self.forms.levels, self.forms.cells))
-        cells, length = global_sum(self.comm, [self.forms.cell_shares.sum(), len(rows)])
+        own, shares = self.quadrature.own, self.quadrature.shares
+        rows = np.unique(self.quadrature.elements.rows[own])
+        cells, length = global_sum(self.comm, [shares[own].sum(), len(rows)])
         return min(max(1, round(cells), round(length) * (self.dim > 1)), self.size)
 
     @cached_property
     def cell_count(self) -> float:
         """The volume of the domain, in cells of level 0."""
-        volumes = self.forms.cell_shares * 0.5 ** (self.dim * self.forms.levels)
-        return float(global_sum(self.comm, volumes.sum()))
+        quadrature = self.quadrature
+        volumes = quadrature.shares * 0.5 ** (self.dim * quadrature.elements.levels)
+        return float(global_sum(self.comm, volumes[quadrature.own].sum()))
 
     @property
     def weyl_law(self) -> WeylLaw:
@@ -164,7 +192,7 @@ class MassPencil(SparsePencil):
 
     def __init__(self, pencil: SplinePencil) -> None:
         rows, self._pencil = pencil.rows(), pencil
-        self.coupling_width = pencil.coupling_width
+        self.hints = pencil.hints
         own = np.repeat(np.arange(pencil.local_size), rows.counts) + pencil.first_row
         mass = rows.mass * np.where(rows.columns == own, 1 + _MASS_REGULARISATION, 1)
         super().__init__(pencil.comm, pencil.indices, rows._replace(stiffness=mass, mass=mass))
@@ -174,17 +202,19 @@ class MassPencil(SparsePencil):
         return self._pencil.weyl_law
 
 
-def _bound_below_poles(forms: Integrals, least: float, comm: MPI.Comm) -> float:
-    """A value below the spectrum, which near a pole is far above the least V / ρ at any point.
+def _bottom_near_poles(problem: Problem, samples: Samples, least: float, comm: MPI.Comm) -> float:
+    """A likely bottom of the spectrum, which near a pole is far above the least V / ρ at any point.
 
-    For any t, the ground state is above t − (L ∫ (tρ − V)₊^((d+1)/2) a^(−d/2) ρ^(−1/2) dx)², where
-    L is twice its semiclassical value in open space (Lieb and Thirring, 1976; Hundertmark, Laptev
-    and Weidl, 2000). Inertia confirms the value before it is used.
+    For any t, it is t − (L ∫ (tρ − V)₊^((d+1)/2) a^(−d/2) ρ^(−1/2) dx)², where L is twice the
+    semiclassical constant of the Lieb-Thirring inequality for Σ |λ|^(1/2). That is a theorem only
+    on a line, with fixed walls and constant a and ρ. In more dimensions it is proven with four
+    times the constant (Hundertmark, Laptev and Weidl, 2000), and the integral here is a rough sum.
+    So this is an estimate: no count rests on it until inertia has confirmed it.
     """
-    if not forms.problem.may_have_poles:
+    if not problem.may_have_poles:
         return least
-    potential, density, diffusion, volumes = forms.samples()
-    dim, ratios = forms.elements.mesh.dim, potential / density
+    potential, density, diffusion, volumes = samples.coefficients
+    dim, ratios = problem.domain.dim, potential / density
     typical = float(np.dot(*global_sum(comm, [ratios @ volumes, volumes.sum()]) ** [1, -1]))
     trials = typical - (typical - least) * 0.25 ** np.arange(32)
     weights = volumes * (density / diffusion) ** (dim / 2)
@@ -194,24 +224,22 @@ def _bound_below_poles(forms: Integrals, least: float, comm: MPI.Comm) -> float:
     return max(least, float(np.max(trials - (_LIEB_THIRRING[dim] * integrals) ** 2)))
 
 
-def _weyl_law(forms: Integrals, comm: MPI.Comm) -> WeylLaw:
-    *values, volumes = forms.samples()
-    volume, boundary = map(float, global_sum(comm, [volumes.sum(), forms.signed_wall_size()]))
+def _weyl_law(problem: Problem, samples: Samples, comm: MPI.Comm) -> WeylLaw:
+    *values, volumes = samples.coefficients
+    volume, boundary = map(float, global_sum(comm, [volumes.sum(), samples.signed_wall_size]))
     # Half of the sample follows the volume. The other half follows the mesh, into small wells.
     chances = (volumes / volume + 1 / float(global_sum(comm, len(volumes)))) / 2
     steps = np.arange(0.5, chances.sum() * _WEYL_SAMPLES) / _WEYL_SAMPLES
     picked = np.minimum(np.searchsorted(np.cumsum(chances), steps), len(volumes) - 1)
     sample = np.hstack(comm.allgather(np.array([*values, volumes / chances])[:, picked]))
-    poles = forms.problem.poles
+    poles = problem.poles
     if ((poles.strength < 0) & (poles.order > _STEEPEST_FOR_WEYL)).any():
         rising = np.argsort(sample[0])
         lowest = np.searchsorted(np.cumsum(sample[3, rising]), sample[3].sum() / 100)
         sample[0] = np.maximum(sample[0], sample[0, rising[lowest]])
-    with together(comm):
-        attraction = forms.attraction()
-    domain = forms.problem.domain
+    domain = problem.domain
     length = longest_side(domain) / 2
-    attraction = global_max(comm, attraction)
+    attraction = global_max(comm, samples.attracting_walls[1].max(initial=0))
     return WeylLaw(domain.dim, volume, boundary, sample[:3], length, attraction, sample[3])
 
 
@@ -219,7 +247,7 @@ def spline_indices(elements: CellParts, space: Space, anchors: Integers) -> Inte
     """The index of each unknown's B-spline; for a finer one, of the B-spline of level 0 there."""
     element, *local = np.unravel_index(anchors, space.functions.shape)
     cells, levels = elements.cells[element], elements.levels[element]
-    indices = (elements.mesh.indices(cells) + local).astype(np.int64) >> levels
+    indices = (np.asarray(cells).T + local) >> levels
     for axis in elements.mesh.wrapped:
         indices[axis] %= elements.mesh.shape[axis]
     return np.asarray(indices[: elements.mesh.dim], dtype=np.int32)

@@ -1,130 +1,335 @@
-"""One rank's quadrature rules in the problem's own units, with the coefficients at their points.
+"""One rank's quadrature points in the volume, on the walls and on the interfaces, in batches.
 
-Nothing here communicates.
+`Quadrature` puts a cutter's rules into the problem's units and measure. Its subclass for lines and
+planes is here, and that for solids in `solid/quadrature.py`. Nothing here communicates.
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.boundary import Boundary
 from parshift.geometry.sampling import evaluate
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
-from parshift.splines.design import SplineDesign
-from parshift.splines.elements import Elements, Regions, Walls
-from parshift.splines.integrals import Integrals, gauss_count
+from parshift.splines.design import Region
+from parshift.splines.elements import CellParts, Elements, Walls
+from parshift.splines.rules import Rule
 
-_ENTRIES_AT_ONCE = 1 << 19
-"""Of the arrays that one batch of elements needs. Time and memory only."""
+SLIVER_STIFFNESS = 1e-16
+"""Added to the diagonal of each element at a wall, where 1 is the stiffness of a whole cell. It
+stabilises the B-splines that barely reach the domain, and moves eigenvalues by about as much."""
+POINTS_AT_ONCE = 1 << 17
+"""Time and memory only."""
+_FEWEST_POINTS_AT_POLES = 6
+"""From fewer, the error indicator can't tell a steep potential from one that jumps."""
 _WALL_DEPTH_ULPS = 8
 """A coefficient is evaluated this far inside a wall, since it may be undefined outside."""
 _INTERFACE_DEPTH = 64
 """The same, in multiples of the error in an interface's position."""
 
 
-class VolumePoints(NamedTuple):
-    """Those of some regions. The arrays broadcast to (groups, lines, points on a line)."""
+@dataclass(frozen=True, eq=False)
+class Points:
+    """A batch in the volume. Arrays over its points broadcast to `rule.shape`."""
 
-    x: Floats
-    y: Floats
-    """In the coordinates of their cells."""
-    weights: Floats
-    """In a radial problem they include the area of the sphere."""
-    width: Floats
-    height: Floats
-    potential: Floats
-    density: Floats
-    diffusion: Floats
+    quadrature: "Quadrature"
+    rule: Rule
+
+    @property
+    def dim(self) -> int:
+        return len(self.rule.axes)
+
+    @property
+    def element(self) -> Integers:
+        return self.rule.element
+
+    def spread(self, each: NDArray[Any]) -> NDArray[Any]:
+        """From a last axis over the patches to axes that broadcast to their points."""
+        return each[(..., *[None] * self.dim)]
+
+    @cached_property
+    def sides(self) -> Floats:
+        """(dim, ...): of the cells, in the problem's units."""
+        return self.spread(self.quadrature.sides[:, self.element])
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The weights without the measure."""
+        return np.asarray(self.rule.weights * self.sides.prod(axis=0))
+
+    @cached_property
+    def measure(self) -> Floats | float:
+        measure = self.quadrature.problem.measure
+        return measure.weight(self.positions[0]) if measure.has_centre else 1.0
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.sizes * self.measure
+
+    @cached_property
+    def positions(self) -> Floats:
+        """(dim, *shape), in the problem's coordinates."""
+        elements, positions = self.quadrature.elements, np.empty((self.dim, *self.rule.shape))
+        corners = self.spread(np.asarray(elements.cells)[self.element].T)
+        side = self.spread(0.5 ** elements.levels[self.element])
+        units = [(corner + x) * side for corner, x in zip(corners, self.rule.places, strict=False)]
+        for row, x in zip(positions, elements.mesh.lattice.points(units), strict=True):
+            row[...] = x
+        return self.quadrature.moved(positions.reshape(self.dim, -1)).reshape(positions.shape)
+
+    @property
+    def inside(self) -> Floats:
+        """Where the coefficients are evaluated."""
+        return self.positions
+
+    def evaluate(
+        self, name: str, function: Coefficient | None, default: float = 0.0, positive: bool = False
+    ) -> Floats | float:
+        """A function of position, or the default if there is none. Errors call it `name`."""
+        if function is None:
+            return default
+        values = evaluate(name, function, list(self.inside.reshape(self.dim, -1)), positive)
+        return values.reshape(self.rule.shape)
+
+    def sums(self, values: Floats | float) -> Floats:
+        """Over each patch's points."""
+        return np.asarray(
+            np.broadcast_to(values, self.rule.shape).reshape(len(self.rule), -1).sum(axis=1)
+        )
 
 
-class Quadrature(Integrals):
-    """In one and two dimensions."""
+@dataclass(frozen=True, eq=False)
+class Surface(Points):
+    """A batch on walls, or on one side of interfaces."""
+
+    kinds: Integers
+    extents: Floats | float = math.inf
+    """The lengths of the pieces of a plane boundary that the points lie on."""
+
+    @cached_property
+    def _areas(self) -> Floats:
+        return np.asarray(self.rule.weights * (self.sides.prod(axis=0) / self.sides))
+
+    @cached_property
+    def sizes(self) -> Floats:
+        return np.asarray(np.linalg.norm(self._areas, axis=0))
+
+    @cached_property
+    def normals(self) -> Floats:
+        """(dim, ...): outward, and of unit length."""
+        return np.asarray(self._areas / np.maximum(self.sizes, 1e-300))
+
+    @property
+    def thickness(self) -> Floats:
+        return self.spread(self.quadrature.thicknesses.of_element[self.element])
+
+    @cached_property
+    def inside(self) -> Floats:
+        return self.quadrature.behind(self.positions, self.normals)
+
+    def alpha(self) -> Floats | float:
+        """The Robin coefficient, which is 0 but on the free walls."""
+        problem = self.quadrature.problem
+        if problem.walls.robin is None:
+            return 0.0
+        alpha = np.zeros(self.rule.shape)
+        is_free = np.broadcast_to(self.kinds == Kind.FREE, alpha.shape)
+        alpha[is_free] = problem.walls.alpha(problem.domain, list(self.positions[:, is_free]))
+        return alpha
+
+
+class Thicknesses(NamedTuple):
+    """For each element: volumes over the measure of their walls and interfaces."""
+
+    of_element: Floats
+    of_domain: Floats
+
+
+class Quadrature(ABC):
+    """Over the elements `own`, which are consecutive. Arguments `chosen` are masks of elements."""
+
+    is_exact = True
+    """Whether the cutter's rules integrate products of splines to rounding. If not, the error
+    indicator tests them."""
+
+    def __init__(
+        self, problem: Problem, shape: Region, elements: CellParts, own: range, degree: int
+    ) -> None:
+        self.problem, self.shape, self.elements = problem, shape, elements
+        self.own, self.degree, self.dim = slice(own.start, own.stop), degree, elements.mesh.dim
+        self.is_own: Mask = np.zeros(len(elements), dtype=bool)
+        self.is_own[self.own] = True
+        self.sides = np.array(elements.mesh.sides(elements.levels)[: self.dim])
+        """(dim, elements): of their cells."""
+
+    def volumes(
+        self, chosen: Mask, count: int, curved: int = 0, is_polynomial: bool = False, width: int = 1
+    ) -> Iterator[Points]:
+        """With `count` points along each span that the cutter has left open.
+
+        Under a curved bound, a solid has at least `curved`. A polynomial is integrated over a cell
+        without walls in one piece. The caller needs room for `width` numbers at each point.
+        """
+        count = gauss_count(self.problem, count)
+        is_whole = chosen & (self.is_filled if is_polynomial else self._is_uncut)
+        whole = Rule.on_whole_cells(np.flatnonzero(is_whole), self.dim, count)
+        for rules in ([whole], self._volume_rules(chosen & ~is_whole, count, curved)):
+            for rule in rules:
+                size = math.prod(rule.shape[1:]) * width
+                yield from (Points(self, rule[rows]) for rows in batches(len(rule), size))
+
+    @abstractmethod
+    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[Surface, ...]]:
+        """A wall, or both sides of an interface whose first is among the chosen elements.
+
+        A solid has `count` points along each span.
+        """
+
+    @abstractmethod
+    def _volume_rules(self, chosen: Mask, count: int, curved: int) -> Iterator[Rule]: ...
+
+    @abstractmethod
+    def behind(self, points: Floats, normals: Floats) -> Floats:
+        """Points of a surface, moved just far enough to be sure of their side of it."""
+
+    def moved(self, points: Floats) -> Floats:
+        """From (dim, n) points of the mesh to those of the domain for which they stand."""
+        return points
+
+    @property
+    @abstractmethod
+    def _banks(self) -> list[tuple[Rule, Integers]]:
+        """Rough rules for the walls and each side of the interfaces, with their kinds."""
+
+    @property
+    def _is_uncut(self) -> Mask:
+        """The elements for which the cutter has no rules."""
+        return np.zeros(len(self.elements), dtype=bool)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Of its cell that each element fills."""
+        return self.elements.cell_shares()
+
+    @cached_property
+    def at_wall(self) -> Mask:
+        """Whether each element has a wall or an interface."""
+        return self.over_walls(lambda at: 1.0) > 0
+
+    @cached_property
+    def is_filled(self) -> Mask:
+        """Whether each fills its cell. One without walls does, unless it is too small for any."""
+        return np.asarray(self._is_uncut | (~self.at_wall & (self.shares > 0.5)))
+
+    def over_walls(self, values: Callable[[Surface], Floats | float]) -> Floats:
+        """For every element, a plain sum over a few points of its walls and interfaces."""
+        sums = np.zeros(len(self.elements))
+        for at in (Surface(self, *bank) for bank in self._banks):
+            sums += np.bincount(at.element, at.sums(values(at)), len(sums))
+        return sums
+
+    @cached_property
+    def thicknesses(self) -> Thicknesses:
+        """The element's is the thickness t in Nitsche's penalty.
+
+        In a small cut cell that t gives a penalty so large that rounding spoils the eigenvalues,
+        so t has a floor. The B-splines that extend into a thick neighbour get their coercivity
+        there. The outermost does not: in cell units it is x^p / p!, with the normal derivative
+        t^(p−1) / (p−1)!. Coercivity needs the square of that, over the penalty (p + 1)² / t, to be
+        below the stabilisation ε = `SLIVER_STIFFNESS`. So the floor has
+
+            t^(2p−1) = ε (p + 1)² (p − 1)!²,
+
+        unless the neighbours are thinner still.
+        """
+        links, degree, side = self.elements.links, self.degree, self.sides.min(axis=0)
+        volumes = self.shares * self.sides.prod(axis=0)
+        wall_sizes = self.over_walls(lambda at: at.sizes)
+        own = np.minimum(volumes / np.maximum(wall_sizes, 1e-200), side)
+
+        one, other = np.r_[links.before, links.after], np.r_[links.after, links.before]
+        for _ in range(2):
+            volumes, wall_sizes = (
+                x + np.bincount(one, x[other], len(x)) for x in (volumes, wall_sizes)
+            )
+        nearby = volumes / np.maximum(wall_sizes, 1e-200) / 2
+        power = SLIVER_STIFFNESS * (degree + 1) ** 2 * math.factorial(degree - 1) ** 2
+        sliver = power ** (1 / (2 * degree - 1)) * side
+        both = [np.maximum(own, np.minimum(sliver, nearby)), np.maximum(own, 2 * nearby)]
+        return Thicknesses(*np.maximum(both, 1e-12 * side))
+
+
+class PlaneQuadrature(Quadrature):
+    """On a line too. The cutter has placed the points along x, and all those of the walls."""
 
     elements: Elements
 
-    def __init__(
-        self, problem: Problem, elements: Elements, own: range, design: SplineDesign
-    ) -> None:
-        super().__init__(problem, elements, own, design)
-        self.shape = shape = design.shape
-        self._wall_depth = _WALL_DEPTH_ULPS * np.spacing(float(max(elements.mesh.shape)))
-        if (shape.kinds == Kind.INTERFACE).any():  # The point must be on the right side of it.
-            ulp = np.spacing(np.abs(problem.domain.bounds).max())
-            blur = _INTERFACE_DEPTH * max(getattr(shape, "uncertainty", 0.0), ulp)
-            self._wall_depth += blur / min(elements.mesh.lattice.spacing)
-        self.whole = elements.whole[self.places(elements.whole)]
-        self.regions = elements.regions[self.places(elements.regions.element)]
-        self.walls = elements.walls[self.places(elements.walls.element)]
-        self.wall_elements = self.walls.element
+    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[Surface, ...]]:
+        walls = self.elements.walls
+        for sides in (
+            [walls[self.shape.kinds[walls.piece] != Kind.INTERFACE]],
+            self.elements.interfaces,
+        ):
+            rows = _ascending(sides[0].element, chosen)
+            for part in batches(len(rows), walls.x.shape[1] * (self.degree + 1)):
+                yield tuple(self._surface(side[rows[part]]) for side in sides)
 
-    def batches(self, count: int, entries: int | None = None) -> Iterator[slice]:
-        """Slices of `count` groups, each of which takes this many entries; by default a matrix."""
-        entries = entries or math.prod(degree + 1 for degree in self.degrees) ** 2
-        size = max(1, _ENTRIES_AT_ONCE // entries)
-        return (slice(start, start + size) for start in range(0, count, size))
+    @cached_property
+    def _banks(self) -> list[tuple[Rule, Integers]]:
+        at = self._surface(self.elements.walls)
+        return [(at.rule, at.kinds)] if len(at.rule) else []
 
-    def whole_cells(self, element: Integers) -> Regions:
-        return Regions.whole_cells(element, gauss_count(self.problem, self.degree + 2))
+    def behind(self, points: Floats, normals: Floats) -> Floats:
+        mesh, shape = self.elements.mesh, self.shape
+        depth = _WALL_DEPTH_ULPS * np.spacing(float(max(mesh.shape))) * max(mesh.lattice.spacing)
+        if (shape.kinds == Kind.INTERFACE).any():
+            ulp = np.spacing(np.abs(self.problem.domain.bounds).max())
+            depth += _INTERFACE_DEPTH * max(getattr(shape, "uncertainty", 0.0), ulp)
+        return np.asarray(points - depth * normals)
 
-    def sides(self, element: Integers, axes: int) -> list[Floats]:
-        """The cells' widths and heights, along the first of this many axes."""
-        sides = self.elements.mesh.sides(self.elements.levels[element])
-        return [side.reshape(-1, *[1] * (axes - 1)) for side in sides]
+    @cached_property
+    def _is_uncut(self) -> Mask:
+        return np.bincount(self.elements.whole, minlength=len(self.elements)) > 0
 
-    def points(self, regions: Regions, exact_for_splines: bool = False) -> VolumePoints:
-        """Lines have one point more than products of splines need, unless that is enough."""
-        dim, element = self.elements.mesh.dim, regions.element
-        count = self.degrees[1] + (1 if exact_for_splines else dim)
-        y, weights = regions.points(gauss_count(self.problem, count) if dim == 2 else count)
-        x, (width, height) = regions.x[..., None], self.sides(element, 3)
-        weights = weights * width * height * self.sphere_areas(element, x, y)
-        given = (self._coefficient(name, element, x, y) for name in VolumePoints._fields[-3:])
-        return VolumePoints(x, y, weights, width, height, *given)
+    def _volume_rules(self, chosen: Mask, count: int, curved: int) -> Iterator[Rule]:
+        rows = _ascending(self.elements.regions.element, chosen)
+        for part in batches(len(rows), self.elements.regions.x.shape[1] * count):
+            regions = self.elements.regions[rows[part]]
+            if self.dim == 1:
+                yield Rule(regions.element, (0,), [regions.x], regions.weight)
+            else:
+                y, weights = regions.points(count)
+                yield Rule(regions.element, (0, 1), [regions.x, y], weights)
 
-    def evaluate(
-        self, name: str, function: Coefficient, element: Integers, x: Floats, y: Floats
-    ) -> Floats:
-        """A function of position at points of some elements. Errors call it `name`."""
-        points = self.elements.positions(element, x, y)
-        positive = name in ("density", "diffusion")
-        values = evaluate(name, function, [axis.ravel() for axis in points], positive)
-        return values.reshape(points[0].shape)
+    def _surface(self, walls: Walls) -> Surface:
+        kinds, shape = self.shape.kinds[walls.piece, None], self.shape
+        if not isinstance(shape, Boundary):
+            return Surface(self, Rule(walls.element, (0,), [walls.x], walls.normal_x[None]), kinds)
+        areas = np.array([walls.normal_x, walls.normal_y])[..., None]
+        rule = Rule(walls.element, (0, 1), [walls.x, walls.y[..., None]], areas)
+        return Surface(self, rule, kinds[..., None], shape.wall_sizes[walls.piece, None, None])
 
-    def wall_normals(self, walls: Walls) -> tuple[Floats, Floats]:
-        """Outward, and as long as the weights of the walls' points in the problem's units."""
-        width, height = self.sides(walls.element, 2)
-        return walls.normal_x * height, walls.normal_y * width
 
-    def wall_lengths(self, walls: Walls) -> Floats:
-        return np.asarray(np.hypot(*self.wall_normals(walls)))
+def gauss_count(problem: Problem, least: int) -> int:
+    """An even rule has no point in the middle of a cell, where a pole is likely to be."""
+    return max(least + least % 2, _FEWEST_POINTS_AT_POLES) if problem.may_have_poles else least
 
-    def wall_diffusion(self, walls: Walls) -> Floats:
-        """In a radial problem it includes the area of the sphere."""
-        depth = self._wall_depth * 2.0 ** self.elements.levels[walls.element, None]
-        depth = depth / np.maximum(np.hypot(walls.normal_x, walls.normal_y), 1e-300)
-        inside = walls.element, walls.x - depth * walls.normal_x, walls.y - depth * walls.normal_y
-        return self._coefficient("diffusion", *inside) * self.sphere_areas(*inside)
 
-    def wall_alpha(self, walls: Walls, is_free: Mask) -> Floats:
-        """The Robin coefficient, and 0 on the other walls. It too includes a sphere's area."""
-        alpha, conditions = np.zeros(walls.x.shape), self.problem.walls
-        if conditions.robin is not None and is_free.any():
-            at = walls.element[is_free], walls.x[is_free], walls.y[is_free]
-            points = [axis.ravel() for axis in self.elements.positions(*at)]
-            values = conditions.alpha(self.problem.domain, points).reshape(at[1].shape)
-            alpha[is_free] = values * self.sphere_areas(*at)
-        return alpha
+def batches(count: int, points: int) -> Iterator[slice]:
+    """Of `count` patches, each of which takes the room of so many points."""
+    size = max(POINTS_AT_ONCE // points, 1)
+    return (slice(start, start + size) for start in range(0, count, size))
 
-    def _coefficient(self, name: str, element: Integers, x: Floats, y: Floats) -> Floats:
-        if (function := getattr(self.problem, name)) is None:
-            shape = np.broadcast_shapes(x.shape, y.shape)
-            return np.broadcast_to(float(name != "potential"), shape)
-        return self.evaluate(name, function, element, x, y)
 
-    def sphere_areas(self, element: Integers, x: Floats, y: Floats) -> Floats:
-        if self.radial is None:
-            return np.ones(())
-        return self.radial.sphere_areas(self.elements.positions(element, x, y)[0])
+def _ascending(element: Integers, chosen: Mask) -> Integers:
+    """Where the chosen elements are in a list of elements, in ascending order of them."""
+    at = np.flatnonzero(chosen[element])
+    return at[np.argsort(element[at], kind="stable")]

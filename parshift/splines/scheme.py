@@ -17,18 +17,16 @@ from parshift.geometry.boundary import Boundary
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import MAX_NODES, grid_for_spacing, longest_side
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.radial import Radial
 from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.memory import require_memory
 from parshift.parallel import together
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.solid import Solid
+from parshift.splines.assembly import assemble, loads
 from parshift.splines.cut_mesh import cut_mesh
 from parshift.splines.design import SplineDesign
-from parshift.splines.elements import CellParts, Elements
-from parshift.splines.forms import Forms
+from parshift.splines.form import Form
 from parshift.splines.indicator import error_bars
-from parshift.splines.integrals import Integrals
 from parshift.splines.nodes import Nodes
 from parshift.splines.numbering import Numbering, own_strip
 from parshift.splines.pencil import (
@@ -36,10 +34,11 @@ from parshift.splines.pencil import (
     MassPencil,
     SplinePencil,
 )
-from parshift.splines.solid.cutting import SolidElements
-from parshift.splines.solid.forms import SolidForms
+from parshift.splines.quadrature import PlaneQuadrature
+from parshift.splines.solid.quadrature import SolidQuadrature
 from parshift.splines.space import build_space
 from parshift.splines.symmetry import SplineSymmetry
+from parshift.splines.transfer import transfer
 
 AMPLE_CELLS_PER_WAVELENGTH = 8
 """Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
@@ -81,20 +80,14 @@ class Splines(Discretization):
             elements = cut_mesh(self.problem, design, mesh.rows_near(strip, design.degree + beyond))
             own = range(*np.searchsorted(elements.rows, [strip.start, strip.stop]))
             space = build_space(elements, design.degree)
-            forms = self._forms(elements, own)
-            matrix = forms.assemble(space)
+            kind = SolidQuadrature if mesh.dim == 3 else PlaneQuadrature
+            quadrature = kind(self.problem, design.shape, elements, own, design.degree)
+            form = Form(self.problem, design.degree, design.penalty)
+            assembled = assemble(form, quadrature, space)
         near = range(*np.searchsorted(elements.rows, [strip.start - beyond, strip.stop + beyond]))
         numbering = Numbering(comm, elements, space, own, near)
-        nodes = Nodes(self.lattice, forms, space, strip)
-        return SplinePencil(
-            forms, space, numbering, numbering.restrict(matrix), nodes, design.shape
-        )
-
-    def _forms(self, elements: CellParts, own: range) -> Integrals:
-        if isinstance(elements, SolidElements):
-            return SolidForms(self.problem, elements, own, self.design)
-        assert isinstance(elements, Elements)
-        return Forms(self.problem, elements, own, self.design)
+        nodes = Nodes(self.lattice, quadrature, space, strip)
+        return SplinePencil(form, quadrature, assembled, numbering, nodes)
 
     @property
     def nodes(self) -> Layout:
@@ -121,6 +114,9 @@ class Splines(Discretization):
     def on(self, comm: MPI.Comm) -> "Splines":
         return Splines(self.problem, self.lattice, self.design, comm)
 
+    def transferred(self, source: "Splines", block: Floats) -> Floats:
+        return transfer(source, block, self)
+
     def take_nodes_of(self, lattice: Lattice) -> None:
         """From now on, take the functions' node values on this lattice."""
         self.lattice = lattice
@@ -129,9 +125,9 @@ class Splines(Discretization):
     def projection(self, name: str, function: Coefficient) -> tuple[Floats, Pencil]:
         pencil = self.pencil
         with together(self.comm):
-            loads = pencil.forms.loads(pencil.space, name, function)
+            sums = loads(pencil.form, pencil.quadrature, pencil.space, name, function)
         scale = pencil.scale / math.sqrt(self.lattice.cell_volume)
-        return scale * pencil.numbering.restrict_vector(loads), MassPencil(pencil)
+        return scale * pencil.numbering.restrict_vector(sums), MassPencil(pencil)
 
     def symmetry(self, vector: Floats) -> SplineSymmetry:
         return SplineSymmetry(self.pencil, vector)
@@ -145,18 +141,18 @@ class Splines(Discretization):
             geometry = zlib.crc32(
                 (shape.series if isinstance(shape, Boundary) else shape.ends).tobytes()
             )
-        forms = self.pencil.forms
         if shape.kinds.any():
             geometry = zlib.crc32(shape.kinds.tobytes(), geometry)
-        values = np.zeros(0) if forms.is_laplacian else np.ascontiguousarray(forms.samples()[:3])
-        values = np.append(values, forms.alpha)
-        return (geometry + int(self.comm.allreduce(int(values.view(np.uint64).sum())))) % 2**64
+        return (geometry + int(self.comm.allreduce(self.pencil.samples.checksum))) % 2**64
+
+    def attracting_walls(self) -> tuple[Floats, Floats, Floats]:
+        """This rank's (dim, n) quadrature points at which α < 0, with −α / a and their sizes."""
+        return self.pencil.samples.attracting_walls
 
     def shape_warnings(self) -> list[str]:
-        domain = self.problem.domain
-        if isinstance(domain, Radial) and domain.space_dim > MOST_POINTWISE_DIMENSIONS:
+        if (dims := self.problem.measure.radial_dims) > MOST_POINTWISE_DIMENSIONS:
             return [
-                f"in {domain.space_dim} dimensions the centre has so little weight that splines "
+                f"in {dims} dimensions the centre has so little weight that splines "
                 "give wrong eigenfunction values near it; the eigenvalues are not affected, and "
                 "--order 2 gives those values"
             ]

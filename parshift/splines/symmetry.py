@@ -8,6 +8,7 @@ from parshift.arrays import Floats
 from parshift.discretization.symmetry import GridSymmetry, Isometry
 from parshift.errors import InputError
 from parshift.parallel import global_max
+from parshift.splines.mesh import row_keys
 from parshift.splines.pencil import SplinePencil, spline_indices
 
 _QUADRATURE_SLACK = 100
@@ -24,8 +25,8 @@ class SplineSymmetry(GridSymmetry):
 
     def __init__(self, pencil: SplinePencil, function: Floats) -> None:
         # A rank sees all the parts of each B-spline that it owns a part of.
-        every = spline_indices(pencil.forms.elements, pencil.space, pencil.space.anchors)
-        names, own = map(pencil.forms.elements.mesh.names, (every, pencil.indices))
+        every = spline_indices(pencil.quadrature.elements, pencil.space, pencil.space.anchors)
+        names, own = np.split(row_keys(np.hstack([every, pencil.indices]).T), [every.shape[1]])
         ends = (np.searchsorted(np.sort(names), own, side) for side in ("right", "left"))  # type: ignore[call-overload]
         if global_max(pencil.comm, np.subtract(*ends)) > 1:
             raise InputError(

@@ -1,8 +1,9 @@
 """The sparse kernels, compiled and not, against dense arithmetic on small integers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scipy.sparse.csgraph import connected_components
 
 from parshift.linalg.sparse import kernels
 from parshift.linalg.sparse.kernels import Csr
@@ -29,7 +30,7 @@ def sparse(matrix):
 
 def dense(matrix):
     assert (np.diff(matrix.rows.astype(int) * matrix.width + matrix.columns) > 0).all()
-    result = np.zeros((len(matrix), matrix.width), matrix.values.dtype)
+    result = np.zeros((len(matrix), matrix.width, *matrix.values.shape[1:]), matrix.values.dtype)
     result[matrix.rows, matrix.columns] = matrix.values
     return result
 
@@ -48,35 +49,39 @@ def test_products(random, first, second, inner):
     np.testing.assert_array_equal(dense(product.transposed()), (left @ right).T)
 
 
+@pytest.mark.parametrize("scalar", [1, 2 - 1j])
+def test_products_with_two_matrices_on_one_pattern(random, scalar):
+    left, right, pair = draw(random, 20, 30), draw(random, 40, 25), sparse(draw(random, 30, 40))
+    pair = replace(pair, values=scalar * draw(random, len(pair.values), 2, filled=1))
+    product = sparse(left).product(pair.product(sparse(right)))
+    expected = np.einsum("ij,jkm,kl->ilm", left, dense(pair), right, optimize=True)
+    np.testing.assert_array_equal(dense(product), expected)
+    np.testing.assert_array_equal(dense(product.adjoint()), expected.swapaxes(0, 1).conj())
+
+
 @pytest.mark.parametrize("columns", [0, 1, 4, 7, 16, 37])
 def test_products_with_blocks(random, columns):
     matrix, block = draw(random, 30, 20), draw(random, 20, columns, filled=1)
     np.testing.assert_array_equal(sparse(matrix).multiply(block), matrix @ block)
 
 
+@pytest.mark.parametrize("scalar", [1, 2 - 1j])
 @pytest.mark.parametrize("couples_others", [False, True])
 @pytest.mark.parametrize("ny", [1, 3])
-def test_element_matrices_are_summed(random, ny, couples_others):
+def test_element_matrices_are_summed(random, ny, couples_others, scalar):
     functions = np.array([random.permutation(40)[: 3 * ny].reshape(3, ny) for _ in range(9)])
     others = functions[::-1] if couples_others else functions
     stiffness, mass = draw(random, 2, 4, 9, ny * ny, filled=1)
-    which, expected = random.integers(0, 4, 9), np.zeros((40, 40), complex)
+    stiffness = scalar * stiffness
+    which, expected = random.integers(0, 4, 9), np.zeros((40, 40, 2), stiffness.dtype)
     for numbers, columns, matrix in zip(
-        functions, others, (stiffness + 1j * mass)[which], strict=True
+        functions, others, np.stack([stiffness, mass], -1)[which], strict=True
     ):
-        pairs = matrix.reshape(3, 3, ny, ny).swapaxes(1, 2).reshape(3 * ny, -1)
+        pairs = matrix.reshape(3, 3, ny, ny, 2).swapaxes(1, 2).reshape(3 * ny, -1, 2)
         expected[np.ix_(numbers.ravel(), columns.ravel())] += pairs
     used, rows = kernels.add_elements(functions, 40, which, stiffness, mass, others)
     np.testing.assert_array_equal(used, np.unique(functions))
     np.testing.assert_array_equal(dense(rows), expected[used])
-
-
-def test_components(random):
-    one, other = random.integers(0, 60, (2, 35))
-    graph = np.zeros((60, 60))
-    graph[one, other] = 1
-    labels = kernels.components(60, one, other)
-    np.testing.assert_array_equal(labels, connected_components(graph, directed=False)[1])
 
 
 @pytest.mark.parametrize("length", [0, 5, 8, 4096, 8203])

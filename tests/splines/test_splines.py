@@ -62,7 +62,7 @@ def test_any_refined_mesh_keeps_the_accuracy(seed):
     """A fault in the truncation or in the ranks' halos would break the splines' continuity."""
     domain, random = parshift.Polygon(shapes.EQUILATERAL), np.random.default_rng(seed)
     lattice = lattice_for(domain, grid=13)
-    marked = [random.integers(0, 10 << level, (4, 2)) @ [1, 1j] for level in range(4)]
+    marked = [random.integers(0, 10 << level, (4, 2)) for level in range(4)]
     mesh = Mesh(lattice).with_refined([Mesh(lattice).dilated(cells, 3) for cells in marked])
     design = SplineDesign(trace(Problem(domain), MPI.COMM_WORLD), mesh, 4)
     with Splines(Problem(domain), lattice, design, MPI.COMM_WORLD) as disc:

@@ -13,7 +13,7 @@
 #define INLINE static inline __attribute__((always_inline))
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 3;
+const int revision = 4;
 
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 
@@ -21,7 +21,8 @@ typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 #include "_thin_products.h"
 
 /* Gustavson's accumulator for one row. A bit marks each column in use, so that the row comes out
- * sorted. An entry is `width` numbers: 1 for a real matrix and 2 for a complex one. */
+ * sorted. An entry is `width` numbers: 1 for a real matrix, 2 for a pair of them or a complex one,
+ * and 4 for a complex pair. */
 typedef struct {
     double *sums;
     uint64_t *marks;
@@ -62,7 +63,8 @@ INLINE int64_t product_rows(int left_width, int right_width, int64_t begin, int6
             const int64_t from = right_starts[left_columns[e]];
             const int64_t to = right_starts[left_columns[e] + 1];
             if (from == to) continue;
-            const double factor[2] = {left[left_width * e], left[left_width * (e + 1) - 1]};
+            double factor[4];
+            for (int w = 0; w < width; w++) factor[w] = left[left_width * e + w % left_width];
             cover(&row, right_columns[from], right_columns[to - 1]);
             /* One word's marks are gathered in a register, since each store would wait. */
             int64_t word = right_columns[from] >> 6;
@@ -91,17 +93,16 @@ EXPORT int64_t product(int64_t left_width, int64_t right_width, int64_t begin, i
 #define PRODUCT(l, r)                                                                      \
     product_rows(l, r, begin, rows, room, left_starts, left_columns, left, right_starts, \
                  right_columns, right, row, starts, columns, values)
-    return left_width == 2 ? PRODUCT(2, 1) : right_width == 2 ? PRODUCT(1, 2) : PRODUCT(1, 1);
+    if (left_width > 1) return left_width == 2 ? PRODUCT(2, 1) : PRODUCT(4, 1);
+    return right_width == 1 ? PRODUCT(1, 1) : right_width == 2 ? PRODUCT(1, 2) : PRODUCT(1, 4);
 }
 
-/* `members` lists, for each row, the places element * nx * ny + local index that it has.
- * `functions` number the columns. */
-EXPORT int64_t add_elements(int64_t nx, int64_t ny, int64_t begin, int64_t rows, int64_t room,
-                            const int64_t *member_starts, const int64_t *members,
+INLINE int64_t element_rows(int width, int64_t nx, int64_t ny, int64_t begin, int64_t rows,
+                            int64_t room, const int64_t *member_starts, const int64_t *members,
                             const int32_t *functions, const int64_t *which,
                             const double *stiffness, const double *mass, double *restrict sums,
                             uint64_t *marks, int64_t *starts, int32_t *columns, double *values) {
-    const int64_t size = nx * ny;
+    const int64_t size = nx * ny, scalar = width / 2;
     Row row = {sums, marks, INT64_MAX, -1};
     for (int64_t i = begin; i < rows; i++) {
         if (starts[i] > room) return i;
@@ -114,13 +115,28 @@ EXPORT int64_t add_elements(int64_t nx, int64_t ny, int64_t begin, int64_t rows,
                     const int64_t column = others[k * ny + l], entry = corner + k * ny * ny + l;
                     cover(&row, column, column);
                     marks[column >> 6] |= (uint64_t)1 << (column & 63);
-                    sums[2 * column] += stiffness[entry];
-                    sums[2 * column + 1] += mass[entry];
+                    for (int w = 0; w < scalar; w++) {
+                        sums[width * column + w] += stiffness[scalar * entry + w];
+                        sums[width * column + scalar + w] += mass[scalar * entry + w];
+                    }
                 }
         }
-        starts[i + 1] = flush(&row, 2, starts[i], columns, values);
+        starts[i + 1] = flush(&row, width, starts[i], columns, values);
     }
     return rows;
+}
+
+/* `members` lists, for each row, the places element * nx * ny + local index that it has.
+ * `functions` number the columns. */
+EXPORT int64_t add_elements(int64_t width, int64_t nx, int64_t ny, int64_t begin, int64_t rows,
+                            int64_t room, const int64_t *member_starts, const int64_t *members,
+                            const int32_t *functions, const int64_t *which,
+                            const double *stiffness, const double *mass, double *sums,
+                            uint64_t *marks, int64_t *starts, int32_t *columns, double *values) {
+#define ELEMENTS(width)                                                                      \
+    element_rows(width, nx, ny, begin, rows, room, member_starts, members, functions, which, \
+                 stiffness, mass, sums, marks, starts, columns, values)
+    return width == 2 ? ELEMENTS(2) : ELEMENTS(4);
 }
 
 /* Two sums run side by side, since each addition has to wait for the one before it. */
@@ -148,23 +164,6 @@ EXPORT void multiply(int64_t width, int64_t rows, const int64_t *starts, const i
                      const double *values, const Four *x, Four *out) {
 #define MULTIPLY(fours) multiply_rows(fours, rows, starts, columns, values, x, out)
     width == 4 ? MULTIPLY(1) : width == 8 ? MULTIPLY(2) : width == 12 ? MULTIPLY(3) : MULTIPLY(4);
-}
-
-static int64_t root(int64_t *parent, int64_t node) {
-    while (parent[node] != node) node = parent[node] = parent[parent[node]];
-    return node;
-}
-
-/* Union-find. A root is its set's least node, so one ascending pass labels them all. */
-void components(int64_t nodes, int64_t edges, const int64_t *one, const int64_t *other,
-                int64_t *label) {
-    for (int64_t node = 0; node < nodes; node++) label[node] = node;
-    for (int64_t e = 0; e < edges; e++) {
-        const int64_t a = root(label, one[e]), b = root(label, other[e]);
-        label[a > b ? a : b] = a > b ? b : a;
-    }
-    for (int64_t node = 0, count = 0; node < nodes; node++)
-        label[node] = label[node] == node ? count++ : label[label[node]];
 }
 
 /* A counting sort: `order` gets the places of the keys, stably sorted. `next` is overwritten. */

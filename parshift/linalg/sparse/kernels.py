@@ -1,11 +1,12 @@
 """Compressed sparse rows: compiled loops where the extension was built, and SciPy otherwise.
 
-Nothing here communicates. A complex matrix holds A + iM, so that one pass serves both. Products
-follow Gustavson, ACM Trans. Math. Software 4 (1978) 250-269.
+Products follow Gustavson, ACM Trans. Math. Software 4 (1978) 250-269. Nothing here communicates.
 """
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, expand_ranges, range_starts
+from parshift.geometry.graphs import components as components  # SHIM
 from parshift.linalg.compiled import call, load_library
 
-compiled = load_library(Path(__file__).parent, revision=3)
+compiled = load_library(Path(__file__).parent, revision=4)
 _WIDEST_BLOCK = 16  # as in _kernels.c
 _LEAST_PENDING_ENTRIES = 1 << 23
 """Time and memory only."""
@@ -23,11 +25,12 @@ _LEAST_PENDING_ENTRIES = 1 << 23
 
 @dataclass(frozen=True, eq=False)
 class Csr:
-    """A sparse matrix whose columns ascend within each row."""
+    """A sparse matrix, or two on one pattern, real or complex. Columns ascend within each row."""
 
     starts: Integers
     columns: Integers
     values: NDArray[Any]
+    """(entries,), or (entries, 2). One pass over the pattern serves both matrices of a pencil."""
     width: int
 
     @classmethod
@@ -62,32 +65,37 @@ class Csr:
 
     def take(self, rows: Integers) -> "Csr":
         _, entries = expand_ranges(self.starts[rows], self.starts[rows + 1])
-        return Csr.of(self.counts[rows], self.columns[entries], self.values[entries], self.width)
+        return Csr.of(
+            self.counts[rows], self.columns[entries], self.values.take(entries, 0), self.width
+        )
 
     def transposed(self) -> "Csr":
         starts, order = _sorted_keys(self.columns, self.width)
-        return Csr(starts, self.rows[order], self.values[order], len(self))
+        return Csr(starts, self.rows[order], self.values.take(order, 0), len(self))
+
+    def adjoint(self) -> "Csr":
+        transposed = self.transposed()
+        return replace(transposed, values=transposed.values.conj())
 
     def product(self, right: "Csr") -> "Csr":
-        """self @ right. At most one of the two is complex."""
+        """self @ right. At least one of the two is a single real matrix."""
+        model = max(self.values, right.values, key=_doubles_in_entry)
         if compiled is None:
-            # SciPy leaves out entries that cancel, which the pattern must keep.
             pattern = self._scipy(np.ones(len(self.values))) @ right._scipy(
                 np.ones(len(right.values))
             )
-            return _on_pattern(pattern, self._scipy() @ right._scipy())
-        widths = [part.values.itemsize // 8 for part in (self, right)]
+            pairs = itertools.product(*(_matrices(part.values) for part in (self, right)))
+            return _on_pattern(pattern, [self._scipy(a) @ right._scipy(b) for a, b in pairs], model)
+        widths = [_doubles_in_entry(part.values) for part in (self, right)]
         parts = [
             array for part in (self, right) for array in (part.starts, part.columns, part.values)
         ]
-        dtype = np.result_type(self.values, right.values)
 
         def run(begin: int, room: int, *buffers: NDArray[Any]) -> int:
             return call(compiled, "product", *widths, begin, len(self), room, *parts, *buffers)
 
-        return _accumulate(
-            run, len(self), right.width, dtype, 2 * (len(self.values) + len(right.values))
-        )
+        room = 2 * (len(self.values) + len(right.values))
+        return _accumulate(run, len(self), right.width, model, room)
 
     def multiply(self, block: Floats) -> Floats:
         """self @ block, for a real matrix and a dense block."""
@@ -125,7 +133,7 @@ def add_elements(
     mass: Floats,
     others: Integers | None = None,
 ) -> tuple[Integers, Csr]:
-    """The sum A + iM of element matrices: the numbers of its rows that are in use, and those rows.
+    """The sums A and M of element matrices: the numbers of the rows in use, and those rows.
 
     `functions` has shape (elements, nx, ny), and numbers each element's functions out of `count`.
     Element e has the matrices `which[e]`, whose entry [i nx + k, j ny + l] couples its functions
@@ -136,31 +144,34 @@ def add_elements(
     others = functions if others is None else np.ascontiguousarray(others, dtype=np.int32)
     starts, members = _sorted_keys(functions.reshape(-1), count)
     used = np.flatnonzero(np.diff(starts))
+    model = np.empty((0, 2), np.result_type(stiffness, mass))
+    stiffness, mass = (np.ascontiguousarray(each, model.dtype) for each in (stiffness, mass))
     if compiled is None:
         import scipy.sparse
 
-        values = (stiffness + 1j * mass)[which].reshape(elements, nx, nx, ny, ny)
-        rows = np.broadcast_to(functions[:, :, None, :, None], values.shape).ravel()
-        columns = np.broadcast_to(others[:, None, :, None, :], values.shape).ravel()
-        pattern, total = (
+        shape = (elements, nx, nx, ny, ny)
+        rows = np.broadcast_to(functions[:, :, None, :, None], shape).ravel()
+        columns = np.broadcast_to(others[:, None, :, None, :], shape).ravel()
+        pattern, *sums = (
             scipy.sparse.csr_matrix((data.ravel(), (rows, columns)), (count, count))[used]
-            for data in (np.ones(values.shape), values)
+            for data in (np.ones(shape), stiffness[which], mass[which])
         )
-        return used, _on_pattern(pattern, total)
+        return used, _on_pattern(pattern, sums, model)
     starts = np.append(starts[used], starts[-1])
     arrays = (starts, members, others, which.astype(np.int64), stiffness, mass)
 
     def run(begin: int, room: int, *buffers: NDArray[Any]) -> int:
-        return call(compiled, "add_elements", nx, ny, begin, len(used), room, *arrays, *buffers)
+        sizes = _doubles_in_entry(model), nx, ny
+        return call(compiled, "add_elements", *sizes, begin, len(used), room, *arrays, *buffers)
 
-    return used, _accumulate(run, len(used), count, np.dtype(complex), len(used) * 4 * nx * ny)
+    return used, _accumulate(run, len(used), count, model, len(used) * 4 * nx * ny)
 
 
 class RunningSum:
-    """A square complex matrix that is the sum of more parts than fit in memory together."""
+    """Two square matrices on one pattern, summed from more parts than fit in memory together."""
 
     def __init__(self, count: int) -> None:
-        empty = Csr.of(np.zeros(count, int), np.empty(0, int), np.empty(0, complex), count)
+        empty = Csr.of(np.zeros(count, int), np.empty(0, int), np.empty((0, 2)), count)
         self._parts: list[tuple[Integers, Csr]] = [(np.arange(count), empty)]
 
     def add(self, targets: Integers, rows: Csr) -> None:
@@ -177,24 +188,6 @@ class RunningSum:
         return self._parts[0][1]
 
 
-def components(nodes: int, one: Integers, other: Integers) -> Integers:
-    """The connected component of each node of a graph, numbered in the order of their least nodes.
-
-    Edge k joins the nodes `one[k]` and `other[k]`.
-    """
-    if compiled is None:
-        from scipy.sparse import coo_matrix
-        from scipy.sparse.csgraph import connected_components
-
-        graph = coo_matrix((np.ones(len(one)), (one, other)), (nodes, nodes))
-        _, least, labels = np.unique(connected_components(graph, directed=False)[1], True, True)
-        return np.argsort(np.argsort(least))[labels]
-    labels = np.empty(nodes, dtype=np.int64)
-    ends = (np.ascontiguousarray(end, dtype=np.int64) for end in (one, other))
-    call(compiled, "components", nodes, len(one), *ends, labels)
-    return labels
-
-
 def _sorted_keys(keys: Integers, count: int) -> tuple[Integers, Integers]:
     """Where each of `count` keys starts once they are sorted, and the stable order that does it."""
     starts = range_starts(np.bincount(keys, minlength=count))
@@ -205,26 +198,42 @@ def _sorted_keys(keys: Integers, count: int) -> tuple[Integers, Integers]:
     return starts, order
 
 
-def _accumulate(run: Callable[..., int], rows: int, width: int, dtype: Any, room: int) -> Csr:
-    """Run a kernel that builds rows, and double its room whenever it stops for lack of it."""
-    sums, marks = np.zeros(width, dtype), np.zeros(width // 64 + 1, np.uint64)
+def _accumulate(
+    run: Callable[..., int], rows: int, width: int, model: NDArray[Any], room: int
+) -> Csr:
+    """Run a kernel that builds rows, and double its room whenever it stops for lack of it.
+
+    The entries are of the same kind as those of `model`.
+    """
+    entry, dtype = model.shape[1:], model.dtype
+    sums, marks = np.zeros((width, *entry), dtype), np.zeros(width // 64 + 1, np.uint64)
     starts = np.zeros(rows + 1, dtype=np.int64)
     columns: Integers = np.empty(0, np.int32)
-    values, done = np.empty(0, dtype), 0
+    values, done = model[:0], 0
     while done < rows:
         # The last row that is begun may be a full one.
         old = columns[: starts[done]], values[: starts[done]]
-        columns, values = np.empty(room + width, np.int32), np.empty(room + width, dtype)
+        columns, values = np.empty(room + width, np.int32), np.empty((room + width, *entry), dtype)
         columns[: starts[done]], values[: starts[done]] = old
         done = run(done, room, sums, marks, starts, columns, values)
         room = 2 * room + width
     return Csr(starts, columns[: starts[-1]], values[: starts[-1]], width)
 
 
-def _on_pattern(pattern: Any, matrix: Any) -> Csr:
+def _doubles_in_entry(values: NDArray[Any]) -> int:
+    return math.prod(values.shape[1:]) * values.itemsize // 8
+
+
+def _matrices(values: NDArray[Any]) -> NDArray[Any]:
+    """A row for each."""
+    return np.atleast_2d(values.T)
+
+
+def _on_pattern(pattern: Any, matrices: Sequence[Any], model: NDArray[Any]) -> Csr:
+    """SciPy leaves out entries that cancel, which the pattern must keep."""
     pattern.sort_indices()
     entries = pattern.tocoo()
-    values = np.zeros(entries.nnz, matrix.dtype)
-    if entries.nnz:
-        values[:] = np.asarray(matrix[entries.row, entries.col]).ravel()
+    values = np.zeros((entries.nnz, *model.shape[1:]), model.dtype)
+    for row, matrix in zip(_matrices(values), matrices, strict=True) if entries.nnz else ():
+        row[:] = np.asarray(matrix[entries.row, entries.col]).ravel()
     return Csr.of(np.diff(pattern.indptr), pattern.indices, values, pattern.shape[1])

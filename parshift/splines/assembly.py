@@ -1,0 +1,322 @@
+"""The matrices of a `Form`, from the moments of its coefficients. Nothing here communicates.
+
+A product of two B-splines on a cell is a polynomial of degree 2p along each axis. So an element's
+matrices follow from the integrals of Bernstein's polynomials of that degree, one axis at a time,
+whatever the number of quadrature points (Ainsworth, Andriamaro and Davydov, SIAM J. Sci. Comput.
+33, 2011). Those polynomials are positive, so nothing cancels in the thinnest sliver.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parshift.arrays import Floats, Integers, Mask, add_to_rows
+from parshift.linalg.sparse.kernels import Csr, RunningSum, add_elements, add_rows
+from parshift.problem.problem import Coefficient
+from parshift.problem.walls.conditions import vanishes, weyl_signs
+from parshift.splines.basis import bernstein, bernstein_form, product_table
+from parshift.splines.form import Face, Form, Volume
+from parshift.splines.quadrature import SLIVER_STIFFNESS, Points, Quadrature, Surface
+from parshift.splines.space import Space
+from parshift.splines.terms import Terms
+
+EXTRA_POINTS = 3
+"""Beyond the degree, along the base of a patch that a level bounds. No affordable rule is exact
+there, so the error indicator tests this one."""
+_ELEMENTS_AT_ONCE, _ENTRIES_AT_ONCE = 1 << 11, 1 << 21
+"""The second is of their matrices. Time and memory only."""
+
+Array: TypeAlias = NDArray[Any]
+Orders: TypeAlias = tuple[tuple[int, int], ...]
+"""For each axis, how often the test and the trial function are differentiated along it."""
+
+
+class Samples:
+    """What assembly sees of the problem at its points, for the bounds and the error bars."""
+
+    def __init__(self, form: Form, quadrature: Quadrature) -> None:
+        self._quadrature, self._is_uniform = quadrature, form.is_uniform
+        self._lines: list[Floats] = [np.empty((4, 0))]
+        self._attracting: list[Floats] = [np.empty((quadrature.dim + 2, 0))]
+        self.lowest_potential = math.inf
+        """The least V / ρ."""
+        self.signed_wall_size = 0.0
+        """The measure of the fixed walls less that of the free ones."""
+        self.checksum = 0
+        """Of the coefficients. Released checkpoints hold it, so its points must stay the same."""
+        self.divergences = np.zeros((len(quadrature.elements), quadrature.dim))
+        """By how much inexact rules violate the divergence theorem, in cells. The fields are
+        4 x (1 − x) along each axis, which have no flux through the cell's faces."""
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """Rows of V, ρ and a at some points, and of the volume for which each point stands."""
+        if not self._is_uniform:
+            return np.hstack(self._lines)
+        quadrature = self._quadrature
+        volumes = quadrature.shares * quadrature.sides.prod(axis=0)
+        return np.array([[0], [1], [1], [volumes[quadrature.own].sum()]])
+
+    @property
+    def attracting_walls(self) -> tuple[Floats, Floats, Floats]:
+        """The (dim, n) points at which α < 0, their rates −α / a, and their sizes."""
+        found = np.hstack(self._attracting)
+        return found[:-2], found[-2], found[-1]
+
+    def note_volume(self, at: Points, volume: Volume) -> None:
+        lowest = float(np.min(volume.potential / volume.density))
+        self.lowest_potential = min(self.lowest_potential, lowest)
+        if not self._is_uniform:
+            # The middle point of the last span stands for its line, unless that is the only span.
+            count = at.rule.shape[-1] if at.dim > 1 else 1
+            values = [
+                np.broadcast_to(each, at.rule.shape).reshape(-1, count)[:, count // 2]
+                for each in (volume.potential, volume.density, volume.diffusion)
+            ]
+            self._lines.append(np.array([*values, at.sizes.reshape(-1, count).sum(axis=1)]))
+            self._add_to_checksum(self._lines[-1][:3])
+        if not (self._quadrature.is_exact or at.rule.are_whole):
+            slopes = [at.sums(4 * (1 - 2 * x) * at.rule.weights) for x in at.rule.places]
+            add_to_rows(self.divergences, at.element, np.transpose(slopes))
+
+    def note_surface(self, sides: tuple[Surface, ...], face: Face) -> None:
+        at = sides[0]
+        self.signed_wall_size += float((weyl_signs(at.kinds) * at.sizes).sum())
+        if isinstance(alpha := face.alpha, np.ndarray):
+            self._add_to_checksum(alpha[:, 0, 0, 0] if at.dim == 3 else alpha * at.measure)
+            found = np.array([*at.positions, -alpha / face.diffusions[0], at.sizes])
+            self._attracting.append(found[:, alpha < 0])
+        for side in () if self._quadrature.is_exact else sides:
+            parts = zip(side.rule.places, side.rule.weights, strict=True)
+            fluxes = [side.sums(4 * x * (1 - x) * areas) for x, areas in parts]
+            add_to_rows(self.divergences, side.element, -np.transpose(fluxes))
+
+    def _add_to_checksum(self, values: Floats) -> None:
+        self.checksum += int(np.ascontiguousarray(values).view(np.uint64).sum())
+
+
+class Assembled(NamedTuple):
+    matrices: Csr
+    """A and M on one pattern, between the coefficients of the B-splines."""
+    samples: Samples
+    stabilisation: Floats
+    """What is added to each B-spline's diagonal at walls where a mode is not small."""
+
+
+def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
+    """This rank's share of the integrals."""
+    count, size = len(space.expansion), quadrature.degree + 1
+    functions = space.functions.reshape(
+        len(quadrature.elements), size, size ** (quadrature.dim - 1)
+    )
+    total, samples = RunningSum(count), Samples(form, quadrature)
+    floors, free_floors = _sliver_stiffnesses(form, quadrature)
+    models = _models(form, quadrature)
+    for chosen in _chunks(quadrature, models):
+        own, far, across = _integrate(form, quadrature, chosen, samples)
+        element, _, which, stiffness, mass = own.matrices(floors)
+        members = np.flatnonzero(quadrature.is_own & chosen[models])
+        which = which[np.searchsorted(element, models[members])]
+        total.add(*add_elements(functions[members], count, which, stiffness, mass))
+        if across:
+            element, _, *matrices = far.matrices()
+            total.add(*add_elements(functions[element], count, *matrices))
+            element, other, which, stiffness, mass = across.matrices()
+            used, rows = add_elements(
+                functions[element], count, which, stiffness, mass, functions[other]
+            )
+            total.add(used, rows)
+            total.add(np.arange(count), add_rows(rows, used, count).adjoint())
+    at = np.flatnonzero(quadrature.is_own & (free_floors > 0))
+    added = np.bincount(
+        functions[at].ravel(), np.repeat(free_floors[at], size**quadrature.dim), count
+    )
+    return Assembled(total.result(), samples, added.astype(np.float64))
+
+
+def loads(
+    form: Form, quadrature: Quadrature, space: Space, name: str, function: Coefficient
+) -> Floats:
+    """This rank's share of M(f, φ) for each B-spline φ. Errors call the function f `name`."""
+    sums, degree = np.zeros(len(space.expansion)), quadrature.degree
+    for at in quadrature.volumes(quadrature.is_own, degree + 2):
+        weights = at.weights * at.evaluate(name, function) * form.density(at)
+        tables = [bernstein(degree, x) @ bernstein_form(degree) for x in at.rule.local]
+        local = at.rule.moments(tables, weights[None])
+        sums += np.bincount(space.functions[at.element].ravel(), local.ravel(), len(sums))
+    return sums
+
+
+def volume_points(
+    form: Form, quadrature: Quadrature, chosen: Mask, curved: int = 0, width: int = 1
+) -> Iterator[Points]:
+    """Enough for products of splines, and one more along each span if the coefficients vary."""
+    count = quadrature.degree + (1 if form.is_uniform else 2)
+    return quadrature.volumes(chosen, count, curved, form.is_uniform, width)
+
+
+def _sliver_stiffnesses(form: Form, quadrature: Quadrature) -> tuple[Floats, Floats]:
+    """For each element, what is added to its diagonal, and the part that is not for fixed walls."""
+    points = np.maximum(quadrature.over_walls(lambda at: 1.0), 1)
+    unit = SLIVER_STIFFNESS * quadrature.sides.min(axis=0) ** (quadrature.dim - 2) / points
+    every = quadrature.over_walls(lambda at: form.diffusion(at) * at.measure)
+    free = quadrature.over_walls(lambda at: form.diffusion(at) * at.measure * ~vanishes(at.kinds))
+    return unit * every, unit * free
+
+
+def _models(form: Form, quadrature: Quadrature) -> Integers:
+    """For each element, one that is known beforehand to have the same matrices."""
+    models = np.arange(len(quadrature.elements))
+    if form.is_uniform:
+        at = np.flatnonzero(quadrature.is_own & ~quadrature.at_wall & quadrature.is_filled)
+        _, first, level = np.unique(quadrature.elements.levels[at], True, True)
+        models[at] = at[first][level]
+    return models
+
+
+def _chunks(quadrature: Quadrature, models: Integers) -> Iterator[Mask]:
+    """Of the own elements that are their own models."""
+    at = np.flatnonzero(quadrature.is_own & (models == np.arange(len(models))))
+    entries = (quadrature.degree + 1) ** (2 * quadrature.dim)
+    size = min(max(_ENTRIES_AT_ONCE // entries, 1), _ELEMENTS_AT_ONCE)
+    for start in range(0, len(at), size):
+        yield np.bincount(at[start : start + size], minlength=len(models)) > 0
+
+
+def _integrate(
+    form: Form, quadrature: Quadrature, chosen: Mask, samples: Samples
+) -> tuple["_Block", "_Block", "_Block"]:
+    """The blocks of the chosen elements, of those beyond their interfaces, and between the two."""
+    own, far, across = (_Block(quadrature) for _ in range(3))
+    count = quadrature.degree + EXTRA_POINTS
+    for at in volume_points(form, quadrature, chosen, count):
+        volume = form.volume(at)
+        samples.note_volume(at, volume)
+        own.add(at, at, volume.stiffness, volume.mass)
+    for sides in quadrature.surfaces(chosen, count):
+        face = form.face(sides)
+        samples.note_surface(sides, face)
+        own.add(sides[0], sides[0], face.stiffness.between(0, 0))
+        if len(sides) == 2:
+            far.add(sides[1], sides[1], face.stiffness.between(1, 1))
+            across.add(sides[0], sides[1], face.stiffness.between(trial=1, test=0))
+    return own, far, across
+
+
+class _Block:
+    """The moments of some terms of A and M, for pairs of a test and a trial element."""
+
+    def __init__(self, quadrature: Quadrature) -> None:
+        self._quadrature = quadrature
+        self._pairs: list[Integers] = []
+        self._parts: dict[tuple[int, Orders], list[tuple[Integers, Array]]] = defaultdict(list)
+        """By the matrix and the derivatives: the pairs of some patches, and their moments."""
+        self._share_cells = True
+
+    def __bool__(self) -> bool:
+        return bool(self._pairs)
+
+    def add(self, test: Points, trial: Points, *matrices: Terms) -> None:
+        """Terms of A, and then any of M, at the same points as two elements have them."""
+        degree, rule = self._quadrature.degree, test.rule
+        codes = test.element * len(self._quadrature.elements) + trial.element
+        pairs, first, place = np.unique(codes, True, True)
+        self._pairs.append(pairs)
+        distinct = {id(c): c for terms in matrices for c in terms.coefficients.values()}
+        if not distinct:
+            return
+        self._share_cells = rule.local is trial.rule.local
+        if self._share_cells:
+            tables = [bernstein(2 * degree, x) for x in rule.local]
+        else:  # A plane interface may run between two cells.
+            tables = list(map(partial(_products, degree), rule.local, trial.rule.local))
+        moments = rule.moments(tables, np.array([test.weights * c for c in distinct.values()]))
+        sums = np.zeros((len(pairs), len(moments), *moments.shape[2:]), moments.dtype)
+        add_to_rows(sums, place, moments.swapaxes(0, 1))
+        for matrix, terms in enumerate(matrices):
+            for (of_trial, of_test), c in terms.coefficients.items():
+                part = sums[:, list(distinct).index(id(c))]
+                for at, derivative in ((test, of_test), (trial, of_trial)):
+                    for axis in derivative.axes:
+                        part = part / at.sides[axis, first]
+                orders = [(of_test.axes.count(k), of_trial.axes.count(k)) for k in range(test.dim)]
+                self._parts[matrix, tuple(orders)].append((pairs, part))
+
+    def matrices(
+        self, floors: Floats | None = None
+    ) -> tuple[Integers, Integers, Integers, Array, Array]:
+        """The test and the trial elements, the number of each pair's A and M, and those.
+
+        Each element's floor is added to its diagonal of A.
+        """
+        degree, dim = self._quadrature.degree, self._quadrature.dim
+        pairs = np.unique(np.concatenate(self._pairs))
+        test, trial = np.divmod(pairs, len(self._quadrature.elements))
+        parts = [part for each in self._parts.values() for _, part in each]
+        dtype = np.result_type(*{part.dtype for part in parts})
+        moments = np.zeros((len(pairs), len(self._parts), *parts[0].shape[1:]), dtype)
+        for term, each in enumerate(self._parts.values()):
+            for some, part in each:
+                moments[np.searchsorted(pairs, some), term] += part
+        floors = np.zeros(len(pairs)) if floors is None else floors[test]
+        first, which = _distinct(moments.reshape(len(pairs), -1), floors)
+        moments = moments if len(first) == len(pairs) else moments[first]
+        table = partial(product_table, degree, share_cells=self._share_cells)
+        terms: list[dict[Orders, Array]] = [{}, {}]
+        for term, (matrix, orders) in enumerate(self._parts):
+            terms[matrix][orders] = moments[:, term]
+        stiffness = _contracted(terms[0], table)
+        mass = _contracted(terms[1], table) if terms[1] else np.zeros(stiffness.shape, dtype)
+        stiffness[:, :: degree + 2, :: (degree + 1) ** (dim - 1) + 1] += floors[first, None, None]
+        return test, trial, which, stiffness, mass
+
+
+def _distinct(moments: Array, floors: Floats) -> tuple[Integers, Integers]:
+    """The first of each set of equal rows, ascending, and the place of each row's among those.
+
+    Many cells are alike where the coefficients are constant, or a wall is flat. Sorting whole rows
+    would cost more than it saves, so only those with the same weighted sum are compared.
+    """
+    _, first, group = np.unique(moments @ np.sqrt(np.arange(2, 2 + moments.shape[1])), True, True)
+    rows, models = np.arange(len(moments)), first[group]
+    at = np.flatnonzero(models != rows)
+    differs = (moments[at] != moments[models[at]]).any(axis=1) | (floors[at] != floors[models[at]])
+    models[at[differs]] = at[differs]
+    return np.flatnonzero(models == rows), (np.cumsum(models == rows) - 1)[models]
+
+
+def _products(degree: int, one: Floats, other: Floats) -> Floats:
+    """Of each of Bernstein's polynomials at one coordinate with each at the other."""
+    products = bernstein(degree, one)[..., None] * bernstein(degree, other)[..., None, :]
+    return products.reshape(*one.shape, -1)
+
+
+def _contracted(terms: dict[Orders, Array], table: Callable[[int, int], Floats]) -> Array:
+    """Element matrices in the layout of `add_elements`, from the moments of each term.
+
+    The axes go from the last to the first, and terms that differ in no other are summed.
+    """
+    orders, moments = next(iter(terms.items()))
+    count, dim, (width, products) = len(moments), len(orders), table(0, 0).shape
+    for axis in range(dim - 1, 0, -1):
+        sums: dict[Orders, Array] = {}
+        for orders, moments in terms.items():
+            if axis == dim - 1:
+                part = moments.reshape(-1, width) @ table(*orders[axis])
+            else:
+                part = table(*orders[axis]).T @ moments.reshape(-1, width, products)
+            sums[orders[:axis]] = sums[orders[:axis]] + part if orders[:axis] in sums else part
+        terms = sums
+    # The indices of the test function along the other axes come before those of the trial function.
+    shape = (count, width, *[math.isqrt(products)] * (2 * dim - 2))
+    order = (0, 1, *range(2, 2 * dim, 2), *range(3, 2 * dim, 2))
+    across = np.empty((count, len(terms), *shape[1:]), moments.dtype)
+    for place, part in enumerate(terms.values()):
+        across[:, place] = part.reshape(shape).transpose(order)
+    tables = np.vstack([table(*orders[0]) for orders in terms])
+    return np.asarray(tables.T @ across.reshape(count, len(tables), -1))
