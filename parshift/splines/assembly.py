@@ -115,11 +115,10 @@ def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
         len(quadrature.elements), size, size ** (quadrature.dim - 1)
     )
     total, samples = RunningSum(count), Samples(form, quadrature)
-    floors, free_floors = _sliver_stiffnesses(form, quadrature)
-    models = _models(form, quadrature)
+    stabilisation, models = _Stabilisation(form, quadrature), _models(form, quadrature)
     for chosen in _chunks(quadrature, models):
-        own, far, across = _integrate(form, quadrature, chosen, samples)
-        element, _, which, stiffness, mass = own.matrices(floors)
+        own, far, across = _integrate(form, quadrature, chosen, samples, stabilisation)
+        element, _, which, stiffness, mass = own.matrices(stabilisation.floors)
         members = np.flatnonzero(quadrature.is_own & chosen[models])
         which = which[np.searchsorted(element, models[members])]
         total.add(*add_elements(functions[members], count, which, stiffness, mass))
@@ -132,11 +131,7 @@ def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
             )
             total.add(used, rows)
             total.add(np.arange(count), add_rows(rows, used, count).adjoint())
-    at = np.flatnonzero(quadrature.is_own & (free_floors > 0))
-    added = np.bincount(
-        functions[at].ravel(), np.repeat(free_floors[at], size**quadrature.dim), count
-    )
-    return Assembled(total.result(), samples, added.astype(np.float64))
+    return Assembled(total.result(), samples, stabilisation.of_free_walls(space))
 
 
 def loads(
@@ -160,13 +155,44 @@ def volume_points(
     return quadrature.volumes(chosen, count, curved, form.is_uniform, width)
 
 
-def _sliver_stiffnesses(form: Form, quadrature: Quadrature) -> tuple[Floats, Floats]:
-    """For each element, what is added to its diagonal, and the part that is not for fixed walls."""
-    points = np.maximum(quadrature.over_walls(lambda at: 1.0), 1)
-    unit = SLIVER_STIFFNESS * quadrature.sides.min(axis=0) ** (quadrature.dim - 2) / points
-    every = quadrature.over_walls(lambda at: form.diffusion(at) * at.measure)
-    free = quadrature.over_walls(lambda at: form.diffusion(at) * at.measure * ~vanishes(at.kinds))
-    return unit * every, unit * free
+class _Stabilisation:
+    """What is added to the diagonal of each element at a wall: ε times its cell's stiffness.
+
+    That is a h^(d−2). Any mean of a and any side h would serve, but `check` recomputes the residuals
+    of released files, and those notice a change of a few per cent.
+    """
+
+    def __init__(self, form: Form, quadrature: Quadrature) -> None:
+        self._quadrature, sides = quadrature, quadrature.sides
+        if quadrature.dim == 3:
+            self._units = SLIVER_STIFFNESS * sides.min(axis=0) * quadrature.at_wall
+            self._sums, self._weights = np.zeros((2, len(self._units)))
+        else:
+            self._units = SLIVER_STIFFNESS * sides.prod(axis=0) / sides[0] ** 2
+            self._sums = quadrature.over_walls(lambda at: form.diffusion(at) * at.measure)
+            self._weights = quadrature.wall_points
+
+    def note_volume(self, at: Points, volume: Volume) -> None:
+        if at.dim == 3:
+            add_to_rows(self._sums, at.element, at.sums(at.weights * volume.diffusion))
+            add_to_rows(self._weights, at.element, at.sums(at.weights))
+
+    @property
+    def floors(self) -> Floats:
+        """Those of the elements whose volumes have been noted."""
+        return np.asarray(self._units * self._sums / np.maximum(self._weights, 1e-300))
+
+    def of_free_walls(self, space: Space) -> Floats:
+        """For each B-spline, the part that is not for fixed walls, at which a mode is small."""
+        quadrature = self._quadrature
+        free = quadrature.over_walls(lambda at: 1.0 * ~vanishes(at.kinds))
+        at = np.flatnonzero(quadrature.is_own & (free > 0))
+        functions, floors = (
+            space.functions[at],
+            self.floors[at] * free[at] / quadrature.wall_points[at],
+        )
+        each = np.repeat(floors, math.prod(functions.shape[1:]))
+        return np.bincount(functions.ravel(), each, len(space.expansion)).astype(np.float64)
 
 
 def _models(form: Form, quadrature: Quadrature) -> Integers:
@@ -189,7 +215,11 @@ def _chunks(quadrature: Quadrature, models: Integers) -> Iterator[Mask]:
 
 
 def _integrate(
-    form: Form, quadrature: Quadrature, chosen: Mask, samples: Samples
+    form: Form,
+    quadrature: Quadrature,
+    chosen: Mask,
+    samples: Samples,
+    stabilisation: _Stabilisation,
 ) -> tuple["_Block", "_Block", "_Block"]:
     """The blocks of the chosen elements, of those beyond their interfaces, and between the two."""
     own, far, across = (_Block(quadrature) for _ in range(3))
@@ -197,6 +227,7 @@ def _integrate(
     for at in volume_points(form, quadrature, chosen, count):
         volume = form.volume(at)
         samples.note_volume(at, volume)
+        stabilisation.note_volume(at, volume)
         own.add(at, at, volume.stiffness, volume.mass)
     for sides in quadrature.surfaces(chosen, count):
         face = form.face(sides)

@@ -220,9 +220,14 @@ class Quadrature(ABC):
         return self.elements.cell_shares()
 
     @cached_property
+    def wall_points(self) -> Floats:
+        """How many points each element has in `over_walls`."""
+        return self.over_walls(lambda at: 1.0)
+
+    @cached_property
     def at_wall(self) -> Mask:
         """Whether each element has a wall or an interface."""
-        return self.over_walls(lambda at: 1.0) > 0
+        return self.wall_points > 0
 
     @cached_property
     def is_filled(self) -> Mask:
