@@ -117,13 +117,14 @@ def edge_conductances(
 
 
 def face_conductances(
-    problem: Problem, lattice: Lattice, direction: int, nodes: Integers
+    problem: Problem, lattice: Lattice, direction: int, nodes: Integers, is_open: Mask
 ) -> Floats:
-    """Of the faces that whole cells share with whole cells, in one direction."""
-    size = lattice.spacing[direction // 2] ** -2
-    if not conductance_varies(problem):
-        return constant(size, nodes.shape[1])
-    return size * _weighted(problem, lattice, _middles(problem, nodes, direction, 1.0), 1.0)
+    """Of these nodes' faces in one direction, each of which is whole, or else closed."""
+    sizes = is_open * lattice.spacing[direction // 2] ** -2
+    if conductance_varies(problem):
+        middles = _middles(problem, nodes.compress(is_open, axis=1), direction, 1.0)
+        sizes[is_open] *= _weighted(problem, lattice, middles, 1.0)
+    return sizes
 
 
 def link_conductances(

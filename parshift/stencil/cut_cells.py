@@ -77,13 +77,11 @@ class CutCells:
         problem, lattice, rim = self._problem, self._lattice, self._rim
         padded, is_whole = flat_positions(indices, self._grown), self._is_whole.ravel()
         own = is_whole[padded]
-        conductance = np.zeros((2 * lattice.dim, len(own)))
+        conductance = np.empty((2 * lattice.dim, len(own)))
         for direction, row in enumerate(conductance):
             step = GridWindow(lattice, self._grown).stride(direction // 2) * (direction % 2 * 2 - 1)
             is_open = own & is_whole[padded + step]
-            row[is_open] = coefficients.face_conductances(
-                problem, lattice, direction, indices.compress(is_open, axis=1)
-            )
+            row[:] = coefficients.face_conductances(problem, lattice, direction, indices, is_open)
         amounts = np.zeros((4, len(own)))
         whole = coefficients.amounts(problem, lattice, indices.compress(own, axis=1))
         for row, values in zip(amounts, whole, strict=True):
