@@ -16,14 +16,14 @@ from parshift.arrays import Floats
 from parshift.eigen.nested.block import BlockStore
 from parshift.eigen.nested.hierarchy import WeylEstimate
 from parshift.eigen.nested.iteration import nested_iteration
-from parshift.eigen.pairs import Eigenpairs, SpectralWindow
-from parshift.eigen.selecting import deciding_interval, selected_pairs
+from parshift.eigen.pairs import Eigenpairs, SpectralWindow, deciding_interval, selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices, slice_count
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, InputError
 from parshift.linalg.cost import (
+    QUICK_SECONDS,
     WORKING_VECTORS,
     factor_cost,
     factorization_fits,
@@ -38,8 +38,6 @@ from parshift.multigrid.cost import multigrid_bytes
 from parshift.problem.selection import Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
-_QUICK_SECONDS = 0.4
-"""A direct solve predicted to take less is always taken, because its result is certified."""
 _FORCED_PATIENCE = 15
 """Multigrid that the user asked for may take this many times as long as a direct solve."""
 
@@ -141,8 +139,8 @@ def _multigrid_budget(pencil: Pencil, expected: WeylEstimate, forced: bool, cert
     cost = factor_cost(pencil)
     seconds = cost.seconds(expected.pairs)
     if forced:
-        return _FORCED_PATIENCE * max(seconds, _QUICK_SECONDS)
-    if seconds < _QUICK_SECONDS or pencil.dim == 1:
+        return _FORCED_PATIENCE * max(seconds, QUICK_SECONDS)
+    if seconds < QUICK_SECONDS or pencil.dim == 1:
         return 0.0
     # Certifying a multigrid result takes up to two factorisations.
     return seconds - (2 * cost.factor_seconds if certify else 0.0)

@@ -1,10 +1,25 @@
-"""The records in which the eigensolvers return eigenpairs."""
+"""Windows of the spectrum, as the eigensolvers find them, and the pairs selected from them.
+
+The selected pairs get signs, and bases of multiple eigenvalues, that no number of ranks changes.
+"""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
+from parshift.errors import ConvergenceError
+from parshift.linalg.pencil import ErrorEstimator, Pencil
+from parshift.parallel import global_sum, on_root
+from parshift.problem.selection import Between, Indices, Nearest, Selection, nearest
+
+_RESIDUAL_SLACK = 2
+"""A final residual may be this multiple of its limit, since the change of basis mixes residuals."""
+_MIXABLE_SHARE = 0.01
+"""Of the residual limit: the widest cluster that is given a fixed basis. Mixing the vectors of a
+wider one would spoil their residuals, so those only get fixed signs."""
 
 
 @dataclass(frozen=True)
@@ -67,3 +82,105 @@ def join_pairs(parts: list[Eigenpairs]) -> Eigenpairs:
     blocks = [part.vectors for part in parts if part.vectors is not None]
     first = replace(parts[0], errors=None)
     return replace(first, **joined, vectors=np.hstack(blocks) if blocks else None)
+
+
+def positions(window: SpectralWindow, selection: Selection, tolerances: Tolerances) -> range:
+    """The positions in the window of the pairs that are selected."""
+    if isinstance(selection, Indices):
+        ends = np.clip([selection.first - 1, selection.last], window.below, None) - window.below
+        return range(*np.minimum(ends, len(window)))
+    # Every copy of a multiple eigenvalue takes the value of the first, so that none is singled out.
+    edges = tolerances.cluster_edges(window.values)
+    values = np.repeat(window.values[edges[:-1]], np.diff(edges))
+    slack = VALUE_ERROR * tolerances.scales(values)
+    if isinstance(selection, Between):
+        start = int(np.count_nonzero(values + slack < selection.low))
+        return range(start, max(start, int(np.count_nonzero(values - slack <= selection.high))))
+    return nearest(values, slack, selection.shift, selection.count)
+
+
+def deciding_interval(
+    window: SpectralWindow, selection: Selection, tolerances: Tolerances
+) -> tuple[float, float] | None:
+    """The interval whose eigenvalues must all be known to answer the selection.
+
+    None if the window does not hold enough pairs to tell.
+    """
+    if isinstance(selection, Between):
+        return selection.low, selection.high
+    picked = positions(window, selection, tolerances)
+    wanted = (
+        selection.count if isinstance(selection, Nearest) else selection.last - selection.first + 1
+    )
+    if len(picked) < wanted:
+        return None
+    low, high = float(window.values[picked[0]]), float(window.values[picked[-1]])
+    if isinstance(selection, Indices):
+        return low, high
+    shift = selection.shift
+    return min(low, shift - (high - shift)), max(high, shift + (shift - low))
+
+
+def selected_pairs(
+    pencil: Pencil,
+    window: SpectralWindow,
+    selection: Selection,
+    tolerances: Tolerances,
+    keep_vectors: bool,
+    estimator: ErrorEstimator | None = None,
+) -> Eigenpairs:
+    """The pairs with their residuals, in a basis that no rank count changes. Collective."""
+    picked = positions(window, selection, tolerances)
+    rows = slice(picked.start, picked.stop)
+    edges = tolerances.cluster_edges(window.values)
+    values = window.values[rows]
+    vectors = window.vectors @ _canonical_rotation(pencil, window, tolerances)[:, rows]
+    scales = tolerances.scales(values)
+    residuals = pencil.residual_norms(vectors, values)
+    limits = tolerances.attainable(tolerances.residual_limits(values), vectors, residuals)
+    if not (residuals <= _RESIDUAL_SLACK * limits).all():
+        raise ConvergenceError(
+            f"no convergence: a residual is {max(residuals / scales):.1e}; loosen --tol, or try "
+            "another grid"
+        )
+    if pencil.zero_below is not None:
+        values = np.where(values <= pencil.zero_below * scales, 0.0, values)
+    return Eigenpairs(
+        values=values,
+        indices=window.below + 1 + np.arange(picked.start, picked.stop),
+        multiplicities=np.repeat(np.diff(edges), np.diff(edges))[rows],
+        residuals=residuals / scales,
+        scales=scales,
+        vectors=vectors if keep_vectors else None,
+        # The pairs' own vectors are mixed within a cluster, which would average their errors.
+        errors=estimator(pencil, values, np.ascontiguousarray(window.vectors[:, rows]))
+        if estimator
+        else None,
+    )
+
+
+def _canonical_rotation(pencil: Pencil, window: SpectralWindow, tolerances: Tolerances) -> Floats:
+    """Signs, and a basis for each multiple eigenvalue, fixed by projecting fixed vectors.
+
+    The first of those is positive, which makes the ground state so.
+    """
+    groups = []
+    edges = tolerances.cluster_edges(window.values)
+    for start, stop in pairwise(edges):
+        values = window.values[start:stop]
+        if values[-1] - values[0] <= _MIXABLE_SHARE * tolerances.residual_limits(values).min():
+            groups.append(slice(start, stop))
+        else:
+            groups += [slice(k, k + 1) for k in range(start, stop)]
+    references = pencil.noise(range(max((g.stop - g.start for g in groups), default=0)))
+    references[:1] += 1
+    projections = global_sum(pencil.comm, pencil.apply_mass(references.T).T @ window.vectors)
+
+    def rotation() -> Floats:
+        result = np.zeros((len(window), len(window)))
+        for group in groups:
+            basis, triangle = np.linalg.qr(projections[: group.stop - group.start, group].T)
+            result[group, group] = basis * np.where(np.diag(triangle) < 0, -1, 1)
+        return result
+
+    return on_root(pencil.comm, rotation)

@@ -19,8 +19,6 @@ _LEAST_GRAM_EIGENVALUE = 1e-4
 _LEAST_SHARE = 10 * EPS / VALUE_ERROR
 """Every Ritz value is rounded like the one farthest from the shift. Below this share of that
 distance, a value would lose digits that are reported."""
-_MOST_REPEATS = 3
-"""Each repeat gains the digits of `_LEAST_SHARE`, so this many reach those of a double."""
 
 
 def rayleigh_ritz(
@@ -34,16 +32,15 @@ def rayleigh_ritz(
     """
     values, rotation = _rotate(pencil, block, shift, work)
     chosen = np.arange(len(values))
-    for _ in range(_MOST_REPEATS):
+    while True:
         farthest = np.abs(values[chosen] - shift).max()
         chosen = chosen[np.abs(values[chosen]) < _LEAST_SHARE * farthest]
         # The zero of free walls is tiny too, but the products with A limit it more than this does.
         if not len(chosen) or EPS * farthest < pencil.least_residual_floor:
-            break
+            return values, rotation
         part, shift = np.ascontiguousarray(block[:, chosen]), float(values[chosen].mean())
         values[chosen], turn = _rotate(pencil, part, shift)
         block[:, chosen], rotation[:, chosen] = part, rotation[:, chosen] @ turn
-    return values, rotation
 
 
 def _rotate(

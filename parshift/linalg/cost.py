@@ -29,6 +29,8 @@ MUMPS_FLOPS_PER_SECOND, PETSC_FLOPS_PER_SECOND = 2.6e10, 1.5e9
 SOLVE_SECONDS_PER_UNKNOWN, TILED_SOLVE_SECONDS_PER_UNKNOWN = 1.3e-7, 7e-8
 SOLVE_SECONDS_PER_ENTRY = 3e-10
 
+QUICK_SECONDS = 0.4
+"""Direct work that is forecast to take less is always done, for the sake of its proven counts."""
 WORKING_VECTORS = 60
 """The least that Lanczos needs beside the factors."""
 _LEAST_FACTORISATIONS, _PAIRS_PER_FACTORISATION = 4, 30

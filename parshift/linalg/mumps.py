@@ -24,6 +24,8 @@ from parshift.linalg.pencil import Pencil, Rows
 from parshift.parallel import global_max
 
 SERIAL_PACKAGES = ("petsc", "cholmod", "umfpack", "superlu", "klu")
+MOST_SHIFTS_TRIED = 8
+"""Near one another, before factorisations that keep failing end the run."""
 _MUMPS_CONTROLS = {
     6: 0,  # No matching and no scaling: the analysis then serves every shift.
     8: 0,

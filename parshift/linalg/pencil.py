@@ -62,7 +62,6 @@ class Pencil(ABC):
     dtype: np.dtype[Any] = np.dtype(np.float64)
     """The scalar type of A, M and the vectors."""
     has_diagonal_mass = False
-    is_uniform = False  # SHIM: set `hints`
     converges_pointwise = False
     """Whether to iterate until each entry of x settles: the M-norm ignores those where M is ~0."""
     has_proven_bounds = True
@@ -91,7 +90,7 @@ class Pencil(ABC):
         """Those of a stencil of nearest neighbours, unless others are assigned. Rank-local."""
         if (width := self.coupling_width) > 1:  # SHIM
             return Hints((2 * width + 1) ** self.dim, width, is_cheap_to_assemble=False)
-        return Hints(row_entries=2 * self.dim + 1, is_uniform=self.is_uniform)
+        return Hints(row_entries=2 * self.dim + 1)
 
     @cached_property
     def spans(self) -> list[int]:

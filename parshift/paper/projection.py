@@ -13,8 +13,8 @@ from parshift.linalg.factor import Factor
 from parshift.parallel import global_max
 from parshift.problem.problem import Coefficient, Problem
 
-_ROUNDING = 1e-11
-"""Mirror values of a function that differ by this share count as equal."""
+MOSTLY_ROUNDING = 1e-11
+"""A smaller share of a function is taken for rounding: in a mode, a residual or a mirror image."""
 
 
 def represent(disc: Discretization, name: str, function: Coefficient) -> Floats:
@@ -45,7 +45,7 @@ def class_warnings(disc: Discretization, name: str, function: Coefficient) -> li
         return []
     whole, _ = disc.projection(name, function)
     part, _ = disc.projection(name, partial(_class_part, disc.problem, name, function))
-    if global_max(disc.comm, np.abs(whole - part)) <= 10 * _ROUNDING * global_max(
+    if global_max(disc.comm, np.abs(whole - part)) <= 10 * MOSTLY_ROUNDING * global_max(
         disc.comm, np.abs(whole)
     ):
         return []
@@ -64,4 +64,4 @@ def _class_part(problem: Problem, name: str, function: Coefficient, *points: Flo
         sign = math.prod(parities[mirror.axis] for mirror in taken)
         terms.append(sign * evaluate(name, function, images, positive=False))
     part = np.mean(terms, axis=0)
-    return np.where(np.abs(part) > _ROUNDING * np.abs(terms).max(axis=0), part, 0.0)
+    return np.where(np.abs(part) > MOSTLY_ROUNDING * np.abs(terms).max(axis=0), part, 0.0)

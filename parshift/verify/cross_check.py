@@ -78,8 +78,7 @@ def cross_check(
     An index or a multiplicity of 0 claims nothing. Raises ConvergenceError if SLEPc itself finds
     no answer.
     """
-    from parshift.verify.scaled_pencil import scaled_pencil
-    from parshift.verify.slepc_solvers import TooManyEigenvalues, reference_spectrum
+    from parshift.verify.slepc_solvers import TooManyEigenvalues, reference_spectrum, scaled_pencil
 
     # A looser residual than the default promises no more than itself for the eigenvalue.
     accuracy = PROMISED_ACCURACY if tol is None or tol <= DEFAULT_TOLERANCE else tol

@@ -8,10 +8,9 @@ from parshift.eigen.find import find_eigenpairs
 from parshift.linalg.pencil import Rows
 from parshift.linalg.sparse.pencil import SparsePencil
 from parshift.linalg.weyl import WeylLaw
-from parshift.paper.decomposition.eigenspaces import Eigenspaces
-from parshift.paper.inverse_iteration.estimates import Estimator
-from parshift.paper.inverse_iteration.loop import inverse_iteration
-from parshift.paper.inverse_iteration.resolvent import Resolvent
+from parshift.paper.eigenspaces import Eigenspaces
+from parshift.paper.iteration import Estimator, inverse_iteration
+from parshift.paper.resolvent import Resolvent
 from parshift.problem.selection import Between, Indices, Nearest
 from parshift.verify.cross_check import cross_check
 

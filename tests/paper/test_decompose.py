@@ -29,7 +29,9 @@ def dense_terms(domain, grid, function, **coefficients):
     """Rows of eigenvalue, multiplicity, coefficient and its rounding, for the terms present."""
     with discretize(domain, grid, comm=MPI.COMM_SELF, **coefficients) as disc:
         stiffness, mass = whole_pencil(disc.pencil)
-        samples = function(*disc.coordinates()) * np.sqrt(disc.lattice.cell_volume)
+        samples = function(*disc.lattice.points(disc.pencil.node_indices)) * np.sqrt(
+            disc.lattice.cell_volume
+        )
     values, vectors = scipy.linalg.eigh(stiffness.toarray(), np.diag(mass))
     weights = vectors.T @ (mass * samples)
     edges = [0, *np.flatnonzero(np.diff(values) > 1e-9 * np.abs(values[1:])) + 1, len(values)]

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from parshift.paper.inverse_iteration.estimates import Estimator
-from parshift.paper.inverse_iteration.loop import inverse_iteration
-from parshift.paper.inverse_iteration.resolvent import Resolvent
+from parshift.paper.iteration import Estimator, inverse_iteration
+from parshift.paper.resolvent import Resolvent
 
 from oracles import box_spectrum
 from pencils import discretize, reference_spectrum

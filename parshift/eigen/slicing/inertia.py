@@ -14,12 +14,10 @@ from parshift.arrays import Floats
 from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
 from parshift.errors import IndefinitePencil
 from parshift.linalg.factor import Factor
-from parshift.linalg.mumps import UnusableShift, has_small_fronts
+from parshift.linalg.mumps import MOST_SHIFTS_TRIED, UnusableShift, has_small_fronts
 from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_MOST_ATTEMPTS = 8
-"""Shifts tried before a failing factorisation ends the run, and radii tried round a shift."""
 _RETRY_STEP = 1e-6
 """Relative. Far enough to leave an eigenvalue, and too near to pass many others."""
 _TOP_MARGIN = 1e-3
@@ -31,13 +29,10 @@ _NARROWEST_CLUSTERS, _NARROWEST_ROUNDINGS = 1000, 16
 """The search never splits a bracket narrower than this, in the same two units."""
 _CROWDED = 100
 """A bracket with more eigenvalues is split even if Weyl's law calls it narrow."""
-LEAST_SPARE, _MOST_EXTRA_SPARE = 4, 12
+LEAST_SPARE, _MOST_SPARE = 4, 16
 """Pairs beyond a selection that may be computed, to spare the factorisations of a closer search."""
 AIM_SPREAD = 1 / 8
 """Of a mean gap or the bracket: how far from its aim a count may be taken."""
-_SHIFT_RADIUS_SHARE, _SHIFT_RADIUS_SPARE = 0.55, 2
-"""On each side of a user's shift, the first try allows for this share of the count and this many
-pairs more."""
 _WEYL_GUESSES = 2
 """Guesses by Weyl's law within a bracket, before bisection takes over."""
 
@@ -94,7 +89,7 @@ class InertiaCounts:
             return self.bottom
         if min(start, stop) >= self.top.value and not for_solving:
             return self.top
-        attempts_left = _MOST_ATTEMPTS
+        attempts_left = MOST_SHIFTS_TRIED
         while True:
             self._draws += 1
             attempts_left -= 1
@@ -107,7 +102,7 @@ class InertiaCounts:
                 if not attempts_left:
                     raise
 
-    def count_at(self, value: float, retries: int = _MOST_ATTEMPTS) -> InertiaPoint:
+    def count_at(self, value: float, retries: int = MOST_SHIFTS_TRIED) -> InertiaPoint:
         """The count at a value, or just above it if no factorisation succeeds there."""
         known = next((point for point in self._points if point.value == value), None)
         if known is not None or not self.bottom.value < value < self.top.value:
@@ -159,9 +154,9 @@ class InertiaCounts:
         if isinstance(selection, Nearest):
             return self._bracket_by_distance(selection)
         first, last = selection.first, selection.last
-        spare = LEAST_SPARE + min(_MOST_EXTRA_SPARE, (last - first) // 4)
-        if self.solver.pencil.dim == 3 and not has_small_fronts(self.solver.pencil):
-            spare = LEAST_SPARE + _MOST_EXTRA_SPARE  # Its factors are nearly dense.
+        spare, pencil = _usual_spare(last - first), self.solver.pencil
+        if pencil.dim == 3 and not has_small_fronts(pencil):
+            spare = _MOST_SPARE  # Its factors are nearly dense.
         high = self.find_count(last, last + spare, upper=True)
         return self.find_count(first - 1 - spare, first - 1, upper=False), high
 
@@ -176,7 +171,7 @@ class InertiaCounts:
         shift, count = self._clipped(selection.shift), selection.count
         radius = self.law.reach(shift, count / 2)
         inner, outer = (0.0, 0), None
-        for _ in range(_MOST_ATTEMPTS):
+        for _ in range(MOST_SHIFTS_TRIED):
             low, high = (
                 self.count_past(shift + side * radius, side, radius / count).below
                 for side in (-1, 1)
@@ -240,11 +235,11 @@ class InertiaCounts:
 
     def _bracket_by_distance(self, selection: Nearest) -> tuple[InertiaPoint, InertiaPoint]:
         shift, count = self._clipped(selection.shift), selection.count
-        radius = self.law.reach(shift, _SHIFT_RADIUS_SHARE * count + _SHIFT_RADIUS_SPARE)
+        radius = self.law.reach(shift, (count + _usual_spare(count)) / 2)
         low = self.count_past(shift - radius, -1, radius / 1000)
         high = self.count_past(shift + radius, 1, radius / 1000)
         # One spare pair allows for the two points not being quite symmetric; the caller checks.
-        if count + 1 <= high.below - low.below <= 2 * count + _MOST_EXTRA_SPARE:
+        if count + 1 <= high.below - low.below <= 2 * count + _MOST_SPARE:
             return low, high
         return self.bracket_by_index(selection)
 
@@ -257,3 +252,8 @@ class InertiaCounts:
 
     def _clipped(self, value: float) -> float:
         return min(max(value, self.bottom.value), self.top.value)
+
+
+def _usual_spare(count: int) -> int:
+    """How far a count may pass a selection of this many pairs. Weyl's law errs more for more."""
+    return min(LEAST_SPARE + count // 4, _MOST_SPARE)

@@ -10,8 +10,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.eigen.pairs import Eigenpairs, SpectralWindow, join_pairs
-from parshift.eigen.selecting import selected_pairs
+from parshift.eigen.pairs import Eigenpairs, SpectralWindow, join_pairs, selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.slices import Slicer, pairs_per_slice
 from parshift.eigen.tolerances import Tolerances

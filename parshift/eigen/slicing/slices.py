@@ -19,9 +19,8 @@ from contextlib import suppress
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.eigen.pairs import SpectralWindow, join_windows
+from parshift.eigen.pairs import SpectralWindow, deciding_interval, join_windows, positions
 from parshift.eigen.ritz import rayleigh_ritz
-from parshift.eigen.selecting import deciding_interval, positions
 from parshift.eigen.slicing.inertia import AIM_SPREAD, LEAST_SPARE, InertiaCounts, InertiaPoint
 from parshift.eigen.slicing.lanczos import basis_size, pairs_in_interval
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE, Tolerances

@@ -1,1 +1,1 @@
-"""The paper's Algorithm 2: a function's projections on the eigenspaces."""
+# FORWARDER

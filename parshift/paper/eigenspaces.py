@@ -17,7 +17,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, column_squares
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
-from parshift.eigen.tolerances import DEFAULT_TOLERANCE, SAME_EIGENVALUE, Tolerances
+from parshift.eigen.tolerances import DEFAULT_TOLERANCE, ROUNDING_SLACK, SAME_EIGENVALUE, Tolerances
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes
@@ -27,16 +27,15 @@ from parshift.problem.selection import Indices, Nearest
 _log = logging.getLogger("parshift")
 
 # These can change which small terms are reported.
-_TOLERANCE = 1e-10
-"""The residual asked for. A lower one shows smaller terms, and costs iterations."""
+TERM_TOLERANCE = 1e-10
+"""The residual asked for, and so about the error of the terms. A lower one shows smaller terms, and
+costs iterations."""
 _TOLERANCE_STEP = 30
 """The factor by which it is relaxed after a solver fails to reach it."""
 _SAFETY = 2
 """On the first-order error. More drops small true terms; less reports spurious ones."""
-_ROUNDING = 1e-12
+TERM_ROUNDING = 1e-12
 """Coefficients below this can come from rounding in the function and the geometry."""
-_NEVER_ABSENT = 1e-6
-"""A coefficient above this is kept, however large its error may be."""
 
 # These affect time and memory, and the error estimates a little.
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 240
@@ -64,7 +63,8 @@ class Term:
 
     @property
     def present(self) -> bool:
-        return self.coefficient > min(self.error, _NEVER_ABSENT)
+        """A coefficient above the loosest residual is kept, however large its error may be."""
+        return self.coefficient > min(self.error, DEFAULT_TOLERANCE)
 
 
 class Eigenspaces:
@@ -115,7 +115,7 @@ class Eigenspaces:
         """As accurate as rounding lets them be, which sets how small a term can be seen."""
         pencil, selection = self.pencil, Indices(first, last)
         scale = self.tolerances.scale(pencil.weyl_law.eigenvalue(first))
-        tol = max(_TOLERANCE, 2 * pencil.rounding / scale)
+        tol = max(TERM_TOLERANCE, 2 * pencil.rounding / scale)
         while tol < DEFAULT_TOLERANCE:
             try:
                 pairs = find_eigenpairs(pencil, selection, self._solver, tol)
@@ -131,7 +131,8 @@ class Eigenspaces:
     def _require_same_eigenvalue(self, term: Term, found_again: float) -> None:
         """Twice the width of a cluster, and rounding, is the most that two batches may differ."""
         slack = (
-            2 * SAME_EIGENVALUE * self.tolerances.scale(found_again) + 16 * self.tolerances.floor
+            2 * SAME_EIGENVALUE * self.tolerances.scale(found_again)
+            + ROUNDING_SLACK * self.tolerances.floor
         )
         if not abs(term.eigenvalue - found_again) <= slack:
             raise ConvergenceError(
@@ -186,6 +187,8 @@ class Eigenspaces:
                 below=below + start,
                 multiplicity=stop - start,
                 coefficient=float(np.linalg.norm(weights[own])),
-                error=pencil.comm.bcast(float(_SAFETY * (from_batch + from_outside) + _ROUNDING)),
+                error=pencil.comm.bcast(
+                    float(_SAFETY * (from_batch + from_outside) + TERM_ROUNDING)
+                ),
                 projection=vectors[:, own] @ weights[own],
             )

@@ -14,11 +14,16 @@ from petsc4py import PETSc
 
 from parshift.arrays import Floats
 from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
-from parshift.eigen.tolerances import Tolerances
+from parshift.eigen.tolerances import ROUNDING_SLACK, Tolerances
 from parshift.errors import ConvergenceError
-from parshift.linalg.cost import factor_cost, factorization_fits, require_factor_memory
+from parshift.linalg.cost import (
+    QUICK_SECONDS,
+    factor_cost,
+    factorization_fits,
+    require_factor_memory,
+)
 from parshift.linalg.factor import Factor
-from parshift.linalg.mumps import UnusableShift
+from parshift.linalg.mumps import MOST_SHIFTS_TRIED, UnusableShift
 from parshift.linalg.pencil import Pencil
 from parshift.multigrid.coarsening import Coarsening, can_coarsen
 from parshift.multigrid.cost import multigrid_bytes
@@ -30,17 +35,11 @@ _log = logging.getLogger("parshift")
 
 _SLOW_FACTOR_SECONDS = 2.0
 """A factorisation that is predicted to take longer gives way to multigrid."""
-_QUICK_FACTOR_SECONDS = 0.3
-"""The most that one inertia count for a warning may take. Beyond it, the warning is not given."""
 _COARSENING_RATIO = 50
 """Coarsening stops at a level that is quick to factor and has this many times fewer unknowns."""
 _CLEARANCE_ROUNDINGS, _MOST_CLEARANCE = 1e5, 1e-6
 """The clearance from an eigenvalue, in rounding errors, and its cap relative to the shift. More
 slows the last steps; less lets rounding turn the iterate. The reported shift depends on them."""
-_MOST_ATTEMPTS = 8
-"""Shifts tried, at 0, 1, 4, 13, ... clearances below the given one, before the run fails."""
-_ROUNDING_SLACK = 16
-"""A direct solve is refined if its residual is this many times what rounding explains."""
 _WORKING_VECTORS = 16
 """A rough allowance for the iterates and temporary arrays, in the check of memory."""
 
@@ -80,7 +79,8 @@ class Resolvent:
         clearance = min(_CLEARANCE_ROUNDINGS * pencil.rounding, _MOST_CLEARANCE * scale)
         root_mass = np.sqrt(pencil.mass_diagonal)
         size = global_max(pencil.comm, np.abs(v) * root_mass)
-        for attempt in range(_MOST_ATTEMPTS):
+        for attempt in range(MOST_SHIFTS_TRIED):
+            # 0, 1, 4, 13, ... clearances below it.
             tried = shift - clearance * (3**attempt - 1) / 2
             try:
                 w = self._solve(pencil.apply_mass(v[:, None]), tried)[:, 0]
@@ -93,8 +93,8 @@ class Resolvent:
         raise ConvergenceError(f"the shifted system cannot be solved at or near {shift:.12g}")
 
     def count_between(self, one: float, other: float) -> int | None:
-        """The number of eigenvalues between two points, if that is cheap to tell."""
-        cheap = factor_cost(self.pencil).factor_seconds < _QUICK_FACTOR_SECONDS
+        """The number of eigenvalues between two points, if that is quick to tell."""
+        cheap = factor_cost(self.pencil).factor_seconds < QUICK_SECONDS
         if not (cheap and isinstance(self._solver, Factor)):
             return None
         try:
@@ -126,7 +126,7 @@ class Resolvent:
         error, floor = (
             global_max(pencil.comm, np.abs(part)) for part in (defect, pencil.rounding_defect(x))
         )
-        return x + self._solver.solve(defect) if error > _ROUNDING_SLACK * floor else x
+        return x + self._solver.solve(defect) if error > ROUNDING_SLACK * floor else x
 
     def _create_solver(self) -> Factor | AccurateSolver:
         pencil, steps = self.pencil, self._coarsenings
