@@ -1,13 +1,13 @@
 """One rank's quadrature points in the volume, on the walls and on the interfaces, in batches.
 
-`Quadrature` puts a cutter's rules into the problem's units and measure. Its subclass for lines and
-planes is here, and that for solids in `solid/quadrature.py`. Nothing here communicates.
+`Quadrature` puts a cutter's rules into the problem's units and measure. It has a subclass for lines
+and planes, and one for solids. Nothing here communicates.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,6 +22,9 @@ from parshift.problem.walls.conditions import Kind
 from parshift.splines.design import Region
 from parshift.splines.elements import CellParts, Elements, Walls
 from parshift.splines.rules import Rule
+from parshift.splines.solid.cutting import Sheets, SolidElements
+from parshift.splines.solid.patches import Patches
+from parshift.splines.solid.rules import patch_rules, vector_areas
 
 SLIVER_STIFFNESS = 1e-16
 """Added to the diagonal of each element at a wall, where 1 is the stiffness of a whole cell. It
@@ -34,6 +37,8 @@ _WALL_DEPTH_ULPS = 8
 """A coefficient is evaluated this far inside a wall, since it may be undefined outside."""
 _INTERFACE_DEPTH = 64
 """The same, in multiples of the error in an interface's position."""
+_SOLID_DEPTH = 16
+"""The same in a solid, in multiples of its blur."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -321,6 +326,76 @@ class PlaneQuadrature(Quadrature):
         areas = np.array([walls.normal_x, walls.normal_y])[..., None]
         rule = Rule(walls.element, (0, 1), [walls.x, walls.y[..., None]], areas)
         return Surface(self, rule, kinds[..., None], shape.wall_sizes[walls.piece, None, None])
+
+
+class SolidQuadrature(Quadrature):
+    elements: SolidElements
+    is_exact = False
+
+    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[Surface, ...]]:
+        for sheets in self.elements.sheets:
+            rows = np.flatnonzero(chosen[sheets.element])
+            for part in batches(len(rows), count**2 * (self.degree + 1)):
+                yield from self._surfaces(sheets.take(rows[part]), count)
+
+    @cached_property
+    def _banks(self) -> list[tuple[Rule, Integers]]:
+        every = np.ones(len(self.elements), dtype=bool)
+        return [(at.rule, at.kinds) for sides in self.surfaces(every, 2) for at in sides]
+
+    def moved(self, points: Floats) -> Floats:
+        return self._in_box(self.elements.solid.perturbed(points))
+
+    def behind(self, points: Floats, normals: Floats) -> Floats:
+        return self._in_box(points - _SOLID_DEPTH * self.elements.solid.blur * normals)
+
+    def _in_box(self, points: Floats) -> Floats:
+        return np.asarray(np.clip(points.T, *self.elements.solid.box).T)
+
+    def _volume_rules(self, chosen: Mask, count: int, curved: int) -> Iterator[Rule]:
+        volumes, owner = self.elements.volumes, self.elements.owner
+        at = np.flatnonzero(chosen[owner])
+        is_box = volumes[at].is_box
+        for rows, base in ((at[is_box], count), (at[~is_box], max(count, curved))):
+            for part in (rows[each] for each in batches(len(rows), base**2 * count)):
+                found = patch_rules(self.elements, volumes[part], owner[part], (base, base, count))
+                yield from (rule for _, rule in found)
+
+    def _surfaces(self, sheets: Sheets, count: int) -> Iterator[tuple[Surface, ...]]:
+        mirrors = self._mirror_kinds(sheets.patches)
+        for at, rule in patch_rules(
+            self.elements, sheets.patches, sheets.element, (count, count, 1), 2
+        ):
+            rule = replace(rule, weights=vector_areas(rule) * sheets.outward[at, None, None, None])
+            is_wall = sheets.other[at] < 0
+            if is_wall.any():
+                yield (self._wall(rule[is_wall], mirrors[at[is_wall], None, None, None]),)
+            if len(near := rule[~is_wall]):
+                far = replace(near, element=sheets.other[at[~is_wall]], weights=-near.weights)
+                yield tuple(Surface(self, side, np.array(Kind.INTERFACE)) for side in (near, far))
+
+    def _wall(self, rule: Rule, mirrors: Integers) -> Surface:
+        conditions, kinds = self.problem.walls, self.shape.kinds
+        if conditions.are_mixed:
+            points = list(Points(self, rule).positions.reshape(3, -1))
+            kinds = conditions.wall_kinds(self.problem.domain, points).reshape(rule.shape)
+        return Surface(self, rule, np.where(mirrors < 0, kinds, mirrors))
+
+    def _mirror_kinds(self, patches: Patches) -> Integers:
+        """That of the mirror in which each patch lies, or −1. Periodic faces are mirrors too."""
+        conditions, span = self.problem.walls, patches.spans[2]
+        kinds = np.full(len(patches), -1)
+        for axis, _, kind in conditions.mirrors(self.problem.domain):
+            ends = [self.elements.mesh.shape[axis] / 2, *[0] * (axis in conditions.periodic)]
+            kinds[(span.axis == axis) & (span.low == span.high) & np.isin(span.low, ends)] = kind
+        return kinds
+
+
+def quadrature_on(
+    problem: Problem, shape: Region, elements: CellParts, own: range, degree: int
+) -> Quadrature:
+    kind = SolidQuadrature if isinstance(elements, SolidElements) else PlaneQuadrature
+    return kind(problem, shape, elements, own, degree)
 
 
 def gauss_count(problem: Problem, least: int) -> int:

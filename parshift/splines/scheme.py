@@ -11,8 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Mask
-from parshift.discretization.scheme import Discretization, Evaluation, Layout
-from parshift.discretization.shape_warnings import domain_warnings
+from parshift.discretization.scheme import Discretization, Evaluation, Layout, Resolution
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import MAX_NODES, grid_for_spacing, longest_side
@@ -34,16 +33,13 @@ from parshift.splines.pencil import (
     MassPencil,
     SplinePencil,
 )
-from parshift.splines.quadrature import PlaneQuadrature
-from parshift.splines.solid.quadrature import SolidQuadrature
+from parshift.splines.quadrature import quadrature_on
 from parshift.splines.space import build_space
 from parshift.splines.symmetry import SplineSymmetry
 from parshift.splines.transfer import transfer
 
 AMPLE_CELLS_PER_WAVELENGTH = 8
 """Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
-_FEWEST_CELLS_PER_WAVELENGTH = 3
-"""Below it there is a warning, and a grid that we chose is refined."""
 _LEVEL_OVERLAP = 1.7
 """In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
 _BYTES_PER_ENTRY = {1: 150, 2: 150, 3: 300}
@@ -54,6 +50,7 @@ class Splines(Discretization):
     """`lattice` is where the functions' node values are taken; it need not be the mesh's."""
 
     pencil: SplinePencil
+    RESOLUTION = Resolution(fewest=3, enough=3, ample=AMPLE_CELLS_PER_WAVELENGTH)
     ESTIMATOR_MARGIN = 4.0
 
     def __init__(
@@ -80,8 +77,7 @@ class Splines(Discretization):
             elements = cut_mesh(self.problem, design, mesh.rows_near(strip, design.degree + beyond))
             own = range(*np.searchsorted(elements.rows, [strip.start, strip.stop]))
             space = build_space(elements, design.degree)
-            kind = SolidQuadrature if mesh.dim == 3 else PlaneQuadrature
-            quadrature = kind(self.problem, design.shape, elements, own, design.degree)
+            quadrature = quadrature_on(self.problem, design.shape, elements, own, design.degree)
             form = Form(self.problem, design.degree, design.penalty)
             assembled = assemble(form, quadrature, space)
         near = range(*np.searchsorted(elements.rows, [strip.start - beyond, strip.stop + beyond]))
@@ -156,31 +152,14 @@ class Splines(Discretization):
                 "give wrong eigenfunction values near it; the eigenvalues are not affected, and "
                 "--order 2 gives those values"
             ]
-        return domain_warnings(self.problem, self.comm)
+        return super().shape_warnings()
 
     @property
     def error_estimator(self) -> ErrorEstimator:
         return error_bars
 
-    def finer_grid(self, value: float) -> int | None:
-        wavelength = self._wavelength(value)
-        if max(self.lattice.spacing) * _FEWEST_CELLS_PER_WAVELENGTH <= wavelength:
-            return None
-        return spline_grid(self.problem.domain, wavelength / AMPLE_CELLS_PER_WAVELENGTH)
-
-    def resolution_warnings(self, value: float) -> list[str]:
-        if (grid := self.finer_grid(value)) is None:
-            return []
-        nodes = self._wavelength(value) / max(self.lattice.spacing)
-        return [
-            f"the grid does not resolve modes near eigenvalue {value:.6g}: with {nodes:.2g} nodes "
-            f"per wavelength they are the grid's, not the domain's; --grid {grid} would resolve "
-            "them"
-        ]
-
-    def _wavelength(self, value: float) -> float:
-        wave = self.pencil.weyl_law.wave_number(value)
-        return 2 * math.pi / wave if wave else math.inf
+    def _grid_for(self, spacing: float) -> int:
+        return spline_grid(self.problem.domain, spacing)
 
 
 def spline_grid(domain: Domain, spacing: float) -> int:

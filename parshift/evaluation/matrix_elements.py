@@ -1,0 +1,289 @@
+"""The integrals M(f uⱼ, uᵢ) = ∫ ρ uᵢ f uⱼ dx of splines, by adaptive Gauss rules.
+
+The mesh was made for the modes and knows nothing of f. So a patch on which f is not resolved is
+halved, across the span along which f varies most. A patch is the image of a cube, under a map that
+is known at the Gauss points and is interpolated between them.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from numpy.polynomial import legendre
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.evaluation.eigenfunctions import INTEGRAND, Reflection
+from parshift.expressions import Expression
+from parshift.expressions.breaks import breaks
+from parshift.geometry.conditions import level_of
+from parshift.geometry.sampling import evaluate, values_at
+from parshift.parallel import global_sum, together
+from parshift.problem.features import Feature
+from parshift.problem.problem import Coefficient
+from parshift.splines.basis import gauss, legendre_tail
+from parshift.splines.form import Form
+from parshift.splines.quadrature import Points, Quadrature, batches
+from parshift.splines.rules import Rule, SplineValues
+from parshift.splines.space import Space
+
+_TOLERANCE = {1: 1e-13, 2: 1e-11, 3: 1e-8}
+"""By dimension: the error allowed in a patch, over the integral of |f| on the one it came from."""
+_LEAST_SIZE = 1e-3
+"""Of the mean of |f|. Where f is smaller, it counts as this large in the tolerance."""
+_MOST_HALVINGS = 40
+"""Along each span, on average. More would leave no digits to tell the points apart."""
+_LAYER_HALVINGS = {1: 40, 2: 12, 3: 4}
+"""By dimension: how often a patch is halved to look for a thin layer that its probes miss."""
+_POINTS_IN_A_GROUP, _MOST_ADDED_POINTS = 1 << 19, {1: 1 << 20, 2: 1 << 23, 3: 1 << 21}
+"""The second, by dimension, limits the work of halving for each group of patches."""
+_INSET = {1: 1e-9, 2: 1e-6, 3: 1e-3}
+"""By dimension: f is probed this near a patch's faces, to find a jump that the Gauss points miss.
+Any nearer, and the error of the interpolated map could take a probe across an interface."""
+_LEAST_PATCHES = {1: 512, 2: 16, 3: 4}
+"""By dimension, across the domain. Their points then meet any peak too wide to count as narrow."""
+_WIDTHS_IN_A_PATCH = 4
+"""A patch that is longer than this many widths of a narrow feature in it may miss the feature."""
+_NOTICEABLE = 1e-6
+"""A larger relative error gets a warning."""
+
+
+def gauss_points(degree: int, dim: int) -> int:
+    """Along each span. An even rule has no point in the middle, where a pole is likely to be."""
+    return 2 * degree + 4 if dim < 3 else (degree + 5) // 2 * 2
+
+
+class _Patches(NamedTuple):
+    rule: Rule
+    terms: Floats
+    """ρ f times the weight, at each Gauss point."""
+    allowed: Floats
+    """The error that each may have, as far as its parents say."""
+    changes: Floats
+    """Of the integral, when its parent was halved. That is its error, if it stays rough."""
+
+
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """The function f on one rank's elements, and whether their Gauss rules resolve it."""
+
+    quadrature: Quadrature
+    function: Coefficient
+    features: Sequence[Feature]
+    """The narrow peaks of f."""
+    reflection: Reflection
+    """From a point of the elements to the point at which f is taken."""
+
+    def resolved(self) -> Iterator[_Patches]:
+        """Patches that cover the elements. Those on which f is smooth have no `changes`."""
+        quadrature, dim = self.quadrature, self.quadrature.dim
+        count = gauss_points(quadrature.degree, dim)
+        for rules in _groups(at.rule for at in quadrature.volumes(quadrature.is_own, count)):
+            group = [_Patches(rule, self._terms(rule), *np.zeros((2, len(rule)))) for rule in rules]
+            spare = _MOST_ADDED_POINTS[dim] // count**dim
+            for halvings in itertools.count():
+                judged = [self._judged(each, halvings < _LAYER_HALVINGS[dim]) for each in group]
+                spare -= 2 * sum(np.count_nonzero(spans >= 0) for _, spans in judged)
+                if spare < 0 or halvings == _MOST_HALVINGS * dim:
+                    yield from (each for each, _ in judged)
+                    break
+                yield from (_Patches(*(x[spans < 0] for x in each)) for each, spans in judged)  # type: ignore[index]
+                group = [self._halved(each, spans) for each, spans in judged if spans.max() >= 0]
+                if not group:
+                    break
+
+    def _judged(self, patches: _Patches, seeks_layers: bool) -> tuple[_Patches, Integers]:
+        """With their tolerances and errors, and the span across which to halve each, or −1."""
+        rule, dim = patches.rule, self.quadrature.dim
+        probes = self._positions(reduce(_at_probes, range(dim), rule))
+        roughness, sizes = self._roughness(self._positions(rule), probes)
+        sizes, volumes = np.maximum(sizes, _LEAST_SIZE * sizes.mean()), _sums(np.abs(rule.weights))
+        allowed = np.maximum(patches.allowed, _TOLERANCE[dim] * volumes * sizes)
+        is_rough = roughness.max(axis=0) * volumes > allowed
+        doubts = self._oversize(probes) + (2 * self._switches(probes) if seeks_layers else 0)
+        spans = np.where(is_rough, roughness, doubts).argmax(axis=0)
+        patches = patches._replace(allowed=allowed, changes=patches.changes * is_rough)
+        return patches, np.where(is_rough | (doubts.max(axis=0) > 1), spans, -1)
+
+    def _halved(self, patches: _Patches, spans: Integers) -> _Patches:
+        """The halves of those with a span: all the lower ones, and then all the upper."""
+        masks = [spans == span for span in range(self.quadrature.dim)]
+        rule = _joined(
+            [
+                _half(patches.rule[at], span, upper)
+                for upper in (0, 1)
+                for span, at in enumerate(masks)
+            ]
+        )
+        parents, terms = np.concatenate(list(map(np.flatnonzero, masks))), self._terms(rule)
+        changes = _sums(terms).reshape(2, -1).sum(axis=0) - _sums(patches.terms[parents])
+        return _Patches(rule, terms, np.tile(patches.allowed[parents], 2), np.tile(changes, 2))
+
+    def _terms(self, rule: Rule) -> Floats:
+        at, quadrature = Points(self.quadrature, rule), self.quadrature
+        values = evaluate(INTEGRAND, self.function, list(self._positions(rule).reshape(at.dim, -1)))
+        density = Form(quadrature.problem, quadrature.degree).density(at)
+        return np.asarray(at.weights * density * values.reshape(rule.shape))
+
+    def _positions(self, rule: Rule) -> Floats:
+        """(dim, *shape): where f is taken."""
+        points = Points(self.quadrature, rule).positions
+        pairs = zip(points, self.quadrature.problem.domain.bounds, strict=True)
+        return np.reshape(
+            self.reflection([np.clip(x.ravel(), *ends) for x, ends in pairs]), points.shape
+        )
+
+    def _roughness(self, points: Floats, probes: Floats) -> tuple[Floats, Floats]:
+        """(spans, patches): about the error in the mean of f. Also the largest |f| on each patch.
+
+        The Gauss points are examined too, since they may meet a peak that the probes miss.
+        """
+
+        def finite_values(points: Floats) -> Floats:
+            values = values_at(INTEGRAND, self.function, list(points.reshape(len(points), -1)))
+            return np.nan_to_num(values, posinf=0, neginf=0).reshape(points.shape[1:])
+
+        at_probes, at_gauss = finite_values(probes), finite_values(points)
+        sizes = np.maximum(_largest(at_probes), _largest(at_gauss))
+        tails = np.empty(probes.shape[:2])
+        for axis, count in enumerate(probes.shape[2:], 1):
+            series = np.moveaxis(at_probes, axis, -1) @ _last_terms(count, len(probes))
+            tails[axis - 1] = np.maximum(_largest(series), _largest(legendre_tail(at_gauss, axis)))
+        # The power 3/2 is that of `quadrature_error`, but against the size of f.
+        shares = np.minimum(tails / np.maximum(sizes, 1e-300), 1)
+        return np.asarray(tails * np.sqrt(shares)), sizes
+
+    def _switches(self, probes: Floats) -> Floats:
+        """(spans, patches): how often a comparison in f changes between neighbouring probes.
+
+        If f still looks smooth there, it may have a thin layer between two of its comparisons.
+        """
+        counts = np.zeros(probes.shape[:2])
+        for tree in breaks(self.function.tree) if isinstance(self.function, Expression) else ():
+            is_negative = level_of(tree)(list(probes)) < 0
+            for axis, row in enumerate(counts, 1):
+                row += _sums(np.diff(is_negative, axis=axis))
+        return counts
+
+    def _oversize(self, probes: Floats) -> Floats:
+        """(spans, patches): how many times too long each is to be sure of meeting the peaks of f."""
+        flat = probes.reshape(*probes.shape[:2], -1)
+        sides = np.ptp(self.quadrature.problem.domain.bounds, axis=1)
+        longest = np.tile(sides / _LEAST_PATCHES[len(sides)], (flat.shape[1], 1))
+        low, high = flat.min(axis=2).T, flat.max(axis=2).T
+        for point, widths, *_ in self.features:
+            is_near = ((low < point + widths) & (high > point - widths)).all(axis=1)
+            longest[is_near] = np.minimum(longest[is_near], _WIDTHS_IN_A_PATCH * widths)
+        lengths = [
+            np.ptp(probes, axis=k).reshape(*flat.shape[:2], -1) for k in range(2, probes.ndim)
+        ]
+        return np.asarray((np.max(lengths, axis=3) / longest.T).max(axis=1))
+
+
+class MatrixSum:
+    """One rank's share of the matrix, and of the estimate of its diagonal's error."""
+
+    def __init__(self, count: int) -> None:
+        self._matrix, self._errors, self._sizes = np.zeros((count, count)), *np.zeros((2, count))
+
+    def add(self, integrand: Integrand, space: Space, coefficients: Floats) -> None:
+        """`coefficients` are those of the space's B-splines, with a column for each mode."""
+        count = len(self._matrix)
+        for rule, terms, _, changes in integrand.resolved():
+            size = math.prod(rule.shape[1:])
+            needed = np.flatnonzero((_sums(np.abs(terms)) > 0) | (changes != 0))
+            for at in (needed[rows] for rows in batches(len(needed), size * math.isqrt(count + 1))):
+                values = SplineValues(rule[at], space.functions, coefficients).derivative(())
+                values, weights = values.reshape(len(at) * size, count), terms[at].ravel()
+                self._matrix += (values.T * weights) @ values
+                squares = np.square(values, out=values)
+                self._sizes += np.abs(weights) @ squares
+                self._errors += np.repeat(changes[at] / size, size) @ squares
+
+    def result(self, comm: MPI.Comm) -> Floats:
+        """Collective."""
+        errors, sizes = global_sum(comm, [self._errors, self._sizes])
+        error = np.abs(errors).max(initial=0) / sizes.max(initial=1e-300)
+        doubt = (
+            "is zero at every quadrature point; if it has a narrow peak, that was missed"
+            if not sizes.any()
+            else "jumps, has a pole or varies too quickly for the quadrature; the matrix elements "
+            f"may be off by about {error:.0e} of the largest"
+        )
+        with together(comm):  # A filter may turn the warning into an error.
+            if comm.rank == 0 and (error > _NOTICEABLE or not sizes.any()):
+                warnings.warn(f"the {INTEGRAND} {doubt}", RuntimeWarning, stacklevel=4)
+        return global_sum(comm, self._matrix)
+
+
+def _groups(rules: Iterable[Rule]) -> Iterator[list[Rule]]:
+    group: list[Rule] = []
+    for rule in rules:
+        group.append(rule)
+        if sum(math.prod(each.shape) for each in group) >= _POINTS_IN_A_GROUP:
+            yield group
+            group = []
+    yield group
+
+
+def _joined(rules: list[Rule]) -> Rule:
+    """Rules of one order of the axes, each patch with its own points."""
+
+    def join(parts: Iterable[Floats]) -> Floats:
+        pairs = zip(rules, parts, strict=True)
+        return np.concatenate([np.broadcast_to(x, rule.shape[: x.ndim]) for rule, x in pairs])
+
+    local = [join(parts) for parts in zip(*(rule.local for rule in rules), strict=True)]
+    element = np.concatenate([rule.element for rule in rules])
+    return Rule(element, rules[0].axes, local, join(rule.weights for rule in rules))
+
+
+def _half(rule: Rule, span: int, upper: int) -> Rule:
+    nodes, weights = gauss(rule.shape[1 + span])
+    nodes, weights = (nodes + upper) / 2, weights.reshape(-1, *[1] * (len(rule.axes) - 1 - span))
+    jacobian = _interpolated(rule.weights / weights, 1 + span, nodes)
+    return replace(_resampled(rule, span, nodes), weights=jacobian * weights / 2)
+
+
+def _at_probes(rule: Rule, span: int) -> Rule:
+    return _resampled(rule, span, _probes(rule.shape[1 + span], len(rule.axes)))
+
+
+def _resampled(rule: Rule, span: int, nodes: Floats) -> Rule:
+    """With its points at other nodes, between 0 and 1, along one span."""
+    later = [np.clip(_interpolated(x, 1 + span, nodes), 0, 1) for x in rule.local[span:]]
+    return replace(rule, local=rule.local[:span] + later)
+
+
+def _interpolated(values: Floats, axis: int, points: Floats) -> Floats:
+    """From Gauss points along an axis to other points. An axis of length 1 holds a constant."""
+    if not (degree := values.shape[axis] - 1):
+        return values
+    known, wanted = (legendre.legvander(2 * x - 1, degree) for x in (gauss(degree + 1)[0], points))
+    matrix = np.linalg.solve(known.T, wanted.T)
+    return np.moveaxis(np.tensordot(values, matrix, (axis, 0)), -1, axis)
+
+
+def _probes(count: int, dim: int) -> Floats:
+    """Chebyshev's extreme points, a little inside the ends."""
+    return np.asarray(0.5 - (0.5 - _INSET[dim]) * np.cos(np.linspace(0, np.pi, count)))
+
+
+@cache
+def _last_terms(count: int, dim: int) -> Floats:
+    """From values at the probes to their last two Legendre coefficients."""
+    points = _probes(count, dim)
+    return np.asarray(np.linalg.inv(legendre.legvander(2 * points - 1, count - 1))[-2:].T)
+
+
+def _sums(values: Floats | Mask) -> Floats:
+    return np.asarray(values.sum(axis=tuple(range(1, values.ndim))))
+
+
+def _largest(values: Floats) -> Floats:
+    return np.asarray(np.abs(values).reshape(len(values), -1).max(axis=1))

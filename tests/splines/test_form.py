@@ -1,0 +1,93 @@
+"""A change of the `Form` alone changes the operator, in the matrices and in the error indicator."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from scipy.special import jn_zeros
+
+import parshift
+from parshift.splines import scheme
+from parshift.splines.form import Form
+from parshift.splines.terms import dot
+
+SHEAR = np.array([[1.0, 0.3, -0.2], [0.0, 0.8, 0.25], [0.0, 0.0, 1.1]])
+
+
+class Sheared(Form):
+    """The diffusion is a FFᵀ, so the image of a domain under F has that domain's spectrum."""
+
+    def flux(self, u, at, a):
+        shear = SHEAR[: at.dim, : at.dim]
+        return [a * dot(row, self.grad(u, at)) for row in shear @ shear.T]
+
+
+def with_vector_potential(potential):
+    class Magnetic(Form):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.is_uniform = False
+
+        def grad(self, u, at):
+            pairs = zip(super().grad(u, at), potential(*at.positions), strict=True)
+            return [slope - 1j * each * u for slope, each in pairs]
+
+    return Magnetic
+
+
+def dense_eigenvalues(monkeypatch, form, domain, **keywords):
+    """By LAPACK, from the matrices that `solve` assembles."""
+
+    class AssembledError(Exception):
+        pass
+
+    def stop(self, *arguments):
+        build(self, *arguments)
+        raise AssembledError(self.rows())
+
+    build = scheme.SplinePencil.__init__
+    with monkeypatch.context() as patch, pytest.raises(AssembledError) as stopped:
+        patch.setattr(scheme, "Form", form)
+        patch.setattr(scheme.SplinePencil, "__init__", stop)
+        parshift.solve(domain, **keywords)
+    counts, columns, *values = stopped.value.args[0]
+    stiffness, mass = matrices = np.zeros((2, len(counts), len(counts)), values[0].dtype)
+    matrices[:, np.repeat(np.arange(len(counts)), counts), columns] = values
+    np.testing.assert_allclose(stiffness, stiffness.conj().T, atol=1e-13)
+    return 1 / scipy.linalg.eigvalsh(mass, stiffness)[::-1]
+
+
+@pytest.mark.parametrize(
+    ("dim", "keywords", "expected"),
+    [(2, {"order": 6, "grid": 21}, jn_zeros(0, 1)[0] ** 2), (3, {"order": 4, "grid": 9}, np.pi**2)],
+)
+def test_a_tensor_diffusion_has_the_right_value_and_error(monkeypatch, dim, keywords, expected):
+    def error_bars(*arguments):
+        bars.extend(found := estimate(*arguments))
+        return found
+
+    bars, estimate = [], scheme.error_bars
+    monkeypatch.setattr(scheme, "Form", Sheared)
+    monkeypatch.setattr(scheme, "error_bars", error_bars)
+    rows = np.linalg.inv(SHEAR[:dim, :dim])
+    sums = ["+".join(f"({c:.17g})*{x}" for c, x in zip(row, "xyz", strict=False)) for row in rows]
+    domain = " + ".join(f"({each})^2" for each in sums) + " < 1"
+    result = parshift.solve(domain, box=[(-1.2, 1.2)] * dim, lowest=1, **keywords)
+    assert bars[0] / 100 < abs(result.eigenvalues[0] - expected) < bars[0] < expected / 50
+
+
+def test_a_magnetic_field_gives_the_fock_darwin_levels(monkeypatch):
+    field = with_vector_potential(lambda x, y: (-0.75 * y, 0.75 * x))
+    values = dense_eigenvalues(monkeypatch, field, "disk:5", potential="r^2", order=10, grid=21)
+    levels = [2.5 * (2 * n + abs(m) + 1) - 1.5 * m for n in range(2) for m in range(-3, 5)]
+    np.testing.assert_allclose(values[:4], np.sort(levels)[:4], rtol=1e-5)
+
+
+def test_a_change_of_gauge_changes_no_eigenvalue_at_walls_or_interfaces(monkeypatch):
+    keywords = {"diffusion": "where(r < 0.5, 3, 1)", "order": 10, "grid": 15}
+    gradient = with_vector_potential(lambda x, y: (0.5 + y, x))
+    for walls in ({}, {"robin": 2}):
+        plain, turned = (
+            dense_eigenvalues(monkeypatch, form, "disk", **keywords, **walls)[:3]
+            for form in (Form, gradient)
+        )
+        np.testing.assert_allclose(turned, plain, rtol=1e-6)
