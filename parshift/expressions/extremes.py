@@ -1,25 +1,14 @@
 """Looking for the small regions that an expression's comparisons describe."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.expressions.tree import RELATIONS, Operation, Tree, evaluate
+from parshift.expressions.tree import Tree, comparisons, evaluate
 
 _ZOOMS, _ZOOM_POINTS = 12, 17
 """Each zoom narrows the search by a factor of 4."""
 _OFFSET = (5**0.5 - 2) / 64
 """In steps. It keeps the points off round numbers, where a comparison is left to rounding."""
-
-
-def comparisons(tree: Tree) -> Iterator[Tree]:
-    """The left side less the right of each comparison."""
-    if isinstance(tree, Operation):
-        if tree.name in RELATIONS:
-            yield Operation("-", tree.operands)
-        for operand in tree.operands:
-            yield from comparisons(operand)
 
 
 def find_sign_change(

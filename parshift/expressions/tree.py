@@ -1,7 +1,7 @@
 """Expression trees: the names that they may use, and their values on arrays of coordinates."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
@@ -97,6 +97,15 @@ def variables(tree: Tree) -> set[str]:
     return {tree} if isinstance(tree, str) else set()
 
 
+def comparisons(tree: Tree) -> Iterator[Tree]:
+    """The left side less the right of each comparison."""
+    if isinstance(tree, Operation):
+        if tree.name in RELATIONS:
+            yield Operation("-", tree.operands)
+        for operand in tree.operands:
+            yield from comparisons(operand)
+
+
 def evaluate(tree: Tree, coordinates: Sequence[Floats]) -> Floats:
     """True is 1 and false is 0. What is undefined is NaN, without a warning."""
     with np.errstate(all="ignore"):
@@ -105,6 +114,8 @@ def evaluate(tree: Tree, coordinates: Sequence[Floats]) -> Floats:
 
 def evaluate_with_rounding(tree: Tree, coordinates: Sequence[Floats], distance: float) -> Floats:
     """The two sides of a comparison count as equal where they are so within this distance."""
+    if not any(comparisons(tree)):
+        return evaluate(tree, coordinates)
     steps = distance * np.vstack([np.zeros(len(coordinates)), np.eye(len(coordinates))])
     around = [axis + step[:, None] for axis, step in zip(coordinates, steps.T, strict=True)]
 
@@ -118,8 +129,6 @@ def evaluate_with_rounding(tree: Tree, coordinates: Sequence[Floats], distance: 
             operands = [np.where(np.abs(gaps[0]) <= slack, 0.0, gaps[0]), np.zeros(gaps.shape)]
         return np.asarray(OPERATIONS[part.name](*operands), dtype=np.float64)
 
-    if not variables(tree):
-        return evaluate(tree, coordinates)
     with np.errstate(all="ignore"):
         return np.asarray(value(tree)[0])
 

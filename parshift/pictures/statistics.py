@@ -1,8 +1,7 @@
 """Spectral statistics: the counting function against Weyl's law, and the level spacings.
 
-The unfolded
-spacings are set beside the Poisson law exp(−s) and Wigner's surmise (π s / 2) exp(−π s² / 4)
-(Bohigas, Giannoni and Schmit, Phys. Rev. Lett. 52, 1984).
+The unfolded spacings are set beside the Poisson law exp(−s) and Wigner's surmise
+(π s / 2) exp(−π s² / 4) (Bohigas, Giannoni and Schmit, Phys. Rev. Lett. 52, 1984).
 """
 
 import math
@@ -13,8 +12,8 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.geometry.lattice import Lattice
+from parshift.pictures.counting import weyl_count
 from parshift.pictures.picture import WIDTH, Panel, Picture, draw_notice
-from parshift.pictures.weyl import weyl_count
 from parshift.problem.problem import Problem
 from parshift.storage.layout import lost_parts
 
@@ -39,7 +38,7 @@ def statistics(problem: Problem, lattice: Lattice, values: Floats, indices: Inte
     roots = np.linspace(0, math.sqrt(np.ptp(values) + 2 * margin), _LAW_POINTS)
     span, law = values[0] - margin + roots**2, None
     if not lost_parts(problem):
-        law = weyl_count(problem, lattice, span)
+        law = weyl_count(problem, span)
         law -= 0 if indexed else law[0]
     below = int(indices[0]) - 1 if indexed else 0
     panels: list[Panel] = [partial(_draw_counting, values, below, indexed, span, law)]

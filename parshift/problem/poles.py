@@ -3,6 +3,7 @@
 They are looked for among the least values of its denominators, from a lattice of starting points.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from parshift.expressions.breaks import breaks, denominators
 from parshift.expressions.tree import Operation, Tree, evaluate
 from parshift.geometry.domain import Bounds
 
+POLE_SCALE = 1e-4
+"""Of the domain's size: the distance from which a mesh sees a pole."""
 _STARTS = {1: 4096, 2: 128, 3: 32}
 """Along each side. Two poles of one denominator within their spacing may count as one."""
 _MOST_POLES = 256
@@ -47,7 +50,7 @@ def find_poles(tree: Tree, bounds: Bounds, scale: float) -> Poles:
     points = points[:, distinct]
     distance = max(scale * size, 1e4 * float(np.spacing(np.abs(bounds).max())))
     # Towards a lattice point's neighbours, all turned a little to stay out of a plane of poles.
-    rays = _offsets(dim, 3)
+    rays = cube_offsets(dim, 3)
     rays = rays[:, rays.any(axis=0)] + 0.01 * np.sqrt([2, 3, 5])[:dim, None]
     rays /= np.linalg.norm(rays, axis=0)
     near, far = (
@@ -105,13 +108,14 @@ def _lattice(bounds: Bounds, count: int) -> Floats:
     return np.array(np.meshgrid(*(a + (b - a) * shares for a, b in bounds), indexing="ij"))
 
 
-def _offsets(dim: int, count: int) -> Floats:
+def cube_offsets(dim: int, count: int) -> Floats:
+    """(dim, n): a lattice from −1 to 1. Reversing its order gives the opposite points."""
     return np.reshape(np.meshgrid(*[np.linspace(-1, 1, count)] * dim), (dim, -1))
 
 
 def minima(tree: Tree, bounds: Bounds) -> Floats:
     """(dim, n): the local minima of the expression's size."""
-    dim, (low, high) = len(bounds), np.transpose(bounds)[..., None, None]
+    dim = len(bounds)
 
     def sizes(points: Floats) -> Floats:
         return np.nan_to_num(np.abs(evaluate(tree, list(points))), nan=np.inf)
@@ -123,8 +127,21 @@ def minima(tree: Tree, bounds: Bounds) -> Floats:
             steps = np.moveaxis(np.diff(values, axis=axis, prepend=np.inf, append=np.inf), axis, 0)
         is_least &= np.moveaxis((steps[:-1] < 0) & (steps[1:] >= 0), 0, axis)
     points = starts[:, is_least][:, np.argsort(values[is_least], kind="stable")[:_MOST_POLES]]
-    steps = (high - low) / _STARTS[dim] * _offsets(dim, _ZOOM_POINTS)[:, None]
-    for zoom in range(_ZOOMS if points.size else 0):
+    steps = np.ptp(bounds, axis=1)[:, None] / _STARTS[dim] * cube_offsets(dim, _ZOOM_POINTS)
+    return descended(sizes, points, steps[:, None], bounds)
+
+
+def descended(
+    function: Callable[[Floats], Floats],
+    points: Floats,
+    steps: Floats,
+    bounds: Bounds,
+    zooms: int = _ZOOMS,
+) -> Floats:
+    """Each of (dim, n) points takes the best of its (dim, n or 1, m) steps, ever shorter ones."""
+    low, high = np.transpose(bounds)[..., None, None]
+    for zoom in range(zooms if points.size else 0):
         around = np.clip(points[..., None] + steps / 4.0**zoom, low, high)
-        points = around[:, np.arange(points.shape[1]), sizes(around).argmin(axis=1)]
+        best = np.fmin(function(around), np.inf).argmin(axis=1)
+        points = around[:, np.arange(points.shape[1]), best]
     return points

@@ -3,25 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parshift.arrays import Floats
 from parshift.expressions import Expression
 from parshift.expressions.breaks import denominators
 from parshift.geometry.domain import Domain
-from parshift.geometry.grids import longest_side
 from parshift.geometry.measure import Measure
-from parshift.problem.features import CoefficientSample, Feature
-from parshift.problem.poles import Poles, find_poles, interface_levels
+from parshift.problem.features import Term, sampled
+from parshift.problem.poles import POLE_SCALE, Poles, find_poles, interface_levels
 from parshift.problem.walls.conditions import WallConditions
+
+if TYPE_CHECKING:
+    from parshift.problem.survey import Survey
 
 Coefficient: TypeAlias = Callable[..., ArrayLike]
 """A function of position, called with one coordinate array an axis."""
 
-_POLE_SCALE = 1e-4
-"""Of the domain's size."""
+_TERMS = {"potential": Term.POTENTIAL, "density": Term.MASS, "diffusion": Term.STIFFNESS}
+"""Each coefficient's field, and how it enters the equation. That is all that its survey needs."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,7 @@ class Problem:
     @property
     def named_coefficients(self) -> dict[str, Coefficient]:
         """Those that were given."""
-        parts = {"potential": self.potential, "density": self.density, "diffusion": self.diffusion}
-        return {name: part for name, part in parts.items() if part is not None}
+        return {name: part for name in _TERMS if (part := getattr(self, name)) is not None}
 
     @property
     def coefficients(self) -> list[Coefficient]:
@@ -69,40 +71,40 @@ class Problem:
     def poles(self) -> Poles:
         """Of the potential, as they look from the distances that a mesh resolves."""
         tree = self.potential.tree if isinstance(self.potential, Expression) else 0.0
-        return find_poles(tree, self.domain.bounds, _POLE_SCALE)
+        return find_poles(tree, self.domain.bounds, POLE_SCALE)
 
     @cached_property
-    def sample(self) -> CoefficientSample:
-        return CoefficientSample(self.domain)
+    def survey(self) -> "Survey":
+        from parshift.problem.survey import Survey
 
-    @cached_property
-    def narrow_features(self) -> list[tuple[str, Feature]]:
-        """Each with the name of its coefficient."""
-        return [
-            (name, feature)
-            for name, function in self.named_coefficients.items()
-            for feature in self.away_from_poles(self.sample.narrow_features(function))
-        ]
+        given = {name: (_TERMS[name], each) for name, each in self.named_coefficients.items()}
+        return Survey(self.domain, given, self.walls, self.poles)
 
-    def away_from_poles(self, features: list[Feature]) -> list[Feature]:
-        """A pole is treated as such, even if a guard such as max(r, 1e-6) makes it a peak."""
-        reach = _POLE_SCALE * longest_side(self.domain)
-        poles = self.poles.points.T
-        # A sample on the pole's flank finds a peak that is as wide as it is far from the pole.
-        return [
-            each
-            for each in features
-            if (np.abs(poles - each.point).max(axis=1) > max(reach, 2 * each.widths.min())).all()
-        ]
+    def values_at(self, points: Floats) -> Floats:
+        """Rows V, ρ and a at (dim, n) points; NaN where one is not finite."""
+        given = (self.potential, 0.0), (self.density, 1.0), (self.diffusion, 1.0)
+        count = points.shape[1]
+        return np.array([np.full(count, c) if f is None else sampled(f, points) for f, c in given])
 
-    @cached_property
-    def has_chessboard(self) -> bool:
-        """Whether materials of very different diffusion alternate round a point."""
-        return self.diffusion is not None and self.sample.has_chessboard(self.diffusion)
+    @property
+    def sample(self) -> Any:  # SHIM: survey.interior
+        return self.survey.interior
+
+    def away_from_poles(self, features: Any) -> Any:  # SHIM: survey.features_among
+        return self.survey._inside[0].away_from_poles(features)
+
+    @property
+    def has_chessboard(self) -> bool:  # SHIM: survey.has_chessboard
+        return self.diffusion is not None and self.survey.has_chessboard
 
     @property
     def has_coefficients(self) -> bool:
         return bool(self.coefficients)
+
+    @property
+    def varies(self) -> bool:
+        """Whether there may be anything to survey, on the walls too."""
+        return self.has_coefficients or self.walls.robin is not None or self.walls.are_mixed
 
     @property
     def zero_below(self) -> float | None:

@@ -1,104 +1,95 @@
-"""Refining a mesh, before any solve, until its quadrature sees each feature of the coefficients.
+"""Refining a mesh, before any solve, until its quadrature sees each feature of the problem.
 
-The error indicator can only respond to what the quadrature points see. So each coefficient is
-sampled on a much finer grid. A cell is halved while its samples have an extremum that is missed by
-a subsample as coarse as those points. A feature narrower than the fine grid is found only where
-a comparison describes it, or `geometry/features.py` finds it. A mesh about as fine as that grid is
-left alone: cutting its cells still finds every interface. This is a heuristic of ours.
+The error indicator can only respond to what the quadrature points see. The problem's survey says
+where they would miss a peak of a coefficient. A narrow spot is refined to its own size, but a layer
+only as far as the survey's sample can follow it. What is then still missed goes into the bars.
 """
 
-import itertools
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from parshift.arrays import Floats, Mask
-from parshift.expressions import Expression
-from parshift.expressions.extremes import comparisons, find_sign_change
-from parshift.expressions.tree import Tree
-from parshift.geometry.lattice import Lattice
+from parshift.arrays import Floats
 from parshift.geometry.sampling import values_at
-from parshift.problem.features import Feature
 from parshift.problem.problem import Problem
 from parshift.problem.walls.solid import Solid
-from parshift.splines.mesh import Cells, Mesh
+from parshift.splines.mesh import Mesh, cells_at, distinct
 from parshift.splines.solid.cutting import Forest
 
-_MOST_SAMPLES = {1: 1 << 17, 2: 1 << 20, 3: 1 << 21}
-"""More would find narrower features, and take longer than a small solve."""
 _SEEN_PER_CELL = 4
-"""The samples along a cell's side that stand for its quadrature points."""
-_MISSED_FRACTION = 0.25
-"""The subsample may miss this fraction of a cell's range of values, as at a smooth extremum."""
-_FEW_STEPS = 4
-"""Of the problem's own sample. A wider peak is found by the samples here."""
+"""The points along a cell's side that stand for its quadrature points."""
 _WIDTHS_PER_CELL = 12
 """Some quadrature point feels a peak, if its cell is at most this many times as wide."""
-_SHIFT = 0.37
-"""Of a cell: the samples are also divided into blocks that are moved by this much."""
+_FEATURE_SAFETY = 8.0
+"""A mode may be twice its mean size at a feature, whose width is known to a factor of 2."""
 _MOST_CURVED_CELLS = 200
 """At one level. More lie along a thin wire or sheet, which is too costly to follow."""
-_OFFSET = (5**0.5 - 2) / 64
-"""Of the samples, in their spacing: keeps them off a singularity at a round number."""
 
 
 def resolve_coefficients(problem: Problem, mesh: Mesh) -> Mesh:
     """Rank-local, and of bounded cost."""
-    functions, mesh = problem.coefficients, _around_narrow_features(problem, mesh)
-    depth = int(np.log2(_MOST_SAMPLES[mesh.dim] / np.prod(mesh.shape)) / mesh.dim)
-    if not functions or 2**depth <= _SEEN_PER_CELL:
+    if not problem.varies:
         return mesh
-    spacing = tuple(step * 0.5**depth for step in mesh.lattice.spacing)
-    origin = tuple(np.add(mesh.lattice.origin, np.multiply(spacing, 0.5 + _OFFSET) - spacing))
-    counts = tuple(count * 2**depth + 2 for count in mesh.shape[: mesh.dim])
-    fine = Lattice(counts, origin, spacing)
-    patch = tuple(range(1, count - 1) for count in counts)
-    inside = problem.domain.sample(fine, patch).inside.T
-    points = fine.points(index + 1 for index in np.nonzero(inside))
-    if not inside.any():
-        return mesh
-    for function in functions:
-        values = np.full(inside.shape, np.nan)
-        try:
-            with np.errstate(all="ignore"):
-                values[inside] = function(*(axis.copy() for axis in points))
-        except Exception:  # Assembly meets the same fault, and names it.
-            return mesh
-        mesh = mesh.with_refined(list(_unresolved(values, mesh, depth)))
-        for level in comparisons(function.tree) if isinstance(function, Expression) else ():
-            mesh = mesh.with_refined(
-                _around_small_region(level, np.array(points), max(spacing), mesh)
+    survey, spacing, marked = problem.survey, np.array(mesh.lattice.spacing), []
+    spots = survey.spots()
+    centres = mesh.to_grid_units(list(np.reshape([s.point for s in spots], (-1, mesh.dim)).T))
+    sizes = np.array([(each.widths / spacing).max() for each in spots])
+    for level in range(mesh.deepest_level):
+        is_small = _SEEN_PER_CELL * sizes * 2.0**level < 1
+        cells = mesh.dilated(cells_at(centres[:, is_small], level), 1)
+        hidden = survey.hidden_points(spacing / _SEEN_PER_CELL / 2.0**level)
+        if hidden is not None:
+            cells = np.r_[cells, cells_at(mesh.to_grid_units(list(hidden)), level)]
+        elif not len(cells):
+            break
+        marked.append(cells)
+    return mesh.with_refined(marked)
+
+
+def unseen_errors(
+    problem: Problem, mesh: Mesh, has_interfaces: bool, volume: float, values: Floats, bottom: float
+) -> tuple[Floats, str]:
+    """Of eigenvalues, from the worst feature that may lie between the quadrature points.
+
+    Also what to say of it. `bottom` is that of the spectrum. Rank-local.
+    """
+    errors, cause = np.zeros(len(values)), ""
+    for coefficient, feature in _missed(problem, mesh, has_interfaces):
+        effect = _FEATURE_SAFETY * coefficient.effect(feature, volume, values, values - bottom)
+        if effect.sum() > errors.sum():
+            errors, place = effect, ", ".join(f"{x:.4g}" for x in feature.point)
+            cause = (
+                f"the {coefficient.name} has a layer about {feature.widths.min():.1g} wide near "
+                f"({place}), too thin for the cells; write it with comparisons, as in "
+                "abs(x - a) < w"
             )
-    return mesh
+    return errors, cause
 
 
-def _around_narrow_features(problem: Problem, mesh: Mesh) -> Mesh:
-    """Refined at each peak or dip that is too narrow for the samples. A layer is left to them."""
-    for _, feature in problem.narrow_features:
-        cells_across = feature.widths / mesh.lattice.spacing
-        if (feature.widths < _FEW_STEPS * np.array(problem.sample.lattice.spacing)).all():
-            depth = int(np.ceil(-np.log2(_SEEN_PER_CELL * cells_across.max())))
-            units = mesh.to_grid_units(list(feature.point[:, None]))
-            levels = range(min(depth, mesh.deepest_level))
-            mesh = mesh.with_refined([mesh.dilated(mesh.cells_at(units, k), 1) for k in levels])
-    return mesh
+def _missed(problem: Problem, mesh: Mesh, has_interfaces: bool) -> Any:
+    if not (problem.varies and (features := problem.survey.features)):
+        return []
+    levels, _ = mesh.locate(mesh.to_grid_units(list(np.transpose([f.point for _, f in features]))))
+    missed = []
+    for (each, feature), level in zip(features, levels, strict=True):
+        is_seen = (_WIDTHS_PER_CELL * 2.0**level * feature.widths > mesh.lattice.spacing).all()
+        # A wall is always cut where an expression on it jumps.
+        is_cut = feature.has_jumps and each.has_breaks and (has_interfaces or each.is_on_walls)
+        if not (is_seen or is_cut):
+            missed.append((each, feature))
+    return missed
 
 
 def missed_features(
     problem: Problem, mesh: Mesh, has_interfaces: bool
-) -> list[tuple[str, Feature]]:
-    """Those that may lie between the quadrature points, each with its coefficient's name."""
-    missed = []
-    for name, feature in problem.narrow_features:
-        is_expression = isinstance(problem.named_coefficients[name], Expression)
-        units, level = mesh.to_grid_units(list(feature.point[:, None])), 0
-        while level < len(mesh.refined) and mesh.is_refined(level, mesh.cells_at(units, level))[0]:
-            level += 1
-        is_seen = (_WIDTHS_PER_CELL * 2.0**level * feature.widths > mesh.lattice.spacing).all()
-        if not (is_seen or (feature.has_jumps and is_expression and has_interfaces)):
-            missed.append((name, feature))
-    return missed
+) -> Any:  # SHIM: unseen_errors
+    from types import SimpleNamespace
+
+    return [
+        (c.name, SimpleNamespace(**f._asdict(), effect=lambda _, *a, c=c, f=f: c.effect(f, *a)))
+        for c, f in _missed(problem, mesh, has_interfaces)
+    ]
 
 
 def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
@@ -110,11 +101,16 @@ def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
     marked = []
     for depth in range(1, most):
         low, size = tree.boxes.take(tree.is_bent & (tree.depth == depth) & ~is_endless)
-        cells = np.unique(mesh.cells_at(low + size / 2, depth - 1))
+        cells = distinct(cells_at(low + size / 2, depth - 1))
         if not 0 < len(cells) <= _MOST_CURVED_CELLS:
             break
         marked.append(mesh.dilated(cells, 1))
     return mesh.with_refined(marked)
+
+
+# SHIM: moves to grading.py
+_MOST_SAMPLES = {1: 1 << 17, 2: 1 << 20, 3: 1 << 21}
+_OFFSET = (5**0.5 - 2) / 64
 
 
 def resolve_wells(
@@ -150,71 +146,3 @@ def resolve_wells(
     for level in reversed(range(len(waves) - 1)):
         wells[level] = np.union1d(wells[level], mesh.cells_at(mesh.indices(wells[level + 1]), -1))
     return mesh.with_refined([mesh.dilated(each, margin) for each in wells])
-
-
-def _unresolved(values: Floats, mesh: Mesh, depth: int) -> Iterator[Cells]:
-    """For each level, the cells in which an extreme sample is far outside the subsample's range."""
-    noise = 1e-12 * float(np.nanmax(np.abs(values[np.isfinite(values)]), initial=0))
-    padded, beside = (
-        np.pad(np.isnan(values), 1, constant_values=True),
-        np.zeros(values.shape, dtype=bool),
-    )
-    for axis, step in itertools.product(range(mesh.dim), (-1, 1)):
-        beside |= np.roll(padded, step, axis)[(slice(1, -1),) * mesh.dim]
-    by_walls = np.where(beside, values, np.nan)
-    for level in range(depth - 2):
-        side = 2 ** (depth - level)
-        # A peak on a cell's edge is in its subsample, though no quadrature point is there.
-        shift = round(_SHIFT * side)
-        moved = (
-            np.pad(each, (0, shift), "edge")[(slice(shift, None),) * mesh.dim]
-            for each in (values, by_walls)
-        )
-        own, straddling = (
-            np.array(np.nonzero(_hides_a_peak(samples, beside_walls, side, noise)))
-            for samples, beside_walls in ((values, by_walls), moved)
-        )
-        corners = np.indices((2,) * mesh.dim).reshape(mesh.dim, 1, -1)
-        covered = (straddling[..., None] + corners).reshape(mesh.dim, -1)
-        is_new = ~np.isin(mesh.names(straddling), mesh.dilated(mesh.names(own), 1))
-        cells = np.hstack([own, covered[:, np.repeat(is_new, corners.shape[2])]])
-        yield mesh.within_grid(level, np.unique(mesh.names(cells)))
-
-
-def _hides_a_peak(values: Floats, by_walls: Floats, side: int, noise: float) -> Mask:
-    """For each block with this many samples a side."""
-    shape = [size for count in values.shape for size in (count // side, side)]
-    subsample = values.reshape(shape)
-    for axis in range(1, len(shape), 2):
-        subsample = subsample.take(
-            np.rint(np.linspace(0, side - 1, _SEEN_PER_CELL + 1)).astype(int), axis
-        )
-    (low, high), (seen_low, seen_high), at_walls = map(
-        _extremes, (values.reshape(shape), subsample, by_walls.reshape(shape))
-    )
-    with np.errstate(invalid="ignore"):
-        missed = np.maximum(seen_low - low, high - seen_high)
-        is_hidden = missed > _MISSED_FRACTION * (high - low) + noise
-    # Beside a wall, the subsample may miss the extreme only because it lies next to the wall.
-    has_wall = np.isnan(subsample).any(axis=tuple(range(1, len(shape), 2)))
-    has_inner_peak = (np.array([low, high]) != at_walls).any(axis=0)
-    return np.asarray(is_hidden & (~has_wall | has_inner_peak))
-
-
-def _extremes(blocks: Floats) -> list[Floats]:
-    """The least and the greatest value in each block. Every other axis runs within the blocks."""
-    least = most = blocks
-    for axis in range(1, blocks.ndim // 2 + 1):
-        least, most = np.fmin.reduce(least, axis), np.fmax.reduce(most, axis)
-    return [least, most]
-
-
-def _around_small_region(level: Tree, points: Floats, step: float, mesh: Mesh) -> list[Cells]:
-    """The cells around a change of sign that no sample shows."""
-    found = find_sign_change(level, points, step)
-    if found is None or found[2] == step:
-        return []
-    points, values, step = found
-    units = mesh.to_grid_units(list(points[:, [np.nanargmin(np.abs(values))]]))
-    depth = int(np.ceil(np.log2(max(mesh.lattice.spacing) / step)))
-    return [mesh.dilated(mesh.cells_at(units, k), 2) for k in range(depth)]

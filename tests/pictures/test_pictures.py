@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 import parshift
 from parshift.geometry.grids import lattice_for
 from parshift.pictures.choice import Choice
+from parshift.pictures.counting import weyl_count
 from parshift.pictures.outline import traced
 from parshift.pictures.statistics import unfolded_spacings
-from parshift.pictures.weyl import weyl_count
 from parshift.readers.parse import parse_domain
 from parshift.results.base import save_picture
 
@@ -67,7 +67,7 @@ def test_nodal_lines_are_the_true_ones_only():
 def test_weyls_law(domain, options, law):
     grid = 501 if domain.startswith("radial") else 7
     result, value = parshift.solve(domain, grid=grid, lowest=1, **options), 400.0
-    count = weyl_count(result._problem, result._lattice, np.array([value]))
+    count = weyl_count(result._problem, np.array([value]))
     assert count == pytest.approx([law(value)], rel=0.01)
 
 

@@ -7,7 +7,7 @@ from wall_oracles import BOX
 
 import parshift
 from benchmarks.calibration import exact_walls as exact
-from parshift.pictures.weyl import weyl_count
+from parshift.pictures.counting import weyl_count
 
 
 def lengths_by_label(result):
@@ -78,7 +78,7 @@ def string(alpha):
 def test_weyls_law_for_the_problems_own_walls(domain, keywords, spectrum):
     result, values = parshift.solve(domain, grid=7, lowest=1, **keywords), np.linspace(2e3, 6e3, 99)
     true = np.searchsorted(np.sort(spectrum(), axis=None), values)
-    law = weyl_count(result._problem, result._lattice, values)
+    law = weyl_count(result._problem, values)
     assert law.mean() == pytest.approx(true.mean(), rel=0.007)
 
 

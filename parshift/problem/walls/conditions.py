@@ -164,17 +164,21 @@ def box_inset(domain: Domain) -> float:
     return rounding_distance(domain) / (5 if isinstance(domain, Surface) else 1.25)
 
 
-def _on_walls(name: str, function: Function, domain: Domain, points: Sequence[Floats]) -> Floats:
+def with_rounding(function: Function, domain: Domain) -> Function:
     """Comparisons allow for rounding, since a wall often lies just where one of them changes."""
     distance = rounding_distance(domain)
-    points = [
-        np.where(x < low + distance, low, np.where(x > high - distance, high, x))
-        for x, (low, high) in zip(points, domain.bounds, strict=True)
-    ]
 
     def tolerant(*axes: Floats) -> ArrayLike:
+        points = [
+            np.where(x < low + distance, low, np.where(x > high - distance, high, x))
+            for x, (low, high) in zip(axes, domain.bounds, strict=True)
+        ]
         if isinstance(function, Expression):
-            return evaluate_with_rounding(function.tree, axes, distance)
-        return function(*axes)
+            return evaluate_with_rounding(function.tree, points, distance)
+        return function(*points)
 
-    return evaluate(name, tolerant, points, where="on the walls")
+    return tolerant
+
+
+def _on_walls(name: str, function: Function, domain: Domain, points: Sequence[Floats]) -> Floats:
+    return evaluate(name, with_rounding(function, domain), points, where="on the walls")

@@ -1,14 +1,9 @@
-"""Weyl's law with its boundary term, for the problem's own walls and symmetry class.
+"""Weyl's law for a problem's own walls and symmetry class, accurate enough to be drawn.
 
-With k² = (λρ − V) / a, and c(d) the volume of the unit ball over (2π)^d,
-
-    N(λ) ≈ c(d) ∫ k^d dx ∓ c(d − 1) / 4 ∮ k^(d − 1) ds,
-
-with − on fixed walls and + on Neumann walls (Baltes and Hilf, Spectra of Finite Systems, 1976, for
-constant coefficients). A Robin wall lies between them, by the phase with which it reflects.
+The solvers take the law's integrals from their own grids. A picture needs them to a fraction of
+one eigenvalue, so here they come from the traced boundary, or else from a fine lattice.
 """
 
-import math
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -18,10 +13,10 @@ from parshift.arrays import Floats, Integers
 from parshift.errors import ConvergenceError
 from parshift.geometry.domain import Sample
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.radial import Radial
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary, solved_shape
+from parshift.problem.weyl import WallRule, WeylLaw
 
 _QUADRATURE_NODES = {1: 4001, 2: 301, 3: 97}
 """By dimension, along each axis. The tests find Weyl's count to 1 % with these."""
@@ -36,69 +31,32 @@ class _Rule(NamedTuple):
     weights: Floats
 
 
-def weyl_count(problem: Problem, lattice: Lattice, values: Floats) -> Floats:
+def weyl_count(problem: Problem, values: Floats) -> Floats:
     """The smooth count of eigenvalues below each of `values`."""
-    domain, dim = problem.domain, lattice.dim
-    shape = (_QUADRATURE_NODES[dim],) * dim
-    if isinstance(domain, Radial):
-        shape = (min(shape[0], lattice.shape[0]),)
-    low, high = np.transpose(domain.bounds)
-    fine = Lattice(shape, tuple(low), tuple((high - low) / (np.array(shape) - 1)))
+    domain, measure, dim = problem.domain, problem.measure, problem.domain.dim
+    (low, high), cells = np.transpose(domain.bounds), _QUADRATURE_NODES[dim] - 1
+    if measure.least_spacing * cells > high[0] - low[0]:
+        cells = int((high[0] - low[0]) / measure.least_spacing)
+    fine = Lattice((cells + 1,) * dim, tuple(low), tuple((high - low) / cells))
     volume, wall, kinds = _from_lattice(problem, fine)
     size = float(volume.weights.sum())
     if dim < 3:
         with suppress(ConvergenceError):  # A boundary may be too rough to trace.
             size, wall, kinds = _from_shape(problem)
-            volume = volume._replace(weights=volume.weights * size / (volume.weights.sum() or 1))
-    if not problem.has_coefficients:
-        volume = _Rule(np.zeros((dim, 1)), np.array([size]))
-    inner, outer = _coefficients(problem, volume.points), _coefficients(problem, wall.points)
+    law = WeylLaw(dim, size, 0.0)
+    if problem.has_coefficients and volume.weights.size:
+        sample = problem.values_at(volume.points)
+        # A point may meet a singularity that the grid missed. It then counts no modes.
+        sample[:, np.isnan(sample).any(axis=0) | (sample[2] <= 0)] = [[0], [0], [1]]
+        law = WeylLaw(dim, size, 0.0, sample, weights=volume.weights)
     alpha, is_free = np.where(vanishes(kinds), np.inf, 0.0), kinds == Kind.FREE
     alpha[is_free] = problem.walls.alpha(domain, list(wall.points[:, is_free]))
-    weights, counts = wall.weights * (kinds != Kind.SEAM), []
-    for value in values:
-        with np.errstate(all="ignore"):
-            # These points may meet a singularity that the grid missed.
-            inside, at_wall = (
-                np.nan_to_num((value * rho - v) / a, posinf=0) for v, rho, a in (inner, outer)
-            )
-            terms = np.nan_to_num(_wall_terms(dim, at_wall, alpha / outer[2]))
-        count = _weyl_constant(dim) * volume.weights @ np.maximum(inside, 0) ** (dim / 2)
-        if isinstance(domain, Radial):  # From McMahon's expansion of the Bessel zeros.
-            terms[0] = (2 - domain.space_dim) / 4
-        counts.append(count + _weyl_constant(dim - 1) * weights @ terms)
-    return np.array(counts)
-
-
-def _wall_terms(dim: int, squares: Floats, rates: Floats) -> Floats:
-    """For k² and κ = α / a: the integral of θ / π − 1/4 over the wave vectors along the wall.
-
-    θ = arccot(κ / q) is the phase of a wave with the normal wave number q. A negative κ also binds
-    a mode to the wall for each wave vector shorter than √(k² + κ²).
-    """
-    k, totals = np.sqrt(np.maximum(squares, 0)), np.maximum(squares + rates**2, 0)
-    phases = np.arctan2(k, rates)
-    softening = (
-        phases / np.pi,
-        (np.sqrt(totals) - rates) / 2,
-        (totals * phases - rates * k) / np.pi,
-    )
-    # Rounding would spoil these differences for a wall that is all but fixed.
-    terms = np.where(rates > 1e6 * k, 0.0, softening[dim - 1]) - k ** (dim - 1) / 4
-    return np.where(
-        squares > 0, terms, np.where((rates < 0) & (totals > 0), totals ** ((dim - 1) / 2), 0)
-    )
-
-
-def _weyl_constant(dim: int) -> float:
-    return float(math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / (2 * math.pi) ** dim)
-
-
-def _coefficients(problem: Problem, points: Floats) -> Floats:
-    given = (problem.potential, 0), (problem.density, 1), (problem.diffusion, 1)
-    with np.errstate(all="ignore"):
-        values = (default if f is None else f(*points.copy()) for f, default in given)
-        return np.array([np.broadcast_to(each, points.shape[1]) for each in values], np.float64)
+    is_centre = measure.has_centre & (wall.points[0] == 0)
+    weights = wall.weights * (kinds != Kind.SEAM) * ~is_centre
+    walls = WallRule(weights, problem.values_at(wall.points), alpha)
+    # The centre's share is from McMahon's expansion of the Bessel zeros.
+    centre = (1 - measure.power) / 4 * is_centre.sum()
+    return np.array([law.two_terms(value, walls) + centre for value in values])
 
 
 def _from_shape(problem: Problem) -> tuple[float, _Rule, Integers]:

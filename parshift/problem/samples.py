@@ -1,0 +1,441 @@
+"""The points at which coefficients are surveyed: inside the domain, or on its free walls.
+
+Both samples start from one lattice, and add many more points that lie on no common plane, so that
+some fall in a thin layer. An expression also shows where to look: wherever any part of it is least
+in size. That is the centre of hypot(x − a, y − b) < ε, and of exp(−r² / ε²). Parts that depend on
+one coordinate give planes, which are crossed with each other to find a small box.
+"""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.expressions import AXES, Expression
+from parshift.expressions.tree import RELATIONS, Operation, Tree, evaluate, variables
+from parshift.geometry.domain import Bounds, Domain
+from parshift.geometry.lattice import Lattice
+from parshift.problem.features import ROUNDING, Feature, Function, Probe, sampled
+from parshift.problem.poles import cube_offsets, descended, minima
+from parshift.problem.walls.conditions import Kind, WallConditions, with_rounding
+
+_NODES = {1: 4096, 2: 320, 3: 56}
+"""Of the lattice, per axis, by dimension. More see narrower features, and cost time."""
+SCATTERED = 320_000
+"""About how many more points an expression is read at. More would delay a small solve."""
+_SCATTERED_FOR_FUNCTIONS, _MOST_PER_NODE = 1 << 20, 32
+"""A Python function does not show where to look, so it gets more."""
+NARROW = 4
+"""A narrow feature is less than this many steps of the lattice wide."""
+_BODY = 0.31
+"""What covers more than this share of a window twice that wide is no narrow feature."""
+_MOST_PARTS, _MOST_POINTS, _MOST_SUMMITS = 400, 4096, 256
+"""The parts and special points of an expression, and the summits, that are examined. They bound the
+time."""
+
+
+class Sample(ABC):
+    """The lattice keeps off the round coordinates where singular points tend to be."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, count = domain, _NODES[domain.dim]
+        self.steps = np.ptp(domain.bounds, axis=1) / count
+        origin = np.array(domain.bounds)[:, 0] + 0.382 * self.steps
+        self.lattice = Lattice((count,) * domain.dim, tuple(origin), tuple(self.steps))
+
+    @abstractmethod
+    def probe(self, function: Function, points: Floats) -> Probe: ...
+
+    @abstractmethod
+    def summits(self, function: Function) -> Probe:
+        """Points among which is one near the top of each peak, and the bottom of each dip."""
+
+    @abstractmethod
+    def features(self, function: Function, summits: Probe) -> list[Feature]: ...
+
+    def is_hidden(self, probe: Probe, spacing: Floats) -> Mask:
+        """Whether points so far apart may miss a peak at each of these."""
+        return probe.stands_out(probe.around(spacing))
+
+    def _nearest_nodes(self, points: Floats) -> tuple[Integers, ...]:
+        """As an index into arrays over the lattice."""
+        units = (points.T - self.lattice.origin) / self.steps
+        return tuple(np.clip(np.rint(units.T), 0, self.lattice.shape[0] - 1).astype(np.int64))[::-1]
+
+    def _narrow_summits(self, summits: Probe) -> Probe:
+        return self._thinned(summits[self.is_hidden(summits, NARROW * self.steps)]).climbed(
+            self.steps
+        )
+
+    def _thinned(self, probe: Probe) -> Probe:
+        """If there are many, one for each block of nodes. A lone peak is kept beside a layer."""
+        nodes, kept = np.array(self._nearest_nodes(probe.points)), np.arange(probe.points.shape[1])
+        while len(kept) > _MOST_SUMMITS:
+            kept = np.unique(np.ravel_multi_index(nodes, self.lattice.shape), return_index=True)[1]
+            nodes //= 2
+        return probe[kept]
+
+
+class Interior(Sample):
+    """Arrays over the lattice have x last, and NaN outside the domain."""
+
+    @cached_property
+    def _nodes(self) -> tuple[Mask, Floats]:
+        """Which are inside, and for those (2 dim, n) distances in steps that are surely inside."""
+        dim = self.domain.dim
+        if self.domain.measure.has_centre:
+            return np.ones(self.lattice.shape, dtype=bool), np.full((2, *self.lattice.shape), 1 / 3)
+        sample = self.domain.sample(self.lattice, self.lattice.whole)
+        reaches = np.full((2 * dim, sample.inside.size), 0.5)
+        for cuts in sample.cuts:
+            reaches[:, cuts.nodes] = 1 / dim
+        for row, cuts in zip(reaches, sample.cuts, strict=True):
+            row[cuts.nodes] *= cuts.fractions
+        return sample.inside, reaches[:, sample.inside.ravel()]
+
+    @cached_property
+    def points(self) -> Floats:
+        """(dim, n): the nodes inside."""
+        return np.array(self.lattice.points(np.nonzero(self._nodes[0])[::-1]))
+
+    def scatter(self, function: Function) -> Floats:
+        """(dim, n, m): points around each of them, from a Kronecker sequence."""
+        (dim, count), reaches = self.points.shape, self._nodes[1]
+        total = SCATTERED if isinstance(function, Expression) else _SCATTERED_FOR_FUNCTIONS
+        each = min(total // max(count, 1), _MOST_PER_NODE)
+        points = np.outer(np.sqrt([2, 3, 7])[:dim], np.arange(count * each)).reshape(dim, -1, each)
+        points -= np.floor(points)
+        before, after = (self.steps[:, None] * reaches[side::2] for side in (0, 1))
+        points *= (before + after)[..., None]
+        points += (self.points - before)[..., None]
+        return points
+
+    def values(self, function: Function) -> Floats:
+        """Over the lattice."""
+        values = np.full(self.lattice.shape, np.nan)
+        values[self._nodes[0]] = sampled(function, self.points)
+        return values
+
+    def probe(self, function: Function, points: Floats) -> Probe:
+        directions = np.repeat(np.eye(len(points))[:, None], points.shape[1], axis=1)
+        return Probe(function, self.domain.bounds, points, directions)
+
+    def summits(self, function: Function) -> Probe:
+        """The nodes that are extreme along an axis, and points beyond the range of nodes nearby."""
+        inside, values = self._nodes[0], self.values(function)
+        scatter, found = self.scatter(function), []
+        between = sampled(function, scatter)
+        for sign, bound in zip((-1, 1), range_around(values), strict=True):
+            best = np.fmax(sign * between, -np.inf).argmax(axis=1)
+            rows = np.arange(len(best))
+            is_beyond = sign * (between[rows, best] - bound[inside]) > ROUNDING * abs(bound[inside])
+            found.append(scatter[:, rows[is_beyond], best[is_beyond]])
+        nodes = self.points[:, extreme_along_an_axis(values)[inside]]
+        return self.probe(function, np.hstack([*found, nodes]))
+
+    def features(self, function: Function, summits: Probe | None = None) -> list[Feature]:
+        """The narrow ones, at the function's extremes and special points, and at any summits."""
+        points = [extreme_points(function, self.points)]
+        if isinstance(function, Expression):
+            points.append(self._within(self._special_points(function.tree)))
+        elif peaks := getattr(function, "peaks", None):  # Samples know where theirs are.
+            points.append(self._within(peaks()))
+        if summits is not None:
+            points.append(self._narrow_summits(summits).points)
+        return self.features_at(function, np.hstack(points))
+
+    def features_at(self, function: Function, points: Floats) -> list[Feature]:
+        """A line that only grazes a large inclusion meets a narrow peak too, which is left out."""
+        found = _distinct(self.probe(function, points).features(NARROW**2 * self.steps))
+        if not found:
+            return []
+        window = NARROW * self.steps[:, None] * cube_offsets(self.domain.dim, 2 * NARROW)
+        centres = self.probe(function, np.transpose([each.point for each in found]))
+        pairs = zip(found, centres.values(window), strict=True)
+        return [each for each, values in pairs if _is_alike(each, values).mean() <= _BODY]
+
+    narrow_features = features  # SHIM: features
+
+    def _special_points(self, tree: Tree) -> Floats:
+        bounds = self.domain.bounds
+        planes, others = _special_planes(tree, bounds, self.steps)
+        crossings = np.reshape(np.meshgrid(*planes), (len(bounds), -1))
+        points = (minima(part, bounds)[:, : _MOST_POINTS // len(others)] for part in others)
+        return np.hstack([crossings, *points])
+
+    def _within(self, points: Floats) -> Floats:
+        """Those whose nearest node, of those not at the lattice's ends, is inside."""
+        nodes = np.clip(self._nearest_nodes(points), 1, self.lattice.shape[0] - 2)
+        return np.asarray(points[:, self._nodes[0][tuple(nodes)]])
+
+
+class Walls(Sample):
+    """Points at which the lines of lattices cross walls of some kinds. Not for one dimension."""
+
+    def __init__(
+        self, domain: Domain, walls: WallConditions, kinds: tuple[Kind, ...], is_dense: bool
+    ) -> None:
+        """A dense sample also has, for each axis, a lattice that is far finer along it."""
+        super().__init__(domain)
+        lines = [self._crossings(self.lattice.shape, range(domain.dim))]
+        across = round(self.lattice.shape[0] / 5) if domain.dim == 2 else 20
+        for axis in range(domain.dim if is_dense else 0):
+            shape = [across] * domain.dim
+            shape[axis] = _SCATTERED_FOR_FUNCTIONS // domain.dim // across ** (domain.dim - 1)
+            lines.append(self._crossings(tuple(shape), set(range(domain.dim)) - {axis}))
+        self._moments = self._sums_of_moments(lines[0])
+        lines = [each[:, np.isin(walls.kinds(domain, each), kinds)] for each in lines]
+        self.points, self._dense = lines[0], np.hstack(lines)
+
+    def _crossings(self, shape: tuple[int, ...], axes: set[int] | range) -> Floats:
+        steps = np.ptp(self.domain.bounds, axis=1) / shape
+        origin = np.array(self.domain.bounds)[:, 0] - 0.618 * steps
+        lattice = Lattice(tuple(count + 2 for count in shape), tuple(origin), tuple(steps))
+        sample = self.domain.sample(lattice, lattice.whole)
+        ways = [2 * axis + side for axis in axes for side in (0, 1)]
+        places = np.hstack([sample.cuts[way].places(sample.inside.shape, way) for way in ways])
+        return np.clip(lattice.points(places), *np.transpose(self.domain.bounds)[..., None])
+
+    def _sums_of_moments(self, points: Floats) -> tuple[Integers, Floats]:
+        """The nodes that are nearest to a point, and for each the sums of [1, x] [1, x]ᵀ."""
+        nodes = np.ravel_multi_index(self._nearest_nodes(points), self.lattice.shape)
+        nodes, which = np.unique(nodes, return_inverse=True)
+        rows = np.vstack([np.ones(len(which)), ((points.T - self.lattice.origin) / self.steps).T])
+        sums = [np.bincount(which, one * other) for one in rows for other in rows]
+        return nodes, np.transpose(sums).reshape(-1, len(rows), len(rows))
+
+    def probe(self, function: Function, points: Floats) -> Probe:
+        """The tangent is fitted by least squares to the points of the wall nearby."""
+        (dim, count), (nodes, sums) = points.shape, self._moments
+        moments = np.zeros((count, dim + 1, dim + 1))
+        nearest = np.array(self._nearest_nodes(points))
+        for offset in cube_offsets(dim, 3).astype(np.int64).T if count else ():
+            near = np.ravel_multi_index(
+                tuple(nearest + offset[:, None]), self.lattice.shape, "clip"
+            )
+            at = np.minimum(np.searchsorted(nodes, near), len(nodes) - 1)
+            moments += sums[at] * (nodes[at] == near)[:, None, None]
+        means = moments[:, 1:, :1] / np.maximum(moments[:, :1, :1], 1)
+        normals = np.linalg.eigh(moments[:, 1:, 1:] - means * moments[:, :1, 1:])[1][..., 0]
+        rows, axis = np.arange(count), np.abs(normals).argmax(axis=1)
+        # A flat wall that is normal to an axis may be a face of the box, which no step may leave.
+        normals = np.round(normals / normals[rows, axis, None], 6) / self.steps
+        directions = np.repeat(np.eye(dim)[:, None], count, axis=1)
+        directions[axis, rows] -= normals / normals[rows, axis, None]
+        return Probe(with_rounding(function, self.domain), self.domain.bounds, points, directions)
+
+    def summits(self, function: Function) -> Probe:
+        """The least and the greatest of the points nearest to each node, unless all are alike."""
+        values = sampled(with_rounding(function, self.domain), self._dense)
+        points, values = self._dense[:, ~np.isnan(values)], values[~np.isnan(values)]
+        nodes = np.ravel_multi_index(np.array(self._nearest_nodes(points)) // 2, self.lattice.shape)
+        order = np.lexsort((values, nodes))
+        is_first = np.diff(nodes[order], prepend=-1) != 0
+        ends = np.array([order[is_first], order[np.roll(is_first, -1)]])
+        return self.probe(
+            function, points[:, ends[:, np.diff(values[ends], axis=0)[0] > 0].ravel()]
+        )
+
+    def is_hidden(self, probe: Probe, spacing: Floats) -> Mask:
+        """A tangent leaves a curved wall, and may meet a change that is not on the wall itself.
+
+        So the value must also stand out from the wall's means over the blocks nearby.
+        """
+        is_hidden = super().is_hidden(probe, spacing)
+        if is_hidden.any():
+            found = probe[is_hidden]
+            is_hidden[is_hidden] = found.stands_out(self._means_around(found, spacing))
+        return is_hidden
+
+    def features(self, function: Function, summits: Probe) -> list[Feature]:
+        """Wider ones too, since a wall has no lattice on which those could be judged."""
+        narrow, special = NARROW * self.steps, self._special_points(function)
+        special = special[special.stands_out(special.around(narrow, clips=False))]
+        means = self._means_around(special, narrow)
+        is_peak = special.stands_out(means)
+        points = self._narrow_summits(summits).joined(self._thinned(special[is_peak]))
+        found = points.features(NARROW * narrow)
+        # The others may be the tails, beyond a corner, of a value that the next wall has. If such
+        # a one ends in a jump, it is only the margin of a comparison that chooses that wall.
+        tails = self._thinned(special[~is_peak]).features(NARROW * narrow)
+        if tails := [each for each in tails if not each.has_jumps]:
+            at = self.probe(function, np.transpose([each.point for each in tails]))
+            pairs = zip(tails, self._means_around(at, narrow), strict=True)
+            found += [each for each, near in pairs if (~_is_alike(each, near[near == near])).any()]
+        return _distinct(found + self._wide_features(summits))
+
+    def _wide_features(self, summits: Probe) -> list[Feature]:
+        """Each is about half as wide as the least spacing that hides it."""
+        found, spacing = [], NARROW * self.steps
+        sides, is_known = np.ptp(self.domain.bounds, axis=1), self.is_hidden(summits, spacing)
+        while ((spacing := 2 * spacing) < sides / 3).all():
+            is_new = self.is_hidden(summits, spacing) & ~is_known
+            new, is_known = self._thinned(summits[is_new]), is_known | is_new
+            # In a solid it may be a ridge.
+            size = spacing.max() / 2 * sides.max() ** (len(sides) - 2)
+            rows = zip(new.points.T, new.values()[:, 0], new.around(spacing), strict=True)
+            found += [
+                Feature(p, spacing / 2, size, v, np.nanmean(near), False) for p, v, near in rows
+            ]
+        return found
+
+    def _means_around(self, probe: Probe, spacing: Floats) -> Floats:
+        """(n, m): of the wall's own values, in the block that holds each point and those around."""
+        low, dim = np.array(self.domain.bounds)[:, :1], self.domain.dim
+        shape = tuple((np.ptp(self.domain.bounds, axis=1) / spacing).astype(np.int64) + 3)
+
+        def blocks(points: Floats) -> Integers:
+            indices = ((points - low) / spacing[:, None]).astype(np.int64) + 1
+            return np.asarray(np.ravel_multi_index(tuple(indices), shape, "clip"))
+
+        own = blocks(self._dense)
+        with np.errstate(invalid="ignore"):
+            sums, counts = (
+                np.bincount(own, weights, np.prod(shape))
+                for weights in (sampled(probe.function, self._dense), None)
+            )
+            means = sums / counts
+        steps = np.cumprod([1, *shape[:0:-1]])[::-1] @ cube_offsets(dim, 3).astype(np.int64)
+        return np.asarray(means.take(blocks(probe.points)[:, None] + steps, mode="clip"))
+
+    def _special_points(self, function: Function) -> Probe:
+        """Points of the wall, moved along it to the box, to special planes and to parts' minima."""
+        bounds, tree = (
+            self.domain.bounds,
+            function.tree if isinstance(function, Expression) else 0.0,
+        )
+        planes, others = _special_planes(tree, bounds, self.steps)
+        moved = self.probe(function, self.points[:, :0])
+        for axis, (places, step) in enumerate(zip(planes, self.steps, strict=True)):
+            # Only away from a corner is the fitted tangent that of the wall.
+            reaches = np.r_[np.ones(len(places)), NARROW - 1, NARROW - 1] * step
+            places = np.r_[places, bounds[axis]]
+            gaps = np.abs(places - self.points[axis, :, None])
+            is_near = ((gaps < reaches) & (gaps > reaches - step)).any(axis=1)
+            probe = self.probe(function, self.points[:, is_near]).joined(moved)
+            is_along = probe.directions[axis, :, axis, None] != 0
+            at, plane = np.nonzero(
+                (np.abs(places - probe.points[axis, :, None]) < reaches) & is_along
+            )
+            probe = probe[at]
+            probe.points[:] += probe.directions[..., axis] * (places[plane] - probe.points[axis])
+            moved = moved.joined(
+                replace(probe, points=np.clip(probe.points.T, *np.transpose(bounds)).T)
+            )
+        steps = self.steps[:, None] * cube_offsets(len(bounds), 5)
+        for part in others:
+            size = partial(_size, part)
+            probe = self.probe(
+                function, self.points[:, np.argsort(size(self.points))[:_MOST_SUMMITS]]
+            )
+            points = descended(size, probe.points, probe.directions @ steps, bounds)
+            # A tangent passes a small spot on a curved wall. Searches that may leave the wall
+            # agree on the spot, as they do on no point of a surface.
+            free = descended(size, points[:, : NARROW**2], steps[:, None] / NARROW, bounds)
+            keys = np.rint(free / self.steps[:, None] * 1e6)
+            _, first, counts = np.unique(keys, axis=1, return_index=True, return_counts=True)
+            spots = self.probe(function, free[:, first[counts > 2]])
+            moved = moved.joined(replace(probe, points=points)).joined(spots)
+        return moved
+
+
+def range_around(values: Floats) -> tuple[Floats, Floats]:
+    """The least and the greatest of each node's value and its neighbours', NaN aside."""
+    low, high = values, values
+    for axis in range(values.ndim):
+        low = np.fmin(low, np.fmin(*neighbours(low, axis)))
+        high = np.fmax(high, np.fmax(*neighbours(high, axis)))
+    return low, high
+
+
+def neighbours(values: Floats, axis: int) -> tuple[Floats, Floats]:
+    """The values before and after each node, and NaN beyond the ends."""
+    widths = [(1, 1) if k == axis else (0, 0) for k in range(values.ndim)]
+    padded = np.moveaxis(np.pad(values, widths, constant_values=np.nan), axis, 0)
+    return np.moveaxis(padded[:-2], 0, axis), np.moveaxis(padded[2:], 0, axis)
+
+
+def extreme_along_an_axis(values: Floats, strictly: bool = False) -> Mask:
+    """Whether a node is above one neighbour and not below the other, or the reverse."""
+    is_extreme, noise = np.zeros(values.shape, dtype=bool), ROUNDING * np.abs(values)
+    for axis in range(values.ndim):
+        one, other = (values - each for each in neighbours(values, axis))
+        sizes = (np.minimum if strictly else np.maximum)(np.abs(one), np.abs(other))
+        is_extreme |= (np.sign(one) * np.sign(other) >= 0) & (sizes > noise)
+    return is_extreme
+
+
+def extreme_points(function: Function, points: Floats) -> Floats:
+    """Of (dim, n) points, those at which the function is least and greatest, in any order given."""
+    values = sampled(function, points)
+    if np.isnan(values).all():
+        return points[:, :0]
+    ties = [points[:, values == extreme] for extreme in (np.nanmin(values), np.nanmax(values))]
+    return np.transpose([each[:, np.lexsort(each)[0]] for each in ties])
+
+
+def _is_alike(feature: Feature, values: Floats) -> Mask:
+    return np.abs(values - feature.value) < abs(feature.value - feature.around) / 2
+
+
+def _distinct(features: list[Feature]) -> list[Feature]:
+    """Without those that lie on an earlier one and are about as wide."""
+    points = np.array([each.point for each in features])
+    widths = np.array([each.widths for each in features])
+    # Along a layer every point is kept, since each tells where to refine.
+    reaches = widths.min(axis=-1, keepdims=True, initial=np.inf)
+    is_left, kept = np.ones(len(features), dtype=bool), []
+    for k, feature in enumerate(features):
+        if is_left[k]:
+            kept.append(feature)
+            is_same = (np.abs(points - points[k]) < reaches[k]) & (widths >= widths[k])
+            is_left &= ~(is_same & (widths <= 2 * widths[k])).all(axis=1)
+    return kept
+
+
+def _special_planes(tree: Tree, bounds: Bounds, steps: Floats) -> tuple[list[Floats], list[Tree]]:
+    """For each axis, where parts in that coordinate alone are least. Also the other parts."""
+    least: list[list[Floats]] = [[np.array([a + 0.4871 * (b - a)])] for a, b in bounds]
+    others = []
+    for part in itertools.islice(dict.fromkeys(_parts(tree)), _MOST_PARTS):
+        names = variables(part)
+        if len(names) == 1 and (name := names.pop()) != "r":
+            axis = AXES.index(name)
+            least[axis].append(minima(_in_x(part), bounds[axis : axis + 1])[0])
+        else:
+            others.append(part)
+    planes = []
+    for found, side, step in zip(least, bounds, steps, strict=True):
+        ends = np.unique(np.concatenate([*found, side]))
+        # Only the middle of a narrow gap between two planes can lie in a narrow feature.
+        middles = (ends[1:] + ends[:-1])[np.diff(ends) < NARROW**2 * step] / 2
+        planes.append(np.r_[middles, ends[1:-1]][: int(_MOST_POINTS ** (1 / len(bounds)))])
+    return planes, others
+
+
+def _parts(tree: Tree) -> Iterator[Tree]:
+    """Variables, sums and distances, and the difference of the sides of each comparison."""
+    if isinstance(tree, str):
+        yield tree
+    if not isinstance(tree, Operation) or not variables(tree):
+        return
+    if tree.name in RELATIONS:
+        yield Operation("-", tree.operands)
+    elif tree.name in ("+", "-", "hypot", "sin", "cos", "max", "maximum"):
+        yield tree
+    for operand in tree.operands:
+        yield from _parts(operand)
+
+
+def _in_x(tree: Tree) -> Tree:
+    if isinstance(tree, Operation):
+        return Operation(tree.name, tuple(map(_in_x, tree.operands)))
+    return "x" if isinstance(tree, str) else tree
+
+
+def _size(tree: Tree, points: Floats) -> Floats:
+    return np.abs(evaluate(tree, list(points)))

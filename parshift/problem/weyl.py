@@ -1,0 +1,186 @@
+"""Weyl's law: the smooth part of the eigenvalue counting function.
+
+With k² = (λρ − V) / a, and c(d) the volume of the unit ball over (2π)^d,
+
+    N(λ) ≈ c(d) ∫ k^d dx ∓ c(d − 1) / 4 ∮ k^(d − 1) ds,
+
+with − on fixed walls and + on Neumann walls (Baltes and Hilf, Spectra of Finite Systems, 1976, for
+constant coefficients). A Robin wall lies between them, by the phase with which it reflects.
+
+The law tells the solvers where to look, gives the scale against which an eigenvalue near zero is
+measured, and is drawn beside a computed spectrum.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.problem.selection import Between, Indices, Selection
+
+_BISECTIONS = 200
+_INVERSE_TOLERANCE = 1e-5
+"""Of `value`, relative to its height above the bottom of the potential."""
+_LEAST_RELATIVE_REACH = 1e-9
+"""Keeps `reach` positive where that tolerance makes two values equal."""
+_BOTTOM_MARGIN = 0.05
+"""In mean gaps. A constant mode lies at the very bottom of the potential, and a bound must not."""
+
+
+class WallRule(NamedTuple):
+    """A quadrature rule on the boundary."""
+
+    weights: Floats
+    sample: Floats
+    """Rows V, ρ and a."""
+    alpha: Floats
+    """Infinite on a fixed wall."""
+
+
+class WeylLaw:
+    """Nothing here communicates: every rank holds the same small sample of the coefficients."""
+
+    def __init__(
+        self,
+        dim: int,
+        volume: float,
+        boundary: float,
+        sample: Floats | None = None,
+        length: float = 0.0,
+        attraction: float = 0.0,
+        weights: Floats | None = None,
+    ) -> None:
+        """`boundary` is the measure of the fixed walls less that of the free ones.
+
+        `sample` has rows V, ρ and a, at points that stand for equal volumes, or for `weights`. The
+        default is the Laplacian. Where free walls prevail, a thin domain has at least the modes of
+        a string of its `length`. `attraction` is the largest −α / a: a mode on that wall decays at
+        this rate.
+        """
+        sample = np.array([[0.0], [1.0], [1.0]]) if sample is None else sample
+        starts = np.flatnonzero(np.r_[True, np.diff(sample).any(axis=0)])
+        self._potential, self._density, self._diffusion = sample[:, starts]
+        weights = np.ones(sample.shape[1]) if weights is None else weights
+        self._shares = np.add.reduceat(weights, starts) / weights.sum()
+        self._dim, self.volume = dim, volume
+        self._factor = volume * _ball_volume(dim) / (2 * math.pi) ** dim
+        edge = boundary * _ball_volume(dim - 1) / (2 * math.pi) ** (dim - 1) / 4
+        self._offset = max(edge, 0) / (dim * self._factor)
+        self._gain, self._string = max(-edge, 0), length / math.pi if edge <= 0 else 0.0
+        self.attraction = attraction
+
+    def _waves(self, value: float) -> Floats:
+        """k, at each point of the sample."""
+        with np.errstate(over="ignore"):
+            return np.sqrt(np.maximum(value * self._density - self._potential, 0) / self._diffusion)
+
+    def two_terms(self, value: float, walls: WallRule) -> float:
+        """The law as it stands, with the boundary's term from a rule instead of from `boundary`."""
+        dim, (potential, density, diffusion) = self._dim, walls.sample
+        with np.errstate(all="ignore"):  # The points may meet a singularity.
+            squares = np.nan_to_num((value * density - potential) / diffusion, posinf=0)
+            terms = np.nan_to_num(_wall_terms(dim, squares, walls.alpha / diffusion))
+        edge = _ball_volume(dim - 1) / (2 * math.pi) ** (dim - 1) * walls.weights @ terms
+        return float(self._factor * self._shares @ self._waves(value) ** dim + edge)
+
+    def count(self, value: float) -> float:
+        """About how many eigenvalues lie below the value.
+
+        The term of the fixed walls enters as an offset of the wave number, so the count only rises.
+        """
+        with np.errstate(over="ignore"):
+            waves = np.maximum(self._waves(value) - self._offset, 0)
+            counts = self._factor * waves**self._dim
+            if self._gain or self._string:
+                counts += self._gain * waves ** (self._dim - 1) * (waves > 0)
+                counts = np.maximum(counts, self._string * waves)
+            return float(self._shares @ counts)
+
+    def likely_bottom(self, floor: float) -> float:
+        """A value a little below the spectrum of a problem with free walls and this least V / ρ.
+
+        It is sure to be so only if no wall attracts.
+        """
+        # A right-angled corner binds a mode twice as deeply as a flat wall does.
+        binding = self._dim * self.attraction**2 * np.median(self._diffusion / self._density)
+        return floor - _BOTTOM_MARGIN * self.reach(floor, 1) - 1.1 * float(binding)
+
+    def value(self, count: float) -> float:
+        """The inverse of `count`, by bisection."""
+        bottom = float(np.min(self._potential / self._density))
+        square = (self._offset + (max(count, 0) / self._factor) ** (1 / self._dim)) ** 2
+        low = bottom
+        high = float(np.max((square * self._diffusion + self._potential) / self._density))
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            if high - low <= _INVERSE_TOLERANCE * (high - bottom):
+                break
+            low, high = (middle, high) if self.count(middle) <= count else (low, middle)
+        return high
+
+    def eigenvalue(self, index: int) -> float:
+        """A rough value of the eigenvalue with this index, counted from 1."""
+        return self.value(index - 0.5)
+
+    def span(self, selection: Selection) -> tuple[float, float]:
+        """Rough values of the lowest and the highest eigenvalue that a selection takes."""
+        if isinstance(selection, Indices):
+            return self.eigenvalue(selection.first), self.eigenvalue(selection.last)
+        ground = self.eigenvalue(1)
+        if isinstance(selection, Between):
+            return max(selection.low, ground), max(selection.high, ground)
+        if not math.isfinite(middle := self.count(selection.shift)):
+            return selection.shift, selection.shift
+        first = max(middle - selection.count / 2, 0.5)
+        return self.value(first), self.value(first + selection.count)
+
+    def bulk_wave_number(self, value: float, share: float = 0.9) -> float:
+        """The local wave number that this share of the eigenfunctions' oscillation stays below.
+
+        The highest of all would follow the very bottom of a narrow well.
+        """
+        waves = self._waves(value)
+        order = np.argsort(waves)
+        with np.errstate(over="ignore"):
+            counts = np.cumsum((self._shares * waves**self._dim)[order])
+        return float(waves[order[np.searchsorted(counts, share * counts[-1])]])
+
+    def wave_number(self, value: float, share: float = 0.9) -> float:
+        """The same, or the rate at which a mode decays from an attracting wall."""
+        return max(self.bulk_wave_number(value, share), self.attraction)
+
+    def share_above(self, value: float, wave: float) -> float:
+        """Of the domain, in which a mode of this eigenvalue has a higher local wave number."""
+        return float(self._shares @ (self._waves(value) > wave))
+
+    def reach(self, value: float, eigenvalues: float) -> float:
+        """The width of an interval from the value upwards that holds this many eigenvalues."""
+        # In 1D the free ends make the count jump at the bottom, and that jump has no width.
+        count = max(self.count(value), (self._gain - 0.5) * (self._dim == 1))
+        width = self.value(count + eigenvalues) - self.value(count)
+        return max(width, _LEAST_RELATIVE_REACH * abs(value))
+
+
+def _ball_volume(dim: int) -> float:
+    return float(math.pi ** (dim / 2) / math.gamma(dim / 2 + 1))
+
+
+def _wall_terms(dim: int, squares: Floats, rates: Floats) -> Floats:
+    """For k² and κ = α / a: the integral of θ / π − 1/4 over the wave vectors along the wall.
+
+    θ = arccot(κ / q) is the phase of a wave with the normal wave number q. A negative κ also binds
+    a mode to the wall for each wave vector shorter than √(k² + κ²).
+    """
+    k, totals = np.sqrt(np.maximum(squares, 0)), np.maximum(squares + rates**2, 0)
+    phases = np.arctan2(k, rates)
+    softening = (
+        phases / np.pi,
+        (np.sqrt(totals) - rates) / 2,
+        (totals * phases - rates * k) / np.pi,
+    )
+    # Rounding would spoil these differences for a wall that is all but fixed.
+    terms = np.where(rates > 1e6 * k, 0.0, softening[dim - 1]) - k ** (dim - 1) / 4
+    return np.where(
+        squares > 0, terms, np.where((rates < 0) & (totals > 0), totals ** ((dim - 1) / 2), 0)
+    )
