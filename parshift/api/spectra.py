@@ -96,8 +96,8 @@ def solve(
     tol : float, default 1e-6
         The largest relative residual ‖A x − λ M x‖ / (|λ| ‖M x‖).
     certify : bool, default False
-        Prove by inertia counts that no eigenvalue was skipped, or fail. With multigrid, this costs
-        one or two factorisations.
+        Prove by inertia counts that no eigenvalue of the discrete problem was skipped, or fail.
+        With multigrid, this costs one or two factorisations.
     check : bool, default False
         Compare with SLEPc. A disagreement is reported in the result's `check`, and is not raised.
     eigenfunctions : bool, default True

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace, _ArgumentGroup
 from collections.abc import Callable
 from functools import partial
 from inspect import signature
+from itertools import pairwise
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,6 +13,7 @@ import parshift
 from parshift.api.problem import Keyword, OperatorKeywords, ShapeKeywords, WallKeywords, keywords_of
 from parshift.cli.outputs import checkpoint_options, wants_fields
 from parshift.errors import ConvergenceError, InputError
+from parshift.geometry.named import SHAPES
 from parshift.jobs.runtime import computing
 from parshift.pictures.choice import VIEWS
 from parshift.results.base import Report
@@ -34,9 +36,7 @@ def _add_problem(parser: ArgumentParser) -> None:
     group.add_argument(
         "domain",
         metavar="DOMAIN",
-        help="interval[:A,B], square[:L], cube[:L], box:LX,LY[,LZ], disk[:R], ball[:R], "
-        "cylinder:R,H, ellipse:A,B, annulus:RIN,ROUT, lshape, fichera, polygon:N, stadium[:L], "
-        "gww1, gww2, slit, radial:N[,R]; "
+        help=f"{', '.join(_shape_usage(name, shape.forms) for name, shape in SHAPES.items())}; "
         'an inequality such as "x**2/4 + y**2 < 1" with --box; or a file: vertices, '
         "one x,y per row (.csv, .txt, .dat), polygons (.wkt, .geojson, .json), closed paths "
         "(.svg, .dxf), a picture (.png, .jpg, .jpeg, .tif, .tiff, .bmp), a mask (.npy) or a "
@@ -44,6 +44,12 @@ def _add_problem(parser: ArgumentParser) -> None:
     )
     _add_keywords(group, keywords_of(ShapeKeywords) | keywords_of(OperatorKeywords))
     _add_keywords(parser.add_argument_group("walls (default: u = 0)"), keywords_of(WallKeywords))
+
+
+def _shape_usage(name: str, forms: tuple[str, ...]) -> str:
+    """Each list of parameters extends the one before, as in box:LX,LY[,LZ]."""
+    usages = [f"{name}:{form}" if form else name for form in forms]
+    return usages[0] + "".join(f"[{long.removeprefix(short)}]" for short, long in pairwise(usages))
 
 
 def _add_keywords(group: _ArgumentGroup, keywords: dict[str, Keyword]) -> None:
@@ -129,7 +135,7 @@ def _solve_flags(parser: ArgumentParser) -> None:
     _add_solver(group)
     add = group.add_argument
     add("--tol", metavar="TOL", help="the largest relative residual (default 1e-6)")
-    add("--certify", action="store_true", help="prove by inertia that none was skipped")
+    add("--certify", action="store_true", help="prove the indices in the discrete problem")
     add("--check", action="store_true", help="compare with SLEPc; exit 1 if it disagrees")
     add("--groups", metavar="G", help="groups of ranks for many pairs (default: by memory)")
     _add_output(parser, draws="spectrum", resumes=True)

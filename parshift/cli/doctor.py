@@ -8,7 +8,8 @@ import platform
 import re
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -38,8 +39,8 @@ _PACKAGES = (
 )
 _SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre")
 _NODES = {"direct": 67, "multigrid": 513}
-"""Per side of the trials' square: just enough for the ranks to share the factorisation, and for the
-result to be written through MPI-IO."""
+"""Per side of the trials' square: enough for many ranks to have rows, and for the second result
+to be written through MPI-IO."""
 _VALUE_TOLERANCE, _FUNCTION_TOLERANCE = 1e-9, 1e-4
 """The accuracy that `solve` promises, and a loose bound on what its residual of 1e-6 allows."""
 
@@ -68,11 +69,26 @@ def diagnose(comm: MPI.Comm) -> Diagnosis:
         for part in (_petsc, _solvers, _slepc, _kernels, _threads, _libraries):
             findings.append(worst(part.__name__.lstrip("_"), part))
         if findings[-1].status == "ok":  # Two MPIs in one process would crash the trials.
-            findings += _trials(comm)
+            # Small as it is, the trial is to try the factorisation on all ranks.
+            with _setting("PARSHIFT_GATHER_BELOW", "0"):
+                findings += _trials(comm)
         unused = unused_petsc_options(comm)
         warnings = [f"the trials did not use the PETSc option {option}" for option in unused]
     seconds = global_max(comm, time.perf_counter() - started)
     return Diagnosis(findings=findings, warnings=warnings, ranks=comm.size, seconds=seconds)
+
+
+@contextmanager
+def _setting(name: str, value: str) -> Iterator[None]:
+    """Of the environment, unless the user has chosen."""
+    if name in os.environ:
+        yield
+        return
+    os.environ[name] = value
+    try:
+        yield
+    finally:
+        del os.environ[name]
 
 
 def _versions() -> Finding:

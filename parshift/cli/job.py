@@ -81,8 +81,8 @@ def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
 
 
 def _gave_up(report: Report, flags: Namespace) -> bool:
-    """Whether `--resume --effort F` may get further."""
-    return bool(report.failure and getattr(flags, "accuracy", None))
+    """Whether `--resume --effort F` may get further. A check that disagrees is no such failure."""
+    return bool(getattr(report, "_failure", None) and flags.accuracy)
 
 
 def _start_petsc(options: Sequence[str], comm: MPI.Comm) -> None:

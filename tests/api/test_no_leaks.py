@@ -8,7 +8,7 @@ import pytest
 from launching import launch
 
 PROGRAM = """
-import contextlib, gc
+import contextlib, gc, os
 from mpi4py import MPI
 import parshift
 
@@ -36,6 +36,7 @@ assert handles[0] == handles[-1], handles
 
 # So little workspace makes MUMPS fail, and start again with more.
 from petsc4py import PETSc
+os.environ["PARSHIFT_GATHER_BELOW"] = "0"
 PETSc.Options().setValue("mat_mumps_icntl_14", 1)
 parshift.solve("square", grid=70, between=(4 * 69**2 + 1, 4 * 69**2 + 9), solver="direct")
 """

@@ -7,13 +7,14 @@ import pytest
 from launching import launch
 
 FAULT_ON_RANK_1 = """
-import sys
+import os, sys
+os.environ["PARSHIFT_GATHER_BELOW"] = "0"
 from mpi4py import MPI
 from parshift.jobs.runtime import start_petsc
 start_petsc(MPI.COMM_WORLD)
-from parshift.linalg.direct import DirectSolver
+from parshift.linalg.factor import Factor
 if MPI.COMM_WORLD.rank == 1:
-    DirectSolver.solve = lambda *_, **__: bytearray(1 << 60)
+    Factor.solve = lambda *_, **__: bytearray(1 << 60)
 """
 
 
