@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from hashlib import sha1
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -13,8 +13,7 @@ from parshift.arrays import Floats, Integers, range_starts
 from parshift.geometry.lattice import Patch
 from parshift.parallel import together
 from parshift.problem.problem import Coefficient, Problem
-from parshift.storage.boxes import Box, fetch_boxes
-from parshift.storage.fields import Fields
+from parshift.storage.fields import Fields, fetch_boxes
 
 INTEGRAND = "function f"
 """The name of f in error messages."""
@@ -37,7 +36,8 @@ class Task(NamedTuple):
 
     boxes: Sequence[Patch]
     """The boxes of stored values that it reads."""
-    run: Callable[[list[Box]], None]
+    run: Callable[[Any], None]
+    """It gets what `Eigenfunctions._fetch` gives for them."""
 
 
 class Eigenfunctions(ABC):
@@ -92,7 +92,7 @@ class Eigenfunctions(ABC):
             with together(self.comm):
                 task.run(boxes)
 
-    def _fetch(self, numbers: Sequence[int], boxes: Sequence[Patch]) -> list[Box]:
+    def _fetch(self, numbers: Sequence[int], boxes: Sequence[Patch]) -> Any:
         return fetch_boxes(self.fields, numbers, boxes, self.comm)
 
     def _reflections(self) -> list[Reflection]:

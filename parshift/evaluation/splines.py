@@ -1,10 +1,11 @@
 """Eigenfunctions of an order above 2, which are given by their splines' coefficients.
 
-The space is built again from its design, one strip of the mesh at a time.
+The space is built again from its spec, one strip of the mesh at a time.
 """
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -23,57 +24,47 @@ from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import rounding_distance
 from parshift.problem.walls.solid import Solid
 from parshift.splines.cut_mesh import cut_mesh
-from parshift.splines.design import SplineDesign
 from parshift.splines.keys import Strip, key_rows
-from parshift.splines.space import Space, build_space
-from parshift.storage.boxes import Box
+from parshift.splines.space import KEPT_ENTRIES, build_space
+from parshift.splines.spec import SplineSpec
 from parshift.storage.coefficients import KeyIndex, keys_of, require_count, rows_of
-from parshift.storage.fields import Fields
+from parshift.storage.fields import Fields, fetch_values
 from parshift.storage.layout import lost_parts
 
-_ENTRIES_IN_A_STRIP, _ENTRIES_AT_ONCE = 1 << 24, 1 << 18
-"""Time and memory only: of a strip's B-splines and modes, and of the B-splines at some points."""
 
+class _Stored(NamedTuple):
+    """A row for each of some unknowns."""
 
-def _values(
-    space: Space, coefficients: Floats, element: Integers, local: Floats, along: int | None = None
-) -> Floats:
-    """(points, functions), as in `Space.matrix_at`."""
-    size = _ENTRIES_AT_ONCE // space.element_size
-    out = np.empty((len(element), coefficients.shape[1]))
-    for at in (slice(start, start + size) for start in range(0, len(out), size)):
-        out[at] = space.matrix_at(element[at], local[:, at], along).multiply(coefficients)
-    return out
+    values: Floats
+    keys: Floats
 
 
 class SplineEigenfunctions(Eigenfunctions):
-    def __init__(
-        self, problem: Problem, design: SplineDesign, fields: Fields, comm: MPI.Comm
-    ) -> None:
+    def __init__(self, problem: Problem, spec: SplineSpec, fields: Fields, comm: MPI.Comm) -> None:
         super().__init__(problem, fields, comm)
-        self._design, mesh = design, design.mesh
+        self._spec, mesh = spec, spec.mesh
         self.axis, row_count = mesh.strip_axis, mesh.shape[mesh.strip_axis]
-        entries = fields.lattice.shape[0] * (design.degree + 1) ** mesh.dim
+        entries = fields.lattice.shape[0] * (spec.degree + 1) ** mesh.dim
         values = fields.lattice.shape[0] * fields.count  # Matrix elements need all the modes.
-        count = min(self.comm.size + (entries + values) // _ENTRIES_IN_A_STRIP, row_count)
+        count = min(self.comm.size + (entries + values) // KEPT_ENTRIES, row_count)
         self._ends = row_count * np.arange(count + 1) // count
-        self._keeps_all = entries < _ENTRIES_IN_A_STRIP
+        self._keeps_all = entries < KEPT_ENTRIES
         self._kept: dict[int, Strip] = {}
         self._places: dict[int, tuple[Integers, Integers]] = {}
 
     def _rows_near(self, number: int, supports: int) -> Mask:
         """A strip's rows, the next since a point on a wall may take it, and some supports more."""
         rows = range(*self._ends[number : number + 2])
-        return self._design.mesh.rows_near(rows, 1 + supports * self._design.degree)
+        return self._spec.mesh.rows_near(rows, 1 + supports * self._spec.degree)
 
     def _strip(self, number: int) -> Strip:
         if number not in self._kept:
             if not self._keeps_all:
                 self._kept.clear()
                 self._places.clear()
-            design, degree = self._design, self._design.degree
-            points = gauss_points(degree, design.mesh.dim)
-            elements = cut_mesh(self.problem, design, self._rows_near(number, 2), points)
+            spec, degree = self._spec, self._spec.degree
+            points = gauss_points(degree, spec.mesh.dim)
+            elements = cut_mesh(self.problem, spec, self._rows_near(number, 2), points)
             rows = range(*self._ends[number : number + 2])
             self._kept[number] = Strip(rows, elements, build_space(elements, degree))
         return self._kept[number]
@@ -85,7 +76,7 @@ class SplineEigenfunctions(Eigenfunctions):
     @cached_property
     def _index(self) -> KeyIndex:
         keys = keys_of(self.fields, map(self._strip, self._own_strips), self.comm)
-        return KeyIndex(keys, self._design.mesh, self.comm)
+        return KeyIndex(keys, self._spec.mesh, self.comm)
 
     def _prepare(self) -> None:
         self._index  # noqa: B018  Making it is collective.
@@ -93,26 +84,26 @@ class SplineEigenfunctions(Eigenfunctions):
     def _unknowns_near(self, number: int) -> list[Patch]:
         return self._index.runs(self._rows_near(number, 1))
 
-    def _fetch(self, numbers: Sequence[int], boxes: Sequence[Patch]) -> list[Box]:
-        """The coefficients in some runs, and after them their keys."""
-        return [*super()._fetch(numbers, boxes), *self._index.read(boxes)]
+    def _fetch(self, numbers: Sequence[int], boxes: Sequence[Patch]) -> _Stored:
+        values = fetch_values(self.fields, numbers, boxes, self.comm)
+        return _Stored(rows_of(values, len(numbers)), self._index.read(boxes))
 
-    def _coefficients(self, number: int, boxes: list[Box], count: int) -> Floats:
-        """Of a strip's B-splines in `count` functions, from what `_fetch` gave for it."""
-        strip, mesh, runs = self._strip(number), self._design.mesh, len(boxes) // 2
+    def _coefficients(self, number: int, stored: _Stored) -> Floats:
+        """Of a strip's B-splines, from the unknowns near it."""
+        strip, mesh = self._strip(number), self._spec.mesh
         if number not in self._places:
-            keys, is_near = rows_of(boxes[runs:], strip.keys.shape[1]), self._rows_near(number, 1)
+            keys, is_near = stored.keys, self._rows_near(number, 1)
             wanted = np.flatnonzero(is_near[key_rows(mesh, strip.keys)])
             require_count(np.count_nonzero(is_near[key_rows(mesh, keys)]), len(wanted))
             self._places[number] = wanted, strip.places_among(keys, wanted)
-        (wanted, places), stored = self._places[number], rows_of(boxes[:runs], count)
-        unknowns = np.zeros((len(strip.keys), count))
-        unknowns[wanted] = stored[places]
+        wanted, places = self._places[number]
+        unknowns = np.zeros((len(strip.keys), stored.values.shape[1]))
+        unknowns[wanted] = stored.values[places]
         return strip.space.expansion.multiply(unknowns)
 
     @cached_property
     def _closure(self) -> Closure:
-        shape, domain = self._design.shape, self.problem.domain
+        shape, domain = self._spec.shape, self.problem.domain
         test: PointTest
         if isinstance(shape, Solid):
             test = shape.sets.contains
@@ -127,7 +118,7 @@ class SplineEigenfunctions(Eigenfunctions):
         return Closure(test, tuple(bounds), step)
 
     def _point_tasks(self, points: Floats, out: Floats, gradient: bool) -> list[Task]:
-        walls, mesh, points = self.problem.walls, self._design.mesh, points.copy()
+        walls, mesh, points = self.problem.walls, self._spec.mesh, points.copy()
         signs = np.ones(out.shape[:2])
         for (axis, position, _), (_, parity) in zip(
             walls.mirrors(self.problem.domain), walls.symmetry, strict=True
@@ -140,8 +131,8 @@ class SplineEigenfunctions(Eigenfunctions):
         near = np.flatnonzero(self._closure.is_near_box(points))
         rows = mesh.to_grid_units(list(points.take(near, 1)))[self.axis]
 
-        def run(number: int, at: Integers, boxes: list[Box]) -> None:
-            coefficients = self._coefficients(number, boxes, out.shape[2])
+        def run(number: int, at: Integers, stored: _Stored) -> None:
+            coefficients = self._coefficients(number, stored)
             found = self._on_strip(self._strip(number), coefficients, points.take(at, 1), gradient)
             out[:, at] = signs[:, at, None] * found + 0.0  # The sum turns −0 into 0.
 
@@ -153,7 +144,7 @@ class SplineEigenfunctions(Eigenfunctions):
     def _on_strip(
         self, strip: Strip, coefficients: Floats, points: Floats, gradient: bool
     ) -> Floats:
-        elements, mesh = strip.elements, self._design.mesh
+        elements, mesh = strip.elements, self._spec.mesh
         element, _ = self._closure.find(
             points, lambda inside: elements.locate(mesh.to_grid_units(list(inside)))[0]
         )
@@ -163,9 +154,9 @@ class SplineEigenfunctions(Eigenfunctions):
         local = np.clip(units * scales - elements.cells[element].T, 0, 1)
         found = np.zeros((len(points) if gradient else 1, points.shape[1], coefficients.shape[1]))
         if not gradient:
-            found[0, at] = _values(strip.space, coefficients, element, local)
+            found[0, at] = strip.space.values(coefficients, element, local)
         for axis, step in enumerate(mesh.lattice.spacing if gradient else ()):
-            slopes = _values(strip.space, coefficients, element, local, axis)
+            slopes = strip.space.values(coefficients, element, local, axis)
             found[axis, at] = slopes * (scales / step)[:, None]
         return found
 
@@ -175,15 +166,13 @@ class SplineEigenfunctions(Eigenfunctions):
         with together(self.comm):
             features = self.problem.sample.narrow_features(function) if has_domain else []
 
-        def run(number: int, boxes: list[Box]) -> None:
+        def run(number: int, stored: _Stored) -> None:
             strip = self._strip(number)
-            values = partial(
-                _values, strip.space, self._coefficients(number, boxes, self.fields.count)
-            )
+            values = partial(strip.space.values, self._coefficients(number, stored))
             own = range(*np.searchsorted(strip.elements.rows, [strip.rows.start, strip.rows.stop]))
             for reflection in self._reflections():
                 integrand = Integrand(self.problem, strip.elements, function, features, reflection)
-                for rule in cell_rules(strip.elements, own, self._design.degree):
+                for rule in cell_rules(strip.elements, own, self._spec.degree):
                     total.add(rule, integrand, values)
 
         tasks = [Task(self._unknowns_near(k), partial(run, k)) for k in self._own_strips]

@@ -7,9 +7,12 @@ from mpi4py import MPI
 from parshift.discretization.scheme import Discretization
 from parshift.errors import InputError
 from parshift.file_check.examination import Examination
-from parshift.file_check.functions import examine_decomposition, examine_iteration
-from parshift.file_check.limits import examine_limits
-from parshift.file_check.spectra import examine_spectrum
+from parshift.file_check.kinds import (
+    examine_decomposition,
+    examine_iteration,
+    examine_limits,
+    examine_spectrum,
+)
 from parshift.parallel import global_max
 from parshift.results.base import Result
 from parshift.results.checks import Check, Verdict

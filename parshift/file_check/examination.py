@@ -14,9 +14,8 @@ from parshift.parallel import global_max, global_sum, together
 from parshift.problem.selection import Between, Indices
 from parshift.results.base import Result
 from parshift.results.table import finite_or_none
-from parshift.storage.fields import Fields, HeldFields, array_slices, slabs
+from parshift.storage.fields import Fields, HeldFields, slabs
 from parshift.storage.modes import read_vectors, result_fields
-from parshift.storage.reading import StoredFields
 from parshift.verify.cross_check import PROMISED_ACCURACY, cross_check
 
 _ORTHONORMALITY_TOLERANCE = 1e-8
@@ -52,7 +51,7 @@ class Examination:
         """This rank's rows of a stored field, scaled as the solvers scale them."""
         disc, stored = self.disc, self._result._field(name)
         source = self._result._space.unknowns(self._result._fields, name)
-        assert isinstance(stored, StoredFields) and source
+        assert source
         vectors = read_vectors(disc, source)
         held = HeldFields(*disc.unknowns, vectors, disc.comm)
         rebuilt = result_fields(disc, held)["eigenfunctions"]
@@ -141,9 +140,7 @@ class Examination:
         return places
 
 
-def _node_findings(
-    stored: StoredFields, rebuilt: Fields, has_splines: bool, comm: MPI.Comm
-) -> list[str]:
+def _node_findings(stored: Fields, rebuilt: Fields, has_splines: bool, comm: MPI.Comm) -> list[str]:
     """How the stored node values differ from those that the unknowns give."""
     wrong_mask = nonzero_outside = 0
     peak = difference = 0.0
@@ -152,7 +149,7 @@ def _node_findings(
             inside = rebuilt.inside(slab)
             wrong_mask += int(np.count_nonzero(inside != stored.inside(slab)))
             for numbers, expected in rebuilt.batches(slab):
-                values = stored.read((numbers, *array_slices(slab)))
+                values = stored.values(numbers, slab)
                 nonzero_outside += int(np.count_nonzero(values[:, ~inside]))
                 peak = max(peak, float(np.abs(expected).max()))
                 gaps = np.where(np.isfinite(expected), np.abs(values - expected), 0)[:, inside]

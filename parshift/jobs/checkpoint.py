@@ -22,7 +22,7 @@ from parshift.parallel import on_root, together
 from parshift.problem.problem import Problem
 from parshift.results.base import Result
 from parshift.results.loading import load_verified
-from parshift.storage.digest import checksum, digest
+from parshift.storage.checksums import checksum, digest
 from parshift.storage.fields import Fields
 from parshift.storage.files import reason, require_shared, staged
 from parshift.storage.layout import Tree, problem_tree

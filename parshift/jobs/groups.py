@@ -1,19 +1,39 @@
-"""Dynamic scheduling: groups of ranks take the next task from a shared counter when free.
+"""Solving the slices of a long spectrum in groups of ranks, and checkpointing each as it ends.
 
-No rank has to answer requests while it computes. That rules out MPI's one-sided calls between
-hosts, which many networks serve only when the target itself calls MPI.
+A group takes the next task from a shared counter when it is free. No rank has to answer requests
+while it computes. That rules out MPI's one-sided calls between hosts, which many networks serve
+only when the target itself calls MPI.
 """
 
+import logging
+import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
+from parshift.discretization.interpolation import GridFunctions, interpolate
+from parshift.discretization.scheme import Discretization
+from parshift.eigen.pairs import Eigenpairs
+from parshift.eigen.slicing.plan import Slice, SlicePlan
+from parshift.eigen.slicing.slices import fewest_slice_vectors, pairs_per_slice, slice_vectors
 from parshift.errors import ConvergenceError, InputError
+from parshift.jobs.pieces import SliceCheckpoint
+from parshift.linalg.pencil import Pencil
+from parshift.memory import available_bytes, require_memory, sharing_nodes
+from parshift.multigrid.cost import factor_cost
 from parshift.parallel import WAIT_FOR_ALL_SECONDS, on_root, together, within
 from parshift.storage.files import reason
+
+_LONGEST_RUN = 4
+"""In slices. More would save few factorisations, and delay the end after a group has failed."""
+_MOST_UNKNOWNS_PER_RANK = 1_000_000
+"""In a group that we choose. No rank gets the whole of a larger grid unless the user asks."""
+
+_log = logging.getLogger("parshift")
 
 
 def group_of(rank: int, ranks: int, groups: int) -> int:
@@ -125,3 +145,112 @@ def claim_by_files(prefix: str, count: int) -> Iterator[int]:
             folder = os.path.dirname(prefix)
             raise ConvergenceError(f"cannot write in {folder!r}: {reason(error)}") from error
         yield number
+
+
+def _affordable_groups(pencil: Pencil, kept_bytes: float) -> int:
+    """As many as half the free memory holds, with enough ranks in each for the grid. Collective."""
+    needed = factor_cost(pencil).bytes + 8 * pencil.size * slice_vectors(pairs_per_slice(pencil))
+    most = pencil.comm.size // math.ceil(pencil.size / _MOST_UNKNOWNS_PER_RANK)
+    return max(1, min(most, int((available_bytes(pencil.comm) - kept_bytes) / 2 / needed)))
+
+
+def _require_group_memory(pencil: Pencil, groups: int) -> None:
+    """Each rank takes a share of its own group's needs, so a small group's ranks take more."""
+    comm, cost = pencil.comm, factor_cost(pencil)
+    members = [group_of(rank, comm.size, groups) for rank in range(comm.size)]
+    needed, own = cost.bytes + 8 * pencil.size * fewest_slice_vectors(pencil), members[comm.rank]
+    share = (needed - cost.first_rank_bytes) / members.count(own)
+    share += cost.first_rank_bytes if members.index(own) == comm.rank else 0.0
+    what = f"a direct solve of {pencil.size} unknowns in each of {groups} groups"
+    least = comm.allreduce(share, op=MPI.MIN)
+    require_memory(comm, groups * needed, what, ", or fewer groups", share - least)
+
+
+def _runs(slices: list[Slice], groups: int) -> Iterator[list[Slice]]:
+    """Neighbouring slices for one group, which then counts only once at their common ends.
+
+    The runs shorten towards the end, so that the groups finish together (guided self-scheduling).
+    """
+    while slices:
+        length = min(max(1, len(slices) // (2 * groups)), _LONGEST_RUN)
+        yield slices[:length]
+        slices = slices[length:]
+
+
+class SharedSlices:
+    """Collective. Without a checkpoint, the slices' vectors end up laid out as `disc` has them."""
+
+    def __init__(
+        self, disc: Discretization, groups: int | None, checkpoint: SliceCheckpoint | None
+    ) -> None:
+        """With `groups` None, there are as many as memory allows."""
+        self.holds_vectors = checkpoint is None
+        self._disc, self._groups, self._checkpoint = disc, groups, checkpoint
+        self._slices: list[Slice] = []
+        self._solved: dict[Slice, tuple[Eigenpairs, GridFunctions | None]] = {}
+
+    def solve(self, plan: SlicePlan) -> list[Eigenpairs]:
+        checkpoint, kept_bytes = self._checkpoint, plan.kept_bytes() * self.holds_vectors
+        groups = self._groups or _affordable_groups(self._disc.pencil, kept_bytes)
+        with plan:
+            slices = self._slices = (checkpoint.plan if checkpoint else []) or plan.slices(groups)
+            if len(slices) == 1 or (checkpoint is None and groups == 1):
+                return [plan.solve(*ends) for ends in slices]
+            stored = {ends: checkpoint.get(ends) if checkpoint else None for ends in slices}
+            if checkpoint:
+                checkpoint.record(slices)
+            missing = [ends for ends in slices if stored[ends] is None]
+            groups = min(groups, len(missing))
+            if groups == 1:
+                self._solve(plan, self._disc, missing)
+        if groups > 1:  # Outside the `with` block, so that the plan's factors are freed.
+            self._solve_in_groups(plan, groups, missing)
+        return [stored[ends] or self._collect(ends) for ends in slices]
+
+    def _solve_in_groups(self, plan: SlicePlan, groups: int, slices: list[Slice]) -> None:
+        whole = self._disc
+        _require_group_memory(whole.pencil, groups)
+        runs = list(_runs(slices, groups))
+
+        def work(group: MPI.Comm, numbers: Iterator[int]) -> None:
+            with whole.on(group) as disc, plan.on(disc.pencil) as own:
+                self._solve(own, disc, (ends for number in numbers for ends in runs[number]))
+
+        folder = self._checkpoint.checkpoint.folder if self._checkpoint else None
+        with sharing_nodes(whole.comm):
+            share_out(whole.comm, groups, len(runs), work, folder)
+
+    def _solve(self, plan: SlicePlan, disc: Discretization, slices: Iterable[Slice]) -> None:
+        for ends in slices:
+            progress = (self._slices.index(ends), len(self._slices))
+            _log.info("slices on %d unknowns", disc.pencil.size, extra={"progress": progress})
+            self._store(ends, disc, plan.solve(*ends))
+
+    def _store(self, ends: Slice, disc: Discretization, pairs: Eigenpairs) -> None:
+        if self._checkpoint:
+            self._checkpoint.put(ends, disc, pairs)
+        elif pairs.vectors is None:
+            self._solved[ends] = pairs, None
+        else:
+            vectors = GridFunctions(*disc.unknowns, pairs.vectors)
+            self._solved[ends] = replace(pairs, vectors=None), vectors
+
+    def _collect(self, ends: Slice) -> Eigenpairs:
+        """Give all ranks a slice that one group has solved."""
+        if self._checkpoint:
+            stored = self._checkpoint.get(ends, just_written=True)
+            assert stored is not None
+            return stored
+        disc, comm = self._disc, self._disc.comm
+        mine, vectors = self._solved.pop(ends, (None, None))
+        owner = comm.allreduce(comm.rank if mine else comm.size, op=MPI.MIN)
+        pairs: Eigenpairs
+        pairs, has_vectors = comm.bcast((mine, vectors is not None), root=owner)
+        if not has_vectors:
+            return pairs
+        if vectors is None:
+            lattice = disc.unknowns.lattice
+            nowhere, no_rows = (range(0),) * lattice.dim, np.empty((0, len(pairs.values)))
+            vectors = GridFunctions(lattice, nowhere, disc.unknowns.positions[:0], no_rows)
+        # On the same lattice, interpolating only moves the values between ranks.
+        return replace(pairs, vectors=interpolate(vectors, disc.unknowns, disc.pencil.comm))

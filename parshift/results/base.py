@@ -15,9 +15,8 @@ from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
 from parshift.problem.problem import Problem
-from parshift.results.grid_values import grid_error_note
 from parshift.results.spaces import NodeSpace, StoredSpace, stored_space
-from parshift.results.table import Table
+from parshift.results.table import Table, grid_error_note
 from parshift.storage.fields import Fields
 from parshift.storage.files import PathLike, file_name, output_format, staged
 from parshift.storage.layout import (

@@ -9,8 +9,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.errors import InputError
 from parshift.results.base import Result, counted, is_within, stored_array
-from parshift.results.grid_values import labels
-from parshift.results.table import Table
+from parshift.results.table import Table, labels
 from parshift.storage.fields import Fields, array_shape
 from parshift.storage.layout import Tree
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.results.base import Result, counted
-from parshift.results.grid_values import labels
-from parshift.results.table import Table, finite_or_none
+from parshift.results.table import Table, finite_or_none, labels
 from parshift.storage.fields import Fields
 from parshift.storage.layout import Tree
 

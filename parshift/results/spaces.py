@@ -17,13 +17,12 @@ from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.problem.problem import Problem
 from parshift.problem.walls.folding import Folding
-from parshift.storage.fields import Fields, HeldFields, row_lattice
+from parshift.storage.fields import Fields, HeldFields, UnfoldedFields, row_lattice
 from parshift.storage.layout import COEFFICIENTS, SPLINES, Tree, lost_parts
-from parshift.storage.unfolding import UnfoldedFields
 
 if TYPE_CHECKING:
     from parshift.evaluation.eigenfunctions import Eigenfunctions
-    from parshift.splines.design import SplineDesign
+    from parshift.splines.spec import SplineSpec
     from parshift.storage.reading import ResultFile, StoredFields
 
 
@@ -57,7 +56,7 @@ class StoredSpace(ABC):
         """What a file holds of eigenfunctions besides their node values."""
         return {}
 
-    def spec(self, problem: Problem) -> "SplineDesign | None":
+    def spec(self, problem: Problem) -> "SplineSpec | None":
         """What it takes to discretise the problem again, besides the result's lattice."""
         return None
 
@@ -133,10 +132,10 @@ class SplineSpace(StoredSpace):
     ) -> dict[str, "StoredFields"]:
         return {COEFFICIENTS: source.fields(COEFFICIENTS, row_lattice(unknowns), comm, keyed=True)}
 
-    def spec(self, problem: Problem) -> "SplineDesign":
-        from parshift.splines.design import SplineDesign
+    def spec(self, problem: Problem) -> "SplineSpec":
+        from parshift.splines.spec import SplineSpec
 
-        return SplineDesign.from_record(self.record, problem)
+        return SplineSpec.from_record(self.record, problem)
 
     def unknowns(self, fields: Mapping[str, Fields], name: str) -> Fields | None:
         return fields.get(COEFFICIENTS)

@@ -11,8 +11,7 @@ from parshift.problem.selection import Between, Indices, Nearest, Selection
 from parshift.results.base import stored_array
 from parshift.results.checks import Check
 from parshift.results.eigenpairs import EigenpairResult
-from parshift.results.grid_values import labels
-from parshift.results.table import Table, finite_or_none, justified
+from parshift.results.table import Table, finite_or_none, justified, labels
 from parshift.storage.fields import Fields
 from parshift.storage.layout import Tree
 

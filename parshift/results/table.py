@@ -1,4 +1,4 @@
-"""A table as aligned text, HTML, CSV or records for JSON, and the values in its cells."""
+"""A table as aligned text, HTML, CSV or records for JSON, and the digits that a value deserves."""
 
 import csv
 import math
@@ -7,12 +7,17 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any, Self, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
+
+from parshift.arrays import Floats
 
 Cell: TypeAlias = int | float | str | None
 """None is an unknown value."""
 _DIGITS_WITHOUT_A_BAR = 4
 """Significant digits printed of a value whose error is unknown. Files keep all digits."""
+_MOST_DIGITS, _DIGITS_IF_UNKNOWN = 6, 4
+"""In a picture's labels."""
 
 
 @dataclass(frozen=True)
@@ -74,3 +79,32 @@ def justified(value: float, error: float) -> tuple[str, str]:
     upwards = Context(prec=2, rounding=ROUND_CEILING)
     shown = f"{rounded:g}" if rounded else "0"  # Decimal would print 0e-13 or -0.0000.
     return shown, f"{float(upwards.add(bar, abs(rounded - exact))):.1e}"
+
+
+def grid_error_note(error: float | None) -> str:
+    """Two lines. `error` is the relative distance between the two, if it was estimated."""
+    if error is None:
+        distance = "differ from them by the grid's error"
+    elif error >= 0.95:
+        distance = "may be far from them"
+    else:
+        share = f"{float(f'{100 * error:.1g}'):g}%" if error > 1e-4 else f"{error:.0e} of them"
+        distance = f"differ by up to about {share}"
+    return (
+        f"These eigenvalues are the grid's. The domain's own {distance}.\n"
+        "solve --accuracy gives the domain's, with error bars."
+    )
+
+
+def labels(values: Floats, error: float | None) -> list[str]:
+    """Each value up to about the first digit in which the domain's differs."""
+    digits = (
+        _DIGITS_IF_UNKNOWN if error is None else 1 - math.floor(math.log10(error + 1e-99) + 0.3)
+    )
+    digits = min(max(digits, 2), _MOST_DIGITS)
+    return [
+        np.format_float_positional(value, digits, unique=False, fractional=False).rstrip(".")
+        if 1e-4 < abs(value) < 1e6 or not value
+        else f"{value:.{digits - 1}e}"
+        for value in values
+    ]

@@ -1,4 +1,4 @@
-"""The elements of a design, in any dimension."""
+"""The elements of a spec, in any dimension."""
 
 import numpy as np
 
@@ -7,26 +7,25 @@ from parshift.geometry.boundary import Boundary
 from parshift.geometry.radial import Radial
 from parshift.problem.problem import Problem
 from parshift.problem.walls.solid import Solid
-from parshift.splines.cutting import cut_plane
-from parshift.splines.cutting_line import cut_line
-from parshift.splines.design import SplineDesign
+from parshift.splines.cutting import cut_line, cut_plane
 from parshift.splines.elements import CellParts
 from parshift.splines.integrals import gauss_count
 from parshift.splines.solid.cutting import cut_solid
+from parshift.splines.spec import SplineSpec
 
 
 def cut_mesh(
-    problem: Problem, design: SplineDesign, rows: Mask, points: int | None = None
+    problem: Problem, spec: SplineSpec, rows: Mask, points: int | None = None
 ) -> CellParts:
     """The elements in the marked rows of the mesh. Rank-local.
 
     In one and two dimensions their rules have this many Gauss points along x.
     """
-    shape, mesh, domain = design.shape, design.mesh, problem.domain
+    shape, mesh, domain = spec.shape, spec.mesh, problem.domain
     if isinstance(shape, Solid):
         return cut_solid(shape, mesh, rows, problem.poles.points)
     # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
-    points = points or gauss_count(problem, 2 * design.degree + 1)
+    points = points or gauss_count(problem, 2 * spec.degree + 1)
     if isinstance(shape, Boundary):
         window = [np.ones(count, dtype=bool) for count in mesh.shape]
         window[mesh.strip_axis] = rows

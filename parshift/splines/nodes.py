@@ -13,12 +13,10 @@ from parshift.linalg.sparse.kernels import Csr
 from parshift.problem.problem import Problem
 from parshift.problem.walls.folding import Folding
 from parshift.splines.integrals import Integrals
-from parshift.splines.space import Space
+from parshift.splines.space import KEPT_ENTRIES, Space
 
 _NUDGES = np.array([1e-6, 1.3e-6, 1.7e-6])
 """In spacings: a node is on the boundary if it is inside once moved this far along a diagonal."""
-_ENTRIES_AT_ONCE = 1 << 24
-"""Of the matrix from coefficients to values. A larger one is built in parts, at each use."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +45,13 @@ class Nodes:
 
     def values(self, coefficients: Floats) -> Floats:
         """At the nodes, from a block of the B-splines' coefficients."""
-        count, size = self.indices.shape[1], _ENTRIES_AT_ONCE // self.space.element_size
-        if count <= size:
-            return self._whole_matrix.multiply(coefficients)
-        parts = (self._matrix(slice(start, start + size)) for start in range(0, count, size))
-        return np.vstack([part.multiply(coefficients) for part in parts])
+        if self.indices.shape[1] * self.space.element_size > KEPT_ENTRIES:
+            return self.space.values(coefficients, *self._places)
+        return self._matrix.multiply(coefficients)
 
     @cached_property
-    def _whole_matrix(self) -> Csr:
-        return self._matrix(slice(None))
-
-    def _matrix(self, nodes: slice) -> Csr:
-        """From the B-splines' coefficients to the values at some nodes."""
-        element, local = self._places
-        return self.space.matrix_at(element[nodes], local[:, nodes])
+    def _matrix(self) -> Csr:
+        return self.space.matrix_at(*self._places)
 
     @cached_property
     def _places(self) -> tuple[Integers, Floats]:

@@ -24,6 +24,10 @@ from parshift.linalg.sparse.kernels import Csr, components
 from parshift.splines.basis import splines, subdivision
 from parshift.splines.elements import CellParts
 
+KEPT_ENTRIES, _ENTRIES_AT_ONCE = 1 << 24, 1 << 18
+"""Time and memory only. Values of B-splines are kept for another use if they are fewer than the
+first, and else computed in batches of the second, which fit in a cache."""
+
 
 @dataclass(frozen=True, eq=False)
 class Space:
@@ -42,6 +46,16 @@ class Space:
     def element_size(self) -> int:
         """The number of B-splines on an element."""
         return math.prod(self.functions.shape[1:])
+
+    def values(
+        self, coefficients: Floats, element: Integers, local: Floats, along: int | None = None
+    ) -> Floats:
+        """(points, functions): `matrix_at` times a block of coefficients."""
+        size = _ENTRIES_AT_ONCE // self.element_size
+        out = np.empty((len(element), coefficients.shape[1]))
+        for at in (slice(start, start + size) for start in range(0, len(out), size)):
+            out[at] = self.matrix_at(element[at], local[:, at], along).multiply(coefficients)
+        return out
 
     def matrix_at(self, element: Integers, local: Floats, along: int | None = None) -> Csr:
         """From the coefficients to the values at some points, or the derivatives along an axis.

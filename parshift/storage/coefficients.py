@@ -12,8 +12,7 @@ from parshift.parallel import together
 from parshift.splines.keys import Strip, key_rows, mismatch
 from parshift.splines.mesh import Mesh
 from parshift.splines.released_order import released_keys
-from parshift.storage.boxes import Box, fetch_boxes
-from parshift.storage.fields import Fields, HeldFields, row_lattice, slabs
+from parshift.storage.fields import Fields, HeldFields, fetch_values, row_lattice, slabs
 
 
 class KeyIndex:
@@ -24,7 +23,7 @@ class KeyIndex:
 
     def __init__(self, keys: Fields, mesh: Mesh, comm: MPI.Comm) -> None:
         self._keys, self._comm = keys, comm
-        self._last_read: dict[Patch, Box] = {}
+        self._last_read: dict[Patch, Floats] = {}
         if keys.count != 2 * mesh.dim + 2:
             raise mismatch(f"their keys have {keys.count} entries")
         count = mesh.shape[mesh.strip_axis]
@@ -46,18 +45,18 @@ class KeyIndex:
         ends = zip(np.r_[starts[:1], starts[gaps + 1]], np.r_[stops[gaps], stops[-1:]], strict=True)
         return [(range(start, stop),) for start, stop in ends]
 
-    def read(self, runs: Sequence[Patch]) -> list[Box]:
+    def read(self, runs: Sequence[Patch]) -> Floats:
         """The keys in this rank's runs."""
         missing = [run for run in runs if run not in self._last_read]
-        found = fetch_boxes(self._keys, range(self._keys.count), missing, self._comm)
+        found = fetch_values(self._keys, range(self._keys.count), missing, self._comm)
         known = self._last_read | dict(zip(missing, found, strict=True))
         self._last_read = {run: known[run] for run in runs}
-        return list(self._last_read.values())
+        return rows_of(list(self._last_read.values()), self._keys.count)
 
 
-def rows_of(boxes: list[Box], width: int) -> Floats:
+def rows_of(runs: list[Floats], width: int) -> Floats:
     """A row for each place in some runs."""
-    return np.hstack([np.empty((width, 0)), *(box.values for box in boxes)]).T
+    return np.hstack([np.empty((width, 0)), *runs]).T
 
 
 def keys_of(stored: Fields, strips: Iterable[Strip], comm: MPI.Comm) -> Fields:
@@ -84,7 +83,7 @@ def own_places(stored: Fields, strip: Strip, comm: MPI.Comm) -> Integers:
     with together(comm):
         rows = np.isin(range(mesh.shape[mesh.strip_axis]), key_rows(mesh, strip.keys[own]))
         runs = index.runs(rows)
-    keys = rows_of(index.read(runs), strip.keys.shape[1])
+    keys = index.read(runs)
     with together(comm):
         places = np.concatenate([own[:0], *(np.arange(run.start, run.stop) for (run,) in runs)])
         return places[strip.places_among(keys, own)]

@@ -1,36 +1,56 @@
-"""Functions on a lattice that are too large for one rank, handled piece by piece."""
+"""Functions on a lattice that are too large for one rank, handled piece by piece.
 
-import bisect
+A kind of `Fields` only reads boxes of nodes. Gathering them from the ranks is written once, here.
+"""
+
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import accumulate, chain
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.domain import Domain
 from parshift.geometry.lattice import Lattice, Patch
+from parshift.parallel import together
+from parshift.problem.walls.folding import Folding
 
 PIECE_VALUES = 1 << 22
 """Values moved at a time (32 MiB). More would need fewer calls but larger buffers, and MPI's
 counts end at 2 GiB. It changes no result."""
 
 
+class Box(NamedTuple):
+    values: Floats
+    """(functions, [nz,] [ny,] nx)."""
+    inside: Mask
+
+
 class Fields(ABC):
     """`count` functions on a lattice, zero outside the domain.
 
-    Each rank supplies the values on its `patch`, and the patches partition the lattice. A slab is
-    a part of a patch that is small enough to handle at once.
+    Each rank has a `patch`, and the patches partition the lattice. A slab is a part of a patch
+    that is small enough to handle at once. A box has ascending ranges, which may have steps.
     """
 
     lattice: Lattice
     count: int
     patch: Patch
-    collective = True
-    """Whether `whole` and `subsample` need all the ranks."""
+    holders: MPI.Comm | None = None
+    """The ranks that each hold only their `patches`. None if any rank can read any box."""
     keys: "Fields | None" = None
     """For spline coefficients: the basis function at each place, as `splines/keys.py` names it."""
+
+    @property
+    def collective(self) -> bool:
+        """Whether `whole` and `subsample` need all the ranks."""
+        return self.holders is not None
 
     @property
     def patches(self) -> list[Patch]:
@@ -38,35 +58,53 @@ class Fields(ABC):
         return [self.patch]
 
     @abstractmethod
-    def inside(self, slab: Patch) -> Mask:
-        """The mask of unknowns on one of `slabs(patch)`."""
+    def inside(self, nodes: Patch) -> Mask:
+        """The mask of unknowns on a box that this rank can read."""
 
     @abstractmethod
-    def values(self, numbers: slice, slab: Patch) -> Floats:
-        """Some consecutive functions on some of the layers of one of the `patches`."""
+    def values(self, numbers: slice, nodes: Patch) -> Floats:
+        """Some consecutive functions on such a box."""
+
+    def box(self, numbers: slice, nodes: Patch) -> Box:
+        return Box(self.values(numbers, nodes), self.inside(nodes))
 
     def batches(self, slab: Patch) -> Iterator[tuple[slice, Floats]]:
-        """All the functions on one of `slabs(patch)`, a few at a time, with their numbers."""
-        for numbers in batch_slices(self.count, slab):
+        """All the functions on a slab, a few at a time, with their numbers."""
+        for numbers in batch_slices(range(self.count), slab):
             yield numbers, self.values(numbers, slab)
 
-    def box(self, numbers: slice, nodes: Patch) -> tuple[Floats, Mask]:
-        """Some consecutive functions and the mask, without communication.
+    def parts_of(self, nodes: Patch) -> Iterator[Patch]:
+        """What this rank can read of a box, in slabs."""
+        for patch in self.patches if self.collective else [self.lattice.whole]:
+            pairs = zip(nodes, patch, strict=True)
+            yield from slabs(
+                tuple(a[bisect_left(a, b.start) : bisect_left(a, b.stop)] for a, b in pairs)
+            )
 
-        If the functions are `collective`, the nodes must be a slab. Otherwise any box will do.
-        """
-        return self.values(numbers, nodes), self.inside(nodes)
-
-    @abstractmethod
     def whole(self, number: int) -> Floats:
         """One function on the whole lattice, on every rank."""
+        return self._sum([number], self.lattice.whole)
 
-    @abstractmethod
     def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
-        """The sum of some functions, and the mask of unknowns, at a few nodes, on every rank.
+        """The sum of some functions, and the mask of unknowns, on a box, on every rank."""
+        inside = np.zeros(array_shape(nodes), dtype=np.bool_)
+        for part in self.parts_of(nodes):
+            inside[_places(part, nodes)] = self.inside(part)
+        return self._sum(numbers, nodes), self._from_all_ranks(inside, MPI.LOR)
 
-        The ranges of `nodes` may have steps.
-        """
+    def _sum(self, numbers: Sequence[int], nodes: Patch) -> Floats:
+        values = np.zeros(array_shape(nodes))
+        for part in self.parts_of(nodes):
+            for batch in batch_slices(numbers, part):
+                values[_places(part, nodes)] += self.values(batch, part).sum(axis=0)
+        return self._from_all_ranks(values, MPI.SUM)
+
+    def _from_all_ranks(self, array: NDArray[Any], operation: MPI.Op) -> NDArray[Any]:
+        if self.holders is not None:
+            flat = array.reshape(-1)
+            for start in range(0, flat.size, PIECE_VALUES):
+                self.holders.Allreduce(MPI.IN_PLACE, flat[start : start + PIECE_VALUES], operation)
+        return array
 
 
 class HeldFields(Fields):
@@ -76,111 +114,149 @@ class HeldFields(Fields):
         self, lattice: Lattice, patch: Patch, positions: Integers, columns: Floats, comm: MPI.Comm
     ) -> None:
         self.lattice, self.patch, self.count = lattice, patch, columns.shape[1]
-        self._positions, self.columns, self._comm = positions, columns, comm
+        self._positions, self.columns, self.holders = positions, columns, comm
 
-    def inside(self, slab: Patch) -> Mask:
-        mask = np.zeros(array_shape(slab), dtype=np.bool_)
-        mask.reshape(-1)[unknowns_in(slab, self.patch, self._positions)[1]] = True
+    def inside(self, nodes: Patch) -> Mask:
+        mask = np.zeros(array_shape(nodes), dtype=np.bool_)
+        mask.reshape(-1)[_unknowns_in(nodes, self.patch, self._positions)[1]] = True
         return mask
 
-    def values(self, numbers: slice, slab: Patch) -> Floats:
-        rows, places = unknowns_in(slab, self.patch, self._positions)
-        values = np.zeros((numbers.stop - numbers.start, *array_shape(slab)))
+    def values(self, numbers: slice, nodes: Patch) -> Floats:
+        rows, places = _unknowns_in(nodes, self.patch, self._positions)
+        values = np.zeros((numbers.stop - numbers.start, *array_shape(nodes)))
         values.reshape(len(values), -1)[:, places] = self.columns[rows, numbers].T
         return values
 
-    def whole(self, number: int) -> Floats:
-        """Collective."""
-        local = np.zeros(array_shape(self.patch))
-        local.reshape(-1)[self._positions] = self.columns[:, number]
-        values = np.zeros(array_shape(self.lattice.whole))
-        values[array_slices(self.patch)] = local
-        flat = values.reshape(-1)
-        for start in range(0, flat.size, PIECE_VALUES):
-            self._comm.Allreduce(MPI.IN_PLACE, flat[start : start + PIECE_VALUES])
-        return values
-
-    def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
-        """Collective."""
-        rows, rest = np.arange(len(self._positions)), self._positions
-        places, stride = np.zeros_like(rows), 1
-        for owned, wanted in zip(self.patch, nodes, strict=True):
-            rest, along = np.divmod(rest, len(owned) or 1)
-            place, offset = np.divmod(along + owned.start - wanted.start, wanted.step)
-            kept = (offset == 0) & (place >= 0) & (place < len(wanted))
-            rows, rest, places = rows[kept], rest[kept], (places + stride * place)[kept]
-            stride *= len(wanted)
-        both = np.zeros((2, stride))
-        both[1, places] = 1
-        for number in numbers:
-            both[0, places] += self.columns[rows, number]
-        self._comm.Allreduce(MPI.IN_PLACE, both)
-        values, inside = both.reshape(2, *array_shape(nodes))
-        return values, inside > 0
-
 
 class ChainedFields(Fields):
-    """Several sets of functions with the same patches and keys, one after another."""
+    """Several sets of functions with the same patches and keys, one after another.
 
-    def __init__(self, parts: Sequence[Fields]) -> None:
-        first = parts[0]
-        self.lattice, self.patch, self.collective = first.lattice, first.patch, first.collective
-        self._parts, self.keys = parts, first.keys
-        self._starts = [0, *accumulate(part.count for part in parts)]
-        self.count = self._starts[-1]
+    It has those of their consecutive `numbers`, or else all.
+    """
 
-    def inside(self, slab: Patch) -> Mask:
-        return self._parts[0].inside(slab)
+    def __init__(self, parts: Sequence[Fields], numbers: range | None = None) -> None:
+        first, self._parts = parts[0], parts
+        self.lattice, self.patch = first.lattice, first.patch
+        self.holders, self.keys = first.holders, first.keys
+        skipped = numbers.start if numbers else 0
+        self._starts = list(accumulate((part.count for part in parts), initial=-skipped))
+        self.count = self._starts[-1] if numbers is None else len(numbers)
 
-    def values(self, numbers: slice, slab: Patch) -> Floats:
+    def inside(self, nodes: Patch) -> Mask:
+        return self._parts[0].inside(nodes)
+
+    def values(self, numbers: slice, nodes: Patch) -> Floats:
         found = []
         for start, part in zip(self._starts, self._parts, strict=False):
             first, stop = max(numbers.start - start, 0), min(numbers.stop - start, part.count)
             if first < stop:
-                found.append(part.values(slice(first, stop), slab))
+                found.append(part.values(slice(first, stop), nodes))
         return np.concatenate(found)
 
-    def whole(self, number: int) -> Floats:
-        part, within = self._locate(number)
-        return part.whole(within)
 
-    def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
-        values, inside = self._parts[0].subsample([], nodes)
-        for part, within in map(self._locate, numbers):
-            values += part.subsample([within], nodes)[0]
-        return values, inside
-
-    def _locate(self, number: int) -> tuple[Fields, int]:
-        place = bisect.bisect_right(self._starts, number) - 1
-        return self._parts[place], number - self._starts[place]
+# SHIM: ChainedFields([source], numbers)
+def SelectedFields(source: Fields, numbers: range) -> Fields:
+    return ChainedFields([source], numbers)
 
 
-class SelectedFields(Fields):
-    """Some consecutive functions of a set that is in files."""
+class UnfoldedFields(Fields):
+    """Functions on a whole lattice, from their values at its independent nodes.
 
-    def __init__(self, source: Fields, numbers: range) -> None:
-        self.lattice, self.patch, self.collective = source.lattice, source.patch, source.collective
-        self._source, self._numbers, self.count = source, numbers, len(numbers)
-        self.keys = source.keys
+    Mirror images and periodic copies are made only as they are read.
+    """
 
-    def inside(self, slab: Patch) -> Mask:
-        return self._source.inside(slab)
+    def __init__(self, source: Fields, folding: Folding, domain: Domain) -> None:
+        self.lattice, self.patch, self.count = folding.whole, source.patch, source.count
+        self.holders = source.holders
+        self._source, self._folding, self._domain = source, folding, domain
 
-    def values(self, numbers: slice, slab: Patch) -> Floats:
-        return np.array([self.subsample([k], slab)[0] for k in range(self.count)[numbers]])
+    @property
+    def patches(self) -> list[Patch]:
+        return self._folding.targets(self.patch)
 
-    def whole(self, number: int) -> Floats:
-        return self._source.whole(self._numbers[number])
+    def inside(self, nodes: Patch) -> Mask:
+        inside = np.empty(array_shape(nodes), dtype=np.bool_)
+        for places, mask, _ in self._images(self._source.inside, nodes):
+            inside[places] = mask
+        # The nodes on a mirror in which the functions are odd are no unknowns, yet inside.
+        for axis, parity in self._folding.walls.symmetry:
+            middle, is_between = divmod(self.lattice.shape[axis] - 1, 2)
+            if parity < 0 and not is_between and middle in nodes[axis]:
+                plane = (*nodes[:axis], range(middle, middle + 1), *nodes[axis + 1 :])
+                dense = tuple(range(line[0], line[-1] + 1) for line in plane)
+                found = self._domain.sample(self.lattice, dense).inside
+                inside[_places(plane, nodes)] |= found[_places(plane, dense)]
+        return inside
 
-    def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
-        return self._source.subsample([self._numbers[number] for number in numbers], nodes)
+    def values(self, numbers: slice, nodes: Patch) -> Floats:
+        values = np.empty((numbers.stop - numbers.start, *array_shape(nodes)))
+        for places, part, sign in self._images(partial(self._source.values, numbers), nodes):
+            values[places] = sign * part + 0.0  # The sum turns −0 into 0.
+        return values
+
+    def _images(
+        self, read: Callable[[Patch], NDArray[Any]], nodes: Patch
+    ) -> Iterator[tuple[Any, NDArray[Any], int]]:
+        """For each part of a box: its places there, what was read at its origin, and its sign."""
+        for target, source, sign in self._folding.sources(nodes):
+            ways = [slice(None, None, 1 if line.step > 0 else -1) for line in source]
+            found = read(tuple(line[way] for line, way in zip(source, ways, strict=True)))
+            yield _places(target, nodes), found[(..., *ways[::-1])], sign
+
+
+def fetch_boxes(
+    fields: Fields, numbers: Sequence[int], boxes: Sequence[Patch], comm: MPI.Comm
+) -> list[Box]:
+    """Each rank names its own boxes, or none. Collective."""
+    masks = fetch(fields, fields.inside, boxes, comm)
+    return list(map(Box, fetch_values(fields, numbers, boxes, comm), masks))
+
+
+def fetch_values(
+    fields: Fields, numbers: Sequence[int], boxes: Sequence[Patch], comm: MPI.Comm
+) -> list[Floats]:
+    """The same without the masks."""
+
+    def read(nodes: Patch) -> Floats:
+        parts = [fields.values(batch, nodes) for batch in batch_slices(numbers, nodes)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    return fetch(fields, read, boxes, comm)
+
+
+def fetch(
+    fields: Fields, read: Callable[[Patch], NDArray[Any]], boxes: Sequence[Patch], comm: MPI.Comm
+) -> list[NDArray[Any]]:
+    """What `read` gives on this rank's boxes, from whichever ranks hold them. Collective."""
+    if not fields.collective:
+        with together(comm):
+            return [read(box) for box in boxes]
+    asked = comm.allgather(list(boxes))
+    with together(comm):
+        mail = [
+            [[(part, read(part)) for part in fields.parts_of(box)] for box in theirs]
+            for theirs in asked
+        ]
+    kept, mail[comm.rank] = mail[comm.rank], [[] for _ in boxes]
+    answers = zip(boxes, kept, *comm.alltoall(mail), strict=True)
+    return [_joined(box, list(chain(*pieces))) for box, *pieces in answers]
+
+
+def _joined(box: Patch, pieces: list[tuple[Patch, NDArray[Any]]]) -> NDArray[Any]:
+    (part, first), *_ = pieces
+    if part == box:
+        return first
+    joined = np.zeros((*first.shape[: -len(box)], *array_shape(box)), first.dtype)
+    for part, piece in pieces:
+        joined[_places(part, box)] = piece
+    return joined
 
 
 def read_columns(stored: Fields, patch: Patch, positions: Integers) -> Floats:
     """Functions that are in a file, as a row for each unknown of a patch. Rank-local."""
     columns = np.empty((len(positions), stored.count))
     for slab in slabs(patch):
-        rows, places = unknowns_in(slab, patch, positions)
+        rows, places = _unknowns_in(slab, patch, positions)
         for numbers, values in stored.batches(slab):
             columns[rows, numbers] = values.reshape(len(values), -1)[:, places].T
     return columns
@@ -201,6 +277,13 @@ def array_slices(patch: Patch) -> tuple[slice, ...]:
     return tuple(slice(nodes.start, nodes.stop, nodes.step) for nodes in reversed(patch))
 
 
+def _places(part: Patch, box: Patch) -> tuple[Any, ...]:
+    """Where some of a box's nodes lie in the last axes of an array over it."""
+    pairs = zip(part[::-1], box[::-1], strict=True)
+    slices = (slice(b.index(a[0]), b.index(a[-1]) + 1, max(a.step // b.step, 1)) for a, b in pairs)
+    return (..., *slices)
+
+
 def share_of_layers(whole: Patch, part: int, parts: int) -> Patch:
     """One of several nearly equal runs of whole layers."""
     *layer, stack = whole
@@ -216,15 +299,28 @@ def slabs(patch: Patch, functions: int = 1) -> Iterator[Patch]:
             yield (*layer, stack[start : start + thickness])
 
 
-def batch_slices(count: int, slab: Patch) -> Iterator[slice]:
+def batch_slices(numbers: Sequence[int], slab: Patch) -> Iterator[slice]:
+    """Some functions in runs of consecutive ones, few enough to be read on a slab at once."""
     size = max(1, PIECE_VALUES // math.prod(map(len, slab)))
-    for start in range(0, count, size):
-        yield slice(start, min(start + size, count))
+    for run in np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1):
+        for start in run[::size].tolist():
+            yield slice(start, min(start + size, int(run[-1]) + 1))
 
 
-def unknowns_in(slab: Patch, patch: Patch, positions: Integers) -> tuple[Integers, Integers]:
-    """Which of a patch's unknowns lie in one of its slabs, and their flat positions there."""
-    layer_size = math.prod(map(len, patch[:-1]))
-    start = (slab[-1].start - patch[-1].start) * layer_size
-    rows = np.flatnonzero((positions >= start) & (positions < start + len(slab[-1]) * layer_size))
-    return rows, positions[rows] - start
+def _unknowns_in(nodes: Patch, patch: Patch, positions: Integers) -> tuple[Integers, Integers]:
+    """Which of a patch's unknowns lie in a box within it, and their flat positions there."""
+    layers = (*patch[:-1], range(nodes[-1][0], nodes[-1][-1] + 1))
+    size = math.prod(map(len, patch[:-1]))
+    start = (layers[-1].start - patch[-1].start) * size
+    rows = np.flatnonzero((positions >= start) & (positions < start + len(layers[-1]) * size))
+    rest = positions[rows] - start
+    if nodes == layers:
+        return rows, rest
+    places, stride = np.zeros_like(rows), 1
+    for owned, wanted in zip(layers, nodes, strict=True):
+        rest, along = np.divmod(rest, len(owned))
+        place, offset = np.divmod(along + owned.start - wanted.start, wanted.step)
+        kept = (offset == 0) & (place >= 0) & (place < len(wanted))
+        rows, rest, places = rows[kept], rest[kept], (places + stride * place)[kept]
+        stride *= len(wanted)
+    return rows, places

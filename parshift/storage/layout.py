@@ -17,7 +17,7 @@ from parshift.geometry.records import from_record, to_record
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import WallConditions
 from parshift.problem.walls.keywords import make_periodic, make_symmetry
-from parshift.storage.interpolant import Interpolant
+from parshift.storage.samples import Interpolant
 
 Tree: TypeAlias = dict[str, Any]
 """An HDF5 group. Trees become subgroups, arrays and lists of strings become datasets, and numbers

@@ -12,9 +12,8 @@ from parshift.linalg.exchange import Exchange
 from parshift.parallel import together
 from parshift.problem.problem import Problem
 from parshift.problem.walls.folding import Folding
-from parshift.storage.fields import Fields, HeldFields, read_columns
+from parshift.storage.fields import ChainedFields, Fields, HeldFields, UnfoldedFields, read_columns
 from parshift.storage.layout import COEFFICIENTS
-from parshift.storage.unfolding import UnfoldedFields
 
 if TYPE_CHECKING:
     from parshift.splines.keys import Strip
@@ -110,9 +109,7 @@ def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
         span = range(rows[0], rows[-1] + 1) if len(rows) else range(0)
 
         def read(numbers: range) -> Floats:
-            return np.array(
-                [stored.subsample([k], (span,))[0][rows - span.start] for k in numbers]
-            ).T
+            return read_columns(ChainedFields([stored], numbers), (span,), rows - span.start)
 
     shape = (len(disc.nodes.positions), stored.count)
     values: Any = _ComputedColumns(shape, lambda numbers: evaluation.apply(read(numbers)))
@@ -125,10 +122,8 @@ class _ComputedColumns:
     def __init__(self, shape: tuple[int, int], compute: Callable[[range], Floats]) -> None:
         self.shape, self._compute = shape, compute
 
-    def __getitem__(self, where: tuple[Any, slice | int]) -> Floats:
+    def __getitem__(self, where: tuple[Integers, slice]) -> Floats:
         rows, columns = where
         numbers = range(self.shape[1])[columns]
-        if isinstance(numbers, int):
-            return np.asarray(self._compute(range(numbers, numbers + 1))[rows, 0])
         starts = range(0, len(numbers), _COLUMNS_AT_ONCE)
         return np.hstack([self._compute(numbers[k : k + _COLUMNS_AT_ONCE])[rows] for k in starts])

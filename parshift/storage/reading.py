@@ -131,7 +131,7 @@ class ResultFile:
                 shape = stored.shape[name != INSIDE :][::-1]
                 sums = np.zeros(len(expected), dtype=np.uint64)
                 for slab in slabs(share_of_layers(tuple(map(range, shape)), comm.rank, comm.size)):
-                    for numbers in batch_slices(len(sums), slab):
+                    for numbers in batch_slices(range(len(sums)), slab):
                         where = (numbers, *array_slices(slab))[name == INSIDE :]
                         sums[numbers] += slab_sums(_as_stored(stored, where), slab, shape)
             comm.Allreduce(MPI.IN_PLACE, sums)
@@ -146,8 +146,6 @@ class ResultFile:
 
 class StoredFields(Fields):
     """Functions that stay in their file until they are asked for. Any patch can be read."""
-
-    collective = False
 
     def __init__(
         self, source: ResultFile, name: str, lattice: Lattice, comm: MPI.Comm, masked: bool = True
@@ -165,17 +163,17 @@ class StoredFields(Fields):
             self.count = len(file[name])
         self.patch = share_of_layers(lattice.whole, comm.rank, comm.size)
 
-    def inside(self, slab: Patch) -> Mask:
+    def inside(self, nodes: Patch) -> Mask:
         if not self._masked:
-            return np.ones(array_shape(slab), dtype=np.bool_)
+            return np.ones(array_shape(nodes), dtype=np.bool_)
         with self._source.opened() as file:
-            return np.asarray(file[INSIDE][array_slices(slab)], dtype=np.bool_)
+            return np.asarray(file[INSIDE][array_slices(nodes)], dtype=np.bool_)
 
-    def values(self, numbers: slice, slab: Patch) -> Floats:
-        return self.read((numbers, *array_slices(slab)))
+    def values(self, numbers: slice, nodes: Patch) -> Floats:
+        return self._read((numbers, *array_slices(nodes)))
 
     def whole(self, number: int) -> Floats:
-        values, whole = self.read((number,)), self.lattice.whole
+        values, whole = self._read((number,)), self.lattice.whole
         if (expected := self._source.checksums.get(self._name)) is not None:
             parts = (
                 slab_sums(values[array_slices(s)], s, self.lattice.shape) for s in slabs(whole)
@@ -186,15 +184,13 @@ class StoredFields(Fields):
         return values
 
     def subsample(self, numbers: Sequence[int], nodes: Patch) -> tuple[Floats, Mask]:
-        values, where = np.zeros(array_shape(nodes)), array_slices(nodes)
-        with self._source.opened() as file:
-            for number in numbers:
-                values += file[self._name][(number, *where)]
+        values, inside = super().subsample(numbers, nodes)
+        with self._source.interpreting():
             if not np.isfinite(values).all():
                 raise ValueError(f"/{self._name} holds a value that is not finite")
-        return values, self.inside(nodes)
+        return values, inside
 
-    def read(self, where: tuple[int | slice, ...]) -> Floats:
+    def _read(self, where: tuple[int | slice, ...]) -> Floats:
         with self._source.opened() as file:
             return np.asarray(file[self._name][where], dtype=np.float64)
 

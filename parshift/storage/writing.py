@@ -2,7 +2,8 @@
 
 Rank 0 lays the file out alone, with room for the fields. Then the ranks fill it in bands of
 whole layers, through MPI-IO. If the fields are small, or h5py is serial, rank 0 writes them all.
-It is a temporary file, which takes the output's name in one atomic step when it is complete.
+A rank's own box would take one small write for each grid row, which parallel file systems serve
+very slowly. So the values are first moved into the bands, which are contiguous in the file.
 """
 
 import fcntl
@@ -12,6 +13,8 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import h5py
@@ -19,12 +22,22 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.parallel import on_root, together
-from parshift.storage.bands import Bands, useful_writers
+from parshift.storage import bands as shim
 from parshift.storage.checksums import CHECKSUMS, ENTRIES, Sums, entry_digests, slab_sums
-from parshift.storage.fields import Fields, array_shape, array_slices
+from parshift.storage.fields import (
+    Fields,
+    array_shape,
+    array_slices,
+    batch_slices,
+    fetch,
+    share_of_layers,
+    slabs,
+)
 from parshift.storage.layout import INSIDE, KEYS, Tree, format_version
 from parshift.storage.reading import read_tree
 
+LEAST_SHARE_NODES = 1 << 17
+"""Affects only speed: a rank writes only if it gets this much (1 MiB) of each function."""
 _LONGEST_MPI_IO_PATH = 200
 """Bytes, with a margin: Open MPI 4 copies the path into a buffer of 256. With a longer path
 rank 0 writes alone, which is slower."""
@@ -57,7 +70,9 @@ def _write_fields(
     path: str, fields: Mapping[str, Fields], sums: Mapping[str, Sums], comm: MPI.Comm
 ) -> None:
     """Adds this rank's terms to the checksums."""
-    writers = max(useful_writers(functions, comm) for functions in fields.values())
+    nodes = max(functions.lattice.node_count for functions in fields.values())
+    least = min(LEAST_SHARE_NODES, shim.LEAST_SHARE_NODES)  # SHIM
+    writers = min(comm.size, nodes // least)
     if writers > 1 and comm.allreduce(_suits_mpi_io(path), op=MPI.LAND):
         # Opening and closing are collective, so a rank whose write fails still closes.
         with together(comm), _opened_collectively(path, comm) as file:
@@ -183,16 +198,20 @@ def _fill(
     with together(comm):
         datasets = {name: file[name] for name in (INSIDE, *fields)} if file else {}
     for number, (name, functions) in enumerate(fields.items()):
-        bands, shape = Bands(functions, writers, comm), functions.lattice.shape
-        for mine in bands.masks() if number == 0 else ():
-            with together(comm):
-                if mine:
-                    band, inside = mine
-                    datasets[INSIDE][array_slices(band)] = inside
-                    sums[INSIDE][:] += slab_sums(inside, band, shape)
-        for numbers, mine in bands.batches():
-            with together(comm):
-                if mine:
-                    band, values = mine
-                    datasets[name][(numbers, *array_slices(band))] = values
-                    sums[name][numbers] += slab_sums(values, band, shape)
+        shape, whole = functions.lattice.shape, functions.lattice.whole
+        shares = (slabs(share_of_layers(whole, rank, writers)) for rank in range(writers))
+        for bands in zip_longest(*shares):
+            own = list(filter(None, bands[comm.rank : comm.rank + 1]))
+            if number == 0:
+                masks = fetch(functions, functions.inside, own, comm)
+                with together(comm):
+                    for band, inside in zip(own, masks, strict=True):
+                        datasets[INSIDE][array_slices(band)] = inside
+                        sums[INSIDE][:] += slab_sums(inside, band, shape)
+            thickest = max(filter(None, bands), key=lambda band: len(band[-1]))
+            for numbers in batch_slices(range(functions.count), thickest):
+                found = fetch(functions, partial(functions.values, numbers), own, comm)
+                with together(comm):
+                    for band, values in zip(own, found, strict=True):
+                        datasets[name][(numbers, *array_slices(band))] = values
+                        sums[name][numbers] += slab_sums(values, band, shape)

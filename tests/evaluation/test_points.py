@@ -183,7 +183,7 @@ def test_the_banks_of_a_slit_are_independent(neumann, order):
 @pytest.mark.collective
 def test_nodes_get_their_stored_values_live_and_loaded(domain, keywords, shared_tmp, monkeypatch):
     monkeypatch.setattr(differences, "_TILE_CELLS", {2: 7, 3: 5})
-    monkeypatch.setattr(splines, "_ENTRIES_IN_A_STRIP", 1000)
+    monkeypatch.setattr(splines, "KEPT_ENTRIES", 1000)
     live = parshift.solve(domain, lowest=3, **keywords)
     live.save(shared_tmp / "result.h5")
     with h5py.File(shared_tmp / "result.h5") as file:

@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 
 import parshift
-from parshift.jobs import slice_schedule
+from parshift.jobs import groups as schedule
 
 from oracles import box_spectrum
 
@@ -19,14 +19,14 @@ pytestmark = pytest.mark.collective
 def test_many_pairs_near_a_shift_are_shared_if_the_grid_is_small(
     keywords, most_unknowns, is_shared, monkeypatch
 ):
-    used, share_out = [], slice_schedule.share_out
+    used, share_out = [], schedule.share_out
 
     def recorded(comm, groups, *others):
         used.append(groups)
         share_out(comm, groups, *others)
 
-    monkeypatch.setattr(slice_schedule, "share_out", recorded)
-    monkeypatch.setattr(slice_schedule, "_MOST_UNKNOWNS_PER_RANK", most_unknowns)
+    monkeypatch.setattr(schedule, "share_out", recorded)
+    monkeypatch.setattr(schedule, "_MOST_UNKNOWNS_PER_RANK", most_unknowns)
     found = parshift.solve("box:1,0.8", grid=(26, 21), shift=1500, count=170, **keywords)
     spectrum, ranks = box_spectrum((1, 0.8), (26, 21)), MPI.COMM_WORLD.size
     nearest = np.sort(np.argsort(np.abs(spectrum - 1500))[:170])

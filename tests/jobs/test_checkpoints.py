@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import parshift
 from parshift.eigen.nested.block import RitzBlock
-from parshift.jobs import block_checkpoint
+from parshift.jobs import pieces as stored_pieces
 from parshift.jobs.groups import TaskCounter, claim_by_files, share_out
 from parshift.parallel import on_root
 
@@ -146,8 +146,8 @@ def test_multigrid_carries_on_from_its_stored_block(shared_tmp, monkeypatch, ask
     monkeypatch.setattr(RitzBlock, "step", counted)
     fresh = solve()[1]
     assert not files(shared_tmp / "kept")  # So short a solve is not worth storing.
-    monkeypatch.setattr(block_checkpoint, "LEAST_SECONDS_AT_RISK", 0)
-    monkeypatch.setattr(block_checkpoint, "WORK_PER_WRITE", 0)
+    monkeypatch.setattr(stored_pieces, "LEAST_SECONDS_AT_RISK", 0)
+    monkeypatch.setattr(stored_pieces, "WORK_PER_WRITE", 0)
     assert solve()[1] == fresh > 1
     resumed, taken = solve()
     assert taken == 0

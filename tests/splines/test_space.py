@@ -58,29 +58,29 @@ def quadratic_splines(name):
     return result._problem, result._space.spec(result._problem)
 
 
-def refined_at_random(design, seed):
-    mesh, random = design.mesh, np.random.default_rng(seed)
+def refined_at_random(spec, seed):
+    mesh, random = spec.mesh, np.random.default_rng(seed)
     points = random.random((len(mesh.shape), 4 - mesh.dim)) * np.array(mesh.shape)[:, None]
     points[mesh.dim :] = 0
     levels = range(3 if mesh.dim < 3 else 1)
     marked = [mesh.dilated(cells_at(points, level), 4 - mesh.dim) for level in levels]
-    return replace(design, mesh=mesh.with_refined(marked))
+    return replace(spec, mesh=mesh.with_refined(marked))
 
 
-def discretize(problem, design):
-    return Splines(problem, design.mesh.lattice, design, MPI.COMM_WORLD)
+def discretize(problem, spec):
+    return Splines(problem, spec.mesh.lattice, spec, MPI.COMM_WORLD)
 
 
 @pytest.mark.collective
 @pytest.mark.parametrize("name", SHAPES)
 def test_transfer_keeps_a_function_of_the_finer_space_and_approximates_others(name):
-    problem, design = quadratic_splines(name)
-    design = refined_at_random(design, 0)
-    with discretize(problem, design) as source:
+    problem, spec = quadratic_splines(name)
+    spec = refined_at_random(spec, 0)
+    with discretize(problem, spec) as source:
         pairs = find_eigenpairs(source.pencil, Indices(1, 2))
         nodes = source.pencil.node_values(pairs.vectors)
     nodes = np.sort(np.vstack(MPI.COMM_WORLD.allgather(nodes)), axis=0)
-    finer = refined_at_random(design, 1)
+    finer = refined_at_random(spec, 1)
     for degree, tolerance in [(2, 1e-9), (3, 0.3 if name == "layers" else 0.1)]:
         with discretize(problem, replace(finer, degree=degree)) as target:
             vectors = transfer(source, pairs.vectors, target)

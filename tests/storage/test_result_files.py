@@ -8,7 +8,7 @@ from mpi4py import MPI
 import parshift
 from parshift.expressions import Expression
 from parshift.parallel import on_root
-from parshift.storage import bands, fields
+from parshift.storage import fields, writing
 from parshift.storage.layout import lost_parts
 
 WORLD = MPI.COMM_WORLD
@@ -25,7 +25,7 @@ def spectrum():
 @pytest.mark.parametrize("piece", [1, 130, fields.PIECE_VALUES])
 def test_plain_h5py_reads_the_closed_form(spectrum, shared_tmp, monkeypatch, name, piece):
     monkeypatch.setattr(fields, "PIECE_VALUES", piece)
-    monkeypatch.setattr(bands, "LEAST_SHARE_NODES", 1)
+    monkeypatch.setattr(writing, "LEAST_SHARE_NODES", 1)
     spectrum.save(shared_tmp / name)
     with h5py.File(shared_tmp / name) as file:
         assert file.attrs["format_version"] == 1

@@ -22,13 +22,13 @@ from parshift.splines.elements import CellParts, Links, element_numbers
 from parshift.splines.mesh import Cells, Mesh, find
 from parshift.splines.solid import patches
 from parshift.splines.solid.patches import Patches
-from parshift.splines.solid.roots import moved
 from parshift.splines.solid.rules import Rule, volume_rule
 from parshift.splines.solid.subdivision import (
     MOST_DEPTH,
     Boxes,
     Pairs,
     Subdivision,
+    moved,
     sample,
     subdivide,
 )

@@ -13,8 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.splines.solid.roots import Family, crossing, moved
-from parshift.splines.solid.subdivision import Boxes, Pairs, Subdivision, subdivide
+from parshift.splines.solid.subdivision import (
+    Boxes,
+    Family,
+    Pairs,
+    Subdivision,
+    crossing,
+    moved,
+    subdivide,
+)
 
 FACE = -1
 """In place of a function: this bound is the end of its range."""
