@@ -8,7 +8,7 @@ have positive weights, and points inside the domain, however thin a sliver is.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import ConvergenceError
 from parshift.geometry.arcs import Arcs
 from parshift.geometry.boundary import Boundary
-from parshift.linalg.sparse.kernels import components
+from parshift.geometry.graphs import components
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.shape import TypedBoundary, TypedIntervals
 from parshift.splines.arcs import Leaves, leaves_of
@@ -28,7 +28,7 @@ from parshift.splines.elements import (
     Walls,
     element_numbers,
 )
-from parshift.splines.mesh import Mesh, WithParts
+from parshift.splines.mesh import Mesh
 
 _EDGE = -1
 """In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
@@ -82,7 +82,7 @@ def cut_plane(
     return Elements(
         mesh,
         leaves.levels[part_leaf[order]],
-        leaves.cells[part_leaf[order]].view(WithParts if rim_only else np.ndarray),  # SHIM
+        leaves.cells[part_leaf[order]],
         Links(before[distinct], after[distinct], axis[distinct], sizes),
         element[is_whole],
         frame.regions(cut, floors[cut], ceilings[cut]),
@@ -96,24 +96,23 @@ def _trapezoids(boundary: Boundary, leaves: Leaves) -> tuple[Arcs, Arcs]:
     arcs, numbers = leaves.arcs, np.arange(len(leaves.cells))
     side = 0.5**leaves.levels
     left, bottom = leaves.cells.T * side
-    # A cut is named by its cell and its x. Slab k lies between the cuts k and k + 1.
-    arc_cuts = arcs.cell + 1j * arcs.ends[:, 0]
-    cuts = np.unique(np.r_[numbers + 1j * left, numbers + 1j * (left + side), arc_cuts.ravel()])
-    cell, x = cuts.real.astype(np.int64), cuts.imag
+    # A cell is cut at its sides and at its arcs' ends. Slab k lies between the cuts k and k + 1.
+    owner, place, change = arcs.steps_along(bottom)
+    cell, x, (first, last, at, _, _) = _cuts(
+        [arcs.cell, arcs.cell, owner, numbers, numbers],
+        [*arcs.ends[:, 0], place, left, left + side],
+    )
     is_slab = np.append(cell[:-1] == cell[1:], False)[: len(cell)]
 
-    owner, place, change = arcs.steps_along(bottom)
-    at = np.searchsorted(cuts, owner + 1j * place)
-    passed = np.cumsum(np.bincount(at, change, len(cuts))).astype(np.int64)
+    passed = np.cumsum(np.bincount(at, change, len(x))).astype(np.int64)
     under = leaves.winding[cell] + passed - passed[np.searchsorted(cell, cell)]
 
-    first, last = np.searchsorted(cuts, arc_cuts)
     arc, slab = expand_ranges(first, last)
     parts = arcs[arc]
     inner = np.flatnonzero(slab > first[arc])
     parts.ends[0][:, inner] = parts[inner].point_at(boundary, 0, x[slab[inner]])
     parts.ends[1][:, inner - 1] = parts.ends[0][:, inner]
-    over = under + np.bincount(slab, parts.sign, len(cuts)).astype(np.int64)
+    over = under + np.bincount(slab, parts.sign, len(x)).astype(np.int64)
     if not np.isin([under[is_slab], over[is_slab]], (0, 1)).all():
         raise ConvergenceError(
             "the boundary that was traced crosses itself, or is not closed; part any walls that "
@@ -132,21 +131,37 @@ def _trapezoids(boundary: Boundary, leaves: Leaves) -> tuple[Arcs, Arcs]:
     return sides(1, under, bottom), sides(-1, over, bottom + side)
 
 
+def _cuts(lines: list[Any], places: list[Floats]) -> tuple[Any, Floats, list[Integers]]:
+    """The distinct ones among some groups of points on lines, sorted by line and then along it.
+
+    Also returns, for each group, where its points are among those.
+    """
+    line, place = np.concatenate(lines), np.concatenate(places)
+    order = np.lexsort((place, line))
+    line, place = line[order], place[order]
+    is_new = np.ones(len(order), dtype=bool)
+    is_new[1:] = (line[1:] != line[:-1]) | (place[1:] != place[:-1])
+    numbers = np.empty_like(order)
+    numbers[order] = np.cumsum(is_new) - 1
+    return line[is_new], place[is_new], np.split(numbers, np.cumsum(list(map(len, lines)))[:-1])
+
+
 def _overlay(*families: _Intervals) -> tuple[_Intervals, list[Integers]]:
     """Cut the lines at the ends of all intervals.
 
     Returns the short intervals and, for each family, the member that covers each, or −1.
     """
-    ends = [family.line + 1j * np.array([family.low, family.high]) for family in families]
-    cuts, places = np.unique(np.hstack(ends), return_inverse=True)
-    sizes = np.cumsum([len(family.line) for family in families])[:-1]
+    line, place, numbers = _cuts(
+        [family.line for family in families for _ in range(2)],
+        [end for family in families for end in (family.low, family.high)],
+    )
     covers = []
-    for first, last in np.split(places.reshape(2, -1), sizes, axis=1):
-        cover = np.full(max(len(cuts) - 1, 0), -1)
+    for first, last in zip(numbers[::2], numbers[1::2], strict=True):
+        cover = np.full(max(len(line) - 1, 0), -1)
         member, short = expand_ranges(first, last)
         cover[short] = member
         covers.append(cover)
-    return _Intervals(cuts.real[:-1], cuts.imag[:-1], cuts.imag[1:]), covers
+    return _Intervals(line[:-1], place[:-1], place[1:]), covers
 
 
 def _across_x(floors: Arcs, ceilings: Arcs, vertical: Arcs) -> tuple[Links, Arcs]:
@@ -348,7 +363,7 @@ def cut_line(
     return Elements(
         mesh,
         levels[order],
-        cells[order].view(WithParts),  # SHIM
+        cells[order],
         links,
         no_elements,
         regions,

@@ -160,14 +160,6 @@ class Elements(CellParts):
         element, x, y, weights = map(np.concatenate, zip(*parts, strict=True))
         return element, np.array([x, y]), weights + 1e-300
 
-    def positions(self, element: Integers, x: Floats, y: Floats) -> list[Floats]:
-        """The problem's coordinates of points, whose first axis runs along `element`."""
-        x, y = np.broadcast_arrays(x, y)
-        each = (slice(None), *[None] * (x.ndim - 1))
-        (i, j), side = self.cells[element].T, 0.5 ** self.levels[element][each]
-        units = [(i[each] + x) * side, (j[each] + y) * side]
-        return self.mesh.lattice.points(units[: self.mesh.dim])
-
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         levels, cells = self.mesh.locate(points)
         local = points * 2.0**levels - cells.T

@@ -87,15 +87,6 @@ def centres(levels: Integers, cells: Any) -> Any:
     return np.asarray((_named(cells) + 0.5 + 0.5j) * 0.5**levels)
 
 
-class WithParts(np.ndarray):  # type: ignore[type-arg]
-    __array_priority__ = -1.0
-    real = property(lambda self: self[:, 0])  # type: ignore[assignment]
-    imag = property(lambda self: self[:, 1])  # type: ignore[assignment]
-
-    def __getitem__(self, which: Any) -> Any:
-        return np.asarray(self)[which]
-
-
 @dataclass(frozen=True, eq=False)
 class Mesh:
     lattice: Lattice

@@ -12,7 +12,7 @@ from parshift.geometry.lattice import Lattice, Patch
 from parshift.linalg.sparse.kernels import Csr
 from parshift.problem.problem import Problem
 from parshift.problem.walls.folding import Folding
-from parshift.splines.integrals import Integrals
+from parshift.splines.quadrature import Quadrature
 from parshift.splines.space import KEPT_ENTRIES, Space
 
 _NUDGES = np.array([1e-6, 1.3e-6, 1.7e-6])
@@ -27,7 +27,7 @@ class Nodes:
     """
 
     lattice: Lattice
-    forms: Integrals
+    quadrature: Quadrature
     space: Space
     strip: range
 
@@ -56,7 +56,7 @@ class Nodes:
     @cached_property
     def _places(self) -> tuple[Integers, Floats]:
         """Each node's element or −1, and its place in that one's cell."""
-        elements = self.forms.elements
+        elements = self.quadrature.elements
         exact, nudged = (
             elements.mesh.to_grid_units(self.lattice.points(indices))
             for indices in (self.indices, self.indices + self._found[1])
@@ -68,7 +68,11 @@ class Nodes:
     @cached_property
     def _found(self) -> tuple[Layout, Floats]:
         """The nodes, and for each a small step into the region that is solved on."""
-        lattice, mesh, problem = self.lattice, self.forms.elements.mesh, self.forms.problem
+        lattice, mesh, problem = (
+            self.lattice,
+            self.quadrature.elements.mesh,
+            self.quadrature.problem,
+        )
         independent = Folding(lattice, problem.walls).lattice
         axis, patch = mesh.strip_axis, list(independent.whole)
         units = independent.coordinates(axis) - mesh.lattice.origin[axis]

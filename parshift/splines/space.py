@@ -20,7 +20,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parshift.arrays import Floats, Integers
-from parshift.linalg.sparse.kernels import Csr, components
+from parshift.geometry.graphs import components
+from parshift.linalg.sparse.kernels import Csr
 from parshift.splines.basis import splines, subdivision
 from parshift.splines.elements import CellParts
 

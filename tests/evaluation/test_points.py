@@ -14,7 +14,7 @@ from scipy.special import j0, j1, jn_zeros, jnp_zeros, jv
 
 import parshift
 from parshift.evaluation import differences, splines
-from parshift.storage.fields import HeldFields
+from parshift.storage.fields import Fields
 
 COMM = MPI.COMM_WORLD
 FILES = Path(__file__).parents[1] / "storage"
@@ -189,7 +189,7 @@ def test_nodes_get_their_stored_values_live_and_loaded(domain, keywords, shared_
     with h5py.File(shared_tmp / "result.h5") as file:
         stored, inside = file["eigenfunctions"][2], file["inside"][:]
         axes = [file[name][:] for name in "xyz"[: inside.ndim]]
-    monkeypatch.delattr(HeldFields, "whole")
+    monkeypatch.delattr(Fields, "whole")
     nodes = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1)
     for result in (live, parshift.load(shared_tmp / "result.h5")):
         assert all(map(np.array_equal, result.coordinates, axes))

@@ -5,6 +5,7 @@ belong to one element if they meet in a surface that is neither a wall nor an in
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,14 +16,14 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import ConvergenceError
 from parshift.geometry.boundary import bisect
-from parshift.linalg.sparse.kernels import components
+from parshift.geometry.graphs import components
 from parshift.problem.walls.interfaces import has_break
 from parshift.problem.walls.solid import Solid
 from parshift.splines.elements import CellParts, Links, element_numbers
 from parshift.splines.mesh import Cells, Mesh, find
 from parshift.splines.solid import patches
 from parshift.splines.solid.patches import Patches
-from parshift.splines.solid.rules import Rule, volume_rule
+from parshift.splines.solid.rules import patch_rules
 from parshift.splines.solid.subdivision import (
     MOST_DEPTH,
     Boxes,
@@ -70,22 +71,23 @@ class SolidElements(CellParts):
 
     @cached_property
     def _shares(self) -> Floats:
-        rule = volume_rule(self, self.volumes, self.owner, (3, 3, 1))
-        return np.asarray(np.bincount(self.owner, rule.weights.sum(axis=(1, 2, 3)), len(self)))
+        element, _, weights = self._points(np.ones(len(self), dtype=bool), (3, 3, 1))
+        return np.bincount(element, weights, len(self)).astype(np.float64)
 
     def sample(self, chosen: Mask, count: int) -> tuple[Integers, Floats, Floats]:
-        at = chosen[self.owner]
-        rule = volume_rule(self, self.volumes[at], self.owner[at], (count,) * 3)
-        weights = rule.weights.ravel() + 1e-300
-        return np.repeat(rule.element, count**3), rule.places.reshape(3, -1), weights
+        element, places, weights = self._points(chosen, (count,) * 3)
+        return element, places, weights + 1e-300
+
+    def _points(self, chosen: Mask, counts: tuple[int, ...]) -> tuple[Integers, Floats, Floats]:
+        volumes, owner = self.volumes[chosen[self.owner]], self.owner[chosen[self.owner]]
+        places, weights = np.empty((3, len(owner), *counts)), np.empty((len(owner), *counts))
+        for at, rule in patch_rules(self, volumes, owner, counts):
+            places[:, at], weights[at] = np.broadcast_arrays(*rule.places), rule.weights
+        return np.repeat(owner, math.prod(counts)), places.reshape(3, -1), weights.ravel()
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         levels, cells = self.mesh.locate(points)
         return self.element_at(points), points * 2.0**levels - cells.T
-
-    def positions(self, rule: Rule, offsets: Floats | float = 0.0) -> Floats:
-        """(3, points): where functions are evaluated for a rule, after a step by the offsets."""
-        return positions(self.solid, self.mesh, rule.points.reshape(3, -1)) + offsets
 
 
 def positions(solid: Solid, mesh: Mesh, points: Floats) -> Floats:
