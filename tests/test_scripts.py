@@ -48,7 +48,9 @@ def test_a_wrong_peer_is_shown_but_not_counted():
 
 def test_benchmark_runs_both_programs(tmp_path):
     pytest.importorskip("slepc4py")
-    if not pytest.importorskip("parshift.linalg.factorisation").has_mumps():
+    from parshift.linalg.mumps import has_mumps
+
+    if not has_mumps():
         pytest.skip("needs MUMPS")
     flags = ["--cases", "square-shift", "--shrink", "50", "--json", tmp_path / "times.json"]
     run = launch([sys.executable, "-m", "benchmarks", *flags], cwd=ROOT)

@@ -138,7 +138,7 @@ def iterate(
             order=make_order(order) or 2,
         )
     with computing(comm), choosing_grids(problem.domain):
-        from parshift.paper.inverse_iteration.driver import compute_iteration
+        from parshift.paper.iterate import compute_iteration
 
         return compute_iteration(request, comm)
 
@@ -254,7 +254,7 @@ def decompose(
                 "function, or use order 2 for values at the nodes"
             )
     with computing(comm), choosing_grids(problem.domain):
-        from parshift.paper.decomposition.driver import compute_decomposition
+        from parshift.paper.decompose import compute_decomposition
 
         return compute_decomposition(request, comm)
 

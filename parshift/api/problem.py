@@ -273,7 +273,8 @@ def describes_problem(function: Callable[P, R]) -> Callable[P, R]:
         return function(*arguments, **given)
 
     entries = "".join(_entry(name, keyword) for name, keyword in keywords.items())
-    checked.__doc__ = re.sub(r"\*\*described\n.*\n", entries, inspect.getdoc(function) or "")
+    placeholder = re.compile(r"\*\*described\n.*\n")
+    checked.__doc__ = placeholder.sub(lambda _: entries, inspect.getdoc(function) or "")
     hints = {name: each.annotation for name, each in signature.parameters.items()}
     checked.__annotations__ = hints | {"return": signature.return_annotation}
     vars(checked)["__signature__"] = signature
