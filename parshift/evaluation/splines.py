@@ -11,10 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.evaluation.cubature import MatrixSum
-from parshift.evaluation.cubes import cell_rules, gauss_points
 from parshift.evaluation.eigenfunctions import Eigenfunctions, Task, groups_of
-from parshift.evaluation.integrand import Integrand
+from parshift.evaluation.matrix_elements import Integrand, MatrixSum, gauss_points
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.containment import Closure, PointTest, in_intervals
 from parshift.geometry.lattice import Patch
@@ -25,6 +23,7 @@ from parshift.problem.walls.conditions import rounding_distance
 from parshift.problem.walls.solid import Solid
 from parshift.splines.cut_mesh import cut_mesh
 from parshift.splines.keys import Strip, key_rows
+from parshift.splines.quadrature import quadrature_on
 from parshift.splines.space import KEPT_ENTRIES, build_space
 from parshift.splines.spec import SplineSpec
 from parshift.storage.coefficients import KeyIndex, keys_of, require_count, rows_of
@@ -164,16 +163,16 @@ class SplineEigenfunctions(Eigenfunctions):
         self._prepare()
         total, has_domain = MatrixSum(self.fields.count), "domain" not in lost_parts(self.problem)
         with together(self.comm):
-            features = self.problem.sample.narrow_features(function) if has_domain else []
+            features = self.problem.survey.interior.features(function) if has_domain else []
 
         def run(number: int, stored: _Stored) -> None:
-            strip = self._strip(number)
-            values = partial(strip.space.values, self._coefficients(number, stored))
+            strip, spec = self._strip(number), self._spec
+            coefficients = self._coefficients(number, stored)
             own = range(*np.searchsorted(strip.elements.rows, [strip.rows.start, strip.rows.stop]))
+            quadrature = quadrature_on(self.problem, spec.shape, strip.elements, own, spec.degree)
             for reflection in self._reflections():
-                integrand = Integrand(self.problem, strip.elements, function, features, reflection)
-                for rule in cell_rules(strip.elements, own, self._spec.degree):
-                    total.add(rule, integrand, values)
+                integrand = Integrand(quadrature, function, features, reflection)
+                total.add(integrand, strip.space, coefficients)
 
         tasks = [Task(self._unknowns_near(k), partial(run, k)) for k in self._own_strips]
         self._run(tasks, range(self.fields.count))

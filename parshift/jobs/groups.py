@@ -22,9 +22,9 @@ from parshift.eigen.slicing.plan import Slice, SlicePlan
 from parshift.eigen.slicing.slices import fewest_slice_vectors, pairs_per_slice, slice_vectors
 from parshift.errors import ConvergenceError, InputError
 from parshift.jobs.pieces import SliceCheckpoint
+from parshift.linalg.cost import factor_cost
 from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes, require_memory, sharing_nodes
-from parshift.multigrid.cost import factor_cost
 from parshift.parallel import WAIT_FOR_ALL_SECONDS, on_root, together, within
 from parshift.storage.files import reason
 

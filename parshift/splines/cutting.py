@@ -32,7 +32,8 @@ from parshift.splines.mesh import Mesh
 
 _EDGE = -1
 """In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
-_SEAM_ULPS = 32
+_ROUNDING_ULPS = 32
+"""Two computations of one point of the boundary differ by less."""
 
 
 class _Intervals(NamedTuple):
@@ -113,20 +114,28 @@ def _trapezoids(boundary: Boundary, leaves: Leaves) -> tuple[Arcs, Arcs]:
     parts.ends[0][:, inner] = parts[inner].point_at(boundary, 0, x[slab[inner]])
     parts.ends[1][:, inner - 1] = parts.ends[0][:, inner]
     over = under + np.bincount(slab, parts.sign, len(x)).astype(np.int64)
-    if not np.isin([under[is_slab], over[is_slab]], (0, 1)).all():
-        raise ConvergenceError(
-            "the boundary that was traced crosses itself, or is not closed; part any walls that "
-            "touch, or use --order 2"
-        )
+    extent = np.abs(boundary.ends).max(initial=1)
+    rounding = 2 * boundary.uncertainty + _ROUNDING_ULPS * np.spacing(extent)
 
     def sides(sign: int, winding: Integers, height: Floats) -> Arcs:
         """Sorted from bottom to top within each slab, so the kth floor has the kth ceiling."""
+        own, own_slabs = parts[parts.sign == sign], slab[parts.sign == sign]
+        # Where rounding closes a cusp on a cell's edge, the winding number between its sides is
+        # −1. The side that lies along the edge bounds no area.
+        is_on_edge = (np.abs(own.ends[:, 1] - height[own.cell]) <= rounding).all(axis=0)
+        closing = np.flatnonzero(is_on_edge & (winding[own_slabs] < 0))
+        closed, first = np.unique(own_slabs[closing], return_index=True)
+        if not np.isin((winding + np.bincount(closed, minlength=len(x)))[is_slab], (0, 1)).all():
+            raise ConvergenceError(
+                "the boundary that was traced crosses itself, or is not closed; part any walls "
+                "that touch, or use --order 2"
+            )
+        kept = np.delete(np.arange(len(own)), closing[first])
         at = np.flatnonzero(is_slab & (winding == 1))
         ends = np.array([[x[at + k], height[cell[at]], 0 * x[at]] for k in (0, 1)])
         edges = Arcs(ends, np.full(len(at), _EDGE), np.full(len(at), sign), cell[at])
-        own = parts[parts.sign == sign]
-        heights = np.r_[np.full(len(at), -sign * np.inf), own.ends[:, 1].sum(axis=0)]
-        return Arcs.joined([edges, own])[np.lexsort((heights, np.r_[at, slab[parts.sign == sign]]))]
+        heights = np.r_[np.full(len(at), -sign * np.inf), own.ends[:, 1, kept].sum(axis=0)]
+        return Arcs.joined([edges, own[kept]])[np.lexsort((heights, np.r_[at, own_slabs[kept]]))]
 
     return sides(1, under, bottom), sides(-1, over, bottom + side)
 
@@ -208,7 +217,7 @@ def _across_seam(seams: Arcs, axis: int) -> Links:
     ]
     short, (last, first) = _overlay(*families)
     # An interface meets the two faces at points that differ by rounding, and joins nothing there.
-    is_long = short.high - short.low > _SEAM_ULPS * np.spacing(seams.ends[:, :2].max(initial=1))
+    is_long = short.high - short.low > _ROUNDING_ULPS * np.spacing(seams.ends[:, :2].max(initial=1))
     links = _contacts(short, last, first, (last >= 0) & (first >= 0) & is_long, axis)
     return links._replace(before=faces[0].cell[links.before], after=faces[1].cell[links.after])
 
