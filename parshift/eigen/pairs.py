@@ -15,7 +15,7 @@ from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.parallel import global_sum, on_root
 from parshift.problem.selection import Between, Indices, Nearest, Selection, nearest
 
-_RESIDUAL_SLACK = 2
+_RESIDUAL_MARGIN = 2
 """A final residual may be this multiple of its limit, since the change of basis mixes residuals."""
 _MIXABLE_SHARE = 0.01
 """Of the residual limit: the widest cluster that is given a fixed basis. Mixing the vectors of a
@@ -92,11 +92,11 @@ def positions(window: SpectralWindow, selection: Selection, tolerances: Toleranc
     # Every copy of a multiple eigenvalue takes the value of the first, so that none is singled out.
     edges = tolerances.cluster_edges(window.values)
     values = np.repeat(window.values[edges[:-1]], np.diff(edges))
-    slack = VALUE_ERROR * tolerances.scales(values)
+    margin = VALUE_ERROR * tolerances.scales(values)
     if isinstance(selection, Between):
-        start = int(np.count_nonzero(values + slack < selection.low))
-        return range(start, max(start, int(np.count_nonzero(values - slack <= selection.high))))
-    return nearest(values, slack, selection.shift, selection.count)
+        start = int(np.count_nonzero(values + margin < selection.low))
+        return range(start, max(start, int(np.count_nonzero(values - margin <= selection.high))))
+    return nearest(values, margin, selection.shift, selection.count)
 
 
 def deciding_interval(
@@ -138,7 +138,7 @@ def selected_pairs(
     scales = tolerances.scales(values)
     residuals = pencil.residual_norms(vectors, values)
     limits = tolerances.attainable(tolerances.residual_limits(values), vectors, residuals)
-    if not (residuals <= _RESIDUAL_SLACK * limits).all():
+    if not (residuals <= _RESIDUAL_MARGIN * limits).all():
         raise ConvergenceError(
             f"no convergence: a residual is {max(residuals / scales):.1e}; loosen --tol, or try "
             "another grid"

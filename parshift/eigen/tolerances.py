@@ -17,7 +17,7 @@ SAME_EIGENVALUE = 1e-9
 their errors, or copies would be told apart; more would merge distinct eigenvalues."""
 VALUE_ERROR = 1e-10
 """The relative error allowed in an eigenvalue, whatever the residual asked for."""
-ROUNDING_SLACK = 16
+ROUNDING_MARGIN = 16
 """An error up to this multiple of the estimate of rounding may be rounding alone."""
 _SEPARATION = 1e-8
 """The largest residual, in half-widths of its slice. It keeps different slices orthogonal."""

@@ -87,15 +87,14 @@ def _gathering_limit(many_solves: bool) -> float:
 class Factor:
     """Collective throughout. Use it in a `with` block: it holds PETSc objects."""
 
-    # SHIM: `many_solves` is a bool; eigen/nested passes a size.
-    def __init__(self, pencil: Pencil, prefix: str = "", many_solves: int = True) -> None:
+    def __init__(self, pencil: Pencil, prefix: str = "", many_solves: bool = True) -> None:
         """`prefix` is that of the PETSc options which steer it.
 
         With `many_solves`, each shift serves dozens of solves that allow the unpivoted factors.
         """
         self.pencil = pencil
         self.shift = math.nan
-        self.placement = placement(pencil, prefix, bool(many_solves))
+        self.placement = placement(pencil, prefix, many_solves)
         self._package = mumps.factor_package(prefix)
         self._gathered = pencil.comm.size > 1 and self.placement.is_on_one_rank
         # The KSP lives on the ranks that have unknowns, or on rank 0 alone.

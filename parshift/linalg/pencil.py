@@ -1,7 +1,8 @@
 """The interface between a discretisation and the eigensolvers: a symmetric-definite pencil.
 
 The discrete problem is A x = λ M x, with A symmetric and M symmetric positive definite. M need
-not be diagonal. The rows are distributed, each rank holding a consecutive range of them.
+not be diagonal. The two are held apart, in one scalar type, and their rows are distributed over a
+communicator, each rank holding a consecutive range. What only serves planning is in `Hints`.
 """
 
 from abc import ABC, abstractmethod
@@ -15,8 +16,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from parshift.arrays import Floats, Integers, column_squares
 from parshift.linalg.exchange import row_offsets
-from parshift.linalg.weyl import WeylLaw
 from parshift.parallel import global_max, global_min, global_sum
+from parshift.problem.weyl import WeylLaw
 
 EPS = float(np.finfo(np.float64).eps)
 _BATCH_ROWS = 1 << 14
@@ -70,7 +71,6 @@ class Pencil(ABC):
     """As for `Problem`."""
     mirror_sums: dict[int, tuple[int, int]] | None = None
     """For each periodic axis: the period of the indices, and the sum of two mirror images'."""
-    coupling_width = 1  # SHIM: set `hints`
 
     def __init__(self, comm: MPI.Comm, indices: Integers) -> None:
         """`indices` has shape (axes, local unknowns): the grid node nearest each unknown."""
@@ -88,8 +88,6 @@ class Pencil(ABC):
     @cached_property
     def hints(self) -> Hints:
         """Those of a stencil of nearest neighbours, unless others are assigned. Rank-local."""
-        if (width := self.coupling_width) > 1:  # SHIM
-            return Hints((2 * width + 1) ** self.dim, width, is_cheap_to_assemble=False)
         return Hints(row_entries=2 * self.dim + 1)
 
     @cached_property

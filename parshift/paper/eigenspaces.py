@@ -17,7 +17,12 @@ import numpy as np
 from parshift.arrays import Floats, Integers, column_squares
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
-from parshift.eigen.tolerances import DEFAULT_TOLERANCE, ROUNDING_SLACK, SAME_EIGENVALUE, Tolerances
+from parshift.eigen.tolerances import (
+    DEFAULT_TOLERANCE,
+    ROUNDING_MARGIN,
+    SAME_EIGENVALUE,
+    Tolerances,
+)
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes
@@ -130,11 +135,11 @@ class Eigenspaces:
 
     def _require_same_eigenvalue(self, term: Term, found_again: float) -> None:
         """Twice the width of a cluster, and rounding, is the most that two batches may differ."""
-        slack = (
+        margin = (
             2 * SAME_EIGENVALUE * self.tolerances.scale(found_again)
-            + ROUNDING_SLACK * self.tolerances.floor
+            + ROUNDING_MARGIN * self.tolerances.floor
         )
-        if not abs(term.eigenvalue - found_again) <= slack:
+        if not abs(term.eigenvalue - found_again) <= margin:
             raise ConvergenceError(
                 f"two batches of eigenpairs disagree on the index of {term.eigenvalue:.12g}; "
                 "the direct solver proves its counts"

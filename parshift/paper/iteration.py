@@ -20,7 +20,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.eigen.tolerances import DEFAULT_TOLERANCE, ROUNDING_SLACK, SAME_EIGENVALUE, Tolerances
+from parshift.eigen.tolerances import (
+    DEFAULT_TOLERANCE,
+    ROUNDING_MARGIN,
+    SAME_EIGENVALUE,
+    Tolerances,
+)
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import Pencil, noise
 from parshift.paper.projection import MOSTLY_ROUNDING
@@ -212,7 +217,7 @@ def has_converged(history: list[Step]) -> bool:
     """
     last = history[-1]
     stalled = len(history) > 1 and last.residual >= history[-2].residual
-    limit = min(last.residual_floor * (ROUNDING_SLACK if stalled else 1), _WORST_RESIDUAL)
+    limit = min(last.residual_floor * (ROUNDING_MARGIN if stalled else 1), _WORST_RESIDUAL)
     return last.residual <= SAME_EIGENVALUE or (
         last.residual <= limit and (stalled or last.residual <= DEFAULT_TOLERANCE)
     )
@@ -258,7 +263,7 @@ def midway_message(step: Step) -> str | None:
 def _cause(step: Step) -> str:
     if message := midway_message(step):
         return message
-    if step.residual <= ROUNDING_SLACK * step.residual_floor:
+    if step.residual <= ROUNDING_MARGIN * step.residual_floor:
         return "rounding allows no less on a grid this fine"
     which = "several eigenvalues"
     if step.ritz:
@@ -272,7 +277,7 @@ def _cause(step: Step) -> str:
 def observed_rate(history: list[Step]) -> float | None:
     """The last ratio of successive residuals that rounding did not blur, if there is one."""
     for before, after in zip(history[-2::-1], history[::-1], strict=False):
-        least = max(ROUNDING_SLACK * after.residual_floor, MOSTLY_ROUNDING)
+        least = max(ROUNDING_MARGIN * after.residual_floor, MOSTLY_ROUNDING)
         if min(before.residual, after.residual) > least:
             return after.residual / before.residual
     return None

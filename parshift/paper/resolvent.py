@@ -1,7 +1,7 @@
 """The resolvent v ↦ (A − σM)⁻¹ M v at any real shift σ.
 
 It factors A − σM, with one step of iterative refinement where that is needed. On a large grid it
-uses FGMRES preconditioned by multigrid; if that stalls, it drops the coarsest level and tries
+uses FGMRES preconditioned by multigrid; if that stalls, it drops the coarsest grid and tries
 again. The constants affect time and memory alone, unless they say otherwise.
 """
 
@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from parshift.arrays import Floats
 from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
-from parshift.eigen.tolerances import ROUNDING_SLACK, Tolerances
+from parshift.eigen.tolerances import ROUNDING_MARGIN, Tolerances
 from parshift.errors import ConvergenceError
 from parshift.linalg.cost import (
     QUICK_SECONDS,
@@ -36,7 +36,7 @@ _log = logging.getLogger("parshift")
 _SLOW_FACTOR_SECONDS = 2.0
 """A factorisation that is predicted to take longer gives way to multigrid."""
 _COARSENING_RATIO = 50
-"""Coarsening stops at a level that is quick to factor and has this many times fewer unknowns."""
+"""Coarsening stops at a grid that is quick to factor and has this many times fewer unknowns."""
 _CLEARANCE_ROUNDINGS, _MOST_CLEARANCE = 1e5, 1e-6
 """The clearance from an eigenvalue, in rounding errors, and its cap relative to the shift. More
 slows the last steps; less lets rounding turn the iterate. The reported shift depends on them."""
@@ -126,7 +126,7 @@ class Resolvent:
         error, floor = (
             global_max(pencil.comm, np.abs(part)) for part in (defect, pencil.rounding_defect(x))
         )
-        return x + self._solver.solve(defect) if error > ROUNDING_SLACK * floor else x
+        return x + self._solver.solve(defect) if error > ROUNDING_MARGIN * floor else x
 
     def _create_solver(self) -> Factor | AccurateSolver:
         pencil, steps = self.pencil, self._coarsenings

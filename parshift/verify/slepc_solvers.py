@@ -25,7 +25,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from parshift.arrays import Floats
-from parshift.eigen.tolerances import ROUNDING_SLACK
+from parshift.eigen.tolerances import ROUNDING_MARGIN
 from parshift.errors import ConvergenceError
 from parshift.linalg.cost import factorization_fits
 from parshift.linalg.matrices import assemble, from_rows, owned
@@ -172,7 +172,7 @@ def _generalised(pencil: Pencil, stack: ExitStack) -> ScaledPencil:
         for values in (entries[0] / unit, entries[1])
     )
     lower, upper = pencil.lower_bound - unit, pencil.upper_bound + unit
-    margin = ROUNDING_SLACK * pencil.rounding
+    margin = ROUNDING_MARGIN * pencil.rounding
     return ScaledPencil(comm, matrix, mass, unit, lower, upper, margin, pencil.row_magnitudes())
 
 

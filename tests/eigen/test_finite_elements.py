@@ -7,11 +7,11 @@ from mpi4py import MPI
 from parshift.eigen.find import find_eigenpairs
 from parshift.linalg.pencil import Rows
 from parshift.linalg.sparse.pencil import SparsePencil
-from parshift.linalg.weyl import WeylLaw
 from parshift.paper.eigenspaces import Eigenspaces
 from parshift.paper.iteration import Estimator, inverse_iteration
 from parshift.paper.resolvent import Resolvent
 from parshift.problem.selection import Between, Indices, Nearest
+from parshift.problem.weyl import WeylLaw
 from parshift.verify.cross_check import cross_check
 
 from pencils import assert_pairs

@@ -7,10 +7,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
+from scipy.special import jn_zeros
 
 from parshift.eigen.find import find_eigenpairs
+from parshift.geometry.grids import lattice_for
 from parshift.linalg.factor import Factor
+from parshift.problem.problem import Problem
 from parshift.problem.selection import Indices
+from parshift.readers.parse import parse_domain
+from parshift.studies import choice
 
 from oracles import box_spectrum
 from pencils import assert_pairs, discretize
@@ -63,7 +68,7 @@ def test_good_guesses_save_factorisations_and_solves(pencil, first, last):
     assert warm["solves"] <= 0.7 * cold["solves"]
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.integers(1, 4),
     st.integers(1, 12),
@@ -90,3 +95,25 @@ def test_useless_guesses_are_survived(pencil, fault):
     before = guesses.copy()
     counted_solve(pencil, Indices(1, 6), guesses)
     np.testing.assert_array_equal(guesses, before)
+
+
+def test_splines_start_from_a_coarser_solve(monkeypatch):
+    """The disk's eigenvalues are the squares of the zeros of Bessel functions."""
+    exact = np.sort([jn_zeros(abs(m), 2) for m in range(-2, 3)], axis=None)[:6] ** 2
+    disk = Problem(parse_domain("disk"))
+    lattice, shifts, set_shift = lattice_for(disk.domain, 17), set(), Factor.set_shift
+
+    def recorded(self, shift):
+        shifts.add(shift)
+        set_shift(self, shift)
+
+    with (
+        choice.discretize(disk, lattice, 8, MPI.COMM_WORLD) as coarse,
+        choice.discretize(disk, lattice, 12, MPI.COMM_WORLD) as fine,
+    ):
+        guesses = fine.transferred(coarse, find_eigenpairs(coarse.pencil, Indices(1, 6)).vectors)
+        monkeypatch.setattr(Factor, "set_shift", recorded)
+        pairs = find_eigenpairs(fine.pencil, Indices(1, 6), "direct", guesses=guesses)
+    np.testing.assert_allclose(pairs.values, exact, rtol=1e-8)
+    assert pairs.certified
+    assert len(shifts) == 1

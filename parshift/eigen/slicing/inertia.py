@@ -17,18 +17,17 @@ from parshift.linalg.factor import Factor
 from parshift.linalg.mumps import MOST_SHIFTS_TRIED, UnusableShift, has_small_fronts
 from parshift.problem.selection import Between, Indices, Nearest, Selection
 
+PAIRS_PER_SLICE = 100
+"""Larger slices need fewer factorisations, and more orthogonalisation and memory."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_RETRY_STEP = 1e-6
-"""Relative. Far enough to leave an eigenvalue, and too near to pass many others."""
 _TOP_MARGIN = 1e-3
 """Of the spectrum's width: puts the top point strictly above the highest eigenvalue."""
 _CLUSTER_CLEARANCE, _ROUNDING_CLEARANCE = 30, 8
 """A count keeps this many cluster widths, and rounding errors, from a given value. Less could
 split a multiple eigenvalue, and so change the multiplicity that is reported."""
 _NARROWEST_CLUSTERS, _NARROWEST_ROUNDINGS = 1000, 16
-"""The search never splits a bracket narrower than this, in the same two units."""
-_CROWDED = 100
-"""A bracket with more eigenvalues is split even if Weyl's law calls it narrow."""
+"""The search never splits a bracket narrower than this, in the same two units. A step of this
+width leaves an eigenvalue behind, and passes few others."""
 LEAST_SPARE, _MOST_SPARE = 4, 16
 """Pairs beyond a selection that may be computed, to spare the factorisations of a closer search."""
 AIM_SPREAD = 1 / 8
@@ -112,7 +111,7 @@ class InertiaCounts:
         except UnusableShift:
             if not retries:
                 raise
-            return self.count_at(value + _RETRY_STEP * self.tolerances.scale(value), retries - 1)
+            return self.count_at(value + self._narrowest(value), retries - 1)
 
     def count_past(self, value: float, direction: int, room: float = 0.0) -> InertiaPoint:
         """A count above (direction 1) or below (−1) a value, and clear of an eigenvalue there.
@@ -202,11 +201,10 @@ class InertiaCounts:
             if hits := [point for point in self._points if least <= point.below <= most]:
                 return min(hits) if upper else max(hits)
             width = over.value - under.value
-            crowded = over.below - under.below > _CROWDED
-            narrowest = self._resolution(
-                _NARROWEST_CLUSTERS, _NARROWEST_ROUNDINGS, under.value, over.value
-            )
-            if width < narrowest or (width < self._mean_gap(under.value) / 2 and not crowded):
+            # More pairs than a slice holds are split even if Weyl's law calls their bracket narrow.
+            is_crowded = over.below - under.below > PAIRS_PER_SLICE
+            is_narrow = width < self._mean_gap(under.value) / 2 and not is_crowded
+            if is_narrow or width < self._narrowest(under.value, over.value):
                 return over if upper else under
             guess = self._guess(under, over, (least + most) / 2, attempt)
             room = AIM_SPREAD * min(guess - under.value, over.value - guess, self._mean_gap(guess))
@@ -242,6 +240,9 @@ class InertiaCounts:
         if count + 1 <= high.below - low.below <= 2 * count + _MOST_SPARE:
             return low, high
         return self.bracket_by_index(selection)
+
+    def _narrowest(self, *values: float) -> float:
+        return self._resolution(_NARROWEST_CLUSTERS, _NARROWEST_ROUNDINGS, *values)
 
     def _resolution(self, clusters: float, roundings: float, *values: float) -> float:
         cluster = SAME_EIGENVALUE * self.tolerances.scale(*values)

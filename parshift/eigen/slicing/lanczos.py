@@ -182,8 +182,8 @@ def pairs_in_interval(
     radius = (high - low) / 2
     # An eigenvalue within rounding of an end may have been counted on either side of it, unless
     # these very factors counted there.
-    slack = SAME_EIGENVALUE * radius + tolerances.floor
-    least, most = low - slack * (solver.shift != low), high + slack * (solver.shift != high)
+    margin = SAME_EIGENVALUE * radius + tolerances.floor
+    least, most = low - margin * (solver.shift != low), high + margin * (solver.shift != high)
     lanczos = BlockLanczos(solver.pencil, basis_size(count, guesses is not None))
     if guesses is None:
         lanczos.widen(_block_width(count))

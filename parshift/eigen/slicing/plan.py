@@ -101,8 +101,8 @@ class SlicePlan:
         if count < 2 or isinstance(self._selection, Nearest):
             return [(low.value, high.value)]
         law = self._inertia.law
-        levels = np.linspace(law.count(low.value), law.count(high.value), count + 1)[1:-1]
-        inner_ends = {value for value in map(law.value, levels) if low.value < value < high.value}
+        counts = np.linspace(law.count(low.value), law.count(high.value), count + 1)[1:-1]
+        inner_ends = {value for value in map(law.value, counts) if low.value < value < high.value}
         return list(pairwise([low.value, *sorted(inner_ends), high.value]))
 
     def solve(self, start: float, stop: float) -> Eigenpairs:

@@ -21,7 +21,13 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.eigen.pairs import SpectralWindow, deciding_interval, join_windows, positions
 from parshift.eigen.ritz import rayleigh_ritz
-from parshift.eigen.slicing.inertia import AIM_SPREAD, LEAST_SPARE, InertiaCounts, InertiaPoint
+from parshift.eigen.slicing.inertia import (
+    AIM_SPREAD,
+    LEAST_SPARE,
+    PAIRS_PER_SLICE,
+    InertiaCounts,
+    InertiaPoint,
+)
 from parshift.eigen.slicing.lanczos import basis_size, pairs_in_interval
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE, Tolerances
 from parshift.errors import ConvergenceError
@@ -34,8 +40,6 @@ from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
 
-PAIRS_PER_SLICE = 100
-"""Larger slices need fewer factorisations, and more orthogonalisation and memory."""
 _WIDE_SLICE_FACTOR, _WIDE_ABOVE_UNKNOWNS = 2.5, 15_000
 """On a large pencil with a wide stencil, a factorisation costs hundreds of solves."""
 _FEWEST_PAIRS_PER_SLICE = 8
