@@ -168,7 +168,7 @@ def _require_enough_unknowns(pencil: Pencil, selection: Selection) -> None:
     if pencil.usable_pairs < pencil.size:
         law = pencil.weyl_law
         expected = law.count(law.span(selection)[1]) - 1
-        needed = max(needed, math.ceil(min(expected, sys.maxsize)))
+        needed = max(needed, math.ceil(min(sys.maxsize, expected)))
     _require_pairs(pencil, needed)
 
 
