@@ -8,11 +8,9 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers
 from parshift.discretization.scheme import Layout
+from parshift.geometry.graphs import AT_ONCE
 from parshift.geometry.lattice import Lattice, Patch, overlap
 from parshift.linalg.exchange import Exchange
-
-_VALUES_AT_A_TIME = 1 << 20
-"""Per rank. Larger batches of columns take fewer messages and more memory."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,8 @@ def interpolate(source: GridFunctions, target: Layout, comm: MPI.Comm) -> Floats
     box = tuple(axis.nodes for axis in axes)
     exchange = _box_exchange(comm, source.patch, box)
     count = source.columns.shape[1]
-    width = max(1, _VALUES_AT_A_TIME * comm.size // target.lattice.node_count)
+    # A step along an axis holds two arrays. Wider batches take fewer messages and more memory.
+    width = max(1, AT_ONCE * comm.size // (2 * target.lattice.node_count))
     result = np.empty((len(target.positions), count))
     for start in range(0, count, width):
         columns = source.columns[:, start : start + width]

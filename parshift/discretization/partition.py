@@ -18,7 +18,7 @@ from parshift.problem.problem import Problem
 
 _SAMPLE_NODES, _LEAST_SAMPLE_SIDE, _MOST_SAMPLE_SIDE = 40_000, 9, 4096
 """A larger sample balances better, but one rank takes it while the others wait."""
-_BACKGROUND_SHARE, _LEAST_OCCUPANCY = 1e-3, 1e-6
+_BACKGROUND_SHARE = 1e-3
 """A little load everywhere keeps the split sensible for a domain too thin for the sample to see."""
 _HALO_COST = 4
 """What a node on a box's face costs, in unknowns."""
@@ -45,7 +45,7 @@ def ownership(occupancy: Floats, shape: tuple[int, ...], ranks: int) -> list[Int
 
     A DMDA needs one node per rank, so the widths add up to more than a tiny lattice has.
     """
-    load = occupancy + _BACKGROUND_SHARE * max(float(occupancy.mean()), _LEAST_OCCUPANCY)
+    load = occupancy + _BACKGROUND_SHARE * (float(occupancy.mean()) or 1.0)
     load *= math.prod(shape) / load.size
 
     def cost(parts: tuple[int, ...]) -> float:

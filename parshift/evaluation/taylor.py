@@ -15,6 +15,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.domain import Sample
+from parshift.geometry.graphs import AT_ONCE, IN_CACHE
 
 SightTest: TypeAlias = Callable[[Floats, Floats], Mask]
 """Whether no wall lies between each pair of (2, n) points, in the graph's grid units."""
@@ -33,8 +34,6 @@ _WALL_WEIGHT = 0.05
 O(h²) off the wall, so these points should decide the slope only in a part with too few nodes."""
 _RIDGE = 1e-10, 1e-7, 1e-5
 """By degree from 1. Where too few nodes are in reach, it picks the least curved polynomial."""
-_NODES_AT_ONCE, _POINTS_AT_ONCE = 1 << 12, 1 << 13
-"""Time and memory only."""
 
 
 class NodeGraph:
@@ -242,7 +241,7 @@ def interpolate(
     plain = np.flatnonzero(graph.is_plain_cell[first])
     needed = (first[plain] + step for step in graph.corner_steps)
     table, rows = _polynomials(graph, values, needed, 2)
-    for at in np.array_split(plain, 1 + len(plain) // _POINTS_AT_ONCE):
+    for at in np.array_split(plain, 1 + len(plain) * 2**graph.dim // IN_CACHE):
         x, terms = local.take(at, 1), table.take(rows[first[at] + graph.corner_steps[:, None]], 0)
         offsets = x[:, None] - graph.corners[..., None]
         out[:, at] = _blend(terms, offsets, graph.corner_weights(x), gradient)
@@ -250,7 +249,7 @@ def interpolate(
     others = np.flatnonzero(~graph.is_plain_cell[first])
     nodes, weights = graph.visible_corners(first[others], local[:, others], sees)
     table, rows = _polynomials(graph, values, [nodes[weights > 0]], _FIT_DEGREE)
-    for at in np.array_split(np.arange(len(others)), 1 + len(others) // _POINTS_AT_ONCE):
+    for at in np.array_split(np.arange(len(others)), 1 + len(others) * 2**graph.dim // IN_CACHE):
         offsets = places[:, None, others[at]] - graph.indices(nodes[:, at])
         out[:, others[at]] = _blend(table[rows[nodes[:, at]]], offsets, weights[:, at], gradient)
     return out
@@ -308,8 +307,9 @@ def _polynomials(
         else:
             table[:, column] = (pair(one + other) - pair(one - other)) / 4
     near_walls = np.flatnonzero(~graph.is_plain[nodes])
-    for start in range(0, len(near_walls), _NODES_AT_ONCE):
-        at = near_walls[start : start + _NODES_AT_ONCE]
+    batch = AT_ONCE // (2 * REACH + 1) ** graph.dim
+    for start in range(0, len(near_walls), batch):
+        at = near_walls[start : start + batch]
         table[at, 1:] = _fit(graph, values, nodes[at])
     return whole, rows
 

@@ -70,14 +70,6 @@ def single(values: Floats, unit: float = 1.0) -> Floats:
     return np.multiply(values, 1 / unit, out=np.empty(values.shape, np.float32), casting="unsafe")
 
 
-def parity_places(indices: Integers) -> Integers:
-    """For nodes given as (axes, nodes) indices, the place of each one's parity in storage order."""
-    parity = np.zeros(indices.shape[1], dtype=np.uint8)
-    for axis, index in enumerate(indices):
-        parity |= (index.astype(np.uint8) & 1) << axis
-    return np.argsort(parities(len(indices))).astype(np.uint8).take(parity)
-
-
 def _parity_rows(indices: Integers) -> dict[int, slice]:
     """The rows of each parity, for nodes that are in storage order."""
     order = parities(len(indices))

@@ -30,10 +30,10 @@ from parshift.multigrid.coarsening import (
     SINGLE_RANGE,
     Coarsening,
     Units,
-    parity_places,
     single,
 )
 from parshift.stencil import kernels
+from parshift.stencil.boxes import parity_places
 from parshift.stencil.pencil import StencilPencil
 from parshift.stencil.runs import WALL, Stencil
 

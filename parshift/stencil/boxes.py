@@ -87,6 +87,14 @@ def parities(dim: int) -> list[int]:
     return sorted(range(2**dim), key=lambda parity: (parity.bit_count() % 2, parity))
 
 
+def parity_places(indices: Integers) -> Integers:
+    """For nodes given as (axes, nodes) indices, the place of each one's parity in storage order."""
+    parity = np.zeros(indices.shape[1], dtype=np.uint8)
+    for axis, index in enumerate(indices):
+        parity |= (index.astype(np.uint8) & 1) << axis
+    return np.argsort(parities(len(indices))).astype(np.uint8).take(parity)
+
+
 def sublattices(
     inside: Mask, patch: Patch, coloured: bool
 ) -> Iterator[tuple[tuple[slice, ...], Mask, slice]]:

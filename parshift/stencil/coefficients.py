@@ -18,6 +18,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask, constant
 from parshift.errors import InputError
 from parshift.geometry.domain import Domain
+from parshift.geometry.graphs import AT_ONCE
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.sampling import evaluate, values_at
 from parshift.problem.problem import Coefficient, Problem
@@ -32,7 +33,6 @@ _LARGEST_RATIO = 0.99
 """Of the integrals over two successive layers. Beyond it, the function is not integrable."""
 _SPIKE = 2
 """At a singular node, the function is this many times that a quarter of a cell away."""
-_NODES_AT_ONCE = 64
 
 
 class Amounts(NamedTuple):
@@ -188,8 +188,10 @@ def node_values(
     if may_have_poles:
         is_singular |= _are_spikes(sampled, lattice, places, values)
     singular = np.flatnonzero(is_singular)
-    for start in range(0, len(singular), _NODES_AT_ONCE):
-        at = singular[start : start + _NODES_AT_ONCE]
+    dim = lattice.dim
+    coordinates = dim * _LAYERS * _POINTS_IN_LAYER * 2 * dim * _POINTS_ON_FACE ** (dim - 1)
+    for start in range(0, len(singular), AT_ONCE // coordinates):
+        at = singular[start : start + AT_ONCE // coordinates]
         means = _means(sampled, domain, lattice, places[:, at])
         values[at] = np.where(np.isfinite(means), means, values[at])
         if not np.isfinite(values[at]).all():

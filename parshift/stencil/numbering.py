@@ -19,6 +19,7 @@ from petsc4py import PETSc
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import EmptyGrid
 from parshift.geometry.domain import Domain, Sample
+from parshift.geometry.graphs import AT_ONCE
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.linalg.exchange import row_offsets
 from parshift.linalg.matrices import owned
@@ -27,7 +28,7 @@ from parshift.stencil.boxes import (
     Boxes,
     Mail,
     flat_positions,
-    parities,
+    parity_places,
     sublattices,
     unknown_indices,
 )
@@ -35,8 +36,6 @@ from parshift.stencil.runs import WALL
 
 _TILE = {1: 4096, 2: 96, 3: 16}
 """Time only: nodes along a side of the tiles that are taken or left as a whole."""
-_NODES_AT_ONCE = 1 << 22
-"""Time and memory only."""
 
 
 class CutRows(NamedTuple):
@@ -195,8 +194,7 @@ def _sampled_unknowns(
             fractions[direction].append(cuts.fractions)
         count += len(nodes)
     indices = np.hstack(found)
-    colours = np.argsort(parities(dim))[2 ** np.arange(dim) @ (indices % 2)] * coloured
-    order = np.lexsort((*indices, colours))
+    order = np.lexsort((*indices, parity_places(indices) * coloured))
     places = np.argsort(order)
     return np.ascontiguousarray(indices[:, order]), [
         CutRows(places[np.concatenate(each)], np.concatenate(shares))
@@ -230,7 +228,7 @@ def _blocks(domain: Domain, lattice: Lattice, patch: Patch) -> Iterator[Patch]:
     shape = np.broadcast_shapes(*(each.shape for each in starts))
     is_wanted = np.broadcast_to(domain.may_reach(list(zip(lows, highs, strict=True))), shape)
     ends = np.argwhere(np.diff(is_wanted, prepend=False, append=False))
-    longest = max(_NODES_AT_ONCE // side ** (dim - 1), side)
+    longest = max(AT_ONCE // side ** (dim - 1), side)
     for (*row, first), (*_, stop) in zip(ends[::2], ends[1::2], strict=True):
         run = patch[0][first * side : stop * side]
         others = [nodes[k * side :][:side] for nodes, k in zip(patch[1:], row[::-1], strict=True)]

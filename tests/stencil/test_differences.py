@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mpi4py import MPI
 from scipy.special import jn_zeros
 
 import parshift
+from parshift.api.problem import make_problem
 from parshift.discretization.partition import ownership, sample_occupancy
 from parshift.geometry.grids import lattice_for
 from parshift.linalg.pencil import EPS
@@ -16,6 +18,7 @@ from parshift.multigrid.node_coarsening import NodeCoarsening
 from parshift.parallel import global_sum
 from parshift.problem.problem import Problem
 from parshift.readers.parse import parse_domain
+from parshift.stencil.scheme import FiniteDifferences
 
 from oracles import box_spectrum
 from pencils import discretize, reference_spectrum, whole_pencil
@@ -81,6 +84,25 @@ def test_coarsening_a_box_gives_the_box_at_twice_the_spacing():
     with discretize("box:1,0.5", (17, 9)) as disc:
         coarse = NodeCoarsening(disc.pencil, Units.of(disc.pencil), 0.0).coarse
         np.testing.assert_allclose(reference_spectrum(coarse), box_spectrum((1, 0.5), (9, 5)))
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize(
+    ("walls", "released"),
+    [({}, 17629443017390044621), ({"symmetry": "x:even"}, 5638713260547710148)],
+)
+def test_the_entries_keep_the_bits_that_released_checkpoints_hash(walls, released):
+    """The fingerprints are those of parshift 0.2, which any later version must give."""
+    problem = make_problem(
+        "square",
+        MPI.COMM_WORLD,
+        potential=lambda x, y: 7 * y,
+        density=lambda x, y: 1 + y * y,
+        diffusion=lambda x, y: 1.3 + y,
+        **walls,
+    )
+    with FiniteDifferences(problem, lattice_for(problem.domain, 13), MPI.COMM_WORLD) as disc:
+        assert disc.fingerprint() == released
 
 
 @pytest.mark.parametrize("ranks", [2, 3, 4, 8])

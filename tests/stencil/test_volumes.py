@@ -158,7 +158,7 @@ def test_a_mask_and_a_thin_wall_in_a_solid():
         ("square", 102, {"periodic": "x,y", "density": "2 + sin(2*pi*x)"}),
         ("square", 107, {"periodic": "x", "neumann": "y == 0 and x < 0.5"}),
         ("stadium", 301, {"symmetry": "x:odd,y:even"}),
-        ("r > 0.5", 24, {"box": f"{BOX},-1:1", "periodic": "x,z", "neumann": "all"}),
+        ("r > 0.5", 18, {"box": f"{BOX},-1:1", "periodic": "x,z", "neumann": "all"}),
     ],
 )
 def test_multigrid_finds_the_spectrum_of_the_matrix(domain, grid, keywords):

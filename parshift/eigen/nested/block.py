@@ -25,7 +25,8 @@ from parshift.eigen.selecting import deciding_interval
 from parshift.eigen.tolerances import SAME_EIGENVALUE, VALUE_ERROR, Tolerances
 from parshift.linalg.pencil import EPS
 from parshift.multigrid.coarsening import Coarsening, single
-from parshift.multigrid.solvers import column_chunks
+from parshift.multigrid.conjugate_gradients import TruncatedCG
+from parshift.multigrid.solvers import CorrectionSolver, column_chunks
 from parshift.parallel import global_sum, on_root
 from parshift.problem.selection import Selection
 from parshift.stencil import kernels
@@ -59,21 +60,6 @@ class BlockStore(Protocol):
 
     def offer(self, vectors: Floats) -> None:
         """Store them, if that is worth its cost."""
-
-
-class Corrector(Protocol):
-    @property
-    def method(self) -> str: ...
-
-    def correct(
-        self,
-        block: Floats,
-        residuals: Floats,
-        shifts: Floats,
-        scales: Floats,
-        columns: Integers,
-        cycles: Integers,
-    ) -> None: ...
 
 
 class GapBounds(NamedTuple):
@@ -136,7 +122,7 @@ class RitzBlock:
         ratios: Floats = self.residual_norms / np.maximum(np.sqrt(squares), 1e-300)
         return ratios
 
-    def step(self, solver: Corrector, cycles: Integers, wanted: Mask) -> None:
+    def step(self, solver: CorrectionSolver | TruncatedCG, cycles: Integers, wanted: Mask) -> None:
         """A Jacobi-Davidson correction with these V-cycles for each column, then Rayleigh-Ritz."""
         pencil, columns = self.pencil, np.flatnonzero(cycles)
         # Columns that are solved together take as many cycles as the slowest of them.

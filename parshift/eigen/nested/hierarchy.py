@@ -40,12 +40,16 @@ would be cheaper, but could lose a mode, which only the probe would notice.
 """
 MARGIN_IN_DRIFTS = 2.0
 """Guard vectors are the modes within this many expected drifts of the wanted interval."""
+RADIUS_WIDTHS, RADIUS_MARGINS = 1.25, 1.5
+"""The radius of the coarsest grid's window, in widths of the wanted interval plus margins. The
+V-cycle factors one shift and expands about it, which converges faster the further away the modes
+left out are."""
 _UNPIVOTED_GAIN = 3
 """Of the unpivoted factors over MUMPS's, in a solve with the work on vectors around it."""
 _FEWEST_UNKNOWNS, _FEWEST_UNKNOWNS_PER_PAIR = 60, 8
 """On the coarsest grid. With fewer, the window would be much of its whole spectrum."""
-_WINDOW_PER_PAIR, _WINDOW_PER_GUARD = 2.5, 2
-"""The expected pairs in the coarsest grid's window, per wanted pair and per guard vector."""
+_WINDOW_PER_GUARD = 2
+"""The expected pairs in the coarsest grid's window, for each guard vector."""
 _WINDOW_FACTORISATIONS, _WINDOW_BYTES_PER_ENTRY = 4, 50
 """What that window costs beyond plain slicing, and its memory with the Lanczos basis."""
 _COARSEST_SOLVES = 10
@@ -156,7 +160,7 @@ class Hierarchy:
     def _seconds(self, depth: int) -> float:
         coarsest, pairs = self.coarsenings[depth - 1].coarse, self.expected.pairs
         factor = self._coarsest_cost(coarsest)
-        window = _WINDOW_PER_PAIR * pairs + _WINDOW_PER_GUARD * self._guard_count(coarsest)
+        window = 2 * RADIUS_WIDTHS * pairs + _WINDOW_PER_GUARD * self._guard_count(coarsest)
         seconds = factor.seconds(window) + _WINDOW_FACTORISATIONS * factor.factor_seconds
         needed = factor.bytes + _WINDOW_BYTES_PER_ENTRY * window * coarsest.size
         for coarsening in self.coarsenings[:depth]:

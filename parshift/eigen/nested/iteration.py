@@ -17,7 +17,7 @@ from parshift.arrays import Floats
 from parshift.eigen.nested.block import BlockStore, Target
 from parshift.eigen.nested.hierarchy import Budget, Hierarchy, OverBudget, WeylEstimate
 from parshift.eigen.nested.lowest import LowestIteration, block_size
-from parshift.eigen.nested.window import RetryPolicy, WindowIteration
+from parshift.eigen.nested.window import RETRY_WIDENING, RetryPolicy, WindowIteration
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.slices import Slicer
@@ -33,7 +33,6 @@ from parshift.stencil.pencil import StencilPencil
 _log = logging.getLogger("parshift")
 _RETRY_SLOWDOWN = 8
 """A window's later attempts use FGMRES and more guards, and they often fail as well."""
-_RETRY_MARGIN_IN_DRIFTS = 3.0
 _SLOWEST_RATE, _SLOWEST_VOLUME_RATE = 0.18, 0.5
 """If a window's V-cycles leave more of a residual, conjugate gradients are the quicker. The cycles
 of finite volumes converge more slowly on either route."""
@@ -115,7 +114,7 @@ def _attempts(hierarchy: Hierarchy, target: Target) -> Iterator[_Attempt]:
         if later and later[0][1] < slow:
             yield from lowest()
         policy.krylov, policy.slowest_rate = True, math.inf
-        policy.margin_in_drifts = _RETRY_MARGIN_IN_DRIFTS
+        policy.margin_in_drifts *= RETRY_WIDENING
         yield window(depth, slow, policy)
     yield from lowest()
 

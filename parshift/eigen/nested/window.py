@@ -31,7 +31,12 @@ from parshift.eigen.nested.block import (
     TrackedBlock,
     cycles_needed,
 )
-from parshift.eigen.nested.hierarchy import MARGIN_IN_DRIFTS, MOST_RADIANS_PER_CELL
+from parshift.eigen.nested.hierarchy import (
+    MARGIN_IN_DRIFTS,
+    MOST_RADIANS_PER_CELL,
+    RADIUS_MARGINS,
+    RADIUS_WIDTHS,
+)
 from parshift.eigen.nested.probe import counts_hold
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.slicing.inertia import InertiaCounts, InertiaPoint
@@ -46,8 +51,8 @@ from parshift.problem.selection import Between, Nearest, Selection
 from parshift.stencil.pencil import StencilPencil
 
 _log = logging.getLogger("parshift")
-_RETRY_DRIFT_FACTOR = 1.5
-"""A retry at the same depth expects this multiple of the drift seen."""
+RETRY_WIDENING = 1.5
+"""A retry at the same depth multiplies by this the drift that was seen, and the margin."""
 _COARSE_CYCLES, _MOST_CYCLES = 2, 3
 """V-cycles per step, on coarser grids and on the finest. More need fewer Rayleigh-Ritz steps, but
 are spent on a correction equation whose shift is out of date."""
@@ -70,9 +75,6 @@ _RESOLUTION_SLACK = 1.2
 """On `MOST_RADIANS_PER_CELL`, as the grid was chosen from an estimate of the eigenvalues."""
 _MOST_DRIFT_SHARE = 0.25
 """Of the wanted modes' height in the spectrum. More drift needs a finer grid, not more guards."""
-_RADIUS_WIDTHS, _RADIUS_MARGINS = 1.25, 1.5
-"""The window's radius, in widths of the wanted interval plus guard margins. The V-cycle factors one
-shift and expands about it, which converges faster the further away the modes left out are."""
 _ENOUGH_RADIUS = 0.85
 """An existing count this far out serves as an end of the window, which saves a factorisation."""
 _COUNT_SPREAD, _SHIFT_OFFSET = 1 / 50, 1 / 20
@@ -195,7 +197,7 @@ class WindowIteration:
         self._bounds = GapBounds(lower + mean + scatter, upper + mean - scatter)
         self._total_drift += drift
         policy = self._policy
-        policy.least_drift = max(policy.least_drift, _RETRY_DRIFT_FACTOR * self._total_drift)
+        policy.least_drift = max(policy.least_drift, RETRY_WIDENING * self._total_drift)
         ratio = drift / self._last_drift if self._last_drift > 0 else _FIRST_DRIFT_RATIO
         ratio = min(max(ratio, SECOND_ORDER_RATIO), _MOST_DRIFT_RATIO)
         series = drift * ratio / (1 - ratio)
@@ -296,7 +298,7 @@ def _centre_and_radius(
     inertia: InertiaCounts, wanted: tuple[float, float], margin: float
 ) -> tuple[float, float]:
     centre = (wanted[0] + wanted[1]) / 2
-    radius = _RADIUS_WIDTHS * (wanted[1] - wanted[0]) + _RADIUS_MARGINS * margin
+    radius = RADIUS_WIDTHS * (wanted[1] - wanted[0]) + RADIUS_MARGINS * margin
     return centre, max(radius, inertia.law.reach(centre, 1))
 
 
