@@ -16,8 +16,8 @@ from dataclasses import replace
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.graphs import components
 from parshift.linalg.exchange import Exchange, row_offsets
-from parshift.linalg.sparse.kernels import components
 from parshift.multigrid.coarsening import ROWS_PER_RANK, Coarsening, Smoother, Units, single
 from parshift.stencil import kernels
 from parshift.stencil.boxes import Boxes, Mail, flat_positions, unknown_indices

@@ -67,10 +67,8 @@ def assemble(
             conductance = _conductances(problem, lattice, edges)
             amounts = coefficients.node_amounts(problem, lattice, indices)
         if not walls.symmetry:
-            stencil = Stencil(
-                edges.starts, neighbours, conductance, amounts.potential, amounts.mass
-            )
-            del amounts
+            _, potential, mass, _ = amounts
+            stencil = Stencil(edges.starts, neighbours, conductance, potential, mass)
             return StencilPencil(comm, grid, indices, stencil), None
         wall_edges, boundary = _fold_at_mirrors(problem, lattice, edges, conductance)
         amounts = Amounts(*map(np.ascontiguousarray, amounts))

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.graphs import components
 from parshift.geometry.lattice import Lattice, Patch
-from parshift.linalg.sparse.kernels import components
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, box_inset
 from parshift.problem.walls.shape import Shape, TypedBoundary

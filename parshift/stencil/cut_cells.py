@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.geometry.graphs import components
 from parshift.geometry.lattice import GridWindow, Lattice, Patch
-from parshift.linalg.sparse.kernels import components
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, weyl_signs
 from parshift.problem.walls.folding import Folding
