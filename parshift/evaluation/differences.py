@@ -40,8 +40,7 @@ from parshift.problem.walls.folding import Folding
 from parshift.problem.walls.shape import Shape, solved_shape
 from parshift.stencil.coefficients import node_amounts, node_values
 from parshift.stencil.cut_cells import CutCells
-from parshift.storage.boxes import Box
-from parshift.storage.fields import Fields, slabs
+from parshift.storage.fields import Box, Fields, slabs
 from parshift.storage.layout import lost_parts
 
 _TILE_CELLS = {1: 1 << 20, 2: 1024, 3: 100}

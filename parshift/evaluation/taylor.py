@@ -20,14 +20,14 @@ from parshift.geometry.graphs import AT_ONCE, IN_CACHE
 SightTest: TypeAlias = Callable[[Floats, Floats], Mask]
 """Whether no wall lies between each pair of (2, n) points, in the graph's grid units."""
 
-MARGIN = 4
+REACH = 3
+"""A node's polynomial depends on the nodes up to this far away along each axis."""
+MARGIN = REACH + 1
 """Nodes without values are added all round, so that every neighbour has a position."""
 _NUDGES = 1e-5 * np.array([(0, 0), (1, 1.3), (-1, -1.3), (1.3, -1), (-1.3, 1)])[..., None]
 """In spacings. A point on a wall sees no node until it has moved off the wall, to the inside."""
 _LEAST_WEIGHT = 1e-12
 """It is added to each corner's weight, so that the weights can't all be 0."""
-REACH = 3
-"""A node's polynomial depends on the nodes up to this far away along each axis."""
 _FIT_DEGREE = 3
 _WALL_WEIGHT = 0.05
 """Of a point at which a fixed wall cuts an edge, against a node's 1. The scheme puts its own zero

@@ -21,8 +21,7 @@ from parshift.geometry.lattice import Lattice, Patch
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, box_inset
 from parshift.problem.walls.shape import Shape, TypedBoundary
-from parshift.splines.cutting import cut_plane
-from parshift.splines.cutting_line import cut_line
+from parshift.splines.cutting import cut_line, cut_plane
 from parshift.splines.elements import Links
 from parshift.splines.mesh import Mesh
 

@@ -23,8 +23,8 @@ from numpy.typing import ArrayLike, NDArray
 from parshift.arrays import Floats, Integers, Mask, constant, expand_ranges, without_repeats
 from parshift.linalg.exchange import Exchange
 from parshift.linalg.pencil import EPS, Pencil, Rows
-from parshift.linalg.weyl import WeylLaw
 from parshift.parallel import global_max, global_min, global_sum
+from parshift.problem.weyl import WeylLaw
 from parshift.stencil import kernels
 from parshift.stencil.boxes import Boxes
 from parshift.stencil.coefficients import Amounts, WallEdges

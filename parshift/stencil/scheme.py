@@ -34,7 +34,6 @@ from parshift.stencil.pencil import StencilPencil
 from parshift.stencil.runs import WALL
 from parshift.stencil.subgrid_features import (
     extreme_points_on_grid,
-    unresolved_coefficients,
 )
 
 AMPLE_NODES_PER_WAVELENGTH = 20  # SHIM: FiniteDifferences.RESOLUTION.ample
@@ -152,9 +151,12 @@ class FiniteDifferences(Discretization):
 
     def unresolved_coefficients(self, value: float) -> list[str]:
         """The coefficients with features too narrow for the grid, for eigenvalues up to `value`."""
-        return unresolved_coefficients(self.problem, self.lattice, self.pencil, value)
+        if not self.problem.varies:
+            return []
+        law = self.pencil.weyl_law
+        return on_root(self.comm, lambda: self.problem.survey.unresolved(self.lattice, law, value))
 
-    def extreme_points(self) -> dict[str, Floats]:
+    def extreme_points(self) -> dict[str, Floats]:  # SHIM: use problem.survey
         """For each coefficient, the (dim, n) points where this grid finds its extremes."""
         return extreme_points_on_grid(self.problem, self.lattice, self.pencil)
 
@@ -163,15 +165,16 @@ class FiniteDifferences(Discretization):
         return partial(grid_errors, self.problem, self.lattice)
 
     def resolution_warnings(self, value: float) -> list[str]:
-        return (
-            super().resolution_warnings(value)
-            or [
-                f"the grid does not resolve the {name}: it has a peak, a dip or a layer of a few "
-                "spacings or less, so eigenvalues may be far off; solve --accuracy resolves it"
-                for name in self.unresolved_coefficients(value)
-            ]
-            + [f"{CHESSBOARD}; use solve --accuracy"] * self.problem.has_chessboard
-        )
+        if too_coarse := super().resolution_warnings(value):
+            return too_coarse
+        warnings = [
+            f"the grid does not resolve the {name}: it has a peak, a dip or a layer of a few "
+            "spacings or less, so eigenvalues may be far off; solve --accuracy resolves it"
+            for name in self.unresolved_coefficients(value)
+        ]
+        if self.problem.diffusion is not None and self.problem.survey.has_chessboard:
+            warnings.append(f"{CHESSBOARD}; use solve --accuracy")
+        return warnings
 
     def _wavelength(self, value: float) -> float:
         return self.pencil.resolving_spacing(value, 1)

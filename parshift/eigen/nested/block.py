@@ -19,9 +19,8 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, column_products
 from parshift.eigen.nested.hierarchy import Budget
-from parshift.eigen.pairs import SpectralWindow
+from parshift.eigen.pairs import SpectralWindow, deciding_interval
 from parshift.eigen.ritz import rayleigh_ritz
-from parshift.eigen.selecting import deciding_interval
 from parshift.eigen.tolerances import SAME_EIGENVALUE, VALUE_ERROR, Tolerances
 from parshift.linalg.pencil import EPS
 from parshift.multigrid.coarsening import Coarsening, single
@@ -48,6 +47,7 @@ SECOND_ORDER_RATIO = 1 / 4
 _LEAST_COSINE = 0.7
 """A direction of the block is replaced if its cosine with the stored vectors is above this."""
 _CHEAP_GRID_SHARE = 1 / 8
+"""Of the finest grid's unknowns."""
 _CLUSTER_ROOM = 3
 """Cluster widths added at each end of the wanted interval, to take in every copy of a value."""
 
