@@ -92,7 +92,7 @@ class SplineEigenfunctions(Eigenfunctions):
         strip, mesh = self._strip(number), self._spec.mesh
         if number not in self._places:
             keys, is_near = stored.keys, self._rows_near(number, 1)
-            wanted = np.flatnonzero(is_near[key_rows(mesh, strip.keys)])
+            wanted: Integers = np.flatnonzero(is_near[key_rows(mesh, strip.keys)])
             require_count(np.count_nonzero(is_near[key_rows(mesh, keys)]), len(wanted))
             self._places[number] = wanted, strip.places_among(keys, wanted)
         wanted, places = self._places[number]

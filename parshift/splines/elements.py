@@ -162,7 +162,7 @@ class Elements(CellParts):
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         levels, cells = self.mesh.locate(points)
-        local = points * 2.0**levels - cells.T
+        local = np.asarray(points * 2.0**levels - cells.T)
         table = np.column_stack([self.levels, self.cells])
         element = find(table, np.column_stack([levels, cells]))
         counts = np.bincount(find(table, table), minlength=len(self) + 1)[element]

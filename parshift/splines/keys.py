@@ -117,7 +117,7 @@ def _combined(
     """The volume, centroid and variance of each group of bodies, by the parallel axis theorem."""
     totals = np.bincount(group, volumes).astype(np.float64)
     shares = volumes / totals[group]
-    means = np.array([np.bincount(group, shares * x) for x in centroids])
+    means: Floats = np.array([np.bincount(group, shares * x) for x in centroids], np.float64)
     squares = variances + ((centroids - means[:, group]) ** 2).sum(axis=0)
     return totals, means, np.bincount(group, shares * squares).astype(np.float64)
 

@@ -5,7 +5,6 @@ is the row of its integer indices, (i, j) or (i, j, k); on a line j is 0. So the
 is `cell >> 1`. Nothing here communicates, and only refined cells are stored.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -30,8 +29,8 @@ def row_keys(rows: Integers) -> Integers:
     among the values that occur take their place.
     """
     keys, count = np.zeros(len(rows), np.int64), 1
-    for column in rows.T if len(rows) else ():
-        digits = column - column.min()
+    for digits in np.array(rows.T, np.int64, order="C") if len(rows) else ():
+        digits -= digits.min()
         radix = int(digits.max()) + 1
         if count * radix > np.iinfo(np.int64).max:
             keys, digits = (np.unique(each, return_inverse=True)[1] for each in (keys, digits))
@@ -42,7 +41,9 @@ def row_keys(rows: Integers) -> Integers:
 
 def distinct(rows: Integers) -> Integers:
     """Sorted, and without repeats."""
-    return rows.take(np.unique(row_keys(rows), return_index=True)[1], axis=0)
+    keys = row_keys(rows)
+    order = np.argsort(keys, kind="stable")
+    return rows.take(order[np.diff(keys[order], prepend=-1) > 0], axis=0)
 
 
 def find(table: Integers, rows: Integers) -> Integers:
@@ -144,14 +145,16 @@ class Mesh:
         parts = np.array([cells.real, cells.imag - layers * 2.0**26, layers])
         return self.cells(parts[: len(self.shape)])
 
-    def _offsets(self, *steps: int) -> Cells:
-        """All combinations of these steps along the axes."""
-        return self.cells(np.array(list(itertools.product(steps, repeat=self.dim))).T)
+    @property
+    def _steps(self) -> Cells:
+        """From a cell to the next along each axis."""
+        return np.eye(self.dim, len(self.shape), dtype=np.int64)
 
     @_either
     def children(self, cells: Cells) -> Cells:
         """Those of each cell in turn."""
-        return np.asarray(2 * cells[:, None] + self._offsets(0, 1)).reshape(-1, cells.shape[1])
+        corners = self.cells(np.indices((2,) * self.dim).reshape(self.dim, -1))
+        return np.asarray(2 * cells[:, None] + corners).reshape(-1, cells.shape[1])
 
     def rows(self, levels: Integers, cells: Cells) -> Integers:
         """Where cells lie along the strip axis, in cells of level 0."""
@@ -168,15 +171,18 @@ class Mesh:
         marked = [self._rows(x) if np.iscomplexobj(x) else x for x in marked]  # SHIM
         depth = min(max(len(marked), len(self.refined)), self.deepest_level)
         levels: list[Cells] = []
-        diagonals = self._offsets(-1, 1)
-        needed = diagonals[:0]
+        steps = self._steps
+        needed = steps[:0]
         for level in reversed(range(depth)):
             given = [each[level] for each in (marked, self.refined) if level < len(each)]
             cells = distinct(self.within_grid(level, np.concatenate([needed, *given])))
             if len(cells) or levels:
                 levels.append(cells)
-            # The parents of a cell's diagonal neighbours are those of all its neighbours.
-            needed = (cells[:, None] + diagonals).reshape(-1, cells.shape[1]) >> 1
+            # The parents of all their neighbours, one axis at a time.
+            needed = cells
+            for step in steps:
+                near = needed if needed is cells else distinct(needed)
+                needed = np.concatenate([near - step, near + step]) >> step
         return Mesh(self.lattice, _Refined(reversed(levels)), self.wrapped)
 
     @_either
@@ -191,7 +197,7 @@ class Mesh:
         """The cells of these levels, moved into the grid by whole periods."""
         cells = cells.copy()
         for axis in self.wrapped:
-            cells[:, axis] %= self.shape[axis] << levels
+            cells[:, axis] = cells[:, axis] % (self.shape[axis] << levels)
         return cells
 
     def rows_near(self, strip: range, reach: int) -> Mask:
@@ -206,18 +212,18 @@ class Mesh:
     def cubes(self, corners: Cells, width: int) -> Cells:
         """The cells of the cubes that have these lowest cells, and this many along a side."""
         cells, axes = corners, corners.shape[1]
-        for step in np.eye(self.dim, axes, dtype=np.int64):
-            cells = distinct((cells[:, None] + np.outer(range(width), step)).reshape(-1, axes))
+        for step in self._steps:
+            cells = distinct((cells[:, None] + np.arange(width)[:, None] * step).reshape(-1, axes))
         return cells
 
     @_either
     def dilated(self, cells: Cells, layers: int) -> Cells:
         """The cells, and this many layers around them."""
-        return self.cubes(cells - self._offsets(layers), 2 * layers + 1)
+        return self.cubes(cells - layers * self._steps.sum(axis=0), 2 * layers + 1)
 
     def eroded(self, cells: Cells, layers: int) -> Cells:
         """Those of some cells that have this many layers of the others above them."""
-        for step in np.repeat(np.eye(self.dim, cells.shape[1], dtype=np.int64), layers, axis=0):
+        for step in np.repeat(self._steps, layers, axis=0):
             cells = cells[find(cells, cells + step) >= 0]
         return cells
 

@@ -27,8 +27,8 @@ def released_keys(strip: Strip) -> Floats:
     rows, (x, y, *z) = elements.cells[:, longest] >> elements.levels, elements.cells.T
     order = np.lexsort((np.arange(len(elements)), y, *z, x, elements.levels, rows))
     functions = space.functions[order]
-    firsts = np.full(len(space.expansion), functions.size)
-    np.minimum.at(firsts, functions.ravel(), np.arange(functions.size))
+    firsts = np.empty(len(space.expansion), np.int64)
+    firsts[functions.ravel()[::-1]] = np.arange(functions.size)[::-1]  # The last one written stays.
     firsts = firsts[space.functions.ravel()[space.anchors]]
     first_rows = rows[order[np.unravel_index(firsts, functions.shape)[0]]]
     own = np.flatnonzero((first_rows >= strip.rows.start) & (first_rows < strip.rows.stop))

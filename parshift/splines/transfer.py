@@ -4,12 +4,13 @@ Each new coefficient is the dual functional of its B-spline (de Boor and Fix, J.
 (1973) 19-45), applied to the polynomial that the function is on one element of the support. That
 element has the B-spline's own level, so truncation changes nothing (Speleers and Manni, Numer.
 Math. 132 (2016) 155-184). A function that the new space contains is reproduced to rounding. One of
-a lower degree has too few continuous derivatives for that, and is approximated to its own order.
+a lower degree has too few continuous derivatives for that, and is approximated to its own order,
+least well on cut cells, where its polynomials are extrapolated.
 """
 
 import math
 from functools import cache, reduce
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -18,12 +19,16 @@ from parshift.parallel import together
 from parshift.splines.basis import splines
 from parshift.splines.mesh import Cells, Mesh
 from parshift.splines.numbering import Numbering
-
-if TYPE_CHECKING:
-    from parshift.splines.scheme import Splines
+from parshift.splines.pencil import SplinePencil
 
 
-def transfer(source: "Splines", block: Floats, target: "Splines") -> Floats:
+class HasPencil(Protocol):
+    """A `Splines`, whose module imports this one."""
+
+    pencil: SplinePencil
+
+
+def transfer(source: HasPencil, block: Floats, target: HasPencil) -> Floats:
     """The target's vectors for the functions that a block of the source's stands for. Collective.
 
     Both discretise one shape on the same ranks, and the source may have been closed. The result
@@ -59,12 +64,11 @@ def _central_places(numbering: Numbering) -> tuple[Integers, Integers]:
     space, elements = numbering.space, numbering.elements
     (middle,) = splines(space.degree, np.array(0.5), 0)
     heights = reduce(np.multiply.outer, [middle] * elements.mesh.dim).ravel()
-    weights = np.outer(elements.cell_shares() ** space.degree, heights).ravel()
-    functions, best = space.functions.ravel(), np.zeros(len(space.expansion))
-    np.maximum.at(best, functions, weights)
-    places = np.flatnonzero(weights == best[functions])
-    chosen = np.full(len(best), len(functions))
-    np.minimum.at(chosen, functions[places], places)
+    merits = space.degree * np.log2(elements.cell_shares() + 1e-300)[:, None] + np.log2(heights)
+    # Short integers are precise enough, and are sorted in linear time.
+    places = np.argsort((4 * merits).astype(np.int16), axis=None, kind="stable")
+    functions, chosen = space.functions.ravel(), np.empty(len(space.expansion), np.int64)
+    chosen[functions[places]] = places  # The last, and so the best, stays.
     element, *local = np.unravel_index(chosen[functions[numbering.anchors]], space.functions.shape)
     return element, np.transpose(local)
 
@@ -95,7 +99,9 @@ def _functionals(
     at = np.flatnonzero(element >= 0)
     scale, corners = 2.0 ** elements.levels[element[at]], elements.cells[element[at]].T
     side = 0.5 ** levels[at]
-    middles = _in_units_of(elements.mesh, mesh, (cells[at].T + 0.5) * side) * scale - corners
+    middles = (
+        _in_units_of(elements.mesh, mesh, np.asarray((cells[at].T + 0.5) * side)) * scale - corners
+    )
     factors = []
     for axis, ratio in enumerate(np.divide(mesh.lattice.spacing, elements.mesh.lattice.spacing)):
         weights = _dual_weights(degree)[local[at, axis], : len(orders)]

@@ -35,7 +35,7 @@ def own_keys(disc: Discretization) -> Fields | None:
     if (strip := _spline_strip(disc)) is None:
         return None
     shape = len(strip.owned), 2 * disc.lattice.dim + 2
-    keys: Any = _ComputedColumns(shape, lambda numbers: strip.keys[np.ix_(strip.owned, numbers)])
+    keys: Any = _ComputedColumns(shape, lambda numbers: strip.keys[:, numbers][strip.owned])
     return HeldFields(*disc.unknowns, keys, disc.comm)
 
 

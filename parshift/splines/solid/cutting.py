@@ -87,7 +87,7 @@ class SolidElements(CellParts):
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         levels, cells = self.mesh.locate(points)
-        return self.element_at(points), points * 2.0**levels - cells.T
+        return self.element_at(points), np.asarray(points * 2.0**levels - cells.T)
 
 
 def positions(solid: Solid, mesh: Mesh, points: Floats) -> Floats:
