@@ -171,7 +171,7 @@ class Integrand:
         return counts
 
     def _oversize(self, probes: Floats) -> Floats:
-        """(spans, patches): how many times too long each is to be sure of meeting the peaks of f."""
+        """(spans, patches): how many times too long each is to be sure to meet the peaks of f."""
         flat = probes.reshape(*probes.shape[:2], -1)
         sides = np.ptp(self.quadrature.problem.domain.bounds, axis=1)
         longest = np.tile(sides / _LEAST_PATCHES[len(sides)], (flat.shape[1], 1))

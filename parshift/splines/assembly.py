@@ -28,8 +28,8 @@ from parshift.splines.terms import Terms
 EXTRA_POINTS = 3
 """Beyond the degree, along the base of a patch that a level bounds. No affordable rule is exact
 there, so the error indicator tests this one."""
-_ELEMENTS_AT_ONCE, _ENTRIES_AT_ONCE = 1 << 11, 1 << 21
-"""The second is of their matrices. Time and memory only."""
+_ELEMENTS_AT_ONCE, _MOMENTS_AT_ONCE, _ENTRIES_AT_ONCE = 1 << 12, 1 << 19, 1 << 20
+"""The last is of element matrices. Time and memory only."""
 
 Array: TypeAlias = NDArray[Any]
 Orders: TypeAlias = tuple[tuple[int, int], ...]
@@ -52,6 +52,8 @@ class Samples:
         self.divergences = np.zeros((len(quadrature.elements), quadrature.dim))
         """By how much inexact rules violate the divergence theorem, in cells. The fields are
         4 x (1 − x) along each axis, which have no flux through the cell's faces."""
+        self.robin_areas: list[tuple[Integers, Floats]] = []
+        """The elements and the areas of the patches of walls that have a Robin coefficient."""
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -90,6 +92,7 @@ class Samples:
         if isinstance(alpha := face.alpha, np.ndarray):
             self._add_to_checksum(alpha[:, 0, 0, 0] if at.dim == 3 else alpha * at.measure)
             found = np.array([*at.positions, -alpha / face.diffusions[0], at.sizes])
+            self.robin_areas.append((at.element, at.sums(at.sizes)))
             self._attracting.append(found[:, alpha < 0])
         for side in () if self._quadrature.is_exact else sides:
             parts = zip(side.rule.places, side.rule.weights, strict=True)
@@ -118,17 +121,15 @@ def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
     stabilisation, models = _Stabilisation(form, quadrature), _models(form, quadrature)
     for chosen in _chunks(quadrature, models):
         own, far, across = _integrate(form, quadrature, chosen, samples, stabilisation)
-        element, _, which, stiffness, mass = own.matrices(stabilisation.floors)
         members = np.flatnonzero(quadrature.is_own & chosen[models])
-        which = which[np.searchsorted(element, models[members])]
-        total.add(*add_elements(functions[members], count, which, stiffness, mass))
-        if across:
-            element, _, *matrices = far.matrices()
-            total.add(*add_elements(functions[element], count, *matrices))
-            element, other, which, stiffness, mass = across.matrices()
-            used, rows = add_elements(
-                functions[element], count, which, stiffness, mass, functions[other]
-            )
+        for element, _, which, matrices in own.matrices(stabilisation.floors):
+            at = members[np.isin(models[members], element)]
+            which = which[np.searchsorted(element, models[at])]
+            total.add(*add_elements(functions[at], count, which, *matrices))
+        for element, _, which, matrices in far.matrices():
+            total.add(*add_elements(functions[element], count, which, *matrices))
+        for element, other, which, matrices in across.matrices():
+            used, rows = add_elements(functions[element], count, which, *matrices, functions[other])
             total.add(used, rows)
             total.add(np.arange(count), add_rows(rows, used, count).adjoint())
     return Assembled(total.result(), samples, stabilisation.of_free_walls(space))
@@ -158,8 +159,8 @@ def volume_points(
 class _Stabilisation:
     """What is added to the diagonal of each element at a wall: ε times its cell's stiffness.
 
-    That is a h^(d−2). Any mean of a and any side h would serve, but `check` recomputes the residuals
-    of released files, and those notice a change of a few per cent.
+    That is a h^(d−2). Any mean of a and any side h would serve, but `check` recomputes the
+    residuals of released files, and those notice a change of a few per cent.
     """
 
     def __init__(self, form: Form, quadrature: Quadrature) -> None:
@@ -208,8 +209,7 @@ def _models(form: Form, quadrature: Quadrature) -> Integers:
 def _chunks(quadrature: Quadrature, models: Integers) -> Iterator[Mask]:
     """Of the own elements that are their own models."""
     at = np.flatnonzero(quadrature.is_own & (models == np.arange(len(models))))
-    entries = (quadrature.degree + 1) ** (2 * quadrature.dim)
-    size = min(max(_ENTRIES_AT_ONCE // entries, 1), _ELEMENTS_AT_ONCE)
+    size = min(_MOMENTS_AT_ONCE // (2 * quadrature.degree + 1) ** quadrature.dim, _ELEMENTS_AT_ONCE)
     for start in range(0, len(at), size):
         yield np.bincount(at[start : start + size], minlength=len(models)) > 0
 
@@ -249,9 +249,6 @@ class _Block:
         """By the matrix and the derivatives: the pairs of some patches, and their moments."""
         self._share_cells = True
 
-    def __bool__(self) -> bool:
-        return bool(self._pairs)
-
     def add(self, test: Points, trial: Points, *matrices: Terms) -> None:
         """Terms of A, and then any of M, at the same points as two elements have them."""
         degree, rule = self._quadrature.degree, test.rule
@@ -280,12 +277,14 @@ class _Block:
 
     def matrices(
         self, floors: Floats | None = None
-    ) -> tuple[Integers, Integers, Integers, Array, Array]:
-        """The test and the trial elements, the number of each pair's A and M, and those.
+    ) -> Iterator[tuple[Integers, Integers, Integers, tuple[Array, Array]]]:
+        """Some test and trial elements, the number of each pair's A and M, and those matrices.
 
         Each element's floor is added to its diagonal of A.
         """
-        degree, dim = self._quadrature.degree, self._quadrature.dim
+        if not self._pairs:
+            return
+        size, dim = self._quadrature.degree + 1, self._quadrature.dim
         pairs = np.unique(np.concatenate(self._pairs))
         test, trial = np.divmod(pairs, len(self._quadrature.elements))
         parts = [part for each in self._parts.values() for _, part in each]
@@ -296,15 +295,17 @@ class _Block:
                 moments[np.searchsorted(pairs, some), term] += part
         floors = np.zeros(len(pairs)) if floors is None else floors[test]
         first, which = _distinct(moments.reshape(len(pairs), -1), floors)
-        moments = moments if len(first) == len(pairs) else moments[first]
-        table = partial(product_table, degree, share_cells=self._share_cells)
-        terms: list[dict[Orders, Array]] = [{}, {}]
-        for term, (matrix, orders) in enumerate(self._parts):
-            terms[matrix][orders] = moments[:, term]
-        stiffness = _contracted(terms[0], table)
-        mass = _contracted(terms[1], table) if terms[1] else np.zeros(stiffness.shape, dtype)
-        stiffness[:, :: degree + 2, :: (degree + 1) ** (dim - 1) + 1] += floors[first, None, None]
-        return test, trial, which, stiffness, mass
+        table = partial(product_table, size - 1, share_cells=self._share_cells)
+        step = max(_ENTRIES_AT_ONCE // size ** (2 * dim), 1)
+        for start in range(0, len(first), step):
+            some, at = first[start : start + step], which // step == start // step
+            terms: list[dict[Orders, Array]] = [{}, {}]
+            for term, (matrix, orders) in enumerate(self._parts):
+                terms[matrix][orders] = moments[some, term]
+            stiffness = _contracted(terms[0], table)
+            mass = _contracted(terms[1], table) if terms[1] else np.zeros(stiffness.shape, dtype)
+            stiffness[:, :: size + 1, :: size ** (dim - 1) + 1] += floors[some, None, None]
+            yield test[at], trial[at], which[at] - start, (stiffness, mass)
 
 
 def _distinct(moments: Array, floors: Floats) -> tuple[Integers, Integers]:

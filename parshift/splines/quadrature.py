@@ -335,7 +335,7 @@ class SolidQuadrature(Quadrature):
     def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[Surface, ...]]:
         for sheets in self.elements.sheets:
             rows = np.flatnonzero(chosen[sheets.element])
-            for part in batches(len(rows), count**2 * (self.degree + 1)):
+            for part in batches(len(rows), 4 * count**2):
                 yield from self._surfaces(sheets.take(rows[part]), count)
 
     @cached_property

@@ -168,27 +168,24 @@ class _Defects:
         volumes = np.abs(samples.divergences).sum(axis=1) * quadrature.sides.prod(axis=0)
         errors = volumes[:, None] * self._energies
         if self._robin.any():
-            errors += self._area_errors()[:, None] * self._robin
+            errors += self._area_errors(samples)[:, None] * self._robin
         return np.asarray(errors / np.maximum(self._areas, 1e-300)[:, None])
 
-    def _area_errors(self) -> Floats:
-        """For each element, how far its patches' areas are from those of a finer rule.
+    def _area_errors(self, samples: Samples) -> Floats:
+        """For each element, how far its patches' areas in assembly are from a finer rule's.
 
         The divergence theorem does not test them, since the normals' errors cancel in a flux.
         """
-        quadrature, errors = self._quadrature, np.zeros(len(self._areas))
-        areas = []
-        for count in quadrature.degree + EXTRA_POINTS + np.array([0, 2]):
-            found = [
-                (at.element, at.sums(at.sizes))
-                for at, *_ in quadrature.surfaces(self._robin.any(axis=1), count)
-            ]
+        quadrature, areas = self._quadrature, []
+        surfaces = quadrature.surfaces(quadrature.is_own, quadrature.degree + EXTRA_POINTS + 2)
+        finer = [(at.element, at.sums(at.sizes)) for at, *beyond in surfaces if not beyond]
+        for found in (samples.robin_areas, finer):
             element, sizes = map(np.concatenate, zip(*found, strict=True))
             # An element's patches are matched by their size, since the batches differ.
-            order = np.lexsort((sizes, element))
-            areas.append(sizes[order])
-        np.add.at(errors, element[order], np.abs(areas[0] - areas[1]))
-        return errors
+            areas.append(sizes[np.lexsort((sizes, element))])
+        return np.asarray(
+            np.bincount(np.sort(element), np.abs(areas[0] - areas[1]), len(self._areas))
+        )
 
 
 def _squared(values: NDArray[Any]) -> Floats:
