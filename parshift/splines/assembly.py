@@ -264,14 +264,15 @@ class _Block:
         else:  # A plane interface may run between two cells.
             tables = list(map(partial(_products, degree), rule.local, trial.rule.local))
         moments = rule.moments(tables, np.array([test.weights * c for c in distinct.values()]))
-        sums = np.zeros((len(pairs), len(moments), *moments.shape[2:]), moments.dtype)
-        add_to_rows(sums, place, moments.swapaxes(0, 1))
+        moments = moments.swapaxes(0, 1)
+        if not np.array_equal(pairs, codes):
+            moments, parts = np.zeros((len(pairs), *moments.shape[1:]), moments.dtype), moments
+            add_to_rows(moments, place, parts)
         for matrix, terms in enumerate(matrices):
             for (of_trial, of_test), c in terms.coefficients.items():
-                part = sums[:, list(distinct).index(id(c))]
-                for at, derivative in ((test, of_test), (trial, of_trial)):
-                    for axis in derivative.axes:
-                        part = part / at.sides[axis, first]
+                sides = [*test.sides[list(of_test.axes)], *trial.sides[list(of_trial.axes)]]
+                part = moments[:, list(distinct).index(id(c))]
+                part = part / math.prod(sides)[first] if sides else part
                 orders = [(of_test.axes.count(k), of_trial.axes.count(k)) for k in range(test.dim)]
                 self._parts[matrix, tuple(orders)].append((pairs, part))
 
@@ -292,13 +293,13 @@ class _Block:
         moments = np.zeros((len(pairs), len(self._parts), *parts[0].shape[1:]), dtype)
         for term, each in enumerate(self._parts.values()):
             for some, part in each:
-                moments[np.searchsorted(pairs, some), term] += part
+                moments[_compact(np.searchsorted(pairs, some)), term] += part
         floors = np.zeros(len(pairs)) if floors is None else floors[test]
         first, which = _distinct(moments.reshape(len(pairs), -1), floors)
         table = partial(product_table, size - 1, share_cells=self._share_cells)
         step = max(_ENTRIES_AT_ONCE // size ** (2 * dim), 1)
         for start in range(0, len(first), step):
-            some, at = first[start : start + step], which // step == start // step
+            some, at = _compact(first[start : start + step]), which // step == start // step
             terms: list[dict[Orders, Array]] = [{}, {}]
             for term, (matrix, orders) in enumerate(self._parts):
                 terms[matrix][orders] = moments[some, term]
@@ -306,6 +307,11 @@ class _Block:
             mass = _contracted(terms[1], table) if terms[1] else np.zeros(stiffness.shape, dtype)
             stiffness[:, :: size + 1, :: size ** (dim - 1) + 1] += floors[some, None, None]
             yield test[at], trial[at], which[at] - start, (stiffness, mass)
+
+
+def _compact(rows: Integers) -> Integers | slice:
+    """Ascending rows as a slice if they are consecutive, which spares NumPy a copy."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
 
 
 def _distinct(moments: Array, floors: Floats) -> tuple[Integers, Integers]:

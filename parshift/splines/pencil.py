@@ -14,9 +14,9 @@ from parshift.linalg.exchange import Exchange
 from parshift.linalg.pencil import Hints, Rows, noise
 from parshift.linalg.sparse.kernels import Csr
 from parshift.linalg.sparse.pencil import SparsePencil, distinct_columns
-from parshift.linalg.weyl import WeylLaw
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.problem import Problem
+from parshift.problem.weyl import WeylLaw
 from parshift.splines.assembly import Assembled, Samples
 from parshift.splines.elements import CellParts
 from parshift.splines.form import Form
@@ -247,7 +247,7 @@ def spline_indices(elements: CellParts, space: Space, anchors: Integers) -> Inte
     """The index of each unknown's B-spline; for a finer one, of the B-spline of level 0 there."""
     element, *local = np.unravel_index(anchors, space.functions.shape)
     cells, levels = elements.cells[element], elements.levels[element]
-    indices = (np.asarray(cells).T + local) >> levels
+    indices = (cells.T + local) >> levels
     for axis in elements.mesh.wrapped:
         indices[axis] %= elements.mesh.shape[axis]
     return np.asarray(indices[: elements.mesh.dim], dtype=np.int32)

@@ -19,12 +19,14 @@ from parshift.geometry.boundary import Boundary
 from parshift.geometry.sampling import evaluate
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
-from parshift.splines.design import Region
+from parshift.problem.walls.solid import Solid
+from parshift.splines.cutting import cut_line, cut_plane
 from parshift.splines.elements import CellParts, Elements, Walls
 from parshift.splines.rules import Rule
-from parshift.splines.solid.cutting import Sheets, SolidElements
+from parshift.splines.solid.cutting import Sheets, SolidElements, cut_solid
 from parshift.splines.solid.patches import Patches
 from parshift.splines.solid.rules import patch_rules, vector_areas
+from parshift.splines.spec import Region, SplineSpec
 
 SLIVER_STIFFNESS = 1e-16
 """Added to the diagonal of each element at a wall, where 1 is the stiffness of a whole cell. It
@@ -83,7 +85,7 @@ class Points:
     def positions(self) -> Floats:
         """(dim, *shape), in the problem's coordinates."""
         elements, positions = self.quadrature.elements, np.empty((self.dim, *self.rule.shape))
-        corners = self.spread(np.asarray(elements.cells)[self.element].T)
+        corners = self.spread(elements.cells[self.element].T)
         side = self.spread(0.5 ** elements.levels[self.element])
         units = [(corner + x) * side for corner, x in zip(corners, self.rule.places, strict=False)]
         for row, x in zip(positions, elements.mesh.lattice.points(units), strict=True):
@@ -183,7 +185,7 @@ class Quadrature(ABC):
         Under a curved bound, a solid has at least `curved`. A polynomial is integrated over a cell
         without walls in one piece. The caller needs room for `width` numbers at each point.
         """
-        count = gauss_count(self.problem, count)
+        count = _gauss_count(self.problem, count)
         is_whole = chosen & (self.is_filled if is_polynomial else self._is_uncut)
         whole = Rule.on_whole_cells(np.flatnonzero(is_whole), self.dim, count)
         for rules in ([whole], self._volume_rules(chosen & ~is_whole, count, curved)):
@@ -391,6 +393,26 @@ class SolidQuadrature(Quadrature):
         return kinds
 
 
+def cut_mesh(
+    problem: Problem, spec: SplineSpec, rows: Mask, points: int | None = None
+) -> CellParts:
+    """The elements in the marked rows of the mesh. Rank-local.
+
+    In one and two dimensions their rules have this many Gauss points along x.
+    """
+    shape, mesh, measure = spec.shape, spec.mesh, problem.measure
+    if isinstance(shape, Solid):
+        return cut_solid(shape, mesh, rows, problem.poles.points)
+    # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
+    points = points or _gauss_count(problem, 2 * spec.degree + 1)
+    if isinstance(shape, Boundary):
+        window = [np.ones(count, dtype=bool) for count in mesh.shape]
+        window[mesh.strip_axis] = rows
+        return cut_plane(shape, mesh, window, points)
+    extra = _gauss_count(problem, measure.radial_dims // 2) if measure.has_centre else 0
+    return cut_line(shape, mesh, rows, points + extra, measure.has_centre)
+
+
 def quadrature_on(
     problem: Problem, shape: Region, elements: CellParts, own: range, degree: int
 ) -> Quadrature:
@@ -398,7 +420,7 @@ def quadrature_on(
     return kind(problem, shape, elements, own, degree)
 
 
-def gauss_count(problem: Problem, least: int) -> int:
+def _gauss_count(problem: Problem, least: int) -> int:
     """An even rule has no point in the middle of a cell, where a pole is likely to be."""
     return max(least + least % 2, _FEWEST_POINTS_AT_POLES) if problem.may_have_poles else least
 

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -12,30 +13,32 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats, Mask
 from parshift.discretization.scheme import Discretization, Evaluation, Layout, Resolution
+from parshift.discretization.symmetry import GridSymmetry, Isometry
+from parshift.errors import InputError
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import MAX_NODES, grid_for_spacing, longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.memory import require_memory
-from parshift.parallel import together
+from parshift.parallel import global_max, together
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.solid import Solid
 from parshift.splines.assembly import assemble, loads
-from parshift.splines.cut_mesh import cut_mesh
-from parshift.splines.design import SplineDesign
+from parshift.splines.error_bars import error_bars
 from parshift.splines.form import Form
-from parshift.splines.indicator import error_bars
+from parshift.splines.mesh import row_keys
 from parshift.splines.nodes import Nodes
 from parshift.splines.numbering import Numbering, own_strip
 from parshift.splines.pencil import (
     MOST_POINTWISE_DIMENSIONS,
     MassPencil,
     SplinePencil,
+    spline_indices,
 )
-from parshift.splines.quadrature import quadrature_on
+from parshift.splines.quadrature import cut_mesh, quadrature_on
 from parshift.splines.space import build_space
-from parshift.splines.symmetry import SplineSymmetry
+from parshift.splines.spec import SplineSpec
 from parshift.splines.transfer import transfer
 
 AMPLE_CELLS_PER_WAVELENGTH = 8
@@ -44,6 +47,9 @@ _LEVEL_OVERLAP = 1.7
 """In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
 _BYTES_PER_ENTRY = {1: 150, 2: 150, 3: 300}
 """Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
+
+_SYMMETRY_MARGIN = 100
+"""A cut cell and its image are integrated along different lines, so they differ beyond rounding."""
 
 
 class Splines(Discretization):
@@ -54,31 +60,32 @@ class Splines(Discretization):
     ESTIMATOR_MARGIN = 4.0
 
     def __init__(
-        self, problem: Problem, lattice: Lattice, design: SplineDesign, comm: MPI.Comm
+        self, problem: Problem, lattice: Lattice, spec: SplineSpec, comm: MPI.Comm
     ) -> None:
         super().__init__(problem, lattice, comm)
-        self.design = design
+        self.spec = spec
+        self.design = spec  # SHIM: spec
         with ExitStack() as on_failure:
             on_failure.callback(self.close)
             self.pencil = self._assemble()
             on_failure.pop_all()
 
     def _assemble(self) -> SplinePencil:
-        comm, design, mesh = self._private_comm, self.design, self.design.mesh
-        unknowns = expected_unknowns(design)
-        entries = expected_entries(design)
-        what = f"a grid of about {unknowns:.3g} splines of order {2 * design.degree}"
+        comm, spec, mesh = self._private_comm, self.spec, self.spec.mesh
+        unknowns = expected_unknowns(spec)
+        entries = expected_entries(spec)
+        what = f"a grid of about {unknowns:.3g} splines of order {2 * spec.degree}"
         require_memory(comm, _BYTES_PER_ENTRY[mesh.dim] * entries, what)
         strip = own_strip(self.problem, mesh, comm)
         # An interface, or a node on a free wall or a mirror, may need the row beside the strip.
-        beyond = int(bool(self.problem.walls) or design.shape.kinds.any())
+        beyond = int(bool(self.problem.walls) or spec.shape.kinds.any())
         with together(comm):
             # The support of a B-spline on a row reaches as many rows further as its degree.
-            elements = cut_mesh(self.problem, design, mesh.rows_near(strip, design.degree + beyond))
+            elements = cut_mesh(self.problem, spec, mesh.rows_near(strip, spec.degree + beyond))
             own = range(*np.searchsorted(elements.rows, [strip.start, strip.stop]))
-            space = build_space(elements, design.degree)
-            quadrature = quadrature_on(self.problem, design.shape, elements, own, design.degree)
-            form = Form(self.problem, design.degree, design.penalty)
+            space = build_space(elements, spec.degree)
+            quadrature = quadrature_on(self.problem, spec.shape, elements, own, spec.degree)
+            form = Form(self.problem, spec.degree, spec.penalty)
             assembled = assemble(form, quadrature, space)
         near = range(*np.searchsorted(elements.rows, [strip.start - beyond, strip.stop + beyond]))
         numbering = Numbering(comm, elements, space, own, near)
@@ -100,7 +107,7 @@ class Splines(Discretization):
         return self.pencil.scale[:, None] / math.sqrt(self.problem.walls.copies)
 
     def record(self) -> dict[str, Any]:
-        return self.design.record()
+        return self.spec.record()
 
     def evaluation(self) -> Evaluation:
         numbering, nodes = self.pencil.numbering, self.pencil.nodes
@@ -108,7 +115,7 @@ class Splines(Discretization):
         return Evaluation(numbering.wanted, lambda rows: nodes.values(expansion.multiply(rows)))
 
     def on(self, comm: MPI.Comm) -> "Splines":
-        return Splines(self.problem, self.lattice, self.design, comm)
+        return Splines(self.problem, self.lattice, self.spec, comm)
 
     def transferred(self, source: "Splines", block: Floats) -> Floats:
         return transfer(source, block, self)
@@ -125,12 +132,12 @@ class Splines(Discretization):
         scale = pencil.scale / math.sqrt(self.lattice.cell_volume)
         return scale * pencil.numbering.restrict_vector(sums), MassPencil(pencil)
 
-    def symmetry(self, vector: Floats) -> SplineSymmetry:
+    def symmetry(self, vector: Floats) -> "SplineSymmetry":
         return SplineSymmetry(self.pencil, vector)
 
     def fingerprint(self) -> int:
         """Of the boundary, and of the coefficients at the quadrature points in any order."""
-        shape = self.design.shape
+        shape = self.spec.shape
         if isinstance(shape, Solid):
             geometry = zlib.crc32(shape.occupancy.tobytes())
         else:
@@ -162,6 +169,42 @@ class Splines(Discretization):
         return spline_grid(self.problem.domain, spacing)
 
 
+class SplineSymmetry(GridSymmetry):
+    """Of a pencil on an unrefined mesh. It works on the coefficients, and judges by integrals.
+
+    Those of B-splines that barely reach the domain are mostly rounding.
+    """
+
+    _pencil: SplinePencil
+
+    def __init__(self, pencil: SplinePencil, function: Floats) -> None:
+        # A rank sees all the parts of each B-spline that it owns a part of.
+        every = spline_indices(pencil.quadrature.elements, pencil.space, pencil.space.anchors)
+        names, own = np.split(row_keys(np.hstack([every, pencil.indices]).T), [every.shape[1]])
+        distinct, counts = np.unique(names, return_counts=True)
+        if global_max(pencil.comm, counts[np.searchsorted(distinct, own)]) > 1:
+            raise InputError(
+                "--keep-symmetry can't follow splines that a slit, a notch or a thin wall splits; "
+                "use --order 2"
+            )
+        super().__init__(pencil, pencil.apply_mass(function[:, None])[:, 0] / pencil.scale)
+
+    def project(self, values: Floats) -> Floats:
+        return super().project(values * self._pencil.scale) / self._pencil.scale
+
+    def _operator_parts(self, isometry: Isometry) -> Iterator[tuple[Floats, Floats, Floats]]:
+        pencil = self._pencil
+        one = 1 / pencil.scale
+        products = (
+            product(one[:, None])[:, 0] * one for product in (pencil.apply, pencil.apply_mass)
+        )
+        stiffness, mass = (
+            global_max(pencil.comm, x) for x in (one**2, pencil.mass_diagonal * one**2)
+        )
+        for values, size in zip((one**2, *products), (stiffness, stiffness, mass), strict=True):
+            yield values, values, np.full(len(values), _SYMMETRY_MARGIN * size)
+
+
 def spline_grid(domain: Domain, spacing: float) -> int:
     """The `--grid` for a spacing. In a solid, rounding it up would cost too much."""
     if domain.dim < 3:
@@ -169,45 +212,42 @@ def spline_grid(domain: Domain, spacing: float) -> int:
     return math.ceil(min(longest_side(domain) / spacing, MAX_NODES) - 1e-9) + 1
 
 
-def expected_unknowns(design: SplineDesign) -> float:
+def expected_unknowns(spec: SplineSpec) -> float:
     """The cells inside, a layer of p / 2 cells along the wall, and what refinement adds."""
-    mesh, shape = design.mesh, design.shape
+    mesh, shape = spec.mesh, spec.shape
     if isinstance(shape, Solid):
-        inside = _covering_splines(shape.occupancy, mesh.shape, design.degree)
-    elif isinstance(shape, Boundary):
-        area, length = shape.in_units(mesh.lattice.origin, mesh.lattice.spacing).measures()
-        inside = min(
-            area + length * (design.degree + 1) / 2,
-            math.prod(n + design.degree for n in mesh.shape),
-        )
+        inside = _covering_splines(shape.occupancy, mesh.shape, spec.degree)
     else:
-        inside = shape.measures()[0] / mesh.lattice.spacing[0] + len(shape) * design.degree
+        (volume, boundary), cell = shape.measures(), mesh.lattice.cell_volume
+        layer = boundary * cell ** (1 / mesh.dim) * (spec.degree + mesh.dim - 1) / 2
+        inside = (volume + layer) / cell
+    if mesh.dim == 2:
+        inside = min(inside, math.prod(n + spec.degree for n in mesh.shape))
     if mesh.dim < 3:
         return inside + mesh.dim * sum(map(len, mesh.refined))
     # A finer B-spline is an unknown only if all its support has been halved.
-    return inside + 7 * sum(len(mesh.eroded(cells, design.degree // 2)) for cells in mesh.refined)
+    return inside + 7 * sum(len(mesh.eroded(cells, spec.degree // 2)) for cells in mesh.refined)
 
 
-def expected_entries(design: SplineDesign) -> float:
+def expected_entries(spec: SplineSpec) -> float:
     """Of A. On a grid of few cells, most B-splines are near its ends and have fewer neighbours."""
-    width = 2 * design.degree + 1
-    if design.mesh.dim < 3:
-        return expected_unknowns(design) * width**design.mesh.dim
-    fewer = design.degree * (design.degree + 1) / (np.array(design.mesh.shape) + design.degree)
-    overlap = _LEVEL_OVERLAP if design.mesh.refined else 1
-    return expected_unknowns(design) * float(np.prod(width - fewer)) * overlap
+    width = 2 * spec.degree + 1
+    if spec.mesh.dim < 3:
+        return expected_unknowns(spec) * width**spec.mesh.dim
+    fewer = spec.degree * (spec.degree + 1) / (np.array(spec.mesh.shape) + spec.degree)
+    overlap = _LEVEL_OVERLAP if spec.mesh.refined else 1
+    return expected_unknowns(spec) * float(np.prod(width - fewer)) * overlap
 
 
 def _covering_splines(occupancy: Mask, cells: tuple[int, ...], degree: int) -> float:
     """About how many B-splines of a grid meet the marked part of its box."""
-    covered = occupancy.astype(np.float64)
+    covered = occupancy.astype(np.float32)
     for count, samples in zip(cells, occupancy.shape, strict=True):
-        middles, places = (
-            (np.arange(samples) + 0.5) * count / samples,
-            np.linspace(0, count + degree - 1, min(count + degree, 64)),
+        # In cells: the middles of the samples, and those of some B-splines' supports.
+        middles = (np.arange(samples) + 0.5) * count / samples
+        centres = (
+            np.linspace(0, count + degree - 1, min(count + degree, samples)) - (degree - 1) / 2
         )
-        supports = (middles >= places[:, None] - degree - count / samples / 2) & (
-            middles <= places[:, None] + 1 + count / samples / 2
-        )
-        covered = np.tensordot(covered, supports, (0, 1))
+        meets = np.abs(middles[:, None] - centres) <= (degree + 1 + count / samples) / 2
+        covered = np.tensordot(covered, meets.astype(np.float32), (0, 0))
     return float(np.mean(covered > 0)) * math.prod(count + degree for count in cells)

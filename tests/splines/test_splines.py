@@ -17,9 +17,9 @@ from parshift.linalg.sparse import kernels
 from parshift.problem.problem import Problem
 from parshift.problem.selection import Indices
 from parshift.splines.basis import splines
-from parshift.splines.design import SplineDesign, trace
 from parshift.splines.mesh import Mesh
 from parshift.splines.scheme import Splines
+from parshift.splines.spec import SplineSpec, trace
 
 from oracles import assert_within_bars
 
@@ -64,8 +64,8 @@ def test_any_refined_mesh_keeps_the_accuracy(seed):
     lattice = lattice_for(domain, grid=13)
     marked = [random.integers(0, 10 << level, (4, 2)) for level in range(4)]
     mesh = Mesh(lattice).with_refined([Mesh(lattice).dilated(cells, 3) for cells in marked])
-    design = SplineDesign(trace(Problem(domain), MPI.COMM_WORLD), mesh, 4)
-    with Splines(Problem(domain), lattice, design, MPI.COMM_WORLD) as disc:
+    spec = SplineSpec(trace(Problem(domain), MPI.COMM_WORLD), mesh, 4)
+    with Splines(Problem(domain), lattice, spec, MPI.COMM_WORLD) as disc:
         values = find_eigenpairs(disc.pencil, Indices(1, 3)).values
     np.testing.assert_allclose(values, np.sort(exact.equilateral(1))[:3], rtol=1e-7)
 

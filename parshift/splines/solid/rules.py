@@ -1,15 +1,13 @@
 """Gauss rules on the patches of a solid."""
 
 from collections.abc import Iterator, Sequence
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.splines.basis import differentiation, gauss
 from parshift.splines.elements import CellParts
-from parshift.splines.rules import Rule as Rule  # SHIM: the alias
+from parshift.splines.rules import Rule
 from parshift.splines.solid.patches import Patches
 
 
@@ -22,7 +20,7 @@ def patch_rules(
     """
     coordinates, lengths = patches.coordinates([gauss(count)[0] for count in counts])
     axes = np.array([span.axis for span in patches.spans])
-    corners = np.take_along_axis(np.asarray(parts.cells)[element].T, axes, 0)
+    corners = np.take_along_axis(parts.cells[element].T, axes, 0)
     scale, weights, local = 2.0 ** parts.levels[element], np.ones(len(element)), []
     for span, (x, length, count) in enumerate(zip(coordinates, lengths, counts, strict=True)):
         each = (slice(None), *[None] * (span + 1))
@@ -49,13 +47,3 @@ def vector_areas(shadows: Rule) -> Floats:
     areas = [(t_s * u_t - u_s * t_t) * weights, -ds[..., None] * u_t * weights]
     by_span = np.array([*(each[..., None] for each in areas), shadows.weights])
     return by_span[np.argsort(shadows.axes)]
-
-
-# SHIM: patch_rules
-def volume_rule(
-    parts: CellParts, patches: Patches, element: Integers, counts: Sequence[int]
-) -> Any:
-    places, weights = np.empty((3, len(element), *counts)), np.empty((len(element), *counts))
-    for at, rule in patch_rules(parts, patches, element, counts):
-        places[:, at], weights[at] = np.broadcast_arrays(*rule.places), rule.weights
-    return SimpleNamespace(element=element, places=places, weights=weights)
