@@ -15,7 +15,7 @@ from mpi4py import MPI
 import parshift
 from benchmarks import stress_walls
 from benchmarks.stress_problems import Sampler, coefficients, hard_problem, shape
-from parshift.studies.choice import second_order
+from parshift.stencil.scheme import FiniteDifferences
 
 _GOOD = ("agreed", "fell back", "agreed, well resolved", "fell back, well resolved")
 _DIRICHLET, _HARD = "dirichlet", "hard"
@@ -70,7 +70,7 @@ def _outcome(draw: Sampler, problem: dict[str, Any]) -> str:
 
 
 def _is_well_resolved(spectrum: parshift.Spectrum, value: float) -> bool:
-    with second_order(spectrum._problem, spectrum._lattice, MPI.COMM_WORLD) as disc:
+    with FiniteDifferences(spectrum._problem, spectrum._lattice, MPI.COMM_WORLD) as disc:
         spacing = disc.pencil.resolving_spacing(value, _AMPLE_NODES_PER_WAVELENGTH)
         return max(disc.lattice.spacing) <= spacing
 

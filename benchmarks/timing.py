@@ -9,8 +9,8 @@ from unittest import mock
 from mpi4py import MPI
 
 from parshift.geometry.grids import lattice_for
-from parshift.linalg import tiling
-from parshift.linalg.direct import DirectSolver
+from parshift.linalg import mumps
+from parshift.linalg.factor import Factor
 from parshift.linalg.pencil import Pencil
 from parshift.problem.problem import Problem
 from parshift.readers.parse import parse_domain
@@ -38,14 +38,14 @@ def median_seconds(comm: MPI.Comm, work: Callable[[], object], repeats: int) -> 
 
 def tiling_switched(on: bool) -> "mock._patch[range]":
     """A context in which 1D and 2D grids of every size are tiled, or none is."""
-    return mock.patch.object(tiling, "TILED_SIZES", range(2**62 if on else 0))
+    return mock.patch.object(mumps, "TILED_SIZES", range(2**62 if on else 0))
 
 
 def direct_seconds(pencil: Pencil) -> tuple[float, float, float]:
     """The set-up with the first factorisation, a later one, and a solve per column. Collective."""
     comm, shifts, rhs = pencil.comm, count(100.5), pencil.noise(range(_COLUMNS)).T
     started = time.perf_counter()
-    with DirectSolver(pencil) as solver:
+    with Factor(pencil) as solver:
         solver.set_shift(next(shifts))
         first = time.perf_counter() - started
         later = median_seconds(comm, lambda: solver.set_shift(next(shifts)), 1)

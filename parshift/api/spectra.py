@@ -190,10 +190,6 @@ def _driver(request: SpectrumRequest) -> Callable[..., Spectrum]:
         from parshift.studies.spectra import compute_spectrum
 
         return compute_spectrum
-    if request.problem.domain.dim == 3:
-        from parshift.studies.solids import compute_solid_spectrum
-
-        return compute_solid_spectrum
     from parshift.studies.accurate import compute_accurate_spectrum
 
     return compute_accurate_spectrum
@@ -303,7 +299,7 @@ def refine(
         checkpointing = _checkpointing(checkpoint, resume)
 
     def compute(store: Checkpoint | None) -> Refinement:
-        from parshift.studies.refinement import compute_refinement
+        from parshift.studies.accurate import compute_refinement
 
         return compute_refinement(request, plan, lattices, store, comm)
 

@@ -16,21 +16,19 @@ S, c and β are fitted to the error indicator on sectors. They only propose a me
 then estimated afresh, so they affect time alone.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.geometry.grids import longest_side
-from parshift.geometry.radial import Radial
 from parshift.geometry.sampling import values_at
 from parshift.linalg.sparse.kernels import components
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary
-from parshift.splines.design import Region
 from parshift.splines.mesh import Cells, Mesh
+from parshift.splines.spec import Region
 from parshift.splines.wedges import corners_of
 
 _CORNER, _CURVATURE, _HOLE, _POLE = 2.0, 25.0, 0.1, 0.03
@@ -163,8 +161,9 @@ class SingularPoints:
         units, marked = mesh.to_grid_units(list(self.points[: mesh.dim])), []
         for level, radius in enumerate(radii[: mesh.deepest_level]):
             widths = np.ceil(2 * radius - 1e-9).astype(np.int64)
-            corners = np.floor(units * 2.0**level - widths / 2 + 0.5)
-            marked.append(_squares(mesh, mesh.names(corners), widths))
+            corners = mesh.cells(np.floor(units * 2.0**level - widths / 2 + 0.5))
+            cubes = (mesh.cubes(corners[widths == w], w) for w in np.unique(widths[widths > 0]))
+            marked.append(np.concatenate([corners[:0], *cubes]))
         return marked
 
 
@@ -179,8 +178,8 @@ def _pole_terms(problem: Problem) -> Floats:
     dim, size = domain.dim, longest_side(domain)
     if problem.diffusion is not None and len(order):
         strength = strength / np.abs(values_at("diffusion", problem.diffusion, list(points)))
-    is_mild = (order < min(dim, 2) - _SAME_POWER) & (not isinstance(domain, Radial))
-    lead = 1 - (domain.space_dim if isinstance(domain, Radial) else dim) / 2
+    is_mild = (order < min(dim, 2) - _SAME_POWER) & (not problem.measure.has_centre)
+    lead = 1 - (dim + problem.measure.power) / 2
     critical = np.sqrt(np.maximum(strength + lead**2, _SAME_POWER))
     is_smooth = np.abs(critical + lead - np.rint(critical + lead)) < _SAME_POWER
     is_critical = (np.abs(order - 2) < _SAME_POWER) & ~is_smooth
@@ -201,31 +200,3 @@ def _alpha_jumps(shape: TypedBoundary, problem: Problem, pieces: Integers) -> Fl
         row[is_free] = problem.walls.alpha(problem.domain, list(points))
     jumps = np.abs(values[1] - values[0])
     return np.where(jumps > 1e-4 * np.abs(values).sum(axis=0), jumps, 0.0)
-
-
-def _squares(mesh: Mesh, corners: Cells, widths: Integers) -> Cells:
-    parts = [corners[:0]]
-    for width in np.unique(widths[widths > 0]):
-        cells = np.unique(corners[widths == width])
-        for direction in mesh.steps[: mesh.dim]:
-            cells = np.unique(cells[:, None] + direction * np.arange(width))
-        parts.append(cells)
-    return np.concatenate(parts)
-
-
-def dispersion_error(wave: float, degree: int, spacing: float) -> float:
-    """The relative error in the eigenvalue of a plane wave along an axis.
-
-    It is about (θ / (2π − θ))^(2p) + (θ / (2π + θ))^(2p), with θ = wave · h (Hughes, Reali and
-    Sangalli, Comput. Methods Appl. Mech. Engrg. 197, 2008).
-    """
-    phase = min(wave * spacing, math.pi)
-    return float(sum((phase / (2 * math.pi + side * phase)) ** (2 * degree) for side in (-1, 1)))
-
-
-def resolving_spacing(wave: float, degree: int, error: float) -> float:
-    """The inverse of `dispersion_error`, but at least three cells to a wavelength."""
-    ratio = error ** (1 / (2 * degree))
-    # With θ / (2π − θ) = ratio, the second term is the first over (1 + 2 ratio)^(2p).
-    ratio = min(ratio / (1 + (1 + 2 * ratio) ** (-2 * degree)) ** (1 / (2 * degree)), 0.5)
-    return float(2 * math.pi * ratio / (1 + ratio) / wave)

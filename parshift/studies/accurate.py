@@ -1,220 +1,215 @@
-"""`solve --accuracy`: the selected eigenpairs of the continuous problem, each with an error bar.
+"""The continuous problem's eigenvalues, for `solve --accuracy` and `refine`: which strategies each
+tries, and the result that it makes of the loop's solution.
 
-A few pairs are solved for at every step of the adaptive refinement. Of many, only those at the two
-ends are, and the rest are solved for once, on the final space. Guard pairs beyond both ends show
-that the selection is complete. Importing this module needs PETSc.
+Everything here is collective, and importing it needs PETSc. The strategies are imported on use,
+since most runs need only one.
 """
 
-import json
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parshift.eigen.find import find_eigenpairs, require_inertia
-from parshift.eigen.pairs import Eigenpairs
-from parshift.errors import ConvergenceError
+from parshift.eigen.find import require_inertia
 from parshift.geometry.grids import grid_for_spacing, lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.radial import Radial
 from parshift.jobs.checkpoint import Checkpoint
-from parshift.jobs.slice_checkpoint import SliceCheckpoint
-from parshift.jobs.slice_schedule import SharedSlices
-from parshift.linalg.weyl import WeylLaw
-from parshift.problem.selection import Between, Indices, Nearest, Selection
-from parshift.results.spectrum import Spectrum
-from parshift.splines.design import SplineDesign
-from parshift.splines.indicator import error_bars
-from parshift.splines.scheme import Splines
-from parshift.storage.fields import Fields, SelectedFields
+from parshift.jobs.runtime import run_record
+from parshift.parallel import together
+from parshift.problem.selection import Indices, Nearest, tied_with_nearest
+from parshift.results.refinement import Refinement
+from parshift.results.spaces import stored_space
+from parshift.results.spectrum import EXTRAPOLATION, Spectrum
+from parshift.storage.fields import ChainedFields, Fields
 from parshift.storage.modes import result_fields, stored_vectors
-from parshift.studies.adaptive import AdaptiveSplines
-from parshift.studies.bars import Stage, ranked_bars, select
+from parshift.studies.extrapolation.plan import Plan, plan_for
+from parshift.studies.loop import Solution, Start, Study, first_to_succeed
 from parshift.studies.request import SpectrumRequest
 from parshift.studies.spectra import spectrum_of
 from parshift.verify.cross_check import require_slepc
 
-_GUARDS = 3
-"""Pairs beyond each end at first. Affects only speed: more are added if a cluster needs them."""
-_MOST_GUARDS = 5000
 _FEW_PAIRS = 60
-"""Up to this many pairs all steer the refinement."""
-_SAMPLE_PAIRS = 8
-"""Of a longer selection, this many pairs at each end steer it."""
-_MOST_ROUNDS = 3
-"""Solves for all of many pairs, before the accuracy counts as out of reach."""
+"""For more, splines go first on any solid, and only a few pairs steer them. Affects only speed."""
 _STORED_NODES_PER_WAVELENGTH = 8
-_LEAST_STORED_CELLS, _MOST_STORED_CELLS = {1: 1024, 2: 128, 3: 32}, {1: 1 << 20, 2: 2048, 3: 128}
-"""Along the longest side of the grid on which eigenfunctions are stored, unless one is given."""
+_STORED_CELLS = {1: (1024, 1 << 20), 2: (128, 2048), 3: (32, 128)}
+"""The fewest and the most, along the longest side of the grid on which the modes are stored."""
 
 
-class Solution(NamedTuple):
-    """The selected pairs. Their multiplicities are those that their error bars suggest."""
+def _splines(
+    request: SpectrumRequest,
+    lattices: Sequence[Lattice],
+    checkpoint: Checkpoint | None,
+    comm: MPI.Comm,
+) -> Start:
+    def start() -> Study:
+        from parshift.studies.adaptive import AdaptiveSplines, UniformSplines
+        from parshift.studies.long_spectra import LongStudy
 
-    pairs: Eigenpairs
-    disc: Splines
-    fields: dict[str, Fields]
-    stages: list[Stage]
-    failure: str | None
+        if lattices:
+            return Study(UniformSplines(request, lattices, comm), request.selection)
+        strategy = AdaptiveSplines(request, comm)
+        if strategy.expected_pairs > _FEW_PAIRS:
+            return LongStudy(strategy, request, checkpoint)
+        return Study(strategy, request.selection)
+
+    return start
+
+
+def _grids(
+    request: SpectrumRequest,
+    plan: Plan,
+    lattices: Sequence[Lattice],
+    checkpoint: Checkpoint | None,
+    comm: MPI.Comm,
+) -> Start:
+    def start() -> Study:
+        from parshift.studies.extrapolation.strategy import ExtrapolatedGrids
+
+        return Study(
+            ExtrapolatedGrids(request, plan, lattices, checkpoint, comm), request.selection
+        )
+
+    return start
 
 
 def compute_accurate_spectrum(
     request: SpectrumRequest, checkpoint: Checkpoint | None, comm: MPI.Comm
 ) -> Spectrum:
-    """Collective."""
-    started = time.perf_counter()
+    """By splines. In a solid, extrapolated differences may serve instead.
+
+    Grading splines along a re-entrant edge doubles their cost with each level. If a solid follows
+    the axes, the error of its differences is a series in h, and extrapolating them is quicker.
+    """
+    started, problem, selection = time.perf_counter(), request.problem, request.selection
     if request.check:
         require_slepc(comm)
     if request.certify:
         require_inertia()
-    with adaptive_splines(request, comm) as adaptive:
-        pairs, disc, fields, _, failure = solve_accurately(adaptive, request, checkpoint)
-        warnings = [*disc.shape_warnings(), *pairs.warnings]
-        if request.solver == "multigrid":
+    starts = [splines := _splines(request, [], checkpoint, comm)]
+    # Only splines serve these, and differences can lose a small inclusion without a sign.
+    demands = (request.order, request.check, request.certify, request.tol, request.lattice)
+    if problem.domain.dim == 3 and not (any(demands) or problem.has_interfaces):
+        with together(comm):
+            plan = plan_for(problem)
+        are_few = isinstance(selection, Indices) and selection.last <= _FEW_PAIRS
+        goes_first = plan.has_aligned_grids and are_few and not problem.poles.order.size
+        starts.insert(0 if goes_first else 1, _grids(request, plan, [], None, comm))
+    with first_to_succeed(starts, splines) as (study, best):
+        found, rows = best.estimates, best.choice.rows
+        pairs = replace(
+            best.pairs,
+            values=found.values[rows],
+            errors=found.bars[rows],
+            indices=best.pairs.indices[rows],
+            multiplicities=best.choice.multiplicities,
+            residuals=best.pairs.residuals[found.columns[rows]],
+            scales=found.scales[rows],
+            vectors=None,
+        )
+        warnings = _warnings(best)
+        if study.strategy.extrapolates:
+            pairs = replace(pairs, solver=EXTRAPOLATION, certified=False)
+        elif request.solver == "multigrid":
             warnings.append("the direct solver was used instead of multigrid, which splines lack")
-        return spectrum_of(request, disc, pairs, fields, warnings, checkpoint, started, failure)
+        fields = _fields(request, study, best)
+        return spectrum_of(
+            request, best.disc, pairs, fields, warnings, checkpoint, started, study.failure
+        )
 
 
-def adaptive_splines(request: SpectrumRequest, comm: MPI.Comm) -> AdaptiveSplines:
-    assert request.accuracy is not None
-    degree = None if request.order is None else request.order // 2
-    return AdaptiveSplines(request.problem, request.selection, request.accuracy, degree, comm)
-
-
-def solve_accurately(
-    adaptive: AdaptiveSplines, request: SpectrumRequest, checkpoint: Checkpoint | None
-) -> Solution:
-    """Collective. The discretisation stays open as long as `adaptive` does."""
-    assert request.accuracy is not None
-    selection, guards, rounds = request.selection, _GUARDS, 0
-    low, high = adaptive.law.span(selection)
-    are_few = adaptive.law.count(high) - adaptive.law.count(low) <= _FEW_PAIRS
-    samples = [] if are_few else _ends(selection, low, high)
-    stored: Fields | None = None
-    while True:
-        padded = _padded(selection, adaptive.law, guards)
-        if are_few:
-            adaptive.converge([padded], selection, request.tol)
-            (pairs,) = adaptive.pairs
-        else:
-            _settle_design(adaptive, samples, request, checkpoint, key=(rounds, guards))
-            pairs, stored = _solve_all(adaptive.disc, padded, request, checkpoint)
-        assert pairs.errors is not None
-        bars = ranked_bars(pairs.values, adaptive.inflation * pairs.errors)
-        chosen = select(selection, pairs.indices, pairs.values, bars)
-        if chosen is None and adaptive.failure and guards > _GUARDS:
-            # Bars this wide may all overlap. The values as they stand then decide.
-            chosen = select(selection, pairs.indices, pairs.values, 0 * bars)
-        if chosen is None:
-            guards *= 4
-            if guards > _MOST_GUARDS:
-                raise ConvergenceError(
-                    "the error bars are too wide to tell which pairs are selected; ask for more "
-                    "digits, or select by --index"
-                )
-            continue
-        rows, multiplicities = chosen
-        relative = (bars / pairs.scales)[rows]
-        if (relative <= request.accuracy).all():
-            failure = None
-            break
-        worst, rounds = int(np.argmax(relative)), rounds + 1
-        if are_few or adaptive.failure or rounds == _MOST_ROUNDS:
-            index, cause = pairs.indices[rows][worst], adaptive.failure
-            failure = (
-                f"accuracy {request.accuracy:g} not reached (eigenvalue {index} is known to "
-                f"{relative[worst]:.1e}): {cause or adaptive.unresolved_feature()}"
-            )
-            break
-        samples = [*samples, Nearest(float(pairs.values[rows][worst]), _SAMPLE_PAIRS)]
-        adaptive.tighten(2 * float(relative[worst]) / request.accuracy)
-
-    disc, fields = adaptive.disc, {}
-    disc.take_nodes_of(request.lattice or _storage_lattice(adaptive, float(pairs.values[-1])))
-    if request.eigenfunctions:
-        if pairs.vectors is not None:
-            stored = stored_vectors(disc, pairs.vectors[:, rows])
-        elif stored is not None:
-            stored = SelectedFields(stored, range(stored.count)[rows])
-        fields = result_fields(disc, stored) if stored else {}
-    names = ("values", "indices", "residuals", "scales")
-    selected = {name: getattr(pairs, name)[rows] for name in names}
-    pairs = replace(
-        pairs, **selected, errors=bars[rows], multiplicities=multiplicities, vectors=None
-    )
-    return Solution(pairs, disc, fields, adaptive.stages, failure)
-
-
-def _padded(selection: Selection, law: WeylLaw, guards: int) -> Selection:
-    if isinstance(selection, Indices):
-        return Indices(max(1, selection.first - guards), selection.last + guards)
-    if isinstance(selection, Nearest):
-        return Nearest(selection.shift, selection.count + 2 * guards)
-    high = max(selection.high, law.value(1))
-    margin = law.reach(high, guards + 1)
-    return Between(min(selection.low, high) - margin, high + margin)
-
-
-def _ends(selection: Selection, low: float, high: float) -> list[Selection]:
-    """Corners matter most to the lowest pairs, and the spacing to the highest."""
-    from_bottom = isinstance(selection, Indices) and selection.first == 1
-    lowest = Indices(1, _SAMPLE_PAIRS) if from_bottom else Nearest(low, _SAMPLE_PAIRS)
-    return [lowest, Nearest(high, _SAMPLE_PAIRS)]
-
-
-def _settle_design(
-    adaptive: AdaptiveSplines,
-    samples: list[Selection],
+def compute_refinement(
     request: SpectrumRequest,
+    plan: Plan,
+    lattices: Sequence[Lattice],
     checkpoint: Checkpoint | None,
-    key: tuple[int, int],
-) -> None:
-    """Refine for the samples, or take the space on which an earlier run kept its slices.
+    comm: MPI.Comm,
+) -> Refinement:
+    """On the lattices, coarsest first, or else to the request's accuracy.
 
-    On another number of ranks, rounding could make a fresh refinement mark other cells.
+    Unless an order is given, splines take over where extrapolated differences would give up.
     """
-    if checkpoint is None:
-        adaptive.converge(samples, None, request.tol)
-        return
-    checkpoint.enter_grid(Lattice(key, (), ()), None)
-    if (note := checkpoint.note) is None:
-        adaptive.converge(samples, None, request.tol)
-        record = adaptive.disc.design.record()
-        space = {name: record[name] for name in ("degree", "penalty", "grid", "refined")}
-        state = {"space": space, "inflation": adaptive.inflation, "failure": adaptive.failure}
-        checkpoint.remember(json.loads(json.dumps(state, default=np.ndarray.tolist)))
+    started, selection = time.perf_counter(), request.selection
+    splines = _splines(request, lattices, None, comm)
+    grids = _grids(request, plan, lattices, checkpoint, comm)
+    if request.order or lattices:
+        starts = [splines if (request.order or 2) > 2 else grids]
     else:
-        adaptive.adopt(SplineDesign.from_record(note["space"], request.problem, adaptive.shape))
-        adaptive.inflation, adaptive.failure = note["inflation"], note["failure"]
+        starts = [splines, grids] if plan.obstacle else [grids, splines]
+    with first_to_succeed(starts, splines) as (study, best):
+        found, rows, warnings = best.estimates, best.choice.rows, _warnings(best)
+        if isinstance(selection, Nearest):
+            warnings += _tie_warnings(best, selection.shift)
+        options = {
+            "accuracy": request.accuracy,
+            "grid_chosen": not lattices,
+            "request": checkpoint.request if checkpoint else None,
+        }
+        fields = _fields(request, study, best)
+        return Refinement(
+            eigenvalues=found.values[rows],
+            errors=found.bars[rows],
+            orders=found.orders[rows],
+            indices=np.asarray(best.pairs.indices[rows], dtype=np.int64),
+            unknowns=best.disc.pencil.size,
+            **run_record(comm, started, options),
+            warnings=warnings,
+            _grids=np.array([lattice.shape for lattice in found.lattices]),
+            _spacings=np.array([lattice.spacing for lattice in found.lattices]),
+            _sequences=found.sequences[:, rows],
+            _residuals=best.pairs.residuals[found.columns[rows]],
+            _failure=study.failure,
+            _problem=request.problem,
+            _lattice=best.disc.lattice,
+            _space=stored_space(best.disc.record()),
+            _fields=fields,
+        )
 
 
-def _solve_all(
-    disc: Splines, selection: Selection, request: SpectrumRequest, checkpoint: Checkpoint | None
-) -> tuple[Eigenpairs, Fields | None]:
-    """The pairs, and their vectors if those are in the checkpoint."""
-    slices = SliceCheckpoint(checkpoint, disc) if checkpoint else None
-    pairs = find_eigenpairs(
-        disc.pencil,
-        selection,
-        "direct",
-        request.tol,
-        request.certify,
-        request.eigenfunctions,
-        schedule=SharedSlices(disc, request.groups, slices),
-        estimator=error_bars,
+def _fields(request: SpectrumRequest, study: Study, best: Solution) -> dict[str, Fields]:
+    """The selected modes. Those of adaptive splines are stored at the nodes of another grid."""
+    disc, vectors, rows = best.disc, best.pairs.vectors, best.choice.rows
+    if request.accuracy and not study.strategy.extrapolates:
+        disc.take_nodes_of(request.lattice or _storage_lattice(best))
+    if not request.eigenfunctions:
+        return {}
+    if vectors is not None:
+        return result_fields(disc, stored_vectors(disc, vectors[:, best.estimates.columns[rows]]))
+    assert best.stored is not None
+    return result_fields(disc, ChainedFields([best.stored], range(best.stored.count)[rows]))
+
+
+def _storage_lattice(best: Solution) -> Lattice:
+    problem, wave = best.disc.problem, best.disc.pencil.weyl_law.wave_number(best.pairs.values[-1])
+    domain, longest = problem.domain, longest_side(problem.domain)
+    cells = _STORED_NODES_PER_WAVELENGTH * longest * wave / (2 * math.pi)
+    grid = grid_for_spacing(domain, longest / float(np.clip(cells, *_STORED_CELLS[domain.dim])))
+    if (least := problem.measure.least_spacing) * (grid - 1) > longest:
+        grid = int(longest / least) + 1
+    return lattice_for(domain, grid=grid)
+
+
+def _warnings(best: Solution) -> list[str]:
+    """The strategy's, and one for each cause of doubt, which names the eigenvalues concerned."""
+    rows, by_cause = best.choice.rows, dict[str, list[str]]()
+    for index, cause in zip(best.pairs.indices[rows], best.estimates.doubts[rows], strict=True):
+        if cause:
+            by_cause.setdefault(cause, []).append(str(index))
+    doubts = (
+        f"no reliable error bar for eigenvalue {', '.join(indices)}: {cause}"
+        for cause, indices in by_cause.items()
     )
-    return pairs, slices.vectors if slices else None
+    return [*best.estimates.warnings, *doubts]
 
 
-def _storage_lattice(adaptive: AdaptiveSplines, highest: float) -> Lattice:
-    domain = adaptive.disc.problem.domain
-    longest = longest_side(domain)
-    waves = longest * adaptive.law.wave_number(highest) / (2 * math.pi)
-    limits = _LEAST_STORED_CELLS[domain.dim], _MOST_STORED_CELLS[domain.dim]
-    cells = float(np.clip(_STORED_NODES_PER_WAVELENGTH * waves, *limits))
-    if isinstance(domain, Radial) and cells > domain.most_cells:
-        return lattice_for(domain, grid=int(domain.most_cells) + 1)
-    return lattice_for(domain, grid=grid_for_spacing(domain, longest / cells))
+def _tie_warnings(best: Solution, shift: float) -> list[str]:
+    values, chosen = best.estimates.values, best.choice.rows.start
+    rival = tied_with_nearest(values, np.nan_to_num(best.estimates.bars, posinf=0), shift)
+    if rival is None:
+        return []
+    return [
+        f"within their errors, the eigenvalues {values[chosen]:.9g} and {values[rival]:.9g} are "
+        f"equally near the shift {shift:.9g}; the lower is reported"
+    ]

@@ -1,27 +1,26 @@
 """The discretisation that a request asks for: differences at order 2, and splines above it.
 
-Splines and finite volumes are imported on use, to keep the start quick.
+Splines are imported on use, to keep the start quick.
 """
 
 import logging
 import math
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from parshift.discretization.scheme import Discretization
-from parshift.errors import EmptyGrid, InputError, TooLarge
+from parshift.errors import ConvergenceError, EmptyGrid, IndefinitePencil, InputError, TooLarge
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import MAX_NODES, grid_for_spacing, lattice_for
 from parshift.geometry.lattice import Lattice
-from parshift.linalg.weyl import WeylLaw
 from parshift.parallel import on_root
 from parshift.problem.problem import Problem
 from parshift.problem.selection import Between, Indices, Selection
+from parshift.problem.weyl import WeylLaw
 from parshift.stencil.scheme import (
-    AMPLE_NODES_PER_WAVELENGTH,
     FiniteDifferences,
 )
 
@@ -42,25 +41,18 @@ _PROBES = {1: (1, 1 << 20), 2: (18, 1 << 15), 3: (10, 1 << 12)}
 """By dimension: the lines a side, and the nodes on each, that look for a very thin domain."""
 
 R = TypeVar("R")
+D = TypeVar("D", bound=Discretization)
 _log = logging.getLogger("parshift")
 
 
-def second_order(
-    problem: Problem, lattice: Lattice, comm: MPI.Comm, coloured: bool = True
-) -> FiniteDifferences:
-    """Collective."""
-    if not problem.walls:
-        return FiniteDifferences(problem, lattice, comm, coloured)
-    from parshift.stencil.volumes.scheme import FiniteVolumes
-
-    return FiniteVolumes(problem, lattice, comm, coloured)
+second_order = FiniteDifferences  # SHIM: FiniteDifferences
 
 
 def discretize(problem: Problem, lattice: Lattice, order: int, comm: MPI.Comm) -> Discretization:
     """Collective."""
     if order == 2:
-        return second_order(problem, lattice, comm)
-    from parshift.splines.plain import plain_splines
+        return FiniteDifferences(problem, lattice, comm)
+    from parshift.splines.planning import plain_splines
 
     return plain_splines(problem, lattice, order, comm)
 
@@ -69,7 +61,7 @@ def choose_lattice(problem: Problem, selection: Selection, order: int, comm: MPI
     """A grid that should resolve the selection, going by Weyl's law. Collective."""
     if order == 2:
         return _first_lattice(problem, selection, comm)
-    from parshift.splines.plain import spline_lattice
+    from parshift.splines.planning import spline_lattice
 
     return spline_lattice(problem, selection, comm)
 
@@ -81,7 +73,7 @@ def _first_lattice(problem: Problem, selection: Selection, comm: MPI.Comm) -> La
     while True:
         lattice = lattice_for(domain, grid=grid_for_spacing(domain, spacing))
         try:
-            trial = second_order(problem, lattice, comm)
+            trial = FiniteDifferences(problem, lattice, comm)
         except EmptyGrid:
             across = on_root(comm, lambda: _thickness(domain)) / _LEAST_CELLS_ACROSS
             if not 0 < across < spacing:
@@ -90,7 +82,7 @@ def _first_lattice(problem: Problem, selection: Selection, comm: MPI.Comm) -> La
             continue
         with trial:
             highest = _highest_estimate(trial.pencil.weyl_law, selection)
-            ample = trial.pencil.resolving_spacing(highest, AMPLE_NODES_PER_WAVELENGTH)
+            ample = trial.pencil.resolving_spacing(highest, FiniteDifferences.RESOLUTION.ample)
             wave = trial.pencil.weyl_law.wave_number(highest)
             may_grow = lattice.node_count * 2**domain.dim <= _MOST_NODES_FOR_FEATURES[domain.dim]
             if not (may_grow and trial.unresolved_coefficients(highest)):
@@ -101,7 +93,7 @@ def _first_lattice(problem: Problem, selection: Selection, comm: MPI.Comm) -> La
             f"no grid that fits in memory resolves eigenvalues near {highest:g}; ask for lower ones"
         )
     # In a small heavy spot or well, Weyl's law may be far off, so a large grid waits for a solve.
-    usual = 2 * math.pi / (wave * AMPLE_NODES_PER_WAVELENGTH) if wave else math.inf
+    usual = 2 * math.pi / (wave * FiniteDifferences.RESOLUTION.ample) if wave else math.inf
     affordable = (math.prod(sides) / _MOST_NODES_FOR_FEATURES[domain.dim]) ** (1 / domain.dim)
     if ample < min(usual, affordable) / _MOST_ABOVE_USUAL:
         ample = min(usual, affordable)
@@ -151,6 +143,54 @@ def on_a_resolving_grid(
         lattice = lattice_for(problem.domain, grid=grid)
     assert earlier is not None
     return earlier
+
+
+def on_a_definite_pencil(disc: D, compute: Callable[[D], R]) -> tuple[D, R]:
+    """Compute; and again with a larger penalty, while inertia finds spurious eigenvalues.
+
+    Returns the discretisation that served, and closes any other. Collective.
+    """
+    while True:
+        try:
+            return disc, compute(disc)
+        except IndefinitePencil:
+            from parshift.splines.scheme import Splines
+
+            disc.close()
+            assert isinstance(disc, Splines)
+            design = disc.design.with_larger_penalty()
+            disc = type(disc)(disc.problem, disc.lattice, design, disc.comm)
+        except (ConvergenceError, InputError):
+            disc.close()
+            raise
+
+
+class GivenGrids(Generic[D]):
+    """A user's grids, coarsest first, less those that are too coarse for the modes."""
+
+    def __init__(
+        self, lattices: Sequence[Lattice], if_fine_enough: Callable[[Lattice], D | None]
+    ) -> None:
+        self.warnings: list[str] = []
+        self._lattices, self._left = lattices, iter(lattices)
+        self._if_fine_enough = if_fine_enough
+
+    def next_space(self) -> D | None:
+        """Collective."""
+        for lattice in self._left:
+            if disc := self._if_fine_enough(lattice):
+                return disc
+            self.warnings.append(f"{grid_name(lattice)} is too coarse for these modes: skipped")
+        if len(self.warnings) == len(self._lattices):
+            raise InputError(
+                f"even {grid_name(self._lattices[-1])} is too coarse for these modes; use finer "
+                "grids, or let --accuracy choose them"
+            )
+        return None
+
+
+def grid_name(lattice: Lattice) -> str:
+    return "grid " + " x ".join(map(str, lattice.shape))
 
 
 def _highest_estimate(law: WeylLaw, selection: Selection) -> float:

@@ -10,19 +10,24 @@ from parshift.arrays import Floats
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
-from parshift.errors import ConvergenceError, IndefinitePencil, InputError
+from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.lattice import Lattice
-from parshift.jobs.block_checkpoint import BlockCheckpoint
 from parshift.jobs.checkpoint import Checkpoint
+from parshift.jobs.groups import SharedSlices
+from parshift.jobs.pieces import BlockCheckpoint, SliceCheckpoint
 from parshift.jobs.runtime import run_record
-from parshift.jobs.slice_checkpoint import SliceCheckpoint
-from parshift.jobs.slice_schedule import SharedSlices
 from parshift.problem.selection import Between
 from parshift.results.checks import Check
+from parshift.results.spaces import stored_space
 from parshift.results.spectrum import Spectrum
 from parshift.storage.fields import Fields
 from parshift.storage.modes import relative_grid_error, result_fields, stored_vectors
-from parshift.studies.choice import choose_lattice, discretize, on_a_resolving_grid
+from parshift.studies.choice import (
+    choose_lattice,
+    discretize,
+    on_a_definite_pencil,
+    on_a_resolving_grid,
+)
 from parshift.studies.request import SpectrumRequest
 from parshift.verify.cross_check import compare_with_slepc, require_slepc
 
@@ -39,21 +44,16 @@ def compute_spectrum(
         require_slepc(comm)
     problem, order = request.problem, request.order or 2
 
-    def solve_on(lattice: Lattice) -> tuple[Spectrum, int | None]:
-        disc = discretize(problem, lattice, order, comm)
-        while True:
-            with disc:
-                slices = SliceCheckpoint(checkpoint, disc) if checkpoint else None
-                try:
-                    pairs = _pairs(request, disc, slices)
-                except IndefinitePencil:
-                    from parshift.splines.scheme import Splines
+    def solve(disc: Discretization) -> tuple[Spectrum, int | None]:
+        slices = SliceCheckpoint(checkpoint, disc) if checkpoint else None
+        pairs = _pairs(request, disc, slices)
+        finer = disc.finer_grid(_highest(request, pairs.values))
+        return _finished(request, disc, pairs, slices, started), finer
 
-                    assert isinstance(disc, Splines)
-                    disc = Splines(problem, lattice, disc.design.with_larger_penalty(), comm)
-                    continue
-                finer = disc.finer_grid(_highest(request, pairs.values))
-                return _finished(request, disc, pairs, slices, started), finer
+    def solve_on(lattice: Lattice) -> tuple[Spectrum, int | None]:
+        disc, found = on_a_definite_pencil(discretize(problem, lattice, order, comm), solve)
+        disc.close()
+        return found
 
     first = request.lattice or choose_lattice(problem, request.selection, order, comm)
     return on_a_resolving_grid(first, request.lattice is None, problem, solve_on)
@@ -143,7 +143,7 @@ def spectrum_of(
         _failure=failure,
         _problem=request.problem,
         _lattice=disc.lattice,
-        _splines=disc.record(),
+        _space=stored_space(disc.record()),
         _fields=fields,
     )
     if not request.check:

@@ -11,10 +11,14 @@ from hypothesis import strategies as st
 from parshift.expressions import Expression
 from parshift.problem.problem import Problem
 from parshift.readers.parse import parse_domain
-from parshift.studies.extrapolation.estimate import ModeEnergies, extrapolate, mean_spacing
+from parshift.studies.extrapolation.estimate import (
+    ModeEnergies,
+    extrapolate,
+    mean_spacing,
+    spacing_needed,
+)
 from parshift.studies.extrapolation.plan import plan_for
 from parshift.studies.extrapolation.richardson import corner_powers, power_sums
-from parshift.studies.stopping import spacing_needed
 
 
 def planned(domain, box=None, **coefficients):

@@ -37,6 +37,7 @@ def test_closed_forms(name):
     assert result.certified
 
 
+@pytest.mark.slow
 def test_the_bar_of_a_robin_wall_covers_the_error_of_its_area():
     result = parshift.solve("ball", robin=-0.7, lowest=4, accuracy=1e-6, eigenfunctions=False)
     assert_within_bars(result, sorted(exact_walls.radial(3, -0.7, [0, 1, 1, 1]))[:4], 1e-6)
@@ -114,7 +115,7 @@ def test_a_saved_solid_is_loaded_and_checked(tmp_path):
     result = parshift.solve("ball", lowest=1, accuracy=1e-4)
     result.save(tmp_path / "ball.h5")
     with h5py.File(tmp_path / "ball.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 5
     loaded = parshift.load(tmp_path / "ball.h5")
     assert_within_bars(loaded, BALL[:1], 1e-4)
     # The mode is sin(πr) / r, over √(2π).

@@ -6,14 +6,12 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from parshift.problem.problem import Problem
-from parshift.problem.selection import Indices
 from parshift.readers.parse import parse_domain
 from parshift.results.table import justified
 from parshift.studies.extrapolation.estimate import ModeEnergies
+from parshift.studies.extrapolation.limits import find_limits
 from parshift.studies.extrapolation.plan import plan_for
-from parshift.studies.level import RefinementLevel
-from parshift.studies.limits import find_limits
-from parshift.studies.tracking import TrackedModes
+from parshift.studies.extrapolation.tracking import RefinementLevel, TrackedModes
 
 PLAN = plan_for(Problem(parse_domain("interval", None)))
 LATTICES = [PLAN.lattice(cells + 1) for cells in (16, 20, 26, 32, 40, 50, 64)]
@@ -50,9 +48,9 @@ def test_bars_hold_through_an_avoided_crossing(gap, coupling, twist):
         off = coupling + twist * h * h
         return np.array([[10 - 20 * h * h, off, 0], [off, 10 + gap - 120 * h * h, 0], [0, 0, 30]])
 
-    limits = find_limits(PLAN, levels_of(matrix), Indices(1, 2), [ModeEnergies()] * 3)
-    for estimate, exact in zip(limits.estimates, np.linalg.eigvalsh(matrix(0)), strict=False):
-        assert abs(estimate.value - exact) <= estimate.error < 0.1
+    limits = find_limits(PLAN, levels_of(matrix), [ModeEnergies()] * 3)
+    errors, bars = np.abs(limits.values - np.linalg.eigvalsh(matrix(0)))[:2], limits.errors[:2]
+    assert (errors <= bars).all() and (bars < 0.1).all()
 
 
 @given(value=st.floats(-1e12, 1e12), error=st.floats(1e-3, 1e6))

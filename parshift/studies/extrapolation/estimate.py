@@ -17,7 +17,6 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.radial import Radial
 from parshift.studies.extrapolation.fitting import Limit, fit
 from parshift.studies.extrapolation.grid_sequences import on_nodes
 from parshift.studies.extrapolation.plan import Plan
@@ -56,6 +55,8 @@ _JUMP_SAFETY = 2
 """On the first-order effect of moving a jump."""
 _EXPLAINED = 0.05
 """A model whose bar is below this share of the last change in the values is not checked."""
+_SERIES_ORDER, _REGRESSION_ORDER = 8.0, 3.0
+"""The powers of h by which a forecast lets a bar shrink. High, so as not to give up too soon."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,20 @@ def extrapolate(
     return Estimate(limit.value + mode.potential_energy, error, order, bool(limit.asymptotic), note)
 
 
+def spacing_needed(
+    plan: Plan, lattices: Sequence[Lattice], values: Floats, target_error: float
+) -> float | None:
+    """An optimistic forecast of the spacing that gives this error; None if levels are too few."""
+    if plan.coefficients.obstacle:
+        return 0.0
+    estimate = extrapolate(plan, lattices, values, 0.0)
+    if len(lattices) < plan.least_levels or not math.isfinite(estimate.error):
+        return None
+    finest = min(lattices, key=mean_spacing)
+    order = _SERIES_ORDER if plan.is_aligned(finest) else _REGRESSION_ORDER
+    return float(mean_spacing(finest) * min(target_error / estimate.error, 1.0) ** (1 / order))
+
+
 def _similar_aligned(plan: Plan, lattices: list[Lattice]) -> list[int]:
     """The positions of the aligned lattices whose cells have the shape of the finest one's."""
     aligned = [at for at, lattice in enumerate(lattices) if plan.is_aligned(lattice)]
@@ -144,15 +159,9 @@ def _by_richardson(
         limit = min(trials, key=lambda each: each.error)
         return _allow_for_order_reduction(limit, spacings, values, 1.0)
     powers = corner_powers(plan.landmarks.corners, cell, plan.problem)
-    if isinstance(plan.domain, Radial) and not plan.powers_are_known:
+    if (dims := plan.problem.measure.radial_dims) and not plan.powers_are_known:
         # An odd power of r is smooth along the radius, but not across the centre.
-        powers = power_sums(
-            [
-                plan.domain.space_dim + 1.0,
-                plan.domain.space_dim + 2.0,
-                *[3.0] * bool(plan.problem.walls),
-            ]
-        )
+        powers = power_sums([dims + 1.0, dims + 2.0, *[3.0] * bool(plan.problem.walls)])
     limit = richardson_limit(spacings, values, value_error, powers, plan.powers_are_known)
     if plan.powers_are_known:
         return limit

@@ -1,6 +1,6 @@
-"""The selected eigenvalues of the continuous problem, with error bars, from a study's levels.
+"""The eigenvalues of the continuous problem, with error bars, from a study's levels.
 
-Every tracked mode is extrapolated, and only then are they sorted and selected, since their order
+Every tracked mode is extrapolated, and only then are they sorted, since their order
 on a grid may differ from that of their limits. The bars are then widened for modes that repel each
 other, and for bars that overlap. These rules are heuristics of ours, and their constants change
 the bars: wider ones hold more surely, and take finer grids to reach an accuracy.
@@ -13,11 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.problem.selection import Indices, Nearest
 from parshift.studies.extrapolation.estimate import Estimate, ModeEnergies, extrapolate
 from parshift.studies.extrapolation.plan import Plan
-from parshift.studies.level import RefinementLevel
-from parshift.studies.tracking import TrackedModes
+from parshift.studies.extrapolation.tracking import RefinementLevel, TrackedModes
 
 _SAFETY = 1.5
 """On the estimated coupling of two modes, and on the grid's error in modes that were not solved."""
@@ -27,30 +25,26 @@ _STEADY_GAP = 0.05
 
 @dataclass(frozen=True)
 class Limits:
-    """The selected eigenvalues, ascending."""
+    """Of all the finest level's modes, ascending."""
 
-    indices: Integers
-    estimates: list[Estimate]
+    first: int
+    """The index of the lowest."""
+    values: Floats
+    errors: Floats
+    scales: Floats
+    orders: Floats
+    notes: list[str]
+    """For each, why its values are not asymptotic; empty if they are."""
     columns: Integers
     """Which of the finest level's modes they are."""
     sequences: Floats
     """(levels, eigenvalues): their values on each grid."""
-    scales: Floats
     largest_correction: float
-    """The largest |limit − value on the finest grid| among all tracked modes."""
-    warnings: list[str]
-
-    @property
-    def relative_errors(self) -> Floats:
-        errors: Floats = np.array([estimate.error for estimate in self.estimates]) / self.scales
-        return errors
+    """The largest |limit − value on the finest grid|."""
 
 
 def find_limits(
-    plan: Plan,
-    levels: Sequence[RefinementLevel],
-    selection: Indices | Nearest,
-    traits: Sequence[ModeEnergies],
+    plan: Plan, levels: Sequence[RefinementLevel], traits: Sequence[ModeEnergies]
 ) -> Limits:
     """`levels` run from coarse to fine, and `traits` are of the finest's modes. Rank-local."""
     finest, tracked = levels[-1], TrackedModes(levels)
@@ -66,24 +60,17 @@ def find_limits(
     values, errors = values[order], errors[order]
     # A guard mode that is on too few grids for a bar is taken to err like its neighbours.
     capped = np.minimum(errors, 2 * largest_correction)
-    index_errors = _errors_by_index(finest, values, capped, corrections)
-    errors = np.maximum(errors, index_errors)
-    warnings: list[str] = []
-    if isinstance(selection, Indices):
-        positions = np.arange(selection.first, selection.last + 1) - finest.first
-    else:
-        position, warnings = _nearest(values, index_errors, selection.shift)
-        positions = np.array([position])
-    columns = order[positions]
-    near_zero = finest.scales[columns] > np.abs(finest.values[columns])
+    near_zero = finest.scales[order] > np.abs(finest.values[order])
     return Limits(
-        indices=finest.first + positions,
-        estimates=[replace(estimates[order[k]], error=float(errors[k])) for k in positions],
-        columns=columns,
-        sequences=tracked.values[:, columns],
-        scales=np.where(near_zero, finest.scales[columns], np.abs(values[positions])),
+        first=finest.first,
+        values=values,
+        errors=np.maximum(errors, _errors_by_index(finest, values, capped, corrections)),
+        scales=np.where(near_zero, finest.scales[order], np.abs(values)),
+        orders=np.array([estimates[mode].order for mode in order], dtype=np.float64),
+        notes=[estimates[mode].note for mode in order],
+        columns=order,
+        sequences=tracked.values[:, order],
         largest_correction=largest_correction,
-        warnings=warnings,
     )
 
 
@@ -150,17 +137,3 @@ def _errors_by_index(
     lows = np.minimum(lows, finest.values[-1] + _SAFETY * corrections.min(initial=0))
     by_index: Floats = np.maximum(values - lows, highs - values)
     return by_index
-
-
-def _nearest(values: Floats, errors: Floats, shift: float) -> tuple[int, list[str]]:
-    """The position of the lowest value that may be nearest, and a warning if that is in doubt."""
-    # Clipped, since distances from a far shift would all round to the same.
-    distances = np.abs(values - np.clip(shift, values[0], values[-1]))
-    candidates = np.flatnonzero(distances - errors <= (distances + errors).min())
-    low, high = int(candidates[0]), int(candidates[-1])
-    if values[high] - values[low] <= errors[low] + errors[high]:
-        return low, []
-    return low, [
-        f"within their errors, the eigenvalues {values[low]:.9g} and {values[high]:.9g} are "
-        f"equally near the shift {shift:.9g}; the lower is reported"
-    ]

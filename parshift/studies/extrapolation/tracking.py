@@ -10,11 +10,13 @@ The constants were chosen, not derived, and can change the limits and their erro
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Mask
-from parshift.studies.level import RefinementLevel
+from parshift.geometry.lattice import Lattice
 
 _LEAST_WEIGHT = 0.02
 """A term with c_j² below this share of the largest is taken for interpolation error. A lower share
@@ -23,6 +25,42 @@ _LEAST_CAPTURED = 0.8
 """A level with a smaller Σ c_j² lacks the mode. A lower bound uses more levels, less reliably."""
 _COUPLING_LEVELS = 3
 """A coupling is fitted to this many levels below the finest. Coarser ones follow h² less well."""
+
+
+@dataclass(frozen=True)
+class RefinementLevel:
+    """Consecutive eigenvalues of one grid. Plain data, the same on every rank.
+
+    Released checkpoints store and digest these fields by name, so none may be renamed or added.
+    """
+
+    lattice: Lattice
+    unknowns: int
+    first: int
+    """The index of the lowest value in this grid's spectrum."""
+    values: Floats
+    scales: Floats
+    """What each value's accuracy is relative to."""
+    residuals: Floats
+    value_error: float
+    """The solver's error in a value, relative to its scale."""
+    overlaps: Floats
+    """Cosines between the previous level's eigenfunctions (rows) and this one's (columns)."""
+    unresolved: tuple[str, ...] = ()
+    """The coefficients that have features too narrow for this grid."""
+
+    @property
+    def max_spacing(self) -> float:
+        return max(self.lattice.spacing)
+
+    def record(self) -> dict[str, Any]:
+        record = {name: value for name, value in vars(self).items() if name != "lattice"}
+        return record | {"unresolved": list(self.unresolved)}
+
+    @classmethod
+    def from_record(cls, lattice: Lattice, record: dict[str, Any]) -> "RefinementLevel":
+        fields: dict[str, Any] = record | {"unresolved": tuple(record["unresolved"])}
+        return cls(lattice, **fields)
 
 
 class TrackedModes:

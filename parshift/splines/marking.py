@@ -1,0 +1,130 @@
+"""From the error indicator of one solve to the next space.
+
+The indicator first corrects the modelled strength of each singular point, and the mesh is graded
+anew. Of the other cells, those with the largest indicators are halved, as by Dörfler (SIAM J.
+Numer. Anal. 33, 1996), but until the predicted remainder meets a target rather than a fixed
+fraction. That is tried at a few degrees, and the space with the least work is taken.
+
+Everything here is collective. The constants only steer the refinement, and do not enter the bars.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.parallel import global_sum
+from parshift.splines.indicator import IRREGULAR_SAFETY, SMOOTH_SAFETY, ErrorEstimate
+from parshift.splines.mesh import Cells, row_keys
+from parshift.splines.planning import Forecast, work
+from parshift.splines.scheme import Splines
+from parshift.splines.spec import SplineSpec
+
+_UNMARKED_SHARE = {1: 1 / 2, 2: 1 / 2, 3: 0.8}
+"""By dimension, the share of the target that the unmarked cells may keep."""
+_MOST_HALVINGS = 3
+"""Of one cell between two solves. A forecast beyond that is not to be trusted."""
+_LEAST_FACTOR, _MOST_FACTOR = 0.1, 1e4
+"""On a singular point's strength, from one measurement."""
+_MILD_EXPONENT = 1.4
+"""A milder term is never weakened: a low degree measures it poorly, and its levels are few."""
+_STANDS_OUT = 10
+"""A point's error must be this many times a typical wall cell's to count as the point's own."""
+
+
+class Marker:
+    def __init__(
+        self, disc: Splines, estimate: ErrorEstimate, forecast: Forecast, degree_trust: float
+    ) -> None:
+        """`degree_trust` is the share of the digits that a higher degree would give a smooth mode
+        which it is expected to give these."""
+        self._disc, self._estimate, self._degree_trust = disc, estimate, degree_trust
+        corners = forecast.corners.scaled(self._strength_factors(forecast))
+        self.forecast = replace(forecast, corners=corners)
+
+    def cheapest_space(self, target: float, degrees: range) -> SplineSpec:
+        """The present mesh suits the first degree."""
+        spec = replace(self._disc.design, degree=degrees[0])
+        best = self._refined(spec, target)
+        for rise in range(1, len(degrees)):
+            # The wider B-splines of a higher degree need wider patches to be as fine.
+            patches = [spec.mesh.dilated(cells, (rise + 1) // 2) for cells in spec.mesh.refined]
+            wider = replace(spec, mesh=spec.mesh.with_refined(patches), degree=degrees[rise])
+            if work(wider) >= work(best):
+                break
+            best = min(best, self._refined(wider, target), key=work)
+        return best
+
+    def _refined(self, spec: SplineSpec, target: float) -> SplineSpec:
+        graded = self.forecast.graded(spec, target)
+        marked = self._marked(graded, _UNMARKED_SHARE[graded.mesh.dim] * target)
+        return replace(graded, mesh=graded.mesh.with_refined(marked))
+
+    def _expected_errors(self, proposal: SplineSpec) -> Floats:
+        """(this rank's elements, modes), on a proposed space."""
+        mesh, local = proposal.mesh, self._estimate.local
+        levels, cells = self._estimate.levels, self._estimate.cells
+        # Where the mode is smooth, a cell's error per unit of volume is about θ^(2p), with θ the
+        # ratio of the cell to the wavelength. That gives θ, and so the error at another degree.
+        volume = self._disc.pencil.cell_count * self.forecast.well_share
+        powers = np.minimum(local / SMOOTH_SAFETY * volume * 2.0 ** (mesh.dim * levels[:, None]), 1)
+        rise = proposal.degree / self._disc.design.degree - 1
+        errors: Floats = local * powers ** (self._degree_trust * rise)
+        for level in np.unique(levels):
+            at = np.flatnonzero(levels == level)
+            errors[at[mesh.is_refined(level, cells[at])]] = 0
+        return errors
+
+    def _marked(self, proposal: SplineSpec, budget: float) -> list[Cells]:
+        """The fewest cells, level by level, to halve beyond a proposal so that a budget is met."""
+        comm, mesh, errors = self._disc.comm, proposal.mesh, self._expected_errors(proposal)
+        # A histogram by powers of 2 stands in for sorting all the ranks' cells.
+        bits = np.finfo(float).nmant
+        worst = np.maximum(errors.max(axis=1, initial=0) / budget, 0.5**bits)
+        bins = np.minimum(np.log2(worst).astype(np.int64) + bits, 2 * bits - 1)
+        sums = global_sum(comm, [np.bincount(bins, column, 2 * bits) for column in errors.T])
+        first_marked = int(np.searchsorted(np.cumsum(sums, axis=1).max(axis=0), budget))
+        at = np.flatnonzero(bins >= first_marked)
+        # Halving a cell divides its error by 2^(2p).
+        times = np.minimum((bins[at] - first_marked) // (2 * proposal.degree) + 1, _MOST_HALVINGS)
+        levels, cells, times = (
+            np.concatenate(comm.allgather(part))
+            for part in (self._estimate.levels[at], self._estimate.cells[at], times)
+        )
+        marked: list[Cells] = []
+        now, left = cells[:0], times[:0]
+        for level in range(int((levels + times).max(initial=0))):
+            now, left = np.r_[cells[levels == level], now], np.r_[times[levels == level], left]
+            # A finer B-spline is an unknown only if all its support has been halved.
+            marked.append(mesh.dilated(now, (proposal.degree + 1) // 2))
+            now, left = mesh.children(now[left > 1]), np.repeat(left[left > 1] - 1, 2**mesh.dim)
+        return marked
+
+    def _strength_factors(self, forecast: Forecast) -> Floats:
+        """For each singular term, the measured error at its point over the modelled one."""
+        corners, comm, mesh = forecast.corners, self._disc.comm, self._disc.design.mesh
+        if not len(corners):
+            return np.ones(0)
+        estimate = self._estimate
+        units = mesh.to_grid_units(list(corners.points))
+        levels, _ = mesh.locate(units)
+        nodes = mesh.cells(np.rint(units * 2.0**levels))
+        around = (nodes[:, None] - mesh.children(0 * nodes[:1])).reshape(-1, nodes.shape[1])
+        cells = np.column_stack(
+            [np.r_[np.repeat(levels, 2**mesh.dim), estimate.levels], np.r_[around, estimate.cells]]
+        )
+        places = np.unique(row_keys(cells), return_inverse=True)[1]
+        at_points = places[: len(around)].reshape(len(corners), -1)
+        errors = estimate.local.max(axis=1, initial=0) / IRREGULAR_SAFETY
+        by_cell = np.bincount(places[len(around) :], errors, len(places))
+        measured = global_sum(comm, by_cell[at_points].sum(axis=1))
+        # Terms that share a node share its error.
+        modelled = corners.errors(max(mesh.lattice.spacing) * 0.5**levels, forecast.waves)
+        modelled = np.bincount(at_points[:, 0], modelled)[at_points[:, 0]]
+        at_walls = np.concatenate(comm.allgather(errors[estimate.at_wall]))
+        typical = np.quantile(at_walls if len(at_walls) else 0, 0.75)
+        most = np.where(measured > _STANDS_OUT * typical, _MOST_FACTOR, 1.0)
+        least = np.where(corners.exponents < _MILD_EXPONENT, _LEAST_FACTOR, 1.0)
+        factors = np.clip(measured / np.maximum(modelled, 1e-300), least, most)
+        # A hole's term lies in the cells around it, not in those at one point of its rim.
+        return np.where(corners.exponents > 0, factors, 1.0)

@@ -1,0 +1,320 @@
+"""Choosing a spline space before any solve, and the model of cost behind every such choice.
+
+The spacing and the degree follow from the dispersion relation of splines, at the highest wave
+number that Weyl's law expects. Where the waves are that short only in wells or along attracting
+walls, a coarser grid is halved there. Singular points add their grading. Of all such spaces, the
+one with the least `work` is taken.
+
+Nothing here enters an error bar: every space is judged afresh once it is solved on.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats
+from parshift.errors import InputError
+from parshift.geometry.grids import MAX_NODES, lattice_for, longest_side
+from parshift.geometry.lattice import Lattice
+from parshift.parallel import on_root
+from parshift.problem.problem import Problem
+from parshift.problem.selection import Selection
+from parshift.problem.walls.conditions import weyl_signs
+from parshift.problem.walls.solid import Solid
+from parshift.problem.weyl import WeylLaw
+from parshift.splines.grading import SingularPoints
+from parshift.splines.mesh import Mesh, cells_at, distinct
+from parshift.splines.scheme import (
+    AMPLE_CELLS_PER_WAVELENGTH,
+    Splines,
+    expected_entries,
+    expected_unknowns,
+    spline_grid,
+)
+from parshift.splines.spec import DEGREES, Region, SplineSpec, plain_mesh, trace
+from parshift.splines.survey import resolve_coefficients, resolve_solid
+
+_FLOPS_PER_ENTRY = 1e4
+"""Each factorisation of a solve may take this many, in the time that one entry of A takes."""
+_WAVE_SHARE = {1: 1 / 8, 2: 1 / 8, 3: 1 / 2}
+"""By dimension, the share of a target that the dispersion error may take. That error is for a wave
+along an axis, which few of a solid's waves are."""
+_CORNER_SHARE = 1 / 14
+"""The share of a target that the singular points may take, before their safety factor."""
+_FEWEST_CELLS = {1: 10, 2: 10, 3: 4}
+"""Along the longest side. With fewer, the tails of the modes are not resolved at any degree."""
+_WELL_EDGE = 1 / 4
+"""The finest cells are where the local wave number is above this share of the highest."""
+_SAMPLES_PER_SIDE, _MOST_SAMPLES = 4, 1 << 18
+"""Of a cell, and of all the cells of a level, in the search for wells."""
+_TRIAL_CELLS = {1: 512, 2: 32, 3: 8}
+"""Along the longest side of the grid on which the coefficients are first sampled."""
+_LEAST_CELLS = {1: 128, 2: 32, 3: 8}
+"""Along the longest side of a grid that we choose for `--order`."""
+_LOOSEST_TARGET = 1e3
+"""The search for an affordable space ends here."""
+
+
+def work(spec: SplineSpec, unknowns: float | None = None) -> float:
+    """The cost of a solve on a space, or on one like it with this many unknowns.
+
+    The unit is the time that an entry of A takes to assemble and to use, about a microsecond. To
+    that come the flops of nested dissection, which are about 10 s³ for a separator of s unknowns
+    (George, SIAM J. Numer. Anal. 10, 1973).
+    """
+    own, degree, dim = expected_unknowns(spec), spec.degree, spec.mesh.dim
+    unknowns = unknowns or own
+    # On a line, a cell's quadrature costs more than its few entries do.
+    entries = expected_entries(spec) * unknowns / own * (2 * degree + 1 if dim == 1 else 1)
+    separator = degree * unknowns ** (1 - 1 / dim)
+    return float(entries + 10 * separator**3 / _FLOPS_PER_ENTRY)
+
+
+def dispersion_error(wave: float, degree: int, spacing: float) -> float:
+    """The relative error in the eigenvalue of a plane wave along an axis.
+
+    It is about (θ / (2π − θ))^(2p) + (θ / (2π + θ))^(2p), with θ = wave · h (Hughes, Reali and
+    Sangalli, Comput. Methods Appl. Mech. Engrg. 197, 2008).
+    """
+    phase = min(wave * spacing, math.pi)
+    return float(sum((phase / (2 * math.pi + side * phase)) ** (2 * degree) for side in (-1, 1)))
+
+
+def _resolving_spacing(wave: float, degree: int, error: float) -> float:
+    """The inverse of `dispersion_error`, but at least three cells to a wavelength."""
+    ratio = error ** (1 / (2 * degree))
+    # With θ / (2π − θ) = ratio, the second term is the first over (1 + 2 ratio)^(2p).
+    ratio = min(ratio / (1 + (1 + 2 * ratio) ** (-2 * degree)) ** (1 / (2 * degree)), 0.5)
+    return float(2 * math.pi * ratio / (1 + ratio) / wave)
+
+
+class AttractingWalls(NamedTuple):
+    """Points of the walls where α < 0. A mode that such a wall binds decays at the rate −α / a."""
+
+    points: Floats
+    rates: Floats
+    sizes: Floats
+    """Of the part of the wall that each stands for."""
+
+
+class Plan(NamedTuple):
+    work: float
+    target: float
+    degree: int
+    lattice: Lattice
+    halvings: int
+    """Of the lattice's cells, where the waves are shortest."""
+    uniform_work: float
+    """Without the singular points."""
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What is expected of the selected modes. It is the same on every rank."""
+
+    problem: Problem
+    shape: Region
+    law: WeylLaw
+    walls: AttractingWalls
+    corners: SingularPoints
+    lowest: float
+    highest: float
+    widest_spacing: float = math.inf
+
+    @classmethod
+    def of(
+        cls, problem: Problem, shape: Region, selection: Selection, comm: MPI.Comm
+    ) -> "Forecast":
+        """Collective."""
+        law, walls = _trial(problem, shape, comm)
+        corners = SingularPoints.of(shape, problem)
+        return cls(problem, shape, law, walls, corners, *law.span(selection))
+
+    def measured(self, law: WeylLaw, values: Floats, bars: Floats) -> "Forecast":
+        """After a solve that gave these eigenvalues."""
+        # A value with a wide bar may lie far too high, and only seem to be above the wells.
+        highest = min(values[-1], max(values[-1] - bars[-1], self.highest))
+        return replace(self, law=law, lowest=float(values[0]), highest=float(highest))
+
+    @property
+    def waves(self) -> tuple[float, float]:
+        """The wave numbers of the lowest mode and of the highest."""
+        # The grid is for this share of the waves. The grading at a pole serves the shortest.
+        share = 0.5 if self.corners.has_poles else 0.9
+        least = 1 / longest_side(self.problem.domain)
+        low = self.law.bulk_wave_number(self.lowest, share)
+        return max(low, least), max(self.law.wave_number(self.highest, share), least)
+
+    @property
+    def well_share(self) -> float:
+        """Of the domain, in which the modes oscillate."""
+        return self.law.share_above(self.highest, _WELL_EDGE * self.waves[1]) or 1.0
+
+    def plan(self, target: float, degrees: range | None) -> Plan:
+        """The space that should meet a target with the least work. No degrees means any."""
+        domain, wave, plans = self.problem.domain, self.waves[1], []
+        longest, dim = longest_side(domain), domain.dim
+        fewest = max(_FEWEST_CELLS[dim], longest / self.widest_spacing)
+        for degree in degrees or DEGREES[1:]:
+            spacing = _resolving_spacing(wave, degree, _WAVE_SHARE[dim] * target)
+            finest = max(min(longest / spacing, MAX_NODES), fewest)
+            for halvings in range(int(math.log2(finest / fewest)) + 1):
+                cells = math.ceil(finest / 2**halvings)
+                if cells**dim <= MAX_NODES / 10:
+                    plans.append(
+                        self._priced(target, degree, lattice_for(domain, cells + 1), halvings)
+                    )
+                if self.law.share_above(self.highest, _WELL_EDGE * wave / 2**halvings) > 0.5:
+                    break  # Most of any coarser grid would be halved again.
+        if not plans:
+            raise InputError(
+                "no grid that fits in memory resolves eigenvalues as high as these; ask for "
+                "lower ones"
+            )
+        return min(plans, key=lambda plan: plan.work)
+
+    def affordable_plan(self, target: float, degrees: range | None, most_work: float) -> Plan:
+        """For the target, or for the nearest that this much work allows."""
+        while (plan := self.plan(target, degrees)).work > most_work and target < _LOOSEST_TARGET:
+            target *= 4
+        return plan
+
+    def pilot(self, plan: Plan, most_work: float, comm: MPI.Comm) -> SplineSpec:
+        """A cheap space on the plan's grid, for about half of the digits. Collective."""
+        dim, wave = plan.lattice.dim, self.waves[1]
+        # In a solid the work grows like the sixth power of the degree, so the pilot stays cubic.
+        degree = max(min(plan.degree - 1, 3), plan.degree - 2 if dim < 3 else 0, DEGREES[0])
+        smooth = dispersion_error(wave, degree, max(plan.lattice.spacing) / 2**plan.halvings)
+        target = max(math.sqrt(plan.target), smooth / _WAVE_SHARE[dim])
+        spec = SplineSpec(self.shape, on_root(comm, lambda: self._first_mesh(plan)), degree)
+        while work(graded := self.graded(spec, target)) > most_work and target < _LOOSEST_TARGET:
+            target *= 4
+        return graded
+
+    def least_degree(self, plan: Plan, target: float) -> int:
+        """That resolves the waves to a target on a plan's grid, or else the plan's own."""
+        spacing = max(plan.lattice.spacing) / 2**plan.halvings
+        allowed = _WAVE_SHARE[plan.lattice.dim] * target
+        lower = range(DEGREES[0], plan.degree)
+        enough = (p for p in lower if dispersion_error(self.waves[1], p, spacing) <= allowed)
+        return next(enough, plan.degree)
+
+    def graded(self, spec: SplineSpec, target: float) -> SplineSpec:
+        """With the cells halved towards the singular points, as a target needs."""
+        mesh = spec.mesh
+        radii = self._corner_radii(mesh.lattice, spec.degree, target)
+        return replace(spec, mesh=mesh.with_refined(self.corners.patches(mesh, radii)))
+
+    def _corner_radii(self, lattice: Lattice, degree: int, target: float) -> Floats:
+        return self.corners.radii(max(lattice.spacing), degree, self.waves, _CORNER_SHARE * target)
+
+    def _priced(self, target: float, degree: int, lattice: Lattice, halvings: int) -> Plan:
+        """As in `expected_unknowns`, a halved cell adds about as many unknowns as it has axes."""
+        spec, dim = SplineSpec(self.shape, Mesh(lattice), degree), lattice.dim
+        unknowns, layers = expected_unknowns(spec), 2 * _well_margin(degree, dim)
+        for level, wave in enumerate(self._well_waves(halvings)):
+            spacing = max(lattice.spacing) / 2**level
+            volume = self.shape.measures()[0] * self.law.share_above(self.highest, wave)
+            wall = self.walls.sizes[self.walls.rates > wave].sum() / spacing ** (dim - 1)
+            halved = (volume ** (1 / dim) / spacing + layers) ** dim + wall * layers / 2
+            unknowns += (2**dim - 1) * halved
+        at_corners = dim * np.sum((2 * self._corner_radii(lattice, degree, target)) ** dim)
+        total = work(spec, unknowns + at_corners)
+        return Plan(total, target, degree, lattice, halvings, work(spec, unknowns))
+
+    def _well_waves(self, halvings: int) -> Floats:
+        """For each level, the local wave number above which its cells are halved."""
+        return _WELL_EDGE * self.waves[1] * 2.0 ** np.arange(1 - halvings, 1)
+
+    def _first_mesh(self, plan: Plan) -> Mesh:
+        mesh = resolve_coefficients(self.problem, plain_mesh(self.problem, plan.lattice))
+        if isinstance(self.shape, Solid):
+            mesh = resolve_solid(self.shape, mesh)
+        return self._with_wells(mesh, plan) if plan.halvings else mesh
+
+    def _with_wells(self, mesh: Mesh, plan: Plan) -> Mesh:
+        """Halved where the local wave number is above each level's, and some cells around.
+
+        Once a level has too many cells to sample, a well is looked for beside the wells so far, in
+        refined cells, and at the singular points.
+        """
+        dim, wells = mesh.dim, []
+        seeds, walls = (
+            mesh.to_grid_units(list(each.points)) for each in (self.corners, self.walls)
+        )
+        cells = mesh.cells(np.indices(mesh.shape[:dim]).reshape(dim, -1))
+        # The irrational offset keeps the samples off a singularity at a round number.
+        places = np.indices((_SAMPLES_PER_SIDE,) * dim).reshape(dim, 1, -1) + math.sqrt(0.26)
+        for level, wave in enumerate(self._well_waves(plan.halvings)):
+            units = (cells.T[:dim, :, None] + places / _SAMPLES_PER_SIDE) * 0.5**level
+            squares = self._local_wave_squares(mesh.lattice.points(units.reshape(dim, -1)))
+            is_in_well = (squares.reshape(units.shape[1:]) > wave**2).any(axis=1)
+            wells.append(
+                np.r_[cells[is_in_well], cells_at(walls[:, self.walls.rates > wave], level)]
+            )
+            if (
+                squares.size * 2**dim > _MOST_SAMPLES
+                or len(cells) < np.prod(mesh.shape) << dim * level
+            ):
+                around = mesh.dilated(np.r_[wells[-1], cells_at(seeds, level)], 1)
+                near = [mesh.within_grid(level, around), *list(mesh.refined)[level:][:1]]
+                cells = distinct(np.concatenate(near))
+            cells = mesh.children(cells)
+        for level in reversed(range(len(wells) - 1)):
+            wells[level] = distinct(np.r_[wells[level], wells[level + 1] >> 1])
+        return mesh.with_refined(
+            [mesh.dilated(each, _well_margin(plan.degree, dim)) for each in wells]
+        )
+
+    def _local_wave_squares(self, points: list[Floats]) -> Floats:
+        """k² = (λρ − V) / a, for the highest mode."""
+        box = np.transpose(self.problem.domain.bounds)[..., None]
+        potential, density, diffusion = self.problem.values_at(np.clip(points, *box))
+        with np.errstate(all="ignore"):
+            return np.asarray((self.highest * density - potential) / diffusion)
+
+
+def _well_margin(degree: int, dim: int) -> int:
+    """The layers of cells around a well that are halved with it.
+
+    A finer B-spline is an unknown only if all its support is halved, which takes p / 2 layers. One
+    more serves the tails of the modes, except in a solid, where it costs too much.
+    """
+    return degree // 2 + (1 if dim < 3 else 0)
+
+
+def _trial(problem: Problem, shape: Region, comm: MPI.Comm) -> tuple[WeylLaw, AttractingWalls]:
+    """What is known before any grid is chosen. Collective."""
+    dim = problem.domain.dim
+    if not problem.has_coefficients and problem.walls.robin is None:
+        boundary = float(weyl_signs(shape.kinds) @ shape.wall_sizes)
+        law = WeylLaw(dim, shape.measures()[0], boundary, length=longest_side(problem.domain) / 2)
+        return law, AttractingWalls(np.empty((dim, 0)), np.empty(0), np.empty(0))
+    lattice = lattice_for(problem.domain, grid=_TRIAL_CELLS[dim] + 1)
+    spec = SplineSpec(shape, plain_mesh(problem, lattice), DEGREES[0])
+    with Splines(problem, lattice, spec, comm) as trial:
+        own = trial.attracting_walls()
+        walls = (np.concatenate(parts, axis=-1) for parts in zip(*comm.allgather(own), strict=True))
+        return trial.pencil.weyl_law, AttractingWalls(*walls)
+
+
+def plain_splines(problem: Problem, lattice: Lattice, order: int, comm: MPI.Comm) -> Splines:
+    """On a uniform grid, as `--order` asks for them. Collective."""
+    spec = SplineSpec(trace(problem, comm), plain_mesh(problem, lattice), order // 2)
+    return Splines(problem, lattice, spec, comm)
+
+
+def spline_lattice(problem: Problem, selection: Selection, comm: MPI.Comm) -> Lattice:
+    """A uniform grid that should resolve the selection, going by Weyl's law. Collective."""
+    domain, (law, _) = problem.domain, _trial(problem, trace(problem, comm), comm)
+    longest, top = longest_side(domain), law.span(selection)[1]
+    cells = longest * law.wave_number(top) / (2 * math.pi) * AMPLE_CELLS_PER_WAVELENGTH
+    if cells > MAX_NODES:
+        raise InputError(
+            f"no grid that fits in memory resolves eigenvalues near {top:g}; ask for lower ones"
+        )
+    spacing = longest / max(cells, _LEAST_CELLS[domain.dim])
+    return lattice_for(domain, grid=spline_grid(domain, spacing))
