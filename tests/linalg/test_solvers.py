@@ -225,6 +225,7 @@ def test_unpivoted_factors_serve_only_where_they_may(monkeypatch, shift, options
 @needs_kernels
 @pytest.mark.parametrize("error", [1e-9, 1e-6])
 def test_errors_in_the_unpivoted_factors_do_not_reach_the_pairs(monkeypatch, error):
+    monkeypatch.setenv("PARSHIFT_GATHER_BELOW", "inf")
     exactly, random, calls = SupernodalLDL.factor, np.random.default_rng(0), []
 
     def factor_roughly(self, entries):
@@ -242,6 +243,7 @@ def test_errors_in_the_unpivoted_factors_do_not_reach_the_pairs(monkeypatch, err
 @needs_kernels
 @pytest.mark.parametrize("has_room", [True, False])
 def test_multigrid_leaves_mumps_only_its_tests_if_memory_allows(monkeypatch, has_room):
+    monkeypatch.setenv("PARSHIFT_GATHER_BELOW", "inf")
     if not has_room:
         monkeypatch.setattr(factor, "available_bytes", lambda _: 0)
     factorings, solves = spy_on(monkeypatch, "factor"), spy_on(monkeypatch, "solve")
