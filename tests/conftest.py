@@ -56,10 +56,6 @@ def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="take a few tests of each file")
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: takes several seconds, so --quick leaves it out")
-
-
 def pytest_ignore_collect(collection_path):
     """Spare the ranks the imports of files that have nothing for them."""
     if collection_path.match("test_*.py") and world().size > 1:

@@ -73,8 +73,8 @@ def test_table_survives_a_failed_write(tmp_path, ranks):
 import resource, sys
 from mpi4py import MPI
 from parshift.cli.main import main
-from parshift.storage import bands
-bands.LEAST_SHARE_NODES = 1
+from parshift.storage import writing
+writing.LEAST_SHARE_NODES = 1
 if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
     resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 sys.exit(main("solve square --grid 65 -o r.h5".split()))
