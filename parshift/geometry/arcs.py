@@ -12,10 +12,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
-from parshift.geometry.boundary import NEWTON_STEPS, PARTS, Boundary, bisect
+from parshift.geometry.boundary import MOST_STEPS, NEWTON_STEPS, PARTS, Boundary, bisect
 from parshift.geometry.graphs import IN_CACHE
 
-_MOST_NEWTON_STEPS = 60
 _NEAR_END = 2.0**-8
 """In the parameter. Beyond it, even curves that touch to the fourth order have parted."""
 _SHORT_ARCS = 1024
@@ -67,7 +66,7 @@ class Arcs:
         ascending = self.ends[0, axis] < self.ends[1, axis]
         under, over = np.where(ascending, self.ends[:, 2], self.ends[::-1, 2])
         rounding = 2 * np.spacing(np.abs(boundary.series[self.piece, :, axis]).sum(axis=1))
-        for _ in range(_MOST_NEWTON_STEPS):
+        for _ in range(MOST_STEPS):
             point = boundary.at(self.piece, t)
             miss = point[axis] - target
             # Those that are done stay put, so that a result never depends on its company.

@@ -20,7 +20,9 @@ from parshift.geometry.graphs import (
     as_coordinates,
     as_points,
     components,
+    extents,
     least_of_each,
+    matches,
     overlapping,
     squares,
 )
@@ -29,6 +31,7 @@ DEGREE = 20
 """Of a curved piece. It gives a quarter of a circle to rounding, with some to spare."""
 CHEBYSHEV_POINTS: Floats = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
 """The parameters, from −1 to 1, at which the points of a piece are taken."""
+SHARES = (CHEBYSHEV_POINTS + 1) / 2
 TO_SERIES = np.linalg.inv(chebyshev.chebvander(CHEBYSHEV_POINTS, DEGREE))
 NOISE_TERMS = 3
 """A curve is resolved if so many last terms are noise. Symmetry can make every second one 0."""
@@ -36,12 +39,14 @@ WIDEST_TURN = 1.9
 """Radians along one piece. More gives fewer pieces, but makes projection onto them less sure."""
 NEWTON_STEPS = 8
 """Twice what the foot of a point on a curve needs. That of a distant point need not be accurate."""
+MOST_STEPS = 60
+"""Of a search that keeps a bracket. Even at a linear rate it has then come down to rounding."""
 PARTS = 16
 """A curved piece is nearly straight along each of this many equal steps of its parameter."""
 VOTERS = np.array([-0.37, -0.19, 0.03, 0.21, 0.41])
 """The parameters at which a piece is classified. Their majority ignores an exceptional point."""
-SAME_ANGLE = 1e-7
-"""Directions that differ by less are the same. Two pieces that leave a point so form a cusp."""
+HALF_DIGITS = 1e-7
+"""Relative. A double root is known no better, so a smaller angle or distance may be a tangency."""
 FAINT_ANGLE = 1e-3
 """A smaller kink between curves may be due to the rounding of their points."""
 CUSP_ANGLE = 0.1
@@ -165,7 +170,7 @@ class Boundary:
 
     def restricted(self, spans: Floats, vertices: Points) -> "Boundary":
         """Between the (pieces, 2) parameters, which may lie a little beyond ±1."""
-        parameters = spans[:, :1] + np.diff(spans) * (CHEBYSHEV_POINTS + 1) / 2
+        parameters = spans[:, :1] + np.diff(spans) * SHARES
         # Without its constant term, a small curve far from the origin keeps its digits.
         varying = self.coefficients * (np.arange(self.series.shape[1]) > 0)
         series = _clenshaw(varying, parameters) @ TO_SERIES.T
@@ -299,28 +304,20 @@ class Boundary:
         of_piece = components(len(self), wedges.incoming, wedges.outgoing)
         areas, lengths = (np.bincount(of_piece, each) for each in self.piece_measures)
         piece, spans = self.steps()
-        order = np.argsort(of_piece[piece], kind="stable")
-        firsts = np.flatnonzero(np.diff(of_piece[piece[order]], prepend=-1))
-        points = self.at(piece[order], spans[order, 0]).T
-        extents = np.maximum.reduceat(points, firsts) - np.minimum.reduceat(points, firsts)
         return Loops(
             of_piece,
             np.where(np.abs(areas) > rounding(self.ends) * lengths, areas, 0.0),
-            extents.max(axis=1),
+            extents(self.at(piece, spans[:, 0]).T, of_piece[piece]),
             self.ends[least_of_each(of_piece, self.vertices[:, 0]), 0],
         )
 
     def junctions(self) -> Junctions:
         """One wedge for the end of each piece."""
-        starts, stops = self.vertices.T
-        order = np.argsort(starts)
-        ranges = (np.searchsorted(starts[order], stops, side) for side in ("left", "right"))  # type: ignore[call-overload]
-        incoming, places = expand_ranges(*ranges)
-        outgoing = order[places]
+        incoming, outgoing = matches(self.vertices[:, 1], self.vertices[:, 0])
         (arriving, before), (leaving, after) = self._at_end(1), self._at_end(-1)
         bends = np.column_stack([before[incoming], after[outgoing]])
         angles = np.angle(-arriving[incoming] / leaving[outgoing]) % (2 * np.pi)
-        tangent = np.abs(angles - np.pi) > np.pi - SAME_ANGLE
+        tangent = np.abs(angles - np.pi) > np.pi - HALF_DIGITS
         if tangent.any():
             widths = self._cusp_widths(incoming[tangent], outgoing[tangent])
             is_thin = np.where(widths != 0, widths > 0, bends[tangent].sum(axis=1) < 0)
@@ -341,16 +338,11 @@ class Boundary:
         if not self.is_curved.any():
             return np.zeros((len(self), 2), dtype=bool)
         ways = np.column_stack([self._at_end(-1)[0], -self._at_end(1)[0]]).ravel()
-        order = np.argsort(vertices := self.vertices.ravel())
-        first, stop = (
-            np.searchsorted(vertices[order], vertices, side) for side in ("left", "right")
-        )  # type: ignore[call-overload]
-        one, places = expand_ranges(first, stop)
-        other = order[places]
+        one, other = matches(self.vertices.ravel(), self.vertices.ravel())
         touches = np.abs(np.angle(ways[one] * ways[other].conj())) < FAINT_ANGLE
         # The two banks of a slit have the same even terms, as have two segments.
         touches &= self.coefficients[one // 2, 2] != self.coefficients[other // 2, 2]
-        return np.bincount(one[touches], minlength=len(vertices)).reshape(-1, 2) > 0
+        return np.bincount(one[touches], minlength=len(ways)).reshape(-1, 2) > 0
 
     def directions(self) -> Floats:
         """The angle from the x axis at which each piece starts."""
@@ -438,10 +430,18 @@ def rounding(coordinates: ArrayLike) -> float:
     return 16 * float(np.spacing(np.abs(coordinates).max(initial=0)))
 
 
-def bisect(is_low: Callable[[Floats], Mask], low: Floats, high: Floats, steps: int = 54) -> Floats:
-    """Where a condition that holds at `low` and not at `high` changes, for each pair of them."""
+def bracket(
+    is_low: Callable[[Floats], Mask], low: Floats, high: Floats, steps: int
+) -> tuple[Floats, Floats]:
+    """Narrow intervals by bisection, on a condition that holds at `low` and not at `high`."""
     for _ in range(steps):
         middle = (low + high) / 2
         below = is_low(middle)
         low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return low, high
+
+
+def bisect(is_low: Callable[[Floats], Mask], low: Floats, high: Floats, steps: int = 54) -> Floats:
+    """Where such a condition changes."""
+    low, high = bracket(is_low, low, high, steps)
     return (low + high) / 2

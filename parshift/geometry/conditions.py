@@ -29,10 +29,9 @@ LevelFunction: TypeAlias = Callable[[Sequence[Floats]], Floats]
 """Maps one coordinate array per axis to values of their common shape, which may be read-only."""
 
 _OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
-_MOST_FACTORS = 64
-"""Affects only speed: an expression with more is traced whole."""
-_MOST_SWITCHES = 64
-"""More would find thin features in longer expressions, and take longer."""
+_MOST_PARTS = 64
+"""An expression with more factors is traced whole, and further switches are not searched for thin
+features. It bounds the time."""
 _SAME_ZEROS = ("negative", "abs", "sqrt", "cbrt", "sign")
 
 
@@ -166,7 +165,7 @@ def factors(tree: Tree) -> list[Tree]:
     found = []
     for factor in _factors(tree):
         found.append(factor)
-        if len(found) > _MOST_FACTORS:
+        if len(found) > _MOST_PARTS:
             return [tree]
     return [factor for factor in found if variables(factor)]
 
@@ -203,7 +202,7 @@ def _branches(tree: Tree) -> tuple[Tree, ...]:
 def inner_switches(trees: Sequence[Tree]) -> list[Tree]:
     """The first few switches that remain within the factors of these expressions."""
     found = (each for tree in trees for factor in factors(tree) for each in switches(factor))
-    return list(dict.fromkeys(found))[:_MOST_SWITCHES]
+    return list(dict.fromkeys(found))[:_MOST_PARTS]
 
 
 def switches(tree: Tree) -> list[Tree]:

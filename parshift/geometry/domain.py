@@ -12,7 +12,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
 from parshift.expressions import AXES, parse_number, split_list
 from parshift.expressions.wording import quoted
-from parshift.geometry.boundary import CUSP_ANGLE, FAINT_ANGLE, SAME_ANGLE, Boundary, Junctions
+from parshift.geometry.boundary import CUSP_ANGLE, FAINT_ANGLE, HALF_DIGITS, Boundary, Junctions
 from parshift.geometry.graphs import as_points, components
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.measure import Measure
@@ -105,7 +105,7 @@ class Landmarks:
             return Landmarks(hole=hole)
         wedges = boundary.junctions()
         pieces, turns = np.array([wedges.incoming, wedges.outgoing]), np.abs(wedges.angles - np.pi)
-        is_corner = turns > SAME_ANGLE
+        is_corner = turns > HALF_DIGITS
         sides = components(len(boundary), *pieces[:, ~is_corner])
         is_curved = (np.bincount(sides, boundary.is_curved) > 0)[sides[pieces]].any(axis=0)
         # The error models know neither a wall that tapers nor a kink that may be rounding.
@@ -115,7 +115,9 @@ class Landmarks:
         return Landmarks(
             None if is_curved.any() else wedges.points[is_corner],
             corners_at(boundary, wedges, is_corner & ~is_unknown),
-            complete=not (is_unknown.any() or is_tight or boundary.uncertainty > SAME_ANGLE * size),
+            complete=not (
+                is_unknown.any() or is_tight or boundary.uncertainty > HALF_DIGITS * size
+            ),
             hole=hole,
             gap=_gap(boundary, sides, wedges.points[is_corner], wedges.angles[is_corner]),
         )

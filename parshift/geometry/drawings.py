@@ -15,9 +15,9 @@ from numpy.polynomial import chebyshev
 from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.boundary import (
-    CHEBYSHEV_POINTS,
     DEGREE,
     NOISE_TERMS,
+    SHARES,
     TO_SERIES,
     WIDEST_TURN,
     Boundary,
@@ -30,7 +30,6 @@ from parshift.geometry.polygon import crossing_loops, nested_polygon
 
 MAX_PIECES = 200_000
 """A drawing with more is refused, to bound the time."""
-_SHARES = (CHEBYSHEV_POINTS + 1) / 2
 _MOST_HALVINGS = 8
 _SAME, _GAP = 1e-10, 1e-4
 """Of the drawing's size. Points within the first are one. Loose ends within the second are joined,
@@ -65,7 +64,7 @@ def arc(
 ) -> list[Points]:
     """Of the ellipse centre + major cos t + minor sin t, from t = `start`."""
     count = max(math.ceil(abs(sweep) / (math.pi / 2) - 1e-6), 1)
-    angles = start + sweep * (np.arange(count)[:, None] + _SHARES) / count
+    angles = start + sweep * (np.arange(count)[:, None] + SHARES) / count
     return list(centre + major * np.cos(angles) + minor * np.sin(angles))
 
 
@@ -83,7 +82,7 @@ def fitted(
     curve: Callable[[Floats], Points], start: float, stop: float, halvings: int = _MOST_HALVINGS
 ) -> list[Points]:
     """A smooth curve between two parameters, halved until each piece represents it to rounding."""
-    points = curve(start + (stop - start) * _SHARES)
+    points = curve(start + (stop - start) * SHARES)
     noise = 2 * rounding(points)
     offsets, steps = points - points[0], np.diff(points)
     if np.abs((offsets * offsets[-1].conj()).imag).max() <= noise * abs(offsets[-1]) and (
@@ -103,7 +102,7 @@ def fitted(
 def with_ends(piece: Points, start: complex, stop: complex) -> Points:
     """Moved smoothly to these ends, which it then has bit for bit."""
     if len(piece) > 2:
-        piece = piece + (start - piece[0]) * (1 - _SHARES) + (stop - piece[-1]) * _SHARES
+        piece = piece + (start - piece[0]) * (1 - SHARES) + (stop - piece[-1]) * SHARES
     return np.concatenate([[start], piece[1:-1], [stop]])
 
 

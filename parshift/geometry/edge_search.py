@@ -19,7 +19,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions.ranges import value_range
-from parshift.geometry.boundary import VOTERS
+from parshift.geometry.boundary import MOST_STEPS, VOTERS, bracket
 from parshift.geometry.conditions import Condition, LevelFunction, all_nonzero, inner_switches
 from parshift.geometry.domain import Bounds
 from parshift.geometry.graphs import AT_ONCE, IN_CACHE
@@ -27,9 +27,7 @@ from parshift.geometry.lattice import GridWindow, Lattice
 
 _LEAST_LAYERS = 8
 """Time only: in a slab, whose margins are evaluated twice."""
-_BISECTIONS, _GOLDEN_SECTIONS = 52, 60
-"""These shrink an edge to 2e-16 and 3e-13 of its length, well below the lattice's tolerance."""
-_GOLDEN = (math.sqrt(5) - 1) / 2
+GOLDEN = (math.sqrt(5) - 1) / 2
 DIP_RATIO = 1.5
 """A dip is this many times lower than a node nearby. A linear fall to zero between nodes gives at
 least 3. Less searches more places; more misses more thin walls and small holes."""
@@ -48,8 +46,8 @@ _WIDEST_CLEARANCE = 0.1
 _CELLS = (15_360, 61_440, 245_760, 983_040)
 """The grids that are tried until two in a row show as many intervals. Finer ones would find thinner
 walls that a function's values give no hint of. Their divisors put nodes on round coordinates."""
-_MOST_CUTS = 20_000
-"""A set with more ends is refused, which bounds the time."""
+MOST_PIECES = 20_000
+"""A condition whose boundary has more ends or curves is refused, which bounds time and memory."""
 
 
 def search_edges(
@@ -88,12 +86,8 @@ def _signs(values: Floats) -> Integers:
 
 
 def _bisect(holds: Callable[[Floats], Mask], start: Floats, end: Floats) -> Floats:
-    """A point of each segment where a predicate that holds at its start stops holding."""
-    for _ in range(_BISECTIONS if start.size else 0):
-        middle = (start + end) / 2
-        same = holds(middle)
-        start, end = np.where(same, middle, start), np.where(same, end, middle)
-    return end
+    """The first point of each segment at which a predicate that holds at its start fails."""
+    return bracket(holds, start, end, np.finfo(float).nmant)[1] if start.size else end
 
 
 @dataclass(frozen=True)
@@ -167,8 +161,8 @@ class _Probe:
         def height(points: Floats) -> Floats:
             return np.fmax(side * self.values(level, points), -np.inf)
 
-        for _ in range(_GOLDEN_SECTIONS):
-            step = _GOLDEN * (end - start)
+        for _ in range(MOST_STEPS):
+            step = GOLDEN * (end - start)
             near, far = end - step, start + step
             at_near, at_far = height(np.stack([near, far], axis=1))
             nearer = at_near < at_far
@@ -339,7 +333,7 @@ def condition_intervals(condition: Condition, box: Bounds) -> Floats:
             if not len(found):
                 raise InputError("the domain is empty: the condition holds nowhere in the box")
             return found
-        if 2 * len(found) > _MOST_CUTS:
+        if 2 * len(found) > MOST_PIECES:
             break
         previous = found
     where = f" near x = {found[np.diff(found).argmin(), 0]:.9g}" if len(found) else ""

@@ -76,13 +76,20 @@ def chains(starts: Integers, stops: Integers) -> tuple[Integers, Integers]:
     return order, np.cumsum(ranks[order] == 0) - 1
 
 
-def chain_ends(following: Integers) -> Integers:
-    """The last link of each open chain, by pointer jumping. A last link follows itself."""
-    for _ in range(len(following).bit_length()):
-        previous, following = following, following[following]
-        if np.array_equal(previous, following):
-            break
-    return following
+def matches(wanted: NDArray[Any], table: NDArray[Any]) -> tuple[Integers, Integers]:
+    """All pairs of a position in each array at which the two are equal."""
+    order = np.argsort(table, kind="stable")
+    first, stop = (np.searchsorted(table[order], wanted, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    owners, places = expand_ranges(first, stop)
+    return owners, order[places]
+
+
+def extents(points: Floats, groups: Integers) -> Floats:
+    """The longest side of the bounding box of each group of (n, dim) points that occurs."""
+    order = np.argsort(groups, kind="stable")
+    points, firsts = points[order], np.flatnonzero(np.diff(groups[order], prepend=-1))
+    sides = np.maximum.reduceat(points, firsts) - np.minimum.reduceat(points, firsts)
+    return np.asarray(sides.max(axis=1))
 
 
 def least_of_each(groups: Integers, keys: Floats | Points) -> Integers:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from parshift.arrays import Floats, Mask
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import AXES, Expression
-from parshift.geometry.boundary import SAME_ANGLE, Boundary
+from parshift.geometry.boundary import HALF_DIGITS, Boundary
 from parshift.geometry.conditions import Condition, LevelFunction, from_callable, from_expression
 from parshift.geometry.domain import Bounds, Domain, Landmarks, Sample, parse_box
 from parshift.geometry.edge_search import condition_intervals, search_edges
@@ -23,8 +23,8 @@ from parshift.geometry.scanning import Crossings, classify, empty_sample, even_o
 # These decide only whether the user is warned that the box cuts off the set.
 _FACE_POINTS = {1: 1, 2: 2047, 3: 127}
 """Samples per side of a face, by dimension. More would find a smaller cut, and take longer."""
-_FACE_OFFSET, _FAR = 1e-7, 1e3
-"""In box lengths: how far from a face the set must reach to cross it, and to count as unbounded."""
+_FAR = 1e3
+"""In box lengths: how far from a face the set must reach to count as unbounded."""
 # These affect the landmarks and the warnings alone. Larger counts find more, and take longer.
 _MOST_LEVELS, _MOST_COMPONENTS = 32, 200
 """A condition with more levels is not sampled, and no more components of one sign are examined."""
@@ -158,7 +158,7 @@ class Implicit(Domain):
         if self.text is None:
             reached = holds(face)
             return bool(1 < reached.sum() == reached[(slice(1, -1),) * (self.dim - 1)].sum())
-        offset = max(_FACE_OFFSET * sizes[axis], 8 * np.spacing(abs(face)))
+        offset = max(HALF_DIGITS * sizes[axis], 8 * np.spacing(abs(face)))
         crosses = (holds(face - offset) & holds(face + offset)).any()
         # The distant plane is sampled at several scales, since the set may widen or slant.
         far = (holds(face + _FAR * outward * sizes[axis], _FAR**power) for power in range(4))
@@ -285,7 +285,7 @@ def _intersections(planes: Sequence[Floats], bounds: Bounds) -> Floats:
     """The points of a solid's box at which three of the planes and of its faces meet."""
     faces = [np.r_[np.eye(3)[axis], end] for axis, ends in enumerate(bounds) for end in ends]
     systems = np.array(list(itertools.combinations([*planes, *faces], 3)))
-    systems = systems[np.abs(np.linalg.det(systems[..., :3])) > SAME_ANGLE]
+    systems = systems[np.abs(np.linalg.det(systems[..., :3])) > HALF_DIGITS]
     points = np.linalg.solve(systems[..., :3], systems[..., 3:])[..., 0]
     beyond = np.abs(points - np.clip(points, *np.transpose(bounds))).max(axis=1)
     return np.asarray(points[beyond <= _AFFINE * np.abs(bounds).max()])

@@ -17,7 +17,7 @@ from parshift.arrays import Floats, Integers, Mask
 Patch: TypeAlias = tuple[range, ...]
 """A box of nodes: one range of node indices per axis, x first. A range may be empty."""
 
-_LEAST_TOLERANCE = 1e-9
+LEAST_TOLERANCE = 1e-9
 """In grid units. A boundary this near a node is moved onto it. More would move eigenvalues further;
 less would allow larger diagonal entries, which grow as one over the distance."""
 _COORDINATE_ROUNDING = 8 * math.ulp(1.0)
@@ -70,7 +70,7 @@ class Lattice:
         """The distance, in grid units, below which two positions along an axis count as one."""
         start = self.origin[axis] / self.spacing[axis]
         farthest = max(abs(start), abs(start + self.shape[axis]))
-        return max(_LEAST_TOLERANCE, _COORDINATE_ROUNDING * farthest)
+        return max(LEAST_TOLERANCE, _COORDINATE_ROUNDING * farthest)
 
 
 @dataclass(frozen=True)

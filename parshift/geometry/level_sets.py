@@ -22,13 +22,12 @@ from parshift.geometry.conditions import LevelFunction, factors, from_expression
 from parshift.geometry.domain import Bounds, Domain
 from parshift.geometry.grids import longest_side
 from parshift.geometry.implicit import Implicit
+from parshift.geometry.lattice import LEAST_TOLERANCE
 from parshift.geometry.raster import Raster
 from parshift.geometry.surface import Facets, Surface, Triangles
 
 MOST_PLANES = 150
 """A solid with more flat faces stands for a curved one. Splines would have to follow every edge."""
-_THIN_WALL = 1e-9
-"""Of the domain's size: the two sides of a comparison count as equal within this distance."""
 PointTest: TypeAlias = Callable[[Floats], Mask]
 """For points within the bounding box. Those on the boundary may go either way."""
 
@@ -72,7 +71,8 @@ def level_sets(domain: Domain) -> LevelSets:
     if isinstance(domain, Implicit) and domain.text is None:
         return _of_function(domain)
     expression = Expression(domain.inequality())
-    condition, distance = from_expression(expression), _THIN_WALL * longest_side(domain)
+    # The two sides of a comparison count as equal within this distance, as they do on a grid.
+    condition, distance = from_expression(expression), LEAST_TOLERANCE * longest_side(domain)
     return LevelSets(
         lambda points: condition.holds_at(list(points)),
         lambda points: evaluate_with_rounding(expression.tree, list(points), distance) == 0,
@@ -101,7 +101,7 @@ def _of_function(domain: Implicit) -> LevelSets:
             "splines in a solid need a function that returns floats, negative inside, and this one "
             "returns booleans"
         )
-    return LevelSets(lambda points: domain.condition.holds_at(list(points)), functions=(level,))
+    return LevelSets(point_test(domain), functions=(level,))
 
 
 def _of_voxels(domain: Raster) -> LevelSets:

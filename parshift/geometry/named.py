@@ -14,7 +14,7 @@ from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.expressions import AXES, parse_number, split_list
 from parshift.expressions.wording import quoted
-from parshift.geometry.boundary import CHEBYSHEV_POINTS, Boundary
+from parshift.geometry.boundary import SHARES, Boundary
 from parshift.geometry.domain import Bounds, Cuts, Domain, Landmarks, Sample, check_bounds
 from parshift.geometry.lattice import GridWindow, Lattice, Patch
 from parshift.geometry.measure import LOG_SMALLEST_VOLUME, Measure
@@ -142,12 +142,12 @@ class Cylinder(Primitive):
             ((plane.indices(k) - plane.grid_units(k, 0.0)) * window.lattice.spacing[k]) ** 2
             for k in (0, 1)
         )
-        slack = (
+        margin = (
             2
             * self.radius
             * max(window.lattice.tolerance(k) * window.lattice.spacing[k] for k in (0, 1))
         )
-        return Crossings.of_chords(np.flatnonzero(squares <= self.radius**2 + slack), low, high)
+        return Crossings.of_chords(np.flatnonzero(squares <= self.radius**2 + margin), low, high)
 
 
 @dataclass
@@ -316,7 +316,7 @@ def _quarter_arcs(
     radii: tuple[float, float], quarters: Sequence[int], centre: tuple[float, float] = (0.0, 0.0)
 ) -> Boundary:
     """Quadrants of an ellipse, anticlockwise; quadrant 0 runs from its right end to its top."""
-    angles = (CHEBYSHEV_POINTS + 1) * np.pi / 4
+    angles = SHARES * np.pi / 2
     first = np.cos(angles) + 1j * np.sin(angles)
     first[[0, -1]] = 1, 1j
     turned = np.array([1, 1j, -1, -1j])[list(quarters), None] * first

@@ -18,10 +18,11 @@ from parshift.geometry.graphs import (
     Points,
     as_coordinates,
     as_points,
-    chain_ends,
     clusters,
+    components,
     cross,
     least_of_each,
+    matches,
 )
 from parshift.geometry.lattice import GridWindow
 from parshift.geometry.scanning import Crossings, ScannedDomain
@@ -232,14 +233,12 @@ def merged_boundary(starts: Points, stops: Points) -> Boundary:
     tails, heads = names.reshape(2, -1)
     links = np.unique(np.minimum(tails, heads) * len(vertices) + np.maximum(tails, heads))
     neighbours = np.bincount(np.concatenate(np.divmod(links, len(vertices))))
-    order = np.argsort(tails, kind="stable")
-    offsets = np.searchsorted(tails[order], np.arange(len(vertices) + 1))
-    candidates = np.flatnonzero(neighbours[heads] == 2)
-    owners, places = expand_ranges(offsets[heads[candidates]], offsets[heads[candidates] + 1])
-    before, after, along = candidates[owners], order[places], stops - starts
+    before, after = matches(np.where(neighbours[heads] == 2, heads, -1), tails)
+    along = stops - starts
     runs_on = cross(along[before], along[after]) == 0
     runs_on &= (along[before].conj() * along[after]).real > 0
-    following, is_first = np.arange(len(starts)), np.ones(len(starts), dtype=bool)
-    following[before[runs_on]], is_first[after[runs_on]] = after[runs_on], False
-    last = chain_ends(following)[is_first]
-    return Boundary.straight(as_coordinates(starts[is_first]), as_coordinates(stops[last]))
+    before, after, each = before[runs_on], after[runs_on], np.arange(len(starts))
+    runs = components(len(each), before, after)
+    first, last = np.delete(each, after), np.delete(each, before)
+    last = last[np.argsort(runs[last])][runs[first]]
+    return Boundary.straight(as_coordinates(starts[first]), as_coordinates(stops[last]))

@@ -17,7 +17,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import InputError
-from parshift.geometry.boundary import CHEBYSHEV_POINTS, Boundary
+from parshift.geometry.boundary import SHARES, Boundary
 from parshift.geometry.domain import Bounds, Landmarks, check_bounds
 from parshift.geometry.graphs import AT_ONCE, as_points
 from parshift.geometry.lattice import GridWindow
@@ -346,7 +346,7 @@ def _hyperbolas(ends: Floats, spans: Floats) -> Boundary:
     """Between (2, n, 2) ends, with x affine in exp(s) and y in exp(−s), for s up to the span."""
     counts = np.ceil(np.abs(spans) / _WIDEST_SPAN).astype(np.int64).clip(1)
     arc, part = expand_ranges(np.zeros_like(counts), counts)
-    shares = (part[:, None] + (CHEBYSHEV_POINTS + 1) / 2) / counts[arc, None]
+    shares = (part[:, None] + SHARES) / counts[arc, None]
     rates = np.where(spans == 0, 1e-100, spans)[arc, None, None] * [1, -1]
     weights = np.expm1(rates * shares[..., None]) / np.expm1(rates)
     first, last = ends[:, arc, None]

@@ -17,7 +17,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import ConvergenceError
 from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Bounds, Landmarks, check_bounds
-from parshift.geometry.graphs import IN_CACHE, component_roots
+from parshift.geometry.graphs import IN_CACHE, component_roots, extents
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import GridWindow
 from parshift.geometry.scanning import Crossings, ScannedDomain
@@ -34,9 +34,8 @@ _FLAT = 4 * FILE_ROUNDING
 """Of the solid's size. Triangles this near one plane are one face, whose vertices were rounded."""
 _RAY = np.array([0.2718281828, 0.3141592654])
 """The slopes of x and y along the rays that test points. No face is likely to contain one."""
-_SLACK = 1e-6
+_MARGIN = 1e-6
 """In grid units. Lines this near a triangle get the exact test too, so rounding loses no hit."""
-_NEXT, _LAST = [1, 2, 0], [2, 0, 1]
 
 
 class Surface(ScannedDomain):
@@ -113,14 +112,8 @@ def pairs_by_key(keys: Integers, owners: Integers) -> tuple[Integers, Integers]:
 
 def _smallest_component(vertices: Floats, edges: Integers) -> float:
     """The least extent of a connected component of the edges."""
-    if not edges.size:
-        return math.inf
-    used = np.unique(edges)
-    labels = component_roots(len(vertices), edges)[used]
-    order = np.argsort(labels)
-    points, firsts = vertices[used[order]], np.flatnonzero(np.diff(labels[order], prepend=-1))
-    sizes = np.maximum.reduceat(points, firsts) - np.minimum.reduceat(points, firsts)
-    return float(sizes.max(axis=1).min())
+    used, roots = np.unique(edges), component_roots(len(vertices), edges)
+    return float(extents(vertices[used], roots[used]).min()) if len(used) else math.inf
 
 
 class Triangles:
@@ -233,7 +226,7 @@ def cast_rays(points: Floats, faces: Integers, columns: range, rows: range) -> H
     for owner, row in _index_pairs(*_span(points[2][corners[:, near]], rows)):
         triangle = near[owner]
         u, v = points[1][corners[:, triangle]], points[2][corners[:, triangle]] - row
-        for at, column in _index_pairs(*_span(_section(u, v), columns, _SLACK)):
+        for at, column in _index_pairs(*_span(_section(u, v), columns, _MARGIN)):
             weights, signs, perturbed = _barycentric(u[:, at] - column, v[:, at])
             met = (signs >= 0).all(axis=0) != (signs <= 0).all(axis=0)
             at, weights = at[met], np.abs(weights[:, met])
@@ -244,10 +237,10 @@ def cast_rays(points: Floats, faces: Integers, columns: range, rows: range) -> H
     return Hits(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _span(values: Floats, within: range, slack: float = 0.0) -> tuple[Integers, Integers]:
+def _span(values: Floats, within: range, margin: float = 0.0) -> tuple[Integers, Integers]:
     """The first integer between the extremes of each column of values, and how many there are."""
-    first = np.clip(np.ceil(values.min(axis=0) - slack), within.start, within.stop)
-    stop = np.clip(np.floor(values.max(axis=0) + slack) + 1, first, within.stop)
+    first = np.clip(np.ceil(values.min(axis=0) - margin), within.start, within.stop)
+    stop = np.clip(np.floor(values.max(axis=0) + margin) + 1, first, within.stop)
     return first.astype(np.int64), (stop - first).astype(np.int64)
 
 
@@ -262,15 +255,15 @@ def _index_pairs(first: Integers, counts: Integers) -> Iterator[tuple[Integers, 
 
 def _section(u: Floats, v: Floats) -> Floats:
     """Points that span each triangle's section at v = 0, so only lines near it are tested."""
-    rise = v[_NEXT] - v
-    meets = np.sign(v) * np.sign(v[_NEXT]) <= 0
-    places = u - v * (u[_NEXT] - u) / np.where(rise == 0, 1.0, rise)
+    rise = np.roll(v, -1, 0) - v
+    meets = np.sign(v) * np.sign(np.roll(v, -1, 0)) <= 0
+    places = u - v * (np.roll(u, -1, 0) - u) / np.where(rise == 0, 1.0, rise)
     return np.where(meets, places, np.where(meets, places, -np.inf).max(axis=0))
 
 
 def _barycentric(u: Floats, v: Floats) -> tuple[Floats, Floats, Floats]:
     """The origin's unscaled barycentric weights, their exact signs, and their perturbed signs."""
-    pu, pv, qu, qv = u[_NEXT], v[_NEXT], u[_LAST], v[_LAST]
+    pu, pv, qu, qv = np.roll(u, -1, 0), np.roll(v, -1, 0), np.roll(u, 1, 0), np.roll(v, 1, 0)
     weights = pu * qv - pv * qu
     tied = weights == 0
     weights[tied] = _product_error(pu[tied], qv[tied]) - _product_error(pv[tied], qu[tied])

@@ -99,6 +99,26 @@ def test_the_uncertainty_covers_the_tip_of_a_tapering_wall(text, most):
     assert hypot(*(tip - (0.1, 0.2))) <= boundary.uncertainty + 1e-14 < most
 
 
+@settings(max_examples=4, deadline=None)
+@given(st.integers(0, 2**32))
+def test_a_smooth_curve_has_no_corner_and_no_jump_of_curvature(seed):
+    random = np.random.default_rng(seed)
+    sizes = random.normal(size=random.integers(3, 13))
+    sizes = (sizes * 0.7 / np.abs(sizes).sum()).round(3)
+    waves = (f"{a:+}*cos({k}*atan2(y, x) + {k * k})" for k, a in enumerate(sizes.tolist(), 1))
+    boundary = Implicit("r < 1" + "".join(waves), WIDE).boundary()
+    wedges = boundary.junctions()
+    assert (wedges.angles == pi).all() and not np.ptp(wedges.curvatures, axis=1).any()
+    assert boundary.uncertainty < 1e-13
+    assert_boundary(boundary, pi * (1 + sizes @ sizes / 2))
+
+
+def test_a_true_jump_of_curvature_is_kept():
+    boundary = Implicit("hypot(max(abs(x) - 1, 0), y) < 1", "-2:2,-1:1").boundary()
+    jumps = np.ptp(boundary.junctions().curvatures, axis=1)
+    assert jumps[jumps > 0] == pytest.approx([1] * 4)
+
+
 # Round numbers make sides coincide and circles touch.
 PLACES, SIZES = (st.integers(*ends).map(lambda n: n / 4) for ends in ((-3, 3), (1, 4)))
 PRIMITIVES = st.tuples(st.booleans(), PLACES, PLACES, SIZES, st.sampled_from(["or", "and not"]))

@@ -10,13 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.geometry.boundary import Boundary
+from parshift.geometry.boundary import MOST_STEPS, PARTS, Boundary
 from parshift.geometry.graphs import Points, clusters, cross, least_of_each, overlapping, squares
 
-_SAMPLES = np.linspace(-1, 1, 17)
-"""Along the shorter of two curves. Their distance may have one extremum between samples."""
-_MOST_STEPS = 60
-"""Of the root finder. Only curves that touch to a high order need more than ten."""
 _CONTACT_SPREAD = 1e4
 """In snapping distances: a point of contact yields to another vertex this near, since its place
 along the curves is the less certain."""
@@ -83,7 +79,9 @@ def _meetings(short: Boundary, long: Boundary, radii: Floats) -> tuple[Points, I
         return offsets, cross(fixed.tangents(feet), moving.tangents(parameters))
 
     every = np.arange(len(short))
-    parameters = np.tile(_SAMPLES, (len(short), 1))
+    # The distance may have one extremum between two samples.
+    samples = np.linspace(-1, 1, PARTS + 1)
+    parameters = np.tile(samples, (len(short), 1))
     offsets, sines = separation(every, parameters)
     is_apart = np.abs(offsets.imag) > radii[:, None]
     pair, at = np.nonzero((sines[:, :-1] * sines[:, 1:] < 0) & (is_apart[:, :-1] | is_apart[:, 1:]))
@@ -93,7 +91,7 @@ def _meetings(short: Boundary, long: Boundary, radii: Floats) -> tuple[Points, I
     if len(pair):
         extrema = _regula_falsi(
             lambda rows, t: separation(pair[rows], t[:, None])[1][:, 0],
-            _SAMPLES[[at, at + 1]],
+            samples[[at, at + 1]],
             sines[pair, [at, at + 1]],
         )
         parameters[pair, 2 * at + 1], slopes[pair, 2 * at + 1] = extrema, 0.0
@@ -125,7 +123,7 @@ def _regula_falsi(
     """The Illinois method (Dowell and Jarratt, BIT 11, 1971), on (2, n) brackets within [−1, 1]."""
     (old, new), (at_old, at_new) = brackets.copy(), values.copy()
     rows = np.arange(len(new))
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         steps = (at_new * (old - new) / (at_new - at_old))[rows]
         rows, steps = (each[np.abs(steps) > np.spacing(1.0)] for each in (rows, steps))
         if not len(rows):

@@ -16,9 +16,16 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.geometry.boundary import Boundary
+from parshift.geometry.boundary import HALF_DIGITS, NEWTON_STEPS, Boundary
 from parshift.geometry.graphs import Points, cross, least_of_each, overlapping, squares
-from parshift.geometry.tracing.region import AGREEMENT, NOISE_STEPS, Region, fit, segments
+from parshift.geometry.tracing.region import (
+    AGREEMENT,
+    FINEST_DETAIL,
+    NOISE_STEPS,
+    Region,
+    fit,
+    segments,
+)
 
 THINNEST = 128
 """In tolerances: a wedge or a wall is followed while it is this wide. Less locates the tip of a
@@ -28,9 +35,8 @@ _PREDICTION_ERROR = 8
 _SAFE_AMPLIFICATION = 16
 """A curve is extrapolated up to a corner if its error grows by no more. Less costs one more step.
 More costs accuracy next to the corner, which the uncertainty reports."""
-_LONGEST_STEP, _WIDEST_ERROR, _ERROR_PER_STEP = 1 / 8, 1e-7, 1e-2
-"""Affects only speed: the limits on a step and on its predicted error, in box sizes, and on their
-ratio."""
+_LONGEST_STEP, _ERROR_PER_STEP = 1 / 8, 1e-2
+"""Affects only speed: the limits on a step, in box sizes, and on its relative predicted error."""
 _APPROACH, _RETREAT, _MOST_FAILURES = 0.97, 3, 8
 """Affects only speed: the share of the way to a corner that a step takes, the factor by which a
 failed step shrinks, and how many may fail in a row."""
@@ -41,15 +47,11 @@ _LATER_TRIALS = np.linspace(0, 1, 33)[1:]
 _FARTHEST_CORNER = 1e-3
 """In box sizes: how far from the place where continuation stopped a corner is sought. Curves that
 touch to a high order agree to rounding over about this length."""
-_LONGEST_LINK = 1e-6
-"""In box sizes: two ends this close that have no common point are linked by a segment. More would
-refuse fewer shapes, and lose larger details."""
 _SADDLE_REACH = 2**17
-"""In tolerances, and up to the longest link: how far short of a saddle of the level its noise may
+"""In tolerances, and up to the finest detail: how far short of a saddle of the level its noise may
 stop the continuation. The noise there grows as the inverse of the distance."""
 _MOST_AMPLIFICATION = 1000
 """No curve is extrapolated so far that its error grows by more than this."""
-_NEWTON_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,7 @@ def _agreement(
     """The first parameter at which the boundary is not within the predicted error of the curve."""
     tolerances, speeds = curves.tolerances[:, None], np.abs(curves.points(np.ones(1), 1))[:, 0]
     errors = (
-        np.maximum(_WIDEST_ERROR * region.frame.size / curves.tolerances, 512) / _PREDICTION_ERROR
+        np.maximum(HALF_DIGITS * region.frame.size / curves.tolerances, 512) / _PREDICTION_ERROR
     )
     farthest = np.cosh(np.arccosh(errors) / (curves.degrees + 1)) - 1
     low, width = np.ones(len(curves)), np.minimum(farthest, steps / speeds)
@@ -221,7 +223,7 @@ def joined_at_corners(region: Region, curves: Boundary) -> tuple[Boundary, Point
     inland = ~is_on_box(region, outward.vertices[:, 1], outward.tolerances)
     for side in np.unique(sides[inland]):
         at = inland & (sides == side)
-        ahead = reach(region, outward[at], side, frame.size / 8)
+        ahead = reach(region, outward[at], side, _LONGEST_STEP * frame.size)
         places[at], outward.tolerances[at] = ahead.limits, ahead.curves.tolerances
     tips = np.where(inland, outward.points(places[:, None])[:, 0], outward.vertices[:, 1])
     is_loose = np.ones(len(outward), dtype=bool)
@@ -245,7 +247,7 @@ def joined_at_corners(region: Region, curves: Boundary) -> tuple[Boundary, Point
         tips[at], places[at] = _on_box(region, outward[at], places[at], tips[at])
         is_loose[at] = False
 
-    one, other = close_pairs(_LONGEST_LINK)
+    one, other = close_pairs(FINEST_DETAIL)
     linked = _matching(one, other, np.abs(tips[one] - tips[other]))
     one, other = one[linked], other[linked]
     is_loose[one] = is_loose[other] = False
@@ -260,7 +262,7 @@ def joined_at_corners(region: Region, curves: Boundary) -> tuple[Boundary, Point
 
 def _shortfall(tolerances: Floats, size: float) -> Floats:
     """The width of a wedge at which continuation may stop."""
-    at_saddle = np.minimum(_SADDLE_REACH * tolerances, _LONGEST_LINK * size)
+    at_saddle = np.minimum(_SADDLE_REACH * tolerances, FINEST_DETAIL * size)
     return np.asarray(np.maximum(16 * THINNEST * tolerances, at_saddle))
 
 
@@ -321,7 +323,7 @@ def _meeting(
         )
 
     tips, crossing, touching = at(start), start, start
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(NEWTON_STEPS // 2):
         velocities, gap = at(crossing, 1), np.diff(at(crossing), axis=0)
         crossing = crossing + cross(gap, velocities[::-1]) / cross(*velocities)
 

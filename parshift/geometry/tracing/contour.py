@@ -10,7 +10,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, expand_ranges
 from parshift.geometry.boundary import Boundary
-from parshift.geometry.edge_search import DIP_RATIO
+from parshift.geometry.edge_search import DIP_RATIO, GOLDEN
 from parshift.geometry.graphs import Points, chains, least_of_each, overlapping, squares
 from parshift.geometry.scanning import contour_segments
 from parshift.geometry.tracing.continuation import THINNEST, continued, joined_at_corners
@@ -23,26 +23,24 @@ from parshift.geometry.tracing.region import (
     merged,
     no_curves,
     passes_through,
-    untraceable,
 )
 
 _WINDOW_RADII = 1e-2 / 6.0 ** np.arange(11)
 """In box sizes: the windows in which an open place is searched for more curves, one after another.
 A side too short for the last of them is lost, or the shape is refused."""
-_MOST_ROUNDS, _MOST_WINDOWS = 40, 5000
-"""Of such searches, and in each. They bound time and memory, and can cause a refusal."""
+_MOST_ROUNDS = 40
+"""Of such searches. It bounds the time, and can cause a refusal."""
 _FEW_WINDOWS, _WALL_LENGTH = 128, 4
 """With more hidden features, those on a curve longer than so many window radii are skipped."""
 _INNER_POINTS = np.array([-0.99, 0.0, 0.99])
+"""The parameters at which a curve is tested for lying on another."""
 _NODES, _LEAST_NODES, _WINDOW_NODES = 384, 64, 20
 """Per axis: of the grid on a square box, across a narrow box, and of a window on a detail. More
 find smaller features that a function's values give no hint of, and take longer."""
-_OFFSETS = (np.sqrt(2) - 1, (np.sqrt(5) - 1) / 2)
+_OFFSETS = (np.sqrt(2) - 1, GOLDEN)
 """In cells. They keep nodes off the round coordinates and diagonals that boundaries favour."""
 _INSET = 2
 """In tolerances: how far the outermost nodes keep from the box, along which a boundary may run."""
-_MOST_CROSSINGS = 60_000
-"""A boundary that crosses more edges of the grids is refused, which bounds time and memory."""
 _MOST_PROBES = 5000
 """Crossings that `boundary_points` locates."""
 _ZOOM_NODES, _ZOOM = np.linspace(-1, 1, 9), 3
@@ -96,8 +94,6 @@ def _new_seeds(
     """The curves in these windows that overlap neither a known one nor each other."""
     if not len(centres):
         return no_curves(), centres
-    if len(centres) > _MOST_WINDOWS:
-        raise untraceable(centres[len(centres) // 2], "it has too much detail, or is too rough")
     x, y = windows(region.frame, centres, radii)
     new, left_over = seeds(region, x, y, region.values(x[:, None], y[:, :, None]))
     both = Boundary.joined([known, new])
@@ -197,8 +193,6 @@ def seeds(region: Region, x: Floats, y: Floats, values: Floats) -> tuple[Boundar
     _, first, names = np.unique(names, return_index=True, return_inverse=True)
     grid, row, column = np.unravel_index(np.hstack(list(nodes))[:, first], values.shape)
     inner, outer = x[grid, column] + 1j * y[grid, row]
-    if len(first) > _MOST_CROSSINGS:
-        raise untraceable(inner[len(first) // 2], "it has too much detail, or is too rough")
     order, chain = chains(*names.reshape(2, -1))
     starts, stops = region.bisect(outer, inner)[names.reshape(2, -1)[:, order]]
     # A window that the box clips has cells of no width.

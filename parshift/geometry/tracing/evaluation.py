@@ -13,17 +13,18 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
 from parshift.geometry.arcs import Enclosure
-from parshift.geometry.boundary import CUSP_ANGLE, DEGREE, VOTERS, Boundary, bisect
+from parshift.geometry.boundary import CUSP_ANGLE, DEGREE, HALF_DIGITS, VOTERS, Boundary, bisect
 from parshift.geometry.conditions import Condition, factors, inner_switches, level_of, switches
 from parshift.geometry.domain import Bounds
-from parshift.geometry.edge_search import is_interior, search_edges
+from parshift.geometry.edge_search import MOST_PIECES, is_interior, search_edges
 from parshift.geometry.graphs import Points, as_coordinates, as_points, overlapping, squares
-from parshift.geometry.lattice import GridWindow, Lattice
+from parshift.geometry.lattice import LEAST_TOLERANCE, GridWindow, Lattice
 from parshift.geometry.tracing.arrangement import Edges, arrangement
 from parshift.geometry.tracing.continuation import THINNEST
 from parshift.geometry.tracing.contour import boundary_points, box_grid, contour
 from parshift.geometry.tracing.region import (
     AGREEMENT,
+    FINEST_DETAIL,
     Frame,
     Region,
     merged,
@@ -36,8 +37,6 @@ _SNAPPINGS = (AGREEMENT, 8 * AGREEMENT, 64 * AGREEMENT)
 not close, as where three curves nearly meet at one point. It closes gaps of that width."""
 _MOST_HINTS = 200
 """Misplaced points about which more curves are sought. One is enough for a whole wall."""
-_MOST_CURVES = 20_000
-"""More are refused, which bounds the time and memory of their arrangement."""
 _CELLS = 240
 """Per axis, of the grid whose cut edges must lie on the boundary. Its many divisors put nodes on
 round coordinates, where a boolean function may have a wall of no width. More take longer."""
@@ -58,9 +57,6 @@ _TAPER_POINTS: Floats = np.asarray(1 - np.geomspace(1e-7, 1, 48), dtype=float)
 _TIP_TURN, _FLATNESS, _LONGEST_TAPER = np.pi / 4, 3, 1e-2
 """The least turn at the tip of a wall, how many times longer than that of a parabola its thin part
 must be, and the longest piece within that part, in box sizes. They affect only the uncertainty."""
-_GRID_ERROR, _SADDLE_ERROR = 1e-9, 1e-7
-"""In box sizes: generous bounds on the error of the grid's cuts. At a vertex where a level has a
-saddle, a cut is a double root and has half the digits."""
 
 
 def traced_boundary(condition: Condition, bounds: Bounds) -> Boundary:
@@ -126,7 +122,7 @@ def _contours(
         for sign in (1.0, -1.0) if both else (1.0,):
             regions.append(Region(level, sign, frame))
             parts.append(contour(regions[-1], sign * values, hints))
-            if sum(map(len, parts)) > _MOST_CURVES:
+            if sum(map(len, parts)) > MOST_PIECES:
                 raise untraceable(
                     parts[-1].vertices[0, 0], "it has too much detail, or is too rough"
                 )
@@ -224,11 +220,12 @@ def grid_cuts(condition: Condition, frame: Frame) -> Points:
 
 
 def missed_cuts(frame: Frame, pieces: Boundary, cuts: Points) -> Points:
-    cuts = cuts[frame.depths(cuts).min(axis=0) > _GRID_ERROR * frame.size]
-    distances = _GRID_ERROR * frame.size + _SIDE_DISTANCE * pieces.tolerances
+    cuts = cuts[frame.depths(cuts).min(axis=0) > LEAST_TOLERANCE * frame.size]
+    distances = LEAST_TOLERANCE * frame.size + _SIDE_DISTANCE * pieces.tolerances
     cuts = cuts[~pieces.covers(cuts, distances)]
+    # At a vertex where a level has a saddle, a cut is a double root.
     at_vertex, _ = overlapping(
-        squares(cuts, _SADDLE_ERROR * frame.size), squares(pieces.vertices[:, 0], 0.0)
+        squares(cuts, HALF_DIGITS * frame.size), squares(pieces.vertices[:, 0], 0.0)
     )
     return np.delete(cuts, at_vertex)
 
@@ -236,7 +233,7 @@ def missed_cuts(frame: Frame, pieces: Boundary, cuts: Points) -> Points:
 def without_lone_points(frame: Frame, cuts: Points) -> Points:
     """A point that is removed from a plane domain, as by r > 0, changes no eigenvalue."""
     one, other = overlapping(squares(cuts, 1.5 * frame.size / _CELLS), squares(cuts, 0.0))
-    return cuts[np.unique(one[np.abs(cuts[one] - cuts[other]) > 1e-6 * frame.size])]
+    return cuts[np.unique(one[np.abs(cuts[one] - cuts[other]) > FINEST_DETAIL * frame.size])]
 
 
 def probe_points(condition: Condition, frame: Frame) -> Points:

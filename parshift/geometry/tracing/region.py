@@ -36,8 +36,9 @@ to follow rounding errors. More would move them, by an amount that their uncerta
 _FINEST = 1e-6
 """The least tolerance near the origin, relative to that. Less locates a cusp there better, and
 takes more steps."""
-_NOISIEST = 1e-6
-"""In box sizes. A rougher boundary is not put down to rounding, and is traced or refused."""
+FINEST_DETAIL = 1e-6
+"""In box sizes. Roughness below this is put down to rounding, and two loose ends this close are
+linked by a segment. More would refuse fewer shapes, and lose larger details."""
 _MOST_WORK, _WORK_PER_CALL = 4e7, 6000
 """Evaluations at a point that one function may take, and what a call counts for by itself. They
 come to a few seconds. More would trace more intricate sets, and be slower to refuse a fractal."""
@@ -170,7 +171,7 @@ class Region:
         """
         offsets = ((self.nearest_roots(guesses, reaches) - guesses) / reaches).real * abs(reaches)
         noise = np.sqrt(np.mean((offsets @ _ROUGH_PART) ** 2, axis=1))
-        return np.where(noise < _NOISIEST * self.frame.size, 8 * noise, 0.0)
+        return np.where(noise < FINEST_DETAIL * self.frame.size, 8 * noise, 0.0)
 
 
 def fit(

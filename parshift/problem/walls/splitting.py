@@ -83,9 +83,9 @@ class Cutter:
         x, y = self.points(places)
         values, step = level([x, y]), self._distance
         with np.errstate(invalid="ignore"):
-            slack = np.fmax(*(np.abs(level(p) - values) for p in ([x + step, y], [x, y + step])))
+            change = np.fmax(*(np.abs(level(p) - values) for p in ([x + step, y], [x, y + step])))
             # A Python function's values only jump, and none of them is rounding.
-            return np.where((np.abs(values) <= slack) & (np.abs(values) != 1), 0, _codes(values))
+            return np.where((np.abs(values) <= change) & (np.abs(values) != 1), 0, _codes(values))
 
     def _dips(self, level: LevelFunction) -> np.ndarray:
         """Where the level may cross zero and return between two samples, by ternary search."""

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats
 from parshift.geometry.domain import Bounds
+from parshift.geometry.edge_search import GOLDEN
 from parshift.geometry.lattice import Lattice
 
 MOST_ASPECT_RATIO = 4.0
@@ -26,7 +27,6 @@ _MOST_SUBDIVISIONS = 8
 """Of the shortest aligned step, in the search for square cells."""
 _ON_NODE = 1e-12
 _IRRATIONALS = np.sqrt([2.0, 3.0, 7.0])
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def on_nodes(points: ArrayLike, lattice: Lattice) -> bool:
@@ -100,7 +100,7 @@ def unaligned_sequence(
     for level in itertools.count():
         offsets = (level + 1) ** 2 * _IRRATIONALS % 1
         # The golden ratio spreads the outer boundary's place in its cell most evenly.
-        radius = math.floor(half * growth**level) + 1 + (level + 1) * _GOLDEN % 1
+        radius = math.floor(half * growth**level) + 1 + (level + 1) * GOLDEN % 1
         spacing = coarsest * half / radius
         cells = np.maximum(np.rint((high - low) / spacing), 2)
         if spanned:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from parshift.expressions import Expression
-from parshift.geometry.boundary import SAME_ANGLE
+from parshift.geometry.boundary import HALF_DIGITS
 from parshift.geometry.conditions import switches
 from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Domain, Landmarks, corners_at
 from parshift.geometry.grids import longest_side
@@ -60,7 +60,7 @@ def _of_a_plane_domain(landmarks: Landmarks, shape: TypedBoundary) -> Landmarks:
     shortest = shape.run_lengths(wedges)[:, is_mixed].min(initial=np.inf)
     # The corners of a finely drawn outline are too many, and too slight, to be followed.
     lists_all = landmarks.complete and len(shape) <= MOST_LANDMARK_VERTICES
-    listed = is_mixed | (lists_all & (np.abs(wedges.angles - np.pi) > SAME_ANGLE))
+    listed = is_mixed | (lists_all & (np.abs(wedges.angles - np.pi) > HALF_DIGITS))
     corners = corners_at(shape, wedges, listed, is_mixed)
     vertices = landmarks.vertices
     if vertices is not None:
