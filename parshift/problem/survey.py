@@ -99,11 +99,29 @@ class Surveyed:
         midpoints = lattice.origin + np.diag(lattice.spacing) / 2
         return [replace(lattice, origin=tuple(each)) for each in midpoints]
 
-    def effect(self, feature: Feature, volume: float, value: Floats, kinetic: Floats) -> Floats:
-        """About how far a feature moves the eigenvalue of a mode that is even over this volume.
+    def is_spot(self, feature: Feature) -> bool:
+        """Whether it is narrow in every direction."""
+        return bool((feature.widths < NARROW * self.sample.steps).all())
 
-        `kinetic` is the eigenvalue less the potential's part.
+    def effect(
+        self, features: list[Feature], volume: float, value: Floats, kinetic: Floats
+    ) -> Floats:
+        """About how far some features move the eigenvalue of a mode that is even over this volume.
+
+        `kinetic` is the eigenvalue less the potential's part. Spots add up, but a layer is among
+        the features once for each of its points.
         """
+        spots, layers = np.zeros((2, *np.shape(value)))
+        for each in features:
+            effect = self._effect(each, volume, value, kinetic)
+            spots, layers = (
+                (spots + effect, layers)
+                if self.is_spot(each)
+                else (spots, np.maximum(layers, effect))
+            )
+        return np.asarray(spots + layers)
+
+    def _effect(self, feature: Feature, volume: float, value: Floats, kinetic: Floats) -> Floats:
         share, (here, around) = feature.size / volume, (feature.value, feature.around)
         if self.term is Term.POTENTIAL:
             is_reached = self.is_on_walls | (min(here, around) < value + kinetic)
@@ -158,10 +176,6 @@ class Survey:
     def features(self) -> list[tuple[Surveyed, Feature]]:
         return [(each, feature) for each in self.coefficients for feature in each.features]
 
-    def spots(self) -> list[Feature]:
-        """The features that are narrow in every direction."""
-        return [f for _, f in self.features if (f.widths < NARROW * self.interior.steps).all()]
-
     def hidden_points(self, spacing: Floats) -> Floats | None:
         """(dim, n) points on the peaks and dips that points so far apart may miss.
 
@@ -181,10 +195,9 @@ class Survey:
         gap, names = np.array(law.reach(ground, 1)), []
         for each in self.coefficients:
             missed = each.features_finer_than(np.array(lattice.spacing))
-            effects = (
-                each.effect(feature, law.volume, np.array(ground), gap) for feature in missed
-            )
-            if any(effect > _HARMLESS_SHARE * gap for effect in effects) or any(
+            if each.effect(
+                missed, law.volume, np.array(ground), gap
+            ) > _HARMLESS_SHARE * gap or any(
                 self._is_misjudged(each, places, ground, highest) for places in each.places(lattice)
             ):
                 names.append(each.name)

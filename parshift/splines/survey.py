@@ -12,6 +12,7 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.geometry.sampling import values_at
+from parshift.problem.features import Feature
 from parshift.problem.problem import Problem
 from parshift.problem.walls.solid import Solid
 from parshift.splines.mesh import Mesh, cells_at, distinct
@@ -32,8 +33,8 @@ def resolve_coefficients(problem: Problem, mesh: Mesh) -> Mesh:
     if not problem.varies:
         return mesh
     survey, spacing, marked = problem.survey, np.array(mesh.lattice.spacing), []
-    spots = survey.spots()
-    centres = mesh.to_grid_units(list(np.reshape([s.point for s in spots], (-1, mesh.dim)).T))
+    spots = [feature for each, feature in survey.features if each.is_spot(feature)]
+    centres = _in_grid_units(spots, mesh)
     sizes = np.array([(each.widths / spacing).max() for each in spots])
     for level in range(mesh.deepest_level):
         is_small = _SEEN_PER_CELL * sizes * 2.0**level < 1
@@ -55,30 +56,34 @@ def unseen_errors(
     Also what to say of it. `bottom` is that of the spectrum. Rank-local.
     """
     errors, cause = np.zeros(len(values)), ""
-    for coefficient, feature in _missed(problem, mesh, has_interfaces):
-        effect = _FEATURE_SAFETY * coefficient.effect(feature, volume, values, values - bottom)
+    for each in problem.survey.coefficients if problem.varies else ():
+        # A wall is always cut where an expression on it jumps.
+        missed = _missed(
+            each.features, mesh, each.has_breaks and (has_interfaces or each.is_on_walls)
+        )
+        effect = _FEATURE_SAFETY * each.effect(missed, volume, values, values - bottom)
         if effect.sum() > errors.sum():
-            errors, place = effect, ", ".join(f"{x:.4g}" for x in feature.point)
+            worst = max(missed, key=lambda one: one.size * abs(one.value - one.around))
+            errors, place = effect, ", ".join(f"{x:.4g}" for x in worst.point)
             cause = (
-                f"the {coefficient.name} has a layer about {feature.widths.min():.1g} wide near "
-                f"({place}), too thin for the cells; write it with comparisons, as in "
-                "abs(x - a) < w"
+                f"the {each.name} has a layer about {worst.widths.min():.1g} wide near ({place}), "
+                "too thin for the cells; write it with comparisons, as in abs(x - a) < w"
             )
     return errors, cause
 
 
-def _missed(problem: Problem, mesh: Mesh, has_interfaces: bool) -> Any:
-    if not (problem.varies and (features := problem.survey.features)):
-        return []
-    levels, _ = mesh.locate(mesh.to_grid_units(list(np.transpose([f.point for _, f in features]))))
-    missed = []
-    for (each, feature), level in zip(features, levels, strict=True):
-        is_seen = (_WIDTHS_PER_CELL * 2.0**level * feature.widths > mesh.lattice.spacing).all()
-        # A wall is always cut where an expression on it jumps.
-        is_cut = feature.has_jumps and each.has_breaks and (has_interfaces or each.is_on_walls)
-        if not (is_seen or is_cut):
-            missed.append((each, feature))
-    return missed
+def _missed(features: list[Feature], mesh: Mesh, are_jumps_cut: bool) -> list[Feature]:
+    levels, _ = mesh.locate(_in_grid_units(features, mesh))
+    return [
+        each
+        for each, level in zip(features, levels, strict=True)
+        if (_WIDTHS_PER_CELL * 2.0**level * each.widths <= mesh.lattice.spacing).any()
+        and not (each.has_jumps and are_jumps_cut)
+    ]
+
+
+def _in_grid_units(features: list[Feature], mesh: Mesh) -> Floats:
+    return mesh.to_grid_units(list(np.reshape([each.point for each in features], (-1, mesh.dim)).T))
 
 
 def missed_features(
@@ -87,8 +92,9 @@ def missed_features(
     from types import SimpleNamespace
 
     return [
-        (c.name, SimpleNamespace(**f._asdict(), effect=lambda _, *a, c=c, f=f: c.effect(f, *a)))
-        for c, f in _missed(problem, mesh, has_interfaces)
+        (c.name, SimpleNamespace(**f._asdict(), effect=lambda _, *a, c=c, f=f: c.effect([f], *a)))
+        for c in (problem.survey.coefficients if problem.varies else ())
+        for f in _missed(c.features, mesh, c.has_breaks and (has_interfaces or c.is_on_walls))
     ]
 
 
