@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -85,17 +85,6 @@ class Problem:
         given = (self.potential, 0.0), (self.density, 1.0), (self.diffusion, 1.0)
         count = points.shape[1]
         return np.array([np.full(count, c) if f is None else sampled(f, points) for f, c in given])
-
-    @property
-    def sample(self) -> Any:  # SHIM: survey.interior
-        return self.survey.interior
-
-    def away_from_poles(self, features: Any) -> Any:  # SHIM: survey.features_among
-        return self.survey._inside[0].away_from_poles(features)
-
-    @property
-    def has_chessboard(self) -> bool:  # SHIM: survey.has_chessboard
-        return self.diffusion is not None and self.survey.has_chessboard
 
     @property
     def has_coefficients(self) -> bool:

@@ -22,6 +22,7 @@ from parshift.geometry.lattice import Lattice
 from parshift.problem.features import ROUNDING, Feature, Function, Probe, sampled
 from parshift.problem.poles import cube_offsets, descended, minima
 from parshift.problem.walls.conditions import Kind, WallConditions, with_rounding
+from parshift.problem.walls.crossings import Crossings
 
 _NODES = {1: 4096, 2: 320, 3: 56}
 """Of the lattice, per axis, by dimension. More see narrower features, and cost time."""
@@ -29,6 +30,8 @@ SCATTERED = 320_000
 """About how many more points an expression is read at. More would delay a small solve."""
 _SCATTERED_FOR_FUNCTIONS, _MOST_PER_NODE = 1 << 20, 32
 """A Python function does not show where to look, so it gets more."""
+_LINES_ACROSS = {2: 64, 3: 20}
+"""The nodes along the other axes, in a lattice that is fine along one."""
 NARROW = 4
 """A narrow feature is less than this many steps of the lattice wide."""
 _BODY = 0.31
@@ -158,8 +161,6 @@ class Interior(Sample):
         pairs = zip(found, centres.values(window), strict=True)
         return [each for each, values in pairs if _is_alike(each, values).mean() <= _BODY]
 
-    narrow_features = features  # SHIM: features
-
     def _special_points(self, tree: Tree) -> Floats:
         bounds = self.domain.bounds
         planes, others = _special_planes(tree, bounds, self.steps)
@@ -181,24 +182,16 @@ class Walls(Sample):
     ) -> None:
         """A dense sample also has, for each axis, a lattice that is far finer along it."""
         super().__init__(domain)
-        lines = [self._crossings(self.lattice.shape, range(domain.dim))]
-        across = round(self.lattice.shape[0] / 5) if domain.dim == 2 else 20
-        for axis in range(domain.dim if is_dense else 0):
-            shape = [across] * domain.dim
-            shape[axis] = _SCATTERED_FOR_FUNCTIONS // domain.dim // across ** (domain.dim - 1)
-            lines.append(self._crossings(tuple(shape), set(range(domain.dim)) - {axis}))
-        self._moments = self._sums_of_moments(lines[0])
-        lines = [each[:, np.isin(walls.kinds(domain, each), kinds)] for each in lines]
-        self.points, self._dense = lines[0], np.hstack(lines)
-
-    def _crossings(self, shape: tuple[int, ...], axes: set[int] | range) -> Floats:
-        steps = np.ptp(self.domain.bounds, axis=1) / shape
-        origin = np.array(self.domain.bounds)[:, 0] - 0.618 * steps
-        lattice = Lattice(tuple(count + 2 for count in shape), tuple(origin), tuple(steps))
-        sample = self.domain.sample(lattice, lattice.whole)
-        ways = [2 * axis + side for axis in axes for side in (0, 1)]
-        places = np.hstack([sample.cuts[way].places(sample.inside.shape, way) for way in ways])
-        return np.clip(lattice.points(places), *np.transpose(self.domain.bounds)[..., None])
+        dim, across = domain.dim, _LINES_ACROSS[domain.dim]
+        lines = [Crossings(domain, walls, self.lattice.shape).wall_points()]
+        for axis in range(dim if is_dense else 0):
+            counts = [across] * dim
+            counts[axis] = _SCATTERED_FOR_FUNCTIONS // dim // across ** (dim - 1)
+            lines.append(Crossings(domain, walls, counts).wall_points(set(range(dim)) - {axis}))
+        self._moments = self._sums_of_moments(lines[0][0])
+        box = np.transpose(domain.bounds)[..., None]
+        chosen = [np.clip(points[:, np.isin(found, kinds)], *box) for points, found in lines]
+        self.points, self._dense = chosen[0], np.hstack(chosen)
 
     def _sums_of_moments(self, points: Floats) -> tuple[Integers, Floats]:
         """The nodes that are nearest to a point, and for each the sums of [1, x] [1, x]ᵀ."""

@@ -8,7 +8,7 @@ and so its bars too.
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,9 +40,6 @@ class Smoothness(NamedTuple):
     def joined(self, other: "Smoothness") -> "Smoothness":
         power, spacing = min(self.power, other.power), min(self.spacing, other.spacing)
         return Smoothness(power, spacing, self.obstacle or other.obstacle)
-
-    def with_features(self, problem: Any, features: Any) -> Any:  # SHIM: survey.with_features
-        return problem.survey.with_features(self, features)
 
 
 def smoothness_of(values: Floats, step: float, is_diffusion: bool) -> Smoothness:

@@ -6,12 +6,10 @@ only as far as the survey's sample can follow it. What is then still missed goes
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.geometry.sampling import values_at
 from parshift.problem.features import Feature
 from parshift.problem.problem import Problem
 from parshift.problem.walls.solid import Solid
@@ -86,18 +84,6 @@ def _in_grid_units(features: list[Feature], mesh: Mesh) -> Floats:
     return mesh.to_grid_units(list(np.reshape([each.point for each in features], (-1, mesh.dim)).T))
 
 
-def missed_features(
-    problem: Problem, mesh: Mesh, has_interfaces: bool
-) -> Any:  # SHIM: unseen_errors
-    from types import SimpleNamespace
-
-    return [
-        (c.name, SimpleNamespace(**f._asdict(), effect=lambda _, *a, c=c, f=f: c.effect([f], *a)))
-        for c in (problem.survey.coefficients if problem.varies else ())
-        for f in _missed(c.features, mesh, c.has_breaks and (has_interfaces or c.is_on_walls))
-    ]
-
-
 def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
     """Refined around the walls and interfaces that are far more curved than its cells are wide."""
     rows, most = np.ones(mesh.shape[mesh.strip_axis], dtype=bool), mesh.deepest_level
@@ -112,43 +98,3 @@ def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
             break
         marked.append(mesh.dilated(cells, 1))
     return mesh.with_refined(marked)
-
-
-# SHIM: moves to grading.py
-_MOST_SAMPLES = {1: 1 << 17, 2: 1 << 20, 3: 1 << 21}
-_OFFSET = (5**0.5 - 2) / 64
-
-
-def resolve_wells(
-    problem: Problem, mesh: Mesh, value: float, waves: Floats, margin: int, points: Floats
-) -> Mesh:
-    """Halved where a mode's local wave number is above each level's, and `margin` cells around.
-
-    A well too small for the samples is looked for in refined cells, and at the singular `points`.
-    """
-    seeds = mesh.to_grid_units(list(points))
-    if not (len(waves) and problem.has_coefficients):
-        return mesh
-    box, dim = np.transpose(problem.domain.bounds)[..., None], mesh.dim
-    cells, wells = mesh.names(np.indices(mesh.shape[:dim]).reshape(dim, -1)), []
-    places = np.indices((_SEEN_PER_CELL,) * dim).reshape(dim, 1, -1)
-    for level, wave in enumerate(waves):
-        units = mesh.indices(cells)[:dim, :, None] + (places + 0.5 + _OFFSET) / _SEEN_PER_CELL
-        samples = list(np.clip(mesh.lattice.points(units.reshape(dim, -1) * 0.5**level), *box))
-        potential, density, diffusion = (
-            values_at("coefficient", each, samples) if each else plain
-            for each, plain in (
-                (problem.potential, 0),
-                (problem.density, 1),
-                (problem.diffusion, 1),
-            )
-        )
-        is_in_well = value * density - potential > wave**2 * diffusion
-        wells.append(cells[np.reshape(is_in_well, units.shape[1:]).any(axis=1)])
-        around = mesh.dilated(np.r_[wells[-1], mesh.cells_at(seeds, level)], 1)
-        near = [mesh.within_grid(level, around), *mesh.refined[level:][:1]]
-        takes_all = places.size * np.prod(mesh.shape) * 2 ** (dim * level) < _MOST_SAMPLES[dim] / 4
-        cells = mesh.children(cells if takes_all else np.unique(np.concatenate(near)))
-    for level in reversed(range(len(waves) - 1)):
-        wells[level] = np.union1d(wells[level], mesh.cells_at(mesh.indices(wells[level + 1]), -1))
-    return mesh.with_refined([mesh.dilated(each, margin) for each in wells])

@@ -27,8 +27,8 @@ from parshift.problem.walls.conditions import (
     box_inset,
     rounding_distance,
 )
+from parshift.problem.walls.crossings import Crossings, symmetric_lattice
 from parshift.problem.walls.shape import Shape, TypedBoundary, whole_shape
-from parshift.problem.walls.survey import Survey, symmetric_lattice
 
 _FACE_NODES = 500
 """Along each side of a solid's face."""
@@ -54,19 +54,19 @@ def validate(domain: Domain, walls: WallConditions, coefficients: Mapping[str, F
         _require_matching_faces(domain, axis, shape)
     needs_a_wall = walls.are_mixed or walls.robin is not None
     if needs_a_wall or walls.symmetry:
-        survey = Survey(domain, walls)
-        points, kinds = _wall_points(shape) if shape else survey.wall_points()
+        lines = Crossings(domain, walls)
+        points, kinds = _wall_points(shape) if shape else lines.wall_points()
         if needs_a_wall:
             _require_a_free_wall(domain, walls, points, kinds)
         for mirror in walls.mirrors(domain):
             if shape:
                 _require_mirrored_shape(domain, shape, mirror)
             else:
-                _require_mirrored_crossings(domain, survey, mirror)
+                _require_mirrored_crossings(domain, lines, mirror)
             on_walls = points[:, np.isin(kinds, (Kind.FIXED, Kind.FREE))]
             _require_mirrored_conditions(domain, walls, on_walls, mirror)
             for name, function in coefficients.items():
-                _require_mirrored_coefficient(domain, survey, name, function, mirror)
+                _require_mirrored_coefficient(domain, lines, name, function, mirror)
 
 
 def _wall_points(shape: Shape) -> tuple[Floats, Integers]:
@@ -137,7 +137,7 @@ def _solid_faces(domain: Domain, axis: int) -> tuple[Floats, np.ndarray]:
     """The same for a solid. Lone points are left out: a wall that touches a face gives those."""
     from scipy.ndimage import binary_erosion
 
-    lattice, inset = symmetric_lattice(domain, _FACE_NODES), box_inset(domain)
+    lattice, inset = symmetric_lattice(domain, [_FACE_NODES] * 3), box_inset(domain)
     masks = []
     for position in np.add(domain.bounds[axis], (inset, -inset)):
         origin, spacing, patch = list(lattice.origin), list(lattice.spacing), list(lattice.whole)
@@ -163,11 +163,11 @@ def _require_mirrored_shape(domain: Domain, shape: Shape, mirror: Plane) -> None
         raise _asymmetry("domain", mirror, _no_image(points[:, gaps.argmax()], mirror))
 
 
-def _require_mirrored_crossings(domain: Domain, survey: Survey, mirror: Plane) -> None:
-    shape, axis, allowed = survey.lattice.shape, mirror.axis, _SLACK * rounding_distance(domain)
+def _require_mirrored_crossings(domain: Domain, lines: Crossings, mirror: Plane) -> None:
+    shape, axis, allowed = lines.lattice.shape, mirror.axis, _SLACK * rounding_distance(domain)
     for direction in range(2 * domain.dim):
-        nodes, points = survey.crossings(direction)
-        others, images = survey.crossings(direction ^ (direction // 2 == axis))
+        nodes, points = lines.crossings(direction)
+        others, images = lines.crossings(direction ^ (direction // 2 == axis))
         others[axis] = shape[axis] - 1 - others[axis]
         keys = [np.ravel_multi_index(tuple(each), shape) for each in (nodes, others)]
         _, here, there = np.intersect1d(keys[0], keys[1], return_indices=True)
@@ -179,12 +179,12 @@ def _require_mirrored_crossings(domain: Domain, survey: Survey, mirror: Plane) -
 
 
 def _require_mirrored_coefficient(
-    domain: Domain, survey: Survey, name: str, function: Function, mirror: Plane
+    domain: Domain, lines: Crossings, name: str, function: Function, mirror: Plane
 ) -> None:
-    points = survey.inside_points()
+    points = lines.inside_points()
     if isinstance(function, Expression) and points.size:
         low, high = np.transpose(domain.bounds)
-        more = points_near_zeros(function.tree, points, max(survey.lattice.spacing))
+        more = points_near_zeros(function.tree, points, max(lines.lattice.spacing))
         points = np.hstack([points, more[:, ((low < more.T) & (high > more.T)).all(axis=1)]])
     try:
         with np.errstate(all="ignore"):
