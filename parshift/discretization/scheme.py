@@ -16,7 +16,6 @@ from parshift.geometry.lattice import Lattice, Patch
 from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.parallel import on_root
 from parshift.problem.problem import Coefficient, Problem
-from parshift.problem.walls.folding import Folding
 
 
 class Layout(NamedTuple):
@@ -76,11 +75,6 @@ class Discretization(ABC):
         self._private_comm = comm.Dup()
 
     @property
-    def folding(self) -> Folding:  # SHIM: Folding(disc.lattice, disc.problem.walls)
-        """Rank-local."""
-        return Folding(self.lattice, self.problem.walls)
-
-    @property
     def norm_volume(self) -> float:
         """The volume of a cell and its mirror images. Rank-local."""
         return self.lattice.cell_volume * self.problem.walls.copies
@@ -118,20 +112,16 @@ class Discretization(ABC):
         """What a file needs besides the problem and the lattice to rebuild this. Rank-local."""
         return None
 
-    def coordinates(self) -> list[Floats]:  # SHIM: lattice.points(pencil.node_indices)
-        """Of this rank's nodes inside the domain, one array for each axis. Rank-local."""
-        return self.lattice.points(self.pencil.node_indices)
-
     @abstractmethod
     def on(self, comm: MPI.Comm) -> "Discretization":
         """The same discrete problem, distributed over another communicator."""
 
+    @abstractmethod
     def transferred(self, source: Self, block: Floats) -> Floats:
         """This one's vectors for the functions that a block of another grid's stands for.
 
         They are starting guesses, and are not normalised. `source` may have been closed.
         """
-        raise NotImplementedError
 
     @abstractmethod
     def projection(self, name: str, function: Coefficient) -> tuple[Floats, Pencil | None]:

@@ -85,7 +85,7 @@ class FiniteDifferences(Discretization):
     def on(self, comm: MPI.Comm) -> "FiniteDifferences":
         return FiniteDifferences(self.problem, self.lattice, comm)
 
-    def transferred(self, source: Discretization, block: Floats) -> Floats:
+    def transferred(self, source: "FiniteDifferences", block: Floats) -> Floats:
         def interpolated(columns: Floats) -> Floats:
             return interpolate(GridFunctions(*source.nodes, columns), self.nodes, self.pencil.comm)
 
