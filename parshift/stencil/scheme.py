@@ -32,11 +32,7 @@ from parshift.stencil.boxes import Boxes, flat_positions
 from parshift.stencil.grid_error import grid_errors
 from parshift.stencil.pencil import StencilPencil
 from parshift.stencil.runs import WALL
-from parshift.stencil.subgrid_features import (
-    extreme_points_on_grid,
-)
 
-AMPLE_NODES_PER_WAVELENGTH = 20  # SHIM: FiniteDifferences.RESOLUTION.ample
 _THIN_SHARE, _LEAST_THIN_NODES, _MOST_THIN_NODES = 0.03, 1 << 19, 1 << 33
 """Time and memory only: which grids are assembled without an array over their box. The last is
 for each rank."""
@@ -155,10 +151,6 @@ class FiniteDifferences(Discretization):
             return []
         law = self.pencil.weyl_law
         return on_root(self.comm, lambda: self.problem.survey.unresolved(self.lattice, law, value))
-
-    def extreme_points(self) -> dict[str, Floats]:  # SHIM: use problem.survey
-        """For each coefficient, the (dim, n) points where this grid finds its extremes."""
-        return extreme_points_on_grid(self.problem, self.lattice, self.pencil)
 
     @property
     def error_estimator(self) -> ErrorEstimator:

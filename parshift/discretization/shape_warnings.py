@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.discretization.scheme import domain_warnings as domain_warnings

@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.stencil.pencil import StencilPencil as StencilPencil

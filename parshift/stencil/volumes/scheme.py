@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.stencil.scheme import FiniteDifferences as FiniteVolumes  # noqa
