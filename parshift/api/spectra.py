@@ -179,20 +179,15 @@ def solve(
         checkpointing = _checkpointing(checkpoint, resume)
 
     def compute(store: Checkpoint | None) -> Spectrum:
-        return _driver(request)(request, store, comm)
+        if request.accuracy:
+            from parshift.studies.accurate import compute_accurate_spectrum
 
-    return _answer(Spectrum, problem, request.asked, checkpointing, compute, comm)
-
-
-def _driver(request: SpectrumRequest) -> Callable[..., Spectrum]:
-    """Each needs PETSc to be running, and only the one that is used is imported."""
-    if not request.accuracy:
+            return compute_accurate_spectrum(request, store, comm)
         from parshift.studies.spectra import compute_spectrum
 
-        return compute_spectrum
-    from parshift.studies.accurate import compute_accurate_spectrum
+        return compute_spectrum(request, store, comm)
 
-    return compute_accurate_spectrum
+    return _answer(Spectrum, problem, request.asked, checkpointing, compute, comm)
 
 
 def _groups(groups: object, ranks: int) -> int:

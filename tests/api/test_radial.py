@@ -58,7 +58,7 @@ def test_high_modes_do_not_swamp_the_ground_state_at_the_centre(dim, count):
 @settings(max_examples=30)
 @given(st.integers(1, 60), st.integers(2, 500))
 def test_shells_fill_the_ball(dim, cells):
-    volumes = Radial(dim).shell_volumes(np.arange(cells) / cells, 1 / cells)
+    volumes = Radial(dim).measure.mean_weight(np.arange(cells) / cells, 1 / cells) / cells
     ball = sphere_area(dim) / dim * (1 - 0.5 / cells) ** dim
     assert volumes.sum() == pytest.approx(ball, rel=1e-11, abs=0)
 

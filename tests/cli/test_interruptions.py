@@ -140,18 +140,32 @@ def test_a_slice_that_cannot_be_written_harms_no_earlier_result(tmp_path):
     assert (tmp_path / "a.h5").read_text() == "earlier"
 
 
-def test_a_run_that_gave_up_carries_on_with_more_effort(tmp_path, monkeypatch, capfd):
+@pytest.mark.parametrize(
+    ("words", "little"),
+    [
+        ("refine square --order 2 --accuracy 1e-10", "4e-5"),
+        ("solve lshape --accuracy 1e-8", "1e-5"),
+    ],
+)
+def test_a_run_that_gave_up_carries_on_with_more_effort(
+    words, little, tmp_path, monkeypatch, capfd
+):
     from parshift.cli.job import run_job
 
+    def status(*more):
+        return run_job([*words.split(), "--lowest", "1", "--resume", "-o", "a.h5", *more])
+
     monkeypatch.chdir(tmp_path)
-    hopeless = "refine interval --order 2 --lowest 1 --accuracy 1e-17 --resume -o a.h5"
-    assert run_job(hopeless.split()) == 1
+    assert status("--effort", little) == 1
+    assert "--effort" in capfd.readouterr().err
     written = os.stat("a.h5").st_ino
-    assert pieces(tmp_path)
-    assert run_job(hopeless.split()) == 1
+    assert status() == 1
     assert "finished already" in capfd.readouterr().err
-    assert run_job([*hopeless.split(), "--effort", "2", "--potential", "x"]) == 2
+    assert status("--effort", "1", "--potential", "x") == 2
     assert os.stat("a.h5").st_ino == written
-    assert run_job([*hopeless.split(), "--effort", "2"]) == 1
-    assert "finished already" not in capfd.readouterr().err
-    assert os.stat("a.h5").st_ino != written
+    assert status("--effort", "1") == 0
+    # The L-shape's is from Trefethen and Betcke, Computed eigenmodes of planar regions.
+    exact = 2 * np.pi**2 if "square" in words else 9.6397238440219
+    with h5py.File("a.h5") as file:
+        assert file["eigenvalues"][0] == pytest.approx(exact, rel=1e-8)
+    assert sorted(os.listdir()) == ["a.h5", "a.xdmf"]
