@@ -7,10 +7,6 @@ whether a result is certified, and which requests are refused for lack of memory
 
 import math
 
-# SHIM: import these from parshift.linalg.cost.
-from parshift.linalg.cost import FactorCost as FactorCost
-from parshift.linalg.cost import factor_cost as factor_cost
-from parshift.linalg.cost import factorization_fits as factorization_fits
 from parshift.linalg.pencil import Pencil
 from parshift.stencil import kernels
 

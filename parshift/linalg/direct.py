@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.linalg.factor import Factor as DirectSolver  # noqa: F401
