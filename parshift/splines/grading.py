@@ -114,6 +114,11 @@ class SingularPoints:
     def has_poles(self) -> bool:
         return bool((self.areas == 0).any())
 
+    @property
+    def corner_count(self) -> int:
+        """Holes, poles and jumps of the curvature are no corners."""
+        return np.count_nonzero((self.exponents > 0) & (self.curvatures == 0) & (self.areas > 0))
+
     def scaled(self, factors: Floats) -> "SingularPoints":
         return replace(self, strengths=self.strengths * factors)
 

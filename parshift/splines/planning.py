@@ -137,7 +137,13 @@ class Forecast:
         """After a solve that gave these eigenvalues."""
         # A value with a wide bar may lie far too high, and only seem to be above the wells.
         highest = min(values[-1], max(values[-1] - bars[-1], self.highest))
-        return replace(self, law=law, lowest=float(values[0]), highest=float(highest))
+        return replace(
+            self, law=law, lowest=min(self.lowest, float(values[0])), highest=float(highest)
+        )
+
+    @property
+    def pairs(self) -> float:
+        return self.law.count(self.highest) - self.law.count(self.lowest)
 
     @property
     def waves(self) -> tuple[float, float]:

@@ -45,13 +45,14 @@ def _splines(
     comm: MPI.Comm,
 ) -> Start:
     def start() -> Study:
-        from parshift.studies.adaptive import AdaptiveSplines, UniformSplines
+        from parshift.studies.adaptive import AdaptiveSplines
         from parshift.studies.long_spectra import LongStudy
+        from parshift.studies.spline_solves import UniformSplines
 
         if lattices:
             return Study(UniformSplines(request, lattices, comm), request.selection)
         strategy = AdaptiveSplines(request, comm)
-        if strategy.expected_pairs > _FEW_PAIRS:
+        if strategy.forecast.pairs > _FEW_PAIRS:
             return LongStudy(strategy, request, checkpoint)
         return Study(strategy, request.selection)
 

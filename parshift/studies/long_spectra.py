@@ -2,7 +2,7 @@
 
 A few pairs at each end steer the refinement: the spacing matters most to the highest, and corners
 to the lowest. All are then solved for on the final space, in groups of ranks and with a checkpoint,
-and each gets its own bar. If one misses the accuracy, its neighbours steer another round.
+and each gets its own bar. If one misses the accuracy, it steers another round.
 Everything here is collective.
 """
 
@@ -55,8 +55,8 @@ class LongStudy(Study[Splines]):
                 return
             # Others may miss by as much, so the next round aims at half of what would do.
             steering_accuracy *= self.accuracy / best.error / 2
-            samples = [with_guards(Indices(best.worst, best.worst), _SAMPLE_PAIRS // 2, best.worst)]
-        self._obstacle = self.strategy.unresolved_feature()
+            samples = [Indices(best.worst, best.worst)]
+        self._obstacle = self.strategy.obstacle()
 
     def _ends(self) -> list[Selection]:
         """The highest first, since the first solve checks the wavelength that was planned for."""
@@ -64,7 +64,8 @@ class LongStudy(Study[Splines]):
         if isinstance(selection, Indices):
             starts = (max(selection.last + 1 - _SAMPLE_PAIRS, 1), selection.first)
             return [Indices(start, start + _SAMPLE_PAIRS - 1) for start in starts]
-        return [Nearest(end, _SAMPLE_PAIRS) for end in self.strategy.expected_span[::-1]]
+        forecast = self.strategy.forecast
+        return [Nearest(end, _SAMPLE_PAIRS) for end in (forecast.highest, forecast.lowest)]
 
     def _settled_space(self, samples: list[Selection], number: int) -> tuple[Splines, Indices]:
         """The space for all the pairs, and their indices with those of the guard pairs.
@@ -79,7 +80,7 @@ class LongStudy(Study[Splines]):
             checkpoint.enter_grid(Lattice((number, strategy.guards), (), ()), None)
             note = checkpoint.note
         if note and not (note["failure"] and self._request.effort > note.get("effort", 1)):
-            self._spaces.append(disc := strategy.resumed(note["space"], note["inflation"]))
+            self._spaces.append(disc := strategy.resumed(note))
             self._obstacle = note["failure"]
             ranges = [Indices(*note["indices"])] if "indices" in note else []
         else:
