@@ -14,7 +14,7 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.parallel import global_sum
-from parshift.splines.indicator import IRREGULAR_SAFETY, SMOOTH_SAFETY, ErrorEstimate
+from parshift.splines.error_bars import IRREGULAR_SAFETY, SMOOTH_SAFETY, ErrorEstimate
 from parshift.splines.mesh import Cells, row_keys
 from parshift.splines.planning import Forecast, work
 from parshift.splines.scheme import Splines
@@ -44,7 +44,7 @@ class Marker:
 
     def cheapest_space(self, target: float, degrees: range) -> SplineSpec:
         """The present mesh suits the first degree."""
-        spec = replace(self._disc.design, degree=degrees[0])
+        spec = replace(self._disc.spec, degree=degrees[0])
         best = self._refined(spec, target)
         for rise in range(1, len(degrees)):
             # The wider B-splines of a higher degree need wider patches to be as fine.
@@ -68,7 +68,7 @@ class Marker:
         # ratio of the cell to the wavelength. That gives θ, and so the error at another degree.
         volume = self._disc.pencil.cell_count * self.forecast.well_share
         powers = np.minimum(local / SMOOTH_SAFETY * volume * 2.0 ** (mesh.dim * levels[:, None]), 1)
-        rise = proposal.degree / self._disc.design.degree - 1
+        rise = proposal.degree / self._disc.spec.degree - 1
         errors: Floats = local * powers ** (self._degree_trust * rise)
         for level in np.unique(levels):
             at = np.flatnonzero(levels == level)
@@ -102,7 +102,7 @@ class Marker:
 
     def _strength_factors(self, forecast: Forecast) -> Floats:
         """For each singular term, the measured error at its point over the modelled one."""
-        corners, comm, mesh = forecast.corners, self._disc.comm, self._disc.design.mesh
+        corners, comm, mesh = forecast.corners, self._disc.comm, self._disc.spec.mesh
         if not len(corners):
             return np.ones(0)
         estimate = self._estimate

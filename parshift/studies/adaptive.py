@@ -25,7 +25,7 @@ from parshift.arrays import Floats
 from parshift.eigen.pairs import Eigenpairs
 from parshift.errors import ConvergenceError
 from parshift.problem.selection import Selection
-from parshift.splines.indicator import ErrorEstimate, estimate_errors
+from parshift.splines.error_bars import ErrorEstimate, estimate_errors
 from parshift.splines.marking import Marker
 from parshift.splines.planning import Forecast, work
 from parshift.splines.scheme import Splines
@@ -123,7 +123,7 @@ class AdaptiveSplines(SplineStrategy):
             disc = self._assembled(spec)
         else:
             raise ConvergenceError(self.obstacle())
-        self._effort.spend(disc.design)
+        self._effort.spend(disc.spec)
         return disc
 
     def is_promising(self) -> bool:
@@ -177,7 +177,7 @@ class AdaptiveSplines(SplineStrategy):
 
     def record(self, disc: Splines) -> dict[str, Any]:
         """What `resumed` needs. Released checkpoints have these names."""
-        record = disc.design.record()
+        record = disc.spec.record()
         space = {name: record[name] for name in ("degree", "penalty", "grid", "refined")}
         return {"space": space, "inflation": self._safety}
 
@@ -216,7 +216,7 @@ class AdaptiveSplines(SplineStrategy):
         return (is_short or has_wells != (plan.halvings > 0)) and self._pilots < _MOST_PILOTS
 
     def _learn_from_miss(self, before: _Measurement, after: _Measurement, aim: float) -> None:
-        if after.disc.design.degree > before.disc.design.degree and before.error > aim:
+        if after.disc.spec.degree > before.disc.spec.degree and before.error > aim:
             gained, expected = (math.log(before.error / each) for each in (after.error, aim))
             self._degree_trust = max(gained / expected, 0.0)
         if aim <= self.accuracy:
@@ -231,7 +231,7 @@ class AdaptiveSplines(SplineStrategy):
         if not last.is_pilot and last.floor > max(self.accuracy, last.error / 2):
             return _Proposal(None)
         marker = Marker(last.disc, last.indicators, self.forecast, self._degree_trust)
-        self.forecast, present = marker.forecast, last.disc.design
+        self.forecast, present = marker.forecast, last.disc.spec
 
         def cheapest(aim: float) -> SplineSpec:
             # Marking for much less than rounding allows would only raise that floor.

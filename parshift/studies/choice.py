@@ -158,7 +158,7 @@ def on_a_definite_pencil(disc: D, compute: Callable[[D], R]) -> tuple[D, R]:
 
             disc.close()
             assert isinstance(disc, Splines)
-            design = disc.design.with_larger_penalty()
+            design = disc.spec.with_larger_penalty()
             disc = type(disc)(disc.problem, disc.lattice, design, disc.comm)
         except (ConvergenceError, InputError):
             disc.close()

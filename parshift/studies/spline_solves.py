@@ -61,13 +61,13 @@ class SplineStrategy(Strategy[Splines]):
         return 3 * (self.accuracy or 0.0) * scale
 
     def find(self, disc: Splines, indices: Indices, guesses: Floats | None) -> Eigenpairs:
-        _log.info("splines of order %d with %d unknowns", 2 * disc.design.degree, disc.pencil.size)
+        _log.info("splines of order %d with %d unknowns", 2 * disc.spec.degree, disc.pencil.size)
         return find_eigenpairs(disc.pencil, indices, "direct", self._request.tol, guesses=guesses)
 
     def estimates_from(self, disc: Splines, pairs: Eigenpairs, bars: Floats) -> Estimates:
         """Add a solve with the indicator's bars. It replaces an earlier one on the same space."""
-        solve = _Solve(disc.design, pairs.indices, pairs.values, bars)
-        self._solves = [each for each in self._solves if each.spec is not disc.design]
+        solve = _Solve(disc.spec, pairs.indices, pairs.values, bars)
+        self._solves = [each for each in self._solves if each.spec is not disc.spec]
         if self._solves:
             self._safety = _needed_safety(self._solves[-1], solve, self._safety)
         self._solves.append(solve)
@@ -123,7 +123,7 @@ class UniformSplines(SplineStrategy):
         found, problem, mesh = (
             self.estimates_from(disc, pairs, bars),
             disc.problem,
-            disc.design.mesh,
+            disc.spec.mesh,
         )
         warnings = [*found.warnings, *self._grids.warnings]
         if on_root(self._comm, lambda: bool(resolve_coefficients(problem, mesh).refined)):
