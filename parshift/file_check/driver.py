@@ -22,10 +22,10 @@ from parshift.results.loading import AnyResult, load_verified
 from parshift.results.spectrum import EXTRAPOLATION, Spectrum
 from parshift.splines.keys import KeyMismatchError
 from parshift.splines.scheme import Splines
+from parshift.stencil.scheme import FiniteDifferences
 from parshift.storage.files import file_name
 from parshift.storage.layout import lost_parts
 from parshift.storage.reading import DamagedResultError
-from parshift.studies.choice import second_order
 from parshift.verify.cross_check import require_slepc
 
 
@@ -78,7 +78,7 @@ def _discretization(result: Result, path: str, comm: MPI.Comm) -> Discretization
     except (KeyError, TypeError, ValueError) as error:
         raise DamagedResultError(f"{path!r} is damaged in /splines: {error}") from error
     if spec is None:
-        return second_order(problem, lattice, comm, coloured=False)
+        return FiniteDifferences(problem, lattice, comm, coloured=False)
     disc = Splines(problem, lattice, spec, comm)
     if disc.pencil.size != result.unknowns:
         disc.close()

@@ -106,7 +106,7 @@ class Examination:
             if not passed.all()
         ]
 
-    def locate(self, values: Floats, accuracy: float = 10 * PROMISED_ACCURACY) -> Integers:
+    def locate(self, values: Floats) -> Integers:
         """Confirm that they are eigenvalues of the grid, by solving again and comparing with SLEPc.
 
         Returns the first index and the multiplicity of each, as (2, n); zeros if there are faults.
@@ -114,10 +114,11 @@ class Examination:
         pencil, places = self.disc.pencil, np.zeros((2, len(values)), dtype=np.int64)
         if self.findings or not len(values):
             return places
-        slack, order = accuracy * self.scales(values) + self.rounding, np.argsort(values)
+        reach = 10 * PROMISED_ACCURACY * self.scales(values) + self.rounding
+        order = np.argsort(values)
         counts = [pencil.weyl_law.count(value) for value in values[order]]
         for group in np.split(order, np.flatnonzero(np.diff(counts) > _FAR_APART) + 1):
-            span = Between((values - 2 * slack)[group].min(), (values + 2 * slack)[group].max())
+            span = Between((values - 2 * reach)[group].min(), (values + 2 * reach)[group].max())
             pairs = find_eigenpairs(pencil, span, keep_vectors=False)
             if not len(pairs.values):
                 continue
@@ -130,7 +131,7 @@ class Examination:
             self.difference = finite_or_none(
                 max(self.difference or 0, found.max_relative_difference or 0)
             )
-            is_near = np.abs(pairs.values - values[group, None]) <= slack[group, None]
+            is_near = np.abs(pairs.values - values[group, None]) <= reach[group, None]
             nearest = np.abs(pairs.values - values[group, None]).argmin(axis=1)
             first = pairs.indices[is_near.argmax(axis=1)]
             places[:, group] = np.array([first, pairs.multiplicities[nearest]]) * is_near.any(

@@ -29,13 +29,12 @@ from parshift.studies.extrapolation.estimate import extrapolate
 from parshift.studies.extrapolation.plan import Plan, plan_for
 from parshift.verify.cross_check import compare_with_slepc
 
-_TOLERANCE_SLACK, RESIDUAL_SLACK = 1.01, 2
+_TOLERANCE_MARGIN, _RESIDUAL_MARGIN = 1.01, 2
 """A recomputed residual may exceed the file's tolerance, and its stated residual, this much."""
 _VALUE_ERROR = 1e-12
 """The relative error that is assumed in each grid's values."""
-_SAME_VALUE = 1e-7
 _TOLERANCE = 1e-7
-"""Of the function's norm, in a sum or an inner product."""
+"""Of the function's norm, in a sum or an inner product; or of an eigenvalue's scale."""
 _TERM_RESIDUAL = 1e-5
 """A term's residual is not stored. It is at most a few times the solver's loosest tolerance."""
 _ONLY_VALUES = "only the eigenvalues were checked, since the file holds no spline coefficients"
@@ -46,7 +45,7 @@ def examine_spectrum(examination: Examination, spectrum: Spectrum) -> None:
     vectors = examination.vectors("eigenfunctions")
     examination.findings += _selection_findings(spectrum)
     tol = spectrum._options.get("tol", DEFAULT_TOLERANCE)
-    stated = np.minimum(_TOLERANCE_SLACK * tol, RESIDUAL_SLACK * spectrum.residuals)
+    stated = np.minimum(_TOLERANCE_MARGIN * tol, _RESIDUAL_MARGIN * spectrum.residuals)
     examination.measure_pairs(vectors, values, spectrum._scales, stated)
     if len(values):
         with np.errstate(all="ignore"):
@@ -88,7 +87,7 @@ def examine_limits(examination: Examination, result: Refinement | Spectrum) -> N
     else:
         values, residuals = examination.quotients(vectors), result.residuals
     examination.measure_pairs(
-        vectors, values, examination.scales(values), RESIDUAL_SLACK * residuals
+        vectors, values, examination.scales(values), _RESIDUAL_MARGIN * residuals
     )
     del vectors
     if np.any(np.diff(result.eigenvalues) < 0) or np.any(np.diff(result.indices) != 1):
@@ -109,7 +108,7 @@ def examine_limits(examination: Examination, result: Refinement | Spectrum) -> N
     nearby = find_eigenpairs(
         examination.disc.pencil, Indices(*map(int, result.indices[[0, -1]])), keep_vectors=False
     )
-    is_placed = np.abs(nearby.values - values) <= reach + _SAME_VALUE * examination.scales(values)
+    is_placed = np.abs(nearby.values - values) <= reach + _TOLERANCE * examination.scales(values)
     examination.require(
         values, {"the index is not that of a value near it on the finest grid": is_placed}
     )
@@ -174,7 +173,7 @@ def examine_iteration(examination: Examination, run: Iteration) -> None:
             examination.vectors("projection"),
         )
         examination.measure_pairs(
-            iterate, values, examination.scales(values), RESIDUAL_SLACK * residual
+            iterate, values, examination.scales(values), _RESIDUAL_MARGIN * residual
         )
         size = abs(run.coefficient) or 1.0
         if not _norm(examination, (projection - run.coefficient * iterate) / size) <= _TOLERANCE:

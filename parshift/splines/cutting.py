@@ -1,5 +1,10 @@
 """The elements of a line or a plane, with cut-cell quadrature by trapezoidal decomposition.
 
+The boundary's monotone arcs are cut at the edges of the cells, in grid units. Each crossing is
+computed once and shared by the two arcs that meet there, and inside is told from outside by winding
+numbers, which compare such points exactly. So a boundary along a grid line, or through a node,
+needs no tolerance.
+
 Vertical lines through the ends of a cell's arcs divide it into slabs. In a slab, the domain is a
 stack of trapezoids, each between a lower and an upper arc, which may be curved (de Berg, Cheong,
 van Kreveld and Overmars, Computational Geometry, 2008, chapter 6). Gauss rules on the trapezoids
@@ -14,12 +19,11 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import ConvergenceError
-from parshift.geometry.arcs import Arcs
+from parshift.geometry.arcs import Arcs, monotone_arcs
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.graphs import components
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.shape import TypedBoundary, TypedIntervals
-from parshift.splines.arcs import Leaves, leaves_of
 from parshift.splines.basis import gauss
 from parshift.splines.elements import (
     Elements,
@@ -27,13 +31,95 @@ from parshift.splines.elements import (
     Regions,
     Walls,
     element_numbers,
+    rounding_within,
 )
-from parshift.splines.mesh import Mesh
+from parshift.splines.mesh import Cells, Mesh, find
 
+_SNAP_ULPS = 4
+"""An end this near a grid line is put on it, which spares the unknowns of an empty sliver."""
 _EDGE = -1
 """In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
-_ROUNDING_ULPS = 32
-"""Two computations of one point of the boundary differ by less."""
+
+
+class _Leaves(NamedTuple):
+    """The unrefined cells that meet the domain."""
+
+    levels: Integers
+    cells: Cells
+    winding: Integers
+    """1 if the domain lies just under the cell's lower left corner, else 0."""
+    arcs: Arcs
+
+
+def _leaves_of(boundary: Boundary, mesh: Mesh, window: Sequence[Mask], rim_only: bool) -> _Leaves:
+    """Found by halving one cell that holds the whole grid.
+
+    `window` marks the columns and the rows of level 0 that are wanted. `rim_only` leaves out
+    the cells that are neither cut nor beside a cut one.
+    """
+    before = [np.r_[0, np.cumsum(marks)] for marks in window]
+    arcs = monotone_arcs(boundary, lambda points: _snapped(points, mesh))
+    cells: Cells = np.zeros((1, 2), np.int64)
+    winding: Integers = np.zeros(1, np.int64)
+    found: list[_Leaves] = []
+    level, total = -(max(mesh.shape) - 1).bit_length(), 0
+    while len(cells) or not found:
+        side = 0.5**level
+        is_cut = np.bincount(arcs.cell, minlength=len(cells)) > 0
+        wanted = is_cut | (winding != 0)
+        if rim_only:
+            wanted &= find(mesh.dilated(cells[is_cut], 1), cells) >= 0
+        for counts, index in zip(before, cells.T, strict=True):
+            start, stop = np.floor(index * side), np.ceil((index + 1) * side)
+            ends = counts.take(np.array([start, stop], dtype=np.int64), mode="clip")
+            wanted &= ends[1] > ends[0]
+        halved = wanted & (mesh.is_refined(level, cells) if level >= 0 else True)
+        leaf = wanted & ~halved
+        levels = np.full(np.count_nonzero(leaf), level)
+        found.append(_Leaves(levels, cells[leaf], winding[leaf], _of_cells(arcs, leaf, total)))
+        total += len(levels)
+        parents = cells[halved], winding[halved], _of_cells(arcs, halved, 0)
+        cells, winding, arcs = _halve(boundary, side, *parents)
+        level += 1
+    levels, cells, winding = (np.concatenate([part[k] for part in found]) for k in range(3))  # type: ignore[misc]
+    return _Leaves(levels, cells, winding, Arcs.joined([part.arcs for part in found]))
+
+
+def _snapped(points: Floats, mesh: Mesh) -> Floats:
+    nearest, limits = np.rint(points), np.array(mesh.shape[:2], dtype=float)[:, None]
+    on_line = np.abs(points - nearest) <= _SNAP_ULPS * np.spacing(limits)
+    return np.asarray(np.clip(np.where(on_line, nearest, points), 0, limits))
+
+
+def _of_cells(arcs: Arcs, chosen: Mask, first: int) -> Arcs:
+    """The arcs of the chosen cells, which are numbered anew from `first`."""
+    kept = arcs[chosen[arcs.cell]]
+    return replace(kept, cell=(first + np.cumsum(chosen) - 1)[kept.cell])
+
+
+def _halve(
+    boundary: Boundary, side: float, cells: Cells, winding: Integers, arcs: Arcs
+) -> tuple[Cells, Integers, Arcs]:
+    """The four children of each cell: lower left, upper left, lower right, upper right."""
+    left, bottom = cells.T * side
+    middle_x, middle_y = left + side / 2, bottom + side / 2
+    owner, x, change = arcs.steps_along(bottom)
+    passed = (x > left[owner]) & (x <= middle_x[owner])
+    children = np.repeat(winding, 4).astype(np.int64).reshape(-1, 2, 2)
+    children[:, 1] += np.bincount(owner, change * passed, len(cells)).astype(np.int64)[:, None]
+
+    arcs = arcs.split(boundary, 0, middle_x).split(boundary, 1, middle_y)
+    arcs = arcs[(arcs.ends[0, :2] != arcs.ends[1, :2]).any(axis=0)]
+    (x0, y0, _), (x1, y1, _) = arcs.ends
+    across, up = middle_x[arcs.cell], middle_y[arcs.cell]
+    # An arc along a dividing line goes to the side on which the domain lies.
+    right = (x1 > across) | ((x0 == across) & (arcs.sign * (y1 - y0) < 0))
+    upper = (np.maximum(y0, y1) > up) | ((np.minimum(y0, y1) == up) & (arcs.sign > 0))
+    entering = ~upper & (x0 == np.where(right, across, left[arcs.cell])) & (x1 > x0)
+    columns = np.bincount(2 * arcs.cell + right, arcs.sign * entering, 2 * len(cells))
+    children[:, :, 1] += columns.astype(np.int64).reshape(-1, 2)
+    cells = (2 * cells[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]).reshape(-1, 2)
+    return cells, children.reshape(-1), replace(arcs, cell=4 * arcs.cell + 2 * right + upper)
 
 
 class _Intervals(NamedTuple):
@@ -47,12 +133,12 @@ class _Intervals(NamedTuple):
 def cut_plane(
     shape: TypedBoundary, mesh: Mesh, window: Sequence[Mask], points: int, rim_only: bool = False
 ) -> Elements:
-    """The elements in a window, as for `leaves_of`, with `points` Gauss points along each arc.
+    """The elements in a window, as for `_leaves_of`, with `points` Gauss points along each arc.
 
     On a mesh that wraps round, the seams are links and no walls. Rank-local.
     """
     boundary = shape.in_units(mesh.lattice.origin, mesh.lattice.spacing)
-    leaves = leaves_of(boundary, mesh, window, rim_only)
+    leaves = _leaves_of(boundary, mesh, window, rim_only)
     floors, ceilings = _trapezoids(boundary, leaves)
     leaf = floors.cell
     vertical = leaves.arcs[leaves.arcs.ends[0, 0] == leaves.arcs.ends[1, 0]]
@@ -79,6 +165,7 @@ def cut_plane(
     is_whole = alone & (floors.piece == _EDGE) & (ceilings.piece == _EDGE)
     is_whole &= floors.ends[1, 0] - floors.ends[0, 0] == 0.5 ** leaves.levels[leaf]
     cut = np.flatnonzero(~is_whole)
+    one_side, other_side = _facing(walls, shape.kinds)
     frame = _Frames(boundary, leaves, leaf, element, points)
     return Elements(
         mesh,
@@ -87,12 +174,12 @@ def cut_plane(
         Links(before[distinct], after[distinct], axis[distinct], sizes),
         element[is_whole],
         frame.regions(cut, floors[cut], ceilings[cut]),
-        frame.walls(walls.cell[~is_seam], walls[~is_seam]),
-        frame.interfaces(*_facing(walls, shape.kinds)),
+        frame.walls(walls[~is_seam]),
+        (frame.walls(one_side), frame.walls(other_side)),
     )
 
 
-def _trapezoids(boundary: Boundary, leaves: Leaves) -> tuple[Arcs, Arcs]:
+def _trapezoids(boundary: Boundary, leaves: _Leaves) -> tuple[Arcs, Arcs]:
     """The lower and the upper side of each trapezoid, an uncut cell being one too."""
     arcs, numbers = leaves.arcs, np.arange(len(leaves.cells))
     side = 0.5**leaves.levels
@@ -115,14 +202,14 @@ def _trapezoids(boundary: Boundary, leaves: Leaves) -> tuple[Arcs, Arcs]:
     parts.ends[1][:, inner - 1] = parts.ends[0][:, inner]
     over = under + np.bincount(slab, parts.sign, len(x)).astype(np.int64)
     extent = np.abs(boundary.ends).max(initial=1)
-    rounding = 2 * boundary.uncertainty + _ROUNDING_ULPS * np.spacing(extent)
+    near = 2 * boundary.uncertainty + rounding_within(extent)
 
     def sides(sign: int, winding: Integers, height: Floats) -> Arcs:
         """Sorted from bottom to top within each slab, so the kth floor has the kth ceiling."""
         own, own_slabs = parts[parts.sign == sign], slab[parts.sign == sign]
         # Where rounding closes a cusp on a cell's edge, the winding number between its sides is
         # −1. The side that lies along the edge bounds no area.
-        is_on_edge = (np.abs(own.ends[:, 1] - height[own.cell]) <= rounding).all(axis=0)
+        is_on_edge = (np.abs(own.ends[:, 1] - height[own.cell]) <= near).all(axis=0)
         closing = np.flatnonzero(is_on_edge & (winding[own_slabs] < 0))
         closed, first = np.unique(own_slabs[closing], return_index=True)
         if not np.isin((winding + np.bincount(closed, minlength=len(x)))[is_slab], (0, 1)).all():
@@ -217,7 +304,7 @@ def _across_seam(seams: Arcs, axis: int) -> Links:
     ]
     short, (last, first) = _overlay(*families)
     # An interface meets the two faces at points that differ by rounding, and joins nothing there.
-    is_long = short.high - short.low > _ROUNDING_ULPS * np.spacing(seams.ends[:, :2].max(initial=1))
+    is_long = short.high - short.low > rounding_within(seams.ends[:, :2].max(initial=1))
     links = _contacts(short, last, first, (last >= 0) & (first >= 0) & is_long, axis)
     return links._replace(before=faces[0].cell[links.before], after=faces[1].cell[links.after])
 
@@ -257,20 +344,18 @@ class _Frames:
     """Turns the sides of trapezoids into quadrature rules in their cells' own coordinates."""
 
     def __init__(
-        self, boundary: Boundary, leaves: Leaves, leaf: Integers, element: Integers, points: int
+        self, boundary: Boundary, leaves: _Leaves, leaf: Integers, element: Integers, points: int
     ) -> None:
         self._boundary, self._element = boundary, element
         self._scale = 2.0 ** leaves.levels[leaf]
         self._corner = leaves.cells.T[:, leaf]
         self._nodes, self._weights = gauss(points)
 
-    def walls(self, trapezoid: Integers, arcs: Arcs) -> Walls:
-        (x, y), (dx, dy) = self._along(trapezoid, arcs)
+    def walls(self, arcs: Arcs) -> Walls:
+        """The `cell` of each arc is its trapezoid."""
+        (x, y), (dx, dy) = self._along(arcs.cell, arcs)
         sign = arcs.sign[:, None] * self._weights
-        return Walls(self._element[trapezoid], x, y, sign * dy, -sign * dx, arcs.piece)
-
-    def interfaces(self, first: Arcs, second: Arcs) -> tuple[Walls, Walls]:
-        return self.walls(first.cell, first), self.walls(second.cell, second)
+        return Walls(self._element[arcs.cell], x, y, sign * dy, -sign * dx, arcs.piece)
 
     def regions(self, trapezoid: Integers, floors: Arcs, ceilings: Arcs) -> Regions:
         """The lines are placed by the parameter of the side that is nearer to turning vertical.
@@ -327,10 +412,7 @@ def cut_line(
     shape: TypedIntervals, mesh: Mesh, window: Mask, points: int, centred: bool
 ) -> Elements:
     """Those in the cells of level 0 that `window` marks. If `centred`, the first end is no wall."""
-    ends = mesh.to_grid_units([shape.ends.ravel()])[0]
-    nearest = np.rint(ends)
-    on_node = np.abs(ends - nearest) <= 4 * np.spacing(float(mesh.shape[0]))
-    starts, stops = np.clip(np.where(on_node, nearest, ends), 0, mesh.shape[0]).reshape(-1, 2).T
+    starts, stops = _snapped(mesh.to_grid_units([shape.ends.ravel()]), mesh)[0].reshape(-1, 2).T
     middles = [(cells[:, 0] + 0.5) * 0.5**level for level, cells in enumerate(mesh.refined)]
     wanted = np.flatnonzero(window)
     cuts = np.unique(np.concatenate([wanted, wanted + 1, starts, stops, *middles]))

@@ -16,6 +16,12 @@ from parshift.splines.mesh import Cells, Mesh, find
 
 NEGLIGIBLE = 1e-12
 """Of a cell's side: a distance that may be only rounding."""
+_ROUNDING_ULPS = 32
+
+
+def rounding_within(extent: Any) -> Any:
+    """How far two computations of one point may differ, if coordinates are up to this large."""
+    return _ROUNDING_ULPS * np.spacing(extent)
 
 
 @dataclass(frozen=True, eq=False)

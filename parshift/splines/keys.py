@@ -14,7 +14,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import InputError
-from parshift.splines.elements import NEGLIGIBLE, CellParts
+from parshift.splines.elements import NEGLIGIBLE, CellParts, rounding_within
 from parshift.splines.mesh import Mesh, row_keys
 from parshift.splines.space import Space
 
@@ -86,7 +86,7 @@ class Strip:
         Copies that differ only by rounding have no extent, and are taken in their order.
         """
         mesh, keys = self.elements.mesh, self.keys
-        rounding = NEGLIGIBLE + 16 * np.spacing(max(mesh.shape) * 2.0 ** keys[wanted, 0])
+        rounding = NEGLIGIBLE + rounding_within(max(mesh.shape) * 2.0 ** keys[wanted, 0])
         one, other, distances = _same_splines(keys[wanted], keys)
         is_twin = distances <= rounding[one]
         twins = np.bincount(one[is_twin], minlength=len(wanted))

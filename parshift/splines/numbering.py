@@ -25,9 +25,6 @@ from parshift.splines.keys import Strip
 from parshift.splines.mesh import Mesh
 from parshift.splines.space import Space
 
-_ROW_SHIFT = 40
-"""An unknown's key is its row of the mesh, shifted by this many bits, plus its place in the row."""
-
 
 def own_strip(problem: Problem, mesh: Mesh, comm: MPI.Comm) -> range:
     """This rank's rows of cells, with about as many elements as any other's. Collective."""
@@ -80,9 +77,9 @@ class Numbering:
         if self.offsets[-1] > np.iinfo(np.int32).max:
             raise InputError("splines take at most 2^31 unknowns; use a coarser grid")
         anchor_rows = rows[space.anchors // size]
-        keys = (
-            (anchor_rows << _ROW_SHIFT) + space.anchors - np.searchsorted(rows, anchor_rows) * size
-        )
+        # Ranks know an unknown by its anchor's row of the mesh, and by its place in that row.
+        row_stride = np.iinfo(np.int64).max // max(elements.mesh.shape)
+        keys = anchor_rows * row_stride + space.anchors - np.searchsorted(rows, anchor_rows) * size
 
         expansion = space.expansion
         in_use = np.zeros(len(expansion), dtype=bool)

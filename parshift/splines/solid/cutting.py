@@ -1,7 +1,8 @@
 """The elements of a solid, with the patches of their volumes, walls and interfaces.
 
-A region is the part of a box in which each of the box's levels has one sign. Two regions of a cell
-belong to one element if they meet in a surface that is neither a wall nor an interface.
+A region is the part of a box in which each of the level-set functions that vanish there has one
+sign. Two regions of a cell belong to one element if they meet in a surface that is neither a wall
+nor an interface.
 """
 
 import itertools
@@ -34,15 +35,15 @@ from parshift.splines.solid.subdivision import (
     subdivide,
 )
 
-_MOST_LEVELS = 16
+_MOST_FUNCTIONS = 16
 """In one box."""
 _SAME_SURFACE = 1e-10
-"""Of the solid's size: two levels whose zeros are this near each other count as one."""
+"""Of the solid's size: two functions whose zeros are this near each other count as one."""
 _OUTSIDE, _UNKNOWN = -1, -2
 """In place of a region. The second is beyond the cells that were cut, or too small to be found."""
 
 
-class Sheets(NamedTuple):
+class Surfaces(NamedTuple):
     """Patches of surfaces, each with the element behind it."""
 
     patches: Patches
@@ -52,8 +53,11 @@ class Sheets(NamedTuple):
     other: Integers
     """The element beyond an interface, or −1 at a wall."""
 
-    def take(self, which: Integers | Mask | slice) -> "Sheets":
-        return Sheets(self.patches[which], *(part[which] for part in self[1:]))  # type: ignore[index]
+    def take(self, which: Integers | Mask | slice) -> "Surfaces":
+        return Surfaces(self.patches[which], *(part[which] for part in self[1:]))  # type: ignore[index]
+
+
+Sheets = Surfaces  # SHIM: Surfaces
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +66,13 @@ class SolidElements(CellParts):
     volumes: Patches
     owner: Integers
     """The element of each of the `volumes`. They ascend."""
-    sheets: tuple[Sheets, Sheets]
-    """Those on levels, and those in faces of boxes. Their elements ascend."""
+    surfaces: tuple[Surfaces, Surfaces]
+    """Those on zeros of the functions, and those in faces of boxes. Their elements ascend."""
     element_at: Callable[[Floats], Integers]
+
+    @property
+    def sheets(self) -> tuple[Surfaces, Surfaces]:  # SHIM: surfaces
+        return self.surfaces
 
     def cell_shares(self) -> Floats:
         return self._shares
@@ -126,8 +134,8 @@ class Forest:
             poles=mesh.to_grid_units(list(poles)),
         )
 
-    def family(self, level: Integers, points: Floats) -> Floats:
-        return self.solid.values(level, positions(self.solid, self.mesh, points))
+    def family(self, function: Integers, points: Floats) -> Floats:
+        return self.solid.values(function, positions(self.solid, self.mesh, points))
 
     def box_at(self, points: Floats) -> Integers:
         """The leaf that holds each of (3, n) points, or −1."""
@@ -145,7 +153,7 @@ def cut_solid(solid: Solid, mesh: Mesh, rows: Mask, poles: Floats) -> SolidEleme
     tree = _without_repeats(forest)
     _require_resolved(forest, tree)
     regions = _Regions(forest, tree)
-    on_levels, under, over, is_parted = _level_patches(regions)
+    on_zeros, under, over, is_parted = _zero_patches(regions)
     in_faces, outward, behind, beyond = _face_patches(regions)
     cell = tree.root[regions.box]
 
@@ -175,13 +183,13 @@ def cut_solid(solid: Solid, mesh: Mesh, rows: Mask, poles: Floats) -> SolidEleme
     sides, both = np.r_[under[at[0]], over[at[1]]], np.concatenate(at)
     others = np.where(is_interface[both], element[over[both]], -1)
     walls = np.flatnonzero(beyond == _OUTSIDE)
-    sheets = (
-        Sheets(on_levels[both], element[sides], signs, others),
-        Sheets(in_faces[walls], element[behind[walls]], outward[walls], np.full(len(walls), -1)),
+    surfaces = (
+        Surfaces(on_zeros[both], element[sides], signs, others),
+        Surfaces(in_faces[walls], element[behind[walls]], outward[walls], np.full(len(walls), -1)),
     )
     owner = element[regions.at(regions.volumes.box, regions.volumes.middles)]
     ascending = np.argsort(owner, kind="stable")
-    one, other = (each.take(np.argsort(each.element, kind="stable")) for each in sheets)
+    one, other = (each.take(np.argsort(each.element, kind="stable")) for each in surfaces)
     return SolidElements(
         mesh,
         forest.levels[part_cell[order]],
@@ -209,16 +217,16 @@ class _Regions:
         votes = np.where(forest.solid.sets.contains(points), 1, -1) * (sizes + 1e-300)
         is_inside = np.bincount(region, votes, len(self._keys)) > 0
         self._numbers = np.append(np.where(is_inside, np.cumsum(is_inside) - 1, _OUTSIDE), _UNKNOWN)
-        self.box = self._keys[is_inside] >> _MOST_LEVELS
+        self.box = self._keys[is_inside] >> _MOST_FUNCTIONS
         self.volumes = every[is_inside[region]].merged(keys[is_inside[region]])
 
     def keys(self, box: Integers, points: Floats) -> Integers:
-        """The box, and below it one bit for each of its levels: whether it is negative."""
+        """The box, and below it one bit for each of its functions: whether it is negative."""
         pairs = self.tree.pairs
         row, pair = pairs.of(box)
         is_negative = self.forest.family(pairs.function[pair], points[:, row]) < 0
         bits = np.bincount(row, is_negative * self.bit(pair), len(box)).astype(np.int64)
-        return np.asarray((box << _MOST_LEVELS) + bits)
+        return np.asarray((box << _MOST_FUNCTIONS) + bits)
 
     def bit(self, pair: Integers) -> Integers:
         boxes = self.tree.pairs.box
@@ -232,8 +240,8 @@ class _Regions:
         return self.named(self.keys(box, points))
 
 
-def _level_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Mask]:
-    """The patches of the levels' zeros, and the regions under and over them along their last axes.
+def _zero_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Mask]:
+    """The patches of the functions' zeros, and the regions under and over them along the height.
 
     The last array has two rows: whether each is a slit, and whether it is an interface.
     """
@@ -306,7 +314,7 @@ def _unrefined_cells(mesh: Mesh, rows: Mask) -> tuple[Integers, Cells]:
 
 
 def _without_repeats(forest: Forest) -> Subdivision:
-    """Of two levels with the same zeros in a box, only the first is kept there."""
+    """Of two functions with the same zeros in a box, only the first is kept there."""
     tree, family = forest.tree, forest.family
     pairs = tree.pairs
     one, other = pairs.couples()
@@ -343,7 +351,7 @@ def _without_repeats(forest: Forest) -> Subdivision:
 def _require_resolved(forest: Forest, tree: Subdivision) -> None:
     """A few of the smallest boxes may stay bent, as at the tip of a cone."""
     is_lost = tree.is_bent & (tree.first_child < 0) & (tree.depth < MOST_DEPTH)
-    is_lost |= np.bincount(tree.pairs.box, minlength=len(is_lost)) > _MOST_LEVELS
+    is_lost |= np.bincount(tree.pairs.box, minlength=len(is_lost)) > _MOST_FUNCTIONS
     if is_lost.any():
         low, size = tree.boxes.take(np.flatnonzero(is_lost)[:1])
         place = ", ".join(f"{x[0]:.4g}" for x in forest.mesh.lattice.points(low + size / 2))

@@ -141,17 +141,17 @@ def divide(family: Family, tree: Subdivision, dim: int) -> Patches:
     return Patches((*base.spans, span), (*base.families, family), base.box, middles)
 
 
-def surfaces(family: Family, boxes: Boxes, level: Integers, others: Pairs) -> Patches:
+def surfaces(family: Family, boxes: Boxes, function: Integers, others: Pairs) -> Patches:
     """The zeros of one function in each solid box, cut where its other functions vanish.
 
     The last span of such a patch has that function as both its bounds.
     """
-    tree = subdivide(family, boxes, Pairs(np.arange(len(level)), level), 3, is_surface=True)
+    tree = subdivide(family, boxes, Pairs(np.arange(len(function)), function), 3, is_surface=True)
     graphs = tree.pairs
     row, pair = others.of(tree.root[graphs.box])
     meetings = graphs.take(row), others.function[pair]
     base = _base(family, tree, graphs.box, graphs, graphs.take(row[:0]), *meetings, 3)
-    span, which = _height_span(tree, base.box), level[tree.root[base.box]]
+    span, which = _height_span(tree, base.box), function[tree.root[base.box]]
     span = span._replace(lower=which, upper=which)
     roots, crosses = crossing(family, which, base.middles, span.axis, span.low, span.high)
     middles = moved(base.middles, span.axis, roots)
