@@ -13,17 +13,16 @@ from mpi4py import MPI
 from parshift.arrays import Floats, Integers, Mask
 from parshift.evaluation.eigenfunctions import Eigenfunctions, Task, groups_of
 from parshift.evaluation.matrix_elements import Integrand, MatrixSum, gauss_points
+from parshift.geometry.arcs import Enclosure
 from parshift.geometry.boundary import Boundary
-from parshift.geometry.containment import Closure, PointTest, in_intervals
 from parshift.geometry.lattice import Patch
-from parshift.geometry.nearest import Enclosure
+from parshift.geometry.level_sets import Closure, PointTest, in_intervals
 from parshift.parallel import together
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import rounding_distance
 from parshift.problem.walls.solid import Solid
-from parshift.splines.cut_mesh import cut_mesh
 from parshift.splines.keys import Strip, key_rows
-from parshift.splines.quadrature import quadrature_on
+from parshift.splines.quadrature import cut_mesh, quadrature_on
 from parshift.splines.space import KEPT_ENTRIES, build_space
 from parshift.splines.spec import SplineSpec
 from parshift.storage.coefficients import KeyIndex, keys_of, require_count, rows_of

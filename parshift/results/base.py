@@ -84,13 +84,8 @@ class Result(Report):
     _fields: Mapping[str, Fields]
     _comm: MPI.Comm
     _space: StoredSpace = field(default_factory=NodeSpace)
-    _splines: Tree | None = None  # SHIM: _space=stored_space(disc.record())
     _grid_error: float | None = None
     """About how far the domain's eigenvalues lie from the grid's, relatively, if known."""
-
-    def __post_init__(self) -> None:  # SHIM
-        if self._splines:
-            object.__setattr__(self, "_space", stored_space(self._splines))
 
     @abstractmethod
     def _table(self) -> Table: ...

@@ -105,7 +105,7 @@ class NodeSpace(StoredSpace):
 
     def _nodes_with_values(self, problem: Problem, lattice: Lattice, patch: Patch) -> Integers:
         from parshift.problem.walls.shape import solved_shape
-        from parshift.stencil.volumes.assembly import CutCells
+        from parshift.stencil.cut_cells import CutCells
 
         shape = solved_shape(problem.domain, problem.walls) if lattice.dim < 3 else None
         return np.flatnonzero(CutCells(problem, shape, lattice, patch).has_unknown)

@@ -7,7 +7,7 @@ is `cell >> 1`. Nothing here communicates, and only refined cells are stored.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -62,32 +62,6 @@ def cells_at(points: Floats, level: int) -> Cells:
     return np.floor(points.T * 2.0**level).astype(np.int64)
 
 
-# SHIM: everything from here to `Mesh` serves callers that still name cells by complex numbers.
-_STEPS = np.array([1, 1j, 1j * 2.0**26])
-
-
-def _named(cells: Any) -> Any:
-    return cells if np.iscomplexobj(cells) else cells @ _STEPS[: cells.shape[-1]]
-
-
-def _either(method: Any) -> Any:
-    def call(mesh: "Mesh", *arguments: Any) -> Any:
-        found = method(mesh, *(mesh._rows(x) if np.iscomplexobj(x) else x for x in arguments))
-        return _named(found) if found.ndim == 2 and any(map(np.iscomplexobj, arguments)) else found
-
-    return call
-
-
-class _Refined(tuple):  # type: ignore[type-arg]
-    def __getitem__(self, which: Any) -> Any:
-        found = super().__getitem__(which)
-        return tuple(map(_named, found)) if isinstance(which, slice) else found
-
-
-def centres(levels: Integers, cells: Any) -> Any:
-    return np.asarray((_named(cells) + 0.5 + 0.5j) * 0.5**levels)
-
-
 @dataclass(frozen=True, eq=False)
 class Mesh:
     lattice: Lattice
@@ -122,35 +96,11 @@ class Mesh:
         cells[:, : len(indices)] = indices.T
         return cells
 
-    # SHIM: cells.T
-    def indices(self, cells: Any) -> Floats:
-        return np.array((self._rows(cells) if np.iscomplexobj(cells) else cells).T, dtype=float)
-
-    # SHIM: mesh.cells(indices)
-    def names(self, indices: Floats | Integers) -> Any:
-        return np.asarray(np.tensordot(_STEPS[: len(indices)], indices, 1))
-
-    # SHIM: mesh.cubes(corners, width)
-    @property
-    def steps(self) -> Any:
-        return _STEPS
-
-    # SHIM: the module's cells_at
-    def cells_at(self, points: Floats, level: int) -> Any:
-        return _named(cells_at(points, level))
-
-    # SHIM
-    def _rows(self, cells: Any) -> Cells:
-        layers = np.rint(cells.imag * 0.5**26) * (self.dim == 3)
-        parts = np.array([cells.real, cells.imag - layers * 2.0**26, layers])
-        return self.cells(parts[: len(self.shape)])
-
     @property
     def _steps(self) -> Cells:
         """From a cell to the next along each axis."""
         return np.eye(self.dim, len(self.shape), dtype=np.int64)
 
-    @_either
     def children(self, cells: Cells) -> Cells:
         """Those of each cell in turn."""
         corners = self.cells(np.indices((2,) * self.dim).reshape(self.dim, -1))
@@ -160,7 +110,6 @@ class Mesh:
         """Where cells lie along the strip axis, in cells of level 0."""
         return np.asarray(cells[:, self.strip_axis] >> levels)
 
-    @_either
     def is_refined(self, level: int, cells: Cells) -> Mask:
         if level >= len(self.refined):
             return np.zeros(len(cells), dtype=bool)
@@ -168,7 +117,6 @@ class Mesh:
 
     def with_refined(self, marked: Sequence[Cells]) -> "Mesh":
         """With these cells of each level halved too, and whatever keeps the tree balanced."""
-        marked = [self._rows(x) if np.iscomplexobj(x) else x for x in marked]  # SHIM
         depth = min(max(len(marked), len(self.refined)), self.deepest_level)
         levels: list[Cells] = []
         steps = self._steps
@@ -183,9 +131,8 @@ class Mesh:
             for step in steps:
                 near = needed if needed is cells else distinct(needed)
                 needed = np.concatenate([near - step, near + step]) >> step
-        return Mesh(self.lattice, _Refined(reversed(levels)), self.wrapped)
+        return Mesh(self.lattice, tuple(reversed(levels)), self.wrapped)
 
-    @_either
     def within_grid(self, level: int, cells: Cells) -> Cells:
         cells = self.wrap(np.array(level), cells)
         is_within = np.ones(len(cells), dtype=bool)
@@ -216,7 +163,6 @@ class Mesh:
             cells = distinct((cells[:, None] + np.arange(width)[:, None] * step).reshape(-1, axes))
         return cells
 
-    @_either
     def dilated(self, cells: Cells, layers: int) -> Cells:
         """The cells, and this many layers around them."""
         return self.cubes(cells - layers * self._steps.sum(axis=0), 2 * layers + 1)

@@ -154,11 +154,6 @@ class ChainedFields(Fields):
         return np.concatenate(found)
 
 
-# SHIM: ChainedFields([source], numbers)
-def SelectedFields(source: Fields, numbers: range) -> Fields:
-    return ChainedFields([source], numbers)
-
-
 class UnfoldedFields(Fields):
     """Functions on a whole lattice, from their values at its independent nodes.
 

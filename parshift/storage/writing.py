@@ -22,7 +22,6 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.parallel import on_root, together
-from parshift.storage import bands as shim
 from parshift.storage.checksums import CHECKSUMS, ENTRIES, Sums, entry_digests, slab_sums
 from parshift.storage.fields import (
     Fields,
@@ -71,8 +70,7 @@ def _write_fields(
 ) -> None:
     """Adds this rank's terms to the checksums."""
     nodes = max(functions.lattice.node_count for functions in fields.values())
-    least = min(LEAST_SHARE_NODES, shim.LEAST_SHARE_NODES)  # SHIM
-    writers = min(comm.size, nodes // least)
+    writers = min(comm.size, nodes // LEAST_SHARE_NODES)
     if writers > 1 and comm.allreduce(_suits_mpi_io(path), op=MPI.LAND):
         # Opening and closing are collective, so a rank whose write fails still closes.
         with together(comm), _opened_collectively(path, comm) as file:

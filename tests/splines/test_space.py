@@ -45,6 +45,7 @@ SHAPES = {
     "radial": {"domain": "radial:3,5", "potential": "r^2"},
     "rod": {"domain": "interval", "diffusion": "where(x<0.37,5,1)"},
     "ring": {"domain": "interval", "periodic": "x", "potential": "9*cos(2*pi*x)"},
+    "two cells": {"domain": "interval", "grid": 3, "neumann": "all"},
     "slit": {"domain": "slit"},
     "interface": {"domain": "disk", "diffusion": "where(hypot(x-0.1,y)<0.45,10,1)"},
     "periodic": {"domain": "hypot(x-0.1,y)>0.25", "box": "-0.5:0.5,-0.5:0.5", "periodic": "x,y"},

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 import parshift
+from parshift.evaluation import splines
 from parshift.file_check.driver import verify_file
 from parshift.parallel import on_root
 
@@ -113,3 +114,24 @@ def test_a_checkpoint_resumes_from_a_shuffled_slice(shared_tmp):
     assert_allclose([resumed.evaluate(k, points) for k in (0, -1)], expected, atol=1e-12)
     for k in (0, -1):
         assert_allclose(resumed.eigenfunction(k), first.eigenfunction(k), atol=1e-12)
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"domain": "interval", "grid": 3, "lowest": 1},
+        {"domain": "interval", "grid": 9, "between": (0, 1)},
+        {"domain": "abs(x-0.5)>0.45", "box": "0:1", "grid": 90, "lowest": 2},
+    ],
+)
+def test_strips_and_spectra_may_be_empty(keywords, shared_tmp, monkeypatch):
+    monkeypatch.setattr(splines, "KEPT_ENTRIES", 4)
+    result, path = parshift.solve(**keywords, order=4), shared_tmp / "modes.h5"
+    result.save(path)
+    for each in (result, parshift.load(path)):
+        for k in range(len(each.eigenvalues)):
+            values = each.evaluate(k, *each.coordinates) * each.inside
+            assert_allclose(values, each.eigenfunction(k), atol=1e-12)
+    pytest.importorskip("slepc4py")
+    assert verify_file(str(path), WORLD).check.findings == []

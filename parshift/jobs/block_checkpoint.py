@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.jobs.pieces import BlockCheckpoint as BlockCheckpoint

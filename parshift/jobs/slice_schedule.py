@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.jobs.groups import SharedSlices as SharedSlices

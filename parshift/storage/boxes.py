@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.storage.fields import Box as Box

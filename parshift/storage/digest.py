@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.storage.checksums import digest as digest
