@@ -10,7 +10,6 @@ thin wall never share an unknown.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -52,7 +51,7 @@ class CutCells:
             else marched_parts(problem, lattice, window)
         )
         inside = _InsideNodes(problem, lattice, window)
-        self._rim = rim = _rim(problem, lattice, parts, inside.at(parts.node))
+        self._rim = rim = _MergedParts(problem, lattice, parts, inside.at(parts.node))
         self._grown = GridWindow(lattice, patch).grown(1).ranges
         self._is_whole = inside.on(self._grown)
         self._is_whole.flat[self._places(rim.cut_nodes, self._grown)[1]] = False
@@ -160,106 +159,87 @@ class _InsideNodes:
         return np.ix_(*(places[np.arange(line.start, line.stop)] for places, line in pairs))
 
 
-class _Rim(NamedTuple):
+class _MergedParts:
     """What the boundary changes. Nodes are (dim, n) indices, within their periods."""
 
-    cut_nodes: Integers
-    """They lose the amounts and the edges of a whole cell."""
-    host_nodes: Integers
-    centroids: Floats
-    """Of the parts that have those nodes' unknowns, from the nodes, in spacings."""
-    nodes: Integers
-    amounts: Floats
-    """(4, nodes), to be added. A node may come several times."""
-    part_hosts: Integers
-    part_centres: Floats
-    part_masses: Floats
-    """Of the parts that make up those amounts, with the node that each is added to."""
-    edge_nodes: Integers
-    edge_directions: Integers
-    conductances: Floats
-    """To be added too. Each edge is listed from both its ends."""
-    wall_nodes: Integers
-    wall_edges: WallEdges
-    """Their rows count the `wall_nodes`."""
-    lost_nodes: Integers
-    """Of parts that no unknown could take."""
-    attraction: float
-    """The largest −α / a, or 0."""
+    def __init__(
+        self, problem: Problem, lattice: Lattice, parts: Parts, node_is_inside: Mask
+    ) -> None:
+        """`node_is_inside` has an entry for each part."""
+        centres = _centres(problem, lattice, parts)
+        amounts = np.zeros((4, len(parts.share)))
+        at: Integers = np.flatnonzero(parts.share >= _LEAST_SHARE)
+        amounts[:, at] = coefficients.amounts(problem, lattice, centres[:, at], parts.share[at])
+        _, _, masses, _ = amounts
+        links = _conducting_links(problem, lattice, parts, centres)
+        part, offset, area, kind = parts.walls
+        at, walls = coefficients.wall_fluxes(
+            problem, lattice, parts.node[:, part] + offset, area, kind
+        )
+        wall_parts, wall_offsets = part[at], offset[:, at] * np.array(lattice.spacing)[:, None]
+        is_cut = parts.share < 1
+        is_cut[parts.walls.part] = True
 
+        # The halves of a cell on a seam become one part.
+        periods = np.array(Folding(lattice, problem.walls).periods)[:, None]
+        label = _joined_across_seams(parts, periods)
+        count = int(label.max(initial=-1)) + 1
+        node = np.empty((lattice.dim, count), dtype=np.int64)
+        node[:, label] = _wrapped(parts.node, periods)
+        amounts = np.array([_sums(label, row, count) for row in amounts])
+        is_cut, node_is_inside = (
+            _sums(label, mask, count) > 0 for mask in (is_cut, node_is_inside)
+        )
+        one, other, axis, conductance = label[links.before], label[links.after], *links[2:]
+        kept = is_cut[one] | is_cut[other]
+        start, stop = np.r_[one[kept], other[kept]], np.r_[other[kept], one[kept]]
+        direction, conductance = (
+            np.r_[2 * axis[kept] + 1, 2 * axis[kept]],
+            np.tile(conductance[kept], 2),
+        )
 
-def _rim(problem: Problem, lattice: Lattice, parts: Parts, node_is_inside: Mask) -> _Rim:
-    """`node_is_inside` has an entry for each part."""
-    centres = _centres(problem, lattice, parts)
-    amounts = np.zeros((4, len(parts.share)))
-    at: Integers = np.flatnonzero(parts.share >= _LEAST_SHARE)
-    amounts[:, at] = coefficients.amounts(problem, lattice, centres[:, at], parts.share[at])
-    _, _, masses, _ = amounts
-    links = _conducting_links(problem, lattice, parts, centres)
-    part, offset, area, kind = parts.walls
-    at, walls = coefficients.wall_fluxes(problem, lattice, parts.node[:, part] + offset, area, kind)
-    wall_parts, wall_offsets = part[at], offset[:, at] * np.array(lattice.spacing)[:, None]
-    is_cut = parts.share < 1
-    is_cut[parts.walls.part] = True
+        zeros = _Zeros(walls, label[wall_parts], wall_offsets, node_is_inside, lattice)
+        is_host = _largest_of_each_cell(node, np.where(zeros.drops, 0, amounts[0]))
+        is_taken, to_host = is_host.copy(), np.zeros_like(node)
+        steps = _steps(direction, lattice.dim)
+        at = np.flatnonzero(~(is_host | zeros.drops)[start] & is_host[stop])
+        at = at[np.lexsort((direction[at], conductance[at].astype(np.float32), start[at]))]
+        to_host[:, start[at]], is_taken[start[at]] = steps[:, at], True
+        host = _wrapped(node + to_host, periods)
 
-    # The halves of a cell on a seam become one part.
-    periods = np.array(Folding(lattice, problem.walls).periods)[:, None]
-    label = _joined_across_seams(parts, periods)
-    count = int(label.max(initial=-1)) + 1
-    node = np.empty((lattice.dim, count), dtype=np.int64)
-    node[:, label] = _wrapped(parts.node, periods)
-    amounts = np.array([_sums(label, row, count) for row in amounts])
-    is_cut, node_is_inside = (_sums(label, mask, count) > 0 for mask in (is_cut, node_is_inside))
-    one, other, axis, conductance = label[links.before], label[links.after], *links[2:]
-    kept = is_cut[one] | is_cut[other]
-    start, stop = np.r_[one[kept], other[kept]], np.r_[other[kept], one[kept]]
-    direction, conductance = (
-        np.r_[2 * axis[kept] + 1, 2 * axis[kept]],
-        np.tile(conductance[kept], 2),
-    )
+        added = np.flatnonzero(is_taken & is_cut)
+        self.cut_nodes = node[:, is_cut]
+        """They lose the amounts and the edges of a whole cell."""
+        self.nodes, self.amounts = host[:, added], amounts[:, added]
+        """(4, nodes) amounts, to be added. A node may come several times."""
+        at = np.flatnonzero((is_taken & is_cut)[label])
+        self.part_hosts, self.part_centres = host[:, label[at]], centres[:, at]
+        self.part_masses = masses[at]
+        """Of the parts that make up those amounts, with the node that each is added to."""
+        at = np.flatnonzero((is_host & is_cut)[label])
+        self.host_nodes, self.centroids = parts.node[:, at], parts.centroid[:, at]
+        """Of the parts that have those nodes' unknowns, from the nodes, in spacings."""
+        self.lost_nodes = node[:, ~(is_taken | zeros.drops) & (amounts[0] > _NOTICEABLE_SHARE)]
 
-    zeros = _Zeros(walls, label[wall_parts], wall_offsets, node_is_inside, lattice)
-    is_host = _largest_of_each_cell(node, np.where(zeros.drops, 0, amounts[0]))
-    is_taken, to_host = is_host.copy(), np.zeros_like(node)
-    steps = _steps(direction, lattice.dim)
-    at = np.flatnonzero(~(is_host | zeros.drops)[start] & is_host[stop])
-    at = at[np.lexsort((direction[at], conductance[at].astype(np.float32), start[at]))]
-    to_host[:, start[at]], is_taken[start[at]] = steps[:, at], True
-    host = _wrapped(node + to_host, periods)
+        # A link has no place in the stencil unless its parts' hosts are neighbours along an axis.
+        between = steps + to_host[:, stop] - to_host[:, start]
+        edge = np.flatnonzero(is_taken[start] & is_taken[stop] & (np.abs(between).sum(axis=0) == 1))
+        between = between[:, edge]
+        self.edge_directions = 2 * np.abs(between).argmax(axis=0) + (between.sum(axis=0) > 0)
+        self.edge_nodes, self.conductances = host[:, start[edge]], conductance[edge]
+        """To be added too. Each edge is listed from both its ends."""
 
-    # A link between parts whose hosts are not neighbours along an axis has no place in the stencil.
-    between = steps + to_host[:, stop] - to_host[:, start]
-    edge = np.flatnonzero(is_taken[start] & is_taken[stop] & (np.abs(between).sum(axis=0) == 1))
-    edge_directions = 2 * np.abs(between[:, edge]).argmax(axis=0) + (
-        between[:, edge].sum(axis=0) > 0
-    )
-    at = np.flatnonzero(is_taken[start] & zeros.drops[stop])
-    distances = zeros.along(start[at], stop[at], steps[:, at])
-    distances = np.maximum(
-        distances - (to_host[:, start[at]] * steps[:, at]).sum(axis=0), _LEAST_SHARE
-    )
-    to_zeros = WallEdges(start[at], direction[at], conductance[at], distances)
-    ends = WallEdges(*side_by_side([to_zeros, zeros.wall_edges(is_taken, to_host)]))
-    hosts = (is_host & is_cut)[label]
-    added = np.flatnonzero(is_taken & is_cut)
-    added_parts = np.flatnonzero((is_taken & is_cut)[label])
-    return _Rim(
-        node[:, is_cut],
-        parts.node[:, hosts],
-        parts.centroid[:, hosts],
-        host[:, added],
-        amounts[:, added],
-        host[:, label[added_parts]],
-        centres[:, added_parts],
-        masses[added_parts],
-        host[:, start[edge]],
-        edge_directions,
-        conductance[edge],
-        host[:, ends.row],
-        ends._replace(row=np.arange(len(ends.row))),
-        node[:, ~(is_taken | zeros.drops) & (amounts[0] > _NOTICEABLE_SHARE)],
-        float(np.max(-1 / walls.length[walls.length < 0], initial=0)),
-    )
+        at = np.flatnonzero(is_taken[start] & zeros.drops[stop])
+        distances = zeros.along(start[at], stop[at], steps[:, at])
+        distances -= (to_host[:, start[at]] * steps[:, at]).sum(axis=0)
+        to_zeros = WallEdges(
+            start[at], direction[at], conductance[at], np.maximum(distances, _LEAST_SHARE)
+        )
+        ends = WallEdges(*side_by_side([to_zeros, zeros.wall_edges(is_taken, to_host)]))
+        self.wall_nodes, self.wall_edges = host[:, ends.row], ends
+        """The edges' rows still count the parts."""
+        self.attraction = float(np.max(-1 / walls.length[walls.length < 0], initial=0))
+        """The largest −α / a, or 0."""
 
 
 def _centres(problem: Problem, lattice: Lattice, parts: Parts) -> Floats:
