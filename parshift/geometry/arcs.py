@@ -124,7 +124,10 @@ def _from_end(
         for _ in range(NEWTON_STEPS):
             better = s - misses(s) / polynomial.polyval(s, slopes, tensor=False)
             s = np.where((np.abs(misses(better)) < np.abs(misses(s))) & (better >= 0), better, s)
-    return np.vstack([tips + polynomial.polyval(s, series, tensor=False), way * (1 - s)])
+    # The pieces' tangents agree only to rounding, which would show at a tip that lies at 0.
+    unit = np.spacing(np.abs(boundary.ends).max())
+    offsets = unit * np.rint(polynomial.polyval(s, series, tensor=False) / unit)
+    return np.vstack([tips + offsets, way * (1 - s)])
 
 
 def monotone_arcs(boundary: Boundary, snapped: Callable[[Floats], Floats] = np.asarray) -> Arcs:

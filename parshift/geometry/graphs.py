@@ -46,9 +46,11 @@ def component_roots(count: int, links: Integers) -> Integers:
     Hooking and pointer jumping, after Shiloach and Vishkin, J. Algorithms 3 (1982). Importing
     SciPy's routine would add to the start-up time of most solves.
     """
-    roots = np.arange(count)
+    roots, links = np.arange(count), links.compress(links[0] != links[1], axis=1)
     while links.size:
-        np.minimum.at(roots, np.maximum(*links), np.minimum(*links))
+        # Any lower root will do. The order alternates, so that no sorted list is a bad case.
+        links = links[:, ::-1]
+        roots[np.maximum(*links)] = np.minimum(*links)
         while ((jumped := roots[roots]) != roots).any():
             roots = jumped
         links = roots[links]

@@ -14,6 +14,8 @@ from scipy.special import ellipe
 
 from parshift.geometry.polygon import Polygon
 from parshift.geometry.raster import Pixels, Raster
+from parshift.problem.walls.conditions import Kind, WallConditions
+from parshift.problem.walls.shape import whole_shape
 from parshift.readers.parse import parse_domain
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -106,3 +108,9 @@ def test_a_soft_mask_is_a_level_set_of_its_interpolant(seed):
         levels = np.array([0, 0.2, 0.8, 1])[(4 * levels).astype(int)]
     levels[0, 0] = 0.8
     assert_boundary(raster(levels).boundary(), area_over_half(levels) / 8)
+
+
+def test_a_narrow_window_of_a_python_function_is_found():
+    walls = WallConditions(neumann=lambda x, y: (y == 0) & (abs(x - 0.31234) < 5e-5))
+    shape = whole_shape(parse_domain("square"), walls)
+    assert shape.wall_sizes[shape.kinds == Kind.FREE] == pytest.approx([1e-4])

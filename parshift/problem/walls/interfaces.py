@@ -22,8 +22,7 @@ from parshift.geometry.graphs import as_points
 from parshift.geometry.grids import longest_side
 from parshift.problem.poles import interface_levels
 from parshift.problem.walls.conditions import Function, Kind, rounding_distance
-from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals
-from parshift.problem.walls.splitting import Cutter
+from parshift.problem.walls.shape import Cutter, Shape, TypedBoundary, TypedIntervals
 
 _MARGIN = 0.01 * 2**0.5
 """Of the box, by which it is widened for tracing, so that its sides are clear of the domain."""

@@ -6,21 +6,30 @@ limits within their error bars. The tables are by dimension.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.geometry.domain import Corner, Domain, Landmarks
-from parshift.geometry.grids import lattice_for
+from parshift.errors import ConvergenceError, InputError
+from parshift.expressions import Expression
+from parshift.geometry.boundary import HALF_DIGITS
+from parshift.geometry.conditions import switches
+from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Corner, Domain, Landmarks, corners_at
+from parshift.geometry.grids import lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.named import Box
+from parshift.problem.features import CHESSBOARD
+from parshift.problem.poles import interface_levels
 from parshift.problem.problem import Problem
-from parshift.problem.walls.conditions import box_inset
+from parshift.problem.smoothness import Smoothness
+from parshift.problem.walls.conditions import Kind, box_inset, rounding_distance
+from parshift.problem.walls.interfaces import with_interfaces
+from parshift.problem.walls.shape import TypedBoundary, solved_shape, whole_shape
+from parshift.problem.walls.survey import Survey
+from parshift.splines.wedges import corners_of
 from parshift.studies.extrapolation import grid_sequences
-from parshift.studies.extrapolation.smoothness import Smoothness, smoothness
-from parshift.studies.extrapolation.wall_landmarks import wall_landmarks
 
 _ALIGNED_CELLS = {1: 16, 2: 16, 3: 8}
 _UNALIGNED_CELLS = {1: 64, 2: 32, 3: 14}
@@ -36,6 +45,10 @@ _ALIGNED_LEVELS, _UNALIGNED_LEVELS = 5, 7
 """A study stops on no fewer levels, since their error bar could be small by accident."""
 _CELLS_PER_FEATURE, _CELLS_PER_GAP = 1.5, 2
 """The fewest cells across the smallest hole or detail, and across the narrowest slot or neck."""
+_THIN = 1 / 25
+"""Of the longest side. The first grids of a study do not resolve a thinner wall."""
+_LEAST_EXPONENT = 0.49
+"""Below 1/2, differences converge more slowly than h, and may seem to tend to another limit."""
 
 
 @dataclass(frozen=True)
@@ -172,5 +185,95 @@ class Plan:
 
 
 def plan_for(problem: Problem) -> Plan:
-    landmarks, wall_power = wall_landmarks(problem)
-    return Plan(problem, landmarks, smoothness(problem), wall_power)
+    landmarks, wall_power = _wall_landmarks(problem)
+    return Plan(problem, landmarks, _smoothness(problem), wall_power)
+
+
+def _wall_landmarks(problem: Problem) -> tuple[Landmarks, float]:
+    """The domain's landmarks, as free walls and periods change them.
+
+    Also returns the power of h in an error that they can't describe, or infinity. A symmetry
+    class has the same errors as the whole problem, so mirrors play no part.
+    """
+    domain, walls = problem.domain, replace(problem.walls, symmetry=())
+    landmarks, power = domain.landmarks(), math.inf
+    if walls.are_all_fixed or domain.dim == 1:
+        return landmarks, power
+    survey = Survey(domain, walls)
+    if domain.dim == 2:
+        shape = whole_shape(domain, walls)
+        assert isinstance(shape, TypedBoundary)
+        landmarks = _of_a_plane_domain(landmarks, shape)
+    elif walls.are_mixed and not _changes_only_at_the_box(domain, survey):
+        landmarks, power = replace(landmarks, vertices=None, complete=False), 1.0
+    elif walls.robin is not None and not landmarks.complete:
+        power = 1.0  # Marching cubes bevel the sharp edges, which takes from the area.
+    elif walls.are_mixed and not isinstance(domain, Box):
+        landmarks = replace(landmarks, complete=False)
+    robin = walls.robin
+    if robin is not None and (not isinstance(robin, Expression) or switches(robin.tree)):
+        # α may jump. In the plane, the jumps of an expression are among the vertices.
+        landmarks = replace(landmarks, complete=False)
+        if not (domain.dim == 2 and isinstance(robin, Expression)):
+            landmarks, power = replace(landmarks, vertices=None), 1.0
+        power = min(power, 2.0)
+    # The parts of the cells that a thin wall divides are merged, which is of first order.
+    thickness = survey.thinnest_wall(_THIN * longest_side(domain))
+    if thickness < math.inf and walls.has_free_walls:
+        landmarks = replace(landmarks, complete=False, gap=min(landmarks.gap, thickness))
+    return landmarks, power
+
+
+def _of_a_plane_domain(landmarks: Landmarks, shape: TypedBoundary) -> Landmarks:
+    wedges, _ = shape.wedges()
+    is_mixed = shape.changes_kind(wedges)
+    shortest = shape.run_lengths(wedges)[:, is_mixed].min(initial=np.inf)
+    # The corners of a finely drawn outline are too many, and too slight, to be followed.
+    lists_all = landmarks.complete and len(shape) <= MOST_LANDMARK_VERTICES
+    listed = is_mixed | (lists_all & (np.abs(wedges.angles - np.pi) > HALF_DIGITS))
+    corners = corners_at(shape, wedges, listed, is_mixed)
+    vertices = landmarks.vertices
+    if vertices is not None:
+        vertices = (
+            np.vstack([vertices, shape.ends[:, 0]]) if lists_all or is_mixed.any() else vertices
+        )
+    return replace(
+        landmarks,
+        vertices=vertices,
+        corners=(*corners, *(() if lists_all else landmarks.corners)),
+        detail=min(landmarks.detail, float(shortest)),
+    )
+
+
+def _changes_only_at_the_box(domain: Domain, survey: Survey) -> bool:
+    """Whether each face of a solid's box has one kind of wall, and so has the rest."""
+    points, kinds = survey.wall_points()
+    in_face = np.abs(points[:, None] - np.array(domain.bounds)[..., None]) <= rounding_distance(
+        domain
+    )
+    groups = [*in_face.reshape(6, -1), ~in_face.any(axis=(0, 1))]
+    return all(len(np.unique(kinds[group] == Kind.FREE)) < 2 for group in groups)
+
+
+def _smoothness(problem: Problem) -> Smoothness:
+    """What the survey found, unless materials meet in a corner that is too sharp."""
+    found = problem.survey.smoothness
+    if not found.obstacle and _has_sharp_junction(problem):
+        return found._replace(obstacle=CHESSBOARD)
+    return found
+
+
+def _has_sharp_junction(problem: Problem) -> bool:
+    """Whether a mode behaves like a power of r below 1/2 where materials meet, at any angles."""
+    if problem.domain.dim != 2 or not isinstance(problem.diffusion, Expression):
+        return False
+    if not interface_levels(problem.diffusion.tree, problem.domain.bounds):
+        return False
+    try:
+        shape = solved_shape(problem.domain, problem.walls)
+    except (ConvergenceError, InputError):
+        return False
+    shape = with_interfaces(shape, problem.domain, [problem.diffusion])
+    assert isinstance(shape, TypedBoundary)
+    corners = corners_of(shape, problem)
+    return bool((corners.exponents[corners.is_material] < _LEAST_EXPONENT).any())
