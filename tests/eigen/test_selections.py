@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import brentq
 
+import parshift
 from parshift.eigen.find import TooFewUnknowns, as_indices, find_eigenpairs
 from parshift.eigen.slicing.plan import join_slices
 from parshift.errors import ConvergenceError, InputError
@@ -184,3 +186,19 @@ def test_modes_below_a_hard_wall_keep_their_digits_in_a_slice_with_those_above()
     expected = np.linalg.eigvalsh(matrix[is_free][:, is_free])[-12:]
     np.testing.assert_allclose(pairs.values, expected, rtol=1e-10)
     assert pairs.multiplicities.tolist() == [2] * 6 + [6] * 6
+
+
+@pytest.mark.parametrize(("order", "grid"), [(12, 4), (12, 5), (16, 4), (16, 5)])
+def test_a_basis_that_uses_up_a_nearly_singular_mass_matrix(order, grid):
+    """A few splines on a ring, some of them in a thin layer. Its transfer matrix has trace 2."""
+
+    def trace_less_two(value):
+        outer, inner = 0.98 * np.sqrt(value), 0.02 * np.sqrt(value / 3)
+        mixed = (3**0.5 + 3**-0.5) * np.sin(outer) * np.sin(inner)
+        return 2 * np.cos(outer) * np.cos(inner) - mixed - 2
+
+    layer = "where(abs(x-0.4)<0.01,3,1)"
+    found = parshift.solve(
+        "interval", periodic="x", diffusion=layer, order=order, grid=grid, lowest=2
+    )
+    np.testing.assert_allclose(found.eigenvalues, [0, brentq(trace_less_two, 39, 40)], atol=1e-4)

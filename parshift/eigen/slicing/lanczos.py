@@ -17,6 +17,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.eigen.tolerances import SAME_EIGENVALUE, VALUE_ERROR, Tolerances
+from parshift.errors import ConvergenceError
 from parshift.linalg.factor import Factor
 from parshift.linalg.pencil import Pencil
 from parshift.linalg.sparse.thin_products import row_products, subtract_combinations
@@ -183,7 +184,7 @@ def pairs_in_interval(
     # An eigenvalue within rounding of an end may have been counted on either side of it, unless
     # these very factors counted there.
     margin = SAME_EIGENVALUE * radius + tolerances.floor
-    least, most = low - margin * (solver.shift != low), high + margin * (solver.shift != high)
+    least, most = low - margin, high + margin * (solver.shift != high)
     lanczos = BlockLanczos(solver.pencil, basis_size(count, guesses is not None))
     if guesses is None:
         lanczos.widen(_block_width(count))
@@ -216,7 +217,9 @@ def pairs_in_interval(
                 lanczos.narrow(residuals[:, slow] / limits[slow], _block_width(count))
             continue
         if len(inside) == count:
-            return _polish(solver, lanczos.combine(coefficients / quotients), tolerances)
+            found = _polish(solver, lanczos.combine(coefficients / quotients), tolerances)
+            # With the shift at the upper end, polishing could reach an eigenvalue just beyond it.
+            return None if found and found[0][-1] > solver.shift == high else found
         # A block finds no more copies of an eigenvalue than it has columns.
         if lanczos.room and ((len(inside) == last_found > 0) or lanczos.width == 0):
             lanczos.widen(min(count - len(inside), lanczos.room))
@@ -230,7 +233,11 @@ def _polish(solver: Factor, block: Floats, tolerances: Tolerances) -> tuple[Floa
     """Finish with Rayleigh-Ritz on A itself, so that the result owes nothing to the solves."""
     pencil = solver.pencil
     for _ in range(_POLISHING_STEPS):
-        values, _rotation = rayleigh_ritz(pencil, block, solver.shift)
+        try:
+            values, _rotation = rayleigh_ritz(pencil, block, solver.shift)
+        except ConvergenceError:
+            # Where M is nearly singular, a basis that has used up its range fills with noise.
+            return None
         residuals = pencil.apply(block, values)
         norms = pencil.relative_norms(residuals, block)
         slow = norms > tolerances.attainable(tolerances.residual_limits(values), block, norms)
