@@ -67,6 +67,11 @@ class _Patches(NamedTuple):
     changes: Floats
     """Of the integral, when its parent was halved. That is its error, if it stays rough."""
 
+    def take(self, which: Mask) -> "_Patches":
+        return _Patches(
+            self.rule[which], self.terms[which], self.allowed[which], self.changes[which]
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Integrand:
@@ -92,7 +97,7 @@ class Integrand:
                 if spare < 0 or halvings == _MOST_HALVINGS * dim:
                     yield from (each for each, _ in judged)
                     break
-                yield from (_Patches(*(x[spans < 0] for x in each)) for each, spans in judged)  # type: ignore[index]
+                yield from (each.take(spans < 0) for each, spans in judged)
                 group = [self._halved(each, spans) for each, spans in judged if spans.max() >= 0]
                 if not group:
                     break

@@ -114,9 +114,7 @@ class Assembled(NamedTuple):
 def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
     """This rank's share of the integrals."""
     count, size = len(space.expansion), quadrature.degree + 1
-    functions = space.functions.reshape(
-        len(quadrature.elements), size, size ** (quadrature.dim - 1)
-    )
+    functions = space.functions.reshape(-1, size, size ** (quadrature.dim - 1))
     total, samples = RunningSum(count), Samples(form, quadrature)
     stabilisation, models = _Stabilisation(form, quadrature), _models(form, quadrature)
     for chosen in _chunks(quadrature, models):
@@ -188,11 +186,8 @@ class _Stabilisation:
         quadrature = self._quadrature
         free = quadrature.over_walls(lambda at: 1.0 * ~vanishes(at.kinds))
         at = np.flatnonzero(quadrature.is_own & (free > 0))
-        functions, floors = (
-            space.functions[at],
-            self.floors[at] * free[at] / quadrature.wall_points[at],
-        )
-        each = np.repeat(floors, math.prod(functions.shape[1:]))
+        functions, shares = space.functions[at], free[at] / quadrature.wall_points[at]
+        each = np.repeat(self.floors[at] * shares, math.prod(functions.shape[1:]))
         return np.bincount(functions.ravel(), each, len(space.expansion)).astype(np.float64)
 
 
@@ -272,7 +267,7 @@ class _Block:
             for (of_trial, of_test), c in terms.coefficients.items():
                 sides = [*test.sides[list(of_test.axes)], *trial.sides[list(of_trial.axes)]]
                 part = moments[:, list(distinct).index(id(c))]
-                part = part / math.prod(sides)[first] if sides else part
+                part = part / np.prod(sides, axis=0)[first] if sides else part
                 orders = [(of_test.axes.count(k), of_trial.axes.count(k)) for k in range(test.dim)]
                 self._parts[matrix, tuple(orders)].append((pairs, part))
 
@@ -292,8 +287,8 @@ class _Block:
         dtype = np.result_type(*{part.dtype for part in parts})
         moments = np.zeros((len(pairs), len(self._parts), *parts[0].shape[1:]), dtype)
         for term, each in enumerate(self._parts.values()):
-            for some, part in each:
-                moments[_compact(np.searchsorted(pairs, some)), term] += part
+            for among, part in each:
+                moments[_compact(np.searchsorted(pairs, among)), term] += part
         floors = np.zeros(len(pairs)) if floors is None else floors[test]
         first, which = _distinct(moments.reshape(len(pairs), -1), floors)
         table = partial(product_table, size - 1, share_cells=self._share_cells)

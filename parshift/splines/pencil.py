@@ -2,8 +2,6 @@
 
 import math
 from functools import cached_property
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -101,20 +99,6 @@ class SplinePencil(SparsePencil):
         stiffness[on_diagonal] += REGULARISATION
         mass[on_diagonal] += _LEAST_MASS * global_max(comm, masses / energies)
         return Rows(matrices.counts, matrices.columns, stiffness, mass)
-
-    @property
-    def forms(self) -> Any:  # SHIM: `quadrature`, or the fields of `ErrorEstimate`
-        q = self.quadrature
-        return SimpleNamespace(
-            problem=q.problem,
-            elements=q.elements,
-            degree=q.degree,
-            own=q.own,
-            levels=q.elements.levels[q.own],
-            cells=q.elements.cells[q.own],
-            cell_shares=q.shares[q.own],
-            wall_elements=np.flatnonzero(q.at_wall & q.is_own),
-        )
 
     def _column_scales(self, columns: Integers) -> Floats:
         numbering = self.numbering

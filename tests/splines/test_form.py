@@ -3,11 +3,17 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from mpi4py import MPI
 from scipy.special import jn_zeros
 
 import parshift
+from parshift.geometry.grids import lattice_for
+from parshift.geometry.named import named_shape
+from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import WallConditions
 from parshift.splines import scheme
 from parshift.splines.form import Form
+from parshift.splines.spec import SplineSpec, plain_mesh, trace
 from parshift.splines.terms import dot
 
 SHEAR = np.array([[1.0, 0.3, -0.2], [0.0, 0.8, 0.25], [0.0, 0.0, 1.1]])
@@ -83,7 +89,7 @@ def test_a_magnetic_field_gives_the_fock_darwin_levels(monkeypatch):
 
 
 def test_a_change_of_gauge_changes_no_eigenvalue_at_walls_or_interfaces(monkeypatch):
-    keywords = {"diffusion": "where(r < 0.5, 3, 1)", "order": 10, "grid": 15}
+    keywords = {"diffusion": "where(r < 0.5, 3, 1)", "order": 10, "grid": 11}
     gradient = with_vector_potential(lambda x, y: (0.5 + y, x))
     for walls in ({}, {"robin": 2}):
         plain, turned = (
@@ -91,3 +97,17 @@ def test_a_change_of_gauge_changes_no_eigenvalue_at_walls_or_interfaces(monkeypa
             for form in (Form, gradient)
         )
         np.testing.assert_allclose(turned, plain, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("domain", "area"), [("disk", 2 * np.pi), ("ball", 4 * np.pi)])
+def test_the_points_of_attracting_walls(domain, area):
+    problem = Problem(
+        named_shape(domain), diffusion=lambda *_: 4.0, walls=WallConditions(robin=lambda x, *_: x)
+    )
+    lattice = lattice_for(problem.domain, grid=5)
+    spec = SplineSpec(trace(problem, MPI.COMM_SELF), plain_mesh(problem, lattice), 2)
+    with scheme.Splines(problem, lattice, spec, MPI.COMM_SELF) as splines:
+        points, rates, sizes = splines.attracting_walls()
+    np.testing.assert_allclose(np.linalg.norm(points, axis=0), 1, rtol=1e-9)
+    np.testing.assert_allclose(rates, -points[0] / 4, atol=1e-9)
+    assert sizes.sum() == pytest.approx(area / 2, rel=1e-3)  # A solid's rules are not exact.

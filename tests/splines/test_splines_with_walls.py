@@ -1,5 +1,7 @@
 """`--accuracy` with every kind of wall, against closed forms and NGSolve."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -75,17 +77,20 @@ def test_the_tip_of_a_slit_may_lie_on_a_seam():
     assert whole.unknowns < 5 * strip.unknowns
 
 
-@settings(max_examples=4)
-@given(st.floats(-1, 1), st.floats(-1, 1), st.sampled_from([{}, {"neumann": "all"}]))
-def test_a_lattice_of_holes_is_the_same_wherever_its_cell_is_cut(x, y, walls):
-    def lattice(x, y):
-        holes = [f"hypot(x - {x + i}, y - {y + j}) > 0.4" for i in (-2, 0, 2) for j in (-2, 0, 2)]
-        keywords = {"box": BOX, "periodic": "x,y", "lowest": 3, "accuracy": 1e-7, **walls}
-        return parshift.solve(" and ".join(holes), **keywords).eigenvalues
+@cache
+def lattice_of_holes(x, y, neumann):
+    """Only the holes that reach the cell are named, since each costs time to trace."""
+    centres = [(x + i, y + j) for i in (-2, 0, 2) for j in (-2, 0, 2)]
+    holes = [f"hypot(x - {a}, y - {b}) > 0.4" for a, b in centres if max(abs(a), abs(b)) < 1.5]
+    keywords = {"box": BOX, "periodic": "x,y", "lowest": 3, "accuracy": 1e-7, "neumann": neumann}
+    return parshift.solve(" and ".join(holes), **keywords).eigenvalues
 
-    assert lattice(round(x, 2) + 0.003, round(y, 2) + 0.003) == pytest.approx(
-        lattice(0, 0), rel=2e-7
-    )
+
+@settings(max_examples=4)
+@given(st.floats(-1, 1), st.floats(-1, 1), st.sampled_from([None, "all"]))
+def test_a_lattice_of_holes_is_the_same_wherever_its_cell_is_cut(x, y, neumann):
+    moved = lattice_of_holes(round(x, 2) + 0.003, round(y, 2) + 0.003, neumann)
+    assert moved == pytest.approx(lattice_of_holes(0, 0, neumann), rel=2e-7)
 
 
 def test_zero_comes_once_for_each_free_part():
