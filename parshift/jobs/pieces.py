@@ -18,9 +18,15 @@ from parshift.eigen.slicing.plan import Slice
 from parshift.errors import InputError
 from parshift.jobs.checkpoint import Checkpoint, CheckpointWriteError, Piece
 from parshift.parallel import together
-from parshift.storage.fields import ChainedFields, Fields, HeldFields, read_columns
+from parshift.storage.fields import ChainedFields, Fields, read_columns
 from parshift.storage.layout import problem_tree
-from parshift.storage.modes import own_keys, stored_places, stored_vectors
+from parshift.storage.modes import (
+    held_vectors,
+    read_vectors,
+    spline_strip,
+    stored_places,
+    stored_vectors,
+)
 
 _STORED = (
     "values",
@@ -98,15 +104,15 @@ class SliceCheckpoint:
     def _in_own_order(self, ends: Slice, stored: Fields) -> Fields:
         """Spline coefficients in another order, or without keys, are copied to a new piece."""
         disc, comm = self._disc, self._disc.comm
-        if (keys := own_keys(disc)) is None:
+        if spline_strip(disc) is None:
             return stored
         patch, positions = stored_places(disc, stored)
         is_same = patch == disc.unknowns.patch and (positions == disc.unknowns.positions).all()
         if stored.keys and comm.allreduce(bool(is_same or not len(positions)), op=MPI.LAND):
             return stored
         with together(comm):
-            fields = HeldFields(*disc.unknowns, read_columns(stored, patch, positions), comm)
-        fields.keys, key = keys, (ends, "renumbered")
+            fields = held_vectors(disc, read_columns(stored, patch, positions))
+        key = (ends, "renumbered")
         self.checkpoint.put("slice", key, Piece({"count": fields.count}, fields), comm)
         copy = self.checkpoint.get("slice", key, just_written=True)
         assert copy and copy.fields
@@ -131,8 +137,7 @@ class BlockCheckpoint:
         if not (piece and piece.fields):
             return None
         _log.info("resuming from the stored vectors on %d unknowns", disc.pencil.size)
-        with together(disc.comm):
-            return read_columns(piece.fields, disc.unknowns.patch, disc.unknowns.positions)
+        return read_vectors(disc, piece.fields)
 
     def offer(self, vectors: Floats) -> None:
         disc, started = self._disc, time.monotonic()
@@ -141,7 +146,7 @@ class BlockCheckpoint:
         is_due = started - self._since >= max(LEAST_SECONDS_AT_RISK, WORK_PER_WRITE * cost)
         if not disc.comm.bcast(is_due):
             return
-        piece = Piece({"count": vectors.shape[1]}, HeldFields(*disc.unknowns, vectors, disc.comm))
+        piece = Piece({"count": vectors.shape[1]}, held_vectors(disc, vectors))
         try:
             self._checkpoint.record(self._checkpoint.note)
             self._checkpoint.put("block", None, piece, disc.comm)

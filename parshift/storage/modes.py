@@ -25,21 +25,20 @@ _COLUMNS_AT_ONCE = 16
 def stored_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
     """Normalised in L2. They are scaled in place: a copy would double the memory."""
     vectors *= disc.storage_scale
+    return held_vectors(disc, vectors)
+
+
+def held_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
+    """With their keys, if they are those of splines. These are computed only if they are read."""
     fields = HeldFields(*disc.unknowns, vectors, disc.comm)
-    fields.keys = own_keys(disc)
+    if strip := spline_strip(disc):
+        shape = len(vectors), 2 * disc.lattice.dim + 2
+        keys: Any = _ComputedColumns(shape, lambda numbers: strip.keys[:, numbers][strip.owned])
+        fields.keys = HeldFields(*disc.unknowns, keys, disc.comm)
     return fields
 
 
-def own_keys(disc: Discretization) -> Fields | None:
-    """Those of a spline space's unknowns. They are computed only if they are read."""
-    if (strip := _spline_strip(disc)) is None:
-        return None
-    shape = len(strip.owned), 2 * disc.lattice.dim + 2
-    keys: Any = _ComputedColumns(shape, lambda numbers: strip.keys[:, numbers][strip.owned])
-    return HeldFields(*disc.unknowns, keys, disc.comm)
-
-
-def _spline_strip(disc: Discretization) -> "Strip | None":
+def spline_strip(disc: Discretization) -> "Strip | None":
     """This rank's part of a spline space. None if the unknowns are values at nodes."""
     numbering = getattr(disc.pencil, "numbering", None)
     return numbering.strip if numbering else None
@@ -50,7 +49,7 @@ def stored_places(disc: Discretization, stored: Fields) -> tuple[Patch, Integers
 
     KeyMismatchError if it holds those of another space.
     """
-    if (strip := _spline_strip(disc)) is None:
+    if (strip := spline_strip(disc)) is None:
         return disc.unknowns.patch, disc.unknowns.positions
     from parshift.storage.coefficients import own_places  # Late: it loads the splines.
 

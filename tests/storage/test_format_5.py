@@ -126,7 +126,7 @@ def test_a_checkpoint_resumes_from_a_shuffled_slice(shared_tmp):
     ],
 )
 def test_strips_and_spectra_may_be_empty(keywords, shared_tmp, monkeypatch):
-    monkeypatch.setattr(splines, "KEPT_ENTRIES", 4)
+    monkeypatch.setattr(splines, "KEPT_ENTRIES", 16)
     result, path = parshift.solve(**keywords, order=4), shared_tmp / "modes.h5"
     result.save(path)
     for each in (result, parshift.load(path)):
