@@ -21,7 +21,7 @@ from parshift.problem.problem import Coefficient
 from parshift.problem.walls.conditions import vanishes, weyl_signs
 from parshift.splines.basis import bernstein, bernstein_form, product_table
 from parshift.splines.form import Face, Form, Volume
-from parshift.splines.quadrature import SLIVER_STIFFNESS, Points, Quadrature, Surface
+from parshift.splines.quadrature import SLIVER_STIFFNESS, Points, Quadrature, SurfacePoints
 from parshift.splines.space import Space
 from parshift.splines.terms import Terms
 
@@ -86,7 +86,7 @@ class Samples:
             slopes = [at.sums(4 * (1 - 2 * x) * at.rule.weights) for x in at.rule.places]
             add_to_rows(self.divergences, at.element, np.transpose(slopes))
 
-    def note_surface(self, sides: tuple[Surface, ...], face: Face) -> None:
+    def note_surface(self, sides: tuple[SurfacePoints, ...], face: Face) -> None:
         at = sides[0]
         self.signed_wall_size += float((weyl_signs(at.kinds) * at.sizes).sum())
         if isinstance(alpha := face.alpha, np.ndarray):

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from parshift.arrays import Floats
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import vanishes
-from parshift.splines.quadrature import Points, Surface
+from parshift.splines.quadrature import Points, SurfacePoints
 from parshift.splines.terms import Terms, dot, function, partials
 
 _PENALTY = 2.0
@@ -44,9 +44,9 @@ class Face(NamedTuple):
 
     stiffness: Terms
     jump: Terms
-    """[u]. The exact mode has none, wherever the penalty is not 0."""
+    """[u], which the exact mode makes 0 on a fixed wall and on an interface."""
     flux_jump: Terms
-    """Nor has it any of this, but on a fixed wall."""
+    """[a∂ₙu] + αu, which it makes 0 on a free wall and on an interface."""
     penalty: Floats
     alpha: Floats | float
     diffusions: list[Floats | float]
@@ -58,7 +58,8 @@ class Form:
         self.problem = problem
         self.penalty = penalty_factor * _PENALTY * (degree + 1) ** 2
         self.is_uniform = not (problem.has_coefficients or problem.measure.has_centre)
-        """Whether the volume's terms and the measure are the same everywhere."""
+        """Whether the volume's terms and the measure are the same everywhere. One cell then stands
+        for all the whole cells of its level, so any term that varies must make this false."""
 
     def grad(self, u: Terms, at: Points) -> list[Terms]:
         return partials(u, at.dim)
@@ -71,14 +72,14 @@ class Form:
         stiffness = dot(self.flux(u, at, a), self.grad(v, at)) + potential * u * v
         return Volume(stiffness, rho * u * v, potential, rho, a)
 
-    def wall(self, at: Surface) -> Face:
+    def wall(self, at: SurfacePoints) -> Face:
         a, alpha, is_fixed = self.diffusion(at), at.alpha(), vanishes(at.kinds)
         outflow = dot(at.normals, self.flux(u, at, a))
         gamma = is_fixed * self.penalty * a / at.thickness
         stiffness = alpha * u * v + _nitsche(u, is_fixed * outflow, gamma)
         return Face(stiffness, u, outflow + alpha * u, gamma, alpha, [a])
 
-    def interface(self, at: Surface, beyond: Surface) -> Face:
+    def interface(self, at: SurfacePoints, beyond: SurfacePoints) -> Face:
         a, b = self.diffusion(at), self.diffusion(beyond)
         outflow = dot(at.normals, self.flux(u, at, a))
         inflow = dot(at.normals, self.flux(u_beyond, beyond, b))
@@ -87,7 +88,7 @@ class Form:
         jump, gamma = u - u_beyond, self.penalty / (near + far)
         return Face(_nitsche(jump, mean, gamma), jump, outflow - inflow, gamma, 0.0, [a, b])
 
-    def face(self, sides: tuple[Surface, ...]) -> Face:
+    def face(self, sides: tuple[SurfacePoints, ...]) -> Face:
         return self.wall(*sides) if len(sides) == 1 else self.interface(*sides)
 
     def potential(self, at: Points) -> Floats | float:
@@ -102,5 +103,6 @@ class Form:
 
 
 def _nitsche(jump: Terms, mean_flux: Terms, gamma: Floats) -> Terms:
+    """In a product, the left factor stands for u and the right one for v."""
     consistency = -mean_flux * jump
     return gamma * jump * jump + consistency + consistency.adjoint

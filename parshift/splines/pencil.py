@@ -40,6 +40,7 @@ the potential is then cut off."""
 _DEEPEST = 1e8
 """Where a wall attracts, an eigenvalue this many times deeper than expected counts as spurious."""
 _LIEB_THIRRING = {1: 0.5, 2: 0.107, 3: 0.02}
+"""By dimension: L = 2 Γ(3/2) / ((4π)^(d/2) Γ((d + 3) / 2)), rounded up."""
 _UPPER_MARGIN = 1e4
 """Of `upper_bound` over the highest eigenvalue that Weyl's law expects."""
 
@@ -79,10 +80,8 @@ class SplinePencil(SparsePencil):
         self._lower_bound = least - depth * (1 + _DEEPEST if self._weyl_law.attraction else 1)
 
         rows = self._scaled(numbering.restrict(assembled.matrices), depth)
-        self.dtype = rows.stiffness.dtype
-        super().__init__(
-            comm, spline_indices(quadrature.elements, self.space, numbering.anchors), rows
-        )
+        indices = spline_indices(quadrature.elements, self.space, numbering.anchors)
+        super().__init__(comm, indices, rows)
 
     def _scaled(self, matrices: Csr, depth: float) -> Rows:
         """Sets `scale`, so that A − σM has a unit diagonal for a σ just below the spectrum.

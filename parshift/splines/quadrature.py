@@ -23,7 +23,7 @@ from parshift.problem.walls.solid import Solid
 from parshift.splines.cutting import cut_line, cut_plane
 from parshift.splines.elements import CellParts, Elements, Walls
 from parshift.splines.rules import Rule
-from parshift.splines.solid.cutting import Sheets, SolidElements, cut_solid
+from parshift.splines.solid.cutting import SolidElements, Surfaces, cut_solid
 from parshift.splines.solid.patches import Patches
 from parshift.splines.solid.rules import patch_rules, vector_areas
 from parshift.splines.spec import Region, SplineSpec
@@ -114,7 +114,7 @@ class Points:
 
 
 @dataclass(frozen=True, eq=False)
-class Surface(Points):
+class SurfacePoints(Points):
     """A batch on walls, or on one side of interfaces."""
 
     kinds: Integers
@@ -194,7 +194,7 @@ class Quadrature(ABC):
                 yield from (Points(self, rule[rows]) for rows in batches(len(rule), size))
 
     @abstractmethod
-    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[Surface, ...]]:
+    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
         """A wall, or both sides of an interface whose first is among the chosen elements.
 
         A solid has `count` points along each span.
@@ -241,10 +241,10 @@ class Quadrature(ABC):
         """Whether each fills its cell. One without walls does, unless it is too small for any."""
         return np.asarray(self._is_uncut | (~self.at_wall & (self.shares > 0.5)))
 
-    def over_walls(self, values: Callable[[Surface], Floats | float]) -> Floats:
+    def over_walls(self, values: Callable[[SurfacePoints], Floats | float]) -> Floats:
         """For every element, a plain sum over a few points of its walls and interfaces."""
         sums = np.zeros(len(self.elements))
-        for at in (Surface(self, *bank) for bank in self._banks):
+        for at in (SurfacePoints(self, *bank) for bank in self._banks):
             sums += np.bincount(at.element, at.sums(values(at)), len(sums))
         return sums
 
@@ -284,7 +284,7 @@ class PlaneQuadrature(Quadrature):
 
     elements: Elements
 
-    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[Surface, ...]]:
+    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
         walls = self.elements.walls
         for sides in (
             [walls[self.shape.kinds[walls.piece] != Kind.INTERFACE]],
@@ -321,24 +321,28 @@ class PlaneQuadrature(Quadrature):
                 y, weights = regions.points(count)
                 yield Rule(regions.element, (0, 1), [regions.x, y], weights)
 
-    def _surface(self, walls: Walls) -> Surface:
+    def _surface(self, walls: Walls) -> SurfacePoints:
         kinds, shape = self.shape.kinds[walls.piece, None], self.shape
         if not isinstance(shape, Boundary):
-            return Surface(self, Rule(walls.element, (0,), [walls.x], walls.normal_x[None]), kinds)
+            return SurfacePoints(
+                self, Rule(walls.element, (0,), [walls.x], walls.normal_x[None]), kinds
+            )
         areas = np.array([walls.normal_x, walls.normal_y])[..., None]
         rule = Rule(walls.element, (0, 1), [walls.x, walls.y[..., None]], areas)
-        return Surface(self, rule, kinds[..., None], shape.wall_sizes[walls.piece, None, None])
+        return SurfacePoints(
+            self, rule, kinds[..., None], shape.wall_sizes[walls.piece, None, None]
+        )
 
 
 class SolidQuadrature(Quadrature):
     elements: SolidElements
     is_exact = False
 
-    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[Surface, ...]]:
-        for sheets in self.elements.sheets:
-            rows = np.flatnonzero(chosen[sheets.element])
+    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
+        for surfaces in self.elements.surfaces:
+            rows = np.flatnonzero(chosen[surfaces.element])
             for part in batches(len(rows), 4 * count**2):
-                yield from self._surfaces(sheets.take(rows[part]), count)
+                yield from self._surfaces(surfaces.take(rows[part]), count)
 
     @cached_property
     def _banks(self) -> list[tuple[Rule, Integers]]:
@@ -363,25 +367,29 @@ class SolidQuadrature(Quadrature):
                 found = patch_rules(self.elements, volumes[part], owner[part], (base, base, count))
                 yield from (rule for _, rule in found)
 
-    def _surfaces(self, sheets: Sheets, count: int) -> Iterator[tuple[Surface, ...]]:
-        mirrors = self._mirror_kinds(sheets.patches)
+    def _surfaces(self, surfaces: Surfaces, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
+        mirrors = self._mirror_kinds(surfaces.patches)
         for at, rule in patch_rules(
-            self.elements, sheets.patches, sheets.element, (count, count, 1), 2
+            self.elements, surfaces.patches, surfaces.element, (count, count, 1), 2
         ):
-            rule = replace(rule, weights=vector_areas(rule) * sheets.outward[at, None, None, None])
-            is_wall = sheets.other[at] < 0
+            rule = replace(
+                rule, weights=vector_areas(rule) * surfaces.outward[at, None, None, None]
+            )
+            is_wall = surfaces.other[at] < 0
             if is_wall.any():
                 yield (self._wall(rule[is_wall], mirrors[at[is_wall], None, None, None]),)
             if len(near := rule[~is_wall]):
-                far = replace(near, element=sheets.other[at[~is_wall]], weights=-near.weights)
-                yield tuple(Surface(self, side, np.array(Kind.INTERFACE)) for side in (near, far))
+                far = replace(near, element=surfaces.other[at[~is_wall]], weights=-near.weights)
+                yield tuple(
+                    SurfacePoints(self, side, np.array(Kind.INTERFACE)) for side in (near, far)
+                )
 
-    def _wall(self, rule: Rule, mirrors: Integers) -> Surface:
+    def _wall(self, rule: Rule, mirrors: Integers) -> SurfacePoints:
         conditions, kinds = self.problem.walls, self.shape.kinds
         if conditions.are_mixed:
             points = list(Points(self, rule).positions.reshape(3, -1))
             kinds = conditions.wall_kinds(self.problem.domain, points).reshape(rule.shape)
-        return Surface(self, rule, np.where(mirrors < 0, kinds, mirrors))
+        return SurfacePoints(self, rule, np.where(mirrors < 0, kinds, mirrors))
 
     def _mirror_kinds(self, patches: Patches) -> Integers:
         """That of the mirror in which each patch lies, or −1. Periodic faces are mirrors too."""

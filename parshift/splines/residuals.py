@@ -22,7 +22,7 @@ from parshift.problem.walls.conditions import vanishes
 from parshift.splines.assembly import EXTRA_POINTS, Samples, volume_points
 from parshift.splines.basis import legendre_tail, quadrature_error
 from parshift.splines.form import Face, Form, Volume, u
-from parshift.splines.quadrature import Points, Quadrature, Surface
+from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
 from parshift.splines.rules import SplineValues
 from parshift.splines.space import Space
 from parshift.splines.terms import Terms
@@ -122,7 +122,7 @@ def _in_volume(volume: Volume, at: Points, modes: Modes, values: Floats) -> Floa
     return terms + missed + squares * quadrature_error(volume.density) * np.abs(values)
 
 
-def _on_surface(face: Face, sides: tuple[Surface, ...], modes: Modes) -> Floats:
+def _on_surface(face: Face, sides: tuple[SurfacePoints, ...], modes: Modes) -> Floats:
     at, penalty = sides[0], face.penalty
     is_fixed, diffusion = vanishes(at.kinds), reduce(np.maximum, face.diffusions)
     # Where the boundary has more detail than the cells, the error is the H^(1/2) norm of u on it,
@@ -152,7 +152,7 @@ class _Defects:
         self._areas = np.zeros(len(quadrature.elements))
         self._energies, self._robin = np.zeros((2, len(self._areas), len(heights)))
 
-    def add(self, face: Face, sides: tuple[Surface, ...], modes: Modes) -> None:
+    def add(self, face: Face, sides: tuple[SurfacePoints, ...], modes: Modes) -> None:
         at, form = sides[0], self._form
         energies = modes.squares(u, at.weights * form.density(at)) * self._heights
         for slope in form.grad(u, at):

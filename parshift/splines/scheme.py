@@ -64,7 +64,6 @@ class Splines(Discretization):
     ) -> None:
         super().__init__(problem, lattice, comm)
         self.spec = spec
-        self.design = spec  # SHIM: spec
         with ExitStack() as on_failure:
             on_failure.callback(self.close)
             self.pencil = self._assemble()

@@ -60,8 +60,9 @@ def test_products_with_two_matrices_on_one_pattern(random, scalar):
 
 
 @pytest.mark.parametrize("columns", [0, 1, 4, 7, 16, 37])
-def test_products_with_blocks(random, columns):
-    matrix, block = draw(random, 30, 20), draw(random, 20, columns, filled=1)
+@pytest.mark.parametrize(("first", "second"), [(1, 1), (1 + 2j, 1), (1, 2 - 1j)])
+def test_products_with_blocks(random, columns, first, second):
+    matrix, block = first * draw(random, 30, 20), second * draw(random, 20, columns, filled=1)
     np.testing.assert_array_equal(sparse(matrix).multiply(block), matrix @ block)
 
 

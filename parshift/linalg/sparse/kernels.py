@@ -98,8 +98,8 @@ class Csr:
         return _accumulate(run, len(self), right.width, model, room)
 
     def multiply(self, block: Floats) -> Floats:
-        """self @ block, for a real matrix and a dense block."""
-        if compiled is None:
+        """self @ block, for a single matrix and a dense block. The compiled loop is real."""
+        if compiled is None or np.iscomplexobj(self.values) or np.iscomplexobj(block):
             return np.asarray(self._scipy() @ block)
         result = np.empty((len(self), block.shape[1]))
         for first in range(0, block.shape[1], _WIDEST_BLOCK):

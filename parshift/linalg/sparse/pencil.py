@@ -18,7 +18,7 @@ class SparsePencil(Pencil):
 
     def __init__(self, comm: MPI.Comm, indices: Integers, rows: Rows) -> None:
         super().__init__(comm, indices)
-        self._rows = rows
+        self._rows, self.dtype = rows, rows.stiffness.dtype
         # A product reads the rows `wanted`: this rank's own, and those that they are coupled to.
         wanted: Integers = np.arange(self.local_size)
         local = rows.columns
@@ -54,7 +54,7 @@ class SparsePencil(Pencil):
     def _with_ghosts(self, block: Floats) -> Floats:
         if self.comm.size == 1:
             return block
-        padded = np.empty((self._mass.width, block.shape[1]))
+        padded = np.empty((self._mass.width, block.shape[1]), block.dtype)
         if block.shape[1]:
             self._halo.fetch(np.ascontiguousarray(block), padded)
         return padded

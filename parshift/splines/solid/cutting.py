@@ -57,9 +57,6 @@ class Surfaces(NamedTuple):
         return Surfaces(self.patches[which], *(part[which] for part in self[1:]))  # type: ignore[index]
 
 
-Sheets = Surfaces  # SHIM: Surfaces
-
-
 @dataclass(frozen=True, eq=False)
 class SolidElements(CellParts):
     solid: Solid
@@ -69,10 +66,6 @@ class SolidElements(CellParts):
     surfaces: tuple[Surfaces, Surfaces]
     """Those on zeros of the functions, and those in faces of boxes. Their elements ascend."""
     element_at: Callable[[Floats], Integers]
-
-    @property
-    def sheets(self) -> tuple[Surfaces, Surfaces]:  # SHIM: surfaces
-        return self.surfaces
 
     def cell_shares(self) -> Floats:
         return self._shares
