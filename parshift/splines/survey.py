@@ -65,8 +65,10 @@ def unseen_errors(
             errors, place = effect, ", ".join(f"{x:.4g}" for x in worst.point)
             cause = (
                 f"the {each.name} has a layer about {worst.widths.min():.1g} wide near ({place}), "
-                "too thin for the cells; write it with comparisons, as in abs(x - a) < w"
+                "too thin for the cells"
             )
+            if not each.is_on_walls:
+                cause += "; write it with comparisons, as in abs(x - a) < w"
     return errors, cause
 
 

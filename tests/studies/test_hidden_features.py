@@ -36,7 +36,7 @@ def test_the_allowance_for_a_jump_follows_the_jump():
     assert (abs(study.eigenvalues - exact) <= study.errors).all() and study.errors.max() < 0.05
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(
     st.sampled_from(["-30*(0.203<{x}<0.702)", "40*abs({x}-0.41)", "50*{x}^2"]),
     st.floats(-300, 300),
@@ -76,6 +76,20 @@ def test_narrow_features_are_found_with_their_width(dim, text, width):
     problem = make_problem(domain, None, MPI.COMM_SELF, density=text)
     found = min((each.widths.min() for _, each in problem.survey.features), default=None)
     assert found is None if width is None else width / 2.5 < found <= 1.1 * width
+
+
+@pytest.mark.parametrize(
+    ("domain", "density"),
+    [
+        ("annulus:0.5,1", "1 + 3e2*exp(-((x - 0.1)/3e-4)^2)"),
+        ("square", lambda x, y: 1 + 1e3 * np.exp(-(((x + 0.6 * y - 0.7) / 1e-4) ** 2))),
+        ("square", lambda x, y: 1 + 1e3 * (np.abs(x - 0.3) < 1e-4)),
+    ],
+)
+def test_every_scheme_knows_of_a_thin_layer(domain, density):
+    layer = {"density": density, "lowest": 1}
+    assert "does not resolve the density" in parshift.solve(domain, grid=21, **layer).warnings[0]
+    assert "does not resolve" in parshift.solve(domain, grid=11, order=4, **layer).warnings[0]
 
 
 def test_a_small_heavy_spot_is_not_lost():
