@@ -3,19 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 from parshift.evaluation.eigenfunctions import Eigenfunctions
-from parshift.geometry.lattice import Patch
+from parshift.geometry.lattice import Lattice, Patch
 from parshift.pictures.choice import Choice
 from parshift.pictures.painting import Painter, Section
 from parshift.pictures.picture import COLOUR_BAR_WIDTH, WIDTH, Panel, Picture
-from parshift.pictures.spline_sections import from_splines
 from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import Kind
 from parshift.storage.fields import Fields
+from parshift.storage.layout import lost_parts
 
 _DEFAULT_MODES = {1: 6, 2: 12, 3: 4}
 """By dimension: how many functions are shown when none are chosen."""
@@ -27,6 +28,8 @@ _PEAK_TIE = 1e-4
 """Peaks this near the highest, relatively, count as equal, so that rounding does not choose."""
 _LAYOUT_ASPECT, _EMPTY_CELL_PENALTY = 1.4, 0.4
 """A gallery aims at this width over height. A gap in its last row costs this many columns."""
+_MOST_CELLS = {1: 4096, 2: 512, 3: 192}
+"""By dimension, along an axis of the grid on which splines are evaluated."""
 
 
 def mode_titles(
@@ -56,7 +59,7 @@ def modes(
     labels = list(titles.values())
     found = {number: _sections(problem, fields, number) for number in shown}
     if splines:
-        lattice, found = from_splines(splines, lattice, found)
+        lattice, found = _from_splines(splines, lattice, found)
     painter = Painter(problem, lattice)
     sections = {labels[number]: planes for number, planes in found.items()}
     if dim == 1:
@@ -161,3 +164,52 @@ def _columns(count: int, ratio: float) -> int:
     return min(
         range(1, count + 1), key=lambda n: abs(n - ideal) + _EMPTY_CELL_PENALTY * (-count % n)
     )
+
+
+def _from_splines(
+    splines: Eigenfunctions, coarse: Lattice, sections: dict[int, list[Section]]
+) -> tuple[Lattice, dict[int, list[Section]]]:
+    """A finer grid that has the nodes of the coarse one, and each mode's sections on that."""
+    factor = _MOST_CELLS[coarse.dim] // (max(coarse.shape) - 1)
+    if factor < 2:
+        return coarse, sections
+    shape = tuple((count - 1) * factor + 1 for count in coarse.shape)
+    fine = Lattice(shape, coarse.origin, tuple(step / factor for step in coarse.spacing))
+
+    @cache
+    def on_plane(plane: tuple[int, ...], nodes: Patch) -> dict[int, Section]:
+        """All the modes that have this section are evaluated together."""
+        numbers = [k for k, own in sections.items() if any(s.nodes == nodes for s in own)]
+        patch = tuple(range(factor * line[0], factor * line[-1] + 1) for line in nodes)
+        points = np.reshape(
+            fine.points(np.meshgrid(*patch[::-1], indexing="ij")[::-1]), (fine.dim, -1)
+        )
+        inside, walls = _inside_and_fixed_walls(splines.problem, fine, patch)
+        found = splines.at(numbers, np.hstack([points, walls]))[0].T
+        values, at_walls = np.split(found, [points.shape[1]], axis=1)
+        values = values.reshape(-1, *(len(patch[axis]) for axis in plane[::-1]))
+        inside = values.any(axis=0) if inside is None else inside.reshape(values.shape[1:])
+        if fine.dim > 1:  # A curve shows the values at its ends too.
+            values = values * inside
+        errors = np.abs(at_walls).max(axis=1, initial=0)
+        return {
+            k: Section(plane, patch, each, inside, error)
+            for k, each, error in zip(numbers, values, errors, strict=True)
+        }
+
+    return fine, {k: [on_plane(s.plane, s.nodes)[k] for s in own] for k, own in sections.items()}
+
+
+def _inside_and_fixed_walls(
+    problem: Problem, lattice: Lattice, patch: Patch
+) -> tuple[Mask | None, Floats]:
+    """The nodes inside, and (dim, n) points at which u should be 0, as far as a file has them."""
+    lost, no_points = lost_parts(problem), np.empty((lattice.dim, 0))
+    if "domain" in lost:
+        return None, no_points
+    sample = problem.domain.sample(lattice, patch)
+    if "neumann" in lost:
+        return sample.inside, no_points
+    places = np.hstack([cuts.places(sample.inside.shape, k) for k, cuts in enumerate(sample.cuts)])
+    points = np.array(lattice.points(places + [[line.start] for line in patch]))
+    return sample.inside, points[:, problem.walls.kinds(problem.domain, points) == Kind.FIXED]

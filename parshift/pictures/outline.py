@@ -1,21 +1,37 @@
-"""The boundary of any domain in a plane, by marching squares.
+"""The boundary of any domain in a plane, and a style of line for each kind of wall.
 
-That is the 2D form of marching cubes (Lorensen and Cline, Computer Graphics 21, 1987). The points
-where the boundary cuts the edges of a fine grid are joined by a chord within each cell.
+It is traced by marching squares, the 2D form of marching cubes (Lorensen and Cline, Computer
+Graphics 21, 1987). The points where the boundary cuts the edges of a fine grid are joined by a
+chord within each cell.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Mask
 from parshift.geometry.domain import Domain, Sample
 from parshift.geometry.lattice import Lattice, Patch
+from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import Kind, rounding_distance
+from parshift.storage.layout import lost_parts
 
-_NODES = {2: 701, 3: 351}
+NODES = {2: 701, 3: 351}
 """By dimension, along the longer side of the fine grid: more than a figure resolves."""
 _FEWEST_NODES = 65
 """Along the shorter side, so that a thin domain keeps its shape."""
+STYLES: dict[str, dict[str, Any]] = {
+    "Dirichlet": {"color": "black", "linewidth": 0.9, "linestyle": "solid"},
+    "Neumann": {"color": "#1b9e3e", "linewidth": 1.5, "linestyle": (0, (3, 1.2))},
+    "Robin": {"color": "#9b30c9", "linewidth": 1.5, "linestyle": (0, (4, 1, 1, 1))},
+    "periodic": {"color": "#e08a00", "linewidth": 1.5, "linestyle": (0, (1, 1))},
+    "Dirichlet or free": {"color": "0.55", "linewidth": 0.9, "linestyle": "solid"},
+    "odd mirror": {"color": "black", "linewidth": 0.7, "linestyle": (0, (8, 2, 1, 2))},
+    "even mirror": {"color": "#1b9e3e", "linewidth": 0.7, "linestyle": (0, (8, 2, 1, 2))},
+}
+"""They differ in print too."""
+MIRRORS = {Kind.ODD: "odd mirror", Kind.EVEN: "even mirror"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +49,7 @@ def traced(domain: Domain, lattice: Lattice, plane: tuple[int, ...], nodes: Patc
     shape, spacing, patch = list(lattice.shape), list(lattice.spacing), list(nodes)
     lengths = [spacing[axis] * (shape[axis] - 1) for axis in plane]
     for axis, length in zip(plane, lengths, strict=True):
-        shape[axis] = max(_FEWEST_NODES, round(_NODES[lattice.dim] * length / max(lengths)))
+        shape[axis] = max(_FEWEST_NODES, round(NODES[lattice.dim] * length / max(lengths)))
         spacing[axis], patch[axis] = length / (shape[axis] - 1), range(shape[axis])
     fine = Lattice(tuple(shape), lattice.origin, tuple(spacing))
     sample = domain.sample(fine, tuple(patch))
@@ -89,3 +105,20 @@ def _segments(x: Floats, y: Floats, distances: list[Floats]) -> Floats:
     ends = ends[np.isfinite(ends).all(axis=(1, 2))]
     segments: Floats = ends * (x[1] - x[0], y[1] - y[0]) + (x[0], y[0])
     return segments
+
+
+def style_names(problem: Problem, ends: Floats) -> np.ndarray:
+    """For (dim, stretches, ends) points of the boundary. A stretch is free if all its ends are."""
+    domain, walls = problem.domain, problem.walls
+    names = np.full(ends.shape[1], "Dirichlet", dtype=object)
+    if walls.are_mixed and {"domain", "neumann"} & set(lost_parts(problem)):
+        names[:] = "Dirichlet or free"
+    else:
+        kinds = walls.wall_kinds(domain, list(ends.reshape(len(ends), -1))).reshape(ends.shape[1:])
+        names[(kinds == Kind.FREE).all(axis=1)] = "Neumann" if walls.robin is None else "Robin"
+    for axis, position, _ in walls.faces(domain):
+        outward = 1 if position == domain.bounds[axis][1] else -1
+        names[((ends[axis] - position) * outward >= -rounding_distance(domain)).all(axis=1)] = (
+            "periodic"
+        )
+    return names

@@ -8,11 +8,17 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.lattice import Lattice, Patch
-from parshift.geometry.radial import Radial
 from parshift.pictures.charts import side_legend
-from parshift.pictures.outline import Outline, around_nodes, traced
+from parshift.pictures.outline import (
+    MIRRORS,
+    NODES,
+    STYLES,
+    Outline,
+    around_nodes,
+    style_names,
+    traced,
+)
 from parshift.pictures.picture import COLOURS
-from parshift.pictures.wall_styles import MIRRORS, STYLES, style_names
 from parshift.problem.problem import Problem
 from parshift.storage.layout import lost_parts
 
@@ -25,8 +31,6 @@ _NOISE = 1e-5
 """Below this share of the peak, a sign may be the solver's error."""
 _MARGIN = 0.02
 """Around the domain, as a share of its longer side."""
-_PIXELS = 601
-"""Along each axis, where no traced outline sets the resolution."""
 _NEGLIGIBLE = 1e-9
 """An interpolation weight, or a length in spacings, that is only rounding."""
 _LEGEND_ROWS = 16
@@ -61,7 +65,7 @@ class Painter:
         for label, section in sections.items():
             x = self._lattice.coordinates(0, section.nodes[0])
             axes.plot(x, section.values, lw=1, label=label)
-        axes.set_xlabel("$r$" if isinstance(self._problem.domain, Radial) else "$x$")
+        axes.set_xlabel("$r$" if self._problem.measure.has_centre else "$x$")
         axes.set(xlim=self._problem.domain.bounds[0], ylabel="$u$")
         if self._problem.walls:
             self._ends(axes)
@@ -81,7 +85,7 @@ class Painter:
         values, inside = np.pad(section.values, (0, 1)), np.pad(section.inside, (0, 1))
         if from_nodes := "domain" in lost_parts(self._problem):
             outline = around_nodes(xs, ys, inside)
-            x, y = (np.linspace(nodes[0], nodes[-1], _PIXELS) for nodes in (xs, ys))
+            x, y = (np.linspace(nodes[0], nodes[-1], NODES[2]) for nodes in (xs, ys))
         else:
             outline = self._outline(section)
             x, y = outline.x, outline.y
@@ -136,7 +140,7 @@ class Painter:
     def _ends(self, axes: "Axes") -> None:
         """The walls and the mirror of a domain in one dimension."""
         problem, domain = self._problem, self._problem.domain
-        ends = domain.intervals().ravel()[isinstance(domain, Radial) :]
+        ends = domain.intervals().ravel()[problem.measure.has_centre :]
         marks = list(zip(ends, style_names(problem, ends[None, :, None]), strict=True))
         marks += [(position, MIRRORS[kind]) for _, position, kind in problem.walls.mirrors(domain)]
         labels = {name: name for _, name in marks}

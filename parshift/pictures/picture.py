@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from parshift.errors import InputError
 from parshift.parallel import on_root
-from parshift.pictures.wall_styles import STYLES
+from parshift.pictures.outline import STYLES
 from parshift.storage.files import require_writable
 
 if TYPE_CHECKING:

@@ -51,6 +51,10 @@ class Sample(ABC):
         self.lattice = Lattice((count,) * domain.dim, tuple(origin), tuple(self.steps))
 
     @abstractmethod
+    def all_points(self, function: Function) -> Floats:
+        """(dim, n): those at which this function is read."""
+
+    @abstractmethod
     def probe(self, function: Function, points: Floats) -> Probe: ...
 
     @abstractmethod
@@ -116,6 +120,9 @@ class Interior(Sample):
         points *= (before + after)[..., None]
         points += (self.points - before)[..., None]
         return points
+
+    def all_points(self, function: Function) -> Floats:
+        return self.scatter(function).reshape(self.domain.dim, -1)
 
     def values(self, function: Function) -> Floats:
         """Over the lattice."""
@@ -192,6 +199,9 @@ class Walls(Sample):
         box = np.transpose(domain.bounds)[..., None]
         chosen = [np.clip(points[:, np.isin(found, kinds)], *box) for points, found in lines]
         self.points, self._dense = chosen[0], np.hstack(chosen)
+
+    def all_points(self, function: Function) -> Floats:
+        return self._dense
 
     def _sums_of_moments(self, points: Floats) -> tuple[Integers, Floats]:
         """The nodes that are nearest to a point, and for each the sums of [1, x] [1, x]ᵀ."""

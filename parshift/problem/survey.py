@@ -254,7 +254,7 @@ class Survey:
         does. The other is of the coefficient's integral, and finds a layer a few nodes wide.
         """
         term = coefficient.term
-        nodes = self._nodes(lattice, self.interior.scatter(coefficient.function))
+        nodes = self._nodes(lattice, self.interior.all_points(coefficient.function))
         seen = nodes.values(coefficient.function)
         if not len(nodes.cell):
             return False
@@ -295,7 +295,7 @@ class Survey:
         parts = [nodes.values(function) for kind, function in self._given.values() if kind is term]
         return np.sum(parts, axis=0).ravel() if parts else np.full(nodes.inside.size, plain)
 
-    def _nodes(self, lattice: Lattice, scatter: Floats) -> "_Nodes":
+    def _nodes(self, lattice: Lattice, between: Floats) -> "_Nodes":
         inside = self._domain.sample(lattice, lattice.whole).inside
         origin, spacing = np.array([lattice.origin, lattice.spacing])
         is_inner = np.logical_and.reduce(
@@ -307,7 +307,7 @@ class Survey:
             places = zip(lattice.shape, (point - origin) / spacing, strict=True)
             near = [np.abs(np.arange(count) - place) <= _POLE_SPACINGS for count, place in places]
             is_inner[np.ix_(*near[::-1])] = False
-        between, cell = scatter.reshape(lattice.dim, -1), 0
+        cell = np.zeros(between.shape[1], np.int64)
         for axis in reversed(range(lattice.dim)):
             index = ((between[axis] - origin[axis]) / spacing[axis] + 0.5).astype(np.int64)
             cell = cell * lattice.shape[axis] + np.clip(index, 0, lattice.shape[axis] - 1)

@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 import parshift
 from parshift.geometry.grids import lattice_for
 from parshift.pictures.choice import Choice
-from parshift.pictures.counting import weyl_count
 from parshift.pictures.outline import traced
-from parshift.pictures.statistics import unfolded_spacings
+from parshift.pictures.statistics import unfolded_spacings, weyl_count
 from parshift.readers.parse import parse_domain
 from parshift.results.base import save_picture
 

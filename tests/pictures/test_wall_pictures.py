@@ -7,7 +7,7 @@ from wall_oracles import BOX
 
 import parshift
 from benchmarks.calibration import exact_walls as exact
-from parshift.pictures.counting import weyl_count
+from parshift.pictures.statistics import weyl_count
 
 
 def lengths_by_label(result):

@@ -81,8 +81,8 @@ def test_narrow_features_are_found_with_their_width(dim, text, width):
 @pytest.mark.parametrize(
     ("domain", "density"),
     [
-        ("annulus:0.5,1", "1 + 3e2*exp(-((x - 0.1)/3e-4)^2)"),
-        ("square", lambda x, y: 1 + 1e3 * np.exp(-(((x + 0.6 * y - 0.7) / 1e-4) ** 2))),
+        ("annulus:0.5,1", "1 + 3e2*exp(-((x - 0.13)/3e-4)^2)"),
+        ("square", lambda x, y: 1 + 1e3 * np.exp(-(((x + 0.6 * y - 0.7123) / 1e-4) ** 2))),
         ("square", lambda x, y: 1 + 1e3 * (np.abs(x - 0.3) < 1e-4)),
     ],
 )

@@ -144,7 +144,7 @@ def test_a_ridge_on_a_solids_wall_is_within_the_bar():
 def test_a_spot_on_a_solids_wall_is_resolved():
     """The first-order effect is its integral, for a constant mode. The second is 6 % of that."""
     spot = "10*exp(-((x-0.3)^2+(y-0.6)^2+z^2)/1e-4)"
-    value = parshift.solve("cube", robin=spot, lowest=1, accuracy=1e-4).eigenvalues[0]
+    value = parshift.solve("cube", robin=spot, lowest=1, accuracy=1e-2).eigenvalues[0]
     first_order = 10 * np.pi * 1e-4
     assert value == pytest.approx(first_order / (1 + 10 * 0.01 * np.sqrt(np.pi / 8)), rel=0.02)
 

@@ -1,3 +1,4 @@
+# SHIM: the whole module. Call problem.validation.validate(problem).
 """Refusing a potential so attractive at a pole that there is no lowest eigenvalue.
 
 Near a pole of codimension m, −c / r^s leaves the spectrum bounded below if it is integrable and
@@ -13,7 +14,6 @@ from parshift.expressions import Expression
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.radial import Radial
 from parshift.problem.poles import find_poles
 from parshift.problem.walls.conditions import (
     Function,
@@ -25,7 +25,7 @@ from parshift.problem.walls.conditions import (
 
 _SCALE = 1e-9
 """Of the domain's size. A potential that levels off further from its pole counts as bounded."""
-_SLACK = 1e-3
+_TOLERANCE = 1e-3
 """In the measured order and strength."""
 _NEARBY = 1e-5
 """Of the domain's size: the domain is examined this far from a pole."""
@@ -39,8 +39,8 @@ def require_lowest_eigenvalue(
     for point, codimension in zip(poles.points.T, poles.codimension, strict=True):
         rays, is_inside = _surroundings(domain, point)
         share = float(is_inside.mean())
-        if isinstance(domain, Radial) and point[0] <= rounding_distance(domain):
-            codimension, share = domain.space_dim, 1.0
+        if domain.measure.has_centre and point[0] <= rounding_distance(domain):
+            codimension, share = domain.measure.radial_dims, 1.0
         orders, strengths = _along(potential, point, rays[:, is_inside], size)
         if not (strengths < 0).any():
             continue
@@ -51,8 +51,12 @@ def require_lowest_eigenvalue(
             allowed /= (2 * share) ** 2  # In a corner of angle α, it is (π / α)².
         if diffusion is not None:
             allowed *= float(np.ravel(diffusion(*point[:, None]))[0])
-        is_too_strong = order > 2 - _SLACK and (-strengths > allowed * (1 + _SLACK)).all()
-        if order > 2 + _SLACK or is_too_strong or (order > codimension - _SLACK and not is_pinned):
+        is_too_strong = order > 2 - _TOLERANCE and (-strengths > allowed * (1 + _TOLERANCE)).all()
+        if (
+            order > 2 + _TOLERANCE
+            or is_too_strong
+            or (order > codimension - _TOLERANCE and not is_pinned)
+        ):
             place = ", ".join(f"{x:.6g}" for x in np.round(point / size, 12) * size + 0.0)
             raise InputError(
                 f"the problem has no lowest eigenvalue: near ({place}) the potential is about "
@@ -65,9 +69,9 @@ def _surroundings(domain: Domain, point: Floats) -> tuple[Floats, Mask]:
     """The (dim, n) directions to the corners of a small cube there, and which are inside."""
     step, dim = _NEARBY * longest_side(domain), domain.dim
     rays = np.indices((2,) * dim).reshape(dim, -1)[::-1] - 0.47
-    if isinstance(domain, Radial):
+    if domain.measure.has_centre:
         radii = point + step * rays[0]
-        return rays, (radii > 0) & (radii < domain.radius)
+        return rays, (radii > 0) & (radii < domain.bounds[0][1])
     lattice = Lattice((4,) * dim, tuple(point - 1.47 * step), (step,) * dim)
     return rays, domain.sample(lattice, (range(1, 3),) * dim).inside.ravel()
 
@@ -87,7 +91,7 @@ def _along(
         orders = np.log2(values / potential(*far))
         changes = [potential(*near + step) - potential(*near - step) for step in steps]
         distances = orders * np.abs(values) / np.linalg.norm(changes, axis=0) * reach / 500
-        return orders, np.where(orders > 1 - _SLACK, values * distances**orders, np.nan)
+        return orders, np.where(orders > 1 - _TOLERANCE, values * distances**orders, np.nan)
 
 
 def _is_pinned(domain: Domain, walls: WallConditions, point: Floats, is_on_wall: bool) -> bool:

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 from parshift.errors import InputError
 from parshift.expressions import AXES, Expression
 from parshift.expressions.wording import quoted
-from parshift.geometry.inequalities.conditions import from_expression
+from parshift.geometry.conditions import from_expression
 from parshift.problem.walls.conditions import PARITIES, Function
 
 NeumannLike: TypeAlias = str | Function

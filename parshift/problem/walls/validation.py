@@ -18,7 +18,6 @@ from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.nearest import projections
-from parshift.geometry.radial import Radial
 from parshift.problem.walls.conditions import (
     Function,
     Kind,
@@ -32,15 +31,18 @@ from parshift.problem.walls.shape import Shape, TypedBoundary, whole_shape
 
 _FACE_NODES = 500
 """Along each side of a solid's face."""
-_SLACK = 4
+_ROUNDINGS = 4
 """Two things that should coincide may be this many rounding distances apart."""
 _SAME_VALUE = 1e-9
 """Mirror values of a coefficient may differ by this share of their own and of its typical size."""
 _ALONG_A_PIECE = np.array([-0.999, -0.61, -0.17, 0.23, 0.59, 0.999])
 
 
-def validate(domain: Domain, walls: WallConditions, coefficients: Mapping[str, Function]) -> None:
-    if isinstance(domain, Radial) and (walls.periodic or walls.symmetry):
+# SHIM: `coefficients`, and all that uses it. Call problem.validation.validate(problem).
+def validate(
+    domain: Domain, walls: WallConditions, coefficients: Mapping[str, Function] = {}
+) -> None:
+    if domain.measure.has_centre and (walls.periodic or walls.symmetry):
         raise InputError("a radial problem has no faces to join and no mirror")
     if not (walls.are_mixed or walls.periodic or walls.symmetry):
         return
@@ -80,7 +82,7 @@ def _wall_points(shape: Shape) -> tuple[Floats, Integers]:
 def _require_a_free_wall(
     domain: Domain, walls: WallConditions, points: Floats, kinds: Integers
 ) -> None:
-    if isinstance(domain, Radial):  # The centre is no wall.
+    if domain.measure.has_centre:  # The centre is no wall.
         points, kinds = points[:, 1:], kinds[1:]
     if (kinds == Kind.FREE).any():
         return
@@ -128,7 +130,7 @@ def _shape_faces(shape: Shape, domain: Domain, axis: int) -> tuple[Floats, np.nd
         for end in domain.bounds[axis]
     ]
     cuts = np.unique(np.concatenate(spans))
-    middles = (cuts[:-1] + cuts[1:])[np.diff(cuts) > _SLACK * rounding_distance(domain)] / 2
+    middles = (cuts[:-1] + cuts[1:])[np.diff(cuts) > _ROUNDINGS * rounding_distance(domain)] / 2
     reached = [np.searchsorted(np.sort(each, axis=None), middles) % 2 == 1 for each in spans]
     return np.array([middles, middles]), np.array(reached)
 
@@ -152,7 +154,7 @@ def _solid_faces(domain: Domain, axis: int) -> tuple[Floats, np.ndarray]:
 
 def _require_mirrored_shape(domain: Domain, shape: Shape, mirror: Plane) -> None:
     points, _ = _wall_points(shape)
-    images, allowed = _mirrored(points, mirror), _SLACK * rounding_distance(domain)
+    images, allowed = mirrored(points, mirror), _ROUNDINGS * rounding_distance(domain)
     if isinstance(shape, TypedBoundary):
         allowed += 2 * shape.uncertainty
         gaps = np.full(images.shape[1], np.inf)
@@ -164,7 +166,7 @@ def _require_mirrored_shape(domain: Domain, shape: Shape, mirror: Plane) -> None
 
 
 def _require_mirrored_crossings(domain: Domain, lines: Crossings, mirror: Plane) -> None:
-    shape, axis, allowed = lines.lattice.shape, mirror.axis, _SLACK * rounding_distance(domain)
+    shape, axis, allowed = lines.lattice.shape, mirror.axis, _ROUNDINGS * rounding_distance(domain)
     for direction in range(2 * domain.dim):
         nodes, points = lines.crossings(direction)
         others, images = lines.crossings(direction ^ (direction // 2 == axis))
@@ -172,7 +174,7 @@ def _require_mirrored_crossings(domain: Domain, lines: Crossings, mirror: Plane)
         keys = [np.ravel_multi_index(tuple(each), shape) for each in (nodes, others)]
         _, here, there = np.intersect1d(keys[0], keys[1], return_indices=True)
         gaps = np.full(points.shape[1], np.inf)
-        gaps[here] = np.abs(points[:, here] - _mirrored(images[:, there], mirror)).max(axis=0)
+        gaps[here] = np.abs(points[:, here] - mirrored(images[:, there], mirror)).max(axis=0)
         # A line that meets a wall at a small angle magnifies rounding, so a few may be off.
         if (gaps > 1e3 * allowed).any() or (gaps > allowed).sum() > 0.05 * len(gaps):
             raise _asymmetry("domain", mirror, _no_image(points[:, gaps.argmax()], mirror))
@@ -190,30 +192,30 @@ def _require_mirrored_coefficient(
         with np.errstate(all="ignore"):
             here, there = (
                 np.broadcast_to(function(*each.copy()), each.shape[1:]).astype(np.float64)
-                for each in (points, _mirrored(points, mirror))
+                for each in (points, mirrored(points, mirror))
             )
     except Exception:  # Assembly meets the same fault, and names it.
         return
-    _require_equal(name, points, here, there, mirror)
+    require_equal(name, points, here, there, mirror)
 
 
 def _require_mirrored_conditions(
     domain: Domain, walls: WallConditions, points: Floats, mirror: Plane
 ) -> None:
-    here, there = (walls.wall_kinds(domain, list(p)) for p in (points, _mirrored(points, mirror)))
+    here, there = (walls.wall_kinds(domain, list(p)) for p in (points, mirrored(points, mirror)))
     if len(differing := np.flatnonzero(here != there)):
         point = points[:, differing[here[differing].argmax()]]
         raise _asymmetry(
             "neumann condition",
             mirror,
-            f"it holds at only one of {_place(point)} and {_place(_mirrored(point, mirror))}",
+            f"it holds at only one of {_place(point)} and {_place(mirrored(point, mirror))}",
         )
     free = points[:, here == Kind.FREE]
-    values = (walls.alpha(domain, list(each)) for each in (free, _mirrored(free, mirror)))
-    _require_equal("robin coefficient", free, next(values), next(values), mirror)
+    values = (walls.alpha(domain, list(each)) for each in (free, mirrored(free, mirror)))
+    require_equal("robin coefficient", free, next(values), next(values), mirror)
 
 
-def _require_equal(name: str, points: Floats, here: Floats, there: Floats, mirror: Plane) -> None:
+def require_equal(name: str, points: Floats, here: Floats, there: Floats, mirror: Plane) -> None:
     known = np.flatnonzero(np.isfinite(here) & np.isfinite(there))
     if not len(known):
         return
@@ -221,7 +223,7 @@ def _require_equal(name: str, points: Floats, here: Floats, there: Floats, mirro
     excess = np.abs(here - there)[known] - _SAME_VALUE * (sizes + np.quantile(sizes, 0.9))
     if excess.max() > 0:
         at = known[excess.argmax()]
-        point, image = _place(points[:, at]), _place(_mirrored(points[:, at], mirror))
+        point, image = _place(points[:, at]), _place(mirrored(points[:, at], mirror))
         raise _asymmetry(
             name, mirror, f"it is {here[at]:.10g} at {point}, and {there[at]:.10g} at {image}"
         )
@@ -233,10 +235,10 @@ def _asymmetry(subject: str, mirror: Plane, evidence: str) -> InputError:
 
 
 def _no_image(point: Floats, mirror: Plane) -> str:
-    return f"{_place(point)} is on its boundary, and {_place(_mirrored(point, mirror))} is not"
+    return f"{_place(point)} is on its boundary, and {_place(mirrored(point, mirror))} is not"
 
 
-def _mirrored(points: Floats, mirror: Plane) -> Floats:
+def mirrored(points: Floats, mirror: Plane) -> Floats:
     images = points.copy()
     images[mirror.axis] = 2 * mirror.position - points[mirror.axis]
     return images
