@@ -96,7 +96,8 @@ class Fields(ABC):
         values = np.zeros(array_shape(nodes))
         for part in self.parts_of(nodes):
             for batch in batch_slices(numbers, part):
-                values[_places(part, nodes)] += self.values(batch, part).sum(axis=0)
+                for term in self.values(batch, part):
+                    values[_places(part, nodes)] += term
         return self._from_all_ranks(values, MPI.SUM)
 
     def _from_all_ranks(self, array: NDArray[Any], operation: MPI.Op) -> NDArray[Any]:
@@ -302,8 +303,12 @@ def batch_slices(numbers: Sequence[int], slab: Patch) -> Iterator[slice]:
             yield slice(start, min(start + size, int(run[-1]) + 1))
 
 
-def _unknowns_in(nodes: Patch, patch: Patch, positions: Integers) -> tuple[Integers, Integers]:
+def _unknowns_in(
+    nodes: Patch, patch: Patch, positions: Integers
+) -> tuple[Integers | slice, Integers]:
     """Which of a patch's unknowns lie in a box within it, and their flat positions there."""
+    if nodes == patch:
+        return slice(None), positions
     layers = (*patch[:-1], range(nodes[-1][0], nodes[-1][-1] + 1))
     size = math.prod(map(len, patch[:-1]))
     start = (layers[-1].start - patch[-1].start) * size
@@ -311,11 +316,10 @@ def _unknowns_in(nodes: Patch, patch: Patch, positions: Integers) -> tuple[Integ
     rest = positions[rows] - start
     if nodes == layers:
         return rows, rest
-    places, stride = np.zeros_like(rows), 1
-    for owned, wanted in zip(layers, nodes, strict=True):
-        rest, along = np.divmod(rest, len(owned))
-        place, offset = np.divmod(along + owned.start - wanted.start, wanted.step)
-        kept = (offset == 0) & (place >= 0) & (place < len(wanted))
-        rows, rest, places = rows[kept], rest[kept], (places + stride * place)[kept]
-        stride *= len(wanted)
-    return rows, places
+    pairs = zip(nodes, layers, strict=True)
+    within = tuple(range(a.start - b.start, a.stop - b.start, a.step) for a, b in pairs)
+    numbers = np.full(array_shape(layers), -1)
+    numbers.reshape(-1)[rest] = rows
+    picked = numbers[array_slices(within)].ravel()
+    places = np.flatnonzero(picked >= 0)
+    return picked[places], places

@@ -121,7 +121,7 @@ class _ComputedColumns:
     def __init__(self, shape: tuple[int, int], compute: Callable[[range], Floats]) -> None:
         self.shape, self._compute = shape, compute
 
-    def __getitem__(self, where: tuple[Integers, slice]) -> Floats:
+    def __getitem__(self, where: tuple[Integers | slice, slice]) -> Floats:
         rows, columns = where
         numbers = range(self.shape[1])[columns]
         starts = range(0, len(numbers), _COLUMNS_AT_ONCE)
