@@ -163,7 +163,7 @@ class Spectrum(EigenpairResult):
             return picture.notice("no eigenvalue in the interval")
         default = "statistics" if len(values) > MANY_EIGENVALUES or not self._fields else "modes"
         if (view or default) == "statistics":
-            return statistics.statistics(self._problem, self._lattice, values, self.indices)
+            return statistics.spectral_statistics(self._problem, values, self.indices)
         error = self._grid_error if self.errors is None else np.max(self.errors / self._scales)
         return self._modes_picture(choice, gallery.mode_titles(labels(values, error), self.indices))
 
