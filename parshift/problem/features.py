@@ -23,6 +23,7 @@ Function = Callable[..., ArrayLike]
 ROUNDING = 1e-9
 """Values that differ by a smaller share count as equal."""
 _INSET = 1e-13
+"""Of the box. Just within it, a pole on its face is a large value instead of none."""
 _RUNGS = 32
 """Of the ladder. A peak that is narrower than the last is a singularity, which every grid feels."""
 _CONFINED = 0.2
@@ -98,7 +99,6 @@ class Probe:
     def values(self, steps: Floats | None = None) -> Floats:
         """(n, m), after such steps; or (n, 1) at the points themselves."""
         points = self.points[..., None] if steps is None else self.moved(steps)
-        # Just within the box, a pole on its face is a large value instead of none.
         box = np.transpose(self.bounds) + np.outer([1, -1], np.ptp(self.bounds, axis=1)) * _INSET
         return sampled(self.function, np.clip(points, *box[..., None, None]))
 
@@ -156,9 +156,8 @@ class Probe:
         for axis in [*range(dim)] * 2 + [None]:
             extents, is_narrow, heights = probe._chords(widest)
             kept = is_narrow.any(axis=1)
-            probe, extents, is_narrow, heights = (
-                each[kept] for each in (probe, extents, is_narrow, heights)
-            )
+            probe, extents = probe[kept], extents[kept]
+            is_narrow, heights = is_narrow[kept], heights[kept]
             if not kept.any():
                 return []
             if axis is not None:

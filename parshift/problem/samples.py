@@ -36,9 +36,8 @@ NARROW = 4
 """A narrow feature is less than this many steps of the lattice wide."""
 _BODY = 0.31
 """What covers more than this share of a window twice that wide is no narrow feature."""
-_MOST_PARTS, _MOST_POINTS, _MOST_SUMMITS = 400, 4096, 256
-"""The parts and special points of an expression, and the summits, that are examined. They bound the
-time."""
+_MOST_PARTS, _MOST_POINTS = 400, 4096
+"""The parts of an expression, and the points, that are examined. They bound the time."""
 
 
 class Sample(ABC):
@@ -49,6 +48,8 @@ class Sample(ABC):
         self.steps = np.ptp(domain.bounds, axis=1) / count
         origin = np.array(domain.bounds)[:, 0] + 0.382 * self.steps
         self.lattice = Lattice((count,) * domain.dim, tuple(origin), tuple(self.steps))
+        # Each further dimension makes a summit several times dearer to climb.
+        self._most_summits = _MOST_POINTS // 4 ** (domain.dim - 1)
 
     @abstractmethod
     def all_points(self, function: Function) -> Floats:
@@ -73,17 +74,20 @@ class Sample(ABC):
         units = (points.T - self.lattice.origin) / self.steps
         return tuple(np.clip(np.rint(units.T), 0, self.lattice.shape[0] - 1).astype(np.int64))[::-1]
 
+    def _blocks(self, points: Floats, side: int = 1) -> Integers:
+        """A number for the block, this many nodes a side, that holds each point."""
+        nodes = tuple(each // side for each in self._nearest_nodes(points))
+        return np.asarray(np.ravel_multi_index(nodes, self.lattice.shape))
+
     def _narrow_summits(self, summits: Probe) -> Probe:
-        return self._thinned(summits[self.is_hidden(summits, NARROW * self.steps)]).climbed(
-            self.steps
-        )
+        hidden = summits[self.is_hidden(summits, NARROW * self.steps)]
+        return self._thinned(hidden).climbed(self.steps)
 
     def _thinned(self, probe: Probe) -> Probe:
         """If there are many, one for each block of nodes. A lone peak is kept beside a layer."""
-        nodes, kept = np.array(self._nearest_nodes(probe.points)), np.arange(probe.points.shape[1])
-        while len(kept) > _MOST_SUMMITS:
-            kept = np.unique(np.ravel_multi_index(nodes, self.lattice.shape), return_index=True)[1]
-            nodes //= 2
+        kept, side = np.arange(probe.points.shape[1]), 1
+        while len(kept) > self._most_summits:
+            kept, side = np.unique(self._blocks(probe.points, side), return_index=True)[1], 2 * side
         return probe[kept]
 
 
@@ -205,21 +209,17 @@ class Walls(Sample):
 
     def _sums_of_moments(self, points: Floats) -> tuple[Integers, Floats]:
         """The nodes that are nearest to a point, and for each the sums of [1, x] [1, x]ᵀ."""
-        nodes = np.ravel_multi_index(self._nearest_nodes(points), self.lattice.shape)
-        nodes, which = np.unique(nodes, return_inverse=True)
+        nodes, which = np.unique(self._blocks(points), return_inverse=True)
         rows = np.vstack([np.ones(len(which)), ((points.T - self.lattice.origin) / self.steps).T])
         sums = [np.bincount(which, one * other) for one in rows for other in rows]
-        return nodes, np.transpose(sums).reshape(-1, len(rows), len(rows))
+        return nodes, np.array(sums, np.float64).T.reshape(-1, len(rows), len(rows))
 
     def probe(self, function: Function, points: Floats) -> Probe:
         """The tangent is fitted by least squares to the points of the wall nearby."""
         (dim, count), (nodes, sums) = points.shape, self._moments
         moments = np.zeros((count, dim + 1, dim + 1))
-        nearest = np.array(self._nearest_nodes(points))
-        for offset in cube_offsets(dim, 3).astype(np.int64).T if count else ():
-            near = np.ravel_multi_index(
-                tuple(nearest + offset[:, None]), self.lattice.shape, "clip"
-            )
+        for offset in cube_offsets(dim, 3).T if count else ():
+            near = self._blocks(points + (offset * self.steps)[:, None])
             at = np.minimum(np.searchsorted(nodes, near), len(nodes) - 1)
             moments += sums[at] * (nodes[at] == near)[:, None, None]
         means = moments[:, 1:, :1] / np.maximum(moments[:, :1, :1], 1)
@@ -232,16 +232,15 @@ class Walls(Sample):
         return Probe(with_rounding(function, self.domain), self.domain.bounds, points, directions)
 
     def summits(self, function: Function) -> Probe:
-        """The least and the greatest of the points nearest to each node, unless all are alike."""
+        """The least and the greatest of the points in each small block, unless all are alike."""
         values = sampled(with_rounding(function, self.domain), self._dense)
         points, values = self._dense[:, ~np.isnan(values)], values[~np.isnan(values)]
-        nodes = np.ravel_multi_index(np.array(self._nearest_nodes(points)) // 2, self.lattice.shape)
+        nodes = self._blocks(points, 2)
         order = np.lexsort((values, nodes))
         is_first = np.diff(nodes[order], prepend=-1) != 0
         ends = np.array([order[is_first], order[np.roll(is_first, -1)]])
-        return self.probe(
-            function, points[:, ends[:, np.diff(values[ends], axis=0)[0] > 0].ravel()]
-        )
+        differ = values[ends[0]] < values[ends[1]]
+        return self.probe(function, points[:, ends[:, differ].ravel()])
 
     def is_hidden(self, probe: Probe, spacing: Floats) -> Mask:
         """A tangent leaves a curved wall, and may meet a change that is not on the wall itself.
@@ -268,7 +267,9 @@ class Walls(Sample):
         if tails := [each for each in tails if not each.has_jumps]:
             at = self.probe(function, np.transpose([each.point for each in tails]))
             pairs = zip(tails, self._means_around(at, narrow), strict=True)
-            found += [each for each, near in pairs if (~_is_alike(each, near[near == near])).any()]
+            found += [
+                each for each, near in pairs if (~_is_alike(each, near[~np.isnan(near)])).any()
+            ]
         return _distinct(found + self._wide_features(summits))
 
     def _wide_features(self, summits: Probe) -> list[Feature]:
@@ -278,12 +279,11 @@ class Walls(Sample):
         while ((spacing := 2 * spacing) < sides / 3).all():
             is_new = self.is_hidden(summits, spacing) & ~is_known
             new, is_known = self._thinned(summits[is_new]), is_known | is_new
-            # In a solid it may be a ridge.
-            size = spacing.max() / 2 * sides.max() ** (len(sides) - 2)
-            rows = zip(new.points.T, new.values()[:, 0], new.around(spacing), strict=True)
-            found += [
-                Feature(p, spacing / 2, size, v, np.nanmean(near), False) for p, v, near in rows
-            ]
+            widths = np.where(new.directions.any(axis=0), spacing / 2, np.inf).min(axis=1)
+            rows = new.points.T, widths, new.values()[:, 0], np.nanmean(new.around(spacing), axis=1)
+            for point, width, value, around in zip(*rows, strict=True):
+                size = width * sides.max() ** (len(sides) - 2)  # In a solid it may be a ridge.
+                found.append(Feature(point, np.full(len(sides), width), size, value, around, False))
         return found
 
     def _means_around(self, probe: Probe, spacing: Floats) -> Floats:
@@ -306,44 +306,45 @@ class Walls(Sample):
         return np.asarray(means.take(blocks(probe.points)[:, None] + steps, mode="clip"))
 
     def _special_points(self, function: Function) -> Probe:
-        """Points of the wall, moved along it to the box, to special planes and to parts' minima."""
-        bounds, tree = (
-            self.domain.bounds,
-            function.tree if isinstance(function, Expression) else 0.0,
-        )
-        planes, others = _special_planes(tree, bounds, self.steps)
-        moved = self.probe(function, self.points[:, :0])
-        for axis, (places, step) in enumerate(zip(planes, self.steps, strict=True)):
-            # Only away from a corner is the fitted tangent that of the wall.
-            reaches = np.r_[np.ones(len(places)), NARROW - 1, NARROW - 1] * step
-            places = np.r_[places, bounds[axis]]
+        tree = function.tree if isinstance(function, Expression) else 0.0
+        planes, others = _special_planes(tree, self.domain.bounds, self.steps)
+        found = self._on_planes(function, planes)
+        for part in others:
+            found = found.joined(self._at_minima(function, part))
+        return found
+
+    def _on_planes(self, function: Function, planes: list[Floats]) -> Probe:
+        """Points of the wall, moved along it to these planes, their crossings, and the box."""
+        box, moved = np.transpose(self.domain.bounds), self.probe(function, self.points[:, :0])
+        for axis, step in enumerate(self.steps):
+            # The box may have a corner of the wall, near which the fitted tangent is no wall's.
+            reaches = np.r_[np.ones(len(planes[axis])), NARROW - 1, NARROW - 1] * step
+            places = np.r_[planes[axis], box[:, axis]]
             gaps = np.abs(places - self.points[axis, :, None])
             is_near = ((gaps < reaches) & (gaps > reaches - step)).any(axis=1)
-            probe = self.probe(function, self.points[:, is_near]).joined(moved)
-            is_along = probe.directions[axis, :, axis, None] != 0
-            at, plane = np.nonzero(
-                (np.abs(places - probe.points[axis, :, None]) < reaches) & is_along
-            )
-            probe = probe[at]
-            probe.points[:] += probe.directions[..., axis] * (places[plane] - probe.points[axis])
-            moved = moved.joined(
-                replace(probe, points=np.clip(probe.points.T, *np.transpose(bounds)).T)
-            )
-        steps = self.steps[:, None] * cube_offsets(len(bounds), 5)
-        for part in others:
-            size = partial(_size, part)
-            probe = self.probe(
-                function, self.points[:, np.argsort(size(self.points))[:_MOST_SUMMITS]]
-            )
-            points = descended(size, probe.points, probe.directions @ steps, bounds)
-            # A tangent passes a small spot on a curved wall. Searches that may leave the wall
-            # agree on the spot, as they do on no point of a surface.
-            free = descended(size, points[:, : NARROW**2], steps[:, None] / NARROW, bounds)
-            keys = np.rint(free / self.steps[:, None] * 1e6)
-            _, first, counts = np.unique(keys, axis=1, return_index=True, return_counts=True)
-            spots = self.probe(function, free[:, first[counts > 2]])
-            moved = moved.joined(replace(probe, points=points)).joined(spots)
+            starts = self.probe(function, self.points[:, is_near]).joined(moved)
+            starts = starts[starts.directions[axis, :, axis] != 0]
+            at, plane = np.nonzero(np.abs(places - starts.points[axis, :, None]) < reaches)
+            starts = starts[at]
+            shifts = starts.directions[..., axis] * (places[plane] - starts.points[axis])
+            points = np.clip(starts.points + shifts, *box[..., None])
+            moved = moved.joined(replace(starts, points=points))
         return moved
+
+    def _at_minima(self, function: Function, part: Tree) -> Probe:
+        """Points of the wall, moved along it to where a part of an expression is least in size."""
+        bounds, size = self.domain.bounds, partial(_size, part)
+        nearest = np.argsort(size(self.points))[: self._most_summits]
+        starts = self.probe(function, self.points[:, nearest])
+        steps = self.steps[:, None] * cube_offsets(len(bounds), 5)
+        points = descended(size, starts.points, starts.directions @ steps, bounds)
+        # A tangent passes by a small spot on a curved wall. Searches that may leave the wall agree
+        # on the spot, as they do on no point of a surface.
+        free = descended(size, points[:, : NARROW**2], steps[:, None] / NARROW, bounds)
+        keys = np.rint(free / self.steps[:, None] * 1e6)
+        _, first, counts = np.unique(keys, axis=1, return_index=True, return_counts=True)
+        spots = self.probe(function, free[:, first[counts > 2]])
+        return replace(starts, points=points).joined(spots)
 
 
 def range_around(values: Floats) -> tuple[Floats, Floats]:

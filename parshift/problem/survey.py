@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import Floats, Integers, Mask
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
 from parshift.geometry.domain import Domain
@@ -101,7 +101,7 @@ class Surveyed:
 
     def is_spot(self, feature: Feature) -> bool:
         """Whether it is narrow in every direction."""
-        return bool((feature.widths < NARROW * self.sample.steps).all())
+        return bool((feature.widths < NARROW * self.sample.steps.max()).all())
 
     def effect(
         self, features: list[Feature], volume: float, value: Floats, kinetic: Floats
@@ -324,7 +324,7 @@ class _Nodes(NamedTuple):
     inside: Mask
     points: Floats
     between: Floats
-    cell: np.ndarray
+    cell: Integers
     """For each of those, the flat position of its node."""
     weights: Floats
 
@@ -335,7 +335,7 @@ class _Nodes(NamedTuple):
 
     def sums(self, values: Floats | float) -> Floats:
         """The integral over each cell, up to a common factor."""
-        return np.bincount(self.cell, self.weights * values, self.inside.size)
+        return np.bincount(self.cell, self.weights * values, self.inside.size).astype(np.float64)
 
 
 def _varies(function: Function) -> bool:
