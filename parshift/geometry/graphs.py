@@ -122,7 +122,13 @@ def overlapping(first: Points, second: Points) -> tuple[Integers, Integers]:
     return np.r_[forward[0], backward[1]], np.r_[forward[1], backward[0]]
 
 
-def clusters(points: Points, radii: Floats | float) -> Integers:
-    """For each point, the first of those that a chain of close neighbours links it to."""
-    pairs = overlapping(squares(points, radii), squares(points, 0.0))
-    return component_roots(len(points), np.array(pairs))
+def clusters(points: Points, distance: float) -> Integers:
+    """For each point, the first of those that steps of at most this distance link it to."""
+    distinct, names = np.unique(points, return_inverse=True)
+    # The points of a drawing line up along the axes, which would make the sweep quadratic.
+    # The squares are wider than the distance, to allow for the rounding of the turn.
+    turned = (distinct - distinct[:1]) * np.exp(1j)
+    pairs = np.array(overlapping(squares(turned, 1.25 * distance), squares(turned, 0.0)))
+    pairs = pairs[:, np.abs(distinct[pairs[0]] - distinct[pairs[1]]) <= distance]
+    labels = components(len(distinct), *pairs)[names]
+    return np.asarray(np.unique(labels, return_index=True)[1][labels])

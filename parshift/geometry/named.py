@@ -221,9 +221,6 @@ class Radial(Domain):
         ends = (np.flatnonzero(nodes == end) for end in (0, cells - 1))
         return Sample(nodes < cells, tuple(Cuts(end, np.ones(len(end))) for end in ends))
 
-    def shell_volumes(self, radii: Floats, width: Floats | float) -> Floats:  # SHIM: mean_weight
-        return np.asarray(self.measure.mean_weight(radii, width) * width)
-
 
 class NamedShape(NamedTuple):
     build: Callable[..., Domain]

@@ -1,11 +1,12 @@
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parshift import Implicit, Polygon
+from parshift import Implicit, Polygon, refine
 from parshift.readers.parse import parse_domain
 
 BOX = "-1:1,-1:1"
@@ -68,3 +69,16 @@ def test_the_hole_in_an_inequality_is_found(radius):
 def test_a_slots_width_is_the_gap():
     slotted = [(0, 0), (1, 0), (1, 1), (0.51, 1), (0.51, 0.5), (0.5, 0.5), (0.5, 1), (0, 1)]
     assert Polygon(slotted).landmarks().gap == pytest.approx(0.01)
+
+
+def test_a_drawings_corners_are_found():
+    keyhole = parse_domain(str(Path(__file__).parents[2] / "examples" / "shapes" / "keyhole.svg"))
+    foot = math.degrees(math.atan(6) + math.atan(1 / 2))
+    neck = 360 - math.degrees(math.atan(6) + math.atan(3 / 4))
+    assert degrees(keyhole) == pytest.approx([foot, foot, neck, neck], abs=1e-4)
+
+
+def test_the_ends_of_intervals_are_vertices():
+    found = refine("abs(x) > .25", box="-1:1.3", lowest=3, accuracy=1e-8)
+    exact = (math.pi * np.array([1 / 1.05, 1 / 0.75, 2 / 1.05])) ** 2
+    assert (np.abs(found.eigenvalues - exact) <= found.errors).all()

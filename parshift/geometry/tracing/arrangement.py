@@ -11,7 +11,14 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.boundary import MOST_STEPS, PARTS, Boundary
-from parshift.geometry.graphs import Points, clusters, cross, least_of_each, overlapping, squares
+from parshift.geometry.graphs import (
+    Points,
+    component_roots,
+    cross,
+    least_of_each,
+    overlapping,
+    squares,
+)
 
 _CONTACT_SPREAD = 1e4
 """In snapping distances: a point of contact yields to another vertex this near, since its place
@@ -46,7 +53,8 @@ def arrangement(curves: Boundary, sources: Integers, snapping: float) -> Edges:
     contact, rival = overlapping(wide, squares(points, 0.0))
     yielding = contacts[contact][rival < contacts[contact]]
     points, spreads = np.delete(points, yielding), np.delete(spreads, yielding)
-    names = clusters(points, spreads)
+    neighbours = overlapping(squares(points, spreads), squares(points, 0.0))
+    names = component_roots(len(points), np.array(neighbours))
 
     # The rounding of a vertex is that of the noisier of the curves that made it.
     point, curve = overlapping(squares(points, spreads), curves.boxes(radii))

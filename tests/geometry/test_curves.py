@@ -1,4 +1,4 @@
-"""Curves that touch, whichever way they lie on the grid."""
+"""Curves that touch, whichever way they lie on the grid, or that bend tightly."""
 
 from math import cos, pi, sin
 
@@ -57,3 +57,11 @@ def test_a_cusp_of_no_width_along_a_grid_line():
         for inside in ("0 < y < x^3", "0 < x < y^3")
     )
     assert along_x == pytest.approx(along_y, rel=1e-8)
+
+
+def test_a_smooth_curve_with_a_tight_waist():
+    sizes = 0.55, -0.08, 0.03, -0.06, 0.04, 0.02
+    inside = "r < 1" + "".join(f"{a:+}*cos({2 * k}*atan2(y, x))" for k, a in enumerate(sizes, 1))
+    found = parshift.solve(inside, box="-1.7:1.7,-1.7:1.7", lowest=2, accuracy=1e-8)
+    # From the double-layer integral equation, by Kress's rule on 600 and on 900 points.
+    assert abs(found.eigenvalues[0] - 9.343383739325) <= found.errors[0] <= 1e-7
