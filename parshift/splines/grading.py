@@ -21,9 +21,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.geometry.graphs import components
 from parshift.geometry.grids import longest_side
 from parshift.geometry.sampling import values_at
-from parshift.linalg.sparse.kernels import components
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary

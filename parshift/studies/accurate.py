@@ -67,7 +67,7 @@ def _grids(
     comm: MPI.Comm,
 ) -> Start:
     def start() -> Study:
-        from parshift.studies.extrapolation.strategy import ExtrapolatedGrids
+        from parshift.studies.grids import ExtrapolatedGrids
 
         return Study(
             ExtrapolatedGrids(request, plan, lattices, checkpoint, comm), request.selection
