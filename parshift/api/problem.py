@@ -48,8 +48,7 @@ from parshift.problem.walls.keywords import (
 from parshift.readers.mask_file import DRAWINGS
 from parshift.readers.parse import domain_of_object, parse_domain
 from parshift.storage.files import PathLike, file_name
-from parshift.storage.interpolant import Interpolant
-from parshift.storage.samples import Samples
+from parshift.storage.samples import Interpolant, Samples
 
 P = ParamSpec("P")
 R = TypeVar("R")

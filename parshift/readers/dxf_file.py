@@ -14,9 +14,8 @@ from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
 from parshift.geometry.domain import Domain
-from parshift.geometry.paths.loops import bounded_domain
-from parshift.geometry.paths.pieces import Path, arc, check_piece_count, fitted, line
-from parshift.geometry.polygons.segments import Points, as_coordinates, as_points
+from parshift.geometry.drawings import Path, arc, bounded_domain, check_piece_count, fitted, line
+from parshift.geometry.graphs import Points, as_coordinates, as_points
 from parshift.readers.text_file import decoded, read_bytes
 
 _MAX_BYTES, _DEEPEST = 32 * 2**20, 32

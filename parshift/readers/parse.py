@@ -11,10 +11,9 @@ import numpy as np
 
 from parshift.errors import InputError
 from parshift.expressions.wording import nearest_name, quoted
-from parshift.geometry.bounds import parse_box
-from parshift.geometry.catalogue import SHAPES, named_shape, shape_name
-from parshift.geometry.domain import Domain
-from parshift.geometry.inequalities.implicit import Implicit
+from parshift.geometry.domain import Domain, parse_box
+from parshift.geometry.implicit import Implicit
+from parshift.geometry.named import SHAPES, named_shape, shape_name
 from parshift.readers.mask_file import MASK_KINDS, array_mask, read_mask
 
 _READERS = {

@@ -13,13 +13,12 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, expand_ranges
 from parshift.errors import InputError
-from parshift.geometry.graphs import component_roots
-from parshift.geometry.polygons.segments import cross
-from parshift.geometry.ray_casting import cast_rays
+from parshift.geometry.graphs import component_roots, cross
 from parshift.geometry.surface import (
     FILE_ROUNDING,
     Surface,
     area_vectors,
+    cast_rays,
     edge_ends,
     edge_keys,
     pairs_by_key,

@@ -19,9 +19,8 @@ import numpy as np
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
 from parshift.geometry.domain import Domain
-from parshift.geometry.paths.loops import bounded_domain
-from parshift.geometry.paths.pieces import Path, arc, bezier, check_piece_count, line
-from parshift.geometry.polygons.segments import Points, cross
+from parshift.geometry.drawings import Path, arc, bezier, bounded_domain, check_piece_count, line
+from parshift.geometry.graphs import Points, cross
 from parshift.readers.text_file import read_text
 
 _MAX_BYTES = 16 * 2**20

@@ -16,8 +16,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
-from parshift.geometry.polygons.nesting import nested_polygon
-from parshift.geometry.polygons.polygon import Polygon
+from parshift.geometry.polygon import Polygon, nested_polygon
 from parshift.readers.table import LOOP_NAME, Table, read_table
 from parshift.readers.text_file import check_vertex_count, read_text
 

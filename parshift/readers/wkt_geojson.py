@@ -9,7 +9,7 @@ import numpy as np
 
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
-from parshift.geometry.polygons.polygon import Polygon
+from parshift.geometry.polygon import Polygon
 from parshift.readers.text_file import check_vertex_count, read_text
 
 _DEEPEST_NESTING = 32

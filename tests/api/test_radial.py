@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import hyp0f1, jv
 
 import parshift
-from parshift.geometry.radial import Radial
+from parshift.geometry.named import Radial
 
 
 def wave_numbers(dim, count):

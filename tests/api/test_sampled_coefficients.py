@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import parshift
-from parshift.storage.interpolant import Interpolant
-from parshift.storage.samples import Samples
+from parshift.storage.samples import Interpolant, Samples
 
 
 @settings(max_examples=20)

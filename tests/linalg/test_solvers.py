@@ -14,7 +14,7 @@ from parshift.linalg.factor import Factor
 from parshift.linalg.mumps import PivotedFactors
 from parshift.linalg.sparse import kernels as sparse_kernels
 from parshift.linalg.sparse.ldl import SupernodalLDL
-from parshift.multigrid.smoother import Smoother
+from parshift.multigrid.coarsening import Smoother
 from parshift.problem.selection import Indices
 
 from oracles import box_spectrum

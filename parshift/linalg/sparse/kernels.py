@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, expand_ranges, range_starts
-from parshift.geometry.graphs import components as components  # SHIM
 from parshift.linalg.compiled import call, load_library
 
 compiled = load_library(Path(__file__).parent, revision=4)
