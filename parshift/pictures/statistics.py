@@ -69,11 +69,6 @@ def spectral_statistics(problem: Problem, values: Floats, indices: Integers) -> 
     return Picture(panels, len(panels), (WIDTH / 2, 3.0))
 
 
-# SHIM: spectral_statistics
-def statistics(problem: Problem, _: Lattice, values: Floats, indices: Integers) -> Picture:
-    return spectral_statistics(problem, values, indices)
-
-
 def _draw_departure(values: Floats, departures: Floats, axes: "Axes") -> None:
     """A lost level shows as a step of −1, and an unresolved spectrum as a drift."""
     axes.axhline(0, ls="--", color="C3", lw=1)

@@ -136,7 +136,18 @@ class Interior(Sample):
 
     def probe(self, function: Function, points: Floats) -> Probe:
         directions = np.repeat(np.eye(len(points))[:, None], points.shape[1], axis=1)
-        return Probe(function, self.domain.bounds, points, directions)
+        return Probe(partial(self._where_defined, function), self.domain.bounds, points, directions)
+
+    def _where_defined(self, function: Function, *axes: Floats) -> Floats:
+        """A probe may leave the domain. A function that fails there is read only well inside."""
+        points = np.array(axes)
+        if np.isnan(values := sampled(function, points)).all():
+            is_clear = self._nodes[0].copy()
+            is_clear[self._nodes[0]] = (self._nodes[1] == 0.5).all(axis=0)
+            at = is_clear[self._nearest_nodes(points)]
+            values = np.full(len(at), np.nan)
+            values[at] = sampled(function, points[:, at])
+        return values
 
     def summits(self, function: Function) -> Probe:
         """The nodes that are extreme along an axis, and points beyond the range of nodes nearby."""

@@ -92,6 +92,16 @@ def test_every_scheme_knows_of_a_thin_layer(domain, density):
     assert "does not resolve" in parshift.solve(domain, grid=11, order=4, **layer).warnings[0]
 
 
+def test_a_function_that_fails_outside_the_domain_is_surveyed_too():
+    def density(x, y):
+        if (np.hypot(x, y) > 1 + 1e-9).any():
+            raise ValueError("outside the table")
+        return 1 + 1e3 * np.exp(-(((x - 0.13) / 1e-4) ** 2))
+
+    warnings = parshift.solve("disk", density=density, grid=11, order=4, lowest=1).warnings
+    assert "does not resolve" in warnings[0]
+
+
 def test_a_small_heavy_spot_is_not_lost():
     """2 sin(πx) sin(πy) is nearly 2 on the spot, and its Rayleigh quotient is an upper bound."""
     spot = {"density": "1 + 1e5*(hypot(x-0.5, y-0.5) < 1.5e-3)", "lowest": 1}
