@@ -293,15 +293,11 @@ def make_problem(
     with together(comm):
         coefficients = _checked(OperatorKeywords, described, shape)
         walls = WallConditions(**_checked(WallKeywords, described, shape))
-    if walls:
-        from parshift.problem.walls.validation import validate
-
-        on_root(comm, lambda: validate(shape, walls, coefficients))
     problem = Problem(shape, **coefficients, walls=walls)
-    if isinstance(potential := problem.potential, Expression) and problem.may_have_poles:
-        from parshift.problem.walls.boundedness import require_lowest_eigenvalue
+    if walls or problem.may_have_poles:
+        from parshift.problem.validation import validate
 
-        on_root(comm, lambda: require_lowest_eigenvalue(shape, walls, potential, problem.diffusion))
+        on_root(comm, lambda: validate(problem))
     return problem
 
 

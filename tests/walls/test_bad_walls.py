@@ -40,6 +40,7 @@ HOLED = parshift.Polygon(SQUARE, holes=[np.multiply(SQUARE, 1e-5) + 0.3])
         ),
         ("square", {"symmetry": "x:odd", "neumann": "x == 0"}, "holds at only one of"),
         ("cube", {"symmetry": "x:even", "robin": "x"}, "robin coefficient is not symmetric"),
+        ("square", {"symmetry": "x:even", "robin": "exp(-((x-0.7)/1e-6)^2)"}, "robin .* not symm"),
         ("radial:2", {"symmetry": "x:even"}, "radial problem has no"),
         ("square", {"robin": "1/x"}, "robin coefficient is inf at x = 0.*on the walls"),
         ("square", {"neumann": "x"}, "must be all, or a condition"),

@@ -28,10 +28,6 @@ class Crossings:
         self.lattice = symmetric_lattice(domain, counts or [_NODES[domain.dim]] * domain.dim)
         self._sample = domain.sample(self.lattice, self.lattice.whole)
 
-    def inside_points(self) -> Floats:
-        """(dim, n)."""
-        return np.array(self.lattice.points(np.nonzero(self._sample.inside)[::-1]))
-
     def crossings(self, direction: int) -> tuple[Integers, Floats]:
         """The inside nodes with a cut edge in this direction, and the points of the cuts."""
         cuts, shape = self._sample.cuts[direction], self._sample.inside.shape

@@ -1,10 +1,10 @@
 """Refusing boundary conditions that the problem does not have. Each message names a place.
 
-In one and two dimensions the boundary itself is examined. A solid, and the coefficients, are
-examined on one fine lattice, so a smaller flaw goes unseen.
+In one and two dimensions the boundary itself is examined. A solid is examined on one fine lattice,
+so a smaller flaw goes unseen.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -12,14 +12,12 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import AXES, Expression
-from parshift.expressions.extremes import points_near_zeros
 from parshift.expressions.wording import quoted
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.nearest import projections
 from parshift.problem.walls.conditions import (
-    Function,
     Kind,
     Plane,
     WallConditions,
@@ -38,10 +36,7 @@ _SAME_VALUE = 1e-9
 _ALONG_A_PIECE = np.array([-0.999, -0.61, -0.17, 0.23, 0.59, 0.999])
 
 
-# SHIM: `coefficients`, and all that uses it. Call problem.validation.validate(problem).
-def validate(
-    domain: Domain, walls: WallConditions, coefficients: Mapping[str, Function] = {}
-) -> None:
+def validate(domain: Domain, walls: WallConditions) -> None:
     if domain.measure.has_centre and (walls.periodic or walls.symmetry):
         raise InputError("a radial problem has no faces to join and no mirror")
     if not (walls.are_mixed or walls.periodic or walls.symmetry):
@@ -56,19 +51,17 @@ def validate(
         _require_matching_faces(domain, axis, shape)
     needs_a_wall = walls.are_mixed or walls.robin is not None
     if needs_a_wall or walls.symmetry:
-        lines = Crossings(domain, walls)
-        points, kinds = _wall_points(shape) if shape else lines.wall_points()
+        found = shape or Crossings(domain, walls)
+        points, kinds = found.wall_points() if isinstance(found, Crossings) else _wall_points(found)
         if needs_a_wall:
             _require_a_free_wall(domain, walls, points, kinds)
         for mirror in walls.mirrors(domain):
-            if shape:
-                _require_mirrored_shape(domain, shape, mirror)
+            if isinstance(found, Crossings):
+                _require_mirrored_crossings(domain, found, mirror)
             else:
-                _require_mirrored_crossings(domain, lines, mirror)
+                _require_mirrored_shape(domain, found, mirror)
             on_walls = points[:, np.isin(kinds, (Kind.FIXED, Kind.FREE))]
             _require_mirrored_conditions(domain, walls, on_walls, mirror)
-            for name, function in coefficients.items():
-                _require_mirrored_coefficient(domain, lines, name, function, mirror)
 
 
 def _wall_points(shape: Shape) -> tuple[Floats, Integers]:
@@ -178,25 +171,6 @@ def _require_mirrored_crossings(domain: Domain, lines: Crossings, mirror: Plane)
         # A line that meets a wall at a small angle magnifies rounding, so a few may be off.
         if (gaps > 1e3 * allowed).any() or (gaps > allowed).sum() > 0.05 * len(gaps):
             raise _asymmetry("domain", mirror, _no_image(points[:, gaps.argmax()], mirror))
-
-
-def _require_mirrored_coefficient(
-    domain: Domain, lines: Crossings, name: str, function: Function, mirror: Plane
-) -> None:
-    points = lines.inside_points()
-    if isinstance(function, Expression) and points.size:
-        low, high = np.transpose(domain.bounds)
-        more = points_near_zeros(function.tree, points, max(lines.lattice.spacing))
-        points = np.hstack([points, more[:, ((low < more.T) & (high > more.T)).all(axis=1)]])
-    try:
-        with np.errstate(all="ignore"):
-            here, there = (
-                np.broadcast_to(function(*each.copy()), each.shape[1:]).astype(np.float64)
-                for each in (points, mirrored(points, mirror))
-            )
-    except Exception:  # Assembly meets the same fault, and names it.
-        return
-    require_equal(name, points, here, there, mirror)
 
 
 def _require_mirrored_conditions(
