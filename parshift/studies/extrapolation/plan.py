@@ -5,9 +5,10 @@ limits within their error bars. The tables are by dimension.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -178,15 +179,21 @@ class Plan:
         narrow_gap = self.landmarks.gap < _CELLS_PER_GAP * self._first_spacing(1, 0.0)
         if narrow_gap or math.isfinite(self.coefficients.power):
             return None
-        worst = min(self.landmarks.corners, key=lambda corner: corner.exponent, default=None)
+        # Of corners that are equal but for rounding, the first is taken.
+        worst = min(self.landmarks.corners, key=lambda c: round(c.exponent, 6), default=None)
         if worst is not None and worst.exponent < 1:
             return worst.point
         return tuple(np.mean(self.domain.bounds, axis=1)) if self.landmarks.complete else None
 
 
-def plan_for(problem: Problem) -> Plan:
-    landmarks, wall_power = _wall_landmarks(problem)
-    return Plan(problem, landmarks, _smoothness(problem), wall_power)
+def plan_for(problem: Problem, share: Callable[..., Any] = lambda work: work()) -> Plan:
+    """On several ranks, `share` must do its work on one of them and give all the result.
+
+    Tracing is not repeatable bit for bit, since NumPy's choice of vector instructions depends on
+    where arrays lie in memory. The ranks' lattices would then differ.
+    """
+    (landmarks, power), found = share(lambda: (_wall_landmarks(problem), _smoothness(problem)))
+    return Plan(problem, landmarks, found, power)
 
 
 def _wall_landmarks(problem: Problem) -> tuple[Landmarks, float]:
