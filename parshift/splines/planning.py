@@ -37,6 +37,8 @@ from parshift.splines.scheme import (
 from parshift.splines.spec import DEGREES, Region, SplineSpec, plain_mesh, trace
 from parshift.splines.survey import resolve_coefficients, resolve_solid
 
+_CELL_WORK = {1: 50, 2: 50, 3: 5000}
+"""By dimension, the work of a cut or a halved cell, as measured."""
 _FLOPS_PER_ENTRY = 1e4
 """Each factorisation of a solve may take this many, in the time that one entry of A takes."""
 _WAVE_SHARE = {1: 1 / 8, 2: 1 / 8, 3: 1 / 2}
@@ -58,19 +60,21 @@ _LOOSEST_TARGET = 1e3
 """The search for an affordable space ends here."""
 
 
-def work(spec: SplineSpec, unknowns: float | None = None) -> float:
-    """The cost of a solve on a space, or on one like it with this many unknowns.
+def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0) -> float:
+    """The cost of a solve on a space, or on one with more halved cells and unknowns than it has.
 
-    The unit is the time that an entry of A takes to assemble and to use, about a microsecond. To
-    that come the flops of nested dissection, which are about 10 s³ for a separator of s unknowns
-    (George, SIAM J. Numer. Anal. 10, 1973).
+    The unit is the time that an entry of A takes to assemble and to use, under a microsecond. To
+    the entries come the cells that need quadrature rules of their own, and the flops of nested
+    dissection, about 10 s³ for a separator of s unknowns (George, SIAM J. Numer. Anal. 10, 1973).
     """
-    own, degree, dim = expected_unknowns(spec), spec.degree, spec.mesh.dim
-    unknowns = unknowns or own
+    mesh, degree, dim = spec.mesh, spec.degree, spec.mesh.dim
+    unknowns = (own := expected_unknowns(spec)) + more_unknowns
     # On a line, a cell's quadrature costs more than its few entries do.
     entries = expected_entries(spec) * unknowns / own * (2 * degree + 1 if dim == 1 else 1)
+    cut = spec.shape.measures()[1] / mesh.lattice.cell_volume ** (1 - 1 / dim)
+    cells = cut + sum(map(len, mesh.refined)) + more_halved
     separator = degree * unknowns ** (1 - 1 / dim)
-    return float(entries + 10 * separator**3 / _FLOPS_PER_ENTRY)
+    return float(entries + _CELL_WORK[dim] * cells + 10 * separator**3 / _FLOPS_PER_ENTRY)
 
 
 def dispersion_error(wave: float, degree: int, spacing: float) -> float:
@@ -218,18 +222,18 @@ class Forecast:
         return self.corners.radii(max(lattice.spacing), degree, self.waves, _CORNER_SHARE * target)
 
     def _priced(self, target: float, degree: int, lattice: Lattice, halvings: int) -> Plan:
-        """As in `expected_unknowns`, a halved cell adds about as many unknowns as it has axes."""
         spec, dim = SplineSpec(self.shape, Mesh(lattice), degree), lattice.dim
-        unknowns, layers = expected_unknowns(spec), 2 * _well_margin(degree, dim)
+        in_wells, layers = 0.0, 2 * _well_margin(degree, dim)
         for level, wave in enumerate(self._well_waves(halvings)):
             spacing = max(lattice.spacing) / 2**level
             volume = self.shape.measures()[0] * self.law.share_above(self.highest, wave)
             wall = self.walls.sizes[self.walls.rates > wave].sum() / spacing ** (dim - 1)
-            halved = (volume ** (1 / dim) / spacing + layers) ** dim + wall * layers / 2
-            unknowns += (2**dim - 1) * halved
-        at_corners = dim * np.sum((2 * self._corner_radii(lattice, degree, target)) ** dim)
-        total = work(spec, unknowns + at_corners)
-        return Plan(total, target, degree, lattice, halvings, work(spec, unknowns))
+            in_wells += (volume ** (1 / dim) / spacing + layers) ** dim + wall * layers / 2
+        at_corners = np.sum((2 * self._corner_radii(lattice, degree, target)) ** dim)
+        # A halved cell adds 2^d − 1 unknowns within a large patch, and about d in a narrow one.
+        unknowns = (2**dim - 1) * in_wells
+        total = work(spec, in_wells + at_corners, unknowns + dim * at_corners)
+        return Plan(total, target, degree, lattice, halvings, work(spec, in_wells, unknowns))
 
     def _well_waves(self, halvings: int) -> Floats:
         """For each level, the local wave number above which its cells are halved."""

@@ -145,6 +145,7 @@ def compute_refinement(
             warnings += _tie_warnings(best, selection.shift)
         options = {
             "accuracy": request.accuracy,
+            "effort": request.effort if request.effort != 1 else None,
             "grid_chosen": not lattices,
             "request": checkpoint.request if checkpoint else None,
         }

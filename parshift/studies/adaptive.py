@@ -83,9 +83,13 @@ class _Measurement(NamedTuple):
     indicators: ErrorEstimate
     error: float
     """The largest relative bar, with those of the guard pairs scaled down."""
-    floor: float
-    """The part of that which no refinement removes."""
     is_pilot: bool
+
+    @property
+    def is_at_floor(self) -> bool:
+        """Whether most of the largest bar is a part that no refinement removes."""
+        indicators = self.indicators
+        return bool(2 * indicators.relative_floor > np.max(indicators.bars / indicators.scales))
 
 
 class _Proposal(NamedTuple):
@@ -140,8 +144,7 @@ class AdaptiveSplines(SplineStrategy):
         indicators = estimate_errors(disc.pencil, values, ritz_vectors(disc, pairs), scales)
         found = self.estimates_from(disc, pairs, indicators.bars)
         errors, is_selected = found.bars / scales, distances <= 0
-        floor = self._safety * indicators.relative_floor
-        measured = _Measurement(disc, indicators, float(errors.max()), floor, is_pilot)
+        measured = _Measurement(disc, indicators, float(errors.max()), is_pilot)
         if is_pilot:
             self._awaits_pilot = self._is_misjudged(
                 disc, values[is_selected], found.bars[is_selected]
@@ -156,8 +159,8 @@ class AdaptiveSplines(SplineStrategy):
     def obstacle(self) -> str:
         """A message that names what keeps the bars wide, and where it is."""
         assert self._last is not None
-        disc, indicators, error, floor, _ = self._last
-        if floor > error / 2:
+        disc, indicators = self._last.disc, self._last.indicators
+        if self._last.is_at_floor:
             return indicators.limit
         limit = (
             f"more than the {disc.pencil.size:,} unknowns that were spent; raise --effort above "
@@ -228,14 +231,15 @@ class AdaptiveSplines(SplineStrategy):
         return self._proposal
 
     def _propose(self, last: _Measurement) -> _Proposal:
-        if not last.is_pilot and last.floor > max(self.accuracy, last.error / 2):
+        floor = self._safety * last.indicators.relative_floor
+        if floor > self.accuracy and last.is_at_floor and not last.is_pilot:
             return _Proposal(None)
         marker = Marker(last.disc, last.indicators, self.forecast, self._degree_trust)
         self.forecast, present = marker.forecast, last.disc.spec
 
         def cheapest(aim: float) -> SplineSpec:
             # Marking for much less than rounding allows would only raise that floor.
-            target = max(aim / self._tightening, last.floor / 2) / self._safety
+            target = max(aim / self._tightening, floor / 2) / self._safety
             # The pilot's bars are tested by a solve of a higher degree.
             least = max(
                 present.degree + last.is_pilot, self.forecast.least_degree(self._plan, target)

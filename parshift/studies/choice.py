@@ -20,9 +20,7 @@ from parshift.parallel import on_root
 from parshift.problem.problem import Problem
 from parshift.problem.selection import Between, Indices, Selection
 from parshift.problem.weyl import WeylLaw
-from parshift.stencil.scheme import (
-    FiniteDifferences,
-)
+from parshift.stencil.scheme import FiniteDifferences
 
 # These three set the grid that we choose at order 2, and so the discretisation error of the answer.
 _LEAST_CELLS = {1: 1024, 2: 128, 3: 32}
@@ -43,9 +41,6 @@ _PROBES = {1: (1, 1 << 20), 2: (18, 1 << 15), 3: (10, 1 << 12)}
 R = TypeVar("R")
 D = TypeVar("D", bound=Discretization)
 _log = logging.getLogger("parshift")
-
-
-second_order = FiniteDifferences  # SHIM: FiniteDifferences
 
 
 def discretize(problem: Problem, lattice: Lattice, order: int, comm: MPI.Comm) -> Discretization:

@@ -124,6 +124,7 @@ def spectrum_of(
         "tol": request.tol,
         "certify": request.certify,
         "accuracy": request.accuracy,
+        "effort": request.effort if request.effort != 1 else None,
         "request": checkpoint.request if checkpoint else None,
     }
     spectrum = Spectrum(
