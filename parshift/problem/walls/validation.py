@@ -13,10 +13,10 @@ from parshift.arrays import Floats, Integers
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import AXES, Expression
 from parshift.expressions.wording import quoted
+from parshift.geometry.arcs import projections
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.nearest import projections
 from parshift.problem.walls.conditions import (
     Kind,
     Plane,

@@ -26,9 +26,9 @@ from parshift.problem.poles import interface_levels
 from parshift.problem.problem import Problem
 from parshift.problem.smoothness import Smoothness
 from parshift.problem.walls.conditions import Kind, box_inset, rounding_distance
+from parshift.problem.walls.crossings import Crossings
 from parshift.problem.walls.interfaces import with_interfaces
 from parshift.problem.walls.shape import TypedBoundary, solved_shape, whole_shape
-from parshift.problem.walls.survey import Survey
 from parshift.splines.wedges import corners_of
 from parshift.studies.extrapolation import grid_sequences
 
@@ -206,7 +206,7 @@ def _wall_landmarks(problem: Problem) -> tuple[Landmarks, float]:
     landmarks, power = domain.landmarks(), math.inf
     if walls.are_all_fixed or domain.dim == 1:
         return landmarks, power
-    survey = Survey(domain, walls)
+    survey = Crossings(domain, walls)
     if domain.dim == 2:
         shape = whole_shape(domain, walls)
         assert isinstance(shape, TypedBoundary)
@@ -252,7 +252,7 @@ def _of_a_plane_domain(landmarks: Landmarks, shape: TypedBoundary) -> Landmarks:
     )
 
 
-def _changes_only_at_the_box(domain: Domain, survey: Survey) -> bool:
+def _changes_only_at_the_box(domain: Domain, survey: Crossings) -> bool:
     """Whether each face of a solid's box has one kind of wall, and so has the rest."""
     points, kinds = survey.wall_points()
     in_face = np.abs(points[:, None] - np.array(domain.bounds)[..., None]) <= rounding_distance(

@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.geometry.domain import parse_box as parse_box

@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.geometry.implicit import Implicit as Implicit

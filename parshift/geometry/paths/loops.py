@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.geometry.drawings import bounded_domain as bounded_domain

@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.geometry.polygon import Polygon as Polygon

@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.geometry.named import Radial as Radial

@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.geometry.surface import cast_rays as cast_rays

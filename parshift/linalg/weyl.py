@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.problem.weyl import WeylLaw as WeylLaw

@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.multigrid.coarsening import Smoother as Smoother

@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.problem.walls.crossings import Crossings as Survey  # noqa

@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.stencil.cut_cells import CutCells as CutCells

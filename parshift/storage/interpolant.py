@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.storage.samples import Interpolant as Interpolant
