@@ -1,4 +1,4 @@
-"""The array types used throughout, and sums over the columns of a block."""
+"""The array types used throughout, the sizes of batches, and sums over the columns of a block."""
 
 from typing import Any, TypeAlias
 
@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Integers: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
+
+AT_ONCE, IN_CACHE = 1 << 21, 1 << 16
+"""Time and memory only: the numbers in a batch that is passed over a few times, and many times."""
 
 
 def constant(value: float, count: int) -> Floats:

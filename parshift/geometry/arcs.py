@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import polynomial
 
-from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.arrays import IN_CACHE, Floats, Integers, Mask, expand_ranges
 from parshift.geometry.boundary import MOST_STEPS, NEWTON_STEPS, PARTS, Boundary, bisect
-from parshift.geometry.graphs import IN_CACHE
 
 _NEAR_END = 2.0**-8
 """In the parameter. Beyond it, even curves that touch to the fourth order have parted."""

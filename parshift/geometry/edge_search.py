@@ -16,13 +16,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import AT_ONCE, IN_CACHE, Floats, Integers, Mask
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions.ranges import value_range
 from parshift.geometry.boundary import MOST_STEPS, VOTERS, bracket
 from parshift.geometry.conditions import Condition, LevelFunction, all_nonzero, inner_switches
 from parshift.geometry.domain import Bounds
-from parshift.geometry.graphs import AT_ONCE, IN_CACHE
 from parshift.geometry.lattice import GridWindow, Lattice
 
 _LEAST_LAYERS = 8

@@ -8,12 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from parshift.arrays import AT_ONCE as AT_ONCE  # SHIM: import it from parshift.arrays
+from parshift.arrays import IN_CACHE as IN_CACHE  # SHIM: import it from parshift.arrays
 from parshift.arrays import Floats, Integers, expand_ranges
 
 Points: TypeAlias = NDArray[np.complexfloating[Any, Any]]
-
-AT_ONCE, IN_CACHE = 1 << 21, 1 << 16
-"""Time and memory only: the numbers in a batch that is passed over a few times, and many times."""
 
 
 def as_points(coordinates: Floats) -> Points:

@@ -15,11 +15,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.arrays import AT_ONCE, Floats, Integers, Mask, expand_ranges
 from parshift.errors import InputError
 from parshift.geometry.boundary import SHARES, Boundary
 from parshift.geometry.domain import Bounds, Landmarks, check_bounds
-from parshift.geometry.graphs import AT_ONCE, as_points
+from parshift.geometry.graphs import as_points
 from parshift.geometry.lattice import GridWindow
 from parshift.geometry.outlines import merged_boundary
 from parshift.geometry.scanning import Crossings, ScannedDomain, contour_segments

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import IN_CACHE, Floats, Integers, Mask
 from parshift.errors import ConvergenceError
 from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Bounds, Landmarks, check_bounds
-from parshift.geometry.graphs import IN_CACHE, component_roots, extents
+from parshift.geometry.graphs import component_roots, extents
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import GridWindow
 from parshift.geometry.scanning import Crossings, ScannedDomain

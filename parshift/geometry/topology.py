@@ -18,11 +18,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import AT_ONCE, Floats, Integers, Mask
 from parshift.geometry.arcs import Enclosure
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.domain import Domain
-from parshift.geometry.graphs import AT_ONCE, component_roots, least_of_each
+from parshift.geometry.graphs import component_roots, least_of_each
 from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.named import Hollowed, Primitive, Radial
