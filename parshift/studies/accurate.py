@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -18,7 +19,7 @@ from parshift.geometry.grids import grid_for_spacing, lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.jobs.checkpoint import Checkpoint
 from parshift.jobs.runtime import run_record
-from parshift.parallel import together
+from parshift.parallel import on_root
 from parshift.problem.selection import Indices, Nearest, tied_with_nearest
 from parshift.results.refinement import Refinement
 from parshift.results.spaces import stored_space
@@ -93,8 +94,7 @@ def compute_accurate_spectrum(
     # Only splines serve these, and differences can lose a small inclusion without a sign.
     demands = (request.order, request.check, request.certify, request.tol, request.lattice)
     if problem.domain.dim == 3 and not (any(demands) or problem.has_interfaces):
-        with together(comm):
-            plan = plan_for(problem)
+        plan = plan_for(problem, partial(on_root, comm))
         are_few = isinstance(selection, Indices) and selection.last <= _FEW_PAIRS
         goes_first = plan.has_aligned_grids and are_few and not problem.poles.order.size
         starts.insert(0 if goes_first else 1, _grids(request, plan, [], None, comm))
