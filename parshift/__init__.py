@@ -1,9 +1,11 @@
 """Eigenpairs of the Laplacian and its relatives, on any bounded domain.
 
 `solve` computes the eigenpairs of one grid, or those of the domain to an accuracy, and `refine`
-extrapolates over grids. `iterate` records inverse iteration with shift, `decompose` projects a
-function on the eigenspaces, and `load` opens a saved result. The examples in their docstrings
-assume `import numpy as np, parshift`.
+extrapolates over grids. Both rest on the shifted step (A − σM) w = M v, which they accelerate by
+block Lanczos or by multigrid. `iterate` and `decompose` are the algorithms of Biezuner, Ercole,
+Giacchini and Martins, Appl. Math. Comput. 219 (2012): inverse iteration with shift, step by step,
+and the projection of a function on the eigenspaces. `load` opens a saved result. The examples in
+their docstrings assume `import numpy as np, parshift`.
 """
 
 from importlib import import_module

@@ -65,6 +65,9 @@ def solve(
     most one of `lowest`, `index`, `between` and `shift`; the default is the lowest six. The
     keywords are the flags of `parshift solve`, and a number may be text, such as "2*pi**2".
 
+    The method is not the plain inverse iteration of `iterate`: it accelerates that step,
+    (A − σM) w = M v, by block Lanczos or by multigrid.
+
     Parameters
     ----------
     domain : str, path, Polygon, Implicit, Shapely geometry or array
@@ -97,7 +100,8 @@ def solve(
         The largest relative residual ‖A x − λ M x‖ / (|λ| ‖M x‖).
     certify : bool, default False
         Prove by inertia counts that no eigenvalue of the discrete problem was skipped, or fail.
-        With multigrid, this costs one or two factorisations.
+        That says nothing of the distance to the domain's eigenvalues. With multigrid, it costs one
+        or two factorisations.
     check : bool, default False
         Compare with SLEPc. A disagreement is reported in the result's `check`, and is not raised.
     eigenfunctions : bool, default True

@@ -87,7 +87,7 @@ def _add_accuracy(group: _ArgumentGroup) -> None:
 
 
 def _add_solver(group: _ArgumentGroup) -> None:
-    summary = "for the shifted systems"
+    summary = "block Lanczos on factors of the shifted matrix, or multigrid"
     group.add_argument("--solver", metavar="|".join(SOLVERS), default="auto", help=summary)
 
 
@@ -247,13 +247,13 @@ COMMANDS = {
         partial(_call, "solve"),
     ),
     "iterate": Command(
-        "run inverse iteration from one start function, step by step",
+        "run the paper's inverse iteration with shift, step by step",
         "parshift iterate square --grid 201 --shift 177.55 --steps 10",
         _iterate_flags,
         partial(_call, "iterate"),
     ),
     "decompose": Command(
-        "project a function on the eigenspaces",
+        "project a function on the eigenspaces, as in the paper",
         "parshift decompose square --grid 201 --function 1 --below 180 -o one.h5",
         _decompose_flags,
         partial(_call, "decompose"),

@@ -46,7 +46,8 @@ class Spectrum(EigenpairResult):
     solver : str
         "direct" or "multigrid".
     certified : bool
-        Whether inertia counts proved the indices, and so that no eigenvalue was skipped.
+        Whether inertia counts proved the indices in the discrete problem A x = λ M x, and so that
+        none of its eigenvalues was skipped. It says nothing of their distance from the domain's.
     check : object or None
         After `check=True`, the comparison with SLEPc: `agrees`, `max_relative_difference`, and the
         list of disagreements, `findings`.
