@@ -21,8 +21,8 @@ T = TypeVar("T")
 WAIT_FOR_ALL_SECONDS = 3.0
 _WAIT_FOR_LIBRARY_SECONDS = 30.0
 """Longer, since the others may still be computing inside PETSc."""
-_WAIT_TO_FREE_SECONDS = 0.5
-"""Shorter, since it delays the caller's exception, and only a communicator is lost after it."""
+BRIEF_WAIT_SECONDS = 1.0
+"""Where giving up too soon only loses a communicator, or prints a second message."""
 _SHARED = "_raised_on_every_rank"
 
 
@@ -90,7 +90,7 @@ def abort_if_failed_alone(comm: MPI.Comm) -> Iterator[None]:
             arrival = private.Ibarrier()
         raise
     finally:
-        if arrival is None or within(_WAIT_TO_FREE_SECONDS, arrival.Test):
+        if arrival is None or within(BRIEF_WAIT_SECONDS, arrival.Test):
             private.Free()
         else:
             atexit.register(_abort_unless_done, arrival)

@@ -8,10 +8,11 @@ import platform
 import re
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any, Literal
 
 import mpi4py
 import numpy as np
@@ -24,13 +25,13 @@ from parshift.jobs.runtime import start_petsc, unused_petsc_options
 from parshift.linalg.sparse import kernels as sparse_kernels
 from parshift.memory import available_bytes
 from parshift.parallel import global_max, on_root, together
-from parshift.results.base import counted
-from parshift.results.checks import Diagnosis, Finding
+from parshift.results.base import Report, counted
 from parshift.results.loading import load
 from parshift.results.spectrum import Spectrum
 from parshift.stencil import kernels
 from parshift.storage.files import require_shared
 from parshift.threads import one_thread
+from parshift.verify.cross_check import PROMISED_ACCURACY
 
 _SEVERITY = ("ok", "warning", "problem")
 _PACKAGES = (
@@ -41,12 +42,45 @@ _SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre")
 _NODES = {"direct": 67, "multigrid": 513}
 """Per side of the trials' square: enough for many ranks to have rows, and for the second result
 to be written through MPI-IO."""
-_VALUE_TOLERANCE, _FUNCTION_TOLERANCE = 1e-9, 1e-4
-"""The accuracy that `solve` promises, and a loose bound on what its residual of 1e-6 allows."""
+_FUNCTION_TOLERANCE = 1e-4
+"""A loose bound on the error that a residual of 1e-6 allows."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What `doctor` found out about one part of the installation."""
+
+    name: str
+    found: str
+    status: Literal["ok", "warning", "problem"] = "ok"
+    """With a warning parshift works, but slower or with less; with a problem it does not."""
+    advice: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Diagnosis(Report):
+    findings: list[Finding]
+
+    @property
+    def failure(self) -> str | None:
+        names = [finding.name for finding in self.findings if finding.status == "problem"]
+        return f"found {counted(len(names), 'problem')}: {', '.join(names)}" if names else None
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"findings": [asdict(finding) for finding in self.findings]}
+
+    def __str__(self) -> str:
+        width = max(len(finding.name) for finding in self.findings)
+        lines = []
+        for finding in self.findings:
+            lines.append(f"{finding.status:<8} {finding.name:<{width}}  {finding.found}")
+            if finding.advice:
+                lines.append(f"{'':<{width + 11}}-> {finding.advice}")
+        return "\n".join(lines)
 
 
 def diagnose(comm: MPI.Comm) -> Diagnosis:
-    """Collective."""
+    """Collective. It changes the environment, so it is for the command alone."""
     started = time.perf_counter()
 
     def worst(name: str, examine: Callable[[], Finding]) -> Finding:
@@ -57,7 +91,8 @@ def diagnose(comm: MPI.Comm) -> Diagnosis:
             finding = Finding(name, str(error), "problem", "install it for this Python and MPI")
         return max(comm.allgather(finding), key=lambda one: _SEVERITY.index(one.status))
 
-    findings = [_versions(), _mpi(comm), _memory(comm)]
+    memory = Finding("memory", f"{available_bytes(comm) / 2**30:.3g} GiB available to this job")
+    findings = [_versions(), _mpi(comm), memory]
     findings += [worst("hdf5", lambda: _hdf5(comm)), worst("packages", _packages)]
     warnings = []
     try:
@@ -70,25 +105,12 @@ def diagnose(comm: MPI.Comm) -> Diagnosis:
             findings.append(worst(part.__name__.lstrip("_"), part))
         if findings[-1].status == "ok":  # Two MPIs in one process would crash the trials.
             # Small as it is, the trial is to try the factorisation on all ranks.
-            with _setting("PARSHIFT_GATHER_BELOW", "0"):
-                findings += _trials(comm)
+            os.environ.setdefault("PARSHIFT_GATHER_BELOW", "0")
+            findings += _trials(comm)
         unused = unused_petsc_options(comm)
         warnings = [f"the trials did not use the PETSc option {option}" for option in unused]
     seconds = global_max(comm, time.perf_counter() - started)
     return Diagnosis(findings=findings, warnings=warnings, ranks=comm.size, seconds=seconds)
-
-
-@contextmanager
-def _setting(name: str, value: str) -> Iterator[None]:
-    """Of the environment, unless the user has chosen."""
-    if name in os.environ:
-        yield
-        return
-    os.environ[name] = value
-    try:
-        yield
-    finally:
-        del os.environ[name]
 
 
 def _versions() -> Finding:
@@ -107,10 +129,6 @@ def _mpi(comm: MPI.Comm) -> Finding:
     found = f"{vendor} {'.'.join(map(str, release))}, {counted(comm.size, 'rank')}"
     advice = "to try the launcher too: mpirun -n 2 parshift doctor" if comm.size == 1 else None
     return Finding("mpi", f"{found} on {counted(nodes, 'node')}", advice=advice)
-
-
-def _memory(comm: MPI.Comm) -> Finding:
-    return Finding("memory", f"{available_bytes(comm) / 2**30:.3g} GiB available to this job")
 
 
 def _hdf5(comm: MPI.Comm) -> Finding:
@@ -202,7 +220,7 @@ def _trials(comm: MPI.Comm) -> list[Finding]:
         try:
             spectrum = solve("square", grid=nodes, lowest=1, solver=solver, comm=comm)
             found = f"the square's lowest eigenvalue is {spectrum.eigenvalues[0]:.12g}"
-            if not abs(spectrum.eigenvalues[0] - exact) <= _VALUE_TOLERANCE * exact:
+            if not abs(spectrum.eigenvalues[0] - exact) <= PROMISED_ACCURACY * exact:
                 raise ConvergenceError(f"{found}, and should be {exact:.12g}")
         except (ConvergenceError, ValueError, ImportError) as error:
             advice = "try without PETSC_OPTIONS; then check how PETSc and its BLAS were built"

@@ -18,11 +18,9 @@ from mpi4py import MPI
 from parshift.cli import watcher
 from parshift.cli.console import say
 from parshift.errors import ConvergenceError, InputError
-from parshift.parallel import WAIT_FOR_ALL_SECONDS, within
+from parshift.parallel import BRIEF_WAIT_SECONDS, WAIT_FOR_ALL_SECONDS, within
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_WAIT_FOR_LOWER_RANKS_SECONDS = 1.0
-"""For word that a lower rank failed too. Less ends the job sooner, but risks a second message."""
 # Each launcher, and its variables for the number of processes and for this one's rank.
 _LAUNCHERS = (
     ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
@@ -55,8 +53,8 @@ def report_failure(error: BaseException, comm: MPI.Comm) -> int:
         return agreed
     # Of the ranks that failed, only the lowest reports: each tells all higher ranks that it failed.
     notices = [comm.Isend(b"", dest=rank) for rank in range(comm.rank + 1, comm.size)]
-    if within(_WAIT_FOR_LOWER_RANKS_SECONDS, comm.Iprobe):
-        time.sleep(WAIT_FOR_ALL_SECONDS + _WAIT_FOR_LOWER_RANKS_SECONDS)
+    if within(BRIEF_WAIT_SECONDS, comm.Iprobe):
+        time.sleep(WAIT_FOR_ALL_SECONDS + BRIEF_WAIT_SECONDS)
     else:
         MPI.Request.Testall(notices)
         say(f"error: on rank {comm.rank}: {message}")

@@ -1,15 +1,15 @@
 """The steps that the checks of all kinds of result share."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers, Mask, column_products
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.find import find_eigenpairs
-from parshift.eigen.tolerances import Tolerances
+from parshift.eigen.tolerances import ROUNDING_MARGIN, Tolerances
 from parshift.parallel import global_max, global_sum, together
 from parshift.problem.selection import Between, Indices
 from parshift.results.base import Result
@@ -20,8 +20,6 @@ from parshift.verify.cross_check import PROMISED_ACCURACY, cross_check
 
 _ORTHONORMALITY_TOLERANCE = 1e-8
 _NODE_VALUE_TOLERANCE = 1e-10
-_ROUNDING_MARGIN = 16
-"""Times `Pencil.rounding`, which is only an estimate."""
 _FAR_APART = 30
 """Time only: stored values with more eigenvalues than this between them are looked for apart."""
 
@@ -39,10 +37,13 @@ class Examination:
 
     @property
     def rounding(self) -> float:
-        return _ROUNDING_MARGIN * self.disc.pencil.rounding
+        return ROUNDING_MARGIN * self.disc.pencil.rounding
 
     def scales(self, values: Floats) -> Floats:
         return Tolerances(self.disc.pencil, None).scales(values)
+
+    def norm(self, column: Floats) -> float:
+        return math.sqrt(self.disc.pencil.gram(column, column)[0, 0])
 
     def has_vectors(self, name: str) -> bool:
         return self._result._space.unknowns(self._result._fields, name) is not None
@@ -55,7 +56,7 @@ class Examination:
         vectors = read_vectors(disc, source)
         held = HeldFields(*disc.unknowns, vectors, disc.comm)
         rebuilt = result_fields(disc, held)["eigenfunctions"]
-        self.findings += _node_findings(stored, rebuilt, source is not stored, disc.comm)
+        self._compare_nodes(stored, rebuilt)
         return vectors / disc.storage_scale
 
     def quotients(self, vectors: Floats) -> Floats:
@@ -97,6 +98,10 @@ class Examination:
             },
         )
 
+    def expect(self, holds: object, fault: str) -> None:
+        if not holds:
+            self.findings.append(fault)
+
     def require(self, values: Floats, passes: Mapping[str, Mask]) -> None:
         """`passes` says, for each fault, which of the eigenvalues are free of it."""
         self.findings += [
@@ -131,37 +136,35 @@ class Examination:
             self.difference = finite_or_none(
                 max(self.difference or 0, found.max_relative_difference or 0)
             )
-            is_near = np.abs(pairs.values - values[group, None]) <= reach[group, None]
-            nearest = np.abs(pairs.values - values[group, None]).argmin(axis=1)
-            first = pairs.indices[is_near.argmax(axis=1)]
-            places[:, group] = np.array([first, pairs.multiplicities[nearest]]) * is_near.any(
-                axis=1
-            )
+            gaps = np.abs(pairs.values - values[group, None])
+            is_near = gaps <= reach[group, None]
+            first, nearest = is_near.argmax(axis=1), gaps.argmin(axis=1)
+            place = np.array([pairs.indices[first], pairs.multiplicities[nearest]])
+            places[:, group] = place * is_near.any(axis=1)
         self.require(values, {"the value is no eigenvalue of the grid": places[0] > 0})
         return places
 
-
-def _node_findings(stored: Fields, rebuilt: Fields, has_splines: bool, comm: MPI.Comm) -> list[str]:
-    """How the stored node values differ from those that the unknowns give."""
-    wrong_mask = nonzero_outside = 0
-    peak = difference = 0.0
-    with together(comm), np.errstate(invalid="ignore"):
-        for slab in (each for patch in rebuilt.patches for each in slabs(patch)):
-            inside = rebuilt.inside(slab)
-            wrong_mask += int(np.count_nonzero(inside != stored.inside(slab)))
-            for numbers, expected in rebuilt.batches(slab):
-                values = stored.values(numbers, slab)
-                nonzero_outside += int(np.count_nonzero(values[:, ~inside]))
-                peak = max(peak, float(np.abs(expected).max()))
-                gaps = np.where(np.isfinite(expected), np.abs(values - expected), 0)[:, inside]
-                difference = max(difference, float(np.nan_to_num(gaps, nan=np.inf).max(initial=0)))
-    wrong, outside = global_sum(comm, [wrong_mask, nonzero_outside])
-    findings = []
-    if wrong:
-        findings.append(f"/inside differs from the domain at {wrong:.0f} of the nodes")
-    if outside:
-        findings.append(f"the eigenfunctions are not zero outside, in {outside:.0f} of the values")
-    if global_max(comm, difference) > _NODE_VALUE_TOLERANCE * global_max(comm, peak):
-        fault = "are not those of their splines" if has_splines else "lack their symmetry or period"
-        findings.append(f"the eigenfunctions' node values {fault}")
-    return findings
+    def _compare_nodes(self, stored: Fields, rebuilt: Fields) -> None:
+        """The stored node values must be those that the unknowns give."""
+        comm, wrong_mask, nonzero_outside, peak, difference = self.disc.comm, 0, 0, 0.0, 0.0
+        with together(comm), np.errstate(invalid="ignore"):
+            for slab in (each for patch in rebuilt.patches for each in slabs(patch)):
+                inside = rebuilt.inside(slab)
+                wrong_mask += int(np.count_nonzero(inside != stored.inside(slab)))
+                for numbers, expected in rebuilt.batches(slab):
+                    values = stored.values(numbers, slab)
+                    nonzero_outside += int(np.count_nonzero(values[:, ~inside]))
+                    peak = max(peak, float(np.abs(expected).max()))
+                    gaps = np.where(np.isfinite(expected), np.abs(values - expected), 0)[:, inside]
+                    difference = max(difference, np.nan_to_num(gaps, nan=np.inf).max(initial=0))
+        wrong, outside = map(comm.allreduce, (wrong_mask, nonzero_outside))
+        self.expect(not wrong, f"/inside differs from the domain at {wrong} of the nodes")
+        self.expect(
+            not outside, f"the eigenfunctions are not zero outside, in {outside} of the values"
+        )
+        if global_max(comm, difference) > _NODE_VALUE_TOLERANCE * global_max(comm, peak):
+            has_splines = self._result._space.splines
+            fault = (
+                "are not those of their splines" if has_splines else "lack their symmetry or period"
+            )
+            self.findings.append(f"the eigenfunctions' node values {fault}")

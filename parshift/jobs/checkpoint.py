@@ -198,7 +198,7 @@ class CheckpointOptions:
 
         require_shared(self.folder, comm)
         if self.replace and not self.resume:
-            on_root(comm, lambda: discard(self.folder))
+            on_root(comm, lambda: remove_files(checkpoint_files(self.folder), self.folder))
         return Checkpoint(self.folder, on_root(comm, request), self.resume, comm)
 
     def earlier_result(self, kind: type[R], checkpoint: Checkpoint, comm: MPI.Comm) -> R | None:
@@ -219,10 +219,6 @@ def _checksums(fields: Fields | None, comm: MPI.Comm) -> dict[str, str]:
     return {name: checksum(part, comm) for name, part in parts.items() if part}
 
 
-def discard(folder: str) -> None:
-    remove_files(checkpoint_files(folder), folder)
-
-
 def checkpoint_files(folder: str) -> list[str]:
     """All of ours, but no file that someone else put in the folder."""
     names = _names(folder, (_MANIFEST, *_PIECES, *_TEMPORARY))
@@ -236,7 +232,7 @@ def unneeded_files(folder: str) -> list[str]:
     return [os.path.join(folder, name) for name in _names(folder, _TEMPORARY)]
 
 
-def remove_files(paths: list[str], folder: str | None) -> None:
+def remove_files(paths: list[str], folder: str | None = None) -> None:
     """The folder goes too, if it is then empty."""
     for path in paths:
         with suppress(OSError):

@@ -55,24 +55,21 @@ def share_out(
     group = comm.Split(group_of(comm.rank, comm.size, groups))
     leaders = comm.Split(0 if group.rank == 0 else MPI.UNDEFINED)
     after_failure = group.Dup()
-    counter = TaskCounter(leaders, count, folder) if group.rank == 0 else None
-
-    def next_task() -> int | None:
-        return counter.next_task() if counter else None
-
+    window = _shared_counter(leaders) if group.rank == 0 else None
+    tasks = _tasks(leaders, window, count, folder) if group.rank == 0 else iter(())
     failure = None
     try:
-        work(group, iter(lambda: on_root(group, next_task), None))
+        work(group, iter(lambda: on_root(group, lambda: next(tasks, None)), None))
     except Exception as error:
         shared = isinstance(error, InputError | ConvergenceError)
         if not (shared or within(WAIT_FOR_ALL_SECONDS, after_failure.Ibarrier().Test)):
             raise  # Its group is stuck in a collective call, so the calls below would hang.
         failure = error
         with suppress(ConvergenceError):
-            while next_task() is not None:  # Leave none for the other groups.
-                pass
-    if counter:
-        counter.close()
+            list(tasks)  # Leave none for the other groups.
+    if window is not None:
+        window.Free()
+    if group.rank == 0:
         leaders.Free()
     after_failure.Free()
     group.Free()
@@ -81,29 +78,20 @@ def share_out(
             raise failure
 
 
-class TaskCounter:
-    """Hands out each of range(count) once. Only creating and closing it are collective.
+def _tasks(
+    leaders: MPI.Intracomm, window: MPI.Win | None, count: int, folder: str | None
+) -> Iterator[int]:
+    """This leader's part of range(count). The call is collective, but taking a task is not.
 
     On one host the groups' leaders share a counter in memory. Otherwise they claim tasks by
     creating files in `folder`, or, without one, are assigned them round-robin.
     """
-
-    def __init__(self, leaders: MPI.Intracomm, count: int, folder: str | None) -> None:
-        self._window = _shared_counter(leaders)
-        if self._window is not None:
-            self._numbers = _fetch_and_add(self._window, count)
-        elif folder is not None:
-            run = leaders.bcast(os.urandom(8).hex())
-            self._numbers = claim_by_files(os.path.join(folder, f".parshift-{run}"), count)
-        else:
-            self._numbers = iter(range(leaders.rank, count, leaders.size))
-
-    def next_task(self) -> int | None:
-        return next(self._numbers, None)
-
-    def close(self) -> None:
-        if self._window is not None:
-            self._window.Free()
+    if window is not None:
+        return _fetch_and_add(window, count)
+    if folder is None:
+        return iter(range(leaders.rank, count, leaders.size))
+    run = leaders.bcast(os.urandom(8).hex())
+    return claim_by_files(os.path.join(folder, f".parshift-{run}"), count)
 
 
 def _shared_counter(leaders: MPI.Intracomm) -> MPI.Win | None:

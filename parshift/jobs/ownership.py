@@ -13,7 +13,7 @@ import os
 import socket
 import subprocess
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,48 +24,27 @@ from parshift.storage.files import hidden_prefix
 _SQUEUE_SECONDS = 10
 
 
-class FileLock:
-    """The kernel holds it, so it ends with its process however that dies.
+def _lock(path: str) -> int | None:
+    """The descriptor of a lock file. The kernel holds the lock, so it ends with its process.
 
-    Raises BlockingIOError if another process has it.
+    None where none can be had. Raises BlockingIOError if another process has it.
     """
-
-    def __init__(self, path: str) -> None:
-        self._path = path
-        self._descriptor: int | None = None
-        try:
-            while not self._take():
-                pass
-        except BlockingIOError:
-            raise
-        except OSError as error:
-            if error.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
-                with suppress(OSError):
-                    os.unlink(path)
-
-    @property
-    def held(self) -> bool:
-        """False where the file system has no locks."""
-        return self._descriptor is not None
-
-    def release(self) -> None:
-        if self._descriptor is not None:
-            with suppress(OSError):
-                os.unlink(self._path)
-            os.close(self._descriptor)
-            self._descriptor = None
-
-    def _take(self) -> bool:
-        descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            with suppress(FileNotFoundError):  # Its last holder may have just removed the file.
-                if os.path.samestat(os.fstat(descriptor), os.stat(self._path)):
-                    self._descriptor = descriptor
-        finally:
-            if not self.held:
-                os.close(descriptor)
-        return self.held
+    try:
+        while True:
+            with ExitStack() as unless_locked:
+                descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+                unless_locked.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                with suppress(FileNotFoundError):  # Its last holder may have just removed the file.
+                    if os.path.samestat(os.fstat(descriptor), os.stat(path)):
+                        unless_locked.pop_all()
+                        return descriptor
+    except BlockingIOError:
+        raise
+    except OSError as error:
+        if error.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            remove_files([path])
+        return None
 
 
 class OutputOwner:
@@ -75,12 +54,12 @@ class OutputOwner:
         self._output, self._companions, self._folder = output, companions, folder
         self._prefix = hidden_prefix(output)
         self._marker = f"{self._prefix}-{os.urandom(6).hex()}.job"
-        self._lock: FileLock | None = None
+        self._lock: int | None = None
 
     def take(self, restarting: bool) -> None:
         """`restarting` says that the job is about to discard any checkpoint."""
         try:
-            self._lock = FileLock(f"{self._prefix}.lock")
+            self._lock = _lock(f"{self._prefix}.lock")
         except BlockingIOError:
             raise InputError(
                 f"another job is writing {self._output!r}; wait for it, or choose another name"
@@ -93,12 +72,12 @@ class OutputOwner:
             raise InputError(f"the checkpoint {self._folder!r} was not discarded: {other}")
 
     def release(self) -> None:
-        if self._lock:
-            self._clean_up()
-            with suppress(OSError):
-                os.unlink(self._marker)
-            self._lock.release()
+        self._clean_up()
+        remove_files([self._marker])
+        if (lock := self._lock) is not None:
             self._lock = None
+            remove_files([f"{self._prefix}.lock"])
+            os.close(lock)
 
     def discard_checkpoint(self) -> str | None:
         """Gives a warning if the checkpoint, or a draft, had to be left."""
@@ -115,7 +94,7 @@ class OutputOwner:
         return [path for each in prefixes for path in glob.glob(f"{glob.escape(each)}-*.tmp*")]
 
     def _clean_up(self) -> None:
-        if self._lock and self._lock.held:
+        if self._lock is not None:
             self._remove(self._drafts() + (unneeded_files(self._folder) if self._folder else []))
 
     def _remove(self, paths: list[str]) -> str | None:
@@ -139,8 +118,7 @@ class OutputOwner:
                     f"and may still be running; if it has ended, delete {marker!r}, and the next "
                     "job on this output will clean up"
                 )
-            with suppress(OSError):
-                os.unlink(marker)
+            remove_files([marker])
         return None
 
 

@@ -29,14 +29,8 @@ from parshift.storage.modes import (
 )
 
 _STORED = (
-    "values",
-    "indices",
-    "multiplicities",
-    "residuals",
-    "scales",
-    "solver",
-    "certified",
-    "warnings",
+    *("values", "indices", "multiplicities", "residuals", "scales", "errors"),
+    *("solver", "certified", "warnings"),
 )
 """The members of `Eigenpairs` in a slice's file. Released checkpoints have these names."""
 _log = logging.getLogger("parshift")
@@ -77,14 +71,9 @@ class SliceCheckpoint:
 
     def put(self, ends: Slice, disc: Discretization, pairs: Eigenpairs) -> None:
         """Collective over the ranks of `disc` alone."""
-        tree = {name: getattr(pairs, name) for name in _STORED}
-        if pairs.errors is not None:
-            tree["errors"] = pairs.errors
-        fields = (
-            stored_vectors(disc, pairs.vectors)
-            if pairs.vectors is not None and len(pairs.values)
-            else None
-        )
+        tree = {name: value for name in _STORED if (value := getattr(pairs, name)) is not None}
+        vectors = pairs.vectors if len(pairs.values) else None
+        fields = None if vectors is None else stored_vectors(disc, vectors)
         self.checkpoint.put("slice", ends, Piece(tree, fields), disc.comm)
 
     def get(self, ends: Slice, just_written: bool = False) -> Eigenpairs | None:

@@ -32,7 +32,7 @@ from parshift.problem.problem import Coefficient
 from parshift.problem.selection import Below, Capture, Extent, Indices, Nearest, nearest
 from parshift.results.base import counted
 from parshift.results.decomposition import Decomposition
-from parshift.results.spaces import stored_space
+from parshift.results.spaces import StoredSpace
 from parshift.storage.fields import Fields
 from parshift.storage.layout import Tree
 from parshift.storage.modes import node_fields, relative_grid_error
@@ -97,7 +97,7 @@ def _decompose_on(
             _function=_description(request.function),
             _problem=request.problem,
             _lattice=lattice,
-            _space=stored_space(disc.record()),
+            _space=StoredSpace(disc.record()),
             _fields=fields,
             _grid_error=_grid_error(disc, expansion.highest) if expansion.highest else None,
         )

@@ -34,7 +34,7 @@ from parshift.parallel import global_max
 from parshift.problem.selection import Nearest
 from parshift.problem.walls.folding import Folding
 from parshift.results.iteration import ESTIMATES, Iteration
-from parshift.results.spaces import stored_space
+from parshift.results.spaces import StoredSpace
 from parshift.storage.layout import Tree
 from parshift.storage.modes import node_fields, relative_grid_error
 from parshift.studies.choice import choose_lattice, discretize, on_a_resolving_grid
@@ -110,7 +110,7 @@ def _iterate_on(
             _grid_error=relative_grid_error(disc, errors, resolvent.tolerances.scales(value)),
             _problem=request.problem,
             _lattice=lattice,
-            _space=stored_space(disc.record()),
+            _space=StoredSpace(disc.record()),
             _fields={
                 name: node_fields(disc, pencil.node_values(values[:, None]))
                 for name, values in functions.items()

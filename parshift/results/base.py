@@ -15,9 +15,9 @@ from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
 from parshift.problem.problem import Problem
-from parshift.results.spaces import NodeSpace, StoredSpace, stored_space
+from parshift.results.spaces import StoredSpace
 from parshift.results.table import Table, grid_error_note
-from parshift.storage.fields import Fields
+from parshift.storage.fields import Fields, row_lattice
 from parshift.storage.files import PathLike, file_name, output_format, staged
 from parshift.storage.layout import (
     COEFFICIENTS,
@@ -83,7 +83,7 @@ class Result(Report):
     _versions: Tree
     _fields: Mapping[str, Fields]
     _comm: MPI.Comm
-    _space: StoredSpace = field(default_factory=NodeSpace)
+    _space: StoredSpace = field(default_factory=StoredSpace)
     _grid_error: float | None = None
     """About how far the domain's eigenvalues lie from the grid's, relatively, if known."""
 
@@ -127,7 +127,9 @@ class Result(Report):
         ([5], 3, 1)
         """
         grid = {"grid": list(self.grid), "spacing": list(self.spacing), "unknowns": self.unknowns}
-        return super().to_dict() | grid | self._space.to_dict()
+        return (
+            super().to_dict() | grid | ({"order": self._space.order} if self._space.order else {})
+        )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the result to a file, which appears whole or not at all. Collective.
@@ -171,7 +173,7 @@ class Result(Report):
             "grid_error": self._grid_error,
             "versions": self._versions,
             **lattice_tree(self._lattice),
-            **self._space.tree(),
+            SPLINES: self._space.splines,
             **self._own_tree(),
         }
         counts = {each: functions.count for each, functions in fields.items()}
@@ -228,18 +230,12 @@ class Result(Report):
         return self._captioned(choice).plot(ax, self._problem.description, len(choice.modes or ()))
 
     def _captioned(self, choice: "Choice") -> "Picture":
-        picture = self._picture(choice)
-        return (
-            replace(picture, caption=self._grid_error_note()) if self._has_grid_values else picture
-        )
+        picture, notes = self._picture(choice), self._grid_error_notes()
+        return replace(picture, caption="\n".join(notes)) if notes else picture
 
-    @property
-    def _has_grid_values(self) -> bool:
-        """Whether it holds eigenvalues, and they are one grid's, not the domain's."""
-        return True
-
-    def _grid_error_note(self) -> str:
-        return grid_error_note(self._grid_error)
+    def _grid_error_notes(self) -> list[str]:
+        """None unless it holds eigenvalues, and they are one grid's, not the domain's."""
+        return [grid_error_note(self._grid_error)]
 
     def _modes_picture(self, choice: "Choice", titles: dict[int, str]) -> "Picture":
         """`titles` has an entry for each mode, under the number by which users choose it."""
@@ -259,7 +255,7 @@ class Result(Report):
         return self._table()
 
     def _repr_html_(self) -> str:
-        notes = [self._heading(), *[self._grid_error_note()] * self._has_grid_values]
+        notes = [self._heading(), *self._grid_error_notes()]
         notes += [f"warning: {warning}" for warning in self.warnings]
         return self._printed_table().html([*notes, self.failure] if self.failure else notes)
 
@@ -278,9 +274,10 @@ class Result(Report):
             if problem.domain.dim != lattice.dim:
                 raise ValueError("the grid and the domain differ in dimension")
             fields = {name: source.fields(name, lattice, comm) for name in cls._FIELD_NAMES}
-            space = stored_space(tree.get(SPLINES))
-            if cls._STORES_COEFFICIENTS:
-                fields |= space.own_fields(source, int(tree["unknowns"]), comm)
+            space = StoredSpace(tree.get(SPLINES))
+            if space.splines and cls._STORES_COEFFICIENTS:
+                places = row_lattice(int(tree["unknowns"]))
+                fields[COEFFICIENTS] = source.fields(COEFFICIENTS, places, comm, keyed=True)
             return cls(
                 ranks=int(tree["ranks"]),
                 seconds=float(tree["seconds"]),
@@ -320,7 +317,7 @@ class Result(Report):
         return f"{counted(self.ranks, 'rank')}, {self.seconds:.2f} s"
 
     def _heading(self) -> str:
-        scheme = f"{self._space.name}, " if self._space.name else ""
+        scheme = f"splines of order {self._space.order}, " if self._space.order else ""
         unknowns = counted(self.unknowns, "unknown")
         if scheme and (accuracy := self._options.get("accuracy")):
             return f"{self._problem.description}: accuracy {accuracy:g}, {scheme}{unknowns}"

@@ -163,7 +163,7 @@ class Decomposition(Result):
         lines = [
             self._heading(),
             f"function {self._function}, norm {self.norm:.10g}, {self._ranks_and_time()}",
-            *[self._grid_error_note()] * self._has_grid_values,
+            *self._grid_error_notes(),
             "",
             self._table().text() if count else "the function has no part in these eigenspaces",
             "",
@@ -171,9 +171,8 @@ class Decomposition(Result):
         ]
         return "\n".join(lines)
 
-    @property
-    def _has_grid_values(self) -> bool:
-        return len(self.eigenvalues) > 0
+    def _grid_error_notes(self) -> list[str]:
+        return super()._grid_error_notes() if len(self.eigenvalues) else []
 
     def _table(self) -> Table:
         columns = {"eigenvalue": "#.12g", "multiplicity": "d", "coefficient": ".8e"}

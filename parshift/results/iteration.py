@@ -135,7 +135,7 @@ class Iteration(Result):
             self._heading(),
             f"{self.solver} solver, {self._ranks_and_time()}",
             *(f"kept {symmetry}" for symmetry in self.symmetries),
-            self._grid_error_note(),
+            *self._grid_error_notes(),
             "",
             self._table().text(),
             "",

@@ -132,9 +132,8 @@ class Refinement(EigenpairResult):
             columns += [values, orders]
         return Table.from_arrays(formats, *columns).text()
 
-    @property
-    def _has_grid_values(self) -> bool:
-        return False
+    def _grid_error_notes(self) -> list[str]:
+        return []
 
     def _table(self) -> Table:
         columns = {"index": "d", "eigenvalue": "#.12g", "error": ".1e", "order": ".2f"}

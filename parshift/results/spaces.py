@@ -1,13 +1,11 @@
 """The space that a result's functions lie in: a grid's nodes, or splines.
 
-It knows its record in a file, and how to evaluate the functions. Splines and cut cells are
-imported late, since most results need neither.
+It gives its record in a file, and evaluates the functions. Nothing here communicates. Splines and
+cut cells are imported late, since most results need neither.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -17,62 +15,52 @@ from parshift.errors import InputError
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.problem.problem import Problem
 from parshift.problem.walls.folding import Folding
-from parshift.storage.fields import Fields, HeldFields, UnfoldedFields, row_lattice
-from parshift.storage.layout import COEFFICIENTS, SPLINES, Tree, lost_parts
+from parshift.storage.fields import Fields, HeldFields, UnfoldedFields
+from parshift.storage.layout import COEFFICIENTS, Tree, lost_parts
 
 if TYPE_CHECKING:
     from parshift.evaluation.eigenfunctions import Eigenfunctions
     from parshift.splines.spec import SplineSpec
-    from parshift.storage.reading import ResultFile, StoredFields
 
 
-def stored_space(record: Tree | None) -> "StoredSpace":
-    """From what `Discretization.record` gives, and a file holds as /splines."""
-    return SplineSpace(record) if record else NodeSpace()
+class StoredSpace:
+    def __init__(self, splines: Tree | None = None) -> None:
+        """`splines` is `Discretization.record`, or a file's /splines. None is for node values."""
+        self.splines = splines or None
+        self.order = 2 * int(splines["degree"]) if splines else None
 
+    def spec(self, problem: Problem) -> "SplineSpec":
+        """What it takes to build the splines again."""
+        from parshift.splines.spec import SplineSpec
 
-class StoredSpace(ABC):
-    """Nothing here communicates."""
+        assert self.splines
+        return SplineSpec.from_record(self.splines, problem)
 
-    IS_EXTRAPOLATED: ClassVar[bool]
-    """Whether the domain's eigenvalues come from several such spaces, and not from the last."""
-
-    @property
-    def name(self) -> str | None:
-        """For a heading. A plain grid goes without saying."""
-        return None
-
-    def to_dict(self) -> dict[str, Any]:
-        """Its entries in a result's JSON."""
-        return {}
-
-    def tree(self) -> Tree:
-        """Its entries in a file."""
-        return {}
-
-    def own_fields(
-        self, source: "ResultFile", unknowns: int, comm: MPI.Comm
-    ) -> dict[str, "StoredFields"]:
-        """What a file holds of eigenfunctions besides their node values."""
-        return {}
-
-    def spec(self, problem: Problem) -> "SplineSpec | None":
-        """What it takes to discretise the problem again, besides the result's lattice."""
-        return None
-
-    @abstractmethod
     def unknowns(self, fields: Mapping[str, Fields], name: str) -> Fields | None:
         """Those of the functions whose node values are `fields[name]`, if the result has them."""
+        return fields.get(COEFFICIENTS if self.splines else name)
 
-    @abstractmethod
     def eigenfunctions(
         self, problem: Problem, fields: Mapping[str, Fields], comm: MPI.Comm
     ) -> "Eigenfunctions":
         """From the fields of a result that has them."""
+        if not self.splines:
+            from parshift.evaluation.differences import NodeEigenfunctions
+
+            return NodeEigenfunctions(problem, fields["eigenfunctions"], comm)
+        from parshift.evaluation.splines import SplineEigenfunctions
+
+        if not self.refines_nodes(problem):
+            raise InputError(
+                "the solid was a Python function, which the file does not hold, and its splines "
+                "can't be built without it; eigenfunction gives the values at the nodes"
+            )
+        return SplineEigenfunctions(problem, self.spec(problem), fields[COEFFICIENTS], comm)
 
     def refines_nodes(self, problem: Problem) -> bool:
         """Whether `eigenfunctions` can show more than the values at the nodes do."""
-        return False
+        is_known = problem.domain.dim < 3 or "domain" not in lost_parts(problem)
+        return bool(self.splines) and is_known
 
     def mask(self, problem: Problem, lattice: Lattice) -> Mask:
         """The nodes at which functions have values: what a file holds as /inside."""
@@ -85,25 +73,12 @@ class StoredSpace(ABC):
         no_functions = HeldFields(folding.lattice, patch, positions, columns, MPI.COMM_SELF)
         return UnfoldedFields(no_functions, folding, problem.domain).subsample([], lattice.whole)[1]
 
-    @abstractmethod
     def _nodes_with_values(self, problem: Problem, lattice: Lattice, patch: Patch) -> Integers:
         """Their flat positions in the patch, where walls may be free."""
+        if self.splines:
+            from parshift.splines.nodes import nodes_in_closure
 
-
-class NodeSpace(StoredSpace):
-    IS_EXTRAPOLATED = True
-
-    def unknowns(self, fields: Mapping[str, Fields], name: str) -> Fields:
-        return fields[name]
-
-    def eigenfunctions(
-        self, problem: Problem, fields: Mapping[str, Fields], comm: MPI.Comm
-    ) -> "Eigenfunctions":
-        from parshift.evaluation.differences import NodeEigenfunctions
-
-        return NodeEigenfunctions(problem, fields["eigenfunctions"], comm)
-
-    def _nodes_with_values(self, problem: Problem, lattice: Lattice, patch: Patch) -> Integers:
+            return nodes_in_closure(problem, lattice, patch)[0]
         from parshift.problem.walls.shape import solved_shape
         from parshift.stencil.cut_cells import CutCells
 
@@ -111,51 +86,4 @@ class NodeSpace(StoredSpace):
         return np.flatnonzero(CutCells(problem, shape, lattice, patch).has_unknown)
 
 
-@dataclass(frozen=True, eq=False)
-class SplineSpace(StoredSpace):
-    IS_EXTRAPOLATED = False
-
-    record: Tree
-
-    @property
-    def name(self) -> str:
-        return f"splines of order {self.to_dict()['order']}"
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"order": 2 * int(self.record["degree"])}
-
-    def tree(self) -> Tree:
-        return {SPLINES: self.record}
-
-    def own_fields(
-        self, source: "ResultFile", unknowns: int, comm: MPI.Comm
-    ) -> dict[str, "StoredFields"]:
-        return {COEFFICIENTS: source.fields(COEFFICIENTS, row_lattice(unknowns), comm, keyed=True)}
-
-    def spec(self, problem: Problem) -> "SplineSpec":
-        from parshift.splines.spec import SplineSpec
-
-        return SplineSpec.from_record(self.record, problem)
-
-    def unknowns(self, fields: Mapping[str, Fields], name: str) -> Fields | None:
-        return fields.get(COEFFICIENTS)
-
-    def eigenfunctions(
-        self, problem: Problem, fields: Mapping[str, Fields], comm: MPI.Comm
-    ) -> "Eigenfunctions":
-        from parshift.evaluation.splines import SplineEigenfunctions
-
-        if not self.refines_nodes(problem):
-            raise InputError(
-                "the solid was a Python function, which the file does not hold, and its splines "
-                "can't be built without it; eigenfunction gives the values at the nodes"
-            )
-        return SplineEigenfunctions(problem, self.spec(problem), fields[COEFFICIENTS], comm)
-
-    def refines_nodes(self, problem: Problem) -> bool:
-        return problem.domain.dim < 3 or "domain" not in lost_parts(problem)
-
-    def _nodes_with_values(self, problem: Problem, lattice: Lattice, patch: Patch) -> Integers:
-        from parshift.splines.nodes import nodes_in_closure
-
-        return nodes_in_closure(problem, lattice, patch)[0]
+stored_space = StoredSpace  # SHIM: StoredSpace

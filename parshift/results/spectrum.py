@@ -9,7 +9,6 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.problem.selection import Between, Indices, Nearest, Selection
 from parshift.results.base import stored_array
-from parshift.results.checks import Check
 from parshift.results.eigenpairs import EigenpairResult
 from parshift.results.table import Table, finite_or_none, justified, labels
 from parshift.storage.fields import Fields
@@ -23,6 +22,38 @@ _SELECTIONS: dict[str, type[Selection]] = {"index": Indices, "between": Between,
 
 EXTRAPOLATION = "extrapolation"
 """The `solver` of values that were extrapolated from several grids, and so belong to none."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """The outcome of comparing a spectrum with SLEPc's."""
+
+    findings: list[str]
+    """What is wrong, a sentence each."""
+    max_relative_difference: float | None
+    """From SLEPc's eigenvalues; None if there was nothing to compare."""
+
+    @property
+    def agrees(self) -> bool:
+        return not self.findings
+
+    @property
+    def failure(self) -> str | None:
+        if self.agrees:
+            return None
+        more = f" (and {len(self.findings) - 1} more)" if len(self.findings) > 1 else ""
+        return f"the check disagrees: {self.findings[0]}{more}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"agrees": self.agrees, "max_relative_difference": self.max_relative_difference}
+
+    def __str__(self) -> str:
+        if not self.agrees:
+            return "\n  ".join(["check: DISAGREES", *self.findings])
+        difference = self.max_relative_difference
+        if difference is None:
+            return "check: agrees; there was no eigenvalue to compare with SLEPc"
+        return f"check: agrees with SLEPc (largest relative difference {difference:.1e})"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -104,13 +135,12 @@ class Spectrum(EigenpairResult):
             finest = " x ".join(map(str, self.grid))
             heading = f"{self._problem.description}: accuracy {self._options['accuracy']:g}"
             heading, solver = f"{heading}, grids up to {finest}", "extrapolated differences"
-        grid = " for this grid" if self.certified and self.errors is None else ""
+        grid = " for this grid" if self.errors is None else ""
+        proof = f"certified{grid}" if self.certified else "not certified"
         lines = [
             heading,
-            f"{solver}, "
-            f"{'certified' if self.certified else 'not certified'}{grid}, "
-            f"{self._ranks_and_time()}",
-            *[self._grid_error_note()] * self._has_grid_values,
+            f"{solver}, {proof}, {self._ranks_and_time()}",
+            *self._grid_error_notes(),
             "",
             self._printed_table().text()
             if len(self.eigenvalues)
@@ -120,12 +150,10 @@ class Spectrum(EigenpairResult):
             lines += ["", str(note)]
         return "\n".join(lines)
 
-    @property
-    def _has_grid_values(self) -> bool:
-        return self.errors is None and len(self.eigenvalues) > 0
-
-    def _grid_error_note(self) -> str:
-        lines = [super()._grid_error_note()]
+    def _grid_error_notes(self) -> list[str]:
+        if self.errors is not None or not len(self.eigenvalues):
+            return []
+        lines = super()._grid_error_notes()
         gaps, error = np.diff(self.eigenvalues), self._grid_error or 0.0
         are_close = (gaps < error * self._scales[1:]) & (self.multiplicities[1:] == 1)
         if error and (are_close.any() or self.multiplicities.max() > self._lattice.dim):
@@ -133,7 +161,7 @@ class Spectrum(EigenpairResult):
                 "Some are nearer each other than that, so the domain's may differ in order and "
                 "multiplicity."
             )
-        return "\n".join(lines)
+        return lines
 
     def _table(self) -> Table:
         columns = {

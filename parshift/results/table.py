@@ -14,9 +14,9 @@ from parshift.arrays import Floats
 
 Cell: TypeAlias = int | float | str | None
 """None is an unknown value."""
-_DIGITS_WITHOUT_A_BAR = 4
-"""Significant digits printed of a value whose error is unknown. Files keep all digits."""
-_MOST_DIGITS, _DIGITS_IF_UNKNOWN = 6, 4
+_DIGITS_IF_UNKNOWN = 4
+"""Significant digits shown of a value whose error is unknown. Files keep all digits."""
+_MOST_DIGITS = 6
 """In a picture's labels."""
 
 
@@ -73,7 +73,7 @@ def justified(value: float, error: float) -> tuple[str, str]:
     from decimal import ROUND_CEILING, Context, Decimal
 
     if not math.isfinite(error):
-        return f"{value:.{_DIGITS_WITHOUT_A_BAR}g}", "?"
+        return f"{value:.{_DIGITS_IF_UNKNOWN}g}", "?"
     exact, bar = Decimal(value), Decimal(max(error, math.ulp(value)))
     rounded = exact.quantize(Decimal(1).scaleb(bar.adjusted()), context=Context(prec=30))
     upwards = Context(prec=2, rounding=ROUND_CEILING)

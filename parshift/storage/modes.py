@@ -7,10 +7,9 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.discretization.scheme import Discretization
-from parshift.geometry.lattice import Lattice, Patch
+from parshift.geometry.lattice import Patch
 from parshift.linalg.exchange import Exchange
 from parshift.parallel import together
-from parshift.problem.problem import Problem
 from parshift.problem.walls.folding import Folding
 from parshift.storage.fields import ChainedFields, Fields, HeldFields, UnfoldedFields, read_columns
 from parshift.storage.layout import COEFFICIENTS
@@ -40,8 +39,8 @@ def held_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
 
 def spline_strip(disc: Discretization) -> "Strip | None":
     """This rank's part of a spline space. None if the unknowns are values at nodes."""
-    numbering = getattr(disc.pencil, "numbering", None)
-    return numbering.strip if numbering else None
+    pencil: Any = disc.pencil  # Naming `SplinePencil` would make storage depend on PETSc.
+    return None if disc.record() is None else pencil.numbering.strip
 
 
 def stored_places(disc: Discretization, stored: Fields) -> tuple[Patch, Integers]:
@@ -53,7 +52,11 @@ def stored_places(disc: Discretization, stored: Fields) -> tuple[Patch, Integers
         return disc.unknowns.patch, disc.unknowns.positions
     from parshift.storage.coefficients import own_places  # Late: it loads the splines.
 
-    places = own_places(stored, strip, disc.comm)
+    return _spanning(own_places(stored, strip, disc.comm))
+
+
+def _spanning(places: Integers) -> tuple[Patch, Integers]:
+    """The shortest patch that holds some places of a row of values, and their positions in it."""
     span = range(places.min(), places.max() + 1) if len(places) else range(0)
     return (span,), places - span.start
 
@@ -77,12 +80,12 @@ def relative_grid_error(
 
 def node_fields(disc: Discretization, values: Floats) -> Fields:
     """Functions on the whole lattice, from their values at this rank's `disc.nodes`."""
-    return unfolded(disc.problem, disc.lattice, HeldFields(*disc.nodes, values, disc.comm))
+    return _unfolded(disc, HeldFields(*disc.nodes, values, disc.comm))
 
 
-def unfolded(problem: Problem, lattice: Lattice, fields: Fields) -> Fields:
-    folding = Folding(lattice, problem.walls)
-    return UnfoldedFields(fields, folding, problem.domain) if folding else fields
+def _unfolded(disc: Discretization, fields: Fields) -> Fields:
+    folding = Folding(disc.lattice, disc.problem.walls)
+    return UnfoldedFields(fields, folding, disc.problem.domain) if folding else fields
 
 
 def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
@@ -93,7 +96,7 @@ def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
     """
     evaluation = disc.evaluation()
     if evaluation is None:
-        return {"eigenfunctions": unfolded(disc.problem, disc.lattice, stored)}
+        return {"eigenfunctions": _unfolded(disc, stored)}
     rows = evaluation.rows
     if isinstance(stored, HeldFields):
         copies = np.empty((len(rows), stored.count))
@@ -101,17 +104,13 @@ def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
             exchange = Exchange(disc.pencil.comm, disc.pencil.offsets, rows)
             exchange.fetch(np.ascontiguousarray(stored.columns), copies)
 
-        def read(numbers: range) -> Floats:
-            return copies[:, numbers.start : numbers.stop]
-
-    else:
-        span = range(rows[0], rows[-1] + 1) if len(rows) else range(0)
-
-        def read(numbers: range) -> Floats:
-            return read_columns(ChainedFields([stored], numbers), (span,), rows - span.start)
+    def values_of(numbers: range) -> Floats:
+        if isinstance(stored, HeldFields):
+            return evaluation.apply(copies[:, numbers.start : numbers.stop])
+        return evaluation.apply(read_columns(ChainedFields([stored], numbers), *_spanning(rows)))
 
     shape = (len(disc.nodes.positions), stored.count)
-    values: Any = _ComputedColumns(shape, lambda numbers: evaluation.apply(read(numbers)))
+    values: Any = _ComputedColumns(shape, values_of)
     return {"eigenfunctions": node_fields(disc, values), COEFFICIENTS: stored}
 
 

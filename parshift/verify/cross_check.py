@@ -16,8 +16,7 @@ from parshift.errors import InputError
 from parshift.linalg.pencil import Pencil
 from parshift.parallel import together
 from parshift.problem.selection import Indices, Selection
-from parshift.results.checks import Check
-from parshift.results.spectrum import Spectrum
+from parshift.results.spectrum import Check, Spectrum
 from parshift.results.table import finite_or_none
 from parshift.verify.comparison import Claim, compare
 
@@ -51,11 +50,8 @@ def require_slepc(comm: MPI.Comm) -> None:
 def compare_with_slepc(pencil: Pencil, spectrum: Spectrum) -> tuple[Check, list[str]]:
     """The outcome, and warnings about what SLEPc could not confirm. Collective."""
     _log.info("checking against SLEPc")
-    selection, indices, multiplicities = (
-        spectrum._selection,
-        spectrum.indices,
-        spectrum.multiplicities,
-    )
+    selection, indices = spectrum._selection, spectrum.indices
+    multiplicities = spectrum.multiplicities
     if spectrum.errors is not None:
         # The error bars decided the selection and the multiplicities, and SLEPc knows no bars.
         multiplicities = np.zeros_like(multiplicities)

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import parshift
 from parshift.eigen.nested.block import RitzBlock
 from parshift.jobs import pieces as stored_pieces
-from parshift.jobs.groups import TaskCounter, claim_by_files, share_out
+from parshift.jobs.groups import claim_by_files, share_out
 from parshift.parallel import on_root
 
 from oracles import box_spectrum
@@ -63,13 +63,16 @@ def test_a_failing_group_ends_them_all():
 
 @pytest.mark.collective
 def test_tasks_are_handed_out_while_the_first_rank_is_busy(shared_tmp):
-    counter, deadline = TaskCounter(COMM, 20, str(shared_tmp)), time.monotonic() + 30
-    while COMM.rank == 0 and len(list(shared_tmp.glob("done-*"))) < COMM.size - 1:
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
-    mine = list(iter(counter.next_task, None))
-    (shared_tmp / f"done-{COMM.rank}").touch()
-    counter.close()
+    mine, deadline = [], time.monotonic() + 30
+
+    def work(_, tasks):
+        while COMM.rank == 0 and len(list(shared_tmp.glob("done-*"))) < COMM.size - 1:
+            assert time.monotonic() < deadline
+            time.sleep(0.002)
+        mine.extend(tasks)
+        (shared_tmp / f"done-{COMM.rank}").touch()
+
+    share_out(COMM, COMM.size, 20, work, str(shared_tmp))
     assert sorted(COMM.allreduce(mine)) == list(range(20))
 
 
