@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -79,42 +78,23 @@ def sharing_nodes(comm: MPI.Comm) -> Iterator[None]:
         _ranks_on_node.reset(token)
 
 
-class _Pool(NamedTuple):
-    """Memory that some ranks draw on: a node's, or what a limit leaves to one process."""
-
-    free: float
-    ranks: list[int]
-
-
-def _pools(comm: MPI.Comm) -> list[_Pool]:
-    own = (
-        MPI.Get_processor_name(),
-        node_available_bytes(),
-        _ranks_on_node.get(),
-        _process_headroom(),
-    )
-    nodes, free, sharers, headroom = zip(*comm.allgather(own), strict=True)
-    by_node: dict[str, list[int]] = {}
-    for rank, node in enumerate(nodes):
-        by_node.setdefault(node, []).append(rank)
-    pools = [_Pool(limit, [rank]) for rank, limit in enumerate(headroom)]
-    for ranks in by_node.values():
-        share = len(ranks) / max(len(ranks), sharers[ranks[0]])
-        pools.append(_Pool(share * min(free[rank] for rank in ranks), ranks))
-    return pools
-
-
 def available_bytes(comm: MPI.Comm, unshared: float = 0.0) -> int:
     """What the ranks can take in all before the tightest node is full.
 
     Of the total, `unshared` sits on this rank alone. The ranks take the rest in equal shares.
     """
-    own = comm.allgather(unshared)
-    rest = min(
-        (pool.free - sum(own[rank] for rank in pool.ranks)) / len(pool.ranks)
-        for pool in _pools(comm)
-    )
-    return int(max(0, comm.size * rest + sum(own)))
+    here = MPI.Get_processor_name(), node_available_bytes(), _ranks_on_node.get()
+    everywhere = comm.allgather((*here, _process_headroom(), unshared))
+    nodes, free, sharers, headroom, taken = zip(*everywhere, strict=True)
+    by_node: dict[str, list[int]] = {}
+    for rank, node in enumerate(nodes):
+        by_node.setdefault(node, []).append(rank)
+    # Each rank's equal share is bounded by its own process's limit, and by its node's memory.
+    share = min(limit - own for limit, own in zip(headroom, taken, strict=True))
+    for ranks in by_node.values():
+        ours = min(free[rank] for rank in ranks) * len(ranks) / max(len(ranks), sharers[ranks[0]])
+        share = min(share, (ours - sum(taken[rank] for rank in ranks)) / len(ranks))
+    return int(max(0, comm.size * share + sum(taken)))
 
 
 def require_memory(

@@ -26,10 +26,10 @@ from parshift.jobs.runtime import run_record
 from parshift.linalg.pencil import Pencil
 from parshift.memory import require_memory
 from parshift.paper.eigenspaces import TERM_ROUNDING, TERM_TOLERANCE, Eigenspaces, Term
-from parshift.paper.projection import class_warnings, nothing_message, represent
-from parshift.parallel import global_max, on_root
+from parshift.paper.projection import class_warnings, inner, l2_norm, represent_scaled
+from parshift.parallel import on_root
 from parshift.problem.problem import Coefficient
-from parshift.problem.selection import Below, Capture, Extent, Indices, Nearest, nearest
+from parshift.problem.selection import Below, Capture, Indices, Nearest, nearest
 from parshift.results.base import counted
 from parshift.results.decomposition import Decomposition
 from parshift.results.spaces import StoredSpace
@@ -66,7 +66,13 @@ def _decompose_on(
         rule = function.on(lattice) if isinstance(function, Samples) else function
         unit, size = _normalised(disc, rule)
         spaces = Eigenspaces(disc.pencil, unit, request.solver)
-        expansion = _expand(spaces, request.extent, request.projections)
+        expansion, extent = Expansion(spaces, request.projections), request.extent
+        if isinstance(extent, Below):
+            _take_below(expansion, extent.value)
+        elif isinstance(extent, Capture):
+            _take_share(expansion, extent.share)
+        else:
+            _take_nearest(expansion, extent.values)
         terms = expansion.terms
         warnings = [
             *disc.shape_warnings(),
@@ -121,18 +127,13 @@ def _choose_lattice(request: DecompositionRequest, comm: MPI.Comm) -> Lattice:
 
 def _normalised(disc: Discretization, rule: Coefficient) -> tuple[Floats, float]:
     """The function at this rank's unknowns, divided by its norm in M, and that norm."""
-    pencil = disc.pencil
-    values = represent(disc, "function", rule)
-    peak = global_max(disc.comm, np.abs(values))
-    if peak == 0:
-        raise InputError(f"the function {nothing_message(disc.problem)}, so it has no terms")
-    column = values[:, None] / peak  # Squares of the values themselves could overflow.
-    length = math.sqrt(pencil.gram(column, column)[0, 0])
+    values, peak = represent_scaled(disc, "function", rule, ", so it has no terms")
+    length = l2_norm(disc.pencil, values)
     if not 1e-300 < peak * length * math.sqrt(disc.norm_volume) < math.inf:
         raise InputError(
             f"the function's norm is out of range, with values of {peak:.3g}; scale it"
         )
-    return column[:, 0] / length, peak * length
+    return values / length, peak * length
 
 
 def _uncertain_term_warnings(terms: list[Term]) -> list[str]:
@@ -162,7 +163,7 @@ def _options(request: DecompositionRequest) -> Tree:
 
 
 class Expansion:
-    """The terms taken so far from a function of norm 1, and what is left of it."""
+    """The terms taken so far, in ascending order, from a function of norm 1, and what is left."""
 
     def __init__(self, spaces: Eigenspaces, keep_projections: bool) -> None:
         self.spaces, self.keep_projections = spaces, keep_projections
@@ -177,8 +178,7 @@ class Expansion:
         if self.highest is None or term.eigenvalue > self.highest.eigenvalue:
             self.highest = term
         self.remainder -= term.projection
-        column = self.remainder[:, None]
-        self.remainder_norm = math.sqrt(pencil.gram(column, column)[0, 0])
+        self.remainder_norm = l2_norm(pencil, self.remainder)
         self.terms.append(term if self.keep_projections else replace(term, projection=np.empty(0)))
         if self.keep_projections and len(self.terms) % _TERMS_PER_MEMORY_CHECK == 0:
             # For their copy in the result, and two copies of those before the next check.
@@ -193,18 +193,6 @@ class Expansion:
                 if self.remainder_norm <= TERM_TOLERANCE:
                     return True
         return False
-
-
-def _expand(spaces: Eigenspaces, extent: Extent, keep_projections: bool) -> Expansion:
-    """The terms come in ascending order."""
-    expansion = Expansion(spaces, keep_projections)
-    if isinstance(extent, Below):
-        _take_below(expansion, extent.value)
-    elif isinstance(extent, Capture):
-        _take_share(expansion, extent.share)
-    else:
-        _take_nearest(expansion, extent.values)
-    return expansion
 
 
 def _take_below(expansion: Expansion, limit: float) -> None:
@@ -298,14 +286,13 @@ def _least_share_above(pencil: Pencil, function: Floats, value: float) -> float:
         return 0.0
     diagonal: list[float] = []
     off_diagonal = [0.0]
-    current = function[:, None]
-    previous = np.zeros_like(current)
+    previous, current = np.zeros_like(function), function
     for _ in range(min(_LANCZOS_STEPS, pencil.size)):
-        following = pencil.apply(current) / pencil.mass_diagonal[:, None]
+        following = pencil.apply(current[:, None])[:, 0] / pencil.mass_diagonal
         following -= off_diagonal[-1] * previous
-        diagonal.append(float(pencil.gram(current, following)[0, 0]))
+        diagonal.append(inner(pencil, current, following))
         following -= diagonal[-1] * current
-        off_diagonal.append(math.sqrt(pencil.gram(following, following)[0, 0]))
+        off_diagonal.append(math.sqrt(inner(pencil, following, following)))
         if not off_diagonal[-1] > pencil.rounding:
             break
         previous, current = current, following / off_diagonal[-1]

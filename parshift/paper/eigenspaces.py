@@ -26,6 +26,7 @@ from parshift.eigen.tolerances import (
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes
+from parshift.paper.projection import l2_norm
 from parshift.parallel import global_sum
 from parshift.problem.selection import Indices, Nearest
 
@@ -167,14 +168,12 @@ class Eigenspaces:
         pencil, values, vectors = self.pencil, pairs.values, pairs.vectors
         assert vectors is not None
         weights = pencil.gram(vectors, self.function[:, None])[:, 0]
-        rest = (self.function - vectors @ weights)[:, None]
-        rest_norm = np.sqrt(pencil.gram(rest, rest)[0, 0])
+        rest_norm = l2_norm(pencil, self.function - vectors @ weights)
         residuals = pencil.apply(vectors, values)
         couplings = np.abs(global_sum(pencil.comm, vectors.T @ residuals)) + pencil.rounding
         residuals /= np.sqrt(pencil.mass_diagonal)[:, None]
-        residual_norms = (
-            np.sqrt(global_sum(pencil.comm, column_squares(residuals))) + pencil.rounding
-        )
+        residual_norms = np.sqrt(global_sum(pencil.comm, column_squares(residuals)))
+        residual_norms += pencil.rounding
         del residuals
         lowest = values[0] if below else -np.inf
         highest = values[-1] if below + len(values) < pencil.size else np.inf
@@ -187,13 +186,12 @@ class Eigenspaces:
             from_batch = np.linalg.norm(np.abs(weights[others] / gaps) @ couplings[others, own])
             clearance = max(min(value - lowest, highest - value), pencil.rounding)
             from_outside = np.linalg.norm(residual_norms[own]) * rest_norm / clearance
+            error = float(_SAFETY * (from_batch + from_outside) + TERM_ROUNDING)
             yield Term(
                 eigenvalue=value,
                 below=below + start,
                 multiplicity=stop - start,
                 coefficient=float(np.linalg.norm(weights[own])),
-                error=pencil.comm.bcast(
-                    float(_SAFETY * (from_batch + from_outside) + TERM_ROUNDING)
-                ),
+                error=pencil.comm.bcast(error),
                 projection=vectors[:, own] @ weights[own],
             )

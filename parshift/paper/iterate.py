@@ -28,7 +28,13 @@ from parshift.paper.iteration import (
     midway_message,
     observed_rate,
 )
-from parshift.paper.projection import MOSTLY_ROUNDING, class_warnings, nothing_message, represent
+from parshift.paper.projection import (
+    MOSTLY_ROUNDING,
+    class_warnings,
+    inner,
+    l2_norm,
+    represent_scaled,
+)
 from parshift.paper.resolvent import Resolvent
 from parshift.parallel import global_max
 from parshift.problem.selection import Nearest
@@ -60,7 +66,9 @@ def _iterate_on(
 ) -> tuple[Iteration, int | None]:
     with discretize(request.problem, lattice, request.order, comm) as disc, ExitStack() as cleanup:
         pencil = disc.pencil
-        start, peak = _start_function(request, disc)
+        start, peak = represent_scaled(disc, "start function", request.start)
+        if not 1e-250 < peak < 1e250:  # Leaves room to scale the projection back up.
+            raise InputError(f"the start function's size, {peak:.3g}, is beyond 1e-250 to 1e250")
         node = None if request.point is None else _node_at(request.point, disc)
         symmetry = cleanup.enter_context(disc.symmetry(start)) if request.keep_symmetry else None
         resolvent = cleanup.enter_context(Resolvent(pencil, request.shift))
@@ -76,15 +84,19 @@ def _iterate_on(
         )
         # The sign is fixed as in `solve`, by a positive vector, so the ground state is positive.
         reference = 1 + pencil.noise(range(1))[0]
-        iterate /= math.copysign(estimator.l2_norm(iterate), estimator.inner(reference, iterate))
-        product, root = estimator.inner(start, iterate), math.sqrt(disc.norm_volume)
+        iterate /= math.copysign(l2_norm(pencil, iterate), inner(pencil, reference, iterate))
+        product, root = inner(pencil, start, iterate), math.sqrt(disc.norm_volume)
         symmetries = symmetry.names if symmetry else []
+        if request.rayleigh_shift:
+            on_the_shift = _rayleigh_shift_warnings(history, resolvent)
+        else:  # Inertia also counts the modes that keeping a symmetry excludes.
+            on_the_shift = _midway_warnings(history, None if symmetries else resolvent)
         warnings = [
             *disc.shape_warnings(),
             *class_warnings(disc, "start function", request.start),
             *_estimate_warnings(history, iterate, estimator),
-            *_absent_mode_warnings(history, product / estimator.l2_norm(start), estimator),
-            *_shift_warnings(request, history, resolvent, bool(symmetries)),
+            *_absent_mode_warnings(history, product / l2_norm(pencil, start), estimator),
+            *on_the_shift,
             *disc.resolution_warnings(history[-1].rayleigh),
         ]
         if symmetry and not symmetries:
@@ -120,17 +132,6 @@ def _iterate_on(
         return result, disc.finer_grid(result.eigenvalue) if result.converged else None
 
 
-def _start_function(request: IterationRequest, disc: Discretization) -> tuple[Floats, float]:
-    """Its values divided by their largest magnitude, and that magnitude."""
-    values = represent(disc, "start function", request.start)
-    peak = global_max(disc.comm, np.abs(values))
-    if not peak:
-        raise InputError(f"the start function {nothing_message(disc.problem)}")
-    if not 1e-250 < peak < 1e250:  # Leaves room to scale the projection back up.
-        raise InputError(f"the start function's size, {peak:.3g}, is beyond 1e-250 to 1e250")
-    return values / peak, peak
-
-
 def _node_at(point: tuple[float, ...], disc: Discretization) -> list[int]:
     """The indices of the node nearest the point."""
     pencil, lattice = disc.pencil, disc.lattice
@@ -143,15 +144,6 @@ def _node_at(point: tuple[float, ...], disc: Discretization) -> list[int]:
             "or so near its boundary that the nearest grid node is not inside"
         )
     return [int(index) for index in node]
-
-
-def _shift_warnings(
-    request: IterationRequest, history: list[Step], resolvent: Resolvent, symmetric: bool
-) -> list[str]:
-    if request.rayleigh_shift:
-        return _rayleigh_shift_warnings(history, resolvent)
-    # Inertia also counts the modes that keeping a symmetry excludes.
-    return _midway_warnings(history, None if symmetric else resolvent)
 
 
 def _options(request: IterationRequest) -> Tree:

@@ -28,7 +28,7 @@ from parshift.eigen.tolerances import (
 )
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import Pencil, noise
-from parshift.paper.projection import MOSTLY_ROUNDING
+from parshift.paper.projection import MOSTLY_ROUNDING, inner, l2_norm
 from parshift.paper.resolvent import Resolvent
 from parshift.parallel import global_max, global_sum, on_root
 
@@ -107,28 +107,21 @@ class Estimator:
         """The function's largest absolute value at the nodes."""
         return global_max(self.pencil.comm, np.abs(self._node_values(vector)))
 
-    def inner(self, left: Floats, right: Floats) -> float:
-        return float(self.pencil.gram(left[:, None], right[:, None])[0, 0])
-
-    def l2_norm(self, values: Floats) -> float:
-        """The norm in M; scaled first, since squares may overflow or underflow."""
-        peak = global_max(self.pencil.comm, np.abs(values))
-        return peak and peak * math.sqrt(self.inner(values / peak, values / peak))
-
     def norm(self, values: Floats) -> float:
-        return self.peak(values) if self._norm == "max" else self.l2_norm(values)
+        return self.peak(values) if self._norm == "max" else l2_norm(self.pencil, values)
 
     def at_point(self, vector: Floats) -> float:
         return float(global_sum(self.pencil.comm, self._node_values(vector)[self._at_node].sum()))
 
     def step(self, v: Floats, w: Floats, shift: float) -> Step:
-        pencil, v_norm, w_norm = self.pencil, self.l2_norm(v), self.l2_norm(w)
+        pencil = self.pencil
+        v_norm, w_norm = l2_norm(pencil, v), l2_norm(pencil, w)
         old, new, distance = v / v_norm, w / w_norm, v_norm / w_norm
         if self._movable:
             self._keep_off_nodal_set(new)
         here = self.at_point(w)
         pointwise = shift + self.at_point(v) / here if here else math.inf
-        cosine = self.inner(old, new)
+        cosine = inner(pencil, old, new)
         image = pencil.apply(new[:, None])[:, 0]
         rayleigh = float(global_sum(pencil.comm, [new @ image])[0])
         defect = image - rayleigh * pencil.apply_mass(new[:, None])[:, 0]
@@ -162,10 +155,10 @@ class Estimator:
         self, new: Floats, normal: Floats, rayleigh: float, shift: float
     ) -> RitzValues | None:
         """`normal` is the part of the old iterate that is orthogonal to the new one."""
-        pencil, angle = self.pencil, self.l2_norm(normal)
+        pencil, angle = self.pencil, l2_norm(self.pencil, normal)
         if angle < _LEAST_ANGLE:
             return None
-        normal = (normal - self.inner(normal, new) * new) / angle
+        normal = (normal - inner(pencil, normal, new) * new) / angle
         image = pencil.apply(normal[:, None])[:, 0]
         coupling, energy = global_sum(pencil.comm, [new @ image, normal @ image])
         projected = [[rayleigh, coupling], [coupling, energy]]

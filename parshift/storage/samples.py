@@ -16,7 +16,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import Floats
+from parshift.arrays import AT_ONCE, IN_CACHE, Floats
 from parshift.errors import InputError
 from parshift.geometry.domain import Bounds
 from parshift.geometry.lattice import Lattice
@@ -31,8 +31,8 @@ _COPIED = 2**22
 _SMOOTH = 0.5
 """Samples are smooth if their fourth differences are at most this share of their second. A sine
 passes with nine samples to a wavelength; a jump, a kink and noise never do."""
-_AT_ONCE = 2**20
-"""Time and memory only."""
+_SAMPLES_PER_SEARCH = 2**20
+"""Each slab of about so many gives its own peaks. Smaller slabs give the survey more to examine."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,7 @@ class Interpolant:
     def peaks(self) -> Floats:
         """(dim, n): the extreme samples, and those that differ most from their neighbours."""
         found = []
-        layers = max(_AT_ONCE * len(self.values) // self.values.size, 3)
+        layers = max(_SAMPLES_PER_SEARCH * len(self.values) // self.values.size, 3)
         for start in range(0, len(self.values), layers):
             slab = self.values[start : start + layers].astype(np.float64)
             bends = np.abs(np.diff(np.diff(slab, prepend=slab[..., :1], append=slab[..., -1:])))
@@ -150,10 +150,9 @@ class Interpolant:
 
     def __call__(self, *coordinates: Floats) -> Floats:
         points = np.reshape(np.broadcast_arrays(*coordinates), (len(coordinates), -1))
-        batches = np.array_split(points, 1 + points.shape[1] // _AT_ONCE, axis=1)
-        return np.concatenate(list(map(self._at, batches))).reshape(
-            np.broadcast(*coordinates).shape
-        )
+        batches = np.array_split(points, 1 + points.shape[1] // IN_CACHE, axis=1)
+        values = np.concatenate([self._at(batch) for batch in batches])
+        return values.reshape(np.broadcast(*coordinates).shape)
 
     def _at(self, points: Floats) -> Floats:
         stencils = []
@@ -179,7 +178,7 @@ def _is_smooth(values: NDArray[Any]) -> bool:
     if min(values.shape) < 5:
         return False
     second, fourth, stays_positive = np.zeros(values.ndim), np.zeros(values.ndim), True
-    layers = max(_AT_ONCE * len(values) // values.size, 1)
+    layers = max(AT_ONCE * len(values) // values.size, 1)
     for start in range(0, len(values) - 4, layers):
         slab = values[start : start + layers + 4].astype(np.float64)
         for axis in range(values.ndim):

@@ -1,6 +1,7 @@
 """Spline coefficients with keys, which mean the same modes in any order."""
 
 import shutil
+from functools import partial
 
 import h5py
 import numpy as np
@@ -114,6 +115,32 @@ def test_a_checkpoint_resumes_from_a_shuffled_slice(shared_tmp):
     assert_allclose([resumed.evaluate(k, points) for k in (0, -1)], expected, atol=1e-12)
     for k in (0, -1):
         assert_allclose(resumed.eigenfunction(k), first.eigenfunction(k), atol=1e-12)
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize("writers", ["one", "all"])
+def test_files_and_checkpoints_pass_between_one_rank_and_all(writers, shared_tmp):
+    folder, path, points = shared_tmp / "partial", shared_tmp / "modes.h5", np.linspace(0, 1, 30)
+    request = {"domain": "interval", "order": 8, "grid": 513, "lowest": 162, "checkpoint": folder}
+
+    def write(comm):
+        parshift.solve(**request, comm=comm).save(path)
+        on_root(comm, lambda: max(folder.glob("slice-*.h5")).unlink())
+
+    def read(comm):
+        kept = on_root(comm, lambda: {each: each.read_bytes() for each in folder.glob("*.h5")})
+        for result in (parshift.load(path), parshift.solve(**request, resume=True, comm=comm)):
+            for k in (1, 162):
+                exact = 2**0.5 * np.sin(k * np.pi * points)
+                assert_allclose(abs(result.evaluate(k - 1, points)), abs(exact), atol=2e-3)
+        assert kept
+        assert all(each.read_bytes() == content for each, content in kept.items())
+
+    for step in (write, read):
+        if (step is write) == (writers == "all"):
+            step(WORLD)
+        else:
+            on_root(WORLD, partial(step, MPI.COMM_SELF))
 
 
 @pytest.mark.collective
