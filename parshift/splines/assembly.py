@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, Mask, add_to_rows
+from parshift.geometry.graphs import AT_ONCE, IN_CACHE
 from parshift.linalg.sparse.kernels import Csr, RunningSum, add_elements, add_rows
 from parshift.problem.problem import Coefficient
 from parshift.problem.walls.conditions import vanishes, weyl_signs
@@ -28,8 +29,6 @@ from parshift.splines.terms import Terms
 EXTRA_POINTS = 3
 """Beyond the degree, along the base of a patch that a level bounds. No affordable rule is exact
 there, so the error indicator tests this one."""
-_ELEMENTS_AT_ONCE, _MOMENTS_AT_ONCE, _ENTRIES_AT_ONCE = 1 << 12, 1 << 19, 1 << 20
-"""The last is of element matrices. Time and memory only."""
 
 Array: TypeAlias = NDArray[Any]
 Orders: TypeAlias = tuple[tuple[int, int], ...]
@@ -118,14 +117,12 @@ def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
     total, samples = RunningSum(count), Samples(form, quadrature)
     stabilisation, models = _Stabilisation(form, quadrature), _models(form, quadrature)
     for chosen in _chunks(quadrature, models):
-        own, far, across = _integrate(form, quadrature, chosen, samples, stabilisation)
-        members = np.flatnonzero(quadrature.is_own & chosen[models])
-        for element, _, which, matrices in own.matrices(stabilisation.floors):
+        within, across = _integrate(form, quadrature, chosen, samples, stabilisation)
+        members = np.flatnonzero(within.has_element[models])
+        for element, _, which, matrices in within.matrices(stabilisation.floors * chosen):
             at = members[np.isin(models[members], element)]
             which = which[np.searchsorted(element, models[at])]
             total.add(*add_elements(functions[at], count, which, *matrices))
-        for element, _, which, matrices in far.matrices():
-            total.add(*add_elements(functions[element], count, which, *matrices))
         for element, other, which, matrices in across.matrices():
             used, rows = add_elements(functions[element], count, which, *matrices, functions[other])
             total.add(used, rows)
@@ -202,9 +199,9 @@ def _models(form: Form, quadrature: Quadrature) -> Integers:
 
 
 def _chunks(quadrature: Quadrature, models: Integers) -> Iterator[Mask]:
-    """Of the own elements that are their own models."""
+    """Of the own elements that are their own models. Each has the moments of about d + 2 terms."""
     at = np.flatnonzero(quadrature.is_own & (models == np.arange(len(models))))
-    size = min(_MOMENTS_AT_ONCE // (2 * quadrature.degree + 1) ** quadrature.dim, _ELEMENTS_AT_ONCE)
+    size = AT_ONCE // (quadrature.dim + 2) // (2 * quadrature.degree + 1) ** quadrature.dim
     for start in range(0, len(at), size):
         yield np.bincount(at[start : start + size], minlength=len(models)) > 0
 
@@ -215,23 +212,23 @@ def _integrate(
     chosen: Mask,
     samples: Samples,
     stabilisation: _Stabilisation,
-) -> tuple["_Block", "_Block", "_Block"]:
-    """The blocks of the chosen elements, of those beyond their interfaces, and between the two."""
-    own, far, across = (_Block(quadrature) for _ in range(3))
+) -> tuple["_Block", "_Block"]:
+    """The terms of the chosen elements and their faces: within an element, and between two."""
+    within, across = _Block(quadrature), _Block(quadrature)
     count = quadrature.degree + EXTRA_POINTS
     for at in volume_points(form, quadrature, chosen, count):
         volume = form.volume(at)
         samples.note_volume(at, volume)
         stabilisation.note_volume(at, volume)
-        own.add(at, at, volume.stiffness, volume.mass)
+        within.add(at, at, volume.stiffness, volume.mass)
     for sides in quadrature.surfaces(chosen, count):
         face = form.face(sides)
         samples.note_surface(sides, face)
-        own.add(sides[0], sides[0], face.stiffness.between(0, 0))
+        for side, at in enumerate(sides):
+            within.add(at, at, face.stiffness.between(side, side))
         if len(sides) == 2:
-            far.add(sides[1], sides[1], face.stiffness.between(1, 1))
             across.add(sides[0], sides[1], face.stiffness.between(trial=1, test=0))
-    return own, far, across
+    return within, across
 
 
 class _Block:
@@ -243,6 +240,7 @@ class _Block:
         self._parts: dict[tuple[int, Orders], list[tuple[Integers, Array]]] = defaultdict(list)
         """By the matrix and the derivatives: the pairs of some patches, and their moments."""
         self._share_cells = True
+        self.has_element: Mask = np.zeros(len(quadrature.elements), dtype=bool)
 
     def add(self, test: Points, trial: Points, *matrices: Terms) -> None:
         """Terms of A, and then any of M, at the same points as two elements have them."""
@@ -250,6 +248,7 @@ class _Block:
         codes = test.element * len(self._quadrature.elements) + trial.element
         pairs, first, place = np.unique(codes, True, True)
         self._pairs.append(pairs)
+        self.has_element[test.element] = True
         distinct = {id(c): c for terms in matrices for c in terms.coefficients.values()}
         if not distinct:
             return
@@ -276,7 +275,7 @@ class _Block:
     ) -> Iterator[tuple[Integers, Integers, Integers, tuple[Array, Array]]]:
         """Some test and trial elements, the number of each pair's A and M, and those matrices.
 
-        Each element's floor is added to its diagonal of A.
+        Each element's floor is added to its diagonal of A. The next batch overwrites the matrices.
         """
         if not self._pairs:
             return
@@ -292,14 +291,18 @@ class _Block:
         floors = np.zeros(len(pairs)) if floors is None else floors[test]
         first, which = _distinct(moments.reshape(len(pairs), -1), floors)
         table = partial(product_table, size - 1, share_cells=self._share_cells)
-        step = max(_ENTRIES_AT_ONCE // size ** (2 * dim), 1)
+        shape = size**2, size ** (2 * dim - 2)
+        step, few = (max(entries // math.prod(shape), 1) for entries in (AT_ONCE // 2, IN_CACHE))
+        buffer = np.zeros((2, min(step, len(first)), *shape), dtype)
         for start in range(0, len(first), step):
-            some, at = _compact(first[start : start + step]), which // step == start // step
-            terms: list[dict[Orders, Array]] = [{}, {}]
-            for term, (matrix, orders) in enumerate(self._parts):
-                terms[matrix][orders] = moments[some, term]
-            stiffness = _contracted(terms[0], table)
-            mass = _contracted(terms[1], table) if terms[1] else np.zeros(stiffness.shape, dtype)
+            some, at = first[start : start + step], which // step == start // step
+            stiffness, mass = matrices = buffer[:, : len(some)]
+            for rows in (slice(k, k + few) for k in range(0, len(some), few)):
+                terms: dict[int, dict[Orders, Array]] = defaultdict(dict)
+                for term, (matrix, orders) in enumerate(self._parts):
+                    terms[matrix][orders] = moments[some[rows], term]
+                for matrix, each in terms.items():
+                    _contract(each, table, matrices[matrix, rows])
             stiffness[:, :: size + 1, :: size ** (dim - 1) + 1] += floors[some, None, None]
             yield test[at], trial[at], which[at] - start, (stiffness, mass)
 
@@ -329,7 +332,7 @@ def _products(degree: int, one: Floats, other: Floats) -> Floats:
     return products.reshape(*one.shape, -1)
 
 
-def _contracted(terms: dict[Orders, Array], table: Callable[[int, int], Floats]) -> Array:
+def _contract(terms: dict[Orders, Array], table: Callable[[int, int], Floats], out: Array) -> None:
     """Element matrices in the layout of `add_elements`, from the moments of each term.
 
     The axes go from the last to the first, and terms that differ in no other are summed.
@@ -352,4 +355,4 @@ def _contracted(terms: dict[Orders, Array], table: Callable[[int, int], Floats])
     for place, part in enumerate(terms.values()):
         across[:, place] = part.reshape(shape).transpose(order)
     tables = np.vstack([table(*orders[0]) for orders in terms])
-    return np.asarray(tables.T @ across.reshape(count, len(tables), -1))
+    np.matmul(tables.T, across.reshape(count, len(tables), -1), out=out)

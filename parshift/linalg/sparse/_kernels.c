@@ -26,16 +26,26 @@ typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 typedef struct {
     double *sums;
     uint64_t *marks;
-    int64_t first, last;
+    int64_t first, last; /* of the words in use */
+    int64_t word;        /* whose newest marks are still in `bits`, since each store would wait */
+    uint64_t bits;
 } Row;
 
-INLINE void cover(Row *row, int64_t first, int64_t last) {
-    row->first = first < row->first ? first : row->first;
-    row->last = last > row->last ? last : row->last;
+INLINE void store_marks(Row *row) {
+    if (!row->bits) return;
+    row->marks[row->word] |= row->bits, row->bits = 0;
+    row->first = row->word < row->first ? row->word : row->first;
+    row->last = row->word > row->last ? row->word : row->last;
+}
+
+INLINE void mark(Row *row, int64_t column) {
+    if (column >> 6 != row->word) store_marks(row), row->word = column >> 6;
+    row->bits |= (uint64_t)1 << (column & 63);
 }
 
 INLINE int64_t flush(Row *row, int width, int64_t at, int32_t *columns, double *values) {
-    for (int64_t word = row->first >> 6; word <= row->last >> 6; word++) {
+    store_marks(row);
+    for (int64_t word = row->first; word <= row->last; word++) {
         for (uint64_t bits = row->marks[word]; bits; bits &= bits - 1, at++) {
             const int64_t column = 64 * word + __builtin_ctzll(bits);
             columns[at] = (int32_t)column;
@@ -62,21 +72,14 @@ INLINE int64_t product_rows(int left_width, int right_width, int64_t begin, int6
         for (int64_t e = left_starts[i]; e < left_starts[i + 1]; e++) {
             const int64_t from = right_starts[left_columns[e]];
             const int64_t to = right_starts[left_columns[e] + 1];
-            if (from == to) continue;
             double factor[4];
             for (int w = 0; w < width; w++) factor[w] = left[left_width * e + w % left_width];
-            cover(&row, right_columns[from], right_columns[to - 1]);
-            /* One word's marks are gathered in a register, since each store would wait. */
-            int64_t word = right_columns[from] >> 6;
-            uint64_t bits = 0;
             for (int64_t f = from; f < to; f++) {
                 const int64_t column = right_columns[f];
-                if (column >> 6 != word) row.marks[word] |= bits, bits = 0, word = column >> 6;
-                bits |= (uint64_t)1 << (column & 63);
+                mark(&row, column);
                 for (int w = 0; w < width; w++)
                     sums[width * column + w] += factor[w] * right[right_width * f + w % right_width];
             }
-            row.marks[word] |= bits;
         }
         starts[i + 1] = flush(&row, width, starts[i], columns, values);
     }
@@ -113,8 +116,7 @@ INLINE int64_t element_rows(int width, int64_t nx, int64_t ny, int64_t begin, in
             for (int64_t k = 0; k < nx; k++)
                 for (int64_t l = 0; l < ny; l++) {
                     const int64_t column = others[k * ny + l], entry = corner + k * ny * ny + l;
-                    cover(&row, column, column);
-                    marks[column >> 6] |= (uint64_t)1 << (column & 63);
+                    mark(&row, column);
                     for (int w = 0; w < scalar; w++) {
                         sums[width * column + w] += stiffness[scalar * entry + w];
                         sums[width * column + scalar + w] += mass[scalar * entry + w];

@@ -76,13 +76,13 @@ class Patches:
         found, lengths, shape = [], [], [len(self)]
         for number, (span, family) in enumerate(zip(self.spans, self.families, strict=True)):
             axis, lower, upper, low, high = span.take(row)
-            start, stop = low.copy(), high.copy()
-            for end, which in ((start, lower), (stop, np.where(upper == lower, FACE, upper))):
-                if len(at := np.flatnonzero(which != FACE)):
-                    roots, _ = crossing(
-                        family, which[at], points[:, at], axis[at], low[at], high[at]
-                    )
-                    end[at] = np.clip(roots, low[at], high[at])
+            start, stop = ends = np.array([low, high])
+            bounds = np.array([lower, np.where(upper == lower, FACE, upper)])
+            end, at = np.nonzero(bounds != FACE)
+            if len(at):
+                limits = low[at], high[at]
+                roots, _ = crossing(family, bounds[end, at], points[:, at], axis[at], *limits)
+                ends[end, at] = np.clip(roots, *limits)
             length = np.maximum(stop - start, 0) * ((upper != lower) | (upper == FACE))
             along = start[:, None] + length[:, None] * nodes[number]
             lengths.append(length.reshape(*shape, 1))
