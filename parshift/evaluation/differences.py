@@ -55,6 +55,10 @@ _WORK_ARRAYS = 8
 """A slab's indices, points and weights take about the memory of this many functions."""
 _SAMPLES_IN_A_CELL = {1: 1024, 2: 8, 3: 4}
 """By dimension, along each axis of a cell in which the function of a matrix element may jump."""
+_LOST_WALLS = (
+    "the domain was a Python function, which the file does not hold; points up to one "
+    "cell outside it get extrapolated values instead of 0"
+)
 
 
 class NodeEigenfunctions(Eigenfunctions):
@@ -113,7 +117,7 @@ class NodeEigenfunctions(Eigenfunctions):
             corners_have_value = graph.has_value[cells + graph.corner_steps[:, None]]
             kept = np.logical_or.reduce(corners_have_value)
             if not corners_have_value[:, kept].all():
-                _warn_of_lost_walls()
+                warnings.warn(_LOST_WALLS, RuntimeWarning, stacklevel=1)
         else:
             kept = graph.is_near_values[cells]
             # Testing triangles is slow, so a cavity that the grid misses counts as inside there.
@@ -125,23 +129,16 @@ class NodeEigenfunctions(Eigenfunctions):
         def sees(*ends: Floats) -> Mask:
             if self._outline is None:
                 return np.zeros(ends[0].shape[1], dtype=bool)
-            return self._outline.are_clear(
-                *(np.array(self.lattice.points(x + corner)) for x in ends)
-            )
+            start, stop = (np.array(self.lattice.points(x + corner)) for x in ends)
+            return self._outline.are_clear(start, stop)
 
         kinked = self._at_kinks(graph, np.where(kept, cells, 0), corner)
         kept &= ~kinked
         found = np.zeros((graph.dim if gradient else 1, len(cells), len(box.values)))
+        smooth = places.compress(kept, 1), inner.compress(kept, 1), sees if graph.dim == 2 else None
         for column, values in enumerate(map(graph.padded, box.values)):
             found[:, kinked, column] = multilinear(graph, values, places[:, kinked], gradient)
-            found[:, kept, column] = interpolate(
-                graph,
-                values,
-                places.compress(kept, 1),
-                inner.compress(kept, 1),
-                sees if graph.dim == 2 else None,
-                gradient,
-            )
+            found[:, kept, column] = interpolate(graph, values, *smooth, gradient)
         return found
 
     def _at_kinks(self, graph: NodeGraph, cells: Integers, corner: list[list[int]]) -> Mask:
@@ -188,15 +185,6 @@ class NodeEigenfunctions(Eigenfunctions):
 
 def _everywhere(points: Floats) -> Mask:
     return np.ones(points.shape[1], dtype=bool)
-
-
-def _warn_of_lost_walls() -> None:
-    warnings.warn(
-        "the domain was a Python function, which the file does not hold; points up to one "
-        "cell outside it get extrapolated values instead of 0",
-        RuntimeWarning,
-        stacklevel=2,
-    )
 
 
 def _node_sums(

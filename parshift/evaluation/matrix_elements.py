@@ -26,9 +26,10 @@ from parshift.geometry.sampling import evaluate, values_at
 from parshift.parallel import global_sum, together
 from parshift.problem.features import Feature
 from parshift.problem.problem import Coefficient
-from parshift.splines.basis import gauss, legendre_tail
+from parshift.splines.basis import gauss, interpolation, legendre_tail
+from parshift.splines.elements import batches
 from parshift.splines.form import Form
-from parshift.splines.quadrature import Points, Quadrature, batches
+from parshift.splines.quadrature import Points, Quadrature
 from parshift.splines.rules import Rule, SplineValues
 from parshift.splines.space import Space
 
@@ -68,9 +69,8 @@ class _Patches(NamedTuple):
     """Of the integral, when its parent was halved. That is its error, if it stays rough."""
 
     def take(self, which: Mask) -> "_Patches":
-        return _Patches(
-            self.rule[which], self.terms[which], self.allowed[which], self.changes[which]
-        )
+        rule, *arrays = self
+        return _Patches(rule[which], *(each[which] for each in arrays))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,16 +118,13 @@ class Integrand:
     def _halved(self, patches: _Patches, spans: Integers) -> _Patches:
         """The halves of those with a span: all the lower ones, and then all the upper."""
         masks = [spans == span for span in range(self.quadrature.dim)]
+        parents = [patches.rule[at] for at in masks]
         rule = _joined(
-            [
-                _half(patches.rule[at], span, upper)
-                for upper in (0, 1)
-                for span, at in enumerate(masks)
-            ]
+            [_half(x, span, upper) for upper in (0, 1) for span, x in enumerate(parents)]
         )
-        parents, terms = np.concatenate(list(map(np.flatnonzero, masks))), self._terms(rule)
-        changes = _sums(terms).reshape(2, -1).sum(axis=0) - _sums(patches.terms[parents])
-        return _Patches(rule, terms, np.tile(patches.allowed[parents], 2), np.tile(changes, 2))
+        rows, terms = np.concatenate(list(map(np.flatnonzero, masks))), self._terms(rule)
+        changes = _sums(terms).reshape(2, -1).sum(axis=0) - _sums(patches.terms[rows])
+        return _Patches(rule, terms, np.tile(patches.allowed[rows], 2), np.tile(changes, 2))
 
     def _terms(self, rule: Rule) -> Floats:
         at, quadrature = Points(self.quadrature, rule), self.quadrature
@@ -139,9 +136,8 @@ class Integrand:
         """(dim, *shape): where f is taken."""
         points = Points(self.quadrature, rule).positions
         pairs = zip(points, self.quadrature.problem.domain.bounds, strict=True)
-        return np.reshape(
-            self.reflection([np.clip(x.ravel(), *ends) for x, ends in pairs]), points.shape
-        )
+        in_box = [np.clip(x.ravel(), *ends) for x, ends in pairs]
+        return np.reshape(self.reflection(in_box), points.shape)
 
     def _roughness(self, points: Floats, probes: Floats) -> tuple[Floats, Floats]:
         """(spans, patches): about the error in the mean of f. Also the largest |f| on each patch.
@@ -267,11 +263,9 @@ def _resampled(rule: Rule, span: int, nodes: Floats) -> Rule:
 
 def _interpolated(values: Floats, axis: int, points: Floats) -> Floats:
     """From Gauss points along an axis to other points. An axis of length 1 holds a constant."""
-    if not (degree := values.shape[axis] - 1):
+    if (count := values.shape[axis]) == 1:
         return values
-    known, wanted = (legendre.legvander(2 * x - 1, degree) for x in (gauss(degree + 1)[0], points))
-    matrix = np.linalg.solve(known.T, wanted.T)
-    return np.moveaxis(np.tensordot(values, matrix, (axis, 0)), -1, axis)
+    return np.moveaxis(np.tensordot(values, interpolation(count, points), (axis, 1)), -1, axis)
 
 
 def _probes(count: int, dim: int) -> Floats:

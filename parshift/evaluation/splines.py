@@ -118,9 +118,8 @@ class SplineEigenfunctions(Eigenfunctions):
     def _point_tasks(self, points: Floats, out: Floats, gradient: bool) -> list[Task]:
         walls, mesh, points = self.problem.walls, self._spec.mesh, points.copy()
         signs = np.ones(out.shape[:2])
-        for (axis, position, _), (_, parity) in zip(
-            walls.mirrors(self.problem.domain), walls.symmetry, strict=True
-        ):
+        mirrors = walls.mirrors(self.problem.domain)
+        for (axis, position, _), (_, parity) in zip(mirrors, walls.symmetry, strict=True):
             is_above = points[axis] > position
             points[axis, is_above] = 2 * position - points[axis, is_above]
             signs[:, is_above] *= parity
@@ -165,10 +164,8 @@ class SplineEigenfunctions(Eigenfunctions):
             features = self.problem.survey.interior.features(function) if has_domain else []
 
         def run(number: int, stored: _Stored) -> None:
-            strip, spec = self._strip(number), self._spec
-            coefficients = self._coefficients(number, stored)
-            own = range(*np.searchsorted(strip.elements.rows, [strip.rows.start, strip.rows.stop]))
-            quadrature = quadrature_on(self.problem, spec.shape, strip.elements, own, spec.degree)
+            strip, coefficients = self._strip(number), self._coefficients(number, stored)
+            quadrature = quadrature_on(self.problem, self._spec, strip.elements, strip.rows)
             for reflection in self._reflections():
                 integrand = Integrand(quadrature, function, features, reflection)
                 total.add(integrand, strip.space, coefficients)

@@ -13,9 +13,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import AT_ONCE, IN_CACHE, Floats, Integers, Mask
 from parshift.geometry.domain import Sample
-from parshift.geometry.graphs import AT_ONCE, IN_CACHE
 
 SightTest: TypeAlias = Callable[[Floats, Floats], Mask]
 """Whether no wall lies between each pair of (2, n) points, in the graph's grid units."""
@@ -71,19 +70,14 @@ class NodeGraph:
             faces_inside[cut] |= inside[cut[:, None] + step * np.arange(1, MARGIN)].any(axis=1)
         self.is_near_thin_wall = self._dilated(faces_inside, range(-2, 3))
         self.has_value = inside | (self.padded(has_value) & ~self.is_near_thin_wall)
-        self._is_open = np.array(
-            [
-                self.has_value & np.roll(self.has_value, -k) & ~(np.roll(inside, -k) & (each > 0))
-                for k, each in zip(steps, self._fractions, strict=True)
-            ]
-        )
+        has_both_ends = self.has_value & [np.roll(self.has_value, -k) for k in steps]
+        is_blocked = (self._fractions > 0) & [np.roll(inside, -k) for k in steps]
+        self._is_open = has_both_ends & ~is_blocked
 
         is_uncut = self._is_open.all(axis=0) & inside
         self.is_plain = np.logical_and.reduce([is_uncut, *(np.roll(is_uncut, k) for k in steps)])
         """Whether a node is so far from the walls that central differences serve."""
-        self.is_plain_cell = np.logical_and.reduce(
-            [np.roll(self.is_plain, -step) for step in self.corner_steps]
-        )
+        self.is_plain_cell = ~self._dilated(~self.is_plain, range(2))
         """The same for all the corners of the cell that begins at a node."""
         self.is_near_values = self._dilated(self.has_value, range(-1, 3))
         """Whether that cell, or one of the next, has a corner with a value."""
@@ -200,10 +194,8 @@ class NodeGraph:
             # The plane is normal · (x − corner) = 1.
             offsets = offsets.reshape(self.dim, inwards.size, len(local.T)).T
             normals = np.linalg.pinv(offsets).sum(axis=2).T
-            heights, lengths = (
-                (normals * (local - corner[:, None])).sum(0),
-                np.hypot.reduce(normals),
-            )
+            heights = (normals * (local - corner[:, None])).sum(axis=0)
+            lengths = np.hypot.reduce(normals)
             clearances[number] = (1 - heights) / np.where(lengths == 0, np.inf, np.abs(lengths))
         return clearances
 
@@ -217,9 +209,8 @@ def _monomials(dim: int, degree: int) -> list[tuple[int, ...]]:
 
 def _powers(offsets: Floats | Integers, degree: int) -> Floats:
     """(monomials, ...), from (dim, ...) offsets."""
-    return np.array(
-        [offsets[list(m)].prod(axis=0) for m in _monomials(len(offsets), degree)], float
-    )
+    monomials = _monomials(len(offsets), degree)
+    return np.array([offsets[list(axes)].prod(axis=0) for axes in monomials], float)
 
 
 def interpolate(
@@ -342,10 +333,8 @@ def _fit(graph: NodeGraph, values: Floats, nodes: Integers) -> Floats:
     sums = walls[..., :-1].swapaxes(1, 2) @ walls
 
     ridge = np.diag([_RIDGE[len(axes) - 1] for axes in _monomials(graph.dim, _FIT_DEGREE)])
-    solutions = np.linalg.solve(
-        matrices + sums[..., :-1] + ridge, loads[..., None] + sums[..., -1:]
-    )
-    return np.asarray(solutions[..., 0])
+    matrices = matrices + sums[..., :-1] + ridge
+    return np.asarray(np.linalg.solve(matrices, loads[..., None] + sums[..., -1:])[..., 0])
 
 
 def _decay(offsets: Floats | Integers) -> Floats:

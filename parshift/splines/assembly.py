@@ -15,8 +15,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, Mask, add_to_rows
-from parshift.geometry.graphs import AT_ONCE, IN_CACHE
+from parshift.arrays import AT_ONCE, IN_CACHE, Floats, Integers, Mask, add_to_rows
 from parshift.linalg.sparse.kernels import Csr, RunningSum, add_elements, add_rows
 from parshift.problem.problem import Coefficient
 from parshift.problem.walls.conditions import vanishes, weyl_signs
@@ -27,8 +26,8 @@ from parshift.splines.space import Space
 from parshift.splines.terms import Terms
 
 EXTRA_POINTS = 3
-"""Beyond the degree, along the base of a patch that a level bounds. No affordable rule is exact
-there, so the error indicator tests this one."""
+"""Beyond the degree, along the base of a solid's curved patch. No affordable rule is exact there,
+so the error indicator tests this one."""
 
 Array: TypeAlias = NDArray[Any]
 Orders: TypeAlias = tuple[tuple[int, int], ...]
@@ -301,8 +300,8 @@ class _Block:
                 terms: dict[int, dict[Orders, Array]] = defaultdict(dict)
                 for term, (matrix, orders) in enumerate(self._parts):
                     terms[matrix][orders] = moments[some[rows], term]
-                for matrix, each in terms.items():
-                    _contract(each, table, matrices[matrix, rows])
+                for matrix, of_matrix in terms.items():
+                    _contract(of_matrix, table, matrices[matrix, rows])
             stiffness[:, :: size + 1, :: size ** (dim - 1) + 1] += floors[some, None, None]
             yield test[at], trial[at], which[at] - start, (stiffness, mass)
 

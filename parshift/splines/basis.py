@@ -29,11 +29,9 @@ def _taylor_coefficients(degree: int, derivative: int) -> Floats:
     for spline in range(degree + 1):
         for power in range(degree + 1 - derivative):
             left = degree - derivative - power
+            shifts = [degree - spline - k + Fraction(1, 2) for k in range(degree - spline + 1)]
             total = sum(
-                (-1) ** k
-                * math.comb(degree + 1, k)
-                * (degree - spline - k + Fraction(1, 2)) ** left
-                for k in range(degree - spline + 1)
+                (-1) ** k * math.comb(degree + 1, k) * x**left for k, x in enumerate(shifts)
             )
             table[power, spline] = total / (math.factorial(left) * math.factorial(power))
     return table
@@ -130,6 +128,11 @@ def differentiation(count: int) -> Floats:
     """From values at the Gauss points to the slopes of their interpolant there."""
     series = legendre.legder(_legendre_transform(count)) if count > 1 else np.zeros((1, 1))
     return np.asarray(2 * legendre.legval(2 * gauss(count)[0] - 1, series).T)
+
+
+def interpolation(count: int, points: Floats) -> Floats:
+    """From values at the Gauss points to those of their interpolant at other points."""
+    return np.asarray(legendre.legvander(2 * points - 1, count - 1) @ _legendre_transform(count))
 
 
 def legendre_tail(values: Floats, axis: int) -> Floats:

@@ -274,9 +274,7 @@ def _across_x(floors: Arcs, ceilings: Arcs, vertical: Arcs) -> tuple[Links, Arcs
     short, (left, right, rising, falling) = _overlay(*families)
     is_open = (left >= 0) & (right >= 0) & (rising < 0) & (falling < 0)
     walls = []
-    for sign, bank, trapezoid, arc in zip(
-        (1, -1), banks, (left, right), (rising, falling), strict=True
-    ):
+    for sign, bank, trapezoid, arc in (1, banks[0], left, rising), (-1, banks[1], right, falling):
         at = np.flatnonzero((trapezoid >= 0) & (arc >= 0))
         ends = np.array([[short.line[at], y[at], 0 * y[at]] for y in (short.low, short.high)])
         walls.append(Arcs(ends, bank.piece[arc[at]], np.full(len(at), sign), trapezoid[at]))
@@ -362,22 +360,17 @@ class _Frames:
 
         As a function of x, that side has a square-root singularity nearby.
         """
-        (floor, along_floor), (ceiling, along_ceiling) = (
-            self._along(trapezoid, side) for side in (floors, ceilings)
-        )
+        floor, along_floor = self._along(trapezoid, floors)
+        ceiling, along_ceiling = self._along(trapezoid, ceilings)
         floor_leads = along_floor[0].min(axis=1) <= along_ceiling[0].min(axis=1)
         x = np.where(floor_leads[:, None], floor[0], ceiling[0])
         dx = np.where(floor_leads[:, None], along_floor[0], along_ceiling[0])
-        for side, points, follows in (
-            (floors, floor, ~floor_leads),
-            (ceilings, ceiling, floor_leads),
-        ):
-            at = np.flatnonzero(follows & (self._is_curved(floors) | self._is_curved(ceilings)))
+        is_curved = self._is_curved(floors) | self._is_curved(ceilings)
+        for side, points, leads in (floors, floor, floor_leads), (ceilings, ceiling, ~floor_leads):
+            at = np.flatnonzero(is_curved & ~leads)
             points[1, at] = self._heights(trapezoid[at], side[at], x[at])
-        high = np.maximum(floor[1], ceiling[1])
-        return Regions(
-            self._element[trapezoid], x, floor[1], high, np.maximum(dx, 0) * self._weights
-        )
+        high, weights = np.maximum(floor[1], ceiling[1]), np.maximum(dx, 0) * self._weights
+        return Regions(self._element[trapezoid], x, floor[1], high, weights)
 
     def _is_curved(self, arcs: Arcs) -> Integers:
         upright = arcs.ends[0, 0] == arcs.ends[1, 0]
@@ -429,35 +422,17 @@ def cut_line(
     nodes, weights = gauss(points)
     width, ones = (last - first)[:, None], np.ones((len(kept), points))
     regions = Regions(element, first[:, None] + width * nodes, 0 * ones, ones, width * weights)
-    walls = []
-    for normal, x, is_wall in (
-        (-1.0, first, (left == starts[interval]) & ((interval > 0) | (not centred))),
-        (1.0, last, right == stops[interval]),
-    ):
-        is_wall &= (shape.kinds[2 * interval + (normal > 0)] != Kind.SEAM) | (not mesh.wrapped)
-        place = x[is_wall, None]
-        walls.append(
-            Walls(
-                element[is_wall],
-                place,
-                0 * place,
-                normal + 0 * place,
-                0 * place,
-                2 * interval[is_wall] + (normal > 0),
-            )
-        )
+    # The lower ends of the intervals come first, and then the upper ones.
+    is_wall = np.array([left == starts[interval], right == stops[interval]])
+    is_wall[0] &= (interval > 0) | (not centred)
+    end, at = np.nonzero(is_wall)
+    x, piece = np.array([first, last])[end, at, None], 2 * interval[at] + end
+    walls = Walls(element[at], x, 0 * x, np.where(end[:, None], 1.0, -1.0), 0 * x, piece)
+    walls = walls[(shape.kinds[piece] != Kind.SEAM) | (not mesh.wrapped)]
     links = Links(element[joined], element[joined + 1], 0 * joined, np.ones(len(joined)))
     # Interfaces come in pairs: the end of one interval, and the start of the next.
-    starting, ending = (each[shape.kinds[each.piece] == Kind.INTERFACE] for each in walls)
+    banks = walls[shape.kinds[walls.piece] == Kind.INTERFACE]
+    starting, ending = (banks[banks.piece % 2 == side] for side in (0, 1))
     _, one, other = np.intersect1d(ending.piece + 1, starting.piece, return_indices=True)
-    no_elements = element[:0]
-    return Elements(
-        mesh,
-        levels[order],
-        cells[order],
-        links,
-        no_elements,
-        regions,
-        Walls.joined(walls),
-        (ending[one], starting[other]),
-    )
+    interfaces = ending[one], starting[other]
+    return Elements(mesh, levels[order], cells[order], links, at[:0], regions, walls, interfaces)

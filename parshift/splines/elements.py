@@ -5,6 +5,7 @@ the coordinates of their own cell, which run from 0 to 1.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
@@ -17,11 +18,19 @@ from parshift.splines.mesh import Cells, Mesh, find
 NEGLIGIBLE = 1e-12
 """Of a cell's side: a distance that may be only rounding."""
 _ROUNDING_ULPS = 32
+_POINTS_AT_ONCE = 1 << 17
+"""Time and memory only."""
 
 
 def rounding_within(extent: Any) -> Any:
     """How far two computations of one point may differ, if coordinates are up to this large."""
     return _ROUNDING_ULPS * np.spacing(extent)
+
+
+def batches(count: int, points: int) -> Iterator[slice]:
+    """Of `count` items, each of which takes the room of so many quadrature points."""
+    size = max(_POINTS_AT_ONCE // points, 1)
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +44,6 @@ class _Rule:
 
     def __getitem__(self, which: Any) -> Self:
         return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
-
-    @classmethod
-    def joined(cls, parts: list[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +110,10 @@ class CellParts(ABC):
     def rows(self) -> Integers:
         """Where each element lies along the strip axis, in cells of level 0. They ascend."""
         return self.mesh.rows(self.levels, self.cells)
+
+    def in_rows(self, rows: range) -> slice:
+        """The elements in some rows of the mesh."""
+        return slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
 
     @abstractmethod
     def cell_shares(self) -> Floats:

@@ -95,29 +95,17 @@ def estimate_errors(
         _, point = max(comm.allgather((float(local[:, mode].max(initial=0)), middle)))
         share = float(at_walls[mode] / max(sums[mode], 1e-300))
     causes = _floors(pencil, values, vectors)
-    floors, limit = (
-        np.sum(list(causes.values()), axis=0),
-        max(causes, key=lambda k: causes[k].sum()),
-    )
+    floors = np.sum(list(causes.values()), axis=0)
+    limit = max(causes, key=lambda cause: causes[cause].sum())
     if (in_smallest * scales).sum() > floors.sum():
         place = ", ".join(f"{x:.6g}" for x in np.round(point, 9) + 0.0)
         limit = (
             f"the modes are so singular at ({place}) that cells there get too small for rounding; "
             "ask for fewer digits"
         )
-    return ErrorEstimate(
-        levels,
-        cells,
-        quadrature.shares[own],
-        at_wall,
-        local,
-        sums * scales + floors,
-        floors + in_smallest * scales,
-        scales,
-        limit,
-        share,
-        point,
-    )
+    bars, floors = sums * scales + floors, in_smallest * scales + floors
+    of_elements = levels, cells, quadrature.shares[own], at_wall, local
+    return ErrorEstimate(*of_elements, bars, floors, scales, limit, share, point)
 
 
 def error_bars(pencil: Pencil, values: Floats, vectors: Floats) -> Floats:
@@ -179,16 +167,7 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
     is_plain = (elements.levels == 0) & ~(quadrature.at_wall & (pencil.dim > 1))
     is_taken = ~is_plain | (noise(elements.cells.T, range(1))[0] <= 2 * share - 1)
     with together(pencil.comm):
-        squares = squared_indicators(
-            pencil.form,
-            quadrature,
-            pencil.space,
-            pencil.samples,
-            coefficients,
-            values,
-            pencil.likely_bottom,
-            is_taken & quadrature.is_own,
-        )
+        squares = squared_indicators(pencil, coefficients, values, is_taken & quadrature.is_own)
     irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / _least_exponent(pencil))
     return np.asarray(squares * np.where(is_plain[own], SMOOTH_SAFETY / share, irregular)[:, None])
 

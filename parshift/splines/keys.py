@@ -12,8 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
+from parshift.geometry.graphs import matches
 from parshift.splines.elements import NEGLIGIBLE, CellParts, rounding_within
 from parshift.splines.mesh import Mesh, row_keys
 from parshift.splines.space import Space
@@ -43,8 +44,8 @@ class Strip:
     @cached_property
     def owned(self) -> Integers:
         """The unknowns whose anchors are in the strip's own rows."""
-        ends = np.searchsorted(self.elements.rows, [self.rows.start, self.rows.stop])
-        return np.arange(*self.space.anchors.searchsorted(ends * self.space.element_size))
+        own, size = self.elements.in_rows(self.rows), self.space.element_size
+        return np.arange(*self.space.anchors.searchsorted([own.start * size, own.stop * size]))
 
     @cached_property
     def keys(self) -> Floats:
@@ -127,9 +128,6 @@ def _same_splines(keys: Floats, others: Floats) -> tuple[Integers, Integers, Flo
     names, shapes = np.hsplit(np.vstack([keys, others]), 2)
     is_whole: Mask = (np.abs(names) < 2**53) & (names == np.rint(names))
     mine, theirs = np.split(row_keys(np.where(is_whole, names, -1).astype(np.int64)), [len(keys)])
-    order = np.argsort(theirs, kind="stable")
-    theirs = theirs[order]
-    one, place = expand_ranges(theirs.searchsorted(mine), theirs.searchsorted(mine, "right"))
-    other = order[place]
+    one, other = matches(mine, theirs)
     with np.errstate(all="ignore"):
         return one, other, np.linalg.norm(shapes[one] - shapes[len(keys) + other], axis=1)

@@ -39,9 +39,7 @@ class Nodes:
     def indices(self) -> Integers:
         _, patch, positions = self.layout
         within = np.unravel_index(positions, [max(len(nodes), 1) for nodes in patch[::-1]])
-        return np.array(
-            [index + nodes.start for index, nodes in zip(within[::-1], patch, strict=True)]
-        )
+        return np.array(within[::-1]) + [[nodes.start] for nodes in patch]
 
     def values(self, coefficients: Floats) -> Floats:
         """At the nodes, from a block of the B-splines' coefficients."""
@@ -68,11 +66,8 @@ class Nodes:
     @cached_property
     def _found(self) -> tuple[Layout, Floats]:
         """The nodes, and for each a small step into the region that is solved on."""
-        lattice, mesh, problem = (
-            self.lattice,
-            self.quadrature.elements.mesh,
-            self.quadrature.problem,
-        )
+        lattice, problem = self.lattice, self.quadrature.problem
+        mesh = self.quadrature.elements.mesh
         independent = Folding(lattice, problem.walls).lattice
         axis, patch = mesh.strip_axis, list(independent.whole)
         units = independent.coordinates(axis) - mesh.lattice.origin[axis]

@@ -37,9 +37,8 @@ def own_strip(problem: Problem, mesh: Mesh, comm: MPI.Comm) -> range:
         load = np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(shares)), shares)
         load *= np.prod(mesh.shape) / count
         for level, cells in enumerate(mesh.refined):
-            load += (2**mesh.dim - 1) * np.bincount(
-                mesh.rows(np.array(level), cells), minlength=count
-            )
+            rows = mesh.rows(np.array(level), cells)
+            load += (2**mesh.dim - 1) * np.bincount(rows, minlength=count)
         return list(map(int, partition.ownership(load, (count,), comm.size)[0]))
 
     widths = [[size] for size in mesh.shape[: mesh.dim]]
@@ -65,11 +64,13 @@ class Numbering:
     """
 
     def __init__(
-        self, comm: MPI.Comm, elements: CellParts, space: Space, own: range, near: range
+        self, comm: MPI.Comm, elements: CellParts, space: Space, own: slice, near: slice
     ) -> None:
         self.comm, self.elements, self.space = comm, elements, space
         size, rows = space.element_size, elements.rows
-        own_rows = range(rows[own.start], rows[own.stop - 1] + 1) if own else range(0)
+        own_rows = (
+            range(rows[own.start], rows[own.stop - 1] + 1) if own.stop > own.start else range(0)
+        )
         self.strip = Strip(own_rows, elements, space)
         owned = self.strip.owned
         self.anchors = space.anchors[owned]
@@ -83,7 +84,7 @@ class Numbering:
 
         expansion = space.expansion
         in_use = np.zeros(len(expansion), dtype=bool)
-        in_use[space.functions[near.start : near.stop]] = True
+        in_use[space.functions[near]] = True
         entries = in_use[expansion.rows]
         needed = np.bincount(expansion.columns[entries], minlength=expansion.width) > 0
         self.wanted = self._look_up(keys[owned], keys[needed])

@@ -188,23 +188,22 @@ class MassPencil(SparsePencil):
 def _bottom_near_poles(problem: Problem, samples: Samples, least: float, comm: MPI.Comm) -> float:
     """A likely bottom of the spectrum, which near a pole is far above the least V / ρ at any point.
 
-    For any t, it is t − (L ∫ (tρ − V)₊^((d+1)/2) a^(−d/2) ρ^(−1/2) dx)², where L is twice the
-    semiclassical constant of the Lieb-Thirring inequality for Σ |λ|^(1/2). That is a theorem only
-    on a line, with fixed walls and constant a and ρ. In more dimensions it is proven with four
-    times the constant (Hundertmark, Laptev and Weidl, 2000), and the integral here is a rough sum.
-    So this is an estimate: no count rests on it until inertia has confirmed it.
+    For any t, it is t − (L ∫ (tρ − V)₊^((d+1)/2) a^(−d/2) ρ^(−1/2) dx)². That has the form of the
+    Lieb-Thirring inequality for Σ |λ|^(1/2), with twice the semiclassical constant for L. But we
+    use it for any dimension, walls and coefficients, and the integral is a rough sum. So it is our
+    own estimate and no bound: no count rests on it until inertia has confirmed it.
     """
     if not problem.may_have_poles:
         return least
     potential, density, diffusion, volumes = samples.coefficients
     dim, ratios = problem.domain.dim, potential / density
-    typical = float(np.dot(*global_sum(comm, [ratios @ volumes, volumes.sum()]) ** [1, -1]))
+    total, volume = global_sum(comm, [ratios @ volumes, volumes.sum()])
+    typical = float(total / volume)
     trials = typical - (typical - least) * 0.25 ** np.arange(32)
     weights = volumes * (density / diffusion) ** (dim / 2)
-    integrals = global_sum(
-        comm, [np.maximum(t - ratios, 0) ** ((dim + 1) / 2) @ weights for t in trials]
-    )
-    return max(least, float(np.max(trials - (_LIEB_THIRRING[dim] * integrals) ** 2)))
+    integrals = [np.maximum(t - ratios, 0) ** ((dim + 1) / 2) @ weights for t in trials]
+    depths = (_LIEB_THIRRING[dim] * global_sum(comm, integrals)) ** 2
+    return max(least, float(np.max(trials - depths)))
 
 
 def _weyl_law(problem: Problem, samples: Samples, comm: MPI.Comm) -> WeylLaw:
@@ -220,10 +219,9 @@ def _weyl_law(problem: Problem, samples: Samples, comm: MPI.Comm) -> WeylLaw:
         rising = np.argsort(sample[0])
         lowest = np.searchsorted(np.cumsum(sample[3, rising]), sample[3].sum() / 100)
         sample[0] = np.maximum(sample[0], sample[0, rising[lowest]])
-    domain = problem.domain
-    length = longest_side(domain) / 2
+    dim, length = problem.domain.dim, longest_side(problem.domain) / 2
     attraction = global_max(comm, samples.attracting_walls[1].max(initial=0))
-    return WeylLaw(domain.dim, volume, boundary, sample[:3], length, attraction, sample[3])
+    return WeylLaw(dim, volume, boundary, sample[:3], length, attraction, sample[3])
 
 
 def spline_indices(elements: CellParts, space: Space, anchors: Integers) -> Integers:

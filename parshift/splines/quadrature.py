@@ -21,18 +21,15 @@ from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.solid import Solid
 from parshift.splines.cutting import cut_line, cut_plane
-from parshift.splines.elements import CellParts, Elements, Walls
+from parshift.splines.elements import CellParts, Elements, Walls, batches
 from parshift.splines.rules import Rule
 from parshift.splines.solid.cutting import SolidElements, Surfaces, cut_solid
-from parshift.splines.solid.patches import Patches
-from parshift.splines.solid.rules import patch_rules, vector_areas
-from parshift.splines.spec import Region, SplineSpec
+from parshift.splines.solid.patches import Patches, patch_rules, vector_areas
+from parshift.splines.spec import SplineSpec
 
 SLIVER_STIFFNESS = 1e-16
 """Added to the diagonal of each element at a wall, where 1 is the stiffness of a whole cell. It
 stabilises the B-splines that barely reach the domain, and moves eigenvalues by about as much."""
-POINTS_AT_ONCE = 1 << 17
-"""Time and memory only."""
 _FEWEST_POINTS_AT_POLES = 6
 """From fewer, the error indicator can't tell a steep potential from one that jumps."""
 _WALL_DEPTH_ULPS = 8
@@ -108,9 +105,8 @@ class Points:
 
     def sums(self, values: Floats | float) -> Floats:
         """Over each patch's points."""
-        return np.asarray(
-            np.broadcast_to(values, self.rule.shape).reshape(len(self.rule), -1).sum(axis=1)
-        )
+        each = np.broadcast_to(values, self.rule.shape).reshape(len(self.rule), -1)
+        return np.asarray(each.sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,17 +157,17 @@ class Thicknesses(NamedTuple):
 
 
 class Quadrature(ABC):
-    """Over the elements `own`, which are consecutive. Arguments `chosen` are masks of elements."""
+    """Over the elements `own` of some rows of the mesh. `chosen` is always a mask of elements."""
 
     is_exact = True
     """Whether the cutter's rules integrate products of splines to rounding. If not, the error
     indicator tests them."""
 
     def __init__(
-        self, problem: Problem, shape: Region, elements: CellParts, own: range, degree: int
+        self, problem: Problem, spec: SplineSpec, elements: CellParts, rows: range
     ) -> None:
-        self.problem, self.shape, self.elements = problem, shape, elements
-        self.own, self.degree, self.dim = slice(own.start, own.stop), degree, elements.mesh.dim
+        self.problem, self.shape, self.elements = problem, spec.shape, elements
+        self.own, self.degree, self.dim = elements.in_rows(rows), spec.degree, elements.mesh.dim
         self.is_own: Mask = np.zeros(len(elements), dtype=bool)
         self.is_own[self.own] = True
         self.sides = np.array(elements.mesh.sides(elements.levels)[: self.dim])
@@ -286,10 +282,8 @@ class PlaneQuadrature(Quadrature):
 
     def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
         walls = self.elements.walls
-        for sides in (
-            [walls[self.shape.kinds[walls.piece] != Kind.INTERFACE]],
-            self.elements.interfaces,
-        ):
+        outer = walls[self.shape.kinds[walls.piece] != Kind.INTERFACE]
+        for sides in ([outer], self.elements.interfaces):
             rows = _ascending(sides[0].element, chosen)
             for part in batches(len(rows), walls.x.shape[1] * (self.degree + 1)):
                 yield tuple(self._surface(side[rows[part]]) for side in sides)
@@ -324,14 +318,12 @@ class PlaneQuadrature(Quadrature):
     def _surface(self, walls: Walls) -> SurfacePoints:
         kinds, shape = self.shape.kinds[walls.piece, None], self.shape
         if not isinstance(shape, Boundary):
-            return SurfacePoints(
-                self, Rule(walls.element, (0,), [walls.x], walls.normal_x[None]), kinds
-            )
+            rule = Rule(walls.element, (0,), [walls.x], walls.normal_x[None])
+            return SurfacePoints(self, rule, kinds)
         areas = np.array([walls.normal_x, walls.normal_y])[..., None]
         rule = Rule(walls.element, (0, 1), [walls.x, walls.y[..., None]], areas)
-        return SurfacePoints(
-            self, rule, kinds[..., None], shape.wall_sizes[walls.piece, None, None]
-        )
+        extents = shape.wall_sizes[walls.piece, None, None]
+        return SurfacePoints(self, rule, kinds[..., None], extents)
 
 
 class SolidQuadrature(Quadrature):
@@ -368,21 +360,15 @@ class SolidQuadrature(Quadrature):
                 yield from (rule for _, rule in found)
 
     def _surfaces(self, surfaces: Surfaces, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
-        mirrors = self._mirror_kinds(surfaces.patches)
-        for at, rule in patch_rules(
-            self.elements, surfaces.patches, surfaces.element, (count, count, 1), 2
-        ):
-            rule = replace(
-                rule, weights=vector_areas(rule) * surfaces.outward[at, None, None, None]
-            )
-            is_wall = surfaces.other[at] < 0
-            if is_wall.any():
+        patches, element, outward, other = surfaces
+        mirrors, interface = self._mirror_kinds(patches), np.array(Kind.INTERFACE)
+        for at, shadows in patch_rules(self.elements, patches, element, (count, count, 1), 2):
+            rule = replace(shadows, weights=vector_areas(shadows) * outward[at, None, None, None])
+            if (is_wall := other[at] < 0).any():
                 yield (self._wall(rule[is_wall], mirrors[at[is_wall], None, None, None]),)
             if len(near := rule[~is_wall]):
-                far = replace(near, element=surfaces.other[at[~is_wall]], weights=-near.weights)
-                yield tuple(
-                    SurfacePoints(self, side, np.array(Kind.INTERFACE)) for side in (near, far)
-                )
+                far = replace(near, element=other[at[~is_wall]], weights=-near.weights)
+                yield SurfacePoints(self, near, interface), SurfacePoints(self, far, interface)
 
     def _wall(self, rule: Rule, mirrors: Integers) -> SurfacePoints:
         conditions, kinds = self.problem.walls, self.shape.kinds
@@ -422,21 +408,15 @@ def cut_mesh(
 
 
 def quadrature_on(
-    problem: Problem, shape: Region, elements: CellParts, own: range, degree: int
+    problem: Problem, spec: SplineSpec, elements: CellParts, rows: range
 ) -> Quadrature:
     kind = SolidQuadrature if isinstance(elements, SolidElements) else PlaneQuadrature
-    return kind(problem, shape, elements, own, degree)
+    return kind(problem, spec, elements, rows)
 
 
 def _gauss_count(problem: Problem, least: int) -> int:
     """An even rule has no point in the middle of a cell, where a pole is likely to be."""
     return max(least + least % 2, _FEWEST_POINTS_AT_POLES) if problem.may_have_poles else least
-
-
-def batches(count: int, points: int) -> Iterator[slice]:
-    """Of `count` patches, each of which takes the room of so many points."""
-    size = max(POINTS_AT_ONCE // points, 1)
-    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def _ascending(element: Integers, chosen: Mask) -> Integers:

@@ -19,10 +19,11 @@ from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Mask, add_to_rows, weighted_sums
 from parshift.problem.walls.conditions import vanishes
-from parshift.splines.assembly import EXTRA_POINTS, Samples, volume_points
+from parshift.splines.assembly import EXTRA_POINTS, volume_points
 from parshift.splines.basis import legendre_tail, quadrature_error
-from parshift.splines.form import Face, Form, Volume, u
-from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
+from parshift.splines.form import Face, Volume, u
+from parshift.splines.pencil import SplinePencil
+from parshift.splines.quadrature import Points, SurfacePoints
 from parshift.splines.rules import SplineValues
 from parshift.splines.space import Space
 from parshift.splines.terms import Terms
@@ -78,31 +79,22 @@ def strong_form(integrand: Terms, at: Points) -> Terms:
 
 
 def squared_indicators(
-    form: Form,
-    quadrature: Quadrature,
-    space: Space,
-    samples: Samples,
-    coefficients: NDArray[Any],
-    values: Floats,
-    bottom: float,
-    chosen: Mask,
+    pencil: SplinePencil, coefficients: NDArray[Any], values: Floats, chosen: Mask
 ) -> Floats:
-    """η² for each own element (rows) and mode, but in the volume only of the chosen ones.
-
-    `bottom` is below the spectrum.
-    """
+    """η² for each own element (rows) and mode, but in the volume only of the chosen ones."""
+    form, quadrature, space = pencil.form, pencil.quadrature, pencil.space
     own, count = quadrature.own, quadrature.degree + 1
     squares = np.zeros((len(quadrature.elements), len(values)))
     for at in volume_points(form, quadrature, chosen, width=len(values)):
         modes = Modes(space, coefficients, at)
         add_to_rows(squares, at.element, _in_volume(form.volume(at), at, modes, values))
-    defects = None if quadrature.is_exact else _Defects(form, quadrature, np.abs(values - bottom))
+    defects = None if quadrature.is_exact else _Defects(pencil, values)
     for sides in quadrature.surfaces(quadrature.is_own, count):
         face, modes = form.face(sides), Modes(space, coefficients, *sides)
         add_to_rows(squares, sides[0].element, _on_surface(face, sides, modes))
         if defects:
             defects.add(face, sides, modes)
-    return np.asarray(squares[own] + (defects.errors(samples)[own] if defects else 0))
+    return np.asarray(squares[own] + (defects.errors()[own] if defects else 0))
 
 
 def _in_volume(volume: Volume, at: Points, modes: Modes, values: Floats) -> Floats:
@@ -146,11 +138,11 @@ class _Defects:
     what they miss of its walls' area the mean of |α| u².
     """
 
-    def __init__(self, form: Form, quadrature: Quadrature, heights: Floats) -> None:
-        """`heights` are those of the eigenvalues above the bottom of the spectrum."""
-        self._form, self._quadrature, self._heights = form, quadrature, heights
-        self._areas = np.zeros(len(quadrature.elements))
-        self._energies, self._robin = np.zeros((2, len(self._areas), len(heights)))
+    def __init__(self, pencil: SplinePencil, values: Floats) -> None:
+        self._form, self._quadrature, self._samples = pencil.form, pencil.quadrature, pencil.samples
+        self._heights = np.abs(values - pencil.likely_bottom)
+        self._areas = np.zeros(len(self._quadrature.elements))
+        self._energies, self._robin = np.zeros((2, len(self._areas), len(values)))
 
     def add(self, face: Face, sides: tuple[SurfacePoints, ...], modes: Modes) -> None:
         at, form = sides[0], self._form
@@ -163,15 +155,15 @@ class _Defects:
             add_to_rows(self._areas, side.element, at.sums(at.weights))
         add_to_rows(self._robin, at.element, modes.squares(u, at.weights * np.abs(face.alpha)))
 
-    def errors(self, samples: Samples) -> Floats:
+    def errors(self) -> Floats:
         quadrature = self._quadrature
-        volumes = np.abs(samples.divergences).sum(axis=1) * quadrature.sides.prod(axis=0)
+        volumes = np.abs(self._samples.divergences).sum(axis=1) * quadrature.sides.prod(axis=0)
         errors = volumes[:, None] * self._energies
         if self._robin.any():
-            errors += self._area_errors(samples)[:, None] * self._robin
+            errors += self._area_errors()[:, None] * self._robin
         return np.asarray(errors / np.maximum(self._areas, 1e-300)[:, None])
 
-    def _area_errors(self, samples: Samples) -> Floats:
+    def _area_errors(self) -> Floats:
         """For each element, how far its patches' areas in assembly are from a finer rule's.
 
         The divergence theorem does not test them, since the normals' errors cancel in a flux.
@@ -179,13 +171,12 @@ class _Defects:
         quadrature, areas = self._quadrature, []
         surfaces = quadrature.surfaces(quadrature.is_own, quadrature.degree + EXTRA_POINTS + 2)
         finer = [(at.element, at.sums(at.sizes)) for at, *beyond in surfaces if not beyond]
-        for found in (samples.robin_areas, finer):
+        for found in (self._samples.robin_areas, finer):
             element, sizes = map(np.concatenate, zip(*found, strict=True))
             # An element's patches are matched by their size, since the batches differ.
             areas.append(sizes[np.lexsort((sizes, element))])
-        return np.asarray(
-            np.bincount(np.sort(element), np.abs(areas[0] - areas[1]), len(self._areas))
-        )
+        errors = np.abs(areas[0] - areas[1])
+        return np.asarray(np.bincount(np.sort(element), errors, len(self._areas)))
 
 
 def _squared(values: NDArray[Any]) -> Floats:

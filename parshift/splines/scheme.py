@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Mask
 from parshift.discretization.scheme import Discretization, Evaluation, Layout, Resolution
@@ -71,23 +72,20 @@ class Splines(Discretization):
 
     def _assemble(self) -> SplinePencil:
         comm, spec, mesh = self._private_comm, self.spec, self.spec.mesh
-        unknowns = expected_unknowns(spec)
-        entries = expected_entries(spec)
-        what = f"a grid of about {unknowns:.3g} splines of order {2 * spec.degree}"
-        require_memory(comm, _BYTES_PER_ENTRY[mesh.dim] * entries, what)
+        what = f"a grid of about {expected_unknowns(spec):.3g} splines of order {2 * spec.degree}"
+        require_memory(comm, _BYTES_PER_ENTRY[mesh.dim] * expected_entries(spec), what)
         strip = own_strip(self.problem, mesh, comm)
         # An interface, or a node on a free wall or a mirror, may need the row beside the strip.
         beyond = int(bool(self.problem.walls) or spec.shape.kinds.any())
         with together(comm):
             # The support of a B-spline on a row reaches as many rows further as its degree.
             elements = cut_mesh(self.problem, spec, mesh.rows_near(strip, spec.degree + beyond))
-            own = range(*np.searchsorted(elements.rows, [strip.start, strip.stop]))
             space = build_space(elements, spec.degree)
-            quadrature = quadrature_on(self.problem, spec.shape, elements, own, spec.degree)
+            quadrature = quadrature_on(self.problem, spec, elements, strip)
             form = Form(self.problem, spec.degree, spec.penalty)
             assembled = assemble(form, quadrature, space)
-        near = range(*np.searchsorted(elements.rows, [strip.start - beyond, strip.stop + beyond]))
-        numbering = Numbering(comm, elements, space, own, near)
+        near = elements.in_rows(range(strip.start - beyond, strip.stop + beyond))
+        numbering = Numbering(comm, elements, space, quadrature.own, near)
         nodes = Nodes(self.lattice, quadrature, space, strip)
         return SplinePencil(form, quadrature, assembled, numbering, nodes)
 
@@ -117,7 +115,7 @@ class Splines(Discretization):
         return Splines(self.problem, self.lattice, self.spec, comm)
 
     def transferred(self, source: "Splines", block: Floats) -> Floats:
-        return transfer(source, block, self)
+        return transfer(source.pencil, block, self.pencil)
 
     def take_nodes_of(self, lattice: Lattice) -> None:
         """From now on, take the functions' node values on this lattice."""
@@ -138,11 +136,10 @@ class Splines(Discretization):
         """Of the boundary, and of the coefficients at the quadrature points in any order."""
         shape = self.spec.shape
         if isinstance(shape, Solid):
-            geometry = zlib.crc32(shape.occupancy.tobytes())
+            outline: NDArray[Any] = shape.occupancy
         else:
-            geometry = zlib.crc32(
-                (shape.series if isinstance(shape, Boundary) else shape.ends).tobytes()
-            )
+            outline = shape.series if isinstance(shape, Boundary) else shape.ends
+        geometry = zlib.crc32(outline.tobytes())
         if shape.kinds.any():
             geometry = zlib.crc32(shape.kinds.tobytes(), geometry)
         return (geometry + int(self.comm.allreduce(self.pencil.samples.checksum))) % 2**64
@@ -194,12 +191,9 @@ class SplineSymmetry(GridSymmetry):
     def _operator_parts(self, isometry: Isometry) -> Iterator[tuple[Floats, Floats, Floats]]:
         pencil = self._pencil
         one = 1 / pencil.scale
-        products = (
-            product(one[:, None])[:, 0] * one for product in (pencil.apply, pencil.apply_mass)
-        )
-        stiffness, mass = (
-            global_max(pencil.comm, x) for x in (one**2, pencil.mass_diagonal * one**2)
-        )
+        products = [each(one[:, None])[:, 0] * one for each in (pencil.apply, pencil.apply_mass)]
+        stiffness = global_max(pencil.comm, one**2)
+        mass = global_max(pencil.comm, pencil.mass_diagonal * one**2)
         for values, size in zip((one**2, *products), (stiffness, stiffness, mass), strict=True):
             yield values, values, np.full(len(values), _SYMMETRY_MARGIN * size)
 
@@ -244,9 +238,8 @@ def _covering_splines(occupancy: Mask, cells: tuple[int, ...], degree: int) -> f
     for count, samples in zip(cells, occupancy.shape, strict=True):
         # In cells: the middles of the samples, and those of some B-splines' supports.
         middles = (np.arange(samples) + 0.5) * count / samples
-        centres = (
-            np.linspace(0, count + degree - 1, min(count + degree, samples)) - (degree - 1) / 2
-        )
+        centres = np.linspace(0, count + degree - 1, min(count + degree, samples))
+        centres -= (degree - 1) / 2
         meets = np.abs(middles[:, None] - centres) <= (degree + 1 + count / samples) / 2
         covered = np.tensordot(covered, meets.astype(np.float32), (0, 0))
     return float(np.mean(covered > 0)) * math.prod(count + degree for count in cells)

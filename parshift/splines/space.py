@@ -23,11 +23,10 @@ from parshift.arrays import Floats, Integers
 from parshift.geometry.graphs import components
 from parshift.linalg.sparse.kernels import Csr
 from parshift.splines.basis import splines, subdivision
-from parshift.splines.elements import CellParts
+from parshift.splines.elements import CellParts, batches
 
-KEPT_ENTRIES, _ENTRIES_AT_ONCE = 1 << 24, 1 << 18
-"""Time and memory only. Values of B-splines are kept for another use if they are fewer than the
-first, and else computed in batches of the second, which fit in a cache."""
+KEPT_ENTRIES = 1 << 24
+"""Time and memory only. Values of B-splines are kept for another use if they are fewer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +51,8 @@ class Space:
         self, coefficients: Floats, element: Integers, local: Floats, along: int | None = None
     ) -> Floats:
         """(points, functions): `matrix_at` times a block of coefficients."""
-        size = _ENTRIES_AT_ONCE // self.element_size
         out = np.empty((len(element), coefficients.shape[1]))
-        for at in (slice(start, start + size) for start in range(0, len(out), size)):
+        for at in batches(len(out), self.element_size):
             out[at] = self.matrix_at(element[at], local[:, at], along).multiply(coefficients)
         return out
 
@@ -86,14 +84,10 @@ def _row_products(factors: Sequence[Floats]) -> Floats:
     return values
 
 
-def degrees(degree: int, dim: int) -> tuple[int, ...]:
-    """Along each axis. A problem in one dimension is constant along y."""
-    return (degree,) * dim if dim > 1 else (degree, 0)
-
-
 def build_space(elements: CellParts, degree: int) -> Space:
     """Rank-local. What it says of an element is right if the strip reaches p cells beyond it."""
-    shape = tuple(each + 1 for each in degrees(degree, elements.mesh.dim))
+    # A problem in one dimension is constant along y.
+    shape = (degree + 1,) * elements.mesh.dim + (1,) * (elements.mesh.dim == 1)
     local = np.arange(math.prod(shape)).reshape(shape)
     size, levels = local.size, elements.levels
     shared: list[Integers] = []
@@ -102,11 +96,8 @@ def build_space(elements: CellParts, degree: int) -> Space:
         before, after = (side[elements.links.axis == axis] for side in elements.links[:2])
         onwards, backwards = (np.delete(local, end, axis).ravel() for end in (0, -1))
         step = levels[after] - levels[before]
-        pairs = [
-            before[step == 0, None] * size + onwards,
-            after[step == 0, None] * size + backwards,
-        ]
-        shared.append(np.reshape(pairs, (2, -1)))
+        one, other = before[step == 0, None] * size, after[step == 0, None] * size
+        shared.append(np.reshape([one + onwards, other + backwards], (2, -1)))
         for fine, coarse, reaching in (
             (before[step < 0], after[step < 0], onwards),
             (after[step > 0], before[step > 0], backwards),

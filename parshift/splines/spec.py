@@ -45,27 +45,19 @@ class SplineSpec:
     def record(self) -> dict[str, Any]:
         """As docs/result-format.md describes it."""
         lattice, shape = self.mesh.lattice, self.shape
-        refined = [
-            np.column_stack([np.full(len(cells), level), cells])
-            for level, cells in enumerate(self.mesh.refined)
-        ]
+        refined = [np.insert(cells, 0, level, 1) for level, cells in enumerate(self.mesh.refined)]
         record = {
             "degree": self.degree,
             "penalty": self.penalty,
             "grid": {name: np.array(value) for name, value in vars(lattice).items()},
-            "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape))), *refined]).astype(
-                np.int64
-            ),
+            "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape)), np.int64), *refined]),
         }
         if isinstance(shape, Solid):
             return record
         record["kinds"] = shape.kinds if shape.kinds.any() else None
         if isinstance(shape, Boundary):
-            return record | {
-                "boundary": {
-                    name: getattr(shape, name) for name in ("ends", "series", "uncertainty")
-                }
-            }
+            names = "ends", "series", "uncertainty"
+            return record | {"boundary": {name: getattr(shape, name) for name in names}}
         return record | {"intervals": shape.ends}
 
     @classmethod

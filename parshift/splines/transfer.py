@@ -10,7 +10,6 @@ least well on cut cells, where its polynomials are extrapolated.
 
 import math
 from functools import cache, reduce
-from typing import Protocol
 
 import numpy as np
 
@@ -22,20 +21,14 @@ from parshift.splines.numbering import Numbering
 from parshift.splines.pencil import SplinePencil
 
 
-class HasPencil(Protocol):
-    """A `Splines`, whose module imports this one."""
-
-    pencil: SplinePencil
-
-
-def transfer(source: HasPencil, block: Floats, target: HasPencil) -> Floats:
+def transfer(source: SplinePencil, block: Floats, target: SplinePencil) -> Floats:
     """The target's vectors for the functions that a block of the source's stands for. Collective.
 
     Both discretise one shape on the same ranks, and the source may have been closed. The result
     is best where the target's cells lie within the source's. It is not normalised.
     """
-    old, new, comm = source.pencil.numbering, target.pencil.numbering, target.pencil.comm
-    coefficients = old.coefficients(source.pencil.scale[:, None] * block, comm)
+    old, new, comm = source.numbering, target.numbering, target.comm
+    coefficients = old.coefficients(source.scale[:, None] * block, comm)
     mesh, old_mesh = new.elements.mesh, old.elements.mesh
     stops = comm.allgather(old.strip.rows.stop)
     with together(comm):
@@ -52,7 +45,7 @@ def transfer(source: HasPencil, block: Floats, target: HasPencil) -> Floats:
         answers = [_functionals(old, coefficients, mesh, degree, *each) for each in asked]
     found = np.empty((len(element), block.shape[1]))
     found[np.concatenate(shares)] = np.vstack(comm.alltoall(answers))
-    return found / target.pencil.scale[:, None]
+    return found / target.scale[:, None]
 
 
 def _central_places(numbering: Numbering) -> tuple[Integers, Integers]:
@@ -99,9 +92,8 @@ def _functionals(
     at = np.flatnonzero(element >= 0)
     scale, corners = 2.0 ** elements.levels[element[at]], elements.cells[element[at]].T
     side = 0.5 ** levels[at]
-    middles = (
-        _in_units_of(elements.mesh, mesh, np.asarray((cells[at].T + 0.5) * side)) * scale - corners
-    )
+    middles: Floats = np.asarray((cells[at].T + 0.5) * side)
+    middles = _in_units_of(elements.mesh, mesh, middles) * scale - corners
     factors = []
     for axis, ratio in enumerate(np.divide(mesh.lattice.spacing, elements.mesh.lattice.spacing)):
         weights = _dual_weights(degree)[local[at, axis], : len(orders)]

@@ -11,7 +11,7 @@ from parshift.geometry.grids import lattice_for
 from parshift.geometry.named import named_shape
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import WallConditions
-from parshift.splines import scheme
+from parshift.splines import assembly, scheme
 from parshift.splines.form import Form
 from parshift.splines.spec import SplineSpec, plain_mesh, trace
 from parshift.splines.terms import dot
@@ -97,6 +97,24 @@ def test_a_change_of_gauge_changes_no_eigenvalue_at_walls_or_interfaces(monkeypa
             for form in (Form, gradient)
         )
         np.testing.assert_allclose(turned, plain, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("domain", "keywords"),
+    [
+        ("disk", {"grid": 11}),
+        ("disk", {"grid": 9, "diffusion": "where(r < 0.5, 3, 1)", "robin": 2}),
+        ("square", {"grid": 5, "diffusion": "where(x < 0.5, 3, 1)"}),
+        ("box:1,1,1", {"grid": 3, "diffusion": "where(x + y < 0.8, 3, 1)"}),
+    ],
+)
+def test_assembly_in_many_batches_gives_the_same_eigenvalues(monkeypatch, domain, keywords):
+    """The two sides of an interface are then often in different ones."""
+    whole = dense_eigenvalues(monkeypatch, Form, domain, order=4, **keywords)[:5]
+    monkeypatch.setattr(assembly, "AT_ONCE", 1500)
+    monkeypatch.setattr(assembly, "IN_CACHE", 200)
+    in_parts = dense_eigenvalues(monkeypatch, Form, domain, order=4, **keywords)[:5]
+    np.testing.assert_allclose(in_parts, whole, rtol=1e-10)
 
 
 @pytest.mark.parametrize(("domain", "area"), [("disk", 2 * np.pi), ("ball", 4 * np.pi)])

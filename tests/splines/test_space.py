@@ -14,7 +14,6 @@ from parshift.geometry.lattice import Lattice
 from parshift.problem.selection import Indices
 from parshift.splines.mesh import Mesh, cells_at, distinct, find
 from parshift.splines.scheme import Splines
-from parshift.splines.transfer import transfer
 
 INDEX = st.sampled_from([0, 2**45, 2**62]).flatmap(lambda low: st.integers(low - 2, low + 1))
 ROWS = st.lists(st.tuples(INDEX, INDEX, INDEX), max_size=12)
@@ -84,7 +83,7 @@ def test_transfer_keeps_a_function_of_the_finer_space_and_approximates_others(na
     finer = refined_at_random(spec, 1)
     for degree, tolerance in [(2, 1e-9), (3, 0.3 if name == "layers" else 0.1)]:
         with discretize(problem, replace(finer, degree=degree)) as target:
-            vectors = transfer(source, pairs.vectors, target)
+            vectors = target.transferred(source, pairs.vectors)
             gram, found = target.pencil.gram(vectors, vectors), target.pencil.node_values(vectors)
         found = np.sort(np.vstack(MPI.COMM_WORLD.allgather(found)), axis=0)
         np.testing.assert_allclose(found, nodes, atol=tolerance * np.abs(nodes).max())

@@ -64,9 +64,8 @@ class Csr:
 
     def take(self, rows: Integers) -> "Csr":
         _, entries = expand_ranges(self.starts[rows], self.starts[rows + 1])
-        return Csr.of(
-            self.counts[rows], self.columns[entries], self.values.take(entries, 0), self.width
-        )
+        columns, values = self.columns[entries], self.values.take(entries, 0)
+        return Csr.of(self.counts[rows], columns, values, self.width)
 
     def transposed(self) -> "Csr":
         starts, order = _sorted_keys(self.columns, self.width)
@@ -80,15 +79,12 @@ class Csr:
         """self @ right. At least one of the two is a single real matrix."""
         model = max(self.values, right.values, key=_doubles_in_entry)
         if compiled is None:
-            pattern = self._scipy(np.ones(len(self.values))) @ right._scipy(
-                np.ones(len(right.values))
-            )
+            left_ones, right_ones = (x._scipy(np.ones(len(x.values))) for x in (self, right))
+            pattern = left_ones @ right_ones
             pairs = itertools.product(*(_matrices(part.values) for part in (self, right)))
             return _on_pattern(pattern, [self._scipy(a) @ right._scipy(b) for a, b in pairs], model)
         widths = [_doubles_in_entry(part.values) for part in (self, right)]
-        parts = [
-            array for part in (self, right) for array in (part.starts, part.columns, part.values)
-        ]
+        parts = [self.starts, self.columns, self.values, right.starts, right.columns, right.values]
 
         def run(begin: int, room: int, *buffers: NDArray[Any]) -> int:
             return call(compiled, "product", *widths, begin, len(self), room, *parts, *buffers)

@@ -42,16 +42,8 @@ class SupernodalLDL:
         rows = np.empty(row_starts[-1], np.int32)
         tree = self._supernode_of, self._supernode_of[parents[lasts]]
         marks[:] = -1
-        call(
-            kernels.compiled,
-            "supernode_rows",
-            size,
-            *pattern,
-            *tree,
-            row_starts.copy(),
-            marks,
-            rows,
-        )
+        buffers = row_starts.copy(), marks, rows
+        call(kernels.compiled, "supernode_rows", size, *pattern, *tree, *buffers)
         self._factors = self._count, firsts, row_starts, offsets, rows, np.empty(offsets[-1])
         self._work = _cache_lines(size)
 

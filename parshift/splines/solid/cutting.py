@@ -23,8 +23,7 @@ from parshift.problem.walls.solid import Solid
 from parshift.splines.elements import CellParts, Links, element_numbers
 from parshift.splines.mesh import Cells, Mesh, find
 from parshift.splines.solid import patches
-from parshift.splines.solid.patches import Patches
-from parshift.splines.solid.rules import patch_rules
+from parshift.splines.solid.patches import Patches, patch_rules
 from parshift.splines.solid.subdivision import (
     MOST_DEPTH,
     Boxes,
@@ -91,11 +90,6 @@ class SolidElements(CellParts):
         return self.element_at(points), np.asarray(points * 2.0**levels - cells.T)
 
 
-def positions(solid: Solid, mesh: Mesh, points: Floats) -> Floats:
-    """From (3, n) points in grid units."""
-    return solid.perturbed(np.array(mesh.lattice.points(points)))
-
-
 class Forest:
     """Some cells of a mesh, up to the mirrors, and the boxes into which they are halved."""
 
@@ -103,32 +97,23 @@ class Forest:
         self, solid: Solid, mesh: Mesh, rows: Mask, poles: Floats, most_depth: int = MOST_DEPTH
     ) -> None:
         self.solid, self.mesh = solid, mesh
-        self.top = np.array(
-            [n / (1 + (k in solid.walls.mirrored)) for k, n in enumerate(mesh.shape)]
-        )
+        self.top = np.array(mesh.shape) / np.where(np.isin(range(3), solid.walls.mirrored), 2, 1)
         levels, cells = _unrefined_cells(mesh, rows)
         low = cells.T * 0.5**levels
         size = np.minimum(0.5**levels, self.top[:, None] - low)
         kept = (size > 0).all(axis=0)
         self.levels, self.cells = levels[kept], cells[kept]
-        origin, spacing = (
-            np.array(x)[:, None] for x in (mesh.lattice.origin, mesh.lattice.spacing)
-        )
-        count = solid.extents.shape[2]
-        pairs = Pairs(*np.indices((len(self.cells), count)).reshape(2, -1))
-        boxes, extents = Boxes(low, size).take(kept), (solid.extents - origin) / spacing
-        self.tree = subdivide(
-            self.family,
-            boxes,
-            pairs,
-            3,
-            extents,
-            most_depth=most_depth,
-            poles=mesh.to_grid_units(list(poles)),
-        )
+        pairs = Pairs(*np.indices((len(self.cells), solid.extents.shape[2])).reshape(2, -1))
+        extents = np.array([mesh.to_grid_units(corners) for corners in solid.extents])
+        boxes, poles = Boxes(low, size).take(kept), mesh.to_grid_units(list(poles))
+        self.tree = subdivide(self.family, boxes, pairs, 3, extents, poles, most_depth)
+
+    def positions(self, points: Floats) -> Floats:
+        """From (3, n) points in grid units."""
+        return self.solid.perturbed(np.array(self.mesh.lattice.points(points)))
 
     def family(self, function: Integers, points: Floats) -> Floats:
-        return self.solid.values(function, positions(self.solid, self.mesh, points))
+        return self.solid.values(function, self.positions(points))
 
     def box_at(self, points: Floats) -> Integers:
         """The leaf that holds each of (3, n) points, or −1."""
@@ -204,7 +189,7 @@ class _Regions:
         every = patches.divide(forest.family, tree, 3)
         keys = self.keys(every.box, every.middles)
         self._keys, region = np.unique(keys, return_inverse=True)
-        points = positions(forest.solid, forest.mesh, every.middles)
+        points = forest.positions(every.middles)
         # A patch may be too thin for its middle to be classed rightly, so the volumes vote.
         sizes = np.prod([x.ravel() for x in every.coordinates([np.array([0.5])] * 3)[1]], axis=0)
         votes = np.where(forest.solid.sets.contains(points), 1, -1) * (sizes + 1e-300)
@@ -257,12 +242,11 @@ def _zero_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Mask]
     under, over = np.where(rises, [negative, positive], [positive, negative])
     is_parted = np.zeros((2, len(found)), dtype=bool)
     if len(at := np.flatnonzero((under >= 0) & (over >= 0))):
-        solid, points = forest.solid, positions(forest.solid, forest.mesh, found.middles[:, at])
+        solid, points = forest.solid, forest.positions(found.middles[:, at])
         is_parted[0, at] = solid.sets.is_slit(points)
         steps = np.eye(3)[:, span.axis[at]] * (span.high - span.low)[at] / 100
-        is_parted[1, at] = has_break(
-            solid.materials, points, steps * min(forest.mesh.lattice.spacing)
-        )
+        steps *= min(forest.mesh.lattice.spacing)
+        is_parted[1, at] = has_break(solid.materials, points, steps)
     return found, under, over, is_parted
 
 
@@ -286,10 +270,8 @@ def _face_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Integ
     wraps = is_last & np.isin(axis, forest.mesh.wrapped)
     place = np.where(wraps, top - place, place)
     points = moved(found.middles, axis, place)
-    next_box = forest.box_at(
-        moved(points, axis, np.where(is_upper, place, np.nextafter(place, -1)))
-    )
-    beyond = np.where(is_last & ~wraps, _OUTSIDE, regions.at(next_box, points))
+    past_face = moved(points, axis, np.where(is_upper, place, np.nextafter(place, -1)))
+    beyond = np.where(is_last & ~wraps, _OUTSIDE, regions.at(forest.box_at(past_face), points))
     return found, np.where(is_upper, 1, -1), behind, beyond
 
 
@@ -318,23 +300,15 @@ def _without_repeats(forest: Forest) -> Subdivision:
     # A few chords from a negative sample to a positive one, which run in different directions.
     ranks, negatives = np.argsort(values, axis=1), (values < 0).sum(axis=1)[:, None]
     shares = np.array([[0, 0.9, 0.3, 0.6], [0.99, 0.2, 0.7, 0.4]])
-    picks = shares[0] * negatives, negatives + shares[1] * (values.shape[1] - negatives)
-    rows = np.arange(len(one))[:, None]
-    start, stop = (
-        points[
-            :, rows, ranks[rows, np.minimum(each.astype(np.int64), values.shape[1] - 1)]
-        ].reshape(3, -1)
-        for each in picks
-    )
+    picks = np.array([shares[0] * negatives, negatives + shares[1] * (values.shape[1] - negatives)])
+    rows, picks = np.arange(len(one))[:, None], np.minimum(picks, values.shape[1] - 1).astype(int)
+    start, stop = (points[:, rows, ranks[rows, each]].reshape(3, -1) for each in picks)
     first, second = (np.repeat(pairs.function[each], shares.shape[1]) for each in (one, other))
-    ends = np.zeros(len(first)), np.ones(len(first))
-    zeros = start + (stop - start) * bisect(
-        lambda t: family(first, start + t * (stop - start)) < 0, *ends
-    )
-    reach = max(_SAME_SURFACE * forest.solid.size, 8 * forest.solid.blur) / min(
-        forest.mesh.lattice.spacing
-    )
-    step = reach * (stop - start) / np.maximum(np.linalg.norm(stop - start, axis=0), 1e-300)
+    chords, ends = stop - start, (np.zeros(len(first)), np.ones(len(first)))
+    zeros = start + chords * bisect(lambda t: family(first, start + t * chords) < 0, *ends)
+    solid, spacing = forest.solid, min(forest.mesh.lattice.spacing)
+    reach = max(_SAME_SURFACE * solid.size, 8 * solid.blur) / spacing
+    step = reach * chords / np.maximum(np.linalg.norm(chords, axis=0), 1e-300)
     flips = (family(second, zeros - step) < 0) != (family(second, zeros + step) < 0)
     kept = np.ones(len(pairs.box), dtype=bool)
     kept[other[flips.reshape(len(one), -1).all(axis=1)]] = False

@@ -1,4 +1,4 @@
-"""Dividing boxes at the zeros of some functions, into curved boxes that Gauss rules suit.
+"""Dividing boxes at the zeros of some functions, into curved boxes, and Gauss rules on those.
 
 A patch is a region a < s < b, c(s) < t < d(s), e(s, t) < u < f(s, t), where s, t and u are the axes
 in some order, and the bounds are zeros of functions or faces of a box. The functions of a face of a
@@ -6,13 +6,16 @@ box mark where the bounds above it change: they vanish where a graph leaves the 
 another. Saye, SIAM J. Sci. Comput. 37 (2015) A993-A1019.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.splines.basis import differentiation, gauss
+from parshift.splines.elements import CellParts
+from parshift.splines.rules import Rule
 from parshift.splines.solid.subdivision import (
     Boxes,
     Family,
@@ -104,20 +107,52 @@ class Patches:
             keys = np.array([*others, span.axis, labels, patches.box])
             order = np.lexsort([patches.middles[span.axis, np.arange(len(patches))], *keys])
             one, other = order[:-1], order[1:]
-            touch = (
-                span.upper[one] == span.lower[other]
-                if number
-                else span.high[one] == span.low[other]
-            )
-            goes_on = touch & (keys[:, one] == keys[:, other]).all(axis=0)
-            first, last = (
-                order[ends[: len(order)]] for ends in (np.r_[True, ~goes_on], np.r_[~goes_on, True])
-            )
+            stops, starts = (span.upper, span.lower) if number else (span.high, span.low)
+            ends = (stops[one] != starts[other]) | (keys[:, one] != keys[:, other]).any(axis=0)
+            first, last = (order[x[: len(order)]] for x in (np.r_[True, ends], np.r_[ends, True]))
             patches, labels = patches[first], labels[first]
             spans = list(patches.spans)
             spans[number] = spans[number]._replace(upper=span.upper[last], high=span.high[last])
             patches = replace(patches, spans=tuple(spans))
         return patches
+
+
+def patch_rules(
+    parts: CellParts, patches: Patches, element: Integers, counts: Sequence[int], dim: int = 3
+) -> Iterator[tuple[Integers, Rule]]:
+    """For each order of the axes, its patches and their rule, with so many points on each span.
+
+    The weights of a surface measure its shadow along the last span.
+    """
+    coordinates, lengths = patches.coordinates([gauss(count)[0] for count in counts])
+    axes = np.array([span.axis for span in patches.spans])
+    corners = np.take_along_axis(parts.cells[element].T, axes, 0)
+    scale, weights, local = 2.0 ** parts.levels[element], np.ones(len(element)), []
+    for span, (x, length, count) in enumerate(zip(coordinates, lengths, counts, strict=True)):
+        each = (slice(None), *[None] * (span + 1))
+        local.append(np.clip(x * scale[each] - corners[span][each], 0, 1))
+        factors = length * scale[each] * gauss(count)[1] if span < dim else 1
+        weights = weights[..., None] * factors
+    orders = 3 * axes[0] + axes[1]
+    for at in (np.flatnonzero(orders == order) for order in np.unique(orders)):
+        order = tuple(axes[:, at[0]].tolist())
+        yield at, Rule(element[at], order, [x[at] for x in local], weights[at])
+
+
+def vector_areas(shadows: Rule) -> Floats:
+    """(3, ...): they point upwards along the last span.
+
+    They come from the polynomial through the points, so no level-set function is differentiated.
+    """
+    s, t, u = shadows.local
+    count = s.shape[1]
+    t, u, slopes = t - t[:, :1, :1], u[..., 0] - u[:, :1, :1, 0], differentiation(count)
+    ds = (s - s[:, :1]) @ slopes.T
+    t_s, t_t, u_s, u_t = slopes @ t, t @ slopes.T, slopes @ u, u @ slopes.T
+    weights = np.outer(*[gauss(count)[1]] * 2)
+    areas = [(t_s * u_t - u_s * t_t) * weights, -ds[..., None] * u_t * weights]
+    by_span = np.array([*(each[..., None] for each in areas), shadows.weights])
+    return by_span[np.argsort(shadows.axes)]
 
 
 def divide(family: Family, tree: Subdivision, dim: int) -> Patches:
@@ -200,10 +235,9 @@ def _base(
         at = np.flatnonzero(kind[which] == 3)
         each = which[at]
         if len(at):
-            roots, _ = crossing(
-                family, function[each], points[:, at], axis[each], low[each], high[each]
-            )
-            heights[at] = np.clip(roots, low[each], high[each])
+            limits = low[each], high[each]
+            roots, _ = crossing(family, function[each], points[:, at], axis[each], *limits)
+            heights[at] = np.clip(roots, *limits)
         values = family(second[which], moved(points, axis[which], heights))
         if len(at) and (beyond := roots != heights[at]).any():
             # Linear extrapolation keeps the function smooth where the graph leaves the box.
@@ -216,9 +250,8 @@ def _base(
     bottoms = tree.boxes.take(leaves)
     bottoms.size[tree.axis[leaves], np.arange(len(leaves))] = 0
     order = np.argsort(box, kind="stable")
-    below = subdivide(
-        restricted, bottoms, Pairs(np.searchsorted(leaves, box[order]), order), dim - 1
-    )
+    pairs = Pairs(np.searchsorted(leaves, box[order]), order)
+    below = subdivide(restricted, bottoms, pairs, dim - 1)
     patches = divide(restricted, below, dim - 1)
     return replace(patches, box=leaves[patches.box if dim == 2 else below.root[patches.box]])
 

@@ -83,7 +83,8 @@ def crossing(
         roots[live], step = x + change, step + 1
         if not goes_on.all():
             kept = np.flatnonzero(goes_on)
-            live, old, new, at_old, at_new = (v[kept] for v in (live, old, new, at_old, at_new))
+            live = live[kept]
+            old, new, at_old, at_new = (each[kept] for each in (old, new, at_old, at_new))
     return np.asarray(roots), changes_sign
 
 
@@ -136,6 +137,9 @@ class Subdivision:
     """A forest of boxes, whose roots come first. Only the leaves have pairs."""
 
     boxes: Boxes
+    pairs: Pairs
+    steepness: Floats
+    """Of each pair: its slope along the height axis over its greatest, or 0 if it has none."""
     root: Integers
     depth: Integers
     first_child: Integers
@@ -144,9 +148,6 @@ class Subdivision:
     """The height axis of each box."""
     is_bent: Mask
     """Whether a function by itself is a graph along no axis of the box."""
-    pairs: Pairs
-    steepness: Floats
-    """Of each pair: its slope along the height axis over its greatest, or 0 if it has none."""
 
     @property
     def leaves(self) -> Integers:
@@ -167,9 +168,9 @@ def subdivide(
     pairs: Pairs,
     dim: int,
     extents: Floats | None = None,
-    is_surface: bool = False,
-    most_depth: int = MOST_DEPTH,
     poles: Floats | None = None,
+    most_depth: int = MOST_DEPTH,
+    is_surface: bool = False,
 ) -> Subdivision:
     """`extents` are (2, 3, functions) boxes beyond which functions do not matter.
 
@@ -190,7 +191,9 @@ def subdivide(
             ratios = np.minimum(ratios, steepness * LEAST_SLOPE_RATIO / _LEAST_STEEPNESS)
         scores = np.ones((count, dim))
         np.minimum.at(scores, pairs.box, ratios)
-        best = np.argmax(scores + 1e-3 * _sums(pairs.box, steepness, count), axis=1)
+        # Of axes that are about as good, the steepest is taken.
+        totals = np.transpose([np.bincount(pairs.box, column, count) for column in steepness.T])
+        best = np.argmax(scores + 1e-3 * totals, axis=1)
         is_bent = np.zeros(count, dtype=bool)
         is_bent[pairs.box[(ratios * (steepness > 0)).max(axis=1) < LEAST_SLOPE_RATIO]] = True
         is_halved = is_bent | (scores.max(axis=1) < LEAST_SLOPE_RATIO)
@@ -202,31 +205,18 @@ def subdivide(
         is_halved &= (np.bincount(root, is_halved)[root] <= _MOST_BOXES) & (depth < most_depth)
         numbers = np.cumsum(is_halved) - 1
         stays = ~is_halved[pairs.box]
-        parts.append(
-            (
-                *boxes,
-                root,
-                np.full(count, depth),
-                np.where(is_halved, start + count + 2**dim * numbers, -1),
-                boxes.free_axes(dim)[best, np.arange(count)],
-                is_bent,
-                start + pairs.box[stays],
-                pairs.function[stays],
-                steepness[stays, best[pairs.box[stays]]],
-            )
-        )
+        first_child = np.where(is_halved, start + count + 2**dim * numbers, -1)
+        axis, (box, function) = boxes.free_axes(dim)[best, np.arange(count)], pairs.take(stays)
+        of_boxes = root, np.full(count, depth), first_child, axis, is_bent
+        parts.append((*boxes, start + box, function, steepness[stays, best[box]], *of_boxes))
         if not is_halved.any():
             break
         parents = np.repeat(np.flatnonzero(is_halved), 2**dim)
         child, pair = pairs.of(parents)
         boxes, pairs = boxes.take(is_halved).halved(dim), Pairs(child, pairs.function[pair])
         root, start = root[parents], start + count
-    low, size, root, depths, first, axis, is_bent, box, function, slope = (
-        np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
-    )
-    return Subdivision(
-        Boxes(low, size), root, depths, first, axis, is_bent, Pairs(box, function), slope
-    )
+    low, size, box, function, *rest = (np.hstack(each) for each in zip(*parts, strict=True))
+    return Subdivision(Boxes(low, size), Pairs(box, function), *rest)
 
 
 def sample(family: Family, boxes: Boxes, function: Integers, dim: int) -> Floats:
@@ -261,16 +251,11 @@ def _slopes(values: Floats) -> tuple[Floats, Floats]:
     """For each function (rows) and free axis: least slope over greatest, and steepness."""
     axes = tuple(range(1, values.ndim))
     steps = [np.diff(values, axis=axis) for axis in axes]
-    low, high = (
-        np.transpose([pick(each, axis=axes) for each in steps]) for pick in (np.min, np.max)
-    )
+    low = np.transpose([each.min(axis=axes) for each in steps])
+    high = np.transpose([each.max(axis=axes) for each in steps])
     least, most = np.maximum(np.maximum(low, -high), 0), np.maximum(np.maximum(high, -low), 1e-300)
     steepness = most / most.max(axis=1, keepdims=True)
     is_flat = steepness <= _FLAT
     under, over = -values.min(axis=axes), values.max(axis=axes)
     grazes = (np.minimum(under, over) < _GRAZING * (under + over)) & (len(axes) < 3)
     return np.where(is_flat | grazes[:, None], 1.0, least / most), np.where(is_flat, 0.0, steepness)
-
-
-def _sums(box: Integers, terms: Floats, count: int) -> Floats:
-    return np.transpose([np.bincount(box, column, count) for column in terms.T])
