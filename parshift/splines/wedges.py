@@ -16,8 +16,6 @@ from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary
 
-_MOST_WEDGES = 16
-"""Around one point."""
 _LEAST_EXPONENT, _MOST_EXPONENT = 1e-4, 32.0
 
 
@@ -42,28 +40,22 @@ def corners_of(shape: TypedBoundary, problem: Problem) -> Corners:
     leaving[wedges.outgoing] = np.arange(count)
     following = np.where(is_interface[wedges.incoming], leaving[twin[wedges.incoming]], -1)
     chain, goes_on = [np.arange(count)], [np.ones(count, dtype=bool)]
-    for _ in range(_MOST_WEDGES):
-        goes_on.append(
-            goes_on[-1] & (following[chain[-1]] >= 0) & (following[chain[-1]] != chain[0])
-        )
-        chain.append(np.where(goes_on[-1], following[chain[-1]], chain[-1]))
+    while goes_on[-1].any():  # No two wedges lead to the same one, so each chain ends or closes.
+        ahead = following[chain[-1]]
+        goes_on.append((ahead >= 0) & (ahead != chain[0]))
+        chain.append(np.where(goes_on[-1], ahead, chain[-1]))
     is_ring = following[chain[-1]] == chain[0]
-    kept = np.flatnonzero(
-        np.where(is_ring, np.min(chain, axis=0) == chain[0], ~is_interface[wedges.outgoing])
-    )
+    kept = np.where(is_ring, np.min(chain, axis=0) == chain[0], ~is_interface[wedges.outgoing])
     members, is_ring = np.array(chain)[:, kept], is_ring[kept]
     angles = wedges.angles[members] * np.array(goes_on)[:, kept]
     first, last = members[[0, -1]]
 
     is_smooth = is_ring & (np.abs(angles[:2] - np.pi) < 1e-6).all(axis=0)
-    incoming = wedges.incoming[np.where(is_smooth, first, last)]
-    bends = np.column_stack(
-        [wedges.curvatures[np.where(is_smooth, first, last), 0], wedges.curvatures[first, 1]]
-    )
-    joined = Junctions(
-        wedges.points[first], angles.sum(axis=0), incoming, wedges.outgoing[first], bends
-    )
-    ends = vanishes(shape.kinds[np.array([joined.outgoing, joined.incoming])])
+    closing, total = np.where(is_smooth, first, last), angles.sum(axis=0)
+    bends = np.column_stack([wedges.curvatures[closing, 0], wedges.curvatures[first, 1]])
+    incoming, outgoing = wedges.incoming[closing], wedges.outgoing[first]
+    joined = Junctions(wedges.points[first], total, incoming, outgoing, bends)
+    ends = vanishes(shape.kinds[np.array([outgoing, incoming])])
     found = _exponents(angles, _diffusions(shape, wedges, problem)[members], ends, is_ring)
     is_material = (first != last) & ~is_smooth
     found = np.where(is_material, found, exponents[first])
@@ -87,9 +79,8 @@ def _exponents(angles: Floats, diffusions: Floats, is_fixed: Mask, is_ring: Mask
     quadrant at an interface. Around a point inside, the transfer matrix must have the trace 2.
     """
     start = np.where(is_fixed[0], 0, np.pi / 2)
-    goal = np.where(
-        is_ring, start + 2 * np.pi, np.where(is_fixed[1], np.pi, start + np.pi / 2 + start)
-    )
+    at_last_wall = np.where(is_fixed[1], np.pi, np.pi / 2 + 2 * start)
+    goal = np.where(is_ring, start + 2 * np.pi, at_last_wall)
     ratios = diffusions / np.roll(diffusions, -1, axis=0)
     ratios[-1, ~is_ring] = 1
 
@@ -97,12 +88,10 @@ def _exponents(angles: Floats, diffusions: Floats, is_fixed: Mask, is_ring: Mask
         phase, columns = start, np.array([[1], [1j]]) * np.ones(len(start))
         for angle, ratio in zip(angles, ratios, strict=True):
             phase, columns = phase + exponents * angle, columns * np.exp(1j * exponents * angle)
-            phase = phase + np.angle(
-                (ratio * np.cos(phase) + 1j * np.sin(phase)) * np.exp(-1j * phase)
-            )
+            beyond = ratio * np.cos(phase) + 1j * np.sin(phase)
+            phase = phase + np.angle(beyond * np.exp(-1j * phase))
             columns = ratio * columns.real + 1j * columns.imag
         return np.asarray((phase < goal) & ~(is_ring & (columns[0].real + columns[1].imag > 2)))
 
-    return bisect(
-        is_below, *np.multiply.outer([_LEAST_EXPONENT, _MOST_EXPONENT], np.ones(len(start)))
-    )
+    ones = np.ones(len(start))
+    return bisect(is_below, _LEAST_EXPONENT * ones, _MOST_EXPONENT * ones)
