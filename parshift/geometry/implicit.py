@@ -86,7 +86,9 @@ class Implicit(Domain):
         return self._box.bounds
 
     def landmarks(self) -> Landmarks:
-        if self.dim < 3:
+        # A checkpoint can't tell another Python function from other grids. So a function's grids
+        # must stay as released, and must not depend on the rounding of a traced corner.
+        if self.dim < 3 and (self.text is not None or not any(self._curved_levels())):
             try:
                 return super().landmarks()
             except (ConvergenceError, InputError):  # Grids can still serve what can't be traced.

@@ -7,13 +7,14 @@ would leave a gap at a slit that reaches a side only up to rounding.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, expand_ranges
 from parshift.geometry.arcs import Enclosure, monotone_arcs
 from parshift.geometry.boundary import Boundary, rounding
-from parshift.geometry.domain import Bounds, check_bounds
+from parshift.geometry.domain import Bounds, Landmarks, check_bounds
 from parshift.geometry.graphs import (
     Points,
     as_coordinates,
@@ -52,6 +53,11 @@ class Outline(ScannedDomain):
 
     def boundary(self) -> Boundary:
         return _oriented_boundary(self.rings, self.slits)
+
+    def landmarks(self) -> Landmarks:
+        """A slit or a ring that touches another is no hole, but a grid can miss it all the same."""
+        sizes = sorted(float(np.ptp(path, axis=0).max()) for path in (*self.rings, *self.slits))
+        return replace(super().landmarks(), detail=min(sizes[:-1], default=np.inf))
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         along, across = self._segments(window, axis)

@@ -1,3 +1,4 @@
+import itertools
 import math
 from pathlib import Path
 
@@ -7,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parshift import Implicit, Polygon, refine
+from parshift.problem.problem import Problem
 from parshift.readers.parse import parse_domain
+from parshift.studies.extrapolation.plan import plan_for
 
 BOX = "-1:1,-1:1"
 
@@ -25,7 +28,7 @@ def degrees(domain):
         (Implicit("x < 0 or y < 0", BOX), [90] * 5 + [270]),
         (Implicit("min(x, y) < 0", BOX), [90] * 5 + [270]),
         (Implicit("r < 1 and abs(atan2(y, x)) < 3*pi/4", BOX), [90, 90, 270]),
-        (Implicit(lambda x, y: x * x + y * y < 1, BOX), []),
+        (Implicit(lambda x, y: x * x + y * y - 1, BOX), []),
         (Implicit("y != 0 or x < 0", BOX), [90] * 6 + [360]),
         (Implicit("x <= 0 or x > 0", BOX), [90] * 4),
         (Implicit("r < 0.9 and (x < 0 or y < 0)", BOX), [90, 90, 270]),
@@ -69,6 +72,30 @@ def test_the_hole_in_an_inequality_is_found(radius):
 def test_a_slots_width_is_the_gap():
     slotted = [(0, 0), (1, 0), (1, 1), (0.51, 1), (0.51, 0.5), (0.5, 0.5), (0.5, 1), (0, 1)]
     assert Polygon(slotted).landmarks().gap == pytest.approx(0.01)
+
+
+def test_grids_that_miss_a_slit_in_the_wall_give_no_error_bar():
+    cracked = Polygon([(0, 0), (1, 0), (1, 1), (0, 1)], slits=[[(0.5, 0), (0.5, 0.02)]])
+    assert np.isinf(refine(cracked, lowest=1, grids=[17, 25, 33]).errors).all()
+
+
+def first_grids(domain):
+    return list(itertools.islice(plan_for(Problem(domain)).grid_sequence(), 5))
+
+
+def test_a_functions_grids_do_not_depend_on_its_corners():
+    """Its checkpoints, which the release wrote without knowing them, would be refused."""
+    one, other = (Implicit(lambda x, y, at=at: (x < at) | (y < 0), BOX) for at in (0, 0.123))
+    assert first_grids(one) == first_grids(other)
+
+
+@pytest.mark.parametrize("inside", ["x < 0 or y < 0", "r < 1 and (x < .1 or y < .2)", "r < 1"])
+def test_stored_grids_are_rebuilt_with_the_same_corners_on_nodes(inside):
+    domain = Implicit(inside, BOX)
+    plan, grids = plan_for(Problem(domain)), first_grids(domain)
+    again = [plan.lattice_beside(grids[-1], np.array(g.shape), np.array(g.spacing)) for g in grids]
+    assert plan.singular_corners(again) == plan.singular_corners(grids)
+    assert list(map(plan.is_aligned, again)) == [inside[0] == "x"] * len(grids)
 
 
 def test_a_drawings_corners_are_found():

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, Integers
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import Expression
-from parshift.geometry.boundary import HALF_DIGITS
+from parshift.geometry.boundary import HALF_DIGITS, rounding
 from parshift.geometry.conditions import switches
 from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Corner, Domain, Landmarks, corners_at
 from parshift.geometry.grids import lattice_for, longest_side
@@ -138,6 +138,18 @@ class Plan:
         spacing = np.minimum(first, across)
         axes = self.spanned_axes, self.problem.walls.mirrored
         return grid_sequences.unaligned_sequence(bounds, self._anchor, spacing, growth, *axes)
+
+    def lattice_beside(self, finest: Lattice, shape: Integers, spacing: Floats) -> Lattice:
+        """A coarser lattice of a stored study, whose file has the origin of the finest alone.
+
+        Another release may have chosen it. The origin is right as far as extrapolation asks: the
+        lattice fits the box, or has the same singular corner on a node as the finest, or neither.
+        """
+        low, shared = np.transpose(self.domain.bounds)[0], self.singular_corners([finest])[0]
+        node = np.array(shared[0].point if shared else finest.origin)
+        fits = np.abs((shape - 1) * spacing - self._lengths) <= rounding(self._lengths)
+        origin = np.where(fits, low, node - np.ceil((node - low) / spacing) * spacing)
+        return Lattice(*(tuple(each.tolist()) for each in (shape, origin, spacing)))
 
     def is_aligned(self, lattice: Lattice) -> bool:
         """Whether the error on this lattice and its multiples is a series in h."""
