@@ -117,3 +117,24 @@ def test_splines_start_from_a_coarser_solve(monkeypatch):
     np.testing.assert_allclose(pairs.values, exact, rtol=1e-8)
     assert pairs.certified
     assert len(shifts) == 1
+
+
+@pytest.mark.parametrize("tol", [None, 0.1])
+@pytest.mark.parametrize("stretch", [1e-3, 1e-5, 1e-7, 1e-8, 1e-11])
+def test_a_close_pair_across_an_end_of_the_selection(stretch, tol):
+    """A box that is almost square has close pairs, and each guess is half of either mode."""
+    spectrum = box_spectrum((1, 1 + stretch), (GRID, GRID))
+    with discretize(f"box:1,{1 + stretch!r}", (GRID, GRID)) as disc:
+        exact = modes(disc.pencil, range(8))
+        mixed = exact + exact[:, [0, 2, 1, 3, 5, 4, 7, 6]] * [0, 1, -1, 0, 1, -1, 1, -1]
+        for first, last in [(1, 2), (1, 5), (3, 5), (6, 7)]:
+            guesses = mixed[:, first - 1 : last]
+            pairs = find_eigenpairs(
+                disc.pencil, Indices(first, last), "direct", tol, guesses=guesses
+            )
+            assert pairs.certified
+            assert pairs.indices.tolist() == list(range(first, last + 1))
+            expected = spectrum[first - 1 : last]
+            np.testing.assert_allclose(pairs.values, expected, rtol=1e-10)
+            copies = np.isclose(spectrum, expected[:, None], 1e-9, 0).sum(axis=1)
+            assert pairs.multiplicities.tolist() == copies.tolist()
