@@ -29,9 +29,10 @@ from parshift.linalg.sparse.ldl import SupernodalLDL
 from parshift.memory import available_bytes
 from parshift.parallel import global_sum, in_step, may_be_alone, on_root, together
 
-_GATHER_BELOW, _GATHER_FOR_MANY_SOLVES_BELOW = 0.01, 0.15
-"""In forecast seconds on one core. A quicker factorisation is done on one rank, since sharing it
-would cost more than it gains. Solves gain still less from being shared."""
+_GATHER_BELOW_UNKNOWNS = 4000
+"""Times the stencil's reach. A smaller matrix is factored sooner on one rank than on several."""
+_GATHER_FOR_UNPIVOTED_BELOW = 60_000
+"""With fewer unknowns, one rank with the unpivoted factors is quicker than several without."""
 _MOST_UNPIVOTED_FLOPS = 7e9
 """With more, the fronts are large, and the second factors cost more than they save."""
 _UNPIVOTED_BYTES_PER_UNKNOWN = 8000
@@ -57,25 +58,32 @@ class Placement(NamedTuple):
 def placement(pencil: Pencil, prefix: str = "", many_solves: bool = True) -> Placement:
     """For a `Factor` with these arguments. Collective.
 
-    The environment variable PARSHIFT_GATHER_BELOW replaces the limits on the forecast seconds: with
-    0 no factors are gathered unless their package is serial, and with inf all are.
+    The environment variable PARSHIFT_GATHER_BELOW replaces the limits on the unknowns by one on the
+    forecast seconds: with 0 no factors are gathered unless their package is serial, and with inf
+    all are.
     """
     comm, cost = pencil.comm, factor_cost(pencil)
-    limit = on_root(comm, lambda: _gathering_limit(many_solves))
+    wants_unpivoted = (
+        many_solves and mumps.has_small_fronts(pencil) and cost.flops <= _MOST_UNPIVOTED_FLOPS
+    )
+    if (seconds := on_root(comm, _gathering_seconds)) is not None:
+        is_small = cost.factor_seconds < seconds
+    elif wants_unpivoted:
+        is_small = pencil.size < _GATHER_FOR_UNPIVOTED_BELOW
+    else:
+        is_small = pencil.size < _GATHER_BELOW_UNKNOWNS * pencil.hints.reach
     is_serial = comm.size == 1 or mumps.factor_package(prefix) in mumps.SERIAL_PACKAGES
-    is_on_one_rank = is_serial or cost.factor_seconds < limit
-    is_worthwhile = mumps.has_small_fronts(pencil) and cost.flops <= _MOST_UNPIVOTED_FLOPS
-    if not (is_on_one_rank and many_solves and is_worthwhile):
-        return Placement(is_on_one_rank, False)
+    if not ((is_small or is_serial) and wants_unpivoted):
+        return Placement(is_small or is_serial, False)
     has_room = available_bytes(comm) / comm.size > _UNPIVOTED_BYTES_PER_UNKNOWN * pencil.size
     # The user's options must reach every solve.
     is_possible = kernels.compiled is not None and not mumps.solver_options(prefix)
     return Placement(True, bool(comm.allreduce(has_room and is_possible, op=MPI.LAND)))
 
 
-def _gathering_limit(many_solves: bool) -> float:
+def _gathering_seconds() -> float | None:
     if not (text := os.environ.get("PARSHIFT_GATHER_BELOW")):
-        return _GATHER_FOR_MANY_SOLVES_BELOW if many_solves else _GATHER_BELOW
+        return None
     try:
         if (seconds := float(text)) >= 0:
             return seconds

@@ -54,6 +54,18 @@ def test_factors_are_gathered_for_many_solves_but_not_for_counts(monkeypatch):
         assert placement(large.pencil) == (WORLD.size == 1, False)
 
 
+@pytest.mark.parametrize(
+    ("domain", "grid", "is_gathered"),
+    [("lshape", 257, True), ("cube", 32, True), ("square", 280, False)],
+)
+def test_stencils_are_gathered_while_the_unpivoted_factors_pay(
+    monkeypatch, domain, grid, is_gathered
+):
+    monkeypatch.delenv("PARSHIFT_GATHER_BELOW", raising=False)
+    with discretize(domain, grid) as disc:
+        assert placement(disc.pencil).is_on_one_rank == (is_gathered or WORLD.size == 1)
+
+
 @pytest.mark.parametrize("text", ["never", "-1", "nan"])
 def test_a_setting_that_is_no_time_is_refused(monkeypatch, text):
     monkeypatch.setenv("PARSHIFT_GATHER_BELOW", text)
