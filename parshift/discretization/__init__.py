@@ -1,1 +1,1 @@
-"""From a continuous problem to a distributed symmetric pencil (A, M)."""
+"""What the stencil and the splines share: an interface, partitions, transfers and symmetries."""

@@ -47,12 +47,11 @@ class Resolution(NamedTuple):
 
 
 class Symmetry(Protocol):
-    """The mirrors and rotations that a pencil and one function share."""
+    """What a `GridSymmetry` offers. That needs PETSc, which this module must not load."""
 
     names: list[str]
 
-    def project(self, values: Floats) -> Floats:
-        """The part of a vector that has the function's parity under each of them. Collective."""
+    def project(self, values: Floats) -> Floats: ...
 
 
 class Discretization(ABC):
@@ -179,16 +178,12 @@ def domain_warnings(problem: Problem, comm: MPI.Comm) -> list[str]:
     domain, joined = problem.domain, tuple(AXES[axis] for axis in problem.walls.periodic)
     faces = on_root(comm, domain.cutting_faces) if isinstance(domain, Implicit) else []
     faces = [face for face in faces if not face.startswith(joined)]
-    doubts = [text for part in (domain, *problem.coefficients) for text in _doubts(part)]
-    if not faces:
-        return doubts
-    return [
-        *doubts,
-        f"the domain is cut off by its box at {', '.join(faces)}; unless you mean a wall there, "
-        "widen --box",
-    ]
-
-
-def _doubts(part: object) -> tuple[str, ...]:
-    """Of a domain or a coefficient that was read from a file."""
-    return tuple(getattr(part, "doubts", ()))
+    # A domain or a coefficient that was read from a file may have doubts about it.
+    parts = (domain, *problem.coefficients)
+    warnings = [text for part in parts for text in getattr(part, "doubts", ())]
+    if faces:
+        warnings.append(
+            f"the domain is cut off by its box at {', '.join(faces)}; unless you mean a wall "
+            "there, widen --box"
+        )
+    return warnings

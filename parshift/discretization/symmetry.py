@@ -18,6 +18,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers
+from parshift.linalg.matrices import owned
 from parshift.linalg.pencil import EPS, Pencil
 from parshift.parallel import global_max, global_min
 
@@ -76,12 +77,10 @@ class GridSymmetry(ABC):
         self._tolerance = max(_LEAST_TOLERANCE, _ROUNDINGS_PER_NODE * EPS * max(self._shape))
         self.names: list[str] = []
         with ExitStack() as self._cleanup:
-            self._unknowns = PETSc.Vec().createMPI(
-                (pencil.local_size, pencil.size), comm=pencil.comm
+            self._unknowns, self._box = (
+                owned(self._cleanup, PETSc.Vec().createMPI(sizes, comm=pencil.comm))
+                for sizes in ((pencil.local_size, pencil.size), math.prod(self._shape))
             )
-            self._cleanup.callback(self._unknowns.destroy)
-            self._box = PETSc.Vec().createMPI(math.prod(self._shape), comm=pencil.comm)
-            self._cleanup.callback(self._box.destroy)
             self._plan_orbits(self._find_group(function))
             self._cleanup = self._cleanup.pop_all()
 
@@ -92,7 +91,10 @@ class GridSymmetry(ABC):
         self._cleanup.close()
 
     def project(self, values: Floats) -> Floats:
-        """The signed mean over each orbit. Its nodes all read one sum, so they agree exactly."""
+        """The part of a vector that has the function's parity under each symmetry.
+
+        That is its signed mean over each orbit. The nodes all read one sum, so they agree exactly.
+        """
         sums = self._sum_and_read(self._signs * values, self._orbits, self._orbits)
         return sums * self._weights
 
@@ -158,10 +160,8 @@ class GridSymmetry(ABC):
         pencil = self._pencil
         rows = PETSc.IS().createStride(pencil.local_size, pencil.first_row, 1, comm=pencil.comm)
         nodes = PETSc.IS().createGeneral(places.astype(PETSc.IntType), comm=pencil.comm)
-        scatter = PETSc.Scatter().create(self._unknowns, rows, self._box, nodes)
-        for thing in (rows, nodes, scatter):
-            cleanup.callback(thing.destroy)
-        return scatter
+        ends = self._unknowns, owned(cleanup, rows), self._box, owned(cleanup, nodes)
+        return owned(cleanup, PETSc.Scatter().create(*ends))
 
     def _sum_and_read(self, values: Floats, out: PETSc.Scatter, back: PETSc.Scatter) -> Floats:
         """Add values into the box along one scatter, and read them along another."""

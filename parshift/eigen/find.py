@@ -1,21 +1,28 @@
 """The eigenpairs of a pencil, by spectrum slicing or by nested iteration, whichever is quicker.
 
-Nested iteration needs multigrid, and so a stencil. Where it fails, slicing takes over.
+Nested iteration needs multigrid, and so a stencil. It has two routes. `nested/window.py` is the
+quicker where coarse grids resolve the modes, and its cost does not grow with their place in the
+spectrum. `nested/lowest.py` copes with any coefficients, but must compute every mode below the
+selection. Where both fail, slicing takes over. The constants affect time alone.
 """
 
 import logging
 import math
 import sys
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats
-from parshift.eigen.nested.block import BlockStore
-from parshift.eigen.nested.hierarchy import WeylEstimate
-from parshift.eigen.nested.iteration import nested_iteration
+from parshift.eigen.nested.block import BlockStore, Target
+from parshift.eigen.nested.hierarchy import Budget, Hierarchy, OverBudget, WeylEstimate
+from parshift.eigen.nested.lowest import LowestIteration, block_size
+from parshift.eigen.nested.window import RETRY_WIDENING, RetryPolicy, WindowIteration
 from parshift.eigen.pairs import Eigenpairs, SpectralWindow, deciding_interval, selected_pairs
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices, slice_count
@@ -33,13 +40,20 @@ from parshift.linalg.factor import Factor
 from parshift.linalg.mumps import factor_package, has_mumps
 from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.memory import require_memory
-from parshift.multigrid.coarsening import can_coarsen
+from parshift.multigrid.coarsening import Coarsening, can_coarsen
 from parshift.multigrid.cost import multigrid_bytes
+from parshift.multigrid.cycle import COARSEST_PREFIX
+from parshift.multigrid.solvers import has_ksp_options
 from parshift.problem.selection import Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
 _FORCED_PATIENCE = 15
 """Multigrid that the user asked for may take this many times as long as a direct solve."""
+_RETRY_SLOWDOWN = 8
+"""A window's later attempts use FGMRES and more guards, and they often fail as well."""
+_SLOWEST_RATE, _SLOWEST_VOLUME_RATE = 0.18, 0.5
+"""If a window's V-cycles leave more of a residual, conjugate gradients are the quicker. The cycles
+of finite volumes converge more slowly on either route."""
 
 
 class TooFewUnknowns(InputError):
@@ -63,7 +77,7 @@ def as_indices(pencil: Pencil, selection: Selection, factor: Factor | None = Non
     if factor is None:
         _require_direct_memory(pencil, 0)
     with nullcontext(factor) if factor else Factor(pencil) as solver:
-        indices = Slicer(InertiaCounts(solver, Tolerances(pencil, None))).indices(selection)
+        indices = Slicer(solver, Tolerances(pencil, None)).indices(selection)
     _require_pairs(pencil, indices.last)
     return indices
 
@@ -97,9 +111,13 @@ def find_eigenpairs(
 
     pairs, fallback = None, "multigrid needs the finite differences of --order 2"
     if solver != "direct" and can_coarsen(pencil):
-        budget = _multigrid_budget(pencil, expected, solver == "multigrid", certify)
+        seconds = _multigrid_budget(pencil, expected, solver == "multigrid", certify)
         try:
-            window = nested_iteration(pencil, selection, tolerances, budget, guesses, blocks)
+            window = None
+            if seconds > 0:
+                hierarchy = Hierarchy(pencil, expected)
+                target = Target(pencil, selection, tolerances, Budget(pencil, seconds), blocks)
+                window = _nested_iteration(hierarchy, target, guesses)
             fallback = "no coarser grid resolves these modes and fits in memory"
             if window is not None:
                 if certify:
@@ -115,7 +133,7 @@ def find_eigenpairs(
                     "more nodes"
                 ) from error
             fallback = str(error)
-        if pairs is None and budget > 0:
+        if pairs is None and seconds > 0:
             _log.info("solving directly: %s", fallback)
     if pairs is None:
         if isinstance(selection, Nearest) and slice_count(pencil, selection.count) > 1:
@@ -144,6 +162,98 @@ def _multigrid_budget(pencil: Pencil, expected: WeylEstimate, forced: bool, cert
         return 0.0
     # Certifying a multigrid result takes up to two factorisations.
     return seconds - (2 * cost.factor_seconds if certify else 0.0)
+
+
+class _Attempt(NamedTuple):
+    seconds: float
+    depth: int
+    name: str
+    start: Callable[[Slicer], WindowIteration | LowestIteration]
+
+
+def _nested_iteration(
+    hierarchy: Hierarchy, target: Target, guesses: Floats | None
+) -> SpectralWindow | None:
+    """A window that holds the selection, with the selected pairs converged. Collective.
+
+    If every attempt fails, this raises ConvergenceError. It returns None if none promised to be
+    quick enough.
+    """
+    budget, failure = target.budget, None
+    for attempt in _attempts(hierarchy, target):
+        if attempt.seconds > budget.seconds:
+            continue
+        _log.info("nested multigrid over %d grids, %s", attempt.depth + 1, attempt.name)
+        _log.debug("it should take %.2g s, and may take %.2g s", attempt.seconds, budget.seconds)
+        try:
+            return _run(attempt, hierarchy.coarsenings[: attempt.depth], guesses)
+        except OverBudget:
+            raise
+        except ConvergenceError as error:
+            _log.info("%s; trying another way", error)
+            failure = str(error)
+    if failure:
+        raise ConvergenceError(failure)
+    return None
+
+
+def _attempts(hierarchy: Hierarchy, target: Target) -> Iterator[_Attempt]:
+    """The quickest first. A window is tried twice at each depth, the second time more robustly."""
+    columns, budget = block_size(hierarchy.expected.last), target.budget
+    # The user's options for the KSP reach only the window's solver.
+    may_go_from_lowest = budget.allows(columns) and not has_ksp_options()
+    windows = hierarchy.depths()
+    untried = hierarchy.lowest_depths(columns) if may_go_from_lowest else []
+
+    def window(depth: int, seconds: float, policy: RetryPolicy) -> _Attempt:
+        start = partial(WindowIteration, target=target, policy=policy)
+        return _Attempt(seconds, depth, "for a window of modes", start)
+
+    def lowest_if_quicker(limit: float) -> Iterator[_Attempt]:
+        """All the attempts from the lowest mode up, if the first takes less than the limit."""
+        if not untried or untried[0][1] >= limit:
+            return
+        while untried:
+            depth, seconds = untried.pop(0)
+            # The finest grid that a later attempt could take as its coarsest.
+            spare = [
+                hierarchy.coarsenings[k - 1].coarse.size for k, s in untried if s < budget.seconds
+            ]
+            start = partial(LowestIteration, target=target, restart_size=max(spare, default=0))
+            yield _Attempt(seconds, depth, "from the lowest mode up", start)
+
+    for number, (depth, seconds) in enumerate(windows):
+        slow = _RETRY_SLOWDOWN * seconds
+        first = slow if number else seconds
+        yield from lowest_if_quicker(first)
+        policy = RetryPolicy(krylov=number > 0)
+        if untried and untried[0][1] < slow:
+            policy.slowest_rate = _SLOWEST_VOLUME_RATE if target.fine.cells else _SLOWEST_RATE
+        yield window(depth, first, policy)
+        yield from lowest_if_quicker(slow)
+        policy.krylov, policy.slowest_rate = True, math.inf
+        policy.margin_in_drifts *= RETRY_WIDENING
+        yield window(depth, slow, policy)
+    yield from lowest_if_quicker(math.inf)
+
+
+def _run(
+    attempt: _Attempt, coarsenings: list[Coarsening], guesses: Floats | None
+) -> SpectralWindow:
+    for coarsening in coarsenings:
+        guesses = None if guesses is None else coarsening.inject(guesses)
+    # A diverging attempt ends in an error of its own; numpy need not announce it first.
+    with (
+        Factor(coarsenings[-1].coarse, COARSEST_PREFIX) as coarsest,
+        np.errstate(all="ignore"),
+    ):
+        rough = Tolerances(coarsest.pencil, None, rough=True)
+        iteration = attempt.start(Slicer(coarsest, rough, guesses))
+        for done, coarsening in enumerate(reversed(coarsenings), 1):
+            progress = {"progress": (done, len(coarsenings) + 1)}
+            _log.info("on the grid of %d unknowns", coarsening.fine.size, extra=progress)
+            iteration.advance(coarsening)
+    return iteration.window
 
 
 def _prove_complete(
@@ -176,18 +286,16 @@ def _require_pairs(pencil: Pencil, needed: int) -> None:
     if needed <= pencil.usable_pairs:
         return
     if pencil.usable_pairs < pencil.size:
-        raise TooFewUnknowns(
+        lack = (
             f"splines on this grid give only the lowest {pencil.usable_pairs} eigenvalues, one "
-            "for each cell, and higher ones are needed; use a finer grid",
-            needed,
-            pencil.usable_pairs,
+            "for each cell, and higher ones are needed"
         )
-    raise TooFewUnknowns(
-        f"{needed} eigenvalues are needed, but this grid has only {pencil.size} unknowns, "
-        "and so only that many; use a finer grid",
-        needed,
-        pencil.size,
-    )
+    else:
+        lack = (
+            f"{needed} eigenvalues are needed, but this grid has only {pencil.size} unknowns, "
+            "and so only that many"
+        )
+    raise TooFewUnknowns(f"{lack}; use a finer grid", needed, pencil.usable_pairs)
 
 
 def _require_direct_memory(pencil: Pencil, held_pairs: float) -> None:

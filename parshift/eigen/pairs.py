@@ -5,6 +5,7 @@ The selected pairs get signs, and bases of multiple eigenvalues, that no number 
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -45,9 +46,8 @@ def join_windows(windows: list[SpectralWindow]) -> SpectralWindow:
     if len(windows) == 1:
         return windows[0]
     values = np.concatenate([window.values for window in windows])
-    return SpectralWindow(
-        values, np.hstack([window.vectors for window in windows]), windows[0].below
-    )
+    vectors = np.hstack([window.vectors for window in windows])
+    return SpectralWindow(values, vectors, windows[0].below)
 
 
 @dataclass(frozen=True)
@@ -74,14 +74,13 @@ class Eigenpairs:
 def join_pairs(parts: list[Eigenpairs]) -> Eigenpairs:
     if len(parts) == 1:
         return parts[0]
-    names: tuple[str, ...] = ("values", "indices", "multiplicities", "residuals", "scales")
-    # A slice from an earlier release's checkpoint may have no errors.
-    has_errors = all(part.errors is not None for part in parts)
-    names += ("errors",) * has_errors
-    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    joined: dict[str, Any] = {}
+    for name in ("values", "indices", "multiplicities", "residuals", "scales", "errors"):
+        arrays = [getattr(part, name) for part in parts]
+        # A slice from an earlier release's checkpoint may have no errors.
+        joined[name] = None if any(each is None for each in arrays) else np.concatenate(arrays)
     blocks = [part.vectors for part in parts if part.vectors is not None]
-    first = replace(parts[0], errors=None)
-    return replace(first, **joined, vectors=np.hstack(blocks) if blocks else None)
+    return replace(parts[0], **joined, vectors=np.hstack(blocks) if blocks else None)
 
 
 def positions(window: SpectralWindow, selection: Selection, tolerances: Tolerances) -> range:
@@ -145,6 +144,9 @@ def selected_pairs(
         )
     if pencil.zero_below is not None:
         values = np.where(values <= pencil.zero_below * scales, 0.0, values)
+    errors = None
+    if estimator:  # The pairs' own vectors are mixed in a cluster, which would average the errors.
+        errors = estimator(pencil, values, np.ascontiguousarray(window.vectors[:, rows]))
     return Eigenpairs(
         values=values,
         indices=window.below + 1 + np.arange(picked.start, picked.stop),
@@ -152,10 +154,7 @@ def selected_pairs(
         residuals=residuals / scales,
         scales=scales,
         vectors=vectors if keep_vectors else None,
-        # The pairs' own vectors are mixed within a cluster, which would average their errors.
-        errors=estimator(pencil, values, np.ascontiguousarray(window.vectors[:, rows]))
-        if estimator
-        else None,
+        errors=errors,
     )
 
 

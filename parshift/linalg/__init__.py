@@ -1,1 +1,1 @@
-"""Solving (A − σM) w = v behind a PETSc KSP, and counting eigenvalues by inertia."""
+"""Pencils, their factors for solves and for inertia, and the ghost exchange between ranks."""

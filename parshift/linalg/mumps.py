@@ -53,7 +53,6 @@ _ITERATIVE_RTOL = 1e-12
 """For a solve that the user's options make iterative. Lanczos treats it as exact."""
 _LARGEST_BLOCK_ENTRIES = 2**31 - 1
 """PETSc and MUMPS hold rows times right-hand sides in a 32-bit integer."""
-_SOLVER_OPTION = re.compile(r"(ksp|pc|mat)_")
 _KEEPS_EXACT_FACTORS = re.compile(
     r"ksp_(type|[ar]tol|max_it|(view|monitor|converged_reason|gmres)\w*)"
     r"|pc_(type|factor_(mat_solver_type|mat_ordering_type|fill))"
@@ -81,7 +80,7 @@ def solver_options(prefix: str) -> list[str]:
     """The names, without the prefix, of the options that the user gave this solver."""
     names = (name.lower() for name in PETSc.Options().getAll())
     own = (name.removeprefix(prefix) for name in names if name.startswith(prefix))
-    return [name for name in own if _SOLVER_OPTION.match(name)]
+    return [name for name in own if name.startswith(("ksp_", "pc_", "mat_"))]
 
 
 def may_change_factors(prefix: str) -> bool:

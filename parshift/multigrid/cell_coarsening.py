@@ -20,7 +20,7 @@ from parshift.geometry.graphs import components
 from parshift.linalg.exchange import Exchange, row_offsets
 from parshift.multigrid.coarsening import ROWS_PER_RANK, Coarsening, Smoother, Units, single
 from parshift.stencil import kernels
-from parshift.stencil.boxes import Boxes, Mail, flat_positions, unknown_indices
+from parshift.stencil.boxes import Boxes, Mail, flat_positions, lie_in, unknown_indices
 from parshift.stencil.coefficients import Amounts, WallEdges
 from parshift.stencil.pencil import Cells, StencilPencil
 from parshift.stencil.runs import WALL
@@ -66,10 +66,8 @@ class CellCoarsening(Coarsening):
 
     def inject(self, block: Floats) -> Floats:
         cells, weights = self._cells, self.fine.shares
-        return (
-            np.array([cells.sum(weights * column) for column in block.T]).T
-            / cells.sum(weights)[:, None]
-        )
+        sums = np.array([cells.sum(weights * column) for column in block.T]).T
+        return sums / cells.sum(weights)[:, None]
 
     def interpolate(self, coarse_block: Floats, out: Floats) -> None:
         self._cells.spread_block(coarse_block, out)
@@ -118,9 +116,8 @@ class CellCoarsening(Coarsening):
         row, direction, strength, distance = self._fine_cells.wall_edges
         axis, sign = direction // 2, direction % 2 * 2 - 1
         scale = 1 + halved[axis]
-        from_centre = (fine.indices[axis, row] % 2 - 0.5) * halved[axis] - scale * cells.moves[
-            axis, row
-        ]
+        from_centre = (fine.indices[axis, row] % 2 - 0.5) * halved[axis]
+        from_centre -= scale * cells.moves[axis, row]
         mail = Mail(fine.comm, boxes, cells.parents[:, row])
         return WallEdges(
             cells.rows[flat_positions(mail.indices, boxes.patch(fine.comm.rank))],
@@ -167,9 +164,7 @@ class _Aggregates:
             self.parents[axis] %= boxes.shape[axis]
 
         # A fine cell whose coarse cell another rank holds is away here, and a guest there.
-        is_own = np.ones(fine.local_size, dtype=bool)
-        for index, nodes in zip(self.parents, patch, strict=True):
-            is_own &= (index >= nodes.start) & (index < nodes.stop)
+        is_own = lie_in(self.parents, patch)
         self._away = np.flatnonzero(~is_own)
         self._mail = Mail(comm, boxes, self.parents[:, self._away])
         # Those that are away get one place past the patch, which belongs to no coarse row.
@@ -199,10 +194,7 @@ class _Aggregates:
         """For each coarse cell, the value of one of its fine cells that gives one."""
         result = np.full(self.count + 1, default)
         result[self._rows[is_given]] = values[is_given]
-        values, is_given = (
-            self._mail.send(values[self._away]),
-            self._mail.send(is_given[self._away]),
-        )
+        values, is_given = (self._mail.send(each[self._away]) for each in (values, is_given))
         result[self._guests[is_given]] = values[is_given]
         return result[:-1]
 
@@ -219,6 +211,7 @@ class _Aggregates:
 
 
 def _moves(fine: StencilPencil, halved: Integers, boxes: Boxes) -> Integers:
+    """A cell that is parted moves along its best edge to one that is not."""
     moves = np.zeros(fine.indices.shape, dtype=np.int8)
     is_parted = _is_parted(fine, halved, boxes)
     rows = np.flatnonzero(is_parted)
@@ -234,9 +227,8 @@ def _is_parted(fine: StencilPencil, halved: Integers, boxes: Boxes) -> Mask:
     axes, stencil = np.flatnonzero(halved), fine.stencil
     rows = stencil.rows_of((stencil.first_neighbours == WALL).any(axis=0))
     odd = fine.indices[axes][:, rows] % 2
-    is_open = (
-        np.take_along_axis(stencil.neighbours_at(rows), 2 * axes[:, None] + 1 - odd, 0) != WALL
-    )
+    to_siblings = 2 * axes[:, None] + 1 - odd
+    is_open = np.take_along_axis(stencil.neighbours_at(rows), to_siblings, 0) != WALL
     # A cell that is open towards all its siblings is in the largest part, and need not ask.
     asks = ~is_open.all(axis=0)
     rows, bits = rows[asks], 1 << np.arange(len(axes))

@@ -29,6 +29,7 @@ _MOST_ANISOTROPY = 1.5
 FUSED_ABOVE_ENTRIES = 400_000
 """A smaller block stays in the cache between whole sweeps."""
 _LEAST_SLAB_ROWS = 2048
+"""Fused sweeps take layers of the grid together until they hold this many rows."""
 
 
 def can_coarsen(pencil: Pencil) -> TypeGuard[StencilPencil]:
@@ -51,10 +52,7 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, pencil: StencilPencil) -> "Units":
         mass = global_max(pencil.comm, without_repeats(pencil.mass))
-        if (
-            pencil.converges_pointwise
-            and global_min(pencil.comm, pencil.mass) * SINGLE_RANGE < mass
-        ):
+        if pencil.grid.has_centre and global_min(pencil.comm, pencil.mass) * SINGLE_RANGE < mass:
             raise ConvergenceError("the shells' volumes differ too much for multigrid's precision")
         return cls(global_max(pencil.comm, pencil.typical_conductance()), mass)
 
@@ -93,9 +91,8 @@ class Coarsening(ABC):
         """Bit k is set if axis k is coarsened."""
         self.halved: Integers = self.axes >> np.arange(fine.dim, dtype=np.int32) & 1
         """The same as an array: 1 for each axis that is coarsened."""
-        self._coarse_grid = fine.grid._replace(
-            spacing=tuple(map(float, fine.spacing * (1 + self.halved)))
-        )
+        spacing = tuple(map(float, fine.spacing * (1 + self.halved)))
+        self._coarse_grid = fine.grid._replace(spacing=spacing)
         self._rows = _parity_rows(fine.indices)
         red_count = list(self._rows.values())[len(self._rows) // 2].start
         self.colours = (slice(0, red_count), slice(red_count, fine.local_size))
@@ -167,11 +164,10 @@ class Smoother:
             stages += [(Stage.DEFECT, slice(0, len(x)))] * (defect is not None)
             plain = [np.array([[stage, rows.start, rows.stop]]) for stage, rows in stages]
             self._plans[key] = self._fused(stages) if is_fused else plain
+        out = x if defect is None else defect
         for number, tasks in enumerate(self._plans[key]):
             ghosts = self._pencil.ghosts(x, exchange=number > 0 or not from_zero)
-            kernels.sweep(
-                self._stencil, tasks, x, ghosts, shifts, rhs, x if defect is None else defect
-            )
+            kernels.sweep(self._stencil, tasks, x, ghosts, shifts, rhs, out)
 
     def _fused(self, stages: list[tuple[Stage, slice]]) -> list[Integers]:
         """For each ghost exchange, the tasks that follow it, as `kernels.sweep` takes them."""
@@ -185,10 +181,8 @@ class Smoother:
         first, turns, later = [], [], []
         for number, (stage, rows) in enumerate(stages):
             tasks = np.column_stack([np.full(len(starts), stage), starts, stops])
-            is_due, is_far = (
-                (starts >= rows.start) & (stops <= rows.stop),
-                distances[starts] >= number,
-            )
+            is_due = (starts >= rows.start) & (stops <= rows.stop)
+            is_far = distances[starts] >= number
             first.append(tasks[is_due & is_far])
             turns.append(slabs[starts[is_due & is_far]] + number)
             later.append(tasks[is_due & ~is_far])

@@ -22,9 +22,6 @@ from parshift.stencil import kernels
 Preconditioner: TypeAlias = Callable[[Floats, Floats], None]
 """Writes B r to a second block, in single precision and with A in its `Units`. Collective."""
 
-_TRUST_RADIUS = 1.0
-"""The longest correction of a unit vector. It keeps the corrected vectors independent."""
-
 
 class Complement:
     """Products on the complement of an M-orthonormal block, in their `Units`. Collective."""
@@ -69,9 +66,10 @@ class Complement:
 class TruncatedCG:
     """Solves the Jacobi-Davidson correction equation within a trust region. Collective.
 
-    A direction of negative curvature is followed to the edge of the region, which draws the mode
-    that is lacking into the block. Steihaug, SIAM J. Numer. Anal. 20 (1983) 626-637; Absil, Baker
-    and Gallivan, J. Comput. Appl. Math. 189 (2006) 274-285.
+    No correction is longer than the unit vector that it corrects, so the vectors stay independent.
+    A direction of negative curvature is followed to that length, which draws the mode that is
+    lacking into the block. Steihaug, SIAM J. Numer. Anal. 20 (1983) 626-637; Absil, Baker and
+    Gallivan, J. Comput. Appl. Math. 189 (2006) 274-285.
     """
 
     method = "conjugate gradients"
@@ -98,7 +96,7 @@ class TruncatedCG:
             residual, direction, work, total = np.zeros((4, len(block), width), np.float32)
             kernels.take_columns(residuals, chunk, 1 / scales[chunk], residual)
             factors = scales[chunk] / units.stiffness
-            room = np.resize(_TRUST_RADIUS / (factors * math.sqrt(units.mass)), width)
+            room = np.resize(1 / (factors * math.sqrt(units.mass)), width)
             before = np.full(width, np.inf)
             for left in reversed(range(cycles[chunk].max())):
                 self._preconditioner(residual, work)

@@ -69,10 +69,6 @@ def lowest_bytes(pencil: Pencil, columns: float) -> float:
 
 def multigrid_bytes(pencil: Pencil, columns: float) -> float:
     """Beyond the pencil itself."""
-    in_cycle = min(columns + 1, max(kernels.CYCLE_WIDTHS))
-    return pencil.size * (
-        (_UNIFORM_BYTES_PER_EDGE if pencil.hints.is_uniform else _MULTIGRID_BYTES_PER_EDGE)
-        * pencil.dim
-        + _BLOCK_BYTES_PER_ENTRY * columns
-        + _CYCLE_BYTES_PER_ENTRY * in_cycle
-    )
+    per_edge = _UNIFORM_BYTES_PER_EDGE if pencil.hints.is_uniform else _MULTIGRID_BYTES_PER_EDGE
+    in_cycle = _CYCLE_BYTES_PER_ENTRY * min(columns + 1, max(kernels.CYCLE_WIDTHS))
+    return pencil.size * (per_edge * pencil.dim + _BLOCK_BYTES_PER_ENTRY * columns + in_cycle)

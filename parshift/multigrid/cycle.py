@@ -63,10 +63,8 @@ class Level:
     def correct_dropped_modes(self, x: Floats, rhs: Floats, shifts: Floats) -> None:
         if len(self.values):
             unit = self.coarsening.units.eigenvalue
-            gaps, least = (
-                (self.values[:, None] + self.drift - shifts) / unit,
-                self.uncertainty / unit,
-            )
+            gaps = (self.values[:, None] + self.drift - shifts) / unit
+            least = self.uncertainty / unit
             weights = global_sum(self.coarsening.fine.comm, self.vectors.T @ rhs)
             kernels.add_product(x, self.vectors, weights * gaps / np.maximum(gaps**2, least**2))
 

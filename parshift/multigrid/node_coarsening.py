@@ -25,13 +25,7 @@ from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, constant
 from parshift.linalg.exchange import Exchange, row_offsets
-from parshift.multigrid.coarsening import (
-    ROWS_PER_RANK,
-    SINGLE_RANGE,
-    Coarsening,
-    Units,
-    single,
-)
+from parshift.multigrid.coarsening import ROWS_PER_RANK, SINGLE_RANGE, Coarsening, Units, single
 from parshift.stencil import kernels
 from parshift.stencil.boxes import parity_places
 from parshift.stencil.pencil import StencilPencil
@@ -49,8 +43,7 @@ class NodeCoarsening(Coarsening):
 
     def __init__(self, fine: StencilPencil, units: Units, reference: float) -> None:
         super().__init__(fine, units)
-        self._kept_rows = self._rows_odd_on(0)
-        kept = self._kept_rows
+        self._kept_rows = kept = self._rows_odd_on(0)
         self._kept: slice | Integers = kept[0] if len(kept) == 1 else np.r_[tuple(kept)]
         self._weights = self._interpolation_weights(self.stencil, reference)
         indices = self._distribute()
@@ -169,9 +162,8 @@ class NodeCoarsening(Coarsening):
                     beyond = kernels.at_neighbours(fine.stencil, direction, rows, numbers, ghosts)
                     second = kernels.per_row(fine.stencil, edges, rows)
                     numbers[rows] = beyond
-                    np.divide(
-                        second, self._edge_sums(fine.stencil, axis, rows, reference), shares[rows]
-                    )
+                    sums = self._edge_sums(fine.stencil, axis, rows, reference)
+                    np.divide(second, sums, out=shares[rows])
                 edge *= self._beside_kept(direction, shares, 1) / 2
             self._exchange.fetch(self._beside_kept(direction, numbers, WALL), neighbours[direction])
             self._exchange.fetch(edge, conductance[direction])
@@ -219,15 +211,15 @@ class NodeCoarsening(Coarsening):
                 flux = sums[rows, (index + step) % 3].astype(np.float64) * self.units.stiffness
                 # The line of the edge itself conducts this much, whatever rounding does to the sum.
                 edge[inner] = np.maximum(flux, edge / 2 ** (fine.dim - 1))[inner]
+        # The two ends of an edge take the mean of their fluxes, which keeps A symmetric.
         offsets = row_offsets(fine.comm, len(rows))
         for low, high in np.arange(2 * fine.dim).reshape(-1, 2):
             means = []
             for here, there in ((low, high), (high, low)):
                 inner = np.flatnonzero(neighbours[here] != WALL)
                 opposite = np.empty(len(inner))
-                Exchange(fine.comm, offsets, neighbours[here, inner]).fetch(
-                    conductance[there], opposite
-                )
+                exchange = Exchange(fine.comm, offsets, neighbours[here, inner])
+                exchange.fetch(conductance[there], opposite)
                 means.append((here, inner, (conductance[here, inner] + opposite) / 2))
             for here, inner, mean in means:
                 conductance[here, inner] = mean

@@ -34,7 +34,7 @@ _PADDED_BELOW_ROWS = 30_000
 """On each rank. With fewer, a call costs more than a few idle columns do."""
 RESTART = 40
 """Of the accurate solve. A longer basis copes with more modes near the shift, and takes memory."""
-_ACCURATE_RTOL, _ROUNDING_SLACK = 1e-12, 4
+_ACCURATE_RTOL, _STALLED_MARGIN = 1e-12, 4
 """These set its accuracy: the residual beyond rounding, and the multiple allowed once it stalls."""
 _MOST_RESTARTS, _STALL_RATIO = 12, 0.9
 """It gives up after this many restarts, or one that keeps this share of the residual."""
@@ -243,7 +243,7 @@ class AccurateSolver(_MultigridKSP):
             error = self._norm(defect)
             target = _ACCURATE_RTOL * size + self._norm(pencil.rounding_defect(x))
             stalled = not error < _STALL_RATIO * before
-            if error <= target * (_ROUNDING_SLACK if stalled else 1):
+            if error <= target * (_STALLED_MARGIN if stalled else 1):
                 return x
             if stalled:
                 break

@@ -72,9 +72,8 @@ class Mail:
     def reply(self, answers: Integers) -> Integers:
         """From one answer for each item received, those to the items sent."""
         replies = np.empty(len(self._order), answers.dtype)
-        replies[self._order] = np.concatenate(
-            self._comm.alltoall(np.split(answers, self._received))
-        )
+        parts = self._comm.alltoall(np.split(answers, self._received))
+        replies[self._order] = np.concatenate(parts)
         return replies
 
 
@@ -118,6 +117,11 @@ def unknown_indices(inside: Mask, patch: Patch, coloured: bool) -> Integers:
             everywhere = np.broadcast_to(line.reshape([-1] + [1] * axis), chosen.shape)
             indices[axis, rows] = np.ascontiguousarray(everywhere)[chosen]
     return indices
+
+
+def lie_in(indices: Integers, patch: Patch) -> Mask:
+    within = [(i >= line.start) & (i < line.stop) for i, line in zip(indices, patch, strict=True)]
+    return np.asarray(np.logical_and.reduce(within))
 
 
 def flat_positions(indices: Integers, patch: Patch) -> Integers:

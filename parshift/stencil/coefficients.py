@@ -194,13 +194,9 @@ def node_values(
         at = singular[start : start + AT_ONCE // coordinates]
         means = _means(sampled, domain, lattice, places[:, at])
         values[at] = np.where(np.isfinite(means), means, values[at])
-        if not np.isfinite(values[at]).all():
-            evaluate(
-                name,
-                function,
-                [x[at[~np.isfinite(values[at])]] for x in points],
-                where="inside the domain, or integrable",
-            )
+        if len(bad := at[~np.isfinite(values[at])]):  # This raises the usual error.
+            where = "inside the domain, or integrable"
+            evaluate(name, function, [x[bad] for x in points], where=where)
     return values
 
 
@@ -254,6 +250,5 @@ def _cube_surface(dim: int) -> tuple[Floats, Floats]:
     points, shares = (
         np.reshape(np.meshgrid(*each), (dim, -1)) for each in zip(*rules, strict=True)
     )
-    return np.hstack([np.roll(points, k, axis=0) for k in range(dim)]), np.tile(
-        shares.prod(axis=0), dim
-    )
+    faces = [np.roll(points, k, axis=0) for k in range(dim)]
+    return np.hstack(faces), np.tile(shares.prod(axis=0), dim)

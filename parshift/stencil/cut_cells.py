@@ -22,7 +22,7 @@ from parshift.problem.walls.folding import Folding
 from parshift.problem.walls.shape import Shape
 from parshift.splines.elements import Links
 from parshift.stencil import coefficients
-from parshift.stencil.boxes import flat_positions
+from parshift.stencil.boxes import flat_positions, lie_in
 from parshift.stencil.cell_parts import Parts, boxes_of, exact_parts, marched_parts, side_by_side
 from parshift.stencil.coefficients import Amounts, WallEdges, WallFluxes
 
@@ -45,28 +45,26 @@ class CutCells:
         folding = Folding(lattice, problem.walls)
         axes = zip(patch, lattice.shape, folding.periods, strict=True)
         window = [_within_reach(*each) for each in axes]
-        parts = (
-            exact_parts(shape, lattice, window)
-            if shape
-            else marched_parts(problem, lattice, window)
-        )
+        if shape:
+            parts = exact_parts(shape, lattice, window)
+        else:
+            parts = marched_parts(problem, lattice, window)
         inside = _InsideNodes(problem, lattice, window)
         self._rim = rim = _MergedParts(problem, lattice, parts, inside.at(parts.node))
         self._grown = GridWindow(lattice, patch).grown(1).ranges
         self._is_whole = inside.on(self._grown)
-        self._is_whole.flat[self._places(rim.cut_nodes, self._grown)[1]] = False
+        self._is_whole.flat[_positions_in(rim.cut_nodes, self._grown)] = False
         self.has_unknown: Mask = self._is_whole[(slice(1, -1),) * lattice.dim].copy()
-        self.has_unknown.flat[self._places(rim.nodes, patch)[1]] = True
-        self.lost_nodes = rim.lost_nodes[:, self._places(rim.lost_nodes, patch)[0]]
+        self.has_unknown.flat[_positions_in(rim.nodes, patch)] = True
+        self.lost_nodes = rim.lost_nodes[:, lie_in(rim.lost_nodes, patch)]
         """Of parts that no unknown could take."""
 
         walls = parts.walls
         # A wall beyond the last independent node counts for that node's rank.
         last = np.array(folding.lattice.shape)[:, None] - 1
-        own = self._places(np.minimum(parts.node[:, walls.part], last), patch)[0]
-        self.boundary = float(
-            weyl_signs(walls.kind[own]) @ np.linalg.norm(walls.area[:, own], axis=0)
-        )
+        own = lie_in(np.minimum(parts.node[:, walls.part], last), patch)
+        areas = np.linalg.norm(walls.area[:, own], axis=0)
+        self.boundary = float(weyl_signs(walls.kind[own]) @ areas)
         self.attraction = rim.attraction
 
     def terms(
@@ -86,8 +84,8 @@ class CutCells:
         for row, values in zip(amounts, whole, strict=True):
             row[own] = values
 
-        def local(nodes: Integers) -> tuple[Integers, Integers]:
-            at, _ = self._places(nodes, self._patch)
+        def local(nodes: Integers) -> tuple[Mask, Integers]:
+            at = lie_in(nodes, self._patch)
             return at, rows_at(nodes[:, at])
 
         at, rows = local(rim.nodes)
@@ -101,7 +99,7 @@ class CutCells:
 
     def centroids(self) -> tuple[Integers, Floats]:
         """The nodes of the unknowns whose cells are cut, and the offsets of their centroids."""
-        at, _ = self._places(self._rim.host_nodes, self._patch)
+        at = lie_in(self._rim.host_nodes, self._patch)
         return self._rim.host_nodes[:, at], self._rim.centroids[:, at]
 
     def masses(self) -> tuple[Integers, Floats, Floats]:
@@ -112,19 +110,17 @@ class CutCells:
         problem, lattice, rim = self._problem, self._lattice, self._rim
         whole = np.argwhere(self._is_whole[(slice(1, -1),) * lattice.dim]).T[::-1]
         whole += np.array([[nodes.start] for nodes in self._patch])
-        at, _ = self._places(rim.part_hosts, self._patch)
+        at = lie_in(rim.part_hosts, self._patch)
         return (
             np.hstack([whole, rim.part_hosts[:, at]]),
             np.hstack([whole, rim.part_centres[:, at]]),
             np.r_[coefficients.amounts(problem, lattice, whole).mass, rim.part_masses[at]],
         )
 
-    @staticmethod
-    def _places(nodes: Integers, patch: Patch) -> tuple[Integers, Integers]:
-        """Which of the nodes lie in a patch, and where."""
-        within = [(x >= line.start) & (x < line.stop) for x, line in zip(nodes, patch, strict=True)]
-        at = np.flatnonzero(np.logical_and.reduce(within))
-        return at, flat_positions(nodes[:, at], patch)
+
+def _positions_in(nodes: Integers, patch: Patch) -> Integers:
+    """Those of the nodes that lie in the patch."""
+    return flat_positions(nodes[:, lie_in(nodes, patch)], patch)
 
 
 def _within_reach(nodes: range, count: int, period: int) -> Mask:
@@ -187,17 +183,17 @@ class _MergedParts:
         node = np.empty((lattice.dim, count), dtype=np.int64)
         node[:, label] = _wrapped(parts.node, periods)
         amounts = np.array([_sums(label, row, count) for row in amounts])
-        is_cut, node_is_inside = (
-            _sums(label, mask, count) > 0 for mask in (is_cut, node_is_inside)
-        )
+        is_cut = _sums(label, is_cut, count) > 0
+        node_is_inside = _sums(label, node_is_inside, count) > 0
+
+        # Each link of a cut part is listed from both its ends.
         one, other, axis, conductance = label[links.before], label[links.after], *links[2:]
         kept = is_cut[one] | is_cut[other]
         start, stop = np.r_[one[kept], other[kept]], np.r_[other[kept], one[kept]]
-        direction, conductance = (
-            np.r_[2 * axis[kept] + 1, 2 * axis[kept]],
-            np.tile(conductance[kept], 2),
-        )
+        direction = np.r_[2 * axis[kept] + 1, 2 * axis[kept]]
+        conductance = np.tile(conductance[kept], 2)
 
+        # A host has its node's unknown. Other parts join the host with their best conducting link.
         zeros = _Zeros(walls, label[wall_parts], wall_offsets, node_is_inside, lattice)
         is_host = _largest_of_each_cell(node, np.where(zeros.drops, 0, amounts[0]))
         is_taken, to_host = is_host.copy(), np.zeros_like(node)
@@ -229,6 +225,7 @@ class _MergedParts:
         self.edge_nodes, self.conductances = host[:, start[edge]], conductance[edge]
         """To be added too. Each edge is listed from both its ends."""
 
+        # A link to a dropped part ends where the mode vanishes.
         at = np.flatnonzero(is_taken[start] & zeros.drops[stop])
         distances = zeros.along(start[at], stop[at], steps[:, at])
         distances -= (to_host[:, start[at]] * steps[:, at]).sum(axis=0)
@@ -307,22 +304,17 @@ class _Zeros:
         """The flux through each wall point, shared among the axes."""
         walls, part = self._walls, self._part
         offset = self._offset - to_host[:, part] * self._spacing
-        distances = (offset * walls.normal).sum(axis=0) + walls.length
+        to_zeros = (offset * walls.normal).sum(axis=0) + walls.length
         least = _LEAST_SHARE * self._spacing.min()
         straight = np.maximum(np.linalg.norm(offset, axis=0), least) + walls.length
-        distances = np.where(distances > least, distances, straight)
+        distances = np.where(to_zeros > least, to_zeros, straight)
         # On a grid that does not resolve a negative α, the distance must keep its sign.
-        bound = np.minimum((offset * walls.normal).sum(axis=0) + walls.length, walls.length / 2)
-        distances = np.where(walls.length < 0, bound, distances)
+        distances = np.where(walls.length < 0, np.minimum(to_zeros, walls.length / 2), distances)
         axis, at = np.nonzero((np.abs(walls.normal) > 1e-9) & is_taken[part])
         normal, step = walls.normal[axis, at], self._spacing[axis, 0]
         strengths = walls.strength[at] * np.abs(normal) / step * np.sign(distances[at])
-        return WallEdges(
-            part[at],
-            2 * axis + (normal > 0),
-            strengths,
-            distances[at] / np.abs(normal) / step,
-        )
+        directions = 2 * axis + (normal > 0)
+        return WallEdges(part[at], directions, strengths, distances[at] / np.abs(normal) / step)
 
 
 def _joined_across_seams(parts: Parts, periods: Integers) -> Integers:
@@ -334,10 +326,8 @@ def _joined_across_seams(parts: Parts, periods: Integers) -> Integers:
         sizes *= sizes == np.abs(walls.area).max(axis=0, initial=0)
         total = _sums(walls.part, sizes, count)
         part = np.flatnonzero(total > 0)
-        centres = (
-            np.array([_sums(walls.part, sizes * x, count) for x in walls.offset])[:, part]
-            / total[part]
-        )
+        moments = np.array([_sums(walls.part, sizes * x, count) for x in walls.offset])
+        centres = moments[:, part] / total[part]
         names = _names(np.where(np.arange(len(periods))[:, None] == axis, 0, parts.node[:, part]))
         order = np.argsort(names)
         ends = (np.searchsorted(names[order], names, side) for side in ("left", "right"))  # type: ignore[call-overload]

@@ -65,7 +65,7 @@ class Modes:
     def dispersion(self) -> Floats:
         pencil = self._pencil
         rows = np.arange(0, pencil.local_size, pencil.size // pencil.comm.size // _MOST_ROWS | 1)
-        errors = self._laplacians(rows).T ** 2 @ (1 / (12 * self._pencil.least_conductance(rows)))
+        errors = self._laplacians(rows).T ** 2 @ (1 / (12 * pencil.least_conductance(rows)))
         masses = pencil.mass[rows] @ self._vectors[rows] ** 2
         errors, masses = global_sum(pencil.comm, np.array([errors, masses]))
         return np.asarray(errors / np.where(masses > 0, masses, 1))
@@ -81,7 +81,7 @@ class Modes:
                 for way in (2 * axis, 2 * axis + 1)
             )
             excess = np.maximum(2 * along * (along - self._laplacians(rows)), 0)
-            local += excess.T @ (factor / (12 * self._pencil.least_conductance(rows)))
+            local += excess.T @ (factor / (12 * pencil.least_conductance(rows)))
         return global_sum(pencil.comm, local)
 
     def jumps(self) -> Floats:
@@ -93,7 +93,7 @@ class Modes:
                 rows, sizes = self._jump_sizes(self._at_nodes(name))
                 volumes = np.nan_to_num(pencil.mass / density)[rows]
                 # A mode hardly enters a high barrier, which then acts as a wall does.
-                walls = self._pencil.least_conductance(rows)[:, None]
+                walls = pencil.least_conductance(rows)[:, None]
                 weights = np.minimum((sizes * volumes)[:, None] * factor, walls) / 2
                 local += (weights * self._vectors[rows] ** 2).sum(axis=0)
         if problem.diffusion is not None:
@@ -112,9 +112,8 @@ class Modes:
         with together(self._pencil.comm):
             points = self._lattice.points(self._pencil.indices)
             values = values_at(name, getattr(self._problem, name), points)
-        return np.where(
-            np.isfinite(values) & ((values > 0) | (name == "potential")), values, np.nan
-        )
+        is_valid = np.isfinite(values) & ((values > 0) | (name == "potential"))
+        return np.where(is_valid, values, np.nan)
 
     def _jump_sizes(self, values: Floats) -> tuple[Integers, Floats]:
         """The unknowns near a jump, and each one's share of its height.

@@ -147,9 +147,8 @@ def transfer(
     stencil: Stencil, rows: slice, axes: int, keep: bool, weights: Floats, x: Floats, ghosts: Floats
 ) -> None:
     """x = weights (keep x + Σ conductance x[neighbour]), along the axes in a bit mask."""
-    if _call(
-        "transfer", stencil, x.shape[1], rows.start, rows.stop, x, ghosts, weights, axes, keep
-    ):
+    sizes = (x.shape[1], rows.start, rows.stop)
+    if _call("transfer", stencil, *sizes, x, ghosts, weights, axes, keep):
         return
     result = x[rows].copy() if keep else np.zeros_like(x[rows])
     for direction, (conductance, others) in enumerate(_edges(stencil, rows, x, ghosts)):
@@ -189,9 +188,8 @@ def add_product(target: Floats, basis: Floats, factors: Floats) -> None:
     """target += basis @ factors in single precision; BLAS is slow on so few columns."""
     factors = np.ascontiguousarray(factors, dtype=np.float32)
     suits_blas = target.shape[1] < 8 <= basis.shape[1]
-    if suits_blas or not _call(
-        "add_product", *basis.shape, target.shape[1], basis, factors, target
-    ):
+    sizes = (*basis.shape, target.shape[1])
+    if suits_blas or not _call("add_product", *sizes, basis, factors, target):
         target += basis @ factors
 
 

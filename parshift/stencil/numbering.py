@@ -87,9 +87,8 @@ class Numbering:
             opposite = self.indices[:, rows]
             opposite[axis] = periods[axis] - 1 - opposite[axis]
             mail = Mail(self._comm, self._boxes, opposite)
-            neighbours[2 * axis + side, rows] = mail.reply(
-                self.rows_at(mail.indices) + self._first_row
-            )
+            numbers = self.rows_at(mail.indices) + self._first_row
+            neighbours[2 * axis + side, rows] = mail.reply(numbers)
         return neighbours
 
     def edges(self, sample: Sample, in_runs: bool) -> Edges:
@@ -148,18 +147,16 @@ def _exchange_faces(comm: MPI.Comm, boxes: Boxes, axis: int, numbers: Integers) 
             comm=comm,
         )
         shape = np.array([stop - start for start, stop in owned(cleanup, dmda).getRanges()])[::-1]
-        faces, ghosted = (
-            owned(cleanup, v) for v in (dmda.createGlobalVec(), dmda.createLocalVec())
-        )
+        faces = owned(cleanup, dmda.createGlobalVec())
+        ghosted = owned(cleanup, dmda.createLocalVec())
         faces.set(WALL)
         ghosted.set(WALL)
         layers = np.moveaxis(numbers, -1 - axis, 0)
         inner = tuple(slice(1, count - 1) for count in layers.shape[1:])
         used = tuple(slice(count - 2) for count in layers.shape[1:])
         with faces as entries:
-            np.moveaxis(entries.reshape(shape), -1 - axis, 0)[(..., *used)] = layers[[1, -2]][
-                (..., *inner)
-            ]
+            sent = np.moveaxis(entries.reshape(shape), -1 - axis, 0)
+            sent[(..., *used)] = layers[[1, -2]][(..., *inner)]
         dmda.globalToLocal(faces, ghosted)
         received = np.moveaxis(ghosted.array_r.reshape(shape + 2), -1 - axis, 0)
         for end in (0, -1):

@@ -115,9 +115,8 @@ class StencilPencil(Pencil):
         _, potential, mass, _ = cells.amounts
         terms = cells.wall_edges.conductances(cells.least_distance)
         total = potential + np.bincount(cells.wall_edges.row, terms, len(mass))
-        return cls(
-            comm, grid, indices, Stencil.of_rows(neighbours, conductance, total, mass), cells
-        )
+        stencil = Stencil.of_rows(neighbours, conductance, total, mass)
+        return cls(comm, grid, indices, stencil, cells)
 
     def _localise(self, stencil: Stencil) -> tuple[Integers, Integers]:
         """The other ranks' rows that are neighbours, and the runs' neighbours in local numbers."""
@@ -201,14 +200,8 @@ class StencilPencil(Pencil):
 
     def distinct_rows(self) -> Sequence[slice | Integers]:
         stencil = self.stencil
-        if (
-            self.cells
-            or stencil.conductance_varies
-            or stencil.reaction_varies
-            or not self.local_size
-        ):
-            return self.batches()
-        return [stencil.starts[:-1]]
+        varies = self.cells or stencil.conductance_varies or stencil.reaction_varies
+        return self.batches() if varies or not self.local_size else [stencil.starts[:-1]]
 
     @cached_property
     def likely_bottom(self) -> float:
@@ -248,9 +241,8 @@ class StencilPencil(Pencil):
         else:
             uncut = self.stencil.conductances.min(axis=0)
         density = float(global_sum(self.comm, self.mass.sum())) / self._volume
-        return EPS * (
-            4 * self.dim * global_max(self.comm, uncut) / density + abs(self.likely_bottom)
-        )
+        norm = 4 * self.dim * global_max(self.comm, uncut) / density
+        return EPS * (norm + abs(self.likely_bottom))
 
     @cached_property
     def weyl_law(self) -> WeylLaw:

@@ -42,9 +42,8 @@ class Stencil:
         cls, neighbours: Integers, conductance: Floats, potential: Floats, mass: Floats
     ) -> "Stencil":
         """Each row is a run of its own."""
-        return cls(
-            np.arange(len(mass) + 1, dtype=np.int32), neighbours, conductance, potential, mass
-        )
+        starts = np.arange(len(mass) + 1, dtype=np.int32)
+        return cls(starts, neighbours, conductance, potential, mass)
 
     @property
     def run_count(self) -> int:

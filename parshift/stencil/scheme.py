@@ -41,7 +41,7 @@ _UNSEEN_SHARE = 0.002
 _BYTES_PER_NODE, _BYTES_PER_CELL, _BYTES_PER_UNKNOWN, _BYTES_PER_UNIFORM_UNKNOWN = 30, 80, 220, 50
 """The peak during assembly; nodes have cells unless the walls are plain. They decide only whether a
 grid is refused as too large."""
-_CUT_SLACK = 100
+_CUT_ROUNDINGS = 100
 """A cut comes from a root or an intersection, so it is rounded worse than a coefficient."""
 
 
@@ -257,15 +257,15 @@ class StencilSymmetry(GridSymmetry):
         neighbours, conductance = pencil.neighbours(), pencil.conductance()
         is_inner = np.all([pencil.has_inner_edges(axis) for axis in range(pencil.dim)], axis=0)
         # The measures of a cut cell have the rounding of a whole one's.
-        slack = np.where(is_inner, 1, _CUT_SLACK) / pencil.shares
+        roundings = np.where(is_inner, 1, _CUT_ROUNDINGS) / pencil.shares
         # The mass is positive, so this compares the domains too.
-        yield pencil.mass, pencil.mass, slack * pencil.mass
+        yield pencil.mass, pencil.mass, roundings * pencil.mass
         whole = pencil.least_conductance(slice(None)) / pencil.shares
         if pencil.has_potential:
             sizes = np.abs(np.concatenate([pencil.potential, pencil.ghosts(pencil.potential)]))
             nearby = sizes[neighbours].max(axis=0)
-            yield pencil.potential, pencil.potential, slack * (np.abs(pencil.potential) + nearby)
-            yield total, total, _CUT_SLACK * (whole + np.abs(total))
+            yield pencil.potential, pencil.potential, roundings * (sizes[: len(total)] + nearby)
+            yield total, total, _CUT_ROUNDINGS * (whole + np.abs(total))
         # The sign keeps a cut edge from matching a whole one.
         signed = np.where(neighbours == WALL, -conductance, conductance)
         for k, (axis, sign) in enumerate(zip(*isometry, strict=True)):
@@ -273,4 +273,5 @@ class StencilSymmetry(GridSymmetry):
                 here, there = 2 * axis + side, 2 * k + (side if sign > 0 else 1 - side)
                 # A cut at θ conducts c = whole / θ, which an error in θ changes by c² / whole.
                 sizes = np.maximum(conductance[here], whole)
-                yield signed[here], signed[there], slack * pencil.shares * sizes * (sizes / whole)
+                sizes = sizes * (sizes / whole)
+                yield signed[here], signed[there], roundings * pencil.shares * sizes

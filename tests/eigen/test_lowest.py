@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from parshift.eigen import find
 from parshift.eigen.find import find_eigenpairs
-from parshift.eigen.nested import hierarchy, lowest, preconditioner
+from parshift.eigen.nested import hierarchy, lowest
 from parshift.eigen.nested.hierarchy import Hierarchy
 from parshift.eigen.pairs import SpectralWindow
 from parshift.multigrid.cost import lowest_seconds
@@ -143,7 +143,7 @@ def test_multigrid_gives_way_once_it_has_cost_as_much_as_the_direct_solver(
 @pytest.mark.parametrize("package", ["hypre", "gamg"])
 def test_thin_stiff_layers_turn_to_algebraic_multigrid(package, no_window, monkeypatch, caplog):
     if package == "gamg":
-        monkeypatch.setattr(preconditioner, "_has_hypre", lambda: False)
+        monkeypatch.setattr(lowest, "_has_hypre", lambda: False)
     # On so small a grid, a finer coarsest grid would be affordable and would serve instead.
     depths = Hierarchy.lowest_depths
     monkeypatch.setattr(Hierarchy, "lowest_depths", lambda *args: depths(*args)[:1])

@@ -5,8 +5,9 @@ import pytest
 from scipy.optimize import brentq
 
 from benchmarks import stress
+from parshift.eigen import find
 from parshift.eigen.find import find_eigenpairs
-from parshift.eigen.nested import iteration, window
+from parshift.eigen.nested import window
 from parshift.eigen.nested.hierarchy import Hierarchy
 from parshift.eigen.nested.probe import counts_hold
 from parshift.eigen.pairs import SpectralWindow
@@ -77,17 +78,17 @@ def test_the_probe_notices_a_mode_missing_from_the_block(monkeypatch):
 
 
 def test_inertia_certifies_multigrid_and_catches_a_wrong_index(monkeypatch):
-    from parshift.eigen import find
+    iterate = find._nested_iteration
 
     def one_too_many_below(*arguments):
-        found = iteration.nested_iteration(*arguments)
+        found = iterate(*arguments)
         return SpectralWindow(found.values, found.vectors, found.below + 1)
 
     spectrum = box_spectrum((1, 1), (80, 80))
     with discretize("square", 80) as disc:
         pairs = find_eigenpairs(disc.pencil, Nearest(79), "multigrid", certify=True)
         assert (pairs.solver, pairs.certified) == ("multigrid", True)
-        monkeypatch.setattr(find, "nested_iteration", one_too_many_below)
+        monkeypatch.setattr(find, "_nested_iteration", one_too_many_below)
         pairs = find_eigenpairs(disc.pencil, Nearest(79), "multigrid", certify=True)
         assert "inertia does not confirm" in pairs.warnings[0]
         assert_pairs(disc.pencil, pairs, spectrum, [4])

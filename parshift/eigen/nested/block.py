@@ -35,8 +35,6 @@ _log = logging.getLogger("parshift")
 _GUARD_WEIGHT = 1e-2
 """Of a guard vector in the Krylov method's norm. One next to a mode outside the block cannot
 converge, and with full weight it would hold up the wanted ones."""
-_LEAST_NORM_ROUNDINGS = 1e-3
-"""Residuals are divided by their norms for the solve; this keeps the divisor positive."""
 _RESIDUAL_SAFETY = 0.9
 """Of the tolerance, so that the residuals still meet it when they are finally recomputed."""
 _GUARD_COUPLING = 0.25
@@ -107,9 +105,8 @@ class RitzBlock:
         distances = np.maximum(wanted[0] - values, values - wanted[1])
         terms = (norms / ratios) ** 2 / (distances * bounds.gaps(np.array(wanted)).min())
         terms[(distances <= 0) | (excess <= 1)] = 0
-        allowed = (
-            math.inf if terms.sum() <= _GUARD_COUPLING else _GUARD_COUPLING / (terms > 0).sum()
-        )
+        total = terms.sum()
+        allowed = math.inf if total <= _GUARD_COUPLING else _GUARD_COUPLING / (terms > 0).sum()
         return np.where(distances <= 0, excess, np.minimum(excess, np.sqrt(terms / allowed)))
 
     def _norm_ratios(self) -> Floats | float:
@@ -127,7 +124,8 @@ class RitzBlock:
         pencil, columns = self.pencil, np.flatnonzero(cycles)
         # Columns that are solved together take as many cycles as the slowest of them.
         columns = columns[np.argsort(-cycles[columns], kind="stable")]
-        scales = np.maximum(self.residual_norms, _LEAST_NORM_ROUNDINGS * pencil.rounding)
+        # Residuals are divided by their norms for the solve, and a norm may be zero.
+        scales = np.maximum(self.residual_norms, EPS * pencil.rounding)
         scales = scales / np.where(wanted, 1, _GUARD_WEIGHT) * self._residual_unit
         solver.correct(self.vectors, self._residuals, self.values, scales, columns, cycles)
         self.rayleigh_ritz()

@@ -72,9 +72,8 @@ class WeylEstimate(NamedTuple):
     def of(cls, pencil: Pencil, selection: Selection) -> "WeylEstimate":
         law = pencil.weyl_law
         if isinstance(selection, Indices):
-            return cls(
-                law.value(selection.last), selection.last - selection.first + 1, selection.last
-            )
+            pairs: float = selection.last - selection.first + 1
+            return cls(law.value(selection.last), pairs, selection.last)
         if isinstance(selection, Between):
             low, high = (min(end, pencil.upper_bound) for end in (selection.low, selection.high))
             last = min(law.count(high), pencil.size)
@@ -109,12 +108,11 @@ class Hierarchy:
         self._units = Units.of(pencil)
         # Each grid is priced several times, and a price takes collective calls.
         self._coarsest_cost = cache(_coarsest_cost)
-        self._extend(
-            lambda grid: (
-                wave_number * 2 * min(axes_to_coarsen(grid).values()) <= MOST_RADIANS_PER_CELL
-            ),
-            expected.pairs,
-        )
+
+        def keeps_the_modes(grid: StencilPencil) -> bool:
+            return wave_number * 2 * min(axes_to_coarsen(grid).values()) <= MOST_RADIANS_PER_CELL
+
+        self._extend(keeps_the_modes, expected.pairs)
         self.resolving = self.coarsenings.copy()
 
     def _extend(self, may_coarsen: Callable[[StencilPencil], bool], pairs: float) -> None:

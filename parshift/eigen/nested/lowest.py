@@ -6,6 +6,10 @@ conjugate gradients solve its correction equations. A probe then looks for a mod
 lacks, and any that it finds joins the block. So holes, wells and disorder that the coarse grids
 misjudge cost steps, where they would end an attempt of `window.py`.
 
+Coarse grids misplace the eigenvalues, so each has a shift of its own in the V-cycle. Some
+coefficients defeat those grids, such as a stiff layer thinner than a coarse cell. PETSc's algebraic
+multigrid is then the last resort: a cycle of it costs several of ours.
+
 The constants were chosen by trial, and affect time alone as long as they are positive.
 """
 
@@ -16,17 +20,22 @@ from contextlib import ExitStack
 from itertools import count, islice
 
 import numpy as np
+from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers
 from parshift.eigen.nested.block import GapBounds, RitzBlock, Target, cycles_needed, interpolated
-from parshift.eigen.nested.preconditioner import DefiniteCycle
+from parshift.eigen.nested.hierarchy import Budget
 from parshift.eigen.nested.probe import descent, missed_mode
 from parshift.eigen.pairs import SpectralWindow
 from parshift.eigen.slicing.slices import Slicer
 from parshift.errors import ConvergenceError
+from parshift.linalg.factor import Factor
+from parshift.linalg.matrices import assemble, owned
+from parshift.memory import available_bytes
 from parshift.multigrid.coarsening import Coarsening, single
 from parshift.multigrid.conjugate_gradients import Complement, TruncatedCG
 from parshift.multigrid.cost import cycle_seconds, ritz_seconds
+from parshift.multigrid.cycle import Level, VCycle
 from parshift.problem.selection import Between, Indices
 
 _log = logging.getLogger("parshift")
@@ -44,9 +53,28 @@ _FIRST_RATE, _BEST_RATE, _WORST_RATE = 0.2, 0.1, 0.8
 _POOR_RATE, _TRIAL_STEPS = 0.6, 5
 """The V-cycle is replaced if its steps leave more of an error, in the second half of a trial."""
 _STEPS_ON_CHEAP_GRIDS, _STEPS_ON_OTHERS = 8, 4
+"""The most steps on a coarse grid."""
 _SETTLED = 0.05
 """A coarse grid is left once a step moves no wanted value by this share of the guards' span."""
 _MOST_STEPS = 100
+_SHIFT_IN_SPANS, _SHIFT_IN_DRIFTS = 0.2, 0.05
+"""How far below the lowest Ritz value the shift lies: in spans of the wanted values, and in that
+value's change since the coarsest grid."""
+_SETUP_IN_CYCLES, _CYCLE_IN_CYCLES, _BYTES_PER_UNKNOWN = 100, 4, 800
+"""What algebraic multigrid costs, with the times in V-cycles of ours."""
+_ALGEBRAIC_PREFIX = "mg_algebraic_"
+_ALGEBRAIC_DEFAULTS: dict[str, dict[str, object]] = {
+    # One Gauss-Seidel sweep each way keeps the cycle symmetric, and HMIS keeps it sparse.
+    "hypre": {
+        "pc_hypre_boomeramg_no_CF": 1,
+        "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+        "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+    },
+    "gamg": {"pc_gamg_threshold": 0.02},
+}
 
 
 def block_size(wanted: float) -> int:
@@ -78,7 +106,7 @@ class LowestIteration:
             raise ConvergenceError(f"a block of {size} modes would take too much time or memory")
         end = inertia.find_count(size, size + 2 * _LEAST_GUARDS + size // 4, upper=True)
         self.window = slicer.window(inertia.bottom, end).part(0, size)
-        self._preconditioner = DefiniteCycle(inertia.solver, self._budget)
+        self._preconditioner = _DefiniteCycle(slicer.solver, self._budget)
         self._seeds, self._probes, self._is_cycle_poor = 0, count(), False
 
     def advance(self, coarsening: Coarsening) -> None:
@@ -217,11 +245,8 @@ class LowestIteration:
         """Returns whether the probe found one."""
         self._update_preconditioner(block)
         found = missed_mode(self._descent(block, self._probe_point(block)), rough)
-        _log.debug(
-            "%d unknowns: the probe found %s",
-            block.pencil.size,
-            "none" if found is None else "a mode",
-        )
+        outcome = "none" if found is None else "a mode"
+        _log.debug("%d unknowns: the probe found %s", block.pencil.size, outcome)
         if found is not None:
             self._budget.require_memory(len(block.values) + 1)
             block.extend(found)
@@ -250,3 +275,97 @@ class LowestIteration:
 
     def _mean_gap(self, values: Floats) -> float:
         return self._target.fine.weyl_law.reach(float(values[0]), 1)
+
+
+class _DefiniteCycle:
+    """A `Preconditioner` that charges its work to a budget. Collective."""
+
+    def __init__(self, coarsest: Factor, budget: Budget) -> None:
+        self._coarsest, self._budget = coarsest, budget
+        self.cycle = VCycle(coarsest, symmetric=True)
+        self.shift = math.nan
+        self._algebraic: _AlgebraicCycle | None = None
+        self._history: list[Floats] = []
+        """The Ritz values on each coarser grid."""
+        self._limits: list[float] = []
+        """For each finer grid, a shift up to which the diagonal of A − σM is safely positive."""
+
+    def add_level(self, coarsening: Coarsening, coarse_values: Floats) -> None:
+        self._history.append(coarse_values)
+        self._limits.append(coarsening.fine.least_diagonal(0.5))
+        self.cycle.levels.append(Level.plain(coarsening))
+
+    def follow(self, lowest: Floats, gap: float) -> None:
+        """Set the shifts, from the wanted Ritz values and the mean gap between eigenvalues.
+
+        No grid's shift comes nearer to one of these eigenvalues than the finest grid's does.
+        """
+        if self._algebraic:
+            return
+        count = min(len(lowest), *map(len, self._history))
+        values = [each[:count] for each in (*self._history, lowest)]
+        span, drift = max(float(lowest[-1] - lowest[0]), gap), abs(float(lowest[0] - values[0][0]))
+        shift = float(lowest[0]) - _SHIFT_IN_SPANS * span - _SHIFT_IN_DRIFTS * drift
+        self.shift = shift = min(shift, self._limits[-1])
+        for index in reversed(range(len(self._history))):
+            shift -= float((values[index + 1] - values[index]).max())
+            shift = min(shift, self._limits[index - 1]) if index else shift
+            self.cycle.levels[index].drift = self.shift - shift
+        # The coarsest grid is factored again only if its shift is far off.
+        distance = float(values[0][0]) - shift
+        if not distance / 2 < values[0][0] - self._coarsest.shift < 2 * distance:
+            self._coarsest.set_shift(shift)
+
+    def turn_algebraic(self, cleanup: ExitStack) -> None:
+        """From now on use algebraic multigrid on the present grid, if there is room for it."""
+        grid = self.cycle.finest
+        if _BYTES_PER_UNKNOWN * grid.fine.size < available_bytes(grid.fine.comm):
+            _log.info("the coarse grids miss the coefficients; turning to algebraic multigrid")
+            self._budget.spend(grid.fine, _SETUP_IN_CYCLES, 0)
+            self._algebraic = _AlgebraicCycle(grid, cleanup)
+            self.shift = grid.fine.lower_bound
+
+    def __call__(self, residuals: Floats, out: Floats) -> None:
+        pencil, width = self.cycle.finest.fine, out.shape[1]
+        if self._algebraic:
+            self._budget.spend(pencil, _CYCLE_IN_CYCLES * width, 0)
+            self._algebraic(residuals, out)
+        else:
+            self._budget.spend(pencil, width, 0)
+            self.cycle.improve(out, residuals, np.full(width, self.shift), from_zero=True)
+
+
+def _has_hypre() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("hypre"))
+
+
+class _AlgebraicCycle:
+    """A `Preconditioner`. Collective; `cleanup` destroys its PETSc objects.
+
+    It is positive definite only if its matrix is, so the shift lies below the whole spectrum.
+    """
+
+    def __init__(self, grid: Coarsening, cleanup: ExitStack) -> None:
+        pencil, options = grid.fine, PETSc.Options(_ALGEBRAIC_PREFIX)
+        self._unit = grid.units.stiffness
+        matrix = owned(cleanup, assemble(pencil, pencil.lower_bound))
+        self._source, self._target = (owned(cleanup, vector) for vector in matrix.createVecs())
+        self._pc = pc = owned(cleanup, PETSc.PC().create(pencil.comm))
+        kind = options.getString("pc_type", "hypre" if _has_hypre() else "gamg")
+        with ExitStack() as defaults:
+            for name, value in _ALGEBRAIC_DEFAULTS.get(kind, {}).items():
+                if not options.hasName(name):
+                    options.setValue(name, value)
+                    defaults.callback(options.delValue, name)
+            pc.setOptionsPrefix(_ALGEBRAIC_PREFIX)
+            pc.setType(kind)
+            pc.setOperators(matrix)
+            pc.setFromOptions()
+            pc.setUp()
+
+    def __call__(self, residuals: Floats, out: Floats) -> None:
+        for residual, column in zip(residuals.T, out.T, strict=True):
+            with self._source as entries:
+                entries[:] = residual
+            self._pc.apply(self._source, self._target)
+            np.multiply(self._target.array_r, self._unit, out=column, casting="unsafe")

@@ -39,7 +39,7 @@ from parshift.eigen.nested.hierarchy import (
 )
 from parshift.eigen.nested.probe import counts_hold
 from parshift.eigen.pairs import SpectralWindow
-from parshift.eigen.slicing.inertia import InertiaCounts, InertiaPoint
+from parshift.eigen.slicing.inertia import SHIFT_SPREAD, InertiaCounts, InertiaPoint
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import SAME_EIGENVALUE
 from parshift.errors import ConvergenceError
@@ -71,14 +71,14 @@ _MOST_STEPS, _MOST_STALLS, _STALL_RATIO = 30, 2, 0.7
 """An attempt fails after more steps, or more FGMRES steps that keep this share of the residual."""
 # The coarsest grid's window. One that is too narrow fails the later checks and costs a retry; one
 # that is too wide costs time on every grid.
-_RESOLUTION_SLACK = 1.2
+_RESOLUTION_MARGIN = 1.2
 """On `MOST_RADIANS_PER_CELL`, as the grid was chosen from an estimate of the eigenvalues."""
 _MOST_DRIFT_SHARE = 0.25
 """Of the wanted modes' height in the spectrum. More drift needs a finer grid, not more guards."""
 _ENOUGH_RADIUS = 0.85
 """An existing count this far out serves as an end of the window, which saves a factorisation."""
-_COUNT_SPREAD, _SHIFT_OFFSET = 1 / 50, 1 / 20
-"""In radii: how far from its aim a count may be, and from the centre a shift that is reused."""
+_SHIFT_OFFSET = 1 / 20
+"""In radii: how far from the centre a shift may be, for its factors to be reused."""
 _SHIFT_RADIUS_SHARE = 0.6
 """Of the pairs asked for, how many are first expected on each side of a user's shift."""
 _SPARE_PAIRS = 3
@@ -102,14 +102,13 @@ class WindowIteration:
     """One attempt. `window` holds the pairs on the grid reached so far. Collective."""
 
     def __init__(self, slicer: Slicer, target: Target, policy: RetryPolicy) -> None:
-        self._target = target
-        self._policy = policy
+        self._target, self._policy = target, policy
         self.window, self._bounds, self._drift_to_come, radius = _coarsest_window(
             slicer, target, policy
         )
         self._next_shifts = self.window.values
         self._last_drift, self._total_drift = math.nan, 0.0
-        self._cycle = VCycle(slicer.inertia.solver, self.window.vectors, radius)
+        self._cycle = VCycle(slicer.solver, self.window.vectors, radius)
 
     def advance(self, coarsening: Coarsening) -> None:
         """Go from the coarse grid of this coarsening to its fine grid."""
@@ -129,16 +128,18 @@ class WindowIteration:
                 self._step(block, solver, _COARSE_CYCLES * everything, wanted)
                 after = block.residual_norms[wanted].max(initial=0)
                 if after > self._target.tolerances.residual_limits(block.values).max():
-                    self._watch((after / before) ** (1 / _COARSE_CYCLES))
+                    self._require_rate((after / before) ** (1 / _COARSE_CYCLES))
             self._record_drifts(block.drifts())
             if finest:
                 self._converge(block, solver)
         self.window, self._next_shifts = block.window, block.extrapolated_values()
-        self._wanted_interval(self.window)
+        ends = self._wanted_interval(self.window)
         if finest:
-            self._probe()
+            shifts = np.array(ends if self.window.below else ends[1:])
+            if not counts_hold(self._cycle, self.window.vectors, shifts):
+                raise ConvergenceError("the coarse grids may have missed a mode")
 
-    def _watch(self, rate: float) -> None:
+    def _require_rate(self, rate: float) -> None:
         if rate > self._policy.slowest_rate:
             raise ConvergenceError("the V-cycles converge slowly")
 
@@ -149,12 +150,6 @@ class WindowIteration:
         self._target.budget.spend(block.pencil, spent, len(cycles))
         block.step(solver, cycles, wanted)
         self._target.offer(block)
-
-    def _probe(self) -> None:
-        low, high = self._wanted_interval(self.window)
-        shifts = np.array([low, high] if self.window.below else [high])
-        if not counts_hold(self._cycle, self.window.vectors, shifts):
-            raise ConvergenceError("the coarse grids may have missed a mode")
 
     @property
     def _margin(self) -> float:
@@ -224,7 +219,7 @@ class WindowIteration:
                 rate = min(max(observed, _BEST_RATE), _WORST_RATE)
                 stalls += solver.krylov and after > _STALL_RATIO * before
                 if observed > _KRYLOV_RATE:
-                    self._watch(observed)
+                    self._require_rate(observed)
                     solver.krylov = True
                 if stalls > _MOST_STALLS:
                     break
@@ -239,7 +234,7 @@ def _coarsest_window(
     The slicer's solver is left factored near the window's centre.
     """
     inertia, selection = slicer.inertia, target.selection
-    pencil, law = inertia.solver.pencil, inertia.law
+    pencil, law = slicer.solver.pencil, inertia.law
     assert isinstance(pencil, StencilPencil)
     low, high = _first_bracket(pencil, inertia, selection, policy)
     window = slicer.window(low, high)
@@ -248,7 +243,7 @@ def _coarsest_window(
         window, low, high = slicer.widened(window, low, high, *inertia.bracket(selection))
         wanted = target.interval(window)
     radians = target.fine.wave_number(wanted[1]) * min(pencil.spacing) if wanted else math.inf
-    if wanted is None or radians > _RESOLUTION_SLACK * MOST_RADIANS_PER_CELL:
+    if wanted is None or radians > _RESOLUTION_MARGIN * MOST_RADIANS_PER_CELL:
         raise ConvergenceError("the coarsest grid does not resolve the modes asked for")
 
     height = max(wanted[1], law.value(1)) - law.value(0) + law.reach(wanted[1], 1)
@@ -267,9 +262,8 @@ def _coarsest_window(
     if upper.below == lower.below:
         upper = inertia.find_count(upper.below + 1, upper.below + 1 + _SPARE_PAIRS, upper=True)
     window, low, high = slicer.widened(window, low, high, lower, upper)
-    if not abs(inertia.solver.shift - centre) < _SHIFT_OFFSET * radius:
-        spread = _COUNT_SPREAD * radius
-        inertia.count_within(centre - spread, centre + spread, for_solving=True)
+    if not abs(slicer.solver.shift - centre) < _SHIFT_OFFSET * radius:
+        inertia.factor_near(centre, radius)
     return window, GapBounds(low.value if low.below else -math.inf, high.value), drift, radius
 
 
@@ -303,7 +297,7 @@ def _centre_and_radius(
 
 
 def _count_beyond(inertia: InertiaCounts, centre: float, radius: float, side: int) -> InertiaPoint:
-    return inertia.count_past(centre + side * radius, side, _COUNT_SPREAD * radius)
+    return inertia.count_past(centre + side * radius, side, SHIFT_SPREAD * radius)
 
 
 def _expected_drift(pencil: StencilPencil, window: SpectralWindow, value: float) -> float:

@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 from parshift.arrays import Floats
-from parshift.eigen.tolerances import SAME_EIGENVALUE, Tolerances
+from parshift.eigen.tolerances import ROUNDING_MARGIN, SAME_EIGENVALUE, Tolerances
 from parshift.errors import IndefinitePencil
 from parshift.linalg.factor import Factor
 from parshift.linalg.mumps import MOST_SHIFTS_TRIED, UnusableShift, has_small_fronts
@@ -20,18 +20,18 @@ from parshift.problem.selection import Between, Indices, Nearest, Selection
 PAIRS_PER_SLICE = 100
 """Larger slices need fewer factorisations, and more orthogonalisation and memory."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_TOP_MARGIN = 1e-3
-"""Of the spectrum's width: puts the top point strictly above the highest eigenvalue."""
 _CLUSTER_CLEARANCE, _ROUNDING_CLEARANCE = 30, 8
 """A count keeps this many cluster widths, and rounding errors, from a given value. Less could
 split a multiple eigenvalue, and so change the multiplicity that is reported."""
-_NARROWEST_CLUSTERS, _NARROWEST_ROUNDINGS = 1000, 16
-"""The search never splits a bracket narrower than this, in the same two units. A step of this
+_NARROWEST_CLUSTERS = 1000
+"""The search never splits a bracket of fewer cluster widths, or one within rounding. A step of this
 width leaves an eigenvalue behind, and passes few others."""
 LEAST_SPARE, _MOST_SPARE = 4, 16
 """Pairs beyond a selection that may be computed, to spare the factorisations of a closer search."""
 AIM_SPREAD = 1 / 8
 """Of a mean gap or the bracket: how far from its aim a count may be taken."""
+SHIFT_SPREAD = 1 / 50
+"""The same for a shift at the centre of a slice or a window, as a share of its size."""
 _WEYL_GUESSES = 2
 """Guesses by Weyl's law within a bracket, before bisection takes over."""
 
@@ -51,9 +51,10 @@ class InertiaCounts:
         self.solver = solver
         self.tolerances = tolerances
         self.law = pencil.weyl_law
-        width = pencil.upper_bound - pencil.lower_bound
         self.bottom = InertiaPoint(pencil.lower_bound, 0)
-        self.top = InertiaPoint(pencil.upper_bound + _TOP_MARGIN * width, pencil.size)
+        # The highest eigenvalue may equal its bound.
+        top = pencil.upper_bound + self._narrowest(pencil.lower_bound, pencil.upper_bound)
+        self.top = InertiaPoint(top, pencil.size)
         self._points = [self.bottom, self.top]
         self._draws = 0
         self._bottom_is_proven = pencil.has_proven_bounds
@@ -101,11 +102,18 @@ class InertiaCounts:
                 if not attempts_left:
                     raise
 
+    def factor_near(self, centre: float, size: float) -> InertiaPoint:
+        """Leave the solver factored near the centre of an interval of this size."""
+        spread = SHIFT_SPREAD * size
+        return self.count_within(centre - spread, centre + spread, for_solving=True)
+
     def count_at(self, value: float, retries: int = MOST_SHIFTS_TRIED) -> InertiaPoint:
         """The count at a value, or just above it if no factorisation succeeds there."""
         known = next((point for point in self._points if point.value == value), None)
-        if known is not None or not self.bottom.value < value < self.top.value:
-            return known or (self.bottom if value < self.top.value else self.top)
+        if known is not None:
+            return known
+        if not self.bottom.value < value < self.top.value:
+            return self.bottom if value < self.top.value else self.top
         try:
             return self._count(value)
         except UnusableShift:
@@ -187,7 +195,9 @@ class InertiaCounts:
             else:
                 share = (count - inner[1]) / (outer[1] - inner[1])
                 radius = inner[0] + share * (outer[0] - inner[0])
-        return high - count if high == self.top.below else low + excess // 2 if low else 0
+        if high == self.top.below:
+            return high - count
+        return low + excess // 2 if low else 0
 
     def find_count(self, least: int, most: int, upper: bool) -> InertiaPoint:
         """A point with from `least` to `most` eigenvalues below it.
@@ -242,7 +252,7 @@ class InertiaCounts:
         return self.bracket_by_index(selection)
 
     def _narrowest(self, *values: float) -> float:
-        return self._resolution(_NARROWEST_CLUSTERS, _NARROWEST_ROUNDINGS, *values)
+        return self._resolution(_NARROWEST_CLUSTERS, ROUNDING_MARGIN, *values)
 
     def _resolution(self, clusters: float, roundings: float, *values: float) -> float:
         cluster = SAME_EIGENVALUE * self.tolerances.scale(*values)

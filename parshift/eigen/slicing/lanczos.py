@@ -12,6 +12,8 @@ The pairs returned have passed a test of their true residuals, and their number 
 So the constants here affect time alone.
 """
 
+from functools import partial
+
 import numpy as np
 
 from parshift.arrays import Floats
@@ -39,6 +41,7 @@ _TESTS_PER_SLICE = 8
 _ESTIMATE_MARGIN = 10
 """Lanczos's own residual estimates must beat the tolerance by this, so one polish is enough."""
 _POLISHING_STEPS = 6
+"""Of inverse iteration, if rounding kept the true residuals above those estimates."""
 
 
 class BlockLanczos:
@@ -134,7 +137,7 @@ class BlockLanczos:
                 old[start:] += overlaps @ new
                 weighted = self._apply_mass(rows)
             gram = global_sum(comm, row_products(weighted, rows))
-            squares, axes = on_root(comm, lambda gram=gram: np.linalg.eigh(gram))  # type: ignore[misc]
+            squares, axes = on_root(comm, partial(np.linalg.eigh, gram))
             settled = done > 0 and squares[0] > _KEPT_SQUARE
             if done == _MOST_PASSES - 1:
                 # What still shrinks on every pass lies in the basis already.
@@ -205,9 +208,11 @@ def pairs_in_interval(
         inside = np.flatnonzero((least <= values) & (values <= most))
         inside = inside[np.argsort(-gaps[inside])[:count]]
         values, quotients, coefficients = values[inside], quotients[inside], coefficients[:, inside]
-        limits = np.full(len(values), tolerances.separation * radius)
-        if not has_neighbours:
-            # A value is off by at most residual² / its distance from the eigenvalues outside.
+        if has_neighbours:
+            limits = np.full(len(values), tolerances.separation * radius)
+        else:
+            # A value is off by at most residual² / its distance from the eigenvalues outside
+            # (Kato-Temple), and those lie beyond the interval's ends.
             squares = VALUE_ERROR * tolerances.scales(values) * np.abs(gaps[inside])
             limits = np.sqrt(squares) / _ESTIMATE_MARGIN
         limits = np.minimum(limits, tolerances.residual_limits(values) / _ESTIMATE_MARGIN)

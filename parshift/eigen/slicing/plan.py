@@ -3,15 +3,14 @@
 import logging
 import math
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from parshift.arrays import Floats
-from parshift.eigen.pairs import Eigenpairs, SpectralWindow, join_pairs, selected_pairs
-from parshift.eigen.slicing.inertia import InertiaCounts
+from parshift.eigen.pairs import Eigenpairs, join_pairs, selected_pairs
 from parshift.eigen.slicing.slices import Slicer, pairs_per_slice
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError
@@ -40,37 +39,27 @@ def slice_count(pencil: Pencil, pairs: int, groups: int = 1) -> int:
     return max(count, min(even, pairs // _FEWEST_SHARED_PAIRS)) if is_worthwhile else count
 
 
+@dataclass(eq=False)
 class SlicePlan:
     """Collective. Use it in a `with` block: it holds a factorisation.
 
     A slice is named by the two values that bound it, which mean the same on any partition.
     """
 
-    def __init__(
-        self,
-        pencil: Pencil,
-        selection: Selection,
-        tolerances: Tolerances,
-        keep_vectors: bool,
-        guesses: Floats | None = None,
-        estimator: ErrorEstimator | None = None,
-        factor: Factor | None = None,
-    ) -> None:
-        """A `factor` of this pencil is used instead of a new one, and is left open."""
-        self._factor = factor
-        self._pencil = pencil
-        self._selection = selection
-        self._tolerances = tolerances
-        self._keep_vectors = keep_vectors
-        self._guesses = guesses
-        self._estimator = estimator
-        self._planned = range(0)
+    pencil: Pencil
+    selection: Selection
+    tolerances: Tolerances
+    keep_vectors: bool
+    guesses: Floats | None = None
+    estimator: ErrorEstimator | None = None
+    factor: Factor | None = None
+    """The caller's, to be used instead of a new one. It is left open."""
 
     def __enter__(self) -> "SlicePlan":
         with ExitStack() as cleanup:
-            factor = self._factor or cleanup.enter_context(Factor(self._pencil))
-            self._inertia = InertiaCounts(factor, self._tolerances)
-            self._slicer = Slicer(self._inertia, self._guesses)
+            factor = self.factor or cleanup.enter_context(Factor(self.pencil))
+            self._slicer = Slicer(factor, self.tolerances, self.guesses)
+            self._planned = range(0)
             self._cleanup = cleanup.pop_all()
         return self
 
@@ -79,61 +68,46 @@ class SlicePlan:
 
     def on(self, pencil: Pencil) -> "SlicePlan":
         """The same plan for another copy of the pencil, held by other ranks."""
-        tolerances = Tolerances(pencil, self._tolerances.tolerance)
-        return SlicePlan(
-            pencil, self._selection, tolerances, self._keep_vectors, None, self._estimator
-        )
+        tolerances = Tolerances(pencil, self.tolerances.tolerance)
+        return replace(self, pencil=pencil, tolerances=tolerances, guesses=None, factor=None)
 
     def kept_bytes(self) -> float:
         """About what the selected vectors take, with the copy that joins the slices."""
-        law = self._pencil.weyl_law
-        low, high = map(law.count, law.span(self._selection))
-        return (
-            16.0 * self._pencil.size * min(high - low + 1, self._pencil.size) * self._keep_vectors
-        )
+        law = self.pencil.weyl_law
+        low, high = map(law.count, law.span(self.selection))
+        return 16.0 * self.pencil.size * min(high - low + 1, self.pencil.size) * self.keep_vectors
 
     def slices(self, groups: int = 1) -> list[Slice]:
         """Ascending slices, at least one, with about equal counts by Weyl's law."""
-        low, high = self._slicer.bracket(self._selection)
+        low, high = self._slicer.bracket(self.selection)
         self._planned = range(low.below, high.below)
-        count = slice_count(self._pencil, high.below - low.below, groups)
+        count = slice_count(self.pencil, high.below - low.below, groups)
         # Which pairs are nearest a shift can't be told from one slice.
-        if count < 2 or isinstance(self._selection, Nearest):
+        if count < 2 or isinstance(self.selection, Nearest):
             return [(low.value, high.value)]
-        law = self._inertia.law
+        law = self.pencil.weyl_law
         counts = np.linspace(law.count(low.value), law.count(high.value), count + 1)[1:-1]
         inner_ends = {value for value in map(law.value, counts) if low.value < value < high.value}
         return list(pairwise([low.value, *sorted(inner_ends), high.value]))
 
     def solve(self, start: float, stop: float) -> Eigenpairs:
         """The selected pairs in one slice of the plan; there may be none."""
-        inertia, slicer, selection = self._inertia, self._slicer, self._selection
-        low, high = inertia.count_at(start), inertia.count_at(stop)
+        pencil, slicer, selection = self.pencil, self._slicer, self.selection
+        low, high = slicer.inertia.count_at(start), slicer.inertia.count_at(stop)
         if self._planned:
             progress = (low.below - self._planned.start, len(self._planned))
-            _log.info(
-                "finding pairs on %d unknowns", self._pencil.size, extra={"progress": progress}
-            )
+            _log.info("finding pairs on %d unknowns", pencil.size, extra={"progress": progress})
         if isinstance(selection, Nearest):
             windows = iter([slicer.nearest_window(selection, low, high)])
         elif isinstance(selection, Indices):
             windows = slicer.windows(low, high, range(selection.first - 1, selection.last))
         else:
             windows = slicer.windows(low, high)
-        pairs = join_pairs([self._selected(window) for window in windows])
-        if inertia.solver.proves_counts:
+        wanted = selection, self.tolerances, self.keep_vectors, self.estimator
+        pairs = join_pairs([selected_pairs(pencil, window, *wanted) for window in windows])
+        if slicer.solver.proves_counts:
             return replace(pairs, certified=True)
         return replace(pairs, warnings=[_UNPROVEN])
-
-    def _selected(self, window: SpectralWindow) -> Eigenpairs:
-        return selected_pairs(
-            self._pencil,
-            window,
-            self._selection,
-            self._tolerances,
-            self._keep_vectors,
-            self._estimator,
-        )
 
     def solve_all(self) -> list[Eigenpairs]:
         """Open the plan, and solve its slices one after another."""

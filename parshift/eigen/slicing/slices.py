@@ -32,6 +32,7 @@ from parshift.eigen.slicing.lanczos import basis_size, pairs_in_interval
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE, Tolerances
 from parshift.errors import ConvergenceError
 from parshift.linalg.cost import MUMPS_FLOPS_PER_SECOND, factor_cost
+from parshift.linalg.factor import Factor
 from parshift.linalg.mumps import has_small_fronts
 from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes
@@ -51,8 +52,6 @@ _MOST_FAILURES = 12
 _WIDE_BLOCK_FLOPS = 30
 """What a start from guesses adds to the orthogonalisation, per unknown and squared count of pairs.
 It must cost less than the factorisation that it saves."""
-_SHIFT_SPREAD = 1 / 50
-"""How far from a slice's centre its shift may lie, in slice widths."""
 _FAR_ABOVE_ROUNDING = 1000
 """In rounding errors. A slice this narrow is not narrowed down before Lanczos, and the residual of
 a radial mode may keep this much in its central row, which is N times as stiff as the others."""
@@ -81,10 +80,12 @@ def fewest_slice_vectors(pencil: Pencil) -> int:
 class Slicer:
     """Finds the eigenpairs between inertia points. Collective."""
 
-    def __init__(self, inertia: InertiaCounts, guesses: Floats | None = None) -> None:
+    def __init__(
+        self, solver: Factor, tolerances: Tolerances, guesses: Floats | None = None
+    ) -> None:
         """`guesses` are approximate eigenvectors. Poor ones cost time, but change no answer."""
-        self.inertia = inertia
-        pencil = inertia.solver.pencil
+        self.solver, self.tolerances, pencil = solver, tolerances, solver.pencil
+        self.inertia = InertiaCounts(solver, tolerances)
         self._estimates, self._guesses = np.empty(0), np.empty((pencil.local_size, 0))
         if guesses is not None and guesses.shape[1]:
             block = np.array(guesses, pencil.dtype, order="C")
@@ -109,7 +110,7 @@ class Slicer:
 
         Slices with none of the `needed` places in the spectrum, counted from 0, are left out.
         """
-        pencil = self.inertia.solver.pencil
+        pencil = self.solver.pencil
         needed = needed or range(pencil.size)
         if low.below or needed.start:
             self.inertia.confirm_bottom()
@@ -134,7 +135,7 @@ class Slicer:
     ) -> SpectralWindow:
         """The pairs between two points, and more if one nearer the shift could lie outside."""
         inertia, window = self.inertia, self.window(low, high)
-        needed = deciding_interval(window, selection, inertia.tolerances)
+        needed = deciding_interval(window, selection, self.tolerances)
         if needed is None or not (
             (low.below == 0 or low.value < needed[0])
             and (high.below == inertia.top.below or needed[1] < high.value)
@@ -152,7 +153,7 @@ class Slicer:
         if found := self._indices_by_ends(selection):
             return found
         window = self.nearest_window(selection, *inertia.bracket(selection))
-        picked = positions(window, selection, inertia.tolerances)
+        picked = positions(window, selection, self.tolerances)
         return Indices(window.below + picked.start + 1, window.below + picked.stop)
 
     def _indices_by_ends(self, selection: Nearest) -> Indices | None:
@@ -163,14 +164,14 @@ class Slicer:
         inertia, count, reach = self.inertia, selection.count, LEAST_SPARE
         if 4 * reach >= count:
             return None
-        top = min(inertia.top.below, inertia.solver.pencil.usable_pairs)
+        top = min(inertia.top.below, self.solver.pencil.usable_pairs)
         below = min(max(inertia.expected_below(selection), 0), top - count)
         while 4 * reach < count:
             ends = (
                 Indices(max(k - reach, 0) + 1, min(k + reach, top)) for k in (below, below + count)
             )
             lower, upper = (self.window(*inertia.bracket(end)) for end in ends)
-            if found := _settled(lower, upper, selection, inertia.tolerances, inertia.top.below):
+            if found := _settled(lower, upper, selection, self.tolerances, inertia.top.below):
                 return found
             reach *= 4
         return None
@@ -190,7 +191,7 @@ class Slicer:
 
     def _affordable_pairs(self) -> int:
         """A slice may take half of the free memory."""
-        pencil = self.inertia.solver.pencil
+        pencil = self.solver.pencil
         size = pairs_per_slice(pencil)
         vectors = available_bytes(pencil.comm) / 2 / (8 * pencil.size)
         while size > _FEWEST_PAIRS_PER_SLICE and slice_vectors(size) > vectors:
@@ -204,7 +205,7 @@ class Slicer:
 
         The basis may be as large as that of the longest slice, where `size` pairs are aimed at.
         """
-        count, solver = high.below - low.below, self.inertia.solver
+        count, solver = high.below - low.below, self.solver
         start, stop = np.searchsorted(self._estimates, [low.value, high.value])
         if 2 * (stop - start) < count:
             return None
@@ -213,13 +214,9 @@ class Slicer:
         if not fits or extra_seconds > factor_cost(solver.pencil).factor_seconds:
             return None
         if low.below or solver.shift != high.value:
-            self._factor_at_centre(low, high)
+            self.inertia.factor_near((low.value + high.value) / 2, high.value - low.value)
         has_neighbours = needed.start < low.below or high.below < needed.stop
         return self._lanczos(low, high, self._guesses[:, start:stop][:, :count], has_neighbours)
-
-    def _factor_at_centre(self, low: InertiaPoint, high: InertiaPoint) -> InertiaPoint:
-        centre, spread = (low.value + high.value) / 2, _SHIFT_SPREAD * (high.value - low.value)
-        return self.inertia.count_within(centre - spread, centre + spread, for_solving=True)
 
     def _lanczos(
         self,
@@ -228,9 +225,9 @@ class Slicer:
         guesses: Floats | None = None,
         has_neighbours: bool = True,
     ) -> SpectralWindow | None:
-        solver, count = self.inertia.solver, high.below - low.below
+        solver, count = self.solver, high.below - low.below
         found = pairs_in_interval(
-            solver, low.value, high.value, count, self.inertia.tolerances, guesses, has_neighbours
+            solver, low.value, high.value, count, self.tolerances, guesses, has_neighbours
         )
         if found is None:
             return None
@@ -241,8 +238,8 @@ class Slicer:
     def _solve(
         self, low: InertiaPoint, high: InertiaPoint, needed: range
     ) -> Iterator[SpectralWindow]:
-        inertia, tolerances = self.inertia, self.inertia.tolerances
-        pending = [(low, high, 0)]
+        """Lanczos from random vectors, in as many parts of the slice as that takes."""
+        inertia, pending = self.inertia, [(low, high, 0)]
         while pending:
             low, high, failures = pending.pop()
             count, width = high.below - low.below, high.value - low.value
@@ -253,12 +250,13 @@ class Slicer:
                     f"the iteration did not converge between {low.value:.12g} and {high.value:.12g}"
                     "; loosen --tol, check any PETSc options, or try another grid"
                 )
-            centre, middle = low.value + width / 2, self._factor_at_centre(low, high)
+            centre = (low.value + high.value) / 2
+            middle = inertia.factor_near(centre, width)
             # If one half of a wide slice is empty, a shift nearer the pairs converges sooner.
             half_empty = middle.below in (low.below, high.below)
             # Once Lanczos has failed, Weyl's law is no longer believed.
             expected_width = 0.0 if failures else inertia.law.reach(centre, count + 1)
-            wide = width > max(2 * expected_width, _FAR_ABOVE_ROUNDING * tolerances.floor)
+            wide = width > max(2 * expected_width, _FAR_ABOVE_ROUNDING * self.tolerances.floor)
             if not (half_empty and wide) or inertia.is_isolated(low, high):
                 if (found := self._lanczos(low, high)) is not None:
                     yield found
@@ -276,8 +274,7 @@ class Slicer:
         In N dimensions a normalised radial mode of wave number k has a central value like
         k^(N/2). A share of a high mode too small for any norm can swamp a low mode there.
         """
-        solver, tolerances = self.inertia.solver, self.inertia.tolerances
-        pencil = solver.pencil
+        solver, tolerances, pencil = self.solver, self.tolerances, self.solver.pencil
 
         def peak(vector: Floats) -> float:
             return global_max(pencil.comm, np.abs(vector * pencil.unknown_units))
