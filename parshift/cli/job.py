@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
+from parshift.api.values import real
 from parshift.cli.console import Console, stderr_captured
 from parshift.cli.failure import CommandError, report_failure, require_one_job, stoppable
 from parshift.cli.outputs import checkpoint_folder, require_outputs, save
@@ -68,7 +69,7 @@ def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
     _start_petsc(call.petsc_options, comm)
     require_writable_log(comm)
     report = call.command.run(flags, comm)
-    if flags.finished and _gave_up(report, flags) and flags.effort is not None:
+    if flags.finished and _gave_up(report, flags) and _has_more_effort(report, flags):
         # That call found the output to be this request's own, so it may be replaced.
         flags.overwrite, flags.plot = True, picture
         require_outputs(flags, comm)
@@ -83,6 +84,13 @@ def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
 def _gave_up(report: Report, flags: Namespace) -> bool:
     """Whether `--resume --effort F` may get further. A check that disagrees is no such failure."""
     return bool(getattr(report, "_failure", None) and flags.accuracy)
+
+
+def _has_more_effort(report: Report, flags: Namespace) -> bool:
+    """With no more than the earlier run had, a worse result could replace its own."""
+    if flags.effort is None or not isinstance(report, Result):
+        return False
+    return real("effort", flags.effort) > float(report._options.get("effort", 1))
 
 
 def _start_petsc(options: Sequence[str], comm: MPI.Comm) -> None:

@@ -215,6 +215,7 @@ class CheckpointOptions:
 
 
 def _checksums(fields: Fields | None, comm: MPI.Comm) -> dict[str, str]:
+    """Of a piece's functions and of their keys, as far as it has them. Collective."""
     parts = {"checksum": fields, "keys": fields and fields.keys}
     return {name: checksum(part, comm) for name, part in parts.items() if part}
 
@@ -226,7 +227,7 @@ def checkpoint_files(folder: str) -> list[str]:
 
 
 def unneeded_files(folder: str) -> list[str]:
-    """Those that are of no use for resuming."""
+    """Those of no use for resuming: temporary files, and a manifest that has no piece."""
     if not _names(folder, _PIECES):
         return checkpoint_files(folder)
     return [os.path.join(folder, name) for name in _names(folder, _TEMPORARY)]

@@ -136,7 +136,7 @@ def claim_by_files(prefix: str, count: int) -> Iterator[int]:
 
 
 def _affordable_groups(pencil: Pencil, kept_bytes: float) -> int:
-    """As many as half the free memory holds, with enough ranks in each for the grid. Collective."""
+    """The most whose factors fit in half the free memory, within the limit per rank. Collective."""
     needed = factor_cost(pencil).bytes + 8 * pencil.size * slice_vectors(pairs_per_slice(pencil))
     most = pencil.comm.size // math.ceil(pencil.size / _MOST_UNKNOWNS_PER_RANK)
     return max(1, min(most, int((available_bytes(pencil.comm) - kept_bytes) / 2 / needed)))

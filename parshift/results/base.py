@@ -234,7 +234,7 @@ class Result(Report):
         return replace(picture, caption="\n".join(notes)) if notes else picture
 
     def _grid_error_notes(self) -> list[str]:
-        """None unless it holds eigenvalues, and they are one grid's, not the domain's."""
+        """Empty unless it holds eigenvalues, and they are one grid's, not the domain's."""
         return [grid_error_note(self._grid_error)]
 
     def _modes_picture(self, choice: "Choice", titles: dict[int, str]) -> "Picture":

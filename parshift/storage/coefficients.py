@@ -55,12 +55,12 @@ class KeyIndex:
 
 
 def rows_of(runs: list[Floats], width: int) -> Floats:
-    """A row for each place in some runs."""
+    """Join what was read in several runs of places, as a row for each place."""
     return np.hstack([np.empty((width, 0)), *runs]).T
 
 
 def keys_of(stored: Fields, strips: Iterable[Strip], comm: MPI.Comm) -> Fields:
-    """Its own, or else those of the released order. Collective.
+    """The keys of stored coefficients. A file without any has the released order. Collective.
 
     The strips of all ranks, one after another, must make up the mesh.
     """

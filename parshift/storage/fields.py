@@ -132,7 +132,7 @@ class HeldFields(Fields):
 class ChainedFields(Fields):
     """Several sets of functions with the same patches and keys, one after another.
 
-    It has those of their consecutive `numbers`, or else all.
+    With `numbers`, it keeps only that range of them.
     """
 
     def __init__(self, parts: Sequence[Fields], numbers: range | None = None) -> None:

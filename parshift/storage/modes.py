@@ -18,17 +18,17 @@ if TYPE_CHECKING:
     from parshift.splines.keys import Strip
 
 _COLUMNS_AT_ONCE = 16
-"""Time and memory only."""
+"""Time and memory only. A column is computed at all of a rank's nodes, however few are read."""
 
 
 def stored_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
-    """Normalised in L2. They are scaled in place: a copy would double the memory."""
+    """Eigenvectors as files hold them, of L2 norm 1. Scaling them in place halves the memory."""
     vectors *= disc.storage_scale
     return held_vectors(disc, vectors)
 
 
 def held_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
-    """With their keys, if they are those of splines. These are computed only if they are read."""
+    """A block as it is. Spline coefficients get keys, which are computed only if they are read."""
     fields = HeldFields(*disc.unknowns, vectors, disc.comm)
     if strip := spline_strip(disc):
         shape = len(vectors), 2 * disc.lattice.dim + 2

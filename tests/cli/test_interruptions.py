@@ -159,8 +159,9 @@ def test_a_run_that_gave_up_carries_on_with_more_effort(
     assert status("--effort", little) == 1
     assert "--effort" in capfd.readouterr().err
     written = os.stat("a.h5").st_ino
-    assert status() == 1
-    assert "finished already" in capfd.readouterr().err
+    for no_more in ([], ["--effort", little], ["--effort", f"{little}/2"]):
+        assert status(*no_more) == 1
+        assert "finished already" in capfd.readouterr().err
     assert status("--effort", "1", "--potential", "x") == 2
     assert os.stat("a.h5").st_ino == written
     assert status("--effort", "1") == 0
