@@ -48,9 +48,8 @@ class Arcs:
         share = (target - first[axis]) / (last[axis] - first[axis])
         point: Floats = first + share * (last - first)
         if len(curved := np.flatnonzero(boundary.is_curved[self.piece])):
-            point[:, curved] = self[curved]._newton(
-                boundary, axis, target[curved], point[2, curved]
-            )
+            guesses = point[2, curved]
+            point[:, curved] = self[curved]._newton(boundary, axis, target[curved], guesses)
         if boundary.touching_ends.any():
             end = (point[2] > 0).astype(np.intp)
             near = boundary.touching_ends[self.piece, end] & (1 - np.abs(point[2]) < _NEAR_END)

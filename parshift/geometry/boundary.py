@@ -51,8 +51,6 @@ FAINT_ANGLE = 1e-3
 """A smaller kink between curves may be due to the rounding of their points."""
 CUSP_ANGLE = 0.1
 """A narrower wedge or wall may be a cusp whose tip is lost in rounding."""
-_STATIONARY = 1e-6
-"""Of a piece's mean speed. The direction of a smaller derivative is lost in rounding."""
 _CUSP_ULPS = 1024
 """Tangent pieces that part by less than this are told apart by their curvatures."""
 _DIFFERENTIATE = np.pad(chebyshev.chebder(np.eye(DEGREE + 1)), [(0, 1), (0, 0)]).T
@@ -228,7 +226,10 @@ class Boundary:
         return np.asarray(chebyshev.chebval(parameters, series, tensor=False))
 
     def points(self, parameters: Floats, derivative: int = 0) -> Points:
-        """The same for every piece, at (pieces, n) parameters or at the same n for all."""
+        """As `at`, for every piece, at (pieces, n) parameters or at the same n for all.
+
+        The two round differently. Checkpoints digest what this one traces and what `at` samples.
+        """
         series = self._complex_derivatives[derivative]
         if parameters.ndim == 1:
             return np.asarray(series @ chebyshev.chebvander(parameters, series.shape[1] - 1).T)
@@ -260,9 +261,8 @@ class Boundary:
             velocities = self.points(parameters, 1)
             steps = (points - self.points(parameters)) / velocities
             following = np.clip(parameters + steps.real, -limit, limit)
-            negligible = np.maximum(
-                self.tolerances[:, None], 1e-4 * np.abs(steps.imag * velocities)
-            )
+            distances = np.abs(steps.imag * velocities)
+            negligible = np.maximum(self.tolerances[:, None], 1e-4 * distances)
             if not (np.abs((following - parameters) * velocities) > negligible).any():
                 break
         return following, (steps - (following - parameters)) * np.abs(velocities)
@@ -365,7 +365,7 @@ class Boundary:
         """
         pieces, t = np.arange(len(self)), np.full(len(self), float(end))
         first, second = (as_points(self.at(pieces, t, order).T) for order in (1, 2))
-        is_stationary = np.abs(first) < _STATIONARY * np.abs(self.coefficients[:, 1])
+        is_stationary = np.abs(first) < HALF_DIGITS * np.abs(self.coefficients[:, 1])
         curvatures = self._curvatures(pieces, np.where(is_stationary, 0.9 * t, t))
         return np.where(is_stationary, -end * second, first), curvatures
 
@@ -443,5 +443,4 @@ def bracket(
 
 def bisect(is_low: Callable[[Floats], Mask], low: Floats, high: Floats, steps: int = 54) -> Floats:
     """Where such a condition changes."""
-    low, high = bracket(is_low, low, high, steps)
-    return (low + high) / 2
+    return np.asarray(np.add(*bracket(is_low, low, high, steps)) / 2)

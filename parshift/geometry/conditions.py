@@ -12,6 +12,7 @@ the condition itself decides which curves bound the domain.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import islice
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -54,7 +55,12 @@ class Condition:
 
     def holds(self, values: Sequence[Floats]) -> Mask:
         """From one array of values per level. A comparison with NaN fails, negated or not."""
-        return _holds(self.formula, values)
+
+        def compare(level: int, relation: str) -> Mask:
+            value = values[level]
+            return np.asarray(abs(value) > 0 if relation == "!=" else RELATIONS[relation](value, 0))
+
+        return _truth(self.formula, compare)
 
     def holds_at(self, coordinates: Sequence[Floats]) -> Mask:
         return self.holds([level(coordinates) for level in self.levels])
@@ -63,7 +69,13 @@ class Condition:
         """False for boxes in which it surely fails."""
         if not self.trees:
             return np.asarray(True)
-        return _may_hold(self.formula, [value_range(tree, boxes) for tree in self.trees])
+        ranges = [value_range(tree, boxes) for tree in self.trees]
+
+        def compare(level: int, relation: str) -> Mask:
+            low, high = ranges[level]
+            return np.asarray({"<": low <= 0, ">": high >= 0}.get(relation[0], True))
+
+        return _truth(self.formula, compare)
 
     @property
     def is_intersection(self) -> bool:
@@ -77,22 +89,11 @@ def _is_intersection(formula: _Comparison | _Junction) -> bool:
     return formula.is_conjunction and all(map(_is_intersection, formula.terms))
 
 
-def _holds(formula: _Comparison | _Junction, values: Sequence[Floats]) -> Mask:
-    if isinstance(formula, _Junction):
-        join = np.logical_and if formula.is_conjunction else np.logical_or
-        return reduce(join, (_holds(term, values) for term in formula.terms))
-    value = values[formula.level]
-    if formula.relation == "!=":
-        return np.asarray(np.abs(value) > 0)
-    return np.asarray(RELATIONS[formula.relation](value, 0))
-
-
-def _may_hold(formula: _Comparison | _Junction, ranges: Sequence[Range]) -> Mask:
-    if isinstance(formula, _Junction):
-        join = np.logical_and if formula.is_conjunction else np.logical_or
-        return reduce(join, (_may_hold(term, ranges) for term in formula.terms))
-    low, high = ranges[formula.level]
-    return np.asarray({"<": low <= 0, ">": high >= 0}.get(formula.relation[0], True))
+def _truth(formula: _Comparison | _Junction, compare: Callable[[int, str], Mask]) -> Mask:
+    if isinstance(formula, _Comparison):
+        return compare(*formula)
+    join = np.logical_and if formula.is_conjunction else np.logical_or
+    return reduce(join, (_truth(term, compare) for term in formula.terms))
 
 
 def from_expression(expression: Expression) -> Condition:
@@ -162,12 +163,8 @@ def _call(function: Callable[..., ArrayLike], coordinates: Sequence[Floats]) -> 
 
 
 def factors(tree: Tree) -> list[Tree]:
-    found = []
-    for factor in _factors(tree):
-        found.append(factor)
-        if len(found) > _MOST_PARTS:
-            return [tree]
-    return [factor for factor in found if variables(factor)]
+    found = list(islice(_factors(tree), _MOST_PARTS + 1))
+    return [tree] if len(found) > _MOST_PARTS else [each for each in found if variables(each)]
 
 
 def _factors(tree: Tree) -> Iterator[Tree]:

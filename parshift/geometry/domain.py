@@ -112,12 +112,11 @@ class Landmarks:
         is_unknown = (wedges.angles > 2 * np.pi - CUSP_ANGLE) | (turns < FAINT_ANGLE)
         is_unknown &= is_corner & is_curved
         is_tight = boundary.least_curvature() * _TIGHT_BEND * size < -1
+        is_blurred = boundary.uncertainty > HALF_DIGITS * size
         return Landmarks(
             None if is_curved.any() else wedges.points[is_corner],
             corners_at(boundary, wedges, is_corner & ~is_unknown),
-            complete=not (
-                is_unknown.any() or is_tight or boundary.uncertainty > HALF_DIGITS * size
-            ),
+            complete=not (is_unknown.any() or is_tight or is_blurred),
             hole=hole,
             gap=_gap(boundary, sides, wedges.points[is_corner], wedges.angles[is_corner]),
         )

@@ -138,10 +138,9 @@ class _Probe:
         ends = zip(self.lattice.points(start), self.lattice.points(end), self.box, strict=True)
         boxes = [(np.clip(low, *sides), np.clip(high, *sides)) for low, high, sides in ends]
         low, high = value_range(self.condition.trees[self.condition.levels.index(level)], boxes)
-        is_clear = (low > _CLEAR_SHARE * high) & (low > 0) | (high < _CLEAR_SHARE * low) & (
-            high < 0
-        )
-        return np.broadcast_to(~is_clear, start.shape[1])
+        is_above = (low > 0) & (low > _CLEAR_SHARE * high)
+        is_below = (high < 0) & (high < _CLEAR_SHARE * low)
+        return np.broadcast_to(~(is_above | is_below), start.shape[1])
 
     def early_exits(self, start: Floats, end: Floats) -> Floats:
         """Where edges from interior nodes leave the interior, if that is short of their ends."""
@@ -180,13 +179,11 @@ class _Probe:
         for first in range(0, len(interior), at_once):
             batch = slice(first, first + at_once)
             centres = points[:, None, batch]
-            values = [
-                self._snapped_values(level, centres, stencil) for level in self.condition.levels
-            ]
+            values = [self._snapped(level, centres, stencil) for level in self.condition.levels]
             interior[batch] = self.condition.holds(values).all(axis=0)
         return interior
 
-    def _snapped_values(self, level: LevelFunction, centres: Floats, stencil: Floats) -> Floats:
+    def _snapped(self, level: LevelFunction, centres: Floats, stencil: Floats) -> Floats:
         """The level on each stencil, a zero within it being moved exactly onto its centre.
 
         Only then does `x < 0 or x > 0` show its wall, and `x <= 0 or x > 0` show none.
@@ -202,10 +199,9 @@ class _Probe:
         if not len(near):
             return values
         wider = self.values(level, centres[..., near] + _WIDER * stencil)
+        wider_change = np.fmax.reduce(wider) - np.fmin.reduce(wider)
         # Across a jump, such as the branch cut of atan2, the change does not shrink with distance.
-        near = near[
-            _JUMP_RATIO * (high - low)[near] < np.fmax.reduce(wider) - np.fmin.reduce(wider)
-        ]
+        near = near[_JUMP_RATIO * (high - low)[near] < wider_change]
         changes = values[:, near] - values[0, near]
         changes[np.abs(changes) <= _ON_ZERO_SET * np.abs(changes).max(axis=0)] = 0.0
         crosses = (low[near] < 0) & (high[near] > 0)
@@ -219,7 +215,7 @@ def _search_slab(probe: _Probe, slab: GridWindow) -> tuple[Mask, list[Floats]]:
     # An edge reaches one node out of the slab, and a dip at that node is seen from the next.
     wide = slab.grown(2)
     indices = [wide.indices(axis) for axis in range(slab.dim)]
-    levels = probe.condition.levels
+    levels, first = probe.condition.levels, wide.first_node.astype(np.float64)
     values = [probe.values(level, indices) for level in levels]
     inside = probe.condition.holds(values)
     doubtful = np.zeros(wide.shape, dtype=bool)
@@ -233,12 +229,11 @@ def _search_slab(probe: _Probe, slab: GridWindow) -> tuple[Mask, list[Floats]]:
                     ends = edges.copy()
                     ends[axis] += 1
                     doubtful[tuple(edges[::-1])] = doubtful[tuple(ends[::-1])] = True
-                    start, end = _grid_units(wide, edges), _grid_units(wide, ends)
-                    candidates[axis].extend(search(level, start, end))
+                    candidates[axis].extend(search(level, first + edges, first + ends))
 
     # Rounding can exclude a node on the interface between two sets of a union.
     nodes = np.array(np.unravel_index(np.flatnonzero(doubtful > inside), wide.shape))
-    inside[tuple(nodes)] = probe.is_interior(_grid_units(wide, nodes[::-1]))
+    inside[tuple(nodes)] = probe.is_interior(first + nodes[::-1])
     points = [np.concatenate(found, axis=1) for found in candidates]
     core = (slice(2, -2),) * slab.dim
     return inside[core].copy(), [found[:, ~probe.is_interior(found)] for found in points]
@@ -260,9 +255,8 @@ def _candidate_edges(sign: Integers, size: Floats, axis: int) -> tuple[Integers,
     changes = sign[part(1, -2)] != sign[part(2, -1)]
     # A dip has a steep edge among its three. Few edges do, so the full test is made only there.
     raised = size * (0.99 * math.sqrt(DIP_RATIO))
-    steep = (size[part(1, None)] > raised[part(0, -1)]) | (
-        size[part(0, -1)] > raised[part(1, None)]
-    )
+    ahead, behind = part(1, None), part(0, -1)
+    steep = (size[ahead] > raised[behind]) | (size[behind] > raised[ahead])
     steep = np.moveaxis(steep, -1 - axis, 0)
     edges = offsets(np.moveaxis(steep[:-2] | steep[1:-1] | steep[2:], 0, -1 - axis) & ~changes)
     step = np.eye(sign.ndim, dtype=np.int64)[axis][:, None]
@@ -271,10 +265,6 @@ def _candidate_edges(sign: Integers, size: Floats, axis: int) -> tuple[Integers,
     least = np.minimum(lower, upper)
     dips &= DIP_RATIO * least < np.fmax(np.maximum(lower, upper), np.fmax(before, after))
     return offsets(changes), edges[:, dips]
-
-
-def _grid_units(window: GridWindow, offsets: Integers) -> Floats:
-    return offsets + np.array([[float(nodes.start)] for nodes in window.ranges])
 
 
 def _aligned_corners(
@@ -310,15 +300,13 @@ def _aligned_corners(
 
 
 def _index(window: GridWindow, nodes: Floats) -> tuple[Integers, ...]:
-    first = np.array([[indices.start] for indices in window.ranges])
-    return tuple(nodes.astype(np.int64)[::-1] - first[::-1])
+    return tuple((nodes.astype(np.int64) - window.first_node)[::-1])
 
 
 def _marked(window: GridWindow, mask: Mask, nodes: Floats) -> Floats:
     """Those of the nodes that lie in the window and are true in the mask, once each."""
-    flat = np.unique(
-        np.ravel_multi_index(_index(window, nodes[:, window.covers(nodes)]), mask.shape)
-    )
+    nodes = nodes[:, window.covers(nodes)]
+    flat = np.unique(np.ravel_multi_index(_index(window, nodes), mask.shape))
     flat = flat[mask.ravel()[flat]]
     return np.array([window.indices_at(flat, axis) for axis in range(window.dim)], dtype=np.float64)
 

@@ -19,7 +19,7 @@ MAX_NODES = 10**15
 
 _DEFAULT_NODES = {1: 1025, 2: 129, 3: 49}
 """Nodes along the longest side if none are asked for. More would be slower and more accurate."""
-_ROUND_CELLS = 16
+ROUND_CELLS = 16
 """A chosen grid has a multiple of this many cells, which puts halves and quarters on nodes."""
 _WORST_TOLERANCE = 1e-3
 """A grid is refused if rounding blurs its coordinates by more than this share of a cell."""
@@ -80,11 +80,11 @@ def longest_side(domain: Domain) -> float:
 
 
 def grid_for_spacing(domain: Domain, spacing: float) -> int:
-    """The least `--grid` with a multiple of `_ROUND_CELLS` cells and at most this spacing."""
+    """The least `--grid` with a multiple of `ROUND_CELLS` cells and at most this spacing."""
     longest = longest_side(domain)
     cells = longest / max(spacing, longest / MAX_NODES)
     # The factor keeps rounding from pushing an exact multiple up to the next one.
-    return _ROUND_CELLS * math.ceil(cells / _ROUND_CELLS * (1 - 1e-12)) + 1
+    return ROUND_CELLS * math.ceil(cells / ROUND_CELLS * (1 - 1e-12)) + 1
 
 
 def _shape_for_grid(lengths: list[float], grid: int | Sequence[int]) -> tuple[int, ...]:

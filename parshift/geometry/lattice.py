@@ -93,6 +93,11 @@ class GridWindow:
         """Of an array over the nodes, x last."""
         return tuple(len(nodes) for nodes in reversed(self.ranges))
 
+    @property
+    def first_node(self) -> Integers:
+        """Its indices, as (dim, 1)."""
+        return np.array([[nodes.start] for nodes in self.ranges])
+
     def stride(self, axis: int) -> int:
         return math.prod(len(nodes) for nodes in self.ranges[:axis])
 

@@ -111,12 +111,8 @@ def _of_voxels(domain: Raster) -> LevelSets:
             "or too many steps"
         )
     faces, is_inside = blocks
-    planes = np.hstack(
-        [
-            np.vstack([np.eye(3)[:, [axis] * (len(places) - 2)], places[1:-1]])
-            for axis, places in enumerate(faces)
-        ]
-    )
+    axes = np.repeat(np.arange(3), [len(places) - 2 for places in faces])
+    planes = np.vstack([np.eye(3)[:, axes], np.concatenate([places[1:-1] for places in faces])])
 
     def contains(points: Floats) -> Mask:
         places = [np.searchsorted(each[1:-1], x) for each, x in zip(faces, points, strict=True)]

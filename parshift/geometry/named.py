@@ -16,13 +16,12 @@ from parshift.expressions import AXES, parse_number, split_list
 from parshift.expressions.wording import quoted
 from parshift.geometry.boundary import SHARES, Boundary
 from parshift.geometry.domain import Bounds, Cuts, Domain, Landmarks, Sample, check_bounds
+from parshift.geometry.grids import ROUND_CELLS
 from parshift.geometry.lattice import GridWindow, Lattice, Patch
 from parshift.geometry.measure import LOG_SMALLEST_VOLUME, Measure
 from parshift.geometry.outlines import Outline
 from parshift.geometry.scanning import Crossings, ScannedDomain
 
-_FEWEST_USEFUL_CELLS = 16
-"""A dimension so high that it allows fewer cells than this is refused outright."""
 MAX_SIDES = 1_000_000
 """A regular polygon with more sides is refused, since every rank holds all its vertices."""
 
@@ -37,9 +36,7 @@ class Primitive(ScannedDomain):
     """A convex shape without a singular point: modes extend by reflection in its flat faces."""
 
     def landmarks(self) -> Landmarks:
-        return Landmarks(
-            np.transpose(self.bounds) if isinstance(self, Box) else None, complete=True
-        )
+        return Landmarks(complete=True)
 
 
 @dataclass
@@ -49,6 +46,9 @@ class Box(Primitive):
     @property
     def bounds(self) -> Bounds:
         return self.sides
+
+    def landmarks(self) -> Landmarks:
+        return Landmarks(np.transpose(self.sides), complete=True)
 
     def inequality(self) -> str:
         sides = zip(AXES, self.sides, strict=False)
@@ -129,25 +129,17 @@ class Cylinder(Primitive):
 
     def crossings(self, window: GridWindow, axis: int) -> Crossings:
         low, high = window.grid_units(2, self.bounds[2])
-        disk, plane = (
-            RoundedShape((self.radius,) * 2),
-            GridWindow(window.lattice, window.ranges[:2]),
-        )
+        lattice, plane = window.lattice, GridWindow(window.lattice, window.ranges[:2])
         if axis < 2:
-            found, layers = disk.crossings(plane, axis), window.indices(2).ravel()
+            found = RoundedShape((self.radius,) * 2).crossings(plane, axis)
+            layers = window.indices(2).ravel()
             starts = np.flatnonzero((layers >= low) & (layers <= high)) * window.stride(2)
             lines = (starts[:, None] + found.lines).ravel()
             return Crossings(lines, np.tile(found.positions, len(starts)))
-        squares = sum(
-            ((plane.indices(k) - plane.grid_units(k, 0.0)) * window.lattice.spacing[k]) ** 2
-            for k in (0, 1)
-        )
-        margin = (
-            2
-            * self.radius
-            * max(window.lattice.tolerance(k) * window.lattice.spacing[k] for k in (0, 1))
-        )
-        return Crossings.of_chords(np.flatnonzero(squares <= self.radius**2 + margin), low, high)
+        x, y = ((plane.indices(k) - plane.grid_units(k, 0.0)) * lattice.spacing[k] for k in (0, 1))
+        margin = 2 * self.radius * max(lattice.tolerance(k) * lattice.spacing[k] for k in (0, 1))
+        meets = x**2 + y**2 <= self.radius**2 + margin
+        return Crossings.of_chords(np.flatnonzero(meets), low, high)
 
 
 @dataclass
@@ -190,7 +182,7 @@ class Radial(Domain):
     radius: float = 1.0
 
     def __post_init__(self) -> None:
-        if self.most_cells < _FEWEST_USEFUL_CELLS:
+        if self.most_cells < ROUND_CELLS:  # No grid of our choice would be coarse enough.
             raise InputError(
                 f"in {self.space_dim:g} dimensions the volumes of the ball's shells are too "
                 "small for floating point"

@@ -161,20 +161,24 @@ def _oriented_boundary(rings: Sequence[Floats], slits: Sequence[Floats]) -> Boun
     sides = np.array(_oriented(starts[on_ring], stops[on_ring], owners[parents][on_ring]))
     starts, stops = np.hstack([sides, [starts[~on_ring], stops[~on_ring]]])
 
-    vertices, names = np.unique(np.r_[starts, stops], return_inverse=True)
-    tails, heads = names.reshape(2, -1)
-    keys = np.minimum(tails, heads) * len(vertices) + np.maximum(tails, heads)
-    _, first, link = np.unique(keys, return_index=True, return_inverse=True)
+    tails, heads, first, link = _graph(starts, stops)
     # Sides that were snapped onto each other cancel, and are then a slit like any other.
-    is_side = (
-        np.bincount(link, np.sign(heads - tails) * (np.arange(len(link)) < on_ring.sum())) != 0
-    )
+    directions = np.sign(heads - tails) * (np.arange(len(link)) < on_ring.sum())
+    is_side = np.bincount(link, directions) != 0
     side, slit = first[is_side], first[~is_side]
     if len(slit):
         middles = as_coordinates((starts + stops)[slit] / 2).T
         slit = slit[_enclosure(starts[side], stops[side])(middles)]
     kept = np.sort(np.r_[side, slit])
     return merged_boundary(np.r_[starts[kept], stops[slit]], np.r_[stops[kept], starts[slit]])
+
+
+def _graph(starts: Points, stops: Points) -> tuple[Integers, ...]:
+    """Each segment's two vertices, the first segment along each edge, and each segment's edge."""
+    vertices, names = np.unique(np.r_[starts, stops], return_inverse=True)
+    tails, heads = names.reshape(2, -1)
+    keys = np.minimum(tails, heads) * len(vertices) + np.maximum(tails, heads)
+    return tails, heads, *np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 def _enclosure(starts: Points, stops: Points) -> Enclosure:
@@ -235,10 +239,8 @@ def _noded(
 
 def merged_boundary(starts: Points, stops: Points) -> Boundary:
     """One piece for each run of exactly collinear segments that no other segment meets."""
-    vertices, names = np.unique(np.r_[starts, stops], return_inverse=True)
-    tails, heads = names.reshape(2, -1)
-    links = np.unique(np.minimum(tails, heads) * len(vertices) + np.maximum(tails, heads))
-    neighbours = np.bincount(np.concatenate(np.divmod(links, len(vertices))))
+    tails, heads, first, _ = _graph(starts, stops)
+    neighbours = np.bincount(np.r_[tails[first], heads[first]])
     before, after = matches(np.where(neighbours[heads] == 2, heads, -1), tails)
     along = stops - starts
     runs_on = cross(along[before], along[after]) == 0

@@ -80,6 +80,9 @@ class Pixels:
         values = np.frombuffer(zlib.decompress(packed), "<u2" if self.soft else "u1")
         return values.reshape(self.shape[1:])
 
+    def whole(self) -> Integers:
+        return np.stack([self.layer(index) for index in range(self.shape[0])])
+
     def take(self, indices: Sequence[Integers]) -> Integers:
         """The block at these indices, one array per axis."""
         within = np.ix_(*indices[1:])
@@ -127,20 +130,14 @@ class Raster(ScannedDomain):
         indices = [] if self.pixels.soft else _boundary_planes(self.pixels)
         if not indices or max(map(len, indices)) > _MOST_PLANES:
             return None
-        planes = [
-            self._coordinates(axis, chosen.astype(float)) for axis, chosen in enumerate(indices)
-        ]
+        planes = [self._coordinates(axis, each.astype(float)) for axis, each in enumerate(indices)]
         return planes, self.pixels.take([each[:-1] for each in indices[::-1]]) > 0
 
     def smallest_hole(self) -> float:
         """The extent of the smallest enclosed component of outside pixels."""
         from scipy import ndimage
 
-        outside = (
-            self.pixels.take([np.arange(count) for count in self.pixels.shape])
-            < self.pixels.full / 2
-        )
-        outside = np.pad(outside, 1, constant_values=True)
+        outside = np.pad(self.pixels.whole() < self.pixels.full / 2, 1, constant_values=True)
         labels, _ = ndimage.label(outside, np.ones((3,) * outside.ndim))
         boxes = ndimage.find_objects(labels)[1:]  # The first is that of the exterior.
         counts = [[span.stop - span.start for span in reversed(box)] for box in boxes]
@@ -160,7 +157,7 @@ class Raster(ScannedDomain):
         return Landmarks(vertices, detail=min(thinnest, default=math.inf))
 
     def boundary(self) -> Boundary:
-        levels = np.stack([self.pixels.layer(row) for row in range(self._counts[1])])
+        levels = self.pixels.whole()
         found = bilinear_contour(levels, _FULL / 2) if self.pixels.soft else staircase(levels > 0)
         series = found.series * self._pixel_sizes
         series[:, 0] += np.array(self.frame)[:, 0]
@@ -173,10 +170,8 @@ class Raster(ScannedDomain):
         first = int(np.clip(np.floor(places[axis][0]) - 2, 0, self._counts[axis] - 1))
         stop = int(np.clip(np.ceil(places[axis][-1]) + 2, first + 1, self._counts[axis]))
         across = window.other_axes(axis)[::-1]
-        neighbours = [self._neighbours(other, places[other]) for other in across]
-        needed = {
-            other: np.unique(pair) for other, (pair, _) in zip(across, neighbours, strict=True)
-        }
+        neighbours = {other: self._neighbours(other, places[other]) for other in across}
+        needed = {other: np.unique(pair) for other, (pair, _) in neighbours.items()}
         needed[axis] = np.arange(first, stop)
         block = self.pixels.take([needed[each] for each in reversed(range(self.dim))])
         block = np.moveaxis(block, -1 - axis, -1)
@@ -186,13 +181,10 @@ class Raster(ScannedDomain):
         values = math.prod(map(len, in_frame)) * (stop - first)
         parts = []
         for rows in np.array_split(in_frame[0], 1 + values // AT_ONCE):
-            chosen = [rows, *in_frame[1:]]
-            levels = block
-            for at, (other, lines, (pair, weight)) in enumerate(
-                zip(across, chosen, neighbours, strict=True)
-            ):
-                pair = np.searchsorted(needed[other], pair[:, lines])
-                levels = self._interpolate(levels, at, pair, weight[lines])
+            chosen, levels = [rows, *in_frame[1:]], block
+            for at, (other, (pair, weight)) in enumerate(neighbours.items()):
+                pair = np.searchsorted(needed[other], pair[:, chosen[at]])
+                levels = self._interpolate(levels, at, pair, weight[chosen[at]])
             levels = levels.reshape(-1, stop - first)
             line, found = _contour_points(levels, self.pixels.full / 2, first)
             positions = window.grid_units(axis, self._coordinates(axis, found))
@@ -330,9 +322,8 @@ def bilinear_contour(levels: Integers, half: float) -> Boundary:
     turns = np.where(is_upright == [True, False], first, last)
     starts = as_points(np.vstack([ends[0, ~bends], first, turns]))
     stops = as_points(np.vstack([ends[1, ~bends], turns, last]))
-    parts = (
-        [merged_boundary(starts[starts != stops], stops[starts != stops])] if len(starts) else []
-    )
+    moves = starts != stops
+    parts = [merged_boundary(starts[moves], stops[moves])] if len(starts) else []
     if is_arc.any():
         # The smaller derivative suffers cancellation, so it is taken from the larger.
         along_x, along_y = slopes[:, :, is_arc]

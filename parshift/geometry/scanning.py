@@ -10,7 +10,7 @@ Lorensen and Cline's marching cubes (Computer Graphics 21, 1987).
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,7 @@ from parshift.geometry.domain import Cuts, Domain, Sample
 from parshift.geometry.lattice import GridWindow, Lattice, Patch
 
 
-@dataclass(frozen=True)
-class Crossings:
+class Crossings(NamedTuple):
     """Boundary points on the grid lines of one axis, in any order, repeats allowed.
 
     A stretch of boundary that lies along a line is given by its ends: the nodes on it are
@@ -34,10 +33,7 @@ class Crossings:
 
     @classmethod
     def joined(cls, parts: Sequence["Crossings"]) -> "Crossings":
-        return cls(
-            np.concatenate([part.lines for part in parts]),
-            np.concatenate([part.positions for part in parts]),
-        )
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @classmethod
     def of_chords(cls, lines: Integers, low: Floats, high: Floats) -> "Crossings":
@@ -112,12 +108,8 @@ def classify(window: GridWindow, inside: Mask, crossings: Sequence[Crossings]) -
             last_inside = np.flatnonzero(np.greater(core, inside[tuple(neighbours)], out=scratch))
             nodes, fractions = _nodes_before(window, axis, step, points)
             kept = core.ravel()[nodes]
-            cuts.append(
-                _nearest_cuts(
-                    np.concatenate([nodes[kept], last_inside]),
-                    np.concatenate([fractions[kept], np.ones(len(last_inside))]),
-                )
-            )
+            nodes = np.r_[nodes[kept], last_inside]
+            cuts.append(_nearest_cuts(nodes, np.r_[fractions[kept], np.ones(len(last_inside))]))
     return Sample(core, tuple(cuts))
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from parshift.arrays import IN_CACHE, Floats, Integers, Mask
 from parshift.errors import ConvergenceError
 from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Bounds, Landmarks, check_bounds
-from parshift.geometry.graphs import component_roots, extents
+from parshift.geometry.graphs import component_roots, extents, least_of_each
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import GridWindow
 from parshift.geometry.scanning import Crossings, ScannedDomain
@@ -155,6 +155,7 @@ class Facets(Triangles):
     def __init__(self, surface: Surface, most: int) -> None:
         super().__init__(surface)
         self._areas = area_vectors(surface.vertices, surface.faces)
+        self._sizes = np.linalg.norm(self._areas, axis=1)
         _, pairs = pairs_by_key(edge_keys(surface.faces), np.arange(surface.faces.size) // 3)
         face = component_roots(len(surface.faces), pairs[:, self._are_coplanar(*pairs)])
         largest = self._largest(face)
@@ -170,9 +171,8 @@ class Facets(Triangles):
             )
         groups = [self._corners[face == face[each]].reshape(-1, 3) for each in largest]
         self.planes = np.transpose([_fitted_plane(points) for points in groups])
-        self.extents = np.stack(
-            [(g.min(axis=0) - self._tolerance, g.max(axis=0) + self._tolerance) for g in groups], -1
-        )
+        boxes = np.stack([(points.min(axis=0), points.max(axis=0)) for points in groups], -1)
+        self.extents = boxes + self._tolerance * np.reshape([-1, 1], (2, 1, 1))
         self.uncertainty = max(
             float(np.abs(points @ plane[:3] - plane[3]).max())
             for points, plane in zip(groups, self.planes.T, strict=True)
@@ -180,14 +180,12 @@ class Facets(Triangles):
 
     def _largest(self, face: Integers) -> Integers:
         """The largest triangle of each face that has any area."""
-        sizes = np.linalg.norm(self._areas, axis=1)
-        order = np.lexsort((-sizes, face))
-        first = order[np.flatnonzero(np.diff(face[order], prepend=-1))]
-        return first[sizes[first] > 0]
+        first = least_of_each(face, -self._sizes)
+        return first[self._sizes[first] > 0]
 
     def _are_coplanar(self, one: Integers, other: Integers) -> Mask:
         """Judged by the plane of the larger, which rounding tilts less."""
-        sizes = np.linalg.norm(self._areas, axis=1)
+        sizes = self._sizes
         large, small = np.where(sizes[one] >= sizes[other], [one, other], [other, one])
         offsets = self._corners[small] - self._corners[large, :1]
         heights = np.abs(np.einsum("ijk,ik->ij", offsets, self._areas[large])).max(axis=1)

@@ -66,10 +66,8 @@ class RunGraph:
         self.lattice = lattice
         self.starts, self._ends = cuts[:2]
         self.irregular = np.unique(np.concatenate(cuts))
-        links = np.hstack(
-            [np.empty((2, 0), dtype=np.int64)]
-            + [self._links(axis, cuts[2 * axis + 1]) for axis in range(1, lattice.dim)]
-        )
+        by_axis = (self._links(axis, cuts[2 * axis + 1]) for axis in range(1, lattice.dim))
+        links = np.hstack([np.empty((2, 0), dtype=np.int64), *by_axis])
         self.labels = component_roots(len(self.starts), links)
         # Euler's formula, which counts holes only in the plane.
         self.hole_count = links.shape[1] - len(self.starts) + len(np.unique(self.labels))
@@ -111,9 +109,8 @@ def lattices_to_compare(domain: Domain, lattice: Lattice) -> list[Lattice]:
     """The lattices whose graphs `losses` needs: none, this one, or this one and a finer one."""
     if isinstance(domain, Primitive | Radial):
         return []
-    if isinstance(domain, Hollowed) and domain.landmarks().gap > _RESOLVED_GAP * max(
-        lattice.spacing
-    ):
+    spacing = max(lattice.spacing)
+    if isinstance(domain, Hollowed) and domain.landmarks().gap > _RESOLVED_GAP * spacing:
         return []
     if isinstance(domain, Outline | CurvedOutline):
         return [lattice]
@@ -186,9 +183,8 @@ def _against_finer(grid: RunGraph, finer: RunGraph) -> Iterator[str]:
     yield from _lost_channel(grid, parts[grid.bulk_labels])
 
     # The grid misses any boundary inside a cell whose corners are all regular nodes.
-    cells, firsts = np.unique(
-        grid.numbers(finer.indices(finer.irregular) // divisions), return_index=True
-    )
+    cells = grid.numbers(finer.indices(finer.irregular) // divisions)
+    cells, firsts = np.unique(cells, return_index=True)
     corners = np.array(list(itertools.product((0, 1), repeat=grid.lattice.dim))).T
     hidden = grid.is_regular(cells[:, None] + grid.numbers(corners)).all(axis=1)
     if hidden.any():

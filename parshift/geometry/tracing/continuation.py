@@ -81,14 +81,19 @@ def _amplification(curves: Boundary, parameters: Floats) -> Floats:
     return np.asarray(np.cosh((curves.degrees[:, None] + 1) * beyond))
 
 
+def _predicted_errors(curves: Boundary, parameters: Floats) -> Floats:
+    return _PREDICTION_ERROR * curves.tolerances[:, None] * _amplification(curves, parameters)
+
+
 def free_ends(curves: Boundary) -> tuple[Integers, Integers]:
     """The curves that no other follows, and those that follow no other."""
     starts, stops = curves.vertices.T
     return np.flatnonzero(~np.isin(stops, starts)), np.flatnonzero(~np.isin(starts, stops))
 
 
-def is_on_box(region: Region, points: Points, tolerances: Floats) -> Mask:
-    return np.asarray(region.frame.depths(points).min(axis=0) <= 4 * THINNEST * tolerances)
+def _is_on_box(region: Region, curves: Boundary) -> Mask:
+    depths = region.frame.depths(curves.vertices[:, 1]).min(axis=0)
+    return np.asarray(depths <= 4 * THINNEST * curves.tolerances)
 
 
 def continued(region: Region, curves: Boundary) -> Boundary:
@@ -111,14 +116,12 @@ def reach(region: Region, curves: Boundary, side: int, steps: Floats | float) ->
     """How far each curve can be extrapolated. The region is on the left if `side` is 1."""
     for _ in range(_MOST_FAILURES):
         limits, is_limited = _agreement(region, curves, side, steps)
-        speeds, floors = (
-            np.abs(curves.points(limits[:, None], 1)),
-            region.frame.rounding(curves.vertices),
-        )
+        speeds = np.abs(curves.points(limits[:, None], 1))
+        floors = region.frame.rounding(curves.vertices).max(axis=1)
         spacings = np.minimum(_NOISE_SPACING * curves.tolerances, curves.chords / 32)[:, None]
         behind = limits[:, None] - NOISE_STEPS * spacings / speeds
         normals = curves.tangents(behind) * (1j * side * curves.chords[:, None] / 64)
-        noise = np.maximum(region.noise(curves.points(behind), normals), floors.max(axis=1))
+        noise = np.maximum(region.noise(curves.points(behind), normals), floors)
         # Noise grows towards a point where the level's gradient vanishes, and looks like a corner.
         is_noisier = noise > 2 * curves.tolerances
         curves = replace(curves, tolerances=np.maximum(noise, curves.tolerances))
@@ -132,16 +135,14 @@ def _agreement(
 ) -> tuple[Floats, Mask]:
     """The first parameter at which the boundary is not within the predicted error of the curve."""
     tolerances, speeds = curves.tolerances[:, None], np.abs(curves.points(np.ones(1), 1))[:, 0]
-    errors = (
-        np.maximum(HALF_DIGITS * region.frame.size / curves.tolerances, 512) / _PREDICTION_ERROR
-    )
-    farthest = np.cosh(np.arccosh(errors) / (curves.degrees + 1)) - 1
+    most_error = np.maximum(HALF_DIGITS * region.frame.size / curves.tolerances, 512)
+    farthest = np.cosh(np.arccosh(most_error / _PREDICTION_ERROR) / (curves.degrees + 1)) - 1
     low, width = np.ones(len(curves)), np.minimum(farthest, steps / speeds)
     is_limited, trials = steps / speeds < farthest, _FIRST_TRIALS
     while (width * speeds > AGREEMENT * curves.tolerances).any():
         parameters = low[:, None] + width[:, None] * trials
         points, normals = curves.points(parameters), 1j * side * curves.tangents(parameters)
-        near = _PREDICTION_ERROR * tolerances * _amplification(curves, parameters)
+        near = _predicted_errors(curves, parameters)
         offsets = normals * np.array([near, np.maximum(near, THINNEST * tolerances)])
         inner, outer = region.holds(np.array([points + offsets, points - offsets]))
         agrees = (inner > outer).all(axis=0) & (region.frame.depths(points).min(axis=0) > -near)
@@ -158,10 +159,8 @@ def _agreement(
 def _advance(region: Region, front: _Front, side: int, known: Boundary) -> tuple[Boundary, _Front]:
     """One step of each end. The `known` curves run in the front's direction."""
     tips = front.curves.vertices[:, 1]
-    active = ~np.isin(tips, known.vertices[:, 0]) & ~is_on_box(
-        region, tips, front.curves.tolerances
-    )
-    active &= front.failures < _MOST_FAILURES
+    active = ~np.isin(tips, known.vertices[:, 0]) & (front.failures < _MOST_FAILURES)
+    active &= ~_is_on_box(region, front.curves)
     curves, steps, failures = front.curves[active], front.steps[active], front.failures[active]
     if not len(curves):
         return curves, _Front(curves, steps, failures)
@@ -177,7 +176,7 @@ def _advance(region: Region, front: _Front, side: int, known: Boundary) -> tuple
         return curves, _Front(curves, steps[moves], failures)
 
     predicted = curves.points(parameters)[:, 0]
-    errors = 4 * _PREDICTION_ERROR * curves.tolerances[:, None] * _amplification(curves, parameters)
+    errors = 4 * _predicted_errors(curves, parameters)
     reaches = (1j * side * curves.tangents(parameters) * errors)[:, 0]
     starts, middles = curves.vertices[:, 1], curves.points((1 + parameters) / 2)[:, 0]
     stops = np.where(arrives, targets, region.nearest_roots(predicted, reaches))
@@ -204,7 +203,7 @@ def _targets(curves: Boundary, limits: Floats, others: Boundary) -> tuple[Points
     pairs, points = curves[end], starts[start, None]
     guesses = 1 + ((points - tips[end, None]) / pairs.points(np.ones(1), 1)).real
     parameters, offsets = pairs.project(points, guesses, limits[end, None])
-    errors = 4 * _PREDICTION_ERROR * pairs.tolerances[:, None] * _amplification(pairs, parameters)
+    errors = 4 * _predicted_errors(pairs, parameters)
     agree = (pairs.tangents(parameters) * others[start].tangents(-np.ones(1)).conj()).real > 0.99
     met = np.flatnonzero((np.abs(offsets) <= errors) & (parameters > 1) & agree)
     met = met[least_of_each(end[met], parameters[met, 0])]
@@ -220,7 +219,7 @@ def joined_at_corners(region: Region, curves: Boundary) -> tuple[Boundary, Point
         return curves, np.empty(0, dtype=complex)
     outward, frame = Boundary.joined([curves[heads], curves[tails].reversed()]), region.frame
     sides, places = np.repeat([1, -1], [len(heads), len(tails)]), np.ones(len(outward))
-    inland = ~is_on_box(region, outward.vertices[:, 1], outward.tolerances)
+    inland = ~_is_on_box(region, outward)
     for side in np.unique(sides[inland]):
         at = inland & (sides == side)
         ahead = reach(region, outward[at], side, _LONGEST_STEP * frame.size)
@@ -287,9 +286,8 @@ def _on_box(
     points, places = np.where(np.isnan(points), [tips, places], [points, found[0]])
     # A curve that touches a side at its end would otherwise leave a very short piece of that side.
     corners = frame.corners[np.abs(frame.corners - tips[:, None]).argmin(axis=1)]
-    parameters, offsets = curves.project(
-        corners[:, None], places.real[:, None], places.real[:, None] + 0.01
-    )
+    start = places.real[:, None]
+    parameters, offsets = curves.project(corners[:, None], start, start + 0.01)
     is_corner = np.abs(offsets[:, 0]) <= AGREEMENT * curves.tolerances
     is_corner &= np.abs(corners - tips) <= _FARTHEST_CORNER * frame.size
     return np.where(is_corner, corners, points), np.where(is_corner, parameters[:, 0], places.real)
@@ -299,10 +297,8 @@ def _meeting(
     first: Boundary, second: Boundary, start: Floats, size: float
 ) -> tuple[Points, Floats]:
     """The common point of each pair near the (2, pairs) parameters, or NaN, and its parameters."""
-    both, tolerances = (
-        Boundary.joined([first, second]),
-        np.maximum(first.tolerances, second.tolerances),
-    )
+    both = Boundary.joined([first, second])
+    tolerances = np.maximum(first.tolerances, second.tolerances)
 
     def at(parameters: Floats, derivative: int = 0) -> Points:
         return both.points(parameters.reshape(-1, 1), derivative).reshape(2, -1)
@@ -311,12 +307,10 @@ def _meeting(
         points, velocities = at(parameters), at(parameters, 1)
         sine = np.abs(cross(*velocities / np.abs(velocities)))
         moved = np.abs(points - tips).max(axis=0)
-        trusted = (
-            _amplification(both, parameters.reshape(-1, 1)).reshape(2, -1) < _MOST_AMPLIFICATION
-        )
+        growth = _amplification(both, parameters.reshape(-1, 1)).reshape(2, -1)
         return np.asarray(
             (np.abs(points[0] - points[1]) <= 2 * AGREEMENT * tolerances)
-            & (trusted & (parameters > -1)).all(axis=0)
+            & ((growth < _MOST_AMPLIFICATION) & (parameters > -1)).all(axis=0)
             & (moved <= _FARTHEST_CORNER * size)
             # Continuation stops short of a corner only where it is too thin or noisy to follow.
             & (moved * sine <= _shortfall(tolerances, size))
@@ -331,9 +325,8 @@ def _meeting(
         ratio = (velocities[0] / velocities[1]).real
         slide = -(gap / velocities[1]).real
         rates = (at(touching, 2) / velocities).imag
-        angle = np.arctan(
-            (velocities[1] / velocities[0]).imag / (velocities[1] / velocities[0]).real
-        )
+        turn = velocities[1] / velocities[0]
+        angle = np.arctan(turn.imag / turn.real)
         step = (angle + rates[1] * slide) / (rates[0] - rates[1] * ratio)
         touching = touching + np.array([step, slide + ratio * step])
     halfway = start + ((tips.mean(axis=0) - tips) / at(start, 1)).real

@@ -60,10 +60,9 @@ def contour(region: Region, values: Floats, hints: Points) -> Boundary:
     if len(centres) > _FEW_WINDOWS:
         # A thin wall shows in every cell along it. Following it from a few of them is much cheaper.
         some = np.random.default_rng(0).choice(len(centres), _FEW_WINDOWS, replace=False)
-        curves = Boundary.joined(
-            [curves, _new_seeds(region, curves, centres[some], radii[some])[0]]
-        )
-        curves = merged(region, continued(region, merged(region, curves)))
+        found, _ = _new_seeds(region, curves, centres[some], radii[some])
+        curves = merged(region, Boundary.joined([curves, found]))
+        curves = merged(region, continued(region, curves))
         long = curves[curves.chords > _WALL_LENGTH * radii.max()]
         point, curve = overlapping(squares(centres, radii), long.boxes(0.0))
         on_wall = point[np.abs(long[curve].project(centres[point, None])[1][:, 0]) < radii[point]]
@@ -94,41 +93,32 @@ def _new_seeds(
     """The curves in these windows that overlap neither a known one nor each other."""
     if not len(centres):
         return no_curves(), centres
-    x, y = windows(region.frame, centres, radii)
+    x, y = 2 * np.add.outer(_OFFSETS, np.arange(_WINDOW_NODES)) / _WINDOW_NODES - 1
+    nodes = centres[:, None] + radii[:, None] * (x + 1j * y)
+    x, y = _within(region.frame, nodes.real, nodes.imag)
     new, left_over = seeds(region, x, y, region.values(x[:, None], y[:, :, None]))
     both = Boundary.joined([known, new])
     point, curve, _ = both.locate(both.points(_INNER_POINTS).ravel(), AGREEMENT * both.tolerances)
     owner = point // len(_INNER_POINTS)
     repeated = np.maximum(owner, curve)[owner != curve]
-    return new[~np.isin(len(known) + np.arange(len(new)), repeated)], np.r_[
-        left_over, new.vertices[:, 0]
-    ]
+    is_repeated = np.isin(len(known) + np.arange(len(new)), repeated)
+    return new[~is_repeated], np.r_[left_over, new.vertices[:, 0]]
 
 
-def box_grid(frame: Frame) -> tuple[Floats, Floats]:
+def box_grid(frame: Frame) -> list[Floats]:
     """The x and y of the nodes, each as (1, nodes)."""
     extents = np.ptp(frame.bounds, axis=1)
-    counts = np.clip(
-        _NODES * np.sqrt(extents / extents[::-1]), _LEAST_NODES, _NODES**2 / _LEAST_NODES
-    )
+    counts = _NODES * np.sqrt(extents / extents[::-1])
+    counts = np.clip(counts, _LEAST_NODES, _NODES**2 / _LEAST_NODES).astype(int)
     x, y = (
         low + (high - low) * (np.arange(-1, count + 1)[None] + offset) / count
-        for (low, high), count, offset in zip(
-            frame.bounds, counts.astype(int), _OFFSETS, strict=True
-        )
+        for (low, high), count, offset in zip(frame.bounds, counts, _OFFSETS, strict=True)
     )
-    x, y = frame.clamp(x, y, _INSET * frame.tolerance)
-    return x, y
+    return _within(frame, x, y)
 
 
-def windows(frame: Frame, centres: Points, radii: Floats) -> tuple[Floats, Floats]:
-    """The x and y of small grids about the centres, each as (centres, nodes)."""
-    x, y = (
-        at[:, None] + radii[:, None] * (2 * (np.arange(_WINDOW_NODES) + offset) / _WINDOW_NODES - 1)
-        for at, offset in zip((centres.real, centres.imag), _OFFSETS, strict=True)
-    )
-    x, y = frame.clamp(x, y, _INSET * frame.tolerance)
-    return x, y
+def _within(frame: Frame, x: Floats, y: Floats) -> list[Floats]:
+    return frame.clamp(x, y, _INSET * frame.tolerance)
 
 
 def hidden_features(region: Region, x: Floats, y: Floats, values: Floats) -> tuple[Points, Floats]:
@@ -141,10 +131,9 @@ def hidden_features(region: Region, x: Floats, y: Floats, values: Floats) -> tup
     lowest = np.fmin(np.fmin(lowest[:, :-2], lowest[:, 2:]), lowest[:, 1:-1])
     row, column = np.nonzero(heights[1:-1, 1:-1] == lowest)
     if len(row) > values.size // 8:  # A function with plateaus, such as a boolean one.
-        strict = (
-            np.abs(np.diff(heights, 2, axis=0)[:, 1:-1]) + np.abs(np.diff(heights[1:-1], 2)) > 0
-        )
-        row, column = row[strict[row, column]], column[strict[row, column]]
+        bends = np.abs(np.diff(heights, 2, axis=0)[:, 1:-1]) + np.abs(np.diff(heights[1:-1], 2))
+        strict = bends[row, column] > 0
+        row, column = row[strict], column[strict]
     steps = np.arange(-1, 2)
     rows = np.clip(row[:, None, None] + steps[:, None], 0, y.size - 1)
     around = values[0, rows, np.clip(column[:, None, None] + steps, 0, x.size - 1)].reshape(-1, 9)
@@ -153,17 +142,14 @@ def hidden_features(region: Region, x: Floats, y: Floats, values: Floats) -> tup
     deep &= ((around < 0) == inside[:, None]).all(axis=1)
     centres, inside = (x[0, column] + 1j * y[0, row])[deep], inside[deep]
 
-    pattern = (
-        np.diff(x).max() * _ZOOM_NODES + 1j * np.diff(y).max() * _ZOOM_NODES[:, None]
-    ).ravel()
+    pattern = np.add.outer(1j * np.diff(y).max() * _ZOOM_NODES, np.diff(x).max() * _ZOOM_NODES)
     found, radii = [centres[:0]], [np.empty(0)]
     while len(centres) and (radius := np.abs(pattern).max()) > 1024 * region.frame.tolerance:
-        trials = centres[:, None] + pattern
-        across, up = region.frame.clamp(trials.real, trials.imag, _INSET * region.frame.tolerance)
+        trials = centres[:, None] + pattern.ravel()
+        across, up = _within(region.frame, trials.real, trials.imag)
         levels = region.values(across, up)
-        heights = np.where(
-            (levels < 0) == inside[:, None], np.nan_to_num(abs(levels), nan=np.inf), -1
-        )
+        has_crossed = (levels < 0) != inside[:, None]
+        heights = np.where(has_crossed, -1, np.nan_to_num(abs(levels), nan=np.inf))
         centres = (across + 1j * up)[np.arange(len(centres)), heights.argmin(axis=1)]
         least = heights.min(axis=1)
         found.append(centres[least < 0])
@@ -223,17 +209,14 @@ def _fit_chains(
         middles, single = starts[(first + stop) // 2], stop - first == 1
         if single.any():
             chords = along[first[single]]
-            middles[single] = region.nearest_roots(
-                starts[first[single]] + chords / 2, 0.5j * chords
-            )
+            guesses = starts[first[single]] + chords / 2
+            middles[single] = region.nearest_roots(guesses, 0.5j * chords)
         tolerances = np.full(len(first), tolerance)
         curves, good = fit(region, starts[first], middles, stops[stop - 1], tolerances)
         good &= curves.chords > 1024 * tolerance
         span, inner = expand_ranges(first + 1, stop)
-        checked = good[span]
-        good[
-            span[checked][~passes_through(curves[span[checked]], starts[inner[checked], None])]
-        ] = False
+        curve, point = span[good[span]], inner[good[span]]
+        good[curve[~passes_through(curves[curve], starts[point, None])]] = False
         found.append(curves[good])
         left_over += [starts[first[single & ~good]], stops[first[single & ~good]]]
 

@@ -64,10 +64,7 @@ def traced_boundary(condition: Condition, bounds: Bounds) -> Boundary:
     frame = Frame(bounds)
     # Parallel tangents and missing roots give infinities and NaN, which fail every later test.
     with np.errstate(all="ignore"):
-        cuts, probes = (
-            grid_cuts(condition, frame),
-            probe_points(condition, frame),
-        )
+        cuts, probes = grid_cuts(condition, frame), probe_points(condition, frame)
         hints = np.empty(0, dtype=complex)
         for is_retry in (False, True):
             regions, contours = _contours(condition, frame, hints)
@@ -123,19 +120,14 @@ def _contours(
             regions.append(Region(level, sign, frame))
             parts.append(contour(regions[-1], sign * values, hints))
             if sum(map(len, parts)) > MOST_PIECES:
-                raise untraceable(
-                    parts[-1].vertices[0, 0], "it has too much detail, or is too rough"
-                )
+                raise untraceable(parts[-1].vertices[0, 0])
     return regions, parts
 
 
 def _pieces(condition: Condition, regions: Sequence[Region], parts: Sequence[Boundary]) -> Boundary:
     """The parts of the contours that bound the domain, with the domain on their left."""
     frame = regions[0].frame
-    curves, sources = (
-        Boundary.joined(parts),
-        np.repeat(np.arange(len(parts)), list(map(len, parts))),
-    )
+    curves, sources = Boundary.joined(parts), np.repeat(range(len(parts)), list(map(len, parts)))
     curves = replace(curves, tolerances=np.maximum(curves.tolerances, frame.tolerance))
     for snapping in _SNAPPINGS:
         edges = arrangement(curves, sources, snapping)
@@ -181,18 +173,15 @@ def _aligned(frame: Frame, pieces: Boundary) -> Boundary:
     A side along an axis is then exactly so, and leaves no sliver beside a grid line.
     """
     axes = []
-    for values, faces in zip(
-        (pieces.vertices.real, pieces.vertices.imag), frame.bounds, strict=True
-    ):
-        values = np.r_[faces, 0.0, np.clip(values.ravel(), *faces)]
+    for values, faces in zip(pieces.ends.reshape(-1, 2).T, frame.bounds, strict=True):
+        values = np.r_[faces, 0.0, np.clip(values, *faces)]
         order = np.argsort(values)
         is_first = np.diff(values[order], prepend=-np.inf) > frame.tolerance
         leaders = np.minimum.reduceat(order, np.flatnonzero(is_first))
         aligned = values[leaders][np.cumsum(is_first) - 1][np.argsort(order)]
         axes.append(np.where(np.abs(aligned - values) <= 2 * frame.tolerance, aligned, values)[3:])
-    return Boundary.pinned(
-        pieces.coefficients, (axes[0] + 1j * axes[1]).reshape(-1, 2), pieces.tolerances
-    )
+    vertices = (axes[0] + 1j * axes[1]).reshape(-1, 2)
+    return Boundary.pinned(pieces.coefficients, vertices, pieces.tolerances)
 
 
 def holds(condition: Condition, frame: Frame, points: Points) -> Mask:
@@ -224,10 +213,8 @@ def missed_cuts(frame: Frame, pieces: Boundary, cuts: Points) -> Points:
     distances = LEAST_TOLERANCE * frame.size + _SIDE_DISTANCE * pieces.tolerances
     cuts = cuts[~pieces.covers(cuts, distances)]
     # At a vertex where a level has a saddle, a cut is a double root.
-    at_vertex, _ = overlapping(
-        squares(cuts, HALF_DIGITS * frame.size), squares(pieces.vertices[:, 0], 0.0)
-    )
-    return np.delete(cuts, at_vertex)
+    around = squares(cuts, HALF_DIGITS * frame.size)
+    return np.delete(cuts, overlapping(around, squares(pieces.vertices[:, 0], 0.0))[0])
 
 
 def without_lone_points(frame: Frame, cuts: Points) -> Points:
@@ -281,9 +268,8 @@ def displacement(condition: Condition, frame: Frame, pieces: Boundary) -> tuple[
     ones = np.ones(len(points))
     distances = np.abs(bisect(is_outside, -ones, ones, steps=14) * reaches)
     distances[doubtful] = tolerances[doubtful]
-    return float(np.average(distances, weights=(np.abs(velocities) * weights).ravel())), points[
-        wrong
-    ]
+    lengths = (np.abs(velocities) * weights).ravel()
+    return float(np.average(distances, weights=lengths)), points[wrong]
 
 
 def interior_points(
@@ -307,9 +293,8 @@ def false_walls(condition: Condition, frame: Frame, pieces: Boundary) -> Points:
 
 
 def _shares_ends(pieces: Boundary) -> Mask:
-    _, names, counts = np.unique(
-        np.sort(pieces.vertices), axis=0, return_inverse=True, return_counts=True
-    )
+    pairs = np.sort(pieces.vertices)
+    _, names, counts = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
     return np.asarray(counts[names.ravel()] > 1)
 
 

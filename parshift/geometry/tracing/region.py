@@ -58,6 +58,7 @@ AGREEMENT = 32
 two. More would close wider gaps between different curves, which can change an answer."""
 _WITNESSES = np.linspace(-1, 1, 7)
 """The parameters at which two curves must lie on the one that replaces them."""
+_TOO_ROUGH = "it has too much detail, or is too rough"
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ def no_curves() -> Boundary:
     return segments(np.empty(0, complex), np.empty(0, complex), 0.0)
 
 
-def untraceable(place: complex, cause: str) -> ConvergenceError:
+def untraceable(place: complex, cause: str = _TOO_ROUGH) -> ConvergenceError:
     return ConvergenceError(
         f"the boundary can't be traced near ({place.real:.9g}, {place.imag:.9g}): {cause}; "
         "leave out --accuracy, --order and the wall flags, since only they need tracing"
@@ -131,8 +132,7 @@ class Region:
         self._work += values.size + _WORK_PER_CALL
         if self._work > _MOST_WORK and values.size:
             x, y = np.broadcast_arrays(*self.frame.clamp(x, y))
-            place = complex(x.flat[x.size // 2], y.flat[y.size // 2])
-            raise untraceable(place, "it has too much detail, or is too rough")
+            raise untraceable(complex(x.flat[x.size // 2], y.flat[y.size // 2]))
         return values
 
     def holds(self, points: Points) -> Mask:
@@ -183,9 +183,8 @@ def fit(
     half_turn[np.abs(half_turn) < 1e-100] = 1e-100
     t, half = CHEBYSHEV_POINTS, (stops - starts)[:, None] / 2
     sagitta = 2 * np.sin(half_turn * (1 + t) / 2) * np.sin(half_turn * (1 - t) / 2)
-    points = starts[:, None] + half * (
-        1 + (np.sin(half_turn * t) - 1j * sagitta) / np.sin(half_turn)
-    )
+    on_unit_chord = 1 + (np.sin(half_turn * t) - 1j * sagitta) / np.sin(half_turn)
+    points = starts[:, None] + half * on_unit_chord
     points[:, 0], points[:, -1] = starts, stops
     reaches = 0.25j * half * np.exp(1j * half_turn * t)
     points[resolved, 1:-1] = region.nearest_roots(points[resolved, 1:-1], reaches[resolved, 1:-1])

@@ -70,10 +70,8 @@ class Plan:
     @property
     def powers_are_known(self) -> bool:
         """Whether the geometry alone accounts for every power in the error."""
-        problem = self.problem
-        return (
-            self.landmarks.complete and not problem.has_coefficients and problem.walls.robin is None
-        )
+        is_plain = not self.problem.has_coefficients and self.problem.walls.robin is None
+        return self.landmarks.complete and is_plain
 
     @property
     def spanned_axes(self) -> tuple[int, ...]:
@@ -252,10 +250,8 @@ def _of_a_plane_domain(landmarks: Landmarks, shape: TypedBoundary) -> Landmarks:
     listed = is_mixed | (lists_all & (np.abs(wedges.angles - np.pi) > HALF_DIGITS))
     corners = corners_at(shape, wedges, listed, is_mixed)
     vertices = landmarks.vertices
-    if vertices is not None:
-        vertices = (
-            np.vstack([vertices, shape.ends[:, 0]]) if lists_all or is_mixed.any() else vertices
-        )
+    if vertices is not None and (lists_all or is_mixed.any()):
+        vertices = np.vstack([vertices, shape.ends[:, 0]])
     return replace(
         landmarks,
         vertices=vertices,
@@ -267,9 +263,8 @@ def _of_a_plane_domain(landmarks: Landmarks, shape: TypedBoundary) -> Landmarks:
 def _changes_only_at_the_box(domain: Domain, survey: Crossings) -> bool:
     """Whether each face of a solid's box has one kind of wall, and so has the rest."""
     points, kinds = survey.wall_points()
-    in_face = np.abs(points[:, None] - np.array(domain.bounds)[..., None]) <= rounding_distance(
-        domain
-    )
+    distances = np.abs(points[:, None] - np.array(domain.bounds)[..., None])
+    in_face = distances <= rounding_distance(domain)
     groups = [*in_face.reshape(6, -1), ~in_face.any(axis=(0, 1))]
     return all(len(np.unique(kinds[group] == Kind.FREE)) < 2 for group in groups)
 
