@@ -118,6 +118,7 @@ def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
     for chosen in _chunks(quadrature, models):
         within, across = _integrate(form, quadrature, chosen, samples, stabilisation)
         members = np.flatnonzero(within.has_element[models])
+        # An element beyond an interface gets its floor once, with its own chunk.
         for element, _, which, matrices in within.matrices(stabilisation.floors * chosen):
             at = members[np.isin(models[members], element)]
             which = which[np.searchsorted(element, models[at])]

@@ -26,26 +26,16 @@ typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 typedef struct {
     double *sums;
     uint64_t *marks;
-    int64_t first, last; /* of the words in use */
-    int64_t word;        /* whose newest marks are still in `bits`, since each store would wait */
-    uint64_t bits;
+    int64_t first, last;
 } Row;
 
-INLINE void store_marks(Row *row) {
-    if (!row->bits) return;
-    row->marks[row->word] |= row->bits, row->bits = 0;
-    row->first = row->word < row->first ? row->word : row->first;
-    row->last = row->word > row->last ? row->word : row->last;
-}
-
-INLINE void mark(Row *row, int64_t column) {
-    if (column >> 6 != row->word) store_marks(row), row->word = column >> 6;
-    row->bits |= (uint64_t)1 << (column & 63);
+INLINE void cover(Row *row, int64_t first, int64_t last) {
+    row->first = first < row->first ? first : row->first;
+    row->last = last > row->last ? last : row->last;
 }
 
 INLINE int64_t flush(Row *row, int width, int64_t at, int32_t *columns, double *values) {
-    store_marks(row);
-    for (int64_t word = row->first; word <= row->last; word++) {
+    for (int64_t word = row->first >> 6; word <= row->last >> 6; word++) {
         for (uint64_t bits = row->marks[word]; bits; bits &= bits - 1, at++) {
             const int64_t column = 64 * word + __builtin_ctzll(bits);
             columns[at] = (int32_t)column;
@@ -72,14 +62,21 @@ INLINE int64_t product_rows(int left_width, int right_width, int64_t begin, int6
         for (int64_t e = left_starts[i]; e < left_starts[i + 1]; e++) {
             const int64_t from = right_starts[left_columns[e]];
             const int64_t to = right_starts[left_columns[e] + 1];
+            if (from == to) continue;
             double factor[4];
             for (int w = 0; w < width; w++) factor[w] = left[left_width * e + w % left_width];
+            cover(&row, right_columns[from], right_columns[to - 1]);
+            /* One word's marks are gathered in a register, since each store would wait. */
+            int64_t word = right_columns[from] >> 6;
+            uint64_t bits = 0;
             for (int64_t f = from; f < to; f++) {
                 const int64_t column = right_columns[f];
-                mark(&row, column);
+                if (column >> 6 != word) row.marks[word] |= bits, bits = 0, word = column >> 6;
+                bits |= (uint64_t)1 << (column & 63);
                 for (int w = 0; w < width; w++)
                     sums[width * column + w] += factor[w] * right[right_width * f + w % right_width];
             }
+            row.marks[word] |= bits;
         }
         starts[i + 1] = flush(&row, width, starts[i], columns, values);
     }
@@ -100,6 +97,16 @@ EXPORT int64_t product(int64_t left_width, int64_t right_width, int64_t begin, i
     return right_width == 1 ? PRODUCT(1, 1) : right_width == 2 ? PRODUCT(1, 2) : PRODUCT(1, 4);
 }
 
+/* An element's rows are read at different times, so each waits for memory unless it is asked for
+ * this many members earlier. That halves the time. */
+enum { AHEAD = 3 };
+
+/* Where a member's row of its element's matrix begins. It is nx runs of ny entries. */
+INLINE int64_t row_begins(int64_t member, int64_t nx, int64_t ny, const int64_t *which) {
+    const int64_t element = member / (nx * ny), local = member % (nx * ny);
+    return (which[element] * nx + local / ny) * nx * ny * ny + local % ny * ny;
+}
+
 INLINE int64_t element_rows(int width, int64_t nx, int64_t ny, int64_t begin, int64_t rows,
                             int64_t room, const int64_t *member_starts, const int64_t *members,
                             const int32_t *functions, const int64_t *which,
@@ -110,13 +117,21 @@ INLINE int64_t element_rows(int width, int64_t nx, int64_t ny, int64_t begin, in
     for (int64_t i = begin; i < rows; i++) {
         if (starts[i] > room) return i;
         for (int64_t m = member_starts[i]; m < member_starts[i + 1]; m++) {
-            const int64_t element = members[m] / size, local = members[m] % size;
-            const int32_t *others = functions + element * size;
-            const int64_t corner = (which[element] * nx + local / ny) * nx * ny * ny + local % ny * ny;
+            const int32_t *others = functions + members[m] / size * size;
+            const int64_t corner = row_begins(members[m], nx, ny, which);
+            if (m + AHEAD < member_starts[rows]) {
+                const int64_t later = row_begins(members[m + AHEAD], nx, ny, which);
+                for (int64_t k = 0; k < nx; k++)
+                    for (int64_t l = ny - 1; l >= 0; l -= 8) {
+                        __builtin_prefetch(stiffness + scalar * (later + k * ny * ny + l));
+                        __builtin_prefetch(mass + scalar * (later + k * ny * ny + l));
+                    }
+            }
             for (int64_t k = 0; k < nx; k++)
                 for (int64_t l = 0; l < ny; l++) {
                     const int64_t column = others[k * ny + l], entry = corner + k * ny * ny + l;
-                    mark(&row, column);
+                    cover(&row, column, column);
+                    marks[column >> 6] |= (uint64_t)1 << (column & 63);
                     for (int w = 0; w < scalar; w++) {
                         sums[width * column + w] += stiffness[scalar * entry + w];
                         sums[width * column + scalar + w] += mass[scalar * entry + w];
