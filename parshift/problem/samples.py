@@ -6,23 +6,25 @@ in size. That is the centre of hypot(x − a, y − b) < ε, and of exp(−r² /
 one coordinate give planes, which are crossed with each other to find a small box.
 """
 
-import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.errors import ConvergenceError
 from parshift.expressions import AXES, Expression
 from parshift.expressions.tree import RELATIONS, Operation, Tree, evaluate, variables
 from parshift.geometry.domain import Bounds, Domain
 from parshift.geometry.lattice import Lattice
 from parshift.problem.features import ROUNDING, Feature, Function, Probe, sampled
 from parshift.problem.poles import cube_offsets, descended, minima
-from parshift.problem.walls.conditions import Kind, WallConditions, with_rounding
+from parshift.problem.walls.conditions import Kind, WallConditions, rounding_distance, with_rounding
 from parshift.problem.walls.crossings import Crossings
+from parshift.problem.walls.shape import Cutter
 
 _NODES = {1: 4096, 2: 320, 3: 56}
 """Of the lattice, per axis, by dimension. More see narrower features, and cost time."""
@@ -204,6 +206,7 @@ class Walls(Sample):
     ) -> None:
         """A dense sample also has, for each axis, a lattice that is far finer along it."""
         super().__init__(domain)
+        self._walls, self._kinds = walls, kinds
         dim, across = domain.dim, _LINES_ACROSS[domain.dim]
         lines = [Crossings(domain, walls, self.lattice.shape).wall_points()]
         for axis in range(dim if is_dense else 0):
@@ -319,10 +322,27 @@ class Walls(Sample):
     def _special_points(self, function: Function) -> Probe:
         tree = function.tree if isinstance(function, Expression) else 0.0
         planes, others = _special_planes(tree, self.domain.bounds, self.steps)
-        found = self._on_planes(function, planes)
+        found = self.probe(function, self._traced_minima(tree))
+        found = found.joined(self._on_planes(function, planes))
         for part in others:
             found = found.joined(self._at_minima(function, part))
         return found
+
+    def _traced_minima(self, tree: Tree) -> Floats:
+        """Where the parts of an expression are least in size, along a plane domain's boundary.
+
+        These points lie on the wall to rounding. Those that are moved along a tangent leave a
+        curved one by more than a narrow peak is wide.
+        """
+        domain, found = self.domain, [self.points[:, :0]]
+        if domain.dim == 2 and (parts := _distinct_parts(tree)):
+            with suppress(ConvergenceError):  # Too rough to trace, and so of no use to splines.
+                cutter = Cutter(domain.boundary(), rounding_distance(domain))
+                for part in parts:
+                    places = cutter.dips(partial(_size, part))[: _MOST_POINTS // len(parts)]
+                    found.append(np.array(cutter.points(places)))
+        points = np.hstack(found)
+        return points[:, np.isin(self._walls.kinds(domain, points), self._kinds)]
 
     def _on_planes(self, function: Function, planes: list[Floats]) -> Probe:
         """Points of the wall, moved along it to these planes, their crossings, and the box."""
@@ -416,7 +436,7 @@ def _special_planes(tree: Tree, bounds: Bounds, steps: Floats) -> tuple[list[Flo
     """For each axis, where parts in that coordinate alone are least. Also the other parts."""
     least: list[list[Floats]] = [[np.array([a + 0.4871 * (b - a)])] for a, b in bounds]
     others = []
-    for part in itertools.islice(dict.fromkeys(_parts(tree)), _MOST_PARTS):
+    for part in _distinct_parts(tree):
         names = variables(part)
         if len(names) == 1 and (name := names.pop()) != "r":
             axis = AXES.index(name)
@@ -430,6 +450,10 @@ def _special_planes(tree: Tree, bounds: Bounds, steps: Floats) -> tuple[list[Flo
         middles = (ends[1:] + ends[:-1])[np.diff(ends) < NARROW**2 * step] / 2
         planes.append(np.r_[middles, ends[1:-1]][: int(_MOST_POINTS ** (1 / len(bounds)))])
     return planes, others
+
+
+def _distinct_parts(tree: Tree) -> list[Tree]:
+    return list(dict.fromkeys(_parts(tree)))[:_MOST_PARTS]
 
 
 def _parts(tree: Tree) -> Iterator[Tree]:
@@ -452,5 +476,5 @@ def _in_x(tree: Tree) -> Tree:
     return "x" if isinstance(tree, str) else tree
 
 
-def _size(tree: Tree, points: Floats) -> Floats:
+def _size(tree: Tree, points: Iterable[Floats]) -> Floats:
     return np.abs(evaluate(tree, list(points)))

@@ -9,7 +9,7 @@ These are heuristics of ours, and their constants were chosen, not derived.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,11 +19,11 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
-from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.problem.features import CHESSBOARD, Feature, Function, Probe, Term, sampled
 from parshift.problem.poles import POLE_SCALE, Poles
+from parshift.problem.problem import TERMS, Problem
 from parshift.problem.samples import (
     NARROW,
     SCATTERED,
@@ -36,12 +36,14 @@ from parshift.problem.samples import (
     range_around,
 )
 from parshift.problem.smoothness import Smoothness, has_chessboard, smoothness_of, vanishes
-from parshift.problem.walls.conditions import Kind, WallConditions
+from parshift.problem.walls.conditions import Kind
 from parshift.problem.weyl import WeylLaw
 
 _HARMLESS_SHARE = 0.02
 """A grid may miss this share of a mode's kinetic energy, or of a coefficient's integral. Less would
 warn of errors like those that the grid makes anyway."""
+_SAFETY = 8.0
+"""A mode may be twice its mean size at a feature, whose width is known to a factor of 2."""
 _OPAQUE = 3.0
 """A barrier whose height times width is this, over the domain's length, counts as a wall."""
 _POLE_SPACINGS = 2.5
@@ -79,16 +81,17 @@ class Surveyed:
         ]
 
     def features_finer_than(self, spacing: Floats) -> list[Feature]:
-        """Those that a grid can't resolve. On a wall, each is as large as the grid may make it."""
-        if not self.is_on_walls:
-            return [each for each in self.features if (each.widths < spacing).any()]
-        found = [each for each in self.features if (each.widths < 2 * spacing).any()]
-        if self.term is Term.WALL_KIND:
+        """Those that a grid can't resolve."""
+        least = 2 * spacing if self.is_on_walls else spacing
+        found = [each for each in self.features if (each.widths < least).any()]
+        if not self.is_on_walls or self.term is Term.WALL_KIND:
             return found
-        # A point of the grid may fall on it, and then stands for all the wall in a cell.
+        # A point of the grid may fall on a peak of α, and then stands for all the wall in a cell.
+        # That size is known, and needs no margin.
         cell = float(spacing.prod() / spacing.max())
-        sizes = (max(each.size * (spacing / each.widths).max(initial=1), cell) for each in found)
-        return [each._replace(size=size) for each, size in zip(found, sizes, strict=True)]
+        seen = (max(each.size * (spacing / each.widths).max(), cell) for each in found)
+        pairs = zip(found, seen, strict=True)
+        return [each._replace(size=max(each.size, size / _SAFETY)) for each, size in pairs]
 
     def places(self, lattice: Lattice) -> list[Lattice]:
         """Where a grid reads it, if the sample is fine enough to be compared with that."""
@@ -103,73 +106,60 @@ class Surveyed:
         """Whether it is narrow in every direction."""
         return bool((feature.widths < NARROW * self.sample.steps.max()).all())
 
-    def effect(
-        self, features: list[Feature], volume: float, value: Floats, kinetic: Floats
-    ) -> Floats:
-        """About how far some features move the eigenvalue of a mode that is even over this volume.
-
-        `kinetic` is the eigenvalue less the potential's part. Spots add up, but a layer is among
-        the features once for each of its points.
-        """
-        spots, layers = np.zeros((2, *np.shape(value)))
-        for each in features:
-            effect = self._effect(each, volume, value, kinetic)
-            spots, layers = (
-                (spots + effect, layers)
-                if self.is_spot(each)
-                else (spots, np.maximum(layers, effect))
-            )
-        return np.asarray(spots + layers)
-
-    def _effect(self, feature: Feature, volume: float, value: Floats, kinetic: Floats) -> Floats:
-        share, (here, around) = feature.size / volume, (feature.value, feature.around)
+    def effect(self, feature: Feature, mode: "_Mode") -> Floats:
+        """On the eigenvalue, by first-order perturbation theory."""
+        share, (here, around) = feature.size / mode.volume, (feature.value, feature.around)
         if self.term is Term.POTENTIAL:
-            is_reached = self.is_on_walls | (min(here, around) < value + kinetic)
-            return np.asarray(is_reached * share * abs(here - around))
+            is_reached = min(here, around) / mode.density < mode.value + mode.kinetic
+            return (self.is_on_walls | is_reached) * share * abs(here - around) / mode.density
         if self.term is Term.WALL_KIND:
             # A free window adds a layer as deep as it is wide. A fixed patch has a capacity.
-            width, length = feature.widths.min(), volume ** (1 / len(feature.point))
-            return share * (width if here else length**2 / width) * np.abs(kinetic)
+            width, length = feature.widths.min(), mode.volume ** (1 / len(feature.point))
+            return share * (width if here else length**2 / width) * np.abs(mode.kinetic)
         ratio = here / around if here * around > 0 else 1.0
         if self.term is Term.MASS:
-            return share * abs(ratio - 1) * np.abs(value)
-        return share * (max(ratio, 1 / ratio) - 1) * np.abs(kinetic)
+            return share * abs(ratio - 1) * np.abs(mode.value)
+        return share * (max(ratio, 1 / ratio) - 1) * np.abs(mode.kinetic)
+
+
+class _Mode(NamedTuple):
+    """Some modes, each taken to be even over a volume and zero elsewhere."""
+
+    value: Floats
+    kinetic: Floats
+    """The eigenvalue less the potential's part."""
+    volume: Floats
+    density: float
+    """The mean of ρ."""
 
 
 class Survey:
     """A constant is left out, so a problem with no other coefficients costs nothing."""
 
-    def __init__(
-        self,
-        domain: Domain,
-        coefficients: Mapping[str, tuple[Term, Function]],
-        walls: WallConditions,
-        poles: Poles,
-    ) -> None:
-        self._domain, self._given, self._walls, self._poles = domain, coefficients, walls, poles
-        self.interior = Interior(domain)
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._domain = problem, problem.domain
+        self.interior = Interior(problem.domain)
 
     @cached_property
     def _inside(self) -> list[Surveyed]:
         return [
-            Surveyed(name, term, function, self.interior, self._poles)
-            for name, (term, function) in self._given.items()
+            Surveyed(name, TERMS[name], function, self.interior, self._problem.poles)
+            for name, function in self._problem.named_coefficients.items()
             if _varies(function)
         ]
 
     @cached_property
     def coefficients(self) -> list[Surveyed]:
-        domain, walls, found = self._domain, self._walls, list(self._inside)
+        domain, walls, poles = self._domain, self._problem.walls, self._problem.poles
+        found = list(self._inside)
         if domain.dim > 1 and walls.robin is not None and _varies(walls.robin):
             sample = Walls(domain, walls, (Kind.FREE,), is_dense=True)
-            found += [
-                Surveyed("robin coefficient", Term.POTENTIAL, walls.robin, sample, self._poles)
-            ]
+            found += [Surveyed("robin coefficient", Term.POTENTIAL, walls.robin, sample, poles)]
         # A plane boundary is cut wherever the condition changes.
         if domain.dim == 3 and callable(condition := walls.neumann):
             is_dense = not isinstance(condition, Expression)
             sample = Walls(domain, walls, (Kind.FREE, Kind.FIXED), is_dense)
-            found += [Surveyed("neumann condition", Term.WALL_KIND, condition, sample, self._poles)]
+            found += [Surveyed("neumann condition", Term.WALL_KIND, condition, sample, poles)]
         return found
 
     @property
@@ -195,13 +185,47 @@ class Survey:
         gap, names = np.array(law.reach(ground, 1)), []
         for each in self.coefficients:
             missed = each.features_finer_than(np.array(lattice.spacing))
-            if each.effect(
-                missed, law.volume, np.array(ground), gap
-            ) > _HARMLESS_SHARE * gap or any(
+            effect = self.effect(each, missed, law.volume, np.array(ground), gap)
+            if effect > _HARMLESS_SHARE * gap or any(
                 self._is_misjudged(each, places, ground, highest) for places in each.places(lattice)
             ):
                 names.append(each.name)
         return names
+
+    def effect(
+        self, of: Surveyed, features: list[Feature], volume: float, values: Floats, kinetic: Floats
+    ) -> Floats:
+        """How far some features of a coefficient may move eigenvalues, in a domain of this volume.
+
+        `kinetic` is the eigenvalue less the potential's part. Spots add up, but a layer is among
+        the features once for each of its points.
+        """
+        spots, layers = np.zeros((2, *values.shape))
+        if features:
+            modes = self._modes(volume, values, kinetic)
+            for each in features:
+                if of.is_spot(each):
+                    spots = spots + of.effect(each, modes)
+                else:
+                    layers = np.maximum(layers, of.effect(each, modes))
+        return _SAFETY * (spots + layers)
+
+    def _modes(self, volume: float, values: Floats, kinetic: Floats) -> _Mode:
+        """A mode fills the region where V < λρ, and at least a cube of side 1 / |k|.
+
+        k is the wave number where V / ρ is least. For a mode that is bound to a wall, that region
+        is empty, and |k| is the rate at which the mode decays.
+        """
+        sample = self._problem.values_at(self.interior.points)
+        potential, density, diffusion = sample[:, np.isfinite(sample).all(axis=0) & (sample[1] > 0)]
+        if not len(density):
+            return _Mode(values, kinetic, np.full(values.shape, volume), 1.0)
+        order = np.argsort(floors := potential / density)
+        masses = np.r_[0, np.cumsum(density[order])]
+        share = masses[np.searchsorted(floors[order], values)] / masses[-1]
+        squares = np.abs((values - floors.min()) * np.median(density / diffusion))
+        cube = 1 / np.maximum(squares ** (self._domain.dim / 2), 1 / volume)
+        return _Mode(values, kinetic, np.maximum(share * volume, cube), float(density.mean()))
 
     def features_among(self, points: Floats) -> list[Feature]:
         """The narrow ones at the coefficients' extremes on (dim, n) points, such as a grid's."""
@@ -267,10 +291,8 @@ class Survey:
         is_on_peak = extreme_along_an_axis(seen, strictly=True)
         low, high = (np.where(is_on_peak, seen, each).ravel() for each in range_around(seen))
         seen, expected = seen.ravel(), np.clip(true, low[nodes.cell], high[nodes.cell])
-        potential, density, diffusion = (
-            self._sum_of(kind, nodes, plain)
-            for kind, plain in ((Term.POTENTIAL, 0), (Term.MASS, 1), (Term.STIFFNESS, 1))
-        )
+        potential, density, diffusion = at_nodes = np.full((3, nodes.inside.size), np.nan)
+        at_nodes[:, nodes.inside.ravel()] = self._problem.values_at(nodes.points)
         kinetic = np.maximum(ground * density - potential, 0)
         if term is Term.POTENTIAL:
             # Where the potential exceeds the eigenvalue, a mode is too small to feel its details.
@@ -291,10 +313,6 @@ class Survey:
         noise = np.sqrt(errors @ errors)
         return bool(abs(errors.sum()) - noise > _HARMLESS_SHARE * (nodes.weights @ true))
 
-    def _sum_of(self, term: Term, nodes: "_Nodes", plain: float) -> Floats:
-        parts = [nodes.values(function) for kind, function in self._given.values() if kind is term]
-        return np.sum(parts, axis=0).ravel() if parts else np.full(nodes.inside.size, plain)
-
     def _nodes(self, lattice: Lattice, between: Floats) -> "_Nodes":
         inside = self._domain.sample(lattice, lattice.whole).inside
         origin, spacing = np.array([lattice.origin, lattice.spacing])
@@ -302,7 +320,7 @@ class Survey:
             [each == 1 for axis in range(lattice.dim) for each in neighbours(inside * 1.0, axis)]
         )
         # No grid resolves a pole, and an integrable one need not be resolved.
-        poles = self._poles
+        poles = self._problem.poles
         for point in poles.points.T[(poles.codimension == lattice.dim) & (poles.order < 2)]:
             places = zip(lattice.shape, (point - origin) / spacing, strict=True)
             near = [np.abs(np.arange(count) - place) <= _POLE_SPACINGS for count, place in places]

@@ -20,8 +20,9 @@ _SEEN_PER_CELL = 4
 """The points along a cell's side that stand for its quadrature points."""
 _WIDTHS_PER_CELL = 12
 """Some quadrature point feels a peak, if its cell is at most this many times as wide."""
-_FEATURE_SAFETY = 8.0
-"""A mode may be twice its mean size at a feature, whose width is known to a factor of 2."""
+_SPOT_MARGIN = 4.0
+"""A plain solve states a quarter of its bar, since the indicator overstates an error. The effect of
+a spot inside the domain is not overstated, and only a mesh that is not refined misses one."""
 _MOST_CURVED_CELLS = 200
 """At one level. More lie along a thin wire or sheet, which is too costly to follow."""
 
@@ -59,7 +60,9 @@ def unseen_errors(
         missed = _missed(
             each.features, mesh, each.has_breaks and (has_interfaces or each.is_on_walls)
         )
-        effect = _FEATURE_SAFETY * each.effect(missed, volume, values, values - bottom)
+        effect = problem.survey.effect(each, missed, volume, values, values - bottom)
+        if not each.is_on_walls and any(map(each.is_spot, missed)):
+            effect *= _SPOT_MARGIN
         if effect.sum() > errors.sum():
             worst = max(missed, key=lambda one: one.size * abs(one.value - one.around))
             errors, place = effect, ", ".join(f"{x:.4g}" for x in worst.point)

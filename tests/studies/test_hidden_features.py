@@ -92,6 +92,19 @@ def test_every_scheme_knows_of_a_thin_layer(domain, density):
     assert "does not resolve" in parshift.solve(domain, grid=11, order=4, **layer).warnings[0]
 
 
+@pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.parametrize(
+    ("well", "density"), [("0", 1), ("0", 1e-3), ("2e3*((x-0.5)^2 + (y-0.5)^2)", 1)]
+)
+def test_a_spot_where_the_mode_is_large_draws_a_warning(well, density, order):
+    """Its integral is 0.31. To first order, that moves each of these eigenvalues by 5 or 6 %."""
+    potential = f"{well} + 1e6*exp(-((x-0.51)^2 + (y-0.5)^2) / 1e-7)"
+    result = parshift.solve(
+        "square", potential=potential, density=density, lowest=1, grid=31, order=order
+    )
+    assert "does not resolve" in result.warnings[0]
+
+
 def test_a_function_that_fails_outside_the_domain_is_surveyed_too():
     def density(x, y):
         if (np.hypot(x, y) > 1 + 1e-9).any():

@@ -114,6 +114,41 @@ def test_an_accuracy_resolves_it_and_a_plain_grid_says_that_it_does_not(case):
     assert "does not resolve the robin coefficient" in plain.warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("peak", "neumann"),
+    [
+        ("(r==1)*exp(-((atan2(y,x)-1)/1e-7)^2)", None),
+        ("exp(-((atan2(y,x)+2.2)/1e-7)^2)", "r==1"),
+    ],
+)
+def test_a_peak_narrower_than_a_tangents_gap_to_a_curved_wall(peak, neumann):
+    """u is nearly constant on it, so its integral times the mean of G over it is −1."""
+    n, strength = np.arange(1, 10**5), 0.05 * np.sqrt(np.pi)
+
+    def residual(value):
+        k, rates = np.sqrt(value), n - value / (2 * (n + 1))
+        rates[:60] = k * jvp(n[:60], k) / jv(n[:60], k)
+        singular = np.log(np.sqrt(2) / 1e-7) + np.euler_gamma / 2  # Σ exp(−n² w² / 2) / n
+        regular = 0.5 / (k * jvp(0, k) / jv(0, k) + 1) + (1 / (rates + 1) - 1 / n).sum()
+        return 1 + strength * (regular + singular) / np.pi
+
+    result = parshift.solve("disk", robin=f"1+5e5*{peak}", neumann=neumann, lowest=1, accuracy=1e-4)
+    assert result.eigenvalues[0] == pytest.approx(brentq(residual, 1.5771, 2), abs=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "order"),
+    [
+        ({"robin": "1+100*exp(-((x-0.31)/3e-4)^2)", "density": 1e-3}, 2),
+        ({"robin": "-8+1000*exp(-((x-0.01)/1e-4)^2)"}, 4),
+    ],
+)
+def test_a_light_medium_or_a_mode_bound_to_the_wall_hides_no_peak(keywords, order):
+    """To first order, these peaks move the eigenvalue by 2 % and by 30 %."""
+    result = parshift.solve("square", lowest=1, grid=31, order=order, **keywords)
+    assert "does not resolve" in result.warnings[0]
+
+
 @pytest.mark.collective
 def test_the_peak_to_six_digits():
     result = parshift.solve("square", robin=PEAK, lowest=1, accuracy=1e-6)

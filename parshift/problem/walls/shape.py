@@ -260,7 +260,7 @@ class Cutter:
         self._samples = np.arange(len(boundary))[:, None] + 1j * np.linspace(-1, 1, count)
 
     def sign_changes(self, level: LevelFunction) -> np.ndarray:
-        places = np.sort(np.r_[self._samples.ravel(), self._dips(level)])
+        places = np.sort(np.r_[self._samples.ravel(), self.dips(level)])
         signs = self._signs(level, places)
         places, signs = places[signs != 0], signs[signs != 0]
         at = np.flatnonzero((np.diff(signs) != 0) & (np.diff(places.real) == 0))
@@ -273,7 +273,7 @@ class Cutter:
 
     def touches(self, level: LevelFunction) -> np.ndarray:
         """Where the level comes to zero between a piece's ends, and keeps its sign."""
-        places, step = self._dips(level), 1j * (self._samples[0, 1] - self._samples[0, 0]).imag / 2
+        places, step = self.dips(level), 1j * (self._samples[0, 1] - self._samples[0, 0]).imag / 2
         places = places[np.abs(places.imag) < 1 - step.imag]
         before, here, after = (self._signs(level, places + k * step) for k in (-1, 0, 1))
         places = np.sort(places[(here == 0) & (before == after) & (before != 0)])
@@ -315,7 +315,7 @@ class Cutter:
             # A Python function's values only jump, and none of them is rounding.
             return np.where((np.abs(values) <= change) & (np.abs(values) != 1), 0, _codes(values))
 
-    def _dips(self, level: LevelFunction) -> np.ndarray:
+    def dips(self, level: LevelFunction) -> np.ndarray:
         """Where the level may cross zero and return between two samples, by ternary search."""
         samples = self._samples
         values = level(self.points(samples.ravel())).reshape(samples.shape)
