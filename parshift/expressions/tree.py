@@ -125,8 +125,8 @@ def evaluate_with_rounding(tree: Tree, coordinates: Sequence[Floats], distance: 
         operands = [value(operand) for operand in part.operands]
         if part.name in RELATIONS:
             gaps = operands[0] - operands[1]
-            slack = np.nansum(np.abs(gaps - gaps[0]), axis=0)
-            operands = [np.where(np.abs(gaps[0]) <= slack, 0.0, gaps[0]), np.zeros(gaps.shape)]
+            rounding = np.nansum(np.abs(gaps - gaps[0]), axis=0)
+            operands = [np.where(np.abs(gaps[0]) <= rounding, 0.0, gaps[0]), np.zeros(gaps.shape)]
         return np.asarray(OPERATIONS[part.name](*operands), dtype=np.float64)
 
     with np.errstate(all="ignore"):

@@ -108,14 +108,17 @@ class Probe:
         Its spacings are made unequal, so that no node lies on a diagonal layer. Unless the nodes
         are moved into the box, those beyond it have NaN.
         """
-        dim, (low, high) = len(self.points), np.transpose(self.bounds)
+        dim = len(self.points)
         steps = 1.5 * (spacing * np.array([1.0, 0.87, 0.74])[:dim])[:, None] * cube_offsets(dim, 4)
-        if clips:
-            return self.values(steps)
-        nodes = self.moved(steps).T
-        return np.where(
-            ((low <= nodes) & (nodes <= high)).all(axis=2).T, self.values(steps), np.nan
-        )
+        return self.values(steps) if clips else self._within_box(steps)
+
+    def _within_box(self, steps: Floats) -> Floats:
+        """(n, m): the values after some steps, and NaN where those leave the box."""
+        points, (low, high) = self.moved(steps), np.transpose(self.bounds)[..., None, None]
+        is_in_box = ((low <= points) & (points <= high)).all(axis=0)
+        values = np.full(is_in_box.shape, np.nan)
+        values[is_in_box] = sampled(self.function, points[:, is_in_box])
+        return values
 
     def stands_out(self, others: Floats) -> Mask:
         """Whether each value is further outside the range of m others than that range is wide."""
@@ -124,11 +127,8 @@ class Probe:
         return np.maximum(low - here, here - high) > high - low + ROUNDING * np.abs(here)
 
     def joined(self, other: "Probe") -> "Probe":
-        points, directions = (
-            np.hstack([self.points, other.points]),
-            (self.directions, other.directions),
-        )
-        return replace(self, points=points, directions=np.hstack(directions))
+        directions = np.hstack([self.directions, other.directions])
+        return replace(self, points=np.hstack([self.points, other.points]), directions=directions)
 
     def climbed(self, spacing: Floats) -> "Probe":
         """Those that come to the top of a peak, or the bottom of a dip, within about this distance.
@@ -186,14 +186,11 @@ class Probe:
         Returns how far it reaches to each side along each axis, at half its height; along which
         axes it ends; and its height.
         """
-        (dim, count), (low, high) = self.points.shape, np.transpose(self.bounds)
+        dim, count = self.points.shape
         # The axes of these arrays are: point, direction, side and rung.
         reaches = np.outer(widest, 0.5 ** np.arange(_RUNGS))[:, None]
         steps = (np.eye(dim)[..., None, None] * reaches * np.array([[-1], [1]])).reshape(dim, -1)
-        around = self.moved(steps).reshape(dim, count, dim, 2, _RUNGS)
-        is_in_box = ((low <= around.T) & (high >= around.T)).all(axis=-1).T
-        beside = np.full(is_in_box.shape, np.nan)
-        beside[is_in_box] = sampled(self.function, around[:, is_in_box])
+        beside = self._within_box(steps).reshape(count, dim, 2, _RUNGS)
         centres = self.values()[..., None, None]
         drops = centres - beside
         far, near = drops[..., :-2], drops[..., 2:]

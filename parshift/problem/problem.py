@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Coefficient: TypeAlias = Callable[..., ArrayLike]
 """A function of position, called with one coordinate array an axis."""
 
-TERMS = {"potential": Term.POTENTIAL, "density": Term.MASS, "diffusion": Term.STIFFNESS}
+_TERMS = {"potential": Term.POTENTIAL, "density": Term.MASS, "diffusion": Term.STIFFNESS}
 """Each coefficient's field, and how it enters the equation. That is all that its survey needs."""
 
 
@@ -44,7 +44,7 @@ class Problem:
     @property
     def named_coefficients(self) -> dict[str, Coefficient]:
         """Those that were given."""
-        return {name: part for name in TERMS if (part := getattr(self, name)) is not None}
+        return {name: part for name in _TERMS if (part := getattr(self, name)) is not None}
 
     @property
     def coefficients(self) -> list[Coefficient]:
@@ -77,7 +77,8 @@ class Problem:
     def survey(self) -> "Survey":
         from parshift.problem.survey import Survey
 
-        return Survey(self)
+        given = {name: (_TERMS[name], each) for name, each in self.named_coefficients.items()}
+        return Survey(self.domain, given, self.walls, self.poles, self.values_at)
 
     def values_at(self, points: Floats) -> Floats:
         """Rows V, ρ and a at (dim, n) points; NaN where one is not finite."""

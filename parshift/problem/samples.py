@@ -9,6 +9,7 @@ one coordinate give planes, which are crossed with each other to find a small bo
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -86,10 +87,17 @@ class Sample(ABC):
         return self._thinned(hidden).climbed(self.steps)
 
     def _thinned(self, probe: Probe) -> Probe:
-        """If there are many, one for each block of nodes. A lone peak is kept beside a layer."""
-        kept, side = np.arange(probe.points.shape[1]), 1
+        """If there are many, one for each block of nodes, so a lone peak is kept beside a layer.
+
+        It is the one that stands out most, since a point on a peak's flank measures nothing.
+        """
+        if probe.points.shape[1] <= self._most_summits:
+            return probe
+        heights = np.abs(probe.values() - probe.values(2 * self.steps[:, None]))[:, 0]
+        kept, side = np.argsort(-heights, kind="stable"), 1
         while len(kept) > self._most_summits:
-            kept, side = np.unique(self._blocks(probe.points, side), return_index=True)[1], 2 * side
+            first = np.unique(self._blocks(probe.points[:, kept], side), return_index=True)[1]
+            kept, side = kept[np.sort(first)], 2 * side
         return probe[kept]
 
 
@@ -243,7 +251,29 @@ class Walls(Sample):
         normals = np.round(normals / normals[rows, axis, None], 6) / self.steps
         directions = np.repeat(np.eye(dim)[:, None], count, axis=1)
         directions[axis, rows] -= normals / normals[rows, axis, None]
+        if isinstance(function, Expression):
+            function = copy(function)
+            function.tree = self._with_thick_walls(function.tree)
         return Probe(with_rounding(function, self.domain), self.domain.bounds, points, directions)
+
+    def _with_thick_walls(self, tree: Tree) -> Tree:
+        """A comparison that picks out a curved wall, as r == 1 does, holds a step from it too.
+
+        A tangent leaves the wall, and the value that it picks would seem to end at once.
+        """
+        if not isinstance(tree, Operation):
+            return tree
+        operands = tuple(map(self._with_thick_walls, tree.operands))
+        if tree.name in RELATIONS and variables(tree):
+            gap, step = Operation("-", operands), self.steps.max()
+            sizes = _size(gap, self.points)
+            moved = (self.points + each[:, None] for each in step * np.eye(self.domain.dim))
+            beside = np.max([_size(gap, each) for each in moved], axis=0)
+            is_on = sizes < beside * rounding_distance(self.domain) / step
+            if is_on.any() and np.ptp(self.points[:, is_on], axis=1).min() > step:
+                is_far = Operation(">", (Operation("abs", (gap,)), float(np.median(beside[is_on]))))
+                operands = Operation("*", (gap, is_far)), 0.0
+        return Operation(tree.name, operands)
 
     def summits(self, function: Function) -> Probe:
         """The least and the greatest of the points in each small block, unless all are alike."""

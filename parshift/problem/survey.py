@@ -9,7 +9,7 @@ These are heuristics of ours, and their constants were chosen, not derived.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,11 +19,11 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
+from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.problem.features import CHESSBOARD, Feature, Function, Probe, Term, sampled
 from parshift.problem.poles import POLE_SCALE, Poles
-from parshift.problem.problem import TERMS, Problem
 from parshift.problem.samples import (
     NARROW,
     SCATTERED,
@@ -36,7 +36,7 @@ from parshift.problem.samples import (
     range_around,
 )
 from parshift.problem.smoothness import Smoothness, has_chessboard, smoothness_of, vanishes
-from parshift.problem.walls.conditions import Kind
+from parshift.problem.walls.conditions import Kind, WallConditions
 from parshift.problem.weyl import WeylLaw
 
 _HARMLESS_SHARE = 0.02
@@ -53,12 +53,12 @@ class Surveyed:
     """One coefficient on its sample."""
 
     def __init__(
-        self, name: str, term: Term, given: Function, sample: Sample, poles: Poles
+        self, name: str, term: Term, function: Function, sample: Sample, poles: Poles
     ) -> None:
         self.name, self.term, self.sample, self._poles = name, term, sample, poles
         self.is_on_walls = isinstance(sample, Walls)
-        self.function = given
-        self.has_breaks = isinstance(given, Expression) and bool(breaks(given.tree))
+        self.function = function
+        self.has_breaks = isinstance(function, Expression) and bool(breaks(function.tree))
         """Whether its jumps are written as comparisons, which splines can follow."""
 
     @cached_property
@@ -136,21 +136,29 @@ class _Mode(NamedTuple):
 class Survey:
     """A constant is left out, so a problem with no other coefficients costs nothing."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._domain = problem, problem.domain
-        self.interior = Interior(problem.domain)
+    def __init__(
+        self,
+        domain: Domain,
+        coefficients: Mapping[str, tuple[Term, Function]],
+        walls: WallConditions,
+        poles: Poles,
+        values_at: Callable[[Floats], Floats],
+    ) -> None:
+        """`values_at` gives the rows V, ρ and a at (dim, n) points."""
+        self._domain, self._given, self._walls, self._poles = domain, coefficients, walls, poles
+        self._values_at, self.interior = values_at, Interior(domain)
 
     @cached_property
     def _inside(self) -> list[Surveyed]:
         return [
-            Surveyed(name, TERMS[name], function, self.interior, self._problem.poles)
-            for name, function in self._problem.named_coefficients.items()
+            Surveyed(name, term, function, self.interior, self._poles)
+            for name, (term, function) in self._given.items()
             if _varies(function)
         ]
 
     @cached_property
     def coefficients(self) -> list[Surveyed]:
-        domain, walls, poles = self._domain, self._problem.walls, self._problem.poles
+        domain, walls, poles = self._domain, self._walls, self._poles
         found = list(self._inside)
         if domain.dim > 1 and walls.robin is not None and _varies(walls.robin):
             sample = Walls(domain, walls, (Kind.FREE,), is_dense=True)
@@ -216,7 +224,7 @@ class Survey:
         k is the wave number where V / ρ is least. For a mode that is bound to a wall, that region
         is empty, and |k| is the rate at which the mode decays.
         """
-        sample = self._problem.values_at(self.interior.points)
+        sample = self._values_at(self.interior.points)
         potential, density, diffusion = sample[:, np.isfinite(sample).all(axis=0) & (sample[1] > 0)]
         if not len(density):
             return _Mode(values, kinetic, np.full(values.shape, volume), 1.0)
@@ -292,7 +300,7 @@ class Survey:
         low, high = (np.where(is_on_peak, seen, each).ravel() for each in range_around(seen))
         seen, expected = seen.ravel(), np.clip(true, low[nodes.cell], high[nodes.cell])
         potential, density, diffusion = at_nodes = np.full((3, nodes.inside.size), np.nan)
-        at_nodes[:, nodes.inside.ravel()] = self._problem.values_at(nodes.points)
+        at_nodes[:, nodes.inside.ravel()] = self._values_at(nodes.points)
         kinetic = np.maximum(ground * density - potential, 0)
         if term is Term.POTENTIAL:
             # Where the potential exceeds the eigenvalue, a mode is too small to feel its details.
@@ -320,7 +328,7 @@ class Survey:
             [each == 1 for axis in range(lattice.dim) for each in neighbours(inside * 1.0, axis)]
         )
         # No grid resolves a pole, and an integrable one need not be resolved.
-        poles = self._problem.poles
+        poles = self._poles
         for point in poles.points.T[(poles.codimension == lattice.dim) & (poles.order < 2)]:
             places = zip(lattice.shape, (point - origin) / spacing, strict=True)
             near = [np.abs(np.arange(count) - place) <= _POLE_SPACINGS for count, place in places]

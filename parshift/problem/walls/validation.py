@@ -17,6 +17,7 @@ from parshift.geometry.arcs import projections
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import Lattice
+from parshift.problem.features import ROUNDING
 from parshift.problem.walls.conditions import (
     Kind,
     Plane,
@@ -31,8 +32,6 @@ _FACE_NODES = 500
 """Along each side of a solid's face."""
 _ROUNDINGS = 4
 """Two things that should coincide may be this many rounding distances apart."""
-_SAME_VALUE = 1e-9
-"""Mirror values of a coefficient may differ by this share of their own and of its typical size."""
 _ALONG_A_PIECE = np.array([-0.999, -0.61, -0.17, 0.23, 0.59, 0.999])
 
 
@@ -194,7 +193,8 @@ def require_equal(name: str, points: Floats, here: Floats, there: Floats, mirror
     if not len(known):
         return
     sizes = np.abs(here[known]) + np.abs(there[known])
-    excess = np.abs(here - there)[known] - _SAME_VALUE * (sizes + np.quantile(sizes, 0.9))
+    # Near a zero, rounding is a share of the typical size rather than of the value.
+    excess = np.abs(here - there)[known] - ROUNDING * (sizes + np.quantile(sizes, 0.9))
     if excess.max() > 0:
         at = known[excess.argmax()]
         point, image = _place(points[:, at]), _place(mirrored(points[:, at], mirror))
