@@ -27,6 +27,7 @@ from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes, require_memory, sharing_nodes
 from parshift.parallel import WAIT_FOR_ALL_SECONDS, on_root, together, within
 from parshift.storage.files import reason
+from parshift.storage.modes import stored_vectors
 
 _LONGEST_RUN = 4
 """In slices. More would save few factorisations, and delay the end after a group has failed."""
@@ -220,7 +221,8 @@ class SharedSlices:
         elif pairs.vectors is None:
             self._solved[ends] = pairs, None
         else:
-            vectors = GridFunctions(*disc.unknowns, pairs.vectors)
+            # They travel as files hold them: a pencil's own scaling may depend on its partition.
+            vectors = GridFunctions(*disc.unknowns, stored_vectors(disc, pairs.vectors).columns)
             self._solved[ends] = replace(pairs, vectors=None), vectors
 
     def _collect(self, ends: Slice) -> Eigenpairs:
@@ -241,4 +243,6 @@ class SharedSlices:
             nowhere, no_rows = (range(0),) * lattice.dim, np.empty((0, len(pairs.values)))
             vectors = GridFunctions(lattice, nowhere, disc.unknowns.positions[:0], no_rows)
         # On the same lattice, interpolating only moves the values between ranks.
-        return replace(pairs, vectors=interpolate(vectors, disc.unknowns, disc.pencil.comm))
+        moved = interpolate(vectors, disc.unknowns, disc.pencil.comm)
+        moved /= disc.storage_scale
+        return replace(pairs, vectors=moved)

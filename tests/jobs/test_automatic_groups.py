@@ -1,4 +1,4 @@
-"""Groups that the user did not ask for."""
+"""Groups of ranks: how many are chosen, and the vectors that they hand back."""
 
 import numpy as np
 import pytest
@@ -34,3 +34,11 @@ def test_many_pairs_near_a_shift_are_shared_if_the_grid_is_small(
     np.testing.assert_allclose(found.eigenvalues, spectrum[nearest], rtol=1e-9)
     assert found.certified
     assert used == ([ranks] if is_shared and ranks > 1 else [])
+
+
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs several ranks")
+def test_groups_give_orthonormal_splines_across_an_interface():
+    """The matrices' diagonal, by which the unknowns are scaled, depends a little on the strips."""
+    inclusion = {"diffusion": "where(hypot(x-0.5,y-0.5)<0.2,9,1)", "periodic": "x,y"}
+    result = parshift.solve("square", **inclusion, grid=25, order=4, lowest=170, groups=2)
+    np.testing.assert_allclose(result.matrix_elements(1), np.eye(170), atol=1e-8)
