@@ -246,6 +246,11 @@ class Walls(Sample):
             moments += sums[at] * (nodes[at] == near)[:, None, None]
         means = moments[:, 1:, :1] / np.maximum(moments[:, :1, :1], 1)
         normals = np.linalg.eigh(moments[:, 1:, 1:] - means * moments[:, :1, 1:])[1][..., 0]
+        return self._probe_across(function, points, normals)
+
+    def _probe_across(self, function: Function, points: Floats, normals: Floats) -> Probe:
+        """Along the tangents that have these (n, dim) normals, in units of the steps."""
+        dim, count = points.shape
         rows, axis = np.arange(count), np.abs(normals).argmax(axis=1)
         # A flat wall that is normal to an axis may be a face of the box, which no step may leave.
         normals = np.round(normals / normals[rows, axis, None], 6) / self.steps
@@ -352,35 +357,36 @@ class Walls(Sample):
     def _special_points(self, function: Function) -> Probe:
         tree = function.tree if isinstance(function, Expression) else 0.0
         planes, others = _special_planes(tree, self.domain.bounds, self.steps)
-        found = self.probe(function, self._traced_minima(tree))
-        found = found.joined(self._on_planes(function, planes))
+        found = self._traced_minima(function, tree).joined(self._on_planes(function, planes))
         for part in others:
             found = found.joined(self._at_minima(function, part))
         return found
 
-    def _traced_minima(self, tree: Tree) -> Floats:
+    def _traced_minima(self, function: Function, tree: Tree) -> Probe:
         """Where the parts of an expression are least in size, along a plane domain's boundary.
 
-        These points lie on the wall to rounding. Those that are moved along a tangent leave a
-        curved one by more than a narrow peak is wide.
+        These points lie on the wall to rounding, and have its own tangent, even beside a corner.
+        Those that are moved along a fitted one leave a curved wall by more than a peak is wide.
         """
-        domain, found = self.domain, [self.points[:, :0]]
+        domain, points, normals = self.domain, self.points[:, :0], self.points[:, :0]
         if domain.dim == 2 and (parts := _distinct_parts(tree)):
             with suppress(ConvergenceError):  # Too rough to trace, and so of no use to splines.
                 cutter = Cutter(domain.boundary(), rounding_distance(domain))
-                for part in parts:
-                    places = cutter.dips(partial(_size, part))[: _MOST_POINTS // len(parts)]
-                    found.append(np.array(cutter.points(places)))
-        points = np.hstack(found)
-        return points[:, np.isin(self._walls.kinds(domain, points), self._kinds)]
+                most = _MOST_POINTS // len(parts)
+                places = np.hstack([cutter.dips(partial(_size, part))[:most] for part in parts])
+                points, (dx, dy) = np.array(cutter.points(places)), cutter.points(places, order=1)
+                normals = np.array([dy, -dx])
+        found = self._probe_across(function, points, normals.T * self.steps)
+        return found[np.isin(self._walls.kinds(domain, points), self._kinds)]
 
     def _on_planes(self, function: Function, planes: list[Floats]) -> Probe:
         """Points of the wall, moved along it to these planes, their crossings, and the box."""
         box, moved = np.transpose(self.domain.bounds), self.probe(function, self.points[:, :0])
         for axis, step in enumerate(self.steps):
             # The box may have a corner of the wall, near which the fitted tangent is no wall's.
-            reaches = np.r_[np.ones(len(planes[axis])), NARROW - 1, NARROW - 1] * step
             places = np.r_[planes[axis], box[:, axis]]
+            is_at_box = np.abs(places - box[:, axis, None]).min(axis=0) < 2 * step
+            reaches = np.where(is_at_box, NARROW - 1, 1) * step
             gaps = np.abs(places - self.points[axis, :, None])
             is_near = ((gaps < reaches) & (gaps > reaches - step)).any(axis=1)
             starts = self.probe(function, self.points[:, is_near]).joined(moved)

@@ -279,8 +279,9 @@ class Cutter:
         places = np.sort(places[(here == 0) & (before == after) & (before != 0)])
         return np.asarray(places[np.abs(np.diff(places, prepend=-1)) > 2 * step.imag])
 
-    def points(self, places: np.ndarray) -> list[Floats]:
-        return list(self._boundary.at(places.real.astype(np.int64), places.imag))
+    def points(self, places: np.ndarray, order: int = 0) -> list[Floats]:
+        """Or their derivatives of some order in the parameter."""
+        return list(self._boundary.at(places.real.astype(np.int64), places.imag, order))
 
     def stretches(self, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where the parts between the cuts begin and end, in order along each piece."""
