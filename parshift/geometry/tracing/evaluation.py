@@ -64,17 +64,17 @@ def traced_boundary(condition: Condition, bounds: Bounds) -> Boundary:
     frame = Frame(bounds)
     # Parallel tangents and missing roots give infinities and NaN, which fail every later test.
     with np.errstate(all="ignore"):
-        cuts, probes = grid_cuts(condition, frame), probe_points(condition, frame)
+        cuts, probes = _grid_cuts(condition, frame), _probe_points(condition, frame)
         hints = np.empty(0, dtype=complex)
         for is_retry in (False, True):
             regions, contours = _contours(condition, frame, hints)
             pieces = _pieces(condition, regions, contours)
-            gaps = open_ends(pieces)
-            missed = missed_cuts(frame, pieces, cuts)
-            missed = np.r_[missed, false_walls(condition, frame, pieces)]
+            gaps = _open_ends(pieces)
+            missed = _missed_cuts(frame, pieces, cuts)
+            missed = np.r_[missed, _false_walls(condition, frame, pieces)]
             # Curves enclose nothing until they close.
             checked = probes[:0] if len(gaps) else probes
-            misplaced = misplaced_points(condition, frame, pieces, checked)
+            misplaced = _misplaced_points(condition, frame, pieces, checked)
             some = misplaced[:: 1 + len(misplaced) // _MOST_HINTS]
             if is_retry or not len(hints := np.r_[gaps, missed, some]):
                 break
@@ -82,7 +82,7 @@ def traced_boundary(condition: Condition, bounds: Bounds) -> Boundary:
             raise untraceable(gaps[0], "its curves don't close; it is too fine or too rough there")
         if len(misplaced):
             raise untraceable(misplaced[0], "a part or a hole there is too fine or too rough")
-        if len(missed := without_lone_points(frame, missed)):
+        if len(missed := _without_lone_points(frame, missed)):
             raise untraceable(
                 missed[0],
                 "a wall or a part there is too thin; write each of its sides as a comparison in "
@@ -90,12 +90,12 @@ def traced_boundary(condition: Condition, bounds: Bounds) -> Boundary:
             )
         if not len(pieces):
             raise InputError("the domain is empty: the condition holds nowhere in the box")
-        distance, wrong = displacement(condition, frame, pieces)
+        distance, wrong = _displacement(condition, frame, pieces)
         if len(wrong):
             raise untraceable(wrong[0], "it has detail there that is too fine to follow")
         boundary = replace(pieces, series=pieces.series[:, : pieces.degrees.max() + 1].copy())
-        tips = unresolved_tips(frame, Boundary.joined(contours), boundary)
-        tips += flat_tips(condition, frame, pieces)
+        tips = _unresolved_tips(frame, Boundary.joined(contours), boundary)
+        tips += _flat_tips(condition, frame, pieces)
     # The mean of a sample may be low, so it is doubled.
     return replace(boundary, uncertainty=2 * distance + tips)
 
@@ -132,7 +132,7 @@ def _pieces(condition: Condition, regions: Sequence[Region], parts: Sequence[Bou
     for snapping in _SNAPPINGS:
         edges = arrangement(curves, sources, snapping)
         pieces = _oriented(regions, edges, *_sides(condition, frame, edges, snapping))
-        if not len(open_ends(pieces)):
+        if not len(_open_ends(pieces)):
             break
     return _aligned(frame, pieces)
 
@@ -144,11 +144,11 @@ def _sides(condition: Condition, frame: Frame, edges: Edges, snapping: float) ->
     distances = radii * np.where(edges.is_shared, 2, 1 / 4)
     points, normals = edges.curves.points(VOTERS), 1j * edges.curves.tangents(VOTERS)
     left, right = (
-        holds(condition, frame, points + side * distances[:, None] * normals).mean(1) > 0.5
+        _holds(condition, frame, points + side * distances[:, None] * normals).mean(1) > 0.5
         for side in (1, -1)
     )
     at = left & right
-    is_open = interior_points(condition, frame, edges.curves[at], radii[at], VOTERS)
+    is_open = _interior_points(condition, frame, edges.curves[at], radii[at], VOTERS)
     left[at] = right[at] = is_open.mean(axis=1) < 0.5
     return left, right
 
@@ -184,18 +184,18 @@ def _aligned(frame: Frame, pieces: Boundary) -> Boundary:
     return Boundary.pinned(pieces.coefficients, vertices, pieces.tolerances)
 
 
-def holds(condition: Condition, frame: Frame, points: Points) -> Mask:
+def _holds(condition: Condition, frame: Frame, points: Points) -> Mask:
     within = frame.depths(points).min(axis=0) > 0
     return within & condition.holds_at(frame.clamp(points.real, points.imag))
 
 
-def open_ends(pieces: Boundary) -> Points:
+def _open_ends(pieces: Boundary) -> Points:
     """The points where not as many pieces arrive as leave."""
     vertices, names = np.unique(pieces.vertices, return_inverse=True)
     return np.asarray(vertices[np.bincount(names.ravel(), np.tile([1, -1], len(pieces))) != 0])
 
 
-def grid_cuts(condition: Condition, frame: Frame) -> Points:
+def _grid_cuts(condition: Condition, frame: Frame) -> Points:
     """Points of the boundary as the finite differences find them, thin walls included."""
     origin, spacing = np.array(frame.bounds)[:, 0], np.ptp(frame.bounds, axis=1) / _CELLS
     lattice = Lattice((_CELLS + 1,) * 2, tuple(origin), tuple(spacing))
@@ -205,10 +205,11 @@ def grid_cuts(condition: Condition, frame: Frame) -> Points:
     # The search also returns zeros of a level that lie outside the domain.
     around = 4 * (np.array([1, -1, 0, 0]) * lattice.tolerance(0) * spacing[0] + 0j)
     around += 4j * np.array([0, 0, 1, -1]) * lattice.tolerance(1) * spacing[1]
-    return np.asarray(points[holds(condition, frame, points[:, None] + around).any(axis=1)])
+    return np.asarray(points[_holds(condition, frame, points[:, None] + around).any(axis=1)])
 
 
-def missed_cuts(frame: Frame, pieces: Boundary, cuts: Points) -> Points:
+def _missed_cuts(frame: Frame, pieces: Boundary, cuts: Points) -> Points:
+    """Those that lie neither on a piece nor on the box."""
     cuts = cuts[frame.depths(cuts).min(axis=0) > LEAST_TOLERANCE * frame.size]
     distances = LEAST_TOLERANCE * frame.size + _SIDE_DISTANCE * pieces.tolerances
     cuts = cuts[~pieces.covers(cuts, distances)]
@@ -217,13 +218,13 @@ def missed_cuts(frame: Frame, pieces: Boundary, cuts: Points) -> Points:
     return np.delete(cuts, overlapping(around, squares(pieces.vertices[:, 0], 0.0))[0])
 
 
-def without_lone_points(frame: Frame, cuts: Points) -> Points:
+def _without_lone_points(frame: Frame, cuts: Points) -> Points:
     """A point that is removed from a plane domain, as by r > 0, changes no eigenvalue."""
     one, other = overlapping(squares(cuts, 1.5 * frame.size / _CELLS), squares(cuts, 0.0))
     return cuts[np.unique(one[np.abs(cuts[one] - cuts[other]) > FINEST_DETAIL * frame.size])]
 
 
-def probe_points(condition: Condition, frame: Frame) -> Points:
+def _probe_points(condition: Condition, frame: Frame) -> Points:
     """Random points, and points on both sides of every kink and jump of a level.
 
     A notch or a hole that is written with `where`, `max` or `%` may be far finer than any grid, and
@@ -239,15 +240,15 @@ def probe_points(condition: Condition, frame: Frame) -> Points:
     return np.concatenate(points)
 
 
-def misplaced_points(
+def _misplaced_points(
     condition: Condition, frame: Frame, pieces: Boundary, points: Points
 ) -> Points:
     """Those that the pieces enclose although the condition fails there, or the other way round."""
-    points = points[Enclosure(pieces)(as_coordinates(points).T) != holds(condition, frame, points)]
+    points = points[Enclosure(pieces)(as_coordinates(points).T) != _holds(condition, frame, points)]
     return np.asarray(points[~pieces.covers(points, _SIDE_DISTANCE * pieces.tolerances)])
 
 
-def displacement(condition: Condition, frame: Frame, pieces: Boundary) -> tuple[float, Points]:
+def _displacement(condition: Condition, frame: Frame, pieces: Boundary) -> tuple[float, Points]:
     """The mean distance of the pieces from the true boundary, and the points where it is too far.
 
     The condition must hold just left of each piece and fail just right of it. A point that has
@@ -257,13 +258,13 @@ def displacement(condition: Condition, frame: Frame, pieces: Boundary) -> tuple[
     points, velocities = pieces.points(nodes).ravel(), pieces.points(nodes, 1)
     tolerances = np.repeat(pieces.tolerances, len(nodes))
     reaches = 1j * _SIDE_DISTANCE * tolerances * pieces.tangents(nodes).ravel()
-    left, right = (holds(condition, frame, points + side * reaches) for side in (1, -1))
+    left, right = (_holds(condition, frame, points + side * reaches) for side in (1, -1))
     doubtful = np.flatnonzero(left <= right)
     near = pieces.locate(points[doubtful], 2 * _SIDE_DISTANCE * pieces.tolerances)[0]
     wrong = doubtful[np.bincount(near, minlength=len(doubtful)) < 2]
 
     def is_outside(shares: Floats) -> Mask:
-        return ~holds(condition, frame, points + shares * reaches)
+        return ~_holds(condition, frame, points + shares * reaches)
 
     ones = np.ones(len(points))
     distances = np.abs(bisect(is_outside, -ones, ones, steps=14) * reaches)
@@ -272,7 +273,7 @@ def displacement(condition: Condition, frame: Frame, pieces: Boundary) -> tuple[
     return float(np.average(distances, weights=lengths)), points[wrong]
 
 
-def interior_points(
+def _interior_points(
     condition: Condition, frame: Frame, curves: Boundary, radii: Floats, parameters: Floats
 ) -> Mask:
     """Whether the condition holds all round each curve's points, so that it is no wall there."""
@@ -285,20 +286,22 @@ def interior_points(
     return interior
 
 
-def false_walls(condition: Condition, frame: Frame, pieces: Boundary) -> Points:
+def _false_walls(condition: Condition, frame: Frame, pieces: Boundary) -> Points:
     """Points of slits at which the domain is in fact open."""
     slits = pieces[_shares_ends(pieces)]
     radii = _SIDE_DISTANCE * slits.tolerances
-    return slits.points(_WALL_POINTS)[interior_points(condition, frame, slits, radii, _WALL_POINTS)]
+    is_open = _interior_points(condition, frame, slits, radii, _WALL_POINTS)
+    return slits.points(_WALL_POINTS)[is_open]
 
 
 def _shares_ends(pieces: Boundary) -> Mask:
+    """Whether another piece has the same two ends, as the other bank of a slit has."""
     pairs = np.sort(pieces.vertices)
     _, names, counts = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
     return np.asarray(counts[names.ravel()] > 1)
 
 
-def flat_tips(condition: Condition, frame: Frame, pieces: Boundary) -> float:
+def _flat_tips(condition: Condition, frame: Frame, pieces: Boundary) -> float:
     """The length over which rounding hides the tips of walls that taper faster than a parabola.
 
     The two sides of |y| < x³ agree to rounding for 10⁻⁵, and the tip may have been put anywhere
@@ -313,7 +316,7 @@ def flat_tips(condition: Condition, frame: Frame, pieces: Boundary) -> float:
         parameters = end * _TAPER_POINTS
         points = pieces.points(parameters)
         beyond = points - 1j * widths[:, None] * pieces.tangents(parameters)
-        is_thin = holds(condition, frame, beyond)
+        is_thin = _holds(condition, frame, beyond)
         ends = pieces.vertices[:, (end + 1) // 2]
         lengths = (np.abs(points - ends[:, None]) * is_thin).max(axis=1, initial=0)
         # A long wall that is thin throughout does not taper.
@@ -324,7 +327,7 @@ def flat_tips(condition: Condition, frame: Frame, pieces: Boundary) -> float:
     return lost
 
 
-def unresolved_tips(frame: Frame, traced: Boundary, boundary: Boundary) -> float:
+def _unresolved_tips(frame: Frame, traced: Boundary, boundary: Boundary) -> float:
     """The length by which cusps that point into the domain may have been cut short.
 
     Moving such a tip changes an eigenvalue as much as moving the whole boundary does. The curves

@@ -1,23 +1,38 @@
 """What is known of a problem's discretisation error before any solve, and the grids to use.
 
+The grids have the vertices on nodes if they can. Otherwise the boundary's place in its cells varies
+quasi-randomly from grid to grid. The error that depends on that place then shows as scatter, and
+can't be mistaken for a trend.
+
 The constants were chosen, not derived. They select the grids, and so change the time, and the
 limits within their error bars. The tables are by dimension.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import Expression
 from parshift.geometry.boundary import HALF_DIGITS, rounding
 from parshift.geometry.conditions import switches
-from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Corner, Domain, Landmarks, corners_at
+from parshift.geometry.domain import (
+    MOST_LANDMARK_VERTICES,
+    Bounds,
+    Corner,
+    Domain,
+    Landmarks,
+    corners_at,
+)
+from parshift.geometry.edge_search import GOLDEN
 from parshift.geometry.grids import lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.named import Box
@@ -30,7 +45,6 @@ from parshift.problem.walls.crossings import Crossings
 from parshift.problem.walls.interfaces import with_interfaces
 from parshift.problem.walls.shape import TypedBoundary, solved_shape, whole_shape
 from parshift.splines.wedges import corners_of
-from parshift.studies.extrapolation import grid_sequences
 
 _ALIGNED_CELLS = {1: 16, 2: 16, 3: 8}
 _UNALIGNED_CELLS = {1: 64, 2: 32, 3: 14}
@@ -50,6 +64,18 @@ _THIN = 1 / 25
 """Of the longest side. The first grids of a study do not resolve a thinner wall."""
 _LEAST_EXPONENT = 0.49
 """Below 1/2, differences converge more slowly than h, and may seem to tend to another limit."""
+_MOST_ASPECT_RATIO = 4.0
+"""Between the cell counts along the sides of a thin domain. More gives squarer cells, and leaves
+fewer of them across the domain."""
+_MOST_ALIGNED_CELLS = {1: 4096, 2: 128, 3: 24}
+"""Along an axis of the coarsest aligned lattice, by dimension. More would let more shapes use
+Richardson extrapolation, on multiples of that lattice that are too costly."""
+_MOST_SUBDIVISIONS = 8
+"""Of the shortest aligned step, in the search for square cells."""
+_ON_NODE = 1e-12
+"""Relative to the size of the coordinates."""
+_IRRATIONALS = np.sqrt([2.0, 3.0, 7.0])
+"""By axis. Their multiples shift the origin of a grid that has no anchor."""
 
 
 @dataclass(frozen=True)
@@ -127,15 +153,15 @@ class Plan:
         bounds, dim = self.domain.bounds, self.domain.dim
         if cells := self._aligned_cells:
             first = self._first_spacing(_ALIGNED_CELLS[dim], self.coarsest_spacing)
-            return grid_sequences.aligned_sequence(bounds, cells, first, _ALIGNED_GROWTH[dim])
+            return _aligned_sequence(bounds, cells, first, _ALIGNED_GROWTH[dim])
         needed = min(self.coarsest_spacing, self.landmarks.gap / _CELLS_PER_GAP)
         first, growth = self._first_spacing(_UNALIGNED_CELLS[dim], needed), _UNALIGNED_GROWTH[dim]
         if self.problem.measure.has_centre:
-            return grid_sequences.prime_sequence(bounds, first, growth)
-        across = self._lengths * grid_sequences.MOST_ASPECT_RATIO / _UNALIGNED_CELLS[dim] / 2
+            return _prime_sequence(bounds, first, growth)
+        across = self._lengths * _MOST_ASPECT_RATIO / _UNALIGNED_CELLS[dim] / 2
         spacing = np.minimum(first, across)
         axes = self.spanned_axes, self.problem.walls.mirrored
-        return grid_sequences.unaligned_sequence(bounds, self._anchor, spacing, growth, *axes)
+        return _unaligned_sequence(bounds, self._anchor, spacing, growth, *axes)
 
     def lattice_beside(self, finest: Lattice, shape: Integers, spacing: Floats) -> Lattice:
         """A coarser lattice of a stored study, whose file has the origin of the finest alone.
@@ -147,13 +173,13 @@ class Plan:
         node = np.array(shared[0].point if shared else finest.origin)
         fits = np.abs((shape - 1) * spacing - self._lengths) <= rounding(self._lengths)
         origin = np.where(fits, low, node - np.ceil((node - low) / spacing) * spacing)
-        return Lattice(*(tuple(each.tolist()) for each in (shape, origin, spacing)))
+        return _lattice(shape - 1, origin, spacing)
 
     def is_aligned(self, lattice: Lattice) -> bool:
         """Whether the error on this lattice and its multiples is a series in h."""
         vertices = self.landmarks.vertices
         smooth = math.isinf(self.coefficients.power)
-        return smooth and vertices is not None and grid_sequences.on_nodes(vertices, lattice)
+        return smooth and vertices is not None and on_nodes(vertices, lattice)
 
     def singular_corners(self, lattices: Sequence[Lattice]) -> tuple[list[Corner], list[Corner]]:
         """Those with an unbounded gradient that are on a node of every lattice, and the others."""
@@ -161,7 +187,7 @@ class Plan:
         off_grid: list[Corner] = []
         for corner in self.landmarks.corners:
             if corner.exponent < 1:
-                stays = all(grid_sequences.on_nodes(corner.point, lattice) for lattice in lattices)
+                stays = all(on_nodes(corner.point, lattice) for lattice in lattices)
                 (on_grid if stays else off_grid).append(corner)
         return on_grid, off_grid
 
@@ -177,7 +203,7 @@ class Plan:
     def _aligned_cells(self) -> tuple[int, ...] | None:
         if self.landmarks.vertices is None or math.isfinite(self.coefficients.power):
             return None
-        return grid_sequences.aligned_cells(self.domain.bounds, self.landmarks.vertices)
+        return _fewest_aligned_cells(self.domain.bounds, self.landmarks.vertices)
 
     @property
     def _anchor(self) -> tuple[float, ...] | None:
@@ -291,3 +317,96 @@ def _has_sharp_junction(problem: Problem) -> bool:
     assert isinstance(shape, TypedBoundary)
     corners = corners_of(shape, problem)
     return bool((corners.exponents[corners.is_material] < _LEAST_EXPONENT).any())
+
+
+def on_nodes(points: ArrayLike, lattice: Lattice) -> bool:
+    """Whether all the points are nodes, up to the rounding of their coordinates."""
+    steps = (np.asarray(points) - lattice.origin) / lattice.spacing
+    magnitude = np.abs(lattice.origin) / lattice.spacing + lattice.shape
+    return bool((np.abs(steps - np.rint(steps)) <= _ON_NODE * magnitude).all())
+
+
+def _spanning(bounds: Bounds, cells: ArrayLike) -> Lattice:
+    low, high = np.transpose(bounds)
+    return _lattice(np.asarray(cells), low, (high - low) / cells)
+
+
+def _fewest_aligned_cells(bounds: Bounds, vertices: Floats) -> tuple[int, ...] | None:
+    """The fewest cells per axis that put the vertices on nodes, in cells as square as possible."""
+    low, high = np.transpose(bounds)
+    most, lengths = _MOST_ALIGNED_CELLS[len(bounds)], high - low
+    periods = [
+        math.lcm(*(Fraction(share).limit_denominator(most).denominator for share in set(shares)))
+        for shares in ((vertices - low) / lengths).T
+    ]
+    if max(periods) > most or not on_nodes(vertices, _spanning(bounds, periods)):
+        return None
+    steps = lengths / periods
+    # A box has nothing to gain from square cells, and a thin one much to lose.
+    if max(periods) == 1:
+        return tuple(round(min(length / lengths.min(), _MOST_ASPECT_RATIO)) for length in lengths)
+    for divisor in range(1, _MOST_SUBDIVISIONS + 1):
+        cells = lengths / steps.min() * divisor
+        if cells.max() <= most and np.allclose(cells / periods, np.rint(cells / periods), 1e-10):
+            return tuple(map(round, cells))
+    return tuple(int(n * round(h / steps.min())) for n, h in zip(periods, steps, strict=True))
+
+
+def _aligned_sequence(
+    bounds: Bounds, cells: tuple[int, ...], coarsest: float, growth: float
+) -> Iterator[Lattice]:
+    """Multiples of the cell counts, from a spacing of at most `coarsest`."""
+    multiple = math.ceil(max(_spanning(bounds, cells).spacing) / coarsest - 1e-9)
+    while True:
+        yield _spanning(bounds, np.multiply(cells, multiple))
+        multiple = max(multiple + 1, round(multiple * growth))
+
+
+def _prime_sequence(bounds: Bounds, coarsest: float, growth: float) -> Iterator[Lattice]:
+    """In one dimension, with prime numbers of cells, so that no point stays on a node."""
+    cells = math.ceil((bounds[0][1] - bounds[0][0]) / coarsest)
+    while True:
+        while any(cells % factor == 0 for factor in range(2, math.isqrt(cells) + 1)):
+            cells += 1
+        yield _spanning(bounds, [cells])
+        cells = math.ceil(cells * growth)
+
+
+def _unaligned_sequence(
+    bounds: Bounds,
+    anchor: tuple[float, ...] | None,
+    coarsest: Floats,
+    growth: float,
+    spanned: tuple[int, ...],
+    mirrored: tuple[int, ...],
+) -> Iterator[Lattice]:
+    """Cells of one shape, with a node at the anchor. Without one, the origin varies too.
+
+    Along the `spanned` axes the lattices fit the box, and along the `mirrored` ones are symmetric.
+    """
+    low, high = np.transpose(bounds)
+    is_spanned = np.isin(range(len(low)), spanned)
+    half = float(((high - low) / coarsest).max()) / 2
+    for level in itertools.count():
+        offsets = (level + 1) ** 2 * _IRRATIONALS % 1
+        # The golden ratio spreads the outer boundary's place in its cell most evenly.
+        radius = math.floor(half * growth**level) + 1 + (level + 1) * GOLDEN % 1
+        spacing = coarsest * half / radius
+        cells = np.maximum(np.rint((high - low) / spacing), 2)
+        if spanned:
+            fitting = (high - low) / cells
+            spacing = np.where(is_spanned, fitting, spacing * (fitting / spacing)[spanned[0]])
+        node = low + offsets[: len(low)] * spacing if anchor is None else np.array(anchor)
+        # Without an anchor, a mirror lies midway between nodes on every other grid.
+        is_midway = anchor is None and level % 2 == 1
+        for axis in mirrored:
+            node[axis] = (low + high + is_midway * spacing)[axis] / 2
+        before, after = np.ceil((node - low) / spacing), np.ceil((high - node) / spacing)
+        before[list(mirrored)] = after[list(mirrored)] + is_midway
+        origin = np.where(is_spanned, low, node - before * spacing)
+        yield _lattice(np.where(is_spanned, cells, before + after), origin, spacing)
+
+
+def _lattice(cells: Floats | Integers, origin: Floats, spacing: Floats) -> Lattice:
+    shape = tuple(int(count) + 1 for count in cells)
+    return Lattice(shape, tuple(map(float, origin)), tuple(map(float, spacing)))
