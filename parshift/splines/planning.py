@@ -27,6 +27,7 @@ from parshift.problem.walls.solid import Solid
 from parshift.problem.weyl import WeylLaw
 from parshift.splines.grading import SingularPoints
 from parshift.splines.mesh import Mesh, cells_at, distinct
+from parshift.splines.pencil import REGULARISATION
 from parshift.splines.scheme import (
     AMPLE_CELLS_PER_WAVELENGTH,
     Splines,
@@ -114,6 +115,10 @@ class Plan(NamedTuple):
     uniform_work: float
     """Without the singular points."""
 
+    @property
+    def finest_spacing(self) -> float:
+        return max(self.lattice.spacing) * 0.5**self.halvings
+
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
@@ -165,11 +170,12 @@ class Forecast:
 
     def plan(self, target: float, degrees: range | None) -> Plan:
         """The space that should meet a target with the least work. No degrees means any."""
-        domain, wave, plans = self.problem.domain, self.waves[1], []
+        domain, (low, wave), plans = self.problem.domain, self.waves, []
         longest, dim = longest_side(domain), domain.dim
+        share = _WAVE_SHARE[dim] * target
         fewest = max(_FEWEST_CELLS[dim], longest / self.widest_spacing)
         for degree in degrees or DEGREES[1:]:
-            spacing = _resolving_spacing(wave, degree, _WAVE_SHARE[dim] * target)
+            spacing = _resolving_spacing(wave, degree, share)
             finest = max(min(longest / spacing, MAX_NODES), fewest)
             for halvings in range(int(math.log2(finest / fewest)) + 1):
                 cells = math.ceil(finest / 2**halvings)
@@ -184,7 +190,12 @@ class Forecast:
                 "no grid that fits in memory resolves eigenvalues as high as these; ask for "
                 "lower ones"
             )
-        return min(plans, key=lambda plan: plan.work)
+        # Rounding leaves a relative error of about ε d / (kh)² in the lowest eigenvalue. Where that
+        # counts, the coarsest grid is taken, whatever its work.
+        rounding = REGULARISATION * dim / low**2
+        return min(
+            plans, key=lambda plan: (max(rounding / plan.finest_spacing**2, share), plan.work)
+        )
 
     def affordable_plan(self, target: float, degrees: range | None, most_work: float) -> Plan:
         """For the target, or for the nearest that this much work allows."""
@@ -197,7 +208,7 @@ class Forecast:
         dim, wave = plan.lattice.dim, self.waves[1]
         # In a solid the work grows like the sixth power of the degree, so the pilot stays cubic.
         degree = max(min(plan.degree - 1, 3), plan.degree - 2 if dim < 3 else 0, DEGREES[0])
-        smooth = dispersion_error(wave, degree, max(plan.lattice.spacing) / 2**plan.halvings)
+        smooth = dispersion_error(wave, degree, plan.finest_spacing)
         target = max(math.sqrt(plan.target), smooth / _WAVE_SHARE[dim])
         spec = SplineSpec(self.shape, on_root(comm, lambda: self._first_mesh(plan)), degree)
         while work(graded := self.graded(spec, target)) > most_work and target < _LOOSEST_TARGET:
@@ -206,7 +217,7 @@ class Forecast:
 
     def least_degree(self, plan: Plan, target: float) -> int:
         """That resolves the waves to a target on a plan's grid, or else the plan's own."""
-        spacing = max(plan.lattice.spacing) / 2**plan.halvings
+        spacing = plan.finest_spacing
         allowed = _WAVE_SHARE[plan.lattice.dim] * target
         lower = range(DEGREES[0], plan.degree)
         enough = (p for p in lower if dispersion_error(self.waves[1], p, spacing) <= allowed)
