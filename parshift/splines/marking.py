@@ -65,7 +65,8 @@ class Marker:
         mesh, local = proposal.mesh, self._estimate.local
         levels, cells = self._estimate.levels, self._estimate.cells
         # Where the mode is smooth, a cell's error per unit of volume is about θ^(2p), with θ the
-        # ratio of the cell to the wavelength. That gives θ, and so the error at another degree.
+        # ratio of the cell to the wavelength. That gives θ. A degree higher by Δp then multiplies
+        # the error by θ^(2 t Δp), where t is the trust in that forecast.
         volume = self._disc.pencil.cell_count * self.forecast.well_share
         powers = np.minimum(local / SMOOTH_SAFETY * volume * 2.0 ** (mesh.dim * levels[:, None]), 1)
         rise = proposal.degree / self._disc.spec.degree - 1

@@ -141,7 +141,7 @@ def compute_refinement(
         starts = [splines, grids] if plan.obstacle else [grids, splines]
     with first_to_succeed(starts, splines) as (study, best):
         found, rows, warnings = best.estimates, best.choice.rows, _warnings(best)
-        if isinstance(selection, Nearest):
+        if isinstance(selection, Nearest) and (request.accuracy or study.strategy.extrapolates):
             warnings += _tie_warnings(best, selection.shift)
         options = {
             "accuracy": request.accuracy,

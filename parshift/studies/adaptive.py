@@ -3,7 +3,11 @@
 It begins with a pilot solve of low degree, on a mesh that `splines/planning.py` lays out. That
 solve measures the wavelength, the strength of each singular point, and what else needs finer
 cells. Each later space is the cheapest that `splines/marking.py` expects to reach the accuracy, by
-the cost model `work`. A solve that misses its aim tightens the next by as much.
+the cost model `work`. Three relative errors steer this:
+
+    accuracy    what the user asked for
+    aim         what the next space is expected to reach: the accuracy, if that is affordable
+    target      what it is marked for: the aim, divided by twice the ratio of each miss so far
 
 A forecast from a space that is far too coarse marks far too many cells. So a space may cost only a
 few times as much as the last one or the plan, and aims at what that much work can reach. An
@@ -14,6 +18,7 @@ Everything here is collective. The constants only steer the refinement, and do n
 """
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -27,7 +32,7 @@ from parshift.errors import ConvergenceError
 from parshift.problem.selection import Selection
 from parshift.splines.error_bars import ErrorEstimate, estimate_errors
 from parshift.splines.marking import Marker
-from parshift.splines.planning import Forecast, work
+from parshift.splines.planning import Forecast, Plan, work
 from parshift.splines.scheme import Splines
 from parshift.splines.spec import DEGREES, SplineSpec
 from parshift.studies.bars import deciding_range
@@ -108,8 +113,10 @@ class AdaptiveSplines(SplineStrategy):
         super().__init__(request, comm)
         self._degrees = range(request.order // 2, request.order // 2 + 1) if request.order else None
         self.forecast = Forecast.of(request.problem, self._shape, request.selection, comm)
-        allowed = request.effort * _WORK_ALLOWED[request.problem.domain.dim]
-        self._effort = _Effort(allowed, _MOST_SOLVES * max(request.effort, 1))
+        self._plan = self.forecast.plan(self.accuracy, self._degrees)
+        self._effort = _Effort(
+            self._work_allowed(self._plan), _MOST_SOLVES * max(request.effort, 1)
+        )
         self._pilots = 0
         self._last: _Measurement | None = None
         self._proposal: _Proposal | None = None
@@ -118,7 +125,7 @@ class AdaptiveSplines(SplineStrategy):
         self._tightening = 1.0
         """The factor by which a space is made for less than its aim, for the misses so far."""
         self._degree_trust = 1.0
-        """Of the digits that were expected from the last rise of the degree, the share it gave."""
+        """The digits that the last rise of the degree gained, over those that were predicted."""
 
     def next_space(self) -> Splines:
         if self._awaits_pilot:
@@ -126,7 +133,7 @@ class AdaptiveSplines(SplineStrategy):
         elif spec := self._proposed().spec:
             disc = self._assembled(spec)
         else:
-            raise ConvergenceError(self.obstacle())
+            raise ConvergenceError(self.stop_reason())
         self._effort.spend(disc.spec)
         return disc
 
@@ -156,9 +163,10 @@ class AdaptiveSplines(SplineStrategy):
         guards_hold = measured.error <= errors.max(where=is_selected, initial=self.accuracy)
         return replace(found, is_confirmed=guards_hold and not is_pilot)
 
-    def obstacle(self) -> str:
+    def stop_reason(self) -> str:
         """A message that names what keeps the bars wide, and where it is."""
-        assert self._last is not None
+        if self._last is None:
+            return "an earlier run came no nearer; start afresh, with a larger --effort"
         disc, indicators = self._last.disc, self._last.indicators
         if self._last.is_at_floor:
             return indicators.limit
@@ -172,11 +180,11 @@ class AdaptiveSplines(SplineStrategy):
                 f"the outline has {corners:,} corners, and resolving them all takes {limit}; if "
                 "they stand for a smooth curve, give that curve as an inequality, SVG or DXF"
             )
-        cause = "the boundary has a very small or sharp feature"
+        cause = "the boundary may have a very small or sharp feature"
         if not is_at_walls and self._request.problem.has_coefficients:
-            cause = "a coefficient has a jump, a kink or a singularity"
+            cause = "a coefficient may have a jump, a kink or a singularity"
         point = ", ".join(f"{x:.4g}" for x in indicators.worst_point)
-        return f"{cause} near ({point}), and resolving it takes {limit}"
+        return f"the error is largest near ({point}), where {cause}, and reducing it takes {limit}"
 
     def record(self, disc: Splines) -> dict[str, Any]:
         """What `resumed` needs. Released checkpoints have these names."""
@@ -187,16 +195,27 @@ class AdaptiveSplines(SplineStrategy):
     def resumed(self, record: Mapping[str, Any]) -> Splines:
         """The space that an earlier run arrived at."""
         self._safety, self._awaits_pilot = record["inflation"], False
-        self._plan = self.forecast.plan(self.accuracy, self._degrees)
         spec = SplineSpec.from_record(record["space"], self._request.problem, self._shape)
         return self._assembled(spec)
+
+    def space_before(self) -> Splines | None:
+        """The last space but one, on which the bars of other pairs can be tested too.
+
+        The safety factor that the pairs so far have needed stays.
+        """
+        self._least_safety = self._safety
+        return self._assembled(self._solves[-2].spec) if len(self._solves) > 1 else None
+
+    def _work_allowed(self, plan: Plan) -> float:
+        usual = max(_WORK_ALLOWED[plan.lattice.dim], _UNIFORM_SPACES_ALLOWED * plan.uniform_work)
+        return min(self._request.effort * usual, sys.float_info.max)
 
     def _pilot(self) -> Splines:
         self._solves.clear()
         self._pilots += 1
         forecast, effort = self.forecast, self._effort
-        uniform = self._request.effort * forecast.plan(self.accuracy, self._degrees).uniform_work
-        effort.allowed = max(effort.allowed, _UNIFORM_SPACES_ALLOWED * uniform)
+        if self._pilots > 1:
+            effort.allowed = self._work_allowed(forecast.plan(self.accuracy, self._degrees))
         while True:
             self._plan = forecast.affordable_plan(self.accuracy, self._degrees, effort.most)
             disc = self._assembled(forecast.pilot(self._plan, effort.most / _GROWTH, self._comm))

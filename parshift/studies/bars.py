@@ -82,8 +82,10 @@ def needed_pairs(
     )
     # Where the values end too soon, it is unknown how many are missing. Growing by half keeps both
     # the repeated solves and the wasted pairs few.
-    start -= len(values) // 2 * (values[0] >= low - margin)
-    stop += len(values) // 2 * (values[-1] <= high + margin)
+    if values[0] >= low - margin:
+        start -= len(values) // 2
+    if values[-1] <= high + margin:
+        stop += len(values) // 2
     return Indices(max(1, first + int(start)), min(available, first + int(stop) - 1))
 
 

@@ -8,6 +8,7 @@ import itertools
 import logging
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -71,7 +72,7 @@ factor of the solver's error."""
 
 class ExtrapolatedGrids(Strategy[FiniteDifferences]):
     guards = 1
-    obstacles = (ConvergenceError, InputError)
+    recoverable_errors = (ConvergenceError, InputError)
     extrapolates = True
 
     def __init__(
@@ -124,7 +125,7 @@ class ExtrapolatedGrids(Strategy[FiniteDifferences]):
         least = max(lattices[-1].spacing) * (share / _PROMISING_UP_TO) ** (1 / lattices[-1].dim)
         return spacing is None or spacing >= least
 
-    def margin(self, disc: FiniteDifferences, scale: float) -> float:
+    def margin(self, disc: FiniteDifferences, pairs: Eigenpairs) -> float:
         """By the stencil's dispersion error λ (kh)² / 12, or the last correction if that is more.
 
         On a coarse grid that would take in most of the spectrum, so it is capped at a quarter.
@@ -235,18 +236,20 @@ class ExtrapolatedGrids(Strategy[FiniteDifferences]):
             if not self._levels:
                 raise
             raise InputError(f"stopped at {grid_name(lattice)}: {error}") from error
-        pencil = disc.pencil
-        if pencil.size > highest_index:
+        with ExitStack() as unless_taken:
+            pencil = unless_taken.enter_context(disc).pencil
+            if pencil.size <= highest_index:
+                return None
             self._record_narrow_features(disc)
             nodes = _NODES_PER_WAVELENGTH_GIVEN if self._given else _NODES_PER_WAVELENGTH_CHOSEN
             coarsest = pencil.resolving_spacing(pencil.weyl_law.span(selection)[1], nodes)
-            if max(spacing) <= coarsest:
-                self._record_lost_features(disc)
-                return disc
-            if pencil.size > _SMALL_GRID:  # Trust the estimate to within a factor of 2.
-                self._skip_above_spacing = 2 * coarsest
-        disc.close()
-        return None
+            if max(spacing) > coarsest:
+                if pencil.size > _SMALL_GRID:  # Trust the estimate to within a factor of 2.
+                    self._skip_above_spacing = 2 * coarsest
+                return None
+            self._record_lost_features(disc)
+            unless_taken.pop_all()
+        return disc
 
     def _has_nodes(self, lattice: Lattice) -> bool:
         sample = self._plan.domain.sample
@@ -281,10 +284,12 @@ class ExtrapolatedGrids(Strategy[FiniteDifferences]):
         """Why finer grids are not worth trying, if that is so."""
         worst = [(each.errors / each.scales)[self._worst_mode(each)] for each in self._limits]
         finest = self._levels[-1]
-        if self._lost_features and finest.lattice.node_count > 10 * _SMALL_GRID:
+        assert self.accuracy is not None
+        # While grids are cheap, they are refined until they keep the feature, whatever their bars.
+        is_done = worst[-1] <= self.accuracy and finest.lattice.node_count > 10 * _SMALL_GRID
+        if self._lost_features and is_done:
             return f"the error bars can't be trusted: {self._lost_features[0]}"
         stalled = min(worst[-_STALLED_LEVELS:]) > min(worst[:-_STALLED_LEVELS], default=np.inf) / 2
-        assert self.accuracy is not None
         if stalled and self.accuracy < worst[-1] < _NEAR_ROUNDING * finest.value_error:
             return "rounding errors allow no more digits; ask for fewer"
         return ""

@@ -40,8 +40,8 @@ class LongStudy(Study[Splines]):
         super().__init__(strategy, request.selection)
         self._request, self._checkpoint = request, checkpoint
 
-    def run(self, patient: bool = True) -> None:
-        """It is always patient: no other strategy is a match for it on many pairs."""
+    def run(self, use_all_effort: bool = True) -> None:
+        """It always uses all effort: no other strategy is a match for it on many pairs."""
         assert self.accuracy is not None
         if self.best:
             return
@@ -51,12 +51,12 @@ class LongStudy(Study[Splines]):
             disc, indices = self._settled_space(samples, number)
             self.selection, self.strategy.accuracy = self._request.selection, self.accuracy
             self.best = best = self._solve_all(disc, indices)
-            if self.is_accurate or self._obstacle:
+            if self.is_accurate or self._stop_reason:
                 return
             # Others may miss by as much, so the next round aims at half of what would do.
             steering_accuracy *= self.accuracy / best.error / 2
             samples = [Indices(best.worst, best.worst)]
-        self._obstacle = self.strategy.obstacle()
+        self._stop_reason = self.strategy.stop_reason()
 
     def _ends(self) -> list[Selection]:
         """The highest first, since the first solve checks the wavelength that was planned for."""
@@ -76,12 +76,14 @@ class LongStudy(Study[Splines]):
         strategy, checkpoint = self.strategy, self._checkpoint
         note: dict[str, Any] | None = None
         if checkpoint:
-            # The note is filed under a made-up lattice, which released checkpoints have too.
-            checkpoint.enter_grid(Lattice((number, strategy.guards), (), ()), None)
+            # The note is filed under a made-up lattice, which released checkpoints have too. With
+            # another effort it is not found, and the refinement is done again.
+            effort = () if self._request.effort == 1 else (self._request.effort,)
+            checkpoint.enter_grid(Lattice((number, strategy.guards), effort, ()), None)
             note = checkpoint.note
-        if note and not (note["failure"] and self._request.effort > note.get("effort", 1)):
+        if note:
             self._spaces.append(disc := strategy.resumed(note))
-            self._obstacle = note["failure"]
+            self._stop_reason = note["failure"]
             ranges = [Indices(*note["indices"])] if "indices" in note else []
         else:
             ranges = [self._steer_by(sample) for sample in samples]
@@ -89,10 +91,7 @@ class LongStudy(Study[Splines]):
         selected = as_indices(disc.pencil, self._request.selection)
         indices = hull(with_guards(selected, strategy.guards, disc.pencil.usable_pairs), *ranges)
         if checkpoint:
-            note = strategy.record(disc) | {
-                "failure": self._obstacle,
-                "effort": self._request.effort,
-            }
+            note = strategy.record(disc) | {"failure": self._stop_reason}
             note["indices"] = [indices.first, indices.last]
             checkpoint.remember(json.loads(json.dumps(note, default=np.ndarray.tolist)))
         return disc, indices
@@ -102,6 +101,9 @@ class LongStudy(Study[Splines]):
         present = self.best.disc if self.best else None
         self.selection, self.best, self._last = sample, None, None
         if present:
+            if before := self.strategy.space_before():
+                self._spaces.append(before)
+                self._last = Solution.of(before, self._solve(before), sample, self.strategy)
             self._solve_on(present)
         super().run()
         assert self.best is not None
@@ -121,10 +123,10 @@ class LongStudy(Study[Splines]):
                 schedule=SharedSlices(disc, request.groups, slices),
                 estimator=disc.error_estimator,
             )
+            assert pairs.errors is not None
+            solved = Solved(pairs, self.strategy.estimates_from(disc, pairs, pairs.errors))
+            solution = Solution.of(disc, solved, request.selection, self.strategy)
+            self._add_guards(solution)
             if (wider := hull(indices, self._needed(disc, pairs))) == indices:
-                break
+                return replace(solution, stored=slices.vectors if slices else None)
             indices, slices = wider, None  # The checkpoint's slices end too soon.
-        assert pairs.errors is not None
-        solved = Solved(pairs, self.strategy.estimates_from(disc, pairs, pairs.errors))
-        solution = Solution.of(disc, solved, request.selection, self.accuracy)
-        return replace(solution, stored=slices.vectors if slices else None)

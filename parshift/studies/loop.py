@@ -23,6 +23,7 @@ from parshift.arrays import Floats, Integers, column_products
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.find import as_indices, find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
+from parshift.eigen.tolerances import SAME_EIGENVALUE
 from parshift.errors import ConvergenceError, InputError, TooLarge
 from parshift.geometry.lattice import Lattice
 from parshift.jobs.checkpoint import CheckpointWriteError, ForeignCheckpointError
@@ -75,7 +76,7 @@ class Strategy(ABC, Generic[D]):
 
     guards: int
     """The fewest pairs that are solved for beyond each end of the selection."""
-    obstacles: tuple[type[Exception], ...] = (ConvergenceError, TooLarge)
+    recoverable_errors: tuple[type[Exception], ...] = (ConvergenceError, TooLarge)
     """Errors that end the refinement, but leave the earlier solves' values standing."""
     accuracy: float | None
     """Relative. None means that the spaces are given, and all are to be solved on."""
@@ -90,8 +91,11 @@ class Strategy(ABC, Generic[D]):
         return True
 
     @abstractmethod
-    def margin(self, disc: D, scale: float) -> float:
-        """How far from the selection a pair may lie on this space, and yet belong to it."""
+    def margin(self, disc: D, pairs: Eigenpairs) -> float:
+        """How far from the selection a pair may lie on this space, and yet belong to it.
+
+        `pairs` are the latest that were found.
+        """
 
     @abstractmethod
     def find(self, disc: D, indices: Indices, guesses: Floats | None) -> Eigenpairs:
@@ -123,27 +127,29 @@ class Solution(Generic[D]):
 
     @classmethod
     def of(
-        cls, disc: D, solved: Solved, selection: Selection, accuracy: float | None
+        cls, disc: D, solved: Solved, selection: Selection, strategy: Strategy[D]
     ) -> "Solution[D]":
         pairs, estimates = solved
         first, values, bars = int(pairs.indices[0]), estimates.values, estimates.bars
-        choice = doubtful = select(selection, first, values, bars)
-        if not choice.is_complete:
-            # Bars this wide may all overlap, so the values as they stand must decide.
-            narrowed = np.minimum(bars, (accuracy or 0.0) * estimates.scales)
+        choice = by_full_bars = select(selection, first, values, bars)
+        # Wide bars may all overlap, and the values as they stand must then decide. They also do
+        # where they are a given space's own eigenvalues.
+        if not (choice.is_complete and (strategy.accuracy or strategy.extrapolates)):
+            narrowed = np.minimum(bars, (strategy.accuracy or SAME_EIGENVALUE) * estimates.scales)
             choice = select(selection, first, values, narrowed)
         errors = np.zeros(len(values))
-        for rows in (choice.rows, doubtful.rows):
+        for rows in (choice.rows, by_full_bars.rows):
             errors[rows] = (bars / estimates.scales)[rows]
         worst = first + int(errors.argmax())
         return cls(disc, pairs, estimates, choice, float(errors.max()), worst)
 
     @property
     def is_reliable(self) -> bool:
-        return self.estimates.is_confirmed and not any(self.estimates.doubts[self.choice.rows])
+        is_in_doubt = any(self.estimates.doubts[self.choice.rows])
+        return self.estimates.is_confirmed and self.choice.is_complete and not is_in_doubt
 
     def outdoes(self, later: "Solution[D]") -> bool:
-        """Whether this has the narrower bars, and the later values lie well within the two."""
+        """Whether this has narrower bars, and the values differ by at most their bars' mean."""
         _, here, there = np.intersect1d(self.pairs.indices, later.pairs.indices, True, True)
         changes = np.abs(self.estimates.values[here] - later.estimates.values[there])
         allowed = (self.estimates.bars[here] + later.estimates.bars[there]) / 2
@@ -158,7 +164,8 @@ class Study(Generic[D]):
         self.best: Solution[D] | None = None
         self._last: Solution[D] | None = None
         self._spaces: list[D] = []
-        self._obstacle: str | None = None
+        self._guards = strategy.guards
+        self._stop_reason: str | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -166,22 +173,24 @@ class Study(Generic[D]):
     def __exit__(self, *_: object) -> None:
         self._close_spaces_except()
 
-    def run(self, patient: bool = True) -> None:
+    def run(self, use_all_effort: bool = True) -> None:
         """Until the accuracy is reached or out of reach. It can be called again to carry on.
 
-        Unless it is `patient`, it stops as soon as the accuracy seems to be out of reach.
+        Without `use_all_effort`, it stops as soon as the accuracy seems to be out of reach.
         """
-        while not (self.is_accurate or self._obstacle):
+        while not (self.is_accurate or self._stop_reason):
+            disc = None
             try:
-                if not (patient or self.strategy.is_promising()):
+                if not (use_all_effort or self.strategy.is_promising()):
                     return
                 if (disc := self.strategy.next_space()) is None:
                     return
                 self._solve_on(disc)
-            except self.strategy.obstacles as error:
+            except self.strategy.recoverable_errors as error:
                 if self.best is None or isinstance(error, _CHECKPOINT_ERRORS):
                     raise
-                self._obstacle = str(error)
+                place = f"stopped at {disc.pencil.size:,} unknowns: " if disc else ""
+                self._stop_reason = f"{place}{error}"
 
     @property
     def is_accurate(self) -> bool:
@@ -193,24 +202,35 @@ class Study(Generic[D]):
         """Of a study that has ended."""
         assert self.best is not None
         if self.accuracy is None or self.is_accurate:
-            return None if self.accuracy else self._obstacle
+            return None if self.accuracy else self._stop_reason
         state = "the solves are too few or too coarse for their error bars to be trusted"
         if math.isinf(self.best.error):
             state = f"eigenvalue {self.best.worst} has no error estimate"
         elif self.best.error > self.accuracy:
             state = f"eigenvalue {self.best.worst} is known to {self.best.error:.1e}"
-        return f"accuracy {self.accuracy:g} not reached ({state}): {self._obstacle}"
+        return f"accuracy {self.accuracy:g} not reached ({state}): {self._stop_reason}"
 
     def _solve_on(self, disc: D) -> None:
         self._spaces.append(disc)
         disc, solved = on_a_definite_pencil(disc, self._solve)
         self._spaces.append(disc)
-        best, last = self.best, Solution.of(disc, solved, self.selection, self.strategy.accuracy)
+        best, last = self.best, Solution.of(disc, solved, self.selection, self.strategy)
         self.best = best if best and self.accuracy and best.outdoes(last) else last
         self._last = last
         self._close_spaces_except(self.best.disc, disc)
         state = f"relative error {last.error:.1e}" if last.error < math.inf else "no error bar yet"
         _log.info("%d unknowns: %s", disc.pencil.size, state)
+        if self._add_guards(last) and not self.strategy.extrapolates:
+            self._solve_on(disc)  # Extrapolation has no use for one grid twice, and takes the next.
+
+    def _add_guards(self, solution: Solution[D]) -> bool:
+        """Take more, if an accurate solution has a cluster that may reach beyond them."""
+        accuracy, available = self.strategy.accuracy, solution.disc.pencil.usable_pairs
+        is_accurate = accuracy and solution.error <= accuracy and solution.estimates.is_confirmed
+        if solution.choice.is_complete or not is_accurate or self._guards >= available:
+            return False
+        self._guards = max(2 * self._guards, len(solution.pairs.values) // 2)
+        return True
 
     def _solve(self, disc: D) -> Solved:
         strategy, last = self.strategy, self._last
@@ -235,8 +255,8 @@ class Study(Generic[D]):
         return Indices(int(indices[0]), int(indices[-1]))
 
     def _needed(self, disc: D, pairs: Eigenpairs) -> Indices:
-        margin = self.strategy.margin(disc, float(pairs.scales.max()))
-        first, guards, available = pairs.indices[0], self.strategy.guards, disc.pencil.usable_pairs
+        margin = self.strategy.margin(disc, pairs)
+        first, guards, available = pairs.indices[0], self._guards, disc.pencil.usable_pairs
         return needed_pairs(self.selection, int(first), pairs.values, margin, guards, available)
 
     def _close_spaces_except(self, *kept: D) -> None:
@@ -270,13 +290,13 @@ def first_to_succeed(starts: Sequence[Start], general: Start) -> Iterator[tuple[
     studies: dict[Start, Study] = {}
     errors: dict[Start, Exception] = {}
     with ExitStack() as stack:
-        for patient, start in product([True] if len(starts) == 1 else [False, True], starts):
+        for use_all_effort, start in product([True] if len(starts) == 1 else [False, True], starts):
             if start in errors or any(each.is_accurate for each in studies.values()):
                 continue
             try:
                 if start not in studies:
                     studies[start] = stack.enter_context(start())
-                studies[start].run(patient)
+                studies[start].run(use_all_effort)
             except _CHECKPOINT_ERRORS:
                 raise
             except (ConvergenceError, InputError) as error:

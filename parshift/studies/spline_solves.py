@@ -53,12 +53,13 @@ class SplineStrategy(Strategy[Splines]):
         self.accuracy, self._request, self._comm = request.accuracy, request, comm
         self._shape = trace(request.problem, comm)
         self._solves: list[_Solve] = []
-        self._safety = 1.0
-        """The safety factor on the indicator's bars."""
+        self._safety = self._least_safety = 1.0
+        """The safety factor on the indicator's bars, and what other pairs have needed of it."""
 
-    def margin(self, disc: Splines, scale: float) -> float:
-        """Once the accuracy is reached, two bars together are narrower than this."""
-        return 3 * (self.accuracy or 0.0) * scale
+    def margin(self, disc: Splines, pairs: Eigenpairs) -> float:
+        """Two bars that meet the accuracy are narrower than this, and mostly than a mean gap."""
+        gap = disc.pencil.weyl_law.reach(float(pairs.values[-1]), 1.0)
+        return min(3 * (self.accuracy or 0.0) * float(pairs.scales.max()), gap)
 
     def find(self, disc: Splines, indices: Indices, guesses: Floats | None) -> Eigenpairs:
         _log.info("splines of order %d with %d unknowns", 2 * disc.spec.degree, disc.pencil.size)
@@ -69,7 +70,8 @@ class SplineStrategy(Strategy[Splines]):
         solve = _Solve(disc.spec, pairs.indices, pairs.values, bars)
         self._solves = [each for each in self._solves if each.spec is not disc.spec]
         if self._solves:
-            self._safety = _needed_safety(self._solves[-1], solve, self._safety)
+            needed = _needed_safety(self._solves[-1], solve, self._safety)
+            self._safety = max(needed, self._least_safety)
         self._solves.append(solve)
         count = len(pairs.values)
         sequences = np.full((len(self._solves), count), np.nan)

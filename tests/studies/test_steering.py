@@ -87,7 +87,7 @@ def test_asking_for_more_digits_returns_no_fewer(function, domain, keywords):
 @pytest.mark.parametrize(
     ("function", "keywords", "little"),
     [
-        (parshift.solve, {"accuracy": 1e-10}, 3e-4),
+        (parshift.solve, {"accuracy": 1e-10}, 1e-3),
         (parshift.refine, {"accuracy": 1e-7, "order": 2}, 1e-4),
     ],
 )
@@ -119,3 +119,38 @@ def test_a_space_that_does_not_fit_leaves_the_earlier_values(monkeypatch):
     with pytest.raises(parshift.ConvergenceError, match=r"not reached.*no memory") as failure:
         parshift.solve("lshape", lowest=1, accuracy=1e-9)
     assert_within_bars(failure.value.result, published.LSHAPE.eigenvalues[:1], 1e-3)
+
+
+def test_on_given_grids_a_shift_takes_the_nearest_value_however_wide_the_bars():
+    result = parshift.refine("lshape", order=4, grids=[9, 17], shift=44.9)
+    assert result.indices.tolist() == [7]  # The published λ₇ is 44.948.
+
+
+def test_a_loose_accuracy_at_a_high_index():
+    result = parshift.solve("interval", index=100, accuracy=0.4)
+    assert_within_bars(result, [(100 * np.pi) ** 2], 0.4)
+
+
+def test_a_cluster_that_reaches_beyond_the_guard_pairs_is_counted_whole():
+    result = parshift.solve("square", shift=325 * np.pi**2, accuracy=1e-6, effort=1e305)
+    assert result.multiplicities.tolist() == [6]  # 325 = 1² + 18² = 6² + 17² = 10² + 15²
+
+
+def test_a_long_spectrum_tests_the_bars_of_its_lowest_pairs_too(monkeypatch):
+    def understated(pencil, values, *arguments, honest=adaptive.estimate_errors):
+        estimate, factor = honest(pencil, values, *arguments), 1e-3 if values[0] < 20 else 1
+        return replace(estimate, bars=estimate.bars * factor, local=estimate.local * factor)
+
+    honest = parshift.solve("lshape", lowest=70, accuracy=1e-2, eigenfunctions=False)
+    monkeypatch.setattr(adaptive, "estimate_errors", understated)
+    wary = best_result("lshape", lowest=70, accuracy=1e-2, eigenfunctions=False)
+    assert wary.unknowns > honest.unknowns or wary.errors[-1] > 10 * honest.errors[-1]
+
+
+def test_a_long_spectrum_with_a_python_function_resumes_with_more_effort(tmp_path):
+    request = {"lowest": 170, "accuracy": 1e-3, "checkpoint": tmp_path, "eigenfunctions": False}
+    request["potential"] = lambda x, y: 5 + 0 * x
+    with pytest.raises(parshift.ConvergenceError, match="--effort"):
+        parshift.solve("lshape", **request, effort=1e-3)
+    result = parshift.solve("lshape", **request, resume=True)
+    assert abs(result.eigenvalues[0] - 5 - published.LSHAPE.eigenvalues[0]) <= result.errors[0]
