@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import AT_ONCE, Floats, Integers
 from parshift.discretization.scheme import Layout
-from parshift.geometry.graphs import AT_ONCE
 from parshift.geometry.lattice import Lattice, Patch, overlap
 from parshift.linalg.exchange import Exchange
 

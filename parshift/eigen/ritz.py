@@ -6,14 +6,12 @@ Eigenvalue Problem, 1998, chapter 11.
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import IN_CACHE, Floats
 from parshift.eigen.tolerances import VALUE_ERROR
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import EPS, Pencil
 from parshift.parallel import global_sum, on_root
 
-_BATCH_ENTRIES, _LEAST_BATCH_ROWS = 1 << 15, 256
-"""Affects only speed: the block is rotated in pieces that fit the cache, yet suit BLAS."""
 _LEAST_GRAM_EIGENVALUE = 1e-4
 """Of the normalised columns. Rounding errors grow by its reciprocal, so less is a failure."""
 _LEAST_SHARE = 10 * EPS / VALUE_ERROR
@@ -52,7 +50,8 @@ def _rotate(
     )
     # On one rank: others could choose different signs or bases.
     values, rotation = on_root(pencil.comm, lambda: _solve_projected(stiffness, mass))
-    rows = max(_BATCH_ENTRIES // block.shape[1], _LEAST_BATCH_ROWS)
+    # In pieces that fit the cache. One smaller than the rotation itself would not suit BLAS.
+    rows = max(IN_CACHE // len(rotation), len(rotation))
     for start in range(0, len(block), rows):
         block[start : start + rows] = block[start : start + rows] @ rotation
     return values + shift, rotation

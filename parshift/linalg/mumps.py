@@ -49,9 +49,9 @@ _MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 _MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
 _MOST_WORKSPACE = 20_000
 """In per cent over MUMPS's estimate, which pivoting can outgrow many times."""
-_ITERATIVE_RTOL = 1e-12
-"""For a solve that the user's options make iterative. Lanczos treats it as exact."""
-_LARGEST_BLOCK_ENTRIES = 2**31 - 1
+ITERATIVE_RTOL = 1e-12
+"""The relative residual of an iterative solve that the caller treats as exact."""
+_LARGEST_BLOCK_ENTRIES = np.iinfo(np.int32).max
 """PETSc and MUMPS hold rows times right-hand sides in a 32-bit integer."""
 _KEEPS_EXACT_FACTORS = re.compile(
     r"ksp_(type|[ar]tol|max_it|(view|monitor|converged_reason|gmres)\w*)"
@@ -252,7 +252,7 @@ class PivotedFactors:
         ksp.setOperators(self._matrix)
         chosen = PETSc.Options(self._prefix or None).getString("pc_type", "cholesky")
         ksp.setType("preonly" if chosen in ("cholesky", "lu") else "gmres")
-        ksp.setTolerances(rtol=_ITERATIVE_RTOL)
+        ksp.setTolerances(rtol=ITERATIVE_RTOL)
         pc.setType(chosen)
         pc.setFactorSolverType(self._package)
         if self._package == "petsc":

@@ -14,14 +14,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from parshift.arrays import Floats, Integers, column_squares
+from parshift.arrays import IN_CACHE, Floats, Integers, column_squares
 from parshift.linalg.exchange import row_offsets
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.weyl import WeylLaw
 
 EPS = float(np.finfo(np.float64).eps)
-_BATCH_ROWS = 1 << 14
-"""Affects only speed: temporary arrays of this many rows stay in the cache."""
 _AXIS_KEYS = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], dtype=np.uint32)
 _MIXERS = (np.uint32(0x7FEB352D), np.uint32(0x846CA68B))
 """Odd multipliers of an integer hash. Others would give other signs to the eigenfunctions."""
@@ -227,7 +225,8 @@ class Pencil(ABC):
 
     def batches(self) -> list[slice]:
         """The local rows in pieces whose temporary arrays stay in the cache. Rank-local."""
-        return [slice(row, row + _BATCH_ROWS) for row in range(0, self.local_size, _BATCH_ROWS)]
+        rows = IN_CACHE // (2 * self.dim)  # A stencil has this many edges in each row.
+        return [slice(first, first + rows) for first in range(0, self.local_size, rows)]
 
 
 def noise(keys: Integers, seeds: range) -> Floats:

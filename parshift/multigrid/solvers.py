@@ -19,7 +19,7 @@ from parshift.arrays import Floats, Integers, column_squares
 from parshift.errors import ConvergenceError
 from parshift.linalg.factor import Factor
 from parshift.linalg.matrices import assemble, owned
-from parshift.linalg.mumps import solver_options
+from parshift.linalg.mumps import ITERATIVE_RTOL, solver_options
 from parshift.linalg.pencil import Pencil
 from parshift.multigrid.coarsening import Coarsening, single
 from parshift.multigrid.cycle import COARSEST_PREFIX, Level, VCycle
@@ -34,8 +34,8 @@ _PADDED_BELOW_ROWS = 30_000
 """On each rank. With fewer, a call costs more than a few idle columns do."""
 RESTART = 40
 """Of the accurate solve. A longer basis copes with more modes near the shift, and takes memory."""
-_ACCURATE_RTOL, _STALLED_MARGIN = 1e-12, 4
-"""These set its accuracy: the residual beyond rounding, and the multiple allowed once it stalls."""
+_STALLED_MARGIN = 4
+"""This bears on its accuracy: the multiple of its target that is allowed once it stalls."""
 _MOST_RESTARTS, _STALL_RATIO = 12, 0.9
 """It gives up after this many restarts, or one that keeps this share of the residual."""
 _LEAST_RTOL_PER_RESTART = 1e-7
@@ -241,7 +241,7 @@ class AccurateSolver(_MultigridKSP):
         for _ in range(_MOST_RESTARTS):
             defect = rhs - pencil.apply(x, self.shift)
             error = self._norm(defect)
-            target = _ACCURATE_RTOL * size + self._norm(pencil.rounding_defect(x))
+            target = ITERATIVE_RTOL * size + self._norm(pencil.rounding_defect(x))
             stalled = not error < _STALL_RATIO * before
             if error <= target * (_STALLED_MARGIN if stalled else 1):
                 return x

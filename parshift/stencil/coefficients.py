@@ -15,10 +15,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask, constant
+from parshift.arrays import AT_ONCE, Floats, Integers, Mask, constant
 from parshift.errors import InputError
 from parshift.geometry.domain import Domain
-from parshift.geometry.graphs import AT_ONCE
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.sampling import evaluate, values_at
 from parshift.problem.problem import Coefficient, Problem

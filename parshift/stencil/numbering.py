@@ -16,10 +16,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import AT_ONCE, Floats, Integers, Mask
 from parshift.errors import EmptyGrid
 from parshift.geometry.domain import Domain, Sample
-from parshift.geometry.graphs import AT_ONCE
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.linalg.exchange import row_offsets
 from parshift.linalg.matrices import owned
