@@ -118,8 +118,8 @@ def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
     for chosen in _chunks(quadrature, models):
         within, across = _integrate(form, quadrature, chosen, samples, stabilisation)
         members = np.flatnonzero(within.has_element[models])
-        # An element beyond an interface gets its floor once, with its own chunk.
-        for element, _, which, matrices in within.matrices(stabilisation.floors * chosen):
+        # An element beyond an interface is stabilised once, with its own chunk.
+        for element, _, which, matrices in within.matrices(stabilisation.diagonals * chosen):
             at = members[np.isin(models[members], element)]
             which = which[np.searchsorted(element, models[at])]
             total.add(*add_elements(functions[at], count, which, *matrices))
@@ -174,8 +174,8 @@ class _Stabilisation:
             add_to_rows(self._weights, at.element, at.sums(at.weights))
 
     @property
-    def floors(self) -> Floats:
-        """Those of the elements whose volumes have been noted."""
+    def diagonals(self) -> Floats:
+        """For each element. It is right once the element's volume has been noted."""
         return np.asarray(self._units * self._sums / np.maximum(self._weights, 1e-300))
 
     def of_free_walls(self, space: Space) -> Floats:
@@ -184,7 +184,7 @@ class _Stabilisation:
         free = quadrature.over_walls(lambda at: 1.0 * ~vanishes(at.kinds))
         at = np.flatnonzero(quadrature.is_own & (free > 0))
         functions, shares = space.functions[at], free[at] / quadrature.wall_points[at]
-        each = np.repeat(self.floors[at] * shares, math.prod(functions.shape[1:]))
+        each = np.repeat(self.diagonals[at] * shares, space.element_size)
         return np.bincount(functions.ravel(), each, len(space.expansion)).astype(np.float64)
 
 
@@ -271,11 +271,11 @@ class _Block:
                 self._parts[matrix, tuple(orders)].append((pairs, part))
 
     def matrices(
-        self, floors: Floats | None = None
+        self, diagonals: Floats | None = None
     ) -> Iterator[tuple[Integers, Integers, Integers, tuple[Array, Array]]]:
         """Some test and trial elements, the number of each pair's A and M, and those matrices.
 
-        Each element's floor is added to its diagonal of A. The next batch overwrites the matrices.
+        Each element's entry of `diagonals` is added to A. The next batch overwrites the matrices.
         """
         if not self._pairs:
             return
@@ -288,10 +288,11 @@ class _Block:
         for term, each in enumerate(self._parts.values()):
             for among, part in each:
                 moments[_compact(np.searchsorted(pairs, among)), term] += part
-        floors = np.zeros(len(pairs)) if floors is None else floors[test]
-        first, which = _distinct(moments.reshape(len(pairs), -1), floors)
+        diagonals = np.zeros(len(pairs)) if diagonals is None else diagonals[test]
+        first, which = _distinct(moments.reshape(len(pairs), -1), diagonals)
         table = partial(product_table, size - 1, share_cells=self._share_cells)
         shape = size**2, size ** (2 * dim - 2)
+        # The contraction passes over its arrays many times, and the sparse sum only once.
         step, few = (max(entries // math.prod(shape), 1) for entries in (AT_ONCE // 2, IN_CACHE))
         buffer = np.zeros((2, min(step, len(first)), *shape), dtype)
         for start in range(0, len(first), step):
@@ -303,7 +304,7 @@ class _Block:
                     terms[matrix][orders] = moments[some[rows], term]
                 for matrix, of_matrix in terms.items():
                     _contract(of_matrix, table, matrices[matrix, rows])
-            stiffness[:, :: size + 1, :: size ** (dim - 1) + 1] += floors[some, None, None]
+            stiffness[:, :: size + 1, :: size ** (dim - 1) + 1] += diagonals[some, None, None]
             yield test[at], trial[at], which[at] - start, (stiffness, mass)
 
 
@@ -312,7 +313,7 @@ def _compact(rows: Integers) -> Integers | slice:
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
 
 
-def _distinct(moments: Array, floors: Floats) -> tuple[Integers, Integers]:
+def _distinct(moments: Array, diagonals: Floats) -> tuple[Integers, Integers]:
     """The first of each set of equal rows, ascending, and the place of each row's among those.
 
     Many cells are alike where the coefficients are constant, or a wall is flat. Sorting whole rows
@@ -321,7 +322,8 @@ def _distinct(moments: Array, floors: Floats) -> tuple[Integers, Integers]:
     _, first, group = np.unique(moments @ np.sqrt(np.arange(2, 2 + moments.shape[1])), True, True)
     rows, models = np.arange(len(moments)), first[group]
     at = np.flatnonzero(models != rows)
-    differs = (moments[at] != moments[models[at]]).any(axis=1) | (floors[at] != floors[models[at]])
+    differs = (moments[at] != moments[models[at]]).any(axis=1)
+    differs |= diagonals[at] != diagonals[models[at]]
     models[at[differs]] = at[differs]
     return np.flatnonzero(models == rows), (np.cumsum(models == rows) - 1)[models]
 

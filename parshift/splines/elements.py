@@ -34,7 +34,7 @@ def batches(count: int, points: int) -> Iterator[slice]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rule:
+class _Groups:
     """Quadrature points in groups of equal size. The other arrays are (groups, points)."""
 
     element: Integers
@@ -47,7 +47,7 @@ class _Rule:
 
 
 @dataclass(frozen=True, eq=False)
-class Regions(_Rule):
+class Regions(_Groups):
     """Regions between two graphs, each as vertical lines: ∫ f ≈ Σ weight ∫_low^high f(x, y) dy."""
 
     x: Floats
@@ -69,7 +69,7 @@ class Regions(_Rule):
 
 
 @dataclass(frozen=True, eq=False)
-class Walls(_Rule):
+class Walls(_Groups):
     """Arcs of the boundary. The outward normal carries the weight and the element of length."""
 
     x: Floats

@@ -13,13 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, expand_ranges, range_starts
+from parshift.arrays import AT_ONCE, Floats, Integers, expand_ranges, range_starts
 from parshift.linalg.compiled import call, load_library
 
 compiled = load_library(Path(__file__).parent, revision=4)
 _WIDEST_BLOCK = 16  # as in _kernels.c
-_LEAST_PENDING_ENTRIES = 1 << 23
-"""Time and memory only."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +171,7 @@ class RunningSum:
         """As `add_rows` does."""
         self._parts.append((targets, rows))
         total, *sizes = (len(part.values) for _, part in self._parts)
-        if sum(sizes) > max(total, _LEAST_PENDING_ENTRIES):
+        if sum(sizes) > max(total, AT_ONCE):
             self.result()
 
     def result(self) -> Csr:
