@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy.optimize import brentq
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import brentq
 from scipy.special import jn_zeros
 from wall_oracles import BOX, SMOOTH, SQUARE, peer
 
