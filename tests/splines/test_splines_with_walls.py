@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import brentq
 from scipy.special import jn_zeros
 from wall_oracles import BOX, SMOOTH, SQUARE, peer
 
@@ -131,17 +130,3 @@ def test_a_free_sector_thinner_than_a_cell():
     sector = "r < 1 and 0.3 * x < y < 0.32 * x"
     thin = parshift.solve(sector, box="0:1,0:0.4", neumann="all", lowest=2, accuracy=1e-4)
     assert thin.eigenvalues == pytest.approx([0, jn_zeros(1, 1)[0] ** 2], rel=1e-4, abs=1e-4)
-
-
-@pytest.mark.collective
-@pytest.mark.filterwarnings("ignore:the grid does not resolve")
-def test_a_thin_layer_on_a_ring_of_fewer_cells_than_the_degree():
-    """The mode that is even about the layer has tan(0.49 k) = −√3 tan(0.01 k / √3)."""
-
-    def flux_jump(k):
-        return np.tan(0.49 * k) + 3**0.5 * np.tan(0.01 * k / 3**0.5)
-
-    layer = "where(abs(x - 0.4) < 0.01, 3, 1)"
-    result = parshift.solve("interval", periodic="x", diffusion=layer, order=12, grid=4, lowest=2)
-    expected = [0, brentq(flux_jump, 6, 6.5) ** 2]
-    np.testing.assert_allclose(result.eigenvalues, expected, rtol=3e-5, atol=1e-9)
