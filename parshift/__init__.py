@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from parshift.errors import ConvergenceError, InputError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceError",

@@ -36,11 +36,11 @@ from parshift.expressions.wording import nearest_name
 from parshift.geometry.domain import Domain
 from parshift.parallel import on_root, together
 from parshift.problem.problem import Coefficient, Problem
-from parshift.problem.walls.conditions import WallConditions
-from parshift.problem.walls.keywords import (
+from parshift.problem.walls.conditions import (
     AxesLike,
     NeumannLike,
     SymmetryLike,
+    WallConditions,
     make_neumann,
     make_periodic,
     make_symmetry,

@@ -19,7 +19,7 @@ from parshift.api.values import (
     relative,
 )
 from parshift.errors import ConvergenceError, InputError
-from parshift.geometry.grids import choosing_grids
+from parshift.geometry.grids import choosing_grids, lattice_for
 from parshift.jobs.checkpoint import Checkpoint, CheckpointOptions
 from parshift.jobs.runtime import computing
 from parshift.parallel import together
@@ -277,8 +277,6 @@ def refine(
     >>> bool(abs(study.eigenvalues[0] - exact) <= study.errors[0] <= 1e-6 * exact)
     True
     """
-    from parshift.studies.extrapolation.plan import plan_for  # Late: `solve` does without it.
-
     comm = communicator(comm)
     problem = make_problem(domain, comm, **described)
     with together(comm):
@@ -293,14 +291,14 @@ def refine(
             eigenfunctions=boolean("eigenfunctions", eigenfunctions),
             order=make_order(order),
         )
-        plan = plan_for(problem)
-        lattices = [] if grids is None else [plan.lattice(count) for count in _node_counts(grids)]
+        counts = [] if grids is None else _node_counts(grids)
+        lattices = [lattice_for(problem.domain, count) for count in counts]
         checkpointing = _checkpointing(checkpoint, resume)
 
     def compute(store: Checkpoint | None) -> Refinement:
         from parshift.studies.accurate import compute_refinement
 
-        return compute_refinement(request, plan, lattices, store, comm)
+        return compute_refinement(request, lattices, store, comm)
 
     # Released checkpoints are named after this list.
     asked = ["refine", selection, request.accuracy, lattices, *filter(None, [request.order])]

@@ -6,7 +6,6 @@ the coarser grids, so their values are taken as they stand. `iterate` and `decom
 function on eigenspaces.
 """
 
-import itertools
 import math
 import time
 from dataclasses import dataclass
@@ -22,7 +21,6 @@ from parshift.eigen.tolerances import DEFAULT_TOLERANCE
 from parshift.errors import InputError
 from parshift.expressions import Expression
 from parshift.file_check.examination import Examination
-from parshift.geometry.lattice import Lattice
 from parshift.paper.projection import represent
 from parshift.parallel import global_max, global_sum, on_root
 from parshift.problem.selection import Between, Indices
@@ -39,7 +37,7 @@ from parshift.storage.files import file_name
 from parshift.storage.layout import lost_parts
 from parshift.storage.reading import DamagedResultError
 from parshift.studies.extrapolation.estimate import extrapolate
-from parshift.studies.extrapolation.plan import Plan, plan_for
+from parshift.studies.extrapolation.plan import plan_for
 from parshift.verify.cross_check import compare_with_slepc, require_slepc
 
 _TOLERANCE_MARGIN, _RESIDUAL_MARGIN = 1.01, 2
@@ -197,11 +195,7 @@ def _examine_limits(exam: Examination, result: Refinement | Spectrum) -> None:
 
 
 def _examine_extrapolation(exam: Examination, study: Refinement) -> None:
-    again = on_root(exam.disc.comm, lambda: _extrapolated_again(study))
-    if again is None:
-        exam.warnings.append("the extrapolation was not repeated, since its grids are not known")
-        return
-    limits, errors = again
+    limits, errors = on_root(exam.disc.comm, lambda: _extrapolated_again(study))
     is_near = ~(np.abs(limits - study.eigenvalues) > errors + study.errors)
     exam.require(study.eigenvalues, {"the limit does not follow from the grids' values": is_near})
     exam.measurements.append(
@@ -209,30 +203,16 @@ def _examine_extrapolation(exam: Examination, study: Refinement) -> None:
     )
 
 
-def _extrapolated_again(study: Refinement) -> Floats | None:
+def _extrapolated_again(study: Refinement) -> Floats:
     """The limits and their bars, as (2, n)."""
     plan = plan_for(study._problem)
-    if not (lattices := _lattices(plan, study)):
-        return None
+    sizes = zip(study._grids, study._spacings, strict=True)
+    lattices = [plan.lattice_beside(study._lattice, shape, spacing) for shape, spacing in sizes]
     estimates = [
         extrapolate(plan, lattices, values, _VALUE_ERROR * abs(values[-1]))
         for values in study._sequences.T
     ]
     return np.array([(each.value, each.error) for each in estimates]).T
-
-
-def _lattices(plan: Plan, study: Refinement) -> list[Lattice]:
-    """The file has their shapes and spacings, but not their origins."""
-    if study._options.get("grid_chosen"):
-        most = study._lattice.node_count
-        known = list(
-            itertools.takewhile(lambda each: each.node_count <= most, plan.grid_sequence())
-        )
-    else:
-        known = [plan.lattice(int(shape.max())) for shape in study._grids]
-    by_size = {(each.shape, each.spacing): each for each in known}
-    sizes = [(tuple(each["grid"]), tuple(each["spacing"])) for each in study.levels]
-    return [by_size[size] for size in sizes] if set(sizes) <= set(by_size) else []
 
 
 def _examine_iteration(exam: Examination, run: Iteration) -> None:

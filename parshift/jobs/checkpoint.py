@@ -28,6 +28,8 @@ from parshift.storage.files import reason, require_shared, staged
 from parshift.storage.layout import Tree, problem_tree
 
 _FORMAT_VERSION = 1
+_GRID_RULE = 2
+"""Raise it when `refine` comes to choose other grids for some problem."""
 _MANIFEST = "manifest.json"
 _FIELD = "eigenfunctions"
 _NAME = "[0-9a-f]" * 32
@@ -62,16 +64,21 @@ class Checkpoint:
         self._grids: list[str] = []
         self._notes: dict[str, Any] = {}
         self._grids_entered = 0
+        self._grid_rule = _GRID_RULE
         if stored := on_root(comm, lambda: self._read_manifest(resume)):
             self._grids, self._notes = stored["grids"], stored["notes"]
+            self._grid_rule = stored.get("grid_rule", 1)
 
-    def enter_grid(self, lattice: Lattice, fingerprint: int | None) -> None:
-        """What follows is on this grid. `fingerprint` tells Python functions apart."""
+    def enter_grid(self, lattice: Lattice, fingerprint: int | None, by_rule: bool = False) -> None:
+        """What follows is on this grid. `fingerprint` tells Python functions apart.
+
+        `by_rule` says that `refine` chose the grid, as another release may have done otherwise.
+        """
         self._lattice, self._grid = lattice, digest([lattice, fingerprint])
         if self._grids_entered == len(self._grids):
             self._grids.append(self._grid)
         elif self._grids[self._grids_entered] != self._grid:
-            if fingerprint is not None:
+            if fingerprint is not None and not (by_rule and self._grid_rule != _GRID_RULE):
                 raise self._refusal("is the checkpoint of another problem")
             # The request says all, so only the choice of grids can differ, as between releases.
             self._grids[self._grids_entered :] = [self._grid]
@@ -89,7 +96,12 @@ class Checkpoint:
     def record(self, note: object = None) -> None:
         """Write the manifest, which must precede this grid's pieces. `note` is JSON."""
         self._notes[self._grid] = note
-        content = {"request": self.request, "grids": self._grids, "notes": self._notes}
+        content: dict[str, Any] = {
+            "request": self.request,
+            "grids": self._grids,
+            "notes": self._notes,
+        }
+        content["grid_rule"] = _GRID_RULE
         as_read = json.loads(json.dumps(content))  # Tuples come back as lists.
         text = json.dumps({"format_version": _FORMAT_VERSION, **content, "digest": digest(as_read)})
         with self._writing():

@@ -84,6 +84,3 @@ class StoredSpace:
 
         shape = solved_shape(problem.domain, problem.walls) if lattice.dim < 3 else None
         return np.flatnonzero(CutCells(problem, shape, lattice, patch).has_unknown)
-
-
-stored_space = StoredSpace  # SHIM: StoredSpace

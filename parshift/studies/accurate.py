@@ -22,7 +22,7 @@ from parshift.jobs.runtime import run_record
 from parshift.parallel import on_root
 from parshift.problem.selection import Indices, Nearest, tied_with_nearest
 from parshift.results.refinement import Refinement
-from parshift.results.spaces import stored_space
+from parshift.results.spaces import StoredSpace
 from parshift.results.spectrum import EXTRAPOLATION, Spectrum
 from parshift.storage.fields import ChainedFields, Fields
 from parshift.storage.modes import result_fields, stored_vectors
@@ -123,7 +123,6 @@ def compute_accurate_spectrum(
 
 def compute_refinement(
     request: SpectrumRequest,
-    plan: Plan,
     lattices: Sequence[Lattice],
     checkpoint: Checkpoint | None,
     comm: MPI.Comm,
@@ -133,6 +132,7 @@ def compute_refinement(
     Unless an order is given, splines take over where extrapolated differences would give up.
     """
     started, selection = time.perf_counter(), request.selection
+    plan = plan_for(request.problem, partial(on_root, comm))
     splines = _splines(request, lattices, None, comm)
     grids = _grids(request, plan, lattices, checkpoint, comm)
     if request.order or lattices:
@@ -165,7 +165,7 @@ def compute_refinement(
             _failure=study.failure,
             _problem=request.problem,
             _lattice=best.disc.lattice,
-            _space=stored_space(best.disc.record()),
+            _space=StoredSpace(best.disc.record()),
             _fields=fields,
         )
 

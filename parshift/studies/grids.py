@@ -181,7 +181,7 @@ class ExtrapolatedGrids(Strategy[FiniteDifferences]):
     def stored(self, disc: FiniteDifferences) -> Solved | None:
         if not self._checkpoint:
             return None
-        enter_grid(self._checkpoint, disc)
+        enter_grid(self._checkpoint, disc, by_rule=not self._given)
         piece = self._checkpoint.get("grid", self._checkpoint_key)
         if not (piece and piece.fields):
             return None

@@ -17,9 +17,8 @@ from parshift.jobs.groups import SharedSlices
 from parshift.jobs.pieces import BlockCheckpoint, SliceCheckpoint
 from parshift.jobs.runtime import run_record
 from parshift.problem.selection import Between
-from parshift.results.checks import Check
-from parshift.results.spaces import stored_space
-from parshift.results.spectrum import Spectrum
+from parshift.results.spaces import StoredSpace
+from parshift.results.spectrum import Check, Spectrum
 from parshift.storage.fields import Fields
 from parshift.storage.modes import relative_grid_error, result_fields, stored_vectors
 from parshift.studies.choice import (
@@ -144,7 +143,7 @@ def spectrum_of(
         _failure=failure,
         _problem=request.problem,
         _lattice=disc.lattice,
-        _space=stored_space(disc.record()),
+        _space=StoredSpace(disc.record()),
         _fields=fields,
     )
     if not request.check:

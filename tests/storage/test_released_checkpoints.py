@@ -12,6 +12,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import parshift
+from parshift.file_check.driver import verify_file
 from parshift.parallel import on_root
 
 from oracles import box_spectrum
@@ -74,3 +75,17 @@ def test_refine_resumes_with_a_python_function(released):
     assert pieces(folder) == before
     expected = box_spectrum((1, 1), (17, 17))[:1] + 3
     assert_allclose(study.levels[-1]["eigenvalues"], expected, rtol=1e-9)
+
+
+def test_a_study_whose_grids_a_release_chose_otherwise_resumes_and_is_checked(shared_tmp):
+    """From parshift 0.2.0, which saw no corners in a drawing. The checkpoint was cut short."""
+    released = Path(__file__).parent / "grids_0.2"
+    folder = on_root(COMM, lambda: shutil.copytree(released / "drawing.partial", shared_tmp / "c"))
+    drawing = Path(__file__).parents[2] / "examples/shapes/keyhole.svg"
+    request = {"potential": lambda x, y: 3 + 0 * x, "lowest": 1, "accuracy": 3e-2, "order": 2}
+    study = parshift.refine(drawing, **request, checkpoint=folder, resume=True)
+    earlier = parshift.load(released / "drawing.h5")
+    assert abs(study.eigenvalues - 3 - earlier.eigenvalues) <= study.errors + earlier.errors
+    pytest.importorskip("slepc4py")
+    report = verify_file(str(released / "drawing.h5"), COMM)
+    assert report.check.agrees and not report.warnings

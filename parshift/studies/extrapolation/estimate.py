@@ -18,8 +18,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.geometry.lattice import Lattice
 from parshift.studies.extrapolation.fitting import Limit, fit
-from parshift.studies.extrapolation.grid_sequences import on_nodes
-from parshift.studies.extrapolation.plan import Plan
+from parshift.studies.extrapolation.plan import Plan, on_nodes
 from parshift.studies.extrapolation.regression import (
     SMOOTH_BOUNDARY_POWER,
     inferred_scatter_power,
