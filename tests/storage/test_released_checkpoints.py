@@ -78,14 +78,14 @@ def test_refine_resumes_with_a_python_function(released):
 
 
 def test_a_study_whose_grids_a_release_chose_otherwise_resumes_and_is_checked(shared_tmp):
-    """From parshift 0.2.0, which saw no corners in a drawing. The checkpoint was cut short."""
+    """From parshift 0.2.0, which anchored other corners. The checkpoint was cut short."""
     released = Path(__file__).parent / "grids_0.2"
-    folder = on_root(COMM, lambda: shutil.copytree(released / "drawing.partial", shared_tmp / "c"))
-    drawing = Path(__file__).parents[2] / "examples/shapes/keyhole.svg"
+    folder = on_root(COMM, lambda: shutil.copytree(released / "corners.partial", shared_tmp / "c"))
+    shape = {"domain": "x<0.3 or y<0.1 or r<0.6", "box": "-1:1,-1:1"}
     request = {"potential": lambda x, y: 3 + 0 * x, "lowest": 1, "accuracy": 3e-2, "order": 2}
-    study = parshift.refine(drawing, **request, checkpoint=folder, resume=True)
-    earlier = parshift.load(released / "drawing.h5")
+    study = parshift.refine(**shape, **request, checkpoint=folder, resume=True)
+    earlier = parshift.load(released / "corners.h5")
     assert abs(study.eigenvalues - 3 - earlier.eigenvalues) <= study.errors + earlier.errors
     pytest.importorskip("slepc4py")
-    report = verify_file(str(released / "drawing.h5"), COMM)
+    report = verify_file(str(released / "corners.h5"), COMM)
     assert report.check.agrees and not report.warnings
