@@ -40,6 +40,17 @@ def column_products(left: Floats, right: Floats) -> Floats:
     return sums + (left[bulk:] * right[bulk:]).sum(axis=0)
 
 
+def symmetric_eigenpairs(matrix: Floats) -> tuple[Floats, Floats]:
+    """As `np.linalg.eigh`, whose divide and conquer can fail on tight clusters. QR does not."""
+    try:
+        values, vectors = np.linalg.eigh(matrix)
+    except np.linalg.LinAlgError:
+        from scipy.linalg import eigh  # Late: it is slow to load.
+
+        values, vectors = eigh(matrix, driver="ev", check_finite=False)
+    return values, vectors
+
+
 def range_starts(counts: Integers) -> Integers:
     """Where each of consecutive ranges of these lengths begins, and then their total."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])

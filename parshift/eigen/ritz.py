@@ -6,7 +6,7 @@ Eigenvalue Problem, 1998, chapter 11.
 
 import numpy as np
 
-from parshift.arrays import IN_CACHE, Floats
+from parshift.arrays import IN_CACHE, Floats, symmetric_eigenpairs
 from parshift.eigen.tolerances import VALUE_ERROR
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import EPS, Pencil
@@ -63,9 +63,9 @@ def _solve_projected(stiffness: Floats, mass: Floats) -> tuple[Floats, Floats]:
     if not (np.diag(mass) > 0).all():
         raise ConvergenceError("an iterate vanished")
     norms = np.sqrt(np.diag(mass))
-    weights, axes = np.linalg.eigh(mass / np.outer(norms, norms))
+    weights, axes = symmetric_eigenpairs(mass / np.outer(norms, norms))
     if weights[0] < _LEAST_GRAM_EIGENVALUE:
         raise ConvergenceError("the iterates lost their independence")
     basis = axes / np.sqrt(weights) / norms[:, None]
-    values, vectors = np.linalg.eigh(basis.T @ ((stiffness + stiffness.T) / 2) @ basis)
+    values, vectors = symmetric_eigenpairs(basis.T @ ((stiffness + stiffness.T) / 2) @ basis)
     return values, basis @ vectors

@@ -17,7 +17,7 @@ from itertools import takewhile
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, symmetric_eigenpairs
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
 from parshift.errors import ConvergenceError, InputError
@@ -298,7 +298,7 @@ def _least_share_above(pencil: Pencil, function: Floats, value: float) -> float:
         previous, current = current, following / off_diagonal[-1]
 
     def bound() -> float:
-        nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(off_diagonal[1:-1], -1))
+        nodes, vectors = symmetric_eigenpairs(np.diag(diagonal) + np.diag(off_diagonal[1:-1], -1))
         # The first node above the value may stand for eigenvalues below it.
         return float(np.sum(vectors[0, nodes > value][1:] ** 2))
 

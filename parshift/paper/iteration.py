@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, symmetric_eigenpairs
 from parshift.eigen.tolerances import (
     DEFAULT_TOLERANCE,
     ROUNDING_MARGIN,
@@ -162,7 +162,7 @@ class Estimator:
         image = pencil.apply(normal[:, None])[:, 0]
         coupling, energy = global_sum(pencil.comm, [new @ image, normal @ image])
         projected = [[rayleigh, coupling], [coupling, energy]]
-        values, rotation = on_root(pencil.comm, lambda: np.linalg.eigh(projected))
+        values, rotation = on_root(pencil.comm, lambda: symmetric_eigenpairs(projected))
         second = int(np.argmin(np.abs(rotation[0])))
         mode = rotation[0, second] * new + rotation[1, second] * normal
         error = pencil.residual_norms(mode[:, None], values[second : second + 1])[0]

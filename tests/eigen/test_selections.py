@@ -202,3 +202,14 @@ def test_a_basis_that_uses_up_a_nearly_singular_mass_matrix(order, grid):
         "interval", periodic="x", diffusion=layer, order=order, grid=grid, lowest=2
     )
     np.testing.assert_allclose(found.eigenvalues, [0, brentq(trace_less_two, 39, 40)], atol=1e-4)
+
+
+def test_a_solve_survives_a_failure_of_divide_and_conquer(monkeypatch):
+    """LAPACK's has failed on a Lanczos matrix of the ball, whose eigenvalues form clusters."""
+
+    def failing(*_, **__):
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+
+    monkeypatch.setattr(np.linalg, "eigh", failing)
+    spectrum = parshift.solve("square", grid=17, lowest=6)
+    assert spectrum.eigenvalues == pytest.approx(box_spectrum((1, 1), (17, 17))[:6], rel=1e-9)

@@ -16,7 +16,7 @@ from functools import partial
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, symmetric_eigenpairs
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.eigen.tolerances import SAME_EIGENVALUE, VALUE_ERROR, Tolerances
 from parshift.errors import ConvergenceError
@@ -107,7 +107,7 @@ class BlockLanczos:
         """
         projected = self._projected[: self.count, : self.solved]
         square = projected[: self.solved]
-        quotients, vectors = on_root(self._pencil.comm, lambda: np.linalg.eigh(square))
+        quotients, vectors = on_root(self._pencil.comm, lambda: symmetric_eigenpairs(square))
         return quotients, np.vstack([vectors * quotients, projected[self.solved :] @ vectors])
 
     def combine(self, coefficients: Floats) -> Floats:
