@@ -8,8 +8,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import AT_ONCE as AT_ONCE  # SHIM: import it from parshift.arrays
-from parshift.arrays import IN_CACHE as IN_CACHE  # SHIM: import it from parshift.arrays
 from parshift.arrays import Floats, Integers, expand_ranges
 
 Points: TypeAlias = NDArray[np.complexfloating[Any, Any]]

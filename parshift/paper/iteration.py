@@ -162,7 +162,7 @@ class Estimator:
         image = pencil.apply(normal[:, None])[:, 0]
         coupling, energy = global_sum(pencil.comm, [new @ image, normal @ image])
         projected = [[rayleigh, coupling], [coupling, energy]]
-        values, rotation = on_root(pencil.comm, lambda: symmetric_eigenpairs(projected))
+        values, rotation = on_root(pencil.comm, lambda: symmetric_eigenpairs(np.array(projected)))
         second = int(np.argmin(np.abs(rotation[0])))
         mode = rotation[0, second] * new + rotation[1, second] * normal
         error = pencil.residual_norms(mode[:, None], values[second : second + 1])[0]

@@ -15,8 +15,7 @@ from parshift.geometry.domain import Domain, Sample
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.records import from_record, to_record
 from parshift.problem.problem import Coefficient, Problem
-from parshift.problem.walls.conditions import WallConditions
-from parshift.problem.walls.keywords import make_periodic, make_symmetry
+from parshift.problem.walls.conditions import WallConditions, make_periodic, make_symmetry
 from parshift.storage.samples import Interpolant
 
 Tree: TypeAlias = dict[str, Any]

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy.optimize import brentq
 
 import parshift
-from parshift.api.keywords import make_problem
+from parshift.api.problem import make_problem
 
 from oracles import assert_within_bars
 
@@ -73,7 +73,7 @@ def test_a_constant_in_the_potential_or_other_units_change_no_bar(potential, con
 )
 def test_narrow_features_are_found_with_their_width(dim, text, width):
     domain = ["interval", "square", "cube"][dim - 1]
-    problem = make_problem(domain, None, MPI.COMM_SELF, density=text)
+    problem = make_problem(domain, MPI.COMM_SELF, density=text)
     found = min((each.widths.min() for _, each in problem.survey.features), default=None)
     assert found is None if width is None else width / 2.5 < found <= 1.1 * width
 

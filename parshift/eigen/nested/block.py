@@ -17,7 +17,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, Mask, column_products
+from parshift.arrays import Floats, Integers, Mask, column_products, symmetric_eigenpairs
 from parshift.eigen.nested.hierarchy import Budget
 from parshift.eigen.pairs import SpectralWindow, deciding_interval
 from parshift.eigen.ritz import rayleigh_ritz
@@ -141,7 +141,7 @@ class RitzBlock:
         for _ in range(2):
             more -= self.vectors @ pencil.gram(self.vectors, more)
             gram = pencil.gram(more, more)
-            squares, axes = on_root(pencil.comm, partial(np.linalg.eigh, gram))
+            squares, axes = on_root(pencil.comm, partial(symmetric_eigenpairs, gram))
             more = more @ (axes / np.sqrt(np.maximum(squares, EPS * squares[-1])))
         self.vectors = np.hstack([self.vectors, more])
         self._residuals = np.empty_like(self.vectors)

@@ -137,7 +137,7 @@ class BlockLanczos:
                 old[start:] += overlaps @ new
                 weighted = self._apply_mass(rows)
             gram = global_sum(comm, row_products(weighted, rows))
-            squares, axes = on_root(comm, partial(np.linalg.eigh, gram))
+            squares, axes = on_root(comm, partial(symmetric_eigenpairs, gram))
             settled = done > 0 and squares[0] > _KEPT_SQUARE
             if done == _MOST_PASSES - 1:
                 # What still shrinks on every pass lies in the basis already.

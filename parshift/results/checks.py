@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.results.spectrum import Check as Check

@@ -1,2 +1,0 @@
-# FORWARDER
-from parshift.studies.extrapolation.plan import on_nodes as on_nodes
