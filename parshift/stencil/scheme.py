@@ -160,8 +160,9 @@ class FiniteDifferences(Discretization):
         if too_coarse := super().resolution_warnings(value):
             return too_coarse
         warnings = [
-            f"the grid does not resolve the {name}: it has a peak, a dip, a layer or a jump within a "
-            "few spacings, so eigenvalues may be far off; solve --accuracy resolves it"
+            f"the grid does not resolve the {name}: it has a peak, a dip, a layer or a jump "
+            "within a few spacings, so eigenvalues may be far off; solve --accuracy "
+            "resolves it"
             for name in self.unresolved_coefficients(value)
         ]
         if self.problem.diffusion is not None and self.problem.survey.has_chessboard:
