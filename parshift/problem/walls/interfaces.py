@@ -1,7 +1,7 @@
 """The interfaces across which a coefficient jumps or has a kink, as pieces of the boundary.
 
 An interface is listed like a slit, once from each side. So every material gets splines and
-quadrature points of its own, and `splines/coupling.py` joins them again.
+quadrature points of its own, and `splines/form.py` joins them again.
 """
 
 from collections.abc import Sequence
