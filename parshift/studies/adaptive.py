@@ -97,6 +97,11 @@ class _Measurement(NamedTuple):
         return bool(2 * indicators.relative_floor > np.max(indicators.bars / indicators.scales))
 
 
+class _Floor(NamedTuple):
+    error: float
+    cause: str
+
+
 class _Proposal(NamedTuple):
     spec: SplineSpec | None
     """The next space; None if there is none worth solving on."""
@@ -122,6 +127,8 @@ class AdaptiveSplines(SplineStrategy):
         self._proposal: _Proposal | None = None
         """What follows from the last solve, once that has been worked out."""
         self._awaits_pilot = True
+        self._at_floor: list[_Floor] = []
+        """The solve that met the floor, and those since."""
         self._tightening = 1.0
         """The factor by which a space is made for less than its aim, for the misses so far."""
         self._degree_trust = 1.0
@@ -165,6 +172,8 @@ class AdaptiveSplines(SplineStrategy):
 
     def stop_reason(self) -> str:
         """A message that names what keeps the bars wide, and where it is."""
+        if self._at_floor:
+            return self._at_floor[0].cause
         if self._last is None:
             return "an earlier run came no nearer; start afresh, with a larger --effort"
         disc, indicators = self._last.disc, self._last.indicators
@@ -251,8 +260,8 @@ class AdaptiveSplines(SplineStrategy):
 
     def _propose(self, last: _Measurement) -> _Proposal:
         floor = self._safety * last.indicators.relative_floor
-        if floor > self.accuracy and last.is_at_floor and not last.is_pilot:
-            return _Proposal(None)
+        if self._at_floor or (floor > self.accuracy and last.is_at_floor and not last.is_pilot):
+            return self._step_back(last)
         marker = Marker(last.disc, last.indicators, self.forecast, self._degree_trust)
         self.forecast, present = marker.forecast, last.disc.spec
 
@@ -273,6 +282,22 @@ class AdaptiveSplines(SplineStrategy):
                 spec, aim = _best_within(cheapest, limit, aim, last.error * self._tightening)
             if work(spec) <= limit and (last.is_pilot or work(spec) > work(present)):
                 return _Proposal(spec, aim, is_in_reach=work(full) <= self._effort.most)
+        return _Proposal(None)
+
+    def _step_back(self, last: _Measurement) -> _Proposal:
+        """From the floor, drop the deepest levels for as long as that narrows the bars.
+
+        Rounding can spoil the smallest cells, which a request for fewer digits would not have had.
+        """
+        spec, mesh = last.disc.spec, last.disc.spec.mesh
+        if self._at_floor:
+            may_gain = last.error < self._at_floor[-1].error
+        else:
+            may_gain = len(mesh.refined) == mesh.deepest_level
+        self._at_floor.append(_Floor(last.error, last.indicators.limit))
+        shallower = replace(spec, mesh=replace(mesh, refined=mesh.refined[:-2]))
+        if may_gain and work(shallower) <= self._effort.most:
+            return _Proposal(shallower, self.accuracy)
         return _Proposal(None)
 
 

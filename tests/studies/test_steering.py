@@ -1,11 +1,12 @@
 """What the adaptive loop makes of awkward requests, and of those that it can't meet."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from scipy.special import iv, ivp, jn_zeros, jnp_zeros, kv, kvp
+from scipy.special import iv, ivp, jn_zeros, jnp_zeros, jv, kv, kvp
 
 import parshift
 from benchmarks.calibration import published
@@ -154,3 +155,15 @@ def test_a_long_spectrum_with_a_python_function_resumes_with_more_effort(tmp_pat
         parshift.solve("lshape", **request, effort=1e-3)
     result = parshift.solve("lshape", **request, resume=True)
     assert abs(result.eigenvalues[0] - 5 - published.LSHAPE.eigenvalues[0]) <= result.errors[0]
+
+
+def test_cells_that_rounding_spoils_do_not_cost_the_digits_of_a_looser_request():
+    """Where these materials meet, the deepest cells are smaller than the tracing's error."""
+    turned = "where((x*cos(0.4) + y*sin(0.4))*(y*cos(0.4) - x*sin(0.4)) > 0, 30, 1)"
+    request = {"domain": "disk", "diffusion": turned, "density": turned, "lowest": 2}
+    assert parshift.solve(**request, accuracy=1e-4).failure is None
+    result = best_result(**request, accuracy=1e-6)
+    exact = np.array(
+        [jn_zeros(0, 1)[0], brentq(partial(jv, 4 / np.pi * np.arctan(30**-0.5)), 2, 4)]
+    )
+    assert_within_bars(result, exact**2, 1e-4)
