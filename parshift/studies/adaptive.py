@@ -7,7 +7,7 @@ the cost model `work`. Three relative errors steer this:
 
     accuracy    what the user asked for
     aim         what the next space is expected to reach: the accuracy, if that is affordable
-    target      what it is marked for: the aim, lowered after each miss
+    target      what it is marked for: the aim, divided by twice the ratio of each miss so far
 
 A forecast from a space that is far too coarse marks far too many cells. So a space may cost only a
 few times as much as the last one or the plan, and aims at what that much work can reach. An
@@ -247,13 +247,11 @@ class AdaptiveSplines(SplineStrategy):
         return (is_short or has_wells != (plan.halvings > 0)) and self._pilots < _MOST_PILOTS
 
     def _learn_from_miss(self, before: _Measurement, after: _Measurement, aim: float) -> None:
-        """A miss is blamed on the rise of the degree if there was one, and else on the marking."""
-        ratio = after.error / aim
         if after.disc.spec.degree > before.disc.spec.degree and before.error > aim:
             gained, expected = (math.log(before.error / each) for each in (after.error, aim))
-            self._degree_trust, ratio = max(gained / expected, 0.0), 1.0
+            self._degree_trust = max(gained / expected, 0.0)
         if aim <= self.accuracy:
-            self._tightening *= 2 * ratio
+            self._tightening *= 2 * after.error / aim
 
     def _proposed(self) -> _Proposal:
         assert self._last is not None
