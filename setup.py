@@ -19,11 +19,12 @@ kernels = [
     Extension(
         f"{folder.replace('/', '.')}._kernels",
         sources=[f"{folder}/_kernels.c"],
-        depends=glob(f"{folder}/*.h"),
-        extra_compile_args=["-O2", "-ftree-vectorize", "-g0", "-Wno-psabi"],
+        depends=glob("parshift/**/*.h", recursive=True),
+        extra_compile_args=["-O2", "-ftree-vectorize", "-fno-math-errno", "-g0", "-Wno-psabi"],
+        libraries=["m"],
         optional=True,
     )
-    for folder in ("parshift/stencil", "parshift/linalg/sparse")
+    for folder in map(os.path.dirname, sorted(glob("parshift/**/_kernels.c", recursive=True)))
 ]
 
 setup(ext_modules=kernels, cmdclass={"build_ext": BuildLibrary})

@@ -21,8 +21,8 @@ from parshift.parallel import together
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import rounding_distance
 from parshift.problem.walls.solid import Solid
+from parshift.splines.cutters import cut_mesh, quadrature_on
 from parshift.splines.keys import Strip, key_rows
-from parshift.splines.quadrature import cut_mesh, quadrature_on
 from parshift.splines.space import KEPT_ENTRIES, build_space
 from parshift.splines.spec import SplineSpec
 from parshift.storage.coefficients import KeyIndex, keys_of, require_count, rows_of
@@ -62,7 +62,9 @@ class SplineEigenfunctions(Eigenfunctions):
                 self._places.clear()
             spec, degree = self._spec, self._spec.degree
             points = gauss_points(degree, spec.mesh.dim)
-            elements = cut_mesh(self.problem, spec, self._rows_near(number, 2), points)
+            elements = cut_mesh(
+                self.problem, spec, spec.mesh.window(self._rows_near(number, 2)), points
+            )
             rows = range(*self._ends[number : number + 2])
             self._kept[number] = Strip(rows, elements, build_space(elements, degree))
         return self._kept[number]

@@ -156,6 +156,11 @@ class Mesh:
         near[rows[(rows >= 0) & (rows < len(near))]] = True
         return near
 
+    def window(self, rows: Mask) -> list[Mask]:
+        """For each axis, its cells of level 0 that lie in the marked rows."""
+        axes = enumerate(self.shape)
+        return [rows if axis == self.strip_axis else np.ones(count, bool) for axis, count in axes]
+
     def cubes(self, corners: Cells, width: int) -> Cells:
         """The cells of the cubes that have these lowest cells, and this many along a side."""
         cells, axes = corners, corners.shape[1]

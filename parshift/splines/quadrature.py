@@ -1,13 +1,13 @@
 """One rank's quadrature points in the volume, on the walls and on the interfaces, in batches.
 
-`Quadrature` puts a cutter's rules into the problem's units and measure. It has a subclass for lines
-and planes, and one for solids. Nothing here communicates.
+`Quadrature` puts a cutter's rules into the problem's units and measure. Each cutter has a
+subclass, which `cutters.py` picks. Nothing here communicates.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,16 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.geometry.boundary import Boundary
 from parshift.geometry.sampling import evaluate
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
-from parshift.problem.walls.solid import Solid
-from parshift.splines.cutting import cut_line, cut_plane
-from parshift.splines.elements import CellParts, Elements, Walls, batches
+from parshift.splines.elements import CellParts, batches
 from parshift.splines.rules import Rule
-from parshift.splines.solid.cutting import SolidElements, Surfaces, cut_solid
-from parshift.splines.solid.patches import Patches, patch_rules, vector_areas
 from parshift.splines.spec import SplineSpec
 
 SLIVER_STIFFNESS = 1e-16
@@ -32,12 +27,6 @@ SLIVER_STIFFNESS = 1e-16
 stabilises the B-splines that barely reach the domain, and moves eigenvalues by about as much."""
 _FEWEST_POINTS_AT_POLES = 6
 """From fewer, the error indicator can't tell a steep potential from one that jumps."""
-_WALL_DEPTH_ULPS = 8
-"""A coefficient is evaluated this far inside a wall, since it may be undefined outside."""
-_INTERFACE_DEPTH = 64
-"""The same, in multiples of the error in an interface's position."""
-_SOLID_DEPTH = 16
-"""The same in a solid, in multiples of its blur."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +170,7 @@ class Quadrature(ABC):
         Under a curved bound, a solid has at least `curved`. A polynomial is integrated over a cell
         without walls in one piece. The caller needs room for `width` numbers at each point.
         """
-        count = _gauss_count(self.problem, count)
+        count = gauss_count(self.problem, count)
         is_whole = chosen & (self.is_filled if is_polynomial else self._is_uncut)
         whole = Rule.on_whole_cells(np.flatnonzero(is_whole), self.dim, count)
         for rules in ([whole], self._volume_rules(chosen & ~is_whole, count, curved)):
@@ -275,151 +264,6 @@ class Quadrature(ABC):
         return Thicknesses(*np.maximum(both, 1e-12 * side))
 
 
-class PlaneQuadrature(Quadrature):
-    """On a line too. The cutter has placed the points along x, and all those of the walls."""
-
-    elements: Elements
-
-    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
-        walls = self.elements.walls
-        outer = walls[self.shape.kinds[walls.piece] != Kind.INTERFACE]
-        for sides in ([outer], self.elements.interfaces):
-            rows = _ascending(sides[0].element, chosen)
-            for part in batches(len(rows), walls.x.shape[1] * (self.degree + 1)):
-                yield tuple(self._surface(side[rows[part]]) for side in sides)
-
-    @cached_property
-    def _banks(self) -> list[tuple[Rule, Integers]]:
-        at = self._surface(self.elements.walls)
-        return [(at.rule, at.kinds)] if len(at.rule) else []
-
-    def behind(self, points: Floats, normals: Floats) -> Floats:
-        mesh, shape = self.elements.mesh, self.shape
-        depth = _WALL_DEPTH_ULPS * np.spacing(float(max(mesh.shape))) * max(mesh.lattice.spacing)
-        if (shape.kinds == Kind.INTERFACE).any():
-            ulp = np.spacing(np.abs(self.problem.domain.bounds).max())
-            depth += _INTERFACE_DEPTH * max(getattr(shape, "uncertainty", 0.0), ulp)
-        return np.asarray(points - depth * normals)
-
-    @cached_property
-    def _is_uncut(self) -> Mask:
-        return np.bincount(self.elements.whole, minlength=len(self.elements)) > 0
-
-    def _volume_rules(self, chosen: Mask, count: int, curved: int) -> Iterator[Rule]:
-        rows = _ascending(self.elements.regions.element, chosen)
-        for part in batches(len(rows), self.elements.regions.x.shape[1] * count):
-            regions = self.elements.regions[rows[part]]
-            if self.dim == 1:
-                yield Rule(regions.element, (0,), [regions.x], regions.weight)
-            else:
-                y, weights = regions.points(count)
-                yield Rule(regions.element, (0, 1), [regions.x, y], weights)
-
-    def _surface(self, walls: Walls) -> SurfacePoints:
-        kinds, shape = self.shape.kinds[walls.piece, None], self.shape
-        if not isinstance(shape, Boundary):
-            rule = Rule(walls.element, (0,), [walls.x], walls.normal_x[None])
-            return SurfacePoints(self, rule, kinds)
-        areas = np.array([walls.normal_x, walls.normal_y])[..., None]
-        rule = Rule(walls.element, (0, 1), [walls.x, walls.y[..., None]], areas)
-        extents = shape.wall_sizes[walls.piece, None, None]
-        return SurfacePoints(self, rule, kinds[..., None], extents)
-
-
-class SolidQuadrature(Quadrature):
-    elements: SolidElements
-    is_exact = False
-
-    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
-        for surfaces in self.elements.surfaces:
-            rows = np.flatnonzero(chosen[surfaces.element])
-            for part in batches(len(rows), 4 * count**2):
-                yield from self._surfaces(surfaces.take(rows[part]), count)
-
-    @cached_property
-    def _banks(self) -> list[tuple[Rule, Integers]]:
-        every = np.ones(len(self.elements), dtype=bool)
-        return [(at.rule, at.kinds) for sides in self.surfaces(every, 2) for at in sides]
-
-    def moved(self, points: Floats) -> Floats:
-        return self._in_box(self.elements.solid.perturbed(points))
-
-    def behind(self, points: Floats, normals: Floats) -> Floats:
-        return self._in_box(points - _SOLID_DEPTH * self.elements.solid.blur * normals)
-
-    def _in_box(self, points: Floats) -> Floats:
-        return np.asarray(np.clip(points.T, *self.elements.solid.box).T)
-
-    def _volume_rules(self, chosen: Mask, count: int, curved: int) -> Iterator[Rule]:
-        volumes, owner = self.elements.volumes, self.elements.owner
-        at = np.flatnonzero(chosen[owner])
-        is_box = volumes[at].is_box
-        for rows, base in ((at[is_box], count), (at[~is_box], max(count, curved))):
-            for part in (rows[each] for each in batches(len(rows), base**2 * count)):
-                found = patch_rules(self.elements, volumes[part], owner[part], (base, base, count))
-                yield from (rule for _, rule in found)
-
-    def _surfaces(self, surfaces: Surfaces, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
-        patches, element, outward, other = surfaces
-        mirrors, interface = self._mirror_kinds(patches), np.array(Kind.INTERFACE)
-        for at, shadows in patch_rules(self.elements, patches, element, (count, count, 1), 2):
-            rule = replace(shadows, weights=vector_areas(shadows) * outward[at, None, None, None])
-            if (is_wall := other[at] < 0).any():
-                yield (self._wall(rule[is_wall], mirrors[at[is_wall], None, None, None]),)
-            if len(near := rule[~is_wall]):
-                far = replace(near, element=other[at[~is_wall]], weights=-near.weights)
-                yield SurfacePoints(self, near, interface), SurfacePoints(self, far, interface)
-
-    def _wall(self, rule: Rule, mirrors: Integers) -> SurfacePoints:
-        conditions, kinds = self.problem.walls, self.shape.kinds
-        if conditions.are_mixed:
-            points = list(Points(self, rule).positions.reshape(3, -1))
-            kinds = conditions.wall_kinds(self.problem.domain, points).reshape(rule.shape)
-        return SurfacePoints(self, rule, np.where(mirrors < 0, kinds, mirrors))
-
-    def _mirror_kinds(self, patches: Patches) -> Integers:
-        """That of the mirror in which each patch lies, or −1. Periodic faces are mirrors too."""
-        conditions, span = self.problem.walls, patches.spans[2]
-        kinds = np.full(len(patches), -1)
-        for axis, _, kind in conditions.mirrors(self.problem.domain):
-            ends = [self.elements.mesh.shape[axis] / 2, *[0] * (axis in conditions.periodic)]
-            kinds[(span.axis == axis) & (span.low == span.high) & np.isin(span.low, ends)] = kind
-        return kinds
-
-
-def cut_mesh(
-    problem: Problem, spec: SplineSpec, rows: Mask, points: int | None = None
-) -> CellParts:
-    """The elements in the marked rows of the mesh. Rank-local.
-
-    In one and two dimensions their rules have this many Gauss points along x.
-    """
-    shape, mesh, measure = spec.shape, spec.mesh, problem.measure
-    if isinstance(shape, Solid):
-        return cut_solid(shape, mesh, rows, problem.poles.points)
-    # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
-    points = points or _gauss_count(problem, 2 * spec.degree + 1)
-    if isinstance(shape, Boundary):
-        window = [np.ones(count, dtype=bool) for count in mesh.shape]
-        window[mesh.strip_axis] = rows
-        return cut_plane(shape, mesh, window, points)
-    extra = _gauss_count(problem, measure.radial_dims // 2) if measure.has_centre else 0
-    return cut_line(shape, mesh, rows, points + extra, measure.has_centre)
-
-
-def quadrature_on(
-    problem: Problem, spec: SplineSpec, elements: CellParts, rows: range
-) -> Quadrature:
-    kind = SolidQuadrature if isinstance(elements, SolidElements) else PlaneQuadrature
-    return kind(problem, spec, elements, rows)
-
-
-def _gauss_count(problem: Problem, least: int) -> int:
+def gauss_count(problem: Problem, least: int) -> int:
     """An even rule has no point in the middle of a cell, where a pole is likely to be."""
     return max(least + least % 2, _FEWEST_POINTS_AT_POLES) if problem.may_have_poles else least
-
-
-def _ascending(element: Integers, chosen: Mask) -> Integers:
-    """Where the chosen elements are in a list of elements, in ascending order of them."""
-    at = np.flatnonzero(chosen[element])
-    return at[np.argsort(element[at], kind="stable")]

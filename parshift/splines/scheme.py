@@ -26,6 +26,7 @@ from parshift.parallel import global_max, together
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.solid import Solid
 from parshift.splines.assembly import assemble, loads
+from parshift.splines.cutters import cut_mesh, quadrature_on
 from parshift.splines.error_bars import error_bars
 from parshift.splines.form import Form
 from parshift.splines.mesh import row_keys
@@ -37,7 +38,6 @@ from parshift.splines.pencil import (
     SplinePencil,
     spline_indices,
 )
-from parshift.splines.quadrature import cut_mesh, quadrature_on
 from parshift.splines.space import build_space
 from parshift.splines.spec import SplineSpec
 from parshift.splines.transfer import transfer
@@ -79,7 +79,9 @@ class Splines(Discretization):
         beyond = int(bool(self.problem.walls) or spec.shape.kinds.any())
         with together(comm):
             # The support of a B-spline on a row reaches as many rows further as its degree.
-            elements = cut_mesh(self.problem, spec, mesh.rows_near(strip, spec.degree + beyond))
+            elements = cut_mesh(
+                self.problem, spec, mesh.window(mesh.rows_near(strip, spec.degree + beyond))
+            )
             space = build_space(elements, spec.degree)
             quadrature = quadrature_on(self.problem, spec, elements, strip)
             form = Form(self.problem, spec.degree, spec.penalty)

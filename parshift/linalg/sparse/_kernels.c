@@ -1,21 +1,9 @@
 /* Loops over compressed sparse rows. kernels.py documents them and holds their SciPy twins.
  * The two headers add the loops of ldl.py and thin_products.py. */
-#include <stdint.h>
-
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) \
-    && !defined(__INTEL_COMPILER) && !defined(__NVCOMPILER)
-/* Chosen at load time: login and compute nodes often differ. */
-#define HAS_CPU_DISPATCH
-#define EXPORT __attribute__((target_clones("fma", "default")))
-#else
-#define EXPORT
-#endif
-#define INLINE static inline __attribute__((always_inline))
+#include "../_compiler.h"
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
 const int revision = 4;
-
-typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 
 #include "_ldl.h"
 #include "_thin_products.h"

@@ -4,8 +4,6 @@ int has_thin_products(void) { return 0; }
 #else
 int has_thin_products(void) { return __builtin_cpu_supports("avx512f") != 0; }
 
-typedef double Eight __attribute__((vector_size(64), aligned(8), may_alias));
-
 /* The rows are taken in pieces, so that the block stays in the cache. A tile of FEW of its rows by
  * MANY of the basis fills the registers. A tile that reaches past the last row repeats that row. */
 enum { PIECE = 4096, FEW = 4, MANY = 6 };

@@ -7,7 +7,7 @@ nor an interface.
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -94,11 +94,16 @@ class Forest:
     """Some cells of a mesh, up to the mirrors, and the boxes into which they are halved."""
 
     def __init__(
-        self, solid: Solid, mesh: Mesh, rows: Mask, poles: Floats, most_depth: int = MOST_DEPTH
+        self,
+        solid: Solid,
+        mesh: Mesh,
+        window: Sequence[Mask],
+        poles: Floats,
+        most_depth: int = MOST_DEPTH,
     ) -> None:
         self.solid, self.mesh = solid, mesh
         self.top = np.array(mesh.shape) / np.where(np.isin(range(3), solid.walls.mirrored), 2, 1)
-        levels, cells = _unrefined_cells(mesh, rows)
+        levels, cells = _unrefined_cells(mesh, window)
         low = cells.T * 0.5**levels
         size = np.minimum(0.5**levels, self.top[:, None] - low)
         kept = (size > 0).all(axis=0)
@@ -125,9 +130,9 @@ class Forest:
         return box
 
 
-def cut_solid(solid: Solid, mesh: Mesh, rows: Mask, poles: Floats) -> SolidElements:
-    """The elements in the marked rows of the mesh. Rank-local."""
-    forest = Forest(solid, mesh, rows, poles)
+def cut_solid(solid: Solid, mesh: Mesh, window: Sequence[Mask], poles: Floats) -> SolidElements:
+    """The elements in a window, as for `cut_mesh`. Rank-local."""
+    forest = Forest(solid, mesh, window, poles)
     tree = _without_repeats(forest)
     _require_resolved(forest, tree)
     regions = _Regions(forest, tree)
@@ -275,9 +280,8 @@ def _face_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Integ
     return found, np.where(is_upper, 1, -1), behind, beyond
 
 
-def _unrefined_cells(mesh: Mesh, rows: Mask) -> tuple[Integers, Cells]:
-    ranges = [np.arange(count) for count in mesh.shape]
-    ranges[mesh.strip_axis] = np.flatnonzero(rows)
+def _unrefined_cells(mesh: Mesh, window: Sequence[Mask]) -> tuple[Integers, Cells]:
+    ranges = [np.flatnonzero(marks) for marks in window]
     cells, found = mesh.cells(np.reshape(np.meshgrid(*ranges, indexing="ij"), (3, -1))), []
     for level in itertools.count():
         is_refined = mesh.is_refined(level, cells)

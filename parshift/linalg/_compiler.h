@@ -1,0 +1,17 @@
+/* What the C kernels ask of the compiler: vector types, and a version for each kind of CPU. */
+#include <stdint.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) \
+    && !defined(__INTEL_COMPILER) && !defined(__NVCOMPILER)
+/* Chosen at load time: login and compute nodes often differ. */
+#define HAS_CPU_DISPATCH
+#define EXPORT __attribute__((target_clones("fma", "default")))
+#define EXPORT_WIDE __attribute__((target_clones("avx512f", "fma", "default")))
+#else
+#define EXPORT
+#define EXPORT_WIDE
+#endif
+#define INLINE static inline __attribute__((always_inline))
+
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+typedef double Eight __attribute__((vector_size(64), aligned(8), may_alias));

@@ -1,0 +1,75 @@
+"""The `Quadrature` of a line or a plane. Nothing here communicates."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.boundary import Boundary
+from parshift.problem.walls.conditions import Kind
+from parshift.splines.elements import Elements, Walls, batches
+from parshift.splines.quadrature import Quadrature, SurfacePoints
+from parshift.splines.rules import Rule
+
+_WALL_DEPTH_ULPS = 8
+"""A coefficient is evaluated this far inside a wall, since it may be undefined outside."""
+_INTERFACE_DEPTH = 64
+"""The same, in multiples of the error in an interface's position."""
+
+
+class PlaneQuadrature(Quadrature):
+    """On a line too. The cutter has placed the points along x, and all those of the walls."""
+
+    elements: Elements
+
+    def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
+        walls = self.elements.walls
+        outer = walls[self.shape.kinds[walls.piece] != Kind.INTERFACE]
+        for sides in ([outer], self.elements.interfaces):
+            rows = _ascending(sides[0].element, chosen)
+            for part in batches(len(rows), walls.x.shape[1] * (self.degree + 1)):
+                yield tuple(self._surface(side[rows[part]]) for side in sides)
+
+    @cached_property
+    def _banks(self) -> list[tuple[Rule, Integers]]:
+        at = self._surface(self.elements.walls)
+        return [(at.rule, at.kinds)] if len(at.rule) else []
+
+    def behind(self, points: Floats, normals: Floats) -> Floats:
+        mesh, shape = self.elements.mesh, self.shape
+        depth = _WALL_DEPTH_ULPS * np.spacing(float(max(mesh.shape))) * max(mesh.lattice.spacing)
+        if (shape.kinds == Kind.INTERFACE).any():
+            ulp = np.spacing(np.abs(self.problem.domain.bounds).max())
+            depth += _INTERFACE_DEPTH * max(getattr(shape, "uncertainty", 0.0), ulp)
+        return np.asarray(points - depth * normals)
+
+    @cached_property
+    def _is_uncut(self) -> Mask:
+        return np.bincount(self.elements.whole, minlength=len(self.elements)) > 0
+
+    def _volume_rules(self, chosen: Mask, count: int, curved: int) -> Iterator[Rule]:
+        rows = _ascending(self.elements.regions.element, chosen)
+        for part in batches(len(rows), self.elements.regions.x.shape[1] * count):
+            regions = self.elements.regions[rows[part]]
+            if self.dim == 1:
+                yield Rule(regions.element, (0,), [regions.x], regions.weight)
+            else:
+                y, weights = regions.points(count)
+                yield Rule(regions.element, (0, 1), [regions.x, y], weights)
+
+    def _surface(self, walls: Walls) -> SurfacePoints:
+        kinds, shape = self.shape.kinds[walls.piece, None], self.shape
+        if not isinstance(shape, Boundary):
+            rule = Rule(walls.element, (0,), [walls.x], walls.normal_x[None])
+            return SurfacePoints(self, rule, kinds)
+        areas = np.array([walls.normal_x, walls.normal_y])[..., None]
+        rule = Rule(walls.element, (0, 1), [walls.x, walls.y[..., None]], areas)
+        extents = shape.wall_sizes[walls.piece, None, None]
+        return SurfacePoints(self, rule, kinds[..., None], extents)
+
+
+def _ascending(element: Integers, chosen: Mask) -> Integers:
+    """Where the chosen elements are in a list of elements, in ascending order of them."""
+    at = np.flatnonzero(chosen[element])
+    return at[np.argsort(element[at], kind="stable")]
