@@ -14,9 +14,10 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.parallel import global_sum
+from parshift.splines.cost import work
 from parshift.splines.error_bars import IRREGULAR_SAFETY, SMOOTH_SAFETY, ErrorEstimate
 from parshift.splines.mesh import Cells, row_keys
-from parshift.splines.planning import Forecast, work
+from parshift.splines.planning import Forecast
 from parshift.splines.scheme import Splines
 from parshift.splines.spec import SplineSpec
 

@@ -1,4 +1,4 @@
-"""Choosing a spline space before any solve, and the model of cost behind every such choice.
+"""Choosing a spline space before any solve.
 
 The spacing and the degree follow from the dispersion relation of splines, at the highest wave
 number that Weyl's law expects. Where the waves are that short only in wells or along attracting
@@ -25,23 +25,14 @@ from parshift.problem.selection import Selection
 from parshift.problem.walls.conditions import weyl_signs
 from parshift.problem.walls.solid import Solid
 from parshift.problem.weyl import WeylLaw
+from parshift.splines.cost import work
 from parshift.splines.grading import SingularPoints
 from parshift.splines.mesh import Mesh, cells_at, distinct
 from parshift.splines.pencil import REGULARISATION
-from parshift.splines.scheme import (
-    AMPLE_CELLS_PER_WAVELENGTH,
-    Splines,
-    expected_entries,
-    expected_unknowns,
-    spline_grid,
-)
+from parshift.splines.scheme import AMPLE_CELLS_PER_WAVELENGTH, Splines, spline_grid
 from parshift.splines.spec import DEGREES, Region, SplineSpec, plain_mesh, trace
 from parshift.splines.survey import resolve_coefficients, resolve_solid
 
-_CELL_WORK = {1: 50, 2: 50, 3: 5000}
-"""By dimension, the work of a cut or a halved cell, as measured."""
-_FLOPS_PER_ENTRY = 1e4
-"""Each factorisation of a solve may take this many, in the time that one entry of A takes."""
 _WAVE_SHARE = {1: 1 / 8, 2: 1 / 8, 3: 1 / 2}
 """By dimension, the share of a target that the dispersion error may take. That error is for a wave
 along an axis, which few of a solid's waves are."""
@@ -59,23 +50,6 @@ _LEAST_CELLS = {1: 128, 2: 32, 3: 8}
 """Along the longest side of a grid that we choose for `--order`."""
 _LOOSEST_TARGET = 1e3
 """The search for an affordable space ends here."""
-
-
-def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0) -> float:
-    """The cost of a solve on a space, or on one with more halved cells and unknowns than it has.
-
-    The unit is the time that an entry of A takes to assemble and to use, under a microsecond. To
-    the entries come the cells that need quadrature rules of their own, and the flops of nested
-    dissection, about 10 s³ for a separator of s unknowns (George, SIAM J. Numer. Anal. 10, 1973).
-    """
-    mesh, degree, dim = spec.mesh, spec.degree, spec.mesh.dim
-    unknowns = (own := expected_unknowns(spec)) + more_unknowns
-    # On a line, a cell's quadrature costs more than its few entries do.
-    entries = expected_entries(spec) * unknowns / own * (2 * degree + 1 if dim == 1 else 1)
-    cut = spec.shape.measures()[1] / mesh.lattice.cell_volume ** (1 - 1 / dim)
-    cells = cut + sum(map(len, mesh.refined)) + more_halved
-    separator = degree * unknowns ** (1 - 1 / dim)
-    return float(entries + _CELL_WORK[dim] * cells + 10 * separator**3 / _FLOPS_PER_ENTRY)
 
 
 def dispersion_error(wave: float, degree: int, spacing: float) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import Floats
 from parshift.discretization.scheme import Discretization, Evaluation, Layout, Resolution
 from parshift.discretization.symmetry import GridSymmetry, Isometry
 from parshift.errors import InputError
@@ -26,6 +26,7 @@ from parshift.parallel import global_max, together
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.solid import Solid
 from parshift.splines.assembly import assemble, loads
+from parshift.splines.cost import expected_bytes, expected_unknowns
 from parshift.splines.cutters import cut_mesh, quadrature_on
 from parshift.splines.error_bars import error_bars
 from parshift.splines.form import Form
@@ -44,11 +45,6 @@ from parshift.splines.transfer import transfer
 
 AMPLE_CELLS_PER_WAVELENGTH = 8
 """Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
-_LEVEL_OVERLAP = 1.7
-"""In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
-_BYTES_PER_ENTRY = {1: 150, 2: 150, 3: 300}
-"""Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
-
 _SYMMETRY_MARGIN = 100
 """A cut cell and its image are integrated along different lines, so they differ beyond rounding."""
 
@@ -73,7 +69,7 @@ class Splines(Discretization):
     def _assemble(self) -> SplinePencil:
         comm, spec, mesh = self._private_comm, self.spec, self.spec.mesh
         what = f"a grid of about {expected_unknowns(spec):.3g} splines of order {2 * spec.degree}"
-        require_memory(comm, _BYTES_PER_ENTRY[mesh.dim] * expected_entries(spec), what)
+        require_memory(comm, expected_bytes(spec), what)
         strip = own_strip(self.problem, mesh, comm)
         # An interface, or a node on a free wall or a mirror, may need the row beside the strip.
         beyond = int(bool(self.problem.walls) or spec.shape.kinds.any())
@@ -205,43 +201,3 @@ def spline_grid(domain: Domain, spacing: float) -> int:
     if domain.dim < 3:
         return grid_for_spacing(domain, spacing)
     return math.ceil(min(longest_side(domain) / spacing, MAX_NODES) - 1e-9) + 1
-
-
-def expected_unknowns(spec: SplineSpec) -> float:
-    """The cells inside, a layer of p / 2 cells along the wall, and what refinement adds."""
-    mesh, shape = spec.mesh, spec.shape
-    if isinstance(shape, Solid):
-        inside = _covering_splines(shape.occupancy, mesh.shape, spec.degree)
-    else:
-        (volume, boundary), cell = shape.measures(), mesh.lattice.cell_volume
-        layer = boundary * cell ** (1 / mesh.dim) * (spec.degree + mesh.dim - 1) / 2
-        inside = (volume + layer) / cell
-    if mesh.dim == 2:
-        inside = min(inside, math.prod(n + spec.degree for n in mesh.shape))
-    if mesh.dim < 3:
-        return inside + mesh.dim * sum(map(len, mesh.refined))
-    # A finer B-spline is an unknown only if all its support has been halved.
-    return inside + 7 * sum(len(mesh.eroded(cells, spec.degree // 2)) for cells in mesh.refined)
-
-
-def expected_entries(spec: SplineSpec) -> float:
-    """Of A. On a grid of few cells, most B-splines are near its ends and have fewer neighbours."""
-    width = 2 * spec.degree + 1
-    if spec.mesh.dim < 3:
-        return expected_unknowns(spec) * width**spec.mesh.dim
-    fewer = spec.degree * (spec.degree + 1) / (np.array(spec.mesh.shape) + spec.degree)
-    overlap = _LEVEL_OVERLAP if spec.mesh.refined else 1
-    return expected_unknowns(spec) * float(np.prod(width - fewer)) * overlap
-
-
-def _covering_splines(occupancy: Mask, cells: tuple[int, ...], degree: int) -> float:
-    """About how many B-splines of a grid meet the marked part of its box."""
-    covered = occupancy.astype(np.float32)
-    for count, samples in zip(cells, occupancy.shape, strict=True):
-        # In cells: the middles of the samples, and those of some B-splines' supports.
-        middles = (np.arange(samples) + 0.5) * count / samples
-        centres = np.linspace(0, count + degree - 1, min(count + degree, samples))
-        centres -= (degree - 1) / 2
-        meets = np.abs(middles[:, None] - centres) <= (degree + 1 + count / samples) / 2
-        covered = np.tensordot(covered, meets.astype(np.float32), (0, 0))
-    return float(np.mean(covered > 0)) * math.prod(count + degree for count in cells)

@@ -30,9 +30,10 @@ from parshift.arrays import Floats
 from parshift.eigen.pairs import Eigenpairs
 from parshift.errors import ConvergenceError
 from parshift.problem.selection import Selection
+from parshift.splines.cost import work
 from parshift.splines.error_bars import ErrorEstimate, estimate_errors
 from parshift.splines.marking import Marker
-from parshift.splines.planning import Forecast, Plan, work
+from parshift.splines.planning import Forecast, Plan
 from parshift.splines.scheme import Splines
 from parshift.splines.spec import DEGREES, SplineSpec
 from parshift.studies.bars import deciding_range
