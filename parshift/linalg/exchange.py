@@ -18,6 +18,24 @@ def row_offsets(comm: MPI.Comm, local_rows: int) -> Integers:
     return np.cumsum([0, *comm.allgather(local_rows)], dtype=np.int64)
 
 
+def owners(offsets: Integers, rows: Integers) -> Integers:
+    """The rank that holds each of some global rows."""
+    return np.searchsorted(offsets, rows, side="right") - 1
+
+
+def send(comm: MPI.Comm, ranks: Integers, *arrays: NDArray[Any]) -> list[NDArray[Any]]:
+    """Row k of each array goes to `ranks[k]`. Collective.
+
+    Returns the rows that arrive, in the order of their senders and then as they were sent.
+    """
+    if comm.size == 1:
+        return list(arrays)
+    order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
+    shares = np.split(order, np.cumsum(np.bincount(ranks, minlength=comm.size))[:-1])
+    mail = comm.alltoall([[each.take(at, axis=0) for each in arrays] for at in shares])
+    return [np.concatenate(parts) for parts in zip(*mail, strict=True)]
+
+
 @cache
 def _opaque(size: int) -> np.dtype[np.void]:
     return np.dtype((np.void, size))
@@ -44,8 +62,8 @@ class Exchange:
         remote = np.flatnonzero(~is_own)
         self._own_slots = np.flatnonzero(is_own) if len(remote) else slice(0, self.count)
         self._own_rows = (wanted[self._own_slots] - start).astype(np.intp)
-        owners = np.searchsorted(offsets, wanted[remote], side="right") - 1
-        self._slots = {int(owner): remote[owners == owner] for owner in np.unique(owners)}
+        ranks = owners(offsets, wanted[remote])
+        self._slots = {int(rank): remote[ranks == rank] for rank in np.unique(ranks)}
         asked = comm.alltoall(
             [
                 wanted[self._slots[rank]] - offsets[rank] if rank in self._slots else None
