@@ -1,10 +1,13 @@
 """Loading and calling the optional C kernels."""
 
 import ctypes
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from parshift.arrays import Floats
 
 _INTEGERS = (int, np.integer, np.bool_)
 
@@ -28,6 +31,14 @@ def address(array: Any) -> ctypes.c_void_p:
     if flags.writeable and array.size:  # Several times quicker than the general way.
         return ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(array)))
     return ctypes.c_void_p(array.ctypes.data)
+
+
+def cache_aligned(*shape: int) -> Floats:
+    """An empty array that begins a cache line, so that no vector of eight straddles two."""
+    size = math.prod(shape)
+    flat = np.empty(size + 8)
+    skipped = -(address(flat).value or 0) % 64 // 8
+    return flat[skipped : skipped + size].reshape(shape)
 
 
 def _converted(value: Any) -> Any:

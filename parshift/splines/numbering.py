@@ -108,11 +108,10 @@ class Numbering:
 
     def restrict(self, forms: Csr) -> Csr:
         """This rank's rows of Σ Rᵀ forms R over all ranks, R being their expansions."""
-        local = self.expansion.transposed().product(forms.product(self.expansion))
+        local = forms.restricted(self.expansion)
         if self.comm.size == 1:
             return local
-        columns = self.wanted[local.columns].astype(np.int32)
-        return self._sum_at_owners(replace(local, columns=columns, width=int(self.offsets[-1])))
+        return self._sum_at_owners(local.renumbered(self.wanted, int(self.offsets[-1])))
 
     def restrict_vector(self, loads: Floats) -> Floats:
         """This rank's entries of Σ Rᵀ loads over all ranks."""

@@ -8,10 +8,8 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers
 from parshift.geometry.grids import longest_side
-from parshift.linalg.exchange import Exchange
-from parshift.linalg.pencil import Hints, Rows, noise
-from parshift.linalg.sparse.kernels import Csr
-from parshift.linalg.sparse.pencil import SparsePencil, distinct_columns
+from parshift.linalg.pencil import Hints, noise
+from parshift.linalg.sparse.pencil import SparsePencil
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.problem import Problem
 from parshift.problem.weyl import WeylLaw
@@ -79,34 +77,14 @@ class SplinePencil(SparsePencil):
         depth = floor - self._bottom
         self._lower_bound = least - depth * (1 + _DEEPEST if self._weyl_law.attraction else 1)
 
-        rows = self._scaled(numbering.restrict(assembled.matrices), depth)
         indices = spline_indices(quadrature.elements, self.space, numbering.anchors)
-        super().__init__(comm, indices, rows)
-
-    def _scaled(self, matrices: Csr, depth: float) -> Rows:
-        """Sets `scale`, so that A − σM has a unit diagonal for a σ just below the spectrum.
-
-        An attracting wall can make an entry of it vanish, so it counts as at least `depth` M.
-        """
-        comm, rows = self.numbering.comm, matrices.rows
-        on_diagonal = np.flatnonzero(matrices.columns == rows + self.numbering.offsets[comm.rank])
-        stiffnesses, masses = matrices.values[on_diagonal].real.T
+        super().__init__(comm, indices, numbering.restrict(assembled.matrices))
+        # A − σM gets a unit diagonal for a σ just below the spectrum. An attracting wall can make
+        # an entry of it vanish, so it counts as at least `depth` M.
+        stiffnesses, masses = self.diagonals.real.T
         energies = np.maximum(np.abs(stiffnesses - self._bottom * masses), depth * masses + 1e-300)
-        self.scale: Floats = energies**-0.5
-        factors = self.scale[rows] * self._column_scales(matrices.columns)
-        stiffness, mass = (values * factors for values in matrices.values.T)
-        stiffness[on_diagonal] += REGULARISATION
-        mass[on_diagonal] += _LEAST_MASS * global_max(comm, masses / energies)
-        return Rows(matrices.counts, matrices.columns, stiffness, mass)
-
-    def _column_scales(self, columns: Integers) -> Floats:
-        numbering = self.numbering
-        if numbering.comm.size == 1:
-            return self.scale[columns]
-        wanted, places = distinct_columns(columns)
-        scales = np.empty(len(wanted))
-        Exchange(numbering.comm, numbering.offsets, wanted).fetch(self.scale, scales)
-        return scales[places]
+        least_mass = _LEAST_MASS * global_max(comm, masses / energies)
+        self.rescale(energies**-0.5, (REGULARISATION, least_mass))
 
     @property
     def lower_bound(self) -> float:

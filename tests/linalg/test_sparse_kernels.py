@@ -29,6 +29,7 @@ def sparse(matrix):
 
 
 def dense(matrix):
+    matrix = matrix.expanded()
     assert (np.diff(matrix.rows.astype(int) * matrix.width + matrix.columns) > 0).all()
     result = np.zeros((len(matrix), matrix.width, *matrix.values.shape[1:]), matrix.values.dtype)
     result[matrix.rows, matrix.columns] = matrix.values

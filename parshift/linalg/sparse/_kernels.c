@@ -1,12 +1,123 @@
 /* Loops over compressed sparse rows. kernels.py documents them and holds their SciPy twins.
- * The two headers add the loops of ldl.py and thin_products.py. */
-#include "../_compiler.h"
+ * Two of the headers add the loops of ldl.py and thin_products.py. */
+#include <math.h>
+
+#include "_rows.h"
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 4;
+const int revision = 5;
 
 #include "_ldl.h"
+#include "_products.h"
 #include "_thin_products.h"
+
+/* Products of `count` real matrices on one pattern with a block whose rows are `parts` vectors.
+ * Several sums run side by side, since each addition has to wait for the one before it. */
+#define DEFINE_MULTIPLY(name, Vector)                                                          \
+    INLINE void name(int parts, int count, const Csr *matrix, int64_t first, const Vector *x,  \
+                     Vector *out) {                                                            \
+        const int64_t doubles = matrix->doubles, ways = parts * count > 2 ? 2 : 4;             \
+        for (int64_t i = 0; i < matrix->height; i++) {                                         \
+            const Row row = row_of(matrix, i);                                                 \
+            const Vector *moved = x + row.shift * parts;                                       \
+            const double *values = row.values + first;                                         \
+            Vector sums[4][4] = {{{0}}};                                                       \
+            int64_t e = 0;                                                                     \
+            for (; e + ways <= row.count; e += ways)                                           \
+                UNROLLED for (int k = 0; k < ways; k++)                                        \
+                    UNROLLED for (int s = 0; s < parts * count; s++)                           \
+                        sums[k][s] += values[doubles * (e + k) + s / parts]                    \
+                                      * moved[(int64_t)row.columns[e + k] * parts + s % parts]; \
+            for (; e < row.count; e++)                                                         \
+                UNROLLED for (int s = 0; s < parts * count; s++)                               \
+                    sums[0][s] += values[doubles * e + s / parts]                              \
+                                  * moved[(int64_t)row.columns[e] * parts + s % parts];        \
+            UNROLLED for (int s = 0; s < parts * count; s++)                                   \
+                out[(s / parts * matrix->height + i) * parts + s % parts] =                    \
+                    (sums[0][s] + sums[1][s]) + (sums[2][s] + sums[3][s]);                     \
+        }                                                                                      \
+    }
+#define UNROLLED _Pragma("GCC unroll 4")
+DEFINE_MULTIPLY(multiply_fours, Four)
+DEFINE_MULTIPLY(multiply_eights, Eight)
+
+/* The block has 4 or 8 columns, or 16 if `has_thin_products` finds registers for eight numbers.
+ * The products with the matrices from `first` on follow each other in `out`. */
+EXPORT_WIDE void multiply(const Csr *matrix, int64_t first, int64_t count, int64_t width,
+                          const void *x, void *out) {
+#define MULTIPLY(loop, parts) \
+    (count == 1 ? loop(parts, 1, matrix, first, x, out) : loop(parts, 2, matrix, first, x, out))
+    if (width == 4) MULTIPLY(multiply_fours, 1);
+    else if (!has_thin_products()) MULTIPLY(multiply_fours, 2);
+    else if (width == 8) MULTIPLY(multiply_eights, 1);
+    else MULTIPLY(multiply_eights, 2);
+}
+
+/* The rows of a real pair, each matrix apart, scaled on both sides and with new column numbers. */
+EXPORT void scaled_rows(const Csr *matrix, const double *left, const double *right,
+                        const int64_t *numbers, int32_t *restrict columns, double *restrict first,
+                        double *restrict second) {
+    for (int64_t i = 0, at = 0; i < matrix->height; i++) {
+        const Row row = row_of(matrix, i);
+        for (int64_t e = 0; e < row.count; e++, at++) {
+            const int64_t column = row.columns[e] + row.shift;
+            const double factor = left[i] * right[column];
+            columns[at] = (int32_t)numbers[column];
+            first[at] = factor * row.values[2 * e], second[at] = factor * row.values[2 * e + 1];
+        }
+    }
+}
+
+/* The product of a vector with the absolute values of the first of a real pair. */
+EXPORT void absolute_sums(const Csr *matrix, const double *x, double *sums) {
+    for (int64_t i = 0; i < matrix->height; i++) {
+        const Row row = row_of(matrix, i);
+        double sum = 0;
+        for (int64_t e = 0; e < row.count; e++)
+            sum += fabs(row.values[2 * e]) * x[row.columns[e] + row.shift];
+        sums[i] = sum;
+    }
+}
+
+/* Copies some rows, each with its columns where they lie. */
+void copy_rows(const Csr *matrix, int64_t count, const int64_t *rows, int32_t *columns,
+               double *values) {
+    for (int64_t k = 0; k < count; k++) {
+        const Row row = row_of(matrix, rows[k]);
+        for (int64_t e = 0; e < row.count; e++) *columns++ = row.columns[e] + (int32_t)row.shift;
+        memcpy(values, row.values, 8 * matrix->doubles * row.count);
+        values += matrix->doubles * row.count;
+    }
+}
+
+void mark_columns(const Csr *matrix, uint8_t *is_used) {
+    for (int64_t i = 0; i < matrix->height; i++) {
+        const Row row = row_of(matrix, i);
+        for (int64_t e = 0; e < row.count; e++) is_used[row.columns[e] + row.shift] = 1;
+    }
+}
+
+/* The stored columns and the shifts under new numbers. It fails if rows then cease to be alike. */
+int renumber(const Csr *matrix, const int32_t *numbers, int32_t *columns, int32_t *shifts) {
+    for (int64_t i = 0; i < matrix->height; i++) {
+        const Row row = row_of(matrix, i);
+        if (!row.shift) {
+            int32_t *new = columns + (row.columns - matrix->columns);
+            for (int64_t e = 0; e < row.count; e++) new[e] = numbers[row.columns[e]];
+            continue;
+        }
+        const int32_t *moved = numbers + row.shift;
+        shifts[i] = moved[row.columns[0]] - numbers[row.columns[0]];
+        for (int64_t e = 1; e < row.count; e++)
+            if (moved[row.columns[e]] - numbers[row.columns[e]] != shifts[i]) return 0;
+    }
+    return 1;
+}
+
+/* A counting sort: `order` gets the places of the keys, stably sorted. `next` is overwritten. */
+void sort_keys(int64_t count, const int32_t *keys, int64_t *next, int64_t *order) {
+    for (int64_t at = 0; at < count; at++) order[next[keys[at]]++] = at;
+}
 
 /* Gustavson's accumulator for one row. A bit marks each column in use, so that the row comes out
  * sorted. An entry is `width` numbers: 1 for a real matrix, 2 for a pair of them or a complex one,
@@ -15,14 +126,14 @@ typedef struct {
     double *sums;
     uint64_t *marks;
     int64_t first, last;
-} Row;
+} Sums;
 
-INLINE void cover(Row *row, int64_t first, int64_t last) {
+INLINE void extend(Sums *row, int64_t first, int64_t last) {
     row->first = first < row->first ? first : row->first;
     row->last = last > row->last ? last : row->last;
 }
 
-INLINE int64_t flush(Row *row, int width, int64_t at, int32_t *columns, double *values) {
+INLINE int64_t move_out(Sums *row, int width, int64_t at, int32_t *columns, double *values) {
     for (int64_t word = row->first >> 6; word <= row->last >> 6; word++) {
         for (uint64_t bits = row->marks[word]; bits; bits &= bits - 1, at++) {
             const int64_t column = 64 * word + __builtin_ctzll(bits);
@@ -36,53 +147,6 @@ INLINE int64_t flush(Row *row, int width, int64_t at, int32_t *columns, double *
     }
     row->first = INT64_MAX, row->last = -1;
     return at;
-}
-
-INLINE int64_t product_rows(int left_width, int right_width, int64_t begin, int64_t rows,
-                            int64_t room, const int64_t *left_starts, const int32_t *left_columns,
-                            const double *left, const int64_t *right_starts,
-                            const int32_t *right_columns, const double *restrict right, Row row,
-                            int64_t *starts, int32_t *columns, double *values) {
-    const int width = left_width > right_width ? left_width : right_width;
-    double *restrict sums = row.sums;
-    for (int64_t i = begin; i < rows; i++) {
-        if (starts[i] > room) return i;
-        for (int64_t e = left_starts[i]; e < left_starts[i + 1]; e++) {
-            const int64_t from = right_starts[left_columns[e]];
-            const int64_t to = right_starts[left_columns[e] + 1];
-            if (from == to) continue;
-            double factor[4];
-            for (int w = 0; w < width; w++) factor[w] = left[left_width * e + w % left_width];
-            cover(&row, right_columns[from], right_columns[to - 1]);
-            /* One word's marks are gathered in a register, since each store would wait. */
-            int64_t word = right_columns[from] >> 6;
-            uint64_t bits = 0;
-            for (int64_t f = from; f < to; f++) {
-                const int64_t column = right_columns[f];
-                if (column >> 6 != word) row.marks[word] |= bits, bits = 0, word = column >> 6;
-                bits |= (uint64_t)1 << (column & 63);
-                for (int w = 0; w < width; w++)
-                    sums[width * column + w] += factor[w] * right[right_width * f + w % right_width];
-            }
-            row.marks[word] |= bits;
-        }
-        starts[i + 1] = flush(&row, width, starts[i], columns, values);
-    }
-    return rows;
-}
-
-/* Returns the first row that was not done, because more than `room` entries precede it. */
-EXPORT int64_t product(int64_t left_width, int64_t right_width, int64_t begin, int64_t rows,
-                       int64_t room, const int64_t *left_starts, const int32_t *left_columns,
-                       const double *left, const int64_t *right_starts,
-                       const int32_t *right_columns, const double *right, double *sums,
-                       uint64_t *marks, int64_t *starts, int32_t *columns, double *values) {
-    const Row row = {sums, marks, INT64_MAX, -1};
-#define PRODUCT(l, r)                                                                      \
-    product_rows(l, r, begin, rows, room, left_starts, left_columns, left, right_starts, \
-                 right_columns, right, row, starts, columns, values)
-    if (left_width > 1) return left_width == 2 ? PRODUCT(2, 1) : PRODUCT(4, 1);
-    return right_width == 1 ? PRODUCT(1, 1) : right_width == 2 ? PRODUCT(1, 2) : PRODUCT(1, 4);
 }
 
 /* An element's rows are read at different times, so each waits for memory unless it is asked for
@@ -101,7 +165,7 @@ INLINE int64_t element_rows(int width, int64_t nx, int64_t ny, int64_t begin, in
                             const double *stiffness, const double *mass, double *restrict sums,
                             uint64_t *marks, int64_t *starts, int32_t *columns, double *values) {
     const int64_t size = nx * ny, scalar = width / 2;
-    Row row = {sums, marks, INT64_MAX, -1};
+    Sums row = {sums, marks, INT64_MAX, -1};
     for (int64_t i = begin; i < rows; i++) {
         if (starts[i] > room) return i;
         for (int64_t m = member_starts[i]; m < member_starts[i + 1]; m++) {
@@ -118,7 +182,7 @@ INLINE int64_t element_rows(int width, int64_t nx, int64_t ny, int64_t begin, in
             for (int64_t k = 0; k < nx; k++)
                 for (int64_t l = 0; l < ny; l++) {
                     const int64_t column = others[k * ny + l], entry = corner + k * ny * ny + l;
-                    cover(&row, column, column);
+                    extend(&row, column, column);
                     marks[column >> 6] |= (uint64_t)1 << (column & 63);
                     for (int w = 0; w < scalar; w++) {
                         sums[width * column + w] += stiffness[scalar * entry + w];
@@ -126,7 +190,7 @@ INLINE int64_t element_rows(int width, int64_t nx, int64_t ny, int64_t begin, in
                     }
                 }
         }
-        starts[i + 1] = flush(&row, width, starts[i], columns, values);
+        starts[i + 1] = move_out(&row, width, starts[i], columns, values);
     }
     return rows;
 }
@@ -142,36 +206,4 @@ EXPORT int64_t add_elements(int64_t width, int64_t nx, int64_t ny, int64_t begin
     element_rows(width, nx, ny, begin, rows, room, member_starts, members, functions, which, \
                  stiffness, mass, sums, marks, starts, columns, values)
     return width == 2 ? ELEMENTS(2) : ELEMENTS(4);
-}
-
-/* Two sums run side by side, since each addition has to wait for the one before it. */
-INLINE void multiply_rows(int fours, int64_t rows, const int64_t *starts, const int32_t *columns,
-                          const double *values, const Four *x, Four *out) {
-    for (int64_t i = 0; i < rows; i++) {
-        Four even[4] = {{0}}, odd[4] = {{0}};
-        int64_t e = starts[i];
-        for (; e + 1 < starts[i + 1]; e += 2)
-#pragma GCC unroll 4
-            for (int f = 0; f < fours; f++) {
-                even[f] += values[e] * x[(int64_t)columns[e] * fours + f];
-                odd[f] += values[e + 1] * x[(int64_t)columns[e + 1] * fours + f];
-            }
-#pragma GCC unroll 4
-        for (int f = 0; f < fours; f++) {
-            if (e < starts[i + 1]) even[f] += values[e] * x[(int64_t)columns[e] * fours + f];
-            out[i * fours + f] = even[f] + odd[f];
-        }
-    }
-}
-
-/* The block has 4, 8, 12 or 16 columns. */
-EXPORT void multiply(int64_t width, int64_t rows, const int64_t *starts, const int32_t *columns,
-                     const double *values, const Four *x, Four *out) {
-#define MULTIPLY(fours) multiply_rows(fours, rows, starts, columns, values, x, out)
-    width == 4 ? MULTIPLY(1) : width == 8 ? MULTIPLY(2) : width == 12 ? MULTIPLY(3) : MULTIPLY(4);
-}
-
-/* A counting sort: `order` gets the places of the keys, stably sorted. `next` is overwritten. */
-void sort_keys(int64_t count, const int32_t *keys, int64_t *next, int64_t *order) {
-    for (int64_t at = 0; at < count; at++) order[next[keys[at]]++] = at;
 }

@@ -3,10 +3,13 @@
 Products follow Gustavson, ACM Trans. Math. Software 4 (1978) 250-269. Nothing here communicates.
 """
 
+import ctypes
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import matmul
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +17,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parshift.arrays import AT_ONCE, Floats, Integers, expand_ranges, range_starts
-from parshift.linalg.compiled import call, load_library
+from parshift.linalg.compiled import address, cache_aligned, call, load_library
 
-compiled = load_library(Path(__file__).parent, revision=4)
-_WIDEST_BLOCK = 16  # as in _kernels.c
+compiled = load_library(Path(__file__).parent, revision=5)
+
+
+class _Struct(ctypes.Structure):
+    """The `Csr` of _rows.h."""
+
+    _fields_ = (("sizes", ctypes.c_int64 * 3), ("arrays", ctypes.c_void_p * 5))
 
 
 @dataclass(frozen=True, eq=False)
 class Csr:
-    """A sparse matrix, or two on one pattern, real or complex. Columns ascend within each row."""
+    """A sparse matrix, or two on one pattern, real or complex. Columns ascend within each row.
+
+    The rows of a pair may be shared: row i is then the stored row `sources[i]`, with `shifts[i]`
+    added to its columns. Each stored row is also some row as it stands, with no shift. A single
+    matrix never shares rows. A kernel takes a `Csr` as an argument, and reads it by _rows.h.
+    """
 
     starts: Integers
     columns: Integers
     values: NDArray[Any]
     """(entries,), or (entries, 2). One pass over the pattern serves both matrices of a pencil."""
     width: int
+    sources: Integers | None = None
+    shifts: Integers | None = None
 
     @classmethod
     def of(cls, counts: Integers, columns: Integers, values: NDArray[Any], width: int) -> "Csr":
@@ -44,30 +59,124 @@ class Csr:
 
     @classmethod
     def stacked(cls, parts: Sequence["Csr"]) -> "Csr":
-        names = ("counts", "columns", "values")
-        joined = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
-        return cls.of(*joined, width=parts[0].width)  # type: ignore[call-arg,misc]
+        arrays = [(np.diff(part.starts), part.columns, part.values) for part in parts]
+        counts, columns, values = map(np.concatenate, zip(*arrays, strict=True))
+        stored = cls.of(counts, columns, values, parts[0].width)
+        if all(part.sources is None for part in parts):
+            return stored
+        firsts = range_starts(np.array([len(part.starts) - 1 for part in parts]))
+        sources = [part._sources + first for part, first in zip(parts, firsts, strict=False)]
+        return stored.sharing(np.concatenate(sources), np.concatenate([x._shifts for x in parts]))
+
+    def sharing(self, sources: Integers, shifts: Integers) -> "Csr":
+        """The matrix that has these stored rows."""
+        if np.array_equal(sources, np.arange(len(self.starts) - 1)):
+            return replace(self, sources=None, shifts=None)
+        return replace(self, sources=sources.astype(np.int32), shifts=shifts.astype(np.int32))
 
     def __len__(self) -> int:
-        return len(self.starts) - 1
+        return len(self.starts) - 1 if self.sources is None else len(self.sources)
+
+    @property
+    def _as_parameter_(self) -> Any:
+        """What ctypes passes to a kernel."""
+        arrays = self.starts, self.columns, self.values, self.sources, self.shifts
+        pointers = tuple(None if each is None else address(each) for each in arrays)
+        sizes = len(self), self.width, _doubles_in_entry(self.values)
+        return ctypes.byref(_Struct(sizes, pointers))
+
+    @property
+    def _sources(self) -> Integers:
+        return np.arange(len(self)) if self.sources is None else self.sources
+
+    @property
+    def _shifts(self) -> Integers:
+        return np.zeros(len(self), np.int32) if self.shifts is None else self.shifts
 
     @property
     def counts(self) -> Integers:
-        return np.diff(self.starts)
+        counts = np.diff(self.starts)
+        return counts if self.sources is None else counts[self.sources]
 
     @property
     def rows(self) -> Integers:
-        """The row of each entry."""
+        """The row of each entry of the `expanded` matrix."""
         return np.repeat(np.arange(len(self), dtype=np.int32), self.counts)
 
+    @cached_property
+    def picks(self) -> Integers:
+        """The column of each row of a single matrix that is a unit vector, and else −1."""
+        picks, single = np.full(len(self), -1, np.int32), np.flatnonzero(self.counts == 1)
+        entries = self.starts[single]
+        picks[single] = np.where(self.values[entries] == 1, self.columns[entries], -1)
+        return picks
+
+    def expanded(self) -> "Csr":
+        """With no row shared."""
+        return self if self.sources is None else self._copied(np.arange(len(self)))
+
     def take(self, rows: Integers) -> "Csr":
-        _, entries = expand_ranges(self.starts[rows], self.starts[rows + 1])
-        columns, values = self.columns[entries], self.values.take(entries, 0)
-        return Csr.of(self.counts[rows], columns, values, self.width)
+        if self.sources is None:
+            return self._copied(rows)
+        _, first, sources = np.unique(self.sources[rows], True, True)
+        shifts = self._shifts[rows]
+        return self._copied(rows[first]).sharing(sources, shifts - shifts[first][sources])
+
+    def _copied(self, rows: Integers) -> "Csr":
+        stored = self._sources[rows]
+        starts, stops = self.starts[stored], self.starts[stored + 1]
+        if compiled is None:
+            row, entries = expand_ranges(starts, stops)
+            columns, values = self.columns[entries] + self._shifts[rows][row], self.values[entries]
+        else:
+            columns = np.empty((stops - starts).sum(), np.int32)
+            values = np.empty((len(columns), *self.values.shape[1:]), self.values.dtype)
+            rows = np.arange(len(self))[rows]
+            call(compiled, "copy_rows", self, len(rows), rows, columns, values)
+        return Csr.of(stops - starts, columns, values, self.width)
+
+    def entries_at(self, columns: Integers) -> NDArray[Any]:
+        """Each row's entry in one column, which must be in its pattern."""
+        return self.values[self.starts[self._sources] + self.places_of(columns)]
+
+    def places_of(self, columns: Integers) -> Integers:
+        """How many entries precede each of those in its row."""
+        low, high = self.starts[self._sources], self.starts[self._sources + 1] - 1
+        columns = columns - self._shifts
+        while (low < high).any():
+            middle = (low + high) >> 1
+            is_before = self.columns[middle] < columns
+            low, high = np.where(is_before, middle + 1, low), np.where(is_before, high, middle)
+        return np.asarray(low - self.starts[self._sources])
+
+    def renumbered(self, numbers: Integers, width: int) -> "Csr":
+        """Column j becomes `numbers[j]`. Those of the columns in use must ascend."""
+        numbers = np.ascontiguousarray(numbers, np.int32)
+        if compiled is None:
+            whole = self.expanded()
+            return replace(whole, columns=numbers[whole.columns], width=width)
+        columns = np.empty_like(self.columns)
+        shifts = None if self.shifts is None else np.zeros_like(self.shifts)
+        if call(compiled, "renumber", self, numbers, columns, shifts):
+            return replace(self, columns=columns, width=width, shifts=shifts)
+        return _product(None, self, Csr.picking(numbers, width))
+
+    def compacted(self) -> tuple[Integers, "Csr"]:
+        """The columns in use, ascending, and the matrix without the others."""
+        # Pages of zeros cost nothing until they are written, so a great width does no harm.
+        is_used, numbers = np.zeros(self.width, bool), np.zeros(self.width, np.int32)
+        if compiled is None:
+            is_used[self.expanded().columns] = True
+        else:
+            call(compiled, "mark_columns", self, is_used)
+        used = np.flatnonzero(is_used)
+        numbers[used] = np.arange(len(used))
+        return used, self if len(used) == self.width else self.renumbered(numbers, len(used))
 
     def transposed(self) -> "Csr":
-        starts, order = _sorted_keys(self.columns, self.width)
-        return Csr(starts, self.rows[order], self.values.take(order, 0), len(self))
+        whole = self.expanded()
+        starts, order = _sorted_keys(whole.columns, self.width)
+        return Csr(starts, self.rows[order], whole.values.take(order, 0), len(self))
 
     def adjoint(self) -> "Csr":
         transposed = self.transposed()
@@ -75,47 +184,89 @@ class Csr:
 
     def product(self, right: "Csr") -> "Csr":
         """self @ right. At least one of the two is a single real matrix."""
-        model = max(self.values, right.values, key=_doubles_in_entry)
-        if compiled is None:
-            left_ones, right_ones = (x._scipy(np.ones(len(x.values))) for x in (self, right))
-            pattern = left_ones @ right_ones
-            pairs = itertools.product(*(_matrices(part.values) for part in (self, right)))
-            return _on_pattern(pattern, [self._scipy(a) @ right._scipy(b) for a, b in pairs], model)
-        widths = [_doubles_in_entry(part.values) for part in (self, right)]
-        parts = [self.starts, self.columns, self.values, right.starts, right.columns, right.values]
+        if _doubles_in_entry(self.values) > 1:
+            return _product(None, self, right)
+        return _product(self, right, None)
 
-        def run(begin: int, room: int, *buffers: NDArray[Any]) -> int:
-            return call(compiled, "product", *widths, begin, len(self), room, *parts, *buffers)
+    def restricted(self, basis: "Csr") -> "Csr":
+        """basisᵀ @ self @ basis, for a single real basis. No partial product is stored."""
+        if len(basis) == basis.width and np.array_equal(basis.picks, np.arange(len(basis))):
+            return self
+        return _product(basis.transposed(), self, basis)
 
-        room = 2 * (len(self.values) + len(right.values))
-        return _accumulate(run, len(self), right.width, model, room)
+    def between(self, left: "Csr", right: "Csr") -> "Csr":
+        """left @ self @ right, for two single real matrices. No partial product is stored."""
+        return _product(left, self, right)
 
-    def multiply(self, block: Floats) -> Floats:
-        """self @ block, for a single matrix and a dense block. The compiled loop is real."""
+    def multiply(self, block: Floats, which: int | None = None) -> Floats:
+        """self @ block. A pair gives both products along a first axis, or only that of `which`."""
+        is_both = self.values.ndim == 2 and which is None
+        first, count = which or 0, 1 + is_both
         if compiled is None or np.iscomplexobj(self.values) or np.iscomplexobj(block):
-            return np.asarray(self._scipy() @ block)
-        result = np.empty((len(self), block.shape[1]))
-        for first in range(0, block.shape[1], _WIDEST_BLOCK):
-            part = block[:, first : first + _WIDEST_BLOCK]
-            count = part.shape[1]
-            width = count + -count % 4
-            source, target = np.zeros((len(part), width)), np.empty((len(self), width))
-            source[:, :count] = part
-            arrays = (self.starts, self.columns, self.values, source, target)
-            call(compiled, "multiply", width, len(self), *arrays)
-            result[:, first : first + count] = target[:, :count]
-        return result
+            whole = self.expanded()
+            chosen = _matrices(whole.values)[first : first + count]
+            result = np.array([whole._scipy(values) @ block for values in chosen])
+            return result if is_both else result[0]
+        widest, parts = 16 if compiled.has_thin_products() else 8, []
+        for start in range(0, max(block.shape[1], 1), widest):
+            part = block[:, start : start + widest]
+            used = part.shape[1]
+            width = next(each for each in (4, 8, 16) if each >= used)
+            source, target = cache_aligned(len(part), width), cache_aligned(count, len(self), width)
+            source[:, :used], source[:, used:] = part, 0
+            call(compiled, "multiply", self, first, count, width, source, target)
+            parts.append(target[..., :used])
+        result = np.concatenate(parts, -1) if len(parts) > 1 else np.ascontiguousarray(parts[0])
+        return result if is_both else result[0]
 
-    def _scipy(self, values: NDArray[Any] | None = None) -> Any:
+    def _scipy(self, values: NDArray[Any]) -> Any:
         import scipy.sparse
 
-        parts = (self.values if values is None else values, self.columns, self.starts)
-        return scipy.sparse.csr_matrix(parts, (len(self), self.width))
+        return scipy.sparse.csr_matrix((values, self.columns, self.starts), (len(self), self.width))
 
 
 def add_rows(rows: Csr, targets: Integers, count: int) -> Csr:
     """A matrix of `count` rows, in which row k of `rows` has been added to row `targets[k]`."""
     return Csr.picking(targets, count).transposed().product(rows)
+
+
+def accumulator_room(width: int, doubles: int) -> Floats:
+    """For an accumulator of _accumulator.h, with so many numbers in each entry."""
+    padded = (width // 512 + 1) * 512
+    return np.zeros(padded * doubles + padded // 8 + padded // 512)
+
+
+def _product(left: Csr | None, middle: Csr, right: Csr | None) -> Csr:
+    """Consecutive rows of a pair are shared if they come out alike."""
+    factors = [each for each in (left, middle, right) if each is not None]
+    height, width, model = len(factors[0]), factors[-1].width, middle.values
+    if compiled is None:
+        factors = [each.expanded() for each in factors]
+        pattern = reduce(matmul, [each._scipy(np.ones(len(each.values))) for each in factors])
+        each_of = [[x._scipy(values) for values in _matrices(x.values)] for x in factors]
+        products = [reduce(matmul, each) for each in itertools.product(*each_of)]
+        return _on_pattern(pattern, products, model)
+    entry, doubles = model.shape[1:], _doubles_in_entry(model)
+    rooms = [accumulator_room(each, doubles) for each in (middle.width, width)]
+    row = np.empty(middle.width, np.int32), np.empty(middle.width * doubles)
+    inputs = left, middle, right, None if right is None else right.picks, *rooms, *row
+    starts, progress = np.zeros(height + 1, np.int64), np.zeros(2, np.int64)
+    sharing = np.zeros((2, height), np.int32) if entry else (None, None)
+    # Room that is never written takes no memory. The last row that is begun may be a full one.
+    room = 2 * sum(len(each.values) for each in factors)
+    columns, values = (
+        np.empty(room + width, np.int32),
+        np.empty((room + width, *entry), model.dtype),
+    )
+    while progress[0] < height:
+        call(compiled, "product", *inputs, room, progress, starts, columns, values, *sharing)
+        room += room // 4 + width
+        size = room + width if progress[0] < height else starts[progress[1]]
+        columns.resize(size, refcheck=False)
+        values.resize((size, *entry), refcheck=False)
+    size = starts[progress[1]]
+    stored = Csr(starts[: progress[1] + 1], columns[:size], values[:size], width)
+    return stored.sharing(*sharing) if entry else stored
 
 
 def add_elements(

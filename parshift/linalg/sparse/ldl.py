@@ -11,7 +11,7 @@ This needs the compiled kernels, and nothing here communicates.
 import numpy as np
 
 from parshift.arrays import Floats, Integers, expand_ranges, range_starts
-from parshift.linalg.compiled import call
+from parshift.linalg.compiled import cache_aligned, call
 from parshift.linalg.sparse import kernels
 
 _LANES = 8  # as in _ldl.h
@@ -45,7 +45,7 @@ class SupernodalLDL:
         buffers = row_starts.copy(), marks, rows
         call(kernels.compiled, "supernode_rows", size, *pattern, *tree, *buffers)
         self._factors = self._count, firsts, row_starts, offsets, rows, np.empty(offsets[-1])
-        self._work = _cache_lines(size)
+        self._work = cache_aligned(size, _LANES)
 
     def factor(self, entries: Floats) -> None:
         """`entries` are the matrix's values, in the order of `columns`."""
@@ -69,10 +69,3 @@ def _first_columns(parents: Integers) -> Integers:
     is_chained = np.append(False, parents[:-1] == numbers[1:])
     place_in_chain = numbers - np.maximum.accumulate(np.where(is_chained, 0, numbers))
     return np.append(np.flatnonzero(place_in_chain % _LANES == 0), len(parents))
-
-
-def _cache_lines(count: int) -> Floats:
-    """Room for this many rows of `_LANES` numbers, of which none straddles two cache lines."""
-    flat = np.empty((count + 1) * _LANES)
-    skipped = -flat.ctypes.data % (8 * _LANES) // 8
-    return flat[skipped : skipped + count * _LANES]

@@ -1,6 +1,5 @@
 """A pencil that is held as assembled sparse rows, as Galerkin methods give it."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,64 +7,119 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from parshift.arrays import Floats, Integers
+from parshift.linalg.compiled import call
 from parshift.linalg.exchange import Exchange
 from parshift.linalg.pencil import Pencil, Rows
+from parshift.linalg.sparse import kernels
 from parshift.linalg.sparse.kernels import Csr
 
 
 class SparsePencil(Pencil):
-    """A subclass adds the spectral bounds and Weyl's law. Collective to create."""
+    """diag(`scale`) `matrices` diag(`scale`), with `regularisation` added to the two diagonals.
 
-    def __init__(self, comm: MPI.Comm, indices: Integers, rows: Rows) -> None:
+    The scale is applied to the vectors, since rows that are alike would differ once scaled. A
+    subclass adds the spectral bounds and Weyl's law. Collective to create.
+    """
+
+    matrices: Csr
+    """This rank's rows of the pair (A, M), with local column numbers."""
+    wanted: Integers
+    """The global number of each local column. They ascend, and include this rank's own rows."""
+    scale: Floats
+    """Of each local row."""
+    column_scale: Floats
+    """The same of each local column."""
+    regularisation: tuple[float, float]
+
+    def __init__(self, comm: MPI.Comm, indices: Integers, rows: Rows | Csr) -> None:
+        """The rows have global column numbers, and each has an entry on the diagonal."""
         super().__init__(comm, indices)
-        self._rows, self.dtype = rows, rows.stiffness.dtype
-        # A product reads the rows `wanted`: this rank's own, and those that they are coupled to.
-        wanted: Integers = np.arange(self.local_size)
-        local = rows.columns
-        if comm.size > 1:
-            wanted, local = distinct_columns(rows.columns)
-        self._halo = Exchange(comm, self.offsets, wanted)
-        self._stiffness = Csr.of(rows.counts, local, rows.stiffness, len(wanted))
-        self._mass = replace(self._stiffness, values=np.ascontiguousarray(rows.mass))
+        if isinstance(rows, Rows):
+            pairs = np.column_stack([rows.stiffness, rows.mass])
+            rows = Csr.of(rows.counts, rows.columns, pairs, self.size)
+        self.dtype = rows.values.dtype
+        self.wanted, self.matrices = (
+            rows.compacted() if comm.size > 1 else (np.arange(self.size), rows)
+        )
+        self._halo = Exchange(comm, self.offsets, self.wanted)
+        self.own_columns = np.searchsorted(self.wanted, self.first_row) + np.arange(self.local_size)
+        self.diagonals = self.matrices.entries_at(self.own_columns)
+        """(rows, 2): those of `matrices`."""
+        self.rescale(np.ones(self.local_size), (0.0, 0.0))
+
+    def rescale(self, scale: Floats, regularisation: tuple[float, float]) -> None:
+        """Before any use of the pencil. Collective."""
+        self.scale, self.regularisation = scale, regularisation
+        self.column_scale = self._with_ghosts(scale[:, None])[:, 0]
 
     def apply(self, block: Floats, shifts: ArrayLike = 0.0, out: Floats | None = None) -> Floats:
-        padded = self._with_ghosts(block)
-        mass = self._mass.multiply(padded) * np.asarray(shifts) if np.any(shifts) else 0.0
-        product: Floats = np.subtract(self._stiffness.multiply(padded), mass, out=out)
-        return product
+        if not np.any(shifts):
+            return np.positive(self._product(block, 0), out=out)
+        stiffness, mass = self.apply_both(block)
+        mass *= np.asarray(shifts)
+        return np.subtract(stiffness, mass, out=out)
 
     def apply_mass(self, block: Floats) -> Floats:
-        return self._mass.multiply(self._with_ghosts(block))
+        return self._product(block, 1)
+
+    def apply_both(self, block: Floats) -> tuple[Floats, Floats]:
+        """A block and M block, in one pass over the rows."""
+        stiffness, mass = self.matrices.multiply(self._with_ghosts(self.scale[:, None] * block))
+        return self._finished(stiffness, block, 0), self._finished(mass, block, 1)
+
+    def _product(self, block: Floats, which: int) -> Floats:
+        scaled = self._with_ghosts(self.scale[:, None] * block)
+        return self._finished(self.matrices.multiply(scaled, which), block, which)
+
+    def _finished(self, product: Floats, block: Floats, which: int) -> Floats:
+        product *= self.scale[:, None]
+        product += self.regularisation[which] * block
+        return product
 
     def rows(self) -> Rows:
-        return self._rows
+        """They are made anew for each call, since they take more room than `matrices`."""
+        matrices, counts = self.matrices, self.matrices.counts
+        if self._is_compiled:
+            columns = np.empty(counts.sum(), np.int32)
+            stiffness, mass = np.empty(len(columns)), np.empty(len(columns))
+            vectors = self.scale, self.column_scale, self.wanted
+            call(kernels.compiled, "scaled_rows", matrices, *vectors, columns, stiffness, mass)
+        else:
+            whole = matrices.expanded()
+            factors = self.scale[whole.rows] * self.column_scale[whole.columns]
+            stiffness, mass = (values * factors for values in whole.values.T)
+            columns = self.wanted[whole.columns].astype(np.int32)
+        on_diagonal = np.cumsum(counts) - counts + matrices.places_of(self.own_columns)
+        stiffness[on_diagonal] += self.regularisation[0]
+        mass[on_diagonal] += self.regularisation[1]
+        return Rows(counts, columns, stiffness, mass)
 
     @cached_property
     def mass_diagonal(self) -> Floats:
-        return self._rows.mass[self._rows.columns == self.first_row + self._mass.rows]
+        return self.diagonals[:, 1] * (self.scale * self.scale) + self.regularisation[1]
 
     def row_magnitudes(self, rows: slice | Integers = slice(None)) -> Floats:
         return self._absolute_row_sums[rows]
 
     @cached_property
     def _absolute_row_sums(self) -> Floats:
-        return np.add.reduceat(np.abs(self._rows.stiffness), self._stiffness.starts[:-1])
+        if self._is_compiled:
+            sums = np.empty(self.local_size)
+            call(kernels.compiled, "absolute_sums", self.matrices, self.column_scale, sums)
+        else:
+            whole = self.matrices.expanded()
+            terms = np.abs(whole.values[:, 0]) * self.column_scale[whole.columns]
+            sums = np.add.reduceat(terms, whole.starts[:-1])
+        return self.scale * sums + self.regularisation[0]
+
+    @property
+    def _is_compiled(self) -> bool:
+        return kernels.compiled is not None and self.dtype == np.float64
 
     def _with_ghosts(self, block: Floats) -> Floats:
         if self.comm.size == 1:
             return block
-        padded = np.empty((self._mass.width, block.shape[1]), block.dtype)
+        padded = np.empty((len(self.wanted), block.shape[1]), block.dtype)
         if block.shape[1]:
             self._halo.fetch(np.ascontiguousarray(block), padded)
         return padded
-
-
-def distinct_columns(columns: Integers) -> tuple[Integers, Integers]:
-    """The distinct ones, ascending, and the place of each column among them."""
-    first, last = (int(columns.min()), int(columns.max())) if len(columns) else (0, -1)
-    if last - first > len(columns):  # Across a period, the first rows are coupled to the last.
-        wanted = np.unique(columns).astype(np.int64)
-        return wanted, np.searchsorted(wanted, columns)
-    used = np.zeros(last - first + 1, dtype=bool)
-    used[columns - first] = True
-    return first + np.flatnonzero(used), (np.cumsum(used) - 1)[columns - first]
