@@ -63,7 +63,10 @@ class SplineEigenfunctions(Eigenfunctions):
             spec, degree = self._spec, self._spec.degree
             points = gauss_points(degree, spec.mesh.dim)
             elements = cut_mesh(
-                self.problem, spec, spec.mesh.window(self._rows_near(number, 2)), points
+                self.problem,
+                spec,
+                spec.mesh.window(range(*self._ends[number : number + 2]), 1 + 2 * degree),
+                points,
             )
             rows = range(*self._ends[number : number + 2])
             self._kept[number] = Strip(rows, elements, build_space(elements, degree))

@@ -1,13 +1,11 @@
 """Which cutter and which `Quadrature` serve each kind of shape. Nothing here communicates."""
 
-from collections.abc import Sequence
-
-from parshift.arrays import Mask
 from parshift.geometry.boundary import Boundary
 from parshift.problem.problem import Problem
 from parshift.problem.walls.solid import Solid
 from parshift.splines.cutting import cut_line, cut_plane
 from parshift.splines.elements import CellParts
+from parshift.splines.mesh import Box
 from parshift.splines.plane_quadrature import PlaneQuadrature
 from parshift.splines.quadrature import Quadrature, gauss_count
 from parshift.splines.solid.cutting import SolidElements, cut_solid
@@ -16,11 +14,11 @@ from parshift.splines.spec import SplineSpec
 
 
 def cut_mesh(
-    problem: Problem, spec: SplineSpec, window: Sequence[Mask], points: int | None = None
+    problem: Problem, spec: SplineSpec, window: Box, points: int | None = None
 ) -> CellParts:
-    """The elements in a window, which marks the wanted cells of level 0 along each axis.
+    """The elements of the cells that meet a window.
 
-    In one and two dimensions their rules have this many Gauss points along x.
+    In one and two dimensions, those are whole cells of level 0, and their rules have this many Gauss points along x.
     """
     shape, mesh, measure = spec.shape, spec.mesh, problem.measure
     if isinstance(shape, Solid):
@@ -28,9 +26,9 @@ def cut_mesh(
     # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
     points = points or gauss_count(problem, 2 * spec.degree + 1)
     if isinstance(shape, Boundary):
-        return cut_plane(shape, mesh, window, points)
+        return cut_plane(shape, mesh, mesh.masks(window), points)
     extra = gauss_count(problem, measure.radial_dims // 2) if measure.has_centre else 0
-    return cut_line(shape, mesh, window[0], points + extra, measure.has_centre)
+    return cut_line(shape, mesh, mesh.masks(window)[0], points + extra, measure.has_centre)
 
 
 def quadrature_on(

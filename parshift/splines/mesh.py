@@ -62,6 +62,23 @@ def cells_at(points: Floats, level: int) -> Cells:
     return np.floor(points.T * 2.0**level).astype(np.int64)
 
 
+@dataclass(frozen=True)
+class Box:
+    """An open box in grid units. On a mesh that wraps round, it stands for all its images."""
+
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+    @property
+    def is_empty(self) -> bool:
+        return any(low >= high for low, high in zip(self.low, self.high, strict=True))
+
+    def widened(self, margin: float) -> "Box":
+        if self.is_empty:
+            return self
+        return Box(tuple(x - margin for x in self.low), tuple(x + margin for x in self.high))
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     lattice: Lattice
@@ -156,10 +173,48 @@ class Mesh:
         near[rows[(rows >= 0) & (rows < len(near))]] = True
         return near
 
-    def window(self, rows: Mask) -> list[Mask]:
-        """For each axis, its cells of level 0 that lie in the marked rows."""
-        axes = enumerate(self.shape)
-        return [rows if axis == self.strip_axis else np.ones(count, bool) for axis, count in axes]
+    def window(self, rows: range, reach: int) -> Box:
+        low, high = list(self.whole.low), list(self.whole.high)
+        low[self.strip_axis], high[self.strip_axis] = rows.start, rows.stop
+        return Box(tuple(low), tuple(high)).widened(reach)
+
+    @property
+    def whole(self) -> Box:
+        return Box((0,) * self.dim, self.shape[: self.dim])
+
+    def meets(self, box: Box, low: Floats, high: Floats) -> Mask:
+        """Whether it meets each of some other boxes, whose corners are rows."""
+        meets = np.ones(len(low), dtype=bool)
+        for axis in range(self.dim):
+            meets &= self._meets_along(box, axis, low[:, axis], high[:, axis])
+        return meets
+
+    def _meets_along(self, box: Box, axis: int, low: Floats, high: Floats) -> Mask:
+        if axis in self.wrapped:  # Take the first images that end above the box's start.
+            shift = self.shape[axis] * (np.floor((box.low[axis] - high) / self.shape[axis]) + 1)
+            low, high = low + shift, high + shift
+        return np.asarray((low < box.high[axis]) & (high > box.low[axis]) & (not box.is_empty))
+
+    def cells_meet(self, box: Box, levels: Integers | int, cells: Cells) -> Mask:
+        sides = np.reshape(0.5**levels, (-1, 1))
+        return self.meets(box, cells * sides, (cells + 1) * sides)
+
+    def masks(self, box: Box) -> list[Mask]:
+        """For each axis, which of its cells of level 0 the box meets."""
+        starts = [np.arange(float(count)) for count in self.shape[: self.dim]]
+        return [self._meets_along(box, axis, x, x + 1) for axis, x in enumerate(starts)]
+
+    def leaves(self, box: Box) -> tuple[Integers, Cells]:
+        """The levels and the unrefined cells that meet a box, sorted by level and then by cell."""
+        indices = np.meshgrid(*map(np.flatnonzero, self.masks(box)), indexing="ij", copy=False)
+        cells, found = self.cells(np.reshape(indices, (self.dim, -1))), []
+        for level in range(len(self.refined)):
+            is_refined = self.is_refined(level, cells)
+            found.append(cells[~is_refined])
+            cells = self.children(cells[is_refined])
+            cells = distinct(cells[self.cells_meet(box, level + 1, cells)])
+        found.append(cells)
+        return np.repeat(np.arange(len(found)), list(map(len, found))), np.concatenate(found)
 
     def cubes(self, corners: Cells, width: int) -> Cells:
         """The cells of the cubes that have these lowest cells, and this many along a side."""

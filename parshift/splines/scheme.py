@@ -75,9 +75,7 @@ class Splines(Discretization):
         beyond = int(bool(self.problem.walls) or spec.shape.kinds.any())
         with together(comm):
             # The support of a B-spline on a row reaches as many rows further as its degree.
-            elements = cut_mesh(
-                self.problem, spec, mesh.window(mesh.rows_near(strip, spec.degree + beyond))
-            )
+            elements = cut_mesh(self.problem, spec, mesh.window(strip, spec.degree + beyond))
             space = build_space(elements, spec.degree)
             quadrature = quadrature_on(self.problem, spec, elements, strip)
             form = Form(self.problem, spec.degree, spec.penalty)

@@ -91,7 +91,7 @@ def _in_grid_units(features: list[Feature], mesh: Mesh) -> Floats:
 
 def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
     """Refined around the walls and interfaces that are far more curved than its cells are wide."""
-    window, most = [np.ones(count, dtype=bool) for count in mesh.shape], mesh.deepest_level
+    window, most = mesh.whole, mesh.deepest_level
     tree = Forest(solid, replace(mesh, refined=()), window, np.empty((3, 0)), most).tree
     # At the tip of a cone no depth is enough, so the error indicator must decide.
     is_endless = np.isin(tree.root, tree.root[tree.is_bent & (tree.depth == most)])

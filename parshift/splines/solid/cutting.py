@@ -5,9 +5,8 @@ sign. Two regions of a cell belong to one element if they meet in a surface that
 nor an interface.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -21,7 +20,7 @@ from parshift.geometry.graphs import components
 from parshift.problem.walls.interfaces import has_break
 from parshift.problem.walls.solid import Solid
 from parshift.splines.elements import CellParts, Links, element_numbers
-from parshift.splines.mesh import Cells, Mesh, find
+from parshift.splines.mesh import Box, Mesh, find
 from parshift.splines.solid import patches
 from parshift.splines.solid.patches import Patches, patch_rules
 from parshift.splines.solid.subdivision import (
@@ -97,13 +96,13 @@ class Forest:
         self,
         solid: Solid,
         mesh: Mesh,
-        window: Sequence[Mask],
+        window: Box,
         poles: Floats,
         most_depth: int = MOST_DEPTH,
     ) -> None:
         self.solid, self.mesh = solid, mesh
         self.top = np.array(mesh.shape) / np.where(np.isin(range(3), solid.walls.mirrored), 2, 1)
-        levels, cells = _unrefined_cells(mesh, window)
+        levels, cells = mesh.leaves(window)
         low = cells.T * 0.5**levels
         size = np.minimum(0.5**levels, self.top[:, None] - low)
         kept = (size > 0).all(axis=0)
@@ -130,7 +129,7 @@ class Forest:
         return box
 
 
-def cut_solid(solid: Solid, mesh: Mesh, window: Sequence[Mask], poles: Floats) -> SolidElements:
+def cut_solid(solid: Solid, mesh: Mesh, window: Box, poles: Floats) -> SolidElements:
     """The elements in a window, as for `cut_mesh`. Rank-local."""
     forest = Forest(solid, mesh, window, poles)
     tree = _without_repeats(forest)
@@ -278,18 +277,6 @@ def _face_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Integ
     past_face = moved(points, axis, np.where(is_upper, place, np.nextafter(place, -1)))
     beyond = np.where(is_last & ~wraps, _OUTSIDE, regions.at(forest.box_at(past_face), points))
     return found, np.where(is_upper, 1, -1), behind, beyond
-
-
-def _unrefined_cells(mesh: Mesh, window: Sequence[Mask]) -> tuple[Integers, Cells]:
-    ranges = [np.flatnonzero(marks) for marks in window]
-    cells, found = mesh.cells(np.reshape(np.meshgrid(*ranges, indexing="ij"), (3, -1))), []
-    for level in itertools.count():
-        is_refined = mesh.is_refined(level, cells)
-        found.append(cells[~is_refined])
-        if not is_refined.any():
-            break
-        cells = mesh.children(cells[is_refined])
-    return np.repeat(np.arange(len(found)), list(map(len, found))), np.concatenate(found)
 
 
 def _without_repeats(forest: Forest) -> Subdivision:
