@@ -22,6 +22,7 @@ class Run:
     unknowns: int = 0
     bars: list[float] = field(default_factory=list)  # absolute, if the program gives any
     solver: str = ""  # if the program names it
+    gave_up: bool = False  # it failed, but printed the best result that it had
 
 
 def measure(module: str, arguments: list[str], *, ranks: int, timeout: float) -> Run:
@@ -57,7 +58,8 @@ def measure_program(program: list[str], *, ranks: int, timeout: float) -> Run:
         peak = sum(int(path.read_text() or 0) for path in Path(peaks).iterdir())
     if process.returncode != 0:
         last_words = [line for line in stderr.splitlines() if line.strip("- ")][-1:]
-        return Run(seconds, peak, error=": ".join([f"status {process.returncode}", *last_words]))
+        error = ": ".join([f"status {process.returncode}", *last_words])
+        return Run(seconds, peak, error=error, gave_up='"eigenpairs"' in stdout)
     report = json.loads(stdout[stdout.index("{") :])  # solvers print warnings on stdout
     rows = report["eigenpairs"] if "eigenpairs" in report else report["eigenvalues"]
     values = [row["eigenvalue"] for row in rows]

@@ -77,13 +77,11 @@ def judge(solver: str, run: Run, known: Known, accuracy: float) -> Entry:
     """Right if each value is within the accuracy of that with its index, and within any bar."""
     if run.error:
         return Entry(solver, run, "failed")
-    values = np.array(known.eigenvalues)
+    values, scales = np.array(known.eigenvalues), np.array(known.scales)
     if len(run.eigenvalues) != len(values):
         return Entry(solver, run, "wrong")
-    errors = np.abs(run.eigenvalues / values - 1)
-    allowed = (
-        np.minimum(accuracy, run.bars / np.abs(values) + known.precision) if run.bars else accuracy
-    )
+    errors = np.abs(run.eigenvalues - values) / scales
+    allowed = np.minimum(accuracy, run.bars / scales + known.precision) if run.bars else accuracy
     return Entry(solver, run, "right" if (errors <= allowed).all() else "wrong", errors.max())
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import airy, jn_zeros, jv, yv
+from scipy.special import airy, hyp2f1, jn_zeros, jv, yv
 
 from benchmarks.calibration.published import Known
 
@@ -58,6 +58,25 @@ def ball() -> list[float]:
     return bessel(degree + 0.5 for degree in range(4) for _ in range(2 * degree + 1))
 
 
+def shell(inner: float) -> list[float]:
+    """Between the spheres of this radius and of radius 1."""
+    return _between_circles(inner, (n + 0.5 for n in range(6) for _ in range(2 * n + 1)))
+
+
+def spherical_sector(angle: float) -> list[float]:
+    """The part of the unit ball within this angle of an axis.
+
+    A mode is j_ν(kr) P_ν^m(cos θ) cos mφ, where P_ν^m vanishes on the cone.
+    """
+
+    def legendre(m: int, degree: Any) -> Any:
+        """Up to a factor that is zero only where the function is."""
+        return hyp2f1(m - degree, m + degree + 1, m + 1, math.sin(angle / 2) ** 2)
+
+    degrees = (_roots(partial(legendre, abs(m)), 0.01, 8) for m in range(-5, 6))
+    return bessel(degree + 0.5 for each in degrees for degree in each)
+
+
 def annulus(inner: float) -> list[float]:
     return _between_circles(inner, map(abs, range(-8, 9)))
 
@@ -89,7 +108,7 @@ def two_layers(joint: float, density: float = 1.0, diffusion: float = 1.0) -> li
     return [root**2 for root in _roots(mismatch)]
 
 
-def _roots(function: Callable[[Any], Any]) -> list[float]:
-    points = np.linspace(0.5, 40, 400)
+def _roots(function: Callable[[Any], Any], low: float = 0.5, high: float = 40) -> list[float]:
+    points = np.linspace(low, high, 400)
     changes = np.flatnonzero(np.diff(np.sign(function(points))))
     return [brentq(function, points[at], points[at + 1], xtol=1e-15) for at in changes]

@@ -61,8 +61,8 @@ def _values(asked: dict[str, Any]) -> list[float]:
     return [row["eigenvalue"] for row in environment.answer(asked, _TIMEOUT)["eigenpairs"]]
 
 
-def _lowest_ten(boundary: Boundary, settings: Settings) -> list[float]:
-    asked = request(boundary, settings, 10)
+def _lowest(boundary: Boundary, settings: Settings, count: int = 10) -> list[float]:
+    asked = request(boundary, settings, count)
     values = _values(asked)
     if values[0] <= asked["shift"]:
         raise SystemExit(f"the shift {asked['shift']} is not below the spectrum")
@@ -85,7 +85,7 @@ def _lowest_thousand(boundary: Boundary, settings: Settings) -> list[float]:
 
 def _entry(
     boundary: Boundary,
-    solve: Callable[[Boundary, Settings], list[float]] = _lowest_ten,
+    solve: Callable[[Boundary, Settings], list[float]] = _lowest,
     settings: tuple[Settings, ...] = _FOR_TEN,
 ) -> dict[str, Any]:
     for coarse, fine in itertools.pairwise(np.array(solve(boundary, each)) for each in settings):
@@ -123,6 +123,8 @@ def _recipes() -> dict[str, Callable[[], dict[str, Any]]]:
     quarter = BOUNDARIES["quarter-stadium"]
     recipes["quarter-stadium"] = lambda: _entry(quarter, _lowest_thousand, _FOR_A_THOUSAND)
     recipes |= {name: functools.partial(_entry, each) for name, each in walls.NAMED.items()}
+    rigid, thirty = walls.NAMED["lshape-neumann"], functools.partial(_lowest, count=30)
+    recipes["lshape-neumann-30"] = lambda: _entry(rigid, thirty)
     recipes |= {name: functools.partial(_split_entry, each) for name, each in walls.SPLITS.items()}
     return recipes
 

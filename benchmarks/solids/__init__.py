@@ -1,0 +1,1 @@
+"""The solids on which `solve --accuracy` is timed beside NGSolve."""
