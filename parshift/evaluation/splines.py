@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Integers
 from parshift.evaluation.eigenfunctions import Eigenfunctions, Task, groups_of
 from parshift.evaluation.matrix_elements import Integrand, MatrixSum, gauss_points
 from parshift.geometry.arcs import Enclosure
@@ -22,7 +22,9 @@ from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import rounding_distance
 from parshift.problem.walls.solid import Solid
 from parshift.splines.cutters import cut_mesh, quadrature_on
-from parshift.splines.keys import Strip, key_rows
+from parshift.splines.elements import CellParts
+from parshift.splines.keys import SpacePart, element_moments, on_split_splines, supports
+from parshift.splines.mesh import Box
 from parshift.splines.space import KEPT_ENTRIES, build_space
 from parshift.splines.spec import SplineSpec
 from parshift.storage.coefficients import KeyIndex, keys_of, require_count, rows_of
@@ -37,39 +39,45 @@ class _Stored(NamedTuple):
     keys: Floats
 
 
+class _Strip(SpacePart):
+    elements: CellParts
+
+
 class SplineEigenfunctions(Eigenfunctions):
     def __init__(self, problem: Problem, spec: SplineSpec, fields: Fields, comm: MPI.Comm) -> None:
         super().__init__(problem, fields, comm)
         self._spec, mesh = spec, spec.mesh
-        self.axis, row_count = mesh.strip_axis, mesh.shape[mesh.strip_axis]
         entries = fields.lattice.shape[0] * (spec.degree + 1) ** mesh.dim
         values = fields.lattice.shape[0] * fields.count  # Matrix elements need all the modes.
-        count = min(self.comm.size + (entries + values) // KEPT_ENTRIES, row_count)
-        self._ends = row_count * np.arange(count + 1) // count
+        count = min(self.comm.size + (entries + values) // KEPT_ENTRIES, max(mesh.shape))
+        # Neighbours along the first axis are stored furthest apart.
+        self.axis = next(axis for axis in range(mesh.dim) if mesh.shape[axis] >= count)
+        self._ends = mesh.shape[self.axis] * np.arange(count + 1) // count
         self._keeps_all = entries < KEPT_ENTRIES
-        self._kept: dict[int, Strip] = {}
+        self._kept: dict[int, _Strip] = {}
         self._places: dict[int, tuple[Integers, Integers]] = {}
 
-    def _rows_near(self, number: int, supports: int) -> Mask:
-        """A strip's rows, the next since a point on a wall may take it, and some supports more."""
-        rows = range(*self._ends[number : number + 2])
-        return self._spec.mesh.rows_near(rows, 1 + supports * self._spec.degree)
+    def _box(self, number: int) -> Box:
+        whole = self._spec.mesh.whole
+        low, high = list(whole.low), list(whole.high)
+        low[self.axis], high[self.axis] = self._ends[number : number + 2]
+        return Box(tuple(low), tuple(high))
 
-    def _strip(self, number: int) -> Strip:
+    def _near(self, number: int) -> Box:
+        """A point on a wall may take an element of the next row."""
+        return self._box(number).widened(1)
+
+    def _strip(self, number: int) -> _Strip:
         if number not in self._kept:
             if not self._keeps_all:
                 self._kept.clear()
                 self._places.clear()
             spec, degree = self._spec, self._spec.degree
             points = gauss_points(degree, spec.mesh.dim)
-            elements = cut_mesh(
-                self.problem,
-                spec,
-                spec.mesh.window(range(*self._ends[number : number + 2]), 1 + 2 * degree),
-                points,
-            )
-            rows = range(*self._ends[number : number + 2])
-            self._kept[number] = Strip(rows, elements, build_space(elements, degree))
+            elements = cut_mesh(self.problem, spec, self._near(number).widened(degree), points)
+            space = build_space(elements, degree)
+            moments = element_moments(elements, on_split_splines(space))
+            self._kept[number] = _Strip(self._box(number), elements, space, moments)
         return self._kept[number]
 
     @property
@@ -78,14 +86,15 @@ class SplineEigenfunctions(Eigenfunctions):
 
     @cached_property
     def _index(self) -> KeyIndex:
-        keys = keys_of(self.fields, map(self._strip, self._own_strips), self.comm)
-        return KeyIndex(keys, self._spec.mesh, self.comm)
+        mesh, strips = self._spec.mesh, map(self._strip, self._own_strips)
+        keys = keys_of(self.fields, mesh, strips, self.comm)
+        return KeyIndex(keys, mesh, self._spec.degree, self.comm)
 
     def _prepare(self) -> None:
         self._index  # noqa: B018  Making it is collective.
 
     def _unknowns_near(self, number: int) -> list[Patch]:
-        return self._index.runs(self._rows_near(number, 1))
+        return self._index.runs(self._near(number))
 
     def _fetch(self, numbers: Sequence[int], boxes: Sequence[Patch]) -> _Stored:
         values = fetch_values(self.fields, numbers, boxes, self.comm)
@@ -95,10 +104,12 @@ class SplineEigenfunctions(Eigenfunctions):
         """Of a strip's B-splines, from the unknowns near it."""
         strip, mesh = self._strip(number), self._spec.mesh
         if number not in self._places:
-            keys, is_near = stored.keys, self._rows_near(number, 1)
-            wanted: Integers = np.flatnonzero(is_near[key_rows(mesh, strip.keys)])
-            require_count(np.count_nonzero(is_near[key_rows(mesh, keys)]), len(wanted))
-            self._places[number] = wanted, strip.places_among(keys, wanted)
+            needed, present = (
+                np.flatnonzero(mesh.meets(self._near(number), *supports(self._spec.degree, keys)))
+                for keys in (strip.keys, stored.keys)
+            )
+            require_count(len(present), len(needed))
+            self._places[number] = needed, strip.places_among(stored.keys, needed)
         wanted, places = self._places[number]
         unknowns = np.zeros((len(strip.keys), stored.values.shape[1]))
         unknowns[wanted] = stored.values[places]
@@ -144,7 +155,7 @@ class SplineEigenfunctions(Eigenfunctions):
         ]
 
     def _on_strip(
-        self, strip: Strip, coefficients: Floats, points: Floats, gradient: bool
+        self, strip: _Strip, coefficients: Floats, points: Floats, gradient: bool
     ) -> Floats:
         elements, mesh = strip.elements, self._spec.mesh
         element, _ = self._closure.find(
@@ -170,7 +181,7 @@ class SplineEigenfunctions(Eigenfunctions):
 
         def run(number: int, stored: _Stored) -> None:
             strip, coefficients = self._strip(number), self._coefficients(number, stored)
-            quadrature = quadrature_on(self.problem, self._spec, strip.elements, strip.rows)
+            quadrature = quadrature_on(self.problem, self._spec, strip.elements, strip.box)
             for reflection in self._reflections():
                 integrand = Integrand(quadrature, function, features, reflection)
                 total.add(integrand, strip.space, coefficients)

@@ -23,7 +23,7 @@ from parshift.storage.layout import problem_tree
 from parshift.storage.modes import (
     held_vectors,
     read_vectors,
-    spline_strip,
+    spline_part,
     stored_places,
     stored_vectors,
 )
@@ -94,15 +94,15 @@ class SliceCheckpoint:
     def _in_own_order(self, ends: Slice, stored: Fields) -> Fields:
         """Spline coefficients in another order, or without keys, are copied to a new piece."""
         disc, comm = self._disc, self._disc.comm
-        if spline_strip(disc) is None:
+        if spline_part(disc) is None:
             return stored
         patch, positions = stored_places(disc, stored)
         is_same = patch == disc.unknowns.patch and (positions == disc.unknowns.positions).all()
         if stored.keys and comm.allreduce(bool(is_same or not len(positions)), op=MPI.LAND):
             return stored
         with together(comm):
-            fields = held_vectors(disc, read_columns(stored, patch, positions))
-        key = (ends, "renumbered")
+            columns = read_columns(stored, patch, positions)
+        fields, key = held_vectors(disc, columns), (ends, "renumbered")
         self.checkpoint.put("slice", key, Piece({"count": fields.count}, fields), comm)
         copy = self.checkpoint.get("slice", key, just_written=True)
         assert copy and copy.fields

@@ -46,18 +46,6 @@ def splines(degree: int, points: Floats, *derivatives: int) -> list[Floats]:
     return [(powers.T @ _taylor_coefficients(degree, k)).reshape(shape) for k in derivatives]
 
 
-@cache
-def subdivision(degree: int) -> Floats:
-    """The two-scale relation: entry [g − 2c + 1, a] is the share of the fine function g in spline a
-    of the coarse cell c. It covers the functions of that cell's children and of their neighbours.
-    """
-    table = np.zeros((degree + 4, degree + 1))
-    for row, spline in np.ndindex(table.shape):
-        if (k := row - 1 - 2 * spline + degree) >= 0:
-            table[row, spline] = math.comb(degree + 1, k) / 2**degree
-    return table
-
-
 def bernstein(degree: int, points: Floats) -> Floats:
     """Bernstein's polynomials at points between 0 and 1: (*points.shape, degree + 1)."""
     x = points.reshape(-1)

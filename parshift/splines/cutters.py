@@ -18,7 +18,8 @@ def cut_mesh(
 ) -> CellParts:
     """The elements of the cells that meet a window.
 
-    In one and two dimensions, those are whole cells of level 0, and their rules have this many Gauss points along x.
+    In one and two dimensions, those are whole cells of level 0, and their rules have this many
+    Gauss points along x.
     """
     shape, mesh, measure = spec.shape, spec.mesh, problem.measure
     if isinstance(shape, Solid):
@@ -31,8 +32,6 @@ def cut_mesh(
     return cut_line(shape, mesh, mesh.masks(window)[0], points + extra, measure.has_centre)
 
 
-def quadrature_on(
-    problem: Problem, spec: SplineSpec, elements: CellParts, rows: range
-) -> Quadrature:
+def quadrature_on(problem: Problem, spec: SplineSpec, elements: CellParts, box: Box) -> Quadrature:
     kind = SolidQuadrature if isinstance(elements, SolidElements) else PlaneQuadrature
-    return kind(problem, spec, elements, rows)
+    return kind(problem, spec, elements, box)

@@ -13,7 +13,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.splines.basis import gauss
-from parshift.splines.mesh import Cells, Mesh, find
+from parshift.splines.mesh import Cells, Mesh, find, row_keys
 
 NEGLIGIBLE = 1e-12
 """Of a cell's side: a distance that may be only rounding."""
@@ -92,10 +92,10 @@ class Links(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class CellParts(ABC):
-    """The elements of one strip of a mesh, in an order that the strip's width does not change.
+class ElementGraph(ABC):
+    """Some elements of a mesh and their links: all that a space is built from.
 
-    Those of one cell are consecutive.
+    They are sorted by level and then by cell. The order within a cell is always the same.
     """
 
     mesh: Mesh
@@ -107,17 +107,25 @@ class CellParts(ABC):
         return len(self.levels)
 
     @property
-    def rows(self) -> Integers:
-        """Where each element lies along the strip axis, in cells of level 0. They ascend."""
-        return self.mesh.rows(self.levels, self.cells)
-
-    def in_rows(self, rows: range) -> slice:
-        """The elements in some rows of the mesh."""
-        return slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
+    def names(self) -> Integers:
+        """A row for each: its level, its cell, and how many elements of that cell precede it."""
+        rows, places = np.column_stack([self.levels, self.cells]), np.arange(len(self))
+        is_first = np.diff(row_keys(rows), prepend=-1) != 0
+        return np.column_stack([rows, places - np.maximum.accumulate(places * is_first)])
 
     @abstractmethod
     def cell_shares(self) -> Floats:
         """The share of its cell that each element fills."""
+
+
+@dataclass(frozen=True, eq=False)
+class CellParts(ElementGraph):
+    """The elements that a cutter has found in a window, with their geometry."""
+
+    @property
+    def fills_cell(self) -> Mask:
+        """Whether each does, up to rounding."""
+        return np.abs(self.cell_shares() - 1) < NEGLIGIBLE
 
     @abstractmethod
     def sample(self, chosen: Mask, count: int) -> tuple[Integers, Floats, Floats]:
@@ -129,10 +137,11 @@ class CellParts(ABC):
     def inner_points(self, element: Integers) -> Floats:
         """A point well within each of some elements, as columns in grid units."""
         # A surface often touches a face at its very centre, so the rule has no point there.
-        owner, local, weights = self.sample(np.bincount(element, minlength=len(self)) > 0, 2)
+        is_sampled = (np.bincount(element, minlength=len(self)) > 0) & ~self.fills_cell
+        owner, local, weights = self.sample(is_sampled, 2)
         heaviest = np.zeros(len(self))
         np.maximum.at(heaviest, owner, weights)
-        places, at = np.zeros((len(local), len(self))), weights == heaviest[owner]
+        places, at = np.full((len(local), len(self)), gauss(2)[0][0]), weights == heaviest[owner]
         places[:, owner[at]] = local[:, at]
         corners = self.cells[element].T
         units = np.minimum(corners + places[:, element], np.nextafter(corners + 1, 0))
@@ -209,5 +218,5 @@ class Elements(CellParts):
 
 def element_numbers(mesh: Mesh, levels: Integers, cells: Cells) -> tuple[Integers, Integers]:
     """The order in which to number elements, and the number that each then has."""
-    order = np.lexsort((*cells.T[::-1], levels, mesh.rows(levels, cells)))
+    order = np.argsort(row_keys(np.column_stack([levels, cells])), kind="stable")
     return order, np.argsort(order)

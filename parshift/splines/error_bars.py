@@ -163,7 +163,7 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
     quadrature, coefficients = pencil.quadrature, pencil.coefficients(vectors)
     elements, own = quadrature.elements, quadrature.own
     if not len(values):
-        return np.zeros((own.stop - own.start, 0))
+        return np.zeros((len(own), 0))
     is_plain = (elements.levels == 0) & ~(quadrature.at_wall & (pencil.dim > 1))
     is_taken = ~is_plain | (noise(elements.cells.T, range(1))[0] <= 2 * share - 1)
     with together(pencil.comm):

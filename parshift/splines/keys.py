@@ -15,8 +15,8 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
 from parshift.geometry.graphs import matches
-from parshift.splines.elements import NEGLIGIBLE, CellParts, rounding_within
-from parshift.splines.mesh import Mesh, row_keys
+from parshift.splines.elements import NEGLIGIBLE, CellParts, ElementGraph, rounding_within
+from parshift.splines.mesh import Box, row_keys
 from parshift.splines.space import Space
 
 
@@ -31,53 +31,42 @@ def mismatch(fault: str) -> KeyMismatchError:
 
 
 @dataclass(frozen=True, eq=False)
-class Strip:
-    """A space on some `rows` of a mesh and on the rows around them.
+class SpacePart:
+    """A space on a box of a mesh and on the cells around it.
 
     A key is right if the elements cover its B-spline's whole support.
     """
 
-    rows: range
-    elements: CellParts
+    box: Box
+    elements: ElementGraph
     space: Space
+    moments: Floats
+    """As `element_moments` gives them, for the elements `on_split_splines`."""
 
     @cached_property
     def owned(self) -> Integers:
-        """The unknowns whose anchors are in the strip's own rows."""
-        own, size = self.elements.in_rows(self.rows), self.space.element_size
-        return np.arange(*self.space.anchors.searchsorted([own.start * size, own.stop * size]))
+        """The unknowns whose anchors are in the box."""
+        elements = self.elements
+        is_own = elements.mesh.cells_meet(self.box, elements.levels, elements.cells)
+        return np.flatnonzero(is_own[self.space.anchors // self.space.element_size])
 
     @cached_property
     def keys(self) -> Floats:
         """Of the space's unknowns."""
-        elements, mesh = self.elements, self.elements.mesh
-        element, *local = np.unravel_index(self.space.anchors, self.space.functions.shape)
-        levels = elements.levels[element]
-        indices = mesh.wrap(levels, elements.cells[element] + np.transpose(local))
-        names = np.column_stack([levels, indices[:, : mesh.dim]])
-        _, spline, copies = np.unique(row_keys(names), return_inverse=True, return_counts=True)
-        shapes = np.zeros(names.shape)
-        if len(split := np.flatnonzero(copies[spline] > 1)):
+        shapes = np.zeros(self.space.names.shape)
+        if len(split := _split(self.space)):
             shapes[split] = self._shapes(split)
-        return np.hstack([names, shapes])
+        return np.hstack([self.space.names, shapes])
 
     def _shapes(self, unknowns: Integers) -> Floats:
         """The centroid and the radius of gyration of the elements on which each one lives."""
         functions, dim = self.space.functions, self.elements.mesh.dim
-        numbers = np.full(len(self.space.expansion), -1)
-        numbers[functions.ravel()[self.space.anchors[unknowns]]] = np.arange(len(unknowns))
-        element, *local = where = np.nonzero(numbers[functions] >= 0)
-        chosen, part = np.unique(element, return_inverse=True)
-        owner, points, weights = self.elements.sample(np.isin(range(len(functions)), chosen), 3)
-        volumes, centroids, variances = (
-            each[..., part]
-            for each in _combined(np.searchsorted(chosen, owner), weights, points[:dim], 0.0)
-        )
-        centroids += self.space.degree - np.array(local[:dim])
-        _, centroids, variances = _combined(
-            numbers[functions[tuple(where)]], volumes, centroids, variances
-        )
-        return np.column_stack([*centroids, np.sqrt(variances)])
+        element, *local = where = np.nonzero(_lives_on(self.space, unknowns))
+        which = np.searchsorted(functions.take(self.space.anchors[unknowns]), functions[where])
+        volumes, variances, *centroids = self.moments[element].T
+        moved = np.array(centroids) + (self.space.degree - np.array(local[:dim]))
+        _, means, variances = _combined(which, volumes, moved, variances)
+        return np.column_stack([*means, np.sqrt(variances)])
 
     def places_among(self, stored: Floats, wanted: Integers) -> Integers:
         """For some of the unknowns, which of the stored keys is each one's own.
@@ -105,11 +94,43 @@ class Strip:
         return other[is_near][np.cumsum(twins) - twins + earlier]
 
 
-def key_rows(mesh: Mesh, keys: Floats) -> Integers:
-    """The last row of the mesh that each B-spline reaches, or for a damaged key any row."""
+def supports(degree: int, keys: Floats) -> tuple[Floats, Floats]:
+    """The corners of each one's support in grid units, as rows. A damaged key gives any box."""
     with np.errstate(all="ignore"):
-        rows = np.nan_to_num(keys[:, 1 + mesh.strip_axis] * 0.5 ** keys[:, 0])
-    return np.asarray(np.clip(rows, 0, mesh.shape[mesh.strip_axis] - 1), dtype=np.int64)
+        sides, last = 0.5 ** keys[:, :1], keys[:, 1 : keys.shape[1] // 2]
+        low, high = np.nan_to_num([(last - degree) * sides, (last + 1) * sides], posinf=0, neginf=0)
+    return low, high
+
+
+def on_split_splines(space: Space) -> Mask:
+    """For each element, whether it has an unknown that shares its B-spline with another."""
+    if not len(split := _split(space)):
+        return np.zeros(len(space.functions), dtype=bool)
+    return np.asarray(_lives_on(space, split).reshape(-1, space.element_size).any(axis=1))
+
+
+def element_moments(elements: CellParts, chosen: Mask) -> Floats:
+    """Rows of the volume, variance and centroid in cells, which are right for the chosen ones."""
+    dim = elements.mesh.dim
+    moments = np.tile([1, dim / 12, *[0.5] * dim], (len(elements), 1))
+    if (is_cut := chosen & ~elements.fills_cell).any():
+        owner, points, weights = elements.sample(is_cut, 3)
+        group = (np.cumsum(is_cut) - 1)[owner]
+        volumes, centroids, variances = _combined(group, weights, points[:dim], 0.0)
+        moments[is_cut] = np.column_stack([volumes, variances, *centroids])
+    return moments
+
+
+def _split(space: Space) -> Integers:
+    """The unknowns that share their B-spline with another."""
+    return np.flatnonzero(space.copies + np.roll(space.copies, -1))
+
+
+def _lives_on(space: Space, unknowns: Integers) -> Mask:
+    """For each place of `space.functions`, whether it has the coefficient of one of them."""
+    is_chosen = np.zeros(len(space.expansion), dtype=bool)
+    is_chosen[space.functions.take(space.anchors[unknowns])] = True
+    return is_chosen[space.functions]
 
 
 def _combined(

@@ -102,11 +102,6 @@ class Mesh:
         """The limit that floating point sets."""
         return _COORDINATE_BITS[self.dim] - max(self.shape).bit_length()
 
-    @property
-    def strip_axis(self) -> int:
-        """The ranks share out the mesh in strips across this axis, its longest."""
-        return max(range(self.dim), key=lambda axis: (self.shape[axis], axis))
-
     def cells(self, indices: Floats | Integers) -> Cells:
         """From an array with a row of whole numbers for each axis."""
         cells = np.zeros((indices.shape[1], len(self.shape)), np.int64)
@@ -122,10 +117,6 @@ class Mesh:
         """Those of each cell in turn."""
         corners = self.cells(np.indices((2,) * self.dim).reshape(self.dim, -1))
         return np.asarray(2 * cells[:, None] + corners).reshape(-1, cells.shape[1])
-
-    def rows(self, levels: Integers, cells: Cells) -> Integers:
-        """Where cells lie along the strip axis, in cells of level 0."""
-        return np.asarray(cells[:, self.strip_axis] >> levels)
 
     def is_refined(self, level: int, cells: Cells) -> Mask:
         if level >= len(self.refined):
@@ -163,20 +154,6 @@ class Mesh:
         for axis in self.wrapped:
             cells[:, axis] = cells[:, axis] % (self.shape[axis] << levels)
         return cells
-
-    def rows_near(self, strip: range, reach: int) -> Mask:
-        """For each row of level 0 along the strip axis, whether it is within reach of the strip."""
-        rows = np.arange(strip.start - reach, strip.stop + reach)
-        near = np.zeros(self.shape[self.strip_axis], dtype=bool)
-        if self.strip_axis in self.wrapped:
-            rows %= len(near)
-        near[rows[(rows >= 0) & (rows < len(near))]] = True
-        return near
-
-    def window(self, rows: range, reach: int) -> Box:
-        low, high = list(self.whole.low), list(self.whole.high)
-        low[self.strip_axis], high[self.strip_axis] = rows.start, rows.stop
-        return Box(tuple(low), tuple(high)).widened(reach)
 
     @property
     def whole(self) -> Box:

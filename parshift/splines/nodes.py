@@ -9,9 +9,9 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.discretization.scheme import Layout
 from parshift.geometry.lattice import Lattice, Patch
-from parshift.linalg.sparse.kernels import Csr
 from parshift.problem.problem import Problem
 from parshift.problem.walls.folding import Folding
+from parshift.splines.mesh import Box
 from parshift.splines.quadrature import Quadrature
 from parshift.splines.space import KEPT_ENTRIES, Space
 
@@ -21,7 +21,7 @@ _NUDGES = np.array([1e-6, 1.3e-6, 1.7e-6])
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """The independent nodes that lie in this rank's strip and in the domain. Rank-local.
+    """The independent nodes that lie in this rank's box and in the domain. Rank-local.
 
     Where walls may be free, the nodes on the boundary are among them.
     """
@@ -29,7 +29,7 @@ class Nodes:
     lattice: Lattice
     quadrature: Quadrature
     space: Space
-    strip: range
+    box: Box
 
     @property
     def layout(self) -> Layout:
@@ -43,13 +43,19 @@ class Nodes:
 
     def values(self, coefficients: Floats) -> Floats:
         """At the nodes, from a block of the B-splines' coefficients."""
-        if self.indices.shape[1] * self.space.element_size > KEPT_ENTRIES:
-            return self.space.values(coefficients, *self._places)
-        return self._matrix.multiply(coefficients)
+        element, local = self._places
+        if local.size * (self.space.degree + 1) > KEPT_ENTRIES:
+            return self.space.values(coefficients, element, local)
+        values = np.zeros((len(element), coefficients.shape[1]))
+        values[element >= 0] = self.space.combine(
+            coefficients, element[element >= 0], self._factors
+        )
+        return values
 
     @cached_property
-    def _matrix(self) -> Csr:
-        return self.space.matrix_at(*self._places)
+    def _factors(self) -> list[Floats]:
+        element, local = self._places
+        return self.space.factors(local[:, element >= 0])
 
     @cached_property
     def _places(self) -> tuple[Integers, Floats]:
@@ -69,10 +75,11 @@ class Nodes:
         lattice, problem = self.lattice, self.quadrature.problem
         mesh = self.quadrature.elements.mesh
         independent = Folding(lattice, problem.walls).lattice
-        axis, patch = mesh.strip_axis, list(independent.whole)
-        units = independent.coordinates(axis) - mesh.lattice.origin[axis]
-        rows = np.clip(np.floor(units / mesh.lattice.spacing[axis]), 0, mesh.shape[axis] - 1)
-        patch[axis] = range(*np.searchsorted(rows, [self.strip.start, self.strip.stop]))
+        patch = []
+        for axis, ends in enumerate(zip(self.box.low, self.box.high, strict=True)):
+            units = independent.coordinates(axis) - mesh.lattice.origin[axis]
+            cells = np.clip(np.floor(units / mesh.lattice.spacing[axis]), 0, mesh.shape[axis] - 1)
+            patch.append(range(*np.searchsorted(cells, ends)))
         positions, steps = nodes_in_closure(problem, lattice, tuple(patch))
         return Layout(independent, tuple(patch), positions), steps
 

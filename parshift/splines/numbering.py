@@ -1,99 +1,102 @@
 """Sharing a spline space among the ranks.
 
-Each rank integrates over one strip of the mesh, its box of a DMDA, and owns the unknowns that are
-anchored there. The unknowns are numbered along the strip axis, alike on any number of ranks.
+Each rank integrates over its box, and owns the unknowns that are anchored there. It numbers them
+by level, then by index, with the last axis fastest, and then by copy.
 """
 
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers
-from parshift.discretization import partition
 from parshift.errors import InputError
-from parshift.linalg.exchange import Exchange, row_offsets
-from parshift.linalg.sparse.kernels import Csr, add_rows
-from parshift.parallel import on_root
-from parshift.problem.problem import Problem
+from parshift.linalg.distributed_rows import summed_at_owners
+from parshift.linalg.exchange import Exchange, row_offsets, send
+from parshift.linalg.sparse.kernels import Csr
+from parshift.parallel import together
 from parshift.splines.elements import CellParts
-from parshift.splines.keys import Strip
-from parshift.splines.mesh import Mesh
-from parshift.splines.space import Space
-
-
-def own_strip(problem: Problem, mesh: Mesh, comm: MPI.Comm) -> range:
-    """This rank's rows of cells, with about as many elements as any other's. Collective."""
-    axis, count = mesh.strip_axis, mesh.shape[mesh.strip_axis]
-
-    def balanced_widths() -> list[int]:
-        shares = np.moveaxis(partition.sample_occupancy(problem, mesh.lattice), axis, 0)
-        shares = shares.reshape(len(shares), -1).mean(axis=1)
-        shares = np.r_[shares, 0 * shares] if axis in problem.walls.mirrored else shares
-        load = np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(shares)), shares)
-        load *= np.prod(mesh.shape) / count
-        for level, cells in enumerate(mesh.refined):
-            rows = mesh.rows(np.array(level), cells)
-            load += (2**mesh.dim - 1) * np.bincount(rows, minlength=count)
-        return list(map(int, partition.ownership(load, (count,), comm.size)[0]))
-
-    widths = [[size] for size in mesh.shape[: mesh.dim]]
-    if comm.size > 1:
-        widths[axis] = on_root(comm, balanced_widths)
-    dmda = PETSc.DMDA().create(
-        sizes=[sum(each) for each in widths],
-        proc_sizes=[len(each) for each in widths],
-        ownership_ranges=widths,
-        stencil_width=0,
-        dof=1,
-        comm=comm,
-    )
-    start, stop = dmda.getRanges()[axis]
-    dmda.destroy()
-    return range(min(start, count), min(stop, count))
+from parshift.splines.keys import SpacePart, element_moments, on_split_splines
+from parshift.splines.mesh import find
+from parshift.splines.neighbourhood import neighbourhood
+from parshift.splines.partition import Partition
+from parshift.splines.space import Space, build_space
 
 
 class Numbering:
-    """Collective throughout. `own` are the elements of this rank's strip.
-
-    Functions can be evaluated on the elements `near`, which include those.
-    """
+    """Collective throughout. `elements` are those of this rank's box, and those that touch it."""
 
     def __init__(
-        self, comm: MPI.Comm, elements: CellParts, space: Space, own: slice, near: slice
+        self, comm: MPI.Comm, partition: Partition, elements: CellParts, degree: int
     ) -> None:
-        self.comm, self.elements, self.space = comm, elements, space
-        size, rows = space.element_size, elements.rows
-        own_rows = (
-            range(rows[own.start], rows[own.stop - 1] + 1) if own.stop > own.start else range(0)
-        )
-        self.strip = Strip(own_rows, elements, space)
-        owned = self.strip.owned
-        self.anchors = space.anchors[owned]
-        self.offsets = row_offsets(comm, len(self.anchors))
+        self.comm, self.partition, self.elements = comm, partition, elements
+        self._around = around = neighbourhood(comm, partition, elements, degree + 1)
+        with together(comm):
+            self._wide = wide = build_space(around, degree)
+            self.space, used = (wide, None) if comm.size == 1 else self._on_cut_elements()
+            """On `elements`. Its unknowns are `wanted`."""
+            ranks = around.owners(wide.anchors // wide.element_size)
+            self._owned = np.flatnonzero(ranks == comm.rank)
+        self._part: SpacePart | None = None
+        self.offsets = row_offsets(comm, len(self._owned))
         if self.offsets[-1] > np.iinfo(np.int32).max:
             raise InputError("splines take at most 2^31 unknowns; use a coarser grid")
-        anchor_rows = rows[space.anchors // size]
-        # Ranks know an unknown by its anchor's row of the mesh, and by its place in that row.
-        row_stride = np.iinfo(np.int64).max // max(elements.mesh.shape)
-        keys = anchor_rows * row_stride + space.anchors - np.searchsorted(rows, anchor_rows) * size
-
-        expansion = space.expansion
-        in_use = np.zeros(len(expansion), dtype=bool)
-        in_use[space.functions[near]] = True
-        entries = in_use[expansion.rows]
-        needed = np.bincount(expansion.columns[entries], minlength=expansion.width) > 0
-        self.wanted = self._look_up(keys[owned], keys[needed])
-        """The global numbers, ascending, of the unknowns that are not zero on this rank's strip."""
-        columns = (np.cumsum(needed) - 1)[expansion.columns[entries]]
-        self.expansion = Csr.of(
-            expansion.counts * in_use, columns, expansion.values[entries], len(self.wanted)
-        )
+        self.wanted = self._owned if used is None else self._look_up(used, ranks[used])
+        """The global numbers, ascending, of the unknowns that are not zero on `elements`."""
+        own = slice(*np.searchsorted(self.wanted, self.offsets[comm.rank : comm.rank + 2]))
+        self.names, self.anchors = self.space.names[own], self.space.anchors[own]
+        """Of this rank's own unknowns, as in a `Space`."""
+        self.expansion = self.space.expansion
         self._halo = Exchange(comm, self.offsets, self.wanted)
+
+    def _on_cut_elements(self) -> tuple[Space, Integers]:
+        """The space there, and which unknowns of the wider one it has, in the global order."""
+        wide, around = self._wide, self._around
+        functions, is_used = wide.functions[around.cut], np.zeros(len(wide.expansion), bool)
+        is_used[functions] = True
+        functions = (np.cumsum(is_used, dtype=np.int32) - 1)[functions]
+        used, expansion = wide.expansion.take(np.flatnonzero(is_used)).compacted()
+        element, place = np.divmod(wide.anchors[used], wide.element_size)
+        order = np.argsort(around.owners(element), kind="stable")
+        expansion = expansion.product(Csr.picking(np.argsort(order), len(used)))
+        places = np.full(len(around), -1)  # The anchors of other ranks may lie beyond.
+        places[around.cut] = np.arange(len(around.cut))
+        anchors = np.maximum(places[element] * wide.element_size + place, -1)
+        return Space(functions, expansion, wide.names[used[order]], anchors[order]), used[order]
+
+    def _look_up(self, unknowns: Integers, ranks: Integers) -> Integers:
+        """The global numbers of some unknowns of the wider space, whose owners ascend."""
+        comm, names = self.comm, np.column_stack([self._wide.names, self._wide.copies])
+        numbers = self.offsets[comm.rank] + np.searchsorted(self._owned, unknowns)
+        at = np.flatnonzero(ranks != comm.rank)
+        asked, askers = send(comm, ranks[at], names[unknowns[at]], np.full(len(at), comm.rank))
+        with together(comm):
+            places = find(names[self._owned], asked)
+            assert (places >= 0).all(), "two ranks disagree about the owner of a spline"
+        (numbers[at],) = send(comm, askers, self.offsets[comm.rank] + places)
+        return numbers
+
+    @property
+    def copies(self) -> Integers:
+        """For each own unknown, which of those with its name it is. Rank-local."""
+        return self._wide.copies[self._owned]
+
+    def part(self) -> SpacePart:
+        """This rank's, with the keys of its unknowns."""
+        if self._part is None:
+            around, box = self._around, self.partition.box(self.comm.rank)
+            with together(self.comm):
+                chosen = on_split_splines(self._wide)
+                is_own = around.owners(around.cut) == self.comm.rank
+                own = element_moments(self.elements, chosen[around.cut] & is_own)
+            moments = np.zeros((len(around), own.shape[1]))
+            moments[chosen] = around.from_owners(self.comm, own, np.flatnonzero(chosen))
+            self._part = SpacePart(box, around, self._wide, moments)
+        return self._part
+
+    def from_owners(self, values: Floats) -> Floats:
+        """A row for each of `elements`, as the rank that owns it has it."""
+        return self._around.from_owners(self.comm, values, self._around.cut)
 
     def coefficients(self, block: Floats, comm: MPI.Comm | None = None) -> Floats:
         """Of the B-splines on this rank's elements, from its rows of a block of unknowns.
@@ -111,32 +114,11 @@ class Numbering:
         local = forms.restricted(self.expansion)
         if self.comm.size == 1:
             return local
-        return self._sum_at_owners(local.renumbered(self.wanted, int(self.offsets[-1])))
+        local = local.renumbered(self.wanted, int(self.offsets[-1]))
+        return summed_at_owners(self.comm, self.offsets, local, self.wanted)
 
     def restrict_vector(self, loads: Floats) -> Floats:
         """This rank's entries of Σ Rᵀ loads over all ranks."""
         local = self.expansion.transposed().multiply(loads[:, None])[:, 0]
         column = replace(Csr.picking(np.zeros(len(local), np.int32), 1), values=local)
-        return np.asarray(self._sum_at_owners(column).values)
-
-    def _sum_at_owners(self, rows: Csr) -> Csr:
-        ends = np.searchsorted(self.wanted, self.offsets)
-        mail: list[Any] = [
-            (self.wanted[start:stop], rows.take(np.arange(start, stop))) if stop > start else None
-            for start, stop in pairwise(ends)
-        ]
-        own, mail[self.comm.rank] = mail[self.comm.rank], None
-        parts = [part for part in (own, *self.comm.alltoall(mail)) if part]
-        if not parts:
-            return rows.take(ends[:0])
-        targets = np.concatenate([numbers for numbers, _ in parts]) - self.offsets[self.comm.rank]
-        return add_rows(Csr.stacked([part for _, part in parts]), targets, len(self.anchors))
-
-    def _look_up(self, own_keys: Integers, keys: Integers) -> Integers:
-        """The global numbers of unknowns, from the ranks that own them."""
-        comm = self.comm
-        lasts = np.maximum.accumulate(comm.allgather(int(own_keys.max(initial=-1))))
-        questions: list[NDArray[Any]] = np.split(keys, np.searchsorted(keys, lasts[:-1], "right"))
-        first = self.offsets[comm.rank]
-        answers = [first + np.searchsorted(own_keys, asked) for asked in comm.alltoall(questions)]
-        return np.concatenate(comm.alltoall(answers))
+        return np.asarray(summed_at_owners(self.comm, self.offsets, column, self.wanted).values)

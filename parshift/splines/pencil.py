@@ -14,12 +14,10 @@ from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.problem import Problem
 from parshift.problem.weyl import WeylLaw
 from parshift.splines.assembly import Assembled, Samples
-from parshift.splines.elements import CellParts
 from parshift.splines.form import Form
 from parshift.splines.nodes import Nodes
 from parshift.splines.numbering import Numbering
 from parshift.splines.quadrature import Quadrature
-from parshift.splines.space import Space
 
 REGULARISATION = 2e-15
 """Added to the unit diagonal of A. Cut B-splines are nearly dependent, and without it rounding
@@ -30,6 +28,8 @@ _LEAST_MASS = 1e-60
 """Relative to the diagonal of A. A B-spline that only touches the domain has no mass at all."""
 _MASS_REGULARISATION = 1e-14
 """Relative, on the diagonal, for the same reason when M itself is factored."""
+_NOISE_STRIDE = 0x632BE5AB
+"""Large and odd: it gives the levels, and the copies of a split B-spline, unrelated noise."""
 _WEYL_SAMPLES = 4096
 """Affects only speed."""
 _STEEPEST_FOR_WEYL = 1.5
@@ -77,7 +77,8 @@ class SplinePencil(SparsePencil):
         depth = floor - self._bottom
         self._lower_bound = least - depth * (1 + _DEEPEST if self._weyl_law.attraction else 1)
 
-        indices = spline_indices(quadrature.elements, self.space, numbering.anchors)
+        # A finer B-spline has the index of the one of level 0 that ends in the same cell.
+        indices = (numbering.names[:, 1:] >> numbering.names[:, :1]).T.astype(np.int32, order="C")
         super().__init__(comm, indices, numbering.restrict(assembled.matrices))
         # A − σM gets a unit diagonal for a σ just below the spectrum. An attracting wall can make
         # an entry of it vanish, so it counts as at least `depth` M.
@@ -106,10 +107,13 @@ class SplinePencil(SparsePencil):
 
         A domain that is thinner than a cell still has one for each cell along its length.
         """
-        own, shares = self.quadrature.own, self.quadrature.shares
-        rows = np.unique(self.quadrature.elements.rows[own])
-        cells, length = global_sum(self.comm, [shares[own].sum(), len(rows)])
-        return min(max(1, round(cells), round(length) * (self.dim > 1)), self.size)
+        own, elements = self.quadrature.own, self.quadrature.elements
+        counts = elements.mesh.shape[: self.dim]
+        axis = max(range(self.dim), key=lambda axis: (counts[axis], axis))
+        rows = np.bincount(elements.cells[own, axis] >> elements.levels[own], None, counts[axis])
+        length = np.count_nonzero(global_sum(self.comm, rows))
+        cells = float(global_sum(self.comm, self.quadrature.shares[own].sum()))
+        return min(max(1, round(cells), int(length) * (self.dim > 1)), self.size)
 
     @cached_property
     def cell_count(self) -> float:
@@ -123,7 +127,9 @@ class SplinePencil(SparsePencil):
         return self._weyl_law
 
     def noise(self, seeds: range) -> Floats:
-        return noise(np.arange(self.first_row, self.first_row + self.local_size)[None], seeds)
+        levels, *indices = self.numbering.names.T
+        indices[0] = indices[0] + _NOISE_STRIDE * (levels + 64 * self.numbering.copies)
+        return noise(np.array(indices), seeds)
 
     def start_vectors(self, seeds: range) -> Floats:
         """Not divided by the mass, which would let the meaningless B-splines dominate."""
@@ -200,13 +206,3 @@ def _weyl_law(problem: Problem, samples: Samples, comm: MPI.Comm) -> WeylLaw:
     dim, length = problem.domain.dim, longest_side(problem.domain) / 2
     attraction = global_max(comm, samples.attracting_walls[1].max(initial=0))
     return WeylLaw(dim, volume, boundary, sample[:3], length, attraction, sample[3])
-
-
-def spline_indices(elements: CellParts, space: Space, anchors: Integers) -> Integers:
-    """The index of each unknown's B-spline; for a finer one, of the B-spline of level 0 there."""
-    element, *local = np.unravel_index(anchors, space.functions.shape)
-    cells, levels = elements.cells[element], elements.levels[element]
-    indices = (cells.T + local) >> levels
-    for axis in elements.mesh.wrapped:
-        indices[axis] %= elements.mesh.shape[axis]
-    return np.asarray(indices[: elements.mesh.dim], dtype=np.int32)

@@ -19,6 +19,7 @@ from parshift.geometry.sampling import evaluate
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.splines.elements import CellParts, batches
+from parshift.splines.mesh import Box
 from parshift.splines.rules import Rule
 from parshift.splines.spec import SplineSpec
 
@@ -146,19 +147,17 @@ class Thicknesses(NamedTuple):
 
 
 class Quadrature(ABC):
-    """Over the elements `own` of some rows of the mesh. `chosen` is always a mask of elements."""
+    """Over the elements `own` of a box. `chosen` is always a mask of elements."""
 
     is_exact = True
     """Whether the cutter's rules integrate products of splines to rounding. If not, the error
     indicator tests them."""
 
-    def __init__(
-        self, problem: Problem, spec: SplineSpec, elements: CellParts, rows: range
-    ) -> None:
+    def __init__(self, problem: Problem, spec: SplineSpec, elements: CellParts, box: Box) -> None:
         self.problem, self.shape, self.elements = problem, spec.shape, elements
-        self.own, self.degree, self.dim = elements.in_rows(rows), spec.degree, elements.mesh.dim
-        self.is_own: Mask = np.zeros(len(elements), dtype=bool)
-        self.is_own[self.own] = True
+        self.degree, self.dim = spec.degree, elements.mesh.dim
+        self.is_own: Mask = elements.mesh.cells_meet(box, elements.levels, elements.cells)
+        self.own = np.flatnonzero(self.is_own)
         self.sides = np.array(elements.mesh.sides(elements.levels)[: self.dim])
         """(dim, elements): of their cells."""
 
@@ -233,9 +232,12 @@ class Quadrature(ABC):
             sums += np.bincount(at.element, at.sums(values(at)), len(sums))
         return sums
 
-    @cached_property
-    def thicknesses(self) -> Thicknesses:
-        """The element's is the thickness t in Nitsche's penalty.
+    def measure_thicknesses(
+        self, wall_sizes: Floats, from_owners: Callable[[Floats], Floats]
+    ) -> None:
+        """Sets `thicknesses`. The element's is the thickness t in Nitsche's penalty. Collective.
+
+        `from_owners` replaces the rows of the elements beyond the box, which lack some neighbours.
 
         In a small cut cell that t gives a penalty so large that rounding spoils the eigenvalues,
         so t has a floor. The B-splines that extend into a thick neighbour get their coercivity
@@ -248,20 +250,21 @@ class Quadrature(ABC):
         unless the neighbours are thinner still.
         """
         links, degree, side = self.elements.links, self.degree, self.sides.min(axis=0)
-        volumes = self.shares * self.sides.prod(axis=0)
-        wall_sizes = self.over_walls(lambda at: at.sizes)
+        sums = from_owners(np.column_stack([self.shares * self.sides.prod(axis=0), wall_sizes]))
+        volumes, wall_sizes = sums.T
         own = np.minimum(volumes / np.maximum(wall_sizes, 1e-200), side)
 
         one, other = np.r_[links.before, links.after], np.r_[links.after, links.before]
         for _ in range(2):
-            volumes, wall_sizes = (
-                x + np.bincount(one, x[other], len(x)) for x in (volumes, wall_sizes)
+            sums = from_owners(
+                sums + np.transpose([np.bincount(one, x[other], len(x)) for x in sums.T])
             )
+        volumes, wall_sizes = sums.T
         nearby = volumes / np.maximum(wall_sizes, 1e-200) / 2
         power = SLIVER_STIFFNESS * (degree + 1) ** 2 * math.factorial(degree - 1) ** 2
         sliver = power ** (1 / (2 * degree - 1)) * side
         both = [np.maximum(own, np.minimum(sliver, nearby)), np.maximum(own, 2 * nearby)]
-        return Thicknesses(*np.maximum(both, 1e-12 * side))
+        self.thicknesses = Thicknesses(*np.maximum(both, 1e-12 * side))
 
 
 def gauss_count(problem: Problem, least: int) -> int:

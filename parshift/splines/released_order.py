@@ -16,20 +16,20 @@ Only rule 4 rests on other code. tests/storage/splines_0.2 pins it in each dimen
 
 import numpy as np
 
-from parshift.arrays import Floats
-from parshift.splines.keys import Strip
+from parshift.arrays import Integers
+from parshift.splines.keys import SpacePart
 
 
-def released_keys(strip: Strip) -> Floats:
-    """Those of the functions whose first elements are in a strip's rows, in the released order."""
-    elements, space, shape = strip.elements, strip.space, strip.elements.mesh.shape
+def released_places(part: SpacePart) -> Integers:
+    """A row for each unknown that a part owns. Their lexicographic order is the released one."""
+    elements, space, shape = part.elements, part.space, part.elements.mesh.shape
     longest = max(range(elements.mesh.dim), key=lambda axis: (shape[axis], axis))
-    rows, (x, y, *z) = elements.cells[:, longest] >> elements.levels, elements.cells.T
-    order = np.lexsort((np.arange(len(elements)), y, *z, x, elements.levels, rows))
+    levels, x, y, *z, within = elements.names.T
+    rows = np.column_stack([elements.cells[:, longest] >> levels, levels, x, *z, y, within])
+    order = np.lexsort(rows.T[::-1])
     functions = space.functions[order]
     firsts = np.empty(len(space.expansion), np.int64)
     firsts[functions.ravel()[::-1]] = np.arange(functions.size)[::-1]  # The last one written stays.
-    firsts = firsts[space.functions.ravel()[space.anchors]]
-    first_rows = rows[order[np.unravel_index(firsts, functions.shape)[0]]]
-    own = np.flatnonzero((first_rows >= strip.rows.start) & (first_rows < strip.rows.stop))
-    return strip.keys[own[np.argsort(firsts[own])]]
+    firsts = firsts[space.functions.take(space.anchors[part.owned])]
+    element, place = np.divmod(firsts, space.element_size)
+    return np.column_stack([rows[order[element]], place])

@@ -30,21 +30,22 @@ from parshift.splines.cost import expected_bytes, expected_unknowns
 from parshift.splines.cutters import cut_mesh, quadrature_on
 from parshift.splines.error_bars import error_bars
 from parshift.splines.form import Form
-from parshift.splines.mesh import row_keys
 from parshift.splines.nodes import Nodes
-from parshift.splines.numbering import Numbering, own_strip
+from parshift.splines.numbering import Numbering
+from parshift.splines.partition import share_cells
 from parshift.splines.pencil import (
     MOST_POINTWISE_DIMENSIONS,
     MassPencil,
     SplinePencil,
-    spline_indices,
 )
-from parshift.splines.space import build_space
 from parshift.splines.spec import SplineSpec
 from parshift.splines.transfer import transfer
 
 AMPLE_CELLS_PER_WAVELENGTH = 8
 """Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
+_RIM = 2.0**-8
+"""A rank also cuts the leaves within this many cells of its box. They give the links across its
+faces, the far sides of interfaces in them, and the elements into which its nodes are nudged."""
 _SYMMETRY_MARGIN = 100
 """A cut cell and its image are integrated along different lines, so they differ beyond rounding."""
 
@@ -67,22 +68,21 @@ class Splines(Discretization):
             on_failure.pop_all()
 
     def _assemble(self) -> SplinePencil:
-        comm, spec, mesh = self._private_comm, self.spec, self.spec.mesh
+        comm, spec = self._private_comm, self.spec
         what = f"a grid of about {expected_unknowns(spec):.3g} splines of order {2 * spec.degree}"
         require_memory(comm, expected_bytes(spec), what)
-        strip = own_strip(self.problem, mesh, comm)
-        # An interface, or a node on a free wall or a mirror, may need the row beside the strip.
-        beyond = int(bool(self.problem.walls) or spec.shape.kinds.any())
+        partition = share_cells(self.problem, spec, comm)
+        box = partition.box(comm.rank)
         with together(comm):
-            # The support of a B-spline on a row reaches as many rows further as its degree.
-            elements = cut_mesh(self.problem, spec, mesh.window(strip, spec.degree + beyond))
-            space = build_space(elements, spec.degree)
-            quadrature = quadrature_on(self.problem, spec, elements, strip)
+            elements = cut_mesh(self.problem, spec, box.widened(_RIM))
+            quadrature = quadrature_on(self.problem, spec, elements, box)
+            wall_sizes = quadrature.over_walls(lambda at: at.sizes)
+        numbering = Numbering(comm, partition, elements, spec.degree)
+        quadrature.measure_thicknesses(wall_sizes, numbering.from_owners)
+        with together(comm):
             form = Form(self.problem, spec.degree, spec.penalty)
-            assembled = assemble(form, quadrature, space)
-        near = elements.in_rows(range(strip.start - beyond, strip.stop + beyond))
-        numbering = Numbering(comm, elements, space, quadrature.own, near)
-        nodes = Nodes(self.lattice, quadrature, space, strip)
+            assembled = assemble(form, quadrature, numbering.space)
+        nodes = Nodes(self.lattice, quadrature, numbering.space, box)
         return SplinePencil(form, quadrature, assembled, numbering, nodes)
 
     @property
@@ -170,11 +170,7 @@ class SplineSymmetry(GridSymmetry):
     _pencil: SplinePencil
 
     def __init__(self, pencil: SplinePencil, function: Floats) -> None:
-        # A rank sees all the parts of each B-spline that it owns a part of.
-        every = spline_indices(pencil.quadrature.elements, pencil.space, pencil.space.anchors)
-        names, own = np.split(row_keys(np.hstack([every, pencil.indices]).T), [every.shape[1]])
-        distinct, counts = np.unique(names, return_counts=True)
-        if global_max(pencil.comm, counts[np.searchsorted(distinct, own)]) > 1:
+        if global_max(pencil.comm, pencil.numbering.copies) > 0:
             raise InputError(
                 "--keep-symmetry can't follow splines that a slit, a notch or a thin wall splits; "
                 "use --order 2"

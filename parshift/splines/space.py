@@ -16,14 +16,16 @@ of its own: the two banks of a notch or a slit are independent, right up to its 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
-from parshift.geometry.graphs import components
+from parshift.arrays import AT_ONCE, Floats, Integers
 from parshift.linalg.sparse.kernels import Csr
-from parshift.splines.basis import splines, subdivision
-from parshift.splines.elements import CellParts, batches
+from parshift.splines.basis import splines
+from parshift.splines.elements import ElementGraph
+from parshift.splines.labels import kernels
+from parshift.splines.mesh import row_keys
 
 KEPT_ENTRIES = 1 << 24
 """Time and memory only. Values of B-splines are kept for another use if they are fewer."""
@@ -31,12 +33,16 @@ KEPT_ENTRIES = 1 << 24
 
 @dataclass(frozen=True, eq=False)
 class Space:
+    """The coefficients are sorted by level, then by index, and copies by their first elements."""
+
     functions: Integers
     """(elements, splines along x, splines along y, ...): the number of each one's coefficient."""
     expansion: Csr
     """The coefficients (rows) in terms of the unknowns (columns)."""
+    names: Integers
+    """(unknowns, 1 + d): the level of each one's B-spline, and the last cell of its support."""
     anchors: Integers
-    """For each unknown, ascending, the first place that it has in `functions`, flattened."""
+    """For each unknown, the place in `functions`, flattened, that says most about it."""
 
     @property
     def degree(self) -> int:
@@ -47,129 +53,97 @@ class Space:
         """The number of B-splines on an element."""
         return math.prod(self.functions.shape[1:])
 
+    @cached_property
+    def copies(self) -> Integers:
+        """For each unknown, how many before it have its name."""
+        places = np.arange(len(self.names))
+        is_new = np.diff(row_keys(self.names), prepend=-1) != 0
+        return np.asarray(places - np.maximum.accumulate(places * is_new))
+
     def values(
         self, coefficients: Floats, element: Integers, local: Floats, along: int | None = None
     ) -> Floats:
-        """(points, functions): `matrix_at` times a block of coefficients."""
-        out = np.empty((len(element), coefficients.shape[1]))
-        for at in batches(len(out), self.element_size):
-            out[at] = self.matrix_at(element[at], local[:, at], along).multiply(coefficients)
-        return out
-
-    def matrix_at(self, element: Integers, local: Floats, along: int | None = None) -> Csr:
-        """From the coefficients to the values at some points, or the derivatives along an axis.
+        """(points, functions): the values at some points, or the derivatives along an axis.
 
         The points are columns, in the coordinates of their cells. An element of −1 gives zero.
         """
-        pairs = enumerate(zip(self.functions.shape[1:], local[:, element >= 0], strict=True))
-        factors = [splines(size - 1, x, int(axis == along))[0] for axis, (size, x) in pairs]
-        return self.matrix_of(element, factors)
+        out = np.zeros((len(element), coefficients.shape[1]), coefficients.dtype)
+        found = np.flatnonzero(element >= 0)
+        for at in np.array_split(found, 1 + len(found) * (self.degree + 1) // AT_ONCE):
+            out[at] = self.combine(coefficients, element[at], self.factors(local[:, at], along))
+        return out
 
-    def matrix_of(self, element: Integers, factors: Sequence[Floats]) -> Csr:
-        """A row for each element, whose entries are products of one factor for each axis.
+    def factors(self, local: Floats, along: int | None = None) -> list[Floats]:
+        """For each axis, the (points, splines) values of its B-splines, as for `values`."""
+        pairs = enumerate(zip(self.functions.shape[1:], local, strict=True))
+        return [splines(size - 1, x, int(axis == along))[0] for axis, (size, x) in pairs]
 
-        The factors are (elements, splines along the axis), and leave out the elements of −1.
-        """
-        found, values = element >= 0, _row_products(factors)
-        columns = self.functions[element[found]].ravel()
-        return Csr.of(found * values.shape[1], columns, values.ravel(), len(self.expansion))
-
-
-def _row_products(factors: Sequence[Floats]) -> Floats:
-    """The Kronecker product of the factors' first rows, that of their second rows, and so on."""
-    values = factors[0]
-    for each in factors[1:]:
-        values = np.einsum("ij,ik->ijk", values, each)
-        values = values.reshape(len(each), math.prod(values.shape[1:]))
-    return values
+    def combine(self, coefficients: Floats, element: Integers, factors: Sequence[Floats]) -> Floats:
+        """A row for each element: its coefficients, times one factor for each axis, summed."""
+        return kernels.combine(self.functions, coefficients, element, factors)
 
 
-def build_space(elements: CellParts, degree: int) -> Space:
-    """Rank-local. What it says of an element is right if the strip reaches p cells beyond it."""
+def build_space(elements: ElementGraph, degree: int) -> Space:
+    """Rank-local. What it says of a B-spline is right if the elements cover all its support."""
+    mesh, levels, (before, after, axis, _) = elements.mesh, elements.levels, elements.links
+    rule, shape = kernels.tables(degree, mesh.dim), (degree + 1,) * mesh.dim
+    size, step = math.prod(shape), levels[after] - levels[before]
+    same = step == 0 if step.any() else slice(None)
+    labels = kernels.label_places(len(elements), size, rule, before[same], after[same], axis[same])
+
+    at = np.flatnonzero(step)
+    fine, coarse = np.where(step[at] < 0, [before[at], after[at]], [after[at], before[at]])
+    faces = 2 * axis[at] + (step[at] < 0)
+    cases = (faces << mesh.dim) + kernels.parity(elements.cells[fine, : mesh.dim])
+    sources = kernels.bind_to_parents(labels, rule, fine, coarse, cases, levels[fine])
+
+    roots = np.flatnonzero(labels.roots == np.arange(len(labels.roots)))
+    element, place = np.divmod(labels.firsts[roots], size)
+    indices = elements.cells[element, : mesh.dim] + np.indices(shape).reshape(mesh.dim, -1).T[place]
+    names = np.column_stack([levels[element], mesh.wrap(levels[element], indices)])
+    order = np.argsort(row_keys(names), kind="stable")
+    names, sources, numbers = names[order], sources[roots[order]], np.empty_like(labels.roots)
+    numbers[roots[order]] = np.arange(len(roots))
+    anchors = kernels.renumber(labels.table, numbers[labels.roots], *_merits(elements, degree))
+
     # A problem in one dimension is constant along y.
-    shape = (degree + 1,) * elements.mesh.dim + (1,) * (elements.mesh.dim == 1)
-    local = np.arange(math.prod(shape)).reshape(shape)
-    size, levels = local.size, elements.levels
-    shared: list[Integers] = []
-    bound: list[Integers] = []
-    for axis in range(elements.mesh.dim):
-        before, after = (side[elements.links.axis == axis] for side in elements.links[:2])
-        onwards, backwards = (np.delete(local, end, axis).ravel() for end in (0, -1))
-        step = levels[after] - levels[before]
-        one, other = before[step == 0, None] * size, after[step == 0, None] * size
-        shared.append(np.reshape([one + onwards, other + backwards], (2, -1)))
-        for fine, coarse, reaching in (
-            (before[step < 0], after[step < 0], onwards),
-            (after[step > 0], before[step > 0], backwards),
-        ):
-            places = (fine[:, None] * size + reaching).ravel()
-            bound.append(np.array([places, np.repeat(coarse, len(reaching))]))
-    labels = components(len(elements) * size, *np.hstack(shared))
-    rule = _TwoScaleRule(elements, labels, shape, *np.hstack(bound))
-    labels = rule.merged[labels]
-    # Labels come in the order of their first places, so each first place is a new maximum.
-    anchors = np.flatnonzero(np.diff(np.maximum.accumulate(labels), prepend=-1))
-    numbers, expansion, is_free = rule.expansion(levels[anchors // size])
-    return Space(numbers[labels].reshape(-1, *local.shape), expansion, anchors[is_free])
+    functions = labels.table.reshape(-1, *shape, *[1] * (mesh.dim == 1))
+    is_free = sources < 0
+    return Space(
+        functions, _expansion(functions, rule, names, sources), names[is_free], anchors[is_free]
+    )
 
 
-class _TwoScaleRule:
-    """Rule 2, for B-splines `places` that reach into the elements `coarse`."""
+def _merits(elements: ElementGraph, degree: int) -> tuple[Integers, Integers]:
+    """Of each element, and of each B-spline of a cell, as rounded logarithms.
 
-    def __init__(
-        self,
-        elements: CellParts,
-        labels: Integers,
-        shape: tuple[int, ...],
-        places: Integers,
-        coarse: Integers,
-    ) -> None:
-        self._elements, self._shape, self._size = elements, shape, math.prod(shape)
-        self._labels = labels.reshape(-1, self._size)
-        _, distinct = np.unique(labels[places] * len(elements) + coarse, return_index=True)
-        self._places, self._coarse = places[distinct], coarse[distinct]
-        self._fine = labels[self._places]
-        self._levels = elements.levels[self._coarse] + 1
-        self.merged: Integers = np.arange(labels.max(initial=-1) + 1)
-        """The new label for each old one."""
-        for level in np.unique(self._levels)[::-1]:
-            self._merge_parents(np.flatnonzero(self._levels == level))
+    A place says most where the B-spline is largest. A polynomial that is known on a sliver of
+    relative width ε is ε^−p times as uncertain over the cell, so a sliver is a last resort.
+    """
+    (middle,) = splines(degree, np.array(0.5), 0)
+    heights = reduce(np.multiply.outer, [middle] * elements.mesh.dim).ravel()
+    certainties = degree * np.log2(np.maximum(elements.cell_shares(), 1e-300))
+    return np.rint(4 * certainties).astype(np.int32), np.rint(4 * np.log2(heights)).astype(np.int32)
 
-    def _merge_parents(self, at: Integers) -> None:
-        """A coefficient that several coarse elements set must get the same value from each."""
-        fine = self.merged[self._fine[at]]
-        _, first, group = np.unique(fine, return_index=True, return_inverse=True)
-        is_parent, parents = self._shares(at) != 0, self._labels[self._coarse[at]]
-        # A parent has the same place among the nonzero shares, whichever element it is seen from.
-        one, other = parents[is_parent], parents[first[group]][is_parent[first[group]]]
-        one, other = self.merged[one], self.merged[other]
-        if (one != other).any():
-            self.merged = components(self.merged.max() + 1, one, other)[self.merged]
 
-    def _shares(self, at: Integers) -> Floats:
-        """Of each B-spline of the coarse element, in the fine coefficient."""
-        mesh, cells = self._elements.mesh, self._elements.cells
-        element, local = np.divmod(self._places[at], self._size)
-        offsets = cells[element] - 2 * cells[self._coarse[at]] + 1
-        offsets = mesh.wrap(self._elements.levels[element], offsets).T
-        rows = (offsets + np.unravel_index(local, self._shape))[: mesh.dim]
-        return _row_products(list(subdivision(self._shape[0] - 1)[rows]))
-
-    def expansion(self, levels: Integers) -> tuple[Integers, Csr, Integers]:
-        """For coefficients of these levels: their rows, the matrix, and which are unknowns."""
-        fine, first = np.unique(self.merged[self._fine], return_index=True)
-        is_free = np.ones(len(levels), dtype=bool)
-        is_free[fine] = False
-        unknowns, count = np.cumsum(is_free) - 1, int(np.count_nonzero(is_free))
-        rows = np.argsort(np.lexsort((is_free, levels)))
-        parts, start = [Csr.picking(unknowns[:0], count)], 0
-        for level in range(int(levels.max(initial=-1)) + 1):
-            at, above = first[levels[fine] == level], parts[-1]
-            shares = self._shares(at)
-            parents = rows[self.merged[self._labels[self._coarse[at]]]] - start
-            used = shares != 0
-            rule = Csr.of(used.sum(axis=1), parents[used], shares[used], len(above))
-            free = Csr.picking(unknowns[is_free & (levels == level)], count)
-            parts.append(Csr.stacked([rule.product(above), free]))
-            start += len(above)
-        return rows, Csr.stacked(parts), np.flatnonzero(is_free)
+def _expansion(
+    functions: Integers, rule: kernels.Tables, names: Integers, sources: Integers
+) -> Csr:
+    """Rule 2, from the coarsest level to the finest. `sources` are the first parents' places."""
+    is_free, unknowns = sources < 0, np.cumsum(sources < 0) - 1
+    count = int(np.count_nonzero(is_free))
+    starts = np.searchsorted(names[:, 0], np.arange(names[:, 0].max(initial=0) + 2))
+    parts = [Csr.picking(unknowns[: starts[1]], count)]
+    for start, middle, stop in zip(starts, starts[1:], starts[2:], strict=False):
+        free, bound = (np.flatnonzero(x[middle:stop]) for x in (is_free, ~is_free))
+        parities = kernels.parity(names[middle + bound, 1:])
+        # Each row combines some rows of the level above, or else takes one row of the identity.
+        shares, columns = (np.zeros((stop - middle, rule.steps.shape[1]), t) for t in (float, "i4"))
+        shares[bound], shares[free, 0] = rule.shares[parities], 1
+        parents = sources[middle + bound, None] + rule.steps[parities]
+        columns[bound] = functions.take(parents) - start
+        columns[free, 0] = middle - start + np.arange(len(free))
+        rows = Csr.stacked([parts[-1], Csr.picking(unknowns[middle + free], count)])
+        used = shares > 0
+        parts.append(Csr.of(used.sum(axis=1), columns[used], shares[used], len(rows)).product(rows))
+    return Csr.stacked(parts)

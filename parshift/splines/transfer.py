@@ -9,14 +9,15 @@ least well on cut cells, where its polynomials are extrapolated.
 """
 
 import math
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.linalg.exchange import send
 from parshift.parallel import together
 from parshift.splines.basis import splines
-from parshift.splines.mesh import Cells, Mesh
+from parshift.splines.mesh import Cells, Mesh, cells_at
 from parshift.splines.numbering import Numbering
 from parshift.splines.pencil import SplinePencil
 
@@ -30,40 +31,20 @@ def transfer(source: SplinePencil, block: Floats, target: SplinePencil) -> Float
     old, new, comm = source.numbering, target.numbering, target.comm
     coefficients = old.coefficients(source.scale[:, None] * block, comm)
     mesh, old_mesh = new.elements.mesh, old.elements.mesh
-    stops = comm.allgather(old.strip.rows.stop)
     with together(comm):
-        element, local = _central_places(new)
-        inner = new.elements.inner_points(element)
-        points = _in_units_of(old_mesh, mesh, inner)
-        rows = np.clip(points[old_mesh.strip_axis], 0, max(stops) - 1)
-        owners = np.searchsorted(np.maximum.accumulate(stops), rows, "right")
-        shares = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
-        parts = new.elements.levels[element], new.elements.cells[element], local, points.T
-    asked = comm.alltoall([[part[at] for part in parts] for at in shares])
+        element, *local = np.unravel_index(new.anchors, new.space.functions.shape)
+        points = _in_units_of(old_mesh, mesh, new.elements.inner_points(element))
+        ranks = old.partition.owners(0, cells_at(points, 0))
+        levels, cells = new.elements.levels[element], new.elements.cells[element]
+    questions = levels, cells, np.transpose(local), points.T
+    origins = np.full(len(ranks), comm.rank), np.arange(len(ranks))
+    askers, places, *parts = send(comm, ranks, *origins, *questions)
     with together(comm):
-        degree = new.space.degree
-        answers = [_functionals(old, coefficients, mesh, degree, *each) for each in asked]
-    found = np.empty((len(element), block.shape[1]))
-    found[np.concatenate(shares)] = np.vstack(comm.alltoall(answers))
+        answers = _functionals(old, coefficients, mesh, new.space.degree, *parts)
+    places, answers = send(comm, askers, places, answers)
+    found = np.empty_like(answers)
+    found[places] = answers
     return found / target.scale[:, None]
-
-
-def _central_places(numbering: Numbering) -> tuple[Integers, Integers]:
-    """For each own unknown, the element that says most about it, and its B-spline's indices there.
-
-    That is where the B-spline is largest. A polynomial that is known on a sliver of relative width
-    ε is ε^−p times as uncertain over the cell, so a sliver is taken only for want of another.
-    """
-    space, elements = numbering.space, numbering.elements
-    (middle,) = splines(space.degree, np.array(0.5), 0)
-    heights = reduce(np.multiply.outer, [middle] * elements.mesh.dim).ravel()
-    merits = space.degree * np.log2(elements.cell_shares() + 1e-300)[:, None] + np.log2(heights)
-    # Short integers are precise enough, and are sorted in linear time.
-    places = np.argsort((4 * merits).astype(np.int16), axis=None, kind="stable")
-    functions, chosen = space.functions.ravel(), np.empty(len(space.expansion), np.int64)
-    chosen[functions[places]] = places  # The last, and so the best, stays.
-    element, *local = np.unravel_index(chosen[functions[numbering.anchors]], space.functions.shape)
-    return element, np.transpose(local)
 
 
 def _in_units_of(other: Mesh, mesh: Mesh, points: Floats) -> Floats:
@@ -100,7 +81,9 @@ def _functionals(
         weights = weights * (ratio * side * scale)[:, None] ** np.array(orders)
         derivatives = splines(old.space.degree, middles[axis], *orders)
         factors.append(np.einsum("nk,kna->na", weights, derivatives))
-    return old.space.matrix_of(element, factors).multiply(coefficients)
+    found = np.zeros((len(element), coefficients.shape[1]))
+    found[at] = old.space.combine(coefficients, element[at], factors)
+    return found
 
 
 @cache

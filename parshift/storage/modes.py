@@ -15,7 +15,7 @@ from parshift.storage.fields import ChainedFields, Fields, HeldFields, UnfoldedF
 from parshift.storage.layout import COEFFICIENTS
 
 if TYPE_CHECKING:
-    from parshift.splines.keys import Strip
+    from parshift.splines.keys import SpacePart
 
 _COLUMNS_AT_ONCE = 16
 """Time and memory only. A column is computed at all of a rank's nodes, however few are read."""
@@ -28,19 +28,19 @@ def stored_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
 
 
 def held_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
-    """A block as it is. Spline coefficients get keys, which are computed only if they are read."""
+    """A block as it is. Spline coefficients get keys, finished only once read. Collective."""
     fields = HeldFields(*disc.unknowns, vectors, disc.comm)
-    if strip := spline_strip(disc):
+    if part := spline_part(disc):
         shape = len(vectors), 2 * disc.lattice.dim + 2
-        keys: Any = _ComputedColumns(shape, lambda numbers: strip.keys[:, numbers][strip.owned])
+        keys: Any = _ComputedColumns(shape, lambda numbers: part.keys[:, numbers][part.owned])
         fields.keys = HeldFields(*disc.unknowns, keys, disc.comm)
     return fields
 
 
-def spline_strip(disc: Discretization) -> "Strip | None":
-    """This rank's part of a spline space. None if the unknowns are values at nodes."""
+def spline_part(disc: Discretization) -> "SpacePart | None":
+    """This rank's part of a spline space. None if the unknowns are values at nodes. Collective."""
     pencil: Any = disc.pencil  # Naming `SplinePencil` would make storage depend on PETSc.
-    return None if disc.record() is None else pencil.numbering.strip
+    return None if disc.record() is None else pencil.numbering.part()
 
 
 def stored_places(disc: Discretization, stored: Fields) -> tuple[Patch, Integers]:
@@ -48,11 +48,11 @@ def stored_places(disc: Discretization, stored: Fields) -> tuple[Patch, Integers
 
     KeyMismatchError if it holds those of another space.
     """
-    if (strip := spline_strip(disc)) is None:
+    if (part := spline_part(disc)) is None:
         return disc.unknowns.patch, disc.unknowns.positions
     from parshift.storage.coefficients import own_places  # Late: it loads the splines.
 
-    return _spanning(own_places(stored, strip, disc.comm))
+    return _spanning(own_places(stored, part, disc.comm))
 
 
 def _spanning(places: Integers) -> tuple[Patch, Integers]:

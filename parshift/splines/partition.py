@@ -1,0 +1,70 @@
+"""Which rank owns each cell: a DMDA shares out those of level 0, and a cell's children follow it.
+
+The boxes are chosen for equal work, which is estimated from a coarse sample of the domain. The
+constants affect only the balance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from parshift.arrays import Integers, range_starts
+from parshift.discretization import partition
+from parshift.parallel import on_root
+from parshift.problem.problem import Problem
+from parshift.splines.mesh import Box, Cells
+from parshift.splines.spec import SplineSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    ends: tuple[Integers, ...]
+    """For each axis, where the boxes along it start, and then its number of cells."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(each) - 1 for each in self.ends)
+
+    def box(self, rank: int) -> Box:
+        """As in any DMDA, the ranks count along x first. A box may be empty."""
+        places = np.unravel_index(rank, self.shape, order="F")
+        sides = [each[k : k + 2].tolist() for each, k in zip(self.ends, places, strict=True)]
+        return Box(*zip(*sides, strict=True))
+
+    def owners(self, levels: Integers | int, cells: Cells) -> Integers:
+        """Of cells. One beyond the grid counts as the nearest within it."""
+        places = [
+            np.searchsorted(ends, np.clip(index >> levels, 0, ends[-1] - 1), "right") - 1
+            for ends, index in zip(self.ends, cells.T, strict=False)
+        ]
+        return np.asarray(np.ravel_multi_index(places, self.shape, order="F"))
+
+
+def share_cells(problem: Problem, spec: SplineSpec, comm: MPI.Comm) -> Partition:
+    """Collective. A DMDA needs a cell for each rank, so it may be wider than a tiny mesh."""
+    counts = spec.mesh.shape[: spec.mesh.dim]
+    widths = [[count] for count in counts]
+    if comm.size > 1:
+        widths = on_root(comm, lambda: _balanced_widths(problem, spec, comm.size))
+    dmda = PETSc.DMDA().create(
+        sizes=[sum(each) for each in widths],
+        proc_sizes=[len(each) for each in widths],
+        ownership_ranges=widths,
+        stencil_width=0,
+        dof=1,
+        comm=comm,
+    )
+    ranges = zip(dmda.getOwnershipRanges(), counts, strict=True)
+    ends = tuple(np.minimum(range_starts(each), count) for each, count in ranges)
+    dmda.destroy()
+    return Partition(ends)
+
+
+def _balanced_widths(problem: Problem, spec: SplineSpec, ranks: int) -> list[list[int]]:
+    mesh = spec.mesh
+    shares = partition.sample_occupancy(problem, mesh.lattice)
+    for axis in problem.walls.mirrored:
+        shares = np.concatenate([shares, 0 * shares], axis)
+    return [x.tolist() for x in partition.ownership(shares, mesh.shape[: mesh.dim], ranks)]
