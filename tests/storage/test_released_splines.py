@@ -56,12 +56,17 @@ CHECKPOINTS = {
 }
 
 
-def assert_has_pinned_modes(result, pinned, tolerance):
+def assert_has_pinned_modes(result, pinned, tolerance, solved_again=()):
+    """A mode that is solved again has the sign that today's random vectors give it."""
+    signs = [
+        np.sign(result.evaluate(mode, pinned["points"]) @ values) if mode in solved_again else 1
+        for mode, values in zip(pinned["modes"], pinned["values"], strict=True)
+    ]
     assert_allclose(result.eigenvalues[pinned["modes"]], pinned["eigenvalues"], rtol=tolerance)
     for name, method in [("values", result.evaluate), ("gradients", result.gradient)]:
-        for mode, expected in zip(pinned["modes"], pinned[name], strict=True):
+        for mode, sign, expected in zip(pinned["modes"], signs, pinned[name], strict=True):
             error = tolerance * np.abs(expected).max()
-            assert_allclose(method(mode, pinned["points"]), expected, rtol=0, atol=error)
+            assert_allclose(sign * method(mode, pinned["points"]), expected, rtol=0, atol=error)
 
 
 @pytest.mark.parametrize("name", [name for name in RESULTS if name in PINNED])
@@ -98,4 +103,4 @@ def test_a_checkpoint_resumes_to_the_same_modes(name, lost, shared_tmp):
     spectrum = parshift.solve(**CHECKPOINTS[name], lowest=162, checkpoint=folder, resume=True)
     assert len(before) == 2 - lost
     assert before.items() <= on_root(MPI.COMM_WORLD, pieces).items()
-    assert_has_pinned_modes(spectrum, PINNED[name], 1e-6)
+    assert_has_pinned_modes(spectrum, PINNED[name], 1e-6, PINNED[name]["modes"] if lost else ())
