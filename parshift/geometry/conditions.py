@@ -29,7 +29,7 @@ from parshift.expressions.wording import quoted
 LevelFunction: TypeAlias = Callable[[Sequence[Floats]], Floats]
 """Maps one coordinate array per axis to values of their common shape, which may be read-only."""
 
-_OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 _MOST_PARTS = 64
 """An expression with more factors is traced whole, and further switches are not searched for thin
 features. It bounds the time."""
@@ -108,7 +108,7 @@ def from_expression(expression: Expression) -> Condition:
                 return _Junction((name == "and") != negated, terms)
             case Operation(name, sides) if name in RELATIONS:
                 level = differences.setdefault(Operation("-", sides), len(differences))
-                return _Comparison(level, _OPPOSITES[name] if negated else name)
+                return _Comparison(level, OPPOSITES[name] if negated else name)
             case 0.0 | 1.0:  # a comparison of constants, already folded
                 level = differences.setdefault(tree, len(differences))
                 return _Comparison(level, "==" if negated else "!=")

@@ -14,7 +14,7 @@ from parshift.problem.features import Feature
 from parshift.problem.problem import Problem
 from parshift.problem.walls.solid import Solid
 from parshift.splines.mesh import Mesh, cells_at, distinct
-from parshift.splines.solid.cutting import Forest
+from parshift.splines.solid.cutting import find_bends
 
 _SEEN_PER_CELL = 4
 """The points along a cell's side that stand for its quadrature points."""
@@ -91,13 +91,12 @@ def _in_grid_units(features: list[Feature], mesh: Mesh) -> Floats:
 
 def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
     """Refined around the walls and interfaces that are far more curved than its cells are wide."""
-    window, most = mesh.whole, mesh.deepest_level
-    tree = Forest(solid, replace(mesh, refined=()), window, np.empty((3, 0)), most).tree
+    most, marked = mesh.deepest_level, []
+    bends = find_bends(solid, replace(mesh, refined=()), most)
     # At the tip of a cone no depth is enough, so the error indicator must decide.
-    is_endless = np.isin(tree.root, tree.root[tree.is_bent & (tree.depth == most)])
-    marked = []
+    is_endless = np.isin(bends.cell, bends.cell[bends.depth == most])
     for depth in range(1, most):
-        low, size = tree.boxes.take(tree.is_bent & (tree.depth == depth) & ~is_endless)
+        low, size = bends.boxes.take((bends.depth == depth) & ~is_endless)
         cells = distinct(cells_at(low + size / 2, depth - 1))
         if not 0 < len(cells) <= _MOST_CURVED_CELLS:
             break

@@ -24,8 +24,19 @@ _SAMPLES = 32
 """Along each side of the box, for the rough measures that plan a solve."""
 
 
+def undefined_at(point: Floats) -> ConvergenceError:
+    place = ", ".join(f"{x:.4g}" for x in point)
+    return ConvergenceError(
+        f"splines in a solid need comparisons that are finite throughout its box, and one "
+        f"is not at ({place})"
+    )
+
+
 class Solid:
     """Every rank builds its own, and they are alike. Points are arrays of shape (3, n)."""
+
+    is_cut_as_released = False
+    """Whether its elements and their rules must be exactly those of parshift 0.2."""
 
     def __init__(
         self, domain: Domain, walls: WallConditions, coefficients: Sequence[Function]
@@ -36,12 +47,13 @@ class Solid:
         ]
         """The coefficients that have interfaces."""
         on_walls = [each for each in (walls.neumann, walls.robin) if isinstance(each, Expression)]
-        more = [
-            tree
-            for each in (*self.materials, *on_walls)
-            for tree in interface_levels(each.tree, domain.bounds)
+        self.inequality = Expression(domain.inequality()).tree if self.sets.trees else None
+        self.switched = [each.tree for each in (*self.materials, *on_walls)]
+        """The other expressions that may have breaks."""
+        self.interface_levels = [
+            level for tree in self.switched for level in interface_levels(tree, domain.bounds)
         ]
-        self._functions = level_functions(self.sets, more)
+        self._functions = level_functions(self.sets, self.interface_levels)
         jumps = [tree for each in self.materials for tree in breaks(each.tree)]
         self.may_have_material_edges = len(smooth_parts(jumps)) + walls.are_mixed > 1
         """Whether interfaces may cross, or end between two kinds of wall."""
@@ -68,6 +80,11 @@ class Solid:
         middle, sides = self.box.mean(axis=0)[:, None], np.ptp(self.box, axis=0)[:, None]
         return np.asarray(points - self.blur * (2 * (points - middle) / sides + _SHIFT))
 
+    @property
+    def contraction(self) -> Floats:
+        """The derivative of `perturbed` along each axis."""
+        return np.asarray(1 - 2 * self.blur / np.ptp(self.box, axis=0))
+
     def values(self, level: Integers, points: Floats) -> Floats:
         """Of one level at each point."""
         values, count = np.empty(len(level)), len(self._functions)
@@ -79,11 +96,7 @@ class Solid:
             planes = self.sets.planes[:, level[at] - count]
             values[at] = (planes[:3] * points[:, at]).sum(axis=0) - planes[3]
         if not np.isfinite(values).all():
-            place = ", ".join(f"{x:.4g}" for x in points[:, np.argmin(np.isfinite(values))])
-            raise ConvergenceError(
-                f"splines in a solid need comparisons that are finite throughout its box, and one "
-                f"is not at ({place})"
-            )
+            raise undefined_at(points[:, np.argmin(np.isfinite(values))])
         return values
 
     @cached_property

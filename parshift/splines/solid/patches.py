@@ -8,7 +8,7 @@ another. Saye, SIAM J. Sci. Comput. 37 (2015) A993-A1019.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -48,6 +48,34 @@ class Span(NamedTuple):
         return Span(axis[which], lower[which], upper[which], low[which], high[which])
 
 
+class AnyPatches(Protocol):
+    """What is asked of patches once they have been found, by either cutter."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, which: Integers | Mask | slice) -> Self: ...
+
+    @property
+    def middles(self) -> Floats:
+        """(3, patches): a point well within each."""
+
+    @property
+    def is_box(self) -> Mask:
+        """Whether all its bounds are constant."""
+
+    @property
+    def height(self) -> Span:
+        """The last span."""
+
+    def rules(
+        self, parts: CellParts, element: Integers, counts: Sequence[int], is_surface: bool = False
+    ) -> Iterator[tuple[Integers, Rule]]:
+        """For each order of the axes, its patches and their rule, with so many points on each span.
+
+        The weights of a surface are vector areas, which point up the last span.
+        """
+
+
 @dataclass(frozen=True, eq=False)
 class Patches:
     """The bounds of each span depend on the coordinates of the spans before it."""
@@ -56,7 +84,6 @@ class Patches:
     families: tuple[Family, ...]
     box: Integers
     middles: Floats
-    """(3, patches): a point well within each."""
 
     def __len__(self) -> int:
         return len(self.box)
@@ -67,8 +94,11 @@ class Patches:
 
     @property
     def is_box(self) -> Mask:
-        """Whether all its bounds are constant."""
         return np.all([np.maximum(span.lower, span.upper) == FACE for span in self.spans], axis=0)
+
+    @property
+    def height(self) -> Span:
+        return self.spans[-1]
 
     def coordinates(self, nodes: Sequence[Floats]) -> tuple[list[Floats], list[Floats]]:
         """For each span, the coordinates at nodes between 0 and 1, and the lengths of their lines.
@@ -116,31 +146,27 @@ class Patches:
             patches = replace(patches, spans=tuple(spans))
         return patches
 
-
-def patch_rules(
-    parts: CellParts, patches: Patches, element: Integers, counts: Sequence[int], dim: int = 3
-) -> Iterator[tuple[Integers, Rule]]:
-    """For each order of the axes, its patches and their rule, with so many points on each span.
-
-    The weights of a surface measure its shadow along the last span.
-    """
-    coordinates, lengths = patches.coordinates([gauss(count)[0] for count in counts])
-    axes = np.array([span.axis for span in patches.spans])
-    corners = np.take_along_axis(parts.cells[element].T, axes, 0)
-    scale, weights, local = 2.0 ** parts.levels[element], np.ones(len(element)), []
-    for span, (x, length, count) in enumerate(zip(coordinates, lengths, counts, strict=True)):
-        each = (slice(None), *[None] * (span + 1))
-        local.append(np.clip(x * scale[each] - corners[span][each], 0, 1))
-        factors = length * scale[each] * gauss(count)[1] if span < dim else 1
-        weights = weights[..., None] * factors
-    orders = 3 * axes[0] + axes[1]
-    for at in (np.flatnonzero(orders == order) for order in np.unique(orders)):
-        order = tuple(axes[:, at[0]].tolist())
-        yield at, Rule(element[at], order, [x[at] for x in local], weights[at])
+    def rules(
+        self, parts: CellParts, element: Integers, counts: Sequence[int], is_surface: bool = False
+    ) -> Iterator[tuple[Integers, Rule]]:
+        coordinates, lengths = self.coordinates([gauss(count)[0] for count in counts])
+        axes = np.array([span.axis for span in self.spans])
+        corners = np.take_along_axis(parts.cells[element].T, axes, 0)
+        scale, weights, local = 2.0 ** parts.levels[element], np.ones(len(element)), []
+        for span, (x, length, count) in enumerate(zip(coordinates, lengths, counts, strict=True)):
+            each = (slice(None), *[None] * (span + 1))
+            local.append(np.clip(x * scale[each] - corners[span][each], 0, 1))
+            factors = 1 if is_surface and span == 2 else length * scale[each] * gauss(count)[1]
+            weights = weights[..., None] * factors
+        orders = 3 * axes[0] + axes[1]
+        for at in (np.flatnonzero(orders == order) for order in np.unique(orders)):
+            order = tuple(axes[:, at[0]].tolist())
+            rule = Rule(element[at], order, [x[at] for x in local], weights[at])
+            yield at, replace(rule, weights=vector_areas(rule)) if is_surface else rule
 
 
 def vector_areas(shadows: Rule) -> Floats:
-    """(3, ...): they point upwards along the last span.
+    """(3, ...), from weights that measure the shadow along the last span. They point up that span.
 
     They come from the polynomial through the points, so no level-set function is differentiated.
     """

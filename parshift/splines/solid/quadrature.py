@@ -12,7 +12,7 @@ from parshift.splines.elements import batches
 from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
 from parshift.splines.rules import Rule
 from parshift.splines.solid.cutting import SolidElements, Surfaces
-from parshift.splines.solid.patches import Patches, patch_rules, vector_areas
+from parshift.splines.solid.patches import AnyPatches
 
 _SOLID_DEPTH = 16
 """A coefficient is evaluated this many times the solid's blur behind a wall or an interface."""
@@ -33,6 +33,10 @@ class SolidQuadrature(Quadrature):
         every = np.ones(len(self.elements), dtype=bool)
         return [(at.rule, at.kinds) for sides in self.surfaces(every, 2) for at in sides]
 
+    @property
+    def _is_uncut(self) -> Mask:
+        return self.elements.is_whole
+
     def moved(self, points: Floats) -> Floats:
         return self._in_box(self.elements.solid.perturbed(points))
 
@@ -48,14 +52,14 @@ class SolidQuadrature(Quadrature):
         is_box = volumes[at].is_box
         for rows, base in ((at[is_box], count), (at[~is_box], max(count, curved))):
             for part in (rows[each] for each in batches(len(rows), base**2 * count)):
-                found = patch_rules(self.elements, volumes[part], owner[part], (base, base, count))
+                found = volumes[part].rules(self.elements, owner[part], (base, base, count))
                 yield from (rule for _, rule in found)
 
     def _surfaces(self, surfaces: Surfaces, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
         patches, element, outward, other = surfaces
         mirrors, interface = self._mirror_kinds(patches), np.array(Kind.INTERFACE)
-        for at, shadows in patch_rules(self.elements, patches, element, (count, count, 1), 2):
-            rule = replace(shadows, weights=vector_areas(shadows) * outward[at, None, None, None])
+        for at, upward in patches.rules(self.elements, element, (count, count, 1), True):
+            rule = replace(upward, weights=upward.weights * outward[at, None, None, None])
             if (is_wall := other[at] < 0).any():
                 yield (self._wall(rule[is_wall], mirrors[at[is_wall], None, None, None]),)
             if len(near := rule[~is_wall]):
@@ -69,9 +73,9 @@ class SolidQuadrature(Quadrature):
             kinds = conditions.wall_kinds(self.problem.domain, points).reshape(rule.shape)
         return SurfacePoints(self, rule, np.where(mirrors < 0, kinds, mirrors))
 
-    def _mirror_kinds(self, patches: Patches) -> Integers:
+    def _mirror_kinds(self, patches: AnyPatches) -> Integers:
         """That of the mirror in which each patch lies, or −1. Periodic faces are mirrors too."""
-        conditions, span = self.problem.walls, patches.spans[2]
+        conditions, span = self.problem.walls, patches.height
         kinds = np.full(len(patches), -1)
         for axis, _, kind in conditions.mirrors(self.problem.domain):
             ends = [self.elements.mesh.shape[axis] / 2, *[0] * (axis in conditions.periodic)]
