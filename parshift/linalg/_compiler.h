@@ -13,5 +13,12 @@
 #endif
 #define INLINE static inline __attribute__((always_inline))
 
+/* Whether a register holds eight doubles. If not, sums of `Eight`s are kept in memory. */
+#ifdef HAS_CPU_DISPATCH
+#define has_wide_registers() (__builtin_cpu_supports("avx512f") != 0)
+#else
+#define has_wide_registers() 0
+#endif
+
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 typedef double Eight __attribute__((vector_size(64), aligned(8), may_alias));

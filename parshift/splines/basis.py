@@ -23,7 +23,7 @@ def gauss(count: int) -> tuple[Floats, Floats]:
 
 
 @cache
-def _taylor_coefficients(degree: int, derivative: int) -> Floats:
+def taylor_coefficients(degree: int, derivative: int) -> Floats:
     """(powers of t − 1/2, splines), exactly rounded, from the sum of truncated powers."""
     table = np.zeros((degree + 1, degree + 1))
     for spline in range(degree + 1):
@@ -43,7 +43,7 @@ def splines(degree: int, points: Floats, *derivatives: int) -> list[Floats]:
     for power in range(degree):
         np.multiply(powers[power], points.reshape(-1) - 0.5, out=powers[power + 1])
     shape = (*points.shape, degree + 1)
-    return [(powers.T @ _taylor_coefficients(degree, k)).reshape(shape) for k in derivatives]
+    return [(powers.T @ taylor_coefficients(degree, k)).reshape(shape) for k in derivatives]
 
 
 def bernstein(degree: int, points: Floats) -> Floats:

@@ -13,11 +13,12 @@ from parshift.linalg.sparse.pencil import SparsePencil
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.problem import Problem
 from parshift.problem.weyl import WeylLaw
-from parshift.splines.assembly import Assembled, Samples
+from parshift.splines.assembly import Assembled
 from parshift.splines.form import Form
 from parshift.splines.nodes import Nodes
 from parshift.splines.numbering import Numbering
 from parshift.splines.quadrature import Quadrature
+from parshift.splines.samples import Samples
 
 REGULARISATION = 2e-15
 """Added to the unit diagonal of A. Cut B-splines are nearly dependent, and without it rounding

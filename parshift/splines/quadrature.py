@@ -66,7 +66,7 @@ class Points:
 
     @cached_property
     def weights(self) -> Floats:
-        return self.sizes * self.measure
+        return self.sizes * self.measure if np.ndim(self.measure) else self.sizes
 
     @cached_property
     def positions(self) -> Floats:
@@ -87,16 +87,23 @@ class Points:
     def evaluate(
         self, name: str, function: Coefficient | None, default: float = 0.0, positive: bool = False
     ) -> Floats | float:
-        """A function of position, or the default if there is none. Errors call it `name`."""
+        """A function of position, or the default if there is none. Errors call it `name`.
+
+        If it is constant on each patch, only one value for each is kept, which saves later work.
+        """
         if function is None:
             return default
         values = evaluate(name, function, list(self.inside.reshape(self.dim, -1)), positive)
+        values = values.reshape(len(self.rule), -1)
+        first = values[:, :1]
+        if (values[:, -1:] == first).all() and (values == first).all():
+            return self.spread(first[:, 0].copy())
         return values.reshape(self.rule.shape)
 
     def sums(self, values: Floats | float) -> Floats:
         """Over each patch's points."""
         each = np.broadcast_to(values, self.rule.shape).reshape(len(self.rule), -1)
-        return np.asarray(each.sum(axis=1))
+        return np.asarray(np.einsum("ij->i", each))
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,20 +169,35 @@ class Quadrature(ABC):
         """(dim, elements): of their cells."""
 
     def volumes(
-        self, chosen: Mask, count: int, curved: int = 0, is_polynomial: bool = False, width: int = 1
+        self, chosen: Mask, count: int, curved: int = 0, is_polynomial: bool = False
     ) -> Iterator[Points]:
         """With `count` points along each span that the cutter has left open.
 
         Under a curved bound, a solid has at least `curved`. A polynomial is integrated over a cell
-        without walls in one piece. The caller needs room for `width` numbers at each point.
+        without walls in one piece.
         """
         count = gauss_count(self.problem, count)
         is_whole = chosen & (self.is_filled if is_polynomial else self._is_uncut)
-        whole = Rule.on_whole_cells(np.flatnonzero(is_whole), self.dim, count)
-        for rules in ([whole], self._volume_rules(chosen & ~is_whole, count, curved)):
-            for rule in rules:
-                size = math.prod(rule.shape[1:]) * width
-                yield from (Points(self, rule[rows]) for rows in batches(len(rule), size))
+        yield from self.whole_cells(is_whole, count)
+        if (rest := chosen & ~is_whole).any():
+            for rule in self._volume_rules(rest, count, curved):
+                yield from self._batches(rule)
+
+    def whole_cells(self, chosen: Mask, count: int) -> Iterator[Points]:
+        """Gauss's rule on the cells of some elements, whatever walls they have."""
+        return self._batches(Rule.on_whole_cells(np.flatnonzero(chosen), self.dim, count))
+
+    def _batches(self, rule: Rule) -> Iterator[Points]:
+        return (Points(self, rule[rows]) for rows in batches(len(rule), math.prod(rule.shape[1:])))
+
+    @cached_property
+    def interfaces(self) -> Integers:
+        """(2, pairs): the own elements that are first at some interface, and those beyond."""
+        count, codes = len(self.elements), [np.empty(0, np.int64)]
+        if any((kinds == Kind.INTERFACE).any() for _, kinds in self._banks):
+            for near, *far in self.surfaces(self.is_own, 2):
+                codes += [near.element.astype(np.int64) * count + at.element for at in far]
+        return np.array(np.divmod(np.unique(np.concatenate(codes)), max(count, 1)))
 
     @abstractmethod
     def surfaces(self, chosen: Mask, count: int) -> Iterator[tuple[SurfacePoints, ...]]:

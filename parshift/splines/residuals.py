@@ -22,37 +22,11 @@ from parshift.problem.walls.conditions import vanishes
 from parshift.splines.assembly import EXTRA_POINTS, volume_points
 from parshift.splines.basis import legendre_tail, quadrature_error
 from parshift.splines.form import Face, Volume, u
+from parshift.splines.kernels import varies_within_patches
+from parshift.splines.modes import Modes, Square
 from parshift.splines.pencil import SplinePencil
 from parshift.splines.quadrature import Points, SurfacePoints
-from parshift.splines.rules import SplineValues
-from parshift.splines.space import Space
 from parshift.splines.terms import Terms
-
-
-class Modes:
-    """Some modes at a batch of points, or at both sides of an interface."""
-
-    def __init__(self, space: Space, coefficients: NDArray[Any], *sides: Points) -> None:
-        self._sides, self._count = sides, coefficients.shape[1]
-        self._values = [SplineValues(at.rule, space.functions, coefficients) for at in sides]
-
-    def of(self, terms: Terms) -> NDArray[Any]:
-        """(*points, modes): the values of a linear expression. They must not be changed."""
-        total = None
-        for ((axes, side),), factor in terms.coefficients.items():
-            values = self._values[side].derivative(axes)
-            for axis in axes:
-                factor = factor / self._sides[side].sides[axis]
-            if np.ndim(factor) or factor != 1:
-                values = values * np.expand_dims(factor, -1)
-            total = values if total is None else total + values
-        return np.zeros((*self._sides[0].rule.shape, self._count)) if total is None else total
-
-    def squares(self, terms: Terms, weights: Floats) -> Floats:
-        """(patches, modes): the weighted sums of its squared modulus."""
-        if not np.any(weights):
-            return np.zeros((len(weights), self._count))
-        return weighted_sums(weights, _squared(self.of(terms)))
 
 
 def strong_form(integrand: Terms, at: Points) -> Terms:
@@ -69,9 +43,9 @@ def strong_form(integrand: Terms, at: Points) -> Terms:
             continue
         (axis,) = test.axes
         total -= c * Terms({(trial.along(axis),): 1.0})
-        if isinstance(c, np.ndarray):
+        if varies_within_patches(c):
             if id(c) not in gradients:
-                gradients[id(c)] = at.rule.gradient(c)
+                gradients[id(c)] = at.rule.gradient(np.broadcast_to(c, at.rule.shape))
             total -= gradients[id(c)][axis] / at.sides[axis] * term
         if power and axis == 0:
             total -= power * c / at.positions[0] * term
@@ -83,38 +57,45 @@ def squared_indicators(
 ) -> Floats:
     """η² for each own element (rows) and mode, but in the volume only of the chosen ones."""
     form, quadrature, space = pencil.form, pencil.quadrature, pencil.space
-    own, count = quadrature.own, quadrature.degree + 1
+    modes, is_constant = Modes(space, coefficients, values), pencil.samples.is_constant
     squares = np.zeros((len(quadrature.elements), len(values)))
-    for at in volume_points(form, quadrature, chosen, width=len(values)):
-        modes = Modes(space, coefficients, at)
-        add_to_rows(squares, at.element, _in_volume(form.volume(at), at, modes, values))
+    for at in quadrature.whole_cells(chosen & is_constant, quadrature.degree + 1):
+        one_point = Points(quadrature, at.rule.first_points)
+        squares[at.element] = _in_volume(form.volume(one_point), at, modes)
+    for at in volume_points(form, quadrature, chosen & ~is_constant):
+        add_to_rows(squares, at.element, _in_volume(form.volume(at), at, modes))
     defects = None if quadrature.is_exact else _Defects(pencil, values)
-    for sides in quadrature.surfaces(quadrature.is_own, count):
-        face, modes = form.face(sides), Modes(space, coefficients, *sides)
-        add_to_rows(squares, sides[0].element, _on_surface(face, sides, modes))
+    for sides in quadrature.surfaces(quadrature.is_own, quadrature.degree + 1):
+        face = form.face(sides)
+        residuals = _on_surface(face, sides)
+        sums = modes.squares(sides, *residuals, *(defects.squares(face, sides) if defects else ()))
+        add_to_rows(squares, sides[0].element, sums[: len(residuals)].sum(axis=0))
         if defects:
-            defects.add(face, sides, modes)
-    return np.asarray(squares[own] + (defects.errors()[own] if defects else 0))
+            defects.add(sides, sums[len(residuals) :])
+    if defects:
+        squares += defects.errors()
+    return squares[quadrature.own]
 
 
-def _in_volume(volume: Volume, at: Points, modes: Modes, values: Floats) -> Floats:
-    stiffness, mass = (strong_form(terms, at) for terms in (volume.stiffness, volume.mass))
-    residuals = modes.of(stiffness) - values * modes.of(mass)
+def _in_volume(volume: Volume, at: Points, modes: Modes) -> Floats:
     reach = at.sides.max(axis=0) / (2 * np.pi)
-    terms = weighted_sums(at.weights * (reach**2 / volume.diffusion), _squared(residuals))
-    if not (np.ndim(volume.potential) or np.ndim(volume.density)):
-        return terms
-    problem, squares = at.quadrature.problem, modes.squares(u, at.weights)
+    stiffness, mass = (strong_form(terms, at) for terms in (volume.stiffness, volume.mass))
+    residual = Square(at.weights * (reach**2 / volume.diffusion), stiffness, mass)
+    if not any(map(varies_within_patches, (volume.potential, volume.density))):
+        return np.asarray(modes.squares([at], residual)[0])
+    problem = at.quadrature.problem
+    terms, squares = modes.squares([at], residual, Square(at.weights, u))
     missed = squares * quadrature_error(volume.potential, problem.has_only_poles)
     if problem.may_have_poles and at.dim == 1:
         # The measure, or a mode that vanishes there, can cancel a pole.
-        mode = modes.of(u)
+        mode = modes.at(at)
         tails = legendre_tail(np.expand_dims(volume.potential * at.measure, -1) * mode, axis=1)
         missed = np.minimum(missed, tails * weighted_sums(at.sizes, np.abs(mode)))
-    return terms + missed + squares * quadrature_error(volume.density) * np.abs(values)
+    missed += squares * quadrature_error(volume.density) * np.abs(modes.values)
+    return np.asarray(terms + missed)
 
 
-def _on_surface(face: Face, sides: tuple[SurfacePoints, ...], modes: Modes) -> Floats:
+def _on_surface(face: Face, sides: tuple[SurfacePoints, ...]) -> list[Square]:
     at, penalty = sides[0], face.penalty
     is_fixed, diffusion = vanishes(at.kinds), reduce(np.maximum, face.diffusions)
     # Where the boundary has more detail than the cells, the error is the H^(1/2) norm of u on it,
@@ -124,11 +105,12 @@ def _on_surface(face: Face, sides: tuple[SurfacePoints, ...], modes: Modes) -> F
     if len(sides) == 1:
         # In a domain thinner than this, the flux acts as a source spread over its thickness.
         reach *= np.maximum(reach / at.spread(at.quadrature.thicknesses.of_domain[at.element]), 1)
-    terms = modes.squares(face.jump, at.weights * penalty)
-    terms += modes.squares(face.flux_jump, at.weights * ~is_fixed * reach / diffusion)
-    if np.ndim(face.alpha):
-        terms += modes.squares(u, at.weights) * quadrature_error(face.alpha)
-    return terms
+    missed = np.reshape(quadrature_error(face.alpha), (-1, *[1] * at.dim))
+    return [
+        Square(at.weights * penalty, face.jump),
+        Square(at.weights * (~is_fixed * reach / diffusion), face.flux_jump),
+        Square(at.weights * missed, u),
+    ]
 
 
 class _Defects:
@@ -144,16 +126,20 @@ class _Defects:
         self._areas = np.zeros(len(self._quadrature.elements))
         self._energies, self._robin = np.zeros((2, len(self._areas), len(values)))
 
-    def add(self, face: Face, sides: tuple[SurfacePoints, ...], modes: Modes) -> None:
+    def squares(self, face: Face, sides: tuple[SurfacePoints, ...]) -> list[Square]:
+        """Those whose sums `add` takes."""
         at, form = sides[0], self._form
-        energies = modes.squares(u, at.weights * form.density(at)) * self._heights
-        for slope in form.grad(u, at):
-            energies += modes.squares(slope, at.weights * face.diffusions[0])
+        masses = [Square(at.weights * c, u) for c in (np.abs(face.alpha), form.density(at))]
+        weights = at.weights * face.diffusions[0]
+        return masses + [Square(weights, slope) for slope in form.grad(u, at)]
+
+    def add(self, sides: tuple[SurfacePoints, ...], sums: Floats) -> None:
+        at, energies = sides[0], sums[1] * self._heights + sums[2:].sum(axis=0)
         # A wall counts twice, as an interface does.
         for side in (at, sides[-1]):
             add_to_rows(self._energies, side.element, energies)
             add_to_rows(self._areas, side.element, at.sums(at.weights))
-        add_to_rows(self._robin, at.element, modes.squares(u, at.weights * np.abs(face.alpha)))
+        add_to_rows(self._robin, at.element, sums[0])
 
     def errors(self) -> Floats:
         quadrature = self._quadrature
@@ -177,7 +163,3 @@ class _Defects:
             areas.append(sizes[np.lexsort((sizes, element))])
         errors = np.abs(areas[0] - areas[1])
         return np.asarray(np.bincount(np.sort(element), errors, len(self._areas)))
-
-
-def _squared(values: NDArray[Any]) -> Floats:
-    return np.asarray(np.square(np.abs(values) if np.iscomplexobj(values) else values))

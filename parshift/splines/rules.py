@@ -57,6 +57,12 @@ class Rule:
         return (len(self), *(x.shape[-1] for x in self.local))
 
     @property
+    def first_points(self) -> "Rule":
+        """One point in each patch, at which to evaluate what is constant there."""
+        local = [x[(slice(None), *[slice(1)] * (x.ndim - 1))] for x in self.local]
+        return replace(self, local=local, weights=self.weights[(..., *[slice(1)] * len(local))])
+
+    @property
     def places(self) -> list[Floats]:
         """The coordinate along each axis. They broadcast to the points."""
         spans, dim = map(self.axes.index, range(len(self.axes))), len(self.axes)
@@ -77,6 +83,16 @@ class Rule:
             sums = table.swapaxes(-1, -2) @ sums.reshape(*table.shape[:-1], -1)
         sums = sums.reshape(len(self), *(table.shape[-1] for table in tables), -1)
         return sums.transpose(-1, 0, *(1 + np.argsort(self.axes)))
+
+    def first_moments(self) -> tuple[Floats, Floats]:
+        """Of a volume: each patch's size, and (dim, patches) the integrals of its coordinates."""
+        weights, moments = np.broadcast_to(self.weights, self.shape), []
+        for x in reversed(self.local):
+            x = np.broadcast_to(x, weights.shape).reshape(len(self), -1)
+            moments.append(np.einsum("ij,ij->i", x, weights.reshape(x.shape)))
+            count = weights.shape[-1]
+            weights = (weights.reshape(-1, count) @ np.ones(count)).reshape(weights.shape[:-1])
+        return weights, np.array(moments[::-1])[np.argsort(self.axes)]
 
     def gradient(self, values: NDArray[Any]) -> list[NDArray[Any]]:
         """Of a coefficient along each axis of the cell, from its values at the points alone."""

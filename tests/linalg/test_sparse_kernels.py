@@ -57,7 +57,7 @@ def test_products_with_two_matrices_on_one_pattern(random, scalar):
     product = sparse(left).product(pair.product(sparse(right)))
     expected = np.einsum("ij,jkm,kl->ilm", left, dense(pair), right, optimize=True)
     np.testing.assert_array_equal(dense(product), expected)
-    np.testing.assert_array_equal(dense(product.adjoint()), expected.swapaxes(0, 1).conj())
+    np.testing.assert_array_equal(dense(product.transposed()), expected.swapaxes(0, 1))
 
 
 @pytest.mark.parametrize("columns", [0, 1, 4, 7, 16, 37])
@@ -65,25 +65,6 @@ def test_products_with_two_matrices_on_one_pattern(random, scalar):
 def test_products_with_blocks(random, columns, first, second):
     matrix, block = first * draw(random, 30, 20), second * draw(random, 20, columns, filled=1)
     np.testing.assert_array_equal(sparse(matrix).multiply(block), matrix @ block)
-
-
-@pytest.mark.parametrize("scalar", [1, 2 - 1j])
-@pytest.mark.parametrize("couples_others", [False, True])
-@pytest.mark.parametrize("ny", [1, 3])
-def test_element_matrices_are_summed(random, ny, couples_others, scalar):
-    functions = np.array([random.permutation(40)[: 3 * ny].reshape(3, ny) for _ in range(9)])
-    others = functions[::-1] if couples_others else functions
-    stiffness, mass = draw(random, 2, 4, 9, ny * ny, filled=1)
-    stiffness = scalar * stiffness
-    which, expected = random.integers(0, 4, 9), np.zeros((40, 40, 2), stiffness.dtype)
-    for numbers, columns, matrix in zip(
-        functions, others, np.stack([stiffness, mass], -1)[which], strict=True
-    ):
-        pairs = matrix.reshape(3, 3, ny, ny, 2).swapaxes(1, 2).reshape(3 * ny, -1, 2)
-        expected[np.ix_(numbers.ravel(), columns.ravel())] += pairs
-    used, rows = kernels.add_elements(functions, 40, which, stiffness, mass, others)
-    np.testing.assert_array_equal(used, np.unique(functions))
-    np.testing.assert_array_equal(dense(rows), expected[used])
 
 
 @pytest.mark.parametrize("length", [0, 5, 8, 4096, 8203])

@@ -112,7 +112,6 @@ def test_assembly_in_many_batches_gives_the_same_eigenvalues(monkeypatch, domain
     """The two sides of an interface are then often in different ones."""
     whole = dense_eigenvalues(monkeypatch, Form, domain, order=4, **keywords)[:5]
     monkeypatch.setattr(assembly, "AT_ONCE", 1500)
-    monkeypatch.setattr(assembly, "IN_CACHE", 200)
     in_parts = dense_eigenvalues(monkeypatch, Form, domain, order=4, **keywords)[:5]
     np.testing.assert_allclose(in_parts, whole, rtol=1e-10)
 

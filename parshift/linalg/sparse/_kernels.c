@@ -41,14 +41,14 @@ const int revision = 5;
 DEFINE_MULTIPLY(multiply_fours, Four)
 DEFINE_MULTIPLY(multiply_eights, Eight)
 
-/* The block has 4 or 8 columns, or 16 if `has_thin_products` finds registers for eight numbers.
+/* The block has 4 or 8 columns, or 16 if the registers are wide.
  * The products with the matrices from `first` on follow each other in `out`. */
 EXPORT_WIDE void multiply(const Csr *matrix, int64_t first, int64_t count, int64_t width,
                           const void *x, void *out) {
 #define MULTIPLY(loop, parts) \
     (count == 1 ? loop(parts, 1, matrix, first, x, out) : loop(parts, 2, matrix, first, x, out))
     if (width == 4) MULTIPLY(multiply_fours, 1);
-    else if (!has_thin_products()) MULTIPLY(multiply_fours, 2);
+    else if (!has_wide_registers()) MULTIPLY(multiply_fours, 2);
     else if (width == 8) MULTIPLY(multiply_eights, 1);
     else MULTIPLY(multiply_eights, 2);
 }
@@ -117,93 +117,4 @@ int renumber(const Csr *matrix, const int32_t *numbers, int32_t *columns, int32_
 /* A counting sort: `order` gets the places of the keys, stably sorted. `next` is overwritten. */
 void sort_keys(int64_t count, const int32_t *keys, int64_t *next, int64_t *order) {
     for (int64_t at = 0; at < count; at++) order[next[keys[at]]++] = at;
-}
-
-/* Gustavson's accumulator for one row. A bit marks each column in use, so that the row comes out
- * sorted. An entry is `width` numbers: 1 for a real matrix, 2 for a pair of them or a complex one,
- * and 4 for a complex pair. */
-typedef struct {
-    double *sums;
-    uint64_t *marks;
-    int64_t first, last;
-} Sums;
-
-INLINE void extend(Sums *row, int64_t first, int64_t last) {
-    row->first = first < row->first ? first : row->first;
-    row->last = last > row->last ? last : row->last;
-}
-
-INLINE int64_t move_out(Sums *row, int width, int64_t at, int32_t *columns, double *values) {
-    for (int64_t word = row->first >> 6; word <= row->last >> 6; word++) {
-        for (uint64_t bits = row->marks[word]; bits; bits &= bits - 1, at++) {
-            const int64_t column = 64 * word + __builtin_ctzll(bits);
-            columns[at] = (int32_t)column;
-            for (int w = 0; w < width; w++) {
-                values[width * at + w] = row->sums[width * column + w];
-                row->sums[width * column + w] = 0;
-            }
-        }
-        row->marks[word] = 0;
-    }
-    row->first = INT64_MAX, row->last = -1;
-    return at;
-}
-
-/* An element's rows are read at different times, so each waits for memory unless it is asked for
- * this many members earlier. That halves the time. */
-enum { AHEAD = 3 };
-
-/* Where a member's row of its element's matrix begins. It is nx runs of ny entries. */
-INLINE int64_t row_begins(int64_t member, int64_t nx, int64_t ny, const int64_t *which) {
-    const int64_t element = member / (nx * ny), local = member % (nx * ny);
-    return (which[element] * nx + local / ny) * nx * ny * ny + local % ny * ny;
-}
-
-INLINE int64_t element_rows(int width, int64_t nx, int64_t ny, int64_t begin, int64_t rows,
-                            int64_t room, const int64_t *member_starts, const int64_t *members,
-                            const int32_t *functions, const int64_t *which,
-                            const double *stiffness, const double *mass, double *restrict sums,
-                            uint64_t *marks, int64_t *starts, int32_t *columns, double *values) {
-    const int64_t size = nx * ny, scalar = width / 2;
-    Sums row = {sums, marks, INT64_MAX, -1};
-    for (int64_t i = begin; i < rows; i++) {
-        if (starts[i] > room) return i;
-        for (int64_t m = member_starts[i]; m < member_starts[i + 1]; m++) {
-            const int32_t *others = functions + members[m] / size * size;
-            const int64_t corner = row_begins(members[m], nx, ny, which);
-            if (m + AHEAD < member_starts[rows]) {
-                const int64_t later = row_begins(members[m + AHEAD], nx, ny, which);
-                for (int64_t k = 0; k < nx; k++)
-                    for (int64_t l = ny - 1; l >= 0; l -= 8) {
-                        __builtin_prefetch(stiffness + scalar * (later + k * ny * ny + l));
-                        __builtin_prefetch(mass + scalar * (later + k * ny * ny + l));
-                    }
-            }
-            for (int64_t k = 0; k < nx; k++)
-                for (int64_t l = 0; l < ny; l++) {
-                    const int64_t column = others[k * ny + l], entry = corner + k * ny * ny + l;
-                    extend(&row, column, column);
-                    marks[column >> 6] |= (uint64_t)1 << (column & 63);
-                    for (int w = 0; w < scalar; w++) {
-                        sums[width * column + w] += stiffness[scalar * entry + w];
-                        sums[width * column + scalar + w] += mass[scalar * entry + w];
-                    }
-                }
-        }
-        starts[i + 1] = move_out(&row, width, starts[i], columns, values);
-    }
-    return rows;
-}
-
-/* `members` lists, for each row, the places element * nx * ny + local index that it has.
- * `functions` number the columns. */
-EXPORT int64_t add_elements(int64_t width, int64_t nx, int64_t ny, int64_t begin, int64_t rows,
-                            int64_t room, const int64_t *member_starts, const int64_t *members,
-                            const int32_t *functions, const int64_t *which,
-                            const double *stiffness, const double *mass, double *sums,
-                            uint64_t *marks, int64_t *starts, int32_t *columns, double *values) {
-#define ELEMENTS(width)                                                                      \
-    element_rows(width, nx, ny, begin, rows, room, member_starts, members, functions, which, \
-                 stiffness, mass, sums, marks, starts, columns, values)
-    return width == 2 ? ELEMENTS(2) : ELEMENTS(4);
 }

@@ -6,7 +6,7 @@ Products follow Gustavson, ACM Trans. Math. Software 4 (1978) 250-269. Nothing h
 import ctypes
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import matmul
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import AT_ONCE, Floats, Integers, expand_ranges, range_starts
+from parshift.arrays import Floats, Integers, expand_ranges, range_starts
 from parshift.linalg.compiled import address, cache_aligned, call, load_library
 
 compiled = load_library(Path(__file__).parent, revision=5)
@@ -178,10 +178,6 @@ class Csr:
         starts, order = _sorted_keys(whole.columns, self.width)
         return Csr(starts, self.rows[order], whole.values.take(order, 0), len(self))
 
-    def adjoint(self) -> "Csr":
-        transposed = self.transposed()
-        return replace(transposed, values=transposed.values.conj())
-
     def product(self, right: "Csr") -> "Csr":
         """self @ right. At least one of the two is a single real matrix."""
         if _doubles_in_entry(self.values) > 1:
@@ -269,69 +265,6 @@ def _product(left: Csr | None, middle: Csr, right: Csr | None) -> Csr:
     return stored.sharing(*sharing) if entry else stored
 
 
-def add_elements(
-    functions: Integers,
-    count: int,
-    which: Integers,
-    stiffness: Floats,
-    mass: Floats,
-    others: Integers | None = None,
-) -> tuple[Integers, Csr]:
-    """The sums A and M of element matrices: the numbers of the rows in use, and those rows.
-
-    `functions` has shape (elements, nx, ny), and numbers each element's functions out of `count`.
-    Element e has the matrices `which[e]`, whose entry [i nx + k, j ny + l] couples its functions
-    (i, j) and (k, l). If `others` are given, they number the second of those.
-    """
-    elements, nx, ny = functions.shape
-    functions = np.ascontiguousarray(functions, dtype=np.int32)
-    others = functions if others is None else np.ascontiguousarray(others, dtype=np.int32)
-    starts, members = _sorted_keys(functions.reshape(-1), count)
-    used = np.flatnonzero(np.diff(starts))
-    model = np.empty((0, 2), np.result_type(stiffness, mass))
-    stiffness, mass = (np.ascontiguousarray(each, model.dtype) for each in (stiffness, mass))
-    if compiled is None:
-        import scipy.sparse
-
-        shape = (elements, nx, nx, ny, ny)
-        rows = np.broadcast_to(functions[:, :, None, :, None], shape).ravel()
-        columns = np.broadcast_to(others[:, None, :, None, :], shape).ravel()
-        pattern, *sums = (
-            scipy.sparse.csr_matrix((data.ravel(), (rows, columns)), (count, count))[used]
-            for data in (np.ones(shape), stiffness[which], mass[which])
-        )
-        return used, _on_pattern(pattern, sums, model)
-    starts = np.append(starts[used], starts[-1])
-    arrays = (starts, members, others, which.astype(np.int64), stiffness, mass)
-
-    def run(begin: int, room: int, *buffers: NDArray[Any]) -> int:
-        sizes = _doubles_in_entry(model), nx, ny
-        return call(compiled, "add_elements", *sizes, begin, len(used), room, *arrays, *buffers)
-
-    return used, _accumulate(run, len(used), count, model, len(used) * 4 * nx * ny)
-
-
-class RunningSum:
-    """Two square matrices on one pattern, summed from more parts than fit in memory together."""
-
-    def __init__(self, count: int) -> None:
-        empty = Csr.of(np.zeros(count, int), np.empty(0, int), np.empty((0, 2)), count)
-        self._parts: list[tuple[Integers, Csr]] = [(np.arange(count), empty)]
-
-    def add(self, targets: Integers, rows: Csr) -> None:
-        """As `add_rows` does."""
-        self._parts.append((targets, rows))
-        total, *sizes = (len(part.values) for _, part in self._parts)
-        if sum(sizes) > max(total, AT_ONCE):
-            self.result()
-
-    def result(self) -> Csr:
-        every, rows = self._parts[0][0], Csr.stacked([part for _, part in self._parts])
-        targets, self._parts = np.concatenate([each for each, _ in self._parts]), []
-        self._parts.append((every, add_rows(rows, targets, len(every))))
-        return self._parts[0][1]
-
-
 def _sorted_keys(keys: Integers, count: int) -> tuple[Integers, Integers]:
     """Where each of `count` keys starts once they are sorted, and the stable order that does it."""
     starts = range_starts(np.bincount(keys, minlength=count))
@@ -340,28 +273,6 @@ def _sorted_keys(keys: Integers, count: int) -> tuple[Integers, Integers]:
     order = np.empty(len(keys), dtype=np.int64)
     call(compiled, "sort_keys", len(keys), keys, starts.copy(), order)
     return starts, order
-
-
-def _accumulate(
-    run: Callable[..., int], rows: int, width: int, model: NDArray[Any], room: int
-) -> Csr:
-    """Run a kernel that builds rows, and double its room whenever it stops for lack of it.
-
-    The entries are of the same kind as those of `model`.
-    """
-    entry, dtype = model.shape[1:], model.dtype
-    sums, marks = np.zeros((width, *entry), dtype), np.zeros(width // 64 + 1, np.uint64)
-    starts = np.zeros(rows + 1, dtype=np.int64)
-    columns: Integers = np.empty(0, np.int32)
-    values, done = model[:0], 0
-    while done < rows:
-        # The last row that is begun may be a full one.
-        old = columns[: starts[done]], values[: starts[done]]
-        columns, values = np.empty(room + width, np.int32), np.empty((room + width, *entry), dtype)
-        columns[: starts[done]], values[: starts[done]] = old
-        done = run(done, room, sums, marks, starts, columns, values)
-        room = 2 * room + width
-    return Csr(starts, columns[: starts[-1]], values[: starts[-1]], width)
 
 
 def _doubles_in_entry(values: NDArray[Any]) -> int:

@@ -1,0 +1,129 @@
+"""Linear expressions in computed modes, at quadrature points. Nothing here communicates."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parshift.arrays import Floats, weighted_sums
+from parshift.linalg.compiled import cache_aligned, call
+from parshift.splines import kernels
+from parshift.splines.basis import taylor_coefficients
+from parshift.splines.kernels import Structs, fields
+from parshift.splines.quadrature import Points
+from parshift.splines.rules import SplineValues
+from parshift.splines.space import Space
+from parshift.splines.terms import Derivative, Terms
+
+_LANES = 8  # as in _modes.h
+
+
+class Square(NamedTuple):
+    """The sum over a patch of `weights` times |`terms` − λ `mass`|²."""
+
+    weights: Floats
+    terms: Terms
+    mass: Terms = Terms({})
+
+
+class _Summand(NamedTuple):
+    square: int
+    derivative: Derivative
+    coefficient: Any
+    """In the coordinates of the cell."""
+    is_of_mass: bool
+
+
+class Modes:
+    """With a column of B-splines' coefficients, and an eigenvalue λ, for each."""
+
+    def __init__(self, space: Space, coefficients: NDArray[Any], values: Floats) -> None:
+        self._space, self._coefficients, self.values = space, coefficients, values
+
+    def at(self, points: Points) -> NDArray[Any]:
+        """(*points, modes): their values."""
+        return SplineValues(points.rule, self._space.functions, self._coefficients).derivative(())
+
+    def squares(self, sides: Sequence[Points], *squares: Square) -> Floats:
+        """(squares, patches, modes), on a batch of points or on both sides of an interface."""
+        summands = []
+        for number, (weights, *parts) in enumerate(squares):
+            for is_of_mass, terms in enumerate(parts if np.any(weights) else ()):
+                for (derivative,), c in terms.coefficients.items():
+                    for axis in derivative.axes:
+                        c = c / sides[derivative.side].sides[axis]
+                    summands.append(_Summand(number, derivative, c, bool(is_of_mass)))
+        numbers = self._coefficients, *(each.coefficient for each in summands)
+        is_compiled = kernels.compiled is not None and not any(map(np.iscomplexobj, numbers))
+        sums = self._compiled_sums if is_compiled and summands else self._sums_by_numpy
+        return sums(sides, summands, [square.weights for square in squares])
+
+    def _sums_by_numpy(
+        self, sides: Sequence[Points], summands: list[_Summand], weights: list[Floats]
+    ) -> Floats:
+        shape = sides[0].rule.shape
+        sums = np.zeros((len(weights), shape[0], len(self.values)))
+        for start in range(0, len(self.values) if summands else 0, _LANES):
+            some = slice(start, start + _LANES)
+            columns = self._space.functions, self._coefficients[:, some]
+            splines = [SplineValues(at.rule, *columns) for at in sides]
+            totals: dict[int, NDArray[Any]] = {}
+            for number, (axes, side), c, is_of_mass in summands:
+                factor = np.expand_dims(c, -1) * (-self.values[some] if is_of_mass else 1)
+                totals[number] = totals.get(number, 0) + factor * splines[side].derivative(axes)
+            for number, total in totals.items():
+                each = np.broadcast_to(weights[number], shape)
+                sums[number, :, some] = weighted_sums(each, np.abs(total) ** 2)
+        return sums
+
+    def _compiled_sums(
+        self, sides: Sequence[Points], summands: list[_Summand], weights: list[Floats]
+    ) -> Floats:
+        rule, degree, (coefficients, factors) = sides[0].rule, self._space.degree, self._in_lanes
+        missing = [0] * (3 - len(rule.axes))
+        wanted = [(side, *missing, *map(axes.count, rule.axes)) for _, (axes, side), *_ in summands]
+        derivatives = sorted(set(wanted))
+        orders = 1 + max(max(each[1:]) for each in derivatives)
+        taylor = np.array([taylor_coefficients(degree, order).T for order in range(orders)])
+        listed = [
+            (each.square, derivatives.index(derivative), factors[int(each.is_of_mass)])
+            for each, derivative in zip(summands, wanted, strict=True)
+        ]
+        sums = np.zeros((len(weights), len(rule), len(coefficients) * _LANES))
+        is_done = call(
+            kernels.compiled,
+            "sum_squares",
+            len(sides),
+            kernels.rules([at.rule for at in sides]),
+            np.array([at.element for at in sides], np.int64),
+            self._space.functions,
+            degree + 1,
+            orders,
+            np.ascontiguousarray(taylor),
+            *coefficients.shape[:2],
+            coefficients,
+            len(derivatives),
+            np.array(derivatives, np.int64),
+            len(summands),
+            Structs(member for each in listed for member in each),
+            fields([each.coefficient for each in summands], rule.shape),
+            fields(weights, rule.shape),
+            sums,
+        )
+        if not is_done:
+            raise MemoryError
+        return sums[..., : len(self.values)]
+
+    @cached_property
+    def _in_lanes(self) -> tuple[Floats, Floats]:
+        """The coefficients as (groups, B-splines, 8 modes), and rows of 1 and of −λ to match."""
+        (height, count), groups = self._coefficients.shape, -(-len(self.values) // _LANES)
+        coefficients = cache_aligned(groups, height, _LANES)
+        for group, start in zip(coefficients, range(0, count, _LANES), strict=True):
+            part = self._coefficients[:, start : start + _LANES]
+            group[:, : part.shape[1]], group[:, part.shape[1] :] = part, 0
+        factors = np.ones((2, groups * _LANES))
+        factors[1, :count] = -self.values
+        return coefficients, factors

@@ -1,0 +1,86 @@
+"""What assembly notes of the problem in passing. Nothing here communicates."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask, add_to_rows
+from parshift.problem.walls.conditions import weyl_signs
+from parshift.splines.form import Face, Form, Volume
+from parshift.splines.kernels import varies_within_patches
+from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
+
+
+class Samples:
+    """What assembly sees of the problem at its points, for the bounds and the error bars."""
+
+    def __init__(self, form: Form, quadrature: Quadrature) -> None:
+        self._quadrature, self._is_uniform = quadrature, form.is_uniform
+        self._lines: list[Floats] = [np.empty((4, 0))]
+        self._attracting: list[Floats] = [np.empty((quadrature.dim + 2, 0))]
+        self.lowest_potential = math.inf
+        """The least V / ρ."""
+        self.signed_wall_size = 0.0
+        """The measure of the fixed walls less that of the free ones."""
+        self.checksum = 0
+        """Of the coefficients. Released checkpoints hold it, so its points must stay the same."""
+        self.divergences = np.zeros((len(quadrature.elements), quadrature.dim))
+        """By how much inexact rules violate the divergence theorem, in cells. The fields are
+        4 x (1 − x) along each axis, which have no flux through the cell's faces."""
+        self.is_constant: Mask = np.zeros(len(quadrature.elements), dtype=bool)
+        """Whether an element is a whole cell without walls, with constant coefficients."""
+        self.robin_areas: list[tuple[Integers, Floats]] = []
+        """The elements and the areas of the patches of walls that have a Robin coefficient."""
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """Rows of V, ρ and a at some points, and of the volume for which each point stands."""
+        if not self._is_uniform:
+            return np.hstack(self._lines)
+        quadrature = self._quadrature
+        volumes = quadrature.shares * quadrature.sides.prod(axis=0)
+        return np.array([[0], [1], [1], [volumes[quadrature.own].sum()]])
+
+    @property
+    def attracting_walls(self) -> tuple[Floats, Floats, Floats]:
+        """The (dim, n) points at which α < 0, their rates −α / a, and their sizes."""
+        found = np.hstack(self._attracting)
+        return found[:-2], found[-2], found[-1]
+
+    def note_volume(self, at: Points, volume: Volume) -> None:
+        lowest = float(np.min(volume.potential / volume.density))
+        self.lowest_potential = min(self.lowest_potential, lowest)
+        if not self._is_uniform:
+            # The middle point of the last span stands for its line, unless that is the only span.
+            count = at.rule.shape[-1] if at.dim > 1 else 1
+            given = volume.potential, volume.density, volume.diffusion
+            lines = math.prod(at.rule.shape[1:]) // count
+            if any(map(varies_within_patches, given)):
+                each = (np.broadcast_to(x, at.rule.shape).reshape(-1, count) for x in given)
+                values = [x[:, count // 2] for x in each]
+                sizes, repeats = at.sizes.reshape(-1, count) @ np.ones(count), 1
+            else:  # One line stands for all those of its patch.
+                values = [np.broadcast_to(np.ravel(x), len(at.rule)) for x in given]
+                sizes, repeats = at.sums(at.sizes), lines
+            self._lines.append(np.array([*values, sizes]))
+            self._add_to_checksum(self._lines[-1][:3], repeats)
+        if not self._quadrature.is_exact and self._quadrature.at_wall[at.element].any():
+            totals, means = at.rule.first_moments()
+            add_to_rows(self.divergences, at.element, 4 * (totals - 2 * means).T)
+
+    def note_surface(self, sides: tuple[SurfacePoints, ...], face: Face) -> None:
+        at = sides[0]
+        self.signed_wall_size += float((weyl_signs(at.kinds) * at.sizes).sum())
+        if isinstance(alpha := face.alpha, np.ndarray):
+            self._add_to_checksum(alpha[:, 0, 0, 0] if at.dim == 3 else alpha * at.measure)
+            found = np.array([*at.positions, -alpha / face.diffusions[0], at.sizes])
+            self.robin_areas.append((at.element, at.sums(at.sizes)))
+            self._attracting.append(found[:, alpha < 0])
+        for side in () if self._quadrature.is_exact else sides:
+            parts = zip(side.rule.places, side.rule.weights, strict=True)
+            fluxes = [side.sums(x * (1 - x) * areas) for x, areas in parts]
+            add_to_rows(self.divergences, side.element, -4 * np.transpose(fluxes))
+
+    def _add_to_checksum(self, values: Floats, repeats: int = 1) -> None:
+        self.checksum += repeats * int(np.ascontiguousarray(values).view(np.uint64).sum())
