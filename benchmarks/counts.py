@@ -1,9 +1,14 @@
-"""Count one solve's steps, reductions and messages, and time it against products with A.
+"""Count one solve's work on its busiest rank. Counts don't suffer from oversubscription.
 
-Run it as `scripts/launch RANKS .venv/bin/python -m benchmarks.counts DOMAIN GRID SHIFT`. It prints
-one table row. Counts are the busiest rank's, outside MUMPS, and don't suffer from oversubscription.
+    scripts/launch RANKS .venv/bin/python -m benchmarks.counts DOMAIN GRID SHIFT
+    scripts/launch RANKS .venv/bin/python -m benchmarks.counts DOMAIN KEYWORD=VALUE ...
+
+Each prints one table row. The first counts the steps, reductions and messages of differences,
+outside MUMPS, and times them against products with A. The second takes the keywords of a `solve`
+with splines, and counts its last space's cells and entries, and the cycles and memory of the whole.
 """
 
+import resource
 import sys
 import time
 import tracemalloc
@@ -13,6 +18,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import parshift
 from benchmarks.timing import discretize, median_seconds
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.nested.block import RitzBlock
@@ -20,6 +26,7 @@ from parshift.linalg.matrices import assemble, owned
 from parshift.linalg.pencil import Pencil
 from parshift.multigrid.cycle import VCycle
 from parshift.problem.selection import Nearest
+from parshift.splines.scheme import Splines
 
 tally: Counter[str] = Counter()
 
@@ -64,7 +71,7 @@ def product_seconds(pencil: Pencil) -> float:
         return median_seconds(pencil.comm, lambda: matrix.mult(source, target), 10)
 
 
-def main(name: str, grid: str, shift: str) -> None:
+def differences(name: str, grid: str, shift: str) -> None:
     world = MPI.COMM_WORLD
     for method in ("Allreduce", "allreduce", "allgather", "alltoall", "bcast", "gather", "scatter"):
         count_calls(CountingComm, method, "collectives")
@@ -95,5 +102,37 @@ _KEYS = (
     *(f"{name} in steps" for name in ("cycles", "collectives", "messages")),
 )
 
+
+def count_spaces() -> None:
+    """Keep the sizes of this rank's part of the latest space."""
+    original = Splines.__init__
+
+    def init(disc: Splines, *arguments: Any) -> None:
+        original(disc, *arguments)
+        pencil, quadrature = disc.pencil, disc.pencil.quadrature
+        tally["cut cells"] = int(quadrature.at_wall.sum())
+        tally["elements"] = len(quadrature.elements)
+        tally["entries"] = int(pencil.matrices.counts.sum())
+
+    setattr(Splines, "__init__", init)  # noqa: B010
+
+
+def splines(name: str, *assignments: str) -> None:
+    world, keywords = MPI.COMM_WORLD, dict(each.split("=", 1) for each in assignments)
+    count_spaces()
+    count_calls(CountingComm, "alltoall", "exchanges")
+    solve: Any = parshift.solve
+    solve("square", order=4, grid=9, lowest=1)  # It loads the libraries.
+    tally.clear()
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    result = solve(name, **keywords, eigenfunctions=False, comm=CountingComm(world))
+    tally["kB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    tallies = world.allgather(tally)
+    counts = [max(each[key] for each in tallies) for key in ("cut cells", "elements", "entries")]
+    cells = [world.size, f"{result.eigenvalues[-1]:.12g}", *(f"{x:,}" for x in counts)]
+    if world.rank == 0:
+        print("|", " | ".join(map(str, cells)), f"| {max(x['kB'] for x in tallies) / 1e3:.0f} MB |")
+
+
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    (splines if "=" in sys.argv[2] else differences)(*sys.argv[1:])

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, range_starts
 from parshift.geometry.lattice import Lattice
 from parshift.problem.problem import Problem
 
@@ -40,7 +40,9 @@ def sample_occupancy(problem: Problem, lattice: Lattice) -> Floats:
     return problem.domain.sample(small, tuple(lower)).inside.T.astype(np.float64)
 
 
-def ownership(occupancy: Floats, shape: tuple[int, ...], ranks: int) -> list[Integers]:
+def ownership(
+    occupancy: Floats, shape: tuple[int, ...], ranks: int, halo_cost: float = _HALO_COST
+) -> list[Integers]:
     """For each axis, the widths of the boxes along it, in nodes.
 
     A DMDA needs one node per rank, so the widths add up to more than a tiny lattice has.
@@ -48,22 +50,25 @@ def ownership(occupancy: Floats, shape: tuple[int, ...], ranks: int) -> list[Int
     load = occupancy + _BACKGROUND_SHARE * (float(occupancy.mean()) or 1.0)
     load *= math.prod(shape) / load.size
 
-    def cost(parts: tuple[int, ...]) -> float:
-        if any(part > count for part, count in zip(parts, shape, strict=True)):
-            return math.inf
-        boxes = load
-        for axis, part in enumerate(parts):
-            running = _running_sum(boxes, axis)
-            boxes = np.diff(_resample(running, _splits(load, axis, part), axis), axis=axis)
-        cuts = sum((part - 1) / count for part, count in zip(parts, shape, strict=True))
-        return float(boxes.max() + 2 * _HALO_COST * cuts * load.sum() / ranks)
+    def widths(parts: tuple[int, ...]) -> list[Integers]:
+        return [
+            _widths(_splits(load, axis, part), max(count, part))
+            for axis, (part, count) in enumerate(zip(parts, shape, strict=True))
+        ]
 
-    # Single precision makes ties of costs that differ only by rounding.
-    best = min(_factorisations(ranks, len(shape)), key=lambda parts: np.float32(cost(parts)))
-    return [
-        _widths(_splits(load, axis, part), max(count, part))
-        for axis, (part, count) in enumerate(zip(best, shape, strict=True))
-    ]
+    def cost(parts: tuple[int, ...]) -> float:
+        boxes = load
+        for axis, each in enumerate(widths(parts)):
+            fractions = np.minimum(range_starts(each) / shape[axis], 1)
+            boxes = np.diff(_resample(_running_sum(boxes, axis), fractions, axis), axis=axis)
+        cuts = sum((part - 1) / count for part, count in zip(parts, shape, strict=True))
+        return float(boxes.max() + 2 * halo_cost * cuts * load.sum() / ranks)
+
+    def rating(parts: tuple[int, ...]) -> tuple[bool, np.float32]:
+        # Single precision makes ties of costs that differ only by rounding.
+        return bool(np.greater(parts, shape).any()), np.float32(cost(parts))
+
+    return widths(min(_factorisations(ranks, len(shape)), key=rating))
 
 
 def _factorisations(ranks: int, dim: int) -> Iterator[tuple[int, ...]]:

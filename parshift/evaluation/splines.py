@@ -13,15 +13,12 @@ from mpi4py import MPI
 from parshift.arrays import Floats, Integers
 from parshift.evaluation.eigenfunctions import Eigenfunctions, Task, groups_of
 from parshift.evaluation.matrix_elements import Integrand, MatrixSum, gauss_points
-from parshift.geometry.arcs import Enclosure
-from parshift.geometry.boundary import Boundary
 from parshift.geometry.lattice import Patch
-from parshift.geometry.level_sets import Closure, PointTest, in_intervals
+from parshift.geometry.level_sets import Closure
 from parshift.parallel import together
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import rounding_distance
-from parshift.problem.walls.solid import Solid
-from parshift.splines.cutters import cut_mesh, quadrature_on
+from parshift.splines.cutters import cut_mesh, inside_test, quadrature_on
 from parshift.splines.elements import CellParts
 from parshift.splines.keys import SpacePart, element_moments, on_split_splines, supports
 from parshift.splines.mesh import Box
@@ -118,18 +115,11 @@ class SplineEigenfunctions(Eigenfunctions):
     @cached_property
     def _closure(self) -> Closure:
         shape, domain = self._spec.shape, self.problem.domain
-        test: PointTest
-        if isinstance(shape, Solid):
-            test = shape.sets.contains
-        elif isinstance(shape, Boundary):
-            test = Enclosure(shape)
-        else:
-            test = partial(in_intervals, shape.ends)
         bounds = list(domain.bounds)
         for axis, position, _ in self.problem.walls.mirrors(domain):
             bounds[axis] = bounds[axis][0], position
         step = max(rounding_distance(domain), 2 * getattr(shape, "uncertainty", 0.0))
-        return Closure(test, tuple(bounds), step)
+        return Closure(inside_test(shape), tuple(bounds), step)
 
     def _point_tasks(self, points: Floats, out: Floats, gradient: bool) -> list[Task]:
         walls, mesh, points = self.problem.walls, self._spec.mesh, points.copy()

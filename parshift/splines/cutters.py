@@ -1,6 +1,10 @@
 """Which cutter and which `Quadrature` serve each kind of shape. Nothing here communicates."""
 
+from functools import partial
+
+from parshift.geometry.arcs import Enclosure
 from parshift.geometry.boundary import Boundary
+from parshift.geometry.level_sets import PointTest, in_intervals
 from parshift.problem.problem import Problem
 from parshift.problem.walls.solid import Solid
 from parshift.splines.cutting import cut_line, cut_plane
@@ -10,7 +14,7 @@ from parshift.splines.plane_quadrature import PlaneQuadrature
 from parshift.splines.quadrature import Quadrature, gauss_count
 from parshift.splines.solid.cutting import SolidElements, cut_solid
 from parshift.splines.solid.quadrature import SolidQuadrature
-from parshift.splines.spec import SplineSpec
+from parshift.splines.spec import Region, SplineSpec
 
 
 def cut_mesh(
@@ -35,3 +39,10 @@ def cut_mesh(
 def quadrature_on(problem: Problem, spec: SplineSpec, elements: CellParts, box: Box) -> Quadrature:
     kind = SolidQuadrature if isinstance(elements, SolidElements) else PlaneQuadrature
     return kind(problem, spec, elements, box)
+
+
+def inside_test(shape: Region) -> PointTest:
+    """Of (d, n) points. A solid's test also holds beyond its mirrors."""
+    if isinstance(shape, Solid):
+        return shape.sets.contains
+    return Enclosure(shape) if isinstance(shape, Boundary) else partial(in_intervals, shape.ends)

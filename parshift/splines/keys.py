@@ -128,7 +128,7 @@ def _split(space: Space) -> Integers:
 
 def _lives_on(space: Space, unknowns: Integers) -> Mask:
     """For each place of `space.functions`, whether it has the coefficient of one of them."""
-    is_chosen = np.zeros(len(space.expansion), dtype=bool)
+    is_chosen = np.zeros(len(space.splines), dtype=bool)
     is_chosen[space.functions.take(space.anchors[unknowns])] = True
     return is_chosen[space.functions]
 

@@ -20,7 +20,7 @@ from parshift.splines.keys import SpacePart, element_moments, on_split_splines
 from parshift.splines.mesh import find
 from parshift.splines.neighbourhood import neighbourhood
 from parshift.splines.partition import Partition
-from parshift.splines.space import Space, build_space
+from parshift.splines.space import build_space
 
 
 class Numbering:
@@ -33,10 +33,13 @@ class Numbering:
         self._around = around = neighbourhood(comm, partition, elements, degree + 1)
         with together(comm):
             self._wide = wide = build_space(around, degree)
-            self.space, used = (wide, None) if comm.size == 1 else self._on_cut_elements()
-            """On `elements`. Its unknowns are `wanted`."""
             ranks = around.owners(wide.anchors // wide.element_size)
             self._owned = np.flatnonzero(ranks == comm.rank)
+            self.space, used = (
+                (wide, None) if comm.size == 1 else wide.restricted(around.cut, ranks)
+            )
+            """On `elements`. Its unknowns are `wanted`."""
+            self.expansion = self.space.expansion
         self._part: SpacePart | None = None
         self.offsets = row_offsets(comm, len(self._owned))
         if self.offsets[-1] > np.iinfo(np.int32).max:
@@ -46,23 +49,7 @@ class Numbering:
         own = slice(*np.searchsorted(self.wanted, self.offsets[comm.rank : comm.rank + 2]))
         self.names, self.anchors = self.space.names[own], self.space.anchors[own]
         """Of this rank's own unknowns, as in a `Space`."""
-        self.expansion = self.space.expansion
         self._halo = Exchange(comm, self.offsets, self.wanted)
-
-    def _on_cut_elements(self) -> tuple[Space, Integers]:
-        """The space there, and which unknowns of the wider one it has, in the global order."""
-        wide, around = self._wide, self._around
-        functions, is_used = wide.functions[around.cut], np.zeros(len(wide.expansion), bool)
-        is_used[functions] = True
-        functions = (np.cumsum(is_used, dtype=np.int32) - 1)[functions]
-        used, expansion = wide.expansion.take(np.flatnonzero(is_used)).compacted()
-        element, place = np.divmod(wide.anchors[used], wide.element_size)
-        order = np.argsort(around.owners(element), kind="stable")
-        expansion = expansion.product(Csr.picking(np.argsort(order), len(used)))
-        places = np.full(len(around), -1)  # The anchors of other ranks may lie beyond.
-        places[around.cut] = np.arange(len(around.cut))
-        anchors = np.maximum(places[element] * wide.element_size + place, -1)
-        return Space(functions, expansion, wide.names[used[order]], anchors[order]), used[order]
 
     def _look_up(self, unknowns: Integers, ranks: Integers) -> Integers:
         """The global numbers of some unknowns of the wider space, whose owners ascend."""

@@ -1,7 +1,6 @@
 """Which rank owns each cell: a DMDA shares out those of level 0, and a cell's children follow it.
 
-The boxes are chosen for equal work, which is estimated from a coarse sample of the domain. The
-constants affect only the balance.
+The boxes are chosen for equal work, which `load.py` estimates.
 """
 
 from dataclasses import dataclass
@@ -11,9 +10,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parshift.arrays import Integers, range_starts
-from parshift.discretization import partition
+from parshift.discretization.partition import ownership
 from parshift.parallel import on_root
-from parshift.problem.problem import Problem
+from parshift.splines.load import HALO_COST, sampled_load
 from parshift.splines.mesh import Box, Cells
 from parshift.splines.spec import SplineSpec
 
@@ -42,12 +41,14 @@ class Partition:
         return np.asarray(np.ravel_multi_index(places, self.shape, order="F"))
 
 
-def share_cells(problem: Problem, spec: SplineSpec, comm: MPI.Comm) -> Partition:
+def share_cells(spec: SplineSpec, comm: MPI.Comm) -> Partition:
     """Collective. A DMDA needs a cell for each rank, so it may be wider than a tiny mesh."""
     counts = spec.mesh.shape[: spec.mesh.dim]
     widths = [[count] for count in counts]
     if comm.size > 1:
-        widths = on_root(comm, lambda: _balanced_widths(problem, spec, comm.size))
+        load = sampled_load(spec, comm)
+        found = on_root(comm, lambda: ownership(load, counts, comm.size, HALO_COST))
+        widths = [each.tolist() for each in found]
     dmda = PETSc.DMDA().create(
         sizes=[sum(each) for each in widths],
         proc_sizes=[len(each) for each in widths],
@@ -60,11 +61,3 @@ def share_cells(problem: Problem, spec: SplineSpec, comm: MPI.Comm) -> Partition
     ends = tuple(np.minimum(range_starts(each), count) for each, count in ranges)
     dmda.destroy()
     return Partition(ends)
-
-
-def _balanced_widths(problem: Problem, spec: SplineSpec, ranks: int) -> list[list[int]]:
-    mesh = spec.mesh
-    shares = partition.sample_occupancy(problem, mesh.lattice)
-    for axis in problem.walls.mirrored:
-        shares = np.concatenate([shares, 0 * shares], axis)
-    return [x.tolist() for x in partition.ownership(shares, mesh.shape[: mesh.dim], ranks)]

@@ -28,7 +28,7 @@ def released_places(part: SpacePart) -> Integers:
     rows = np.column_stack([elements.cells[:, longest] >> levels, levels, x, *z, y, within])
     order = np.lexsort(rows.T[::-1])
     functions = space.functions[order]
-    firsts = np.empty(len(space.expansion), np.int64)
+    firsts = np.empty(len(space.splines), np.int64)
     firsts[functions.ravel()[::-1]] = np.arange(functions.size)[::-1]  # The last one written stays.
     firsts = firsts[space.functions.take(space.anchors[part.owned])]
     element, place = np.divmod(firsts, space.element_size)

@@ -71,7 +71,7 @@ class Splines(Discretization):
         comm, spec = self._private_comm, self.spec
         what = f"a grid of about {expected_unknowns(spec):.3g} splines of order {2 * spec.degree}"
         require_memory(comm, expected_bytes(spec), what)
-        partition = share_cells(self.problem, spec, comm)
+        partition = share_cells(spec, comm)
         box = partition.box(comm.rank)
         with together(comm):
             elements = cut_mesh(self.problem, spec, box.widened(_RIM))

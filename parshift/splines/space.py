@@ -17,6 +17,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,10 +38,12 @@ class Space:
 
     functions: Integers
     """(elements, splines along x, splines along y, ...): the number of each one's coefficient."""
-    expansion: Csr
-    """The coefficients (rows) in terms of the unknowns (columns)."""
-    names: Integers
-    """(unknowns, 1 + d): the level of each one's B-spline, and the last cell of its support."""
+    splines: Integers
+    """(coefficients, 1 + d): the level of each one's B-spline, and the last cell of its support."""
+    parents: Integers
+    """A row for each coefficient that rule 2 sets: those that it is a combination of."""
+    unknowns: Integers
+    """The number of each coefficient as an unknown, or −1 if rule 2 sets it."""
     anchors: Integers
     """For each unknown, the place in `functions`, flattened, that says most about it."""
 
@@ -52,6 +55,63 @@ class Space:
     def element_size(self) -> int:
         """The number of B-splines on an element."""
         return math.prod(self.functions.shape[1:])
+
+    @cached_property
+    def names(self) -> Integers:
+        """For each unknown, its row of `splines`."""
+        free, places = np.flatnonzero(self.unknowns >= 0), np.empty(len(self.anchors), np.int64)
+        places[self.unknowns[free]] = free
+        return self.splines[places]
+
+    @cached_property
+    def expansion(self) -> Csr:
+        """The coefficients (rows) in terms of the unknowns (columns), from the coarsest level on."""
+        rule = kernels.tables(self.degree, self.splines.shape[1] - 1)
+        count, (starts, bound_starts) = len(self.anchors), self._level_starts
+        parts = [Csr.picking(self.unknowns[: starts[1]], count)]
+        for level in range(1, len(starts) - 1):
+            start, middle, stop = starts[level - 1 : level + 2]
+            unknowns = self.unknowns[middle:stop]
+            free, bound = np.flatnonzero(unknowns >= 0), np.flatnonzero(unknowns < 0)
+            # Each row combines some rows of the level above, or else takes one of the identity.
+            rows = Csr.stacked([parts[-1], Csr.picking(unknowns[free], count)])
+            shares = np.zeros((len(unknowns), rule.shares.shape[1]))
+            shares[bound] = rule.shares[kernels.parity(self.splines[middle + bound, 1:])]
+            columns = np.zeros(shares.shape, np.int32)
+            columns[bound] = self.parents[bound_starts[level] : bound_starts[level + 1]] - start
+            shares[free, 0], columns[free, 0] = 1, middle - start + np.arange(len(free))
+            used = shares > 0
+            step = Csr.of(used.sum(axis=1), columns[used], shares[used], len(rows))
+            parts.append(step.product(rows))
+        return Csr.stacked(parts)
+
+    @property
+    def _level_starts(self) -> tuple[Integers, Integers]:
+        """Among the coefficients, and among the rows of `parents`."""
+        levels = self.splines[:, 0]
+        starts = np.searchsorted(levels, np.arange(levels.max(initial=0) + 2))
+        return starts, np.searchsorted(np.flatnonzero(self.unknowns < 0), starts)
+
+    def restricted(self, element: Integers, groups: Integers) -> tuple["Space", Integers]:
+        """The space on some elements, and which of the unknowns it has, in its own order.
+
+        It sorts them by their `groups`. An anchor beyond the elements becomes −1.
+        """
+        functions, is_kept = self.functions[element], np.zeros(len(self.splines), dtype=bool)
+        is_kept[functions] = True
+        bound = np.flatnonzero(self.unknowns < 0)
+        for stop, start in pairwise(self._level_starts[1][::-1]):
+            is_kept[self.parents[start:stop][is_kept[bound[start:stop]]]] = True
+        numbers, unknowns = np.cumsum(is_kept, dtype=np.int32) - 1, self.unknowns[is_kept]
+        free = np.flatnonzero(unknowns >= 0)
+        free = free[np.argsort(groups[unknowns[free]], kind="stable")]
+        used, unknowns[free] = unknowns[free], np.arange(len(free))
+        places = np.full(len(self.functions), -1)
+        places[element] = np.arange(len(element))
+        anchors, local = np.divmod(self.anchors[used], self.element_size)
+        anchors = np.maximum(places[anchors] * self.element_size + local, -1)
+        parents = numbers[self.parents[is_kept[bound]]]
+        return Space(numbers[functions], self.splines[is_kept], parents, unknowns, anchors), used
 
     @cached_property
     def copies(self) -> Integers:
@@ -109,9 +169,10 @@ def build_space(elements: ElementGraph, degree: int) -> Space:
     # A problem in one dimension is constant along y.
     functions = labels.table.reshape(-1, *shape, *[1] * (mesh.dim == 1))
     is_free = sources < 0
-    return Space(
-        functions, _expansion(functions, rule, names, sources), names[is_free], anchors[is_free]
-    )
+    steps = rule.steps[kernels.parity(names[~is_free, 1:])]
+    parents = functions.take(sources[~is_free, None] + steps)
+    unknowns = np.where(is_free, np.cumsum(is_free) - 1, -1)
+    return Space(functions, names, parents, unknowns, anchors[is_free])
 
 
 def _merits(elements: ElementGraph, degree: int) -> tuple[Integers, Integers]:
@@ -124,26 +185,3 @@ def _merits(elements: ElementGraph, degree: int) -> tuple[Integers, Integers]:
     heights = reduce(np.multiply.outer, [middle] * elements.mesh.dim).ravel()
     certainties = degree * np.log2(np.maximum(elements.cell_shares(), 1e-300))
     return np.rint(4 * certainties).astype(np.int32), np.rint(4 * np.log2(heights)).astype(np.int32)
-
-
-def _expansion(
-    functions: Integers, rule: kernels.Tables, names: Integers, sources: Integers
-) -> Csr:
-    """Rule 2, from the coarsest level to the finest. `sources` are the first parents' places."""
-    is_free, unknowns = sources < 0, np.cumsum(sources < 0) - 1
-    count = int(np.count_nonzero(is_free))
-    starts = np.searchsorted(names[:, 0], np.arange(names[:, 0].max(initial=0) + 2))
-    parts = [Csr.picking(unknowns[: starts[1]], count)]
-    for start, middle, stop in zip(starts, starts[1:], starts[2:], strict=False):
-        free, bound = (np.flatnonzero(x[middle:stop]) for x in (is_free, ~is_free))
-        parities = kernels.parity(names[middle + bound, 1:])
-        # Each row combines some rows of the level above, or else takes one row of the identity.
-        shares, columns = (np.zeros((stop - middle, rule.steps.shape[1]), t) for t in (float, "i4"))
-        shares[bound], shares[free, 0] = rule.shares[parities], 1
-        parents = sources[middle + bound, None] + rule.steps[parities]
-        columns[bound] = functions.take(parents) - start
-        columns[free, 0] = middle - start + np.arange(len(free))
-        rows = Csr.stacked([parts[-1], Csr.picking(unknowns[middle + free], count)])
-        used = shares > 0
-        parts.append(Csr.of(used.sum(axis=1), columns[used], shares[used], len(rows)).product(rows))
-    return Csr.stacked(parts)
