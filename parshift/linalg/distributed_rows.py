@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from parshift.arrays import Integers
 from parshift.linalg.sparse.kernels import Csr, add_rows
+from parshift.parallel import together
 
 
 def fetch_rows(
@@ -23,13 +24,56 @@ def fetch_rows(
 
 def summed_at_owners(comm: MPI.Comm, offsets: Integers, rows: Csr, numbers: Integers) -> Csr:
     """This rank's rows of a sum, to which each rank gives some with ascending global numbers."""
-    first, stop = offsets[comm.rank : comm.rank + 2]
-    if comm.size == 1 and len(rows) == stop:
+    if comm.size == 1 and len(rows) == offsets[-1]:
         return rows
+    identity = Csr.picking(np.arange(len(rows)), len(rows))
+    own, received = _shared_out(comm, offsets, identity, numbers, lambda x: rows.between(x, None))
+    return rows.between(own, None, received)
+
+
+def restricted_at_owners(
+    comm: MPI.Comm, offsets: Integers, matrix: Csr, basis: Csr, numbers: Integers
+) -> Csr:
+    """This rank's rows of Σ basisᵀ matrix basis, whose columns have ascending global numbers."""
+    size = int(offsets[-1])
+    if comm.size == 1 and basis.width == size:
+        return matrix.restricted(basis)
+
+    def rows_for(left: Csr) -> Csr:
+        return matrix.between(left, basis).renumbered(numbers, size)
+
+    own, received = _shared_out(comm, offsets, basis.transposed(), numbers, rows_for)
+    # The product's work space is as long as a row, so it gets only the columns that occur.
+    theirs, received = received.compacted()
+    columns = np.union1d(numbers, theirs)
+    basis, received = (
+        each.renumbered(np.searchsorted(columns, used), len(columns))
+        for each, used in ((basis, numbers), (received, theirs))
+    )
+    return matrix.between(own, basis, received).renumbered(columns, size)
+
+
+def _shared_out(
+    comm: MPI.Comm, offsets: Integers, left: Csr, numbers: Integers, rows_for: Callable[[Csr], Csr]
+) -> tuple[Csr, Csr]:
+    """For each row that this rank owns: that of `left`, and the sum of what the others send.
+
+    They send `rows_for` their rows of `left`. A rank's own share is left to be formed along with
+    the sum, so that it is never held twice.
+    """
+    first, stop = offsets[comm.rank : comm.rank + 2]
     shares = [np.arange(*ends) for ends in pairwise(np.searchsorted(numbers, offsets))]
-    parts = _exchanged(comm, [rows.take(at) for at in shares])
+    own, shares[comm.rank] = shares[comm.rank], np.arange(0)
+    with together(comm):
+        nothing = rows_for(left.take(own[:0]))
+        parts = [rows_for(left.take(at)) if len(at) else nothing for at in shares]
+    received = Csr.stacked(_exchanged(comm, parts))
+    del parts
     targets = np.concatenate(comm.alltoall([numbers[at] for at in shares]))
-    return add_rows(Csr.stacked(parts), targets - first, stop - first)
+    return (
+        add_rows(left.take(own), numbers[own] - first, stop - first),
+        add_rows(received, targets - first, stop - first),
+    )
 
 
 def _exchanged(comm: MPI.Comm, parts: list[Csr]) -> list[Csr]:

@@ -69,6 +69,7 @@ def _work(spec: SplineSpec, levels: Integers, cells: Cells) -> Floats:
     corners = np.indices((2,) * mesh.dim).reshape(mesh.dim, -1, 1) * (1 + 2 * _OVERHANG) - _OVERHANG
     units = ((cells.T[:, None] + corners) * 0.5**levels).reshape(mesh.dim, -1)
     top = np.array(mesh.shape[: mesh.dim], float)[:, None]
+    units[list(mesh.wrapped)] %= top[list(mesh.wrapped)]
     if isinstance(shape, Solid):
         top[list(shape.walls.mirrored)] /= 2
     at = np.flatnonzero(((units > 0) & (units < top)).all(axis=0))

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers
 from parshift.errors import InputError
-from parshift.linalg.distributed_rows import summed_at_owners
+from parshift.linalg.distributed_rows import restricted_at_owners, summed_at_owners
 from parshift.linalg.exchange import Exchange, row_offsets, send
 from parshift.linalg.sparse.kernels import Csr
 from parshift.parallel import together
@@ -98,11 +98,7 @@ class Numbering:
 
     def restrict(self, forms: Csr) -> Csr:
         """This rank's rows of Σ Rᵀ forms R over all ranks, R being their expansions."""
-        local = forms.restricted(self.expansion)
-        if self.comm.size == 1:
-            return local
-        local = local.renumbered(self.wanted, int(self.offsets[-1]))
-        return summed_at_owners(self.comm, self.offsets, local, self.wanted)
+        return restricted_at_owners(self.comm, self.offsets, forms, self.expansion, self.wanted)
 
     def restrict_vector(self, loads: Floats) -> Floats:
         """This rank's entries of Σ Rᵀ loads over all ranks."""

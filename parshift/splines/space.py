@@ -65,7 +65,7 @@ class Space:
 
     @cached_property
     def expansion(self) -> Csr:
-        """The coefficients (rows) in terms of the unknowns (columns), from the coarsest level on."""
+        """The coefficients (rows) in terms of the unknowns (columns)."""
         rule = kernels.tables(self.degree, self.splines.shape[1] - 1)
         count, (starts, bound_starts) = len(self.anchors), self._level_starts
         parts = [Csr.picking(self.unknowns[: starts[1]], count)]

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
+from parshift.linalg.distributed_rows import restricted_at_owners, summed_at_owners
 from parshift.linalg.sparse import kernels
 from parshift.linalg.sparse.kernels import Csr
 from parshift.linalg.sparse.thin_products import row_products, subtract_combinations
@@ -77,3 +79,22 @@ def test_thin_products(random, few, many, length):
     np.testing.assert_array_equal(row_products(changed, basis.astype(float)), rows @ basis.T)
     subtract_combinations(changed, factors.astype(float), basis.astype(float))
     np.testing.assert_array_equal(changed, rows - factors @ basis)
+
+
+@pytest.mark.collective
+def test_rows_are_restricted_and_summed_at_their_owners():
+    comm, size = MPI.COMM_WORLD, 30
+    offsets, random = (
+        np.arange(comm.size + 1) ** 2 * size // comm.size**2,
+        np.random.default_rng(comm.rank),
+    )
+    numbers, basis = np.sort(random.choice(size, 12, replace=False)), draw(random, 20, 12)
+    pair = sparse(draw(random, 20, 20))
+    pair = replace(pair, values=draw(random, len(pair.values), 2, filled=1))
+    share = np.zeros((size, size, 2))
+    share[np.ix_(numbers, numbers)] = np.einsum("ji,jkm,kl->ilm", basis, dense(pair), basis)
+    expected = comm.allreduce(share)[slice(*offsets[comm.rank :][:2])]
+    found = restricted_at_owners(comm, offsets, pair, sparse(basis), numbers)
+    np.testing.assert_array_equal(dense(found), expected)
+    found = summed_at_owners(comm, offsets, sparse(share[numbers, :, 0]), numbers)
+    np.testing.assert_array_equal(dense(found), expected[..., 0])

@@ -1,5 +1,5 @@
 /* The product left · middle · right of sparse matrices, one row at a time, so that neither partial
- * product is stored. The outer two are real, and either may be null. */
+ * product is stored. The outer two are real, and either may be null. So may an addend. */
 #include "_accumulator.h"
 
 /* Adds the product of two rows' entries: all those of one, with a single entry of the other. */
@@ -54,8 +54,8 @@ typedef struct {
 } Product;
 
 INLINE void product_rows(int doubles, const Csr *left, const Csr *middle, const Csr *right,
-                         const int32_t *picks, double *inner_room, double *outer_room,
-                         int32_t *row_columns, double *row_values, Product out) {
+                         const Csr *addend, const int32_t *picks, double *inner_room,
+                         double *outer_room, int32_t *row_columns, double *row_values, Product out) {
     Accumulator inner = accumulator_in(inner_room, middle->width, doubles);
     Accumulator outer = accumulator_in(outer_room, (right ? right : middle)->width, doubles);
     int64_t i = out.progress[0], stored = out.progress[1];
@@ -74,8 +74,12 @@ INLINE void product_rows(int doubles, const Csr *left, const Csr *middle, const 
             row = (Row){flush(&inner, doubles, row_columns, row_values), row_columns, 0, row_values};
         }
         int64_t count = row.count;
-        if (!copy_picked(row, doubles, picks, columns, values)) {
-            for (int64_t e = 0; e < row.count; e++)
+        const Row more = addend ? row_of(addend, i) : (Row){0};
+        if (more.count || !copy_picked(row, doubles, picks, columns, values)) {
+            const double one = 1;
+            add_multiple(&outer, doubles, more, doubles, &one);
+            if (!right) add_multiple(&outer, doubles, row, doubles, &one);
+            for (int64_t e = 0; right && e < row.count; e++)
                 add_multiple(&outer, doubles, row_of(right, row.columns[e] + row.shift), 1,
                              row.values + doubles * e);
             count = flush(&outer, doubles, columns, values);
@@ -92,13 +96,14 @@ INLINE void product_rows(int doubles, const Csr *left, const Csr *middle, const 
 
 /* It stops early once more than `room` entries are stored. `picks` has the column of each row of
  * `right` that is a unit vector, and −1 for the others. Rows are shared if `sources` is given. */
-EXPORT void product(const Csr *left, const Csr *middle, const Csr *right, const int32_t *picks,
-                    double *inner_room, double *outer_room, int32_t *row_columns,
-                    double *row_values, int64_t room, int64_t *progress, int64_t *starts,
-                    int32_t *columns, double *values, int32_t *sources, int32_t *shifts) {
+EXPORT void product(const Csr *left, const Csr *middle, const Csr *right, const Csr *addend,
+                    const int32_t *picks, double *inner_room, double *outer_room,
+                    int32_t *row_columns, double *row_values, int64_t room, int64_t *progress,
+                    int64_t *starts, int32_t *columns, double *values, int32_t *sources,
+                    int32_t *shifts) {
     const Product out = {room, progress, starts, columns, values, sources, shifts};
-#define PRODUCT(doubles)                                                                   \
-    product_rows(doubles, left, middle, right, picks, inner_room, outer_room, row_columns, \
-                 row_values, out)
+#define PRODUCT(doubles)                                                              \
+    product_rows(doubles, left, middle, right, addend, picks, inner_room, outer_room, \
+                 row_columns, row_values, out)
     middle->doubles == 1 ? PRODUCT(1) : middle->doubles == 2 ? PRODUCT(2) : PRODUCT(4);
 }

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from parshift.arrays import Floats, Integers, expand_ranges, range_starts
 from parshift.linalg.compiled import address, cache_aligned, call, load_library
 
-compiled = load_library(Path(__file__).parent, revision=5)
+compiled = load_library(Path(__file__).parent, revision=6)
 
 
 class _Struct(ctypes.Structure):
@@ -190,9 +190,9 @@ class Csr:
             return self
         return _product(basis.transposed(), self, basis)
 
-    def between(self, left: "Csr", right: "Csr") -> "Csr":
-        """left @ self @ right, for two single real matrices. No partial product is stored."""
-        return _product(left, self, right)
+    def between(self, left: "Csr", right: "Csr | None", addend: "Csr | None" = None) -> "Csr":
+        """left @ self @ right + addend, for single real factors. No partial result is stored."""
+        return _product(left, self, right, addend)
 
     def multiply(self, block: Floats, which: int | None = None) -> Floats:
         """self @ block. A pair gives both products along a first axis, or only that of `which`."""
@@ -232,7 +232,7 @@ def accumulator_room(width: int, doubles: int) -> Floats:
     return np.zeros(padded * doubles + padded // 8 + padded // 512)
 
 
-def _product(left: Csr | None, middle: Csr, right: Csr | None) -> Csr:
+def _product(left: Csr | None, middle: Csr, right: Csr | None, addend: Csr | None = None) -> Csr:
     """Consecutive rows of a pair are shared if they come out alike."""
     factors = [each for each in (left, middle, right) if each is not None]
     height, width, model = len(factors[0]), factors[-1].width, middle.values
@@ -241,11 +241,17 @@ def _product(left: Csr | None, middle: Csr, right: Csr | None) -> Csr:
         pattern = reduce(matmul, [each._scipy(np.ones(len(each.values))) for each in factors])
         each_of = [[x._scipy(values) for values in _matrices(x.values)] for x in factors]
         products = [reduce(matmul, each) for each in itertools.product(*each_of)]
+        if addend is not None:
+            more = addend.expanded()
+            pattern += more._scipy(np.ones(len(more.values)))
+            products = [
+                x + more._scipy(y) for x, y in zip(products, _matrices(more.values), strict=True)
+            ]
         return _on_pattern(pattern, products, model)
     entry, doubles = model.shape[1:], _doubles_in_entry(model)
     rooms = [accumulator_room(each, doubles) for each in (middle.width, width)]
     row = np.empty(middle.width, np.int32), np.empty(middle.width * doubles)
-    inputs = left, middle, right, None if right is None else right.picks, *rooms, *row
+    inputs = left, middle, right, addend, None if right is None else right.picks, *rooms, *row
     starts, progress = np.zeros(height + 1, np.int64), np.zeros(2, np.int64)
     sharing = np.zeros((2, height), np.int32) if entry else (None, None)
     # Room that is never written takes no memory. The last row that is begun may be a full one.
