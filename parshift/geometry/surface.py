@@ -32,8 +32,8 @@ _CREASE_COSINE = math.cos(math.radians(30))
 angle would take facets of curved faces for features, and make `refine` ask for finer grids."""
 _FLAT = 4 * FILE_ROUNDING
 """Of the solid's size. Triangles this near one plane are one face, whose vertices were rounded."""
-_RAY = np.array([0.2718281828, 0.3141592654])
-"""The slopes of x and y along the rays that test points. No face is likely to contain one."""
+RAY = np.array([0.2718281828, 0.3141592654, 1.0])
+"""The direction of the rays that test points. No face is likely to contain one."""
 _MARGIN = 1e-6
 """In grid units. Lines this near a triangle get the exact test too, so rounding loses no hit."""
 
@@ -123,21 +123,21 @@ class Triangles:
         import shapely
 
         self._corners = surface.vertices[surface.faces]
-        self._tolerance = _FLAT * longest_side(surface)
+        self.tolerance = _FLAT * longest_side(surface)
         shadows = _shadows(self._corners)
         self._tree = shapely.STRtree(shapely.box(*shadows.min(axis=1).T, *shadows.max(axis=1).T))
 
     def contains(self, points: Floats) -> Mask:
-        point, heights = self._hits(points)
+        point, _, heights = self.hits(points)
         return np.bincount(point[heights > 0], minlength=points.shape[1]) % 2 == 1
 
     def is_doubled(self, points: Floats) -> Mask:
         """Whether two shells touch at each point."""
-        point, heights = self._hits(points)
-        return np.bincount(point[np.abs(heights) < self._tolerance], minlength=points.shape[1]) > 1
+        point, _, heights = self.hits(points)
+        return np.bincount(point[np.abs(heights) < self.tolerance], minlength=points.shape[1]) > 1
 
-    def _hits(self, points: Floats) -> tuple[Integers, Floats]:
-        """Where the line through each of (3, n) points meets a triangle, as a rise in z."""
+    def hits(self, points: Floats) -> tuple[Integers, Integers, Floats]:
+        """Pairs of a point and a triangle that its line meets, and the rise in z to there."""
         import shapely
 
         point, triangle = self._tree.query(shapely.points(_shadows(points.T)))
@@ -146,7 +146,8 @@ class Triangles:
         shares = np.roll(x * np.roll(y, -1, axis=1) - y * np.roll(x, -1, axis=1), -1, axis=1)
         meets = (shares > 0).all(axis=1) | (shares < 0).all(axis=1)
         shares = shares[meets]
-        return point[meets], (shares * corners[meets, :, 2]).sum(axis=1) / shares.sum(axis=1)
+        heights = (shares * corners[meets, :, 2]).sum(axis=1) / shares.sum(axis=1)
+        return point[meets], triangle[meets], heights
 
 
 class Facets(Triangles):
@@ -172,7 +173,7 @@ class Facets(Triangles):
         groups = [self._corners[face == face[each]].reshape(-1, 3) for each in largest]
         self.planes = np.transpose([_fitted_plane(points) for points in groups])
         boxes = np.stack([(points.min(axis=0), points.max(axis=0)) for points in groups], -1)
-        self.extents = boxes + self._tolerance * np.reshape([-1, 1], (2, 1, 1))
+        self.extents = boxes + self.tolerance * np.reshape([-1, 1], (2, 1, 1))
         self.uncertainty = max(
             float(np.abs(points @ plane[:3] - plane[3]).max())
             for points, plane in zip(groups, self.planes.T, strict=True)
@@ -190,12 +191,12 @@ class Facets(Triangles):
         offsets = self._corners[small] - self._corners[large, :1]
         heights = np.abs(np.einsum("ijk,ik->ij", offsets, self._areas[large])).max(axis=1)
         # A triangle without area lies in the planes on both its sides, and must not join them.
-        return np.asarray((heights <= self._tolerance * sizes[large]) & (sizes[small] > 0))
+        return np.asarray((heights <= self.tolerance * sizes[large]) & (sizes[small] > 0))
 
 
 def _shadows(points: Floats) -> Floats:
     """Of (..., 3) points, cast along the rays onto the plane z = 0."""
-    return np.asarray(points[..., :2] - points[..., 2:] * _RAY)
+    return np.asarray(points[..., :2] - points[..., 2:] * RAY[:2])
 
 
 def _fitted_plane(points: Floats) -> Floats:

@@ -6,9 +6,12 @@ from parshift.geometry.arcs import Enclosure
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.level_sets import PointTest, in_intervals
 from parshift.problem.problem import Problem
+from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.solid import Solid
 from parshift.splines.cutting import cut_line, cut_plane
 from parshift.splines.elements import CellParts
+from parshift.splines.facets.cutting import FacetElements, cut_polyhedron
+from parshift.splines.facets.quadrature import FacetQuadrature
 from parshift.splines.mesh import Box
 from parshift.splines.plane_quadrature import PlaneQuadrature
 from parshift.splines.quadrature import Quadrature, gauss_count
@@ -26,6 +29,8 @@ def cut_mesh(
     Gauss points along x.
     """
     shape, mesh, measure = spec.shape, spec.mesh, problem.measure
+    if isinstance(shape, Polyhedron):
+        return cut_polyhedron(shape, mesh, window)
     if isinstance(shape, Solid):
         return cut_solid(shape, mesh, window, problem.poles.points)
     # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
@@ -37,6 +42,8 @@ def cut_mesh(
 
 
 def quadrature_on(problem: Problem, spec: SplineSpec, elements: CellParts, box: Box) -> Quadrature:
+    if isinstance(elements, FacetElements):
+        return FacetQuadrature(problem, spec, elements, box)
     kind = SolidQuadrature if isinstance(elements, SolidElements) else PlaneQuadrature
     return kind(problem, spec, elements, box)
 

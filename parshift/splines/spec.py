@@ -1,27 +1,34 @@
 """All that determines a spline discretisation of a problem, and its form in a file."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
 
-from parshift.errors import ConvergenceError
+from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.lattice import Lattice
+from parshift.geometry.surface import Surface
 from parshift.parallel import on_root, together
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.interfaces import with_interfaces
+from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals, solved_shape
 from parshift.problem.walls.solid import Solid
+from parshift.splines.facets import kernels as facet_kernels
 from parshift.splines.mesh import Mesh
 
 Region: TypeAlias = Shape | Solid
 """What is solved on."""
 
 DEGREES = range(2, 9)
+_FACETS = "facets"
+"""In a record. The cutters differ in the slivers that they find, and so in the unknowns."""
 _PENALTY_STEP = 8
 """A larger one would need fewer retries, and lose more digits to rounding."""
 
@@ -53,7 +60,7 @@ class SplineSpec:
             "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape)), np.int64), *refined]),
         }
         if isinstance(shape, Solid):
-            return record
+            return record | ({"cutter": _FACETS} if isinstance(shape, Polyhedron) else {})
         record["kinds"] = shape.kinds if shape.kinds.any() else None
         if isinstance(shape, Boundary):
             names = "ends", "series", "uncertainty"
@@ -80,7 +87,14 @@ class SplineSpec:
 
 def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:
     if (dim := problem.domain.dim) == 3:
-        return Solid(problem.domain, problem.walls, problem.coefficients)
+        if record.get("cutter") is None:
+            return Solid(problem.domain, problem.walls, problem.coefficients)
+        if facet_kernels.compiled is None:
+            raise InputError(
+                "these splines were cut by compiled kernels, which this installation lacks; "
+                "install parshift with a C compiler"
+            )
+        return Polyhedron(problem.domain, problem.walls)
     count = len(record["boundary"]["ends"]) if dim == 2 else record["intervals"].size
     kinds = np.array(record["kinds"] if record.get("kinds") is not None else [Kind.FIXED] * count)
     if kinds.shape != (count,) or not np.isin(kinds, list(Kind)).all():
@@ -94,11 +108,34 @@ def plain_mesh(problem: Problem, lattice: Lattice) -> Mesh:
     return Mesh(lattice, wrapped=problem.walls.wrapped)
 
 
+def _solid_for(problem: Problem) -> Solid:
+    """A surface is cut by its triangles, unless something else has to be cut too."""
+    domain, walls = problem.domain, problem.walls
+    by_levels = partial(Solid, domain, walls, problem.coefficients)
+    if not isinstance(domain, Surface):
+        return by_levels()
+    if facet_kernels.compiled is None:
+        obstacle = "the compiled kernels are missing"
+    elif problem.has_interfaces:
+        obstacle = "a coefficient has a jump or a kink"
+    elif not (polyhedron := Polyhedron(domain, walls)).follows_conditions:
+        obstacle = "the walls' condition changes along a curve"
+    else:
+        # The level-set cutter also divides the cells towards a pole.
+        with suppress(ConvergenceError):
+            return by_levels() if problem.poles.order.size else polyhedron
+        return polyhedron
+    try:
+        return by_levels()
+    except ConvergenceError as error:
+        raise ConvergenceError(f"where {obstacle}, {error}") from None
+
+
 def trace(problem: Problem, comm: MPI.Comm) -> Region:
     """Collective. One rank does it, so that all have the same points bit for bit."""
     if problem.domain.dim == 3:
         with together(comm):
-            return Solid(problem.domain, problem.walls, problem.coefficients)
+            return _solid_for(problem)
 
     def find() -> Shape:
         shape = solved_shape(problem.domain, problem.walls)

@@ -12,6 +12,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.problem.features import Feature
 from parshift.problem.problem import Problem
+from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.solid import Solid
 from parshift.splines.mesh import Mesh, cells_at, distinct
 from parshift.splines.solid.cutting import find_bends
@@ -91,6 +92,8 @@ def _in_grid_units(features: list[Feature], mesh: Mesh) -> Floats:
 
 def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
     """Refined around the walls and interfaces that are far more curved than its cells are wide."""
+    if isinstance(solid, Polyhedron):  # Its cutter misses no wall, so the indicator sees them all.
+        return mesh
     most, marked = mesh.deepest_level, []
     bends = find_bends(solid, replace(mesh, refined=()), most)
     # At the tip of a cone no depth is enough, so the error indicator must decide.

@@ -13,7 +13,7 @@ from parshift.errors import ConvergenceError
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
 from parshift.geometry.domain import Domain
-from parshift.geometry.level_sets import level_functions, level_sets, smooth_parts
+from parshift.geometry.level_sets import LevelSets, level_functions, level_sets, smooth_parts
 from parshift.problem.poles import interface_levels
 from parshift.problem.walls.conditions import Function, Kind, WallConditions
 
@@ -39,9 +39,13 @@ class Solid:
     """Whether its elements and their rules must be exactly those of parshift 0.2."""
 
     def __init__(
-        self, domain: Domain, walls: WallConditions, coefficients: Sequence[Function]
+        self,
+        domain: Domain,
+        walls: WallConditions,
+        coefficients: Sequence[Function],
+        sets: LevelSets | None = None,
     ) -> None:
-        self.sets, self.walls = level_sets(domain), walls
+        self.sets, self.walls = sets or level_sets(domain), walls
         self.materials = [
             each for each in coefficients if isinstance(each, Expression) and breaks(each.tree)
         ]

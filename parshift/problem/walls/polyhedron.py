@@ -1,0 +1,91 @@
+"""A solid that triangles bound, as the cutter of `splines/facets` takes it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from parshift.arrays import Floats, Mask
+from parshift.geometry.conditions import LevelFunction
+from parshift.geometry.domain import Domain
+from parshift.geometry.graphs import components
+from parshift.geometry.level_sets import LevelSets
+from parshift.geometry.shells import Shells
+from parshift.geometry.surface import Surface, Triangles
+from parshift.problem.walls.conditions import WallConditions, rounding_distance
+from parshift.problem.walls.solid import Solid
+
+_SHIFT = np.array([0.2886078325, 0.3465735903, 0.2071067812])
+"""Of the blur. With these, no plane through round numbers is likely to pass through a node."""
+_TEST_POINTS = np.array([[3, 3, 0], [0, 3, 3], [3, 0, 3], [2, 2, 2], [4, 1, 1], [1, 4, 1]]) / 6
+"""Barycentric: where a function is tested for being linear on a triangle."""
+
+
+class Polyhedron(Solid):
+    """It has no interfaces. Its triangles are divided where the walls' condition changes."""
+
+    def __init__(self, domain: Domain, walls: WallConditions) -> None:
+        assert isinstance(domain, Surface)
+        self._surface, self._rounding = domain, rounding_distance(domain)
+        sets = LevelSets(
+            lambda points: self._triangles.contains(points),
+            lambda points: self._triangles.is_doubled(points),
+        )
+        super().__init__(domain, walls, (), sets)
+        self.shells = Shells.of(domain)
+        self.follows_conditions = True
+        """Whether the walls' condition changes only along sides of the triangles."""
+        for level in self._functions:
+            self._split_at(level)
+        self.vertices = self._in_general_position()
+        """Those of the shells, moved a little."""
+        moves = (self.vertices - self.shells.vertices)[self.shells.faces].mean(axis=1)
+        moved_volume = np.abs((moves * self.shells.area_vectors).sum(axis=1)).sum()
+        self.uncertainty = max(self.blur, 2 * moved_volume / self._area)
+
+    @cached_property
+    def _triangles(self) -> Triangles:
+        return Triangles(self._surface)
+
+    @cached_property
+    def _area(self) -> float:
+        return float(np.linalg.norm(self.shells.area_vectors, axis=1).sum())
+
+    def measures(self) -> tuple[float, float]:
+        return self.shells.volume / self.walls.copies, self._area / self.walls.copies
+
+    def _split_at(self, level: LevelFunction) -> None:
+        vertices, faces = self.shells.vertices, self.shells.faces
+        values = level(list(vertices.T))
+        points = np.reshape(_TEST_POINTS @ vertices[faces], (-1, 3))
+        bends = level(list(points.T)).reshape(len(faces), -1) - values[faces] @ _TEST_POINTS.T
+        bends = np.abs(bends).max(axis=1)
+        negligible = self._rounding * np.ptp(values) / self.size / 4
+        is_clear: Mask = (
+            np.maximum(values[faces].min(axis=1), -values[faces].max(axis=1)) > 4 * bends
+        )
+        if (is_clear | (bends <= 1e-6 * negligible)).all():
+            self.shells = self.shells.split(np.where(np.abs(values) > negligible, values, 0))
+        else:
+            self.follows_conditions = False
+
+    def _in_general_position(self) -> Floats:
+        """Shrunk and shifted, so that no triangle lies in a face of a cell.
+
+        A flat face across an axis moves into the solid, which spares the next cell a sliver. One
+        on a periodic face of the box moves out of the box, which leaves that face open.
+        """
+        vertices, faces = self.shells.vertices, self.shells.faces
+        middle, sides = self.box.mean(axis=0), np.ptp(self.box, axis=0)
+        moved = vertices + self.blur * (_SHIFT - 2 * (vertices - middle) / sides)
+        for axis, places in enumerate(vertices.T):
+            is_across = np.ptp(places[faces], axis=1) <= self.blur / 16
+            corners = faces[is_across]
+            face = components(len(places), corners[:, :2].ravel(), corners[:, 1:].ravel())
+            rises = np.bincount(face[corners[:, 0]], self.shells.area_vectors[is_across, axis])
+            outward = np.sign(rises[face[corners]])
+            moved[corners, axis] = places[corners] - outward * self.blur * (1 - _SHIFT[axis])
+            for end, way in zip(self.box[:, axis], (-1, 1), strict=True):
+                if axis in self.walls.periodic:
+                    is_on_face = np.abs(places - end) <= self._rounding
+                    moved[is_on_face, axis] = end + way * self.blur * (1 - _SHIFT[axis])
+        return np.asarray(moved)
