@@ -1,0 +1,149 @@
+"""The cutter for surfaces of triangles, against exact integrals and known eigenvalues."""
+
+import numpy as np
+import pytest
+import trimesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from parshift.geometry.grids import lattice_for
+from parshift.geometry.graphs import components
+from parshift.geometry.surface import Triangles
+from parshift.problem.walls.conditions import WallConditions
+from parshift.problem.walls.polyhedron import Polyhedron
+from parshift.readers.surfaces import closed_surface
+from parshift.splines.facets import kernels, patches
+from parshift.splines.facets.cutting import cut_polyhedron
+from parshift.splines.mesh import Box, Mesh, find
+
+pytestmark = pytest.mark.skipif(kernels.compiled is None, reason="needs the compiled kernels")
+
+
+def turned(triangles, seed):
+    rotation = trimesh.transformations.random_rotation_matrix(np.random.default_rng(seed).random(3))
+    return triangles @ rotation[:3, :3].T
+
+
+def box(low, high, subdivisions=0):
+    surface = trimesh.creation.box(bounds=[low, high])
+    for _ in range(subdivisions):
+        surface = surface.subdivide()
+    return np.array(surface.triangles)
+
+
+def voxels(mask):
+    """Two triangles for each face between a voxel inside and one outside, facing either way."""
+    squares = []
+    for axis in range(3):
+        lows = np.argwhere(np.diff(mask, axis=axis, prepend=False, append=False))
+        s, t = np.delete(np.eye(3), axis, axis=0)
+        squares.append(lows[:, None] + np.array([0 * s, s, s + t, 0 * s, s + t, t]))
+    return np.concatenate(squares).reshape(-1, 3, 3)
+
+
+def cut(triangles, grid, levels=0, seed=0, walls=WallConditions(), window=None):  # noqa: B008
+    """On a mesh that is refined at random."""
+    domain, rng = closed_surface(triangles), np.random.default_rng(seed)
+    mesh = Mesh(lattice_for(domain, grid=grid), wrapped=walls.wrapped)
+    marked = [rng.integers(np.array(mesh.shape) << level, size=(4, 3)) for level in range(levels)]
+    mesh = mesh.with_refined(marked)
+    return cut_polyhedron(Polyhedron(domain, walls), mesh, window or mesh.whole)
+
+
+def volume_of(elements):
+    volumes = elements.cell_shares() * 0.125**elements.levels
+    return volumes.sum() * elements.mesh.lattice.cell_volume
+
+
+def body_count(elements):
+    return components(len(elements), *elements.links[:2]).max() + 1
+
+
+def worst_divergence(elements):
+    """Over the elements, of a field with high moments and no flux through the faces of a cell."""
+    defects = np.zeros((3, len(elements)))
+    for axis in range(3):
+        is_along = elements.walls.axis == axis
+        volume = patches.volume_rule(elements.volumes.take(elements.volumes.axis == axis), axis, 4, 4)
+        wall = patches.wall_rule(elements.walls.take(is_along), elements.normals[is_along], axis, 4)
+        for k in range(3):
+            x, y, z = (volume.places[(k + j) % 3] for j in range(3))
+            sums = ((1 - 2 * x) * (1 + y * y) * (2 - z) * volume.weights).sum(axis=(1, 2, 3))
+            defects[k] += np.bincount(volume.element, sums, len(elements))
+            x, y, z = (wall.places[(k + j) % 3] for j in range(3))
+            sums = (x * (1 - x) * (1 + y * y) * (2 - z) * wall.weights[k]).sum(axis=(1, 2, 3))
+            defects[k] -= np.bincount(wall.element, sums, len(elements))
+    return np.abs(defects).max()
+
+
+GRIDS, LEVELS, SEEDS = st.integers(3, 13), st.integers(0, 3), st.integers(0, 10**6)
+
+
+@settings(max_examples=40)
+@given(GRIDS, LEVELS, SEEDS, st.booleans())
+def test_random_voxels_keep_their_volume_and_their_parts(grid, levels, seed, is_turned):
+    """They touch in edges and points, enclose cavities, and often lie in the faces of cells."""
+    rng = np.random.default_rng(seed)
+    mask = rng.random(rng.integers(2, 7, 3)) < rng.uniform(0.3, 0.9)
+    mask[0, 0, 0] = True
+    elements = cut(turned(voxels(mask), seed) if is_turned else voxels(mask), grid, levels, seed)
+    assert volume_of(elements) == pytest.approx(mask.sum(), rel=1e-9)
+    assert body_count(elements) == ndimage.label(mask)[1]
+    assert worst_divergence(elements) < 1e-9
+
+
+@settings(max_examples=15)
+@given(GRIDS, LEVELS, SEEDS, st.sampled_from([0.5, 0.999]))
+def test_a_rough_hollow_shell_with_shuffled_triangles(grid, levels, seed, inner):
+    rng, sphere = np.random.default_rng(seed), trimesh.creation.icosphere(2)
+    sphere.vertices *= rng.uniform(0.7, 1.3, (len(sphere.vertices), 1))
+    triangles = rng.permuted(np.arange(3) + np.zeros((640, 1), int), axis=1)[..., None]
+    triangles = np.take_along_axis(np.r_[sphere.triangles, inner * sphere.triangles], triangles, 1)
+    elements = cut(triangles, grid, levels, seed)
+    assert volume_of(elements) == pytest.approx(sphere.volume * (1 - inner**3), rel=1e-7)
+    assert body_count(elements) == 1
+    assert worst_divergence(elements) < 1e-9
+
+    mesh, test = elements.mesh, Triangles(closed_surface(triangles))
+    units = rng.random((3, 500)) * np.c_[list(mesh.shape)]
+    is_inside = test.contains(np.array(mesh.lattice.points(units)))
+    assert np.array_equal(elements.locate(units)[0] >= 0, is_inside)
+    every = np.arange(len(elements))
+    assert np.array_equal(elements.locate(elements.inner_points(every))[0], every)
+
+
+TOUCHING = {
+    "a whole face": ([((0, 0, 0), (1, 1, 1)), ((1, 0, 0), (2, 1, 1))], 2.0),
+    "part of a face": ([((0, 0, 0), (3, 3, 1)), ((1, 0.5, 1), (2, 2, 2))], 10.5),
+    "a row": ([((k, 0, 0), (k + 1, 1, 1)) for k in range(3)], 3.0),
+}
+
+
+@pytest.mark.parametrize("name", TOUCHING)
+@settings(max_examples=8)
+@given(GRIDS, LEVELS, SEEDS, st.sampled_from(["aligned", "turned", "rounded"]))
+def test_shells_that_touch_stay_apart(name, grid, levels, seed, pose):
+    boxes, volume = TOUCHING[name]
+    triangles = np.concatenate([box(*each) for each in boxes])
+    triangles = triangles if pose == "aligned" else turned(triangles, seed)
+    triangles = triangles.round(7) if pose == "rounded" else triangles
+    elements = cut(triangles, grid, levels, seed)
+    assert volume_of(elements) == pytest.approx(volume, rel=1e-6)
+    assert body_count(elements) == len(boxes)
+    assert worst_divergence(elements) < 1e-9
+
+
+@settings(max_examples=10)
+@given(GRIDS, LEVELS, SEEDS)
+def test_a_window_has_the_elements_and_links_of_the_whole(grid, levels, seed):
+    rng = np.random.default_rng(seed)
+    triangles = turned(voxels(np.pad(rng.random((4, 4, 4)) < 0.6, (0, 1), constant_values=1)), seed)
+    whole = cut(triangles, grid, levels, seed)
+    low = rng.random(3) * whole.mesh.shape
+    part = cut(triangles, grid, levels, seed, window=Box(tuple(low - 1), tuple(low + 1)))
+    same = find(whole.names, part.names)
+    assert np.array_equal(part.cell_shares(), whole.cell_shares()[same])
+    links = np.transpose(whole.links[:2])
+    expected = set(map(tuple, links[np.isin(links, same).all(axis=1)]))
+    assert set(map(tuple, same[np.transpose(part.links[:2])])) == expected
