@@ -82,7 +82,7 @@ class Polyhedron(Solid):
             corners = faces[is_across]
             face = components(len(places), corners[:, :2].ravel(), corners[:, 1:].ravel())
             rises = np.bincount(face[corners[:, 0]], self.shells.area_vectors[is_across, axis])
-            outward = np.sign(rises[face[corners]])
+            outward = np.where(rises[face[corners]] < 0, -1, 1)
             moved[corners, axis] = places[corners] - outward * self.blur * (1 - _SHIFT[axis])
             for end, way in zip(self.box[:, axis], (-1, 1), strict=True):
                 if axis in self.walls.periodic:
