@@ -155,7 +155,7 @@ def _two_colouring(count: int, pairs: Integers, differ: Mask) -> tuple[Integers,
 
 
 def _faces_inwards(surface: Surface) -> Mask:
-    """Sheets end where more than two triangles meet. Each is oriented in itself, then as a whole."""
+    """Sheets end where more than two triangles meet. Each is oriented, and then turned."""
     vertices, faces = surface.vertices, surface.faces
     _, edge, uses = np.unique(edge_keys(faces), return_inverse=True, return_counts=True)
     plain = np.flatnonzero(uses[edge] == 2)
@@ -188,7 +188,7 @@ def _sheets_inwards(surface: Surface, sheet: Integers, normals: Floats) -> Mask:
     if len(fins := np.flatnonzero(~is_alone & ~is_under_solid)) > len(voters) / 100:
         raise _no_solid(points[fins[0]])
     votes = np.bincount(sheet[voters], is_alone * rises[voters] * (2 * is_under_solid - 1))
-    # The sheets that have votes are tied to vertex 0 of a graph, and the others to those they touch.
+    # Sheets with votes are tied to vertex 0 of a graph, and the others to those that they touch.
     known, one, other = np.flatnonzero(votes), voters[ray[touches]], met[touches]
     one, other = (each[votes[sheet[one]] == 0] for each in (one, other))
     pairs = np.array([np.r_[0 * known, 1 + sheet[one]], 1 + np.r_[known, sheet[other]]])

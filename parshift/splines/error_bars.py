@@ -14,6 +14,7 @@ from parshift.geometry.boundary import Boundary
 from parshift.linalg.pencil import EPS, Pencil, noise
 from parshift.parallel import global_max, global_min, global_sum, together
 from parshift.problem.walls.conditions import Kind
+from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.shape import TypedBoundary
 from parshift.problem.walls.solid import Solid
 from parshift.splines.mesh import Cells
@@ -143,6 +144,8 @@ def _misplaced_share(pencil: SplinePencil) -> float:
     if isinstance(shape, Solid):
         walls = shape.measures()[1] * min(lattice.spacing) / lattice.cell_volume
         missed = shape.uncertainty / min(lattice.spacing) * walls / 2
+        if isinstance(shape, Polyhedron):  # Its volume is exact, and tests the cutter.
+            missed = max(missed, abs(pencil.cell_count - shape.measures()[0] / lattice.cell_volume))
     elif isinstance(shape, Boundary):
         scaled = shape.in_units(lattice.origin, lattice.spacing)
         area, walls = scaled.measures()

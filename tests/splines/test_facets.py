@@ -5,10 +5,12 @@ import pytest
 import trimesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mpi4py import MPI
 from scipy import ndimage
 
-from parshift.geometry.grids import lattice_for
+import parshift
 from parshift.geometry.graphs import components
+from parshift.geometry.grids import lattice_for
 from parshift.geometry.surface import Triangles
 from parshift.problem.walls.conditions import WallConditions
 from parshift.problem.walls.polyhedron import Polyhedron
@@ -65,7 +67,9 @@ def worst_divergence(elements):
     defects = np.zeros((3, len(elements)))
     for axis in range(3):
         is_along = elements.walls.axis == axis
-        volume = patches.volume_rule(elements.volumes.take(elements.volumes.axis == axis), axis, 4, 4)
+        volume = patches.volume_rule(
+            elements.volumes.take(elements.volumes.axis == axis), axis, 4, 4
+        )
         wall = patches.wall_rule(elements.walls.take(is_along), elements.normals[is_along], axis, 4)
         for k in range(3):
             x, y, z = (volume.places[(k + j) % 3] for j in range(3))
@@ -147,3 +151,46 @@ def test_a_window_has_the_elements_and_links_of_the_whole(grid, levels, seed):
     links = np.transpose(whole.links[:2])
     expected = set(map(tuple, links[np.isin(links, same).all(axis=1)]))
     assert set(map(tuple, same[np.transpose(part.links[:2])])) == expected
+
+
+def lowest_of_box(sides, count, starts=(1, 1, 1), steps=(1, 1, 1), offsets=(0, 0, 0)):
+    """The sums of (π n / side)², with n = start + offset, and so on in steps, along each axis."""
+    waves = [
+        (np.pi * (start + offset + step * np.arange(-6 * (start < 0), 6)) / side) ** 2
+        for side, start, step, offset in zip(sides, starts, steps, offsets, strict=True)
+    ]
+    return np.sort(sum(np.ix_(*waves)), axis=None)[:count]
+
+
+def solved(tmp_path, triangles, **options):
+    path = tmp_path / "solid.obj"
+    path = MPI.COMM_WORLD.bcast(path)
+    if not MPI.COMM_WORLD.rank:
+        faces = np.arange(triangles.size // 3).reshape(-1, 3)
+        trimesh.Trimesh(triangles.reshape(-1, 3), faces, process=False).export(path, digits=17)
+    MPI.COMM_WORLD.barrier()
+    return parshift.solve(path, **options)
+
+
+SIDES = (1.0, 0.8, 0.7)
+WALLS = {
+    "fixed": ({}, {}),
+    "free": ({"neumann": "all"}, {"starts": (0, 0, 0)}),
+    "mixed": ({"neumann": "z > 0.7 - 1e-9"}, {"offsets": (0, 0, -0.5)}),
+    "mirrors": ({"symmetry": "x:odd,z:even"}, {"starts": (2, 1, 1), "steps": (2, 1, 2)}),
+    "periodic": ({"periodic": "y"}, {"starts": (1, -2, 1), "steps": (1, 2, 1)}),
+    "both": (
+        {"periodic": "y", "symmetry": "y:odd"},
+        {"starts": (1, 2, 1), "steps": (1, 2, 1)},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WALLS)
+def test_a_box_of_many_triangles_has_its_exact_eigenvalues(tmp_path, name):
+    options, waves = WALLS[name]
+    triangles = box((0, 0, 0), SIDES, subdivisions=3)
+    triangles = turned(triangles, 1) if name in ("fixed", "free") else triangles
+    result = solved(tmp_path, triangles, lowest=3, accuracy=1e-4, **options)
+    assert result.order > 2
+    assert np.all(np.abs(result.eigenvalues - lowest_of_box(SIDES, 3, **waves)) <= result.errors)

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from parshift.arrays import Floats, Mask
+from parshift.errors import ConvergenceError
 from parshift.geometry.conditions import LevelFunction
 from parshift.geometry.domain import Domain
-from parshift.geometry.graphs import components
 from parshift.geometry.level_sets import LevelSets
 from parshift.geometry.shells import Shells
 from parshift.geometry.surface import Surface, Triangles
@@ -69,23 +69,39 @@ class Polyhedron(Solid):
             self.follows_conditions = False
 
     def _in_general_position(self) -> Floats:
-        """Shrunk and shifted, so that no triangle lies in a face of a cell.
+        """Moved so that no triangle lies in a face of a cell.
 
-        A flat face across an axis moves into the solid, which spares the next cell a sliver. One
-        on a periodic face of the box moves out of the box, which leaves that face open.
+        Those on a periodic face of the box move out of it, which leaves that face open.
         """
-        vertices, faces = self.shells.vertices, self.shells.faces
-        middle, sides = self.box.mean(axis=0), np.ptp(self.box, axis=0)
-        moved = vertices + self.blur * (_SHIFT - 2 * (vertices - middle) / sides)
+        vertices, faces = self.shells.vertices.copy(), self.shells.faces
+        for axis, position, _ in self.walls.mirrors(self._surface):
+            is_slit = (np.abs(vertices[faces, axis] - position) <= self._rounding).all(axis=1)
+            vertices[faces[is_slit], axis] = position
         for axis, places in enumerate(vertices.T):
-            is_across = np.ptp(places[faces], axis=1) <= self.blur / 16
-            corners = faces[is_across]
-            face = components(len(places), corners[:, :2].ravel(), corners[:, 1:].ravel())
-            rises = np.bincount(face[corners[:, 0]], self.shells.area_vectors[is_across, axis])
-            outward = np.where(rises[face[corners]] < 0, -1, 1)
-            moved[corners, axis] = places[corners] - outward * self.blur * (1 - _SHIFT[axis])
-            for end, way in zip(self.box[:, axis], (-1, 1), strict=True):
-                if axis in self.walls.periodic:
-                    is_on_face = np.abs(places - end) <= self._rounding
-                    moved[is_on_face, axis] = end + way * self.blur * (1 - _SHIFT[axis])
-        return np.asarray(moved)
+            low, high = self.box[:, axis]
+            ends = [np.abs(places - end) <= self._rounding for end in (low, high)]
+            places += self.blur * self._moves(axis, places)
+            if axis in self.walls.periodic:
+                places[ends[0]], places[ends[1]] = low - self.blur, high + self.blur
+        return vertices
+
+    def _moves(self, axis: int, places: Floats) -> Floats:
+        """Along one axis, in units of the blur: the solid shrinks, and is shifted.
+
+        A flat face across the axis moves into the solid, which spares the next cell a sliver. Where
+        faces of both senses share a vertex, all of their plane moves as one, so that none cross.
+        """
+        faces, (low, high), near = self.shells.faces, self.box[:, axis], self.blur / 16
+        moves = _SHIFT[axis] + 1 - 2 * (places - low) / (high - low)
+        is_across = np.ptp(places[faces], axis=1) <= near
+        corners, rises = faces[is_across], self.shells.area_vectors[is_across, axis]
+        is_top, is_bottom = (
+            np.isin(np.arange(len(places)), corners[s * rises > 0]) for s in (1, -1)
+        )
+        order, plane = np.argsort(places), np.empty(len(places), np.int64)
+        plane[order] = np.cumsum(np.diff(places[order], prepend=low) > near)
+        is_rigid = np.isin(plane, plane[is_top & is_bottom])
+        if axis in self.walls.mirrored and (is_rigid & (places == (low + high) / 2)).any():
+            raise ConvergenceError("splines can't follow a crack in a mirror; omit the symmetry")
+        is_inward = (is_top | is_bottom) & ~is_rigid
+        return np.where(is_inward, np.where(is_top, -1, 1) * (1.5 + _SHIFT[axis]), moves)

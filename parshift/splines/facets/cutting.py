@@ -220,7 +220,7 @@ class _Parts:
         return cells.groups.united(sheets, aims, _INNER_POINT * cells.sizes[polygons.leaves[aims]])
 
     def _is_filled(self) -> Mask:
-        """Uncut leaves that touch are all inside or all outside, as the cut ones beside them say."""
+        """Uncut leaves that touch are all inside or all outside, as the cut ones nearby say."""
         cells, (leaf, _, other) = self._cells, self._faces
         is_cut = cells.is_cut
         is_open = ~is_cut[leaf] & ~is_cut[other]
@@ -250,7 +250,7 @@ class _Parts:
         levels, cells = self._cells.mesh.locate(points)
         leaf = self._cells.tree.leaf_over(levels, cells)
         local = points.T * 2.0 ** levels[:, None] - cells
-        is_below = (points.T <= self._cells.top).all(axis=1)
+        is_below = (self._cells.top >= points.T).all(axis=1)
         return np.where(is_below, self._named(leaf, self._walls_seen(leaf, local)), -1)
 
     def patches(self) -> tuple[Patches, Mask]:
