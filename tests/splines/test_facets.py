@@ -67,9 +67,8 @@ def worst_divergence(elements):
     defects = np.zeros((3, len(elements)))
     for axis in range(3):
         is_along = elements.walls.axis == axis
-        volume = patches.volume_rule(
-            elements.volumes.take(elements.volumes.axis == axis), axis, 4, 4
-        )
+        prisms = elements.volumes.take(elements.volumes.axis == axis)
+        volume = patches.volume_rule(prisms, axis, 4, 4)
         wall = patches.wall_rule(elements.walls.take(is_along), elements.normals[is_along], axis, 4)
         for k in range(3):
             x, y, z = (volume.places[(k + j) % 3] for j in range(3))
@@ -176,7 +175,7 @@ SIDES = (1.0, 0.8, 0.7)
 WALLS = {
     "fixed": ({}, {}),
     "free": ({"neumann": "all"}, {"starts": (0, 0, 0)}),
-    "mixed": ({"neumann": "z > 0.7 - 1e-9"}, {"offsets": (0, 0, -0.5)}),
+    "mixed": ({"neumann": "z >= 0.7"}, {"offsets": (0, 0, -0.5)}),
     "mirrors": ({"symmetry": "x:odd,z:even"}, {"starts": (2, 1, 1), "steps": (2, 1, 2)}),
     "periodic": ({"periodic": "y"}, {"starts": (1, -2, 1), "steps": (1, 2, 1)}),
     "both": (
@@ -191,6 +190,5 @@ def test_a_box_of_many_triangles_has_its_exact_eigenvalues(tmp_path, name):
     options, waves = WALLS[name]
     triangles = box((0, 0, 0), SIDES, subdivisions=3)
     triangles = turned(triangles, 1) if name in ("fixed", "free") else triangles
-    result = solved(tmp_path, triangles, lowest=3, accuracy=1e-4, **options)
-    assert result.order > 2
+    result = solved(tmp_path, triangles, lowest=3, accuracy=1e-4, order=6, **options)
     assert np.all(np.abs(result.eigenvalues - lowest_of_box(SIDES, 3, **waves)) <= result.errors)

@@ -77,31 +77,32 @@ class Polyhedron(Solid):
         for axis, position, _ in self.walls.mirrors(self._surface):
             is_slit = (np.abs(vertices[faces, axis] - position) <= self._rounding).all(axis=1)
             vertices[faces[is_slit], axis] = position
+        _, same, copies = np.unique((vertices * _SHIFT).sum(axis=1), False, True, True)
         for axis, places in enumerate(vertices.T):
             low, high = self.box[:, axis]
             ends = [np.abs(places - end) <= self._rounding for end in (low, high)]
-            places += self.blur * self._moves(axis, places)
+            places += self.blur * self._moves(axis, places, copies[same] > 1)
             if axis in self.walls.periodic:
                 places[ends[0]], places[ends[1]] = low - self.blur, high + self.blur
         return vertices
 
-    def _moves(self, axis: int, places: Floats) -> Floats:
+    def _moves(self, axis: int, places: Floats, is_contact: Mask) -> Floats:
         """Along one axis, in units of the blur: the solid shrinks, and is shifted.
 
         A flat face across the axis moves into the solid, which spares the next cell a sliver. Where
-        faces of both senses share a vertex, all of their plane moves as one, so that none cross.
+        the surface touches itself, or faces both ways, the whole plane moves as one, lest it cross.
         """
         faces, (low, high), near = self.shells.faces, self.box[:, axis], self.blur / 16
         moves = _SHIFT[axis] + 1 - 2 * (places - low) / (high - low)
         is_across = np.ptp(places[faces], axis=1) <= near
         corners, rises = faces[is_across], self.shells.area_vectors[is_across, axis]
-        is_top, is_bottom = (
-            np.isin(np.arange(len(places)), corners[s * rises > 0]) for s in (1, -1)
-        )
+        is_top, is_bottom = np.zeros((2, len(places)), dtype=bool)
+        is_top[corners[rises > 0]], is_bottom[corners[rises < 0]] = True, True
         order, plane = np.argsort(places), np.empty(len(places), np.int64)
         plane[order] = np.cumsum(np.diff(places[order], prepend=low) > near)
-        is_rigid = np.isin(plane, plane[is_top & is_bottom])
-        if axis in self.walls.mirrored and (is_rigid & (places == (low + high) / 2)).any():
+        is_in_mirror = (places == (low + high) / 2) & (axis in self.walls.mirrored)
+        if (is_top & is_bottom & is_in_mirror).any():
             raise ConvergenceError("splines can't follow a crack in a mirror; omit the symmetry")
+        is_rigid = np.isin(plane, plane[(is_top & is_bottom) | (is_contact & ~is_in_mirror)])
         is_inward = (is_top | is_bottom) & ~is_rigid
         return np.where(is_inward, np.where(is_top, -1, 1) * (1.5 + _SHIFT[axis]), moves)
