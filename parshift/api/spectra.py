@@ -1,6 +1,7 @@
 """`parshift.solve` and `parshift.refine`: check the request, then hand it to `studies`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar, Unpack
 
 from mpi4py import MPI
@@ -23,7 +24,6 @@ from parshift.geometry.grids import choosing_grids, lattice_for
 from parshift.jobs.checkpoint import Checkpoint, CheckpointOptions
 from parshift.jobs.runtime import computing
 from parshift.parallel import together
-from parshift.problem.problem import Problem
 from parshift.results.base import communicator
 from parshift.results.refinement import Refinement
 from parshift.results.spectrum import Spectrum
@@ -182,7 +182,7 @@ def solve(
             )
         checkpointing = _checkpointing(checkpoint, resume)
 
-    def compute(store: Checkpoint | None) -> Spectrum:
+    def compute(request: SpectrumRequest, store: Checkpoint | None) -> Spectrum:
         if request.accuracy:
             from parshift.studies.accurate import compute_accurate_spectrum
 
@@ -191,7 +191,7 @@ def solve(
 
         return compute_spectrum(request, store, comm)
 
-    return _answer(Spectrum, problem, request.asked, checkpointing, compute, comm)
+    return _answer(Spectrum, request, request.asked, checkpointing, compute, comm)
 
 
 def _groups(groups: object, ranks: int) -> int:
@@ -295,14 +295,14 @@ def refine(
         lattices = [lattice_for(problem.domain, count) for count in counts]
         checkpointing = _checkpointing(checkpoint, resume)
 
-    def compute(store: Checkpoint | None) -> Refinement:
+    def compute(request: SpectrumRequest, store: Checkpoint | None) -> Refinement:
         from parshift.studies.accurate import compute_refinement
 
         return compute_refinement(request, lattices, store, comm)
 
     # Released checkpoints are named after this list.
     asked = ["refine", selection, request.accuracy, lattices, *filter(None, [request.order])]
-    return _answer(Refinement, problem, asked, checkpointing, compute, comm)
+    return _answer(Refinement, request, asked, checkpointing, compute, comm)
 
 
 def _node_counts(grids: object) -> list[int]:
@@ -335,10 +335,10 @@ def _checkpointing(checkpoint: object, resume: object) -> CheckpointOptions | No
 
 def _answer(
     kind: type[R],
-    problem: Problem,
+    request: SpectrumRequest,
     asked: Sequence[object],
     checkpointing: CheckpointOptions | None,
-    compute: Callable[[Checkpoint | None], R],
+    compute: Callable[[SpectrumRequest, Checkpoint | None], R],
     comm: MPI.Comm,
 ) -> R:
     """The finished result of the same request, or else a new one. Collective.
@@ -347,11 +347,13 @@ def _answer(
     """
     store = result = None
     if checkpointing:
-        store = checkpointing.open(problem, asked, comm)
+        store = checkpointing.open(request.problem, asked, comm)
+        if store.is_cut_as_released:
+            request = replace(request, problem=replace(request.problem, is_cut_as_released=True))
         result = checkpointing.earlier_result(kind, store, comm)
     if result is None:
-        with computing(comm), choosing_grids(problem.domain):
-            result = compute(store)
+        with computing(comm), choosing_grids(request.problem.domain):
+            result = compute(request, store)
     if result._failure:
         error = ConvergenceError(result._failure)
         error.result = result

@@ -65,7 +65,10 @@ class Checkpoint:
         self._notes: dict[str, Any] = {}
         self._grids_entered = 0
         self._grid_rule = _GRID_RULE
+        self.is_cut_as_released = False
+        """Whether parshift 0.3 or before began it. Its pieces fit only the solid that those cut."""
         if stored := on_root(comm, lambda: self._read_manifest(resume)):
+            self.is_cut_as_released = stored.get("cut_as_released", True)
             self._grids, self._notes = stored["grids"], stored["notes"]
             self._grid_rule = stored.get("grid_rule", 1)
 
@@ -101,7 +104,7 @@ class Checkpoint:
             "grids": self._grids,
             "notes": self._notes,
         }
-        content["grid_rule"] = _GRID_RULE
+        content |= {"grid_rule": _GRID_RULE, "cut_as_released": self.is_cut_as_released}
         as_read = json.loads(json.dumps(content))  # Tuples come back as lists.
         text = json.dumps({"format_version": _FORMAT_VERSION, **content, "digest": digest(as_read)})
         with self._writing():

@@ -36,6 +36,8 @@ class Problem:
     density: Coefficient | None = None
     diffusion: Coefficient | None = None
     walls: WallConditions = field(default_factory=WallConditions)
+    is_cut_as_released: bool = False
+    """Whether a solid must have the very elements and rules of parshift 0.3, for its checkpoint."""
 
     @property
     def measure(self) -> Measure:

@@ -27,8 +27,9 @@ Region: TypeAlias = Shape | Solid
 """What is solved on."""
 
 DEGREES = range(2, 9)
-_FACETS = "facets"
-"""In a record. The cutters differ in the slivers that they find, and so in the unknowns."""
+_FACETS, _LEVELS = "facets", "levels"
+"""In a record. The cutters differ in the slivers that they find, and so in the unknowns. A record
+that names neither is of parshift 0.3 or before."""
 _PENALTY_STEP = 8
 """A larger one would need fewer retries, and lose more digits to rounding."""
 
@@ -60,7 +61,8 @@ class SplineSpec:
             "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape)), np.int64), *refined]),
         }
         if isinstance(shape, Solid):
-            return record | ({"cutter": _FACETS} if isinstance(shape, Polyhedron) else {})
+            cutter = _FACETS if isinstance(shape, Polyhedron) else _LEVELS
+            return record | ({} if shape.is_cut_as_released else {"cutter": cutter})
         record["kinds"] = shape.kinds if shape.kinds.any() else None
         if isinstance(shape, Boundary):
             names = "ends", "series", "uncertainty"
@@ -87,8 +89,8 @@ class SplineSpec:
 
 def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:
     if (dim := problem.domain.dim) == 3:
-        if record.get("cutter") is None:
-            return Solid(problem.domain, problem.walls, problem.coefficients)
+        if record.get("cutter") != _FACETS:
+            return _level_solid(problem, is_cut_as_released=record.get("cutter") is None)
         if facet_kernels.compiled is None:
             raise InputError(
                 "these splines were cut by compiled kernels, which this installation lacks; "
@@ -104,6 +106,12 @@ def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:
     return TypedIntervals(record["intervals"], kinds)
 
 
+def _level_solid(problem: Problem, is_cut_as_released: bool) -> Solid:
+    solid = Solid(problem.domain, problem.walls, problem.coefficients)
+    solid.is_cut_as_released = is_cut_as_released
+    return solid
+
+
 def plain_mesh(problem: Problem, lattice: Lattice) -> Mesh:
     return Mesh(lattice, wrapped=problem.walls.wrapped)
 
@@ -111,8 +119,8 @@ def plain_mesh(problem: Problem, lattice: Lattice) -> Mesh:
 def _solid_for(problem: Problem) -> Solid:
     """A surface is cut by its triangles, unless something else has to be cut too."""
     domain, walls = problem.domain, problem.walls
-    by_levels = partial(Solid, domain, walls, problem.coefficients)
-    if not isinstance(domain, Surface):
+    by_levels = partial(_level_solid, problem, problem.is_cut_as_released)
+    if problem.is_cut_as_released or not isinstance(domain, Surface):
         return by_levels()
     if facet_kernels.compiled is None:
         obstacle = "the compiled kernels are missing"

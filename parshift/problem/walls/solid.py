@@ -36,7 +36,7 @@ class Solid:
     """Every rank builds its own, and they are alike. Points are arrays of shape (3, n)."""
 
     is_cut_as_released = False
-    """Whether its elements and their rules must be exactly those of parshift 0.2."""
+    """Whether its elements and their rules must be exactly those of parshift 0.3."""
 
     def __init__(
         self,

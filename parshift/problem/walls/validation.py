@@ -30,6 +30,7 @@ from parshift.problem.walls.shape import Shape, TypedBoundary, whole_shape
 
 _FACE_NODES = 500
 """Along each side of a solid's face."""
+_FEW_NODES = 6
 _ROUNDINGS = 4
 """Two things that should coincide may be this many rounding distances apart."""
 _ALONG_A_PIECE = np.array([-0.999, -0.61, -0.17, 0.23, 0.59, 0.999])
@@ -49,6 +50,10 @@ def validate(domain: Domain, walls: WallConditions) -> None:
     for axis in walls.periodic:
         _require_matching_faces(domain, axis, shape)
     needs_a_wall = walls.are_mixed or walls.robin is not None
+    if needs_a_wall and not (shape or walls.symmetry):
+        # A few lines show most free walls, in a hundredth of the time.
+        kinds = Crossings(domain, walls, [_FEW_NODES] * domain.dim).wall_points()[1]
+        needs_a_wall = not (kinds == Kind.FREE).any()
     if needs_a_wall or walls.symmetry:
         found = shape or Crossings(domain, walls)
         points, kinds = found.wall_points() if isinstance(found, Crossings) else _wall_points(found)

@@ -231,11 +231,22 @@ def _face_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Integ
 
 def _without_repeats(forest: Forest) -> Subdivision:
     """Of two functions with the same zeros in a box, only the first is kept there."""
-    tree, family = forest.tree, forest.family
-    pairs = tree.pairs
+    tree, pairs = forest.tree, forest.tree.pairs
     one, other = pairs.couples()
     if not len(one):
         return tree
+    repeats = _shares_zeros(forest, one, other)
+    if not forest.cells.solid.is_cut_as_released:
+        # A function that only cuts off a corner of the box shares all its zeros with many.
+        repeats &= _shares_zeros(forest, other, one)
+    kept = np.ones(len(pairs.box), dtype=bool)
+    kept[other[repeats]] = False
+    return replace(tree, pairs=pairs.take(kept), steepness=tree.steepness[kept])
+
+
+def _shares_zeros(forest: Forest, one: Integers, other: Integers) -> Mask:
+    """For some couples of pairs, whether the other changes sign wherever the one is found to."""
+    tree, pairs, family = forest.tree, forest.tree.pairs, forest.family
     boxes, first = tree.boxes.take(pairs.box[one]), pairs.function[one]
     values, points = sample(family, boxes, first, 3).reshape(len(one), -1), boxes.lattice(3)
     # A few chords from a negative sample to a positive one, which run in different directions.
@@ -251,9 +262,7 @@ def _without_repeats(forest: Forest) -> Subdivision:
     reach = max(SAME_SURFACE * solid.size, 8 * solid.blur) / spacing
     step = reach * chords / np.maximum(np.linalg.norm(chords, axis=0), 1e-300)
     flips = (family(second, zeros - step) < 0) != (family(second, zeros + step) < 0)
-    kept = np.ones(len(pairs.box), dtype=bool)
-    kept[other[flips.reshape(len(one), -1).all(axis=1)]] = False
-    return replace(tree, pairs=pairs.take(kept), steepness=tree.steepness[kept])
+    return np.asarray(flips.reshape(len(one), -1).all(axis=1))
 
 
 def _require_resolved(forest: Forest, tree: Subdivision) -> None:
