@@ -110,7 +110,8 @@ def solve(
         Split the ranks into this many groups, which solve slices of a long spectrum side by side.
         Each holds a factorisation of its own, and by default there are as many as memory allows.
     checkpoint : str or path, optional
-        A folder in which to keep each finished slice, and its eigenfunctions instead of in memory.
+        A folder in which to keep each finished slice, and its eigenfunctions instead of in memory,
+        or the pairs of each space on the way to an `accuracy`.
     resume : bool, default False
         Carry on from what `checkpoint` holds, if it holds anything.
     order : {2, 4, 6, ..., 16}, optional

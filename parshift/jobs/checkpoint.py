@@ -1,8 +1,8 @@
 """Checkpoints: a folder of finished pieces of work, and a manifest that names their request.
 
-A piece is a slice or the multigrid block of `solve`, or one grid of `refine`. Files are written
-under another name and then renamed, so none is ever seen in part. A piece's name is a digest of the
-request, the grid and its own key, so that two requests never take each other's pieces.
+A piece is a slice or the multigrid block of `solve`, or one grid or space of a study. Files are
+written under another name and then renamed, so none is ever seen in part. A piece's name is a
+digest of the request, the grid and its own key, so that two requests never take each other's.
 """
 
 import glob
@@ -82,7 +82,7 @@ class Checkpoint:
             self._grids.append(self._grid)
         elif self._grids[self._grids_entered] != self._grid:
             if fingerprint is not None and not (by_rule and self._grid_rule != _GRID_RULE):
-                raise self._refusal("is the checkpoint of another problem")
+                raise self.refusal("is the checkpoint of another problem")
             # The request says all, so only the choice of grids can differ, as between releases.
             self._grids[self._grids_entered :] = [self._grid]
         self._grids_entered += 1
@@ -167,18 +167,18 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError, AttributeError):
             version, intact = _FORMAT_VERSION, False
         if version != _FORMAT_VERSION:
-            raise self._refusal("is a checkpoint of another version of parshift")
+            raise self.refusal("is a checkpoint of another version of parshift")
         if not intact:
-            raise self._refusal(f"has a damaged {_MANIFEST}")
+            raise self.refusal(f"has a damaged {_MANIFEST}")
         if stored["request"] != self.request:
-            raise self._refusal("is the checkpoint of another problem, or of other options")
+            raise self.refusal("is the checkpoint of another problem, or of other options")
         if not resume:
-            raise self._refusal(
+            raise self.refusal(
                 "holds the work of an earlier run; --resume (resume=True in Python) carries on"
             )
         return stored
 
-    def _refusal(self, fault: str) -> ForeignCheckpointError:
+    def refusal(self, fault: str) -> ForeignCheckpointError:
         return ForeignCheckpointError(f"{self.folder!r} {fault}; {_HOW_TO_RESTART}")
 
     @contextmanager

@@ -41,11 +41,14 @@ _FIRST_BYTES_PER_SECOND = 5e8
 """Assumed until a write has been timed."""
 
 
-def enter_grid(checkpoint: Checkpoint, disc: Discretization, by_rule: bool = False) -> None:
+def fingerprint(disc: Discretization) -> int | None:
     """Collective. A Python function has no digest, so a hash of the matrices stands for it."""
-    has_functions = problem_tree(disc.problem)["python_functions"]
-    fingerprint = disc.fingerprint() if has_functions else None
-    checkpoint.enter_grid(disc.unknowns.lattice, fingerprint, by_rule)
+    return disc.fingerprint() if problem_tree(disc.problem)["python_functions"] else None
+
+
+def enter_grid(checkpoint: Checkpoint, disc: Discretization, by_rule: bool = False) -> None:
+    """Collective."""
+    checkpoint.enter_grid(disc.unknowns.lattice, fingerprint(disc), by_rule)
 
 
 class SliceCheckpoint:

@@ -48,6 +48,7 @@ def _splines(
     def start() -> Study:
         from parshift.studies.adaptive import AdaptiveSplines
         from parshift.studies.long_spectra import LongStudy
+        from parshift.studies.resumable import ResumableStudy
         from parshift.studies.spline_solves import UniformSplines
 
         if lattices:
@@ -55,6 +56,8 @@ def _splines(
         strategy = AdaptiveSplines(request, comm)
         if strategy.forecast.pairs > _FEW_PAIRS:
             return LongStudy(strategy, request, checkpoint)
+        if checkpoint:
+            return ResumableStudy(strategy, request, checkpoint)
         return Study(strategy, request.selection)
 
     return start

@@ -12,6 +12,9 @@ from parshift.eigen.nested.block import RitzBlock
 from parshift.jobs import pieces as stored_pieces
 from parshift.jobs.groups import claim_by_files, share_out
 from parshift.parallel import on_root
+from parshift.splines.mesh import Mesh
+from parshift.studies.adaptive import AdaptiveSplines
+from parshift.studies.loop import Study
 
 from oracles import box_spectrum
 
@@ -157,3 +160,68 @@ def test_multigrid_carries_on_from_its_stored_block(shared_tmp, monkeypatch, ask
     exact = box_spectrum((1, 1), (65, 65))
     expected = exact[[1, 3]] if "symmetry" in asked else exact[resumed.indices - 1]
     np.testing.assert_allclose(resumed.eigenvalues, expected, rtol=1e-9)
+
+
+ADAPTIVE = {"domain": "slit", "lowest": 2, "accuracy": 1e-5}
+
+
+@pytest.fixture
+def solved_spaces(monkeypatch):
+    """The sizes of those on which pairs are solved for. Every space is kept, however quick."""
+    sizes, find = [], AdaptiveSplines.find
+
+    def recorded(strategy, disc, *arguments):
+        sizes.append(disc.pencil.size)
+        return find(strategy, disc, *arguments)
+
+    monkeypatch.setattr(stored_pieces, "LEAST_SECONDS_AT_RISK", 0.0)
+    monkeypatch.setattr(AdaptiveSplines, "find", recorded)
+    return sizes
+
+
+@pytest.mark.collective
+def test_an_adaptive_run_resumes_after_its_last_space_on_any_ranks(
+    shared_tmp, solved_spaces, monkeypatch
+):
+    def interrupt(study):
+        if study.best:
+            raise KeyboardInterrupt
+
+    folder, expected = shared_tmp / "partial", parshift.solve(**ADAPTIVE)
+    sizes, points = sorted(set(solved_spaces)), [[0.3, 0.4], [-0.2, -0.1]]
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Study, "is_accurate", property(interrupt))
+        parshift.solve(**ADAPTIVE, checkpoint=folder)
+    solved_spaces.clear()
+    parshift.solve(**ADAPTIVE, checkpoint=folder, resume=True)
+    assert sorted(set(solved_spaces)) == sizes[1:] != []
+
+    # Rounding may mark other cells, and here all of the marking differs.
+    monkeypatch.setattr(Mesh, "dilated", lambda mesh, cells, layers: cells)
+    solved_spaces.clear()
+    resumed = parshift.solve(**ADAPTIVE, checkpoint=folder, resume=True, comm=MPI.COMM_SELF)
+    assert (solved_spaces, resumed.unknowns) == ([], expected.unknowns)
+    np.testing.assert_allclose(resumed.eigenvalues, expected.eigenvalues, rtol=1e-9)
+    np.testing.assert_allclose(resumed.errors, expected.errors, rtol=1e-2)
+    np.testing.assert_allclose(resumed.evaluate(1, points), expected.evaluate(1, points), atol=1e-5)
+
+
+def test_an_adaptive_run_solves_a_damaged_space_again_and_refuses_another_function(
+    tmp_path, solved_spaces
+):
+    request = {
+        "domain": "interval",
+        "lowest": 2,
+        "accuracy": 1e-8,
+        "checkpoint": tmp_path / "partial",
+    }
+    first = parshift.solve(**request, potential=lambda x: 0 * x + 1)
+    last = max((tmp_path / "partial").glob("*.h5"), key=lambda path: path.stat().st_size)
+    last.write_bytes(last.read_bytes()[:-2000])
+    solved_spaces.clear()
+    again = parshift.solve(**request, potential=lambda x: 0 * x + 1, resume=True)
+    assert len(set(solved_spaces)) == 1
+    for result in (first, again):
+        np.testing.assert_allclose(result.eigenvalues, np.pi**2 * np.array([1, 4]) + 1, rtol=1e-8)
+    with pytest.raises(parshift.InputError, match="checkpoint of another problem"):
+        parshift.solve(**request, potential=lambda x: 0 * x + 2, resume=True)
