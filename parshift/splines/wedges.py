@@ -56,7 +56,7 @@ def corners_of(shape: TypedBoundary, problem: Problem) -> Corners:
     incoming, outgoing = wedges.incoming[closing], wedges.outgoing[first]
     joined = Junctions(wedges.points[first], total, incoming, outgoing, bends)
     ends = vanishes(shape.kinds[np.array([outgoing, incoming])])
-    found = _exponents(angles, _diffusions(shape, wedges, problem)[members], ends, is_ring)
+    found = least_exponents(angles, _diffusions(shape, wedges, problem)[members], ends, is_ring)
     is_material = (first != last) & ~is_smooth
     found = np.where(is_material, found, exponents[first])
     return Corners(joined, found, wedges.incoming[members], is_material)
@@ -72,7 +72,7 @@ def _diffusions(shape: TypedBoundary, wedges: Junctions, problem: Problem) -> Fl
     return np.where(np.isfinite(values) & (values > 0), values, 1.0)
 
 
-def _exponents(angles: Floats, diffusions: Floats, is_fixed: Mask, is_ring: Mask) -> Floats:
+def least_exponents(angles: Floats, diffusions: Floats, is_fixed: Mask, is_ring: Mask) -> Floats:
     """The least positive ν, by bisection. `is_fixed` is for the first wall and for the last.
 
     Prüfer's angle of (u, ∂u/∂θ / ν) rises by ν times the angle of each wedge, and stays in its

@@ -57,7 +57,7 @@ class Solid:
         self.interface_levels = [
             level for tree in self.switched for level in interface_levels(tree, domain.bounds)
         ]
-        self._functions = level_functions(self.sets, self.interface_levels)
+        self.functions = level_functions(self.sets, self.interface_levels)
         jumps = [tree for each in self.materials for tree in breaks(each.tree)]
         self.may_have_material_edges = len(smooth_parts(jumps)) + walls.are_mixed > 1
         """Whether interfaces may cross, or end between two kinds of wall."""
@@ -65,7 +65,7 @@ class Solid:
         """The lower and the upper corner of the whole domain's."""
         self.size = float(np.ptp(self.box, axis=0).max())
         self.extents = np.concatenate(
-            [np.repeat(self.box[..., None], len(self._functions), axis=2), self.sets.extents], 2
+            [np.repeat(self.box[..., None], len(self.functions), axis=2), self.sets.extents], 2
         )
         """(2, 3, levels): beyond these boxes a level does not matter."""
         self.blur = max(_SHRINK * self.size, _SHRINK_ULPS * np.spacing(np.abs(self.box).max()))
@@ -91,10 +91,10 @@ class Solid:
 
     def values(self, level: Integers, points: Floats) -> Floats:
         """Of one level at each point."""
-        values, count = np.empty(len(level)), len(self._functions)
+        values, count = np.empty(len(level)), len(self.functions)
         for number in np.flatnonzero(np.bincount(level, minlength=count)[:count]):
             at = np.flatnonzero(level == number)
-            values[at] = self._functions[number](list(points[:, at]))
+            values[at] = self.functions[number](list(points[:, at]))
         if self.sets.planes.size:
             at = np.flatnonzero(level >= count)
             planes = self.sets.planes[:, level[at] - count]

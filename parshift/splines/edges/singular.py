@@ -1,0 +1,108 @@
+"""The edges of a solid at which its modes are not smooth, and which cells lie near them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.graphs import least_of_each
+from parshift.problem.problem import Problem
+from parshift.problem.walls.solid import Solid
+from parshift.splines.edges.levels import Levels
+from parshift.splines.edges.sections import find_sections
+from parshift.splines.edges.tips import Tips, find_tips
+from parshift.splines.edges.tracing import subdivided, trace_segments
+from parshift.splines.mesh import Cells, Mesh
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+_NEARLY_WHOLE = 0.04
+"""An exponent this near a whole number counts as that. The term r^ν is then a polynomial."""
+_MOST_EXPONENT = 3.0
+_PARTS = 96
+"""No segment is longer than the solid's size over this."""
+_CANDIDATES = 4
+"""The nearest segment to a point is among those of this many nearest middles."""
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """One entry for each short, straight part of an edge."""
+
+    ends: Floats
+    """(2, 3, n)."""
+    angles: Floats
+    """Inside the solid, from wall to wall; 2π where only materials meet."""
+    exponents: Floats
+    is_material: Mask
+    tips: Tips
+
+    def __len__(self) -> int:
+        return len(self.exponents)
+
+    @cached_property
+    def lengths(self) -> Floats:
+        return np.asarray(np.linalg.norm(self.ends[1] - self.ends[0], axis=0))
+
+    @property
+    def middles(self) -> Floats:
+        return np.asarray(self.ends.mean(axis=0))
+
+    def nearest(
+        self, mesh: Mesh, levels: Integers, cells: Cells, reach: float
+    ) -> tuple[Integers, Integers, Floats]:
+        """The cells whose centres are within reach of an edge, its segment, and that distance.
+
+        Distances are in sides of the cell.
+        """
+        sides = max(mesh.lattice.spacing) * 0.5**levels
+        centres = np.array(mesh.lattice.points((cells.T + 0.5) * 0.5**levels))
+        found = np.full((len(cells), _CANDIDATES), len(self))
+        for level in np.unique(levels) if len(self) else ():
+            at = np.flatnonzero(levels == level)
+            bound = reach * sides[at[0]] + self.lengths.max() / 2
+            found[at] = self._tree.query(centres[:, at].T, _CANDIDATES, 0.0, 2, bound)[1]
+        row, column = np.nonzero(found < len(self))
+        segment = found[row, column]
+        start, stop = self.ends[..., segment]
+        offsets, along = centres[:, row] - start, stop - start
+        shares = np.clip((offsets * along).sum(axis=0) / self.lengths[segment] ** 2, 0, 1)
+        distances = np.linalg.norm(offsets - shares * along, axis=0) / sides[row]
+        best = least_of_each(row, distances)
+        best = best[distances[best] < reach]
+        return row[best], segment[best], distances[best]
+
+    @cached_property
+    def _tree(self) -> "KDTree":
+        from scipy.spatial import KDTree
+
+        return KDTree(self.middles.T)
+
+
+_found: WeakKeyDictionary[Solid, Edges] = WeakKeyDictionary()
+
+
+def edges_of(solid: Solid, problem: Problem) -> Edges:
+    """They are found once for each solid."""
+    if solid not in _found:
+        # Levels may be undefined, flat or parallel. What is not finite then fails every test.
+        with np.errstate(all="ignore"):
+            _found[solid] = _find(Levels(solid, problem.domain), problem)
+    return _found[solid]
+
+
+def _find(levels: Levels, problem: Problem) -> Edges:
+    segments = trace_segments(levels, problem.domain)
+    segment, angles, exponents, is_material = find_sections(levels, segments, problem)
+    is_whole = np.abs(exponents - np.maximum(np.rint(exponents), 1)) < _NEARLY_WHOLE
+    at = np.flatnonzero(~is_whole & (exponents < _MOST_EXPONENT))
+    at = at[least_of_each(segment[at], exponents[at])]
+    kept = segments.take(segment[at])
+    counts = np.ceil(kept.lengths * _PARTS / levels.solid.size).astype(np.int64)
+    owner, ends = subdivided(kept.ends, counts)
+    at = at[owner]
+    return Edges(ends, angles[at], exponents[at], is_material[at], find_tips(levels, problem))
