@@ -6,15 +6,23 @@ import numpy as np
 
 from parshift.arrays import Mask
 from parshift.problem.walls.solid import Solid
-from parshift.splines.spec import SplineSpec
+from parshift.splines.mesh import Mesh
+from parshift.splines.spec import Region, SplineSpec
 
-_CELL_WORK = {1: 50, 2: 50, 3: 5000}
+FEW_PAIRS = 60
+"""More are found by spectrum slicing, which needs a factorisation, and only a few of them steer."""
+_FACTOR_ENTRIES = 4.0
+"""Over the square of the largest separator, for nested dissection in a solid."""
+_CELL_WORK = {1: 50, 2: 50, 3: 700}
 """By dimension, the work of a cut or a halved cell, as measured."""
 _FLOPS_PER_ENTRY = 1e4
 """Each factorisation of a solve may take this many, in the time that one entry of A takes."""
+_NEW_UNKNOWNS = 5.5
+"""For each halved cell of a solid. It is 7 within a large patch."""
+_MOST_SAMPLES = 500
 _LEVEL_OVERLAP = 1.7
 """In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
-_BYTES_PER_ENTRY = {1: 150, 2: 150, 3: 300}
+BYTES_PER_ENTRY = {1: 150, 2: 150, 3: 50}
 """Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
 
 
@@ -26,6 +34,10 @@ def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0)
     dissection, about 10 s³ for a separator of s unknowns (George, SIAM J. Numer. Anal. 10, 1973).
     """
     mesh, degree, dim = spec.mesh, spec.degree, spec.mesh.dim
+    if dim == 3:
+        cut = spec.shape.measures()[1] / mesh.lattice.cell_volume ** (2 / 3)
+        halved = halved_cells(spec.shape, mesh) + more_halved
+        return _unrefined_entries(spec) + _CELL_WORK[dim] * cut + halving_work(degree) * halved
     unknowns = (own := expected_unknowns(spec)) + more_unknowns
     # On a line, a cell's quadrature costs more than its few entries do.
     entries = expected_entries(spec) * unknowns / own * (2 * degree + 1 if dim == 1 else 1)
@@ -35,9 +47,33 @@ def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0)
     return float(entries + _CELL_WORK[dim] * cells + 10 * separator**3 / _FLOPS_PER_ENTRY)
 
 
-def expected_bytes(spec: SplineSpec) -> float:
-    """On all ranks together."""
-    return _BYTES_PER_ENTRY[spec.mesh.dim] * expected_entries(spec)
+def halving_work(degree: int) -> float:
+    """That one more halved cell in a solid adds. About two of its children are cut."""
+    return _NEW_UNKNOWNS * _LEVEL_OVERLAP * (2 * degree + 1) ** 3 + 2 * _CELL_WORK[3]
+
+
+def halved_cells(solid: Region, mesh: Mesh) -> float:
+    """About how many of a mesh's halved cells meet the solid."""
+    assert isinstance(solid, Solid)
+    total, samples = 0.0, np.array(solid.occupancy.shape)
+    for level, cells in enumerate(mesh.refined):
+        some = cells[:: len(cells) // _MOST_SAMPLES + 1]
+        corners = (some[:, None] + mesh.children(0 * some[:1])) * 0.5**level / mesh.shape
+        places = np.minimum(corners * samples, samples - 1).astype(np.intp)
+        share = solid.occupancy[tuple(places.T)].any(axis=0).mean() if len(some) else 0
+        # The occupancy is too coarse to tell whether the small cells at a wall lie inside.
+        total += len(cells) * max(share, 0.75 * (max(mesh.shape) << level > samples.max()))
+    return total
+
+
+def expected_bytes(spec: SplineSpec, pairs: float = 0.0, keeps_modes: bool = False) -> float:
+    """On all ranks together, for a solve for this many pairs."""
+    matrices = BYTES_PER_ENTRY[spec.mesh.dim] * expected_entries(spec)
+    if spec.mesh.dim < 3 or pairs <= FEW_PAIRS:
+        return matrices
+    unknowns = expected_unknowns(spec)
+    factor = _FACTOR_ENTRIES * (spec.degree * unknowns ** (2 / 3)) ** 2
+    return matrices + 8 * (factor + keeps_modes * pairs * unknowns)
 
 
 def expected_unknowns(spec: SplineSpec) -> float:
@@ -53,18 +89,24 @@ def expected_unknowns(spec: SplineSpec) -> float:
         inside = min(inside, math.prod(n + spec.degree for n in mesh.shape))
     if mesh.dim < 3:
         return inside + mesh.dim * sum(map(len, mesh.refined))
-    # A finer B-spline is an unknown only if all its support has been halved.
-    return inside + 7 * sum(len(mesh.eroded(cells, spec.degree // 2)) for cells in mesh.refined)
+    return inside + _NEW_UNKNOWNS * halved_cells(shape, mesh)
 
 
 def expected_entries(spec: SplineSpec) -> float:
-    """Of A. On a grid of few cells, most B-splines are near its ends and have fewer neighbours."""
-    width = 2 * spec.degree + 1
+    """Of A."""
+    stencil = (2 * spec.degree + 1) ** spec.mesh.dim
     if spec.mesh.dim < 3:
-        return expected_unknowns(spec) * width**spec.mesh.dim
-    fewer = spec.degree * (spec.degree + 1) / (np.array(spec.mesh.shape) + spec.degree)
-    overlap = _LEVEL_OVERLAP if spec.mesh.refined else 1
-    return expected_unknowns(spec) * float(np.prod(width - fewer)) * overlap
+        return float(expected_unknowns(spec) * stencil)
+    added = _NEW_UNKNOWNS * halved_cells(spec.shape, spec.mesh)
+    return float(_unrefined_entries(spec) + added * stencil * _LEVEL_OVERLAP)
+
+
+def _unrefined_entries(spec: SplineSpec) -> float:
+    """In a solid. On a grid of few cells, most B-splines are near its ends and meet fewer."""
+    assert isinstance(spec.shape, Solid)
+    degree, cells = spec.degree, spec.mesh.shape
+    widths = 2 * degree + 1 - degree * (degree + 1) / (np.array(cells) + degree)
+    return _covering_splines(spec.shape.occupancy, cells, degree) * float(widths.prod())
 
 
 def _covering_splines(occupancy: Mask, cells: tuple[int, ...], degree: int) -> float:

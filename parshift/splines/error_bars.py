@@ -17,6 +17,8 @@ from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.shape import TypedBoundary
 from parshift.problem.walls.solid import Solid
+from parshift.splines.edges.safety import safeties
+from parshift.splines.edges.singular import edges_of
 from parshift.splines.mesh import Cells
 from parshift.splines.pencil import REGULARISATION, SplinePencil
 from parshift.splines.residuals import squared_indicators
@@ -172,7 +174,14 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
     with together(pencil.comm):
         squares = squared_indicators(pencil, coefficients, values, is_taken & quadrature.is_own)
     irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / _least_exponent(pencil))
-    return np.asarray(squares * np.where(is_plain[own], SMOOTH_SAFETY / share, irregular)[:, None])
+    factors = np.where(is_plain[own], SMOOTH_SAFETY / share, irregular)
+    if isinstance(pencil.shape, Solid) and elements.mesh.refined:
+        with together(pencil.comm):
+            edges = edges_of(pencil.shape, pencil.form.problem)
+            factors = safeties(
+                edges, elements.mesh, elements.levels[own], elements.cells[own], factors
+            )
+    return np.asarray(squares * factors[:, None])
 
 
 def _least_exponent(pencil: SplinePencil) -> float:
@@ -185,7 +194,11 @@ def _least_exponent(pencil: SplinePencil) -> float:
         return float(corners.exponents[corners.is_material].min(initial=1.0))
     if not (isinstance(shape, Solid) and shape.may_have_material_edges):
         return 1.0
-    # The edges of a solid are not listed, so each counts as the worst: a chessboard's.
+    with together(pencil.comm):
+        edges = edges_of(shape, problem)
+    if edges.is_material.any():
+        return float(edges.exponents[edges.is_material].min(initial=1.0))
+    # The search may have missed a small edge, which then counts as the worst: a chessboard's.
     diffusion = pencil.samples.coefficients[2]
     contrast = global_max(pencil.comm, diffusion) / global_min(pencil.comm, diffusion)
     return float(4 / np.pi * np.arctan(contrast**-0.5))

@@ -27,12 +27,13 @@ from parshift.geometry.sampling import values_at
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary
+from parshift.splines.edges.tips import Tips
 from parshift.splines.mesh import Cells, Mesh
 from parshift.splines.spec import Region
 from parshift.splines.wedges import corners_of
 
-_CORNER, _CURVATURE, _HOLE, _POLE = 2.0, 25.0, 0.1, 0.03
-"""The factors in S for the four kinds of singular term."""
+_CORNER, _CURVATURE, _HOLE, _POLE, _TIP = 2.0, 25.0, 0.1, 0.03, 0.1
+"""The factors in S for the five kinds of singular term."""
 _DECAY, _DECAY_FROM = 5.0, 0.9
 """S falls like exp(−5 (ν − 0.9)) with the exponent."""
 _OUTSIDE = {2: 1e-3, 3: 2e-5, 4: 2e-6}
@@ -61,8 +62,10 @@ class SingularPoints:
     """Over which a mode is spread. It is 0 at a pole, which holds modes near itself."""
 
     @classmethod
-    def of(cls, shape: Region, problem: Problem) -> "SingularPoints":
+    def of(cls, shape: Region, problem: Problem, tips: Tips) -> "SingularPoints":
         dim, terms = problem.domain.dim, _pole_terms(problem)
+        if len(tips.exponents):
+            terms = np.hstack([_tip_terms(tips, shape.measures()[0]), terms])
         if isinstance(shape, TypedBoundary):
             terms = np.hstack([cls._corner_terms(shape, problem), terms])
         return cls(terms[:dim], *terms[dim:])
@@ -170,6 +173,19 @@ class SingularPoints:
             cubes = (mesh.cubes(corners[widths == w], w) for w in np.unique(widths[widths > 0]))
             marked.append(np.concatenate([corners[:0], *cubes]))
         return marked
+
+
+def edge_strengths(exponents: Floats) -> Floats:
+    """S, for each unit of an edge's length in a solid of unit volume."""
+    corner = np.where(exponents < 0.5, 1, np.sin(np.pi * exponents) ** 2)
+    return np.asarray(_CORNER * corner * np.exp(-_DECAY * np.maximum(exponents - _DECAY_FROM, 0)))
+
+
+def _tip_terms(tips: Tips, volume: float) -> Floats:
+    """In the form of `_corner_terms`. In a solid, the term r^ν leaves the error h^(2ν + 1)."""
+    one, size = np.ones(len(tips.exponents)), volume ** (1 / 3)
+    fields = _TIP * one, size * one, 0 * one, np.inf * one, size**2 * one
+    return np.array([*tips.points, tips.exponents + 0.5, *fields])
 
 
 def _pole_terms(problem: Problem) -> Floats:

@@ -1,4 +1,4 @@
-"""From the error indicator of one solve to the next space.
+"""From the error indicator of one solve to the next space, on a line or in the plane.
 
 The indicator first corrects the modelled strength of each singular point, and the mesh is graded
 anew. Of the other cells, those with the largest indicators are halved, as by Dörfler (SIAM J.
@@ -8,7 +8,9 @@ fraction. That is tried at a few degrees, and the space with the least work is t
 Everything here is collective. The constants only steer the refinement, and do not enter the bars.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,12 +19,12 @@ from parshift.parallel import global_sum
 from parshift.splines.cost import work
 from parshift.splines.error_bars import IRREGULAR_SAFETY, SMOOTH_SAFETY, ErrorEstimate
 from parshift.splines.mesh import Cells, row_keys
-from parshift.splines.planning import Forecast
+from parshift.splines.planning import Forecast, NextSpace
 from parshift.splines.scheme import Splines
 from parshift.splines.spec import SplineSpec
 
-_UNMARKED_SHARE = {1: 1 / 2, 2: 1 / 2, 3: 0.8}
-"""By dimension, the share of the target that the unmarked cells may keep."""
+_UNMARKED_SHARE = 1 / 2
+"""Of the target, which the unmarked cells may keep."""
 _MOST_HALVINGS = 3
 """Of one cell between two solves. A forecast beyond that is not to be trusted."""
 _LEAST_FACTOR, _MOST_FACTOR = 0.1, 1e4
@@ -33,6 +35,13 @@ _STANDS_OUT = 10
 """A point's error must be this many times a typical wall cell's to count as the point's own."""
 
 
+class Offer(NamedTuple):
+    """The cheapest space that is expected to meet a target. It may not have been built yet."""
+
+    work: float
+    build: Callable[[], NextSpace]
+
+
 class Marker:
     def __init__(
         self, disc: Splines, estimate: ErrorEstimate, forecast: Forecast, degree_trust: float
@@ -40,10 +49,9 @@ class Marker:
         """`degree_trust` is the share of the digits that a higher degree would give a smooth mode
         which it is expected to give these."""
         self._disc, self._estimate, self._degree_trust = disc, estimate, degree_trust
-        corners = forecast.corners.scaled(self._strength_factors(forecast))
-        self.forecast = replace(forecast, corners=corners)
+        self.forecast = corrected(forecast, disc, estimate)
 
-    def cheapest_space(self, target: float, degrees: range) -> SplineSpec:
+    def offer(self, target: float, degrees: range) -> Offer:
         """The present mesh suits the first degree."""
         spec = replace(self._disc.spec, degree=degrees[0])
         best = self._refined(spec, target)
@@ -54,11 +62,11 @@ class Marker:
             if work(wider) >= work(best):
                 break
             best = min(best, self._refined(wider, target), key=work)
-        return best
+        return Offer(work(best), lambda: NextSpace(best, self.forecast))
 
     def _refined(self, spec: SplineSpec, target: float) -> SplineSpec:
         graded = self.forecast.graded(spec, target)
-        marked = self._marked(graded, _UNMARKED_SHARE[graded.mesh.dim] * target)
+        marked = self._marked(graded, _UNMARKED_SHARE * target)
         return replace(graded, mesh=graded.mesh.with_refined(marked))
 
     def _expected_errors(self, proposal: SplineSpec) -> Floats:
@@ -102,31 +110,37 @@ class Marker:
             now, left = mesh.children(now[left > 1]), np.repeat(left[left > 1] - 1, 2**mesh.dim)
         return marked
 
-    def _strength_factors(self, forecast: Forecast) -> Floats:
-        """For each singular term, the measured error at its point over the modelled one."""
-        corners, comm, mesh = forecast.corners, self._disc.comm, self._disc.spec.mesh
-        if not len(corners):
-            return np.ones(0)
-        estimate = self._estimate
-        units = mesh.to_grid_units(list(corners.points))
-        levels, _ = mesh.locate(units)
-        nodes = mesh.cells(np.rint(units * 2.0**levels))
-        around = (nodes[:, None] - mesh.children(0 * nodes[:1])).reshape(-1, nodes.shape[1])
-        cells = np.column_stack(
-            [np.r_[np.repeat(levels, 2**mesh.dim), estimate.levels], np.r_[around, estimate.cells]]
-        )
-        places = np.unique(row_keys(cells), return_inverse=True)[1]
-        at_points = places[: len(around)].reshape(len(corners), -1)
-        errors = estimate.local.max(axis=1, initial=0) / IRREGULAR_SAFETY
-        by_cell = np.bincount(places[len(around) :], errors, len(places))
-        measured = global_sum(comm, by_cell[at_points].sum(axis=1))
-        # Terms that share a node share its error.
-        modelled = corners.errors(max(mesh.lattice.spacing) * 0.5**levels, forecast.waves)
-        modelled = np.bincount(at_points[:, 0], modelled)[at_points[:, 0]]
-        at_walls = np.concatenate(comm.allgather(errors[estimate.at_wall]))
-        typical = np.quantile(at_walls if len(at_walls) else 0, 0.75)
-        most = np.where(measured > _STANDS_OUT * typical, _MOST_FACTOR, 1.0)
-        least = np.where(corners.exponents < _MILD_EXPONENT, _LEAST_FACTOR, 1.0)
-        factors = np.clip(measured / np.maximum(modelled, 1e-300), least, most)
-        # A hole's term lies in the cells around it, not in those at one point of its rim.
-        return np.where(corners.exponents > 0, factors, 1.0)
+
+def corrected(forecast: Forecast, disc: Splines, estimate: ErrorEstimate) -> Forecast:
+    """With the strengths that a solve has shown the singular points to have."""
+    factors = _strength_factors(forecast, disc, estimate)
+    return replace(forecast, corners=forecast.corners.scaled(factors))
+
+
+def _strength_factors(forecast: Forecast, disc: Splines, estimate: ErrorEstimate) -> Floats:
+    """For each singular term, the measured error at its point over the modelled one."""
+    corners, comm, mesh = forecast.corners, disc.comm, disc.spec.mesh
+    if not len(corners):
+        return np.ones(0)
+    units = mesh.to_grid_units(list(corners.points))
+    levels, _ = mesh.locate(units)
+    nodes = mesh.cells(np.rint(units * 2.0**levels))
+    around = (nodes[:, None] - mesh.children(0 * nodes[:1])).reshape(-1, nodes.shape[1])
+    cells = np.column_stack(
+        [np.r_[np.repeat(levels, 2**mesh.dim), estimate.levels], np.r_[around, estimate.cells]]
+    )
+    places = np.unique(row_keys(cells), return_inverse=True)[1]
+    at_points = places[: len(around)].reshape(len(corners), -1)
+    errors = estimate.local.max(axis=1, initial=0) / IRREGULAR_SAFETY
+    by_cell = np.bincount(places[len(around) :], errors, len(places))
+    measured = global_sum(comm, by_cell[at_points].sum(axis=1))
+    # Terms that share a node share its error.
+    modelled = corners.errors(max(mesh.lattice.spacing) * 0.5**levels, forecast.waves)
+    modelled = np.bincount(at_points[:, 0], modelled)[at_points[:, 0]]
+    at_walls = np.concatenate(comm.allgather(errors[estimate.at_wall]))
+    typical = np.quantile(at_walls if len(at_walls) else 0, 0.75)
+    most = np.where(measured > _STANDS_OUT * typical, _MOST_FACTOR, 1.0)
+    least = np.where(corners.exponents < _MILD_EXPONENT, _LEAST_FACTOR, 1.0)
+    factors = np.clip(measured / np.maximum(modelled, 1e-300), least, most)
+    # A hole's term lies in the cells around it, not in those at one point of its rim.
+    return np.where(corners.exponents > 0, factors, 1.0)

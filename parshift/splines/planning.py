@@ -19,14 +19,17 @@ from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.grids import MAX_NODES, lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
-from parshift.parallel import on_root
+from parshift.parallel import on_root, together
 from parshift.problem.problem import Problem
 from parshift.problem.selection import Selection
 from parshift.problem.walls.conditions import weyl_signs
 from parshift.problem.walls.solid import Solid
 from parshift.problem.weyl import WeylLaw
-from parshift.splines.cost import work
-from parshift.splines.grading import SingularPoints
+from parshift.splines.cost import expected_bytes, expected_unknowns, halving_work, work
+from parshift.splines.depths import Halvings, Parts, cheapest_halvings
+from parshift.splines.edges.bands import band_cells, bands
+from parshift.splines.edges.singular import Edges, edges_of
+from parshift.splines.grading import SingularPoints, edge_strengths
 from parshift.splines.mesh import Mesh, cells_at, distinct
 from parshift.splines.pencil import REGULARISATION
 from parshift.splines.scheme import AMPLE_CELLS_PER_WAVELENGTH, Splines, spline_grid
@@ -48,6 +51,14 @@ _TRIAL_CELLS = {1: 512, 2: 32, 3: 8}
 """Along the longest side of the grid on which the coefficients are first sampled."""
 _LEAST_CELLS = {1: 128, 2: 32, 3: 8}
 """Along the longest side of a grid that we choose for `--order`."""
+_PILOT_ERROR = 2e-3
+"""The dispersion error on the grid of a solid's pilot."""
+_PILOT_DEPTHS, _PILOT_SHALLOWER = (2, 4), 4
+"""The least and the most for its edges, and how many levels it stays above their expected depth."""
+_PILOT_SLICES = 1200
+"""The most cells that it halves along them."""
+_EDGE_SAFETY = 4.0
+"""About how much wider than the error at an edge its bar is."""
 _LOOSEST_TARGET = 1e3
 """The search for an affordable space ends here."""
 
@@ -94,6 +105,12 @@ class Plan(NamedTuple):
         return max(self.lattice.spacing) * 0.5**self.halvings
 
 
+class NextSpace(NamedTuple):
+    spec: SplineSpec
+    forecast: "Forecast"
+    """As it stands once that space is taken."""
+
+
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """What is expected of the selected modes. It is the same on every rank."""
@@ -103,9 +120,12 @@ class Forecast:
     law: WeylLaw
     walls: AttractingWalls
     corners: SingularPoints
+    edges: Edges
     lowest: float
     highest: float
     widest_spacing: float = math.inf
+    ungraded: Mesh | None = None
+    """A solid's last mesh, before it was graded. The grading is made anew for each space."""
 
     @classmethod
     def of(
@@ -113,8 +133,13 @@ class Forecast:
     ) -> "Forecast":
         """Collective."""
         law, walls = _trial(problem, shape, comm)
-        corners = SingularPoints.of(shape, problem)
-        return cls(problem, shape, law, walls, corners, *law.span(selection))
+        edges = Edges.none()
+        if isinstance(shape, Solid):
+            with together(comm):
+                edges = edges_of(shape, problem)
+            edges = comm.bcast(edges)
+        corners = SingularPoints.of(shape, problem, edges.tips)
+        return cls(problem, shape, law, walls, corners, edges, *law.span(selection))
 
     def measured(self, law: WeylLaw, values: Floats, bars: Floats) -> "Forecast":
         """After a solve that gave these eigenvalues."""
@@ -171,23 +196,71 @@ class Forecast:
             plans, key=lambda plan: (max(rounding / plan.finest_spacing**2, share), plan.work)
         )
 
+    def size(self, plan: Plan, keeps_modes: bool) -> tuple[float, float]:
+        """The unknowns and the bytes of a plan's grid, before any cell is halved."""
+        spec = SplineSpec(self.shape, Mesh(plan.lattice), plan.degree)
+        return expected_unknowns(spec), expected_bytes(spec, self.pairs, keeps_modes)
+
     def affordable_plan(self, target: float, degrees: range | None, most_work: float) -> Plan:
         """For the target, or for the nearest that this much work allows."""
         while (plan := self.plan(target, degrees)).work > most_work and target < _LOOSEST_TARGET:
             target *= 4
         return plan
 
-    def pilot(self, plan: Plan, most_work: float, comm: MPI.Comm) -> SplineSpec:
-        """A cheap space on the plan's grid, for about half of the digits. Collective."""
+    def pilot(self, plan: Plan, most_work: float, comm: MPI.Comm) -> NextSpace:
+        """A cheap space, for about half of the digits. Collective."""
         dim, wave = plan.lattice.dim, self.waves[1]
-        # In a solid the work grows like the sixth power of the degree, so the pilot stays cubic.
-        degree = max(min(plan.degree - 1, 3), plan.degree - 2 if dim < 3 else 0, DEGREES[0])
+        if dim < 3:
+            degree = max(min(plan.degree - 1, 3), plan.degree - 2, DEGREES[0])
+        else:
+            plan = self._solid_pilot(plan)
+            degree = plan.degree
         smooth = dispersion_error(wave, degree, plan.finest_spacing)
         target = max(math.sqrt(plan.target), smooth / _WAVE_SHARE[dim])
         spec = SplineSpec(self.shape, on_root(comm, lambda: self._first_mesh(plan)), degree)
         while work(graded := self.graded(spec, target)) > most_work and target < _LOOSEST_TARGET:
             target *= 4
-        return graded
+        if len(self.edges):
+            graded = self._with_pilot_bands(graded, plan.target)
+        return NextSpace(graded, replace(self, ungraded=spec.mesh if dim == 3 else None))
+
+    def _solid_pilot(self, plan: Plan) -> Plan:
+        """Later spaces can only raise the degree and refine the grid, so both begin low."""
+        domain, is_reentrant = self.problem.domain, (self.edges.exponents < 1).any()
+        degree = DEGREES[0] if is_reentrant else max(min(plan.degree - 1, 3), DEGREES[0])
+        error = max(_PILOT_ERROR, plan.target)
+        spacing = _resolving_spacing(self.waves[1], degree, error) * 2**plan.halvings
+        cells = max(longest_side(domain) / min(spacing, self.widest_spacing), _LEAST_CELLS[3])
+        if not is_reentrant:
+            cells = min(cells, max(plan.lattice.shape) - 1)
+        return plan._replace(degree=degree, lattice=lattice_for(domain, math.ceil(cells) + 1))
+
+    def _with_pilot_bands(self, spec: SplineSpec, target: float) -> SplineSpec:
+        """A few levels deep, so that the errors at the edges stand out from all others."""
+        edges, lattice = self.edges, spec.mesh.lattice
+        depths = self._edge_depths(lattice, spec.degree, target).counts
+        depths = np.minimum(depths, np.maximum(depths - _PILOT_SHALLOWER, _PILOT_DEPTHS[0]))
+        slices = edges.lengths / lattice.cell_volume ** (1 / 3)
+        for most in reversed(range(_PILOT_DEPTHS[1] + 1)):
+            depths = np.minimum(depths, most)
+            if slices @ (2.0**depths - 1) <= _PILOT_SLICES:
+                break
+        return replace(
+            spec, mesh=spec.mesh.with_refined(bands(edges, spec.mesh, spec.degree, depths))
+        )
+
+    def _edge_depths(self, lattice: Lattice, degree: int, target: float) -> Halvings:
+        """For each segment, as they are before any solve has shown how strong it is."""
+        edges, wave, spacing = self.edges, self.waves[1], lattice.cell_volume ** (1 / 3)
+        exponents, kind = np.unique(edges.exponents.round(1), return_inverse=True)
+        lengths, ones = np.bincount(kind, edges.lengths), np.ones(len(exponents), dtype=np.int64)
+        volume = self.shape.measures()[0] * self.well_share
+        errors = edge_strengths(exponents.clip(0.1)) * (wave * spacing) ** (2 * exponents)
+        errors *= _EDGE_SAFETY * lengths / (wave**2 * volume)
+        cells, most = band_cells(degree) * lengths / spacing, Mesh(lattice).deepest_level * ones
+        parts = Parts(0 * ones, errors[:, None], cells, 2 * exponents, 1.0 * ones, most)
+        found = cheapest_halvings(parts, target / 2)
+        return found._replace(counts=found.counts[kind])
 
     def least_degree(self, plan: Plan, target: float) -> int:
         """That resolves the waves to a target on a plan's grid, or else the plan's own."""
@@ -200,10 +273,10 @@ class Forecast:
     def graded(self, spec: SplineSpec, target: float) -> SplineSpec:
         """With the cells halved towards the singular points, as a target needs."""
         mesh = spec.mesh
-        radii = self._corner_radii(mesh.lattice, spec.degree, target)
+        radii = self.corner_radii(mesh.lattice, spec.degree, target)
         return replace(spec, mesh=mesh.with_refined(self.corners.patches(mesh, radii)))
 
-    def _corner_radii(self, lattice: Lattice, degree: int, target: float) -> Floats:
+    def corner_radii(self, lattice: Lattice, degree: int, target: float) -> Floats:
         return self.corners.radii(max(lattice.spacing), degree, self.waves, _CORNER_SHARE * target)
 
     def _priced(self, target: float, degree: int, lattice: Lattice, halvings: int) -> Plan:
@@ -214,10 +287,12 @@ class Forecast:
             volume = self.shape.measures()[0] * self.law.share_above(self.highest, wave)
             wall = self.walls.sizes[self.walls.rates > wave].sum() / spacing ** (dim - 1)
             in_wells += (volume ** (1 / dim) / spacing + layers) ** dim + wall * layers / 2
-        at_corners = np.sum((2 * self._corner_radii(lattice, degree, target)) ** dim)
+        at_corners = np.sum((2 * self.corner_radii(lattice, degree, target)) ** dim)
         # A halved cell adds 2^d − 1 unknowns within a large patch, and about d in a narrow one.
         unknowns = (2**dim - 1) * in_wells
         total = work(spec, in_wells + at_corners, unknowns + dim * at_corners)
+        if len(self.edges):
+            total += halving_work(degree) * self._edge_depths(lattice, degree, target).cells
         return Plan(total, target, degree, lattice, halvings, work(spec, in_wells, unknowns))
 
     def _well_waves(self, halvings: int) -> Floats:

@@ -18,9 +18,8 @@ Everything here is collective. The constants only steer the refinement, and do n
 """
 
 import math
-import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,57 +28,32 @@ from mpi4py import MPI
 from parshift.arrays import Floats
 from parshift.eigen.pairs import Eigenpairs
 from parshift.errors import ConvergenceError
+from parshift.parallel import global_sum
 from parshift.problem.selection import Selection
 from parshift.splines.cost import work
 from parshift.splines.error_bars import ErrorEstimate, estimate_errors
-from parshift.splines.marking import Marker
-from parshift.splines.planning import Forecast, Plan
+from parshift.splines.marking import Marker, Offer
+from parshift.splines.planning import Forecast
 from parshift.splines.scheme import Splines
+from parshift.splines.solid_marking import SolidMarker
 from parshift.splines.spec import DEGREES, SplineSpec
 from parshift.studies.bars import deciding_range
+from parshift.studies.effort import GROWTH, Effort
 from parshift.studies.loop import Estimates
 from parshift.studies.request import SpectrumRequest
 from parshift.studies.spline_solves import SplineStrategy, ritz_vectors
 
-_WORK_ALLOWED = {1: 6e7, 2: 6e7, 3: 4e8}
-"""By dimension, for all solves together with `--effort 1`, in the units of `work`."""
-_UNIFORM_SPACES_ALLOWED = 6
-"""If that is more, the work of this many spaces that only resolve the waves, as high modes need."""
-_MOST_SOLVES, _MOST_PILOTS = 14, 4
-"""The first is for `--effort 1`. It ends a refinement whose spaces stay small and gain nothing."""
-_GROWTH = 4
-"""Of the work from one solve to the next. The last then takes three quarters of the whole."""
+_MOST_PILOTS = 4
 _MOST_RAISE = 2
 """Of the degree in one step, beyond what the waves need. A forecast for more is not trusted."""
+_PILOT_GAIN = 3
+_SHORT_STEP = 4
+"""A miss in a solid tightens the target only after a step that was to gain less than this. The
+step that makes up for a longer one is short, and so is foreseen far better."""
 _WAVE_MISJUDGED = 1.15
 """If the pilot finds a wave number this much higher than was planned for, the plan is made anew."""
 _GUARD_SHARE = 1e-2
 """A guard pair's bar may be this share of its distance from the selection."""
-
-
-@dataclass
-class _Effort:
-    """What is allowed, and what has been spent of it."""
-
-    allowed: float
-    solves_left: float
-    spent: float = 0.0
-
-    @property
-    def most(self) -> float:
-        """The work that the next solve may take."""
-        share = min((1 - 1 / _GROWTH) * self.allowed, self.allowed - self.spent)
-        return share if self.solves_left > 0 else 0.0
-
-    def steps(self, last: float) -> list[float]:
-        """Ascending limits on the work that follows a solve. They end at all that it may take."""
-        limits = [self.most]
-        while limits[0] > 2 * _GROWTH * last:
-            limits.insert(0, limits[0] / _GROWTH)
-        return limits
-
-    def spend(self, spec: SplineSpec) -> None:
-        self.spent, self.solves_left = self.spent + work(spec), self.solves_left - 1
 
 
 class _Measurement(NamedTuple):
@@ -90,6 +64,8 @@ class _Measurement(NamedTuple):
     error: float
     """The largest relative bar, with those of the guard pairs scaled down."""
     is_pilot: bool
+    reducible: float
+    """The largest sum of a mode's indicators."""
 
     @property
     def is_at_floor(self) -> bool:
@@ -120,9 +96,9 @@ class AdaptiveSplines(SplineStrategy):
         self._degrees = range(request.order // 2, request.order // 2 + 1) if request.order else None
         self.forecast = Forecast.of(request.problem, self._shape, request.selection, comm)
         self._plan = self.forecast.plan(self.accuracy, self._degrees)
-        self._effort = _Effort(
-            self._work_allowed(self._plan), _MOST_SOLVES * max(request.effort, 1)
-        )
+        self._is_solid = request.problem.domain.dim == 3
+        self._effort = Effort(request, comm)
+        self._effort.allow_for(self._plan, self.forecast)
         self._pilots = 0
         self._last: _Measurement | None = None
         self._proposal: _Proposal | None = None
@@ -159,7 +135,8 @@ class AdaptiveSplines(SplineStrategy):
         indicators = estimate_errors(disc.pencil, values, ritz_vectors(disc, pairs), scales)
         found = self.estimates_from(disc, pairs, indicators.bars)
         errors, is_selected = found.bars / scales, distances <= 0
-        measured = _Measurement(disc, indicators, float(errors.max()), is_pilot)
+        reducible = float(global_sum(self._comm, indicators.local.sum(axis=0)).max())
+        measured = _Measurement(disc, indicators, float(errors.max()), is_pilot, reducible)
         if is_pilot:
             self._awaits_pilot = self._is_misjudged(
                 disc, values[is_selected], found.bars[is_selected]
@@ -216,19 +193,16 @@ class AdaptiveSplines(SplineStrategy):
         self._least_safety = self._safety
         return self._assembled(self._solves[-2].spec) if len(self._solves) > 1 else None
 
-    def _work_allowed(self, plan: Plan) -> float:
-        usual = max(_WORK_ALLOWED[plan.lattice.dim], _UNIFORM_SPACES_ALLOWED * plan.uniform_work)
-        return min(self._request.effort * usual, sys.float_info.max)
-
     def _pilot(self) -> Splines:
         self._solves.clear()
         self._pilots += 1
         forecast, effort = self.forecast, self._effort
         if self._pilots > 1:
-            effort.allowed = self._work_allowed(forecast.plan(self.accuracy, self._degrees))
+            effort.allow_for(forecast.plan(self.accuracy, self._degrees), forecast)
         while True:
             self._plan = forecast.affordable_plan(self.accuracy, self._degrees, effort.most)
-            disc = self._assembled(forecast.pilot(self._plan, effort.most / _GROWTH, self._comm))
+            spec, self.forecast = forecast.pilot(self._plan, effort.most / GROWTH, self._comm)
+            disc = self._assembled(spec)
             # A space has one usable pair for each cell, and a shape may fill few cells of its box.
             wanted = 2 * (disc.pencil.weyl_law.count(forecast.highest) + self.guards)
             if (shortage := wanted / disc.pencil.usable_pairs) <= 1:
@@ -251,8 +225,12 @@ class AdaptiveSplines(SplineStrategy):
         if after.disc.spec.degree > before.disc.spec.degree and before.error > aim:
             gained, expected = (math.log(before.error / each) for each in (after.error, aim))
             self._degree_trust = max(gained / expected, 0.0)
-        if aim <= self.accuracy:
+        if aim > self.accuracy:
+            return
+        if not self._is_solid:
             self._tightening *= 2 * after.error / aim
+        elif before.error < _SHORT_STEP * aim:
+            self._tightening *= after.error / aim
 
     def _proposed(self) -> _Proposal:
         assert self._last is not None
@@ -263,26 +241,37 @@ class AdaptiveSplines(SplineStrategy):
         floor = self._safety * last.indicators.relative_floor
         if self._at_floor or (floor > self.accuracy and last.is_at_floor and not last.is_pilot):
             return self._step_back(last)
-        marker = Marker(last.disc, last.indicators, self.forecast, self._degree_trust)
-        self.forecast, present = marker.forecast, last.disc.spec
+        kind = SolidMarker if self._is_solid else Marker
+        marker = kind(last.disc, last.indicators, self.forecast, self._degree_trust)
+        self.forecast, present, effort = marker.forecast, last.disc.spec, self._effort
 
-        def cheapest(aim: float) -> SplineSpec:
+        def cheapest(aim: float) -> Offer:
             # Marking for much less than rounding allows would only raise that floor.
             target = max(aim / self._tightening, floor / 2) / self._safety
-            # The pilot's bars are tested by a solve of a higher degree.
-            least = max(
-                present.degree + last.is_pilot, self.forecast.least_degree(self._plan, target)
-            )
-            degrees = range(least, min(least + _MOST_RAISE, DEGREES[-1]) + 1)
-            return marker.cheapest_space(target, self._degrees or degrees)
+            least = max(present.degree, self.forecast.least_degree(self._plan, target))
+            if self._is_solid:
+                # The pilot's bars are tested by a solve with much narrower ones.
+                target = min(target, last.reducible / (_PILOT_GAIN if last.is_pilot else 1))
+                degrees = range(present.degree, least + _MOST_RAISE + 1)
+            else:
+                # Here a higher degree costs little, and tests them best.
+                least = max(least, present.degree + last.is_pilot)
+                degrees = range(least, least + _MOST_RAISE + 1)
+            degrees = range(degrees.start, min(degrees.stop, DEGREES.stop))
+            return marker.offer(target, self._degrees or degrees)
 
-        full = cheapest(self.accuracy)
-        for limit in self._effort.steps(max(work(present), self._plan.work)):
-            spec, aim = full, self.accuracy
-            if work(full) > limit:
-                spec, aim = _best_within(cheapest, limit, aim, last.error * self._tightening)
-            if work(spec) <= limit and (last.is_pilot or work(spec) > work(present)):
-                return _Proposal(spec, aim, is_in_reach=work(full) <= self._effort.most)
+        full, spent = cheapest(self.accuracy), work(present)
+        limits = effort.steps(max(spent, self._plan.work))
+        for limit in effort.solid_steps(spent, full.work) if self._is_solid else limits:
+            offer, aim = full, self.accuracy
+            if full.work > limit:
+                offer, aim = _best_within(cheapest, limit, aim, last.error * self._tightening)
+            gains = offer.work > spent or (self._is_solid and offer is full)
+            if offer.work <= limit and (last.is_pilot or gains):
+                spec, forecast = offer.build()
+                if effort.fits(spec):
+                    self.forecast = forecast
+                    return _Proposal(spec, aim, is_in_reach=full.work <= effort.most)
         return _Proposal(None)
 
     def _step_back(self, last: _Measurement) -> _Proposal:
@@ -303,14 +292,14 @@ class AdaptiveSplines(SplineStrategy):
 
 
 def _best_within(
-    space_for: Callable[[float], SplineSpec], most_work: float, tight: float, loose: float
-) -> tuple[SplineSpec, float]:
+    offer_for: Callable[[float], Offer], most_work: float, tight: float, loose: float
+) -> tuple[Offer, float]:
     """By bisection between two aims, the tightest whose space is affordable, or else the loose."""
-    spec, loose = None, max(loose, tight)
+    offer, loose = None, max(loose, tight)
     while loose > 2 * tight:
         middle = math.sqrt(loose * tight)
-        if work(trial := space_for(middle)) > most_work:
+        if (trial := offer_for(middle)).work > most_work:
             tight = middle
         else:
-            spec, loose = trial, middle
-    return spec or space_for(loose), loose
+            offer, loose = trial, middle
+    return offer or offer_for(loose), loose

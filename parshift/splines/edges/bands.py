@@ -30,6 +30,11 @@ def least_radius(degree: int) -> float:
     return degree / 2 + 0.4
 
 
+def band_cells(degree: int) -> float:
+    """Those that are halved for each cell along an edge, at the deepest levels."""
+    return math.pi * least_radius(degree) ** 2
+
+
 def bands(edges: Edges, mesh: Mesh, degree: int, depths: Integers) -> list[Cells]:
     """The cells to halve at each level, so that each segment lies in cells of its depth."""
     ends = np.array([mesh.to_grid_units(list(each)) for each in edges.ends])

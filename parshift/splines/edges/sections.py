@@ -115,7 +115,9 @@ def _rays(levels: Levels, segments: Segments, circles: _Circles) -> tuple[Intege
     names = np.zeros(count, dtype=np.uint64)
     np.bitwise_or.at(names, segment, np.uint64(1) << (level % 64).astype(np.uint64))
     planes = segments.levels.max(axis=0) * (segments.levels.max(axis=0) >= levels.count)
-    curve = np.unique(row_keys(np.c_[np.unique(names, return_inverse=True)[1], planes]), False, True)[1]
+    curve = np.unique(
+        row_keys(np.c_[np.unique(names, return_inverse=True)[1], planes]), False, True
+    )[1]
     pair = row_keys(segments.levels.T)
     is_first = (pair == pair[least_of_each(curve, pair)][curve])[segment]
     level, segment, row, place = (each[is_first] for each in (level, segment, row, place))

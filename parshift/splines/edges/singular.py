@@ -27,6 +27,8 @@ _PARTS = 96
 """No segment is longer than the solid's size over this."""
 _CANDIDATES = 4
 """The nearest segment to a point is among those of this many nearest middles."""
+_NEIGHBOURS, _ALONG = 32, 0.8
+"""The segments that are searched for another edge, and the cosine that tells one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,11 @@ class Edges:
     is_material: Mask
     tips: Tips
 
+    @classmethod
+    def none(cls) -> "Edges":
+        empty = np.empty(0)
+        return cls(np.empty((2, 3, 0)), empty, empty, empty > 0, Tips(np.empty((3, 0)), empty))
+
     def __len__(self) -> int:
         return len(self.exponents)
 
@@ -51,6 +58,20 @@ class Edges:
     @property
     def middles(self) -> Floats:
         return np.asarray(self.ends.mean(axis=0))
+
+    @cached_property
+    def clearances(self) -> Floats:
+        """From each segment's middle, a distance within which there is no other edge."""
+        count = min(_NEIGHBOURS, len(self))
+        reaches, others = self._tree.query(self.middles.T, np.arange(1, count + 1))
+        own = np.repeat(np.arange(len(self)), count)
+        offsets = self._offsets(self.middles[:, own], others.ravel())
+        distances = np.linalg.norm(offsets, axis=0)
+        along = np.abs((offsets * (self.ends[1] - self.ends[0])[:, own]).sum(axis=0))
+        # The segments that continue an edge lie along its tangent.
+        is_other = (along < _ALONG * distances * self.lengths[own]) & (others.ravel() != own)
+        nearest = np.where(is_other, distances, np.inf).reshape(-1, count).min(axis=1)
+        return np.asarray(np.minimum(nearest, reaches[:, -1] if count < len(self) else np.inf))
 
     def nearest(
         self, mesh: Mesh, levels: Integers, cells: Cells, reach: float
@@ -68,13 +89,17 @@ class Edges:
             found[at] = self._tree.query(centres[:, at].T, _CANDIDATES, 0.0, 2, bound)[1]
         row, column = np.nonzero(found < len(self))
         segment = found[row, column]
-        start, stop = self.ends[..., segment]
-        offsets, along = centres[:, row] - start, stop - start
-        shares = np.clip((offsets * along).sum(axis=0) / self.lengths[segment] ** 2, 0, 1)
-        distances = np.linalg.norm(offsets - shares * along, axis=0) / sides[row]
+        distances = np.linalg.norm(self._offsets(centres[:, row], segment), axis=0) / sides[row]
         best = least_of_each(row, distances)
         best = best[distances[best] < reach]
         return row[best], segment[best], distances[best]
+
+    def _offsets(self, points: Floats, segment: Integers) -> Floats:
+        """Of each point, from the nearest point of its segment."""
+        start, stop = self.ends[..., segment]
+        offsets, along = points - start, stop - start
+        shares = np.clip((offsets * along).sum(axis=0) / self.lengths[segment] ** 2, 0, 1)
+        return np.asarray(offsets - shares * along)
 
     @cached_property
     def _tree(self) -> "KDTree":

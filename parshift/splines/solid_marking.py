@@ -1,0 +1,255 @@
+"""From the error indicator of one solve in a solid to the next space.
+
+Halving every cell of a solid costs eight times the work, and each level along an edge doubles it.
+So nothing is halved on trial. The indicator is divided between the edges, whose errors fall at
+their known rates, and the cells in which the modes are smooth. From that, `depths.py` prices each
+degree on each of a few finer grids, and only the cheapest mesh is built.
+
+Everything here is collective. The constants only steer the refinement, and do not enter the bars.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats, Integers, Mask, add_to_rows
+from parshift.geometry.grids import lattice_for
+from parshift.geometry.lattice import Lattice
+from parshift.parallel import global_sum
+from parshift.splines.cost import halved_cells, halving_work, work
+from parshift.splines.depths import Halvings, Parts, cheapest_halvings
+from parshift.splines.edges.bands import OUTSIDE_SHARE, band_cells, bands
+from parshift.splines.error_bars import IRREGULAR_SAFETY, SMOOTH_SAFETY, ErrorEstimate
+from parshift.splines.marking import Offer, corrected
+from parshift.splines.mesh import Cells, Mesh, cells_at, distinct, row_keys
+from parshift.splines.planning import Forecast, NextSpace
+from parshift.splines.scheme import Splines
+from parshift.splines.spec import SplineSpec
+
+_BUDGET_SHARE = 0.8
+"""Of a target. A miss costs another solve as dear as the last."""
+_POINTS_SHARE = 0.3
+"""Of a target, for poles and tips."""
+_FINER = 1.1 ** np.arange(15)
+"""The grids that are tried, by their cells along a side over the present number."""
+_MOST_HALVINGS = 3
+"""Of a smooth cell between two solves. A forecast beyond that is not to be trusted."""
+_MARGIN_CELLS = 3.0
+"""About this many cells are halved for each that is marked, since B-splines need room."""
+_BINS_PER_OCTAVE = 4
+"""Cells, or segments, whose errors are this alike form one part."""
+_CORE, _RING, _BAND = 1.4, 2.8, 8.0
+"""Distances from an edge, in cells."""
+_SMOOTH_CORE, _SINGULAR_CORE = 0.3, 0.7
+"""The core's share of the error within the ring, where a mode is smooth and where it is not."""
+
+
+class _Choice(NamedTuple):
+    work: float
+    degree: int
+    lattice: Lattice
+    halvings: Halvings
+
+
+class SolidMarker:
+    def __init__(
+        self, disc: Splines, estimate: ErrorEstimate, forecast: Forecast, degree_trust: float
+    ) -> None:
+        """`degree_trust` is as for `Marker`."""
+        self.forecast = corrected(forecast, disc, estimate)
+        self._disc, self._estimate, self._degree_trust = disc, estimate, degree_trust
+        self._mesh, self._edges = disc.spec.mesh, forecast.edges
+        self._ungraded = forecast.ungraded or self._mesh
+        self._centres = (estimate.cells.T + 0.5) * 0.5**estimate.levels
+        errors = estimate.local * ~self._are_at_points()[:, None]
+        self._edge_levels = self._mesh.locate(self._mesh.to_grid_units(list(self._edges.middles)))[
+            0
+        ]
+        self._edge_part, self._at_edges = self._edge_parts(self._take_edge_errors(errors))
+        self._smooth_part, self._smooth, self._densities = self._smooth_parts(errors)
+        self._plain_work: dict[tuple[int, tuple[int, ...]], float] = {}
+
+    def offer(self, target: float, degrees: range) -> Offer:
+        domain, cells = self.forecast.problem.domain, max(self._mesh.shape)
+        counts = np.unique(np.rint(cells * _FINER[1:]).astype(int))
+        lattices = [lattice_for(domain, int(count) + 1) for count in counts[counts > cells]]
+        choices: list[_Choice] = []
+        for degree in degrees:
+            for lattice in [self._mesh.lattice, *lattices]:
+                if choices and self._unrefined_work(lattice, degree) > min(choices)[0]:
+                    break
+                choices.append(self._priced(target, degree, lattice))
+                choices = [min(choices, key=lambda each: each.work)]
+        return Offer(choices[0].work, partial(self._built, choices[0], target))
+
+    def _unrefined_work(self, lattice: Lattice, degree: int) -> float:
+        if (key := (degree, lattice.shape)) not in self._plain_work:
+            self._plain_work[key] = work(SplineSpec(self.forecast.shape, Mesh(lattice), degree))
+        return self._plain_work[key]
+
+    def _priced(self, target: float, degree: int, lattice: Lattice) -> _Choice:
+        forecast, present = self.forecast, self._disc.spec.degree
+        ratio = (lattice.cell_volume / self._mesh.lattice.cell_volume) ** (1 / 3)
+        # Where a mode is smooth, its error per unit of volume is about θ^(2p), with θ the ratio of
+        # the cell to the wavelength. A degree higher by Δp multiplies it by θ^(2 t Δp), where t is
+        # the trust in that forecast.
+        gains = self._densities ** (self._degree_trust * (degree / present - 1))
+        smooth = self._smooth._replace(
+            errors=self._smooth.errors * gains[:, None],
+            orders=self._smooth.orders * degree / present,
+        )
+        edges = self._at_edges._replace(cells=self._at_edges.cells * band_cells(degree))
+        edges, smooth = edges.scaled(ratio), smooth.scaled(ratio)
+        radii = forecast.corner_radii(lattice, degree, _POINTS_SHARE * target)
+        sides = max(lattice.spacing) * 0.5 ** (radii > 0).sum(axis=0)
+        at_points = IRREGULAR_SAFETY * forecast.corners.errors(sides, forecast.waves).sum()
+        budget = _BUDGET_SHARE * target - min(at_points, _POINTS_SHARE * target)
+        halvings = cheapest_halvings(edges.joined(smooth), budget)
+        cells = halvings.cells + edges.cells @ (1 - 0.5**edges.levels) + np.sum((2 * radii) ** 3)
+        cells += halved_cells(forecast.shape, self._ungraded) / ratio**3
+        # A choice that can't meet the budget is priced as if finer cells everywhere made it up.
+        excess = max(halvings.error / budget, 1)
+        total = (self._unrefined_work(lattice, degree) + halving_work(degree) * cells) * excess
+        return _Choice(total, degree, lattice, halvings)
+
+    def _built(self, choice: _Choice, target: float) -> NextSpace:
+        _, degree, lattice, halvings = choice
+        at_edges, elsewhere = np.split(halvings.counts, [len(self._at_edges.levels)])
+        ungraded = _carried(self._ungraded, lattice)
+        spec = SplineSpec(self.forecast.shape, ungraded, degree, self._disc.spec.penalty)
+        graded = self.forecast.graded(spec, _POINTS_SHARE * target).mesh
+        depths = self._edge_levels + at_edges[self._edge_part]
+        graded = graded.with_refined(bands(self._edges, graded, degree, depths))
+        if marked := self._marked(graded, degree, elsewhere[self._smooth_part]):
+            ungraded, graded = ungraded.with_refined(marked), graded.with_refined(marked)
+        return NextSpace(replace(spec, mesh=graded), replace(self.forecast, ungraded=ungraded))
+
+    def _marked(self, mesh: Mesh, degree: int, halvings: Integers) -> list[Cells]:
+        """The cells of a new mesh to halve, so that it is that much finer at each element."""
+        levels = self._estimate.levels
+        scale = (np.array(mesh.shape) / self._mesh.shape)[:, None]
+        at = np.flatnonzero(halvings)
+        at = at[mesh.locate(self._centres[:, at] * scale)[0] < (levels + halvings)[at]]
+        levels, depths, centres = (
+            np.concatenate(self._disc.comm.allgather(part), axis=-1)
+            for part in (levels[at], (levels + halvings)[at], self._centres[:, at])
+        )
+        marked = []
+        for level in range(depths.max(initial=0)):
+            found = [mesh.cells(np.empty((3, 0)))]
+            for own in np.unique(levels[(levels <= level) & (depths > level)]):
+                count = math.ceil(scale.max() * 2.0 ** (level - own))
+                offsets = (
+                    (np.indices((count,) * 3).reshape(3, 1, -1) + 0.5) / count - 0.5
+                ) / 2**own
+                points = centres[:, (levels == own) & (depths > level), None] + offsets
+                found.append(distinct(cells_at(points.reshape(3, -1) * scale, level)))
+            # A finer B-spline is an unknown only if all its support has been halved.
+            marked.append(mesh.dilated(np.concatenate(found), degree // 2))
+        return marked
+
+    def _are_at_points(self) -> Mask:
+        """The elements whose errors have corrected the strengths of poles and tips."""
+        near = np.zeros(len(self._estimate.levels), dtype=bool)
+        for point in self._mesh.to_grid_units(list(self.forecast.corners.points)).T:
+            near |= np.abs(self._centres.T - point).max(axis=1) < 1.5 * 0.5**self._estimate.levels
+        return near
+
+    def _take_edge_errors(self, errors: Floats) -> Floats:
+        """(segments, modes). They are taken out of the elements' errors.
+
+        The error at an edge also shows in the indicators of its band, and falls there too when
+        only the cells at the edge are halved.
+        """
+        edges, mesh, estimate = self._edges, self._mesh, self._estimate
+        if not len(edges):
+            return errors[:0]
+        at, segment, distances = edges.nearest(mesh, estimate.levels, estimate.cells, _BAND)
+        levels, worst = estimate.levels[at], errors[at].max(axis=1, initial=0)
+        is_finest = levels >= self._edge_levels[segment]
+        in_core, in_ring = distances < _CORE, is_finest & (distances < _RING)
+        sums = [np.bincount(segment, worst * each, len(edges)) for each in (in_core, in_ring)]
+        core, ring = self._smoothed(global_sum(self._disc.comm, sums).T).T
+        shares = np.interp(core / (ring + 1e-300), [_SMOOTH_CORE, _SINGULAR_CORE], [0, 1])
+        is_graded = levels > self._ungraded.locate(self._in_units_of(self._ungraded)[:, at])[0]
+        taken = errors[at] * (shares[segment] * (in_core | in_ring | is_graded))[:, None]
+        errors[at] -= taken
+        found = np.zeros((len(edges), errors.shape[1]))
+        add_to_rows(found, segment, taken)
+        # A cell's indicator depends on how it is cut, which the next level will not repeat.
+        usual = (edges.lengths * 0.25 ** (edges.exponents * self._edge_levels))[:, None]
+        smoothed = self._smoothed(np.hstack([usual, global_sum(self._disc.comm, found)]))
+        return np.asarray(usual * smoothed[:, 1:] / smoothed[:, :1])
+
+    def _in_units_of(self, mesh: Mesh) -> Floats:
+        return np.asarray(self._centres * (np.array(mesh.shape) / self._mesh.shape)[:, None])
+
+    def _smoothed(self, values: Floats) -> Floats:
+        """For each segment, a weighted sum over those of a like exponent within about a cell."""
+        edges = self._edges
+        units = self._mesh.to_grid_units(list(edges.middles))[..., None]
+        nodes = np.floor(units) + np.indices((2,) * 3).reshape(3, 1, -1)
+        weights = (1 - np.abs(units - nodes)).prod(axis=0)[..., None]
+        kinds = np.repeat(np.rint(6 / edges.exponents), 8)
+        keys = row_keys(np.c_[nodes.reshape(3, -1).T, kinds].astype(np.int64))
+        places = np.unique(keys, return_inverse=True)[1]
+        sums = np.zeros((places.max() + 1, values.shape[1]))
+        add_to_rows(sums, places, (weights * values[:, None]).reshape(len(places), -1))
+        return np.asarray((weights * sums[places.reshape(-1, 8)]).sum(axis=1))
+
+    def _edge_parts(self, errors: Floats) -> tuple[Integers, Parts]:
+        """The part of each segment, and the parts. Their `cells` are those along the edge."""
+        edges, levels = self._edges, self._edge_levels
+        cells = edges.lengths / self._mesh.lattice.cell_volume ** (1 / 3) * 2.0**levels
+        orders = np.floor(50 * edges.exponents + 0.5).astype(np.int64)
+        names = np.c_[levels, orders, _bins(errors.max(axis=1, initial=0) / cells)]
+        part, (levels, orders, _), sums = _parts(MPI.COMM_SELF, names, np.c_[cells, errors])
+        # Each further level leaves some error outside its band.
+        errors, most = sums[:, 1:] * (1 + 2 * OUTSIDE_SHARE), self._mesh.deepest_level - 2 - levels
+        ones = np.ones(len(levels))
+        return part, Parts(levels, errors, sums[:, 0], orders / 25, ones, most.clip(0))
+
+    def _smooth_parts(self, errors: Floats) -> tuple[Integers, Parts, Floats]:
+        """The part of each element, the parts, and their errors per unit of volume."""
+        disc, levels = self._disc, self._estimate.levels
+        names = np.c_[levels, _bins(errors.max(axis=1, initial=0))]
+        part, (levels, bins), sums = _parts(disc.comm, names, np.c_[np.ones(len(levels)), errors])
+        volume = disc.pencil.cell_count * self.forecast.well_share
+        densities = 2.0 ** (bins / _BINS_PER_OCTAVE) / SMOOTH_SAFETY * volume * 8.0**levels
+        ones, most = np.ones(len(levels)), self._mesh.deepest_level - levels
+        cells, orders = _MARGIN_CELLS * sums[:, 0], 2 * disc.spec.degree * ones
+        parts = Parts(levels, sums[:, 1:], cells, orders, 3 * ones, most.clip(0, _MOST_HALVINGS))
+        return part, parts, np.minimum(densities, 1)
+
+
+def _bins(errors: Floats) -> Integers:
+    return np.rint(_BINS_PER_OCTAVE * np.log2(np.maximum(errors, 1e-24))).astype(np.int64)
+
+
+def _parts(comm: MPI.Comm, names: Integers, values: Floats) -> tuple[Integers, Integers, Floats]:
+    """Of rows on all ranks: each own row's part, the parts' names, and the sums of their values."""
+    every = distinct(np.concatenate(comm.allgather(distinct(names))))
+    keys = row_keys(np.concatenate([every, names]))
+    part = np.searchsorted(keys[: len(every)], keys[len(every) :])
+    sums = np.zeros((len(every), values.shape[1]))
+    add_to_rows(sums, part, values)
+    return part, every.T, global_sum(comm, sums)
+
+
+def _carried(mesh: Mesh, lattice: Lattice) -> Mesh:
+    """The mesh on another grid of the same box, in which the same places are halved as often."""
+    if lattice.shape == mesh.lattice.shape:
+        return mesh
+    plain, marked = Mesh(lattice, wrapped=mesh.wrapped), []
+    scale = np.array(plain.shape) / mesh.shape
+    steps = np.indices((math.ceil(scale.max()),) * 3).reshape(3, -1).T
+    for cells in mesh.refined:
+        # The new cells whose centres lie in each old one.
+        first, stop = (np.ceil((cells + end) * scale - 0.5).astype(np.int64) for end in range(2))
+        images = first[:, None] + steps
+        marked.append(images[(images < stop[:, None]).all(axis=2)])
+    return plain.with_refined(marked)
