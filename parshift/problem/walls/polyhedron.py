@@ -34,7 +34,7 @@ class Polyhedron(Solid):
         self.shells = Shells.of(domain)
         self.follows_conditions = True
         """Whether the walls' condition changes only along sides of the triangles."""
-        for level in self._functions:
+        for level in self.functions:
             self._split_at(level)
         self.vertices = self._in_general_position()
         """Those of the shells, moved a little."""
