@@ -120,7 +120,6 @@ def count_spaces() -> None:
 def splines(name: str, *assignments: str) -> None:
     world, keywords = MPI.COMM_WORLD, dict(each.split("=", 1) for each in assignments)
     count_spaces()
-    count_calls(CountingComm, "alltoall", "exchanges")
     solve: Any = parshift.solve
     solve("square", order=4, grid=9, lowest=1)  # It loads the libraries.
     tally.clear()

@@ -73,7 +73,10 @@ def neighbourhood(
             )
 
     # A link comes from the owner of its first element. The numbers arrived in ascending order.
-    at = [np.flatnonzero(np.isin(links.before, each, kind="table")) for each in takers.values()]
+    at = [
+        np.flatnonzero(np.bincount(each, minlength=len(every))[links.before])
+        for each in takers.values()
+    ]
     ranks, sent = np.repeat(list(takers), list(map(len, at))), np.concatenate(at)
     ends = numbers[order][cut][np.array([links.before[sent], links.after[sent]]).T]
     ends, axis, size = send(comm, ranks, ends, links.axis[sent], links.size[sent])

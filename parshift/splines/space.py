@@ -61,7 +61,8 @@ class Space:
         """For each unknown, its row of `splines`."""
         free, places = np.flatnonzero(self.unknowns >= 0), np.empty(len(self.anchors), np.int64)
         places[self.unknowns[free]] = free
-        return self.splines[places]
+        is_same = np.array_equal(places, np.arange(len(self.splines)))
+        return self.splines if is_same else self.splines[places]
 
     @cached_property
     def expansion(self) -> Csr:

@@ -17,7 +17,7 @@ from parshift.arrays import Floats, Integers
 from parshift.linalg.exchange import send
 from parshift.parallel import together
 from parshift.splines.basis import splines
-from parshift.splines.mesh import Cells, Mesh, cells_at
+from parshift.splines.mesh import Cells, Mesh, cells_at, row_keys
 from parshift.splines.numbering import Numbering
 from parshift.splines.pencil import SplinePencil
 
@@ -71,16 +71,18 @@ def _functionals(
     elements, orders = old.elements, range(min(degree, old.space.degree) + 1)
     element, _ = elements.locate(points.T)
     at = np.flatnonzero(element >= 0)
-    scale, corners = 2.0 ** elements.levels[element[at]], elements.cells[element[at]].T
-    side = 0.5 ** levels[at]
-    middles: Floats = np.asarray((cells[at].T + 0.5) * side)
-    middles = _in_units_of(elements.mesh, mesh, middles) * scale - corners
-    factors = []
+    levels, cells, local = levels[at], cells[at], local[at]
+    old_levels, old_cells, factors = elements.levels[element[at]], elements.cells[element[at]], []
     for axis, ratio in enumerate(np.divide(mesh.lattice.spacing, elements.mesh.lattice.spacing)):
-        weights = _dual_weights(degree)[local[at, axis], : len(orders)]
+        # Along one axis, few of the cases differ.
+        cases = np.array([levels, old_levels, cells[:, axis], old_cells[:, axis], local[:, axis]])
+        _, first, case = np.unique(row_keys(cases.T), return_index=True, return_inverse=True)
+        side, scale = 0.5 ** levels[first], 2.0 ** old_levels[first]
+        middles = _in_units_of(elements.mesh, mesh, np.asarray((cells[first].T + 0.5) * side))[axis]
+        weights = _dual_weights(degree)[local[first, axis], : len(orders)]
         weights = weights * (ratio * side * scale)[:, None] ** np.array(orders)
-        derivatives = splines(old.space.degree, middles[axis], *orders)
-        factors.append(np.einsum("nk,kna->na", weights, derivatives))
+        derivatives = splines(old.space.degree, middles * scale - old_cells[first, axis], *orders)
+        factors.append(np.einsum("nk,kna->na", weights, derivatives)[case])
     found = np.zeros((len(element), coefficients.shape[1]))
     found[at] = old.space.combine(coefficients, element[at], factors)
     return found
