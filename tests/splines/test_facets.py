@@ -192,3 +192,15 @@ def test_a_box_of_many_triangles_has_its_exact_eigenvalues(tmp_path, name):
     triangles = turned(triangles, 1) if name in ("fixed", "free") else triangles
     result = solved(tmp_path, triangles, lowest=3, accuracy=1e-4, order=6, **options)
     assert np.all(np.abs(result.eigenvalues - lowest_of_box(SIDES, 3, **waves)) <= result.errors)
+
+
+def gear(teeth, depth):
+    angles = np.pi * np.arange(2 * teeth) / teeth
+    return (1 - depth * (np.arange(2 * teeth) % 2))[:, None] * np.c_[np.cos(angles), np.sin(angles)]
+
+
+def prism(outline, height):
+    """Over a polygon that the origin sees all of."""
+    points, count = np.r_[outline, [(0, 0)]], len(outline)
+    fan = np.c_[np.full(count, count), np.arange(count), np.roll(np.arange(count), -1)]
+    return np.array(trimesh.creation.extrude_triangulation(points, fan, height).triangles)
