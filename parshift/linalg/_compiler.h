@@ -13,11 +13,14 @@
 #endif
 #define INLINE static inline __attribute__((always_inline))
 
-/* Whether a register holds eight doubles. If not, sums of `Eight`s are kept in memory. */
+/* Whether a register holds eight doubles. If not, sums of `Eight`s are kept in memory.
+ * A function marked ONLY_WIDE may be called only if it does. */
 #ifdef HAS_CPU_DISPATCH
 #define has_wide_registers() (__builtin_cpu_supports("avx512f") != 0)
+#define ONLY_WIDE __attribute__((target("avx512f")))
 #else
 #define has_wide_registers() 0
+#define ONLY_WIDE
 #endif
 
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));

@@ -2,8 +2,9 @@
  * and holds its NumPy twin. */
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 1;
+const int revision = 2;
 
-#include "_element_sums.h"
 #include "_modes.h"
 #include "_moments.h"
+#include "_pattern.h"
+#include "_tiles.h"

@@ -24,7 +24,8 @@ INLINE void tabulate(Field local, int64_t patch, int64_t points, int64_t size, i
         for (int64_t k = 2; k < size; k++)
             powers[k * width + v] = powers[(k - 1) * width + v] * powers[width + v];
     }
-    products(1, orders * size, size, width, (Strided){taylor, 0, size, 1}, powers, table, 0);
+    const Strided left = {taylor, 0, size, 1};
+    products(1, orders * size, size, width, left, powers, packed(table, 0, width, 0));
 }
 
 /* `rules` and `elements` have an entry for each side. `taylor` is (orders, splines, powers), and
@@ -45,7 +46,7 @@ EXPORT_WIDE int sum_squares(int64_t sides, const Rule *rules, const int64_t *ele
     Eight *const room = carve((Part[]){
         {&powers, size * eights(all)}, {&tables, 3 * sides * table_size}, {&sums[0], volume},
         {&sums[1], points[0] * n[1] * n[2]}, {&sums[2], points[1] * n[2]},
-        {&values, derivative_count * all}, {&total, all}, {0}});
+        {&values, derivative_count * all}, {&total, all}, {0}}, 1);
     if (!room) return 0;
 
     for (int64_t patch = 0; patch < patches; patch++) {
@@ -75,7 +76,8 @@ EXPORT_WIDE int sum_squares(int64_t sides, const Rule *rules, const int64_t *ele
                                           c[span], 1, 8 * width};
                     const int64_t rest = span == 0 ? size * size : span == 1 ? size : 1;
                     Eight *to = span < 2 ? sums[span + 1] : values + (d - derivatives) * all;
-                    products(points[span] / c[span], c[span], size, rest, left, sums[span], to, 0);
+                    products(points[span] / c[span], c[span], size, rest, left, sums[span],
+                             packed(to, c[span], rest, 0));
                 }
             }
             for (int64_t s = 0; s < count; s++) {

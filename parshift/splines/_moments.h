@@ -45,7 +45,7 @@ EXPORT_WIDE int add_moments(const Rule *rule, int64_t size, const double *binomi
         {&points, c[2] * across}, {&first, n[0] * eights(c[0])}, {&second, n[1] * across},
         {&turned, lines * along}, {&third, c[2] * n[2] * across}, {&w, c[2] * across},
         {&f, c[2] * across}, {&on_lines, sets * n[2] * across}, {&on_planes, c[0] * plane},
-        {&sums, n[0] * plane}, {&tensor, sets * eights(volume)}, {0}});
+        {&sums, n[0] * plane}, {&tensor, sets * eights(volume)}, {0}}, 1);
     if (!room) return 0;
 
     int is_open = 0;
@@ -83,9 +83,10 @@ EXPORT_WIDE int add_moments(const Rule *rule, int64_t size, const double *binomi
                 }
         }
         const Strided by_line = {(double *)on_lines, c[1], 8 * across, 1};
-        products(c[0], sets * n[2], c[1], along, by_line, turned, on_planes, 0);
+        products(c[0], sets * n[2], c[1], along, by_line, turned,
+                 packed(on_planes, sets * n[2], along, 0));
         const Strided by_plane = {(double *)first, 0, 8 * eights(c[0]), 1};
-        products(1, n[0], c[0], plane, by_plane, on_planes, sums, is_open);
+        products(1, n[0], c[0], plane, by_plane, on_planes, packed(sums, n[0], plane, is_open));
 
         /* Patches that go to the same places are summed before they are moved there. */
         is_open = patch + 1 < rule->patches && slots[patch + 1] == slots[patch];

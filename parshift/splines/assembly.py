@@ -7,11 +7,12 @@ are integrated once.
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from parshift.arrays import AT_ONCE, Floats, Integers, Mask, add_to_rows, expand_ranges
+from parshift.arrays import AT_ONCE, Floats, Integers, Mask, add_to_rows
 from parshift.linalg.sparse.kernels import Csr
 from parshift.problem.problem import Coefficient
 from parshift.problem.walls.conditions import vanishes
@@ -40,15 +41,12 @@ class Assembled(NamedTuple):
 def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
     """This rank's share of the integrals."""
     assembly = _Assembly(form, quadrature, space)
-    own, is_noted = quadrature.own, assembly.is_noted
-    is_constant, at_wall = assembly.samples.is_constant, quadrature.at_wall
-    # Elements of one kind have the same terms, and the same rules.
-    kinds = (at_wall + 2 * is_noted + 4 * is_constant)[own]
+    elements = assembly.sums.in_order(assembly.needed)
+    # Each has the moments of up to 2d + 2 terms, unless another is its model.
     size = 2 * AT_ONCE // (2 * quadrature.dim + 2) // (2 * quadrature.degree + 1) ** quadrature.dim
-    for kind in np.flatnonzero(np.bincount(kinds)):
-        at = own[(kinds == kind) & (assembly.models[own] == own)]
-        for start in range(0, len(at), size):
-            assembly.add(at[start : start + size])
+    chunk = np.cumsum(assembly.models[elements] == elements) // max(size, 1)
+    for some in np.split(elements, np.flatnonzero(np.diff(chunk)) + 1):
+        assembly.add(some)
     stabilisation = assembly.stabilisation.of_free_walls(space)
     return Assembled(assembly.sums.result(), assembly.samples, stabilisation)
 
@@ -82,32 +80,36 @@ class _Assembly:
         self._form, self._quadrature = form, quadrature
         self.samples = Samples(form, quadrature)
         self.stabilisation = _Stabilisation(form, quadrature)
-        self.models, self.is_noted = _models(form, quadrature, self.samples)
+        self.models, self._is_noted = _models(form, quadrature, self.samples)
         own, (near, far) = quadrature.own, quadrature.interfaces
-        order = np.argsort(self.models[own], kind="stable")
-        self._members, self._members_models = own[order], self.models[own[order]]
         # An interface belongs to its near side, so its far side may not be among the own elements.
         beyond = np.unique(far[~quadrature.is_own[far]])
         tests, trials = np.r_[own, beyond, near, far], np.r_[own, beyond, far, near]
         models = np.r_[self.models[own], -1 - np.arange(len(tests) - len(own))]
-        self.sums = ElementSums(space, quadrature.dim, tests, trials, models)
+        self.sums = ElementSums(quadrature.elements, space, tests, trials, models)
+        self.needed = own[self.sums.is_needed[: len(own)]]
 
     def add(self, elements: Integers) -> None:
-        """Some ascending models of one kind, their faces, and the elements that they stand for."""
+        """Some own elements, and their faces."""
         form, quadrature, count = self._form, self._quadrature, len(self.models)
-        chosen, degree = np.zeros(count, dtype=bool), quadrature.degree
-        chosen[elements] = True
+        degree, curved = quadrature.degree, quadrature.degree + EXTRA_POINTS
+        models, chosen = self.models[elements], np.zeros(count, dtype=bool)
+        chosen[models] = True
         near, far = quadrature.interfaces[:, chosen[quadrature.interfaces[0]]]
-        within = Moments(degree, count, np.r_[elements, far], np.r_[elements, far])
+        within = Moments(degree, count, np.r_[models, far], np.r_[models, far])
         across = Moments(degree, count, np.r_[near, far], np.r_[far, near])
-        curved, first = degree + EXTRA_POINTS, elements[0]
-        for at in volume_points(form, quadrature, chosen, curved, self.samples.is_constant[first]):
+        is_constant = chosen & self.samples.is_constant
+        for at in chain(
+            volume_points(form, quadrature, is_constant, is_constant=True),
+            volume_points(form, quadrature, chosen & ~is_constant & self._is_noted, curved),
+            volume_points(form, quadrature, chosen & ~is_constant & ~self._is_noted, curved),
+        ):
             volume = form.volume(at)
-            if not self.is_noted[first]:
+            if not self._is_noted[at.element[0]]:
                 self.samples.note_volume(at, volume)
                 self.stabilisation.note_volume(at, volume)
             within.add(at, at, volume.stiffness, volume.mass)
-        for sides in () if self.samples.is_constant[first] else quadrature.surfaces(chosen, curved):
+        for sides in quadrature.surfaces(chosen, curved):
             face = form.face(sides)
             self.samples.note_surface(sides, face)
             for test, trial in np.ndindex(len(sides), len(sides)):
@@ -116,11 +118,11 @@ class _Assembly:
 
         # An element beyond an interface is stabilised once, along with its own volume.
         diagonals = self.stabilisation.diagonals(within.tests) * chosen[within.tests]
-        slots, members = np.arange(len(within.tests)), within.tests
-        if self.samples.is_constant[first]:
-            ends = (np.searchsorted(self._members_models, members + k) for k in (0, 1))
-            slots, places = expand_ranges(*ends)
-            members = self._members[places]
+        beyond = np.unique(far[~chosen[far]])
+        members, slots = (
+            np.r_[elements, beyond],
+            np.searchsorted(within.tests, np.r_[models, beyond]),
+        )
         self.sums.add(within, diagonals, slots, members, members)
         slots = np.arange(len(across.tests))
         self.sums.add(across, np.zeros(len(slots)), slots, across.tests, across.trials)

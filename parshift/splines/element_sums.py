@@ -1,13 +1,17 @@
 """Sums of element matrices, formed in place in rows whose pattern is found beforehand.
 
-No element matrix is kept: each is contracted from its moments, and added to its rows at once. A row
-that only repeats the one before it, one column further, is shared and never summed. Nothing here
-communicates.
+No element matrix is ever formed. A tile is a set of elements in a small box of cells that agree on
+the function at each index, so that its B-splines are part of a tensor product. Its moments are
+contracted along z and summed over each line of cells, then along y and summed over each plane, and
+then along x. An entry is thus added to its row a few times, and not (p + 1)^d times.
+
+A row that only repeats the one before it, one column further, is shared and never summed. Nothing
+here communicates.
 """
 
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,33 +20,42 @@ from parshift.linalg.compiled import cache_aligned, call
 from parshift.linalg.sparse.kernels import Csr, accumulator_room
 from parshift.splines import kernels
 from parshift.splines.basis import product_table
+from parshift.splines.elements import CellParts
 from parshift.splines.kernels import Structs
+from parshift.splines.mesh import row_keys
 from parshift.splines.moments import Moments, Orders, Term
 from parshift.splines.space import Space
 
-_NO_MEMORY, _DONE = 0, 1  # as in _element_sums.h
+_TILE_SIDES = {1: 256, 2: 32, 3: 8}
+"""Time and memory only: the most cells along a side."""
+_IS_NEEDED = 1  # as in _pattern.h
 
 
 class ElementSums:
     """A and M between the B-splines of a space, from pairs of a test and a trial element."""
 
     def __init__(
-        self, space: Space, dim: int, tests: Integers, trials: Integers, models: Integers
+        self, elements: CellParts, space: Space, tests: Integers, trials: Integers, models: Integers
     ) -> None:
         """Pairs with the same model must be single elements, and will get the same matrices."""
-        self._dim, self._length, self._count = dim, space.degree + 1, len(space.expansion)
-        functions = space.functions.reshape(-1, space.element_size)
-        self._functions = np.ascontiguousarray(functions, np.int32)
+        self._elements, self._dim = elements, elements.mesh.dim
+        self._length, self._count = space.degree + 1, len(space.expansion)
+        self._functions = space.functions.reshape(-1, space.element_size)
+        self.is_needed = np.ones(len(tests), dtype=bool)
+        """Whether each pair must be added: it need not if all its rows are shared."""
         if kernels.compiled is None:
             pattern = self._incidence(tests).transposed().product(self._incidence(trials))
             self._keys = pattern.rows.astype(np.int64) * self._count + pattern.columns
         else:
             pattern = self._shared_pattern(self._pairs(tests, trials), len(tests), models)
-            lines = (2 * self._length - 1) ** (dim - 1)
-            self._hints = np.zeros((len(pattern.starts), lines), np.int32)
+            self._positions = np.zeros(self._count + 1, np.int64)
         self._pattern = pattern
         self._values = {False: np.zeros((len(pattern.columns), 2))}
         """The real parts, and under True any imaginary ones."""
+
+    def in_order(self, elements: Integers) -> Integers:
+        """Sorted so that those of a tile come together."""
+        return elements[np.argsort(self._boxes(elements, _TILE_SIDES[self._dim]), kind="stable")]
 
     def add(
         self,
@@ -52,10 +65,7 @@ class ElementSums:
         tests: Integers,
         trials: Integers,
     ) -> None:
-        """Each pair gets the matrices of its slot, with that slot's diagonal added to A's.
-
-        The slots ascend.
-        """
+        """Each pair gets the matrices of its slot, with that slot's diagonal added to A's."""
         for is_imaginary in {term.is_imaginary for term in moments.terms}:
             if is_imaginary not in self._values:
                 self._values[is_imaginary] = np.zeros_like(self._values[False])
@@ -67,6 +77,11 @@ class ElementSums:
     def result(self) -> Csr:
         real, *imaginary = self._values.values()
         return replace(self._pattern, values=real + 1j * imaginary[0] if imaginary else real)
+
+    def _boxes(self, elements: Integers, side: int) -> Integers:
+        """A key for the box of cells that each lies in."""
+        levels, cells = self._elements.levels[elements], self._elements.cells[elements]
+        return row_keys(np.column_stack([levels, cells // side]))
 
     def _pairs(self, tests: Integers, trials: Integers) -> Structs:
         elements = (np.ascontiguousarray(each, np.int64) for each in (tests, trials))
@@ -86,8 +101,9 @@ class ElementSums:
         sources, firsts = np.cumsum(is_new) - 1, np.flatnonzero(is_new)
         self._stored = np.where(is_new, sources, -1).astype(np.int32)
         member_starts = range_starts(counts[firsts])
-        lists = np.empty(member_starts[-1], np.int32), np.zeros(pair_count, bool)
+        lists = np.empty(member_starts[-1], np.int32), np.zeros(pair_count, np.uint8)
         call(kernels.compiled, "list_members", pairs, self._stored, member_starts.copy(), *lists)
+        self.is_needed = lists[1] & _IS_NEEDED > 0
 
         starts, done = np.zeros(len(firsts) + 1, np.int64), np.zeros(1, np.int64)
         room = len(firsts) * (2 * self._length - 1) ** self._dim
@@ -111,32 +127,40 @@ class ElementSums:
         tests: Integers,
         trials: Integers,
     ) -> None:
+        dim, missing = self._dim, 3 - self._dim
         every = frozenset(orders for term in terms for orders in term.orders)
-        tables, places = _distinct_products(moments.degree, every, moments.share_cells)
-        missing, size = 3 - self._dim, len(next(iter(tables.values())))
-        sizes = [[1] * missing + [n] * self._dim for n in (self._length, size, places.max() + 1)]
+        band = _band(moments.degree, dim, every, moments.share_cells)
+        boxes = self._boxes(tests, band.side)
+        order = np.argsort(boxes, kind="stable")
+        firsts = np.r_[np.unique(boxes[order], return_index=True)[1], len(order)]
+        cells = np.zeros((len(order), 3), np.int64)
+        cells[:, missing:] = self._elements.cells[tests[order], :dim] % band.side
+
         members: list[Any] = []
         constant = [np.ones(1)] * missing
         for term in terms:
-            along = constant + [tables[orders] for orders in term.orders]
-            members += [term.matrix, *along, moments.terms[term]]
-        status = call(
+            along = constant + [band.tables[orders] for orders in term.orders]
+            members += [term.matrix, *along, moments.terms[term], moments.has_slot[term]]
+        sizes = band.side, self._length, moments.terms[terms[0]].shape[-1], band.window
+        shape = [size if axis >= missing else 1 for size in sizes for axis in range(3)]
+        rows = self._stored, self._pattern.starts, self._pattern.columns, values, self._positions
+        is_done = call(
             kernels.compiled,
-            "add_elements",
-            self._pairs(tests, trials),
-            Structs([*sizes[0], *sizes[1], *sizes[2], places]),
+            "add_tiles",
+            self._pairs(tests[order], trials[order]),
+            cells,
+            slots[order].astype(np.int64),
+            len(firsts) - 1,
+            firsts,
+            Structs([*shape, band.step, len(band.places), band.places]),
             len(terms),
             Structs(members),
-            len(diagonals),
-            np.searchsorted(slots, np.arange(len(diagonals) + 1)),
             diagonals,
-            Structs(
-                [self._stored, self._pattern.starts, self._pattern.columns, values, self._hints]
-            ),
+            np.zeros(len(order), np.int32),
+            Structs(rows),
         )
-        if status == _NO_MEMORY:
+        if not is_done:
             raise MemoryError
-        assert status == _DONE, "an entry is not in the pattern"
 
     def _add_by_numpy(
         self,
@@ -177,21 +201,33 @@ def _table(degree: int, orders: Orders, share_cells: bool) -> Floats:
     return np.asarray(sum(product_table(degree, *pair, share_cells) for pair in orders))
 
 
-@cache
-def _distinct_products(
-    degree: int, every: frozenset[Orders], share_cells: bool
-) -> tuple[dict[Orders, Floats], Integers]:
-    """The tables in rows of whole vectors, and the column in them of each two B-splines.
+class _Band(NamedTuple):
+    """How a tile's matrix is stored along one axis, as `Shape` in _tiles.h describes."""
 
-    If all the tables are symmetric in those two, only one of each pair of equal columns is kept.
-    That leaves a solid's element a quarter of its entries, or fewer.
-    """
-    tables = {orders: _table(degree, orders, share_cells) for orders in every}
-    numbers = np.arange((degree + 1) ** 2).reshape(degree + 1, -1)
-    if all(np.array_equal(table[:, numbers], table[:, numbers.T]) for table in tables.values()):
-        numbers = np.minimum(numbers, numbers.T)
-    kept, places = np.unique(numbers.ravel(), return_inverse=True)
+    side: int
+    window: int
+    step: int
+    places: Integers
+    tables: dict[Orders, Floats]
+    """From the polynomials to an element's window, in rows of whole vectors."""
+
+
+@cache
+def _band(degree: int, dim: int, every: frozenset[Orders], share_cells: bool) -> _Band:
+    """If all tables are symmetric in their two B-splines, only half of the band is stored."""
+    size, side = degree + 1, _TILE_SIDES[dim]
+    tables = {x: _table(degree, x, share_cells).reshape(-1, size, size) for x in every}
+    is_symmetric = all(np.array_equal(x, x.swapaxes(1, 2)) for x in tables.values())
+    step = size if is_symmetric else 2 * degree + 1
+    window = degree * step + 1
+    while side > 1 and ((side - 1) * step + window) ** dim > AT_ONCE // 2:
+        side //= 2
+    one, other = np.indices((side + degree,) * 2, np.int64)
+    if is_symmetric:
+        one, other = np.minimum(one, other), np.maximum(one, other)
+    places = one * (step - 1) + other
     for orders, table in tables.items():
-        tables[orders] = padded = cache_aligned(len(table), len(kept) + -len(kept) % 8)
-        padded[:, : len(kept)], padded[:, len(kept) :] = table[:, kept], 0
-    return tables, places.astype(np.int64)
+        tables[orders] = padded = cache_aligned(len(table), window + -window % 8)
+        padded[:] = 0
+        padded[:, places[:size, :size]] = table
+    return _Band(side, window, step, places, tables)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, add_to_rows
+from parshift.arrays import Floats, Integers, Mask, add_to_rows
 from parshift.linalg.compiled import call
 from parshift.splines import kernels
 from parshift.splines.basis import bernstein
@@ -45,6 +45,8 @@ class Moments:
         self.tests, self.trials = np.divmod(self._codes, element_count)
         self.terms: dict[Term, Floats] = {}
         """Each is (slots, polynomials along x, along y, ...)."""
+        self.has_slot: dict[Term, Mask] = {}
+        """Whether anything was added to each."""
         self.share_cells = True
         """If not, the polynomials are the products of those of degree p on the two cells."""
 
@@ -66,6 +68,8 @@ class Moments:
             sets.setdefault(key, c if varies else 1.0)
             if term not in self.terms:
                 self.terms[term] = np.zeros((len(self._codes), *[size] * test.dim))
+                self.has_slot[term] = np.zeros(len(self._codes), dtype=bool)
+            self.has_slot[term][slots] = True
             targets.append((list(sets).index(key), self.terms[term]))
             factors.append((1.0 if varies else c) / lengths)
         if not targets:
