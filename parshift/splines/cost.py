@@ -17,10 +17,10 @@ _CELL_WORK = {1: 50, 2: 50, 3: 700}
 """By dimension, the work of a cut or a halved cell, as measured."""
 _FLOPS_PER_ENTRY = 1e4
 """Each factorisation of a solve may take this many, in the time that one entry of A takes."""
-_NEW_UNKNOWNS = 5.5
+_NEW_UNKNOWNS = 5.0
 """For each halved cell of a solid. It is 7 within a large patch."""
 _MOST_SAMPLES = 500
-_LEVEL_OVERLAP = 1.7
+_LEVEL_OVERLAP = 1.15
 """In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
 BYTES_PER_ENTRY = {1: 150, 2: 150, 3: 50}
 """Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
