@@ -146,6 +146,13 @@ class Patches:
             patches = replace(patches, spans=tuple(spans))
         return patches
 
+    def centred(self) -> "Patches":
+        """With new middles. A merged patch has that of its first part, which may be a sliver."""
+        middles = self.middles
+        for span, x in zip(self.spans, self.coordinates([np.r_[_OFF_CENTRE]] * 3)[0], strict=True):
+            middles = moved(middles, span.axis, x.ravel())
+        return replace(self, middles=middles)
+
     def rules(
         self, parts: CellParts, element: Integers, counts: Sequence[int], is_surface: bool = False
     ) -> Iterator[tuple[Integers, Rule]]:

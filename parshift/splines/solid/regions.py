@@ -201,6 +201,8 @@ def _zero_patches(regions: _Regions) -> tuple[Patches, Integers]:
     keys, span = keys_of(found), found.spans[2]
     negative, positive = regions.named(keys), regions.named(keys ^ regions.bit(wanted[found.box]))
     rises = forest.family(span.lower, moved(found.middles, span.axis, span.low)) < 0
+    if not forest.cells.solid.is_cut_as_released:
+        found = found.centred()
     return found, np.where(rises, [negative, positive], [positive, negative])
 
 
