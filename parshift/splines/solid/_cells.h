@@ -130,7 +130,7 @@ static void cut_leaf(Work *work, const Branch *branch, Node *leaf, int32_t cell)
     add_regions(work, leaf, cell, start);
     for (int k = 0; k < count; k++) {
         start = COUNT(Patch, zeros);
-        divide_zeros(work, &branch->box, pairs, count, k, zeros);
+        divide_zeros(work, branch, pairs, k, zeros);
         Patch *first = ITEMS(Patch, zeros) + start, *stop = ITEMS(Patch, zeros) + COUNT(Patch, zeros);
         if (count > 1) set_keys(work->levels, which, count, first, stop);
         for (Patch *patch = first; patch < stop; patch++) patch->regions[0] |= 1 << k;
@@ -150,7 +150,7 @@ static int cut_cell(Work *work, const Cells *cells, int32_t cell, const Function
     const Box box = box_of(cells, cell);
     List *nodes = work->lists + NODES;
     const int is_plain = !count && !is_near_pole(work, &box);
-    const int branches = is_plain ? 1 : subdivide(work, CELL_TREE, &box, functions, count, MOST_DEPTH);
+    const int branches = is_plain ? 1 : subdivide(work, CELL_TREE, &box, 0, functions, count, MOST_DEPTH);
     const int32_t offset = (int32_t)COUNT(Node, nodes) - 1;
     const Branch plain = {box, .first_child = -1};
     extend(work, nodes, (branches - 1) * sizeof(Node));
@@ -182,7 +182,8 @@ static int are_alike(const Cells *cells, const Node *one, const Node *other) {
 }
 
 /* The links through one face of a leaf, and the walls in it. */
-static void cross_face(Work *work, const Cells *cells, int32_t cell, const Node *leaf, const Box *box, int axis, int is_upper) {
+static void cross_face(Work *work, const Cells *cells, int32_t cell, const Node *leaf, const Box *box, int depth, int face) {
+    const int axis = face / 2, is_upper = face % 2;
     Box flat = *box, other_box;
     flat.low[axis] += is_upper * box->size[axis], flat.size[axis] = 0;
     const int is_last = flat.low[axis] == is_upper * cells->top[axis], is_end = is_last && !cells->wraps[axis];
@@ -209,7 +210,7 @@ static void cross_face(Work *work, const Cells *cells, int32_t cell, const Node 
     for (int k = 0; k < leaf->level_count; k++) functions[k] = level_function(work->levels, which[k]);
     List *walls = work->lists + WALLS, *links = work->lists + LINKS;
     const int64_t start = COUNT(Patch, walls);
-    divide_plane(work, &flat, functions, leaf->level_count, walls);
+    divide_plane(work, &flat, depth, functions, leaf->level_count, walls);
     Patch *kept = ITEMS(Patch, walls) + start, *stop = ITEMS(Patch, walls) + COUNT(Patch, walls);
     set_keys(work->levels, which, leaf->level_count, kept, stop);
     Link last = {-1, -1, -1};
@@ -233,12 +234,12 @@ static void cross_face(Work *work, const Cells *cells, int32_t cell, const Node 
     merge(walls, start);
 }
 
-static void cross_faces(Work *work, const Cells *cells, int32_t cell, const Node *node, const Box *box) {
+static void cross_faces(Work *work, const Cells *cells, int32_t cell, const Node *node, const Box *box, int depth) {
     for (int child = 0; child < 8 && node->first_child >= 0; child++) {
         const Box part = child_of(box, child);
-        cross_faces(work, cells, cell, cells->nodes + node->first_child + child, &part);
+        cross_faces(work, cells, cell, cells->nodes + node->first_child + child, &part, depth + 1);
     }
     int has_inside = 0;
     for (int k = 0; k < node->region_count; k++) has_inside |= cells->numbers[node->first_region + k] >= 0;
-    for (int face = 0; face < 6 && has_inside; face++) cross_face(work, cells, cell, node, box, face / 2, face % 2);
+    for (int face = 0; face < 6 && has_inside; face++) cross_face(work, cells, cell, node, box, depth, face);
 }

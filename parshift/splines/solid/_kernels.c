@@ -10,7 +10,7 @@
 #include "../../linalg/_compiler.h"
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 1;
+const int revision = 2;
 
 #include "_levels.h"
 #include "_zeros.h"
@@ -37,7 +37,7 @@ int mark_mixed(Levels *levels, const Box *boxes, int64_t count, uint8_t *is_mixe
     Pair pairs[levels->level_count + 1];
     list_levels(levels, functions);
     for (int64_t at = 0; at < count; at++) {
-        for (int level = 0; level < levels->level_count; level++) pairs[level].function = functions + level;
+        for (int level = 0; level < levels->level_count; level++) pairs[level] = (Pair){functions + level};
         is_mixed[at] = screened(levels, boxes + at, pairs, (int)levels->level_count) > 0;
     }
     return DONE;
@@ -51,7 +51,7 @@ int find_bent(Levels *levels, List *lists, const Cells *cells, const int8_t *sta
     for (int32_t cell = 0; cell < cells->count && status_of(levels) == DONE; cell++) {
         if (states[cell] != MIXED) continue;
         const Box box = box_of(cells, cell);
-        const int branches = subdivide(&work, CELL_TREE, &box, functions, (int)levels->level_count, (int)most_depth);
+        const int branches = subdivide(&work, CELL_TREE, &box, 0, functions, (int)levels->level_count, (int)most_depth);
         for (int at = 0; at < branches; at++)
             if (branch_of(&work, CELL_TREE, at)->is_bent) note_bent(&work, branch_of(&work, CELL_TREE, at), cell);
     }
@@ -80,7 +80,7 @@ int link_cells(Levels *levels, List *lists, const Cells *cells) {
     if (setjmp(work.out_of_memory)) return OUT_OF_MEMORY;
     for (int32_t cell = 0; cell < cells->count; cell++) {
         const Box box = box_of(cells, cell);
-        cross_faces(&work, cells, cell, cells->nodes + cell, &box);
+        cross_faces(&work, cells, cell, cells->nodes + cell, &box, 0);
     }
     return status_of(levels);
 }

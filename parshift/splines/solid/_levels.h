@@ -58,6 +58,7 @@ typedef struct {
     int64_t level_count, clause_count, stack_depth;
     double rounding;     /* a distance that may be only rounding */
     double same_surface; /* two levels whose zeros are this near each other count as one */
+    double shape[3];     /* the levels must be finite from 0 up to these coordinates */
     double undefined[3]; /* a point at which a level was not finite, or NaN */
 } Levels;
 

@@ -72,7 +72,7 @@ static Points middles_of(const Patch *patches, int count, Four x[3][PATCHES_AT_O
     return (Points){{x[0], x[1], x[2]}};
 }
 
-static void divide_plane(Work *, const Box *, const Function *, int count, List *out);
+static void divide_plane(Work *, const Box *, int depth, const Function *, int count, List *out);
 
 /* The patches of a leaf's bottom face, over which the bounds along its height are smooth. The first
  * `own` pairs give those bounds, and the others only cut across them. */
@@ -82,21 +82,22 @@ static const List *base_of(Work *work, const Branch *leaf, const Pair *pairs, in
     List *below = emptied(work, dim == 3 ? ON_PLANE : ON_LINE), *base = emptied(work, dim == 3 ? PLANE_PATCHES : LINE_PATCHES);
     for (const Pair *pair = pairs; pair < pairs + own; pair++) {
         *APPEND(work, Function, below) = at_height(pair->function, axis, low, BOTTOM);
-        if (pair->slope[axis] == 0) continue;
-        *APPEND(work, Function, below) = at_height(pair->function, axis, high, TOP);
-        for (const Pair *other = pair + 1; other < pairs + count; other++) {
+        if (pair->slope[axis] > 0) *APPEND(work, Function, below) = at_height(pair->function, axis, high, TOP);
+    }
+    for (const Pair *pair = pairs; pair < pairs + own; pair++) {
+        for (const Pair *other = pair + 1; other < pairs + count && pair->slope[axis] > 0; other++) {
             const int is_own = other < pairs + own;
             if (is_own && other->slope[axis] == 0) continue;
             const int is_steeper = is_own && other->slope[axis] / other->gradient > pair->slope[axis] / pair->gradient;
             const Pair *graph = is_steeper ? other : pair, *met = is_steeper ? pair : other;
             Function meeting = on_graph(met->function, graph->function, axis, low, high);
-            meeting.noise += graph->function->noise * met->slope[axis] / graph->slope[axis];
+            meeting.noise += graph->function->noise * met->slope[axis] / graph->slope[axis], meeting.has_ends = is_own;
             *APPEND(work, Function, below) = meeting;
         }
     }
     Box bottom = leaf->box;
     bottom.size[axis] = 0;
-    if (dim == 3) return divide_plane(work, &bottom, ITEMS(Function, below), (int)COUNT(Function, below), base), base;
+    if (dim == 3) return divide_plane(work, &bottom, leaf->depth, ITEMS(Function, below), (int)COUNT(Function, below), base), base;
 
     const int along = bottom.size[0] > 0 ? 0 : bottom.size[1] > 0 ? 1 : 2;
     const List *roots = emptied(work, ROOTS);
@@ -133,20 +134,21 @@ static void divide(Work *work, const Branch *leaf, const Pair *pairs, int dim, L
     }
 }
 
-static void divide_plane(Work *work, const Box *flat, const Function *functions, int count, List *out) {
-    const int branches = subdivide(work, PLANE_TREE, flat, functions, count, MOST_DEPTH);
+static void divide_plane(Work *work, const Box *flat, int depth, const Function *functions, int count, List *out) {
+    const int branches = subdivide(work, PLANE_TREE, flat, depth, functions, count, MOST_DEPTH);
     for (const Branch *leaf = branch_of(work, PLANE_TREE, 0); leaf < branch_of(work, PLANE_TREE, branches); leaf++)
         if (leaf->first_child < 0) divide(work, leaf, pairs_of(work, PLANE_TREE, leaf), 2, out);
 }
 
 /* Appends the patches of the zeros of one of a box's functions, cut where the others vanish. Their
  * `outward` is 1 if the function rises along the height. */
-static void divide_zeros(Work *work, const Box *box, const Pair *pairs, int count, int which, List *out) {
+static void divide_zeros(Work *work, const Branch *whole, const Pair *pairs, int which, List *out) {
+    const int count = whole->distinct;
     const Function *f = pairs[which].function;
     Pair ordered[count];
     memcpy(ordered, pairs, sizeof ordered);
     ordered[which] = ordered[0];
-    const int branches = subdivide(work, SURFACE_TREE, box, f, 1, MOST_DEPTH);
+    const int branches = subdivide(work, SURFACE_TREE, &whole->box, whole->depth, f, 1, MOST_DEPTH);
     for (const Branch *leaf = branch_of(work, SURFACE_TREE, 0); leaf < branch_of(work, SURFACE_TREE, branches); leaf++) {
         if (leaf->first_child >= 0 || !leaf->count) continue;
         ordered[0] = *pairs_of(work, SURFACE_TREE, leaf);

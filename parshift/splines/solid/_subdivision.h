@@ -88,14 +88,14 @@ static int repeats_last(Levels *levels, Pair *pairs, int count, Samples *samples
     return distinct;
 }
 
-static void choose_axis(Branch *branch, const Pair *pairs, int is_surface) {
+static void choose_axis(Branch *branch, const Pair *pairs, int tree) {
     double scores[3] = {1, 1, 1}, totals[3] = {0, 0, 0}, best = -1, top = 0;
     for (const Pair *pair = pairs; pair < pairs + branch->distinct; pair++) {
         int is_graph = pair->gradient == 0;
         for (int axis = 0; axis < 3; axis++) {
             const double steepness = pair->slope[axis] > 0 ? pair->slope[axis] / pair->gradient : 0;
             double ratio = pair->ratio[axis];
-            if (is_surface) ratio = LESSER(ratio, steepness * LEAST_SLOPE_RATIO / LEAST_STEEPNESS);
+            if (tree == SURFACE_TREE) ratio = LESSER(ratio, steepness * LEAST_SLOPE_RATIO / LEAST_STEEPNESS);
             scores[axis] = LESSER(scores[axis], ratio), totals[axis] += steepness;
             is_graph |= steepness > 0 && ratio >= LEAST_SLOPE_RATIO;
         }
@@ -107,7 +107,8 @@ static void choose_axis(Branch *branch, const Pair *pairs, int is_surface) {
         if (scores[axis] + 1e-3 * totals[axis] > best) best = scores[axis] + 1e-3 * totals[axis], branch->axis = axis;
         top = GREATER(top, scores[axis]);
     }
-    branch->needs_halving = branch->is_bent || top < LEAST_SLOPE_RATIO;
+    /* On a plane, straight lines along the height may lie as close as they like. */
+    branch->needs_halving = (branch->is_bent && tree != PLANE_TREE) || top < LEAST_SLOPE_RATIO;
 }
 
 static int is_near_pole(const Work *work, const Box *box) {
@@ -120,6 +121,22 @@ static int is_near_pole(const Work *work, const Box *box) {
     return 0;
 }
 
+/* False for the meeting of two levels, if one of them has no zero in the prism over the samples' box.
+ * `pairs` are the earlier functions that vanish there, among them all those on the prism's ends. */
+static int may_meet(Levels *levels, const Function *meeting, const Pair *pairs, int count, const Samples *s) {
+    for (int which = 0; which < 2 && meeting->graph; which++) {
+        const Function *f = which ? meeting->of : meeting->graph;
+        int cuts_end = which && !meeting->has_ends;
+        for (int k = 0; k < count; k++) cuts_end |= pairs[k].function->of == f && !pairs[k].function->graph;
+        if (cuts_end) continue;
+        Four ends = {meeting->low, meeting->high, meeting->low, meeting->high}, x[3], values;
+        for (int axis = 0; axis < 3; axis++) x[axis] = axis == meeting->axis ? ends : all(LANE(s->x[axis], s->count / 2));
+        evaluate(levels, f, (Points){{x, x + 1, x + 2}}, 1, &values);
+        if ((values[0] < 0) == (values[1] < 0)) return 0;
+    }
+    return 1;
+}
+
 /* From the pairs that a branch inherits, makes its own, and decides what becomes of it. */
 static void examine(Work *work, int tree, Branch *branch) {
     Levels *levels = work->levels;
@@ -127,28 +144,30 @@ static void examine(Work *work, int tree, Branch *branch) {
     const int first = (int)COUNT(Pair, list);
     int count = branch->count, kept = 0;
     Pair *pairs = extend(work, list, count * sizeof(Pair));
-    for (int k = 0; k < count; k++) pairs[k].function = ITEMS(Pair, list)[branch->first + k].function;
+    for (int k = 0; k < count; k++) pairs[k] = ITEMS(Pair, list)[branch->first + k];
     if (tree == CELL_TREE) count = screened(levels, &branch->box, pairs, count);
     Samples samples;
     if (count) place_samples(&samples, &branch->box);
     for (int k = 0; k < count; k++)
-        if (vanishes(levels, pairs + k, &samples)) pairs[kept++] = pairs[k];
+        if (may_meet(levels, pairs[k].function, pairs, kept, &samples) && vanishes(levels, pairs + k, &samples))
+            pairs[kept++] = pairs[k];
     if (tree == CELL_TREE && kept < count) kept = without_idle(levels, &branch->box, pairs, kept);
     list->bytes = (first + kept) * sizeof(Pair);
     branch->first = first, branch->count = kept;
     branch->distinct = tree == CELL_TREE ? repeats_last(levels, pairs, kept, &samples) : kept;
-    choose_axis(branch, pairs, tree == SURFACE_TREE);
+    choose_axis(branch, pairs, tree);
     if (tree == CELL_TREE)
         branch->needs_halving |= (branch->depth < CROWDED_DEPTH && branch->distinct > FEW_FUNCTIONS)
             || (branch->depth < POLE_DEPTH && is_near_pole(work, &branch->box));
 }
 
-/* Fills one of the trees, breadth first, and returns the number of its branches. */
-static int subdivide(Work *work, int tree, const Box *root, const Function *functions, int count, int most_depth) {
+/* Fills one of the trees, breadth first, and returns the number of its branches. Depths count the
+ * halvings since the cell, in all trees together. */
+static int subdivide(Work *work, int tree, const Box *root, int depth, const Function *functions, int count, int most_depth) {
     List *branches = emptied(work, tree), *pairs = emptied(work, tree + 1);
-    for (int k = 0; k < count; k++) APPEND(work, Pair, pairs)->function = functions + k;
-    *APPEND(work, Branch, branches) = (Branch){*root, .count = count, .first_child = -1};
-    for (int depth = 0, start = 0, stop = 1;; depth++, start = stop, stop = (int)COUNT(Branch, branches)) {
+    for (int k = 0; k < count; k++) *APPEND(work, Pair, pairs) = (Pair){functions + k};
+    *APPEND(work, Branch, branches) = (Branch){*root, .count = count, .first_child = -1, .depth = depth};
+    for (int start = 0, stop = 1;; depth++, start = stop, stop = (int)COUNT(Branch, branches)) {
         int halved = 0;
         for (Branch *branch = ITEMS(Branch, branches) + start; branch < ITEMS(Branch, branches) + stop; branch++)
             examine(work, tree, branch), halved += branch->needs_halving;

@@ -3,6 +3,8 @@
 
 enum { SAMPLES = 5, SECANT_STEPS = 12, MOST_STEPS = 100, ZOOMS = 30 };
 static const double LAST_STEP = 1e-11, FLAT = 1e-11, GRAZING = 1e-9;
+/* A surface that touches a face of a cell is moved through it by up to this many times the noise. */
+static const double GRAZING_NOISE = 1000;
 
 /* How a patch names a function: a level on a face of its box, or on the zeros of another level. */
 enum { NONE = -1, BOTTOM = -1, TOP = -2 };
@@ -16,6 +18,7 @@ typedef struct Function {
     int axis, is_affine;
     double low, high;
     double noise; /* smaller values are only rounding */
+    int has_ends; /* whether `of` is also taken at `low` and at `high`, as the graph is */
 } Function;
 
 static Function level_function(const Levels *levels, int level) {
@@ -81,19 +84,31 @@ INLINE Four clipped(Four x, double low, double high) {
     return choose(x < low, all(low), choose(x > high, all(high), x));
 }
 
+/* Where the graph leaves the box, the function must go on smoothly, although its zeros no longer
+ * matter. Linear extrapolation has a kink, which makes a crossing of two surfaces that only touch.
+ * So a level is first followed for half the box's height, as far as the grid reaches. */
 EXPORT static void evaluate_on_graph(Levels *levels, const Function *f, Points points, int fours, Four *out) {
     Four roots[fours], rises[fours], heights[fours], there[fours];
-    Lanes leaves = {0};
+    const double margin = f->graph->of || f->is_affine ? 0 : (f->high - f->low) / 2;
+    const double lowest = GREATER(f->low - margin, 0), highest = LESSER(f->high + margin, levels->shape[f->axis]);
+    Lanes is_below = {0}, is_above = {0}, leaves = {0};
     crossing(levels, f->graph, points, fours, f->axis, f->low, f->high, roots, rises);
-    for (int k = 0; k < fours; k++) heights[k] = clipped(roots[k], f->low, f->high), leaves |= heights[k] != roots[k];
+    for (int k = 0; k < fours; k++) is_below |= roots[k] < f->low, is_above |= roots[k] > f->high;
+    if (any(is_below) && lowest < f->low) {
+        crossing(levels, f->graph, points, fours, f->axis, lowest, f->low, there, rises);
+        for (int k = 0; k < fours; k++) roots[k] = choose((roots[k] < f->low) & (there[k] < f->low), there[k], roots[k]);
+    }
+    if (any(is_above) && highest > f->high) {
+        crossing(levels, f->graph, points, fours, f->axis, f->high, highest, there, rises);
+        for (int k = 0; k < fours; k++) roots[k] = choose((roots[k] > f->high) & (there[k] > f->high), there[k], roots[k]);
+    }
+    for (int k = 0; k < fours; k++) heights[k] = clipped(roots[k], lowest, highest), leaves |= heights[k] != roots[k];
     points.x[f->axis] = heights;
     evaluate(levels, f->of, points, fours, out);
     if (!any(leaves)) return;
-    /* Linear extrapolation keeps the function smooth where the graph leaves the box. */
     for (int k = 0; k < fours; k++) {
-        roots[k] -= heights[k];
-        const Four opposite = f->low + f->high - heights[k];
-        roots[k] = choose(roots[k] != 0, roots[k] / (opposite - heights[k]), all(0)), heights[k] = opposite;
+        const Four opposite = choose(heights[k] < f->high, all(f->high), all(f->low));
+        roots[k] = (roots[k] - heights[k]) / (opposite - heights[k]), heights[k] = opposite;
     }
     evaluate(levels, f->of, points, fours, there);
     for (int k = 0; k < fours; k++) out[k] += (there[k] - out[k]) * roots[k];
@@ -178,14 +193,16 @@ static int place_of(const Samples *s, double value) {
     return at;
 }
 
-/* The samples, if they show the function to change sign by more than its noise. Where they leave it
- * open, those of ever smaller boxes around the one nearest to zero are taken, in `zoomed`. */
-static const Samples *sign_change(Levels *levels, const Function *f, const Samples *s, Samples *zoomed) {
+/* The samples, if they show the function to pass zero by a margin both ways. Where they leave it
+ * open, those of ever smaller boxes around the one nearest to doing so are taken, in `zoomed`. */
+static const Samples *sign_change(Levels *levels, const Function *f, double margin, const Samples *s, Samples *zoomed) {
     const Box whole = s->box;
+    const int is_positive = s->most >= margin;
+    if (!is_positive && s->least >= -margin) return NULL;
     for (int zoom = 0; zoom < ZOOMS; zoom++) {
-        if (s->least < -f->noise && s->most >= f->noise) return s;
-        const double nearest = s->most >= f->noise ? s->least : s->most;
-        if (f->is_affine || !(fabs(nearest) + 4 * f->noise < bend_of(s))) break;
+        const double nearest = is_positive ? s->least : s->most;
+        if (is_positive ? nearest < -margin : nearest >= margin) return s;
+        if (f->is_affine || !((is_positive ? nearest : -nearest) + margin + 4 * f->noise < bend_of(s))) break;
         Box box;
         for (int axis = 0, at = place_of(s, nearest); axis < 3; axis++) {
             const double size = box.size[axis] = s->box.size[axis] / 2, low = LANE(s->x[axis], at) - size / 2;
@@ -204,6 +221,7 @@ typedef struct {
     double ratio[3]; /* the least over the greatest */
     double slope[3]; /* the greatest, or 0 if the function does not depend on that axis */
     double gradient; /* the greatest of those */
+    int grazes;      /* whether it passes zero by too little for a graph, here or in a larger box */
 } Pair;
 
 /* Whether the function vanishes in the box of the samples. If so, its slopes are measured. */
@@ -211,9 +229,10 @@ static int vanishes(Levels *levels, Pair *pair, Samples *s) {
     const Function *f = pair->function;
     Samples zoomed;
     sample(levels, f, s);
-    if (!sign_change(levels, f, s, &zoomed)) return 0;
-    *pair = (Pair){f, {1, 1, 1}, {0, 0, 0}, 0};
-    const int grazes = s->dim < 3 && LESSER(-s->least, s->most) < GRAZING * (s->most - s->least);
+    if (!sign_change(levels, f, f->noise, s, &zoomed)) return 0;
+    const double slight = GREATER(GRAZING * (s->most - s->least), GRAZING_NOISE * f->noise);
+    const int grazes = pair->grazes || (s->dim < 3 && !sign_change(levels, f, slight, s, &zoomed));
+    *pair = (Pair){f, {1, 1, 1}, {0, 0, 0}, 0, grazes};
     for (int rank = 0; rank < s->dim; rank++) {
         const Range steps = sizes(steps_along(s, rank));
         const int axis = s->axes[rank];
@@ -233,7 +252,7 @@ static int shares_zeros(Levels *levels, const Function *f, const Function *other
     enum { CHORDS = 8 };
     Samples zoomed;
     sample(levels, other, samples);
-    const Samples *s = sign_change(levels, other, samples, &zoomed);
+    const Samples *s = sign_change(levels, other, 0, samples, &zoomed);
     if (!s) return 0;
     Four start[3][2], chord[3][2], x[3][4], values[4];
     const Points points = {{x[0], x[1], x[2]}};

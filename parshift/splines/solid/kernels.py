@@ -34,7 +34,7 @@ from parshift.splines.solid.regions import (
 )
 from parshift.splines.solid.subdivision import Boxes
 
-compiled = load_library(Path(__file__).parent, revision=1)
+compiled = load_library(Path(__file__).parent, revision=2)
 
 _ROUNDING = 0.01
 """Of the solid's blur, by which its surfaces are moved out of the faces of cells."""
@@ -82,7 +82,7 @@ class _Levels(ctypes.Structure):
         *_fields(ctypes.c_void_p, "code starts extents clauses members"),
         *_fields(ctypes.c_int64, "level_count clause_count stack_depth"),
         *_fields(ctypes.c_double, "rounding same_surface"),
-        ("undefined", ctypes.c_double * 3),
+        *_fields(ctypes.c_double * 3, "shape undefined"),
     )
 
 
@@ -175,6 +175,7 @@ class Cutter:
             *(len(extents), len(tables.clauses), tables.stack_depth),
             _ROUNDING * solid.blur / spacing.max(),
             max(SAME_SURFACE * solid.size, 8 * solid.blur) / spacing.min(),
+            mesh.shape,
         )
         table = np.full(2 << len(cells).bit_length(), -1, np.int32)
         self._held += [*map(np.ascontiguousarray, (cells.levels, cells.cells)), table]
