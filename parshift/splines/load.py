@@ -20,10 +20,10 @@ from parshift.splines.spec import SplineSpec
 
 HALO_COST = 0.5
 """Of a cell on a box's face, in cells. The rank beyond it cuts it too, and shares its rows."""
-_CUT_WORK = 6.0
+_CUT_WORK = 4.0
 """Of a cut leaf, in whole ones: it has rules and matrices of its own, and more unknowns."""
-_SAMPLED_LEAVES = 4096
-"""By each rank."""
+_FEWEST_SAMPLED, _SAMPLED_SHARE = 2048, 1 / 16
+"""By each rank, and of all the leaves."""
 _MOST_BINS = 1 << 18
 _OVERHANG = 0.01
 """Of its side: a leaf's corners are tested this far outside it, to find a wall in its face."""
@@ -48,7 +48,7 @@ def _sampled_leaves(mesh: Mesh, comm: MPI.Comm) -> tuple[Integers, Cells]:
     """This rank's share of a stratified sample, which is all of them if they are few."""
     sizes = [math.prod(mesh.shape), *(2**mesh.dim * len(cells) for cells in mesh.refined)]
     starts = range_starts(np.array(sizes))
-    count = min(int(starts[-1]), _SAMPLED_LEAVES * comm.size)
+    count = int(min(starts[-1], max(_FEWEST_SAMPLED * comm.size, _SAMPLED_SHARE * starts[-1])))
     strata = np.arange(comm.rank, count, comm.size)
     # Even steps might always meet the same column of the grid.
     picks = ((strata + strata * _GOLDEN % 1) * (starts[-1] / count)).astype(np.int64)
