@@ -36,7 +36,7 @@ from parshift.verify.cross_check import PROMISED_ACCURACY
 _SEVERITY = ("ok", "warning", "problem")
 _PACKAGES = (
     *("scipy", "threadpoolctl", "matplotlib", "tqdm"),
-    *("shapely", "trimesh", "PIL", "ezdxf", "svgelements"),
+    *("shapely", "PIL", "ezdxf", "svgelements"),
 )
 _SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre")
 _NODES = {"direct": 67, "multigrid": 513}

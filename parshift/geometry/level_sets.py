@@ -107,8 +107,9 @@ def _of_function(domain: Implicit) -> LevelSets:
 def _of_voxels(domain: Raster) -> LevelSets:
     if (blocks := domain.blocks()) is None:
         raise ConvergenceError(
-            "splines need a voxel mask that is made of a few boxes, and this one has grey levels "
-            "or too many steps"
+            "splines need a voxel mask without grey levels"
+            if domain.pixels.soft
+            else "splines need a voxel mask that is made of a few boxes"
         )
     faces, is_inside = blocks
     axes = np.repeat(np.arange(3), [len(places) - 2 for places in faces])

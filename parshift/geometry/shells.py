@@ -18,6 +18,7 @@ from parshift.geometry.surface import (
     Surface,
     Triangles,
     area_vectors,
+    cast_rays,
     edge_ends,
     edge_keys,
     pairs_by_key,
@@ -27,6 +28,8 @@ _FLAT_ANGLE = 1e-4
 """Triangles that turn by less are in one plane, but for the rounding of their vertices."""
 _VOTERS = 32
 """The triangles of a sheet from which rays are cast, in case some of them touch another shell."""
+_RAYS = 128
+"""Along each side of the box, in the search for overlaps."""
 _INNER_POINT = np.array([0.2718281828, 0.3141592654, 0.4140125518])
 
 
@@ -44,6 +47,20 @@ class Shells:
         faces = surface.faces.astype(np.int64)
         faces = np.where(_faces_inwards(surface)[:, None], faces[:, ::-1], faces)
         return cls.of_oriented(surface.vertices, faces)
+
+    @classmethod
+    def of_voxels(cls, inside: Mask, corner: Floats, sides: Floats) -> "Shells":
+        """Around the voxels of a mask, which is indexed [x, y, z] from its lowest corner."""
+        squares, nodes = [], np.add(inside.shape, 1)
+        strides = np.array([nodes[1] * nodes[2], nodes[2], 1])
+        for axis in range(3):
+            steps = np.diff(inside.view(np.int8), axis=axis, prepend=np.int8(0), append=np.int8(0))
+            _, s, t = np.roll(strides, -axis)
+            squares += [(np.argwhere(steps == -1) @ strides)[:, None] + [0, s, s + t, t]]
+            squares += [(np.argwhere(steps == 1) @ strides)[:, None] + [0, t, s + t, s]]
+        used, faces = np.unique(np.vstack(squares)[:, [0, 1, 2, 0, 2, 3]], return_inverse=True)
+        vertices = corner + sides * np.transpose(np.unravel_index(used, tuple(nodes)))
+        return cls.of_oriented(vertices, faces.reshape(-1, 3))
 
     @classmethod
     def of_oriented(cls, vertices: Floats, faces: Integers) -> "Shells":
@@ -79,6 +96,20 @@ class Shells:
     def volume(self) -> float:
         offsets = self.vertices[self.faces[:, 0]] - self.vertices.mean(axis=0)
         return float((offsets * self.area_vectors).sum() / 3)
+
+    def overlap(self) -> float:
+        """About the volume that is enclosed twice or inside out, where the surface crosses itself.
+
+        That is where the winding number along a grid of rays is neither 0 nor 1.
+        """
+        low, steps = self.vertices.min(axis=0), np.ptp(self.vertices, axis=0) / _RAYS
+        points = ((self.vertices - low) / steps - _INNER_POINT).T
+        hits = cast_rays(points, self.faces, range(_RAYS), range(_RAYS))
+        order = np.lexsort((hits.positions, hits.columns, hits.rows))
+        order = order[hits.passes[order]]
+        windings = np.cumsum(-np.sign(self.area_vectors[hits.triangles[order], 0]))[:-1]
+        lengths = np.abs(np.diff(hits.positions[order]))
+        return float(lengths[(windings < 0) | (windings > 1)].sum() * steps.prod())
 
     @cached_property
     def _angles(self) -> Floats:
@@ -140,10 +171,7 @@ def _twins(vertices: Floats, faces: Integers) -> Integers:
 
 def _no_solid(point: Floats) -> ConvergenceError:
     place = ", ".join(f"{x:.6g}" for x in point)
-    return ConvergenceError(
-        f"the surface crosses itself or has a sheet of no thickness near ({place}), so splines "
-        "can't tell its inside; repair it, or try refine, which uses finite differences"
-    )
+    return ConvergenceError(f"the surface has no inside and outside near ({place})")
 
 
 def _two_colouring(count: int, pairs: Integers, differ: Mask) -> tuple[Integers, Mask]:

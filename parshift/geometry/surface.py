@@ -10,11 +10,12 @@ ACM Trans. Graphics 9 (1990).
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import IN_CACHE, Floats, Integers, Mask
+from parshift.arrays import IN_CACHE, Floats, Integers, Mask, expand_ranges
 from parshift.errors import ConvergenceError
 from parshift.geometry.domain import MOST_LANDMARK_VERTICES, Bounds, Landmarks, check_bounds
 from parshift.geometry.graphs import component_roots, extents, least_of_each
@@ -120,12 +121,12 @@ class Triangles:
     """Those of a surface, for tests on (3, n) points."""
 
     def __init__(self, surface: Surface) -> None:
-        import shapely
-
         self._corners = surface.vertices[surface.faces]
         self.tolerance = _FLAT * longest_side(surface)
-        shadows = _shadows(self._corners)
-        self._tree = shapely.STRtree(shapely.box(*shadows.min(axis=1).T, *shadows.max(axis=1).T))
+
+    @cached_property
+    def _bins(self) -> "_Bins":
+        return _Bins(_shadows(self._corners))
 
     def contains(self, points: Floats) -> Mask:
         point, _, heights = self.hits(points)
@@ -138,9 +139,7 @@ class Triangles:
 
     def hits(self, points: Floats) -> tuple[Integers, Integers, Floats]:
         """Pairs of a point and a triangle that its line meets, and the rise in z to there."""
-        import shapely
-
-        point, triangle = self._tree.query(shapely.points(_shadows(points.T)))
+        point, triangle = self._bins.near(_shadows(points.T))
         corners = self._corners[triangle] - points.T[point, None]
         x, y = np.moveaxis(_shadows(corners), 2, 0)
         shares = np.roll(x * np.roll(y, -1, axis=1) - y * np.roll(x, -1, axis=1), -1, axis=1)
@@ -148,6 +147,42 @@ class Triangles:
         shares = shares[meets]
         heights = (shares * corners[meets, :, 2]).sum(axis=1) / shares.sum(axis=1)
         return point[meets], triangle[meets], heights
+
+
+class _Bins:
+    """A grid over some (n, 3, 2) plane triangles, with a list of those that meet each square."""
+
+    def __init__(self, corners: Floats) -> None:
+        self._count = math.isqrt(len(corners)) + 32
+        self._low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+        self._steps = (high - self._low) / self._count
+        u, v = ((corners - self._low) / self._steps).T
+        owner, row = expand_ranges(*self._reached(v))
+        # Within a row, a triangle ends at its vertices there, or where its sides leave the row.
+        u, v = u[:, owner], v[:, owner] - row
+        rise = np.roll(v, -1, 0) - v
+        slopes = (np.roll(u, -1, 0) - u) / np.where(rise == 0, np.inf, rise)
+        ends = np.array([u + (np.clip(each, 0, 1) - v) * slopes for each in (v, v + rise)])
+        is_met = (np.minimum(v, v + rise) <= 1 + _MARGIN) & (np.maximum(v, v + rise) >= -_MARGIN)
+        ends = np.where(is_met, ends, np.where(is_met, ends[0], -np.inf).max(axis=0))
+        at, column = expand_ranges(*self._reached(ends.reshape(6, -1)))
+        squares = row[at] * self._count + column
+        self._triangles = owner[at[np.argsort(squares, kind="stable")]]
+        self._starts = np.r_[0, np.cumsum(np.bincount(squares, minlength=self._count**2))]
+
+    def _index(self, places: Floats) -> Integers:
+        return np.asarray(np.clip(places, 0, self._count - 1).astype(np.int64))
+
+    def _reached(self, places: Floats) -> tuple[Integers, Integers]:
+        """The range of rows or of columns that each column of places spans."""
+        first, last = places.min(axis=0) - _MARGIN, places.max(axis=0) + _MARGIN
+        return self._index(first), self._index(last) + 1
+
+    def near(self, points: Floats) -> tuple[Integers, Integers]:
+        """Pairs of one of (n, 2) points and a triangle that may hold it."""
+        squares = self._index((points - self._low) / self._steps) @ np.array([1, self._count])
+        point, places = expand_ranges(self._starts[squares], self._starts[squares + 1])
+        return point, self._triangles[places]
 
 
 class Facets(Triangles):

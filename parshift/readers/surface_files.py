@@ -1,8 +1,4 @@
-"""Solids from PLY, STL, OBJ and OFF files. No material or texture that they name is opened.
-
-trimesh reads binary STL. It can't read a binary PLY file whose faces differ in their number of
-vertices.
-"""
+"""Solids from PLY, STL, OBJ and OFF files. No material or texture that they name is opened."""
 
 import os
 import re
@@ -37,7 +33,8 @@ _PLY_TYPES = {
 _PLY_BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _LONGEST_PLY_HEADER = 2**16
 _CUT_SHORT = "it holds less than its header promises; is it cut short?"
-_STL_HEADER_BYTES, _STL_TRIANGLE_BYTES = 84, 50
+_STL_TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("flags", "<u2")])
+_STL_HEADER_BYTES, _STL_TRIANGLE_BYTES = 84, _STL_TRIANGLE.itemsize
 _STL_NAME = re.compile(r"solid(?:(?!facet\s+normal)[^\r\n])*")
 _STL_LOOP = re.compile("loop" + r"\s+vertex\s+(\S+)\s+(\S+)\s+(\S+)" * 3 + r"\s+end\s*loop")
 _STL_SPELLINGS = str.maketrans({",": ".", "d": "e", "\N{MINUS SIGN}": "-"})
@@ -181,15 +178,12 @@ def _stl_triangles(path: str) -> Floats:
 
 
 def _binary_stl(file: BinaryIO) -> Floats:
-    from trimesh.exchange.stl import load_stl_binary
-
-    file.seek(0)
-    stored = np.asarray(load_stl_binary(file)["vertices"], dtype=np.float32).reshape(-1, 3, 3)
+    file.seek(_STL_HEADER_BYTES)
+    stored = np.fromfile(file, _STL_TRIANGLE)["corners"].astype(np.float32)
     return as_meant(stored)
 
 
 def _ascii_stl(text: str) -> Floats:
-    """trimesh's reader would drop a solid that is cut short, and needs line feeds."""
     text = _STL_NAME.sub("solid", text.lower())
     check_triangle_count(-(-text.count("vertex") // 3))
     triangles = np.fromiter(_stl_coordinates(text), np.float64).reshape(-1, 3, 3)

@@ -4,8 +4,8 @@ Equal vertices are welded. A mesh is then closed if each edge belongs to an even
 triangles. A shell is a closed connected part of it. The test for overlapping shells is a heuristic:
 it casts a fixed set of rays, and looks for a shell that is hit both inside and outside the rest.
 
-trimesh splits every face into a fan of triangles. Where a face is not convex, some of those lie
-outside it, and would be walls in the solid. Such a face is split by ear clipping instead (Meisters,
+A convex face is split into a fan of triangles. If a face is not convex, some of those would lie
+outside it, and be walls in the solid. Such a face is split by ear clipping instead (Meisters,
 Amer. Math. Monthly 82, 1975).
 """
 

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.lattice import Lattice
+from parshift.geometry.raster import Raster
 from parshift.geometry.surface import Surface
 from parshift.parallel import on_root, together
 from parshift.problem.problem import Problem
@@ -117,26 +118,30 @@ def plain_mesh(problem: Problem, lattice: Lattice) -> Mesh:
 
 
 def _solid_for(problem: Problem) -> Solid:
-    """A surface is cut by its triangles, unless something else has to be cut too."""
-    domain, walls = problem.domain, problem.walls
+    """Triangles bound a surface or a mask of many steps. If they can't serve, a few planes may."""
+    domain = problem.domain
     by_levels = partial(_level_solid, problem, problem.is_cut_as_released)
-    if problem.is_cut_as_released or not isinstance(domain, Surface):
+    has_steps = isinstance(domain, Raster) and not domain.pixels.soft and domain.blocks() is None
+    if problem.is_cut_as_released or not (isinstance(domain, Surface) or has_steps):
         return by_levels()
-    if facet_kernels.compiled is None:
-        obstacle = "the compiled kernels are missing"
-    elif problem.has_interfaces:
-        obstacle = "a coefficient has a jump or a kink"
-    elif not (polyhedron := Polyhedron(domain, walls)).follows_conditions:
-        obstacle = "the walls' condition changes along a curve"
-    else:
-        # The level-set cutter also divides the cells towards a pole.
+    if problem.poles.order.size:  # The level-set cutter also divides the cells towards a pole.
         with suppress(ConvergenceError):
-            return by_levels() if problem.poles.order.size else polyhedron
-        return polyhedron
+            return by_levels()
     try:
-        return by_levels()
-    except ConvergenceError as error:
-        raise ConvergenceError(f"where {obstacle}, {error}") from None
+        return _polyhedron(problem)
+    except ConvergenceError as obstacle:
+        try:
+            return by_levels()
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{obstacle}, so {error}") from None
+
+
+def _polyhedron(problem: Problem) -> Polyhedron:
+    if facet_kernels.compiled is None:
+        raise ConvergenceError("parshift was installed without a C compiler")
+    if problem.has_interfaces:
+        raise ConvergenceError("a coefficient has a jump or a kink")
+    return Polyhedron(problem.domain, problem.walls)
 
 
 def trace(problem: Problem, comm: MPI.Comm) -> Region:

@@ -67,9 +67,11 @@ def worst_divergence(elements):
     defects = np.zeros((3, len(elements)))
     for axis in range(3):
         is_along = elements.walls.axis == axis
-        prisms = elements.volumes.take(elements.volumes.axis == axis)
+        prisms = elements.volumes.where(elements.volumes.axis == axis)
         volume = patches.volume_rule(prisms, axis, 4, 4)
-        wall = patches.wall_rule(elements.walls.take(is_along), elements.normals[is_along], axis, 4)
+        wall = patches.wall_rule(
+            elements.walls.where(is_along), elements.normals[is_along], axis, 4
+        )
         for k in range(3):
             x, y, z = (volume.places[(k + j) % 3] for j in range(3))
             sums = ((1 - 2 * x) * (1 + y * y) * (2 - z) * volume.weights).sum(axis=(1, 2, 3))

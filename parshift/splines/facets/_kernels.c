@@ -8,7 +8,7 @@
 #include <stdint.h>
 #include <stdlib.h>
 
-const int revision = 1;
+const int revision = 2;
 
 #include "_polygons.h"
 #include "_clipping.h"

@@ -42,7 +42,7 @@ typedef struct {
     int64_t element;
     int u, s, t, sign;
     double noise;
-    Patches *out;
+    Patches *volumes, *walls;
     /* Room to work in. */
     Hit *hits;
     Segment *segments;
@@ -154,7 +154,7 @@ static void emit(Frame *frame, const Piece *piece, int64_t ceiling, int64_t sour
             prism.low[k] = least_of(top, bottom), prism.high[k] = most_of(top, bottom);
             depth += prism.high[k] - prism.low[k];
         }
-        Patches *out = frame->out;
+        Patches *out = source == VOLUME ? frame->volumes : frame->walls;
         if ((source == VOLUME && depth == 0) || out->count++ >= out->most)
             continue;
         out->prisms[out->count - 1] = prism;
@@ -388,7 +388,7 @@ static void divide_element(Frame *frame, int faces)
 }
 
 int divide_elements(const Groups *groups, const double *areas, int64_t count, const Point *sizes,
-                    const int64_t *faces, Patches *out)
+                    const int64_t *faces, Patches *volumes, Patches *walls)
 {
     int64_t most = 1;
     for (int64_t element = 0; element < count; element++)
@@ -397,7 +397,8 @@ int divide_elements(const Groups *groups, const double *areas, int64_t count, co
     Frame frame = {
         .groups = groups,
         .areas = areas,
-        .out = out,
+        .volumes = volumes,
+        .walls = walls,
         .hits = malloc(most * sizeof(Hit)),
         .segments = malloc(most * sizeof(Segment)),
         .crossing = malloc(most * sizeof(Segment *)),

@@ -20,7 +20,6 @@ from parshift.splines.elements import CellParts, Links, element_numbers
 from parshift.splines.facets import patches
 from parshift.splines.facets.kernels import (
     FIRST_FACE,
-    VOLUME,
     Groups,
     Patches,
     Polygons,
@@ -62,10 +61,10 @@ class FacetElements(CellParts):
 
     def sample(self, chosen: Mask, count: int) -> tuple[Integers, Floats, Floats]:
         whole = Rule.on_whole_cells(np.flatnonzero(chosen & self.is_whole), 3, count)
-        prisms = self.volumes.take(chosen[self.volumes.element])
+        prisms = self.volumes.where(chosen[self.volumes.element])
         rules = [whole]
         rules += [
-            patches.volume_rule(prisms.take(prisms.axis == k), k, count, count) for k in range(3)
+            patches.volume_rule(prisms.where(prisms.axis == k), k, count, count) for k in range(3)
         ]
         parts = [
             [
@@ -77,6 +76,17 @@ class FacetElements(CellParts):
         element, *places, weights = map(np.concatenate, zip(*parts, strict=True))
         return element, np.array(places), weights + 1e-300
 
+    def inner_points(self, element: Integers) -> Floats:
+        """The middle of its largest prism, since a sample would have points in all of them."""
+        places, prisms = np.tile(_INNER_POINT, (len(self), 1)), self.volumes
+        sizes, largest = patches.volumes(prisms), np.zeros(len(self))
+        np.maximum.at(largest, prisms.element, sizes)
+        prisms = prisms.where(sizes == largest[prisms.element])
+        places[prisms.element] = patches.middles(prisms)
+        corners = self.cells[element].T
+        units = np.minimum(corners + places[element].T, np.nextafter(corners + 1, 0))
+        return np.asarray(units * 0.5 ** self.levels[element])
+
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         levels, cells = self.mesh.locate(points)
         return self.element_at(points), np.asarray(points * 2.0**levels - cells.T)
@@ -86,12 +96,12 @@ def cut_polyhedron(solid: Polyhedron, mesh: Mesh, window: Box) -> FacetElements:
     """The elements of the cells that meet a window."""
     cells = _CutCells(solid, mesh, window)
     parts = _Parts(cells)
-    found, is_plain = parts.patches()
-    seams = found.take(np.isin((-1 - found.source) // 2, mesh.wrapped))
+    volumes, walls, is_plain = parts.patches()
+    is_seam = np.isin((-1 - walls.source) // 2, mesh.wrapped)
+    seams, walls = walls.where(is_seam), walls.where(~is_seam)
     links = np.hstack([parts.links_in_faces(), parts.links_by_triangles(), parts.links_in(seams)])
 
     polygons, count = cells.polygons, len(parts.leaf)
-    volumes = found.take(found.source == VOLUME)
     shares = np.bincount(volumes.element, patches.volumes(volumes), count)
     areas = np.bincount(parts.of_polygon, polygons.areas, count)
     is_kept = (shares > _NEGLIGIBLE_SHARE) | ((areas > _NEGLIGIBLE_AREA) & (shares > 0))
@@ -99,10 +109,9 @@ def cut_polyhedron(solid: Polyhedron, mesh: Mesh, window: Box) -> FacetElements:
     numbers = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1)
 
     def numbered(some: Patches) -> Patches:
-        return some._replace(element=numbers[some.element]).take(is_kept[some.element])
+        return some._replace(element=numbers[some.element]).where(is_kept[some.element])
 
-    is_mirror = np.isin((-1 - found.source) // 2, solid.walls.mirrored)
-    walls = numbered(found.take((found.source >= 0) | is_mirror))
+    walls = numbered(walls)
     normals = np.r_[polygons.normals, _OUTWARDS[::-1]][walls.source]
     triangles = np.r_[polygons.triangles, -6:0][walls.source]
     links[:2] = numbers[links[:2]]
@@ -168,8 +177,8 @@ class _CutCells:
 
     def seen_from(self, other: Integers, leaf: Integers, face: Integers, points: Floats) -> Floats:
         """(n, 3) points of faces of some leaves, in the coordinates of the leaves beyond."""
-        halvings = (self.levels[leaf] - self.levels[other])[:, None]
-        points = (points + (self.cells[leaf] & (1 << halvings) - 1)) * 0.5**halvings
+        is_finer = (self.levels[leaf] > self.levels[other])[:, None]
+        points = np.where(is_finer, (points + self.cells[leaf] % 2) / 2, points)
         points[np.arange(len(face)), face // 2] = 1 - face % 2
         return np.asarray(points)
 
@@ -253,8 +262,8 @@ class _Parts:
         is_below = (self._cells.top >= points.T).all(axis=1)
         return np.where(is_below, self._named(leaf, self._walls_seen(leaf, local)), -1)
 
-    def patches(self) -> tuple[Patches, Mask]:
-        """With those in mirrors and periodic faces, and whether each part is a whole cell."""
+    def patches(self) -> tuple[Patches, Patches, Mask]:
+        """The prisms, the walls with the mirrors and periodic faces, and the plain whole cells."""
         cells, walls = self._cells, self._cells.solid.walls
         is_outer = np.stack([cells.cells == 0, cells.room <= 1], axis=-1)[self.leaf]
         is_periodic, is_mirrored = (
@@ -268,7 +277,8 @@ class _Parts:
         groups = Groups.of(cells.polygons, group, cells.levels[self.leaf[at]])
         faces = is_wanted[at].reshape(-1, 6) @ 2 ** np.arange(6)
         found = groups.divided(cells.sizes[self.leaf[at]], faces)
-        return found._replace(element=at[found.element]), is_plain
+        volumes, surfaces = (each._replace(element=at[each.element]) for each in found)
+        return volumes, surfaces, is_plain
 
     def links_in_faces(self) -> Integers:
         """At one point of each face, which suffices if no triangle crosses it."""

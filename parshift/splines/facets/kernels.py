@@ -11,16 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 from parshift.linalg.compiled import address, call, load_library
 from parshift.splines.facets.octree import Octree
 
-compiled = load_library(Path(__file__).parent, revision=1)
+compiled = load_library(Path(__file__).parent, revision=2)
 
 FIRST_FACE = 3
 """A polygon's side lies on side 0, 1 or 2 of its triangle, or in face 2 axis + is_upper + this."""
-VOLUME = -7
-"""The source of a patch that is no wall."""
 
 
 def _structure(*fields: Any) -> Any:
@@ -94,10 +92,18 @@ class Patches(NamedTuple):
     element: Integers
     axis: NDArray[np.int8]
     source: Integers
-    """The polygon of a wall, or −1 − its face of the cell, or `VOLUME`."""
+    """The polygon of a wall, or −1 − its face of the cell."""
 
-    def take(self, which: Any) -> "Patches":
-        return Patches(*(each[which] for each in self))
+    @classmethod
+    def empty(cls, count: int) -> "Patches":
+        element, source = np.empty((2, count), np.int64)
+        return cls(np.empty((count, 14)), element, np.empty(count, np.int8), source)
+
+    def take(self, rows: Integers) -> "Patches":
+        return Patches(*(each.take(rows, axis=0) for each in self))
+
+    def where(self, is_kept: Mask) -> "Patches":
+        return self if is_kept.all() else self.take(np.flatnonzero(is_kept))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,18 +145,22 @@ class Groups:
         _call("unite_sheets", self._argument(), *arguments)
         return parents
 
-    def divided(self, sizes: Floats, faces: Integers) -> Patches:
-        """The patches of elements whose cells end at `sizes`. One without polygons fills its cell.
+    def divided(self, sizes: Floats, faces: Integers) -> tuple[Patches, Patches]:
+        """The prisms and the walls of elements whose cells end at `sizes`.
 
-        The bits of `faces` say of which faces of the cell the inner parts are wanted too.
+        One without polygons fills its cell. The bits of `faces` say of which faces of the cell the
+        inner parts are wanted among the walls.
         """
-        count = 6 * len(self.members) + 6 * len(sizes)
+        room = 4 * (len(self.members) + len(sizes))
         while True:
-            element, source = np.empty(count, np.int64), np.empty(count, np.int64)
-            found = Patches(np.empty((count, 14)), element, np.empty(count, np.int8), source)
-            out, areas = _structure(count, 0, *found), self.polygons.areas
-            arguments = areas, len(sizes), sizes, faces, ctypes.byref(out)
+            found = Patches.empty(room), Patches.empty(room)
+            outs = [_structure(room, 0, *each) for each in found]
+            arguments = self.polygons.areas, len(sizes), sizes, faces, *map(ctypes.byref, outs)
             _call("divide_elements", self._argument(), *arguments)
-            if out.field1 <= count:
-                return found.take(slice(out.field1))
-            count = out.field1
+            if (most := max(out.field1 for out in outs)) <= room:
+                volumes, walls = (
+                    Patches(*(part[: out.field1] for part in each))
+                    for each, out in zip(found, outs, strict=True)
+                )
+                return volumes, walls
+            room = most

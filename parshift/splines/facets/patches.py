@@ -25,10 +25,11 @@ def volumes(prisms: Patches) -> Floats:
     return np.asarray((bounds[:, 1] - bounds[:, 0]) * sections)
 
 
-def middles(walls: Patches) -> Floats:
+def middles(patches: Patches) -> Floats:
     """(patches, 3)."""
-    by_span = np.transpose([walls.bounds[:, part].mean(axis=1) for part in (_S, _T, _LOW)])
-    return np.take_along_axis(by_span, (np.arange(3) - walls.axis[:, None] - 1) % 3, axis=1)
+    spans = _S, _T, slice(_LOW.start, _HIGH.stop)
+    by_span = np.transpose([patches.bounds[:, span].mean(axis=1) for span in spans])
+    return np.take_along_axis(by_span, (np.arange(3) - patches.axis[:, None] - 1) % 3, axis=1)
 
 
 def reaches(patches: Patches, count: int) -> Floats:

@@ -106,7 +106,9 @@ class FacetQuadrature(Quadrature):
             kinds = np.where((-1 - sources) // 2 == axis, kind, kinds)
         widths = self.elements.solid.shells.widths[np.maximum(sources, 0)]
         kinds = kinds + np.zeros_like(sources)
-        return SurfacePoints(self, rule, kinds, np.where(sources < 0, np.inf, widths + 1e-300))
+        return SurfacePoints(
+            self, rule, kinds, np.where(sources < 0, np.inf, widths + self.elements.solid.blur)
+        )
 
 
 def _alike(
