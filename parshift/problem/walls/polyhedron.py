@@ -47,7 +47,7 @@ class Polyhedron(Solid):
         if overlap > _MOST_OVERLAP * self.shells.volume:
             raise ConvergenceError("the surface crosses itself")
         super().__init__(domain, walls, (), sets)
-        for level in self._functions:
+        for level in self.functions:
             self._split_at(level)
         self.vertices = self._in_general_position()
         """Those of the shells, moved a little."""
