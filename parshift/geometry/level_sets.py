@@ -93,10 +93,16 @@ def level_functions(levels: LevelSets, more: Sequence[Tree]) -> list[LevelFuncti
     return [*levels.functions, *map(level_of, trees)]
 
 
-def _of_function(domain: Implicit) -> LevelSets:
+def returns_booleans(domain: Implicit) -> bool:
+    """Of a domain that a Python function gives."""
     (level,) = domain.condition.levels
     probes = np.meshgrid(*(np.linspace(low, high, 7)[1:-1] for low, high in domain.bounds))
-    if (np.abs(level(probes)) == 1).all():
+    return bool((np.abs(level(probes)) == 1).all())
+
+
+def _of_function(domain: Implicit) -> LevelSets:
+    (level,) = domain.condition.levels
+    if returns_booleans(domain):
         raise ConvergenceError(
             "splines in a solid need a function that returns floats, negative inside, and this one "
             "returns booleans"

@@ -9,8 +9,6 @@ from parshift.problem.walls.solid import Solid
 from parshift.splines.mesh import Mesh
 from parshift.splines.spec import Region, SplineSpec
 
-FEW_PAIRS = 60
-"""More are found by spectrum slicing, which needs a factorisation, and only a few of them steer."""
 _FACTOR_ENTRIES = 4.0
 """Over the square of the largest separator, for nested dissection in a solid."""
 _CELL_WORK = {1: 50, 2: 50, 3: 700}
@@ -66,14 +64,14 @@ def halved_cells(solid: Region, mesh: Mesh) -> float:
     return total
 
 
-def expected_bytes(spec: SplineSpec, pairs: float = 0.0, keeps_modes: bool = False) -> float:
-    """On all ranks together, for a solve for this many pairs."""
+def expected_bytes(spec: SplineSpec, sliced: float = 0.0, keeps_modes: bool = False) -> float:
+    """On all ranks together. `sliced` is the number of pairs, if spectrum slicing finds them."""
     matrices = BYTES_PER_ENTRY[spec.mesh.dim] * expected_entries(spec)
-    if spec.mesh.dim < 3 or pairs <= FEW_PAIRS:
+    if spec.mesh.dim < 3 or not sliced:
         return matrices
     unknowns = expected_unknowns(spec)
     factor = _FACTOR_ENTRIES * (spec.degree * unknowns ** (2 / 3)) ** 2
-    return matrices + 8 * (factor + keeps_modes * pairs * unknowns)
+    return matrices + 8 * (factor + keeps_modes * sliced * unknowns)
 
 
 def expected_unknowns(spec: SplineSpec) -> float:

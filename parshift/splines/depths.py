@@ -11,7 +11,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 
-_BISECTIONS = 24
+_BISECTIONS = 12
 _PRICES = 1.0, 1e13
 """The range of the price: the cells that may be halved to remove the whole budget's error."""
 
@@ -65,6 +65,8 @@ def cheapest_halvings(parts: Parts, budget: float) -> Halvings:
     if (none := at(0.0)).error <= budget:
         return none
     low, high = _PRICES
+    if (most := at(high)).error > budget:
+        return most
     for _ in range(_BISECTIONS):
         middle = (low * high) ** 0.5
         low, high = (middle, high) if at(middle).error > budget else (low, middle)

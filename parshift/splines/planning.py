@@ -25,7 +25,7 @@ from parshift.problem.selection import Selection
 from parshift.problem.walls.conditions import weyl_signs
 from parshift.problem.walls.solid import Solid
 from parshift.problem.weyl import WeylLaw
-from parshift.splines.cost import expected_bytes, expected_unknowns, halving_work, work
+from parshift.splines.cost import halving_work, work
 from parshift.splines.depths import Halvings, Parts, cheapest_halvings
 from parshift.splines.edges.bands import band_cells, bands
 from parshift.splines.edges.singular import Edges, edges_of
@@ -196,11 +196,6 @@ class Forecast:
             plans, key=lambda plan: (max(rounding / plan.finest_spacing**2, share), plan.work)
         )
 
-    def size(self, plan: Plan, keeps_modes: bool) -> tuple[float, float]:
-        """The unknowns and the bytes of a plan's grid, before any cell is halved."""
-        spec = SplineSpec(self.shape, Mesh(plan.lattice), plan.degree)
-        return expected_unknowns(spec), expected_bytes(spec, self.pairs, keeps_modes)
-
     def affordable_plan(self, target: float, degrees: range | None, most_work: float) -> Plan:
         """For the target, or for the nearest that this much work allows."""
         while (plan := self.plan(target, degrees)).work > most_work and target < _LOOSEST_TARGET:
@@ -226,8 +221,8 @@ class Forecast:
 
     def _solid_pilot(self, plan: Plan) -> Plan:
         """Later spaces can only raise the degree and refine the grid, so both begin low."""
-        domain, is_reentrant = self.problem.domain, (self.edges.exponents < 1).any()
-        degree = DEGREES[0] if is_reentrant else max(min(plan.degree - 1, 3), DEGREES[0])
+        domain, is_reentrant = self.problem.domain, self.edges.are_reentrant
+        degree = DEGREES[0] if is_reentrant else min(plan.degree, 3)
         error = max(_PILOT_ERROR, plan.target)
         spacing = _resolving_spacing(self.waves[1], degree, error) * 2**plan.halvings
         cells = max(longest_side(domain) / min(spacing, self.widest_spacing), _LEAST_CELLS[3])

@@ -10,7 +10,8 @@ Everything here is collective. The constants only steer the refinement, and do n
 
 import math
 from dataclasses import replace
-from functools import partial
+from itertools import product
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ from parshift.splines.planning import Forecast, NextSpace
 from parshift.splines.scheme import Splines
 from parshift.splines.spec import SplineSpec
 
-_BUDGET_SHARE = 0.8
+_BUDGET_SHARE = 0.85
 """Of a target. A miss costs another solve as dear as the last."""
 _POINTS_SHARE = 0.3
 """Of a target, for poles and tips."""
@@ -38,8 +39,10 @@ _FINER = 1.1 ** np.arange(15)
 """The grids that are tried, by their cells along a side over the present number."""
 _MOST_HALVINGS = 3
 """Of a smooth cell between two solves. A forecast beyond that is not to be trusted."""
-_MARGIN_CELLS = 3.0
-"""About this many cells are halved for each that is marked, since B-splines need room."""
+_MARGIN_CELLS = 4.0
+"""About this many cells are halved for one more that is marked, since B-splines need room."""
+_SCATTER = 1.5
+"""The marked cells with their margin are this many times as many as if they formed a cube."""
 _BINS_PER_OCTAVE = 4
 """Cells, or segments, whose errors are this alike form one part."""
 _CORE, _RING, _BAND = 1.4, 2.8, 8.0
@@ -75,23 +78,33 @@ class SolidMarker:
 
     def offer(self, target: float, degrees: range) -> Offer:
         domain, cells = self.forecast.problem.domain, max(self._mesh.shape)
-        counts = np.unique(np.rint(cells * _FINER[1:]).astype(int))
+        counts = np.unique(np.rint(cells * _FINER).astype(int))
         lattices = [lattice_for(domain, int(count) + 1) for count in counts[counts > cells]]
-        choices: list[_Choice] = []
-        for degree in degrees:
+        best: dict[bool, _Choice] = {}
+        for may_mark, degree in product((False, True), degrees):
             for lattice in [self._mesh.lattice, *lattices]:
-                if choices and self._unrefined_work(lattice, degree) > min(choices)[0]:
+                if any(self._unrefined_work(lattice, degree) > x.work for x in best.values()):
                     break
-                choices.append(self._priced(target, degree, lattice))
-                choices = [min(choices, key=lambda each: each.work)]
-        return Offer(choices[0].work, partial(self._built, choices[0], target))
+                choice = self._priced(target, degree, lattice, may_mark)
+                best[may_mark] = min(best.get(may_mark, choice), choice, key=attrgetter("work"))
+        unmarked, marked = best[False], best.get(True, best[False])
+
+        def build() -> NextSpace:
+            # The margins of marked cells are known only once they are built.
+            if marked.work < unmarked.work:
+                found = self._built(marked, target)
+                if work(found.spec) < unmarked.work:
+                    return found
+            return self._built(unmarked, target)
+
+        return Offer(min(unmarked.work, marked.work), build)
 
     def _unrefined_work(self, lattice: Lattice, degree: int) -> float:
         if (key := (degree, lattice.shape)) not in self._plain_work:
             self._plain_work[key] = work(SplineSpec(self.forecast.shape, Mesh(lattice), degree))
         return self._plain_work[key]
 
-    def _priced(self, target: float, degree: int, lattice: Lattice) -> _Choice:
+    def _priced(self, target: float, degree: int, lattice: Lattice, may_mark: bool) -> _Choice:
         forecast, present = self.forecast, self._disc.spec.degree
         ratio = (lattice.cell_volume / self._mesh.lattice.cell_volume) ** (1 / 3)
         # Where a mode is smooth, its error per unit of volume is about θ^(2p), with θ the ratio of
@@ -101,6 +114,7 @@ class SolidMarker:
         smooth = self._smooth._replace(
             errors=self._smooth.errors * gains[:, None],
             orders=self._smooth.orders * degree / present,
+            most_halvings=self._smooth.most_halvings * may_mark,
         )
         edges = self._at_edges._replace(cells=self._at_edges.cells * band_cells(degree))
         edges, smooth = edges.scaled(ratio), smooth.scaled(ratio)
@@ -109,11 +123,16 @@ class SolidMarker:
         at_points = IRREGULAR_SAFETY * forecast.corners.errors(sides, forecast.waves).sum()
         budget = _BUDGET_SHARE * target - min(at_points, _POINTS_SHARE * target)
         halvings = cheapest_halvings(edges.joined(smooth), budget)
-        cells = halvings.cells + edges.cells @ (1 - 0.5**edges.levels) + np.sum((2 * radii) ** 3)
+        along_edges, elsewhere = np.split(halvings.counts, [len(edges.levels)])
+        cells = edges.cells @ (2.0**along_edges - 0.5**edges.levels) + np.sum((2 * radii) ** 3)
         cells += halved_cells(forecast.shape, self._ungraded) / ratio**3
-        # A choice that can't meet the budget is priced as if finer cells everywhere made it up.
-        excess = max(halvings.error / budget, 1)
-        total = (self._unrefined_work(lattice, degree) + halving_work(degree) * cells) * excess
+        for step in range(elsewhere.max(initial=0)):
+            counts = np.bincount(smooth.levels, smooth.cells * (elsewhere > step)) / _MARGIN_CELLS
+            sides = np.cbrt(counts[counts > 0]) * 2**step
+            cells += _SCATTER * np.sum((sides + 2 * (degree // 2)) ** 3)
+        total = self._unrefined_work(lattice, degree) + halving_work(degree) * cells
+        if halvings.error > budget:
+            total = total * halvings.error / budget if may_mark else math.inf
         return _Choice(total, degree, lattice, halvings)
 
     def _built(self, choice: _Choice, target: float) -> NextSpace:

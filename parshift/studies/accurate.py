@@ -9,14 +9,20 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from mpi4py import MPI
 
 from parshift.eigen.find import require_inertia
+from parshift.errors import ConvergenceError
+from parshift.expressions import Expression
+from parshift.geometry.domain import Domain
 from parshift.geometry.grids import grid_for_spacing, lattice_for, longest_side
+from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice
+from parshift.geometry.level_sets import returns_booleans
+from parshift.geometry.raster import Raster
 from parshift.jobs.checkpoint import Checkpoint
 from parshift.jobs.runtime import run_record
 from parshift.parallel import on_root
@@ -28,12 +34,10 @@ from parshift.storage.fields import ChainedFields, Fields
 from parshift.storage.modes import result_fields, stored_vectors
 from parshift.studies.extrapolation.plan import Plan, plan_for
 from parshift.studies.loop import Solution, Start, Study, first_to_succeed
-from parshift.studies.request import SpectrumRequest
+from parshift.studies.request import FEW_PAIRS, SpectrumRequest
 from parshift.studies.spectra import spectrum_of
 from parshift.verify.cross_check import require_slepc
 
-_FEW_PAIRS = 60
-"""For more, splines go first on any solid, and only a few pairs steer them. Affects only speed."""
 _STORED_NODES_PER_WAVELENGTH = 8
 _STORED_CELLS = {1: (1024, 1 << 20), 2: (128, 2048), 3: (32, 128)}
 """The fewest and the most, along the longest side of the grid on which the modes are stored."""
@@ -54,7 +58,7 @@ def _splines(
         if lattices:
             return Study(UniformSplines(request, lattices, comm), request.selection)
         strategy = AdaptiveSplines(request, comm)
-        if strategy.forecast.pairs > _FEW_PAIRS:
+        if strategy.forecast.pairs > FEW_PAIRS:
             return LongStudy(strategy, request, checkpoint)
         if checkpoint:
             return ResumableStudy(strategy, request, checkpoint)
@@ -80,15 +84,62 @@ def _grids(
     return start
 
 
+def _is_stepped(domain: Domain) -> bool:
+    """Whether it is a mask of many voxels, or a function that returns booleans."""
+    if isinstance(domain, Raster):
+        return domain.blocks() is None
+    return isinstance(domain, Implicit) and domain.text is None and returns_booleans(domain)
+
+
+def _solid_starts(
+    request: SpectrumRequest, splines: Start, comm: MPI.Comm
+) -> tuple[list[Start], Start]:
+    """The routes in their order, and that of splines. Differences are one where they may win.
+
+    They do on a staircase, whose every step is a re-entrant edge, and on a Boolean function. If a
+    solid's re-entrant edges follow the axes, their error is a series in h, while each level of
+    grading doubles the cost of splines. A Python function may hide edges and jumps from splines.
+    """
+    from parshift.studies.adaptive import AdaptiveSplines
+
+    problem, selection, domain = request.problem, request.selection, request.problem.domain
+    plan = cache(lambda: plan_for(problem, partial(on_root, comm)))
+
+    def grids() -> Study:
+        return _grids(request, plan(), [], None, comm)()
+
+    if on_root(comm, lambda: _is_stepped(domain)):
+        return [grids, splines], splines
+    try:
+        study = splines()
+    except ConvergenceError:
+        return [grids, splines], splines
+
+    def begun() -> Study:
+        return study
+
+    def last_resort() -> Study:
+        if study.best:
+            raise ConvergenceError("splines can follow this solid, so differences are not tried")
+        return grids()
+
+    assert isinstance(study.strategy, AdaptiveSplines)
+    are_few = isinstance(selection, Indices) and selection.last <= FEW_PAIRS
+    has_edges = study.strategy.forecast.edges.are_reentrant or isinstance(domain, Raster)
+    is_aligned = has_edges and plan().has_aligned_grids
+    if is_aligned and are_few and not problem.poles.order.size:
+        return [grids, begun], begun
+    given = [*problem.coefficients, problem.walls.neumann, problem.walls.robin]
+    is_opaque = isinstance(domain, Implicit) and domain.text is None
+    is_opaque |= any(callable(each) and not isinstance(each, Expression) for each in given)
+    return [begun, grids if is_aligned or is_opaque else last_resort], begun
+
+
 def compute_accurate_spectrum(
     request: SpectrumRequest, checkpoint: Checkpoint | None, comm: MPI.Comm
 ) -> Spectrum:
-    """By splines. In a solid, extrapolated differences may serve instead.
-
-    Grading splines along a re-entrant edge doubles their cost with each level. If a solid follows
-    the axes, the error of its differences is a series in h, and extrapolating them is quicker.
-    """
-    started, problem, selection = time.perf_counter(), request.problem, request.selection
+    """By splines. In some solids, extrapolated differences may serve instead."""
+    started, problem = time.perf_counter(), request.problem
     if request.check:
         require_slepc(comm)
     if request.certify:
@@ -97,10 +148,7 @@ def compute_accurate_spectrum(
     # Only splines serve these, and differences can lose a small inclusion without a sign.
     demands = (request.order, request.check, request.certify, request.tol, request.lattice)
     if problem.domain.dim == 3 and not (any(demands) or problem.has_interfaces):
-        plan = plan_for(problem, partial(on_root, comm))
-        are_few = isinstance(selection, Indices) and selection.last <= _FEW_PAIRS
-        goes_first = plan.has_aligned_grids and are_few and not problem.poles.order.size
-        starts.insert(0 if goes_first else 1, _grids(request, plan, [], None, comm))
+        starts, splines = _solid_starts(request, splines, comm)
     with first_to_succeed(starts, splines) as (study, best):
         found, rows = best.estimates, best.choice.rows
         pairs = replace(

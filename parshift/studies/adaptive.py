@@ -50,8 +50,9 @@ _PILOT_GAIN = 3
 _SHORT_STEP = 4
 """A miss in a solid tightens the target only after a step that was to gain less than this. The
 step that makes up for a longer one is short, and so is foreseen far better."""
-_WAVE_MISJUDGED = 1.15
-"""If the pilot finds a wave number this much higher than was planned for, the plan is made anew."""
+_WAVE_MISJUDGED = {False: 1.15, True: 1.6}
+"""If the pilot finds a wave number this much higher than was planned for, the plan is made anew.
+It is more in a solid, whose later spaces can have a finer grid."""
 _GUARD_SHARE = 1e-2
 """A guard pair's bar may be this share of its distance from the selection."""
 
@@ -218,7 +219,7 @@ class AdaptiveSplines(SplineStrategy):
         before, plan = self.forecast, self._plan
         self.forecast = after = before.measured(disc.pencil.weyl_law, values, bars)
         has_wells = after.plan(plan.target, self._degrees).halvings > 0
-        is_short = after.waves[1] > _WAVE_MISJUDGED * before.waves[1]
+        is_short = after.waves[1] > _WAVE_MISJUDGED[self._is_solid] * before.waves[1]
         return (is_short or has_wells != (plan.halvings > 0)) and self._pilots < _MOST_PILOTS
 
     def _learn_from_miss(self, before: _Measurement, after: _Measurement, aim: float) -> None:
@@ -252,7 +253,7 @@ class AdaptiveSplines(SplineStrategy):
             if self._is_solid:
                 # The pilot's bars are tested by a solve with much narrower ones.
                 target = min(target, last.reducible / (_PILOT_GAIN if last.is_pilot else 1))
-                degrees = range(present.degree, least + _MOST_RAISE + 1)
+                degrees = range(present.degree, max(least, self._plan.degree) + _MOST_RAISE + 1)
             else:
                 # Here a higher degree costs little, and tests them best.
                 least = max(least, present.degree + last.is_pilot)

@@ -4,18 +4,24 @@ Work is in the units of `splines/cost.py`. What is allowed grows with the ranks,
 not depend on it until it binds, so any number of ranks solves on the same spaces.
 """
 
+import math
+import sys
+
 from mpi4py import MPI
 
 from parshift.memory import available_bytes, require_memory
-from parshift.splines.cost import BYTES_PER_ENTRY, expected_bytes, work
+from parshift.splines.cost import BYTES_PER_ENTRY, expected_bytes, expected_unknowns, work
+from parshift.splines.mesh import Mesh
 from parshift.splines.planning import Forecast, Plan
 from parshift.splines.spec import SplineSpec
-from parshift.studies.request import SpectrumRequest
+from parshift.studies.request import FEW_PAIRS, SpectrumRequest
 
 GROWTH = 4
 """Of the work from one solve to the next. The last then takes three quarters of the whole."""
 _SOLID_GROWTH, _TRUSTED_GROWTH = 8, 24
 """The same in a solid, and the most for which a forecast there is trusted."""
+_SMALL_WORK = 2e7
+"""Of a few seconds, which is not worth a further solve to foresee better."""
 _WORK_ALLOWED = {1: 6e7, 2: 6e7, 3: 4e8}
 """By dimension, for all solves together, on each rank with `--effort 1`."""
 _UNIFORM_SPACES_ALLOWED = 6
@@ -32,23 +38,24 @@ class Effort:
         self._request, self._comm = request, comm
         self._memory = available_bytes(comm)
         self._solves_left = _MOST_SOLVES * max(request.effort, 1)
+        self._sliced = 0
         self._spent = self._allowed = self._allowed_on_one_rank = 0.0
 
     def allow_for(self, plan: Plan, forecast: Forecast) -> None:
         """TooLarge, if no space that resolves the waves fits in memory. Collective."""
-        unknowns, needed = forecast.size(plan, self._request.eigenfunctions)
+        request, pairs = self._request, math.ceil(forecast.pairs + 0.5)
+        spec = SplineSpec(forecast.shape, Mesh(plan.lattice), plan.degree)
         what = (
-            f"accuracy {self._request.accuracy:g} for {max(forecast.pairs, 1):,.0f} eigenvalues up "
-            f"to about {forecast.highest:.3g} takes {unknowns:,.0f} splines of order "
-            f"{2 * plan.degree}, which"
+            f"the accuracy {request.accuracy:g} at eigenvalues near {forecast.highest:.3g} takes "
+            f"a space of about {expected_unknowns(spec):.3g} splines of order {2 * plan.degree}"
+            ", which"
         )
-        require_memory(self._comm, needed, what)
+        self._sliced = pairs if forecast.pairs > FEW_PAIRS else 0
+        require_memory(self._comm, self._bytes(spec), what)
+        usual, high = _WORK_ALLOWED[plan.lattice.dim], _UNIFORM_SPACES_ALLOWED * plan.uniform_work
         self._allowed_on_one_rank, self._allowed = (
-            min(
-                self._request.effort * max(usual, _UNIFORM_SPACES_ALLOWED * plan.uniform_work),
-                1e300,
-            )
-            for usual in (_WORK_ALLOWED[plan.lattice.dim] * n for n in (1, self._comm.size))
+            min(request.effort * max(ranks * usual, high), sys.float_info.max / GROWTH)
+            for ranks in (1, self._comm.size)
         )
 
     @property
@@ -59,7 +66,10 @@ class Effort:
         return share if self._solves_left > 0 else 0.0
 
     def fits(self, spec: SplineSpec) -> bool:
-        return expected_bytes(spec) <= self._memory
+        return self._bytes(spec) <= self._memory
+
+    def _bytes(self, spec: SplineSpec) -> float:
+        return expected_bytes(spec, self._sliced, self._request.eigenfunctions)
 
     def steps(self, last: float) -> list[float]:
         """Ascending limits on the work that follows a solve. They end at all that it may take."""
@@ -76,7 +86,7 @@ class Effort:
     def solid_steps(self, last: float, wanted: float) -> list[float]:
         """The same in a solid, where they lead up to the work that the accuracy seems to take."""
         limits = [min(wanted, self.most)]
-        while limits[0] > _TRUSTED_GROWTH * last:
+        while limits[0] > max(_TRUSTED_GROWTH * last, _SMALL_WORK):
             limits.insert(0, limits[0] / _SOLID_GROWTH)
         return limits
 

@@ -10,6 +10,9 @@ from parshift.storage.samples import Samples
 SOLVERS = ("auto", "direct", "multigrid")
 NORMS = ("l2", "max")
 
+FEW_PAIRS = 60
+"""More are a long spectrum: only a few of them steer the refinement, and all are then sliced."""
+
 
 @dataclass(frozen=True)
 class SpectrumRequest:

@@ -22,7 +22,7 @@ from parshift.splines.edges.singular import Edges
 from parshift.splines.mesh import Cells, Mesh
 
 # These set the widths of the error bars. scripts/calibrate tests them.
-_OBLIQUE, _ALONG_AN_AXIS, _WITH_SLIVERS = 2.2, 3.8, 8.0
+_OBLIQUE, _ALONG_AN_AXIS, _WITH_SLIVERS = 1.8, 3.8, 8.0
 """Each is divided by ν, or by 2/3 if that is less."""
 _NOTCH_EXPONENTS, _NOTCH = (0.54, 0.64), 7.0
 """The factor rises to the second, over ν, as the exponent π / angle or that of materials falls."""
@@ -35,7 +35,7 @@ _REACH = 4.0
 def safeties(edges: Edges, mesh: Mesh, levels: Integers, cells: Cells, general: Floats) -> Floats:
     """For some cells, which have the general factors unless they lie at a single edge."""
     refined, factors = np.flatnonzero(levels), general.copy()
-    if not (len(refined) and (edges.exponents < 1).any()):
+    if not (len(refined) and edges.are_reentrant):
         return factors
     at, segment, _ = edges.nearest(mesh, levels[refined], cells[refined], _REACH)
     is_strong = edges.exponents[segment] < 1

@@ -56,6 +56,11 @@ class Edges:
         return np.asarray(np.linalg.norm(self.ends[1] - self.ends[0], axis=0))
 
     @property
+    def are_reentrant(self) -> bool:
+        """Whether a mode's gradient is unbounded at any of them."""
+        return bool((self.exponents < 1).any())
+
+    @property
     def middles(self) -> Floats:
         return np.asarray(self.ends.mean(axis=0))
 
