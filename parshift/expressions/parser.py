@@ -7,6 +7,8 @@ import ast
 import math
 import re
 import warnings
+from copy import copy
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +24,7 @@ from parshift.expressions.tree import (
     Tree,
     evaluate,
     variables,
+    with_products,
 )
 from parshift.expressions.wording import nearest_name, quoted
 
@@ -66,6 +69,13 @@ class Expression:
 
     def __reduce__(self) -> tuple[type["Expression"], tuple[str]]:
         return Expression, (self.text,)
+
+    @cached_property
+    def with_products(self) -> "Expression":
+        """The same but for rounding, and much quicker if it has powers of negative numbers."""
+        quicker = copy(self)
+        quicker.tree = with_products(self.tree)
+        return quicker
 
     def require_dimension(self, dim: int) -> None:
         for name in AXES[dim:]:

@@ -76,6 +76,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "*": np.multiply,
     "/": np.divide,
     "negative": np.negative,
+    "square": np.square,
     "not": np.logical_not,
     "and": _variadic(np.logical_and).apply,
     "or": _variadic(np.logical_or).apply,
@@ -104,6 +105,20 @@ def comparisons(tree: Tree) -> Iterator[Tree]:
             yield Operation("-", tree.operands)
         for operand in tree.operands:
             yield from comparisons(operand)
+
+
+def with_products(tree: Tree) -> Tree:
+    """With small whole powers as products. NumPy's `power` takes a hundred times as long."""
+    if not isinstance(tree, Operation):
+        return tree
+    match tree.name, tuple(map(with_products, tree.operands)):
+        case "pow", (base, 2.0 | 3.0 | 4.0 as power):
+            square = Operation("square", (base,))
+            if power == 3:
+                return Operation("*", (square, base))
+            return square if power == 2 else Operation("square", (square,))
+        case name, operands:
+            return Operation(name, operands)
 
 
 def evaluate(tree: Tree, coordinates: Sequence[Floats]) -> Floats:

@@ -21,13 +21,9 @@ from parshift.splines.element_sums import ElementSums
 from parshift.splines.form import Form, Volume
 from parshift.splines.kernels import varies_within_patches
 from parshift.splines.moments import Moments
-from parshift.splines.quadrature import SLIVER_STIFFNESS, Points, Quadrature
+from parshift.splines.quadrature import EXTRA_POINTS, SLIVER_STIFFNESS, Points, Quadrature
 from parshift.splines.samples import Samples
 from parshift.splines.space import Space
-
-EXTRA_POINTS = 3
-"""Beyond the degree, along the base of a solid's curved patch. No affordable rule is exact there,
-so the error indicator tests this one."""
 
 
 class Assembled(NamedTuple):

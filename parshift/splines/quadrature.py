@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.expressions.parser import Expression
 from parshift.geometry.sampling import evaluate
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
@@ -23,6 +24,9 @@ from parshift.splines.mesh import Box
 from parshift.splines.rules import Rule
 from parshift.splines.spec import SplineSpec
 
+EXTRA_POINTS = 3
+"""Beyond the degree, along the base of a solid's curved patch. No affordable rule is exact there,
+so the error indicator tests this one."""
 SLIVER_STIFFNESS = 1e-16
 """Added to the diagonal of each element at a wall, where 1 is the stiffness of a whole cell. It
 stabilises the B-splines that barely reach the domain, and moves eigenvalues by about as much."""
@@ -93,6 +97,8 @@ class Points:
         """
         if function is None:
             return default
+        if isinstance(function, Expression):
+            function = function.with_products
         values = evaluate(name, function, list(self.inside.reshape(self.dim, -1)), positive)
         values = values.reshape(len(self.rule), -1)
         first = values[:, :1]

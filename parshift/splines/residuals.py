@@ -19,13 +19,13 @@ from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Mask, add_to_rows, weighted_sums
 from parshift.problem.walls.conditions import vanishes
-from parshift.splines.assembly import EXTRA_POINTS, volume_points
+from parshift.splines.assembly import volume_points
 from parshift.splines.basis import legendre_tail, quadrature_error
 from parshift.splines.form import Face, Volume, u
 from parshift.splines.kernels import varies_within_patches
 from parshift.splines.modes import Modes, Square
 from parshift.splines.pencil import SplinePencil
-from parshift.splines.quadrature import Points, SurfacePoints
+from parshift.splines.quadrature import EXTRA_POINTS, Points, SurfacePoints
 from parshift.splines.terms import Terms
 
 

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, add_to_rows
+from parshift.geometry.sampling import evaluate
 from parshift.problem.walls.conditions import weyl_signs
 from parshift.splines.form import Face, Form, Volume
 from parshift.splines.kernels import varies_within_patches
-from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
+from parshift.splines.quadrature import EXTRA_POINTS, Points, Quadrature, SurfacePoints
 
 
 class Samples:
@@ -23,8 +24,7 @@ class Samples:
         """The least V / ρ."""
         self.signed_wall_size = 0.0
         """The measure of the fixed walls less that of the free ones."""
-        self.checksum = 0
-        """Of the coefficients. Released checkpoints hold it, so its points must stay the same."""
+        self._wall_checksum = 0
         self.divergences = np.zeros((len(quadrature.elements), quadrature.dim))
         """By how much inexact rules violate the divergence theorem, in cells. The fields are
         4 x (1 − x) along each axis, which have no flux through the cell's faces."""
@@ -42,6 +42,25 @@ class Samples:
         volumes = quadrature.shares * quadrature.sides.prod(axis=0)
         return np.array([[0], [1], [1], [volumes[quadrature.own].sum()]])
 
+    @cached_property
+    def checksum(self) -> int:
+        """Of the coefficients. Released checkpoints hold it, so its points must stay the same.
+
+        So must the values' last bits, so formulas are evaluated here just as they were written.
+        """
+        quadrature, total = self._quadrature, self._wall_checksum
+        problem, curved = quadrature.problem, quadrature.degree + EXTRA_POINTS
+        functions = {"potential": 0.0, "density": 1.0, "diffusion": 1.0}
+        chosen = quadrature.is_own & (not self._is_uniform)
+        for at in quadrature.volumes(chosen, quadrature.degree + 2, curved):
+            for name, default in functions.items():
+                values: Floats | float = default
+                if (function := getattr(problem, name)) is not None:
+                    points = list(at.positions.reshape(at.dim, -1))
+                    values = evaluate(name, function, points).reshape(at.rule.shape)
+                total += _bits(_middles(values, at))
+        return total
+
     @property
     def attracting_walls(self) -> tuple[Floats, Floats, Floats]:
         """The (dim, n) points at which α < 0, their rates −α / a, and their sizes."""
@@ -52,19 +71,16 @@ class Samples:
         lowest = float(np.min(volume.potential / volume.density))
         self.lowest_potential = min(self.lowest_potential, lowest)
         if not self._is_uniform:
-            # The middle point of the last span stands for its line, unless that is the only span.
-            count = at.rule.shape[-1] if at.dim > 1 else 1
             given = volume.potential, volume.density, volume.diffusion
-            lines = math.prod(at.rule.shape[1:]) // count
             if any(map(varies_within_patches, given)):
-                each = (np.broadcast_to(x, at.rule.shape).reshape(-1, count) for x in given)
-                values = [x[:, count // 2] for x in each]
-                sizes, repeats = at.sizes.reshape(-1, count) @ np.ones(count), 1
+                values, sizes = (
+                    [_middles(x, at) for x in given],
+                    np.einsum("ij->i", _lines(at.sizes, at)),
+                )
             else:  # One line stands for all those of its patch.
                 values = [np.broadcast_to(np.ravel(x), len(at.rule)) for x in given]
-                sizes, repeats = at.sums(at.sizes), lines
+                sizes = at.sums(at.sizes)
             self._lines.append(np.array([*values, sizes]))
-            self._add_to_checksum(self._lines[-1][:3], repeats)
         if not self._quadrature.is_exact and self._quadrature.at_wall[at.element].any():
             totals, means = at.rule.first_moments()
             add_to_rows(self.divergences, at.element, 4 * (totals - 2 * means).T)
@@ -73,7 +89,7 @@ class Samples:
         at = sides[0]
         self.signed_wall_size += float((weyl_signs(at.kinds) * at.sizes).sum())
         if isinstance(alpha := face.alpha, np.ndarray):
-            self._add_to_checksum(alpha[:, 0, 0, 0] if at.dim == 3 else alpha * at.measure)
+            self._wall_checksum += _bits(alpha[:, 0, 0, 0] if at.dim == 3 else alpha * at.measure)
             found = np.array([*at.positions, -alpha / face.diffusions[0], at.sizes])
             self.robin_areas.append((at.element, at.sums(at.sizes)))
             self._attracting.append(found[:, alpha < 0])
@@ -82,5 +98,18 @@ class Samples:
             fluxes = [side.sums(x * (1 - x) * areas) for x, areas in parts]
             add_to_rows(self.divergences, side.element, -4 * np.transpose(fluxes))
 
-    def _add_to_checksum(self, values: Floats, repeats: int = 1) -> None:
-        self.checksum += repeats * int(np.ascontiguousarray(values).view(np.uint64).sum())
+
+def _lines(values: Floats | float, at: Points) -> Floats:
+    """A row for each line along the last span, or for each point if that is the only span."""
+    count = at.rule.shape[-1] if at.dim > 1 else 1
+    return np.broadcast_to(values, at.rule.shape).reshape(-1, count)
+
+
+def _middles(values: Floats | float, at: Points) -> Floats:
+    """The middle point stands for its line."""
+    lines = _lines(values, at)
+    return lines[:, lines.shape[1] // 2]
+
+
+def _bits(values: Floats) -> int:
+    return int(np.ascontiguousarray(values).view(np.uint64).sum())
