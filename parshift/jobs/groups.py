@@ -11,10 +11,12 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
+from parshift.arrays import Floats
 from parshift.discretization.interpolation import GridFunctions, interpolate
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.pairs import Eigenpairs
@@ -26,8 +28,10 @@ from parshift.linalg.cost import factor_cost
 from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes, require_memory, sharing_nodes
 from parshift.parallel import WAIT_FOR_ALL_SECONDS, on_root, together, within
+from parshift.storage.fields import HeldFields
 from parshift.storage.files import reason
 from parshift.storage.modes import stored_vectors
+from parshift.storage.regrouping import WholeOrder
 
 _LONGEST_RUN = 4
 """In slices. More would save few factorisations, and delay the end after a group has failed."""
@@ -191,7 +195,7 @@ class SharedSlices:
             missing = [ends for ends in slices if stored[ends] is None]
             groups = min(groups, len(missing))
             if groups == 1:
-                self._solve(plan, self._disc, missing)
+                self._solve(plan, partial(stored_vectors, self._disc), missing)
         if groups > 1:  # Outside the `with` block, so that the plan's factors are freed.
             self._solve_in_groups(plan, groups, missing)
         return [stored[ends] or self._collect(ends) for ends in slices]
@@ -199,30 +203,39 @@ class SharedSlices:
     def _solve_in_groups(self, plan: SlicePlan, groups: int, slices: list[Slice]) -> None:
         whole = self._disc
         _require_group_memory(whole.pencil, groups)
-        runs = list(_runs(slices, groups))
+        runs, comm = list(_runs(slices, groups)), whole.comm
+        members = [group_of(rank, comm.size, groups) for rank in range(comm.size)]
+        own = members[comm.rank]
+        order = WholeOrder(whole, comm.rank - members.index(own), members.count(own))
 
         def work(group: MPI.Comm, numbers: Iterator[int]) -> None:
             with whole.on(group) as disc, plan.on(disc.pencil) as own:
-                self._solve(own, disc, (ends for number in numbers for ends in runs[number]))
+                taken = (ends for number in numbers for ends in runs[number])
+                self._solve(own, order.storing(disc), taken)
 
         folder = self._checkpoint.checkpoint.folder if self._checkpoint else None
         with sharing_nodes(whole.comm):
             share_out(whole.comm, groups, len(runs), work, folder)
 
-    def _solve(self, plan: SlicePlan, disc: Discretization, slices: Iterable[Slice]) -> None:
+    def _solve(
+        self, plan: SlicePlan, stored: Callable[[Floats], HeldFields], slices: Iterable[Slice]
+    ) -> None:
         for ends in slices:
             progress = (self._slices.index(ends), len(self._slices))
-            _log.info("slices on %d unknowns", disc.pencil.size, extra={"progress": progress})
-            self._store(ends, disc, plan.solve(*ends))
+            _log.info("slices on %d unknowns", plan.pencil.size, extra={"progress": progress})
+            self._store(ends, plan.solve(*ends), stored, plan.pencil.comm)
 
-    def _store(self, ends: Slice, disc: Discretization, pairs: Eigenpairs) -> None:
+    def _store(
+        self, ends: Slice, pairs: Eigenpairs, stored: Callable[[Floats], HeldFields], comm: MPI.Comm
+    ) -> None:
+        # They travel as files hold them: a pencil's own scaling may depend on its partition.
+        fields = None if pairs.vectors is None else stored(pairs.vectors)
         if self._checkpoint:
-            self._checkpoint.put(ends, disc, pairs)
-        elif pairs.vectors is None:
-            self._solved[ends] = pairs, None
+            self._checkpoint.put(ends, pairs, fields, comm)
         else:
-            # They travel as files hold them: a pencil's own scaling may depend on its partition.
-            vectors = GridFunctions(*disc.unknowns, stored_vectors(disc, pairs.vectors).columns)
+            vectors = fields and GridFunctions(
+                fields.lattice, fields.patch, fields.positions, fields.columns
+            )
             self._solved[ends] = replace(pairs, vectors=None), vectors
 
     def _collect(self, ends: Slice) -> Eigenpairs:

@@ -25,7 +25,6 @@ from parshift.storage.modes import (
     read_vectors,
     spline_part,
     stored_places,
-    stored_vectors,
 )
 
 _STORED = (
@@ -73,12 +72,10 @@ class SliceCheckpoint:
     def record(self, plan: list[Slice]) -> None:
         self.checkpoint.record(plan)
 
-    def put(self, ends: Slice, disc: Discretization, pairs: Eigenpairs) -> None:
-        """Collective over the ranks of `disc` alone."""
+    def put(self, ends: Slice, pairs: Eigenpairs, fields: Fields | None, comm: MPI.Comm) -> None:
+        """`fields` are the pairs' vectors. Collective over `comm` alone, which holds them."""
         tree = {name: value for name in _STORED if (value := getattr(pairs, name)) is not None}
-        vectors = pairs.vectors if len(pairs.values) else None
-        fields = None if vectors is None else stored_vectors(disc, vectors)
-        self.checkpoint.put("slice", ends, Piece(tree, fields), disc.comm)
+        self.checkpoint.put("slice", ends, Piece(tree, fields if len(pairs.values) else None), comm)
 
     def get(self, ends: Slice, just_written: bool = False) -> Eigenpairs | None:
         """A slice without its vectors, which join `vectors`; None if it is not here."""

@@ -40,7 +40,7 @@ def sampled_load(spec: SplineSpec, comm: MPI.Comm) -> Floats:
         cells = cells[:, : mesh.dim]
         places = ((cells + 0.5) * 0.5 ** levels[:, None] * bins / counts).astype(np.int64)
         work = _work(spec, levels, cells)
-        load = np.bincount(np.ravel_multi_index(places.T, bins), work, bins.prod())
+        load = np.bincount(np.ravel_multi_index(tuple(places.T), tuple(bins)), work, bins.prod())
     return global_sum(comm, load).reshape(bins)
 
 

@@ -95,7 +95,8 @@ def _takers(
     """For this rank and each one near it, this rank's own elements within reach of its box."""
     mesh, box = elements.mesh, partition.box(comm.rank)
     own = np.flatnonzero(partition.owners(elements.levels, elements.cells) == comm.rank)
-    levels, cells, takers = elements.levels[own], elements.cells[own], {comm.rank: own}
+    levels, cells = elements.levels[own], elements.cells[own]
+    takers: dict[int, Integers] = {comm.rank: own}
     for rank in range(comm.size):
         window = partition.box(rank).widened(reach)
         if rank != comm.rank and mesh.meets(window, np.array([box.low]), np.array([box.high])):

@@ -69,10 +69,10 @@ def keys_of(stored: Fields, mesh: Mesh, parts: Iterable[SpacePart], comm: MPI.Co
     """
     if stored.keys is not None:
         return stored.keys
-    found = [(np.empty((0, len(mesh.shape) + 4), np.int64), np.empty((0, 2 * mesh.dim + 2)))]
+    none = np.empty((0, len(mesh.shape) + 4), np.int64), np.empty((0, 2 * mesh.dim + 2))
     with together(comm):
-        found += [(released_places(part), part.keys[part.owned]) for part in parts]
-    places, keys = map(np.vstack, zip(*found, strict=True))
+        found = [(released_places(part), part.keys[part.owned]) for part in parts]
+    places, keys = map(np.vstack, zip(none, *found, strict=True))
     places, keys = send(comm, places[:, 0] * comm.size // max(mesh.shape), places, keys)
     keys = keys[np.lexsort(places.T[::-1])]
     offsets = row_offsets(comm, len(keys))

@@ -115,15 +115,15 @@ class HeldFields(Fields):
         self, lattice: Lattice, patch: Patch, positions: Integers, columns: Floats, comm: MPI.Comm
     ) -> None:
         self.lattice, self.patch, self.count = lattice, patch, columns.shape[1]
-        self._positions, self.columns, self.holders = positions, columns, comm
+        self.positions, self.columns, self.holders = positions, columns, comm
 
     def inside(self, nodes: Patch) -> Mask:
         mask = np.zeros(array_shape(nodes), dtype=np.bool_)
-        mask.reshape(-1)[_unknowns_in(nodes, self.patch, self._positions)[1]] = True
+        mask.reshape(-1)[_unknowns_in(nodes, self.patch, self.positions)[1]] = True
         return mask
 
     def values(self, numbers: slice, nodes: Patch) -> Floats:
-        rows, places = _unknowns_in(nodes, self.patch, self._positions)
+        rows, places = _unknowns_in(nodes, self.patch, self.positions)
         values = np.zeros((numbers.stop - numbers.start, *array_shape(nodes)))
         values.reshape(len(values), -1)[:, places] = self.columns[rows, numbers].T
         return values

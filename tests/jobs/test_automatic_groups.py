@@ -1,5 +1,7 @@
 """Groups of ranks: how many are chosen, and the vectors that they hand back."""
 
+import json
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -37,8 +39,13 @@ def test_many_pairs_near_a_shift_are_shared_if_the_grid_is_small(
 
 
 @pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs several ranks")
-def test_groups_give_orthonormal_splines_across_an_interface():
-    """The matrices' diagonal, by which the unknowns are scaled, depends a little on the strips."""
-    inclusion = {"diffusion": "where(hypot(x-0.5,y-0.5)<0.2,9,1)", "periodic": "x,y"}
-    result = parshift.solve("square", **inclusion, grid=25, order=4, lowest=170, groups=2)
+@pytest.mark.parametrize("has_folder", [False, True])
+def test_groups_give_orthonormal_splines_across_an_interface(has_folder, shared_tmp):
+    """The order of the unknowns depends on the boxes, and so, a little, does their scale."""
+    request = {"diffusion": "where(hypot(x-0.5,y-0.5)<0.2,9,1)", "periodic": "x,y", "grid": 25}
+    request |= {"checkpoint": shared_tmp / "partial"} if has_folder else {}
+    result = parshift.solve("square", **request, order=4, lowest=170, groups=2)
     np.testing.assert_allclose(result.matrix_elements(1), np.eye(170), atol=1e-8)
+    if has_folder:  # No slice had to be written again in another order.
+        (plan,) = json.loads((shared_tmp / "partial/manifest.json").read_text())["notes"].values()
+        assert len(list(shared_tmp.glob("partial/*.h5"))) == len(plan)

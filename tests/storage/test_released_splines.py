@@ -28,6 +28,7 @@ import json
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -91,16 +92,19 @@ def test_check_finds_them_to_be_eigenpairs(name):
 def test_a_checkpoint_resumes_to_the_same_modes(name, lost, shared_tmp):
     def copy():
         folder = shutil.copytree(FOLDER / name, shared_tmp / name)
+        modes = []
         for path in sorted(folder.glob("*.h5"))[:lost]:
+            with h5py.File(path) as file:
+                modes += list(file["sealed/content/indices"][()] - 1)
             path.unlink()
-        return folder
+        return folder, modes
 
     def pieces():
         return {path.name: path.stat().st_ino for path in folder.glob("*.h5")}
 
-    folder = on_root(MPI.COMM_WORLD, copy)
+    folder, lost_modes = on_root(MPI.COMM_WORLD, copy)
     before = on_root(MPI.COMM_WORLD, pieces)
     spectrum = parshift.solve(**CHECKPOINTS[name], lowest=162, checkpoint=folder, resume=True)
     assert len(before) == 2 - lost
     assert before.items() <= on_root(MPI.COMM_WORLD, pieces).items()
-    assert_has_pinned_modes(spectrum, PINNED[name], 1e-6, PINNED[name]["modes"] if lost else ())
+    assert_has_pinned_modes(spectrum, PINNED[name], 1e-6, lost_modes)

@@ -56,13 +56,11 @@ def tables(degree: int, dim: int) -> Tables:
     further = np.indices(((degree + 3) // 2,) * dim).reshape(dim, -1)
     binomials = np.array([*(math.comb(degree + 1, k) for k in range(degree + 2)), 0]) / 2**degree
     shares = binomials[degree + bits[:, :, None] - 2 * further[:, None]].prod(axis=0)
-    parts = (
-        reaching,
-        (indices >> 1) @ strides,
-        parity(indices),
-        np.where(shares > 0, strides @ further, 0),
+    first_parents, steps = (indices >> 1) @ strides, np.where(shares > 0, strides @ further, 0)
+    reaching, first_parents, parities, steps = (
+        np.ascontiguousarray(x, np.int32) for x in (reaching, first_parents, parity(indices), steps)
     )
-    return Tables(*(np.ascontiguousarray(part, np.int32) for part in parts), shares)  # type: ignore[call-arg]
+    return Tables(reaching, first_parents, parities, steps, shares)
 
 
 def parity(indices: Integers) -> Integers:
