@@ -16,6 +16,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from parshift.arrays import Floats
@@ -23,12 +24,18 @@ from parshift.eigen.nested.block import BlockStore, Target
 from parshift.eigen.nested.hierarchy import Budget, Hierarchy, OverBudget, WeylEstimate
 from parshift.eigen.nested.lowest import LowestIteration, block_size
 from parshift.eigen.nested.window import RETRY_WIDENING, RetryPolicy, WindowIteration
-from parshift.eigen.pairs import Eigenpairs, SpectralWindow, deciding_interval, selected_pairs
+from parshift.eigen.pairs import (
+    Converged,
+    Eigenpairs,
+    SpectralWindow,
+    deciding_interval,
+    selected_pairs,
+)
 from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices, slice_count
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
-from parshift.errors import ConvergenceError, InputError
+from parshift.errors import ConvergenceError, IndefinitePencil, InputError
 from parshift.linalg.cost import (
     QUICK_SECONDS,
     WORKING_VECTORS,
@@ -37,18 +44,20 @@ from parshift.linalg.cost import (
     require_factor_memory,
 )
 from parshift.linalg.factor import Factor
-from parshift.linalg.mumps import factor_package, has_mumps
+from parshift.linalg.mumps import factor_package, has_mumps, solver_options
 from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.memory import require_memory
 from parshift.multigrid.coarsening import Coarsening, can_coarsen
 from parshift.multigrid.cost import multigrid_bytes
 from parshift.multigrid.cycle import COARSEST_PREFIX
-from parshift.multigrid.solvers import has_ksp_options
+from parshift.multigrid.ksp import has_ksp_options
 from parshift.problem.selection import Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
 _FORCED_PATIENCE = 15
 """Multigrid that the user asked for may take this many times as long as a direct solve."""
+_INERTIA_SHARE = 1 / 3
+"""Of the time of multigrid on splines. A quicker factorisation takes the place of the probe."""
 _RETRY_SLOWDOWN = 8
 """A window's later attempts use FGMRES and more guards, and they often fail as well."""
 _SLOWEST_RATE, _SLOWEST_VOLUME_RATE = 0.18, 0.5
@@ -94,12 +103,14 @@ def find_eigenpairs(
     estimator: ErrorEstimator | None = None,
     blocks: BlockStore | None = None,
     factor: Factor | None = None,
+    value_error: float = 0.0,
 ) -> Eigenpairs:
     """Collective. `guesses` is a block of approximate eigenvectors to start from.
 
     `schedule` takes over the slices of a direct solve, and may keep their vectors elsewhere.
     `estimator` gives the pairs their errors. `blocks` keeps the progress of multigrid. A
     direct solve takes the caller's `factor` of this pencil if there is one, and leaves it open.
+    Without `tol`, multigrid on splines may stop at a relative `value_error`, whatever the residual.
     """
     _require_enough_unknowns(pencil, selection)
     tolerances, expected = Tolerances(pencil, tol), WeylEstimate.of(pencil, selection)
@@ -109,32 +120,32 @@ def find_eigenpairs(
     if solver == "auto" and PETSc.Options().getString("pc_type", "") in ("lu", "cholesky"):
         solver = "direct"
 
-    pairs, fallback = None, "multigrid needs the finite differences of --order 2"
-    if solver != "direct" and can_coarsen(pencil):
-        seconds = _multigrid_budget(pencil, expected, solver == "multigrid", certify)
+    pairs, fallback = None, ""
+    if solver != "direct":
+        request = _Request(selection, tolerances, solver == "multigrid", certify, guesses, blocks)
+        if value_error and tol is None and not (can_coarsen(pencil) or has_ksp_options()):
+            loose = Tolerances(pencil, math.inf, value_error=value_error)
+            request = request._replace(tolerances=loose)
+        route = _on_nested_grids if can_coarsen(pencil) else _on_nested_splines
         try:
-            window = None
-            if seconds > 0:
-                hierarchy = Hierarchy(pencil, expected)
-                target = Target(pencil, selection, tolerances, Budget(pencil, seconds), blocks)
-                window = _nested_iteration(hierarchy, target, guesses)
-            fallback = "no coarser grid resolves these modes and fits in memory"
-            if window is not None:
-                if certify:
-                    _prove_complete(pencil, window, selection, tolerances)
-                pairs = selected_pairs(
-                    pencil, window, selection, tolerances, keep_vectors, estimator
-                )
-                pairs = replace(pairs, solver="multigrid", certified=certify)
+            window, errors, certified = route(pencil, expected, request)
+            pairs = selected_pairs(
+                pencil, window, selection, request.tolerances, keep_vectors, estimator
+            )
+            errors = np.broadcast_to(errors, len(window))[pairs.indices - window.below - 1]
+            pairs = replace(pairs, solver="multigrid", certified=certified, algebraic_errors=errors)
+            tolerances = request.tolerances
+        except _NotTried as reason:
+            fallback = str(reason)
+        except IndefinitePencil:
+            raise
         except ConvergenceError as error:
             if not factorization_fits(pencil):
                 raise ConvergenceError(
                     f"{error}, and a direct solve would not fit in memory; use a coarser grid or "
                     "more nodes"
                 ) from error
-            fallback = str(error)
-        if pairs is None and seconds > 0:
-            _log.info("solving directly: %s", fallback)
+            _log.info("solving directly: %s", fallback := str(error))
     if pairs is None:
         if isinstance(selection, Nearest) and slice_count(pencil, selection.count) > 1:
             selection = as_indices(pencil, selection, factor)
@@ -148,20 +159,84 @@ def find_eigenpairs(
     return _judge_residuals(pairs, tolerances, demanded=tol is not None)
 
 
-def _multigrid_budget(pencil: Pencil, expected: WeylEstimate, forced: bool, certify: bool) -> float:
-    """The seconds within which nested iteration must promise to finish, to be worth trying."""
+class _Request(NamedTuple):
+    selection: Selection
+    tolerances: Tolerances
+    is_forced: bool
+    certify: bool
+    guesses: Floats | None
+    blocks: BlockStore | None
+
+
+class _NotTried(Exception):
+    """Multigrid does not apply, or promises no gain."""
+
+
+def _on_nested_grids(pencil: Pencil, expected: WeylEstimate, request: _Request) -> Converged:
+    assert can_coarsen(pencil)
+    selection, tolerances, _, certify, guesses, blocks = request
+    seconds = _multigrid_budget(pencil, expected, request, multigrid_bytes(pencil, expected.pairs))
+    window, obstacle = None, "no coarser grid resolves these modes and fits in memory"
+    if seconds > 0:
+        target = Target(pencil, selection, tolerances, Budget(pencil, seconds), blocks)
+        window = _nested_iteration(Hierarchy(pencil, expected), target, guesses)
+    if window is None:
+        raise ConvergenceError(obstacle) if seconds > 0 else _NotTried(obstacle)
+    if certify:
+        _prove_complete(pencil, window, selection, tolerances)
+    return Converged(window, 0.0, certify)
+
+
+def _on_nested_splines(pencil: Pencil, expected: WeylEstimate, request: _Request) -> Converged:
+    from parshift.eigen.nested.splines import SplineIteration
+    from parshift.multigrid.splines import cost, kernels
+    from parshift.splines.pencil import SplinePencil
+
+    if not isinstance(pencil, SplinePencil) or pencil.dim == 1:
+        raise _NotTried("splines on a line have no multigrid")
+    if not pencil.comm.allreduce(kernels.compiled is not None, MPI.LAND):
+        raise _NotTried("multigrid for splines needs the compiled kernels")
+    forecast = cost.MultigridCost.of(pencil, expected.last)
+    steps = forecast.steps_within(_multigrid_budget(pencil, expected, request, forecast.bytes))
+    # Splines in the plane keep their proven counts, and any options for the factors their effect.
+    is_spared = request.is_forced or not factorization_fits(pencil)
+    if not is_spared and (pencil.dim == 2 or solver_options("") or steps < forecast.steps):
+        raise _NotTried("the direct solver is the quicker")
+    is_cheap = factor_cost(pencil).factor_seconds < forecast.seconds * _INERTIA_SHARE
+    certify = request.certify or (is_cheap and _has_inertia() and factorization_fits(pencil))
+
+    def count_below(point: float) -> int:
+        with Factor(pencil, "inertia_", many_solves=False) as solver:
+            return InertiaCounts(solver, Tolerances(pencil, None)).count_past(point, 1).below
+
+    iteration = SplineIteration(pencil, request.selection, request.tolerances)
+    return iteration.run(
+        expected.last,
+        request.guesses,
+        max(steps, 4 * forecast.steps),
+        count_below if certify else None,
+        request.blocks,
+    )
+
+
+def _multigrid_budget(
+    pencil: Pencil, expected: WeylEstimate, request: _Request, needed: float
+) -> float:
+    """The seconds within which nested iteration must promise to finish, to be worth trying.
+
+    It needs so many bytes.
+    """
     if not factorization_fits(pencil):
-        needed = multigrid_bytes(pencil, expected.pairs)
         require_memory(pencil.comm, needed, f"this selection on {pencil.size} unknowns")
         return math.inf
     cost = factor_cost(pencil)
     seconds = cost.seconds(expected.pairs)
-    if forced:
+    if request.is_forced:
         return _FORCED_PATIENCE * max(seconds, QUICK_SECONDS)
     if seconds < QUICK_SECONDS or pencil.dim == 1:
         return 0.0
     # Certifying a multigrid result takes up to two factorisations.
-    return seconds - (2 * cost.factor_seconds if certify else 0.0)
+    return seconds - (2 * cost.factor_seconds if request.certify else 0.0)
 
 
 class _Attempt(NamedTuple):
@@ -306,8 +381,12 @@ def _require_direct_memory(pencil: Pencil, held_pairs: float) -> None:
     )
 
 
+def _has_inertia() -> bool:
+    return has_mumps() and factor_package() != "petsc"
+
+
 def require_inertia() -> None:
-    if not has_mumps() or factor_package() == "petsc":
+    if not _has_inertia():
         raise InputError(
             "certifying needs the inertia from MUMPS, which this PETSc lacks; leave out --certify"
         )

@@ -5,7 +5,7 @@ The selected pairs get signs, and bases of multiple eigenvalues, that no number 
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,15 @@ class SpectralWindow:
         return SpectralWindow(self.values[start:stop], vectors, self.below + start)
 
 
+class Converged(NamedTuple):
+    """What nested iteration gives."""
+
+    window: SpectralWindow
+    errors: Floats | float
+    """The estimated algebraic error of each eigenvalue, where it may be more than rounding."""
+    is_certified: bool
+
+
 def join_windows(windows: list[SpectralWindow]) -> SpectralWindow:
     """Neighbouring windows, ascending, as one."""
     if len(windows) == 1:
@@ -69,6 +78,8 @@ class Eigenpairs:
     warnings: list[str] = field(default_factory=list)
     errors: Floats | None = None
     """Estimates of the distances from the continuous problem's eigenvalues, if any were made."""
+    algebraic_errors: Floats | float = 0.0
+    """Of those from the pencil's own, where the iteration was allowed to stop early."""
 
 
 def join_pairs(parts: list[Eigenpairs]) -> Eigenpairs:

@@ -32,8 +32,15 @@ _NEAR_FLOOR = 10
 class Tolerances:
     """Collective to create. `floor` is the residual norm below which rounding lets no vector go."""
 
-    def __init__(self, pencil: Pencil, tolerance: float | None, rough: bool = False) -> None:
-        """`rough` pairs only start another iteration."""
+    def __init__(
+        self,
+        pencil: Pencil,
+        tolerance: float | None,
+        rough: bool = False,
+        value_error: float = VALUE_ERROR,
+    ) -> None:
+        """`rough` pairs only start another iteration. `value_error` is relative."""
+        self.value_error = value_error
         if rough:
             tolerance = _ROUGH
         self.separation = _ROUGH if rough else _SEPARATION
@@ -64,4 +71,5 @@ class Tolerances:
 
     def cluster_edges(self, values: Floats) -> Integers:
         """Where each distinct eigenvalue starts among ascending values, and then their count."""
-        return cluster_edges(values, SAME_EIGENVALUE / 2 * self.scales(values))
+        distance = max(SAME_EIGENVALUE, self.value_error)
+        return cluster_edges(values, distance / 2 * self.scales(values))

@@ -4,14 +4,57 @@ Each rank holds a consecutive range of rows, which `offsets` give, with global c
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
-from parshift.arrays import Integers
+from parshift.arrays import Floats, Integers
+from parshift.linalg.exchange import Exchange
 from parshift.linalg.sparse.kernels import Csr, add_rows
 from parshift.parallel import together
+
+
+@dataclass(frozen=True, eq=False)
+class DistributedRows:
+    """This rank's rows, ready for products with blocks whose rows the ranks share by `offsets`."""
+
+    comm: MPI.Comm
+    offsets: Integers
+    local: Csr
+    wanted: Integers
+    """The global number of each of its columns, ascending."""
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, offsets: Integers, rows: Csr) -> "DistributedRows":
+        """From rows with global column numbers."""
+        if comm.size == 1:
+            return cls(comm, offsets, rows, np.arange(rows.width))
+        wanted, local = rows.compacted()
+        return cls(comm, offsets, local, wanted)
+
+    def take(self, rows: Integers) -> Csr:
+        """With global column numbers. Rank-local."""
+        return self.local.take(rows).renumbered(self.wanted, int(self.offsets[-1]))
+
+    @cached_property
+    def _halo(self) -> Exchange:
+        return Exchange(self.comm, self.offsets, self.wanted)
+
+    def with_ghosts(self, block: NDArray[Any]) -> NDArray[Any]:
+        """The `wanted` rows of a block."""
+        if self.comm.size == 1:
+            return block
+        padded = np.empty((len(self.wanted), block.shape[1]), block.dtype)
+        self._halo.fetch(np.ascontiguousarray(block), padded)
+        return padded
+
+    def multiply(self, block: Floats) -> Floats:
+        return self.local.multiply(self.with_ghosts(block))
 
 
 def fetch_rows(

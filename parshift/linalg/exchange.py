@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parshift.arrays import Integers
+from parshift.arrays import Integers, add_to_rows
 
 
 def row_offsets(comm: MPI.Comm, local_rows: int) -> Integers:
@@ -99,7 +99,7 @@ class Exchange:
         requests = [self._comm.Irecv(box, rank) for rank, box in inbox.items()]
         MPI.Request.Waitall(requests + [self._comm.Isend(box, r) for r, box in outbox.items()])
         for rank, rows in self._rows.items():
-            np.add.at(owned, rows, inbox[rank])
+            add_to_rows(owned, rows, inbox[rank])
 
     def _move(
         self,

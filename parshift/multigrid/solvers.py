@@ -9,8 +9,6 @@ True residuals judge every result, so the constants affect time alone, unless th
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack
-from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,18 +16,14 @@ from petsc4py import PETSc
 from parshift.arrays import Floats, Integers, column_squares
 from parshift.errors import ConvergenceError
 from parshift.linalg.factor import Factor
-from parshift.linalg.matrices import assemble, owned
-from parshift.linalg.mumps import ITERATIVE_RTOL, solver_options
+from parshift.linalg.mumps import ITERATIVE_RTOL
 from parshift.linalg.pencil import Pencil
 from parshift.multigrid.coarsening import Coarsening, single
 from parshift.multigrid.cycle import COARSEST_PREFIX, Level, VCycle
+from parshift.multigrid.ksp import BlockKSP, BlockOperator, has_ksp_options, has_users_pc
 from parshift.parallel import global_sum
 from parshift.stencil import kernels
 
-_CORRECTION_RTOL = 3e-3
-"""A closer solve would save outer steps, but the shift is itself only an estimate."""
-_CORRECTION_STEPS, _CORRECTION_STEPS_WITH_USERS_PC = 8, 120
-"""The most Krylov steps per correction. Each holds two more blocks in memory."""
 _PADDED_BELOW_ROWS = 30_000
 """On each rank. With fewer, a call costs more than a few idle columns do."""
 RESTART = 40
@@ -40,10 +34,6 @@ _MOST_RESTARTS, _STALL_RATIO = 12, 0.9
 """It gives up after this many restarts, or one that keeps this share of the residual."""
 _LEAST_RTOL_PER_RESTART = 1e-7
 """Below this, Gram-Schmidt loses orthogonality and the KSP's own estimate stalls."""
-
-
-def has_ksp_options() -> bool:
-    return any(name.startswith(("ksp_", "pc_")) for name in solver_options(""))
 
 
 def column_chunks(
@@ -62,11 +52,8 @@ def column_chunks(
         columns = columns[width:]
 
 
-class _ShellContext:
-    """The matrix and the preconditioner, for a block whose columns each have a shift.
-
-    The KSP sees the block as one long vector, so that the stencil is read once for all columns.
-    """
+class _Shifted(BlockOperator):
+    """The matrix and the preconditioner, for a block whose columns each have a shift."""
 
     def __init__(self, cycle: VCycle) -> None:
         self.cycle = cycle
@@ -74,19 +61,17 @@ class _ShellContext:
         self.shifts: Floats = np.zeros(1)
         self.projected_out: Floats | None = None
 
-    def mult(self, _: PETSc.Mat, source: PETSc.Vec, target: PETSc.Vec) -> None:
+    def multiply(self, block: Floats, out: Floats) -> None:
         pencil, basis = self.cycle.finest.fine, self.projected_out
-        x = self._as_block(source.array_r)
         if basis is not None:
-            x = x - basis @ pencil.gram(basis, x)
-        product = pencil.apply(x, self.shifts, out=self._as_block(target.array))
+            block = block - basis @ pencil.gram(basis, block)
+        product = pencil.apply(block, self.shifts, out=out)
         if basis is not None:
             product -= pencil.apply_mass(basis @ global_sum(pencil.comm, basis.T @ product))
 
-    def apply(self, _: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        x = self.cycled(self._as_block(source.array_r).astype(np.float32))
+    def precondition(self, block: Floats, out: Floats) -> None:
         unit = 1 / self.cycle.finest.units.stiffness
-        np.multiply(x, unit, out=self._as_block(target.array), dtype=np.float64)
+        np.multiply(self.cycled(block.astype(np.float32)), unit, out=out, dtype=np.float64)
 
     def cycled(self, rhs: Floats) -> Floats:
         x = np.empty_like(rhs)
@@ -94,55 +79,14 @@ class _ShellContext:
             self.cycle.improve(x, rhs, self.shifts, from_zero=not done)
         return x
 
-    def view(self, _: object, viewer: PETSc.Viewer) -> None:
-        if viewer.getType() == PETSc.Viewer.Type.ASCII:
-            viewer.printfASCII(
-                f"  {len(self.shifts)} shifted problem(s); {self.cycles} V-cycle(s) over "
-                f"{len(self.cycle.levels) + 1} grids, {self.cycle.sweeps} red-black sweeps before "
-                "and after\n"
-            )
-
-    def _as_block(self, entries: Floats) -> Floats:
-        return entries.reshape(-1, len(self.shifts))
+    def description(self) -> str:
+        return (
+            f"{self.cycles} V-cycle(s) over {len(self.cycle.levels) + 1} grids, "
+            f"{self.cycle.sweeps} red-black sweeps before and after"
+        )
 
 
-class _MultigridKSP:
-    """Collective. Use it in a `with` block: it holds PETSc objects."""
-
-    def __init__(self, cycle: VCycle) -> None:
-        self.pencil = cycle.finest.fine
-        self._context = _ShellContext(cycle)
-        self._cleanup = ExitStack()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
-
-    def _create_ksp(
-        self, width: int, ksp_type: str, steps: int, rtol: float | None, users_pc: bool = False
-    ) -> None:
-        pencil, cleanup = self.pencil, self._cleanup
-        sizes = [(pencil.local_size * width, pencil.size * width)] * 2
-        matrix = owned(cleanup, PETSc.Mat().createPython(sizes, self._context, pencil.comm))
-        matrix.setUp()
-        self._rhs, self._solution = (owned(cleanup, vector) for vector in matrix.createVecs())
-        self._ksp = ksp = owned(cleanup, PETSc.KSP().create(pencil.comm))
-        ksp.setType(ksp_type)
-        ksp.setTolerances(rtol=rtol, max_it=steps)
-        if users_pc:
-            # PETSc's own preconditioners want entries, and most of them a definite matrix.
-            ksp.setOperators(matrix, owned(cleanup, assemble(pencil, pencil.likely_bottom)))
-        else:
-            ksp.setOperators(matrix)
-            ksp.setGMRESRestart(steps)
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(self._context)
-        ksp.setFromOptions()
-
-
-class CorrectionSolver(_MultigridKSP):
+class CorrectionSolver(BlockKSP):
     """Solves (I − M X Xᵀ) (A − θM) (I − X Xᵀ M) t = −r, the Jacobi-Davidson correction equation.
 
     Without `krylov` a solve is a few V-cycles, which leave out the modes in X. With it they
@@ -150,13 +94,13 @@ class CorrectionSolver(_MultigridKSP):
     """
 
     def __init__(self, cycle: VCycle, krylov: bool) -> None:
-        super().__init__(cycle)
-        self._users_pc = PETSc.Options().getString("pc_type", "python") != "python"
+        self._context = _Shifted(cycle)
+        super().__init__(cycle.finest.fine, self._context)
+        self._users_pc = has_users_pc()
         self.krylov = krylov or self._users_pc
         # A KSP that only applies the cycles costs two copies in double precision, and adds nothing
         # unless the user gives it options.
         self._is_steered = has_ksp_options()
-        self._created_for: tuple[int, bool] | None = None
 
     @property
     def method(self) -> str:
@@ -191,28 +135,14 @@ class CorrectionSolver(_MultigridKSP):
 
     def _through_ksp(self, rhs: Floats) -> Floats:
         """The solution in the V-cycle's units and precision."""
-        context, reasons = self._context, PETSc.KSP.ConvergedReason
-        if self._created_for != (rhs.shape[1], self.krylov):
-            self._created_for = (rhs.shape[1], self.krylov)
-            self._cleanup.close()
-            ksp_type = "fgmres" if self.krylov else "preonly"
-            steps = _CORRECTION_STEPS_WITH_USERS_PC if self._users_pc else _CORRECTION_STEPS
-            self._create_ksp(rhs.shape[1], ksp_type, steps, _CORRECTION_RTOL, self._users_pc)
+        self._prepare(rhs.shape[1], self.krylov)
         if self._ksp.getType() != "preonly":
-            context.cycles = 1
-        # PETSc learns that a vector changed only when its array is handed back.
-        with self._rhs as entries:
-            entries[:] = rhs.reshape(-1)
-        self._ksp.solve(self._rhs, self._solution)
-        reason = self._ksp.getConvergedReason()
-        # Running out of steps only makes the solve inexact, which the iteration allows for.
-        if reason < 0 and reason not in (reasons.DIVERGED_MAX_IT, reasons.DIVERGED_BREAKDOWN):
-            raise ConvergenceError(f"a shifted solve diverged (KSPConvergedReason {reason})")
-        solution = self._solution.array_r.reshape(rhs.shape)
-        return single(solution, 1 / context.cycle.finest.units.stiffness)
+            self._context.cycles = 1
+        solution = self.solve_roughly(rhs, self.krylov)
+        return single(solution, 1 / self._context.cycle.finest.units.stiffness)
 
 
-class AccurateSolver(_MultigridKSP):
+class AccurateSolver(BlockKSP):
     """Restarted FGMRES for one column. `coarsenings` lead down from the fine grid.
 
     The coarsest grid is factored at the shift. It misplaces the few modes nearest the shift, and
@@ -224,7 +154,8 @@ class AccurateSolver(_MultigridKSP):
         self._coarsest = Factor(coarsenings[-1].coarse, COARSEST_PREFIX)
         cycle = VCycle(self._coarsest, radius=0.0)
         cycle.levels += map(Level.plain, coarsenings[::-1])
-        super().__init__(cycle)
+        self._context = _Shifted(cycle)
+        super().__init__(cycle.finest.fine, self._context)
         with self._cleanup:
             self._cleanup.push(self._coarsest)
             self._create_ksp(1, "fgmres", RESTART, rtol=None)

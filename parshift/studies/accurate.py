@@ -164,8 +164,6 @@ def compute_accurate_spectrum(
         warnings = _warnings(best)
         if study.strategy.extrapolates:
             pairs = replace(pairs, solver=EXTRAPOLATION, certified=False)
-        elif request.solver == "multigrid":
-            warnings.append("the direct solver was used instead of multigrid, which splines lack")
         fields = _fields(request, study, best)
         return spectrum_of(
             request, best.disc, pairs, fields, warnings, checkpoint, started, study.failure

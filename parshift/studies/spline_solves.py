@@ -34,6 +34,9 @@ _log = logging.getLogger("parshift")
 
 _CHANGE_MARGIN = 2
 """The bars of two solves must cover the change between them this many times."""
+_ALGEBRAIC_SHARE = 1e-2
+"""Of the accuracy, for the error at which multigrid stops. Its square root is about the error that
+this leaves in an eigenfunction."""
 _INFORMATIVE_GAIN = 4
 """A solve whose bars fell by less can raise the safety factor, but not lower it again."""
 
@@ -63,10 +66,15 @@ class SplineStrategy(Strategy[Splines]):
 
     def find(self, disc: Splines, indices: Indices, guesses: Floats | None) -> Eigenpairs:
         _log.info("splines of order %d with %d unknowns", 2 * disc.spec.degree, disc.pencil.size)
-        return find_eigenpairs(disc.pencil, indices, "direct", self._request.tol, guesses=guesses)
+        request = self._request
+        # A cross-check compares the pencil's own eigenvalues, to more digits than were asked for.
+        error = 0.0 if request.check else _ALGEBRAIC_SHARE * (self.accuracy or 0.0)
+        options = request.solver, request.tol, request.certify
+        return find_eigenpairs(disc.pencil, indices, *options, guesses=guesses, value_error=error)
 
     def estimates_from(self, disc: Splines, pairs: Eigenpairs, bars: Floats) -> Estimates:
         """Add a solve with the indicator's bars. It replaces an earlier one on the same space."""
+        bars = bars + pairs.algebraic_errors
         solve = _Solve(disc.spec, pairs.indices, pairs.values, bars)
         self._solves = [each for each in self._solves if each.spec is not disc.spec]
         if self._solves:

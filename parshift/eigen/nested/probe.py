@@ -11,19 +11,23 @@ likely component along any one mode, there is very probably none. This is eviden
 
 `counts_hold` makes that test for a window. From the lowest mode up, B is positive definite, and
 `missed_mode` makes it with conjugate gradients in place of Richardson's iteration.
+`modes_below` does the same for splines.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, column_products
+from parshift.eigen.pairs import SpectralWindow
 from parshift.errors import ConvergenceError
+from parshift.linalg.pencil import Pencil
 from parshift.multigrid.coarsening import single
 from parshift.multigrid.conjugate_gradients import Complement, Preconditioner
 from parshift.multigrid.cycle import VCycle
+from parshift.parallel import global_sum
 from parshift.stencil import kernels
 
 _MISS_CHANCE = 1e-3
@@ -31,6 +35,9 @@ _MISS_CHANCE = 1e-3
 wrong. A smaller chance costs more V-cycles."""
 _MISS_CHANCE_WITHOUT_COUNT, _ROUGH_MISS_CHANCE = 1e-4, 1e-1
 """The same where no coarse grid's count backs the probe up, and on a coarse grid."""
+_LEAST_NOISE_VARIANCE = 1 / 30
+"""Of the part of `modes_below`'s loads along a mode. It is 1/3 for a smooth one, and about a
+tenth of that, at degree 5, for a wave of three cells."""
 _MOST_CG_STEPS, _REFRESH_FALL = 1000, 0.03
 """In single precision, the recurrence for the defect is good for a fall by this factor."""
 _MOST_STEPS_TO_HALVE = 8
@@ -121,4 +128,59 @@ def missed_mode(steps: Iterator[tuple[float, Floats]], rough: bool) -> Floats | 
             return direction
         if norm <= limit:
             return None
+    raise ConvergenceError("the search for a missed mode did not converge")
+
+
+def modes_below(
+    pencil: Pencil,
+    cycle: Callable[[Floats], Floats],
+    shift: float,
+    block: SpectralWindow,
+    point: float,
+    loads: Floats,
+) -> Floats | None:
+    """Columns that show a mode below a point, if the block lacks one. Collective.
+
+    This is the test of `missed_mode` in double precision, from e = B w for several columns w of
+    white noise at once. The Ritz values below the point are raised above it by a term whose rank is
+    their number, so if the operator is then definite, there are no more eigenvalues below the
+    point. B is the `cycle` for a lower `shift`, made exact on the block's other pairs.
+
+    In the norm of B⁻¹, a missed mode keeps a part of each e whose variance is at least that of the
+    noise over (point − shift). The sum over n columns is below x times that with the chance
+    (x / 2)^(n/2) / (n/2)!, so the errors need to fall far less than a single one would.
+    """
+    comm, half = pencil.comm, loads.shape[1] / 2
+    share = 2 * (_MISS_CHANCE_WITHOUT_COUNT * math.gamma(half + 1)) ** (1 / half)
+    limit = share * _LEAST_NOISE_VARIANCE / (point - shift)
+    count = int(np.searchsorted(block.values, point))
+    raised, guards = pencil.apply_mass(block.vectors[:, :count]), block.vectors[:, count:]
+    gains = 1 / (block.values[count:, None] - point) - 1 / (block.values[count:, None] - shift)
+
+    def operator(x: Floats) -> Floats:
+        return pencil.apply(x, point) + raised @ ((point - shift) * global_sum(comm, raised.T @ x))
+
+    def preconditioned(x: Floats) -> Floats:
+        return cycle(x) + guards @ (gains * global_sum(comm, guards.T @ x))
+
+    def products(left: Floats, right: Floats) -> Floats:
+        return global_sum(comm, column_products(left, right))
+
+    # Each of `error` and `direction` is B times the block that follows it.
+    error, error_load = preconditioned(loads), loads
+    defect, direction, direction_load, energies = -operator(error), 0.0, 0.0, np.inf
+    for _ in range(_MOST_CG_STEPS):
+        work = preconditioned(defect)
+        before, energies = energies, products(defect, work)
+        direction = work + energies / before * direction
+        direction_load = defect + energies / before * direction_load
+        image = operator(direction)
+        if ((curvatures := products(direction, image)) <= 0).any():
+            return direction
+        lengths = energies / curvatures
+        error += lengths * direction
+        error_load += lengths * direction_load
+        if products(error, error_load).sum() <= limit:
+            return None
+        defect -= lengths * image
     raise ConvergenceError("the search for a missed mode did not converge")

@@ -1,0 +1,125 @@
+"""Inexact inverse iteration on a block X, with a locally optimal step (LOBPCG).
+
+A step of inverse iteration with the shift σ takes a Ritz pair (θ, x) to a multiple of x − w, where
+
+    (A − σM) w = (A − θM) x.
+
+Here w is only approximate, and Rayleigh-Ritz picks the new block from the span of X, the corrections
+W and the last step P. Knyazev, SIAM J. Sci. Comput. 23 (2001) 517-541. P is kept orthogonal to X, as
+by Hetmaniuk and Lehoucq, J. Comput. Phys. 218 (2006) 324-332.
+
+A basis of cut splines has combinations with almost no mass. So the span is orthonormalised in the
+energy of A − σM rather than in M, and the largest eigenvalues 1 / (θ − σ) of M are taken there.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats, column_squares, symmetric_eigenpairs
+from parshift.errors import ConvergenceError, IndefinitePencil
+from parshift.parallel import global_sum, on_root
+
+_LEAST_GRAM_EIGENVALUE = 1e-10
+"""Of the normalised directions. A combination with less energy is mostly rounding, and is dropped."""
+_NEGATIVE_GRAM_EIGENVALUE = -1e-5
+"""One below this is more than rounding, and shows an eigenvalue below the shift."""
+_LEAST_STEP = 1e-14
+"""Of a unit vector. A smaller one is not remembered in P."""
+
+
+class Operators(Protocol):
+    @property
+    def comm(self) -> MPI.Comm: ...
+
+    def apply_both(self, block: Floats) -> tuple[Floats, Floats]:
+        """A block and M block."""
+
+
+class LocallyOptimalBlock:
+    """Ritz pairs, ascending and orthonormal in M. It begins empty. Collective."""
+
+    def __init__(self, space: Operators, rows: int, lower_bound: float) -> None:
+        """A Ritz value below `lower_bound` shows that the pencil has spurious eigenvalues."""
+        self._space, self._lower_bound = space, lower_bound
+        self.values: Floats = np.empty(0)
+        self.residual_norms: Floats = np.empty(0)
+        """As `Pencil.residual_norms`."""
+        self.vectors = self.residuals = self._steps = np.empty((rows, 0))
+        self._gram = np.empty((2, 0, 0))
+        """Of X and P together, in A and in M."""
+
+    def improve(self, directions: Floats, shift: float, size: int) -> None:
+        """Take the lowest Ritz pairs in the span of X, P and these. There may be fewer than `size`."""
+        comm, parts = self._space.comm, (self.vectors, self._steps, directions)
+        known, total = len(self._gram[0]), sum(each.shape[1] for each in parts)
+        gram = np.empty((2, total, total))
+        gram[:, :known, :known] = self._gram
+        gram[:, :, known:] = self._products(parts, self._space.apply_both(directions))
+        gram[:, known:, :known] = gram[:, :known, known:].swapaxes(1, 2)
+        arguments = gram, len(self.values), size, shift, self._lower_bound
+        found = on_root(comm, lambda: _rayleigh_ritz(*arguments))
+
+        self.residuals = self.residuals[:, :0].copy()  # Its room is needed.
+        self.values = found.values
+        self.vectors, self._steps = (_combined(parts, each) for each in found[1:])
+        del parts, directions
+        stiffness, mass = products = self._space.apply_both(self.vectors)
+        both, count = np.hstack(found[1:]), len(self.values)
+        self._gram = both.T @ gram @ both
+        self._gram[:, :, :count] = self._products((self.vectors, self._steps), products)
+        self._gram[:, :count, count:] = self._gram[:, count:, :count].swapaxes(1, 2)
+        sizes = column_squares(mass)
+        mass *= self.values
+        self.residuals = stiffness - mass
+        squares, sizes = global_sum(comm, [column_squares(self.residuals), sizes])
+        self.residual_norms = np.sqrt(squares / sizes)
+
+    def _products(self, parts: tuple[Floats, ...], images: tuple[Floats, Floats]) -> Floats:
+        local = [np.vstack([part.T @ image for part in parts]) for image in images]
+        return global_sum(self._space.comm, local)
+
+
+def _combined(parts: tuple[Floats, ...], coefficients: Floats) -> Floats:
+    ends = np.cumsum([each.shape[1] for each in parts])
+    first, *others = zip(parts, np.split(coefficients, ends[:-1]), strict=True)
+    total: Floats = first[0] @ first[1]
+    for part, rows in others:
+        total += part @ rows
+    return total
+
+
+class _Projected(NamedTuple):
+    values: Floats
+    vectors: Floats
+    steps: Floats
+    """The coefficients of the new X and of the new P."""
+
+
+def _rayleigh_ritz(gram: Floats, old: int, size: int, shift: float, lowest: float) -> _Projected:
+    """The first `old` of the directions are the last X."""
+    if not np.isfinite(gram).all():
+        raise ConvergenceError("the iteration diverged")
+    stiffness, mass = (gram + gram.swapaxes(1, 2)) / 2
+    while True:
+        energy = stiffness - shift * mass
+        norms = np.sqrt(np.maximum(np.abs(np.diag(energy)), 1e-300))
+        weights, axes = symmetric_eigenpairs(energy / np.outer(norms, norms))
+        if weights[0] > _NEGATIVE_GRAM_EIGENVALUE:
+            break
+        if shift <= lowest:
+            raise IndefinitePencil("the discretisation has spurious eigenvalues")
+        witness = axes[:, 0] / norms
+        below = (witness @ energy @ witness) / (witness @ mass @ witness)
+        shift = max(shift + 4 * min(below, -abs(shift) / 100), lowest)
+    kept = weights > _LEAST_GRAM_EIGENVALUE
+    basis = axes[:, kept] / np.sqrt(weights[kept]) / norms[:, None]
+    reciprocals, rotation = symmetric_eigenpairs(basis.T @ mass @ basis)
+    reciprocals, basis = reciprocals[::-1], basis @ rotation[:, ::-1]
+    size = min(size, np.count_nonzero(reciprocals > _LEAST_GRAM_EIGENVALUE * reciprocals[0]))
+    # P spans what the old X has outside the new.
+    steps, lengths, _ = np.linalg.svd(basis[:, size:].T @ energy[:, :old] / norms[:old], False)
+    vectors = basis[:, :size] / np.sqrt(reciprocals[:size])
+    steps = basis[:, size:] @ steps[:, lengths > _LEAST_STEP]
+    return _Projected(shift + 1 / reciprocals[:size], vectors, steps)

@@ -1,0 +1,86 @@
+"""The V-cycle for A − σM on a spline space, with σ below the spectrum.
+
+Each level is smoothed once before its coarse correction, and once in the reverse order after it.
+Only the unknowns that the next level lacks are smoothed, so a cycle on a locally refined mesh costs
+little more than on a uniform one of its size. The cycle is symmetric, and positive definite whenever
+the blocks of all levels are. Everything here is collective. The constants affect time alone.
+"""
+
+import os
+
+import numpy as np
+
+from parshift.arrays import Floats
+from parshift.errors import ConvergenceError
+from parshift.linalg.compiled import cache_aligned
+from parshift.linalg.distributed_rows import DistributedRows
+from parshift.multigrid.splines import kernels
+from parshift.multigrid.splines.levels import Level, Transfer, coarsened
+from parshift.multigrid.splines.schwarz import Schwarz, cubes, one_block
+from parshift.splines.pencil import SplinePencil
+
+_COARSEST_SIZE, _LARGEST_BLOCK = 1000, 8000
+"""Coarsening ends below the first. The second is for many separate parts, which stay separate."""
+_KEPT_SHARE = float(os.environ.get("KEEP", 0.8))
+"""A level with more of the unknowns of the last one that was kept is passed over."""
+
+
+class SplineCycle:
+    """`levels` begin with the finest. Its unknowns are the pencil's times `pencil.scale`."""
+
+    def __init__(self, pencil: SplinePencil) -> None:
+        self.pencil, degree, mesh = pencil, pencil.space.degree, pencil.quadrature.elements.mesh
+        pair = DistributedRows(pencil.comm, pencil.offsets, pencil.matrices, pencil.wanted)
+        level = Level(pencil.numbering.names, pair)
+        self.levels, self.transfers = [level], list[Transfer]()
+        transfer = Transfer()
+        while level.size > _COARSEST_SIZE and max(mesh.shape) * 2.0**level.deepest > 1:
+            level, step = coarsened(level, degree)
+            transfer = transfer.then(step)
+            if level.size < _KEPT_SHARE * self.levels[-1].size:
+                self.levels.append(level)
+                self.transfers.append(transfer)
+                transfer = Transfer()
+        if self.levels[-1].size > _LARGEST_BLOCK:
+            raise ConvergenceError("the shape or its materials have too many parts for multigrid")
+        periods = {axis: mesh.shape[axis] for axis in mesh.wrapped}
+        blocks = [
+            cubes(fine, degree, coarse.deepest + int(os.environ.get("LOCAL", 1)), periods)
+            for fine, coarse in zip(self.levels, self.levels[1:], strict=False)
+        ]
+        blocks.append(one_block(self.levels[-1]))
+        self._smoothers = [Schwarz(at, *each) for at, each in zip(self.levels, blocks, strict=True)]
+        self.shift = np.nan
+        self.cycles = 0
+        """How many have been applied on the finest level, each to a block of columns."""
+
+    def set_shift(self, shift: float) -> bool:
+        """Returns whether it is low enough for the cycle to be positive definite."""
+        is_definite = all(each.factor(shift) for each in reversed(self._smoothers))
+        self.shift = shift if is_definite else np.nan
+        return is_definite
+
+    def __call__(self, residuals: Floats, depth: int = 0) -> Floats:
+        """About (A − σM)⁻¹ times a block: of the pencil, or else of the level at this depth."""
+        self.cycles += not depth
+        scale = 1.0 if depth else self.pencil.scale[:, None]
+        result = np.empty_like(residuals)
+        for columns, width in kernels.column_chunks(residuals.shape[1]):
+            rhs, count = np.zeros((len(result), width)), columns.stop - columns.start
+            np.divide(residuals[:, columns], scale, out=rhs[:, :count])
+            np.divide(self._cycle(rhs, depth)[:, :count], scale, out=result[:, columns])
+        return result
+
+    def _cycle(self, rhs: Floats, depth: int) -> Floats:
+        smoother = self._smoothers[depth]
+        rhs = smoother.extended(rhs)
+        x = cache_aligned(*rhs.shape)
+        x[:] = 0
+        smoother.sweep(x, rhs, backwards=False)
+        if depth < len(self.transfers):
+            transfer = self.transfers[depth]
+            coarse = self._cycle(transfer.restrict(smoother.residual(x, rhs)), depth + 1)
+            x[smoother.own] += transfer.prolong(coarse)
+            smoother.update_ghosts(x)
+            smoother.sweep(x, rhs, backwards=True)
+        return x[smoother.own]

@@ -1,0 +1,159 @@
+"""The multiplicative overlapping Schwarz smoother for A − σM.
+
+B-splines of a high degree are nearly dependent, and cut ones far more so. A smoother that relaxes
+one at a time stalls on those combinations, so this one solves exactly on blocks: the B-splines of
+one level whose indices lie in a small cube. The cubes overlap. De Prenter, Verhoosel, van
+Brummelen, Evans, Messe, Benzaken and Maute, Comput. Mech. 65 (2020) 807-838.
+
+A block belongs to one rank, and may reach into others. Each rank divides its blocks into octants,
+which are coloured so that those of one colour share no unknown. The ranks sweep one colour at a
+time, so the method stays multiplicative and the number of cycles hardly depends on the ranks.
+
+Everything here is collective. The constants affect time alone.
+"""
+
+import os
+from itertools import pairwise
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.linalg.distributed_rows import fetch_rows
+from parshift.linalg.exchange import Exchange, owners, send
+from parshift.linalg.sparse.kernels import Csr
+from parshift.multigrid.splines import kernels
+from parshift.multigrid.splines.groups import Memberships, grouped
+from parshift.multigrid.splines.levels import Level
+from parshift.splines.mesh import distinct
+
+_STRIDE = int(os.environ.get("STRIDE", 4))
+_OVERLAP = int(os.environ.get("OVERLAP", 2))
+
+
+def cubes(
+    level: Level, degree: int, shallowest: int, periods: dict[int, int]
+) -> tuple[Floats, Csr]:
+    """The centres and the members of this rank's blocks, for the unknowns of some levels.
+
+    `periods` gives the number of cells of level 0 along each periodic axis.
+    """
+    at = np.flatnonzero(level.names[:, 0] >= shallowest)
+    names, members = level.names[at], level.numbers[at]
+    stride, overlap = _STRIDE, _OVERLAP
+    offcentre = np.zeros(len(at))
+    for axis in range(names.shape[1] - 1):
+        if axis in periods:  # The first B-splines also stand beyond the last.
+            first = np.flatnonzero(names[:, 1 + axis] < overlap + degree)
+            again = names[first]
+            again[:, 1 + axis] += np.ceil(periods[axis] * 2.0 ** again[:, 0]).astype(np.int64)
+            names, members = np.vstack([names, again]), np.r_[members, members[first]]
+            offcentre = np.r_[offcentre, offcentre[first]]
+        index = names[:, 1 + axis]
+        which, cube = expand_ranges(np.maximum(index - overlap, 0) // stride, index // stride + 1)
+        names, members = names[which], members[which]
+        offcentre = offcentre[which] + (index[which] - stride * cube - (stride + overlap) / 2) ** 2
+        names[:, 1 + axis] = cube
+    names, blocks = grouped(level.comm, level.pair.offsets, Memberships(names, members, -offcentre))
+    return (names[:, 1:] + 0.5) * 0.5 ** names[:, :1], blocks
+
+
+def one_block(level: Level) -> tuple[Floats, Csr]:
+    """As `cubes`, for a direct solve on one rank."""
+    everything = Memberships(0 * level.names, level.numbers, np.ones(len(level.names)))
+    names, blocks = grouped(level.comm, level.pair.offsets, everything)
+    return 1.0 * names[:, 1:], blocks
+
+
+class Schwarz:
+    """Its vectors have a row for each column of the level's matrices, and then for further ghosts."""
+
+    def __init__(self, level: Level, centres: Floats, blocks: Csr) -> None:
+        self._pair = pair = level.pair
+        comm, offsets = level.comm, pair.offsets
+        colours = _colours(comm, offsets, centres, blocks)
+        order = np.argsort(colours, kind="stable")
+        ends = np.searchsorted(
+            colours[order], range(comm.allreduce(colours.max(initial=0), MPI.MAX) + 2)
+        )
+        self._phases = list(pairwise(ends))
+        blocks = blocks.take(order)
+
+        is_foreign = owners(offsets, blocks.columns) != comm.rank
+        foreign = np.unique(blocks.columns[is_foreign]).astype(np.int64)
+        rows = fetch_rows(comm, offsets, pair.take, foreign).expanded()
+        numbers = np.r_[pair.wanted, np.setdiff1d(rows.columns, pair.wanted)]
+        ascending = np.argsort(numbers, kind="stable")
+
+        def places(wanted: Integers) -> Integers:
+            return ascending[np.searchsorted(numbers[ascending], wanted)]
+
+        first = int(np.searchsorted(pair.wanted, offsets[comm.rank]))
+        self.own = slice(first, first + len(level.names))
+        self._length = len(numbers)
+        self._ghosts = np.r_[: self.own.start, self.own.stop : self._length]
+        self._halo = Exchange(comm, offsets, numbers[self._ghosts])
+        self._foreign, self._to_owners = places(foreign), Exchange(comm, offsets, foreign)
+        row = blocks.columns - offsets[comm.rank]
+        row[is_foreign] = len(level.names) + np.searchsorted(foreign, blocks.columns[is_foreign])
+        foreign_rows = Csr.of(rows.counts, places(rows.columns), rows.values, self._length)
+        self._blocks = kernels.Blocks(
+            pair.local, foreign_rows, blocks.starts, row, places(blocks.columns)
+        )
+
+    def factor(self, shift: float) -> bool:
+        """Returns whether A − σM is positive definite on every block."""
+        return bool(self._pair.comm.allreduce(self._blocks.factor(shift), MPI.LAND))
+
+    def extended(self, block: Floats) -> Floats:
+        """From this rank's rows."""
+        if self._pair.comm.size == 1:
+            return block
+        padded = np.empty((self._length, block.shape[1]))
+        padded[self.own] = block
+        self.update_ghosts(padded)
+        return padded
+
+    def update_ghosts(self, x: Floats) -> None:
+        ghosts = np.empty((len(self._ghosts), x.shape[1]))
+        self._halo.fetch(x[self.own], ghosts)
+        x[self._ghosts] = ghosts
+
+    def sweep(self, x: Floats, rhs: Floats, backwards: bool) -> None:
+        """Improve x, in place. A sweep each way makes a symmetric method."""
+        for start, stop in self._phases[:: -1 if backwards else 1]:
+            before = x[self._foreign]
+            self._blocks.sweep(start, stop, backwards, x, rhs)
+            self._to_owners.accumulate(x[self._foreign] - before, x[self.own])
+            self.update_ghosts(x)
+
+    def residual(self, x: Floats, rhs: Floats) -> Floats:
+        """This rank's rows of rhs − (A − σM) x. Rank-local."""
+        return self._blocks.residual(x, rhs[self.own])
+
+
+def _colours(comm: MPI.Comm, offsets: Integers, centres: Floats, blocks: Csr) -> Integers:
+    """Of each block. Boxes of equal shapes need no more colours than they have octants."""
+    octants = np.zeros(len(blocks), np.int64)
+    if comm.size == 1:
+        return octants
+    number, work = 2 ** centres.shape[1], blocks.counts.astype(np.float64) ** 2
+    for coordinates in centres.T:
+        order = np.lexsort((coordinates, octants))
+        totals = np.bincount(octants, work)
+        before = np.cumsum(work[order]) - (np.cumsum(totals) - totals)[octants[order]]
+        octants[order] = 2 * octants[order] + (
+            before - work[order] / 2 > totals[octants[order]] / 2
+        )
+
+    uses = distinct(np.column_stack([blocks.columns, number * comm.rank + octants[blocks.rows]]))
+    unknown, user = distinct(*send(comm, owners(offsets, uses[:, 0]), uses)).T
+    one, other = expand_ranges(np.searchsorted(unknown, unknown), np.arange(len(unknown)))
+    clashes = distinct(np.column_stack([user[one], user[other]]))
+    clashes = np.vstack(comm.allgather(clashes[clashes[:, 0] // number != clashes[:, 1] // number]))
+    colours = np.arange(number * comm.size) % number
+    for later in np.unique(clashes[:, 0]):
+        taken = set(colours[clashes[clashes[:, 0] == later, 1]])
+        candidates = (*np.roll(range(number), -colours[later]), *range(number, number + len(taken)))
+        colours[later] = next(each for each in candidates if each not in taken)
+    return colours[number * comm.rank + octants]

@@ -1,0 +1,40 @@
+"""The KSP of a shifted step on a spline pencil. By default it applies one V-cycle."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from parshift.arrays import Floats, column_squares
+from parshift.multigrid.ksp import BlockKSP, BlockOperator, has_users_pc
+from parshift.multigrid.splines.cycle import SplineCycle
+from parshift.multigrid.splines.kernels import WIDTH
+from parshift.parallel import global_sum
+
+
+class _Shifted(BlockOperator):
+    def __init__(self, cycle: SplineCycle) -> None:
+        self.cycle = cycle
+
+    def multiply(self, block: Floats, out: Floats) -> None:
+        self.cycle.pencil.apply(block, self.cycle.shift, out)
+
+    def precondition(self, block: Floats, out: Floats) -> None:
+        out[:] = self.cycle(block)
+
+    def description(self) -> str:
+        return f"1 V-cycle over {len(self.cycle.levels)} spaces, with overlapping Schwarz sweeps"
+
+
+class ShiftedSolver(BlockKSP):
+    def __init__(self, cycle: SplineCycle) -> None:
+        super().__init__(cycle.pencil, _Shifted(cycle))
+
+    def solve(self, rhs: Floats) -> Floats:
+        """About (A − σM)⁻¹ rhs, at the cycle's shift."""
+        pencil, solution = self.pencil, np.empty_like(rhs)
+        # A chunk must fit in a PETSc Vec, and PETSc's own preconditioners take single columns.
+        most = 1 if has_users_pc() else min(2 * WIDTH, np.iinfo(PETSc.IntType).max // pencil.size)
+        norms = np.sqrt(global_sum(pencil.comm, column_squares(rhs))) + 1e-300
+        for columns in (slice(start, start + most) for start in range(0, len(norms), most)):
+            found = self.solve_roughly(rhs[:, columns] / norms[columns], krylov=has_users_pc())
+            np.multiply(found, norms[columns], out=solution[:, columns])
+        return solution
