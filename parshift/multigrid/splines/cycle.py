@@ -37,7 +37,7 @@ class SplineCycle:
         while level.size > _COARSEST_SIZE and max(mesh.shape) * 2.0**level.deepest > 1:
             level, step = coarsened(level, degree)
             transfer = transfer.then(step)
-            if level.size < _KEPT_SHARE * self.levels[-1].size:
+            if level.size <= _COARSEST_SIZE or level.size < float(os.environ.get("KEEP", .8)) * self.levels[-1].size:
                 self.levels.append(level)
                 self.transfers.append(transfer)
                 transfer = Transfer()

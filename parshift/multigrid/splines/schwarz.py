@@ -38,10 +38,16 @@ def cubes(
 
     `periods` gives the number of cells of level 0 along each periodic axis.
     """
-    at = np.flatnonzero(level.names[:, 0] >= shallowest)
-    names, members = level.names[at], level.numbers[at]
-    stride, overlap = _STRIDE, _OVERLAP
-    offcentre = np.zeros(len(at))
+    stride, overlap = int(os.environ.get("STRIDE", 4)), int(os.environ.get("OVERLAP", 2))
+    names, members, offcentre = [], [], []
+    for rise in range(int(os.environ.get("CROSS", 1)) + 1):
+        levels = level.names[:, 0] + rise
+        at = np.flatnonzero((levels >= shallowest) & (levels <= level.deepest))
+        centres = (level.names[at, 1:] - (degree - 1) / 2) * 2**rise + (degree - 1) / 2
+        names.append(np.c_[levels[at], np.maximum(centres, 0).astype(np.int64)])
+        members.append(level.numbers[at])
+        offcentre.append(np.full(len(at), 1e6 * rise))
+    names, members, offcentre = map(np.concatenate, (names, members, offcentre))
     for axis in range(names.shape[1] - 1):
         if axis in periods:  # The first B-splines also stand beyond the last.
             first = np.flatnonzero(names[:, 1 + axis] < overlap + degree)
@@ -55,6 +61,8 @@ def cubes(
         offcentre = offcentre[which] + (index[which] - stride * cube - (stride + overlap) / 2) ** 2
         names[:, 1 + axis] = cube
     names, blocks = grouped(level.comm, level.pair.offsets, Memberships(names, members, -offcentre))
+    kept = np.unique(blocks.rows[blocks.values > -1e5])
+    names, blocks = names[kept], blocks.take(kept)
     return (names[:, 1:] + 0.5) * 0.5 ** names[:, :1], blocks
 
 
