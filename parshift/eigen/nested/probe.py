@@ -35,9 +35,6 @@ _MISS_CHANCE = 1e-3
 wrong. A smaller chance costs more V-cycles."""
 _MISS_CHANCE_WITHOUT_COUNT, _ROUGH_MISS_CHANCE = 1e-4, 1e-1
 """The same where no coarse grid's count backs the probe up, and on a coarse grid."""
-_LEAST_NOISE_VARIANCE = 1 / 30
-"""Of the part of `modes_below`'s loads along a mode. It is 1/3 for a smooth one, and about a
-tenth of that, at degree 5, for a wave of three cells."""
 _MOST_CG_STEPS, _REFRESH_FALL = 1000, 0.03
 """In single precision, the recurrence for the defect is good for a fall by this factor."""
 _MOST_STEPS_TO_HALVE = 8
@@ -138,49 +135,37 @@ def modes_below(
     block: SpectralWindow,
     point: float,
     loads: Floats,
+    variance: float,
 ) -> Floats | None:
     """Columns that show a mode below a point, if the block lacks one. Collective.
 
-    This is the test of `missed_mode` in double precision, from e = B w for several columns w of
-    white noise at once. The Ritz values below the point are raised above it by a term whose rank is
-    their number, so if the operator is then definite, there are no more eigenvalues below the
-    point. B is the `cycle` for a lower `shift`, made exact on the block's other pairs.
+    The Ritz values below the point are raised above it, by a term whose rank is their number. If
+    A − point M is then definite, no more eigenvalues lie below the point. Conjugate gradients test
+    that on several random `loads` w at once, for which vᵀw has at least this `variance` along any
+    such mode v. Their preconditioner B is the symmetric `cycle` for a lower `shift`, made exact on
+    the block's other pairs.
 
-    In the norm of B⁻¹, a missed mode keeps a part of each e whose variance is at least that of the
-    noise over (point − shift). The sum over n columns is below x times that with the chance
-    (x / 2)^(n/2) / (n/2)!, so the errors need to fall far less than a single one would.
+    While they meet no negative curvature, a missed mode keeps (vᵀw)² / (point − shift) in rᵀB r.
+    The sum over n columns is below x times its mean for one with the chance (x/2)^(n/2) / (n/2)!,
+    so the residuals need to fall far less than a single one would.
     """
     comm, half = pencil.comm, loads.shape[1] / 2
     share = 2 * (_MISS_CHANCE_WITHOUT_COUNT * math.gamma(half + 1)) ** (1 / half)
-    limit = share * _LEAST_NOISE_VARIANCE / (point - shift)
-    count = int(np.searchsorted(block.values, point))
+    count, lift = int(np.searchsorted(block.values, point)), point - shift
     raised, guards = pencil.apply_mass(block.vectors[:, :count]), block.vectors[:, count:]
     gains = 1 / (block.values[count:, None] - point) - 1 / (block.values[count:, None] - shift)
-
-    def operator(x: Floats) -> Floats:
-        return pencil.apply(x, point) + raised @ ((point - shift) * global_sum(comm, raised.T @ x))
-
-    def preconditioned(x: Floats) -> Floats:
-        return cycle(x) + guards @ (gains * global_sum(comm, guards.T @ x))
-
-    def products(left: Floats, right: Floats) -> Floats:
-        return global_sum(comm, column_products(left, right))
-
-    # Each of `error` and `direction` is B times the block that follows it.
-    error, error_load = preconditioned(loads), loads
-    defect, direction, direction_load, energies = -operator(error), 0.0, 0.0, np.inf
+    residuals, direction, energies = loads, np.zeros(1), np.full(1, np.inf)
     for _ in range(_MOST_CG_STEPS):
-        work = preconditioned(defect)
-        before, energies = energies, products(defect, work)
-        direction = work + energies / before * direction
-        direction_load = defect + energies / before * direction_load
-        image = operator(direction)
-        if ((curvatures := products(direction, image)) <= 0).any():
-            return direction
-        lengths = energies / curvatures
-        error += lengths * direction
-        error_load += lengths * direction_load
-        if products(error, error_load).sum() <= limit:
+        work = cycle(residuals) + guards @ (gains * global_sum(comm, guards.T @ residuals))
+        before, energies = energies, global_sum(comm, column_products(residuals, work))
+        if not (energies > 0).all():
+            raise ConvergenceError("the preconditioner is not positive definite")
+        if energies.sum() <= share * variance / lift:
             return None
-        defect -= lengths * image
+        direction = work + energies / before * direction
+        image = pencil.apply(direction, point)
+        image += raised @ (lift * global_sum(comm, raised.T @ direction))
+        if ((curvatures := global_sum(comm, column_products(direction, image))) <= 0).any():
+            return direction
+        residuals = residuals - energies / curvatures * image
     raise ConvergenceError("the search for a missed mode did not converge")

@@ -19,12 +19,13 @@ Everything here is collective. The constants affect time alone, unless they say 
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, column_products
+from parshift.arrays import Floats, column_products, column_squares
 from parshift.eigen.nested.block import BlockStore
 from parshift.eigen.nested.lobpcg import LocallyOptimalBlock
 from parshift.eigen.nested.probe import modes_below
@@ -261,9 +262,11 @@ class SplineIteration:
         )
 
     def _missed_modes(self, block: LocallyOptimalBlock, wanted: _Wanted) -> Floats | None:
-        window = SpectralWindow(block.values, block.vectors, 0)
-        missed = modes_below(
-            self._pencil, self._cycle, self._cycle.shift, window, wanted.point, self._loads()
-        )
+        pencil, window = self._pencil, SpectralWindow(block.values, block.vectors, 0)
+        # The loads have less of a mode the shorter its waves, and the guards' are the shortest.
+        weights = pencil.apply_mass(block.vectors[:, -WIDTH:]) / self._root_masses
+        variance = global_sum(pencil.comm, column_squares(weights)).min() / 3
+        cycle, loads = partial(self._cycle, is_symmetric=True), self._loads()
+        missed = modes_below(pencil, cycle, self._cycle.shift, window, wanted.point, loads, variance)
         _log.debug("the probe found %s", "none" if missed is None else "a mode")
         return missed

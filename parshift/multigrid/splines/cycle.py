@@ -1,12 +1,13 @@
 """The V-cycle for A − σM on a spline space, with σ below the spectrum.
 
-Each level is smoothed once before its coarse correction, and once in the reverse order after it.
-Only the unknowns that the next level lacks are smoothed, so a cycle on a locally refined mesh costs
-little more than on a uniform one of its size. The cycle is symmetric, and positive definite whenever
-the blocks of all levels are. Everything here is collective. The constants affect time alone.
+Each level is smoothed once after its coarse correction, and only around the unknowns that the next
+level lacks. The eigensolver takes as few steps with that as with a symmetric cycle, which also
+smooths before the correction and costs over twice as much. Conjugate gradients need the symmetric
+one. It is positive definite whenever the blocks of all levels are.
+
+Everything here is collective. The constants affect time alone.
 """
 
-import os
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from parshift.splines.pencil import SplinePencil
 
 _COARSEST_SIZE, _LARGEST_BLOCK = 1000, 8000
 """Coarsening ends below the first. The second is for many separate parts, which stay separate."""
-_KEPT_SHARE = float(os.environ.get("KEEP", 0.8))
+_KEPT_SHARE = 0.5
 """A level with more of the unknowns of the last one that was kept is passed over."""
 
 
@@ -37,7 +38,7 @@ class SplineCycle:
         while level.size > _COARSEST_SIZE and max(mesh.shape) * 2.0**level.deepest > 1:
             level, step = coarsened(level, degree)
             transfer = transfer.then(step)
-            if level.size <= _COARSEST_SIZE or level.size < float(os.environ.get("KEEP", .8)) * self.levels[-1].size:
+            if level.size <= _COARSEST_SIZE or level.size < _KEPT_SHARE * self.levels[-1].size:
                 self.levels.append(level)
                 self.transfers.append(transfer)
                 transfer = Transfer()
@@ -45,7 +46,7 @@ class SplineCycle:
             raise ConvergenceError("the shape or its materials have too many parts for multigrid")
         periods = {axis: mesh.shape[axis] for axis in mesh.wrapped}
         blocks = [
-            cubes(fine, degree, coarse.deepest + int(os.environ.get("LOCAL", 1)), periods)
+            cubes(fine, degree, coarse.deepest + 1, periods)
             for fine, coarse in zip(self.levels, self.levels[1:], strict=False)
         ]
         blocks.append(one_block(self.levels[-1]))
@@ -60,7 +61,7 @@ class SplineCycle:
         self.shift = shift if is_definite else np.nan
         return is_definite
 
-    def __call__(self, residuals: Floats, depth: int = 0) -> Floats:
+    def __call__(self, residuals: Floats, depth: int = 0, is_symmetric: bool = False) -> Floats:
         """About (A − σM)⁻¹ times a block: of the pencil, or else of the level at this depth."""
         self.cycles += not depth
         scale = 1.0 if depth else self.pencil.scale[:, None]
@@ -68,19 +69,21 @@ class SplineCycle:
         for columns, width in kernels.column_chunks(residuals.shape[1]):
             rhs, count = np.zeros((len(result), width)), columns.stop - columns.start
             np.divide(residuals[:, columns], scale, out=rhs[:, :count])
-            np.divide(self._cycle(rhs, depth)[:, :count], scale, out=result[:, columns])
+            np.divide(self._cycle(rhs, depth, is_symmetric)[:, :count], scale, out=result[:, columns])
         return result
 
-    def _cycle(self, rhs: Floats, depth: int) -> Floats:
+    def _cycle(self, rhs: Floats, depth: int, is_symmetric: bool) -> Floats:
         smoother = self._smoothers[depth]
-        rhs = smoother.extended(rhs)
+        residual, rhs = rhs, smoother.extended(rhs)
         x = cache_aligned(*rhs.shape)
         x[:] = 0
-        smoother.sweep(x, rhs, backwards=False)
         if depth < len(self.transfers):
+            if is_symmetric:
+                smoother.sweep(x, rhs, backwards=True)
+                residual = smoother.residual(x, rhs)
             transfer = self.transfers[depth]
-            coarse = self._cycle(transfer.restrict(smoother.residual(x, rhs)), depth + 1)
+            coarse = self._cycle(transfer.restrict(residual), depth + 1, is_symmetric)
             x[smoother.own] += transfer.prolong(coarse)
             smoother.update_ghosts(x)
-            smoother.sweep(x, rhs, backwards=True)
+        smoother.sweep(x, rhs, backwards=False)
         return x[smoother.own]

@@ -12,7 +12,7 @@ from parshift.arrays import Floats, Integers
 from parshift.geometry.graphs import components
 from parshift.linalg.exchange import owners, send
 from parshift.linalg.pencil import noise
-from parshift.linalg.sparse.kernels import Csr
+from parshift.linalg.sparse.kernels import Csr, add_rows
 from parshift.splines.mesh import find, row_keys
 
 
@@ -59,10 +59,8 @@ def grouped(
 
 
 def from_entries(rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int]) -> Csr:
-    """Of an entry that is given twice, the first is taken. Rank-local."""
-    _, order = np.unique(rows * shape[1] + columns, return_index=True)
-    counts = np.bincount(rows[order], minlength=shape[0])
-    return Csr.of(counts, columns[order], values[order], shape[1])
+    """Entries in one place are added. Rank-local."""
+    return add_rows(Csr.of(np.ones(len(rows), np.int64), columns, values, shape[1]), rows, shape[0])
 
 
 def _meeting_ranks(comm: MPI.Comm, names: Integers) -> Integers:

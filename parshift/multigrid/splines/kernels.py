@@ -16,11 +16,10 @@ from parshift.linalg.compiled import address, cache_aligned, call, load_library
 from parshift.linalg.sparse.kernels import Csr
 
 compiled = load_library(Path(__file__).parent, revision=1)
-import os
 
 WIDTH = 8
 """The kernels take blocks of this many columns, or of twice as many."""
-_LEAST_REGULARISATION, _MOST_REGULARISATION = float(os.environ.get("EPS", 1e-11)), 1e-7
+_LEAST_REGULARISATION, _MOST_REGULARISATION = 1e-10, 1e-6
 """Added to the unit diagonal of a block, which may be singular. Components with less energy than
 the first converge slowly. A block that needs more than the second is indefinite."""
 

@@ -2,7 +2,8 @@
 
 B-splines of a high degree are nearly dependent, and cut ones far more so. A smoother that relaxes
 one at a time stalls on those combinations, so this one solves exactly on blocks: the B-splines of
-one level whose indices lie in a small cube. The cubes overlap. De Prenter, Verhoosel, van
+one level whose centres lie in a small cube, with those of the level above, which can be nearly the
+same on a sliver. The cubes overlap. De Prenter, Verhoosel, van
 Brummelen, Evans, Messe, Benzaken and Maute, Comput. Mech. 65 (2020) 807-838.
 
 A block belongs to one rank, and may reach into others. Each rank divides its blocks into octants,
@@ -27,43 +28,40 @@ from parshift.multigrid.splines.groups import Memberships, grouped
 from parshift.multigrid.splines.levels import Level
 from parshift.splines.mesh import distinct
 
-_STRIDE = int(os.environ.get("STRIDE", 4))
-_OVERLAP = int(os.environ.get("OVERLAP", 2))
+_CORE = 4
+"""The B-splines along a side of a block's core. Each unknown is in one core."""
 
 
 def cubes(
     level: Level, degree: int, shallowest: int, periods: dict[int, int]
 ) -> tuple[Floats, Csr]:
-    """The centres and the members of this rank's blocks, for the unknowns of some levels.
+    """The centres and the members of this rank's blocks, for the B-splines from some level down.
 
     `periods` gives the number of cells of level 0 along each periodic axis.
     """
-    stride, overlap = int(os.environ.get("STRIDE", 4)), int(os.environ.get("OVERLAP", 2))
-    names, members, offcentre = [], [], []
-    for rise in range(int(os.environ.get("CROSS", 1)) + 1):
-        levels = level.names[:, 0] + rise
-        at = np.flatnonzero((levels >= shallowest) & (levels <= level.deepest))
-        centres = (level.names[at, 1:] - (degree - 1) / 2) * 2**rise + (degree - 1) / 2
-        names.append(np.c_[levels[at], np.maximum(centres, 0).astype(np.int64)])
-        members.append(level.numbers[at])
-        offcentre.append(np.full(len(at), 1e6 * rise))
-    names, members, offcentre = map(np.concatenate, (names, members, offcentre))
+    margin, middle = int(os.environ.get("MARGIN", 1)), (degree - 1) / 2
+    # Each B-spline also stands in for that of the next level which has its centre.
+    finer = np.c_[level.names[:, 0] + 1, np.maximum(2 * level.names[:, 1:] - middle, 0)]
+    names, members = np.vstack([level.names, finer.astype(np.int64)]), np.tile(level.numbers, 2)
+    weights = np.repeat([1.0, 0.0], len(finer))
+    at = np.flatnonzero((names[:, 0] >= shallowest) & (names[:, 0] <= level.deepest))
+    names, members, weights = names[at], members[at], weights[at]
     for axis in range(names.shape[1] - 1):
         if axis in periods:  # The first B-splines also stand beyond the last.
-            first = np.flatnonzero(names[:, 1 + axis] < overlap + degree)
+            first = np.flatnonzero(names[:, 1 + axis] < margin + degree)
             again = names[first]
             again[:, 1 + axis] += np.ceil(periods[axis] * 2.0 ** again[:, 0]).astype(np.int64)
             names, members = np.vstack([names, again]), np.r_[members, members[first]]
-            offcentre = np.r_[offcentre, offcentre[first]]
+            weights = np.r_[weights, weights[first]]
         index = names[:, 1 + axis]
-        which, cube = expand_ranges(np.maximum(index - overlap, 0) // stride, index // stride + 1)
-        names, members = names[which], members[which]
-        offcentre = offcentre[which] + (index[which] - stride * cube - (stride + overlap) / 2) ** 2
+        at, cube = expand_ranges((index - margin) // _CORE, (index + margin) // _CORE + 1)
+        names, members = names[at], members[at]
         names[:, 1 + axis] = cube
-    names, blocks = grouped(level.comm, level.pair.offsets, Memberships(names, members, -offcentre))
-    kept = np.unique(blocks.rows[blocks.values > -1e5])
-    names, blocks = names[kept], blocks.take(kept)
-    return (names[:, 1:] + 0.5) * 0.5 ** names[:, :1], blocks
+        # The weight is greatest in the middle of the core, and 0 outside it.
+        weights = weights[at] * np.maximum(_CORE - np.abs(2 * (index[at] - _CORE * cube) + 1 - _CORE), 0)
+    names, blocks = grouped(level.comm, level.pair.offsets, Memberships(names, members, weights))
+    with_core = np.flatnonzero(np.bincount(blocks.rows, blocks.values))
+    return (names[with_core, 1:] + 0.5) * 0.5 ** names[with_core, :1], blocks.take(with_core)
 
 
 def one_block(level: Level) -> tuple[Floats, Csr]:
