@@ -65,6 +65,16 @@ _SLOWEST_RATE, _SLOWEST_VOLUME_RATE = 0.18, 0.5
 of finite volumes converge more slowly on either route."""
 
 
+class EarlyStop(NamedTuple):
+    """The relative error that is allowed in the eigenvalues that will be `reported`.
+
+    The others that are selected need only be told apart from those.
+    """
+
+    error: float
+    reported: Selection
+
+
 class TooFewUnknowns(InputError):
     """The selection reaches to pair number `needed`, and the pencil gives only `available`."""
 
@@ -103,14 +113,14 @@ def find_eigenpairs(
     estimator: ErrorEstimator | None = None,
     blocks: BlockStore | None = None,
     factor: Factor | None = None,
-    value_error: float = 0.0,
+    early_stop: EarlyStop | None = None,
 ) -> Eigenpairs:
     """Collective. `guesses` is a block of approximate eigenvectors to start from.
 
     `schedule` takes over the slices of a direct solve, and may keep their vectors elsewhere.
     `estimator` gives the pairs their errors. `blocks` keeps the progress of multigrid. A
     direct solve takes the caller's `factor` of this pencil if there is one, and leaves it open.
-    Without `tol`, multigrid on splines may stop at a relative `value_error`, whatever the residual.
+    Without `tol`, multigrid on splines may make an `early_stop`.
     """
     _require_enough_unknowns(pencil, selection)
     tolerances, expected = Tolerances(pencil, tol), WeylEstimate.of(pencil, selection)
@@ -123,9 +133,9 @@ def find_eigenpairs(
     pairs, fallback = None, ""
     if solver != "direct":
         request = _Request(selection, tolerances, solver == "multigrid", certify, guesses, blocks)
-        if value_error and tol is None and not (can_coarsen(pencil) or has_ksp_options()):
-            loose = Tolerances(pencil, math.inf, value_error=value_error)
-            request = request._replace(tolerances=loose)
+        if early_stop and tol is None and not (can_coarsen(pencil) or has_ksp_options()):
+            loose = Tolerances.for_values(pencil, early_stop.error)
+            request = request._replace(tolerances=loose, reported=early_stop.reported)
         route = _on_nested_grids if can_coarsen(pencil) else _on_nested_splines
         try:
             window, errors, certified = route(pencil, expected, request)
@@ -166,6 +176,7 @@ class _Request(NamedTuple):
     certify: bool
     guesses: Floats | None
     blocks: BlockStore | None
+    reported: Selection | None = None
 
 
 class _NotTried(Exception):
@@ -174,7 +185,7 @@ class _NotTried(Exception):
 
 def _on_nested_grids(pencil: Pencil, expected: WeylEstimate, request: _Request) -> Converged:
     assert can_coarsen(pencil)
-    selection, tolerances, _, certify, guesses, blocks = request
+    selection, tolerances, _, certify, guesses, blocks, _ = request
     seconds = _multigrid_budget(pencil, expected, request, multigrid_bytes(pencil, expected.pairs))
     window, obstacle = None, "no coarser grid resolves these modes and fits in memory"
     if seconds > 0:
@@ -209,7 +220,7 @@ def _on_nested_splines(pencil: Pencil, expected: WeylEstimate, request: _Request
         with Factor(pencil, "inertia_", many_solves=False) as solver:
             return InertiaCounts(solver, Tolerances(pencil, None)).count_past(point, 1).below
 
-    iteration = SplineIteration(pencil, request.selection, request.tolerances)
+    iteration = SplineIteration(pencil, request.selection, request.tolerances, request.reported)
     return iteration.run(
         expected.last,
         request.guesses,

@@ -3,6 +3,8 @@
 Unless it says otherwise, each constant here can change what is reported.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -17,6 +19,8 @@ SAME_EIGENVALUE = 1e-9
 their errors, or copies would be told apart; more would merge distinct eigenvalues."""
 VALUE_ERROR = 1e-10
 """The relative error allowed in an eigenvalue, whatever the residual asked for."""
+RESIDUAL_SAFETY = 0.9
+"""Of the tolerance, so that the residuals still meet it when they are finally recomputed."""
 ROUNDING_MARGIN = 16
 """An error up to this multiple of the estimate of rounding may be rounding alone."""
 _SEPARATION = 1e-8
@@ -32,15 +36,9 @@ _NEAR_FLOOR = 10
 class Tolerances:
     """Collective to create. `floor` is the residual norm below which rounding lets no vector go."""
 
-    def __init__(
-        self,
-        pencil: Pencil,
-        tolerance: float | None,
-        rough: bool = False,
-        value_error: float = VALUE_ERROR,
-    ) -> None:
-        """`rough` pairs only start another iteration. `value_error` is relative."""
-        self.value_error = value_error
+    def __init__(self, pencil: Pencil, tolerance: float | None, rough: bool = False) -> None:
+        """`rough` pairs only start another iteration."""
+        self.value_error = VALUE_ERROR
         if rough:
             tolerance = _ROUGH
         self.separation = _ROUGH if rough else _SEPARATION
@@ -49,6 +47,13 @@ class Tolerances:
         self._pencil = pencil
         # Only free walls, or a potential that is negative somewhere, bring an eigenvalue near zero.
         self._zero_scale = pencil.weyl_law.reach(0.0, 1.0) if pencil.likely_bottom < 0 else 0.0
+
+    @classmethod
+    def for_values(cls, pencil: Pencil, error: float) -> "Tolerances":
+        """For eigenvalues with this relative error, whatever their residuals."""
+        tolerances = cls(pencil, math.inf)
+        tolerances.value_error = error
+        return tolerances
 
     def scales(self, values: ArrayLike) -> Floats:
         """|value|, or the mean distance between eigenvalues for one that is near zero."""

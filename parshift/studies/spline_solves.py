@@ -15,7 +15,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.eigen.find import find_eigenpairs
+from parshift.eigen.find import EarlyStop, find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.geometry.boundary import bisect
@@ -66,11 +66,12 @@ class SplineStrategy(Strategy[Splines]):
 
     def find(self, disc: Splines, indices: Indices, guesses: Floats | None) -> Eigenpairs:
         _log.info("splines of order %d with %d unknowns", 2 * disc.spec.degree, disc.pencil.size)
-        request = self._request
+        request, stop = self._request, None
         # A cross-check compares the pencil's own eigenvalues, to more digits than were asked for.
-        error = 0.0 if request.check else _ALGEBRAIC_SHARE * (self.accuracy or 0.0)
+        if self.accuracy and not request.check:
+            stop = EarlyStop(_ALGEBRAIC_SHARE * self.accuracy, request.selection)
         options = request.solver, request.tol, request.certify
-        return find_eigenpairs(disc.pencil, indices, *options, guesses=guesses, value_error=error)
+        return find_eigenpairs(disc.pencil, indices, *options, guesses=guesses, early_stop=stop)
 
     def estimates_from(self, disc: Splines, pairs: Eigenpairs, bars: Floats) -> Estimates:
         """Add a solve with the indicator's bars. It replaces an earlier one on the same space."""

@@ -21,7 +21,7 @@ from parshift.arrays import Floats, Integers, Mask, column_products, symmetric_e
 from parshift.eigen.nested.hierarchy import Budget
 from parshift.eigen.pairs import SpectralWindow, deciding_interval
 from parshift.eigen.ritz import rayleigh_ritz
-from parshift.eigen.tolerances import SAME_EIGENVALUE, VALUE_ERROR, Tolerances
+from parshift.eigen.tolerances import RESIDUAL_SAFETY, SAME_EIGENVALUE, VALUE_ERROR, Tolerances
 from parshift.linalg.pencil import EPS
 from parshift.multigrid.coarsening import Coarsening, single
 from parshift.multigrid.conjugate_gradients import TruncatedCG
@@ -35,8 +35,6 @@ _log = logging.getLogger("parshift")
 _GUARD_WEIGHT = 1e-2
 """Of a guard vector in the Krylov method's norm. One next to a mode outside the block cannot
 converge, and with full weight it would hold up the wanted ones."""
-_RESIDUAL_SAFETY = 0.9
-"""Of the tolerance, so that the residuals still meet it when they are finally recomputed."""
 _GUARD_COUPLING = 0.25
 """The limit on the sum in `reductions_needed`. Theory asks for 1, but the gaps are estimates.
 More could let a wanted mode pass for a guard vector."""
@@ -98,7 +96,7 @@ class RitzBlock:
         """
         values, norms, ratios = self.values, self.residual_norms, self._norm_ratios()
         for_value = np.sqrt(VALUE_ERROR * tolerances.scales(values) * bounds.gaps(values)) * ratios
-        limits = np.minimum(_RESIDUAL_SAFETY * tolerances.residual_limits(values), for_value)
+        limits = np.minimum(RESIDUAL_SAFETY * tolerances.residual_limits(values), for_value)
         limits = tolerances.attainable(np.maximum(limits, tolerances.floor), self.vectors, norms)
         excess = norms / limits
 

@@ -30,8 +30,9 @@ from parshift.eigen.nested.block import BlockStore
 from parshift.eigen.nested.lobpcg import LocallyOptimalBlock
 from parshift.eigen.nested.probe import modes_below
 from parshift.eigen.pairs import Converged, SpectralWindow, deciding_interval
-from parshift.eigen.tolerances import Tolerances
+from parshift.eigen.tolerances import RESIDUAL_SAFETY, ROUNDING_MARGIN, Tolerances
 from parshift.errors import ConvergenceError, IndefinitePencil
+from parshift.linalg.pencil import EPS
 from parshift.memory import require_memory
 from parshift.multigrid.splines.cost import block_bytes, block_size
 from parshift.multigrid.splines.cycle import SplineCycle
@@ -46,11 +47,11 @@ _ERROR_SAFETY = 3.0
 """On the estimate of the algebraic error. It enters the error bars."""
 _BEST_RATE, _WORST_RATE = 0.1, 0.9
 """The least and the most of an eigenvalue's error that a step is taken to leave."""
-_RESIDUAL_SAFETY = 0.9
-"""Of the tolerance, so that the residuals still meet it when they are finally recomputed."""
+_GUARD_ERROR = 1e-4
+"""Allowed in a value that is not reported, as a share of its distance from those that are."""
 _UNKNOWNS_PER_COLUMN = 8
 """The fewest on the level at which the block starts."""
-_COARSE_STEPS, _SETTLED = 6, 0.02
+_COARSE_STEPS, _SETTLED = 8, 0.02
 """The most steps on a coarse level. They end once no value moves by this share of their span."""
 _CHEAP_SHARE = 1 / 4
 """With guesses, steps are taken only on levels with less than this share of the unknowns."""
@@ -66,15 +67,30 @@ class _Wanted(NamedTuple):
     point: float
 
 
+class _Step(NamedTuple):
+    """For each column: rᵀw before a step, and how far the step lowered its value."""
+
+    energies: Floats
+    changes: Floats
+
+
 class SplineIteration:
-    def __init__(self, pencil: SplinePencil, selection: Selection, tolerances: Tolerances) -> None:
-        self._pencil, self._selection, self._tolerances = pencil, selection, tolerances
-        self._cycle, self._seeds = SplineCycle(pencil), count(0, WIDTH)
+    def __init__(
+        self,
+        pencil: SplinePencil,
+        selection: Selection,
+        tolerances: Tolerances,
+        reported: Selection | None = None,
+    ) -> None:
+        """If only a part of the selection will be `reported`, the rest may be less exact."""
+        self._pencil, self._tolerances = pencil, tolerances
+        self._selection, self._reported = selection, reported or selection
+        self._cycle, self._seeds, self._size = SplineCycle(pencil), count(0, WIDTH), 0
         scale = pencil.scale[:, None]
-        self._root_masses = np.sqrt(scale * pencil.apply_mass(1 / scale))
+        self._lumped_roots = np.sqrt(scale * pencil.apply_mass(1 / scale))
         sizes = ", ".join(str(level.size) for level in self._cycle.levels)
         _log.info("nested multigrid over spaces of %s unknowns", sizes)
-        self._lower_shift(pencil.likely_bottom)
+        self._set_shift_below(pencil.likely_bottom)
 
     def run(
         self,
@@ -86,98 +102,70 @@ class SplineIteration:
     ) -> Converged:
         """`expected` is about the index of the last pair. `count_below` stands in for the probe."""
         stored = store.stored() if store else None
-        guesses = guesses if stored is None else stored
-        size = block_size(expected)
-        block = self._first_block(size, guesses)
-        energies, rate = np.empty(0), _WORST_RATE
+        self._grow_to(block_size(expected))
+        block, last = self._first_block(guesses if stored is None else stored), None
         with ShiftedSolver(self._cycle) as solver:
             for _ in range(most_steps):
-                if len(block.values) < size:
-                    self._require_room(size)
-                    block.improve(self._random(size - len(block.values)), self._cycle.shift, size)
-                before, corrections = block.values, solver.solve(block.residuals)
-                earlier = energies
-                energies = global_sum(
-                    self._pencil.comm, column_products(block.residuals, corrections)
-                )
-                block.improve(corrections, self._cycle.shift, size)
-                del corrections
+                step, before = self._step(block, solver.solve), last
                 if store:
                     store.offer(block.vectors)
-                if len(block.values) != len(before):
+                last = None if self._moves_shift(block.values, step.changes[0]) else step
+                if not (last and (wanted := self._wanted(block, step))):
                     continue
-                changes = np.maximum(before - block.values, 0)
-                if self._follow(block.values, changes[0]):
-                    energies = np.empty(0)
+                errors = self._errors(block.values, wanted.count, step, before)
+                if not self._has_converged(block, errors, step, wanted):
                     continue
-                wanted = self._wanted(block)
-                if wanted is None:
-                    size += (
-                        block_size(size / 4)
-                        if changes[-1] < _SETTLED * self._span(block.values)
-                        else 0
-                    )
-                    continue
-                rate = _WORST_RATE
-                if len(earlier) == len(energies):
-                    left = energies[: wanted.count].sum() / max(
-                        earlier[: wanted.count].sum(), 1e-300
-                    )
-                    rate = min(max(left, _BEST_RATE), _WORST_RATE)
-                errors = self._errors(block.values, energies, changes, rate, wanted.count)
-                _log.debug(
-                    "%d columns: error %.1e, rate %.2f, residual %.1e",
-                    size,
-                    (errors / self._tolerances.scales(block.values[: wanted.count])).max(initial=0),
-                    rate,
-                    (block.residual_norms / self._tolerances.scales(block.values))[
-                        : wanted.count
-                    ].max(initial=0),
-                )
-                if not self._has_converged(block, errors, changes, wanted):
-                    continue
-                if not (count_below and count_below(wanted.point) == wanted.count):
-                    missed = self._missed_modes(block, wanted)
-                    if missed is not None:
-                        size += WIDTH * (wanted.count + 2 * WIDTH > size)
-                        block.improve(missed, self._cycle.shift, size)
-                        continue
-                    if count_below:
-                        raise ConvergenceError(
-                            "inertia does not confirm the count that multigrid found"
-                        )
-                _log.debug("%d V-cycles on the finest level", self._cycle.cycles)
-                window = SpectralWindow(block.values, block.vectors, 0).part(0, wanted.count)
-                return Converged(window, errors, count_below is not None)
+                if self._is_complete(block, wanted, count_below):
+                    _log.debug("%d V-cycles on %d unknowns", self._cycle.cycles, self._pencil.size)
+                    window = SpectralWindow(block.values, block.vectors, 0).part(0, wanted.count)
+                    return Converged(window, errors, count_below is not None)
+                last = None
         raise ConvergenceError("multigrid converges slowly on this problem")
 
-    def _first_block(self, size: int, guesses: Floats | None) -> LocallyOptimalBlock:
+    # The block
+
+    def _first_block(self, guesses: Floats | None) -> LocallyOptimalBlock:
         pencil, cycle = self._pencil, self._cycle
-        self._require_room(size)
-        depth = sum(level.size >= _UNKNOWNS_PER_COLUMN * size for level in cycle.levels[1:])
-        vectors = self._random(size, depth)
+        depth = sum(level.size >= _UNKNOWNS_PER_COLUMN * self._size for level in cycle.levels[1:])
+        vectors = self._random(self._size, depth)
         for level in cycle.levels[depth:0:-1]:
             if guesses is None or level.size < _CHEAP_SHARE * pencil.size:
                 block = LocallyOptimalBlock(level, len(vectors), pencil.lower_bound)
-                block.improve(vectors, cycle.shift, size)
+                block.improve(vectors, cycle.shift, self._size)
                 for _ in range(_COARSE_STEPS):
-                    before = block.values
-                    block.improve(cycle(block.residuals, depth), cycle.shift, len(before))
-                    if np.max(before[: len(block.values)] - block.values) < _SETTLED * self._span(
-                        before
-                    ):
+                    step = self._step(block, partial(cycle, depth=depth), depth)
+                    is_settled = step.changes.max() < _SETTLED * self._span(block.values)
+                    is_full = level.size < _UNKNOWNS_PER_COLUMN * self._size
+                    if is_full or (self._wanted(block, step) and is_settled):
                         break
                 vectors = block.vectors
             depth -= 1
             vectors = cycle.transfers[depth].prolong(vectors)
             vectors /= 1 if depth else pencil.scale[:, None]
         block = LocallyOptimalBlock(pencil, pencil.local_size, pencil.lower_bound)
-        block.improve(
-            vectors if guesses is None else np.hstack([guesses, vectors]), cycle.shift, size
-        )
+        vectors = vectors if guesses is None else np.hstack([guesses, vectors])
+        block.improve(vectors, cycle.shift, self._size)
         return block
 
-    def _random(self, columns: int, depth: int = 0) -> Floats:
+    def _step(
+        self, block: LocallyOptimalBlock, solve: Callable[[Floats], Floats], depth: int = 0
+    ) -> _Step:
+        shift = self._cycle.shift
+        if (lacking := self._size - len(block.values)) > 0:
+            block.improve(self._random(lacking, depth), shift, self._size)
+        before, corrections = block.values, solve(block.residuals)
+        energies = global_sum(self._pencil.comm, column_products(block.residuals, corrections))
+        block.improve(corrections, shift, len(before))
+        kept = slice(len(block.values))
+        return _Step(np.abs(energies[kept]), np.maximum(before[kept] - block.values, 0))
+
+    def _grow_to(self, size: int) -> None:
+        pencil, self._size = self._pencil, size
+        if size > pencil.size / 3:
+            raise ConvergenceError("too many modes lie below those asked for")
+        require_memory(pencil.comm, block_bytes(pencil.size, size), f"a block of {size} modes")
+
+    def _random(self, columns: int, depth: int) -> Floats:
         """Smooth vectors on the level at a depth."""
         loads = np.hstack([self._loads() for _ in range(math.ceil(columns / WIDTH))])
         loads /= self._pencil.scale[:, None] if depth else 1
@@ -191,82 +179,107 @@ class SplineIteration:
         They are white noise on the scale of the cells, and have none of the combinations of cut
         B-splines that have no mass.
         """
-        pencil, first = self._pencil, next(self._seeds)
-        return pencil.apply_mass(pencil.noise(range(first, first + WIDTH)).T / self._root_masses)
-
-    def _require_room(self, size: int) -> None:
-        pencil = self._pencil
-        if size > pencil.size / 3:
-            raise ConvergenceError("too many modes lie below those asked for")
-        require_memory(pencil.comm, block_bytes(pencil.size, size), f"a block of {size} modes")
+        first = next(self._seeds)
+        noise = self._pencil.noise(range(first, first + WIDTH)).T
+        return self._pencil.apply_mass(noise / self._lumped_roots)
 
     def _span(self, values: Floats) -> float:
+        """From the first to the last, but at least a mean gap between eigenvalues."""
         return max(float(values[-1] - values[0]), self._pencil.weyl_law.reach(float(values[0]), 1))
 
-    def _lower_shift(self, shift: float) -> None:
-        """Set it, or else one that is low enough."""
-        lowest = self._pencil.lower_bound
-        step = self._pencil.weyl_law.reach(shift, 1)
+    # The shift
+
+    def _set_shift_below(self, shift: float) -> None:
+        """This one, or else a lower one at which the cycle is positive definite."""
+        lowest, step = self._pencil.lower_bound, self._pencil.weyl_law.reach(shift, 1)
         while not self._cycle.set_shift(shift := max(shift, lowest)):
             if shift == lowest:
                 raise IndefinitePencil("the discretisation has spurious eigenvalues")
             shift, step = shift - step, 4 * step
 
-    def _follow(self, values: Floats, change: float) -> bool:
-        """Move the shift, if it is far below the lowest value or not safely so. Says if it did."""
-        distance = max(self._span(values), 4 * change) / 2
-        present = values[0] - self._cycle.shift
+    def _moves_shift(self, values: Floats, change: float) -> bool:
+        """It moves if it is far below the lowest value, or not safely so after that one's change."""
+        distance, present = max(self._span(values), 4 * change) / 2, values[0] - self._cycle.shift
         is_too_high = present < change and self._cycle.shift > self._pencil.lower_bound
-        if not (is_too_high or present > 6 * distance):
-            return False
-        self._lower_shift(float(values[0]) - distance)
-        return True
+        if is_moved := bool(is_too_high or present > 6 * distance):
+            self._set_shift_below(float(values[0]) - distance)
+        return is_moved
 
-    def _wanted(self, block: LocallyOptimalBlock) -> _Wanted | None:
-        """The selection, and on up to a clear gap. None if the block has too few pairs beyond."""
-        values = block.values
-        window = SpectralWindow(values, block.vectors, 0)
-        if (interval := deciding_interval(window, self._selection, self._tolerances)) is None:
-            return None
-        selected = int(np.searchsorted(values, interval[1], "right"))
-        edges, span = np.r_[interval[1], values[selected:]], values[-1] - values[0]
-        is_clear = np.diff(edges) > _LEAST_GAP * span / len(values)
-        is_clear &= values[-1] - edges[:-1] > _LEAST_GUARD_SPAN * self._span(values)
-        if not is_clear.any():
-            return None
-        more = int(is_clear.argmax())
-        return _Wanted(selected + more, float(3 * edges[more] + edges[more + 1]) / 4)
+    # When to stop
 
-    def _errors(
-        self, values: Floats, energies: Floats, changes: Floats, rate: float, wanted: int
-    ) -> Floats:
-        """After a step, from the energies rᵀw before it, and from what it changed."""
-        beyond, shift = values[-1], self._cycle.shift
-        from_residuals = energies[:wanted] * (beyond - shift) / (beyond - values[:wanted])
-        before = np.maximum(from_residuals, changes[:wanted] / (1 - rate))
-        return np.asarray(_ERROR_SAFETY * rate * before)
+    def _interval(self, values: Floats, selection: Selection) -> tuple[float, float] | None:
+        window = SpectralWindow(values, np.empty((0, len(values))), 0)
+        return deciding_interval(window, selection, self._tolerances)
+
+    def _wanted(self, block: LocallyOptimalBlock, step: _Step) -> _Wanted | None:
+        """The selection, and on up to a clear gap. The block grows if it ends too soon for that."""
+        values, span = block.values, self._span(block.values)
+        high = (self._interval(values, self._selection) or (0.0, float(values[-1])))[1]
+        selected = int(np.searchsorted(values, high, "right"))
+        edges = np.r_[high, values[selected:]]
+        is_clear = np.diff(edges) > _LEAST_GAP * (values[-1] - values[0]) / len(values)
+        is_clear &= values[-1] - edges[:-1] > _LEAST_GUARD_SPAN * span
+        if is_clear.any():
+            more = int(is_clear.argmax())
+            return _Wanted(selected + more, float(3 * edges[more] + edges[more + 1]) / 4)
+        # A gap may yet open while the selected values fall.
+        has_settled = step.changes[:selected].max(initial=0) < _SETTLED * span
+        if len(values) >= self._size and (selected == len(values) or has_settled):
+            self._grow_to(self._size + block_size(self._size / 4))
+        return None
+
+    def _errors(self, values: Floats, wanted: int, step: _Step, before: _Step | None) -> Floats:
+        """Of the wanted values, after a step."""
+        rate, beyond, scales = _WORST_RATE, values[-1], self._tolerances.scales(values[:wanted])
+        energies, changes = step.energies[:wanted], step.changes[:wanted]
+        if before and len(before.energies) == len(values):
+            left = energies.sum() / max(before.energies[:wanted].sum(), 1e-300)
+            rate = min(max(left, _BEST_RATE), _WORST_RATE)
+        from_residuals = energies * (beyond - self._cycle.shift) / (beyond - values[:wanted])
+        # What rounding does to a value is in the error bars already.
+        rounding = self._pencil.rounding + len(values) * EPS * (beyond - self._cycle.shift)
+        from_changes = np.maximum(changes - ROUNDING_MARGIN * rounding, 0) / (1 - rate)
+        errors: Floats = _ERROR_SAFETY * rate * np.maximum(from_residuals, from_changes)
+        worst = np.max(errors / scales, initial=0)
+        _log.debug("%d columns: rate %.2f, algebraic error %.1e", len(values), rate, worst)
+        return errors
 
     def _has_converged(
-        self, block: LocallyOptimalBlock, errors: Floats, changes: Floats, wanted: _Wanted
+        self, block: LocallyOptimalBlock, errors: Floats, step: _Step, wanted: _Wanted
     ) -> bool:
-        tolerances, values = self._tolerances, block.values[: wanted.count]
+        tolerances, (values, guards) = self._tolerances, np.split(block.values, [wanted.count])
         # A guard vector that is still falling may yet belong among the wanted ones.
-        if (changes[wanted.count :] > block.values[wanted.count :] - wanted.point).any():
+        if (step.changes[wanted.count :] > guards - wanted.point).any():
             return False
-        if (errors > tolerances.value_error * tolerances.scales(values)).any():
+        low, high = self._interval(block.values, self._reported) or (-math.inf, math.inf)
+        distances = np.maximum(low - values, values - high)
+        allowed = tolerances.value_error * tolerances.scales(values)
+        if (errors > np.maximum(allowed, _GUARD_ERROR * distances)).any():
             return False
         norms = block.residual_norms[: wanted.count]
-        limits = _RESIDUAL_SAFETY * tolerances.residual_limits(values)
-        return bool(
-            (norms <= tolerances.attainable(limits, block.vectors[:, : wanted.count], norms)).all()
-        )
+        limits = RESIDUAL_SAFETY * tolerances.residual_limits(values)
+        limits = tolerances.attainable(limits, block.vectors[:, : wanted.count], norms)
+        return bool((norms <= limits)[distances <= 0].all())
 
-    def _missed_modes(self, block: LocallyOptimalBlock, wanted: _Wanted) -> Floats | None:
-        pencil, window = self._pencil, SpectralWindow(block.values, block.vectors, 0)
-        # The loads have less of a mode the shorter its waves, and the guards' are the shortest.
-        weights = pencil.apply_mass(block.vectors[:, -WIDTH:]) / self._root_masses
+    def _is_complete(
+        self,
+        block: LocallyOptimalBlock,
+        wanted: _Wanted,
+        count_below: Callable[[float], int] | None,
+    ) -> bool:
+        """Whether no other eigenvalue lies below the point. If one does, it joins the block."""
+        if count_below and count_below(wanted.point) == wanted.count:
+            return True
+        pencil, shift = self._pencil, self._cycle.shift
+        # The loads have less of a mode the shorter its waves, and the last guards' are the shortest.
+        weights = pencil.apply_mass(block.vectors[:, -WIDTH:]) / self._lumped_roots
         variance = global_sum(pencil.comm, column_squares(weights)).min() / 3
-        cycle, loads = partial(self._cycle, is_symmetric=True), self._loads()
-        missed = modes_below(pencil, cycle, self._cycle.shift, window, wanted.point, loads, variance)
+        window = SpectralWindow(block.values, block.vectors, 0)
+        cycle = partial(self._cycle, is_symmetric=True)
+        missed = modes_below(pencil, cycle, shift, window, wanted.point, self._loads(), variance)
         _log.debug("the probe found %s", "none" if missed is None else "a mode")
-        return missed
+        if missed is not None:
+            block.improve(missed, shift, self._size)
+        elif count_below:
+            raise ConvergenceError("inertia does not confirm the count that multigrid found")
+        return missed is None

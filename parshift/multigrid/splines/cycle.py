@@ -8,7 +8,6 @@ one. It is positive definite whenever the blocks of all levels are.
 Everything here is collective. The constants affect time alone.
 """
 
-
 import numpy as np
 
 from parshift.arrays import Floats
@@ -69,7 +68,9 @@ class SplineCycle:
         for columns, width in kernels.column_chunks(residuals.shape[1]):
             rhs, count = np.zeros((len(result), width)), columns.stop - columns.start
             np.divide(residuals[:, columns], scale, out=rhs[:, :count])
-            np.divide(self._cycle(rhs, depth, is_symmetric)[:, :count], scale, out=result[:, columns])
+            np.divide(
+                self._cycle(rhs, depth, is_symmetric)[:, :count], scale, out=result[:, columns]
+            )
         return result
 
     def _cycle(self, rhs: Floats, depth: int, is_symmetric: bool) -> Floats:

@@ -10,10 +10,9 @@ A block belongs to one rank, and may reach into others. Each rank divides its bl
 which are coloured so that those of one colour share no unknown. The ranks sweep one colour at a
 time, so the method stays multiplicative and the number of cycles hardly depends on the ranks.
 
-Everything here is collective. The constants affect time alone.
+Everything here is collective.
 """
 
-import os
 from itertools import pairwise
 
 import numpy as np
@@ -28,8 +27,14 @@ from parshift.multigrid.splines.groups import Memberships, grouped
 from parshift.multigrid.splines.levels import Level
 from parshift.splines.mesh import distinct
 
-_CORE = 4
-"""The B-splines along a side of a block's core. Each unknown is in one core."""
+
+def block_shape(degree: int) -> tuple[int, int]:
+    """The B-splines along a side of a block's core, and in the margin around it.
+
+    Each unknown is in one core. With a narrower margin, degree 6 takes three times the cycles.
+    """
+    margin = max((degree - 1) // 2, 1)
+    return 2 * margin + 2, margin
 
 
 def cubes(
@@ -39,7 +44,7 @@ def cubes(
 
     `periods` gives the number of cells of level 0 along each periodic axis.
     """
-    margin, middle = int(os.environ.get("MARGIN", 1)), (degree - 1) / 2
+    (core, margin), middle = block_shape(degree), (degree - 1) / 2
     # Each B-spline also stands in for that of the next level which has its centre.
     finer = np.c_[level.names[:, 0] + 1, np.maximum(2 * level.names[:, 1:] - middle, 0)]
     names, members = np.vstack([level.names, finer.astype(np.int64)]), np.tile(level.numbers, 2)
@@ -54,11 +59,13 @@ def cubes(
             names, members = np.vstack([names, again]), np.r_[members, members[first]]
             weights = np.r_[weights, weights[first]]
         index = names[:, 1 + axis]
-        at, cube = expand_ranges((index - margin) // _CORE, (index + margin) // _CORE + 1)
+        at, cube = expand_ranges((index - margin) // core, (index + margin) // core + 1)
         names, members = names[at], members[at]
         names[:, 1 + axis] = cube
         # The weight is greatest in the middle of the core, and 0 outside it.
-        weights = weights[at] * np.maximum(_CORE - np.abs(2 * (index[at] - _CORE * cube) + 1 - _CORE), 0)
+        weights = weights[at] * np.maximum(
+            core - np.abs(2 * (index[at] - core * cube) + 1 - core), 0
+        )
     names, blocks = grouped(level.comm, level.pair.offsets, Memberships(names, members, weights))
     with_core = np.flatnonzero(np.bincount(blocks.rows, blocks.values))
     return (names[with_core, 1:] + 0.5) * 0.5 ** names[with_core, :1], blocks.take(with_core)
