@@ -57,7 +57,7 @@ _log = logging.getLogger("parshift")
 _FORCED_PATIENCE = 15
 """Multigrid that the user asked for may take this many times as long as a direct solve."""
 _INERTIA_SHARE = 1 / 3
-"""Of the time of multigrid on splines. A quicker factorisation takes the place of the probe."""
+"""Of a second, or of the time of multigrid on splines. A quicker factorisation takes the place of the probe."""
 _RETRY_SLOWDOWN = 8
 """A window's later attempts use FGMRES and more guards, and they often fail as well."""
 _SLOWEST_RATE, _SLOWEST_VOLUME_RATE = 0.18, 0.5
@@ -213,7 +213,7 @@ def _on_nested_splines(pencil: Pencil, expected: WeylEstimate, request: _Request
     is_spared = request.is_forced or not factorization_fits(pencil)
     if not is_spared and (pencil.dim == 2 or solver_options("") or steps < forecast.steps):
         raise _NotTried("the direct solver is the quicker")
-    is_cheap = factor_cost(pencil).factor_seconds < forecast.seconds * _INERTIA_SHARE
+    is_cheap = factor_cost(pencil).factor_seconds < _INERTIA_SHARE * max(forecast.seconds, 1.0)
     certify = request.certify or (is_cheap and _has_inertia() and factorization_fits(pencil))
 
     def count_below(point: float) -> int:

@@ -128,6 +128,7 @@ def _examine_spectrum(exam: Examination, spectrum: Spectrum) -> None:
     vectors = exam.vectors("eigenfunctions")
     _examine_selection(exam, spectrum)
     tol = spectrum._options.get("tol", DEFAULT_TOLERANCE)
+    tol = np.inf if spectrum._may_have_stopped_early else tol
     stated = np.minimum(_TOLERANCE_MARGIN * tol, _RESIDUAL_MARGIN * spectrum.residuals)
     exam.measure_pairs(vectors, values, spectrum._scales, stated)
     if len(values):

@@ -121,6 +121,12 @@ class Spectrum(EigenpairResult):
     def failure(self) -> str | None:
         return self._failure or (self.check.failure if self.check else None)
 
+    @property
+    def _may_have_stopped_early(self) -> bool:
+        """Whether the eigenvalues' own error ended the iteration, and no limit on residuals."""
+        options = self._options
+        return self.solver == "multigrid" and "accuracy" in options and "tol" not in options
+
     def to_dict(self) -> dict[str, Any]:
         own = {
             "solver": self.solver,

@@ -57,7 +57,10 @@ def compare_with_slepc(pencil: Pencil, spectrum: Spectrum) -> tuple[Check, list[
         multiplicities = np.zeros_like(multiplicities)
         selection = Indices(int(indices[0]), int(indices[-1])) if len(indices) else selection
     pairs = (spectrum.eigenvalues, indices, multiplicities)
-    found = cross_check(pencil, selection, *pairs, spectrum._options.get("tol"))
+    tol = spectrum._options.get("tol")
+    if spectrum._may_have_stopped_early and (spectrum.residuals > DEFAULT_TOLERANCE).any():
+        tol = spectrum._options["accuracy"]
+    found = cross_check(pencil, selection, *pairs, tol)
     return Check(found.findings, finite_or_none(found.max_relative_difference)), found.warnings
 
 

@@ -251,12 +251,17 @@ class SplineIteration:
         # A guard vector that is still falling may yet belong among the wanted ones.
         if (step.changes[wanted.count :] > guards - wanted.point).any():
             return False
+        if not wanted.count:
+            return True
         low, high = self._interval(block.values, self._reported) or (-math.inf, math.inf)
         distances = np.maximum(low - values, values - high)
         allowed = tolerances.value_error * tolerances.scales(values)
         if (errors > np.maximum(allowed, _GUARD_ERROR * distances)).any():
             return False
-        norms = block.residual_norms[: wanted.count]
+        # The copies of a multiple eigenvalue will be mixed, and their residuals with them.
+        edges = tolerances.cluster_edges(values)
+        squares = np.add.reduceat(block.residual_norms[: wanted.count] ** 2, edges[:-1])
+        norms = np.repeat(np.sqrt(squares), np.diff(edges))
         limits = RESIDUAL_SAFETY * tolerances.residual_limits(values)
         limits = tolerances.attainable(limits, block.vectors[:, : wanted.count], norms)
         return bool((norms <= limits)[distances <= 0].all())

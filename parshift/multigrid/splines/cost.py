@@ -11,8 +11,8 @@ from parshift.multigrid.splines.kernels import WIDTH
 from parshift.parallel import global_sum
 
 _LEAST_GUARDS, _GUARD_SHARE = 1, 0.2
-_SETUP_SECONDS, _SETUP_SECONDS_PER_ENTRY = 0.02, 4e-8
-_STEP_SECONDS, _STEP_SECONDS_PER_ENTRY = 0.003, 8e-9
+_SETUP_SECONDS, _SETUP_SECONDS_PER_ENTRY = 0.03, 7e-8
+_STEP_SECONDS, _STEP_SECONDS_PER_ENTRY = 0.004, 1e-8
 """The second is for each `WIDTH` columns."""
 _RITZ_SECONDS = 6e-10
 """Per unknown and pair of columns."""
