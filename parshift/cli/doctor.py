@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
@@ -22,13 +23,11 @@ from parshift import __version__
 from parshift.api.spectra import solve
 from parshift.errors import ConvergenceError
 from parshift.jobs.runtime import start_petsc, unused_petsc_options
-from parshift.linalg.sparse import kernels as sparse_kernels
 from parshift.memory import available_bytes
 from parshift.parallel import global_max, on_root, together
 from parshift.results.base import Report, counted
 from parshift.results.loading import load
 from parshift.results.spectrum import Spectrum
-from parshift.stencil import kernels
 from parshift.storage.files import require_shared
 from parshift.threads import one_thread
 from parshift.verify.cross_check import PROMISED_ACCURACY
@@ -179,8 +178,16 @@ def _slepc() -> Finding:
     return Finding("slepc", f"SLEPc {'.'.join(map(str, SLEPc.Sys.getVersion()))}")
 
 
+def missing_kernels() -> list[str]:
+    """The packages whose C source was not built, or whose build is stale."""
+    root = Path(__file__).parents[1]
+    folders = (source.parent.relative_to(root.parent) for source in root.rglob("_kernels.c"))
+    names = sorted(".".join(folder.parts) for folder in folders)
+    return [name for name in names if import_module(f"{name}.kernels").compiled is None]
+
+
 def _kernels() -> Finding:
-    if kernels.compiled is not None and sparse_kernels.compiled is not None:
+    if not missing_kernels():
         return Finding("kernels", "compiled")
     advice = "the solvers are slower without them; install parshift again with a C compiler"
     return Finding("kernels", "numpy, not the compiled ones", "warning", advice)

@@ -57,7 +57,8 @@ _log = logging.getLogger("parshift")
 _FORCED_PATIENCE = 15
 """Multigrid that the user asked for may take this many times as long as a direct solve."""
 _INERTIA_SHARE = 1 / 3
-"""Of a second, or of the time of multigrid on splines. A quicker factorisation takes the place of the probe."""
+"""Of a second, or of the time of multigrid on splines. A quicker factorisation takes the place of
+the probe."""
 _RETRY_SLOWDOWN = 8
 """A window's later attempts use FGMRES and more guards, and they often fail as well."""
 _SLOWEST_RATE, _SLOWEST_VOLUME_RATE = 0.18, 0.5

@@ -190,7 +190,7 @@ class AccurateSolver(BlockKSP):
 
     def _guess(self, rhs: Floats) -> Floats:
         """The best multiple of v = M⁻¹ rhs, which is v / (λ − σ) if v is an eigenvector."""
-        v = rhs / self.pencil.mass[:, None]
+        v = rhs / self.pencil.mass_diagonal[:, None]
         image = self.pencil.apply(v, self.shift)
         overlap, square = global_sum(self.pencil.comm, [np.vdot(image, rhs), np.vdot(image, image)])
         guess: Floats = v * (overlap / square if square else 0.0)

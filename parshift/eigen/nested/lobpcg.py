@@ -4,9 +4,9 @@ A step of inverse iteration with the shift σ takes a Ritz pair (θ, x) to a mul
 
     (A − σM) w = (A − θM) x.
 
-Here w is only approximate, and Rayleigh-Ritz picks the new block from the span of X, the corrections
-W and the last step P. Knyazev, SIAM J. Sci. Comput. 23 (2001) 517-541. P is kept orthogonal to X, as
-by Hetmaniuk and Lehoucq, J. Comput. Phys. 218 (2006) 324-332.
+Here w is only approximate, and Rayleigh-Ritz picks the new block from the span of X, the
+corrections W and the last step P. Knyazev, SIAM J. Sci. Comput. 23 (2001) 517-541. P is kept
+orthogonal to X, as by Hetmaniuk and Lehoucq, J. Comput. Phys. 218 (2006) 324-332.
 
 A basis of cut splines has combinations with almost no mass. So the span is orthonormalised in the
 energy of A − σM rather than in M, and the largest eigenvalues 1 / (θ − σ) of M are taken there.
@@ -22,7 +22,8 @@ from parshift.errors import ConvergenceError, IndefinitePencil
 from parshift.parallel import global_sum, on_root
 
 _LEAST_GRAM_EIGENVALUE = 1e-10
-"""Of the normalised directions. A combination with less energy is mostly rounding, and is dropped."""
+"""Of the normalised directions. A combination with less energy is mostly rounding, and is
+dropped."""
 _NEGATIVE_GRAM_EIGENVALUE = -1e-5
 """One below this is more than rounding, and shows an eigenvalue below the shift."""
 _LEAST_STEP = 1e-14
@@ -51,7 +52,7 @@ class LocallyOptimalBlock:
         """Of X and P together, in A and in M."""
 
     def improve(self, directions: Floats, shift: float, size: int) -> None:
-        """Take the lowest Ritz pairs in the span of X, P and these. There may be fewer than `size`."""
+        """Take the lowest `size` Ritz pairs in the span of X, P and these, or all there are."""
         comm, parts = self._space.comm, (self.vectors, self._steps, directions)
         known, total = len(self._gram[0]), sum(each.shape[1] for each in parts)
         gram = np.empty((2, total, total))

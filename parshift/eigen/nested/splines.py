@@ -10,8 +10,8 @@ of a Ritz pair (θ, x), and the first eigenvalue μ beyond the block, that error
     rᵀ (A − σM)⁻¹ r (μ − σ) / (μ − θ).
 
 The V-cycle underrates this where it converges slowly, so the error is also extrapolated from the
-changes of θ, and the larger estimate is taken. Then inertia, or else the probe, must confirm that no
-other eigenvalue lies below a point just past the wanted ones.
+changes of θ, and the larger estimate is taken. Then inertia, or else the probe, must confirm that
+no other eigenvalue lies below a point just past the wanted ones.
 
 Everything here is collective. The constants affect time alone, unless they say otherwise.
 """
@@ -61,9 +61,9 @@ beyond them, in spans of all its values."""
 
 
 class _Wanted(NamedTuple):
-    """The lowest `count` pairs, which should be all that lie below `point`."""
+    """The lowest so many `pairs`, which should be all that lie below `point`."""
 
-    count: int
+    pairs: int
     point: float
 
 
@@ -112,12 +112,12 @@ class SplineIteration:
                 last = None if self._moves_shift(block.values, step.changes[0]) else step
                 if not (last and (wanted := self._wanted(block, step))):
                     continue
-                errors = self._errors(block.values, wanted.count, step, before)
+                errors = self._errors(block.values, wanted.pairs, step, before)
                 if not self._has_converged(block, errors, step, wanted):
                     continue
                 if self._is_complete(block, wanted, count_below):
                     _log.debug("%d V-cycles on %d unknowns", self._cycle.cycles, self._pencil.size)
-                    window = SpectralWindow(block.values, block.vectors, 0).part(0, wanted.count)
+                    window = SpectralWindow(block.values, block.vectors, 0).part(0, wanted.pairs)
                     return Converged(window, errors, count_below is not None)
                 last = None
         raise ConvergenceError("multigrid converges slowly on this problem")
@@ -198,7 +198,7 @@ class SplineIteration:
             shift, step = shift - step, 4 * step
 
     def _moves_shift(self, values: Floats, change: float) -> bool:
-        """It moves if it is far below the lowest value, or not safely so after that one's change."""
+        """It moves if it is far below the lowest value, or nearer than that value's change."""
         distance, present = max(self._span(values), 4 * change) / 2, values[0] - self._cycle.shift
         is_too_high = present < change and self._cycle.shift > self._pencil.lower_bound
         if is_moved := bool(is_too_high or present > 6 * distance):
@@ -247,11 +247,11 @@ class SplineIteration:
     def _has_converged(
         self, block: LocallyOptimalBlock, errors: Floats, step: _Step, wanted: _Wanted
     ) -> bool:
-        tolerances, (values, guards) = self._tolerances, np.split(block.values, [wanted.count])
+        tolerances, (values, guards) = self._tolerances, np.split(block.values, [wanted.pairs])
         # A guard vector that is still falling may yet belong among the wanted ones.
-        if (step.changes[wanted.count :] > guards - wanted.point).any():
+        if (step.changes[wanted.pairs :] > guards - wanted.point).any():
             return False
-        if not wanted.count:
+        if not wanted.pairs:
             return True
         low, high = self._interval(block.values, self._reported) or (-math.inf, math.inf)
         distances = np.maximum(low - values, values - high)
@@ -260,10 +260,10 @@ class SplineIteration:
             return False
         # The copies of a multiple eigenvalue will be mixed, and their residuals with them.
         edges = tolerances.cluster_edges(values)
-        squares = np.add.reduceat(block.residual_norms[: wanted.count] ** 2, edges[:-1])
+        squares = np.add.reduceat(block.residual_norms[: wanted.pairs] ** 2, edges[:-1])
         norms = np.repeat(np.sqrt(squares), np.diff(edges))
         limits = RESIDUAL_SAFETY * tolerances.residual_limits(values)
-        limits = tolerances.attainable(limits, block.vectors[:, : wanted.count], norms)
+        limits = tolerances.attainable(limits, block.vectors[:, : wanted.pairs], norms)
         return bool((norms <= limits)[distances <= 0].all())
 
     def _is_complete(
@@ -273,10 +273,11 @@ class SplineIteration:
         count_below: Callable[[float], int] | None,
     ) -> bool:
         """Whether no other eigenvalue lies below the point. If one does, it joins the block."""
-        if count_below and count_below(wanted.point) == wanted.count:
+        if count_below and count_below(wanted.point) == wanted.pairs:
             return True
         pencil, shift = self._pencil, self._cycle.shift
-        # The loads have less of a mode the shorter its waves, and the last guards' are the shortest.
+        # The loads have less of a mode the shorter its waves, and the last guards' are the
+        # shortest.
         weights = pencil.apply_mass(block.vectors[:, -WIDTH:]) / self._lumped_roots
         variance = global_sum(pencil.comm, column_squares(weights)).min() / 3
         window = SpectralWindow(block.values, block.vectors, 0)

@@ -41,6 +41,7 @@ def grouped(
     members is a group of its own.
     """
     names, members, weights = send(comm, _meeting_ranks(comm, memberships.names), *memberships)
+    group: Integers
     if links is None:
         _, group = np.unique(row_keys(names), return_inverse=True)
     else:

@@ -4,11 +4,11 @@ A B-spline is a sum of p + 2 B-splines of half its width along one axis:
 
     φ(x − a) = 2^−p Σₖ C(p + 1, k) φ(2x − 2a − k).
 
-One coarsening replaces the unknowns of the deepest level by such sums, and keeps all others. It goes
-one axis at a time, which makes the Galerkin products several times cheaper than in one step. Where
-a B-spline of the coarser level is an unknown already, truncated, the sum is what it lacks, and the
-two are joined. Terms of a sum that do not overlap, as on the banks of a slit or the sides of an
-interface, stay apart, so the coarse splines are split as the fine ones are.
+One coarsening replaces the unknowns of the deepest level by such sums, and keeps all others. It
+goes one axis at a time, which makes the Galerkin products several times cheaper than in one step.
+Where a B-spline of the coarser level is an unknown already, truncated, the sum is what it lacks,
+and the two are joined. Terms of a sum that do not overlap, as on the banks of a slit or the sides
+of an interface, stay apart, so the coarse splines are split as the fine ones are.
 
 Only the names of the unknowns and the matrices are used, and no cell is cut again. Everything here
 is collective.

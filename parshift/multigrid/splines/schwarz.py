@@ -49,7 +49,7 @@ def cubes(
     finer = np.c_[level.names[:, 0] + 1, np.maximum(2 * level.names[:, 1:] - middle, 0)]
     names, members = np.vstack([level.names, finer.astype(np.int64)]), np.tile(level.numbers, 2)
     weights = np.repeat([1.0, 0.0], len(finer))
-    at = np.flatnonzero((names[:, 0] >= shallowest) & (names[:, 0] <= level.deepest))
+    at: Integers = np.flatnonzero((names[:, 0] >= shallowest) & (names[:, 0] <= level.deepest))
     names, members, weights = names[at], members[at], weights[at]
     for axis in range(names.shape[1] - 1):
         if axis in periods:  # The first B-splines also stand beyond the last.
@@ -75,11 +75,11 @@ def one_block(level: Level) -> tuple[Floats, Csr]:
     """As `cubes`, for a direct solve on one rank."""
     everything = Memberships(0 * level.names, level.numbers, np.ones(len(level.names)))
     names, blocks = grouped(level.comm, level.pair.offsets, everything)
-    return 1.0 * names[:, 1:], blocks
+    return names[:, 1:].astype(np.float64), blocks
 
 
 class Schwarz:
-    """Its vectors have a row for each column of the level's matrices, and then for further ghosts."""
+    """Its vectors have a row for each column of the level's matrices, and then more ghosts."""
 
     def __init__(self, level: Level, centres: Floats, blocks: Csr) -> None:
         self._pair = pair = level.pair
