@@ -23,14 +23,15 @@ from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals, s
 from parshift.problem.walls.solid import Solid
 from parshift.splines.facets import kernels as facet_kernels
 from parshift.splines.mesh import Mesh
+from parshift.splines.solid.kernels import can_cut
 
 Region: TypeAlias = Shape | Solid
 """What is solved on."""
 
 DEGREES = range(2, 9)
-_FACETS, _LEVELS = "facets", "levels"
+_FACETS, _LEVELS, _NUMPY_LEVELS = "facets", "levels", "levels by numpy"
 """In a record. The cutters differ in the slivers that they find, and so in the unknowns. A record
-that names neither is of parshift 0.3 or before."""
+that names none is of parshift 0.3 or before."""
 _PENALTY_STEP = 8
 """A larger one would need fewer retries, and lose more digits to rounding."""
 
@@ -62,7 +63,8 @@ class SplineSpec:
             "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape)), np.int64), *refined]),
         }
         if isinstance(shape, Solid):
-            cutter = _FACETS if isinstance(shape, Polyhedron) else _LEVELS
+            cutter = _LEVELS if can_cut(shape) else _NUMPY_LEVELS
+            cutter = _FACETS if isinstance(shape, Polyhedron) else cutter
             return record | ({} if shape.is_cut_as_released else {"cutter": cutter})
         record["kinds"] = shape.kinds if shape.kinds.any() else None
         if isinstance(shape, Boundary):
@@ -91,7 +93,7 @@ class SplineSpec:
 def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:
     if (dim := problem.domain.dim) == 3:
         if record.get("cutter") != _FACETS:
-            return _level_solid(problem, is_cut_as_released=record.get("cutter") is None)
+            return _level_solid(problem, record.get("cutter"))
         if facet_kernels.compiled is None:
             raise InputError(
                 "these splines were cut by compiled kernels, which this installation lacks; "
@@ -107,9 +109,9 @@ def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:
     return TypedIntervals(record["intervals"], kinds)
 
 
-def _level_solid(problem: Problem, is_cut_as_released: bool) -> Solid:
+def _level_solid(problem: Problem, cutter: str | None) -> Solid:
     solid = Solid(problem.domain, problem.walls, problem.coefficients)
-    solid.is_cut_as_released = is_cut_as_released
+    solid.is_cut_by_numpy, solid.is_cut_as_released = cutter != _LEVELS, cutter is None
     return solid
 
 
@@ -120,7 +122,7 @@ def plain_mesh(problem: Problem, lattice: Lattice) -> Mesh:
 def _solid_for(problem: Problem) -> Solid:
     """Triangles bound a surface or a mask of many steps. If they can't serve, a few planes may."""
     domain = problem.domain
-    by_levels = partial(_level_solid, problem, problem.is_cut_as_released)
+    by_levels = partial(_level_solid, problem, None if problem.is_cut_as_released else _LEVELS)
     has_steps = isinstance(domain, Raster) and not domain.pixels.soft and domain.blocks() is None
     if problem.is_cut_as_released or not (isinstance(domain, Surface) or has_steps):
         return by_levels()

@@ -12,6 +12,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import ConvergenceError
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
+from parshift.expressions.tree import evaluate_with_rounding
 from parshift.geometry.domain import Domain
 from parshift.geometry.level_sets import LevelSets, level_functions, level_sets, smooth_parts
 from parshift.problem.poles import interface_levels
@@ -19,6 +20,8 @@ from parshift.problem.walls.conditions import Function, Kind, WallConditions
 
 _SHRINK, _SHRINK_ULPS = 2e-12, 256
 """Of the domain's size, or in units of rounding if that is more."""
+_SAME_SURFACE = 1e-10
+"""Of the domain's size."""
 _SHIFT = np.array([[0.5772156649], [0.6931471806], [0.4142135624]])
 _SAMPLES = 32
 """Along each side of the box, for the rough measures that plan a solve."""
@@ -35,6 +38,8 @@ def undefined_at(point: Floats) -> ConvergenceError:
 class Solid:
     """Every rank builds its own, and they are alike. Points are arrays of shape (3, n)."""
 
+    is_cut_by_numpy = False
+    """Whether it must be, as that of a file was. The compiled cutter finds other slivers."""
     is_cut_as_released = False
     """Whether its elements and their rules must be exactly those of parshift 0.3."""
 
@@ -70,6 +75,8 @@ class Solid:
         """(2, 3, levels): beyond these boxes a level does not matter."""
         self.blur = max(_SHRINK * self.size, _SHRINK_ULPS * np.spacing(np.abs(self.box).max()))
         """About how far `perturbed` moves a point."""
+        self.same_surface = max(_SAME_SURFACE * self.size, 8 * self.blur)
+        """Two levels whose zeros are this near each other count as one."""
         self.uncertainty = self.blur + self.sets.uncertainty
         free = walls.has_free_walls and not walls.are_mixed
         self.kinds = np.array([Kind.FREE if free else Kind.FIXED])
@@ -88,6 +95,13 @@ class Solid:
     def contraction(self) -> Floats:
         """The derivative of `perturbed` along each axis."""
         return np.asarray(1 - 2 * self.blur / np.ptp(self.box, axis=0))
+
+    def is_slit(self, points: Floats) -> Mask:
+        """For points of a level that has the solid on both sides: whether a wall parts them."""
+        if self.inequality is None or self.is_cut_as_released:
+            return self.sets.is_slit(points)
+        # A level that is told apart from a wall must not pass for one: it would cut off a film.
+        return evaluate_with_rounding(self.inequality, list(points), self.same_surface / 3) == 0
 
     def values(self, level: Integers, points: Floats) -> Floats:
         """Of one level at each point."""
@@ -117,6 +131,10 @@ class Solid:
 
     def measures(self) -> tuple[float, float]:
         """Roughly the volume and the area."""
+        return self._measures
+
+    @cached_property
+    def _measures(self) -> tuple[float, float]:
         steps = np.ptp(self.box, axis=0) / _SAMPLES
         faces = [
             np.diff(self.occupancy, axis=k, prepend=False, append=False).sum() for k in range(3)

@@ -6,7 +6,7 @@ enum { PATCHES_AT_ONCE = 16, MERGE_REACH = 128 };
 typedef struct {
     double low[3], high[3]; /* of each span: its ends, or the range in which its bounds lie */
     double middle[3];       /* a point well within it */
-    double size;            /* the product of the lengths of the spans through that point */
+    double size;            /* roughly its volume, or the area of its shadow */
     Bound bounds[2][2];     /* the lower and the upper, of the second span and of the third */
     int32_t axes[3];
     int32_t outward;        /* of a wall in a face of a box */
@@ -213,7 +213,8 @@ static void merge(List *list, int64_t start) {
             }
             Patch *joined = patches + at;
             joined->bounds[0][1] = patch->bounds[0][1], joined->high[0] = patch->high[0];
-            if (patch->size > joined->size) joined->size = patch->size, memcpy(joined->middle, patch->middle, sizeof patch->middle);
+            if (patch->size > joined->size) memcpy(joined->middle, patch->middle, sizeof patch->middle);
+            joined->size += patch->size;
         }
         list->bytes = kept * sizeof(Patch);
     }

@@ -81,8 +81,7 @@ static int repeats_last(Levels *levels, Pair *pairs, int count, Samples *samples
         const Pair pair = pairs[k];
         int repeats = 0;
         for (const Pair *earlier = pairs; earlier < pairs + distinct && !repeats; earlier++)
-            repeats = shares_zeros(levels, pair.function, earlier->function, samples)
-                && shares_zeros(levels, earlier->function, pair.function, samples);
+            repeats = shares_zeros(levels, &pair, earlier->function, samples) && shares_zeros(levels, earlier, pair.function, samples);
         if (!repeats) pairs[k] = pairs[distinct], pairs[distinct++] = pair;
     }
     return distinct;

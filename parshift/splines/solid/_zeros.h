@@ -246,43 +246,32 @@ static int vanishes(Levels *levels, Pair *pair, Samples *s) {
     return 1;
 }
 
-/* Whether a level changes sign wherever another is found to, in a solid box. The zeros of that one
- * are bracketed on chords from the corners to the extreme sample of the opposite sign. */
-static int shares_zeros(Levels *levels, const Function *f, const Function *other, Samples *samples) {
-    enum { CHORDS = 8 };
+/* Whether a level all but vanishes wherever another is found to, in a solid box. The zeros of that
+ * one are bisected on chords from the corners to the extreme sample of the opposite sign. */
+static int shares_zeros(Levels *levels, const Pair *pair, const Function *other, Samples *samples) {
+    enum { CHORDS = 8, HALVINGS = 44 };
     Samples zoomed;
     sample(levels, other, samples);
     const Samples *s = sign_change(levels, other, 0, samples, &zoomed);
     if (!s) return 0;
-    Four start[3][2], chord[3][2], x[3][4], values[4];
-    const Points points = {{x[0], x[1], x[2]}};
-    double reach[CHORDS];
+    Four start[3][2], chord[3][2], x[3][2], values[2];
     for (int k = 0; k < CHORDS; k++) {
         const int corner = 4 * (k % 2) + 20 * (k / 2 % 2) + 100 * (k / 4), is_negative = LANE(s->values, corner) < 0;
         const int from = is_negative ? corner : place_of(s, s->least), to = is_negative ? place_of(s, s->most) : corner;
-        double length = 0;
-        for (int axis = 0; axis < 3; axis++) {
-            LANE(start[axis], k) = LANE(s->x[axis], from);
-            LANE(chord[axis], k) = LANE(s->x[axis], to) - LANE(s->x[axis], from);
-            length += LANE(chord[axis], k) * LANE(chord[axis], k);
-        }
-        reach[k] = levels->same_surface / sqrt(length);
-    }
-    for (int step = 1; step <= 40; step++) {
         for (int axis = 0; axis < 3; axis++)
-            for (int k = 0; k < 2; k++) x[axis][k] = start[axis][k] + ldexp(1, -step) * chord[axis][k];
-        evaluate(levels, other, points, 2, values);
+            LANE(start[axis], k) = LANE(s->x[axis], from), LANE(chord[axis], k) = LANE(s->x[axis], to) - LANE(s->x[axis], from);
+    }
+    double bracket = s->box.size[0] + s->box.size[1] + s->box.size[2];
+    for (int step = 1; step <= HALVINGS; step++, bracket /= 2) {
+        for (int axis = 0; axis < 3; axis++)
+            for (int k = 0; k < 2; k++) x[axis][k] = start[axis][k] + (chord[axis][k] /= 2);
+        evaluate(levels, other, (Points){{x[0], x[1], x[2]}}, 2, values);
         for (int axis = 0; axis < 3; axis++)
             for (int k = 0; k < 2; k++) start[axis][k] = choose(values[k] < 0, x[axis][k], start[axis][k]);
         if (step % 4) continue;
-        for (int axis = 0; axis < 3; axis++)
-            for (int k = 0; k < CHORDS; k++) {
-                LANE(x[axis], k) = LANE(start[axis], k) - reach[k] * LANE(chord[axis], k);
-                LANE(x[axis], CHORDS + k) = LANE(start[axis], k) + (ldexp(1, -step) + reach[k]) * LANE(chord[axis], k);
-            }
-        evaluate(levels, f, points, 4, values);
+        evaluate(levels, pair->function, (Points){{start[0], start[1], start[2]}}, 2, values);
         for (int k = 0; k < CHORDS; k++)
-            if ((LANE(values, k) < 0) == (LANE(values, CHORDS + k) < 0)) return 0;
+            if (fabs(LANE(values, k)) > (levels->same_surface + bracket) * pair->gradient) return 0;
     }
     return 1;
 }

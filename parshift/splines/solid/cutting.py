@@ -129,7 +129,7 @@ def _partitions(cells: SolidCells, regions: Regions) -> tuple[Mask, Mask]:
         points, span = cells.positions(patches.middles), patches.height
         steps = np.eye(3)[:, span.axis] * (span.high - span.low) / 100
         steps *= min(cells.mesh.lattice.spacing)
-        is_slit[at] = solid.sets.is_slit(points)
+        is_slit[at] = solid.is_slit(points)
         is_interface[at] = has_break(solid.materials, points, steps)
     return is_slit, is_interface
 

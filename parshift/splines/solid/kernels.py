@@ -26,7 +26,6 @@ from parshift.splines.solid.clauses import COMPARISON, Clause, clauses_of
 from parshift.splines.solid.patches import FACE, Span
 from parshift.splines.solid.regions import (
     OUTSIDE,
-    SAME_SURFACE,
     UNKNOWN,
     Bends,
     Regions,
@@ -97,7 +96,7 @@ class _Cells(ctypes.Structure):
 
 
 def can_cut(solid: Solid) -> bool:
-    return compiled is not None and not solid.sets.functions and not solid.is_cut_as_released
+    return compiled is not None and not solid.sets.functions and not solid.is_cut_by_numpy
 
 
 class _Tables(NamedTuple):
@@ -174,7 +173,7 @@ class Cutter:
             *map(address, self._held),
             *(len(extents), len(tables.clauses), tables.stack_depth),
             _ROUNDING * solid.blur / spacing.max(),
-            max(SAME_SURFACE * solid.size, 8 * solid.blur) / spacing.min(),
+            solid.same_surface / spacing.min(),
             mesh.shape,
         )
         table = np.full(2 << len(cells).bit_length(), -1, np.int32)

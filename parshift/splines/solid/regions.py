@@ -30,8 +30,6 @@ from parshift.splines.solid.subdivision import (
 
 _MOST_FUNCTIONS = 16
 """In one box."""
-SAME_SURFACE = 1e-10
-"""Of the solid's size: two functions whose zeros are this near each other count as one."""
 OUTSIDE, UNKNOWN = -1, -2
 """In place of a region. The second is beyond the cells that were cut, or too small to be found."""
 
@@ -261,7 +259,7 @@ def _shares_zeros(forest: Forest, one: Integers, other: Integers) -> Mask:
     chords, ends = stop - start, (np.zeros(len(first)), np.ones(len(first)))
     zeros = start + chords * bisect(lambda t: family(first, start + t * chords) < 0, *ends)
     solid, spacing = forest.cells.solid, min(forest.cells.mesh.lattice.spacing)
-    reach = max(SAME_SURFACE * solid.size, 8 * solid.blur) / spacing
+    reach = solid.same_surface / spacing
     step = reach * chords / np.maximum(np.linalg.norm(chords, axis=0), 1e-300)
     flips = (family(second, zeros - step) < 0) != (family(second, zeros + step) < 0)
     return np.asarray(flips.reshape(len(one), -1).all(axis=1))
