@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.boundary import bisect
 from parshift.geometry.graphs import least_of_each
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
@@ -53,7 +54,7 @@ class _Circles:
 
 def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Sections:
     circles = _Circles(levels, segments)
-    segment, angle = _rays(levels, segments, circles)
+    segment, angle, is_merged = _rays(levels, segments, circles)
     # Arc k runs from ray k to the next of its circle.
     arcs = np.arange(len(segment))
     first = np.searchsorted(segment, segment)
@@ -66,6 +67,13 @@ def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Secti
     is_wall = inside != is_behind
     if (both := inside & is_behind).any():
         is_wall[both] = levels.solid.sets.is_slit(on_rays[:, both])
+    if problem.walls.are_mixed and len(at := np.flatnonzero((inside != is_behind) & is_merged)):
+        # A condition such as |z| < 1e-7 has levels just beside the wall on which it is asked.
+        def is_before(angles: Floats) -> Mask:
+            return np.asarray(levels.holds(circles.at(segment[at], angles)) == is_behind[at])
+
+        bounds = angle[at] - _SAME_ANGLE, angle[at] + 3 * _SAME_ANGLE
+        on_rays[:, at] = circles.at(segment[at], bisect(is_before, *bounds, steps=12))
     kinds = np.full(len(arcs), Kind.INTERFACE)
     kinds[is_wall] = _wall_kinds(levels, problem, on_rays[:, is_wall])
     diffusions = np.ones(len(arcs))
@@ -96,8 +104,8 @@ def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Secti
     return Sections(segment[starts][kept], total[kept], exponents[kept], is_material[kept])
 
 
-def _rays(levels: Levels, segments: Segments, circles: _Circles) -> tuple[Integers, Floats]:
-    """Each angle at which some level crosses a circle, with its segment. They ascend."""
+def _rays(levels: Levels, segments: Segments, circles: _Circles) -> tuple[Integers, Floats, Mask]:
+    """Each segment and angle at which some level crosses a circle, and whether several do."""
     count = segments.levels.shape[1]
     is_near = np.abs(levels.every(circles.centres)) < 2 * levels.resolution * levels.slopes[:, None]
     level, segment = np.nonzero(is_near)
@@ -105,8 +113,9 @@ def _rays(levels: Levels, segments: Segments, circles: _Circles) -> tuple[Intege
     level, segment = np.r_[level, segments.levels[row, column]], np.r_[segment, column]
     values = levels.each(level, circles.at(segment[:, None], _DIRECTIONS))
     changes = np.diff(values < 0, axis=1)
-    # A level that crosses a circle and misses its centre only grazes the segment.
-    is_off = np.abs(levels.each(level, circles.centres[:, segment])) > 0.02 * np.ptp(values, axis=1)
+    # A level that crosses a circle, and is far from an end of its segment, only grazes that.
+    at_ends = levels.each(level, np.moveaxis(segments.ends, 0, 2)[:, segment])
+    is_off = np.abs(at_ends).max(axis=1) > np.ptp(values, axis=1)
     changes[np.isin(segment, segment[is_off & changes.any(axis=1)])] = False
     row, place = np.nonzero(changes)
     level, segment = level[row], segment[row]
@@ -133,7 +142,7 @@ def _rays(levels: Levels, segments: Segments, circles: _Circles) -> tuple[Intege
     order = np.lexsort((angle, segment))
     segment, angle = segment[order], angle[order]
     is_new = (np.diff(segment, prepend=-1) > 0) | (np.diff(angle, prepend=0) > _SAME_ANGLE)
-    return segment[is_new], angle[is_new]
+    return segment[is_new], angle[is_new], ~np.append(is_new[1:], True)[: len(is_new)][is_new]
 
 
 def _wall_kinds(levels: Levels, problem: Problem, points: Floats) -> Integers:
