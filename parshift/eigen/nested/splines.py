@@ -49,6 +49,9 @@ _BEST_RATE, _WORST_RATE = 0.1, 0.9
 """The least and the most of an eigenvalue's error that a step is taken to leave."""
 _GUARD_ERROR = 1e-4
 """Allowed in a value that is not reported, as a share of its distance from those that are."""
+_MARGIN_IN_ERRORS = 400
+"""No mode is missed within this many allowed algebraic errors of a reported one. That is a few
+times the accuracy, within which the error bars of two eigenvalues could overlap."""
 _UNKNOWNS_PER_COLUMN = 8
 """The fewest on the level at which the block starts."""
 _COARSE_STEPS, _SETTLED = 8, 0.02
@@ -61,9 +64,10 @@ beyond them, in spans of all its values."""
 
 
 class _Wanted(NamedTuple):
-    """The lowest so many `pairs`, which should be all that lie below `point`."""
+    """The lowest so many `pairs`. Only the first `below` of them should lie below `point`."""
 
     pairs: int
+    below: int
     point: float
 
 
@@ -212,25 +216,32 @@ class SplineIteration:
         return deciding_interval(window, selection, self._tolerances)
 
     def _wanted(self, block: LocallyOptimalBlock, step: _Step) -> _Wanted | None:
-        """The selection, and on up to a clear gap. The block grows if it ends too soon for that."""
+        """The reported pairs, and on up to a clear gap. The block grows if it ends too soon."""
         values, span = block.values, self._span(block.values)
         high = (self._interval(values, self._selection) or (0.0, float(values[-1])))[1]
+        last = int(np.searchsorted(values, high, "right"))
+        if reported := self._interval(values, self._reported):
+            margin = _MARGIN_IN_ERRORS * self._tolerances.value_error
+            high = min(high, reported[1] + margin * self._tolerances.scale(reported[1]))
         selected = int(np.searchsorted(values, high, "right"))
         edges = np.r_[high, values[selected:]]
         is_clear = np.diff(edges) > _LEAST_GAP * (values[-1] - values[0]) / len(values)
         is_clear &= values[-1] - edges[:-1] > _LEAST_GUARD_SPAN * span
-        if is_clear.any():
+        if is_clear.any() and last < len(values):
             more = int(is_clear.argmax())
-            return _Wanted(selected + more, float(3 * edges[more] + edges[more + 1]) / 4)
+            point = float(3 * edges[more] + edges[more + 1]) / 4
+            return _Wanted(max(last, selected + more), selected + more, point)
         # A gap may yet open while the selected values fall.
         has_settled = step.changes[:selected].max(initial=0) < _SETTLED * span
-        if len(values) >= self._size and (selected == len(values) or has_settled):
+        if len(values) >= self._size and (last == len(values) or has_settled):
             self._grow_to(self._size + block_size(self._size / 4))
         return None
 
     def _errors(self, values: Floats, wanted: int, step: _Step, before: _Step | None) -> Floats:
         """Of the wanted values, after a step."""
-        rate, beyond, scales = _WORST_RATE, values[-1], self._tolerances.scales(values[:wanted])
+        rate, scales = _WORST_RATE, self._tolerances.scales(values[:wanted])
+        # Where a guard's cluster fills the block, the next eigenvalue still lies beyond it.
+        beyond = max(values[-1], values[wanted - 1] + _LEAST_GUARD_SPAN * self._span(values))
         energies, changes = step.energies[:wanted], step.changes[:wanted]
         if before and len(before.energies) == len(values):
             left = energies.sum() / max(before.energies[:wanted].sum(), 1e-300)
@@ -247,9 +258,9 @@ class SplineIteration:
     def _has_converged(
         self, block: LocallyOptimalBlock, errors: Floats, step: _Step, wanted: _Wanted
     ) -> bool:
-        tolerances, (values, guards) = self._tolerances, np.split(block.values, [wanted.pairs])
+        tolerances, values = self._tolerances, block.values[: wanted.pairs]
         # A guard vector that is still falling may yet belong among the wanted ones.
-        if (step.changes[wanted.pairs :] > guards - wanted.point).any():
+        if (step.changes > block.values - wanted.point)[wanted.below :].any():
             return False
         if not wanted.pairs:
             return True
@@ -273,7 +284,7 @@ class SplineIteration:
         count_below: Callable[[float], int] | None,
     ) -> bool:
         """Whether no other eigenvalue lies below the point. If one does, it joins the block."""
-        if count_below and count_below(wanted.point) == wanted.pairs:
+        if count_below and count_below(wanted.point) == wanted.below:
             return True
         pencil, shift = self._pencil, self._cycle.shift
         # The loads have less of a mode the shorter its waves, and the last guards' are the

@@ -4,11 +4,11 @@ A B-spline is a sum of p + 2 B-splines of half its width along one axis:
 
     φ(x − a) = 2^−p Σₖ C(p + 1, k) φ(2x − 2a − k).
 
-One coarsening replaces the unknowns of the deepest level by such sums, and keeps all others. It
-goes one axis at a time, which makes the Galerkin products several times cheaper than in one step.
-Where a B-spline of the coarser level is an unknown already, truncated, the sum is what it lacks,
-and the two are joined. Terms of a sum that do not overlap, as on the banks of a slit or the sides
-of an interface, stay apart, so the coarse splines are split as the fine ones are.
+One coarsening replaces the unknowns of the deepest level by such sums, and keeps all others. A
+large level goes one axis at a time, which makes the Galerkin products several times cheaper than in
+one step. Where a B-spline of the coarser level is an unknown already, truncated, the sum is what it
+lacks, and the two are joined. Terms of a sum that do not overlap, as on the banks of a slit or the
+sides of an interface, stay apart, so the coarse splines are split as the fine ones are.
 
 Only the names of the unknowns and the matrices are used, and no cell is cut again. Everything here
 is collective.
@@ -88,65 +88,73 @@ class Transfer:
 
 def coarsened(fine: Level, degree: int) -> tuple[Level, Transfer]:
     """Without the deepest level."""
-    deepest, comm, factors = fine.deepest, fine.comm, []
-    for axis in range(fine.names.shape[1] - 1):
-        offsets = fine.pair.offsets
-        names, sums = grouped(comm, offsets, *_two_scale_terms(fine, degree, deepest, axis))
-        coarse_offsets = row_offsets(comm, len(names))
-        numbers = sums.rows.astype(np.int64) + coarse_offsets[comm.rank]
-        terms = sums.columns.astype(np.int64)
-        terms, numbers, weights = send(comm, owners(offsets, terms), terms, numbers, sums.values)
-        shape = len(fine.names), int(coarse_offsets[-1])
-        prolongation = from_entries(terms - offsets[comm.rank], numbers, weights, shape)
-        factors.append(
-            (
-                DistributedRows.of(comm, coarse_offsets, prolongation),
-                DistributedRows.of(comm, offsets, sums),
-            )
-        )
-        fine = Level(names, _galerkin(fine.pair, prolongation, coarse_offsets))
-    return fine, Transfer(*zip(*factors, strict=True))
+    deepest, dim, transfer = fine.deepest, fine.names.shape[1] - 1, Transfer()
+    halved = fine.comm.allreduce(np.count_nonzero(fine.names[:, 0] == deepest))
+    # Each step passes over the whole matrix, so a small level is coarsened in one.
+    is_small = halved * (degree / 2 + 1) ** dim < dim * fine.size
+    for axes in [range(dim)] if is_small else [range(axis, axis + 1) for axis in range(dim)]:
+        fine, step = _coarsened_along(fine, degree, deepest, axes)
+        transfer = transfer.then(step)
+    return fine, transfer
+
+
+def _coarsened_along(fine: Level, degree: int, deepest: int, axes: range) -> tuple[Level, Transfer]:
+    comm, offsets = fine.comm, fine.pair.offsets
+    names, sums = grouped(comm, offsets, *_two_scale_terms(fine, degree, deepest, axes))
+    coarse_offsets = row_offsets(comm, len(names))
+    terms, numbers = sums.columns, sums.rows + coarse_offsets[comm.rank]
+    terms, numbers, weights = send(comm, owners(offsets, terms), terms, numbers, sums.values)
+    shape = len(fine.names), int(coarse_offsets[-1])
+    prolongation = from_entries(terms - offsets[comm.rank], numbers, weights, shape)
+    transfer = Transfer(
+        (DistributedRows.of(comm, coarse_offsets, prolongation),),
+        (DistributedRows.of(comm, offsets, sums),),
+    )
+    return Level(names, _galerkin(fine.pair, prolongation, coarse_offsets)), transfer
 
 
 def _two_scale_terms(
-    fine: Level, degree: int, deepest: int, axis: int
+    fine: Level, degree: int, deepest: int, axes: range
 ) -> tuple[Memberships, Links]:
-    """The unknowns in each coarse B-spline along one axis, and which of them overlap."""
-    names, numbers, column = fine.names, fine.numbers, 1 + axis
+    """The unknowns in each B-spline that is coarser along some axes, and which of them overlap."""
+    names, numbers, around = fine.names, fine.numbers, fine.pair.with_ghosts(fine.names)
     own = np.searchsorted(fine.pair.wanted, numbers)
     halved = np.flatnonzero(names[:, 0] == deepest)
     # One that only touches the domain overlaps no other, and would never be joined to any.
     halved = halved[kernels.masses(fine.pair.local, halved, own[halved]) > 0]
-    index = names[halved, column]
-    term, parent = expand_ranges(index // 2, (index + degree) // 2 + 1)
-    place, child = index[term] - 2 * parent + degree, halved[term]
-    parents = names[child]
-    parents[:, column] = parent
-    is_last_axis = column == names.shape[1] - 1
-    parents[:, 0] -= is_last_axis
+    shares = np.array([math.comb(degree + 1, k) for k in range(degree + 2)]) / 2**degree
+    child: Integers = halved
+    parents, weights = names[halved], np.ones(len(halved))
+    for axis in axes:
+        index = parents[:, 1 + axis]
+        term, parent = expand_ranges(index // 2, (index + degree) // 2 + 1)
+        child, parents = child[term], parents[term]
+        parents[:, 1 + axis] = parent
+        weights = weights[term] * shares[index[term] - 2 * parent + degree]
+    is_last = axes.stop == names.shape[1] - 1
+    parents[:, 0] -= is_last
+
+    def overlapping(unknowns: Integers, wanted: Integers, level: int) -> tuple[Integers, Integers]:
+        """Where in the arguments an unknown overlaps one of the wanted name, and that's number."""
+        near = np.flatnonzero(around[:, 0] == level)
+        keys, known = np.split(row_keys(np.vstack([wanted, around[near]])), [len(wanted)])
+        at, other = matches(keys, known)
+        overlaps = kernels.masses(fine.pair.local, unknowns[at], near[other]) > 0
+        return at[overlaps], fine.pair.wanted[near[other[overlaps]]]
+
+    pairs = [overlapping(child, parents, deepest - 1)] if is_last else []
+    for axis in axes:
+        step = np.arange(names.shape[1]) == 1 + axis
+        at, neighbours = overlapping(halved, names[halved] + step, deepest)
+        pair, terms = expand_ranges(*(np.searchsorted(child, halved[at] + k) for k in (0, 1)))
+        # The next B-spline along the axis is in the same sum, unless this is its last term.
+        is_shared = names[child[terms], 1 + axis] <= 2 * parents[terms, 1 + axis]
+        pairs.append((terms[is_shared], neighbours[pair[is_shared]]))
+    terms, others = map(np.concatenate, zip(*pairs, strict=True))
 
     kept = np.flatnonzero(names[:, 0] < deepest)
-    shares = np.array([math.comb(degree + 1, k) for k in range(degree + 2)]) / 2**degree
-    every = np.r_[child, kept]
-    weights = np.r_[shares[place], np.ones(len(kept))]
-    memberships = Memberships(np.vstack([parents, names[kept]]), numbers[every], weights)
-
-    around = fine.pair.with_ghosts(names)
-
-    def overlapping(unknowns: Integers, wanted: Integers) -> tuple[Integers, Integers]:
-        """The places in the arguments, and the global numbers, of the wanted names that overlap."""
-        keys, known = np.split(row_keys(np.vstack([wanted, around])), [len(wanted)])
-        at, other = matches(keys, known)
-        overlaps = kernels.masses(fine.pair.local, unknowns[at], other) > 0
-        return at[overlaps], fine.pair.wanted[other[overlaps]]
-
-    at, neighbours = overlapping(halved, names[halved] + (np.arange(names.shape[1]) == column))
-    pair, terms = expand_ranges(np.searchsorted(term, at), np.searchsorted(term, at + 1))
-    is_shared = place[terms] <= degree
-    terms, others = terms[is_shared], neighbours[pair[is_shared]]
-    if is_last_axis and (around[:, 0] == deepest - 1).any():
-        at, truncated = overlapping(child, parents)
-        terms, others = np.r_[terms, at], np.r_[others, truncated]
+    members, weights = numbers[np.r_[child, kept]], np.r_[weights, np.ones(len(kept))]
+    memberships = Memberships(np.vstack([parents, names[kept]]), members, weights)
     return memberships, Links(parents[terms], numbers[child[terms]], others)
 
 
