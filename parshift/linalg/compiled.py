@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -33,12 +34,21 @@ def address(array: Any) -> ctypes.c_void_p:
     return ctypes.c_void_p(array.ctypes.data)
 
 
-def cache_aligned(*shape: int) -> Floats:
-    """An empty array that begins a cache line, so that no vector of eight straddles two."""
+def cache_aligned(*shape: int, make: Callable[[int], Floats] = np.empty) -> Floats:
+    """An array that begins a cache line, so that no vector of eight straddles two."""
     size = math.prod(shape)
-    flat = np.empty(size + 8)
+    flat = make(size + 8)
     skipped = -(address(flat).value or 0) % 64 // 8
     return flat[skipped : skipped + size].reshape(shape)
+
+
+class Structs:
+    """C structs, one after another, whose members are 64-bit integers or pointers to arrays."""
+
+    def __init__(self, members: Iterable[Any]) -> None:
+        self.members = list(members)  # This keeps the arrays alive.
+        words = [address(x).value if isinstance(x, np.ndarray) else x for x in self.members]
+        self._as_parameter_ = (ctypes.c_int64 * len(words))(*(word or 0 for word in words))
 
 
 def _converted(value: Any) -> Any:

@@ -77,10 +77,13 @@ def summed_at_owners(comm: MPI.Comm, offsets: Integers, rows: Csr, numbers: Inte
 def restricted_at_owners(
     comm: MPI.Comm, offsets: Integers, matrix: Csr, basis: Csr, numbers: Integers
 ) -> Csr:
-    """This rank's rows of Σ basisᵀ matrix basis, whose columns have ascending global numbers."""
+    """This rank's rows of Σ basisᵀ matrix basis, whose columns have ascending global numbers.
+
+    The matrix is destroyed, unless it is itself the result.
+    """
     size = int(offsets[-1])
     if comm.size == 1 and basis.width == size:
-        return matrix.restricted(basis)
+        return matrix.restricted(basis, is_last_use=True)
 
     def rows_for(left: Csr) -> Csr:
         return matrix.between(left, basis).renumbered(numbers, size)
@@ -93,7 +96,7 @@ def restricted_at_owners(
         each.renumbered(np.searchsorted(columns, used), len(columns))
         for each, used in ((basis, numbers), (received, theirs))
     )
-    return matrix.between(own, basis, received).renumbered(columns, size)
+    return matrix.between(own, basis, received, is_last_use=True).renumbered(columns, size)
 
 
 def _shared_out(

@@ -63,7 +63,7 @@ INLINE void mark_run(Accumulator row, int64_t first, int64_t count) {
 
 /* The columns of the rows from `progress` on. It stops once more than `room` are stored. */
 void find_columns(const Pairs *pairs, int64_t rows, const int64_t *member_starts,
-                  const int32_t *members, const uint8_t *flags, int64_t width, double *marks,
+                  const int32_t *members, const uint8_t *flags, int64_t width, Four *marks,
                   int64_t room, int64_t *progress, int64_t *starts, int32_t *columns) {
     Accumulator row = accumulator_in(marks, width, 0);
     const int64_t size = pairs->size, length = pairs->length;
@@ -91,7 +91,7 @@ void find_columns(const Pairs *pairs, int64_t rows, const int64_t *member_starts
                 row.marks[column] = row.groups[column >> 6] = 1;
             }
         }
-        starts[i + 1] = starts[i] + flush(&row, 0, columns + starts[i], 0);
+        starts[i + 1] = starts[i] + flush(&row, 0, columns + starts[i], 0, 0);
     }
     *progress = i;
 }

@@ -16,12 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parshift.arrays import AT_ONCE, Floats, Integers, range_starts
-from parshift.linalg.compiled import cache_aligned, call
+from parshift.linalg.compiled import Structs, cache_aligned, call
 from parshift.linalg.sparse.kernels import Csr, accumulator_room
 from parshift.splines import kernels
 from parshift.splines.basis import product_table
 from parshift.splines.elements import CellParts
-from parshift.splines.kernels import Structs
 from parshift.splines.mesh import row_keys
 from parshift.splines.moments import Moments, Orders, Term
 from parshift.splines.space import Space

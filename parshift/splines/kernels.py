@@ -7,20 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.linalg.compiled import address, load_library
+from parshift.linalg.compiled import Structs, load_library
 from parshift.splines.rules import Rule
 
 compiled = load_library(Path(__file__).parent, revision=2)
-
-
-class Structs:
-    """C structs, one after another, whose members are 64-bit integers or pointers to arrays."""
-
-    def __init__(self, members: Iterable[Any]) -> None:
-        self.members = list(members)  # This keeps the arrays alive.
-        words = [address(x).value if isinstance(x, np.ndarray) else x for x in self.members]
-        self._words = np.array([word or 0 for word in words], np.int64)
-        self._as_parameter_ = address(self._words)
 
 
 def fields(arrays: Iterable[Any], shape: tuple[int, ...]) -> Structs:

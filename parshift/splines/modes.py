@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parshift.arrays import Floats, weighted_sums
-from parshift.linalg.compiled import cache_aligned, call
+from parshift.linalg.compiled import Structs, cache_aligned, call
 from parshift.splines import kernels
 from parshift.splines.basis import taylor_coefficients
-from parshift.splines.kernels import Structs, fields
+from parshift.splines.kernels import fields
 from parshift.splines.quadrature import Points
 from parshift.splines.rules import SplineValues
 from parshift.splines.space import Space

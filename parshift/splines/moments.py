@@ -15,10 +15,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, add_to_rows
-from parshift.linalg.compiled import call
+from parshift.linalg.compiled import Structs, call
 from parshift.splines import kernels
 from parshift.splines.basis import bernstein
-from parshift.splines.kernels import Structs, fields, varies_within_patches
+from parshift.splines.kernels import fields, varies_within_patches
 from parshift.splines.quadrature import Points
 from parshift.splines.terms import Terms
 

@@ -3,7 +3,6 @@
 Products follow Gustavson, ACM Trans. Math. Software 4 (1978) 250-269. Nothing here communicates.
 """
 
-import ctypes
 import itertools
 import math
 from collections.abc import Sequence
@@ -16,16 +15,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, expand_ranges, range_starts
-from parshift.linalg.compiled import address, cache_aligned, call, load_library
+from parshift.arrays import AT_ONCE, Floats, Integers, expand_ranges, range_starts
+from parshift.linalg.compiled import Structs, cache_aligned, call, load_library
 
-compiled = load_library(Path(__file__).parent, revision=6)
-
-
-class _Struct(ctypes.Structure):
-    """The `Csr` of _rows.h."""
-
-    _fields_ = (("sizes", ctypes.c_int64 * 3), ("arrays", ctypes.c_void_p * 5))
+compiled = load_library(Path(__file__).parent, revision=7)
+_ROWS = 4  # as in _products.h
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +75,7 @@ class Csr:
     def _as_parameter_(self) -> Any:
         """What ctypes passes to a kernel."""
         arrays = self.starts, self.columns, self.values, self.sources, self.shifts
-        pointers = tuple(None if each is None else address(each) for each in arrays)
-        sizes = len(self), self.width, _doubles_in_entry(self.values)
-        return ctypes.byref(_Struct(sizes, pointers))
+        return Structs([len(self), self.width, _doubles_in_entry(self.values), *arrays])
 
     @property
     def _sources(self) -> Integers:
@@ -184,15 +176,24 @@ class Csr:
             return _product(None, self, right)
         return _product(self, right, None)
 
-    def restricted(self, basis: "Csr") -> "Csr":
-        """basisᵀ @ self @ basis, for a single real basis. No partial product is stored."""
+    def restricted(self, basis: "Csr", is_last_use: bool = False) -> "Csr":
+        """basisᵀ @ self @ basis, for a single real basis, as `between` forms it."""
         if len(basis) == basis.width and np.array_equal(basis.picks, np.arange(len(basis))):
             return self
-        return _product(basis.transposed(), self, basis)
+        return self.between(basis.transposed(), basis, is_last_use=is_last_use)
 
-    def between(self, left: "Csr", right: "Csr | None", addend: "Csr | None" = None) -> "Csr":
-        """left @ self @ right + addend, for single real factors. No partial result is stored."""
-        return _product(left, self, right, addend)
+    def between(
+        self,
+        left: "Csr",
+        right: "Csr | None",
+        addend: "Csr | None" = None,
+        is_last_use: bool = False,
+    ) -> "Csr":
+        """left @ self @ right + addend, for single real factors. No partial result is stored.
+
+        At its last use this matrix is destroyed: its memory is given up as the product's is taken.
+        """
+        return _product(left, self, right, addend, is_last_use)
 
     def multiply(self, block: Floats, which: int | None = None) -> Floats:
         """self @ block. A pair gives both products along a first axis, or only that of `which`."""
@@ -226,13 +227,19 @@ def add_rows(rows: Csr, targets: Integers, count: int) -> Csr:
     return Csr.picking(targets, count).transposed().product(rows)
 
 
-def accumulator_room(width: int, doubles: int) -> Floats:
-    """For an accumulator of _accumulator.h, with so many numbers in each entry."""
+def accumulator_room(width: int, fours: int) -> Floats:
+    """For an accumulator of _accumulator.h, with so many vectors for each column."""
     padded = (width // 512 + 1) * 512
-    return np.zeros(padded * doubles + padded // 8 + padded // 512)
+    return cache_aligned(_ROWS * padded * fours + padded // 8 + padded // 512, make=np.zeros)
 
 
-def _product(left: Csr | None, middle: Csr, right: Csr | None, addend: Csr | None = None) -> Csr:
+def _product(
+    left: Csr | None,
+    middle: Csr,
+    right: Csr | None,
+    addend: Csr | None = None,
+    is_last_use: bool = False,
+) -> Csr:
     """Consecutive rows of a pair are shared if they come out alike."""
     factors = [each for each in (left, middle, right) if each is not None]
     height, width, model = len(factors[0]), factors[-1].width, middle.values
@@ -249,26 +256,38 @@ def _product(left: Csr | None, middle: Csr, right: Csr | None, addend: Csr | Non
             ]
         return _on_pattern(pattern, products, model)
     entry, doubles = model.shape[1:], _doubles_in_entry(model)
-    rooms = [accumulator_room(each, doubles) for each in (middle.width, width)]
-    row = np.empty(middle.width, np.int32), np.empty(middle.width * doubles)
-    inputs = left, middle, right, addend, None if right is None else right.picks, *rooms, *row
+    rooms = [accumulator_room(n, doubles) for n in (0 if right is None else middle.width, width)]
+    widest = max(middle.width, width)
+    rows = np.empty(widest, np.int32), np.empty(widest, np.uint8), cache_aligned(widest, doubles, 4)
+    picks, work = None if right is None else right.picks, Structs([*rooms, *rows])
     starts, progress = np.zeros(height + 1, np.int64), np.zeros(2, np.int64)
     sharing = np.zeros((2, height), np.int32) if entry else (None, None)
-    # Room that is never written takes no memory. The last row that is begun may be a full one.
-    room = 2 * sum(len(each.values) for each in factors)
-    columns, values = (
-        np.empty(room + width, np.int32),
-        np.empty((room + width, *entry), model.dtype),
-    )
+    # Room that is never written takes no memory. The last rows that are begun may be full ones.
+    spare = _ROWS * width + 1
+    columns = np.empty(2 * sum(len(each.values) for each in factors) + spare, np.int32)
+    values = np.empty((len(columns), *entry), model.dtype)
+    spent = _spent_entries(left, middle) if is_last_use and left is not None else None
     while progress[0] < height:
-        call(compiled, "product", *inputs, room, progress, starts, columns, values, *sharing)
-        room += room // 4 + width
-        size = room + width if progress[0] < height else starts[progress[1]]
-        columns.resize(size, refcheck=False)
-        values.resize((size, *entry), refcheck=False)
-    size = starts[progress[1]]
-    stored = Csr(starts[: progress[1] + 1], columns[:size], values[:size], width)
+        if (size := starts[progress[1]] + spare) >= len(columns):
+            columns.resize(size + size // 4, refcheck=False)
+            values.resize((len(columns), *entry), refcheck=False)
+        room = min(len(columns) - spare, starts[progress[1]] + AT_ONCE // 2)
+        outputs = room, progress, starts, columns, values, *sharing
+        call(compiled, "product", left, middle, right, addend, picks, work, *outputs)
+        for array in () if spent is None else (middle.columns, middle.values):
+            call(compiled, "release", array, spent[progress[0]] * array.strides[0])
+    columns.resize(starts[progress[1]], refcheck=False)
+    values.resize((len(columns), *entry), refcheck=False)
+    stored = Csr(starts[: progress[1] + 1], columns, values, width)
     return stored.sharing(*sharing) if entry else stored
+
+
+def _spent_entries(left: Csr, middle: Csr) -> Integers:
+    """For each number of rows done, how many of the middle's first entries no later row reads."""
+    firsts, used = np.full(len(left) + 1, len(middle.columns)), np.flatnonzero(left.counts)
+    begins = np.minimum.accumulate(middle.starts[middle._sources][::-1])[::-1]
+    firsts[used] = begins[left.columns[left.starts[used]]]
+    return np.minimum.accumulate(firsts[::-1])[::-1]
 
 
 def _sorted_keys(keys: Integers, count: int) -> tuple[Integers, Integers]:
