@@ -25,6 +25,7 @@ from parshift.eigen.nested.block import RitzBlock
 from parshift.linalg.matrices import assemble, owned
 from parshift.linalg.pencil import Pencil
 from parshift.multigrid.cycle import VCycle
+from parshift.multigrid.splines.cycle import SplineCycle
 from parshift.problem.selection import Nearest
 from parshift.splines.scheme import Splines
 
@@ -117,17 +118,21 @@ def count_spaces() -> None:
     setattr(Splines, "__init__", init)  # noqa: B010
 
 
+_SPLINE_KEYS = ("cycles", "cut cells", "elements", "entries")
+
+
 def splines(name: str, *assignments: str) -> None:
     world, keywords = MPI.COMM_WORLD, dict(each.split("=", 1) for each in assignments)
     count_spaces()
+    count_calls(SplineCycle, "__call__", "cycles")
     solve: Any = parshift.solve
-    solve("square", order=4, grid=9, lowest=1)  # It loads the libraries.
+    solve("cube", order=4, grid=4, lowest=1, comm=MPI.COMM_SELF)  # It loads the libraries.
     tally.clear()
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     result = solve(name, **keywords, eigenfunctions=False, comm=CountingComm(world))
     tally["kB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
     tallies = world.allgather(tally)
-    counts = [max(each[key] for each in tallies) for key in ("cut cells", "elements", "entries")]
+    counts = [max(each[key] for each in tallies) for key in _SPLINE_KEYS]
     cells = [world.size, f"{result.eigenvalues[-1]:.12g}", *(f"{x:,}" for x in counts)]
     if world.rank == 0:
         print("|", " | ".join(map(str, cells)), f"| {max(x['kB'] for x in tallies) / 1e3:.0f} MB |")
