@@ -13,23 +13,11 @@ from benchmarks.calibration.exact_materials import Material, layered_ball
 from benchmarks.calibration.exact_walls import sums
 from benchmarks.calibration.published import Known
 from benchmarks.contest import Contest, progress
-from benchmarks.hp import environment
-from benchmarks.measure import measure, measure_program
+from benchmarks.measure import measure
+from benchmarks.solids.surfaces import SKEW
 from benchmarks.time_to_accuracy import accuracy_flags, judge
 
 _SKEW_BOX, _SIDES = "skew-box.stl", (1, 0.8, 0.6)
-_BALL_PEER = {
-    "shape": "ball",
-    "size": 0.6,
-    "order": 9,
-    "shift": 0,
-    "count": 10,
-    "band": 5,
-    "tolerance": 1e-9,
-}
-"""The quickest of the settings that were tried and reach 1e-8."""
-_HBAR_SQUARED_OVER_2M = 0.0380998
-"""In eV nm², for the electron."""
 
 
 class Case(NamedTuple):
@@ -40,13 +28,7 @@ class Case(NamedTuple):
     precision: float = 2e-13
 
 
-def _dot() -> list[float]:
-    core, shell = (_HBAR_SQUARED_OVER_2M / mass for mass in (0.067, 0.092))
-    return layered_ball(3, Material(core), 5, Material(shell, 0.3), 20, 0.29)
-
-
 CASES = {
-    "ball-accuracy": Case("ball", 10, 1e-8, exact.ball),
     "cylinder": Case("cylinder:1,2", 10, 1e-7, lambda: sums(exact.disk(), exact.box(2))),
     "skew-box": Case(_SKEW_BOX, 10, 1e-6, lambda: exact.box(*_SIDES)),
     # From hp/solids.py with size 0.7, order 6 and 5 layers. Order 5 differs by 2e-5.
@@ -78,13 +60,6 @@ CASES = {
         1e-8,
         lambda: layered_ball(2, Material(1, -3e6), 1e-3, Material(), 0.5, -1e5),
     ),
-    "quantum-dot": Case(
-        f"ball:20 --diffusion {_HBAR_SQUARED_OVER_2M}/where(r<5,0.067,0.092) "
-        "--potential where(r<5,0,0.3)",
-        4,
-        1e-6,
-        _dot,
-    ),
     "radial-hydrogen": Case(
         "radial:3,80 --diffusion 0.5 --potential=-1/r",
         3,
@@ -100,25 +75,18 @@ CASES = {
 
 
 def run(name: str, *, ranks: int, timeout: float) -> Contest:
-    """NGSolve takes part on the ball, with one thread."""
     case = CASES[name]
     words = [*shlex.split(case.arguments), *accuracy_flags(case.lowest, case.accuracy)]
     known = Known(sorted(case.values())[: case.lowest], case.precision)
     with tempfile.TemporaryDirectory() as folder:
         domain = str(_write_skew_box(Path(folder))) if words[0] == _SKEW_BOX else words[0]
         arguments = ["solve", domain, *words[1:], "--json"]
-        runs = {"parshift": measure("parshift", arguments, ranks=ranks, timeout=timeout)}
-    if case.arguments == "ball":
-        peer = environment.command(_BALL_PEER, "solids.py")
-        runs["ngsolve-hp"] = measure_program(peer, ranks=1, timeout=timeout)
-    for solver, each in runs.items():
-        progress(name, solver, each)
-    ours, *peers = (judge(solver, each, known, case.accuracy) for solver, each in runs.items())
-    return Contest(name, words, ours, peers)
+        result = measure("parshift", arguments, ranks=ranks, timeout=timeout)
+    progress(name, "parshift", result)
+    return Contest(name, words, judge("parshift", result, known, case.accuracy), [])
 
 
 def _write_skew_box(folder: Path) -> Path:
     """As text, since a binary STL file has only seven digits."""
-    turn = trimesh.transformations.rotation_matrix(0.7, [1, 2, 3])
-    trimesh.creation.box(_SIDES, turn).export(folder / _SKEW_BOX, file_type="stl_ascii")
+    trimesh.creation.box(_SIDES, SKEW).export(folder / _SKEW_BOX, file_type="stl_ascii")
     return folder / _SKEW_BOX

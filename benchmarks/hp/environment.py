@@ -19,11 +19,11 @@ def command(request: dict[str, Any], program: str = "program.py") -> list[str]:
     return [str(_python()), "-I", str(_HERE / program), json.dumps(request)]
 
 
-def answer(request: dict[str, Any], timeout: float) -> dict[str, Any]:
+def answer(request: dict[str, Any], timeout: float, program: str = "program.py") -> dict[str, Any]:
     """The program's report, from one thread."""
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(
-        command(request),
+        command(request, program),
         env=os.environ | threads,
         stdout=subprocess.PIPE,
         text=True,

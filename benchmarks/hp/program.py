@@ -89,12 +89,16 @@ def make_operators(space: Any, request: dict[str, Any]) -> tuple[Any, Any]:
         shifted += alpha * trial * test * ngsolve.ds(wall_name(alpha, request), bonus_intorder=4)
     mass = ngsolve.BilinearForm(space, symmetric=True)
     mass += ngsolve.BFI("mass", dim=dim, coef=1.0)
+    return condensed_inverse(shifted), mass.Assemble().mat
+
+
+def condensed_inverse(shifted: Any) -> Any:
+    """Only the Schur complement on the elements' boundaries is factored."""
     shifted.Assemble()
-    mass.Assemble()
-    schur = shifted.mat.Inverse(space.FreeDofs(coupling=True), inverse="sparsecholesky")
+    schur = shifted.mat.Inverse(shifted.space.FreeDofs(coupling=True), inverse="sparsecholesky")
     extend = ngsolve.IdentityMatrix() + shifted.harmonic_extension
     restrict = ngsolve.IdentityMatrix() + shifted.harmonic_extension_trans
-    return extend @ schur @ restrict + shifted.inner_solve, mass.mat
+    return extend @ schur @ restrict + shifted.inner_solve
 
 
 def lanczos(inverse: Any, mass: Any, request: dict[str, Any]) -> list[float]:

@@ -71,11 +71,11 @@ def _measure(shape: str, settings: Settings, to_beat: float) -> dict[str, Any]:
     }
 
 
-def _neighbour(settings: Settings, draw: random.Random) -> Settings:
+def neighbour(settings: Any, ranges: dict[str, list[Any]], draw: random.Random) -> Any:
     """Moving several settings at once lets one make up for the accuracy that another loses."""
     changes = {}
-    for name in draw.sample(list(_CHOICES), draw.randint(1, 3)):
-        choices = _CHOICES[name]
+    for name in draw.sample(list(ranges), draw.randint(1, 3)):
+        choices = ranges[name]
         at = choices.index(getattr(settings, name)) + draw.choice((-2, -1, -1, 1, 1, 2))
         changes[name] = choices[min(max(at, 0), len(choices) - 1)]
     return settings._replace(**changes)
@@ -87,7 +87,7 @@ def search(shape: str) -> dict[str, Any]:
     settings, earlier = (tuned(shape), stored["trials"]) if stored else (_START, 0)
     best, tried, draw = _measure(shape, settings, math.inf), {settings}, random.Random(earlier)
     while len(tried) < _TRIALS:
-        if (candidate := _neighbour(settings, draw)) not in tried:
+        if (candidate := neighbour(settings, _CHOICES, draw)) not in tried:
             tried.add(candidate)
             result = _measure(shape, candidate, best["seconds"])
             if result["seconds"] < best["seconds"]:
