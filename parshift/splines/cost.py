@@ -35,7 +35,8 @@ def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0)
     if dim == 3:
         cut = spec.shape.measures()[1] / mesh.lattice.cell_volume ** (2 / 3)
         halved = halved_cells(spec.shape, mesh) + more_halved
-        return _unrefined_entries(spec) + _CELL_WORK[dim] * cut + halving_work(degree) * halved
+        entries = _entry_work(degree) * _unrefined_entries(spec)
+        return entries + _CELL_WORK[dim] * cut + halving_work(degree) * halved
     unknowns = (own := expected_unknowns(spec)) + more_unknowns
     # On a line, a cell's quadrature costs more than its few entries do.
     entries = expected_entries(spec) * unknowns / own * (2 * degree + 1 if dim == 1 else 1)
@@ -47,7 +48,13 @@ def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0)
 
 def halving_work(degree: int) -> float:
     """That one more halved cell in a solid adds. About two of its children are cut."""
-    return _NEW_UNKNOWNS * _LEVEL_OVERLAP * (2 * degree + 1) ** 3 + 2 * _CELL_WORK[3]
+    entries = _NEW_UNKNOWNS * _LEVEL_OVERLAP * (2 * degree + 1) ** 3
+    return _entry_work(degree) * entries + 2 * _CELL_WORK[3]
+
+
+def _entry_work(degree: int) -> float:
+    """In a solid. At high degrees multigrid takes larger blocks and more steps."""
+    return float(max(degree / 4, 1) ** 1.3)
 
 
 def halved_cells(solid: Region, mesh: Mesh) -> float:

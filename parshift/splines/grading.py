@@ -36,8 +36,8 @@ _CORNER, _CURVATURE, _HOLE, _POLE, _TIP = 2.0, 25.0, 0.1, 0.03, 0.1
 """The factors in S for the five kinds of singular term."""
 _DECAY, _DECAY_FROM = 5.0, 0.9
 """S falls like exp(−5 (ν − 0.9)) with the exponent."""
-_OUTSIDE = {2: 1e-3, 3: 2e-5, 4: 2e-6}
-"""c, by degree. It is the same for all from 4 upwards."""
+_OUTSIDE = {False: {2: 1e-3, 3: 2e-5, 4: 2e-6}, True: {2: 4e-3, 3: 2e-3, 4: 2e-4}}
+"""c, by whether the domain is a solid and by degree. It is the same for all from 4 upwards."""
 _CELLS_ACROSS_HOLE = 4
 """A hole counts as a point until the cells are this much smaller."""
 _MOST_LEVELS = 44
@@ -148,7 +148,10 @@ class SingularPoints:
     ) -> Floats:
         """(levels, terms): R at each level, or 0, for errors that add up to about the budget."""
         errors = self.errors(spacing * 0.5 ** np.arange(_MOST_LEVELS)[:, None], waves)
-        outside, power = _OUTSIDE[min(degree, 4)] * errors, min(2.5 * degree - 1.5, 12)
+        outside, power = (
+            _OUTSIDE[len(self.points) == 3][min(degree, 4)] * errors,
+            min(2.5 * degree - 1.5, 12),
+        )
         each = budget
         for _ in range(8):
             halved = errors > each

@@ -20,7 +20,7 @@ GROWTH = 4
 """Of the work from one solve to the next. The last then takes three quarters of the whole."""
 _SOLID_GROWTH, _TRUSTED_GROWTH = 8, 24
 """The same in a solid, and the most for which a forecast there is trusted."""
-_SMALL_WORK = 2e7
+_SMALL_WORK = 4e7
 """Of a few seconds, which is not worth a further solve to foresee better."""
 _WORK_ALLOWED = {1: 6e7, 2: 6e7, 3: 4e8}
 """By dimension, for all solves together, on each rank with `--effort 1`."""

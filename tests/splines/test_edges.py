@@ -95,7 +95,7 @@ def test_the_creases_of_a_surface_and_a_change_of_kind_across_it(tmp_path):
     assert length_with(mixed, 1 / 2) == pytest.approx(2 * np.sqrt(8), rel=1e-3)
 
 
-@pytest.mark.parametrize("degrees", [100, 125, 160])
+@pytest.mark.parametrize("degrees", [115, 125, 160])
 def test_the_tip_of_a_cone(degrees):
     cosine = np.cos(np.radians(degrees))
     tips = edges(f"r < 1 and z > r*{cosine}", box="-1:1.1,-1.3:1,-1:1").tips

@@ -66,7 +66,7 @@ def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Secti
     is_behind[following] = inside
     is_wall = inside != is_behind
     if (both := inside & is_behind).any():
-        is_wall[both] = levels.solid.sets.is_slit(on_rays[:, both])
+        is_wall[both] = levels.solid.is_slit(on_rays[:, both])
     if problem.walls.are_mixed and len(at := np.flatnonzero((inside != is_behind) & is_merged)):
         # A condition such as |z| < 1e-7 has levels just beside the wall on which it is asked.
         def is_before(angles: Floats) -> Mask:
