@@ -14,6 +14,7 @@ from parshift.geometry.boundary import Boundary
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.raster import Raster
 from parshift.geometry.surface import Surface
+from parshift.memory import require_memory
 from parshift.parallel import on_root, together
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind
@@ -32,6 +33,8 @@ DEGREES = range(2, 9)
 _FACETS, _LEVELS, _NUMPY_LEVELS = "facets", "levels", "levels by numpy"
 """In a record. The cutters differ in the slivers that they find, and so in the unknowns. A record
 that names none is of parshift 0.3 or before."""
+_BYTES_PER_TRIANGLE = 3000, 1000
+"""As measured: for the patches of two spaces, which the ranks share, and on each rank."""
 _PENALTY_STEP = 8
 """A larger one would need fewer retries, and lose more digits to rounding."""
 
@@ -148,6 +151,10 @@ def _polyhedron(problem: Problem) -> Polyhedron:
 
 def trace(problem: Problem, comm: MPI.Comm) -> Region:
     """Collective. One rank does it, so that all have the same points bit for bit."""
+    if isinstance(problem.domain, Surface):
+        count, (shared, own) = len(problem.domain.faces), _BYTES_PER_TRIANGLE
+        what = f"cutting splines by {count:,} triangles"
+        require_memory(comm, (shared + own * comm.size) * count, what, unshared=own * count)
     if problem.domain.dim == 3:
         with together(comm):
             return _solid_for(problem)

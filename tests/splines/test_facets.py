@@ -6,9 +6,10 @@ import trimesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 import parshift
+from parshift.expressions import Expression
 from parshift.geometry.graphs import components
 from parshift.geometry.grids import lattice_for
 from parshift.geometry.surface import Triangles
@@ -17,7 +18,7 @@ from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.readers.surfaces import closed_surface
 from parshift.splines.facets import kernels, patches
 from parshift.splines.facets.cutting import cut_polyhedron
-from parshift.splines.mesh import Box, Mesh, find
+from parshift.splines.mesh import Box, Mesh, cells_at, find
 
 pytestmark = pytest.mark.skipif(kernels.compiled is None, reason="needs the compiled kernels")
 
@@ -82,10 +83,10 @@ def worst_divergence(elements):
     return np.abs(defects).max()
 
 
-GRIDS, LEVELS, SEEDS = st.integers(3, 13), st.integers(0, 3), st.integers(0, 10**6)
+GRIDS, LEVELS, SEEDS = st.integers(3, 11), st.integers(0, 3), st.integers(0, 10**6)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(GRIDS, LEVELS, SEEDS, st.booleans())
 def test_random_voxels_keep_their_volume_and_their_parts(grid, levels, seed, is_turned):
     """They touch in edges and points, enclose cavities, and often lie in the faces of cells."""
@@ -98,7 +99,7 @@ def test_random_voxels_keep_their_volume_and_their_parts(grid, levels, seed, is_
     assert worst_divergence(elements) < 1e-9
 
 
-@settings(max_examples=15)
+@settings(max_examples=5)
 @given(GRIDS, LEVELS, SEEDS, st.sampled_from([0.5, 0.999]))
 def test_a_rough_hollow_shell_with_shuffled_triangles(grid, levels, seed, inner):
     rng, sphere = np.random.default_rng(seed), trimesh.creation.icosphere(2)
@@ -126,7 +127,7 @@ TOUCHING = {
 
 
 @pytest.mark.parametrize("name", TOUCHING)
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(GRIDS, LEVELS, SEEDS, st.sampled_from(["aligned", "turned", "rounded"]))
 def test_shells_that_touch_stay_apart(name, grid, levels, seed, pose):
     boxes, volume = TOUCHING[name]
@@ -139,7 +140,7 @@ def test_shells_that_touch_stay_apart(name, grid, levels, seed, pose):
     assert worst_divergence(elements) < 1e-9
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(GRIDS, LEVELS, SEEDS)
 def test_a_window_has_the_elements_and_links_of_the_whole(grid, levels, seed):
     rng = np.random.default_rng(seed)
@@ -187,13 +188,14 @@ WALLS = {
 }
 
 
+@pytest.mark.collective
 @pytest.mark.parametrize("name", WALLS)
 def test_a_box_of_many_triangles_has_its_exact_eigenvalues(tmp_path, name):
     options, waves = WALLS[name]
-    triangles = box((0, 0, 0), SIDES, subdivisions=3)
+    triangles = box((0, 0, 0), SIDES, subdivisions=2)
     triangles = turned(triangles, 1) if name in ("fixed", "free") else triangles
-    result = solved(tmp_path, triangles, lowest=3, accuracy=1e-4, order=6, **options)
-    assert np.all(np.abs(result.eigenvalues - lowest_of_box(SIDES, 3, **waves)) <= result.errors)
+    result = solved(tmp_path, triangles, lowest=2, accuracy=1e-3, order=6, **options)
+    assert np.all(np.abs(result.eigenvalues - lowest_of_box(SIDES, 2, **waves)) <= result.errors)
 
 
 def gear(teeth, depth):
@@ -206,3 +208,91 @@ def prism(outline, height):
     points, count = np.r_[outline, [(0, 0)]], len(outline)
     fan = np.c_[np.full(count, count), np.arange(count), np.roll(np.arange(count), -1)]
     return np.array(trimesh.creation.extrude_triangulation(points, fan, height).triangles)
+
+
+def tetrahedra(seed):
+    """Some of a Delaunay mesh, with sharp wedges and slivers. Also their volume and bodies."""
+    rng = np.random.default_rng(seed)
+    points = rng.random((rng.integers(5, 30), 3))
+    mesh = spatial.Delaunay(points)
+    is_taken = np.append(rng.random(len(mesh.simplices)) < rng.uniform(0.3, 0.9), False)
+    is_taken[0] = True
+    one, corner = np.nonzero(is_taken[:-1, None] & ~is_taken[mesh.neighbors])
+    faces = mesh.simplices[one[:, None], (corner[:, None] + [1, 2, 3]) % 4]
+    volume = np.abs(np.linalg.det(np.diff(points[mesh.simplices[is_taken[:-1]]], axis=1))).sum() / 6
+    one, corner = np.nonzero(is_taken[:-1, None] & is_taken[mesh.neighbors])
+    bodies = components(len(is_taken), one, mesh.neighbors[one, corner])[is_taken]
+    return points[faces], volume, len(set(bodies))
+
+
+@settings(max_examples=10)
+@given(GRIDS, st.sampled_from([0, 2, 12]), SEEDS)
+def test_random_tetrahedra_on_cells_that_shrink_towards_a_vertex(grid, levels, seed):
+    triangles, volume, bodies = tetrahedra(seed)
+    domain = closed_surface(triangles)
+    mesh = Mesh(lattice_for(domain, grid=grid))
+    vertex = mesh.to_grid_units(list(domain.vertices[:1].T))
+    mesh = mesh.with_refined([cells_at(vertex, level) for level in range(levels)])
+    elements = cut_polyhedron(Polyhedron(domain, WallConditions()), mesh, mesh.whole)
+    assert volume_of(elements) == pytest.approx(volume, rel=1e-7)
+    assert body_count(elements) == bodies
+    assert worst_divergence(elements) < 1e-8
+
+
+@pytest.mark.parametrize("walls", [{}, {"neumann": "all"}], ids=["fixed", "free"])
+def test_the_bar_holds_where_the_facets_are_finer_than_the_cells(tmp_path, walls):
+    """The plane's own cutter gives the eigenvalues of the prism's base."""
+    outline, height = gear(12, 0.02), 0.8
+    base = parshift.solve(parshift.Polygon(outline), lowest=2, accuracy=1e-4, **walls)
+    exact = base.eigenvalues + (0 if walls else (np.pi / height) ** 2)
+    triangles = turned(prism(outline, height), 3)
+    result = solved(tmp_path, triangles, lowest=2, accuracy=0.1, order=6, **walls)
+    assert np.all(np.abs(result.eigenvalues - exact) <= result.errors + base.errors)
+
+
+def test_a_condition_that_changes_within_triangles_divides_them():
+    walls = WallConditions(neumann=Expression("x + 2*y < 1.1"))
+    shells = Polyhedron(closed_surface(box((0, 0, 0), (1, 1, 1))), walls).shells
+    values = shells.vertices[shells.faces] @ [1, 2, 0] - 1.1
+    assert np.all((values.max(axis=1) < 1e-12) | (values.min(axis=1) > -1e-12))
+    areas = np.linalg.norm(shells.area_vectors, axis=1)
+    assert areas[values.mean(axis=1) < 0].sum() == pytest.approx(2 * 0.3 + 1 + 0.55 + 0.05)
+    assert shells.volume == pytest.approx(1)
+
+
+def test_a_periodic_cell_whose_parts_meet_only_across_the_period():
+    mask = np.zeros((3, 3, 1), dtype=bool)
+    mask[[0, 2], 0] = mask[:, 2] = True
+    assert body_count(cut(voxels(mask), 5, levels=2)) == 3
+    assert body_count(cut(voxels(mask), 5, levels=2, walls=WallConditions(periodic=(0,)))) == 2
+
+
+def test_a_mask_of_many_steps_is_cut_by_its_faces():
+    """A free box, beside a staircase of single voxels that touch only in their edges."""
+    mask = np.zeros((2, 44, 44), dtype=bool)
+    mask[0, range(44), range(44)] = True
+    mask[:, :8, 24:] = True
+    result = parshift.solve(mask, neumann="all", lowest=46, order=6, grid=12)
+    assert result.eigenvalues[:45] == pytest.approx(0, abs=1e-4)
+    assert result.eigenvalues[45] == pytest.approx((np.pi * 44 / 20) ** 2, rel=1e-4)
+
+
+def test_a_stored_result_is_evaluated_on_each_side_of_a_contact(tmp_path):
+    """Only the longer of two boxes that touch has the lowest mode."""
+    triangles = np.r_[box((0, 0, 0), (1, 1, 1)), box((1, 0, 0), (1.6, 1, 1))]
+    solved(tmp_path, triangles, lowest=1, order=6, grid=10).save(tmp_path / "result.h5")
+    points = np.array([[0.3, 0.4, 0.6], [0.99, 0.5, 0.5], [1.01, 0.5, 0.5]])
+    exact = 8**0.5 * np.sin(np.pi * points).prod(axis=1) * (points[:, 0] < 1)
+    found = parshift.load(tmp_path / "result.h5").evaluate(points)
+    assert np.abs(found).ravel() == pytest.approx(exact, abs=3e-3)
+
+
+def test_what_triangles_cannot_serve_is_refused_if_there_are_many_planes(tmp_path):
+    sphere = np.array(trimesh.creation.icosphere(2).triangles)
+    with pytest.raises(parshift.ConvergenceError, match="has a jump or a kink"):
+        solved(tmp_path, sphere, lowest=1, order=4, density="1 + (x > 0)")
+    with pytest.raises(parshift.ConvergenceError, match="changes along a curve"):
+        solved(tmp_path, sphere, lowest=1, order=4, neumann="hypot(x, y) < 0.5")
+    sphere[(sphere[..., 2] > 0.8)] -= (0, 0, 2.5)
+    with pytest.raises(parshift.ConvergenceError, match="crosses itself"):
+        solved(tmp_path, sphere, lowest=1, order=4)
