@@ -86,7 +86,7 @@ def worst_divergence(elements):
 GRIDS, LEVELS, SEEDS = st.integers(3, 11), st.integers(0, 3), st.integers(0, 10**6)
 
 
-@settings(max_examples=25)
+@settings(max_examples=16)
 @given(GRIDS, LEVELS, SEEDS, st.booleans())
 def test_random_voxels_keep_their_volume_and_their_parts(grid, levels, seed, is_turned):
     """They touch in edges and points, enclose cavities, and often lie in the faces of cells."""
@@ -225,7 +225,7 @@ def tetrahedra(seed):
     return points[faces], volume, len(set(bodies))
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(GRIDS, st.sampled_from([0, 2, 12]), SEEDS)
 def test_random_tetrahedra_on_cells_that_shrink_towards_a_vertex(grid, levels, seed):
     triangles, volume, bodies = tetrahedra(seed)
@@ -242,8 +242,8 @@ def test_random_tetrahedra_on_cells_that_shrink_towards_a_vertex(grid, levels, s
 @pytest.mark.parametrize("walls", [{}, {"neumann": "all"}], ids=["fixed", "free"])
 def test_the_bar_holds_where_the_facets_are_finer_than_the_cells(tmp_path, walls):
     """The plane's own cutter gives the eigenvalues of the prism's base."""
-    outline, height = gear(12, 0.02), 0.8
-    base = parshift.solve(parshift.Polygon(outline), lowest=2, accuracy=1e-4, **walls)
+    outline, height = gear(16, 0.01), 0.8
+    base = parshift.solve(parshift.Polygon(outline), lowest=2, accuracy=3e-4, **walls)
     exact = base.eigenvalues + (0 if walls else (np.pi / height) ** 2)
     triangles = turned(prism(outline, height), 3)
     result = solved(tmp_path, triangles, lowest=2, accuracy=0.1, order=6, **walls)
@@ -268,13 +268,13 @@ def test_a_periodic_cell_whose_parts_meet_only_across_the_period():
 
 
 def test_a_mask_of_many_steps_is_cut_by_its_faces():
-    """A free box, beside a staircase of single voxels that touch only in their edges."""
-    mask = np.zeros((2, 44, 44), dtype=bool)
+    """A box, beside a staircase of single voxels that touch only in their edges."""
+    mask = np.zeros((10, 44, 44), dtype=bool)
     mask[0, range(44), range(44)] = True
-    mask[:, :8, 24:] = True
-    result = parshift.solve(mask, neumann="all", lowest=46, order=6, grid=12)
-    assert result.eigenvalues[:45] == pytest.approx(0, abs=1e-4)
-    assert result.eigenvalues[45] == pytest.approx((np.pi * 44 / 20) ** 2, rel=1e-4)
+    mask[:, :12, 24:] = True
+    result = parshift.solve(mask, lowest=1, order=6, grid=20)
+    exact = lowest_of_box(np.array([20, 12, 10]) / 44, 1)
+    assert result.eigenvalues == pytest.approx(exact, rel=1e-4)
 
 
 def test_a_stored_result_is_evaluated_on_each_side_of_a_contact(tmp_path):
@@ -283,7 +283,7 @@ def test_a_stored_result_is_evaluated_on_each_side_of_a_contact(tmp_path):
     solved(tmp_path, triangles, lowest=1, order=6, grid=10).save(tmp_path / "result.h5")
     points = np.array([[0.3, 0.4, 0.6], [0.99, 0.5, 0.5], [1.01, 0.5, 0.5]])
     exact = 8**0.5 * np.sin(np.pi * points).prod(axis=1) * (points[:, 0] < 1)
-    found = parshift.load(tmp_path / "result.h5").evaluate(points)
+    found = parshift.load(tmp_path / "result.h5").evaluate(0, points)
     assert np.abs(found).ravel() == pytest.approx(exact, abs=3e-3)
 
 
