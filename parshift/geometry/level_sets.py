@@ -27,7 +27,7 @@ from parshift.geometry.raster import Raster
 from parshift.geometry.surface import Facets, Surface, Triangles
 
 MOST_PLANES = 150
-"""A solid with more flat faces stands for a curved one. Splines would have to follow every edge."""
+"""The level-set cutter takes no more. That of `splines/facets` has no limit."""
 PointTest: TypeAlias = Callable[[Floats], Mask]
 """For points within the bounding box. Those on the boundary may go either way."""
 

@@ -73,12 +73,12 @@ class Shells:
     def split(self, values: Floats) -> "Shells":
         """With the triangles divided along the zeros of a linear function of their vertices."""
         vertices, faces = self.vertices, self.faces
-        # A triangle has at most two sides that cross, and each pass divides one of them.
         ends = edge_ends(keys := np.unique(edge_keys(faces)))
         crosses = values[ends[0]] * values[ends[1]] < 0
         keys, (one, other) = keys[crosses], ends[:, crosses]
         shares = (values[one] / (values[one] - values[other]))[:, None]
         vertices = np.r_[vertices, vertices[one] + shares * (vertices[other] - vertices[one])]
+        # A triangle has at most two sides that cross, and each pass divides one of them.
         for _ in range(2):
             is_cut = np.isin(edge_keys(faces), keys).reshape(-1, 3)
             at = np.flatnonzero(is_cut.any(axis=1))

@@ -23,7 +23,7 @@ typedef struct {
     const int8_t *sides;
     const Point *normals;
     const int64_t *starts, *members;
-    const double *scales; /* Of each group's cell: its sides in one of level 0. */
+    const double *scales; /* 2^level of each group's cell. */
     double contact;       /* Opposed walls that are nearer than this, in grid units, touch. */
     double rounding;      /* Of a coordinate in grid units. */
 } Groups;

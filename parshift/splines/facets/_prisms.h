@@ -40,6 +40,7 @@ typedef struct {
     const Groups *groups;
     const double *areas, *size; /* A mirror cuts a cell short. */
     int64_t element;
+    const int64_t *first, *stop; /* Its polygons. */
     int u, s, t, sign;
     double noise;
     Patches *volumes, *walls;
@@ -59,6 +60,11 @@ static void turn(Frame *frame, int axis, int sign)
 }
 
 static int top_face(const Frame *frame) { return 2 * frame->u + (frame->sign > 0); }
+
+static double rise_of(const Frame *frame, int64_t polygon)
+{
+    return frame->sign * frame->groups->normals[polygon][frame->u];
+}
 
 static int ascending(const void *one, const void *other)
 {
@@ -92,8 +98,14 @@ static double height_at(const Frame *frame, int64_t polygon, int is_top, double 
         return is_top == (frame->sign > 0) ? frame->size[frame->u] : 0;
     const double *normal = frame->groups->normals[polygon];
     const double *corner = frame->groups->corners[frame->groups->firsts[polygon]];
-    double run = normal[frame->s] * (s - corner[frame->s]) + normal[frame->t] * (t - corner[frame->t]);
+    double run = normal[frame->s] * (s - corner[frame->s]);
+    run += normal[frame->t] * (t - corner[frame->t]);
     return clamped(corner[frame->u] - run / normal[frame->u], frame->size[frame->u]);
+}
+
+static double span_of(const Piece *piece)
+{
+    return piece->box[0][1] - piece->box[0][0] + piece->box[1][1] - piece->box[1][0];
 }
 
 /* Sets the box. False if the shadow is no wider than rounding. */
@@ -106,12 +118,14 @@ static int is_measured(const Frame *frame, Piece *piece)
     for (int k = 0; k < 2; k++)
         box[k][0] = box[k][1] = corners[0][k];
     for (int i = 1; i < piece->shadow.count; i++) {
-        for (int k = 0; k < 2; k++)
-            box[k][0] = least_of(box[k][0], corners[i][k]), box[k][1] = most_of(box[k][1], corners[i][k]);
+        for (int k = 0; k < 2; k++) {
+            box[k][0] = least_of(box[k][0], corners[i][k]);
+            box[k][1] = most_of(box[k][1], corners[i][k]);
+        }
         area += (corners[i - 1][0] - corners[0][0]) * (corners[i][1] - corners[0][1])
               - (corners[i - 1][1] - corners[0][1]) * (corners[i][0] - corners[0][0]);
     }
-    return fabs(area) > frame->noise * (box[0][1] - box[0][0] + box[1][1] - box[1][0]);
+    return fabs(area) > frame->noise * span_of(piece);
 }
 
 static int has_shadow(const Frame *frame, int64_t polygon, Piece *piece)
@@ -188,7 +202,7 @@ static void lay_floor(Frame *frame, int64_t number, int64_t ceiling, const Piece
     Piece overlap = frame->pieces[number], rest = overlap;
     int64_t before = frame->piece_count;
     const Polygon *outline = &floor->shadow;
-    double shortest = 1e-8 * (floor->box[0][1] - floor->box[0][0] + floor->box[1][1] - floor->box[1][0]);
+    double shortest = 1e-8 * span_of(floor);
     for (int i = 0; i < outline->count && overlap.shadow.count; i++) {
         const double *a = outline->corners[i], *b = outline->corners[(i + 1) % outline->count];
         int side = outline->sides[i];
@@ -227,8 +241,9 @@ static void emit_under(Frame *frame, Piece *whole, int64_t ceiling)
     frame->piece_count = 0;
     add_piece(frame, whole);
     for (const Piece *floor = frame->floors; floor < frame->floors + frame->floor_count; floor++) {
-        if (!boxes_overlap(whole, floor)
-            || (ceiling >= 0 && are_in_contact(frame->groups, frame->element, ceiling, floor->floor)))
+        if (!boxes_overlap(whole, floor))
+            continue;
+        if (ceiling >= 0 && are_in_contact(frame->groups, frame->element, ceiling, floor->floor))
             continue;
         for (int64_t number = frame->piece_count; number--;)
             if (boxes_overlap(&frame->pieces[number], floor))
@@ -266,12 +281,13 @@ static int64_t find_segments(Frame *frame)
 {
     const Groups *groups = frame->groups;
     int64_t count = 0;
-    for (int64_t at = groups->starts[frame->element]; at < groups->starts[frame->element + 1]; at++) {
-        int64_t polygon = groups->members[at];
+    for (const int64_t *member = frame->first; member < frame->stop; member++) {
+        int64_t polygon = *member;
         int64_t first = groups->firsts[polygon], stop = groups->firsts[polygon + 1];
         for (int64_t i = first; i < stop; i++)
             if (groups->sides[i] == FIRST_FACE + top_face(frame)) {
-                const double *a = groups->corners[i], *b = groups->corners[i + 1 < stop ? i + 1 : first];
+                const double *a = groups->corners[i];
+                const double *b = groups->corners[i + 1 < stop ? i + 1 : first];
                 int s = frame->s, t = frame->t, is_lower = frame->sign * (b[s] - a[s]) < 0;
                 frame->segments[count++] = (Segment){{a[s], b[s]}, {a[t], b[t]}, polygon, is_lower};
                 break;
@@ -316,7 +332,7 @@ static void sweep_top_face(Frame *frame, int64_t source)
             continue;
         double middle = s[0] + 0.4636476090 * (s[1] - s[0]);
         int64_t found = find_crossing(frame, segment_count, middle);
-        if (!found && groups->starts[frame->element] < groups->starts[frame->element + 1]) {
+        if (!found && frame->first < frame->stop) {
             Point point;
             point[frame->s] = middle, point[frame->t] = 0.5403023059 * frame->size[frame->t];
             point[frame->u] = height_at(frame, NO_POLYGON, 1, 0, 0);
@@ -337,8 +353,8 @@ static void choose_height(Frame *frame)
 {
     const Groups *groups = frame->groups;
     double costs[6] = {0};
-    for (int64_t at = groups->starts[frame->element]; at < groups->starts[frame->element + 1]; at++) {
-        int64_t polygon = groups->members[at];
+    for (const int64_t *member = frame->first; member < frame->stop; member++) {
+        int64_t polygon = *member;
         for (int k = 0; k < 3; k++) {
             double rise = groups->normals[polygon][k];
             if (fabs(rise) > 1e-14) {
@@ -359,8 +375,7 @@ static void choose_height(Frame *frame)
 static void divide_element(Frame *frame, int faces)
 {
     const Groups *groups = frame->groups;
-    const int64_t *first = groups->members + groups->starts[frame->element];
-    const int64_t *stop = groups->members + groups->starts[frame->element + 1];
+    const int64_t *first = frame->first, *stop = frame->stop;
     Piece piece;
     for (const int64_t *polygon = first; polygon < stop; polygon++) {
         const double *normal = groups->normals[*polygon];
@@ -378,11 +393,11 @@ static void divide_element(Frame *frame, int faces)
     frame->floor_count = 0;
     for (const int64_t *polygon = first; polygon < stop; polygon++) {
         Piece *floor = &frame->floors[frame->floor_count];
-        if (frame->sign * groups->normals[*polygon][frame->u] < 0 && has_shadow(frame, *polygon, floor))
+        if (rise_of(frame, *polygon) < 0 && has_shadow(frame, *polygon, floor))
             floor->floor = *polygon, frame->floor_count++;
     }
     for (const int64_t *polygon = first; polygon < stop; polygon++)
-        if (frame->sign * groups->normals[*polygon][frame->u] > 0 && has_shadow(frame, *polygon, &piece))
+        if (rise_of(frame, *polygon) > 0 && has_shadow(frame, *polygon, &piece))
             emit_under(frame, &piece, *polygon);
     sweep_top_face(frame, VOLUME);
 }
@@ -405,8 +420,11 @@ int divide_elements(const Groups *groups, const double *areas, int64_t count, co
         .ends = malloc((2 * most + 2) * sizeof(double)),
         .floors = malloc(most * sizeof(Piece)),
     };
-    frame.has_failed = !(frame.hits && frame.segments && frame.crossing && frame.ends && frame.floors);
+    frame.has_failed = !frame.hits || !frame.segments || !frame.crossing || !frame.ends
+                    || !frame.floors;
     for (frame.element = 0; frame.element < count && !frame.has_failed; frame.element++) {
+        frame.first = groups->members + groups->starts[frame.element];
+        frame.stop = groups->members + groups->starts[frame.element + 1];
         frame.size = sizes[frame.element];
         frame.noise = groups->rounding * groups->scales[frame.element];
         divide_element(&frame, faces[frame.element]);

@@ -70,7 +70,8 @@ static int64_t cast_ray(const Groups *groups, int64_t group, const Point from, i
     }
     for (int64_t i = 0; i + 1 < count; i++) {
         Hit one = hits[i], next = hits[i + 1];
-        if (!one.is_exit && next.is_exit && are_in_contact(groups, group, one.polygon, next.polygon))
+        if (!one.is_exit && next.is_exit
+            && are_in_contact(groups, group, one.polygon, next.polygon))
             hits[i] = next, hits[++i] = one;
     }
     return count;
