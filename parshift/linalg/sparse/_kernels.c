@@ -11,46 +11,57 @@ const int revision = 7;
 #include "_products.h"
 #include "_thin_products.h"
 
+/* Entries are asked for this many ahead, since the processor's own prefetch stops at each page. */
+enum { AHEAD = 256 };
+
 /* Products of `count` real matrices on one pattern with a block whose rows are `parts` vectors.
  * Several sums run side by side, since each addition has to wait for the one before it. */
-#define DEFINE_MULTIPLY(name, Vector)                                                          \
-    INLINE void name(int parts, int count, const Csr *matrix, int64_t first, const Vector *x,  \
-                     Vector *out) {                                                            \
-        const int64_t doubles = matrix->doubles, ways = parts * count > 2 ? 2 : 4;             \
-        for (int64_t i = 0; i < matrix->height; i++) {                                         \
-            const Row row = row_of(matrix, i);                                                 \
-            const Vector *moved = x + row.shift * parts;                                       \
-            const double *values = row.values + first;                                         \
-            Vector sums[4][4] = {{{0}}};                                                       \
-            int64_t e = 0;                                                                     \
-            for (; e + ways <= row.count; e += ways)                                           \
-                UNROLLED for (int k = 0; k < ways; k++)                                        \
-                    UNROLLED for (int s = 0; s < parts * count; s++)                           \
-                        sums[k][s] += values[doubles * (e + k) + s / parts]                    \
-                                      * moved[(int64_t)row.columns[e + k] * parts + s % parts]; \
-            for (; e < row.count; e++)                                                         \
-                UNROLLED for (int s = 0; s < parts * count; s++)                               \
-                    sums[0][s] += values[doubles * e + s / parts]                              \
-                                  * moved[(int64_t)row.columns[e] * parts + s % parts];        \
-            UNROLLED for (int s = 0; s < parts * count; s++)                                   \
-                out[(s / parts * matrix->height + i) * parts + s % parts] =                    \
-                    (sums[0][s] + sums[1][s]) + (sums[2][s] + sums[3][s]);                     \
-        }                                                                                      \
+#define DEFINE_MULTIPLY(name, Vector)                                                            \
+    INLINE void name(int parts, int count, const Csr *matrix, int64_t first, const Vector *x,    \
+                     Vector *out) {                                                              \
+        const int64_t doubles = matrix->doubles, ways = parts * count > 2 ? 2 : 4;               \
+        for (int64_t i = 0; i < matrix->height; i++) {                                           \
+            const Row row = row_of(matrix, i);                                                   \
+            const Vector *moved = x + row.shift * parts;                                         \
+            const double *values = row.values + first;                                           \
+            Vector sums[4][4] = {{{0}}};                                                         \
+            int64_t e = 0;                                                                       \
+            for (; e + ways <= row.count; e += ways) {                                           \
+                __builtin_prefetch(values + doubles * (e + AHEAD));                              \
+                __builtin_prefetch(row.columns + e + AHEAD);                                     \
+                UNROLLED for (int k = 0; k < ways; k++)                                          \
+                    UNROLLED for (int s = 0; s < parts * count; s++)                             \
+                        sums[k][s] += values[doubles * (e + k) + s / parts]                      \
+                                      * moved[(int64_t)row.columns[e + k] * parts + s % parts];  \
+            }                                                                                    \
+            for (; e < row.count; e++)                                                           \
+                UNROLLED for (int s = 0; s < parts * count; s++)                                 \
+                    sums[0][s] += values[doubles * e + s / parts]                                \
+                                  * moved[(int64_t)row.columns[e] * parts + s % parts];          \
+            UNROLLED for (int s = 0; s < parts * count; s++)                                     \
+                out[(s / parts * matrix->height + i) * parts + s % parts] =                      \
+                    (sums[0][s] + sums[1][s]) + (sums[2][s] + sums[3][s]);                       \
+        }                                                                                        \
     }
 #define UNROLLED _Pragma("GCC unroll 4")
 DEFINE_MULTIPLY(multiply_fours, Four)
 DEFINE_MULTIPLY(multiply_eights, Eight)
 
-/* The block has 4 or 8 columns, or 16 if the registers are wide.
- * The products with the matrices from `first` on follow each other in `out`. */
-EXPORT_WIDE void multiply(const Csr *matrix, int64_t first, int64_t count, int64_t width,
-                          const void *x, void *out) {
 #define MULTIPLY(loop, parts) \
     (count == 1 ? loop(parts, 1, matrix, first, x, out) : loop(parts, 2, matrix, first, x, out))
+
+static ONLY_WIDE void multiply_wide(const Csr *matrix, int64_t first, int64_t count, int64_t width,
+                                    const Eight *x, Eight *out) {
+    width == 8 ? MULTIPLY(multiply_eights, 1) : MULTIPLY(multiply_eights, 2);
+}
+
+/* The block has 4 or 8 columns, or 16 if the registers are wide. The products with the matrices
+ * from `first` on follow each other in `out`. */
+EXPORT void multiply(const Csr *matrix, int64_t first, int64_t count, int64_t width, const void *x,
+                     void *out) {
     if (width == 4) MULTIPLY(multiply_fours, 1);
-    else if (!has_wide_registers()) MULTIPLY(multiply_fours, 2);
-    else if (width == 8) MULTIPLY(multiply_eights, 1);
-    else MULTIPLY(multiply_eights, 2);
+    else if (has_wide_registers()) multiply_wide(matrix, first, count, width, x, out);
+    else MULTIPLY(multiply_fours, 2);
 }
 
 /* The rows of a real pair, each matrix apart, scaled on both sides and with new column numbers. */
