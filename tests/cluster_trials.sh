@@ -44,6 +44,10 @@ answers() {
     job "$1-slices" "$1" 3 3 solve square --grid 33 --lowest 500 --groups 3 -o "$1-slices.h5"
 }
 
+solid() {
+    job solid mpirun 3 3 solve ball --lowest 4 --accuracy 1e-6 --solver multigrid -o solid.h5
+}
+
 unshared_folder() {
     job unshared-folder mpirun 2 2 solve fichera --grid 385 -o /tmp/r.h5
 }

@@ -76,6 +76,16 @@ def test_answers_and_files_are_right_across_nodes(trials, tmp_path, launcher):
 
 
 @long
+def test_splines_in_a_solid_are_right_across_nodes(trials, tmp_path):
+    assert trials("solid")["solid"]["JobState"] == "COMPLETED", (tmp_path / "solid.err").read_text()
+    result, r = parshift.load(tmp_path / "solid.h5"), np.array([0.1, 0.5, 0.9])
+    exact = np.array([np.pi, *[4.493409457909064] * 3]) ** 2  # The first zeros of j₀ and j₁.
+    np.testing.assert_allclose(result.eigenvalues, exact, rtol=1e-6)
+    values = result.evaluate(0, r[:, None] * [0.6, 0, -0.8])
+    np.testing.assert_allclose(values, np.sin(np.pi * r) / r / np.sqrt(2 * np.pi), atol=1e-3)
+
+
+@long
 def test_a_requeued_job_resumes_on_fewer_nodes(trials, tmp_path):
     job = trials("requeue")["requeue"]
     assert 0 < int((tmp_path / "requeue.kept").read_text()) < 15
