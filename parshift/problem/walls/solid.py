@@ -17,6 +17,7 @@ from parshift.geometry.domain import Domain
 from parshift.geometry.level_sets import LevelSets, level_functions, level_sets, smooth_parts
 from parshift.problem.poles import interface_levels
 from parshift.problem.walls.conditions import Function, Kind, WallConditions
+from parshift.problem.walls.insets import Insets
 
 _SHRINK, _SHRINK_ULPS = 2e-12, 256
 """Of the domain's size, or in units of rounding if that is more."""
@@ -90,6 +91,10 @@ class Solid:
         """
         middle, sides = self.box.mean(axis=0)[:, None], np.ptp(self.box, axis=0)[:, None]
         return np.asarray(points - self.blur * (2 * (points - middle) / sides + _SHIFT))
+
+    @cached_property
+    def insets(self) -> Insets:
+        return Insets(self.sets, self.box, self.blur)
 
     @property
     def contraction(self) -> Floats:

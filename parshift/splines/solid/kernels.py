@@ -18,6 +18,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.expressions.programs import OPCODES, Instruction, program_of, stack_depth
 from parshift.expressions.tree import Tree
 from parshift.linalg.compiled import address, call, load_library
+from parshift.problem.walls.insets import across_axes
 from parshift.problem.walls.solid import Solid, undefined_at
 from parshift.splines.basis import differentiation, gauss
 from parshift.splines.elements import CellParts
@@ -135,9 +136,13 @@ def _tables(solid: Solid) -> _Tables:
         add(clause)
     code = [(OPCODES.index(name), rest) for program in programs for name, *rest in program]
     extents = [np.repeat(solid.box[None], len(trees), 0), np.moveaxis(solid.sets.extents, 2, 0)]
+    table, starts = np.array(code, _INSTRUCTION), np.cumsum([0, *map(len, programs)], dtype="i4")
+    flat, c = starts[:-1][np.diff(starts) == 1], table["c"]
+    at, axes, places = across_axes(c[flat])
+    c[flat[at], 3] += c[flat[at], axes] * solid.insets.steps(axes, places)
     return _Tables(
-        np.array(code, _INSTRUCTION),
-        np.cumsum([0, *map(len, programs)], dtype=np.int32),
+        table,
+        starts,
         np.concatenate(extents),
         np.array(rows, np.int32),
         np.array(members, np.int32),

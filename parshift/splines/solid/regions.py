@@ -50,7 +50,10 @@ class SolidCells:
 
     def positions(self, points: Floats) -> Floats:
         """Of (3, n) points, in the problem's units."""
-        return self.solid.perturbed(np.array(self.mesh.lattice.points(points)))
+        positions = self.solid.perturbed(np.array(self.mesh.lattice.points(points)))
+        for axis, x in enumerate(() if self.solid.is_cut_as_released else positions):
+            x += self.solid.insets.steps(axis, x)
+        return positions
 
     def contains(self, points: Floats) -> Mask:
         if not points.size:
