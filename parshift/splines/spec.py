@@ -22,8 +22,8 @@ from parshift.problem.walls.interfaces import with_interfaces
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals, solved_shape
 from parshift.problem.walls.solid import Solid
-from parshift.splines.facets import kernels as facet_kernels
 from parshift.splines.mesh import Mesh
+from parshift.splines.polygons import kernels as facet_kernels
 from parshift.splines.solid.kernels import can_cut
 
 Region: TypeAlias = Shape | Solid

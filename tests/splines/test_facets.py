@@ -16,9 +16,10 @@ from parshift.geometry.surface import Triangles
 from parshift.problem.walls.conditions import WallConditions
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.readers.surfaces import closed_surface
-from parshift.splines.facets import kernels, patches
+from parshift.splines.facets import patches
 from parshift.splines.facets.cutting import cut_polyhedron
 from parshift.splines.mesh import Box, Mesh, cells_at, find
+from parshift.splines.polygons import kernels
 
 pytestmark = pytest.mark.skipif(kernels.compiled is None, reason="needs the compiled kernels")
 

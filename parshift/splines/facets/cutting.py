@@ -18,15 +18,15 @@ from parshift.geometry.surface import FILE_ROUNDING, area_vectors
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.splines.elements import CellParts, Links, element_numbers
 from parshift.splines.facets import patches
-from parshift.splines.facets.kernels import (
+from parshift.splines.mesh import Box, Mesh, distinct
+from parshift.splines.polygons.kernels import (
     FIRST_FACE,
     Groups,
     Patches,
     Polygons,
     clip_triangles,
 )
-from parshift.splines.facets.octree import Octree
-from parshift.splines.mesh import Box, Mesh, distinct
+from parshift.splines.polygons.octree import Octree
 from parshift.splines.rules import Rule
 
 _INNER_POINT = np.array([0.4636476090, 0.5403023059, 0.4794255386])
@@ -147,12 +147,15 @@ class _CutCells:
 
         vertices = np.ascontiguousarray(mesh.to_grid_units(list(solid.vertices.T)).T)
         faces = solid.shells.faces
-        leaves, triangles, *shapes = clip_triangles(vertices, faces, self.tree, self.top)
+        clipped = clip_triangles(vertices, faces, self.tree, self.top)
+        leaves, triangles, firsts, corners, sides, areas = clipped
         normals = area_vectors(vertices, faces[triangles])
         normals /= np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
         contact = 4 * FILE_ROUNDING * solid.size / min(mesh.lattice.spacing)
         rounding = 4 * float(np.spacing(float(max(mesh.shape))))
-        self.polygons = Polygons(leaves, triangles, *shapes, normals, contact, rounding)
+        self.polygons = Polygons(
+            leaves, triangles, firsts, corners, sides, areas, normals, contact, rounding
+        )
         self.groups = Groups.of(self.polygons, leaves, self.levels)
         self.is_cut: Mask = np.diff(self.groups.starts) > 0
         self.polygon_of_side = np.repeat(np.arange(len(leaves)), np.diff(self.polygons.firsts))

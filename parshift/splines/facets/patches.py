@@ -6,7 +6,7 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.splines.basis import gauss
-from parshift.splines.facets.kernels import Patches
+from parshift.splines.polygons.kernels import Patches
 from parshift.splines.rules import Rule
 
 _S, _T, _LOW, _HIGH = slice(2), slice(2, 6), slice(6, 10), slice(10, 14)

@@ -14,7 +14,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.splines.elements import batches
 from parshift.splines.facets import patches
 from parshift.splines.facets.cutting import FacetElements
-from parshift.splines.facets.kernels import Patches
+from parshift.splines.polygons.kernels import Patches
 from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
 from parshift.splines.rules import Rule
 

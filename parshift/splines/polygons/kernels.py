@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.linalg.compiled import address, call, load_library
-from parshift.splines.facets.octree import Octree
+from parshift.splines.polygons.octree import Octree
 
 compiled = load_library(Path(__file__).parent, revision=2)
 
@@ -69,7 +69,7 @@ def clip_triangles(vertices: Floats, faces: Integers, tree: Octree, top: Floats)
     while True:
         leaves, triangles, firsts = (np.empty(count + 1, np.int64) for _ in range(3))
         corners, sides = np.empty((corner_count, 3)), np.empty(corner_count, np.int8)
-        found = leaves, triangles, firsts, corners, sides, np.empty(count)
+        found: list[Any] = [leaves, triangles, firsts, corners, sides, np.empty(count)]
         out = _structure(
             tree.low, tree.shape, tree.children, top, count, corner_count, 0, 0, *found
         )
@@ -99,8 +99,8 @@ class Patches(NamedTuple):
         element, source = np.empty((2, count), np.int64)
         return cls(np.empty((count, 14)), element, np.empty(count, np.int8), source)
 
-    def take(self, rows: Integers) -> "Patches":
-        return Patches(*(each.take(rows, axis=0) for each in self))
+    def take(self, rows: Integers | slice) -> "Patches":
+        return Patches(self.bounds[rows], self.element[rows], self.axis[rows], self.source[rows])
 
     def where(self, is_kept: Mask) -> "Patches":
         return self if is_kept.all() else self.take(np.flatnonzero(is_kept))
@@ -158,9 +158,5 @@ class Groups:
             arguments = self.polygons.areas, len(sizes), sizes, faces, *map(ctypes.byref, outs)
             _call("divide_elements", self._argument(), *arguments)
             if (most := max(out.field1 for out in outs)) <= room:
-                volumes, walls = (
-                    Patches(*(part[: out.field1] for part in each))
-                    for each, out in zip(found, outs, strict=True)
-                )
-                return volumes, walls
+                return found[0].take(slice(outs[0].field1)), found[1].take(slice(outs[1].field1))
             room = most
