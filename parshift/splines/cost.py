@@ -11,32 +11,37 @@ from parshift.splines.spec import Region, SplineSpec
 
 _FACTOR_ENTRIES = 4.0
 """Over the square of the largest separator, for nested dissection in a solid."""
-_CELL_WORK = {1: 50, 2: 50, 3: 700}
+_CELL_WORK = {1: 50, 2: 50, 3: 300}
 """By dimension, the work of a cut or a halved cell, as measured."""
+_UNKNOWN_WORK = 70
+"""In a solid, of an unknown's share in the vectors and the cells, as measured."""
 _FLOPS_PER_ENTRY = 1e4
 """Each factorisation of a solve may take this many, in the time that one entry of A takes."""
 _NEW_UNKNOWNS = 5.0
 """For each halved cell of a solid. It is 7 within a large patch."""
 _MOST_SAMPLES = 500
+"""Of the halved cells of a level, to find the share of them that meets a solid."""
 _LEVEL_OVERLAP = 1.15
 """In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
 BYTES_PER_ENTRY = {1: 150, 2: 150, 3: 50}
-"""Of A, at the peak of assembly. It decides only whether a grid is refused as too large."""
+"""Of A, at the peak of a solve. It decides only which spaces count as too large."""
 
 
 def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0) -> float:
     """The cost of a solve on a space, or on one with more halved cells and unknowns than it has.
 
     The unit is the time that an entry of A takes to assemble and to use, under a microsecond. To
-    the entries come the cells that need quadrature rules of their own, and the flops of nested
-    dissection, about 10 s³ for a separator of s unknowns (George, SIAM J. Numer. Anal. 10, 1973).
+    the entries come the cells that need quadrature rules of their own. A solid is left to multigrid,
+    whose cost is linear. In the plane there are the flops of nested dissection, about 10 s³ for a
+    separator of s unknowns (George, SIAM J. Numer. Anal. 10, 1973).
     """
     mesh, degree, dim = spec.mesh, spec.degree, spec.mesh.dim
     if dim == 3:
         cut = spec.shape.measures()[1] / mesh.lattice.cell_volume ** (2 / 3)
         halved = halved_cells(spec.shape, mesh) + more_halved
-        entries = _entry_work(degree) * _unrefined_entries(spec)
-        return entries + _CELL_WORK[dim] * cut + halving_work(degree) * halved
+        unknowns, entries = _unrefined_size(spec)
+        plain = _entry_work(degree) * entries + _UNKNOWN_WORK * unknowns
+        return plain + _CELL_WORK[dim] * cut + halving_work(degree) * halved
     unknowns = (own := expected_unknowns(spec)) + more_unknowns
     # On a line, a cell's quadrature costs more than its few entries do.
     entries = expected_entries(spec) * unknowns / own * (2 * degree + 1 if dim == 1 else 1)
@@ -49,7 +54,7 @@ def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0)
 def halving_work(degree: int) -> float:
     """That one more halved cell in a solid adds. About two of its children are cut."""
     entries = _NEW_UNKNOWNS * _LEVEL_OVERLAP * (2 * degree + 1) ** 3
-    return _entry_work(degree) * entries + 2 * _CELL_WORK[3]
+    return _entry_work(degree) * entries + _UNKNOWN_WORK * _NEW_UNKNOWNS + 2 * _CELL_WORK[3]
 
 
 def _entry_work(degree: int) -> float:
@@ -103,15 +108,16 @@ def expected_entries(spec: SplineSpec) -> float:
     if spec.mesh.dim < 3:
         return float(expected_unknowns(spec) * stencil)
     added = _NEW_UNKNOWNS * halved_cells(spec.shape, spec.mesh)
-    return float(_unrefined_entries(spec) + added * stencil * _LEVEL_OVERLAP)
+    return float(_unrefined_size(spec)[1] + added * stencil * _LEVEL_OVERLAP)
 
 
-def _unrefined_entries(spec: SplineSpec) -> float:
-    """In a solid. On a grid of few cells, most B-splines are near its ends and meet fewer."""
+def _unrefined_size(spec: SplineSpec) -> tuple[float, float]:
+    """The unknowns and the entries in a solid. B-splines near the grid's ends meet fewer others."""
     assert isinstance(spec.shape, Solid)
     degree, cells = spec.degree, spec.mesh.shape
     widths = 2 * degree + 1 - degree * (degree + 1) / (np.array(cells) + degree)
-    return _covering_splines(spec.shape.occupancy, cells, degree) * float(widths.prod())
+    unknowns = _covering_splines(spec.shape.occupancy, cells, degree)
+    return unknowns, unknowns * float(widths.prod())
 
 
 def _covering_splines(occupancy: Mask, cells: tuple[int, ...], degree: int) -> float:

@@ -55,7 +55,7 @@ _PILOT_ERROR = 2e-3
 """The dispersion error on the grid of a solid's pilot."""
 _PILOT_DEPTHS, _PILOT_SHALLOWER = (2, 4), 4
 """The least and the most for its edges, and how many levels it stays above their expected depth."""
-_PILOT_SLICES = 1200
+_PILOT_SLICES = 600
 """The most cells that it halves along them."""
 _EDGE_SAFETY = 4.0
 """About how much wider than the error at an edge its bar is."""

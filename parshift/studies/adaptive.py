@@ -1,13 +1,13 @@
 """The strategy of adaptive splines: which space to solve on next, and when to give up.
 
 It begins with a pilot solve of low degree, on a mesh that `splines/planning.py` lays out. That
-solve measures the wavelength, the strength of each singular point, and what else needs finer
-cells. Each later space is the cheapest that `splines/marking.py` expects to reach the accuracy, by
-the cost model `work`. Three relative errors steer this:
+solve measures the wavelength, the strength of each singular point and edge, and what else needs
+finer cells. Each later space is the cheapest that `splines/marking.py`, or `solid_marking.py`,
+expects to reach the accuracy, by the cost model `work`. Three relative errors steer this:
 
     accuracy    what the user asked for
     aim         what the next space is expected to reach: the accuracy, if that is affordable
-    target      what it is marked for: the aim, divided by twice the ratio of each miss so far
+    target      what it is marked for: the aim, tightened for each miss so far
 
 A forecast from a space that is far too coarse marks far too many cells. So a space may cost only a
 few times as much as the last one or the plan, and aims at what that much work can reach. An
@@ -47,6 +47,7 @@ _MOST_PILOTS = 4
 _MOST_RAISE = 2
 """Of the degree in one step, beyond what the waves need. A forecast for more is not trusted."""
 _PILOT_GAIN = 3
+"""In a solid, the second solve's bars are to be at least this much narrower than the pilot's."""
 _SHORT_STEP = 4
 """A miss in a solid tightens the target only after a step that was to gain less than this. The
 step that makes up for a longer one is short, and so is foreseen far better."""
@@ -159,8 +160,8 @@ class AdaptiveSplines(SplineStrategy):
         if self._last.is_at_floor:
             return indicators.limit
         limit = (
-            f"more than the {disc.pencil.size:,} unknowns that were spent; raise --effort above "
-            f"{self._request.effort:g}, or ask for fewer digits"
+            f"more than the {disc.pencil.size:,} unknowns that were spent; {self._effort.remedy}, "
+            "or ask for fewer digits"
         )
         is_at_walls = indicators.wall_share > 0.5
         if is_at_walls and (corners := self.forecast.corners.corner_count) > 50:
@@ -261,19 +262,32 @@ class AdaptiveSplines(SplineStrategy):
             degrees = range(degrees.start, min(degrees.stop, DEGREES.stop))
             return marker.offer(target, self._degrees or degrees)
 
-        full, spent = cheapest(self.accuracy), work(present)
-        limits = effort.steps(max(spent, self._plan.work))
-        for limit in effort.solid_steps(spent, full.work) if self._is_solid else limits:
+        full = cheapest(self.accuracy)
+        while found := self._next_step(last, cheapest, full):
+            spec, forecast = found[0].build()
+            if effort.admits(spec):
+                self.forecast = forecast
+                return _Proposal(spec, found[1], is_in_reach=full.work <= effort.most)
+        return _Proposal(None)
+
+    def _next_step(
+        self, last: _Measurement, cheapest: Callable[[float], Offer], full: Offer
+    ) -> tuple[Offer, float] | None:
+        """Towards the offer for the accuracy itself: the first that gains anything, and its aim."""
+        effort, spent = self._effort, work(last.disc.spec)
+        if self._is_solid:
+            limits = effort.solid_steps(spent, full.work)
+        else:
+            limits = effort.steps(max(spent, self._plan.work))
+        for limit in limits:
             offer, aim = full, self.accuracy
             if full.work > limit:
                 offer, aim = _best_within(cheapest, limit, aim, last.error * self._tightening)
-            gains = offer.work > spent or (self._is_solid and offer is full)
-            if offer.work <= limit and (last.is_pilot or gains):
-                spec, forecast = offer.build()
-                if effort.fits(spec):
-                    self.forecast = forecast
-                    return _Proposal(spec, aim, is_in_reach=full.work <= effort.most)
-        return _Proposal(None)
+            # A solid's mesh is graded anew, and may be better at less work.
+            gains = last.is_pilot or offer.work > spent or (self._is_solid and offer is full)
+            if offer.work <= limit and gains:
+                return offer, aim
+        return None
 
     def _step_back(self, last: _Measurement) -> _Proposal:
         """From the floor, drop the deepest levels for as long as that narrows the bars.

@@ -37,6 +37,10 @@ class Effort:
         """Collective."""
         self._request, self._comm = request, comm
         self._memory = available_bytes(comm)
+        self._fitting = math.inf
+        """The most work that is thought to fit in memory."""
+        if request.problem.domain.dim == 3:
+            self._fitting = _MEMORY_SHARE * self._memory / BYTES_PER_ENTRY[3]
         self._solves_left = _MOST_SOLVES * max(request.effort, 1)
         self._sliced = 0
         self._spent = self._allowed = self._allowed_on_one_rank = 0.0
@@ -61,12 +65,21 @@ class Effort:
     @property
     def most(self) -> float:
         """The work that the next solve may take."""
-        fitting = _MEMORY_SHARE * self._memory / BYTES_PER_ENTRY[self._request.problem.domain.dim]
-        share = min((1 - 1 / GROWTH) * self._allowed, self._allowed - self._spent, fitting)
+        share = min((1 - 1 / GROWTH) * self._allowed, self._allowed - self._spent, self._fitting)
         return share if self._solves_left > 0 else 0.0
 
-    def fits(self, spec: SplineSpec) -> bool:
-        return self._bytes(spec) <= self._memory
+    @property
+    def remedy(self) -> str:
+        """For a run that has spent what it may."""
+        if self.most == self._fitting:
+            return "use more memory"
+        return f"raise --effort above {self._request.effort:g}"
+
+    def admits(self, spec: SplineSpec) -> bool:
+        """Whether a space fits in memory. If not, less work is allowed from now on."""
+        if (excess := self._bytes(spec) / max(self._memory, 1)) > 1:
+            self._fitting = _MEMORY_SHARE * min(self.most, work(spec) / excess)
+        return excess <= 1
 
     def _bytes(self, spec: SplineSpec) -> float:
         return expected_bytes(spec, self._sliced, self._request.eigenfunctions)

@@ -26,7 +26,7 @@ _OBLIQUE, _ALONG_AN_AXIS, _WITH_SLIVERS = 1.8, 3.8, 8.0
 """Each is divided by ν, or by 2/3 if that is less."""
 _NOTCH_EXPONENTS, _NOTCH = (0.54, 0.64), 7.0
 """The factor rises to the second, over ν, as the exponent π / angle or that of materials falls."""
-_LEVEL_SLOPE, _SLIVER = 0.05, 0.04
+_LEVEL_SLOPE, _SLIVER = 0.05, 0.01
 """An edge with a smaller slope keeps its coordinate; and how near a face of a cell, in cells."""
 _REACH = 4.0
 """In cells: how far from an edge its factor holds, and how far any other edge must be."""
