@@ -62,6 +62,9 @@ class Solid(NamedTuple):
     free_side: tuple[Floats, Floats] | None
     """The normal and a point of a plane, if only the walls beyond it are free."""
 
+    def contains(self, points: Floats) -> Mask:
+        return _contains(self.parts, points)
+
     @property
     def arguments(self) -> list[str]:
         text = str(self.parts[0])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import airy, hyp2f1, jn_zeros, jv, yv
+from scipy.special import airy, hyp2f1, jn_zeros, jv, yv, zeta
 
 from benchmarks.calibration.published import Known
 
@@ -52,6 +52,17 @@ def disk(count: int = 10) -> list[float]:
     zeros = [jn_zeros(order, int(limit / math.pi) + 2) for order in range(int(limit) + 1)]
     roots = np.concatenate(zeros + zeros[1:])
     return (roots[roots < limit] ** 2).tolist()
+
+
+def many_sided(sides: int) -> Known:
+    """Of a regular polygon in the unit circle, by perturbing the disk of the same area.
+
+    The second order is 4 ζ(3) / N³ for every low mode. What follows is about 2 λ / N⁵.
+    """
+    area = sides / 2 * math.sin(2 * math.pi / sides)
+    factor = math.pi / area * (1 + 4 * zeta(3) / sides**3)
+    values = [float(factor * value) for value in sorted(disk())[:10]]
+    return Known(values, 4 * values[-1] / sides**5)
 
 
 def ball() -> list[float]:
