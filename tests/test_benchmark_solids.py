@@ -7,7 +7,7 @@ import pytest
 import trimesh
 
 from benchmarks import random_solids
-from benchmarks.calibration import exact
+from benchmarks.calibration import exact, published
 from benchmarks.contest import Entry
 from benchmarks.measure import Run
 from benchmarks.solids import surfaces, timing
@@ -32,8 +32,9 @@ def test_the_spherical_sector_of_a_right_angle_is_half_a_ball():
     assert found == pytest.approx(sorted(odd)[:10], rel=1e-12)
 
 
-def test_the_many_sided_formula_holds_even_for_the_hexagon():
-    assert exact.many_sided(6).eigenvalues[0] == pytest.approx(7.15533913392604, rel=5e-4)
+def test_the_many_sided_formula_has_its_stated_remainder_even_for_the_hexagon():
+    true = published.HEXAGON.eigenvalues[0]
+    assert exact.many_sided(6).eigenvalues[0] == pytest.approx(true, rel=2 * true / 6**5)
 
 
 def test_the_turned_prism_is_written_closed_and_with_every_digit(monkeypatch, tmp_path):
@@ -46,7 +47,7 @@ def test_the_turned_prism_is_written_closed_and_with_every_digit(monkeypatch, tm
 def test_every_case_knows_all_the_eigenvalues_that_it_asks_for():
     for case in CASES.values():
         known = case.known()
-        assert len(known.eigenvalues) == case.count and known.precision <= case.accuracy / 10
+        assert len(known.eigenvalues) == case.pairs and known.precision <= case.accuracy / 10
 
 
 def test_a_ratio_is_the_median_of_the_rounds_and_needs_right_answers():

@@ -85,7 +85,7 @@ def request(name: str, settings: Settings, time_limit: float = 0) -> dict[str, A
     """The limit is in CPU seconds, and 0 is none."""
     case = CASES[name]
     file = case.arguments()[0] if _is_stl(name) else None
-    asked = {"shape": name, "file": file, "count": case.count, "time_limit": time_limit}
+    asked = {"shape": name, "file": file, "count": case.pairs, "time_limit": time_limit}
     return settings._asdict() | asked
 
 

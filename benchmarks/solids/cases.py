@@ -35,10 +35,10 @@ PYRAMID_DOT = Known([0.294258, 0.458874, 0.458874, 0.525263], 1e-5)
 class Case(NamedTuple):
     problem: str
     """The domain and its flags, as typed in a shell."""
-    count: int
+    pairs: int
     accuracy: float
     spectrum: Callable[[], Known]
-    """At least the lowest `count`."""
+    """At least the lowest `pairs`."""
     surface: Callable[[], trimesh.Trimesh] | None = None
     """If the domain is a file, what it holds."""
 
@@ -46,11 +46,11 @@ class Case(NamedTuple):
         """Of `parshift solve`. This writes the domain's file."""
         domain, *flags = shlex.split(self.problem)
         domain = surfaces.written(self.surface(), domain) if self.surface else domain
-        return [domain, *flags, *accuracy_flags(self.count, self.accuracy)]
+        return [domain, *flags, *accuracy_flags(self.pairs, self.accuracy)]
 
     def known(self) -> Known:
         values, precision = self.spectrum()
-        return Known(sorted(values)[: self.count], precision)
+        return Known(sorted(values)[: self.pairs], precision)
 
 
 def _spherical_dot() -> Known:

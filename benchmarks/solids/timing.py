@@ -79,7 +79,7 @@ def _row(timing: Timing) -> list[str]:
     case, last = CASES[timing.case], timing.ours[-1].run
     bars = [bar / scale for bar, scale in zip(last.bars, case.known().scales, strict=False)]
     row = [
-        *(timing.case, str(case.count), _rounded(case.accuracy), _error(timing.ours)),
+        *(timing.case, str(case.pairs), _rounded(case.accuracy), _error(timing.ours)),
         *(_rounded(max(bars)) if bars else "", f"{last.unknowns:,}", *_costs(timing.ours)),
         *(_error(timing.ngsolve), *_costs(timing.ngsolve), _times(timing.ngsolve, timing.ours)),
     ]
