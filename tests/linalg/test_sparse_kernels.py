@@ -69,6 +69,80 @@ def test_products_with_blocks(random, columns, first, second):
     np.testing.assert_array_equal(sparse(matrix).multiply(block), matrix @ block)
 
 
+def banded_pair(random, size=60):
+    """Runs of rows that are alike, as a matrix that shares them and as a dense one."""
+    sources = np.cumsum(np.r_[0, random.random(size - 5) < 0.2])
+    firsts = np.flatnonzero(np.diff(sources, prepend=-1))
+    values = random.integers(1, 4, (len(firsts), 3, 2)) * 1.0
+    columns = (firsts[:, None] + [0, 1, 4]).ravel()
+    stored = Csr.of(np.full(len(firsts), 3), columns, values.reshape(-1, 2), size)
+    rows, expected = np.arange(len(sources)), np.zeros((len(sources), size, 2))
+    expected[rows[:, None], rows[:, None] + [0, 1, 4]] = values[sources]
+    return stored.sharing(sources, rows - firsts[sources]), expected
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_shared_rows_behave_as_if_they_were_stored(seed):
+    random = np.random.default_rng(seed)
+    pair, expected = banded_pair(random)
+    equal, every = np.testing.assert_array_equal, np.arange(len(pair))
+    equal(dense(pair), expected)
+    equal(pair.entries_at(every + 1), expected[every, every + 1])
+    equal(dense(pair.transposed()), expected.swapaxes(0, 1))
+    block = draw(random, 60, 5 * seed, filled=1)
+    equal(pair.multiply(block), np.moveaxis(expected, -1, 0) @ block)
+    equal(pair.multiply(block, 1), expected[..., 1] @ block)
+
+    rows = random.integers(0, len(pair), 12)
+    taken = pair.take(rows)
+    equal(
+        dense(Csr.stacked([taken, pair.expanded(), pair])),
+        np.r_[expected[rows], expected, expected],
+    )
+    used, narrow = taken.compacted()
+    equal(used, np.flatnonzero(expected[rows].any(axis=(0, 2))))
+    equal(dense(narrow), expected[rows][:, used])
+    for numbers in (2 * np.arange(60) + 7, np.sort(random.choice(130, 60, replace=False))):
+        wide = np.zeros((len(pair), 130, 2))
+        wide[:, numbers] = expected
+        equal(dense(pair.renumbered(numbers, 130)), wide)
+
+    left, right = draw(random, 21, len(pair), filled=0.05), draw(random, 60, 33, filled=0.05)
+    product = np.einsum("ij,jkm,kl->ilm", left, expected, right, optimize=True)
+    found = pair.between(sparse(left), sparse(right))
+    equal(dense(found), product)
+    equal(dense(pair.between(sparse(left), sparse(right), found)), 2 * product)
+
+
+def test_a_product_shares_the_rows_that_come_out_alike():
+    size = 200
+    stored = Csr.of([3], np.arange(3), np.array([[-1.0, 1], [2, 4], [-1, 1]]), size + 2)
+    pair = stored.sharing(np.zeros(size, int), np.arange(size))
+    left, right = (np.kron(np.eye(n // 2), [[1], [1]]) for n in (size, size + 2))
+    coarse = pair.between(sparse(left.T), sparse(right))
+    expected = np.einsum("ji,jkm,kl->ilm", left, dense(pair), right, optimize=True)
+    np.testing.assert_array_equal(dense(coarse), expected)
+    assert len(coarse.values) == (2 if kernels.compiled else size)
+
+
+def test_a_matrix_is_freed_only_behind_the_rows_that_read_it(random, monkeypatch):
+    monkeypatch.setattr(kernels, "AT_ONCE", 500)
+    size, width = 3000, 9
+    columns = np.minimum(np.arange(size), size - width)[:, None] + np.arange(width)
+    values = random.integers(1, 9, (size * width, 2)) * 1.0
+    pair = Csr.of(np.full(size, width), columns.ravel(), values, size)
+    # Some coarse rows also read a fine row that lies far back.
+    basis = Csr.picking(np.arange(size) // 2, size // 2).transposed()
+    basis = kernels.add_rows(
+        Csr.stacked([basis, Csr.picking(np.array([700, 1900]), size)]),
+        np.r_[np.arange(size // 2), 900, 1400],
+        size // 2,
+    ).transposed()
+    kept, freed = pair.restricted(basis), pair.restricted(basis, is_last_use=True)
+    np.testing.assert_array_equal(freed.expanded().values, kept.expanded().values)
+    np.testing.assert_array_equal(freed.expanded().columns, kept.expanded().columns)
+
+
 @pytest.mark.parametrize("length", [0, 5, 8, 4096, 8203])
 @pytest.mark.parametrize(("few", "many"), [(0, 3), (3, 0), (1, 1), (4, 6), (7, 13)])
 def test_thin_products(random, few, many, length):

@@ -105,6 +105,7 @@ def test_refine_observes_the_order():
 def test_splines_need_no_compiler(monkeypatch):
     monkeypatch.setattr(kernels, "compiled", None)
     monkeypatch.setattr("parshift.splines.labels.kernels.compiled", None)
+    monkeypatch.setattr("parshift.splines.kernels.compiled", None)
     result = parshift.solve("lshape", lowest=1, accuracy=1e-5)
     assert_within_bars(result, [9.6397238440219], 1e-5)
 
