@@ -23,30 +23,29 @@ _MOST_SAMPLES = 500
 """Of the halved cells of a level, to find the share of them that meets a solid."""
 _LEVEL_OVERLAP = 1.15
 """In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
-BYTES_PER_ENTRY = {1: 150, 2: 150, 3: 50}
-"""Of A, at the peak of a solve. It decides only which spaces count as too large."""
+_PLANE_BYTES_PER_ENTRY, _SOLID_BYTES_PER_ENTRY, _SOLID_BYTES_PER_UNKNOWN = 150, 40, 600
+"""At the peak of a solve. They decide only which spaces count as too large."""
+SOLID_BYTES_PER_WORK = 35
 
 
 def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0) -> float:
     """The cost of a solve on a space, or on one with more halved cells and unknowns than it has.
 
     The unit is the time that an entry of A takes to assemble and to use, under a microsecond. To
-    the entries come the cells that need quadrature rules of their own. A solid is left to multigrid,
-    whose cost is linear. In the plane there are the flops of nested dissection, about 10 s³ for a
-    separator of s unknowns (George, SIAM J. Numer. Anal. 10, 1973).
+    the entries come the cells that need quadrature rules of their own. A solid is left to
+    multigrid, whose cost is linear. In the plane there are the flops of nested dissection, about
+    10 s³ for a separator of s unknowns (George, SIAM J. Numer. Anal. 10, 1973).
     """
     mesh, degree, dim = spec.mesh, spec.degree, spec.mesh.dim
     if dim == 3:
-        cut = spec.shape.measures()[1] / mesh.lattice.cell_volume ** (2 / 3)
         halved = halved_cells(spec.shape, mesh) + more_halved
         unknowns, entries = _unrefined_size(spec)
         plain = _entry_work(degree) * entries + _UNKNOWN_WORK * unknowns
-        return plain + _CELL_WORK[dim] * cut + halving_work(degree) * halved
+        return plain + _CELL_WORK[dim] * _cut_cells(spec) + halving_work(degree) * halved
     unknowns = (own := expected_unknowns(spec)) + more_unknowns
     # On a line, a cell's quadrature costs more than its few entries do.
     entries = expected_entries(spec) * unknowns / own * (2 * degree + 1 if dim == 1 else 1)
-    cut = spec.shape.measures()[1] / mesh.lattice.cell_volume ** (1 - 1 / dim)
-    cells = cut + sum(map(len, mesh.refined)) + more_halved
+    cells = _cut_cells(spec) + sum(map(len, mesh.refined)) + more_halved
     separator = degree * unknowns ** (1 - 1 / dim)
     return float(entries + _CELL_WORK[dim] * cells + 10 * separator**3 / _FLOPS_PER_ENTRY)
 
@@ -76,14 +75,31 @@ def halved_cells(solid: Region, mesh: Mesh) -> float:
     return total
 
 
-def expected_bytes(spec: SplineSpec, sliced: float = 0.0, keeps_modes: bool = False) -> float:
-    """On all ranks together. `sliced` is the number of pairs, if spectrum slicing finds them."""
-    matrices = BYTES_PER_ENTRY[spec.mesh.dim] * expected_entries(spec)
-    if spec.mesh.dim < 3 or not sliced:
-        return matrices
+def expected_bytes(spec: SplineSpec, is_uniform: bool) -> float:
+    """Of a solve for a few pairs, on all ranks together.
+
+    With uniform coefficients, a solid stores only the rows that reach a wall or a finer cell.
+    """
+    entries, degree = expected_entries(spec), spec.degree
+    if spec.mesh.dim < 3:
+        return _PLANE_BYTES_PER_ENTRY * entries
+    if is_uniform:
+        unknowns, unrefined = _unrefined_size(spec)
+        entries -= unrefined * max(1 - (degree + 1) * _cut_cells(spec) / unknowns, 0)
+    return _SOLID_BYTES_PER_ENTRY * entries + _SOLID_BYTES_PER_UNKNOWN * expected_unknowns(spec)
+
+
+def slicing_bytes(spec: SplineSpec, kept_modes: float) -> float:
+    """What spectrum slicing adds in a solid: the factor, and the modes that are kept."""
     unknowns = expected_unknowns(spec)
     factor = _FACTOR_ENTRIES * (spec.degree * unknowns ** (2 / 3)) ** 2
-    return matrices + 8 * (factor + keeps_modes * sliced * unknowns)
+    return float(8 * (factor + kept_modes * unknowns))
+
+
+def _cut_cells(spec: SplineSpec) -> float:
+    """Of level 0."""
+    lattice = spec.mesh.lattice
+    return float(spec.shape.measures()[1] / lattice.cell_volume ** (1 - 1 / lattice.dim))
 
 
 def expected_unknowns(spec: SplineSpec) -> float:

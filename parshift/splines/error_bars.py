@@ -17,7 +17,7 @@ from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.shape import TypedBoundary
 from parshift.problem.walls.solid import Solid
-from parshift.splines.edges.safety import safeties
+from parshift.splines.edges.safety import edge_safeties
 from parshift.splines.edges.singular import edges_of
 from parshift.splines.mesh import Cells
 from parshift.splines.pencil import REGULARISATION, SplinePencil
@@ -178,9 +178,7 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
     if isinstance(pencil.shape, Solid) and elements.mesh.refined:
         with together(pencil.comm):
             edges = edges_of(pencil.shape, pencil.form.problem)
-            factors = safeties(
-                edges, elements.mesh, elements.levels[own], elements.cells[own], factors
-            )
+        factors = edge_safeties(edges, elements, own, factors, pencil.comm)
     return np.asarray(squares * factors[:, None])
 
 

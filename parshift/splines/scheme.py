@@ -70,7 +70,7 @@ class Splines(Discretization):
     def _assemble(self) -> SplinePencil:
         comm, spec = self._private_comm, self.spec
         what = f"a grid of about {expected_unknowns(spec):.3g} splines of order {2 * spec.degree}"
-        require_memory(comm, expected_bytes(spec), what)
+        require_memory(comm, expected_bytes(spec, not self.problem.has_coefficients), what)
         partition = share_cells(spec, comm)
         box = partition.box(comm.rank)
         with together(comm):

@@ -10,7 +10,13 @@ import sys
 from mpi4py import MPI
 
 from parshift.memory import available_bytes, require_memory
-from parshift.splines.cost import BYTES_PER_ENTRY, expected_bytes, expected_unknowns, work
+from parshift.splines.cost import (
+    SOLID_BYTES_PER_WORK,
+    expected_bytes,
+    expected_unknowns,
+    slicing_bytes,
+    work,
+)
 from parshift.splines.mesh import Mesh
 from parshift.splines.planning import Forecast, Plan
 from parshift.splines.spec import SplineSpec
@@ -40,21 +46,19 @@ class Effort:
         self._fitting = math.inf
         """The most work that is thought to fit in memory."""
         if request.problem.domain.dim == 3:
-            self._fitting = _MEMORY_SHARE * self._memory / BYTES_PER_ENTRY[3]
+            self._fitting = _MEMORY_SHARE * self._memory / SOLID_BYTES_PER_WORK
         self._solves_left = _MOST_SOLVES * max(request.effort, 1)
-        self._sliced = 0
-        self._spent = self._allowed = self._allowed_on_one_rank = 0.0
+        self._pairs = self._spent = self._allowed = self._allowed_on_one_rank = 0.0
 
     def allow_for(self, plan: Plan, forecast: Forecast) -> None:
         """TooLarge, if no space that resolves the waves fits in memory. Collective."""
-        request, pairs = self._request, math.ceil(forecast.pairs + 0.5)
+        request, self._pairs = self._request, forecast.pairs
         spec = SplineSpec(forecast.shape, Mesh(plan.lattice), plan.degree)
         what = (
             f"the accuracy {request.accuracy:g} at eigenvalues near {forecast.highest:.3g} takes "
             f"a space of about {expected_unknowns(spec):.3g} splines of order {2 * plan.degree}"
             ", which"
         )
-        self._sliced = pairs if forecast.pairs > FEW_PAIRS else 0
         require_memory(self._comm, self._bytes(spec), what)
         usual, high = _WORK_ALLOWED[plan.lattice.dim], _UNIFORM_SPACES_ALLOWED * plan.uniform_work
         self._allowed_on_one_rank, self._allowed = (
@@ -82,7 +86,11 @@ class Effort:
         return excess <= 1
 
     def _bytes(self, spec: SplineSpec) -> float:
-        return expected_bytes(spec, self._sliced, self._request.eigenfunctions)
+        request = self._request
+        total = expected_bytes(spec, not request.problem.has_coefficients)
+        if spec.mesh.dim == 3 and self._pairs > FEW_PAIRS:
+            total += slicing_bytes(spec, request.eigenfunctions * self._pairs)
+        return total
 
     def steps(self, last: float) -> list[float]:
         """Ascending limits on the work that follows a solve. They end at all that it may take."""

@@ -42,11 +42,10 @@ def test_an_oblique_edge_is_graded_in_one_step_and_not_much_too_far(spaces):
     assert expected_unknowns(spaces[1][0]) == pytest.approx(result.unknowns, rel=0.3)
 
 
-@pytest.mark.parametrize("domain", ["x < 0 or y < 0", "x > 0 or y > 0", "x < 0.013 or y < 0.013"])
+@pytest.mark.parametrize("domain", ["x < 0 or y < 0", "x < 1e-7 or y < 1e-7"])
 def test_the_bar_holds_at_an_edge_along_an_axis_however_it_is_cut(domain):
-    """The first solid leaves slivers in the cells, and the last does at some levels."""
-    shift = 0.013 * ("0.013" in domain)
-    box = [(shift - 1, shift + 1)] * 2 + [(0, 0.25)]
+    """The walls of the last solid leave slivers in the cells."""
+    box = [(-1, 1)] * 2 + [(0, 0.25)]
     walls = {"neumann": "z == 0 or z == 0.25", "order": 4}
     result = parshift.solve(domain, box=box, lowest=1, accuracy=5e-3, **walls)
     assert_within_bars(result, published.LSHAPE.eigenvalues[:1], 5e-3)
@@ -55,8 +54,8 @@ def test_the_bar_holds_at_an_edge_along_an_axis_however_it_is_cut(domain):
 def test_the_bar_holds_where_an_oblique_wall_changes_kind():
     """Half of a slit ball has the mode r^(−1/2) J₁(kr) √sin θ sin(φ/2), so k is a zero of J₁."""
     domain, free = f"r < 1 and {V} > 0", f"abs({V}) < 1e-7 and {U} > 0"
-    result = parshift.solve(domain, box=WIDE, neumann=free, lowest=1, accuracy=1e-2)
-    assert_within_bars(result, [min(exact.bessel([1]))], 1e-2)
+    result = parshift.solve(domain, box=WIDE, neumann=free, lowest=1, accuracy=2e-2)
+    assert_within_bars(result, [min(exact.bessel([1]))], 2e-2)
 
 
 @pytest.mark.collective

@@ -16,38 +16,50 @@ So it grows like 1 / ν, and further where the walls are too close for the B-spl
 """
 
 import numpy as np
+from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.parallel import global_min
 from parshift.splines.edges.singular import Edges
-from parshift.splines.mesh import Cells, Mesh
+from parshift.splines.elements import CellParts
+from parshift.splines.mesh import Mesh
 
 # These set the widths of the error bars. scripts/calibrate tests them.
 _OBLIQUE, _ALONG_AN_AXIS, _WITH_SLIVERS = 1.8, 3.8, 8.0
 """Each is divided by ν, or by 2/3 if that is less."""
 _NOTCH_EXPONENTS, _NOTCH = (0.54, 0.64), 7.0
 """The factor rises to the second, over ν, as the exponent π / angle or that of materials falls."""
+_CROWDED = 12.0
+"""The least factor where another edge is near: the two may form a notch."""
 _LEVEL_SLOPE, _SLIVER = 0.05, 0.01
 """An edge with a smaller slope keeps its coordinate; and how near a face of a cell, in cells."""
 _REACH = 4.0
 """In cells: how far from an edge its factor holds, and how far any other edge must be."""
 
 
-def safeties(edges: Edges, mesh: Mesh, levels: Integers, cells: Cells, general: Floats) -> Floats:
-    """For some cells, which have the general factors unless they lie at a single edge."""
-    refined, factors = np.flatnonzero(levels), general.copy()
-    if not (len(refined) and edges.are_reentrant):
+def edge_safeties(
+    edges: Edges, elements: CellParts, own: Integers, general: Floats, comm: MPI.Comm
+) -> Floats:
+    """For a rank's own elements, which keep the general factors away from edges. Collective."""
+    mesh, factors = elements.mesh, general.copy()
+    if not edges.are_reentrant:
         return factors
-    at, segment, _ = edges.nearest(mesh, levels[refined], cells[refined], _REACH)
+    refined = np.flatnonzero(elements.levels[own])
+    levels, cells = elements.levels[own[refined]], elements.cells[own[refined]]
+    near, segment, _ = edges.nearest(mesh, levels, cells, _REACH)
     is_strong = edges.exponents[segment] < 1
-    at, segment = refined[at[is_strong]], segment[is_strong]
+    at, levels, segment = refined[near[is_strong]], levels[near[is_strong]], segment[is_strong]
+    is_along_axis, is_in_face = _alignment(edges, mesh, segment, levels)
+    # The cutters mostly move a wall that lies in a face so that it leaves none.
+    shares = elements.cell_shares()[own[at[is_in_face]]]
+    is_in_face &= global_min(comm, np.append(shares, 1)) < _SLIVER
+    found = np.select([is_in_face, is_along_axis], [_WITH_SLIVERS, _ALONG_AN_AXIS], _OBLIQUE)
     exponents = edges.exponents[segment]
-    is_along_axis, has_slivers = _alignment(edges, mesh, segment, levels[at])
-    own = np.select([has_slivers, is_along_axis], [_WITH_SLIVERS, _ALONG_AN_AXIS], _OBLIQUE)
     opening = np.where(edges.is_material[segment], exponents, np.pi / edges.angles[segment])
-    own = np.maximum(own, np.interp(opening, _NOTCH_EXPONENTS, [_NOTCH, _OBLIQUE]))
-    own /= np.minimum(exponents, 2 / 3)
-    is_single = _REACH * max(mesh.lattice.spacing) * 0.5 ** levels[at] < edges.clearances[segment]
-    factors[at] = np.where(is_single, own, np.maximum(own, general[at]))
+    found = np.maximum(found, np.interp(opening, _NOTCH_EXPONENTS, [_NOTCH, _OBLIQUE]))
+    is_single = _REACH * max(mesh.lattice.spacing) * 0.5**levels < edges.clearances[segment]
+    found /= np.minimum(exponents, 2 / 3)
+    factors[at] = np.where(is_single, found, np.maximum(found, general[at]).clip(_CROWDED))
     return factors
 
 
