@@ -16,6 +16,8 @@ OPCODES = (
     *("atan", "asinh", "acosh", "atanh", "exp", "expm1", "log", "log2", "log10", "log1p", "cbrt"),
     *("erf", "floor", "ceil", "round", "sign", "pow", "atan2", "mod", "<", "<=", "==", "!="),
 )
+_MOST_FACTORS = 32
+"""It also bounds the length of a base that is repeated, lest nested powers multiply it."""
 _SYNONYMS = {"ln": "log", "minimum": "min", "maximum": "max"}
 _TWO_OPERANDS = ("+", "-", "*", "/", "min", "max", *OPCODES[OPCODES.index("pow") :])
 
@@ -46,10 +48,8 @@ def program_of(tree: Tree) -> Program:
             return _scaled(program_of(other), 1 / number)
         case Operation("*", (left, right)) if left == right:
             return _square(program_of(left))
-        case Operation("pow", (base, 2.0)):
-            return _square(program_of(base))
-        case Operation("pow", (base, 4.0)):
-            return _square(_square(program_of(base)))
+        case Operation("pow", (base, float(power))):
+            return _power(program_of(base), power)
         case Operation("hypot", operands):
             squares = (_square(program_of(each)) for each in operands)
             return [*reduce(_sum, squares), Instruction("sqrt")]
@@ -109,3 +109,14 @@ def _square(program: Program) -> Program:
     if len(program) == 1:
         return [_ZERO, program[0]._replace(name="add square", e=1)]
     return [*program, Instruction("square")]
+
+
+def _power(base: Program, power: float) -> Program:
+    """By products, which are quicker than the library's power and have tighter ranges."""
+    if power == 1:
+        return base
+    if 1 < power <= _MOST_FACTORS and power % 2 == 0:
+        return _square(_power(base, power / 2))
+    if 1 < power <= _MOST_FACTORS and power % 2 == 1 and len(base) <= _MOST_FACTORS:
+        return [*_power(base, power - 1), *base, Instruction("*")]
+    return [*base, _ZERO._replace(d=power), Instruction("pow")]

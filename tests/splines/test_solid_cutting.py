@@ -241,7 +241,7 @@ FORMULAS = [
     *(f"{name}(x/4 + 0.6)" for name, each in FUNCTIONS.items() if each.arguments == 1),
     *(f"{name}(x/4 + 0.6, 0.9 - x/99)" for name, each in FUNCTIONS.items() if each.arguments == 2),
     "where(x > 2 or not (x >= -3 and x != 5), 0, x^4 - x*x/(3 + x)) + (x == 7) + (x <= 7)",
-    "x^3 - 2*(x - 1)^2/5 - -x",
+    "x^3 - 2*(x - 1)^2/5 - -x + (x/2)^7 + (x/2)^6 + (2 + x)^-1",
 ]
 
 

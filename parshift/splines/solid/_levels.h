@@ -1,21 +1,28 @@
 /* The levels of a solid: their values at points, their ranges over boxes, and which of them matter
- * in a box. expressions/programs.py writes their programs, and clauses.py the clauses. Everything is
- * in grid units. */
+ * in a box. expressions/programs.py writes their programs, and clauses.py the clauses. Everything
+ * is in grid units. */
 
 /* Points are taken four at a time. Spare lanes repeat a point, so that they do no harm. */
 enum { MOST_POINTS = 128, MOST_FOURS = MOST_POINTS / 4 };
 #define FOURS(count) (((count) + 3) / 4)
 #define LANE(fours, at) (((double *)(fours))[at])
 typedef int64_t Lanes __attribute__((vector_size(32), aligned(8)));
-typedef struct { const Four *x[3]; } Points;
-typedef struct { double low[3], size[3]; } Box;
+typedef struct {
+    const Four *x[3];
+} Points;
+typedef struct {
+    double low[3], size[3];
+} Box;
 
 #define LESSER(a, b) ((a) < (b) ? (a) : (b))
 #define GREATER(a, b) ((a) > (b) ? (a) : (b))
 
 INLINE Four all(double value) { return (Four){value, value, value, value}; }
-INLINE Four choose(Lanes is, Four yes, Four no) { return (Four)((is & (Lanes)yes) | (~is & (Lanes)no)); }
+INLINE Four choose(Lanes is, Four yes, Four no) {
+    return (Four)((is & (Lanes)yes) | (~is & (Lanes)no));
+}
 INLINE Four magnitude(Four value) { return (Four)((Lanes)value & ~(Lanes)all(-0.0)); }
+INLINE Four square_root(Four a) { return (Four){sqrt(a[0]), sqrt(a[1]), sqrt(a[2]), sqrt(a[3])}; }
 INLINE int any(Lanes is) { return (is[0] | is[1] | is[2] | is[3]) != 0; }
 INLINE void fill(Four *out, int fours, double value) {
     for (int k = 0; k < fours; k++) out[k] = all(value);
@@ -24,12 +31,15 @@ INLINE void pad(Four *values, int count) {
     for (int at = count; at % 4; at++) LANE(values, at) = LANE(values, count - 1);
 }
 
-/* In the order of `OPCODES`. Those from SIN on call the C library, and from POW on take two operands. */
+/* In the order of `OPCODES`. Those from SIN on call a function, from POW on of two operands. */
 enum {
     AFFINE, ADD_SQUARE, SCALE, SQUARE, SQRT, ABS, ADD, SUBTRACT, MULTIPLY, DIVIDE, MIN, MAX, WHERE,
     SIN, COS, TAN, COSH, ACOS, ERFC, J0, J1, FIRST_RISING, POW = FIRST_RISING + 19
 };
-typedef struct { int64_t opcode; double c[5]; } Instruction;
+typedef struct {
+    int64_t opcode;
+    double c[5];
+} Instruction;
 
 static double sign(double a) { return (a > 0) - (a < 0); }
 static double modulo(double a, double b) { return a - b * floor(a / b); }
@@ -38,10 +48,11 @@ static double at_most(double a, double b) { return a <= b; }
 static double equal(double a, double b) { return a == b; }
 static double unequal(double a, double b) { return a != b; }
 static double (*const UNARY[POW - SIN])(double) = {
-    sin, cos, tan, cosh, acos, erfc, j0, j1, sinh, tanh, asin, atan, asinh, acosh, atanh, exp, expm1,
-    log, log2, log10, log1p, cbrt, erf, floor, ceil, rint, sign,
+    sin, cos, tan, cosh, acos, erfc, j0, j1, sinh, tanh, asin, atan, asinh, acosh, atanh, exp,
+    expm1, log, log2, log10, log1p, cbrt, erf, floor, ceil, rint, sign,
 };
-static double (*const BINARY[])(double, double) = {pow, atan2, modulo, less, at_most, equal, unequal};
+static double (*const BINARY[])(double, double) = {pow,     atan2, modulo, less,
+                                                   at_most, equal, unequal};
 
 enum { COMPARISON, CONJUNCTION, DISJUNCTION };
 typedef struct {
@@ -63,10 +74,11 @@ typedef struct {
 } Levels;
 
 EXPORT static void run(Levels *levels, int program, Points points, int fours, Four *out) {
-    Four stack[levels->stack_depth + 1][fours], *top = stack[0];
+    Four stack[(levels->stack_depth + 1) * fours], *top = stack;
     const Four *x = points.x[0], *y = points.x[1], *z = points.x[2];
     const Instruction *next = levels->code + levels->starts[program];
-    for (const Instruction *stop = levels->code + levels->starts[program + 1]; next < stop; next++) {
+    for (const Instruction *stop = levels->code + levels->starts[program + 1]; next < stop;
+         next++) {
         const double a = next->c[0], b = next->c[1], c = next->c[2], d = next->c[3], e = next->c[4];
 #define EACH(value) for (int k = 0; k < fours; k++) top[k] = (value); break
 #define EACH_LANE(value) for (int k = 0; k < 4 * fours; k++) LANE(top, k) = (value); break
@@ -77,7 +89,7 @@ EXPORT static void run(Levels *levels, int program, Points points, int fours, Fo
         case ADD_SQUARE: EACH(top[k] + e * PLANE * PLANE);
         case SCALE: EACH(e * top[k] + d);
         case SQUARE: EACH(top[k] * top[k]);
-        case SQRT: EACH(((Four){sqrt(top[k][0]), sqrt(top[k][1]), sqrt(top[k][2]), sqrt(top[k][3])}));
+        case SQRT: EACH(square_root(top[k]));
         case ABS: EACH(magnitude(top[k]));
         case ADD: top -= fours; EACH(top[k] + NEXT);
         case SUBTRACT: top -= fours; EACH(top[k] - NEXT);
@@ -107,15 +119,26 @@ static double value_at(Levels *levels, int program, const double *point) {
 }
 
 /* Interval arithmetic, as in expressions/ranges.py. */
-typedef struct { double low, high; } Range;
+typedef struct {
+    double low, high;
+} Range;
 static const Range UNBOUNDED = {-INFINITY, INFINITY};
 
-INLINE Range between(double a, double b) { return a <= b ? (Range){a, b} : b < a ? (Range){b, a} : UNBOUNDED; }
-INLINE Range hull(Range a, Range b) { return (Range){LESSER(a.low, b.low), GREATER(a.high, b.high)}; }
+INLINE Range between(double a, double b) {
+    return a <= b ? (Range){a, b} : b < a ? (Range){b, a} : UNBOUNDED;
+}
+INLINE Range hull(Range a, Range b) {
+    return (Range){LESSER(a.low, b.low), GREATER(a.high, b.high)};
+}
 INLINE Range times(Range a, double b) { return between(a.low * b, a.high * b); }
 INLINE Range sum(Range a, Range b) { return between(a.low + b.low, a.high + b.high); }
-INLINE Range sizes(Range a) { return (Range){GREATER(GREATER(a.low, -a.high), 0), GREATER(-a.low, a.high)}; }
-INLINE Range squares(Range a) { return a = sizes(a), (Range){a.low * a.low, a.high * a.high}; }
+INLINE Range sizes(Range a) {
+    return (Range){GREATER(GREATER(a.low, -a.high), 0), GREATER(-a.low, a.high)};
+}
+INLINE Range squares(Range a) {
+    const Range size = sizes(a);
+    return (Range){size.low * size.low, size.high * size.high};
+}
 
 /* The box is widened by the rounding, which is not directed. */
 static Range plane_range(const Levels *levels, const double *c, const Box *box) {
@@ -132,7 +155,8 @@ static Range range_of(const Levels *levels, int program, const Box *box) {
     for (int at = levels->starts[program]; at < levels->starts[program + 1]; at++) {
         const int64_t opcode = levels->code[at].opcode;
         const double *c = levels->code[at].c;
-        top += opcode == AFFINE ? 1 : opcode == WHERE ? -2 : -(opcode >= POW || (opcode >= ADD && opcode <= MAX));
+        const int is_binary = opcode >= POW || (opcode >= ADD && opcode <= MAX);
+        top += (opcode == AFFINE) - is_binary - 2 * (opcode == WHERE);
         switch (opcode) {
         case AFFINE: *top = plane_range(levels, c, box); break;
         case ADD_SQUARE: *top = sum(*top, times(squares(plane_range(levels, c, box)), c[4])); break;
@@ -144,23 +168,33 @@ static Range range_of(const Levels *levels, int program, const Box *box) {
         case SUBTRACT: *top = sum(*top, times(top[1], -1)); break;
         case MULTIPLY: *top = hull(times(*top, top[1].low), times(*top, top[1].high)); break;
         case DIVIDE:
-            *top = sizes(top[1]).low > 0 ? hull(times(*top, 1 / top[1].low), times(*top, 1 / top[1].high)) : UNBOUNDED;
+            *top = sizes(top[1]).low > 0
+                ? hull(times(*top, 1 / top[1].low), times(*top, 1 / top[1].high))
+                : UNBOUNDED;
             break;
-        case MIN: *top = (Range){LESSER(top->low, top[1].low), LESSER(top->high, top[1].high)}; break;
-        case MAX: *top = (Range){GREATER(top->low, top[1].low), GREATER(top->high, top[1].high)}; break;
+        case MIN:
+            *top = (Range){LESSER(top->low, top[1].low), LESSER(top->high, top[1].high)};
+            break;
+        case MAX:
+            *top = (Range){GREATER(top->low, top[1].low), GREATER(top->high, top[1].high)};
+            break;
         case WHERE: *top = hull(top[1], top[2]); break;
-        case SIN: case COS: {
-            const double middle = UNARY[opcode - SIN]((top->low + top->high) / 2), reach = (top->high - top->low) / 2;
+        case SIN:
+        case COS: {
+            const double middle = UNARY[opcode - SIN]((top->low + top->high) / 2),
+                         reach = (top->high - top->low) / 2;
             *top = (Range){fmax(middle - reach, -1), fmin(middle + reach, 1)};
             break;
         }
         case POW: /* monotone in a base that is not negative */
             *top = top->low >= 0 && top[1].low == top[1].high
-                ? between(pow(top->low, top[1].low), pow(top->high, top[1].low)) : UNBOUNDED;
+                ? between(pow(top->low, top[1].low), pow(top->high, top[1].low))
+                : UNBOUNDED;
             break;
         default:
             *top = opcode >= FIRST_RISING && opcode < POW
-                ? between(UNARY[opcode - SIN](top->low), UNARY[opcode - SIN](top->high)) : UNBOUNDED;
+                ? between(UNARY[opcode - SIN](top->low), UNARY[opcode - SIN](top->high))
+                : UNBOUNDED;
         }
     }
     return *top;
@@ -169,7 +203,8 @@ static Range range_of(const Levels *levels, int program, const Box *box) {
 static int may_vanish(const Levels *levels, int level, const Box *box) {
     const double *lower = levels->extents + 6 * level, *upper = lower + 3;
     for (int axis = 0; axis < 3; axis++)
-        if (box->low[axis] > upper[axis] || box->low[axis] + box->size[axis] < lower[axis]) return 0;
+        if (box->low[axis] > upper[axis] || box->low[axis] + box->size[axis] < lower[axis])
+            return 0;
     const Range range = range_of(levels, level, box);
     return range.low <= 0 && range.high >= 0;
 }
@@ -189,20 +224,26 @@ static void unmark_idle(Levels *levels, const Box *box, uint8_t *is_marked) {
     for (int at = 0; at < count; at++) truth[at] = clauses[at].kind == CONJUNCTION ? HOLDS : FAILS;
     for (int at = 0; at < count; at++) {
         const Clause *clause = clauses + at;
-        const int parent = clause->parent, is_conjunct = parent >= 0 && clauses[parent].kind == CONJUNCTION;
+        const int parent = clause->parent,
+                  is_conjunct = parent >= 0 && clauses[parent].kind == CONJUNCTION;
         if (parent >= 0 && truth[parent] == (is_conjunct ? FAILS : HOLDS)) continue;
         if (clause->kind == COMPARISON) {
             int is_open = clause->program < 0;
-            for (int k = clause->first; k < clause->stop; k++) is_open |= is_marked[levels->members[k]];
+            for (int k = clause->first; k < clause->stop; k++)
+                is_open |= is_marked[levels->members[k]];
             truth[at] = is_open ? OPEN : value_at(levels, clause->program, middle) ? HOLDS : FAILS;
         }
-        if (parent >= 0) truth[parent] = is_conjunct ? LESSER(truth[parent], truth[at]) : GREATER(truth[parent], truth[at]);
+        if (parent >= 0)
+            truth[parent] =
+                is_conjunct ? LESSER(truth[parent], truth[at]) : GREATER(truth[parent], truth[at]);
     }
     const int is_outside = truth[count - 1] == FAILS;
     for (int at = count - 1; at >= 0 && !is_outside; at--) {
         const Clause *clause = clauses + at;
         if (clause->parent >= 0 && truth[clause->parent] != OPEN) truth[at] = FAILS;
-        for (int k = clause->first; k < clause->stop && truth[at] == OPEN; k++) is_marked[levels->members[k]] |= 2;
+        for (int k = clause->first; k < clause->stop && truth[at] == OPEN; k++)
+            is_marked[levels->members[k]] |= 2;
     }
-    for (int level = 0; level < levels->level_count; level++) is_marked[level] = is_marked[level] == 3;
+    for (int level = 0; level < levels->level_count; level++)
+        is_marked[level] = is_marked[level] == 3;
 }

@@ -9,15 +9,19 @@ typedef struct {
     double size;            /* roughly its volume, or the area of its shadow */
     Bound bounds[2][2];     /* the lower and the upper, of the second span and of the third */
     int32_t axes[3];
-    int32_t outward;        /* of a wall in a face of a box */
-    int32_t regions[2];     /* its own, or those under and over it */
+    int32_t outward;    /* of a wall in a face of a box */
+    int32_t regions[2]; /* its own, or those under and over it */
 } Patch;
 
-typedef struct { double place; Bound name; } Root;
+typedef struct {
+    double place;
+    Bound name;
+} Root;
 static const Bound FACE = {NONE, BOTTOM};
 
 static void insert_root(Root *roots, int count, Root root) {
-    for (; count > 0 && roots[count - 1].place > root.place; count--) roots[count] = roots[count - 1];
+    for (; count > 0 && roots[count - 1].place > root.place; count--)
+        roots[count] = roots[count - 1];
     roots[count] = root;
 }
 
@@ -35,33 +39,41 @@ static void find_roots(Work *work, const Function *f, const Box *line, int axis,
     }
     Four root, rises;
     const double low = line->low[axis], high = low + line->size[axis];
-    crossing(work->levels, f, (Points){{samples.x[0], samples.x[1], samples.x[2]}}, 1, axis, low, high, &root, &rises);
+    crossing(work->levels, f, (Points){{samples.x[0], samples.x[1], samples.x[2]}}, 1, axis, low,
+             high, &root, &rises);
     if (!rises[0]) return;
     List *roots = work->lists + ROOTS;
     APPEND(work, Root, roots);
-    insert_root(ITEMS(Root, roots), (int)COUNT(Root, roots) - 1, (Root){clipped(root, low, high)[0], f->name});
+    insert_root(ITEMS(Root, roots), (int)COUNT(Root, roots) - 1,
+                (Root){clipped(root, low, high)[0], f->name});
 }
 
 /* Appends the patches into which some roots cut the line through the middle of `base`, along one of
  * its spans. Two roots that only rounding parts have nothing between them. */
-static void cut_at_roots(Work *work, Patch base, int span, const Root *roots, int count, List *out) {
+static void cut_at_roots(Work *work, Patch base, int span, const Root *roots, int count,
+                         List *out) {
     const double high = base.high[span], size = base.size;
     Root lower = {base.low[span], FACE};
     for (int k = 0; k <= count; k++) {
         const Root upper = k < count ? roots[k] : (Root){high, FACE};
         const double length = upper.place - lower.place;
         if (length > (k > 0 && k < count ? work->levels->rounding : 0)) {
-            if (span) base.bounds[span - 1][0] = lower.name, base.bounds[span - 1][1] = upper.name;
-            else base.low[0] = lower.place, base.high[0] = upper.place;
-            base.middle[base.axes[span]] = lower.place + OFF_CENTRE * length, base.size = size * length;
+            if (span)
+                base.bounds[span - 1][0] = lower.name, base.bounds[span - 1][1] = upper.name;
+            else
+                base.low[0] = lower.place, base.high[0] = upper.place;
+            base.middle[base.axes[span]] = lower.place + OFF_CENTRE * length,
+            base.size = size * length;
             *APPEND(work, Patch, out) = base;
-        } else if (!span) continue; /* No gap may part two intervals that are to be merged. */
+        } else if (!span)
+            continue; /* No gap may part two intervals that are to be merged. */
         lower = upper;
     }
 }
 
 static void set_span(Patch *patch, int span, const Box *box, int axis) {
-    patch->axes[span] = axis, patch->low[span] = box->low[axis], patch->high[span] = box->low[axis] + box->size[axis];
+    patch->axes[span] = axis, patch->low[span] = box->low[axis],
+    patch->high[span] = box->low[axis] + box->size[axis];
 }
 
 static Points middles_of(const Patch *patches, int count, Four x[3][PATCHES_AT_ONCE / 4]) {
@@ -76,33 +88,46 @@ static void divide_plane(Work *, const Box *, int depth, const Function *, int c
 
 /* The patches of a leaf's bottom face, over which the bounds along its height are smooth. The first
  * `own` pairs give those bounds, and the others only cut across them. */
-static const List *base_of(Work *work, const Branch *leaf, const Pair *pairs, int own, int count, int dim) {
+static const List *base_of(Work *work, const Branch *leaf, const Pair *pairs, int own, int count,
+                           int dim) {
     const int axis = leaf->axis;
     const double low = leaf->box.low[axis], high = low + leaf->box.size[axis];
-    List *below = emptied(work, dim == 3 ? ON_PLANE : ON_LINE), *base = emptied(work, dim == 3 ? PLANE_PATCHES : LINE_PATCHES);
+    List *below = emptied(work, dim == 3 ? ON_PLANE : ON_LINE),
+         *base = emptied(work, dim == 3 ? PLANE_PATCHES : LINE_PATCHES);
     for (const Pair *pair = pairs; pair < pairs + own; pair++) {
         *APPEND(work, Function, below) = at_height(pair->function, axis, low, BOTTOM);
-        if (pair->slope[axis] > 0) *APPEND(work, Function, below) = at_height(pair->function, axis, high, TOP);
+        if (pair->slope[axis] > 0)
+            *APPEND(work, Function, below) = at_height(pair->function, axis, high, TOP);
     }
     for (const Pair *pair = pairs; pair < pairs + own; pair++) {
-        for (const Pair *other = pair + 1; other < pairs + count && pair->slope[axis] > 0; other++) {
+        for (const Pair *other = pair + 1; other < pairs + count && pair->slope[axis] > 0;
+             other++) {
             const int is_own = other < pairs + own;
             if (is_own && other->slope[axis] == 0) continue;
-            const int is_steeper = is_own && other->slope[axis] / other->gradient > pair->slope[axis] / pair->gradient;
+            const int is_steeper =
+                is_own && other->slope[axis] / other->gradient > pair->slope[axis] / pair->gradient;
             const Pair *graph = is_steeper ? other : pair, *met = is_steeper ? pair : other;
             Function meeting = on_graph(met->function, graph->function, axis, low, high);
-            meeting.noise += graph->function->noise * met->slope[axis] / graph->slope[axis], meeting.has_ends = is_own;
+            meeting.noise += graph->function->noise * met->slope[axis] / graph->slope[axis],
+                meeting.has_ends = is_own;
             *APPEND(work, Function, below) = meeting;
         }
     }
     Box bottom = leaf->box;
     bottom.size[axis] = 0;
-    if (dim == 3) return divide_plane(work, &bottom, leaf->depth, ITEMS(Function, below), (int)COUNT(Function, below), base), base;
+    if (dim == 3) {
+        divide_plane(work, &bottom, leaf->depth, ITEMS(Function, below),
+                     (int)COUNT(Function, below), base);
+        return base;
+    }
 
     const int along = bottom.size[0] > 0 ? 0 : bottom.size[1] > 0 ? 1 : 2;
     const List *roots = emptied(work, ROOTS);
-    for (int k = 0; k < COUNT(Function, below); k++) find_roots(work, ITEMS(Function, below) + k, &bottom, along, 0);
-    Patch line = {.middle = {bottom.low[0], bottom.low[1], bottom.low[2]}, .size = 1, .bounds = {{FACE, FACE}, {FACE, FACE}}};
+    for (int k = 0; k < COUNT(Function, below); k++)
+        find_roots(work, ITEMS(Function, below) + k, &bottom, along, 0);
+    Patch line = {.middle = {bottom.low[0], bottom.low[1], bottom.low[2]},
+                  .size = 1,
+                  .bounds = {{FACE, FACE}, {FACE, FACE}}};
     set_span(&line, 0, &bottom, along);
     cut_at_roots(work, line, 0, ITEMS(Root, roots), (int)COUNT(Root, roots), base);
     return base;
@@ -122,10 +147,13 @@ static void divide(Work *work, const Branch *leaf, const Pair *pairs, int dim, L
         int found[PATCHES_AT_ONCE] = {0};
         for (const Pair *pair = pairs; pair < pairs + count; pair++) {
             if (pair->slope[axis] == 0) continue;
-            crossing(work->levels, pair->function, points, FOURS(some), axis, low, high, places, rises);
+            crossing(work->levels, pair->function, points, FOURS(some), axis, low, high, places,
+                     rises);
             for (int k = 0; k < some; k++)
                 if (LANE(rises, k))
-                    insert_root(roots[k], found[k]++, (Root){LESSER(GREATER(LANE(places, k), low), high), pair->function->name});
+                    insert_root(
+                        roots[k], found[k]++,
+                        (Root){LESSER(GREATER(LANE(places, k), low), high), pair->function->name});
         }
         for (int k = 0; k < some; k++) {
             set_span(patches + k, dim - 1, &leaf->box, axis);
@@ -134,9 +162,11 @@ static void divide(Work *work, const Branch *leaf, const Pair *pairs, int dim, L
     }
 }
 
-static void divide_plane(Work *work, const Box *flat, int depth, const Function *functions, int count, List *out) {
+static void divide_plane(Work *work, const Box *flat, int depth, const Function *functions,
+                         int count, List *out) {
     const int branches = subdivide(work, PLANE_TREE, flat, depth, functions, count, MOST_DEPTH);
-    for (const Branch *leaf = branch_of(work, PLANE_TREE, 0); leaf < branch_of(work, PLANE_TREE, branches); leaf++)
+    for (const Branch *leaf = branch_of(work, PLANE_TREE, 0);
+         leaf < branch_of(work, PLANE_TREE, branches); leaf++)
         if (leaf->first_child < 0) divide(work, leaf, pairs_of(work, PLANE_TREE, leaf), 2, out);
 }
 
@@ -149,16 +179,19 @@ static void divide_zeros(Work *work, const Branch *whole, const Pair *pairs, int
     memcpy(ordered, pairs, sizeof ordered);
     ordered[which] = ordered[0];
     const int branches = subdivide(work, SURFACE_TREE, &whole->box, whole->depth, f, 1, MOST_DEPTH);
-    for (const Branch *leaf = branch_of(work, SURFACE_TREE, 0); leaf < branch_of(work, SURFACE_TREE, branches); leaf++) {
+    for (const Branch *leaf = branch_of(work, SURFACE_TREE, 0);
+         leaf < branch_of(work, SURFACE_TREE, branches); leaf++) {
         if (leaf->first_child >= 0 || !leaf->count) continue;
         ordered[0] = *pairs_of(work, SURFACE_TREE, leaf);
         const List *base = base_of(work, leaf, ordered, 1, count, 3);
         for (int64_t start = 0; start < COUNT(Patch, base); start += PATCHES_AT_ONCE) {
             const Patch *patches = ITEMS(Patch, base) + start;
-            const int some = (int)LESSER(COUNT(Patch, base) - start, PATCHES_AT_ONCE), axis = leaf->axis;
+            const int some = (int)LESSER(COUNT(Patch, base) - start, PATCHES_AT_ONCE),
+                      axis = leaf->axis;
             const double low = leaf->box.low[axis], high = low + leaf->box.size[axis];
             Four x[3][PATCHES_AT_ONCE / 4], places[PATCHES_AT_ONCE / 4], rises[PATCHES_AT_ONCE / 4];
-            crossing(work->levels, f, middles_of(patches, some, x), FOURS(some), axis, low, high, places, rises);
+            crossing(work->levels, f, middles_of(patches, some, x), FOURS(some), axis, low, high,
+                     places, rises);
             for (int k = 0; k < some; k++) {
                 if (!LANE(rises, k)) continue;
                 Patch *patch = APPEND(work, Patch, out);
@@ -172,7 +205,8 @@ static void divide_zeros(Work *work, const Branch *whole, const Pair *pairs, int
 }
 
 /* Puts a key in place of the first region of each patch: a bit for each level that is negative. */
-static void set_keys(Levels *levels, const int32_t *which, int count, Patch *patches, const Patch *stop) {
+static void set_keys(Levels *levels, const int32_t *which, int count, Patch *patches,
+                     const Patch *stop) {
     for (; patches < stop; patches += PATCHES_AT_ONCE) {
         const int some = (int)LESSER(stop - patches, PATCHES_AT_ONCE);
         Four x[3][PATCHES_AT_ONCE / 4], values[PATCHES_AT_ONCE / 4];
@@ -189,12 +223,16 @@ static void set_keys(Levels *levels, const int32_t *which, int count, Patch *pat
 
 /* Whether the second patch continues the first along one of the first two spans. */
 static int continues(const Patch *one, const Patch *other, int span) {
-    if (span ? one->low[0] != other->low[0] || one->high[0] != other->high[0] : one->high[0] != other->low[0]) return 0;
+    if (span ? one->low[0] != other->low[0] || one->high[0] != other->high[0]
+             : one->high[0] != other->low[0])
+        return 0;
     if (span ? other->bounds[0][0].level == NONE || !SAME(one->bounds[0][1], other->bounds[0][0])
-             : !SAME(one->bounds[0], other->bounds[0])) return 0;
+             : !SAME(one->bounds[0], other->bounds[0]))
+        return 0;
     /* A zero is looked for within a range, which must stay the same. */
-    return one->regions[0] == other->regions[0] && one->outward == other->outward && SAME(one->axes, other->axes)
-        && SAME(one->bounds[1], other->bounds[1]) && one->low[1] == other->low[1] && one->high[1] == other->high[1]
+    return one->regions[0] == other->regions[0] && one->outward == other->outward
+        && SAME(one->axes, other->axes) && SAME(one->bounds[1], other->bounds[1])
+        && one->low[1] == other->low[1] && one->high[1] == other->high[1]
         && one->low[2] == other->low[2] && one->high[2] == other->high[2];
 }
 
@@ -213,7 +251,8 @@ static void merge(List *list, int64_t start) {
             }
             Patch *joined = patches + at;
             joined->bounds[0][1] = patch->bounds[0][1], joined->high[0] = patch->high[0];
-            if (patch->size > joined->size) memcpy(joined->middle, patch->middle, sizeof patch->middle);
+            if (patch->size > joined->size)
+                memcpy(joined->middle, patch->middle, sizeof patch->middle);
             joined->size += patch->size;
         }
         list->bytes = kept * sizeof(Patch);

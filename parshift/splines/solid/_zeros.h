@@ -3,12 +3,15 @@
 
 enum { SAMPLES = 5, SECANT_STEPS = 12, MOST_STEPS = 100, ZOOMS = 30 };
 static const double LAST_STEP = 1e-11, FLAT = 1e-11, GRAZING = 1e-9;
-/* A surface that touches a face of a cell is moved through it by up to this many times the noise. */
+/* A surface that touches a face of a cell is moved through it by up to this many times the noise.
+ */
 static const double GRAZING_NOISE = 1000;
 
 /* How a patch names a function: a level on a face of its box, or on the zeros of another level. */
 enum { NONE = -1, BOTTOM = -1, TOP = -2 };
-typedef struct { int32_t level, on; } Bound;
+typedef struct {
+    int32_t level, on;
+} Bound;
 
 /* A level, or a function `of` one more dimension at some height along `axis`. That height is `low`,
  * or else the zero of `graph` between `low` and `high`. */
@@ -27,17 +30,21 @@ static Function level_function(const Levels *levels, int level) {
 }
 
 static Function at_height(const Function *of, int axis, double height, int on) {
-    return (Function){of, NULL, {of->name.level, on}, axis, of->is_affine, height, height, of->noise};
+    return (Function){of,     NULL,     {of->name.level, on}, axis, of->is_affine, height,
+                      height, of->noise};
 }
 
-static Function on_graph(const Function *of, const Function *graph, int axis, double low, double high) {
+static Function on_graph(const Function *of, const Function *graph, int axis, double low,
+                         double high) {
     const Bound name = {of->name.level, graph->name.level};
-    return (Function){of, graph, name, axis, of->is_affine && graph->is_affine, low, high, of->noise};
+    return (Function){of,  graph, name,     axis, of->is_affine && graph->is_affine,
+                      low, high,  of->noise};
 }
 
 static void evaluate(Levels *, const Function *, Points, int fours, Four *out);
 
-static void evaluate_at(Levels *levels, const Function *f, Points points, int fours, int axis, double height, Four *out) {
+static void evaluate_at(Levels *levels, const Function *f, Points points, int fours, int axis,
+                        double height, Four *out) {
     Four heights[fours];
     fill(heights, fours, height);
     points.x[axis] = heights;
@@ -67,7 +74,8 @@ EXPORT static void crossing(Levels *levels, const Function *f, Points points, in
         for (int k = 0; k < fours; k++) {
             const Four x = trial[k], value = values[k], scale = 1 - value / at_new[k];
             const Lanes has_crossed = (value < 0) ^ (at_new[k] < 0);
-            at_old[k] = choose(has_crossed, at_new[k], at_old[k] * choose(scale > 0, scale, all(0.5)));
+            at_old[k] =
+                choose(has_crossed, at_new[k], at_old[k] * choose(scale > 0, scale, all(0.5)));
             old[k] = choose(has_crossed, new[k], old[k]), new[k] = x, at_new[k] = value;
             Four change = (old[k] - x) * value / (value - at_old[k]);
             change = choose(magnitude(change) < INFINITY, change, all(0));
@@ -87,22 +95,27 @@ INLINE Four clipped(Four x, double low, double high) {
 /* Where the graph leaves the box, the function must go on smoothly, although its zeros no longer
  * matter. Linear extrapolation has a kink, which makes a crossing of two surfaces that only touch.
  * So a level is first followed for half the box's height, as far as the grid reaches. */
-EXPORT static void evaluate_on_graph(Levels *levels, const Function *f, Points points, int fours, Four *out) {
+EXPORT static void evaluate_on_graph(Levels *levels, const Function *f, Points points, int fours,
+                                     Four *out) {
     Four roots[fours], rises[fours], heights[fours], there[fours];
     const double margin = f->graph->of || f->is_affine ? 0 : (f->high - f->low) / 2;
-    const double lowest = GREATER(f->low - margin, 0), highest = LESSER(f->high + margin, levels->shape[f->axis]);
+    const double lowest = GREATER(f->low - margin, 0),
+                 highest = LESSER(f->high + margin, levels->shape[f->axis]);
     Lanes is_below = {0}, is_above = {0}, leaves = {0};
     crossing(levels, f->graph, points, fours, f->axis, f->low, f->high, roots, rises);
-    for (int k = 0; k < fours; k++) is_below |= roots[k] < f->low, is_above |= roots[k] > f->high;
+    for (int k = 0; k < fours; k++) is_below |= roots[k]<f->low, is_above |= roots[k]> f->high;
     if (any(is_below) && lowest < f->low) {
         crossing(levels, f->graph, points, fours, f->axis, lowest, f->low, there, rises);
-        for (int k = 0; k < fours; k++) roots[k] = choose((roots[k] < f->low) & (there[k] < f->low), there[k], roots[k]);
+        for (int k = 0; k < fours; k++)
+            roots[k] = choose((roots[k] < f->low) & (there[k] < f->low), there[k], roots[k]);
     }
     if (any(is_above) && highest > f->high) {
         crossing(levels, f->graph, points, fours, f->axis, f->high, highest, there, rises);
-        for (int k = 0; k < fours; k++) roots[k] = choose((roots[k] > f->high) & (there[k] > f->high), there[k], roots[k]);
+        for (int k = 0; k < fours; k++)
+            roots[k] = choose((roots[k] > f->high) & (there[k] > f->high), there[k], roots[k]);
     }
-    for (int k = 0; k < fours; k++) heights[k] = clipped(roots[k], lowest, highest), leaves |= heights[k] != roots[k];
+    for (int k = 0; k < fours; k++)
+        heights[k] = clipped(roots[k], lowest, highest), leaves |= heights[k] != roots[k];
     points.x[f->axis] = heights;
     evaluate(levels, f->of, points, fours, out);
     if (!any(leaves)) return;
@@ -115,9 +128,12 @@ EXPORT static void evaluate_on_graph(Levels *levels, const Function *f, Points p
 }
 
 static void evaluate(Levels *levels, const Function *f, Points points, int fours, Four *out) {
-    if (!f->of) run(levels, f->name.level, points, fours, out);
-    else if (f->graph) evaluate_on_graph(levels, f, points, fours, out);
-    else evaluate_at(levels, f->of, points, fours, f->axis, f->low, out);
+    if (!f->of)
+        run(levels, f->name.level, points, fours, out);
+    else if (f->graph)
+        evaluate_on_graph(levels, f, points, fours, out);
+    else
+        evaluate_at(levels, f->of, points, fours, f->axis, f->low, out);
 }
 
 /* A function's values on a lattice in a box. The first free axis runs fastest. */
@@ -167,7 +183,8 @@ EXPORT static Range steps_along(const Samples *s, int rank) {
     Four low = all(INFINITY), high = -low;
     for (int start = 0; start < s->count; start += SAMPLES * stride)
         for (int at = start; at < start + 4 * stride; at += 4) {
-            const Four step = *(const Four *)&LANE(s->values, at + stride) - *(const Four *)&LANE(s->values, at);
+            const Four step =
+                *(const Four *)&LANE(s->values, at + stride) - *(const Four *)&LANE(s->values, at);
             low = choose(step < low, step, low), high = choose(step > high, step, high);
         }
     return range_of_lanes(low, high);
@@ -195,18 +212,23 @@ static int place_of(const Samples *s, double value) {
 
 /* The samples, if they show the function to pass zero by a margin both ways. Where they leave it
  * open, those of ever smaller boxes around the one nearest to doing so are taken, in `zoomed`. */
-static const Samples *sign_change(Levels *levels, const Function *f, double margin, const Samples *s, Samples *zoomed) {
+static const Samples *sign_change(Levels *levels, const Function *f, double margin,
+                                  const Samples *s, Samples *zoomed) {
     const Box whole = s->box;
     const int is_positive = s->most >= margin;
     if (!is_positive && s->least >= -margin) return NULL;
     for (int zoom = 0; zoom < ZOOMS; zoom++) {
         const double nearest = is_positive ? s->least : s->most;
         if (is_positive ? nearest < -margin : nearest >= margin) return s;
-        if (f->is_affine || !((is_positive ? nearest : -nearest) + margin + 4 * f->noise < bend_of(s))) break;
+        if (f->is_affine
+            || !((is_positive ? nearest : -nearest) + margin + 4 * f->noise < bend_of(s)))
+            break;
         Box box;
         for (int axis = 0, at = place_of(s, nearest); axis < 3; axis++) {
-            const double size = box.size[axis] = s->box.size[axis] / 2, low = LANE(s->x[axis], at) - size / 2;
-            box.low[axis] = LESSER(GREATER(low, whole.low[axis]), whole.low[axis] + whole.size[axis] - size);
+            const double size = box.size[axis] = s->box.size[axis] / 2,
+                         low = LANE(s->x[axis], at) - size / 2;
+            box.low[axis] =
+                LESSER(GREATER(low, whole.low[axis]), whole.low[axis] + whole.size[axis] - size);
         }
         place_samples(zoomed, &box);
         sample(levels, f, zoomed);
@@ -242,7 +264,8 @@ static int vanishes(Levels *levels, Pair *pair, Samples *s) {
         pair->gradient = GREATER(pair->gradient, pair->slope[axis]);
     }
     for (int axis = 0; axis < 3; axis++)
-        if (pair->slope[axis] <= FLAT * pair->gradient) pair->ratio[axis] = 1, pair->slope[axis] = 0;
+        if (pair->slope[axis] <= FLAT * pair->gradient)
+            pair->ratio[axis] = 1, pair->slope[axis] = 0;
     return 1;
 }
 
@@ -256,10 +279,13 @@ static int shares_zeros(Levels *levels, const Pair *pair, const Function *other,
     if (!s) return 0;
     Four start[3][2], chord[3][2], x[3][2], values[2];
     for (int k = 0; k < CHORDS; k++) {
-        const int corner = 4 * (k % 2) + 20 * (k / 2 % 2) + 100 * (k / 4), is_negative = LANE(s->values, corner) < 0;
-        const int from = is_negative ? corner : place_of(s, s->least), to = is_negative ? place_of(s, s->most) : corner;
+        const int corner = 4 * (k % 2) + 20 * (k / 2 % 2) + 100 * (k / 4),
+                  is_negative = LANE(s->values, corner) < 0;
+        const int from = is_negative ? corner : place_of(s, s->least),
+                  to = is_negative ? place_of(s, s->most) : corner;
         for (int axis = 0; axis < 3; axis++)
-            LANE(start[axis], k) = LANE(s->x[axis], from), LANE(chord[axis], k) = LANE(s->x[axis], to) - LANE(s->x[axis], from);
+            LANE(start[axis], k) = LANE(s->x[axis], from),
+                              LANE(chord[axis], k) = LANE(s->x[axis], to) - LANE(s->x[axis], from);
     }
     double bracket = s->box.size[0] + s->box.size[1] + s->box.size[2];
     for (int step = 1; step <= HALVINGS; step++, bracket /= 2) {
@@ -267,7 +293,8 @@ static int shares_zeros(Levels *levels, const Pair *pair, const Function *other,
             for (int k = 0; k < 2; k++) x[axis][k] = start[axis][k] + (chord[axis][k] /= 2);
         evaluate(levels, other, (Points){{x[0], x[1], x[2]}}, 2, values);
         for (int axis = 0; axis < 3; axis++)
-            for (int k = 0; k < 2; k++) start[axis][k] = choose(values[k] < 0, x[axis][k], start[axis][k]);
+            for (int k = 0; k < 2; k++)
+                start[axis][k] = choose(values[k] < 0, x[axis][k], start[axis][k]);
         if (step % 4) continue;
         evaluate(levels, pair->function, (Points){{start[0], start[1], start[2]}}, 2, values);
         for (int k = 0; k < CHORDS; k++)

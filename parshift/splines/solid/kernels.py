@@ -219,13 +219,17 @@ class Cutter:
         cells, side = self.cells, 2**_BLOCK_BITS
         if not len(cells):
             return np.zeros(0, np.int8)
-        blocks = [each >> (cells.levels + _BLOCK_BITS) for each in cells.cells.T]
-        first = np.array([each.min() for each in blocks])
-        shape = [each.max() + 1 - start for each, start in zip(blocks, first, strict=True)]
-        block = np.ravel_multi_index(tuple(np.array(blocks) - first[:, None]), shape)
+        block, shifts = np.zeros(len(cells), np.int64), cells.levels + _BLOCK_BITS
+        first, shape = np.zeros((2, 3), np.int64)
+        for axis, indices in enumerate(cells.cells.T):
+            indices = indices >> shifts
+            first[axis], shape[axis] = indices.min(), np.ptp(indices) + 1
+            indices -= first[axis]
+            block *= shape[axis]
+            block += indices
         states = np.full(np.prod(shape), _MIXED, np.int8)
         used = np.flatnonzero(np.bincount(block))
-        low = side * (np.transpose(np.unravel_index(used, shape)) + first)
+        low = side * (np.transpose(np.unravel_index(used, tuple(shape))) + first)
         size, is_mixed = np.minimum(side, cells.top - low), np.empty(len(used), dtype=bool)
         self.call("mark_mixed", np.ascontiguousarray(np.c_[low, size]), len(used), is_mixed)
         is_full = cells.contains((low + size / 2)[~is_mixed].T)

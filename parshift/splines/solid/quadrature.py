@@ -58,10 +58,11 @@ class SolidQuadrature(Quadrature):
     def _surfaces(self, surfaces: Surfaces, count: int) -> Iterator[tuple[SurfacePoints, ...]]:
         patches, element, outward, other = surfaces
         mirrors, interface = self._mirror_kinds(patches), np.array(Kind.INTERFACE)
-        for at, upward in patches.rules(self.elements, element, (count, count, 1), True):
-            rule = replace(upward, weights=upward.weights * outward[at, None, None, None])
+        for at, rule in patches.rules(self.elements, element, (count, count, 1), is_surface=True):
+            rule.weights[...] *= outward[at, None, None, None]
             if (is_wall := other[at] < 0).any():
-                yield (self._wall(rule[is_wall], mirrors[at[is_wall], None, None, None]),)
+                walls = rule if is_wall.all() else rule[is_wall]
+                yield (self._wall(walls, mirrors[at[is_wall], None, None, None]),)
             if len(near := rule[~is_wall]):
                 far = replace(near, element=other[at[~is_wall]], weights=-near.weights)
                 yield SurfacePoints(self, near, interface), SurfacePoints(self, far, interface)
