@@ -232,10 +232,10 @@ class SharedSlices:
         fields = None if pairs.vectors is None else stored(pairs.vectors)
         if self._checkpoint:
             self._checkpoint.put(ends, pairs, fields, comm)
+        elif fields is None:
+            self._solved[ends] = pairs, None
         else:
-            vectors = fields and GridFunctions(
-                fields.lattice, fields.patch, fields.positions, fields.columns
-            )
+            vectors = GridFunctions(fields.lattice, fields.patch, fields.positions, fields.columns)
             self._solved[ends] = replace(pairs, vectors=None), vectors
 
     def _collect(self, ends: Slice) -> Eigenpairs:
