@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Mask, add_to_rows, weighted_sums
+from parshift.arrays import Floats, Integers, Mask, add_to_rows, weighted_sums
 from parshift.problem.walls.conditions import vanishes
 from parshift.splines.assembly import volume_points
 from parshift.splines.basis import legendre_tail, quadrature_error
@@ -26,7 +26,11 @@ from parshift.splines.kernels import varies_within_patches
 from parshift.splines.modes import Modes, Square
 from parshift.splines.pencil import SplinePencil
 from parshift.splines.quadrature import EXTRA_POINTS, Points, SurfacePoints
+from parshift.splines.samples import add_fluxes
 from parshift.splines.terms import Terms
+
+_NEGLIGIBLE_DEFECT = 0.2
+"""Of an element's η². An overestimate of its rules' error that is below this is left as it is."""
 
 
 def strong_form(integrand: Terms, at: Points) -> Terms:
@@ -73,7 +77,7 @@ def squared_indicators(
         if defects:
             defects.add(sides, sums[len(residuals) :])
     if defects:
-        squares += defects.errors()
+        squares += defects.errors(squares)
     return squares[quadrature.own]
 
 
@@ -141,13 +145,36 @@ class _Defects:
             add_to_rows(self._areas, side.element, at.sums(at.weights))
         add_to_rows(self._robin, at.element, sums[0])
 
-    def errors(self) -> Floats:
-        quadrature = self._quadrature
-        volumes = np.abs(self._samples.divergences).sum(axis=1) * quadrature.sides.prod(axis=0)
-        errors = volumes[:, None] * self._energies
+    def errors(self, squares: Floats) -> Floats:
+        """To be added to the other terms of η², which are given."""
+        quadrature, samples, at = self._quadrature, self._samples, np.flatnonzero(self._areas)
+        areas = self._areas[at, None]
+        energies = self._energies[at] / areas * quadrature.sides[:, at].prod(axis=0)[:, None]
+        missed = np.abs(samples.divergences[at] - samples.fluxes[at]).sum(axis=1)
+        # Most of that is the error of the normals, which converge half as fast as the volumes do.
+        # They multiply the jump of u, which is small, so they act only in the second order. Where
+        # it matters, a finer rule for the fluxes tells the two errors apart.
+        matters = (missed[:, None] * energies > _NEGLIGIBLE_DEFECT * squares[at]).any(axis=1)
+        fluxes = self._finer_fluxes(at[matters])
+        of_volumes, of_normals = (
+            np.abs(each[at[matters]] - fluxes).sum(axis=1)
+            for each in (samples.divergences, samples.fluxes)
+        )
+        missed[matters] = of_volumes + of_normals**2
+        errors = np.zeros_like(squares)
+        errors[at] = missed[:, None] * energies
         if self._robin.any():
-            errors += self._area_errors()[:, None] * self._robin
-        return np.asarray(errors / np.maximum(self._areas, 1e-300)[:, None])
+            errors[at] += self._robin[at] / areas * self._area_errors()[at, None]
+        return errors
+
+    def _finer_fluxes(self, elements: Integers) -> Floats:
+        quadrature, fluxes = self._quadrature, np.zeros_like(self._samples.fluxes)
+        chosen, (near, far) = np.zeros(len(fluxes), dtype=bool), quadrature.interfaces
+        chosen[elements] = True
+        chosen[near[chosen[far]]] = True
+        for sides in quadrature.surfaces(chosen, 2 * (quadrature.degree + EXTRA_POINTS)):
+            add_fluxes(fluxes, sides)
+        return fluxes[elements]
 
     def _area_errors(self) -> Floats:
         """For each element, how far its patches' areas in assembly are from a finer rule's.

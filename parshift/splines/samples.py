@@ -25,9 +25,9 @@ class Samples:
         self.signed_wall_size = 0.0
         """The measure of the fixed walls less that of the free ones."""
         self._wall_checksum = 0
-        self.divergences = np.zeros((len(quadrature.elements), quadrature.dim))
-        """By how much inexact rules violate the divergence theorem, in cells. The fields are
-        4 x (1 − x) along each axis, which have no flux through the cell's faces."""
+        self.divergences, self.fluxes = np.zeros((2, len(quadrature.elements), quadrature.dim))
+        """The two sides of the divergence theorem on each element at a wall, as inexact rules give
+        them, in cells. The fields are those of `add_fluxes`."""
         self.is_constant: Mask = np.zeros(len(quadrature.elements), dtype=bool)
         """Whether an element is a whole cell without walls, with constant coefficients."""
         self.robin_areas: list[tuple[Integers, Floats]] = []
@@ -93,10 +93,16 @@ class Samples:
             found = np.array([*at.positions, -alpha / face.diffusions[0], at.sizes])
             self.robin_areas.append((at.element, at.sums(at.sizes)))
             self._attracting.append(found[:, alpha < 0])
-        for side in () if self._quadrature.is_exact else sides:
-            parts = zip(side.rule.places, side.rule.weights, strict=True)
-            fluxes = [side.sums(x * (1 - x) * areas) for x, areas in parts]
-            add_to_rows(self.divergences, side.element, -4 * np.transpose(fluxes))
+        if not self._quadrature.is_exact:
+            add_fluxes(self.fluxes, sides)
+
+
+def add_fluxes(fluxes: Floats, sides: tuple[SurfacePoints, ...]) -> None:
+    """Those of the fields 4 x (1 − x) along each axis, which have none through the cell's faces."""
+    for at in sides:
+        parts = zip(at.rule.places, at.rule.weights, strict=True)
+        sums = [at.sums(x * (1 - x) * areas) for x, areas in parts]
+        add_to_rows(fluxes, at.element, 4 * np.transpose(sums))
 
 
 def _lines(values: Floats | float, at: Points) -> Floats:

@@ -12,9 +12,11 @@ from mpi4py import MPI
 from scipy.interpolate import BSpline
 
 import parshift
+from parshift.eigen.find import find_eigenpairs
 from parshift.linalg.sparse import kernels as sparse_kernels
+from parshift.problem.selection import Indices
 from parshift.splines import assembly, kernels
-from parshift.splines.error_bars import indicators
+from parshift.splines.error_bars import error_bars, indicators
 from parshift.splines.mesh import cells_at
 from parshift.splines.scheme import Splines
 
@@ -165,3 +167,11 @@ def test_small_chunks_give_the_same_matrices(monkeypatch):
             found.append(matrices(splines.pencil))
     for whole, in_parts in zip(*found, strict=True):
         assert abs(whole - in_parts).max() < 1e-12 * abs(whole).max()
+
+
+def test_the_error_of_the_normals_does_not_swamp_the_bar_of_a_ball():
+    """It is 1e-6 here, but acts on the eigenvalue only in the second order."""
+    with splines_for("ball", 6, grid=8) as splines:
+        pairs = find_eigenpairs(splines.pencil, Indices(1, 1))
+        (bar,) = error_bars(splines.pencil, pairs.values, pairs.vectors)
+    assert bar / 100 < abs(pairs.values[0] - np.pi**2) < bar
