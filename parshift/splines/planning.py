@@ -57,7 +57,7 @@ _PILOT_DEPTHS, _PILOT_SHALLOWER = (2, 4), 4
 """The least and the most for its edges, and how many levels it stays above their expected depth."""
 _PILOT_SLICES = 600
 """The most cells that it halves along them."""
-_EDGE_SAFETY = 4.0
+_EDGE_SAFETY = 2.7
 """About how much wider than the error at an edge its bar is."""
 _LOOSEST_TARGET = 1e3
 """The search for an affordable space ends here."""
@@ -221,12 +221,12 @@ class Forecast:
 
     def _solid_pilot(self, plan: Plan) -> Plan:
         """Later spaces can only raise the degree and refine the grid, so both begin low."""
-        domain, is_reentrant = self.problem.domain, self.edges.are_reentrant
-        degree = DEGREES[0] if is_reentrant else min(plan.degree, 3)
+        domain = self.problem.domain
+        degree = DEGREES[0] if self.edges.are_reentrant else min(plan.degree, 3)
         error = max(_PILOT_ERROR, plan.target)
         spacing = _resolving_spacing(self.waves[1], degree, error) * 2**plan.halvings
         cells = max(longest_side(domain) / min(spacing, self.widest_spacing), _LEAST_CELLS[3])
-        if not is_reentrant:
+        if not self.edges.are_reentrant:
             cells = min(cells, max(plan.lattice.shape) - 1)
         return plan._replace(degree=degree, lattice=lattice_for(domain, math.ceil(cells) + 1))
 

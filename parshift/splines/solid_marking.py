@@ -68,12 +68,19 @@ class SolidMarker:
         self._mesh, self._edges = disc.spec.mesh, forecast.edges
         self._ungraded = forecast.ungraded or self._mesh
         self._centres = (estimate.cells.T + 0.5) * 0.5**estimate.levels
+        scale = np.array(self._ungraded.shape) / self._mesh.shape
+        self._are_graded = (
+            estimate.levels > self._ungraded.locate(self._centres * scale[:, None])[0]
+        )
+        """For each element, whether it was halved for an edge or a point."""
         errors = estimate.local * ~self._are_at_points()[:, None]
         self._edge_levels = self._mesh.locate(self._mesh.to_grid_units(list(self._edges.middles)))[
             0
         ]
         self._edge_part, self._at_edges = self._edge_parts(self._take_edge_errors(errors))
-        self._smooth_part, self._smooth, self._densities = self._smooth_parts(errors)
+        self._smooth_part, self._smooth, self._densities, self._in_patches = self._smooth_parts(
+            errors
+        )
         self._plain_work: dict[tuple[int, tuple[int, ...]], float] = {}
 
     def offer(self, target: float, degrees: range) -> Offer:
@@ -111,6 +118,8 @@ class SolidMarker:
         # the cell to the wavelength. A degree higher by Δp multiplies it by θ^(2 t Δp), where t is
         # the trust in that forecast.
         gains = self._densities ** (self._degree_trust * (degree / present - 1))
+        # A finer grid has narrower patches, so the cells that were in them shrink less.
+        gains[self._in_patches] *= min(1 / ratio, 2) ** (2 * degree)
         smooth = self._smooth._replace(
             errors=self._smooth.errors * gains[:, None],
             orders=self._smooth.orders * degree / present,
@@ -172,10 +181,12 @@ class SolidMarker:
         return marked
 
     def _are_at_points(self) -> Mask:
-        """The elements whose errors have corrected the strengths of poles and tips."""
-        near = np.zeros(len(self._estimate.levels), dtype=bool)
-        for point in self._mesh.to_grid_units(list(self.forecast.corners.points)).T:
-            near |= np.abs(self._centres.T - point).max(axis=1) < 1.5 * 0.5**self._estimate.levels
+        """The elements whose errors are those of poles and tips, and fall with their grading."""
+        levels, points = self._estimate.levels, self.forecast.corners.points
+        near, units = np.zeros(len(levels), dtype=bool), self._mesh.to_grid_units(list(points))
+        for point, level in zip(units.T, self._mesh.locate(units)[0], strict=True):
+            reach = (_RING if level else _CORE) * 0.5**level
+            near |= np.abs(self._centres.T - point).max(axis=1) < reach
         return near
 
     def _take_edge_errors(self, errors: Floats) -> Floats:
@@ -194,7 +205,7 @@ class SolidMarker:
         sums = [np.bincount(segment, worst * each, len(edges)) for each in (in_core, in_ring)]
         core, ring = self._smoothed(global_sum(self._disc.comm, sums).T).T
         shares = np.interp(core / (ring + 1e-300), [_SMOOTH_CORE, _SINGULAR_CORE], [0, 1])
-        is_graded = levels > self._ungraded.locate(self._in_units_of(self._ungraded)[:, at])[0]
+        is_graded = self._are_graded[at]
         taken = errors[at] * (shares[segment] * (in_core | in_ring | is_graded))[:, None]
         errors[at] -= taken
         found = np.zeros((len(edges), errors.shape[1]))
@@ -203,9 +214,6 @@ class SolidMarker:
         usual = (edges.lengths * 0.25 ** (edges.exponents * self._edge_levels))[:, None]
         smoothed = self._smoothed(np.hstack([usual, global_sum(self._disc.comm, found)]))
         return np.asarray(usual * smoothed[:, 1:] / smoothed[:, :1])
-
-    def _in_units_of(self, mesh: Mesh) -> Floats:
-        return np.asarray(self._centres * (np.array(mesh.shape) / self._mesh.shape)[:, None])
 
     def _smoothed(self, values: Floats) -> Floats:
         """For each segment, a weighted sum over those of a like exponent within about a cell."""
@@ -232,17 +240,18 @@ class SolidMarker:
         ones = np.ones(len(levels))
         return part, Parts(levels, errors, sums[:, 0], orders / 25, ones, most.clip(0))
 
-    def _smooth_parts(self, errors: Floats) -> tuple[Integers, Parts, Floats]:
-        """The part of each element, the parts, and their errors per unit of volume."""
+    def _smooth_parts(self, errors: Floats) -> tuple[Integers, Parts, Floats, Mask]:
+        """The part of each element, the parts, their errors per volume, and which are graded."""
         disc, levels = self._disc, self._estimate.levels
-        names = np.c_[levels, _bins(errors.max(axis=1, initial=0))]
-        part, (levels, bins), sums = _parts(disc.comm, names, np.c_[np.ones(len(levels)), errors])
+        names = np.c_[levels, self._are_graded, _bins(errors.max(axis=1, initial=0))]
+        sizes = np.c_[np.ones(len(levels)), errors]
+        part, (levels, are_graded, bins), sums = _parts(disc.comm, names, sizes)
         volume = disc.pencil.cell_count * self.forecast.well_share
         densities = 2.0 ** (bins / _BINS_PER_OCTAVE) / SMOOTH_SAFETY * volume * 8.0**levels
         ones, most = np.ones(len(levels)), self._mesh.deepest_level - levels
         cells, orders = _MARGIN_CELLS * sums[:, 0], 2 * disc.spec.degree * ones
         parts = Parts(levels, sums[:, 1:], cells, orders, 3 * ones, most.clip(0, _MOST_HALVINGS))
-        return part, parts, np.minimum(densities, 1)
+        return part, parts, np.minimum(densities, 1), are_graded > 0
 
 
 def _bins(errors: Floats) -> Integers:

@@ -6,6 +6,7 @@ the worst is where its walls leave slivers, whose large penalty locks the spline
 cross-sections, the error over η² was at most:
 
                                         oblique   along an axis   with slivers
+    220°                                  0.7          1.1
     270°                                  1.1          2.7             6.3
     a flat wall that changes kind         1.3          1.8             4.8
     270°, fixed and free                  1.9          4.8            15
@@ -31,6 +32,8 @@ _NOTCH_EXPONENTS, _NOTCH = (0.54, 0.64), 7.0
 """The factor rises to the second, over ν, as the exponent π / angle or that of materials falls."""
 _CROWDED = 12.0
 """The least factor where another edge is near: the two may form a notch."""
+_MILD_EXPONENTS, _MILD = (0.75, 0.9), 4.0
+"""As ν rises, the cut matters less, and no factor stays above the second."""
 _LEVEL_SLOPE, _SLIVER = 0.05, 0.01
 """An edge with a smaller slope keeps its coordinate; and how near a face of a cell, in cells."""
 _REACH = 4.0
@@ -59,7 +62,9 @@ def edge_safeties(
     found = np.maximum(found, np.interp(opening, _NOTCH_EXPONENTS, [_NOTCH, _OBLIQUE]))
     is_single = _REACH * max(mesh.lattice.spacing) * 0.5**levels < edges.clearances[segment]
     found /= np.minimum(exponents, 2 / 3)
-    factors[at] = np.where(is_single, found, np.maximum(found, general[at]).clip(_CROWDED))
+    found = np.where(is_single, found, np.maximum(found, general[at]).clip(_CROWDED))
+    mildness = np.interp(exponents, _MILD_EXPONENTS, [0, 1])
+    factors[at] = found - mildness * np.maximum(found - _MILD, 0)
     return factors
 
 
