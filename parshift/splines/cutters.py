@@ -16,7 +16,7 @@ from parshift.splines.mesh import Box
 from parshift.splines.plane_quadrature import PlaneQuadrature
 from parshift.splines.quadrature import Quadrature, gauss_count
 from parshift.splines.solid.cutting import SolidElements, cut_solid
-from parshift.splines.solid.quadrature import SolidQuadrature
+from parshift.splines.solid_quadrature import SolidQuadrature
 from parshift.splines.spec import Region, SplineSpec
 
 

@@ -155,4 +155,5 @@ def problem_from(tree: Tree) -> Problem:
         make_periodic(texts.get("periodic"), domain.dim),
         make_symmetry(texts.get("symmetry"), domain.dim),
     )
-    return Problem(domain, **{name: coefficient(name) for name in _COEFFICIENTS}, walls=walls)
+    coefficients: dict[str, Any] = {name: coefficient(name) for name in _COEFFICIENTS}
+    return Problem(domain, **coefficients, walls=walls)

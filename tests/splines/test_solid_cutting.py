@@ -47,6 +47,7 @@ def turned(turn):
 U, V, W = turned(TURNS[2])
 SOLIDS = {  # The domain, its keywords, the volume, and the area of walls and interfaces.
     "shell": ("0.5 < r < 1", {}, 7 * pi / 6, 5 * pi),
+    "thin layer": ("(r - 0.8)^2 < 1e-6", {}, 4 * pi / 3 * (0.801**3 - 0.799**3), 8 * pi * 0.640001),
     "torus": ("(hypot(x, y) - 0.6)^2 + z^2 < 0.09", {}, 0.108 * pi**2, 0.72 * pi**2),
     "bitten ball": (
         f"r < 1 and z > r*{COSINE}",
@@ -72,7 +73,7 @@ SOLIDS = {  # The domain, its keywords, the volume, and the area of walls and in
         4 * pi * 0.5004**2,
     ),
     "one plane, written in two ways": (
-        "x^2 < 0.25 and y < 0.4 or x < 0.5 and y > 0.7 or z > 0.45",
+        "x*x < 0.25 and y < 0.4 or x < 0.5 and y > 0.7 or z > 0.45",
         {},
         4 * 0.55 + 1.45 * (1.4 + 0.45),
         2 * 4 + 8 * 0.55 + 1.45 * (4.8 + 3.6),
@@ -237,6 +238,23 @@ def test_a_wall_in_faces_of_the_cells_leaves_no_film(domain, by_numpy):
     assert_allclose(measures(elements), (7, 24, 0), atol=1e-9)
 
 
+@needs_compiler
+@pytest.mark.parametrize("grid", [13, 18])
+def test_the_tip_of_a_sharp_cone_leaves_no_speck(grid):
+    cone = f"hypot({U}, {V}) < 0.03*({W} + 0.5) and {W} < 0.5"
+    elements = cut(*solid_and_mesh(cone, grid))
+    assert not components(len(elements), *elements.links[:2]).any()
+    assert measures(elements, 4).volume == pytest.approx(pi * 0.03**2 / 3, rel=1e-5)
+
+
+@needs_compiler
+def test_twenty_faces_may_meet_in_a_point():
+    faces = [f"{np.cos(k * pi / 10)}*x + {np.sin(k * pi / 10)}*y + z < 0.4" for k in range(20)]
+    found = measures(cut(*solid_and_mesh(" and ".join(["z > -0.5", *faces]), 8)), 3)
+    assert found.volume == pytest.approx(20 * np.tan(pi / 20) * 0.9**3 / 3, rel=1e-8)
+    assert found.defect < 1e-5
+
+
 FORMULAS = [
     *(f"{name}(x/4 + 0.6)" for name, each in FUNCTIONS.items() if each.arguments == 1),
     *(f"{name}(x/4 + 0.6, 0.9 - x/99)" for name, each in FUNCTIONS.items() if each.arguments == 2),
@@ -272,7 +290,7 @@ def test_a_small_ball_is_refined_towards_and_a_level_must_be_finite(by_numpy):
 @needs_compiler
 def test_a_wire_that_is_too_thin_is_refused():
     with pytest.raises(ConvergenceError, match="can't follow the solid near"):
-        cut(*solid_and_mesh("hypot(x - 0.3, y - 0.2) > 1e-4", 3))
+        cut(*solid_and_mesh("hypot(x - 0.3, y - 0.2) > 1e-5", 3))
 
 
 @needs_compiler

@@ -1,7 +1,7 @@
 /* The regions of a mesh's cells, their patches, and the links between them. The twin of regions.py.
  */
 
-enum { MOST_FUNCTIONS = 16, OUTSIDE = -1, UNKNOWN = -2 };
+enum { OUTSIDE = -1, UNKNOWN = -2 };
 enum { DONE, OUT_OF_MEMORY, UNDEFINED, UNRESOLVED };
 /* What is known of a cell before it is cut. */
 enum { MIXED, EMPTY, FULL };
@@ -12,7 +12,8 @@ typedef struct {
 } Node;
 typedef struct {
     double point[3];
-    int32_t cell, is_whole;
+    int32_t cell;
+    uint8_t is_whole, is_at_tip;
 } Region;
 typedef struct {
     int32_t before, after, axis;
@@ -186,6 +187,8 @@ static int cut_cell(Work *work, const Cells *cells, int32_t cell, const Function
     const int32_t offset = (int32_t)COUNT(Node, nodes) - 1;
     const Branch plain = {box, .first_child = -1};
     extend(work, nodes, (branches - 1) * sizeof(Node));
+    int unresolved = 0;
+    int64_t smallest = INT64_MAX; /* the first region in a box of the greatest depth */
     for (int at = 0; at < branches; at++) {
         const Branch *branch = is_plain ? &plain : branch_of(work, CELL_TREE, at);
         Node *node = ITEMS(Node, nodes) + (at ? offset + at : cell);
@@ -195,20 +198,26 @@ static int cut_cell(Work *work, const Cells *cells, int32_t cell, const Function
             node->first_child = offset + branch->first_child;
             continue;
         }
-        /* A few of the smallest boxes may stay bent, as at the tip of a cone. */
-        if (branch->distinct > MOST_FUNCTIONS || (branch->is_bent && branch->depth < MOST_DEPTH)) {
+        /* A few of the smallest boxes may stay bent or crowded, as at the tip of a cone. */
+        if ((branch->is_bent || branch->distinct > MOST_FUNCTIONS)
+            && (branch->depth < MOST_DEPTH || ++unresolved > MOST_BOXES)) {
             note_bent(work, branch, cell);
             return UNRESOLVED;
         }
+        if (branch->depth == MOST_DEPTH) smallest = LESSER(smallest, node->first_region);
         const double side = 1 / cells_per_unit(cells->levels[cell]), *size = branch->box.size;
         if (branch->distinct || size[0] < side || size[1] < side || size[2] < side) {
-            cut_leaf(work, branch, node, cell);
+            Branch leaf = *branch;
+            leaf.distinct = LESSER(leaf.distinct, MOST_FUNCTIONS);
+            cut_leaf(work, &leaf, node, cell);
             continue;
         }
         Region *whole = add_region(work, node, cell, 0);
         whole->is_whole = 1;
         for (int axis = 0; axis < 3; axis++) whole->point[axis] = box.low[axis] + side / 2;
     }
+    for (int64_t at = smallest; at < COUNT(Region, work->lists + REGIONS); at++)
+        ITEMS(Region, work->lists + REGIONS)[at].is_at_tip = unresolved > 0;
     return DONE;
 }
 

@@ -1,9 +1,9 @@
 /* Halving a box until the zeros of some functions are graphs over a face of each part. The twin of
  * `subdivide`, which explains the constants. */
 
-enum { MOST_DEPTH = 10, POLE_DEPTH = 5, MOST_BOXES = 300, CROWDED_DEPTH = 2 };
-/* More than in the twin, since all that are left here bound something. */
-enum { FEW_FUNCTIONS = 6 };
+enum { MOST_DEPTH = 10, POLE_DEPTH = 5, MOST_BOXES = 300, MOST_FUNCTIONS = 16, CROWDED_DEPTH = 2 };
+/* More than in the twin: the levels that are left all bound something, and boxes cost less. */
+enum { FEW_FUNCTIONS = 6, MOST_BOXES_OF_CELL = 1500 };
 static const double LEAST_SLOPE_RATIO = 0.5, LEAST_STEEPNESS = 0.3;
 
 /* An array that grows. Growth moves it. */
@@ -190,7 +190,8 @@ static void examine(Work *work, int tree, Branch *branch) {
     branch->distinct = tree == CELL_TREE ? repeats_last(levels, pairs, kept, &samples) : kept;
     choose_axis(branch, pairs, tree);
     if (tree == CELL_TREE)
-        branch->needs_halving |= (branch->depth < CROWDED_DEPTH && branch->distinct > FEW_FUNCTIONS)
+        branch->needs_halving |=
+            branch->distinct > (branch->depth < CROWDED_DEPTH ? FEW_FUNCTIONS : MOST_FUNCTIONS)
             || (branch->depth < POLE_DEPTH && is_near_pole(work, &branch->box));
 }
 
@@ -207,7 +208,8 @@ static int subdivide(Work *work, int tree, const Box *root, int depth, const Fun
         for (Branch *branch = ITEMS(Branch, branches) + start;
              branch < ITEMS(Branch, branches) + stop; branch++)
             examine(work, tree, branch), halved += branch->needs_halving;
-        if (!halved || halved > MOST_BOXES || depth == most_depth) return stop;
+        const int most_boxes = tree == CELL_TREE ? MOST_BOXES_OF_CELL : MOST_BOXES;
+        if (!halved || halved > most_boxes || depth == most_depth) return stop;
         for (int at = start; at < stop; at++) {
             const Branch parent = ITEMS(Branch, branches)[at];
             if (!parent.needs_halving) continue;

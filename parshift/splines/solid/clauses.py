@@ -55,11 +55,21 @@ def _clause(tree: Tree, is_negated: bool) -> Clause:
             kind = CONJUNCTION if (name == "and") != is_negated else DISJUNCTION
             return Clause(kind, tuple(_clause(each, is_negated) for each in operands))
         case Operation(name, sides) if name in RELATIONS:
-            level, name = Operation("-", sides), OPPOSITES[name] if is_negated else name
+            level, name = Operation("-", _rooted(sides)), OPPOSITES[name] if is_negated else name
             is_order = name[0] in "<>" and _branch_count(level) <= _MOST_BRANCHES
             return _taken_apart(level, name) if is_order else _comparison(level, name)
     comparison = Operation("==" if is_negated else "!=", (tree, 0.0))
     return Clause(COMPARISON, (), comparison, smooth_parts(breaks(tree)))
+
+
+def _rooted(sides: tuple[Tree, ...]) -> tuple[Tree, ...]:
+    """With |u| < c for u² < c². The two sides of a thin layer then have a level each."""
+    match sides:
+        case (Operation("pow", (base, 2.0)), float(square)) if square > 0:
+            return Operation("abs", (base,)), square**0.5
+        case (float(), Operation()):
+            return _rooted(sides[::-1])[::-1]
+    return sides
 
 
 def _comparison(level: Tree, relation: str) -> Clause:

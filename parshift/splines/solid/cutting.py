@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, add_to_rows
-from parshift.geometry.graphs import components
+from parshift.geometry.graphs import components, least_of_each
 from parshift.problem.walls.interfaces import has_break
 from parshift.problem.walls.solid import Solid
 from parshift.splines.elements import CellParts, Links, batches
@@ -94,7 +94,7 @@ def cut_solid(solid: Solid, mesh: Mesh, window: Box, poles: Floats) -> SolidElem
     is_slit, is_interface = _partitions(cells, regions)
     is_open, is_inner = (under >= 0) & (over >= 0) & ~is_slit & ~is_interface, axis < 0
     joined = np.r_[under[is_open], before[is_inner]], np.r_[over[is_open], after[is_inner]]
-    parts = components(len(regions.cell), *joined)
+    parts = _without_specks(components(len(regions.cell), *joined), regions)
     count = int(parts.max(initial=-1)) + 1
     part_cell, is_whole = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
     part_cell[parts] = regions.cell
@@ -132,6 +132,21 @@ def _partitions(cells: SolidCells, regions: Regions) -> tuple[Mask, Mask]:
         is_slit[at] = solid.is_slit(points)
         is_interface[at] = has_break(solid.materials, points, steps)
     return is_slit, is_interface
+
+
+def _without_specks(parts: Integers, regions: Regions) -> Integers:
+    """The parts that lie wholly at a tip are joined to the one of their cell that has most of it.
+
+    The smallest boxes do not resolve the tip of a cone, so its links may be missed. With free walls
+    a speck on its own would have an eigenvalue near zero.
+    """
+    if not regions.is_at_tip.any():
+        return parts
+    is_speck = np.bincount(parts, ~regions.is_at_tip) == 0
+    at, first, counts = np.unique(parts[regions.is_at_tip], True, return_counts=True)
+    cells = np.unique(regions.cell[regions.is_at_tip][first], return_inverse=True)[1]
+    hosts = at[least_of_each(cells, is_speck[at] + 1 / counts)][cells]
+    return components(len(is_speck), at[is_speck[at]], hosts[is_speck[at]])[parts]
 
 
 def _distinct_links(before: Integers, after: Integers, axis: Integers) -> Links:

@@ -34,7 +34,7 @@ from parshift.splines.solid.regions import (
 )
 from parshift.splines.solid.subdivision import Boxes
 
-compiled = load_library(Path(__file__).parent, revision=2)
+compiled = load_library(Path(__file__).parent, revision=3)
 
 _ROUNDING = 0.01
 """Of the solid's blur, by which its surfaces are moved out of the faces of cells."""
@@ -56,7 +56,9 @@ _LISTS = {
     "nodes": np.dtype(("i4", 5)),
     "node_levels": np.dtype("i4"),
     "keys": np.dtype("i4"),
-    "regions": np.dtype([("point", "f8", 3), ("cell", "i4"), ("is_whole", "i4")]),
+    "regions": np.dtype(
+        [("point", "f8", 3), ("cell", "i4"), ("is_whole", "?"), ("is_at_tip", "?")], align=True
+    ),
     "volumes": _PATCH,
     "zeros": _PATCH,
     "links": np.dtype(("i4", 3)),
@@ -262,7 +264,8 @@ class Cutter:
         is_wanted = (sides >= 0).any(axis=0)
         return Regions(
             regions["cell"][is_inside],
-            regions["is_whole"][is_inside] > 0,
+            regions["is_whole"][is_inside],
+            regions["is_at_tip"][is_inside],
             CompiledPatches.of(self, cut["volumes"].compress(owner >= 0)),
             owner[owner >= 0],
             CompiledPatches.of(self, cut["zeros"].compress(is_wanted)),
@@ -316,8 +319,8 @@ class CompiledPatches:
     def rules(
         self, parts: CellParts, element: Integers, counts: Sequence[int], is_surface: bool = False
     ) -> Iterator[tuple[Integers, Rule]]:
-        arrays = [(*map(np.ascontiguousarray, gauss(count)), count) for count in counts]
-        spans = (_Gauss * 3)(*((address(x), address(w), count) for x, w, count in arrays))
+        arrays = [np.array(gauss(count)) for count in counts]
+        spans = (_Gauss * 3)(*(_Gauss(address(x), address(w), len(x)) for x, w in arrays))
         slopes = np.ascontiguousarray(differentiation(counts[0])) if is_surface else None
         axes = self.records["axes"][self.rows]
         orders = 3 * axes[:, 0] + axes[:, 1]

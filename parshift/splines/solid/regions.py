@@ -74,6 +74,8 @@ class Regions(NamedTuple):
     cell: Integers
     is_whole: Mask
     """Whether each is a whole cell that has no patch."""
+    is_at_tip: Mask
+    """Whether each is in one of the smallest boxes of a cell in which some of those stay bent."""
     volumes: AnyPatches
     owner: Integers
     """The region of each of the `volumes`."""
@@ -134,9 +136,12 @@ class Forest:
         cell, span, is_wall = tree.root[regions.box], in_faces.height, beyond == OUTSIDE
         is_inner = span.low * 2.0 ** self.cells.levels[cell[behind]] % 1 != 0
         ends = np.where(outward > 0, [behind, beyond], [beyond, behind])
+        is_smallest = tree.depth == MOST_DEPTH
+        is_at_tip = is_smallest[regions.box] & np.isin(cell, tree.root[is_smallest & tree.is_bent])
         return Regions(
             cell,
             np.zeros(len(cell), dtype=bool),
+            is_at_tip & (not self.cells.solid.is_cut_as_released),
             regions.volumes,
             regions.at(regions.volumes.box, regions.volumes.middles),
             *_zero_patches(regions),
