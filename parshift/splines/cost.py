@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parshift.arrays import Mask
+from parshift.arrays import Floats, Mask
 from parshift.problem.walls.solid import Solid
 from parshift.splines.mesh import Mesh
 from parshift.splines.spec import Region, SplineSpec
@@ -38,10 +38,10 @@ def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0)
     """
     mesh, degree, dim = spec.mesh, spec.degree, spec.mesh.dim
     if dim == 3:
-        halved = halved_cells(spec.shape, mesh) + more_halved
+        halved = halved_cells(spec.shape, mesh).sum() + more_halved
         unknowns, entries = _unrefined_size(spec)
         plain = _entry_work(degree) * entries + _UNKNOWN_WORK * unknowns
-        return plain + _CELL_WORK[dim] * _cut_cells(spec) + halving_work(degree) * halved
+        return float(plain + _CELL_WORK[dim] * _cut_cells(spec) + halving_work(degree) * halved)
     unknowns = (own := expected_unknowns(spec)) + more_unknowns
     # On a line, a cell's quadrature costs more than its few entries do.
     entries = expected_entries(spec) * unknowns / own * (2 * degree + 1 if dim == 1 else 1)
@@ -61,18 +61,18 @@ def _entry_work(degree: int) -> float:
     return float(max(degree / 4, 1) ** 1.3)
 
 
-def halved_cells(solid: Region, mesh: Mesh) -> float:
-    """About how many of a mesh's halved cells meet the solid."""
+def halved_cells(solid: Region, mesh: Mesh) -> Floats:
+    """For each level, about how many of a mesh's halved cells meet the solid."""
     assert isinstance(solid, Solid)
-    total, samples = 0.0, np.array(solid.occupancy.shape)
+    counts, samples = [], np.array(solid.occupancy.shape)
     for level, cells in enumerate(mesh.refined):
         some = cells[:: len(cells) // _MOST_SAMPLES + 1]
         corners = (some[:, None] + mesh.children(0 * some[:1])) * 0.5**level / mesh.shape
         places = np.minimum(corners * samples, samples - 1).astype(np.intp)
         share = solid.occupancy[tuple(places.T)].any(axis=0).mean() if len(some) else 0
         # The occupancy is too coarse to tell whether the small cells at a wall lie inside.
-        total += len(cells) * max(share, 0.75 * (max(mesh.shape) << level > samples.max()))
-    return total
+        counts.append(len(cells) * max(share, 0.75 * (max(mesh.shape) << level > samples.max())))
+    return np.array(counts)
 
 
 def expected_bytes(spec: SplineSpec, is_uniform: bool) -> float:
@@ -115,7 +115,7 @@ def expected_unknowns(spec: SplineSpec) -> float:
         inside = min(inside, math.prod(n + spec.degree for n in mesh.shape))
     if mesh.dim < 3:
         return inside + mesh.dim * sum(map(len, mesh.refined))
-    return inside + _NEW_UNKNOWNS * halved_cells(shape, mesh)
+    return inside + _NEW_UNKNOWNS * float(halved_cells(shape, mesh).sum())
 
 
 def expected_entries(spec: SplineSpec) -> float:
@@ -123,7 +123,7 @@ def expected_entries(spec: SplineSpec) -> float:
     stencil = (2 * spec.degree + 1) ** spec.mesh.dim
     if spec.mesh.dim < 3:
         return float(expected_unknowns(spec) * stencil)
-    added = _NEW_UNKNOWNS * halved_cells(spec.shape, spec.mesh)
+    added = _NEW_UNKNOWNS * halved_cells(spec.shape, spec.mesh).sum()
     return float(_unrefined_size(spec)[1] + added * stencil * _LEVEL_OVERLAP)
 
 

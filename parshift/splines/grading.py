@@ -36,7 +36,7 @@ _CORNER, _CURVATURE, _HOLE, _POLE, _TIP = 2.0, 25.0, 0.1, 0.03, 0.1
 """The factors in S for the five kinds of singular term."""
 _DECAY, _DECAY_FROM = 5.0, 0.9
 """S falls like exp(−5 (ν − 0.9)) with the exponent."""
-_OUTSIDE = {False: {2: 1e-3, 3: 2e-5, 4: 2e-6}, True: {2: 4e-3, 3: 2e-3, 4: 2e-4}}
+_OUTSIDE = {False: {2: 1e-3, 3: 2e-5, 4: 2e-6}, True: {2: 8e-3, 3: 4e-3, 4: 2e-3}}
 """c, by whether the domain is a solid and by degree. It is the same for all from 4 upwards."""
 _CELLS_ACROSS_HOLE = 4
 """A hole counts as a point until the cells are this much smaller."""

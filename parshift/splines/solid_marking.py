@@ -37,6 +37,8 @@ _POINTS_SHARE = 0.3
 """Of a target, for poles and tips."""
 _FINER = 1.1 ** np.arange(15)
 """The grids that are tried, by their cells along a side over the present number."""
+_LIKE_RATIO = 0.75
+"""Of the cells of two grids, if their graded patches cover about the same places."""
 _MOST_HALVINGS = 3
 """Of a smooth cell between two solves. A forecast beyond that is not to be trusted."""
 _MARGIN_CELLS = 4.0
@@ -81,6 +83,7 @@ class SolidMarker:
         self._smooth_part, self._smooth, self._densities, self._in_patches = self._smooth_parts(
             errors
         )
+        self._ungraded_cells = halved_cells(forecast.shape, self._ungraded)
         self._plain_work: dict[tuple[int, tuple[int, ...]], float] = {}
 
     def offer(self, target: float, degrees: range) -> Offer:
@@ -113,13 +116,18 @@ class SolidMarker:
 
     def _priced(self, target: float, degree: int, lattice: Lattice, may_mark: bool) -> _Choice:
         forecast, present = self.forecast, self._disc.spec.degree
-        ratio = (lattice.cell_volume / self._mesh.lattice.cell_volume) ** (1 / 3)
+        ratio = self._ratio(lattice)
         # Where a mode is smooth, its error per unit of volume is about θ^(2p), with θ the ratio of
         # the cell to the wavelength. A degree higher by Δp multiplies it by θ^(2 t Δp), where t is
         # the trust in that forecast.
         gains = self._densities ** (self._degree_trust * (degree / present - 1))
-        # A finer grid has narrower patches, so the cells that were in them shrink less.
-        gains[self._in_patches] *= min(1 / ratio, 2) ** (2 * degree)
+        # On a coarse grid, the dispersion relation falls faster than that power. Half of the
+        # difference is counted on.
+        gains /= (1 + self._densities ** (0.5 / present) * (1 - ratio)) ** (
+            degree * self._degree_trust
+        )
+        # Other patches leave other errors, which the models of the grading have to foresee.
+        gains[self._in_patches] *= degree == present and ratio > _LIKE_RATIO
         smooth = self._smooth._replace(
             errors=self._smooth.errors * gains[:, None],
             orders=self._smooth.orders * degree / present,
@@ -134,7 +142,8 @@ class SolidMarker:
         halvings = cheapest_halvings(edges.joined(smooth), budget)
         along_edges, elsewhere = np.split(halvings.counts, [len(edges.levels)])
         cells = edges.cells @ (2.0**along_edges - 0.5**edges.levels) + np.sum((2 * radii) ** 3)
-        cells += halved_cells(forecast.shape, self._ungraded) / ratio**3
+        widths = np.cbrt(self._ungraded_cells) / ratio + 2 * self._widening(degree, ratio)
+        cells += np.sum(widths**3)
         for step in range(elsewhere.max(initial=0)):
             counts = np.bincount(smooth.levels, smooth.cells * (elsewhere > step)) / _MARGIN_CELLS
             sides = np.cbrt(counts[counts > 0]) * 2**step
@@ -144,10 +153,25 @@ class SolidMarker:
             total = total * halvings.error / budget if may_mark else math.inf
         return _Choice(total, degree, lattice, halvings)
 
+    def _ratio(self, lattice: Lattice) -> float:
+        """Of its cells' side to the present one."""
+        return float((lattice.cell_volume / self._mesh.lattice.cell_volume) ** (1 / 3))
+
+    def _widening(self, degree: int, ratio: float) -> int:
+        """The layers that patches need more, for wider B-splines to be as fine in the same places."""
+        return max(math.ceil((degree - self._disc.spec.degree / ratio) / 2 - 0.25), 0)
+
     def _built(self, choice: _Choice, target: float) -> NextSpace:
         _, degree, lattice, halvings = choice
         at_edges, elsewhere = np.split(halvings.counts, [len(self._at_edges.levels)])
-        ungraded = _carried(self._ungraded, lattice)
+        ungraded, layers = (
+            _carried(self._ungraded, lattice),
+            self._widening(degree, self._ratio(lattice)),
+        )
+        if layers:
+            ungraded = ungraded.with_refined(
+                [ungraded.dilated(x, layers) for x in ungraded.refined]
+            )
         spec = SplineSpec(self.forecast.shape, ungraded, degree, self._disc.spec.penalty)
         graded = self.forecast.graded(spec, _POINTS_SHARE * target).mesh
         depths = self._edge_levels + at_edges[self._edge_part]
