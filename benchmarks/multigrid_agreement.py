@@ -24,7 +24,8 @@ _AGREED, _FELL_BACK, _WRONG = _OUTCOMES = ("agreed by multigrid", "fell back", "
 _SAME = 1e-8
 _CLEAR_GAP = 1e-2
 """A selection ends only in a gap of this share of the mean gap, or more."""
-_EFFORT = 0.03
+_EFFORT = 0.005
+"""Little, so that a hard problem soon gives up, with the bars that it has."""
 
 
 def problem(seed: int) -> dict[str, Any]:
@@ -34,7 +35,7 @@ def problem(seed: int) -> dict[str, Any]:
     solid = stress_walls.dimension(drawn) == 3
     drawn = {key: value for key, value in drawn.items() if key != "grid" and value is not None}
     if seed % 3 == 2:
-        accuracy = draw.pick(1e-2, 1e-3) if solid else draw.pick(1e-4, 1e-6, 1e-8)
+        accuracy = draw.pick(3e-2, 3e-3) if solid else draw.pick(1e-3, 1e-5, 1e-7)
         return drawn | {"accuracy": accuracy, "effort": _EFFORT}
     order = draw.pick(4, 4, 6, 6, 8, 10) if solid else draw.pick(4, 6, 8, 10)
     grid = draw(19, 23) - order if solid else draw(45, 75)
