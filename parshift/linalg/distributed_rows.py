@@ -75,20 +75,28 @@ def summed_at_owners(comm: MPI.Comm, offsets: Integers, rows: Csr, numbers: Inte
 
 
 def restricted_at_owners(
-    comm: MPI.Comm, offsets: Integers, matrix: Csr, basis: Csr, numbers: Integers
+    comm: MPI.Comm,
+    offsets: Integers,
+    matrix: Csr,
+    basis: Csr,
+    numbers: Integers,
+    rows: Integers | None = None,
+    is_last_use: bool = True,
 ) -> Csr:
     """This rank's rows of Σ basisᵀ matrix basis, whose columns have ascending global numbers.
 
-    The matrix is destroyed, unless it is itself the result.
+    The matrix may have only the `rows` of some of its columns. At its last use it is destroyed,
+    unless it is itself the result.
     """
     size = int(offsets[-1])
     if comm.size == 1 and basis.width == size:
-        return matrix.restricted(basis, is_last_use=True)
+        return matrix.restricted(basis, is_last_use=is_last_use)
 
     def rows_for(left: Csr) -> Csr:
         return matrix.between(left, basis).renumbered(numbers, size)
 
-    own, received = _shared_out(comm, offsets, basis.transposed(), numbers, rows_for)
+    left = (basis if rows is None else basis.take(rows)).transposed()
+    own, received = _shared_out(comm, offsets, left, numbers, rows_for)
     # The product's work space is as long as a row, so it gets only the columns that occur.
     theirs, received = received.compacted()
     columns = np.union1d(numbers, theirs)
@@ -96,7 +104,7 @@ def restricted_at_owners(
         each.renumbered(np.searchsorted(columns, used), len(columns))
         for each, used in ((basis, numbers), (received, theirs))
     )
-    return matrix.between(own, basis, received, is_last_use=True).renumbered(columns, size)
+    return matrix.between(own, basis, received, is_last_use).renumbered(columns, size)
 
 
 def _shared_out(

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from contextlib import ExitStack
 from typing import Self
 
+import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats
@@ -70,18 +71,22 @@ class BlockKSP:
         self._cleanup.close()
 
     def solve_roughly(self, rhs: Floats, krylov: bool) -> Floats:
-        """By FGMRES, or else by the preconditioner alone. The next solve overwrites the result."""
+        """By FGMRES, or else by the preconditioner alone."""
         self._prepare(rhs.shape[1], krylov)
-        # PETSc learns that a vector changed only when its array is handed back.
-        with self._rhs as entries:
-            entries[:] = rhs.reshape(-1)
-        self._ksp.solve(self._rhs, self._solution)
-        reason, reasons = self._ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
+        solution, reasons = self._solved(rhs), PETSc.KSP.ConvergedReason
+        reason = self._ksp.getConvergedReason()
         # Running out of steps only makes the solve inexact, which the iteration allows for.
         if reason < 0 and reason not in (reasons.DIVERGED_MAX_IT, reasons.DIVERGED_BREAKDOWN):
             raise ConvergenceError(f"a shifted solve diverged (KSPConvergedReason {reason})")
-        solution: Floats = self._solution.array_r.reshape(rhs.shape)
         return solution
+
+    def _solved(self, rhs: Floats) -> Floats:
+        blocks = np.ascontiguousarray(rhs, np.float64), np.empty(rhs.shape)
+        sizes, comm = (rhs.size, self.pencil.size * rhs.shape[1]), self.pencil.comm
+        with ExitStack() as cleanup:
+            vectors = (PETSc.Vec().createWithArray(x.reshape(-1), sizes, comm=comm) for x in blocks)
+            self._ksp.solve(*(owned(cleanup, vector) for vector in vectors))
+        return blocks[1]
 
     def _prepare(self, width: int, krylov: bool) -> None:
         if self._created_for != (width, krylov):
@@ -99,7 +104,6 @@ class BlockKSP:
         sizes = [(pencil.local_size * width, pencil.size * width)] * 2
         matrix = owned(cleanup, PETSc.Mat().createPython(sizes, self._operator, pencil.comm))
         matrix.setUp()
-        self._rhs, self._solution = (owned(cleanup, vector) for vector in matrix.createVecs())
         self._ksp = ksp = owned(cleanup, PETSc.KSP().create(pencil.comm))
         ksp.setType(ksp_type)
         ksp.setTolerances(rtol=rtol, max_it=steps)

@@ -179,10 +179,8 @@ class AccurateSolver(BlockKSP):
             if stalled:
                 break
             before = error
-            self._rhs.setArray(defect[:, 0] / error)
             self._ksp.setTolerances(rtol=max(target / error / 2, _LEAST_RTOL_PER_RESTART))
-            self._ksp.solve(self._rhs, self._solution)
-            x[:, 0] += error * self._solution.array_r
+            x += error * self._solved(defect / error)
         raise ConvergenceError(
             f"the multigrid solve at shift {self.shift:.12g} stopped at a relative residual of "
             f"{error / size:.1e}"

@@ -60,11 +60,17 @@ class SplineCycle:
         self.shift = shift if is_definite else np.nan
         return is_definite
 
-    def __call__(self, residuals: Floats, depth: int = 0, is_symmetric: bool = False) -> Floats:
+    def __call__(
+        self,
+        residuals: Floats,
+        depth: int = 0,
+        is_symmetric: bool = False,
+        out: Floats | None = None,
+    ) -> Floats:
         """About (A − σM)⁻¹ times a block: of the pencil, or else of the level at this depth."""
         self.cycles += not depth
         scale = 1.0 if depth else self.pencil.scale[:, None]
-        result = np.empty_like(residuals)
+        result = np.empty_like(residuals) if out is None else out
         for columns, width in kernels.column_chunks(residuals.shape[1]):
             rhs, count = np.zeros((len(result), width)), columns.stop - columns.start
             np.divide(residuals[:, columns], scale, out=rhs[:, :count])

@@ -13,7 +13,7 @@ from parshift.geometry.graphs import components
 from parshift.linalg.exchange import owners, send
 from parshift.linalg.pencil import noise
 from parshift.linalg.sparse.kernels import Csr, add_rows
-from parshift.splines.mesh import find, row_keys
+from parshift.splines.mesh import row_keys
 
 
 class Memberships(NamedTuple):
@@ -41,22 +41,40 @@ def grouped(
     members is a group of its own.
     """
     names, members, weights = send(comm, _meeting_ranks(comm, memberships.names), *memberships)
-    group: Integers
     if links is None:
-        _, group = np.unique(row_keys(names), return_inverse=True)
+        group = _places_of(row_keys(names))
     else:
-        named, *ends = send(comm, _meeting_ranks(comm, links.names), *links)
-        wanted = np.column_stack([np.vstack([named, named]), np.concatenate(ends)])
-        group = components(len(names), *np.split(find(np.c_[names, members], wanted), 2))
+        links = Links(*send(comm, _meeting_ranks(comm, links.names), *links))
+        group = _connected(names, members, links, int(offsets[-1]))
+    # Of the members that are written for a group, the last stays.
     heaviest, order = (
         np.empty(group.max(initial=-1) + 1, np.int64),
         np.argsort(weights, kind="stable"),
     )
-    heaviest[group[order]] = members[order]  # The last one written stays.
-    keys = np.column_stack([names, heaviest[group]])
-    keys, members, weights = send(comm, owners(offsets, keys[:, -1]), keys, members, weights)
-    _, first, rows = np.unique(row_keys(keys), return_index=True, return_inverse=True)
-    return keys[first, :-1], from_entries(rows, members, weights, (len(first), int(offsets[-1])))
+    heaviest[group[order]] = order
+    keys, count = np.column_stack([names[heaviest], members[heaviest]]), len(heaviest)
+    ranks = owners(offsets, keys[:, -1])
+    keys, sizes = send(comm, ranks, keys, np.bincount(group, minlength=count))
+    order = np.argsort(group, kind="stable")
+    members, weights = send(comm, ranks[group[order]], members[order], weights[order])
+    rows = _places_of(row_keys(keys))
+    matrix = from_entries(np.repeat(rows, sizes), members, weights, (len(keys), int(offsets[-1])))
+    return keys[np.argsort(rows), :-1], matrix
+
+
+def _places_of(keys: Integers) -> Integers:
+    """The place of each among the distinct ones, ascending."""
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def _connected(names: Integers, members: Integers, links: Links, size: int) -> Integers:
+    """A number for each membership, which the links make equal. There are `size` unknowns."""
+    of_members, of_links = np.split(
+        size * _places_of(row_keys(np.vstack([names, links.names]))), [len(names)]
+    )
+    order = np.argsort(keys := of_members + members)
+    ends = (order[np.searchsorted(keys, of_links + each, sorter=order)] for each in links[1:])
+    return components(len(names), *ends)
 
 
 def from_entries(rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int]) -> Csr:

@@ -23,7 +23,7 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, expand_ranges
 from parshift.geometry.graphs import matches
-from parshift.linalg.distributed_rows import DistributedRows, fetch_rows, summed_at_owners
+from parshift.linalg.distributed_rows import DistributedRows, fetch_rows, restricted_at_owners
 from parshift.linalg.exchange import owners, row_offsets, send
 from parshift.linalg.sparse.kernels import Csr
 from parshift.multigrid.splines import kernels
@@ -52,6 +52,11 @@ class Level:
     def numbers(self) -> Integers:
         """The global ones of this rank's unknowns."""
         return np.arange(*self.pair.offsets[self.comm.rank : self.comm.rank + 2])
+
+    @property
+    def own(self) -> Integers:
+        """The columns of the matrices that stand for those."""
+        return np.searchsorted(self.pair.wanted, self.numbers)
 
     @cached_property
     def deepest(self) -> int:
@@ -110,7 +115,9 @@ def _coarsened_along(fine: Level, degree: int, deepest: int, axes: range) -> tup
         (DistributedRows.of(comm, coarse_offsets, prolongation),),
         (DistributedRows.of(comm, offsets, sums),),
     )
-    return Level(names, _galerkin(fine.pair, prolongation, coarse_offsets)), transfer
+    return Level(
+        names, _galerkin(fine, prolongation, coarse_offsets, is_last_use=axes.start > 0)
+    ), transfer
 
 
 def _two_scale_terms(
@@ -118,10 +125,9 @@ def _two_scale_terms(
 ) -> tuple[Memberships, Links]:
     """The unknowns in each B-spline that is coarser along some axes, and which of them overlap."""
     names, numbers, around = fine.names, fine.numbers, fine.pair.with_ghosts(fine.names)
-    own = np.searchsorted(fine.pair.wanted, numbers)
     halved = np.flatnonzero(names[:, 0] == deepest)
     # One that only touches the domain overlaps no other, and would never be joined to any.
-    halved = halved[kernels.masses(fine.pair.local, halved, own[halved]) > 0]
+    halved = halved[kernels.masses(fine.pair.local, halved, fine.own[halved]) > 0]
     shares = np.array([math.comb(degree + 1, k) for k in range(degree + 2)]) / 2**degree
     child: Integers = halved
     parents, weights = names[halved], np.ones(len(halved))
@@ -142,7 +148,8 @@ def _two_scale_terms(
         overlaps = kernels.masses(fine.pair.local, unknowns[at], near[other]) > 0
         return at[overlaps], fine.pair.wanted[near[other[overlaps]]]
 
-    pairs = [overlapping(child, parents, deepest - 1)] if is_last else []
+    has_truncated = is_last and (around[:, 0] < deepest).any()
+    pairs = [overlapping(child, parents, deepest - 1)] if has_truncated else []
     for axis in axes:
         step = np.arange(names.shape[1]) == 1 + axis
         at, neighbours = overlapping(halved, names[halved] + step, deepest)
@@ -158,10 +165,11 @@ def _two_scale_terms(
     return memberships, Links(parents[terms], numbers[child[terms]], others)
 
 
-def _galerkin(fine: DistributedRows, prolongation: Csr, offsets: Integers) -> DistributedRows:
+def _galerkin(
+    fine: Level, prolongation: Csr, offsets: Integers, is_last_use: bool
+) -> DistributedRows:
     """Each rank sums over its own fine rows, and then the ranks add up their sums."""
-    comm = fine.comm
-    right = fetch_rows(comm, fine.offsets, prolongation.take, fine.wanted)
-    numbers, left = prolongation.compacted()
-    rows = fine.local.between(left.transposed(), right)
-    return DistributedRows.of(comm, offsets, summed_at_owners(comm, offsets, rows, numbers))
+    comm, pair = fine.comm, fine.pair
+    numbers, basis = fetch_rows(comm, pair.offsets, prolongation.take, pair.wanted).compacted()
+    rows = restricted_at_owners(comm, offsets, pair.local, basis, numbers, fine.own, is_last_use)
+    return DistributedRows.of(comm, offsets, rows)

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats, column_squares
-from parshift.multigrid.ksp import BlockKSP, BlockOperator, has_users_pc
+from parshift.multigrid.ksp import BlockKSP, BlockOperator, has_ksp_options, has_users_pc
 from parshift.multigrid.splines.cycle import SplineCycle
 from parshift.multigrid.splines.kernels import WIDTH
 from parshift.parallel import global_sum
@@ -18,7 +18,7 @@ class _Shifted(BlockOperator):
         self.cycle.pencil.apply(block, self.cycle.shift, out)
 
     def precondition(self, block: Floats, out: Floats) -> None:
-        out[:] = self.cycle(block)
+        self.cycle(block, out=out)
 
     def description(self) -> str:
         return f"1 V-cycle over {len(self.cycle.levels)} spaces, with overlapping Schwarz sweeps"
@@ -30,11 +30,14 @@ class ShiftedSolver(BlockKSP):
 
     def solve(self, rhs: Floats) -> Floats:
         """About (A − σM)⁻¹ rhs, at the cycle's shift."""
-        pencil, solution = self.pencil, np.empty_like(rhs)
+        pencil, krylov = self.pencil, has_users_pc()
         # A chunk must fit in a PETSc Vec, and PETSc's own preconditioners take single columns.
-        most = 1 if has_users_pc() else min(2 * WIDTH, np.iinfo(PETSc.IntType).max // pencil.size)
+        most = 1 if krylov else min(2 * WIDTH, np.iinfo(PETSc.IntType).max // pencil.size)
+        if rhs.shape[1] > most:
+            chunks = np.split(rhs, range(most, rhs.shape[1], most), axis=1)
+            return np.hstack([self.solve(chunk) for chunk in chunks])
+        if not has_ksp_options():
+            return self.solve_roughly(rhs, krylov)
+        # A Krylov method has one norm for all the columns.
         norms = np.sqrt(global_sum(pencil.comm, column_squares(rhs))) + 1e-300
-        for columns in (slice(start, start + most) for start in range(0, len(norms), most)):
-            found = self.solve_roughly(rhs[:, columns] / norms[columns], krylov=has_users_pc())
-            np.multiply(found, norms[columns], out=solution[:, columns])
-        return solution
+        return np.asarray(self.solve_roughly(rhs / norms, krylov) * norms)
