@@ -69,7 +69,7 @@ void find_columns(const Pairs *pairs, int64_t rows, const int64_t *member_starts
     const int64_t size = pairs->size, length = pairs->length;
     int64_t i = *progress;
     for (; i < rows && starts[i] <= room; i++) {
-        const int32_t *const begin = members + member_starts[i], *end = members + member_starts[i + 1];
+        const int32_t *begin = members + member_starts[i], *end = members + member_starts[i + 1];
         for (const int32_t *m = begin, *next; m < end; m = next) {
             const int32_t *others = functions_of(pairs, pairs->trials[*m]);
             next = m + 1;

@@ -21,7 +21,7 @@ typedef struct {
     const uint8_t *has_slot;
 } Term;
 
-/* The rows that are being summed. `positions` has room for a number for each column, and for −1. */
+/* The rows that are being summed. `positions` has a number for each column, and for −1. */
 typedef struct {
     const int32_t *stored;
     const int64_t *starts;
@@ -37,7 +37,8 @@ typedef struct {
     int64_t corner[3], extent[3], band[3];
 } Tile;
 
-INLINE int64_t cell_at(const Shape *shape, const int64_t corner[3], int64_t i, int64_t j, int64_t k) {
+INLINE int64_t cell_at(const Shape *shape, const int64_t corner[3], int64_t i, int64_t j,
+                       int64_t k) {
     return ((corner[0] + i) * shape->cells[1] + corner[1] + j) * shape->cells[2] + corner[2] + k;
 }
 
@@ -64,7 +65,7 @@ static int join(const Shape *shape, Tile *tile, const int64_t cell[3], int64_t s
                 int32_t *other = tile->trials + line_at(shape, cell, i, j);
                 for (int64_t k = 0; k < n[2]; k++, a++)
                     if (writes) one[k] = tests[a], other[k] = trials[a];
-                    else clashes |= (one[k] >= 0) & ((one[k] != tests[a]) | (other[k] != trials[a]));
+                    else if (one[k] >= 0) clashes |= (one[k] ^ tests[a]) | (other[k] ^ trials[a]);
             }
     if (!clashes) *place = (int32_t)slot;
     return !clashes;
@@ -102,7 +103,8 @@ static int sum_line(const Shape *shape, const Tile *tile, int64_t i, int64_t j, 
 static void contract(const Shape *shape, const Tile *tile, const Term *terms, const Term *end,
                      Eight *line, Eight *plane, Eight *bands) {
     const int64_t *n = shape->polynomials, *window = shape->window, step = shape->step;
-    const int64_t width = tile->band[2], area = tile->band[1] * width, padded = 8 * eights(window[2]);
+    const int64_t width = tile->band[2], area = tile->band[1] * width;
+    const int64_t padded = 8 * eights(window[2]);
     memset(bands, 0, 2 * tile->band[0] * area * sizeof *bands);
     for (int64_t i = 0; i < tile->extent[0]; i++)
         for (const Term *x = terms, *x_end; x < end; x = x_end) {
@@ -114,7 +116,8 @@ static void contract(const Shape *shape, const Tile *tile, const Term *terms, co
                     if (!sum_line(shape, tile, i, j, y, y_end, line)) continue;
                     if (!is_used++) memset(plane, 0, n[0] * area * sizeof *plane);
                     const Strided table = {(const double *)y->tables[1], 0, 1, padded};
-                    const Out out = {(double *)(plane + j * step * width), 8 * area, 8 * width, ADD};
+                    Eight *band = plane + j * step * width;
+                    const Out out = {(double *)band, 8 * area, 8 * width, ADD};
                     products(n[0], window[1], n[1], width, table, line, out);
                 }
             }
@@ -145,7 +148,8 @@ static void scatter(const Shape *shape, const Tile *tile, const double *stiffnes
     for (at[0] = 0; at[0] < size[0]; at[0]++)
         for (at[1] = 0; at[1] < size[1]; at[1]++)
             for (at[2] = 0; at[2] < size[2]; at[2]++) {
-                const int64_t test = tile->tests[line_at(shape, tile->corner, at[0], at[1]) + at[2]];
+                const int32_t *tests = tile->tests + line_at(shape, tile->corner, at[0], at[1]);
+                const int64_t test = tests[at[2]];
                 if (test < 0 || sums.stored[test] < 0) continue;
                 const int64_t *ends = sums.starts + sums.stored[test];
                 for (int64_t e = ends[0], stop = ends[1]; e < stop; e++)
@@ -192,16 +196,17 @@ int add_tiles(const Pairs *pairs, const int64_t (*cells)[3], const int64_t *slot
             int64_t last[3] = {0};
             memcpy(tile.corner, sides, sizeof tile.corner);
             for (int64_t k = firsts[box]; k < firsts[box + 1]; k++) {
-                if (tile_of[k] || !join(shape, &tile, cells[k], slots[k], functions_of(pairs,
-                                        pairs->tests[k]), functions_of(pairs, pairs->trials[k])))
-                    continue;
+                const int32_t *tests = functions_of(pairs, pairs->tests[k]);
+                const int32_t *trials = functions_of(pairs, pairs->trials[k]);
+                if (tile_of[k] || !join(shape, &tile, cells[k], slots[k], tests, trials)) continue;
                 tile_of[k] = (int32_t)round, left--;
                 for (int axis = 0; axis < 3; axis++) {
                     if (cells[k][axis] < tile.corner[axis]) tile.corner[axis] = cells[k][axis];
                     if (cells[k][axis] > last[axis]) last[axis] = cells[k][axis];
                 }
             }
-            for (int axis = 0; axis < 3; axis++) tile.extent[axis] = last[axis] + 1 - tile.corner[axis];
+            for (int axis = 0; axis < 3; axis++)
+                tile.extent[axis] = last[axis] + 1 - tile.corner[axis];
             measure_band(shape, tile.extent, tile.band);
             contract(shape, &tile, terms, terms + count, line, plane, bands);
             for (int64_t k = firsts[box]; k < firsts[box + 1]; k++)

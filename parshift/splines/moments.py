@@ -57,7 +57,9 @@ class Moments:
         slots = np.searchsorted(self._codes, codes)
         assert np.array_equal(self._codes[slots], codes), "a pair of elements was not foreseen"
         # A plane interface may run between two cells.
-        self.share_cells = rule.local is trial.rule.local
+        share_cells = rule.local is trial.rule.local
+        assert share_cells == self.share_cells or not self.terms, "two kinds of moments were mixed"
+        self.share_cells = share_cells
         size = 2 * degree + 1 if self.share_cells else (degree + 1) ** 2
         # Terms whose coefficients differ by a factor for each patch share a set of weights.
         sets: dict[int, Any] = {}

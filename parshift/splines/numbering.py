@@ -97,7 +97,10 @@ class Numbering:
         return self.expansion.multiply(copies)
 
     def restrict(self, forms: Csr) -> Csr:
-        """This rank's rows of Σ Rᵀ forms R over all ranks, R being their expansions."""
+        """This rank's rows of Σ Rᵀ forms R over all ranks, R being their expansions.
+
+        The forms are destroyed, unless they are themselves the result.
+        """
         return restricted_at_owners(self.comm, self.offsets, forms, self.expansion, self.wanted)
 
     def restrict_vector(self, loads: Floats) -> Floats:

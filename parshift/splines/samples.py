@@ -82,8 +82,8 @@ class Samples:
                 sizes = at.sums(at.sizes)
             self._lines.append(np.array([*values, sizes]))
         if not self._quadrature.is_exact and self._quadrature.at_wall[at.element].any():
-            totals, means = at.rule.first_moments()
-            add_to_rows(self.divergences, at.element, 4 * (totals - 2 * means).T)
+            totals, moments = at.rule.first_moments()
+            add_to_rows(self.divergences, at.element, (4.0 * totals - 8.0 * moments).T)
 
     def note_surface(self, sides: tuple[SurfacePoints, ...], face: Face) -> None:
         at = sides[0]

@@ -35,8 +35,8 @@ INLINE uint64_t bits_of(const uint8_t *marks) {
 }
 
 /* Moves the row out, and returns its number of entries. With no values, only columns are given. */
-INLINE int64_t flush(Accumulator *sum, int fours, int32_t *restrict columns, uint8_t *restrict marks,
-                     Four *restrict values) {
+INLINE int64_t flush(Accumulator *sum, int fours, int32_t *restrict columns,
+                     uint8_t *restrict marks, Four *restrict values) {
     int64_t count = 0;
     for (int64_t eight = sum->first >> 9; eight <= sum->last >> 9; eight++) {
         for (uint64_t groups = bits_of(sum->groups + 8 * eight); groups; groups &= groups - 1) {

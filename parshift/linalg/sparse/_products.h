@@ -11,7 +11,7 @@
 enum { ROWS = 4 };
 
 /* Adds multiples of a row to the rows that `mark` names. Either the row has `doubles` numbers in an
- * entry and there is one vector of factors, or it has one number and there are `doubles` vectors. */
+ * entry and there is one vector of factors, or it has one and there are `doubles` vectors. */
 INLINE void add_multiple(Accumulator *sum, int doubles, Row row, int row_doubles, uint8_t mark,
                          const Four *given) {
     if (!row.count) return;
@@ -63,7 +63,7 @@ INLINE int copy_picked(Row row, int doubles, const int32_t *picks, int32_t *colu
                        double *values) {
     int32_t last = -1;
     for (int64_t e = 0; e < row.count; e++) {
-        const int32_t column = picks ? picks[row.columns[e] + row.shift] : row.columns[e] + row.shift;
+        const int32_t old = row.columns[e] + (int32_t)row.shift, column = picks ? picks[old] : old;
         if (column <= last) return 0;
         columns[e] = last = column;
     }
@@ -120,9 +120,11 @@ INLINE void product_rows(int doubles, const Csr *left, const Csr *middle, const 
     while (out->done < height && out->starts[out->stored] <= room) {
         const int64_t i = out->done, start = out->starts[out->stored];
         const Row unit = left ? row_of(left, i) : (Row){0};
-        if ((!left || (unit.count == 1 && *unit.values == 1)) && !(addend && row_of(addend, i).count)) {
+        const int is_unit = !left || (unit.count == 1 && *unit.values == 1);
+        if (is_unit && !(addend && row_of(addend, i).count)) {
             const Row row = row_of(middle, left ? *unit.columns + unit.shift : i);
-            if (copy_picked(row, doubles, picks, out->columns + start, out->values + doubles * start)) {
+            double *values = out->values + doubles * start;
+            if (copy_picked(row, doubles, picks, out->columns + start, values)) {
                 store_row(out, doubles, row.count);
                 continue;
             }
@@ -158,7 +160,7 @@ EXPORT void product(const Csr *left, const Csr *middle, const Csr *right, const 
                     int64_t *starts, int32_t *columns, double *values, int32_t *sources,
                     int32_t *shifts) {
     Product out = {progress[0], progress[1], starts, columns, values, sources, shifts};
-#define PRODUCT(doubles) product_rows(doubles, left, middle, right, addend, picks, *work, room, &out)
+#define PRODUCT(n) product_rows(n, left, middle, right, addend, picks, *work, room, &out)
     middle->doubles == 1 ? PRODUCT(1) : middle->doubles == 2 ? PRODUCT(2) : PRODUCT(4);
     progress[0] = out.done, progress[1] = out.stored;
 }

@@ -274,8 +274,9 @@ def _product(
         room = min(len(columns) - spare, starts[progress[1]] + AT_ONCE // 2)
         outputs = room, progress, starts, columns, values, *sharing
         call(compiled, "product", left, middle, right, addend, picks, work, *outputs)
-        for array in () if spent is None else (middle.columns, middle.values):
-            call(compiled, "release", array, spent[progress[0]] * array.strides[0])
+        if spent is not None:
+            for array in (middle.columns, middle.values):
+                call(compiled, "release", array, spent[progress[0]] * array.strides[0])
     columns.resize(starts[progress[1]], refcheck=False)
     values.resize((len(columns), *entry), refcheck=False)
     stored = Csr(starts[: progress[1] + 1], columns, values, width)
