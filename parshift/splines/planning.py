@@ -34,7 +34,7 @@ from parshift.splines.mesh import Mesh, cells_at, distinct
 from parshift.splines.pencil import REGULARISATION
 from parshift.splines.scheme import AMPLE_CELLS_PER_WAVELENGTH, Splines, spline_grid
 from parshift.splines.spec import DEGREES, Region, SplineSpec, plain_mesh, trace
-from parshift.splines.survey import resolve_coefficients, resolve_solid
+from parshift.splines.survey import resolve_coefficients, resolve_necks, resolve_solid
 
 _WAVE_SHARE = {1: 1 / 8, 2: 1 / 8, 3: 1 / 2}
 """By dimension, the share of a target that the dispersion error may take. That error is for a wave
@@ -297,7 +297,7 @@ class Forecast:
     def _first_mesh(self, plan: Plan) -> Mesh:
         mesh = resolve_coefficients(self.problem, plain_mesh(self.problem, plan.lattice))
         if isinstance(self.shape, Solid):
-            mesh = resolve_solid(self.shape, mesh)
+            mesh = resolve_necks(self.shape, resolve_solid(self.shape, mesh), self.waves[1])
         return self._with_wells(mesh, plan) if plan.halvings else mesh
 
     def _with_wells(self, mesh: Mesh, plan: Plan) -> Mesh:

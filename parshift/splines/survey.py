@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, expand_ranges
+from parshift.geometry.necks import necks_of
 from parshift.problem.features import Feature
 from parshift.problem.problem import Problem
 from parshift.problem.walls.polyhedron import Polyhedron
@@ -26,6 +27,10 @@ _SPOT_MARGIN = 4.0
 a spot inside the domain is not overstated, and only a mesh that is not refined misses one."""
 _MOST_CURVED_CELLS = 200
 """At one level. More lie along a thin wire or sheet, which is too costly to follow."""
+_WAVE_MARGIN = 2.0
+"""On the wave number that is expected, in the search for resonators."""
+_CELLS_PER_NECK = 1.0
+"""At least so many lie across the width of a resonator's neck."""
 
 
 def resolve_coefficients(problem: Problem, mesh: Mesh) -> Mesh:
@@ -104,4 +109,26 @@ def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
         if not 0 < len(cells) <= _MOST_CURVED_CELLS:
             break
         marked.append(mesh.dilated(cells, 1))
+    return mesh.with_refined(marked)
+
+
+def resolve_necks(solid: Solid, mesh: Mesh, wave: float) -> Mesh:
+    """Refined at the necks of the resonators that may have a mode below a wave number.
+
+    A spline that spans a neck ties the cavity to the rest. The space then lacks the resonator's
+    mode, and the indicators of the other modes give no sign of it.
+    """
+    if not isinstance(solid, Polyhedron) or solid.walls.are_all_fixed:
+        return mesh
+    ends, widths = necks_of(solid.shells, _WAVE_MARGIN * wave)
+    starts, stops = (mesh.to_grid_units(list(ends[:, k].T)) for k in range(2))
+    lengths, marked = np.abs(stops - starts).max(axis=0), []
+    for level in range(mesh.deepest_level):
+        is_narrow = widths * 2.0**level < _CELLS_PER_NECK * max(mesh.lattice.spacing)
+        counts = np.ceil(lengths * 2.0**level).astype(np.int64) * is_narrow
+        side, step = expand_ranges(0 * counts, counts)
+        if not len(side):
+            break
+        points = starts[:, side] + (stops - starts)[:, side] * step / counts[side]
+        marked.append(mesh.dilated(distinct(cells_at(points, level)), 1))
     return mesh.with_refined(marked)
