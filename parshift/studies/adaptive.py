@@ -46,6 +46,8 @@ from parshift.studies.spline_solves import SplineStrategy, ritz_vectors
 _MOST_PILOTS = 4
 _MOST_RAISE = 2
 """Of the degree in one step, beyond what the waves need. A forecast for more is not trusted."""
+_TRUST_IN_WELLS = 0.6
+"""A solid's modes decay steeply at the rim of a well, where a higher degree gains less."""
 _PILOT_GAIN = 3
 """In a solid, the second solve's bars are to be at least this much narrower than the pilot's."""
 _SHORT_STEP = 4
@@ -112,6 +114,8 @@ class AdaptiveSplines(SplineStrategy):
         """The factor by which a space is made for less than its aim, for the misses so far."""
         self._degree_trust = 1.0
         """The digits that the last rise of the degree gained, over those that were predicted."""
+        if self._is_solid and self._plan.halvings:
+            self._degree_trust = _TRUST_IN_WELLS
 
     def next_space(self) -> Splines:
         if self._awaits_pilot:
