@@ -1,5 +1,6 @@
 """The cutters of level-set solids, by volumes, areas and the divergence theorem."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -253,6 +254,16 @@ def test_twenty_faces_may_meet_in_a_point():
     found = measures(cut(*solid_and_mesh(" and ".join(["z > -0.5", *faces]), 8)), 3)
     assert found.volume == pytest.approx(20 * np.tan(pi / 20) * 0.9**3 / 3, rel=1e-8)
     assert found.defect < 1e-5
+
+
+@needs_compiler
+def test_an_interface_is_whole_wherever_its_edges_lie_in_the_cells():
+    """A patch beside an interface may count as one too, which only adds unknowns."""
+    pyramid = f"where({W} > -0.3 and abs({U}) + {W} < 0.3 and abs({V}) + {W} < 0.3, 1, 2)"
+    cases = [(PYRAMID, SOLIDS["pyramid"][3]), ({"density": pyramid}, 24 + 1.44 * (1 + 2**0.5))]
+    for (keywords, area), grid in itertools.product(cases, range(10, 26)):
+        found = measures(cut(*solid_and_mesh("z > -13", grid, **keywords)), 2)
+        assert -1e-9 < found.area / area - 1 < 1e-4, grid
 
 
 FORMULAS = [

@@ -22,6 +22,13 @@ from parshift.splines.solid import kernels
 from parshift.splines.solid.patches import AnyPatches
 from parshift.splines.solid.regions import OUTSIDE, Bends, Forest, Regions, SolidCells
 
+_LEAST_STEP = 0.02
+"""Of the solid's blur, which is about the width of the thinnest slivers."""
+_LEAST_OPENING = 1e-9
+"""Between two regions: its area over the smaller volume, in grid units."""
+_LEAST_JUMP = 1e-9
+"""Relative. A smooth coefficient changes by less within such a step."""
+
 
 class Surfaces(NamedTuple):
     """Patches of surfaces, each with the element behind it."""
@@ -131,7 +138,27 @@ def _partitions(cells: SolidCells, regions: Regions) -> tuple[Mask, Mask]:
         steps *= min(cells.mesh.lattice.spacing)
         is_slit[at] = solid.is_slit(points)
         is_interface[at] = has_break(solid.materials, points, steps)
+        if not solid.is_cut_as_released:
+            is_interface[at] |= _jumps(solid, points, np.eye(3)[:, span.axis])
+    if solid.materials and not solid.is_cut_as_released:
+        # Rounding decides the tests on a patch so small, and it does no harm as an interface.
+        volumes = np.bincount(regions.owner, regions.volumes.sizes, len(regions.cell))
+        smaller = volumes[regions.sides[:, inner]].min(axis=0)
+        is_interface[inner] |= regions.zeros[inner].sizes < _LEAST_OPENING * smaller
     return is_slit, is_interface
+
+
+def _jumps(solid: Solid, points: Floats, ways: Floats) -> Mask:
+    """Whether a coefficient does, right at these points.
+
+    Beside an edge of a material, wider steps pass over its wedge. One patch that is taken to be
+    open joins the elements on the two sides of the whole interface in its cell.
+    """
+    jumps, step = np.zeros(points.shape[1], dtype=bool), _LEAST_STEP * solid.blur * ways
+    for material in solid.materials:
+        under, over = material(*points - step), material(*points + step)
+        jumps |= ~np.isclose(under, over, rtol=_LEAST_JUMP, atol=0)
+    return jumps
 
 
 def _without_specks(parts: Integers, regions: Regions) -> Integers:

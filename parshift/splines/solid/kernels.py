@@ -311,6 +311,10 @@ class CompiledPatches:
         return np.asarray(self.records["middle"][self.rows].T)
 
     @property
+    def sizes(self) -> Floats:
+        return np.asarray(self.records["size"][self.rows])
+
+    @property
     def height(self) -> Span:
         axis, low, high = (self.records[name][self.rows, 2] for name in ("axes", "low", "high"))
         lower, upper = self.records["bounds"][self.rows, 1, :, 0].T

@@ -64,6 +64,10 @@ class AnyPatches(Protocol):
         """Whether all its bounds are constant."""
 
     @property
+    def sizes(self) -> Floats:
+        """Roughly their volumes, or the areas of their shadows, in grid units."""
+
+    @property
     def height(self) -> Span:
         """The last span."""
 
@@ -95,6 +99,12 @@ class Patches:
     @property
     def is_box(self) -> Mask:
         return np.all([np.maximum(span.lower, span.upper) == FACE for span in self.spans], axis=0)
+
+    @property
+    def sizes(self) -> Floats:
+        s, t, u = (each.ravel() for each in self.coordinates([np.r_[_OFF_CENTRE]] * 3)[1])
+        is_zero = (self.height.lower == self.height.upper) & (self.height.lower != FACE)
+        return np.asarray(s * t * np.where(is_zero, 1, u))
 
     @property
     def height(self) -> Span:
