@@ -36,7 +36,7 @@ class Parts(NamedTuple):
         return self._replace(errors=errors, cells=self.cells / ratio**self.dimensions)
 
     def joined(self, other: "Parts") -> "Parts":
-        return Parts(*map(np.concatenate, zip(self, other, strict=True)))
+        return self._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
 class Halvings(NamedTuple):

@@ -158,7 +158,7 @@ class SolidMarker:
         return float((lattice.cell_volume / self._mesh.lattice.cell_volume) ** (1 / 3))
 
     def _widening(self, degree: int, ratio: float) -> int:
-        """The layers that patches need more, for wider B-splines to be as fine in the same places."""
+        """The further layers that patches need, for wider B-splines to be as fine in them."""
         return max(math.ceil((degree - self._disc.spec.degree / ratio) / 2 - 0.25), 0)
 
     def _built(self, choice: _Choice, target: float) -> NextSpace:

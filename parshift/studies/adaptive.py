@@ -176,6 +176,9 @@ class AdaptiveSplines(SplineStrategy):
         cause = "the boundary may have a very small or sharp feature"
         if not is_at_walls and self._request.problem.has_coefficients:
             cause = "a coefficient may have a jump, a kink or a singularity"
+        exponent = self.forecast.edges.exponent_near(indicators.worst_point, disc.lattice)
+        if exponent < 1:
+            cause = f"the modes behave like r^{exponent:.2g} along an edge"
         point = ", ".join(f"{x:.4g}" for x in indicators.worst_point)
         return f"the error is largest near ({point}), where {cause}, and reducing it takes {limit}"
 

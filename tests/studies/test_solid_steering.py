@@ -77,7 +77,9 @@ def test_a_request_that_cannot_fit_is_refused_before_any_solve(spaces):
 
 def test_no_space_is_proposed_that_does_not_fit(spaces, monkeypatch):
     monkeypatch.setattr("parshift.studies.effort.available_bytes", lambda comm: 2e8)
-    with pytest.raises(parshift.ConvergenceError, match="not reached") as failure:
+    with pytest.raises(
+        parshift.ConvergenceError, match=r"not reached.*r\^0.67 along an edge.*more memory"
+    ) as failure:
         parshift.solve(TURNED_PRISM, box=WIDE, lowest=1, accuracy=1e-5, eigenfunctions=False)
     assert max(size for _, size in spaces) < 30_000
     assert_within_bars(failure.value.result, PRISM[:1], 1e-2)

@@ -127,7 +127,7 @@ def _rays(levels: Levels, segments: Segments, circles: _Circles) -> tuple[Intege
     curve = np.unique(
         row_keys(np.c_[np.unique(names, return_inverse=True)[1], planes]), False, True
     )[1]
-    pair = row_keys(segments.levels.T)
+    pair = row_keys(segments.levels.T).astype(float)
     is_first = (pair == pair[least_of_each(curve, pair)][curve])[segment]
     level, segment, row, place = (each[is_first] for each in (level, segment, row, place))
 

@@ -1,5 +1,6 @@
 """The edges of a solid at which its modes are not smooth, and which cells lie near them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.graphs import least_of_each
+from parshift.geometry.lattice import Lattice
 from parshift.problem.problem import Problem
 from parshift.problem.walls.solid import Solid
 from parshift.splines.edges.levels import Levels
@@ -77,6 +79,14 @@ class Edges:
         is_other = (along < _ALONG * distances * self.lengths[own]) & (others.ravel() != own)
         nearest = np.where(is_other, distances, np.inf).reshape(-1, count).min(axis=1)
         return np.asarray(np.minimum(nearest, reaches[:, -1] if count < len(self) else np.inf))
+
+    def exponent_near(self, point: Sequence[float], lattice: Lattice) -> float:
+        """The least of the edges within a cell of a point, or infinity."""
+        if not len(self):
+            return np.inf
+        offsets = self._offsets(np.reshape(point, (3, 1)), np.arange(len(self)))
+        is_near = np.linalg.norm(offsets, axis=0) < max(lattice.spacing)
+        return float(self.exponents.min(where=is_near, initial=np.inf))
 
     def nearest(
         self, mesh: Mesh, levels: Integers, cells: Cells, reach: float

@@ -87,7 +87,7 @@ def _of_function(levels: Levels, level: int) -> Floats:
         cells, side = (2 * cells[:, is_bent, None] + _CHILDREN[:, None]).reshape(3, -1), side / 2
         places = cells[..., None] + 0.5 + _REACH * _SAMPLES[:, None]
         values = levels.of(level, origin[..., None] + side[..., None] * places)
-    tips = []
+    tips: list[Floats] = []
     while centres.size and len(tips) < _MOST_TIPS:
         is_same = np.abs(centres - centres[:, :1]).max(axis=0) < 100 * side.max()
         tips.append(centres[:, is_same].mean(axis=1))
