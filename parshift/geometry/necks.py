@@ -23,12 +23,12 @@ _LEAST_BULGE = 3.0
 
 
 class Necks(NamedTuple):
-    """A row for each side of a triangle that runs round a neck."""
+    """A row for each segment of the loops round some necks."""
 
     ends: Floats
-    """(sides, 2, 3)."""
+    """(segments, 2, 3)."""
     widths: Floats
-    """The square root of the neck's area."""
+    """Of its neck: about the square root of the area."""
 
 
 def necks_of(shells: Shells, wave: float) -> Necks:

@@ -297,7 +297,8 @@ class Forecast:
     def _first_mesh(self, plan: Plan) -> Mesh:
         mesh = resolve_coefficients(self.problem, plain_mesh(self.problem, plan.lattice))
         if isinstance(self.shape, Solid):
-            mesh = resolve_necks(self.shape, resolve_solid(self.shape, mesh), self.waves[1])
+            mesh = resolve_solid(self.shape, mesh)
+            mesh = resolve_necks(self.shape, self.edges, mesh, self.waves[1])
         return self._with_wells(mesh, plan) if plan.halvings else mesh
 
     def _with_wells(self, mesh: Mesh, plan: Plan) -> Mesh:

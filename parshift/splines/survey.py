@@ -15,6 +15,8 @@ from parshift.problem.features import Feature
 from parshift.problem.problem import Problem
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.solid import Solid
+from parshift.splines.edges.necks import ringed_necks
+from parshift.splines.edges.singular import Edges
 from parshift.splines.mesh import Mesh, cells_at, distinct
 from parshift.splines.solid.cutting import find_bends
 
@@ -112,15 +114,18 @@ def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
     return mesh.with_refined(marked)
 
 
-def resolve_necks(solid: Solid, mesh: Mesh, wave: float) -> Mesh:
+def resolve_necks(solid: Solid, edges: Edges, mesh: Mesh, wave: float) -> Mesh:
     """Refined at the necks of the resonators that may have a mode below a wave number.
 
     A spline that spans a neck ties the cavity to the rest. The space then lacks the resonator's
     mode, and the indicators of the other modes give no sign of it.
     """
-    if not isinstance(solid, Polyhedron) or solid.walls.are_all_fixed:
+    if solid.walls.are_all_fixed:
         return mesh
-    ends, widths = necks_of(solid.shells, _WAVE_MARGIN * wave)
+    if isinstance(solid, Polyhedron):
+        ends, widths = necks_of(solid.shells, _WAVE_MARGIN * wave)
+    else:
+        ends, widths = ringed_necks(solid, edges)
     starts, stops = (mesh.to_grid_units(list(ends[:, k].T)) for k in range(2))
     lengths, marked = np.abs(stops - starts).max(axis=0), []
     for level in range(mesh.deepest_level):

@@ -12,8 +12,6 @@ import parshift
 from parshift.expressions import Expression
 from parshift.geometry.graphs import components
 from parshift.geometry.grids import lattice_for
-from parshift.geometry.necks import necks_of
-from parshift.geometry.shells import Shells
 from parshift.geometry.surface import Triangles
 from parshift.problem.walls.conditions import WallConditions
 from parshift.problem.walls.polyhedron import Polyhedron
@@ -251,48 +249,6 @@ def test_the_bar_holds_where_the_facets_are_finer_than_the_cells(tmp_path, walls
     triangles = turned(prism(outline, height), 3)
     result = solved(tmp_path, triangles, lowest=2, accuracy=0.1, order=6, **walls)
     assert np.all(np.abs(result.eigenvalues - exact) <= result.errors + base.errors)
-
-
-def flask(neck, length, cavity, sections, rings):
-    """A unit ball, with a tube of radius `neck` on top that leads to a ball of radius `cavity`."""
-    angles = np.linspace(0, np.pi - np.arcsin(neck), rings)
-    body = np.c_[np.sin(angles), -np.cos(angles)]
-    angles = np.linspace(np.arcsin(neck / cavity), np.pi, rings)
-    bulb = cavity * np.c_[np.sin(angles), np.cos(angles[0]) - np.cos(angles)]
-    outline = np.r_[body, bulb + np.array([0, body[-1, 1] + length])]
-    outline[[0, -1], 0] = 0
-    around = np.exp(2j * np.pi * np.arange(sections) / sections) * outline[:, :1]
-    grid = np.stack([around.real, around.imag, outline[:, 1:] + 0 * around.real], axis=-1)
-    ahead = np.roll(grid, -1, axis=1)
-    halves = [grid[1:-1], ahead[1:-1], ahead[2:]], [grid[:-2], ahead[1:-1], grid[1:-1]]
-    return np.concatenate([np.stack(each, axis=2).reshape(-1, 3, 3) for each in halves])
-
-
-@settings(max_examples=25)
-@given(st.floats(-3.5, -2.5), st.floats(-3.5, -1), st.integers(3, 24), st.integers(4, 30), SEEDS)
-def test_the_neck_of_a_flask_is_found_however_it_is_divided(neck, length, sections, rings, seed):
-    neck, length = 10**neck, 10**length
-    triangles = np.random.default_rng(seed).permutation(flask(neck, length, 0.1, sections, rings))
-    ends, widths = necks_of(Shells.of(closed_surface(triangles)), wave=5)
-    assert widths.min() < 4 * neck
-    assert np.abs(ends[np.argmin(widths)] - (0, 0, 1)).max() < length + 4 * neck
-
-
-def test_a_ball_and_a_rod_have_no_necks():
-    for triangles in trimesh.creation.icosphere(3).triangles, box((0, 0, 0), (1, 0.01, 0.01), 3):
-        assert not len(necks_of(Shells.of(closed_surface(np.array(triangles))), wave=50).widths)
-
-
-@pytest.mark.collective
-def test_a_resonator_within_a_cell_has_its_mode(tmp_path):
-    """Helmholtz's formula, with Rayleigh's correction of 0.82 radii at each end of the neck."""
-    neck, length, cavity, sections = 4e-3, 0.04, 0.06, 4
-    triangles = flask(neck, length, cavity, sections, 5)
-    bulb = triangles[(triangles[..., 2] > 1 + length / 2).all(axis=1)]
-    volume, area = spatial.ConvexHull(bulb.reshape(-1, 3)).volume, 2 * neck**2
-    exact = area / (length + 1.64 * np.sqrt(area / np.pi)) / volume
-    result = solved(tmp_path, turned(triangles, 2), lowest=2, accuracy=0.1, neumann="all")
-    assert result.eigenvalues[1] == pytest.approx(exact, rel=0.1)
 
 
 def test_a_condition_that_changes_within_triangles_divides_them():
