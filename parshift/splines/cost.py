@@ -9,8 +9,8 @@ from parshift.problem.walls.solid import Solid
 from parshift.splines.mesh import Mesh
 from parshift.splines.spec import Region, SplineSpec
 
-_FACTOR_ENTRIES = 4.0
-"""Over the square of the largest separator, for nested dissection in a solid."""
+_FACTOR_BYTES = 90
+"""Over the square of the largest separator: about 7 entries by nested dissection, of 13 bytes."""
 _CELL_WORK = {1: 50, 2: 50, 3: 300}
 """By dimension, the work of a cut or a halved cell, as measured."""
 _UNKNOWN_WORK = 70
@@ -92,8 +92,8 @@ def expected_bytes(spec: SplineSpec, is_uniform: bool) -> float:
 def slicing_bytes(spec: SplineSpec, kept_modes: float) -> float:
     """What spectrum slicing adds in a solid: the factor, and the modes that are kept."""
     unknowns = expected_unknowns(spec)
-    factor = _FACTOR_ENTRIES * (spec.degree * unknowns ** (2 / 3)) ** 2
-    return float(8 * (factor + kept_modes * unknowns))
+    factor = _FACTOR_BYTES * (spec.degree * unknowns ** (2 / 3)) ** 2
+    return float(factor + 8 * kept_modes * unknowns)
 
 
 def _cut_cells(spec: SplineSpec) -> float:
