@@ -13,6 +13,8 @@ const int revision = 1;
 
 #define FOR_EACH(index, count) _Pragma("GCC unroll 8") for (int index = 0; index < count; index++)
 
+enum { AHEAD = 2 }; /* Rows. */
+
 typedef float EightFloats __attribute__((vector_size(32), aligned(4), may_alias));
 
 typedef struct {
@@ -110,8 +112,8 @@ EXPORT_WIDE int factor(const Blocks *blocks, int64_t count, double shift, double
 }
 
 /* out = rhs − (row of A − σM) x. Several sums run side by side, since each addition has to wait
- * for the one before it. */
-INLINE void row_residual(int eights, Row row, double shift, const Eight *x, const Eight *rhs,
+ * for the one before it. The `next` row is asked for meanwhile, or it would wait for memory. */
+INLINE void row_residual(int eights, Row row, Row next, double shift, const Eight *x, const Eight *rhs,
                          Eight *out) {
     Eight sums[4][2] = {{{0}}};
     x += row.shift * eights;
@@ -120,7 +122,11 @@ INLINE void row_residual(int eights, Row row, double shift, const Eight *x, cons
     FOR_EACH(w, eights)                                                                           \
     sums[k][w] += (row.values[2 * (e)] - shift * row.values[2 * (e) + 1]) *                       \
                   x[(int64_t)row.columns[e] * eights + w]
-    for (; e + 4 <= row.count; e += 4) FOR_EACH(k, 4) ADD(k, e + k);
+    for (; e + 4 <= row.count; e += 4) {
+        __builtin_prefetch(next.values + 2 * e, 0, 2);
+        __builtin_prefetch(next.columns + e, 0, 2);
+        FOR_EACH(k, 4) ADD(k, e + k);
+    }
     for (; e < row.count; e++) ADD(0, e);
     FOR_EACH(w, eights) out[w] = rhs[w] - (sums[0][w] + sums[1][w]) - (sums[2][w] + sums[3][w]);
 }
@@ -136,7 +142,10 @@ INLINE void solve(int eights, int64_t panels, const EightFloats *upper, Eight *w
     for (int64_t j = 0; j < panels; j++) {
         WIDEN(j);
         EACH_ENTRY tile[c][w] = y[(8 * j + c) * eights + w];
-        for (int64_t m = 0; m < 8 * j; m++) EACH_ENTRY tile[c][w] -= u[8 * m + c] * y[m * eights + w];
+        for (int64_t m = 0; m < 8 * j; m++) {
+            __builtin_prefetch(upper + panel_start(j + 1) + m, 0, 2);
+            EACH_ENTRY tile[c][w] -= u[8 * m + c] * y[m * eights + w];
+        }
         EACH_ENTRY {
             FOR_EACH(r, 8) if (r < c) tile[c][w] -= u[64 * j + 8 * r + c] * tile[r][w];
             y[(8 * j + c) * eights + w] = tile[c][w] *= u[64 * j + 9 * c];
@@ -167,7 +176,8 @@ INLINE void relax(int eights, const Blocks *blocks, int64_t b, double shift, Eig
     Eight *y = work + 8 * panels;
     for (int64_t i = 0; i < size; i++) {
         const Eight *given = rhs + (int64_t)places[i] * eights;
-        row_residual(eights, member_row(blocks, first + i), shift, x, given, y + i * eights);
+        const Row next = member_row(blocks, first + (i + AHEAD < size ? i + AHEAD : i));
+        row_residual(eights, member_row(blocks, first + i), next, shift, x, given, y + i * eights);
         FOR_EACH(w, eights) y[i * eights + w] *= scales[i];
     }
     memset(y + size * eights, 0, (8 * panels - size) * eights * sizeof(Eight));
@@ -185,9 +195,11 @@ EXPORT_WIDE void sweep(const Blocks *blocks, int64_t start, int64_t stop, double
 
 EXPORT_WIDE void residual(const Csr *pair, double shift, int64_t eights, const Eight *x,
                           const Eight *rhs, Eight *out) {
-    for (int64_t i = 0; i < pair->height; i++)
-        eights == 1 ? row_residual(1, row_of(pair, i), shift, x, rhs + i, out + i)
-                    : row_residual(2, row_of(pair, i), shift, x, rhs + 2 * i, out + 2 * i);
+    for (int64_t i = 0; i < pair->height; i++) {
+        const Row row = row_of(pair, i), next = row_of(pair, i + AHEAD < pair->height ? i + AHEAD : i);
+        eights == 1 ? row_residual(1, row, next, shift, x, rhs + i, out + i)
+                    : row_residual(2, row, next, shift, x, rhs + 2 * i, out + 2 * i);
+    }
 }
 
 /* By bisection in each row. */
