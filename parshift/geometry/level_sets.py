@@ -26,8 +26,8 @@ from parshift.geometry.lattice import LEAST_TOLERANCE
 from parshift.geometry.raster import Raster
 from parshift.geometry.surface import Facets, Surface, Triangles
 
-MOST_PLANES = 150
-"""The level-set cutter takes no more. That of `splines/facets` has no limit."""
+FEW_PLANES, MANY_PLANES = 150, 2000
+"""The most for the level-set cutter in NumPy, and compiled. `splines/facets` has no limit."""
 PointTest: TypeAlias = Callable[[Floats], Mask]
 """For points within the bounding box. Those on the boundary may go either way."""
 
@@ -55,10 +55,10 @@ class LevelSets:
     """How far the true boundary may lie from the levels' zeros."""
 
 
-def level_sets(domain: Domain) -> LevelSets:
+def level_sets(domain: Domain, most_planes: int = FEW_PLANES) -> LevelSets:
     """ConvergenceError if the solid has no such description."""
     if isinstance(domain, Surface):
-        facets = Facets(domain, MOST_PLANES)
+        facets = Facets(domain, most_planes)
         return LevelSets(
             facets.contains,
             facets.is_doubled,

@@ -33,6 +33,8 @@ _CREASE_COSINE = math.cos(math.radians(30))
 angle would take facets of curved faces for features, and make `refine` ask for finer grids."""
 _FLAT = 4 * FILE_ROUNDING
 """Of the solid's size. Triangles this near one plane are one face, whose vertices were rounded."""
+_MOST_COMPARED = 3000
+"""Flat faces, each with all the others."""
 RAY = np.array([0.2718281828, 0.3141592654, 1.0])
 """The direction of the rays that test points. No face is likely to contain one."""
 _MARGIN = 1e-6
@@ -195,15 +197,15 @@ class Facets(Triangles):
         _, pairs = pairs_by_key(edge_keys(surface.faces), np.arange(surface.faces.size) // 3)
         face = component_roots(len(surface.faces), pairs[:, self._are_coplanar(*pairs)])
         largest = self._largest(face)
-        if len(largest) <= 10 * most:  # Faces that do not touch may share a plane too.
-            pairs = largest[np.array(np.triu_indices(len(largest), 1))]
+        if len(largest) <= _MOST_COMPARED:  # Faces that do not touch may share a plane too.
+            pairs = self._nearly_coplanar(largest)
             joined = face[pairs[:, self._are_coplanar(*pairs)]]
             face = component_roots(face.max() + 1, joined)[face]
             largest = self._largest(face)
         if len(largest) > most:
             raise ConvergenceError(
-                f"splines follow at most {most} flat faces, and this surface has {len(largest):,}; "
-                "if they stand for a smooth solid, give that as an inequality"
+                f"splines follow at most {most:,} flat faces, and this surface has "
+                f"{len(largest):,}; if they stand for a smooth solid, give that as an inequality"
             )
         groups = [self._corners[face == face[each]].reshape(-1, 3) for each in largest]
         self.planes = np.transpose([_fitted_plane(points) for points in groups])
@@ -218,6 +220,13 @@ class Facets(Triangles):
         """The largest triangle of each face that has any area."""
         first = least_of_each(face, -self._sizes)
         return first[self._sizes[first] > 0]
+
+    def _nearly_coplanar(self, triangles: Integers) -> Integers:
+        """The (2, n) pairs in which one has its first corner near the plane of the other."""
+        points = self._corners[triangles, 0] - self._corners[0, 0]
+        normals = self._areas[triangles] / self._sizes[triangles, None]
+        is_near = np.abs(points @ normals.T - (points * normals).sum(axis=1)) <= 2 * self.tolerance
+        return np.asarray(triangles[np.array(np.nonzero(np.triu(is_near | is_near.T, 1)))])
 
     def _are_coplanar(self, one: Integers, other: Integers) -> Mask:
         """Judged by the plane of the larger, which rounding tilts less."""

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.lattice import Lattice
+from parshift.geometry.level_sets import FEW_PLANES, MANY_PLANES, level_sets
 from parshift.geometry.raster import Raster
 from parshift.geometry.surface import Surface
 from parshift.memory import require_memory
@@ -24,7 +25,7 @@ from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals, s
 from parshift.problem.walls.solid import Solid
 from parshift.splines.mesh import Mesh
 from parshift.splines.polygons import kernels as facet_kernels
-from parshift.splines.solid.kernels import can_cut
+from parshift.splines.solid import kernels as level_kernels
 
 Region: TypeAlias = Shape | Solid
 """What is solved on."""
@@ -66,7 +67,7 @@ class SplineSpec:
             "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape)), np.int64), *refined]),
         }
         if isinstance(shape, Solid):
-            cutter = _LEVELS if can_cut(shape) else _NUMPY_LEVELS
+            cutter = _LEVELS if level_kernels.can_cut(shape) else _NUMPY_LEVELS
             cutter = _FACETS if isinstance(shape, Polyhedron) else cutter
             return record | ({} if shape.is_cut_as_released else {"cutter": cutter})
         record["kinds"] = shape.kinds if shape.kinds.any() else None
@@ -112,8 +113,10 @@ def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:
     return TypedIntervals(record["intervals"], kinds)
 
 
-def _level_solid(problem: Problem, cutter: str | None) -> Solid:
-    solid = Solid(problem.domain, problem.walls, problem.coefficients)
+def _level_solid(problem: Problem, cutter: str | None, most_planes: int = MANY_PLANES) -> Solid:
+    is_compiled = cutter == _LEVELS and level_kernels.compiled is not None
+    sets = level_sets(problem.domain, most_planes if is_compiled else FEW_PLANES)
+    solid = Solid(problem.domain, problem.walls, problem.coefficients, sets)
     solid.is_cut_by_numpy, solid.is_cut_as_released = cutter != _LEVELS, cutter is None
     return solid
 
@@ -123,7 +126,7 @@ def plain_mesh(problem: Problem, lattice: Lattice) -> Mesh:
 
 
 def _solid_for(problem: Problem) -> Solid:
-    """Triangles bound a surface or a mask of many steps. If they can't serve, a few planes may."""
+    """Triangles bound a surface or a mask of many steps. If they can't serve, its planes may."""
     domain = problem.domain
     by_levels = partial(_level_solid, problem, None if problem.is_cut_as_released else _LEVELS)
     has_steps = isinstance(domain, Raster) and not domain.pixels.soft and domain.blocks() is None
@@ -131,7 +134,7 @@ def _solid_for(problem: Problem) -> Solid:
         return by_levels()
     if problem.poles.order.size:  # The level-set cutter also divides the cells towards a pole.
         with suppress(ConvergenceError):
-            return by_levels()
+            return by_levels(FEW_PLANES)
     try:
         return _polyhedron(problem)
     except ConvergenceError as obstacle:

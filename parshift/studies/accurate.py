@@ -21,8 +21,9 @@ from parshift.geometry.domain import Domain
 from parshift.geometry.grids import grid_for_spacing, lattice_for, longest_side
 from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice
-from parshift.geometry.level_sets import returns_booleans
+from parshift.geometry.level_sets import FEW_PLANES, returns_booleans
 from parshift.geometry.raster import Raster
+from parshift.geometry.surface import Surface
 from parshift.jobs.checkpoint import Checkpoint
 from parshift.jobs.runtime import run_record
 from parshift.parallel import on_root
@@ -98,7 +99,8 @@ def _solid_starts(
 
     They do on a staircase, whose every step is a re-entrant edge, and on a Boolean function. If a
     solid's re-entrant edges follow the axes, their error is a series in h, while each level of
-    grading doubles the cost of splines. A Python function may hide edges and jumps from splines.
+    grading doubles the cost of splines. A Python function may hide edges and jumps from splines,
+    and a surface of many facets may have more edges than they can afford.
     """
     from parshift.studies.adaptive import AdaptiveSplines
 
@@ -132,7 +134,8 @@ def _solid_starts(
     given = [*problem.coefficients, problem.walls.neumann, problem.walls.robin]
     is_opaque = isinstance(domain, Implicit) and domain.text is None
     is_opaque |= any(callable(each) and not isinstance(each, Expression) for each in given)
-    return [begun, grids if is_aligned or is_opaque else last_resort], begun
+    is_rough = isinstance(domain, Surface) and len(domain.faces) > FEW_PLANES
+    return [begun, grids if is_aligned or is_opaque or is_rough else last_resort], begun
 
 
 def compute_accurate_spectrum(

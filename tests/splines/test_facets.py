@@ -288,8 +288,20 @@ def test_a_stored_result_is_evaluated_on_each_side_of_a_contact(tmp_path):
     assert np.abs(found).ravel() == pytest.approx(exact, abs=3e-3)
 
 
+def test_a_potential_jumps_in_a_prism_of_many_sides(tmp_path):
+    """The variables separate, into those of the base and of the height."""
+    outline, height = gear(80, 0), 0.8
+    base = parshift.solve(parshift.Polygon(outline), lowest=1, accuracy=1e-3)
+    line = parshift.solve(
+        "x > 0", box=[(0, height)], potential="20 * (x > 0.3)", lowest=1, accuracy=1e-6
+    )
+    options = {"potential": "20 * (z > 0.3)", "lowest": 1, "order": 6, "grid": 9}
+    result = solved(tmp_path, prism(outline, height), **options)
+    assert result.eigenvalues == pytest.approx(base.eigenvalues + line.eigenvalues, rel=1e-3)
+
+
 def test_what_triangles_cannot_serve_is_refused_if_there_are_many_planes(tmp_path):
-    sphere = np.array(trimesh.creation.icosphere(2).triangles)
+    sphere = np.array(trimesh.creation.icosphere(4).triangles)
     with pytest.raises(parshift.ConvergenceError, match="has a jump or a kink"):
         solved(tmp_path, sphere, lowest=1, order=4, density="1 + (x > 0)")
     with pytest.raises(parshift.ConvergenceError, match="changes along a curve"):
