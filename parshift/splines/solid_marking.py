@@ -265,7 +265,7 @@ class SolidMarker:
         return part, Parts(levels, errors, sums[:, 0], orders / 25, ones, most.clip(0))
 
     def _smooth_parts(self, errors: Floats) -> tuple[Integers, Parts, Floats, Mask]:
-        """The part of each element, the parts, their errors per volume, and which are graded."""
+        """The part of each element, the parts, their errors per volume, and which follow a grading."""
         disc, levels = self._disc, self._estimate.levels
         names = np.c_[levels, self._are_graded, _bins(errors.max(axis=1, initial=0))]
         sizes = np.c_[np.ones(len(levels)), errors]
@@ -275,7 +275,10 @@ class SolidMarker:
         ones, most = np.ones(len(levels)), self._mesh.deepest_level - levels
         cells, orders = _MARGIN_CELLS * sums[:, 0], 2 * disc.spec.degree * ones
         parts = Parts(levels, sums[:, 1:], cells, orders, 3 * ones, most.clip(0, _MOST_HALVINGS))
-        return part, parts, np.minimum(densities, 1), are_graded > 0
+        # An error above that of the edges and points themselves has some other cause.
+        singular = global_sum(disc.comm, (self._estimate.local - errors).sum(axis=0)).max()
+        in_patches = (are_graded > 0) & (parts.errors.max(axis=1) < singular)
+        return part, parts, np.minimum(densities, 1), in_patches
 
 
 def _bins(errors: Floats) -> Integers:
