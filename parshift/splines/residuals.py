@@ -32,6 +32,9 @@ from parshift.splines.terms import Terms
 _NEGLIGIBLE_DEFECT = 0.2
 """Of an element's η². An overestimate of its rules' error that is below this is left as it is."""
 
+_FILM = 10
+"""An element of a solid is a film if it is this many times thinner than its surroundings."""
+
 
 def strong_form(integrand: Terms, at: Points) -> Terms:
     """What multiplies v once a volume's integrand has been integrated by parts.
@@ -83,6 +86,15 @@ def squared_indicators(
 
 def _in_volume(volume: Volume, at: Points, modes: Modes) -> Floats:
     reach = at.sides.max(axis=0) / (2 * np.pi)
+    if at.dim == 3:
+        # A film beside a thicker part takes up the wall's flux within its own thickness. Its
+        # residual is then as large as it is thin, but it holds only that share of the error's mass.
+        own, around = (each[at.element] for each in at.quadrature.thicknesses)
+        with np.errstate(invalid="ignore"):
+            shares = (
+                _FILM * own / np.minimum(around, at.quadrature.sides[:, at.element].max(axis=0))
+            )
+        reach = reach * at.spread(np.sqrt(np.fmin(shares, 1)))
     stiffness, mass = (strong_form(terms, at) for terms in (volume.stiffness, volume.mass))
     residual = Square(at.weights * (reach**2 / volume.diffusion), stiffness, mass)
     if not any(map(varies_within_patches, (volume.potential, volume.density))):

@@ -51,6 +51,14 @@ def test_the_bar_holds_at_an_edge_along_an_axis_however_it_is_cut(domain):
     assert_within_bars(result, published.LSHAPE.eigenvalues[:1], 5e-3)
 
 
+def test_a_film_along_a_free_wall_does_not_swamp_the_indicator():
+    box = [(-1, 1)] * 2 + [(0, 0.25)]
+    request = {"neumann": "all", "lowest": 2, "accuracy": 1e-2, "order": 4}
+    result = parshift.solve("x < 1e-6 or y < 1e-6", box=box, **request)
+    assert_within_bars(result, [0, 1.475621823972], 1e-2)  # The free L-shape's, by NGSolve.
+    assert result.unknowns < 10_000
+
+
 def test_the_bar_holds_where_an_oblique_wall_changes_kind():
     """Half of a slit ball has the mode r^(−1/2) J₁(kr) √sin θ sin(φ/2), so k is a zero of J₁."""
     domain, free = f"r < 1 and {V} > 0", f"abs({V}) < 1e-7 and {U} > 0"

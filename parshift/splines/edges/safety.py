@@ -34,7 +34,7 @@ _CROWDED = 12.0
 """The least factor where another edge is near: the two may form a notch."""
 _MILD_EXPONENTS, _MILD = (0.75, 0.9), 4.0
 """As ν rises, the cut matters less, and no factor stays above the second."""
-_LEVEL_SLOPE, _SLIVER = 0.05, 0.01
+_LEVEL_SLOPE, _SLIVER = 0.05, 0.06
 """An edge with a smaller slope keeps its coordinate; and how near a face of a cell, in cells."""
 _REACH = 4.0
 """In cells: how far from an edge its factor holds, and how far any other edge must be."""
