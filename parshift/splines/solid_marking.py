@@ -265,7 +265,7 @@ class SolidMarker:
         return part, Parts(levels, errors, sums[:, 0], orders / 25, ones, most.clip(0))
 
     def _smooth_parts(self, errors: Floats) -> tuple[Integers, Parts, Floats, Mask]:
-        """The part of each element, the parts, their errors per volume, and which follow a grading."""
+        """The part of each element, the parts, their errors per volume, and which are graded."""
         disc, levels = self._disc, self._estimate.levels
         names = np.c_[levels, self._are_graded, _bins(errors.max(axis=1, initial=0))]
         sizes = np.c_[np.ones(len(levels)), errors]
