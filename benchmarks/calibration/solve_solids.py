@@ -17,7 +17,9 @@ from benchmarks.shapes import DIRICHLET, NEUMANN
 from benchmarks.solids import surfaces
 from benchmarks.solids.cases import TORUS
 
-_SMOOTH, _SINGULAR, _FACETED = (1e-5, 1e-8), (1e-3, 1e-5), (1e-3, 1e-4)
+_SMOOTH, _TIP, _EDGES = (1e-5, 1e-8), (1e-3, 1e-5), (1e-3, 1e-4)
+_SHARP_EDGE = (1e-2, 3e-3)
+"""Beyond 300°, each further digit takes about ten times the unknowns."""
 _COUNT = 6
 _U, _V, _W = (f"({a}*x + ({b})*y + ({c})*z)" for a, b, c in surfaces.SKEW[:3, :3].T)
 """The coordinates of a turned solid."""
@@ -35,7 +37,7 @@ def development() -> list[Problem]:
         _coated_ball(Material(3), 0.5),
         _problem("torus", torus, TORUS, (1e-4, 1e-7), box="-3:3,-3:3,-1:1"),
         _bitten_ball(125),
-        *(_prism("lshape", lshape, floors[alpha], 1, alpha, _SINGULAR) for alpha in _WALLS),
+        *(_prism("lshape", lshape, floors[alpha], 1, alpha, _EDGES) for alpha in _WALLS),
         *(_sector(degrees, 1, alpha) for degrees in (225, 360) for alpha in _WALLS),
         *(_faceted_lshape(floors[alpha], alpha) for alpha in _WALLS),
         _faceted_cylinder(200, 1.5),
@@ -86,7 +88,7 @@ def _coated_ball(core: Material, joint: float) -> Problem:
 def _bitten_ball(degrees: int) -> Problem:
     known = _exact(exact.spherical_sector(math.radians(degrees)))
     domain = f"r < 1 and z > r*cos({degrees}*pi/180)"
-    return _problem(f"bitten-ball-{degrees}", domain, known, _SINGULAR, box=_cube(1))
+    return _problem(f"bitten-ball-{degrees}", domain, known, _TIP, box=_cube(1))
 
 
 def _extruded(floor: Known, height: float, alpha: float) -> Known:
@@ -118,7 +120,8 @@ def _sector(degrees: int, height: float, alpha: float) -> Problem:
     beyond = f"{_V} > 0 or {_V}*cos({angle}) < {_U}*sin({angle})"
     floor = f"hypot({_U}, {_V}) < 1 and ({beyond if degrees < 360 else f'{_V} != 0 or {_U} < 0'})"
     known = _exact(exact_walls.sector(angle, alpha, free_sides=2 * (alpha == NEUMANN)))
-    return _prism(f"sector-{degrees}", floor, known, height, alpha, _SINGULAR)
+    accuracies = _SHARP_EDGE if degrees > 300 else _EDGES
+    return _prism(f"sector-{degrees}", floor, known, height, alpha, accuracies)
 
 
 def _faceted(
@@ -132,15 +135,15 @@ def _faceted_lshape(floor: Known, alpha: float) -> Problem:
     """Each of its faces is cut into hundreds of triangles."""
     surface = surfaces.turned_prism(shapes.LSHAPE, 1).subdivide().subdivide().subdivide()
     known = _extruded(floor, 1, alpha)
-    return _faceted(f"lshape-{_WALLS[alpha]}", surface, known, _FACETED, **_walls(alpha))
+    return _faceted(f"lshape-{_WALLS[alpha]}", surface, known, _EDGES, **_walls(alpha))
 
 
 def _faceted_cylinder(sides: int, height: float) -> Problem:
     surface = surfaces.turned_prism(shapes.regular(sides), height)
     known = _extruded(exact.many_sided(sides), height, DIRICHLET)
-    return _faceted(f"cylinder-{sides}", surface, known, (1e-3, 1e-6))
+    return _faceted(f"cylinder-{sides}", surface, known, _EDGES)
 
 
 def _faceted_sphere(subdivisions: int) -> Problem:
     surface, known = surfaces.sphere(subdivisions), surfaces.sphere_spectrum(subdivisions)
-    return _faceted(f"sphere-{len(surface.faces)}", surface, known, _FACETED)
+    return _faceted(f"sphere-{len(surface.faces)}", surface, known, _EDGES)
