@@ -5,7 +5,7 @@ its error is proportional to h^s and their number to h^−d. The least work is w
 buys as much accuracy for its work in every part, and that price is found by bisection.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,8 @@ class Parts(NamedTuple):
         return self._replace(errors=errors, cells=self.cells / ratio**self.dimensions)
 
     def joined(self, other: "Parts") -> "Parts":
-        return self._make(map(np.concatenate, zip(self, other, strict=True)))
+        fields: list[Any] = [np.concatenate(both) for both in zip(self, other, strict=True)]
+        return Parts(*fields)
 
 
 class Halvings(NamedTuple):
