@@ -116,7 +116,7 @@ class LongStudy(Study[Splines]):
             pairs = find_eigenpairs(
                 disc.pencil,
                 indices,
-                "direct",
+                request.solver,
                 request.tol,
                 request.certify,
                 request.eigenfunctions,
