@@ -8,6 +8,8 @@ one. It is positive definite whenever the blocks of all levels are.
 Everything here is collective. The constants affect time alone.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from parshift.arrays import Floats
@@ -44,12 +46,12 @@ class SplineCycle:
         if self.levels[-1].size > _LARGEST_BLOCK:
             raise ConvergenceError("the shape or its materials have too many parts for multigrid")
         periods = {axis: mesh.shape[axis] for axis in mesh.wrapped}
-        blocks = [
-            cubes(fine, degree, coarse.deepest + 1, periods)
-            for fine, coarse in zip(self.levels, self.levels[1:], strict=False)
-        ]
-        blocks.append(one_block(self.levels[-1]))
-        self._smoothers = [Schwarz(at, *each) for at, each in zip(self.levels, blocks, strict=True)]
+        is_divided = np.array(pencil.numbering.partition.shape[: mesh.dim]) > 1
+        self._smoothers = []
+        for fine, coarse in pairwise(self.levels):
+            centres, blocks = cubes(fine, degree, coarse.deepest + 1, periods)
+            self._smoothers.append(Schwarz(fine, centres[:, is_divided], blocks))
+        self._smoothers.append(Schwarz(self.levels[-1], *one_block(self.levels[-1])))
         self.shift = np.nan
         self.cycles = 0
         """How many have been applied on the finest level, each to a block of columns."""

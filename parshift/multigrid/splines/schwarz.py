@@ -6,9 +6,7 @@ one level whose centres lie in a small cube, with those of the level above, whic
 same on a sliver. The cubes overlap. De Prenter, Verhoosel, van
 Brummelen, Evans, Messe, Benzaken and Maute, Comput. Mech. 65 (2020) 807-838.
 
-A block belongs to one rank, and may reach into others. Each rank divides its blocks into octants,
-which are coloured so that those of one colour share no unknown. The ranks sweep one colour at a
-time, so the method stays multiplicative and the number of cycles hardly depends on the ranks.
+A block belongs to one rank, and may reach into others. `colours.py` orders the ranks' sweeps.
 
 Everything here is collective.
 """
@@ -18,14 +16,17 @@ from itertools import pairwise
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.arrays import Floats, Integers, expand_ranges, range_starts
 from parshift.linalg.distributed_rows import fetch_rows
-from parshift.linalg.exchange import Exchange, owners, send
+from parshift.linalg.exchange import Exchange, owners
 from parshift.linalg.sparse.kernels import Csr
 from parshift.multigrid.splines import kernels
+from parshift.multigrid.splines.colours import coloured
 from parshift.multigrid.splines.groups import Memberships, grouped
 from parshift.multigrid.splines.levels import Level
-from parshift.splines.mesh import distinct
+
+_FACTOR_WORK = 0.4
+"""Of an entry of a block in its solve, where an entry of A in its residual takes 1."""
 
 
 def block_shape(degree: int) -> tuple[int, int]:
@@ -72,26 +73,19 @@ def cubes(
 
 
 def one_block(level: Level) -> tuple[Floats, Csr]:
-    """As `cubes`, for a direct solve on one rank."""
+    """As `cubes`, for a direct solve on one rank. It needs no centre."""
     everything = Memberships(0 * level.names, level.numbers, np.ones(len(level.names)))
     names, blocks = grouped(level.comm, level.pair.offsets, everything)
-    return names[:, 1:].astype(np.float64), blocks
+    return np.empty((len(names), 0)), blocks
 
 
 class Schwarz:
     """Its vectors have a row for each column of the level's matrices, and then more ghosts."""
 
     def __init__(self, level: Level, centres: Floats, blocks: Csr) -> None:
+        """`centres` are as for `coloured`."""
         self._pair = pair = level.pair
         comm, offsets = level.comm, pair.offsets
-        colours = _colours(comm, offsets, centres, blocks)
-        order = np.argsort(colours, kind="stable")
-        ends = np.searchsorted(
-            colours[order], range(comm.allreduce(colours.max(initial=0), MPI.MAX) + 2)
-        )
-        self._phases = list(pairwise(ends))
-        blocks = blocks.take(order)
-
         is_foreign = owners(offsets, blocks.columns) != comm.rank
         foreign = np.unique(blocks.columns[is_foreign]).astype(np.int64)
         rows = fetch_rows(comm, offsets, pair.take, foreign).expanded()
@@ -110,9 +104,15 @@ class Schwarz:
         row = blocks.columns - offsets[comm.rank]
         row[is_foreign] = len(level.names) + np.searchsorted(foreign, blocks.columns[is_foreign])
         foreign_rows = Csr.of(rows.counts, places(rows.columns), rows.values, self._length)
-        self._blocks = kernels.Blocks(
-            pair.local, foreign_rows, blocks.starts, row, places(blocks.columns)
-        )
+
+        entries = np.bincount(blocks.rows, np.r_[pair.local.counts, rows.counts][row], len(blocks))
+        work = entries + _FACTOR_WORK * blocks.counts**2
+        colours = coloured(comm, offsets, blocks, centres, work)
+        self._colours = list(pairwise(range_starts(np.array(list(map(len, colours))))))
+        order = np.concatenate(colours)
+        _, members = expand_ranges(blocks.starts[order], blocks.starts[order + 1])
+        starts, columns = range_starts(blocks.counts[order]), places(blocks.columns[members])
+        self._blocks = kernels.Blocks(pair.local, foreign_rows, starts, row[members], columns)
 
     def factor(self, shift: float) -> bool:
         """Returns whether A − σM is positive definite on every block."""
@@ -134,7 +134,7 @@ class Schwarz:
 
     def sweep(self, x: Floats, rhs: Floats, backwards: bool) -> None:
         """Improve x, in place. A sweep each way makes a symmetric method."""
-        for start, stop in self._phases[:: -1 if backwards else 1]:
+        for start, stop in self._colours[:: -1 if backwards else 1]:
             before = x[self._foreign]
             self._blocks.sweep(start, stop, backwards, x, rhs)
             self._to_owners.accumulate(x[self._foreign] - before, x[self.own])
@@ -143,30 +143,3 @@ class Schwarz:
     def residual(self, x: Floats, rhs: Floats) -> Floats:
         """This rank's rows of rhs − (A − σM) x. Rank-local."""
         return self._blocks.residual(x, rhs[self.own])
-
-
-def _colours(comm: MPI.Comm, offsets: Integers, centres: Floats, blocks: Csr) -> Integers:
-    """Of each block. Boxes of equal shapes need no more colours than they have octants."""
-    octants = np.zeros(len(blocks), np.int64)
-    if comm.size == 1:
-        return octants
-    number, work = 2 ** centres.shape[1], blocks.counts.astype(np.float64) ** 2
-    for coordinates in centres.T:
-        order = np.lexsort((coordinates, octants))
-        totals = np.bincount(octants, work)
-        before = np.cumsum(work[order]) - (np.cumsum(totals) - totals)[octants[order]]
-        octants[order] = 2 * octants[order] + (
-            before - work[order] / 2 > totals[octants[order]] / 2
-        )
-
-    uses = distinct(np.column_stack([blocks.columns, number * comm.rank + octants[blocks.rows]]))
-    unknown, user = distinct(*send(comm, owners(offsets, uses[:, 0]), uses)).T
-    one, other = expand_ranges(np.searchsorted(unknown, unknown), np.arange(len(unknown)))
-    clashes = distinct(np.column_stack([user[one], user[other]]))
-    clashes = np.vstack(comm.allgather(clashes[clashes[:, 0] // number != clashes[:, 1] // number]))
-    colours = np.arange(number * comm.size) % number
-    for later in np.unique(clashes[:, 0]):
-        taken = set(colours[clashes[clashes[:, 0] == later, 1]])
-        candidates = (*np.roll(range(number), -colours[later]), *range(number, number + len(taken)))
-        colours[later] = next(each for each in candidates if each not in taken)
-    return colours[number * comm.rank + octants]
