@@ -1,6 +1,8 @@
 /* Dividing a box into patches at the zeros of its functions. The twin of patches.py. */
 
-static const double OFF_CENTRE = 0.4637;
+/* Where a patch's middle lies along each span. Its signs stand for the patch, so it must miss the
+ * thin strip in which a surface grazes a face. That is often the face's centre or its diagonal. */
+static const double OFF_CENTRE[3] = {0.4636476, 0.5403023, 0.4342945};
 enum { PATCHES_AT_ONCE = 16, MERGE_REACH = 128 };
 
 typedef struct {
@@ -25,12 +27,16 @@ static void insert_root(Root *roots, int count, Root root) {
     roots[count] = root;
 }
 
+/* Lists the roots on a line, which is halved until the function is monotone on each part. A root
+ * within the noise of the point between two halves shows in the samples of neither. The patches do
+ * not end at that point, so it must be found: the signs at the ends of each half decide. */
 static void find_roots(Work *work, const Function *f, const Box *line, int axis, int depth) {
     Samples samples;
     Pair pair = {.function = f};
     place_samples(&samples, line);
-    if (!vanishes(work->levels, &pair, &samples)) return;
-    if (pair.ratio[axis] < LEAST_SLOPE_RATIO && depth < MOST_DEPTH) {
+    const int has_zero = vanishes(work->levels, &pair, &samples);
+    if (!has_zero && !depth) return;
+    if (has_zero && pair.ratio[axis] < LEAST_SLOPE_RATIO && depth < MOST_DEPTH) {
         for (int child = 0; child < 2; child++) {
             const Box half = child_of(line, child);
             find_roots(work, f, &half, axis, depth + 1);
@@ -62,7 +68,7 @@ static void cut_at_roots(Work *work, Patch base, int span, const Root *roots, in
                 base.bounds[span - 1][0] = lower.name, base.bounds[span - 1][1] = upper.name;
             else
                 base.low[0] = lower.place, base.high[0] = upper.place;
-            base.middle[base.axes[span]] = lower.place + OFF_CENTRE * length,
+            base.middle[base.axes[span]] = lower.place + OFF_CENTRE[span] * length,
             base.size = size * length;
             *APPEND(work, Patch, out) = base;
         } else if (!span)
