@@ -1,6 +1,7 @@
 """Gauss rules on the prisms and trapezoids of `kernels.Patches`. Nothing here communicates."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -32,22 +33,27 @@ def middles(patches: Patches) -> Floats:
     return np.take_along_axis(by_span, (np.arange(3) - patches.axis[:, None] - 1) % 3, axis=1)
 
 
-def reaches(patches: Patches, count: int) -> Floats:
+def reaches(patches: Patches) -> Floats:
     """How far each patch's floor and ceiling extend, as a share of the element along some axis.
 
-    There are `count` elements.
+    The patches of an element come one after another.
     """
-    columns = np.ascontiguousarray(patches.bounds.T)
+    columns, is_first = patches.bounds.T, np.diff(patches.element, prepend=-1) != 0
     lows, highs = (
-        np.array([extreme(columns[part], axis=0) for part in (_S, _T, _LOW, _HIGH)])
-        for extreme in (np.min, np.max)
+        np.array([reduce(extreme, columns[part]) for part in (_S, _T, _LOW, _HIGH)])
+        for extreme in (np.minimum, np.maximum)
     )
-    places = 3 * patches.element + (patches.axis + np.c_[[1, 2, 0, 0]]) % 3
-    starts, stops = np.ones(3 * count), np.zeros(3 * count)
-    np.minimum.at(starts, places.ravel(), lows.ravel())
-    np.maximum.at(stops, places.ravel(), highs.ravel())
-    # Across a flat wall, an element's patches differ only by rounding.
-    return np.asarray(((highs - lows) / np.maximum(stops - starts, 1e-6)[places]).max(axis=0))
+    axes = (patches.axis + np.c_[[1, 2, 0, 0]]) % 3
+    firsts, element = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    found = np.zeros(len(element))
+    for axis in range(3 if len(element) else 0):
+        is_along = axes == axis
+        starts = np.minimum.reduceat(np.where(is_along, lows, 1).min(axis=0), firsts)
+        stops = np.maximum.reduceat(np.where(is_along, highs, 0).max(axis=0), firsts)
+        # Across a flat wall, an element's patches differ only by rounding.
+        spans = np.maximum(stops - starts, 1e-6)[element]
+        found = np.maximum(found, (is_along * (highs - lows)).max(axis=0) / spans)
+    return found
 
 
 def _on_floors(patches: Patches, axis: int, count: int) -> tuple[Rule, Floats]:

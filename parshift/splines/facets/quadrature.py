@@ -59,10 +59,7 @@ class FacetQuadrature(Quadrature):
 
     @cached_property
     def _reaches(self) -> tuple[Floats, Floats]:
-        elements = self.elements
-        return patches.reaches(elements.volumes, len(elements)), patches.reaches(
-            elements.walls, len(elements)
-        )
+        return patches.reaches(self.elements.volumes), patches.reaches(self.elements.walls)
 
     def _counts(self, reaches: Floats, fewest: int, most: int) -> Integers:
         """The points along the sides of patches that reach over these shares of their elements.
@@ -72,10 +69,8 @@ class FacetQuadrature(Quadrature):
         """
         if self.problem.has_coefficients or self.problem.walls.robin is not None:
             fewest = _FEWEST_FOR_COEFFICIENTS
-        allowed, counts = (
-            _ERROR_SHARE * (2 * math.pi) ** (-2 * self.degree),
-            np.full(len(reaches), most),
-        )
+        allowed = _ERROR_SHARE * (2 * math.pi) ** (-2 * self.degree)
+        counts = np.full(len(reaches), most)
         for n in range(most - 1, fewest - 1, -1):
             constant = math.factorial(n) ** 4 / ((2 * n + 1) * math.factorial(2 * n) ** 3)
             # The points must also tell all the splines of the element apart.
