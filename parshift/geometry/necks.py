@@ -6,7 +6,8 @@ number is at least half the least A / V of any part of the solid.
 
 Not all parts can be tried. The triangles are merged into ever larger patches, each with the
 neighbour that it shares the longest border with. A short border is thus crossed last, and the wall
-of a cavity is at some stage one patch. Cones over the loops of its border close it.
+of a cavity is at some stage one patch. Cones over the loops of its border close it. A slit has a
+long border, so a second search weights the lengths by the depth of the solid beneath them.
 """
 
 from collections.abc import Iterator
@@ -17,9 +18,13 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.geometry.graphs import components, extents, least_of_each
 from parshift.geometry.shells import Shells
+from parshift.geometry.surface import RAY, Surface, Triangles
 
 _LEAST_BULGE = 3.0
 """Of V / A over the patch's extent. That is 1 for the end of a rod, which has no neck."""
+_LONGEST_SLIT = 32
+"""In widths. A narrower one counts as this wide, which bounds the cells that it takes."""
+_INNER_POINT = np.array([0.2718281828, 0.3141592654, 0.4140125518])
 
 
 class Necks(NamedTuple):
@@ -28,21 +33,42 @@ class Necks(NamedTuple):
     ends: Floats
     """(segments, 2, 3)."""
     widths: Floats
-    """Of its neck: about the square root of the area."""
+    """Of its neck: half the side of a square one, or the gap of a slit."""
 
 
 def necks_of(shells: Shells, wave: float) -> Necks:
     """Those of the cavities that may have a mode below a wave number."""
+    points, depths = shells.vertices[shells.faces.ravel()], np.repeat(_depths(shells), 3)
+    lengths = np.linalg.norm(points - points[shells.twins], axis=1)
+    sections = lengths * np.minimum(depths, depths[shells.twins])
+    found = [Necks(np.empty((0, 2, 3)), np.empty(0))]
+    for weights in lengths, sections:
+        found += _necks_of_patches(shells, list(_merged_patches(shells, weights)), lengths, wave)
+    return Necks(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _depths(shells: Shells) -> Floats:
+    """For each triangle, how far a line from it runs in the solid, along a fixed direction."""
+    triangles = Triangles(Surface(shells.vertices, shells.faces))
+    own, met, heights = triangles.hits((_INNER_POINT @ shells.vertices[shells.faces]).T)
+    inwards = -np.sign(shells.area_vectors @ RAY)
+    is_exit = (inwards[met] != inwards[own]) & (heights * inwards[own] > triangles.tolerance)
+    depths = np.full(len(inwards), np.ptp(shells.vertices, axis=0).max())
+    np.minimum.at(depths, own[is_exit], np.abs(heights[is_exit]))
+    return depths
+
+
+def _necks_of_patches(
+    shells: Shells, stages: list[tuple[Integers, Integers]], lengths: Floats, wave: float
+) -> Iterator[Necks]:
     corners = shells.faces.ravel()
     vertices = shells.vertices - shells.vertices.mean(axis=0)
     points = vertices[shells.faces[:, 0]]
     cones = (points * shells.area_vectors).sum(axis=1) / 3
-    stages = list(_merged_patches(shells))
-    shell = stages.pop()[0]
+    shell = stages[-1][0]
     shell_volumes = np.bincount(shell, cones)[shell]
-    found = [Necks(np.empty((0, 2, 3)), np.empty(0))]
     # The first patches are single triangles, which enclose nothing.
-    for patch, sides in stages[1:]:
+    for patch, sides in stages[1:-1]:
         ends, owner = corners[np.array([sides, shells.twins[sides]])], patch[sides // 3]
         areas, lids = _lids(vertices, ends, owner, patch.max() + 1)
         volumes, whole = np.bincount(patch, cones) + lids, np.empty(len(areas))
@@ -54,17 +80,17 @@ def necks_of(shells: Shells, wave: float) -> Necks:
             sizes = extents(vertices[shells.faces[at].ravel()], np.repeat(patch[at], 3))
             is_cavity[is_cavity] = volumes[is_cavity] > _LEAST_BULGE * sizes * areas[is_cavity]
         at = np.flatnonzero(is_cavity[owner])
-        found.append(Necks(shells.vertices[ends[:, at].T], np.sqrt(areas[owner[at]])))
-    return Necks(*map(np.concatenate, zip(*found, strict=True)))
+        perimeters = np.bincount(owner, lengths[sides])[owner[at]]
+        widths = np.maximum(2 * areas[owner[at]] / perimeters, perimeters / 2 / _LONGEST_SLIT)
+        yield Necks(shells.vertices[ends[:, at].T], widths)
 
 
-def _merged_patches(shells: Shells) -> Iterator[tuple[Integers, Integers]]:
+def _merged_patches(shells: Shells, weights: Floats) -> Iterator[tuple[Integers, Integers]]:
     """For each of Borůvka's rounds, each triangle's patch and the sides that lie in borders.
 
-    In the last, each shell is one patch.
+    The sides have these weights. In the last round, each shell is one patch.
     """
-    points, twins = shells.vertices[shells.faces.ravel()], shells.twins
-    lengths = np.linalg.norm(points - points[twins], axis=1)
+    twins, areas = shells.twins, np.linalg.norm(shells.area_vectors, axis=1)
     patch, sides = np.arange(len(shells.faces)), np.arange(len(twins))
     while len(sides):
         yield patch, sides
@@ -72,7 +98,10 @@ def _merged_patches(shells: Shells) -> Iterator[tuple[Integers, Integers]]:
         keys = patch[sides // 3] * count + patch[twins[sides] // 3]
         pairs, border = np.unique(keys, return_inverse=True)
         one, other = np.divmod(pairs, count)
-        longest = least_of_each(one, -np.bincount(border, lengths[sides]))
+        longest = least_of_each(one, -np.bincount(border, weights[sides]).astype(float))
+        # A large patch waits for a small one, which may be part of a cavity that is not yet whole.
+        sizes = np.bincount(patch, areas)
+        longest = longest[sizes[one[longest]] <= 2 * sizes[other[longest]]]
         patch = components(count, one[longest], other[longest])[patch]
         sides = sides[patch[sides // 3] != patch[twins[sides] // 3]]
     yield patch, sides
@@ -90,4 +119,5 @@ def _lids(vertices: Floats, ends: Integers, owner: Integers, count: int) -> tupl
     apices = np.transpose([np.bincount(loop, each) / np.bincount(loop) for each in starts.T])[loop]
     lids = np.cross(stops - apices, starts - apices) / 2
     areas, terms = np.linalg.norm(lids, axis=1), (apices * lids).sum(axis=1) / 3
-    return np.bincount(owner, areas, count), np.bincount(owner, terms, count)
+    areas, terms = (np.bincount(owner, each, count).astype(float) for each in (areas, terms))
+    return areas, terms

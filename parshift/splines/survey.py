@@ -31,8 +31,8 @@ _MOST_CURVED_CELLS = 200
 """At one level. More lie along a thin wire or sheet, which is too costly to follow."""
 _WAVE_MARGIN = 2.0
 """On the wave number that is expected, in the search for resonators."""
-_CELLS_PER_NECK = 1.0
-"""At least so many lie across the width of a resonator's neck."""
+_CELLS_PER_NECK = 3.0
+"""To the width of a resonator's neck. With fewer, its mode may be too high to be computed."""
 
 
 def resolve_coefficients(problem: Problem, mesh: Mesh) -> Mesh:

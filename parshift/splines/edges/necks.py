@@ -1,7 +1,8 @@
 """The necks of a solid that has no triangles to search: its small rings of re-entrant edges.
 
 Where a tube or an orifice opens into a wider part, the wall has such a ring. Nothing here tells how
-large the part is, so the foot of a tall pin counts too. A neck without any edge is not found.
+large the part is, so the foot of a tall pin counts too. A slit, or a neck without any edge, is
+not found.
 """
 
 import numpy as np
@@ -31,7 +32,7 @@ def ringed_necks(solid: Solid, edges: Edges) -> Necks:
     ring = components(len(at), point // 2, others[point, rank] // 2)
     widths = extents(points, np.repeat(ring, 2))
     is_neck = _are_open(solid, points, np.repeat(ring, 2), widths)[ring]
-    return Necks(ends[is_neck], widths[ring[is_neck]])
+    return Necks(ends[is_neck], widths[ring[is_neck]] / 2)
 
 
 def _are_open(solid: Solid, points: Floats, ring: Integers, widths: Floats) -> Mask:
