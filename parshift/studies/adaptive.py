@@ -108,6 +108,9 @@ class AdaptiveSplines(SplineStrategy):
         self._proposal: _Proposal | None = None
         """What follows from the last solve, once that has been worked out."""
         self._awaits_pilot = True
+        self._has_worsened = False
+        """Whether a finer space had wider bars. Nitsche's penalty does that to a wall whose facets
+        the cells do not resolve, and another method may then be much cheaper."""
         self._at_floor: list[_Floor] = []
         """The solve that met the floor, and those since."""
         self._tightening = 1.0
@@ -128,7 +131,7 @@ class AdaptiveSplines(SplineStrategy):
         return disc
 
     def is_promising(self) -> bool:
-        return self._awaits_pilot or self._proposed().is_in_reach
+        return self._awaits_pilot or (not self._has_worsened and self._proposed().is_in_reach)
 
     def estimate(
         self, disc: Splines, pairs: Eigenpairs, guesses: Floats | None, selection: Selection
@@ -149,6 +152,8 @@ class AdaptiveSplines(SplineStrategy):
             )
         elif self._last and proposal and proposal.spec and measured.error > aim:
             self._learn_from_miss(self._last, measured, aim)
+        if self._last and not self._last.is_pilot:
+            self._has_worsened = measured.error > self._last.error
         self._last, self._proposal = measured, None
         # A guard pair that is much less accurate than the selected ones might belong among them.
         guards_hold = measured.error <= errors.max(where=is_selected, initial=self.accuracy)
