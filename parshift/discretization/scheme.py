@@ -176,7 +176,7 @@ class Discretization(ABC):
 def domain_warnings(problem: Problem, comm: MPI.Comm) -> list[str]:
     """Those about its shape that hold on any grid. Collective."""
     domain, joined = problem.domain, tuple(AXES[axis] for axis in problem.walls.periodic)
-    faces = on_root(comm, domain.cutting_faces) if isinstance(domain, Implicit) else []
+    faces = on_root(comm, lambda: domain.cutting_faces) if isinstance(domain, Implicit) else []
     faces = [face for face in faces if not face.startswith(joined)]
     # A domain or a coefficient that was read from a file may have doubts about it.
     parts = (domain, *problem.coefficients)

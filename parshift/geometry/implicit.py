@@ -134,6 +134,7 @@ class Implicit(Domain):
     def intervals(self) -> Floats:
         return condition_intervals(self.condition, self.bounds)
 
+    @cached_property
     def cutting_faces(self) -> list[str]:
         """The faces of the box that seem to cut the set short, each as "x = 1"."""
         return [

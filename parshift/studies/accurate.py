@@ -127,8 +127,9 @@ def _solid_starts(
 
     assert isinstance(study.strategy, AdaptiveSplines)
     are_few = isinstance(selection, Indices) and selection.last <= FEW_PAIRS
-    has_edges = study.strategy.forecast.edges.are_reentrant or isinstance(domain, Raster)
-    is_aligned = has_edges and plan().has_aligned_grids
+    # The plan of the grids takes seconds on a curved solid, so the edges are asked first.
+    may_align = study.strategy.forecast.edges.are_reentrant_along_axes or isinstance(domain, Raster)
+    is_aligned = may_align and plan().has_aligned_grids
     if is_aligned and are_few and not problem.poles.order.size:
         return [grids, begun], begun
     given = [*problem.coefficients, problem.walls.neumann, problem.walls.robin]

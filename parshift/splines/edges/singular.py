@@ -63,6 +63,14 @@ class Edges:
         return bool((self.exponents < 1).any())
 
     @property
+    def are_reentrant_along_axes(self) -> bool:
+        """Whether there are such edges, and each follows an axis."""
+        longest = np.abs(self.ends[1] - self.ends[0]).max(axis=0)
+        return self.are_reentrant and bool(
+            (longest >= 0.999 * self.lengths)[self.exponents < 1].all()
+        )
+
+    @property
     def middles(self) -> Floats:
         return np.asarray(self.ends.mean(axis=0))
 
