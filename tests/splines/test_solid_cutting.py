@@ -137,6 +137,61 @@ def test_volumes_and_areas(name):
 
 
 @pytest.mark.parametrize("by_numpy", [False, True])
+def test_a_root_may_lie_where_an_edge_of_a_cell_is_halved(by_numpy):
+    """This sphere passes through (2, 1, 1/4) in cells, where rounding leaves the sign open."""
+    box = "-20:20,-20:20,-20:20"
+    solid, mesh = solid_and_mesh("r < 20", 19, box=box, density="1 + (r < 5)")
+    solid.is_cut_by_numpy = by_numpy
+    elements = cut(solid, mesh, Box((6, 6, 6), (12, 12, 12)))
+    assert measures(elements, 12).area == pytest.approx(100 * pi, rel=1e-6)
+
+
+@needs_compiler
+@pytest.mark.parametrize("sign", "+-")
+@pytest.mark.parametrize("axes", ["xyz", "yzx", "zxy"])
+def test_a_cylinder_may_touch_faces_along_their_diagonals(axes, sign):
+    u, v, w = axes
+    across, along = f"({u} {sign} {v})/sqrt(2)", f"({u} {sign} -{v})/sqrt(2)"
+    found = measures(cut(*solid_and_mesh(f"hypot({across}, {w}) < 0.5 and abs({along}) < 0.5", 5)))
+    assert_allclose(found[:2], (pi / 4, 1.5 * pi), rtol=1e-5)
+
+
+@needs_compiler
+@pytest.mark.parametrize("grid", [6, 9, 10])
+def test_the_tip_of_an_upright_cone_is_integrated_accurately(grid):
+    found = measures(cut(*solid_and_mesh("hypot(x - 0.1, y - 0.05) < 0.63 - z and z > 0.1", grid)))
+    assert found.volume == pytest.approx(pi * 0.53**3 / 3, rel=1e-7)
+    assert found.area == pytest.approx(pi * 0.53**2 * (1 + 2**0.5), rel=2e-6)
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    ("grid", "condition"),
+    [
+        (6, "(hypot(y + 0.2, x) < 0.6 and abs(z - 0.2) < 0.4) and not x^2 + y^2 < 0.16"),
+        (
+            5,
+            "abs(x - 0.125) + abs(y + 0.125) + abs(z - 0.25) < 0.375"
+            " or 0.125^2 < (x - 0.25)^2 + (y + 0.1875)^2 + (z - 0.0625)^2 < 0.62^2",
+        ),
+        (
+            6,
+            f"{U}^2 + {W}^2 < 0.16 and abs({V}) < 0.4"
+            f" or max(abs({U} + 0.8/3), abs({V} + 0.2/3), abs({W} - 0.8/3)) < 0.4",
+        ),
+    ],
+)
+def test_no_element_holds_two_materials_where_interfaces_touch(grid, condition):
+    solid, mesh = solid_and_mesh("z > -2", grid, density=f"1 + ({condition})")
+    elements = cut(solid, mesh)
+    element, places, weights = elements.sample(~elements.is_whole, 2)
+    points = np.array(mesh.lattice.points(elements.cells[element].T + places))
+    is_dense = solid.materials[0](*points) > 1
+    dense, light = (np.bincount(element, weights * each) for each in (is_dense, ~is_dense))
+    assert np.minimum(dense, light).max() < 1e-9
+
+
+@pytest.mark.parametrize("by_numpy", [False, True])
 def test_planes_may_meet_in_nodes_and_in_the_edges_of_the_box(by_numpy):
     # The first plane only cuts off a corner of some cells that the second crosses.
     wedge = "x + y + z < 0 and x + 2*y - 3*z > 0"

@@ -150,13 +150,15 @@ static Range plane_range(const Levels *levels, const double *c, const Box *box) 
     return (Range){middle - reach, middle + reach};
 }
 
-static Range range_of(const Levels *levels, int program, const Box *box) {
+/* Sets `has_branch_point` if a root may be taken of zero in the box. */
+static Range range_of(const Levels *levels, int program, const Box *box, int *has_branch_point) {
     Range stack[levels->stack_depth + 1], *top = stack;
     for (int at = levels->starts[program]; at < levels->starts[program + 1]; at++) {
         const int64_t opcode = levels->code[at].opcode;
         const double *c = levels->code[at].c;
         const int is_binary = opcode >= POW || (opcode >= ADD && opcode <= MAX);
         top += (opcode == AFFINE) - is_binary - 2 * (opcode == WHERE);
+        if (opcode == SQRT || opcode == POW) *has_branch_point |= sizes(*top).low == 0;
         switch (opcode) {
         case AFFINE: *top = plane_range(levels, c, box); break;
         case ADD_SQUARE: *top = sum(*top, times(squares(plane_range(levels, c, box)), c[4])); break;
@@ -205,8 +207,16 @@ static int may_vanish(const Levels *levels, int level, const Box *box) {
     for (int axis = 0; axis < 3; axis++)
         if (box->low[axis] > upper[axis] || box->low[axis] + box->size[axis] < lower[axis])
             return 0;
-    const Range range = range_of(levels, level, box);
+    const Range range = range_of(levels, level, box, &(int){0});
     return range.low <= 0 && range.high >= 0;
+}
+
+/* Whether a level may have a branch point in a box or beside it, as a cone has on its axis. */
+static int is_near_branch_point(const Levels *levels, int level, Box box) {
+    int is_near = 0;
+    for (int axis = 0; axis < 3; axis++) box.low[axis] -= box.size[axis] / 4, box.size[axis] *= 1.5;
+    range_of(levels, level, &box, &is_near);
+    return is_near;
 }
 
 /* From the marks of the levels that may vanish in a box, removes those that bound nothing there.

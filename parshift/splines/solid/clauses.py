@@ -31,20 +31,20 @@ class Clause(NamedTuple):
 
 def clauses_of(solid: Solid) -> list[Clause]:
     """Those of the coefficients and the walls' conditions, and last that of the solid itself."""
-    formulas = list(dict.fromkeys(each for tree in solid.switched for each in _formulas(tree)))
+    formulas = list(dict.fromkeys(each for tree in solid.switched for each in formulas_in(tree)))
     covered = {level for formula in formulas for level in breaks(formula)}
     others = smooth_parts([level for level in solid.interface_levels if level not in covered])
     own = Clause(COMPARISON) if solid.inequality is None else _clause(solid.inequality, False)
     return [*(_clause(each, False) for each in formulas), Clause(COMPARISON, levels=others), own]
 
 
-def _formulas(tree: Tree) -> Iterator[Tree]:
+def formulas_in(tree: Tree) -> Iterator[Tree]:
     """The largest parts of an expression that are true or false."""
     if isinstance(tree, Operation) and tree.name in _LOGIC:
         yield tree
     elif isinstance(tree, Operation):
         for operand in tree.operands:
-            yield from _formulas(operand)
+            yield from formulas_in(operand)
 
 
 def _clause(tree: Tree, is_negated: bool) -> Clause:

@@ -12,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, add_to_rows
+from parshift.expressions.tree import evaluate
 from parshift.geometry.graphs import components, least_of_each
 from parshift.problem.walls.interfaces import has_break
 from parshift.problem.walls.solid import Solid
 from parshift.splines.elements import CellParts, Links, batches
-from parshift.splines.mesh import Box, Mesh
+from parshift.splines.mesh import Box, Mesh, distinct, row_keys
 from parshift.splines.rules import Rule
 from parshift.splines.solid import kernels
+from parshift.splines.solid.clauses import formulas_in
 from parshift.splines.solid.patches import AnyPatches
 from parshift.splines.solid.regions import OUTSIDE, Bends, Forest, Regions, SolidCells
 
@@ -26,6 +28,8 @@ _LEAST_STEP = 0.02
 """Of the solid's blur, which is about the width of the thinnest slivers."""
 _LEAST_OPENING = 1e-9
 """Between two regions: its area over the smaller volume, in grid units."""
+_SLIVER = 1e-9
+"""The share of its cell below which a region is one."""
 _LEAST_JUMP = 1e-9
 """Relative. A smooth coefficient changes by less within such a step."""
 
@@ -99,9 +103,14 @@ def cut_solid(solid: Solid, mesh: Mesh, window: Box, poles: Floats) -> SolidElem
         regions = Forest(cells, poles).regions()
     (under, over), (before, after, axis) = regions.sides, regions.links
     is_slit, is_interface = _partitions(cells, regions)
-    is_open, is_inner = (under >= 0) & (over >= 0) & ~is_slit & ~is_interface, axis < 0
-    joined = np.r_[under[is_open], before[is_inner]], np.r_[over[is_open], after[is_inner]]
-    parts = _without_specks(components(len(regions.cell), *joined), regions)
+    opened = np.flatnonzero((under >= 0) & (over >= 0) & ~is_slit & ~is_interface)
+    is_inner = axis < 0
+    joined = np.array(
+        [np.r_[under[opened], before[is_inner]], np.r_[over[opened], after[is_inner]]]
+    )
+    is_leak = _leaks(cells, regions, joined)
+    is_interface[opened] = is_leak[: len(opened)]
+    parts = _without_specks(components(len(regions.cell), *joined[:, ~is_leak]), regions)
     count = int(parts.max(initial=-1)) + 1
     part_cell, is_whole = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
     part_cell[parts] = regions.cell
@@ -159,6 +168,30 @@ def _jumps(solid: Solid, points: Floats, ways: Floats) -> Mask:
         under, over = material(*points - step), material(*points + step)
         jumps |= ~np.isclose(under, over, rtol=_LEAST_JUMP, atol=0)
     return jumps
+
+
+def _leaks(cells: SolidCells, regions: Regions, joined: Integers) -> Mask:
+    """Of the (2, n) regions that meet openly, those that would join two materials by a sliver.
+
+    Where surfaces touch or meet in a node, rounding decides what a sliver borders on. So each
+    region gets the truth values of the coefficients' conditions. If a part has regions that differ
+    in those, its slivers stay joined only to their like, and no chain of them crosses an interface.
+    """
+    solid, count = cells.solid, len(regions.cell)
+    formulas = [each for material in solid.materials for each in formulas_in(material.tree)]
+    if not formulas or not joined.size or solid.is_cut_as_released:
+        return np.zeros(joined.shape[1], dtype=bool)
+    sizes, material = regions.volumes.sizes, np.zeros(count, dtype=np.int64)
+    largest = least_of_each(regions.owner, -sizes)
+    points = list(cells.positions(regions.volumes[largest].middles))
+    truths = [np.broadcast_to(evaluate(each, points) != 0, largest.shape) for each in formulas]
+    material[regions.owner[largest]] = row_keys(np.transpose(truths))
+    shares = np.bincount(regions.owner, sizes, count) * 8.0 ** cells.levels[regions.cell]
+    is_sliver, parts = shares < _SLIVER, components(count, *joined)
+    kinds = distinct(np.c_[parts, material][~is_sliver])
+    is_mixed = np.bincount(kinds[:, 0], minlength=count) > 1
+    one, other = joined
+    return is_mixed[parts[one]] & (material[one] != material[other]) & is_sliver[joined].any(axis=0)
 
 
 def _without_specks(parts: Integers, regions: Regions) -> Integers:
