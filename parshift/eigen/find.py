@@ -10,7 +10,6 @@ import logging
 import math
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -76,27 +75,18 @@ class EarlyStop(NamedTuple):
     reported: Selection
 
 
-class TooFewUnknowns(InputError):
-    """The selection reaches to pair number `needed`, and the pencil gives only `available`."""
-
-    def __init__(self, message: str, needed: int = 0, available: int = 0) -> None:
-        super().__init__(message)
-        self.needed, self.available = needed, available
-
-
-def as_indices(pencil: Pencil, selection: Selection, factor: Factor | None = None) -> Indices:
+def as_indices(pencil: Pencil, selection: Selection) -> Indices:
     """The indices of the pairs that a selection takes of this pencil's spectrum. Collective.
 
     An interval takes two counts, and includes what lies within rounding of its ends. An empty one
     gives `last` = `first` − 1, the number of eigenvalues below it. For a shift, the pairs at the
-    two ends of the range are computed too. `factor` is as for `find_eigenpairs`.
+    two ends of the range are computed too.
     """
     _require_enough_unknowns(pencil, selection)
     if isinstance(selection, Indices):
         return selection
-    if factor is None:
-        _require_direct_memory(pencil, 0)
-    with nullcontext(factor) if factor else Factor(pencil) as solver:
+    _require_direct_memory(pencil, 0)
+    with Factor(pencil) as solver:
         indices = Slicer(solver, Tolerances(pencil, None)).indices(selection)
     _require_pairs(pencil, indices.last)
     return indices
@@ -113,15 +103,13 @@ def find_eigenpairs(
     schedule: SliceSchedule | None = None,
     estimator: ErrorEstimator | None = None,
     blocks: BlockStore | None = None,
-    factor: Factor | None = None,
     early_stop: EarlyStop | None = None,
 ) -> Eigenpairs:
     """Collective. `guesses` is a block of approximate eigenvectors to start from.
 
     `schedule` takes over the slices of a direct solve, and may keep their vectors elsewhere.
-    `estimator` gives the pairs their errors. `blocks` keeps the progress of multigrid. A
-    direct solve takes the caller's `factor` of this pencil if there is one, and leaves it open.
-    Without `tol`, multigrid on splines may make an `early_stop`.
+    `estimator` gives the pairs their errors. `blocks` keeps the progress of multigrid. Without `tol`,
+    multigrid on splines stops at the eigenvalues' error that `early_stop` allows.
     """
     _require_enough_unknowns(pencil, selection)
     tolerances, expected = Tolerances(pencil, tol), WeylEstimate.of(pencil, selection)
@@ -159,11 +147,11 @@ def find_eigenpairs(
             _log.info("solving directly: %s", fallback := str(error))
     if pairs is None:
         if isinstance(selection, Nearest) and slice_count(pencil, selection.count) > 1:
-            selection = as_indices(pencil, selection, factor)
+            selection = as_indices(pencil, selection)
         in_memory = keep_vectors and (schedule is None or schedule.holds_vectors)
         held = expected.pairs if in_memory or isinstance(selection, Nearest) else 0
         _require_direct_memory(pencil, held)
-        plan = SlicePlan(pencil, selection, tolerances, keep_vectors, guesses, estimator, factor)
+        plan = SlicePlan(pencil, selection, tolerances, keep_vectors, guesses, estimator)
         pairs = join_slices(schedule.solve(plan) if schedule else plan.solve_all())
         if solver == "multigrid":
             pairs.warnings.append(f"the direct solver was used instead of multigrid: {fallback}")
@@ -382,7 +370,7 @@ def _require_pairs(pencil: Pencil, needed: int) -> None:
             f"{needed} eigenvalues are needed, but this grid has only {pencil.size} unknowns, "
             "and so only that many"
         )
-    raise TooFewUnknowns(f"{lack}; use a finer grid", needed, pencil.usable_pairs)
+    raise InputError(f"{lack}; use a finer grid")
 
 
 def _require_direct_memory(pencil: Pencil, held_pairs: float) -> None:

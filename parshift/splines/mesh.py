@@ -204,12 +204,6 @@ class Mesh:
         """The cells, and this many layers around them."""
         return self.cubes(cells - layers * self._steps.sum(axis=0), 2 * layers + 1)
 
-    def eroded(self, cells: Cells, layers: int) -> Cells:
-        """Those of some cells that have this many layers of the others above them."""
-        for step in np.repeat(self._steps, layers, axis=0):
-            cells = cells[find(cells, cells + step) >= 0]
-        return cells
-
     def locate(self, points: Floats) -> tuple[Integers, Cells]:
         """The unrefined cell that holds each point (a column), and before it its level."""
         points = np.clip(points, 0, np.nextafter(np.array(self.shape, float), 0)[:, None])

@@ -1,6 +1,7 @@
 """Starting vectors spare the direct solver work, and no fault in them changes its answer."""
 
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -52,8 +53,8 @@ def counted_solve(pencil, selection, guesses):
             work["solves"] += 1
             return super().solve(*arguments, **keywords)
 
-    with Counting(pencil) as factor:
-        pairs = find_eigenpairs(pencil, selection, "direct", guesses=guesses, factor=factor)
+    with mock.patch("parshift.eigen.slicing.plan.Factor", Counting):
+        pairs = find_eigenpairs(pencil, selection, "direct", guesses=guesses)
     assert pairs.certified
     assert_pairs(pencil, pairs, SPECTRUM, range(selection.first, selection.last + 1))
     return work

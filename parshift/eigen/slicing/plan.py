@@ -52,12 +52,10 @@ class SlicePlan:
     keep_vectors: bool
     guesses: Floats | None = None
     estimator: ErrorEstimator | None = None
-    factor: Factor | None = None
-    """The caller's, to be used instead of a new one. It is left open."""
 
     def __enter__(self) -> "SlicePlan":
         with ExitStack() as cleanup:
-            factor = self.factor or cleanup.enter_context(Factor(self.pencil))
+            factor = cleanup.enter_context(Factor(self.pencil))
             self._slicer = Slicer(factor, self.tolerances, self.guesses)
             self._planned = range(0)
             self._cleanup = cleanup.pop_all()
@@ -69,7 +67,7 @@ class SlicePlan:
     def on(self, pencil: Pencil) -> "SlicePlan":
         """The same plan for another copy of the pencil, held by other ranks."""
         tolerances = Tolerances(pencil, self.tolerances.tolerance)
-        return replace(self, pencil=pencil, tolerances=tolerances, guesses=None, factor=None)
+        return replace(self, pencil=pencil, tolerances=tolerances, guesses=None)
 
     def kept_bytes(self) -> float:
         """About what the selected vectors take, with the copy that joins the slices."""

@@ -15,7 +15,7 @@ from parshift.problem.problem import Problem
 from parshift.problem.walls.solid import Solid
 from parshift.splines.edges.levels import Levels
 from parshift.splines.edges.sections import find_sections
-from parshift.splines.edges.tips import Tips, find_tips
+from parshift.splines.edges.tips import MOST_EXPONENT, Tips, find_tips
 from parshift.splines.edges.tracing import subdivided, trace_segments
 from parshift.splines.mesh import Cells, Mesh
 
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 _NEARLY_WHOLE = 0.04
 """An exponent this near a whole number counts as that. The term r^ν is then a polynomial."""
-_MOST_EXPONENT = 3.0
 _PARTS = 96
 """No segment is longer than the solid's size over this."""
 _CANDIDATES = 4
@@ -147,7 +146,7 @@ def _find(levels: Levels, problem: Problem) -> Edges:
     segments = trace_segments(levels, problem.domain)
     segment, angles, exponents, is_material = find_sections(levels, segments, problem)
     is_whole = np.abs(exponents - np.maximum(np.rint(exponents), 1)) < _NEARLY_WHOLE
-    at = np.flatnonzero(~is_whole & (exponents < _MOST_EXPONENT))
+    at = np.flatnonzero(~is_whole & (exponents < MOST_EXPONENT))
     at = at[least_of_each(segment[at], exponents[at])]
     kept = segments.take(segment[at])
     counts = np.ceil(kept.lengths * _PARTS / levels.solid.size).astype(np.int64)

@@ -29,7 +29,8 @@ _LEAST_DEFECT = 0.5
 _LEAST_TRIANGLES = 8
 """Fewer meet in sharp edges."""
 _MOST_TIPS, _DIRECTIONS = 64, 400
-_MOST_EXPONENT = 3.0
+MOST_EXPONENT = 3.0
+"""A tip or an edge with a larger one is treated as smooth."""
 
 
 class Tips(NamedTuple):
@@ -55,7 +56,7 @@ def find_tips(levels: Levels, problem: Problem) -> Tips:
     exponents = _cone_exponents(np.minimum(shares * problem.walls.copies, shares.clip(min=0.9)))
     if problem.walls.has_free_walls and not problem.walls.are_mixed:
         exponents = np.maximum(exponents, 1)  # That of a free cone is never far below 1.
-    is_tip &= exponents < _MOST_EXPONENT
+    is_tip &= exponents < MOST_EXPONENT
     return Tips(points[:, is_tip], exponents[is_tip])
 
 
