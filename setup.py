@@ -14,7 +14,7 @@ class BuildLibrary(build_ext):
         return os.path.join(*fullname.split(".")) + ".so"
 
 
-# Without a compiler the install goes on, and numpy does their work.
+# Without a compiler the install goes on. docs/install.md says what is then slower or missing.
 kernels = [
     Extension(
         f"{folder.replace('/', '.')}._kernels",

@@ -97,7 +97,8 @@ def solve(
         A − σM, whose inertia gives the indices. "multigrid" is nested iteration from a coarse grid,
         and hands over to "direct" if it fails. "auto" goes by predicted time and memory.
     tol : float, default 1e-6
-        The largest relative residual ‖A x − λ M x‖ / (|λ| ‖M x‖).
+        The largest relative residual ‖A x − λ M x‖ / (|λ| ‖M x‖). With `accuracy` and no `tol`,
+        multigrid stops once the eigenvalues are accurate enough, so residuals may be larger.
     certify : bool, default False
         Prove by inertia counts that no eigenvalue of the discrete problem was skipped, or fail.
         That says nothing of the distance to the domain's eigenvalues. With multigrid, it costs one
@@ -121,7 +122,7 @@ def solve(
         Refine a space of splines until every error bar is within this share of its eigenvalue.
         The selection then refers to the spectrum of the continuous problem.
     effort : float, default 1
-        Multiplies the work that `accuracy` may spend before it gives up.
+        Multiplies the work that `accuracy` may spend on each rank before it gives up.
     comm : mpi4py.MPI.Comm, default COMM_WORLD
         The ranks that share the work. All of them must make the call, with the same arguments.
 

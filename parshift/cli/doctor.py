@@ -189,7 +189,10 @@ def missing_kernels() -> list[str]:
 def _kernels() -> Finding:
     if not missing_kernels():
         return Finding("kernels", "compiled")
-    advice = "the solvers are slower without them; install parshift again with a C compiler"
+    advice = (
+        "without them all is slower, and splines have no multigrid and take few triangles; "
+        "install parshift again with a C compiler"
+    )
     return Finding("kernels", "numpy, not the compiled ones", "warning", advice)
 
 

@@ -1,9 +1,10 @@
 """The eigenpairs of a pencil, by spectrum slicing or by nested iteration, whichever is quicker.
 
-Nested iteration needs multigrid, and so a stencil. It has two routes. `nested/window.py` is the
-quicker where coarse grids resolve the modes, and its cost does not grow with their place in the
-spectrum. `nested/lowest.py` copes with any coefficients, but must compute every mode below the
-selection. Where both fail, slicing takes over. The constants affect time alone.
+Nested iteration has two routes for a stencil. `nested/window.py` is the quicker where coarse grids
+resolve the modes, and its cost does not grow with their place in the spectrum. `nested/lowest.py`
+copes with any coefficients, but must compute every mode below the selection. So must
+`nested/splines.py`, the one route for splines. Where multigrid fails, slicing takes over. The
+constants affect time alone.
 """
 
 import logging
@@ -56,8 +57,8 @@ _log = logging.getLogger("parshift")
 _FORCED_PATIENCE = 15
 """Multigrid that the user asked for may take this many times as long as a direct solve."""
 _INERTIA_SHARE = 1 / 3
-"""Of a second, or of the time of multigrid on splines. A quicker factorisation takes the place of
-the probe."""
+"""On splines, inertia takes the place of the probe if the factorisation should take less than this
+share of multigrid's time, or of one second."""
 _RETRY_SLOWDOWN = 8
 """A window's later attempts use FGMRES and more guards, and they often fail as well."""
 _SLOWEST_RATE, _SLOWEST_VOLUME_RATE = 0.18, 0.5
@@ -108,8 +109,8 @@ def find_eigenpairs(
     """Collective. `guesses` is a block of approximate eigenvectors to start from.
 
     `schedule` takes over the slices of a direct solve, and may keep their vectors elsewhere.
-    `estimator` gives the pairs their errors. `blocks` keeps the progress of multigrid. Without `tol`,
-    multigrid on splines stops at the eigenvalues' error that `early_stop` allows.
+    `estimator` gives the pairs their errors. `blocks` keeps the progress of multigrid.
+    Without `tol`, multigrid on splines stops at the eigenvalues' error that `early_stop` allows.
     """
     _require_enough_unknowns(pencil, selection)
     tolerances, expected = Tolerances(pencil, tol), WeylEstimate.of(pencil, selection)
@@ -198,10 +199,10 @@ def _on_nested_splines(pencil: Pencil, expected: WeylEstimate, request: _Request
         raise _NotTried("multigrid for splines needs the compiled kernels")
     forecast = cost.MultigridCost.of(pencil, expected.last)
     steps = forecast.steps_within(_multigrid_budget(pencil, expected, request, forecast.bytes))
-    # Splines in the plane keep their proven counts, and any options for the factors their effect.
-    is_spared = request.is_forced or not factorization_fits(pencil)
-    if not is_spared and (pencil.dim == 2 or solver_options("") or steps < forecast.steps):
-        raise _NotTried("the direct solver is the quicker")
+    # The direct solver certifies plane problems, and PETSc's options may be meant for its factors.
+    must_try = request.is_forced or not factorization_fits(pencil)
+    if not must_try and (pencil.dim == 2 or solver_options("") or steps < forecast.steps):
+        raise _NotTried("the direct solver is preferred")
     is_cheap = factor_cost(pencil).factor_seconds < _INERTIA_SHARE * max(forecast.seconds, 1.0)
     certify = request.certify or (is_cheap and _has_inertia() and factorization_fits(pencil))
 
@@ -224,7 +225,7 @@ def _multigrid_budget(
 ) -> float:
     """The seconds within which nested iteration must promise to finish, to be worth trying.
 
-    It needs so many bytes.
+    If it is the only choice, this raises TooLarge unless the `needed` bytes are free.
     """
     if not factorization_fits(pencil):
         require_memory(pencil.comm, needed, f"this selection on {pencil.size} unknowns")

@@ -85,8 +85,8 @@ def restricted_at_owners(
 ) -> Csr:
     """This rank's rows of Σ basisᵀ matrix basis, whose columns have ascending global numbers.
 
-    The matrix may have only the `rows` of some of its columns. At its last use it is destroyed,
-    unless it is itself the result.
+    If the matrix is not square, `rows` gives the column that belongs to each of its rows. With
+    `is_last_use` it is destroyed, unless it is itself the result.
     """
     size = int(offsets[-1])
     if comm.size == 1 and basis.width == size:
@@ -112,8 +112,8 @@ def _shared_out(
 ) -> tuple[Csr, Csr]:
     """For each row that this rank owns: that of `left`, and the sum of what the others send.
 
-    They send `rows_for` their rows of `left`. A rank's own share is left to be formed along with
-    the sum, so that it is never held twice.
+    Each rank sends what `rows_for` makes of the rows of `left` that others own. Its own share is
+    left for the caller to form along with the sum, so that it is never held twice.
     """
     first, stop = offsets[comm.rank : comm.rank + 2]
     shares = [np.arange(*ends) for ends in pairwise(np.searchsorted(numbers, offsets))]

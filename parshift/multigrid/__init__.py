@@ -1,1 +1,1 @@
-"""Geometric multigrid for the shifted systems of a stencil."""
+"""Geometric multigrid for the shifted systems of a stencil, and in `splines/` for splines."""

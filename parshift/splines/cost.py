@@ -10,22 +10,23 @@ from parshift.splines.mesh import Mesh
 from parshift.splines.spec import Region, SplineSpec
 
 _FACTOR_BYTES = 90
-"""Over the square of the largest separator: about 7 entries by nested dissection, of 13 bytes."""
+"""Nested dissection leaves about 7 s² entries of 13 bytes, for a largest separator of s."""
 _CELL_WORK = {1: 50, 2: 50, 3: 300}
 """By dimension, the work of a cut or a halved cell, as measured."""
 _UNKNOWN_WORK = 70
-"""In a solid, of an unknown's share in the vectors and the cells, as measured."""
+"""In a solid, the work of an unknown beside that of its entries, as measured."""
 _FLOPS_PER_ENTRY = 1e4
-"""Each factorisation of a solve may take this many, in the time that one entry of A takes."""
+"""The flops of a factorisation that cost a solve as much time as one entry of A does."""
 _NEW_UNKNOWNS = 5.0
 """For each halved cell of a solid. It is 7 within a large patch."""
 _MOST_SAMPLES = 500
 """Of the halved cells of a level, to find the share of them that meets a solid."""
 _LEVEL_OVERLAP = 1.15
-"""In a refined solid, B-splines have about this many times as many neighbours: on other levels."""
+"""The factor by which overlaps with other levels lengthen the rows of a refined solid."""
 _PLANE_BYTES_PER_ENTRY, _SOLID_BYTES_PER_ENTRY, _SOLID_BYTES_PER_UNKNOWN = 150, 40, 600
 """At the peak of a solve. They decide only which spaces count as too large."""
 SOLID_BYTES_PER_WORK = 35
+"""Roughly, to turn a limit on memory into one on work."""
 
 
 def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0) -> float:
@@ -51,7 +52,7 @@ def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0)
 
 
 def halving_work(degree: int) -> float:
-    """That one more halved cell in a solid adds. About two of its children are cut."""
+    """What one more halved cell adds in a solid. About two of its children are cut."""
     entries = _NEW_UNKNOWNS * _LEVEL_OVERLAP * (2 * degree + 1) ** 3
     return _entry_work(degree) * entries + _UNKNOWN_WORK * _NEW_UNKNOWNS + 2 * _CELL_WORK[3]
 

@@ -2,7 +2,8 @@
 
 A part is a stretch of an edge, or some cells in which the modes are smooth. With cells of side h,
 its error is proportional to h^s and their number to h^−d. The least work is where one more halving
-buys as much accuracy for its work in every part, and that price is found by bisection.
+removes as much error for its work in every part. That price, a Lagrange multiplier, is found by
+bisection.
 """
 
 from typing import Any, NamedTuple
@@ -17,17 +18,17 @@ _PRICES = 1.0, 1e13
 
 
 class Parts(NamedTuple):
-    """Each as it is with cells of some level."""
+    """One entry for each part, as it is now, with cells of the given level."""
 
     levels: Integers
     errors: Floats
     """(parts, modes)."""
     cells: Floats
-    """That are halved on the way to the next level."""
+    """How many must be halved to reach the next level."""
     orders: Floats
-    """s."""
+    """The exponent s of the error."""
     dimensions: Floats
-    """d."""
+    """The exponent d of the number of cells: 1 along an edge, and 3 elsewhere."""
     most_halvings: Integers
 
     def scaled(self, ratio: float) -> "Parts":
@@ -44,13 +45,13 @@ class Halvings(NamedTuple):
     counts: Integers
     """For each part."""
     cells: float
-    """That are halved in all."""
+    """How many are halved in all."""
     error: float
-    """That remains, of the worst mode."""
+    """What remains in the worst mode."""
 
 
 def cheapest_halvings(parts: Parts, budget: float) -> Halvings:
-    """If no price meets the budget, they are those of the highest."""
+    """Those that leave an error within the budget, or else those of the highest price."""
     steps, rows = np.arange(parts.most_halvings.max(initial=0) + 1), np.arange(len(parts.levels))
     growth = 2.0 ** parts.dimensions[:, None]
     cells = parts.cells[:, None] * (growth**steps - 1) / (growth - 1)

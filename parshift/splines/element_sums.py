@@ -1,12 +1,12 @@
 """Sums of element matrices, formed in place in rows whose pattern is found beforehand.
 
-No element matrix is ever formed. A tile is a set of elements in a small box of cells that agree on
-the function at each index, so that its B-splines are part of a tensor product. Its moments are
-contracted along z and summed over each line of cells, then along y and summed over each plane, and
-then along x. An entry is thus added to its row a few times, and not (p + 1)^d times.
+The compiled loops form no element matrix. A tile is a set of elements in a small box of cells that
+agree on the function at each index, so that its B-splines are part of a tensor product. Its moments
+are contracted along z and summed over each line of cells, then along y and summed over each plane,
+and then along x. An entry is thus added to its row a few times, and not (p + 1)^d times. A row that
+only repeats the one before it, one column further, is shared and never summed.
 
-A row that only repeats the one before it, one column further, is shared and never summed. Nothing
-here communicates.
+The NumPy twin adds whole element matrices, and shares no rows. Nothing here communicates.
 """
 
 from dataclasses import replace
@@ -36,7 +36,10 @@ class ElementSums:
     def __init__(
         self, elements: CellParts, space: Space, tests: Integers, trials: Integers, models: Integers
     ) -> None:
-        """Pairs with the same model must be single elements, and will get the same matrices."""
+        """Pairs with one number in `models` will get equal matrices, so their rows may be shared.
+
+        Each such pair must be of an element with itself.
+        """
         self._elements, self._dim = elements, elements.mesh.dim
         self._length, self._count = space.degree + 1, len(space.expansion)
         self._functions = space.functions.reshape(-1, space.element_size)

@@ -19,11 +19,11 @@ from parshift.splines.mesh import Cells, Mesh
 from parshift.splines.spec import SplineSpec
 
 HALO_COST = 0.5
-"""Of a cell on a box's face, in cells. The rank beyond it cuts it too, and shares its rows."""
+"""The extra work of a cell at a box's face, in cells. The next rank cuts it too."""
 _CUT_WORK = 4.0
 """Of a cut leaf, in whole ones: it has rules and matrices of its own, and more unknowns."""
 _FEWEST_SAMPLED, _SAMPLED_SHARE = 2048, 1 / 16
-"""By each rank, and of all the leaves."""
+"""The sample has at least this many leaves for each rank, and this share of all."""
 _MOST_BINS = 1 << 18
 _OVERHANG = 0.01
 """Of its side: a leaf's corners are tested this far outside it, to find a wall in its face."""

@@ -37,7 +37,7 @@ class _Summand(NamedTuple):
 
 
 class Modes:
-    """With a column of B-splines' coefficients, and an eigenvalue λ, for each."""
+    """Each mode is a column of B-splines' coefficients, with an eigenvalue λ."""
 
     def __init__(self, space: Space, coefficients: NDArray[Any], values: Floats) -> None:
         self._space, self._coefficients, self.values = space, coefficients, values

@@ -1,7 +1,8 @@
-"""What a rank learns from their owners of the elements around its box.
+"""The elements around a rank's box, and their links, as the ranks that own them have cut them.
 
-Whether two places of a B-spline have one coefficient depends on all of its support, which reaches
-p cells further. Cutting those cells again would cost far more than receiving their elements' links.
+A B-spline has one coefficient on two elements if they are connected within its support, which may
+reach p cells beyond the box. Cutting those cells again would cost far more than receiving the links
+of their elements.
 """
 
 from dataclasses import dataclass
@@ -24,11 +25,11 @@ class Neighbourhood(ElementGraph):
 
     shares: Floats
     cut: Integers
-    """Where the elements are that this rank has cut."""
+    """The position in this graph of each element that this rank has cut."""
     offsets: Integers
-    """Of the elements that each rank has cut, in a numbering of them all."""
+    """Where each rank's cut elements start, in a global numbering of all that were cut."""
     numbers: Integers
-    """Of each element, among those that its owner has cut."""
+    """For each element, the global number of its owner's copy."""
 
     def cell_shares(self) -> Floats:
         return self.shares
@@ -60,9 +61,9 @@ def neighbourhood(
     if comm.size == 1:
         return Neighbourhood(mesh, levels, cells, links, shares, every, offsets, every)
 
-    takers = _takers(comm, partition, elements, reach)
-    ranks = np.repeat(list(takers), list(map(len, takers.values())))
-    sent, names = np.concatenate(list(takers.values())), elements.names
+    recipients = _recipients(comm, partition, elements, reach)
+    ranks = np.repeat(list(recipients), list(map(len, recipients.values())))
+    sent, names = np.concatenate(list(recipients.values())), elements.names
     found, numbers, shares = send(comm, ranks, names[sent], offsets[comm.rank] + sent, shares[sent])
     order = np.argsort(row_keys(found), kind="stable")
     found, cut = found[order], find(found[order], names)
@@ -75,9 +76,9 @@ def neighbourhood(
     # A link comes from the owner of its first element. The numbers arrived in ascending order.
     at = [
         np.flatnonzero(np.bincount(each, minlength=len(every))[links.before])
-        for each in takers.values()
+        for each in recipients.values()
     ]
-    ranks, sent = np.repeat(list(takers), list(map(len, at))), np.concatenate(at)
+    ranks, sent = np.repeat(list(recipients), list(map(len, at))), np.concatenate(at)
     ends = numbers[order][cut][np.array([links.before[sent], links.after[sent]]).T]
     ends, axis, size = send(comm, ranks, ends, links.axis[sent], links.size[sent])
     places = np.minimum(np.searchsorted(numbers, ends), len(numbers) - 1)
@@ -89,16 +90,16 @@ def neighbourhood(
     )
 
 
-def _takers(
+def _recipients(
     comm: MPI.Comm, partition: Partition, elements: CellParts, reach: int
 ) -> dict[int, Integers]:
     """For this rank and each one near it, this rank's own elements within reach of its box."""
     mesh, box = elements.mesh, partition.box(comm.rank)
     own = np.flatnonzero(partition.owners(elements.levels, elements.cells) == comm.rank)
     levels, cells = elements.levels[own], elements.cells[own]
-    takers: dict[int, Integers] = {comm.rank: own}
+    recipients: dict[int, Integers] = {comm.rank: own}
     for rank in range(comm.size):
         window = partition.box(rank).widened(reach)
         if rank != comm.rank and mesh.meets(window, np.array([box.low]), np.array([box.high])):
-            takers[rank] = own[mesh.cells_meet(window, levels, cells)]
-    return takers
+            recipients[rank] = own[mesh.cells_meet(window, levels, cells)]
+    return recipients

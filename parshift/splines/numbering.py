@@ -1,7 +1,9 @@
 """Sharing a spline space among the ranks.
 
-Each rank integrates over its box, and owns the unknowns that are anchored there. It numbers them
-by level, then by index, with the last axis fastest, and then by copy.
+Each rank integrates over its box. It owns the unknowns whose anchors lie there: an unknown's anchor
+is the element on which its B-spline is about largest. The rank numbers them by level, then by
+index, with the last axis fastest, and then by copy. So the order of the rows depends on the
+partition, and vectors pass between partitions by the keys of `keys.py`.
 """
 
 from dataclasses import replace

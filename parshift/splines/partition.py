@@ -1,6 +1,6 @@
-"""Which rank owns each cell: a DMDA shares out those of level 0, and a cell's children follow it.
+"""Which rank owns each cell: a DMDA's boxes hold those of level 0, and children follow their cell.
 
-The boxes are chosen for equal work, which `load.py` estimates.
+The boxes' widths are chosen for equal work, which `load.py` estimates, and given to the DMDA.
 """
 
 from dataclasses import dataclass

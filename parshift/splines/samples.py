@@ -1,4 +1,4 @@
-"""What assembly notes of the problem in passing. Nothing here communicates."""
+"""Values of the coefficients and walls that assembly keeps. Nothing here communicates."""
 
 import math
 from functools import cached_property
@@ -14,7 +14,7 @@ from parshift.splines.quadrature import EXTRA_POINTS, Points, Quadrature, Surfac
 
 
 class Samples:
-    """What assembly sees of the problem at its points, for the bounds and the error bars."""
+    """From the quadrature points, for the bounds on the spectrum and for the error bars."""
 
     def __init__(self, form: Form, quadrature: Quadrature) -> None:
         self._quadrature, self._is_uniform = quadrature, form.is_uniform
@@ -98,7 +98,7 @@ class Samples:
 
 
 def add_fluxes(fluxes: Floats, sides: tuple[SurfacePoints, ...]) -> None:
-    """Those of the fields 4 x (1 − x) along each axis, which have none through the cell's faces."""
+    """Add the fluxes of the fields 4 x (1 − x) along each axis, which cross no face of a cell."""
     for at in sides:
         parts = zip(at.rule.places, at.rule.weights, strict=True)
         sums = [at.sums(x * (1 - x) * areas) for x, areas in parts]

@@ -5,6 +5,9 @@ So nothing is halved on trial. The indicator is divided between the edges, whose
 their known rates, and the cells in which the modes are smooth. From that, `depths.py` prices each
 degree on each of a few finer grids, and only the cheapest mesh is built.
 
+Cells are graded if they were halved for an edge, a tip or a pole, and marked if for their own
+indicators. The ungraded mesh, which has no grading, is carried to the next grid and graded anew.
+
 Everything here is collective. The constants only steer the refinement, and do not enter the bars.
 """
 
@@ -32,13 +35,13 @@ from parshift.splines.scheme import Splines
 from parshift.splines.spec import SplineSpec
 
 _BUDGET_SHARE = 0.85
-"""Of a target. A miss costs another solve as dear as the last."""
+"""The share of a target that is planned for. A miss costs another solve as large as the last."""
 _POINTS_SHARE = 0.3
 """Of a target, for poles and tips."""
 _FINER = 1.1 ** np.arange(15)
 """The grids that are tried, by their cells along a side over the present number."""
 _LIKE_RATIO = 0.75
-"""Of the cells of two grids, if their graded patches cover about the same places."""
+"""A new grid whose cells are at least this share as wide is graded in about the same places."""
 _MOST_HALVINGS = 3
 """Of a smooth cell between two solves. A forecast beyond that is not to be trusted."""
 _MARGIN_CELLS = 4.0
@@ -48,7 +51,7 @@ _SCATTER = 1.5
 _BINS_PER_OCTAVE = 4
 """Cells, or segments, whose errors are this alike form one part."""
 _CORE, _RING, _BAND = 1.4, 2.8, 8.0
-"""Distances from an edge, in cells."""
+"""Distances from an edge, in cells: the radii of three nested tubes about it."""
 _SMOOTH_CORE, _SINGULAR_CORE = 0.3, 0.7
 """The core's share of the error within the ring, where a mode is smooth and where it is not."""
 
@@ -76,11 +79,10 @@ class SolidMarker:
         )
         """For each element, whether it was halved for an edge or a point."""
         errors = estimate.local * ~self._are_at_points()[:, None]
-        self._edge_levels = self._mesh.locate(self._mesh.to_grid_units(list(self._edges.middles)))[
-            0
-        ]
+        middles = self._mesh.to_grid_units(list(self._edges.middles))
+        self._edge_levels = self._mesh.locate(middles)[0]
         self._edge_part, self._at_edges = self._edge_parts(self._take_edge_errors(errors))
-        self._smooth_part, self._smooth, self._densities, self._in_patches = self._smooth_parts(
+        self._smooth_part, self._smooth, self._densities, self._in_grading = self._smooth_parts(
             errors
         )
         self._ungraded_cells = halved_cells(forecast.shape, self._ungraded)
@@ -126,8 +128,9 @@ class SolidMarker:
         gains /= (1 + self._densities ** (0.5 / present) * (1 - ratio)) ** (
             degree * self._degree_trust
         )
-        # Other patches leave other errors, which the models of the grading have to foresee.
-        gains[self._in_patches] *= degree == present and ratio > _LIKE_RATIO
+        # Errors in graded cells carry over only if the grading stays alike. Otherwise the models of
+        # the edges and points must account for them.
+        gains[self._in_grading] *= degree == present and ratio > _LIKE_RATIO
         smooth = self._smooth._replace(
             errors=self._smooth.errors * gains[:, None],
             orders=self._smooth.orders * degree / present,
@@ -154,11 +157,11 @@ class SolidMarker:
         return _Choice(total, degree, lattice, halvings)
 
     def _ratio(self, lattice: Lattice) -> float:
-        """Of its cells' side to the present one."""
+        """The side of its cells, over that of the present grid's."""
         return float((lattice.cell_volume / self._mesh.lattice.cell_volume) ** (1 / 3))
 
     def _widening(self, degree: int, ratio: float) -> int:
-        """The further layers that patches need, for wider B-splines to be as fine in them."""
+        """The layers to add to refined regions, so that they still hold the wider B-splines."""
         return max(math.ceil((degree - self._disc.spec.degree / ratio) / 2 - 0.25), 0)
 
     def _built(self, choice: _Choice, target: float) -> NextSpace:
@@ -214,7 +217,7 @@ class SolidMarker:
         return near
 
     def _take_edge_errors(self, errors: Floats) -> Floats:
-        """(segments, modes). They are taken out of the elements' errors.
+        """The errors of the segments, as (segments, modes). They are subtracted from `errors`.
 
         The error at an edge also shows in the indicators of its band, and falls there too when
         only the cells at the edge are halved.
@@ -277,8 +280,8 @@ class SolidMarker:
         parts = Parts(levels, sums[:, 1:], cells, orders, 3 * ones, most.clip(0, _MOST_HALVINGS))
         # An error above that of the edges and points themselves has some other cause.
         singular = global_sum(disc.comm, (self._estimate.local - errors).sum(axis=0)).max()
-        in_patches = (are_graded > 0) & (parts.errors.max(axis=1) < singular)
-        return part, parts, np.minimum(densities, 1), in_patches
+        in_grading = (are_graded > 0) & (parts.errors.max(axis=1) < singular)
+        return part, parts, np.minimum(densities, 1), in_grading
 
 
 def _bins(errors: Floats) -> Integers:

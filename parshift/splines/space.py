@@ -45,7 +45,7 @@ class Space:
     unknowns: Integers
     """The number of each coefficient as an unknown, or −1 if rule 2 sets it."""
     anchors: Integers
-    """For each unknown, the place in `functions`, flattened, that says most about it."""
+    """For each unknown, the place in `functions`, flattened, that determines it best."""
 
     @property
     def degree(self) -> int:
@@ -179,8 +179,8 @@ def build_space(elements: ElementGraph, degree: int) -> Space:
 def _merits(elements: ElementGraph, degree: int) -> tuple[Integers, Integers]:
     """Of each element, and of each B-spline of a cell, as rounded logarithms.
 
-    A place says most where the B-spline is largest. A polynomial that is known on a sliver of
-    relative width ε is ε^−p times as uncertain over the cell, so a sliver is a last resort.
+    A coefficient is best determined where its B-spline is largest. A polynomial that is known on a
+    sliver of relative width ε is ε^−p times as uncertain over the cell, so a sliver comes last.
     """
     (middle,) = splines(degree, np.array(0.5), 0)
     heights = reduce(np.multiply.outer, [middle] * elements.mesh.dim).ravel()

@@ -95,12 +95,12 @@ def _is_stepped(domain: Domain) -> bool:
 def _solid_starts(
     request: SpectrumRequest, splines: Start, comm: MPI.Comm
 ) -> tuple[list[Start], Start]:
-    """The routes in their order, and that of splines. Differences are one where they may win.
+    """The studies to try, in their order, and the one of splines among them.
 
-    They do on a staircase, whose every step is a re-entrant edge, and on a Boolean function. If a
-    solid's re-entrant edges follow the axes, their error is a series in h, while each level of
-    grading doubles the cost of splines. A Python function may hide edges and jumps from splines,
-    and a surface of many facets may have more edges than they can afford.
+    Differences come first on a staircase, whose every step is a re-entrant edge, and on a Boolean
+    function. So they do if a solid's re-entrant edges follow the axes: their error is then a series
+    in h, while each level of grading doubles the cost of splines. They come second where a Python
+    function may hide edges and jumps from splines, or a surface may have too many edges.
     """
     from parshift.studies.adaptive import AdaptiveSplines
 

@@ -51,11 +51,11 @@ _TRUST_IN_WELLS = 0.6
 _PILOT_GAIN = 3
 """In a solid, the second solve's bars are to be at least this much narrower than the pilot's."""
 _SHORT_STEP = 4
-"""A miss in a solid tightens the target only after a step that was to gain less than this. The
-step that makes up for a longer one is short, and so is foreseen far better."""
+"""A miss in a solid tightens the target only if the step was to divide the error by less than this.
+After a longer step that misses, the next is short, and its forecast is far better anyway."""
 _WAVE_MISJUDGED = {False: 1.15, True: 1.6}
 """If the pilot finds a wave number this much higher than was planned for, the plan is made anew.
-It is more in a solid, whose later spaces can have a finer grid."""
+The second factor is for a solid, whose later spaces can have a finer grid."""
 _GUARD_SHARE = 1e-2
 """A guard pair's bar may be this share of its distance from the selection."""
 
@@ -268,7 +268,7 @@ class AdaptiveSplines(SplineStrategy):
                 target = min(target, last.reducible / (_PILOT_GAIN if last.is_pilot else 1))
                 degrees = range(present.degree, max(least, self._plan.degree) + _MOST_RAISE + 1)
             else:
-                # Here a higher degree costs little, and tests them best.
+                # On a line or in the plane, a higher degree costs little and tests those bars best.
                 least = max(least, present.degree + last.is_pilot)
                 degrees = range(least, least + _MOST_RAISE + 1)
             degrees = range(degrees.start, min(degrees.stop, DEGREES.stop))
@@ -285,7 +285,7 @@ class AdaptiveSplines(SplineStrategy):
     def _next_step(
         self, last: _Measurement, cheapest: Callable[[float], Offer], full: Offer
     ) -> tuple[Offer, float] | None:
-        """Towards the offer for the accuracy itself: the first that gains anything, and its aim."""
+        """The first step towards `full`, the accuracy's offer, that gains anything, and its aim."""
         effort, spent = self._effort, work(last.disc.spec)
         if self._is_solid:
             limits = effort.solid_steps(spent, full.work)

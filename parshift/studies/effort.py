@@ -27,7 +27,7 @@ GROWTH = 4
 _SOLID_GROWTH, _TRUSTED_GROWTH = 8, 24
 """The same in a solid, and the most for which a forecast there is trusted."""
 _SMALL_WORK = 4e7
-"""Of a few seconds, which is not worth a further solve to foresee better."""
+"""A few seconds' work. A space this small is solved on without a step before it."""
 _WORK_ALLOWED = {1: 6e7, 2: 6e7, 3: 4e8}
 """By dimension, for all solves together, on each rank with `--effort 1`."""
 _UNIFORM_SPACES_ALLOWED = 6
@@ -35,7 +35,7 @@ _UNIFORM_SPACES_ALLOWED = 6
 _MOST_SOLVES = 14
 """With `--effort 1`. It ends a refinement whose spaces stay small and gain nothing."""
 _MEMORY_SHARE = 0.6
-"""That a space is planned for. The last space is still held, and the forecast may be low."""
+"""A space is planned for this share, as the last is still held and a forecast may be low."""
 
 
 class Effort:
@@ -51,7 +51,7 @@ class Effort:
         self._pairs = self._spent = self._allowed = self._allowed_on_one_rank = 0.0
 
     def allow_for(self, plan: Plan, forecast: Forecast) -> None:
-        """TooLarge, if no space that resolves the waves fits in memory. Collective."""
+        """Set the work allowed. TooLarge, if no space that resolves the waves fits. Collective."""
         request, self._pairs = self._request, forecast.pairs
         spec = SplineSpec(forecast.shape, Mesh(plan.lattice), plan.degree)
         what = (
@@ -74,7 +74,7 @@ class Effort:
 
     @property
     def remedy(self) -> str:
-        """For a run that has spent what it may."""
+        """The advice to a user whose run has spent what it may."""
         if self.most == self._fitting:
             return "use more memory"
         return f"raise --effort above {self._request.effort:g}"

@@ -26,7 +26,7 @@ from parshift.studies.request import SpectrumRequest
 
 _log = logging.getLogger("parshift")
 _NO_GRID = Lattice((), (), ())
-"""The spaces are filed under this, and the pairs under the number of their unknowns."""
+"""A checkpoint files its pieces by lattice. Spaces go under this one, and pairs under their own."""
 
 
 class ResumableStudy(Study[Splines]):
@@ -38,7 +38,7 @@ class ResumableStudy(Study[Splines]):
         self._solves, self._started = 0, time.monotonic()
 
     def _solve_on(self, disc: Splines) -> None:
-        """On the earlier run's space: on other ranks, rounding could mark a few other cells."""
+        """A stored space replaces this one, since on other ranks rounding may mark other cells."""
         self._spaces.append(disc)
         self._checkpoint.enter_grid(_NO_GRID, None)
         if stored := self._checkpoint.get("grid", (self._solves, self._effort)):

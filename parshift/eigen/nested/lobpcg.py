@@ -35,7 +35,7 @@ class Operators(Protocol):
     def comm(self) -> MPI.Comm: ...
 
     def apply_both(self, block: Floats) -> tuple[Floats, Floats]:
-        """A block and M block."""
+        """The products of A and of M with the block."""
 
 
 class LocallyOptimalBlock:
@@ -62,7 +62,7 @@ class LocallyOptimalBlock:
         arguments = gram, len(self.values), size, shift, self._lower_bound
         found = on_root(comm, lambda: _rayleigh_ritz(*arguments))
 
-        self.residuals = self.residuals[:, :0].copy()  # Its room is needed.
+        self.residuals = self.residuals[:, :0].copy()  # Frees their memory.
         self.values = found.values
         self.vectors, self._steps = (_combined(parts, each) for each in found[1:])
         del parts, directions
@@ -99,7 +99,10 @@ class _Projected(NamedTuple):
 
 
 def _rayleigh_ritz(gram: Floats, old: int, size: int, shift: float, lowest: float) -> _Projected:
-    """The first `old` of the directions are the last X."""
+    """From the Gram matrices in A and in M, whose first `old` columns are the last X.
+
+    The shift is lowered, down to `lowest` at most, until A − σM is definite on the span.
+    """
     if not np.isfinite(gram).all():
         raise ConvergenceError("the iteration diverged")
     stiffness, mass = (gram + gram.swapaxes(1, 2)) / 2

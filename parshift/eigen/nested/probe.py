@@ -141,13 +141,13 @@ def modes_below(
 
     The Ritz values below the point are raised above it, by a term whose rank is their number. If
     A − point M is then definite, no more eigenvalues lie below the point. Conjugate gradients test
-    that on several random `loads` w at once, for which vᵀw has at least this `variance` along any
-    such mode v. Their preconditioner B is the symmetric `cycle` for a lower `shift`, made exact on
-    the block's other pairs.
+    that on n random right-hand sides w at once, the `loads`. For any such mode v, vᵀw must have at
+    least this `variance`. The preconditioner B is the symmetric `cycle` for a lower `shift`,
+    corrected on the block's pairs above the point.
 
-    While they meet no negative curvature, a missed mode keeps (vᵀw)² / (point − shift) in rᵀB r.
-    The sum over n columns is below x times its mean for one with the chance (x/2)^(n/2) / (n/2)!,
-    so the residuals need to fall far less than a single one would.
+    While they meet no negative curvature, a missed mode adds about (vᵀw)² / (point − shift) or more
+    to rᵀB r. The sum of (vᵀw)² over the loads is below x times the variance with a chance of about
+    (x/2)^(n/2) / (n/2)!. So n residuals need to fall far less than a single one would.
     """
     comm, half = pencil.comm, loads.shape[1] / 2
     share = 2 * (_MISS_CHANCE_WITHOUT_COUNT * math.gamma(half + 1)) ** (1 / half)

@@ -46,7 +46,7 @@ _log = logging.getLogger("parshift")
 _ERROR_SAFETY = 3.0
 """On the estimate of the algebraic error. It enters the error bars."""
 _BEST_RATE, _WORST_RATE = 0.1, 0.9
-"""The least and the most of an eigenvalue's error that a step is taken to leave."""
+"""Limits on the estimated factor by which a step multiplies an eigenvalue's error."""
 _GUARD_ERROR = 1e-4
 """Allowed in a value that is not reported, as a share of its distance from those that are."""
 _MARGIN_IN_ERRORS = 400
@@ -59,12 +59,12 @@ _COARSE_STEPS, _SETTLED = 8, 0.02
 _CHEAP_SHARE = 1 / 4
 """With guesses, steps are taken only on levels with less than this share of the unknowns."""
 _LEAST_GAP, _LEAST_GUARD_SPAN = 0.25, 0.05
-"""The gap that ends the wanted values, in the block's mean gaps; and how far the block must reach
-beyond them, in spans of all its values."""
+"""The least gap after the wanted values, as a share of the block's mean gap; and how far the block
+must reach beyond them, as a share of the range of its values."""
 
 
 class _Wanted(NamedTuple):
-    """The lowest so many `pairs`. Only the first `below` of them should lie below `point`."""
+    """How many of the lowest `pairs` to return, and how many should lie `below` the `point`."""
 
     pairs: int
     below: int
@@ -72,7 +72,7 @@ class _Wanted(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """For each column: rᵀw before a step, and how far the step lowered its value."""
+    """For each column: rᵀw, of its residual r and correction w, and how far its value then fell."""
 
     energies: Floats
     changes: Floats
@@ -202,7 +202,7 @@ class SplineIteration:
             shift, step = shift - step, 4 * step
 
     def _moves_shift(self, values: Floats, change: float) -> bool:
-        """It moves if it is far below the lowest value, or nearer than that value's change."""
+        """Move the shift if it is far below the lowest value, or within that value's `change`."""
         distance, present = max(self._span(values), 4 * change) / 2, values[0] - self._cycle.shift
         is_too_high = present < change and self._cycle.shift > self._pencil.lower_bound
         if is_moved := bool(is_too_high or present > 6 * distance):
@@ -216,7 +216,7 @@ class SplineIteration:
         return deciding_interval(window, selection, self._tolerances)
 
     def _wanted(self, block: LocallyOptimalBlock, step: _Step) -> _Wanted | None:
-        """The reported pairs, and on up to a clear gap. The block grows if it ends too soon."""
+        """The pairs up to a clear gap beyond the reported ones. If none, the block may grow."""
         values, span = block.values, self._span(block.values)
         high = (self._interval(values, self._selection) or (0.0, float(values[-1])))[1]
         last = int(np.searchsorted(values, high, "right"))
@@ -238,7 +238,7 @@ class SplineIteration:
         return None
 
     def _errors(self, values: Floats, wanted: int, step: _Step, before: _Step | None) -> Floats:
-        """Of the wanted values, after a step."""
+        """The estimated algebraic errors of the wanted values, after a step."""
         rate, scales = _WORST_RATE, self._tolerances.scales(values[:wanted])
         # Where a guard's cluster fills the block, the next eigenvalue still lies beyond it.
         beyond = max(values[-1], values[wanted - 1] + _LEAST_GUARD_SPAN * self._span(values))
@@ -287,8 +287,8 @@ class SplineIteration:
         if count_below and count_below(wanted.point) == wanted.below:
             return True
         pencil, shift = self._pencil, self._cycle.shift
-        # The loads have less of a mode the shorter its waves, and the last guards' are the
-        # shortest.
+        # The shorter a mode's waves, the smaller its component in the loads. So the highest modes
+        # of the block bound the variance for a missed one.
         weights = pencil.apply_mass(block.vectors[:, -WIDTH:]) / self._lumped_roots
         variance = global_sum(pencil.comm, column_squares(weights)).min() / 3
         window = SpectralWindow(block.values, block.vectors, 0)

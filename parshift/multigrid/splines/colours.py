@@ -3,9 +3,10 @@
 Blocks of two ranks that share an unknown get different colours, and the ranks sweep one colour at a
 time. So the smoother stays multiplicative, and the number of cycles hardly depends on the ranks.
 
-Each rank halves its box along every axis that the ranks divide. The same part of two boxes does not
-touch, unless they are very small, so the parts give the colours. Only the blocks at the border of a
-box need theirs. The others even out the work of the colours. Everything here is collective.
+Each rank halves its box along every axis that the ranks divide, and each part gets a colour. Like
+parts of two boxes do not touch, unless the boxes are very small; a part that does is recoloured.
+Only a block that shares an unknown with another rank needs its part's colour. The other blocks are
+dealt out so that each colour takes about as long on every rank. Everything here is collective.
 """
 
 import numpy as np
@@ -42,7 +43,7 @@ def coloured(
 
 
 def _parts(centres: Floats, work: Floats) -> Integers:
-    """A bit for each axis: whether a block lies beyond half of the work."""
+    """Each block's part. For each axis, a bit says whether it lies beyond the median of work."""
     part = np.zeros(len(work), np.int64)
     for coordinates in centres.T:
         order = np.argsort(coordinates, kind="stable")

@@ -13,7 +13,7 @@ from parshift.parallel import global_sum
 _LEAST_GUARDS, _GUARD_SHARE = 1, 0.2
 _SETUP_SECONDS, _SETUP_SECONDS_PER_ENTRY = 0.03, 7e-8
 _STEP_SECONDS, _STEP_SECONDS_PER_ENTRY = 0.004, 1e-8
-"""The second is for each `WIDTH` columns."""
+"""Both are for each `WIDTH` columns."""
 _RITZ_SECONDS = 6e-10
 """Per unknown and pair of columns."""
 _USUAL_STEPS, _MOST_STEPS = 12, 200
@@ -21,7 +21,7 @@ _SETUP_BYTES_PER_ENTRY, _BLOCKS_HELD = 25, 8
 
 
 def block_size(wanted: float) -> int:
-    """With the guards, in a number of columns that suits the kernels."""
+    """The wanted pairs and their guards, rounded up to a multiple of the kernels' width."""
     return WIDTH * math.ceil(max(wanted + _LEAST_GUARDS, wanted * (1 + _GUARD_SHARE)) / WIDTH)
 
 

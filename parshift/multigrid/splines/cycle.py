@@ -22,13 +22,14 @@ from parshift.multigrid.splines.schwarz import Schwarz, cubes, one_block
 from parshift.splines.pencil import SplinePencil
 
 _COARSEST_SIZE, _LARGEST_BLOCK = 1000, 8000
-"""Coarsening ends below the first. The second is for many separate parts, which stay separate."""
+"""In unknowns. Coarsening ends at the first. Separate parts of a shape are never joined, so it may
+end sooner, and the coarsest level is then factored up to the second."""
 _KEPT_SHARE = 0.5
-"""A level with more of the unknowns of the last one that was kept is passed over."""
+"""A level is skipped if it has more than this share of the unknowns of the last one kept."""
 
 
 class SplineCycle:
-    """`levels` begin with the finest. Its unknowns are the pencil's times `pencil.scale`."""
+    """`levels` begin with the finest, whose unknowns are the pencil's times `pencil.scale`."""
 
     def __init__(self, pencil: SplinePencil) -> None:
         self.pencil, degree, mesh = pencil, pencil.space.degree, pencil.quadrature.elements.mesh

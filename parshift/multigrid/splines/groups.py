@@ -37,8 +37,8 @@ def grouped(
 ) -> tuple[Integers, Csr]:
     """This rank's groups, in the order of their names, and for each a row of its members' weights.
 
-    A group goes to the owner of its heaviest member. With `links`, each connected set of a name's
-    members is a group of its own.
+    A group goes to the owner of its member of greatest weight. With `links`, each connected set of
+    a name's members is a group of its own.
     """
     names, members, weights = send(comm, _meeting_ranks(comm, memberships.names), *memberships)
     if links is None:
@@ -46,7 +46,7 @@ def grouped(
     else:
         links = Links(*send(comm, _meeting_ranks(comm, links.names), *links))
         group = _connected(names, members, links, int(offsets[-1]))
-    # Of the members that are written for a group, the last stays.
+    # Where an index repeats, the last assignment holds, and that is of the greatest weight.
     heaviest, order = (
         np.empty(group.max(initial=-1) + 1, np.int64),
         np.argsort(weights, kind="stable"),
@@ -83,7 +83,7 @@ def from_entries(rows: Integers, columns: Integers, values: Floats, shape: tuple
 
 
 def _meeting_ranks(comm: MPI.Comm, names: Integers) -> Integers:
-    """A rank for each name, evenly spread, at which all that is said of that name meets."""
+    """A hash of each name to a rank, which collects that name's members and links."""
     if comm.size == 1:
         return np.zeros(len(names), np.int64)
     (draws,) = noise(names[:, 1:].T, range(1))

@@ -25,7 +25,7 @@ the first converge slowly. A block that needs more than the second is indefinite
 
 
 def column_chunks(count: int) -> Iterator[tuple[slice, int]]:
-    """Of a block's columns, each with the width to pad it to."""
+    """Slices of so many columns of vectors, each with the width to pad it to."""
     for start in range(0, count, 2 * WIDTH):
         stop = min(start + 2 * WIDTH, count)
         yield slice(start, stop), WIDTH if stop - start <= WIDTH else 2 * WIDTH
@@ -48,7 +48,7 @@ class Blocks:
         self._own, self._foreign, self._count = own, foreign, len(starts) - 1
         panels = -(-np.diff(starts) // WIDTH)
         self._height = WIDTH * int(panels.max(initial=0))
-        # Room that shared factors leave unwritten takes no memory.
+        # Equal blocks share one factor, and pages that are never written take no memory.
         factors = np.empty(32 * int((panels * (panels + 1)).sum()), np.float32)
         members = rows.astype(np.int32), places.astype(np.int32), np.empty(len(rows))
         self._arrays = starts, *members, np.empty(self._count, np.int64), factors

@@ -6,9 +6,10 @@ A B-spline is a sum of p + 2 B-splines of half its width along one axis:
 
 One coarsening replaces the unknowns of the deepest level by such sums, and keeps all others. A
 large level goes one axis at a time, which makes the Galerkin products several times cheaper than in
-one step. Where a B-spline of the coarser level is an unknown already, truncated, the sum is what it
-lacks, and the two are joined. Terms of a sum that do not overlap, as on the banks of a slit or the
-sides of an interface, stay apart, so the coarse splines are split as the fine ones are.
+one step. A B-spline of the coarser level may be an unknown already, in truncated form. The sum is
+then what truncation removed from it, and the two are added. Terms of a sum that do not overlap, as
+on the banks of a slit or the sides of an interface, stay apart, so the coarse splines are split as
+the fine ones are.
 
 Only the names of the unknowns and the matrices are used, and no cell is cut again. Everything here
 is collective.
@@ -92,7 +93,7 @@ class Transfer:
 
 
 def coarsened(fine: Level, degree: int) -> tuple[Level, Transfer]:
-    """Without the deepest level."""
+    """The space without its deepest level of B-splines, and the transfer to it."""
     deepest, dim, transfer = fine.deepest, fine.names.shape[1] - 1, Transfer()
     halved = fine.comm.allreduce(np.count_nonzero(fine.names[:, 0] == deepest))
     # Each step passes over the whole matrix, so a small level is coarsened in one.
@@ -141,7 +142,7 @@ def _two_scale_terms(
     parents[:, 0] -= is_last
 
     def overlapping(unknowns: Integers, wanted: Integers, level: int) -> tuple[Integers, Integers]:
-        """Where in the arguments an unknown overlaps one of the wanted name, and that's number."""
+        """Which unknowns overlap one that has their `wanted` name, and the numbers of those."""
         near = np.flatnonzero(around[:, 0] == level)
         keys, known = np.split(row_keys(np.vstack([wanted, around[near]])), [len(wanted)])
         at, other = matches(keys, known)

@@ -2,9 +2,9 @@
 
 B-splines of a high degree are nearly dependent, and cut ones far more so. A smoother that relaxes
 one at a time stalls on those combinations, so this one solves exactly on blocks: the B-splines of
-one level whose centres lie in a small cube, with those of the level above, which can be nearly the
-same on a sliver. The cubes overlap. De Prenter, Verhoosel, van
-Brummelen, Evans, Messe, Benzaken and Maute, Comput. Mech. 65 (2020) 807-838.
+one level whose centres lie in a small cube, with those of the next coarser level, which can be
+nearly the same on a sliver. The cubes overlap. De Prenter, Verhoosel, van Brummelen, Evans, Messe,
+Benzaken and Maute, Comput. Mech. 65 (2020) 807-838.
 
 A block belongs to one rank, and may reach into others. `colours.py` orders the ranks' sweeps.
 
@@ -26,7 +26,7 @@ from parshift.multigrid.splines.groups import Memberships, grouped
 from parshift.multigrid.splines.levels import Level
 
 _FACTOR_WORK = 0.4
-"""Of an entry of a block in its solve, where an entry of A in its residual takes 1."""
+"""The work of a block's solve for each of its entries, over that of a product with one of A."""
 
 
 def block_shape(degree: int) -> tuple[int, int]:
@@ -41,12 +41,12 @@ def block_shape(degree: int) -> tuple[int, int]:
 def cubes(
     level: Level, degree: int, shallowest: int, periods: dict[int, int]
 ) -> tuple[Floats, Csr]:
-    """The centres and the members of this rank's blocks, for the B-splines from some level down.
+    """The centres and the members of this rank's blocks, on level `shallowest` and finer ones.
 
     `periods` gives the number of cells of level 0 along each periodic axis.
     """
     (core, margin), middle = block_shape(degree), (degree - 1) / 2
-    # Each B-spline also stands in for that of the next level which has its centre.
+    # A B-spline also joins the blocks of the next finer level, at the index that has its centre.
     finer = np.c_[level.names[:, 0] + 1, np.maximum(2 * level.names[:, 1:] - middle, 0)]
     names, members = np.vstack([level.names, finer.astype(np.int64)]), np.tile(level.numbers, 2)
     weights = np.repeat([1.0, 0.0], len(finer))
@@ -80,7 +80,8 @@ def one_block(level: Level) -> tuple[Floats, Csr]:
 
 
 class Schwarz:
-    """Its vectors have a row for each column of the level's matrices, and then more ghosts."""
+    """Its vectors have a row for each column of the level's local matrices, and then for any
+    further columns of the rows that its blocks take from other ranks."""
 
     def __init__(self, level: Level, centres: Floats, blocks: Csr) -> None:
         """`centres` are as for `coloured`."""
@@ -119,7 +120,7 @@ class Schwarz:
         return bool(self._pair.comm.allreduce(self._blocks.factor(shift), MPI.LAND))
 
     def extended(self, block: Floats) -> Floats:
-        """From this rank's rows."""
+        """This rank's rows of a block of vectors, with the ghost rows added."""
         if self._pair.comm.size == 1:
             return block
         padded = np.empty((self._length, block.shape[1]))

@@ -17,11 +17,11 @@ from parshift.splines.edges.tracing import subdivided
 from parshift.splines.mesh import Cells, Mesh, distinct
 
 _OUTSIDE = 4e-3
-"""c."""
+"""The constant c above."""
 OUTSIDE_SHARE = 1 / 40
-"""Of the error at an edge, that each level may leave outside its band."""
+"""The share of an edge's final error that each level may leave outside its band."""
 _WIDEST = 2.5
-"""R / R₀."""
+"""The largest R / R₀."""
 _POINTS_AT_ONCE = 1 << 12
 
 
@@ -31,7 +31,7 @@ def least_radius(degree: int) -> float:
 
 
 def band_cells(degree: int) -> float:
-    """Those that are halved for each cell along an edge, at the deepest levels."""
+    """The cells in a cross-section of the thinnest band."""
     return math.pi * least_radius(degree) ** 2
 
 

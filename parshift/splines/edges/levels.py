@@ -1,4 +1,8 @@
-"""The surfaces whose intersections may be edges of a solid, each as the zeros of a function."""
+"""The surfaces whose intersections may be edges of a solid, each as the zeros of a function.
+
+As in `splines/solid`, such a level-set function is called a level. It has nothing to do with the
+levels of a mesh.
+"""
 
 from functools import cached_property
 
@@ -50,12 +54,12 @@ class Levels:
         return np.asarray(np.tensordot(plane[:3], points, 1) - plane[3])
 
     def every(self, points: Floats) -> Floats:
-        """(count, n)."""
+        """(count, n): the values of the levels that reach through the whole box."""
         values = [self.of(level, points) for level in range(self.count)]
         return np.reshape(values, (self.count, *points.shape[1:]))
 
     def each(self, level: Integers, points: Floats) -> Floats:
-        """One level for each row of (3, n, ...) points."""
+        """The values at (3, n, ...) points, with a level of its own for each of the n rows."""
         values, is_plane = np.empty(points.shape[1:]), level >= len(self.functions)
         for number in np.flatnonzero(np.bincount(level[~is_plane])):
             at = np.flatnonzero(level == number)

@@ -14,9 +14,9 @@ from parshift.problem.walls.solid import Solid
 from parshift.splines.edges.singular import Edges
 
 _NEIGHBOURS = 6
-"""Of the end of a segment: those that may be linked to it."""
+"""An end of a segment may be linked to this many of the ends nearest to it."""
 _STEPS = np.array([-1.5, -0.5, -0.1, 0.1, 0.5, 1.5])
-"""Along a ring's axis, in its extents. At a bump or a pit, some of these are outside the solid."""
+"""Points on a ring's axis, in widths of the ring. At a bump or a pit, some are outside."""
 
 
 def ringed_necks(solid: Solid, edges: Edges) -> Necks:
@@ -28,8 +28,8 @@ def ringed_necks(solid: Solid, edges: Edges) -> Necks:
         return Necks(ends, lengths)
     points = ends.reshape(-1, 3)
     distances, others = KDTree(points).query(points, _NEIGHBOURS)
-    point, rank = np.nonzero(distances <= lengths[:, None])
-    ring = components(len(at), point // 2, others[point, rank] // 2)
+    point, nearest = np.nonzero(distances <= lengths[:, None])
+    ring = components(len(at), point // 2, others[point, nearest] // 2)
     widths = extents(points, np.repeat(ring, 2))
     is_neck = _are_open(solid, points, np.repeat(ring, 2), widths)[ring]
     return Necks(ends[is_neck], widths[ring[is_neck]] / 2)

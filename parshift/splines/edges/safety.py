@@ -29,13 +29,15 @@ from parshift.splines.mesh import Mesh
 _OBLIQUE, _ALONG_AN_AXIS, _WITH_SLIVERS = 1.8, 3.8, 8.0
 """Each is divided by ν, or by 2/3 if that is less."""
 _NOTCH_EXPONENTS, _NOTCH = (0.54, 0.64), 7.0
-"""The factor rises to the second, over ν, as the exponent π / angle or that of materials falls."""
+"""As π / angle, or the exponent where materials meet, falls through this range, the least factor
+rises from `_OBLIQUE` to `_NOTCH`. It too is then divided by ν."""
 _CROWDED = 12.0
 """The least factor where another edge is near: the two may form a notch."""
 _MILD_EXPONENTS, _MILD = (0.75, 0.9), 4.0
-"""As ν rises, the cut matters less, and no factor stays above the second."""
+"""As ν rises through this range the cut matters less, and any factor above `_MILD` falls to it."""
 _LEVEL_SLOPE, _SLIVER = 0.05, 0.06
-"""An edge with a smaller slope keeps its coordinate; and how near a face of a cell, in cells."""
+"""A coordinate with a smaller slope counts as constant along an edge; and an edge this near a face
+of a cell, in cells, may leave slivers."""
 _REACH = 4.0
 """In cells: how far from an edge its factor holds, and how far any other edge must be."""
 
@@ -53,7 +55,7 @@ def edge_safeties(
     is_strong = edges.exponents[segment] < 1
     at, levels, segment = refined[near[is_strong]], levels[near[is_strong]], segment[is_strong]
     is_along_axis, is_in_face = _alignment(edges, mesh, segment, levels)
-    # The cutters mostly move a wall that lies in a face so that it leaves none.
+    # The cutters mostly move a wall that lies in a face, so that it leaves no slivers after all.
     shares = elements.cell_shares()[own[at[is_in_face]]]
     is_in_face &= global_min(comm, np.append(shares, 1)) < _SLIVER
     found = np.select([is_in_face, is_along_axis], [_WITH_SLIVERS, _ALONG_AN_AXIS], _OBLIQUE)

@@ -21,7 +21,7 @@ from parshift.splines.mesh import row_keys
 from parshift.splines.wedges import least_exponents
 
 _DIRECTIONS = 0.1234 + np.linspace(0, 2 * np.pi, 13)
-"""On a circle, between which a level's changes of sign are looked for."""
+"""Angles on a circle. A level's changes of sign are looked for between them."""
 _SECANT_STEPS = 4
 _SAME_ANGLE = 2e-3
 _SAME_DIFFUSION = 0.02
@@ -113,14 +113,14 @@ def _rays(levels: Levels, segments: Segments, circles: _Circles) -> tuple[Intege
     level, segment = np.r_[level, segments.levels[row, column]], np.r_[segment, column]
     values = levels.each(level, circles.at(segment[:, None], _DIRECTIONS))
     changes = np.diff(values < 0, axis=1)
-    # A level that crosses a circle, and is far from an end of its segment, only grazes that.
+    # Drop a segment if a level crosses its circle without vanishing all along it.
     at_ends = levels.each(level, np.moveaxis(segments.ends, 0, 2)[:, segment])
     is_off = np.abs(at_ends).max(axis=1) > np.ptp(values, axis=1)
     changes[np.isin(segment, segment[is_off & changes.any(axis=1)])] = False
     row, place = np.nonzero(changes)
     level, segment = level[row], segment[row]
 
-    # Where three levels share a curve, each two of them have traced it.
+    # Where three levels share a curve, each pair of them has traced it. One pair is kept.
     names = np.zeros(count, dtype=np.uint64)
     np.bitwise_or.at(names, segment, np.uint64(1) << (level % 64).astype(np.uint64))
     planes = segments.levels.max(axis=0) * (segments.levels.max(axis=0) >= levels.count)

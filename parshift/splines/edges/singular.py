@@ -29,7 +29,8 @@ _PARTS = 96
 _CANDIDATES = 4
 """The nearest segment to a point is among those of this many nearest middles."""
 _NEIGHBOURS, _ALONG = 32, 0.8
-"""The segments that are searched for another edge, and the cosine that tells one."""
+"""How many of the nearest segments are searched for another edge. One belongs to another edge if
+the direction to it has a cosine below the second number with the tangent."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,8 @@
 """The tips of cones on a solid's walls, and the power r^ν with which a mode behaves there.
 
 Where edges meet, the cells that are graded towards them serve the vertex too. A tip has no such
-edges. It is a point at which a level looks no flatter however closely it is looked at, or a vertex
-about which a surface's triangles are far from filling a plane.
+edges. It is a point about which a level stays far from linear in ever smaller cells, or a vertex of
+a surface with a large angle defect.
 """
 
 from typing import NamedTuple
@@ -15,19 +15,19 @@ from parshift.geometry.surface import Surface
 from parshift.problem.problem import Problem
 from parshift.splines.edges.levels import CELLS, Levels
 
-_ZOOMS = 14
+_HALVINGS = 14
 _MOST_CELLS = 400
-"""That stay bent at one depth. More lie along a kink."""
+"""If more cells of one size are bent, they lie along a kink and not at tips."""
 _BENT = 0.1
-"""Of a function's range in a cell: by this much it differs from its best linear fit."""
+"""A cell is bent if a level differs from its best linear fit by this share of its range there."""
 _SAMPLES = np.indices((3,) * 3).reshape(3, -1) - 1
 _REACH = 0.75
 """Of the samples from a cell's centre, so that a tip in a face of a cell shows too."""
 _CHILDREN = np.indices((2,) * 3).reshape(3, -1)
 _LEAST_DEFECT = 0.5
-"""Of the angles about a vertex, from 2π."""
+"""2π less the sum of the angles about a vertex."""
 _LEAST_TRIANGLES = 8
-"""Fewer meet in sharp edges."""
+"""About a tip. Fewer triangles meet in sharp edges, whose grading serves the vertex."""
 _MOST_TIPS, _DIRECTIONS = 64, 400
 MOST_EXPONENT = 3.0
 """A tip or an edge with a larger one is treated as smooth."""
@@ -79,7 +79,7 @@ def _of_function(levels: Levels, level: int) -> Floats:
     values = levels.samples[level][tuple(2 * cells[..., None] + _SAMPLES[:, None] + 1)]
     origin, stop = levels.nodes(np.array([[0, CELLS]] * 3)).T[..., None]
     side = 2 * (stop - origin) / CELLS
-    for _ in range(_ZOOMS):
+    for _ in range(_HALVINGS):
         misfits, ranges = np.abs(values - values @ basis @ basis.T).max(axis=1), np.ptp(values, 1)
         is_bent = (misfits > _BENT * ranges) & (np.abs(values).min(axis=1) < ranges / 4)
         if not 0 < is_bent.sum() <= _MOST_CELLS:

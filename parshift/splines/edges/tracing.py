@@ -3,8 +3,8 @@
 Those of functions come from marching tetrahedra: in each tetrahedron of a grid, the linear
 interpolants of two functions vanish together on a segment. Newton's method moves its ends onto the
 true curve. It is halved until it follows that curve, and split where a third level crosses it, so
-that the solid looks alike all along it. Most segments are no edges of the solid: `sections.py`
-decides that.
+that the cross-section is the same all along it. Most segments are not edges of the solid, which
+`sections.py` finds out.
 """
 
 import itertools
@@ -121,7 +121,7 @@ def _of_functions(levels: Levels) -> Segments:
 
 
 def _creases(levels: Levels, surface: Surface) -> Segments:
-    """The sides at which the triangles turn, or else the longest and sharpest of them."""
+    """The sides at which the triangles turn; of too many, only the longest and sharpest."""
     keys, pairs = pairs_by_key(edge_keys(surface.faces), np.arange(surface.faces.size) // 3)
     found = Segments(surface.vertices[edge_ends(keys)].transpose(0, 2, 1), pairs + levels.count)
     # From the side towards each triangle's centre, turned by a right angle about the side.
@@ -137,7 +137,7 @@ def _creases(levels: Levels, surface: Surface) -> Segments:
 
 
 def _on_triangles(levels: Levels, surface: Surface) -> list[Segments]:
-    """Where each function crosses them."""
+    """The segments in which each level crosses the surface's triangles."""
     if not levels.count:
         return []
     corners, owner = surface.vertices[surface.faces].T, np.arange(len(surface.faces))

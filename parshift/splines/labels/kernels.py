@@ -144,7 +144,7 @@ def bind_to_parents(
 def renumber(
     table: Integers, numbers: Integers, of_element: Integers, of_spline: Integers
 ) -> Integers:
-    """Replace each label by its number, and return for each number its first best place.
+    """Replace each label by its number, and return each number's first place of greatest merit.
 
     The merit of a place is the sum of its element's and its B-spline's.
     """
