@@ -139,7 +139,7 @@ def _two_scale_terms(
         parents[:, 1 + axis] = parent
         weights = weights[term] * shares[index[term] - 2 * parent + degree]
     is_last = axes.stop == names.shape[1] - 1
-    parents[:, 0] -= is_last
+    parents[:, 0] = deepest - 1 if is_last else deepest
 
     def overlapping(unknowns: Integers, wanted: Integers, level: int) -> tuple[Integers, Integers]:
         """Which unknowns overlap one that has their `wanted` name, and the numbers of those."""

@@ -69,7 +69,8 @@ def cubes(
         )
     names, blocks = grouped(level.comm, level.pair.offsets, Memberships(names, members, weights))
     with_core = np.flatnonzero(np.bincount(blocks.rows, blocks.values))
-    return (names[with_core, 1:] + 0.5) * 0.5 ** names[with_core, :1], blocks.take(with_core)
+    centres = np.ldexp(names[with_core, 1:] + 0.5, -names[with_core, :1])
+    return centres, blocks.take(with_core)
 
 
 def one_block(level: Level) -> tuple[Floats, Csr]:
@@ -107,7 +108,7 @@ class Schwarz:
         foreign_rows = Csr.of(rows.counts, places(rows.columns), rows.values, self._length)
 
         entries = np.bincount(blocks.rows, np.r_[pair.local.counts, rows.counts][row], len(blocks))
-        work = entries + _FACTOR_WORK * blocks.counts**2
+        work = _FACTOR_WORK * np.square(blocks.counts, dtype=np.float64) + entries
         colours = coloured(comm, offsets, blocks, centres, work)
         self._colours = list(pairwise(range_starts(np.array(list(map(len, colours))))))
         order = np.concatenate(colours)
