@@ -58,6 +58,7 @@ def cycles_taken(caplog, *arguments, **keywords):
     [
         ("ball", {"grid": 12, "order": 4, "lowest": 4}),
         ("ball", {"grid": 9, "order": 6, "diffusion": "where(r < 0.6, 1000, 1)", "robin": -1}),
+        ("cube", {"grid": 10, "order": 4, "robin": -20, "lowest": 9}),  # Clusters fill the block.
         ("slit", {"grid": 42, "order": 8, "neumann": "all", "between": (3, 30)}),
         ("square", {"grid": 38, "order": 6, "periodic": "x", "shift": 200, "count": 3}),
         ("box:1,0.05", {"grid": 150, "order": 6, "lowest": 3}),

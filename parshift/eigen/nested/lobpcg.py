@@ -19,13 +19,19 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats, column_squares, symmetric_eigenpairs
 from parshift.errors import ConvergenceError, IndefinitePencil
+from parshift.linalg.pencil import EPS
 from parshift.parallel import global_sum, on_root
 
-_LEAST_GRAM_EIGENVALUE = 1e-10
+_LEAST_GRAM_EIGENVALUE = 1e-8
 """Of the normalised directions. A combination with less energy is mostly rounding, and is
 dropped."""
 _NEGATIVE_GRAM_EIGENVALUE = -1e-5
 """One below this is more than rounding, and shows an eigenvalue below the shift."""
+_MOST_DRIFT = 1e-10
+"""The Gram matrices of P come from the last step's, so their errors compound. With a larger one
+they are computed afresh, before it could pass for a spurious eigenvalue."""
+_LEAST_MASS = 1e-10
+"""At unit energy, over the largest. A Ritz vector with less is only rounding."""
 _LEAST_STEP = 1e-14
 """Of a unit vector. A smaller one is not remembered in P."""
 
@@ -50,6 +56,8 @@ class LocallyOptimalBlock:
         self.vectors = self.residuals = self._steps = np.empty((rows, 0))
         self._gram = np.empty((2, 0, 0))
         """Of X and P together, in A and in M."""
+        self._drift = 0.0
+        """About the relative error of P's part in those."""
 
     def improve(self, directions: Floats, shift: float, size: int) -> None:
         """Take the lowest `size` Ritz pairs in the span of X, P and these, or all there are."""
@@ -64,11 +72,14 @@ class LocallyOptimalBlock:
 
         self.residuals = self.residuals[:, :0].copy()  # Frees their memory.
         self.values = found.values
-        self.vectors, self._steps = (_combined(parts, each) for each in found[1:])
+        self.vectors, self._steps = (_combined(parts, each) for each in found[1:3])
         del parts, directions
+        both, count = np.hstack(found[1:3]), len(self.values)
+        self._gram, self._drift = both.T @ gram @ both, (self._drift + EPS) * found.growth
+        if self._drift > _MOST_DRIFT:
+            exact = self._products((self._steps,), self._space.apply_both(self._steps))
+            self._gram[:, count:, count:], self._drift = exact, 0.0
         stiffness, mass = products = self._space.apply_both(self.vectors)
-        both, count = np.hstack(found[1:]), len(self.values)
-        self._gram = both.T @ gram @ both
         self._gram[:, :, :count] = self._products((self.vectors, self._steps), products)
         self._gram[:, :count, count:] = self._gram[:, count:, :count].swapaxes(1, 2)
         sizes = column_squares(mass)
@@ -96,6 +107,8 @@ class _Projected(NamedTuple):
     vectors: Floats
     steps: Floats
     """The coefficients of the new X and of the new P."""
+    growth: float
+    """The factor by which the latter magnify an error in the Gram matrices."""
 
 
 def _rayleigh_ritz(gram: Floats, old: int, size: int, shift: float, lowest: float) -> _Projected:
@@ -121,9 +134,10 @@ def _rayleigh_ritz(gram: Floats, old: int, size: int, shift: float, lowest: floa
     basis = axes[:, kept] / np.sqrt(weights[kept]) / norms[:, None]
     reciprocals, rotation = symmetric_eigenpairs(basis.T @ mass @ basis)
     reciprocals, basis = reciprocals[::-1], basis @ rotation[:, ::-1]
-    size = min(size, np.count_nonzero(reciprocals > _LEAST_GRAM_EIGENVALUE * reciprocals[0]))
+    size = min(size, np.count_nonzero(reciprocals > _LEAST_MASS * reciprocals[0]))
     # P spans what the old X has outside the new.
     steps, lengths, _ = np.linalg.svd(basis[:, size:].T @ energy[:, :old] / norms[:old], False)
     vectors = basis[:, :size] / np.sqrt(reciprocals[:size])
     steps = basis[:, size:] @ steps[:, lengths > _LEAST_STEP]
-    return _Projected(shift + 1 / reciprocals[:size], vectors, steps)
+    growth = float(column_squares(norms[:, None] * steps).max(initial=0))
+    return _Projected(shift + 1 / reciprocals[:size], vectors, steps, growth)

@@ -61,6 +61,9 @@ _CHEAP_SHARE = 1 / 4
 _LEAST_GAP, _LEAST_GUARD_SPAN = 0.25, 0.05
 """The least gap after the wanted values, as a share of the block's mean gap; and how far the block
 must reach beyond them, as a share of the range of its values."""
+_PATIENCE, _NARROW_GAP = 8, 0.2
+"""After so many steps the block grows, if it ends within this share of its distance from the shift
+beyond the wanted values."""
 
 
 class _Wanted(NamedTuple):
@@ -109,7 +112,7 @@ class SplineIteration:
         self._grow_to(block_size(expected))
         block, last = self._first_block(guesses if stored is None else stored), None
         with ShiftedSolver(self._cycle) as solver:
-            for _ in range(most_steps):
+            for number in range(1, most_steps + 1):
                 step, before = self._step(block, solver.solve), last
                 if store:
                     store.offer(block.vectors)
@@ -118,6 +121,8 @@ class SplineIteration:
                     continue
                 errors = self._errors(block.values, wanted.pairs, step, before)
                 if not self._has_converged(block, errors, step, wanted):
+                    if number % _PATIENCE == 0 and self._ends_in_cluster(block.values, wanted):
+                        self._grow_to(self._size + block_size(self._size / 4))
                     continue
                 if self._is_complete(block, wanted, count_below):
                     _log.debug("%d V-cycles on %d unknowns", self._cycle.cycles, self._pencil.size)
@@ -236,6 +241,10 @@ class SplineIteration:
         if len(values) >= self._size and (last == len(values) or has_settled):
             self._grow_to(self._size + block_size(self._size / 4))
         return None
+
+    def _ends_in_cluster(self, values: Floats, wanted: _Wanted) -> bool:
+        """Whether the eigenvalues beyond the block are near enough to slow the wanted ones."""
+        return bool(values[-1] - wanted.point < _NARROW_GAP * (values[-1] - self._cycle.shift))
 
     def _errors(self, values: Floats, wanted: int, step: _Step, before: _Step | None) -> Floats:
         """The estimated algebraic errors of the wanted values, after a step."""
