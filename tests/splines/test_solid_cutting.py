@@ -159,8 +159,10 @@ def test_a_cylinder_may_touch_faces_along_their_diagonals(axes, sign):
 @needs_compiler
 @pytest.mark.parametrize("grid", [6, 9, 10])
 def test_the_tip_of_an_upright_cone_is_integrated_accurately(grid):
-    found = measures(cut(*solid_and_mesh("hypot(x - 0.1, y - 0.05) < 0.63 - z and z > 0.1", grid)))
-    assert found.volume == pytest.approx(pi * 0.53**3 / 3, rel=1e-7)
+    found = measures(
+        cut(*solid_and_mesh("hypot(x - 0.1, y - 0.05) < 0.63 - z and z > 0.1", grid)), 10
+    )
+    assert found.volume == pytest.approx(pi * 0.53**3 / 3, rel=2e-8)
     assert found.area == pytest.approx(pi * 0.53**2 * (1 + 2**0.5), rel=2e-6)
 
 
@@ -181,14 +183,17 @@ def test_the_tip_of_an_upright_cone_is_integrated_accurately(grid):
         ),
     ],
 )
-def test_no_element_holds_two_materials_where_interfaces_touch(grid, condition):
+def test_no_element_or_link_joins_two_materials_where_interfaces_touch(grid, condition):
     solid, mesh = solid_and_mesh("z > -2", grid, density=f"1 + ({condition})")
     elements = cut(solid, mesh)
-    element, places, weights = elements.sample(~elements.is_whole, 2)
+    element, places, weights = elements.sample(np.ones(len(elements), dtype=bool), 2)
     points = np.array(mesh.lattice.points(elements.cells[element].T + places))
     is_dense = solid.materials[0](*points) > 1
-    dense, light = (np.bincount(element, weights * each) for each in (is_dense, ~is_dense))
+    linked = components(len(elements), *elements.links[:2])[element]
+    dense, light = (np.bincount(linked, weights * each) for each in (is_dense, ~is_dense))
     assert np.minimum(dense, light).max() < 1e-9
+    with_surfaces = np.r_[elements.surfaces[0].element, elements.surfaces[0].other]
+    assert np.isin(np.flatnonzero(elements.cell_shares() < 1e-20), with_surfaces).all()
 
 
 @pytest.mark.parametrize("by_numpy", [False, True])

@@ -4,8 +4,6 @@
 enum { MOST_DEPTH = 10, POLE_DEPTH = 5, MOST_BOXES = 300, MOST_FUNCTIONS = 16, CROWDED_DEPTH = 2 };
 /* More than in the twin: the levels that are left all bound something, and boxes cost less. */
 enum { FEW_FUNCTIONS = 6, MOST_BOXES_OF_CELL = 1500 };
-/* The error at a cone's tip falls eightfold with each, and fourfold in the area. */
-enum { TIP_DEPTH = 4 };
 static const double LEAST_SLOPE_RATIO = 0.5, LEAST_STEEPNESS = 0.3;
 
 /* An array that grows. Growth moves it. */
@@ -193,7 +191,7 @@ static void examine(Work *work, int tree, Branch *branch) {
     choose_axis(branch, pairs, tree);
     if (tree != CELL_TREE) return;
     /* A cone along an axis is a graph even at its tip, but Gauss rules converge slowly there. */
-    for (int k = 0; k < branch->distinct && branch->depth < TIP_DEPTH; k++)
+    for (int k = 0; k < branch->distinct && branch->depth < POLE_DEPTH; k++)
         branch->needs_halving |=
             is_near_branch_point(levels, pairs[k].function->name.level, branch->box);
     branch->needs_halving |=

@@ -17,19 +17,19 @@ from parshift.geometry.graphs import components, least_of_each
 from parshift.problem.walls.interfaces import has_break
 from parshift.problem.walls.solid import Solid
 from parshift.splines.elements import CellParts, Links, batches
-from parshift.splines.mesh import Box, Mesh, distinct, row_keys
+from parshift.splines.mesh import Box, Mesh
 from parshift.splines.rules import Rule
 from parshift.splines.solid import kernels
 from parshift.splines.solid.clauses import formulas_in
 from parshift.splines.solid.patches import AnyPatches
-from parshift.splines.solid.regions import OUTSIDE, Bends, Forest, Regions, SolidCells
+from parshift.splines.solid.regions import OUTSIDE, UNKNOWN, Bends, Forest, Regions, SolidCells
 
 _LEAST_STEP = 0.02
 """Of the solid's blur, which is about the width of the thinnest slivers."""
 _LEAST_OPENING = 1e-9
 """Between two regions: its area over the smaller volume, in grid units."""
-_SLIVER = 1e-9
-"""The share of its cell below which a region is one."""
+_SLIVER = 0.01
+"""Of the film that the solid's blur leaves on a cell's face: the most volume that a sliver has."""
 _LEAST_JUMP = 1e-9
 """Relative. A smooth coefficient changes by less within such a step."""
 
@@ -101,34 +101,32 @@ def cut_solid(solid: Solid, mesh: Mesh, window: Box, poles: Floats) -> SolidElem
         regions = kernels.Cutter(cells).regions(poles)
     else:
         regions = Forest(cells, poles).regions()
-    (under, over), (before, after, axis) = regions.sides, regions.links
+    (under, over), is_sliver = regions.sides, _slivers(cells, regions)
     is_slit, is_interface = _partitions(cells, regions)
-    opened = np.flatnonzero((under >= 0) & (over >= 0) & ~is_slit & ~is_interface)
-    is_inner = axis < 0
-    joined = np.array(
-        [np.r_[under[opened], before[is_inner]], np.r_[over[opened], after[is_inner]]]
-    )
-    is_leak = _leaks(cells, regions, joined)
-    is_interface[opened] = is_leak[: len(opened)]
-    parts = _without_specks(components(len(regions.cell), *joined[:, ~is_leak]), regions)
+    is_interface |= _leaks(cells, regions, is_sliver, regions.sides)
+    is_leak = _leaks(cells, regions, is_sliver, regions.links[:2])
+    before, after, axis = regions.links[:, ~is_leak] if is_leak.any() else regions.links
+    is_open, is_inner = (under >= 0) & (over >= 0) & ~is_slit & ~is_interface, axis < 0
+    joined = np.r_[under[is_open], before[is_inner]], np.r_[over[is_open], after[is_inner]]
+    parts = _without_specks(components(len(regions.cell), *joined), regions)
     count = int(parts.max(initial=-1)) + 1
     part_cell, is_whole = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
-    part_cell[parts] = regions.cell
+    part_cell[parts], is_whole[parts[regions.is_whole]] = regions.cell, True
     # The cells are sorted as the elements must be.
-    order, numbers = np.argsort(part_cell, kind="stable"), np.empty(count, dtype=np.int64)
-    numbers[order] = np.arange(count)
+    order, numbers = np.argsort(part_cell, kind="stable"), np.full(count, -1)
+    order = order[_are_elements(parts, regions, is_sliver, is_slit)[order]]
+    numbers[order] = np.arange(len(order))
     element, cell, at = np.append(numbers[parts], [-1, -1]), part_cell[order], regions.at
-    is_whole[element[:-2][regions.is_whole]] = True
 
     owner = element[regions.owner]
-    ascending = np.argsort(owner, kind="stable")
+    ascending = np.argsort(owner, kind="stable")[np.count_nonzero(owner < 0) :]
     return SolidElements(
         mesh,
         cells.levels[cell],
         cells.cells.take(cell, axis=0),
         _distinct_links(element[before[~is_inner]], element[after[~is_inner]], axis[~is_inner]),
         solid,
-        is_whole,
+        is_whole[order],
         regions.volumes[ascending],
         owner[ascending],
         _surfaces(regions, element, is_slit, is_interface),
@@ -170,28 +168,58 @@ def _jumps(solid: Solid, points: Floats, ways: Floats) -> Mask:
     return jumps
 
 
-def _leaks(cells: SolidCells, regions: Regions, joined: Integers) -> Mask:
-    """Of the (2, n) regions that meet openly, those that would join two materials by a sliver.
+def _slivers(cells: SolidCells, regions: Regions) -> Mask:
+    """The regions so small that rounding decides what they border on.
 
-    Where surfaces touch or meet in a node, rounding decides what a sliver borders on. So each
-    region gets the truth values of the coefficients' conditions. If a part has regions that differ
-    in those, its slivers stay joined only to their like, and no chain of them crosses an interface.
+    They arise where surfaces touch each other or a face, or meet in a node.
     """
-    solid, count = cells.solid, len(regions.cell)
-    formulas = [each for material in solid.materials for each in formulas_in(material.tree)]
-    if not formulas or not joined.size or solid.is_cut_as_released:
-        return np.zeros(joined.shape[1], dtype=bool)
-    sizes, material = regions.volumes.sizes, np.zeros(count, dtype=np.int64)
-    largest = least_of_each(regions.owner, -sizes)
-    points = list(cells.positions(regions.volumes[largest].middles))
-    truths = [np.broadcast_to(evaluate(each, points) != 0, largest.shape) for each in formulas]
-    material[regions.owner[largest]] = row_keys(np.transpose(truths))
-    shares = np.bincount(regions.owner, sizes, count) * 8.0 ** cells.levels[regions.cell]
-    is_sliver, parts = shares < _SLIVER, components(count, *joined)
-    kinds = distinct(np.c_[parts, material][~is_sliver])
-    is_mixed = np.bincount(kinds[:, 0], minlength=count) > 1
-    one, other = joined
-    return is_mixed[parts[one]] & (material[one] != material[other]) & is_sliver[joined].any(axis=0)
+    volumes = np.bincount(regions.owner, regions.volumes.sizes, len(regions.cell))
+    blur = cells.solid.blur / max(cells.mesh.lattice.spacing)
+    is_small = volumes < _SLIVER * blur * 0.25 ** cells.levels[regions.cell]
+    return np.asarray(is_small & ~regions.is_whole & (not cells.solid.is_cut_as_released))
+
+
+def _leaks(cells: SolidCells, regions: Regions, is_sliver: Mask, couples: Integers) -> Mask:
+    """Of (2, n) regions that meet, those in which a sliver would join two materials.
+
+    Those differ in the truth of a coefficient's conditions. A sliver is joined only to its like,
+    so no chain of slivers crosses an interface.
+    """
+    is_leak = np.zeros(couples.shape[1], dtype=bool)
+    formulas = [each for material in cells.solid.materials for each in formulas_in(material.tree)]
+    if not formulas or not is_sliver.any():
+        return is_leak
+    at = np.flatnonzero((couples >= 0).all(axis=0) & is_sliver[np.maximum(couples, 0)].any(axis=0))
+    points = list(cells.positions(_points_in(cells, regions, couples[:, at].ravel())))
+    for formula in formulas:
+        holds = np.broadcast_to(evaluate(formula, points) != 0, 2 * len(at))
+        is_leak[at] |= holds[: len(at)] != holds[len(at) :]
+    return is_leak
+
+
+def _points_in(cells: SolidCells, regions: Regions, which: Integers) -> Floats:
+    """(3, n): for some regions the middle of the largest patch, or of the cell if it is whole."""
+    cell = regions.cell[which]
+    points = (cells.cells[cell].T + 0.5) * 0.5 ** cells.levels[cell]
+    own = np.flatnonzero(np.isin(regions.owner, which))
+    largest = own[least_of_each(regions.owner[own], -regions.volumes[own].sizes)]
+    is_cut = ~regions.is_whole[which]
+    places = np.searchsorted(regions.owner[largest], which[is_cut])
+    points[:, is_cut] = regions.volumes[largest[places]].middles
+    return np.asarray(points)
+
+
+def _are_elements(parts: Integers, regions: Regions, is_sliver: Mask, is_slit: Mask) -> Mask:
+    """All parts are, but those of slivers for which no wall or interface was found.
+
+    Such a part would not be stabilised, and if it had no link either it would have an eigenvalue
+    near zero.
+    """
+    is_element = np.bincount(parts, ~is_sliver) > 0
+    sides = np.append(parts, [UNKNOWN, OUTSIDE])[regions.sides]
+    sides = sides[:, ((sides[0] != sides[1]) | is_slit) & (sides != UNKNOWN).all(axis=0)]
+    is_element[sides[sides >= 0]] = True
+    return np.asarray(is_element)
 
 
 def _without_specks(parts: Integers, regions: Regions) -> Integers:
@@ -210,7 +238,7 @@ def _without_specks(parts: Integers, regions: Regions) -> Integers:
 
 
 def _distinct_links(before: Integers, after: Integers, axis: Integers) -> Links:
-    codes = np.sort(before << 33 | after << 2 | axis)
+    codes = np.sort((before << 33 | after << 2 | axis)[(before >= 0) & (after >= 0)])
     codes = codes[np.diff(codes, prepend=-1) > 0]
     return Links(codes >> 33, codes >> 2 & 2**31 - 1, codes & 3, np.ones(len(codes)))
 
