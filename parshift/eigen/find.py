@@ -35,7 +35,7 @@ from parshift.eigen.slicing.inertia import InertiaCounts
 from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices, slice_count
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
-from parshift.errors import ConvergenceError, IndefinitePencil, InputError
+from parshift.errors import ConvergenceError, IndefinitePencil, InputError, TooLarge
 from parshift.linalg.cost import (
     QUICK_SECONDS,
     WORKING_VECTORS,
@@ -139,6 +139,10 @@ def find_eigenpairs(
             fallback = str(reason)
         except IndefinitePencil:
             raise
+        except TooLarge as error:  # A block from the lowest mode up can outgrow the factors.
+            if not factorization_fits(pencil):
+                raise
+            fallback = str(error)
         except ConvergenceError as error:
             if not factorization_fits(pencil):
                 raise ConvergenceError(

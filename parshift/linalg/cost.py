@@ -41,7 +41,7 @@ _MUMPS_BYTES_PER_ENTRY, _PETSC_BYTES_PER_ENTRY = 13, 16
 """These four are the peak memory of a factorisation."""
 _ANALYSIS_BYTES_PER_UNKNOWN, _ANALYSIS_BYTES_PER_ENTRY = 80, 8
 """MUMPS gathers the matrix's pattern on the first rank, and orders it there."""
-_BYTES_PER_MATRIX_ENTRY = 100
+_BYTES_PER_MATRIX_ENTRY, _SECONDS_PER_MATRIX_ENTRY = 100, 8e-8
 """For the copies of a wide stencil that PETSc, MUMPS and the pencil hold."""
 
 
@@ -83,6 +83,7 @@ def factor_cost(pencil: Pencil) -> FactorCost:
         factor, solve = FACTOR_SECONDS_PER_UNKNOWN, SOLVE_SECONDS_PER_UNKNOWN
         memory = _BYTES_PER_UNKNOWN
     if not has_small_fronts(pencil):
+        factor += _SECONDS_PER_MATRIX_ENTRY * pencil.hints.row_entries
         memory += _BYTES_PER_MATRIX_ENTRY * pencil.hints.row_entries
     # Any other package counts as PETSc's own, which leaves all ranks but one idle.
     mumps = factor_package() == "mumps"

@@ -176,8 +176,7 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
     irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / _least_exponent(pencil))
     factors = np.where(is_plain[own], SMOOTH_SAFETY / share, irregular)
     if isinstance(pencil.shape, Solid) and elements.mesh.refined:
-        with together(pencil.comm):
-            edges = edges_of(pencil.shape, pencil.form.problem)
+        edges = edges_of(pencil.shape, pencil.form.problem, pencil.comm)
         factors = edge_safeties(edges, elements, own, factors, pencil.comm)
     return np.asarray(squares * factors[:, None])
 
@@ -192,8 +191,7 @@ def _least_exponent(pencil: SplinePencil) -> float:
         return float(corners.exponents[corners.is_material].min(initial=1.0))
     if not (isinstance(shape, Solid) and shape.may_have_material_edges):
         return 1.0
-    with together(pencil.comm):
-        edges = edges_of(shape, problem)
+    edges = edges_of(shape, problem, pencil.comm)
     if edges.is_material.any():
         return float(edges.exponents[edges.is_material].min(initial=1.0))
     # The search may have missed a small edge, which then counts as the worst: a chessboard's.

@@ -19,7 +19,7 @@ from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.grids import MAX_NODES, lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
-from parshift.parallel import on_root, together
+from parshift.parallel import on_root
 from parshift.problem.problem import Problem
 from parshift.problem.selection import Selection
 from parshift.problem.walls.conditions import weyl_signs
@@ -133,11 +133,7 @@ class Forecast:
     ) -> "Forecast":
         """Collective."""
         law, walls = _trial(problem, shape, comm)
-        edges = Edges.none()
-        if isinstance(shape, Solid):
-            with together(comm):
-                edges = edges_of(shape, problem)
-            edges = comm.bcast(edges)
+        edges = edges_of(shape, problem, comm) if isinstance(shape, Solid) else Edges.none()
         corners = SingularPoints.of(shape, problem, edges.tips)
         return cls(problem, shape, law, walls, corners, edges, *law.span(selection))
 

@@ -25,7 +25,7 @@ CUBE = "-1:1,-1:1,-1:1"
 
 def edges(domain, **keywords):
     problem = make_problem(domain, MPI.COMM_SELF, **keywords)
-    return edges_of(trace(problem, MPI.COMM_SELF), problem)
+    return edges_of(trace(problem, MPI.COMM_SELF), problem, MPI.COMM_SELF)
 
 
 def length_with(found, exponent):
@@ -106,7 +106,7 @@ def test_the_tip_of_a_cone(degrees):
 @pytest.mark.parametrize("degree", [2, 3])
 def test_bands_bring_each_segment_to_its_depth_at_a_cost_that_doubles(degree):
     problem = make_problem("r < 1 and (x + z/3 < 0 or y - z/2 < 0)", MPI.COMM_SELF, box=CUBE)
-    found = edges_of(trace(problem, MPI.COMM_SELF), problem)
+    found = edges_of(trace(problem, MPI.COMM_SELF), problem, MPI.COMM_SELF)
     mesh, depths = Mesh(lattice_for(problem.domain, 9)), 6 * (found.exponents < 1)
     mesh = mesh.with_refined(bands(found, mesh, degree, depths))
     assert (mesh.locate(mesh.to_grid_units(list(found.middles)))[0] >= depths).all()

@@ -47,11 +47,11 @@ _ERROR_SAFETY = 3.0
 """On the estimate of the algebraic error. It enters the error bars."""
 _BEST_RATE, _WORST_RATE = 0.1, 0.9
 """Limits on the estimated factor by which a step multiplies an eigenvalue's error."""
-_GUARD_ERROR = 1e-4
+_GUARD_ERROR = 1e-3
 """Allowed in a value that is not reported, as a share of its distance from those that are."""
-_MARGIN_IN_ERRORS = 400
-"""No mode is missed within this many allowed algebraic errors of a reported one. That is a few
-times the accuracy, within which the error bars of two eigenvalues could overlap."""
+_CYCLE_SHARE = 0.5
+"""The probe takes a symmetric V-cycle to give at least this share of a low mode's exact
+solution."""
 _UNKNOWNS_PER_COLUMN = 8
 """The fewest on the level at which the block starts."""
 _COARSE_STEPS, _SETTLED = 8, 0.02
@@ -67,10 +67,9 @@ beyond the wanted values."""
 
 
 class _Wanted(NamedTuple):
-    """How many of the lowest `pairs` to return, and how many should lie `below` the `point`."""
+    """So many of the lowest `pairs`, which should be all that lie below the `point`."""
 
     pairs: int
-    below: int
     point: float
 
 
@@ -93,6 +92,7 @@ class SplineIteration:
         self._pencil, self._tolerances = pencil, tolerances
         self._selection, self._reported = selection, reported or selection
         self._cycle, self._seeds, self._size = SplineCycle(pencil), count(0, WIDTH), 0
+        self._gap = self._gap_at = 0.0
         scale = pencil.scale[:, None]
         self._lumped_roots = np.sqrt(scale * pencil.apply_mass(1 / scale))
         sizes = ", ".join(str(level.size) for level in self._cycle.levels)
@@ -194,7 +194,10 @@ class SplineIteration:
 
     def _span(self, values: Floats) -> float:
         """From the first to the last, but at least a mean gap between eigenvalues."""
-        return max(float(values[-1] - values[0]), self._pencil.weyl_law.reach(float(values[0]), 1))
+        lowest = float(values[0])
+        if not abs(lowest - self._gap_at) < self._gap:  # Weyl's law is slow to invert.
+            self._gap_at, self._gap = lowest, self._pencil.weyl_law.reach(lowest, 1)
+        return max(float(values[-1]) - lowest, self._gap)
 
     # The shift
 
@@ -221,24 +224,24 @@ class SplineIteration:
         return deciding_interval(window, selection, self._tolerances)
 
     def _wanted(self, block: LocallyOptimalBlock, step: _Step) -> _Wanted | None:
-        """The pairs up to a clear gap beyond the reported ones. If none, the block may grow."""
+        """The pairs up to a clear gap beyond the selection. If there is none, the block may grow.
+
+        That includes those that are not reported: a mode that the space hardly resolves shows
+        itself only by its wide error bar among them.
+        """
         values, span = block.values, self._span(block.values)
         high = (self._interval(values, self._selection) or (0.0, float(values[-1])))[1]
-        last = int(np.searchsorted(values, high, "right"))
-        if reported := self._interval(values, self._reported):
-            margin = _MARGIN_IN_ERRORS * self._tolerances.value_error
-            high = min(high, reported[1] + margin * self._tolerances.scale(reported[1]))
         selected = int(np.searchsorted(values, high, "right"))
         edges = np.r_[high, values[selected:]]
         is_clear = np.diff(edges) > _LEAST_GAP * (values[-1] - values[0]) / len(values)
         is_clear &= values[-1] - edges[:-1] > _LEAST_GUARD_SPAN * span
-        if is_clear.any() and last < len(values):
+        if is_clear.any():
             more = int(is_clear.argmax())
             point = float(3 * edges[more] + edges[more + 1]) / 4
-            return _Wanted(max(last, selected + more), selected + more, point)
+            return _Wanted(selected + more, point)
         # A gap may yet open while the selected values fall.
         has_settled = step.changes[:selected].max(initial=0) < _SETTLED * span
-        if len(values) >= self._size and (last == len(values) or has_settled):
+        if len(values) >= self._size and (selected == len(values) or has_settled):
             self._grow_to(self._size + block_size(self._size / 4))
         return None
 
@@ -269,7 +272,7 @@ class SplineIteration:
     ) -> bool:
         tolerances, values = self._tolerances, block.values[: wanted.pairs]
         # A guard vector that is still falling may yet belong among the wanted ones.
-        if (step.changes > block.values - wanted.point)[wanted.below :].any():
+        if (step.changes > block.values - wanted.point)[wanted.pairs :].any():
             return False
         if not wanted.pairs:
             return True
@@ -293,13 +296,13 @@ class SplineIteration:
         count_below: Callable[[float], int] | None,
     ) -> bool:
         """Whether no other eigenvalue lies below the point. If one does, it joins the block."""
-        if count_below and count_below(wanted.point) == wanted.below:
+        if count_below and count_below(wanted.point) == wanted.pairs:
             return True
         pencil, shift = self._pencil, self._cycle.shift
         # The shorter a mode's waves, the smaller its component in the loads. So the highest modes
         # of the block bound the variance for a missed one.
         weights = pencil.apply_mass(block.vectors[:, -WIDTH:]) / self._lumped_roots
-        variance = global_sum(pencil.comm, column_squares(weights)).min() / 3
+        variance = _CYCLE_SHARE * global_sum(pencil.comm, column_squares(weights)).min() / 3
         window = SpectralWindow(block.values, block.vectors, 0)
         cycle = partial(self._cycle, is_symmetric=True)
         missed = modes_below(pencil, cycle, shift, window, wanted.point, self._loads(), variance)

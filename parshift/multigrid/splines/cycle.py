@@ -21,7 +21,7 @@ from parshift.multigrid.splines.levels import Level, Transfer, coarsened
 from parshift.multigrid.splines.schwarz import Schwarz, cubes, one_block
 from parshift.splines.pencil import SplinePencil
 
-_COARSEST_SIZE, _LARGEST_BLOCK = 1000, 8000
+_COARSEST_SIZE, _LARGEST_BLOCK = 1000, 6000
 """In unknowns. Coarsening ends at the first. Separate parts of a shape are never joined, so it may
 end sooner, and the coarsest level is then factored up to the second."""
 _KEPT_SHARE = 0.5
@@ -38,7 +38,7 @@ class SplineCycle:
         self.levels, self.transfers = [level], list[Transfer]()
         transfer = Transfer()
         while level.size > _COARSEST_SIZE and max(mesh.shape) * 2.0**level.deepest > 1:
-            level, step = coarsened(level, degree)
+            level, step = coarsened(level, degree, is_last_use=level is not self.levels[-1])
             transfer = transfer.then(step)
             if level.size <= _COARSEST_SIZE or level.size < _KEPT_SHARE * self.levels[-1].size:
                 self.levels.append(level)

@@ -92,19 +92,25 @@ class Transfer:
         return block
 
 
-def coarsened(fine: Level, degree: int) -> tuple[Level, Transfer]:
-    """The space without its deepest level of B-splines, and the transfer to it."""
+def coarsened(fine: Level, degree: int, is_last_use: bool) -> tuple[Level, Transfer]:
+    """The space without its deepest level of B-splines, and the transfer to it.
+
+    At its last use, the fine level's matrices are freed while the coarse ones grow.
+    """
     deepest, dim, transfer = fine.deepest, fine.names.shape[1] - 1, Transfer()
     halved = fine.comm.allreduce(np.count_nonzero(fine.names[:, 0] == deepest))
-    # Each step passes over the whole matrix, so a small level is coarsened in one.
+    # A step along one axis passes over the whole matrix. A step along all reads the row of each
+    # halved unknown once for each of its (p/2 + 1)^d sums, which is less if those are few.
     is_small = halved * (degree / 2 + 1) ** dim < dim * fine.size
     for axes in [range(dim)] if is_small else [range(axis, axis + 1) for axis in range(dim)]:
-        fine, step = _coarsened_along(fine, degree, deepest, axes)
+        fine, step = _coarsened_along(fine, degree, deepest, axes, is_last_use or axes.start > 0)
         transfer = transfer.then(step)
     return fine, transfer
 
 
-def _coarsened_along(fine: Level, degree: int, deepest: int, axes: range) -> tuple[Level, Transfer]:
+def _coarsened_along(
+    fine: Level, degree: int, deepest: int, axes: range, is_last_use: bool
+) -> tuple[Level, Transfer]:
     comm, offsets = fine.comm, fine.pair.offsets
     names, sums = grouped(comm, offsets, *_two_scale_terms(fine, degree, deepest, axes))
     coarse_offsets = row_offsets(comm, len(names))
@@ -116,9 +122,7 @@ def _coarsened_along(fine: Level, degree: int, deepest: int, axes: range) -> tup
         (DistributedRows.of(comm, coarse_offsets, prolongation),),
         (DistributedRows.of(comm, offsets, sums),),
     )
-    return Level(
-        names, _galerkin(fine, prolongation, coarse_offsets, is_last_use=axes.start > 0)
-    ), transfer
+    return Level(names, _galerkin(fine, prolongation, coarse_offsets, is_last_use)), transfer
 
 
 def _two_scale_terms(

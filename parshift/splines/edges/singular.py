@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.graphs import least_of_each
 from parshift.geometry.lattice import Lattice
+from parshift.parallel import on_root
 from parshift.problem.problem import Problem
 from parshift.problem.walls.solid import Solid
 from parshift.splines.edges.levels import Levels
@@ -134,13 +136,17 @@ class Edges:
 _found: WeakKeyDictionary[Solid, Edges] = WeakKeyDictionary()
 
 
-def edges_of(solid: Solid, problem: Problem) -> Edges:
-    """They are found once for each solid."""
-    if solid not in _found:
-        # Levels may be undefined, flat or parallel. What is not finite then fails every test.
-        with np.errstate(all="ignore"):
-            _found[solid] = _find(Levels(solid, problem.domain), problem)
-    return _found[solid]
+def edges_of(solid: Solid, problem: Problem, comm: MPI.Comm) -> Edges:
+    """Collective. They are found once for each solid, on one rank, since rounding may differ."""
+
+    def found() -> Edges:
+        if solid not in _found:
+            # Levels may be undefined, flat or parallel. What is not finite then fails every test.
+            with np.errstate(all="ignore"):
+                _found[solid] = _find(Levels(solid, problem.domain), problem)
+        return _found[solid]
+
+    return on_root(comm, found)
 
 
 def _find(levels: Levels, problem: Problem) -> Edges:
