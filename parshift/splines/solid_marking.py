@@ -26,7 +26,13 @@ from parshift.geometry.lattice import Lattice
 from parshift.parallel import global_sum
 from parshift.splines.cost import halved_cells, halving_work, work
 from parshift.splines.depths import Halvings, Parts, cheapest_halvings
-from parshift.splines.edges.bands import OUTSIDE_SHARE, band_cells, bands
+from parshift.splines.edges.bands import (
+    OUTSIDE_SHARE,
+    band_cells,
+    bands,
+    least_widening,
+    narrowness,
+)
 from parshift.splines.error_bars import IRREGULAR_SAFETY, SMOOTH_SAFETY, ErrorEstimate
 from parshift.splines.marking import Offer, corrected
 from parshift.splines.mesh import Cells, Mesh, cells_at, distinct, row_keys
@@ -232,6 +238,8 @@ class SolidMarker:
         sums = [np.bincount(segment, worst * each, len(edges)) for each in (in_core, in_ring)]
         core, ring = self._smoothed(global_sum(self._disc.comm, sums).T).T
         shares = np.interp(core / (ring + 1e-300), [_SMOOTH_CORE, _SINGULAR_CORE], [0, 1])
+        # At a slit, the edge's error also lies along the banks that its B-splines tie together.
+        shares = np.maximum(shares, narrowness(edges))
         is_graded = self._are_graded[at]
         taken = errors[at] * (shares[segment] * (in_core | in_ring | is_graded))[:, None]
         errors[at] -= taken
@@ -256,11 +264,12 @@ class SolidMarker:
         return np.asarray((weights * sums[places.reshape(-1, 8)]).sum(axis=1))
 
     def _edge_parts(self, errors: Floats) -> tuple[Integers, Parts]:
-        """The part of each segment, and the parts. Their `cells` are those along the edge."""
+        """The part of each segment, and the parts. Their `cells` count the thinnest bands."""
         edges, levels = self._edges, self._edge_levels
         cells = edges.lengths / self._mesh.lattice.cell_volume ** (1 / 3) * 2.0**levels
         orders = np.floor(50 * edges.exponents + 0.5).astype(np.int64)
         names = np.c_[levels, orders, _bins(errors.max(axis=1, initial=0) / cells)]
+        cells *= least_widening(edges) ** 2
         part, (levels, orders, _), sums = _parts(MPI.COMM_SELF, names, np.c_[cells, errors])
         # Each further level leaves some error outside its band.
         errors, most = sums[:, 1:] * (1 + 2 * OUTSIDE_SHARE), self._mesh.deepest_level - 2 - levels

@@ -60,9 +60,16 @@ class SplineStrategy(Strategy[Splines]):
         """The safety factor on the indicator's bars, and what other pairs have needed of it."""
 
     def margin(self, disc: Splines, pairs: Eigenpairs) -> float:
-        """Two bars that meet the accuracy are narrower than this, and mostly than a mean gap."""
+        """Two bars that meet the accuracy are narrower than this, and mostly than a mean gap.
+
+        Pairs from an earlier space may be split by as much as their own bars. Taking in the whole
+        cluster at once spares a second solve.
+        """
         gap = disc.pencil.weyl_law.reach(float(pairs.values[-1]), 1.0)
-        return min(3 * (self.accuracy or 0.0) * float(pairs.scales.max()), gap)
+        margin = 3 * (self.accuracy or 0.0) * float(pairs.scales.max())
+        if self.accuracy and self._solves and self._solves[-1].values is pairs.values:
+            margin = max(margin, float(self._solves[-1].bars.max()))
+        return min(margin, gap)
 
     def find(self, disc: Splines, indices: Indices, guesses: Floats | None) -> Eigenpairs:
         _log.info("splines of order %d with %d unknowns", 2 * disc.spec.degree, disc.pencil.size)

@@ -22,12 +22,25 @@ OUTSIDE_SHARE = 1 / 40
 """The share of an edge's final error that each level may leave outside its band."""
 _WIDEST = 2.5
 """The largest R / R₀."""
+_NOTCH_ANGLES, _AT_A_SLIT = np.radians([300, 345]), 1.6
+"""Between these angles, the least R / R₀ rises from 1 to the second."""
 _POINTS_AT_ONCE = 1 << 12
 
 
 def least_radius(degree: int) -> float:
     """R₀."""
     return degree / 2 + 0.4
+
+
+def narrowness(edges: Edges) -> Floats:
+    """Of the gap outside each segment: from 0 for a wide one to 1 for a slit."""
+    return np.asarray(np.interp(edges.angles, _NOTCH_ANGLES, [0, 1]) * ~edges.is_material)
+
+
+def least_widening(edges: Edges) -> Floats:
+    """R / R₀. A B-spline that reaches round the edge of a slit ties its two banks together, so the
+    band must be wide enough for the finer level to replace it."""
+    return 1 + (_AT_A_SLIT - 1) * narrowness(edges)
 
 
 def band_cells(degree: int) -> float:
@@ -43,7 +56,7 @@ def bands(edges: Edges, mesh: Mesh, degree: int, depths: Integers) -> list[Cells
         at = np.flatnonzero(depths > level)
         gains = 4.0 ** (edges.exponents[at] * (depths[at] - level))
         widening = (_OUTSIDE / OUTSIDE_SHARE * gains) ** (1 / (2 * degree + 1))
-        radii = least_radius(degree) * np.clip(widening, 1, _WIDEST)
+        radii = least_radius(degree) * np.clip(widening, least_widening(edges)[at], _WIDEST)
         owner, parts = subdivided(ends[..., at], np.ceil(lengths[at] * 2**level).astype(np.int64))
         marked.append(_cells_within(parts.mean(axis=0) * 2**level, radii[owner]))
     return marked
