@@ -318,12 +318,29 @@ def test_twenty_faces_may_meet_in_a_point():
 
 @needs_compiler
 def test_an_interface_is_whole_wherever_its_edges_lie_in_the_cells():
-    """A patch beside an interface may count as one too, which only adds unknowns."""
     pyramid = f"where({W} > -0.3 and abs({U}) + {W} < 0.3 and abs({V}) + {W} < 0.3, 1, 2)"
     cases = [(PYRAMID, SOLIDS["pyramid"][3]), ({"density": pyramid}, 24 + 1.44 * (1 + 2**0.5))]
     for (keywords, area), grid in itertools.product(cases, range(10, 26)):
         found = measures(cut(*solid_and_mesh("z > -13", grid, **keywords)), 2)
-        assert -1e-9 < found.area / area - 1 < 1e-4, grid
+        assert found.area == pytest.approx(area, rel=1e-9), grid
+
+
+@needs_compiler
+def test_no_link_passes_an_interface_where_it_touches_a_wall_in_a_face():
+    inner = "(x + 0.4)^2 + (y - 0.4)^2 + z^2 < 0.64"
+    solid, mesh = solid_and_mesh("x^2 + (y - 0.4)^2 + z^2 > 0.16", 6, density=f"1 + ({inner})")
+    elements = cut(solid, mesh)
+    linked = components(len(elements), *elements.links[:2])
+    inside, outside = elements.element_at(mesh.to_grid_units(np.c_[[-0.7, 0, 0], [0.9, 0, 0]]))
+    assert linked[inside] != linked[outside]
+
+
+def test_cells_are_cut_at_a_kink_also_where_a_condition_on_its_plane_is_idle():
+    solid, mesh = solid_and_mesh("z > -2", 7, density="abs(x - 0.1) + 1 + (x > 0.1 and y > 0.3)")
+    elements = cut(solid, mesh)
+    element, places, weights = elements.sample(np.ones(len(elements), dtype=bool), 2)
+    density = solid.materials[0](*mesh.lattice.points(elements.cells[element].T + places))
+    assert density @ weights / 27 == pytest.approx(4 * 1.01 + 8 + 2 * 0.63, rel=1e-10)
 
 
 FORMULAS = [

@@ -16,8 +16,11 @@ typedef struct {
     uint8_t is_whole, is_at_tip;
 } Region;
 typedef struct {
-    int32_t before, after, axis;
-} Link; /* The axis is −1 within a cell. */
+    int32_t before, after, axis; /* The axis is −1 within a cell. */
+    int32_t is_narrow;
+} Link;
+/* Of a face: more than the strip in which a surface may graze it unseen from the other side. */
+static const double NARROW = 1e-4;
 typedef struct {
     Box box;
     int32_t cell, depth;
@@ -271,6 +274,7 @@ static void cross_face(Work *work, const Cells *cells, int32_t cell, const Node 
     divide_plane(work, &flat, depth, functions, leaf->level_count, walls);
     Patch *kept = ITEMS(Patch, walls) + start, *stop = ITEMS(Patch, walls) + COUNT(Patch, walls);
     set_keys(work->levels, which, leaf->level_count, kept, stop);
+    const double narrow = NARROW * box->size[(axis + 1) % 3] * box->size[(axis + 2) % 3];
     Link last = {-1, -1, -1};
     for (Patch *patch = kept; patch < stop; patch++) {
         const int32_t behind = number_with(cells, leaf, patch->regions[0]);
@@ -285,7 +289,7 @@ static void cross_face(Work *work, const Cells *cells, int32_t cell, const Node 
             point[axis] = place, beyond = number_at(work->levels, cells, there, point);
         }
         const Link link = {is_upper ? behind : beyond, is_upper ? beyond : behind,
-                           is_inner ? -1 : axis};
+                           is_inner ? -1 : axis, patch->size < narrow};
         if (beyond >= 0 && !SAME(link, last)) *APPEND(work, Link, links) = last = link;
         if (beyond != OUTSIDE) continue;
         set_span(patch, 2, &flat, axis);

@@ -10,7 +10,7 @@
 #include "../../linalg/_compiler.h"
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 3;
+const int revision = 4;
 
 #include "_levels.h"
 #include "_zeros.h"

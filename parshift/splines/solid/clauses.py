@@ -9,8 +9,8 @@ u < 0 and v < 0.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from parshift.expressions.breaks import EXTREMES, breaks
-from parshift.expressions.tree import RELATIONS, Operation, Tree
+from parshift.expressions.breaks import EXTREMES, breaks, own_breaks
+from parshift.expressions.tree import RELATIONS, Operation, Tree, variables
 from parshift.geometry.conditions import OPPOSITES
 from parshift.geometry.level_sets import smooth_parts
 from parshift.problem.walls.solid import Solid
@@ -33,6 +33,7 @@ def clauses_of(solid: Solid) -> list[Clause]:
     """Those of the coefficients and the walls' conditions, and last that of the solid itself."""
     formulas = list(dict.fromkeys(each for tree in solid.switched for each in formulas_in(tree)))
     covered = {level for formula in formulas for level in breaks(formula)}
+    covered -= {level for tree in solid.switched for level in other_breaks(tree)}
     others = smooth_parts([level for level in solid.interface_levels if level not in covered])
     own = Clause(COMPARISON) if solid.inequality is None else _clause(solid.inequality, False)
     return [*(_clause(each, False) for each in formulas), Clause(COMPARISON, levels=others), own]
@@ -45,6 +46,14 @@ def formulas_in(tree: Tree) -> Iterator[Tree]:
     elif isinstance(tree, Operation):
         for operand in tree.operands:
             yield from formulas_in(operand)
+
+
+def other_breaks(tree: Tree) -> Iterator[Tree]:
+    """Those that lie outside its formulas, such as the kink of `abs`."""
+    if isinstance(tree, Operation) and tree.name not in _LOGIC:
+        yield from filter(variables, own_breaks(tree))
+        for operand in tree.operands:
+            yield from other_breaks(operand)
 
 
 def _clause(tree: Tree, is_negated: bool) -> Clause:

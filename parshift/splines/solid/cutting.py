@@ -20,7 +20,7 @@ from parshift.splines.elements import CellParts, Links, batches
 from parshift.splines.mesh import Box, Mesh
 from parshift.splines.rules import Rule
 from parshift.splines.solid import kernels
-from parshift.splines.solid.clauses import formulas_in
+from parshift.splines.solid.clauses import formulas_in, other_breaks
 from parshift.splines.solid.patches import AnyPatches
 from parshift.splines.solid.regions import OUTSIDE, UNKNOWN, Bends, Forest, Regions, SolidCells
 
@@ -102,9 +102,8 @@ def cut_solid(solid: Solid, mesh: Mesh, window: Box, poles: Floats) -> SolidElem
     else:
         regions = Forest(cells, poles).regions()
     (under, over), is_sliver = regions.sides, _slivers(cells, regions)
-    is_slit, is_interface = _partitions(cells, regions)
-    is_interface |= _leaks(cells, regions, is_sliver, regions.sides)
-    is_leak = _leaks(cells, regions, is_sliver, regions.links[:2])
+    is_slit, is_interface = _partitions(cells, regions, is_sliver)
+    is_leak = _leaks(cells, regions, is_sliver)
     before, after, axis = regions.links[:, ~is_leak] if is_leak.any() else regions.links
     is_open, is_inner = (under >= 0) & (over >= 0) & ~is_slit & ~is_interface, axis < 0
     joined = np.r_[under[is_open], before[is_inner]], np.r_[over[is_open], after[is_inner]]
@@ -134,7 +133,7 @@ def cut_solid(solid: Solid, mesh: Mesh, window: Box, poles: Floats) -> SolidElem
     )
 
 
-def _partitions(cells: SolidCells, regions: Regions) -> tuple[Mask, Mask]:
+def _partitions(cells: SolidCells, regions: Regions, is_sliver: Mask) -> tuple[Mask, Mask]:
     """Whether each patch of the levels' zeros is a slit, and whether it is an interface."""
     is_slit, is_interface = np.zeros((2, len(regions.zeros)), dtype=bool)
     solid, inner = cells.solid, np.flatnonzero((regions.sides >= 0).all(axis=0))
@@ -152,6 +151,11 @@ def _partitions(cells: SolidCells, regions: Regions) -> tuple[Mask, Mask]:
         volumes = np.bincount(regions.owner, regions.volumes.sizes, len(regions.cell))
         smaller = volumes[regions.sides[:, inner]].min(axis=0)
         is_interface[inner] |= regions.zeros[inner].sizes < _LEAST_OPENING * smaller
+        differ = _differ(cells, regions, regions.sides[:, inner])
+        is_interface[inner] |= differ & is_sliver[regions.sides[:, inner]].any(axis=0)
+        if not any(any(other_breaks(each.tree)) for each in solid.materials):
+            # The steps of `has_break` may have crossed another surface nearby.
+            is_interface[inner] &= differ
     return is_slit, is_interface
 
 
@@ -179,22 +183,28 @@ def _slivers(cells: SolidCells, regions: Regions) -> Mask:
     return np.asarray(is_small & ~regions.is_whole & (not cells.solid.is_cut_as_released))
 
 
-def _leaks(cells: SolidCells, regions: Regions, is_sliver: Mask, couples: Integers) -> Mask:
-    """Of (2, n) regions that meet, those in which a sliver would join two materials.
+def _leaks(cells: SolidCells, regions: Regions, is_sliver: Mask) -> Mask:
+    """The links that would join two materials, by a sliver or where an interface grazes a face.
 
-    Those differ in the truth of a coefficient's conditions. A sliver is joined only to its like,
-    so no chain of slivers crosses an interface.
+    A sliver is joined only to its like, so no chain of slivers crosses an interface.
     """
-    is_leak = np.zeros(couples.shape[1], dtype=bool)
-    formulas = [each for material in cells.solid.materials for each in formulas_in(material.tree)]
-    if not formulas or not is_sliver.any():
-        return is_leak
-    at = np.flatnonzero((couples >= 0).all(axis=0) & is_sliver[np.maximum(couples, 0)].any(axis=0))
-    points = list(cells.positions(_points_in(cells, regions, couples[:, at].ravel())))
-    for formula in formulas:
-        holds = np.broadcast_to(evaluate(formula, points) != 0, 2 * len(at))
-        is_leak[at] |= holds[: len(at)] != holds[len(at) :]
+    is_leak = np.zeros(regions.links.shape[1], dtype=bool)
+    if cells.solid.materials and not cells.solid.is_cut_as_released:
+        at = np.flatnonzero(regions.is_narrow | is_sliver[regions.links[:2]].any(axis=0))
+        is_leak[at] = _differ(cells, regions, regions.links[:2, at])
     return is_leak
+
+
+def _differ(cells: SolidCells, regions: Regions, couples: Integers) -> Mask:
+    """Whether some condition of a coefficient holds in just one of each of (2, n) regions."""
+    which, places = np.unique(couples, return_inverse=True)
+    points = list(cells.positions(_points_in(cells, regions, which)))
+    differ = np.zeros(couples.shape[1], dtype=bool)
+    for material in cells.solid.materials:
+        for formula in formulas_in(material.tree):
+            holds = np.broadcast_to(evaluate(formula, points) != 0, which.shape)
+            differ |= np.not_equal(*holds[places.reshape(couples.shape)])
+    return differ
 
 
 def _points_in(cells: SolidCells, regions: Regions, which: Integers) -> Floats:

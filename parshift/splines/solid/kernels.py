@@ -34,7 +34,7 @@ from parshift.splines.solid.regions import (
 )
 from parshift.splines.solid.subdivision import Boxes
 
-compiled = load_library(Path(__file__).parent, revision=3)
+compiled = load_library(Path(__file__).parent, revision=4)
 
 _ROUNDING = 0.01
 """Of the solid's blur, by which its surfaces are moved out of the faces of cells."""
@@ -61,7 +61,7 @@ _LISTS = {
     ),
     "volumes": _PATCH,
     "zeros": _PATCH,
-    "links": np.dtype(("i4", 3)),
+    "links": np.dtype(("i4", 4)),
     "walls": _PATCH,
     "bent": np.dtype([("low", "f8", 3), ("size", "f8", 3), ("cell", "i4"), ("depth", "i4")]),
 }
@@ -273,7 +273,8 @@ class Cutter:
             CompiledPatches.of(self, walls),
             walls["regions"][:, 0],
             walls["outward"].astype(np.int64),
-            linked["links"].T,
+            linked["links"].T[:3],
+            linked["links"].T[3] > 0,
             self._locate,
         )
 

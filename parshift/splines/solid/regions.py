@@ -89,6 +89,8 @@ class Regions(NamedTuple):
     """The region of each of the `walls`, and 1 if it lies below, else −1."""
     links: Integers
     """Rows of two regions that meet in a face of a box, and of the axis, or −1 within a cell."""
+    is_narrow: Mask
+    """Whether each link is known to pass through very little of its face."""
     at: Callable[[Floats], Integers]
     """The region of each of (3, n) points."""
 
@@ -149,6 +151,7 @@ class Forest:
             behind[is_wall],
             outward[is_wall],
             np.vstack([ends, np.where(is_inner, -1, span.axis)])[:, beyond >= 0],
+            np.zeros(np.count_nonzero(beyond >= 0), dtype=bool),
             lambda points: regions.at(self.box_at(points), points),
         )
 
