@@ -146,14 +146,16 @@ def test_a_root_may_lie_where_an_edge_of_a_cell_is_halved(by_numpy):
     assert measures(elements, 12).area == pytest.approx(100 * pi, rel=1e-6)
 
 
-@needs_compiler
 @pytest.mark.parametrize("sign", "+-")
-@pytest.mark.parametrize("axes", ["xyz", "yzx", "zxy"])
-def test_a_cylinder_may_touch_faces_along_their_diagonals(axes, sign):
+@pytest.mark.parametrize(
+    ("axes", "by_numpy"), [("xyz", False), ("yzx", False), ("zxy", False), ("xyz", True)]
+)
+def test_a_cylinder_may_touch_faces_along_their_diagonals(axes, by_numpy, sign):
     u, v, w = axes
     across, along = f"({u} {sign} {v})/sqrt(2)", f"({u} {sign} -{v})/sqrt(2)"
-    found = measures(cut(*solid_and_mesh(f"hypot({across}, {w}) < 0.5 and abs({along}) < 0.5", 5)))
-    assert_allclose(found[:2], (pi / 4, 1.5 * pi), rtol=1e-5)
+    solid, mesh = solid_and_mesh(f"hypot({across}, {w}) < 0.5 and abs({along}) < 0.5", 5)
+    solid.is_cut_by_numpy = by_numpy
+    assert_allclose(measures(cut(solid, mesh))[:2], (pi / 4, 1.5 * pi), rtol=1e-5)
 
 
 @needs_compiler

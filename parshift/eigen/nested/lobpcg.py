@@ -6,7 +6,7 @@ A step of inverse iteration with the shift σ takes a Ritz pair (θ, x) to a mul
 
 Here w is only approximate, and Rayleigh-Ritz picks the new block from the span of X, the
 corrections W and the last step P. Knyazev, SIAM J. Sci. Comput. 23 (2001) 517-541. P is kept
-orthogonal to X, as by Hetmaniuk and Lehoucq, J. Comput. Phys. 218 (2006) 324-332.
+orthogonal to X, as by Duersch, Shao, Yang and Gu, ibid. 40 (2018) C655-C676.
 
 A basis of cut splines has combinations with almost no mass. So the span is orthonormalised in the
 energy of A − σM rather than in M, and the largest eigenvalues 1 / (θ − σ) of M are taken there.

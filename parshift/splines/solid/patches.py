@@ -30,6 +30,9 @@ FACE = -1
 """In place of a function: this bound is the end of its range."""
 _OFF_CENTRE = 0.4637
 """Of a patch's middle point, along each span. A surface often touches a face at its very centre."""
+OFF_DIAGONAL, ON_DIAGONAL = (0.4636476, 0.5403023, 0.4342945), (_OFF_CENTRE,) * 3
+"""The same for the points that tell a patch's region. A surface may also touch a face along a whole
+diagonal, but the files of earlier releases were cut with the second."""
 
 
 class Span(NamedTuple):
@@ -158,8 +161,8 @@ class Patches:
 
     def centred(self) -> "Patches":
         """With new middles. A merged patch has that of its first part, which may be a sliver."""
-        middles = self.middles
-        for span, x in zip(self.spans, self.coordinates([np.r_[_OFF_CENTRE]] * 3)[0], strict=True):
+        middles, shares = self.middles, [np.r_[each] for each in OFF_DIAGONAL]
+        for span, x in zip(self.spans, self.coordinates(shares)[0], strict=True):
             middles = moved(middles, span.axis, x.ravel())
         return replace(self, middles=middles)
 
@@ -198,28 +201,30 @@ def vector_areas(shadows: Rule) -> Floats:
     return by_span[np.argsort(shadows.axes)]
 
 
-def divide(family: Family, tree: Subdivision, dim: int) -> Patches:
+def divide(family: Family, tree: Subdivision, dim: int, middle: Sequence[float]) -> Patches:
     """The patches that fill the leaves of a subdivision. Their `box` is the leaf."""
     pairs, leaves = tree.pairs, tree.leaves
     is_graph = tree.steepness > 0
     graphs, steepness = pairs.take(is_graph), tree.steepness[is_graph]
     if dim == 1:
-        return _along_lines(family, tree, graphs)
+        return _along_lines(family, tree, graphs, middle[0])
     one, other = graphs.couples()
     one, other = np.where(steepness[one] >= steepness[other], [one, other], [other, one])
     meetings = graphs.take(one), graphs.function[other]
-    base = _base(family, tree, leaves, graphs, pairs.take(~is_graph), *meetings, dim)
+    base = _base(family, tree, leaves, graphs, pairs.take(~is_graph), *meetings, dim, middle)
     span, points = _height_span(tree, base.box), base.middles
     row, pair = graphs.of(base.box)
     which, (axis, _, _, low, high) = graphs.function[pair], span.take(row)
     roots, crosses = crossing(family, which, points[:, row], axis, low, high)
     row, lower, upper, start, stop = _segments(span, row[crosses], which[crosses], roots[crosses])
     base, span = base[row], Span(span.axis[row], lower, upper, span.low[row], span.high[row])
-    middles = moved(base.middles, span.axis, start + _OFF_CENTRE * (stop - start))
+    middles = moved(base.middles, span.axis, start + middle[dim - 1] * (stop - start))
     return Patches((*base.spans, span), (*base.families, family), base.box, middles)
 
 
-def surfaces(family: Family, boxes: Boxes, function: Integers, others: Pairs) -> Patches:
+def surfaces(
+    family: Family, boxes: Boxes, function: Integers, others: Pairs, middle: Sequence[float]
+) -> Patches:
     """The zeros of one function in each solid box, cut where its other functions vanish.
 
     The last span of such a patch has that function as both its bounds.
@@ -228,7 +233,7 @@ def surfaces(family: Family, boxes: Boxes, function: Integers, others: Pairs) ->
     graphs = tree.pairs
     row, pair = others.of(tree.root[graphs.box])
     meetings = graphs.take(row), others.function[pair]
-    base = _base(family, tree, graphs.box, graphs, graphs.take(row[:0]), *meetings, 3)
+    base = _base(family, tree, graphs.box, graphs, graphs.take(row[:0]), *meetings, 3, middle)
     span, which = _height_span(tree, base.box), function[tree.root[base.box]]
     span = span._replace(lower=which, upper=which)
     roots, crosses = crossing(family, which, base.middles, span.axis, span.low, span.high)
@@ -237,10 +242,10 @@ def surfaces(family: Family, boxes: Boxes, function: Integers, others: Pairs) ->
     return found[crosses]
 
 
-def faces(family: Family, boxes: Boxes, pairs: Pairs) -> Patches:
+def faces(family: Family, boxes: Boxes, pairs: Pairs, middle: Sequence[float]) -> Patches:
     """The patches of flat boxes, in the form that `surfaces` gives."""
     tree = subdivide(family, boxes, pairs, 2)
-    flat = divide(family, tree, 2)
+    flat = divide(family, tree, 2, middle)
     box = tree.root[flat.box]
     axis, none = np.argmin(boxes.size[:, box], axis=0), np.full(len(box), FACE)
     span = Span(axis, none, none, boxes.low[axis, box], boxes.low[axis, box])
@@ -262,6 +267,7 @@ def _base(
     meeting: Pairs,
     met: Integers,
     dim: int,
+    middle: Sequence[float],
 ) -> Patches:
     """The patches of the leaves' bottom faces, over which the bounds along the height are smooth.
 
@@ -295,11 +301,11 @@ def _base(
     order = np.argsort(box, kind="stable")
     pairs = Pairs(np.searchsorted(leaves, box[order]), order)
     below = subdivide(restricted, bottoms, pairs, dim - 1)
-    patches = divide(restricted, below, dim - 1)
+    patches = divide(restricted, below, dim - 1, middle)
     return replace(patches, box=leaves[patches.box if dim == 2 else below.root[patches.box]])
 
 
-def _along_lines(family: Family, tree: Subdivision, graphs: Pairs) -> Patches:
+def _along_lines(family: Family, tree: Subdivision, graphs: Pairs, middle: float) -> Patches:
     """The intervals between the zeros. Here the `box` of a patch is the root, which is one line."""
     axis, _, _, low, high = _height_span(tree, graphs.box)
     starts = tree.boxes.low[:, graphs.box]
@@ -308,7 +314,7 @@ def _along_lines(family: Family, tree: Subdivision, graphs: Pairs) -> Patches:
     cuts = tree.root[graphs.box[crosses]], graphs.function[crosses], roots[crosses]
     row, _, _, start, stop = _segments(lines, *cuts)
     span = lines.take(row)._replace(low=start, high=stop)
-    middles = moved(tree.boxes.low[:, row], span.axis, start + _OFF_CENTRE * (stop - start))
+    middles = moved(tree.boxes.low[:, row], span.axis, start + middle * (stop - start))
     return Patches((span,), (family,), row, middles)
 
 

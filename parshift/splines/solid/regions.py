@@ -113,6 +113,7 @@ class Forest:
         pairs = Pairs(*np.indices((len(cells), solid.extents.shape[2])).reshape(2, -1))
         extents = np.array([mesh.to_grid_units(corners) for corners in solid.extents])
         self.tree = subdivide(self.family, boxes, pairs, 3, extents, poles, most_depth)
+        self.middle = patches.ON_DIAGONAL if solid.is_cut_as_released else patches.OFF_DIAGONAL
 
     def family(self, function: Integers, points: Floats) -> Floats:
         return self.cells.solid.values(function, self.cells.positions(points))
@@ -161,7 +162,7 @@ class _Regions:
 
     def __init__(self, forest: Forest, tree: Subdivision) -> None:
         self.forest, self.tree = forest, tree
-        every = patches.divide(forest.family, tree, 3)
+        every = patches.divide(forest.family, tree, 3, forest.middle)
         keys = self.keys(every.box, every.middles)
         self._keys, region = np.unique(keys, return_inverse=True)
         # A patch may be too thin for its middle to be classed rightly, so the volumes vote.
@@ -199,7 +200,7 @@ def _zero_patches(regions: _Regions) -> tuple[Patches, Integers]:
     row, other = pairs.of(pairs.box[wanted])
     others = Pairs(row, pairs.function[other]).take(other != wanted[row])
     boxes = regions.tree.boxes.take(pairs.box[wanted])
-    found = patches.surfaces(forest.family, boxes, pairs.function[wanted], others)
+    found = patches.surfaces(forest.family, boxes, pairs.function[wanted], others, forest.middle)
 
     def keys_of(found: Patches) -> Integers:
         """Of the regions on the negative side."""
@@ -224,7 +225,7 @@ def _face_patches(regions: _Regions) -> tuple[Patches, Integers, Integers, Integ
     flat.low[at] += flat.size[at] * (face % 2)
     flat.size[at] = 0
     row, pair = tree.pairs.of(box)
-    found = patches.faces(forest.family, flat, Pairs(row, tree.pairs.function[pair]))
+    found = patches.faces(forest.family, flat, Pairs(row, tree.pairs.function[pair]), forest.middle)
     found = found.merged(regions.keys(box[found.box], found.middles))
     behind = regions.at(box[found.box], found.middles)
     found, behind = found[behind >= 0], behind[behind >= 0]
