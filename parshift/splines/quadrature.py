@@ -15,11 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.errors import InputError
 from parshift.expressions.parser import Expression
 from parshift.geometry.sampling import evaluate
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
-from parshift.splines.elements import CellParts, batches
+from parshift.splines.elements import NEGLIGIBLE, CellParts, batches
 from parshift.splines.mesh import Box
 from parshift.splines.rules import Rule
 from parshift.splines.spec import SplineSpec
@@ -99,12 +100,22 @@ class Points:
             return default
         if isinstance(function, Expression):
             function = function.with_products
-        values = evaluate(name, function, list(self.inside.reshape(self.dim, -1)), positive)
+        points = self.inside.reshape(self.dim, -1)
+        try:
+            values = evaluate(name, function, list(points), positive)
+        except InputError:
+            values = evaluate(name, function, list(self._without_slivers(points)), positive)
         values = values.reshape(len(self.rule), -1)
         first = values[:, :1]
         if (values[:, -1:] == first).all() and (values == first).all():
             return self.spread(first[:, 0].copy())
         return values.reshape(self.rule.shape)
+
+    def _without_slivers(self, points: Floats) -> Floats:
+        """Rounding can put a point of a sliver outside the domain, where a function may be
+        undefined. Such a point has no weight to speak of, so the heaviest stands in for it."""
+        shares = np.broadcast_to(self.sizes / self.sides.prod(axis=0), self.rule.shape).ravel()
+        return np.where(shares < NEGLIGIBLE / 100, points[:, [shares.argmax()]], points)
 
     def sums(self, values: Floats | float) -> Floats:
         """Over each patch's points."""
