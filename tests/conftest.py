@@ -25,6 +25,7 @@ import pytest
 from hypothesis import settings
 
 import parshift
+from parshift.blas import default_to_widest_kernels
 
 from launching import launch
 
@@ -35,6 +36,7 @@ QUICK_TESTS_A_FILE = 4
 HANG_SECONDS = 300
 """A test on several ranks that takes this long has hung. The slowest take a few seconds."""
 
+default_to_widest_kernels()
 # Set before numpy loads: threads that spin beside MPI ranks slow everything down.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The ranks that a test starts share the cores with other tests, which Open MPI can't know.

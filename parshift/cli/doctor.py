@@ -29,7 +29,7 @@ from parshift.results.base import Report, counted
 from parshift.results.loading import load
 from parshift.results.spectrum import Spectrum
 from parshift.storage.files import require_shared
-from parshift.threads import one_thread
+from parshift.blas import one_thread
 from parshift.verify.cross_check import PROMISED_ACCURACY
 
 _SEVERITY = ("ok", "warning", "problem")

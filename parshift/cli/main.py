@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from parshift.threads import default_to_one_thread
+from parshift.blas import default_to_one_thread, default_to_widest_kernels
 
 _LAUNCHER_PREFIXES = ("OMPI_COMM_WORLD_", "PMI_", "PMIX_RANK", "SLURM_STEP_ID", "ALPS_APP_PE")
 # Started alone, Open MPI would spend a third of a second on a daemon and on probing networks.
@@ -33,6 +33,7 @@ def _reuse_freed_memory() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command line and give its exit status. It takes over the process."""
     default_to_one_thread()
+    default_to_widest_kernels()
     _reuse_freed_memory()
     if not sys.warnoptions:  # Each rank would print them; ours are part of the result.
         warnings.simplefilter("ignore")

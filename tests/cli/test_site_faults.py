@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from parshift.threads import default_to_one_thread
+from parshift.blas import default_to_one_thread
 
 from launching import launch
 

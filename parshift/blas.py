@@ -1,7 +1,10 @@
-"""BLAS threads: one per rank, or they multiply with the ranks and fight for the cores."""
+"""The BLAS's threads and kernels.
+
+Each rank gets one thread, or they multiply with the ranks and fight for the cores.
+"""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 _COMMON_VARIABLE = "OMP_NUM_THREADS"
 # By threadpoolctl's name for each library.
@@ -12,6 +15,11 @@ _VARIABLES = {
     "blis": "BLIS_NUM_THREADS",
     "accelerate": "VECLIB_MAXIMUM_THREADS",
 }
+_KERNELS = {
+    "SkylakeX": {"avx512f", "avx512cd", "avx512vl", "avx512dq", "avx512bw"},
+    "Haswell": {"avx2", "fma"},
+}
+"""OpenBLAS's names for them, the best first, and the instructions that each needs."""
 
 
 def _unconfigured_libraries() -> list[str]:
@@ -24,6 +32,15 @@ def _unconfigured_libraries() -> list[str]:
 def default_to_one_thread() -> None:
     """For the command line. Called before numpy loads, it keeps thread pools from starting."""
     os.environ.update({_VARIABLES[library]: "1" for library in _unconfigured_libraries()})
+
+
+def default_to_widest_kernels() -> None:
+    """Call it before numpy loads. OpenBLAS picks its kernels by the processor's model number, and
+    on a model newer than itself it may take those of 2004, which are four times as slow."""
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        flags = next((set(line.split()) for line in lines if line.startswith("flags")), set())
+        if name := next((name for name, needed in _KERNELS.items() if needed <= flags), None):
+            os.environ.setdefault("OPENBLAS_CORETYPE", name)
 
 
 def one_thread() -> AbstractContextManager[object]:
