@@ -193,13 +193,15 @@ class MatrixSum:
         self._matrix, self._errors, self._sizes = np.zeros((count, count)), *np.zeros((2, count))
 
     def add(self, integrand: Integrand, space: Space, coefficients: Floats) -> None:
-        """`coefficients` are those of the space's B-splines, with a column for each mode."""
+        """`coefficients` are those of the basis functions, with a column for each mode."""
         count = len(self._matrix)
         for rule, terms, _, changes in integrand.resolved():
             size = math.prod(rule.shape[1:])
             needed = np.flatnonzero((_sums(np.abs(terms)) > 0) | (changes != 0))
             for at in (needed[rows] for rows in batches(len(needed), size * math.isqrt(count + 1))):
                 values = SplineValues(rule[at], space.functions, coefficients).derivative(())
+                if corners := integrand.quadrature.corners:
+                    values = values + corners.combined(rule[at], coefficients)
                 values, weights = values.reshape(len(at) * size, count), terms[at].ravel()
                 self._matrix += (values.T * weights) @ values
                 squares = np.square(values, out=values)

@@ -18,6 +18,7 @@ from parshift.geometry.level_sets import Closure
 from parshift.parallel import together
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import rounding_distance
+from parshift.splines.corners.basis import CornerBasis, corner_basis
 from parshift.splines.cutters import cut_mesh, inside_test, quadrature_on
 from parshift.splines.elements import CellParts
 from parshift.splines.keys import SpacePart, element_moments, on_split_splines, supports
@@ -38,6 +39,17 @@ class _Stored(NamedTuple):
 
 class _Strip(SpacePart):
     elements: CellParts
+
+    @cached_property
+    def _corner_basis(self) -> CornerBasis | None:
+        return corner_basis(self.corners, self.elements, self.space.degree)
+
+    def values(
+        self, coefficients: Floats, element: Integers, local: Floats, along: int | None = None
+    ) -> Floats:
+        """As `Space.values`, with the corner functions."""
+        parts = filter(None, (self.space, self._corner_basis))
+        return np.asarray(sum(part.values(coefficients, element, local, along) for part in parts))
 
 
 class SplineEigenfunctions(Eigenfunctions):
@@ -74,7 +86,7 @@ class SplineEigenfunctions(Eigenfunctions):
             elements = cut_mesh(self.problem, spec, self._near(number).widened(degree), points)
             space = build_space(elements, degree)
             moments = element_moments(elements, on_split_splines(space))
-            self._kept[number] = _Strip(self._box(number), elements, space, moments)
+            self._kept[number] = _Strip(self._box(number), elements, space, moments, spec.corners)
         return self._kept[number]
 
     @property
@@ -98,7 +110,7 @@ class SplineEigenfunctions(Eigenfunctions):
         return _Stored(rows_of(values, len(numbers)), self._index.read(boxes))
 
     def _coefficients(self, number: int, stored: _Stored) -> Floats:
-        """Of a strip's B-splines, from the unknowns near it."""
+        """Of a strip's B-splines and of the corner functions, from the unknowns near it."""
         strip, mesh = self._strip(number), self._spec.mesh
         if number not in self._places:
             needed, present = (
@@ -110,7 +122,8 @@ class SplineEigenfunctions(Eigenfunctions):
         wanted, places = self._places[number]
         unknowns = np.zeros((len(strip.keys), stored.values.shape[1]))
         unknowns[wanted] = stored.values[places]
-        return strip.space.expansion.multiply(unknowns)
+        of_splines, of_corners = np.split(unknowns, [len(strip.space.names)])
+        return np.vstack([strip.space.expansion.multiply(of_splines), of_corners])
 
     @cached_property
     def _closure(self) -> Closure:
@@ -157,9 +170,9 @@ class SplineEigenfunctions(Eigenfunctions):
         local = np.clip(units * scales - elements.cells[element].T, 0, 1)
         found = np.zeros((len(points) if gradient else 1, points.shape[1], coefficients.shape[1]))
         if not gradient:
-            found[0, at] = strip.space.values(coefficients, element, local)
+            found[0, at] = strip.values(coefficients, element, local)
         for axis, step in enumerate(mesh.lattice.spacing if gradient else ()):
-            slopes = strip.space.values(coefficients, element, local, axis)
+            slopes = strip.values(coefficients, element, local, axis)
             found[axis, at] = slopes * (scales / step)[:, None]
         return found
 

@@ -2,7 +2,7 @@
  * and holds its NumPy twin. */
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 2;
+const int revision = 3;
 
 #include "_modes.h"
 #include "_moments.h"

@@ -6,6 +6,14 @@ typedef struct {
     int64_t side, orders[3];
 } Derivative;
 
+/* That derivative of the corner functions, as (patches, count, points), and their coefficients'
+ * rows, as (patches, count). */
+typedef struct {
+    int64_t count;
+    const int64_t *rows;
+    const double *values;
+} Corners;
+
 /* A term of an expression, with a factor for each mode. Those of one expression are neighbours. */
 typedef struct {
     int64_t expression, derivative;
@@ -35,8 +43,9 @@ EXPORT_WIDE int sum_squares(int64_t sides, const Rule *rules, const int64_t *ele
                             const int32_t *functions, int64_t size, int64_t orders,
                             const double *taylor, int64_t groups, int64_t height,
                             const Eight *coefficients, int64_t derivative_count,
-                            const Derivative *derivatives, int64_t count, const Summand *summands,
-                            const Field *fields, const Field *weights, Eight *out) {
+                            const Derivative *derivatives, const Corners *corners, int64_t count,
+                            const Summand *summands, const Field *fields,
+                            const Field *weights, Eight *out) {
     int64_t n[3], strides[3];
     lay_out(rules, size, n, strides);
     const int64_t *c = rules->counts, patches = rules->patches, volume = n[0] * n[1] * n[2];
@@ -78,6 +87,13 @@ EXPORT_WIDE int sum_squares(int64_t sides, const Rule *rules, const int64_t *ele
                     Eight *to = span < 2 ? sums[span + 1] : values + (d - derivatives) * all;
                     products(points[span] / c[span], c[span], size, rest, left, sums[span],
                              packed(to, c[span], rest, 0));
+                }
+                const Corners *added = corners + (d - derivatives);
+                Eight *to = values + (d - derivatives) * all;
+                for (int64_t k = patch * added->count; k < (patch + 1) * added->count; k++) {
+                    const Eight factors = coefficients[group * height + added->rows[k]];
+                    for (int64_t at = 0; at < all; at++)
+                        to[at] += added->values[k * all + at] * factors;
                 }
             }
             for (int64_t s = 0; s < count; s++) {

@@ -17,6 +17,7 @@ from parshift.linalg.sparse.kernels import Csr
 from parshift.problem.problem import Coefficient
 from parshift.problem.walls.conditions import vanishes
 from parshift.splines.basis import bernstein, bernstein_form
+from parshift.splines.corners.assembly import bordered
 from parshift.splines.element_sums import ElementSums
 from parshift.splines.form import Form, Volume
 from parshift.splines.kernels import varies_within_patches
@@ -28,13 +29,13 @@ from parshift.splines.space import Space
 
 class Assembled(NamedTuple):
     matrices: Csr
-    """A and M on one pattern, between the coefficients of the B-splines."""
+    """A and M on one pattern, between the coefficients of the B-splines and corner functions."""
     samples: Samples
     stabilisation: Floats
-    """What is added to each B-spline's diagonal at walls where a mode is not small."""
+    """What is added to the diagonal of each, except at walls where a mode is small."""
 
 
-def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
+def assemble(form: Form, quadrature: Quadrature, space: Space, corner_count: int = 0) -> Assembled:
     """This rank's share of the integrals."""
     assembly = _Assembly(form, quadrature, space)
     elements = assembly.sums.in_order(assembly.needed)
@@ -44,7 +45,10 @@ def assemble(form: Form, quadrature: Quadrature, space: Space) -> Assembled:
     for some in np.split(elements, np.flatnonzero(np.diff(chunk)) + 1):
         assembly.add(some)
     stabilisation = assembly.stabilisation.of_free_walls(space)
-    return Assembled(assembly.sums.result(), assembly.samples, stabilisation)
+    matrices, added = assembly.sums.result(), np.zeros(0)
+    if corner_count:
+        matrices, added = bordered(matrices, corner_count, form, quadrature, space)
+    return Assembled(matrices, assembly.samples, np.r_[stabilisation, added])
 
 
 def loads(

@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, Integers
 
 
 @cache
@@ -44,6 +44,25 @@ def splines(degree: int, points: Floats, *derivatives: int) -> list[Floats]:
         np.multiply(powers[power], points.reshape(-1) - 0.5, out=powers[power + 1])
     shape = (*points.shape, degree + 1)
     return [(powers.T @ taylor_coefficients(degree, k)).reshape(shape) for k in derivatives]
+
+
+@cache
+def dual_weights(degree: int) -> Floats:
+    """(splines, k): the coefficient of each of a cell's B-splines in (t − 1/2)^k / k!.
+
+    By Marsden's identity, that of a power is a symmetric mean of the inner knots.
+    """
+    knots = np.arange(degree + 1)[:, None] - np.arange(degree) - 0.5
+    divisors = [math.perm(degree, k) for k in range(degree + 1)]
+    return np.array([np.poly(-each) for each in knots]) / divisors
+
+
+def refinement(degree: int, depths: Integers, places: Integers) -> Floats:
+    """For parts of a cell that was halved so many times, the matrices from the coefficients of its
+    splines to those of theirs. `places` counts the parts from 0."""
+    sides, orders = 0.5 ** depths[:, None], np.arange(degree + 1)
+    slopes = np.stack(splines(degree, (places + 0.5) * sides[:, 0], *orders), axis=1)
+    return np.asarray((dual_weights(degree) * (sides**orders)[:, None]) @ slopes)
 
 
 def bernstein(degree: int, points: Floats) -> Floats:

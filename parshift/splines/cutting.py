@@ -353,7 +353,12 @@ class _Frames:
         """The `cell` of each arc is its trapezoid."""
         (x, y), (dx, dy) = self._along(arcs.cell, arcs)
         sign = arcs.sign[:, None] * self._weights
-        return Walls(self._element[arcs.cell], x, y, sign * dy, -sign * dx, arcs.piece)
+        ends = self._ends(arcs.cell, arcs)
+        if len(at := np.flatnonzero(self._is_curved(arcs))):  # Those of an interface may be off it.
+            curve = self._boundary.at(arcs.piece[at], arcs.ends[:, 2, at].T).swapaxes(0, 1)
+            ends[at] = curve * self._scale[arcs.cell[at], None, None]
+            ends[at] -= self._corner.T[arcs.cell[at], :, None]
+        return Walls(self._element[arcs.cell], x, y, sign * dy, -sign * dx, arcs.piece, ends)
 
     def regions(self, trapezoid: Integers, floors: Arcs, ceilings: Arcs) -> Regions:
         """The lines are placed by the parameter of the side that is nearer to turning vertical.
@@ -370,7 +375,12 @@ class _Frames:
             at = np.flatnonzero(is_curved & ~leads)
             points[1, at] = self._heights(trapezoid[at], side[at], x[at])
         high, weights = np.maximum(floor[1], ceiling[1]), np.maximum(dx, 0) * self._weights
-        return Regions(self._element[trapezoid], x, floor[1], high, weights)
+        ends = np.hstack([self._ends(trapezoid, floors), self._ends(trapezoid, ceilings)[:, 1:]])
+        return Regions(self._element[trapezoid], x, floor[1], high, weights, ends)
+
+    def _ends(self, trapezoid: Integers, arcs: Arcs) -> Floats:
+        """(arcs, axes, 2)."""
+        return np.asarray(arcs.ends[:, :2] * self._scale[trapezoid] - self._corner[:, trapezoid]).T
 
     def _is_curved(self, arcs: Arcs) -> Integers:
         upright = arcs.ends[0, 0] == arcs.ends[1, 0]
@@ -379,7 +389,7 @@ class _Frames:
     def _along(self, trapezoid: Integers, arcs: Arcs) -> tuple[Floats, Floats]:
         """The Gauss points of each arc and its tangents there, each as (2, arcs, points)."""
         scale, corner = self._scale[trapezoid], self._corner[:, trapezoid]
-        first, last = arcs.ends[:, :2] * scale - corner
+        first, last = self._ends(trapezoid, arcs).T
         tangents = np.repeat((last - first)[..., None], len(self._nodes), axis=2)
         points = first[..., None] + tangents * self._nodes
         if len(at := np.flatnonzero(self._is_curved(arcs))):
@@ -421,13 +431,16 @@ def cut_line(
         joined = np.append(joined, -1)
     nodes, weights = gauss(points)
     width, ones = (last - first)[:, None], np.ones((len(kept), points))
-    regions = Regions(element, first[:, None] + width * nodes, 0 * ones, ones, width * weights)
+    ends = np.array([[first, last], [0 * first] * 2, [0 * first + 1] * 2]).transpose(2, 0, 1)
+    lines = first[:, None] + width * nodes
+    regions = Regions(element, lines, 0 * ones, ones, width * weights, ends)
     # The lower ends of the intervals come first, and then the upper ones.
     is_wall = np.array([left == starts[interval], right == stops[interval]])
     is_wall[0] &= (interval > 0) | (not centred)
     end, at = np.nonzero(is_wall)
     x, piece = np.array([first, last])[end, at, None], 2 * interval[at] + end
-    walls = Walls(element[at], x, 0 * x, np.where(end[:, None], 1.0, -1.0), 0 * x, piece)
+    normals, ends = np.where(end[:, None], 1.0, -1.0), np.stack([x, 0 * x], axis=1).repeat(2, 2)
+    walls = Walls(element[at], x, 0 * x, normals, 0 * x, piece, ends)
     walls = walls[(shape.kinds[piece] != Kind.SEAM) | (not mesh.wrapped)]
     links = Links(element[joined], element[joined + 1], 0 * joined, np.ones(len(joined)))
     # Interfaces come in pairs: the end of one interval, and the start of the next.

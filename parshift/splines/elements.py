@@ -45,6 +45,12 @@ class _Groups:
     def __getitem__(self, which: Any) -> Self:
         return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
 
+    @classmethod
+    def joined(cls, *parts: Self) -> Self:
+        return cls(
+            *(np.concatenate([getattr(x, each.name) for x in parts]) for each in fields(cls))
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Regions(_Groups):
@@ -54,12 +60,15 @@ class Regions(_Groups):
     low: Floats
     high: Floats
     weight: Floats
+    ends: Floats
+    """(groups, 3, 2): x, low and high at the left side and at the right."""
 
     @classmethod
     def whole_cells(cls, element: Integers, lines: int) -> "Regions":
         nodes, weights = gauss(lines)
         shape = (len(element), lines)
-        return cls(element, *(np.broadcast_to(part, shape) for part in (nodes, 0.0, 1.0, weights)))
+        ends = np.broadcast_to([[0.0, 1.0], [0.0, 0.0], [1.0, 1.0]], (len(element), 3, 2))
+        return cls(element, *(np.broadcast_to(x, shape) for x in (nodes, 0.0, 1.0, weights)), ends)
 
     def points(self, count: int) -> tuple[Floats, Floats]:
         """y and the weight of `count` Gauss points on each line: (groups, lines, count)."""
@@ -78,6 +87,8 @@ class Walls(_Groups):
     normal_y: Floats
     piece: Integers
     """(groups,): the piece of the boundary, or in one dimension the end, that each lies on."""
+    ends: Floats
+    """(groups, 2, 2): x and y at the start and at the end."""
 
 
 class Links(NamedTuple):

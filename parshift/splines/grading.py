@@ -17,19 +17,22 @@ then estimated afresh, so they affect time alone.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
-from parshift.geometry.graphs import components
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.graphs import as_points, components
 from parshift.geometry.grids import longest_side
 from parshift.geometry.sampling import values_at
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary
+from parshift.splines.corners.choice import Patches, functions_of, patches_for
+from parshift.splines.corners.expansions import Expansions
 from parshift.splines.edges.tips import Tips
 from parshift.splines.mesh import Cells, Mesh
-from parshift.splines.spec import Region
+from parshift.splines.spec import Region, SplineSpec
 from parshift.splines.wedges import corners_of
 
 _CORNER, _CURVATURE, _HOLE, _POLE, _TIP = 2.0, 25.0, 0.1, 0.03, 0.1
@@ -60,20 +63,29 @@ class SingularPoints:
     """The size of the hole that the point lies on; infinite on an outer boundary."""
     areas: Floats
     """Over which a mode is spread. It is 0 at a pole, which holds modes near itself."""
+    corner: Integers
+    """Among those of `expansions`, or −1 for a term that no corner function can take."""
+    is_remainder: Mask
+    """Whether it is what the functions of its corner leave. Only a solve gives it a strength."""
+    expansions: Expansions | None
 
     @classmethod
     def of(cls, shape: Region, problem: Problem, tips: Tips) -> "SingularPoints":
         dim, terms = problem.domain.dim, _pole_terms(problem)
         if len(tips.exponents):
             terms = np.hstack([_tip_terms(tips, shape.measures()[0]), terms])
+        terms, expansions = np.pad(terms, [(0, 2), (0, 0)], constant_values=-1), None
         if isinstance(shape, TypedBoundary):
-            terms = np.hstack([cls._corner_terms(shape, problem), terms])
-        return cls(terms[:dim], *terms[dim:])
+            expansions = Expansions(shape, problem, corners_of(shape, problem))
+            terms = np.hstack([cls._corner_terms(expansions), terms])
+        fields: list[Any] = [*terms[dim:-2], terms[-2].astype(np.int64), terms[-1] > 0, expansions]
+        return cls(terms[:dim], *fields)
 
     @staticmethod
-    def _corner_terms(shape: TypedBoundary, problem: Problem) -> Floats:
-        """A row for each coordinate, and for each other field."""
-        wedges, exponents, arriving, is_material = corners_of(shape, problem)
+    def _corner_terms(expansions: Expansions) -> Floats:
+        """A row for each coordinate, and for each other array."""
+        shape, problem = expansions.shape, expansions.problem
+        wedges, exponents, arriving, is_material = expansions.corners[:4]
         (areas, lengths), plain = shape.piece_measures, shape.junctions()
         loops = components(len(shape), plain.incoming, plain.outgoing)
         perimeters = np.bincount(loops, lengths)
@@ -103,12 +115,16 @@ class SingularPoints:
             (first[np.isfinite(rims[first])], 0 * one, _HOLE * one, 0 * one),
         ):
             strength = strength * np.exp(-_DECAY * np.maximum(exponent - _DECAY_FROM, 0))
-            parts.append(
-                np.array(
-                    [*wedges.points.T, exponent, strength, sides, bend, holes, areas.sum() * one]
-                )[:, at]
-            )
-        return np.hstack(parts)
+            numbers = np.where(exponent > 0, np.arange(len(one)), -1)
+            fields = exponent, strength, sides, bend, holes, areas.sum() * one, numbers, 0 * one
+            parts.append(np.array([*wedges.points.T, *fields])[:, at])
+        terms = np.hstack(parts)
+        numbers, first = np.unique(terms[-2].astype(np.int64), return_index=True)
+        remainders = terms[:, first[numbers >= 0]]
+        if remainders.size:
+            remainders[2], remainders[[3, 5]] = expansions.first_missing[numbers[numbers >= 0]], 0
+            remainders[-1] = 1
+        return np.hstack([terms, remainders])
 
     def __len__(self) -> int:
         return len(self.exponents)
@@ -120,10 +136,50 @@ class SingularPoints:
     @property
     def corner_count(self) -> int:
         """Holes, poles and jumps of the curvature are no corners."""
-        return np.count_nonzero((self.exponents > 0) & (self.curvatures == 0) & (self.areas > 0))
+        return np.count_nonzero((self.corner >= 0) & (self.curvatures == 0) & ~self.is_remainder)
 
-    def scaled(self, factors: Floats) -> "SingularPoints":
-        return replace(self, strengths=self.strengths * factors)
+    def with_strengths(self, strengths: Floats) -> "SingularPoints":
+        return replace(self, strengths=strengths)
+
+    def patches_for(
+        self, mesh: Mesh, degree: int, waves: tuple[float, float], budget: float
+    ) -> Patches:
+        """For the corners whose errors on this grid would exceed their shares of the budget."""
+        at = np.flatnonzero((self.corner >= 0) & ~self.is_remainder)
+        if self.expansions is None or not len(at):
+            return Patches.none()
+        sizes = np.array([[max(mesh.lattice.spacing)], [np.inf]])
+        present, largest = (
+            np.bincount(self.corner[at], errors[at], len(self.expansions.corners.exponents))
+            for errors in self.errors(sizes, waves)
+        )
+        # The mildest corners may have half of the budget, and the others share the rest.
+        order = np.argsort(present, kind="stable")
+        needy = order[np.cumsum(present[order]) > budget / 2]
+        excesses = np.zeros(len(present))
+        excesses[needy] = largest[needy] * 2 * len(needy) / budget
+        return patches_for(self.expansions, mesh, degree, waves[1], excesses)
+
+    def are_left_by(self, points: Floats) -> Mask:
+        """Whether each term remains if the corners at these (n, 2) points have functions."""
+        if not len(points):
+            return ~self.is_remainder
+        has_functions = np.isin(as_points(self.points.T), as_points(points)) & (self.corner >= 0)
+        return np.asarray(has_functions == self.is_remainder)
+
+    def graded(self, spec: SplineSpec, waves: tuple[float, float], budget: float) -> SplineSpec:
+        """With corner functions, and with the cells halved towards the terms that they leave."""
+        patches = self.patches_for(spec.mesh, spec.degree, waves, budget)
+        if self.expansions:
+            spec = spec.with_corners(functions_of(self.expansions, patches))
+        mesh = spec.mesh
+        radii = self.beside(patches).radii(max(mesh.lattice.spacing), spec.degree, waves, budget)
+        return replace(spec, mesh=mesh.with_refined(self._cells(mesh, radii)))
+
+    def beside(self, patches: Patches) -> "SingularPoints":
+        """With no strength in the terms that corner functions take."""
+        has_functions = np.isin(self.corner, patches.corner)
+        return self.with_strengths(self.strengths * (has_functions == self.is_remainder))
 
     def errors(self, sizes: Floats, waves: tuple[float, float]) -> Floats:
         """e(h), the worse for two wave numbers. `sizes` has the shape (..., terms)."""
@@ -167,7 +223,7 @@ class SingularPoints:
             np.where(errors > each, radii, 0.0)[: (errors > each).sum(axis=0).max(initial=0)]
         )
 
-    def patches(self, mesh: Mesh, radii: Floats) -> list[Cells]:
+    def _cells(self, mesh: Mesh, radii: Floats) -> list[Cells]:
         """The cells to halve at each level: squares about the points, of these half-widths."""
         units, marked = mesh.to_grid_units(list(self.points[: mesh.dim])), []
         for level, radius in enumerate(radii[: mesh.deepest_level]):

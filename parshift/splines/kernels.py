@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from parshift.linalg.compiled import Structs, load_library
 from parshift.splines.rules import Rule
 
-compiled = load_library(Path(__file__).parent, revision=2)
+compiled = load_library(Path(__file__).parent, revision=3)
 
 
 def fields(arrays: Iterable[Any], shape: tuple[int, ...]) -> Structs:

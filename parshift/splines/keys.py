@@ -4,7 +4,9 @@ A key is a row of 2 d + 2 numbers: the B-spline's level, its index along each ax
 centroid and a radius of gyration. Those are zero unless walls or interfaces split the B-spline
 into several unknowns. Then they describe the part of the support that belongs to this copy, in
 cells from the support's lowest corner. The radius tells a core from the shell around it.
-Nothing here communicates.
+
+The key of a corner function has the level and the middle node of its patch, its own number, 0, and
+minus the patch's radius. Nothing here communicates.
 """
 
 from dataclasses import dataclass
@@ -15,6 +17,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
 from parshift.geometry.graphs import matches
+from parshift.splines.corners.functions import CornerFunctions
 from parshift.splines.elements import NEGLIGIBLE, CellParts, ElementGraph, rounding_within
 from parshift.splines.mesh import Box, row_keys
 from parshift.splines.space import Space
@@ -42,21 +45,23 @@ class SpacePart:
     space: Space
     moments: Floats
     """As `element_moments` gives them, for the elements `on_split_splines`."""
+    corners: CornerFunctions
+    """All of them. They follow the space's unknowns."""
 
     @cached_property
     def owned(self) -> Integers:
         """The unknowns whose anchors are in the box."""
         elements = self.elements
         is_own = elements.mesh.cells_meet(self.box, elements.levels, elements.cells)
-        return np.flatnonzero(is_own[self.space.anchors // self.space.element_size])
+        homes = elements.mesh.cells_meet(self.box, 0, self.corners.homes(elements.mesh))
+        return np.flatnonzero(np.r_[is_own[self.space.anchors // self.space.element_size], homes])
 
     @cached_property
     def keys(self) -> Floats:
-        """Of the space's unknowns."""
         shapes = np.zeros(self.space.names.shape)
         if len(split := _split(self.space)):
             shapes[split] = self._shapes(split)
-        return np.hstack([self.space.names, shapes])
+        return np.vstack([np.c_[self.space.names, shapes], self.corners.keys(self.elements.mesh)])
 
     def _shapes(self, unknowns: Integers) -> Floats:
         """The centroid and the radius of gyration of the elements on which each one lives."""
@@ -98,7 +103,9 @@ def supports(degree: int, keys: Floats) -> tuple[Floats, Floats]:
     """The corners of each one's support in grid units, as rows. A damaged key gives any box."""
     with np.errstate(all="ignore"):
         sides, last = 0.5 ** keys[:, :1], keys[:, 1 : keys.shape[1] // 2]
-        low, high = np.nan_to_num([(last - degree) * sides, (last + 1) * sides], posinf=0, neginf=0)
+        radii = -keys[:, -1:]
+        ends = last - np.where(radii > 0, radii, degree), last + np.where(radii > 0, radii, 1)
+        low, high = np.nan_to_num(ends * sides, posinf=0, neginf=0)
     return low, high
 
 

@@ -113,12 +113,12 @@ class Marker:
 
 def corrected(forecast: Forecast, disc: Splines, estimate: ErrorEstimate) -> Forecast:
     """With the strengths that a solve has shown the singular points to have."""
-    factors = _strength_factors(forecast, disc, estimate)
-    return replace(forecast, corners=forecast.corners.scaled(factors))
+    strengths = _strengths(forecast, disc, estimate)
+    return replace(forecast, corners=forecast.corners.with_strengths(strengths))
 
 
-def _strength_factors(forecast: Forecast, disc: Splines, estimate: ErrorEstimate) -> Floats:
-    """For each singular term, the measured error at its point over the modelled one."""
+def _strengths(forecast: Forecast, disc: Splines, estimate: ErrorEstimate) -> Floats:
+    """Each is multiplied by the measured error at its point over the modelled one."""
     corners, comm, mesh = forecast.corners, disc.comm, disc.spec.mesh
     if not len(corners):
         return np.ones(0)
@@ -135,12 +135,15 @@ def _strength_factors(forecast: Forecast, disc: Splines, estimate: ErrorEstimate
     by_cell = np.bincount(places[len(around) :], errors, len(places))
     measured = global_sum(comm, by_cell[at_points].sum(axis=1))
     # Terms that share a node share its error.
-    modelled = corners.errors(max(mesh.lattice.spacing) * 0.5**levels, forecast.waves)
+    is_left = corners.are_left_by(disc.spec.corners.points)
+    present = corners.with_strengths(np.where(corners.is_remainder, 1, corners.strengths) * is_left)
+    modelled = present.errors(max(mesh.lattice.spacing) * 0.5**levels, forecast.waves)
     modelled = np.bincount(at_points[:, 0], modelled)[at_points[:, 0]]
     at_walls = np.concatenate(comm.allgather(errors[estimate.at_wall]))
     typical = np.quantile(at_walls if len(at_walls) else 0, 0.75)
-    most = np.where(measured > _STANDS_OUT * typical, _MOST_FACTOR, 1.0)
+    stands_out, ratios = measured > _STANDS_OUT * typical, measured / np.maximum(modelled, 1e-300)
     least = np.where(corners.exponents < _MILD_EXPONENT, _LEAST_FACTOR, 1.0)
-    factors = np.clip(measured / np.maximum(modelled, 1e-300), least, most)
+    found = corners.strengths * np.clip(ratios, least, np.where(stands_out, _MOST_FACTOR, 1.0))
+    found = np.where(corners.is_remainder & stands_out, ratios, found)
     # A hole's term lies in the cells around it, not in those at one point of its rim.
-    return np.where(corners.exponents > 0, factors, 1.0)
+    return np.where(is_left & (corners.exponents > 0), found, corners.strengths)

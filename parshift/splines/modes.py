@@ -1,5 +1,6 @@
 """Linear expressions in computed modes, at quadrature points. Nothing here communicates."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -7,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from parshift.arrays import Floats, weighted_sums
+from parshift.arrays import Floats, Integers, weighted_sums
 from parshift.linalg.compiled import Structs, cache_aligned, call
 from parshift.splines import kernels
 from parshift.splines.basis import taylor_coefficients
+from parshift.splines.corners.basis import CornerValues
 from parshift.splines.kernels import fields
 from parshift.splines.quadrature import Points
 from parshift.splines.rules import SplineValues
@@ -37,7 +39,7 @@ class _Summand(NamedTuple):
 
 
 class Modes:
-    """Each mode is a column of B-splines' coefficients, with an eigenvalue λ."""
+    """Each mode is a column of the basis functions' coefficients, with an eigenvalue λ."""
 
     def __init__(self, space: Space, coefficients: NDArray[Any], values: Floats) -> None:
         self._space, self._coefficients, self.values = space, coefficients, values
@@ -58,10 +60,28 @@ class Modes:
         numbers = self._coefficients, *(each.coefficient for each in summands)
         is_compiled = kernels.compiled is not None and not any(map(np.iscomplexobj, numbers))
         sums = self._compiled_sums if is_compiled and summands else self._sums_by_numpy
-        return sums(sides, summands, [square.weights for square in squares])
+        weights, corners = [square.weights for square in squares], sides[0].quadrature.corners
+        if corners is None:
+            return sums(sides, summands, weights, [])
+        found = np.zeros((len(squares), len(sides[0].rule), len(self.values)))
+        elements = [at.element for at in sides]
+        plain = np.flatnonzero(sum(corners.counts[element] for element in elements) == 0)
+        for at in (plain, *corners.batches(math.prod(sides[0].rule.shape[1:]), *elements)):
+            if not len(at):
+                continue
+            some, added = [side.take(at) for side in sides], []
+            if at is not plain:
+                added = [corners.at(x.rule, getattr(x, "normals", None)) for x in some]
+            terms = [x._replace(coefficient=_of_patches(x.coefficient, at)) for x in summands]
+            found[:, at] = sums(some, terms, [_of_patches(x, at) for x in weights], added)
+        return found
 
     def _sums_by_numpy(
-        self, sides: Sequence[Points], summands: list[_Summand], weights: list[Floats]
+        self,
+        sides: Sequence[Points],
+        summands: list[_Summand],
+        weights: list[Floats],
+        corners: list[CornerValues],
     ) -> Floats:
         shape = sides[0].rule.shape
         sums = np.zeros((len(weights), shape[0], len(self.values)))
@@ -72,14 +92,21 @@ class Modes:
             totals: dict[int, NDArray[Any]] = {}
             for number, (axes, side), c, is_of_mass in summands:
                 factor = np.expand_dims(c, -1) * (-self.values[some] if is_of_mass else 1)
-                totals[number] = totals.get(number, 0) + factor * splines[side].derivative(axes)
+                values = splines[side].derivative(axes)
+                if corners:
+                    values = values + corners[side].combined(self._coefficients[:, some], axes)
+                totals[number] = totals.get(number, 0) + factor * values
             for number, total in totals.items():
                 each = np.broadcast_to(weights[number], shape)
                 sums[number, :, some] = weighted_sums(each, np.abs(total) ** 2)
         return sums
 
     def _compiled_sums(
-        self, sides: Sequence[Points], summands: list[_Summand], weights: list[Floats]
+        self,
+        sides: Sequence[Points],
+        summands: list[_Summand],
+        weights: list[Floats],
+        corners: list[CornerValues],
     ) -> Floats:
         rule, degree, (coefficients, factors) = sides[0].rule, self._space.degree, self._in_lanes
         missing = [0] * (3 - len(rule.axes))
@@ -91,6 +118,13 @@ class Modes:
             (each.square, derivatives.index(derivative), factors[int(each.is_of_mass)])
             for each, derivative in zip(summands, wanted, strict=True)
         ]
+        added: list[Any] = []
+        for side, *counts in derivatives:
+            if corners:
+                axes = (0,) * counts[1] + (1,) * counts[2]
+                values = np.ascontiguousarray(corners[side].derivative(axes))
+                rows = corners[side].rows % coefficients.shape[1]
+            added += [rows.shape[1], rows, values] if corners else [0, 0, 0]
         sums = np.zeros((len(weights), len(rule), len(coefficients) * _LANES))
         is_done = call(
             kernels.compiled,
@@ -106,6 +140,7 @@ class Modes:
             coefficients,
             len(derivatives),
             np.array(derivatives, np.int64),
+            Structs(added),
             len(summands),
             Structs(member for each in listed for member in each),
             fields([each.coefficient for each in summands], rule.shape),
@@ -127,3 +162,8 @@ class Modes:
         factors = np.ones((2, groups * _LANES))
         factors[1, :count] = -self.values
         return coefficients, factors
+
+
+def _of_patches(values: Any, patches: Integers) -> Any:
+    """From an array that broadcasts to a batch of points."""
+    return values[patches] if np.ndim(values) and len(values) > 1 else values

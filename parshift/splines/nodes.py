@@ -42,15 +42,14 @@ class Nodes:
         return np.array(within[::-1]) + [[nodes.start] for nodes in patch]
 
     def values(self, coefficients: Floats) -> Floats:
-        """At the nodes, from a block of the B-splines' coefficients."""
-        element, local = self._places
+        """At the nodes, from a block of the basis functions' coefficients."""
+        (element, local), corners = self._places, self.quadrature.corners
         if local.size * (self.space.degree + 1) > KEPT_ENTRIES:
-            return self.space.values(coefficients, element, local)
-        values = np.zeros((len(element), coefficients.shape[1]))
-        values[element >= 0] = self.space.combine(
-            coefficients, element[element >= 0], self._factors
-        )
-        return values
+            values = self.space.values(coefficients, element, local)
+        else:
+            values, at = np.zeros((len(element), coefficients.shape[1])), element >= 0
+            values[at] = self.space.combine(coefficients, element[at], self._factors)
+        return values + corners.values(coefficients, element, local) if corners else values
 
     @cached_property
     def _factors(self) -> list[Floats]:

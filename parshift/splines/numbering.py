@@ -3,7 +3,8 @@
 Each rank integrates over its box. It owns the unknowns whose anchors lie there: an unknown's anchor
 is the element on which its B-spline is about largest. The rank numbers them by level, then by
 index, with the last axis fastest, and then by copy. So the order of the rows depends on the
-partition, and vectors pass between partitions by the keys of `keys.py`.
+partition, and vectors pass between partitions by the keys of `keys.py`. After a rank's splines come
+the functions of the corners in its box.
 """
 
 from dataclasses import replace
@@ -17,8 +18,9 @@ from parshift.linalg.distributed_rows import restricted_at_owners, summed_at_own
 from parshift.linalg.exchange import Exchange, row_offsets, send
 from parshift.linalg.sparse.kernels import Csr
 from parshift.parallel import together
+from parshift.splines.corners.functions import CornerFunctions
 from parshift.splines.elements import CellParts
-from parshift.splines.keys import SpacePart, element_moments, on_split_splines
+from parshift.splines.keys import SpacePart, element_moments, on_split_splines, supports
 from parshift.splines.mesh import find
 from parshift.splines.neighbourhood import neighbourhood
 from parshift.splines.partition import Partition
@@ -29,7 +31,12 @@ class Numbering:
     """Collective throughout. `elements` are those of this rank's box, and those that touch it."""
 
     def __init__(
-        self, comm: MPI.Comm, partition: Partition, elements: CellParts, degree: int
+        self,
+        comm: MPI.Comm,
+        partition: Partition,
+        elements: CellParts,
+        degree: int,
+        corners: CornerFunctions,
     ) -> None:
         self.comm, self.partition, self.elements = comm, partition, elements
         self._around = around = neighbourhood(comm, partition, elements, degree + 1)
@@ -40,18 +47,39 @@ class Numbering:
             self.space, used = (
                 (wide, None) if comm.size == 1 else wide.restricted(around.cut, ranks)
             )
-            """On `elements`. Its unknowns are `wanted`."""
+            """On `elements`."""
             self.expansion = self.space.expansion
+            """The coefficients of its B-splines and of all corner functions, from `wanted`."""
         self._part: SpacePart | None = None
-        self.offsets = row_offsets(comm, len(self._owned))
+        self._corners, homes = corners, partition.owners(0, corners.homes(elements.mesh))
+        self._own_corners = np.flatnonzero(homes == comm.rank)
+        self.offsets = row_offsets(comm, len(self._owned) + len(self._own_corners))
         if self.offsets[-1] > np.iinfo(np.int32).max:
             raise InputError("splines take at most 2^31 unknowns; use a coarser grid")
         self.wanted = self._owned if used is None else self._look_up(used, ranks[used])
         """The global numbers, ascending, of the unknowns that are not zero on `elements`."""
         own = slice(*np.searchsorted(self.wanted, self.offsets[comm.rank : comm.rank + 2]))
         self.names, self.anchors = self.space.names[own], self.space.anchors[own]
-        """Of this rank's own unknowns, as in a `Space`."""
+        """Of this rank's own unknowns, as in a `Space`. Corner functions have no anchors."""
+        if len(corners):
+            self._add_corners(homes)
         self._halo = Exchange(comm, self.offsets, self.wanted)
+
+    def _add_corners(self, homes: Integers) -> None:
+        """`homes` has the owner of each function."""
+        mesh, order = self.elements.mesh, np.argsort(homes, kind="stable")
+        numbers = np.empty_like(order)
+        later = np.searchsorted(homes[order], homes[order], "right") - np.arange(len(order))
+        numbers[order] = self.offsets[homes[order] + 1] - later
+        # Elements lie up to a cell beyond the box.
+        box, keys = self.partition.box(self.comm.rank), self._corners.keys(mesh)
+        is_near = mesh.meets(box.widened(1), *supports(0, keys))
+        of_splines, self.wanted = self.wanted, np.union1d(self.wanted, numbers[is_near])
+        places, count = np.searchsorted(self.wanted, numbers[is_near]), len(self.wanted)
+        splines = self.expansion.renumbered(np.searchsorted(self.wanted, of_splines), count)
+        picked = Csr.of(is_near.astype(np.int64), places, np.ones(len(places)), count)
+        self.expansion = Csr.stacked([splines, picked])
+        self.names = np.vstack([self.names, self._corners.names(mesh)[self._own_corners]])
 
     def _look_up(self, unknowns: Integers, ranks: Integers) -> Integers:
         """The global numbers of some unknowns of the wider space, whose owners ascend."""
@@ -67,8 +95,8 @@ class Numbering:
 
     @property
     def copies(self) -> Integers:
-        """For each own unknown, which of those with its name it is. Rank-local."""
-        return self._wide.copies[self._owned]
+        """For each own unknown, a number that tells it from others with its name. Rank-local."""
+        return np.r_[self._wide.copies[self._owned], -1 - self._own_corners]
 
     def part(self) -> SpacePart:
         """This rank's, with the keys of its unknowns."""
@@ -80,7 +108,7 @@ class Numbering:
                 own = element_moments(self.elements, chosen[around.cut] & is_own)
             moments = np.zeros((len(around), own.shape[1]))
             moments[chosen] = around.from_owners(self.comm, own, np.flatnonzero(chosen))
-            self._part = SpacePart(box, around, self._wide, moments)
+            self._part = SpacePart(box, around, self._wide, moments, self._corners)
         return self._part
 
     def from_owners(self, values: Floats) -> Floats:
@@ -88,7 +116,7 @@ class Numbering:
         return self._around.from_owners(self.comm, values, self._around.cut)
 
     def coefficients(self, block: Floats, comm: MPI.Comm | None = None) -> Floats:
-        """Of the B-splines on this rank's elements, from its rows of a block of unknowns.
+        """Those of `expansion`, from this rank's rows of a block of unknowns.
 
         Once its own communicator has been freed, it needs another of the same ranks.
         """

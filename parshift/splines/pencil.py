@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.grids import longest_side
 from parshift.linalg.pencil import Hints, noise
 from parshift.linalg.sparse.pencil import SparsePencil
@@ -45,7 +45,7 @@ _UPPER_MARGIN = 1e4
 
 
 class SplinePencil(SparsePencil):
-    """Collective. An unknown is its B-spline's coefficient, divided by its entry of `scale`."""
+    """Collective. An unknown is its function's coefficient, divided by its entry of `scale`."""
 
     has_proven_bounds = False
 
@@ -87,6 +87,11 @@ class SplinePencil(SparsePencil):
         energies = np.maximum(np.abs(stiffnesses - self._bottom * masses), depth * masses + 1e-300)
         least_mass = _LEAST_MASS * global_max(comm, masses / energies)
         self.rescale(energies**-0.5, (REGULARISATION, least_mass))
+
+    @property
+    def is_spline(self) -> Mask:
+        """For each local unknown. The others are corner functions."""
+        return np.arange(self.local_size) < len(self.numbering.anchors)
 
     @property
     def lower_bound(self) -> float:
@@ -137,7 +142,7 @@ class SplinePencil(SparsePencil):
         return self.noise(seeds) / math.sqrt(global_max(self.comm, self.mass_diagonal))
 
     def coefficients(self, block: Floats) -> Floats:
-        """Of the B-splines on this rank's elements, as `space.functions` numbers them."""
+        """Of the B-splines, as `space.functions` numbers them, and then of the corner functions."""
         return self.numbering.coefficients(self.scale[:, None] * block)
 
     @property

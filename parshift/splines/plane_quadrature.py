@@ -29,11 +29,11 @@ class PlaneQuadrature(Quadrature):
         for sides in ([outer], self.elements.interfaces):
             rows = _ascending(sides[0].element, chosen)
             for part in batches(len(rows), walls.x.shape[1] * (self.degree + 1)):
-                yield tuple(self._surface(side[rows[part]]) for side in sides)
+                yield tuple(self.surface(side[rows[part]]) for side in sides)
 
     @cached_property
     def _banks(self) -> list[tuple[Rule, Integers]]:
-        at = self._surface(self.elements.walls)
+        at = self.surface(self.elements.walls)
         return [(at.rule, at.kinds)] if len(at.rule) else []
 
     def behind(self, points: Floats, normals: Floats) -> Floats:
@@ -58,7 +58,7 @@ class PlaneQuadrature(Quadrature):
                 y, weights = regions.points(count)
                 yield Rule(regions.element, (0, 1), [regions.x, y], weights)
 
-    def _surface(self, walls: Walls) -> SurfacePoints:
+    def surface(self, walls: Walls) -> SurfacePoints:
         kinds, shape = self.shape.kinds[walls.piece, None], self.shape
         if not isinstance(shape, Boundary):
             rule = Rule(walls.element, (0,), [walls.x], walls.normal_x[None])

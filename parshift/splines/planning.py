@@ -262,10 +262,8 @@ class Forecast:
         return next(enough, plan.degree)
 
     def graded(self, spec: SplineSpec, target: float) -> SplineSpec:
-        """With the cells halved towards the singular points, as a target needs."""
-        mesh = spec.mesh
-        radii = self.corner_radii(mesh.lattice, spec.degree, target)
-        return replace(spec, mesh=mesh.with_refined(self.corners.patches(mesh, radii)))
+        """With the corner functions and the grading that a target needs."""
+        return self.corners.graded(spec, self.waves, _CORNER_SHARE * target)
 
     def corner_radii(self, lattice: Lattice, degree: int, target: float) -> Floats:
         return self.corners.radii(max(lattice.spacing), degree, self.waves, _CORNER_SHARE * target)
@@ -278,7 +276,11 @@ class Forecast:
             volume = self.shape.measures()[0] * self.law.share_above(self.highest, wave)
             wall = self.walls.sizes[self.walls.rates > wave].sum() / spacing ** (dim - 1)
             in_wells += (volume ** (1 / dim) / spacing + layers) ** dim + wall * layers / 2
-        at_corners = np.sum((2 * self.corner_radii(lattice, degree, target)) ** dim)
+        budget = _CORNER_SHARE * target
+        patches = self.corners.patches_for(spec.mesh, degree, self.waves, budget)
+        radii = self.corners.beside(patches).radii(max(lattice.spacing), degree, self.waves, budget)
+        # Each level above a patch has about half as many cells to halve as the one below it.
+        at_corners = np.sum((2 * radii) ** dim) + patches.radii**2 @ (2 - 2 * 0.5**patches.levels)
         # A halved cell adds 2^d − 1 unknowns within a large patch, and about d in a narrow one.
         unknowns = (2**dim - 1) * in_wells
         total = work(spec, in_wells + at_corners, unknowns + dim * at_corners)

@@ -7,9 +7,9 @@ subclass, which `cutters.py` picks. Nothing here communicates.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from parshift.expressions.parser import Expression
 from parshift.geometry.sampling import evaluate
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
+from parshift.splines.corners.basis import corner_basis
 from parshift.splines.elements import NEGLIGIBLE, CellParts, batches
 from parshift.splines.mesh import Box
 from parshift.splines.rules import Rule
@@ -49,6 +50,9 @@ class Points:
     @property
     def element(self) -> Integers:
         return self.rule.element
+
+    def take(self, patches: Integers) -> Self:
+        return replace(self, rule=self.rule[patches])
 
     def spread(self, each: NDArray[Any]) -> NDArray[Any]:
         """From a last axis over the patches to axes that broadcast to their points."""
@@ -131,6 +135,10 @@ class SurfacePoints(Points):
     extents: Floats | float = math.inf
     """The lengths of the pieces of a plane boundary that the points lie on."""
 
+    def take(self, patches: Integers) -> Self:
+        extents = self.extents[patches] if isinstance(self.extents, np.ndarray) else self.extents
+        return replace(self, rule=self.rule[patches], kinds=self.kinds[patches], extents=extents)
+
     @cached_property
     def _areas(self) -> Floats:
         return np.asarray(self.rule.weights * (self.sides.prod(axis=0) / self.sides))
@@ -184,6 +192,7 @@ class Quadrature(ABC):
         self.own = np.flatnonzero(self.is_own)
         self.sides = np.array(elements.mesh.sides(elements.levels)[: self.dim])
         """(dim, elements): of their cells."""
+        self.corners = corner_basis(spec.corners, elements, spec.degree)
 
     def volumes(
         self, chosen: Mask, count: int, curved: int = 0, is_polynomial: bool = False

@@ -77,11 +77,11 @@ class Splines(Discretization):
             elements = cut_mesh(self.problem, spec, box.widened(_RIM))
             quadrature = quadrature_on(self.problem, spec, elements, box)
             wall_sizes = quadrature.over_walls(lambda at: at.sizes)
-        numbering = Numbering(comm, partition, elements, spec.degree)
+        numbering = Numbering(comm, partition, elements, spec.degree, spec.corners)
         quadrature.measure_thicknesses(wall_sizes, numbering.from_owners)
         with together(comm):
             form = Form(self.problem, spec.degree, spec.penalty)
-            assembled = assemble(form, quadrature, numbering.space)
+            assembled = assemble(form, quadrature, numbering.space, len(spec.corners))
         nodes = Nodes(self.lattice, quadrature, numbering.space, box)
         return SplinePencil(form, quadrature, assembled, numbering, nodes)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -23,6 +23,7 @@ from parshift.problem.walls.interfaces import with_interfaces
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals, solved_shape
 from parshift.problem.walls.solid import Solid
+from parshift.splines.corners.functions import CornerFunctions
 from parshift.splines.mesh import Mesh
 from parshift.splines.polygons import kernels as facet_kernels
 from parshift.splines.solid import kernels as level_kernels
@@ -47,6 +48,24 @@ class SplineSpec:
     degree: int
     penalty: float = 1.0
     """A factor on Nitsche's penalty, raised only if A turns out not to be definite."""
+    corners: CornerFunctions = field(default_factory=CornerFunctions.none)
+
+    def with_corners(self, corners: CornerFunctions) -> "SplineSpec":
+        """In place of its own. The mesh is refined as their patches need."""
+        marked = corners.cells_to_halve(self.mesh) if len(corners) else []
+        mesh = self.mesh.with_refined(marked) if marked else self.mesh
+        return replace(self, mesh=mesh, corners=corners)
+
+    def space_record(self) -> dict[str, Any]:
+        """The part of `record` that is not the shape."""
+        lattice = self.mesh.lattice
+        refined = [np.insert(cells, 0, level, 1) for level, cells in enumerate(self.mesh.refined)]
+        return {
+            "degree": self.degree,
+            "penalty": self.penalty,
+            "grid": {name: np.array(value) for name, value in vars(lattice).items()},
+            "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape)), np.int64), *refined]),
+        } | ({"corners": self.corners.record()} if len(self.corners) else {})
 
     def with_larger_penalty(self) -> "SplineSpec":
         if self.penalty >= _PENALTY_STEP**3:
@@ -58,14 +77,7 @@ class SplineSpec:
 
     def record(self) -> dict[str, Any]:
         """As docs/result-format.md describes it."""
-        lattice, shape = self.mesh.lattice, self.shape
-        refined = [np.insert(cells, 0, level, 1) for level, cells in enumerate(self.mesh.refined)]
-        record = {
-            "degree": self.degree,
-            "penalty": self.penalty,
-            "grid": {name: np.array(value) for name, value in vars(lattice).items()},
-            "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape)), np.int64), *refined]),
-        }
+        record, shape = self.space_record(), self.shape
         if isinstance(shape, Solid):
             cutter = _LEVELS if level_kernels.can_cut(shape) else _NUMPY_LEVELS
             cutter = _FACETS if isinstance(shape, Polyhedron) else cutter
@@ -91,7 +103,10 @@ class SplineSpec:
             raise ValueError("/splines does not describe a spline space")
         marked = [cells[levels == level] for level in range(levels.max(initial=-1) + 1)]
         mesh = plain.with_refined(marked)
-        return cls(shape or _shape_from(record, problem), mesh, degree, float(record["penalty"]))
+        spec = cls(shape or _shape_from(record, problem), mesh, degree, float(record["penalty"]))
+        if record.get("corners") is None:
+            return spec
+        return spec.with_corners(CornerFunctions.from_record(record["corners"], mesh))
 
 
 def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:

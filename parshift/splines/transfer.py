@@ -8,15 +8,12 @@ a lower degree has too few continuous derivatives for that, and is approximated 
 least well on cut cells, where its polynomials are extrapolated.
 """
 
-import math
-from functools import cache
-
 import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.linalg.exchange import send
 from parshift.parallel import together
-from parshift.splines.basis import splines
+from parshift.splines.basis import dual_weights, splines
 from parshift.splines.mesh import Cells, Mesh, cells_at, row_keys
 from parshift.splines.numbering import Numbering
 from parshift.splines.pencil import SplinePencil
@@ -26,7 +23,8 @@ def transfer(source: SplinePencil, block: Floats, target: SplinePencil) -> Float
     """The target's vectors for the functions that a block of the source's stands for. Collective.
 
     Both discretise one shape on the same ranks, and the source may have been closed. The result
-    is best where the target's cells lie within the source's. It is not normalised.
+    is best where the target's cells lie within the source's. It is not normalised, and it lacks the
+    corner functions, which add little to a mode but at the corner itself.
     """
     old, new, comm = source.numbering, target.numbering, target.comm
     coefficients = old.coefficients(source.scale[:, None] * block, comm)
@@ -42,7 +40,7 @@ def transfer(source: SplinePencil, block: Floats, target: SplinePencil) -> Float
     with together(comm):
         answers = _functionals(old, coefficients, mesh, new.space.degree, *parts)
     places, answers = send(comm, askers, places, answers)
-    found = np.empty_like(answers)
+    found = np.zeros((target.local_size, block.shape[1]))
     found[places] = answers
     return found / target.scale[:, None]
 
@@ -79,21 +77,10 @@ def _functionals(
         _, first, case = np.unique(row_keys(cases.T), return_index=True, return_inverse=True)
         side, scale = 0.5 ** levels[first], 2.0 ** old_levels[first]
         middles = _in_units_of(elements.mesh, mesh, np.asarray((cells[first].T + 0.5) * side))[axis]
-        weights = _dual_weights(degree)[local[first, axis], : len(orders)]
+        weights = dual_weights(degree)[local[first, axis], : len(orders)]
         weights = weights * (ratio * side * scale)[:, None] ** np.array(orders)
         derivatives = splines(old.space.degree, middles * scale - old_cells[first, axis], *orders)
         factors.append(np.einsum("nk,kna->na", weights, derivatives)[case])
     found = np.zeros((len(element), coefficients.shape[1]))
     found[at] = old.space.combine(coefficients, element[at], factors)
     return found
-
-
-@cache
-def _dual_weights(degree: int) -> Floats:
-    """(splines, k): the coefficient of each of a cell's B-splines in (t − 1/2)^k / k!.
-
-    By Marsden's identity, that of a power is a symmetric mean of the inner knots.
-    """
-    knots = np.arange(degree + 1)[:, None] - np.arange(degree) - 0.5
-    divisors = [math.perm(degree, k) for k in range(degree + 1)]
-    return np.array([np.poly(-each) for each in knots]) / divisors

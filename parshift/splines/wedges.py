@@ -5,18 +5,22 @@ one wedge to the next. Kellogg, Applicable Anal. 4 (1974) 101-129. ν can be far
 materials alternate around a point.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
-from parshift.geometry.boundary import Junctions, bisect
+from parshift.geometry.boundary import CUSP_ANGLE, Junctions, bisect
+from parshift.geometry.graphs import Points
 from parshift.geometry.sampling import values_at
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary
 
 _LEAST_EXPONENT, _MOST_EXPONENT = 1e-4, 32.0
+_DOUBLE = 1e-6
+"""A transfer matrix this near the identity is one. A double exponent has only half of the digits."""
 
 
 class Corners(NamedTuple):
@@ -27,13 +31,22 @@ class Corners(NamedTuple):
     """(most wedges, corners): the piece that arrives in each of its single wedges, with repeats."""
     is_material: Mask
     """Whether an interface has a corner or an end there."""
+    leaving: Integers
+    """As `parts`: the piece at which each single wedge begins."""
+    openings: Floats
+    """Likewise, their angles. Those of repeats are 0."""
+    diffusions: Floats
+    directions: Floats
+    """(most wedges + 1, corners): the angles from the x axis between which they lie."""
+    is_fixed: Mask
+    """(2, corners): whether u vanishes on the first wall, and on the last."""
+    is_ring: Mask
+    """Whether the wedges lie all round a point inside."""
 
 
 def corners_of(shape: TypedBoundary, problem: Problem) -> Corners:
     wedges, exponents = shape.wedges()
     is_interface, count = shape.kinds == Kind.INTERFACE, len(exponents)
-    if not is_interface.any():
-        return Corners(wedges, exponents, wedges.incoming[None], np.zeros(count, dtype=bool))
     # The next wedge, anticlockwise, begins at the other side of the interface at which this ends.
     twin, leaving = np.full((2, len(shape)), -1)
     twin[is_interface] = np.roll(np.flatnonzero(is_interface), is_interface.sum() // 2)
@@ -56,42 +69,94 @@ def corners_of(shape: TypedBoundary, problem: Problem) -> Corners:
     incoming, outgoing = wedges.incoming[closing], wedges.outgoing[first]
     joined = Junctions(wedges.points[first], total, incoming, outgoing, bends)
     ends = vanishes(shape.kinds[np.array([outgoing, incoming])])
-    found = least_exponents(angles, _diffusions(shape, wedges, problem)[members], ends, is_ring)
-    is_material = (first != last) & ~is_smooth
-    found = np.where(is_material, found, exponents[first])
-    return Corners(joined, found, wedges.incoming[members], is_material)
+    pieces, found, is_material = wedges.outgoing[members], exponents[first], first != last
+    diffusions = diffusions_of(shape, problem)[pieces]
+    if len(at := np.flatnonzero(is_material := is_material & ~is_smooth)):
+        found[at] = least_exponents(angles[:, at], diffusions[:, at], ends[:, at], is_ring[at])
+    directions = np.cumsum(np.vstack([shape.directions()[outgoing], angles]), axis=0)
+    chains = pieces, angles, diffusions, directions, ends, is_ring
+    return Corners(joined, found, wedges.incoming[members], is_material, *chains)
 
 
-def _diffusions(shape: TypedBoundary, wedges: Junctions, problem: Problem) -> Floats:
-    """Just inside each wedge, beside the piece that leaves it."""
+def diffusions_of(shape: TypedBoundary, problem: Problem, t: float = -0.999) -> Floats:
+    """Just inside the domain beside each piece, by default near its start."""
     if problem.diffusion is None:
-        return np.ones(len(wedges.angles))
-    t = np.full(len(wedges.angles), -0.999)
-    (x, y), (dx, dy) = (shape.at(wedges.outgoing, t, k) for k in (0, 1))
+        return np.ones(len(shape))
+    pieces = np.arange(len(shape))
+    (x, y), (dx, dy) = (shape.at(pieces, np.full(len(shape), t), k) for k in (0, 1))
     values = values_at("diffusion", problem.diffusion, [x - 1e-5 * dy, y + 1e-5 * dx])
     return np.where(np.isfinite(values) & (values > 0), values, 1.0)
 
 
-def least_exponents(angles: Floats, diffusions: Floats, is_fixed: Mask, is_ring: Mask) -> Floats:
-    """The least positive ν, by bisection. `is_fixed` is for the first wall and for the last.
+def least_exponents(
+    angles: Floats, diffusions: Floats, is_fixed: Mask, is_ring: Mask, below: Integers | int = 0
+) -> Floats:
+    """The positive ν that has so many below it, by bisection. The others are as in `Corners`.
 
     Prüfer's angle of (u, ∂u/∂θ / ν) rises by ν times the angle of each wedge, and stays in its
-    quadrant at an interface. Around a point inside, the transfer matrix must have the trace 2.
+    quadrant at an interface. Around a point inside, the transfer matrix must have the trace 2. It
+    has a larger one between two such ν, and there the angle passes a whole number of turns.
     """
     start = np.where(is_fixed[0], 0, np.pi / 2)
-    at_last_wall = np.where(is_fixed[1], np.pi, np.pi / 2 + 2 * start)
-    goal = np.where(is_ring, start + 2 * np.pi, at_last_wall)
-    ratios = diffusions / np.roll(diffusions, -1, axis=0)
-    ratios[-1, ~is_ring] = 1
+    at_last_wall = np.where(is_fixed[1], np.pi, np.pi / 2 + 2 * start) + below * np.pi
+    goal = np.where(is_ring, start + 2 * np.pi * (below // 2 + 1), at_last_wall)
+    ratios = _ratios(diffusions, is_ring)
 
     def is_below(exponents: Floats) -> Mask:
-        phase, columns = start, np.array([[1], [1j]]) * np.ones(len(start))
+        phase = start
         for angle, ratio in zip(angles, ratios, strict=True):
-            phase, columns = phase + exponents * angle, columns * np.exp(1j * exponents * angle)
+            phase = phase + exponents * angle
             beyond = ratio * np.cos(phase) + 1j * np.sin(phase)
             phase = phase + np.angle(beyond * np.exp(-1j * phase))
-            columns = ratio * columns.real + 1j * columns.imag
-        return np.asarray((phase < goal) & ~(is_ring & (columns[0].real + columns[1].imag > 2)))
+        columns = _transferred(exponents, angles, ratios)[-1]
+        is_between = is_ring & (columns[0].real + columns[1].imag > 2)
+        return np.where(is_between & (np.abs(phase - goal) < np.pi), below % 2 == 1, phase < goal)
 
     ones = np.ones(len(start))
     return bisect(is_below, _LEAST_EXPONENT * ones, _MOST_EXPONENT * ones)
+
+
+def angular_modes(corners: Corners, highest: float) -> tuple[Floats, Points]:
+    """(modes, corners): all exponents ν below the highest, and perhaps more.
+
+    Also (modes, corners, wedges): the C for which the term is the real part of C z^ν in each wedge.
+    """
+    is_fixed, is_ring, totals = corners.is_fixed, corners.is_ring, corners.wedges.angles
+    below = np.arange(math.ceil(2 * highest) + len(corners.openings))[:, None]
+    exponents = corners.exponents + below * np.pi / np.maximum(totals, CUSP_ANGLE)
+    if len(at := np.flatnonzero(corners.is_material)):
+        parts = corners.openings, corners.diffusions, is_fixed, is_ring, below + 0 * is_ring
+        each = (x[..., np.tile(at, len(below))] for x in parts[:-1])
+        found = least_exponents(*each, parts[-1][:, at].ravel())  # type: ignore[call-arg]
+        exponents[:, at] = found.reshape(len(below), -1)
+    ratios = _ratios(corners.diffusions, is_ring)
+    columns = _transferred(exponents, corners.openings, ratios)
+    start = np.zeros((2, *exponents.shape)) + np.array([is_fixed[0], ~is_fixed[0]])[:, None]
+    if len(at := np.flatnonzero(is_ring)):
+        # The start that a whole turn gives back. At a double exponent any two will do.
+        turn = columns[-1][..., at]
+        defects = np.array([turn.real, turn.imag]).transpose(2, 3, 0, 1) - np.eye(2)
+        _, sizes, vectors = np.linalg.svd(defects)
+        is_double = sizes[..., :1] < _DOUBLE
+        start[..., at] = np.where(is_double, np.eye(2)[below % 2], vectors[..., 1, :]).transpose(
+            2, 0, 1
+        )
+    states = (np.array(columns[:-1]) * start).sum(axis=1)
+    amplitudes = -1j * states * np.exp(-1j * exponents * corners.directions[:-1, None])
+    return exponents, np.moveaxis(amplitudes / np.abs(amplitudes).max(axis=0), 0, -1)
+
+
+def _ratios(diffusions: Floats, is_ring: Mask) -> Floats:
+    """By which ∂u/∂θ grows at the end of each wedge."""
+    ratios = diffusions / np.roll(diffusions, -1, axis=0)
+    ratios[-1, ~is_ring] = 1
+    return ratios
+
+
+def _transferred(exponents: Floats, angles: Floats, ratios: Floats) -> list[Points]:
+    """∂u/∂θ / ν + iu at the start of each wedge and after the last, if it begins as 1 or as i."""
+    columns = [np.multiply.outer([1, 1j], np.ones(exponents.shape))]
+    for angle, ratio in zip(angles, ratios, strict=True):
+        turned = columns[-1] * np.exp(1j * exponents * angle)
+        columns.append(ratio * turned.real + 1j * turned.imag)
+    return columns

@@ -22,7 +22,7 @@ Tree: TypeAlias = dict[str, Any]
 """An HDF5 group. Trees become subgroups, arrays and lists of strings become datasets, and numbers
 and strings become attributes. None is left out."""
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 KEYED_VERSION = 5
 """From this one on, spline coefficients come with their keys."""
 SPLINES, COEFFICIENTS, KEYS = "splines", "spline_coefficients", "spline_keys"
@@ -36,9 +36,9 @@ _COORDINATE_TOLERANCE = 1e-9
 
 def format_version(tree: Tree, datasets: Collection[str]) -> int:
     """The oldest that holds all of a result, so that older releases read whatever they can."""
-    if KEYS in datasets:
-        return KEYED_VERSION
     splines, problem = tree.get(SPLINES) or {}, tree.get("problem", {})
+    if KEYS in datasets:
+        return 6 if splines.get("corners") else KEYED_VERSION
     if _SAMPLES in problem or (problem.get("domain") or {}).get("kind") == "curves":
         return 4
     is_solid = bool(splines) and len(splines["grid"]["shape"]) == 3

@@ -189,9 +189,7 @@ class AdaptiveSplines(SplineStrategy):
 
     def record(self, disc: Splines) -> dict[str, Any]:
         """What `resumed` needs. Released checkpoints have these names."""
-        record = disc.spec.record()
-        space = {name: record[name] for name in ("degree", "penalty", "grid", "refined")}
-        return {"space": space, "inflation": self._safety}
+        return {"space": disc.spec.space_record(), "inflation": self._safety}
 
     def resumed(self, record: Mapping[str, Any]) -> Splines:
         """The space that an earlier run arrived at."""
@@ -313,6 +311,7 @@ class AdaptiveSplines(SplineStrategy):
             may_gain = len(mesh.refined) == mesh.deepest_level
         self._at_floor.append(_Floor(last.error, last.indicators.limit))
         shallower = replace(spec, mesh=replace(mesh, refined=mesh.refined[:-2]))
+        shallower = shallower.with_corners(spec.corners)
         if may_gain and work(shallower) <= self._effort.most:
             return _Proposal(shallower, self.accuracy)
         return _Proposal(None)

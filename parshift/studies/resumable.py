@@ -42,7 +42,7 @@ class ResumableStudy(Study[Splines]):
         self._spaces.append(disc)
         self._checkpoint.enter_grid(_NO_GRID, None)
         if stored := self._checkpoint.get("grid", (self._solves, self._effort)):
-            if digest(stored.tree["space"]) != digest(_space(disc)):
+            if digest(stored.tree["space"]) != digest(disc.spec.space_record()):
                 spec = SplineSpec.from_record(stored.tree["space"], disc.problem, disc.spec.shape)
                 disc = Splines(disc.problem, spec.mesh.lattice, spec, disc.comm)
                 self._spaces.append(disc)
@@ -51,7 +51,7 @@ class ResumableStudy(Study[Splines]):
         super()._solve_on(disc)
 
     def _solve(self, disc: Splines) -> Solved:
-        space = {"space": _space(disc), "fingerprint": str(pieces.fingerprint(disc))}
+        space = {"space": disc.spec.space_record(), "fingerprint": str(pieces.fingerprint(disc))}
         if pairs := self._stored_pairs(disc, space):
             _log.info("resuming from the stored pairs on %d unknowns", disc.pencil.size)
             solved = Solved(pairs, self.strategy.estimate(disc, pairs, None, self.selection))
@@ -86,8 +86,3 @@ class ResumableStudy(Study[Splines]):
         checkpoint.put("grid", (self._solves, digest(space)), Piece(tree, vectors), disc.comm)
         checkpoint.enter_grid(_NO_GRID, None)
         checkpoint.put("grid", (self._solves, self._effort), Piece(space, None), disc.comm)
-
-
-def _space(disc: Splines) -> Tree:
-    record = disc.spec.record()
-    return {name: record[name] for name in ("degree", "penalty", "grid", "refined")}

@@ -93,8 +93,10 @@ class SplineIteration:
         self._selection, self._reported = selection, reported or selection
         self._cycle, self._seeds, self._size = SplineCycle(pencil), count(0, WIDTH), 0
         self._gap = self._gap_at = 0.0
-        scale = pencil.scale[:, None]
-        self._lumped_roots = np.sqrt(scale * pencil.apply_mass(1 / scale))
+        # B-splines sum to 1. Corner functions are no part of that sum, and get no noise.
+        scale, is_spline = pencil.scale[:, None], pencil.is_spline[:, None]
+        lumped = scale * pencil.apply_mass(is_spline / scale)
+        self._lumped_roots = np.sqrt(np.where(is_spline, lumped, np.inf))
         sizes = ", ".join(str(level.size) for level in self._cycle.levels)
         _log.info("nested multigrid over spaces of %s unknowns", sizes)
         self._set_shift_below(pencil.likely_bottom)

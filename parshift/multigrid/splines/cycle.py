@@ -16,9 +16,10 @@ from parshift.arrays import Floats
 from parshift.errors import ConvergenceError
 from parshift.linalg.compiled import cache_aligned
 from parshift.linalg.distributed_rows import DistributedRows
+from parshift.linalg.sparse.kernels import Csr
 from parshift.multigrid.splines import kernels
-from parshift.multigrid.splines.levels import Level, Transfer, coarsened
-from parshift.multigrid.splines.schwarz import Schwarz, cubes, one_block
+from parshift.multigrid.splines.levels import NO_LEVEL, Level, Transfer, coarsened
+from parshift.multigrid.splines.schwarz import Schwarz, around_corners, cubes, one_block
 from parshift.splines.pencil import SplinePencil
 
 _COARSEST_SIZE, _LARGEST_BLOCK = 1000, 6000
@@ -34,7 +35,9 @@ class SplineCycle:
     def __init__(self, pencil: SplinePencil) -> None:
         self.pencil, degree, mesh = pencil, pencil.space.degree, pencil.quadrature.elements.mesh
         pair = DistributedRows(pencil.comm, pencil.offsets, pencil.matrices, pencil.wanted)
-        level = Level(pencil.numbering.names, pair)
+        names = pencil.numbering.names.copy()
+        names[~pencil.is_spline, 0] = NO_LEVEL
+        level = Level(names, pair)
         self.levels, self.transfers = [level], list[Transfer]()
         transfer = Transfer()
         while level.size > _COARSEST_SIZE and max(mesh.shape) * 2.0**level.deepest > 1:
@@ -51,6 +54,9 @@ class SplineCycle:
         self._smoothers = []
         for fine, coarse in pairwise(self.levels):
             centres, blocks = cubes(fine, degree, coarse.deepest + 1, periods)
+            if fine is self.levels[0] and pencil.comm.allreduce(not pencil.is_spline.all()):
+                more = around_corners(fine, degree, pencil.numbering.names)
+                centres, blocks = np.vstack([centres, more[0]]), Csr.stacked([blocks, more[1]])
             self._smoothers.append(Schwarz(fine, centres[:, is_divided], blocks))
         self._smoothers.append(Schwarz(self.levels[-1], *one_block(self.levels[-1])))
         self.shift = np.nan

@@ -32,6 +32,9 @@ from parshift.multigrid.splines.groups import Links, Memberships, from_entries, 
 from parshift.parallel import global_max
 from parshift.splines.mesh import row_keys
 
+NO_LEVEL = -1000
+"""In the name of a corner function. No coarser space has those."""
+
 
 @dataclass(frozen=True, eq=False)
 class Level:
@@ -164,7 +167,7 @@ def _two_scale_terms(
         pairs.append((terms[is_shared], neighbours[pair[is_shared]]))
     terms, others = map(np.concatenate, zip(*pairs, strict=True))
 
-    kept = np.flatnonzero(names[:, 0] < deepest)
+    kept = np.flatnonzero((names[:, 0] < deepest) & (names[:, 0] != NO_LEVEL))
     members, weights = numbers[np.r_[child, kept]], np.r_[weights, np.ones(len(kept))]
     memberships = Memberships(np.vstack([parents, names[kept]]), members, weights)
     return memberships, Links(parents[terms], numbers[child[terms]], others)

@@ -23,7 +23,8 @@ from parshift.linalg.sparse.kernels import Csr
 from parshift.multigrid.splines import kernels
 from parshift.multigrid.splines.colours import coloured
 from parshift.multigrid.splines.groups import Memberships, grouped
-from parshift.multigrid.splines.levels import Level
+from parshift.multigrid.splines.levels import NO_LEVEL, Level
+from parshift.splines.mesh import row_keys
 
 _FACTOR_WORK = 0.4
 """The work of a block's solve for each of its entries, over that of a product with one of A."""
@@ -71,6 +72,18 @@ def cubes(
     with_core = np.flatnonzero(np.bincount(blocks.rows, blocks.values))
     centres = np.ldexp(names[with_core, 1:] + 0.5, -names[with_core, :1])
     return centres, blocks.take(with_core)
+
+
+def around_corners(level: Level, degree: int, names: Integers) -> tuple[Floats, Csr]:
+    """As `cubes`: a block for each corner, of its functions and all unknowns that overlap them.
+
+    `names` are the pencil's, which give the corners' places. Rank-local.
+    """
+    rows = np.flatnonzero(level.names[:, 0] == NO_LEVEL)
+    rows = rows[np.unique(row_keys(names[rows]), return_index=True)[1]]
+    found = level.pair.take(rows).expanded()
+    centres = np.ldexp(names[rows, 1:] / block_shape(degree)[0], -names[rows, :1])
+    return centres, Csr.of(found.counts, found.columns, np.ones(len(found.columns)), found.width)
 
 
 def one_block(level: Level) -> tuple[Floats, Csr]:

@@ -1,0 +1,144 @@
+"""The singular terms that a mode may have at each corner, and how far from it they can be used.
+
+Between straight walls, a mode of the Laplacian is a sum of r^(ν + 2j) sin νθ, or cosines, over the
+exponents ν of `wedges.py`. A curved side or a Robin wall adds r^(ν + 1) and r^(ν + 2) in both
+phases, and a sloping diffusion adds r^(ν + 1) sin νθ and its cosine (Lehman, J. Math. Mech. 8,
+1959; Grisvard, Elliptic Problems in Nonsmooth Domains, 1985). Where materials meet, only the
+leading terms are listed.
+
+Where such an added power is a whole number, the term has a factor log r. A power that is slightly
+larger stands for it, since z^(n + δ) is the polynomial z^n, plus δ z^n log z, plus O(δ²).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parshift.arrays import Floats, Integers, Mask
+from parshift.geometry.graphs import components
+from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import Kind
+from parshift.problem.walls.shape import TypedBoundary
+from parshift.splines.corners.sectors import Sectors, sectors_of
+from parshift.splines.wedges import Corners, angular_modes, diffusions_of
+
+HIGHEST_POWER = 6.0
+"""A term of a higher power is as smooth as the splines can tell."""
+_LEAST_EXPONENT = 0.05
+"""Below it, more than 1e-12 of the energy lies nearer to the corner than any quadrature point."""
+_LOG_STEP = 2.0**-10
+"""δ. A smaller one loses digits in s − Qs, and a larger one stands less well for log r."""
+_WHOLE = 1e-5
+"""An exponent this near a whole number gives a polynomial, up to an error of its square."""
+
+
+@dataclass(frozen=True, eq=False)
+class Expansions:
+    """Of all the `Corners` of a shape. The terms are sorted by corner, and then by power."""
+
+    shape: TypedBoundary
+    problem: Problem
+    corners: Corners
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """Of each corner's surroundings: its shortest smooth side, or a radius of curvature."""
+        shape, wedges = self.shape, self.shape.junctions()
+        runs_on = (wedges.angles == np.pi) & (np.ptp(wedges.curvatures, axis=1) == 0)
+        runs_on &= shape.kinds[wedges.incoming] == shape.kinds[wedges.outgoing]
+        runs = components(len(shape), wedges.incoming[runs_on], wedges.outgoing[runs_on])
+        lengths = np.bincount(runs, shape.wall_sizes)[runs]
+        sides = lengths[np.vstack([self.corners.leaving, self.corners.parts])].min(axis=0)
+        bends = np.abs(self.corners.wedges.curvatures).max(axis=1)
+        return np.asarray(1 / np.maximum(1 / sides, bends))
+
+    @cached_property
+    def sectors(self) -> Sectors:
+        return sectors_of(self.shape, self.corners, self.sizes)
+
+    @cached_property
+    def is_possible(self) -> Mask:
+        """Whether each corner can have functions."""
+        has_terms = np.bincount(self.terms.corner, minlength=len(self.sizes)) > 0
+        is_mild = self.corners.exponents >= _LEAST_EXPONENT
+        return np.asarray(has_terms & is_mild & (self.sectors.clearances > 0))
+
+    @cached_property
+    def _is_bent(self) -> Mask:
+        """Whether a side is curved, or a Robin wall."""
+        shape, pieces = self.shape, np.vstack([self.corners.leaving, self.corners.parts])
+        is_robin = (shape.kinds == Kind.FREE) & (self.problem.walls.robin is not None)
+        return np.asarray((shape.is_curved | is_robin)[pieces].any(axis=0))
+
+    @cached_property
+    def _is_sloping(self) -> Mask:
+        """Whether the diffusion varies within a wedge."""
+        near, far = (diffusions_of(self.shape, self.problem, t) for t in (-0.999, -0.9))
+        return np.asarray((near != far)[self.corners.leaving].any(axis=0))
+
+    @cached_property
+    def first_missing(self) -> Floats:
+        """For each corner, the lowest power that a mode may have and `terms` lacks."""
+        least, is_material = self.corners.exponents, self.corners.is_material
+        missing = np.where(self.problem.has_coefficients | self._is_bent, least + 3, HIGHEST_POWER)
+        missing = np.where(self._is_sloping, least + 2, missing)
+        at_materials = np.minimum(least + np.where(self._is_bent | self._is_sloping, 1, 2), 2)
+        return np.minimum(np.where(is_material, at_materials, missing), HIGHEST_POWER)
+
+    @cached_property
+    def terms(self) -> "Terms":
+        corners, count = self.corners, len(self.sizes)
+        exponents, amplitudes = angular_modes(corners, HIGHEST_POWER)
+        steps = np.arange(int(HIGHEST_POWER / 2))[:, None, None]
+        # The terms of straight walls, as (steps, modes, corners).
+        is_kept = _is_fractional(exponents) & ((steps == 0) | ~corners.is_material)
+        step, mode, corner = np.nonzero(is_kept)
+        angular = exponents[mode, corner]
+        parts = [(corner, angular + 2 * step, angular, amplitudes[mode, corner])]
+
+        # The added ones. Beside a free wall a mode has a constant part, with the exponent 0.
+        constant = np.where(corners.is_fixed.any(axis=0), np.inf, 0.0)
+        every, is_plain = np.vstack([constant, exponents]), ~corners.is_material
+        added = [np.empty((3, 0))]
+        for wanted, radial, angular in (
+            (self._is_bent | self._is_sloping, every + 1, every + 1),
+            (self._is_bent, every + 2, every + 2),
+            (self._is_sloping, every + 1, every - 1),
+        ):
+            mode, corner = np.nonzero(wanted & is_plain & (radial < self.first_missing))
+            added.append(np.array([corner, radial[mode, corner], angular[mode, corner]]))
+        found = np.hstack(added)
+        found[1:] += _LOG_STEP * ~_is_fractional(found[2], _LOG_STEP / 2)
+        found = found[:, np.unique(found.round(6), return_index=True, axis=1)[1]]
+        # Two phases replace a term of the straight walls that has the same powers.
+        corner, radial, angular, _ = parts[0]
+        rows = np.hstack([found, [corner, radial, angular]]).round(6)
+        first = np.unique(rows, return_index=True, axis=1)[1] - found.shape[1]
+        parts[0] = tuple(each[first[first >= 0]] for each in parts[0])  # type: ignore[assignment]
+        for phase in (1, 1j):
+            phases = np.full((found.shape[1], amplitudes.shape[2]), phase, complex)
+            parts.append((found[0].astype(np.int64), *found[1:], phases))  # type: ignore[arg-type]
+
+        corner, radial, angular, amplitudes = map(np.concatenate, zip(*parts, strict=True))
+        order = np.lexsort((radial, corner))
+        limits = np.where(
+            corners.is_material, np.maximum(self.first_missing, 2), self.first_missing
+        )
+        order = order[radial[order] < limits[corner[order]] - _WHOLE]
+        polar = np.stack([np.abs(amplitudes), np.angle(amplitudes)], axis=-1)
+        assert count > corner.max(initial=-1)
+        return Terms(corner[order], np.c_[radial, angular][order], polar[order])
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """As in `CornerFunctions`."""
+
+    corner: Integers
+    powers: Floats
+    amplitudes: Floats
+
+
+def _is_fractional(exponents: Floats, least: float = _WHOLE) -> Mask:
+    return np.asarray(np.abs(exponents - np.rint(exponents)) > least)
