@@ -59,6 +59,8 @@ _PILOT_SLICES = 600
 """The most cells that it halves along them."""
 _EDGE_SAFETY = 2.7
 """About how much wider than the error at an edge its bar is."""
+_LOOSEST_SOLE_TARGET = 1e-3
+"""The indicator is not calibrated on coarser spaces, so a second solve must test it there."""
 _LOOSEST_TARGET = 1e3
 """The search for an affordable space ends here."""
 
@@ -192,11 +194,31 @@ class Forecast:
             plans, key=lambda plan: (max(rounding / plan.finest_spacing**2, share), plan.work)
         )
 
-    def affordable_plan(self, target: float, degrees: range | None, most_work: float) -> Plan:
-        """For the target, or for the nearest that this much work allows."""
-        while (plan := self.plan(target, degrees)).work > most_work and target < _LOOSEST_TARGET:
-            target *= 4
+    def affordable_plan(self, plan: Plan, degrees: range | None, most_work: float) -> Plan:
+        """The plan itself, or one for the nearest target that this much work allows."""
+        while plan.work > most_work and plan.target < _LOOSEST_TARGET:
+            plan = self.plan(4 * plan.target, degrees)
         return plan
+
+    def sole_space(self, plan: Plan, comm: MPI.Comm) -> SplineSpec | None:
+        """The planned space, if the bars of one solve on it need no test by a second. Collective.
+
+        That takes an operator with no features of its own, and cells no larger than the holes. A
+        free wall may also hide a resonator, so there they must be no larger than the sides.
+        """
+        problem, corners = self.problem, self.corners
+        is_plain = not (problem.has_coefficients or problem.measure.has_centre)
+        if plan.lattice.dim == 3 or not is_plain or problem.walls.robin is not None:
+            return None
+        if plan.target > _LOOSEST_SOLE_TARGET:
+            return None
+        mesh = on_root(comm, lambda: self._first_mesh(plan))
+        spec = self.graded(SplineSpec(self.shape, mesh, plan.degree), plan.target)
+        levels, _ = spec.mesh.locate(mesh.to_grid_units(list(corners.points)))
+        sizes = corners.holes
+        if not problem.walls.are_all_fixed:
+            sizes = np.minimum(sizes, corners.sides)
+        return spec if (max(plan.lattice.spacing) * 0.5**levels <= sizes).all() else None
 
     def pilot(self, plan: Plan, most_work: float, comm: MPI.Comm) -> NextSpace:
         """A cheap space, for about half of the digits. Collective."""

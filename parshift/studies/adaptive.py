@@ -108,6 +108,8 @@ class AdaptiveSplines(SplineStrategy):
         self._proposal: _Proposal | None = None
         """What follows from the last solve, once that has been worked out."""
         self._awaits_pilot = True
+        self._stands_alone = False
+        """Whether the first space is the planned one, whose bars need no second solve."""
         self._has_worsened = False
         """Whether a finer space had wider bars. Nitsche's penalty does that to a wall whose facets
         the cells do not resolve, and another method may then be much cheaper."""
@@ -146,7 +148,10 @@ class AdaptiveSplines(SplineStrategy):
         errors, is_selected = found.bars / scales, distances <= 0
         reducible = float(global_sum(self._comm, indicators.local.sum(axis=0)).max())
         measured = _Measurement(disc, indicators, float(errors.max()), is_pilot, reducible)
-        if is_pilot:
+        is_tested = self._stands_alone or not is_pilot
+        if is_tested and measured.error <= self.accuracy:
+            self._awaits_pilot = False
+        elif is_pilot:
             self._awaits_pilot = self._is_misjudged(
                 disc, values[is_selected], found.bars[is_selected]
             )
@@ -157,7 +162,7 @@ class AdaptiveSplines(SplineStrategy):
         self._last, self._proposal = measured, None
         # A guard pair that is much less accurate than the selected ones might belong among them.
         guards_hold = measured.error <= errors.max(where=is_selected, initial=self.accuracy)
-        return replace(found, is_confirmed=guards_hold and not is_pilot)
+        return replace(found, is_confirmed=guards_hold and is_tested)
 
     def stop_reason(self) -> str:
         """A message that names what keeps the bars wide, and where it is."""
@@ -210,10 +215,14 @@ class AdaptiveSplines(SplineStrategy):
         self._pilots += 1
         forecast, effort = self.forecast, self._effort
         if self._pilots > 1:
-            effort.allow_for(forecast.plan(self.accuracy, self._degrees), forecast)
+            self._plan = forecast.plan(self.accuracy, self._degrees)
+            effort.allow_for(self._plan, forecast)
         while True:
-            self._plan = forecast.affordable_plan(self.accuracy, self._degrees, effort.most)
-            spec, self.forecast = forecast.pilot(self._plan, effort.most / GROWTH, self._comm)
+            self._plan = forecast.affordable_plan(self._plan, self._degrees, effort.most)
+            spec = forecast.sole_space(self._plan, self._comm)
+            self._stands_alone = spec is not None and work(spec) <= effort.most / GROWTH
+            if spec is None or not self._stands_alone:
+                spec, self.forecast = forecast.pilot(self._plan, effort.most / GROWTH, self._comm)
             disc = self._assembled(spec)
             # A space has one usable pair for each cell, and a shape may fill few cells of its box.
             wanted = 2 * (disc.pencil.weyl_law.count(forecast.highest) + self.guards)
@@ -222,6 +231,7 @@ class AdaptiveSplines(SplineStrategy):
             disc.close()
             spacing = max(disc.lattice.spacing) / (2 * shortage) ** (1 / disc.lattice.dim)
             forecast = self.forecast = replace(forecast, widest_spacing=spacing)
+            self._plan = forecast.plan(self.accuracy, self._degrees)
 
     def _is_misjudged(self, disc: Splines, values: Floats, bars: Floats) -> bool:
         """Correct the forecast. Weyl's law may mistake the wavelength, or miss a well."""

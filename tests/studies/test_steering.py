@@ -106,7 +106,7 @@ def test_bars_that_the_next_solve_refutes_are_widened(monkeypatch):
         return replace(estimate, bars=estimate.bars / 1000, local=estimate.local / 1000)
 
     monkeypatch.setattr(adaptive, "estimate_errors", understated)
-    result = parshift.solve("disk", lowest=3, accuracy=1e-5)
+    result = parshift.solve("disk", potential="0*x", lowest=3, accuracy=1e-5)
     assert_within_bars(result, np.r_[jn_zeros(0, 1), jn_zeros(1, 1), jn_zeros(1, 1)] ** 2, 1e-5)
 
 
@@ -118,7 +118,7 @@ def test_a_space_that_does_not_fit_leaves_the_earlier_values(monkeypatch):
 
     monkeypatch.setattr(adaptive.AdaptiveSplines, "_assembled", pilot_only)
     with pytest.raises(parshift.ConvergenceError, match=r"not reached.*no memory") as failure:
-        parshift.solve("lshape", lowest=1, accuracy=1e-9)
+        parshift.solve("lshape", potential="0*x", lowest=1, accuracy=1e-9)
     assert_within_bars(failure.value.result, published.LSHAPE.eigenvalues[:1], 1e-3)
 
 
