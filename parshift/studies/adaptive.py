@@ -277,7 +277,7 @@ class AdaptiveSplines(SplineStrategy):
                 degrees = range(present.degree, max(least, self._plan.degree) + _MOST_RAISE + 1)
             else:
                 # On a line or in the plane, a higher degree costs little and tests those bars best.
-                least = max(least, present.degree + last.is_pilot)
+                least = min(max(least, present.degree + last.is_pilot), DEGREES[-1])
                 degrees = range(least, least + _MOST_RAISE + 1)
             degrees = range(degrees.start, min(degrees.stop, DEGREES.stop))
             return marker.offer(target, self._degrees or degrees)
