@@ -4,9 +4,8 @@ import os
 import resource
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -20,44 +19,52 @@ _CGROUP_FILES = {
 _ranks_on_node = ContextVar("ranks_on_node", default=1)
 
 
-def _table(path: Path) -> dict[str, int]:
-    rows = (line.split() for line in path.read_text().splitlines())
-    return {row[0].rstrip(":"): int(row[1]) for row in rows}
+def _read(path: str) -> str:
+    """Every solve asks several times, and pathlib would take ten times as long."""
+    with open(path, "rb", buffering=0) as file:
+        return os.fsdecode(file.read())
 
 
-def _cgroup_headroom(root: Path) -> Iterator[int]:
-    """What is left under the limit of this process's control group, and of each one above."""
-    for line in (root / "proc/self/cgroup").read_text().splitlines():
+def _entry(path: str, name: str) -> int | None:
+    """The number after a name, in a file with one of each on a line."""
+    rest = f"\n{_read(path)}".partition(f"\n{name} ")[2]
+    return int(rest.split(maxsplit=1)[0]) if rest else None
+
+
+def _within_cgroups(root: str, free: int) -> int:
+    """Cut down to what is left under the limit of this process's control group, and those above."""
+    for line in _read(f"{root}/proc/self/cgroup").splitlines():
         _, controller, group = line.split(":", 2)
         if controller not in _CGROUP_FILES:
             continue
         limit, usage, reclaimable = _CGROUP_FILES[controller]
-        relative = Path(group.lstrip("/"))
-        for level in (relative, *relative.parents):
-            folder = root / "sys/fs/cgroup" / controller / level
-            try:
-                headroom = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                yield headroom + _table(folder / "memory.stat").get(reclaimable, 0)
-            except (OSError, ValueError):
-                continue
+        levels = [name for name in group.split("/") if name]
+        for depth in range(len(levels) + 1):
+            folder = "/".join([root, "sys/fs/cgroup", controller, *levels[:depth]])
+            with suppress(OSError, ValueError):
+                headroom = int(_read(f"{folder}/{limit}")) - int(_read(f"{folder}/{usage}"))
+                if headroom < free:
+                    free = min(free, headroom + (_entry(f"{folder}/memory.stat", reclaimable) or 0))
+    return free
 
 
-def node_available_bytes(root: Path = Path("/")) -> int:
+def node_available_bytes(root: str | os.PathLike[str] = "") -> int:
     """Free memory on this node, within the job's limit. Rank-local."""
+    kibibytes = None
+    with suppress(OSError):
+        kibibytes = _entry(f"{root}/proc/meminfo", "MemAvailable:")
+    if kibibytes is None:
+        kibibytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 1024
     try:
-        free = _table(root / "proc/meminfo")["MemAvailable"] * 1024
-    except (OSError, KeyError):
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    try:
-        return max(0, min([free, *_cgroup_headroom(root)]))
+        return max(0, _within_cgroups(os.fspath(root), 1024 * kibibytes))
     except OSError:
-        return free
+        return 1024 * kibibytes
 
 
 def _process_headroom() -> int:
     """What is left under `ulimit -v` and `ulimit -d`, by which some schedulers limit a rank."""
     try:
-        pages = Path("/proc/self/statm").read_text().split()
+        pages = _read("/proc/self/statm").split()
     except OSError:
         return sys.maxsize
     headroom = sys.maxsize

@@ -120,6 +120,12 @@ def _picklable(error: Exception | None) -> Any:
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Do `work` on rank 0 alone, and give every rank its result or its error."""
+    if comm.size == 1:  # A broadcast would still pickle the result.
+        try:
+            return work()
+        except Exception as error:
+            vars(error)[_SHARED] = True
+            raise
     with together(comm):
         result = work() if comm.rank == 0 else None
     shared: T = comm.bcast(result)

@@ -64,11 +64,13 @@ class WeylLaw:
         weights = np.ones(sample.shape[1]) if weights is None else weights
         self._shares = np.add.reduceat(weights, starts) / weights.sum()
         self._dim, self.volume = dim, volume
-        self._factor = volume * _ball_volume(dim) / (2 * math.pi) ** dim
-        edge = boundary * _ball_volume(dim - 1) / (2 * math.pi) ** (dim - 1) / 4
+        self._factor = float(volume) * _ball_volume(dim) / (2 * math.pi) ** dim
+        edge = float(boundary) * _ball_volume(dim - 1) / (2 * math.pi) ** (dim - 1) / 4
         self._offset = max(edge, 0) / (dim * self._factor)
-        self._gain, self._string = max(-edge, 0), length / math.pi if edge <= 0 else 0.0
+        self._gain, self._string = max(-edge, 0), float(length) / math.pi if edge <= 0 else 0.0
         self.attraction = attraction
+        self._constants = sample[:, 0].tolist() if len(starts) == 1 else None
+        self._bottom = float(np.min(self._potential / self._density))
 
     def _waves(self, value: float) -> Floats:
         """k, at each point of the sample."""
@@ -89,6 +91,14 @@ class WeylLaw:
 
         The term of the fixed walls enters as an offset of the wave number, so the count only rises.
         """
+        if self._constants:  # Each inverse takes many counts, and NumPy is slow on one number.
+            potential, density, diffusion = self._constants
+            wave = math.sqrt(max(float(value) * density - potential, 0) / diffusion) - self._offset
+            if wave <= 0:
+                return 0.0
+            power = math.prod([wave] * (self._dim - 1))  # Unlike **, it may overflow.
+            if power * wave < math.inf:
+                return max((self._factor * wave + self._gain) * power, self._string * wave)
         with np.errstate(over="ignore"):
             waves = np.maximum(self._waves(value) - self._offset, 0)
             counts = self._factor * waves**self._dim
@@ -108,10 +118,9 @@ class WeylLaw:
 
     def value(self, count: float) -> float:
         """The inverse of `count`, by bisection."""
-        bottom = float(np.min(self._potential / self._density))
         square = (self._offset + (max(count, 0) / self._factor) ** (1 / self._dim)) ** 2
-        low = bottom
-        high = float(np.max((square * self._diffusion + self._potential) / self._density))
+        low = bottom = self._bottom
+        high = float(((square * self._diffusion + self._potential) / self._density).max())
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             if high - low <= _INVERSE_TOLERANCE * (high - bottom):
@@ -141,6 +150,8 @@ class WeylLaw:
         The highest of all would follow the very bottom of a narrow well.
         """
         waves = self._waves(value)
+        if self._constants:
+            return float(waves[0])
         order = np.argsort(waves)
         with np.errstate(over="ignore"):
             counts = np.cumsum((self._shares * waves**self._dim)[order])
