@@ -6,11 +6,11 @@ typedef struct {
     int64_t side, orders[3];
 } Derivative;
 
-/* That derivative of the corner functions, as (patches, count, points), and their coefficients'
- * rows, as (patches, count). */
+/* That derivative of the corner functions, as (patches, points, width); how many each patch has;
+ * and their coefficients' rows, as (patches, width). */
 typedef struct {
-    int64_t count;
-    const int64_t *rows;
+    int64_t width;
+    const int64_t *counts, *rows;
     const double *values;
 } Corners;
 
@@ -19,22 +19,6 @@ typedef struct {
     int64_t expression, derivative;
     const Eight *factors;
 } Summand;
-
-/* Row (order, a) of the table gets that derivative of B-spline a at a span's points. */
-INLINE void tabulate(Field local, int64_t patch, int64_t points, int64_t size, int64_t orders,
-                     const double *taylor, Eight *powers, Eight *table) {
-    const int64_t width = eights(points);
-    powers[2 * width - 1] = (Eight){0};
-    for (int64_t at = 0; at < points; at++)
-        ((double *)(powers + width))[at] = value_of(local, patch, at) - 0.5;
-    for (int64_t v = 0; v < width; v++) {
-        powers[v] = (Eight){1, 1, 1, 1, 1, 1, 1, 1};
-        for (int64_t k = 2; k < size; k++)
-            powers[k * width + v] = powers[(k - 1) * width + v] * powers[width + v];
-    }
-    const Strided left = {taylor, 0, size, 1};
-    products(1, orders * size, size, width, left, powers, packed(table, 0, width, 0));
-}
 
 /* `rules` and `elements` have an entry for each side. `taylor` is (orders, splines, powers), and
  * `coefficients` is (groups of eight modes, B-splines). `out` is (expressions, patches, groups).
@@ -90,10 +74,11 @@ EXPORT_WIDE int sum_squares(int64_t sides, const Rule *rules, const int64_t *ele
                 }
                 const Corners *added = corners + (d - derivatives);
                 Eight *to = values + (d - derivatives) * all;
-                for (int64_t k = patch * added->count; k < (patch + 1) * added->count; k++) {
-                    const Eight factors = coefficients[group * height + added->rows[k]];
+                for (int64_t k = 0; added->width && k < added->counts[patch]; k++) {
+                    const int64_t first = patch * added->width;
+                    const Eight factors = coefficients[group * height + added->rows[first + k]];
                     for (int64_t at = 0; at < all; at++)
-                        to[at] += added->values[k * all + at] * factors;
+                        to[at] += added->values[first * all + at * added->width + k] * factors;
                 }
             }
             for (int64_t s = 0; s < count; s++) {

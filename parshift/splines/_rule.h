@@ -26,3 +26,19 @@ INLINE void lay_out(const Rule *rule, int64_t size, int64_t sizes[3], int64_t st
         strides[span] = rule->axes[span] == 2 ? 1 : rule->axes[span] == 1 ? size : size * size;
     }
 }
+
+/* Row (order, a) of the table gets that derivative of B-spline a at a span's points. */
+INLINE void tabulate(Field local, int64_t patch, int64_t points, int64_t size, int64_t orders,
+                     const double *taylor, Eight *powers, Eight *table) {
+    const int64_t width = eights(points);
+    powers[2 * width - 1] = (Eight){0};
+    for (int64_t at = 0; at < points; at++)
+        ((double *)(powers + width))[at] = value_of(local, patch, at) - 0.5;
+    for (int64_t v = 0; v < width; v++) {
+        powers[v] = (Eight){1, 1, 1, 1, 1, 1, 1, 1};
+        for (int64_t k = 2; k < size; k++)
+            powers[k * width + v] = powers[(k - 1) * width + v] * powers[width + v];
+    }
+    const Strided left = {taylor, 0, size, 1};
+    products(1, orders * size, size, width, left, powers, packed(table, 0, width, 0));
+}

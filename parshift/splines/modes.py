@@ -13,6 +13,7 @@ from parshift.linalg.compiled import Structs, cache_aligned, call
 from parshift.splines import kernels
 from parshift.splines.basis import taylor_coefficients
 from parshift.splines.corners.basis import CornerValues
+from parshift.splines.corners.kernels import DERIVATIVES
 from parshift.splines.kernels import fields
 from parshift.splines.quadrature import Points
 from parshift.splines.rules import SplineValues
@@ -71,7 +72,8 @@ class Modes:
                 continue
             some, added = [side.take(at) for side in sides], []
             if at is not plain:
-                added = [corners.at(x.rule, getattr(x, "normals", None)) for x in some]
+                order = max((len(each.derivative.axes) for each in summands), default=0)
+                added = [corners.at(x.rule, order, getattr(x, "normals", None)) for x in some]
             terms = [x._replace(coefficient=_of_patches(x.coefficient, at)) for x in summands]
             found[:, at] = sums(some, terms, [_of_patches(x, at) for x in weights], added)
         return found
@@ -118,13 +120,11 @@ class Modes:
             (each.square, derivatives.index(derivative), factors[int(each.is_of_mass)])
             for each, derivative in zip(summands, wanted, strict=True)
         ]
-        added: list[Any] = []
-        for side, *counts in derivatives:
-            if corners:
-                axes = (0,) * counts[1] + (1,) * counts[2]
-                values = np.ascontiguousarray(corners[side].derivative(axes))
-                rows = corners[side].rows % coefficients.shape[1]
-            added += [rows.shape[1], rows, values] if corners else [0, 0, 0]
+        added: list[Any] = [] if corners else [0] * 4 * len(derivatives)
+        for side, _, across, up in derivatives if corners else ():
+            values, counts, rows = corners[side]
+            place = DERIVATIVES.index((0,) * across + (1,) * up)
+            added += [rows.shape[1], counts, rows + coefficients.shape[1], values[place]]
         sums = np.zeros((len(weights), len(rule), len(coefficients) * _LANES))
         is_done = call(
             kernels.compiled,

@@ -8,19 +8,20 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, product
+from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.linalg.sparse.kernels import Csr, add_rows
-from parshift.splines.corners import rules
-from parshift.splines.corners.basis import Apex, CornerBasis, CornerValues
+from parshift.splines.corners import kernels, rules
+from parshift.splines.corners.basis import CornerBasis
+from parshift.splines.corners.kernels import Apex
 from parshift.splines.form import Form
 from parshift.splines.plane_quadrature import PlaneQuadrature
 from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
-from parshift.splines.rules import Rule
 from parshift.splines.space import Space
-from parshift.splines.terms import Derivative, Terms
+from parshift.splines.terms import Terms
 
 _ROUNDING = 1e-16
 
@@ -40,12 +41,16 @@ def bordered(
     if basis is None:
         return widened, np.zeros(count)
     assert isinstance(quadrature, PlaneQuadrature)
-    numbers, parts = [basis.present], [_diagonal(basis.present + first, 0.0, size)]
+    present = first + basis.present  # Each gets a diagonal entry, even if no own element has it.
+    numbers, parts = (
+        [present],
+        [Csr.of(np.ones_like(present), present, np.zeros((len(present), 2)), size)],
+    )
     for batch in chain(rules.volumes(quadrature, basis), rules.surfaces(quadrature, basis)):
-        for function, rows in _rows(form, basis, space, batch, first):
+        for function, rows in _rows(form, basis, space, batch, size):
             numbers.append(function)
             parts.append(rows)
-    lower = add_rows(Csr.stacked(parts), np.concatenate(numbers) + first, size)
+    lower = add_rows(Csr.stacked(parts), np.concatenate(numbers), size)
     # The block between corner functions comes once from these rows, and once from their transpose.
     lower.values[lower.columns >= first] /= 2
     is_diagonal, stabilisation = lower.columns == lower.rows, np.zeros(count)
@@ -67,16 +72,10 @@ def _stabilised_shares(basis: CornerBasis) -> Floats:
     )
 
 
-def _diagonal(columns: Integers, value: float, width: int) -> Csr:
-    return Csr.of(
-        np.ones(len(columns), np.int64), columns, np.full((len(columns), 2), value), width
-    )
-
-
 def _rows(
-    form: Form, basis: CornerBasis, space: Space, batch: rules.Batch, first: int
+    form: Form, basis: CornerBasis, space: Space, batch: rules.Batch, size: int
 ) -> Iterator[tuple[Integers, Csr]]:
-    """A row for each function on each patch, and which function that is."""
+    """A row for each function on each patch, and which row of the matrices it adds to."""
     every = batch.sides
     for at in basis.batches(math.prod(every[0].rule.shape[1:]), *(x.element for x in every)):
         sides = tuple(side.take(at) for side in every)
@@ -85,74 +84,32 @@ def _rows(
             matrices = [form.face(sides).stiffness]  # type: ignore[arg-type]
         else:
             matrices = list(form.volume(sides[0])[:2])
-        values = [_Derivatives(basis.at(x.rule, getattr(x, "normals", None), apex)) for x in sides]
+        values = [basis.at(x.rule, 1, getattr(x, "normals", None), apex) for x in sides]
         for trial, test in product(range(len(sides)), repeat=2):
-            terms = [each.between(trial, test) for each in matrices]
-            loads, products = _integrals(sides, values[trial], values[test], test, terms)
-            functions = space.functions[sides[test].element].reshape(len(at), -1)
-            if sides[0].quadrature.elements.mesh.wrapped:  # The columns of a row must ascend.
-                order = np.argsort(functions, axis=1)
-                functions = np.take_along_axis(functions, order, 1)
-                loads = np.take_along_axis(loads, order[:, None, :, None], 2)
-            rows, others = values[trial].values.numbers, values[test].values.numbers
-            columns = np.c_[functions, np.where(others < 0, -1, first + others)]
-            patch, slot = np.nonzero(rows >= 0)
-            columns, entries = columns[patch], np.concatenate([loads, products], 2)[patch, slot]
-            is_used = columns >= 0
-            if not is_used.all():
-                columns, entries = columns[is_used], entries[is_used]
-            size = first + len(basis.functions)
-            yield (
-                rows[patch, slot],
-                Csr.of(is_used.sum(1), columns.ravel(), entries.reshape(-1, 2), size),
+            terms = _terms(sides, [each.between(trial, test) for each in matrices])
+            pair = (kernels.Side(*values[side][:2]) for side in (trial, test))
+            entries = kernels.integrals(
+                sides[test].rule, basis.degree, *pair, terms, sides[0].weights
             )
+            rows, columns = size + values[trial].rows, size + values[test].rows
+            splines = space.functions[sides[test].element].reshape(len(at), -1)
+            patch, slot = np.nonzero(np.arange(rows.shape[1]) < values[trial].counts[:, None])
+            columns = np.concatenate([splines, columns], axis=1, dtype=np.int32)[patch]
+            counts = splines.shape[1] + values[test].counts[patch]
+            columns = columns[np.arange(columns.shape[1]) < counts[:, None]]
+            found = Csr.of(counts, columns, entries, size)
+            if basis.elements.mesh.wrapped:  # The columns of a row must ascend.
+                order = np.lexsort((columns, found.rows))
+                found = Csr.of(counts, columns[order], entries[order], size)
+            yield rows[patch, slot], found
 
 
-class _Derivatives(dict[tuple[int, ...], Floats]):
-    def __init__(self, values: CornerValues) -> None:
-        self.values = values
-
-    def __missing__(self, axes: tuple[int, ...]) -> Floats:
-        self[axes] = self.values.derivative(axes)
-        return self[axes]
-
-
-def _integrals(
-    sides: tuple[Points, ...],
-    trial: _Derivatives,
-    test: _Derivatives,
-    side: int,
-    matrices: list[Terms],
-) -> tuple[Floats, Floats]:
-    """Of the trial functions with the test side's B-splines, and with its corner functions.
-
-    Both are (patches, trial functions, test functions, matrices).
-    """
-    rule, tables = sides[side].rule, test.values.tables
-    patches, count = trial.values.numbers.shape
-    loads = np.zeros((patches, count, tables[0][0].shape[-1] ** 2, 2))
-    products = np.zeros((patches, count, test.values.numbers.shape[1], 2))
+def _terms(sides: tuple[Points, ...], matrices: list[Terms]) -> dict[kernels.Term, Any]:
+    """With their coefficients for derivatives in the coordinates of the cells."""
+    found = {}
     for matrix, terms in enumerate(matrices):
-        fields: dict[Derivative, Floats] = {}
-        for (of_trial, of_test), c in terms.coefficients.items():
-            lengths = [sides[x.side].sides[axis] for x in (of_trial, of_test) for axis in x.axes]
-            field = (sides[0].weights * (c / math.prod(lengths)))[:, None] * trial[of_trial.axes]
-            fields[of_test] = fields[of_test] + field if of_test in fields else field
-        for (axes, _), field in fields.items():
-            along_x, along_y = (tables[axis][axes.count(axis)] for axis in range(2))
-            loads[..., matrix] += _moments(rule, along_x, along_y, field)
-            others = test[axes].reshape(patches, products.shape[2], -1)
-            products[..., matrix] += field.reshape(patches, count, -1) @ others.swapaxes(1, 2)
-    return loads, products
-
-
-def _moments(rule: Rule, along_x: Floats, along_y: Floats, fields: Floats) -> Floats:
-    """As `Rule.moments`, for fields that are (patches, functions, *points)."""
-    if rule.are_whole:
-        lines = fields.reshape(-1, fields.shape[-1]) @ along_y[0, 0]
-        lines = lines.reshape(*fields.shape[:-1], -1)
-    elif fields.shape[-1] == 1:
-        lines = fields * along_y[:, None, :, 0]
-    else:
-        lines = (fields.swapaxes(1, 2) @ along_y).swapaxes(1, 2)
-    return np.asarray(along_x.swapaxes(1, 2)[:, None] @ lines).reshape(*fields.shape[:2], -1)
+        for (trial, test), c in terms.coefficients.items():
+            lengths = [sides[x.side].sides[axis] for x in (trial, test) for axis in x.axes]
+            places = (kernels.DERIVATIVES.index(x.axes) for x in (test, trial))
+            found[kernels.Term(matrix, *places)] = c / math.prod(lengths)
+    return found

@@ -13,7 +13,7 @@ from parshift.splines.corners.expansions import Expansions
 from parshift.splines.corners.functions import CornerFunctions
 from parshift.splines.mesh import Mesh
 
-TUNE = dict(base=1.5, wide=0.5, gamma=0.5, top=1.0, decay=4.0)
+TUNE = dict(base=1.0, wide=0.5, gamma=0.5, top=1.0, decay=4.0)
 
 
 class Patches(NamedTuple):

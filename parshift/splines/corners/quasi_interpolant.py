@@ -12,11 +12,13 @@ change.
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from parshift.arrays import Floats, Integers
+from parshift.geometry.graphs import Points
 from parshift.splines.corners.functions import CornerFunctions
 from parshift.splines.mesh import Mesh
 
@@ -24,28 +26,31 @@ _ORDER = 8
 """Of the derivatives at which the series is cut. It diverges within a cell of the corner."""
 
 
+class PatchCells(NamedTuple):
+    corner: Integers
+    sector: Integers
+    angles: Floats
+    """θ at a point of the element that each stands for."""
+    indices: Integers
+    """(2, cells), counted from the lowest cell of the patch."""
+
+
 def spline_coefficients(
     functions: CornerFunctions,
     mesh: Mesh,
     degree: int,
-    corner: Integers,
-    sector: Integers,
-    angles: Floats,
-    cells: Integers,
+    cells: PatchCells,
     cover: Integers,
     numbers: Integers,
 ) -> Floats:
-    """(rows, splines along x, splines along y): for the function `numbers` on the cell `cover`.
-
-    The four arrays before those describe some cells of patches, counted from the patch's lowest,
-    each with the angle θ of a point of it.
-    """
+    """(rows, splines along x, splines along y): for the function `numbers` on the cell `cover`."""
+    corner, sector, angles, indices = cells
     spacing, size = mesh.lattice.spacing, 2 * functions.radii.max() + degree
     aspect, steps = spacing[1] / spacing[0], np.arange(degree + 1)
     places = mesh.to_grid_units(list(functions.points.T)).T * 2.0 ** functions.levels[:, None]
     lowest = functions.nodes(mesh) - functions.radii[:, None] + (1 - degree) / 2 - places
     x, y = (lowest.T[..., None] + np.arange(size)).reshape(2, -1)
-    i, j = (corner[:, None] * size + cells.T[..., None] + steps)[..., None]
+    i, j = (corner[:, None] * size + indices[..., None] + steps)[..., None]
     j = j.swapaxes(1, 2)
 
     # The centres that occur. Those of a corner come together.
@@ -69,16 +74,18 @@ def spline_coefficients(
     at = np.arange(len(function)) - shifts[function]
     sums = _series(functions.powers, function, centres[at], degree, aspect)
 
-    sizes, phases = functions.amplitudes[numbers, sector[cover]].T[..., None]
-    phases = phases + 2 * np.pi * functions.powers[numbers, 1:] * turns[cover]
-    at = shifts[numbers, None] + centre[cover]
-    found = sizes * np.abs(sums)[at] * np.cos(np.angle(sums)[at] + phases)
-    return np.asarray(found.reshape(-1, degree + 1, degree + 1))
+    # A table of every function at every centre, for each sector and number of turns.
+    least, count, sectors = turns.min(), np.ptp(turns) + 1, functions.middles.shape[1]
+    sizes, phases = functions.amplitudes.T[:, :, None]
+    phases = phases + 2 * np.pi * functions.powers[:, 1] * (least + np.arange(count))[:, None]
+    table = ((sizes * np.exp(1j * phases))[..., function] * sums).real.reshape(sectors, -1)
+    places = (sector[:, None] * count + turns - least) * len(sums) + centre
+    return np.asarray(table.take(places[cover] + shifts[numbers, None])).reshape(
+        -1, *[degree + 1] * 2
+    )
 
 
-def _series(
-    powers: Floats, function: Integers, z: np.ndarray, degree: int, aspect: float
-) -> np.ndarray:
+def _series(powers: Floats, function: Integers, z: Points, degree: int, aspect: float) -> Points:
     """β(∂ₓ) β(∂ᵧ) z^a z̄^b at points z, on the principal branch, for the `function` of each.
 
     Within a cell of the corner, each power of r is rounded to a whole one that is not negative.
@@ -89,20 +96,19 @@ def _series(
     r, angles = np.abs(z), np.angle(z)
     sums, (a_at, b_at) = np.zeros(len(z), complex), (a[function], b[function])
     logs, is_near = np.log(r + 1e-30), r < 1
-    for (m, n), weight in np.ndenumerate(_operator(degree, aspect)):
-        factors = weight * _falling(a, m) * _falling(b, n)
-        if abs(weight) < 1e-16 or not factors.any():
-            continue
+    weights = _operator(degree, aspect)[..., None] * _falling(a)[:, None] * _falling(b)
+    for m, n in np.argwhere((np.abs(weights) > 1e-18).any(axis=2)):
         power = np.where(is_near, np.maximum(np.rint(a_at - m), 0), a_at - m)
-        sizes = factors[function] * np.exp((power + np.maximum(b_at - n, 0)) * logs)
+        sizes = weights[m, n, function] * np.exp((power + np.maximum(b_at - n, 0)) * logs)
         phases = (a_at - b_at - m + n) * angles
         sums.real += sizes * np.cos(phases)
         sums.imag += sizes * np.sin(phases)
     return sums
 
 
-def _falling(x: Floats, count: int) -> Floats:
-    return np.asarray(np.prod(x[:, None] - np.arange(count), axis=1))
+def _falling(x: Floats) -> Floats:
+    """Row k is x (x − 1) … (x − k + 1)."""
+    return np.asarray(np.cumprod([np.ones(len(x)), *(x - np.arange(_ORDER)[:, None])], axis=0))
 
 
 @cache

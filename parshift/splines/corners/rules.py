@@ -19,7 +19,8 @@ from parshift.geometry.graphs import Points as Complex
 from parshift.geometry.graphs import as_points, cross
 from parshift.problem.walls.conditions import Kind
 from parshift.splines.basis import differentiation, gauss
-from parshift.splines.corners.basis import Apex, CornerBasis
+from parshift.splines.corners.basis import CornerBasis
+from parshift.splines.corners.kernels import Apex
 from parshift.splines.elements import NEGLIGIBLE, Regions, Walls, rounding_within
 from parshift.splines.plane_quadrature import PlaneQuadrature
 from parshift.splines.quadrature import Points
@@ -35,6 +36,7 @@ SMALLEST_RADIUS = 1e-120
 _SURE_RADIUS = 1e-8
 """Coefficients and splines are evaluated no nearer to a corner, where rounding mixes its sectors."""
 _MOST_HALVINGS = 100
+X = dict(far=2, box=3, wall=3, ang=3)
 
 
 class Batch(NamedTuple):
@@ -55,7 +57,7 @@ def volumes(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]:
     is_near, is_far = np.zeros((2, len(elements)), dtype=bool)
     is_near[own] = (_Targets.of(quadrature, basis, [own]).corner >= 0).any(axis=1)
     is_far[own] = ~is_near[own]
-    yield from (Batch((at,)) for at in quadrature.volumes(is_far, degree + 2))
+    yield from (Batch((at,)) for at in quadrature.volumes(is_far, degree + X["far"]))
 
     whole = elements.whole[is_near[elements.whole]]
     regions = Regions.joined(
@@ -67,12 +69,12 @@ def volumes(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]:
     curves = _Curves.through([regions.x, regions.low, regions.high], regions.ends)
     targets = _Targets.of(quadrature, basis, [regions.element])
     apart, ending, target = _divided(curves, targets, is_flat=False)
-    (nodes, weights), group = gauss(degree + 4), apart.group
+    (nodes, weights), group = gauss(degree + X["box"]), apart.group
     t, (bottom, top) = apart.t[:, :1] + np.diff(apart.t) * nodes, apart.s.T[..., None]
     x, low, high = curves.at(group, t)
     widths = np.abs(curves.at(group, t, 1)[0]) * np.diff(apart.t) * weights
     sides = low + bottom * (high - low), low + top * (high - low)
-    y, weights = Regions(group, x, *sides, widths, regions.ends[group]).points(degree + 4)
+    y, weights = Regions(group, x, *sides, widths, regions.ends[group]).points(degree + X["box"])
     yield Batch((Points(quadrature, Rule(regions.element[group], (0, 1), [x, y], weights)),))
     if len(target):
         yield _fans(quadrature, basis, regions.element, curves, targets, ending, target)
@@ -90,7 +92,7 @@ def surfaces(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]
         targets = _Targets.of(quadrature, basis, [side.element for side in sides])
         curves = [_Curves.through([x.x, x.y, x.y], x.ends[:, [0, 1, 1]]) for x in sides]
         apart, ending, target = _divided(curves[0], targets, is_flat=True)
-        nodes, weights = gauss(max(quadrature.degree + 4, walls.x.shape[1]))
+        nodes, weights = gauss(max(quadrature.degree + X["wall"], walls.x.shape[1]))
         t, weights = apart.t[:, :1] + np.diff(apart.t) * nodes, np.diff(apart.t) * weights
         yield Batch(_on_arcs(quadrature, sides, curves, apart.group, t, weights))
         if not len(target):
@@ -266,7 +268,7 @@ def _fans(
     steps = (fan[:, None] + np.arange(2)) / counts[side, None]
     between = heights[side, None] * np.sinh(first[side, None] + (last - first)[side, None] * steps)
     shares = np.where((steps == 0) | (steps == 1), steps, between - along.real[side, None])
-    (nodes, across), box = gauss(quadrature.degree + 4), box[side]
+    (nodes, across), box = gauss(quadrature.degree + X["ang"]), box[side]
     rays = starts[side, None] + sides[side, None] * (shares[:, :1] + np.diff(shares) * nodes)
     rays, turning = rays[..., None], (sides[side, None] * np.diff(shares))[..., None]
 
@@ -328,19 +330,14 @@ def _least_power(basis: CornerBasis, corner: Integers) -> float:
 def _radial_rule(degree: int, power: float) -> tuple[Floats, Floats]:
     """From 0 to 1, for the terms r^γ / r with γ from this power upwards.
 
-    It is Gauss's in r down to 1/4, and then in log r on intervals that are each three times as
-    long as the one before.
+    It is Gauss's in log(1 − log r), in which all those terms have the same shape. The number of
+    points was fitted to its errors on them.
     """
-    (nodes, weights), ends = gauss(degree + 4), [math.log(4)]
-    deepest = min(-math.log(rule_error(degree) / 10) / power, -math.log(SMALLEST_RADIUS))
-    while ends[-1] < deepest:
-        ends.append(min(3 * ends[-1], deepest))
-    lengths = np.diff(ends)[:, None]
-    inner = np.exp(-np.array(ends[:-1])[:, None] - lengths * nodes)
-    return (
-        np.r_[0.25 + 0.75 * nodes, inner.ravel()],
-        np.r_[0.75 * weights, (inner * lengths * weights).ravel()],
-    )
+    digits = -math.log(rule_error(degree) / 10)
+    length = math.log1p(min(digits / power, -math.log(SMALLEST_RADIUS)))
+    nodes, weights = gauss(math.ceil(digits * (0.14 * length + 0.4)))
+    logs = np.expm1(length * nodes)
+    return np.exp(-logs), np.exp(-logs) * (1 + logs) * length * weights
 
 
 def _ray_samples(count: int, radii: Floats) -> tuple[Floats, Floats, Floats]:
