@@ -173,13 +173,16 @@ class SingularPoints:
         if self.expansions:
             spec = spec.with_corners(functions_of(self.expansions, patches))
         mesh = spec.mesh
-        radii = self.beside(patches).radii(max(mesh.lattice.spacing), spec.degree, waves, budget)
+        radii = self.radii(max(mesh.lattice.spacing), spec.degree, waves, budget, patches)
         return replace(spec, mesh=mesh.with_refined(self._cells(mesh, radii)))
 
-    def beside(self, patches: Patches) -> "SingularPoints":
-        """With no strength in the terms that corner functions take."""
-        has_functions = np.isin(self.corner, patches.corner)
-        return self.with_strengths(self.strengths * (has_functions == self.is_remainder))
+    def _left(self, patches: Patches) -> Mask:
+        """(levels, terms): whether corner functions leave each term to cells of each level."""
+        first = np.full(self.corner.max(initial=0) + 2, _MOST_LEVELS)
+        first[patches.corner] = patches.levels
+        return np.asarray(
+            (np.arange(_MOST_LEVELS)[:, None] >= first[self.corner]) == self.is_remainder
+        )
 
     def errors(self, sizes: Floats, waves: tuple[float, float]) -> Floats:
         """e(h), the worse for two wave numbers. `sizes` has the shape (..., terms)."""
@@ -200,10 +203,16 @@ class SingularPoints:
         return np.where(is_hole & (sizes * _CELLS_ACROSS_HOLE < self.holes), 0.0, worst)
 
     def radii(
-        self, spacing: float, degree: int, waves: tuple[float, float], budget: float
+        self,
+        spacing: float,
+        degree: int,
+        waves: tuple[float, float],
+        budget: float,
+        patches: Patches | None = None,
     ) -> Floats:
         """(levels, terms): R at each level, or 0, for errors that add up to about the budget."""
         errors = self.errors(spacing * 0.5 ** np.arange(_MOST_LEVELS)[:, None], waves)
+        errors *= self._left(patches or Patches.none())
         outside, power = (
             _OUTSIDE[len(self.points) == 3][min(degree, 4)] * errors,
             min(2.5 * degree - 1.5, 12),
@@ -219,9 +228,8 @@ class SingularPoints:
                 break
             each *= min(0.7, budget / left)
         radii = (degree + 1) / 2 * np.maximum(outside / each, 1) ** (1 / power)
-        return np.asarray(
-            np.where(errors > each, radii, 0.0)[: (errors > each).sum(axis=0).max(initial=0)]
-        )
+        depth = np.flatnonzero((errors > each).any(axis=1)).max(initial=-1) + 1
+        return np.asarray(np.where(errors > each, radii, 0.0)[:depth])
 
     def _cells(self, mesh: Mesh, radii: Floats) -> list[Cells]:
         """The cells to halve at each level: squares about the points, of these half-widths."""

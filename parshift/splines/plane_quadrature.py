@@ -1,6 +1,6 @@
 """The `Quadrature` of a line or a plane. Nothing here communicates."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,8 @@ _WALL_DEPTH_ULPS = 8
 """A coefficient is evaluated this far inside a wall, since it may be undefined outside."""
 _INTERFACE_DEPTH = 64
 """The same, in multiples of the error in an interface's position."""
+_PENALTY_AT_CORNERS = 4
+"""A factor on Nitsche's penalty. For its energy, a corner function has more flux than a spline."""
 
 
 class PlaneQuadrature(Quadrature):
@@ -35,6 +37,13 @@ class PlaneQuadrature(Quadrature):
     def _banks(self) -> list[tuple[Rule, Integers]]:
         at = self.surface(self.elements.walls)
         return [(at.rule, at.kinds)] if len(at.rule) else []
+
+    def measure_thicknesses(
+        self, wall_sizes: Floats, from_owners: Callable[[Floats], Floats]
+    ) -> None:
+        super().measure_thicknesses(wall_sizes, from_owners)
+        if self.corners:
+            self.thicknesses.of_element[self.corners.is_at_corner] /= _PENALTY_AT_CORNERS
 
     def behind(self, points: Floats, normals: Floats) -> Floats:
         mesh, shape = self.elements.mesh, self.shape

@@ -300,7 +300,7 @@ class Forecast:
             in_wells += (volume ** (1 / dim) / spacing + layers) ** dim + wall * layers / 2
         budget = _CORNER_SHARE * target
         patches = self.corners.patches_for(spec.mesh, degree, self.waves, budget)
-        radii = self.corners.beside(patches).radii(max(lattice.spacing), degree, self.waves, budget)
+        radii = self.corners.radii(max(lattice.spacing), degree, self.waves, budget, patches)
         # Each level above a patch has about half as many cells to halve as the one below it.
         at_corners = np.sum((2 * radii) ** dim) + patches.radii**2 @ (2 - 2 * 0.5**patches.levels)
         # A halved cell adds 2^d − 1 unknowns within a large patch, and about d in a narrow one.

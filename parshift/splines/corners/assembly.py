@@ -7,7 +7,7 @@ a corner function as they take a spline.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, product
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -32,38 +32,43 @@ def bordered(
     """The B-splines' matrices with the corner functions, and what stabilises each of those.
 
     Corner functions are nearly dependent, on each other and on the splines. Such a combination
-    could feed on the errors of its integrals, so a few times those are added to the diagonal. The
-    error bars count what that adds to an eigenvalue, which is at least what the errors can take.
+    could feed on the errors of its integrals, so about as much as those is added to the diagonal. The
+    error bars count what that adds to an eigenvalue, which is at least what the errors can take from it.
     """
     first, basis, size = len(matrices), quadrature.corners, len(matrices) + count
-    empty = Csr.of(np.zeros(count, np.int64), np.empty(0, np.int32), np.empty((0, 2)), size)
-    widened = Csr.stacked([replace(matrices, width=size), empty])
+    widened = Csr.stacked([replace(matrices, width=size), _empty(count, size)])
     if basis is None:
         return widened, np.zeros(count)
     assert isinstance(quadrature, PlaneQuadrature)
-    present = first + basis.present  # Each gets a diagonal entry, even if no own element has it.
-    numbers, parts = (
-        [present],
-        [Csr.of(np.ones_like(present), present, np.zeros((len(present), 2)), size)],
-    )
-    for batch in chain(rules.volumes(quadrature, basis), rules.surfaces(quadrature, basis)):
-        for function, rows in _rows(form, basis, space, batch, size):
-            numbers.append(function)
-            parts.append(rows)
-    lower = add_rows(Csr.stacked(parts), np.concatenate(numbers), size)
+    in_volume = _summed(form, basis, space, rules.volumes(quadrature, basis), size)
+    is_diagonal, stabilisation = in_volume.columns == in_volume.rows, np.zeros(size)
+    stabilisation[in_volume.columns[is_diagonal]] = in_volume.values[is_diagonal, 0]
+    stabilisation = stabilisation[first:] * _stabilised_shares(basis)
+    in_volume.values[is_diagonal, 0] += stabilisation[in_volume.columns[is_diagonal] - first]
+    on_walls = _summed(form, basis, space, rules.surfaces(quadrature, basis), size)
+    identity = Csr.picking(np.arange(size), size)
+    lower = in_volume.between(identity, None, on_walls)
     # The block between corner functions comes once from these rows, and once from their transpose.
     lower.values[lower.columns >= first] /= 2
-    is_diagonal, stabilisation = lower.columns == lower.rows, np.zeros(count)
-    shares = _stabilised_shares(basis)[basis.present]
-    stabilisation[basis.present] = 2 * shares * lower.values[is_diagonal, 0]
-    lower.values[is_diagonal, 0] *= 1 + shares
-    identity = Csr.picking(np.arange(size), size)
     border = lower.transposed().between(identity, None, lower)
     return widened.between(identity, None, border), stabilisation
 
 
+def _summed(
+    form: Form, basis: CornerBasis, space: Space, batches: Iterator[rules.Batch], size: int
+) -> Csr:
+    """A square matrix that has only the rows of corner functions."""
+    found = [each for batch in batches for each in _rows(form, basis, space, batch, size)]
+    numbers, parts = zip((np.empty(0, np.int64), _empty(0, size)), *found, strict=True)
+    return add_rows(Csr.stacked(parts), np.concatenate(numbers), size)
+
+
+def _empty(count: int, width: int) -> Csr:
+    return Csr.of(np.zeros(count, np.int64), np.empty(0, np.int32), np.empty((0, 2)), width)
+
+
 def _stabilised_shares(basis: CornerBasis) -> Floats:
-    """Of each function's diagonal. Where s is nearly a polynomial, s − Qs loses digits."""
+    """Of each function's integral in the volume. Where s is nearly a polynomial, s − Qs loses digits."""
     functions = basis.functions
     radial, angular = functions.powers.T
     growth = functions.radii[functions.corner] ** np.maximum(radial - 1, 0)

@@ -69,6 +69,16 @@ class CornerBasis:
         """The functions that are not zero on these elements."""
         return np.flatnonzero(np.bincount(self._numbers))
 
+    @cached_property
+    def is_at_corner(self) -> Mask:
+        """Whether each element has a function, and that one's corner lies in its cell or the next."""
+        sides = 0.5 ** self.elements.levels[self._element]
+        gaps = (
+            as_points(self.elements.cells[self._element] + 0.5) - self.places[self._corner] / sides
+        )
+        is_near = np.maximum(np.abs(gaps.real), np.abs(gaps.imag)) < 1.25
+        return np.bincount(self._element[is_near], minlength=len(self.elements)) > 0
+
     def corners_on(self, element: Integers) -> tuple[Integers, Integers]:
         """Pairs of a place in a list of elements, and a corner that has functions there."""
         which, cover = expand_ranges(*(np.searchsorted(self._element, element + k) for k in (0, 1)))

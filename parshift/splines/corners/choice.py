@@ -13,7 +13,7 @@ from parshift.splines.corners.expansions import Expansions
 from parshift.splines.corners.functions import CornerFunctions
 from parshift.splines.mesh import Mesh
 
-TUNE = dict(base=1.0, wide=0.5, gamma=0.5, top=1.0, decay=4.0)
+TUNE = dict(base=1.0, wide=0.5, gamma=0.5, top=0.5, decay=9.0)
 
 
 class Patches(NamedTuple):
@@ -52,7 +52,9 @@ def patches_for(
     ratios = spacing * 0.5**levels * np.maximum(wave, 1 / expansions.sizes[corner])
     rates = 2 * np.log(np.maximum(TUNE["decay"] / ratios, math.e))
     leading = expansions.corners.exponents[corner]
-    highest[corner] = np.maximum(np.log(excesses) / rates + TUNE["top"], leading + 1e-3)
+    highest[corner] = np.maximum(
+        np.log(excesses) / rates + np.maximum(leading - 0.9, 0) + TUNE["top"], leading + 1e-3
+    )
     chosen = np.flatnonzero(terms.powers[:, 0] < np.minimum(highest[terms.corner], degree))
     kept = np.isin(corner, terms.corner[chosen])
     return Patches(corner[kept], levels[kept], radii[kept], chosen)

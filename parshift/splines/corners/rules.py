@@ -47,7 +47,7 @@ class Batch(NamedTuple):
 
 def rule_error(degree: int) -> float:
     """About the relative error of these rules."""
-    return max(10.0 ** -(degree + 6), 1e-14)
+    return max(10.0 ** -(degree + 7), 1e-14)
 
 
 def volumes(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]:
@@ -333,7 +333,7 @@ def _radial_rule(degree: int, power: float) -> tuple[Floats, Floats]:
     It is Gauss's in log(1 − log r), in which all those terms have the same shape. The number of
     points was fitted to its errors on them.
     """
-    digits = -math.log(rule_error(degree) / 10)
+    digits = -math.log(rule_error(degree))
     length = math.log1p(min(digits / power, -math.log(SMALLEST_RADIUS)))
     nodes, weights = gauss(math.ceil(digits * (0.14 * length + 0.4)))
     logs = np.expm1(length * nodes)
