@@ -84,6 +84,13 @@ def squared_indicators(
     return squares[quadrature.own]
 
 
+def _residual_weights(at: Points) -> Floats:
+    corners = at.quadrature.corners
+    if corners is None or not corners.is_at_corner[at.element].any():
+        return at.weights
+    return at.weights * corners.residual_shares(at.rule)
+
+
 def _in_volume(volume: Volume, at: Points, modes: Modes) -> Floats:
     reach = at.sides.max(axis=0) / (2 * np.pi)
     if at.dim == 3:
@@ -96,7 +103,7 @@ def _in_volume(volume: Volume, at: Points, modes: Modes) -> Floats:
             )
         reach = reach * at.spread(np.sqrt(np.fmin(shares, 1)))
     stiffness, mass = (strong_form(terms, at) for terms in (volume.stiffness, volume.mass))
-    residual = Square(at.weights * (reach**2 / volume.diffusion), stiffness, mass)
+    residual = Square(_residual_weights(at) * (reach**2 / volume.diffusion), stiffness, mass)
     if not any(map(varies_within_patches, (volume.potential, volume.density))):
         return np.asarray(modes.squares([at], residual)[0])
     problem = at.quadrature.problem
@@ -124,7 +131,7 @@ def _on_surface(face: Face, sides: tuple[SurfacePoints, ...]) -> list[Square]:
     missed = np.reshape(quadrature_error(face.alpha), (-1, *[1] * at.dim))
     return [
         Square(at.weights * penalty, face.jump),
-        Square(at.weights * (~is_fixed * reach / diffusion), face.flux_jump),
+        Square(_residual_weights(at) * (~is_fixed * reach / diffusion), face.flux_jump),
         Square(at.weights * missed, u),
     ]
 

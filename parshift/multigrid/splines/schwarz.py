@@ -28,6 +28,8 @@ from parshift.splines.mesh import row_keys
 
 _FACTOR_WORK = 0.4
 """The work of a block's solve for each of its entries, over that of a product with one of A."""
+_MOST_AROUND_CORNER = 1000
+"""Unknowns in a block. Only a refined patch has more, and then the most strongly coupled count."""
 
 
 def block_shape(degree: int) -> tuple[int, int]:
@@ -75,15 +77,19 @@ def cubes(
 
 
 def around_corners(level: Level, degree: int, names: Integers) -> tuple[Floats, Csr]:
-    """As `cubes`: a block for each corner, of its functions and all unknowns that overlap them.
+    """As `cubes`: a block for each corner, of its functions and the unknowns that overlap them.
 
     `names` are the pencil's, which give the corners' places. Rank-local.
     """
     rows = np.flatnonzero(level.names[:, 0] == NO_LEVEL)
     rows = rows[np.unique(row_keys(names[rows]), return_index=True)[1]]
     found = level.pair.take(rows).expanded()
+    strongest_first = np.lexsort((-np.abs(found.values[:, 0]), found.rows))
+    places = np.arange(len(strongest_first)) - found.starts[found.rows]
+    columns = found.columns[np.sort(strongest_first[places < _MOST_AROUND_CORNER])]
+    counts = np.minimum(found.counts, _MOST_AROUND_CORNER)
     centres = np.ldexp(names[rows, 1:] / block_shape(degree)[0], -names[rows, :1])
-    return centres, Csr.of(found.counts, found.columns, np.ones(len(found.columns)), found.width)
+    return centres, Csr.of(counts, columns, np.ones(len(columns)), found.width)
 
 
 def one_block(level: Level) -> tuple[Floats, Csr]:

@@ -70,14 +70,28 @@ class CornerBasis:
         return np.flatnonzero(np.bincount(self._numbers))
 
     @cached_property
+    def _nearest(self) -> Points:
+        """For each element, the nearest corner that has functions there, from its cell's middle."""
+        cells, scales = self.elements.cells[self._element], 2.0 ** self.elements.levels
+        offsets = self.places[self._corner] * scales[self._element] - as_points(cells + 0.5)
+        nearest, at = np.full(len(scales), 1e9 + 0j), least_of_each(self._element, np.abs(offsets))
+        nearest[self._element[at]] = offsets[at]
+        return nearest
+
+    @cached_property
     def is_at_corner(self) -> Mask:
-        """Whether each element has a function, and that one's corner lies in its cell or the next."""
-        sides = 0.5 ** self.elements.levels[self._element]
-        gaps = (
-            as_points(self.elements.cells[self._element] + 0.5) - self.places[self._corner] / sides
-        )
-        is_near = np.maximum(np.abs(gaps.real), np.abs(gaps.imag)) < 1.25
-        return np.bincount(self._element[is_near], minlength=len(self.elements)) > 0
+        """Whether each element has a function whose corner lies in its cell or the next."""
+        return np.asarray(np.maximum(np.abs(self._nearest.real), np.abs(self._nearest.imag)) < 1.25)
+
+    def residual_shares(self, rule: Rule) -> Floats:
+        """A factor on the weights of residuals. It is 1, except very near a corner.
+
+        The residual of s is a difference of infinite terms there, so rounding swamps it. By Hardy's
+        inequality, it also counts for little. Only a sliver has points so near.
+        """
+        corners, (x, y) = self._nearest[rule.element, None, None] + (0.5 + 0.5j), rule.places
+        squares = (x - corners.real) ** 2 + (y - corners.imag) ** 2
+        return np.asarray(np.minimum(squares / _TOUCH**2, 1) ** 2)
 
     def corners_on(self, element: Integers) -> tuple[Integers, Integers]:
         """Pairs of a place in a list of elements, and a corner that has functions there."""

@@ -88,7 +88,7 @@ class Expansions:
 
     @cached_property
     def terms(self) -> "Terms":
-        corners, count = self.corners, len(self.sizes)
+        corners = self.corners
         exponents, amplitudes = angular_modes(corners, HIGHEST_POWER)
         steps = np.arange(int(HIGHEST_POWER / 2))[:, None, None]
         # The terms of straight walls, as (steps, modes, corners).
@@ -127,7 +127,6 @@ class Expansions:
         )
         order = order[radial[order] < limits[corner[order]] - _WHOLE]
         polar = np.stack([np.abs(amplitudes), np.angle(amplitudes)], axis=-1)
-        assert count > corner.max(initial=-1)
         return Terms(corner[order], np.c_[radial, angular][order], polar[order])
 
 

@@ -27,8 +27,10 @@ from parshift.splines.quadrature import Points
 from parshift.splines.rules import Rule
 
 _FAR, _APART = 1.5, 0.7
-"""In sides. Beyond the first distance from a corner, a cell needs p + 2 points along each span. A
-part beyond the second gets p + 4. Gauss's rule then gains about 1.6 digits, or 1, for each point."""
+"""In sides, from a corner. Gauss's rule gains about 1.6 digits for each point on a cell beyond the
+first distance, and 1 on a part beyond the second."""
+_FAR_POINTS, _NEAR_POINTS = 2, 3
+"""Along each span, how many more points than the degree such a cell gets, and such a part."""
 _WIDEST_FAN = 1.3
 """In asinh(tan θ), with θ from the normal to the side that a fan ends on. It gives the same rate."""
 SMALLEST_RADIUS = 1e-120
@@ -36,7 +38,6 @@ SMALLEST_RADIUS = 1e-120
 _SURE_RADIUS = 1e-8
 """Coefficients and splines are evaluated no nearer to a corner, where rounding mixes its sectors."""
 _MOST_HALVINGS = 100
-X = dict(far=2, box=3, wall=3, ang=3)
 
 
 class Batch(NamedTuple):
@@ -57,7 +58,7 @@ def volumes(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]:
     is_near, is_far = np.zeros((2, len(elements)), dtype=bool)
     is_near[own] = (_Targets.of(quadrature, basis, [own]).corner >= 0).any(axis=1)
     is_far[own] = ~is_near[own]
-    yield from (Batch((at,)) for at in quadrature.volumes(is_far, degree + X["far"]))
+    yield from (Batch((at,)) for at in quadrature.volumes(is_far, degree + _FAR_POINTS))
 
     whole = elements.whole[is_near[elements.whole]]
     regions = Regions.joined(
@@ -69,12 +70,12 @@ def volumes(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]:
     curves = _Curves.through([regions.x, regions.low, regions.high], regions.ends)
     targets = _Targets.of(quadrature, basis, [regions.element])
     apart, ending, target = _divided(curves, targets, is_flat=False)
-    (nodes, weights), group = gauss(degree + X["box"]), apart.group
+    (nodes, weights), group = gauss(degree + _NEAR_POINTS), apart.group
     t, (bottom, top) = apart.t[:, :1] + np.diff(apart.t) * nodes, apart.s.T[..., None]
     x, low, high = curves.at(group, t)
     widths = np.abs(curves.at(group, t, 1)[0]) * np.diff(apart.t) * weights
     sides = low + bottom * (high - low), low + top * (high - low)
-    y, weights = Regions(group, x, *sides, widths, regions.ends[group]).points(degree + X["box"])
+    y, weights = Regions(group, x, *sides, widths, regions.ends[group]).points(degree + _NEAR_POINTS)
     yield Batch((Points(quadrature, Rule(regions.element[group], (0, 1), [x, y], weights)),))
     if len(target):
         yield _fans(quadrature, basis, regions.element, curves, targets, ending, target)
@@ -92,7 +93,7 @@ def surfaces(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]
         targets = _Targets.of(quadrature, basis, [side.element for side in sides])
         curves = [_Curves.through([x.x, x.y, x.y], x.ends[:, [0, 1, 1]]) for x in sides]
         apart, ending, target = _divided(curves[0], targets, is_flat=True)
-        nodes, weights = gauss(max(quadrature.degree + X["wall"], walls.x.shape[1]))
+        nodes, weights = gauss(max(quadrature.degree + _NEAR_POINTS, walls.x.shape[1]))
         t, weights = apart.t[:, :1] + np.diff(apart.t) * nodes, np.diff(apart.t) * weights
         yield Batch(_on_arcs(quadrature, sides, curves, apart.group, t, weights))
         if not len(target):
@@ -268,7 +269,7 @@ def _fans(
     steps = (fan[:, None] + np.arange(2)) / counts[side, None]
     between = heights[side, None] * np.sinh(first[side, None] + (last - first)[side, None] * steps)
     shares = np.where((steps == 0) | (steps == 1), steps, between - along.real[side, None])
-    (nodes, across), box = gauss(quadrature.degree + X["ang"]), box[side]
+    (nodes, across), box = gauss(quadrature.degree + _NEAR_POINTS), box[side]
     rays = starts[side, None] + sides[side, None] * (shares[:, :1] + np.diff(shares) * nodes)
     rays, turning = rays[..., None], (sides[side, None] * np.diff(shares))[..., None]
 
