@@ -17,7 +17,6 @@ from parshift.geometry.named import SHAPES
 from parshift.jobs.runtime import computing
 from parshift.pictures.choice import VIEWS
 from parshift.results.base import Report
-from parshift.results.loading import load_verified
 from parshift.storage.files import file_name
 from parshift.studies.request import NORMS, SOLVERS
 
@@ -203,6 +202,8 @@ def _show_flags(parser: ArgumentParser) -> None:
 
 
 def _show(flags: Namespace, comm: MPI.Comm) -> Report:
+    from parshift.results.loading import load_verified
+
     return load_verified(file_name(flags.result), comm)
 
 

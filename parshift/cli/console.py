@@ -3,9 +3,9 @@
 import json
 import logging
 import os
+import signal
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO
@@ -64,12 +64,16 @@ def _start_ticker() -> "subprocess.Popen[bytes] | None":
     script = os.path.join(os.path.dirname(__file__), "ticker.py")
     # Plain lines need no installed package, and -S spares the search for them.
     words = ["-P", script, "bar"] if on_terminal else ["-P", "-S", script]
+    # The child inherits the mask, so it ends when the job does, and not on an interrupt.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         return subprocess.Popen(
             [sys.executable, *words], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL
         )
     except OSError:
         return None
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 class _TickerHandler(logging.Handler):
@@ -101,8 +105,7 @@ def _one_line(text: str) -> str:
 @contextmanager
 def stderr_captured() -> Iterator[IO[bytes]]:
     """Collect what C libraries print on stderr. It is passed on only if the body succeeds."""
-    in_memory = hasattr(os, "memfd_create")  # A compute node may have no writable /tmp.
-    with open(os.memfd_create("stderr"), "w+b") if in_memory else tempfile.TemporaryFile() as log:
+    with _scratch_file() as log:
         original = os.dup(_STDERR)
         os.dup2(log.fileno(), _STDERR)
         try:
@@ -113,6 +116,14 @@ def stderr_captured() -> Iterator[IO[bytes]]:
         log.seek(0)
         with suppress(OSError):
             os.write(_STDERR, log.read())
+
+
+def _scratch_file() -> IO[bytes]:
+    if hasattr(os, "memfd_create"):  # A compute node may have no writable /tmp.
+        return open(os.memfd_create("stderr"), "w+b")
+    import tempfile
+
+    return tempfile.TemporaryFile()
 
 
 def _write(descriptor: int, text: str) -> None:

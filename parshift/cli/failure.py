@@ -21,6 +21,9 @@ from parshift.errors import ConvergenceError, InputError
 from parshift.parallel import BRIEF_WAIT_SECONDS, WAIT_FOR_ALL_SECONDS, within
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_STOPS = (signal.SIGTERM, signal.SIGUSR1)
+_NO_MESSAGE = signal.SIGURG
+"""Says that the job has failed and will explain that itself. Other programs ignore it."""
 # Each launcher, and its variables for the number of processes and for this one's rank.
 _LAUNCHERS = (
     ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
@@ -93,16 +96,17 @@ def stoppable(comm: MPI.Comm, advice: str, clean_up: Callable[[], None]) -> Iter
             # If this rank aborts the job, the launcher's SIGTERM deserves no second message.
             if comm.rank and host == MPI.Get_processor_name():
                 with suppress(OSError):
-                    os.kill(root_pid, watcher.NO_MESSAGE)
+                    os.kill(root_pid, _NO_MESSAGE)
             raise
 
 
 def _watch(stack: ExitStack, advice: str, clean_up: Callable[[], None]) -> None:
+    numbers = [str(int(number)) for number in (_NO_MESSAGE, *_STOPS)]
     # The child inherits the mask, so a scheduler that signals every process can't end it.
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, watcher.STOPS)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
     try:
         child = subprocess.Popen(
-            [sys.executable, "-P", "-S", watcher.__file__, str(os.getpid()), advice],
+            [sys.executable, "-P", "-S", watcher.__file__, str(os.getpid()), advice, *numbers],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             start_new_session=True,
@@ -124,7 +128,7 @@ def _watch(stack: ExitStack, advice: str, clean_up: Callable[[], None]) -> None:
         finally:
             os._exit(128 + number)
 
-    handlers = dict.fromkeys(watcher.STOPS, stop) | {watcher.NO_MESSAGE: lambda *_: None}
+    handlers = dict.fromkeys(_STOPS, stop) | {_NO_MESSAGE: lambda *_: None}
     for number, handler in handlers.items():
         stack.callback(signal.signal, number, signal.signal(number, handler) or signal.SIG_DFL)
         signal.siginterrupt(number, False)

@@ -5,6 +5,7 @@ import re
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -14,12 +15,14 @@ from parshift.cli.failure import CommandError, report_failure, require_one_job, 
 from parshift.cli.outputs import checkpoint_folder, require_outputs, save
 from parshift.cli.parsing import Invocation, parse
 from parshift.errors import InputError
-from parshift.jobs.ownership import OutputOwner
 from parshift.jobs.runtime import require_writable_log, start_petsc, unused_petsc_options
 from parshift.parallel import on_root, together
 from parshift.results.base import Report, Result
 from parshift.storage.files import output_format
 from parshift.storage.xdmf import xdmf_path
+
+if TYPE_CHECKING:
+    from parshift.jobs.ownership import OutputOwner
 
 
 def run_job(words: Sequence[str]) -> int:
@@ -43,6 +46,8 @@ def _run(call: Invocation, console: Console, comm: MPI.Comm) -> None:
     flags, folder = call.flags, checkpoint_folder(call.flags)
     owner = None
     if flags.output is not None:
+        from parshift.jobs.ownership import OutputOwner
+
         output_format(flags.output)
         companions = list(filter(None, (xdmf_path(flags.output), flags.plot)))
         owner = OutputOwner(flags.output, companions, folder)
@@ -107,7 +112,7 @@ def _start_petsc(options: Sequence[str], comm: MPI.Comm) -> None:
 
 
 def _print_and_save(
-    report: Report, call: Invocation, console: Console, comm: MPI.Comm, owner: OutputOwner | None
+    report: Report, call: Invocation, console: Console, comm: MPI.Comm, owner: "OutputOwner | None"
 ) -> None:
     """If one of the two fails, the other is still done, so that the answer is not lost."""
     flags = call.flags

@@ -12,10 +12,8 @@ from parshift.errors import InputError
 from parshift.jobs.checkpoint import CheckpointOptions
 from parshift.parallel import on_root
 from parshift.pictures.choice import MANY_EIGENVALUES, Choice
-from parshift.pictures.picture import require_picture
 from parshift.problem.selection import Indices, Nearest, Selection
 from parshift.results.base import Result, save_picture
-from parshift.results.loading import load
 from parshift.storage.files import output_format, require_shared, require_writable
 from parshift.storage.xdmf import is_ours, xdmf_path
 
@@ -87,6 +85,8 @@ def require_outputs(flags: Namespace, comm: MPI.Comm) -> None:
     if flags.plot is not None and flags.finished and _exists(flags.plot, comm):
         flags.plot = None
     if flags.plot is not None:
+        from parshift.pictures.picture import require_picture
+
         require_picture(flags.plot, flags.overwrite, comm)
 
 
@@ -100,6 +100,8 @@ def save(result: Result, flags: Namespace, computed: bool) -> None:
         if flags.finished:
             # The job may have been killed between writing the result and its XDMF file.
             if (xdmf := xdmf_path(flags.output)) and not _exists(xdmf, comm):
+                from parshift.results.loading import load
+
                 load(flags.output, comm=comm).save(flags.output, overwrite=True)
         elif flags.output is not None:
             result.save(flags.output, overwrite=flags.overwrite)

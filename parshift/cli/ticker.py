@@ -2,18 +2,18 @@
 
 It is a process of its own because petsc4py holds the global interpreter lock during a
 factorisation, so a thread would print nothing during the longest steps. With a thread,
-`test_only_long_work_shows_progress` in tests/cli/test_progress.py fails. To start quickly it
-imports nothing of parshift.
+`test_only_long_work_shows_progress` in tests/cli/test_progress.py fails. Most jobs end before it
+prints, so it starts with only the quickest imports. Its parent blocks SIGINT for it.
 """
 
-import json
 import os
 import select
-import signal
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
 
 _QUIET_SECONDS = 3.0
 """Work that ends sooner shows no progress."""
@@ -24,18 +24,20 @@ _SECONDS_BETWEEN_LINES, _SHARE_OF_ELAPSED = (5.0, 60.0), 1 / 4
 _WITH_TOTAL = "{desc} {percentage:3.0f}%|{bar}| {n}/{total}"
 
 
-def _ticks() -> Iterator[tuple[float, str, int, int]]:
+def _ticks() -> "Iterator[tuple[float, str, int, int]]":
     """The time so far and the latest update, once the work has gone on for a while."""
     started, pending = time.monotonic(), b""
-    text, done, total = "working", 0, 0
+    latest = b'["working", 0, 0]'
     while True:
         if select.select([0], [], [], _TICK_SECONDS)[0]:
             if not (data := os.read(0, 1 << 16)):
                 return
             *lines, pending = (pending + data).split(b"\n")
-            if lines:
-                text, done, total = json.loads(lines[-1])
+            latest = lines[-1] if lines else latest
         if (elapsed := time.monotonic() - started) >= _QUIET_SECONDS:
+            import json
+
+            text, done, total = json.loads(latest)
             yield elapsed, text, done, total
 
 
@@ -54,8 +56,10 @@ def _draw_bar() -> None:
     ticks = _ticks()
     if next(ticks, None) is None:
         return
-    from tqdm import tqdm
-
+    try:
+        from tqdm import tqdm
+    except ImportError:
+        return
     with tqdm(leave=False, dynamic_ncols=True, bar_format="{desc}") as bar:
         for elapsed, text, done, total in ticks:
             bar.n, bar.total = done, total or None
@@ -64,9 +68,9 @@ def _draw_bar() -> None:
 
 
 if __name__ == "__main__":
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # It ends when the job does.
-    with suppress(OSError):
+    try:
         if sys.argv[1:] == ["bar"]:
-            with suppress(ImportError):
-                _draw_bar()
+            _draw_bar()
         _write_lines()  # returns at once if the bar has seen the end
+    except OSError:
+        pass

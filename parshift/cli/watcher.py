@@ -7,29 +7,28 @@ say why the job ended or how to resume. `test_a_signal_stops_a_job_that_holds_th
 in tests/cli/test_interruptions.py fails with either of those simpler ways.
 
 Its stdin is the parent's `signal.set_wakeup_fd`: it carries a byte for each signal, and closes when
-the parent ends. To start quickly it imports nothing of parshift.
+the parent ends. Most jobs get no signal, so until one comes it imports next to nothing.
 """
 
 import os
-import select
-import signal
 import sys
-import time
-from contextlib import suppress
 
-STOPS = (signal.SIGTERM, signal.SIGUSR1)
-NO_MESSAGE = signal.SIGURG
-"""Says that the job has failed and will explain that itself. Other programs ignore it."""
 _GRACE_SECONDS = 2.0
 """For the parent to clean up and exit. Longer would delay the end of a job inside PETSc."""
 
 
-def _watch(parent: int, advice: str) -> None:
+def _watch(parent: int, advice: str, no_message: int, stops: list[int]) -> None:
+    """The last two are numbers of signals, as `failure.py` describes them."""
     silent = False
-    while (received := os.read(0, 1)) and received[0] not in STOPS:
-        silent = silent or received[0] == NO_MESSAGE
+    while (received := os.read(0, 1)) and received[0] not in stops:
+        silent = silent or received[0] == no_message
     if not received:
         return
+    import select
+    import signal
+    import time
+    from contextlib import suppress
+
     if not silent:
         line = f"parshift: error: stopped by {signal.Signals(received[0]).name}{advice}\n"
         with suppress(OSError):
@@ -43,4 +42,4 @@ def _watch(parent: int, advice: str) -> None:
 
 
 if __name__ == "__main__":
-    _watch(int(sys.argv[1]), sys.argv[2])
+    _watch(int(sys.argv[1]), sys.argv[2], int(sys.argv[3]), [*map(int, sys.argv[4:])])

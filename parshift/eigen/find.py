@@ -1,33 +1,26 @@
 """The eigenpairs of a pencil, by spectrum slicing or by nested iteration, whichever is quicker.
 
-Nested iteration has two routes for a stencil. `nested/window.py` is the quicker where coarse grids
-resolve the modes, and its cost does not grow with their place in the spectrum. `nested/lowest.py`
-copes with any coefficients, but must compute every mode below the selection. So must
-`nested/splines.py`, the one route for splines. Where multigrid fails, slicing takes over. The
-constants affect time alone.
+`nested/attempts.py` runs nested iteration for a stencil, and `nested/splines.py` for splines. They
+are imported on use, since a small problem is solved sooner than they load. Where multigrid fails,
+slicing takes over. The constants affect time alone.
 """
 
 import logging
 import math
 import sys
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from parshift.arrays import Floats
-from parshift.eigen.nested.block import BlockStore, Target
-from parshift.eigen.nested.hierarchy import Budget, Hierarchy, OverBudget, WeylEstimate
-from parshift.eigen.nested.lowest import LowestIteration, block_size
-from parshift.eigen.nested.window import RETRY_WIDENING, RetryPolicy, WindowIteration
 from parshift.eigen.pairs import (
     Converged,
     Eigenpairs,
     SpectralWindow,
+    WeylEstimate,
     deciding_interval,
     selected_pairs,
 )
@@ -44,14 +37,13 @@ from parshift.linalg.cost import (
     require_factor_memory,
 )
 from parshift.linalg.factor import Factor
-from parshift.linalg.mumps import factor_package, has_mumps, solver_options
+from parshift.linalg.mumps import factor_package, has_mumps, has_small_fronts, solver_options
 from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.memory import require_memory
-from parshift.multigrid.coarsening import Coarsening, can_coarsen
-from parshift.multigrid.cost import multigrid_bytes
-from parshift.multigrid.cycle import COARSEST_PREFIX
-from parshift.multigrid.ksp import has_ksp_options
 from parshift.problem.selection import Indices, Nearest, Selection
+
+if TYPE_CHECKING:
+    from parshift.eigen.nested.block import BlockStore
 
 _log = logging.getLogger("parshift")
 _FORCED_PATIENCE = 15
@@ -59,11 +51,6 @@ _FORCED_PATIENCE = 15
 _INERTIA_SHARE = 1 / 3
 """On splines, inertia takes the place of the probe if the factorisation should take less than this
 share of multigrid's time, or of one second."""
-_RETRY_SLOWDOWN = 8
-"""A window's later attempts use FGMRES and more guards, and they often fail as well."""
-_SLOWEST_RATE, _SLOWEST_VOLUME_RATE = 0.18, 0.5
-"""If a window's V-cycles leave more of a residual, conjugate gradients are the quicker. The cycles
-of finite volumes converge more slowly on either route."""
 
 
 class EarlyStop(NamedTuple):
@@ -103,7 +90,7 @@ def find_eigenpairs(
     guesses: Floats | None = None,
     schedule: SliceSchedule | None = None,
     estimator: ErrorEstimator | None = None,
-    blocks: BlockStore | None = None,
+    blocks: "BlockStore | None" = None,
     early_stop: EarlyStop | None = None,
 ) -> Eigenpairs:
     """Collective. `guesses` is a block of approximate eigenvectors to start from.
@@ -121,7 +108,10 @@ def find_eigenpairs(
         solver = "direct"
 
     pairs, fallback = None, ""
-    if solver != "direct":
+    if solver == "multigrid" or (solver == "auto" and _may_gain_by_multigrid(pencil, expected)):
+        from parshift.multigrid.coarsening import can_coarsen
+        from parshift.multigrid.ksp import has_ksp_options
+
         request = _Request(selection, tolerances, solver == "multigrid", certify, guesses, blocks)
         if early_stop and tol is None and not (can_coarsen(pencil) or has_ksp_options()):
             loose = Tolerances.for_values(pencil, early_stop.error)
@@ -169,7 +159,7 @@ class _Request(NamedTuple):
     is_forced: bool
     certify: bool
     guesses: Floats | None
-    blocks: BlockStore | None
+    blocks: "BlockStore | None"
     reported: Selection | None = None
 
 
@@ -177,14 +167,28 @@ class _NotTried(Exception):
     """Multigrid does not apply, or promises no gain."""
 
 
+def _may_gain_by_multigrid(pencil: Pencil, expected: WeylEstimate) -> bool:
+    """The direct solver is preferred for quick work, and for splines in the plane: it certifies."""
+    if not factorization_fits(pencil):
+        return True
+    is_slow = factor_cost(pencil).seconds(expected.pairs) >= QUICK_SECONDS
+    return is_slow and pencil.dim >= (2 if has_small_fronts(pencil) else 3)
+
+
 def _on_nested_grids(pencil: Pencil, expected: WeylEstimate, request: _Request) -> Converged:
+    from parshift.eigen.nested.attempts import nested_iteration
+    from parshift.eigen.nested.block import Target
+    from parshift.eigen.nested.hierarchy import Budget, Hierarchy
+    from parshift.multigrid.coarsening import can_coarsen
+    from parshift.multigrid.cost import multigrid_bytes
+
     assert can_coarsen(pencil)
     selection, tolerances, _, certify, guesses, blocks, _ = request
     seconds = _multigrid_budget(pencil, expected, request, multigrid_bytes(pencil, expected.pairs))
     window, obstacle = None, "no coarser grid resolves these modes and fits in memory"
     if seconds > 0:
         target = Target(pencil, selection, tolerances, Budget(pencil, seconds), blocks)
-        window = _nested_iteration(Hierarchy(pencil, expected), target, guesses)
+        window = nested_iteration(Hierarchy(pencil, expected), target, guesses)
     if window is None:
         raise ConvergenceError(obstacle) if seconds > 0 else _NotTried(obstacle)
     if certify:
@@ -203,9 +207,9 @@ def _on_nested_splines(pencil: Pencil, expected: WeylEstimate, request: _Request
         raise _NotTried("multigrid for splines needs the compiled kernels")
     forecast = cost.MultigridCost.of(pencil, expected.last)
     steps = forecast.steps_within(_multigrid_budget(pencil, expected, request, forecast.bytes))
-    # The direct solver certifies plane problems, and PETSc's options may be meant for its factors.
+    # PETSc's options may be meant for the direct solver's factors.
     must_try = request.is_forced or not factorization_fits(pencil)
-    if not must_try and (pencil.dim == 2 or solver_options("") or steps < forecast.steps):
+    if not must_try and (solver_options("") or steps < forecast.steps):
         raise _NotTried("the direct solver is preferred")
     is_cheap = factor_cost(pencil).factor_seconds < _INERTIA_SHARE * max(forecast.seconds, 1.0)
     certify = request.certify or (is_cheap and _has_inertia() and factorization_fits(pencil))
@@ -238,102 +242,8 @@ def _multigrid_budget(
     seconds = cost.seconds(expected.pairs)
     if request.is_forced:
         return _FORCED_PATIENCE * max(seconds, QUICK_SECONDS)
-    if seconds < QUICK_SECONDS or pencil.dim == 1:
-        return 0.0
     # Certifying a multigrid result takes up to two factorisations.
     return seconds - (2 * cost.factor_seconds if request.certify else 0.0)
-
-
-class _Attempt(NamedTuple):
-    seconds: float
-    depth: int
-    name: str
-    start: Callable[[Slicer], WindowIteration | LowestIteration]
-
-
-def _nested_iteration(
-    hierarchy: Hierarchy, target: Target, guesses: Floats | None
-) -> SpectralWindow | None:
-    """A window that holds the selection, with the selected pairs converged. Collective.
-
-    If every attempt fails, this raises ConvergenceError. It returns None if none promised to be
-    quick enough.
-    """
-    budget, failure = target.budget, None
-    for attempt in _attempts(hierarchy, target):
-        if attempt.seconds > budget.seconds:
-            continue
-        _log.info("nested multigrid over %d grids, %s", attempt.depth + 1, attempt.name)
-        _log.debug("it should take %.2g s, and may take %.2g s", attempt.seconds, budget.seconds)
-        try:
-            return _run(attempt, hierarchy.coarsenings[: attempt.depth], guesses)
-        except OverBudget:
-            raise
-        except ConvergenceError as error:
-            _log.info("%s; trying another way", error)
-            failure = str(error)
-    if failure:
-        raise ConvergenceError(failure)
-    return None
-
-
-def _attempts(hierarchy: Hierarchy, target: Target) -> Iterator[_Attempt]:
-    """The quickest first. A window is tried twice at each depth, the second time more robustly."""
-    columns, budget = block_size(hierarchy.expected.last), target.budget
-    # The user's options for the KSP reach only the window's solver.
-    may_go_from_lowest = budget.allows(columns) and not has_ksp_options()
-    windows = hierarchy.depths()
-    untried = hierarchy.lowest_depths(columns) if may_go_from_lowest else []
-
-    def window(depth: int, seconds: float, policy: RetryPolicy) -> _Attempt:
-        start = partial(WindowIteration, target=target, policy=policy)
-        return _Attempt(seconds, depth, "for a window of modes", start)
-
-    def lowest_if_quicker(limit: float) -> Iterator[_Attempt]:
-        """All the attempts from the lowest mode up, if the first takes less than the limit."""
-        if not untried or untried[0][1] >= limit:
-            return
-        while untried:
-            depth, seconds = untried.pop(0)
-            # The finest grid that a later attempt could take as its coarsest.
-            spare = [
-                hierarchy.coarsenings[k - 1].coarse.size for k, s in untried if s < budget.seconds
-            ]
-            start = partial(LowestIteration, target=target, restart_size=max(spare, default=0))
-            yield _Attempt(seconds, depth, "from the lowest mode up", start)
-
-    for number, (depth, seconds) in enumerate(windows):
-        slow = _RETRY_SLOWDOWN * seconds
-        first = slow if number else seconds
-        yield from lowest_if_quicker(first)
-        policy = RetryPolicy(krylov=number > 0)
-        if untried and untried[0][1] < slow:
-            policy.slowest_rate = _SLOWEST_VOLUME_RATE if target.fine.cells else _SLOWEST_RATE
-        yield window(depth, first, policy)
-        yield from lowest_if_quicker(slow)
-        policy.krylov, policy.slowest_rate = True, math.inf
-        policy.margin_in_drifts *= RETRY_WIDENING
-        yield window(depth, slow, policy)
-    yield from lowest_if_quicker(math.inf)
-
-
-def _run(
-    attempt: _Attempt, coarsenings: list[Coarsening], guesses: Floats | None
-) -> SpectralWindow:
-    for coarsening in coarsenings:
-        guesses = None if guesses is None else coarsening.inject(guesses)
-    # A diverging attempt ends in an error of its own; numpy need not announce it first.
-    with (
-        Factor(coarsenings[-1].coarse, COARSEST_PREFIX) as coarsest,
-        np.errstate(all="ignore"),
-    ):
-        rough = Tolerances(coarsest.pencil, None, rough=True)
-        iteration = attempt.start(Slicer(coarsest, rough, guesses))
-        for done, coarsening in enumerate(reversed(coarsenings), 1):
-            progress = {"progress": (done, len(coarsenings) + 1)}
-            _log.info("on the grid of %d unknowns", coarsening.fine.size, extra=progress)
-            iteration.advance(coarsening)
-    return iteration.window
 
 
 def _prove_complete(

@@ -23,6 +23,30 @@ _MIXABLE_SHARE = 0.01
 wider one would spoil their residuals, so those only get fixed signs."""
 
 
+class WeylEstimate(NamedTuple):
+    """What Weyl's law expects of a selection: its highest eigenvalue, and how many it has."""
+
+    highest: float
+    pairs: float
+    last: float
+    """The index of the highest."""
+
+    @classmethod
+    def of(cls, pencil: Pencil, selection: Selection) -> "WeylEstimate":
+        law = pencil.weyl_law
+        if isinstance(selection, Indices):
+            pairs: float = selection.last - selection.first + 1
+            return cls(law.value(selection.last), pairs, selection.last)
+        if isinstance(selection, Between):
+            low, high = (min(end, pencil.upper_bound) for end in (selection.low, selection.high))
+            last = min(law.count(high), pencil.size)
+            pairs = min(law.count(high) - law.count(low), pencil.size)
+            return cls(max(high, law.value(1)), pairs, last)
+        last = law.count(min(selection.shift, pencil.upper_bound)) + selection.count / 2
+        last = max(last, selection.count)
+        return cls(law.value(last), selection.count, min(last, pencil.size))
+
+
 @dataclass(frozen=True)
 class SpectralWindow:
     """Consecutive eigenpairs, ascending, with none missing between them."""

@@ -21,7 +21,6 @@ from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root, together
 from parshift.problem.problem import Problem
 from parshift.results.base import Result
-from parshift.results.loading import load_verified
 from parshift.storage.checksums import checksum, digest
 from parshift.storage.fields import Fields
 from parshift.storage.files import reason, require_shared, staged
@@ -220,6 +219,8 @@ class CheckpointOptions:
         """The result in the file `finished`, if there is one. Collective."""
         if self.finished is None:
             return None
+        from parshift.results.loading import load_verified
+
         result = load_verified(self.finished, comm)
         if isinstance(result, kind) and result._options.get("request") == checkpoint.request:
             return result

@@ -13,7 +13,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from parshift.arrays import Floats
-from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
+from parshift.eigen.nested.hierarchy import Hierarchy
+from parshift.eigen.pairs import WeylEstimate
 from parshift.eigen.tolerances import ROUNDING_MARGIN, Tolerances
 from parshift.errors import ConvergenceError
 from parshift.linalg.cost import (

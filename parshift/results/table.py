@@ -4,7 +4,6 @@ import csv
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from html import escape
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -43,6 +42,8 @@ class Table:
         return lines
 
     def html(self, notes: Sequence[str]) -> str:
+        from html import escape
+
         def row(tag: str, cells: list[str]) -> str:
             return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 

@@ -1,4 +1,7 @@
-"""Which cutter and which `Quadrature` serve each kind of shape. Nothing here communicates."""
+"""Which cutter and which `Quadrature` serve each kind of shape. Nothing here communicates.
+
+Those of solids are imported on use, so that a plane problem starts sooner.
+"""
 
 from functools import partial
 
@@ -10,13 +13,9 @@ from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.solid import Solid
 from parshift.splines.cutting import cut_line, cut_plane
 from parshift.splines.elements import CellParts
-from parshift.splines.facets.cutting import FacetElements, cut_polyhedron
-from parshift.splines.facets.quadrature import FacetQuadrature
 from parshift.splines.mesh import Box
 from parshift.splines.plane_quadrature import PlaneQuadrature
 from parshift.splines.quadrature import Quadrature, gauss_count
-from parshift.splines.solid.cutting import SolidElements, cut_solid
-from parshift.splines.solid_quadrature import SolidQuadrature
 from parshift.splines.spec import Region, SplineSpec
 
 
@@ -30,8 +29,12 @@ def cut_mesh(
     """
     shape, mesh, measure = spec.shape, spec.mesh, problem.measure
     if isinstance(shape, Polyhedron):
+        from parshift.splines.facets.cutting import cut_polyhedron
+
         return cut_polyhedron(shape, mesh, window)
     if isinstance(shape, Solid):
+        from parshift.splines.solid.cutting import cut_solid
+
         return cut_solid(shape, mesh, window, problem.poles.points)
     # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
     points = points or gauss_count(problem, 2 * spec.degree + 1)
@@ -42,9 +45,13 @@ def cut_mesh(
 
 
 def quadrature_on(problem: Problem, spec: SplineSpec, elements: CellParts, box: Box) -> Quadrature:
-    if isinstance(elements, FacetElements):
-        return FacetQuadrature(problem, spec, elements, box)
-    kind = SolidQuadrature if isinstance(elements, SolidElements) else PlaneQuadrature
+    if not isinstance(spec.shape, Solid):
+        return PlaneQuadrature(problem, spec, elements, box)
+    from parshift.splines.facets.cutting import FacetElements
+    from parshift.splines.facets.quadrature import FacetQuadrature
+    from parshift.splines.solid_quadrature import SolidQuadrature
+
+    kind = FacetQuadrature if isinstance(elements, FacetElements) else SolidQuadrature
     return kind(problem, spec, elements, box)
 
 

@@ -25,8 +25,6 @@ from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals, s
 from parshift.problem.walls.solid import Solid
 from parshift.splines.corners.functions import CornerFunctions
 from parshift.splines.mesh import Mesh
-from parshift.splines.polygons import kernels as facet_kernels
-from parshift.splines.solid import kernels as level_kernels
 
 Region: TypeAlias = Shape | Solid
 """What is solved on."""
@@ -79,6 +77,8 @@ class SplineSpec:
         """As docs/result-format.md describes it."""
         record, shape = self.space_record(), self.shape
         if isinstance(shape, Solid):
+            from parshift.splines.solid import kernels as level_kernels
+
             cutter = _LEVELS if level_kernels.can_cut(shape) else _NUMPY_LEVELS
             cutter = _FACETS if isinstance(shape, Polyhedron) else cutter
             return record | ({} if shape.is_cut_as_released else {"cutter": cutter})
@@ -113,6 +113,8 @@ def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:
     if (dim := problem.domain.dim) == 3:
         if record.get("cutter") != _FACETS:
             return _level_solid(problem, record.get("cutter"))
+        from parshift.splines.polygons import kernels as facet_kernels
+
         if facet_kernels.compiled is None:
             raise InputError(
                 "these splines were cut by compiled kernels, which this installation lacks; "
@@ -129,6 +131,8 @@ def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:
 
 
 def _level_solid(problem: Problem, cutter: str | None, most_planes: int = MANY_PLANES) -> Solid:
+    from parshift.splines.solid import kernels as level_kernels
+
     is_compiled = cutter == _LEVELS and level_kernels.compiled is not None
     sets = level_sets(problem.domain, most_planes if is_compiled else FEW_PLANES)
     solid = Solid(problem.domain, problem.walls, problem.coefficients, sets)
@@ -160,6 +164,8 @@ def _solid_for(problem: Problem) -> Solid:
 
 
 def _polyhedron(problem: Problem) -> Polyhedron:
+    from parshift.splines.polygons import kernels as facet_kernels
+
     if facet_kernels.compiled is None:
         raise ConvergenceError("parshift was installed without a C compiler")
     if problem.has_interfaces:

@@ -18,7 +18,6 @@ from parshift.problem.walls.solid import Solid
 from parshift.splines.edges.necks import ringed_necks
 from parshift.splines.edges.singular import Edges
 from parshift.splines.mesh import Mesh, cells_at, distinct
-from parshift.splines.solid.cutting import find_bends
 
 _SEEN_PER_CELL = 4
 """The points along a cell's side that stand for its quadrature points."""
@@ -101,6 +100,8 @@ def resolve_solid(solid: Solid, mesh: Mesh) -> Mesh:
     """Refined around the walls and interfaces that are far more curved than its cells are wide."""
     if isinstance(solid, Polyhedron):  # Its cutter misses no wall, so the indicator sees them all.
         return mesh
+    from parshift.splines.solid.cutting import find_bends
+
     most, marked = mesh.deepest_level, []
     bends = find_bends(solid, replace(mesh, refined=()), most)
     # At the tip of a cone no depth is enough, so the error indicator must decide.

@@ -4,7 +4,6 @@ docs/result-format.md defines those in a file's /checksums. They show accidental
 defence against forgery.
 """
 
-import hashlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -23,6 +22,8 @@ _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 def digest(content: object) -> str:
     """128 bits of the SHA-256 of a tree, an array, or a value whose `repr` identifies it."""
+    import hashlib
+
     state = hashlib.sha256()
     for part in _parts(content):
         state.update(len(part).to_bytes(8, "little"))

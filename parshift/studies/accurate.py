@@ -10,6 +10,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -33,11 +34,12 @@ from parshift.results.spaces import StoredSpace
 from parshift.results.spectrum import EXTRAPOLATION, Spectrum
 from parshift.storage.fields import ChainedFields, Fields
 from parshift.storage.modes import result_fields, stored_vectors
-from parshift.studies.extrapolation.plan import Plan, plan_for
 from parshift.studies.loop import Solution, Start, Study, first_to_succeed
 from parshift.studies.request import FEW_PAIRS, SpectrumRequest
 from parshift.studies.spectra import spectrum_of
-from parshift.verify.cross_check import require_slepc
+
+if TYPE_CHECKING:
+    from parshift.studies.extrapolation.plan import Plan
 
 _STORED_NODES_PER_WAVELENGTH = 8
 _STORED_CELLS = {1: (1024, 1 << 20), 2: (128, 2048), 3: (32, 128)}
@@ -70,7 +72,7 @@ def _splines(
 
 def _grids(
     request: SpectrumRequest,
-    plan: Plan,
+    plan: "Plan",
     lattices: Sequence[Lattice],
     checkpoint: Checkpoint | None,
     comm: MPI.Comm,
@@ -103,6 +105,7 @@ def _solid_starts(
     function may hide edges and jumps from splines, or a surface may have too many edges.
     """
     from parshift.studies.adaptive import AdaptiveSplines
+    from parshift.studies.extrapolation.plan import plan_for
 
     problem, selection, domain = request.problem, request.selection, request.problem.domain
     plan = cache(lambda: plan_for(problem, partial(on_root, comm)))
@@ -145,6 +148,8 @@ def compute_accurate_spectrum(
     """By splines. In some solids, extrapolated differences may serve instead."""
     started, problem = time.perf_counter(), request.problem
     if request.check:
+        from parshift.verify.cross_check import require_slepc
+
         require_slepc(comm)
     if request.certify:
         require_inertia()
@@ -184,6 +189,8 @@ def compute_refinement(
 
     Unless an order is given, splines take over where extrapolated differences would give up.
     """
+    from parshift.studies.extrapolation.plan import plan_for
+
     started, selection = time.perf_counter(), request.selection
     plan = plan_for(request.problem, partial(on_root, comm))
     splines = _splines(request, lattices, None, comm)

@@ -20,7 +20,6 @@ from parshift.parallel import on_root
 from parshift.problem.problem import Problem
 from parshift.problem.selection import Between, Indices, Selection
 from parshift.problem.weyl import WeylLaw
-from parshift.stencil.scheme import FiniteDifferences
 
 # These three set the grid that we choose at order 2, and so the discretisation error of the answer.
 _LEAST_CELLS = {1: 1024, 2: 128, 3: 32}
@@ -46,6 +45,8 @@ _log = logging.getLogger("parshift")
 def discretize(problem: Problem, lattice: Lattice, order: int, comm: MPI.Comm) -> Discretization:
     """Collective."""
     if order == 2:
+        from parshift.stencil.scheme import FiniteDifferences
+
         return FiniteDifferences(problem, lattice, comm)
     from parshift.splines.planning import plain_splines
 
@@ -62,6 +63,8 @@ def choose_lattice(problem: Problem, selection: Selection, order: int, comm: MPI
 
 
 def _first_lattice(problem: Problem, selection: Selection, comm: MPI.Comm) -> Lattice:
+    from parshift.stencil.scheme import FiniteDifferences
+
     domain = problem.domain
     sides = [high - low for low, high in domain.bounds]
     spacing = min(max(sides) / _LEAST_CELLS[domain.dim], min(sides) / _LEAST_CELLS_ACROSS)

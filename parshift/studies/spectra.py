@@ -13,7 +13,6 @@ from parshift.eigen.pairs import Eigenpairs
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.lattice import Lattice
 from parshift.jobs.checkpoint import Checkpoint
-from parshift.jobs.groups import SharedSlices
 from parshift.jobs.pieces import BlockCheckpoint, SliceCheckpoint
 from parshift.jobs.runtime import run_record
 from parshift.problem.selection import Between
@@ -28,7 +27,6 @@ from parshift.studies.choice import (
     on_a_resolving_grid,
 )
 from parshift.studies.request import SpectrumRequest
-from parshift.verify.cross_check import compare_with_slepc, require_slepc
 
 _DOUBTFUL_ERROR = 0.025
 """Spline eigenvalues whose estimated relative error is larger get a warning."""
@@ -40,6 +38,8 @@ def compute_spectrum(
     """Choose a grid unless one is given, solve on it, and cross-check if asked. Collective."""
     started = time.perf_counter()
     if request.check:
+        from parshift.verify.cross_check import require_slepc
+
         require_slepc(comm)
     problem, order = request.problem, request.order or 2
 
@@ -61,6 +61,8 @@ def compute_spectrum(
 def _pairs(
     request: SpectrumRequest, disc: Discretization, slices: SliceCheckpoint | None
 ) -> Eigenpairs:
+    from parshift.jobs.groups import SharedSlices
+
     return find_eigenpairs(
         disc.pencil,
         request.selection,
@@ -148,6 +150,8 @@ def spectrum_of(
     )
     if not request.check:
         return spectrum
+    from parshift.verify.cross_check import compare_with_slepc
+
     try:
         check, more = compare_with_slepc(disc.pencil, spectrum)
     except (ConvergenceError, InputError) as error:  # The answer is still worth keeping.

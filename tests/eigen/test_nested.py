@@ -5,9 +5,8 @@ import pytest
 from scipy.optimize import brentq
 
 from benchmarks import stress
-from parshift.eigen import find
 from parshift.eigen.find import find_eigenpairs
-from parshift.eigen.nested import window
+from parshift.eigen.nested import attempts, window
 from parshift.eigen.nested.hierarchy import Hierarchy
 from parshift.eigen.nested.probe import counts_hold
 from parshift.eigen.pairs import SpectralWindow
@@ -78,7 +77,7 @@ def test_the_probe_notices_a_mode_missing_from_the_block(monkeypatch):
 
 
 def test_inertia_certifies_multigrid_and_catches_a_wrong_index(monkeypatch):
-    iterate = find._nested_iteration
+    iterate = attempts.nested_iteration
 
     def one_too_many_below(*arguments):
         found = iterate(*arguments)
@@ -88,7 +87,7 @@ def test_inertia_certifies_multigrid_and_catches_a_wrong_index(monkeypatch):
     with discretize("square", 80) as disc:
         pairs = find_eigenpairs(disc.pencil, Nearest(79), "multigrid", certify=True)
         assert (pairs.solver, pairs.certified) == ("multigrid", True)
-        monkeypatch.setattr(find, "_nested_iteration", one_too_many_below)
+        monkeypatch.setattr(attempts, "nested_iteration", one_too_many_below)
         pairs = find_eigenpairs(disc.pencil, Nearest(79), "multigrid", certify=True)
         assert "inertia does not confirm" in pairs.warnings[0]
         assert_pairs(disc.pencil, pairs, spectrum, [4])

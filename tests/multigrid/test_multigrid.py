@@ -5,7 +5,8 @@ import pytest
 from mpi4py import MPI
 
 from parshift.api.problem import make_problem
-from parshift.eigen.nested.hierarchy import Hierarchy, WeylEstimate
+from parshift.eigen.nested.hierarchy import Hierarchy
+from parshift.eigen.pairs import WeylEstimate
 from parshift.geometry.grids import lattice_for
 from parshift.linalg.factor import Factor
 from parshift.multigrid import coarsening

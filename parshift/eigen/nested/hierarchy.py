@@ -7,8 +7,8 @@ depth. Except where they say otherwise, the constants are rough choices that aff
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
 
+from parshift.eigen.pairs import WeylEstimate
 from parshift.errors import ConvergenceError
 from parshift.linalg.cost import FactorCost, factor_cost, factorization_fits
 from parshift.linalg.factor import placement
@@ -28,7 +28,6 @@ from parshift.multigrid.cost import (
 )
 from parshift.multigrid.cycle import COARSEST_PREFIX
 from parshift.multigrid.node_coarsening import NodeCoarsening
-from parshift.problem.selection import Between, Indices, Selection
 from parshift.stencil.kernels import CYCLE_WIDTHS
 from parshift.stencil.pencil import StencilPencil
 
@@ -58,30 +57,6 @@ _LOWEST_COARSEST_SOLVES, _COARSEST_SHARE = 30, 0.05
 """From the lowest mode up: the solves per column, and the share of the time they may take."""
 _COARSE_MEMORY_SHARE = 1 / 3
 """Of `multigrid_bytes`, what a grid still holds once the iteration has left it."""
-
-
-class WeylEstimate(NamedTuple):
-    """What Weyl's law expects of a selection: its highest eigenvalue, and how many it has."""
-
-    highest: float
-    pairs: float
-    last: float
-    """The index of the highest."""
-
-    @classmethod
-    def of(cls, pencil: Pencil, selection: Selection) -> "WeylEstimate":
-        law = pencil.weyl_law
-        if isinstance(selection, Indices):
-            pairs: float = selection.last - selection.first + 1
-            return cls(law.value(selection.last), pairs, selection.last)
-        if isinstance(selection, Between):
-            low, high = (min(end, pencil.upper_bound) for end in (selection.low, selection.high))
-            last = min(law.count(high), pencil.size)
-            pairs = min(law.count(high) - law.count(low), pencil.size)
-            return cls(max(high, law.value(1)), pairs, last)
-        last = law.count(min(selection.shift, pencil.upper_bound)) + selection.count / 2
-        last = max(last, selection.count)
-        return cls(law.value(last), selection.count, min(last, pencil.size))
 
 
 def _coarsest_cost(grid: StencilPencil) -> FactorCost:
