@@ -9,6 +9,10 @@
 
 INLINE int64_t eights(int64_t count) { return (count + 7) / 8; }
 
+/* For arithmetic on any processor: an `Eight` that no register holds is ten times as slow. */
+INLINE Four *halves(const Eight *vectors) { return (Four *)vectors; }
+#define EACH_HALF UNROLLED for (int h = 0; h < 2; h++)
+
 /* Some left factors: entry (r, k) of number b is at[b * batch + r * row + k * inner]. */
 typedef struct {
     const double *at;

@@ -76,24 +76,30 @@ EXPORT_WIDE int sum_squares(int64_t sides, const Rule *rules, const int64_t *ele
                 Eight *to = values + (d - derivatives) * all;
                 for (int64_t k = 0; added->width && k < added->counts[patch]; k++) {
                     const int64_t first = patch * added->width;
-                    const Eight factors = coefficients[group * height + added->rows[first + k]];
-                    for (int64_t at = 0; at < all; at++)
-                        to[at] += added->values[first * all + at * added->width + k] * factors;
+                    const Eight *factors = coefficients + group * height + added->rows[first + k];
+                    const double *value = added->values + first * all + k;
+                    for (int64_t at = 0; at < all; at++) EACH_HALF
+                        halves(to + at)[h] += value[at * added->width] * halves(factors)[h];
                 }
             }
             for (int64_t s = 0; s < count; s++) {
                 const int64_t expression = summands[s].expression;
                 const Eight *value = values + summands[s].derivative * all;
-                const Eight factors = summands[s].factors[group];
+                const Four *given = halves(summands[s].factors + group);
+                const Four factors[2] = {given[0], given[1]};
                 const double *field = fields[s].at + patch * fields[s].stride;
                 if (!s || summands[s - 1].expression != expression) memset(total, 0, 64 * all);
-                for (int64_t at = 0, step = fields[s].step; at < all; at++)
-                    total[at] += field[at * step] * factors * value[at];
+                for (int64_t at = 0, step = fields[s].step; at < all; at++) {
+                    const double factor = field[at * step];
+                    EACH_HALF halves(total + at)[h] += factor * factors[h] * halves(value + at)[h];
+                }
                 if (s + 1 < count && summands[s + 1].expression == expression) continue;
-                Eight sum = {0};
-                for (int64_t at = 0; at < all; at++)
-                    sum += value_of(weights[expression], patch, at) * total[at] * total[at];
-                out[(expression * patches + patch) * groups + group] = sum;
+                Four sum[2] = {{0}};
+                for (int64_t at = 0; at < all; at++) EACH_HALF {
+                    const Four term = halves(total + at)[h];
+                    sum[h] += value_of(weights[expression], patch, at) * term * term;
+                }
+                EACH_HALF halves(out + (expression * patches + patch) * groups + group)[h] = sum[h];
             }
         }
     }

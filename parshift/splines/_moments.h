@@ -4,13 +4,13 @@
 /* Row m of the table gets polynomial m at the points. Its rows are `width` vectors apart. */
 INLINE void bernstein(int64_t size, const double *binomials, const Eight *points, int64_t width,
                       Eight *table) {
-    for (int64_t v = 0; v < width; v++) {
-        const Eight x = points[v], rest = 1 - x, one = {1, 1, 1, 1, 1, 1, 1, 1};
-        Eight power = one;
-        for (int64_t m = 0; m < size; m++, power *= x) table[m * width + v] = power;
+    for (int64_t v = 0; v < 2 * width; v++) {
+        const Four x = halves(points)[v], rest = 1 - x, one = {1, 1, 1, 1};
+        Four power = one;
+        for (int64_t m = 0; m < size; m++, power *= x) halves(table + m * width)[v] = power;
         power = one;
         for (int64_t m = size - 1; m >= 0; m--, power *= rest)
-            table[m * width + v] *= power * (size > 1 ? binomials[m] : 1);
+            halves(table + m * width)[v] *= power * (size > 1 ? binomials[m] : 1);
     }
 }
 
@@ -71,15 +71,16 @@ EXPORT_WIDE int add_moments(const Rule *rule, int64_t size, const double *binomi
             const Eight *weight = w;
             if (coefficients[set].step) {
                 transpose(coefficients[set], patch, lines, c[2], f);
-                for (int64_t v = 0; v < c[2] * across; v++) f[v] *= w[v];
+                for (int64_t v = 0; v < 2 * c[2] * across; v++) halves(f)[v] *= halves(w)[v];
                 weight = f;
             }
             for (int64_t m = 0; m < n[2]; m++)
                 for (int64_t v = 0; v < across; v++) {
-                    Eight sum = {0};
-                    for (int64_t u = 0; u < c[2]; u++)
-                        sum += weight[u * across + v] * third[(u * n[2] + m) * across + v];
-                    on_lines[(set * n[2] + m) * across + v] = sum;
+                    Four sum[2] = {{0}};
+                    for (int64_t u = 0; u < c[2]; u++) EACH_HALF
+                        sum[h] += halves(weight + u * across + v)[h]
+                                  * halves(third + (u * n[2] + m) * across + v)[h];
+                    EACH_HALF halves(on_lines + (set * n[2] + m) * across + v)[h] = sum[h];
                 }
         }
         const Strided by_line = {(double *)on_lines, c[1], 8 * across, 1};

@@ -31,13 +31,13 @@ INLINE void lay_out(const Rule *rule, int64_t size, int64_t sizes[3], int64_t st
 INLINE void tabulate(Field local, int64_t patch, int64_t points, int64_t size, int64_t orders,
                      const double *taylor, Eight *powers, Eight *table) {
     const int64_t width = eights(points);
-    powers[2 * width - 1] = (Eight){0};
+    memset(powers + 2 * width - 1, 0, sizeof *powers);
     for (int64_t at = 0; at < points; at++)
         ((double *)(powers + width))[at] = value_of(local, patch, at) - 0.5;
-    for (int64_t v = 0; v < width; v++) {
-        powers[v] = (Eight){1, 1, 1, 1, 1, 1, 1, 1};
-        for (int64_t k = 2; k < size; k++)
-            powers[k * width + v] = powers[(k - 1) * width + v] * powers[width + v];
+    for (int64_t v = 0; v < 2 * width; v++) {
+        Four power = {1, 1, 1, 1};
+        const Four x = halves(powers + width)[v];
+        for (int64_t k = 0; k < size; k++, power *= x) halves(powers + k * width)[v] = power;
     }
     const Strided left = {taylor, 0, size, 1};
     products(1, orders * size, size, width, left, powers, packed(table, 0, width, 0));

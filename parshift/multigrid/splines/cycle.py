@@ -95,11 +95,11 @@ class SplineCycle:
         x[:] = 0
         if depth < len(self.transfers):
             if is_symmetric:
-                smoother.sweep(x, rhs, backwards=True)
+                smoother.sweep(x, rhs, kernels.Sweep.BACKWARD)
                 residual = smoother.residual(x, rhs)
             transfer = self.transfers[depth]
             coarse = self._cycle(transfer.restrict(residual), depth + 1, is_symmetric)
             x[smoother.own] += transfer.prolong(coarse)
             smoother.update_ghosts(x)
-        smoother.sweep(x, rhs, backwards=False)
+        smoother.sweep(x, rhs, kernels.Sweep.FORWARD if is_symmetric else kernels.Sweep.QUICK)
         return x[smoother.own]

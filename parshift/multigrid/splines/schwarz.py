@@ -153,11 +153,11 @@ class Schwarz:
         self._halo.fetch(x[self.own], ghosts)
         x[self._ghosts] = ghosts
 
-    def sweep(self, x: Floats, rhs: Floats, backwards: bool) -> None:
+    def sweep(self, x: Floats, rhs: Floats, kind: kernels.Sweep) -> None:
         """Improve x, in place. A sweep each way makes a symmetric method."""
-        for start, stop in self._colours[:: -1 if backwards else 1]:
+        for start, stop in self._colours[:: -1 if kind is kernels.Sweep.BACKWARD else 1]:
             before = x[self._foreign]
-            self._blocks.sweep(start, stop, backwards, x, rhs)
+            self._blocks.sweep(start, stop, kind, x, rhs)
             self._to_owners.accumulate(x[self._foreign] - before, x[self.own])
             self.update_ghosts(x)
 

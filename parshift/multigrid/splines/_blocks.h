@@ -1,0 +1,99 @@
+/* The loops that keep sums in registers. _kernels.c includes this once for each `Vector`, since a
+ * vector that is wider than the registers lives in memory, and is ten times as slow. */
+#define LANES ((int)(sizeof(Vector) / sizeof(double)))
+
+/* UᵀU = K + εI, a tile of 8 rows at a time. Returns whether all pivots were positive. */
+static TARGET int NAMED(cholesky)(int64_t panels, const double *matrix, double epsilon,
+                                  double *upper) {
+    for (int64_t j = 0; j < panels; j++)
+        for (int64_t i = 0; i <= j; i++)
+            for (int first = 0; first < 8; first += LANES) {
+                const double *left = upper + panel_start(i);
+                const double *given = matrix + 64 * (j * panels + i) + first;
+                double *column = upper + panel_start(j) + first;
+                Vector tile[8];
+                FOR_EACH(r, 8) tile[r] = *(const Vector *)(given + 8 * r);
+                for (int64_t m = 0; m < 8 * i; m++)
+                    FOR_EACH(r, 8) tile[r] -= left[8 * m + r] * *(Vector *)(column + 8 * m);
+                left += 64 * i, column += 64 * i;
+                FOR_EACH(r, 8) {
+                    const int has_pivot = i == j && r / LANES == first / LANES;
+                    const double pivot = tile[r][r % LANES] + epsilon;
+                    if (has_pivot && !(pivot > 0)) return 0;
+                    if (i == j && r >= first + LANES) { /* Below the diagonal. */
+                        *(Vector *)(column + 8 * r) = (Vector){0};
+                        continue;
+                    }
+                    const double reciprocal = has_pivot ? 1 / sqrt(pivot) : left[9 * r];
+                    *(Vector *)(column + 8 * r) = tile[r] *= reciprocal;
+                    if (has_pivot) column[8 * r + r % LANES] = reciprocal;
+                    FOR_EACH(s, 8) if (s > r) tile[s] -= left[8 * r + s] * tile[r];
+                }
+            }
+    return 1;
+}
+
+/* out = scale (rhs − (row of A − σM) x). Several sums run side by side, since each addition has to
+ * wait for the one before it. The `next` row is asked for meanwhile, or it would wait for memory. */
+INLINE void NAMED(row_residual)(int eights, Row row, Row next, double shift, double scale,
+                                const double *block, const double *rhs, double *out) {
+    const int parts = 8 * eights / LANES, ways = parts > 2 ? 2 : 4;
+    const Vector *x = (const Vector *)block + row.shift * parts;
+    Vector sums[4][4] = {{{0}}};
+    int64_t e = 0;
+#define ADD(k, e)                                                                                 \
+    FOR_EACH(w, parts)                                                                            \
+    sums[k][w] += (row.values[2 * (e)] - shift * row.values[2 * (e) + 1]) *                       \
+                  x[(int64_t)row.columns[e] * parts + w]
+    for (; e + 4 <= row.count; e += 4) {
+        __builtin_prefetch(next.values + 2 * e, 0, 2);
+        __builtin_prefetch(next.columns + e, 0, 2);
+        FOR_EACH(k, 4) ADD(k % ways, e + k);
+    }
+    for (; e < row.count; e++) ADD(0, e);
+    FOR_EACH(w, parts) {
+        const Vector product = (sums[0][w] + sums[1][w]) + (sums[2][w] + sums[3][w]);
+        ((Vector *)out)[w] = scale * (((const Vector *)rhs)[w] - product);
+    }
+}
+
+/* The members that block b shares with the one just `solved`, if any, have no residual left. */
+INLINE void NAMED(relax_block)(int eights, const Blocks *blocks, int64_t b, int64_t solved,
+                               double shift, double *x, const double *rhs, double *residuals,
+                               float *y) {
+    const int64_t first = blocks->starts[b], stop = blocks->starts[b + 1], width = 8 * eights;
+    const int32_t *rows = blocks->rows;
+    int64_t known = solved < 0 ? first : blocks->starts[solved];
+    for (int64_t i = first; i < stop; i++) {
+        double *out = residuals + (i - first) * width;
+        while (known < first && rows[known] < rows[i]) known++;
+        if (known < first && rows[known] == rows[i]) {
+            memset(out, 0, width * sizeof *out);
+            continue;
+        }
+        const Row next = member_row(blocks, i + AHEAD < stop ? i + AHEAD : i);
+        NAMED(row_residual)(eights, member_row(blocks, i), next, shift, blocks->scales[i], x,
+                            rhs + blocks->places[i] * width, out);
+    }
+    correct(eights, blocks, b, residuals, y, x);
+}
+
+static TARGET void NAMED(relax)(const Blocks *blocks, int64_t b, int64_t solved, double shift,
+                                int64_t eights, double *x, const double *rhs, double *residuals,
+                                float *y) {
+    if (eights == 1) NAMED(relax_block)(1, blocks, b, solved, shift, x, rhs, residuals, y);
+    else NAMED(relax_block)(2, blocks, b, solved, shift, x, rhs, residuals, y);
+}
+
+static TARGET void NAMED(residual)(const Csr *pair, double shift, int64_t eights, const double *x,
+                                   const double *rhs, double *out) {
+    for (int64_t i = 0; i < pair->height; i++) {
+        const Row row = row_of(pair, i), next = row_of(pair, i + AHEAD < pair->height ? i + AHEAD : i);
+        if (eights == 1) NAMED(row_residual)(1, row, next, shift, 1, x, rhs + 8 * i, out + 8 * i);
+        else NAMED(row_residual)(2, row, next, shift, 1, x, rhs + 16 * i, out + 16 * i);
+    }
+}
+
+#undef Vector
+#undef NAMED
+#undef TARGET
