@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import Floats, Integers, Mask
 from parshift.problem.walls.solid import Solid
 from parshift.splines.mesh import Mesh
 from parshift.splines.spec import Region, SplineSpec
@@ -48,7 +48,13 @@ def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0)
     entries = expected_entries(spec) * unknowns / own * (2 * degree + 1 if dim == 1 else 1)
     cells = _cut_cells(spec) + sum(map(len, mesh.refined)) + more_halved
     separator = degree * unknowns ** (1 - 1 / dim)
+    entries += corner_work(spec.corners.radii[spec.corners.corner], degree)
     return float(entries + _CELL_WORK[dim] * cells + 10 * separator**3 / _FLOPS_PER_ENTRY)
+
+
+def corner_work(radii: Integers, degree: int) -> float:
+    """Of corner functions with these radii. On a cell, each costs about as much as a B-spline."""
+    return float(3 * (radii @ radii) * (degree + 1) ** 2)
 
 
 def halving_work(degree: int) -> float:

@@ -15,7 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.geometry.graphs import as_points, matches, overlapping, squares
 from parshift.parallel import global_sum
+from parshift.splines.corners.choice import rim_share
 from parshift.splines.cost import work
 from parshift.splines.error_bars import IRREGULAR_SAFETY, SMOOTH_SAFETY, ErrorEstimate
 from parshift.splines.mesh import Cells, row_keys
@@ -113,7 +115,7 @@ class Marker:
 
 def corrected(forecast: Forecast, disc: Splines, estimate: ErrorEstimate) -> Forecast:
     """With the strengths that a solve has shown the singular points to have."""
-    strengths = _strengths(forecast, disc, estimate)
+    strengths = _strengths(forecast, disc, estimate) * _rim_factors(forecast, disc, estimate)
     return replace(forecast, corners=forecast.corners.with_strengths(strengths))
 
 
@@ -147,3 +149,33 @@ def _strengths(forecast: Forecast, disc: Splines, estimate: ErrorEstimate) -> Fl
     found = np.where(corners.is_remainder & stands_out, ratios, found)
     # A hole's term lies in the cells around it, not in those at one point of its rim.
     return np.where(is_left & (corners.exponents > 0), found, corners.strengths)
+
+
+def _rim_factors(forecast: Forecast, disc: Splines, estimate: ErrorEstimate) -> Floats:
+    """For the terms that corner functions took: the error at their patch's rim over the modelled.
+
+    A stronger corner gets a wider patch, which removes that error far sooner than finer cells do.
+    """
+    corners, functions, mesh = forecast.corners, disc.spec.corners, disc.spec.mesh
+    factors, count = np.ones(len(corners)), len(functions.levels)
+    if not count:
+        return factors
+    sides, errors = 0.5**functions.levels, estimate.local.max(axis=1, initial=0) / IRREGULAR_SAFETY
+    nodes = as_points(functions.nodes(mesh)) * sides
+    middles = as_points(estimate.cells + 0.5) * 0.5**estimate.levels
+    cell, patch = overlapping(squares(middles, 0.0), squares(nodes, (functions.radii + 1) * sides))
+    offsets = (middles[cell] - nodes[patch]) / sides[patch]
+    is_at_rim = np.maximum(np.abs(offsets.real), np.abs(offsets.imag)) > functions.radii[patch] - 1
+    at_rims, within = global_sum(
+        disc.comm, [np.bincount(patch, errors[cell] * x, count) for x in (is_at_rim, ~is_at_rim)]
+    )
+    term, patch = matches(as_points(corners.points.T), as_points(functions.points))
+    is_taken = ~corners.are_left_by(functions.points)[term]
+    term, patch, sizes = term[is_taken], patch[is_taken], np.zeros(len(corners))
+    sizes[term] = max(mesh.lattice.spacing) * sides[patch]
+    modelled = np.bincount(patch, corners.errors(sizes, forecast.waves)[term], count)
+    modelled *= rim_share(disc.spec.degree, functions.radii)
+    # An error that is as large within the patch is that of the waves.
+    ratios = (at_rims - within) / np.maximum(modelled, 1e-300)
+    factors[term] = np.clip(ratios, 1, _MOST_FACTOR)[patch]
+    return factors

@@ -25,7 +25,7 @@ from parshift.problem.selection import Selection
 from parshift.problem.walls.conditions import weyl_signs
 from parshift.problem.walls.solid import Solid
 from parshift.problem.weyl import WeylLaw
-from parshift.splines.cost import halving_work, work
+from parshift.splines.cost import corner_work, halving_work, work
 from parshift.splines.depths import Halvings, Parts, cheapest_halvings
 from parshift.splines.edges.bands import band_cells, bands
 from parshift.splines.edges.singular import Edges, edges_of
@@ -306,6 +306,7 @@ class Forecast:
         # A halved cell adds 2^d − 1 unknowns within a large patch, and about d in a narrow one.
         unknowns = (2**dim - 1) * in_wells
         total = work(spec, in_wells + at_corners, unknowns + dim * at_corners)
+        total += corner_work(patches.radii[patches.patch], degree)
         if len(self.edges):
             total += halving_work(degree) * self._edge_depths(lattice, degree, target).cells
         return Plan(total, target, degree, lattice, halvings, work(spec, in_wells, unknowns))

@@ -72,7 +72,7 @@ class CornerBasis:
     @cached_property
     def _nearest(self) -> Points:
         """For each element, the nearest corner that has functions there, from its cell's middle."""
-        cells, scales = self.elements.cells[self._element], 2.0 ** self.elements.levels
+        cells, scales = self.elements.cells[self._element], 2.0**self.elements.levels
         offsets = self.places[self._corner] * scales[self._element] - as_points(cells + 0.5)
         nearest, at = np.full(len(scales), 1e9 + 0j), least_of_each(self._element, np.abs(offsets))
         nearest[self._element[at]] = offsets[at]

@@ -13,7 +13,16 @@ from parshift.splines.corners.expansions import Expansions
 from parshift.splines.corners.functions import CornerFunctions
 from parshift.splines.mesh import Mesh
 
-TUNE = dict(base=1.0, wide=0.5, gamma=0.5, top=0.5, decay=9.0)
+_RIM = 30.0
+"""The factor in `rim_share`, fitted to the error indicator on random polygons."""
+_RESOLVED = 4.5
+"""Splines on cells of side h leave the share (h / 4.5ℓ)^(2p) of a smooth feature of size ℓ."""
+_TERM_GAIN = 9.0
+"""Each further power of r divides an error by about (9ℓ / h)²."""
+_SPARE_POWERS = 0.4, 1.9
+"""Beyond those that this gain asks for: at a straight wall, and at a slit."""
+_SPARE_LEVELS = 10
+"""A patch must lie this far above the deepest level, or rounding misplaces its corner."""
 
 
 class Patches(NamedTuple):
@@ -23,10 +32,20 @@ class Patches(NamedTuple):
     radii: Integers
     terms: Integers
     """Of the `Expansions`, for all these corners."""
+    patch: Integers
+    """Of each term."""
 
     @classmethod
     def none(cls) -> "Patches":
-        return cls(*np.empty((4, 0), np.int64))
+        return cls(*np.empty((5, 0), np.int64))
+
+
+def rim_share(degree: int, radii: Integers | int) -> Floats:
+    """The error that the window's edge causes, over that of the corner's cell without functions.
+
+    It is that of the splines there, where the derivative of order p + 1 is about p! s / r^(p + 1).
+    """
+    return np.asarray(_RIM * (math.factorial(degree) / (2 * np.pi * radii) ** degree) ** 2)
 
 
 def patches_for(
@@ -38,26 +57,32 @@ def patches_for(
         return Patches.none()
     corner = np.flatnonzero((excesses > 1) & expansions.is_possible)
     spacing, sizes, excesses = max(mesh.lattice.spacing), expansions.sizes[corner], excesses[corner]
-    openings = expansions.corners.openings[:, corner].max(axis=0)
-    overlap = np.clip(openings / np.pi - 1, 0, 1)
-    radii = np.ceil(degree / 2 + TUNE["base"] + TUNE["wide"] * degree * overlap).astype(np.int64)
-    widest = sizes * np.minimum(excesses ** (-0.5 / degree) / TUNE["gamma"], 1)
+    leading, scales = expansions.corners.exponents[corner], np.minimum(sizes, 1 / wave)
+    # From 0 at a straight wall to 1 at a slit, whose banks share the B-splines that cover its tip.
+    closure = np.clip(expansions.corners.openings[:, corner].max(axis=0) / np.pi - 1, 0, 1)
+    # The error of a mild corner is small from the start, so it falls only with higher powers.
+    first_power = np.maximum(leading - 0.9, 0)
+
+    # The cells must resolve a mode between this corner and the next, and the terms that are lacking.
+    lacking = np.maximum(expansions.first_missing[corner] - first_power, 1)
+    widest = sizes * np.minimum(_RESOLVED * excesses ** (-0.5 / degree), 1)
+    widest = np.minimum(widest, _TERM_GAIN * scales * excesses ** (-0.5 / lacking))
+    in_cell = excesses * np.minimum(np.minimum(widest, spacing) / scales, 1) ** (2 * leading)
+    reaches = np.minimum((in_cell * rim_share(degree, 1)) ** (0.5 / degree), 4 * degree)
+    radii = np.ceil(np.maximum(reaches, degree / 2 * (1 + closure) + 1)).astype(np.int64)
     widest = np.minimum(widest, expansions.sectors.clearances[corner] / (radii + 0.5))
     levels = np.maximum(np.ceil(np.log2(spacing / widest)), 0).astype(np.int64)
     levels = _deepened(expansions, mesh, corner, levels, radii)
-    kept = levels < mesh.deepest_level - 10
-    corner, levels, radii, excesses = (x[kept] for x in (corner, levels, radii, excesses))
 
+    gains = np.maximum(_TERM_GAIN * scales / (spacing * 0.5**levels), math.e)
+    powers = first_power + np.log(excesses) / (2 * np.log(gains))
+    powers = np.maximum(powers + np.interp(closure, [0, 1], _SPARE_POWERS), leading + 1e-3)
     terms, highest = expansions.terms, np.zeros(len(expansions.sizes))
-    ratios = spacing * 0.5**levels * np.maximum(wave, 1 / expansions.sizes[corner])
-    rates = 2 * np.log(np.maximum(TUNE["decay"] / ratios, math.e))
-    leading = expansions.corners.exponents[corner]
-    highest[corner] = np.maximum(
-        np.log(excesses) / rates + np.maximum(leading - 0.9, 0) + TUNE["top"], leading + 1e-3
-    )
-    chosen = np.flatnonzero(terms.powers[:, 0] < np.minimum(highest[terms.corner], degree))
-    kept = np.isin(corner, terms.corner[chosen])
-    return Patches(corner[kept], levels[kept], radii[kept], chosen)
+    highest[corner] = np.minimum(powers, degree + 1) * (levels < mesh.deepest_level - _SPARE_LEVELS)
+    chosen = np.flatnonzero(terms.powers[:, 0] < highest[terms.corner])
+    found, patch = np.unique(terms.corner[chosen], return_inverse=True)
+    kept = np.searchsorted(corner, found)
+    return Patches(found, levels[kept], radii[kept], chosen, patch)
 
 
 def _deepened(
@@ -88,7 +113,7 @@ def functions_of(expansions: Expansions, patches: Patches) -> CornerFunctions:
         bounds if bounds[..., 1:].any() else bounds[..., :1],
         sectors.reaches[corner],
         sectors.middles[corner],
-        np.searchsorted(corner, terms.corner[patches.terms]),
+        patches.patch,
         terms.powers[patches.terms],
         terms.amplitudes[patches.terms],
     )

@@ -1,7 +1,7 @@
 """The singular terms that a mode may have at each corner, and how far from it they can be used.
 
 Between straight walls, a mode of the Laplacian is a sum of r^(ν + 2j) sin νθ, or cosines, over the
-exponents ν of `wedges.py`. A curved side or a Robin wall adds r^(ν + 1) and r^(ν + 2) in both
+exponents ν of `wedges.py`. A curved side or a Robin wall adds r^(ν + 1) to r^(ν + 3) in both
 phases, and a sloping diffusion adds r^(ν + 1) sin νθ and its cosine (Lehman, J. Math. Mech. 8,
 1959; Grisvard, Elliptic Problems in Nonsmooth Domains, 1985). Where materials meet, only the
 leading terms are listed.
@@ -23,7 +23,7 @@ from parshift.problem.walls.shape import TypedBoundary
 from parshift.splines.corners.sectors import Sectors, sectors_of
 from parshift.splines.wedges import Corners, angular_modes, diffusions_of
 
-HIGHEST_POWER = 6.0
+HIGHEST_POWER = 8.0
 """A term of a higher power is as smooth as the splines can tell."""
 _LEAST_EXPONENT = 0.05
 """Below it, more than 1e-12 of the energy lies nearer to the corner than any quadrature point."""
@@ -81,7 +81,8 @@ class Expansions:
     def first_missing(self) -> Floats:
         """For each corner, the lowest power that a mode may have and `terms` lacks."""
         least, is_material = self.corners.exponents, self.corners.is_material
-        missing = np.where(self.problem.has_coefficients | self._is_bent, least + 3, HIGHEST_POWER)
+        missing = np.where(self._is_bent, least + 4, HIGHEST_POWER)
+        missing = np.where(self.problem.has_coefficients, least + 3, missing)
         missing = np.where(self._is_sloping, least + 2, missing)
         at_materials = np.minimum(least + np.where(self._is_bent | self._is_sloping, 1, 2), 2)
         return np.minimum(np.where(is_material, at_materials, missing), HIGHEST_POWER)
@@ -104,6 +105,8 @@ class Expansions:
         for wanted, radial, angular in (
             (self._is_bent | self._is_sloping, every + 1, every + 1),
             (self._is_bent, every + 2, every + 2),
+            (self._is_bent, every + 3, every + 3),
+            (self._is_bent, every + 3, every + 1),
             (self._is_sloping, every + 1, every - 1),
         ):
             mode, corner = np.nonzero(wanted & is_plain & (radial < self.first_missing))

@@ -75,7 +75,9 @@ def volumes(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]:
     x, low, high = curves.at(group, t)
     widths = np.abs(curves.at(group, t, 1)[0]) * np.diff(apart.t) * weights
     sides = low + bottom * (high - low), low + top * (high - low)
-    y, weights = Regions(group, x, *sides, widths, regions.ends[group]).points(degree + _NEAR_POINTS)
+    y, weights = Regions(group, x, *sides, widths, regions.ends[group]).points(
+        degree + _NEAR_POINTS
+    )
     yield Batch((Points(quadrature, Rule(regions.element[group], (0, 1), [x, y], weights)),))
     if len(target):
         yield _fans(quadrature, basis, regions.element, curves, targets, ending, target)
