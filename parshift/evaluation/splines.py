@@ -48,8 +48,10 @@ class _Strip(SpacePart):
         self, coefficients: Floats, element: Integers, local: Floats, along: int | None = None
     ) -> Floats:
         """As `Space.values`, with the corner functions."""
-        parts = filter(None, (self.space, self._corner_basis))
-        return np.asarray(sum(part.values(coefficients, element, local, along) for part in parts))
+        values = self.space.values(coefficients, element, local, along)
+        if basis := self._corner_basis:
+            values += basis.values(coefficients, element, local, along)
+        return values
 
 
 class SplineEigenfunctions(Eigenfunctions):

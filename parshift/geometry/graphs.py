@@ -13,7 +13,7 @@ from parshift.arrays import Floats, Integers, expand_ranges
 Points: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 
 
-def as_points(coordinates: Floats) -> Points:
+def as_points(coordinates: Floats | Integers) -> Points:
     """From (..., 2) coordinates."""
     return np.asarray(coordinates[..., 0] + 1j * coordinates[..., 1])
 

@@ -17,7 +17,7 @@ from parshift.linalg.sparse.kernels import Csr
 from parshift.problem.problem import Coefficient
 from parshift.problem.walls.conditions import vanishes
 from parshift.splines.basis import bernstein, bernstein_form
-from parshift.splines.corners.assembly import bordered
+from parshift.splines.corner_assembly import bordered
 from parshift.splines.element_sums import ElementSums
 from parshift.splines.form import Form, Volume
 from parshift.splines.kernels import varies_within_patches

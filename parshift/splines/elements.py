@@ -68,7 +68,8 @@ class Regions(_Groups):
         nodes, weights = gauss(lines)
         shape = (len(element), lines)
         ends = np.broadcast_to([[0.0, 1.0], [0.0, 0.0], [1.0, 1.0]], (len(element), 3, 2))
-        return cls(element, *(np.broadcast_to(x, shape) for x in (nodes, 0.0, 1.0, weights)), ends)
+        x, low, high, weight = (np.broadcast_to(each, shape) for each in (nodes, 0.0, 1.0, weights))
+        return cls(element, x, low, high, weight, ends)
 
     def points(self, count: int) -> tuple[Floats, Floats]:
         """y and the weight of `count` Gauss points on each line: (groups, lines, count)."""

@@ -173,8 +173,8 @@ def _rim_factors(forecast: Forecast, disc: Splines, estimate: ErrorEstimate) -> 
     is_taken = ~corners.are_left_by(functions.points)[term]
     term, patch, sizes = term[is_taken], patch[is_taken], np.zeros(len(corners))
     sizes[term] = max(mesh.lattice.spacing) * sides[patch]
-    modelled = np.bincount(patch, corners.errors(sizes, forecast.waves)[term], count)
-    modelled *= rim_share(disc.spec.degree, functions.radii)
+    in_cells = np.bincount(patch, corners.errors(sizes, forecast.waves)[term], count)
+    modelled = in_cells * rim_share(disc.spec.degree, functions.radii)
     # An error that is as large within the patch is that of the waves.
     ratios = (at_rims - within) / np.maximum(modelled, 1e-300)
     factors[term] = np.clip(ratios, 1, _MOST_FACTOR)[patch]

@@ -52,8 +52,8 @@ class Modes:
     def squares(self, sides: Sequence[Points], *squares: Square) -> Floats:
         """(squares, patches, modes), on a batch of points or on both sides of an interface."""
         summands = []
-        for number, (weights, *parts) in enumerate(squares):
-            for is_of_mass, terms in enumerate(parts if np.any(weights) else ()):
+        for number, (sizes, *parts) in enumerate(squares):
+            for is_of_mass, terms in enumerate(parts if np.any(sizes) else ()):
                 for (derivative,), c in terms.coefficients.items():
                     for axis in derivative.axes:
                         c = c / sides[derivative.side].sides[axis]
@@ -74,8 +74,8 @@ class Modes:
             if at is not plain:
                 order = max((len(each.derivative.axes) for each in summands), default=0)
                 added = [corners.at(x.rule, order, getattr(x, "normals", None)) for x in some]
-            terms = [x._replace(coefficient=_of_patches(x.coefficient, at)) for x in summands]
-            found[:, at] = sums(some, terms, [_of_patches(x, at) for x in weights], added)
+            own = [x._replace(coefficient=_of_patches(x.coefficient, at)) for x in summands]
+            found[:, at] = sums(some, own, [_of_patches(x, at) for x in weights], added)
         return found
 
     def _sums_by_numpy(

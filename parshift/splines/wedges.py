@@ -20,7 +20,7 @@ from parshift.problem.walls.shape import TypedBoundary
 
 _LEAST_EXPONENT, _MOST_EXPONENT = 1e-4, 32.0
 _DOUBLE = 1e-6
-"""A transfer matrix this near the identity is one. A double exponent has only half of the digits."""
+"""A transfer matrix this near the identity is one. A double exponent has only half the digits."""
 
 
 class Corners(NamedTuple):
@@ -125,9 +125,9 @@ def angular_modes(corners: Corners, highest: float) -> tuple[Floats, Points]:
     below = np.arange(math.ceil(2 * highest) + len(corners.openings))[:, None]
     exponents = corners.exponents + below * np.pi / np.maximum(totals, CUSP_ANGLE)
     if len(at := np.flatnonzero(corners.is_material)):
-        parts = corners.openings, corners.diffusions, is_fixed, is_ring, below + 0 * is_ring
-        each = (x[..., np.tile(at, len(below))] for x in parts[:-1])
-        found = least_exponents(*each, parts[-1][:, at].ravel())  # type: ignore[call-arg]
+        each = np.tile(at, len(below))
+        wedges = corners.openings[:, each], corners.diffusions[:, each]
+        found = least_exponents(*wedges, is_fixed[:, each], is_ring[each], below.repeat(len(at)))
         exponents[:, at] = found.reshape(len(below), -1)
     ratios = _ratios(corners.diffusions, is_ring)
     columns = _transferred(exponents, corners.openings, ratios)

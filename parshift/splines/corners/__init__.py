@@ -11,6 +11,6 @@ of Fix, Gulati and Wakoff, J. Comput. Phys. 13 (1973) 209-228, and subtracting a
 of Babuška and Banerjee, Comput. Methods Appl. Mech. Engrg. 201-204 (2012) 91-111.
 
 `expansions.py` lists the terms, and `choice.py` picks those that a space gets. `functions.py`
-holds that choice, `basis.py` evaluates it, and `assembly.py` integrates it by the rules of
-`rules.py`. Nothing in this package communicates.
+holds that choice, and `basis.py` evaluates it. `splines/corner_assembly.py` integrates it, by the
+rules of `splines/corner_rules.py`. Nothing in this package communicates.
 """

@@ -54,9 +54,11 @@ class CornerBasis:
             squares(middles, 0.0), squares(nodes * sides, functions.radii * sides)
         )
         order = np.lexsort((corner, element))
-        covers = element[order], corner[order], *self._sectors(element[order], corner[order])
-        is_inside = covers[2] < functions.middles.shape[1]
-        self._element, self._corner, self._sector, self._angles = (x[is_inside] for x in covers)
+        element, corner = element[order], corner[order]
+        sector, angles = self._sectors(element, corner)
+        kept = sector < functions.middles.shape[1]
+        self._element, self._corner = element[kept], corner[kept]
+        self._sector, self._angles = sector[kept], angles[kept]
 
         firsts = np.searchsorted(functions.corner, np.arange(len(nodes) + 1))
         self._cover, self._numbers = expand_ranges(firsts[self._corner], firsts[self._corner + 1])
@@ -103,10 +105,8 @@ class CornerBasis:
         each has. Those of a batch are padded to the same length."""
         widths = -(-np.max([self.counts[element] for element in sides], axis=0) // LANES)
         for width in np.flatnonzero(np.bincount(widths)[1:]) + 1:
-            at, size = (
-                np.flatnonzero(widths == width),
-                max(2 * IN_CACHE // (width * LANES * points), 1),
-            )
+            at = np.flatnonzero(widths == width)
+            size = max(2 * IN_CACHE // (width * LANES * points), 1)
             yield from (at[start : start + size] for start in range(0, len(at), size))
 
     def at(
@@ -204,12 +204,8 @@ class CornerBasis:
 
     @cached_property
     def _table(self) -> Table:
-        functions, elements, corner, cover = (
-            self.functions,
-            self.elements,
-            self._corner,
-            self._cover,
-        )
+        functions, elements = self.functions, self.elements
+        corner, cover = self._corner, self._cover
         cells, units = elements.cells[self._element], 2.0 ** functions.levels[corner]
         depths = elements.levels[self._element] - functions.levels[corner]
         assert (depths >= 0).all(), "the mesh is coarser than a patch of its corner functions"
@@ -225,7 +221,7 @@ class CornerBasis:
             *functions.amplitudes[self._numbers, self._sector[cover]].T,
             *np.array([ramps[0], rises[0], ramps[1], rises[1], corner, units])[:, cover],
         )
-        blank = Parameters(*np.ones(3), *np.zeros(8), -np.ones(1)[0], np.ones(1)[0])
+        blank = [1, 1, 1, *[0] * 8, -1, 1]  # Of size 0, and at no corner.
 
         of_patches = PatchCells(corner, self._sector, self._angles, in_patch)
         found = spline_coefficients(

@@ -63,7 +63,7 @@ def patches_for(
     # The error of a mild corner is small from the start, so it falls only with higher powers.
     first_power = np.maximum(leading - 0.9, 0)
 
-    # The cells must resolve a mode between this corner and the next, and the terms that are lacking.
+    # The cells must resolve a mode between this corner and the next, and the unlisted terms.
     lacking = np.maximum(expansions.first_missing[corner] - first_power, 1)
     widest = sizes * np.minimum(_RESOLVED * excesses ** (-0.5 / degree), 1)
     widest = np.minimum(widest, _TERM_GAIN * scales * excesses ** (-0.5 / lacking))

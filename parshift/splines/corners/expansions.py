@@ -12,6 +12,7 @@ larger stands for it, since z^(n + δ) is the polynomial z^n, plus δ z^n log z,
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,14 @@ _LOG_STEP = 2.0**-10
 """δ. A smaller one loses digits in s − Qs, and a larger one stands less well for log r."""
 _WHOLE = 1e-5
 """An exponent this near a whole number gives a polynomial, up to an error of its square."""
+
+
+class Terms(NamedTuple):
+    """As in `CornerFunctions`."""
+
+    corner: Integers
+    powers: Floats
+    amplitudes: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,20 +97,34 @@ class Expansions:
         return np.minimum(np.where(is_material, at_materials, missing), HIGHEST_POWER)
 
     @cached_property
-    def terms(self) -> "Terms":
+    def terms(self) -> Terms:
         corners = self.corners
         exponents, amplitudes = angular_modes(corners, HIGHEST_POWER)
         steps = np.arange(int(HIGHEST_POWER / 2))[:, None, None]
-        # The terms of straight walls, as (steps, modes, corners).
         is_kept = _is_fractional(exponents) & ((steps == 0) | ~corners.is_material)
         step, mode, corner = np.nonzero(is_kept)
-        angular = exponents[mode, corner]
-        parts = [(corner, angular + 2 * step, angular, amplitudes[mode, corner])]
+        angular, added = exponents[mode, corner], self._added_powers(exponents)
+        # The two phases of an added term replace a term of straight walls with the same powers.
+        rows = np.hstack([added, [corner, angular + 2 * step, angular]])
+        first = np.unique(rows.round(6), return_index=True, axis=1)[1]
+        is_added = first < added.shape[1]
+        straight, added = first[~is_added] - added.shape[1], rows[:, first[is_added]]
+        owners, radial, angular = np.hstack([rows[:, first[~is_added]], added, added])
+        cosines = np.ones((added.shape[1], amplitudes.shape[2]))
+        amplitudes = np.vstack([amplitudes[mode, corner][straight], cosines, 1j * cosines])
 
-        # The added ones. Beside a free wall a mode has a constant part, with the exponent 0.
-        constant = np.where(corners.is_fixed.any(axis=0), np.inf, 0.0)
-        every, is_plain = np.vstack([constant, exponents]), ~corners.is_material
-        added = [np.empty((3, 0))]
+        corner, order = owners.astype(np.int64), np.lexsort((radial, owners))
+        limits = np.maximum(self.first_missing, 2 * corners.is_material)
+        order = order[radial[order] < limits[corner[order]] - _WHOLE]
+        polar = np.stack([np.abs(amplitudes), np.angle(amplitudes)], axis=-1)
+        return Terms(corner[order], np.c_[radial, angular][order], polar[order])
+
+    def _added_powers(self, exponents: Floats) -> Floats:
+        """(3, terms): the corner, P and M of the terms that straight, plain walls would lack."""
+        # Beside a free wall a mode has a constant part, with the exponent 0.
+        constant = np.where(self.corners.is_fixed.any(axis=0), np.inf, 0.0)
+        every, is_plain = np.vstack([constant, exponents]), ~self.corners.is_material
+        added = []
         for wanted, radial, angular in (
             (self._is_bent | self._is_sloping, every + 1, every + 1),
             (self._is_bent, every + 2, every + 2),
@@ -113,33 +136,7 @@ class Expansions:
             added.append(np.array([corner, radial[mode, corner], angular[mode, corner]]))
         found = np.hstack(added)
         found[1:] += _LOG_STEP * ~_is_fractional(found[2], _LOG_STEP / 2)
-        found = found[:, np.unique(found.round(6), return_index=True, axis=1)[1]]
-        # Two phases replace a term of the straight walls that has the same powers.
-        corner, radial, angular, _ = parts[0]
-        rows = np.hstack([found, [corner, radial, angular]]).round(6)
-        first = np.unique(rows, return_index=True, axis=1)[1] - found.shape[1]
-        parts[0] = tuple(each[first[first >= 0]] for each in parts[0])  # type: ignore[assignment]
-        for phase in (1, 1j):
-            phases = np.full((found.shape[1], amplitudes.shape[2]), phase, complex)
-            parts.append((found[0].astype(np.int64), *found[1:], phases))  # type: ignore[arg-type]
-
-        corner, radial, angular, amplitudes = map(np.concatenate, zip(*parts, strict=True))
-        order = np.lexsort((radial, corner))
-        limits = np.where(
-            corners.is_material, np.maximum(self.first_missing, 2), self.first_missing
-        )
-        order = order[radial[order] < limits[corner[order]] - _WHOLE]
-        polar = np.stack([np.abs(amplitudes), np.angle(amplitudes)], axis=-1)
-        return Terms(corner[order], np.c_[radial, angular][order], polar[order])
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """As in `CornerFunctions`."""
-
-    corner: Integers
-    powers: Floats
-    amplitudes: Floats
+        return found
 
 
 def _is_fractional(exponents: Floats, least: float = _WHOLE) -> Mask:

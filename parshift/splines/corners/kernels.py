@@ -133,7 +133,7 @@ def _powers(each: Parameters, x: Floats, y: Floats, near: Floats, order: int) ->
         # Half the Hessian's trace, and r² times its traceless part in the polar axes.
         mean = (radial**2 - angular**2) / 2 * value / squares
         straight, skew = (radial**2 + angular**2) / 2 * value - outward, (radial - 1) * around
-        cosine, sine = u * u - v * v, 2 * u * v
+        cosine, sine = np.array([u * u - v * v, 2 * u * v])
         deviation = straight * cosine + skew * sine
         found += [mean + deviation, straight * sine - skew * cosine, mean - deviation]
     return found
@@ -145,7 +145,7 @@ def branch(angles: Floats, near: Floats) -> Floats:
 
 def _window(ramp: Floats, rise: Floats, local: Floats) -> list[Floats]:
     t = ramp + rise * local
-    return [t * t * (3 - 2 * t), 6 * rise * t * (1 - t), rise**2 * (6 - 12 * t)]
+    return [np.square(t) * (3 - 2 * t), 6 * rise * t * (1 - t), rise**2 * (6 - 12 * t)]
 
 
 class Side(NamedTuple):

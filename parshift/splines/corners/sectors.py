@@ -85,7 +85,7 @@ def _angle_series(curves: Boundary, directions: Floats, reaches: Floats) -> Floa
 
 
 def _rays(shape: TypedBoundary, corners: Corners, longest: Floats) -> tuple[Floats, Floats]:
-    """The angle of each corner's best ray, beyond its last side, and the clearance that it gives."""
+    """The angle of each corner's best ray, beyond its last side, and the clearance it gives."""
     wedges, points = corners.wedges, as_points(corners.wedges.points)
     exterior = 2 * np.pi - wedges.angles
     angles = corners.directions[-1, :, None] + exterior[:, None] * _RAYS

@@ -32,11 +32,11 @@ first distance, and 1 on a part beyond the second."""
 _FAR_POINTS, _NEAR_POINTS = 2, 3
 """Along each span, how many more points than the degree such a cell gets, and such a part."""
 _WIDEST_FAN = 1.3
-"""In asinh(tan θ), with θ from the normal to the side that a fan ends on. It gives the same rate."""
+"""In asinh(tan θ), with θ from the normal to the side that a fan ends on, for the same gain."""
 SMALLEST_RADIUS = 1e-120
 """In cells. A smaller one's weight might underflow."""
 _SURE_RADIUS = 1e-8
-"""Coefficients and splines are evaluated no nearer to a corner, where rounding mixes its sectors."""
+"""Coefficients and splines are evaluated no nearer to a corner: rounding would mix its sectors."""
 _MOST_HALVINGS = 100
 
 
@@ -202,7 +202,7 @@ class _Boxes(NamedTuple):
 
 
 def _divided(curves: _Curves, targets: _Targets, is_flat: bool) -> tuple[_Boxes, _Boxes, Integers]:
-    """The parts that are apart from all corners, those that end in one, and which target that is."""
+    """The parts that are far from all corners, those that end in one, and which target that is."""
     whole = np.tile([0.0, 1.0], (len(targets.corner), 1))
     boxes, apart, ending, ends = _Boxes(np.arange(len(whole)), whole, whole), [], [], []
     for _ in range(_MOST_HALVINGS):

@@ -14,7 +14,8 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.linalg.sparse.kernels import Csr, add_rows
-from parshift.splines.corners import kernels, rules
+from parshift.splines import corner_rules as rules
+from parshift.splines.corners import kernels
 from parshift.splines.corners.basis import CornerBasis
 from parshift.splines.corners.kernels import Apex
 from parshift.splines.form import Form
@@ -31,9 +32,9 @@ def bordered(
 ) -> tuple[Csr, Floats]:
     """The B-splines' matrices with the corner functions, and what stabilises each of those.
 
-    Corner functions are nearly dependent, on each other and on the splines. Such a combination
-    could feed on the errors of its integrals, so about as much as those is added to the diagonal. The
-    error bars count what that adds to an eigenvalue, which is at least what the errors can take from it.
+    Corner functions are nearly dependent, on each other and on the splines. The errors of their
+    integrals could make the energy of such a combination negative, so about as much as those errors
+    is added to the diagonal. The error bars count what that adds to an eigenvalue.
     """
     first, basis, size = len(matrices), quadrature.corners, len(matrices) + count
     widened = Csr.stacked([replace(matrices, width=size), _empty(count, size)])
@@ -68,7 +69,7 @@ def _empty(count: int, width: int) -> Csr:
 
 
 def _stabilised_shares(basis: CornerBasis) -> Floats:
-    """Of each function's integral in the volume. Where s is nearly a polynomial, s − Qs loses digits."""
+    """Of each function's energy. Where s is nearly a polynomial, s − Qs loses digits."""
     functions = basis.functions
     radial, angular = functions.powers.T
     growth = functions.radii[functions.corner] ** np.maximum(radial - 1, 0)
@@ -84,7 +85,7 @@ def _rows(
     every = batch.sides
     for at in basis.batches(math.prod(every[0].rule.shape[1:]), *(x.element for x in every)):
         sides = tuple(side.take(at) for side in every)
-        apex = Apex(*(each[at] for each in batch.apex)) if batch.apex else None
+        apex = batch.apex and Apex(batch.apex.corner[at], batch.apex.offsets[at])
         if isinstance(sides[0], SurfacePoints):
             matrices = [form.face(sides).stiffness]  # type: ignore[arg-type]
         else:
@@ -92,10 +93,9 @@ def _rows(
         values = [basis.at(x.rule, 1, getattr(x, "normals", None), apex) for x in sides]
         for trial, test in product(range(len(sides)), repeat=2):
             terms = _terms(sides, [each.between(trial, test) for each in matrices])
-            pair = (kernels.Side(*values[side][:2]) for side in (trial, test))
-            entries = kernels.integrals(
-                sides[test].rule, basis.degree, *pair, terms, sides[0].weights
-            )
+            one, other = (kernels.Side(*values[side][:2]) for side in (trial, test))
+            rule, weights = sides[test].rule, sides[0].weights
+            entries = kernels.integrals(rule, basis.degree, one, other, terms, weights)
             rows, columns = size + values[trial].rows, size + values[test].rows
             splines = space.functions[sides[test].element].reshape(len(at), -1)
             patch, slot = np.nonzero(np.arange(rows.shape[1]) < values[trial].counts[:, None])
