@@ -185,9 +185,11 @@ class SharedSlices:
     def solve(self, plan: SlicePlan) -> list[Eigenpairs]:
         checkpoint, kept_bytes = self._checkpoint, plan.kept_bytes() * self.holds_vectors
         groups = self._groups or _affordable_groups(self._disc.pencil, kept_bytes)
+        if checkpoint is None and groups == 1:
+            return plan.solve_all()
         with plan:
             slices = self._slices = (checkpoint.plan if checkpoint else []) or plan.slices(groups)
-            if len(slices) == 1 or (checkpoint is None and groups == 1):
+            if len(slices) == 1:
                 return [plan.solve(*ends) for ends in slices]
             stored = {ends: checkpoint.get(ends) if checkpoint else None for ends in slices}
             if checkpoint:

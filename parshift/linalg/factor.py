@@ -1,9 +1,13 @@
 """`Factor`: A − σM = L D Lᵀ at one shift σ after another, for solves and for counts.
 
 By Sylvester's law of inertia, D has as many negative eigenvalues as the pencil has below σ. The
-pivoted factors of `mumps.py` give every count. Where their fronts are small, MUMPS spends most of a
-solve between them; the unpivoted factors of `sparse/ldl.py` then cost one to five solves of a
+pivoted factors of `mumps.py` can give every count. Where their fronts are small, MUMPS spends most
+of a solve between them; the unpivoted factors of `sparse/ldl.py` then cost one to five solves of a
 block, and solve several times as fast. One test of backward error judges both at each shift.
+
+For splines in the plane the unpivoted factors also cost far less than the pivoted ones, and a
+caller may ask for them alone. Their counts then rest on a bound of the backward error, which holds
+for every vector, and not on a test with one.
 
 The constants affect time and memory alone, unless they say otherwise.
 """
@@ -16,13 +20,14 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, Integers, range_starts
 from parshift.errors import InputError
 from parshift.linalg import mumps
 from parshift.linalg.cost import factor_cost
-from parshift.linalg.matrices import from_rows, owned
-from parshift.linalg.mumps import PivotedFactors, UnusableShift
+from parshift.linalg.matrices import owned, sharing_values
+from parshift.linalg.mumps import PivotedFactors, ShiftedMatrix, UnusableShift
 from parshift.linalg.pencil import Pencil, Rows
 from parshift.linalg.sparse import kernels
 from parshift.linalg.sparse.ldl import SupernodalLDL
@@ -36,10 +41,12 @@ _GATHER_FOR_UNPIVOTED_BELOW = 60_000
 _MOST_UNPIVOTED_FLOPS = 7e9
 """With more, the fronts are large, and the second factors cost more than they save."""
 _UNPIVOTED_BYTES_PER_UNKNOWN = 8000
-"""Several times what they take, so that no forecast of memory needs to count them."""
+"""Several times what they take on a stencil, so that no forecast of memory needs to count them."""
+_ORDERING_FLOPS_PER_ENTRY = 500
+"""If the factors of the rows as they stand take fewer, finding a better order would not pay."""
 _WORST_BACKWARD_ERROR = 1e-9
-"""Pivoted factors with a larger one are rejected, and the caller moves the shift. Less would reject
-usable factors; more would trust the inertia of a matrix further from A − σM."""
+"""Factors that count are rejected if theirs may be larger, and the caller moves the shift. Less
+would reject usable factors; more would trust the inertia of a matrix further from A − σM."""
 _WORST_UNPIVOTED_ERROR = 3e-12
 """With a larger one, Lanczos's pairs would need further steps with the pivoted factors."""
 _abandoned: list[ExitStack] = []
@@ -63,19 +70,20 @@ def placement(pencil: Pencil, prefix: str = "", many_solves: bool = True) -> Pla
     all are.
     """
     comm, cost = pencil.comm, factor_cost(pencil)
-    wants_unpivoted = (
-        many_solves and mumps.has_small_fronts(pencil) and cost.flops <= _MOST_UNPIVOTED_FLOPS
-    )
+    is_stencil = mumps.has_small_fronts(pencil)
+    may_pay = (is_stencil or pencil.dim == 2) and cost.flops <= _MOST_UNPIVOTED_FLOPS
+    wants_unpivoted = many_solves and may_pay
     if (seconds := on_root(comm, _gathering_seconds)) is not None:
         is_small = cost.factor_seconds < seconds
-    elif wants_unpivoted:
+    elif wants_unpivoted and is_stencil:
         is_small = pencil.size < _GATHER_FOR_UNPIVOTED_BELOW
     else:
         is_small = pencil.size < _GATHER_BELOW_UNKNOWNS * pencil.hints.reach
     is_serial = comm.size == 1 or mumps.factor_package(prefix) in mumps.SERIAL_PACKAGES
     if not ((is_small or is_serial) and wants_unpivoted):
         return Placement(is_small or is_serial, False)
-    has_room = available_bytes(comm) / comm.size > _UNPIVOTED_BYTES_PER_UNKNOWN * pencil.size
+    room = _UNPIVOTED_BYTES_PER_UNKNOWN * pencil.size if is_stencil else 3 * cost.bytes
+    has_room = available_bytes(comm) / comm.size > room
     # The user's options must reach every solve.
     is_possible = kernels.compiled is not None and not mumps.solver_options(prefix)
     return Placement(True, bool(comm.allreduce(has_room and is_possible, op=MPI.LAND)))
@@ -95,20 +103,29 @@ def _gathering_seconds() -> float | None:
 class Factor:
     """Collective throughout. Use it in a `with` block: it holds PETSc objects."""
 
-    def __init__(self, pencil: Pencil, prefix: str = "", many_solves: bool = True) -> None:
+    def __init__(
+        self, pencil: Pencil, prefix: str = "", many_solves: bool = True, pivots: bool = True
+    ) -> None:
         """`prefix` is that of the PETSc options which steer it.
 
         With `many_solves`, each shift serves dozens of solves that allow the unpivoted factors.
+
+        Without `pivots`, those also give the counts, if they are available and the pivoted ones
+        would cost more. An error within their bound can still turn the pivot of nearly dependent
+        functions negative. So such a count may be too high, and only shows that none is missing
+        from that many eigenvalues once they have all been found.
         """
         self.pencil = pencil
         self.shift = math.nan
         self.placement = placement(pencil, prefix, many_solves)
+        self.pivots = pivots or mumps.has_small_fronts(pencil) or not self.placement.has_unpivoted
         self._package = mumps.factor_package(prefix)
         self._gathered = pencil.comm.size > 1 and self.placement.is_on_one_rank
         # The KSP lives on the ranks that have unknowns, or on rank 0 alone.
         self._root = 0 if self._gathered else int(np.argmax(np.diff(pencil.offsets) > 0))
         self._pivoted: PivotedFactors | None = None
         self._unpivoted: SupernodalLDL | None = None
+        self._all_rows: Rows | None = None
         self._unpivoted_shift, self._unpivoted_passed = math.nan, False
         self._counter: Factor | None = None
         with ExitStack() as self._cleanup:
@@ -140,11 +157,14 @@ class Factor:
         if shift == self.shift:
             return
         self.shift = math.nan
-        with in_step(self.pencil.comm):
-            if self._pivoted:
-                self._pivoted.factor(shift)
-        # A Krylov method would hide the faults of factors that give counts.
-        error = self._backward_error("ksp" if self._counter else "pivoted", shift)
+        if self.pivots:
+            with in_step(self.pencil.comm):
+                if self._pivoted:
+                    self._pivoted.factor(shift)
+            # A Krylov method would hide the faults of factors that give counts.
+            error = self._backward_error("ksp" if self._counter else "pivoted", shift)
+        else:
+            error = on_root(self.pencil.comm, lambda: self._unpivoted_at(shift).error_bound())
         if self._method.is_factorisation and not error <= _WORST_BACKWARD_ERROR:
             raise UnusableShift(f"the factorisation at shift {shift:.12g} is unstable")
         self.shift = shift
@@ -154,7 +174,8 @@ class Factor:
 
         With `allow_unpivoted`, the solve may be quicker and a few digits less accurate.
         """
-        if allow_unpivoted and self.placement.has_unpivoted and self._try_unpivoted():
+        may_use = allow_unpivoted and self.placement.has_unpivoted
+        if not self.pivots or (may_use and self._try_unpivoted()):
             return self._solve_by("unpivoted", rhs)
         return self._solve_by("pivoted" if self._method.is_direct else "ksp", rhs)
 
@@ -164,42 +185,55 @@ class Factor:
             return self._counter.count_below(shift)
         self.set_shift(shift)
         with together(self.pencil.comm):
-            negative = self._pivoted.negative_pivots() if self._pivoted else 0
+            factors = self._pivoted or self._unpivoted
+            negative = factors.negative_pivots() if factors else 0
         return int(self.pencil.comm.bcast(negative, root=self._root))
 
     @property
     def proves_counts(self) -> bool:
-        """PETSc's own LDLᵀ does not pivot, so its inertia is evidence but no proof."""
+        """PETSc's own LDLᵀ neither pivots nor bounds its error, so its inertia is no proof."""
         return self._counter.proves_counts if self._counter else self._package == "mumps"
 
     def _create(self, prefix: str) -> None:
         pencil, comm = self.pencil, self.pencil.comm
-        has_ksp = comm.rank == 0 if self._gathered else pencil.local_size > 0
-        ordering, is_tiled = mumps.ordering(pencil), mumps.is_tiled(pencil, prefix)
-        ksp_comm = comm.Split(0 if has_ksp else MPI.UNDEFINED)
         arrays: Any = (*pencil.rows(), mumps.tile_keys(pencil))
         if self._gathered:
             arrays = [np.concatenate(each) for each in zip(*comm.gather(arrays) or [], strict=True)]
+        if self.placement.has_unpivoted and comm.rank == 0:
+            self._all_rows = Rows(*arrays[:-1])
+        self._method = mumps.Method("preonly", "cholesky")
+        if not self.pivots:
+            return
+        has_ksp = comm.rank == 0 if self._gathered else pencil.local_size > 0
+        ordering, is_tiled = mumps.ordering(pencil), mumps.is_tiled(pencil, prefix)
+        ksp_comm = comm.Split(0 if has_ksp else MPI.UNDEFINED)
         with in_step(comm):
             if has_ksp:
                 self._cleanup.callback(ksp_comm.Free)
-                rows, keys = Rows(*arrays[:-1]), arrays[-1]
-                matrix = owned(self._cleanup, from_rows(ksp_comm, pencil.size, *rows[:3]))
-                if is_tiled:
-                    matrix = owned(self._cleanup, mumps.tiled(matrix, keys))
-                self._pivoted = PivotedFactors(matrix, rows, prefix, ordering, self._cleanup)
-                self._all_rows = rows if self.placement.has_unpivoted else None
-        method = self._pivoted.method if self._pivoted else None
-        self._method: mumps.Method = comm.bcast(method, root=self._root)
+                rows, keys = Rows(*arrays[:-1]), arrays[-1] if is_tiled else None
+                matrix = ShiftedMatrix(ksp_comm, pencil.size, rows, keys, self._cleanup)
+                self._pivoted = PivotedFactors(matrix, prefix, ordering, self._cleanup)
+        self._method = comm.bcast(self._pivoted.method if self._pivoted else None, root=self._root)
+
+    def _unpivoted_at(self, shift: float) -> SupernodalLDL:
+        """Rank-local, for the rank that holds all rows."""
+        rows = self._all_rows
+        assert rows is not None
+        if not self._unpivoted:
+            order = _elimination_order(rows, mumps.has_small_fronts(self.pencil))
+            self._unpivoted = SupernodalLDL(rows.counts, rows.columns, order)
+        entries = rows.mass * -shift
+        entries += rows.stiffness
+        self._unpivoted.factor(entries)
+        return self._unpivoted
 
     def _try_unpivoted(self) -> bool:
         """Whether they are accurate at this shift. They are made only when a solve wants them."""
         if self._unpivoted_shift != self.shift:
             self._unpivoted_shift = math.nan
             with together(self.pencil.comm):
-                if self._pivoted and (rows := self._all_rows):
-                    self._unpivoted = self._unpivoted or _analysed(rows)
-                    self._unpivoted.factor(rows.stiffness - self.shift * rows.mass)
+                if self._all_rows:
+                    self._unpivoted_at(self.shift)
             error = self._backward_error("unpivoted", self.shift)
             self._unpivoted_shift = self.shift
             self._unpivoted_passed = error <= _WORST_UNPIVOTED_ERROR
@@ -238,14 +272,24 @@ class Factor:
             elif self._pivoted:
                 self._pivoted.solve(rows, solution)
         if self._gathered:
-            parts = np.split(solution, pencil.offsets[1:-1], axis=1) if self._pivoted else None
+            parts = (
+                np.split(solution, pencil.offsets[1:-1], axis=1) if pencil.comm.rank == 0 else None
+            )
             solution = pencil.comm.scatter(parts)
         return solution.T
 
 
-def _analysed(rows: Rows) -> SupernodalLDL:
-    """Room for the unpivoted factors of all these rows, in PETSc's order of nested dissection."""
+def _elimination_order(rows: Rows, is_stencil: bool) -> Integers:
+    """For the unpivoted factors of all these rows."""
+    size = len(rows.counts)
+    # The factors fill each row from its first entry on, at the most.
+    firsts = rows.columns[range_starts(rows.counts)[:-1]]
+    heights = np.cumsum(np.bincount(firsts, minlength=size) - 1.0)
+    if not is_stencil and heights @ heights < _ORDERING_FLOPS_PER_ENTRY * len(rows.columns):
+        return np.arange(size)
+    # PETSc's own dissection cuts along levels of the graph, which are thick where rows are long.
+    has_amd = not is_stencil and PETSc.Sys.hasExternalPackage("suitesparse")
     with ExitStack() as cleanup:
-        matrix = owned(cleanup, from_rows(MPI.COMM_SELF, len(rows.counts), *rows[:3]))
-        order, _ = (owned(cleanup, each) for each in matrix.getOrdering("nd"))
-        return SupernodalLDL(rows.counts, rows.columns, order.getIndices())
+        matrix = owned(cleanup, sharing_values(*rows[:3]))
+        order, _ = (owned(cleanup, each) for each in matrix.getOrdering("amd" if has_amd else "nd"))
+        return np.array(order.getIndices())

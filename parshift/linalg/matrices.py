@@ -22,7 +22,16 @@ def from_rows(
     """A symmetric AIJ matrix from each rank's rows."""
     layout = (len(counts), size)
     csr = (row_starts(counts), columns.astype(PETSc.IntType, copy=False), values)
-    matrix = PETSc.Mat().createAIJ((layout, layout), csr=csr, comm=comm)
+    return marked_symmetric(PETSc.Mat().createAIJ((layout, layout), csr=csr, comm=comm))
+
+
+def sharing_values(counts: Integers, columns: Integers, values: Floats) -> PETSc.Mat:
+    """The same for one rank, without a copy. After changing the values, assemble it again."""
+    csr = (row_starts(counts), columns.astype(PETSc.IntType, copy=False), values)
+    return marked_symmetric(PETSc.Mat().createAIJWithArrays(len(counts), csr, comm=MPI.COMM_SELF))
+
+
+def marked_symmetric(matrix: PETSc.Mat) -> PETSc.Mat:
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     return matrix

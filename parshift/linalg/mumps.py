@@ -15,11 +15,12 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from parshift.arrays import Floats, Integers
 from parshift.errors import ConvergenceError, InputError
-from parshift.linalg.matrices import owned, row_starts
+from parshift.linalg.matrices import from_rows, marked_symmetric, owned, row_starts, sharing_values
 from parshift.linalg.pencil import Pencil, Rows
 from parshift.parallel import global_max
 
@@ -131,9 +132,37 @@ def tiled(matrix: PETSc.Mat, keys: Integers) -> PETSc.Mat:
         pattern = owned(cleanup, members.matMult(owned(cleanup, coupling.matMult(transposed))))
         result = pattern.duplicate()
     result.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-    result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    result.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-    return result
+    return marked_symmetric(result)
+
+
+class ShiftedMatrix:
+    """A − σM in PETSc, for one σ after another. Collective; `cleanup` destroys it."""
+
+    def __init__(
+        self, comm: MPI.Comm, size: int, rows: Rows, keys: Integers | None, cleanup: ExitStack
+    ) -> None:
+        """With the `keys` of tiles, it has their wider pattern."""
+        self._values: Floats | None = None
+        if comm.size == 1 and keys is None:
+            self._stiffness, self._mass = rows.stiffness, rows.mass
+            self._values = rows.stiffness.copy()
+            self.matrix = owned(cleanup, sharing_values(rows.counts, rows.columns, self._values))
+            return
+        self.matrix = owned(cleanup, from_rows(comm, size, *rows[:3]))
+        if keys is not None:
+            self.matrix = owned(cleanup, tiled(self.matrix, keys))
+        # A new shift changes only the entries where M is not zero.
+        changing = np.flatnonzero(rows.mass)
+        starts = np.searchsorted(changing, row_starts(rows.counts)).astype(PETSc.IntType)
+        self._pattern = starts, rows.columns[changing].astype(PETSc.IntType)
+        self._stiffness, self._mass = rows.stiffness[changing], rows.mass[changing]
+
+    def set_shift(self, shift: float) -> None:
+        values = np.multiply(self._mass, -shift, out=self._values)
+        values += self._stiffness
+        if self._values is None:
+            self.matrix.setValuesCSR(*self._pattern, values)
+        self.matrix.assemble()
 
 
 class Method(NamedTuple):
@@ -156,29 +185,22 @@ class PivotedFactors:
     """Collective over the matrix's ranks. `cleanup` destroys the PETSc objects made here."""
 
     def __init__(
-        self, matrix: PETSc.Mat, rows: Rows, prefix: str, ordering: int, cleanup: ExitStack
+        self, shifted: ShiftedMatrix, prefix: str, ordering: int, cleanup: ExitStack
     ) -> None:
-        """`matrix` holds A, and `rows` are its rows on this rank."""
-        self._matrix = matrix
-        # A new shift changes only the entries where M is not zero.
-        changing = np.flatnonzero(rows.mass)
-        starts = np.searchsorted(changing, row_starts(rows.counts)).astype(PETSc.IntType)
-        self._pattern = starts, rows.columns[changing].astype(PETSc.IntType)
-        self._stiffness, self._mass = rows.stiffness[changing], rows.mass[changing]
+        self._shifted, self._matrix = shifted, shifted.matrix
         self._prefix = prefix
         self._package = factor_package(prefix)
         self._ordering = ordering
         self._instance = cleanup.enter_context(ExitStack())
         self._shift = np.nan
         self._workspace: int | None = None
-        self._work = [owned(cleanup, vector) for vector in matrix.createVecs()]
+        self._work = [owned(cleanup, vector) for vector in self._matrix.createVecs()]
         self._create_ksp()
         self.method = Method(self._ksp.getType(), self._pc.getType())
 
     def factor(self, shift: float) -> None:
         self._shift = shift
-        self._matrix.setValuesCSR(*self._pattern, self._stiffness - shift * self._mass)
-        self._matrix.assemble()
+        self._shifted.set_shift(shift)
         while True:
             # Without this, KSPSetUp keeps the old factors until the next solve.
             self._ksp.setOperators(self._matrix)

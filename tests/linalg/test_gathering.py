@@ -38,8 +38,9 @@ def test_the_setting_decides_which_ranks_factor(
     monkeypatch, factorisations, limit, ranks, order, spectrum
 ):
     monkeypatch.setenv("PARSHIFT_GATHER_BELOW", limit)
-    found = parshift.solve("square", grid=14, order=order, lowest=4, solver="direct")
-    np.testing.assert_allclose(found.eigenvalues, spectrum, rtol=1e-8)
+    # From the first pair on, splines would need no pivoted factors.
+    found = parshift.solve("square", grid=14, order=order, index="2:4", solver="direct")
+    np.testing.assert_allclose(found.eigenvalues, spectrum[1:], rtol=1e-8)
     assert found.certified
     assert set(factorisations) == ({("mumps", ranks)} if WORLD.rank < ranks else set())
 

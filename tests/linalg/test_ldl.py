@@ -42,3 +42,36 @@ def test_a_zero_pivot_does_not_spoil_the_next_factors():
     factors.factor(np.array([2.0, 1, 1, 2]))
     factors.solve(rhs, solution)
     np.testing.assert_allclose(solution, [[1, 1]])
+
+
+def unpivoted(matrix):
+    """L and the diagonal of D, by the textbook's loop."""
+    lower, rest = np.eye(len(matrix)), matrix.copy()
+    for k in range(len(matrix)):
+        lower[k + 1 :, k] = rest[k + 1 :, k] / rest[k, k]
+        rest[k + 1 :, k + 1 :] -= np.outer(lower[k + 1 :, k], rest[k, k + 1 :])
+    return lower, np.diag(rest)
+
+
+@given(size=st.integers(1, 40), density=st.sampled_from([0.1, 1.0]), seed=st.integers(0, 10**6))
+def test_the_count_and_the_bound_are_those_of_dense_factors(size, density, seed):
+    random = np.random.default_rng(seed)
+    upper = np.triu(random.random((size, size)) < density, 1) | np.eye(size, dtype=bool)
+    pattern, order = upper | upper.T, random.permutation(size)
+    matrix = upper * random.uniform(-1, 1, (size, size))
+    matrix += matrix.T
+    factors = SupernodalLDL(pattern.sum(axis=1), np.nonzero(pattern)[1], order)
+    factors.factor(matrix[pattern])
+    assert factors.negative_pivots() == np.count_nonzero(np.linalg.eigvalsh(matrix) < 0)
+    ordered = matrix[np.ix_(order, order)]
+    (lower, pivots), scales = unpivoted(ordered), np.abs(ordered).sum(axis=1) ** -0.5
+    growth = np.max(scales * (np.abs(lower * pivots) @ np.abs(lower.T) @ scales))
+    roundings = factors.error_bound() / (2.0**-53 * growth)
+    assert np.count_nonzero(lower, axis=1).max() + 2 <= roundings <= size + 12
+
+
+@pytest.mark.parametrize("entries", [[1e-12, 1, 1, 1], [0, 1, 1, 0], [1, 1, 1, 1], [np.nan] * 4])
+def test_a_tiny_pivot_or_a_breakdown_leaves_no_small_bound(entries):
+    factors = SupernodalLDL(np.array([2, 2]), np.array([0, 1, 0, 1]), np.arange(2))
+    factors.factor(np.array(entries, dtype=float))
+    assert not factors.error_bound() < 1e-6

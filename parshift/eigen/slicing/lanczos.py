@@ -37,7 +37,8 @@ _MOST_PASSES = 5
 _KEPT_SQUARE = 0.25
 """A pass that leaves this much of each squared norm is the last ("twice is enough")."""
 _TESTS_PER_SLICE = 8
-"""Convergence is tested after each further count / 8 solves, since a test costs a dense solve."""
+"""Convergence is tested after each further count / 8 solves, since a test costs a dense solve.
+From random vectors, it also waits one solve for each pair that has not converged."""
 _ESTIMATE_MARGIN = 10
 """Lanczos's own residual estimates must beat the tolerance by this, so one polish is enough."""
 _POLISHING_STEPS = 6
@@ -220,6 +221,8 @@ def pairs_in_interval(
         if (slow := np.linalg.norm(residuals, axis=0) > limits).any():
             if guesses is not None and len(inside) == count:
                 lanczos.narrow(residuals[:, slow] / limits[slow], _block_width(count))
+            elif guesses is None:
+                next_test = max(next_test, lanczos.solved + count - np.count_nonzero(~slow))
             continue
         if len(inside) == count:
             found = _polish(solver, lanczos.combine(coefficients / quotients), tolerances)

@@ -52,10 +52,12 @@ class SlicePlan:
     keep_vectors: bool
     guesses: Floats | None = None
     estimator: ErrorEstimator | None = None
+    pivots: bool = True
+    """As for `Factor`."""
 
     def __enter__(self) -> "SlicePlan":
         with ExitStack() as cleanup:
-            factor = cleanup.enter_context(Factor(self.pencil))
+            factor = cleanup.enter_context(Factor(self.pencil, pivots=self.pivots))
             self._slicer = Slicer(factor, self.tolerances, self.guesses)
             self._planned = range(0)
             self._cleanup = cleanup.pop_all()
@@ -108,7 +110,19 @@ class SlicePlan:
         return replace(pairs, warnings=[_UNPROVEN])
 
     def solve_all(self) -> list[Eigenpairs]:
-        """Open the plan, and solve its slices one after another."""
+        """Open the plan, and solve its slices one after another.
+
+        If they start at the lowest pair, each count is confirmed by finding all pairs below it. So
+        the unpivoted factors may count, and the pivoted ones take over at any failure.
+        """
+        if isinstance(self.selection, Indices) and self.selection.first == 1:
+            with replace(self, pivots=False) as plan:
+                try:
+                    return [plan.solve(*ends) for ends in plan.slices()]
+                except ConvergenceError as error:
+                    if plan._slicer.solver.pivots:
+                        raise
+                    _log.debug("starting again with pivots: %s", error)
         with self:
             return [self.solve(*ends) for ends in self.slices()]
 

@@ -48,7 +48,8 @@ _FEWEST_PAIRS_PER_SLICE = 8
 _LONGEST_SLICE = 1.5
 """A slice may hold up to this multiple of the pairs that were aimed at."""
 _MOST_FAILURES = 12
-"""Bisections of one slice after Lanczos failed in it, before the run fails."""
+"""Bisections of one slice after Lanczos failed in it, before the run fails. Without pivots there
+are none, since the count itself may be at fault."""
 _WIDE_BLOCK_FLOPS = 30
 """What a start from guesses adds to the orthogonalisation, per unknown and squared count of pairs.
 It must cost less than the factorisation that it saves."""
@@ -245,7 +246,7 @@ class Slicer:
             count, width = high.below - low.below, high.value - low.value
             if count == 0 or high.below <= needed.start or low.below >= needed.stop:
                 continue
-            if count < 0 or failures > _MOST_FAILURES:
+            if count < 0 or failures > (_MOST_FAILURES if self.solver.pivots else 0):
                 raise ConvergenceError(
                     f"the iteration did not converge between {low.value:.12g} and {high.value:.12g}"
                     "; loosen --tol, check any PETSc options, or try another grid"

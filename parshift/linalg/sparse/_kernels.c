@@ -5,7 +5,7 @@
 #include "_rows.h"
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 7;
+const int revision = 8;
 
 #include "_ldl.h"
 #include "_products.h"

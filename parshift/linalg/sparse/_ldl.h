@@ -9,6 +9,16 @@ typedef struct {
  * diagonal block start at rows[row_starts[k]]. Its entries start at values[offsets[k]], row by row:
  * first that block, with D on its diagonal, and then the rows below. */
 
+/* A symmetric pattern. Its row order[i] is eliminated as the ith, and `places` is the inverse. */
+typedef struct {
+    int64_t size;
+    const int64_t *starts;
+    const int32_t *columns, *order, *places;
+} Pattern;
+
+#define FOR_ENTRIES(e, i) \
+    for (int64_t e = a.starts[a.order[i]], stop = a.starts[a.order[i] + 1]; e < stop; e++)
+
 #define FOR_WIDTH(width, run)                                                            \
     (width == 1 ? run(1) : width == 2 ? run(2) : width == 3 ? run(3) : width == 4 ? run(4) \
      : width == 5 ? run(5) : width == 6 ? run(6) : width == 7 ? run(7) : run(8))
@@ -16,12 +26,12 @@ typedef struct {
 /* For each column of L, its parent in the tree and its count of entries below the diagonal. Row i
  * of L has an entry in each column on the paths up the tree from row i of the matrix. `marks` is
  * scratch space. */
-void elimination_tree(int64_t size, const int64_t *starts, const int32_t *columns, int32_t *parents,
-                      int64_t *counts, int32_t *marks) {
-    for (int32_t i = 0; i < size; i++) {
+void elimination_tree(const Pattern *pattern, int32_t *parents, int64_t *counts, int32_t *marks) {
+    const Pattern a = *pattern;
+    for (int32_t i = 0; i < a.size; i++) {
         parents[i] = -1, counts[i] = 0, marks[i] = i;
-        for (int64_t e = starts[i]; e < starts[i + 1]; e++)
-            for (int32_t k = columns[e]; k < i && marks[k] != i; k = parents[k]) {
+        FOR_ENTRIES(e, i)
+            for (int32_t k = a.places[a.columns[e]]; k < i && marks[k] != i; k = parents[k]) {
                 if (parents[k] < 0) parents[k] = i;
                 counts[k]++, marks[k] = i;
             }
@@ -30,13 +40,13 @@ void elimination_tree(int64_t size, const int64_t *starts, const int32_t *column
 
 /* Fills `rows` from the same paths, in the tree of supernodes. `next` starts as `row_starts`, and
  * `marks` as -1. */
-void supernode_rows(int64_t size, const int64_t *starts, const int32_t *columns,
-                    const int32_t *supernode_of, const int32_t *parents, int64_t *next,
-                    int32_t *marks, int32_t *rows) {
-    for (int32_t i = 0; i < size; i++)
-        for (int64_t e = starts[i]; e < starts[i + 1]; e++)
-            for (int32_t k = supernode_of[columns[e]]; k < supernode_of[i] && marks[k] != i;
-                 k = parents[k])
+void supernode_rows(const Pattern *pattern, const int32_t *supernode_of, const int32_t *parents,
+                    int64_t *next, int32_t *marks, int32_t *rows) {
+    const Pattern a = *pattern;
+    for (int32_t i = 0; i < a.size; i++)
+        FOR_ENTRIES(e, i)
+            for (int32_t k = supernode_of[a.places[a.columns[e]]];
+                 k < supernode_of[i] && marks[k] != i; k = parents[k])
                 rows[next[k]++] = i, marks[k] = i;
 }
 
@@ -74,9 +84,9 @@ INLINE void finish_row(int width, int before, const double *block, double *y, do
  * and `reached` says from which of their rows on. `heads` starts as -1. */
 EXPORT void ldl_factor(int64_t count, const int64_t *firsts, const int64_t *row_starts,
                        const int64_t *offsets, const int32_t *rows, double *values,
-                       const int64_t *starts, const int32_t *columns, const double *entries,
-                       const int32_t *supernode_of, Lanes *work, int32_t *heads, int32_t *links,
-                       int64_t *reached) {
+                       const Pattern *pattern, const double *entries, const int32_t *supernode_of,
+                       Lanes *work, int32_t *heads, int32_t *links, int64_t *reached) {
+    const Pattern a = *pattern;
     double(*const y)[LANES] = (double(*)[LANES])work;
 #define ENLIST(k)                                              \
     if (reached[k] < row_starts[k + 1]) {                      \
@@ -86,8 +96,8 @@ EXPORT void ldl_factor(int64_t count, const int64_t *firsts, const int64_t *row_
     for (int32_t now = 0; now < count; now++) {
         const int64_t first = firsts[now], end = firsts[now + 1];
         for (int64_t c = first; c < end; c++)
-            for (int64_t e = starts[c]; e < starts[c + 1]; e++)
-                if (columns[e] >= c) y[columns[e]][c - first] += entries[e];
+            FOR_ENTRIES(e, c)
+                if (a.places[a.columns[e]] >= c) y[a.places[a.columns[e]]][c - first] += entries[e];
         for (int32_t k = heads[now], following; k >= 0; k = following) {
             const int64_t width = firsts[k + 1] - firsts[k], from = reached[k];
             const double *block = values + offsets[k];
@@ -110,6 +120,31 @@ EXPORT void ldl_factor(int64_t count, const int64_t *firsts, const int64_t *row_
             finish_row(width, width, block, y[rows[t]], row);
         reached[now] = row_starts[now];
         ENLIST(now)
+    }
+}
+
+/* Adds |L| |D| |Lᵀ| x to `sums`, in the order of the factors. */
+EXPORT void ldl_absolute_product(int64_t count, const int64_t *firsts, const int64_t *row_starts,
+                                 const int64_t *offsets, const int32_t *rows, const double *values,
+                                 const double *x, double *sums) {
+    for (int64_t k = 0; k < count; k++) {
+        const int64_t first = firsts[k], width = firsts[k + 1] - first;
+        const int64_t height = width + row_starts[k + 1] - row_starts[k];
+        const double *block = values + offsets[k];
+        double inner[LANES];
+#define ROW(t) (t < width ? first + t : rows[row_starts[k] + t - width])
+#define FOR_BELOW_DIAGONAL(c, t) for (int64_t c = 0; c < (t < width ? t : width); c++)
+        for (int c = 0; c < width; c++) inner[c] = x[first + c];
+        for (int64_t t = 0; t < height; t++) {
+            const double factor = x[ROW(t)];
+            FOR_BELOW_DIAGONAL(c, t) inner[c] += fabs(block[t * width + c]) * factor;
+        }
+        for (int c = 0; c < width; c++) sums[first + c] += inner[c] *= fabs(block[c * width + c]);
+        for (int64_t t = 0; t < height; t++) {
+            double sum = 0;
+            FOR_BELOW_DIAGONAL(c, t) sum += fabs(block[t * width + c]) * inner[c];
+            sums[ROW(t)] += sum;
+        }
     }
 }
 

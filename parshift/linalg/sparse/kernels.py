@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from parshift.arrays import AT_ONCE, Floats, Integers, expand_ranges, range_starts
 from parshift.linalg.compiled import Structs, cache_aligned, call, load_library
 
-compiled = load_library(Path(__file__).parent, revision=7)
+compiled = load_library(Path(__file__).parent, revision=8)
 _ROWS = 4  # as in _products.h
 
 

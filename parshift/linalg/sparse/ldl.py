@@ -4,17 +4,18 @@ It is a left-looking supernodal factorisation (Ng and Peyton, SIAM J. Sci. Compu
 1034-1056). A supernode here is a chain of up to eight columns in the elimination tree, stored with
 the pattern of its last. Each entry of L is read once for all the right-hand sides.
 
-The factors of an indefinite matrix may be inaccurate or infinite, so the caller must test them.
+The factors of an indefinite matrix may be inaccurate or infinite, so the caller must judge them.
 This needs the compiled kernels, and nothing here communicates.
 """
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, expand_ranges, range_starts
-from parshift.linalg.compiled import cache_aligned, call
+from parshift.arrays import Floats, Integers, range_starts
+from parshift.linalg.compiled import Structs, cache_aligned, call
 from parshift.linalg.sparse import kernels
 
 _LANES = 8  # as in _ldl.h
+_UNIT_ROUNDOFF = 2.0**-53
 
 
 class SupernodalLDL:
@@ -22,16 +23,15 @@ class SupernodalLDL:
 
     def __init__(self, counts: Integers, columns: Integers, order: Integers) -> None:
         """The pattern has `counts` entries in each row. `order` is the order of elimination."""
-        size, starts = len(counts), range_starts(counts)
+        size, self._starts = len(counts), range_starts(counts)
         self._places = np.empty(size, np.int32)
         self._places[order] = np.arange(size)
-        _, self._entry_order = expand_ranges(starts[order], starts[order + 1])
-        pattern = range_starts(counts[order]), self._places[columns[self._entry_order]]
-        self._pattern = pattern
+        columns, order = (np.ascontiguousarray(each, np.int32) for each in (columns, order))
+        self._pattern = pattern = Structs([size, self._starts, columns, order, self._places])
 
         parents, heights = np.empty(size, np.int32), np.empty(size, np.int64)
         marks = np.empty(size, np.int32)
-        call(kernels.compiled, "elimination_tree", size, *pattern, parents, heights, marks)
+        call(kernels.compiled, "elimination_tree", pattern, parents, heights, marks)
         firsts = _first_columns(parents)
         widths, lasts = np.diff(firsts), firsts[1:] - 1
         self._count = len(widths)
@@ -43,7 +43,7 @@ class SupernodalLDL:
         tree = self._supernode_of, self._supernode_of[parents[lasts]]
         marks[:] = -1
         buffers = row_starts.copy(), marks, rows
-        call(kernels.compiled, "supernode_rows", size, *pattern, *tree, *buffers)
+        call(kernels.compiled, "supernode_rows", pattern, *tree, *buffers)
         self._factors = self._count, firsts, row_starts, offsets, rows, np.empty(offsets[-1])
         self._work = cache_aligned(size, _LANES)
 
@@ -51,9 +51,36 @@ class SupernodalLDL:
         """`entries` are the matrix's values, in the order of `columns`."""
         heads, links = np.full((2, self._count), -1, np.int32)
         lists = heads, links, np.empty(self._count, np.int64)
-        matrix = *self._pattern, entries[self._entry_order], self._supernode_of
-        self._work[:] = 0
+        matrix = self._pattern, entries, self._supernode_of
+        self._entries, self._work[:] = entries, 0
         call(kernels.compiled, "ldl_factor", *self._factors, *matrix, self._work, *lists)
+
+    def negative_pivots(self) -> int:
+        return int(np.count_nonzero(self._pivots() < 0))
+
+    def error_bound(self) -> float:
+        """L D Lᵀ is exactly A + E, and this bounds ‖S E S‖₂. It is not finite after a breakdown.
+
+        S scales row and column i by (Σⱼ |Aᵢⱼ|)^(−1/2), so that ‖S A S‖₂ ≤ 1. With at most m entries
+        in a row of L, |E| ≤ γₘ₊₂ |L| |D| |Lᵀ| (Higham, Accuracy and Stability of Numerical
+        Algorithms, 2002, theorem 9.3, with the roundings of L D). The largest row sum of a
+        symmetric matrix bounds its norm. Each row of A must have an entry.
+        """
+        _, firsts, row_starts, _, rows, _ = self._factors
+        widths = np.repeat(np.diff(firsts), np.diff(row_starts))
+        longest = np.bincount(rows, widths, 1).max() + _LANES
+        scales, sums = np.zeros((2, len(self._places)))
+        with np.errstate(all="ignore"):
+            scales[self._places] = np.add.reduceat(np.abs(self._entries), self._starts[:-1]) ** -0.5
+            call(kernels.compiled, "ldl_absolute_product", *self._factors, scales, sums)
+            # The 3 also covers the higher orders in γ, and the rounding of this very sum.
+            bound = (longest + 3) * _UNIT_ROUNDOFF * np.max(scales * sums)
+        return float(bound) if self._pivots().all() else np.inf
+
+    def _pivots(self) -> Floats:
+        _, firsts, _, offsets, _, values = self._factors
+        at = self._supernode_of
+        return values[offsets[at] + (np.arange(len(at)) - firsts[at]) * (np.diff(firsts)[at] + 1)]
 
     def solve(self, rhs: Floats, solution: Floats) -> None:
         """Each row is a right-hand side."""
