@@ -37,7 +37,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    first_failed = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    first_failed = _reduced(comm, comm.size if failure is None else comm.rank, MPI.MIN)
     if first_failed == comm.size:
         return
     shared = comm.bcast(
@@ -63,9 +63,10 @@ def in_step(comm: MPI.Comm) -> Iterator[None]:
         arrival.Wait()
         with together(comm):
             raise
-    comm.Ibarrier().Wait()
-    with together(comm):
-        pass
+    if comm.size > 1:
+        comm.Ibarrier().Wait()
+        with together(comm):
+            pass
 
 
 def may_be_alone(error: BaseException | None) -> bool:
@@ -132,20 +133,26 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     return shared
 
 
+def _reduced(comm: MPI.Comm, value: T, operation: MPI.Op) -> T:
+    result: T = comm.allreduce(value, op=operation) if comm.size > 1 else value
+    return result
+
+
 def global_sum(comm: MPI.Comm, values: ArrayLike) -> Floats:
     """Sum an array over the ranks, in one reduction."""
     result = np.array(values, dtype=np.float64, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
     return result
 
 
 def global_max(comm: MPI.Comm, values: ArrayLike) -> float:
     """The maximum over all ranks' entries; a rank may have none."""
     local = float(np.max(values)) if np.size(values) else -np.inf
-    return float(comm.allreduce(local, op=MPI.MAX))
+    return _reduced(comm, local, MPI.MAX)
 
 
 def global_min(comm: MPI.Comm, values: ArrayLike) -> float:
     """The minimum over all ranks' entries; a rank may have none."""
     local = float(np.min(values)) if np.size(values) else np.inf
-    return float(comm.allreduce(local, op=MPI.MIN))
+    return _reduced(comm, local, MPI.MIN)

@@ -55,7 +55,7 @@ class BlockLanczos:
         self._pencil = pencil
         self._basis = np.empty((capacity, pencil.local_size), pencil.dtype)
         self._projected = np.zeros((capacity, capacity))
-        self._mass_of_newest = self._basis[:0]
+        self._weighted = self._basis[:0]  # M times the rows from `_coupled` on
         self._coupled = self._seeds = self.solved = self.count = 0
         self._waiting = 0  # rows of the newest block that the next step leaves out
 
@@ -86,18 +86,20 @@ class BlockLanczos:
         self._waiting = max(self.width - max(np.count_nonzero(sizes > 1), least), 0)
         if self._waiting:
             newest = slice(self.solved, self.count)
-            for rows in (self._basis[newest], self._projected[newest], self._mass_of_newest):
+            weighted = self._weighted[self.solved - self._coupled :]
+            for rows in (self._basis[newest], self._projected[newest], weighted):
                 rows[:] = axes.T @ rows
 
     def step(self, solver: Factor, unit: float) -> None:
         """Solve for the newest block. T is scaled by `unit`, which keeps it near 1."""
         block = slice(self.solved, self.count - self._waiting)
-        rhs, self._mass_of_newest = np.split(self._mass_of_newest, [block.stop - block.start])
+        rhs = self._weighted[block.start - self._coupled : block.stop - self._coupled]
         solution = solver.solve(rhs.T, allow_unpivoted=True).T
         coefficients = self._append(solution * unit, self._coupled)
         self._projected[: self.count, block] = coefficients
-        # A row that waits stays coupled to the blocks before this one.
-        self._coupled = self._coupled if self._waiting else block.start
+        if not self._waiting:  # A row that waits stays coupled to the blocks before this one.
+            self._weighted = self._weighted[block.start - self._coupled :]
+            self._coupled = block.start
         self.solved, self._waiting = block.stop, 0
 
     def ritz_pairs(self) -> tuple[Floats, Floats]:
@@ -129,11 +131,14 @@ class BlockLanczos:
         old = np.zeros((self.count, len(rows)))
         new = np.eye(len(rows))
         rows = np.ascontiguousarray(rows)
-        weighted = self._apply_mass(rows)
+        # M is symmetric, so the first pass can use its known products with the basis.
+        is_known = first_coupled == self._coupled
+        weighted = rows if is_known else self._apply_mass(rows)
         for done in range(_MOST_PASSES):
             start = 0 if done else first_coupled
-            overlaps = global_sum(comm, row_products(weighted, basis[start:])).T
-            if overlaps.size and (not done or np.abs(overlaps).max() > _NEGLIGIBLE_OVERLAP):
+            others = self._weighted if is_known and not done else basis[start:]
+            overlaps = global_sum(comm, row_products(weighted, others)).T
+            if not done or np.abs(overlaps).max(initial=0) > _NEGLIGIBLE_OVERLAP:
                 subtract_combinations(rows, overlaps.T, basis[start:])
                 old[start:] += overlaps @ new
                 weighted = self._apply_mass(rows)
@@ -152,7 +157,7 @@ class BlockLanczos:
             if settled:
                 break
         self._basis[self.count : self.count + len(rows)] = rows
-        self._mass_of_newest = np.vstack([self._mass_of_newest, weighted])
+        self._weighted = np.ascontiguousarray(np.vstack([self._weighted, weighted]))
         self.count += len(rows)
         return np.vstack([old, new])
 
