@@ -23,6 +23,8 @@ _FAULTS = {
 }
 MAX_LOOPS, _DEEPEST = 100_000, 100
 """More loops, or more within one another, are refused to bound the time."""
+_FEW_VERTICES = 200
+"""Time only. Comparing all sides of one such outline is quicker than importing Shapely."""
 
 
 class Polygon(Outline):
@@ -154,7 +156,23 @@ def _ring(vertices: ArrayLike, subject: str) -> Floats:
     return points
 
 
+def _is_plainly_simple(ring: Floats) -> bool:
+    """Whether each two sides that are not neighbours lie apart by more than rounding."""
+    if len(ring) > _FEW_VERTICES:
+        return False
+    starts = (ring - ring[0]) / np.abs(ring - ring[0]).max() @ [1, 1j]
+    sides, steps = np.roll(starts, -1) - starts, np.arange(len(ring))
+    # Row i has the vertices along and across side i, in units that make its length |side|².
+    frame, margin = (starts - starts[:, None]) * sides.conj()[:, None], rounding(8.0)
+    is_apart = np.isin((steps - steps[:, None]) % len(ring), [0, 1, len(ring) - 1])
+    for distances in (frame.imag, -frame.imag, -frame.real, frame.real - abs(sides[:, None]) ** 2):
+        is_apart |= np.minimum(distances, np.roll(distances, -1, axis=1)) > margin
+    return bool((is_apart | is_apart.T).all())
+
+
 def _check_validity(parts: Sequence[Sequence[Floats]]) -> None:
+    if sum(map(len, parts)) == 1 and _is_plainly_simple(parts[0][0]):
+        return
     from shapely.geometry import MultiPolygon
     from shapely.geometry import Polygon as Part
     from shapely.validation import explain_validity
@@ -171,13 +189,13 @@ def _check_validity(parts: Sequence[Sequence[Floats]]) -> None:
 
 def nested_polygon(loops: Sequence[Floats]) -> tuple[Polygon, Integers]:
     """The polygon, and for each loop how many others enclose it."""
-    import shapely
-
     if len(loops) > MAX_LOOPS:
         raise InputError(f"it has more loops than the limit of {MAX_LOOPS:,}")
     alone = [Polygon(loop) for loop in loops]
     if len(alone) == 1:
         return alone[0], np.zeros(1, dtype=np.int64)
+    import shapely
+
     rings = [each.rings[0] for each in alone]
     areas = np.array([shapely.Polygon(ring) for ring in rings])
     tree, sizes = shapely.STRtree(areas), shapely.area(areas)

@@ -6,7 +6,6 @@ index c + a, whose support is the cells c + a − p to c + a. De Boor, A Practic
 """
 
 import math
-from fractions import Fraction
 from functools import cache
 
 import numpy as np
@@ -29,11 +28,11 @@ def taylor_coefficients(degree: int, derivative: int) -> Floats:
     for spline in range(degree + 1):
         for power in range(degree + 1 - derivative):
             left = degree - derivative - power
-            shifts = [degree - spline - k + Fraction(1, 2) for k in range(degree - spline + 1)]
+            doubled = [2 * (degree - spline - k) + 1 for k in range(degree - spline + 1)]
             total = sum(
-                (-1) ** k * math.comb(degree + 1, k) * x**left for k, x in enumerate(shifts)
+                (-1) ** k * math.comb(degree + 1, k) * x**left for k, x in enumerate(doubled)
             )
-            table[power, spline] = total / (math.factorial(left) * math.factorial(power))
+            table[power, spline] = total / (2**left * math.factorial(left) * math.factorial(power))
     return table
 
 

@@ -9,7 +9,6 @@ import os
 import re
 import zlib
 from collections.abc import Mapping, Sequence
-from html import escape
 
 from parshift.geometry.lattice import Lattice
 from parshift.storage.fields import array_shape
@@ -42,6 +41,8 @@ def write_xdmf(
     path: str, result: str, lattice: Lattice, counts: Mapping[str, int], times: Sequence[int]
 ) -> None:
     """`counts` gives each dataset's number of functions. A single one is shown at every time."""
+    from html import escape
+
     source = escape(f"./{os.path.basename(result)}", quote=False)
     if ":" in source:  # What precedes a first colon is read as the kind of storage.
         source = f"FILE:{source}"

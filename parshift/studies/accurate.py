@@ -54,16 +54,18 @@ def _splines(
 ) -> Start:
     def start() -> Study:
         from parshift.studies.adaptive import AdaptiveSplines
-        from parshift.studies.long_spectra import LongStudy
-        from parshift.studies.resumable import ResumableStudy
         from parshift.studies.spline_solves import UniformSplines
 
         if lattices:
             return Study(UniformSplines(request, lattices, comm), request.selection)
         strategy = AdaptiveSplines(request, comm)
         if strategy.forecast.pairs > FEW_PAIRS:
+            from parshift.studies.long_spectra import LongStudy
+
             return LongStudy(strategy, request, checkpoint)
         if checkpoint:
+            from parshift.studies.resumable import ResumableStudy
+
             return ResumableStudy(strategy, request, checkpoint)
         return Study(strategy, request.selection)
 

@@ -35,7 +35,6 @@ from parshift.splines.error_bars import ErrorEstimate, estimate_errors
 from parshift.splines.marking import Marker, Offer
 from parshift.splines.planning import Forecast
 from parshift.splines.scheme import Splines
-from parshift.splines.solid_marking import SolidMarker
 from parshift.splines.spec import DEGREES, SplineSpec
 from parshift.studies.bars import deciding_range
 from parshift.studies.effort import GROWTH, Effort
@@ -263,6 +262,8 @@ class AdaptiveSplines(SplineStrategy):
         floor = self._safety * last.indicators.relative_floor
         if self._at_floor or (floor > self.accuracy and last.is_at_floor and not last.is_pilot):
             return self._step_back(last)
+        from parshift.splines.solid_marking import SolidMarker
+
         kind = SolidMarker if self._is_solid else Marker
         marker = kind(last.disc, last.indicators, self.forecast, self._degree_trust)
         self.forecast, present, effort = marker.forecast, last.disc.spec, self._effort

@@ -82,3 +82,13 @@ def test_a_computed_outline_of_many_vertices_approaches_its_curve():
 def test_a_bad_polygon_is_refused(vertices, holes, cause):
     with pytest.raises(InputError, match=cause):
         Polygon(vertices, holes)
+
+
+@settings(max_examples=300)
+@given(st.lists(st.tuples(*[st.integers(0, 4)] * 2), min_size=4, max_size=7, unique=True))
+def test_an_outline_is_refused_exactly_if_shapely_finds_it_invalid(corners):
+    if oracle.Polygon(corners).is_valid:
+        assert len(Polygon(corners).rings) == 1
+    else:
+        with pytest.raises(InputError):
+            Polygon(corners)
