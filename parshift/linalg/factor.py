@@ -164,7 +164,10 @@ class Factor:
             # A Krylov method would hide the faults of factors that give counts.
             error = self._backward_error("ksp" if self._counter else "pivoted", shift)
         else:
-            error = on_root(self.pencil.comm, lambda: self._unpivoted_at(shift).error_bound())
+            error = on_root(
+                self.pencil.comm,
+                lambda: self._unpivoted_at(shift).error_bound(_WORST_BACKWARD_ERROR),
+            )
         if self._method.is_factorisation and not error <= _WORST_BACKWARD_ERROR:
             raise UnusableShift(f"the factorisation at shift {shift:.12g} is unstable")
         self.shift = shift

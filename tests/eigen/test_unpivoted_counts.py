@@ -55,5 +55,5 @@ def test_a_count_that_is_too_high_changes_no_index(pencil, first, monkeypatch):
 
 
 def test_a_count_without_a_small_bound_is_not_believed(pencil, monkeypatch):
-    monkeypatch.setattr(SupernodalLDL, "error_bound", lambda _: 2e-9)
+    monkeypatch.setattr(SupernodalLDL, "error_bound", lambda *_: 2e-9)
     assert pivots_for(pencil, 1, monkeypatch)

@@ -65,9 +65,12 @@ def test_the_count_and_the_bound_are_those_of_dense_factors(size, density, seed)
     assert factors.negative_pivots() == np.count_nonzero(np.linalg.eigvalsh(matrix) < 0)
     ordered = matrix[np.ix_(order, order)]
     (lower, pivots), scales = unpivoted(ordered), np.abs(ordered).sum(axis=1) ** -0.5
-    growth = np.max(scales * (np.abs(lower * pivots) @ np.abs(lower.T) @ scales))
-    roundings = factors.error_bound() / (2.0**-53 * growth)
-    assert np.count_nonzero(lower, axis=1).max() + 2 <= roundings <= size + 12
+    growth = np.abs(lower * pivots) @ np.abs(lower.T) * np.outer(scales, scales)
+    terms = np.count_nonzero(lower, axis=1) + 2
+    least = np.linalg.norm(np.minimum.outer(terms, terms) * growth, 2)
+    for enough in (0.0, np.inf):
+        bound = factors.error_bound(enough) / 2.0**-53
+        assert least <= bound <= (size + 12) * growth.sum(axis=1).max()
 
 
 @pytest.mark.parametrize("entries", [[1e-12, 1, 1, 1], [0, 1, 1, 0], [1, 1, 1, 1], [np.nan] * 4])

@@ -23,6 +23,8 @@ Slice: TypeAlias = tuple[float, float]
 _log = logging.getLogger("parshift")
 _FEWEST_SHARED_PAIRS, _SPLIT_ABOVE_UNKNOWNS = 25, 10_000
 """Time only: the fewest pairs in a group's slice, and the least grid that splits one slice."""
+_FEW_PIVOTS = 150
+"""Time only. With more negative pivots, unpivoted factors mostly grow too large to count."""
 _UNPROVEN = (
     "not certified: without MUMPS, the indices and the count come from a factorisation that "
     "does not pivot"
@@ -115,7 +117,8 @@ class SlicePlan:
         If they start at the lowest pair, each count is confirmed by finding all pairs below it. So
         the unpivoted factors may count, and the pivoted ones take over at any failure.
         """
-        if isinstance(self.selection, Indices) and self.selection.first == 1:
+        selection = self.selection
+        if isinstance(selection, Indices) and 1 == selection.first <= selection.last < _FEW_PIVOTS:
             with replace(self, pivots=False) as plan:
                 try:
                     return [plan.solve(*ends) for ends in plan.slices()]

@@ -16,10 +16,14 @@ from parshift.linalg.sparse import kernels
 
 _LANES = 8  # as in _ldl.h
 _UNIT_ROUNDOFF = 2.0**-53
+_MOST_POWER_STEPS = 3
 
 
 class SupernodalLDL:
-    """The factors of symmetric matrices that share a pattern. `factor` must precede `solve`."""
+    """The factors of symmetric matrices that share a pattern. `factor` must precede `solve`.
+
+    For `error_bound`, each row must have an entry.
+    """
 
     def __init__(self, counts: Integers, columns: Integers, order: Integers) -> None:
         """The pattern has `counts` entries in each row. `order` is the order of elimination."""
@@ -58,24 +62,29 @@ class SupernodalLDL:
     def negative_pivots(self) -> int:
         return int(np.count_nonzero(self._pivots() < 0))
 
-    def error_bound(self) -> float:
+    def error_bound(self, enough: float = 0.0) -> float:
         """L D Lᵀ is exactly A + E, and this bounds ‖S E S‖₂. It is not finite after a breakdown.
 
-        S scales row and column i by (Σⱼ |Aᵢⱼ|)^(−1/2), so that ‖S A S‖₂ ≤ 1. With at most m entries
-        in a row of L, |E| ≤ γₘ₊₂ |L| |D| |Lᵀ| (Higham, Accuracy and Stability of Numerical
-        Algorithms, 2002, theorem 9.3, with the roundings of L D). The largest row sum of a
-        symmetric matrix bounds its norm. Each row of A must have an entry.
+        S scales row and column i by (Σⱼ |Aᵢⱼ|)^(−1/2), so that ‖S A S‖₂ ≤ 1. With mᵢ entries in row
+        i of L, the sum for Aᵢⱼ has at most m = √(mᵢ mⱼ) terms, and |E| ≤ γₘ₊₂ |L| |D| |Lᵀ| there
+        (Higham, Accuracy and Stability of Numerical Algorithms, 2002, theorem 9.3, with the
+        roundings of L D). The norm of a symmetric B ≥ 0 is at most max (B x)ᵢ / xᵢ for any x > 0
+        (Collatz and Wielandt). Power steps improve x, until the bound is small `enough`.
         """
         _, firsts, row_starts, _, rows, _ = self._factors
-        widths = np.repeat(np.diff(firsts), np.diff(row_starts))
-        longest = np.bincount(rows, widths, 1).max() + _LANES
-        scales, sums = np.zeros((2, len(self._places)))
+        size, widths = len(self._places), np.repeat(np.diff(firsts), np.diff(row_starts))
+        # The 3 also covers the higher orders in γ, and the rounding of the bound itself.
+        scales = np.sqrt((np.bincount(rows, widths, size) + _LANES + 3) * _UNIT_ROUNDOFF)
+        x, bound = np.ones(size), np.inf
         with np.errstate(all="ignore"):
-            scales[self._places] = np.add.reduceat(np.abs(self._entries), self._starts[:-1]) ** -0.5
-            call(kernels.compiled, "ldl_absolute_product", *self._factors, scales, sums)
-            # The 3 also covers the higher orders in γ, and the rounding of this very sum.
-            bound = (longest + 3) * _UNIT_ROUNDOFF * np.max(scales * sums)
-        return float(bound) if self._pivots().all() else np.inf
+            scales[self._places] /= np.add.reduceat(np.abs(self._entries), self._starts[:-1]) ** 0.5
+            for _ in range(_MOST_POWER_STEPS if self._pivots().all() else 0):
+                sums = np.zeros(size)
+                call(kernels.compiled, "ldl_absolute_product", *self._factors, scales * x, sums)
+                x, bound = scales * sums, float(np.max(scales * sums / x))
+                if bound <= enough:
+                    break
+        return bound
 
     def _pivots(self) -> Floats:
         _, firsts, _, offsets, _, values = self._factors
