@@ -84,18 +84,16 @@ def _whole_bernstein_form(degree: int, derivative: int) -> Floats:
 
     They are whole numbers, small enough for their products to be exact too.
     """
-    left, table = degree - derivative, np.zeros((degree + 1, degree + 1))
-    for spline, k in np.ndindex(table.shape):
-        table[spline, k] = math.perm(degree, derivative) * sum(
-            (-1) ** j
-            * math.comb(degree + 1, j)
-            * math.comb(left, power)
-            * (degree - spline - j) ** (left - power)
-            * math.comb(degree - power, k - power)
-            for j in range(degree - spline + 1)
-            for power in range(min(k, left) + 1)
-        )
-    return table
+    left, span = degree - derivative, range(degree + 1)
+    # Each spline sums truncated powers (t + shift)^left, and t^n is t^n (t + 1 − t)^(p − n).
+    differences = [(-1) ** j * math.comb(degree + 1, j) for j in reversed(span)]
+    signs = [differences[spline:] + [0] * spline for spline in span]
+    powers = [[math.comb(left, n) * shift ** (left - n) for n in range(left + 1)] for shift in span]
+    raised = [[0] * n + [math.comb(degree - n, k) for k in span[: degree + 1 - n]] for n in span]
+    table = (
+        np.array(signs, object) @ np.array(powers, object) @ np.array(raised, object)[: left + 1]
+    )
+    return np.array(math.perm(degree, derivative) * table, np.float64)
 
 
 def _divisors(degree: int, scale: int) -> Floats:
