@@ -21,6 +21,7 @@ from mpi4py import MPI
 
 from parshift import __version__
 from parshift.api.spectra import solve
+from parshift.blas import one_thread
 from parshift.errors import ConvergenceError
 from parshift.jobs.runtime import start_petsc, unused_petsc_options
 from parshift.memory import available_bytes
@@ -29,7 +30,6 @@ from parshift.results.base import Report, counted
 from parshift.results.loading import load
 from parshift.results.spectrum import Spectrum
 from parshift.storage.files import require_shared
-from parshift.blas import one_thread
 from parshift.verify.cross_check import PROMISED_ACCURACY
 
 _SEVERITY = ("ok", "warning", "problem")

@@ -14,9 +14,9 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift import __version__
+from parshift.blas import one_thread
 from parshift.errors import ConvergenceError, InputError
 from parshift.parallel import abort_if_failed_alone, global_max, together
-from parshift.blas import one_thread
 
 # PETSc's codes for an unsupported operation, a wrong or out-of-range argument, a file that
 # won't open or parse, a wrong state, incompatible arguments, an unknown choice or type, a
