@@ -19,12 +19,12 @@ enum { AHEAD = 256 };
 #define DEFINE_MULTIPLY(name, Vector)                                                            \
     INLINE void name(int parts, int count, const Csr *matrix, int64_t first, const Vector *x,    \
                      Vector *out) {                                                              \
-        const int64_t doubles = matrix->doubles, ways = parts * count > 2 ? 2 : 4;               \
+        const int64_t doubles = matrix->doubles, ways = parts * count > 2 ? 8 / parts / count : 4; \
         for (int64_t i = 0; i < matrix->height; i++) {                                           \
             const Row row = row_of(matrix, i);                                                   \
             const Vector *moved = x + row.shift * parts;                                         \
             const double *values = row.values + first;                                           \
-            Vector sums[4][4] = {{{0}}};                                                         \
+            Vector sums[4][8] = {{{0}}};                                                         \
             int64_t e = 0;                                                                       \
             for (; e + ways <= row.count; e += ways) {                                           \
                 __builtin_prefetch(values + doubles * (e + AHEAD));                              \
@@ -43,7 +43,7 @@ enum { AHEAD = 256 };
                     (sums[0][s] + sums[1][s]) + (sums[2][s] + sums[3][s]);                       \
         }                                                                                        \
     }
-#define UNROLLED _Pragma("GCC unroll 4")
+#define UNROLLED _Pragma("GCC unroll 8")
 DEFINE_MULTIPLY(multiply_fours, Four)
 DEFINE_MULTIPLY(multiply_eights, Eight)
 
@@ -55,13 +55,13 @@ static ONLY_WIDE void multiply_wide(const Csr *matrix, int64_t first, int64_t co
     width == 8 ? MULTIPLY(multiply_eights, 1) : MULTIPLY(multiply_eights, 2);
 }
 
-/* The block has 4 or 8 columns, or 16 if the registers are wide. The products with the matrices
- * from `first` on follow each other in `out`. */
+/* The block has 4, 8 or 16 columns. The products with the matrices from `first` on follow each
+ * other in `out`. */
 EXPORT void multiply(const Csr *matrix, int64_t first, int64_t count, int64_t width, const void *x,
                      void *out) {
     if (width == 4) MULTIPLY(multiply_fours, 1);
     else if (has_wide_registers()) multiply_wide(matrix, first, count, width, x, out);
-    else MULTIPLY(multiply_fours, 2);
+    else width == 8 ? MULTIPLY(multiply_fours, 2) : MULTIPLY(multiply_fours, 4);
 }
 
 /* The rows of a real pair, each matrix apart, scaled on both sides and with new column numbers. */

@@ -204,13 +204,16 @@ class Csr:
             chosen = _matrices(whole.values)[first : first + count]
             result = np.array([whole._scipy(values) @ block for values in chosen])
             return result if is_both else result[0]
-        widest, parts = 16 if compiled.has_thin_products() else 8, []
-        for start in range(0, max(block.shape[1], 1), widest):
-            part = block[:, start : start + widest]
+        parts = []
+        for start in range(0, max(block.shape[1], 1), 16):
+            source = part = block[:, start : start + 16]
             used = part.shape[1]
             width = next(each for each in (4, 8, 16) if each >= used)
-            source, target = cache_aligned(len(part), width), cache_aligned(count, len(self), width)
-            source[:, :used], source[:, used:] = part, 0
+            is_packed = used == width and part.flags.c_contiguous and part.dtype == np.float64
+            if not is_packed or part.ctypes.data % 64:
+                source = cache_aligned(len(part), width)
+                source[:, :used], source[:, used:] = part, 0
+            target = cache_aligned(count, len(self), width)
             call(compiled, "multiply", self, first, count, width, source, target)
             parts.append(target[..., :used])
         result = np.concatenate(parts, -1) if len(parts) > 1 else np.ascontiguousarray(parts[0])

@@ -57,17 +57,19 @@ INLINE void NAMED(row_residual)(int eights, Row row, Row next, double shift, dou
     }
 }
 
-/* The members that block b shares with the one just `solved`, if any, have no residual left. */
+/* The members that block b shares with the one just `solved` have no residual left, which spares a
+ * third of the rows. The first block has −1 for that one. */
 INLINE void NAMED(relax_block)(int eights, const Blocks *blocks, int64_t b, int64_t solved,
                                double shift, double *x, const double *rhs, double *residuals,
                                float *y) {
     const int64_t first = blocks->starts[b], stop = blocks->starts[b + 1], width = 8 * eights;
     const int32_t *rows = blocks->rows;
-    int64_t known = solved < 0 ? first : blocks->starts[solved];
+    const int32_t *known = rows + (solved < 0 ? 0 : blocks->starts[solved]);
+    const int32_t *end = rows + blocks->starts[solved + 1];
     for (int64_t i = first; i < stop; i++) {
         double *out = residuals + (i - first) * width;
-        while (known < first && rows[known] < rows[i]) known++;
-        if (known < first && rows[known] == rows[i]) {
+        while (known < end && *known < rows[i]) known++;
+        if (known < end && *known == rows[i]) {
             memset(out, 0, width * sizeof *out);
             continue;
         }

@@ -9,7 +9,7 @@
 #include "../../linalg/sparse/_rows.h"
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 2;
+const int revision = 3;
 
 #define FOR_EACH(index, count) _Pragma("GCC unroll 8") for (int index = 0; index < count; index++)
 
@@ -162,12 +162,10 @@ EXPORT int factor(const Blocks *blocks, int64_t count, double shift, double leas
 }
 
 /* Over the blocks from `start` to `stop`, which is left out, by steps of 1 or −1. */
-void sweep(const Blocks *blocks, int64_t start, int64_t stop, int64_t is_exact, double shift,
-           int64_t eights, double *x, const double *rhs, double *residuals, float *y) {
-    for (int64_t b = start; b != stop; b += start < stop ? 1 : -1) {
-        const int64_t solved = is_exact || b == start ? -1 : b - 1;
+void sweep(const Blocks *blocks, int64_t start, int64_t stop, double shift, int64_t eights,
+           double *x, const double *rhs, double *residuals, float *y) {
+    for (int64_t b = start, solved = -1; b != stop; solved = b, b += start < stop ? 1 : -1)
         WIDEST(relax)(blocks, b, solved, shift, eights, x, rhs, residuals, y);
-    }
 }
 
 void residual(const Csr *pair, double shift, int64_t eights, const double *x, const double *rhs,

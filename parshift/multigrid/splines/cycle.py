@@ -81,7 +81,8 @@ class SplineCycle:
         scale = 1.0 if depth else self.pencil.scale[:, None]
         result = np.empty_like(residuals) if out is None else out
         for columns, width in kernels.column_chunks(residuals.shape[1]):
-            rhs, count = np.zeros((len(result), width)), columns.stop - columns.start
+            rhs, count = cache_aligned(len(result), width), columns.stop - columns.start
+            rhs[:, count:] = 0
             np.divide(residuals[:, columns], scale, out=rhs[:, :count])
             np.divide(
                 self._cycle(rhs, depth, is_symmetric)[:, :count], scale, out=result[:, columns]
@@ -95,11 +96,11 @@ class SplineCycle:
         x[:] = 0
         if depth < len(self.transfers):
             if is_symmetric:
-                smoother.sweep(x, rhs, kernels.Sweep.BACKWARD)
+                smoother.sweep(x, rhs, backwards=True)
                 residual = smoother.residual(x, rhs)
             transfer = self.transfers[depth]
             coarse = self._cycle(transfer.restrict(residual), depth + 1, is_symmetric)
             x[smoother.own] += transfer.prolong(coarse)
             smoother.update_ghosts(x)
-        smoother.sweep(x, rhs, kernels.Sweep.FORWARD if is_symmetric else kernels.Sweep.QUICK)
+        smoother.sweep(x, rhs, backwards=False)
         return x[smoother.own]

@@ -45,7 +45,7 @@ def grouped(
         group = _places_of(row_keys(names))
     else:
         links = Links(*send(comm, _meeting_ranks(comm, links.names), *links))
-        group = _connected(names, members, links, int(offsets[-1]))
+        group = _connected(names, members, links)
     # Where an index repeats, the last assignment holds, and that is of the greatest weight.
     heaviest, order = (
         np.empty(group.max(initial=-1) + 1, np.int64),
@@ -67,14 +67,16 @@ def _places_of(keys: Integers) -> Integers:
     return np.unique(keys, return_inverse=True)[1]
 
 
-def _connected(names: Integers, members: Integers, links: Links, size: int) -> Integers:
-    """A number for each membership, which the links make equal. There are `size` unknowns."""
-    of_members, of_links = np.split(
-        size * _places_of(row_keys(np.vstack([names, links.names]))), [len(names)]
+def _connected(names: Integers, members: Integers, links: Links) -> Integers:
+    """A number for each membership, which the links make equal."""
+    of_names = row_keys(np.vstack([names, links.names]))
+    # The members come nearly in order, which makes both the sort and the searches quick.
+    rows = np.array(
+        [np.r_[members, links.one, links.other], np.r_[of_names, of_names[len(names) :]]]
     )
-    order = np.argsort(keys := of_members + members)
-    ends = (order[np.searchsorted(keys, of_links + each, sorter=order)] for each in links[1:])
-    return components(len(names), *ends)
+    keys, ends = np.split(row_keys(rows.T), [len(names)])
+    order = np.argsort(keys, kind="stable")
+    return components(len(names), *order[np.searchsorted(keys[order], ends)].reshape(2, -1))
 
 
 def from_entries(rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int]) -> Csr:

@@ -7,7 +7,6 @@ matters. Nothing here communicates.
 
 import ctypes
 from collections.abc import Iterator
-from enum import Enum, auto
 from pathlib import Path
 
 import numpy as np
@@ -16,21 +15,13 @@ from parshift.arrays import Floats, Integers
 from parshift.linalg.compiled import address, cache_aligned, call, load_library
 from parshift.linalg.sparse.kernels import Csr
 
-compiled = load_library(Path(__file__).parent, revision=2)
+compiled = load_library(Path(__file__).parent, revision=3)
 
 WIDTH = 8
 """The kernels take blocks of this many columns, or of twice as many."""
 _LEAST_REGULARISATION, _MOST_REGULARISATION = 1e-10, 1e-6
 """Added to the unit diagonal of a block, which may be singular. Components with less energy than
 the first converge slowly. A block that needs more than the second is indefinite."""
-
-
-class Sweep(Enum):
-    FORWARD = auto()
-    BACKWARD = auto()
-    QUICK = auto()
-    """Forward, taking the residual as 0 where a block overlaps the last. That spares a third of the
-    rows, but it is not quite the transpose of a backward sweep, since blocks are regularised."""
 
 
 def column_chunks(count: int) -> Iterator[tuple[slice, int]]:
@@ -74,11 +65,11 @@ class Blocks:
         work = np.zeros(self._foreign.width, np.int32), room, cache_aligned(3 * room)
         return bool(call(compiled, "factor", self, self._count, self._shift, *limits, *work))
 
-    def sweep(self, start: int, stop: int, kind: Sweep, x: Floats, rhs: Floats) -> None:
+    def sweep(self, start: int, stop: int, backwards: bool, x: Floats, rhs: Floats) -> None:
         """Solve on a range of the blocks in turn, for the residual that the last one left."""
-        ends = (stop - 1, start - 1) if kind is Sweep.BACKWARD else (start, stop)
+        ends = (stop - 1, start - 1) if backwards else (start, stop)
         vectors = x.shape[1] // WIDTH, x, rhs, *cache_aligned(2, self._height, x.shape[1])
-        call(compiled, "sweep", self, *ends, kind is not Sweep.QUICK, self._shift, *vectors)
+        call(compiled, "sweep", self, *ends, self._shift, *vectors)
 
     def residual(self, x: Floats, rhs: Floats) -> Floats:
         """rhs − (A − σM) x, in the rows of `own`."""

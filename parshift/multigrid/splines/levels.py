@@ -105,8 +105,9 @@ def coarsened(fine: Level, degree: int, is_last_use: bool) -> tuple[Level, Trans
     # A step along one axis passes over the whole matrix. A step along all reads the row of each
     # halved unknown once for each of its (p/2 + 1)^d sums, which is less if those are few.
     is_small = halved * (degree / 2 + 1) ** dim < dim * fine.size
-    for axes in [range(dim)] if is_small else [range(axis, axis + 1) for axis in range(dim)]:
-        fine, step = _coarsened_along(fine, degree, deepest, axes, is_last_use or axes.start > 0)
+    # The last axis goes first, since the product is quickest where consecutive rows share terms.
+    for axes in [range(dim)] if is_small else [range(k, k + 1) for k in reversed(range(dim))]:
+        fine, step = _coarsened_along(fine, degree, deepest, axes, is_last_use or axes.stop < dim)
         transfer = transfer.then(step)
     return fine, transfer
 
@@ -145,7 +146,7 @@ def _two_scale_terms(
         child, parents = child[term], parents[term]
         parents[:, 1 + axis] = parent
         weights = weights[term] * shares[index[term] - 2 * parent + degree]
-    is_last = axes.stop == names.shape[1] - 1
+    is_last = axes.start == 0
     parents[:, 0] = deepest - 1 if is_last else deepest
 
     def overlapping(unknowns: Integers, wanted: Integers, level: int) -> tuple[Integers, Integers]:

@@ -33,12 +33,13 @@ _MOST_AROUND_CORNER = 1000
 
 
 def block_shape(degree: int) -> tuple[int, int]:
-    """The B-splines along a side of a block's core, and in the margin around it.
+    """The B-splines along a side of a block's core, and those by which two blocks overlap.
 
-    Each unknown is in one core. With a narrower margin, degree 6 takes three times the cycles.
+    Each unknown is in one core. With one layer less of overlap, degrees 2 and 6 take three times
+    the cycles on cut cells.
     """
-    margin = max((degree - 1) // 2, 1)
-    return 2 * margin + 2, margin
+    overlap = max(degree - 2, 2)
+    return overlap + 2, overlap
 
 
 def cubes(
@@ -48,7 +49,8 @@ def cubes(
 
     `periods` gives the number of cells of level 0 along each periodic axis.
     """
-    (core, margin), middle = block_shape(degree), (degree - 1) / 2
+    (core, overlap), middle = block_shape(degree), (degree - 1) / 2
+    below, above = overlap // 2, overlap - overlap // 2
     # A B-spline also joins the blocks of the next finer level, at the index that has its centre.
     finer = np.c_[level.names[:, 0] + 1, np.maximum(2 * level.names[:, 1:] - middle, 0)]
     names, members = np.vstack([level.names, finer.astype(np.int64)]), np.tile(level.numbers, 2)
@@ -57,13 +59,13 @@ def cubes(
     names, members, weights = names[at], members[at], weights[at]
     for axis in range(names.shape[1] - 1):
         if axis in periods:  # The first B-splines also stand beyond the last.
-            first = np.flatnonzero(names[:, 1 + axis] < margin + degree)
+            first = np.flatnonzero(names[:, 1 + axis] < above + degree)
             again = names[first]
             again[:, 1 + axis] += np.ceil(periods[axis] * 2.0 ** again[:, 0]).astype(np.int64)
             names, members = np.vstack([names, again]), np.r_[members, members[first]]
             weights = np.r_[weights, weights[first]]
         index = names[:, 1 + axis]
-        at, cube = expand_ranges((index - margin) // core, (index + margin) // core + 1)
+        at, cube = expand_ranges((index - above) // core, (index + below) // core + 1)
         names, members = names[at], members[at]
         names[:, 1 + axis] = cube
         # The weight is greatest in the middle of the core, and 0 outside it.
@@ -153,11 +155,11 @@ class Schwarz:
         self._halo.fetch(x[self.own], ghosts)
         x[self._ghosts] = ghosts
 
-    def sweep(self, x: Floats, rhs: Floats, kind: kernels.Sweep) -> None:
+    def sweep(self, x: Floats, rhs: Floats, backwards: bool) -> None:
         """Improve x, in place. A sweep each way makes a symmetric method."""
-        for start, stop in self._colours[:: -1 if kind is kernels.Sweep.BACKWARD else 1]:
+        for start, stop in self._colours[:: -1 if backwards else 1]:
             before = x[self._foreign]
-            self._blocks.sweep(start, stop, kind, x, rhs)
+            self._blocks.sweep(start, stop, backwards, x, rhs)
             self._to_owners.accumulate(x[self._foreign] - before, x[self.own])
             self.update_ghosts(x)
 

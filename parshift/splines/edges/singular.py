@@ -114,14 +114,19 @@ class Edges:
             found[at] = self._tree.query(centres[:, at].T, _CANDIDATES, 0.0, 2, bound)[1]
         row, column = np.nonzero(found < len(self))
         segment = found[row, column]
-        distances = np.linalg.norm(self._offsets(centres[:, row], segment), axis=0) / sides[row]
-        best = least_of_each(row, distances)
-        best = best[distances[best] < reach]
-        return row[best], segment[best], distances[best]
+        offsets, squares = (
+            self._offsets(centres.take(row, 1), segment),
+            np.full(found.shape, np.inf),
+        )
+        squares[row, column] = np.einsum("kn,kn->n", offsets, offsets)
+        best = squares.argmin(axis=1)
+        distances = np.sqrt(squares[np.arange(len(best)), best]) / sides
+        at = np.flatnonzero(distances < reach)
+        return at, found[at, best[at]], distances[at]
 
     def _offsets(self, points: Floats, segment: Integers) -> Floats:
         """Of each point, from the nearest point of its segment."""
-        start, stop = self.ends[..., segment]
+        start, stop = self.ends.take(segment, -1)
         offsets, along = points - start, stop - start
         shares = np.clip((offsets * along).sum(axis=0) / self.lengths[segment] ** 2, 0, 1)
         return np.asarray(offsets - shares * along)
