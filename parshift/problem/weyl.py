@@ -7,6 +7,9 @@ With k² = (λρ − V) / a, and c(d) the volume of the unit ball over (2π)^d,
 with − on fixed walls and + on Neumann walls (Baltes and Hilf, Spectra of Finite Systems, 1976, for
 constant coefficients). A Robin wall lies between them, by the phase with which it reflects.
 
+A thin domain has no mode until half a wave fits across it, and then has them far closer together.
+The two terms know nothing of that, so its count is bounded by that of a `ThinBox`.
+
 The law tells the solvers where to look, gives the scale against which an eigenvalue near zero is
 measured, and is drawn beside a computed spectrum.
 """
@@ -38,6 +41,27 @@ class WallRule(NamedTuple):
     """Infinite on a fixed wall."""
 
 
+class ThinBox(NamedTuple):
+    """A box with about the spectrum of a thin domain, or a lower one."""
+
+    sides: Floats
+    least_waves: Floats
+    """Along each side: π over its length between fixed walls, and 0 between free ones."""
+    is_aligned: bool
+    """Whether it is the bounding box, and not the domain laid out straight."""
+
+    def waves_along(self, waves: Floats | float) -> Floats:
+        """(sides, ...): the most of a wave number that the other sides leave to each."""
+        squares = self.least_waves**2
+        spare = np.maximum(np.square(waves) - squares.sum(), 0)
+        return np.asarray(np.sqrt(np.add.outer(squares, spare)))
+
+    def counts(self, waves: Floats) -> Floats:
+        """The product of the numbers of modes along the sides, with the lowest counted as half."""
+        numbers = 1 + (self.waves_along(waves).T - self.least_waves) * self.sides / math.pi
+        return np.where(waves > math.hypot(*self.least_waves), numbers.prod(axis=1) - 0.5, 0.0)
+
+
 class WeylLaw:
     """Nothing here communicates: every rank holds the same small sample of the coefficients."""
 
@@ -50,6 +74,7 @@ class WeylLaw:
         length: float = 0.0,
         attraction: float = 0.0,
         weights: Floats | None = None,
+        box: ThinBox | None = None,
     ) -> None:
         """`boundary` is the measure of the fixed walls less that of the free ones.
 
@@ -68,7 +93,7 @@ class WeylLaw:
         edge = float(boundary) * _ball_volume(dim - 1) / (2 * math.pi) ** (dim - 1) / 4
         self._offset = max(edge, 0) / (dim * self._factor)
         self._gain, self._string = max(-edge, 0), float(length) / math.pi if edge <= 0 else 0.0
-        self.attraction = attraction
+        self.attraction, self.box = attraction, box
         self._constants = sample[:, 0].tolist() if len(starts) == 1 else None
         self._bottom = float(np.min(self._potential / self._density))
 
@@ -91,7 +116,9 @@ class WeylLaw:
 
         The term of the fixed walls enters as an offset of the wave number, so the count only rises.
         """
-        if self._constants:  # Each inverse takes many counts, and NumPy is slow on one number.
+        if (
+            self._constants and not self.box
+        ):  # Each inverse takes many counts, and NumPy is slow on one number.
             potential, density, diffusion = self._constants
             wave = math.sqrt(max(float(value) * density - potential, 0) / diffusion) - self._offset
             if wave <= 0:
@@ -105,6 +132,8 @@ class WeylLaw:
             if self._gain or self._string:
                 counts += self._gain * waves ** (self._dim - 1) * (waves > 0)
                 counts = np.maximum(counts, self._string * waves)
+            if self.box:
+                counts = np.minimum(counts, self.box.counts(self._waves(value)))
             return float(self._shares @ counts)
 
     def likely_bottom(self, floor: float) -> float:
@@ -119,11 +148,19 @@ class WeylLaw:
     def value(self, count: float) -> float:
         """The inverse of `count`, by bisection."""
         square = (self._offset + (max(count, 0) / self._factor) ** (1 / self._dim)) ** 2
+        if self.box:  # The modes along the longest side alone are enough.
+            least, along = self.box.least_waves, max(count, 0) * math.pi / self.box.sides.max()
+            square = max(
+                square, least @ least + along * (along + 2 * least[self.box.sides.argmax()])
+            )
         low = bottom = self._bottom
         high = float(((square * self._diffusion + self._potential) / self._density).max())
+        tolerance = _INVERSE_TOLERANCE
+        if self.box:
+            tolerance *= (self.box.sides.min() / self.box.sides.max()) ** 2
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            if high - low <= _INVERSE_TOLERANCE * (high - bottom):
+            if high - low <= tolerance * (high - bottom):
                 break
             low, high = (middle, high) if self.count(middle) <= count else (low, middle)
         return high

@@ -19,6 +19,8 @@ from parshift.splines.nodes import Nodes
 from parshift.splines.numbering import Numbering
 from parshift.splines.quadrature import Quadrature
 from parshift.splines.samples import Samples
+from parshift.splines.spec import Region
+from parshift.splines.thinness import thin_box
 
 REGULARISATION = 2e-15
 """Added to the unit diagonal of A. Cut B-splines are nearly dependent, and without it rounding
@@ -66,7 +68,7 @@ class SplinePencil(SparsePencil):
         self.converges_pointwise = 0 < problem.measure.radial_dims <= MOST_POINTWISE_DIMENSIONS
         self.mirror_sums = {axis: (mesh.shape[axis], degree - 1) for axis in mesh.wrapped}
         self.zero_below = problem.zero_below
-        self._weyl_law = _weyl_law(problem, self.samples, comm)
+        self._weyl_law = _weyl_law(problem, self.shape, self.samples, comm)
 
         least = global_min(comm, self.samples.lowest_potential)
         self._bottom = floor = _bottom_near_poles(problem, self.samples, least, comm)
@@ -196,7 +198,7 @@ def _bottom_near_poles(problem: Problem, samples: Samples, least: float, comm: M
     return max(least, float(np.max(trials - depths)))
 
 
-def _weyl_law(problem: Problem, samples: Samples, comm: MPI.Comm) -> WeylLaw:
+def _weyl_law(problem: Problem, shape: Region, samples: Samples, comm: MPI.Comm) -> WeylLaw:
     *values, volumes = samples.coefficients
     volume, boundary = map(float, global_sum(comm, [volumes.sum(), samples.signed_wall_size]))
     # Half of the sample follows the volume. The other half follows the mesh, into small wells.
@@ -211,4 +213,5 @@ def _weyl_law(problem: Problem, samples: Samples, comm: MPI.Comm) -> WeylLaw:
         sample[0] = np.maximum(sample[0], sample[0, rising[lowest]])
     dim, length = problem.domain.dim, longest_side(problem.domain) / 2
     attraction = global_max(comm, samples.attracting_walls[1].max(initial=0))
-    return WeylLaw(dim, volume, boundary, sample[:3], length, attraction, sample[3])
+    box = thin_box(problem, shape, comm)
+    return WeylLaw(dim, volume, boundary, sample[:3], length, attraction, sample[3], box)

@@ -10,6 +10,7 @@ Nothing here enters an error bar: every space is judged afresh once it is solved
 
 import math
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -29,18 +30,26 @@ from parshift.splines.cost import corner_work, halving_work, work
 from parshift.splines.depths import Halvings, Parts, cheapest_halvings
 from parshift.splines.edges.bands import band_cells, bands
 from parshift.splines.edges.singular import Edges, edges_of
+from parshift.splines.foci import Foci
 from parshift.splines.grading import SingularPoints, edge_strengths
 from parshift.splines.mesh import Mesh, cells_at, distinct
 from parshift.splines.pencil import REGULARISATION
 from parshift.splines.scheme import AMPLE_CELLS_PER_WAVELENGTH, Splines, spline_grid
 from parshift.splines.spec import DEGREES, Region, SplineSpec, plain_mesh, trace
 from parshift.splines.survey import resolve_coefficients, resolve_necks, resolve_solid
+from parshift.splines.thinness import thin_box
 
 _WAVE_SHARE = {1: 1 / 8, 2: 1 / 8, 3: 1 / 2}
 """By dimension, the share of a target that the dispersion error may take. That error is for a wave
 along an axis, which few of a solid's waves are."""
 _CORNER_SHARE = 1 / 14
 """The share of a target that the singular points may take, before their safety factor."""
+_FOCUS_SHARE = 1 / 2
+"""The share of a target that the bars at concave walls may take."""
+_FINER = 2 ** (1 / 4)
+"""The ratio of the grids that are tried in place of halving the cells at such walls."""
+_SAME_WAVE = 1.15
+"""Wave numbers within this factor of each other need about the same space."""
 _FEWEST_CELLS = {1: 10, 2: 10, 3: 4}
 """Along the longest side. With fewer, the tails of the modes are not resolved at any degree."""
 _WELL_EDGE = 1 / 4
@@ -122,6 +131,7 @@ class Forecast:
     law: WeylLaw
     walls: AttractingWalls
     corners: SingularPoints
+    foci: Foci
     edges: Edges
     lowest: float
     highest: float
@@ -137,7 +147,7 @@ class Forecast:
         law, walls = _trial(problem, shape, comm)
         edges = edges_of(shape, problem, comm) if isinstance(shape, Solid) else Edges.none()
         corners = SingularPoints.of(shape, problem, edges.tips)
-        return cls(problem, shape, law, walls, corners, edges, *law.span(selection))
+        return cls(problem, shape, law, walls, corners, Foci.of(shape), edges, *law.span(selection))
 
     def measured(self, law: WeylLaw, values: Floats, bars: Floats) -> "Forecast":
         """After a solve that gave these eigenvalues."""
@@ -167,8 +177,8 @@ class Forecast:
 
     def plan(self, target: float, degrees: range | None) -> Plan:
         """The space that should meet a target with the least work. No degrees means any."""
-        domain, (low, wave), plans = self.problem.domain, self.waves, []
-        longest, dim = longest_side(domain), domain.dim
+        domain, (low, wave) = self.problem.domain, self.waves
+        longest, dim, plans = longest_side(domain), domain.dim, list[Plan]()
         share = _WAVE_SHARE[dim] * target
         fewest = max(_FEWEST_CELLS[dim], longest / self.widest_spacing)
         for degree in degrees or DEGREES[1:]:
@@ -177,11 +187,10 @@ class Forecast:
             for halvings in range(int(math.log2(finest / fewest)) + 1):
                 cells = math.ceil(finest / 2**halvings)
                 if cells**dim <= MAX_NODES / 10:
-                    plans.append(
-                        self._priced(target, degree, lattice_for(domain, cells + 1), halvings)
-                    )
+                    plans += self._finer_plans(target, degree, cells, halvings, plans)
                 if self.law.share_above(self.highest, _WELL_EDGE * wave / 2**halvings) > 0.5:
                     break  # Most of any coarser grid would be halved again.
+            plans += self._stretched_plans(target, degree, fewest)
         if not plans:
             raise InputError(
                 "no grid that fits in memory resolves eigenvalues as high as these; ask for "
@@ -193,6 +202,40 @@ class Forecast:
         return min(
             plans, key=lambda plan: (max(rounding / plan.finest_spacing**2, share), plan.work)
         )
+
+    def _finer_plans(
+        self, target: float, degree: int, cells: int, halvings: int, rivals: list[Plan]
+    ) -> list[Plan]:
+        """On a grid, and on the finer ones that may spare enough cells at concave walls."""
+        domain, plans = self.problem.domain, list[Plan]()
+        while True:
+            plans.append(self._priced(target, degree, lattice_for(domain, cells + 1), halvings))
+            cells, last = math.ceil(cells * _FINER), plans[-1]
+            if not len(self._focus_radii(last.lattice, degree, target)):
+                return plans
+            if last.uniform_work * _FINER > min(plan.work for plan in (*rivals, *plans)):
+                return plans
+
+    def _stretched_plans(self, target: float, degree: int, fewest: float) -> list[Plan]:
+        """With long cells, if the waves along a thin box are long and nothing needs grading."""
+        box, domain = self.law.box, self.problem.domain
+        if not (box and box.is_aligned) or len(self.edges):
+            return []
+        if self.waves[0] < math.hypot(*box.least_waves) / _SAME_WAVE:
+            return []  # A solve has found a mode that does not span the box.
+        waves = np.maximum(box.waves_along(self.waves[1]), 1 / box.sides)
+        share, widths = _WAVE_SHARE[2] * target, np.ones(domain.dim)
+        for _ in range(4):
+            spacings = np.array(
+                list(map(_resolving_spacing, waves, repeat(degree), share * widths))
+            )
+            counts = np.ceil(box.sides / np.minimum(spacings, box.sides.max() / fewest)).clip(2)
+            # The indicator weighs the residual by the longest side of a cell.
+            widths = (box.sides / counts / (box.sides / counts).max()) ** 2
+        if counts.prod() > MAX_NODES / 10:
+            return []
+        plan = self._priced(target, degree, lattice_for(domain, list(counts + 1)), 0)
+        return [plan] if plan.work <= plan.uniform_work else []
 
     def affordable_plan(self, plan: Plan, degrees: range | None, most_work: float) -> Plan:
         """The plan itself, or one for the nearest target that this much work allows."""
@@ -285,7 +328,15 @@ class Forecast:
 
     def graded(self, spec: SplineSpec, target: float) -> SplineSpec:
         """With the corner functions and the grading that a target needs."""
+        mesh = spec.mesh
+        if len(radii := self._focus_radii(mesh.lattice, spec.degree, target)):
+            spec = replace(spec, mesh=mesh.with_refined(self.foci.cells(mesh, radii)))
         return self.corners.graded(spec, self.waves, _CORNER_SHARE * target)
+
+    def _focus_radii(self, lattice: Lattice, degree: int, target: float) -> Floats:
+        if not len(self.foci):
+            return np.empty((0, 0))
+        return self.foci.radii(max(lattice.spacing), degree, self.waves, _FOCUS_SHARE * target)
 
     def corner_radii(self, lattice: Lattice, degree: int, target: float) -> Floats:
         return self.corners.radii(max(lattice.spacing), degree, self.waves, _CORNER_SHARE * target)
@@ -305,7 +356,10 @@ class Forecast:
         at_corners = np.sum((2 * radii) ** dim) + patches.radii**2 @ (2 - 2 * 0.5**patches.levels)
         # A halved cell adds 2^d − 1 unknowns within a large patch, and about d in a narrow one.
         unknowns = (2**dim - 1) * in_wells
-        total = work(spec, in_wells + at_corners, unknowns + dim * at_corners)
+        radii = self._focus_radii(lattice, degree, target)
+        at_foci = self.foci.halved_cells(max(lattice.spacing), radii)
+        halved = in_wells + at_corners + at_foci
+        total = work(spec, halved, unknowns + dim * at_corners + 3 * at_foci)
         total += corner_work(patches.radii[patches.patch], degree)
         if len(self.edges):
             total += halving_work(degree) * self._edge_depths(lattice, degree, target).cells
@@ -378,7 +432,8 @@ def _trial(problem: Problem, shape: Region, comm: MPI.Comm) -> tuple[WeylLaw, At
     dim = problem.domain.dim
     if not problem.has_coefficients and problem.walls.robin is None:
         boundary = float(weyl_signs(shape.kinds) @ shape.wall_sizes)
-        law = WeylLaw(dim, shape.measures()[0], boundary, length=longest_side(problem.domain) / 2)
+        length, box = longest_side(problem.domain) / 2, thin_box(problem, shape, comm)
+        law = WeylLaw(dim, shape.measures()[0], boundary, length=length, box=box)
         return law, AttractingWalls(np.empty((dim, 0)), np.empty(0), np.empty(0))
     lattice = lattice_for(problem.domain, grid=_TRIAL_CELLS[dim] + 1)
     spec = SplineSpec(shape, plain_mesh(problem, lattice), DEGREES[0])

@@ -280,6 +280,20 @@ class Quadrature(ABC):
             sums += np.bincount(at.element, at.sums(values(at)), len(sums))
         return sums
 
+    @property
+    def element_volumes(self) -> Floats:
+        return np.asarray(self.shares * self.sides.prod(axis=0))
+
+    def sums_nearby(self, rows: Floats, from_owners: Callable[[Floats], Floats]) -> Floats:
+        """Of a row for each element: weighted sums over those within two links. Collective."""
+        links = self.elements.links
+        one, other = np.r_[links.before, links.after], np.r_[links.after, links.before]
+        for _ in range(2):
+            rows = from_owners(
+                rows + np.transpose([np.bincount(one, x[other], len(x)) for x in rows.T])
+            )
+        return rows
+
     def measure_thicknesses(
         self, wall_sizes: Floats, from_owners: Callable[[Floats], Floats]
     ) -> None:
@@ -297,17 +311,12 @@ class Quadrature(ABC):
 
         unless the neighbours are thinner still.
         """
-        links, degree, side = self.elements.links, self.degree, self.sides.min(axis=0)
-        sums = from_owners(np.column_stack([self.shares * self.sides.prod(axis=0), wall_sizes]))
+        degree, side = self.degree, self.sides.min(axis=0)
+        sums = from_owners(np.column_stack([self.element_volumes, wall_sizes]))
         volumes, wall_sizes = sums.T
         own = np.minimum(volumes / np.maximum(wall_sizes, 1e-200), side)
 
-        one, other = np.r_[links.before, links.after], np.r_[links.after, links.before]
-        for _ in range(2):
-            sums = from_owners(
-                sums + np.transpose([np.bincount(one, x[other], len(x)) for x in sums.T])
-            )
-        volumes, wall_sizes = sums.T
+        volumes, wall_sizes = self.sums_nearby(sums, from_owners).T
         nearby = volumes / np.maximum(wall_sizes, 1e-200) / 2
         power = SLIVER_STIFFNESS * (degree + 1) ** 2 * math.factorial(degree - 1) ** 2
         sliver = power ** (1 / (2 * degree - 1)) * side

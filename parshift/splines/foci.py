@@ -1,0 +1,129 @@
+"""The cells that a concave wall needs, before any solve.
+
+A mode continues beyond a smooth wall only as far as the singular points of the wall's Schwarz
+function: the centre of a circular hole, or the focus of the conic that fits a bend (Davis, The
+Schwarz Function and its Applications, 1974). If such a point lies q cells behind the wall, the
+mode's Fourier transform along the wall falls like exp(−q θ), with θ = k h. Splines of degree p miss
+all beyond θ = π, and (θ / 2π)^(2p) of the rest. That leaves the relative error
+
+    e(q) = S (exp(−2π q) + 3 (2p)! / (4π q)^(2p)),
+
+so no degree makes up for cells that are wider than the bend. S is about the share of the mode's
+energy that lies within the bend. The factors are fitted to the error bars of annuli and of wavy
+disks. They only propose a mesh, whose error is then estimated afresh, so they affect time alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parshift.arrays import Floats, Mask
+from parshift.geometry.graphs import as_coordinates, least_of_each
+from parshift.problem.walls.conditions import vanishes
+from parshift.problem.walls.shape import TypedBoundary
+from parshift.splines.mesh import Cells, Mesh, distinct, row_keys
+from parshift.splines.spec import Region
+
+_STRENGTH = 300.0
+"""S, over the square of the focus's depth and for a mode that is spread over a unit area."""
+_SAMPLES = np.linspace(-1, 1, 11)
+"""The parameters at which the curvature of each piece is taken."""
+_SAME_DEPTH = 1.02
+"""A piece is left out if the next one has a focus that is nearer by more than this factor."""
+_MOST_NEARER = 1.5
+"""The factor by which the foci of a perforated plate were seen to act nearer than they are."""
+
+
+@dataclass(frozen=True, eq=False)
+class Foci:
+    points: Floats
+    """(2, foci)."""
+    depths: Floats
+    """Their distances from the wall."""
+    is_pin: Mask
+    """Whether each lies in a hole on whose rim the modes vanish."""
+    area: float
+    """Of the domain."""
+
+    @classmethod
+    def of(cls, shape: Region) -> "Foci":
+        if not (isinstance(shape, TypedBoundary) and shape.is_curved.any()):
+            return cls(np.empty((2, 0)), np.empty(0), np.empty(0, dtype=bool), 1.0)
+        points, depths = _nearest_foci(shape)
+        wedges, is_nearest = shape.junctions(), np.isfinite(depths)
+        pairs = np.array([wedges.incoming, wedges.outgoing])[:, wedges.angles == np.pi]
+        for own, next_to in pairs, pairs[::-1]:
+            is_nearest[own[depths[own] > _SAME_DEPTH * depths[next_to]]] = False
+        at = np.flatnonzero(is_nearest)
+        # The pieces of a circle share their focus. The offset keeps it off the edges of the bins.
+        octaves = np.rint(np.log2(depths[at]) + math.sqrt(0.02))[:, None]
+        bins = np.floor((points[at] - shape.ends[0, 0]) / 2**octaves + math.sqrt(0.13))
+        keys = row_keys(np.hstack([octaves, bins]).astype(np.int64))
+        at = at[least_of_each(keys, depths[at])]
+        is_hole = shape.loops.areas[shape.loops.of_piece[at]] < 0 if len(at) else at > 0
+        is_pin = is_hole & vanishes(shape.kinds[at])
+        return cls(points[at].T, depths[at], is_pin, shape.measures()[0])
+
+    def __len__(self) -> int:
+        return len(self.depths)
+
+    def radii(
+        self, spacing: float, degree: int, waves: tuple[float, float], budget: float
+    ) -> Floats:
+        """(levels, foci): within how many of its cells each level is halved, or 0."""
+        least = self._least_depths(degree, waves[0], budget)
+        # The multipoles that a wave or a neighbour induces act as if the focus were nearer.
+        spacings = self.depths / np.minimum(1 + waves[1] * self.depths / 3, _MOST_NEARER) / least
+        levels = np.arange(math.ceil(np.log2(spacing / spacings.min(initial=spacing))))[:, None]
+        sides = spacing * 0.5**levels
+        # A finer B-spline is an unknown only if all its support is halved.
+        radii = np.maximum(least, self.depths / sides + (degree + 3) / 4)
+        return np.asarray(radii * (sides > spacings))
+
+    def _least_depths(self, degree: int, wave: float, budget: float) -> Floats:
+        """In cells: the q of each at which their errors add up to the budget."""
+        # About a small fixed hole of radius d, a mode is log(r / d) / log(1 / k d).
+        size = np.where(self.is_pin, np.minimum(wave * self.depths, 1), 1)
+        strengths = _STRENGTH * (self.depths / size / np.maximum(-np.log(size), 1)) ** 2 / self.area
+        excesses = np.maximum(2 * len(self) * strengths / budget, 1)
+        by_degree = (3 * math.factorial(2 * degree) * excesses) ** (0.5 / degree) / (4 * np.pi)
+        least = np.maximum(np.log(excesses) / (2 * np.pi), by_degree)
+        return np.where(excesses > 1, least, 1e-100)
+
+    def halved_cells(self, spacing: float, radii: Floats) -> float:
+        """About how many of them lie in the domain."""
+        sides = spacing * 0.5 ** np.arange(len(radii))
+        rings = np.pi * np.maximum(radii**2 - (self.depths / sides[:, None]) ** 2, 0)
+        return float(np.minimum(rings.sum(axis=1), self.area / sides**2).sum())
+
+    def cells(self, mesh: Mesh, radii: Floats) -> list[Cells]:
+        """To halve at each level."""
+        units, marked = mesh.to_grid_units(list(self.points[: mesh.dim])).T, []
+        for level, radius in enumerate(radii[: mesh.deepest_level]):
+            centres, radius = units[radius > 0, None] * 2.0**level, radius[radius > 0, None]
+            steps = mesh.dilated(np.zeros((1, 2), np.int64), math.ceil(radius.max()))
+            cells = np.floor(centres).astype(np.int64) + steps
+            marked.append(distinct(cells[np.linalg.norm(cells + 0.5 - centres, axis=2) < radius]))
+        return marked
+
+
+def _nearest_foci(shape: TypedBoundary) -> tuple[Floats, Floats]:
+    """For each piece, a point and its depth, which is infinite if the piece is nowhere concave.
+
+    At the vertex of a conic with the eccentricity e, the curvature κ has the second derivative
+    −3 e² κ³ along the arc, and the focus has the depth 1 / (κ (1 + e)).
+    """
+    points, velocities, accelerations = (shape.points(_SAMPLES, order) for order in range(3))
+    with np.errstate(all="ignore"):  # A Bézier curve may have no speed at its end.
+        speeds = np.abs(velocities)
+        bends = -(accelerations / velocities).imag / speeds
+        slopes = np.gradient(bends, _SAMPLES, axis=1, edge_order=2) / speeds
+        changes = np.gradient(slopes, _SAMPLES, axis=1, edge_order=2) / speeds
+        depths = 1 / (bends * (1 + np.sqrt(np.clip(-changes / (3 * bends**3), 0, 1))))
+    # A bend that turns through a small angle acts as a mild corner, and not through its focus.
+    turns = np.nan_to_num(bends) * shape.wall_sizes[:, None]
+    depths = np.where((turns > 1e-2) & (turns < 1e2) & (depths > 0), depths, np.inf)
+    at = np.arange(len(shape)), depths.argmin(axis=1)
+    outward = -1j * velocities[at] / np.maximum(speeds[at], 1e-300)
+    return as_coordinates(points[at] + outward * np.nan_to_num(depths[at], posinf=0)), depths[at]

@@ -1,0 +1,87 @@
+"""How thin a domain is between its fixed walls, as a cut mesh shows it.
+
+A slab between fixed walls is twice as thick as its volume over their area. With one free wall it
+acts as a slab of twice its thickness, which the same quotient gives. The result only steers the
+choice of spaces and the search for eigenvalues.
+"""
+
+import math
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats
+from parshift.geometry.grids import lattice_for
+from parshift.parallel import on_root
+from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import vanishes
+from parshift.problem.weyl import ThinBox
+from parshift.splines.cutters import cut_mesh, quadrature_on
+from parshift.splines.quadrature import Quadrature, SurfacePoints
+from parshift.splines.spec import DEGREES, Region, SplineSpec, plain_mesh
+
+_THIN = 8
+"""A domain is thin if it is this many times as long as it is thick."""
+_CELLS = {2: 24, 3: 4}
+"""Along the longest side of the mesh."""
+_SCATTER = 1.15
+"""The thickness of a few cells' worth of a strip may be too large by this factor."""
+
+_found: WeakKeyDictionary[Region, ThinBox | None] = WeakKeyDictionary()
+
+
+def thin_box(problem: Problem, shape: Region, comm: MPI.Comm) -> ThinBox | None:
+    """None unless the fixed walls are close together everywhere. Collective.
+
+    A solid must be thin along an axis. A plane shape may also be oblique or bent.
+    """
+
+    def found() -> ThinBox | None:
+        if shape not in _found:
+            _found[shape] = _measured(problem, shape) if _may_be_thin(problem, shape) else None
+        return _found[shape]
+
+    return on_root(comm, found)
+
+
+def _may_be_thin(problem: Problem, shape: Region) -> bool:
+    sides = np.ptp(problem.domain.bounds, axis=1)
+    if sides.max() > _THIN * sides.min():
+        return True
+    if len(sides) != 2:
+        return False
+    return bool((vanishes(shape.kinds) @ shape.wall_sizes) ** 2 > 4 * _THIN * shape.measures()[0])
+
+
+def _measured(problem: Problem, shape: Region) -> ThinBox | None:
+    domain, sides = problem.domain, np.ptp(problem.domain.bounds, axis=1)
+    mesh = plain_mesh(problem, lattice_for(domain, _CELLS[domain.dim] + 1))
+    spec = SplineSpec(shape, mesh, DEGREES[0])
+    quadrature = quadrature_on(problem, spec, cut_mesh(problem, spec, mesh.whole), mesh.whole)
+    volumes = quadrature.element_volumes
+
+    def fixed_walls(axis: int | None) -> Floats:
+        """Of each element: their measure, or that of their projection along an axis."""
+
+        def sizes(at: SurfacePoints) -> Floats:
+            return at.sizes * vanishes(at.kinds) * (1 if axis is None else np.abs(at.normals[axis]))
+
+        return quadrature.over_walls(sizes)
+
+    thinnesses = [fixed_walls(axis).sum() / (2 * volumes.sum()) for axis in range(domain.dim)]
+    box = ThinBox(sides, np.pi * np.minimum(thinnesses, 1 / sides), is_aligned=True)
+    if domain.dim == 2:
+        wave = _least_wave(quadrature, volumes, fixed_walls(None))
+        if wave > _SCATTER * math.hypot(*box.least_waves):
+            straight = np.array([np.pi / wave, volumes.sum() * wave / np.pi])
+            box = ThinBox(straight, np.array([wave, 0]), is_aligned=False)
+    return box if box.least_waves.max() * box.sides.max() > _THIN * np.pi else None
+
+
+def _least_wave(quadrature: Quadrature, volumes: Floats, walls: Floats) -> float:
+    """π over the thickness where that is largest, or over its mean if it is about uniform."""
+    nearby = quadrature.sums_nearby(np.column_stack([volumes, walls]), lambda rows: rows)
+    nearby = nearby[nearby[:, 0] > 0]
+    least = _SCATTER * (nearby[:, 1] / nearby[:, 0]).min()
+    return float(np.pi / 2 * min(least, walls.sum() / volumes.sum()))
