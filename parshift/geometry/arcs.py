@@ -63,20 +63,22 @@ class Arcs:
         """Newton's method for the parameter, with bisection wherever it leaves its bracket."""
         ascending = self.ends[0, axis] < self.ends[1, axis]
         under, over = np.where(ascending, self.ends[:, 2], self.ends[::-1, 2])
-        rounding = 2 * np.spacing(np.abs(boundary.series[self.piece, :, axis]).sum(axis=1))
+        rounding = 2 * np.spacing(boundary.magnitudes[self.piece, axis])
+        t, moving = t.copy(), np.arange(len(t))
         for _ in range(MOST_STEPS):
-            point = boundary.at(self.piece, t)
-            miss = point[axis] - target
+            miss = boundary.along(axis, self.piece[moving], t[moving]) - target[moving]
             # Those that are done stay put, so that a result never depends on its company.
-            moving = np.abs(miss) > rounding
-            if not moving.any():
+            is_off = np.abs(miss) > rounding[moving]
+            if not is_off.any():
                 break
-            under, over = np.where(miss < 0, t, under), np.where(miss < 0, over, t)
+            moving, miss, under, over = (each[is_off] for each in (moving, miss, under, over))
+            now = t[moving]
+            under, over = np.where(miss < 0, now, under), np.where(miss < 0, over, now)
             with np.errstate(all="ignore"):
-                step = t - miss / boundary.at(self.piece, t, 1)[axis]
-                step = np.where((step - under) * (step - over) < 0, step, (under + over) / 2)
-            t = np.where(moving, step, t)
-        return np.vstack([point, t])
+                step = now - miss / boundary.along(axis, self.piece[moving], now, 1)
+                t[moving] = np.where((step - under) * (step - over) < 0, step, (under + over) / 2)
+        across = boundary.along(1 - axis, self.piece, t)
+        return np.array([across, target, t] if axis else [target, across, t])
 
     def split(self, boundary: Boundary, axis: int, lines: Floats) -> "Arcs":
         """Cut each arc where it crosses the line `lines[cell]`, if it does."""

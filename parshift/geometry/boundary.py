@@ -221,9 +221,19 @@ class Boundary:
 
         The first axis of `parameters` runs along `pieces`.
         """
-        series = self._derivatives[derivative][:, :, pieces]
+        series = self._derivatives[derivative].take(pieces, axis=2)
         series = series.reshape(*series.shape, *[1] * (parameters.ndim - 1))
         return np.asarray(chebyshev.chebval(parameters, series, tensor=False))
+
+    def along(self, axis: int, pieces: Integers, parameters: Floats, derivative: int = 0) -> Floats:
+        """One coordinate of `at`, for one parameter on each of the pieces."""
+        series = self._derivatives[derivative][:, axis].take(pieces, axis=1)
+        return np.asarray(chebyshev.chebval(parameters, series, tensor=False))
+
+    @cached_property
+    def magnitudes(self) -> Floats:
+        """(pieces, 2): a bound on each coordinate, which sets the rounding of its series."""
+        return np.stack([np.abs(self.series[..., axis].copy()).sum(axis=1) for axis in (0, 1)], 1)
 
     def points(self, parameters: Floats, derivative: int = 0) -> Points:
         """As `at`, for every piece, at (pieces, n) parameters or at the same n for all.

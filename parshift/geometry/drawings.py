@@ -38,6 +38,7 @@ _STRAIGHT_ON = 0.05
 """In radians."""
 _CHORD_ERROR = 1e-6
 """Of the drawing's size: the accuracy of the polygon on which crossings and nesting are judged."""
+_TO_BENDS = chebyshev.chebder(np.eye(DEGREE + 1), 2)
 
 
 class Path(NamedTuple):
@@ -211,7 +212,7 @@ def _flattened(loop: list[Points], error: float) -> Points:
             continue
         series = TO_SERIES @ (piece - piece[0])
         # A chord over a step h of the parameter is within h² max|x″| / 8 of the curve.
-        chords = int(np.sqrt(np.abs(chebyshev.chebder(series, 2)).sum() / (2 * error))) + 2
+        chords = int(np.sqrt(np.abs(_TO_BENDS @ series).sum() / (2 * error))) + 2
         inner = piece[0] + chebyshev.chebval(np.linspace(-1, 1, chords + 1)[1:-1], series)
         parts += [piece[:1], inner]
     return np.concatenate(parts)

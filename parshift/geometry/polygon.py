@@ -199,12 +199,14 @@ def nested_polygon(loops: Sequence[Floats]) -> tuple[Polygon, Integers]:
     rings = [each.rings[0] for each in alone]
     areas = np.array([shapely.Polygon(ring) for ring in rings])
     tree, sizes = shapely.STRtree(areas), shapely.area(areas)
+    shapely.prepare(areas)
     depths, parents = np.zeros(len(rings), dtype=np.int64), np.full(len(rings), -1)
     for outer in np.argsort(-sizes):  # So the last loop to enclose another is the nearest.
         if depths[outer] > _DEEPEST:
             raise InputError(f"its loops are nested more than {_DEEPEST} deep")
-        inner = tree.query(areas[outer], "covers")
+        inner = tree.query(areas[outer])
         inner = inner[sizes[inner] < sizes[outer]]
+        inner = inner[shapely.covers(areas[outer], areas[inner])]
         depths[inner] += 1
         parents[inner] = outer
     holes: dict[int, list[Floats]] = {int(k): [] for k in np.flatnonzero(depths % 2 == 0)}

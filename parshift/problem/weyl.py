@@ -15,12 +15,14 @@ measured, and is drawn beside a computed spectrum.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from parshift.arrays import Floats
 from parshift.problem.selection import Between, Indices, Selection
+
+Wave = TypeVar("Wave", float, Floats)
 
 _BISECTIONS = 200
 _INVERSE_TOLERANCE = 1e-5
@@ -44,22 +46,35 @@ class WallRule(NamedTuple):
 class ThinBox(NamedTuple):
     """A box with about the spectrum of a thin domain, or a lower one."""
 
-    sides: Floats
-    least_waves: Floats
+    sides: tuple[float, ...]
+    least_waves: tuple[float, ...]
     """Along each side: π over its length between fixed walls, and 0 between free ones."""
     is_aligned: bool
     """Whether it is the bounding box, and not the domain laid out straight."""
 
-    def waves_along(self, waves: Floats | float) -> Floats:
-        """(sides, ...): the most of a wave number that the other sides leave to each."""
-        squares = self.least_waves**2
-        spare = np.maximum(np.square(waves) - squares.sum(), 0)
-        return np.asarray(np.sqrt(np.add.outer(squares, spare)))
+    @property
+    def least_wave(self) -> float:
+        return math.hypot(*self.least_waves)
 
-    def counts(self, waves: Floats) -> Floats:
+    def waves_along(self, wave: Wave) -> list[Wave]:
+        """For each side, the most of a wave number that the other sides leave to it."""
+        spare = (wave * wave - self.least_wave**2) * (wave > self.least_wave)
+        return [(least * least + spare) ** 0.5 for least in self.least_waves]
+
+    def count(self, wave: Wave) -> Wave:
         """The product of the numbers of modes along the sides, with the lowest counted as half."""
-        numbers = 1 + (self.waves_along(waves).T - self.least_waves) * self.sides / math.pi
-        return np.where(waves > math.hypot(*self.least_waves), numbers.prod(axis=1) - 0.5, 0.0)
+        total = 1.0 + 0 * (wave > 0)
+        for along, least, side in zip(
+            self.waves_along(wave), self.least_waves, self.sides, strict=True
+        ):
+            total = total * (1 + (along - least) * side / math.pi)
+        return (total - 0.5) * (wave > self.least_wave)  # type: ignore[return-value]
+
+    def wave(self, count: float) -> float:
+        """At which the modes along the longest side alone make up a count."""
+        side, least = max(zip(self.sides, self.least_waves, strict=True))
+        along = count * math.pi / side
+        return math.sqrt(self.least_wave**2 + along * (along + 2 * least))
 
 
 class WeylLaw:
@@ -116,9 +131,18 @@ class WeylLaw:
 
         The term of the fixed walls enters as an offset of the wave number, so the count only rises.
         """
-        if (
-            self._constants and not self.box
-        ):  # Each inverse takes many counts, and NumPy is slow on one number.
+        if self.box is None:
+            return self._bulk_count(value)
+        if self._constants:
+            potential, density, diffusion = self._constants
+            wave = math.sqrt(max(float(value) * density - potential, 0) / diffusion)
+            return min(self._bulk_count(value), self.box.count(wave))
+        with np.errstate(over="ignore"):
+            in_box = float(self._shares @ self.box.count(self._waves(value)))
+        return min(self._bulk_count(value), in_box)
+
+    def _bulk_count(self, value: float) -> float:
+        if self._constants:  # Each inverse takes many counts, and NumPy is slow on one number.
             potential, density, diffusion = self._constants
             wave = math.sqrt(max(float(value) * density - potential, 0) / diffusion) - self._offset
             if wave <= 0:
@@ -132,8 +156,6 @@ class WeylLaw:
             if self._gain or self._string:
                 counts += self._gain * waves ** (self._dim - 1) * (waves > 0)
                 counts = np.maximum(counts, self._string * waves)
-            if self.box:
-                counts = np.minimum(counts, self.box.counts(self._waves(value)))
             return float(self._shares @ counts)
 
     def likely_bottom(self, floor: float) -> float:
@@ -148,16 +170,12 @@ class WeylLaw:
     def value(self, count: float) -> float:
         """The inverse of `count`, by bisection."""
         square = (self._offset + (max(count, 0) / self._factor) ** (1 / self._dim)) ** 2
-        if self.box:  # The modes along the longest side alone are enough.
-            least, along = self.box.least_waves, max(count, 0) * math.pi / self.box.sides.max()
-            square = max(
-                square, least @ least + along * (along + 2 * least[self.box.sides.argmax()])
-            )
-        low = bottom = self._bottom
-        high = float(((square * self._diffusion + self._potential) / self._density).max())
         tolerance = _INVERSE_TOLERANCE
         if self.box:
-            tolerance *= (self.box.sides.min() / self.box.sides.max()) ** 2
+            square = max(square, self.box.wave(max(count, 0)) ** 2)
+            tolerance *= max((min(self.box.sides) / max(self.box.sides)) ** 2, 1e-10)
+        low = bottom = self._bottom
+        high = float(((square * self._diffusion + self._potential) / self._density).max())
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             if high - low <= tolerance * (high - bottom):

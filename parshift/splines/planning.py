@@ -70,6 +70,10 @@ _EDGE_SAFETY = 2.7
 """About how much wider than the error at an edge its bar is."""
 _LOOSEST_SOLE_TARGET = 1e-3
 """The indicator is not calibrated on coarser spaces, so a second solve must test it there."""
+_LEAST_LOCATED_WORK, _ROUGH_SHARE, _ROUGH_PAIRS = 7e5, 1 / 6, 40
+"""A rough solve pays before one of this much work, if it takes this share and has this few pairs."""
+_ROUGH_TARGET, _ROUGH_GAPS = 0.3, 20
+"""For its bars: relative, and in mean gaps. Its errors are about a tenth of those."""
 _LOOSEST_TARGET = 1e3
 """The search for an affordable space ends here."""
 
@@ -109,11 +113,15 @@ class Plan(NamedTuple):
     halvings: int
     """Of the lattice's cells, where the waves are shortest."""
     uniform_work: float
-    """Without the singular points."""
+    """Without the singular points and the concave walls."""
+    halved: float
+    unknowns: float
+    """The cells that are halved in wells and at concave walls, and the unknowns that this adds."""
+    is_stretched: bool = False
 
     @property
-    def finest_spacing(self) -> float:
-        return max(self.lattice.spacing) * 0.5**self.halvings
+    def finest_spacings(self) -> list[float]:
+        return [spacing * 0.5**self.halvings for spacing in self.lattice.spacing]
 
 
 class NextSpace(NamedTuple):
@@ -171,71 +179,83 @@ class Forecast:
         return max(low, least), max(self.law.wave_number(self.highest, share), least)
 
     @property
+    def axis_waves(self) -> Floats:
+        """Of the highest mode. Most of its wave number may lie across a thin box."""
+        box, (low, wave) = self.law.box, self.waves
+        # A solve may have found a mode that does not span the box.
+        if box and box.is_aligned and _SAME_WAVE * low > box.least_wave:
+            return np.maximum(box.waves_along(wave), np.reciprocal(box.sides))
+        return np.full(self.problem.domain.dim, wave)
+
+    @property
     def well_share(self) -> float:
         """Of the domain, in which the modes oscillate."""
         return self.law.share_above(self.highest, _WELL_EDGE * self.waves[1]) or 1.0
 
     def plan(self, target: float, degrees: range | None) -> Plan:
         """The space that should meet a target with the least work. No degrees means any."""
-        domain, (low, wave) = self.problem.domain, self.waves
-        longest, dim, plans = longest_side(domain), domain.dim, list[Plan]()
-        share = _WAVE_SHARE[dim] * target
-        fewest = max(_FEWEST_CELLS[dim], longest / self.widest_spacing)
+        dim, plans = self.problem.domain.dim, list[Plan]()
         for degree in degrees or DEGREES[1:]:
-            spacing = _resolving_spacing(wave, degree, share)
-            finest = max(min(longest / spacing, MAX_NODES), fewest)
-            for halvings in range(int(math.log2(finest / fewest)) + 1):
-                cells = math.ceil(finest / 2**halvings)
-                if cells**dim <= MAX_NODES / 10:
-                    plans += self._finer_plans(target, degree, cells, halvings, plans)
-                if self.law.share_above(self.highest, _WELL_EDGE * wave / 2**halvings) > 0.5:
-                    break  # Most of any coarser grid would be halved again.
-            plans += self._stretched_plans(target, degree, fewest)
-        if not plans:
+            plans += self._square_plans(target, degree) + self._stretched_plans(target, degree)
+        # Rounding leaves a relative error of about ε d / (kh)² in the lowest eigenvalue. Where that
+        # counts, the coarsest grid is taken, whatever its work.
+        rounding, share = REGULARISATION * dim / self.waves[0] ** 2, _WAVE_SHARE[dim] * target
+
+        def cost(plan: Plan) -> tuple[float, float]:
+            return max(rounding / min(plan.finest_spacings) ** 2, share), plan.work
+
+        best = None
+        for plan in sorted(plans, key=cost):  # The singular points can only add to the work.
+            if best and cost(plan) >= cost(best):
+                break
+            graded = self._with_singular_points(plan)
+            # Long cells can't be graded towards a point.
+            if not (plan.is_stretched and graded.work > plan.uniform_work):
+                best = min(best or graded, graded, key=cost)
+        if best is None:
             raise InputError(
                 "no grid that fits in memory resolves eigenvalues as high as these; ask for "
                 "lower ones"
             )
-        # Rounding leaves a relative error of about ε d / (kh)² in the lowest eigenvalue. Where that
-        # counts, the coarsest grid is taken, whatever its work.
-        rounding = REGULARISATION * dim / low**2
-        return min(
-            plans, key=lambda plan: (max(rounding / plan.finest_spacing**2, share), plan.work)
-        )
+        return best
 
-    def _finer_plans(
-        self, target: float, degree: int, cells: int, halvings: int, rivals: list[Plan]
-    ) -> list[Plan]:
-        """On a grid, and on the finer ones that may spare enough cells at concave walls."""
-        domain, plans = self.problem.domain, list[Plan]()
-        while True:
-            plans.append(self._priced(target, degree, lattice_for(domain, cells + 1), halvings))
-            cells, last = math.ceil(cells * _FINER), plans[-1]
-            if not len(self._focus_radii(last.lattice, degree, target)):
-                return plans
-            if last.uniform_work * _FINER > min(plan.work for plan in (*rivals, *plans)):
-                return plans
+    def _square_plans(self, target: float, degree: int) -> list[Plan]:
+        """With cells of equal sides."""
+        domain, wave, plans = self.problem.domain, self.waves[1], list[Plan]()
+        longest, dim = longest_side(domain), domain.dim
+        spacing = _resolving_spacing(wave, degree, _WAVE_SHARE[dim] * target)
+        fewest = max(_FEWEST_CELLS[dim], longest / self.widest_spacing)
+        finest = max(min(longest / spacing, MAX_NODES), fewest)
+        for halvings in range(int(math.log2(finest / fewest)) + 1):
+            cells, least = math.ceil(finest / 2**halvings), math.inf
+            while cells**dim <= MAX_NODES / 10:
+                plan = self._priced(target, degree, lattice_for(domain, cells + 1), halvings)
+                plans.append(plan)
+                # A finer grid may spare enough of the halved cells at concave walls.
+                cells, least = math.ceil(cells * _FINER), min(least, plan.work)
+                if plan.uniform_work * _FINER > least:
+                    break
+            if self.law.share_above(self.highest, _WELL_EDGE * wave / 2**halvings) > 0.5:
+                break  # Most of any coarser grid would be halved again.
+        return plans
 
-    def _stretched_plans(self, target: float, degree: int, fewest: float) -> list[Plan]:
-        """With long cells, if the waves along a thin box are long and nothing needs grading."""
-        box, domain = self.law.box, self.problem.domain
-        if not (box and box.is_aligned) or len(self.edges):
+    def _stretched_plans(self, target: float, degree: int) -> list[Plan]:
+        """With long cells, if the waves along a thin box are long."""
+        domain, waves = self.problem.domain, self.axis_waves
+        if not np.ptp(waves) or len(self.edges):
             return []
-        if self.waves[0] < math.hypot(*box.least_waves) / _SAME_WAVE:
-            return []  # A solve has found a mode that does not span the box.
-        waves = np.maximum(box.waves_along(self.waves[1]), 1 / box.sides)
-        share, widths = _WAVE_SHARE[2] * target, np.ones(domain.dim)
+        sides, shares = np.ptp(domain.bounds, axis=1), np.ones(domain.dim)
+        widest = min(sides.max() / _FEWEST_CELLS[domain.dim], self.widest_spacing)
         for _ in range(4):
-            spacings = np.array(
-                list(map(_resolving_spacing, waves, repeat(degree), share * widths))
-            )
-            counts = np.ceil(box.sides / np.minimum(spacings, box.sides.max() / fewest)).clip(2)
+            errors = _WAVE_SHARE[2] * target * shares
+            spacings = list(map(_resolving_spacing, waves, repeat(degree), errors))
+            counts = np.ceil(sides / np.minimum(spacings, widest)).clip(2)
             # The indicator weighs the residual by the longest side of a cell.
-            widths = (box.sides / counts / (box.sides / counts).max()) ** 2
+            shares = (sides / counts / (sides / counts).max()) ** 2
         if counts.prod() > MAX_NODES / 10:
             return []
-        plan = self._priced(target, degree, lattice_for(domain, list(counts + 1)), 0)
-        return [plan] if plan.work <= plan.uniform_work else []
+        lattice = lattice_for(domain, list(counts + 1))
+        return [self._priced(target, degree, lattice, 0)._replace(is_stretched=True)]
 
     def affordable_plan(self, plan: Plan, degrees: range | None, most_work: float) -> Plan:
         """The plan itself, or one for the nearest target that this much work allows."""
@@ -263,16 +283,29 @@ class Forecast:
             sizes = np.minimum(sizes, corners.sides)
         return spec if (max(plan.lattice.spacing) * 0.5**levels <= sizes).all() else None
 
+    def rough_space(self, plan: Plan, comm: MPI.Comm) -> SplineSpec | None:
+        """One that only locates the eigenvalues, if that should pay. Collective.
+
+        Among many holes or corners, Weyl's law misleads. The search for the eigenvalues then takes
+        several factorisations of the planned space, and a start from this one's modes takes one.
+        """
+        if plan.work < _LEAST_LOCATED_WORK:
+            return None
+        spread = self.law.reach(self.highest, _ROUGH_GAPS) / max(self.highest, 1e-300)
+        rough = self.plan(min(spread, _ROUGH_TARGET), range(DEGREES[0], DEGREES[0] + 2))
+        if rough.work > _ROUGH_SHARE * plan.work or self.pairs > _ROUGH_PAIRS:
+            return None
+        mesh = on_root(comm, lambda: self._first_mesh(rough))
+        return self.graded(SplineSpec(self.shape, mesh, rough.degree), rough.target)
+
     def pilot(self, plan: Plan, most_work: float, comm: MPI.Comm) -> NextSpace:
         """A cheap space, for about half of the digits. Collective."""
-        dim, wave = plan.lattice.dim, self.waves[1]
-        if dim < 3:
+        if (dim := plan.lattice.dim) < 3:
             degree = max(min(plan.degree - 1, 3), plan.degree - 2, DEGREES[0])
         else:
             plan = self._solid_pilot(plan)
             degree = plan.degree
-        smooth = dispersion_error(wave, degree, plan.finest_spacing)
-        target = max(math.sqrt(plan.target), smooth / _WAVE_SHARE[dim])
+        target = max(math.sqrt(plan.target), self.wave_error(plan, degree) / _WAVE_SHARE[dim])
         spec = SplineSpec(self.shape, on_root(comm, lambda: self._first_mesh(plan)), degree)
         while work(graded := self.graded(spec, target)) > most_work and target < _LOOSEST_TARGET:
             target *= 4
@@ -284,6 +317,8 @@ class Forecast:
         """Later spaces can only raise the degree and refine the grid, so both begin low."""
         domain = self.problem.domain
         degree = DEGREES[0] if self.edges.are_reentrant else min(plan.degree, 3)
+        if plan.is_stretched:
+            return plan._replace(degree=max(plan.degree - 1, DEGREES[0]))  # Its grid is small.
         error = max(_PILOT_ERROR, plan.target)
         spacing = _resolving_spacing(self.waves[1], degree, error) * 2**plan.halvings
         cells = max(longest_side(domain) / min(spacing, self.widest_spacing), _LEAST_CELLS[3])
@@ -318,12 +353,15 @@ class Forecast:
         found = cheapest_halvings(parts, target / 2)
         return found._replace(counts=found.counts[kind])
 
+    def wave_error(self, plan: Plan, degree: int) -> float:
+        """The dispersion error on a plan's finest cells, along the worst axis."""
+        return max(map(dispersion_error, self.axis_waves, repeat(degree), plan.finest_spacings))
+
     def least_degree(self, plan: Plan, target: float) -> int:
         """That resolves the waves to a target on a plan's grid, or else the plan's own."""
-        spacing = plan.finest_spacing
         allowed = _WAVE_SHARE[plan.lattice.dim] * target
         lower = range(DEGREES[0], plan.degree)
-        enough = (p for p in lower if dispersion_error(self.waves[1], p, spacing) <= allowed)
+        enough = (p for p in lower if self.wave_error(plan, p) <= allowed)
         return next(enough, plan.degree)
 
     def graded(self, spec: SplineSpec, target: float) -> SplineSpec:
@@ -342,6 +380,7 @@ class Forecast:
         return self.corners.radii(max(lattice.spacing), degree, self.waves, _CORNER_SHARE * target)
 
     def _priced(self, target: float, degree: int, lattice: Lattice, halvings: int) -> Plan:
+        """As yet without the singular points."""
         spec, dim = SplineSpec(self.shape, Mesh(lattice), degree), lattice.dim
         in_wells, layers = 0.0, 2 * _well_margin(degree, dim)
         for level, wave in enumerate(self._well_waves(halvings)):
@@ -349,21 +388,27 @@ class Forecast:
             volume = self.shape.measures()[0] * self.law.share_above(self.highest, wave)
             wall = self.walls.sizes[self.walls.rates > wave].sum() / spacing ** (dim - 1)
             in_wells += (volume ** (1 / dim) / spacing + layers) ** dim + wall * layers / 2
-        budget = _CORNER_SHARE * target
+        radii = self._focus_radii(lattice, degree, target)
+        halved = in_wells + self.foci.halved_cells(max(lattice.spacing), radii)
+        # A halved cell adds 2^d − 1 unknowns within a large patch.
+        gain = 2**dim - 1
+        uniform = work(spec, in_wells, gain * in_wells)
+        total = work(spec, halved, gain * halved) if len(radii) else uniform
+        return Plan(total, target, degree, lattice, halvings, uniform, halved, gain * halved)
+
+    def _with_singular_points(self, plan: Plan) -> Plan:
+        lattice, degree, budget = plan.lattice, plan.degree, _CORNER_SHARE * plan.target
+        spec, dim = SplineSpec(self.shape, Mesh(lattice), degree), lattice.dim
         patches = self.corners.patches_for(spec.mesh, degree, self.waves, budget)
         radii = self.corners.radii(max(lattice.spacing), degree, self.waves, budget, patches)
         # Each level above a patch has about half as many cells to halve as the one below it.
         at_corners = np.sum((2 * radii) ** dim) + patches.radii**2 @ (2 - 2 * 0.5**patches.levels)
-        # A halved cell adds 2^d − 1 unknowns within a large patch, and about d in a narrow one.
-        unknowns = (2**dim - 1) * in_wells
-        radii = self._focus_radii(lattice, degree, target)
-        at_foci = self.foci.halved_cells(max(lattice.spacing), radii)
-        halved = in_wells + at_corners + at_foci
-        total = work(spec, halved, unknowns + dim * at_corners + 3 * at_foci)
+        # In a narrow patch, a halved cell adds about d unknowns.
+        total = work(spec, plan.halved + at_corners, plan.unknowns + dim * at_corners)
         total += corner_work(patches.radii[patches.patch], degree)
         if len(self.edges):
-            total += halving_work(degree) * self._edge_depths(lattice, degree, target).cells
-        return Plan(total, target, degree, lattice, halvings, work(spec, in_wells, unknowns))
+            total += halving_work(degree) * self._edge_depths(lattice, degree, plan.target).cells
+        return plan._replace(work=total)
 
     def _well_waves(self, halvings: int) -> Floats:
         """For each level, the local wave number above which its cells are halved."""

@@ -70,13 +70,14 @@ def _measured(problem: Problem, shape: Region) -> ThinBox | None:
         return quadrature.over_walls(sizes)
 
     thinnesses = [fixed_walls(axis).sum() / (2 * volumes.sum()) for axis in range(domain.dim)]
-    box = ThinBox(sides, np.pi * np.minimum(thinnesses, 1 / sides), is_aligned=True)
+    waves = np.pi * np.minimum(thinnesses, 1 / sides)
+    box = ThinBox(tuple(sides.tolist()), tuple(waves.tolist()), is_aligned=True)
     if domain.dim == 2:
         wave = _least_wave(quadrature, volumes, fixed_walls(None))
-        if wave > _SCATTER * math.hypot(*box.least_waves):
-            straight = np.array([np.pi / wave, volumes.sum() * wave / np.pi])
-            box = ThinBox(straight, np.array([wave, 0]), is_aligned=False)
-    return box if box.least_waves.max() * box.sides.max() > _THIN * np.pi else None
+        if wave > _SCATTER * box.least_wave:
+            straight = math.pi / wave, float(volumes.sum()) * wave / math.pi
+            box = ThinBox(straight, (wave, 0.0), is_aligned=False)
+    return box if max(box.least_waves) * max(box.sides) > _THIN * math.pi else None
 
 
 def _least_wave(quadrature: Quadrature, volumes: Floats, walls: Floats) -> float:

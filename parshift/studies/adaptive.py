@@ -109,6 +109,8 @@ class AdaptiveSplines(SplineStrategy):
         self._awaits_pilot = True
         self._stands_alone = False
         """Whether the first space is the planned one, whose bars need no second solve."""
+        self._is_rough = False
+        """Whether the last space only located the eigenvalues for such a one."""
         self._has_worsened = False
         """Whether a finer space had wider bars. Nitsche's penalty does that to a wall whose facets
         the cells do not resolve, and another method may then be much cheaper."""
@@ -147,13 +149,16 @@ class AdaptiveSplines(SplineStrategy):
         errors, is_selected = found.bars / scales, distances <= 0
         reducible = float(global_sum(self._comm, indicators.local.sum(axis=0)).max())
         measured = _Measurement(disc, indicators, float(errors.max()), is_pilot, reducible)
-        is_tested = self._stands_alone or not is_pilot
-        if is_tested and measured.error <= self.accuracy:
-            self._awaits_pilot = False
-        elif is_pilot:
-            self._awaits_pilot = self._is_misjudged(
-                disc, values[is_selected], found.bars[is_selected]
+        is_tested = not is_pilot
+        if is_pilot:
+            is_misjudged = self._is_misjudged(disc, values[is_selected], found.bars[is_selected])
+            # If the waves are not resolved everywhere, the modes of a thin shape keep to where
+            # they are, and their indicators miss what that costs.
+            is_tested = self._stands_alone and (
+                not is_misjudged or self.forecast.wave_error(self._plan, self._plan.degree) <= self.accuracy
             )
+            is_done = is_tested and measured.error <= self.accuracy
+            self._awaits_pilot = (is_misjudged or self._is_rough) and not is_done
         elif self._last and proposal and proposal.spec and measured.error > aim:
             self._learn_from_miss(self._last, measured, aim)
         if self._last and not self._last.is_pilot:
@@ -220,7 +225,12 @@ class AdaptiveSplines(SplineStrategy):
             self._plan = forecast.affordable_plan(self._plan, self._degrees, effort.most)
             spec = forecast.sole_space(self._plan, self._comm)
             self._stands_alone = spec is not None and work(spec) <= effort.most / GROWTH
-            if spec is None or not self._stands_alone:
+            is_first = self._stands_alone and self._pilots == 1
+            rough = forecast.rough_space(self._plan, self._comm) if is_first else None
+            self._is_rough = rough is not None
+            if rough:
+                spec, self._stands_alone = rough, False
+            elif spec is None or not self._stands_alone:
                 spec, self.forecast = forecast.pilot(self._plan, effort.most / GROWTH, self._comm)
             disc = self._assembled(spec)
             # A space has one usable pair for each cell, and a shape may fill few cells of its box.
@@ -239,7 +249,7 @@ class AdaptiveSplines(SplineStrategy):
         before, plan = self.forecast, self._plan
         self.forecast = after = before.measured(disc.pencil.weyl_law, values, bars)
         has_wells = after.plan(plan.target, self._degrees).halvings > 0
-        is_short = after.waves[1] > _WAVE_MISJUDGED[self._is_solid] * before.waves[1]
+        is_short = any(after.axis_waves > _WAVE_MISJUDGED[self._is_solid] * before.axis_waves)
         return (is_short or has_wells != (plan.halvings > 0)) and self._pilots < _MOST_PILOTS
 
     def _learn_from_miss(self, before: _Measurement, after: _Measurement, aim: float) -> None:
