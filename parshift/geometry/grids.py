@@ -74,6 +74,14 @@ def lattice_for(
     return lattice
 
 
+def finer_lattice(domain: Domain, lattice: Lattice, cells: int) -> Lattice:
+    """With this many cells along the axis that has most. Long cells keep their proportions."""
+    if max(lattice.spacing) <= 2 * min(lattice.spacing):
+        return lattice_for(domain, cells + 1)
+    ratio = cells / (max(lattice.shape) - 1)
+    return lattice_for(domain, [round((nodes - 1) * ratio) + 1 for nodes in lattice.shape])
+
+
 def longest_side(domain: Domain) -> float:
     """Of the bounding box: the side along which one `--grid` counts nodes."""
     return max(high - low for low, high in domain.bounds)

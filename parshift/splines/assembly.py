@@ -22,7 +22,7 @@ from parshift.splines.element_sums import ElementSums
 from parshift.splines.form import Form, Volume
 from parshift.splines.kernels import varies_within_patches
 from parshift.splines.moments import Moments
-from parshift.splines.quadrature import EXTRA_POINTS, SLIVER_STIFFNESS, Points, Quadrature
+from parshift.splines.quadrature import EXTRA_POINTS, Points, Quadrature
 from parshift.splines.samples import Samples
 from parshift.splines.space import Space
 
@@ -138,10 +138,10 @@ class _Stabilisation:
     def __init__(self, form: Form, quadrature: Quadrature) -> None:
         self._quadrature, sides = quadrature, quadrature.sides
         if quadrature.dim == 3:
-            self._units = SLIVER_STIFFNESS * sides.min(axis=0) * quadrature.at_wall
+            self._units = quadrature.sliver_stiffnesses * sides.min(axis=0) * quadrature.at_wall
             self._sums, self._weights = np.zeros((2, len(self._units)))
         else:
-            self._units = SLIVER_STIFFNESS * sides.prod(axis=0) / sides[0] ** 2
+            self._units = quadrature.sliver_stiffnesses * sides.prod(axis=0) / sides[0] ** 2
             self._sums = quadrature.over_walls(lambda at: form.diffusion(at) * at.measure)
             self._weights = quadrature.wall_points
 

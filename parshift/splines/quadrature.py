@@ -19,7 +19,7 @@ from parshift.errors import InputError
 from parshift.expressions.parser import Expression
 from parshift.geometry.sampling import evaluate
 from parshift.problem.problem import Coefficient, Problem
-from parshift.problem.walls.conditions import Kind
+from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.splines.corners.basis import corner_basis
 from parshift.splines.elements import NEGLIGIBLE, CellParts, batches
 from parshift.splines.mesh import Box
@@ -32,6 +32,8 @@ so the error indicator tests this one."""
 SLIVER_STIFFNESS = 1e-16
 """Added to the diagonal of each element at a wall, where 1 is the stiffness of a whole cell. It
 stabilises the B-splines that barely reach the domain, and moves eigenvalues by about as much."""
+_LEAST_BULK = 1e-20
+"""In cells. A part that only touches a cell has no volume, and still needs some stiffness."""
 _FEWEST_POINTS_AT_POLES = 6
 """From fewer, the error indicator can't tell a steep potential from one that jumps."""
 
@@ -192,6 +194,7 @@ class Quadrature(ABC):
         self.own = np.flatnonzero(self.is_own)
         self.sides = np.array(elements.mesh.sides(elements.levels)[: self.dim])
         """(dim, elements): of their cells."""
+        self._spares_thin_parts = spec.spares_thin_parts
         self.corners = corner_basis(spec.corners, elements, spec.degree)
 
     def volumes(
@@ -297,8 +300,9 @@ class Quadrature(ABC):
     def measure_thicknesses(
         self, wall_sizes: Floats, from_owners: Callable[[Floats], Floats]
     ) -> None:
-        """Sets `thicknesses`. The element's is the thickness t in Nitsche's penalty. Collective.
+        """Sets `thicknesses`, and `bulks`: the volumes around the elements, in cells. Collective.
 
+        An element's thickness is the t in Nitsche's penalty.
         `from_owners` replaces the rows of the elements beyond the box, which lack some neighbours.
 
         In a small cut cell that t gives a penalty so large that rounding spoils the eigenvalues,
@@ -322,6 +326,23 @@ class Quadrature(ABC):
         sliver = power ** (1 / (2 * degree - 1)) * side
         both = [np.maximum(own, np.minimum(sliver, nearby)), np.maximum(own, 2 * nearby)]
         self.thicknesses = Thicknesses(*np.maximum(both, 1e-12 * side))
+        self.bulks = np.minimum(volumes / self.sides.prod(axis=0), 1)
+
+    @property
+    def sliver_stiffnesses(self) -> Floats:
+        """For each element, ε or less.
+
+        A part with free walls has modes of no energy at all, which ε raises by its ratio to their
+        mass. So it shrinks with a part that fills little of the cells around. Nitsche's penalty
+        counts on all of it.
+        """
+        shares = np.ones(len(self.elements))
+        if self._spares_thin_parts and (is_thin := self.at_wall & (self.bulks < 1)).any():
+            is_thin &= 0 == self.over_walls(
+                lambda at: 1.0 * (vanishes(at.kinds) | (at.kinds == Kind.INTERFACE))
+            )
+            shares[is_thin] = np.maximum(self.bulks[is_thin], _LEAST_BULK)
+        return SLIVER_STIFFNESS * shares
 
 
 def gauss_count(problem: Problem, least: int) -> int:

@@ -21,7 +21,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask, add_to_rows
-from parshift.geometry.grids import lattice_for
+from parshift.geometry.grids import finer_lattice
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import global_sum
 from parshift.splines.cost import halved_cells, halving_work, work
@@ -97,7 +97,7 @@ class SolidMarker:
     def offer(self, target: float, degrees: range) -> Offer:
         domain, cells = self.forecast.problem.domain, max(self._mesh.shape)
         counts = np.unique(np.rint(cells * _FINER).astype(int))
-        lattices = [lattice_for(domain, int(count) + 1) for count in counts[counts > cells]]
+        lattices = [finer_lattice(domain, self._mesh.lattice, n) for n in counts[counts > cells].tolist()]
         best: dict[bool, _Choice] = {}
         for may_mark, degree in product((False, True), degrees):
             for lattice in [self._mesh.lattice, *lattices]:

@@ -18,7 +18,7 @@ from parshift.geometry.surface import Surface
 from parshift.memory import require_memory
 from parshift.parallel import on_root, together
 from parshift.problem.problem import Problem
-from parshift.problem.walls.conditions import Kind
+from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.interfaces import with_interfaces
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals, solved_shape
@@ -47,6 +47,9 @@ class SplineSpec:
     penalty: float = 1.0
     """A factor on Nitsche's penalty, raised only if A turns out not to be definite."""
     corners: CornerFunctions = field(default_factory=CornerFunctions.none)
+    spares_thin_parts: bool = True
+    """Whether the stabilisation at free walls shrinks with the part of the domain that it acts on.
+    In files of parshift 0.4 or before it does not."""
 
     def with_corners(self, corners: CornerFunctions) -> "SplineSpec":
         """In place of its own. The mesh is refined as their patches need."""
@@ -58,12 +61,15 @@ class SplineSpec:
         """The part of `record` that is not the shape."""
         lattice = self.mesh.lattice
         refined = [np.insert(cells, 0, level, 1) for level, cells in enumerate(self.mesh.refined)]
-        return {
+        record = {
             "degree": self.degree,
             "penalty": self.penalty,
             "grid": {name: np.array(value) for name, value in vars(lattice).items()},
             "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape)), np.int64), *refined]),
-        } | ({"corners": self.corners.record()} if len(self.corners) else {})
+        }
+        if self.spares_thin_parts and not vanishes(self.shape.kinds).all():
+            record["spares_thin_parts"] = 1
+        return record | ({"corners": self.corners.record()} if len(self.corners) else {})
 
     def with_larger_penalty(self) -> "SplineSpec":
         if self.penalty >= _PENALTY_STEP**3:
@@ -104,6 +110,7 @@ class SplineSpec:
         marked = [cells[levels == level] for level in range(levels.max(initial=-1) + 1)]
         mesh = plain.with_refined(marked)
         spec = cls(shape or _shape_from(record, problem), mesh, degree, float(record["penalty"]))
+        spec = replace(spec, spares_thin_parts=bool(record.get("spares_thin_parts")))
         if record.get("corners") is None:
             return spec
         return spec.with_corners(CornerFunctions.from_record(record["corners"], mesh))

@@ -138,6 +138,18 @@ class InertiaCounts:
         over = max(point.value for point in self._points if point.below == high.below)
         return (low.below == 0 or under < low.value - room) and over > high.value + room
 
+    def raised(self, low: InertiaPoint, high: InertiaPoint) -> InertiaPoint:
+        """A higher point with the same count, where a thin domain's spectrum begins far above."""
+        if low.below or not self.law.box:
+            return low
+        start = self.law.value(0)
+        span = max(high.value - start, self.law.reach(start, high.below))
+        while (guess := high.value - 1.1 * span) > (low.value + high.value) / 2:
+            if not (point := self.count_within(guess - span / 10, guess)).below:
+                return point
+            span *= 3
+        return low
+
     def count_round(self, selection: Indices, estimates: Floats) -> None:
         """Count just outside ascending estimates of the selected eigenvalues.
 

@@ -240,7 +240,7 @@ class Slicer:
         self, low: InertiaPoint, high: InertiaPoint, needed: range
     ) -> Iterator[SpectralWindow]:
         """Lanczos from random vectors, in as many parts of the slice as that takes."""
-        inertia, pending = self.inertia, [(low, high, 0)]
+        inertia, pending = self.inertia, [(self.inertia.raised(low, high), high, 0)]
         while pending:
             low, high, failures = pending.pop()
             count, width = high.below - low.below, high.value - low.value
