@@ -168,9 +168,14 @@ class _NotTried(Exception):
 
 
 def _may_gain_by_multigrid(pencil: Pencil, expected: WeylEstimate) -> bool:
-    """The direct solver is preferred for quick work, and for splines in the plane: it certifies."""
+    """The direct solver is preferred for quick work, and for splines in the plane: it certifies.
+
+    So it is for a thin solid, whose eigenvalues only a shift among them can tell apart.
+    """
     if not factorization_fits(pencil):
         return True
+    if pencil.weyl_law.box:
+        return False
     is_slow = factor_cost(pencil).seconds(expected.pairs) >= QUICK_SECONDS
     return is_slow and pencil.dim >= (2 if has_small_fronts(pencil) else 3)
 

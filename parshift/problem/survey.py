@@ -174,8 +174,8 @@ class Survey:
     def features(self) -> list[tuple[Surveyed, Feature]]:
         return [(each, feature) for each in self.coefficients for feature in each.features]
 
-    def hidden_points(self, spacing: Floats) -> Floats | None:
-        """(dim, n) points on the peaks and dips that points so far apart may miss.
+    def hidden_points(self, spacing: Floats) -> list[Probe] | None:
+        """For each coefficient, points on the peaks and dips that points so far apart may miss.
 
         None if the sample is not fine enough to tell. It then has them among its `features`.
         """
@@ -183,7 +183,7 @@ class Survey:
         if not self.coefficients or (sides / spacing).max() ** dim > SCATTERED:
             return None
         pairs = ((each.sample, each.summits) for each in self.coefficients)
-        return np.hstack([at.points[:, sample.is_hidden(at, spacing)] for sample, at in pairs])
+        return [at[sample.is_hidden(at, spacing)] for sample, at in pairs]
 
     def unresolved(self, lattice: Lattice, law: WeylLaw, highest: float) -> list[str]:
         """The coefficients that a grid with this Weyl law misjudges, for eigenvalues up to one."""

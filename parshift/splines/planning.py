@@ -415,7 +415,9 @@ class Forecast:
         return _WELL_EDGE * self.waves[1] * 2.0 ** np.arange(1 - halvings, 1)
 
     def _first_mesh(self, plan: Plan) -> Mesh:
-        mesh = resolve_coefficients(self.problem, plain_mesh(self.problem, plan.lattice))
+        mesh = resolve_coefficients(
+            self.problem, self.shape, plain_mesh(self.problem, plan.lattice)
+        )
         if isinstance(self.shape, Solid):
             mesh = resolve_solid(self.shape, mesh)
             mesh = resolve_necks(self.shape, self.edges, mesh, self.waves[1])

@@ -34,6 +34,10 @@ SLIVER_STIFFNESS = 1e-16
 stabilises the B-splines that barely reach the domain, and moves eigenvalues by about as much."""
 _LEAST_BULK = 1e-20
 """In cells. A part that only touches a cell has no volume, and still needs some stiffness."""
+_ISLAND = 30
+"""A part of the domain is an island if all the walls around it are this much smaller than a cell."""
+_LAYER = 4
+"""A material is a thin layer where the cells are this many times as wide."""
 _FEWEST_POINTS_AT_POLES = 6
 """From fewer, the error indicator can't tell a steep potential from one that jumps."""
 
@@ -300,9 +304,8 @@ class Quadrature(ABC):
     def measure_thicknesses(
         self, wall_sizes: Floats, from_owners: Callable[[Floats], Floats]
     ) -> None:
-        """Sets `thicknesses`, and `bulks`: the volumes around the elements, in cells. Collective.
+        """Sets `thicknesses`. The element's is the thickness t in Nitsche's penalty. Collective.
 
-        An element's thickness is the t in Nitsche's penalty.
         `from_owners` replaces the rows of the elements beyond the box, which lack some neighbours.
 
         In a small cut cell that t gives a penalty so large that rounding spoils the eigenvalues,
@@ -326,23 +329,55 @@ class Quadrature(ABC):
         sliver = power ** (1 / (2 * degree - 1)) * side
         both = [np.maximum(own, np.minimum(sliver, nearby)), np.maximum(own, 2 * nearby)]
         self.thicknesses = Thicknesses(*np.maximum(both, 1e-12 * side))
-        self.bulks = np.minimum(volumes / self.sides.prod(axis=0), 1)
+        self._nearby = volumes, wall_sizes
+
+    @cached_property
+    def _free_bulks(self) -> Floats:
+        """For each element whose walls are all free, the volume around it in cells, or else 1."""
+        bulks = np.where(self.at_wall, self._nearby[0] / self.sides.prod(axis=0), 1.0)
+        if (bulks < 1).any():
+            held = self.over_walls(
+                lambda at: vanishes(at.kinds) + 1.0 * (at.kinds == Kind.INTERFACE)
+            )
+            bulks[held > 0] = 1
+        return np.clip(bulks, _LEAST_BULK, 1)
 
     @property
     def sliver_stiffnesses(self) -> Floats:
         """For each element, ε or less.
 
-        A part with free walls has modes of no energy at all, which ε raises by its ratio to their
-        mass. So it shrinks with a part that fills little of the cells around. Nitsche's penalty
-        counts on all of it.
+        A part with free walls has a mode of no energy at all, which ε raises by its ratio to the
+        mass. So it shrinks with a part that fills little of the cells around. At other walls,
+        Nitsche's penalty counts on all of it.
         """
-        shares = np.ones(len(self.elements))
-        if self._spares_thin_parts and (is_thin := self.at_wall & (self.bulks < 1)).any():
-            is_thin &= 0 == self.over_walls(
-                lambda at: 1.0 * (vanishes(at.kinds) | (at.kinds == Kind.INTERFACE))
-            )
-            shares[is_thin] = np.maximum(self.bulks[is_thin], _LEAST_BULK)
+        shares = self._free_bulks if self._spares_thin_parts else np.ones(len(self.elements))
         return SLIVER_STIFFNESS * shares
+
+    @cached_property
+    def layer_thicknesses(self) -> Floats:
+        """For each element of a plane layer that is much thinner than its cell, or else infinite."""
+        thicknesses = 2 * self.thicknesses.of_domain
+        is_thin = thicknesses < self.sides.max(axis=0) / _LAYER
+        is_thin &= self.dim == 2 and self.problem.has_interfaces
+        if is_thin.any():
+            is_thin &= self.over_walls(lambda at: 1.0 * (at.kinds == Kind.INTERFACE)) > 0
+        return np.where(is_thin, thicknesses, np.inf)
+
+    @cached_property
+    def has_layers(self) -> bool:
+        return bool(np.isfinite(self.layer_thicknesses).any())
+
+    @cached_property
+    def reaches(self) -> Floats:
+        """For each element, the wavelength over 2π of what the splines miss there.
+
+        That is set by its cell, unless it is all of an island with free walls. An island has far
+        less wall around it than anything that leaves its cells.
+        """
+        (volumes, walls), reaches = self._nearby, self.sides.max(axis=0) / (2 * np.pi)
+        sizes = walls ** (1 / (self.dim - 1)) if self.dim > 1 else volumes
+        is_island = (self._free_bulks < 1) & (sizes < self.sides.min(axis=0) / _ISLAND)
+        return np.where(is_island, sizes, reaches)
 
 
 def gauss_count(problem: Problem, least: int) -> int:

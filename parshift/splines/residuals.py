@@ -12,6 +12,7 @@ added to it. Nothing here communicates.
 """
 
 from functools import reduce
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -21,17 +22,19 @@ from parshift.arrays import Floats, Integers, Mask, add_to_rows, weighted_sums
 from parshift.problem.walls.conditions import vanishes
 from parshift.splines.assembly import volume_points
 from parshift.splines.basis import legendre_tail, quadrature_error
-from parshift.splines.form import Face, Volume, u
+from parshift.splines.form import Face, Form, Volume, u
 from parshift.splines.kernels import varies_within_patches
 from parshift.splines.modes import Modes, Square
 from parshift.splines.pencil import SplinePencil
-from parshift.splines.quadrature import EXTRA_POINTS, Points, SurfacePoints
+from parshift.splines.quadrature import EXTRA_POINTS, Points, Quadrature, SurfacePoints
 from parshift.splines.samples import add_fluxes
 from parshift.splines.terms import Terms
 
 _NEGLIGIBLE_DEFECT = 0.2
 """Of an element's η². An overestimate of its rules' error that is below this is left as it is."""
 
+_LAYER_SAFETY = 2.0
+"""On the weight of the residual in a thin layer, since it is a sum of two parts."""
 _FILM = 10
 """An element of a solid is a film if it is this many times thinner than its surroundings."""
 
@@ -69,8 +72,9 @@ def squared_indicators(
     for at in quadrature.whole_cells(chosen & is_constant, quadrature.degree + 1):
         one_point = Points(quadrature, at.rule.first_points)
         squares[at.element] = _in_volume(form.volume(one_point), at, modes)
+    supports = _supports(form, quadrature) if quadrature.has_layers else None
     for at in volume_points(form, quadrature, chosen & ~is_constant):
-        add_to_rows(squares, at.element, _in_volume(form.volume(at), at, modes))
+        add_to_rows(squares, at.element, _in_volume(form.volume(at), at, modes, supports))
     defects = None if quadrature.is_exact else _Defects(pencil, values)
     for sides in quadrature.surfaces(quadrature.is_own, quadrature.degree + 1):
         face = form.face(sides)
@@ -91,8 +95,44 @@ def _residual_weights(at: Points) -> Floats:
     return at.weights * corners.residual_shares(at.rule)
 
 
-def _in_volume(volume: Volume, at: Points, modes: Modes) -> Floats:
-    reach = at.sides.max(axis=0) / (2 * np.pi)
+def _line_stiffness(at: Points, diffusion: Floats | float) -> Floats:
+    """With which one side resists a load on an interface. A thin layer has less than its a."""
+    quadrature = at.quadrature
+    shares = quadrature.layer_thicknesses[at.element] / quadrature.reaches[at.element]
+    return np.asarray(diffusion * at.spread(np.minimum(shares, 1)))
+
+
+def _supports(form: Form, quadrature: Quadrature) -> Floats:
+    """For each element, the most `_line_stiffness` beyond its interfaces."""
+    supports = np.zeros(len(quadrature.elements))
+    for sides in quadrature.surfaces(np.ones(len(supports), dtype=bool), 2):
+        for at, beyond in permutations(sides, 2):
+            beside = np.broadcast_to(_line_stiffness(beyond, form.diffusion(beyond)), at.rule.shape)
+            np.maximum.at(supports, at.element, beside.min(axis=(1, 2)))
+    return supports
+
+
+def _reach_in_layers(volume: Volume, at: Points, modes: Modes, supports: Floats) -> Floats:
+    """It takes the place of h / 2π in a layer of thickness t, and is infinite elsewhere.
+
+    The error varies across a layer only as t allows, and its mean is that of the material beyond.
+    So a residual counts with t² / a + t (h / 2π) / a′. That fails once the layer has waves across.
+    """
+    quadrature, diffusion = at.quadrature, volume.diffusion
+    thickness, reach, support = (
+        at.spread(each[at.element])
+        for each in (quadrature.layer_thicknesses, quadrature.reaches, supports)
+    )
+    is_held = (modes.values.max() * volume.density - volume.potential) < diffusion / thickness**2
+    with np.errstate(divide="ignore"):
+        squares = thickness * (thickness + reach * diffusion / support)
+    return np.where(is_held, np.sqrt(_LAYER_SAFETY * squares), np.inf)
+
+
+def _in_volume(volume: Volume, at: Points, modes: Modes, supports: Floats | None = None) -> Floats:
+    reach = at.spread(at.quadrature.reaches[at.element])
+    if supports is not None:
+        reach = np.minimum(reach, _reach_in_layers(volume, at, modes, supports))
     if at.dim == 3:
         # A film beside a thicker part takes up the wall's flux within its own thickness. Its
         # residual is then as large as it is thin, but it holds only that share of the error's mass.
@@ -124,8 +164,10 @@ def _on_surface(face: Face, sides: tuple[SurfacePoints, ...]) -> list[Square]:
     # Where the boundary has more detail than the cells, the error is the H^(1/2) norm of u on it,
     # which the penalty alone would underrate.
     penalty = np.maximum(penalty, is_fixed * diffusion * 2 * np.pi / at.extents)
-    reach = at.sides.max(axis=0) / (2 * np.pi)
-    if len(sides) == 1:
+    reach = at.spread(at.quadrature.reaches[at.element])
+    if len(sides) == 2:
+        diffusion = reduce(np.maximum, map(_line_stiffness, sides, face.diffusions))
+    else:
         # In a domain thinner than this, the flux acts as a source spread over its thickness.
         reach *= np.maximum(reach / at.spread(at.quadrature.thicknesses.of_domain[at.element]), 1)
     missed = np.reshape(quadrature_error(face.alpha), (-1, *[1] * at.dim))

@@ -35,7 +35,10 @@ class Samples:
 
     @cached_property
     def coefficients(self) -> Floats:
-        """Rows of V, ρ and a at some points, and of the volume for which each point stands."""
+        """Rows of V, ρ and a at some points, and of the volume for which each point stands.
+
+        In a thin layer, V includes the energy of half a wave across it.
+        """
         if not self._is_uniform:
             return np.hstack(self._lines)
         quadrature = self._quadrature
@@ -71,7 +74,12 @@ class Samples:
         lowest = float(np.min(volume.potential / volume.density))
         self.lowest_potential = min(self.lowest_potential, lowest)
         if not self._is_uniform:
-            given = volume.potential, volume.density, volume.diffusion
+            potential, quadrature = volume.potential, self._quadrature
+            if quadrature.problem.diffusion is not None and quadrature.has_layers:
+                # A soft layer has no modes of its own until half a wave fits across it.
+                waves = np.pi / at.spread(quadrature.layer_thicknesses[at.element])
+                potential = potential + volume.diffusion * waves**2
+            given = potential, volume.density, volume.diffusion
             if any(map(varies_within_patches, given)):
                 values, sizes = (
                     [_middles(x, at) for x in given],

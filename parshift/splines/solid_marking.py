@@ -97,7 +97,9 @@ class SolidMarker:
     def offer(self, target: float, degrees: range) -> Offer:
         domain, cells = self.forecast.problem.domain, max(self._mesh.shape)
         counts = np.unique(np.rint(cells * _FINER).astype(int))
-        lattices = [finer_lattice(domain, self._mesh.lattice, n) for n in counts[counts > cells].tolist()]
+        lattices = [
+            finer_lattice(domain, self._mesh.lattice, n) for n in counts[counts > cells].tolist()
+        ]
         best: dict[bool, _Choice] = {}
         for may_mark, degree in product((False, True), degrees):
             for lattice in [self._mesh.lattice, *lattices]:

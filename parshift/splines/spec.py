@@ -49,7 +49,7 @@ class SplineSpec:
     corners: CornerFunctions = field(default_factory=CornerFunctions.none)
     spares_thin_parts: bool = True
     """Whether the stabilisation at free walls shrinks with the part of the domain that it acts on.
-    In files of parshift 0.4 or before it does not."""
+    In files of parshift 0.3 or before it does not."""
 
     def with_corners(self, corners: CornerFunctions) -> "SplineSpec":
         """In place of its own. The mesh is refined as their patches need."""

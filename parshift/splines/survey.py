@@ -9,15 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from parshift.arrays import Floats, expand_ranges
+from parshift.arrays import Floats, Mask, expand_ranges
+from parshift.geometry.arcs import projections
 from parshift.geometry.necks import necks_of
-from parshift.problem.features import Feature
+from parshift.problem.features import Feature, Term, sampled
 from parshift.problem.problem import Problem
+from parshift.problem.survey import Surveyed
+from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.polyhedron import Polyhedron
+from parshift.problem.walls.shape import TypedBoundary
 from parshift.problem.walls.solid import Solid
 from parshift.splines.edges.necks import ringed_necks
 from parshift.splines.edges.singular import Edges
 from parshift.splines.mesh import Mesh, cells_at, distinct
+from parshift.splines.spec import Region
 
 _SEEN_PER_CELL = 4
 """The points along a cell's side that stand for its quadrature points."""
@@ -34,24 +39,52 @@ _CELLS_PER_NECK = 3.0
 """To the width of a resonator's neck. With fewer, its mode may be too high to be computed."""
 
 
-def resolve_coefficients(problem: Problem, mesh: Mesh) -> Mesh:
+def resolve_coefficients(problem: Problem, shape: Region, mesh: Mesh) -> Mesh:
     """Rank-local, and of bounded cost."""
     if not problem.varies:
         return mesh
     survey, spacing, marked = problem.survey, np.array(mesh.lattice.spacing), []
-    spots = [feature for each, feature in survey.features if each.is_spot(feature)]
+    spots = [
+        feature
+        for each, feature in survey.features
+        if each.is_spot(feature)
+        and not _are_in_layers(each, shape, feature.point[:, None], feature.widths.max())[0]
+    ]
     centres = _in_grid_units(spots, mesh)
     sizes = np.array([(each.widths / spacing).max() for each in spots])
     for level in range(mesh.deepest_level):
         is_small = _SEEN_PER_CELL * sizes * 2.0**level < 1
         cells = mesh.dilated(cells_at(centres[:, is_small], level), 1)
-        hidden = survey.hidden_points(spacing / _SEEN_PER_CELL / 2.0**level)
-        if hidden is not None:
-            cells = np.r_[cells, cells_at(mesh.to_grid_units(list(hidden)), level)]
+        apart = spacing / _SEEN_PER_CELL / 2.0**level
+        if (hidden := survey.hidden_points(apart)) is not None:
+            for each, probe in zip(survey.coefficients, hidden, strict=True):
+                points = probe.points[:, ~_are_in_layers(each, shape, probe.points, apart.max())]
+                cells = np.r_[cells, cells_at(mesh.to_grid_units(list(points)), level)]
         elif not len(cells):
             break
         marked.append(cells)
     return mesh.with_refined(marked)
+
+
+def _are_in_layers(of: Surveyed, shape: Region, points: Floats, width: float) -> Mask:
+    """Whether each of (dim, n) points lies in a layer of a diffusion that the cutter follows.
+
+    Such a layer has quadrature points of its own. It is told by a constant value, and by long
+    interfaces within its width. A well in the potential needs its cells for the modes that it binds.
+    """
+    count = points.shape[1]
+    if not (isinstance(shape, TypedBoundary) and of.term is Term.STIFFNESS and of.has_breaks):
+        return np.zeros(count, dtype=bool)
+    interfaces = shape[shape.kinds == Kind.INTERFACE]
+    if not (count and len(interfaces)):
+        return np.zeros(count, dtype=bool)
+    point, piece, _ = projections(interfaces, points, width)
+    is_long = interfaces.chords[piece] > _SEEN_PER_CELL * width
+    long, short = (np.bincount(point, each, count) > 0 for each in (is_long, ~is_long))
+    here, beside = (
+        sampled(of.function, points + np.multiply(step, width)) for step in (0, [[7e-7], [3e-7]])
+    )
+    return np.asarray(long & ~short & (here == beside))
 
 
 def unseen_errors(

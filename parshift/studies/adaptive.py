@@ -155,7 +155,8 @@ class AdaptiveSplines(SplineStrategy):
             # If the waves are not resolved everywhere, the modes of a thin shape keep to where
             # they are, and their indicators miss what that costs.
             is_tested = self._stands_alone and (
-                not is_misjudged or self.forecast.wave_error(self._plan, self._plan.degree) <= self.accuracy
+                not is_misjudged
+                or self.forecast.wave_error(self._plan, self._plan.degree) <= self.accuracy
             )
             is_done = is_tested and measured.error <= self.accuracy
             self._awaits_pilot = (is_misjudged or self._is_rough) and not is_done

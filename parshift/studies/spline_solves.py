@@ -144,7 +144,9 @@ class UniformSplines(SplineStrategy):
             disc.spec.mesh,
         )
         warnings = [*found.warnings, *self._grids.warnings]
-        if on_root(self._comm, lambda: bool(resolve_coefficients(problem, mesh).refined)):
+        if on_root(
+            self._comm, lambda: bool(resolve_coefficients(problem, self._shape, mesh).refined)
+        ):
             found = replace(found, bars=np.full(len(bars), np.inf))
             warnings.append(
                 "no error bars: a coefficient has a peak, a dip or a layer too narrow for the "
