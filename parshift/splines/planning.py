@@ -71,7 +71,7 @@ _EDGE_SAFETY = 2.7
 _LOOSEST_SOLE_TARGET = 1e-3
 """The indicator is not calibrated on coarser spaces, so a second solve must test it there."""
 _LEAST_LOCATED_WORK, _ROUGH_SHARE, _ROUGH_PAIRS = 7e5, 1 / 6, 40
-"""A rough solve pays before one of this much work, if it takes this share and has this few pairs."""
+"""A rough solve pays before one of this much work, if it takes this share and has few pairs."""
 _ROUGH_TARGET, _ROUGH_GAPS = 0.3, 20
 """For its bars: relative, and in mean gaps. Its errors are about a tenth of those."""
 _LOOSEST_TARGET = 1e3

@@ -35,7 +35,7 @@ stabilises the B-splines that barely reach the domain, and moves eigenvalues by 
 _LEAST_BULK = 1e-20
 """In cells. A part that only touches a cell has no volume, and still needs some stiffness."""
 _ISLAND = 30
-"""A part of the domain is an island if all the walls around it are this much smaller than a cell."""
+"""An element is on an island if all the walls around it are this much smaller than a cell."""
 _LAYER = 4
 """A material is a thin layer where the cells are this many times as wide."""
 _FEWEST_POINTS_AT_POLES = 6
@@ -355,7 +355,7 @@ class Quadrature(ABC):
 
     @cached_property
     def layer_thicknesses(self) -> Floats:
-        """For each element of a plane layer that is much thinner than its cell, or else infinite."""
+        """For each element of a plane layer much thinner than its cell, or else infinite."""
         thicknesses = 2 * self.thicknesses.of_domain
         is_thin = thicknesses < self.sides.max(axis=0) / _LAYER
         is_thin &= self.dim == 2 and self.problem.has_interfaces

@@ -35,6 +35,8 @@ _NEGLIGIBLE_DEFECT = 0.2
 
 _LAYER_SAFETY = 2.0
 """On the weight of the residual in a thin layer, since it is a sum of two parts."""
+_NEAR_RESONANCE = 0.8
+"""Of the layer's own lowest eigenvalue. Below it, t² is at least twice the true weight."""
 _FILM = 10
 """An element of a solid is a film if it is this many times thinner than its surroundings."""
 
@@ -123,7 +125,8 @@ def _reach_in_layers(volume: Volume, at: Points, modes: Modes, supports: Floats)
         at.spread(each[at.element])
         for each in (quadrature.layer_thicknesses, quadrature.reaches, supports)
     )
-    is_held = (modes.values.max() * volume.density - volume.potential) < diffusion / thickness**2
+    waves = (modes.values.max() * volume.density - volume.potential) / diffusion
+    is_held = waves < _NEAR_RESONANCE * (np.pi / thickness) ** 2
     with np.errstate(divide="ignore"):
         squares = thickness * (thickness + reach * diffusion / support)
     return np.where(is_held, np.sqrt(_LAYER_SAFETY * squares), np.inf)

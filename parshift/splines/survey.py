@@ -70,7 +70,7 @@ def _are_in_layers(of: Surveyed, shape: Region, points: Floats, width: float) ->
     """Whether each of (dim, n) points lies in a layer of a diffusion that the cutter follows.
 
     Such a layer has quadrature points of its own. It is told by a constant value, and by long
-    interfaces within its width. A well in the potential needs its cells for the modes that it binds.
+    interfaces within its width. A well in the potential needs cells for the modes that it binds.
     """
     count = points.shape[1]
     if not (isinstance(shape, TypedBoundary) and of.term is Term.STIFFNESS and of.has_breaks):
