@@ -92,7 +92,7 @@ class SingularPoints:
         # A slit on its own encloses no area, up to rounding.
         is_hole = np.bincount(loops, areas) < 1e-12 * perimeters**2
         holes = np.where(is_hole, perimeters / np.pi, np.inf)[loops[arriving]].min(axis=0)
-        sides = np.minimum(lengths[arriving].min(axis=0), lengths[wedges.outgoing])
+        sides = expansions.sides
         is_fixed, pieces = vanishes(shape.kinds), np.array([wedges.incoming, wedges.outgoing])
         is_mixed = shape.changes_kind(wedges)
         # A short fixed stretch of a free wall acts as a small hole does.

@@ -51,16 +51,22 @@ class Expansions:
     corners: Corners
 
     @cached_property
-    def sizes(self) -> Floats:
-        """Of each corner's surroundings: its shortest smooth side, or a radius of curvature."""
+    def sides(self) -> Floats:
+        """The shortest smooth side of each corner. A traced one has many pieces near a cusp."""
         shape, wedges = self.shape, self.shape.junctions()
         runs_on = (wedges.angles == np.pi) & (np.ptp(wedges.curvatures, axis=1) == 0)
         runs_on &= shape.kinds[wedges.incoming] == shape.kinds[wedges.outgoing]
         runs = components(len(shape), wedges.incoming[runs_on], wedges.outgoing[runs_on])
         lengths = np.bincount(runs, shape.wall_sizes)[runs]
-        sides = lengths[np.vstack([self.corners.leaving, self.corners.parts])].min(axis=0)
+        return np.asarray(
+            lengths[np.vstack([self.corners.leaving, self.corners.parts])].min(axis=0)
+        )
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """Of each corner's surroundings: its shortest side, or a radius of curvature."""
         bends = np.abs(self.corners.wedges.curvatures).max(axis=1)
-        return np.asarray(1 / np.maximum(1 / sides, bends))
+        return np.asarray(1 / np.maximum(1 / self.sides, bends))
 
     @cached_property
     def sectors(self) -> Sectors:
