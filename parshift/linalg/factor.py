@@ -146,7 +146,7 @@ class Factor:
         self.close()
 
     def close(self) -> None:
-        self._unpivoted = None
+        self._unpivoted = self._all_rows = None
         if self.pencil.comm.size > 1 and may_be_alone(sys.exc_info()[1]):
             # Ending MUMPS takes all its ranks, and the others may never come.
             _abandoned.append(self._cleanup.pop_all())

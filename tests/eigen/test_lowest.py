@@ -133,6 +133,7 @@ def test_multigrid_gives_way_once_it_has_cost_as_much_as_the_direct_solver(
     with caplog.at_level(logging.INFO, "parshift"), discretize("square", 120) as disc:
         usual = lowest_seconds(disc.pencil, 4)
         monkeypatch.setattr(Hierarchy, "lowest_depths", lambda *_: [(1, usual)])
+        monkeypatch.setattr(find, "QUICK_SECONDS", 0.0)
         monkeypatch.setattr(find, "_multigrid_budget", lambda *_: 1.01 * usual)
         pairs = find_eigenpairs(disc.pencil, Indices(1, 2))
         assert pairs.solver == "direct"

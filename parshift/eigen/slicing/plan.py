@@ -23,7 +23,7 @@ Slice: TypeAlias = tuple[float, float]
 _log = logging.getLogger("parshift")
 _FEWEST_SHARED_PAIRS, _SPLIT_ABOVE_UNKNOWNS = 25, 10_000
 """Time only: the fewest pairs in a group's slice, and the least grid that splits one slice."""
-_FEW_PIVOTS = 150
+_PIVOT_FROM_PAIRS = 150
 """Time only. With more negative pivots, unpivoted factors mostly grow too large to count."""
 _UNPROVEN = (
     "not certified: without MUMPS, the indices and the count come from a factorisation that "
@@ -118,7 +118,10 @@ class SlicePlan:
         the unpivoted factors may count, and the pivoted ones take over at any failure.
         """
         selection = self.selection
-        if isinstance(selection, Indices) and 1 == selection.first <= selection.last < _FEW_PIVOTS:
+        if (
+            isinstance(selection, Indices)
+            and 1 == selection.first <= selection.last < _PIVOT_FROM_PAIRS
+        ):
             with replace(self, pivots=False) as plan:
                 try:
                     return [plan.solve(*ends) for ends in plan.slices()]
