@@ -49,8 +49,8 @@ class ThinBox(NamedTuple):
     sides: tuple[float, ...]
     least_waves: tuple[float, ...]
     """Along each side: π over its length between fixed walls, and 0 between free ones."""
-    is_aligned: bool
-    """Whether it is the bounding box, and not the domain laid out straight."""
+    is_prism: bool
+    """Whether it is the bounding box, and the domain is everywhere as thick as it."""
 
     @property
     def least_wave(self) -> float:

@@ -183,7 +183,7 @@ class Forecast:
         """Of the highest mode. Most of its wave number may lie across a thin box."""
         box, (low, wave) = self.law.box, self.waves
         # A solve may have found a mode that does not span the box.
-        if box and box.is_aligned and _SAME_WAVE * low > box.least_wave:
+        if box and box.is_prism and _SAME_WAVE * low > box.least_wave:
             return np.maximum(box.waves_along(wave), np.reciprocal(box.sides))
         return np.full(self.problem.domain.dim, wave)
 
