@@ -24,7 +24,8 @@ from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
 from parshift.splines.space import Space
 from parshift.splines.terms import Terms
 
-_ROUNDING = 1e-16
+_ROUNDING = 2e-14
+"""With less, rounding gives large amplitudes to terms that are nearly polynomials or dependent."""
 
 
 def bordered(
@@ -44,7 +45,9 @@ def bordered(
     in_volume = _summed(form, basis, space, rules.volumes(quadrature, basis), size)
     is_diagonal, stabilisation = in_volume.columns == in_volume.rows, np.zeros(size)
     stabilisation[in_volume.columns[is_diagonal]] = in_volume.values[is_diagonal, 0]
-    stabilisation = stabilisation[first:] * _stabilised_shares(basis)
+    stabilisation = stabilisation[first:] * rules.rule_error(basis.degree)
+    stabilisation += _rounding_errors(form, quadrature, basis)
+    stabilisation *= form.penalty_factor**2  # It is raised if A has turned out not to be definite.
     in_volume.values[is_diagonal, 0] += stabilisation[in_volume.columns[is_diagonal] - first]
     on_walls = _summed(form, basis, space, rules.surfaces(quadrature, basis), size)
     identity = Csr.picking(np.arange(size), size)
@@ -68,14 +71,18 @@ def _empty(count: int, width: int) -> Csr:
     return Csr.of(np.zeros(count, np.int64), np.empty(0, np.int32), np.empty((0, 2)), width)
 
 
-def _stabilised_shares(basis: CornerBasis) -> Floats:
-    """Of each function's energy. Where s is nearly a polynomial, s − Qs loses digits."""
-    functions = basis.functions
-    radial, angular = functions.powers.T
-    growth = functions.radii[functions.corner] ** np.maximum(radial - 1, 0)
-    return np.asarray(
-        rules.rule_error(basis.degree) + _ROUNDING * growth / np.sin(np.pi * angular) ** 2
-    )
+def _rounding_errors(form: Form, quadrature: Quadrature, basis: CornerBasis) -> Floats:
+    """About how far rounding moves each function's integral with a mode, on the own elements.
+
+    It grows with s, which is R^P at the rim, however small s − Qs is there.
+    """
+    functions, elements = basis.functions, quadrature.elements
+    diffusions = np.zeros(len(elements))  # Their integrals.
+    for at in quadrature.volumes(quadrature.is_own & (basis.counts > 0), 1):
+        np.add.at(diffusions, at.element, at.sums(at.weights * form.diffusion(at)))
+    radii, levels = functions.radii[functions.corner], functions.levels[functions.corner]
+    areas = elements.mesh.lattice.cell_volume * 0.25**levels * radii**2
+    return _ROUNDING * radii ** functions.powers[:, 0] * basis.sums(diffusions) / areas
 
 
 def _rows(

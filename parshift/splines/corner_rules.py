@@ -29,8 +29,9 @@ from parshift.splines.rules import Rule
 _FAR, _APART = 1.5, 0.7
 """In sides, from a corner. Gauss's rule gains about 1.6 digits for each point on a cell beyond the
 first distance, and 1 on a part beyond the second."""
-_FAR_POINTS, _NEAR_POINTS = 2, 3
-"""Along each span, how many more points than the degree such a cell gets, and such a part."""
+_FAR_POINTS, _NEAR_POINTS, _FAN_POINTS = 3, 5, 6
+"""Along each span, how many more points than the degree such a cell gets, such a part, and a fan
+across its rays. These enter the error bars: with fewer, `rule_error` is exceeded at some placements."""
 _WIDEST_FAN = 1.3
 """In asinh(tan θ), with θ from the normal to the side that a fan ends on, for the same gain."""
 SMALLEST_RADIUS = 1e-120
@@ -38,7 +39,6 @@ SMALLEST_RADIUS = 1e-120
 _SURE_RADIUS = 1e-8
 """Coefficients and splines are evaluated no nearer to a corner: rounding would mix its sectors."""
 _MOST_HALVINGS = 100
-X=dict(far=3,box=4,wall=3,ang=6,rad=1,radw=1)
 
 
 class Batch(NamedTuple):
@@ -59,7 +59,7 @@ def volumes(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]:
     is_near, is_far = np.zeros((2, len(elements)), dtype=bool)
     is_near[own] = (_Targets.of(quadrature, basis, [own]).corner >= 0).any(axis=1)
     is_far[own] = ~is_near[own]
-    yield from (Batch((at,)) for at in quadrature.volumes(is_far, degree + X["far"]))
+    yield from (Batch((at,)) for at in quadrature.volumes(is_far, degree + _FAR_POINTS))
 
     whole = elements.whole[is_near[elements.whole]]
     regions = Regions.joined(
@@ -71,7 +71,7 @@ def volumes(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]:
     curves = _Curves.through([regions.x, regions.low, regions.high], regions.ends)
     targets = _Targets.of(quadrature, basis, [regions.element])
     apart, ending, target = _divided(curves, targets, is_flat=False)
-    (nodes, weights), group = gauss(degree + X["box"]), apart.group
+    (nodes, weights), group = gauss(degree + _NEAR_POINTS), apart.group
     t, (bottom, top) = apart.t[:, :1] + np.diff(apart.t) * nodes, apart.s.T[..., None]
     x, low, high = curves.at(group, t)
     widths = np.abs(curves.at(group, t, 1)[0]) * np.diff(apart.t) * weights
@@ -96,7 +96,7 @@ def surfaces(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]
         targets = _Targets.of(quadrature, basis, [side.element for side in sides])
         curves = [_Curves.through([x.x, x.y, x.y], x.ends[:, [0, 1, 1]]) for x in sides]
         apart, ending, target = _divided(curves[0], targets, is_flat=True)
-        nodes, weights = gauss(max(quadrature.degree + X["wall"], walls.x.shape[1]))
+        nodes, weights = gauss(max(quadrature.degree + _NEAR_POINTS, walls.x.shape[1] + 2))
         t, weights = apart.t[:, :1] + np.diff(apart.t) * nodes, np.diff(apart.t) * weights
         yield Batch(_on_arcs(quadrature, sides, curves, apart.group, t, weights))
         if not len(target):
@@ -272,12 +272,12 @@ def _fans(
     steps = (fan[:, None] + np.arange(2)) / counts[side, None]
     between = heights[side, None] * np.sinh(first[side, None] + (last - first)[side, None] * steps)
     shares = np.where((steps == 0) | (steps == 1), steps, between - along.real[side, None])
-    (nodes, across), box = gauss(quadrature.degree + X["ang"]), box[side]
+    (nodes, across), box = gauss(quadrature.degree + _FAN_POINTS), box[side]
     rays = starts[side, None] + sides[side, None] * (shares[:, :1] + np.diff(shares) * nodes)
     rays, turning = rays[..., None], (sides[side, None] * np.diff(shares))[..., None]
 
     corner = targets.corner[boxes.group, target][box]
-    radii, weights = _radial_rule(quadrature.degree, 2 * _least_power(basis, corner),'rad')
+    radii, weights = _radial_rule(quadrature.degree, 2 * _least_power(basis, corner))
     outwards = rays
     if curves.terms > 2:
         samples, to_radii, to_slopes = _ray_samples(curves.terms, radii)
@@ -331,7 +331,7 @@ def _least_power(basis: CornerBasis, corner: Integers) -> float:
     return float(functions.powers[np.isin(functions.corner, corner), 0].min(initial=1.0))
 
 
-def _radial_rule(degree: int, power: float, w='radw') -> tuple[Floats, Floats]:
+def _radial_rule(degree: int, power: float) -> tuple[Floats, Floats]:
     """From 0 to 1, for the terms r^γ / r with γ from this power upwards.
 
     It is Gauss's in log(1 − log r), in which all those terms have the same shape. The number of
@@ -339,7 +339,7 @@ def _radial_rule(degree: int, power: float, w='radw') -> tuple[Floats, Floats]:
     """
     digits = -math.log(rule_error(degree))
     length = math.log1p(min(digits / power, -math.log(SMALLEST_RADIUS)))
-    nodes, weights = gauss(math.ceil(X[w] * digits * (0.14 * length + 0.4)))
+    nodes, weights = gauss(math.ceil(digits * (0.14 * length + 0.4)))
     logs = np.expm1(length * nodes)
     return np.exp(-logs), np.exp(-logs) * (1 + logs) * length * weights
 

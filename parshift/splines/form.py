@@ -55,7 +55,7 @@ class Face(NamedTuple):
 
 class Form:
     def __init__(self, problem: Problem, degree: int, penalty_factor: float = 1.0) -> None:
-        self.problem = problem
+        self.problem, self.penalty_factor = problem, penalty_factor
         self.penalty = penalty_factor * _PENALTY * (degree + 1) ** 2
         self.is_uniform = not (problem.has_coefficients or problem.measure.has_centre)
         """Whether the volume's terms and the measure are the same everywhere. One cell then stands

@@ -95,6 +95,10 @@ class CornerBasis:
         squares = (x - corners.real) ** 2 + (y - corners.imag) ** 2
         return np.asarray(np.minimum(squares / _TOUCH**2, 1) ** 2)
 
+    def sums(self, values: Floats) -> Floats:
+        """For each function, of values on its elements."""
+        return np.bincount(self._numbers, values[self._element[self._cover]], len(self.functions))
+
     def corners_on(self, element: Integers) -> tuple[Integers, Integers]:
         """Pairs of a place in a list of elements, and a corner that has functions there."""
         which, cover = expand_ranges(*(np.searchsorted(self._element, element + k) for k in (0, 1)))

@@ -21,6 +21,8 @@ _TERM_GAIN = 9.0
 """Each further power of r divides an error by about (9ℓ / h)²."""
 _SPARE_POWERS = 0.4, 1.9
 """Beyond those that this gain asks for: at a straight wall, and at a slit."""
+_WIDER_GAP = 1.3
+"""A gap is as good as a rim that is this much further away, since only one point is so near."""
 _SPARE_LEVELS = 10
 """A patch must lie this far above the deepest level, or rounding misplaces its corner."""
 
@@ -71,6 +73,7 @@ def patches_for(
     reaches = np.minimum((in_cell * rim_share(degree, 1)) ** (0.5 / degree), 4 * degree)
     radii = np.ceil(np.maximum(reaches, degree / 2 * (1 + closure) + 1)).astype(np.int64)
     widest = np.minimum(widest, expansions.sectors.clearances[corner] / (radii + 0.5))
+    widest = np.minimum(widest, _WIDER_GAP * expansions.sectors.gaps[corner] / reaches)
     levels = np.maximum(np.ceil(np.log2(spacing / widest)), 0).astype(np.int64)
     levels = _deepened(expansions, mesh, corner, levels, radii)
 

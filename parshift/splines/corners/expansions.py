@@ -30,6 +30,8 @@ _LEAST_EXPONENT = 0.05
 """Below it, more than 1e-12 of the energy lies nearer to the corner than any quadrature point."""
 _LOG_STEP = 2.0**-10
 """δ. A smaller one loses digits in s − Qs, and a larger one stands less well for log r."""
+_STRAIGHT = 1e-8
+"""A side that turns by less is straight, up to the error of its tracing."""
 _WHOLE = 1e-5
 """An exponent this near a whole number gives a polynomial, up to an error of its square."""
 
@@ -84,7 +86,7 @@ class Expansions:
         """Whether a side is curved, or a Robin wall."""
         shape, pieces = self.shape, np.vstack([self.corners.leaving, self.corners.parts])
         is_robin = (shape.kinds == Kind.FREE) & (self.problem.walls.robin is not None)
-        return np.asarray((shape.is_curved | is_robin)[pieces].any(axis=0))
+        return np.asarray(((shape.bends > _STRAIGHT * shape.chords) | is_robin)[pieces].any(axis=0))
 
     @cached_property
     def _is_sloping(self) -> Mask:

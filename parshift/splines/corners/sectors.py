@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.boundary import DEGREE, PARTS, WIDEST_TURN, Boundary, bisect
-from parshift.geometry.graphs import Points, as_points, matches, overlapping, squares
+from parshift.geometry.graphs import Points, as_points, cross, matches, overlapping, squares
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.shape import TypedBoundary
 from parshift.splines.wedges import Corners
@@ -23,6 +23,8 @@ _LONGEST = 16.0
 """Of a patch's half-diagonal, in sizes of its corner's surroundings."""
 _MARGIN = 1e-5
 """A wall that is this near a ray, in radians, stops it."""
+_FACING = 0.3
+"""The least sine of the angle at which a wall is seen from a corner, for it to lie across."""
 _SERIES_ERROR = 1e-8
 """In radians. A curve whose angle θ(r) has a longer series does not serve."""
 
@@ -35,6 +37,9 @@ class Sectors(NamedTuple):
     middles: Floats
     clearances: Floats
     """The largest half-side of a patch, in the problem's units. It is 0 if there can be none."""
+    gaps: Floats
+    """To the nearest place where the splines must follow s by themselves. That is a wall in which
+    a mode has a mirror image of the corner, or a far bank on which the functions do not vanish."""
 
 
 def sectors_of(shape: TypedBoundary, corners: Corners, sizes: Floats) -> Sectors:
@@ -50,9 +55,11 @@ def sectors_of(shape: TypedBoundary, corners: Corners, sizes: Floats) -> Sectors
     side_clearances = reaches / np.sqrt(2)
 
     angles, ray_clearances = _rays(shape, corners, _LONGEST * sizes)
+    inner_gaps, outer_gaps = _gaps(shape, corners, 2 * sizes)
+    is_curved = shape.is_curved[pieces].any(axis=0)
     has_ray = ray_clearances > side_clearances / 2
-    # Straight sides cost nothing, and keep the functions away from the far bank of a notch.
-    has_ray &= (ray_clearances > side_clearances) | shape.is_curved[pieces].any(axis=0)
+    # Straight sides cost nothing, and keep the functions away from the far bank of a channel.
+    has_ray &= is_curved | (np.minimum(ray_clearances, outer_gaps) > side_clearances)
     bounds[0, has_ray, 0], bounds[1:, has_ray, 0] = angles[has_ray] - 2 * np.pi, angles[has_ray]
     clearances = np.where(has_ray, ray_clearances, side_clearances)
     side, corner = np.nonzero(shape.is_curved[pieces] & ~has_ray)
@@ -67,9 +74,10 @@ def sectors_of(shape: TypedBoundary, corners: Corners, sizes: Floats) -> Sectors
             faces = shape.ends[
                 is_seam & (shape.ends[:, 0, axis] == shape.ends[:, 1, axis]), 0, axis
             ]
-            gaps = np.abs(corners.wedges.points[:, axis, None] - faces).min(axis=1, initial=np.inf)
-            clearances = np.minimum(clearances, gaps)
-    return Sectors(bounds.swapaxes(0, 1), reaches, ((ends[:-1] + ends[1:]) / 2).T, clearances)
+            offsets = np.abs(corners.wedges.points[:, axis, None] - faces)
+            clearances = np.minimum(clearances, offsets.min(axis=1, initial=np.inf))
+    gaps = np.minimum(inner_gaps, np.where(has_ray, outer_gaps, np.inf))
+    return Sectors(bounds.swapaxes(0, 1), reaches, ((ends[:-1] + ends[1:]) / 2).T, clearances, gaps)
 
 
 def _angle_series(curves: Boundary, directions: Floats, reaches: Floats) -> Floats:
@@ -96,26 +104,57 @@ def _rays(shape: TypedBoundary, corners: Corners, longest: Floats) -> tuple[Floa
     is_alone = np.bincount(matches(points, shape.vertices[:, 0])[0], minlength=len(points)) == 1
     lengths = np.where(is_open & is_alone[:, None], longest[:, None], 0.0)
 
-    piece, spans = shape.steps()
-    is_wall = shape.kinds[piece] != Kind.INTERFACE
-    piece, spans = piece[is_wall], spans[is_wall]
-    x, y = shape.at(piece, spans)
-    steps, bulges = x + 1j * y, shape.bends[piece] * np.diff(spans)[:, 0] ** 2 / 8
-    boxes = np.array([x.min(1) - bulges + 1j * (y.min(1) - bulges), x.max(1) + 1j * y.max(1)])
-    boxes[1] += bulges * (1 + 1j)
     at = np.flatnonzero(lengths.any(axis=1))
-    corner, step = overlapping(squares(points[at], longest[at]), boxes)
-    corner = at[corner]
-    is_first = (piece[step] == wedges.outgoing[corner]) & (spans[step, 0] == -1)
-    is_first |= (piece[step] == wedges.incoming[corner]) & (spans[step, 1] == 1)
-    corner, step = corner[~is_first], step[~is_first]
+    corner, segments, bulges = _nearby(shape, corners, at, longest, shape.kinds != Kind.INTERFACE)
     for ray, length in zip(angles.T, lengths.T, strict=True):
-        offsets = (steps[step] - points[corner, None]) * np.exp(-1j * ray)[corner, None]
-        which, distances = _hits(offsets, bulges[step] + _MARGIN * np.abs(offsets).max(axis=1))
+        offsets = segments * np.exp(-1j * ray)[corner, None]
+        which, distances = _hits(offsets, bulges + _MARGIN * np.abs(offsets).max(axis=1))
         np.minimum.at(length, corner[which], distances)
     clearances = lengths * np.maximum(np.abs(np.cos(angles)), np.abs(np.sin(angles)))
     best = np.arange(len(points)), clearances.argmax(axis=1)
     return angles[best], clearances[best]
+
+
+def _gaps(shape: TypedBoundary, corners: Corners, longest: Floats) -> Floats:
+    """(2, corners): to the nearest wall or interface that faces each, within some distances.
+
+    The way to the first leads through the corner's own wedge, and to the second through the exterior.
+    """
+    every = np.arange(len(longest))
+    corner, segments, _ = _nearby(shape, corners, every, longest, shape.kinds != Kind.SEAM)
+    starts, sides = segments[:, 0], segments[:, 1] - segments[:, 0]
+    feet = starts + sides * np.clip(-(starts * sides.conj()).real / np.abs(sides) ** 2, 0, 1)
+    turns = (np.angle(feet) - corners.directions[0, corner]) % (2 * np.pi)
+    way = (turns > corners.wedges.angles[corner]).astype(np.int64)
+    # The corner's own sides run away from it, and its own interfaces begin at it.
+    faces = (1 - 2 * way) * cross(feet, sides) > _FACING * np.abs(feet * sides)
+    faces &= np.abs(feet) > _MARGIN * np.abs(sides)
+    gaps = np.full((2, len(longest)), np.inf)
+    np.minimum.at(gaps, (way[faces], corner[faces]), np.abs(feet[faces]))
+    return gaps
+
+
+def _nearby(
+    shape: TypedBoundary, corners: Corners, at: Integers, reaches: Floats, is_wanted: Mask
+) -> tuple[Integers, Points, Floats]:
+    """Pairs of one of some corners and a step of a wanted piece that may lie within its reach.
+
+    They are the corner, the (pairs, 2) ends of the step's chord as seen from it, and how far the
+    step may bulge. The steps that begin or end its own wedge are left out.
+    """
+    wedges, points = corners.wedges, as_points(corners.wedges.points)
+    piece, spans = shape.steps()
+    piece, spans = piece[is_wanted[piece]], spans[is_wanted[piece]]
+    x, y = shape.at(piece, spans)
+    bulges = shape.bends[piece] * np.diff(spans)[:, 0] ** 2 / 8
+    lowest, highest = x.min(axis=1) + 1j * y.min(axis=1), x.max(axis=1) + 1j * y.max(axis=1)
+    boxes = np.array([lowest - bulges * (1 + 1j), highest + bulges * (1 + 1j)])
+    corner, step = overlapping(squares(points[at], reaches[at]), boxes)
+    corner = at[corner]
+    is_first = (piece[step] == wedges.outgoing[corner]) & (spans[step, 0] == -1)
+    is_first |= (piece[step] == wedges.incoming[corner]) & (spans[step, 1] == 1)
+    corner, step = corner[~is_first], step[~is_first]
+    return corner, (x + 1j * y)[step] - points[corner, None], bulges[step]
 
 
 def _hits(segments: Points, widths: Floats) -> tuple[Integers, Floats]:
