@@ -58,10 +58,10 @@ INLINE void NAMED(row_residual)(int eights, Row row, Row next, double shift, dou
 }
 
 /* The members that block b shares with the one just `solved` have no residual left, which spares a
- * third of the rows. The first block has −1 for that one. */
-INLINE void NAMED(relax_block)(int eights, const Blocks *blocks, int64_t b, int64_t solved,
-                               double shift, double *x, const double *rhs, double *residuals,
-                               float *y) {
+ * third of the rows. That one is −1 if there is none. Returns as `correct`. */
+INLINE int NAMED(relax_block)(int eights, const Blocks *blocks, int64_t b, int64_t solved,
+                              double shift, double *x, const double *rhs, double *residuals,
+                              float *y) {
     const int64_t first = blocks->starts[b], stop = blocks->starts[b + 1], width = 8 * eights;
     const int32_t *rows = blocks->rows;
     const int32_t *known = rows + (solved < 0 ? 0 : blocks->starts[solved]);
@@ -77,14 +77,14 @@ INLINE void NAMED(relax_block)(int eights, const Blocks *blocks, int64_t b, int6
         NAMED(row_residual)(eights, member_row(blocks, i), next, shift, blocks->scales[i], x,
                             rhs + blocks->places[i] * width, out);
     }
-    correct(eights, blocks, b, residuals, y, x);
+    return correct(eights, blocks, b, residuals, y, x);
 }
 
-static TARGET void NAMED(relax)(const Blocks *blocks, int64_t b, int64_t solved, double shift,
-                                int64_t eights, double *x, const double *rhs, double *residuals,
-                                float *y) {
-    if (eights == 1) NAMED(relax_block)(1, blocks, b, solved, shift, x, rhs, residuals, y);
-    else NAMED(relax_block)(2, blocks, b, solved, shift, x, rhs, residuals, y);
+static TARGET int NAMED(relax)(const Blocks *blocks, int64_t b, int64_t solved, double shift,
+                               int64_t eights, double *x, const double *rhs, double *residuals,
+                               float *y) {
+    if (eights == 1) return NAMED(relax_block)(1, blocks, b, solved, shift, x, rhs, residuals, y);
+    return NAMED(relax_block)(2, blocks, b, solved, shift, x, rhs, residuals, y);
 }
 
 static TARGET void NAMED(residual)(const Csr *pair, double shift, int64_t eights, const double *x,

@@ -20,6 +20,10 @@ typedef float EightFloats __attribute__((vector_size(32), aligned(4), may_alias)
 /* A smaller entry of U is dropped, since products that underflow are very slow. */
 static const float NEGLIGIBLE = 1e-18f;
 
+/* A solution that is g times its residual leaves a new one of about 6e-8 g. If that were ignored, a
+ * singular block could make of it an error of 6e-3 √g times the solution, in the energy norm. */
+static const float MOST_GROWTH = 300;
+
 typedef struct {
     const Csr *own, *foreign;
     const int64_t *starts;  /* Of each block, in the next three arrays. */
@@ -99,9 +103,10 @@ INLINE void solve(int eights, int64_t height, const float *upper, EightFloats *y
 }
 
 /* Adds the solution for block b's scaled residuals to x. Each column is divided by its largest
- * entry meanwhile, which keeps it within the range of single precision. */
-INLINE void correct(int eights, const Blocks *blocks, int64_t b, const double *restrict residuals,
-                    float *restrict y, double *restrict x) {
+ * entry meanwhile, which keeps it within the range of single precision. Returns whether the residual
+ * that is left may be taken as 0. */
+INLINE int correct(int eights, const Blocks *blocks, int64_t b, const double *restrict residuals,
+                   float *restrict y, double *restrict x) {
     const int64_t first = blocks->starts[b], size = blocks->starts[b + 1] - first;
     const int64_t height = (size + 7) / 8 * 8, width = 8 * eights;
     double largest[16], reciprocals[16];
@@ -121,6 +126,9 @@ INLINE void correct(int eights, const Blocks *blocks, int64_t b, const double *r
         const double scale = blocks->scales[first + i];
         EACH_COLUMN to[c] += scale * largest[c] * y[i * width + c];
     }
+    int is_large = 0;
+    for (int64_t m = 0; m < height * width; m++) is_large |= fabsf(y[m]) > MOST_GROWTH;
+    return !is_large;
 }
 
 #define Vector Four
@@ -164,8 +172,8 @@ EXPORT int factor(const Blocks *blocks, int64_t count, double shift, double leas
 /* Over the blocks from `start` to `stop`, which is left out, by steps of 1 or −1. */
 void sweep(const Blocks *blocks, int64_t start, int64_t stop, double shift, int64_t eights,
            double *x, const double *rhs, double *residuals, float *y) {
-    for (int64_t b = start, solved = -1; b != stop; solved = b, b += start < stop ? 1 : -1)
-        WIDEST(relax)(blocks, b, solved, shift, eights, x, rhs, residuals, y);
+    for (int64_t b = start, solved = -1; b != stop; b += start < stop ? 1 : -1)
+        solved = WIDEST(relax)(blocks, b, solved, shift, eights, x, rhs, residuals, y) ? b : -1;
 }
 
 void residual(const Csr *pair, double shift, int64_t eights, const double *x, const double *rhs,
