@@ -15,20 +15,23 @@ likely component along any one mode, there is very probably none. This is eviden
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parshift.arrays import Floats, column_products
 from parshift.eigen.pairs import SpectralWindow
 from parshift.errors import ConvergenceError
-from parshift.linalg.pencil import Pencil
 from parshift.multigrid.coarsening import single
 from parshift.multigrid.conjugate_gradients import Complement, Preconditioner
 from parshift.multigrid.cycle import VCycle
 from parshift.parallel import global_sum
 from parshift.stencil import kernels
+
+if TYPE_CHECKING:
+    from parshift.multigrid.splines.cycle import SplineCycle
 
 _MISS_CHANCE = 1e-3
 """About how often a missed mode has so small a component that the test passes, and the answer is
@@ -129,34 +132,32 @@ def missed_mode(steps: Iterator[tuple[float, Floats]], rough: bool) -> Floats | 
 
 
 def modes_below(
-    pencil: Pencil,
-    cycle: Callable[[Floats], Floats],
-    shift: float,
-    block: SpectralWindow,
-    point: float,
-    loads: Floats,
-    variance: float,
+    cycle: "SplineCycle", block: SpectralWindow, point: float, loads: Floats, variance: float
 ) -> Floats | None:
     """Columns that show a mode below a point, if the block lacks one. Collective.
 
     The Ritz values below the point are raised above it, by a term whose rank is their number. If
     A − point M is then definite, no more eigenvalues lie below the point. Conjugate gradients test
     that on n random right-hand sides w at once, the `loads`. For any such mode v, vᵀw must have at
-    least this `variance`. The preconditioner B is the symmetric `cycle` for a lower `shift`,
-    corrected on the block's pairs above the point.
+    least this `variance`. The preconditioner B is the symmetric `cycle` for a lower shift,
+    enlarged on the block's pairs above the point, and on the coarsest level's modes beyond those.
 
     While they meet no negative curvature, a missed mode adds about (vᵀw)² / (point − shift) or more
     to rᵀB r. The sum of (vᵀw)² over the loads is below x times the variance with a chance of about
     (x/2)^(n/2) / (n/2)!. So n residuals need to fall far less than a single one would.
     """
+    pencil, shift = cycle.pencil, cycle.shift
     comm, half = pencil.comm, loads.shape[1] / 2
     share = 2 * (_MISS_CHANCE_WITHOUT_COUNT * math.gamma(half + 1)) ** (1 / half)
     count, lift = int(np.searchsorted(block.values, point)), point - shift
-    raised, guards = pencil.apply_mass(block.vectors[:, :count]), block.vectors[:, count:]
+    weighted = pencil.apply_mass(block.vectors)
+    raised, guards = weighted[:, :count], block.vectors[:, count:]
+    beyond = cycle.coarse_correction(point, math.sqrt(lift) * weighted)
     gains = 1 / (block.values[count:, None] - point) - 1 / (block.values[count:, None] - shift)
     residuals, direction, energies = loads, np.zeros(1), np.full(1, np.inf)
     for _ in range(_MOST_CG_STEPS):
-        work = cycle(residuals) + guards @ (gains * global_sum(comm, guards.T @ residuals))
+        work = cycle(residuals, is_symmetric=True) + beyond(residuals)
+        work += guards @ (gains * global_sum(comm, guards.T @ residuals))
         before, energies = energies, global_sum(comm, column_products(residuals, work))
         if not (energies > 0).all():
             raise ConvergenceError("the preconditioner is not positive definite")

@@ -306,8 +306,7 @@ class SplineIteration:
         weights = pencil.apply_mass(block.vectors[:, -WIDTH:]) / self._lumped_roots
         variance = _CYCLE_SHARE * global_sum(pencil.comm, column_squares(weights)).min() / 3
         window = SpectralWindow(block.values, block.vectors, 0)
-        cycle = partial(self._cycle, is_symmetric=True)
-        missed = modes_below(pencil, cycle, shift, window, wanted.point, self._loads(), variance)
+        missed = modes_below(self._cycle, window, wanted.point, self._loads(), variance)
         _log.debug("the probe found %s", "none" if missed is None else "a mode")
         if missed is not None:
             block.improve(missed, shift, self._size)

@@ -8,6 +8,8 @@ one. It is positive definite whenever the blocks of all levels are.
 Everything here is collective. The constants affect time alone.
 """
 
+from collections.abc import Callable
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -88,6 +90,29 @@ class SplineCycle:
                 self._cycle(rhs, depth, is_symmetric)[:, :count], scale, out=result[:, columns]
             )
         return result
+
+    def coarse_correction(self, point: float, raised: Floats) -> Callable[[Floats], Floats]:
+        """What the cycle lacks, on the coarsest level, of an inverse of K = A − point M + RRᵀ.
+
+        R is `raised`, and K must not exceed A − σM. The correction is then positive semidefinite.
+        It takes `WIDTH` columns, and is 0 if K is not definite on that level.
+        """
+        level, depth, scale = self.levels[-1], len(self.transfers), self.pencil.scale[:, None]
+        if level.size > _COARSEST_SIZE:
+            return np.zeros_like
+        transfer = reduce(Transfer.then, self.transfers, Transfer())
+        dense = level.plus_outer_products(transfer.restrict(raised / scale))
+        solver = Schwarz(dense, *one_block(dense))
+        if not solver.factor(point):
+            return np.zeros_like
+
+        def correction(residuals: Floats) -> Floats:
+            rhs = transfer.restrict(residuals / scale)
+            x = np.zeros_like(extended := solver.extended(rhs))
+            solver.sweep(x, extended, backwards=False)
+            return transfer.prolong(x[solver.own] - self._cycle(rhs, depth, False)) / scale
+
+        return correction
 
     def _cycle(self, rhs: Floats, depth: int, is_symmetric: bool) -> Floats:
         smoother = self._smoothers[depth]
