@@ -1,9 +1,14 @@
 """The array types used throughout, the sizes of batches, and sums over the columns of a block."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike as ArrayLike
+    from numpy.typing import NDArray as NDArray
+else:  # NumPy's own are slow to import.
+    ArrayLike, NDArray = Any, np.ndarray
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Integers: TypeAlias = NDArray[np.integer[Any]]
