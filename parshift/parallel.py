@@ -9,9 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats
+from parshift.arrays import ArrayLike, Floats
 from parshift.errors import ConvergenceError, InputError
 
 T = TypeVar("T")

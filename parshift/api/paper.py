@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 
 from parshift.api.problem import (
     DomainLike,
@@ -27,6 +26,7 @@ from parshift.api.values import (
     positive,
     real,
 )
+from parshift.arrays import ArrayLike
 from parshift.errors import InputError
 from parshift.expressions import AXES
 from parshift.geometry.domain import Domain

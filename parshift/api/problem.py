@@ -27,9 +27,9 @@ from typing import (
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from parshift.api.values import boolean, choice, naming, real
+from parshift.arrays import NDArray
 from parshift.errors import InputError
 from parshift.expressions import Expression
 from parshift.expressions.wording import nearest_name

@@ -23,6 +23,7 @@ from parshift import __version__
 from parshift.api.spectra import solve
 from parshift.blas import one_thread
 from parshift.errors import ConvergenceError
+from parshift.frozen import frozen
 from parshift.jobs.runtime import start_petsc, unused_petsc_options
 from parshift.memory import available_bytes
 from parshift.parallel import global_max, on_root, together
@@ -45,7 +46,7 @@ _FUNCTION_TOLERANCE = 1e-4
 """A loose bound on the error that a residual of 1e-6 allows."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Finding:
     """What `doctor` found out about one part of the installation."""
 

@@ -1,18 +1,18 @@
 """Multilinear interpolation of distributed functions between any two lattices, axis by axis."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import AT_ONCE, Floats, Integers
 from parshift.discretization.scheme import Layout
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice, Patch, overlap
 from parshift.linalg.exchange import Exchange
 
 
-@dataclass(frozen=True)
+@frozen
 class GridFunctions:
     """This rank's part of some functions. Unlike a discretization, it holds no pencil."""
 

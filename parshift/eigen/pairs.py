@@ -3,7 +3,7 @@
 The selected pairs get signs, and bases of multiple eigenvalues, that no number of ranks changes.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers
 from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
 from parshift.errors import ConvergenceError
+from parshift.frozen import frozen
 from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.parallel import global_sum, on_root
 from parshift.problem.selection import Between, Indices, Nearest, Selection, nearest
@@ -47,7 +48,7 @@ class WeylEstimate(NamedTuple):
         return cls(law.value(last), selection.count, min(last, pencil.size))
 
 
-@dataclass(frozen=True)
+@frozen
 class SpectralWindow:
     """Consecutive eigenpairs, ascending, with none missing between them."""
 
@@ -83,7 +84,7 @@ def join_windows(windows: list[SpectralWindow]) -> SpectralWindow:
     return SpectralWindow(values, vectors, windows[0].below)
 
 
-@dataclass(frozen=True)
+@frozen
 class Eigenpairs:
     """The selected pairs, ascending."""
 

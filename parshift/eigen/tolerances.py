@@ -6,9 +6,8 @@ Unless it says otherwise, each constant here can change what is reported.
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import ArrayLike, Floats, Integers
 from parshift.linalg.pencil import EPS, Pencil
 from parshift.problem.selection import cluster_edges
 

@@ -9,7 +9,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, reduce
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.evaluation.eigenfunctions import INTEGRAND, Reflection
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
+from parshift.frozen import frozen
 from parshift.geometry.conditions import level_of
 from parshift.geometry.sampling import evaluate, values_at
 from parshift.parallel import global_sum, together
@@ -73,7 +74,7 @@ class _Patches(NamedTuple):
         return _Patches(rule[which], *(each[which] for each in arrays))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Integrand:
     """The function f on one rank's elements, and whether their Gauss rules resolve it."""
 

@@ -11,9 +11,8 @@ from copy import copy
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats
+from parshift.arrays import ArrayLike, Floats
 from parshift.errors import InputError
 from parshift.expressions.tree import (
     AXES,

@@ -4,9 +4,8 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers, Mask, column_products
+from parshift.arrays import ArrayLike, Floats, Integers, Mask, column_products
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.tolerances import ROUNDING_MARGIN, Tolerances

@@ -4,7 +4,7 @@ Any line along an axis crosses such an arc at most once.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from parshift.arrays import IN_CACHE, Floats, Integers, Mask, expand_ranges
+from parshift.frozen import frozen
 from parshift.geometry.boundary import MOST_STEPS, NEWTON_STEPS, PARTS, Boundary, bisect
 
 _NEAR_END = 2.0**-8
@@ -20,7 +21,7 @@ _SHORT_ARCS = 1024
 """Time only: an arc is cut into up to this many, since a point in its box needs Newton's method."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Arcs:
     """Parts of a boundary's pieces, monotone in x and in y. Each is stored from left to right."""
 

@@ -6,15 +6,15 @@ Approximation Practice (SIAM, 2013).
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.arrays import ArrayLike, Floats, Integers, Mask, expand_ranges
+from parshift.frozen import frozen
 from parshift.geometry.graphs import (
     Points,
     as_coordinates,
@@ -84,7 +84,7 @@ class Loops(NamedTuple):
     """(loops, 2): the leftmost of the points at which each one's pieces meet."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Boundary:
     """Oriented pieces with the domain on their left. Those of a whole domain form closed loops.
 

@@ -10,21 +10,20 @@ the condition itself decides which curves bound the domain.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import islice
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import ArrayLike, Floats, Mask
 from parshift.errors import InputError
 from parshift.expressions import Expression
 from parshift.expressions.breaks import EXTREMES, own_breaks
 from parshift.expressions.ranges import Range, value_range
 from parshift.expressions.tree import RELATIONS, Operation, Tree, evaluate, variables
 from parshift.expressions.wording import quoted
+from parshift.frozen import frozen
 
 LevelFunction: TypeAlias = Callable[[Sequence[Floats]], Floats]
 """Maps one coordinate array per axis to values of their common shape, which may be read-only."""
@@ -46,7 +45,7 @@ class _Junction(NamedTuple):
     terms: tuple["_Comparison | _Junction", ...]
 
 
-@dataclass(frozen=True)
+@frozen
 class Condition:
     levels: tuple[LevelFunction, ...]
     formula: _Comparison | _Junction

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +11,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
 from parshift.expressions import AXES, parse_number, split_list
 from parshift.expressions.wording import quoted
+from parshift.frozen import frozen
 from parshift.geometry.boundary import CUSP_ANGLE, FAINT_ANGLE, HALF_DIGITS, Boundary, Junctions
 from parshift.geometry.graphs import as_points, components
 from parshift.geometry.lattice import Lattice, Patch
@@ -30,7 +30,7 @@ SMALLEST_SIZE, LARGEST_SIZE = 1e-30, 1e30
 """Eigenvalues scale as 1/size². Their squares and the cell volume must stay in floating point."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Cuts:
     """The inside nodes whose edge in one direction meets the boundary."""
 
@@ -46,7 +46,7 @@ class Cuts:
         return places
 
 
-@dataclass(frozen=True)
+@frozen
 class Sample:
     """The inside nodes and the cut edges of a domain, on one patch of a lattice.
 
@@ -76,7 +76,7 @@ class Corner(NamedTuple):
         return math.pi / max(self.angle, CUSP_ANGLE) / (1 + self.is_mixed)
 
 
-@dataclass(frozen=True)
+@frozen
 class Landmarks:
     """The corners and small features of a boundary, which govern the discretisation error.
 

@@ -12,13 +12,13 @@ boundary is found, and so the eigenvalues.
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from parshift.arrays import AT_ONCE, IN_CACHE, Floats, Integers, Mask
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions.ranges import value_range
+from parshift.frozen import frozen
 from parshift.geometry.boundary import MOST_STEPS, VOTERS, bracket
 from parshift.geometry.conditions import Condition, LevelFunction, all_nonzero, inner_switches
 from parshift.geometry.domain import Bounds
@@ -89,7 +89,7 @@ def _bisect(holds: Callable[[Floats], Mask], start: Floats, end: Floats) -> Floa
     return bracket(holds, start, end, np.finfo(float).nmant)[1] if start.size else end
 
 
-@dataclass(frozen=True)
+@frozen
 class _Probe:
     """Evaluates a condition at points and along edges of a lattice."""
 

@@ -6,9 +6,8 @@ A point of the plane is a complex number here, which NumPy sorts by x and then b
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.arrays import Floats, Integers, NDArray, expand_ranges
 
 Points: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 

@@ -7,9 +7,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import ArrayLike, Floats, Mask
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import AXES, Expression
 from parshift.geometry.boundary import HALF_DIGITS, Boundary

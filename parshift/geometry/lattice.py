@@ -6,13 +6,12 @@ then serves all domains, and "on a grid line" is an exact comparison.
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import ArrayLike, Floats, Integers, Mask
+from parshift.frozen import frozen
 
 Patch: TypeAlias = tuple[range, ...]
 """A box of nodes: one range of node indices per axis, x first. A range may be empty."""
@@ -29,7 +28,7 @@ def overlap(one: Patch, other: Patch) -> Patch:
     return tuple(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
 
 
-@dataclass(frozen=True)
+@frozen
 class Lattice:
     """Tuples run x first. Arrays over nodes run the other way, so that x is fastest.
 
@@ -73,7 +72,7 @@ class Lattice:
         return max(LEAST_TOLERANCE, _COORDINATE_ROUNDING * farthest)
 
 
-@dataclass(frozen=True)
+@frozen
 class GridWindow:
     """A patch that may reach past the lattice. Flat positions count its nodes, x fastest."""
 

@@ -6,7 +6,7 @@ level too many does no harm. Points are (dim, n) arrays.
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property, partial
 from typing import TypeAlias
 
@@ -17,6 +17,7 @@ from parshift.errors import ConvergenceError
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
 from parshift.expressions.tree import Tree, evaluate_with_rounding
+from parshift.frozen import frozen
 from parshift.geometry.arcs import Enclosure
 from parshift.geometry.conditions import LevelFunction, factors, from_expression, level_of
 from parshift.geometry.domain import Bounds, Domain
@@ -37,7 +38,7 @@ _DIAGONAL = np.array([1, 1.3, 1.7])
 """Unequal, so that it runs along no likely wall."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class LevelSets:
     """The tests take (3, n) points within the bounding box, whose faces need no level."""
 

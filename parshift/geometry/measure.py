@@ -1,17 +1,17 @@
 """The measure of all integrals: dx, or dx times the area of the sphere that a point stands for."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.frozen import frozen
 
 LOG_SMALLEST_VOLUME = math.log(1e-280)
 """A smaller cell is refused: a density and the solvers' products need room above underflow."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Measure:
     """The first coordinate may be the radius in N dimensions, which gives the weight r^(N−1)."""
 

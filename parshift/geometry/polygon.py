@@ -5,9 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import ArrayLike, Floats, Integers
 from parshift.errors import InputError
 from parshift.geometry.boundary import rounding
 from parshift.geometry.domain import check_bounds

@@ -11,12 +11,12 @@ arc of a hyperbola whose asymptotes are parallel to the axes.
 import math
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from parshift.arrays import AT_ONCE, Floats, Integers, Mask, expand_ranges
 from parshift.errors import InputError
+from parshift.frozen import frozen
 from parshift.geometry.boundary import SHARES, Boundary
 from parshift.geometry.domain import Bounds, Landmarks, check_bounds
 from parshift.geometry.graphs import as_points
@@ -47,7 +47,7 @@ def check_pixel_count(shape: Sequence[int]) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Pixels:
     """A mask's levels, compressed by layer so that a rank unpacks only the layers that it needs.
 

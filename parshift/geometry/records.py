@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, NDArray
 from parshift.errors import InputError
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.domain import Domain, check_bounds, parse_box

@@ -4,9 +4,8 @@ import reprlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats
+from parshift.arrays import ArrayLike, Floats
 from parshift.errors import InputError
 
 

@@ -5,13 +5,13 @@ whole faces, and a file need not orient them. Side 3 t + i of triangle t runs fr
 the next.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import ConvergenceError
+from parshift.frozen import frozen
 from parshift.geometry.graphs import component_roots, components, least_of_each, matches
 from parshift.geometry.surface import (
     RAY,
@@ -33,7 +33,7 @@ _RAYS = 128
 _INNER_POINT = np.array([0.2718281828, 0.3141592654, 0.4140125518])
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Shells:
     vertices: Floats
     faces: Integers

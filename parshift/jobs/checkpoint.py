@@ -10,13 +10,13 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from mpi4py import MPI
 
 from parshift.errors import ConvergenceError, InputError
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root, together
 from parshift.problem.problem import Problem
@@ -191,7 +191,7 @@ class Checkpoint:
             ) from error
 
 
-@dataclass(frozen=True)
+@frozen
 class CheckpointOptions:
     """Where `solve` and `refine` store finished work, and whether they resume from it."""
 

@@ -4,22 +4,21 @@ Each rank holds a consecutive range of rows, which `offsets` give, with global c
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, NDArray
+from parshift.frozen import frozen
 from parshift.linalg.exchange import Exchange
 from parshift.linalg.sparse.kernels import Csr, add_rows
 from parshift.parallel import together
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class DistributedRows:
     """This rank's rows, ready for products with blocks whose rows the ranks share by `offsets`."""
 

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from parshift.arrays import Integers, add_to_rows
+from parshift.arrays import Integers, NDArray, add_to_rows
 
 
 def row_offsets(comm: MPI.Comm, local_rows: int) -> Integers:

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike, NDArray
 
-from parshift.arrays import IN_CACHE, Floats, Integers, column_squares
+from parshift.arrays import IN_CACHE, ArrayLike, Floats, Integers, NDArray, column_squares
 from parshift.linalg.exchange import row_offsets
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.weyl import WeylLaw

@@ -21,9 +21,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, constant
+from parshift.arrays import Floats, Integers, NDArray, constant
 from parshift.linalg.exchange import Exchange, row_offsets
 from parshift.multigrid.coarsening import ROWS_PER_RANK, SINGLE_RANGE, Coarsening, Units, single
 from parshift.stencil import kernels

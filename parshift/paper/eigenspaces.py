@@ -9,7 +9,6 @@ coefficient is within that error is taken to be absent from the function.
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +23,7 @@ from parshift.eigen.tolerances import (
     Tolerances,
 )
 from parshift.errors import ConvergenceError
+from parshift.frozen import frozen
 from parshift.linalg.pencil import Pencil
 from parshift.memory import available_bytes
 from parshift.paper.projection import l2_norm
@@ -54,7 +54,7 @@ _OVERLAP = 3
 """Pairs of the previous batch that are computed again, to check the indices and know the gap."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Term:
     """The part of a function of norm 1 that lies in one eigenspace."""
 

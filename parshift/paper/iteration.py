@@ -15,7 +15,6 @@ eigenvalue that slows the convergence.
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from parshift.eigen.tolerances import (
     Tolerances,
 )
 from parshift.errors import ConvergenceError
+from parshift.frozen import frozen
 from parshift.linalg.pencil import Pencil, noise
 from parshift.paper.projection import MOSTLY_ROUNDING, inner, l2_norm
 from parshift.paper.resolvent import Resolvent
@@ -55,7 +55,7 @@ _WORST_RESIDUAL = 1e-3
 """A residual that rounding keeps from falling is accepted, but never above this."""
 
 
-@dataclass(frozen=True)
+@frozen
 class RitzValues:
     """Of the span of two successive iterates."""
 
@@ -66,7 +66,7 @@ class RitzValues:
     """The size of the second one's vector in w / ‖w‖."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Step:
     shift: float
     pointwise: float | None

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from numbers import Integral
 
 from parshift.errors import InputError
 from parshift.expressions.wording import nearest_name
+from parshift.frozen import frozen
 
 VIEWS = {
     "spectrum": ("modes", "statistics"),
@@ -21,7 +21,7 @@ _MOST_MODES = 100
 """In one picture. More would be too small to read, and slow to draw."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Choice:
     view: str | None = None
     modes: tuple[int, ...] | None = None

@@ -5,12 +5,12 @@ Graphics 21, 1987). The points where the boundary cuts the edges of a fine grid 
 chord within each cell.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Mask
+from parshift.frozen import frozen
 from parshift.geometry.domain import Domain, Sample
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.problem.problem import Problem
@@ -34,7 +34,7 @@ STYLES: dict[str, dict[str, Any]] = {
 MIRRORS = {Kind.ODD: "odd mirror", Kind.EVEN: "even mirror"}
 
 
-@dataclass(frozen=True)
+@frozen
 class Outline:
     x: Floats
     y: Floats

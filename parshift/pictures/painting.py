@@ -1,12 +1,12 @@
 """A section drawn as a curve, or in colour with its nodal lines and the domain's outline."""
 
 import math
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.pictures.charts import side_legend
 from parshift.pictures.outline import (
@@ -38,7 +38,7 @@ _SHORTEST_RULER = 0.06
 """Of the longer side. A shorter one has room for only one label."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Section:
     """A function's values on a line or a plane of grid nodes."""
 

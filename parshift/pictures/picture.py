@@ -5,7 +5,6 @@ import os
 import textwrap
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -13,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.errors import InputError
+from parshift.frozen import frozen
 from parshift.parallel import on_root
 from parshift.pictures.outline import STYLES
 from parshift.storage.files import require_writable
@@ -35,7 +35,7 @@ _TITLE_CHARACTERS_PER_INCH, _CAPTION_CHARACTERS_PER_INCH = 12, 18
 _DOTS_PER_INCH = 200
 
 
-@dataclass(frozen=True)
+@frozen
 class Picture:
     panels: Sequence[Panel]
     columns: int = 1

@@ -7,14 +7,14 @@ heuristic of ours. `samples.py` chooses the points.
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import ArrayLike, Floats, Mask
+from parshift.frozen import frozen
 from parshift.geometry.domain import Bounds
 from parshift.problem.poles import cube_offsets, descended
 
@@ -78,7 +78,7 @@ def sampled(function: Function, points: Floats) -> Floats:
     return values.reshape(points.shape[1:])
 
 
-@dataclass(frozen=True)
+@frozen
 class Probe:
     """A function around (dim, n) points. It is never read outside the box."""
 

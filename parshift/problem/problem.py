@@ -1,16 +1,16 @@
 """The continuous problem: -div(diffusion grad u) + potential u = lambda density u."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats
+from parshift.arrays import ArrayLike, Floats
 from parshift.expressions import Expression
 from parshift.expressions.breaks import denominators
+from parshift.frozen import frozen
 from parshift.geometry.domain import Domain
 from parshift.geometry.measure import Measure
 from parshift.problem.features import Term, sampled
@@ -27,7 +27,7 @@ _TERMS = {"potential": Term.POTENTIAL, "density": Term.MASS, "diffusion": Term.S
 """Each coefficient's field, and how it enters the equation. That is all that its survey needs."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Problem:
     """A coefficient left out is that of the Laplacian."""
 

@@ -4,15 +4,15 @@ Result files store the field names below, and checkpoints are named after the cl
 none of them may be renamed.
 """
 
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Indices:
     """Pairs `first` to `last`, both included, counted from 1 with multiplicity."""
 
@@ -20,7 +20,7 @@ class Indices:
     last: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Between:
     """Every pair in the closed interval."""
 
@@ -28,7 +28,7 @@ class Between:
     high: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Nearest:
     """The `count` pairs nearest `shift`; a tie goes to the lower eigenvalue."""
 
@@ -81,21 +81,21 @@ def tied_with_nearest(values: Floats, errors: Floats, shift: float) -> int | Non
     return rival if rival < len(values) and shift >= (lows[chosen] + lows[rival]) / 2 else None
 
 
-@dataclass(frozen=True)
+@frozen
 class Below:
     """Every term whose eigenvalue is at most `value`."""
 
     value: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Capture:
     """The lowest terms, up to the first that brings their share of the squared norm to this."""
 
     share: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Shifts:
     """For each shift, the nearest eigenspace that is present in the function."""
 

@@ -8,8 +8,8 @@ from tokenize import TokenError
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from parshift.arrays import NDArray
 from parshift.errors import InputError
 from parshift.geometry.domain import Bounds
 from parshift.geometry.raster import MAX_PIXELS, Pixels, Raster, check_pixel_count

@@ -6,9 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, expand_ranges
+from parshift.arrays import Floats, NDArray, expand_ranges
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
 from parshift.geometry.surface import Surface

@@ -14,7 +14,6 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,6 +21,7 @@ import numpy as np
 
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
+from parshift.frozen import frozen
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _LINES_TO_JUDGE_BY = 200
@@ -66,7 +66,7 @@ class Row(NamedTuple):
     """The columns that hold numbers."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Table:
     rows: list[Row]
     """All have numbers in the same columns, at least two."""

@@ -8,9 +8,8 @@ from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import ArrayLike, Floats, Mask
 from parshift.errors import InputError
 from parshift.expressions import Expression
 from parshift.parallel import together

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.frozen import frozen
 from parshift.problem.selection import Between, Indices, Nearest, Selection
 from parshift.results.base import stored_array
 from parshift.results.eigenpairs import EigenpairResult
@@ -24,7 +25,7 @@ EXTRAPOLATION = "extrapolation"
 """The `solver` of values that were extrapolated from several grids, and so belong to none."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Check:
     """The outcome of comparing a spectrum with SLEPc's."""
 

@@ -3,13 +3,12 @@
 import csv
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, NDArray
+from parshift.frozen import frozen
 
 Cell: TypeAlias = int | float | str | None
 """None is an unknown value."""
@@ -19,7 +18,7 @@ _MOST_DIGITS = 6
 """In a picture's labels."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Table:
     columns: Mapping[str, str]
     """Each column's name, and the format of its numbers in the text."""

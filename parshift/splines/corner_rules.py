@@ -7,7 +7,7 @@ its size, or ends in one. The latter is a fan of rays from the corner (Duffy, SI
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.frozen import frozen
 from parshift.geometry.graphs import Points as Complex
 from parshift.geometry.graphs import as_points, cross
 from parshift.problem.walls.conditions import Kind
@@ -118,7 +119,7 @@ def surfaces(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]
         yield Batch(points, Apex(corner, (offsets * cells)[..., None]))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class _Curves:
     """x, and the y of a floor and of a ceiling, as polynomials in a parameter from 0 to 1."""
 

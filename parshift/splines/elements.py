@@ -6,12 +6,13 @@ the coordinates of their own cell, which run from 0 to 1.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.frozen import frozen
 from parshift.splines.basis import gauss
 from parshift.splines.mesh import Cells, Mesh, find, row_keys
 
@@ -33,7 +34,7 @@ def batches(count: int, points: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class _Groups:
     """Quadrature points in groups of equal size. The other arrays are (groups, points)."""
 
@@ -52,7 +53,7 @@ class _Groups:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Regions(_Groups):
     """Regions between two graphs, each as vertical lines: ∫ f ≈ Σ weight ∫_low^high f(x, y) dy."""
 
@@ -78,7 +79,7 @@ class Regions(_Groups):
         return self.low[..., None] + height * nodes, self.weight[..., None] * height * weights
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Walls(_Groups):
     """Arcs of the boundary. The outward normal carries the weight and the element of length."""
 
@@ -103,7 +104,7 @@ class Links(NamedTuple):
     """Of the part of the face that they share, in grid units."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class ElementGraph(ABC):
     """Some elements of a mesh and their links: all that a space is built from.
 
@@ -130,7 +131,7 @@ class ElementGraph(ABC):
         """The share of its cell that each element fills."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class CellParts(ElementGraph):
     """The elements that a cutter has found in a window, with their geometry."""
 
@@ -164,7 +165,7 @@ class CellParts(ElementGraph):
         """The element of each point (a column) in grid units, or −1, and its place in the cell."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Elements(CellParts):
     """Those of a line or a plane."""
 

@@ -5,11 +5,10 @@ refinement removes: from rounding, from the position of the walls, and from laye
 quadrature point lies in.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, column_squares
+from parshift.frozen import frozen
 from parshift.geometry.boundary import Boundary
 from parshift.linalg.pencil import EPS, Pencil, noise
 from parshift.parallel import global_max, global_min, global_sum, together
@@ -51,7 +50,7 @@ _MANY_CELLS = 1500
 a few per cent, or to a fifth for a mode that keeps to the wall."""
 
 
-@dataclass(frozen=True)
+@frozen
 class ErrorEstimate:
     """Of some eigenvalues. The fields up to `local` are for this rank's elements."""
 

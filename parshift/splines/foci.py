@@ -14,11 +14,11 @@ disks. They only propose a mesh, whose error is then estimated afresh, so they a
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from parshift.arrays import Floats, Mask
+from parshift.frozen import frozen
 from parshift.geometry.graphs import as_coordinates, least_of_each
 from parshift.problem.walls.conditions import vanishes
 from parshift.problem.walls.shape import TypedBoundary
@@ -35,7 +35,7 @@ _MOST_NEARER = 1.5
 """The factor by which the foci of a perforated plate were seen to act nearer than they are."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Foci:
     points: Floats
     """(2, foci)."""

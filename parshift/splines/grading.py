@@ -16,12 +16,13 @@ S, c and β are fitted to the error indicator on sectors. They only propose a me
 then estimated afresh, so they affect time alone.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.frozen import frozen
 from parshift.geometry.graphs import as_points, components
 from parshift.geometry.grids import longest_side
 from parshift.geometry.sampling import values_at
@@ -47,7 +48,7 @@ _MOST_LEVELS = 44
 _SAME_POWER = 0.01
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class SingularPoints:
     """One entry for each singular term. A point may have several."""
 

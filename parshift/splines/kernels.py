@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from parshift.arrays import NDArray
 from parshift.linalg.compiled import Structs, load_library
 from parshift.splines.rules import Rule
 

@@ -9,13 +9,13 @@ The key of a corner function has the level and the middle node of its patch, its
 minus the patch's radius. Nothing here communicates.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
+from parshift.frozen import frozen
 from parshift.geometry.graphs import matches
 from parshift.splines.corners.functions import CornerFunctions
 from parshift.splines.elements import NEGLIGIBLE, CellParts, ElementGraph, rounding_within
@@ -33,7 +33,7 @@ def mismatch(fault: str) -> KeyMismatchError:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class SpacePart:
     """A space on a box of a mesh and on the cells around it.
 

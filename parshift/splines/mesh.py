@@ -6,12 +6,12 @@ is `cell >> 1`. Nothing here communicates, and only refined cells are stored.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice
 
 Cells: TypeAlias = Integers
@@ -62,7 +62,7 @@ def cells_at(points: Floats, level: int) -> Cells:
     return np.floor(points.T * 2.0**level).astype(np.int64)
 
 
-@dataclass(frozen=True)
+@frozen
 class Box:
     """An open box in grid units. On a mesh that wraps round, it stands for all its images."""
 
@@ -79,7 +79,7 @@ class Box:
         return Box(tuple(x - margin for x in self.low), tuple(x + margin for x in self.high))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Mesh:
     lattice: Lattice
     """Its nodes are the corners of the cells of level 0."""

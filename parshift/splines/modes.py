@@ -6,9 +6,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, weighted_sums
+from parshift.arrays import Floats, Integers, NDArray, weighted_sums
 from parshift.linalg.compiled import Structs, cache_aligned, call
 from parshift.splines import kernels
 from parshift.splines.basis import taylor_coefficients

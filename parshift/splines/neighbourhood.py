@@ -5,13 +5,12 @@ reach p cells beyond the box. Cutting those cells again would cost far more than
 of their elements.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers
 from parshift.errors import ConvergenceError
+from parshift.frozen import frozen
 from parshift.linalg.exchange import Exchange, owners, row_offsets, send
 from parshift.parallel import together
 from parshift.splines.elements import CellParts, ElementGraph, Links
@@ -19,7 +18,7 @@ from parshift.splines.mesh import find, row_keys
 from parshift.splines.partition import Partition
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Neighbourhood(ElementGraph):
     """All ranks that have an element or a link have it exactly as its owner found it."""
 

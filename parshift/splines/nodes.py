@@ -1,13 +1,13 @@
 """The values of splines at the nodes of a lattice."""
 
 import itertools
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
 from parshift.discretization.scheme import Layout
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.problem.problem import Problem
 from parshift.problem.walls.folding import Folding
@@ -19,7 +19,7 @@ _NUDGES = np.array([1e-6, 1.3e-6, 1.7e-6])
 """In spacings: a node is on the boundary if it is inside once moved this far along a diagonal."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Nodes:
     """The independent nodes that lie in this rank's box and in the domain. Rank-local.
 

@@ -3,21 +3,20 @@
 The boxes' widths are chosen for equal work, which `load.py` estimates, and given to the DMDA.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from parshift.arrays import Integers, range_starts
 from parshift.discretization.partition import ownership
+from parshift.frozen import frozen
 from parshift.parallel import on_root
 from parshift.splines.load import HALO_COST, sampled_load
 from parshift.splines.mesh import Box, Cells
 from parshift.splines.spec import SplineSpec
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Partition:
     ends: tuple[Integers, ...]
     """For each axis, where the boxes along it start, and then its number of cells."""

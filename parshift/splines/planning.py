@@ -9,7 +9,7 @@ Nothing here enters an error bar: every space is judged afresh once it is solved
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import repeat
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats
 from parshift.errors import InputError
+from parshift.frozen import frozen
 from parshift.geometry.grids import MAX_NODES, lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
@@ -130,7 +131,7 @@ class NextSpace(NamedTuple):
     """As it stands once that space is taken."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Forecast:
     """What is expected of the selected modes. It is the same on every rank."""
 

@@ -7,16 +7,16 @@ subclass, which `cutters.py` picks. Nothing here communicates.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Integers, Mask, NDArray
 from parshift.errors import InputError
 from parshift.expressions.parser import Expression
+from parshift.frozen import frozen
 from parshift.geometry.sampling import evaluate
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind, vanishes
@@ -42,7 +42,7 @@ _FEWEST_POINTS_AT_POLES = 6
 """From fewer, the error indicator can't tell a steep potential from one that jumps."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Points:
     """A batch in the volume. Arrays over its points broadcast to `rule.shape`."""
 
@@ -133,7 +133,7 @@ class Points:
         return np.asarray(np.einsum("ij->i", each))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class SurfacePoints(Points):
     """A batch on walls, or on one side of interfaces."""
 

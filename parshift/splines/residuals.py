@@ -16,9 +16,8 @@ from itertools import permutations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, Mask, add_to_rows, weighted_sums
+from parshift.arrays import Floats, Integers, Mask, NDArray, add_to_rows, weighted_sums
 from parshift.problem.walls.conditions import vanishes
 from parshift.splines.assembly import volume_points
 from parshift.splines.basis import legendre_tail, quadrature_error

@@ -6,14 +6,14 @@ are taken one span at a time, which costs far less than a table of every spline 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, NDArray
+from parshift.frozen import frozen
 from parshift.splines.basis import differentiation, gauss, splines
 
 _THINNEST = 1e-8
@@ -21,7 +21,7 @@ _THINNEST = 1e-8
 coefficient is given no slope across it."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Rule:
     """Arrays over its points have an axis for the patches, and one for each of their spans."""
 

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, NDArray
 from parshift.discretization.scheme import Discretization, Evaluation, Layout, Resolution
 from parshift.discretization.symmetry import GridSymmetry, Isometry
 from parshift.errors import InputError

@@ -15,13 +15,13 @@ of its own: the two banks of a notch or a slit are independent, right up to its 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
 
 from parshift.arrays import AT_ONCE, Floats, Integers
+from parshift.frozen import frozen
 from parshift.linalg.sparse.kernels import Csr
 from parshift.splines.basis import splines
 from parshift.splines.elements import ElementGraph
@@ -32,7 +32,7 @@ KEPT_ENTRIES = 1 << 24
 """Time and memory only. Values of B-splines are kept for another use if they are fewer."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Space:
     """The coefficients are sorted by level, then by index, and copies by their first elements."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.errors import ConvergenceError, InputError
+from parshift.frozen import frozen
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.level_sets import FEW_PLANES, MANY_PLANES, level_sets
@@ -39,7 +40,7 @@ _PENALTY_STEP = 8
 """A larger one would need fewer retries, and lose more digits to rounding."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class SplineSpec:
     shape: Region
     mesh: Mesh

@@ -5,11 +5,12 @@ left factor acts on the trial function, and the right one, conjugated, on the te
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+
+from parshift.arrays import NDArray
+from parshift.frozen import frozen
 
 Values: TypeAlias = NDArray[Any] | complex
 """Real or complex: a constant, or an array that broadcasts to a batch of quadrature points."""
@@ -25,7 +26,7 @@ class Derivative(NamedTuple):
         return Derivative(tuple(sorted((*self.axes, axis))), self.side)
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Terms:
     coefficients: dict[tuple[Derivative, ...], Values]
     """Of each derivative, or of each pair (trial, test). Terms share an array where they can, and

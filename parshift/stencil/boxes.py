@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from parshift.arrays import Integers, Mask
+from parshift.arrays import Integers, Mask, NDArray
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Patch
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Boxes:
     """A rectilinear partition. The ranks count through it as in a DMDA, x fastest."""
 

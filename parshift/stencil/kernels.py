@@ -11,9 +11,8 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import ArrayLike, Floats, Integers, NDArray
 from parshift.linalg.compiled import address, call, load_library
 from parshift.stencil.runs import Stencil
 

@@ -18,9 +18,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike, NDArray
 
-from parshift.arrays import Floats, Integers, Mask, constant, expand_ranges, without_repeats
+from parshift.arrays import (
+    ArrayLike,
+    Floats,
+    Integers,
+    Mask,
+    NDArray,
+    constant,
+    expand_ranges,
+    without_repeats,
+)
 from parshift.linalg.exchange import Exchange
 from parshift.linalg.pencil import EPS, Pencil, Rows
 from parshift.parallel import global_max, global_min, global_sum

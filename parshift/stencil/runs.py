@@ -5,14 +5,13 @@ or all lie beyond the boundary. It needs only the neighbours of its first row, a
 the coefficients if they are constant along it. Nothing here communicates.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, Mask, expand_ranges, without_repeats
+from parshift.arrays import Floats, Integers, Mask, NDArray, expand_ranges, without_repeats
+from parshift.frozen import frozen
 
 WALL = -1
 """The number that stands for a neighbour beyond the boundary."""
@@ -20,7 +19,7 @@ _LEAST_MEAN_RUN = 4
 """Time only. Runs are split where the conductance changes, unless that leaves them shorter."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Stencil:
     """(A x)[i] = Σ_k c[k, i] (x[i] − x[j[k, i]]) + potential[i] x[i], and M is the diagonal `mass`.
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
+from parshift.arrays import NDArray
 from parshift.geometry.lattice import Patch
 from parshift.parallel import together
 from parshift.storage.fields import Fields, slabs

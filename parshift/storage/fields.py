@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Integers, Mask, NDArray
 from parshift.geometry.domain import Domain
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.parallel import together

@@ -4,13 +4,13 @@ The problem is stored in full, except for the parts that were Python functions.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
 from parshift.errors import InputError
 from parshift.expressions import Expression
+from parshift.frozen import frozen
 from parshift.geometry.domain import Domain, Sample
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.records import from_record, to_record
@@ -72,7 +72,7 @@ def lattice_from(tree: Tree) -> Lattice:
     return lattice
 
 
-@dataclass(frozen=True)
+@frozen
 class _UnstoredFunction:
     """Stands in for a Python function, which a file can't hold."""
 

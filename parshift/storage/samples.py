@@ -10,14 +10,13 @@ import math
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import AT_ONCE, IN_CACHE, Floats
+from parshift.arrays import AT_ONCE, IN_CACHE, Floats, NDArray
 from parshift.errors import InputError
+from parshift.frozen import frozen
 from parshift.geometry.domain import Bounds
 from parshift.geometry.lattice import Lattice
 from parshift.storage.fields import array_shape
@@ -35,7 +34,7 @@ _SAMPLES_PER_SEARCH = 2**20
 """Each slab of about so many gives its own peaks. Smaller slabs give the survey more to examine."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Samples:
     """Values laid out as in a result file. Nothing here communicates."""
 
@@ -91,7 +90,7 @@ class Samples:
         return nearest
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Interpolant:
     values: NDArray[Any]
     """Indexed [z, y, x]. The first and the last along each axis lie on the box."""

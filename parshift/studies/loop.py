@@ -13,7 +13,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from itertools import product
 from typing import Generic, NamedTuple, Self, TypeAlias, TypeVar
 
@@ -25,6 +24,7 @@ from parshift.eigen.find import as_indices, find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.tolerances import SAME_EIGENVALUE
 from parshift.errors import ConvergenceError, InputError, TooLarge
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice
 from parshift.jobs.checkpoint import CheckpointWriteError, ForeignCheckpointError
 from parshift.parallel import global_sum
@@ -40,7 +40,7 @@ _CHECKPOINT_ERRORS = (CheckpointWriteError, ForeignCheckpointError)
 """They end a run whatever it has found, since the user must act on them."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Estimates:
     """Consecutive eigenvalues of the continuous problem, ascending: one for each pair solved."""
 
@@ -112,7 +112,7 @@ class Strategy(ABC, Generic[D]):
         return None
 
 
-@dataclass(frozen=True)
+@frozen
 class Solution(Generic[D]):
     disc: D
     pairs: Eigenpairs

@@ -1,7 +1,6 @@
 """Validated requests: what the public functions hand to the numerical work."""
 
-from dataclasses import dataclass
-
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.selection import Extent, Selection
@@ -14,7 +13,7 @@ FEW_PAIRS = 60
 """More are a long spectrum: only a few of them steer the refinement, and all are then sliced."""
 
 
-@dataclass(frozen=True)
+@frozen
 class SpectrumRequest:
     problem: Problem
     lattice: Lattice | None
@@ -46,7 +45,7 @@ class SpectrumRequest:
         return ["solve", self.lattice, self.selection, *method]
 
 
-@dataclass(frozen=True)
+@frozen
 class IterationRequest:
     problem: Problem
     lattice: Lattice | None
@@ -61,7 +60,7 @@ class IterationRequest:
     order: int
 
 
-@dataclass(frozen=True)
+@frozen
 class DecompositionRequest:
     problem: Problem
     lattice: Lattice | None

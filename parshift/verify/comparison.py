@@ -4,11 +4,12 @@ Where rounding leaves the selection open (a multiple eigenvalue that is cut, an 
 interval's end), every admissible alignment of the two lists is tried, and one must agree.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.frozen import frozen
 from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _SURELY_EQUAL, _SURELY_DISTINCT = 1e-12, 1e-7
@@ -18,7 +19,7 @@ _MOST_FINDINGS = 5
 """Further disagreements are counted, but not printed."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Claim:
     """These are the selected pairs, their values right to the relative `accuracy`."""
 
@@ -71,7 +72,7 @@ class Claim:
         return min(points), max(points)
 
 
-@dataclass(frozen=True)
+@frozen
 class ReferenceSpectrum:
     """Consecutive eigenvalues by SLEPc, ascending and with multiplicity."""
 

@@ -5,14 +5,14 @@ SLEPc's values only judge an answer, and never enter one. SLEPc is optional, and
 
 import importlib
 import logging
-from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 
+from parshift.arrays import ArrayLike
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE
 from parshift.errors import InputError
+from parshift.frozen import frozen
 from parshift.linalg.pencil import Pencil
 from parshift.parallel import together
 from parshift.problem.selection import Indices, Selection
@@ -26,7 +26,7 @@ PROMISED_ACCURACY = 1e-9
 """The relative accuracy that the manual states for the eigenvalues of `solve`."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Agreement(Check):
     """A pair that SLEPc has no counterpart for counts as a relative difference of 1."""
 

@@ -17,7 +17,6 @@ The constants affect the time, or leave a check undecided, unless they say other
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -27,6 +26,7 @@ from slepc4py import SLEPc
 from parshift.arrays import Floats
 from parshift.eigen.tolerances import ROUNDING_MARGIN
 from parshift.errors import ConvergenceError
+from parshift.frozen import frozen
 from parshift.linalg.cost import factorization_fits
 from parshift.linalg.matrices import assemble, from_rows, owned
 from parshift.linalg.mumps import has_mumps
@@ -76,7 +76,7 @@ _MOST_PAIRS_PER_ROUND = 32
 """More need fewer rounds of `_by_iteration`, and a larger Krylov basis."""
 
 
-@dataclass(frozen=True)
+@frozen
 class ScaledPencil:
     """`matrix` is in multiples of `unit`, since SLEPc has absolute thresholds; the rest is not."""
 

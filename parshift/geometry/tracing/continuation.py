@@ -10,12 +10,13 @@ curves touch, as at a jump of curvature, the crossing is a double root, so the p
 which their tangents are parallel, which is a simple one.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.frozen import frozen
 from parshift.geometry.boundary import HALF_DIGITS, NEWTON_STEPS, Boundary
 from parshift.geometry.graphs import Points, cross, least_of_each, overlapping, squares
 from parshift.geometry.tracing.region import (
@@ -54,7 +55,7 @@ _MOST_AMPLIFICATION = 1000
 """No curve is extrapolated so far that its error grows by more than this."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Front:
     """Free ends, each as the end t = 1 of a curve."""
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Mask
 from parshift.errors import ConvergenceError
+from parshift.frozen import frozen
 from parshift.geometry.boundary import (
     CHEBYSHEV_POINTS,
     DEGREE,
@@ -61,7 +62,7 @@ _WITNESSES = np.linspace(-1, 1, 7)
 _TOO_ROUGH = "it has too much detail, or is too rough"
 
 
-@dataclass(frozen=True)
+@frozen
 class Frame:
     """The box."""
 

@@ -6,23 +6,23 @@ Products follow Gustavson, ACM Trans. Math. Software 4 (1978) 250-269. Nothing h
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, reduce
 from operator import matmul
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import AT_ONCE, Floats, Integers, expand_ranges, range_starts
+from parshift.arrays import AT_ONCE, Floats, Integers, NDArray, expand_ranges, range_starts
+from parshift.frozen import frozen
 from parshift.linalg.compiled import Structs, cache_aligned, call, load_library
 
 compiled = load_library(Path(__file__).parent, revision=8)
 _ROWS = 4  # as in _products.h
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Csr:
     """A sparse matrix, or two on one pattern, real or complex. Columns ascend within each row.
 

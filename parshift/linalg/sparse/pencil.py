@@ -4,9 +4,8 @@ from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import ArrayLike, Floats, Integers
 from parshift.linalg.compiled import call
 from parshift.linalg.exchange import Exchange
 from parshift.linalg.pencil import Pencil, Rows

@@ -16,13 +16,13 @@ is collective.
 """
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, expand_ranges
+from parshift.frozen import frozen
 from parshift.geometry.graphs import matches
 from parshift.linalg.distributed_rows import DistributedRows, fetch_rows, restricted_at_owners
 from parshift.linalg.exchange import owners, row_offsets, send
@@ -36,7 +36,7 @@ NO_LEVEL = -1000
 """In the name of a corner function. No coarser space has those."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Level:
     """A space whose unknowns are coefficients of B-splines, with its A and M."""
 
@@ -82,7 +82,7 @@ class Level:
         return Level(self.names, DistributedRows(self.comm, self.pair.offsets, dense, every))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Transfer:
     """Between a level and the next coarser, as a product of factors."""
 

@@ -2,18 +2,17 @@
 
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import ArrayLike, Floats, Integers
 from parshift.errors import InputError
 from parshift.expressions import AXES, Expression
 from parshift.expressions.tree import evaluate_with_rounding
 from parshift.expressions.wording import quoted
+from parshift.frozen import frozen
 from parshift.geometry.conditions import from_expression
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
@@ -64,7 +63,7 @@ class Plane(NamedTuple):
     kind: Kind
 
 
-@dataclass(frozen=True)
+@frozen
 class WallConditions:
     """The default is u = 0 on the whole boundary.
 

@@ -3,12 +3,12 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from parshift.arrays import Integers
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.problem.walls.conditions import WallConditions
 
@@ -22,7 +22,7 @@ class Image(NamedTuple):
     sign: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Folding:
     """The independent nodes are those up to each mirror, less the last of each period.
 

@@ -5,7 +5,7 @@ smooth condition. Then all that lies above a mirror is dropped, and the mirror c
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import InputError
 from parshift.expressions import AXES, Expression
 from parshift.expressions.tree import Operation
+from parshift.frozen import frozen
 from parshift.geometry.boundary import (
     CHEBYSHEV_POINTS,
     CUSP_ANGLE,
@@ -43,7 +44,7 @@ _DIP_STEPS = 80
 _SAME_PARAMETER = 1e-12
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class TypedBoundary(Boundary):
     kinds: Integers = field(kw_only=True)
 
@@ -105,7 +106,7 @@ class TypedBoundary(Boundary):
         return Junctions(wedges.points[first], angles, *pieces, bends)
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class TypedIntervals:
     ends: Floats
     """(intervals, 2), ascending."""

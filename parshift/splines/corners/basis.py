@@ -6,9 +6,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import IN_CACHE, Floats, Integers, Mask, expand_ranges, range_starts
+from parshift.arrays import IN_CACHE, Floats, Integers, Mask, NDArray, expand_ranges, range_starts
 from parshift.geometry.graphs import Points, as_points, least_of_each, overlapping, squares
 from parshift.splines.basis import refinement
 from parshift.splines.corners import kernels

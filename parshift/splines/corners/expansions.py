@@ -10,13 +10,13 @@ Where such an added power is a whole number, the term has a factor log r. A powe
 larger stands for it, since z^(n + δ) is the polynomial z^n, plus δ z^n log z, plus O(δ²).
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.frozen import frozen
 from parshift.geometry.graphs import components
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind
@@ -44,7 +44,7 @@ class Terms(NamedTuple):
     amplitudes: Floats
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Expansions:
     """Of all the `Corners` of a shape. The terms are sorted by corner, and then by power."""
 

@@ -1,20 +1,21 @@
 """The corner functions of a space: what defines them, and their record in a file."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from parshift.arrays import Floats, Integers
+from parshift.frozen import frozen
 from parshift.geometry.graphs import Points, as_points
 from parshift.splines.mesh import Cells, Mesh
 
 _INTEGERS = ("levels", "radii", "corner")
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class CornerFunctions:
     """In each sector of its corner, a function has s = size · r^P cos(Mθ + phase).
 

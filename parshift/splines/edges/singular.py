@@ -1,7 +1,6 @@
 """The edges of a solid at which its modes are not smooth, and which cells lie near them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
@@ -10,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.frozen import frozen
 from parshift.geometry.graphs import least_of_each
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
@@ -35,7 +35,7 @@ _NEIGHBOURS, _ALONG = 32, 0.8
 the direction to it has a cosine below the second number with the tangent."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Edges:
     """One entry for each short, straight part of an edge."""
 

@@ -7,12 +7,12 @@ Nothing here communicates.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.frozen import frozen
 from parshift.geometry.graphs import component_roots, components
 from parshift.geometry.surface import FILE_ROUNDING, area_vectors
 from parshift.problem.walls.polyhedron import Polyhedron
@@ -37,7 +37,7 @@ _OUTWARDS = np.kron(np.eye(3, dtype=np.int64), [[-1], [1]])
 """The normals of a cell's faces, which have the numbers 2 axis + is_upper."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class FacetElements(CellParts):
     """The elements of each kind of patches ascend."""
 

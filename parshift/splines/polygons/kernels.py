@@ -4,14 +4,13 @@ Nothing here communicates.
 """
 
 import ctypes
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Integers, Mask, NDArray
+from parshift.frozen import frozen
 from parshift.linalg.compiled import address, call, load_library
 from parshift.splines.polygons.octree import Octree
 
@@ -38,7 +37,7 @@ def _call(name: str, *arguments: Any) -> None:
         raise MemoryError
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Polygons:
     """The parts of triangles within cells, in the cells' own coordinates."""
 
@@ -106,7 +105,7 @@ class Patches(NamedTuple):
         return self if is_kept.all() else self.take(np.flatnonzero(is_kept))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Groups:
     """Polygons, grouped by their cells or by their elements."""
 

@@ -5,7 +5,6 @@ interface.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, add_to_rows
 from parshift.expressions.tree import evaluate
+from parshift.frozen import frozen
 from parshift.geometry.graphs import components, least_of_each
 from parshift.problem.walls.interfaces import has_break
 from parshift.problem.walls.solid import Solid
@@ -48,7 +48,7 @@ class Surfaces(NamedTuple):
         return Surfaces(self.patches[which], *(part[which] for part in self[1:]))  # type: ignore[index]
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class SolidElements(CellParts):
     solid: Solid
     is_whole: Mask

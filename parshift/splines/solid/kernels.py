@@ -6,17 +6,16 @@ levels that bound nothing in a box, and makes no patch for a cell that no level 
 
 import ctypes
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Integers, Mask, NDArray
 from parshift.expressions.programs import OPCODES, Instruction, program_of, stack_depth
 from parshift.expressions.tree import Tree
+from parshift.frozen import frozen
 from parshift.linalg.compiled import address, call, load_library
 from parshift.problem.walls.insets import across_axes
 from parshift.problem.walls.solid import Solid, undefined_at
@@ -284,7 +283,7 @@ class Cutter:
         return found
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class CompiledPatches:
     """As `Patches`. Roots are found anew for each rule: that costs too little to store them."""
 

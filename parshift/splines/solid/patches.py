@@ -7,12 +7,13 @@ another. Saye, SIAM J. Sci. Comput. 37 (2015) A993-A1019.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.frozen import frozen
 from parshift.splines.basis import differentiation, gauss
 from parshift.splines.elements import CellParts
 from parshift.splines.rules import Rule
@@ -83,7 +84,7 @@ class AnyPatches(Protocol):
         """
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Patches:
     """The bounds of each span depend on the coordinates of the spans before it."""
 

@@ -6,12 +6,12 @@ becomes of a box never depends on the other boxes.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
+from parshift.frozen import frozen
 
 Family: TypeAlias = Callable[[Integers, Floats], Floats]
 """Numbered functions. It gives the value of one of them at each of (3, n) points in grid units."""
@@ -132,7 +132,7 @@ class Pairs(NamedTuple):
         return expand_ranges(np.arange(len(self.box)) + 1, np.searchsorted(self.box, self.box + 1))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Subdivision:
     """A forest of boxes, whose roots come first. Only the leaves have pairs."""
 

@@ -10,12 +10,12 @@ scripts/calibrate tests them. Wider bars hold more surely, and need finer grids 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice
 from parshift.studies.extrapolation.fitting import Limit, fit
 from parshift.studies.extrapolation.plan import Plan, on_nodes
@@ -58,7 +58,7 @@ _SERIES_ORDER, _REGRESSION_ORDER = 8.0, 3.0
 """The powers of h by which a forecast lets a bar shrink. High, so as not to give up too soon."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Estimate:
     value: float
     error: float

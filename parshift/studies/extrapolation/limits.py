@@ -8,11 +8,12 @@ the bars: wider ones hold more surely, and take finer grids to reach an accuracy
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.frozen import frozen
 from parshift.studies.extrapolation.estimate import Estimate, ModeEnergies, extrapolate
 from parshift.studies.extrapolation.plan import Plan
 from parshift.studies.extrapolation.tracking import RefinementLevel, TrackedModes
@@ -23,7 +24,7 @@ _STEADY_GAP = 0.05
 """Two modes may be near a crossing if their gap has yet to change by more than this share."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Limits:
     """Of all the finest level's modes, ascending."""
 

@@ -11,17 +11,17 @@ limits within their error bars. The tables are by dimension.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import ArrayLike, Floats, Integers
 from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import Expression
+from parshift.frozen import frozen
 from parshift.geometry.boundary import HALF_DIGITS, rounding
 from parshift.geometry.conditions import switches
 from parshift.geometry.domain import (
@@ -78,7 +78,7 @@ _IRRATIONALS = np.sqrt([2.0, 3.0, 7.0])
 """By axis. Their multiples shift the origin of a grid that has no anchor."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Plan:
     problem: Problem
     landmarks: Landmarks

@@ -10,12 +10,12 @@ The constants were chosen, not derived, and can change the limits and their erro
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from parshift.arrays import Floats, Mask
+from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice
 
 _LEAST_WEIGHT = 0.02
@@ -27,7 +27,7 @@ _COUPLING_LEVELS = 3
 """A coupling is fitted to this many levels below the finest. Coarser ones follow h² less well."""
 
 
-@dataclass(frozen=True)
+@frozen
 class RefinementLevel:
     """Consecutive eigenvalues of one grid. Plain data, the same on every rank.
 
