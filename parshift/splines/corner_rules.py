@@ -32,13 +32,13 @@ _FAR, _APART = 1.5, 0.7
 first distance, and 1 on a part beyond the second."""
 _FAR_POINTS, _NEAR_POINTS, _FAN_POINTS = 3, 5, 6
 """Along each span, how many more points than the degree such a cell gets, such a part, and a fan
-across its rays. These enter the error bars: with fewer, `rule_error` is exceeded at some placements."""
+across its rays. They enter the bars: with fewer, some placements exceed `rule_error`."""
 _WIDEST_FAN = 1.3
 """In asinh(tan θ), with θ from the normal to the side that a fan ends on, for the same gain."""
 SMALLEST_RADIUS = 1e-120
 """In cells. A smaller one's weight might underflow."""
-_SURE_RADIUS = 1e-8
-"""Coefficients and splines are evaluated no nearer to a corner: rounding would mix its sectors."""
+_SURE, _LEAST_SURE = 100, 1e-8
+"""In `_sure_radii`: as a multiple of the rounding error, and as a share of a ray."""
 _MOST_HALVINGS = 100
 
 
@@ -113,7 +113,8 @@ def surfaces(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]
         chords = (x + 1j * y)[:, 1:] - (x + 1j * y)[:, :1]
         offsets = radii * ((chords / samples) @ to_radii)
         t, weights = start + (stop - start) * radii, np.abs(stop - start) * weights
-        sure = start + (stop - start) * np.maximum(radii, _SURE_RADIUS)
+        sure = _sure_radii(radii, np.abs(chords[:, -1]), targets.tolerances[group])
+        sure = start + (stop - start) * sure
         cells = 0.5 ** quadrature.elements.levels[sides[0].element[group], None]
         points = _on_arcs(quadrature, sides, curves, group, sure, weights)
         yield Batch(points, Apex(corner, (offsets * cells)[..., None]))
@@ -288,12 +289,22 @@ def _fans(
         rays = rays + bends @ to_radii
         outwards = rays + radii * (bends @ to_slopes)
     weights = np.abs(cross(outwards, turning)) * radii * weights * across[:, None]
-    sure = (places[box, None, None] + np.maximum(radii, _SURE_RADIUS) * rays).reshape(len(box), -1)
+    widths = np.abs(cross(rays[:, 0, 0], turning[:, 0, 0]) / np.abs(rays[:, 0, 0]))
+    sure = _sure_radii(radii, widths, targets.tolerances[boxes.group[box]])[:, None]
+    sure = (places[box, None, None] + sure * rays).reshape(len(box), -1)
     local = [np.clip(sure.real, 0, 1), np.clip(sure.imag, 0, 1)[..., None]]
     rule = Rule(element[boxes.group[box]], (0, 1), local, weights.reshape(len(box), -1, 1))
     cells = 0.5 ** quadrature.elements.levels[rule.element, None, None]
     apex = Apex(corner, (radii * rays * cells).reshape(len(box), -1, 1))
     return Batch((Points(quadrature, rule),), apex)
+
+
+def _sure_radii(radii: Floats, widths: Floats, tolerances: Floats) -> Floats:
+    """Where the coefficients and the splines are evaluated, in fans or on arcs of these widths.
+
+    Nearer to the corner they hardly change, and rounding would move a point into another sector.
+    """
+    return np.maximum(radii, np.clip(_SURE * tolerances / widths, _LEAST_SURE, 0.5)[:, None])
 
 
 def _bends(curves: _Curves, boxes: _Boxes, vertices: Complex, points: Complex) -> Complex:

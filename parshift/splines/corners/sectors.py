@@ -118,7 +118,7 @@ def _rays(shape: TypedBoundary, corners: Corners, longest: Floats) -> tuple[Floa
 def _gaps(shape: TypedBoundary, corners: Corners, longest: Floats) -> Floats:
     """(2, corners): to the nearest wall or interface that faces each, within some distances.
 
-    The way to the first leads through the corner's own wedge, and to the second through the exterior.
+    The first lies beyond the corner's own wedge, and the second beyond the exterior.
     """
     every = np.arange(len(longest))
     corner, segments, _ = _nearby(shape, corners, every, longest, shape.kinds != Kind.SEAM)
