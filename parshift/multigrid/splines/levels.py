@@ -29,11 +29,13 @@ from parshift.linalg.exchange import owners, row_offsets, send
 from parshift.linalg.sparse.kernels import Csr
 from parshift.multigrid.splines import kernels
 from parshift.multigrid.splines.groups import Links, Memberships, from_entries, grouped
-from parshift.parallel import global_max
+from parshift.parallel import global_max, global_sum
 from parshift.splines.mesh import row_keys
 
 NO_LEVEL = -1000
 """In the name of a corner function. No coarser space has those."""
+_SMALL_SHARE = 1 / 6
+"""Time only. The deepest levels are coarsened together if they have this share of the unknowns."""
 
 
 @frozen(eq=False)
@@ -107,27 +109,46 @@ class Transfer:
 
 
 def coarsened(fine: Level, degree: int, is_last_use: bool) -> tuple[Level, Transfer]:
-    """The space without its deepest level of B-splines, and the transfer to it.
+    """The space without its deepest level of B-splines, or several small ones, and the transfer.
 
     At its last use, the fine level's matrices are freed while the coarse ones grow.
     """
     deepest, dim, transfer = fine.deepest, fine.names.shape[1] - 1, Transfer()
-    halved = fine.comm.allreduce(np.count_nonzero(fine.names[:, 0] == deepest))
+    heights = deepest - fine.names[fine.names[:, 0] != NO_LEVEL, 0]
+    counts = np.bincount(heights, minlength=int(global_max(fine.comm, heights)) + 1)
+    halved, *_ = totals = np.cumsum(global_sum(fine.comm, counts))
+    if (small := np.count_nonzero(totals < _SMALL_SHARE * totals[-1])) > 2:
+        return _coarsened_to(fine, degree, deepest + 1 - small, is_last_use)
     # A step along one axis passes over the whole matrix. A step along all reads the row of each
     # halved unknown once for each of its (p/2 + 1)^d sums, which is less if those are few.
     is_small = halved * (degree / 2 + 1) ** dim < dim * fine.size
     # The last axis goes first, since the product is quickest where consecutive rows share terms.
     for axes in [range(dim)] if is_small else [range(k, k + 1) for k in reversed(range(dim))]:
-        fine, step = _coarsened_along(fine, degree, deepest, axes, is_last_use or axes.stop < dim)
+        terms = _two_scale_terms(fine, degree, deepest, axes)
+        names, sums = grouped(fine.comm, fine.pair.offsets, *terms)
+        del terms
+        fine, step = _of_sums(fine, names, sums, is_last_use or axes.stop < dim)
         transfer = transfer.then(step)
     return fine, transfer
 
 
-def _coarsened_along(
-    fine: Level, degree: int, deepest: int, axes: range, is_last_use: bool
-) -> tuple[Level, Transfer]:
+def _coarsened_to(fine: Level, degree: int, last: int, is_last_use: bool) -> tuple[Level, Transfer]:
+    """The levels from the last on are coarsened apart, so the whole matrix is passed over once."""
+    levels, numbers = fine.names[:, 0], fine.numbers
+    is_deep, is_kept = levels >= last, (levels < last) & (levels != NO_LEVEL)
+    sums = Csr.picking(numbers[is_deep], fine.size)
+    part, _ = _of_sums(fine, fine.names[is_deep], sums, False)
+    while part.deepest > last:
+        part, transfer = coarsened(part, degree, True)
+        for each in transfer.restrictions:
+            sums = each.local.product(fetch_rows(fine.comm, each.offsets, sums.take, each.wanted))
+    sums = Csr.stacked([Csr.picking(numbers[is_kept], fine.size), sums])
+    return _of_sums(fine, np.vstack([fine.names[is_kept], part.names]), sums, is_last_use)
+
+
+def _of_sums(fine: Level, names: Integers, sums: Csr, is_last_use: bool) -> tuple[Level, Transfer]:
+    """The space of these combinations of a level's unknowns."""
     comm, offsets = fine.comm, fine.pair.offsets
-    names, sums = grouped(comm, offsets, *_two_scale_terms(fine, degree, deepest, axes))
     coarse_offsets = row_offsets(comm, len(names))
     terms, numbers = sums.columns, sums.rows + coarse_offsets[comm.rank]
     terms, numbers, weights = send(comm, owners(offsets, terms), terms, numbers, sums.values)
