@@ -6,6 +6,7 @@ removes as much error for its work in every part. That price, a Lagrange multipl
 bisection.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,17 +53,17 @@ class Halvings(NamedTuple):
 
 def cheapest_halvings(parts: Parts, budget: float) -> Halvings:
     """Those that leave an error within the budget, or else those of the highest price."""
-    steps, rows = np.arange(parts.most_halvings.max(initial=0) + 1), np.arange(len(parts.levels))
-    growth = 2.0 ** parts.dimensions[:, None]
-    cells = parts.cells[:, None] * (growth**steps - 1) / (growth - 1)
-    cells[steps > parts.most_halvings[:, None]] = np.inf
-    remaining = 0.5 ** (parts.orders[:, None] * steps)
-    worst = parts.errors.max(axis=1, initial=0)[:, None] * remaining / budget
+    growth, worst = 2.0**parts.dimensions, parts.errors.max(axis=1, initial=0) / budget
+    # The logarithm of the price at which the first halving pays, and its rise for each further one.
+    gains = np.maximum(worst * (1 - 0.5**parts.orders), 1e-200)
+    first, rise = np.log2(np.maximum(parts.cells, 1e-200) / gains), parts.dimensions + parts.orders
 
     def at(price: float) -> Halvings:
-        counts = np.argmin(cells + price * worst, axis=1)
-        error = (remaining[rows, counts] @ parts.errors).max(initial=0)
-        return Halvings(counts, float(cells[rows, counts].sum()), float(error))
+        counts = np.ceil((math.log2(price) - first) / rise) if price else 0 * rise
+        counts = np.minimum(np.maximum(counts, 0), parts.most_halvings)
+        error = (np.exp2(-parts.orders * counts) @ parts.errors).max(initial=0)
+        cells = parts.cells @ ((np.exp2(parts.dimensions * counts) - 1) / (growth - 1))
+        return Halvings(counts.astype(np.int64), float(cells), float(error))
 
     if (none := at(0.0)).error <= budget:
         return none
