@@ -190,6 +190,8 @@ class _Defects:
     def __init__(self, pencil: SplinePencil, values: Floats) -> None:
         self._form, self._quadrature, self._samples = pencil.form, pencil.quadrature, pencil.samples
         self._heights = np.abs(values - pencil.likely_bottom)
+        self._is_nonzero = np.abs(values) > self._heights / 100
+        """A constant mode has no η², beside which every element's defect would matter."""
         self._areas = np.zeros(len(self._quadrature.elements))
         self._energies, self._robin = np.zeros((2, len(self._areas), len(values)))
 
@@ -217,7 +219,8 @@ class _Defects:
         # Most of that is the error of the normals, which converge half as fast as the volumes do.
         # They multiply the jump of u, which is small, so they act only in the second order. Where
         # it matters, a finer rule for the fluxes tells the two errors apart.
-        matters = (missed[:, None] * energies > _NEGLIGIBLE_DEFECT * squares[at]).any(axis=1)
+        matters = missed[:, None] * energies > _NEGLIGIBLE_DEFECT * squares[at]
+        matters = (matters & self._is_nonzero).any(axis=1)
         fluxes = self._finer_fluxes(at[matters])
         of_volumes, of_normals = (
             np.abs(each[at[matters]] - fluxes).sum(axis=1)
