@@ -7,7 +7,14 @@ from numpy.typing import ArrayLike
 
 from benchmarks import shapes
 from benchmarks.attempts import outline
-from benchmarks.calibration import exact, published, solve_materials, solve_solids, solve_walls
+from benchmarks.calibration import (
+    exact,
+    published,
+    solve_materials,
+    solve_solids,
+    solve_thin,
+    solve_walls,
+)
 from benchmarks.calibration.exact import lowest
 from benchmarks.calibration.published import Known
 from benchmarks.calibration.selections import Problem, by_index, by_interval, by_lowest, by_shift
@@ -27,6 +34,7 @@ def development() -> list[Problem]:
         *_random(held_out=False),
         *solve_walls.development(),
         *solve_materials.development(),
+        *solve_thin.development(),
         *solve_solids.development(),
     ]
 
@@ -74,6 +82,7 @@ def held_out() -> list[Problem]:
         *_random(held_out=True),
         *solve_walls.held_out(),
         *solve_materials.held_out(),
+        *solve_thin.held_out(),
         *solve_solids.held_out(),
     ]
 
