@@ -15,7 +15,7 @@ import dataclasses
 import json
 import sys
 
-from benchmarks import materials, observed_orders, saving, time_to_accuracy, wall_costs
+from benchmarks import materials, observed_orders, plates, saving, time_to_accuracy, wall_costs
 from benchmarks.arguments import positive
 from benchmarks.cases import CASES, EIGSH, PEERS
 from benchmarks.contest import REFINEMENT, markdown, run_case, run_refinement
@@ -28,6 +28,7 @@ _GROUPS = {
     "solids": list(solid_cases.CASES),
     "spectra": list(time_to_accuracy.LONG_SPECTRA),
     "materials": list(materials.CASES),
+    "plates": list(plates.CASES),
     "orders": [observed_orders.CASE],
     "walls": list(wall_costs.CASES),
     "saving": [saving.CASE],
@@ -79,6 +80,7 @@ def main() -> int:
         if name in _GROUPS["accuracy"] + _GROUPS["spectra"]
     ]
     timings += [materials.run(name, **limits) for name in names if name in materials.CASES]
+    timings += [plates.run(name, timeout=args.timeout) for name in names if name in plates.CASES]
     solids = [
         solid_timing.run(name, repeats=args.repeats or 3, ranks=solid_ranks, timeout=args.timeout)
         for name in names

@@ -84,7 +84,7 @@ def _squared_roots(functions: Sequence[Callable[[Any], Any]], highest: float) ->
 def limacon(dent: float) -> list[float]:
     """The lowest 20 of r < 1 + dent · cos θ, which for a dent of 1 is the cardioid.
 
-    It is the image of the unit disk under z + dent · z² / 2, so its modes are those of the disk with
+    It is the image of the unit disk under z + dent · z² / 2, so it has the modes of the disk with
     the density |1 + dent · z|². They are found by Ritz's method, in the functions
     (1 − r²) r^m P_n^(1,m)(2r² − 1) times cos mθ or sin mθ, whose gradients are orthogonal.
     """

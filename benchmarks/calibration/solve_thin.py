@@ -11,8 +11,8 @@ from benchmarks.calibration.published import Known
 from benchmarks.calibration.selections import Problem, by_index, by_lowest
 from benchmarks.shapes import NEUMANN
 
-_IN_LAYERS = (1e-3, 1e-5, 1e-7)
-"""Rounding allows a layer that is far thinner than its cells about eight digits."""
+_IN_LAYERS = (1e-3, 1e-5, 1e-6)
+"""Rounding allows a layer that is far thinner than its cells about seven digits."""
 
 
 def development() -> list[Problem]:

@@ -39,7 +39,7 @@ def cut_mesh(
     # Along a slanted side, the integral across of two B-splines has the degree 4p + 1.
     points = points or gauss_count(problem, 2 * spec.degree + 1)
     if isinstance(shape, Boundary):
-        return cut_plane(shape, mesh, mesh.masks(window), points)
+        return cut_plane(shape, mesh, mesh.masks(window), points, divides_thin=spec.has_thin_rules)
     extra = gauss_count(problem, measure.radial_dims // 2) if measure.has_centre else 0
     return cut_line(shape, mesh, mesh.masks(window)[0], points + extra, measure.has_centre)
 

@@ -37,6 +37,8 @@ from parshift.splines.mesh import Cells, Mesh, find
 
 _SNAP_ULPS = 4
 """An end this near a grid line is put on it, which spares the unknowns of an empty sliver."""
+_THIN, _MOST_DIVISIONS = 8, 24
+"""A trapezoid is thin if it is this many times as long as wide. It is halved up to this often."""
 _EDGE = -1
 """In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
 
@@ -131,11 +133,17 @@ class _Intervals(NamedTuple):
 
 
 def cut_plane(
-    shape: TypedBoundary, mesh: Mesh, window: Sequence[Mask], points: int, rim_only: bool = False
+    shape: TypedBoundary,
+    mesh: Mesh,
+    window: Sequence[Mask],
+    points: int,
+    rim_only: bool = False,
+    divides_thin: bool = False,
 ) -> Elements:
     """The elements in a window, as for `_leaves_of`, with `points` Gauss points along each arc.
 
-    On a mesh that wraps round, the seams are links and no walls. Rank-local.
+    On a mesh that wraps round, the seams are links and no walls. With `divides_thin`, the rules
+    are as exact between two close curves as elsewhere, relative to the little area. Rank-local.
     """
     boundary = shape.in_units(mesh.lattice.origin, mesh.lattice.spacing)
     leaves = _leaves_of(boundary, mesh, window, rim_only)
@@ -167,13 +175,14 @@ def cut_plane(
     cut = np.flatnonzero(~is_whole)
     one_side, other_side = _facing(walls, shape.kinds)
     frame = _Frames(boundary, leaves, leaf, element, points)
+    trapezoids = cut, floors[cut], ceilings[cut]
     return Elements(
         mesh,
         leaves.levels[part_leaf[order]],
         leaves.cells[part_leaf[order]],
         Links(before[distinct], after[distinct], axis[distinct], sizes),
         element[is_whole],
-        frame.regions(cut, floors[cut], ceilings[cut]),
+        frame.regions(*(frame.divided(*trapezoids) if divides_thin else trapezoids)),
         frame.walls(walls[~is_seam]),
         (frame.walls(one_side), frame.walls(other_side)),
     )
@@ -377,6 +386,46 @@ class _Frames:
         high, weights = np.maximum(floor[1], ceiling[1]), np.maximum(dx, 0) * self._weights
         ends = np.hstack([self._ends(trapezoid, floors), self._ends(trapezoid, ceilings)[:, 1:]])
         return Regions(self._element[trapezoid], x, floor[1], high, weights, ends)
+
+    def divided(
+        self, trapezoid: Integers, floors: Arcs, ceilings: Arcs
+    ) -> tuple[Integers, Arcs, Arcs]:
+        """With the thin ones halved until their rules give their areas.
+
+        Where one side turns vertical, the other is about to, and the lines that `regions` places
+        meet it near a square-root singularity.
+        """
+        done: list[tuple[Integers, Arcs, Arcs]] = []
+        for _ in range(_MOST_DIVISIONS):
+            at = np.flatnonzero(self._is_curved(floors) & self._is_curved(ceilings))
+            at = at[self._are_inexact(trapezoid[at], floors[at], ceilings[at])] if len(at) else at
+            if not len(at):
+                break
+            kept = np.delete(np.arange(len(trapezoid)), at)
+            done.append((trapezoid[kept], floors[kept], ceilings[kept]))
+            trapezoid, middles = np.tile(trapezoid[at], 2), floors.ends[:, 0, at].mean(axis=0)
+            floors, ceilings = (self._halves(side[at], middles) for side in (floors, ceilings))
+        numbers, *sides = zip(*done, (trapezoid, floors, ceilings), strict=True)
+        order = np.argsort(trapezoid := np.concatenate(numbers), kind="stable")
+        floors, ceilings = (Arcs.joined(list(each))[order] for each in sides)
+        return trapezoid[order], floors, ceilings
+
+    def _halves(self, arcs: Arcs, x: Floats) -> Arcs:
+        before, after = (replace(arcs, ends=arcs.ends.copy()) for _ in range(2))
+        before.ends[1] = after.ends[0] = arcs.point_at(self._boundary, 0, x)
+        return Arcs.joined([before, after])
+
+    def _are_inexact(self, trapezoid: Integers, floors: Arcs, ceilings: Arcs) -> Mask:
+        """Whether each is thin, and its rule misses the area that Green's theorem gives."""
+        rule, areas, lengths = self.regions(trapezoid, floors, ceilings), 0.0, 0.0
+        for sign, side in (-1, floors), (1, ceilings):
+            (_, y), (dx, dy) = self._along(trapezoid, side)
+            areas += sign * (y * dx) @ self._weights
+            lengths += np.hypot(dx, dy) @ self._weights / 2
+        missed = np.abs(((rule.high - rule.low) * rule.weight).sum(axis=1) - areas)
+        noise = rounding_within(np.abs(self._boundary.ends).max()) * self._scale[trapezoid]
+        allowed = np.maximum(0.1 ** (len(self._nodes) + 2) * areas, noise * lengths)
+        return np.asarray((_THIN * areas < lengths**2) & (missed > allowed))
 
     def _ends(self, trapezoid: Integers, arcs: Arcs) -> Floats:
         """(arcs, axes, 2)."""

@@ -1,10 +1,10 @@
 """The cells that a concave wall needs, before any solve.
 
 A mode continues beyond a smooth wall only as far as the singular points of the wall's Schwarz
-function: the centre of a circular hole, or the focus of the conic that fits a bend (Davis, The
-Schwarz Function and its Applications, 1974). If such a point lies q cells behind the wall, the
-mode's Fourier transform along the wall falls like exp(−q θ), with θ = k h. Splines of degree p miss
-all beyond θ = π, and (θ / 2π)^(2p) of the rest. That leaves the relative error
+function: the centre of a circular hole, or the focus of the conic that fits a bend. If such a
+point lies q cells behind the wall, the mode's Fourier transform along the wall falls like
+exp(−q θ), with θ = k h. Splines of degree p miss all beyond θ = π, and (θ / 2π)^(2p) of the rest.
+That leaves the relative error
 
     e(q) = S (exp(−2π q) + 3 (2p)! / (4π q)^(2p)),
 

@@ -198,7 +198,7 @@ class Quadrature(ABC):
         self.own = np.flatnonzero(self.is_own)
         self.sides = np.array(elements.mesh.sides(elements.levels)[: self.dim])
         """(dim, elements): of their cells."""
-        self._spares_thin_parts = spec.spares_thin_parts
+        self._has_thin_rules = spec.has_thin_rules
         self.corners = corner_basis(spec.corners, elements, spec.degree)
 
     def volumes(
@@ -350,7 +350,7 @@ class Quadrature(ABC):
         mass. So it shrinks with a part that fills little of the cells around. At other walls,
         Nitsche's penalty counts on all of it.
         """
-        shares = self._free_bulks if self._spares_thin_parts else np.ones(len(self.elements))
+        shares = self._free_bulks if self._has_thin_rules else np.ones(len(self.elements))
         return SLIVER_STIFFNESS * shares
 
     @cached_property

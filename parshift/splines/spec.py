@@ -48,9 +48,16 @@ class SplineSpec:
     penalty: float = 1.0
     """A factor on Nitsche's penalty, raised only if A turns out not to be definite."""
     corners: CornerFunctions = field(default_factory=CornerFunctions.none)
-    spares_thin_parts: bool = True
-    """Whether the stabilisation at free walls shrinks with the part of the domain that it acts on.
-    In files of parshift 0.3 or before it does not."""
+    is_as_released: bool = False
+    """Whether it is integrated and stabilised as in the files of parshift 0.3 or before."""
+
+    @property
+    def has_thin_rules(self) -> bool:
+        """Whether the quadrature and the stabilisation adapt to parts far thinner than a cell.
+
+        Between fixed walls no low mode enters such a part.
+        """
+        return not (self.is_as_released or vanishes(self.shape.kinds).all())
 
     def with_corners(self, corners: CornerFunctions) -> "SplineSpec":
         """In place of its own. The mesh is refined as their patches need."""
@@ -68,8 +75,8 @@ class SplineSpec:
             "grid": {name: np.array(value) for name, value in vars(lattice).items()},
             "refined": np.vstack([np.empty((0, 1 + len(self.mesh.shape)), np.int64), *refined]),
         }
-        if self.spares_thin_parts and not vanishes(self.shape.kinds).all():
-            record["spares_thin_parts"] = 1
+        if self.has_thin_rules:
+            record["thin_rules"] = 1
         return record | ({"corners": self.corners.record()} if len(self.corners) else {})
 
     def with_larger_penalty(self) -> "SplineSpec":
@@ -111,7 +118,7 @@ class SplineSpec:
         marked = [cells[levels == level] for level in range(levels.max(initial=-1) + 1)]
         mesh = plain.with_refined(marked)
         spec = cls(shape or _shape_from(record, problem), mesh, degree, float(record["penalty"]))
-        spec = replace(spec, spares_thin_parts=bool(record.get("spares_thin_parts")))
+        spec = replace(spec, is_as_released=not record.get("thin_rules"))
         if record.get("corners") is None:
             return spec
         return spec.with_corners(CornerFunctions.from_record(record["corners"], mesh))
