@@ -73,7 +73,7 @@ def layered_square(place: float, thickness: float, diffusion: float) -> list[flo
 
 
 def _squared_roots(functions: Sequence[Callable[[Any], Any]], highest: float) -> list[float]:
-    waves = np.linspace(0.3, highest, 500)
+    waves = np.linspace(0.05, highest, 500)
     return sorted(
         brentq(function, waves[at], waves[at + 1], xtol=1e-15) ** 2
         for function in functions

@@ -21,7 +21,7 @@ from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import ConvergenceError
 from parshift.geometry.arcs import Arcs, monotone_arcs
 from parshift.geometry.boundary import Boundary
-from parshift.geometry.graphs import components
+from parshift.geometry.graphs import components, least_of_each
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.shape import TypedBoundary, TypedIntervals
 from parshift.splines.basis import gauss
@@ -37,7 +37,7 @@ from parshift.splines.mesh import Cells, Mesh, find
 
 _SNAP_ULPS = 4
 """An end this near a grid line is put on it, which spares the unknowns of an empty sliver."""
-_THIN, _MOST_DIVISIONS = 8, 24
+_THIN, _MOST_DIVISIONS = 8, 20
 """A trapezoid is thin if it is this many times as long as wide. It is halved up to this often."""
 _EDGE = -1
 """In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
@@ -398,7 +398,11 @@ class _Frames:
         done: list[tuple[Integers, Arcs, Arcs]] = []
         for _ in range(_MOST_DIVISIONS):
             at = np.flatnonzero(self._is_curved(floors) & self._is_curved(ceilings))
-            at = at[self._are_inexact(trapezoid[at], floors[at], ceilings[at])] if len(at) else at
+            if len(at):
+                # Only one end turns. Following the worse half alone also bounds the work.
+                missed = self._missed_areas(trapezoid[at], floors[at], ceilings[at])
+                worst = least_of_each(trapezoid[at], -missed)
+                at = at[worst[missed[worst] > 0]]
             if not len(at):
                 break
             kept = np.delete(np.arange(len(trapezoid)), at)
@@ -415,17 +419,17 @@ class _Frames:
         before.ends[1] = after.ends[0] = arcs.point_at(self._boundary, 0, x)
         return Arcs.joined([before, after])
 
-    def _are_inexact(self, trapezoid: Integers, floors: Arcs, ceilings: Arcs) -> Mask:
-        """Whether each is thin, and its rule misses the area that Green's theorem gives."""
+    def _missed_areas(self, trapezoid: Integers, floors: Arcs, ceilings: Arcs) -> Floats:
+        """How far each rule is from Green's theorem, if it is of a thin one and that is too far."""
         rule, areas, lengths = self.regions(trapezoid, floors, ceilings), 0.0, 0.0
         for sign, side in (-1, floors), (1, ceilings):
             (_, y), (dx, dy) = self._along(trapezoid, side)
             areas += sign * (y * dx) @ self._weights
             lengths += np.hypot(dx, dy) @ self._weights / 2
         missed = np.abs(((rule.high - rule.low) * rule.weight).sum(axis=1) - areas)
-        noise = rounding_within(np.abs(self._boundary.ends).max()) * self._scale[trapezoid]
-        allowed = np.maximum(0.1 ** (len(self._nodes) + 2) * areas, noise * lengths)
-        return np.asarray((_THIN * areas < lengths**2) & (missed > allowed))
+        noise = rounding_within(np.abs(self._boundary.ends).max()) + self._boundary.uncertainty
+        allowed = 0.1 ** (len(self._nodes) + 2) * areas + noise * self._scale[trapezoid] * lengths
+        return np.asarray(missed * ((_THIN * areas < lengths**2) & (missed > allowed)))
 
     def _ends(self, trapezoid: Integers, arcs: Arcs) -> Floats:
         """(arcs, axes, 2)."""

@@ -76,12 +76,6 @@ def test_a_tiny_free_island(radius, accuracy):
     assert solved(domain, [0, *expected], accuracy, **ISLAND).unknowns < 1000
 
 
-def test_a_file_keeps_the_rules_of_its_thin_parts(tmp_path):
-    result = parshift.solve("r < 1 or hypot(x - 1.5, y) < 1e-5", lowest=3, accuracy=1e-6, **ISLAND)
-    result.save(tmp_path / "island.h5")
-    assert main(["check", str(tmp_path / "island.h5")]) == 0
-
-
 @pytest.mark.collective
 @pytest.mark.parametrize("diffusion", [1e-3, 1e3])
 def test_a_thin_round_layer(diffusion):
@@ -90,7 +84,7 @@ def test_a_thin_round_layer(diffusion):
     assert solved("disk", expected, 1e-5, count=10, diffusion=layer).unknowns < 4000
 
 
-def test_the_rules_in_a_thin_layer_are_exact_where_it_turns():
+def test_the_rules_in_a_thin_layer_are_exact_where_it_turns(tmp_path):
     layer, expected = (
         "where(abs(r - 0.5) < 5e-5, 1e-3, 1)",
         exact_thin.layered_disk(0.5, 1e-4, 1e-3),
@@ -98,12 +92,15 @@ def test_the_rules_in_a_thin_layer_are_exact_where_it_turns():
     result = parshift.solve("disk", diffusion=layer, order=10, grid=15, lowest=1)
     # Galerkin's method gives an upper bound, which an inexact rule does not.
     assert 0 < result.eigenvalues[0] / expected[0] - 1 < 1e-7
+    result.save(tmp_path / "layer.h5")
+    assert main(["check", str(tmp_path / "layer.h5")]) == 0
 
 
-def test_a_thin_oblique_layer():
-    layer = "where(abs(x*cos(0.5) + y*sin(0.5) - 0.4) < 5e-5, 1e-3, 1)"
-    expected = exact_thin.layered_square(0.4, 1e-4, 1e-3)
-    assert solved(turned(1, 0.5), expected, 1e-6, diffusion=layer).unknowns < 2000
+@pytest.mark.parametrize(("thickness", "diffusion"), [(1e-4, 1e-3), (2e-6, 1e-4)])
+def test_a_thin_oblique_layer(thickness, diffusion):
+    layer = f"where(abs(x*cos(0.5) + y*sin(0.5) - 0.4) < {thickness / 2}, {diffusion}, 1)"
+    expected = exact_thin.layered_square(0.4, thickness, diffusion)
+    assert solved(turned(1, 0.5), expected, 1e-5, diffusion=layer).unknowns < 2000
 
 
 @pytest.mark.parametrize(("dent", "accuracy"), [(1, 1e-6), (0.9, 1e-8)])

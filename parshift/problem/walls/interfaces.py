@@ -28,6 +28,8 @@ _MARGIN = 0.01 * 2**0.5
 """Of the box, by which it is widened for tracing, so that its sides are clear of the domain."""
 _STEP = 1e-4
 """Of the domain's size, between the samples that show whether a coefficient is smooth."""
+_FINER = 1e-3
+"""A second test takes this share of that step, since the first may step over a thin layer."""
 
 
 def with_interfaces(shape: Shape, domain: Domain, coefficients: Sequence[Function]) -> Shape:
@@ -132,7 +134,9 @@ def _are_breaks(curves: Boundary, expressions: list[Expression], step: float) ->
     dx, dy = curves.at(pieces, t, 1)
     lengths = np.minimum(step, curves.piece_measures[1] / 100)[:, None]
     steps = np.array([dy, -dx]) / np.hypot(dx, dy) * lengths
-    return np.asarray(has_break(expressions, curves.at(pieces, t), steps).any(axis=1))
+    points = curves.at(pieces, t)
+    found = [has_break(expressions, points, share * steps) for share in (1, _FINER)]
+    return np.asarray(np.any(found, axis=(0, 2)))
 
 
 def has_break(expressions: Sequence[Expression], points: Floats, steps: Floats) -> Mask:
