@@ -5,7 +5,7 @@ a corner function as they take a spline.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.geometry.graphs import matches
 from parshift.linalg.sparse.kernels import Csr, add_rows
 from parshift.splines import corner_rules as rules
 from parshift.splines.corners import kernels
@@ -24,6 +25,8 @@ from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
 from parshift.splines.space import Space
 from parshift.splines.terms import Terms
 
+_SLACK_SAFETY = 4.0
+"""An omitted sliver holds more of a mode's energy than of a corner function's."""
 _ROUNDING = 2e-14
 """With less, rounding gives large amplitudes to terms that are nearly polynomials or dependent."""
 
@@ -42,14 +45,16 @@ def bordered(
     if basis is None:
         return widened, np.zeros(count)
     assert isinstance(quadrature, PlaneQuadrature)
-    in_volume = _summed(form, basis, space, rules.volumes(quadrature, basis), size)
+    volumes, surfaces = (list(each(quadrature, basis)) for each in (rules.volumes, rules.surfaces))
+    in_volume = _summed(form, basis, space, volumes, size)
     is_diagonal, stabilisation = in_volume.columns == in_volume.rows, np.zeros(size)
     stabilisation[in_volume.columns[is_diagonal]] = in_volume.values[is_diagonal, 0]
-    stabilisation = stabilisation[first:] * rules.rule_error(basis.degree)
+    shares = rules.rule_error(basis.degree) + _misplaced_shares(basis, volumes, surfaces)
+    stabilisation = stabilisation[first:] * shares
     stabilisation += _rounding_errors(form, quadrature, basis)
     stabilisation *= form.penalty_factor**2  # It is raised if A has turned out not to be definite.
     in_volume.values[is_diagonal, 0] += stabilisation[in_volume.columns[is_diagonal] - first]
-    on_walls = _summed(form, basis, space, rules.surfaces(quadrature, basis), size)
+    on_walls = _summed(form, basis, space, surfaces, size)
     identity = Csr.picking(np.arange(size), size)
     lower = in_volume.between(identity, None, on_walls)
     # The block between corner functions comes once from these rows, and once from their transpose.
@@ -59,7 +64,7 @@ def bordered(
 
 
 def _summed(
-    form: Form, basis: CornerBasis, space: Space, batches: Iterator[rules.Batch], size: int
+    form: Form, basis: CornerBasis, space: Space, batches: Iterable[rules.Batch], size: int
 ) -> Csr:
     """A square matrix that has only the rows of corner functions."""
     found = [each for batch in batches for each in _rows(form, basis, space, batch, size)]
@@ -69,6 +74,27 @@ def _summed(
 
 def _empty(count: int, width: int) -> Csr:
     return Csr.of(np.zeros(count, np.int64), np.empty(0, np.int32), np.empty((0, 2)), width)
+
+
+def _misplaced_shares(
+    basis: CornerBasis, volumes: list[rules.Batch], surfaces: list[rules.Batch]
+) -> Floats:
+    """Of each function's energy, since rounding and omitted slivers move the walls by some δ.
+
+    A wall that meets a grid line at the distance d from its corner turns by δ / d, where the share
+    d^(2P) of the energy lies. That matters if P is below 1/2 and d is tiny.
+    """
+    functions, rounding = basis.functions, np.spacing(float(max(basis.elements.mesh.shape))) / 2
+    errors, shares = np.full(len(functions.levels), rounding), np.zeros(len(functions))
+    for _, apex, slacks in volumes:
+        if apex and slacks is not None:
+            np.maximum.at(errors, apex.corner, _SLACK_SAFETY * slacks)
+    for apex in filter(None, (batch.apex for batch in surfaces)):
+        arc, number = matches(apex.corner, functions.corner)
+        lengths, corner = np.abs(apex.offsets).max(axis=(1, 2))[arc], apex.corner[arc]
+        within = (lengths * 2.0 ** functions.levels[corner]) ** (2 * functions.powers[number, 0])
+        np.add.at(shares, number, errors[corner] / lengths * within)
+    return shares
 
 
 def _rounding_errors(form: Form, quadrature: Quadrature, basis: CornerBasis) -> Floats:

@@ -37,8 +37,6 @@ _WIDEST_FAN = 1.3
 """In asinh(tan θ), with θ from the normal to the side that a fan ends on, for the same gain."""
 SMALLEST_RADIUS = 1e-120
 """In cells. A smaller one's weight might underflow."""
-_SURE, _LEAST_SURE = 100, 1e-8
-"""In `_sure_radii`: as a multiple of the rounding error, and as a share of a ray."""
 _MOST_HALVINGS = 100
 
 
@@ -46,6 +44,8 @@ class Batch(NamedTuple):
     sides: tuple[Points, ...]
     """In the volume, on a wall, or on both sides of an interface."""
     apex: Apex | None = None
+    slacks: Floats | None = None
+    """For each fan, in grid units: how far from the corner its part was taken to touch that."""
 
 
 def rule_error(degree: int) -> float:
@@ -113,10 +113,8 @@ def surfaces(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]
         chords = (x + 1j * y)[:, 1:] - (x + 1j * y)[:, :1]
         offsets = radii * ((chords / samples) @ to_radii)
         t, weights = start + (stop - start) * radii, np.abs(stop - start) * weights
-        sure = _sure_radii(radii, np.abs(chords[:, -1]), targets.tolerances[group])
-        sure = start + (stop - start) * sure
         cells = 0.5 ** quadrature.elements.levels[sides[0].element[group], None]
-        points = _on_arcs(quadrature, sides, curves, group, sure, weights)
+        points = _on_arcs(quadrature, sides, curves, group, t, weights)
         yield Batch(points, Apex(corner, (offsets * cells)[..., None]))
 
 
@@ -217,9 +215,9 @@ def _divided(curves: _Curves, targets: _Targets, is_flat: bool) -> tuple[_Boxes,
         is_near = gaps.min(axis=2) < _APART * lengths.max(axis=1, keepdims=True)
         target, every = gaps.min(axis=2).argmin(axis=1), np.arange(len(sides))
         touches = gaps[every, target] <= tolerances
-        # A sliver is left out, since its neighbour touches the corner too, and covers its angles.
+        # A sliver at the corner is left out: its neighbour touches that too, and covers its angles.
         extents = lengths[:, :1] if is_flat else np.c_[np.abs(sides[:, 0].real), lengths[:, 1]]
-        is_kept = (extents > tolerances).all(axis=1)
+        is_kept = (extents > tolerances).all(axis=1) | ~touches.any(axis=1)
         is_ending = (touches[:, 1] | touches[:, 3]) & (is_near.sum(axis=1) == 1) & is_kept
         apart.append(boxes.take(np.flatnonzero(~is_near.any(axis=1))))
         ending.append(boxes.take(np.flatnonzero(is_ending)))
@@ -263,6 +261,7 @@ def _fans(
     starts, sides = vertices - places[:, None], np.roll(vertices, -1, axis=1) - vertices
     _, gaps = _feet(-targets.stretched(starts), targets.stretched(sides))
     is_far = (gaps > targets.tolerances[boxes.group, None]) & (cross(starts, sides) > 0)
+    slacks = np.where(gaps > targets.tolerances[boxes.group, None], 0, gaps).max(axis=1)
     box, starts, sides = np.nonzero(is_far)[0], starts[is_far], sides[is_far]
 
     # A side that passes near the corner gets several fans, which widen geometrically.
@@ -289,22 +288,12 @@ def _fans(
         rays = rays + bends @ to_radii
         outwards = rays + radii * (bends @ to_slopes)
     weights = np.abs(cross(outwards, turning)) * radii * weights * across[:, None]
-    widths = np.abs(cross(rays[:, 0, 0], turning[:, 0, 0]) / np.abs(rays[:, 0, 0]))
-    sure = _sure_radii(radii, widths, targets.tolerances[boxes.group[box]])[:, None]
-    sure = (places[box, None, None] + sure * rays).reshape(len(box), -1)
-    local = [np.clip(sure.real, 0, 1), np.clip(sure.imag, 0, 1)[..., None]]
+    points = (places[box, None, None] + radii * rays).reshape(len(box), -1)
+    local = [np.clip(points.real, 0, 1), np.clip(points.imag, 0, 1)[..., None]]
     rule = Rule(element[boxes.group[box]], (0, 1), local, weights.reshape(len(box), -1, 1))
     cells = 0.5 ** quadrature.elements.levels[rule.element, None, None]
     apex = Apex(corner, (radii * rays * cells).reshape(len(box), -1, 1))
-    return Batch((Points(quadrature, rule),), apex)
-
-
-def _sure_radii(radii: Floats, widths: Floats, tolerances: Floats) -> Floats:
-    """Where the coefficients and the splines are evaluated, in fans or on arcs of these widths.
-
-    Nearer to the corner they hardly change, and rounding would move a point into another sector.
-    """
-    return np.maximum(radii, np.clip(_SURE * tolerances / widths, _LEAST_SURE, 0.5)[:, None])
+    return Batch((Points(quadrature, rule),), apex, slacks[box] * cells.ravel())
 
 
 def _bends(curves: _Curves, boxes: _Boxes, vertices: Complex, points: Complex) -> Complex:

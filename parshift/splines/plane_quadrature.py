@@ -16,6 +16,8 @@ _WALL_DEPTH_ULPS = 8
 """A coefficient is evaluated this far inside a wall, since it may be undefined outside."""
 _INTERFACE_DEPTH = 64
 """The same, in multiples of the error in an interface's position."""
+_CORNER_DEPTH = 16
+"""At a corner, it is evaluated this many times as far along the bisector of its wedge."""
 _PENALTY_AT_CORNERS = 4
 """A factor on Nitsche's penalty. For its energy, a corner function has more flux than a spline."""
 
@@ -46,12 +48,23 @@ class PlaneQuadrature(Quadrature):
             self.thicknesses.of_element[self.corners.is_at_corner] /= _PENALTY_AT_CORNERS
 
     def behind(self, points: Floats, normals: Floats) -> Floats:
+        return np.asarray(points - self._depth * normals)
+
+    def off_corners(self, points: Floats, element: Integers) -> Floats:
+        # Without corner functions, a sliver there holds too little energy for its side to matter.
+        if self.corners is None:
+            return points
+        steps = _CORNER_DEPTH * self._depth * self.corners.bisectors[element, None, None]
+        return np.asarray(points + [steps.real, steps.imag])
+
+    @cached_property
+    def _depth(self) -> float:
         mesh, shape = self.elements.mesh, self.shape
         depth = _WALL_DEPTH_ULPS * np.spacing(float(max(mesh.shape))) * max(mesh.lattice.spacing)
         if (shape.kinds == Kind.INTERFACE).any():
             ulp = np.spacing(np.abs(self.problem.domain.bounds).max())
             depth += _INTERFACE_DEPTH * max(getattr(shape, "uncertainty", 0.0), ulp)
-        return np.asarray(points - depth * normals)
+        return float(depth)
 
     @cached_property
     def _is_uncut(self) -> Mask:

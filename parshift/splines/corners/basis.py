@@ -71,18 +71,29 @@ class CornerBasis:
         return np.flatnonzero(np.bincount(self._numbers))
 
     @cached_property
-    def _nearest(self) -> Points:
-        """For each element, the nearest corner that has functions there, from its cell's middle."""
+    def _nearest(self) -> tuple[Points, Floats]:
+        """For each element, the nearest corner that has functions there, from its cell's middle.
+
+        With it comes the angle of the middle of the element's sector.
+        """
         cells, scales = self.elements.cells[self._element], 2.0**self.elements.levels
         offsets = self.places[self._corner] * scales[self._element] - as_points(cells + 0.5)
-        nearest, at = np.full(len(scales), 1e9 + 0j), least_of_each(self._element, np.abs(offsets))
+        at = least_of_each(self._element, np.abs(offsets))
+        nearest, middles = np.full(len(scales), 1e9 + 0j), np.zeros(len(scales))
         nearest[self._element[at]] = offsets[at]
-        return nearest
+        middles[self._element[at]] = self.functions.middles[self._corner[at], self._sector[at]]
+        return nearest, middles
 
     @cached_property
     def is_at_corner(self) -> Mask:
         """Whether each element has a function whose corner lies in its cell or the next."""
-        return np.asarray(np.maximum(np.abs(self._nearest.real), np.abs(self._nearest.imag)) < 1.25)
+        offsets, _ = self._nearest
+        return np.asarray(np.maximum(np.abs(offsets.real), np.abs(offsets.imag)) < 1.25)
+
+    @cached_property
+    def bisectors(self) -> Points:
+        """For those elements, a unit step that leads from any point of their wedge into it."""
+        return np.asarray(self.is_at_corner * np.exp(1j * self._nearest[1]))
 
     def residual_shares(self, rule: Rule) -> Floats:
         """A factor on the weights of residuals. It is 1, except very near a corner.
@@ -90,7 +101,7 @@ class CornerBasis:
         The residual of s is a difference of infinite terms there, so rounding swamps it. By Hardy's
         inequality, it also counts for little. Only a sliver has points so near.
         """
-        corners, (x, y) = self._nearest[rule.element, None, None] + (0.5 + 0.5j), rule.places
+        corners, (x, y) = self._nearest[0][rule.element, None, None] + (0.5 + 0.5j), rule.places
         squares = (x - corners.real) ** 2 + (y - corners.imag) ** 2
         return np.asarray(np.minimum(squares / _TOUCH**2, 1) ** 2)
 
