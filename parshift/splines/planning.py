@@ -243,7 +243,9 @@ class Forecast:
     def _stretched_plans(self, target: float, degree: int) -> list[Plan]:
         """With long cells, if the waves along a thin box are long."""
         domain, waves = self.problem.domain, self.axis_waves
-        if not np.ptp(waves) or len(self.edges):
+        # However weak a notch seems, long cells would never resolve it if a solve showed the need.
+        has_notches = (self.corners.exponents < 1).any() or len(self.foci) or len(self.edges)
+        if has_notches or not np.ptp(waves):
             return []
         sides, shares = np.ptp(domain.bounds, axis=1), np.ones(domain.dim)
         widest = min(sides.max() / _FEWEST_CELLS[domain.dim], self.widest_spacing)
