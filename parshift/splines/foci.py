@@ -17,10 +17,12 @@ import math
 
 import numpy as np
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import Floats
 from parshift.frozen import frozen
-from parshift.geometry.graphs import as_coordinates, least_of_each
-from parshift.problem.walls.conditions import vanishes
+from parshift.geometry.arcs import Enclosure
+from parshift.geometry.boundary import FAINT_ANGLE
+from parshift.geometry.graphs import Points, as_coordinates, components, least_of_each
+from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary
 from parshift.splines.mesh import Cells, Mesh, distinct, row_keys
 from parshift.splines.spec import Region
@@ -31,6 +33,12 @@ _SAMPLES = np.linspace(-1, 1, 11)
 """The parameters at which the curvature of each piece is taken."""
 _SAME_DEPTH = 1.02
 """A piece is left out if the next one has a focus that is nearer by more than this factor."""
+_WIDENING = 1.25
+"""Of the halved region, since the splines just within its rim are those of the coarser level."""
+_NECK = 16
+"""A wall is in a neck if the domain ends within this many depths of its focus in front of it."""
+_MOST_CELLS = 64
+"""To the depth of a focus."""
 _MOST_NEARER = 1.5
 """The factor by which the foci of a perforated plate were seen to act nearer than they are."""
 
@@ -41,29 +49,43 @@ class Foci:
     """(2, foci)."""
     depths: Floats
     """Their distances from the wall."""
-    is_pin: Mask
-    """Whether each lies in a hole on whose rim the modes vanish."""
+    exponents: Floats
+    """From afar a bend is a corner, at which a mode is like r^ν. At a fixed hole, or in a neck
+    between free walls, it is like log r, and ν is 0."""
+    extents: Floats
+    """How far that holds."""
     area: float
     """Of the domain."""
 
     @classmethod
     def of(cls, shape: Region) -> "Foci":
         if not (isinstance(shape, TypedBoundary) and shape.is_curved.any()):
-            return cls(np.empty((2, 0)), np.empty(0), np.empty(0, dtype=bool), 1.0)
-        points, depths = _nearest_foci(shape)
-        wedges, is_nearest = shape.junctions(), np.isfinite(depths)
+            return cls(np.empty((2, 0)), np.empty(0), np.empty(0), np.empty(0), 1.0)
+        walls, steps, turns = _nearest_foci(shape)
+        depths = np.where(steps != 0, np.abs(steps), np.inf)
+        wedges, is_nearest = shape.junctions(), steps != 0
         pairs = np.array([wedges.incoming, wedges.outgoing])[:, wedges.angles == np.pi]
         for own, next_to in pairs, pairs[::-1]:
             is_nearest[own[depths[own] > _SAME_DEPTH * depths[next_to]]] = False
-        at = np.flatnonzero(is_nearest)
+        if not len(at := np.flatnonzero(is_nearest)):
+            return cls(np.empty((2, 0)), np.empty(0), np.empty(0), np.empty(0), 1.0)
         # The pieces of a circle share their focus. The offset keeps it off the edges of the bins.
+        points = as_coordinates(walls + steps)
         octaves = np.rint(np.log2(depths[at]) + math.sqrt(0.02))[:, None]
         bins = np.floor((points[at] - shape.ends[0, 0]) / 2**octaves + math.sqrt(0.13))
-        keys = row_keys(np.hstack([octaves, bins]).astype(np.int64))
-        at = at[least_of_each(keys, depths[at])]
-        is_hole = shape.loops.areas[shape.loops.of_piece[at]] < 0 if len(at) else at > 0
-        is_pin = is_hole & vanishes(shape.kinds[at])
-        return cls(points[at].T, depths[at], is_pin, shape.measures()[0])
+        at = at[least_of_each(row_keys(np.hstack([octaves, bins]).astype(np.int64)), depths[at])]
+
+        # A bend reaches as far as the wall is nowhere convex.
+        runs = components(len(shape), *pairs[:, (turns[pairs] > -FAINT_ANGLE).all(axis=0)])
+        turn, extents = (np.bincount(runs, each)[runs[at]] for each in (turns, shape.wall_sizes))
+        kinds, is_hole = shape.kinds[at], turn > 2 * np.pi - 1
+        is_logarithmic = is_hole & vanishes(kinds)
+        if len(free := np.flatnonzero(~is_hole & (kinds == Kind.FREE))):
+            facing = as_coordinates(walls[at[free]] - _NECK * steps[at[free]])
+            is_logarithmic[free] = ~Enclosure(shape)(facing.T)
+        exponents = np.where(is_logarithmic, 0, np.pi / (np.pi + turn.clip(0, np.pi)))
+        extents = np.where(is_logarithmic, np.inf, extents * ~(is_hole | (kinds == Kind.INTERFACE)))
+        return cls(points[at].T, depths[at], exponents, extents, shape.measures()[0])
 
     def __len__(self) -> int:
         return len(self.depths)
@@ -72,24 +94,29 @@ class Foci:
         self, spacing: float, degree: int, waves: tuple[float, float], budget: float
     ) -> Floats:
         """(levels, foci): within how many of its cells each level is halved, or 0."""
-        least = self._least_depths(degree, waves[0], budget)
-        # The multipoles that a wave or a neighbour induces act as if the focus were nearer.
-        spacings = self.depths / np.minimum(1 + waves[1] * self.depths / 3, _MOST_NEARER) / least
-        levels = np.arange(math.ceil(np.log2(spacing / spacings.min(initial=spacing))))[:, None]
-        sides = spacing * 0.5**levels
-        # A finer B-spline is an unknown only if all its support is halved.
-        radii = np.maximum(least, self.depths / sides + (degree + 3) / 4)
-        return np.asarray(radii * (sides > spacings))
-
-    def _least_depths(self, degree: int, wave: float, budget: float) -> Floats:
-        """In cells: the q of each at which their errors add up to the budget."""
-        # About a small fixed hole of radius d, a mode is log(r / d) / log(1 / k d).
-        size = np.where(self.is_pin, np.minimum(wave * self.depths, 1), 1)
-        strengths = _STRENGTH * (self.depths / size / np.maximum(-np.log(size), 1)) ** 2 / self.area
-        excesses = np.maximum(2 * len(self) * strengths / budget, 1)
+        count = math.ceil(math.log2(max(_MOST_CELLS * spacing / self.depths.min(), 2)))
+        sides = spacing * 0.5 ** np.arange(count)[:, None]
+        excesses = np.maximum(2 * len(self) * self._strengths(sides, waves[0]) / budget, 1)
+        # The q at which the errors add up to the budget.
         by_degree = (3 * math.factorial(2 * degree) * excesses) ** (0.5 / degree) / (4 * np.pi)
-        least = np.maximum(np.log(excesses) / (2 * np.pi), by_degree)
-        return np.where(excesses > 1, least, 1e-100)
+        least = np.maximum(np.log(excesses) / (2 * np.pi), by_degree) * (excesses > 1)
+        # The multipoles that a wave or a neighbour induces act as if the focus were nearer.
+        is_halved = (
+            least * sides * np.minimum(1 + waves[1] * self.depths / 3, _MOST_NEARER) > self.depths
+        )
+        # A finer B-spline is an unknown only if all its support is halved.
+        radii = _WIDENING * np.maximum(least, (degree + 1) / 2)
+        radii = np.maximum(radii, self.depths / sides + (degree + 3) / 4) * is_halved
+        return np.asarray(radii[: np.count_nonzero(is_halved.any(axis=1))])
+
+    def _strengths(self, sides: Floats, wave: float) -> Floats:
+        """S, for cells of these sides."""
+        reaches = np.maximum(np.minimum(self.extents, 1 / wave), self.depths)
+        shares = np.clip(sides, self.depths, reaches) / reaches
+        logarithms = np.where(self.exponents > 0, 1, np.maximum(np.log(reaches / self.depths), 1))
+        return np.asarray(
+            _STRENGTH / self.area * (reaches * shares**self.exponents / logarithms) ** 2
+        )
 
     def halved_cells(self, spacing: float, radii: Floats) -> float:
         """About how many of them lie in the domain."""
@@ -108,8 +135,10 @@ class Foci:
         return marked
 
 
-def _nearest_foci(shape: TypedBoundary) -> tuple[Floats, Floats]:
-    """For each piece, a point and its depth, which is infinite if the piece is nowhere concave.
+def _nearest_foci(shape: TypedBoundary) -> tuple[Points, Points, Floats]:
+    """For each piece: a point of it, the step from there to a focus, and its concave turn.
+
+    The step is 0 if the piece is nowhere concave.
 
     At the vertex of a conic with the eccentricity e, the curvature κ has the second derivative
     −3 e² κ³ along the arc, and the focus has the depth 1 / (κ (1 + e)).
@@ -126,4 +155,5 @@ def _nearest_foci(shape: TypedBoundary) -> tuple[Floats, Floats]:
     depths = np.where((turns > 1e-2) & (turns < 1e2) & (depths > 0), depths, np.inf)
     at = np.arange(len(shape)), depths.argmin(axis=1)
     outward = -1j * velocities[at] / np.maximum(speeds[at], 1e-300)
-    return as_coordinates(points[at] + outward * np.nan_to_num(depths[at], posinf=0)), depths[at]
+    total = -np.angle(velocities[:, 1:] * velocities[:, :-1].conj()).sum(axis=1)
+    return points[at], outward * np.nan_to_num(depths[at], posinf=0), total

@@ -25,6 +25,7 @@ from parshift.parallel import on_root
 from parshift.problem.problem import Problem
 from parshift.problem.selection import Selection
 from parshift.problem.walls.conditions import weyl_signs
+from parshift.problem.walls.shape import TypedBoundary
 from parshift.problem.walls.solid import Solid
 from parshift.problem.weyl import WeylLaw
 from parshift.splines.cost import corner_work, halving_work, work
@@ -37,7 +38,12 @@ from parshift.splines.mesh import Mesh, cells_at, distinct
 from parshift.splines.pencil import REGULARISATION
 from parshift.splines.scheme import AMPLE_CELLS_PER_WAVELENGTH, Splines, spline_grid
 from parshift.splines.spec import DEGREES, Region, SplineSpec, plain_mesh, trace
-from parshift.splines.survey import resolve_coefficients, resolve_necks, resolve_solid
+from parshift.splines.survey import (
+    resolve_channels,
+    resolve_coefficients,
+    resolve_necks,
+    resolve_solid,
+)
 from parshift.splines.thinness import thin_box
 
 _WAVE_SHARE = {1: 1 / 8, 2: 1 / 8, 3: 1 / 2}
@@ -424,6 +430,8 @@ class Forecast:
         if isinstance(self.shape, Solid):
             mesh = resolve_solid(self.shape, mesh)
             mesh = resolve_necks(self.shape, self.edges, mesh, self.waves[1])
+        elif isinstance(self.shape, TypedBoundary):
+            mesh = resolve_channels(self.shape, mesh)
         return self._with_wells(mesh, plan) if plan.halvings else mesh
 
     def _with_wells(self, mesh: Mesh, plan: Plan) -> Mesh:

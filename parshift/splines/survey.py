@@ -11,6 +11,8 @@ import numpy as np
 
 from parshift.arrays import Floats, Mask, expand_ranges
 from parshift.geometry.arcs import projections
+from parshift.geometry.boundary import CUSP_ANGLE
+from parshift.geometry.graphs import as_points
 from parshift.geometry.necks import necks_of
 from parshift.problem.features import Feature, Term, sampled
 from parshift.problem.problem import Problem
@@ -35,6 +37,8 @@ _MOST_CURVED_CELLS = 200
 """At one level. More lie along a thin wire or sheet, which is too costly to follow."""
 _WAVE_MARGIN = 2.0
 """On the wave number that is expected, in the search for resonators."""
+_CHANNEL = 4
+"""A channel is at least this many times as long as wide, and gets this many cells along it."""
 _CELLS_PER_NECK = 3.0
 """To the width of a resonator's neck. With fewer, its mode may be too high to be computed."""
 
@@ -170,4 +174,34 @@ def resolve_necks(solid: Solid, edges: Edges, mesh: Mesh, wave: float) -> Mesh:
             break
         points = starts[:, side] + (stops - starts)[:, side] * step / counts[side]
         marked.append(mesh.dilated(distinct(cells_at(points, level)), 1))
+    return mesh.with_refined(marked)
+
+
+def resolve_channels(shape: TypedBoundary, mesh: Mesh) -> Mesh:
+    """The same in the plane, where only a channel much longer than wide makes a mode so low.
+
+    The mode falls along the channel, so the cells at its mouths must be shorter than it.
+    """
+    is_free = shape.kinds == Kind.FREE
+    if not is_free.any():
+        return mesh
+    wedges = shape.junctions()
+    sides = np.array([wedges.incoming, wedges.outgoing])
+    at = np.flatnonzero((wedges.angles > np.pi + CUSP_ANGLE) & is_free[sides].all(axis=0))
+    points, sides, lengths = as_points(wedges.points[at]), sides[:, at], shape.wall_sizes
+    mouth, facing, t = shape.locate(points, lengths / _CHANNEL)
+    walls = shape[facing]
+    offsets = (points[mouth] - walls.points(t[:, None])[:, 0]) / walls.tangents(t[:, None])[:, 0]
+    # The domain is on the left of a wall.
+    is_across = is_free[facing] & (offsets.imag > np.abs(offsets.real))
+    is_across &= (facing != sides[:, mouth]).all(axis=0)
+    own = lengths[sides[:, mouth]]
+    lengths = np.minimum(np.where(own > _CHANNEL * offsets.imag, own, np.inf), lengths[facing])
+    is_across &= own.max(axis=0, initial=0) > _CHANNEL * offsets.imag
+    units = mesh.to_grid_units(list(wedges.points[at[mouth[is_across]]].T))
+    cells, marked = lengths.min(axis=0)[is_across] / max(mesh.lattice.spacing), []
+    for level in range(mesh.deepest_level):
+        if not (is_short := cells * 2.0**level < _CHANNEL).any():
+            break
+        marked.append(mesh.dilated(cells_at(units[:, is_short], level), _CHANNEL // 2))
     return mesh.with_refined(marked)

@@ -122,3 +122,11 @@ def test_a_rough_solve_changes_no_value(monkeypatch, caplog):
     with caplog.at_level("INFO", "parshift"):
         solved("disk", [jn_zeros(0, 1)[0] ** 2], 1e-8, count=1)
     assert caplog.text.count("relative error") >= 2
+
+
+@pytest.mark.collective
+def test_a_small_cavity_behind_a_channel_keeps_its_low_mode():
+    domain = "r < 1 or hypot(x - 1.013, y) < 0.01 or (abs(y) < 1e-6 and 0 < x < 1.013)"
+    result = parshift.solve(domain, box="-1:1.1,-1:1", neumann="all", lowest=3, accuracy=1e-2)
+    # Helmholtz's formula: the channel's width, over its length and the cavity's area.
+    assert result.eigenvalues[1] == pytest.approx(2e-6 / 3e-3 / (math.pi * 1e-4), rel=0.02)
