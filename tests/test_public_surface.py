@@ -250,7 +250,11 @@ def test_what_walls_add(tmp_path):
     with h5py.File(tmp_path / "walls.h5") as file:
         assert file.attrs["format_version"] == 5
         added = layout(file) - words(COMMON_LAYOUT, LAYOUTS["spectrum"], SPLINE_LAYOUT)
-    assert added == {"splines/kinds", *(f"problem/walls@{name}" for name in walls)}
+    assert added == {
+        "splines/kinds",
+        "splines@thin_rules",
+        *(f"problem/walls@{name}" for name in walls),
+    }
 
 
 def test_the_json_keys_of_doctor(parshift_cli):

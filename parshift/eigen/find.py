@@ -92,9 +92,11 @@ def find_eigenpairs(
     estimator: ErrorEstimator | None = None,
     blocks: "BlockStore | None" = None,
     early_stop: EarlyStop | None = None,
+    guessed_values: Floats | None = None,
 ) -> Eigenpairs:
     """Collective. `guesses` is a block of approximate eigenvectors to start from.
 
+    `guessed_values` are the eigenvalues that those had on another space.
     `schedule` takes over the slices of a direct solve, and may keep their vectors elsewhere.
     `estimator` gives the pairs their errors. `blocks` keeps the progress of multigrid.
     Without `tol`, multigrid on splines stops at the eigenvalues' error that `early_stop` allows.
@@ -146,7 +148,9 @@ def find_eigenpairs(
         in_memory = keep_vectors and (schedule is None or schedule.holds_vectors)
         held = expected.pairs if in_memory or isinstance(selection, Nearest) else 0
         _require_direct_memory(pencil, held)
-        plan = SlicePlan(pencil, selection, tolerances, keep_vectors, guesses, estimator)
+        plan = SlicePlan(
+            pencil, selection, tolerances, keep_vectors, guesses, estimator, guessed_values
+        )
         pairs = join_slices(schedule.solve(plan) if schedule else plan.solve_all())
         if solver == "multigrid":
             pairs.warnings.append(f"the direct solver was used instead of multigrid: {fallback}")

@@ -151,15 +151,16 @@ class AdaptiveSplines(SplineStrategy):
         measured = _Measurement(disc, indicators, float(errors.max()), is_pilot, reducible)
         is_tested = not is_pilot
         if is_pilot:
-            is_misjudged = self._is_misjudged(disc, values[is_selected], found.bars[is_selected])
+            before = self.forecast
+            if is_selected.any():
+                law, bars = disc.pencil.weyl_law, found.bars[is_selected]
+                self.forecast = before.measured(law, values[is_selected], bars)
             # If the waves are not resolved everywhere, the modes of a thin shape keep to where
             # they are, and their indicators miss what that costs.
-            is_tested = self._stands_alone and (
-                not is_misjudged
-                or self.forecast.wave_error(self._plan, self._plan.degree) <= self.accuracy
-            )
+            is_resolved = self.forecast.wave_error(self._plan, self._plan.degree) <= self.accuracy
+            is_tested = self._stands_alone and (is_resolved or not self._is_misjudged(before))
             is_done = is_tested and measured.error <= self.accuracy
-            self._awaits_pilot = (is_misjudged or self._is_rough) and not is_done
+            self._awaits_pilot = not is_done and (self._is_rough or self._is_misjudged(before))
         elif self._last and proposal and proposal.spec and measured.error > aim:
             self._learn_from_miss(self._last, measured, aim)
         if self._last and not self._last.is_pilot:
@@ -243,12 +244,11 @@ class AdaptiveSplines(SplineStrategy):
             forecast = self.forecast = replace(forecast, widest_spacing=spacing)
             self._plan = forecast.plan(self.accuracy, self._degrees)
 
-    def _is_misjudged(self, disc: Splines, values: Floats, bars: Floats) -> bool:
-        """Correct the forecast. Weyl's law may mistake the wavelength, or miss a well."""
-        if not len(values):
+    def _is_misjudged(self, before: Forecast) -> bool:
+        """Whether the pilot has shown that Weyl's law mistook the wavelength, or missed a well."""
+        after, plan = self.forecast, self._plan
+        if after is before:
             return False
-        before, plan = self.forecast, self._plan
-        self.forecast = after = before.measured(disc.pencil.weyl_law, values, bars)
         has_wells = after.plan(plan.target, self._degrees).halvings > 0
         is_short = any(after.axis_waves > _WAVE_MISJUDGED[self._is_solid] * before.axis_waves)
         return (is_short or has_wells != (plan.halvings > 0)) and self._pilots < _MOST_PILOTS

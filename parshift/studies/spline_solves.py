@@ -56,6 +56,7 @@ class SplineStrategy(Strategy[Splines]):
         self.accuracy, self._request, self._comm = request.accuracy, request, comm
         self._shape = trace(request.problem, comm)
         self._solves: list[_Solve] = []
+        self._last_values: Floats = np.empty(0)
         self._safety = self._least_safety = 1.0
         """The safety factor on the indicator's bars, and what other pairs have needed of it."""
 
@@ -78,7 +79,13 @@ class SplineStrategy(Strategy[Splines]):
         if self.accuracy and not request.check:
             stop = EarlyStop(_ALGEBRAIC_SHARE * self.accuracy, request.selection)
         options = request.solver, request.tol, request.certify
-        return find_eigenpairs(disc.pencil, indices, *options, guesses=guesses, early_stop=stop)
+        are_last = guesses is not None and guesses.shape[1] == len(self._last_values)
+        before = self._last_values if are_last else None
+        pairs = find_eigenpairs(
+            disc.pencil, indices, *options, guesses=guesses, early_stop=stop, guessed_values=before
+        )
+        self._last_values = pairs.values
+        return pairs
 
     def estimates_from(self, disc: Splines, pairs: Eigenpairs, bars: Floats) -> Estimates:
         """Add a solve with the indicator's bars. It replaces an earlier one on the same space."""

@@ -54,13 +54,14 @@ class SlicePlan:
     keep_vectors: bool
     guesses: Floats | None = None
     estimator: ErrorEstimator | None = None
+    guessed_values: Floats | None = None
     pivots: bool = True
     """As for `Factor`."""
 
     def __enter__(self) -> "SlicePlan":
         with ExitStack() as cleanup:
             factor = cleanup.enter_context(Factor(self.pencil, pivots=self.pivots))
-            self._slicer = Slicer(factor, self.tolerances, self.guesses)
+            self._slicer = Slicer(factor, self.tolerances, self.guesses, self.guessed_values)
             self._planned = range(0)
             self._cleanup = cleanup.pop_all()
         return self

@@ -82,9 +82,17 @@ class Slicer:
     """Finds the eigenpairs between inertia points. Collective."""
 
     def __init__(
-        self, solver: Factor, tolerances: Tolerances, guesses: Floats | None = None
+        self,
+        solver: Factor,
+        tolerances: Tolerances,
+        guesses: Floats | None = None,
+        guessed_values: Floats | None = None,
     ) -> None:
-        """`guesses` are approximate eigenvectors. Poor ones cost time, but change no answer."""
+        """`guesses` are approximate eigenvectors. Poor ones cost time, but change no answer.
+
+        `guessed_values` are their eigenvalues on the space that they come from. A vector that was
+        carried over may be rough at the walls, which spoils its quotient but not the iteration.
+        """
         self.solver, self.tolerances, pencil = solver, tolerances, solver.pencil
         self.inertia = InertiaCounts(solver, tolerances)
         self._estimates, self._guesses = np.empty(0), np.empty((pencil.local_size, 0))
@@ -93,6 +101,8 @@ class Slicer:
             with suppress(ConvergenceError):  # They are not finite, or not independent.
                 self._estimates, _ = rayleigh_ritz(pencil, block, pencil.likely_bottom)
                 self._guesses = block
+                if guessed_values is not None:
+                    self._estimates = np.minimum(self._estimates, guessed_values)
 
     def bracket(self, selection: Selection) -> tuple[InertiaPoint, InertiaPoint]:
         """As `InertiaCounts.bracket`, but the first counts are taken where the guesses point."""
