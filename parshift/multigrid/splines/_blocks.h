@@ -33,10 +33,10 @@ static TARGET int NAMED(cholesky)(int64_t panels, const double *matrix, double e
     return 1;
 }
 
-/* out = scale (rhs − (row of A − σM) x). Several sums run side by side, since each addition has to
+/* Subtracts (row of A − σM) x from `out`. Several sums run side by side, since each addition has to
  * wait for the one before it. The `next` row is asked for meanwhile, or it would wait for memory. */
-INLINE void NAMED(row_residual)(int eights, Row row, Row next, double shift, double scale,
-                                const double *block, const double *rhs, double *out) {
+INLINE void NAMED(subtract_row)(int eights, Row row, Row next, double shift, const double *block,
+                                double *out) {
     const int parts = 8 * eights / LANES, ways = parts > 2 ? 2 : 4;
     const Vector *x = (const Vector *)block + row.shift * parts;
     Vector sums[4][4] = {{{0}}};
@@ -51,10 +51,29 @@ INLINE void NAMED(row_residual)(int eights, Row row, Row next, double shift, dou
         FOR_EACH(k, 4) ADD(k % ways, e + k);
     }
     for (; e < row.count; e++) ADD(0, e);
-    FOR_EACH(w, parts) {
-        const Vector product = (sums[0][w] + sums[1][w]) + (sums[2][w] + sums[3][w]);
-        ((Vector *)out)[w] = scale * (((const Vector *)rhs)[w] - product);
-    }
+    FOR_EACH(w, parts) ((Vector *)out)[w] -= (sums[0][w] + sums[1][w]) + (sums[2][w] + sums[3][w]);
+}
+
+/* The same for some rows, which are followed by `AHEAD` more. Long ones are taken in pieces, since
+ * neighbours read mostly the same part of x, and that then stays in the first cache. */
+INLINE void NAMED(subtract_rows)(int eights, int count, const Task *tasks, double shift,
+                                 const double *x) {
+    const int64_t pieces = 1 + tasks->row.count * eights / PIECE;
+    for (int64_t piece = 0; piece < pieces; piece++)
+        for (int k = 0; k < count; k++) {
+            const int is_within = k + AHEAD < count || piece + 1 == pieces || count < AHEAD;
+            const Row next = piece_of(tasks[is_within ? k + AHEAD : k + AHEAD - count].row,
+                                      k + AHEAD < count ? piece : (piece + 1) % pieces, pieces);
+            NAMED(subtract_row)(eights, piece_of(tasks[k].row, piece, pieces), next, shift, x,
+                                tasks[k].out);
+        }
+}
+
+INLINE void NAMED(subtract_all)(int eights, int64_t count, Task *tasks, double shift,
+                                const double *x) {
+    for (int k = 0; k < AHEAD && count; k++) tasks[count + k] = tasks[count - 1];
+    for (int64_t k = 0; k < count; k += GROUP)
+        NAMED(subtract_rows)(eights, count - k < GROUP ? count - k : GROUP, tasks + k, shift, x);
 }
 
 /* The members that block b shares with the one just `solved` have no residual left, which spares a
@@ -66,6 +85,8 @@ INLINE int NAMED(relax_block)(int eights, const Blocks *blocks, int64_t b, int64
     const int32_t *rows = blocks->rows;
     const int32_t *known = rows + (solved < 0 ? 0 : blocks->starts[solved]);
     const int32_t *end = rows + blocks->starts[solved + 1];
+    Task tasks[stop - first + AHEAD];
+    int64_t count = 0;
     for (int64_t i = first; i < stop; i++) {
         double *out = residuals + (i - first) * width;
         while (known < end && *known < rows[i]) known++;
@@ -73,10 +94,10 @@ INLINE int NAMED(relax_block)(int eights, const Blocks *blocks, int64_t b, int64
             memset(out, 0, width * sizeof *out);
             continue;
         }
-        const Row next = member_row(blocks, i + AHEAD < stop ? i + AHEAD : i);
-        NAMED(row_residual)(eights, member_row(blocks, i), next, shift, blocks->scales[i], x,
-                            rhs + blocks->places[i] * width, out);
+        memcpy(out, rhs + blocks->places[i] * width, width * sizeof *out);
+        tasks[count++] = (Task){member_row(blocks, i), out};
     }
+    NAMED(subtract_all)(eights, count, tasks, shift, x);
     return correct(eights, blocks, b, residuals, y, x);
 }
 
@@ -89,10 +110,14 @@ static TARGET int NAMED(relax)(const Blocks *blocks, int64_t b, int64_t solved, 
 
 static TARGET void NAMED(residual)(const Csr *pair, double shift, int64_t eights, const double *x,
                                    const double *rhs, double *out) {
-    for (int64_t i = 0; i < pair->height; i++) {
-        const Row row = row_of(pair, i), next = row_of(pair, i + AHEAD < pair->height ? i + AHEAD : i);
-        if (eights == 1) NAMED(row_residual)(1, row, next, shift, 1, x, rhs + 8 * i, out + 8 * i);
-        else NAMED(row_residual)(2, row, next, shift, 1, x, rhs + 16 * i, out + 16 * i);
+    Task tasks[32 * GROUP + AHEAD];
+    for (int64_t i = 0, count; i < pair->height; i += count) {
+        count = pair->height - i < 32 * GROUP ? pair->height - i : 32 * GROUP;
+        memcpy(out + 8 * eights * i, rhs + 8 * eights * i, 8 * eights * count * sizeof *out);
+        for (int64_t k = 0; k < count; k++)
+            tasks[k] = (Task){row_of(pair, i + k), out + 8 * eights * (i + k)};
+        if (eights == 1) NAMED(subtract_all)(1, count, tasks, shift, x);
+        else NAMED(subtract_all)(2, count, tasks, shift, x);
     }
 }
 

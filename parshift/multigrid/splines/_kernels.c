@@ -13,7 +13,8 @@ const int revision = 3;
 
 #define FOR_EACH(index, count) _Pragma("GCC unroll 8") for (int index = 0; index < count; index++)
 
-enum { AHEAD = 2 }; /* Rows. */
+enum { AHEAD = 2, GROUP = 16 }; /* Rows. */
+enum { PIECE = 256 };          /* Entries of a row, for eight columns. */
 
 typedef float EightFloats __attribute__((vector_size(32), aligned(4), may_alias));
 
@@ -37,6 +38,19 @@ typedef struct {
 INLINE Row member_row(const Blocks *blocks, int64_t member) {
     const int64_t row = blocks->rows[member], own = blocks->own->height;
     return row < own ? row_of(blocks->own, row) : row_of(blocks->foreign, row - own);
+}
+
+/* A row, and where its product goes. */
+typedef struct {
+    Row row;
+    double *out;
+} Task;
+
+INLINE Row piece_of(Row row, int64_t piece, int64_t pieces) {
+    if (pieces == 1) return row;
+    const uint32_t count = (uint32_t)row.count, start = count * (uint32_t)piece / (uint32_t)pieces;
+    const uint32_t stop = count * (uint32_t)(piece + 1) / (uint32_t)pieces;
+    return (Row){stop - start, row.columns + start, row.shift, row.values + 2 * start};
 }
 
 INLINE int64_t panel_start(int64_t panel) { return 32 * panel * (panel + 1); }
@@ -102,10 +116,10 @@ INLINE void solve(int eights, int64_t height, const float *upper, EightFloats *y
     }
 }
 
-/* Adds the solution for block b's scaled residuals to x. Each column is divided by its largest
+/* Adds the solution for block b's residuals to x. Each column is divided by its largest
  * entry meanwhile, which keeps it within the range of single precision. Returns whether the residual
  * that is left may be taken as 0. */
-INLINE int correct(int eights, const Blocks *blocks, int64_t b, const double *restrict residuals,
+INLINE int correct(int eights, const Blocks *blocks, int64_t b, double *restrict residuals,
                    float *restrict y, double *restrict x) {
     const int64_t first = blocks->starts[b], size = blocks->starts[b + 1] - first;
     const int64_t height = (size + 7) / 8 * 8, width = 8 * eights;
@@ -113,7 +127,7 @@ INLINE int correct(int eights, const Blocks *blocks, int64_t b, const double *re
 #define EACH_COLUMN for (int c = 0; c < width; c++)
     EACH_COLUMN largest[c] = 1e-300;
     for (int64_t i = 0; i < size; i++) EACH_COLUMN {
-        const double entry = fabs(residuals[i * width + c]);
+        const double entry = fabs(residuals[i * width + c] *= blocks->scales[first + i]);
         largest[c] = entry > largest[c] ? entry : largest[c];
     }
     EACH_COLUMN reciprocals[c] = 1 / largest[c];
