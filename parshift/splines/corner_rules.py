@@ -27,14 +27,14 @@ from parshift.splines.plane_quadrature import PlaneQuadrature
 from parshift.splines.quadrature import Points
 from parshift.splines.rules import Rule
 
-_FAR, _APART = 1.5, 0.7
+_FAR, _APART = 1.5, 0.85
 """In sides, from a corner. Gauss's rule gains about 1.6 digits for each point on a cell beyond the
-first distance, and 1 on a part beyond the second."""
+first distance, and 1.1 on a part beyond the second."""
 _FAR_POINTS, _NEAR_POINTS, _FAN_POINTS = 3, 5, 6
 """Along each span, how many more points than the degree such a cell gets, such a part, and a fan
 across its rays. They enter the bars: with fewer, some placements exceed `rule_error`."""
-_WIDEST_FAN = 1.3
-"""In asinh(tan θ), with θ from the normal to the side that a fan ends on, for the same gain."""
+_WIDEST_FAN = 0.9
+"""In asinh(tan θ), with θ from the normal to the side that a fan ends on. The gain is 1.3."""
 SMALLEST_RADIUS = 1e-120
 """In cells. A smaller one's weight might underflow."""
 _MOST_HALVINGS = 100
@@ -273,14 +273,15 @@ def _fans(
     steps = (fan[:, None] + np.arange(2)) / counts[side, None]
     between = heights[side, None] * np.sinh(first[side, None] + (last - first)[side, None] * steps)
     shares = np.where((steps == 0) | (steps == 1), steps, between - along.real[side, None])
-    (nodes, across), box = gauss(quadrature.degree + _FAN_POINTS), box[side]
+    is_bent = curves.terms > 2
+    (nodes, across), box = gauss(quadrature.degree + _FAN_POINTS + 2 * is_bent), box[side]
     rays = starts[side, None] + sides[side, None] * (shares[:, :1] + np.diff(shares) * nodes)
     rays, turning = rays[..., None], (sides[side, None] * np.diff(shares))[..., None]
 
     corner = targets.corner[boxes.group, target][box]
     radii, weights = _radial_rule(quadrature.degree, 2 * _least_power(basis, corner))
     outwards = rays
-    if curves.terms > 2:
+    if is_bent:
         samples, to_radii, to_slopes = _ray_samples(curves.terms, radii)
         straight = places[box, None, None] + samples * rays
         bends = _bends(curves, boxes.take(box), vertices[box], straight) / samples
@@ -338,7 +339,8 @@ def _radial_rule(degree: int, power: float) -> tuple[Floats, Floats]:
     It is Gauss's in log(1 − log r), in which all those terms have the same shape. The number of
     points was fitted to its errors on them.
     """
-    digits = -math.log(rule_error(degree))
+    # The splines' own integrals are exact, so an error here counts for a whole mode's energy.
+    digits = -math.log(max(rule_error(degree) / 100, 1e-15))
     length = math.log1p(min(digits / power, -math.log(SMALLEST_RADIUS)))
     nodes, weights = gauss(math.ceil(digits * (0.14 * length + 0.4)))
     logs = np.expm1(length * nodes)

@@ -146,7 +146,7 @@ def _strengths(forecast: Forecast, disc: Splines, estimate: ErrorEstimate) -> Fl
     stands_out, ratios = measured > _STANDS_OUT * typical, measured / np.maximum(modelled, 1e-300)
     least = np.where(corners.exponents < _MILD_EXPONENT, _LEAST_FACTOR, 1.0)
     found = corners.strengths * np.clip(ratios, least, np.where(stands_out, _MOST_FACTOR, 1.0))
-    found = np.where(corners.is_remainder & stands_out, ratios, found)
+    found = np.where(corners.is_remainder & stands_out, np.minimum(ratios, _MOST_FACTOR), found)
     # A hole's term lies in the cells around it, not in those at one point of its rim.
     return np.where(is_left & (corners.exponents > 0), found, corners.strengths)
 

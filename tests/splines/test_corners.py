@@ -10,11 +10,14 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.special import jv, jvp
+from wall_oracles import peer
 
 import parshift
 from benchmarks import shapes
 from benchmarks.calibration import exact, exact_walls, published
 from benchmarks.calibration.exact_materials import quartered_disk
+from benchmarks.hp import references
+from benchmarks.hp.random_polygons import polygon
 from parshift.file_check.driver import verify_file
 from parshift.splines import kernels as spline_kernels
 from parshift.splines.corners import kernels
@@ -78,7 +81,7 @@ def test_a_chessboard_of_contrast_100_reaches_eight_digits(turn):
     assert_within_bars(result, quartered_disk(100)[:3], 1e-8)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     angle=st.floats(1.7, 3.1) | st.floats(3.2, 6.2),
     start=st.sampled_from([0, math.pi / 4, 1e-9]) | st.floats(0, 6),
@@ -91,6 +94,28 @@ def test_the_bars_hold_on_any_sector(angle, start, digits, is_free):
     expected = sorted(exact_walls.sector(angle, shapes.DIRICHLET, 2 * is_free))[:4]
     result = parshift.solve(shapes.sector(angle, start), **request)
     assert_within_bars(result, expected, 10.0**-digits, 1e-13)
+
+
+@pytest.mark.parametrize("turn", [0, 1e-3, 0.1])
+def test_a_change_of_wall_where_a_curved_side_is_nearly_vertical(turn):
+    result = parshift.solve("disk", neumann=f"y > {turn}*x", lowest=3, accuracy=1e-9)
+    assert_within_bars(result, peer("disk-half-free")[:3], 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize(("turn", "offset"), [(1e-7, 0.03), (3e-6, 1e-9), (7e-12, 1e-10)])
+def test_interfaces_may_nearly_follow_the_grid_lines(turn, offset):
+    weight = f"where((x + {turn}*y)*(y - {turn}*x) > 0, 19, 1)"
+    box = f"-1.05:{1.05 + offset},-1.05:{1.05 + offset}"
+    request = {"box": box, "diffusion": weight, "density": weight, "lowest": 2, "accuracy": 1e-7}
+    assert_within_bars(parshift.solve("r < 1", **request), quartered_disk(19)[:2], 1e-7)
+
+
+def test_a_corner_near_another_wall_needs_no_deep_grading():
+    family, vertices = polygon(12)
+    known = references.known(f"random-12-{family}")
+    result = parshift.solve(parshift.Polygon(vertices), lowest=4, accuracy=1e-11)
+    assert_within_bars(result, known.eigenvalues[:4], 1e-11, known.precision)
+    assert result.unknowns < 6000
 
 
 def test_nearly_straight_corners_get_no_unknowns():

@@ -11,6 +11,7 @@ from wall_oracles import BOX, SMOOTH, SQUARE, peer
 
 import parshift
 from benchmarks import shapes
+from benchmarks.calibration.exact_materials import quartered_disk
 
 from oracles import assert_within_bars
 
@@ -74,7 +75,7 @@ def test_the_tip_of_a_slit_may_lie_on_a_seam():
     strip = parshift.solve("square", neumann="y > 0 or x < 0.5", lowest=1, accuracy=1e-7)
     assert whole.eigenvalues[0] == 0
     assert whole.eigenvalues[1] == pytest.approx(strip.eigenvalues[0], rel=2e-7)
-    assert whole.unknowns < 5 * strip.unknowns
+    assert whole.unknowns < 4000  # A corner on a seam gets no functions, and is graded.
 
 
 @cache
@@ -112,11 +113,12 @@ def test_a_robin_coefficient_may_jump_and_compare():
     assert_within_bars(whole, half.eigenvalues, 1e-8, precision=1e-8)
 
 
-def test_a_change_of_kind_at_a_reentrant_corner_ends_with_an_honest_bar():
+def test_a_corner_too_singular_for_rounding_ends_with_an_honest_bar():
+    weight = "where(x*y > 0, 1e4, 1)"
     with pytest.raises(parshift.ConvergenceError, match=r"so singular at \(0, 0\)") as failure:
-        parshift.solve("lshape", neumann="x == 0 and y > 0", lowest=1, accuracy=1e-11)
+        parshift.solve("disk", diffusion=weight, density=weight, lowest=2, accuracy=1e-6, order=4)
     result = failure.value.result
-    assert abs(result.eigenvalues[0] - peer("lshape-one-free")[0]) < result.errors[0] < 1e-7
+    assert (np.abs(result.eigenvalues - quartered_disk(1e4)[:2]) < result.errors).all()
 
 
 @pytest.mark.parametrize("accuracy", [1e-2, 1e-8])

@@ -69,6 +69,7 @@ def patches_for(
     lacking = np.maximum(expansions.first_missing[corner] - first_power, 1)
     widest = sizes * np.minimum(_RESOLVED * excesses ** (-0.5 / degree), 1)
     widest = np.minimum(widest, _TERM_GAIN * scales * excesses ** (-0.5 / lacking))
+    widest = np.minimum(widest, expansions.widest_cells[corner])
     in_cell = excesses * np.minimum(np.minimum(widest, spacing) / scales, 1) ** (2 * leading)
     reaches = np.minimum((in_cell * rim_share(degree, 1)) ** (0.5 / degree), 4 * degree)
     radii = np.ceil(np.maximum(reaches, degree / 2 * (1 + closure) + 1)).astype(np.int64)

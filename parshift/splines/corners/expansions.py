@@ -32,6 +32,8 @@ _LOG_STEP = 2.0**-10
 """δ. A smaller one loses digits in s − Qs, and a larger one stands less well for log r."""
 _STRAIGHT = 1e-8
 """A side that turns by less is straight, up to the error of its tracing."""
+_MILD = 1.9
+"""From this power on, a term is nearly as easy to integrate as a polynomial."""
 _WHOLE = 1e-5
 """An exponent this near a whole number gives a polynomial, up to an error of its square."""
 
@@ -75,11 +77,26 @@ class Expansions:
         return sectors_of(self.shape, self.corners, self.sizes)
 
     @cached_property
+    def widest_cells(self) -> Floats:
+        """In a wider one, a curved side of the corner may turn vertical.
+
+        Cut cells are integrated along vertical lines, which resolves only a mild term there.
+        """
+        shape, corners, least = self.shape, self.corners, np.full(len(self.sizes), np.inf)
+        np.minimum.at(least, self.terms.corner, self.terms.powers[:, 0])
+        pieces = np.vstack([corners.leaving, corners.parts[-1]])
+        pieces[1:-1] = np.where(corners.openings[1:] == 0, pieces[-1], pieces[1:-1])
+        curvatures = (4 * shape.bends / np.maximum(shape.chords, 1e-150) ** 2)[pieces]
+        is_curved = (shape.bends > _STRAIGHT * shape.chords)[pieces] & (least < _MILD)
+        widths = np.abs(np.cos(corners.directions)) / np.maximum(curvatures, 1e-300)
+        return np.asarray(np.min(widths, axis=0, where=is_curved, initial=np.inf))
+
+    @cached_property
     def is_possible(self) -> Mask:
         """Whether each corner can have functions."""
         has_terms = np.bincount(self.terms.corner, minlength=len(self.sizes)) > 0
-        is_mild = self.corners.exponents >= _LEAST_EXPONENT
-        return np.asarray(has_terms & is_mild & (self.sectors.clearances > 0))
+        has_room = (self.sectors.clearances > 0) & (self.widest_cells > _STRAIGHT * self.sizes)
+        return np.asarray(has_terms & has_room & (self.corners.exponents >= _LEAST_EXPONENT))
 
     @cached_property
     def _is_bent(self) -> Mask:
