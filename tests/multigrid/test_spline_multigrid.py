@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 import parshift
 from benchmarks.calibration import exact
+from parshift.api.problem import make_problem
 from parshift.eigen import find
 from parshift.eigen.nested.splines import SplineIteration
 from parshift.errors import IndefinitePencil
@@ -103,6 +104,34 @@ def test_the_symmetric_cycle_is_symmetric_and_definite():
         products = WORLD.allreduce(loads.T @ cycle(loads, is_symmetric=True))
     np.testing.assert_allclose(products, products.T, atol=1e-7 * products.max())
     assert np.linalg.eigvalsh(products).min() > 0
+
+
+@pytest.mark.parametrize("size", [1e-100, 1e100])
+def test_the_cycle_is_linear_beyond_the_range_of_single_precision(size):
+    with disk_splines() as disc:
+        cycle, vectors = SplineCycle(disc.pencil), disc.pencil.noise(range(2)).T.copy()
+        assert cycle.set_shift(2.0)
+        loads = disc.pencil.apply(vectors)
+        usual, scaled = ((loads * cycle(loads * [1, each])).sum(axis=0) for each in (1, size))
+    np.testing.assert_allclose(scaled, usual * [1, size], rtol=1e-5)
+
+
+@pytest.mark.collective
+def test_every_level_of_a_mesh_graded_to_a_point_holds_the_constants():
+    problem = make_problem("square", WORLD, neumann="all")
+    lattice = lattice_for(problem.domain, 49)
+    patch = np.indices((6, 6)).reshape(2, -1) - 3
+    mesh = plain_mesh(problem, lattice)
+    mesh = mesh.with_refined([mesh.cells(patch + (23 << level)) for level in range(5)])
+    with Splines(problem, lattice, SplineSpec(trace(problem, WORLD), mesh, 2), WORLD) as disc:
+        levels = SplineCycle(disc.pencil).levels
+        assert levels[0].deepest == 5 and levels[-1].deepest < 0
+        for level in levels:
+            stiffness, mass = level.apply_both(np.ones((len(level.names), 1)))
+            assert np.abs(stiffness).max(initial=0) < 1e-8
+            assert WORLD.allreduce(mass.sum()) == pytest.approx(
+                levels[0].comm.allreduce(disc.pencil.matrices.expanded().values[:, 1].sum())
+            )
 
 
 @pytest.mark.collective
