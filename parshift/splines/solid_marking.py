@@ -33,6 +33,7 @@ from parshift.splines.edges.bands import (
     least_widening,
     narrowness,
 )
+from parshift.splines.edges.safety import crowding
 from parshift.splines.error_bars import IRREGULAR_SAFETY, SMOOTH_SAFETY, ErrorEstimate
 from parshift.splines.marking import Offer, corrected
 from parshift.splines.mesh import Cells, Mesh, cells_at, distinct, row_keys
@@ -54,6 +55,8 @@ _MARGIN_CELLS = 4.0
 """About this many cells are halved for one more that is marked, since B-splines need room."""
 _SCATTER = 1.5
 """The marked cells with their margin are this many times as many as if they formed a cube."""
+_PARTED_TRUST = 0.7
+"""The share of the fall in an edge's safety factor that is counted on, as a power of it."""
 _BINS_PER_OCTAVE = 4
 """Cells, or segments, whose errors are this alike form one part."""
 _CORE, _RING, _BAND = 1.4, 2.8, 8.0
@@ -87,7 +90,8 @@ class SolidMarker:
         errors = estimate.local * ~self._are_at_points()[:, None]
         middles = self._mesh.to_grid_units(list(self._edges.middles))
         self._edge_levels = self._mesh.locate(middles)[0]
-        self._edge_part, self._at_edges = self._edge_parts(self._take_edge_errors(errors))
+        at_edges = self._take_edge_errors(errors)
+        self._edge_part, self._at_edges, self._crowding = self._edge_parts(at_edges)
         self._smooth_part, self._smooth, self._densities, self._in_grading = self._smooth_parts(
             errors
         )
@@ -151,6 +155,12 @@ class SolidMarker:
         at_points = IRREGULAR_SAFETY * forecast.corners.errors(sides, forecast.waves).sum()
         budget = _BUDGET_SHARE * target - min(at_points, _POINTS_SHARE * target)
         halvings = cheapest_halvings(edges.joined(smooth), budget)
+        # An edge's safety factor falls once its cells are too small to reach another edge.
+        needed, factors = self._crowding
+        is_parted = halvings.counts[: len(needed)] - math.log2(ratio) >= needed
+        if (factors := np.where(is_parted, factors**_PARTED_TRUST, 1)).min(initial=1) < 1:
+            parted = edges._replace(errors=edges.errors * factors[:, None])
+            halvings = cheapest_halvings(parted.joined(smooth), budget)
         along_edges, elsewhere = np.split(halvings.counts, [len(edges.levels)])
         cells = edges.cells @ (2.0**along_edges - 0.5**edges.levels) + np.sum((2 * radii) ** 3)
         widths = np.cbrt(self._ungraded_cells) / ratio + 2 * self._widening(degree, ratio)
@@ -265,18 +275,24 @@ class SolidMarker:
         add_to_rows(sums, places, (weights * values[:, None]).reshape(len(places), -1))
         return np.asarray((weights * sums[places.reshape(-1, 8)]).sum(axis=1))
 
-    def _edge_parts(self, errors: Floats) -> tuple[Integers, Parts]:
-        """The part of each segment, and the parts. Their `cells` count the thinnest bands."""
+    def _edge_parts(self, errors: Floats) -> tuple[Integers, Parts, Floats]:
+        """The part of each segment, the parts, and their `crowding`.
+
+        Their `cells` count the thinnest bands.
+        """
         edges, levels = self._edges, self._edge_levels
         cells = edges.lengths / self._mesh.lattice.cell_volume ** (1 / 3) * 2.0**levels
         orders = np.floor(50 * edges.exponents + 0.5).astype(np.int64)
-        names = np.c_[levels, orders, _bins(errors.max(axis=1, initial=0) / cells)]
+        needed, factors = crowding(edges, self._mesh, levels)
+        names = np.c_[levels, orders, needed, _bins(errors.max(axis=1, initial=0) / cells)]
         cells *= least_widening(edges) ** 2
-        part, (levels, orders, _), sums = _parts(MPI.COMM_SELF, names, np.c_[cells, errors])
+        part, (levels, orders, needed, _), sums = _parts(MPI.COMM_SELF, names, np.c_[cells, errors])
+        factors = np.bincount(part, factors * cells) / sums[:, 0]
         # Each further level leaves some error outside its band.
         errors, most = sums[:, 1:] * (1 + 2 * OUTSIDE_SHARE), self._mesh.deepest_level - 2 - levels
         ones = np.ones(len(levels))
-        return part, Parts(levels, errors, sums[:, 0], orders / 25, ones, most.clip(0))
+        parts = Parts(levels, errors, sums[:, 0], orders / 25, ones, most.clip(0))
+        return part, parts, np.array([needed, factors])
 
     def _smooth_parts(self, errors: Floats) -> tuple[Integers, Parts, Floats, Mask]:
         """The part of each element, the parts, their errors per volume, and which are graded."""

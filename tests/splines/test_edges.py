@@ -16,6 +16,7 @@ from parshift.api.problem import make_problem
 from parshift.geometry.grids import lattice_for
 from parshift.splines.depths import Parts, cheapest_halvings
 from parshift.splines.edges.bands import bands
+from parshift.splines.edges.safety import crowding
 from parshift.splines.edges.singular import edges_of
 from parshift.splines.mesh import Mesh
 from parshift.splines.spec import trace
@@ -127,3 +128,15 @@ def test_no_other_halvings_are_both_cheaper_and_more_accurate(seed):
     halved = (2 ** (dimensions * every) - 1) / (2**dimensions - 1) @ cells
     assert found.error <= budget
     assert found.cells == pytest.approx(halved[remaining <= found.error * (1 + 1e-9)].min())
+
+
+def test_the_safety_factor_is_expected_to_fall_once_two_edges_are_apart():
+    """A groove of width 0.1 has two edges of 270° along an axis, in cells of side 1/4."""
+    problem = make_problem("abs(x) > 0.05 or y < 0", MPI.COMM_SELF, box=CUBE)
+    found = edges_of(trace(problem, MPI.COMM_SELF), problem, MPI.COMM_SELF)
+    mesh, levels = Mesh(lattice_for(problem.domain, 9)), np.zeros(len(found), int)
+    halvings, factors = crowding(found, mesh, levels)
+    # Four cells of level 4 are the first to be narrower than the groove.
+    assert set(halvings) == {4} and (factors < 1).all()
+    halvings, factors = crowding(found, mesh, levels + 4)
+    assert not halvings.any() and (factors == 1).all()

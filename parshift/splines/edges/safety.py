@@ -59,15 +59,38 @@ def edge_safeties(
     shares = elements.cell_shares()[own[at[is_in_face]]]
     is_in_face &= global_min(comm, np.append(shares, 1)) < _SLIVER
     found = np.select([is_in_face, is_along_axis], [_WITH_SLIVERS, _ALONG_AN_AXIS], _OBLIQUE)
+    is_single = _clear_levels(edges, mesh)[segment] < levels
+    least = np.where(is_single, 0, general[at].clip(_CROWDED))
+    factors[at] = _at_segments(edges, segment, found, least)
+    return factors
+
+
+def crowding(edges: Edges, mesh: Mesh, levels: Integers) -> tuple[Integers, Floats]:
+    """For segments in cells of these levels: the halvings that would part each from other edges,
+    and what its factor would then be multiplied by."""
+    if not edges.are_reentrant:
+        return 0 * levels, np.ones(len(levels))
+    every = np.arange(len(edges))
+    halvings = np.floor(_clear_levels(edges, mesh) + 1 - levels).clip(0) * (edges.exponents < 1)
+    found = np.where(_alignment(edges, mesh, every, levels)[0], _ALONG_AN_AXIS, _OBLIQUE)
+    single, crowded = (_at_segments(edges, every, found, least) for least in (0.0, _CROWDED))
+    return halvings.astype(np.int64), np.where(halvings > 0, single / crowded, 1.0)
+
+
+def _clear_levels(edges: Edges, mesh: Mesh) -> Floats:
+    """On any deeper level, no other edge is within a segment's reach."""
+    shares = np.clip(edges.clearances / (_REACH * max(mesh.lattice.spacing)), 1e-30, 2)
+    return np.asarray(-np.log2(shares))
+
+
+def _at_segments(edges: Edges, segment: Integers, found: Floats, least: Floats | float) -> Floats:
+    """From the factors that were `found` for their alignment, and the `least` if not mild."""
     exponents = edges.exponents[segment]
     opening = np.where(edges.is_material[segment], exponents, np.pi / edges.angles[segment])
     found = np.maximum(found, np.interp(opening, _NOTCH_EXPONENTS, [_NOTCH, _OBLIQUE]))
-    is_single = _REACH * max(mesh.lattice.spacing) * 0.5**levels < edges.clearances[segment]
-    found /= np.minimum(exponents, 2 / 3)
-    found = np.where(is_single, found, np.maximum(found, general[at]).clip(_CROWDED))
+    found = np.maximum(found / np.minimum(exponents, 2 / 3), least)
     mildness = np.interp(exponents, _MILD_EXPONENTS, [0, 1])
-    factors[at] = found - mildness * np.maximum(found - _MILD, 0)
-    return factors
+    return np.asarray(found - mildness * np.maximum(found - _MILD, 0))
 
 
 def _alignment(edges: Edges, mesh: Mesh, segment: Integers, levels: Integers) -> tuple[Mask, Mask]:
