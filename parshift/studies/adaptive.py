@@ -308,7 +308,7 @@ class AdaptiveSplines(SplineStrategy):
         """The first step towards `full`, the accuracy's offer, that gains anything, and its aim."""
         effort, spent = self._effort, work(last.disc.spec)
         if self._is_solid:
-            limits = effort.solid_steps(spent, full.work)
+            limits = effort.solid_steps(spent, full.work, not self.forecast.edges.are_reentrant)
         else:
             limits = effort.steps(max(spent, self._plan.work))
         for limit in limits:

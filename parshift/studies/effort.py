@@ -27,7 +27,8 @@ GROWTH = 4
 _SOLID_GROWTH, _TRUSTED_GROWTH = 8, 24
 """The same in a solid, and the most for which a forecast there is trusted."""
 _SMALL_WORK = 4e7
-"""A few seconds' work. A space this small is solved on without a step before it."""
+"""Some seconds' work. A space this small is solved on without a step before it, unless there are
+re-entrant edges, at which a long forecast often misses."""
 _WORK_ALLOWED = {1: 6e7, 2: 6e7, 3: 4e8}
 """By dimension, for all solves together, on each rank with `--effort 1`."""
 _UNIFORM_SPACES_ALLOWED = 6
@@ -104,10 +105,10 @@ class Effort:
             limit *= GROWTH
         return [*limits, self.most]
 
-    def solid_steps(self, last: float, wanted: float) -> list[float]:
+    def solid_steps(self, last: float, wanted: float, is_smooth: bool) -> list[float]:
         """The same in a solid, where they lead up to the work that the accuracy seems to take."""
         limits = [min(wanted, self.most)]
-        while limits[0] > max(_TRUSTED_GROWTH * last, _SMALL_WORK):
+        while limits[0] > max(_TRUSTED_GROWTH * last, _SMALL_WORK * is_smooth):
             limits.insert(0, limits[0] / _SOLID_GROWTH)
         return limits
 
