@@ -48,6 +48,8 @@ if TYPE_CHECKING:
 _log = logging.getLogger("parshift")
 _FORCED_PATIENCE = 15
 """Multigrid that the user asked for may take this many times as long as a direct solve."""
+_VERY_THIN = 25
+"""A solid this many times as long as thick has eigenvalues that differ by under a per cent."""
 _INERTIA_SHARE = 1 / 3
 """On splines, inertia takes the place of the probe if the factorisation should take less than this
 share of multigrid's time, or of one second."""
@@ -174,11 +176,11 @@ class _NotTried(Exception):
 def _may_gain_by_multigrid(pencil: Pencil, expected: WeylEstimate) -> bool:
     """The direct solver is preferred for quick work, and for splines in the plane: it certifies.
 
-    So it is for a thin solid, whose eigenvalues only a shift among them can tell apart.
+    So it is for a very thin solid, whose eigenvalues only a shift among them can tell apart.
     """
     if not factorization_fits(pencil):
         return True
-    if pencil.weyl_law.box:
+    if (box := pencil.weyl_law.box) and max(box.sides) > _VERY_THIN * min(box.sides):
         return False
     is_slow = factor_cost(pencil).seconds(expected.pairs) >= QUICK_SECONDS
     return is_slow and pencil.dim >= (2 if has_small_fronts(pencil) else 3)

@@ -2,8 +2,8 @@
 
 The spacing and the degree follow from the dispersion relation of splines, at the highest wave
 number that Weyl's law expects. Where the waves are that short only in wells or along attracting
-walls, a coarser grid is halved there. Singular points add their grading. Of all such spaces, the
-one with the least `work` is taken.
+walls, a coarser grid is halved there. A thin prism may have long cells. Singular points and concave
+walls add their grading. Of all such spaces, the one with the least `work` is taken.
 
 Nothing here enters an error bar: every space is judged afresh once it is solved on.
 """

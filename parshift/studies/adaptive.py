@@ -3,7 +3,9 @@
 It begins with a pilot solve of low degree, on a mesh that `splines/planning.py` lays out. That
 solve measures the wavelength, the strength of each singular point and edge, and what else needs
 finer cells. Each later space is the cheapest that `splines/marking.py`, or `solid_marking.py`,
-expects to reach the accuracy, by the cost model `work`. Three relative errors steer this:
+expects to reach the accuracy, by the cost model `work`. A plain problem in the plane begins with
+the planned space itself, after a rough solve if that space is large. Three relative errors steer
+this:
 
     accuracy    what the user asked for
     aim         what the next space is expected to reach: the accuracy, if that is affordable
