@@ -53,7 +53,7 @@ def parse_arguments() -> argparse.Namespace:
     add(
         "--repeats",
         type=positive,
-        help="accuracy and walls take the best of these (default 5), and solids the median (3)",
+        help="accuracy takes the median of these (default 5), as solids do (3), and walls the best",
     )
     add("--timeout", type=positive, default=900, help="seconds allowed to one run (default 900)")
     add("--json", metavar="FILE", type=argparse.FileType("w"), help="also write every measurement")

@@ -30,7 +30,7 @@ _HEADINGS = [
 
 
 def run_lowest_ten(name: str, *, repeats: int, timeout: float) -> Contest:
-    """On one core. The programs take turns, so that a change of load touches both."""
+    """On one core. The programs take turns, and the round with the median ratio counts."""
     shape, flags = LOWEST_TEN[name], accuracy_flags(tuning.COUNT, tuning.ACCURACY)
     peer = environment.command(request(BOUNDARIES[shape], tuning.tuned(shape), tuning.COUNT))
     with tempfile.TemporaryDirectory() as folder:
@@ -47,14 +47,13 @@ def run_lowest_ten(name: str, *, repeats: int, timeout: float) -> Contest:
             for solver, program in programs.items():
                 runs[solver].append(measure_program(program, ranks=1, timeout=timeout))
                 progress(name, solver, runs[solver][-1])
-    ours, theirs = (
-        # One run that is not right outweighs all that are.
-        min(
-            (judge(solver, run, tuning.known(shape), tuning.ACCURACY) for run in these),
-            key=lambda entry: (entry.verdict == "right", entry.run.seconds),
-        )
-        for solver, these in runs.items()
-    )
+    known = tuning.known(shape)
+    judged = ([judge(name, run, known, tuning.ACCURACY) for run in runs[name]] for name in runs)
+    rounds = list(zip(*judged, strict=True))
+    rounds.sort(key=lambda pair: pair[1].run.seconds / pair[0].run.seconds)
+    # One run that is not right outweighs all that are.
+    faulty = [pair for pair in rounds if any(entry.verdict != "right" for entry in pair)]
+    ours, theirs = faulty[0] if faulty else rounds[(len(rounds) - 1) // 2]
     return Contest(name, [shape, *flags], ours, [theirs])
 
 

@@ -19,6 +19,7 @@ from benchmarks.calibration.exact import lowest
 from benchmarks.calibration.published import Known
 from benchmarks.calibration.selections import Problem, by_index, by_interval, by_lowest, by_shift
 from benchmarks.hp import references
+from benchmarks.hp.random_polygons import FIRST_HELD_OUT
 
 _OFFSET = (0.137, -0.291)
 _LONG = 700
@@ -200,11 +201,10 @@ def _quarter_stadium() -> tuple[str, Known]:
 
 
 def _random(held_out: bool) -> list[Problem]:
-    """Every third is held out. There are four families, so both groups have all of them."""
     return [
         by_lowest(name, outline(vertices), references.known(name))
         for seed, (name, vertices) in enumerate(references.polygons().items())
-        if (seed % 3 == 2) == held_out
+        if (seed >= FIRST_HELD_OUT) == held_out
     ]
 
 

@@ -11,6 +11,7 @@ from benchmarks.calibration.exact_walls import circle, segment, sums
 from benchmarks.calibration.published import Known
 from benchmarks.calibration.selections import Problem, by_index, by_interval, by_lowest, by_shift
 from benchmarks.hp import references, walls
+from benchmarks.hp.random_polygons import FIRST_HELD_OUT
 from benchmarks.shapes import DIRICHLET, NEUMANN
 
 _UNIT = "-1:1,-1:1"
@@ -182,7 +183,7 @@ def _random(held_out: bool) -> list[Problem]:
     return [
         _stored(name, outline(polygons[split.polygon]), **split.keywords)
         for name, split in walls.SPLITS.items()
-        if (list(polygons).index(split.polygon) % 3 == 2) == held_out
+        if (list(polygons).index(split.polygon) >= FIRST_HELD_OUT) == held_out
     ]
 
 

@@ -8,7 +8,7 @@ import shapely
 
 from parshift.arrays import Floats
 
-COUNT = 45
+COUNT, FIRST_HELD_OUT = 61, 45
 _DECIMALS = 3
 _LEAST_CLEARANCE = 0.01
 """Between a vertex and another side, in a polygon that is about 2 across."""

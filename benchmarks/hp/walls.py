@@ -63,4 +63,8 @@ SPLITS = {
     "random-19-mixed": Split("random-19-rounded", "x", -0.3, 4),
     "random-34-mixed": Split("random-34-star", "y", 0.05, -1),
     "random-38-mixed": Split("random-38-star", "x", -0.1, 2),
+    "random-45-mixed": Split("random-45-notched", "x", 0.2),
+    "random-48-mixed": Split("random-48-untangled", "y", -0.1),
+    "random-55-mixed": Split("random-55-rounded", "y", 0.1, 3),
+    "random-56-mixed": Split("random-56-untangled", "x", -0.15, -0.5),
 }
