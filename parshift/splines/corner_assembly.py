@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from parshift.arrays import Floats, Integers
-from parshift.geometry.graphs import matches
 from parshift.linalg.sparse.kernels import Csr, add_rows
 from parshift.splines import corner_rules as rules
 from parshift.splines.corners import kernels
@@ -25,10 +24,9 @@ from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
 from parshift.splines.space import Space
 from parshift.splines.terms import Terms
 
-_SLACK_SAFETY = 4.0
-"""An omitted sliver holds more of a mode's energy than of a corner function's."""
 _ROUNDING = 2e-14
-"""With less, rounding gives large amplitudes to terms that are nearly polynomials or dependent."""
+"""The relative rounding error of an integral. With less, terms that are nearly polynomials or
+nearly dependent get large amplitudes."""
 
 
 def bordered(
@@ -49,9 +47,9 @@ def bordered(
     in_volume = _summed(form, basis, space, volumes, size)
     is_diagonal, stabilisation = in_volume.columns == in_volume.rows, np.zeros(size)
     stabilisation[in_volume.columns[is_diagonal]] = in_volume.values[is_diagonal, 0]
-    shares = rules.rule_error(basis.degree) + _misplaced_shares(basis, volumes, surfaces)
-    stabilisation = stabilisation[first:] * shares
+    stabilisation = np.abs(stabilisation[first:]) * rules.rule_error(basis.degree)
     stabilisation += _rounding_errors(form, quadrature, basis)
+    stabilisation += _position_errors(form, basis, volumes + surfaces)
     stabilisation *= form.penalty_factor**2  # It is raised if A has turned out not to be definite.
     in_volume.values[is_diagonal, 0] += stabilisation[in_volume.columns[is_diagonal] - first]
     on_walls = _summed(form, basis, space, surfaces, size)
@@ -76,25 +74,31 @@ def _empty(count: int, width: int) -> Csr:
     return Csr.of(np.zeros(count, np.int64), np.empty(0, np.int32), np.empty((0, 2)), width)
 
 
-def _misplaced_shares(
-    basis: CornerBasis, volumes: list[rules.Batch], surfaces: list[rules.Batch]
-) -> Floats:
-    """Of each function's energy, since rounding and omitted slivers move the walls by some δ.
+def _position_errors(form: Form, basis: CornerBasis, batches: list[rules.Batch]) -> Floats:
+    """In each function's energy, since rounding and omitted slivers move the walls by some δ.
 
-    A wall that meets a grid line at the distance d from its corner turns by δ / d, where the share
-    d^(2P) of the energy lies. That matters if P is below 1/2 and d is tiny.
+    A wall that meets a grid line at the distance d from its corner turns by δ / d, where the energy
+    is about a size² P d^(2P). That matters if P is below 1/2 and d is tiny.
     """
-    functions, rounding = basis.functions, np.spacing(float(max(basis.elements.mesh.shape))) / 2
-    errors, shares = np.full(len(functions.levels), rounding), np.zeros(len(functions))
-    for _, apex, slacks in volumes:
-        if apex and slacks is not None:
-            np.maximum.at(errors, apex.corner, _SLACK_SAFETY * slacks)
-    for apex in filter(None, (batch.apex for batch in surfaces)):
-        arc, number = matches(apex.corner, functions.corner)
-        lengths, corner = np.abs(apex.offsets).max(axis=(1, 2))[arc], apex.corner[arc]
-        within = (lengths * 2.0 ** functions.levels[corner]) ** (2 * functions.powers[number, 0])
-        np.add.at(shares, number, errors[corner] / lengths * within)
-    return shares
+    functions, errors = basis.functions, np.zeros(len(basis.functions))
+    rounding = np.spacing(float(max(basis.elements.mesh.shape)))
+    for sides, apex, snaps in batches:
+        for at in sides if apex else ():
+            assert apex is not None
+            part, number, sizes = basis.sizes_on(at.element)
+            lengths = np.abs(apex.offsets).max(axis=(1, 2))
+            # The fans of one part share its angle, and so its error.
+            moves = rounding if snaps is None else snaps * _angles(apex) / np.pi
+            weights = np.broadcast_to(form.diffusion(at), at.rule.shape).max(axis=(1, 2))
+            powers, corner = functions.powers[number, 0], functions.corner[number]
+            within = (lengths[part] * 2.0 ** functions.levels[corner]) ** (2 * powers)
+            energies = weights[part] * sizes**2 * powers * within * (corner == apex.corner[part])
+            np.add.at(errors, number, (moves / lengths)[part] * energies)
+    return errors
+
+
+def _angles(fans: Apex) -> Floats:
+    return np.asarray(np.abs(np.angle(fans.offsets[:, -1, 0] / fans.offsets[:, 0, 0])))
 
 
 def _rounding_errors(form: Form, quadrature: Quadrature, basis: CornerBasis) -> Floats:

@@ -27,14 +27,15 @@ from parshift.splines.plane_quadrature import PlaneQuadrature
 from parshift.splines.quadrature import Points
 from parshift.splines.rules import Rule
 
-_FAR, _APART = 1.5, 0.85
-"""In sides, from a corner. Gauss's rule gains about 1.6 digits for each point on a cell beyond the
-first distance, and 1.1 on a part beyond the second."""
-_FAR_POINTS, _NEAR_POINTS, _FAN_POINTS = 3, 5, 6
-"""Along each span, how many more points than the degree such a cell gets, such a part, and a fan
-across its rays. They enter the bars: with fewer, some placements exceed `rule_error`."""
-_WIDEST_FAN = 0.9
-"""In asinh(tan θ), with θ from the normal to the side that a fan ends on. The gain is 1.3."""
+# These enter the error bars: with fewer points, some placements exceed `rule_error`.
+_FAR, _FAR_POINTS = 1.5, 3
+"""A cell this many sides from all corners gets p + 3 Gauss points along each span. Each point
+gains about 1.6 digits."""
+_APART, _NEAR_POINTS = 0.85, 5
+"""Likewise for a part of a nearer cell, where each point gains 1.1 digits."""
+_WIDEST_FAN, _FAN_POINTS = 0.9, 6
+"""The width of a fan in asinh(tan θ), with θ from the normal to the side that it ends on, and the
+points across it beyond p. Each gains 1.3 digits."""
 SMALLEST_RADIUS = 1e-120
 """In cells. A smaller one's weight might underflow."""
 _MOST_HALVINGS = 100
@@ -44,8 +45,8 @@ class Batch(NamedTuple):
     sides: tuple[Points, ...]
     """In the volume, on a wall, or on both sides of an interface."""
     apex: Apex | None = None
-    slacks: Floats | None = None
-    """For each fan, in grid units: how far from the corner its part was taken to touch that."""
+    snaps: Floats | None = None
+    """For each fan, in grid units: the gap between its part and the corner that was taken as 0."""
 
 
 def rule_error(degree: int) -> float:
@@ -71,7 +72,7 @@ def volumes(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]:
         return
     curves = _Curves.through([regions.x, regions.low, regions.high], regions.ends)
     targets = _Targets.of(quadrature, basis, [regions.element])
-    apart, ending, target = _divided(curves, targets, is_flat=False)
+    apart, ending, target = _divided(curves, targets, is_arc=False)
     (nodes, weights), group = gauss(degree + _NEAR_POINTS), apart.group
     t, (bottom, top) = apart.t[:, :1] + np.diff(apart.t) * nodes, apart.s.T[..., None]
     x, low, high = curves.at(group, t)
@@ -96,7 +97,7 @@ def surfaces(quadrature: PlaneQuadrature, basis: CornerBasis) -> Iterator[Batch]
             continue
         targets = _Targets.of(quadrature, basis, [side.element for side in sides])
         curves = [_Curves.through([x.x, x.y, x.y], x.ends[:, [0, 1, 1]]) for x in sides]
-        apart, ending, target = _divided(curves[0], targets, is_flat=True)
+        apart, ending, target = _divided(curves[0], targets, is_arc=True)
         nodes, weights = gauss(max(quadrature.degree + _NEAR_POINTS, walls.x.shape[1] + 2))
         t, weights = apart.t[:, :1] + np.diff(apart.t) * nodes, np.diff(apart.t) * weights
         yield Batch(_on_arcs(quadrature, sides, curves, apart.group, t, weights))
@@ -202,7 +203,7 @@ class _Boxes(NamedTuple):
         return curves.points(self.group, self.t[:, [0, 1, 1, 0]], self.s[:, [0, 0, 1, 1]])
 
 
-def _divided(curves: _Curves, targets: _Targets, is_flat: bool) -> tuple[_Boxes, _Boxes, Integers]:
+def _divided(curves: _Curves, targets: _Targets, is_arc: bool) -> tuple[_Boxes, _Boxes, Integers]:
     """The parts that are far from all corners, those that end in one, and which target that is."""
     whole = np.tile([0.0, 1.0], (len(targets.corner), 1))
     boxes, apart, ending, ends = _Boxes(np.arange(len(whole)), whole, whole), [], [], []
@@ -216,7 +217,7 @@ def _divided(curves: _Curves, targets: _Targets, is_flat: bool) -> tuple[_Boxes,
         target, every = gaps.min(axis=2).argmin(axis=1), np.arange(len(sides))
         touches = gaps[every, target] <= tolerances
         # A sliver at the corner is left out: its neighbour touches that too, and covers its angles.
-        extents = lengths[:, :1] if is_flat else np.c_[np.abs(sides[:, 0].real), lengths[:, 1]]
+        extents = lengths[:, :1] if is_arc else np.c_[np.abs(sides[:, 0].real), lengths[:, 1]]
         is_kept = (extents > tolerances).all(axis=1) | ~touches.any(axis=1)
         is_ending = (touches[:, 1] | touches[:, 3]) & (is_near.sum(axis=1) == 1) & is_kept
         apart.append(boxes.take(np.flatnonzero(~is_near.any(axis=1))))
@@ -261,7 +262,7 @@ def _fans(
     starts, sides = vertices - places[:, None], np.roll(vertices, -1, axis=1) - vertices
     _, gaps = _feet(-targets.stretched(starts), targets.stretched(sides))
     is_far = (gaps > targets.tolerances[boxes.group, None]) & (cross(starts, sides) > 0)
-    slacks = np.where(gaps > targets.tolerances[boxes.group, None], 0, gaps).max(axis=1)
+    snaps = np.where(gaps > targets.tolerances[boxes.group, None], 0, gaps).max(axis=1)
     box, starts, sides = np.nonzero(is_far)[0], starts[is_far], sides[is_far]
 
     # A side that passes near the corner gets several fans, which widen geometrically.
@@ -294,7 +295,7 @@ def _fans(
     rule = Rule(element[boxes.group[box]], (0, 1), local, weights.reshape(len(box), -1, 1))
     cells = 0.5 ** quadrature.elements.levels[rule.element, None, None]
     apex = Apex(corner, (radii * rays * cells).reshape(len(box), -1, 1))
-    return Batch((Points(quadrature, rule),), apex, slacks[box] * cells.ravel())
+    return Batch((Points(quadrature, rule),), apex, snaps[box] * cells.ravel())
 
 
 def _bends(curves: _Curves, boxes: _Boxes, vertices: Complex, points: Complex) -> Complex:
@@ -340,9 +341,9 @@ def _radial_rule(degree: int, power: float) -> tuple[Floats, Floats]:
     points was fitted to its errors on them.
     """
     # The splines' own integrals are exact, so an error here counts for a whole mode's energy.
-    digits = -math.log(max(rule_error(degree) / 100, 1e-15))
-    length = math.log1p(min(digits / power, -math.log(SMALLEST_RADIUS)))
-    nodes, weights = gauss(math.ceil(digits * (0.14 * length + 0.4)))
+    decay = -math.log(max(rule_error(degree) / 100, 1e-15))
+    length = math.log1p(min(decay / power, -math.log(SMALLEST_RADIUS)))
+    nodes, weights = gauss(math.ceil(decay * (0.14 * length + 0.4)))
     logs = np.expm1(length * nodes)
     return np.exp(-logs), np.exp(-logs) * (1 + logs) * length * weights
 

@@ -169,11 +169,13 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
     if not len(values):
         return np.zeros((len(own), 0))
     is_plain = (elements.levels == 0) & ~(quadrature.at_wall & (pencil.dim > 1))
-    is_taken = ~is_plain | (noise(elements.cells.T, range(1))[0] <= 2 * share - 1)
+    # The error of corner functions lies in the few cells at the rim of their patch.
+    is_sampled = is_plain & (quadrature.corners.counts == 0 if quadrature.corners else True)
+    is_taken = ~is_sampled | (noise(elements.cells.T, range(1))[0] <= 2 * share - 1)
     with together(pencil.comm):
         squares = squared_indicators(pencil, coefficients, values, is_taken & quadrature.is_own)
     irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / _least_exponent(pencil))
-    factors = np.where(is_plain[own], SMOOTH_SAFETY / share, irregular)
+    factors = np.where(is_plain, SMOOTH_SAFETY / np.where(is_sampled, share, 1), irregular)[own]
     if isinstance(pencil.shape, Solid) and elements.mesh.refined:
         edges = edges_of(pencil.shape, pencil.form.problem, pencil.comm)
         factors = edge_safeties(edges, elements, own, factors, pencil.comm)

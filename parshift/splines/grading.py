@@ -156,9 +156,9 @@ class SingularPoints:
         )
         # The mildest corners may have half of the budget, and the others share the rest.
         order = np.argsort(present, kind="stable")
-        needy = order[np.cumsum(present[order]) > budget / 2]
+        over_budget = order[np.cumsum(present[order]) > budget / 2]
         excesses = np.zeros(len(present))
-        excesses[needy] = largest[needy] * 2 * len(needy) / budget
+        excesses[over_budget] = largest[over_budget] * 2 * len(over_budget) / budget
         return patches_for(self.expansions, mesh, degree, waves[1], excesses)
 
     def are_left_by(self, points: Floats) -> Mask:

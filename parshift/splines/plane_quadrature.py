@@ -9,7 +9,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.boundary import Boundary
 from parshift.problem.walls.conditions import Kind
 from parshift.splines.elements import Elements, Walls, batches
-from parshift.splines.quadrature import Quadrature, SurfacePoints
+from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
 from parshift.splines.rules import Rule
 
 _WALL_DEPTH_ULPS = 8
@@ -50,12 +50,15 @@ class PlaneQuadrature(Quadrature):
     def behind(self, points: Floats, normals: Floats) -> Floats:
         return np.asarray(points - self._depth * normals)
 
-    def off_corners(self, points: Floats, element: Integers) -> Floats:
+    def off_corners(self, at: Points) -> Floats:
         # Without corner functions, a sliver there holds too little energy for its side to matter.
         if self.corners is None:
-            return points
-        steps = _CORNER_DEPTH * self._depth * self.corners.bisectors[element, None, None]
-        return np.asarray(points + [steps.real, steps.imag])
+            return at.inside
+        steps = _CORNER_DEPTH * self._depth * at.spread(self.corners.bisectors[at.element])
+        if isinstance(at, SurfacePoints):  # Further out, a step might cross the wall.
+            distances = self.corners.distances(at.rule) * at.sides.min(axis=0)
+            steps = steps * (distances < _CORNER_DEPTH**2 * self._depth)
+        return np.asarray(at.inside + np.array([steps.real, steps.imag]))
 
     @cached_property
     def _depth(self) -> float:

@@ -110,7 +110,7 @@ class Points:
             return default
         if isinstance(function, Expression):
             function = function.with_products
-        points = self.quadrature.off_corners(self.inside, self.element).reshape(self.dim, -1)
+        points = self.quadrature.off_corners(self).reshape(self.dim, -1)
         try:
             values = evaluate(name, function, list(points), positive)
         except InputError:
@@ -246,9 +246,9 @@ class Quadrature(ABC):
     def behind(self, points: Floats, normals: Floats) -> Floats:
         """Points of a surface, moved just far enough to be sure of their side of it."""
 
-    def off_corners(self, points: Floats, element: Integers) -> Floats:
-        """A batch's points, moved just far enough to be sure of their wedge of a corner."""
-        return points
+    def off_corners(self, at: Points) -> Floats:
+        """A batch's `inside`, moved just far enough to be sure of its wedge of a corner."""
+        return at.inside
 
     def moved(self, points: Floats) -> Floats:
         """From (dim, n) points of the mesh to those of the domain for which they stand."""

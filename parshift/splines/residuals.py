@@ -8,7 +8,8 @@ Here Au and Mu are the strong forms of the terms of `form.py`, and the flux coun
 fixed walls. Splines are smooth, so there are no jumps between cells (Buffa and Giannelli, Math.
 Models Methods Appl. Sci. 26, 2016). The error of a spline oscillates once in each cell, and the
 factor (h / 2π)² makes Σ η_K² about the error in λ itself. Estimates of the quadrature's errors are
-added to it. Nothing here communicates.
+added to it. Within 10⁻³ cells of a corner that has functions, the residuals are damped. Nothing
+here communicates.
 """
 
 from functools import reduce

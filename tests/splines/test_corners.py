@@ -102,12 +102,21 @@ def test_a_change_of_wall_where_a_curved_side_is_nearly_vertical(turn):
     assert_within_bars(result, peer("disk-half-free")[:3], 1e-9, 1e-12)
 
 
+@pytest.mark.collective
 @pytest.mark.parametrize(("turn", "offset"), [(1e-7, 0.03), (3e-6, 1e-9), (7e-12, 1e-10)])
 def test_interfaces_may_nearly_follow_the_grid_lines(turn, offset):
     weight = f"where((x + {turn}*y)*(y - {turn}*x) > 0, 19, 1)"
     box = f"-1.05:{1.05 + offset},-1.05:{1.05 + offset}"
     request = {"box": box, "diffusion": weight, "density": weight, "lowest": 2, "accuracy": 1e-7}
     assert_within_bars(parshift.solve("r < 1", **request), quartered_disk(19)[:2], 1e-7)
+
+
+def test_a_double_exponent_has_two_functions():
+    """In six equal sectors, the transfer matrix of two has the trace 2 cos(2π/3)."""
+    weight = "where(y*(3*x^2 - y^2) > 0, 30, 1)"
+    least = 3 / math.pi * math.asin(math.sqrt(3 / (2 + 30 + 1 / 30)))
+    result = parshift.solve("disk", diffusion=weight, density=weight, lowest=3, accuracy=1e-8)
+    assert_within_bars(result, sorted(exact.bessel([0, least, least]))[:3], 1e-8)
 
 
 def test_a_corner_near_another_wall_needs_no_deep_grading():

@@ -39,8 +39,10 @@ class CornerValues(NamedTuple):
 
 
 class CornerBasis:
-    """A cover is an element in the patch of a corner, and a row is one of that corner's functions
-    on it. Both are sorted by element. A last row that is zero pads the lists of rows."""
+    """A cover is a pair of a corner and an element in its functions' support. A row is one of those
+    functions on that element. Both are sorted by element, and a last row of zeros pads lists of
+    rows. In `batches` and `at`, a patch is one group of a `Rule`'s points, as everywhere else.
+    """
 
     def __init__(self, functions: CornerFunctions, elements: Elements, degree: int) -> None:
         self.functions, self.elements, self.degree = functions, elements, degree
@@ -66,11 +68,6 @@ class CornerBasis:
         self._row_starts = range_starts(self.counts)
 
     @cached_property
-    def present(self) -> Integers:
-        """The functions that are not zero on these elements."""
-        return np.flatnonzero(np.bincount(self._numbers))
-
-    @cached_property
     def _nearest(self) -> tuple[Points, Floats]:
         """For each element, the nearest corner that has functions there, from its cell's middle.
 
@@ -86,13 +83,13 @@ class CornerBasis:
 
     @cached_property
     def is_at_corner(self) -> Mask:
-        """Whether each element has a function whose corner lies in its cell or the next."""
+        """Whether each element has a function whose corner is within 3/4 of a cell of its own."""
         offsets, _ = self._nearest
         return np.asarray(np.maximum(np.abs(offsets.real), np.abs(offsets.imag)) < 1.25)
 
     @cached_property
     def bisectors(self) -> Points:
-        """For those elements, a unit step that leads from any point of their wedge into it."""
+        """The unit bisector of the sector of each of those elements, and 0 for the others."""
         return np.asarray(self.is_at_corner * np.exp(1j * self._nearest[1]))
 
     def residual_shares(self, rule: Rule) -> Floats:
@@ -101,13 +98,22 @@ class CornerBasis:
         The residual of s is a difference of infinite terms there, so rounding swamps it. By Hardy's
         inequality, it also counts for little. Only a sliver has points so near.
         """
+        return np.asarray(np.minimum(self.distances(rule) / _TOUCH, 1) ** 4)
+
+    def distances(self, rule: Rule) -> Floats:
+        """Of the points from the nearest corner that has functions there, in cells."""
         corners, (x, y) = self._nearest[0][rule.element, None, None] + (0.5 + 0.5j), rule.places
-        squares = (x - corners.real) ** 2 + (y - corners.imag) ** 2
-        return np.asarray(np.minimum(squares / _TOUCH**2, 1) ** 2)
+        return np.asarray(np.hypot(x - corners.real, y - corners.imag))
 
     def sums(self, values: Floats) -> Floats:
         """For each function, of values on its elements."""
         return np.bincount(self._numbers, values[self._element[self._cover]], len(self.functions))
+
+    def sizes_on(self, element: Integers) -> tuple[Integers, Integers, Floats]:
+        """Triples of a place in a list of elements, a function, and its size in that sector."""
+        which, row = expand_ranges(self._row_starts[element], self._row_starts[element + 1])
+        numbers = self._numbers[row]
+        return which, numbers, self.functions.amplitudes[numbers, self._sector[self._cover[row]], 0]
 
     def corners_on(self, element: Integers) -> tuple[Integers, Integers]:
         """Pairs of a place in a list of elements, and a corner that has functions there."""

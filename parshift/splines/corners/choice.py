@@ -1,6 +1,7 @@
 """Which corner functions a space gets: the level and the radius of each patch, and its terms.
 
-These choices affect only the time, since every space is judged afresh once it is solved on.
+The sectors' clearance keeps the functions continuous, and `widest_cells` keeps their integrals
+exact. All else affects only the time, since every space is judged afresh once it is solved on.
 """
 
 import math
@@ -20,9 +21,9 @@ _RESOLVED = 4.5
 _TERM_GAIN = 9.0
 """Each further power of r divides an error by about (9ℓ / h)²."""
 _SPARE_POWERS = 0.4, 1.9
-"""Beyond those that this gain asks for: at a straight wall, and at a slit."""
+"""Added to the highest power of the terms: at the angle π, and at 2π."""
 _WIDER_GAP = 1.3
-"""A gap is as good as a rim that is this much further away, since only one point is so near."""
+"""A wall at the distance d causes about the error of a rim at 1.3 d."""
 _SPARE_LEVELS = 10
 """A patch must lie this far above the deepest level, or rounding misplaces its corner."""
 
@@ -61,26 +62,26 @@ def patches_for(
     spacing, sizes, excesses = max(mesh.lattice.spacing), expansions.sizes[corner], excesses[corner]
     leading, scales = expansions.corners.exponents[corner], np.minimum(sizes, 1 / wave)
     # From 0 at a straight wall to 1 at a slit, whose banks share the B-splines that cover its tip.
-    closure = np.clip(expansions.corners.openings[:, corner].max(axis=0) / np.pi - 1, 0, 1)
+    reentrancy = np.clip(expansions.corners.openings[:, corner].max(axis=0) / np.pi - 1, 0, 1)
     # The error of a mild corner is small from the start, so it falls only with higher powers.
     first_power = np.maximum(leading - 0.9, 0)
 
     # The cells must resolve a mode between this corner and the next, and the unlisted terms.
-    lacking = np.maximum(expansions.first_missing[corner] - first_power, 1)
+    power_gaps = np.maximum(expansions.first_missing[corner] - first_power, 1)
     widest = sizes * np.minimum(_RESOLVED * excesses ** (-0.5 / degree), 1)
-    widest = np.minimum(widest, _TERM_GAIN * scales * excesses ** (-0.5 / lacking))
+    widest = np.minimum(widest, _TERM_GAIN * scales * excesses ** (-0.5 / power_gaps))
     widest = np.minimum(widest, expansions.widest_cells[corner])
     in_cell = excesses * np.minimum(np.minimum(widest, spacing) / scales, 1) ** (2 * leading)
-    reaches = np.minimum((in_cell * rim_share(degree, 1)) ** (0.5 / degree), 4 * degree)
-    radii = np.ceil(np.maximum(reaches, degree / 2 * (1 + closure) + 1)).astype(np.int64)
+    needed = np.minimum((in_cell * rim_share(degree, 1)) ** (0.5 / degree), 4 * degree)
+    radii = np.ceil(np.maximum(needed, degree / 2 * (1 + reentrancy) + 1)).astype(np.int64)
     widest = np.minimum(widest, expansions.sectors.clearances[corner] / (radii + 0.5))
-    widest = np.minimum(widest, _WIDER_GAP * expansions.sectors.gaps[corner] / reaches)
+    widest = np.minimum(widest, _WIDER_GAP * expansions.sectors.gaps[corner] / needed)
     levels = np.maximum(np.ceil(np.log2(spacing / widest)), 0).astype(np.int64)
     levels = _deepened(expansions, mesh, corner, levels, radii)
 
     gains = np.maximum(_TERM_GAIN * scales / (spacing * 0.5**levels), math.e)
     powers = first_power + np.log(excesses) / (2 * np.log(gains))
-    powers = np.maximum(powers + np.interp(closure, [0, 1], _SPARE_POWERS), leading + 1e-3)
+    powers = np.maximum(powers + np.interp(reentrancy, [0, 1], _SPARE_POWERS), leading + 1e-3)
     terms, highest = expansions.terms, np.zeros(len(expansions.sizes))
     highest[corner] = np.minimum(powers, degree + 1) * (levels < mesh.deepest_level - _SPARE_LEVELS)
     chosen = np.flatnonzero(terms.powers[:, 0] < highest[terms.corner])

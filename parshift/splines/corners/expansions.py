@@ -78,7 +78,7 @@ class Expansions:
 
     @cached_property
     def widest_cells(self) -> Floats:
-        """In a wider one, a curved side of the corner may turn vertical.
+        """The largest cells within which no curved side of a corner turns vertical.
 
         Cut cells are integrated along vertical lines, which resolves only a mild term there.
         """
@@ -99,26 +99,35 @@ class Expansions:
         return np.asarray(has_terms & has_room & (self.corners.exponents >= _LEAST_EXPONENT))
 
     @cached_property
-    def _is_bent(self) -> Mask:
-        """Whether a side is curved, or a Robin wall."""
+    def _is_plain(self) -> Mask:
+        """Whether it is one wedge between two walls."""
+        return np.asarray(~(self.corners.is_material | self.corners.is_ring))
+
+    @cached_property
+    def _is_curved_or_robin(self) -> Mask:
         shape, pieces = self.shape, np.vstack([self.corners.leaving, self.corners.parts])
         is_robin = (shape.kinds == Kind.FREE) & (self.problem.walls.robin is not None)
         return np.asarray(((shape.bends > _STRAIGHT * shape.chords) | is_robin)[pieces].any(axis=0))
 
     @cached_property
     def _is_sloping(self) -> Mask:
-        """Whether the diffusion varies within a wedge."""
-        near, far = (diffusions_of(self.shape, self.problem, t) for t in (-0.999, -0.9))
-        return np.asarray((near != far)[self.corners.leaving].any(axis=0))
+        """Whether the diffusion varies along a side of a wedge."""
+        is_sloping = np.zeros(len(self.sizes), dtype=bool)
+        for end, pieces in ((-1, self.corners.leaving), (1, self.corners.parts)):
+            near, far = (diffusions_of(self.shape, self.problem, end * t) for t in (0.999, 0.9))
+            is_sloping |= (near != far)[pieces].any(axis=0)
+        return is_sloping
 
     @cached_property
     def first_missing(self) -> Floats:
         """For each corner, the lowest power that a mode may have and `terms` lacks."""
         least, is_material = self.corners.exponents, self.corners.is_material
-        missing = np.where(self._is_bent, least + 4, HIGHEST_POWER)
+        missing = np.where(self._is_curved_or_robin, least + 4, HIGHEST_POWER)
         missing = np.where(self.problem.has_coefficients, least + 3, missing)
         missing = np.where(self._is_sloping, least + 2, missing)
-        at_materials = np.minimum(least + np.where(self._is_bent | self._is_sloping, 1, 2), 2)
+        at_materials = np.minimum(
+            least + np.where(self._is_curved_or_robin | self._is_sloping, 1, 2), 2
+        )
         return np.minimum(np.where(is_material, at_materials, missing), HIGHEST_POWER)
 
     @cached_property
@@ -126,17 +135,20 @@ class Expansions:
         corners = self.corners
         exponents, amplitudes = angular_modes(corners, HIGHEST_POWER)
         steps = np.arange(int(HIGHEST_POWER / 2))[:, None, None]
-        is_kept = _is_fractional(exponents) & ((steps == 0) | ~corners.is_material)
+        is_kept = _is_fractional(exponents) & np.where(
+            corners.is_material, steps == 0, self._is_plain
+        )
         step, mode, corner = np.nonzero(is_kept)
         angular, added = exponents[mode, corner], self._added_powers(exponents)
+        straight = np.array([corner, angular + 2 * step, angular])
+        rows = np.hstack([added, straight]).round(6)
+        _, firsts, kinds = np.unique(rows, return_index=True, return_inverse=True, axis=1)
         # The two phases of an added term replace a term of straight walls with the same powers.
-        rows = np.hstack([added, [corner, angular + 2 * step, angular]])
-        first = np.unique(rows.round(6), return_index=True, axis=1)[1]
-        is_added = first < added.shape[1]
-        straight, added = first[~is_added] - added.shape[1], rows[:, first[is_added]]
-        owners, radial, angular = np.hstack([rows[:, first[~is_added]], added, added])
+        is_new = firsts[kinds.ravel()[added.shape[1] :]] >= added.shape[1]
+        added = added[:, firsts[firsts < added.shape[1]]]
+        owners, radial, angular = np.hstack([straight[:, is_new], added, added])
         cosines = np.ones((added.shape[1], amplitudes.shape[2]))
-        amplitudes = np.vstack([amplitudes[mode, corner][straight], cosines, 1j * cosines])
+        amplitudes = np.vstack([amplitudes[mode, corner][is_new], cosines, 1j * cosines])
 
         corner, order = owners.astype(np.int64), np.lexsort((radial, owners))
         limits = np.maximum(self.first_missing, 2 * corners.is_material)
@@ -148,16 +160,15 @@ class Expansions:
         """(3, terms): the corner, P and M of the terms that straight, plain walls would lack."""
         # Beside a free wall a mode has a constant part, with the exponent 0.
         constant = np.where(self.corners.is_fixed.any(axis=0), np.inf, 0.0)
-        every, is_plain = np.vstack([constant, exponents]), ~self.corners.is_material
-        added = []
+        every, added = np.vstack([constant, exponents]), []
         for wanted, radial, angular in (
-            (self._is_bent | self._is_sloping, every + 1, every + 1),
-            (self._is_bent, every + 2, every + 2),
-            (self._is_bent, every + 3, every + 3),
-            (self._is_bent, every + 3, every + 1),
+            (self._is_curved_or_robin | self._is_sloping, every + 1, every + 1),
+            (self._is_curved_or_robin, every + 2, every + 2),
+            (self._is_curved_or_robin, every + 3, every + 3),
+            (self._is_curved_or_robin, every + 3, every + 1),
             (self._is_sloping, every + 1, every - 1),
         ):
-            mode, corner = np.nonzero(wanted & is_plain & (radial < self.first_missing))
+            mode, corner = np.nonzero(wanted & self._is_plain & (radial < self.first_missing))
             added.append(np.array([corner, radial[mode, corner], angular[mode, corner]]))
         found = np.hstack(added)
         found[1:] += _LOG_STEP * ~_is_fractional(found[2], _LOG_STEP / 2)

@@ -26,7 +26,7 @@ _MARGIN = 1e-5
 _FACING = 0.3
 """The least sine of the angle at which a wall is seen from a corner, for it to lie across."""
 _SERIES_ERROR = 1e-8
-"""In radians. A curve whose angle θ(r) has a longer series does not serve."""
+"""In radians. If the last Chebyshev coefficients of θ(r) exceed it, a corner gets no functions."""
 
 
 class Sectors(NamedTuple):
@@ -38,8 +38,8 @@ class Sectors(NamedTuple):
     clearances: Floats
     """The largest half-side of a patch, in the problem's units. It is 0 if there can be none."""
     gaps: Floats
-    """To the nearest place where the splines must follow s by themselves. That is a wall in which
-    a mode has a mirror image of the corner, or a far bank on which the functions do not vanish."""
+    """To the nearest wall or interface that faces the corner. A mode has a singular mirror image
+    behind it, or the functions do not vanish on it, so the cells must resolve that distance."""
 
 
 def sectors_of(shape: TypedBoundary, corners: Corners, sizes: Floats) -> Sectors:
