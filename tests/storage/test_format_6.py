@@ -1,6 +1,6 @@
 """A file with corner functions, whose formulas must not change. Never write it again. It came from
 
-solve "r < 1 and abs(atan2(y, x)) < 2.5" --box=-1:1,-1:1 --lowest 1 --accuracy 1e-9
+solve "r < 1 and abs(atan2(y, x)) < 2.5" --box=-1:1,-1:1 --lowest 1 --accuracy 1e-9 --grid 9
 """
 
 from pathlib import Path
