@@ -17,7 +17,7 @@
  * A function marked ONLY_WIDE may be called only if it does. */
 #ifdef HAS_CPU_DISPATCH
 #define has_wide_registers() (__builtin_cpu_supports("avx512f") != 0)
-#define ONLY_WIDE __attribute__((target("avx512f")))
+#define ONLY_WIDE __attribute__((target("avx512f,fma")))
 #else
 #define has_wide_registers() 0
 #define ONLY_WIDE
