@@ -33,6 +33,7 @@ def main(counts: list[int]) -> None:
             started = time.perf_counter()
             result = parshift.solve(shape, lowest=_COUNT, accuracy=_ACCURACY)
             times.append(time.perf_counter() - started)
+        assert result.errors is not None
         bar, seconds = np.max(result.errors / result.eigenvalues), statistics.median(times)
         print(f"| {count} | {result.unknowns:,} | {bar:.0e} | {seconds:.2f} s |", flush=True)
 

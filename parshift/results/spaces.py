@@ -34,7 +34,12 @@ class StoredSpace:
         from parshift.splines.spec import SplineSpec
 
         assert self.splines
-        return SplineSpec.from_record(self.splines, problem)
+        try:
+            return SplineSpec.from_record(self.splines, problem)
+        except InputError:
+            raise
+        except (KeyError, ValueError) as error:
+            raise InputError(f"the result's splines are damaged: {error}") from None
 
     def unknowns(self, fields: Mapping[str, Fields], name: str) -> Fields | None:
         """Those of the functions whose node values are `fields[name]`, if the result has them."""

@@ -107,7 +107,8 @@ class CornerBasis:
 
     def sums(self, values: Floats) -> Floats:
         """For each function, of values on its elements."""
-        return np.bincount(self._numbers, values[self._element[self._cover]], len(self.functions))
+        rows = values[self._element[self._cover]]
+        return np.asarray(np.bincount(self._numbers, rows, len(self.functions)))
 
     def sizes_on(self, element: Integers) -> tuple[Integers, Integers, Floats]:
         """Triples of a place in a list of elements, a function, and its size in that sector."""
