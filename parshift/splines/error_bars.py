@@ -40,6 +40,7 @@ _DISPLACEMENT_SAFETY = 4.0
 """Moving the wall changes λ by the relative change of area, if the flux is even along it."""
 
 _ROUNDING = "rounding errors allow no more digits; ask for fewer"
+AT_CORNERS = "rounding errors at the corners allow no more digits; ask for fewer"
 _DISPLACEMENT = (
     "the boundary could not be traced more exactly; it may be rough, or far from the origin"
 )
@@ -127,15 +128,16 @@ def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> dict[str, 
     """The errors that no refinement removes, each under what to say of it. Collective."""
     problem, mesh, shape = pencil.form.problem, pencil.quadrature.elements.mesh, pencil.shape
     bottom, volume = pencil.likely_bottom, pencil.cell_count * mesh.lattice.cell_volume
-    added = REGULARISATION * column_squares(vectors)
+    added = np.array([REGULARISATION * column_squares(vectors), 0 * values])
     if global_max(pencil.comm, pencil.stabilisation) > 0:
-        added += pencil.stabilisation @ pencil.coefficients(vectors) ** 2
-    rounding = _ROUNDING_SAFETY * global_sum(pencil.comm, added)
+        terms = pencil.stabilisation[:, None] * pencil.coefficients(vectors) ** 2
+        added += [part.sum(axis=0) for part in np.split(terms, [len(pencil.space.splines)])]
+    rounding, at_corners = _ROUNDING_SAFETY * global_sum(pencil.comm, added)
     rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(bottom))
     displacement = _DISPLACEMENT_SAFETY * np.abs(values - bottom) * _misplaced_share(pencil)
     has_interfaces = isinstance(shape, Solid) or bool((shape.kinds == Kind.INTERFACE).any())
     unseen, cause = unseen_errors(problem, mesh, has_interfaces, volume, values, bottom)
-    return {_ROUNDING: rounding, _DISPLACEMENT: displacement, cause: unseen}
+    return {_ROUNDING: rounding, AT_CORNERS: at_corners, _DISPLACEMENT: displacement, cause: unseen}
 
 
 def _misplaced_share(pencil: SplinePencil) -> float:

@@ -171,8 +171,7 @@ class SingularPoints:
     def graded(self, spec: SplineSpec, waves: tuple[float, float], budget: float) -> SplineSpec:
         """With corner functions, and with the cells halved towards the terms that they leave."""
         patches = self.patches_for(spec.mesh, spec.degree, waves, budget)
-        if self.expansions:
-            spec = spec.with_corners(functions_of(self.expansions, patches))
+        spec = spec.with_corners(functions_of(self.expansions, patches))
         mesh = spec.mesh
         radii = self.radii(max(mesh.lattice.spacing), spec.degree, waves, budget, patches)
         return replace(spec, mesh=mesh.with_refined(self._cells(mesh, radii)))

@@ -172,6 +172,9 @@ class Forecast:
             self, law=law, lowest=min(self.lowest, float(values[0])), highest=float(highest)
         )
 
+    def without_corner_functions(self) -> "Forecast":
+        return replace(self, corners=replace(self.corners, expansions=None))
+
     @property
     def pairs(self) -> float:
         return self.law.count(self.highest) - self.law.count(self.lowest)

@@ -33,7 +33,7 @@ from parshift.errors import ConvergenceError
 from parshift.parallel import global_sum
 from parshift.problem.selection import Selection
 from parshift.splines.cost import work
-from parshift.splines.error_bars import ErrorEstimate, estimate_errors
+from parshift.splines.error_bars import AT_CORNERS, ErrorEstimate, estimate_errors
 from parshift.splines.marking import Marker, Offer
 from parshift.splines.planning import Forecast
 from parshift.splines.scheme import Splines
@@ -273,6 +273,11 @@ class AdaptiveSplines(SplineStrategy):
 
     def _propose(self, last: _Measurement) -> _Proposal:
         floor = self._safety * last.indicators.relative_floor
+        if last.indicators.limit == AT_CORNERS and not self._at_floor:
+            # A higher degree lowers that floor. If it stays, grading may reach further.
+            if floor > self.accuracy / 2 and last.is_at_floor:
+                self.forecast = self.forecast.without_corner_functions()
+            floor = 0.0
         if self._at_floor or (floor > self.accuracy and last.is_at_floor and not last.is_pilot):
             return self._step_back(last)
         from parshift.splines.solid_marking import SolidMarker

@@ -19,6 +19,7 @@ from benchmarks.calibration.exact_materials import quartered_disk
 from benchmarks.hp import references
 from benchmarks.hp.random_polygons import polygon
 from parshift.file_check.driver import verify_file
+from parshift.splines import corner_assembly
 from parshift.splines import kernels as spline_kernels
 from parshift.splines.corners import kernels
 
@@ -125,6 +126,13 @@ def test_a_corner_near_another_wall_needs_no_deep_grading():
     result = parshift.solve(parshift.Polygon(vertices), lowest=4, accuracy=1e-11)
     assert_within_bars(result, known.eigenvalues[:4], 1e-11, known.precision)
     assert result.unknowns < 6000
+
+
+@pytest.mark.collective
+def test_grading_takes_over_where_rounding_limits_the_corner_functions(monkeypatch):
+    monkeypatch.setattr(corner_assembly, "_ROUNDING", 1e-6)
+    result = parshift.solve("lshape", lowest=2, accuracy=1e-8)
+    assert_within_bars(result, published.LSHAPE.eigenvalues[:2], 1e-8, 1e-12)
 
 
 def test_nearly_straight_corners_get_no_unknowns():

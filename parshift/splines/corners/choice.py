@@ -106,8 +106,8 @@ def _deepened(
     return levels
 
 
-def functions_of(expansions: Expansions, patches: Patches) -> CornerFunctions:
-    if not len(corner := patches.corner):
+def functions_of(expansions: Expansions | None, patches: Patches) -> CornerFunctions:
+    if expansions is None or not len(corner := patches.corner):
         return CornerFunctions.none()
     terms, sectors = expansions.terms, expansions.sectors
     bounds = sectors.bounds[corner]

@@ -28,7 +28,7 @@ HIGHEST_POWER = 8.0
 """A term of a higher power is as smooth as the splines can tell."""
 _LEAST_EXPONENT = 0.05
 """Below it, more than 1e-12 of the energy lies nearer to the corner than any quadrature point."""
-_LOG_STEP = 2.0**-10
+_LOG_STEP = 2.0**-7
 """δ. A smaller one loses digits in s − Qs, and a larger one stands less well for log r."""
 _STRAIGHT = 1e-8
 """A side that turns by less is straight, up to the error of its tracing."""
