@@ -106,6 +106,22 @@ def test_the_symmetric_cycle_is_symmetric_and_definite():
     assert np.linalg.eigvalsh(products).min() > 0
 
 
+@pytest.mark.collective
+def test_the_coarse_correction_adds_the_terms_of_its_series():
+    """On the disk's lowest mode, of eigenvalue λ, they are (lift / λ)^k / λ."""
+    with disk_splines() as disc:
+        pencil, cycle, lift, value = disc.pencil, SplineCycle(disc.pencil), 3.0, min(exact.disk(10))
+        assert cycle.set_shift(0.0)
+        mode = find.find_eigenpairs(pencil, Indices(1, 1), "direct").vectors
+        loads = np.repeat(pencil.apply_mass(mode), kernels.WIDTH, axis=1)
+        plain, lifted = (
+            WORLD.allreduce(loads[:, 0] @ cycle.coarse_correction(lift, weighted)(loads)[:, 0])
+            for weighted in (0 * loads, loads[:, :1])
+        )
+    whole = 1 / (value - lift) - 1 / value
+    assert 0.9 * whole < plain < whole and abs(lifted) < 0.01 * whole
+
+
 @pytest.mark.parametrize("size", [1e-100, 1e100])
 def test_the_cycle_is_linear_beyond_the_range_of_single_precision(size):
     with disk_splines() as disc:

@@ -140,7 +140,7 @@ def modes_below(
     A − point M is then definite, no more eigenvalues lie below the point. Conjugate gradients test
     that on n random right-hand sides w at once, the `loads`. For any such mode v, vᵀw must have at
     least this `variance`. The preconditioner B is the symmetric `cycle` for a lower shift,
-    enlarged on the block's pairs above the point, and on the coarsest level's modes beyond those.
+    enlarged on the block's pairs above the point, and on a coarse level's modes beyond those.
 
     While they meet no negative curvature, a missed mode adds about (vᵀw)² / (point − shift) or more
     to rᵀB r. The sum of (vᵀw)² over the loads is below x times the variance with a chance of about
@@ -152,7 +152,7 @@ def modes_below(
     count, lift = int(np.searchsorted(block.values, point)), point - shift
     weighted = pencil.apply_mass(block.vectors)
     raised, guards = weighted[:, :count], block.vectors[:, count:]
-    beyond = cycle.coarse_correction(point, math.sqrt(lift) * weighted)
+    beyond = cycle.coarse_correction(lift, weighted)
     gains = 1 / (block.values[count:, None] - point) - 1 / (block.values[count:, None] - shift)
     residuals, direction, energies = loads, np.zeros(1), np.full(1, np.inf)
     for _ in range(_MOST_CG_STEPS):

@@ -22,6 +22,7 @@ from parshift.linalg.sparse.kernels import Csr
 from parshift.multigrid.splines import kernels
 from parshift.multigrid.splines.levels import NO_LEVEL, Level, Transfer, coarsened
 from parshift.multigrid.splines.schwarz import Schwarz, around_corners, cubes, one_block
+from parshift.parallel import global_sum
 from parshift.splines.pencil import SplinePencil
 
 _COARSEST_SIZE, _LARGEST_BLOCK = 1000, 6000
@@ -29,6 +30,8 @@ _COARSEST_SIZE, _LARGEST_BLOCK = 1000, 6000
 end sooner, and the coarsest level is then factored up to the second."""
 _KEPT_SHARE = 0.5
 """A level is skipped if it has more than this share of the unknowns of the last one kept."""
+_SMALL_SHARE, _SERIES_TERMS = 1 / 10, 5
+"""Of the coarse correction: the most unknowns of its level, over the finest's, and its terms."""
 
 
 class SplineCycle:
@@ -91,26 +94,26 @@ class SplineCycle:
             )
         return result
 
-    def coarse_correction(self, point: float, raised: Floats) -> Callable[[Floats], Floats]:
-        """What the cycle lacks, on the coarsest level, of an inverse of K = A − point M + RRᵀ.
+    def coarse_correction(self, lift: float, weighted: Floats) -> Callable[[Floats], Floats]:
+        """Some of what the cycle lacks of an inverse of A − σM − D, for `WIDTH` columns.
 
-        R is `raised`, and K must not exceed A − σM. The correction is then positive semidefinite.
-        It takes `WIDTH` columns, and is 0 if K is not definite on that level.
+        D = `lift` (M − WWᵀ), where W is M times some orthonormal vectors. The correction is the
+        start of Neumann's series BDB + BDBDB + …, with the symmetric cycle B of a small level. Like
+        D, it is positive semidefinite.
         """
-        level, depth, scale = self.levels[-1], len(self.transfers), self.pencil.scale[:, None]
-        if level.size > _COARSEST_SIZE:
-            return np.zeros_like
-        transfer = reduce(Transfer.then, self.transfers, Transfer())
-        dense = level.plus_outer_products(transfer.restrict(raised / scale))
-        solver = Schwarz(dense, *one_block(dense))
-        if not solver.factor(point):
-            return np.zeros_like
+        sizes, scale = [level.size for level in self.levels], self.pencil.scale[:, None]
+        depth = sum(size > _SMALL_SHARE * sizes[0] for size in sizes[:-1])
+        transfer = reduce(Transfer.then, self.transfers[:depth], Transfer())
+        level, weighted = self.levels[depth], transfer.restrict(weighted / scale)
 
         def correction(residuals: Floats) -> Floats:
-            rhs = transfer.restrict(residuals / scale)
-            x = np.zeros_like(extended := solver.extended(rhs))
-            solver.sweep(x, extended, backwards=False)
-            return transfer.prolong(x[solver.own] - self._cycle(rhs, depth, False)) / scale
+            term = self._cycle(transfer.restrict(residuals / scale), depth, True)
+            total = np.zeros_like(term)
+            for _ in range(_SERIES_TERMS):
+                image = level.apply_both(term)[1]
+                image -= weighted @ global_sum(level.comm, weighted.T @ term)
+                total += (term := self._cycle(lift * image, depth, True))
+            return transfer.prolong(total) / scale
 
         return correction
 

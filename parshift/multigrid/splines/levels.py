@@ -72,17 +72,6 @@ class Level:
         stiffness, mass = self.pair.multiply(block)
         return stiffness, mass
 
-    def plus_outer_products(self, columns: Floats) -> "Level":
-        """With columns @ columns.T added to A. The rows are dense, so the level must be small."""
-        rows, shape = self.pair.local.expanded(), (len(self.names), self.size)
-        values = np.zeros((*shape, 2))
-        values[rows.rows, self.pair.wanted[rows.columns]] = rows.values
-        values[..., 0] += columns @ np.vstack(self.comm.allgather(columns)).T
-        every = np.arange(self.size, dtype=np.int32)
-        pattern = np.full(shape[0], self.size), np.tile(every, shape[0])
-        dense = Csr.of(*pattern, values.reshape(-1, 2), self.size)
-        return Level(self.names, DistributedRows(self.comm, self.pair.offsets, dense, every))
-
 
 @frozen(eq=False)
 class Transfer:
