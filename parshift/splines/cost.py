@@ -53,8 +53,8 @@ def work(spec: SplineSpec, more_halved: float = 0.0, more_unknowns: float = 0.0)
 
 
 def corner_work(radii: Integers, degree: int) -> float:
-    """Of corner functions with these radii. On a cell, each costs about as much as a B-spline."""
-    return float(3 * (radii @ radii) * (degree + 1) ** 2)
+    """Of corner functions with these radii, as measured."""
+    return float(0.75 * (radii @ radii) * (degree + 1) ** 2)
 
 
 def halving_work(degree: int) -> float:
