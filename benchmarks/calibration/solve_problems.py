@@ -132,6 +132,9 @@ def _curved() -> list[Problem]:
         by_lowest("ellipse", "ellipse:2,1", published.ELLIPSE),
         by_lowest("stadium", "stadium", references.known("stadium")),
         by_lowest("annulus-0.4", "annulus:0.4,1", lowest(exact.annulus(0.4))),
+        by_lowest("annulus-0.34", "annulus:0.34,1", lowest(exact.annulus(0.34)))._replace(
+            accuracies=(1e-9, 1e-10)
+        ),
         by_lowest("annulus-0.05", "annulus:0.05,1", lowest(exact.annulus(0.05))),
         by_lowest("disk-moved", "(x - 0.13)^2 + (y + 0.07)^2 < 1", disk, box="-1:1.2,-1.1:1"),
         by_lowest(

@@ -178,6 +178,11 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
         squares = squared_indicators(pencil, coefficients, values, is_taken & quadrature.is_own)
     irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / _least_exponent(pencil))
     factors = np.where(is_plain, SMOOTH_SAFETY / np.where(is_sampled, share, 1), irregular)[own]
+    if pencil.dim == 2 and elements.mesh.refined:
+        # Near the rim of a refined region the splines are those of the coarser level, so the error
+        # oscillates on twice the length that the indicator assumes.
+        space = pencil.space
+        factors = factors * 4.0 ** (space.unknowns[space.functions[own]] < 0).mean(axis=(1, 2))
     if isinstance(pencil.shape, Solid) and elements.mesh.refined:
         edges = edges_of(pencil.shape, pencil.form.problem, pencil.comm)
         factors = edge_safeties(edges, elements, own, factors, pencil.comm)
