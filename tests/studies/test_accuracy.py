@@ -140,7 +140,7 @@ def test_selections_refer_to_the_continuous_spectrum(selection, first, last):
 
 
 @pytest.mark.collective
-def test_many_modes_resume_on_other_ranks(shared_tmp):
+def test_many_modes_resume_on_other_ranks(shared_tmp, monkeypatch):
     request = {"lowest": 270, "accuracy": 1e-3, "checkpoint": shared_tmp}
 
     def slices():
@@ -148,9 +148,13 @@ def test_many_modes_resume_on_other_ranks(shared_tmp):
 
     on_root(COMM, lambda: bool(parshift.solve("disk", **request, comm=MPI.COMM_SELF)))
     before = on_root(COMM, slices)
+    monkeypatch.setattr(
+        "parshift.eigen.slicing.plan.SlicePlan.solve", lambda *_: pytest.fail("a slice was redone")
+    )
     result = parshift.solve("disk", **request, resume=True, groups=min(2, COMM.size))
     assert_within_bars(result, DISK[:270], 1e-3)
-    assert before and on_root(COMM, slices) == before
+    # Other ranks order the coefficients in another way, so they add copies of their own.
+    assert before and before.items() <= on_root(COMM, slices).items()
     ground = result.eigenfunction(0)
     assert ground.max() == pytest.approx(1.0868, rel=2e-3)  # 1 / (√π J₁(j₀₁))
 
