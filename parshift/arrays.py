@@ -1,5 +1,6 @@
 """The array types used throughout, the sizes of batches, and sums over the columns of a block."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ else:  # NumPy's own are slow to import.
     ArrayLike, NDArray = Any, np.ndarray
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
+"""The vectors of a complex problem, and its modes, are complex arrays under this name too."""
 Integers: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
@@ -34,7 +36,9 @@ def column_squares(block: Floats) -> Floats:
 
 
 def column_products(left: Floats, right: Floats) -> Floats:
-    """Each column's inner product over the local rows."""
+    """Each column's inner product over the local rows, or the real part of that."""
+    if np.iscomplexobj(left) or np.iscomplexobj(right):
+        return column_products(left.real, right.real) + column_products(left.imag, right.imag)
     width = left.shape[1]
     # Folding rows together gives numpy a long inner loop, which is several times faster.
     fold = max(1, 512 // max(width, 1))
@@ -43,6 +47,19 @@ def column_products(left: Floats, right: Floats) -> Floats:
     folded = np.einsum("ij,ij->j", left[:bulk].reshape(shape), right[:bulk].reshape(shape))
     sums: Floats = folded.reshape(fold, width).sum(axis=0, dtype=np.float64)
     return sums + (left[bulk:] * right[bulk:]).sum(axis=0)
+
+
+def adjoint(matrices: Floats) -> Floats:
+    """The conjugate transpose, in the last two axes. That of a real array is a view."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def by_parts(function: Callable[[Floats], Floats], block: Floats) -> Floats:
+    """A real linear map of columns, which takes a complex one as two."""
+    if not np.iscomplexobj(block):
+        return function(block)
+    parts = function(np.ascontiguousarray(block).view(np.float64))
+    return np.ascontiguousarray(parts).view(np.complex128)
 
 
 def symmetric_eigenpairs(matrix: Floats) -> tuple[Floats, Floats]:

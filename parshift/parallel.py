@@ -139,7 +139,8 @@ def _reduced(comm: MPI.Comm, value: T, operation: MPI.Op) -> T:
 
 def global_sum(comm: MPI.Comm, values: ArrayLike) -> Floats:
     """Sum an array over the ranks, in one reduction."""
-    result = np.array(values, dtype=np.float64, order="C")
+    result = np.array(values, order="C")
+    result = result.astype(np.complex128 if result.dtype.kind == "c" else np.float64, copy=False)
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result)
     return result

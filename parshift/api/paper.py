@@ -6,14 +6,13 @@ from typing import Unpack
 
 from mpi4py import MPI
 
+from parshift.api.operator import make_function, make_samples
 from parshift.api.problem import (
     DomainLike,
     FunctionLike,
     ProblemKeywords,
     describes_problem,
-    make_function,
     make_problem,
-    make_samples,
 )
 from parshift.api.values import (
     GridLike,
@@ -120,6 +119,7 @@ def iterate(
     """
     comm = communicator(comm)
     problem = make_problem(domain, comm, **described)
+    _require_real(problem)
     with together(comm):
         if shift is None:
             raise InputError("iterate needs a shift: a number near the eigenvalue you want")
@@ -233,6 +233,7 @@ def decompose(
     """
     comm = communicator(comm)
     problem = make_problem(domain, comm, **described)
+    _require_real(problem)
     with together(comm):
         source = _source(function, problem.domain)
         lattice = make_lattice(problem.domain, grid, spacing)
@@ -285,3 +286,17 @@ def _extent(below: object, capture: object, shifts: object) -> Extent:
     if not (listed := items(shifts, ",")):
         raise InputError("shifts must hold at least one number")
     return Shifts(tuple(real("shifts", shift) for shift in listed))
+
+
+def _require_real(problem: Problem) -> None:
+    """The paper's algorithms are written for real functions on a Cartesian grid."""
+    given = {
+        "magnetic": any(problem.magnetic),
+        "vector_potential": problem.vector_potential,
+        "bloch": problem.is_complex,
+        "lattice": problem.is_skew,
+        "revolve": problem.revolve is not None,
+        "a diffusion tensor": problem.is_anisotropic,
+    }
+    if name := next((name for name, is_given in given.items() if is_given), None):
+        raise InputError(f"iterate and decompose don't take {name}; solve does")

@@ -13,6 +13,7 @@ import re
 import reprlib
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import (
     Annotated,
     Any,
@@ -28,10 +29,21 @@ from typing import (
 import numpy as np
 from mpi4py import MPI
 
-from parshift.api.values import boolean, choice, naming, real
+from parshift.api.entries import EntriesLike
+from parshift.api.operator import (
+    domain_in_cell,
+    make_bloch,
+    make_cell,
+    make_coefficient,
+    make_diffusion,
+    make_function,
+    make_magnetic,
+    make_revolve,
+    make_vector_potential,
+)
+from parshift.api.values import boolean, choice
 from parshift.arrays import NDArray
 from parshift.errors import InputError
-from parshift.expressions import Expression
 from parshift.expressions.wording import nearest_name
 from parshift.geometry.domain import Domain
 from parshift.parallel import on_root, together
@@ -44,11 +56,11 @@ from parshift.problem.walls.conditions import (
     make_neumann,
     make_periodic,
     make_symmetry,
+    rounding_distance,
 )
 from parshift.readers.mask_file import DRAWINGS
 from parshift.readers.parse import domain_of_object, parse_domain
 from parshift.storage.files import PathLike, file_name
-from parshift.storage.samples import Interpolant, Samples
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -62,38 +74,6 @@ class _Geometry(Protocol):
 DomainLike: TypeAlias = Domain | PathLike | NDArray[Any] | _Geometry
 FunctionLike: TypeAlias = str | float | Coefficient
 CoefficientLike: TypeAlias = FunctionLike | PathLike | NDArray[Any]
-
-
-def make_function(name: str, value: object, domain: Domain) -> Coefficient:
-    """A function of position from an expression, a number or a Python callable."""
-    if callable(value):
-        return value
-    text = value if isinstance(value, str) else repr(real(name, value))
-    with naming(name):
-        expression = Expression(text)
-        expression.require_dimension(domain.dim)
-    return expression
-
-
-def make_samples(value: object) -> Samples | None:
-    """None unless it is an array, or the name of a .npy file."""
-    if isinstance(value, os.PathLike) or (
-        isinstance(value, str) and value.lower().endswith(".npy")
-    ):
-        return Samples.from_file(file_name(value))
-    if not isinstance(value, np.ndarray | list | tuple):
-        return None
-    try:
-        return Samples(np.asanyarray(value), "the array")
-    except ValueError as error:
-        raise InputError(f"the values do not form an array: {error}") from None
-
-
-def _coefficient(name: str, value: object, domain: Domain) -> Coefficient:
-    with naming(name):
-        if samples := make_samples(value):
-            return Interpolant.of(samples, domain.bounds)
-    return make_function(name, value, domain)
 
 
 class Keyword(NamedTuple):
@@ -141,6 +121,18 @@ class ShapeKeywords(TypedDict, total=False):
             lambda name, value, _: choice(name, value, DRAWINGS),
         ),
     ]
+    lattice: Annotated[
+        EntriesLike | None,
+        Keyword(
+            """str or array, optional
+            In place of `box` and `periodic`: rows that span a periodic cell, centred at the origin.
+            The domain is then a condition, or "cell" for all of it. Conditions, coefficients and
+            points stay Cartesian.""",
+            "VECTORS",
+            'a periodic cell, as in "[[1, 0], [1/2, sqrt(3)/2]]"; DOMAIN is a condition, or cell',
+            make_cell,
+        ),
+    ]
 
 
 class OperatorKeywords(TypedDict, total=False):
@@ -155,7 +147,7 @@ class OperatorKeywords(TypedDict, total=False):
             span the bounding box, indexed [z, y, x].""",
             "V",
             "V of -div(A grad u) + V u = lambda RHO u: in x y z r, or a .npy file of samples",
-            _coefficient,
+            make_coefficient,
         ),
     ]
     density: Annotated[
@@ -165,23 +157,56 @@ class OperatorKeywords(TypedDict, total=False):
             ρ > 0, given like a potential.""",
             "RHO",
             "positive; default 1",
-            _coefficient,
+            make_coefficient,
         ),
     ]
     diffusion: Annotated[
         CoefficientLike | None,
         Keyword(
             """str, float, callable, array or path, default 1
-            a > 0, given like a potential.""",
+            a > 0, given like a potential. Or a symmetric positive definite tensor, as the text
+            "[[2, 0.5], [0.5, 1]]", or "[2, 1]" for a diagonal one, whose entries are expressions.
+            """,
             "A",
-            "positive; default 1",
-            _coefficient,
+            'positive; default 1; or a tensor, as in "[[2, 0.5], [0.5, 1]]" or "[2, 1]"',
+            make_diffusion,
+        ),
+    ]
+    magnetic: Annotated[
+        EntriesLike | None,
+        Keyword(
+            """float, str or sequence, optional
+            A uniform field B, which turns ∇ into ∇ − iA with A = B × r / 2: a number in the plane,
+            and a vector in a solid. With `revolve`, it is the field along the axis.""",
+            "B",
+            'a uniform field: a number in the plane, "[BX, BY, BZ]" in a solid',
+        ),
+    ]
+    vector_potential: Annotated[
+        EntriesLike | Callable[..., Any] | None,
+        Keyword(
+            """str, sequence or callable, optional
+            Any A, as in "[-y, 0]", or a function that returns its components. It adds to that of
+            `magnetic`.""",
+            "[AX,AY]",
+            "grad becomes grad - i [AX, AY], whose entries are expressions",
+        ),
+    ]
+    revolve: Annotated[
+        int | str | None,
+        Keyword(
+            """int or "all", optional
+            Turn the plane domain, which lies in x ≥ 0, about the y axis. A number M gives the modes
+            u(x, y) exp(iMφ) of that solid, and "all" gives its whole spectrum.""",
+            "M|all",
+            "turn the domain about the y axis: the modes u exp(i M phi), or all",
+            make_revolve,
         ),
     ]
 
 
 class WallKeywords(TypedDict, total=False):
-    """The boundary conditions: the fields of `WallConditions`."""
+    """The boundary conditions: the fields of `WallConditions`, and the Bloch vector."""
 
     neumann: Annotated[
         NeumannLike | None,
@@ -215,6 +240,16 @@ class WallKeywords(TypedDict, total=False):
             "x[,y[,z]]",
             "join these opposite faces of the bounding box",
             lambda _, value, domain: make_periodic(value, domain.dim),
+        ),
+    ]
+    bloch: Annotated[
+        EntriesLike | None,
+        Keyword(
+            """float, str or sequence, optional
+            The wave vector k of u(x + L) = exp(i k·L) u(x), with an entry for each periodic axis.
+            """,
+            "[KX,KY]",
+            "u(x + L) = exp(i k.L) u(x) along the periodic axes",
         ),
     ]
     symmetry: Annotated[
@@ -289,12 +324,27 @@ def make_problem(
     domain: DomainLike, comm: MPI.Comm, **described: Unpack[ProblemKeywords]
 ) -> Problem:
     """Collective: a shape's file is read by one rank."""
-    shape = _make_domain(domain, _checked(ShapeKeywords, described, None), comm)
+    reading = _checked(ShapeKeywords, described, None)
+    cell = reading.pop("lattice", None)
+    shape = domain_in_cell(domain, cell, described) if cell else _make_domain(domain, reading, comm)
     with together(comm):
-        coefficients = _checked(OperatorKeywords, described, shape)
-        walls = WallConditions(**_checked(WallKeywords, described, shape))
-    problem = Problem(shape, **coefficients, walls=walls)
-    if walls or problem.may_have_poles:
+        fields = _checked(OperatorKeywords, described, shape)
+        conditions = _checked(WallKeywords, described, shape)
+        bloch, is_revolved = conditions.pop("bloch", None), "revolve" in fields
+        has_axis = is_revolved and shape.bounds[0][0] <= rounding_distance(shape)
+        walls = WallConditions(**conditions, has_axis=has_axis)
+        if cell:
+            walls = replace(walls, periodic=tuple(range(shape.dim)))
+        if "magnetic" in fields:
+            fields["magnetic"] = make_magnetic(fields["magnetic"], shape.dim, is_revolved)
+        if (given := fields.get("vector_potential")) is not None:
+            fields["vector_potential"] = make_vector_potential(given, shape, is_revolved)
+        if bloch is not None:
+            fields["bloch"] = make_bloch(bloch, walls.periodic)
+    problem = Problem(shape, **fields, walls=walls)
+    problem = problem.in_cell(cell) if cell else problem
+    is_directed = problem.is_complex or problem.is_anisotropic or is_revolved
+    if walls or problem.may_have_poles or is_directed:
         from parshift.problem.validation import validate
 
         on_root(comm, lambda: validate(problem))

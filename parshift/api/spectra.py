@@ -28,9 +28,10 @@ from parshift.results.base import communicator
 from parshift.results.refinement import Refinement
 from parshift.results.spectrum import Spectrum
 from parshift.storage.files import PathLike, file_name
-from parshift.studies.request import SOLVERS, SpectrumRequest
+from parshift.studies.request import SOLVERS, SpectrumRequest, needs_splines
 
 R = TypeVar("R", Spectrum, Refinement)
+_SPLINE_ORDER = 6
 
 
 @describes_problem
@@ -177,6 +178,7 @@ def solve(
             order=make_order(order),
             **_target(accuracy, effort),
         )
+        request, notes = _with_order(request, extrapolates=False)
         if request.accuracy and request.order == 2:
             raise InputError(
                 "solve reaches an accuracy with splines, of order 4 or more; leave the order out, "
@@ -193,7 +195,18 @@ def solve(
 
         return compute_spectrum(request, store, comm)
 
-    return _answer(Spectrum, request, request.asked, checkpointing, compute, comm)
+    return _answer(Spectrum, request, request.asked, checkpointing, compute, notes, comm)
+
+
+def _with_order(request: SpectrumRequest, extrapolates: bool) -> tuple[SpectrumRequest, list[str]]:
+    """With splines where differences can't serve, and a note if the user had not asked for them."""
+    obstacle = needs_splines(request.problem, extrapolates)
+    if obstacle and request.order == 2:
+        raise InputError(f"the differences of order 2 can't serve {obstacle}; give a higher order")
+    if not obstacle or request.order or request.accuracy:
+        return request, []
+    note = f"differences can't serve {obstacle}, so splines of order {_SPLINE_ORDER} were used"
+    return replace(request, order=_SPLINE_ORDER), [note]
 
 
 def _groups(groups: object, ranks: int) -> int:
@@ -293,6 +306,9 @@ def refine(
             eigenfunctions=boolean("eigenfunctions", eigenfunctions),
             order=make_order(order),
         )
+        request, notes = _with_order(request, extrapolates=True)
+        if problem.revolve == "all":
+            raise InputError("refine takes one M of revolve at a time; solve takes all")
         counts = [] if grids is None else _node_counts(grids)
         lattices = [lattice_for(problem.domain, count) for count in counts]
         checkpointing = _checkpointing(checkpoint, resume)
@@ -304,7 +320,7 @@ def refine(
 
     # Released checkpoints are named after this list.
     asked = ["refine", selection, request.accuracy, lattices, *filter(None, [request.order])]
-    return _answer(Refinement, request, asked, checkpointing, compute, comm)
+    return _answer(Refinement, request, asked, checkpointing, compute, notes, comm)
 
 
 def _node_counts(grids: object) -> list[int]:
@@ -341,6 +357,7 @@ def _answer(
     asked: Sequence[object],
     checkpointing: CheckpointOptions | None,
     compute: Callable[[SpectrumRequest, Checkpoint | None], R],
+    notes: list[str],
     comm: MPI.Comm,
 ) -> R:
     """The finished result of the same request, or else a new one. Collective.
@@ -356,6 +373,7 @@ def _answer(
     if result is None:
         with computing(comm), choosing_grids(request.problem.domain):
             result = compute(request, store)
+        result.warnings[:0] = notes
     if result._failure:
         error = ConvergenceError(result._failure)
         error.result = result

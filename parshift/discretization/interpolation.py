@@ -34,15 +34,15 @@ def interpolate(source: GridFunctions, target: Layout, comm: MPI.Comm) -> Floats
     ]
     box = tuple(axis.nodes for axis in axes)
     exchange = _box_exchange(comm, source.patch, box)
-    count = source.columns.shape[1]
+    count, dtype = source.columns.shape[1], source.columns.dtype
     # A step along an axis holds two arrays. Wider batches take fewer messages and more memory.
     width = max(1, AT_ONCE * comm.size // (2 * target.lattice.node_count))
-    result = np.empty((len(target.positions), count))
+    result = np.empty((len(target.positions), count), dtype)
     for start in range(0, count, width):
         columns = source.columns[:, start : start + width]
-        owned = np.zeros((_size(source.patch), columns.shape[1]))
+        owned = np.zeros((_size(source.patch), columns.shape[1]), dtype)
         owned[source.positions] = columns
-        values: Floats = np.empty((_size(box), columns.shape[1]))
+        values: Floats = np.empty((_size(box), columns.shape[1]), dtype)
         exchange.fetch(owned, values)
         values = values.reshape(*map(len, box[::-1]), columns.shape[1])
         for axis, interpolation in enumerate(axes):

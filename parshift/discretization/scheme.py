@@ -178,6 +178,7 @@ def domain_warnings(problem: Problem, comm: MPI.Comm) -> list[str]:
     domain, joined = problem.domain, tuple(AXES[axis] for axis in problem.walls.periodic)
     faces = on_root(comm, lambda: domain.cutting_faces) if isinstance(domain, Implicit) else []
     faces = [face for face in faces if not face.startswith(joined)]
+    faces = [face for face in faces if face != "x = 0" or not problem.walls.has_axis]
     # A domain or a coefficient that was read from a file may have doubts about it.
     parts = (domain, *problem.coefficients)
     warnings = [text for part in parts for text in getattr(part, "doubts", ())]

@@ -303,7 +303,9 @@ def _require_direct_memory(pencil: Pencil, held_pairs: float) -> None:
     """Joining the slices copies their vectors once."""
     vectors = WORKING_VECTORS + 2 * held_pairs
     require_factor_memory(
-        pencil, 8 * pencil.size * vectors, f"a direct solve of {pencil.size} unknowns"
+        pencil,
+        8 * pencil.parts * pencil.size * vectors,
+        f"a direct solve of {pencil.size} unknowns",
     )
 
 

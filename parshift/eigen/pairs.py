@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats, Integers, adjoint
 from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
 from parshift.errors import ConvergenceError
 from parshift.frozen import frozen
@@ -105,6 +105,8 @@ class Eigenpairs:
     """Estimates of the distances from the continuous problem's eigenvalues, if any were made."""
     algebraic_errors: Floats | float = 0.0
     """Of those from the pencil's own, where the iteration was allowed to stop early."""
+    azimuthal: Integers | None = None
+    """In the whole spectrum of a solid of revolution, the M of each."""
 
 
 def join_pairs(parts: list[Eigenpairs]) -> Eigenpairs:
@@ -212,10 +214,10 @@ def _canonical_rotation(pencil: Pencil, window: SpectralWindow, tolerances: Tole
     projections = global_sum(pencil.comm, pencil.apply_mass(references.T).T @ window.vectors)
 
     def rotation() -> Floats:
-        result = np.zeros((len(window), len(window)))
+        result = np.zeros((len(window), len(window)), projections.dtype)
         for group in groups:
-            basis, triangle = np.linalg.qr(projections[: group.stop - group.start, group].T)
-            result[group, group] = basis * np.where(np.diag(triangle) < 0, -1, 1)
+            basis, triangle = np.linalg.qr(adjoint(projections[: group.stop - group.start, group]))
+            result[group, group] = basis * np.where(np.diag(triangle).real < 0, -1, 1)
         return result
 
     return on_root(pencil.comm, rotation)

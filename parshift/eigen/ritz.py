@@ -1,12 +1,12 @@
 """The Rayleigh-Ritz procedure: the best approximate eigenpairs in the span of a block X.
 
-Each solution of Xᵀ (A − σM) X y = μ Xᵀ M X y gives a Ritz pair (σ + μ, X y). Parlett, The Symmetric
+Each solution of Xᴴ (A − σM) X y = μ Xᴴ M X y gives a Ritz pair (σ + μ, X y). Parlett, The Symmetric
 Eigenvalue Problem, 1998, chapter 11.
 """
 
 import numpy as np
 
-from parshift.arrays import IN_CACHE, Floats, symmetric_eigenpairs
+from parshift.arrays import IN_CACHE, Floats, adjoint, symmetric_eigenpairs
 from parshift.eigen.tolerances import VALUE_ERROR
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import EPS, Pencil
@@ -45,9 +45,8 @@ def _rotate(
     pencil: Pencil, block: Floats, shift: float, work: Floats | None = None
 ) -> tuple[Floats, Floats]:
     product = pencil.apply(block, shift, out=work)
-    stiffness, mass = global_sum(
-        pencil.comm, [block.T @ product, block.T @ pencil.apply_mass(block)]
-    )
+    left = adjoint(block)
+    stiffness, mass = global_sum(pencil.comm, [left @ product, left @ pencil.apply_mass(block)])
     # On one rank: others could choose different signs or bases.
     values, rotation = on_root(pencil.comm, lambda: _solve_projected(stiffness, mass))
     # In pieces that fit the cache. One smaller than the rotation itself would not suit BLAS.
@@ -60,12 +59,14 @@ def _rotate(
 def _solve_projected(stiffness: Floats, mass: Floats) -> tuple[Floats, Floats]:
     if not (np.isfinite(stiffness).all() and np.isfinite(mass).all()):
         raise ConvergenceError("the iteration diverged")
-    if not (np.diag(mass) > 0).all():
+    if not (np.diag(mass).real > 0).all():
         raise ConvergenceError("an iterate vanished")
-    norms = np.sqrt(np.diag(mass))
+    norms = np.sqrt(np.diag(mass).real)
     weights, axes = symmetric_eigenpairs(mass / np.outer(norms, norms))
     if weights[0] < _LEAST_GRAM_EIGENVALUE:
         raise ConvergenceError("the iterates lost their independence")
     basis = axes / np.sqrt(weights) / norms[:, None]
-    values, vectors = symmetric_eigenpairs(basis.T @ ((stiffness + stiffness.T) / 2) @ basis)
+    values, vectors = symmetric_eigenpairs(
+        adjoint(basis) @ ((stiffness + adjoint(stiffness)) / 2) @ basis
+    )
     return values, basis @ vectors

@@ -56,7 +56,7 @@ class Eigenfunctions(ABC):
 
     @abstractmethod
     def matrix_elements(self, function: Coefficient) -> Floats:
-        """∫ ρ uᵢ f uⱼ dx, for all pairs of the functions."""
+        """∫ ρ ūᵢ f uⱼ dx, for all pairs of the functions."""
 
     def _prepare(self) -> None:  # noqa: B027
         """Do any collective work that the tasks need."""
@@ -72,14 +72,15 @@ class Eigenfunctions(ABC):
             return self._at_own_points(numbers, points, gradient)
         shares = np.array_split(np.argsort(points[self.axis]), comm.size)
         own = self._at_own_points(numbers, points[:, shares[comm.rank]], gradient)
-        out = np.zeros((len(own), count, len(numbers)))
+        out = np.zeros((len(own), count, len(numbers)), own.dtype)
         out[:, shares[comm.rank]] = own
         comm.Allreduce(MPI.IN_PLACE, out)
         return out
 
     def _at_own_points(self, numbers: Sequence[int], points: Floats, gradient: bool) -> Floats:
         with together(self.comm):
-            out = np.zeros((len(points) if gradient else 1, points.shape[1], len(numbers)))
+            shape = len(points) if gradient else 1, points.shape[1], len(numbers)
+            out = np.zeros(shape, self.fields.dtype)
             tasks = self._point_tasks(points, out, gradient)
         self._run(tasks, numbers)
         return out

@@ -1,4 +1,4 @@
-"""The integrals M(f uⱼ, uᵢ) = ∫ ρ uᵢ f uⱼ dx of splines, by adaptive Gauss rules.
+"""The integrals M(f uⱼ, uᵢ) = ∫ ρ ūᵢ f uⱼ dx of splines, by adaptive Gauss rules.
 
 The mesh was made for the modes and knows nothing of f. So a patch on which f is not resolved is
 halved, across the span along which f varies most. A patch is the image of a cube, under a map that
@@ -11,13 +11,13 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from numpy.polynomial import legendre
 
-from parshift.arrays import Floats, Integers, Mask
+from parshift.arrays import Floats, Integers, Mask, adjoint
 from parshift.evaluation.eigenfunctions import INTEGRAND, Reflection
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
@@ -190,8 +190,9 @@ class Integrand:
 class MatrixSum:
     """One rank's share of the matrix, and of the estimate of its diagonal's error."""
 
-    def __init__(self, count: int) -> None:
-        self._matrix, self._errors, self._sizes = np.zeros((count, count)), *np.zeros((2, count))
+    def __init__(self, count: int, dtype: np.dtype[Any]) -> None:
+        self._matrix = np.zeros((count, count), dtype)
+        self._errors, self._sizes = np.zeros((2, count))
 
     def add(self, integrand: Integrand, space: Space, coefficients: Floats) -> None:
         """`coefficients` are those of the basis functions, with a column for each mode."""
@@ -204,8 +205,8 @@ class MatrixSum:
                 if corners := integrand.quadrature.corners:
                     values = values + corners.combined(rule[at], coefficients)
                 values, weights = values.reshape(len(at) * size, count), terms[at].ravel()
-                self._matrix += (values.T * weights) @ values
-                squares = np.square(values, out=values)
+                self._matrix += (adjoint(values) * weights) @ values
+                squares = np.square(np.abs(values))
                 self._sizes += np.abs(weights) @ squares
                 self._errors += np.repeat(changes[at] / size, size) @ squares
 

@@ -122,7 +122,7 @@ class SplineEigenfunctions(Eigenfunctions):
             require_count(len(present), len(needed))
             self._places[number] = needed, strip.places_among(stored.keys, needed)
         wanted, places = self._places[number]
-        unknowns = np.zeros((len(strip.keys), stored.values.shape[1]))
+        unknowns = np.zeros((len(strip.keys), stored.values.shape[1]), self.fields.dtype)
         unknowns[wanted] = stored.values[places]
         of_splines, of_corners = np.split(unknowns, [len(strip.space.names)])
         return np.vstack([strip.space.expansion.multiply(of_splines), of_corners])
@@ -170,17 +170,28 @@ class SplineEigenfunctions(Eigenfunctions):
         element, scales = element[at], 2.0 ** elements.levels[element[at]]
         units = mesh.to_grid_units(list(points.take(at, 1)))
         local = np.clip(units * scales - elements.cells[element].T, 0, 1)
-        found = np.zeros((len(points) if gradient else 1, points.shape[1], coefficients.shape[1]))
+        shape = len(points) if gradient else 1, points.shape[1], coefficients.shape[1]
+        found, is_complex = np.zeros(shape, coefficients.dtype), self.problem.is_complex
         if not gradient:
             found[0, at] = strip.values(coefficients, element, local)
         for axis, step in enumerate(mesh.lattice.spacing if gradient else ()):
             slopes = strip.values(coefficients, element, local, axis)
             found[axis, at] = slopes * (scales / step)[:, None]
-        return found
+        if not is_complex:
+            return found
+        gauge = self.problem.gauge
+        if gradient:
+            found[:, at] += (
+                1j * gauge.wave[:, None, None] * strip.values(coefficients, element, local)
+            )
+        return np.asarray(found * gauge.phases(points)[:, None])
 
     def matrix_elements(self, function: Coefficient) -> Floats:
         self._prepare()
-        total, has_domain = MatrixSum(self.fields.count), "domain" not in lost_parts(self.problem)
+        total, has_domain = (
+            MatrixSum(self.fields.count, self.fields.dtype),
+            "domain" not in lost_parts(self.problem),
+        )
         with together(self.comm):
             features = self.problem.survey.interior.features(function) if has_domain else []
 

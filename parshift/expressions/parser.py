@@ -9,6 +9,7 @@ import re
 import warnings
 from copy import copy
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -58,16 +59,19 @@ _TOO_DEEP = f"it is nested too deeply (the limit is {MAX_DEPTH} operations)"
 class Expression:
     """A formula in x, y, z and r, the distance from the origin."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self.tree = _parse(text)
+    def __init__(self, text: str, matrix: Floats | None = None) -> None:
+        """With a matrix, it is a function of the coordinates s for which (x, y, z) = matrix @ s."""
+        self.text, self.matrix = text, matrix
+        self.source = text if matrix is None else _substituted(text, matrix)
+        """The formula in the coordinates that it is called with."""
+        self.tree = _parse(self.source)
         self.variables = variables(self.tree)
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r})"
 
-    def __reduce__(self) -> tuple[type["Expression"], tuple[str]]:
-        return Expression, (self.text,)
+    def __reduce__(self) -> tuple[type["Expression"], tuple[str, Floats | None]]:
+        return Expression, (self.text, self.matrix)
 
     @cached_property
     def with_products(self) -> "Expression":
@@ -98,14 +102,33 @@ def parse_number(text: str) -> float:
 
 
 def split_list(text: str) -> list[str]:
-    """Split at commas, except those between a function's arguments."""
+    """Split at commas, except those within parentheses or square brackets."""
     items, depth, start = [], 0, 0
     for at, character in enumerate(text):
-        depth += (character == "(") - (character == ")")
+        depth += (character in "([") - (character in ")]")
         if character == "," and depth == 0:
             items.append(text[start:at])
             start = at + 1
     return [*items, text[start:]]
+
+
+def split_brackets(text: str) -> list[str] | None:
+    """The entries of "[a, b, ...]", or None if the text does not begin with a bracket."""
+    if not (words := text.strip()).startswith("["):
+        return None
+    depths = list(accumulate((character == "[") - (character == "]") for character in words))
+    if depths[-1] or 0 in depths[:-1]:
+        raise InputError(f"can't use {quoted(text)}: its square brackets do not enclose it")
+    return [each.strip() for each in split_list(words[1:-1])] if words[1:-1].strip() else []
+
+
+def _substituted(text: str, matrix: Floats) -> str:
+    sums = [
+        " + ".join(f"{c!r}*{axis}" for c, axis in zip(row, AXES, strict=False) if c)
+        for row in matrix.tolist()
+    ]
+    names = dict(zip(AXES, sums, strict=False)) | {"r": f"sqrt(({')**2 + ('.join(sums)})**2)"}
+    return re.sub(r"\b[xyzr]\b", lambda name: f"({names.get(name[0], name[0])})", text)
 
 
 def _parse(text: str) -> Tree:

@@ -130,15 +130,15 @@ def _examine_spectrum(exam: Examination, spectrum: Spectrum) -> None:
     tol = spectrum._options.get("tol", DEFAULT_TOLERANCE)
     tol = np.inf if spectrum._may_have_stopped_early else tol
     stated = np.minimum(_TOLERANCE_MARGIN * tol, _RESIDUAL_MARGIN * spectrum.residuals)
-    exam.measure_pairs(vectors, values, spectrum._scales, stated)
-    if len(values):
+    exam.measure_pairs(vectors, values, spectrum._scales, stated, spectrum.m)
+    if len(values) and not disc.problem.is_complex:
         with np.errstate(all="ignore"):
             sums = global_sum(disc.comm, disc.pencil.node_values(vectors).sum(axis=0))
         is_exempt = (spectrum.indices != 1) | (spectrum.multiplicities > 1)
         exam.require(values, {"the ground state is not positive": (sums > 0) | is_exempt})
     del vectors
     if not exam.findings:
-        check, exam.warnings = compare_with_slepc(disc.pencil, spectrum)
+        check, exam.warnings = compare_with_slepc(disc, spectrum)
         exam.findings, exam.difference = check.findings, check.max_relative_difference
 
 

@@ -1,7 +1,7 @@
 """The steps that the checks of all kinds of result share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from parshift.arrays import ArrayLike, Floats, Integers, Mask, column_products
 from parshift.discretization.scheme import Discretization
 from parshift.eigen.find import find_eigenpairs
 from parshift.eigen.tolerances import ROUNDING_MARGIN, Tolerances
+from parshift.linalg.pencil import Pencil
 from parshift.parallel import global_max, global_sum, together
 from parshift.problem.selection import Between, Indices
 from parshift.results.base import Result
 from parshift.results.table import finite_or_none
+from parshift.splines.scheme import Splines
 from parshift.storage.fields import Fields, HeldFields, slabs
 from parshift.storage.modes import read_vectors, result_fields
 from parshift.verify.cross_check import PROMISED_ACCURACY, cross_check
@@ -58,8 +60,8 @@ class Examination:
         self._compare_nodes(stored, rebuilt)
         return vectors / disc.storage_scale
 
-    def quotients(self, vectors: Floats) -> Floats:
-        pencil = self.disc.pencil
+    def quotients(self, vectors: Floats, pencil: Pencil | None = None) -> Floats:
+        pencil = pencil or self.disc.pencil
         with np.errstate(all="ignore"):
             products = [
                 column_products(vectors, f(vectors)) for f in (pencil.apply, pencil.apply_mass)
@@ -68,7 +70,12 @@ class Examination:
             return np.asarray(energies / squares)
 
     def measure_pairs(
-        self, vectors: Floats, values: Floats, scales: Floats, residuals: ArrayLike
+        self,
+        vectors: Floats,
+        values: Floats,
+        scales: Floats,
+        residuals: ArrayLike,
+        azimuthal: Integers | None = None,
     ) -> None:
         """They must be orthonormal, with these Rayleigh quotients and at most these residuals."""
         pencil = self.disc.pencil
@@ -78,10 +85,12 @@ class Examination:
             self.findings.append("the eigenfunctions hold values that are not finite")
             return
         with np.errstate(all="ignore"):
-            defects = np.abs(pencil.gram(vectors, vectors) - np.eye(len(values))).max(axis=0)
-            norms = pencil.residual_norms(vectors, values)
+            defects, norms, value_errors = np.zeros((3, len(values)))
+            for at, own, block in self._by_pencil(vectors, azimuthal):
+                defects[at] = np.abs(own.gram(block, block) - np.eye(block.shape[1])).max(axis=0)
+                norms[at] = own.residual_norms(block, values[at])
+                value_errors[at] = np.abs(self.quotients(block, own) - values[at])
             limits = (residuals + (values == 0) * (pencil.zero_below or 0.0)) * scales
-            value_errors = np.abs(self.quotients(vectors) - values)
             self.measurements += [
                 f"largest residual: {np.max(norms / scales):.1e}",
                 f"largest departure from orthonormality: {np.max(defects):.1e}",
@@ -96,6 +105,19 @@ class Examination:
                 ),
             },
         )
+
+    def _by_pencil(
+        self, vectors: Floats, azimuthal: Integers | None
+    ) -> Iterator[tuple[Mask | slice, Pencil, Floats]]:
+        """Some columns, their pencil, and their block in its scale. Each M has its own."""
+        disc = self.disc
+        if azimuthal is None:
+            yield slice(None), disc.pencil, vectors
+            return
+        assert isinstance(disc, Splines)
+        for m in np.unique(azimuthal).tolist():
+            at, pencil = azimuthal == m, disc.pencil_of(m)
+            yield at, pencil, vectors[:, at] * (disc.pencil.scale / pencil.scale)[:, None]
 
     def expect(self, holds: object, fault: str) -> None:
         if not holds:

@@ -21,12 +21,19 @@ def evaluate(
     valid = np.isfinite(values) & (values > 0) if positive else np.isfinite(values)
     if not valid.all():
         worst = int(np.argmin(valid))
-        point = ", ".join(f"{'xyz'[k]} = {axis[worst]:.6g}" for k, axis in enumerate(points))
+        point = place(function, [axis[worst] for axis in points])
         demand = "positive and finite" if positive else "finite"
         raise InputError(
             f"the {name} is {values[worst]:.6g} at {point}; it must be {demand} {where}"
         )
     return values
+
+
+def place(function: object, point: Sequence[float] | Floats) -> str:
+    """For a message. It is Cartesian, also if the function takes the skew coordinates of a cell."""
+    if (matrix := getattr(function, "matrix", None)) is not None:
+        point = matrix @ point
+    return ", ".join(f"{axis} = {x:.6g}" for axis, x in zip("xyz", point, strict=False))
 
 
 def values_at(name: str, function: Callable[..., ArrayLike], points: Sequence[Floats]) -> Floats:

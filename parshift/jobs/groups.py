@@ -140,7 +140,7 @@ def claim_by_files(prefix: str, count: int) -> Iterator[int]:
         yield number
 
 
-def _affordable_groups(pencil: Pencil, kept_bytes: float) -> int:
+def affordable_groups(pencil: Pencil, kept_bytes: float) -> int:
     """The most whose factors fit in half the free memory, within the limit per rank. Collective."""
     needed = factor_cost(pencil).bytes + 8 * pencil.size * slice_vectors(pairs_per_slice(pencil))
     most = pencil.comm.size // math.ceil(pencil.size / _MOST_UNKNOWNS_PER_RANK)
@@ -170,6 +170,28 @@ def _runs(slices: list[Slice], groups: int) -> Iterator[list[Slice]]:
         slices = slices[length:]
 
 
+def groups_order(whole: Discretization, groups: int) -> WholeOrder:
+    """Collective."""
+    comm = whole.comm
+    members = [group_of(rank, comm.size, groups) for rank in range(comm.size)]
+    own = members[comm.rank]
+    return WholeOrder(whole, comm.rank - members.index(own), members.count(own))
+
+
+def collected(disc: Discretization, fields: HeldFields | None, count: int) -> Floats:
+    """Vectors of `disc`, from the fields that the ranks of one group have stored. Collective."""
+    lattice = disc.unknowns.lattice
+    if fields is None:
+        nowhere, no_rows = (range(0),) * lattice.dim, np.empty((0, count), disc.pencil.dtype)
+        vectors = GridFunctions(lattice, nowhere, disc.unknowns.positions[:0], no_rows)
+    else:
+        vectors = GridFunctions(fields.lattice, fields.patch, fields.positions, fields.columns)
+    # On the same lattice, interpolating only moves the values between ranks.
+    moved = interpolate(vectors, disc.unknowns, disc.pencil.comm)
+    moved /= disc.storage_scale
+    return moved
+
+
 class SharedSlices:
     """Collective. Without a checkpoint, the slices' vectors end up laid out as `disc` has them."""
 
@@ -180,11 +202,11 @@ class SharedSlices:
         self.holds_vectors = checkpoint is None
         self._disc, self._groups, self._checkpoint = disc, groups, checkpoint
         self._slices: list[Slice] = []
-        self._solved: dict[Slice, tuple[Eigenpairs, GridFunctions | None]] = {}
+        self._solved: dict[Slice, tuple[Eigenpairs, HeldFields | None]] = {}
 
     def solve(self, plan: SlicePlan) -> list[Eigenpairs]:
         checkpoint, kept_bytes = self._checkpoint, plan.kept_bytes() * self.holds_vectors
-        groups = self._groups or _affordable_groups(self._disc.pencil, kept_bytes)
+        groups = self._groups or affordable_groups(self._disc.pencil, kept_bytes)
         if checkpoint is None and groups == 1:
             return plan.solve_all()
         with plan:
@@ -205,10 +227,7 @@ class SharedSlices:
     def _solve_in_groups(self, plan: SlicePlan, groups: int, slices: list[Slice]) -> None:
         whole = self._disc
         _require_group_memory(whole.pencil, groups)
-        runs, comm = list(_runs(slices, groups)), whole.comm
-        members = [group_of(rank, comm.size, groups) for rank in range(comm.size)]
-        own = members[comm.rank]
-        order = WholeOrder(whole, comm.rank - members.index(own), members.count(own))
+        runs, order = list(_runs(slices, groups)), groups_order(whole, groups)
 
         def work(group: MPI.Comm, numbers: Iterator[int]) -> None:
             with whole.on(group) as disc, plan.on(disc.pencil) as own:
@@ -234,11 +253,8 @@ class SharedSlices:
         fields = None if pairs.vectors is None else stored(pairs.vectors)
         if self._checkpoint:
             self._checkpoint.put(ends, pairs, fields, comm)
-        elif fields is None:
-            self._solved[ends] = pairs, None
         else:
-            vectors = GridFunctions(fields.lattice, fields.patch, fields.positions, fields.columns)
-            self._solved[ends] = replace(pairs, vectors=None), vectors
+            self._solved[ends] = replace(pairs, vectors=None), fields
 
     def _collect(self, ends: Slice) -> Eigenpairs:
         """Give all ranks a slice that one group has solved."""
@@ -253,11 +269,4 @@ class SharedSlices:
         pairs, has_vectors = comm.bcast((mine, vectors is not None), root=owner)
         if not has_vectors:
             return pairs
-        if vectors is None:
-            lattice = disc.unknowns.lattice
-            nowhere, no_rows = (range(0),) * lattice.dim, np.empty((0, len(pairs.values)))
-            vectors = GridFunctions(lattice, nowhere, disc.unknowns.positions[:0], no_rows)
-        # On the same lattice, interpolating only moves the values between ranks.
-        moved = interpolate(vectors, disc.unknowns, disc.pencil.comm)
-        moved /= disc.storage_scale
-        return replace(pairs, vectors=moved)
+        return replace(pairs, vectors=collected(disc, vectors, len(pairs.values)))

@@ -92,11 +92,13 @@ def factor_cost(pencil: Pencil) -> FactorCost:
     if may_change_factors(""):  # A second factorisation then does the counting.
         total *= 2
     analysis = _ANALYSIS_BYTES_PER_UNKNOWN + _ANALYSIS_BYTES_PER_ENTRY * pencil.hints.row_entries
+    # A real form has a block of 2 by 2 for each entry.
+    block, flops = pencil.parts**2, pencil.parts**3 * flops
     return FactorCost(
-        factor * size + flops / speed,
-        solve * size + SOLVE_SECONDS_PER_ENTRY * entries,
-        total,
-        total if factor_package() in SERIAL_PACKAGES else analysis * size,
+        block * factor * size + flops / speed,
+        block * (solve * size + SOLVE_SECONDS_PER_ENTRY * entries),
+        block * total,
+        block * (total if factor_package() in SERIAL_PACKAGES else analysis * size),
         flops,
     )
 

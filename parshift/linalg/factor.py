@@ -9,6 +9,8 @@ For splines in the plane the unpivoted factors also cost far less than the pivot
 caller may ask for them alone. Their counts then rest on a bound of the backward error, which holds
 for every vector, and not on a test with one.
 
+MUMPS has no L D Lᴴ, so a complex pencil is factored in its real form, whose counts are halved.
+
 The constants affect time and memory alone, unless they say otherwise.
 """
 
@@ -190,7 +192,10 @@ class Factor:
         with together(self.pencil.comm):
             factors = self._pivoted or self._unpivoted
             negative = factors.negative_pivots() if factors else 0
-        return int(self.pencil.comm.bcast(negative, root=self._root))
+        count, odd = divmod(self.pencil.comm.bcast(negative, root=self._root), self.pencil.parts)
+        if odd:
+            raise UnusableShift(f"the shift {shift:.12g} is within rounding of an eigenvalue")
+        return int(count)
 
     @property
     def proves_counts(self) -> bool:
@@ -199,7 +204,7 @@ class Factor:
 
     def _create(self, prefix: str) -> None:
         pencil, comm = self.pencil, self.pencil.comm
-        arrays: Any = (*pencil.rows(), mumps.tile_keys(pencil))
+        arrays: Any = (*pencil.real_rows(), mumps.tile_keys(pencil).repeat(pencil.parts))
         if self._gathered:
             arrays = [np.concatenate(each) for each in zip(*comm.gather(arrays) or [], strict=True)]
         if self.placement.has_unpivoted and comm.rank == 0:
@@ -214,7 +219,9 @@ class Factor:
             if has_ksp:
                 self._cleanup.callback(ksp_comm.Free)
                 rows, keys = Rows(*arrays[:-1]), arrays[-1] if is_tiled else None
-                matrix = ShiftedMatrix(ksp_comm, pencil.size, rows, keys, self._cleanup)
+                matrix = ShiftedMatrix(
+                    ksp_comm, pencil.parts * pencil.size, rows, keys, self._cleanup
+                )
                 self._pivoted = PivotedFactors(matrix, prefix, ordering, self._cleanup)
         self._method = comm.bcast(self._pivoted.method if self._pivoted else None, root=self._root)
 
@@ -254,7 +261,9 @@ class Factor:
         solution = self._solve_by(route, rhs)
         with np.errstate(all="ignore"):
             defect = (pencil.apply(solution, shift) - rhs) / scales
-            squares = global_sum(pencil.comm, [np.sum(defect**2), np.sum((scales * solution) ** 2)])
+            squares = global_sum(
+                pencil.comm, [np.sum(abs(x) ** 2) for x in (defect, scales * solution)]
+            )
             return float(np.sqrt(squares[0] / squares[1]))
 
     def _solve_by(self, route: _Route, rhs: Floats) -> Floats:
@@ -267,13 +276,14 @@ class Factor:
         if self._gathered and (parts := pencil.comm.gather(rows)):
             rows = np.ascontiguousarray(np.hstack(parts))
         solution = np.empty_like(rows)
+        real = rows.view(np.float64), solution.view(np.float64)
         with in_step(pencil.comm):
             if self._unpivoted and route == "unpivoted":
-                self._unpivoted.solve(rows, solution)
+                self._unpivoted.solve(*real)
             elif self._pivoted and route == "ksp":
-                self._pivoted.solve_by_ksp(rows, solution)
+                self._pivoted.solve_by_ksp(*real)
             elif self._pivoted:
-                self._pivoted.solve(rows, solution)
+                self._pivoted.solve(*real)
         if self._gathered:
             parts = (
                 np.split(solution, pencil.offsets[1:-1], axis=1) if pencil.comm.rank == 0 else None

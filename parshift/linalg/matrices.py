@@ -38,9 +38,10 @@ def marked_symmetric(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def assemble(pencil: Pencil, shift: float = 0.0) -> PETSc.Mat:
-    """A − shift M."""
-    counts, columns, stiffness, mass = pencil.rows()
-    return from_rows(pencil.comm, pencil.size, counts, columns, stiffness - shift * mass)
+    """A − shift M, or its real form."""
+    counts, columns, stiffness, mass = pencil.real_rows()
+    size = pencil.parts * pencil.size
+    return from_rows(pencil.comm, size, counts, columns, stiffness - shift * mass)
 
 
 def owned(cleanup: ExitStack, petsc_object: Any) -> Any:

@@ -1,6 +1,6 @@
-"""The interface between a discretisation and the eigensolvers: a symmetric-definite pencil.
+"""The interface between a discretisation and the eigensolvers: a Hermitian-definite pencil.
 
-The discrete problem is A x = λ M x, with A symmetric and M symmetric positive definite. M need
+The discrete problem is A x = λ M x, with A Hermitian and M symmetric positive definite. M need
 not be diagonal. The two are held apart, in one scalar type, and their rows are distributed over a
 communicator, each rank holding a consecutive range. What only serves planning is in `Hints`.
 """
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import IN_CACHE, ArrayLike, Floats, Integers, NDArray, column_squares
+from parshift.arrays import IN_CACHE, ArrayLike, Floats, Integers, NDArray, adjoint, column_squares
 from parshift.linalg.exchange import row_offsets
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.weyl import WeylLaw
@@ -82,6 +82,11 @@ class Pencil(ABC):
     def dim(self) -> int:
         return len(self.indices)
 
+    @property
+    def parts(self) -> int:
+        """The real numbers in a scalar. Rank-local."""
+        return 2 if self.dtype.kind == "c" else 1
+
     @cached_property
     def hints(self) -> Hints:
         """Those of a stencil of nearest neighbours, unless others are assigned. Rank-local."""
@@ -105,7 +110,11 @@ class Pencil(ABC):
 
     @abstractmethod
     def rows(self) -> Rows:
-        """The assembled rows, for a factorisation or for SLEPc. Rank-local."""
+        """The assembled rows. Rank-local."""
+
+    def real_rows(self) -> Rows:
+        """For PETSc, which is real: those of the real form, if they are complex. Rank-local."""
+        return self.rows()
 
     @property
     @abstractmethod
@@ -162,8 +171,8 @@ class Pencil(ABC):
     # Inner products and norms
 
     def gram(self, left: Floats, right: Floats) -> Floats:
-        """leftᵀ M right."""
-        return global_sum(self.comm, left.T @ self.apply_mass(right))
+        """leftᴴ M right."""
+        return global_sum(self.comm, adjoint(left) @ self.apply_mass(right))
 
     def residual_norms(self, block: Floats, values: Floats) -> Floats:
         """‖A x − λ M x‖ / ‖M x‖ for each column x and its value λ."""

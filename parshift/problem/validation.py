@@ -1,46 +1,98 @@
-"""Refusing a problem that lacks a symmetry that was asked for, or has no lowest eigenvalue.
+"""Refusing a problem that lacks the symmetry, period or axis asked for, or a lowest eigenvalue.
 
-The coefficients' symmetry is tested at the points of their survey.
-
-Near a pole of codimension m, −c / r^s leaves the spectrum bounded below if it is integrable and
-s < 2. For s = 2, Hardy's inequality allows c / a up to (m − 2)² / 4, or m² / 4 on a fixed wall.
-Landau and Lifshitz, Quantum Mechanics, section 35, call the rest the fall to the centre.
+The coefficients are tested at the points of their survey.
 """
 
 import numpy as np
 
-from parshift.arrays import Floats, Mask
+from parshift.arrays import Floats
 from parshift.errors import InputError
-from parshift.expressions import Expression
-from parshift.geometry.domain import Domain
-from parshift.geometry.grids import longest_side
-from parshift.geometry.lattice import Lattice
-from parshift.problem.features import sampled
-from parshift.problem.poles import find_poles
+from parshift.expressions import AXES, Expression
+from parshift.geometry.sampling import evaluate
+from parshift.problem.features import ROUNDING, Term, sampled
+from parshift.problem.near_poles import flux_exponents, require_lowest_eigenvalue
 from parshift.problem.problem import Problem
+from parshift.problem.tensors import Tensor
 from parshift.problem.walls import validation
-from parshift.problem.walls.conditions import Kind, WallConditions, rounding_distance, vanishes
+from parshift.problem.walls.conditions import rounding_distance
 
-_SCALE = 1e-9
-"""Of the domain's size. A potential that levels off further from its pole counts as bounded."""
-_TOLERANCE = 1e-3
-"""In the measured order and strength."""
-_NEARBY = 1e-5
-"""Of the domain's size: the domain is examined this far from a pole."""
+_ALONG_AN_ARC = np.cos(np.linspace(0, np.pi, 65))
+_FACE_POINTS = {1: 1, 2: 4096, 3: 128}
+"""By dimension, along each side of a periodic face."""
 
 
 def validate(problem: Problem) -> None:
     """Raises InputError, which names a place. Rank-local."""
+    if problem.revolve is not None:
+        _require_an_axis(problem)
     if problem.walls:
         validation.validate(problem.domain, problem.walls)
+    if isinstance(tensor := problem.diffusion, Tensor):
+        points = problem.survey.interior.points
+        for entry in tensor.entries:
+            evaluate("diffusion", entry, list(points))
+        tensor.require_valid(tensor.at(points), points)
     if problem.walls.symmetry:
         _require_mirrored_coefficients(problem)
+        _require_mirrored_directions(problem)
+    if problem.is_complex:
+        _require_periodic_vector_potential(problem)
+        flux_exponents(problem)
     if isinstance(problem.potential, Expression) and problem.may_have_poles:
-        _require_lowest_eigenvalue(problem, problem.potential)
+        require_lowest_eigenvalue(problem, problem.potential)
+
+
+def _require_an_axis(problem: Problem) -> None:
+    domain, walls = problem.domain, problem.walls
+    if 0 in walls.periodic or 0 in walls.mirrored:
+        raise InputError("a solid of revolution has no period and no mirror along x, its radius")
+    if domain.bounds[0][0] >= 0 or not len(boundary := domain.boundary()):
+        return
+    x, y = boundary.at(np.arange(len(boundary)), np.tile(_ALONG_AN_ARC, (len(boundary), 1)))
+    if x.min() < -rounding_distance(domain):
+        raise InputError(
+            f"the domain crosses the axis of revolution, x = 0: it reaches x = {x.min():.6g} at "
+            f"y = {y.ravel()[x.argmin()].round(12) + 0.0:.6g}; give only its part in x > 0, as in "
+            '"r < 1" with --box 0:1,-1:1'
+        )
+
+
+def _require_mirrored_directions(problem: Problem) -> None:
+    """A mirror reverses one component of A, and the entries of a tensor that mix it with others."""
+    points, dim = problem.survey.interior.points, problem.domain.dim
+    for mirror in problem.walls.mirrors(problem.domain):
+        signs = np.where(np.arange(dim) == mirror.axis, -1, 1)[:, None]
+        both = points, validation.mirrored(points, mirror)
+        parts: list[tuple[str, Floats, Floats]] = []
+        if problem.is_complex:
+            if mirror.axis in problem.walls.periodic and problem.gauge.wave[mirror.axis]:
+                raise InputError(
+                    f"a Bloch phase along {AXES[mirror.axis]} breaks the symmetry in that axis"
+                )
+            here, there = map(problem.gauge.sampled, both)
+            name = "vector potential" if problem.vector_potential else "magnetic field's A"
+            parts += [(f"{name} along {AXES[k]}", here[k], signs[k] * there[k]) for k in range(dim)]
+        if circling := problem.circling_potential:
+            here, there = (sampled(circling, x) for x in both)
+            parts.append(("vector potential round the axis", here, there))
+        if problem.is_anisotropic:
+            here, there = map(problem.tensors_at, both)
+            parts += [
+                (
+                    f"diffusion's entry {AXES[i]}{AXES[j]}",
+                    here[i, j],
+                    signs[i] * signs[j] * there[i, j],
+                )
+                for i, j in np.ndindex(dim, dim)
+            ]
+        for name, here, there in parts:
+            validation.require_equal(name, points, here, there, mirror, is_reflected=True)
 
 
 def _require_mirrored_coefficients(problem: Problem) -> None:
     for each in problem.survey.coefficients:
+        if isinstance(problem.diffusion, Tensor) and each.term is Term.STIFFNESS:
+            continue  # It depends on a direction, which the mirror changes.
         peaks = np.reshape([feature.point for feature in each.features], (-1, problem.domain.dim)).T
         function = each.sample.probe(each.function, peaks).function
         points = np.hstack([each.sample.all_points(each.function), peaks])
@@ -54,73 +106,29 @@ def _require_mirrored_coefficients(problem: Problem) -> None:
             validation.require_equal(each.name, points, here, there, mirror)
 
 
-def _require_lowest_eigenvalue(problem: Problem, potential: Expression) -> None:
-    """For s = 2, only a pole that is too strong in every direction into the domain is refused."""
-    domain, walls, diffusion = problem.domain, problem.walls, problem.diffusion
-    poles, size = find_poles(potential.tree, domain.bounds, _SCALE), longest_side(domain)
-    for point, codimension in zip(poles.points.T, poles.codimension, strict=True):
-        rays, is_inside = _surroundings(domain, point)
-        share = float(is_inside.mean())
-        if domain.measure.has_centre and point[0] <= rounding_distance(domain):
-            codimension, share = domain.measure.radial_dims, 1.0
-        orders, strengths = _along(potential, point, rays[:, is_inside], size)
-        if not (strengths < 0).any():
+def _require_periodic_vector_potential(problem: Problem) -> None:
+    """Each face is read from just inside, and from a little further in to allow for A's slope."""
+    domain, gauge, step = problem.domain, problem.gauge, rounding_distance(problem.domain)
+    count, (low, high) = _FACE_POINTS[domain.dim], np.transpose(domain.bounds)[..., None]
+    for axis in problem.walls.periodic if gauge.entries or gauge.slopes.any() else ():
+        shape = [1 if k == axis else count for k in range(domain.dim)]
+        shares = (np.indices(shape).reshape(domain.dim, -1) + 0.4871) / count
+        faces = np.array([low + (high - low) * shares] * 2)
+        faces[:, axis] = np.reshape(domain.bounds[axis], (2, 1))
+        inwards = np.multiply.outer([step, -step], np.eye(domain.dim)[axis])[..., None]
+        near, far = (np.array(list(map(gauge.sampled, faces + k * inwards))) for k in (1, 9))
+        allowed = np.abs(near - far).sum(axis=0) + ROUNDING * np.nanmax(np.abs(near), initial=0)
+        excess = np.nan_to_num(np.abs(near[0] - near[1]) - allowed).max(axis=0)
+        if not excess[at := excess.argmax()] > 0:
             continue
-        order, strength = orders[np.nanargmin(strengths)], np.nanmin(strengths)
-        is_pinned = _is_pinned(domain, walls, point, share < 1)
-        allowed = (codimension - 2 * (not is_pinned)) ** 2 / 4
-        if is_pinned and share < 1 and codimension == domain.dim:
-            allowed /= (2 * share) ** 2  # In a corner of angle α, it is (π / α)².
-        if diffusion is not None:
-            allowed *= float(np.ravel(diffusion(*point[:, None]))[0])
-        is_too_strong = order > 2 - _TOLERANCE and (-strengths > allowed * (1 + _TOLERANCE)).all()
-        if (
-            order > 2 + _TOLERANCE
-            or is_too_strong
-            or (order > codimension - _TOLERANCE and not is_pinned)
-        ):
-            place = ", ".join(f"{x:.6g}" for x in np.round(point / size, 12) * size + 0.0)
-            raise InputError(
-                f"the problem has no lowest eigenvalue: near ({place}) the potential is about "
-                f"{strength:.3g} / distance^{order:.3g}, which binds modes of ever lower energy; "
-                "soften it there, or put a fixed wall around that point"
-            )
-
-
-def _surroundings(domain: Domain, point: Floats) -> tuple[Floats, Mask]:
-    """The (dim, n) directions to the corners of a small cube there, and which are inside."""
-    step, dim = _NEARBY * longest_side(domain), domain.dim
-    rays = np.indices((2,) * dim).reshape(dim, -1)[::-1] - 0.47
-    if domain.measure.has_centre:
-        radii = point + step * rays[0]
-        return rays, (radii > 0) & (radii < domain.bounds[0][1])
-    lattice = Lattice((4,) * dim, tuple(point - 1.47 * step), (step,) * dim)
-    return rays, domain.sample(lattice, (range(1, 3),) * dim).inside.ravel()
-
-
-def _along(
-    potential: Expression, point: Floats, rays: Floats, size: float
-) -> tuple[Floats, Floats]:
-    """s and c along each ray, if the potential is c over the distance to its poles to the power s.
-
-    That distance is s |V| / |∇V|, also where the poles fill a line or a plane.
-    """
-    reach = max(_SCALE * size, 1e8 * float(np.spacing(np.abs(point).max())))
-    near, far = (point[:, None] + k * reach * rays for k in (1, 2))
-    steps = reach / 1000 * np.eye(len(point))[..., None]
-    with np.errstate(all="ignore"):
-        values = potential(*near)
-        orders = np.log2(values / potential(*far))
-        changes = [potential(*near + step) - potential(*near - step) for step in steps]
-        distances = orders * np.abs(values) / np.linalg.norm(changes, axis=0) * reach / 500
-        return orders, np.where(orders > 1 - _TOLERANCE, values * distances**orders, np.nan)
-
-
-def _is_pinned(domain: Domain, walls: WallConditions, point: Floats, is_on_wall: bool) -> bool:
-    """Whether every mode vanishes at the point."""
-    if is_on_wall and vanishes(walls.kinds(domain, point[:, None]))[0]:
-        return True
-    return any(
-        kind == Kind.ODD and abs(point[axis] - position) <= rounding_distance(domain)
-        for axis, position, kind in walls.mirrors(domain)
-    )
+        values = near[..., at] + gauge.wave
+        values = values @ problem.cell.inverse if problem.cell else values
+        one, other = (
+            f"({', '.join(f'{x + 0.0:.4g}' for x in value.round(7))}) at {problem.place(point)}"
+            for value, point in zip(values, faces[..., at], strict=True)
+        )
+        hint = ""
+        if problem.magnetic and domain.dim == 2 and len(problem.walls.periodic) == 1:
+            landau = ("[-B*y, 0]", "[0, B*x]")[axis]
+            hint = f'; for a uniform field B, give --vector-potential "{landau}" instead'
+        raise InputError(f"the vector potential breaks the period: it is {one}, and {other}{hint}")

@@ -80,6 +80,9 @@ class ThinBox(NamedTuple):
 class WeylLaw:
     """Nothing here communicates: every rank holds the same small sample of the coefficients."""
 
+    stretch, drift = 1.0, 0.0
+    """Along a tensor's softest axis, k is `stretch` times as large. A adds up to `drift`."""
+
     def __init__(
         self,
         dim: int,
@@ -213,8 +216,8 @@ class WeylLaw:
         return float(waves[order[np.searchsorted(counts, share * counts[-1])]])
 
     def wave_number(self, value: float, share: float = 0.9) -> float:
-        """The same, or the rate at which a mode decays from an attracting wall."""
-        return max(self.bulk_wave_number(value, share), self.attraction)
+        """The same along the worst axis, or the rate of decay from an attracting wall."""
+        return self.stretch * max(self.bulk_wave_number(value, share), self.attraction) + self.drift
 
     def share_above(self, value: float, wave: float) -> float:
         """Of the domain, in which a mode of this eigenvalue has a higher local wave number."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parshift.arrays import ArrayLike, Floats, Mask
+from parshift.arrays import ArrayLike, Floats, Integers, Mask, adjoint
 from parshift.errors import InputError
 from parshift.expressions import Expression
 from parshift.parallel import together
@@ -28,7 +28,7 @@ class EigenpairResult(Result):
 
     @property
     def coordinates(self) -> tuple[Floats, ...]:
-        """The positions of the nodes along each axis, x first."""
+        """The positions of the nodes along each axis, x first, or along each lattice vector."""
         return tuple(map(self._lattice.coordinates, range(self._lattice.dim)))
 
     @property
@@ -45,7 +45,7 @@ class EigenpairResult(Result):
         return self._space.mask(self._problem, self._lattice)
 
     def eigenfunction(self, position: int) -> Floats:
-        """One eigenfunction u at the nodes, normalised so that the discrete ∫ ρ u² dx is 1.
+        """One eigenfunction u at the nodes, normalised so that the discrete ∫ ρ |u|² dx is 1.
 
         Parameters
         ----------
@@ -138,7 +138,7 @@ class EigenpairResult(Result):
         return self._at(position, points, gradient=True)
 
     def matrix_elements(self, f: str | float | Callable[..., ArrayLike]) -> Floats:
-        """The integrals ∫ uᵢ f uⱼ ρ dx for all pairs of the eigenfunctions.
+        """The integrals ∫ ūᵢ f uⱼ ρ dx for all pairs of the eigenfunctions.
 
         The call is collective, unless the result came from `load`. With splines the quadrature
         adapts to f, and a RuntimeWarning says if it found more than it could resolve. A Python
@@ -153,7 +153,7 @@ class EigenpairResult(Result):
         Returns
         -------
         numpy.ndarray of shape (K, K)
-            Symmetric, in the order of the K `eigenvalues`, and the same on every rank.
+            Hermitian, in the order of the K `eigenvalues`, and the same on every rank.
 
         Raises
         ------
@@ -178,8 +178,16 @@ class EigenpairResult(Result):
             raise InputError(f"f must be an expression or a function, not {reprlib.repr(f)}")
         if not len(self.eigenvalues):
             return np.zeros((0, 0))
-        matrix = self._functions.matrix_elements(f)
-        return np.asarray((matrix + matrix.T) / 2)
+        cell = self._problem.cell
+        matrix = self._functions.matrix_elements(cell.pulled_back(f) if cell else f)
+        if (m := self._azimuthal) is not None:
+            matrix = np.where(m[:, None] == m, matrix, 0)
+        return np.asarray((matrix + adjoint(matrix)) / 2)
+
+    @property
+    def _azimuthal(self) -> Integers | None:
+        """The M of each mode of a solid of revolution, if they differ."""
+        return None
 
     def _at(self, position: int, points: ArrayLike, gradient: bool) -> Floats:
         functions, dim = self._functions, self._lattice.dim
@@ -190,7 +198,10 @@ class EigenpairResult(Result):
             raise InputError(
                 "all ranks must ask for the same eigenfunction; their points may differ"
             )
-        found = functions.at([number], np.ascontiguousarray(given.reshape(-1, dim).T), gradient)
+        places, cell = np.ascontiguousarray(given.reshape(-1, dim).T), self._problem.cell
+        found = functions.at([number], cell.inverse @ places if cell else places, gradient)
+        if cell and gradient:
+            found = np.tensordot(cell.inverse.T, found, 1)
         return np.ascontiguousarray(found[..., 0].T).reshape(*given.shape[:-1], len(found))
 
     @cached_property

@@ -73,6 +73,8 @@ class Spectrum(EigenpairResult):
         Each eigenvalue's place in the whole spectrum, from 1; 0 if it could not be established.
     multiplicities : numpy.ndarray
         The dimension of each eigenspace, even if the selection holds only a part of it.
+    m : numpy.ndarray or None
+        With `revolve="all"`, the M of each mode u(x, y) exp(iMφ).
     residuals : numpy.ndarray
         ‖A x − λ M x‖ / (|λ| ‖M x‖). Near λ = 0, the scale of its neighbours replaces |λ|.
     solver : str
@@ -110,6 +112,7 @@ class Spectrum(EigenpairResult):
     errors: Floats | None = None
     indices: Integers
     multiplicities: Integers
+    m: Integers | None = None
     residuals: Floats
     solver: str
     certified: bool
@@ -121,6 +124,10 @@ class Spectrum(EigenpairResult):
     @property
     def failure(self) -> str | None:
         return self._failure or (self.check.failure if self.check else None)
+
+    @property
+    def _azimuthal(self) -> Integers | None:
+        return self.m
 
     @property
     def _may_have_stopped_early(self) -> bool:
@@ -176,6 +183,7 @@ class Spectrum(EigenpairResult):
             "eigenvalue": ("#.12g", self.eigenvalues.tolist()),
             **({} if self.errors is None else {"error": (".1e", self.errors.tolist())}),
             "multiplicity": ("d", self.multiplicities.tolist()),
+            **({} if self.m is None else {"m": ("d", self.m.tolist())}),
             "residual": (".1e", self.residuals.tolist()),
         }
         rows = list(zip(*(cells for _, cells in columns.values()), strict=True))
@@ -211,6 +219,7 @@ class Spectrum(EigenpairResult):
             "failure": self._failure,
             "indices": self.indices,
             "multiplicities": self.multiplicities,
+            "m": self.m,
             "residuals": self.residuals,
             "residual_scales": self._scales,
             "solver": self.solver,
@@ -233,6 +242,7 @@ class Spectrum(EigenpairResult):
             "_failure": tree.get("failure"),
             "indices": stored_array(tree, "indices", count, dtype=np.int64),
             "multiplicities": stored_array(tree, "multiplicities", count, dtype=np.int64),
+            "m": stored_array(tree, "m", count, dtype=np.int64) if "m" in tree else None,
             "residuals": stored_array(tree, "residuals", count),
             "solver": str(tree["solver"]),
             "certified": bool(tree["certified"]),

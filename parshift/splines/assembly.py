@@ -45,7 +45,7 @@ def assemble(form: Form, quadrature: Quadrature, space: Space, corner_count: int
     for some in np.split(elements, np.flatnonzero(np.diff(chunk)) + 1):
         assembly.add(some)
     stabilisation = assembly.stabilisation.of_free_walls(space)
-    matrices, added = assembly.sums.result(), np.zeros(0)
+    matrices, added = assembly.sums.result(form.problem.is_complex), np.zeros(0)
     if corner_count:
         matrices, added = bordered(matrices, corner_count, form, quadrature, space)
     return Assembled(matrices, assembly.samples, np.r_[stabilisation, added])
@@ -147,7 +147,7 @@ class _Stabilisation:
 
     def note_volume(self, at: Points, volume: Volume) -> None:
         if at.dim == 3 and self._quadrature.at_wall[at.element].any():
-            totals, diffusion = at.sums(at.weights), volume.diffusion
+            totals, diffusion = at.sums(at.weights), volume.diffusion.mean
             varies = varies_within_patches(diffusion)
             sums = at.sums(at.weights * diffusion) if varies else totals * np.ravel(diffusion)
             add_to_rows(self._sums, at.element, sums)

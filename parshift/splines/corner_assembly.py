@@ -39,14 +39,14 @@ def bordered(
     is added to the diagonal. The error bars count what that adds to an eigenvalue.
     """
     first, basis, size = len(matrices), quadrature.corners, len(matrices) + count
-    widened = Csr.stacked([replace(matrices, width=size), _empty(count, size)])
+    widened = Csr.stacked([replace(matrices, width=size), _empty(form, count, size)])
     if basis is None:
         return widened, np.zeros(count)
     assert isinstance(quadrature, PlaneQuadrature)
     volumes, surfaces = (list(each(quadrature, basis)) for each in (rules.volumes, rules.surfaces))
     in_volume = _summed(form, basis, space, volumes, size)
     is_diagonal, stabilisation = in_volume.columns == in_volume.rows, np.zeros(size)
-    stabilisation[in_volume.columns[is_diagonal]] = in_volume.values[is_diagonal, 0]
+    stabilisation[in_volume.columns[is_diagonal]] = in_volume.values[is_diagonal, 0].real
     stabilisation = np.abs(stabilisation[first:]) * rules.rule_error(basis.degree)
     stabilisation += _rounding_errors(form, quadrature, basis)
     stabilisation += _position_errors(form, basis, volumes + surfaces)
@@ -57,21 +57,22 @@ def bordered(
     lower = in_volume.between(identity, None, on_walls)
     # The block between corner functions comes once from these rows, and once from their transpose.
     lower.values[lower.columns >= first] /= 2
-    border = lower.transposed().between(identity, None, lower)
+    border = lower.transposed().between(identity, None, replace(lower, values=lower.values.conj()))
     return widened.between(identity, None, border), stabilisation
 
 
 def _summed(
     form: Form, basis: CornerBasis, space: Space, batches: Iterable[rules.Batch], size: int
 ) -> Csr:
-    """A square matrix that has only the rows of corner functions."""
+    """The transpose of a square matrix that has only the columns of corner functions."""
     found = [each for batch in batches for each in _rows(form, basis, space, batch, size)]
-    numbers, parts = zip((np.empty(0, np.int64), _empty(0, size)), *found, strict=True)
+    numbers, parts = zip((np.empty(0, np.int64), _empty(form, 0, size)), *found, strict=True)
     return add_rows(Csr.stacked(parts), np.concatenate(numbers), size)
 
 
-def _empty(count: int, width: int) -> Csr:
-    return Csr.of(np.zeros(count, np.int64), np.empty(0, np.int32), np.empty((0, 2)), width)
+def _empty(form: Form, count: int, width: int) -> Csr:
+    values = np.empty((0, 2), complex if form.problem.is_complex else float)
+    return Csr.of(np.zeros(count, np.int64), np.empty(0, np.int32), values, width)
 
 
 def _position_errors(form: Form, basis: CornerBasis, batches: list[rules.Batch]) -> Floats:

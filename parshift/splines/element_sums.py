@@ -76,9 +76,10 @@ class ElementSums:
             added = diagonals * (not is_imaginary)
             add(self._values[is_imaginary], moments, terms, added, slots, tests, trials)
 
-    def result(self) -> Csr:
-        real, *imaginary = self._values.values()
-        return replace(self._pattern, values=real + 1j * imaginary[0] if imaginary else real)
+    def result(self, is_complex: bool) -> Csr:
+        """All ranks must agree on the type, though one may have met no imaginary part."""
+        real, imaginary = self._values[False], self._values.get(True, 0.0)
+        return replace(self._pattern, values=real + 1j * imaginary if is_complex else real)
 
     def _boxes(self, elements: Integers, side: int) -> Integers:
         """A key for the box of cells that each lies in."""

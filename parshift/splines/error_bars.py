@@ -11,13 +11,15 @@ from parshift.arrays import Floats, Integers, Mask, column_squares
 from parshift.frozen import frozen
 from parshift.geometry.boundary import Boundary
 from parshift.linalg.pencil import EPS, Pencil, noise
-from parshift.parallel import global_max, global_min, global_sum, together
+from parshift.parallel import global_max, global_min, global_sum, on_root, together
+from parshift.problem.near_poles import flux_exponents
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.shape import TypedBoundary
 from parshift.problem.walls.solid import Solid
 from parshift.splines.edges.safety import edge_safeties
 from parshift.splines.edges.singular import edges_of
+from parshift.splines.form import Form
 from parshift.splines.mesh import Cells
 from parshift.splines.pencil import REGULARISATION, SplinePencil
 from parshift.splines.residuals import squared_indicators
@@ -79,13 +81,23 @@ class ErrorEstimate:
 
 
 def estimate_errors(
-    pencil: SplinePencil, values: Floats, vectors: Floats, scales: Floats
+    pencil: SplinePencil,
+    values: Floats,
+    vectors: Floats,
+    scales: Floats,
+    azimuthal: Integers | None = None,
 ) -> ErrorEstimate:
-    """For M-normalised eigenvectors. Collective."""
+    """For M-normalised eigenvectors, which may belong to several M of a solid. Collective."""
     comm, quadrature, own = pencil.comm, pencil.quadrature, pencil.quadrature.own
     mesh, at_wall = quadrature.elements.mesh, quadrature.at_wall[own]
     levels, cells = quadrature.elements.levels[own], quadrature.elements.cells[own]
-    local = indicators(pencil, values, vectors) / scales
+    if azimuthal is None:
+        local = indicators(pencil, values, vectors) / scales
+    else:
+        local = np.zeros((len(own), len(values)))
+        for m in np.unique(azimuthal).tolist():
+            at = np.flatnonzero(azimuthal == m)
+            local[:, at] = indicators(pencil, values[at], vectors[:, at], m=m) / scales[at]
     smallest = levels == mesh.deepest_level
     parts = [local[rows].sum(axis=0) for rows in (slice(None), at_wall, smallest)]
     sums, at_walls, in_smallest = global_sum(comm, parts)
@@ -130,7 +142,7 @@ def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> dict[str, 
     bottom, volume = pencil.likely_bottom, pencil.cell_count * mesh.lattice.cell_volume
     added = np.array([REGULARISATION * column_squares(vectors), 0 * values])
     if global_max(pencil.comm, pencil.stabilisation) > 0:
-        terms = pencil.stabilisation[:, None] * pencil.coefficients(vectors) ** 2
+        terms = pencil.stabilisation[:, None] * np.abs(pencil.coefficients(vectors)) ** 2
         added += [part.sum(axis=0) for part in np.split(terms, [len(pencil.space.splines)])]
     rounding, at_corners = _ROUNDING_SAFETY * global_sum(pencil.comm, added)
     rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(bottom))
@@ -161,7 +173,9 @@ def _misplaced_share(pencil: SplinePencil) -> float:
     return float(missed / pencil.cell_count)
 
 
-def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: float = 1.0) -> Floats:
+def indicators(
+    pencil: SplinePencil, values: Floats, vectors: Floats, share: float = 1.0, m: int | None = None
+) -> Floats:
     """η² with its safety factor, for each of the rank's elements (rows) and each mode. Collective.
 
     Only a random `share` of the whole cells of level 0 is taken, each standing for the others.
@@ -174,8 +188,12 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
     # The error of corner functions lies in the few cells at the rim of their patch.
     is_sampled = is_plain & (quadrature.corners.counts == 0 if quadrature.corners else True)
     is_taken = ~is_sampled | (noise(elements.cells.T, range(1))[0] <= 2 * share - 1)
+    form = pencil.form
+    form = form if m is None else Form(form.problem, quadrature.degree, form.penalty_factor, m)
     with together(pencil.comm):
-        squares = squared_indicators(pencil, coefficients, values, is_taken & quadrature.is_own)
+        squares = squared_indicators(
+            pencil, form, coefficients, values, is_taken & quadrature.is_own
+        )
     irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / _least_exponent(pencil))
     factors = np.where(is_plain, SMOOTH_SAFETY / np.where(is_sampled, share, 1), irregular)[own]
     if pencil.dim == 2 and elements.mesh.refined:
@@ -190,10 +208,15 @@ def indicators(pencil: SplinePencil, values: Floats, vectors: Floats, share: flo
 
 
 def _least_exponent(pencil: SplinePencil) -> float:
-    """Of the points or edges at which different diffusions meet, or 1. Collective."""
+    """Of the flux lines, and of the places where different diffusions meet, or 1. Collective."""
+    problem, least = pencil.form.problem, 1.0
+    if problem.is_complex and problem.may_have_poles:
+        least = on_root(pencil.comm, lambda: float(flux_exponents(problem).min(initial=1.0)))
+    return least if problem.diffusion is None else min(least, _least_at_materials(pencil))
+
+
+def _least_at_materials(pencil: SplinePencil) -> float:
     shape, problem = pencil.shape, pencil.form.problem
-    if problem.diffusion is None:
-        return 1.0
     if isinstance(shape, TypedBoundary):
         corners = corners_of(shape, problem)
         return float(corners.exponents[corners.is_material].min(initial=1.0))

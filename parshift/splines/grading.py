@@ -26,6 +26,8 @@ from parshift.frozen import frozen
 from parshift.geometry.graphs import as_points, components
 from parshift.geometry.grids import longest_side
 from parshift.geometry.sampling import values_at
+from parshift.problem.near_poles import flux_exponents
+from parshift.problem.poles import POLE_SCALE
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary
@@ -265,15 +267,19 @@ def _pole_terms(problem: Problem) -> Floats:
     domain, (points, order, strength, codimension) = problem.domain, problem.poles
     dim, size = domain.dim, longest_side(domain)
     if problem.diffusion is not None and len(order):
-        strength = strength / np.abs(values_at("diffusion", problem.diffusion, list(points)))
-    is_mild = (order < min(dim, 2) - _SAME_POWER) & (not problem.measure.has_centre)
-    lead = 1 - (dim + problem.measure.power) / 2
+        diffusions = np.abs(values_at("diffusion", problem.diffusion, list(points)))
+        strength = strength / np.where(diffusions > 0, diffusions, 1)
+    power = problem.measure.power * ((dim == 1) | (np.abs(points[0]) < POLE_SCALE * size))
+    is_mild = (order < np.minimum(dim + power, 2) - _SAME_POWER) & (not domain.measure.has_centre)
+    lead = 1 - (dim + power) / 2
     critical = np.sqrt(np.maximum(strength + lead**2, _SAME_POWER))
+    if problem.is_complex:
+        critical = np.minimum(critical, np.where((x := flux_exponents(problem)) < 1, x, np.inf))
     is_smooth = np.abs(critical + lead - np.rint(critical + lead)) < _SAME_POWER
     is_critical = (np.abs(order - 2) < _SAME_POWER) & ~is_smooth
     radius = np.fmin(np.abs(strength) ** (1 / np.where(is_mild, order - 2, -1)), size)
     radius = np.where(is_mild, radius, size)
-    exponents = np.where(is_mild, (dim - order) / 2 if dim < 3 else 2.5 - order, critical)
+    exponents = np.where(is_mild, (dim + power - order) / 2 if dim < 3 else 2.5 - order, critical)
     none = np.zeros(len(order))
     terms = np.array([*points, exponents, none + _POLE, radius, none, radius, none])
     return np.asarray(terms[:, (codimension == dim) & (is_mild | is_critical)])

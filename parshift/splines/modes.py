@@ -57,9 +57,10 @@ class Modes:
                     for axis in derivative.axes:
                         c = c / sides[derivative.side].sides[axis]
                     summands.append(_Summand(number, derivative, c, bool(is_of_mass)))
-        numbers = self._coefficients, *(each.coefficient for each in summands)
-        is_compiled = kernels.compiled is not None and not any(map(np.iscomplexobj, numbers))
-        sums = self._compiled_sums if is_compiled and summands else self._sums_by_numpy
+        is_compiled = kernels.compiled is not None and bool(summands)
+        sums = self._compiled_sums if is_compiled else self._sums_by_numpy
+        if is_compiled and np.iscomplexobj(self._coefficients):
+            sums = self._complex_sums
         weights, corners = [square.weights for square in squares], sides[0].quadrature.corners
         if corners is None:
             return sums(sides, summands, weights, [])
@@ -102,6 +103,29 @@ class Modes:
                 sums[number, :, some] = weighted_sums(each, np.abs(total) ** 2)
         return sums
 
+    def _complex_sums(
+        self,
+        sides: Sequence[Points],
+        summands: list[_Summand],
+        weights: list[Floats],
+        corners: list[CornerValues],
+    ) -> Floats:
+        """Each is a sum of two real ones, to which the modes' imaginary parts are further sides."""
+        parts = []
+        for square, (axes, side), c, is_of_mass in summands:
+            for half, factors in enumerate([(c.real, -c.imag), (c.imag, c.real)]):
+                parts += [
+                    _Summand(2 * square + half, Derivative(axes, 2 * side + k), x, is_of_mass)
+                    for k, x in enumerate(factors)
+                    if np.any(x)
+                ]
+        parts.sort(key=lambda each: each.square)
+        doubled: list[Any] = [
+            [x for x in each for _ in range(2)] for each in (sides, weights, corners)
+        ]
+        sums = self._compiled_sums(doubled[0], parts, *doubled[1:])
+        return np.asarray(sums[::2] + sums[1::2])
+
     def _compiled_sums(
         self,
         sides: Sequence[Points],
@@ -110,6 +134,10 @@ class Modes:
         corners: list[CornerValues],
     ) -> Floats:
         rule, degree, (coefficients, factors) = sides[0].rule, self._space.degree, self._in_lanes
+        parts, height = len(self._functions), len(self._coefficients)
+        elements = [
+            at.element + side % parts * len(self._space.functions) for side, at in enumerate(sides)
+        ]
         missing = [0] * (3 - len(rule.axes))
         wanted = [(side, *missing, *map(axes.count, rule.axes)) for _, (axes, side), *_ in summands]
         derivatives = sorted(set(wanted))
@@ -123,15 +151,15 @@ class Modes:
         for side, _, across, up in derivatives if corners else ():
             values, counts, rows = corners[side]
             place = DERIVATIVES.index((0,) * across + (1,) * up)
-            added += [rows.shape[1], counts, rows + coefficients.shape[1], values[place]]
+            added += [rows.shape[1], counts, rows + (1 + side % parts) * height, values[place]]
         sums = np.zeros((len(weights), len(rule), len(coefficients) * _LANES))
         is_done = call(
             kernels.compiled,
             "sum_squares",
             len(sides),
             kernels.rules([at.rule for at in sides]),
-            np.array([at.element for at in sides], np.int64),
-            self._space.functions,
+            np.array(elements, np.int64),
+            self._functions,
             degree + 1,
             orders,
             np.ascontiguousarray(taylor),
@@ -151,12 +179,22 @@ class Modes:
         return sums[..., : len(self.values)]
 
     @cached_property
+    def _functions(self) -> Integers:
+        """The space's, and after them the rows of any imaginary parts."""
+        functions = self._space.functions
+        if np.iscomplexobj(self._coefficients):
+            return np.array([functions, functions + len(self._coefficients)], functions.dtype)
+        return functions[None]
+
+    @cached_property
     def _in_lanes(self) -> tuple[Floats, Floats]:
         """The coefficients as (groups, B-splines, 8 modes), and rows of 1 and of −λ to match."""
-        (height, count), groups = self._coefficients.shape, -(-len(self.values) // _LANES)
+        given = self._coefficients
+        given = np.vstack([given.real, given.imag]) if np.iscomplexobj(given) else given
+        (height, count), groups = given.shape, -(-len(self.values) // _LANES)
         coefficients = cache_aligned(groups, height, _LANES)
         for group, start in zip(coefficients, range(0, count, _LANES), strict=True):
-            part = self._coefficients[:, start : start + _LANES]
+            part = given[:, start : start + _LANES]
             group[:, : part.shape[1]], group[:, part.shape[1] :] = part, 0
         factors = np.ones((2, groups * _LANES))
         factors[1, :count] = -self.values

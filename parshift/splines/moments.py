@@ -114,7 +114,8 @@ def _real_terms(
                 orders[uneven[0]] += (pairs[uneven[0]][::-1],)
             sides = [test.sides[k] for k in of_test.axes] + [trial.sides[k] for k in of_trial.axes]
             for is_imaginary, part in enumerate((c.real, c.imag) if np.iscomplexobj(c) else (c,)):
-                yield Term(bool(is_imaginary), matrix, tuple(orders)), part, math.prod(sides)
+                if part is c or np.any(part):
+                    yield Term(bool(is_imaginary), matrix, tuple(orders)), part, math.prod(sides)
 
 
 def _products(degree: int, one: Floats, other: Floats) -> Floats:

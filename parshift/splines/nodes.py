@@ -47,7 +47,10 @@ class Nodes:
         if local.size * (self.space.degree + 1) > KEPT_ENTRIES:
             values = self.space.values(coefficients, element, local)
         else:
-            values, at = np.zeros((len(element), coefficients.shape[1])), element >= 0
+            values, at = (
+                np.zeros((len(element), coefficients.shape[1]), coefficients.dtype),
+                element >= 0,
+            )
             values[at] = self.space.combine(coefficients, element[at], self._factors)
         return values + corners.values(coefficients, element, local) if corners else values
 

@@ -121,7 +121,7 @@ class Numbering:
         Once its own communicator has been freed, it needs another of the same ranks.
         """
         halo = self._halo if comm is None else Exchange(comm, self.offsets, self.wanted)
-        copies = np.empty((len(self.wanted), block.shape[1]))
+        copies = np.empty((len(self.wanted), block.shape[1]), block.dtype)
         if block.shape[1]:
             halo.fetch(np.ascontiguousarray(block), copies)
         return self.expansion.multiply(copies)

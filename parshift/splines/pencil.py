@@ -42,6 +42,8 @@ _DEEPEST = 1e8
 """Where a wall attracts, an eigenvalue this many times deeper than expected counts as spurious."""
 _LIEB_THIRRING = {1: 0.5, 2: 0.107, 3: 0.02}
 """By dimension: L = 2 Γ(3/2) / ((4π)^(d/2) Γ((d + 3) / 2)), rounded up."""
+_VANISHING = 1e-9
+"""Of the largest diffusion."""
 _UPPER_MARGIN = 1e4
 """Of `upper_bound` over the highest eigenvalue that Weyl's law expects."""
 
@@ -65,14 +67,15 @@ class SplinePencil(SparsePencil):
         self.space, self.numbering, self.nodes = numbering.space, numbering, nodes
         degree = self.space.degree
         self.hints = Hints((2 * degree + 1) ** mesh.dim, reach=degree, is_cheap_to_assemble=False)
-        self.converges_pointwise = 0 < problem.measure.radial_dims <= MOST_POINTWISE_DIMENSIONS
+        dims = problem.domain.measure.radial_dims
+        self.converges_pointwise = 0 < dims <= MOST_POINTWISE_DIMENSIONS
         self.mirror_sums = {axis: (mesh.shape[axis], degree - 1) for axis in mesh.wrapped}
         self.zero_below = problem.zero_below
-        self._weyl_law = _weyl_law(problem, self.shape, self.samples, comm)
+        self._weyl_law = _weyl_law(form, self.shape, self.samples, comm)
 
         least = global_min(comm, self.samples.lowest_potential)
         self._bottom = floor = _bottom_near_poles(problem, self.samples, least, comm)
-        if not problem.walls.are_all_fixed:
+        if not problem.walls.are_all_fixed or _vanishes_on_a_wall(problem, self.samples, comm):
             self._bottom = self._weyl_law.likely_bottom(floor)
         # If A's terms on the walls are not negative, A(u, u) ≥ min(V / ρ) M(u, u). The bound lies
         # `depth` below that, as the likely bottom does, to exclude a constant mode. An attracting
@@ -121,7 +124,8 @@ class SplinePencil(SparsePencil):
         rows = np.bincount(elements.cells[own, axis] >> elements.levels[own], None, counts[axis])
         length = np.count_nonzero(global_sum(self.comm, rows))
         cells = float(global_sum(self.comm, self.quadrature.shares[own].sum()))
-        return min(max(1, round(cells), int(length) * (self.dim > 1)), self.size)
+        count = min(max(1, round(cells), int(length) * (self.dim > 1)), self.size)
+        return count * (counts[0] if _is_whole_solid(self.form) else 1)
 
     @cached_property
     def cell_count(self) -> float:
@@ -198,14 +202,34 @@ def _bottom_near_poles(problem: Problem, samples: Samples, least: float, comm: M
     return max(least, float(np.max(trials - depths)))
 
 
-def _weyl_law(problem: Problem, shape: Region, samples: Samples, comm: MPI.Comm) -> WeylLaw:
-    *values, volumes = samples.coefficients
-    volume, boundary = map(float, global_sum(comm, [volumes.sum(), samples.signed_wall_size]))
+def _vanishes_on_a_wall(problem: Problem, samples: Samples, comm: MPI.Comm) -> bool:
+    """Whether the diffusion does. The wall may then hold no mode, and leave a constant one."""
+    if problem.diffusion is None:
+        return False
+    least = global_min(comm, samples.least_wall_diffusion)
+    return least < _VANISHING * global_max(comm, samples.coefficients[2])
+
+
+def _is_whole_solid(form: Form) -> bool:
+    """Whether the pencil stands for those of all M. Its estimates are then the solid's."""
+    return form.problem.revolve == "all" and form.m is None
+
+
+def _weyl_law(form: Form, shape: Region, samples: Samples, comm: MPI.Comm) -> WeylLaw:
+    problem, (*values, volumes), walls = (
+        form.problem,
+        samples.coefficients,
+        samples.signed_wall_size,
+    )
+    *directed, measure = samples.directed
+    if is_solid := _is_whole_solid(form):
+        volumes, walls = volumes * measure, samples.signed_wall_area
+    volume, boundary = map(float, global_sum(comm, [volumes.sum(), walls]))
     # Half of the sample follows the volume. The other half follows the mesh, into small wells.
     chances = (volumes / volume + 1 / float(global_sum(comm, len(volumes)))) / 2
     steps = np.arange(0.5, chances.sum() * _WEYL_SAMPLES) / _WEYL_SAMPLES
     picked = np.minimum(np.searchsorted(np.cumsum(chances), steps), len(volumes) - 1)
-    sample = np.hstack(comm.allgather(np.array([*values, volumes / chances])[:, picked]))
+    sample = np.hstack(comm.allgather(np.array([*values, volumes / chances, *directed])[:, picked]))
     poles = problem.poles
     if ((poles.strength < 0) & (poles.order > _STEEPEST_FOR_WEYL)).any():
         rising = np.argsort(sample[0])
@@ -213,5 +237,14 @@ def _weyl_law(problem: Problem, shape: Region, samples: Samples, comm: MPI.Comm)
         sample[0] = np.maximum(sample[0], sample[0, rising[lowest]])
     dim, length = problem.domain.dim, longest_side(problem.domain) / 2
     attraction = global_max(comm, samples.attracting_walls[1].max(initial=0))
-    box = thin_box(problem, shape, comm)
-    return WeylLaw(dim, volume, boundary, sample[:3], length, attraction, sample[3], box)
+    box = None if is_solid else thin_box(problem, shape, comm)
+    law = WeylLaw(dim + is_solid, volume, boundary, sample[:3], length, attraction, sample[3], box)
+    drift, anisotropy = (_typical(row, sample[3]) for row in sample[4:])
+    law.drift, law.stretch = drift, math.sqrt(anisotropy)
+    return law
+
+
+def _typical(values: Floats, weights: Floats) -> float:
+    """Three quarters of the weights lie on smaller values."""
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(weights[order]), 0.75 * weights.sum())]])

@@ -174,6 +174,8 @@ class SurfacePoints(Points):
         alpha = np.zeros(self.rule.shape)
         is_free = np.broadcast_to(self.kinds == Kind.FREE, alpha.shape)
         alpha[is_free] = problem.walls.alpha(problem.domain, list(self.positions[:, is_free]))
+        if problem.cell and problem.cell.is_skew:  # It is given for each Cartesian area.
+            alpha *= np.linalg.norm(np.tensordot(problem.cell.inverse.T, self.normals, 1), axis=0)
         return alpha
 
 

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, NDArray, add_to_rows, weighted_sums
+from parshift.problem.degeneracy import layer_conductances
 from parshift.problem.walls.conditions import vanishes
 from parshift.splines.assembly import volume_points
 from parshift.splines.basis import legendre_tail, quadrature_error
@@ -65,10 +66,10 @@ def strong_form(integrand: Terms, at: Points) -> Terms:
 
 
 def squared_indicators(
-    pencil: SplinePencil, coefficients: NDArray[Any], values: Floats, chosen: Mask
+    pencil: SplinePencil, form: Form, coefficients: NDArray[Any], values: Floats, chosen: Mask
 ) -> Floats:
     """η² for each own element (rows) and mode, but in the volume only of the chosen ones."""
-    form, quadrature, space = pencil.form, pencil.quadrature, pencil.space
+    quadrature, space = pencil.quadrature, pencil.space
     modes, is_constant = Modes(space, coefficients, values), pencil.samples.is_constant
     squares = np.zeros((len(quadrature.elements), len(values)))
     for at in quadrature.whole_cells(chosen & is_constant, quadrature.degree + 1):
@@ -120,7 +121,7 @@ def _reach_in_layers(volume: Volume, at: Points, modes: Modes, supports: Floats)
     The error varies across a layer only as t allows, and its mean is that of the material beyond.
     So a residual counts with t² / a + t (h / 2π) / a′. That fails once the layer has waves across.
     """
-    quadrature, diffusion = at.quadrature, volume.diffusion
+    quadrature, diffusion = at.quadrature, volume.diffusion.least
     thickness, reach, support = (
         at.spread(each[at.element])
         for each in (quadrature.layer_thicknesses, quadrature.reaches, supports)
@@ -146,10 +147,13 @@ def _in_volume(volume: Volume, at: Points, modes: Modes, supports: Floats | None
             )
         reach = reach * at.spread(np.sqrt(np.fmin(shares, 1)))
     stiffness, mass = (strong_form(terms, at) for terms in (volume.stiffness, volume.mass))
-    residual = Square(_residual_weights(at) * (reach**2 / volume.diffusion), stiffness, mass)
-    if not any(map(varies_within_patches, (volume.potential, volume.density))):
+    compliance, problem = reach**2 / volume.diffusion.least, at.quadrature.problem
+    if np.any(volume.barrier):  # Beside the axis it resists a load more than the diffusion does.
+        compliance = compliance / (1 + compliance * volume.barrier)
+    residual = Square(_residual_weights(at) * compliance, stiffness, mass)
+    field = volume.vector_potential if problem.gauge.entries else []
+    if not any(map(varies_within_patches, (volume.potential, volume.density, *field))):
         return np.asarray(modes.squares([at], residual)[0])
-    problem = at.quadrature.problem
     terms, squares = modes.squares([at], residual, Square(at.weights, u))
     missed = squares * quadrature_error(volume.potential, problem.has_only_poles)
     if problem.may_have_poles and at.dim == 1:
@@ -157,19 +161,68 @@ def _in_volume(volume: Volume, at: Points, modes: Modes, supports: Floats | None
         mode = modes.at(at)
         tails = legendre_tail(np.expand_dims(volume.potential * at.measure, -1) * mode, axis=1)
         missed = np.minimum(missed, tails * weighted_sums(at.sizes, np.abs(mode)))
+    elif problem.may_have_poles and (problem.poles.codimension == 1).any():
+        missed = np.minimum(missed, _missed_at_a_wall(volume.potential, at, modes))
+    if any(map(varies_within_patches, field)):
+        energy = volume.diffusion.mean * sum(np.square(each) for each in field)
+        missed += squares * quadrature_error(energy, problem.has_only_poles)
     missed += squares * quadrature_error(volume.density) * np.abs(modes.values)
     return np.asarray(terms + missed)
 
 
+def _missed_at_a_wall(potential: Floats | float, at: Points, modes: Modes) -> Floats:
+    """The error in ∫ V |u|², if u may vanish along a line or a plane of poles.
+
+    Only u's value at the pole then counts, which is the roughness of V u over that of V.
+    """
+    weighted = np.broadcast_to(potential * at.measure, at.rule.shape)[..., None]
+    alone, with_mode = (
+        np.max(
+            [
+                legendre_tail(x, axis).max(axis=tuple(range(1, at.dim)))
+                for axis in range(1, at.dim + 1)
+            ],
+            axis=0,
+        )
+        for x in (weighted, weighted * modes.at(at))
+    )
+    error = quadrature_error(weighted[..., 0]) * at.sums(at.sizes)[:, None]
+    return np.asarray(error * (with_mode / np.maximum(alone, 1e-300)) ** 2)
+
+
+def _holding(sides: tuple[SurfacePoints, ...]) -> Floats | float:
+    """The conductance of the layers beside a face towards which the diffusion falls, or else 0.
+
+    Nitsche's penalty vanishes with the diffusion on the face, though the layers may hold a mode.
+    """
+    problem, resistances = sides[0].quadrature.problem, []
+    if problem.diffusion is None:
+        return 0.0
+    for at in sides:
+        points, normals = (
+            np.broadcast_to(x, at.positions.shape).reshape(at.dim, -1)
+            for x in (at.positions, at.normals)
+        )
+        rounding = np.linalg.norm(
+            at.quadrature.behind(points[:, :1], np.eye(at.dim, 1)) - points[:, :1]
+        )
+        with np.errstate(divide="ignore"):
+            resistances.append(1 / layer_conductances(problem, points, normals, float(rounding)))
+    total = np.sum(resistances, axis=0).reshape(sides[0].rule.shape)
+    return np.asarray((total > 0) / np.maximum(total, 1e-300))
+
+
 def _on_surface(face: Face, sides: tuple[SurfacePoints, ...]) -> list[Square]:
-    at, penalty = sides[0], face.penalty
-    is_fixed, diffusion = vanishes(at.kinds), reduce(np.maximum, face.diffusions)
+    at, is_fixed = sides[0], vanishes(sides[0].kinds)
+    penalty = np.maximum(face.penalty, (is_fixed | (len(sides) == 2)) * _holding(sides))
+    diffusions = [each.least for each in face.diffusions]
+    diffusion = reduce(np.maximum, diffusions)
     # Where the boundary has more detail than the cells, the error is the H^(1/2) norm of u on it,
     # which the penalty alone would underrate.
     penalty = np.maximum(penalty, is_fixed * diffusion * 2 * np.pi / at.extents)
     reach = at.spread(at.quadrature.reaches[at.element])
     if len(sides) == 2:
-        diffusion = reduce(np.maximum, map(_line_stiffness, sides, face.diffusions))
+        diffusion = reduce(np.maximum, map(_line_stiffness, sides, diffusions))
     else:
         # In a domain thinner than this, the flux acts as a source spread over its thickness.
         reach *= np.maximum(reach / at.spread(at.quadrature.thicknesses.of_domain[at.element]), 1)
@@ -200,7 +253,7 @@ class _Defects:
         """Those whose sums `add` takes."""
         at, form = sides[0], self._form
         masses = [Square(at.weights * c, u) for c in (np.abs(face.alpha), form.density(at))]
-        weights = at.weights * face.diffusions[0]
+        weights = at.weights * face.diffusions[0].mean
         return masses + [Square(weights, slope) for slope in form.grad(u, at)]
 
     def add(self, sides: tuple[SurfacePoints, ...], sums: Floats) -> None:

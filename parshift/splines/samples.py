@@ -17,13 +17,17 @@ class Samples:
     """From the quadrature points, for the bounds on the spectrum and for the error bars."""
 
     def __init__(self, form: Form, quadrature: Quadrature) -> None:
-        self._quadrature, self._is_uniform = quadrature, form.is_uniform
-        self._lines: list[Floats] = [np.empty((4, 0))]
+        self._quadrature, self._is_uniform, problem = quadrature, form.is_uniform, form.problem
+        self._is_directed = problem.is_complex or problem.is_anisotropic or problem.revolve == "all"
+        self._lines: list[Floats] = [np.empty((7 if self._is_directed else 4, 0))]
         self._attracting: list[Floats] = [np.empty((quadrature.dim + 2, 0))]
         self.lowest_potential = math.inf
         """The least V / ρ."""
         self.signed_wall_size = 0.0
         """The measure of the fixed walls less that of the free ones."""
+        self.signed_wall_area = 0.0
+        """The same in the problem's measure."""
+        self.least_wall_diffusion = math.inf
         self._wall_checksum = 0
         self.divergences, self.fluxes = np.zeros((2, len(quadrature.elements), quadrature.dim))
         """The two sides of the divergence theorem on each element at a wall, as inexact rules give
@@ -40,10 +44,23 @@ class Samples:
         In a thin layer, V includes the energy of half a wave across it.
         """
         if not self._is_uniform:
-            return np.hstack(self._lines)
+            return np.hstack([lines[:4] for lines in self._lines])
         quadrature = self._quadrature
         volumes = quadrature.shares * quadrature.sides.prod(axis=0)
         return np.array([[0], [1], [1], [volumes[quadrature.own].sum()]])
+
+    @property
+    def directed(self) -> Floats:
+        """At the same points: rows of |A|, of a over its least eigenvalue, and of the measure."""
+        if self._is_directed:
+            return np.hstack([lines[4:] for lines in self._lines])
+        return np.broadcast_to([[0.0], [1.0], [1.0]], (3, self.coefficients.shape[1]))
+
+    def _directed(self, at: Points, volume: Volume) -> list[Floats | float]:
+        if not self._is_directed:
+            return []
+        size = np.sqrt(sum(np.square(each) for each in volume.vector_potential))
+        return [size, volume.diffusion.mean / volume.diffusion.least, at.measure]
 
     @cached_property
     def checksum(self) -> int:
@@ -62,6 +79,9 @@ class Samples:
                     points = list(at.positions.reshape(at.dim, -1))
                     values = evaluate(name, function, points).reshape(at.rule.shape)
                 total += _bits(_middles(values, at))
+            directed = (x for x in problem.named_coefficients.values() if hasattr(x, "entries"))
+            for number, entry in enumerate(x for each in directed for x in each.entries):
+                total += (2 * number + 3) * _bits(_middles(at.evaluate("coefficient", entry), at))
         return total
 
     @property
@@ -71,15 +91,16 @@ class Samples:
         return found[:-2], found[-2], found[-1]
 
     def note_volume(self, at: Points, volume: Volume) -> None:
-        lowest = float(np.min(volume.potential / volume.density))
+        potential, diffusion = volume.potential + volume.barrier, volume.diffusion.mean
+        lowest = float(np.min(potential / volume.density))
         self.lowest_potential = min(self.lowest_potential, lowest)
         if not self._is_uniform:
-            potential, quadrature = volume.potential, self._quadrature
+            quadrature = self._quadrature
             if quadrature.problem.diffusion is not None and quadrature.has_layers:
                 # A soft layer has no modes of its own until half a wave fits across it.
                 waves = np.pi / at.spread(quadrature.layer_thicknesses[at.element])
-                potential = potential + volume.diffusion * waves**2
-            given = potential, volume.density, volume.diffusion
+                potential = potential + diffusion * waves**2
+            given = [potential, volume.density, diffusion, *self._directed(at, volume)]
             if any(map(varies_within_patches, given)):
                 values, sizes = (
                     [_middles(x, at) for x in given],
@@ -88,7 +109,7 @@ class Samples:
             else:  # One line stands for all those of its patch.
                 values = [np.broadcast_to(np.ravel(x), len(at.rule)) for x in given]
                 sizes = at.sums(at.sizes)
-            self._lines.append(np.array([*values, sizes]))
+            self._lines.append(np.array([*values[:3], sizes, *values[3:]]))
         if not self._quadrature.is_exact and self._quadrature.at_wall[at.element].any():
             totals, moments = at.rule.first_moments()
             add_to_rows(self.divergences, at.element, (4.0 * totals - 8.0 * moments).T)
@@ -96,9 +117,12 @@ class Samples:
     def note_surface(self, sides: tuple[SurfacePoints, ...], face: Face) -> None:
         at = sides[0]
         self.signed_wall_size += float((weyl_signs(at.kinds) * at.sizes).sum())
+        self.signed_wall_area += float((weyl_signs(at.kinds) * at.weights).sum())
+        diffusion = face.diffusions[0].mean
+        self.least_wall_diffusion = min(self.least_wall_diffusion, float(np.min(diffusion)))
         if isinstance(alpha := face.alpha, np.ndarray):
             self._wall_checksum += _bits(alpha[:, 0, 0, 0] if at.dim == 3 else alpha * at.measure)
-            found = np.array([*at.positions, -alpha / face.diffusions[0], at.sizes])
+            found = np.array([*at.positions, -alpha / diffusion, at.sizes])
             self.robin_areas.append((at.element, at.sums(at.sizes)))
             self._attracting.append(found[:, alpha < 0])
         if not self._quadrature.is_exact:

@@ -78,11 +78,21 @@ class Splines(Discretization):
             wall_sizes = quadrature.over_walls(lambda at: at.sizes)
         numbering = Numbering(comm, partition, elements, spec.degree, spec.corners)
         quadrature.measure_thicknesses(wall_sizes, numbering.from_owners)
-        with together(comm):
-            form = Form(self.problem, spec.degree, spec.penalty)
+        return self._pencil_on(numbering, Nodes(self.lattice, quadrature, numbering.space, box))
+
+    def _pencil_on(self, numbering: Numbering, nodes: Nodes, m: int | None = None) -> SplinePencil:
+        spec, quadrature = self.spec, nodes.quadrature
+        with together(numbering.comm):
+            form = Form(self.problem, spec.degree, spec.penalty, m)
             assembled = assemble(form, quadrature, numbering.space, len(spec.corners))
-        nodes = Nodes(self.lattice, quadrature, numbering.space, box)
         return SplinePencil(form, quadrature, assembled, numbering, nodes)
+
+    def pencil_of(self, m: int) -> SplinePencil:
+        """That of one M in the whole spectrum of a solid of revolution, on the same unknowns.
+
+        `pencil` itself then has no barrier, and only gives them their scale.
+        """
+        return self._pencil_on(self.pencil.numbering, self.pencil.nodes, m)
 
     @property
     def nodes(self) -> Layout:
@@ -144,7 +154,7 @@ class Splines(Discretization):
         return self.pencil.samples.attracting_walls
 
     def shape_warnings(self) -> list[str]:
-        if (dims := self.problem.measure.radial_dims) > MOST_POINTWISE_DIMENSIONS:
+        if (dims := self.problem.domain.measure.radial_dims) > MOST_POINTWISE_DIMENSIONS:
             return [
                 f"in {dims} dimensions the centre has so little weight that splines "
                 "give wrong eigenfunction values near it; the eigenvalues are not affected, and "

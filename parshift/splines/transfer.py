@@ -40,7 +40,7 @@ def transfer(source: SplinePencil, block: Floats, target: SplinePencil) -> Float
     with together(comm):
         answers = _functionals(old, coefficients, mesh, new.space.degree, *parts)
     places, answers = send(comm, askers, places, answers)
-    found = np.zeros((target.local_size, block.shape[1]))
+    found = np.zeros((target.local_size, block.shape[1]), block.dtype)
     found[places] = answers
     return found / target.scale[:, None]
 
@@ -81,6 +81,6 @@ def _functionals(
         weights = weights * (ratio * side * scale)[:, None] ** np.array(orders)
         derivatives = splines(old.space.degree, middles * scale - old_cells[first, axis], *orders)
         factors.append(np.einsum("nk,kna->na", weights, derivatives)[case])
-    found = np.zeros((len(element), coefficients.shape[1]))
+    found = np.zeros((len(element), coefficients.shape[1]), coefficients.dtype)
     found[at] = old.space.combine(coefficients, element[at], factors)
     return found

@@ -2,7 +2,7 @@
 
 In each wedge a mode is r^ν times a sinusoid of ν θ, and its value and its flux are continuous from
 one wedge to the next. Kellogg, Applicable Anal. 4 (1974) 101-129. ν can be far below 1/2 where
-materials alternate around a point.
+materials alternate around a point. A tensor changes the angle of its wedge.
 """
 
 import math
@@ -71,20 +71,62 @@ def corners_of(shape: TypedBoundary, problem: Problem) -> Corners:
     ends = vanishes(shape.kinds[np.array([outgoing, incoming])])
     pieces, found, is_material = wedges.outgoing[members], exponents[first], first != last
     diffusions = diffusions_of(shape, problem)[pieces]
-    if len(at := np.flatnonzero(is_material := is_material & ~is_smooth)):
-        found[at] = least_exponents(angles[:, at], diffusions[:, at], ends[:, at], is_ring[at])
     directions = np.cumsum(np.vstack([shape.directions()[outgoing], angles]), axis=0)
+    is_material, openings = is_material & ~is_smooth, angles
+    if problem.is_anisotropic:
+        tensors = problem.tensors_at(_beside(shape, -0.999))[..., pieces]
+        openings = _isotropic_angles(tensors, directions)
+        found = found * np.maximum(total, CUSP_ANGLE) / np.maximum(openings.sum(axis=0), CUSP_ANGLE)
+    if len(at := np.flatnonzero(is_material)):
+        found[at] = least_exponents(openings[:, at], diffusions[:, at], ends[:, at], is_ring[at])
+    if len(at := np.flatnonzero(is_on_axis(shape, joined))):
+        is_flat = (np.abs(openings[:, at] - np.pi / 2) * (angles[:, at] > 0) < 1e-6).all(axis=0)
+        tips = _tip_exponents(problem, openings[:, at].sum(axis=0), ends[:, at].any(axis=0))
+        found[at], is_material[at] = np.where(is_flat, _MOST_EXPONENT, tips), False
     chains = pieces, angles, diffusions, directions, ends, is_ring
     return Corners(joined, found, wedges.incoming[members], is_material, *chains)
+
+
+def is_on_axis(shape: TypedBoundary, wedges: Junctions) -> Mask:
+    return np.asarray((shape.kinds[[wedges.incoming, wedges.outgoing]] == Kind.AXIS).any(axis=0))
+
+
+def _tip_exponents(problem: Problem, angles: Floats, is_fixed: Mask) -> Floats:
+    """About ν + 1/2 at the tips of cones, whose term r^ν leaves the error of that plane exponent.
+
+    It is a Bessel function's zero over the half-angle (Macdonald, Proc. London Math. Soc. 31,
+    1899), here for the worst M, and kept off the whole numbers, which stand for smooth terms.
+    """
+    m = abs(problem.revolve) if isinstance(problem.revolve, int) else 0
+    free = 3.83 if problem.revolve == 0 else 1.84 + 1.15 * max(m - 1, 0)
+    zeros = np.where(is_fixed, 2.4 + 1.35 * m, free)
+    found = np.clip(zeros / np.maximum(angles, CUSP_ANGLE), m + 0.5, _MOST_EXPONENT - 1)
+    return np.asarray(np.floor(found) + np.clip(found % 1, 0.2, 0.8))
+
+
+def _isotropic_angles(tensors: Floats, directions: Floats) -> Floats:
+    """Of the wedges between some directions, in coordinates that make their tensors scalars."""
+    (a, b), (_, d) = np.nan_to_num(tensors)
+    root = np.sqrt(np.maximum(a * d - b * b, 1e-300))
+
+    def mapped(angles: Floats) -> Floats:
+        x, y = np.cos(angles), np.sin(angles)
+        return np.asarray(angles + np.angle((root * x + 1j * (a * y - b * x)) / (x + 1j * y)))
+
+    return np.asarray(mapped(directions[1:]) - mapped(directions[:-1]))
+
+
+def _beside(shape: TypedBoundary, t: float) -> Floats:
+    pieces = np.arange(len(shape))
+    (x, y), (dx, dy) = (shape.at(pieces, np.full(len(shape), t), k) for k in (0, 1))
+    return np.array([x - 1e-5 * dy, y + 1e-5 * dx])
 
 
 def diffusions_of(shape: TypedBoundary, problem: Problem, t: float = -0.999) -> Floats:
     """Just inside the domain beside each piece, by default near its start."""
     if problem.diffusion is None:
         return np.ones(len(shape))
-    pieces = np.arange(len(shape))
-    (x, y), (dx, dy) = (shape.at(pieces, np.full(len(shape), t), k) for k in (0, 1))
-    values = values_at("diffusion", problem.diffusion, [x - 1e-5 * dy, y + 1e-5 * dx])
+    values = values_at("diffusion", problem.diffusion, list(_beside(shape, t)))
     return np.where(np.isfinite(values) & (values > 0), values, 1.0)
 
 

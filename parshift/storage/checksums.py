@@ -51,7 +51,7 @@ def checksum(fields: Fields, comm: MPI.Comm) -> str:
         for slab in slabs(fields.patch):
             bits += int(np.count_nonzero(fields.inside(slab)))
             for _, values in fields.batches(slab):
-                bits += int(values.view(np.uint64).sum())
+                bits += int(np.ascontiguousarray(values).view(np.uint64).sum())
     return f"{comm.allreduce(bits) % 2**64:016x}"
 
 
@@ -61,6 +61,9 @@ def slab_sums(values: NDArray[Any], slab: Patch, shape: tuple[int, ...]) -> Sums
     Terms add modulo 2⁶⁴, so any partition gives the same sum. Each value is multiplied by an odd
     number that depends on its place, so no change to one value goes unnoticed, and nor does a swap.
     """
+    if np.iscomplexobj(values):
+        real, imaginary = (slab_sums(part, slab, shape) for part in (values.real, values.imag))
+        return real + np.uint64(3) * imaginary
     places = np.zeros((), dtype=np.uint64)
     for nodes, count in zip(slab[::-1], shape[::-1], strict=True):
         indices = np.arange(nodes.start, nodes.stop, nodes.step, dtype=np.uint64)

@@ -41,6 +41,7 @@ class Fields(ABC):
     lattice: Lattice
     count: int
     patch: Patch
+    dtype: np.dtype[Any] = np.dtype(np.float64)
     holders: MPI.Comm | None = None
     """The ranks that each hold only their `patches`. None if any rank can read any box."""
     keys: "Fields | None" = None
@@ -92,7 +93,7 @@ class Fields(ABC):
         return self._sum(numbers, nodes), self._from_all_ranks(inside, MPI.LOR)
 
     def _sum(self, numbers: Sequence[int], nodes: Patch) -> Floats:
-        values = np.zeros(array_shape(nodes))
+        values = np.zeros(array_shape(nodes), self.dtype)
         for part in self.parts_of(nodes):
             for batch in batch_slices(numbers, part):
                 for term in self.values(batch, part):
@@ -115,6 +116,7 @@ class HeldFields(Fields):
     ) -> None:
         self.lattice, self.patch, self.count = lattice, patch, columns.shape[1]
         self.positions, self.columns, self.holders = positions, columns, comm
+        self.dtype = np.result_type(columns.dtype, np.float64)
 
     def inside(self, nodes: Patch) -> Mask:
         mask = np.zeros(array_shape(nodes), dtype=np.bool_)
@@ -123,7 +125,7 @@ class HeldFields(Fields):
 
     def values(self, numbers: slice, nodes: Patch) -> Floats:
         rows, places = _unknowns_in(nodes, self.patch, self.positions)
-        values = np.zeros((numbers.stop - numbers.start, *array_shape(nodes)))
+        values = np.zeros((numbers.stop - numbers.start, *array_shape(nodes)), self.dtype)
         values.reshape(len(values), -1)[:, places] = self.columns[rows, numbers].T
         return values
 
@@ -137,7 +139,7 @@ class ChainedFields(Fields):
     def __init__(self, parts: Sequence[Fields], numbers: range | None = None) -> None:
         first, self._parts = parts[0], parts
         self.lattice, self.patch = first.lattice, first.patch
-        self.holders, self.keys = first.holders, first.keys
+        self.holders, self.keys, self.dtype = first.holders, first.keys, first.dtype
         skipped = numbers.start if numbers else 0
         self._starts = list(accumulate((part.count for part in parts), initial=-skipped))
         self.count = self._starts[-1] if numbers is None else len(numbers)
@@ -162,7 +164,7 @@ class UnfoldedFields(Fields):
 
     def __init__(self, source: Fields, folding: Folding, domain: Domain) -> None:
         self.lattice, self.patch, self.count = folding.whole, source.patch, source.count
-        self.holders = source.holders
+        self.holders, self.dtype = source.holders, source.dtype
         self._source, self._folding, self._domain = source, folding, domain
 
     @property
@@ -184,7 +186,7 @@ class UnfoldedFields(Fields):
         return inside
 
     def values(self, numbers: slice, nodes: Patch) -> Floats:
-        values = np.empty((numbers.stop - numbers.start, *array_shape(nodes)))
+        values = np.empty((numbers.stop - numbers.start, *array_shape(nodes)), self.dtype)
         for places, part, sign in self._images(partial(self._source.values, numbers), nodes):
             values[places] = sign * part + 0.0  # The sum turns −0 into 0.
         return values
@@ -197,6 +199,28 @@ class UnfoldedFields(Fields):
             ways = [slice(None, None, 1 if line.step > 0 else -1) for line in source]
             found = read(tuple(line[way] for line, way in zip(source, ways, strict=True)))
             yield _places(target, nodes), found[(..., *ways[::-1])], sign
+
+
+class MappedFields(Fields):
+    """A function of other fields' values and of the coordinates, computed as it is read."""
+
+    def __init__(
+        self, source: Fields, function: Callable[[Floats, list[Floats]], Floats], dtype: type
+    ) -> None:
+        self.lattice, self.patch, self.count = source.lattice, source.patch, source.count
+        self.holders, self.dtype = source.holders, np.dtype(dtype)
+        self._source, self._function = source, function
+
+    @property
+    def patches(self) -> list[Patch]:
+        return self._source.patches
+
+    def inside(self, nodes: Patch) -> Mask:
+        return self._source.inside(nodes)
+
+    def values(self, numbers: slice, nodes: Patch) -> Floats:
+        points = self.lattice.points(np.ix_(*nodes[::-1])[::-1])
+        return self._function(self._source.values(numbers, nodes), points)
 
 
 def fetch_boxes(
@@ -249,7 +273,7 @@ def _joined(box: Patch, pieces: list[tuple[Patch, NDArray[Any]]]) -> NDArray[Any
 
 def read_columns(stored: Fields, patch: Patch, positions: Integers) -> Floats:
     """Functions that are in a file, as a row for each unknown of a patch. Rank-local."""
-    columns = np.empty((len(positions), stored.count))
+    columns = np.empty((len(positions), stored.count), stored.dtype)
     for slab in slabs(patch):
         rows, places = _unknowns_in(slab, patch, positions)
         for numbers, values in stored.batches(slab):

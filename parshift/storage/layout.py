@@ -9,12 +9,14 @@ from typing import Any, NoReturn, TypeAlias
 import numpy as np
 
 from parshift.errors import InputError
-from parshift.expressions import Expression
+from parshift.expressions import Expression, split_brackets
 from parshift.frozen import frozen
+from parshift.geometry.cell import Cell
 from parshift.geometry.domain import Domain, Sample
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.records import from_record, to_record
-from parshift.problem.problem import Coefficient, Problem
+from parshift.problem.problem import FUNCTIONS, Problem
+from parshift.problem.tensors import Tensor, Vector
 from parshift.problem.walls.conditions import WallConditions, make_periodic, make_symmetry
 from parshift.storage.samples import Interpolant
 
@@ -22,14 +24,14 @@ Tree: TypeAlias = dict[str, Any]
 """An HDF5 group. Trees become subgroups, arrays and lists of strings become datasets, and numbers
 and strings become attributes. None is left out."""
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 KEYED_VERSION = 5
 """From this one on, spline coefficients come with their keys."""
 SPLINES, COEFFICIENTS, KEYS = "splines", "spline_coefficients", "spline_keys"
 INSIDE = "inside"
 _WALLS, _SAMPLES = "walls", "samples"
 _WALL_FUNCTIONS = ("neumann", "robin")
-_COEFFICIENTS = ("potential", "density", "diffusion")
+_OPERATOR = "operator"
 _COORDINATE_TOLERANCE = 1e-9
 """In spacings: a file whose coordinates are further from its grid's counts as damaged."""
 
@@ -37,6 +39,8 @@ _COORDINATE_TOLERANCE = 1e-9
 def format_version(tree: Tree, datasets: Collection[str]) -> int:
     """The oldest that holds all of a result, so that older releases read whatever they can."""
     splines, problem = tree.get(SPLINES) or {}, tree.get("problem", {})
+    if _OPERATOR in problem:
+        return 7
     if KEYS in datasets:
         return 6 if splines.get("corners") else KEYED_VERSION
     if _SAMPLES in problem or (problem.get("domain") or {}).get("kind") == "curves":
@@ -104,7 +108,9 @@ class _UnstoredDomain(Domain):
 def lost_parts(problem: Problem) -> list[str]:
     """The parts of a loaded problem that were Python functions, and so were not stored."""
     parts = vars(problem) | vars(problem.walls)
-    lost = [name for name, part in parts.items() if isinstance(part, _UnstoredFunction)]
+    firsts = {name: getattr(part, "entries", [part])[0] for name, part in parts.items()}
+    firsts = {name: getattr(part, "function", part) for name, part in firsts.items()}
+    lost = [part.role for part in firsts.values() if isinstance(part, _UnstoredFunction)]
     return ["domain", *lost] if isinstance(problem.domain, _UnstoredDomain) else lost
 
 
@@ -118,29 +124,52 @@ def problem_tree(problem: Problem) -> Tree:
         "domain": record,
         "python_functions": functions,
     }
-    for name in _COEFFICIENTS:
-        coefficient = getattr(problem, name)
-        if isinstance(coefficient, Expression):
+    for name, coefficient in problem.named_coefficients.items():
+        if isinstance(coefficient, Expression) or getattr(coefficient, "is_written", False):
             tree[name] = coefficient.text
         elif isinstance(coefficient, Interpolant):
             stored = {key: getattr(coefficient, key) for key in ("values", "degree", "text")}
             tree.setdefault(_SAMPLES, {})[name] = stored
-        elif coefficient is not None:
+        else:
             functions.append(name)
     if walls := problem.walls:
         given = {name: getattr(walls, name) for name in _WALL_FUNCTIONS}
         functions += [n for n, f in given.items() if callable(f) and not isinstance(f, Expression)]
         tree[_WALLS] = {name: text for name, text in walls.texts.items() if name not in functions}
+    operator = {
+        "magnetic": np.array(problem.magnetic) if problem.magnetic else None,
+        "bloch": np.array(problem.bloch) if problem.bloch else None,
+        "lattice": problem.cell.vectors if problem.cell else None,
+        "revolve": problem.revolve,
+        "has_axis": walls.has_axis or None,
+        "has_tensor": isinstance(problem.diffusion, Tensor) or None,
+        "has_vector_potential": bool(problem.vector_potential) or None,
+    }
+    if given := {name: value for name, value in operator.items() if value is not None}:
+        tree[_OPERATOR] = given
     return tree
 
 
+def _from_text(text: str, is_tensor: bool) -> Expression | Vector | Tensor:
+    if (entries := split_brackets(text)) is None:
+        return Expression(text)
+    if not is_tensor:
+        return Vector(tuple(map(Expression, entries)))
+    diagonal = [
+        [x if k == row else "0" for k in range(len(entries))] for row, x in enumerate(entries)
+    ]
+    rows = (split_brackets(x) or plain for x, plain in zip(entries, diagonal, strict=True))
+    return Tensor(tuple(Vector(tuple(map(Expression, row))) for row in rows))
+
+
 def problem_from(tree: Tree) -> Problem:
-    def coefficient(name: str, texts: Tree = tree) -> Coefficient | None:
+    def coefficient(name: str, texts: Tree = tree) -> Any:
         if name in tree["python_functions"]:
-            return _UnstoredFunction(name)
+            lost = _UnstoredFunction(name.replace("_", " "))
+            return Vector((lost,) * domain.dim) if name == "vector_potential" else lost
         if stored := tree.get(_SAMPLES, {}).get(name):
             return Interpolant(bounds=domain.bounds, **stored)
-        return Expression(texts[name]) if name in texts else None
+        return _from_text(texts[name], name == "diffusion") if name in texts else None
 
     domain: Domain
     if "domain" in tree["python_functions"]:
@@ -148,12 +177,18 @@ def problem_from(tree: Tree) -> Problem:
         domain = _UnstoredDomain(bounds, tree["description"])
     else:
         domain = from_record(tree["domain"])
-    texts = tree.get(_WALLS, {})
+    texts, operator = tree.get(_WALLS, {}), tree.get(_OPERATOR, {})
     walls = WallConditions(
         "all" if texts.get("neumann") == "all" else coefficient("neumann", texts),
         coefficient("robin", texts),
         make_periodic(texts.get("periodic"), domain.dim),
         make_symmetry(texts.get("symmetry"), domain.dim),
+        bool(operator.get("has_axis")),
     )
-    coefficients: dict[str, Any] = {name: coefficient(name) for name in _COEFFICIENTS}
-    return Problem(domain, **coefficients, walls=walls)
+    fields = {name: coefficient(name) for name in FUNCTIONS}
+    fields |= {name: tuple(map(float, operator.get(name, ()))) for name in ("magnetic", "bloch")}
+    problem = Problem(domain, **fields, walls=walls, revolve=operator.get("revolve"))
+    if "lattice" not in operator:
+        return problem
+    domain.description = tree["description"]
+    return problem.in_cell(Cell(operator["lattice"]))

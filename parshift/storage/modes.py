@@ -11,7 +11,14 @@ from parshift.geometry.lattice import Patch
 from parshift.linalg.exchange import Exchange
 from parshift.parallel import together
 from parshift.problem.walls.folding import Folding
-from parshift.storage.fields import ChainedFields, Fields, HeldFields, UnfoldedFields, read_columns
+from parshift.storage.fields import (
+    ChainedFields,
+    Fields,
+    HeldFields,
+    MappedFields,
+    UnfoldedFields,
+    read_columns,
+)
 from parshift.storage.layout import COEFFICIENTS
 
 if TYPE_CHECKING:
@@ -32,7 +39,9 @@ def held_vectors(disc: Discretization, vectors: Floats) -> HeldFields:
     fields = HeldFields(*disc.unknowns, vectors, disc.comm)
     if part := spline_part(disc):
         shape = len(vectors), 2 * disc.lattice.dim + 2
-        keys: Any = _ComputedColumns(shape, lambda numbers: part.keys[:, numbers][part.owned])
+        keys: Any = _ComputedColumns(
+            shape, np.dtype(float), lambda numbers: part.keys[:, numbers][part.owned]
+        )
         fields.keys = HeldFields(*disc.unknowns, keys, disc.comm)
     return fields
 
@@ -84,8 +93,12 @@ def node_fields(disc: Discretization, values: Floats) -> Fields:
 
 
 def _unfolded(disc: Discretization, fields: Fields) -> Fields:
-    folding = Folding(disc.lattice, disc.problem.walls)
-    return UnfoldedFields(fields, folding, disc.problem.domain) if folding else fields
+    """With their mirror images and periodic copies, and the phase that the unknowns leave out."""
+    problem, folding = disc.problem, Folding(disc.lattice, disc.problem.walls)
+    fields = UnfoldedFields(fields, folding, problem.domain) if folding else fields
+    if not (problem.is_complex and disc.record() is not None):
+        return fields
+    return MappedFields(fields, lambda v, points: v * problem.gauge.phases(points) + 0.0, complex)
 
 
 def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
@@ -99,7 +112,7 @@ def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
         return {"eigenfunctions": _unfolded(disc, stored)}
     rows = evaluation.rows
     if isinstance(stored, HeldFields):
-        copies = np.empty((len(rows), stored.count))
+        copies = np.empty((len(rows), stored.count), stored.dtype)
         if stored.count:
             exchange = Exchange(disc.pencil.comm, disc.pencil.offsets, rows)
             exchange.fetch(np.ascontiguousarray(stored.columns), copies)
@@ -110,15 +123,17 @@ def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:
         return evaluation.apply(read_columns(ChainedFields([stored], numbers), *_spanning(rows)))
 
     shape = (len(disc.nodes.positions), stored.count)
-    values: Any = _ComputedColumns(shape, values_of)
+    values: Any = _ComputedColumns(shape, stored.dtype, values_of)
     return {"eigenfunctions": node_fields(disc, values), COEFFICIENTS: stored}
 
 
 class _ComputedColumns:
     """Stands in for a block that is indexed as `block[rows, columns]`. Rank-local."""
 
-    def __init__(self, shape: tuple[int, int], compute: Callable[[range], Floats]) -> None:
-        self.shape, self._compute = shape, compute
+    def __init__(
+        self, shape: tuple[int, int], dtype: np.dtype[Any], compute: Callable[[range], Floats]
+    ) -> None:
+        self.shape, self.dtype, self._compute = shape, dtype, compute
 
     def __getitem__(self, where: tuple[Integers | slice, slice]) -> Floats:
         rows, columns = where

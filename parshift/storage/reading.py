@@ -161,6 +161,7 @@ class StoredFields(Fields):
             if file[name].shape[1:] != nodes or (masked and file[INSIDE].shape != nodes):
                 raise ValueError(f"/{name} or /{INSIDE} does not have the grid's shape")
             self.count = len(file[name])
+            self.dtype = np.dtype(np.complex128 if file[name].dtype.kind == "c" else np.float64)
         self.patch = share_of_layers(lattice.whole, comm.rank, comm.size)
 
     def inside(self, nodes: Patch) -> Mask:
@@ -192,7 +193,7 @@ class StoredFields(Fields):
 
     def _read(self, where: tuple[int | slice, ...]) -> Floats:
         with self._source.opened() as file:
-            return np.asarray(file[self._name][where], dtype=np.float64)
+            return np.asarray(file[self._name][where], dtype=self.dtype)
 
 
 def _as_stored(dataset: h5py.Dataset, where: tuple[slice, ...]) -> np.ndarray:

@@ -45,7 +45,7 @@ class WholeOrder:
         exchange = Exchange(disc.pencil.comm, self._offsets, places)
 
         def stored(vectors: Floats) -> HeldFields:
-            columns = np.empty((len(self._rows), vectors.shape[1]))
+            columns = np.empty((len(self._rows), vectors.shape[1]), vectors.dtype)
             if vectors.shape[1]:
                 exchange.deliver(np.ascontiguousarray(vectors * disc.storage_scale), columns)
             return keyed(columns)

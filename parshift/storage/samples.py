@@ -97,6 +97,8 @@ class Interpolant:
     bounds: Bounds
     degree: int
     text: str
+    notes: tuple[str, ...] = ()
+    """Further warnings, about how the values were given."""
 
     @classmethod
     def of(cls, samples: Samples, bounds: Bounds) -> Self:
@@ -130,9 +132,10 @@ class Interpolant:
         if stretch(cells) < 0.05 < 0.2 < stretch(cells[::-1]):
             return [
                 f"the samples {self.text} have the shape {self.values.shape}, which suits [x, y] "
-                "better than the [y, x] that is read; if x comes first, transpose them"
+                "better than the [y, x] that is read; if x comes first, transpose them",
+                *self.notes,
             ]
-        return []
+        return list(self.notes)
 
     def peaks(self) -> Floats:
         """(dim, n): the extreme samples, and those that differ most from their neighbours."""

@@ -151,7 +151,7 @@ def _lay_out(path: str, kind: str, tree: Tree, fields: Mapping[str, Fields]) -> 
     for name, functions in fields.items():
         nodes = array_shape(functions.lattice.whole)
         datasets.setdefault(INSIDE, (nodes, np.dtype(np.bool_)))
-        datasets[name] = (functions.count, *nodes), np.dtype(np.float64)
+        datasets[name] = (functions.count, *nodes), functions.dtype
     needed = sum(math.prod(shape) * dtype.itemsize for shape, dtype in datasets.values())
     disk = shutil.disk_usage(path)
     if disk.total and needed > disk.free:  # Some network file systems report no size at all.

@@ -35,7 +35,7 @@ from parshift.results.spectrum import EXTRAPOLATION, Spectrum
 from parshift.storage.fields import ChainedFields, Fields
 from parshift.storage.modes import result_fields, stored_vectors
 from parshift.studies.loop import Solution, Start, Study, first_to_succeed
-from parshift.studies.request import FEW_PAIRS, SpectrumRequest
+from parshift.studies.request import FEW_PAIRS, SpectrumRequest, needs_splines
 from parshift.studies.spectra import spectrum_of
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def _splines(
         if lattices:
             return Study(UniformSplines(request, lattices, comm), request.selection)
         strategy = AdaptiveSplines(request, comm)
-        if strategy.forecast.pairs > FEW_PAIRS:
+        if strategy.forecast.pairs > FEW_PAIRS and request.problem.revolve != "all":
             from parshift.studies.long_spectra import LongStudy
 
             return LongStudy(strategy, request, checkpoint)
@@ -158,7 +158,8 @@ def compute_accurate_spectrum(
     starts = [splines := _splines(request, [], checkpoint, comm)]
     # Only splines serve these, and differences can lose a small inclusion without a sign.
     demands = (request.order, request.check, request.certify, request.tol, request.lattice)
-    if problem.domain.dim == 3 and not (any(demands) or problem.has_interfaces):
+    is_directed = problem.is_complex or problem.is_anisotropic
+    if problem.domain.dim == 3 and not (any(demands) or problem.has_interfaces or is_directed):
         starts, splines = _solid_starts(request, splines, comm)
     with first_to_succeed(starts, splines) as (study, best):
         found, rows = best.estimates, best.choice.rows
@@ -171,6 +172,7 @@ def compute_accurate_spectrum(
             residuals=best.pairs.residuals[found.columns[rows]],
             scales=found.scales[rows],
             vectors=None,
+            azimuthal=None if best.pairs.azimuthal is None else best.pairs.azimuthal[rows],
         )
         warnings = _warnings(best)
         if study.strategy.extrapolates:
@@ -194,13 +196,14 @@ def compute_refinement(
     from parshift.studies.extrapolation.plan import plan_for
 
     started, selection = time.perf_counter(), request.selection
-    plan = plan_for(request.problem, partial(on_root, comm))
-    splines = _splines(request, lattices, None, comm)
-    grids = _grids(request, plan, lattices, checkpoint, comm)
-    if request.order or lattices:
-        starts = [splines if (request.order or 2) > 2 else grids]
-    else:
-        starts = [splines, grids] if plan.obstacle else [grids, splines]
+    starts = [splines := _splines(request, lattices, None, comm)]
+    if not needs_splines(request.problem, extrapolates=True):
+        plan = plan_for(request.problem, partial(on_root, comm))
+        grids = _grids(request, plan, lattices, checkpoint, comm)
+        if request.order or lattices:
+            starts = [splines if (request.order or 2) > 2 else grids]
+        else:
+            starts = [splines, grids] if plan.obstacle else [grids, splines]
     with first_to_succeed(starts, splines) as (study, best):
         found, rows, warnings = best.estimates, best.choice.rows, _warnings(best)
         if isinstance(selection, Nearest) and (request.accuracy or study.strategy.extrapolates):

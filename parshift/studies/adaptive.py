@@ -146,7 +146,8 @@ class AdaptiveSplines(SplineStrategy):
         low, high = deciding_range(selection, int(pairs.indices[0]), values)
         distances = np.maximum(low - values, values - high)
         scales = np.maximum(pairs.scales, _GUARD_SHARE * distances / aim)
-        indicators = estimate_errors(disc.pencil, values, ritz_vectors(disc, pairs), scales)
+        vectors = ritz_vectors(disc, pairs)
+        indicators = estimate_errors(disc.pencil, values, vectors, scales, pairs.azimuthal)
         found = self.estimates_from(disc, pairs, indicators.bars)
         errors, is_selected = found.bars / scales, distances <= 0
         reducible = float(global_sum(self._comm, indicators.local.sum(axis=0)).max())

@@ -107,6 +107,14 @@ class Strategy(ABC, Generic[D]):
     ) -> Estimates:
         """Add a solve to those so far. `guesses` are the last solve's modes on this space."""
 
+    def indices(self, disc: D, selection: Selection) -> Indices:
+        """Those that a selection takes on the first space."""
+        if not isinstance(selection, Nearest):
+            return as_indices(disc.pencil, selection)
+        # Counting would take a factorisation, which a large grid may have no room for.
+        indices = find_eigenpairs(disc.pencil, selection, keep_vectors=False).indices
+        return Indices(int(indices[0]), int(indices[-1]))
+
     def stored(self, disc: D) -> Solved | None:
         """This space's solve, if a checkpoint holds it. That adds it to those so far."""
         return None
@@ -241,18 +249,12 @@ class Study(Generic[D]):
         else:
             # One guard pair would often turn out to be a copy of the last that is selected.
             guards, available = max(strategy.guards, 2), disc.pencil.usable_pairs
-            indices, guesses = with_guards(self._resolved(disc), guards, available), None
+            indices = with_guards(strategy.indices(disc, self.selection), guards, available)
+            guesses = None
         pairs = strategy.find(disc, indices, guesses)
         while (wider := hull(indices, self._needed(disc, pairs))) != indices:
             indices, pairs = wider, strategy.find(disc, wider, pairs.vectors)
         return Solved(pairs, strategy.estimate(disc, pairs, guesses, self.selection))
-
-    def _resolved(self, disc: D) -> Indices:
-        if not isinstance(self.selection, Nearest):
-            return as_indices(disc.pencil, self.selection)
-        # Counting would take a factorisation, which a large grid may have no room for.
-        indices = find_eigenpairs(disc.pencil, self.selection, keep_vectors=False).indices
-        return Indices(int(indices[0]), int(indices[-1]))
 
     def _needed(self, disc: D, pairs: Eigenpairs) -> Indices:
         margin = self.strategy.margin(disc, pairs)

@@ -13,6 +13,17 @@ FEW_PAIRS = 60
 """More are a long spectrum: only a few of them steer the refinement, and all are then sliced."""
 
 
+def needs_splines(problem: Problem, extrapolates: bool = False) -> str | None:
+    """What differences can't serve in a problem, if anything: on one grid, or extrapolated."""
+    found = {
+        "an oblique lattice": problem.is_skew,
+        "a tensor": problem.is_anisotropic,
+        "a solid of revolution": problem.revolve is not None,
+        "a complex problem": problem.is_complex,
+    }
+    return next((name for name, is_present in found.items() if is_present), None)
+
+
 @frozen
 class SpectrumRequest:
     problem: Problem

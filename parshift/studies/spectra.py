@@ -44,7 +44,9 @@ def compute_spectrum(
     problem, order = request.problem, request.order or 2
 
     def solve(disc: Discretization) -> tuple[Spectrum, int | None]:
-        slices = SliceCheckpoint(checkpoint, disc) if checkpoint else None
+        slices = (
+            SliceCheckpoint(checkpoint, disc) if checkpoint and problem.revolve != "all" else None
+        )
         pairs = _pairs(request, disc, slices)
         finer = disc.finer_grid(_highest(request, pairs.values))
         return _finished(request, disc, pairs, slices, started), finer
@@ -63,6 +65,11 @@ def _pairs(
 ) -> Eigenpairs:
     from parshift.jobs.groups import SharedSlices
 
+    if disc.problem.revolve == "all":
+        from parshift.studies.revolved import find_revolved
+
+        pairs = find_revolved(disc, request.selection, request)  # type: ignore[arg-type]
+        return pairs if request.eigenfunctions else replace(pairs, vectors=None)
     return find_eigenpairs(
         disc.pencil,
         request.selection,
@@ -133,6 +140,7 @@ def spectrum_of(
         errors=pairs.errors,
         indices=np.asarray(pairs.indices, dtype=np.int64),
         multiplicities=np.asarray(pairs.multiplicities, dtype=np.int64),
+        m=pairs.azimuthal,
         residuals=np.asarray(pairs.residuals, dtype=np.float64),
         solver=pairs.solver,
         certified=bool(pairs.certified),
@@ -153,7 +161,7 @@ def spectrum_of(
     from parshift.verify.cross_check import compare_with_slepc
 
     try:
-        check, more = compare_with_slepc(disc.pencil, spectrum)
+        check, more = compare_with_slepc(disc, spectrum)
     except (ConvergenceError, InputError) as error:  # The answer is still worth keeping.
         check, more = Check([f"SLEPc gave no answer to compare with: {error}"], None), []
     return replace(spectrum, check=check, warnings=[*warnings, *more, *check.findings])

@@ -72,9 +72,27 @@ class SplineStrategy(Strategy[Splines]):
             margin = max(margin, float(self._solves[-1].bars.max()))
         return min(margin, gap)
 
+    def indices(self, disc: Splines, selection: Selection) -> Indices:
+        if disc.problem.revolve != "all":
+            return super().indices(disc, selection)
+        from parshift.studies.revolved import indices_of
+
+        return (
+            selection
+            if isinstance(selection, Indices)
+            else indices_of(disc, selection, self._request)
+        )
+
     def find(self, disc: Splines, indices: Indices, guesses: Floats | None) -> Eigenpairs:
         _log.info("splines of order %d with %d unknowns", 2 * disc.spec.degree, disc.pencil.size)
         request, stop = self._request, None
+        if disc.problem.revolve == "all":
+            from parshift.studies.revolved import find_revolved
+
+            known = self._last_values if len(self._last_values) else None
+            pairs = find_revolved(disc, indices, request, known)
+            self._last_values = pairs.values
+            return pairs
         # A cross-check compares the pencil's own eigenvalues, to more digits than were asked for.
         if self.accuracy and not request.check:
             stop = EarlyStop(_ALGEBRAIC_SHARE * self.accuracy, request.selection)
@@ -192,6 +210,6 @@ def _observed_orders(estimates: Estimates) -> Floats:
 def ritz_vectors(disc: Splines, pairs: Eigenpairs) -> Floats:
     """The pairs' own vectors are mixed within a cluster, which would average their errors."""
     block = np.array(pairs.vectors, order="C")
-    if (pairs.multiplicities > 1).any():
+    if (pairs.multiplicities > 1).any() and pairs.azimuthal is None:
         rayleigh_ritz(disc.pencil, block, float(pairs.values.mean()))
     return block

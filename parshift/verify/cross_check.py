@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import ArrayLike
+from parshift.discretization.scheme import Discretization
 from parshift.eigen.tolerances import DEFAULT_TOLERANCE
 from parshift.errors import InputError
 from parshift.frozen import frozen
@@ -18,7 +19,7 @@ from parshift.parallel import together
 from parshift.problem.selection import Indices, Selection
 from parshift.results.spectrum import Check, Spectrum
 from parshift.results.table import finite_or_none
-from parshift.verify.comparison import Claim, compare
+from parshift.verify.comparison import Claim, ReferenceSpectrum, compare
 
 _log = logging.getLogger("parshift")
 
@@ -47,7 +48,7 @@ def require_slepc(comm: MPI.Comm) -> None:
             ) from error
 
 
-def compare_with_slepc(pencil: Pencil, spectrum: Spectrum) -> tuple[Check, list[str]]:
+def compare_with_slepc(disc: Discretization, spectrum: Spectrum) -> tuple[Check, list[str]]:
     """The outcome, and warnings about what SLEPc could not confirm. Collective."""
     _log.info("checking against SLEPc")
     selection, indices = spectrum._selection, spectrum.indices
@@ -60,12 +61,12 @@ def compare_with_slepc(pencil: Pencil, spectrum: Spectrum) -> tuple[Check, list[
     tol = spectrum._options.get("tol")
     if spectrum._may_have_stopped_early and (spectrum.residuals > DEFAULT_TOLERANCE).any():
         tol = spectrum._options["accuracy"]
-    found = cross_check(pencil, selection, *pairs, tol)
+    found = cross_check(disc.pencil if spectrum.m is None else disc, selection, *pairs, tol)
     return Check(found.findings, finite_or_none(found.max_relative_difference)), found.warnings
 
 
 def cross_check(
-    pencil: Pencil,
+    subject: Pencil | Discretization,
     selection: Selection,
     values: ArrayLike,
     indices: ArrayLike,
@@ -74,10 +75,11 @@ def cross_check(
 ) -> Agreement:
     """Judge a result that was computed to the residual `tol`. Collective.
 
+    The subject is a pencil, or the splines of all M of a solid of revolution.
     An index or a multiplicity of 0 claims nothing. Raises ConvergenceError if SLEPc itself finds
     no answer.
     """
-    from parshift.verify.slepc_solvers import TooManyEigenvalues, reference_spectrum, scaled_pencil
+    from parshift.verify.slepc_solvers import TooManyEigenvalues
 
     # A looser residual than the default promises no more than itself for the eigenvalue.
     accuracy = PROMISED_ACCURACY if tol is None or tol <= DEFAULT_TOLERANCE else tol
@@ -90,11 +92,39 @@ def cross_check(
     )
     if inconsistency := claim.inconsistency():
         return Agreement([inconsistency], 1.0, [])
-    with scaled_pencil(pencil) as scaled:
-        claim = claim.clipped(scaled.lower_bound, scaled.upper_bound)
-        try:
-            reference, warnings = reference_spectrum(pencil, scaled, claim)
-        except TooManyEigenvalues as error:
-            return Agreement([str(error)], 1.0, [])
+    try:
+        if isinstance(subject, Pencil):
+            claim, reference, warnings = _of_pencil(subject, claim)
+        else:
+            reference, warnings = _of_every_m(subject, claim)
+    except TooManyEigenvalues as error:
+        return Agreement([str(error)], 1.0, [])
     difference, findings = compare(claim, reference)
     return Agreement(findings, difference, warnings)
+
+
+def _of_pencil(pencil: Pencil, claim: Claim) -> tuple[Claim, ReferenceSpectrum, list[str]]:
+    from parshift.verify.slepc_solvers import reference_spectrum, scaled_pencil
+
+    with scaled_pencil(pencil) as scaled:
+        claim = claim.clipped(scaled.lower_bound, scaled.upper_bound)
+        return claim, *reference_spectrum(pencil, scaled, claim)
+
+
+def _of_every_m(disc: Discretization, claim: Claim) -> tuple[ReferenceSpectrum, list[str]]:
+    from parshift.splines.revolution import families
+    from parshift.splines.scheme import Splines
+
+    assert isinstance(disc, Splines)
+    parts, warnings = list[ReferenceSpectrum](), list[str]()
+    for family in families(disc):
+        found = [_of_pencil(disc.pencil_of(m), claim)[1:] for m in family.numbers]
+        parts += [each for each, _ in found] * family.copies
+        warnings += [text for _, texts in found for text in texts]
+        if family.is_rising and not any(len(each.values) or each.below for each, _ in found):
+            break
+    values, rounding = np.hstack([(each.values, each.rounding) for each in parts])
+    order, counts = np.argsort(values), [each.below for each in parts]
+    below = None if None in counts else sum(filter(None, counts))
+    joined = ReferenceSpectrum(values[order], rounding[order], below, parts[0].least_scale)
+    return joined, list(dict.fromkeys(warnings))

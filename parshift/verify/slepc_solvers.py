@@ -17,6 +17,7 @@ The constants affect the time, or leave a check undecided, unless they say other
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -135,7 +136,7 @@ def scaled_pencil(pencil: Pencil) -> Iterator[ScaledPencil]:
     """Collective."""
     comm, mass = pencil.comm, pencil.mass_diagonal
     with ExitStack() as stack:
-        if not pencil.has_diagonal_mass:
+        if not pencil.has_diagonal_mass or pencil.parts > 1:
             yield _generalised(pencil, stack)
             return
         matrix = owned(stack, assemble(pencil))
@@ -165,15 +166,16 @@ def scaled_pencil(pencil: Pencil) -> Iterator[ScaledPencil]:
 
 
 def _generalised(pencil: Pencil, stack: ExitStack) -> ScaledPencil:
-    comm, (counts, columns, *entries) = pencil.comm, pencil.rows()
+    comm, (counts, columns, *entries) = pencil.comm, pencil.real_rows()
     unit = float(2.0 ** np.floor(np.log2(pencil.weyl_law.reach(pencil.lower_bound, 1))))
     matrix, mass = (
-        owned(stack, from_rows(comm, pencil.size, counts, columns, values))
+        owned(stack, from_rows(comm, pencil.parts * pencil.size, counts, columns, values))
         for values in (entries[0] / unit, entries[1])
     )
     lower, upper = pencil.lower_bound - unit, pencil.upper_bound + unit
     margin = ROUNDING_MARGIN * pencil.rounding
-    return ScaledPencil(comm, matrix, mass, unit, lower, upper, margin, pencil.row_magnitudes())
+    sums = pencil.row_magnitudes().repeat(pencil.parts)
+    return ScaledPencil(comm, matrix, mass, unit, lower, upper, margin, sums)
 
 
 class TooManyEigenvalues(Exception):
@@ -190,10 +192,15 @@ def reference_spectrum(
     pencil: Pencil, scaled: ScaledPencil, claim: Claim
 ) -> tuple[ReferenceSpectrum, list[str]]:
     """The eigenvalues around the claim, and warnings of what they can't show."""
+    doubled = replace(
+        claim,
+        values=claim.values.repeat(pencil.parts),
+        indices=pencil.parts * (claim.indices - 1) + 1,
+    )
     try:
         if has_mumps() and factorization_fits(pencil):
-            return _by_slicing(scaled, claim), []
-        reference = _by_iteration(scaled, claim)
+            return _halved(_by_slicing(scaled, doubled), pencil.parts), []
+        reference = _halved(_by_iteration(scaled, doubled), pencil.parts)
     except PETSc.Error as error:
         message = f"{_UNDECIDED}: SLEPc failed with PETSc error {error.ierr}"
         raise ConvergenceError(message) from error
@@ -203,6 +210,16 @@ def reference_spectrum(
         f"the cross-check used an iterative SLEPc solver, since {reason}: "
         f"it is no proof that nothing was skipped{limit}"
     ]
+
+
+def _halved(found: ReferenceSpectrum, copies: int) -> ReferenceSpectrum:
+    """The real form of a complex pencil has each eigenvalue twice."""
+    if len(found.values) % copies or (found.below or 0) % copies:
+        raise ConvergenceError(f"{_UNDECIDED}: SLEPc found one copy of a double eigenvalue")
+    below = None if found.below is None else found.below // copies
+    return replace(
+        found, values=found.values[::copies], rounding=found.rounding[::copies], below=below
+    )
 
 
 def _by_slicing(scaled: ScaledPencil, claim: Claim) -> ReferenceSpectrum:

@@ -17,7 +17,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, column_squares, symmetric_eigenpairs
+from parshift.arrays import Floats, adjoint, column_squares, symmetric_eigenpairs
 from parshift.errors import ConvergenceError, IndefinitePencil
 from parshift.linalg.pencil import EPS
 from parshift.parallel import global_sum, on_root
@@ -63,10 +63,10 @@ class LocallyOptimalBlock:
         """Take the lowest `size` Ritz pairs in the span of X, P and these, or all there are."""
         comm, parts = self._space.comm, (self.vectors, self._steps, directions)
         known, total = len(self._gram[0]), sum(each.shape[1] for each in parts)
-        gram = np.empty((2, total, total))
-        gram[:, :known, :known] = self._gram
-        gram[:, :, known:] = self._products(parts, self._space.apply_both(directions))
-        gram[:, known:, :known] = gram[:, :known, known:].swapaxes(1, 2)
+        products = self._products(parts, self._space.apply_both(directions))
+        gram = np.empty((2, total, total), products.dtype)
+        gram[:, :known, :known], gram[:, :, known:] = self._gram, products
+        gram[:, known:, :known] = adjoint(gram[:, :known, known:])
         arguments = gram, len(self.values), size, shift, self._lower_bound
         found = on_root(comm, lambda: _rayleigh_ritz(*arguments))
 
@@ -75,13 +75,13 @@ class LocallyOptimalBlock:
         self.vectors, self._steps = (_combined(parts, each) for each in found[1:3])
         del parts, directions
         both, count = np.hstack(found[1:3]), len(self.values)
-        self._gram, self._drift = both.T @ gram @ both, (self._drift + EPS) * found.growth
+        self._gram, self._drift = adjoint(both) @ gram @ both, (self._drift + EPS) * found.growth
         if self._drift > _MOST_DRIFT:
             exact = self._products((self._steps,), self._space.apply_both(self._steps))
             self._gram[:, count:, count:], self._drift = exact, 0.0
-        stiffness, mass = products = self._space.apply_both(self.vectors)
-        self._gram[:, :, :count] = self._products((self.vectors, self._steps), products)
-        self._gram[:, :count, count:] = self._gram[:, count:, :count].swapaxes(1, 2)
+        stiffness, mass = images = self._space.apply_both(self.vectors)
+        self._gram[:, :, :count] = self._products((self.vectors, self._steps), images)
+        self._gram[:, :count, count:] = adjoint(self._gram[:, count:, :count])
         sizes = column_squares(mass)
         mass *= self.values
         self.residuals = stiffness - mass
@@ -89,7 +89,8 @@ class LocallyOptimalBlock:
         self.residual_norms = np.sqrt(squares / sizes)
 
     def _products(self, parts: tuple[Floats, ...], images: tuple[Floats, Floats]) -> Floats:
-        local = [np.vstack([part.T @ image for part in parts]) for image in images]
+        rows = list(map(adjoint, parts))
+        local = [np.vstack([each @ image for each in rows]) for image in images]
         return global_sum(self._space.comm, local)
 
 
@@ -118,7 +119,7 @@ def _rayleigh_ritz(gram: Floats, old: int, size: int, shift: float, lowest: floa
     """
     if not np.isfinite(gram).all():
         raise ConvergenceError("the iteration diverged")
-    stiffness, mass = (gram + gram.swapaxes(1, 2)) / 2
+    stiffness, mass = (gram + adjoint(gram)) / 2
     while True:
         energy = stiffness - shift * mass
         norms = np.sqrt(np.maximum(np.abs(np.diag(energy)), 1e-300))
@@ -128,15 +129,17 @@ def _rayleigh_ritz(gram: Floats, old: int, size: int, shift: float, lowest: floa
         if shift <= lowest:
             raise IndefinitePencil("the discretisation has spurious eigenvalues")
         witness = axes[:, 0] / norms
-        below = (witness @ energy @ witness) / (witness @ mass @ witness)
+        below = np.vdot(witness, energy @ witness).real / np.vdot(witness, mass @ witness).real
         shift = max(shift + 4 * min(below, -abs(shift) / 100), lowest)
     kept = weights > _LEAST_GRAM_EIGENVALUE
     basis = axes[:, kept] / np.sqrt(weights[kept]) / norms[:, None]
-    reciprocals, rotation = symmetric_eigenpairs(basis.T @ mass @ basis)
+    reciprocals, rotation = symmetric_eigenpairs(adjoint(basis) @ mass @ basis)
     reciprocals, basis = reciprocals[::-1], basis @ rotation[:, ::-1]
     size = min(size, np.count_nonzero(reciprocals > _LEAST_MASS * reciprocals[0]))
     # P spans what the old X has outside the new.
-    steps, lengths, _ = np.linalg.svd(basis[:, size:].T @ energy[:, :old] / norms[:old], False)
+    steps, lengths, _ = np.linalg.svd(
+        adjoint(basis[:, size:]) @ energy[:, :old] / norms[:old], False
+    )
     vectors = basis[:, :size] / np.sqrt(reciprocals[:size])
     steps = basis[:, size:] @ steps[:, lengths > _LEAST_STEP]
     growth = float(column_squares(norms[:, None] * steps).max(initial=0))

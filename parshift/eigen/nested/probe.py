@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parshift.arrays import Floats, column_products
+from parshift.arrays import Floats, adjoint, column_products
 from parshift.eigen.pairs import SpectralWindow
 from parshift.errors import ConvergenceError
 from parshift.multigrid.coarsening import single
@@ -157,7 +157,7 @@ def modes_below(
     residuals, direction, energies = loads, np.zeros(1), np.full(1, np.inf)
     for _ in range(_MOST_CG_STEPS):
         work = cycle(residuals, is_symmetric=True) + beyond(residuals)
-        work += guards @ (gains * global_sum(comm, guards.T @ residuals))
+        work += guards @ (gains * global_sum(comm, adjoint(guards) @ residuals))
         before, energies = energies, global_sum(comm, column_products(residuals, work))
         if not (energies > 0).all():
             raise ConvergenceError("the preconditioner is not positive definite")
@@ -165,7 +165,7 @@ def modes_below(
             return None
         direction = work + energies / before * direction
         image = pencil.apply(direction, point)
-        image += raised @ (lift * global_sum(comm, raised.T @ direction))
+        image += raised @ (lift * global_sum(comm, adjoint(raised) @ direction))
         if ((curvatures := global_sum(comm, column_products(direction, image))) <= 0).any():
             return direction
         residuals = residuals - energies / curvatures * image

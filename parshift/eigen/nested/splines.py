@@ -95,7 +95,7 @@ class SplineIteration:
         self._gap = self._gap_at = 0.0
         # B-splines sum to 1. Corner functions are no part of that sum, and get no noise.
         scale, is_spline = pencil.scale[:, None], pencil.is_spline[:, None]
-        lumped = scale * pencil.apply_mass(is_spline / scale)
+        lumped = scale * pencil.apply_mass(is_spline / scale).real
         self._lumped_roots = np.sqrt(np.where(is_spline, lumped, np.inf))
         sizes = ", ".join(str(level.size) for level in self._cycle.levels)
         _log.info("nested multigrid over spaces of %s unknowns", sizes)
@@ -174,7 +174,9 @@ class SplineIteration:
         pencil, self._size = self._pencil, size
         if size > pencil.size / 3:
             raise ConvergenceError("too many modes lie below those asked for")
-        require_memory(pencil.comm, block_bytes(pencil.size, size), f"a block of {size} modes")
+        require_memory(
+            pencil.comm, block_bytes(pencil.parts * pencil.size, size), f"a block of {size} modes"
+        )
 
     def _random(self, columns: int, depth: int) -> Floats:
         """Smooth vectors on the level at a depth."""

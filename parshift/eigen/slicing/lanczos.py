@@ -1,7 +1,7 @@
 """Shift-and-invert block Lanczos with full reorthogonalisation.
 
 Each step solves (A − σM) W = M V for the newest block V, and M-orthonormalises W against all
-earlier blocks. The matrix T = Vᵀ M W over all blocks is the block form of the paper's weak
+earlier blocks. The matrix T = Vᴴ M W over all blocks is the block form of the paper's weak
 Rayleigh quotient: each of its eigenvalues μ gives a Ritz value λ = σ + 1/μ.
 
 Grimes, Lewis and Simon, SIAM J. Matrix Anal. Appl. 15 (1994) 228-272. Approximate eigenvectors
@@ -16,7 +16,7 @@ from functools import partial
 
 import numpy as np
 
-from parshift.arrays import Floats, symmetric_eigenpairs
+from parshift.arrays import Floats, adjoint, column_products, symmetric_eigenpairs
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.eigen.tolerances import SAME_EIGENVALUE, VALUE_ERROR, Tolerances
 from parshift.errors import ConvergenceError
@@ -54,7 +54,7 @@ class BlockLanczos:
     def __init__(self, pencil: Pencil, capacity: int) -> None:
         self._pencil = pencil
         self._basis = np.empty((capacity, pencil.local_size), pencil.dtype)
-        self._projected = np.zeros((capacity, capacity))
+        self._projected = np.zeros((capacity, capacity), pencil.dtype)
         self._weighted = self._basis[:0]  # M times the rows from `_coupled` on
         self._coupled = self._seeds = self.solved = self.count = 0
         self._waiting = 0  # rows of the newest block that the next step leaves out
@@ -87,8 +87,9 @@ class BlockLanczos:
         if self._waiting:
             newest = slice(self.solved, self.count)
             weighted = self._weighted[self.solved - self._coupled :]
-            for rows in (self._basis[newest], self._projected[newest], weighted):
+            for rows in (self._basis[newest], weighted):
                 rows[:] = axes.T @ rows
+            self._projected[newest] = adjoint(axes) @ self._projected[newest]
 
     def step(self, solver: Factor, unit: float) -> None:
         """Solve for the newest block. T is scaled by `unit`, which keeps it near 1."""
@@ -128,9 +129,9 @@ class BlockLanczos:
         rounding couples the rows to those before it.
         """
         comm, basis = self._pencil.comm, self._basis[: self.count]
-        old = np.zeros((self.count, len(rows)))
+        old = np.zeros((self.count, len(rows)), basis.dtype)
         new = np.eye(len(rows))
-        rows = np.ascontiguousarray(rows)
+        rows = np.ascontiguousarray(rows, basis.dtype)
         # M is symmetric, so the first pass can use its known products with the basis.
         is_known = first_coupled == self._coupled
         weighted = rows if is_known else self._apply_mass(rows)
@@ -142,7 +143,7 @@ class BlockLanczos:
                 subtract_combinations(rows, overlaps.T, basis[start:])
                 old[start:] += overlaps @ new
                 weighted = self._apply_mass(rows)
-            gram = global_sum(comm, row_products(weighted, rows))
+            gram = global_sum(comm, row_products(weighted, rows)).conj()
             squares, axes = on_root(comm, partial(symmetric_eigenpairs, gram))
             settled = done > 0 and squares[0] > _KEPT_SQUARE
             if done == _MOST_PASSES - 1:
@@ -153,7 +154,7 @@ class BlockLanczos:
             is_identity = np.may_share_memory(weighted, rows)
             rows = (axes / lengths).T @ rows
             weighted = rows if is_identity else (axes / lengths).T @ weighted
-            new = (axes * lengths).T @ new
+            new = adjoint(axes * lengths) @ new
             if settled:
                 break
         self._basis[self.count : self.count + len(rows)] = rows
@@ -256,7 +257,7 @@ def _polish(solver: Factor, block: Floats, tolerances: Tolerances) -> tuple[Floa
         slow = norms > tolerances.attainable(tolerances.residual_limits(values), block, norms)
         if not slow.any():
             # Ritz values are rounded relative to the shift, and each vector's own quotient is not.
-            corrections = global_sum(pencil.comm, np.einsum("ij,ij->j", block, residuals))
+            corrections = global_sum(pencil.comm, column_products(block, residuals))
             return np.sort(values + corrections), block
         # Inverse iteration in the form x − (A − σM)⁻¹ r, which also removes the solve's own error.
         before = block[:, slow]

@@ -204,7 +204,7 @@ class Slicer:
         """A slice may take half of the free memory."""
         pencil = self.solver.pencil
         size = pairs_per_slice(pencil)
-        vectors = available_bytes(pencil.comm) / 2 / (8 * pencil.size)
+        vectors = available_bytes(pencil.comm) / 2 / (pencil.dtype.itemsize * pencil.size)
         while size > _FEWEST_PAIRS_PER_SLICE and slice_vectors(size) > vectors:
             size //= 2
         return size

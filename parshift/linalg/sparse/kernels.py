@@ -14,7 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from parshift.arrays import AT_ONCE, Floats, Integers, NDArray, expand_ranges, range_starts
+from parshift.arrays import (
+    AT_ONCE,
+    Floats,
+    Integers,
+    NDArray,
+    by_parts,
+    expand_ranges,
+    range_starts,
+)
 from parshift.frozen import frozen
 from parshift.linalg.compiled import Structs, cache_aligned, call, load_library
 
@@ -199,7 +207,16 @@ class Csr:
         """self @ block. A pair gives both products along a first axis, or only that of `which`."""
         is_both = self.values.ndim == 2 and which is None
         first, count = which or 0, 1 + is_both
-        if compiled is None or np.iscomplexobj(self.values) or np.iscomplexobj(block):
+        if np.iscomplexobj(self.values):
+            real, imaginary = self.parts
+            product = real.multiply(block, which).astype(np.complex128, copy=False)
+            for k in set(range(first, first + count)) & self._complex_matrices:
+                target = product[k] if is_both else product
+                target += 1j * imaginary.multiply(block, k)
+            return np.asarray(product)
+        if np.iscomplexobj(block):
+            return by_parts(lambda parts: self.multiply(parts, which), block)
+        if compiled is None:
             whole = self.expanded()
             chosen = _matrices(whole.values)[first : first + count]
             result = np.array([whole._scipy(values) @ block for values in chosen])
@@ -219,10 +236,45 @@ class Csr:
         result = np.concatenate(parts, -1) if len(parts) > 1 else np.ascontiguousarray(parts[0])
         return result if is_both else result[0]
 
+    @cached_property
+    def parts(self) -> tuple["Csr", "Csr"]:
+        """The real part and the imaginary one."""
+        real, imaginary = (np.ascontiguousarray(x) for x in (self.values.real, self.values.imag))
+        return replace(self, values=real), replace(self, values=imaginary)
+
+    @cached_property
+    def _complex_matrices(self) -> set[int]:
+        return {k for k, values in enumerate(_matrices(self.values)) if values.imag.any()}
+
+    def real_form(self) -> "Csr":
+        """With the block [[a, −b], [b, a]] for each entry a + ib.
+
+        It acts on the real and the imaginary part of each unknown in turn. A Hermitian matrix
+        becomes a symmetric one, which has each of its eigenvalues twice.
+        """
+        counts, (real, imaginary) = np.diff(self.starts), (self.values.real, self.values.imag)
+        upper = np.arange(len(self.columns)) + np.repeat(self.starts[:-1], counts)
+        lower = upper + np.repeat(counts, counts)
+        columns = np.empty((2 * len(upper), 2), np.int32)
+        values = np.empty((*columns.shape, *real.shape[1:]))
+        columns[upper] = columns[lower] = 2 * self.columns[:, None] + np.arange(2, dtype=np.int32)
+        values[upper, 0] = values[lower, 1] = real
+        values[upper, 1], values[lower, 0] = -imaginary, imaginary
+        values = values.reshape(-1, *real.shape[1:])
+        stored = Csr.of(2 * counts.repeat(2), columns.ravel(), values, 2 * self.width)
+        if self.sources is None:
+            return stored
+        return stored.sharing(interleaved(self.sources), 2 * self._shifts.repeat(2))
+
     def _scipy(self, values: NDArray[Any]) -> Any:
         import scipy.sparse
 
         return scipy.sparse.csr_matrix((values, self.columns, self.starts), (len(self), self.width))
+
+
+def interleaved(numbers: Integers) -> Integers:
+    """The numbers, in a real form, of the two parts of some unknowns."""
+    return np.asarray(2 * numbers[:, None] + np.arange(2)).ravel()
 
 
 def add_rows(rows: Csr, targets: Integers, count: int) -> Csr:

@@ -66,6 +66,13 @@ class SparsePencil(Pencil):
         stiffness, mass = self.matrices.multiply(self._with_ghosts(self.scale[:, None] * block))
         return self._finished(stiffness, block, 0), self._finished(mass, block, 1)
 
+    def real_rows(self) -> Rows:
+        rows = self.rows()
+        if self.parts == 1:
+            return rows
+        real = Csr.of(*rows[:2], np.column_stack(rows[2:]), self.size).real_form()
+        return Rows(real.counts, real.columns, *np.ascontiguousarray(real.values.T))
+
     def _product(self, block: Floats, which: int) -> Floats:
         scaled = self._with_ghosts(self.scale[:, None] * block)
         return self._finished(self.matrices.multiply(scaled, which), block, which)
@@ -95,7 +102,7 @@ class SparsePencil(Pencil):
 
     @cached_property
     def mass_diagonal(self) -> Floats:
-        return self.diagonals[:, 1] * (self.scale * self.scale) + self.regularisation[1]
+        return self.diagonals[:, 1].real * (self.scale * self.scale) + self.regularisation[1]
 
     def row_magnitudes(self, rows: slice | Integers = slice(None)) -> Floats:
         return self._absolute_row_sums[rows]

@@ -17,7 +17,9 @@ def _has_avx512_loops() -> bool:
 
 
 def row_products(rows: Floats, basis: Floats) -> Floats:
-    """rows @ basis.T, for a C-ordered basis."""
+    """rows @ basisᴴ, for a C-ordered basis."""
+    if np.iscomplexobj(rows):  # The basis is not copied.
+        return (rows.conj() @ basis.T).conj()
     if not _has_avx512_loops():
         return rows @ basis.T
     products = np.zeros((len(rows), len(basis)))
@@ -28,7 +30,7 @@ def row_products(rows: Floats, basis: Floats) -> Floats:
 
 def subtract_combinations(rows: Floats, coefficients: Floats, basis: Floats) -> None:
     """rows -= coefficients @ basis, for C-ordered rows and basis."""
-    if not _has_avx512_loops():
+    if np.iscomplexobj(rows) or not _has_avx512_loops():
         rows -= coefficients @ basis
         return
     arrays = rows, np.ascontiguousarray(coefficients), basis

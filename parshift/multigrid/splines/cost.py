@@ -40,12 +40,13 @@ class MultigridCost(NamedTuple):
         """For all pairs up to this index. Collective."""
         matrices, columns = pencil.matrices, block_size(pairs)
         entries, stored = global_sum(pencil.comm, [matrices.counts.sum(), len(matrices.columns)])
+        entries, stored = pencil.parts**2 * entries, pencil.parts**3 * stored
         cycles = columns / WIDTH * (_STEP_SECONDS + _STEP_SECONDS_PER_ENTRY * entries)
         return cls(
             _SETUP_SECONDS + _SETUP_SECONDS_PER_ENTRY * entries,
-            cycles + _RITZ_SECONDS * pencil.size * columns**2,
+            cycles + _RITZ_SECONDS * pencil.size * (pencil.parts * columns) ** 2,
             _USUAL_STEPS,
-            _SETUP_BYTES_PER_ENTRY * stored + block_bytes(pencil.size, columns),
+            _SETUP_BYTES_PER_ENTRY * stored + block_bytes(pencil.parts * pencil.size, columns),
         )
 
     @property

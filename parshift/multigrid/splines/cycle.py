@@ -5,6 +5,8 @@ level lacks. The eigensolver takes as few steps with that as with a symmetric cy
 smooths before the correction and costs over twice as much. Conjugate gradients need the symmetric
 one. It is positive definite whenever the blocks of all levels are.
 
+A complex pencil is smoothed in its real form, with both parts of an unknown in the same blocks.
+
 Everything here is collective. The constants affect time alone.
 """
 
@@ -14,7 +16,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, adjoint
 from parshift.errors import ConvergenceError
 from parshift.linalg.compiled import cache_aligned
 from parshift.linalg.distributed_rows import DistributedRows
@@ -57,13 +59,14 @@ class SplineCycle:
         periods = {axis: mesh.shape[axis] for axis in mesh.wrapped}
         is_divided = np.array(pencil.numbering.partition.shape[: mesh.dim]) > 1
         self._smoothers = []
-        for fine, coarse in pairwise(self.levels):
+        real_forms = [each.real_form() for each in self.levels]
+        for fine, coarse in pairwise(real_forms):
             centres, blocks = cubes(fine, degree, coarse.deepest + 1, periods)
-            if fine is self.levels[0] and pencil.comm.allreduce(not pencil.is_spline.all()):
-                more = around_corners(fine, degree, pencil.numbering.names)
+            if fine is real_forms[0] and pencil.comm.allreduce(not pencil.is_spline.all()):
+                more = around_corners(fine, degree, pencil.numbering.names.repeat(pencil.parts, 0))
                 centres, blocks = np.vstack([centres, more[0]]), Csr.stacked([blocks, more[1]])
             self._smoothers.append(Schwarz(fine, centres[:, is_divided], blocks))
-        self._smoothers.append(Schwarz(self.levels[-1], *one_block(self.levels[-1])))
+        self._smoothers.append(Schwarz(real_forms[-1], *one_block(real_forms[-1])))
         self.shift = np.nan
         self.cycles = 0
         """How many have been applied on the finest level, each to a block of columns."""
@@ -86,11 +89,12 @@ class SplineCycle:
         scale = 1.0 if depth else self.pencil.scale[:, None]
         result = np.empty_like(residuals) if out is None else out
         for columns, width in kernels.column_chunks(residuals.shape[1]):
-            rhs, count = cache_aligned(len(result), width), columns.stop - columns.start
+            count = columns.stop - columns.start
+            rhs = cache_aligned(len(result), self.pencil.parts * width).view(self.pencil.dtype)
             rhs[:, count:] = 0
             np.divide(residuals[:, columns], scale, out=rhs[:, :count])
             np.divide(
-                self._cycle(rhs, depth, is_symmetric)[:, :count], scale, out=result[:, columns]
+                self._solved(rhs, depth, is_symmetric)[:, :count], scale, out=result[:, columns]
             )
         return result
 
@@ -107,18 +111,26 @@ class SplineCycle:
         level, weighted = self.levels[depth], transfer.restrict(weighted / scale)
 
         def correction(residuals: Floats) -> Floats:
-            term = self._cycle(transfer.restrict(residuals / scale), depth, True)
+            term = self._solved(transfer.restrict(residuals / scale), depth, True)
             total = np.zeros_like(term)
             for _ in range(_SERIES_TERMS):
                 image = level.apply_both(term)[1]
-                image -= weighted @ global_sum(level.comm, weighted.T @ term)
-                total += (term := self._cycle(lift * image, depth, True))
+                image -= weighted @ global_sum(level.comm, adjoint(weighted) @ term)
+                total += (term := self._solved(lift * image, depth, True))
             return transfer.prolong(total) / scale
 
         return correction
 
+    def _solved(self, rhs: Floats, depth: int, is_symmetric: bool) -> Floats:
+        if self.pencil.parts == 1:
+            return self._cycle(rhs, depth, is_symmetric)
+        real = cache_aligned(2 * len(rhs), rhs.shape[1])
+        real[::2], real[1::2] = rhs.real, rhs.imag
+        x = self._cycle(real, depth, is_symmetric)
+        return np.asarray(x[::2] + 1j * x[1::2])
+
     def _cycle(self, rhs: Floats, depth: int, is_symmetric: bool) -> Floats:
-        smoother = self._smoothers[depth]
+        smoother, width = self._smoothers[depth], rhs.shape[1]
         residual, rhs = rhs, smoother.extended(rhs)
         x = cache_aligned(*rhs.shape)
         x[:] = 0
@@ -127,8 +139,11 @@ class SplineCycle:
                 smoother.sweep(x, rhs, backwards=True)
                 residual = smoother.residual(x, rhs)
             transfer = self.transfers[depth]
-            coarse = self._cycle(transfer.restrict(residual), depth + 1, is_symmetric)
-            x[smoother.own] += transfer.prolong(coarse)
+            # A transfer takes the two parts of an unknown as one row.
+            paired = -1, self.pencil.parts * width
+            restricted = transfer.restrict(residual.reshape(paired)).reshape(-1, width)
+            coarse = self._cycle(restricted, depth + 1, is_symmetric)
+            x[smoother.own] += transfer.prolong(coarse.reshape(paired)).reshape(-1, width)
             smoother.update_ghosts(x)
         smoother.sweep(x, rhs, backwards=False)
         return x[smoother.own]

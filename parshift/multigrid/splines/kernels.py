@@ -33,7 +33,7 @@ def column_chunks(count: int) -> Iterator[tuple[slice, int]]:
 
 def masses(pair: Csr, rows: Integers, columns: Integers) -> Floats:
     """Some entries of M, which are 0 if they are not in its pattern."""
-    out = np.empty(len(rows))
+    out, pair = np.empty(len(rows)), pair.parts[0] if np.iscomplexobj(pair.values) else pair
     call(compiled, "masses", pair, len(rows), rows.astype(np.int64), columns.astype(np.int64), out)
     return out
 

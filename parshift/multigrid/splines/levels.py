@@ -26,7 +26,7 @@ from parshift.frozen import frozen
 from parshift.geometry.graphs import matches
 from parshift.linalg.distributed_rows import DistributedRows, fetch_rows, restricted_at_owners
 from parshift.linalg.exchange import owners, row_offsets, send
-from parshift.linalg.sparse.kernels import Csr
+from parshift.linalg.sparse.kernels import Csr, interleaved
 from parshift.multigrid.splines import kernels
 from parshift.multigrid.splines.groups import Links, Memberships, from_entries, grouped
 from parshift.parallel import global_max, global_sum
@@ -67,6 +67,14 @@ class Level:
     @cached_property
     def deepest(self) -> int:
         return int(global_max(self.comm, self.names[:, 0]))
+
+    def real_form(self) -> "Level":
+        """Of a complex pair: its unknowns are the real and the imaginary part of each in turn."""
+        pair = self.pair
+        if not np.iscomplexobj(pair.local.values):
+            return self
+        real = pair.comm, 2 * pair.offsets, pair.local.real_form(), interleaved(pair.wanted)
+        return Level(self.names.repeat(2, axis=0), DistributedRows(*real))
 
     def apply_both(self, block: Floats) -> tuple[Floats, Floats]:
         stiffness, mass = self.pair.multiply(block)

@@ -45,6 +45,8 @@ class Kind(IntEnum):
     """A face that is joined to the opposite one."""
     INTERFACE = 5
     """One side of the interface between two materials."""
+    AXIS = 6
+    """That of a solid of revolution. The measure vanishes there, so it has no condition."""
 
 
 def vanishes(kinds: Integers) -> np.ndarray:
@@ -78,9 +80,11 @@ class WallConditions:
     """Axes, ascending."""
     symmetry: tuple[tuple[int, int], ...] = ()
     """Each mirror's axis, ascending, and the modes' parity in it: 1 or −1."""
+    has_axis: bool = False
+    """Whether the line x = 0 is an axis of revolution."""
 
     def __bool__(self) -> bool:
-        return self.has_free_walls or bool(self.periodic or self.symmetry)
+        return not self.are_all_fixed or bool(self.symmetry)
 
     @property
     def has_free_walls(self) -> bool:
@@ -94,7 +98,7 @@ class WallConditions:
     @property
     def are_all_fixed(self) -> bool:
         """Whether u = 0 on the whole boundary of the whole domain."""
-        return not (self.has_free_walls or self.periodic)
+        return not (self.has_free_walls or self.periodic or self.has_axis)
 
     @property
     def mirrored(self) -> tuple[int, ...]:
@@ -130,13 +134,14 @@ class WallConditions:
         ]
 
     def faces(self, domain: Domain) -> list[Plane]:
-        """The periodic faces of the bounding box."""
+        """The planes in which the boundary is no wall: the box's periodic faces, and the axis."""
         kinds = {mirror.axis: mirror.kind for mirror in self.mirrors(domain)}
-        return [
+        joined = [
             Plane(axis, end, kinds.get(axis, Kind.SEAM))
             for axis in self.periodic
             for end in domain.bounds[axis]
         ]
+        return joined + [Plane(0, 0.0, Kind.AXIS)] * self.has_axis
 
     def wall_kinds(self, domain: Domain, points: Sequence[Floats]) -> Integers:
         """`FIXED` or `FREE`, for points of the domain's walls."""

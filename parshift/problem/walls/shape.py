@@ -179,7 +179,8 @@ def _typed_boundary(boundary: Boundary, domain: Domain, walls: WallConditions) -
     if not walls.periodic:
         return TypedBoundary.of(boundary, kinds)
     cutter = Cutter(boundary, distance)
-    cuts = np.concatenate([_opposite_ends(boundary, face, domain) for face in walls.faces(domain)])
+    joined = (face for face in walls.faces(domain) if face.kind != Kind.AXIS)
+    cuts = np.concatenate([_opposite_ends(boundary, face, domain) for face in joined])
     return TypedBoundary.of(
         cutter.cut(cuts), kinds[cutter.stretches(cuts)[0].real.astype(np.int64)]
     )

@@ -193,7 +193,15 @@ def _require_mirrored_conditions(
     require_equal("robin coefficient", free, next(values), next(values), mirror)
 
 
-def require_equal(name: str, points: Floats, here: Floats, there: Floats, mirror: Plane) -> None:
+def require_equal(
+    name: str,
+    points: Floats,
+    here: Floats,
+    there: Floats,
+    mirror: Plane,
+    is_reflected: bool = False,
+) -> None:
+    """With `is_reflected`, `there` is a component as it looks in the mirror."""
     known = np.flatnonzero(np.isfinite(here) & np.isfinite(there))
     if not len(known):
         return
@@ -203,9 +211,8 @@ def require_equal(name: str, points: Floats, here: Floats, there: Floats, mirror
     if excess.max() > 0:
         at = known[excess.argmax()]
         point, image = _place(points[:, at]), _place(mirrored(points[:, at], mirror))
-        raise _asymmetry(
-            name, mirror, f"it is {here[at]:.10g} at {point}, and {there[at]:.10g} at {image}"
-        )
+        other = f"{there[at]:.10g} {'in the reflection of' if is_reflected else 'at'} {image}"
+        raise _asymmetry(name, mirror, f"it is {here[at]:.10g} at {point}, and {other}")
 
 
 def _asymmetry(subject: str, mirror: Plane, evidence: str) -> InputError:

@@ -22,7 +22,7 @@ from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.shape import TypedBoundary
 from parshift.splines.corners.sectors import Sectors, sectors_of
-from parshift.splines.wedges import Corners, angular_modes, diffusions_of
+from parshift.splines.wedges import Corners, angular_modes, diffusions_of, is_on_axis
 
 HIGHEST_POWER = 8.0
 """A term of a higher power is as smooth as the splines can tell."""
@@ -96,7 +96,10 @@ class Expansions:
         """Whether each corner can have functions."""
         has_terms = np.bincount(self.terms.corner, minlength=len(self.sizes)) > 0
         has_room = (self.sectors.clearances > 0) & (self.widest_cells > _STRAIGHT * self.sizes)
-        return np.asarray(has_terms & has_room & (self.corners.exponents >= _LEAST_EXPONENT))
+        # At the tip of a cone, and with a tensor, a term is no power of r times a sinusoid.
+        is_polar = ~is_on_axis(self.shape, self.corners.wedges) & (not self.problem.is_anisotropic)
+        is_mild = self.corners.exponents >= _LEAST_EXPONENT
+        return np.asarray(has_terms & has_room & is_polar & is_mild)
 
     @cached_property
     def _is_plain(self) -> Mask:
@@ -111,8 +114,9 @@ class Expansions:
 
     @cached_property
     def _is_sloping(self) -> Mask:
-        """Whether the diffusion varies along a side of a wedge."""
-        is_sloping = np.zeros(len(self.sizes), dtype=bool)
+        """Whether the equation has first derivatives: from A, the measure or the diffusion."""
+        problem = self.problem
+        is_sloping = np.full(len(self.sizes), problem.is_complex or problem.measure.has_centre)
         for end, pieces in ((-1, self.corners.leaving), (1, self.corners.parts)):
             near, far = (diffusions_of(self.shape, self.problem, end * t) for t in (0.999, 0.9))
             is_sloping |= (near != far)[pieces].any(axis=0)

@@ -165,6 +165,13 @@ def integrals(
 ) -> Floats:
     """(entries, 2): of A and M. For each patch and each of its trial functions, they are those with
     the test side's B-splines and then with its corner functions. `rule` is the test side's."""
+    if any(map(np.iscomplexobj, terms.values())):
+        parts = (
+            {term: np.real(x * c) for term, c in terms.items() if np.any(np.real(x * c))}
+            for x in (1, -1j)
+        )
+        real, imaginary = (integrals(rule, degree, trial, test, each, weights) for each in parts)
+        return np.asarray(real + 1j * imaginary)
     size, listed = (degree + 1) ** 2, sorted(terms)
     if compiled is not None:
         out = np.empty((trial.counts @ (size + test.counts), 2))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, range_starts
+from parshift.arrays import Floats, Integers, by_parts, range_starts
 from parshift.errors import InputError
 from parshift.geometry.graphs import component_roots
 from parshift.linalg.compiled import call, load_library
@@ -169,9 +169,11 @@ def combine(
 
     A weight is a product of one factor for each axis, which are (elements, B-splines along it).
     """
+    if np.iscomplexobj(coefficients):
+        return by_parts(lambda parts: combine(table, parts, element, factors), coefficients)
     factors = [*[np.ones((len(element), 1))] * (3 - len(factors)), *factors]
     shape, count = [each.shape[1] for each in factors], coefficients.shape[1]
-    if compiled is None or np.iscomplexobj(coefficients):
+    if compiled is None:
         out = np.empty((len(element), count), coefficients.dtype)
         for at in batches(len(out), math.prod(shape)):
             weights = np.einsum("ni,nj,nk->nijk", *(each[at] for each in factors))

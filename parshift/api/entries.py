@@ -1,0 +1,44 @@
+"""Vectors and matrices as users give them: text in square brackets, or sequences."""
+
+import reprlib
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from parshift.api.values import real
+from parshift.arrays import NDArray
+from parshift.errors import InputError
+from parshift.expressions import split_brackets
+from parshift.expressions.wording import quoted
+
+EntriesLike: TypeAlias = str | float | Sequence[Any] | NDArray[Any]
+
+
+def entries_of(name: str, value: object) -> list[Any] | None:
+    """None unless it is in brackets or is a sequence. Each entry may again be either."""
+    if isinstance(value, str):
+        try:
+            return split_brackets(value)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    is_sequence = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)
+    return list(value) if is_sequence else None  # type: ignore[call-overload]
+
+
+def vector(name: str, value: object, counts: Sequence[int], demand: str) -> list[Any]:
+    """With one of these numbers of entries, as `demand` says. One entry needs no brackets."""
+    entries = entries_of(name, value)
+    if entries is None and 1 in counts:
+        entries = [value]
+    if entries is None or len(entries) not in counts or any(entries_of(name, x) for x in entries):
+        raise InputError(f"{name} takes {demand}, not {shown(value)}")
+    return entries
+
+
+def numbers(name: str, value: object, counts: Sequence[int], demand: str) -> tuple[float, ...]:
+    return tuple(real(name, each) for each in vector(name, value, counts, demand))
+
+
+def shown(value: object) -> str:
+    return quoted(value) if isinstance(value, str) else reprlib.repr(value)
