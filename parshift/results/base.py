@@ -17,6 +17,7 @@ from parshift.parallel import on_root
 from parshift.problem.problem import Problem
 from parshift.results.spaces import StoredSpace
 from parshift.results.table import Table, grid_error_note
+from parshift.storage.derived import derived_names, for_viewers
 from parshift.storage.fields import Fields, row_lattice
 from parshift.storage.files import PathLike, file_name, output_format, staged
 from parshift.storage.layout import (
@@ -176,7 +177,8 @@ class Result(Report):
             SPLINES: self._space.splines,
             **self._own_tree(),
         }
-        counts = {each: functions.count for each, functions in fields.items()}
+        shown = for_viewers(fields, self._problem.cell)
+        counts = {each: functions.count for each, functions in shown.items()}
         with ExitStack() as outputs:  # The XDMF file appears last, and only if the result does.
             if xdmf := xdmf_path(name):
                 replaceable = overwrite or on_root(comm, lambda: is_ours(xdmf, name))
@@ -184,7 +186,7 @@ class Result(Report):
                 numbers = self._numbers()
                 on_root(comm, lambda: write_xdmf(text, name, self._lattice, counts, numbers))
             temporary = outputs.enter_context(staged(name, overwrite, comm))
-            write_hdf5(temporary, self._KIND, tree, {**fields, **self._fields}, comm)
+            write_hdf5(temporary, self._KIND, tree, {**fields, **self._fields, **shown}, comm)
 
     def plot(
         self,
@@ -199,6 +201,7 @@ class Result(Report):
         ----------
         ax : matplotlib.axes.Axes or a sequence of them, optional
             They take the panels in order, as far as they go. The default is a new pyplot figure.
+            A complex mode has panels for its modulus, and then for its phase.
         view : str, optional
             "modes" draws functions on the grid. The other views are "statistics" for a `Spectrum`,
             "convergence" for an `Iteration`, "terms" for a `Decomposition` and "errors" for a
@@ -268,7 +271,7 @@ class Result(Report):
 
     @classmethod
     def _read(cls, source: "ResultFile", comm: MPI.Comm) -> Self:
-        tree = source.tree((*cls._FIELD_NAMES, COEFFICIENTS))
+        tree = source.tree((*cls._FIELD_NAMES, COEFFICIENTS, *derived_names(cls._FIELD_NAMES)))
         with source.interpreting():
             problem, lattice = problem_from(tree["problem"]), lattice_from(tree)
             if problem.domain.dim != lattice.dim:

@@ -3,6 +3,7 @@
 Modes are steps in time, so that a reader loads one at a time however many there are. Every
 grid is written as 3D, because readers disagree on which plane a 2D one lies in. It lists its
 coordinates, because VisIt reads an origin and a spacing with x first, and ParaView with z first.
+A skew lattice is a curvilinear grid, which lists those of every node.
 """
 
 import os
@@ -11,10 +12,12 @@ import zlib
 from collections.abc import Mapping, Sequence
 
 from parshift.geometry.lattice import Lattice
+from parshift.storage.derived import POINTS
 from parshift.storage.fields import array_shape
 from parshift.storage.layout import INSIDE
 
 _HEADER = '<?xml version="1.0" encoding="UTF-8"?>\n<!-- Written by parshift: {:08x} -->\n'
+_REAL = 'NumberType="Float" Precision="8"'
 _NOT_IN_XML = "[\0-\x1f\ud800-\udfff\ufffe\uffff]"
 
 
@@ -40,7 +43,10 @@ def is_ours(path: str, result: str) -> bool:
 def write_xdmf(
     path: str, result: str, lattice: Lattice, counts: Mapping[str, int], times: Sequence[int]
 ) -> None:
-    """`counts` gives each dataset's number of functions. A single one is shown at every time."""
+    """`counts` gives each dataset's number of functions. A single one is shown at every time.
+
+    The dataset `POINTS`, if there is one, gives the places of the nodes.
+    """
     from html import escape
 
     source = escape(f"./{os.path.basename(result)}", quote=False)
@@ -68,32 +74,43 @@ def _grid(
 ) -> str:
     missing, nodes = 3 - lattice.dim, array_shape(lattice.whole)
     box = _spaced(*[1] * missing, *nodes)
-    real = 'NumberType="Float" Precision="8"'
-    axes = [
-        f'<DataItem Dimensions="{count}" {real} Format="HDF">{source}:/{name}</DataItem>'
-        for name, count in zip("xyz", lattice.shape, strict=False)
-    ]
+
+    def function(name: str, number: int) -> str:
+        start = number, *[0] * lattice.dim
+        slab = _spaced(*start, *[1] * len(start), 1, *nodes)
+        return (
+            f'<DataItem ItemType="HyperSlab" Dimensions="{box}" {_REAL}>\n'
+            f'<DataItem Dimensions="3 {len(start)}" NumberType="Int" Format="XML">{slab}'
+            "</DataItem>\n"
+            f'<DataItem Dimensions="{_spaced(counts[name], *nodes)}" {_REAL} Format="HDF">'
+            f"{source}:/{name}</DataItem></DataItem>"
+        )
+
+    if POINTS in counts:
+        topology, geometry = "3DSMesh", "X_Y_Z"
+        axes = [function(POINTS, axis) for axis in range(3)]
+    else:
+        topology, geometry = "3DRectMesh", "VXVYVZ"
+        axes = [
+            f'<DataItem Dimensions="{count}" {_REAL} Format="HDF">{source}:/{name}</DataItem>'
+            for name, count in zip("xyz", lattice.shape, strict=False)
+        ]
+        axes += [f'<DataItem Dimensions="1" {_REAL} Format="XML">0</DataItem>'] * missing
     lines = [
         f'<Grid Name="mode" GridType="Uniform"><Time Value="{time}"/>',
-        f'<Topology TopologyType="3DRectMesh" Dimensions="{box}"/>',
-        '<Geometry GeometryType="VXVYVZ">',
+        f'<Topology TopologyType="{topology}" Dimensions="{box}"/>',
+        f'<Geometry GeometryType="{geometry}">',
         *axes,
-        *[f'<DataItem Dimensions="1" {real} Format="XML">0</DataItem>'] * missing,
         "</Geometry>",
         f'<Attribute Name="{INSIDE}" Center="Node"><DataItem Dimensions="{box}" NumberType="Char" '
         f'Precision="1" Format="HDF">{source}:/{INSIDE}</DataItem></Attribute>',
     ]
     for name, count in counts.items():
-        if count:
-            start = min(position, count - 1), *[0] * lattice.dim
-            slab = _spaced(*start, *[1] * len(start), 1, *nodes)
+        if count and name != POINTS:
+            plural, joint, part = name.partition("_")
             lines += [
-                f'<Attribute Name="{name.removesuffix("s")}" Center="Node">',
-                f'<DataItem ItemType="HyperSlab" Dimensions="{box}" {real}>',
-                f'<DataItem Dimensions="3 {len(start)}" NumberType="Int" Format="XML">{slab}'
-                "</DataItem>",
-                f'<DataItem Dimensions="{_spaced(count, *nodes)}" {real} Format="HDF">'
-                f"{source}:/{name}</DataItem></DataItem></Attribute>",
+                f'<Attribute Name="{plural.removesuffix("s")}{joint}{part}" Center="Node">',
+                f"{function(name, min(position, count - 1))}</Attribute>",
             ]
     return "\n".join([*lines, "</Grid>\n"])
 

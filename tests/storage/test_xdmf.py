@@ -1,9 +1,11 @@
 """The XDMF file, as VTK's own reader sees it."""
 
+import h5py
 import numpy as np
 import pytest
 
 import parshift
+from parshift.storage import reading
 
 
 def read(path, time):
@@ -72,3 +74,70 @@ def test_only_our_own_leftover_is_replaced_unasked(tmp_path):
     assert beside.read_text() == edited
     result.save(path, overwrite=True)
     assert beside.read_text() != edited
+
+
+def plane_wave(vectors, wave, **keywords):
+    """The ground state of an empty lattice is exp(i k·x), for k in the first Brillouin zone."""
+    return parshift.solve(
+        "cell", lattice=str(vectors), bloch=str(wave), order=4, grid=5, lowest=1, **keywords
+    )
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize(
+    ("vectors", "wave"),
+    [
+        ([[1, 0], [0.5, 1.5]], [1, 0.5]),
+        ([[2, 0], [0, 1]], [1, 0.5]),
+        ([[-2]], [1]),
+        ([[0, 1, 1], [1, 0, 1], [1.5, 1, 0]], [1, 0.5, -0.7]),
+    ],
+)
+def test_a_bloch_wave_stands_at_its_cartesian_points(shared_tmp, vectors, wave):
+    plane_wave(vectors, wave).save(shared_tmp / "first.h5")
+    parshift.load(shared_tmp / "first.h5").save(shared_tmp / "again.h5")
+    for name in ("first", "again"):
+        data = read(shared_tmp / f"{name}.xdmf", 1)
+        points = np.array([data.GetPoint(point) for point in range(data.GetNumberOfPoints())])
+        points, beyond = np.split(points, [len(wave)], axis=1)
+        assert not beyond.any()
+        fractions = points @ np.linalg.inv(vectors)
+        assert np.r_[-fractions.min(axis=0), fractions.max(axis=0)] == pytest.approx(0.5)
+        volume = abs(np.linalg.det(vectors))
+        assert values(data, "eigenfunction_modulus") == pytest.approx(volume**-0.5)
+        turned = np.exp(1j * (values(data, "eigenfunction_phase") - points @ wave))
+        assert turned == pytest.approx(turned[0])
+        assert not data.GetPointData().HasArray("eigenfunction")
+
+
+@pytest.mark.parametrize("name", ["eigenfunctions_modulus", "eigenfunctions_phase", "points"])
+def test_the_viewers_datasets_are_verified_and_not_loaded(tmp_path, name):
+    plane_wave([[1, 0], [0.5, 1.5]], [1, 0.5]).save(path := tmp_path / "r.h5")
+    with pytest.MonkeyPatch.context() as patch:
+        loaded, read_tree = [], reading.read_tree
+        patch.setattr(
+            reading, "read_tree", lambda *a, **k: loaded.append(read_tree(*a, **k)) or loaded[-1]
+        )
+        parshift.load(path)
+    assert "eigenvalues" in loaded[-1]
+    assert name not in loaded[-1]
+    with h5py.File(path, "r+") as file:
+        file[name][0, 1, 2] += 0.5
+    with pytest.raises(parshift.InputError, match=f"/{name} has changed"):
+        parshift.load(path)
+
+
+def test_a_real_result_has_no_datasets_for_viewers(tmp_path):
+    parshift.solve("square", grid=6).save(tmp_path / "r.h5")
+    with h5py.File(tmp_path / "r.h5") as file:
+        assert set(file["checksums"]) == {"entries", "inside", "eigenfunctions"}
+
+
+def test_the_times_of_a_solid_of_revolution_are_its_indices(tmp_path):
+    """In this cylinder the modes 2 to 5 have M = ±1 and ±2, and so vanish on the axis."""
+    parshift.solve("square", revolve="all", order=6, grid=9, index=(3, 6)).save(tmp_path / "r.h5")
+    with h5py.File(tmp_path / "r.h5") as file:
+        for index, mode in zip((3, 4, 5, 6), file["eigenfunctions"], strict=True):
+            found = values(read(tmp_path / "r.xdmf", index), "eigenfunction")
+            assert np.array_equal(found, mode.ravel())
+            assert (abs(mode[:, 0]).max() < 0.01) == (index < 6)
