@@ -107,7 +107,7 @@ class _UnstoredDomain(Domain):
 
 def lost_parts(problem: Problem) -> list[str]:
     """The parts of a loaded problem that were Python functions, and so were not stored."""
-    parts = vars(problem) | vars(problem.walls)
+    parts = problem.named_coefficients | vars(problem.walls)
     firsts = {name: getattr(part, "entries", [part])[0] for name, part in parts.items()}
     firsts = {name: getattr(part, "function", part) for name, part in firsts.items()}
     lost = [part.role for part in firsts.values() if isinstance(part, _UnstoredFunction)]
