@@ -15,8 +15,9 @@ import parshift
 from parshift.cli.commands import COMMANDS
 from parshift.cli.parsing import parse
 
-PROBLEM = "box=None, invert=False, drawing=None, potential=None, density=None, diffusion=None"
-PROBLEM += ", neumann=None, robin=None, periodic=None, symmetry=None"
+PROBLEM = "box=None, invert=False, drawing=None, lattice=None, potential=None, density=None"
+PROBLEM += ", diffusion=None, magnetic=None, vector_potential=None, revolve=None"
+PROBLEM += ", neumann=None, robin=None, periodic=None, bloch=None, symmetry=None"
 GRID = "grid=None, spacing=None"
 KEEPING = "checkpoint=None, resume=False"
 SIGNATURES = {
@@ -55,6 +56,7 @@ SIGNATURES = {
 
 PROBLEM_FLAGS = "--box --invert --drawing --potential --density --diffusion"
 PROBLEM_FLAGS += " --neumann --robin --periodic --symmetry"
+PROBLEM_FLAGS += " --lattice --magnetic --vector-potential --revolve --bloch"
 OUTPUT_FLAGS = "--json --quiet -o --overwrite --plot --view --modes"
 FLAGS = {
     "solve": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --lowest --index --between --shift "
@@ -75,7 +77,7 @@ COMMON_MEMBERS = "grid spacing unknowns ranks seconds warnings failure to_dict s
 FUNCTION_MEMBERS = "coordinates inside evaluate gradient matrix_elements"
 MEMBERS = {
     "spectrum": "eigenvalues indices multiplicities residuals eigenfunction solver certified check "
-    f"errors {FUNCTION_MEMBERS}",
+    f"errors m {FUNCTION_MEMBERS}",
     "iteration": "eigenvalue history converged rate coefficient point symmetries solver "
     "eigenfunction projection",
     "decomposition": "eigenvalues multiplicities coefficients norm captured projection "

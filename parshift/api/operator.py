@@ -18,6 +18,7 @@ from parshift.expressions import AXES, Expression
 from parshift.geometry.cell import Cell
 from parshift.geometry.domain import Domain
 from parshift.geometry.implicit import Implicit
+from parshift.geometry.named import Box
 from parshift.problem.problem import Coefficient
 from parshift.problem.tensors import Tensor, Vector
 from parshift.storage.files import file_name
@@ -156,17 +157,17 @@ def domain_in_cell(domain: object, cell: Cell, described: Mapping[str, object]) 
     for name in others:
         if described.get(name) is not None and described.get(name) is not False:
             raise InputError(f"lattice gives the periodic cell, and can't go with {name}")
+    shape: Domain
     if isinstance(domain, str) and domain.strip().lower() == "cell":
-        sides = zip(AXES, cell.bounds, strict=False)
-        inside = " and ".join(f"{low!r} < {axis} < {high!r}" for axis, (low, high) in sides)
+        shape = Box(cell.bounds)
     elif isinstance(domain, str) and re.search("[<>≤≥≠]|[!=]=", domain):
-        Implicit(domain, cell.bounds)  # Any error is then in the user's own words.
-        inside = Expression(domain, cell.matrix if cell.is_skew else None).source
+        shape = Implicit(domain, cell.bounds)  # Any error is then in the user's own words.
+        if cell.is_skew:
+            shape = Implicit(Expression(domain, cell.matrix).source, cell.bounds)
     else:
         raise InputError(
             'with a lattice, the domain is a condition such as "r > 0.3", or the word cell for all '
             f"of it, not {shown(domain)}"
         )
-    shape = Implicit(inside, cell.bounds)
     shape.description = domain.strip()
     return shape

@@ -11,7 +11,7 @@ from parshift.errors import InputError
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.domain import Domain, check_bounds, parse_box
 from parshift.geometry.implicit import Implicit
-from parshift.geometry.named import SHAPES, named_shape, shape_name
+from parshift.geometry.named import SHAPES, Box, named_shape, shape_name
 from parshift.geometry.outlines import CurvedOutline, Outline
 from parshift.geometry.raster import Pixels, Raster
 from parshift.geometry.surface import Surface
@@ -55,7 +55,12 @@ def to_record(domain: Domain) -> Record | None:
             "vertices": domain.vertices,
             "triangles": domain.faces,
         }
-    return {"kind": "named", "description": text} if shape_name(text) in SHAPES else None
+    if shape_name(text) in SHAPES:
+        return {"kind": "named", "description": text}
+    is_cell = isinstance(domain, Box) and text.lower() == "cell"
+    return (
+        {"kind": "cell", "description": text, "box": np.array(domain.bounds)} if is_cell else None
+    )
 
 
 def from_record(record: Mapping[str, Any]) -> Domain:
@@ -67,7 +72,9 @@ def from_record(record: Mapping[str, Any]) -> Domain:
             return Implicit(text, record["box"])
         if kind == "polygon":
             return _outline(record, text)
-        if build := {"mask": _raster, "surface": _surface, "curves": _curves}.get(kind):
+        if build := {"mask": _raster, "surface": _surface, "curves": _curves, "cell": _cell}.get(
+            kind
+        ):
             domain = build(record)
             domain.description = text
             return domain
@@ -82,6 +89,10 @@ def _sizes(paths: Sequence[Floats]) -> NDArray[np.int64]:
 
 def _text(value: object) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _cell(record: Mapping[str, Any]) -> Domain:
+    return Box(parse_box(record["box"]))
 
 
 def _curves(record: Mapping[str, Any]) -> Domain:

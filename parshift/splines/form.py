@@ -35,7 +35,7 @@ from parshift.splines.terms import Terms, dot, function, partials
 _PENALTY = 2.0
 """Times (p + 1)² / thickness, the constant of the trace inequality, which γ / a must exceed. Less
 risks an indefinite A; more costs digits to rounding."""
-_NO_DENSITY = 1e-40
+NO_DENSITY = 1e-40
 """Stands for 0, so that estimates may divide by the density."""
 
 u = v = function()
@@ -83,7 +83,7 @@ class Form:
 
     def volume(self, at: Points) -> Volume:
         potential, rho, a = self.potential(at), self.density(at), Diffusion.at(at, self.problem)
-        if np.any(is_refused := (rho == _NO_DENSITY) & (np.less(potential, 0))):
+        if np.any(is_refused := (rho == NO_DENSITY) & (np.less(potential, 0))):
             point = at.inside[:, np.broadcast_to(is_refused, at.rule.shape)][:, 0]
             raise InputError(
                 f"the density is 0 at {place(self.problem.density, point)}, where the potential "
@@ -132,7 +132,7 @@ class Form:
         density = at.evaluate("density", self.problem.density, 1.0)
         if np.min(density) < 0:  # This raises the usual error.
             at.evaluate("density", self.problem.density, positive=True)
-        return density if np.min(density) > 0 else np.where(density, density, _NO_DENSITY)
+        return density if np.min(density) > 0 else np.where(density, density, NO_DENSITY)
 
     def diffusion(self, at: Points) -> Floats | float:
         return Diffusion.at(at, self.problem).mean

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask
+from parshift.errors import InputError
 from parshift.geometry.grids import longest_side
 from parshift.linalg.pencil import Hints, noise
 from parshift.linalg.sparse.pencil import SparsePencil
@@ -14,7 +15,7 @@ from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.problem import Problem
 from parshift.problem.weyl import WeylLaw
 from parshift.splines.assembly import Assembled
-from parshift.splines.form import Form
+from parshift.splines.form import NO_DENSITY, Form
 from parshift.splines.nodes import Nodes
 from parshift.splines.numbering import Numbering
 from parshift.splines.quadrature import Quadrature
@@ -71,6 +72,8 @@ class SplinePencil(SparsePencil):
         self.converges_pointwise = 0 < dims <= MOST_POINTWISE_DIMENSIONS
         self.mirror_sums = {axis: (mesh.shape[axis], degree - 1) for axis in mesh.wrapped}
         self.zero_below = problem.zero_below
+        if global_max(comm, self.samples.coefficients[1]) == NO_DENSITY:
+            raise InputError("the density is 0 wherever it was read; it must be positive somewhere")
         self._weyl_law = _weyl_law(form, self.shape, self.samples, comm)
 
         least = global_min(comm, self.samples.lowest_potential)

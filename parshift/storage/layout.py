@@ -107,10 +107,9 @@ class _UnstoredDomain(Domain):
 
 def lost_parts(problem: Problem) -> list[str]:
     """The parts of a loaded problem that were Python functions, and so were not stored."""
-    parts = problem.named_coefficients | vars(problem.walls)
-    firsts = {name: getattr(part, "entries", [part])[0] for name, part in parts.items()}
-    firsts = {name: getattr(part, "function", part) for name, part in firsts.items()}
-    lost = [part.role for part in firsts.values() if isinstance(part, _UnstoredFunction)]
+    given = *problem.coefficients, problem.walls.neumann, problem.walls.robin
+    parts = (getattr(each, "function", each) for each in given)  # That of a cell is wrapped.
+    lost = list(dict.fromkeys(x.role for x in parts if isinstance(x, _UnstoredFunction)))
     return ["domain", *lost] if isinstance(problem.domain, _UnstoredDomain) else lost
 
 

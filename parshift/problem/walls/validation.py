@@ -16,6 +16,7 @@ from parshift.expressions.wording import quoted
 from parshift.geometry.arcs import projections
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
+from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice
 from parshift.problem.features import ROUNDING
 from parshift.problem.walls.conditions import (
@@ -143,7 +144,14 @@ def _solid_faces(domain: Domain, axis: int) -> tuple[Floats, np.ndarray]:
         spacing[axis] = 1e-3 * longest_side(domain)
         origin[axis], patch[axis] = position - 2 * spacing[axis], range(2, 3)
         moved = Lattice(lattice.shape, tuple(origin), tuple(spacing))
-        masks.append(domain.sample(moved, tuple(patch)).inside)
+        if isinstance(domain, Implicit):  # Its edges would all be searched, and to no purpose.
+            points = np.broadcast_arrays(*moved.points(np.ix_(*patch[::-1])[::-1]))
+            ends = zip(points, domain.bounds, strict=True)
+            is_in_box = np.all([(low < x) & (x < high) for x, (low, high) in ends], axis=0)
+            masks.append(np.zeros(is_in_box.shape, dtype=bool))
+            masks[-1][is_in_box] = domain.condition.holds_at([x[is_in_box] for x in points])
+        else:
+            masks.append(domain.sample(moved, tuple(patch)).inside)
     cross = np.expand_dims(np.ones((2, 2), dtype=bool), 2 - axis)
     kept = binary_erosion(masks[0] & masks[1], cross) | binary_erosion(masks[0] ^ masks[1], cross)
     return np.array(lattice.points(np.nonzero(kept)[::-1])), np.array(masks)[:, kept]
