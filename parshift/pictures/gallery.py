@@ -1,9 +1,13 @@
-"""Functions side by side: curves in 1D, colour maps in 2D, and three plane sections in 3D."""
+"""Functions side by side: curves in 1D, colour maps in 2D, and three plane sections in 3D.
+
+The sections are planes of the grid, so in the cell of a lattice each spans two lattice vectors.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import combinations
 
 import numpy as np
 
@@ -11,8 +15,9 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.evaluation.eigenfunctions import Eigenfunctions
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.pictures.choice import Choice
-from parshift.pictures.painting import Painter, Section
-from parshift.pictures.picture import COLOUR_BAR_WIDTH, WIDTH, Panel, Picture
+from parshift.pictures.frames import Frame
+from parshift.pictures.painting import MODULUS, PHASE, SIGNED, Painter, Section
+from parshift.pictures.picture import COLOUR_BAR_WIDTH, WIDTH, ColourBar, Panel, Picture
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.storage.fields import Fields
@@ -33,9 +38,14 @@ _MOST_CELLS = {1: 4096, 2: 512, 3: 192}
 
 
 def mode_titles(
-    texts: Sequence[str], indices: Integers | None = None, noun: str = "row"
+    texts: Sequence[str],
+    indices: Integers | None = None,
+    noun: str = "row",
+    m: Integers | None = None,
 ) -> dict[int, str]:
     """Each function's title under its index, or under its row unless all indices are known."""
+    if m is not None:
+        texts = [f"{text}\n$m = {each}$" for text, each in zip(texts, m, strict=True)]
     if indices is None or not indices.all():
         return {row: rf"{noun} {row}: $\lambda$ = {text}" for row, text in enumerate(texts, 1)}
     pairs = zip(indices.tolist(), texts, strict=True)
@@ -54,7 +64,9 @@ def modes(
     With `splines`, a grid that is coarser than the figure is replaced by a finer one.
     """
     lattice, dim, count = fields.lattice, fields.lattice.dim, len(titles)
-    shown = choice.positions(list(titles)) or range(count)[: _DEFAULT_MODES[dim]]
+    bars = _colour_bars(fields)
+    most = _DEFAULT_MODES[dim] // (len(bars) if dim == 3 else 1)  # There each bar takes a row.
+    shown = choice.positions(list(titles)) or range(count)[:most]
     suffix = "" if choice.modes or len(shown) == count else f" (first {len(shown)} of {count})"
     labels = list(titles.values())
     found = {number: _sections(problem, fields, number) for number in shown}
@@ -64,13 +76,17 @@ def modes(
     sections = {labels[number]: planes for number, planes in found.items()}
     if dim == 1:
         curves = {title: curve for title, (curve,) in sections.items()}
-        return Picture([partial(painter.curves, sections=curves)], title_suffix=suffix)
+        return replace(_curves(painter, curves, 4.0), title_suffix=suffix)
     panels: list[Panel] = []
     for title, planes in sections.items():
         peak = max(float(np.abs(plane.values).max()) for plane in planes)
-        panels += [partial(painter.plane, section=each, peak=peak, title=title) for each in planes]
-    columns = 3 if dim == 3 else _columns(len(panels), _aspect(problem))
-    return Picture(panels, columns, _panel_size(problem, columns), r"$u\,/\,\max|u|$", suffix)
+        panels += [
+            partial(painter.plane, section=each, peak=peak, title=_heading(title, bar), bar=bar)
+            for bar in bars
+            for each in planes
+        ]
+    columns = 3 if dim == 3 else len(bars) * _columns(len(shown), _aspect(problem) / len(bars))
+    return Picture(panels, columns, _panel_size(problem, columns), bars, suffix)
 
 
 def partial_sum(
@@ -92,13 +108,33 @@ def partial_sum(
     }
     painter = Painter(problem, projections.lattice)
     if len(axes) == 1:
-        return Picture([partial(painter.curves, sections=sections)], size=(WIDTH, 2.6))
+        return _curves(painter, sections, 2.6)
     peak = max(float(np.abs(each.values).max()) for each in sections.values())
+    bars = _colour_bars(projections)
     panels = [
-        partial(painter.plane, section=each, peak=peak, title=name, vanishes=each is part)
+        partial(painter.plane, section=each, peak=peak, title=name, bar=bar, vanishes=each is part)
+        for bar in bars
         for name, each in sections.items()
     ]
-    return Picture(panels, 3, _panel_size(problem, 3), f"$u$ / {peak:.3g}")
+    scale = replace(bars[0], label=f"${'u' if bars[0] is SIGNED else '|u|'}$ / {peak:.3g}")
+    return Picture(panels, 3, _panel_size(problem, 3), [scale, *bars[1:]])
+
+
+def _colour_bars(fields: Fields) -> list[ColourBar]:
+    """Each section of these functions is drawn once for each."""
+    return [MODULUS, PHASE] if fields.dtype.kind == "c" else [SIGNED]
+
+
+def _heading(title: str, bar: ColourBar) -> str:
+    return "phase" if bar is PHASE else title
+
+
+def _curves(painter: Painter, sections: dict[str, Section], height: float) -> Picture:
+    values = partial(painter.curves, sections=sections)
+    if not any(np.iscomplexobj(each.values) for each in sections.values()):
+        return Picture([values], size=(WIDTH, height))
+    phases = partial(painter.phase_curves, sections=sections)
+    return Picture([phases], size=(WIDTH, 2.0), top_charts=[values])
 
 
 def _sections(problem: Problem, fields: Fields, number: int) -> list[Section]:
@@ -148,13 +184,16 @@ def _planes(
 
 def _aspect(problem: Problem) -> float:
     """Height over width of the tallest section."""
-    lengths = [high - low for low, high in problem.domain.bounds]
-    return max(lengths[1:]) / max(lengths[:-1])
+    planes = combinations(range(problem.domain.dim), 2)
+    width, height = np.max([np.ptp(Frame.of(problem, each).limits, axis=1) for each in planes], 0)
+    return float(height / width)
 
 
 def _panel_size(problem: Problem, columns: int) -> tuple[float, float]:
     """In inches: a column's share of the page, within legible limits, with room for labels."""
     ratio, labels = _aspect(problem), 0.55 if problem.domain.dim == 3 else 0.3
+    if problem.revolve == "all" or (problem.is_skew and problem.domain.dim == 3):
+        labels += 0.2  # A second line gives m, or the plane.
     width = max(1.4, min((WIDTH - COLOUR_BAR_WIDTH) / columns, 3.6 / ratio))
     return width, min(4.0, max(0.4, width * ratio)) + labels
 

@@ -29,6 +29,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "Dirichlet or free": {"color": "0.55", "linewidth": 0.9, "linestyle": "solid"},
     "odd mirror": {"color": "black", "linewidth": 0.7, "linestyle": (0, (8, 2, 1, 2))},
     "even mirror": {"color": "#1b9e3e", "linewidth": 0.7, "linestyle": (0, (8, 2, 1, 2))},
+    "axis": {"color": "0.4", "linewidth": 0.7, "linestyle": (0, (12, 2, 2, 2))},
 }
 """They differ in print too."""
 MIRRORS = {Kind.ODD: "odd mirror", Kind.EVEN: "even mirror"}
@@ -108,17 +109,24 @@ def _segments(x: Floats, y: Floats, distances: list[Floats]) -> Floats:
 
 
 def style_names(problem: Problem, ends: Floats) -> np.ndarray:
-    """For (dim, stretches, ends) points of the boundary. A stretch is free if all its ends are."""
+    """For (dim, stretches, ends) points of the boundary. A stretch is free if all its ends are.
+
+    An end on a periodic face or on the axis has no say, since a chord cuts each corner there.
+    """
     domain, walls = problem.domain, problem.walls
     names = np.full(ends.shape[1], "Dirichlet", dtype=object)
+    is_joined, is_on_axis = np.zeros((2, *ends.shape[1:]), dtype=np.bool_)
+    for axis, position, kind in walls.faces(domain):
+        outward = 1 if position == domain.bounds[axis][1] else -1
+        is_on_face = is_on_axis if kind == Kind.AXIS else is_joined
+        is_on_face |= (ends[axis] - position) * outward >= -rounding_distance(domain)
+    is_no_wall = is_joined | is_on_axis
     if walls.are_mixed and {"domain", "neumann"} & set(lost_parts(problem)):
         names[:] = "Dirichlet or free"
     else:
         kinds = walls.wall_kinds(domain, list(ends.reshape(len(ends), -1))).reshape(ends.shape[1:])
-        names[(kinds == Kind.FREE).all(axis=1)] = "Neumann" if walls.robin is None else "Robin"
-    for axis, position, _ in walls.faces(domain):
-        outward = 1 if position == domain.bounds[axis][1] else -1
-        names[((ends[axis] - position) * outward >= -rounding_distance(domain)).all(axis=1)] = (
-            "periodic"
-        )
+        is_free = ((kinds == Kind.FREE) | is_no_wall).all(axis=1)
+        names[is_free] = "Neumann" if walls.robin is None else "Robin"
+    names[is_no_wall.all(axis=1)] = "periodic"
+    names[is_on_axis.all(axis=1)] = "axis"
     return names

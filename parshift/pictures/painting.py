@@ -1,4 +1,7 @@
-"""A section drawn as a curve, or in colour with its nodal lines and the domain's outline."""
+"""A section drawn as a curve, or in colour with its nodal lines and the domain's outline.
+
+A complex one is drawn twice: its modulus, and its phase.
+"""
 
 import math
 from typing import TYPE_CHECKING
@@ -9,6 +12,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.pictures.charts import side_legend
+from parshift.pictures.frames import Frame
 from parshift.pictures.outline import (
     MIRRORS,
     NODES,
@@ -18,7 +22,7 @@ from parshift.pictures.outline import (
     style_names,
     traced,
 )
-from parshift.pictures.picture import COLOURS
+from parshift.pictures.picture import ColourBar
 from parshift.problem.problem import Problem
 from parshift.storage.layout import lost_parts
 
@@ -27,8 +31,14 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.spines import Spine
 
+SIGNED = ColourBar(r"$u\,/\,\max|u|$", "RdBu_r", {-1: "−1", 0: "0", 1: "1"})
+MODULUS = ColourBar(r"$|u|\,/\,\max|u|$", "Reds", {0: "0", 0.5: "0.5", 1: "1"})
+PHASE = ColourBar(r"$\arg u$", "twilight", {-math.pi: r"$-\pi$", 0: "0", math.pi: r"$\pi$"})
+
 _NOISE = 1e-5
 """Below this share of the peak, a sign may be the solver's error."""
+_PHASE_NOISE = 1e-3
+"""The same for a phase. It is larger, because a phase that is wrong fills a region with colour."""
 _MARGIN = 0.02
 """Around the domain, as a share of its longer side."""
 _NEGLIGIBLE = 1e-9
@@ -50,6 +60,11 @@ class Section:
     error: float = 0.0
     """The largest value on a fixed wall. Splines vanish there only as nearly as they are right."""
 
+    def phases(self, values: Floats, peak: float) -> Floats:
+        """Of values of this function. NaN where they are too small to have one."""
+        is_known = np.abs(values) > max(_PHASE_NOISE * peak, 2 * self.error)
+        return np.where(is_known, np.angle(values), np.nan)
+
 
 class Painter:
     """Draws sections of one problem, tracing each plane's outline once."""
@@ -59,22 +74,40 @@ class Painter:
         self._outlines: dict[Patch, Outline] = {}
 
     def curves(self, axes: "Axes", sections: dict[str, Section]) -> None:
-        """1D sections, each under its label."""
+        """1D sections, each under its label. Of complex ones, the modulus."""
         if not axes.lines:
             axes.axhline(0, color="0.6", linewidth=0.5)
+        is_complex = any(np.iscomplexobj(each.values) for each in sections.values())
         for label, section in sections.items():
-            x = self._lattice.coordinates(0, section.nodes[0])
-            axes.plot(x, section.values, lw=1, label=label)
-        axes.set_xlabel("$r$" if self._problem.measure.has_centre else "$x$")
-        axes.set(xlim=self._problem.domain.bounds[0], ylabel="$u$")
-        if self._problem.walls:
-            self._ends(axes)
+            values = np.abs(section.values) if is_complex else section.values
+            axes.plot(self._positions(section), values, lw=1, label=label)
+        self._line_frame(axes, "$|u|$" if is_complex else "$u$")
         side_legend(axes, ncols=math.ceil(len(sections) / _LEGEND_ROWS))
 
+    def phase_curves(self, axes: "Axes", sections: dict[str, Section]) -> None:
+        for label, section in sections.items():
+            phases = section.phases(section.values, np.abs(section.values).max())
+            # Rounding must not throw a negative function to and fro between −π and π.
+            phases[phases < _PHASE_NOISE - np.pi] += 2 * np.pi
+            jumps = 1 + np.flatnonzero(np.abs(np.diff(phases)) > np.pi / 2)
+            x, phases = (np.insert(a, jumps, np.nan) for a in (self._positions(section), phases))
+            axes.plot(x, phases, lw=1, label=label)
+        axes.set_yticks(list(PHASE.ticks), list(PHASE.ticks.values()))
+        axes.set_ylim(-1.05 * np.pi, 1.05 * np.pi)
+        self._line_frame(axes, PHASE.label)
+
     def plane(
-        self, axes: "Axes", section: Section, peak: float, title: str, vanishes: bool = True
+        self,
+        axes: "Axes",
+        section: Section,
+        peak: float,
+        title: str,
+        bar: ColourBar = SIGNED,
+        vanishes: bool = True,
     ) -> None:
-        """`vanishes` says whether the function falls to zero at the boundary."""
+        """`bar` says what is drawn, and `vanishes` whether it falls to zero at the boundary."""
+        from matplotlib.transforms import Affine2D
+
         # xs and ys are the coordinates of the nodes, and x and y those of the pixels.
         # One more node each way: subsampling may have dropped the last, which is on the boundary.
         lines = [section.nodes[axis] for axis in section.plane]
@@ -95,31 +128,45 @@ class Painter:
         fine = _interpolate(values / (peak or 1), xs, ys, x, y)
         if not (vanishes and self._problem.walls.are_all_fixed):
             fine[known] /= weights[known]
+        if bar is PHASE:
+            fine = section.phases(fine * peak, peak)
+        frame = self._frame_of(section)
+        transform = Affine2D(frame.homogeneous) + axes.transData
         half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
         axes.imshow(
-            np.where(shown, fine, np.nan),
-            cmap=COLOURS,
-            vmin=-1,
-            vmax=1,
+            np.where(shown, np.abs(fine) if bar is MODULUS else fine, np.nan),
+            **bar.scale,
             origin="lower",
             extent=(x[0] - half_x, x[-1] + half_x, y[0] - half_y, y[-1] + half_y),
             interpolation="nearest",
+            transform=transform,
         )
-        # Zero outside, noise, and a change of sign across a wall are not nodal lines.
-        above_noise = (np.abs(values) > _NOISE * peak).astype(float)
-        cells = np.ix_(_cell(ys, y), _cell(xs, x))
-        has_sign = _close_gaps(_interpolate(above_noise, xs, ys, x, y) > _NEGLIGIBLE)
-        has_sign &= shown & known
-        if section.error > _NOISE * peak:
-            has_sign &= _interpolate(_faint_parts(values, section.error), xs, ys, x, y) <= 0
-        has_sign &= ~_cells_at_walls(outline.segments, xs, ys, inside)[cells]
-        if (fine[has_sign] > 0).any() and (fine[has_sign] < 0).any():
-            signed = np.where(has_sign, fine, np.nan)
-            axes.contour(x, y, signed, levels=[0], colors="0.25", linewidths=0.5)
-        self._walls(axes, section, outline)
-        self._frame(axes, section, title)
+        if not np.iscomplexobj(values):
+            # Zero outside, noise, and a change of sign across a wall are not nodal lines.
+            above_noise = (np.abs(values) > _NOISE * peak).astype(float)
+            cells = np.ix_(_cell(ys, y), _cell(xs, x))
+            has_sign = _close_gaps(_interpolate(above_noise, xs, ys, x, y) > _NEGLIGIBLE)
+            has_sign &= shown & known
+            if section.error > _NOISE * peak:
+                has_sign &= _interpolate(_faint_parts(values, section.error), xs, ys, x, y) <= 0
+            has_sign &= ~_cells_at_walls(outline.segments, xs, ys, inside)[cells]
+            if (fine[has_sign] > 0).any() and (fine[has_sign] < 0).any():
+                signed = np.where(has_sign, fine, np.nan)
+                axes.contour(x, y, signed, [0], colors="0.25", linewidths=0.5, transform=transform)
+        self._walls(axes, section, outline, frame)
+        _rulers(axes, frame, title)
 
-    def _walls(self, axes: "Axes", section: Section, outline: Outline) -> None:
+    def _frame_of(self, section: Section) -> Frame:
+        corner = self._lattice.points([line.start for line in section.nodes])
+        levels = [float(x) for axis, x in enumerate(corner) if axis not in section.plane]
+        return Frame.of(self._problem, section.plane, *levels)
+
+    def _positions(self, section: Section) -> Floats:
+        """Of a line's nodes."""
+        nodes = self._lattice.coordinates(0, section.nodes[0])
+        return self._frame_of(section)(nodes[:, None])[:, 0]
+
+    def _walls(self, axes: "Axes", section: Section, outline: Outline, frame: Frame) -> None:
         from matplotlib.collections import LineCollection
 
         problem, segments = self._problem, outline.segments
@@ -133,20 +180,29 @@ class Painter:
                 line = np.transpose([problem.domain.bounds[each] for each in section.plane])
                 line[:, section.plane.index(axis)] = position
                 lines.setdefault(MIRRORS[kind], []).append(line)
+        if problem.revolve is not None and frame.limits[0, 0] == 0:  # Also outside the shape.
+            lines["axis"] = [np.column_stack([[0, 0], frame.limits[1]])]
+        has_legend = problem.walls or "axis" in lines
         for name, paths in lines.items():
-            label, cap = name if problem.walls else None, "round" if name == "Dirichlet" else "butt"
-            axes.add_collection(LineCollection(paths, capstyle=cap, label=label, **STYLES[name]))
+            label, cap = name if has_legend else None, "round" if name == "Dirichlet" else "butt"
+            drawn = [frame(path) for path in paths]
+            axes.add_collection(LineCollection(drawn, capstyle=cap, label=label, **STYLES[name]))
 
-    def _ends(self, axes: "Axes") -> None:
-        """The walls and the mirror of a domain in one dimension."""
+    def _line_frame(self, axes: "Axes", label: str) -> None:
+        """The axes of a domain in one dimension, with its walls and its mirror."""
         problem, domain = self._problem, self._problem.domain
+        frame = Frame.of(problem, (0,))
+        low, high = frame.limits[0]
+        axes.set(xlabel="$r$" if problem.measure.has_centre else "$x$", ylabel=label)
+        axes.set_xlim(low, high)
+        if not problem.walls:
+            return
         ends = domain.intervals().ravel()[problem.measure.has_centre :]
         marks = list(zip(ends, style_names(problem, ends[None, :, None]), strict=True))
         marks += [(position, MIRRORS[kind]) for _, position, kind in problem.walls.mirrors(domain)]
         labels = {name: name for _, name in marks}
         for position, name in marks:
-            axes.axvline(position, label=labels.pop(name, None), **STYLES[name])
-        low, high = domain.bounds[0]
+            axes.axvline(frame(np.r_[position])[0], label=labels.pop(name, None), **STYLES[name])
         axes.set_xlim(low - _MARGIN * (high - low), high + _MARGIN * (high - low))
 
     def _outline(self, section: Section) -> Outline:
@@ -155,23 +211,19 @@ class Painter:
             self._outlines[section.nodes] = outline
         return self._outlines[section.nodes]
 
-    def _frame(self, axes: "Axes", section: Section, title: str) -> None:
-        (left, right), (low, high) = (self._problem.domain.bounds[axis] for axis in section.plane)
-        margin = _MARGIN * max(right - left, high - low)
-        axes.set(xlim=(left - margin, right + margin), ylim=(low - margin, high + margin))
-        axes.set_aspect("equal")
-        axes.spines[["top", "right"]].set_visible(False)
-        _length_scale(axes.xaxis, axes.spines["bottom"], left, right, margin)
-        _length_scale(axes.yaxis, axes.spines["left"], low, high, margin)
-        axes.set_title(title, fontsize=9, pad=3)
-        if self._lattice.dim == 3:
-            horizontal, vertical = section.plane
-            normal = 3 - horizontal - vertical
-            level = self._lattice.coordinates(normal, section.nodes[normal])[0]
-            level = 0.0 if abs(level) < _NEGLIGIBLE * self._lattice.spacing[normal] else level
-            label = f"${'xyz'[horizontal]}$   (at ${'xyz'[normal]}$ = {level:.4g})"
-            axes.set_xlabel(label, fontsize=8, labelpad=1)
-            axes.set_ylabel(f"${'xyz'[vertical]}$", fontsize=8, labelpad=4, rotation=0)
+
+def _rulers(axes: "Axes", frame: Frame, title: str) -> None:
+    (left, right), (low, high) = frame.limits.tolist()
+    margin = _MARGIN * max(right - left, high - low)
+    axes.set(xlim=(left - margin, right + margin), ylim=(low - margin, high + margin))
+    axes.set_aspect("equal")
+    axes.spines[["top", "right"]].set_visible(False)
+    _length_scale(axes.xaxis, axes.spines["bottom"], left, right, margin)
+    _length_scale(axes.yaxis, axes.spines["left"], low, high, margin)
+    axes.set_title(title, fontsize=9, pad=3)
+    if frame.labels:
+        axes.set_xlabel(frame.labels[0], fontsize=8, labelpad=1)
+        axes.set_ylabel(frame.labels[1], fontsize=8, labelpad=4, rotation=0)
 
 
 def _length_scale(axis: "Axis", spine: "Spine", low: float, high: float, margin: float) -> None:

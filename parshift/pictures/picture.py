@@ -4,7 +4,7 @@ import math
 import os
 import textwrap
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -26,7 +26,6 @@ Panel: TypeAlias = Callable[["Axes"], None]
 
 WIDTH = 7.0
 """Inches: the text width of a journal's page."""
-COLOURS = "RdBu_r"
 COLOUR_BAR_WIDTH = 0.8
 _TITLE_HEIGHT, _TOP_CHART_HEIGHT, _COLOUR_BAR_HEIGHT = 0.4, 2.4, 2.2
 """Inches too."""
@@ -36,42 +35,55 @@ _DOTS_PER_INCH = 200
 
 
 @frozen
+class ColourBar:
+    label: str
+    colours: str
+    """The name of a colour map."""
+    ticks: Mapping[float, str]
+    """Ascending. The first and the last are the ends of the scale."""
+
+    @property
+    def scale(self) -> dict[str, Any]:
+        """Matplotlib's keywords for an image in these colours."""
+        from matplotlib.colors import Normalize
+
+        return {"cmap": self.colours, "norm": Normalize(min(self.ticks), max(self.ticks))}
+
+
+@frozen
 class Picture:
     panels: Sequence[Panel]
     columns: int = 1
     size: tuple[float, float] = (WIDTH, 4.0)
     """Of one panel with its labels, in inches."""
-    colour_bar: str | None = None
-    """The label of a colour bar from -1 to 1."""
+    colour_bars: Sequence[ColourBar] = ()
     title_suffix: str = ""
     """Follows the problem's description in the figure's title."""
-    top_chart: Panel | None = None
-    """A chart across the whole width, above the panels."""
+    top_charts: Sequence[Panel] = ()
+    """Charts across the whole width, above the panels."""
     caption: str = ""
     """A few lines of small print under the panels."""
 
     def fill(self, figure: "Figure", description: str) -> None:
         from matplotlib.cm import ScalarMappable
-        from matplotlib.colors import Normalize
 
         columns = min(self.columns, len(self.panels))
         heights = [self.size[1]] * math.ceil(len(self.panels) / columns)
-        above = [_TOP_CHART_HEIGHT] if self.top_chart else []
-        width = columns * self.size[0] + (COLOUR_BAR_WIDTH if self.colour_bar else 0)
+        above = [_TOP_CHART_HEIGHT] * len(self.top_charts)
+        width = columns * self.size[0] + COLOUR_BAR_WIDTH * len(self.colour_bars)
         figure.set_size_inches(width, sum(above + heights) + _TITLE_HEIGHT)
         cells = figure.add_gridspec(len(above + heights), columns, height_ratios=above + heights)
-        if self.top_chart:
-            self.top_chart(figure.add_subplot(cells[0, :]))
+        for row, chart in enumerate(self.top_charts):
+            chart(figure.add_subplot(cells[row, :]))
         drawn = []
         for place, panel in enumerate(self.panels, len(above) * columns):
             drawn.append(figure.add_subplot(cells[place]))
             panel(drawn[-1])
-        if self.colour_bar:
-            colours = ScalarMappable(Normalize(-1, 1), COLOURS)
-            shrink = min(0.9, _COLOUR_BAR_HEIGHT / sum(heights))
-            figure.colorbar(
-                colours, ax=drawn, label=self.colour_bar, ticks=(-1, 0, 1), shrink=shrink
-            )
+        shrink = min(0.9, _COLOUR_BAR_HEIGHT / sum(heights))
+        for bar in reversed(self.colour_bars):  # Each goes between the panels and those before.
+            colours = ScalarMappable(**bar.scale)
+            key = figure.colorbar(colours, ax=drawn, label=bar.label, shrink=shrink)
+            key.set_ticks(list(bar.ticks), labels=list(bar.ticks.values()))
         self._add_foot(
             figure, {line.get_label(): line for axes in drawn for line in axes.collections}
         )
@@ -118,11 +130,11 @@ class Picture:
         targets = list(np.ravel(np.asarray(ax, dtype=object)))
         if not targets or not all(isinstance(target, Axes) for target in targets):
             raise InputError(f"ax must be Matplotlib axes, or an array of them, not {ax!r}")
-        panels = [self.top_chart, *self.panels] if self.top_chart else self.panels
-        if chosen_modes and not self.top_chart and len(targets) < len(panels):
+        panels = [*self.top_charts, *self.panels]
+        if chosen_modes and not self.top_charts and len(targets) < len(panels):
             if len(targets) < chosen_modes:
                 raise InputError(f"{chosen_modes} modes need as many axes, not {len(targets)}")
-            panels = panels[:: len(panels) // chosen_modes]  # In 3D, one section of each.
+            panels = panels[:: len(panels) // chosen_modes]  # The first panel of each.
         for panel, target in zip(panels, targets, strict=False):
             panel(target)
         owner: Figure = targets[0].figure

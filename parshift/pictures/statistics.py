@@ -1,7 +1,8 @@
 """Spectral statistics: the counting function against Weyl's law, and the level spacings.
 
 The unfolded spacings are set beside the Poisson law exp(−s) and Wigner's surmise
-(π s / 2) exp(−π s² / 4) (Bohigas, Giannoni and Schmit, Phys. Rev. Lett. 52, 1984).
+(π s / 2) exp(−π s² / 4) (Bohigas, Giannoni and Schmit, Phys. Rev. Lett. 52, 1984). A complex
+problem may lack time reversal, so it also gets the unitary ensemble's (32 s² / π²) exp(−4 s² / π).
 
 The solvers take the integrals of Weyl's law from their own grids. A picture needs them to a
 fraction of one eigenvalue, so here they come from the traced boundary, or else from a fine lattice.
@@ -19,6 +20,7 @@ from parshift.errors import ConvergenceError
 from parshift.geometry.domain import Sample
 from parshift.geometry.lattice import Lattice
 from parshift.pictures.picture import WIDTH, Panel, Picture, draw_notice
+from parshift.problem.features import sampled
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary, solved_shape
@@ -58,7 +60,7 @@ def spectral_statistics(problem: Problem, values: Floats, indices: Integers) -> 
     panels: list[Panel] = [partial(_draw_counting, values, below, indexed, span, law)]
     if len(values) < _FEWEST_FOR_A_HISTOGRAM:
         return Picture(panels)
-    panels.append(partial(_draw_spacings, values))
+    panels.append(partial(_draw_spacings, values, problem.is_complex))
     if law is not None:
         from scipy.interpolate import CubicSpline
 
@@ -113,7 +115,7 @@ def unfolded_spacings(values: Floats) -> Floats:
     return gaps / gaps.mean()
 
 
-def _draw_spacings(values: Floats, axes: "Axes") -> None:
+def _draw_spacings(values: Floats, is_complex: bool, axes: "Axes") -> None:
     gaps = unfolded_spacings(values)
     if not len(gaps):
         draw_notice(axes, "all the eigenvalues are equal")
@@ -124,6 +126,9 @@ def _draw_spacings(values: Floats, axes: "Axes") -> None:
     s = np.linspace(0, edges[-1], 200)
     axes.plot(s, np.exp(-s), "--", color="C0", lw=1, label="Poisson")
     axes.plot(s, np.pi / 2 * s * np.exp(-np.pi / 4 * s**2), color="C3", lw=1, label="GOE (Wigner)")
+    if is_complex:
+        unitary = 32 / np.pi**2 * s**2 * np.exp(-4 / np.pi * s**2)
+        axes.plot(s, unitary, "-.", color="C2", lw=1, label="GUE")
     axes.set(xlabel="spacing $s$, in mean spacings", ylabel="$P(s)$", xlim=(0, edges[-1]))
     axes.legend(fontsize="small", frameon=False)
 
@@ -133,66 +138,117 @@ class _Rule(NamedTuple):
     weights: Floats
 
 
+class _Walls(NamedTuple):
+    points: Floats
+    weights: Floats
+    normals: Floats
+    """Of either sign."""
+    kinds: Integers
+
+
 def weyl_count(problem: Problem, values: Floats) -> Floats:
-    """The smooth count of eigenvalues below each of `values`."""
-    domain, measure, dim = problem.domain, problem.measure, problem.domain.dim
+    """The smooth count of eigenvalues below each of `values`.
+
+    The whole of a solid of revolution has the law of three dimensions. One M has that of the
+    plane, with the barrier in the potential, and no term from the axis.
+    """
+    domain, measure, dim = problem.domain, problem.domain.measure, problem.domain.dim
     (low, high), cells = np.transpose(domain.bounds), _QUADRATURE_NODES[dim] - 1
     if measure.least_spacing * cells > high[0] - low[0]:
         cells = int((high[0] - low[0]) / measure.least_spacing)
     fine = Lattice((cells + 1,) * dim, tuple(low), tuple((high - low) / cells))
-    volume, wall, kinds = _from_lattice(problem, fine)
-    size = float(volume.weights.sum())
+    volume, wall = _from_lattice(problem, fine)
+    size, shares, areas = float(volume.weights.sum()), volume.weights, wall.weights
     if dim < 3:
         with suppress(ConvergenceError):  # A boundary may be too rough to trace.
-            size, wall, kinds = _from_shape(problem)
+            size, wall = _from_shape(problem)
+            areas = wall.weights
+    if problem.revolve == "all" and shares.size:
+        dim, circles = 3, problem.measure.weight(volume.points[0])
+        size *= float(np.average(circles, weights=shares))
+        shares, areas = shares * circles, areas * problem.measure.weight(wall.points[0])
     law = WeylLaw(dim, size, 0.0)
-    if problem.has_coefficients and volume.weights.size:
-        sample = problem.values_at(volume.points)
+    if problem.has_coefficients and shares.size:
+        sample = _coefficients(problem, volume.points)
         # A point may meet a singularity that the grid missed. It then counts no modes.
-        sample[:, np.isnan(sample).any(axis=0) | (sample[2] <= 0)] = [[0], [0], [1]]
-        law = WeylLaw(dim, size, 0.0, sample, weights=volume.weights)
-    alpha, is_free = np.where(vanishes(kinds), np.inf, 0.0), kinds == Kind.FREE
+        is_void = np.isnan(sample).any(axis=0) | (sample[1:] <= 0).any(axis=0)
+        sample[:, is_void] = [[values.max()], [1], [1]]
+        law = WeylLaw(dim, size, 0.0, sample, weights=shares)
+    alpha, is_free = np.where(vanishes(wall.kinds), np.inf, 0.0), wall.kinds == Kind.FREE
     alpha[is_free] = problem.walls.alpha(domain, list(wall.points[:, is_free]))
     is_centre = measure.has_centre & (wall.points[0] == 0)
-    weights = wall.weights * (kinds != Kind.SEAM) * ~is_centre
-    walls = WallRule(weights, problem.values_at(wall.points), alpha)
+    sample = _coefficients(problem, wall.points)
+    stretches = _stretches(problem, wall, sample[2])
+    weights = areas * stretches * (wall.kinds < Kind.SEAM) * ~is_centre
+    walls = WallRule(weights, sample, alpha / stretches)
     # The centre's share is from McMahon's expansion of the Bessel zeros.
     centre = (1 - measure.power) / 4 * is_centre.sum()
     return np.array([law.two_terms(value, walls) + centre for value in values])
 
 
-def _from_shape(problem: Problem) -> tuple[float, _Rule, Integers]:
+def _coefficients(problem: Problem, points: Floats) -> Floats:
+    """Rows V, ρ and a, where a is the geometric mean of a tensor's eigenvalues."""
+    potential, density, diffusion = problem.values_at(points)
+    if problem.revolve is not None:
+        round_axis, circling = problem.tensors_at(points)[0, 0], problem.circling_potential
+        with np.errstate(all="ignore"):
+            if problem.revolve == "all":
+                diffusion = np.cbrt(diffusion**2 * round_axis)
+            else:
+                wave = problem.revolve / points[0] - (sampled(circling, points) if circling else 0)
+                potential = potential + round_axis * wave**2
+    return np.array([potential, density, diffusion])
+
+
+def _stretches(problem: Problem, wall: _Walls, means: Floats) -> Floats | float:
+    """√(n·a n / mean): a wall's area grows so in the coordinates that make the tensor a scalar."""
+    if not problem.is_anisotropic:
+        return 1.0
+    tensors = problem.tensors_at(wall.points)
+    with np.errstate(all="ignore"):
+        squares = np.einsum("in,ijn,jn->n", wall.normals, tensors, wall.normals) / means
+    return np.sqrt(np.where(np.isfinite(squares) & (squares > 0), squares, 1.0))
+
+
+def _from_shape(problem: Problem) -> tuple[float, _Walls]:
     """The exact size of the region that is solved on, and a rule on its boundary."""
     shape = solved_shape(problem.domain, problem.walls)
     if not isinstance(shape, TypedBoundary):
-        return shape.measures()[0], _Rule(shape.ends.reshape(1, -1), shape.wall_sizes), shape.kinds
+        ends = shape.ends.reshape(1, -1)
+        return shape.measures()[0], _Walls(ends, shape.wall_sizes, np.ones_like(ends), shape.kinds)
     nodes, weights = np.polynomial.legendre.leggauss(min(max(_WALL_POINTS // len(shape), 1), 50))
     pieces, t = np.arange(len(shape)), np.tile(nodes, (len(shape), 1))
-    lengths = np.hypot(*shape.at(pieces, t, 1)) * weights
-    rule = _Rule(shape.at(pieces, t).reshape(2, -1), lengths.ravel())
-    return shape.measures()[0], rule, np.repeat(shape.kinds, len(nodes))
+    along, up = shape.at(pieces, t, 1)
+    angles = np.arctan2(along, -up).ravel()
+    return shape.measures()[0], _Walls(
+        shape.at(pieces, t).reshape(2, -1),
+        (np.hypot(along, up) * weights).ravel(),
+        np.array([np.cos(angles), np.sin(angles)]),
+        np.repeat(shape.kinds, len(nodes)),
+    )
 
 
-def _from_lattice(problem: Problem, lattice: Lattice) -> tuple[_Rule, _Rule, Integers]:
+def _from_lattice(problem: Problem, lattice: Lattice) -> tuple[_Rule, _Walls]:
     """Rules for the volume and for the boundary, from the inside nodes and their cut edges."""
     domain, walls = problem.domain, problem.walls
     sample = domain.sample(lattice, lattice.whole)
-    volumes, places, areas = _weights(sample, lattice)
+    volumes, places, areas, normals = _weights(sample, lattice)
     points = np.array(lattice.points(places))
     kinds = walls.kinds(domain, points)
     nodes = np.array(np.nonzero(sample.inside)[::-1])
     volume = _Rule(np.array(lattice.points(nodes)), volumes[sample.inside.ravel()] / walls.copies)
     areas /= walls.copies
     for axis, _, kind in walls.mirrors(domain):
-        on_mirror = nodes[axis] == lattice.shape[axis] // 2
+        on_mirror = np.flatnonzero(nodes[axis] == lattice.shape[axis] // 2)
         points = np.hstack([points, volume.points[:, on_mirror]])
         areas = np.r_[areas, 2 * volume.weights[on_mirror] / lattice.spacing[axis]]
-        kinds = np.r_[kinds, np.full(np.count_nonzero(on_mirror), kind)]
-    return volume, _Rule(points, areas), kinds
+        normals = np.hstack([normals, np.eye(lattice.dim)[:, [axis] * len(on_mirror)]])
+        kinds = np.r_[kinds, np.full(len(on_mirror), kind)]
+    return volume, _Walls(points, areas, normals, kinds)
 
 
-def _weights(sample: Sample, lattice: Lattice) -> tuple[Floats, Floats, Floats]:
-    """Each node's volume, and the place in grid units and the area of each cut.
+def _weights(sample: Sample, lattice: Lattice) -> tuple[Floats, Floats, Floats, Floats]:
+    """Each node's volume, and the place in grid units, the area and the normal of each cut.
 
     The boundary's normal n is estimated from the gradient of the smoothed indicator function.
     """
@@ -206,14 +262,15 @@ def _weights(sample: Sample, lattice: Lattice) -> tuple[Floats, Floats, Floats]:
             )
         ]
     )
-    volumes, places, areas = sample.inside.ravel() * lattice.cell_volume, [], []
+    volumes, places, areas, signed = sample.inside.ravel() * lattice.cell_volume, [], [], []
     for direction, cuts in enumerate(sample.cuts):
         axis = direction // 2
         normals = np.abs(slopes[:, cuts.nodes])
         normals[axis] += _LEAST_SLOPE / lattice.spacing[axis]
         normals /= np.linalg.norm(normals, axis=0)
+        signed.append(np.copysign(normals, slopes[:, cuts.nodes]))
         # The boundary's projections along all the axes add up to its area times |n|₁.
         areas.append(lattice.cell_volume / lattice.spacing[axis] / normals.sum(axis=0))
         volumes[cuts.nodes] += lattice.cell_volume * (cuts.fractions - 0.5) * normals[axis] ** 2
         places.append(cuts.places(sample.inside.shape, direction))
-    return volumes, np.hstack(places), np.concatenate(areas)
+    return volumes, np.hstack(places), np.concatenate(areas), np.hstack(signed)

@@ -148,7 +148,8 @@ class Refinement(EigenpairResult):
 
         if choice.view_for(self._KIND) == "modes":
             values = texts(np.maximum(self.errors, _TITLE_PRECISION * np.abs(self.eigenvalues)))
-            return self._modes_picture(choice, gallery.mode_titles(values, self.indices))
+            titles = gallery.mode_titles(values, self.indices, m=self._azimuthal)
+            return self._modes_picture(choice, titles)
         labels = [
             rf"$\lambda_{{{index}}}$ = {text}" + (f", order {p:.2f}" if np.isfinite(p) else "")
             for index, text, p in zip(self.indices, texts(self.errors), self.orders, strict=True)

@@ -209,7 +209,8 @@ class Spectrum(EigenpairResult):
         if (view or default) == "statistics":
             return statistics.spectral_statistics(self._problem, values, self.indices)
         error = self._grid_error if self.errors is None else np.max(self.errors / self._scales)
-        return self._modes_picture(choice, gallery.mode_titles(labels(values, error), self.indices))
+        titles = gallery.mode_titles(labels(values, error), self.indices, m=self.m)
+        return self._modes_picture(choice, titles)
 
     def _own_tree(self) -> Tree:
         by = next(name for name, kind in _SELECTIONS.items() if isinstance(self._selection, kind))
