@@ -17,7 +17,7 @@ from parshift.geometry.lattice import Lattice, Patch
 from parshift.pictures.choice import Choice
 from parshift.pictures.frames import Frame
 from parshift.pictures.painting import MODULUS, PHASE, SIGNED, Painter, Section
-from parshift.pictures.picture import COLOUR_BAR_WIDTH, WIDTH, ColourBar, Panel, Picture
+from parshift.pictures.picture import COLOUR_BAR_WIDTH, WIDTH, Panel, Picture
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.storage.fields import Fields
@@ -64,7 +64,7 @@ def modes(
     With `splines`, a grid that is coarser than the figure is replaced by a finer one.
     """
     lattice, dim, count = fields.lattice, fields.lattice.dim, len(titles)
-    bars = _colour_bars(fields)
+    bars = [MODULUS, PHASE] if fields.dtype.kind == "c" else [SIGNED]
     most = _DEFAULT_MODES[dim] // (len(bars) if dim == 3 else 1)  # There each bar takes a row.
     shown = choice.positions(list(titles)) or range(count)[:most]
     suffix = "" if choice.modes or len(shown) == count else f" (first {len(shown)} of {count})"
@@ -76,13 +76,17 @@ def modes(
     sections = {labels[number]: planes for number, planes in found.items()}
     if dim == 1:
         curves = {title: curve for title, (curve,) in sections.items()}
-        return replace(_curves(painter, curves, 4.0), title_suffix=suffix)
+        values = partial(painter.curves, sections=curves)
+        if PHASE not in bars:
+            return Picture([values], title_suffix=suffix)
+        phases = partial(painter.phase_curves, sections=curves)
+        return Picture([phases], size=(WIDTH, 2.0), title_suffix=suffix, top_chart=values)
     panels: list[Panel] = []
     for title, planes in sections.items():
         peak = max(float(np.abs(plane.values).max()) for plane in planes)
         panels += [
-            partial(painter.plane, section=each, peak=peak, title=_heading(title, bar), bar=bar)
-            for bar in bars
+            partial(painter.plane, section=each, peak=peak, title=heading, bar=bar)
+            for bar, heading in zip(bars, (title, "phase"), strict=False)
             for each in planes
         ]
     columns = 3 if dim == 3 else len(bars) * _columns(len(shown), _aspect(problem) / len(bars))
@@ -108,33 +112,13 @@ def partial_sum(
     }
     painter = Painter(problem, projections.lattice)
     if len(axes) == 1:
-        return _curves(painter, sections, 2.6)
+        return Picture([partial(painter.curves, sections=sections)], size=(WIDTH, 2.6))
     peak = max(float(np.abs(each.values).max()) for each in sections.values())
-    bars = _colour_bars(projections)
     panels = [
-        partial(painter.plane, section=each, peak=peak, title=name, bar=bar, vanishes=each is part)
-        for bar in bars
+        partial(painter.plane, section=each, peak=peak, title=name, vanishes=each is part)
         for name, each in sections.items()
     ]
-    scale = replace(bars[0], label=f"${'u' if bars[0] is SIGNED else '|u|'}$ / {peak:.3g}")
-    return Picture(panels, 3, _panel_size(problem, 3), [scale, *bars[1:]])
-
-
-def _colour_bars(fields: Fields) -> list[ColourBar]:
-    """Each section of these functions is drawn once for each."""
-    return [MODULUS, PHASE] if fields.dtype.kind == "c" else [SIGNED]
-
-
-def _heading(title: str, bar: ColourBar) -> str:
-    return "phase" if bar is PHASE else title
-
-
-def _curves(painter: Painter, sections: dict[str, Section], height: float) -> Picture:
-    values = partial(painter.curves, sections=sections)
-    if not any(np.iscomplexobj(each.values) for each in sections.values()):
-        return Picture([values], size=(WIDTH, height))
-    phases = partial(painter.phase_curves, sections=sections)
-    return Picture([phases], size=(WIDTH, 2.0), top_charts=[values])
+    return Picture(panels, 3, _panel_size(problem, 3), [replace(SIGNED, label=f"$u$ / {peak:.3g}")])
 
 
 def _sections(problem: Problem, fields: Fields, number: int) -> list[Section]:

@@ -29,7 +29,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "Dirichlet or free": {"color": "0.55", "linewidth": 0.9, "linestyle": "solid"},
     "odd mirror": {"color": "black", "linewidth": 0.7, "linestyle": (0, (8, 2, 1, 2))},
     "even mirror": {"color": "#1b9e3e", "linewidth": 0.7, "linestyle": (0, (8, 2, 1, 2))},
-    "axis": {"color": "0.4", "linewidth": 0.7, "linestyle": (0, (12, 2, 2, 2))},
+    "axis": {"color": "0.6", "linewidth": 1.1, "linestyle": (0, (10, 2, 2, 2))},
 }
 """They differ in print too."""
 MIRRORS = {Kind.ODD: "odd mirror", Kind.EVEN: "even mirror"}

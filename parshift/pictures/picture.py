@@ -59,8 +59,8 @@ class Picture:
     colour_bars: Sequence[ColourBar] = ()
     title_suffix: str = ""
     """Follows the problem's description in the figure's title."""
-    top_charts: Sequence[Panel] = ()
-    """Charts across the whole width, above the panels."""
+    top_chart: Panel | None = None
+    """A chart across the whole width, above the panels."""
     caption: str = ""
     """A few lines of small print under the panels."""
 
@@ -69,12 +69,12 @@ class Picture:
 
         columns = min(self.columns, len(self.panels))
         heights = [self.size[1]] * math.ceil(len(self.panels) / columns)
-        above = [_TOP_CHART_HEIGHT] * len(self.top_charts)
+        above = [_TOP_CHART_HEIGHT] if self.top_chart else []
         width = columns * self.size[0] + COLOUR_BAR_WIDTH * len(self.colour_bars)
         figure.set_size_inches(width, sum(above + heights) + _TITLE_HEIGHT)
         cells = figure.add_gridspec(len(above + heights), columns, height_ratios=above + heights)
-        for row, chart in enumerate(self.top_charts):
-            chart(figure.add_subplot(cells[row, :]))
+        if self.top_chart:
+            self.top_chart(figure.add_subplot(cells[0, :]))
         drawn = []
         for place, panel in enumerate(self.panels, len(above) * columns):
             drawn.append(figure.add_subplot(cells[place]))
@@ -130,8 +130,8 @@ class Picture:
         targets = list(np.ravel(np.asarray(ax, dtype=object)))
         if not targets or not all(isinstance(target, Axes) for target in targets):
             raise InputError(f"ax must be Matplotlib axes, or an array of them, not {ax!r}")
-        panels = [*self.top_charts, *self.panels]
-        if chosen_modes and not self.top_charts and len(targets) < len(panels):
+        panels = [self.top_chart, *self.panels] if self.top_chart else self.panels
+        if chosen_modes and not self.top_chart and len(targets) < len(panels):
             if len(targets) < chosen_modes:
                 raise InputError(f"{chosen_modes} modes need as many axes, not {len(targets)}")
             panels = panels[:: len(panels) // chosen_modes]  # The first panel of each.

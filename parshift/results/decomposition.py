@@ -196,7 +196,7 @@ class Decomposition(Result):
         projections, remainder = map(self._field, self._FIELD_NAMES)
         title = f"sum of {counted(len(terms), 'term')}"
         sums = gallery.partial_sum(self._problem, projections, remainder, terms, title)
-        return replace(sums, top_charts=[chart, *sums.top_charts], title_suffix=suffix)
+        return replace(sums, top_chart=chart, title_suffix=suffix)
 
     def _own_tree(self) -> Tree:
         return {

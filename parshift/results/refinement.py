@@ -148,8 +148,7 @@ class Refinement(EigenpairResult):
 
         if choice.view_for(self._KIND) == "modes":
             values = texts(np.maximum(self.errors, _TITLE_PRECISION * np.abs(self.eigenvalues)))
-            titles = gallery.mode_titles(values, self.indices, m=self._azimuthal)
-            return self._modes_picture(choice, titles)
+            return self._modes_picture(choice, gallery.mode_titles(values, self.indices))
         labels = [
             rf"$\lambda_{{{index}}}$ = {text}" + (f", order {p:.2f}" if np.isfinite(p) else "")
             for index, text, p in zip(self.indices, texts(self.errors), self.orders, strict=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import parshift
-from parshift.storage import reading
+from parshift.storage import reading, writing
 
 
 def read(path, time):
@@ -76,11 +76,9 @@ def test_only_our_own_leftover_is_replaced_unasked(tmp_path):
     assert beside.read_text() != edited
 
 
-def plane_wave(vectors, wave, **keywords):
+def plane_wave(vectors, wave):
     """The ground state of an empty lattice is exp(i k·x), for k in the first Brillouin zone."""
-    return parshift.solve(
-        "cell", lattice=str(vectors), bloch=str(wave), order=4, grid=5, lowest=1, **keywords
-    )
+    return parshift.solve("cell", lattice=str(vectors), bloch=str(wave), order=4, grid=5, lowest=1)
 
 
 @pytest.mark.collective
@@ -93,7 +91,8 @@ def plane_wave(vectors, wave, **keywords):
         ([[0, 1, 1], [1, 0, 1], [1.5, 1, 0]], [1, 0.5, -0.7]),
     ],
 )
-def test_a_bloch_wave_stands_at_its_cartesian_points(shared_tmp, vectors, wave):
+def test_a_bloch_wave_stands_at_its_cartesian_points(shared_tmp, monkeypatch, vectors, wave):
+    monkeypatch.setattr(writing, "LEAST_SHARE_NODES", 1)  # Every rank writes.
     plane_wave(vectors, wave).save(shared_tmp / "first.h5")
     parshift.load(shared_tmp / "first.h5").save(shared_tmp / "again.h5")
     for name in ("first", "again"):
