@@ -2,7 +2,8 @@
 beside NGSolve's hp elements for the domain's own eigenvalues. NGSolve is installed on first use.
 The groups "accuracy" and "solids" do that on one core. "walls" times other boundary conditions
 beside u = 0 on the same grid, and "materials" times interfaces, Coulomb centres and a few more
-solids. "saving" counts the writes that a result takes.
+solids. "twins" times problems with a field or a Bloch phase beside the same without, on one core.
+"saving" counts the writes that a result takes.
 
 Times are those of whole processes, start-up included. "ratio" is the peer's time over parshift's;
 "solve alone" leaves the peer's start-up and assembly out, but not parshift's. Peak memory is
@@ -15,7 +16,7 @@ import dataclasses
 import json
 import sys
 
-from benchmarks import materials, observed_orders, plates, saving, time_to_accuracy, wall_costs
+from benchmarks import materials, observed_orders, plates, saving, time_to_accuracy, twins, wall_costs
 from benchmarks.arguments import positive
 from benchmarks.cases import CASES, EIGSH, PEERS
 from benchmarks.contest import REFINEMENT, markdown, run_case, run_refinement
@@ -31,6 +32,7 @@ _GROUPS = {
     "plates": list(plates.CASES),
     "orders": [observed_orders.CASE],
     "walls": list(wall_costs.CASES),
+    "twins": list(twins.CASES),
     "saving": [saving.CASE],
 }
 
@@ -53,7 +55,8 @@ def parse_arguments() -> argparse.Namespace:
     add(
         "--repeats",
         type=positive,
-        help="accuracy takes the median of these (default 5), as solids do (3), and walls the best",
+        help="accuracy takes the median of these (default 5), as solids and twins do (3), and "
+        "walls the best",
     )
     add("--timeout", type=positive, default=900, help="seconds allowed to one run (default 900)")
     add("--json", metavar="FILE", type=argparse.FileType("w"), help="also write every measurement")
@@ -89,6 +92,11 @@ def main() -> int:
     orders = observed_orders.run(args.timeout) if observed_orders.CASE in names else []
     walls = [name for name in names if name in wall_costs.CASES]
     costs = wall_costs.run(walls, shrink=args.shrink, repeats=repeats, **limits)
+    paired = [
+        twins.run(name, repeats=args.repeats or 3, timeout=args.timeout)
+        for name in names
+        if name in twins.CASES
+    ]
     saved = saving.run(shrink=args.shrink, **limits) if saving.CASE in names else None
     tables = [
         markdown(contests) if contests else "",
@@ -96,6 +104,7 @@ def main() -> int:
         solid_timing.markdown(solids, solid_ranks) if solids else "",
         observed_orders.markdown(orders) if orders else "",
         wall_costs.markdown(costs) if costs else "",
+        twins.markdown(paired) if paired else "",
         saving.markdown(saved) if saved else "",
     ]
     print("\n\n".join(filter(None, tables)))
@@ -107,12 +116,13 @@ def main() -> int:
                 "solids": [dataclasses.asdict(each) for each in solids],
                 "orders": [dataclasses.asdict(each) for each in orders],
                 "walls": [dataclasses.asdict(each) for each in costs],
+                "twins": [dataclasses.asdict(each) for each in paired],
                 "saving": saved,
             }
             json.dump(report, file, indent=1)
     confirmed = all(contest.ours.verdict == "right" for contest in contests + timings)
     confirmed &= all(each.is_right for each in solids)
-    finished = not any(each.failed for each in costs)
+    finished = not any(each.failed for each in costs + paired)
     return 0 if confirmed and finished and all(each.converges for each in orders) else 1
 
 

@@ -10,7 +10,10 @@ from benchmarks.attempts import outline
 from benchmarks.calibration import (
     exact,
     published,
+    solve_degenerate,
+    solve_directed,
     solve_materials,
+    solve_revolved,
     solve_solids,
     solve_thin,
     solve_walls,
@@ -37,6 +40,9 @@ def development() -> list[Problem]:
         *solve_materials.development(),
         *solve_thin.development(),
         *solve_solids.development(),
+        *solve_directed.development(),
+        *solve_revolved.development(),
+        *solve_degenerate.development(),
     ]
 
 
@@ -85,6 +91,9 @@ def held_out() -> list[Problem]:
         *solve_materials.held_out(),
         *solve_thin.held_out(),
         *solve_solids.held_out(),
+        *solve_directed.held_out(),
+        *solve_revolved.held_out(),
+        *solve_degenerate.held_out(),
     ]
 
 
