@@ -186,11 +186,12 @@ def _phases() -> list[Problem]:
         _lattice("unreduced", [[1, 0], [5.3, 1]], [1, 0.4]),
         _lattice("face-centred", face_centred, [1, 2, 3])._replace(accuracies=IN_SOLIDS),
         known_as(
-            "lattice-of-disks",
-            "r < 0.4",
-            np.divide(exact.disk(), 0.16),
-            lattice=str(_HEXAGONAL),
-            bloch="[1, 2]",
+            "lattice-of-rods",
+            "cell",
+            Known([0.607501175, 11.70035165, 15.20676846, 17.64271072], 1e-9),  # From NGSolve.
+            lattice="[[1, 0], [1, 1]]",
+            density="where(r < 0.2, 8.9, 1)",
+            bloch="[1, 0.5]",
         ),
     ]
 
@@ -314,7 +315,7 @@ def _mapped_sector(degrees: int, matrix: Any, free_sides: int) -> Problem:
     """A re-entrant one. Its side along the x axis may be free."""
     (x, y), angle = _coordinates(matrix), math.radians(degrees)
     reach = np.linalg.norm(matrix, axis=1).tolist()
-    walls = {"neumann": f"abs({y}) < 1e-9 and {x} > 0"} if free_sides else {}
+    walls = {"neumann": f"{y} < 1e-9 and {x} > 0.5*abs({y})"} if free_sides else {}
     return known_as(
         f"tensor-mapped-sector-{degrees}",
         f"{_radius(matrix)} < 1 and ({y} > 0 or {y}*cos({angle}) < {x}*sin({angle}))",

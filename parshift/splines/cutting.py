@@ -173,7 +173,7 @@ def cut_plane(
     is_whole = alone & (floors.piece == _EDGE) & (ceilings.piece == _EDGE)
     is_whole &= floors.ends[1, 0] - floors.ends[0, 0] == 0.5 ** leaves.levels[leaf]
     cut = np.flatnonzero(~is_whole)
-    one_side, other_side = _facing(walls, shape.kinds)
+    one_side, other_side = _facing(walls, shape.kinds, mesh)
     frame = _Frames(boundary, leaves, leaf, element, points)
     trapezoids = cut, floors[cut], ceilings[cut]
     return Elements(
@@ -316,10 +316,11 @@ def _across_seam(seams: Arcs, axis: int) -> Links:
     return links._replace(before=faces[0].cell[links.before], after=faces[1].cell[links.after])
 
 
-def _facing(walls: Arcs, kinds: Integers) -> tuple[Arcs, Arcs]:
+def _facing(walls: Arcs, kinds: Integers, mesh: Mesh) -> tuple[Arcs, Arcs]:
     """The stretches of the interfaces that lie in one trapezoid on each side, from both sides.
 
-    The second half of the interfaces' pieces are the first half, reversed.
+    The second half of the interfaces' pieces are the first half, reversed. One that lies in a
+    periodic face has its other side in the opposite face.
     """
     pieces = np.flatnonzero(kinds == Kind.INTERFACE)
     first, count = len(kinds) - len(pieces), len(pieces) // 2
@@ -339,7 +340,12 @@ def _facing(walls: Arcs, kinds: Integers) -> tuple[Arcs, Arcs]:
     ends = arcs.ends[0] + shares[:, None] * (arcs.ends[1] - arcs.ends[0])
     # A curved arc is followed by its parameter, so its ends need not be on the curve.
     arcs = replace(arcs, ends=np.where(shares[:, None] == 1, arcs.ends[1], ends))
-    return arcs, replace(arcs, sign=-arcs.sign, cell=banks[1].cell[other[both]])
+    beyond, ends = banks[1][other[both]], arcs.ends.copy()
+    for axis in mesh.wrapped:
+        is_across = np.abs(beyond.ends[:, axis] - ends[:, axis]).min(axis=0) > mesh.shape[axis] - 0.5
+        is_across &= ends[0, axis] == ends[1, axis]
+        ends[:, axis, is_across] = beyond.ends[:, axis, is_across]
+    return arcs, replace(arcs, ends=ends, sign=-arcs.sign, cell=beyond.cell)
 
 
 def _contacts(short: _Intervals, one: Integers, other: Integers, meet: Mask, axis: int) -> Links:
@@ -480,7 +486,7 @@ def cut_line(
     order, element = element_numbers(mesh, levels, cells)
     first, last = (x * 2.0**levels - cells[:, 0] for x in (left, right))
     joined = np.flatnonzero((interval[:-1] == interval[1:]) & (right[:-1] == left[1:]))
-    if mesh.wrapped and window[0] and window[-1]:
+    if mesh.wrapped and window[0] and window[-1] and shape.kinds[0] != Kind.INTERFACE:
         joined = np.append(joined, -1)
     nodes, weights = gauss(points)
     width, ones = (last - first)[:, None], np.ones((len(kept), points))
@@ -499,6 +505,7 @@ def cut_line(
     # Interfaces come in pairs: the end of one interval, and the start of the next.
     banks = walls[shape.kinds[walls.piece] == Kind.INTERFACE]
     starting, ending = (banks[banks.piece % 2 == side] for side in (0, 1))
-    _, one, other = np.intersect1d(ending.piece + 1, starting.piece, return_indices=True)
+    following = (ending.piece + 1) % shape.ends.size
+    _, one, other = np.intersect1d(following, starting.piece, return_indices=True)
     interfaces = ending[one], starting[other]
     return Elements(mesh, levels[order], cells[order], links, at[:0], regions, walls, interfaces)

@@ -200,6 +200,12 @@ def trace(problem: Problem, comm: MPI.Comm) -> Region:
 
     def find() -> Shape:
         shape = solved_shape(problem.domain, problem.walls)
-        return with_interfaces(shape, problem.domain, problem.coefficients)
+        shape = with_interfaces(shape, problem.domain, problem.coefficients)
+        # Other periodic problems keep the splines that released checkpoints hold.
+        if problem.bloch or problem.cell or problem.is_anisotropic or problem.revolve is not None:
+            from parshift.problem.walls.seams import with_broken_seams
+
+            return with_broken_seams(shape, problem.domain, problem.coefficients)
+        return shape
 
     return on_root(comm, find)

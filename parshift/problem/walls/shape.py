@@ -58,6 +58,11 @@ class TypedBoundary(Boundary):
     def wall_sizes(self) -> Floats:
         return self.piece_measures[1]
 
+    @property
+    def interface_sides(self) -> Integers:
+        """(2, interfaces): the two pieces of each."""
+        return np.flatnonzero(self.kinds == Kind.INTERFACE).reshape(2, -1)
+
     def wedges(self) -> tuple[Junctions, Floats]:
         """The corners of the walls, and the power ν of the leading term r^ν of a mode at each.
 

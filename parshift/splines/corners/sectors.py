@@ -69,13 +69,12 @@ def sectors_of(shape: TypedBoundary, corners: Corners, sizes: Floats) -> Sectors
         bounds[side, corner] = series
         clearances[corner[~(np.abs(series[:, -3:]) < _SERIES_ERROR).all(axis=1)]] = 0
 
-    if (is_seam := shape.kinds == Kind.SEAM).any():  # A patch does not wrap round.
-        for axis in range(2):
-            faces = shape.ends[
-                is_seam & (shape.ends[:, 0, axis] == shape.ends[:, 1, axis]), 0, axis
-            ]
-            offsets = np.abs(corners.wedges.points[:, axis, None] - faces)
-            clearances = np.minimum(clearances, offsets.min(axis=1, initial=np.inf))
+    is_seam, (near, far) = shape.kinds == Kind.SEAM, shape.interface_sides
+    is_seam[near] = is_seam[far] = (shape.ends[near, 0] != shape.ends[far, 1]).any(axis=1)
+    for axis in range(2) if is_seam.any() else ():  # A patch does not wrap round.
+        faces = shape.ends[is_seam & (shape.ends[:, 0, axis] == shape.ends[:, 1, axis]), 0, axis]
+        offsets = np.abs(corners.wedges.points[:, axis, None] - faces)
+        clearances = np.minimum(clearances, offsets.min(axis=1, initial=np.inf))
     gaps = np.minimum(inner_gaps, np.where(has_ray, outer_gaps, np.inf))
     return Sectors(bounds.swapaxes(0, 1), reaches, ((ends[:-1] + ends[1:]) / 2).T, clearances, gaps)
 
