@@ -16,7 +16,15 @@ import dataclasses
 import json
 import sys
 
-from benchmarks import materials, observed_orders, plates, saving, time_to_accuracy, twins, wall_costs
+from benchmarks import (
+    materials,
+    observed_orders,
+    plates,
+    saving,
+    time_to_accuracy,
+    twins,
+    wall_costs,
+)
 from benchmarks.arguments import positive
 from benchmarks.cases import CASES, EIGSH, PEERS
 from benchmarks.contest import REFINEMENT, markdown, run_case, run_refinement

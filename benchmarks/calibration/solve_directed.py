@@ -89,7 +89,9 @@ def _disk_in_field(field: float, alpha: float, centre: tuple[float, float] = (0,
     values, (x, y) = in_field(field, range(-6, 8 + int(field / 2)), alpha), centre
     walls = {} if alpha == DIRICHLET else {"robin": alpha} if alpha else {"neumann": "all"}
     domain, box = f"hypot(x - {x}, y - {y}) < 1", f"{x - 1}:{x + 1},{y - 1}:{y + 1}"
-    return known_as(f"field-{field}-alpha-{alpha}", domain, values, box=box, magnetic=field, **walls)
+    return known_as(
+        f"field-{field}-alpha-{alpha}", domain, values, box=box, magnetic=field, **walls
+    )
 
 
 def _fock_darwin(frequency: float, field: float) -> Problem:
@@ -203,7 +205,9 @@ def _layers(
     (joint, *first), (_, *second) = layers
     keywords = {
         key: f"where(x < {joint}, {one}, {other})"
-        for key, one, other in zip(("diffusion", "potential", "density"), first, second, strict=True)
+        for key, one, other in zip(
+            ("diffusion", "potential", "density"), first, second, strict=True
+        )
         if one != other
     }
     waves = [across + 2 * math.pi * n for n in range(-3, 4)] if across else [0.0]
@@ -315,7 +319,7 @@ def _mapped_sector(degrees: int, matrix: Any, free_sides: int) -> Problem:
     """A re-entrant one. Its side along the x axis may be free."""
     (x, y), angle = _coordinates(matrix), math.radians(degrees)
     reach = np.linalg.norm(matrix, axis=1).tolist()
-    walls = {"neumann": f"{y} < 1e-9 and {x} > 0.5*abs({y})"} if free_sides else {}
+    walls = {"neumann": f"abs({y}) < 1e-7 and {x} > 0"} if free_sides else {}
     return known_as(
         f"tensor-mapped-sector-{degrees}",
         f"{_radius(matrix)} < 1 and ({y} > 0 or {y}*cos({angle}) < {x}*sin({angle}))",

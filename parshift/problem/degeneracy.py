@@ -7,10 +7,11 @@ boundary (Ann. of Math. 55, 1952, 468-519). For β < 1 they vanish like d^(1 −
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers
+from parshift.arrays import Floats
 from parshift.geometry.grids import longest_side
 from parshift.problem.features import sampled
 from parshift.problem.problem import Problem
+from parshift.problem.tensors import Tensor
 
 _DEPTH = 1e-2
 """Of the layer, over the domain's size."""
@@ -18,32 +19,62 @@ _STEEP = 1.5
 """A diffusion that rises by less across the layer does not fall towards the wall."""
 _MEASURED_AT = 1e-7
 """Over the domain's size: the distance at which β is measured."""
-_LEAST_FREE_POWER = 1 - 1e-4
+_LEAST_POWER, _LEAST_FREE_POWER = 0.01, 1 - 3e-5
+
+
+def vanishing_powers(problem: Problem, points: Floats, normals: Floats, rounding: float) -> Floats:
+    """β at (dim, n) points with outward normals, or 0 where the diffusion does not vanish.
+
+    The points are right to `rounding`.
+    """
+    depths = np.outer([rounding, _MEASURED_AT * longest_side(problem.domain)], [1, 2])
+    once, twice, measured, doubled = _behind(problem, points, normals, depths.ravel()).T
+    with np.errstate(all="ignore"):
+        nearest, powers = np.log2(twice / once), np.log2(doubled / measured)
+    # An underflow leaves no ratio.
+    vanishes = ((nearest > _LEAST_POWER) & (nearest > powers / 2)) | (once == 0)
+    return np.where(vanishes & (powers > _LEAST_POWER), powers, 0.0)
+
+
+def layer_diffusions(
+    problem: Problem, points: Floats, normals: Floats, rounding: float, depths: Floats
+) -> Floats:
+    """Where the diffusion vanishes, its harmonic mean down to a depth for each point, or else NaN.
+
+    For β ≥ 1 that is 0, and the diffusion at the point itself stands for it.
+    """
+    powers = vanishing_powers(problem, points, normals, rounding)
+    both = np.maximum(np.outer(depths, [0, 1]), rounding)
+    nearest, deepest = np.nan_to_num(_behind(problem, points, normals, both)).T
+    means = np.where(powers < _LEAST_FREE_POWER, (1 - powers) * deepest, 0.0)
+    return np.where(powers > 0, np.maximum(means, np.maximum(nearest, 1e-300)), np.nan)
 
 
 def layer_conductances(
     problem: Problem, points: Floats, normals: Floats, rounding: float
 ) -> Floats:
-    """The inverse of that resistance, at (dim, n) points with outward normals.
-
-    It is infinite where the diffusion does not fall. The points are right to `rounding`.
-    """
+    """The inverse of the layer's resistance. It is infinite where the diffusion does not fall."""
     size, found = longest_side(problem.domain), np.full(points.shape[1], np.inf)
-    if (diffusion := problem.diffusion) is None:
+    if problem.diffusion is None:
         return found
-
-    def behind(at: slice | Integers, depths: Floats) -> Floats:
-        return sampled(diffusion, points[:, at, None] - normals[:, at, None] * depths)
-
-    near, far = behind(slice(None), np.array([rounding, _DEPTH * size])).T
-    if not len(at := np.flatnonzero(far > _STEEP * near)):
+    near, far = _behind(problem, points, normals, np.array([rounding, _DEPTH * size])).T
+    if not len(at := np.flatnonzero(far > _STEEP * np.nan_to_num(near))):
         return found
+    points, normals = points[:, at], normals[:, at]
     depths = _DEPTH * size * 0.5 ** np.arange(np.log2(_DEPTH * size / rounding))
-    once, twice, measured, doubled = behind(
-        at, np.outer([rounding, _MEASURED_AT * size], [1, 2]).ravel()
-    ).T
+    is_free = vanishing_powers(problem, points, normals, rounding) >= _LEAST_FREE_POWER
     with np.errstate(all="ignore"):
-        resistances = np.nansum(depths / 2 / behind(at, depths * 0.75), axis=1)
-        is_free = (twice > 1.3 * once) & (doubled > 2**_LEAST_FREE_POWER * measured)
-        found[at] = np.where(is_free, 0, 1 / resistances)
+        layers = depths / 2 / _behind(problem, points, normals, depths * 0.75)
+        found[at] = np.where(is_free, 0, 1 / np.nansum(layers, axis=1))
     return found
+
+
+def _behind(problem: Problem, points: Floats, normals: Floats, depths: Floats) -> Floats:
+    """(n, depths): n·a n behind each point."""
+    assert problem.diffusion is not None
+    places = points[..., None] - normals[..., None] * depths
+    if not isinstance(problem.diffusion, Tensor):
+        return sampled(problem.diffusion, places)
+    tensors = problem.tensors_at(places.reshape(len(points), -1))
+    tensors = tensors.reshape(len(points), *places.shape)
+    return np.asarray(np.einsum("in,ijnk,jn->nk", normals, tensors, normals))

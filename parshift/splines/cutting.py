@@ -342,7 +342,9 @@ def _facing(walls: Arcs, kinds: Integers, mesh: Mesh) -> tuple[Arcs, Arcs]:
     arcs = replace(arcs, ends=np.where(shares[:, None] == 1, arcs.ends[1], ends))
     beyond, ends = banks[1][other[both]], arcs.ends.copy()
     for axis in mesh.wrapped:
-        is_across = np.abs(beyond.ends[:, axis] - ends[:, axis]).min(axis=0) > mesh.shape[axis] - 0.5
+        is_across = (
+            np.abs(beyond.ends[:, axis] - ends[:, axis]).min(axis=0) > mesh.shape[axis] - 0.5
+        )
         is_across &= ends[0, axis] == ends[1, axis]
         ends[:, axis, is_across] = beyond.ends[:, axis, is_across]
     return arcs, replace(arcs, ends=ends, sign=-arcs.sign, cell=beyond.cell)

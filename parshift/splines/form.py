@@ -26,6 +26,7 @@ import numpy as np
 from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.geometry.sampling import place
+from parshift.problem.degeneracy import layer_diffusions, vanishing_powers
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import vanishes
 from parshift.splines.diffusion import Diffusion
@@ -97,7 +98,7 @@ class Form:
     def wall(self, at: SurfacePoints) -> Face:
         a, alpha, is_fixed = Diffusion.at(at, self.problem), at.alpha(), vanishes(at.kinds)
         outflow = dot(at.normals, a.times(self.grad(u, at)))
-        gamma = is_fixed * self.penalty * a.across(at.normals) / at.thickness
+        gamma = is_fixed * self.penalty * self._across(a, at) / at.thickness
         stiffness = alpha * u * v + _nitsche(u, is_fixed * outflow, gamma)
         return Face(stiffness, u, outflow + alpha * u, gamma, alpha, [a])
 
@@ -105,7 +106,7 @@ class Form:
         a, b = Diffusion.at(at, self.problem), Diffusion.at(beyond, self.problem)
         outflow = dot(at.normals, a.times(self.grad(u, at)))
         inflow = dot(at.normals, b.times(self.grad(u_beyond, beyond)))
-        near, far = at.thickness / a.across(at.normals), beyond.thickness / b.across(at.normals)
+        near, far = at.thickness / self._across(a, at), beyond.thickness / self._across(b, beyond)
         mean = near / (near + far) * outflow + far / (near + far) * inflow
         jump, gamma = u - u_beyond, self.penalty / (near + far)
         return Face(_nitsche(jump, mean, gamma), jump, outflow - inflow, gamma, 0.0, [a, b])
@@ -136,6 +137,23 @@ class Form:
 
     def diffusion(self, at: Points) -> Floats | float:
         return Diffusion.at(at, self.problem).mean
+
+    def _across(self, a: Diffusion, at: SurfacePoints) -> Floats | float:
+        """The diffusion in Nitsche's penalty.
+
+        If it vanishes on the face, the penalty is the conductance of the layer that the splines do
+        not resolve. A wall would otherwise hold no mode until its cells were tiny.
+        """
+        across, problem = a.across(at.normals), self.problem
+        if problem.diffusion is None:
+            return across
+        points, normals, rounding = at.rays
+        firsts = slice(None, None, points.shape[1] // len(at.rule))
+        if not vanishing_powers(problem, points[:, firsts], normals[:, firsts], rounding).any():
+            return across
+        depths = np.broadcast_to(at.thickness / self.penalty, at.rule.shape).ravel()
+        layers = layer_diffusions(problem, points, normals, rounding, depths).reshape(at.rule.shape)
+        return np.where(np.isnan(layers), across, layers)
 
     def _barrier(self, at: Points, a: Diffusion) -> Floats | float:
         if self.m is None:

@@ -238,6 +238,9 @@ def _weyl_law(form: Form, shape: Region, samples: Samples, comm: MPI.Comm) -> We
         rising = np.argsort(sample[0])
         lowest = np.searchsorted(np.cumsum(sample[3, rising]), sample[3].sum() / 100)
         sample[0] = np.maximum(sample[0], sample[0, rising[lowest]])
+    if problem.domain.dim > 1 and _vanishes_on_a_wall(problem, samples, comm):
+        # The law's integral diverges there, and counts waves that no low mode has.
+        sample[2] = np.maximum(sample[2], -sample[1] * _typical(-sample[2] / sample[1], sample[3]))
     dim, length = problem.domain.dim, longest_side(problem.domain) / 2
     attraction = global_max(comm, samples.attracting_walls[1].max(initial=0))
     box = None if is_solid else thin_box(problem, shape, comm)

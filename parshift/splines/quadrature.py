@@ -166,6 +166,15 @@ class SurfacePoints(Points):
     def inside(self) -> Floats:
         return self.quadrature.behind(self.positions, self.normals)
 
+    @property
+    def rays(self) -> tuple[Floats, Floats, float]:
+        """The points and their normals as (dim, n), and the quadrature's `rounding`."""
+        points, normals = (
+            np.broadcast_to(x, self.positions.shape).reshape(self.dim, -1)
+            for x in (self.positions, self.normals)
+        )
+        return points, normals, self.quadrature.rounding
+
     def alpha(self) -> Floats | float:
         """The Robin coefficient, which is 0 but on the free walls."""
         problem = self.quadrature.problem
@@ -247,6 +256,15 @@ class Quadrature(ABC):
     @abstractmethod
     def behind(self, points: Floats, normals: Floats) -> Floats:
         """Points of a surface, moved just far enough to be sure of their side of it."""
+
+    @cached_property
+    def rounding(self) -> float:
+        """A depth that is clearly more than the error in the points of a surface."""
+        bounds = np.array(self.problem.domain.bounds)
+        middle = bounds.mean(axis=1)[:, None]
+        depth = np.linalg.norm(self.behind(middle, np.eye(self.dim, 1)) - middle)
+        error = max(np.spacing(np.abs(bounds).max()), getattr(self.shape, "uncertainty", 0.0))
+        return float(max(depth, 8 * error))
 
     def off_corners(self, at: Points) -> Floats:
         """A batch's `inside`, moved just far enough to be sure of its wedge of a corner."""

@@ -199,15 +199,8 @@ def _holding(sides: tuple[SurfacePoints, ...]) -> Floats | float:
     if problem.diffusion is None:
         return 0.0
     for at in sides:
-        points, normals = (
-            np.broadcast_to(x, at.positions.shape).reshape(at.dim, -1)
-            for x in (at.positions, at.normals)
-        )
-        rounding = np.linalg.norm(
-            at.quadrature.behind(points[:, :1], np.eye(at.dim, 1)) - points[:, :1]
-        )
         with np.errstate(divide="ignore"):
-            resistances.append(1 / layer_conductances(problem, points, normals, float(rounding)))
+            resistances.append(1 / layer_conductances(problem, *at.rays))
     total = np.sum(resistances, axis=0).reshape(sides[0].rule.shape)
     return np.asarray((total > 0) / np.maximum(total, 1e-300))
 

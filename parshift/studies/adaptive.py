@@ -193,6 +193,8 @@ class AdaptiveSplines(SplineStrategy):
                 "they stand for a smooth curve, give that curve as an inequality, SVG or DXF"
             )
         cause = "the boundary may have a very small or sharp feature"
+        if self._request.problem.diffusion is not None:
+            cause += ", or the diffusion may vanish"
         if not is_at_walls and self._request.problem.has_coefficients:
             cause = "a coefficient may have a jump, a kink or a singularity"
         exponent = self.forecast.edges.exponent_near(indicators.worst_point, disc.lattice)
