@@ -1,4 +1,4 @@
-"""Eigenvalues in fields, with Bloch phases, in solids of revolution, and for a degenerate diffusion."""
+"""Eigenvalues with fields and Bloch phases, in solids of revolution, and where a vanishes."""
 
 import itertools
 import math
