@@ -54,6 +54,8 @@ class Attempt:
     unknowns: int = 0
     shortfall: str | None = None  # why the values fall short of the accuracy
     failure: str | None = None  # why there are no values
+    grid_error: float | None = None  # the stated distance of a plain grid's values
+    warnings: list[str] = field(default_factory=list)
 
 
 class _OutOfTime(Exception):
@@ -95,6 +97,8 @@ def attempt(call: Call, timeout: float) -> Attempt:
         [] if spectrum.errors is None else spectrum.errors.tolist(),
         int(spectrum.unknowns),
         shortfall,
+        grid_error=spectrum._grid_error,
+        warnings=spectrum.warnings,
     )
 
 

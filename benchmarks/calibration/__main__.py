@@ -5,7 +5,7 @@ import argparse
 import sys
 
 from benchmarks.arguments import add_attempt_options
-from benchmarks.calibration import refine_bars, solve_bars
+from benchmarks.calibration import grid_distances, refine_bars, solve_bars
 
 
 def parse_arguments(words: list[str]) -> argparse.Namespace:
@@ -24,7 +24,10 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     add("--accuracies", metavar="REL", nargs="+", type=float, help="in place of each one's three")
     add("--list", action="store_true", help="print the calls, and make none")
     add_attempt_options(solve)
-    for command in (refine, solve):
+    grid = commands.add_parser("grid", help="the stated distance of a plain grid's eigenvalues")
+    grid.add_argument("--problems", choices=[*solve_bars.GROUPS, "all"], default="development")
+    add_attempt_options(grid)
+    for command in (refine, solve, grid):
         command.add_argument(
             "--match",
             metavar="REGEX",
@@ -38,6 +41,8 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
 
 def main() -> int:
     args = parse_arguments(sys.argv[1:])
+    if args.command == "grid":
+        return 0 if grid_distances.run(args) else 1
     passed = (
         refine_bars.run(args.only, args.match) if args.command == "refine" else solve_bars.run(args)
     )
