@@ -212,7 +212,9 @@ def _on_nested_splines(pencil: Pencil, expected: WeylEstimate, request: _Request
     from parshift.multigrid.splines import cost, kernels
     from parshift.splines.pencil import SplinePencil
 
-    if not isinstance(pencil, SplinePencil) or pencil.dim == 1:
+    if not isinstance(pencil, SplinePencil):
+        raise _NotTried("complex differences have no multigrid; --order 4 has")
+    if pencil.dim == 1:
         raise _NotTried("splines on a line have no multigrid")
     if not pencil.comm.allreduce(kernels.compiled is not None, MPI.LAND):
         raise _NotTried("multigrid for splines needs the compiled kernels")

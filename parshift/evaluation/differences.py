@@ -38,7 +38,7 @@ from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind, rounding_distance
 from parshift.problem.walls.folding import Folding
 from parshift.problem.walls.shape import Shape, solved_shape
-from parshift.stencil.coefficients import node_amounts, node_values
+from parshift.stencil.coefficients import diffusions, node_amounts, node_values
 from parshift.stencil.cut_cells import CutCells
 from parshift.storage.fields import Box, Fields, slabs
 from parshift.storage.layout import lost_parts
@@ -134,27 +134,47 @@ class NodeEigenfunctions(Eigenfunctions):
 
         kinked = self._at_kinks(graph, np.where(kept, cells, 0), corner)
         kept &= ~kinked
-        found = np.zeros((graph.dim if gradient else 1, len(cells), len(box.values)))
+        shape = graph.dim if gradient else 1, len(cells), len(box.values)
+        found = np.zeros(shape, box.values.dtype)
         smooth = places.compress(kept, 1), inner.compress(kept, 1), sees if graph.dim == 2 else None
-        for column, values in enumerate(map(graph.padded, box.values)):
-            found[:, kinked, column] = multilinear(graph, values, places[:, kinked], gradient)
-            found[:, kept, column] = interpolate(graph, values, *smooth, gradient)
-        return found
+
+        def real_function(values: Floats, slopes: bool) -> Floats:
+            out, values = np.zeros((graph.dim if slopes else 1, len(cells))), graph.padded(values)
+            out[:, kinked] = multilinear(graph, values, places[:, kinked], slopes)
+            out[:, kept] = interpolate(graph, values, *smooth, slopes)
+            return out
+
+        def complex_function(values: Floats, slopes: bool) -> Floats:
+            return real_function(values.real, slopes) + 1j * real_function(values.imag, slopes)
+
+        if not np.iscomplexobj(found):
+            for column, values in enumerate(box.values):
+                found[..., column] = real_function(values, gradient)
+            return found
+        # In u = exp(i k·x) v, it is v that varies slowly.
+        gauge = self.problem.gauge
+        at_nodes = gauge.phases(self.lattice.points(np.ix_(*nodes[::-1])[::-1]))
+        turns = 1j * (gauge.wave * self.lattice.spacing)[:, None]
+        for column, values in enumerate(box.values / at_nodes):
+            found[..., column] = complex_function(values, gradient)
+            if gradient and turns.any():
+                found[..., column] += turns * complex_function(values, False)
+        return np.asarray(found * gauge.phases(points)[:, None])
 
     def _at_kinks(self, graph: NodeGraph, cells: Integers, corner: list[list[int]]) -> Mask:
         """Whether each cell is away from the walls, and has a corner where the diffusion jumps."""
-        diffusion, is_plain = self.problem.diffusion, graph.is_plain_cell[cells]
+        entries, is_plain = diffusions(self.problem), graph.is_plain_cell[cells]
         has_jump = np.zeros(len(graph.has_value), dtype=bool)
-        if diffusion is None or "diffusion" in self._lost:
+        if not entries or "diffusion" in self._lost:
             return has_jump[cells]
         corners = cells + graph.corner_steps[:, None] * is_plain
         has_jump[corners[:, is_plain]] = True
         nodes = np.flatnonzero(has_jump)
-        middles = (graph.indices(nodes) + corner + way[:, None] / 2 for way in graph.directions.T)
+        middles = [graph.indices(nodes) + corner + way[:, None] / 2 for way in graph.directions.T]
         edges = np.array(
-            [values_at("diffusion", diffusion, self.lattice.points(x)) for x in middles]
+            [[values_at("diffusion", a, self.lattice.points(x)) for a in entries] for x in middles]
         )
-        has_jump[nodes] = edges.max(axis=0) > _LEAST_JUMP * edges.min(axis=0)
+        has_jump[nodes] = (edges.max(axis=0) > _LEAST_JUMP * edges.min(axis=0)).any(axis=0)
         return np.asarray(has_jump[corners].any(axis=0))
 
     def _graph(self, nodes: Patch, has_value: Mask) -> NodeGraph:
@@ -190,23 +210,23 @@ def _everywhere(points: Floats) -> Mask:
 def _node_sums(
     problem: Problem, fields: Fields, function: Coefficient, reflections: Sequence[Reflection]
 ) -> Floats:
-    """The integrals ∫ ρ uᵢ f uⱼ dx, by the rule in which the modes are orthonormal. Rank-local.
+    """The integrals ∫ ρ ūᵢ f uⱼ dx, by the rule in which the modes are orthonormal. Rank-local.
 
     They are over this rank's nodes if `fields` is collective, and else over all.
     """
     lattice, count, domain, walls = fields.lattice, fields.count, problem.domain, problem.walls
     # The diffusion moves the zero at a Robin wall, and so decides which nodes have unknowns.
     diffusion = None if walls.robin is None else problem.diffusion
-    problem = replace(problem, potential=None, diffusion=diffusion)
+    problem = replace(problem, potential=None, diffusion=diffusion, vector_potential=None)
     shape = None if walls.are_all_fixed or domain.dim == 3 else solved_shape(domain, walls)
     patch = fields.patch if fields.collective else Folding(lattice, walls).lattice.whole
-    sums = np.zeros((count, count))
+    sums = np.zeros((count, count), fields.dtype)
     for slab in slabs(patch, count + _WORK_ARRAYS):
         values, inside = fields.box(slice(0, count), slab)
         nodes, centres, masses = _masses(problem, shape, lattice, slab, inside)
         means = sum(_cell_values(function, each, domain, lattice, centres) for each in reflections)
         rows = values[(..., *(nodes - [[line.start] for line in slab])[::-1])]
-        sums += (rows * (masses * means)) @ rows.T
+        sums += (rows.conj() * (masses * means)) @ rows.T
     return sums * lattice.cell_volume
 
 

@@ -34,7 +34,7 @@ _LEAST_SLAB_ROWS = 2048
 
 def can_coarsen(pencil: Pencil) -> TypeGuard[StencilPencil]:
     """Whether multigrid can work on this pencil."""
-    return isinstance(pencil, StencilPencil)
+    return isinstance(pencil, StencilPencil) and pencil.parts == 1
 
 
 def axes_to_coarsen(pencil: StencilPencil) -> dict[int, float]:

@@ -35,6 +35,7 @@ _CLIMBS = 6
 """Each takes a point four times nearer to a summit."""
 _ELONGATED = 8
 """A feature that is still there at this many of its widths is a layer."""
+VANISHING = "the diffusion vanishes somewhere, so grids may converge arbitrarily slowly"
 CHESSBOARD = (
     "materials of very different diffusion meet at a point, where finite differences converge far "
     "too slowly and can give spurious eigenvalues"

@@ -22,7 +22,7 @@ from parshift.expressions.breaks import breaks
 from parshift.geometry.domain import Domain
 from parshift.geometry.grids import longest_side
 from parshift.geometry.lattice import Lattice
-from parshift.problem.features import CHESSBOARD, Feature, Function, Probe, Term, sampled
+from parshift.problem.features import CHESSBOARD, VANISHING, Feature, Function, Probe, Term, sampled
 from parshift.problem.poles import POLE_SCALE, Poles
 from parshift.problem.samples import (
     NARROW,
@@ -257,8 +257,7 @@ class Survey:
             values = self.interior.values(each.function)
             found = found.joined(smoothness_of(values, step, each.term is Term.STIFFNESS))
         if any(map(vanishes, self._stiffnesses)):
-            cause = "the diffusion vanishes somewhere, so grids may converge arbitrarily slowly"
-            found = found._replace(obstacle=cause)
+            found = found._replace(obstacle=VANISHING)
         elif self.has_chessboard:
             found = found._replace(obstacle=CHESSBOARD)
         on_walls = [feature.widths.min() for each, feature in self.features if each.is_on_walls]

@@ -27,8 +27,10 @@ from parshift.problem.walls.shape import Shape, solved_shape
 from parshift.stencil import coefficients
 from parshift.stencil.boxes import Boxes
 from parshift.stencil.coefficients import Amounts, WallEdges
+from parshift.stencil.layers import Layered
 from parshift.stencil.numbering import Edges, Numbering, thin_edges
 from parshift.stencil.pencil import Cells, Grid, StencilPencil
+from parshift.stencil.phases import PhasedPencil
 from parshift.stencil.runs import WALL, Stencil
 
 
@@ -50,14 +52,17 @@ def assemble(
     """Collective. A domain that `is_thin` gets no array over its box; it must have plain walls."""
     domain, walls, patch = problem.domain, problem.walls, boxes.patch(comm.rank)
     periods = Folding(lattice, walls).periods
+    # A layer makes a fixed wall act as a Robin wall does.
+    has_cut_cells = not walls.are_all_fixed or isinstance(problem, Layered)
     grid = Grid(
         lattice.spacing,
         periods,
-        has_centre=problem.measure.has_centre,
+        has_centre=domain.measure.has_centre,
         has_diffusion=problem.diffusion is not None,
-        may_be_constant=not walls.are_all_fixed,
+        may_be_constant=has_cut_cells,
     )
-    if walls.are_all_fixed:
+    kind = PhasedPencil if problem.is_complex else StencilPencil
+    if not has_cut_cells:
         if is_thin:
             edges = thin_edges(comm, boxes, domain, lattice, coloured)
         else:
@@ -69,7 +74,7 @@ def assemble(
         if not walls.symmetry:
             _, potential, mass, _ = amounts
             stencil = Stencil(edges.starts, neighbours, conductance, potential, mass)
-            return StencilPencil(comm, grid, indices, stencil), None
+            return kind(comm, grid, indices, stencil), None
         wall_edges, boundary = _fold_at_mirrors(problem, lattice, edges, conductance)
         amounts = Amounts(*map(np.ascontiguousarray, amounts))
     else:
@@ -91,7 +96,7 @@ def assemble(
         attraction=global_max(comm, attraction),
     )
     cells = Cells(amounts, wall_edges, boxes, tuple(np.ones(count) for count in boxes.shape))
-    return StencilPencil.of_cells(comm, grid, indices, (neighbours, conductance), cells), rim
+    return kind.of_cells(comm, grid, indices, (neighbours, conductance), cells), rim
 
 
 def _cut_edges(

@@ -4,13 +4,16 @@
     an edge      conducts  a w × (area of its face) / (its length),  taken at its middle;
     a wall       conducts  a w × (its area) / (its distance from the node + a / α).
 
+Of a diagonal tensor, a is the entry along the edge, or n·a n at a wall. In a solid of revolution, V
+includes the barrier a (M / x − A_φ)². `phases.py` adds the rest of a vector potential.
+
 All are per volume of a whole cell, and places are (dim, n) arrays in grid units. Checkpoints hold a
 hash of the entries' bits, so the order of the products may not change. Everything is rank-local: a
 bad value raises on this rank alone.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -21,7 +24,9 @@ from parshift.geometry.domain import Domain
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.sampling import evaluate, values_at
 from parshift.problem.problem import Coefficient, Problem
+from parshift.problem.tensors import Tensor
 from parshift.problem.walls.conditions import Kind, vanishes
+from parshift.stencil.layers import Layered, field_of
 
 _Sampled: TypeAlias = Callable[[Sequence[Floats]], Floats]
 
@@ -32,10 +37,15 @@ _LARGEST_RATIO = 0.99
 """Of the integrals over two successive layers. Beyond it, the function is not integrable."""
 _SPIKE = 2
 """At a singular node, the function is this many times that a quarter of a cell away."""
+_ON_AXIS = 1e-3
+"""In spacings. A cell on the axis takes M / x this near it, which makes its modes vanish there."""
 
 
 class Amounts(NamedTuple):
-    """For each cell, the share of it that is inside, and the integrals of V, ρ and a over that."""
+    """For each cell, the share of it that is inside, and the integrals of V, ρ and a over that.
+
+    Of a tensor, a is the least entry, which sets the shortest wavelength.
+    """
 
     shares: Floats
     potential: Floats
@@ -77,7 +87,9 @@ def amounts(
     count, measure = places.shape[1], problem.measure
     volumes = shares = constant(1, count) if shares is None else shares
     points = lattice.points(places) if problem.has_coefficients or measure.has_centre else []
-    if measure.has_centre:
+    if problem.revolve is not None:  # The weight is linear, so its mean is that at the centroid.
+        volumes = shares * measure.weight(points[0])
+    elif measure.has_centre:
         volumes = shares * measure.mean_weight(points[0], shares * lattice.spacing[0])
     potential, mass, diffusion = constant(0, count), volumes, volumes
     if problem.potential is not None:
@@ -86,10 +98,45 @@ def amounts(
         )
         potential *= volumes
     if problem.density is not None:
-        mass = volumes * evaluate("density", problem.density, points, True)
-    if problem.diffusion is not None:
-        diffusion = volumes * evaluate("diffusion", problem.diffusion, points, True)
+        mass = volumes * _positive("density", problem.density, points)
+    if isinstance(problem, Layered):  # A centre may lie in a dip, which says nothing of its cell.
+        centres, reach = np.array(points), min(lattice.spacing) / 4
+        entries = [
+            problem.around(field_of(problem, a), centres, reach) for a in diffusions(problem)
+        ]
+    else:
+        entries = [_positive("diffusion", each, points) for each in diffusions(problem)]
+    if entries:
+        diffusion = volumes * reduce(np.minimum, entries)
+    if problem.revolve or problem.circling_potential:
+        radial = entries[0] if entries else 1.0
+        potential = potential + volumes * radial * _turning(problem, lattice, points) ** 2
     return Amounts(shares, potential, mass, diffusion)
+
+
+def diffusions(problem: Problem) -> list[Coefficient]:
+    """None, one for all axes, or the diagonal of a tensor."""
+    if isinstance(tensor := problem.diffusion, Tensor):
+        return [row.entries[axis] for axis, row in enumerate(tensor.rows)]
+    return [] if tensor is None else [tensor]
+
+
+def _positive(name: str, function: Coefficient, points: Sequence[Floats]) -> Floats:
+    try:
+        return evaluate(name, function, points, True)
+    except InputError as error:
+        if values_at(name, function, points).min() != 0:
+            raise
+        raise InputError(f"{error}; solve --accuracy allows a 0 that no grid can take") from None
+
+
+def _turning(problem: Problem, lattice: Lattice, points: Sequence[Floats]) -> Floats:
+    """M / x − A_φ."""
+    assert isinstance(problem.revolve, int)
+    x, step, circling = points[0], lattice.spacing[0], problem.circling_potential
+    is_on_axis = (x < 0.49 * step) & problem.walls.has_axis
+    rates = problem.revolve / np.where(is_on_axis, _ON_AXIS * step, x)
+    return rates - evaluate("vector potential", circling, points) if circling else rates
 
 
 def node_amounts(problem: Problem, lattice: Lattice, nodes: Integers) -> Amounts:
@@ -112,7 +159,8 @@ def edge_conductances(
     sizes = lattice.spacing[direction // 2] ** -2 / fractions
     if not conductance_varies(problem):
         return sizes
-    return _weighted(problem, lattice, _middles(problem, nodes, direction, fractions), sizes)
+    middles = _middles(problem, nodes, direction, fractions)
+    return _weighted(problem, lattice, middles, direction // 2, sizes)
 
 
 def face_conductances(
@@ -122,7 +170,7 @@ def face_conductances(
     sizes = is_open * lattice.spacing[direction // 2] ** -2
     if conductance_varies(problem):
         middles = _middles(problem, nodes.compress(is_open, axis=1), direction, 1.0)
-        sizes[is_open] *= _weighted(problem, lattice, middles, 1.0)
+        sizes[is_open] *= _weighted(problem, lattice, middles, direction // 2, 1.0)
     return sizes
 
 
@@ -130,8 +178,10 @@ def link_conductances(
     problem: Problem, lattice: Lattice, axes: Integers, places: Floats, shares: Floats
 ) -> Floats:
     """Of these shares of faces across these axes."""
-    squares = np.square(lattice.spacing)[axes]
-    return np.asarray(shares * _weighted(problem, lattice, places, 1.0) / squares)
+    squares, values = np.square(lattice.spacing)[axes], np.empty(len(axes))
+    for axis in range(lattice.dim):
+        values[axes == axis] = _weighted(problem, lattice, places[:, axes == axis], axis, 1.0)
+    return np.asarray(shares * values / squares)
 
 
 def wall_fluxes(
@@ -142,23 +192,59 @@ def wall_fluxes(
     `areas` are the outward normals, as long as the points' weights.
     """
     sizes, weight = np.linalg.norm(areas, axis=0), problem.measure.weight
-    if problem.measure.has_centre:
+    if problem.domain.measure.has_centre:
         sizes = sizes * (places[0] > 0.5)  # The centre is no wall.
     alpha, is_free = np.where(vanishes(kinds), np.inf, 0.0), (kinds == Kind.FREE) & (sizes > 0)
     alpha[is_free] = problem.walls.alpha(problem.domain, lattice.points(places[:, is_free]))
     at = np.flatnonzero((alpha != 0) & (sizes > 0))
     normal, spacing = areas[:, at] / sizes[at], np.array(lattice.spacing)[:, None]
     inner = places[:, at] - _WALL_DEPTH * normal * spacing.min() / spacing
-    diffusion = _weighted(problem, lattice, inner, 1.0) / weight(lattice.points(inner)[0])
+    points, shell = lattice.points(inner), problem.domain.measure.weight
+    if isinstance(problem, Layered):
+        diffusion, layers = _with_layers(problem, lattice, np.array(points), normal)
+    else:
+        entries = [_positive("diffusion", each, points) for each in diffusions(problem)]
+        # The rounding of this product and quotient is part of the bits that checkpoints know.
+        diffusion = _across(entries, normal) * shell(points[0]) / shell(points[0])
+        layers = constant(0, len(at))
     weights = sizes[at] * weight(lattice.points(places[:, at])[0]) / lattice.cell_volume
-    return at, WallFluxes(weights * diffusion, diffusion / alpha[at], normal)
+    return at, WallFluxes(weights * diffusion, diffusion / alpha[at] + layers, normal)
 
 
-def _weighted(problem: Problem, lattice: Lattice, places: Floats, sizes: Floats | float) -> Floats:
-    """The sizes times a w."""
+def _with_layers(
+    problem: Layered, lattice: Lattice, points: Floats, normal: Floats
+) -> tuple[Floats, Floats]:
+    """n·a n at walls, and the extrapolation length that a layer where it falls adds."""
+    entries, step = [field_of(problem, a) for a in diffusions(problem)], min(lattice.spacing)
+
+    def across(places: Floats) -> Floats:
+        return _across([each(places) for each in entries], normal[..., None])
+
+    beside, excess = problem.at_walls(across, points, -step * normal)
+    plain = across(points[..., None])[:, 0]
+    diffusion = np.where(beside > 0, beside, np.nan_to_num(np.maximum(plain, 0)))
+    return diffusion, np.nan_to_num(beside * excess * step)
+
+
+def _across(entries: Sequence[Floats], normal: Floats) -> Floats:
+    """n·a n, from the values of `diffusions`."""
+    if len(entries) > 1:
+        return np.asarray((normal * normal * entries).sum(axis=0))
+    return entries[0] if entries else np.ones(normal.shape[1])
+
+
+def _weighted(
+    problem: Problem, lattice: Lattice, places: Floats, axis: int, sizes: Floats | float
+) -> Floats:
+    """The sizes times a w, for edges along an axis."""
     points, values = lattice.points(places), np.broadcast_to(sizes, places.shape[1])
-    if problem.diffusion is not None:
-        values = values * evaluate("diffusion", problem.diffusion, points, True)
+    if entries := diffusions(problem):
+        entry = entries[axis % len(entries)]
+        if isinstance(problem, Layered):
+            step = np.eye(lattice.dim)[:, [axis]] * lattice.spacing[axis]
+            values = values * problem.on_edges(field_of(problem, entry), np.array(points), step)
+        else:
+            values = values * _positive("diffusion", entry, points)
     return values * problem.measure.weight(points[0]) if problem.measure.has_centre else values
 
 
@@ -167,7 +253,7 @@ def _middles(
 ) -> Floats:
     middles = nodes.astype(np.float64)
     middles[direction // 2] += (direction % 2 - 0.5) * fractions
-    if problem.measure.has_centre:  # There is no radius below the centre.
+    if problem.domain.measure.has_centre:  # There is no radius below the centre.
         middles[0] = np.maximum(middles[0], 0)
     return middles
 

@@ -246,7 +246,9 @@ def _centres(problem: Problem, lattice: Lattice, parts: Parts) -> Floats:
     """
     centres = parts.node + parts.centroid
     domain, walls = problem.domain, problem.walls
-    for axis, position, _ in (*walls.faces(domain), *walls.mirrors(domain)):
+    for axis, position, kind in (*walls.faces(domain), *walls.mirrors(domain)):
+        if kind == Kind.AXIS:
+            continue
         plane = round(2 * (position - lattice.origin[axis]) / lattice.spacing[axis]) / 2
         centres[axis, parts.node[axis] == plane] = plane
     return centres

@@ -1,14 +1,21 @@
 """Roughly how far a grid's eigenvalues lie from the domain's, from their eigenvectors.
 
-Three terms are added. The stencil lowers λ by h²/12 Σₖ ‖∂ₖ² u‖², which is at most h²/12 ‖Δu‖² if
+Several terms are added. The stencil lowers λ by h²/12 Σₖ ‖∂ₖ² u‖², which is at most h²/12 ‖Δu‖² if
 u is smooth. At a re-entrant corner the ∂ₖ² u are far larger than their sum, and that excess is
 summed beside the walls. A jump in a coefficient may lie up to half a spacing from where the grid
 puts it, and first-order perturbation theory gives the effect of moving it so far.
+
+An edge takes a at its middle, and misses about (Δ log a)² / 12 of its resistance. Where that is
+not small, `dips.py` takes over.
+
+With a vector potential the differences are covariant. A mode vanishes like r^ν at a flux line of
+ν quanta, but not on a grid, which lowers λ by about 2πν a |u|² beside it.
 
 These are heuristics of ours. Their sum is only reported, and is no bound.
 """
 
 from functools import cached_property
+from itertools import combinations, product
 
 import numpy as np
 
@@ -17,9 +24,11 @@ from parshift.geometry.lattice import Lattice
 from parshift.geometry.sampling import values_at
 from parshift.linalg.pencil import Pencil
 from parshift.parallel import global_max, global_sum, together
-from parshift.problem.problem import Problem
+from parshift.problem.problem import Coefficient, Problem
+from parshift.stencil.coefficients import diffusions
 from parshift.stencil.kernels import at_neighbours
 from parshift.stencil.pencil import StencilPencil
+from parshift.stencil.phases import PhasedPencil
 from parshift.stencil.runs import WALL
 
 _MOST_ROWS = 20_000
@@ -40,7 +49,8 @@ def grid_errors(
     if not len(values):
         return np.empty(0)
     modes = Modes(problem, lattice, pencil, values, vectors)
-    return modes.dispersion() + modes.corners() + _JUMP * modes.jumps()
+    smooth = modes.dispersion() + modes.slopes()
+    return smooth + modes.corners() + _JUMP * modes.jumps() + modes.flux_lines()
 
 
 class Modes:
@@ -65,10 +75,37 @@ class Modes:
     def dispersion(self) -> Floats:
         pencil = self._pencil
         rows = np.arange(0, pencil.local_size, pencil.size // pencil.comm.size // _MOST_ROWS | 1)
-        errors = self._laplacians(rows).T ** 2 @ (1 / (12 * pencil.least_conductance(rows)))
-        masses = pencil.mass[rows] @ self._vectors[rows] ** 2
+        errors = _squares(self._laplacians(rows)).T @ (1 / (12 * pencil.least_conductance(rows)))
+        masses = pencil.mass[rows] @ _squares(self._vectors[rows])
         errors, masses = global_sum(pencil.comm, np.array([errors, masses]))
-        return np.asarray(errors / np.where(masses > 0, masses, 1))
+        return np.asarray(errors / np.where(masses > 0, masses, 1) * self._softness(rows))
+
+    def _softness(self, rows: Integers) -> Floats | float:
+        """The factor by which a tensor's stiffer axes lower the dispersion of its softest one."""
+        if not self._problem.is_anisotropic:
+            return 1.0
+        sums = np.zeros((2, len(self._values)))
+        for axis, is_inner in enumerate(self._is_inner):
+            at = rows[is_inner[rows]]
+            conductances = self._conductance_along(axis, at), self._pencil.least_conductance(at)
+            sums += np.reciprocal(conductances) @ _squares(self._along(axis, at))
+        own, least = global_sum(self._pencil.comm, sums)
+        return np.asarray(np.divide(own, least, out=np.ones(len(own)), where=least > 0))
+
+    def slopes(self) -> Floats:
+        """From a steep diffusion. The lesser of a node's two slopes leaves out the jumps."""
+        pencil, local = self._pencil, np.zeros(len(self._values))
+        entries = diffusions(self._problem)
+        logs = [np.log(self._at_nodes("diffusion", each)) for each in entries]
+        for axis in range(pencil.dim if entries else 0):
+            own, ways = logs[axis % len(logs)], (2 * axis, 2 * axis + 1)
+            ghosts = pencil.ghosts(own, np.nan)
+            ends = (at_neighbours(pencil.stencil, way, slice(None), own, ghosts) for way in ways)
+            rows, sizes = self._largest(np.nan_to_num(np.fmin(*((x - own) ** 2 for x in ends))))
+            for way in ways:
+                weights = np.minimum(sizes, 1) * pencil.conductance(rows)[way] / 24
+                local += weights @ _squares(self._steps(way, rows))
+        return global_sum(pencil.comm, local)
 
     def corners(self) -> Floats:
         pencil, local = self._pencil, np.zeros(len(self._values))
@@ -76,42 +113,56 @@ class Modes:
         is_beside_a_wall = ~np.all(self._is_inner, axis=0)
         for axis, is_inner in enumerate(self._is_inner):
             rows = np.flatnonzero(is_inner & is_beside_a_wall)
-            along = sum(
-                pencil.conductance(rows)[way, :, None] * self._steps(way, rows)
-                for way in (2 * axis, 2 * axis + 1)
-            )
-            excess = np.maximum(2 * along * (along - self._laplacians(rows)), 0)
-            local += excess.T @ (factor / (12 * pencil.least_conductance(rows)))
+            along = self._along(axis, rows)
+            excess = np.maximum((2 * along.conj() * (along - self._laplacians(rows))).real, 0)
+            local += excess.T @ (factor / (12 * self._conductance_along(axis, rows)))
+        return global_sum(pencil.comm, local)
+
+    def flux_lines(self) -> Floats:
+        """A line shows as a spike in the flux through the squares of the grid."""
+        pencil, problem, local = self._pencil, self._problem, np.zeros(len(self._values))
+        if not (isinstance(pencil, PhasedPencil) and problem.gauge.entries):
+            return local
+        neighbours = pencil.neighbours()
+        for axes in combinations(range(pencil.dim), 2):
+            fluxes = np.nan_to_num(np.abs(pencil.plaquette_fluxes(*axes)))
+            # An opening, in the sense of mathematical morphology, removes what is two squares wide.
+            smooth = fluxes
+            for pick, axis in product((np.min, np.max), axes):
+                ends = np.r_[smooth, pencil.ghosts(smooth)][neighbours[2 * axis : 2 * axis + 2]]
+                smooth = pick([smooth, *ends], axis=0)
+            local += ((fluxes - smooth) * pencil.typical_conductance()) @ _squares(self._vectors)
         return global_sum(pencil.comm, local)
 
     def jumps(self) -> Floats:
         """The change if every jump in a coefficient moved by half a spacing, all to one effect."""
         pencil, problem, local = self._pencil, self._problem, np.zeros(len(self._values))
-        density = 1.0 if problem.density is None else self._at_nodes("density")
+        density = 1.0 if problem.density is None else self._at_nodes("density", problem.density)
         for name, factor in (("potential", 1), ("density", np.abs(self._values))):
             if getattr(problem, name) is not None:
-                rows, sizes = self._jump_sizes(self._at_nodes(name))
+                rows, sizes = self._jump_sizes(self._at_nodes(name, getattr(problem, name)))
                 volumes = np.nan_to_num(pencil.mass / density)[rows]
                 # A mode hardly enters a high barrier, which then acts as a wall does.
                 walls = pencil.least_conductance(rows)[:, None]
                 weights = np.minimum((sizes * volumes)[:, None] * factor, walls) / 2
-                local += (weights * self._vectors[rows] ** 2).sum(axis=0)
-        if problem.diffusion is not None:
-            rows, sizes = self._jump_sizes(np.log(self._at_nodes("diffusion")))
+                local += (weights * _squares(self._vectors[rows])).sum(axis=0)
+        for axis, entry in enumerate(entries := diffusions(problem)):
+            rows, sizes = self._jump_sizes(np.log(self._at_nodes("diffusion", entry)))
             for way, conductance in enumerate(pencil.conductance(rows)):
-                weights = np.minimum(sizes, 0.5) * conductance / 2
-                local += weights @ self._steps(way, rows) ** 2
+                if way // 2 % len(entries) == axis:
+                    weights = np.minimum(sizes, 0.5) * conductance / 2
+                    local += weights @ _squares(self._steps(way, rows))
         return global_sum(pencil.comm, local)
 
     @cached_property
     def _is_inner(self) -> list[Mask]:
         return [self._pencil.has_inner_edges(axis) for axis in range(self._pencil.dim)]
 
-    def _at_nodes(self, name: str) -> Floats:
+    def _at_nodes(self, name: str, function: Coefficient) -> Floats:
         """NaN at a pole, and where the node of a cut cell lies beyond a coefficient's range."""
         with together(self._pencil.comm):
             points = self._lattice.points(self._pencil.indices)
-            values = values_at(name, getattr(self._problem, name), points)
+            values = values_at(name, function, points)
         is_valid = np.isfinite(values) & ((values > 0) | (name == "potential"))
         return np.where(is_valid, values, np.nan)
 
@@ -132,7 +183,11 @@ class Modes:
                 )
                 differences = np.where(is_inner, np.nan_to_num(around - 2 * differences), 0)
             sizes += np.abs(differences) / 8
-        rows = np.flatnonzero(sizes > _NEGLIGIBLE * global_max(pencil.comm, sizes))
+        return self._largest(sizes)
+
+    def _largest(self, sizes: Floats) -> tuple[Integers, Floats]:
+        """A sample of the unknowns whose sizes matter, and the sizes that those stand for."""
+        rows = np.flatnonzero(sizes > _NEGLIGIBLE * global_max(self._pencil.comm, sizes))
         stride = len(rows) // (10 * _MOST_ROWS) | 1
         return rows[::stride], stride * sizes[rows[::stride]]
 
@@ -142,9 +197,26 @@ class Modes:
         beside = self._vectors[np.minimum(neighbours, own - 1)]
         beside[neighbours >= own] = self._ghosts[neighbours[neighbours >= own] - own]
         beside[neighbours == WALL] = 0
+        if isinstance(self._pencil, PhasedPencil):
+            beside *= self._pencil.factors[way, rows, None]
         return np.asarray(self._vectors[rows] - beside)
+
+    def _along(self, axis: int, rows: Integers) -> Floats:
+        """−∂(a ∂u) along one axis."""
+        conductance = self._pencil.conductance(rows)[..., None]
+        return np.add(*(conductance[k] * self._steps(k, rows) for k in (2 * axis, 2 * axis + 1)))
+
+    def _conductance_along(self, axis: int, rows: Integers) -> Floats:
+        """At unknowns whose edges along the axis are inner ones."""
+        if not self._problem.is_anisotropic:
+            return self._pencil.least_conductance(rows)
+        return np.asarray(self._pencil.conductance(rows)[2 * axis : 2 * axis + 2].mean(axis=0))
 
     def _laplacians(self, rows: Integers) -> Floats:
         """−∇·(a∇u), from the equation."""
         mass, potential = self._pencil.mass[rows, None], self._pencil.potential[rows, None]
         return np.asarray((self._values * mass - potential) * self._vectors[rows])
+
+
+def _squares(values: Floats) -> Floats:
+    return np.asarray((values * values.conj()).real)

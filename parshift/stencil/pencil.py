@@ -49,7 +49,7 @@ class Grid(NamedTuple):
     periods: tuple[int, ...]
     """In nodes, for each axis; 0 where there is none."""
     has_centre: bool
-    """As for `Measure`."""
+    """Whether it is a radial problem, whose first node is the centre."""
     has_diffusion: bool
     may_be_constant: bool
     """Whether a mode may have no gradient."""
@@ -191,13 +191,18 @@ class StencilPencil(Pencil):
         numbers = numbers.astype(np.int32 if self.size < 2**31 else np.int64)
         conductance = self.conductance()
         columns = np.vstack([numbers[: self.local_size], numbers[self.neighbours()]]).T
-        values = np.vstack([conductance.sum(axis=0) + self.stencil.potential, -conductance]).T
+        diagonal = conductance.sum(axis=0) + self.stencil.potential
+        values = np.vstack([diagonal, self._couplings(conductance)]).T
         order = np.argsort(columns, axis=1)
         columns, values = (np.take_along_axis(part, order, 1) for part in (columns, values))
         present = columns != WALL
-        mass = np.zeros(np.count_nonzero(present))
+        mass = np.zeros(np.count_nonzero(present), self.dtype)
         mass[order[present] == 0] = self.mass
         return Rows(present.sum(axis=1), columns[present], values[present], mass)
+
+    def _couplings(self, conductance: Floats) -> Floats:
+        """The entries of A beside its diagonal."""
+        return -conductance
 
     @property
     def mass_diagonal(self) -> Floats:

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -23,6 +24,7 @@ from parshift.linalg.pencil import ErrorEstimator
 from parshift.memory import require_memory
 from parshift.parallel import on_root, together
 from parshift.problem.features import CHESSBOARD
+from parshift.problem.near_poles import flux_exponents
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.folding import Folding
@@ -30,8 +32,13 @@ from parshift.problem.walls.shape import TypedBoundary
 from parshift.stencil.assembly import assemble
 from parshift.stencil.boxes import Boxes, flat_positions
 from parshift.stencil.grid_error import grid_errors
+from parshift.stencil.layers import Layered
 from parshift.stencil.pencil import StencilPencil
+from parshift.stencil.phases import PhasedPencil
 from parshift.stencil.runs import WALL
+
+if TYPE_CHECKING:
+    from parshift.stencil.dips import Dip
 
 _THIN_SHARE, _LEAST_THIN_NODES, _MOST_THIN_NODES = 0.03, 1 << 19, 1 << 33
 """Time and memory only: which grids are assembled without an array over their box. The last is
@@ -69,6 +76,8 @@ class FiniteDifferences(Discretization):
             self.pencil, self._rim = assemble(
                 self._private_comm, boxes, problem, lattice, coloured, is_thin
             )
+            if isinstance(self.pencil, PhasedPencil):
+                self.pencil.set_phases(problem, lattice)
             self.pencil.hints = self.pencil.hints._replace(is_uniform=is_uniform)
             self.pencil.zero_below = problem.zero_below
             on_failure.pop_all()
@@ -138,6 +147,10 @@ class FiniteDifferences(Discretization):
         coupled = pencil.neighbours() != WALL
         hashes = np.zeros(pencil.local_size, dtype=np.uint64)
         edges = (*coupled, *pencil.conductance())
+        if isinstance(
+            pencil, PhasedPencil
+        ):  # The last bits of an integral may depend on its batch.
+            edges += (*np.nan_to_num(pencil.angles).round(6) + 0.0,)
         for part in (*pencil.indices, *edges, stencil.potential, pencil.mass):
             hashes ^= np.array(part, dtype=np.float64).view(np.uint64)
             for _ in range(2):
@@ -150,10 +163,25 @@ class FiniteDifferences(Discretization):
         if not self.problem.varies:
             return []
         law = self.pencil.weyl_law
-        return on_root(self.comm, lambda: self.problem.survey.unresolved(self.lattice, law, value))
+        names = on_root(self.comm, lambda: self.problem.survey.unresolved(self.lattice, law, value))
+        # No grid resolves a flux line, and the estimated error includes it.
+        has_line = "vector potential" in names and (flux_exponents(self.problem) < 1).any()
+        return [name for name in names if name != "vector potential" or not has_line]
+
+    @cached_property
+    def dip(self) -> "Dip | None":
+        """Where the diffusion falls towards 0 faster than the stencil can follow, if it does."""
+        if self.problem.diffusion is None or isinstance(self.problem, Layered):
+            return None
+        from parshift.stencil.dips import deepest_dip
+
+        return deepest_dip(self.problem, self.lattice, self.pencil)
 
     @property
     def error_estimator(self) -> ErrorEstimator:
+        """Collective. At a `dip` the errors are unknown, and it takes another solve to tell."""
+        if self.dip:
+            return lambda _, values, __: np.full(len(values), np.inf)
         return partial(grid_errors, self.problem, self.lattice)
 
     def resolution_warnings(self, value: float) -> list[str]:

@@ -95,8 +95,12 @@ def node_fields(disc: Discretization, values: Floats) -> Fields:
 def _unfolded(disc: Discretization, fields: Fields) -> Fields:
     """With their mirror images and periodic copies, and the phase that the unknowns leave out."""
     problem, folding = disc.problem, Folding(disc.lattice, disc.problem.walls)
+    are_node_values = disc.record() is None
+    is_phased = problem.is_complex and bool(folding or not are_node_values)
+    if is_phased and are_node_values:  # It is v that repeats, and differences hold u.
+        fields = MappedFields(fields, lambda u, x: u * problem.gauge.phases(x).conj(), complex)
     fields = UnfoldedFields(fields, folding, problem.domain) if folding else fields
-    if not (problem.is_complex and disc.record() is not None):
+    if not is_phased:
         return fields
     return MappedFields(fields, lambda v, points: v * problem.gauge.phases(points) + 0.0, complex)
 

@@ -24,6 +24,7 @@ from parshift.geometry.lattice import Lattice
 from parshift.jobs.checkpoint import Checkpoint, Piece
 from parshift.jobs.pieces import enter_grid
 from parshift.parallel import on_root, together
+from parshift.problem.features import VANISHING
 from parshift.problem.selection import Indices, Selection
 from parshift.stencil.grid_error import Modes
 from parshift.stencil.scheme import FiniteDifferences
@@ -262,6 +263,8 @@ class ExtrapolatedGrids(Strategy[FiniteDifferences]):
             points = np.array(disc.lattice.points(disc.pencil.node_indices))
             found = self._comm.allgather(survey.features_among(points))
             coefficients = survey.with_features(self._plan.coefficients, itertools.chain(*found))
+            if disc.dip and disc.dip.reaches_zero:  # The survey misses a low power of the distance.
+                coefficients = coefficients._replace(obstacle=VANISHING)
             self._plan = replace(self._plan, coefficients=coefficients)
 
     def _record_lost_features(self, disc: FiniteDifferences) -> None:

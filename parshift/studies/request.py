@@ -2,8 +2,10 @@
 
 from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice
+from parshift.problem.features import sampled
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.selection import Extent, Selection
+from parshift.problem.tensors import Tensor, constant_of
 from parshift.storage.samples import Samples
 
 SOLVERS = ("auto", "direct", "multigrid")
@@ -15,13 +17,28 @@ FEW_PAIRS = 60
 
 def needs_splines(problem: Problem, extrapolates: bool = False) -> str | None:
     """What differences can't serve in a problem, if anything: on one grid, or extrapolated."""
+    tensor = problem.diffusion if isinstance(problem.diffusion, Tensor) else None
+    is_revolved = problem.revolve is not None
     found = {
         "an oblique lattice": problem.is_skew,
-        "a tensor": problem.is_anisotropic,
-        "a solid of revolution": problem.revolve is not None,
-        "a complex problem": problem.is_complex,
+        "a tensor with entries off its diagonal": tensor and not tensor.is_diagonal,
+        "every M of a solid of revolution": problem.revolve == "all",
+        "a density that is 0 in a part of the domain": _has_massless_part(problem),
+        # The default grid would follow the short waves beside it to millions of nodes.
+        "a pole in a solid of revolution": is_revolved and problem.poles.order.size,
+        "a tensor": extrapolates and tensor,
+        "a solid of revolution": extrapolates and is_revolved,
+        "a complex problem": extrapolates and problem.is_complex,
     }
     return next((name for name, is_present in found.items() if is_present), None)
+
+
+def _has_massless_part(problem: Problem) -> bool:
+    """As far as the survey sees it. A density that is negative or all 0 is refused later."""
+    if problem.density is None or constant_of(problem.density) is not None:
+        return False
+    values = sampled(problem.density, problem.survey.interior.points)
+    return bool(values.size and values.min() == 0 < values.max())
 
 
 @frozen

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -27,6 +28,9 @@ from parshift.studies.choice import (
     on_a_resolving_grid,
 )
 from parshift.studies.request import SpectrumRequest
+
+if TYPE_CHECKING:
+    from parshift.stencil.scheme import FiniteDifferences
 
 _DOUBTFUL_ERROR = 0.025
 """Spline eigenvalues whose estimated relative error is larger get a warning."""
@@ -97,9 +101,18 @@ def _finished(
     slices: SliceCheckpoint | None,
     started: float,
 ) -> Spectrum:
-    coarse = disc.resolution_warnings(_highest(request, pairs.values))
+    coarse = disc.resolution_warnings(highest := _highest(request, pairs.values))
     error = relative_grid_error(disc, pairs.errors, pairs.scales)
-    if (request.order or 2) > 2 and not coarse and error and error > _DOUBTFUL_ERROR:
+    is_stencil = (request.order or 2) == 2
+    differences = cast("FiniteDifferences", disc)
+    if is_stencil and coarse and differences.unresolved_coefficients(highest):
+        error = None  # The estimate knows nothing of what lies between the nodes.
+    if is_stencil and differences.dip:
+        from parshift.studies.degenerate import distance_at_dips
+
+        error, causes = distance_at_dips(differences, pairs)
+        coarse = [*causes, *coarse]
+    if not is_stencil and not coarse and error and error > _DOUBTFUL_ERROR:
         coarse = [
             "the grid does not resolve a corner or a small feature of the problem, so these "
             "eigenvalues may be off by a per cent or more; --accuracy refines where that is needed"

@@ -67,11 +67,7 @@ class SparsePencil(Pencil):
         return self._finished(stiffness, block, 0), self._finished(mass, block, 1)
 
     def real_rows(self) -> Rows:
-        rows = self.rows()
-        if self.parts == 1:
-            return rows
-        real = Csr.of(*rows[:2], np.column_stack(rows[2:]), self.size).real_form()
-        return Rows(real.counts, real.columns, *np.ascontiguousarray(real.values.T))
+        return self.rows() if self.parts == 1 else real_form(self.rows(), self.size)
 
     def _product(self, block: Floats, which: int) -> Floats:
         scaled = self._with_ghosts(self.scale[:, None] * block)
@@ -129,3 +125,9 @@ class SparsePencil(Pencil):
         if block.shape[1]:
             self._halo.fetch(np.ascontiguousarray(block), padded)
         return padded
+
+
+def real_form(rows: Rows, size: int) -> Rows:
+    """Of the rows of a complex pencil of this size."""
+    real = Csr.of(*rows[:2], np.column_stack(rows[2:]), size).real_form()
+    return Rows(real.counts, real.columns, *np.ascontiguousarray(real.values.T))
