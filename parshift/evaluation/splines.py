@@ -179,12 +179,11 @@ class SplineEigenfunctions(Eigenfunctions):
             found[axis, at] = slopes * (scales / step)[:, None]
         if not is_complex:
             return found
-        gauge = self.problem.gauge
+        gauge, lines = self.problem.gauge, self.problem.flux_lines
         if gradient:
-            found[:, at] += (
-                1j * gauge.wave[:, None, None] * strip.values(coefficients, element, local)
-            )
-        return np.asarray(found * gauge.phases(points)[:, None])
+            waves = gauge.wave[:, None] + (lines.removed(points[:, at]) if len(lines.points) else 0)
+            found[:, at] += 1j * waves[..., None] * strip.values(coefficients, element, local)
+        return np.asarray(found * (gauge.phases(points) * lines.phases(points))[:, None])
 
     def matrix_elements(self, function: Coefficient) -> Floats:
         self._prepare()

@@ -22,6 +22,7 @@ from parshift.problem.tensors import Tensor, Vector, sum_of_powers
 from parshift.problem.walls.conditions import WallConditions
 
 if TYPE_CHECKING:
+    from parshift.problem.flux_lines import FluxLines
     from parshift.problem.survey import Survey
 
 Coefficient: TypeAlias = Callable[..., ArrayLike]
@@ -130,7 +131,11 @@ class Problem:
     @cached_property
     def _pole_tree(self) -> Tree:
         """V + |A|², as far as they are expressions. Near a pole, A acts as that potential."""
-        tree = self.potential.tree if isinstance(self.potential, Expression) else 0.0
+        return self._with_field(
+            self.potential.tree if isinstance(self.potential, Expression) else 0.0
+        )
+
+    def _with_field(self, tree: Tree) -> Tree:
         for entry in self.vector_potential.entries if self.vector_potential else ():
             if isinstance(entry, Expression) and denominators(entry.tree):
                 tree = Operation("+", (tree, Operation("square", (entry.tree,))))
@@ -152,6 +157,12 @@ class Problem:
     def poles(self) -> Poles:
         """Of the potentials, as they look from the distances that a mesh resolves."""
         return find_poles(self._pole_tree, self.domain.bounds, POLE_SCALE)
+
+    @cached_property
+    def flux_lines(self) -> "FluxLines":
+        from parshift.problem.flux_lines import FluxLines
+
+        return FluxLines.of(self, self._with_field(0.0))
 
     @cached_property
     def survey(self) -> "Survey":

@@ -38,6 +38,8 @@ _ROUNDING_SAFETY = 3.0
 """On the regularisation's effect, which is itself several times that of rounding in A."""
 _QUOTIENT_ROUNDINGS = 16
 """In the Rayleigh quotient itself."""
+_CORE_SAFETY = 30.0
+"""On the effect of the cores of flux lines, which is that of a wave as long as the domain."""
 _DISPLACEMENT_SAFETY = 4.0
 """Moving the wall changes λ by the relative change of area, if the flux is even along it."""
 
@@ -146,6 +148,10 @@ def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> dict[str, 
         added += [part.sum(axis=0) for part in np.split(terms, [len(pencil.space.splines)])]
     rounding, at_corners = _ROUNDING_SAFETY * global_sum(pencil.comm, added)
     rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(bottom))
+    if (lines := pencil.form.flux_lines(pencil.quadrature)) and lines.cores.any():
+        from parshift.problem.flux_lines import CORE_ERROR
+
+        rounding += _CORE_SAFETY * CORE_ERROR * len(lines.cores) * np.abs(values - bottom)
     displacement = _DISPLACEMENT_SAFETY * np.abs(values - bottom) * _misplaced_share(pencil)
     has_interfaces = isinstance(shape, Solid) or bool((shape.kinds == Kind.INTERFACE).any())
     unseen, cause = unseen_errors(problem, mesh, has_interfaces, volume, values, bottom)

@@ -19,7 +19,7 @@ accurate for a mode, since u / x is smooth.
 here communicates.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -30,8 +30,11 @@ from parshift.problem.degeneracy import layer_diffusions, vanishing_powers
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import vanishes
 from parshift.splines.diffusion import Diffusion
-from parshift.splines.quadrature import Points, SurfacePoints
+from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
 from parshift.splines.terms import Terms, dot, function, partials
+
+if TYPE_CHECKING:
+    from parshift.problem.flux_lines import FluxLines
 
 _PENALTY = 2.0
 """Times (p + 1)² / thickness, the constant of the trace inequality, which γ / a must exceed. Less
@@ -78,6 +81,7 @@ class Form:
         self.problem, self.penalty_factor = problem, penalty_factor
         self.m = problem.revolve if isinstance(problem.revolve, int) else m
         self.penalty = penalty_factor * _PENALTY * (degree + 1) ** 2
+        self._flux_lines: FluxLines | None = None
         self.is_uniform = not (problem.has_coefficients or problem.measure.has_centre)
         """Whether the volume's terms and the measure are the same everywhere. One cell then stands
         for all the whole cells of its level, so any term that varies must make this false."""
@@ -90,6 +94,8 @@ class Form:
                 f"the density is 0 at {place(self.problem.density, point)}, where the potential "
                 "is negative; it must be positive there"
             )
+        if lines := self.flux_lines(at.quadrature):
+            potential = potential + a.mean * lines.fields(at.positions)
         field, barrier = self.vector_potential(at), self._barrier(at, a)
         slopes = _gradient(u, at, field)
         stiffness = dot(a.times(slopes), slopes) + potential * u * v + barrier * u * v
@@ -118,12 +124,23 @@ class Form:
         return _gradient(u, at, self.vector_potential(at))
 
     def vector_potential(self, at: Points) -> list[Floats | float]:
-        """Less the constant that `problem/gauge.py` takes out."""
+        """Less what `problem/gauge.py` and `problem/flux_lines.py` take out."""
         if not self.problem.is_complex:
             return []
-        return self.problem.gauge.at(
+        field = self.problem.gauge.at(
             lambda: at.positions, lambda entry: at.evaluate("vector potential", entry)
         )
+        if (lines := self.flux_lines(at.quadrature)) is None:
+            return field
+        removed = lines.removed(at.quadrature.off_corners(at))
+        return [given - part for given, part in zip(field, removed, strict=True)]
+
+    def flux_lines(self, quadrature: Quadrature) -> "FluxLines | None":
+        """With their cores, if there are any lines."""
+        problem = self.problem
+        if self._flux_lines is None and problem.vector_potential and len(problem.flux_lines.points):
+            self._flux_lines = problem.flux_lines.with_cores(problem, quadrature.shape)
+        return self._flux_lines
 
     def potential(self, at: Points) -> Floats | float:
         return at.evaluate("potential", self.problem.potential, 0.0)

@@ -46,6 +46,8 @@ _OUTSIDE = {False: {2: 1e-3, 3: 2e-5, 4: 2e-6}, True: {2: 8e-3, 3: 4e-3, 4: 2e-3
 """c, by whether the domain is a solid and by degree. It is the same for all from 4 upwards."""
 _CELLS_ACROSS_HOLE = 4
 """A hole counts as a point until the cells are this much smaller."""
+_CORE_REACH, _POWER_IN_CORES = 2.0, 8
+"""The error falls with this power of h, once the cells are no wider than so many cores."""
 _MOST_LEVELS = 44
 _SAME_POWER = 0.01
 
@@ -71,6 +73,8 @@ class SingularPoints:
     is_remainder: Mask
     """Whether it is what the functions of its corner leave. Only a solve gives it a strength."""
     expansions: Expansions | None
+    cores: Floats
+    """Of a flux line: the radius within which a mode is smooth again. Otherwise 0."""
 
     @classmethod
     def of(cls, shape: Region, problem: Problem, tips: Tips) -> "SingularPoints":
@@ -82,7 +86,12 @@ class SingularPoints:
             expansions = Expansions(shape, problem, corners_of(shape, problem))
             terms = np.hstack([cls._corner_terms(expansions), terms])
         fields: list[Any] = [*terms[dim:-2], terms[-2].astype(np.int64), terms[-1] > 0, expansions]
-        return cls(terms[:dim], *fields)
+        cores = np.zeros(terms.shape[1])
+        if problem.vector_potential and len(problem.flux_lines.points):
+            lines = problem.flux_lines.with_cores(problem, shape)
+            distances = np.abs(as_points(terms[:dim].T)[:, None] - lines.points)
+            cores = (lines.cores * (distances < lines.cores)).max(axis=1)
+        return cls(terms[:dim], *fields, cores=cores)
 
     @staticmethod
     def _corner_terms(expansions: Expansions) -> Floats:
@@ -202,6 +211,8 @@ class SingularPoints:
                 self.strengths * np.where(self.curvatures > 0, self.curvatures * reach, 1) ** 2
             )
             worst = np.maximum(worst, energy * np.minimum(sizes / reach, 1) ** (2 * self.exponents))
+        if self.cores.any():
+            worst *= np.minimum(sizes / (_CORE_REACH * self.cores + 1e-200), 1) ** _POWER_IN_CORES
         return np.where(is_hole & (sizes * _CELLS_ACROSS_HOLE < self.holes), 0.0, worst)
 
     def radii(
@@ -273,9 +284,9 @@ def _pole_terms(problem: Problem) -> Floats:
     is_mild = (order < np.minimum(dim + power, 2) - _SAME_POWER) & (not domain.measure.has_centre)
     lead = 1 - (dim + power) / 2
     critical = np.sqrt(np.maximum(strength + lead**2, _SAME_POWER))
-    if problem.is_complex:
-        critical = np.minimum(critical, np.where((x := flux_exponents(problem)) < 1, x, np.inf))
-    is_smooth = np.abs(critical + lead - np.rint(critical + lead)) < _SAME_POWER
+    fluxes = flux_exponents(problem) if problem.is_complex else np.ones(len(order))
+    critical = np.where(fluxes < 1, np.minimum(critical, fluxes), critical)
+    is_smooth = (np.abs(critical + lead - np.rint(critical + lead)) < _SAME_POWER) & (fluxes == 1)
     is_critical = (np.abs(order - 2) < _SAME_POWER) & ~is_smooth
     radius = np.fmin(np.abs(strength) ** (1 / np.where(is_mild, order - 2, -1)), size)
     radius = np.where(is_mild, radius, size)

@@ -77,6 +77,8 @@ _EDGE_SAFETY = 2.7
 """About how much wider than the error at an edge its bar is."""
 _LOOSEST_SOLE_TARGET = 1e-3
 """The indicator is not calibrated on coarser spaces, so a second solve must test it there."""
+_WEAK_FIELD = 1 / 3
+"""The most that A may add to the wave number in such a space, as a share of the sum."""
 _LEAST_LOCATED_WORK, _ROUGH_SHARE, _ROUGH_PAIRS = 7e5, 1 / 6, 40
 """A rough solve pays before one of this much work, if it takes this share and has few pairs."""
 _ROUGH_TARGET, _ROUGH_GAPS = 0.3, 20
@@ -279,10 +281,12 @@ class Forecast:
         """The planned space, if the bars of one solve on it need no test by a second. Collective.
 
         That takes an operator with no features of its own, and cells no larger than the holes. A
-        free wall may also hide a resonator, so there they must be no larger than the sides.
+        free wall may also hide a resonator, so there they must be no larger than the sides. A strong
+        field has modes along the walls, whose waves are shorter than Weyl's law expects.
         """
         problem, corners = self.problem, self.corners
-        is_plain = not (problem.has_coefficients or problem.measure.has_centre)
+        is_plain = not (problem.coefficients or problem.is_skew or problem.measure.has_centre)
+        is_plain &= self.law.drift <= _WEAK_FIELD * self.waves[1]
         if plan.lattice.dim == 3 or not is_plain or problem.walls.robin is not None:
             return None
         if plan.target > _LOOSEST_SOLE_TARGET:

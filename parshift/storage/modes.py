@@ -102,7 +102,8 @@ def _unfolded(disc: Discretization, fields: Fields) -> Fields:
     fields = UnfoldedFields(fields, folding, problem.domain) if folding else fields
     if not is_phased:
         return fields
-    return MappedFields(fields, lambda v, points: v * problem.gauge.phases(points) + 0.0, complex)
+    gauge, lines = problem.gauge, problem.flux_lines
+    return MappedFields(fields, lambda v, x: v * gauge.phases(x) * lines.phases(x) + 0.0, complex)
 
 
 def result_fields(disc: Discretization, stored: Fields) -> dict[str, Fields]:

@@ -1,0 +1,126 @@
+"""Lines of flux through a plane, in a form that splines resolve. Nothing here communicates.
+
+About a flux of n + ν quanta, with a whole n and |ν| up to about 1/2, a mode is r^|ν| exp(inθ)
+(Aharonov and Bohm, Phys. Rev. 115, 1959). The factor exp(inθ) is a change of gauge, which the
+splines leave out as they do a Bloch phase.
+
+For a small ν, no grading resolves r^|ν|. So the rest of the flux is spread over a Gaussian core of
+radius ε, and the potential a |B| is added there. The mode is then smooth within the core, and at
+the energy 0 it is exactly r^|ν| beyond it (Aharonov and Casher, Phys. Rev. A 19, 1979). The next
+harmonic, r^(1 − |ν|), moves an eigenvalue by about ε^(2 − 2|ν|), which decides ε.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from parshift.arrays import Floats, NDArray
+from parshift.expressions import Expression
+from parshift.expressions.tree import Tree
+from parshift.geometry.arcs import projections
+from parshift.geometry.boundary import Boundary
+from parshift.geometry.grids import longest_side
+from parshift.problem.poles import POLE_SCALE, find_poles
+from parshift.problem.tensors import constant_of
+
+if TYPE_CHECKING:
+    from parshift.problem.problem import Problem
+
+CORE_ERROR = 1e-12
+"""ε^(2 − 2|ν|), with ε over the domain's size."""
+_CLEARANCE = 1e-5
+"""Of the domain's size. A core has died out within it, and no wall or interface may come nearer."""
+_RADII = np.array([1e-12, 1e-10, 1e-8, 1e-6])
+"""Likewise, of the circles on which a pole is examined. The flux is measured on the third."""
+_ROUNDED_AT = 0.5129
+"""The share of a quantum from which n is rounded up. A flux of 1/2 is common, and a small change
+of it must not change the gauge."""
+
+
+class FluxLines(NamedTuple):
+    points: NDArray[np.complex128]
+    """As x + iy."""
+    turns: Floats
+    """n."""
+    rests: Floats
+    """ν."""
+    cores: Floats
+    """ε, or 0 for none."""
+
+    @classmethod
+    def of(cls, problem: "Problem", squares: Tree) -> "FluxLines":
+        """The poles of |A|², which is given, at which A is a flux times ∇θ. They have no cores.
+
+        They depend on A alone, so a file that has lost another coefficient has the same gauge.
+        """
+        entries, size = problem.gauge.entries, longest_side(problem.domain)
+        is_known = all(isinstance(x, Expression) or constant_of(x) is not None for x in entries)
+        is_plane = problem.domain.dim == 2 and problem.revolve is None
+        if not (entries and is_known and is_plane) or problem.walls.periodic:
+            return cls(np.empty(0, complex), *np.empty((3, 0)))
+        poles = find_poles(squares, problem.domain.bounds, POLE_SCALE).points
+        points = poles[0] + 1j * poles[1]
+        around = _circles(points, size)
+        x, y = problem.gauge.sampled(np.array([around.real, around.imag]))
+        moments = (x + 1j * y) * (around - points[:, None, None]).conj()
+        fluxes = moments[:, 2].imag.mean(axis=1)
+        deviations = np.abs(moments - 1j * fluxes[:, None, None]).max(axis=(1, 2), initial=0)
+        at = np.flatnonzero(deviations < 1e-2 * np.abs(fluxes))
+        turns = np.floor(fluxes[at] + 1 - _ROUNDED_AT)
+        return cls(points[at], turns, fluxes[at] - turns, np.zeros(len(at)))
+
+    def with_cores(self, problem: "Problem", shape: object) -> "FluxLines":
+        """For each line about which the operator has no other feature."""
+        if not (len(self.points) and isinstance(shape, Boundary)) or problem.is_anisotropic:
+            return self
+        size = longest_side(problem.domain)
+        around = _circles(self.points, size).ravel()
+        values = problem.values_at(np.array([around.real, around.imag]))
+        values = values.reshape(3, len(self.points), -1)
+        scales = np.abs(values).min(axis=2)
+        scales[0] += scales[2] / size**2
+        is_plain = (np.ptp(values, axis=2) < 1e-2 * scales).all(axis=0)
+        places = np.array([self.points.real, self.points.imag])
+        is_plain[projections(shape, places, _CLEARANCE * size)[0]] = False
+        is_plain &= (np.abs(self.points[:, None] - self.points) < _CLEARANCE * size).sum(1) == 1
+        return self._replace(cores=is_plain * size * CORE_ERROR ** (0.5 / (1 - np.abs(self.rests))))
+
+    def phases(self, points: Floats | Sequence[Floats]) -> NDArray[np.complex128]:
+        """exp(inθ), for all the lines together."""
+        angles = (n * np.angle(points[0] + 1j * points[1] - p) for p, n, _, _ in self._each)
+        return np.asarray(np.exp(1j * sum(angles)))
+
+    def removed(self, points: Floats) -> Floats:
+        """(2, ...): what the gauge and the cores take from A. Without cores, it is ∇(nθ)."""
+        found = np.zeros(points.shape[1:], complex)
+        for centre, turns, rest, core in self._each:
+            offsets = points[0] + 1j * points[1] - centre
+            squares = np.maximum(np.abs(offsets) ** 2, 1e-200)
+            flux = turns + (rest * _gaussian(squares, core) if core else 0)
+            found += 1j * offsets * (flux / squares)
+        return np.array([found.real, found.imag])
+
+    def fields(self, points: Floats) -> Floats | float:
+        """|B| in the cores."""
+        places = points[0] + 1j * points[1]
+        return sum(
+            2 * abs(rest) / core**2 * _gaussian(np.abs(places - centre) ** 2, core)
+            for centre, _, rest, core in self._each
+            if core
+        )
+
+    @property
+    def _each(self) -> list[tuple[complex, float, float, float]]:
+        return list(zip(*self, strict=True))
+
+
+def _circles(centres: NDArray[np.complex128], size: float) -> NDArray[np.complex128]:
+    """(centres, radii, points on each)."""
+    directions = np.exp(1j * (0.1 + np.linspace(0, 2 * np.pi, 16, endpoint=False)))
+    return np.asarray(centres[:, None, None] + size * _RADII[:, None] * directions)
+
+
+def _gaussian(squares: Floats, radius: float) -> Floats:
+    ratios = squares / radius**2
+    return np.asarray(np.exp(-np.minimum(ratios, 50)) * (ratios < 50))
