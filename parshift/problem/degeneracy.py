@@ -55,24 +55,32 @@ def layer_conductances(
 ) -> Floats:
     """The inverse of the layer's resistance. It is infinite where the diffusion does not fall."""
     size, found = longest_side(problem.domain), np.full(points.shape[1], np.inf)
-    if problem.diffusion is None:
-        return found
-    near, far = _behind(problem, points, normals, np.array([rounding, _DEPTH * size])).T
+    near, far = _conductivities(problem, points, normals, np.array([rounding, _DEPTH * size])).T
     if not len(at := np.flatnonzero(far > _STEEP * np.nan_to_num(near))):
         return found
     points, normals = points[:, at], normals[:, at]
     depths = _DEPTH * size * 0.5 ** np.arange(np.log2(_DEPTH * size / rounding))
     is_free = vanishing_powers(problem, points, normals, rounding) >= _LEAST_FREE_POWER
     with np.errstate(all="ignore"):
-        layers = depths / 2 / _behind(problem, points, normals, depths * 0.75)
+        layers = depths / 2 / _conductivities(problem, points, normals, depths * 0.75)
         found[at] = np.where(is_free, 0, 1 / np.nansum(layers, axis=1))
     return found
 
 
+def _conductivities(problem: Problem, points: Floats, normals: Floats, depths: Floats) -> Floats:
+    """For each unit of the wall's area. The layers about a thin wire on an axis widen quickly."""
+    values = _behind(problem, points, normals, depths)
+    if problem.revolve is None:
+        return values
+    radii = np.maximum(points[0, :, None], 1e-200)
+    return np.asarray(values * np.maximum(1 - normals[0, :, None] * depths / radii, 1))
+
+
 def _behind(problem: Problem, points: Floats, normals: Floats, depths: Floats) -> Floats:
     """(n, depths): n·a n behind each point."""
-    assert problem.diffusion is not None
     places = points[..., None] - normals[..., None] * depths
+    if problem.diffusion is None:
+        return np.ones(places.shape[1:])
     if not isinstance(problem.diffusion, Tensor):
         return sampled(problem.diffusion, places)
     tensors = problem.tensors_at(places.reshape(len(points), -1))

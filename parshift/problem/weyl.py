@@ -219,9 +219,13 @@ class WeylLaw:
         """The same along the worst axis, or the rate of decay from an attracting wall."""
         return self.stretch * max(self.bulk_wave_number(value, share), self.attraction) + self.drift
 
+    def in_mesh(self, waves: Floats) -> Floats:
+        """From local wave numbers to those that the mesh must resolve along the worst axis."""
+        return np.asarray(self.stretch * waves + self.drift * (waves > 0))
+
     def share_above(self, value: float, wave: float) -> float:
         """Of the domain, in which a mode of this eigenvalue has a higher local wave number."""
-        return float(self._shares @ (self._waves(value) > wave))
+        return float(self._shares @ (self.in_mesh(self._waves(value)) > wave))
 
     def reach(self, value: float, eigenvalues: float) -> float:
         """The width of an interval from the value upwards that holds this many eigenvalues."""

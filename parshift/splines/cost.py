@@ -25,6 +25,8 @@ _LEVEL_OVERLAP = 1.15
 """The factor by which overlaps with other levels lengthen the rows of a refined solid."""
 _PLANE_BYTES_PER_ENTRY, _SOLID_BYTES_PER_ENTRY, _SOLID_BYTES_PER_UNKNOWN = 150, 40, 600
 """At the peak of a solve. They decide only which spaces count as too large."""
+COMPLEX_BYTES = 4.5
+"""A factor on all of these for a complex problem, whose real form has four times the entries."""
 SOLID_BYTES_PER_WORK = 35
 """Roughly, to turn a limit on memory into one on work."""
 

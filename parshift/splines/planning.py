@@ -77,6 +77,8 @@ _EDGE_SAFETY = 2.7
 """About how much wider than the error at an edge its bar is."""
 _LOOSEST_SOLE_TARGET = 1e-3
 """The indicator is not calibrated on coarser spaces, so a second solve must test it there."""
+_LEAST_KINETIC_SHARE = 0.1
+"""Of the wave number. Weyl's law knows no Landau levels, and would often give less."""
 _WEAK_FIELD = 1 / 3
 """The most that A may add to the wave number in such a space, as a share of the sum."""
 _LEAST_LOCATED_WORK, _ROUGH_SHARE, _ROUGH_PAIRS = 7e5, 1 / 6, 40
@@ -200,6 +202,12 @@ class Forecast:
         return np.full(self.problem.domain.dim, wave)
 
     @property
+    def _amplification(self) -> float:
+        """Of the dispersion error. It is a share of k², and A cancels a part of that in λ."""
+        share = self.law.drift / self.waves[1] if self.law.drift else 0.0
+        return 1 / max(1 - share, _LEAST_KINETIC_SHARE) ** 2
+
+    @property
     def well_share(self) -> float:
         """Of the domain, in which the modes oscillate."""
         return self.law.share_above(self.highest, _WELL_EDGE * self.waves[1]) or 1.0
@@ -235,7 +243,7 @@ class Forecast:
         """With cells of equal sides."""
         domain, wave, plans = self.problem.domain, self.waves[1], list[Plan]()
         longest, dim = longest_side(domain), domain.dim
-        spacing = _resolving_spacing(wave, degree, _WAVE_SHARE[dim] * target)
+        spacing = _resolving_spacing(wave, degree, _WAVE_SHARE[dim] * target / self._amplification)
         fewest = max(_FEWEST_CELLS[dim], longest / self.widest_spacing)
         finest = max(min(longest / spacing, MAX_NODES), fewest)
         for halvings in range(int(math.log2(finest / fewest)) + 1):
@@ -371,7 +379,8 @@ class Forecast:
 
     def wave_error(self, plan: Plan, degree: int) -> float:
         """The dispersion error on a plan's finest cells, along the worst axis."""
-        return max(map(dispersion_error, self.axis_waves, repeat(degree), plan.finest_spacings))
+        errors = map(dispersion_error, self.axis_waves, repeat(degree), plan.finest_spacings)
+        return self._amplification * max(errors)
 
     def least_degree(self, plan: Plan, target: float) -> int:
         """That resolves the waves to a target on a plan's grid, or else the plan's own."""
@@ -480,7 +489,10 @@ class Forecast:
         box = np.transpose(self.problem.domain.bounds)[..., None]
         potential, density, diffusion = self.problem.values_at(np.clip(points, *box))
         with np.errstate(all="ignore"):
-            return np.asarray((self.highest * density - potential) / diffusion)
+            squares = np.asarray((self.highest * density - potential) / diffusion)
+            if self.law.drift or self.law.stretch != 1:
+                return self.law.in_mesh(np.sqrt(np.maximum(squares, 0))) ** 2
+        return squares
 
 
 def _well_margin(degree: int, dim: int) -> int:

@@ -194,9 +194,10 @@ def _holding(sides: tuple[SurfacePoints, ...]) -> Floats | float:
     """The conductance of the layers beside a face towards which the diffusion falls, or else 0.
 
     Nitsche's penalty vanishes with the diffusion on the face, though the layers may hold a mode.
+    So it does with the measure, on a thin wire along the axis of a solid of revolution.
     """
     problem, resistances = sides[0].quadrature.problem, []
-    if problem.diffusion is None:
+    if problem.diffusion is None and problem.revolve is None:
         return 0.0
     for at in sides:
         with np.errstate(divide="ignore"):

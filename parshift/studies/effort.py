@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from parshift.memory import available_bytes, require_memory
 from parshift.splines.cost import (
+    COMPLEX_BYTES,
     SOLID_BYTES_PER_WORK,
     expected_bytes,
     expected_unknowns,
@@ -44,10 +45,11 @@ class Effort:
         """Collective."""
         self._request, self._comm = request, comm
         self._memory = available_bytes(comm)
+        self._bytes_factor = COMPLEX_BYTES if request.problem.is_complex else 1.0
         self._fitting = math.inf
         """The most work that is thought to fit in memory."""
         if request.problem.domain.dim == 3:
-            self._fitting = _MEMORY_SHARE * self._memory / SOLID_BYTES_PER_WORK
+            self._fitting = _MEMORY_SHARE * self._memory / SOLID_BYTES_PER_WORK / self._bytes_factor
         self._solves_left = _MOST_SOLVES * max(request.effort, 1)
         self._pairs = self._spent = self._allowed = self._allowed_on_one_rank = 0.0
 
@@ -91,7 +93,7 @@ class Effort:
         total = expected_bytes(spec, not request.problem.has_coefficients)
         if spec.mesh.dim == 3 and self._pairs > FEW_PAIRS:
             total += slicing_bytes(spec, request.eigenfunctions * self._pairs)
-        return total
+        return self._bytes_factor * total
 
     def steps(self, last: float) -> list[float]:
         """Ascending limits on the work that follows a solve. They end at all that it may take."""
