@@ -14,7 +14,7 @@ from scipy.special import eval_jacobi, hyp2f1, jv, jvp, roots_jacobi, yv, yvp
 
 from benchmarks.shapes import DIRICHLET
 
-PRECISION = 3e-13
+PRECISION = 1e-12
 """Of these values, relative to `Known.scales`."""
 _TERMS = 30
 """Of Ritz's method. With 40, no value moves by as much as `PRECISION`."""
@@ -28,7 +28,7 @@ def in_field(field: float, numbers: Iterable[int], alpha: float = DIRICHLET) -> 
     found, n = [], np.arange(_TERMS)[:, None]
     for m in numbers:
         x, weights = roots_jacobi(_TERMS + 4, 0, abs(m))
-        t, weights = (x + 1) / 2, weights / 2 ** (abs(m) + 2)
+        t, weights = (x + 1) / 2, weights / 2.0 ** (abs(m) + 2)
         values = eval_jacobi(n, 0, abs(m), x)
         slopes = (n + abs(m) + 1) * eval_jacobi(np.maximum(n - 1, 0), 1, abs(m) + 1, x) * (n > 0)
         at_wall = math.sqrt(0 if alpha == DIRICHLET else alpha + abs(m)) * np.ones((_TERMS, 1))

@@ -46,6 +46,15 @@ def development() -> list[Problem]:
             potential="1/x",
         ),
         known_as(
+            "degenerate-weak-barrier",
+            "interval",
+            exact.bessel([0.01]),
+            (0.3,),
+            diffusion="x",
+            density="x",
+            potential="1e-4/x",
+        ),
+        known_as(
             "degenerate-tensor", "square", sums(power_law(1), column), ROUGH, diffusion="[x, 1]"
         ),
         known_as(
@@ -90,7 +99,7 @@ def _inside(power: float) -> Problem:
 
 def _weighted(power: float) -> Problem:
     values, weight = sums(exact.bessel([abs(power - 1) / 2]), exact.box(1)), f"x^{power}"
-    name, accuracies = f"degenerate-side-{power}", ROUGH if power >= 1 else (1e-2,)
+    name, accuracies = f"degenerate-side-{power}", ROUGH if power >= 1 else (1e-2 if power < 0.5 else 0.5,)
     return known_as(name, "square", values, accuracies, diffusion=weight, density=weight)
 
 

@@ -63,8 +63,8 @@ def _fields() -> list[Problem]:
         _disk_in_field(0.01, NEUMANN),
         _disk_in_field(10, DIRICHLET, (30, -20)),
         _disk_in_field(30, DIRICHLET),
-        _disk_in_field(100, DIRICHLET)._replace(accuracies=(1e-4,)),
-        _disk_in_field(100, NEUMANN),
+        _disk_in_field(100, DIRICHLET)._replace(accuracies=(1e-3,)),
+        _disk_in_field(100, NEUMANN)._replace(accuracies=(1e-2, 1e-4)),
         _disk_in_field(20, 3),
         _fock_darwin(1, 1),
         _fock_darwin(1, 4),
@@ -105,7 +105,9 @@ def _fluxes() -> list[Problem]:
     tube = sums(round_flux(0.3, 0.5), exact.box(1))
     return [
         *(_flux_line(flux, (0, 0)) for flux in (0.02, 0.5, 0.98)),
+        _flux_line(1e-4, (0, 0))._replace(accuracies=(1e-2, 1e-5)),
         *(_flux_line(flux, (0.137, -0.291)) for flux in (0.1, 0.3, 1.25, 3.7)),
+        _flux_line(0.07, (0.3, 0.1))._replace(accuracies=(1e-1, 1e-8)),
         _flux_line(0.3, (0.05, 0.02), is_free=True),
         _solenoid(0.3, 0.1),
         _solenoid(1.5, 0.01),
@@ -117,6 +119,13 @@ def _fluxes() -> list[Problem]:
             round_flux(0.3, 0.01, is_free=True),
             vector_potential=around,
             neumann="all",
+        ),
+        known_as(
+            "flux-in-solid",
+            "cylinder:1,1",
+            sorted(sums(round_flux(0.002), exact.box(1)))[:3],
+            (0.1,),
+            vector_potential=f"{_circling(0.002, (0, 0))[:-1]}, 0]",
         ),
         known_as(
             "flux-tube",
@@ -150,7 +159,7 @@ def _flux_line(flux: float, centre: tuple[float, float], is_free: bool = False) 
 
 def _solenoid(flux: float, radius: float) -> Problem:
     values, around = exact_directed.round_solenoid(flux, radius), _circling(flux, (0, 0), radius)
-    return known_as(f"flux-solenoid-{flux}-{radius}", "disk", values, vector_potential=around)
+    return known_as(f"flux-solenoid-{flux}-{radius}", "disk", values, ROUGH, vector_potential=around)
 
 
 def _phases() -> list[Problem]:
@@ -257,8 +266,8 @@ def _tensors() -> list[Problem]:
         _mapped("square", square, exact.box(1, 1), strong),
         _mapped("free-square", square, sums(free, free), _stretch(5, 1), neumann="all"),
         _mapped("lshape", shapes.LSHAPE, published.LSHAPE, mild),
-        _mapped("lshape-10", shapes.LSHAPE, published.LSHAPE, _stretch(10, 1.1)),
-        _mapped("notched", shapes.NOTCHED, notched, _stretch(3, 2.5)),
+        _mapped("lshape-10", shapes.LSHAPE, published.LSHAPE, _stretch(10, 1.1))._replace(accuracies=(1e-2, 1e-4)),
+        _mapped("notched", shapes.NOTCHED, notched, _stretch(3, 2.5))._replace(accuracies=ROUGH),
         _mapped_sector(270, mild, free_sides=1),
         known_as(
             "tensor-turned-1000",

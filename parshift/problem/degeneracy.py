@@ -20,6 +20,10 @@ _STEEP = 1.5
 _MEASURED_AT = 1e-7
 """Over the domain's size: the distance at which β is measured."""
 _LEAST_POWER, _LEAST_FREE_POWER = 0.01, 1 - 3e-5
+_CLOSER, _SAME_LIMIT = 16, 0.5
+"""A quantity has a limit at the wall if its logarithm changes by less, this many times closer."""
+_STRONG_BARRIER = 0.75
+"""From this ν on, the residuals alone show the error."""
 
 
 def vanishing_powers(problem: Problem, points: Floats, normals: Floats, rounding: float) -> Floats:
@@ -65,6 +69,29 @@ def layer_conductances(
         layers = depths / 2 / _conductivities(problem, points, normals, depths * 0.75)
         found[at] = np.where(is_free, 0, 1 / np.nansum(layers, axis=1))
     return found
+
+
+def barrier_conductances(problem: Problem, points: Floats, normals: Floats, m: int | None) -> Floats:
+    """With which a weak barrier holds a mode, for each unit of area without the measure.
+
+    Where a times the measure vanishes like d, as on an axis, a potential a ν² / d² makes a mode
+    vanish like d^ν. For a small ν a spline does not, and misses this times u² of the energy.
+    """
+    depths = _MEASURED_AT * longest_side(problem.domain) * np.array([1, 1 / _CLOSER])
+    places = points[..., None] - normals[..., None] * depths
+    diffusions = _behind(problem, points, normals, depths)
+    potentials = 0.0 if problem.potential is None else sampled(problem.potential, places)
+    weights = problem.measure.weight(places[0]) if problem.revolve is not None else 1.0
+    with np.errstate(all="ignore"):
+        if m is not None:
+            circling = problem.circling_potential
+            turning = m / places[0] - (sampled(circling, places) if circling else 0.0)
+            potentials = potentials + diffusions * turning**2
+        exponents = np.sqrt(np.abs(potentials) / diffusions) * depths
+        slopes = diffusions * weights / depths
+        changes = np.abs(np.log([each[:, 0] / each[:, 1] for each in (exponents, slopes)]))
+        holds = (changes < _SAME_LIMIT).all(axis=0) & (exponents[:, 0] < _STRONG_BARRIER)
+        return np.where(holds, (exponents * slopes)[:, 0], 0.0)
 
 
 def _conductivities(problem: Problem, points: Floats, normals: Floats, depths: Floats) -> Floats:

@@ -80,8 +80,10 @@ class ThinBox(NamedTuple):
 class WeylLaw:
     """Nothing here communicates: every rank holds the same small sample of the coefficients."""
 
-    stretch, drift = 1.0, 0.0
-    """Along a tensor's softest axis, k is `stretch` times as large. A adds up to `drift`."""
+    stretch = 1.0
+    """Along a tensor's softest axis, k is this many times as large."""
+    field: Floats | None = None
+    """Rows of V / ρ, of |A| and of weights, at some points."""
 
     def __init__(
         self,
@@ -217,15 +219,22 @@ class WeylLaw:
 
     def wave_number(self, value: float, share: float = 0.9) -> float:
         """The same along the worst axis, or the rate of decay from an attracting wall."""
-        return self.stretch * max(self.bulk_wave_number(value, share), self.attraction) + self.drift
+        return self.stretch * max(self.bulk_wave_number(value, share), self.attraction) + self.drift(value)
 
-    def in_mesh(self, waves: Floats) -> Floats:
+    def drift(self, value: float) -> float:
+        """What A adds to the wave number, where a mode of this eigenvalue oscillates."""
+        if self.field is None:
+            return 0.0
+        _, sizes, weights = self.field[:, self.field[0] <= max(value, self.field[0].min())]
+        return typical(sizes, weights)
+
+    def in_mesh(self, waves: Floats, value: float) -> Floats:
         """From local wave numbers to those that the mesh must resolve along the worst axis."""
-        return np.asarray(self.stretch * waves + self.drift * (waves > 0))
+        return np.asarray(self.stretch * waves + self.drift(value) * (waves > 0))
 
     def share_above(self, value: float, wave: float) -> float:
         """Of the domain, in which a mode of this eigenvalue has a higher local wave number."""
-        return float(self._shares @ (self.in_mesh(self._waves(value)) > wave))
+        return float(self._shares @ (self.in_mesh(self._waves(value), value) > wave))
 
     def reach(self, value: float, eigenvalues: float) -> float:
         """The width of an interval from the value upwards that holds this many eigenvalues."""
@@ -233,6 +242,12 @@ class WeylLaw:
         count = max(self.count(value), (self._gain - 0.5) * (self._dim == 1))
         width = self.value(count + eigenvalues) - self.value(count)
         return max(width, _LEAST_RELATIVE_REACH * abs(value))
+
+
+def typical(values: Floats, weights: Floats) -> float:
+    """Three quarters of the weights lie on smaller values."""
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(weights[order]), 0.75 * weights.sum())]])
 
 
 def _ball_volume(dim: int) -> float:

@@ -200,8 +200,12 @@ def indicators(
         squares = squared_indicators(
             pencil, form, coefficients, values, is_taken & quadrature.is_own
         )
-    irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / _least_exponent(pencil))
-    factors = np.where(is_plain, SMOOTH_SAFETY / np.where(is_sampled, share, 1), irregular)[own]
+    at_fluxes, at_materials = _least_exponents(pencil)
+    irregular = IRREGULAR_SAFETY * max(1.0, _LEAST_COVERED_EXPONENT / min(at_fluxes, at_materials))
+    # A flux line lies in plain cells, unless the mesh of a plane is graded towards it.
+    is_ungraded = at_fluxes < 1 and (pencil.dim == 3 or not elements.mesh.refined)
+    smooth = irregular if is_ungraded else SMOOTH_SAFETY
+    factors = np.where(is_plain, smooth / np.where(is_sampled, share, 1), irregular)[own]
     if pencil.dim == 2 and elements.mesh.refined:
         # Near the rim of a refined region the splines are those of the coarser level, so the error
         # oscillates on twice the length that the indicator assumes.
@@ -213,12 +217,12 @@ def indicators(
     return np.asarray(squares * factors[:, None])
 
 
-def _least_exponent(pencil: SplinePencil) -> float:
+def _least_exponents(pencil: SplinePencil) -> tuple[float, float]:
     """Of the flux lines, and of the places where different diffusions meet, or 1. Collective."""
     problem, least = pencil.form.problem, 1.0
     if problem.is_complex and problem.may_have_poles:
         least = on_root(pencil.comm, lambda: float(flux_exponents(problem).min(initial=1.0)))
-    return least if problem.diffusion is None else min(least, _least_at_materials(pencil))
+    return least, 1.0 if problem.diffusion is None else _least_at_materials(pencil)
 
 
 def _least_at_materials(pencil: SplinePencil) -> float:

@@ -13,7 +13,7 @@ from parshift.linalg.pencil import Hints, noise
 from parshift.linalg.sparse.pencil import SparsePencil
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.problem import Problem
-from parshift.problem.weyl import WeylLaw
+from parshift.problem.weyl import WeylLaw, typical
 from parshift.splines.assembly import Assembled
 from parshift.splines.form import NO_DENSITY, Form
 from parshift.splines.nodes import Nodes
@@ -240,17 +240,12 @@ def _weyl_law(form: Form, shape: Region, samples: Samples, comm: MPI.Comm) -> We
         sample[0] = np.maximum(sample[0], sample[0, rising[lowest]])
     if problem.domain.dim > 1 and _vanishes_on_a_wall(problem, samples, comm):
         # The law's integral diverges there, and counts waves that no low mode has.
-        sample[2] = np.maximum(sample[2], -sample[1] * _typical(-sample[2] / sample[1], sample[3]))
+        sample[2] = np.maximum(sample[2], -sample[1] * typical(-sample[2] / sample[1], sample[3]))
     dim, length = problem.domain.dim, longest_side(problem.domain) / 2
     attraction = global_max(comm, samples.attracting_walls[1].max(initial=0))
     box = None if is_solid else thin_box(problem, shape, comm)
     law = WeylLaw(dim + is_solid, volume, boundary, sample[:3], length, attraction, sample[3], box)
-    drift, anisotropy = (_typical(row, sample[3]) for row in sample[4:])
-    law.drift, law.stretch = drift, math.sqrt(anisotropy)
+    law.stretch = math.sqrt(typical(sample[5], sample[3]))
+    if sample[4].any():
+        law.field = np.array([sample[0] / sample[1], sample[4], sample[3]])
     return law
-
-
-def _typical(values: Floats, weights: Floats) -> float:
-    """Three quarters of the weights lie on smaller values."""
-    order = np.argsort(values)
-    return float(values[order[np.searchsorted(np.cumsum(weights[order]), 0.75 * weights.sum())]])

@@ -10,6 +10,7 @@ Nothing here enters an error bar: every space is judged afresh once it is solved
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from itertools import repeat
 from typing import NamedTuple
 
@@ -201,10 +202,10 @@ class Forecast:
             return np.maximum(box.waves_along(wave), np.reciprocal(box.sides))
         return np.full(self.problem.domain.dim, wave)
 
-    @property
+    @cached_property
     def _amplification(self) -> float:
         """Of the dispersion error. It is a share of k², and A cancels a part of that in λ."""
-        share = self.law.drift / self.waves[1] if self.law.drift else 0.0
+        share = 0.0 if self.law.field is None else self.law.drift(self.highest) / self.waves[1]
         return 1 / max(1 - share, _LEAST_KINETIC_SHARE) ** 2
 
     @property
@@ -294,7 +295,7 @@ class Forecast:
         """
         problem, corners = self.problem, self.corners
         is_plain = not (problem.coefficients or problem.is_skew or problem.measure.has_centre)
-        is_plain &= self.law.drift <= _WEAK_FIELD * self.waves[1]
+        is_plain &= self.law.drift(self.highest) <= _WEAK_FIELD * self.waves[1]
         if plan.lattice.dim == 3 or not is_plain or problem.walls.robin is not None:
             return None
         if plan.target > _LOOSEST_SOLE_TARGET:
@@ -490,8 +491,8 @@ class Forecast:
         potential, density, diffusion = self.problem.values_at(np.clip(points, *box))
         with np.errstate(all="ignore"):
             squares = np.asarray((self.highest * density - potential) / diffusion)
-            if self.law.drift or self.law.stretch != 1:
-                return self.law.in_mesh(np.sqrt(np.maximum(squares, 0))) ** 2
+            if self.law.field is not None or self.law.stretch != 1:
+                return self.law.in_mesh(np.sqrt(np.maximum(squares, 0)), self.highest) ** 2
         return squares
 
 

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, NDArray, add_to_rows, weighted_sums
-from parshift.problem.degeneracy import layer_conductances
+from parshift.problem.degeneracy import barrier_conductances, layer_conductances
 from parshift.problem.walls.conditions import vanishes
 from parshift.splines.assembly import volume_points
 from parshift.splines.basis import legendre_tail, quadrature_error
@@ -29,7 +29,7 @@ from parshift.splines.modes import Modes, Square
 from parshift.splines.pencil import SplinePencil
 from parshift.splines.quadrature import EXTRA_POINTS, Points, Quadrature, SurfacePoints
 from parshift.splines.samples import add_fluxes
-from parshift.splines.terms import Terms
+from parshift.splines.terms import Terms, function
 
 _NEGLIGIBLE_DEFECT = 0.2
 """Of an element's η². An overestimate of its rules' error that is below this is left as it is."""
@@ -81,7 +81,7 @@ def squared_indicators(
     defects = None if quadrature.is_exact else _Defects(pencil, values)
     for sides in quadrature.surfaces(quadrature.is_own, quadrature.degree + 1):
         face = form.face(sides)
-        residuals = _on_surface(face, sides)
+        residuals = _on_surface(face, sides) + _at_barriers(form, sides)
         sums = modes.squares(sides, *residuals, *(defects.squares(face, sides) if defects else ()))
         add_to_rows(squares, sides[0].element, sums[: len(residuals)].sum(axis=0))
         if defects:
@@ -204,6 +204,18 @@ def _holding(sides: tuple[SurfacePoints, ...]) -> Floats | float:
             resistances.append(1 / layer_conductances(problem, *at.rays))
     total = np.sum(resistances, axis=0).reshape(sides[0].rule.shape)
     return np.asarray((total > 0) / np.maximum(total, 1e-300))
+
+
+def _at_barriers(form: Form, sides: tuple[SurfacePoints, ...]) -> list[Square]:
+    problem, squares = form.problem, []
+    has_barrier = problem.may_have_poles or problem.circling_potential is not None
+    if not has_barrier or (problem.diffusion is None and problem.revolve is None):
+        return []
+    for side, at in enumerate(sides):
+        conductances = barrier_conductances(problem, *at.rays[:2], form.m)
+        if conductances.any():
+            squares.append(Square(at.sizes * conductances.reshape(at.rule.shape), function(side=side)))
+    return squares
 
 
 def _on_surface(face: Face, sides: tuple[SurfacePoints, ...]) -> list[Square]:

@@ -75,7 +75,7 @@ def corners_of(shape: TypedBoundary, problem: Problem) -> Corners:
     is_material, openings = is_material & ~is_smooth, angles
     if problem.is_anisotropic:
         tensors = problem.tensors_at(_beside(shape, -0.999))[..., pieces]
-        openings = _isotropic_angles(tensors, directions)
+        openings = isotropic_angles(tensors, directions)
         found = found * np.maximum(total, CUSP_ANGLE) / np.maximum(openings.sum(axis=0), CUSP_ANGLE)
     if len(at := np.flatnonzero(is_material)):
         found[at] = least_exponents(openings[:, at], diffusions[:, at], ends[:, at], is_ring[at])
@@ -104,7 +104,7 @@ def _tip_exponents(problem: Problem, angles: Floats, is_fixed: Mask) -> Floats:
     return np.asarray(np.floor(found) + np.clip(found % 1, 0.2, 0.8))
 
 
-def _isotropic_angles(tensors: Floats, directions: Floats) -> Floats:
+def isotropic_angles(tensors: Floats, directions: Floats) -> Floats:
     """Of the wedges between some directions, in coordinates that make their tensors scalars."""
     (a, b), (_, d) = np.nan_to_num(tensors)
     root = np.sqrt(np.maximum(a * d - b * b, 1e-300))

@@ -18,7 +18,7 @@ from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.splines.edges.levels import Levels
 from parshift.splines.edges.tracing import Segments, projected
 from parshift.splines.mesh import row_keys
-from parshift.splines.wedges import least_exponents
+from parshift.splines.wedges import isotropic_angles, least_exponents
 
 _DIRECTIONS = 0.1234 + np.linspace(0, 2 * np.pi, 13)
 """Angles on a circle. A level's changes of sign are looked for between them."""
@@ -51,6 +51,12 @@ class _Circles:
         points = self.centres[:, segment] + first * np.cos(angles) + second * np.sin(angles)
         return np.asarray(points)
 
+    def across(self, segment: Integers, tensors: Floats) -> Floats:
+        """(2, 2, n): the parts of (3, 3, n) tensors that act within the circles' planes."""
+        axes = np.array(self._axes)[..., segment]
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        return np.asarray(np.einsum("ain,ijn,bjn->abn", axes, tensors, axes))
+
 
 def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Sections:
     circles = _Circles(levels, segments)
@@ -80,6 +86,12 @@ def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Secti
     if problem.diffusion is not None:
         values = problem.values_at(within[:, inside])[2]
         diffusions[inside] = np.where(values > 0, values, 1.0)
+    openings = widths.copy()
+    if problem.is_anisotropic:
+        tensors = circles.across(segment[inside], problem.tensors_at(within[:, inside]))
+        openings[inside] = isotropic_angles(tensors, np.array([angle, angle + widths])[:, inside])[0]
+        determinants = tensors[0, 0] * tensors[1, 1] - tensors[0, 1] ** 2
+        diffusions[inside] = np.sqrt(np.where(determinants > 0, determinants, 1.0))
 
     is_ring = (arcs == first) & ~np.isin(segment, segment[is_wall])
     starts = np.flatnonzero(inside & (is_wall | is_ring))
@@ -89,7 +101,7 @@ def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Secti
         goes_on.append(~is_wall[ahead] & (ahead != starts))
         chain.append(np.where(goes_on[-1], ahead, chain[-1]))
     members, is_ring = np.array(chain), is_ring[starts]
-    angles, ends = widths[members] * goes_on, kinds[np.array([starts, following[members[-1]]])]
+    angles, ends = openings[members] * goes_on, kinds[np.array([starts, following[members[-1]]])]
     contrasts = np.log(diffusions[members] / diffusions[starts])
     is_material = (np.abs(contrasts) > _SAME_DIFFUSION).any(axis=0)
     is_fixed, total = vanishes(ends), angles.sum(axis=0)
@@ -100,8 +112,8 @@ def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Secti
         _, one, copies = np.unique(row_keys(np.rint(rows.T).astype(np.int64)), True, True)
         parts = angles, np.exp(contrasts), is_fixed, is_ring
         exponents[at] = least_exponents(*(each[..., at[one]] for each in parts))[copies]
-    kept = (ends != Kind.SEAM).all(axis=0)
-    return Sections(segment[starts][kept], total[kept], exponents[kept], is_material[kept])
+    kept, sizes = (ends != Kind.SEAM).all(axis=0), (widths[members] * goes_on).sum(axis=0)
+    return Sections(segment[starts][kept], sizes[kept], exponents[kept], is_material[kept])
 
 
 def _rays(levels: Levels, segments: Segments, circles: _Circles) -> tuple[Integers, Floats, Mask]:
