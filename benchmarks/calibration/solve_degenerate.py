@@ -99,7 +99,10 @@ def _inside(power: float) -> Problem:
 
 def _weighted(power: float) -> Problem:
     values, weight = sums(exact.bessel([abs(power - 1) / 2]), exact.box(1)), f"x^{power}"
-    name, accuracies = f"degenerate-side-{power}", ROUGH if power >= 1 else (1e-2 if power < 0.5 else 0.5,)
+    name, accuracies = (
+        f"degenerate-side-{power}",
+        ROUGH if power >= 1 else (1e-2 if power < 0.5 else 0.5,),
+    )
     return known_as(name, "square", values, accuracies, diffusion=weight, density=weight)
 
 

@@ -1,7 +1,7 @@
 """The problems for `solve --accuracy` with fields, Bloch phases, lattices and tensors."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -159,7 +159,9 @@ def _flux_line(flux: float, centre: tuple[float, float], is_free: bool = False) 
 
 def _solenoid(flux: float, radius: float) -> Problem:
     values, around = exact_directed.round_solenoid(flux, radius), _circling(flux, (0, 0), radius)
-    return known_as(f"flux-solenoid-{flux}-{radius}", "disk", values, ROUGH, vector_potential=around)
+    return known_as(
+        f"flux-solenoid-{flux}-{radius}", "disk", values, ROUGH, vector_potential=around
+    )
 
 
 def _phases() -> list[Problem]:
@@ -208,11 +210,14 @@ def _phases() -> list[Problem]:
 
 
 def _layers(
-    name: str, layers: list[tuple[float, float, float, float]], phase: float, across: float = 0.0
+    name: str,
+    layers: Sequence[tuple[float, float, float, float]],
+    phase: float,
+    across: float = 0.0,
 ) -> Problem:
     """Two of them: on a line, or with a phase along them in the unit square."""
     (joint, *first), (_, *second) = layers
-    keywords = {
+    keywords: dict[str, Any] = {
         key: f"where(x < {joint}, {one}, {other})"
         for key, one, other in zip(
             ("diffusion", "potential", "density"), first, second, strict=True
@@ -266,7 +271,9 @@ def _tensors() -> list[Problem]:
         _mapped("square", square, exact.box(1, 1), strong),
         _mapped("free-square", square, sums(free, free), _stretch(5, 1), neumann="all"),
         _mapped("lshape", shapes.LSHAPE, published.LSHAPE, mild),
-        _mapped("lshape-10", shapes.LSHAPE, published.LSHAPE, _stretch(10, 1.1))._replace(accuracies=(1e-2, 1e-4)),
+        _mapped("lshape-10", shapes.LSHAPE, published.LSHAPE, _stretch(10, 1.1))._replace(
+            accuracies=(1e-2, 1e-4)
+        ),
         _mapped("notched", shapes.NOTCHED, notched, _stretch(3, 2.5))._replace(accuracies=ROUGH),
         _mapped_sector(270, mild, free_sides=1),
         known_as(

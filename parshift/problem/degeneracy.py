@@ -71,7 +71,9 @@ def layer_conductances(
     return found
 
 
-def barrier_conductances(problem: Problem, points: Floats, normals: Floats, m: int | None) -> Floats:
+def barrier_conductances(
+    problem: Problem, points: Floats, normals: Floats, m: int | None
+) -> Floats:
     """With which a weak barrier holds a mode, for each unit of area without the measure.
 
     Where a times the measure vanishes like d, as on an axis, a potential a ν² / d² makes a mode

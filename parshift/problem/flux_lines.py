@@ -10,22 +10,15 @@ the energy 0 it is exactly r^|ν| beyond it (Aharonov and Casher, Phys. Rev. A 1
 harmonic, r^(1 − |ν|), moves an eigenvalue by about ε^(2 − 2|ν|), which decides ε.
 """
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from parshift.arrays import Floats, NDArray
-from parshift.expressions import Expression
-from parshift.expressions.tree import Tree
 from parshift.geometry.arcs import projections
 from parshift.geometry.boundary import Boundary
-from parshift.geometry.grids import longest_side
-from parshift.problem.poles import POLE_SCALE, find_poles
-from parshift.problem.tensors import constant_of
-
-if TYPE_CHECKING:
-    from parshift.problem.problem import Problem
+from parshift.problem.gauge import Gauge
 
 CORE_ERROR = 1e-12
 """ε^(2 − 2|ν|), with ε over the domain's size."""
@@ -49,20 +42,15 @@ class FluxLines(NamedTuple):
     """ε, or 0 for none."""
 
     @classmethod
-    def of(cls, problem: "Problem", squares: Tree) -> "FluxLines":
-        """The poles of |A|², which is given, at which A is a flux times ∇θ. They have no cores.
+    def none(cls) -> "FluxLines":
+        return cls(np.empty(0, complex), *np.empty((3, 0)))
 
-        They depend on A alone, so a file that has lost another coefficient has the same gauge.
-        """
-        entries, size = problem.gauge.entries, longest_side(problem.domain)
-        is_known = all(isinstance(x, Expression) or constant_of(x) is not None for x in entries)
-        is_plane = problem.domain.dim == 2 and problem.revolve is None
-        if not (entries and is_known and is_plane) or problem.walls.periodic:
-            return cls(np.empty(0, complex), *np.empty((3, 0)))
-        poles = find_poles(squares, problem.domain.bounds, POLE_SCALE).points
+    @classmethod
+    def of(cls, gauge: Gauge, poles: Floats, size: float) -> "FluxLines":
+        """Those of some (2, n) poles at which A is a flux times ∇θ. They have no cores."""
         points = poles[0] + 1j * poles[1]
         around = _circles(points, size)
-        x, y = problem.gauge.sampled(np.array([around.real, around.imag]))
+        x, y = gauge.sampled(np.array([around.real, around.imag]))
         moments = (x + 1j * y) * (around - points[:, None, None]).conj()
         fluxes = moments[:, 2].imag.mean(axis=1)
         deviations = np.abs(moments - 1j * fluxes[:, None, None]).max(axis=(1, 2), initial=0)
@@ -70,13 +58,12 @@ class FluxLines(NamedTuple):
         turns = np.floor(fluxes[at] + 1 - _ROUNDED_AT)
         return cls(points[at], turns, fluxes[at] - turns, np.zeros(len(at)))
 
-    def with_cores(self, problem: "Problem", shape: object) -> "FluxLines":
-        """For each line about which the operator has no other feature."""
-        if not (len(self.points) and isinstance(shape, Boundary)) or problem.is_anisotropic:
-            return self
-        size = longest_side(problem.domain)
+    def with_cores(
+        self, values_at: Callable[[Floats], Floats], shape: Boundary, size: float
+    ) -> "FluxLines":
+        """For each line about which the operator has no other feature. The values are V, ρ and a."""
         around = _circles(self.points, size).ravel()
-        values = problem.values_at(np.array([around.real, around.imag]))
+        values = values_at(np.array([around.real, around.imag]))
         values = values.reshape(3, len(self.points), -1)
         scales = np.abs(values).min(axis=2)
         scales[0] += scales[2] / size**2

@@ -104,6 +104,15 @@ def _is_pinned(domain: Domain, walls: WallConditions, point: Floats, is_on_wall:
     )
 
 
+def pole_fluxes(problem: Problem) -> Floats:
+    """For each of `problem.poles`, the quanta of a line of flux through it, or else 0."""
+    points, radius = problem.poles.points, 10 * rounding_distance(problem.domain)
+    if not (problem.gauge.entries and points.size):
+        return np.zeros(points.shape[1])
+    fluxes, wider = (problem.gauge.fluxes(points, k * radius) for k in (1, 8))
+    return np.where((fluxes > _LEAST_FLUX) & (wider < 1.5 * fluxes), fluxes, 0.0)
+
+
 def flux_exponents(problem: Problem) -> Floats:
     """For each of `problem.poles`, the power r^ν of a mode about a line of flux there, or else 1.
 
@@ -111,12 +120,8 @@ def flux_exponents(problem: Problem) -> Floats:
     1959).
     """
     domain, points = problem.domain, problem.poles.points
-    exponents = np.ones(points.shape[1])
-    if not (problem.gauge.entries and points.size):
-        return exponents
-    radius = 10 * rounding_distance(domain)
-    fluxes, wider = (problem.gauge.fluxes(points, k * radius) for k in (1, 8))
-    for at in np.flatnonzero((fluxes > _LEAST_FLUX) & (wider < 1.5 * fluxes)):
+    exponents, fluxes = np.ones(points.shape[1]), pole_fluxes(problem)
+    for at in np.flatnonzero(fluxes):
         point, (_, is_inside) = points[:, at], _surroundings(domain, points[:, at])
         if not is_inside.any() or _is_pinned(domain, problem.walls, point, not is_inside.all()):
             continue

@@ -12,13 +12,15 @@ from parshift.expressions import Expression
 from parshift.expressions.breaks import denominators
 from parshift.expressions.tree import Operation, Tree
 from parshift.frozen import frozen
+from parshift.geometry.boundary import Boundary
 from parshift.geometry.cell import Cell
 from parshift.geometry.domain import Domain
+from parshift.geometry.grids import longest_side
 from parshift.geometry.measure import Measure
 from parshift.problem.features import Term, sampled
 from parshift.problem.gauge import Gauge
 from parshift.problem.poles import POLE_SCALE, Poles, find_poles, interface_levels
-from parshift.problem.tensors import Tensor, Vector, sum_of_powers
+from parshift.problem.tensors import Tensor, Vector, constant_of, sum_of_powers
 from parshift.problem.walls.conditions import WallConditions
 
 if TYPE_CHECKING:
@@ -160,9 +162,24 @@ class Problem:
 
     @cached_property
     def flux_lines(self) -> "FluxLines":
+        """Through a plane. They depend on A alone, so a file that lacks the rest has them too."""
         from parshift.problem.flux_lines import FluxLines
 
-        return FluxLines.of(self, self._with_field(0.0))
+        entries, bounds = self.gauge.entries, self.domain.bounds
+        is_known = all(isinstance(x, Expression) or constant_of(x) is not None for x in entries)
+        is_plane = self.domain.dim == 2 and self.revolve is None and not self.walls.periodic
+        if not (entries and is_known and is_plane):
+            return FluxLines.none()
+        poles = find_poles(self._with_field(0.0), bounds, POLE_SCALE)
+        return FluxLines.of(self.gauge, poles.points, longest_side(self.domain))
+
+    def cored_flux_lines(self, shape: object) -> "FluxLines | None":
+        """The same with their cores, among the walls and interfaces of a shape, or None."""
+        if not (self.vector_potential and len((lines := self.flux_lines).points)):
+            return None
+        if self.is_anisotropic or not isinstance(shape, Boundary):
+            return lines
+        return lines.with_cores(self.values_at, shape, longest_side(self.domain))
 
     @cached_property
     def survey(self) -> "Survey":

@@ -219,7 +219,9 @@ class WeylLaw:
 
     def wave_number(self, value: float, share: float = 0.9) -> float:
         """The same along the worst axis, or the rate of decay from an attracting wall."""
-        return self.stretch * max(self.bulk_wave_number(value, share), self.attraction) + self.drift(value)
+        return self.stretch * max(
+            self.bulk_wave_number(value, share), self.attraction
+        ) + self.drift(value)
 
     def drift(self, value: float) -> float:
         """What A adds to the wave number, where a mode of this eigenvalue oscillates."""

@@ -12,7 +12,7 @@ from parshift.frozen import frozen
 from parshift.geometry.boundary import Boundary
 from parshift.linalg.pencil import EPS, Pencil, noise
 from parshift.parallel import global_max, global_min, global_sum, on_root, together
-from parshift.problem.near_poles import flux_exponents
+from parshift.problem.near_poles import flux_exponents, pole_fluxes
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.shape import TypedBoundary
@@ -220,7 +220,13 @@ def indicators(
 def _least_exponents(pencil: SplinePencil) -> tuple[float, float]:
     """Of the flux lines, and of the places where different diffusions meet, or 1. Collective."""
     problem, least = pencil.form.problem, 1.0
-    if problem.is_complex and problem.may_have_poles:
+    if problem.is_complex and problem.may_have_poles and pencil.dim == 3:
+        # Only one point of each line is known. It meets the cells if A is as large as beside it.
+        fluxes, lattice = pole_fluxes(problem), pencil.quadrature.elements.mesh.lattice
+        nearest = global_max(pencil.comm, pencil.samples.directed[0]) * max(lattice.spacing)
+        rests = np.abs(fluxes - np.rint(fluxes))[(fluxes > 0) & (fluxes < nearest)]
+        least = float(np.maximum(rests, 1e-6).min(initial=1.0))
+    elif problem.is_complex and problem.may_have_poles:
         least = on_root(pencil.comm, lambda: float(flux_exponents(problem).min(initial=1.0)))
     return least, 1.0 if problem.diffusion is None else _least_at_materials(pencil)
 

@@ -137,9 +137,7 @@ class Form:
 
     def flux_lines(self, quadrature: Quadrature) -> "FluxLines | None":
         """With their cores, if there are any lines."""
-        problem = self.problem
-        if self._flux_lines is None and problem.vector_potential and len(problem.flux_lines.points):
-            self._flux_lines = problem.flux_lines.with_cores(problem, quadrature.shape)
+        self._flux_lines = self._flux_lines or self.problem.cored_flux_lines(quadrature.shape)
         return self._flux_lines
 
     def potential(self, at: Points) -> Floats | float:

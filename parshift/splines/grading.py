@@ -87,11 +87,11 @@ class SingularPoints:
             terms = np.hstack([cls._corner_terms(expansions), terms])
         fields: list[Any] = [*terms[dim:-2], terms[-2].astype(np.int64), terms[-1] > 0, expansions]
         cores = np.zeros(terms.shape[1])
-        if problem.vector_potential and len(problem.flux_lines.points):
-            lines = problem.flux_lines.with_cores(problem, shape)
+        if lines := problem.cored_flux_lines(shape):
             distances = np.abs(as_points(terms[:dim].T)[:, None] - lines.points)
             cores = (lines.cores * (distances < lines.cores)).max(axis=1)
-        return cls(terms[:dim], *fields, cores=cores)
+        fields.append(cores)
+        return cls(terms[:dim], *fields)
 
     @staticmethod
     def _corner_terms(expansions: Expansions) -> Floats:

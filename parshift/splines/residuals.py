@@ -214,7 +214,9 @@ def _at_barriers(form: Form, sides: tuple[SurfacePoints, ...]) -> list[Square]:
     for side, at in enumerate(sides):
         conductances = barrier_conductances(problem, *at.rays[:2], form.m)
         if conductances.any():
-            squares.append(Square(at.sizes * conductances.reshape(at.rule.shape), function(side=side)))
+            squares.append(
+                Square(at.sizes * conductances.reshape(at.rule.shape), function(side=side))
+            )
     return squares
 
 

@@ -44,7 +44,7 @@ def _broken_along(
     if not all(each.any() for each in in_faces):
         return shape
     spans = [np.sort(shape.ends[each, :, 1 - axis]) for each in in_faces]
-    low, high = (_parts(*pair, rounding_distance(domain)) for pair in (spans, spans[::-1]))
+    low, high = (_parts(spans[k], spans[1 - k], rounding_distance(domain)) for k in range(2))
     shares = (np.arange(count := _SAMPLES // len(low) + 3) + 0.4871) / count
     places = (low[:, :1] + np.diff(low) * shares).ravel()
     if len(low) != len(high) or not _has_break(coefficients, domain, axis, np.array([places] * 2)):

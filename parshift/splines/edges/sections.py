@@ -89,7 +89,9 @@ def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Secti
     openings = widths.copy()
     if problem.is_anisotropic:
         tensors = circles.across(segment[inside], problem.tensors_at(within[:, inside]))
-        openings[inside] = isotropic_angles(tensors, np.array([angle, angle + widths])[:, inside])[0]
+        openings[inside] = isotropic_angles(tensors, np.array([angle, angle + widths])[:, inside])[
+            0
+        ]
         determinants = tensors[0, 0] * tensors[1, 1] - tensors[0, 1] ** 2
         diffusions[inside] = np.sqrt(np.where(determinants > 0, determinants, 1.0))
 
