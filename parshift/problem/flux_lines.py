@@ -61,7 +61,7 @@ class FluxLines(NamedTuple):
     def with_cores(
         self, values_at: Callable[[Floats], Floats], shape: Boundary, size: float
     ) -> "FluxLines":
-        """For each line about which the operator has no other feature. The values are V, ρ and a."""
+        """For each line that has no other feature near it. The values are V, ρ and a."""
         around = _circles(self.points, size).ravel()
         values = values_at(np.array([around.real, around.imag]))
         values = values.reshape(3, len(self.points), -1)

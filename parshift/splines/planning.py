@@ -290,8 +290,8 @@ class Forecast:
         """The planned space, if the bars of one solve on it need no test by a second. Collective.
 
         That takes an operator with no features of its own, and cells no larger than the holes. A
-        free wall may also hide a resonator, so there they must be no larger than the sides. A strong
-        field has modes along the walls, whose waves are shorter than Weyl's law expects.
+        free wall may also hide a resonator, so there they must be no larger than the sides. A
+        strong field has modes along the walls, whose waves are shorter than Weyl's law expects.
         """
         problem, corners = self.problem, self.corners
         is_plain = not (problem.coefficients or problem.is_skew or problem.measure.has_centre)

@@ -1,4 +1,4 @@
-"""Fields, Bloch phases, tensors and solids of revolution, against closed forms and other solvers."""
+"""Fields, Bloch phases, tensors and solids of revolution, against independent values."""
 
 import itertools
 
