@@ -218,7 +218,10 @@ def _with_layers(
     entries, step = [field_of(problem, a) for a in diffusions(problem)], min(lattice.spacing)
 
     def across(places: Floats) -> Floats:
-        return _across([each(places) for each in entries], normal[..., None])
+        values = _across([each(places) for each in entries], normal[..., None]) if entries else 1.0
+        # Towards a wall that is near the axis of revolution, it is the weight that falls.
+        shares = places[0] / points[0, :, None] if problem.revolve is not None else 1.0
+        return np.broadcast_to(values * shares, places.shape[1:])
 
     beside, excess = problem.at_walls(across, points, -step * normal)
     plain = across(points[..., None])[:, 0]

@@ -6,8 +6,10 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.geometry.lattice import Lattice
+from parshift.geometry.level_sets import point_test
 from parshift.parallel import together
 from parshift.problem.problem import Problem
+from parshift.problem.walls.conditions import rounding_distance
 from parshift.stencil.coefficients import diffusions
 from parshift.stencil.kernels import at_neighbours
 from parshift.stencil.layers import Field, dips, field_of, mean_inverses
@@ -28,15 +30,17 @@ class Dip(NamedTuple):
     depth: float
     """The mean of 1 / a beside it, times a half a spacing away."""
     point: tuple[float, ...]
+    is_of_weight: bool = False
 
 
 def deepest_dip(problem: Problem, lattice: Lattice, pencil: StencilPencil) -> Dip | None:
     """Collective. Only the nodes beside a wall and at a minimum along an axis are examined."""
-    found, entries = [], diffusions(problem)
-    if not entries:
-        return None
-    points = np.array(lattice.points(pencil.indices))
-    for axis in range(lattice.dim):
+    found: list[Dip] = []
+    points, entries = np.array(lattice.points(pencil.indices)), diffusions(problem)
+    if problem.revolve == 0:
+        with together(pencil.comm):
+            found += _beside_the_axis(problem, points, lattice.spacing[0])
+    for axis in range(lattice.dim if entries else 0):
         diffusion = field_of(problem, entries[axis % len(entries)])
         if axis < len(entries):
             values = diffusion(points)
@@ -51,6 +55,17 @@ def deepest_dip(problem: Problem, lattice: Lattice, pencil: StencilPencil) -> Di
             found += _along(problem, diffusion, points[:, is_least], step)
     by_rank = pencil.comm.allgather(found)
     return max((each for some in by_rank for each in some), default=None)
+
+
+def _beside_the_axis(problem: Problem, nodes: Floats, step: float) -> list[Dip]:
+    """A fixed wall round the axis, within a cell of it. The weight x falls there as a would."""
+    first = nodes[:, (nodes[0] > 0.01 * step) & (nodes[0] < 2 * step)]
+    on_axis = np.array([np.full(first.shape[1], 4 * rounding_distance(problem.domain)), first[1]])
+    if not first.size or problem.walls.neumann == "all":
+        return []
+    is_inside = point_test(problem.domain)
+    heights = first[1, is_inside(first) & ~is_inside(on_axis)]
+    return [Dip(False, False, 0.0, (0.0, float(heights.max())), True)] if len(heights) else []
 
 
 def _along(problem: Problem, diffusion: Field, nodes: Floats, step: Floats) -> list[Dip]:
@@ -70,4 +85,4 @@ def _along(problem: Problem, diffusion: Field, nodes: Floats, step: Floats) -> l
     depths = np.nan_to_num(np.minimum(depths, 1e3)).round(2)
     keys = np.isinf(times), reaches_zero, depths
     last = np.lexsort((*points[::-1], *keys[::-1]))[-1:]
-    return [Dip._make([*(key[k].item() for key in keys), tuple(points[:, k])]) for k in last]
+    return [Dip._make([*(key[k].item() for key in keys), tuple(points[:, k]), False]) for k in last]

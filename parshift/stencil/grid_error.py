@@ -38,6 +38,8 @@ _CORNER, _CORNER_BEHIND_CUT_CELLS = 12.0, 45.0
 the nodes needs the most."""
 _JUMP = 0.5
 """The share taken of the worst that a jump can do. Along a curve, the shifts are of both signs."""
+_FLUX = 1.4
+"""For a line through a node, where whole quanta of its flux repel a mode too."""
 _NEGLIGIBLE = 1e-3
 """Of the largest: a smaller fourth difference of a coefficient marks no jump."""
 
@@ -51,7 +53,7 @@ def grid_errors(
         return np.empty(0)
     modes = Modes(problem, lattice, pencil, values, vectors)
     smooth = modes.dispersion() + modes.slopes()
-    return smooth + modes.corners() + _JUMP * modes.jumps() + modes.flux_lines()
+    return smooth + modes.corners() + _JUMP * modes.jumps() + _FLUX * modes.flux_lines()
 
 
 class Modes:

@@ -24,11 +24,11 @@ from parshift.linalg.pencil import ErrorEstimator
 from parshift.memory import require_memory
 from parshift.parallel import on_root, together
 from parshift.problem.features import CHESSBOARD
-from parshift.problem.near_poles import flux_exponents
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.folding import Folding
 from parshift.problem.walls.shape import TypedBoundary
+from parshift.problem.weyl import WeylLaw
 from parshift.stencil.assembly import assemble
 from parshift.stencil.boxes import Boxes, flat_positions
 from parshift.stencil.grid_error import grid_errors
@@ -163,19 +163,17 @@ class FiniteDifferences(Discretization):
         if not self.problem.varies:
             return []
         law = self.pencil.weyl_law
-        names = on_root(self.comm, lambda: self.problem.survey.unresolved(self.lattice, law, value))
-        # No grid resolves a flux line, and the estimated error includes it.
-        has_line = "vector potential" in names and (flux_exponents(self.problem) < 1).any()
-        return [name for name in names if name != "vector potential" or not has_line]
+        return on_root(self.comm, lambda: _unresolved(self.problem, self.lattice, law, value))
 
     @cached_property
     def dip(self) -> "Dip | None":
         """Where the diffusion falls towards 0 faster than the stencil can follow, if it does."""
-        if self.problem.diffusion is None or isinstance(self.problem, Layered):
+        problem = self.problem
+        if (problem.diffusion is None and problem.revolve != 0) or isinstance(problem, Layered):
             return None
         from parshift.stencil.dips import deepest_dip
 
-        return deepest_dip(self.problem, self.lattice, self.pencil)
+        return deepest_dip(problem, self.lattice, self.pencil)
 
     @property
     def error_estimator(self) -> ErrorEstimator:
@@ -236,6 +234,16 @@ class FiniteDifferences(Discretization):
         ends = zip(widths, independent.shape, strict=True)
         boxes = Boxes(tuple(np.minimum(np.r_[0, np.cumsum(w)], count) for w, count in ends))
         return boxes, is_thin, is_uniform
+
+
+def _unresolved(problem: Problem, lattice: Lattice, law: WeylLaw, value: float) -> list[str]:
+    """The edges integrate A, so it matters only if it has a narrow feature besides its poles."""
+    names, spacing = problem.survey.unresolved(lattice, law, value), np.array(lattice.spacing)
+    if "vector potential" in names and not problem.circling_potential:
+        surveyed = next(x for x in problem.survey.coefficients if x.name == "vector potential")
+        if not surveyed.features_finer_than(spacing):
+            names.remove("vector potential")
+    return names
 
 
 def loss_warnings(domain: Domain, lattice: Lattice, comm: MPI.Comm) -> list[str]:

@@ -134,7 +134,10 @@ def on_a_resolving_grid(
                 return earlier
             if not is_chosen:
                 raise
-            raise InputError(f"resolving this takes --grid {max(lattice.shape)}: {error}") from None
+            remedy = "; solve --accuracy refines only where that is needed" * problem.varies
+            raise InputError(
+                f"resolving this takes --grid {max(lattice.shape)}: {error}{remedy}"
+            ) from None
         if not (grid and is_chosen):
             break
         was_usable = grid < _USABLE_RATIO * max(lattice.shape)

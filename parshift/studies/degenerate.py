@@ -29,11 +29,14 @@ def distance_at_dips(disc: FiniteDifferences, pairs: Eigenpairs) -> tuple[float 
     """The largest relative distance, and a warning if the dip is its main cause. Collective."""
     assert disc.dip
     place = disc.problem.place(np.array(disc.dip.point))
+    cause = f"the diffusion falls to 0, or nearly, beside {place}, in a layer"
+    if disc.dip.is_of_weight:
+        cause = f"a wall goes round the axis at {place}, at a distance"
 
     def warning(effect: str) -> list[str]:
         return [
-            f"the diffusion falls to 0, or nearly, beside {place}, in a layer that the grid does "
-            f"not resolve, so {effect}; finer grids converge slowly, so use solve --accuracy"
+            f"{cause} that the grid does not resolve, so {effect}; finer grids converge slowly, "
+            "so use solve --accuracy"
         ]
 
     if disc.dip.is_endless:

@@ -81,6 +81,13 @@ def test_a_free_wall_needs_no_warning():
     assert not result.warnings
 
 
+def test_a_thin_wire_along_the_axis():
+    wave = brentq(lambda k: j0(k * 1e-6) * y0(k) - y0(k * 1e-6) * j0(k), 2.41, 3)
+    result = parshift.solve("x > 1e-6", box="0:1,0:1", revolve=0, grid=41, lowest=1)
+    assert 0.75 < distance(result, wave**2 + np.pi**2) / result._grid_error < 1.1
+    assert "a wall goes round the axis" in result.warnings[0]
+
+
 def test_a_zero_on_a_node_names_the_remedy():
     with pytest.raises(parshift.InputError, match=r"diffusion is 0 at x = 0;.*--accuracy"):
         parshift.solve("interval:-1,1", diffusion="abs(x)", grid=11)

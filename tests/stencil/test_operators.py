@@ -59,6 +59,12 @@ def test_a_change_of_gauge_changes_no_eigenvalue(domain, field, change, more):
     np.testing.assert_allclose(other, one, rtol=1e-11)
 
 
+def test_a_smooth_gauge_does_not_change_the_default_grid():
+    plain, changed = (parshift.solve("interval", vector_potential=x) for x in (None, "[40*x^2]"))
+    np.testing.assert_allclose(changed.eigenvalues, plain.eigenvalues, rtol=1e-9)
+    assert not changed.warnings
+
+
 def test_a_disk_in_a_field():
     def kummer(value, m):
         return hyp1f1(0.5 - value / 20, m + 1, 5)
