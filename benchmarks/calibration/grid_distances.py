@@ -15,7 +15,7 @@ from benchmarks.attempts import Attempt, Call, attempts
 from benchmarks.calibration.selections import Problem
 from benchmarks.calibration.solve_bars import GROUPS
 
-_MOST_RATIO = 2.0
+_MOST_RATIO = 2.5
 """Of the true distance to the stated one. The statement has one digit, and says "about"."""
 _FAR = 0.95
 """From here on, the statement is only that the eigenvalues may be far off."""

@@ -33,7 +33,7 @@ from parshift.stencil.runs import WALL
 
 _MOST_ROWS = 20_000
 """A smooth term is summed over a sample of about this many unknowns on each rank."""
-_CORNER, _CORNER_BEHIND_CUT_CELLS = 12.0, 45.0
+_CORNER, _CORNER_BEHIND_CUT_CELLS = 9.5, 45.0
 """Factors for the excess beside the walls, fitted by `scripts/calibrate grid`. A sharp notch between
 the nodes needs the most."""
 _JUMP = 0.5
