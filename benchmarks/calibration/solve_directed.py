@@ -185,6 +185,15 @@ def _phases() -> list[Problem]:
         ),
         known_as("bloch-cube", "cube", cube, (1e-6,), periodic="x,y,z", bloch="[1, 2, 0.5]"),
         known_as(
+            "bloch-solid-layers",
+            "cube",
+            exact_directed.layered_cell([(0.3, 1, 0, 1), (0.7, 1.2, 0, 1)], 2)[:2],
+            (2e-2,),
+            periodic="x,y,z",
+            bloch="[2, 0, 0]",
+            diffusion="where(x < 0.3, 1, 1.2)",
+        ),
+        known_as(
             "bloch-pipe",
             "cylinder:1,2",
             sums(along, exact.disk()),

@@ -13,6 +13,7 @@ from parshift.geometry.boundary import Boundary
 from parshift.linalg.pencil import EPS, Pencil, noise
 from parshift.parallel import global_max, global_min, global_sum, on_root, together
 from parshift.problem.near_poles import flux_exponents, pole_fluxes
+from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.polyhedron import Polyhedron
 from parshift.problem.walls.shape import TypedBoundary
@@ -34,6 +35,8 @@ IRREGULAR_SAFETY = 12.0
 _LEAST_COVERED_EXPONENT = 0.4
 """Where materials meet and a mode is like r^ν, the error is about η² / ν. Below this ν, the factor
 above grows to match."""
+_SEAM_SAFETY = 4.0
+"""The indicator lacks the flux's jump at an interface that is not traced."""
 _ROUNDING_SAFETY = 3.0
 """On the regularisation's effect, which is itself several times that of rounding in A."""
 _QUOTIENT_ROUNDINGS = 16
@@ -214,7 +217,19 @@ def indicators(
     if isinstance(pencil.shape, Solid) and elements.mesh.refined:
         edges = edges_of(pencil.shape, pencil.form.problem, pencil.comm)
         factors = edge_safeties(edges, elements, own, factors, pencil.comm)
+    if has_untraced_jump(form.problem):
+        factors = factors * _SEAM_SAFETY
     return np.asarray(squares * factors[:, None])
+
+
+def has_untraced_jump(problem: Problem) -> bool:
+    """Whether a solid's diffusion jumps across a periodic face."""
+    if problem.domain.dim < 3 or problem.diffusion is None or not problem.walls.wrapped:
+        return False
+    from parshift.problem.walls.seams import jumps_across
+
+    parts = getattr(problem.diffusion, "entries", [problem.diffusion])
+    return any(jumps_across(each, problem.domain, problem.walls.wrapped) for each in parts)
 
 
 def _least_exponents(pencil: SplinePencil) -> tuple[float, float]:

@@ -38,6 +38,8 @@ _ISLAND = 30
 """An element is on an island if all the walls around it are this much smaller than a cell."""
 _LAYER = 4
 """A material is a thin layer where the cells are this many times as wide."""
+_OFF_ZEROS = 0.01 * np.sqrt([2, 3, 5])
+"""In cells, and along no line on which a coefficient is likely to vanish."""
 _FEWEST_POINTS_AT_POLES = 6
 """From fewer, the error indicator can't tell a steep potential from one that jumps."""
 
@@ -114,7 +116,10 @@ class Points:
         try:
             values = evaluate(name, function, list(points), positive)
         except InputError:
-            values = evaluate(name, function, list(self._without_slivers(points)), positive)
+            points = self._without_slivers(points)
+            if positive and not isinstance(self, SurfacePoints):
+                points = self._off_zeros(points, evaluate(name, function, list(points)))
+            values = evaluate(name, function, list(points), positive)
         values = values.reshape(len(self.rule), -1)
         first = values[:, :1]
         if (values[:, -1:] == first).all() and (values == first).all():
@@ -126,6 +131,11 @@ class Points:
         undefined. Such a point has no weight to speak of, so the heaviest stands in for it."""
         shares = np.broadcast_to(self.sizes / self.sides.prod(axis=0), self.rule.shape).ravel()
         return np.where(shares < NEGLIGIBLE / 100, points[:, [shares.argmax()]], points)
+
+    def _off_zeros(self, points: Floats, values: Floats) -> Floats:
+        """A diffusion may vanish at a single point, and the middle of a cell is a likely one."""
+        sides = np.broadcast_to(self.sides, (self.dim, *self.rule.shape)).reshape(self.dim, -1)
+        return np.asarray(points + (values == 0) * sides * _OFF_ZEROS[: self.dim, None])
 
     def sums(self, values: Floats | float) -> Floats:
         """Over each patch's points."""

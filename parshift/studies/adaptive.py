@@ -33,7 +33,12 @@ from parshift.errors import ConvergenceError
 from parshift.parallel import global_sum
 from parshift.problem.selection import Selection
 from parshift.splines.cost import work
-from parshift.splines.error_bars import AT_CORNERS, ErrorEstimate, estimate_errors
+from parshift.splines.error_bars import (
+    AT_CORNERS,
+    ErrorEstimate,
+    estimate_errors,
+    has_untraced_jump,
+)
 from parshift.splines.marking import Marker, Offer
 from parshift.splines.planning import Forecast
 from parshift.splines.scheme import Splines
@@ -197,6 +202,8 @@ class AdaptiveSplines(SplineStrategy):
             cause += ", or the diffusion may vanish"
         if not is_at_walls and self._request.problem.has_coefficients:
             cause = "a coefficient may have a jump, a kink or a singularity"
+        if has_untraced_jump(self._request.problem):
+            cause = "the diffusion jumps across a periodic face (shift the cell to avoid that)"
         exponent = self.forecast.edges.exponent_near(indicators.worst_point, disc.lattice)
         if exponent < 1:
             cause = f"the modes behave like r^{exponent:.2g} along an edge"

@@ -60,6 +60,14 @@ def test_the_bands_of_a_square_rod_do_not_depend_on_its_place_in_the_cell():
     ).all()
 
 
+@pytest.mark.slow
+def test_a_jump_across_the_periodic_face_of_a_solid_is_named_and_in_the_bars():
+    cell = {"periodic": "x,y,z", "bloch": "[2, 0, 0]", "diffusion": "where(x < 0.3, 1, 1000)"}
+    with pytest.raises(parshift.ConvergenceError, match="jumps across a periodic face") as caught:
+        parshift.solve("cube", **cell, lowest=1, accuracy=0.1, effort=0.01)
+    assert_within_bars(caught.value.result, layered_cell([(0.3, 1, 0, 1), (0.7, 1000, 0, 1)], 2))
+
+
 @pytest.mark.collective
 @pytest.mark.parametrize("flux", [0.02, -0.9, 2.5])
 def test_a_flux_line_of_any_strength_is_resolved(flux):
@@ -144,6 +152,11 @@ def test_a_diffusion_that_vanishes_on_a_curved_wall_needs_no_fine_grid():
     spectrum = parshift.solve("disk", diffusion="1 - r^2", lowest=4, accuracy=1e-8)
     assert_within_bars(spectrum, [0, 2, 2, 4])
     assert spectrum.unknowns < 1000
+
+
+def test_a_diffusion_may_vanish_at_a_quadrature_point():
+    spectrum = parshift.solve("disk", diffusion="r^1.1", lowest=6, accuracy=1e-6)
+    assert_within_bars(spectrum, power_law(1.1, map(abs, range(-5, 6)), 2))
 
 
 @pytest.mark.parametrize("diffusion", ["x^2", "x^0.9999", "x + 1e-14"])

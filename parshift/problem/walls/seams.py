@@ -1,7 +1,8 @@
 """The periodic faces across which a coefficient jumps or has a kink, as interfaces.
 
 A layered cell is usually written with a comparison such as x < 0.3, whose second interface is the
-face itself. The splines are then joined there as at any interface, and are no longer smooth.
+face itself. The splines are then joined there as at any interface, and are no longer smooth. The
+cutters of solids can't do that, so there the error bars allow for the jump.
 """
 
 from collections.abc import Sequence
@@ -19,8 +20,8 @@ _STEP = 1e-5
 """Of the period, between the samples that show whether a coefficient is smooth."""
 _ROUNDING = 1e-11
 """Of a coefficient's largest value, in a fifth difference."""
-_SAMPLES = 257
-"""Along a face."""
+_SAMPLES, _SAMPLES_IN_SOLIDS = 257, 33
+"""Along a side of a face."""
 
 
 def with_broken_seams(shape: Shape, domain: Domain, coefficients: Sequence[Function]) -> Shape:
@@ -32,6 +33,19 @@ def with_broken_seams(shape: Shape, domain: Domain, coefficients: Sequence[Funct
     for axis in range(2):
         shape = _broken_along(shape, axis, domain, coefficients)
     return shape
+
+
+def jumps_across(function: Function, domain: Domain, axes: Sequence[int]) -> bool:
+    """Whether it differs between the two faces of any of these axes."""
+    shares = (np.indices((_SAMPLES_IN_SOLIDS,) * domain.dim) + 0.4871) / _SAMPLES_IN_SOLIDS
+    low, high = np.transpose(domain.bounds)[..., None, None]
+    for axis in axes:
+        faces = shares.take([0, -1], axis + 1).swapaxes(1, axis + 1).reshape(domain.dim, 2, -1)
+        faces[axis] = [[_STEP**2], [1 - _STEP**2]]
+        first, last = sampled(function, low + (high - low) * faces)
+        if (np.abs(first - last) > _STEP * np.abs(first + last)).any():
+            return True
+    return False
 
 
 def _broken_along(
