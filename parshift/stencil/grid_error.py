@@ -33,9 +33,9 @@ from parshift.stencil.runs import WALL
 
 _MOST_ROWS = 20_000
 """A smooth term is summed over a sample of about this many unknowns on each rank."""
-_CORNER, _CORNER_BEHIND_CUT_CELLS = 9.5, 45.0
-"""Factors for the excess beside the walls, fitted by `scripts/calibrate grid`. A sharp notch between
-the nodes needs the most."""
+_CORNER, _CORNER_BEHIND_CUT_CELLS = 9.0, 45.0
+"""Factors for the excess beside the walls, fitted by `scripts/calibrate grid`. A sharp notch
+between the nodes needs the most."""
 _JUMP = 0.5
 """The share taken of the worst that a jump can do. Along a curve, the shifts are of both signs."""
 _FLUX = 1.4
