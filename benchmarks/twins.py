@@ -25,7 +25,10 @@ CASES = {
         "--accuracy 1e-9",
         "--bloch [1,0.5]",
     ),
-    "stadium-field": Case(
+    "stadium-direct": Case(
+        "stadium --order 6 --grid 201 --lowest 10 --solver direct", "--magnetic 5"
+    ),
+    "stadium-multigrid": Case(
         "stadium --order 6 --grid 201 --lowest 10 --solver multigrid", "--magnetic 5"
     ),
     "ball-field": Case("ball --lowest 10 --accuracy 1e-6", "--magnetic [0,0,3]"),
