@@ -39,8 +39,8 @@ _SEAM_SAFETY = 4.0
 """The indicator lacks the flux's jump at an interface that is not traced."""
 _ROUNDING_SAFETY = 3.0
 """On the regularisation's effect, which is itself several times that of rounding in A."""
-_QUOTIENT_ROUNDINGS = 16
-"""In the Rayleigh quotient itself."""
+_ROUNDINGS_PER_DEGREE = 24
+"""In the Rayleigh quotient. Equal cells round their splines alike, so these do not cancel."""
 _CORE_SAFETY = 30.0
 """On the effect of the cores of flux lines, which is that of a wave as long as the domain."""
 _DISPLACEMENT_SAFETY = 4.0
@@ -150,7 +150,8 @@ def _floors(pencil: SplinePencil, values: Floats, vectors: Floats) -> dict[str, 
         terms = pencil.stabilisation[:, None] * np.abs(pencil.coefficients(vectors)) ** 2
         added += [part.sum(axis=0) for part in np.split(terms, [len(pencil.space.splines)])]
     rounding, at_corners = _ROUNDING_SAFETY * global_sum(pencil.comm, added)
-    rounding += _QUOTIENT_ROUNDINGS * EPS * (np.abs(values) + abs(bottom))
+    roundings = _ROUNDINGS_PER_DEGREE * pencil.quadrature.degree
+    rounding += roundings * EPS * (np.abs(values) + abs(bottom))
     if (lines := pencil.form.flux_lines(pencil.quadrature)) and lines.cores.any():
         from parshift.problem.flux_lines import CORE_ERROR
 
