@@ -164,6 +164,10 @@ class Discretization(ABC):
             " would resolve them"
         ]
 
+    def dip_warnings(self, effect: str = "these eigenvalues may be far off") -> list[str]:
+        """Of a place where the diffusion falls to 0 faster than the scheme can follow."""
+        return []
+
     def _wavelength(self, value: float) -> float:
         """The shortest that matters in a mode of this eigenvalue."""
         wave = self.pencil.weyl_law.wave_number(value)

@@ -81,7 +81,7 @@ def _decompose_on(
             *_uncertain_term_warnings(terms),
         ]
         if terms:
-            warnings += disc.resolution_warnings(terms[-1].eigenvalue)
+            warnings += disc.dip_warnings() + disc.resolution_warnings(terms[-1].eigenvalue)
 
         def as_fields(functions: list[Floats]) -> Fields:
             columns = np.array(functions).reshape(len(functions), len(unit)).T

@@ -97,6 +97,7 @@ def _iterate_on(
             *_estimate_warnings(history, iterate, estimator),
             *_absent_mode_warnings(history, product / l2_norm(pencil, start), estimator),
             *on_the_shift,
+            *disc.dip_warnings(),
             *disc.resolution_warnings(history[-1].rayleigh),
         ]
         if symmetry and not symmetries:

@@ -175,6 +175,18 @@ class FiniteDifferences(Discretization):
 
         return deepest_dip(problem, self.lattice, self.pencil)
 
+    def dip_warnings(self, effect: str = "these eigenvalues may be far off") -> list[str]:
+        if not self.dip:
+            return []
+        place = self.problem.place(np.array(self.dip.point))
+        cause = f"the diffusion falls to 0, or nearly, beside {place}, in a layer"
+        if self.dip.is_of_weight:
+            cause = f"a wall goes round the axis at {place}, at a distance"
+        return [
+            f"{cause} that the grid does not resolve, so {effect}; finer grids converge slowly, "
+            "so use solve --accuracy"
+        ]
+
     @property
     def error_estimator(self) -> ErrorEstimator:
         """Collective. At a `dip` the errors are unknown, and it takes another solve to tell."""

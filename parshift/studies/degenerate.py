@@ -28,20 +28,10 @@ _NOTABLE = 1e-3
 def distance_at_dips(disc: FiniteDifferences, pairs: Eigenpairs) -> tuple[float | None, list[str]]:
     """The largest relative distance, and a warning if the dip is its main cause. Collective."""
     assert disc.dip
-    place = disc.problem.place(np.array(disc.dip.point))
-    cause = f"the diffusion falls to 0, or nearly, beside {place}, in a layer"
-    if disc.dip.is_of_weight:
-        cause = f"a wall goes round the axis at {place}, at a distance"
-
-    def warning(effect: str) -> list[str]:
-        return [
-            f"{cause} that the grid does not resolve, so {effect}; finer grids converge slowly, "
-            "so use solve --accuracy"
-        ]
-
+    warning = disc.dip_warnings
     if disc.dip.is_endless:
         return _FAR, warning("these eigenvalues may be far off, and the spectrum even continuous")
-    unknown = warning("these eigenvalues may be far off")
+    unknown = warning()
     if not (len(pairs.indices) and pairs.indices.all()):
         return _FAR, unknown
     lattices = [disc.lattice]

@@ -107,3 +107,10 @@ def test_extrapolation_gives_no_bar(power):
     result = parshift.refine("interval", diffusion=f"x^{power}", grids=grids, lowest=1)
     assert np.isinf(result.errors).all()
     assert "the diffusion vanishes" in result.warnings[0]
+
+
+def test_the_algorithms_of_the_paper_warn_too():
+    iteration = parshift.iterate("interval", diffusion="x", shift=1, grid=65)
+    expansion = parshift.decompose("interval", diffusion="x", function="1", below=5, grid=65)
+    for result in (iteration, expansion):
+        assert any("the diffusion falls to 0" in each for each in result.warnings)
