@@ -56,6 +56,7 @@ def solve(
     order: int | str | None = None,
     accuracy: float | str | None = None,
     effort: float | str | None = None,
+    start: Spectrum | None = None,
     comm: MPI.Comm | None = None,
     **described: Unpack[ProblemKeywords],
 ) -> Spectrum:
@@ -124,6 +125,9 @@ def solve(
         The selection then refers to the spectrum of the continuous problem.
     effort : float, default 1
         Multiplies the work that `accuracy` may spend on each rank before it gives up.
+    start : Spectrum, optional
+        The result of a nearby problem, whose space and modes shorten the work. The answer has its
+        own error bars and certificate, so a start that does not suit costs only time.
     comm : mpi4py.MPI.Comm, default COMM_WORLD
         The ranks that share the work. All of them must make the call, with the same arguments.
 
@@ -176,6 +180,7 @@ def solve(
             eigenfunctions=boolean("eigenfunctions", eigenfunctions),
             groups=None if groups is None else _groups(groups, comm.size),
             order=make_order(order),
+            start=_start(start),
             **_target(accuracy, effort),
         )
         request, notes = _with_order(request, extrapolates=False)
@@ -207,6 +212,12 @@ def _with_order(request: SpectrumRequest, extrapolates: bool) -> tuple[SpectrumR
         return request, []
     note = f"differences can't serve {obstacle}, so splines of order {_SPLINE_ORDER} were used"
     return replace(request, order=_SPLINE_ORDER), [note]
+
+
+def _start(start: object) -> Spectrum | None:
+    if start is None or isinstance(start, Spectrum):
+        return start
+    raise InputError(f"start must be a Spectrum from solve or load, not a {type(start).__name__}")
 
 
 def _groups(groups: object, ranks: int) -> int:

@@ -6,6 +6,7 @@ from parshift.problem.features import sampled
 from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.selection import Extent, Selection
 from parshift.problem.tensors import Tensor, constant_of
+from parshift.results.spectrum import Spectrum
 from parshift.storage.samples import Samples
 
 SOLVERS = ("auto", "direct", "multigrid")
@@ -59,6 +60,8 @@ class SpectrumRequest:
     effort: float = 1.0
     """Multiplies the work that may be spent on `accuracy`. It is not part of `asked`, so that a
     run which gave up can be resumed with more."""
+    start: Spectrum | None = None
+    """A nearby problem's result. It only shortens the work, and so is not part of `asked`."""
 
     @property
     def asked(self) -> list[object]:
