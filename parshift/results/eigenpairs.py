@@ -1,11 +1,11 @@
 """What `Spectrum` and `Refinement` have in common: eigenfunctions to compute with."""
 
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from parshift.results.base import Result
 
 if TYPE_CHECKING:
     from parshift.evaluation.eigenfunctions import Eigenfunctions
+
+Positions: TypeAlias = int | Iterable[int] | slice
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -72,22 +74,23 @@ class EigenpairResult(Result):
         """
         return self._function_at(position, len(self.eigenvalues), "eigenfunction")
 
-    def evaluate(self, position: int, points: ArrayLike) -> Floats:
-        """The values of one eigenfunction at any points.
+    def evaluate(self, position: Positions, points: ArrayLike) -> Floats:
+        """The values of one eigenfunction, or of several, at any points.
 
         The call is collective, unless the result came from `load`. Each rank may give its own
         points, or none, and fetches only the parts of the function near them.
 
         Parameters
         ----------
-        position : int
-            Its place in `eigenvalues`, counted from 0, or if negative from the end.
+        position : int, sequence of int or slice
+            Its place in `eigenvalues`, counted from 0, or if negative from the end. Several places,
+            such as `range(k)`, give the answer a leading axis for the modes.
         points : array_like of shape (n, dim)
             More leading axes may replace n. In one dimension, the shape (n,) will do.
 
         Returns
         -------
-        numpy.ndarray of shape (n,)
+        numpy.ndarray of shape (n,) or (k, n)
             Zero outside the domain, and on its boundary the limit from inside.
 
         Raises
@@ -106,19 +109,19 @@ class EigenpairResult(Result):
         """
         return self._at(position, points, gradient=False)[..., 0]
 
-    def gradient(self, position: int, points: ArrayLike) -> Floats:
-        """The gradient of one eigenfunction at any points. It communicates as `evaluate` does.
+    def gradient(self, position: Positions, points: ArrayLike) -> Floats:
+        """The gradient of one eigenfunction, or of several. It communicates as `evaluate` does.
 
         Parameters
         ----------
-        position : int
-            Its place in `eigenvalues`, counted from 0, or if negative from the end.
+        position : int, sequence of int or slice
+            As for `evaluate`.
         points : array_like of shape (n, dim)
             As for `evaluate`.
 
         Returns
         -------
-        numpy.ndarray of shape (n, dim)
+        numpy.ndarray of shape (n, dim) or (k, n, dim)
             Zero outside the domain, and on its boundary the limit from inside. On a slit or an
             interface it is the limit from one of the two sides.
 
@@ -189,20 +192,38 @@ class EigenpairResult(Result):
         """The M of each mode of a solid of revolution, if they differ."""
         return None
 
-    def _at(self, position: int, points: ArrayLike, gradient: bool) -> Floats:
+    def _at(self, position: Positions, points: ArrayLike, gradient: bool) -> Floats:
         functions, dim = self._functions, self._lattice.dim
         with together(functions.comm):
-            number = self._number_at(position, len(self.eigenvalues), "eigenfunction")
+            numbers = self._numbers_at(position)
             given = _checked_points(points, dim)
-        if len(set(functions.comm.allgather(number))) > 1:
+        if len(set(functions.comm.allgather(numbers.tobytes()))) > 1:
             raise InputError(
                 "all ranks must ask for the same eigenfunction; their points may differ"
             )
+        shape = *numbers.shape, *given.shape[:-1], dim if gradient else 1
+        if not numbers.size:
+            return np.zeros(shape, functions.fields.dtype)
         places, cell = np.ascontiguousarray(given.reshape(-1, dim).T), self._problem.cell
-        found = functions.at([number], cell.inverse @ places if cell else places, gradient)
+        places = cell.inverse @ places if cell else places
+        found = functions.at(numbers.ravel().tolist(), places, gradient)
         if cell and gradient:
             found = np.tensordot(cell.inverse.T, found, 1)
-        return np.ascontiguousarray(found[..., 0].T).reshape(*given.shape[:-1], len(found))
+        return np.ascontiguousarray(found.T).reshape(shape)
+
+    def _numbers_at(self, position: Positions) -> Integers:
+        """With one axis for several positions, and none for one."""
+        count = len(self.eigenvalues)
+        if isinstance(position, slice):
+            try:
+                return np.arange(count)[position]
+            except (TypeError, ValueError) as error:
+                raise InputError(f"no eigenfunctions at {position!r}: {error}") from None
+        if isinstance(position, np.ndarray):
+            position = position.tolist()
+        if isinstance(position, str | bytes) or not isinstance(position, Iterable):
+            return np.array(self._number_at(position, count, "eigenfunction"))
+        return np.array([self._number_at(k, count, "eigenfunction") for k in position], np.int64)
 
     @cached_property
     def _functions(self) -> "Eigenfunctions":
