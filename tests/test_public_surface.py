@@ -23,7 +23,7 @@ KEEPING = "checkpoint=None, resume=False"
 SIGNATURES = {
     "solve": f"domain, *, {PROBLEM}, {GRID}, lowest=None, index=None, between=None, shift=None, "
     "count=None, solver='auto', tol=None, certify=False, check=False, eigenfunctions=True, "
-    f"groups=None, {KEEPING}, order=None, accuracy=None, effort=None, comm=None",
+    f"groups=None, {KEEPING}, order=None, accuracy=None, effort=None, start=None, comm=None",
     "iterate": f"domain, *, {PROBLEM}, {GRID}, shift=None, start=None, steps=None, point=None, "
     "norm='l2', rayleigh_shift=False, keep_symmetry=False, order=None, comm=None",
     "decompose": f"domain, *, function, {PROBLEM}, {GRID}, below=None, capture=None, "
