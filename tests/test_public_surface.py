@@ -77,7 +77,7 @@ COMMON_MEMBERS = "grid spacing unknowns ranks seconds warnings failure to_dict s
 FUNCTION_MEMBERS = "coordinates inside evaluate gradient matrix_elements"
 MEMBERS = {
     "spectrum": "eigenvalues indices multiplicities residuals eigenfunction solver certified check "
-    f"errors m {FUNCTION_MEMBERS}",
+    f"errors m parameters derivatives derivative_errors {FUNCTION_MEMBERS}",
     "iteration": "eigenvalue history converged rate coefficient point symmetries solver "
     "eigenfunction projection",
     "decomposition": "eigenvalues multiplicities coefficients norm captured projection "

@@ -1,7 +1,7 @@
 """The result of `solve`."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from parshift.pictures.picture import Picture
 
 _SELECTIONS: dict[str, type[Selection]] = {"index": Indices, "between": Between, "shift": Nearest}
+_DERIVED = "derivatives", "derivative_errors"
+_SLOPE, _SLOPE_ERROR = "d/d{}", "d/d{}_error"
+"""The columns of a parameter's derivatives and of their errors."""
 
 EXTRAPOLATION = "extrapolation"
 """The `solver` of values that were extrapolated from several grids, and so belong to none."""
@@ -75,6 +78,14 @@ class Spectrum(EigenpairResult):
         The dimension of each eigenspace, even if the selection holds only a part of it.
     m : numpy.ndarray or None
         With `revolve="all"`, the M of each mode u(x, y) exp(iMφ).
+    parameters : dict
+        The value of each name that was set.
+    derivatives : dict or None
+        With `derivatives=True`, an array of dλ/dname for each name. A multiple eigenvalue has the
+        slopes of its branches, ascending.
+    derivative_errors : dict or None
+        Estimates of their absolute errors. Without `accuracy` they leave out the grid's own error,
+        unless the parameter moves a wall or an interface.
     residuals : numpy.ndarray
         ‖A x − λ M x‖ / (|λ| ‖M x‖). Near λ = 0, the scale of its neighbours replaces |λ|.
     solver : str
@@ -113,6 +124,8 @@ class Spectrum(EigenpairResult):
     indices: Integers
     multiplicities: Integers
     m: Integers | None = None
+    derivatives: dict[str, Floats] | None = None
+    derivative_errors: dict[str, Floats] | None = None
     residuals: Floats
     solver: str
     certified: bool
@@ -120,10 +133,15 @@ class Spectrum(EigenpairResult):
     _scales: Floats
     _selection: Selection
     _failure: str | None = None
+    _parameters: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def failure(self) -> str | None:
         return self._failure or (self.check.failure if self.check else None)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self._parameters)
 
     @property
     def _azimuthal(self) -> Integers | None:
@@ -136,10 +154,15 @@ class Spectrum(EigenpairResult):
         return self.solver == "multigrid" and "accuracy" in options and "tol" not in options
 
     def to_dict(self) -> dict[str, Any]:
+        pairs: list[dict[str, Any]] = self._table().records()
+        for pair in pairs if self.derivatives else ():
+            for key, column in zip(_DERIVED, (_SLOPE, _SLOPE_ERROR), strict=True):
+                pair[key] = {name: pair.pop(column.format(name)) for name in self._parameters}
         own = {
+            **({"parameters": self.parameters} if self._parameters else {}),
             "solver": self.solver,
             "certified": self.certified,
-            "eigenpairs": self._table().records(),
+            "eigenpairs": pairs,
         }
         return super().to_dict() | own | ({"check": self.check.to_dict()} if self.check else {})
 
@@ -186,17 +209,30 @@ class Spectrum(EigenpairResult):
             **({} if self.m is None else {"m": ("d", self.m.tolist())}),
             "residual": (".1e", self.residuals.tolist()),
         }
+        for name, (slopes, errors) in self._slopes.items():
+            columns[_SLOPE.format(name)] = "#.12g", slopes.tolist()
+            columns[_SLOPE_ERROR.format(name)] = ".1e", list(map(finite_or_none, errors))
         rows = list(zip(*(cells for _, cells in columns.values()), strict=True))
         return Table({name: spec for name, (spec, _) in columns.items()}, rows)
 
     def _printed_table(self) -> Table:
         """With error bars, each value has only the digits that its bar justifies."""
         table = self._table()
-        if self.errors is None:
-            return table
-        texts = map(justified, self.eigenvalues.tolist(), self.errors.tolist())
-        rows = [(row[0], *text, *row[3:]) for row, text in zip(table.rows, texts, strict=True)]
-        return Table({**table.columns, "eigenvalue": "s", "error": "s"}, rows)
+        barred = {(_SLOPE.format(k), _SLOPE_ERROR.format(k)): x for k, x in self._slopes.items()}
+        if self.errors is not None:
+            barred["eigenvalue", "error"] = self.eigenvalues, self.errors
+        formats, records = dict(table.columns), table.records()
+        for names, (values, errors) in barred.items():
+            formats |= dict.fromkeys(names, "s")
+            for record, value, error in zip(records, values.tolist(), errors.tolist(), strict=True):
+                record.update(zip(names, justified(value, error), strict=True))
+        return Table(formats, [list(record.values()) for record in records])
+
+    @property
+    def _slopes(self) -> dict[str, tuple[Floats, Floats]]:
+        """Each parameter's derivatives, with their errors."""
+        errors = self.derivative_errors or {}
+        return {name: (slopes, errors[name]) for name, slopes in (self.derivatives or {}).items()}
 
     def _picture(self, choice: "Choice") -> "Picture":
         from parshift.pictures import gallery, picture, statistics
@@ -221,6 +257,7 @@ class Spectrum(EigenpairResult):
             "indices": self.indices,
             "multiplicities": self.multiplicities,
             "m": self.m,
+            "parameters": self._parameters_tree(),
             "residuals": self.residuals,
             "residual_scales": self._scales,
             "solver": self.solver,
@@ -228,6 +265,15 @@ class Spectrum(EigenpairResult):
             "selection": {"by": by, **asdict(self._selection)},
             "check": asdict(self.check) if self.check else None,
         }
+
+    def _parameters_tree(self) -> Tree | None:
+        """A row for each name, since a group would not keep their order."""
+        if not (names := list(self._parameters)):
+            return None
+        tree = {"names": names, "values": np.array(list(self._parameters.values()), np.float64)}
+        for key in _DERIVED if self.derivatives else ():
+            tree[key] = np.array([getattr(self, key)[name] for name in names])
+        return tree
 
     @classmethod
     def _own_from(cls, tree: Tree, fields: Mapping[str, Fields]) -> dict[str, Any]:
@@ -250,4 +296,13 @@ class Spectrum(EigenpairResult):
             "check": check,
             "_scales": stored_array(tree, "residual_scales", count),
             "_selection": _SELECTIONS[selection.pop("by")](**selection),
+            **(_parameters_from(tree["parameters"], count) if "parameters" in tree else {}),
         }
+
+
+def _parameters_from(tree: Tree, count: int) -> dict[str, Any]:
+    names = list(map(str, tree["names"]))
+    rows = {"_parameters": stored_array(tree, "values", len(names)).tolist()}
+    for key in _DERIVED if "derivatives" in tree else ():
+        rows[key] = stored_array(tree, key, len(names), count, finite=False)
+    return {key: dict(zip(names, each, strict=True)) for key, each in rows.items()}
