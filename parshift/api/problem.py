@@ -41,6 +41,7 @@ from parshift.api.operator import (
     make_revolve,
     make_vector_potential,
 )
+from parshift.api.parameters import Substitution, make_parameters
 from parshift.api.values import boolean, choice
 from parshift.arrays import NDArray
 from parshift.errors import InputError
@@ -71,7 +72,7 @@ class _Geometry(Protocol):
     def __geo_interface__(self) -> Any: ...
 
 
-DomainLike: TypeAlias = Domain | PathLike | NDArray[Any] | _Geometry
+DomainLike: TypeAlias = Domain | PathLike | NDArray[Any] | _Geometry | Callable[..., Any]
 FunctionLike: TypeAlias = str | float | Coefficient
 CoefficientLike: TypeAlias = FunctionLike | PathLike | NDArray[Any]
 
@@ -265,7 +266,20 @@ class WallKeywords(TypedDict, total=False):
     ]
 
 
-class ProblemKeywords(ShapeKeywords, OperatorKeywords, WallKeywords):
+class ParameterKeywords(TypedDict, total=False):
+    parameters: Annotated[
+        Mapping[str, float | str] | Sequence[str] | None,
+        Keyword(
+            """dict, optional
+            Numbers by name, as in {"a": 1.3}. A name may stand in any text of the problem. The
+            domain may then also be a function that takes some of them, and returns a domain.""",
+            "NAME=VALUE",
+            "a number that may stand in any expression of the problem; repeatable",
+        ),
+    ]
+
+
+class ProblemKeywords(ShapeKeywords, OperatorKeywords, WallKeywords, ParameterKeywords):
     """All that describes a problem, but for its domain."""
 
 
@@ -324,6 +338,12 @@ def make_problem(
     domain: DomainLike, comm: MPI.Comm, **described: Unpack[ProblemKeywords]
 ) -> Problem:
     """Collective: a shape's file is read by one rank."""
+    if described.get("parameters") is not None:
+        with together(comm):
+            if parameters := make_parameters(described["parameters"]):
+                substitution = Substitution(parameters)
+                domain = substitution.in_domain(domain)
+                described = substitution.in_keywords(described)
     reading = _checked(ShapeKeywords, described, None)
     cell = reading.pop("lattice", None)
     shape = domain_in_cell(domain, cell, described) if cell else _make_domain(domain, reading, comm)

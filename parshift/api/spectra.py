@@ -6,6 +6,7 @@ from typing import Any, TypeVar, Unpack
 
 from mpi4py import MPI
 
+from parshift.api.parameters import make_parameters, unused_notes
 from parshift.api.problem import DomainLike, ProblemKeywords, describes_problem, make_problem
 from parshift.api.values import (
     GridLike,
@@ -24,6 +25,7 @@ from parshift.geometry.grids import choosing_grids, lattice_for
 from parshift.jobs.checkpoint import Checkpoint, CheckpointOptions
 from parshift.jobs.runtime import computing
 from parshift.parallel import together
+from parshift.problem.problem import Problem
 from parshift.results.base import communicator
 from parshift.results.refinement import Refinement
 from parshift.results.spectrum import Spectrum
@@ -56,6 +58,7 @@ def solve(
     order: int | str | None = None,
     accuracy: float | str | None = None,
     effort: float | str | None = None,
+    derivatives: bool = False,
     start: Spectrum | None = None,
     comm: MPI.Comm | None = None,
     **described: Unpack[ProblemKeywords],
@@ -125,6 +128,8 @@ def solve(
         The selection then refers to the spectrum of the continuous problem.
     effort : float, default 1
         Multiplies the work that `accuracy` may spend on each rank before it gives up.
+    derivatives : bool, default False
+        Also give the derivative of each eigenvalue by each of the `parameters`.
     start : Spectrum, optional
         The result of a nearby problem, whose space and modes shorten the work. The answer has its
         own error bars and certificate, so a start that does not suit costs only time.
@@ -190,8 +195,24 @@ def solve(
                 "or use refine to extrapolate the differences of order 2"
             )
         checkpointing = _checkpointing(checkpoint, resume)
+        parameters = make_parameters(described.get("parameters"))
+        notes += unused_notes(domain, described)
+        if boolean("derivatives", derivatives) and not parameters:
+            raise InputError("derivatives are taken by parameters: give one, as in --set a=1.3")
+
+    def problem_at(name: str, value: float) -> Problem:
+        moved: ProblemKeywords = {**described, "parameters": parameters | {name: value}}
+        return make_problem(domain, comm, **moved)
 
     def compute(request: SpectrumRequest, store: Checkpoint | None) -> Spectrum:
+        if not derivatives:
+            return solved(request, store)
+        from parshift.studies.derivatives import with_derivatives
+
+        spectrum = solved(replace(request, eigenfunctions=True), store)
+        return with_derivatives(spectrum, request, parameters, problem_at, solved, comm)
+
+    def solved(request: SpectrumRequest, store: Checkpoint | None = None) -> Spectrum:
         if request.accuracy:
             from parshift.studies.accurate import compute_accurate_spectrum
 
@@ -200,7 +221,8 @@ def solve(
 
         return compute_spectrum(request, store, comm)
 
-    return _answer(Spectrum, request, request.asked, checkpointing, compute, notes, comm)
+    asked = request.asked + [("derivatives", parameters)] * bool(derivatives)
+    return _answer(Spectrum, request, asked, checkpointing, compute, notes, comm)
 
 
 def _with_order(request: SpectrumRequest, extrapolates: bool) -> tuple[SpectrumRequest, list[str]]:

@@ -10,7 +10,14 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import parshift
-from parshift.api.problem import Keyword, OperatorKeywords, ShapeKeywords, WallKeywords, keywords_of
+from parshift.api.problem import (
+    Keyword,
+    OperatorKeywords,
+    ParameterKeywords,
+    ShapeKeywords,
+    WallKeywords,
+    keywords_of,
+)
 from parshift.cli.outputs import checkpoint_options, wants_fields
 from parshift.errors import ConvergenceError, InputError
 from parshift.geometry.named import SHAPES
@@ -42,6 +49,8 @@ def _add_problem(parser: ArgumentParser) -> None:
         "closed surface (.stl, .obj, .ply, .off)",
     )
     _add_keywords(group, keywords_of(ShapeKeywords) | keywords_of(OperatorKeywords))
+    _, metavar, summary, _ = keywords_of(ParameterKeywords)["parameters"]
+    group.add_argument("--set", dest="parameters", action="append", metavar=metavar, help=summary)
     _add_keywords(parser.add_argument_group("walls (default: u = 0)"), keywords_of(WallKeywords))
 
 
@@ -136,6 +145,7 @@ def _solve_flags(parser: ArgumentParser) -> None:
     add("--tol", metavar="TOL", help="the largest relative residual (default 1e-6)")
     add("--certify", action="store_true", help="prove the indices in the discrete problem")
     add("--check", action="store_true", help="compare with SLEPc; exit 1 if it disagrees")
+    add("--derivatives", action="store_true", help="of each eigenvalue, by each name of --set")
     add("--groups", metavar="G", help="groups of ranks for many pairs (default: by memory)")
     _add_output(parser, draws="spectrum", resumes=True)
 
@@ -187,7 +197,8 @@ def _call(name: str, flags: Namespace, comm: MPI.Comm) -> Report:
     implied = {"eigenfunctions": keep, "projections": keep, "checkpoint": checkpoint_options(flags)}
     offered = vars(flags) | implied | {"comm": comm}
     try:
-        report: Report = function(**{key: offered[key] for key in signature(function).parameters})
+        names = [key for key in signature(function).parameters if key in offered]
+        report: Report = function(**{key: offered[key] for key in names})
     except ConvergenceError as error:
         if not isinstance(error.result, Report):
             raise

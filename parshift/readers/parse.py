@@ -69,7 +69,7 @@ def parse_domain(
     if not words:
         raise InputError("the domain is empty: give a shape's name, an inequality or a file")
     extension = os.path.splitext(words)[1].lower()
-    if (extension in _READERS or extension in MASK_KINDS) and (near := _similar_file(text)):
+    if names_a_file(text) and (near := _similar_file(text)):
         raise InputError(f"there is no file {quoted(text)}; did you mean {quoted(near)}?")
     if extension in MASK_KINDS:
         frame = None if box is None else parse_box(box)
@@ -95,6 +95,11 @@ def parse_domain(
             raise InputError(f"the inequality {quoted(words)} needs a box, as in --box=-2:2,-1:1")
         return Implicit(words, box)
     raise InputError(_why_unknown(words, extension))
+
+
+def names_a_file(text: str) -> bool:
+    extension = os.path.splitext(text.strip())[1].lower()
+    return extension in _READERS or extension in MASK_KINDS
 
 
 def domain_of_object(
