@@ -1,8 +1,10 @@
 """Eigenpairs of the Laplacian and its relatives, on any bounded domain.
 
-`solve` computes the eigenpairs of one grid, or those of the domain to an accuracy, and `refine`
-extrapolates over grids. Both rest on the shifted step (A − σM) w = M v, which they accelerate by
-block Lanczos or by multigrid. `iterate` and `decompose` are the algorithms of Biezuner, Ercole,
+`solve` computes the eigenpairs of one grid, or those of the domain to an accuracy. `refine`
+extrapolates over grids, and `sweep` follows eigenvalues along a parameter. They rest on the shifted
+step (A − σM) w = M v, which they accelerate by block Lanczos or by multigrid.
+
+`iterate` and `decompose` are the algorithms of Biezuner, Ercole,
 Giacchini and Martins, Appl. Math. Comput. 219 (2012): inverse iteration with shift, step by step,
 and the projection of a function on the eigenspaces. `load` opens a saved result. The examples in
 their docstrings assume `import numpy as np, parshift`.
@@ -24,16 +26,19 @@ __all__ = [
     "Polygon",
     "Refinement",
     "Spectrum",
+    "Sweep",
     "decompose",
     "iterate",
     "load",
     "refine",
     "solve",
+    "sweep",
 ]
 
 if TYPE_CHECKING:
     from parshift.api.paper import decompose, iterate
     from parshift.api.spectra import refine, solve
+    from parshift.api.sweeps import sweep
     from parshift.geometry.implicit import Implicit
     from parshift.geometry.polygon import Polygon
     from parshift.results.decomposition import Decomposition
@@ -41,6 +46,7 @@ if TYPE_CHECKING:
     from parshift.results.loading import load
     from parshift.results.refinement import Refinement
     from parshift.results.spectrum import Spectrum
+    from parshift.results.sweep import Sweep
 else:
     # Imported on first use, so that `import parshift` starts neither numpy, MPI nor PETSc.
     _MODULES = {
@@ -50,11 +56,13 @@ else:
         "Polygon": "geometry.polygon",
         "Refinement": "results.refinement",
         "Spectrum": "results.spectrum",
+        "Sweep": "results.sweep",
         "decompose": "api.paper",
         "iterate": "api.paper",
         "load": "results.loading",
         "refine": "api.spectra",
         "solve": "api.spectra",
+        "sweep": "api.sweeps",
     }
 
     def __getattr__(name: str) -> object:

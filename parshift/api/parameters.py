@@ -119,6 +119,8 @@ def is_family(domain: object) -> bool:
 def unused_notes(domain: object, described: Mapping[str, Any]) -> list[str]:
     """One for each parameter that stands nowhere in the problem."""
     substitution = Substitution(make_parameters(described.get("parameters")))
+    if is_family(domain):
+        return []
     if substitution.unused:
         substitution.in_keywords(described)
         substitution.in_domain(domain)

@@ -183,7 +183,7 @@ def solve(
             certify=boolean("certify", certify),
             check=boolean("check", check),
             eigenfunctions=boolean("eigenfunctions", eigenfunctions),
-            groups=None if groups is None else _groups(groups, comm.size),
+            groups=None if groups is None else make_groups(groups, comm.size),
             order=make_order(order),
             start=_start(start),
             **_target(accuracy, effort),
@@ -194,7 +194,7 @@ def solve(
                 "solve reaches an accuracy with splines, of order 4 or more; leave the order out, "
                 "or use refine to extrapolate the differences of order 2"
             )
-        checkpointing = _checkpointing(checkpoint, resume)
+        checkpointing = make_checkpointing(checkpoint, resume)
         parameters = make_parameters(described.get("parameters"))
         notes += unused_notes(domain, described)
         if boolean("derivatives", derivatives) and not parameters:
@@ -242,7 +242,7 @@ def _start(start: object) -> Spectrum | None:
     raise InputError(f"start must be a Spectrum from solve or load, not a {type(start).__name__}")
 
 
-def _groups(groups: object, ranks: int) -> int:
+def make_groups(groups: object, ranks: int) -> int:
     count = integer("groups", groups, least=1)
     if count > ranks:
         raise InputError(f"{count} groups need at least {count} ranks, and this job has {ranks}")
@@ -344,7 +344,7 @@ def refine(
             raise InputError("refine takes one M of revolve at a time; solve takes all")
         counts = [] if grids is None else _node_counts(grids)
         lattices = [lattice_for(problem.domain, count) for count in counts]
-        checkpointing = _checkpointing(checkpoint, resume)
+        checkpointing = make_checkpointing(checkpoint, resume)
 
     def compute(request: SpectrumRequest, store: Checkpoint | None) -> Refinement:
         from parshift.studies.accurate import compute_refinement
@@ -374,7 +374,7 @@ def _target(accuracy: object, effort: object) -> dict[str, Any]:
     }
 
 
-def _checkpointing(checkpoint: object, resume: object) -> CheckpointOptions | None:
+def make_checkpointing(checkpoint: object, resume: object) -> CheckpointOptions | None:
     """`checkpoint` is a folder, or from the command line the options themselves."""
     resume = boolean("resume", resume)
     if checkpoint is None and resume:

@@ -129,8 +129,8 @@ def _add_picture(parser: ArgumentParser, flag: str = "--plot", kind: str | None 
     parser.set_defaults(kind=kind)
 
 
-def _solve_flags(parser: ArgumentParser) -> None:
-    _add_problem(parser)
+def _add_solving(parser: ArgumentParser, derivatives: str, groups: str) -> None:
+    """What `solve` and `sweep` share. The arguments are the help of two flags."""
     _add_grid(parser)
     group = parser.add_argument_group("which eigenpairs (default: --lowest 6)")
     _add_indices(group)
@@ -145,8 +145,23 @@ def _solve_flags(parser: ArgumentParser) -> None:
     add("--tol", metavar="TOL", help="the largest relative residual (default 1e-6)")
     add("--certify", action="store_true", help="prove the indices in the discrete problem")
     add("--check", action="store_true", help="compare with SLEPc; exit 1 if it disagrees")
-    add("--derivatives", action="store_true", help="of each eigenvalue, by each name of --set")
-    add("--groups", metavar="G", help="groups of ranks for many pairs (default: by memory)")
+    add("--derivatives", action="store_true", help=f"each eigenvalue's, by {derivatives}")
+    add("--groups", metavar="G", help=f"groups of ranks for {groups} (default: by memory)")
+
+
+def _sweep_flags(parser: ArgumentParser) -> None:
+    _add_problem(parser)
+    add = parser.add_argument_group("points (give --vary or --path)").add_argument
+    add("--vary", metavar="NAME=FROM:TO:COUNT", action="append", help="equal steps, ends included")
+    add("--path", metavar="VECTORS", help='of Bloch vectors, as in "[[0, 0], [pi, 0], [pi, pi]]"')
+    add("--points", metavar="N", help="along the path, corners included (default: 20 a side)")
+    _add_solving(parser, "the parameter", "the points")
+    _add_output(parser, draws="sweep", resumes=True)
+
+
+def _solve_flags(parser: ArgumentParser) -> None:
+    _add_problem(parser)
+    _add_solving(parser, "each name of --set", "many pairs")
     _add_output(parser, draws="spectrum", resumes=True)
 
 
@@ -275,6 +290,12 @@ COMMANDS = {
         "parshift refine lshape --lowest 10 --accuracy 1e-8 --plot errors.png",
         _refine_flags,
         partial(_call, "refine"),
+    ),
+    "sweep": Command(
+        "follow eigenvalues along a parameter, or compute a band diagram",
+        'parshift sweep "ellipse:a,1/a" --vary a=1:2:31 --accuracy 1e-8 --plot levels.png',
+        _sweep_flags,
+        partial(_call, "sweep"),
     ),
     "show": Command(
         "print a result file as the command that wrote it did",

@@ -99,7 +99,7 @@ def save(result: Result, flags: Namespace, computed: bool) -> None:
     try:
         if flags.finished:
             # The job may have been killed between writing the result and its XDMF file.
-            if (xdmf := xdmf_path(flags.output)) and not _exists(xdmf, comm):
+            if result._fields and (xdmf := xdmf_path(flags.output)) and not _exists(xdmf, comm):
                 from parshift.results.loading import load
 
                 load(flags.output, comm=comm).save(flags.output, overwrite=True)

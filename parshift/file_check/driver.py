@@ -98,6 +98,8 @@ def verify_file(path: str, comm: MPI.Comm) -> Verdict:
 
 def _load(path: str, comm: MPI.Comm) -> AnyResult:
     result = load_verified(file_name(path), comm)
+    if not result._fields:
+        raise InputError(f"{path!r} is intact, but a sweep holds no modes; give sweep --check")
     if lost := lost_parts(result._problem):
         raise InputError(
             f"cannot redo the residuals or the SLEPc comparison of {path!r}: a file can't hold "

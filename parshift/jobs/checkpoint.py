@@ -1,8 +1,9 @@
 """Checkpoints: a folder of finished pieces of work, and a manifest that names their request.
 
-A piece is a slice or the multigrid block of `solve`, or one grid or space of a study. Files are
-written under another name and then renamed, so none is ever seen in part. A piece's name is a
-digest of the request, the grid and its own key, so that two requests never take each other's.
+A piece is a slice or the multigrid block of `solve`, a grid or space of a study, or a point of a
+sweep. Files are written under another name and then renamed, so none is ever seen in part. A
+piece's name is a digest of the request, the grid and its own key, so that two requests never take
+each other's.
 """
 
 import glob
@@ -10,6 +11,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -32,7 +34,7 @@ _GRID_RULE = 2
 _MANIFEST = "manifest.json"
 _FIELD = "eigenfunctions"
 _NAME = "[0-9a-f]" * 32
-_PIECES = tuple(f"{kind}-{_NAME}.h5" for kind in ("slice", "grid", "block"))
+_PIECES = tuple(f"{kind}-{_NAME}.h5" for kind in ("slice", "grid", "block", "point"))
 _TEMPORARY = (".parshift-*.tmp", ".parshift-*.claim")
 _HOW_TO_RESTART = "to start afresh, delete it, or give --overwrite without --resume"
 _REQUEST_SALT = "0.1.0"
@@ -70,6 +72,12 @@ class Checkpoint:
             self.is_cut_as_released = stored.get("cut_as_released", True)
             self._grids, self._notes = stored["grids"], stored["notes"]
             self._grid_rule = stored.get("grid_rule", 1)
+
+    def on(self, group: MPI.Comm) -> "Checkpoint":
+        """The same folder and grid, for some of the ranks to get and put pieces on their own."""
+        own = copy(self)
+        own._comm = group
+        return own
 
     def enter_grid(self, lattice: Lattice, fingerprint: int | None, by_rule: bool = False) -> None:
         """What follows is on this grid. `fingerprint` tells Python functions apart.

@@ -35,7 +35,7 @@ from parshift.storage.regrouping import WholeOrder
 
 _LONGEST_RUN = 4
 """In slices. More would save few factorisations, and delay the end after a group has failed."""
-_MOST_UNKNOWNS_PER_RANK = 1_000_000
+MOST_UNKNOWNS_PER_RANK = 1_000_000
 """In a group that we choose. No rank gets the whole of a larger grid unless the user asks."""
 
 _log = logging.getLogger("parshift")
@@ -143,7 +143,7 @@ def claim_by_files(prefix: str, count: int) -> Iterator[int]:
 def affordable_groups(pencil: Pencil, kept_bytes: float) -> int:
     """The most whose factors fit in half the free memory, within the limit per rank. Collective."""
     needed = factor_cost(pencil).bytes + 8 * pencil.size * slice_vectors(pairs_per_slice(pencil))
-    most = pencil.comm.size // math.ceil(pencil.size / _MOST_UNKNOWNS_PER_RANK)
+    most = pencil.comm.size // math.ceil(pencil.size / MOST_UNKNOWNS_PER_RANK)
     return max(1, min(most, int((available_bytes(pencil.comm) - kept_bytes) / 2 / needed)))
 
 

@@ -13,6 +13,7 @@ VIEWS = {
     "iteration": ("convergence", "modes"),
     "decomposition": ("terms", "modes"),
     "refinement": ("errors", "modes"),
+    "sweep": ("branches",),
 }
 """For each kind of result; the default first."""
 MANY_EIGENVALUES = 50
@@ -34,6 +35,8 @@ class Choice:
 
     def view_for(self, kind: str) -> str | None:
         """The view for this kind of result, or None if the result is to choose its default."""
+        if self.modes and kind == "sweep":
+            raise InputError("a sweep holds no modes, so none can be chosen")
         if self.view is None:
             return "modes" if self.modes and kind != "decomposition" else None
         if self.view not in VIEWS[kind]:

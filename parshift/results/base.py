@@ -139,7 +139,7 @@ class Result(Report):
         ----------
         path : str or path
             A name ending in `.h5` gets the whole result, which `load` reads back, and beside it a
-            `.xdmf` file for ParaView. One ending in `.csv` gets the table alone.
+            `.xdmf` file of any modes for ParaView. One ending in `.csv` gets the table alone.
         overwrite : bool, default False
             Whether to replace a file that exists.
 
@@ -180,7 +180,7 @@ class Result(Report):
         shown = for_viewers(fields, self._problem.cell)
         counts = {each: functions.count for each, functions in shown.items()}
         with ExitStack() as outputs:  # The XDMF file appears last, and only if the result does.
-            if xdmf := xdmf_path(name):
+            if fields and (xdmf := xdmf_path(name)):
                 replaceable = overwrite or on_root(comm, lambda: is_ours(xdmf, name))
                 text = outputs.enter_context(staged(xdmf, replaceable, comm))
                 numbers = self._numbers()
@@ -230,7 +230,11 @@ class Result(Report):
         from parshift.pictures.choice import Choice
 
         choice = Choice.parse(view, modes)
-        return self._captioned(choice).plot(ax, self._problem.description, len(choice.modes or ()))
+        return self._captioned(choice).plot(ax, self._description, len(choice.modes or ()))
+
+    @property
+    def _description(self) -> str:
+        return self._problem.description
 
     def _captioned(self, choice: "Choice") -> "Picture":
         picture, notes = self._picture(choice), self._grid_error_notes()
@@ -345,9 +349,7 @@ def save_picture(
     gathered = result._captioned(wanted) if distributed else None
 
     def write(name: str) -> None:
-        (gathered or result._captioned(wanted)).write(
-            name, file_format, result._problem.description
-        )
+        (gathered or result._captioned(wanted)).write(name, file_format, result._description)
 
     with staged(path, overwrite, comm) as temporary:
         on_root(comm, lambda: write(temporary))

@@ -11,20 +11,21 @@ from parshift.results.decomposition import Decomposition
 from parshift.results.iteration import Iteration
 from parshift.results.refinement import Refinement
 from parshift.results.spectrum import Spectrum
+from parshift.results.sweep import Sweep
 from parshift.storage.files import PathLike, file_name
 
 if TYPE_CHECKING:
     from parshift.storage.reading import ResultFile
 
-AnyResult: TypeAlias = Spectrum | Iteration | Decomposition | Refinement
-_KINDS = (Spectrum, Iteration, Decomposition, Refinement)
+AnyResult: TypeAlias = Spectrum | Iteration | Decomposition | Refinement | Sweep
+_KINDS = (Spectrum, Iteration, Decomposition, Refinement, Sweep)
 _VERIFIED_AT_ONCE = 2**28
 """Bytes. Every rank that loads a file up to this size reads all of it."""
 
 
 def load(
     path: PathLike, *, comm: MPI.Comm | None = None
-) -> Spectrum | Iteration | Decomposition | Refinement:
+) -> Spectrum | Iteration | Decomposition | Refinement | Sweep:
     """Open a result file that `save` or the flag `-o` wrote, on any number of ranks.
 
     Functions on the grid are read only when they are asked for, so the file stays open until the
@@ -40,7 +41,7 @@ def load(
 
     Returns
     -------
-    Spectrum, Iteration, Decomposition or Refinement
+    Spectrum, Iteration, Decomposition, Refinement or Sweep
         The kind of result that was saved.
 
     Raises

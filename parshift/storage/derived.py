@@ -33,7 +33,7 @@ def for_viewers(fields: Mapping[str, Fields], cell: Cell | None) -> dict[str, Fi
             shown |= {f"{name}_{part}": MappedFields(each, f, float) for part, f in _PARTS.items()}
         else:
             shown[name] = each
-    if cell and cell.is_skew:
+    if fields and cell and cell.is_skew:
         shown[POINTS] = _Points(next(iter(fields.values())).lattice, cell)
     return shown
 

@@ -39,7 +39,7 @@ _COORDINATE_TOLERANCE = 1e-9
 def format_version(tree: Tree, datasets: Collection[str]) -> int:
     """The oldest that holds all of a result, so that older releases read whatever they can."""
     splines, problem = tree.get(SPLINES) or {}, tree.get("problem", {})
-    if _OPERATOR in problem:
+    if _OPERATOR in problem or "branches" in tree:
         return 7
     if KEYS in datasets:
         return 6 if splines.get("corners") else KEYED_VERSION
@@ -62,11 +62,16 @@ def lattice_tree(lattice: Lattice) -> Tree:
     }
 
 
-def lattice_from(tree: Tree) -> Lattice:
-    shape, origin, spacing = (tree["grid"][name] for name in ("shape", "origin", "spacing"))
+def lattice_of_grid(grid: Tree) -> Lattice:
+    shape, origin, spacing = (grid[name] for name in ("shape", "origin", "spacing"))
     if not (1 <= len(shape) == len(origin) == len(spacing) <= 3 and np.all(spacing > 0)):
         raise ValueError("/grid does not describe a grid")
-    lattice = Lattice(tuple(map(int, shape)), tuple(map(float, origin)), tuple(map(float, spacing)))
+    return Lattice(tuple(map(int, shape)), tuple(map(float, origin)), tuple(map(float, spacing)))
+
+
+def lattice_from(tree: Tree) -> Lattice:
+    lattice = lattice_of_grid(tree["grid"])
+    shape, spacing = lattice.shape, lattice.spacing
     for axis, name in enumerate("xyz"[: lattice.dim]):
         tolerance = _COORDINATE_TOLERANCE * spacing[axis]
         if np.shape(tree[name]) != (shape[axis],) or not np.allclose(

@@ -50,6 +50,8 @@ def write_hdf5(
         fields = {**fields, KEYS: keys}
     on_root(comm, lambda: _lay_out(path, kind, tree, fields))
     if not fields:
+        if "problem" in tree:  # A checkpoint's piece has a digest of its own.
+            on_root(comm, lambda: _add_checksums(path, {}))
         return
     counts = {INSIDE: 1} | {name: functions.count for name, functions in fields.items()}
     sums = {name: np.zeros(count, dtype=np.uint64) for name, count in counts.items()}
