@@ -26,7 +26,7 @@ def validate(problem: Problem) -> None:
     if problem.revolve is not None:
         _require_an_axis(problem)
     if problem.walls:
-        validation.validate(problem.domain, problem.walls)
+        validation.validate(problem)
     if isinstance(tensor := problem.diffusion, Tensor):
         points = problem.survey.interior.points
         for entry in tensor.entries:

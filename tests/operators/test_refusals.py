@@ -1,5 +1,7 @@
 """Bad vectors, tensors, periods and axes are named, with their place."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -60,6 +62,31 @@ FLUX = "[-{0}*y/r^2, {0}*x/r^2]"
 def test_the_cause_is_named(domain, keywords, message):
     with pytest.raises(parshift.InputError, match=message):
         parshift.solve(domain, lowest=1, **keywords)
+
+
+def _refusal_and_points(domain, **keywords):
+    with pytest.raises(parshift.InputError) as caught:
+        parshift.solve(domain, lowest=1, **keywords)
+    message = str(caught.value)
+    return message, np.array(re.findall(r"\(([-.\de]+), ([-.\de]+)\)", message), float)
+
+
+@pytest.mark.collective
+def test_unmatched_faces_of_a_lattice_are_named_in_cartesian_coordinates():
+    message, (vector, point, image) = _refusal_and_points("r < 0.45", lattice="[[1, 0], [2.5, 1]]")
+    assert "not periodic along the lattice vector (1, 0)" in message
+    assert "box" not in message
+    assert np.hypot(*point) < 0.45 < np.hypot(*image)
+    assert np.abs(image - point) == pytest.approx(vector, abs=1e-5)
+
+
+@pytest.mark.collective
+def test_other_refusals_of_walls_give_no_skew_coordinates():
+    message, _ = _refusal_and_points("r < 0.2", lattice=HEXAGONAL)
+    assert re.search(r"lattice vector \(1, 0\): no stretch .* faces of its cell", message)
+    message, (point,) = _refusal_and_points("r > 0.3", lattice=HEXAGONAL, neumann="x > 5")
+    assert "spans" not in message
+    assert np.hypot(*point) == pytest.approx(0.3, abs=1e-5)
 
 
 @pytest.mark.parametrize("keywords", [{"magnetic": 1}, {"revolve": 0}, {"diffusion": "[2, 1]"}])

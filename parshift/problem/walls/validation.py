@@ -19,6 +19,7 @@ from parshift.geometry.grids import longest_side
 from parshift.geometry.implicit import Implicit
 from parshift.geometry.lattice import Lattice
 from parshift.problem.features import ROUNDING
+from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import (
     Kind,
     Plane,
@@ -37,7 +38,8 @@ _ROUNDINGS = 4
 _ALONG_A_PIECE = np.array([-0.999, -0.61, -0.17, 0.23, 0.59, 0.999])
 
 
-def validate(domain: Domain, walls: WallConditions) -> None:
+def validate(problem: Problem) -> None:
+    domain, walls = problem.domain, problem.walls
     if domain.measure.has_centre and (walls.periodic or walls.symmetry):
         raise InputError("a radial problem has no faces to join and no mirror")
     if not (walls.are_mixed or walls.periodic or walls.symmetry):
@@ -49,7 +51,7 @@ def validate(domain: Domain, walls: WallConditions) -> None:
         with suppress(ConvergenceError):
             shape = whole_shape(domain, walls)
     for axis in walls.periodic:
-        _require_matching_faces(domain, axis, shape)
+        _require_matching_faces(problem, axis, shape)
     needs_a_wall = walls.are_mixed or walls.robin is not None
     if needs_a_wall and not (shape or walls.symmetry):
         # A few lines show most free walls, in a hundredth of the time.
@@ -59,7 +61,7 @@ def validate(domain: Domain, walls: WallConditions) -> None:
         found = shape or Crossings(domain, walls)
         points, kinds = found.wall_points() if isinstance(found, Crossings) else _wall_points(found)
         if needs_a_wall:
-            _require_a_free_wall(domain, walls, points, kinds)
+            _require_a_free_wall(problem, points, kinds)
         for mirror in walls.mirrors(domain):
             if isinstance(found, Crossings):
                 _require_mirrored_crossings(domain, found, mirror)
@@ -77,9 +79,8 @@ def _wall_points(shape: Shape) -> tuple[Floats, Integers]:
     return points.reshape(2, -1), np.repeat(shape.kinds, len(_ALONG_A_PIECE))
 
 
-def _require_a_free_wall(
-    domain: Domain, walls: WallConditions, points: Floats, kinds: Integers
-) -> None:
+def _require_a_free_wall(problem: Problem, points: Floats, kinds: Integers) -> None:
+    domain, walls = problem.domain, problem.walls
     if domain.measure.has_centre:  # The centre is no wall.
         points, kinds = points[:, 1:], kinds[1:]
     if (kinds == Kind.FREE).any():
@@ -89,15 +90,24 @@ def _require_a_free_wall(
     text = quoted(walls.neumann.text) + " " if isinstance(walls.neumann, Expression) else ""
     bounds = zip(AXES, domain.bounds, strict=False)
     spans = ", ".join(f"{axis} = {low:g} to {high:g}" for axis, (low, high) in bounds)
+    # The bounds of a skew cell are not Cartesian, so they would mislead.
+    extent = "" if problem.is_skew else f"spans {spans} and "
     no_walls = "; the periodic faces are not walls" if walls.periodic else ""
     raise InputError(
-        f"the neumann condition {text}holds on no stretch of the boundary, which spans {spans} and "
-        f"passes through {_place(on_walls[0])}{no_walls}"
+        f"the neumann condition {text}holds on no stretch of the boundary, which {extent}"
+        f"passes through {problem.place(on_walls[0])}{no_walls}"
     )
 
 
-def _require_matching_faces(domain: Domain, axis: int, shape: Shape | None) -> None:
+def _require_matching_faces(problem: Problem, axis: int, shape: Shape | None) -> None:
+    domain = problem.domain
     name, (low, high) = AXES[axis], domain.bounds[axis]
+    if problem.cell:
+        direction = f"along the lattice vector {_place(problem.cell.vectors[axis])}"
+        region, faces = "a face of its cell", "the two faces of its cell that this vector joins"
+    else:
+        direction, region = f"in {name}", "its box"
+        faces = f"the faces {name} = {low:g} and {name} = {high:g} of its box"
     if shape is None:
         points, reached = _solid_faces(domain, axis)
     else:
@@ -108,13 +118,12 @@ def _require_matching_faces(domain: Domain, axis: int, shape: Shape | None) -> N
             (low, high) if reached[0, unmatched[len(unmatched) // 2]] else (high, low)
         )
         raise InputError(
-            f"the domain is not periodic in {name}: it reaches its box at {_place(point)}, but not "
-            f"at {_place(image)} opposite"
+            f"the domain is not periodic {direction}: it reaches {region} at "
+            f"{problem.place(point)}, but not at {problem.place(image)} opposite"
         )
     if not reached.any():
         raise InputError(
-            f"the domain is not periodic in {name}: no stretch of its boundary lies in the faces "
-            f"{name} = {low:g} and {name} = {high:g} of its box"
+            f"the domain is not periodic {direction}: no stretch of its boundary lies in {faces}"
         )
 
 
@@ -144,7 +153,7 @@ def _solid_faces(domain: Domain, axis: int) -> tuple[Floats, np.ndarray]:
         spacing[axis] = 1e-3 * longest_side(domain)
         origin[axis], patch[axis] = position - 2 * spacing[axis], range(2, 3)
         moved = Lattice(lattice.shape, tuple(origin), tuple(spacing))
-        if isinstance(domain, Implicit):  # Its edges would all be searched, and to no purpose.
+        if isinstance(domain, Implicit):  # `sample` would also find where edges are cut.
             points = np.broadcast_arrays(*moved.points(np.ix_(*patch[::-1])[::-1]))
             ends = zip(points, domain.bounds, strict=True)
             is_in_box = np.all([(low < x) & (x < high) for x, (low, high) in ends], axis=0)
@@ -239,4 +248,5 @@ def mirrored(points: Floats, mirror: Plane) -> Floats:
 
 
 def _place(point: Sequence[float] | Floats) -> str:
+    """Format Cartesian coordinates. The mirror checks may use it, as a skew cell has no mirror."""
     return f"({', '.join(f'{x + 0.0:.6g}' for x in point)})"
