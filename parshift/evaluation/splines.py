@@ -171,13 +171,14 @@ class SplineEigenfunctions(Eigenfunctions):
         units = mesh.to_grid_units(list(points.take(at, 1)))
         local = np.clip(units * scales - elements.cells[element].T, 0, 1)
         shape = len(points) if gradient else 1, points.shape[1], coefficients.shape[1]
-        found, is_complex = np.zeros(shape, coefficients.dtype), self.problem.is_complex
+        found = np.zeros(shape, coefficients.dtype)
         if not gradient:
             found[0, at] = strip.values(coefficients, element, local)
         for axis, step in enumerate(mesh.lattice.spacing if gradient else ()):
             slopes = strip.values(coefficients, element, local, axis)
             found[axis, at] = slopes * (scales / step)[:, None]
-        if not is_complex:
+        # A loaded problem can't tell if it is complex when its A was a Python function.
+        if not np.iscomplexobj(found):
             return found
         gauge, lines = self.problem.gauge, self.problem.flux_lines
         if gradient:

@@ -141,6 +141,15 @@ def test_python_functions_serve_as_entries(tmp_path):
     assert_allclose(values, written.evaluate(1, POINTS), atol=1e-7)
 
 
+def test_real_modes_stay_real_when_the_file_lacks_their_vector_potential(tmp_path):
+    given = {"revolve": 1, "vector_potential": [0, 0, lambda x, y: x]}
+    result = parshift.solve("square", lowest=1, order=4, grid=9, **given)
+    result.save(tmp_path / "result.h5")
+    loaded, points = parshift.load(tmp_path / "result.h5"), [(0.3, 0.4)]
+    assert_allclose(loaded.evaluate(0, points), result.evaluate(0, points), rtol=1e-12)
+    assert_allclose(loaded.gradient(0, points), result.gradient(0, points), rtol=1e-12)
+
+
 def test_a_file_of_format_7_keeps_its_meaning():
     """Never write it again. It came from
 
