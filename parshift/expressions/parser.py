@@ -6,6 +6,7 @@ Python's `ast` module parses the text, and only whitelisted constructs are conve
 import ast
 import math
 import re
+import unicodedata
 import warnings
 from copy import copy
 from functools import cached_property
@@ -128,7 +129,13 @@ def _substituted(text: str, matrix: Floats) -> str:
         for row in matrix.tolist()
     ]
     names = dict(zip(AXES, sums, strict=False)) | {"r": f"sqrt(({')**2 + ('.join(sums)})**2)"}
-    return re.sub(r"\b[xyzr]\b", lambda name: f"({names.get(name[0], name[0])})", text)
+
+    def replacement(word: re.Match[str]) -> str:
+        # Python's parser normalises names, so it reads an italic x from a PDF as x too.
+        name = unicodedata.normalize("NFKC", word[0])
+        return f"({names[name]})" if name in names else word[0]
+
+    return re.sub(r"\w+", replacement, text)
 
 
 def _parse(text: str) -> Tree:

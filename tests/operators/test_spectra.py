@@ -131,6 +131,14 @@ def test_the_empty_hexagonal_lattice(wave):
     assert_within_bars(result, free_bands(HEXAGONAL, wave, 5), 1e-8, 1e-13)
 
 
+def test_an_italic_coordinate_is_cartesian_in_a_skew_cell():
+    plain, italic = (
+        parshift.solve("cell", lattice=HEXAGONAL, potential=f"10*{x}^2", lowest=1, grid=9)
+        for x in ("x", "\N{MATHEMATICAL ITALIC SMALL X}")
+    )
+    assert_allclose(italic.eigenvalues, plain.eigenvalues, rtol=1e-12)
+
+
 def test_an_empty_lattice_in_space():
     rows, wave = np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0]]) / 2, [1, 2, 0.5]
     result = parshift.solve("cell", lattice=rows, bloch=wave, lowest=3, accuracy=1e-4)
