@@ -36,7 +36,7 @@ def column_squares(block: Floats) -> Floats:
 
 
 def column_products(left: Floats, right: Floats) -> Floats:
-    """Each column's inner product over the local rows, or the real part of that."""
+    """The real part of each column's inner product over the local rows."""
     if np.iscomplexobj(left) or np.iscomplexobj(right):
         return column_products(left.real, right.real) + column_products(left.imag, right.imag)
     width = left.shape[1]
@@ -55,7 +55,7 @@ def adjoint(matrices: Floats) -> Floats:
 
 
 def by_parts(function: Callable[[Floats], Floats], block: Floats) -> Floats:
-    """A real linear map of columns, which takes a complex one as two."""
+    """Apply a real linear map to each column, or to its real and imaginary parts."""
     if not np.iscomplexobj(block):
         return function(block)
     parts = function(np.ascontiguousarray(block).view(np.float64))

@@ -16,7 +16,7 @@ EntriesLike: TypeAlias = str | float | Sequence[Any] | NDArray[Any]
 
 
 def entries_of(name: str, value: object) -> list[Any] | None:
-    """None unless it is in brackets or is a sequence. Each entry may again be either."""
+    """The entries of a sequence or of text in brackets, or else None. They may be nested."""
     if isinstance(value, str):
         try:
             return split_brackets(value)
@@ -27,7 +27,10 @@ def entries_of(name: str, value: object) -> list[Any] | None:
 
 
 def vector(name: str, value: object, counts: Sequence[int], demand: str) -> list[Any]:
-    """With one of these numbers of entries, as `demand` says. One entry needs no brackets."""
+    """The entries of a flat vector, whose length must be one of `counts`.
+
+    `demand` describes that in the error message. A single entry needs no brackets.
+    """
     entries = entries_of(name, value)
     if entries is None and 1 in counts:
         entries = [value]

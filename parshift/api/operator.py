@@ -5,9 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import (
-    Any,
-)
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +18,7 @@ from parshift.geometry.domain import Domain
 from parshift.geometry.implicit import Implicit
 from parshift.geometry.named import Box
 from parshift.problem.problem import Coefficient
-from parshift.problem.tensors import Tensor, Vector
+from parshift.problem.tensors import Tensor, Vector, diagonal_rows
 from parshift.storage.files import file_name
 from parshift.storage.samples import Interpolant, Samples
 
@@ -58,7 +56,7 @@ def make_coefficient(name: str, value: object, domain: Domain) -> Coefficient:
 
 
 def make_diffusion(name: str, value: object, domain: Domain) -> Coefficient:
-    """A sequence of numbers alone is samples, as it is for the other coefficients."""
+    """A scalar or a tensor. A sequence of plain numbers means samples, as for any coefficient."""
     is_samples = isinstance(value, np.ndarray) or str(value).lower().endswith(".npy")
     dim, entries = domain.dim, None if is_samples else entries_of(name, value)
     if entries is None or not (isinstance(value, str) or _has_formula(entries)):
@@ -79,7 +77,7 @@ def make_diffusion(name: str, value: object, domain: Domain) -> Coefficient:
         f"{dim} rows of {dim} entries, or the {dim} entries of the diagonal, in this {dim}D domain"
     )
     if len(entries) == dim and not any(entries_of(name, each) for each in entries):
-        entries = [[x if k == row else "0" for k in range(dim)] for row, x in enumerate(entries)]
+        entries = diagonal_rows(entries)
     rows = [entries_of(name, row) or [] for row in entries]
     if [len(row) for row in rows] != [dim] * dim:
         raise InputError(f"{name} takes {demand}, not {shown(value)}")
@@ -161,7 +159,7 @@ def domain_in_cell(domain: object, cell: Cell, described: Mapping[str, object]) 
     if isinstance(domain, str) and domain.strip().lower() == "cell":
         shape = Box(cell.bounds)
     elif isinstance(domain, str) and re.search("[<>≤≥≠]|[!=]=", domain):
-        shape = Implicit(domain, cell.bounds)  # Any error is then in the user's own words.
+        shape = Implicit(domain, cell.bounds)  # Parsed first, so errors quote the user's text.
         if cell.is_skew:
             shape = Implicit(Expression(domain, cell.matrix).source, cell.bounds)
     else:

@@ -343,8 +343,7 @@ def make_problem(
             fields["bloch"] = make_bloch(bloch, walls.periodic)
     problem = Problem(shape, **fields, walls=walls)
     problem = problem.in_cell(cell) if cell else problem
-    is_directed = problem.is_complex or problem.is_anisotropic or is_revolved
-    if walls or problem.may_have_poles or is_directed:
+    if walls or is_revolved or problem.may_have_poles or problem.has_field_or_tensor:
         from parshift.problem.validation import validate
 
         on_root(comm, lambda: validate(problem))

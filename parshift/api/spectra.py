@@ -199,7 +199,7 @@ def solve(
 
 
 def _with_order(request: SpectrumRequest, extrapolates: bool) -> tuple[SpectrumRequest, list[str]]:
-    """With splines where differences can't serve, and a note if the user had not asked for them."""
+    """Switch to splines if differences can't solve the problem, and say so in a note."""
     obstacle = needs_splines(request.problem, extrapolates)
     if obstacle and request.order == 2:
         raise InputError(f"the differences of order 2 can't serve {obstacle}; give a higher order")

@@ -140,7 +140,11 @@ class Discretization(ABC):
     @property
     @abstractmethod
     def error_estimator(self) -> ErrorEstimator:
-        """It also works on the copies of the pencil that `on` makes. Rank-local."""
+        """A function that estimates the eigenvalues' errors. Collective, as is calling it.
+
+        All ranks must read the property, since it may examine the coefficients on the whole grid.
+        The function also works on the copies of the pencil that `on` makes.
+        """
 
     def shape_warnings(self) -> list[str]:
         """How the shape that was discretised differs from the one that the user meant."""

@@ -188,10 +188,8 @@ class SplineEigenfunctions(Eigenfunctions):
 
     def matrix_elements(self, function: Coefficient) -> Floats:
         self._prepare()
-        total, has_domain = (
-            MatrixSum(self.fields.count, self.fields.dtype),
-            "domain" not in lost_parts(self.problem),
-        )
+        total = MatrixSum(self.fields.count, self.fields.dtype)
+        has_domain = "domain" not in lost_parts(self.problem)
         with together(self.comm):
             features = self.problem.survey.interior.features(function) if has_domain else []
 

@@ -109,7 +109,7 @@ class Examination:
     def _by_pencil(
         self, vectors: Floats, azimuthal: Integers | None
     ) -> Iterator[tuple[Mask | slice, Pencil, Floats]]:
-        """Some columns, their pencil, and their block in its scale. Each M has its own."""
+        """For each M: which columns have it, its pencil, and those columns in its scaling."""
         disc = self.disc
         if azimuthal is None:
             yield slice(None), disc.pencil, vectors

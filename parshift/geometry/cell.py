@@ -1,6 +1,6 @@
 """The periodic cell of a lattice, and the skew coordinates in which it is a box."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -57,10 +57,6 @@ class Cell:
     def is_skew(self) -> bool:
         """Whether the coordinates are other than the Cartesian ones."""
         return not np.array_equal(self.matrix, np.eye(len(self.matrix)))
-
-    def cartesian(self, points: Floats | Sequence[Floats]) -> Floats:
-        """From (dim, ...) skew coordinates."""
-        return np.tensordot(self.matrix, np.broadcast_arrays(*points), 1)
 
     def pulled_back(self, function: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
         """A function of the Cartesian coordinates, as one of the skew coordinates."""

@@ -72,9 +72,8 @@ def from_record(record: Mapping[str, Any]) -> Domain:
             return Implicit(text, record["box"])
         if kind == "polygon":
             return _outline(record, text)
-        if build := {"mask": _raster, "surface": _surface, "curves": _curves, "cell": _cell}.get(
-            kind
-        ):
+        builders = {"mask": _raster, "surface": _surface, "curves": _curves, "cell": _cell}
+        if build := builders.get(kind):
             domain = build(record)
             domain.description = text
             return domain

@@ -171,7 +171,7 @@ def _runs(slices: list[Slice], groups: int) -> Iterator[list[Slice]]:
 
 
 def groups_order(whole: Discretization, groups: int) -> WholeOrder:
-    """Collective."""
+    """How this rank's group stores its vectors, in the row order of `whole`. Collective."""
     comm = whole.comm
     members = [group_of(rank, comm.size, groups) for rank in range(comm.size)]
     own = members[comm.rank]

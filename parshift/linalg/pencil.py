@@ -84,7 +84,7 @@ class Pencil(ABC):
 
     @property
     def parts(self) -> int:
-        """The real numbers in a scalar. Rank-local."""
+        """How many real numbers make a scalar: 2 if it is complex, or else 1. Rank-local."""
         return 2 if self.dtype.kind == "c" else 1
 
     @cached_property
@@ -113,7 +113,7 @@ class Pencil(ABC):
         """The assembled rows. Rank-local."""
 
     def real_rows(self) -> Rows:
-        """For PETSc, which is real: those of the real form, if they are complex. Rank-local."""
+        """The rows for PETSc, which is real. A complex pencil gives its real form. Rank-local."""
         return self.rows()
 
     @property

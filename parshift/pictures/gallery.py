@@ -65,7 +65,7 @@ def modes(
     """
     lattice, dim, count = fields.lattice, fields.lattice.dim, len(titles)
     bars = [MODULUS, PHASE] if fields.dtype.kind == "c" else [SIGNED]
-    most = _DEFAULT_MODES[dim] // (len(bars) if dim == 3 else 1)  # There each bar takes a row.
+    most = _DEFAULT_MODES[dim] // (len(bars) if dim == 3 else 1)  # Each takes a row per bar.
     shown = choice.positions(list(titles)) or range(count)[:most]
     suffix = "" if choice.modes or len(shown) == count else f" (first {len(shown)} of {count})"
     labels = list(titles.values())

@@ -111,7 +111,7 @@ def _segments(x: Floats, y: Floats, distances: list[Floats]) -> Floats:
 def style_names(problem: Problem, ends: Floats) -> np.ndarray:
     """For (dim, stretches, ends) points of the boundary. A stretch is free if all its ends are.
 
-    An end on a periodic face or on the axis has no say, since a chord cuts each corner there.
+    Ends on a periodic face or on the axis are ignored, since a chord cuts each corner there.
     """
     domain, walls = problem.domain, problem.walls
     names = np.full(ends.shape[1], "Dirichlet", dtype=object)

@@ -87,7 +87,7 @@ class Painter:
     def phase_curves(self, axes: "Axes", sections: dict[str, Section]) -> None:
         for label, section in sections.items():
             phases = section.phases(section.values, np.abs(section.values).max())
-            # Rounding must not throw a negative function to and fro between −π and π.
+            # Otherwise rounding makes the phase of a negative function alternate between ±π.
             phases[phases < _PHASE_NOISE - np.pi] += 2 * np.pi
             jumps = 1 + np.flatnonzero(np.abs(np.diff(phases)) > np.pi / 2)
             x, phases = (np.insert(a, jumps, np.nan) for a in (self._positions(section), phases))
@@ -154,7 +154,7 @@ class Painter:
                 signed = np.where(has_sign, fine, np.nan)
                 axes.contour(x, y, signed, [0], colors="0.25", linewidths=0.5, transform=transform)
         self._walls(axes, section, outline, frame)
-        _rulers(axes, frame, title)
+        _draw_axes(axes, frame, title)
 
     def _frame_of(self, section: Section) -> Frame:
         corner = self._lattice.points([line.start for line in section.nodes])
@@ -212,7 +212,7 @@ class Painter:
         return self._outlines[section.nodes]
 
 
-def _rulers(axes: "Axes", frame: Frame, title: str) -> None:
+def _draw_axes(axes: "Axes", frame: Frame, title: str) -> None:
     (left, right), (low, high) = frame.limits.tolist()
     margin = _MARGIN * max(right - left, high - low)
     axes.set(xlim=(left - margin, right + margin), ylim=(low - margin, high + margin))

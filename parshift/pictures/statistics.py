@@ -190,18 +190,18 @@ def _coefficients(problem: Problem, points: Floats) -> Floats:
     """Rows V, ρ and a, where a is the geometric mean of a tensor's eigenvalues."""
     potential, density, diffusion = problem.values_at(points)
     if problem.revolve is not None:
-        round_axis, circling = problem.tensors_at(points)[0, 0], problem.circling_potential
+        round_axis, a_phi = problem.tensors_at(points)[0, 0], problem.azimuthal_potential
         with np.errstate(all="ignore"):
             if problem.revolve == "all":
                 diffusion = np.cbrt(diffusion**2 * round_axis)
             else:
-                wave = problem.revolve / points[0] - (sampled(circling, points) if circling else 0)
+                wave = problem.revolve / points[0] - (sampled(a_phi, points) if a_phi else 0)
                 potential = potential + round_axis * wave**2
     return np.array([potential, density, diffusion])
 
 
 def _stretches(problem: Problem, wall: _Walls, means: Floats) -> Floats | float:
-    """√(n·a n / mean): a wall's area grows so in the coordinates that make the tensor a scalar."""
+    """√(n·a n / mean), the factor on a wall's area in coordinates that make a isotropic."""
     if not problem.is_anisotropic:
         return 1.0
     tensors = problem.tensors_at(wall.points)

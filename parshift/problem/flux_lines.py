@@ -1,4 +1,4 @@
-"""Lines of flux through a plane, in a form that splines resolve. Nothing here communicates.
+"""Aharonov-Bohm flux lines in the plane, regularised for splines. Nothing here communicates.
 
 About a flux of n + ν quanta, with a whole n and |ν| up to about 1/2, a mode is r^|ν| exp(inθ)
 (Aharonov and Bohm, Phys. Rev. 115, 1959). The factor exp(inθ) is a change of gauge, which the
@@ -21,11 +21,11 @@ from parshift.geometry.boundary import Boundary
 from parshift.problem.gauge import Gauge
 
 CORE_ERROR = 1e-12
-"""ε^(2 − 2|ν|), with ε over the domain's size."""
+"""The relative error that a core may cause: ε^(2 − 2|ν|), with ε over the domain's size."""
 _CLEARANCE = 1e-5
-"""Of the domain's size. A core has died out within it, and no wall or interface may come nearer."""
+"""The least distance from a core to a wall, interface or other line, over the domain's size."""
 _RADII = np.array([1e-12, 1e-10, 1e-8, 1e-6])
-"""Likewise, of the circles on which a pole is examined. The flux is measured on the third."""
+"""The radii at which a pole is examined, over the domain's size. The third gives its flux."""
 _ROUNDED_AT = 0.5129
 """The share of a quantum from which n is rounded up. A flux of 1/2 is common, and a small change
 of it must not change the gauge."""
@@ -34,12 +34,12 @@ of it must not change the gauge."""
 class FluxLines(NamedTuple):
     points: NDArray[np.complex128]
     """As x + iy."""
-    turns: Floats
-    """n."""
-    rests: Floats
-    """ν."""
+    windings: Floats
+    """n, the whole number of quanta that the change of gauge removes."""
+    fractions: Floats
+    """ν, the remaining flux in quanta."""
     cores: Floats
-    """ε, or 0 for none."""
+    """The radius ε of each core, or 0 for none."""
 
     @classmethod
     def none(cls) -> "FluxLines":
@@ -47,7 +47,7 @@ class FluxLines(NamedTuple):
 
     @classmethod
     def of(cls, gauge: Gauge, poles: Floats, size: float) -> "FluxLines":
-        """Those of some (2, n) poles at which A is a flux times ∇θ. They have no cores."""
+        """Pick the (2, n) poles near which A is a multiple of ∇θ. The lines get no cores yet."""
         points = poles[0] + 1j * poles[1]
         around = _circles(points, size)
         x, y = gauge.sampled(np.array([around.real, around.imag]))
@@ -55,13 +55,16 @@ class FluxLines(NamedTuple):
         fluxes = moments[:, 2].imag.mean(axis=1)
         deviations = np.abs(moments - 1j * fluxes[:, None, None]).max(axis=(1, 2), initial=0)
         at = np.flatnonzero(deviations < 1e-2 * np.abs(fluxes))
-        turns = np.floor(fluxes[at] + 1 - _ROUNDED_AT)
-        return cls(points[at], turns, fluxes[at] - turns, np.zeros(len(at)))
+        windings = np.floor(fluxes[at] + 1 - _ROUNDED_AT)
+        return cls(points[at], windings, fluxes[at] - windings, np.zeros(len(at)))
 
     def with_cores(
         self, values_at: Callable[[Floats], Floats], shape: Boundary, size: float
     ) -> "FluxLines":
-        """For each line that has no other feature near it. The values are V, ρ and a."""
+        """Give a core to each line that has no other feature near it.
+
+        `values_at` gives V, ρ and a, which must be nearly constant round the line.
+        """
         around = _circles(self.points, size).ravel()
         values = values_at(np.array([around.real, around.imag]))
         values = values.reshape(3, len(self.points), -1)
@@ -71,7 +74,9 @@ class FluxLines(NamedTuple):
         places = np.array([self.points.real, self.points.imag])
         is_plain[projections(shape, places, _CLEARANCE * size)[0]] = False
         is_plain &= (np.abs(self.points[:, None] - self.points) < _CLEARANCE * size).sum(1) == 1
-        return self._replace(cores=is_plain * size * CORE_ERROR ** (0.5 / (1 - np.abs(self.rests))))
+        return self._replace(
+            cores=is_plain * size * CORE_ERROR ** (0.5 / (1 - np.abs(self.fractions)))
+        )
 
     def phases(self, points: Floats | Sequence[Floats]) -> NDArray[np.complex128]:
         """exp(inθ), for all the lines together."""
@@ -79,12 +84,12 @@ class FluxLines(NamedTuple):
         return np.asarray(np.exp(1j * sum(angles)))
 
     def removed(self, points: Floats) -> Floats:
-        """(2, ...): what the gauge and the cores take from A. Without cores, it is ∇(nθ)."""
+        """The part of A that the gauge and the cores remove, as (2, ...): ∇(nθ) outside cores."""
         found = np.zeros(points.shape[1:], complex)
-        for centre, turns, rest, core in self._each:
+        for centre, windings, fraction, core in self._each:
             offsets = points[0] + 1j * points[1] - centre
             squares = np.maximum(np.abs(offsets) ** 2, 1e-200)
-            flux = turns + (rest * _gaussian(squares, core) if core else 0)
+            flux = windings + (fraction * _gaussian(squares, core) if core else 0)
             found += 1j * offsets * (flux / squares)
         return np.array([found.real, found.imag])
 
@@ -92,8 +97,8 @@ class FluxLines(NamedTuple):
         """|B| in the cores."""
         places = points[0] + 1j * points[1]
         return sum(
-            2 * abs(rest) / core**2 * _gaussian(np.abs(places - centre) ** 2, core)
-            for centre, _, rest, core in self._each
+            2 * abs(fraction) / core**2 * _gaussian(np.abs(places - centre) ** 2, core)
+            for centre, _, fraction, core in self._each
             if core
         )
 

@@ -1,4 +1,4 @@
-"""The vector potential that the unknowns see: one mechanism for fields and for Bloch phases.
+"""The vector potential after a change of gauge, which covers both fields and Bloch phases.
 
 A mode is written u = exp(i k·x) v, with a constant k, and the splines stand for v. Then
 
@@ -80,9 +80,9 @@ class Gauge:
         return np.asarray(np.exp(1j * sum(k * x for k, x in zip(self.wave, points, strict=True))))
 
     def fluxes(self, points: Floats, radius: float) -> Floats:
-        """In quanta of 2π, through small circles about (dim, n) points.
+        """The flux through a small circle about each of (dim, n) points, in quanta of 2π.
 
-        In a solid it is the largest for three such circles, of which one goes round any line.
+        A solid takes the largest of three orthogonal circles, since one of them encloses any line.
         """
         dim, angles = len(points), np.linspace(0, 2 * np.pi, 256, endpoint=False) + 0.1
         found = np.zeros((3, points.shape[1]))

@@ -1,4 +1,4 @@
-"""What the modes do at the poles of V and of A, and refusing those that they can't bear.
+"""The modes' behaviour at the poles of V and of A, and the refusal of poles that are too strong.
 
 Near a pole of codimension m, −c / r^s leaves the spectrum bounded below if it is integrable and
 s < 2. For s = 2, Hardy's inequality allows c / a up to (m − 2)² / 4, or m² / 4 on a fixed wall.
@@ -132,6 +132,6 @@ def flux_exponents(problem: Problem) -> Floats:
                 f"the flux line at {problem.place(point)} {cause}, so it changes "
                 "no eigenvalue, but makes the modes' phases jump; leave it out"
             )
-        if domain.dim == 3:  # Where a line leaves the solid, it says nothing.
+        if domain.dim == 3:  # A point on the boundary does not give the line's exponent.
             exponents[at] = max(exponents[at], _LEAST_FLUX) if is_inside.all() else 1.0
     return exponents

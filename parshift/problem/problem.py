@@ -58,7 +58,10 @@ class Problem:
     """The M of modes u(x, y) exp(iMφ), if the plane domain is turned about the y axis."""
 
     def in_cell(self, cell: Cell) -> "Problem":
-        """From Cartesian functions of position. Samples span the cell as they are."""
+        """This problem with its Cartesian functions rewritten in the cell's skew coordinates.
+
+        Arrays of samples are left as they are, since they span the cell already.
+        """
 
         def moved(part: Any) -> Any:
             if isinstance(part, Tensor):
@@ -89,7 +92,7 @@ class Problem:
 
     @cached_property
     def gauge(self) -> Gauge:
-        """In a solid of revolution, of the components within the plane."""
+        """The vector potential with the Bloch phase. In a solid of revolution it omits A_φ."""
         dim = self.domain.dim
         return Gauge.of(
             self.domain.bounds,
@@ -105,8 +108,13 @@ class Problem:
         return bool(self.vector_potential or self.magnetic or self.bloch) and bool(self.gauge)
 
     @property
-    def circling_potential(self) -> Coefficient | None:
-        """Of a solid of revolution: A_φ, which sets the modes of M and of −M apart."""
+    def has_field_or_tensor(self) -> bool:
+        """A Bloch phase counts as a field, and a skew cell as a tensor."""
+        return self.is_complex or self.is_anisotropic
+
+    @property
+    def azimuthal_potential(self) -> Coefficient | None:
+        """A_φ in a solid of revolution, if it has one. It splits the eigenvalues of M and −M."""
         if self.revolve is None:
             return None
         parts = [Expression(f"{field!r}*x/2") for field in self.magnetic if field]
@@ -133,11 +141,11 @@ class Problem:
     @cached_property
     def _pole_tree(self) -> Tree:
         """V + |A|², as far as they are expressions. Near a pole, A acts as that potential."""
-        return self._with_field(
+        return self._plus_singular_field(
             self.potential.tree if isinstance(self.potential, Expression) else 0.0
         )
 
-    def _with_field(self, tree: Tree) -> Tree:
+    def _plus_singular_field(self, tree: Tree) -> Tree:
         for entry in self.vector_potential.entries if self.vector_potential else ():
             if isinstance(entry, Expression) and denominators(entry.tree):
                 tree = Operation("+", (tree, Operation("square", (entry.tree,))))
@@ -162,7 +170,10 @@ class Problem:
 
     @cached_property
     def flux_lines(self) -> "FluxLines":
-        """Through a plane. They depend on A alone, so a file that lacks the rest has them too."""
+        """The flux lines of a plane problem, without cores.
+
+        They depend on A alone, so they can be found from a file that lacks other coefficients.
+        """
         from parshift.problem.flux_lines import FluxLines
 
         entries, bounds = self.gauge.entries, self.domain.bounds
@@ -170,11 +181,11 @@ class Problem:
         is_plane = self.domain.dim == 2 and self.revolve is None and not self.walls.periodic
         if not (entries and is_known and is_plane):
             return FluxLines.none()
-        poles = find_poles(self._with_field(0.0), bounds, POLE_SCALE)
+        poles = find_poles(self._plus_singular_field(0.0), bounds, POLE_SCALE)
         return FluxLines.of(self.gauge, poles.points, longest_side(self.domain))
 
     def cored_flux_lines(self, shape: object) -> "FluxLines | None":
-        """The same with their cores, among the walls and interfaces of a shape, or None."""
+        """The flux lines, or None. Those clear of the shape's walls and interfaces get cores."""
         if not (self.vector_potential and len((lines := self.flux_lines).points)):
             return None
         if self.is_anisotropic or not isinstance(shape, Boundary):
@@ -204,7 +215,7 @@ class Problem:
         return np.array([np.full(count, c) if f is None else sampled(f, points) for f, c in given])
 
     def place(self, point: Floats) -> str:
-        """A point of the mesh for a message: in Cartesian coordinates, and without rounding."""
+        """Format a point of the mesh in Cartesian coordinates, with rounding noise removed."""
         size = float(np.ptp(self.domain.bounds, axis=1).max())
         point = np.round((self.cell.matrix @ point if self.cell else point) / size, 12) * size
         return f"({', '.join(f'{x + 0.0:.6g}' for x in point)})"
@@ -225,8 +236,8 @@ class Problem:
     @property
     def has_coefficients(self) -> bool:
         """Whether the operator on the mesh is any other than the Laplacian."""
-        is_moved = self.is_skew or self.revolve is not None
-        return bool(self.coefficients) or self.is_complex or is_moved
+        is_transformed = self.is_skew or self.revolve is not None
+        return bool(self.coefficients) or self.is_complex or is_transformed
 
     @property
     def varies(self) -> bool:
@@ -242,7 +253,7 @@ class Problem:
         walls = self.walls
         if walls.are_all_fixed or self.potential is not None or walls.robin is not None:
             return None
-        if self.is_complex or self.circling_potential:
+        if self.is_complex or self.azimuthal_potential:
             return None
         return 1e-10 if self.diffusion is None else 0.0
 

@@ -19,7 +19,7 @@ from parshift.geometry.sampling import place, values_at
 Entry: TypeAlias = Callable[..., ArrayLike]
 
 _SAME_ENTRY = 1e-9
-"""Of the diagonal: two entries that differ by less are equal, as numbers of ten digits are."""
+"""The tolerance of the symmetry test, relative to the diagonal. It admits entries of ten digits."""
 
 
 def constant_of(entry: Entry) -> float | None:
@@ -97,7 +97,10 @@ class Tensor:
         refuse(~(geometric_means(matrices) > 0), "positive definite inside the domain")
 
     def quadratic_forms(self) -> dict[str, Entry]:
-        """Its values along the axes and between them. They are positive, and determine it."""
+        """e·a e for e along each axis, and for the sum of two axes if their entry varies.
+
+        Unlike the entries off the diagonal these are positive, so they can be surveyed as scalars.
+        """
         forms = {AXES[k]: row.entries[k] for k, row in enumerate(self.rows)}
         for i, j in combinations(range(len(self.rows)), 2):
             if constant_of(self.rows[i].entries[j]) is None:
@@ -106,8 +109,13 @@ class Tensor:
         return forms
 
 
+def diagonal_rows(entries: Sequence[Any]) -> list[list[Any]]:
+    """The rows of the matrix with this diagonal. Its other entries are the expression "0"."""
+    return [[x if k == row else "0" for k in range(len(entries))] for row, x in enumerate(entries)]
+
+
 def sum_of_powers(entries: Sequence[Entry], power: int) -> Entry:
-    """An expression if they all are, so that its jumps and poles can be found."""
+    """Σ entry^power. It is an expression if all entries are, so that its poles can be found."""
     if len(written := [x.source for x in entries if isinstance(x, Expression)]) == len(entries):
         return Expression(" + ".join(f"({x})**{power}" if power > 1 else f"({x})" for x in written))
     return lambda *points: sum(np.asarray(each(*points)) ** power for each in entries)

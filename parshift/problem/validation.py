@@ -72,8 +72,8 @@ def _require_mirrored_directions(problem: Problem) -> None:
             here, there = map(problem.gauge.sampled, both)
             name = "vector potential" if problem.vector_potential else "magnetic field's A"
             parts += [(f"{name} along {AXES[k]}", here[k], signs[k] * there[k]) for k in range(dim)]
-        if circling := problem.circling_potential:
-            here, there = (sampled(circling, x) for x in both)
+        if a_phi := problem.azimuthal_potential:
+            here, there = (sampled(a_phi, x) for x in both)
             parts.append(("vector potential round the axis", here, there))
         if problem.is_anisotropic:
             here, there = map(problem.tensors_at, both)

@@ -80,10 +80,10 @@ class ThinBox(NamedTuple):
 class WeylLaw:
     """Nothing here communicates: every rank holds the same small sample of the coefficients."""
 
-    stretch = 1.0
-    """Along a tensor's softest axis, k is this many times as large."""
+    anisotropy = 1.0
+    """The wave number along a tensor's axis of least diffusion, over that for its mean."""
     field: Floats | None = None
-    """Rows of V / ρ, of |A| and of weights, at some points."""
+    """Samples of the vector potential, if there is one: rows of V / ρ, of |A| and of weights."""
 
     def __init__(
         self,
@@ -219,20 +219,19 @@ class WeylLaw:
 
     def wave_number(self, value: float, share: float = 0.9) -> float:
         """The same along the worst axis, or the rate of decay from an attracting wall."""
-        return self.stretch * max(
-            self.bulk_wave_number(value, share), self.attraction
-        ) + self.drift(value)
+        isotropic = max(self.bulk_wave_number(value, share), self.attraction)
+        return self.anisotropy * isotropic + self.field_wave_number(value)
 
-    def drift(self, value: float) -> float:
+    def field_wave_number(self, value: float) -> float:
         """What A adds to the wave number, where a mode of this eigenvalue oscillates."""
         if self.field is None:
             return 0.0
         _, sizes, weights = self.field[:, self.field[0] <= max(value, self.field[0].min())]
-        return typical(sizes, weights)
+        return upper_quartile(sizes, weights)
 
     def in_mesh(self, waves: Floats, value: float) -> Floats:
         """From local wave numbers to those that the mesh must resolve along the worst axis."""
-        return np.asarray(self.stretch * waves + self.drift(value) * (waves > 0))
+        return np.asarray(self.anisotropy * waves + self.field_wave_number(value) * (waves > 0))
 
     def share_above(self, value: float, wave: float) -> float:
         """Of the domain, in which a mode of this eigenvalue has a higher local wave number."""
@@ -246,8 +245,8 @@ class WeylLaw:
         return max(width, _LEAST_RELATIVE_REACH * abs(value))
 
 
-def typical(values: Floats, weights: Floats) -> float:
-    """Three quarters of the weights lie on smaller values."""
+def upper_quartile(values: Floats, weights: Floats) -> float:
+    """The value below which three quarters of the total weight lies."""
     order = np.argsort(values)
     return float(values[order[np.searchsorted(np.cumsum(weights[order]), 0.75 * weights.sum())]])
 

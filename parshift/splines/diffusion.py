@@ -60,5 +60,5 @@ class Diffusion(NamedTuple):
 
     @property
     def least(self) -> Floats | float:
-        """Of its eigenvalues."""
+        """The least eigenvalue."""
         return self.mean if self.matrix is None else least_eigenvalues(self.matrix)

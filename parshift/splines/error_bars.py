@@ -36,13 +36,14 @@ _LEAST_COVERED_EXPONENT = 0.4
 """Where materials meet and a mode is like r^ν, the error is about η² / ν. Below this ν, the factor
 above grows to match."""
 _SEAM_SAFETY = 4.0
-"""The indicator lacks the flux's jump at an interface that is not traced."""
+"""The factor on η² if a solid's diffusion jumps across a periodic face. That face is not traced as
+an interface, so the indicator lacks the jump in the flux there."""
 _ROUNDING_SAFETY = 3.0
 """On the regularisation's effect, which is itself several times that of rounding in A."""
 _ROUNDINGS_PER_DEGREE = 24
 """In the Rayleigh quotient. Equal cells round their splines alike, so these do not cancel."""
 _CORE_SAFETY = 30.0
-"""On the effect of the cores of flux lines, which is that of a wave as long as the domain."""
+"""The factor on `CORE_ERROR`, which holds for a wavelength of the domain's size."""
 _DISPLACEMENT_SAFETY = 4.0
 """Moving the wall changes λ by the relative change of area, if the flux is even along it."""
 
@@ -234,14 +235,18 @@ def has_untraced_jump(problem: Problem) -> bool:
 
 
 def _least_exponents(pencil: SplinePencil) -> tuple[float, float]:
-    """Of the flux lines, and of the places where different diffusions meet, or 1. Collective."""
+    """The least ν of a mode's r^ν at flux lines, and that where materials meet. Collective.
+
+    Each is 1 if there is no such place.
+    """
     problem, least = pencil.form.problem, 1.0
     if problem.is_complex and problem.may_have_poles and pencil.dim == 3:
-        # Only one point of each line is known. It meets the cells if A is as large as beside it.
+        # Only one point of each line is known, and it may lie outside the domain. So a line counts
+        # if the largest |A| in the domain is that at a cell's width from it.
         fluxes, lattice = pole_fluxes(problem), pencil.quadrature.elements.mesh.lattice
-        nearest = global_max(pencil.comm, pencil.samples.directed[0]) * max(lattice.spacing)
-        rests = np.abs(fluxes - np.rint(fluxes))[(fluxes > 0) & (fluxes < nearest)]
-        least = float(np.maximum(rests, 1e-6).min(initial=1.0))
+        nearest = global_max(pencil.comm, pencil.samples.wave_factors[0]) * max(lattice.spacing)
+        fractions = np.abs(fluxes - np.rint(fluxes))[(fluxes > 0) & (fluxes < nearest)]
+        least = float(np.maximum(fractions, 1e-6).min(initial=1.0))
     elif problem.is_complex and problem.may_have_poles:
         least = on_root(pencil.comm, lambda: float(flux_exponents(problem).min(initial=1.0)))
     return least, 1.0 if problem.diffusion is None else _least_at_materials(pencil)

@@ -104,7 +104,7 @@ class Form:
     def wall(self, at: SurfacePoints) -> Face:
         a, alpha, is_fixed = Diffusion.at(at, self.problem), at.alpha(), vanishes(at.kinds)
         outflow = dot(at.normals, a.times(self.grad(u, at)))
-        gamma = is_fixed * self.penalty * self._across(a, at) / at.thickness
+        gamma = is_fixed * self.penalty * self._penalty_diffusion(a, at) / at.thickness
         stiffness = alpha * u * v + _nitsche(u, is_fixed * outflow, gamma)
         return Face(stiffness, u, outflow + alpha * u, gamma, alpha, [a])
 
@@ -112,7 +112,10 @@ class Form:
         a, b = Diffusion.at(at, self.problem), Diffusion.at(beyond, self.problem)
         outflow = dot(at.normals, a.times(self.grad(u, at)))
         inflow = dot(at.normals, b.times(self.grad(u_beyond, beyond)))
-        near, far = at.thickness / self._across(a, at), beyond.thickness / self._across(b, beyond)
+        near, far = (
+            at.thickness / self._penalty_diffusion(a, at),
+            beyond.thickness / self._penalty_diffusion(b, beyond),
+        )
         mean = near / (near + far) * outflow + far / (near + far) * inflow
         jump, gamma = u - u_beyond, self.penalty / (near + far)
         return Face(_nitsche(jump, mean, gamma), jump, outflow - inflow, gamma, 0.0, [a, b])
@@ -124,7 +127,7 @@ class Form:
         return _gradient(u, at, self.vector_potential(at))
 
     def vector_potential(self, at: Points) -> list[Floats | float]:
-        """Less what `problem/gauge.py` and `problem/flux_lines.py` take out."""
+        """A after the changes of gauge in `problem/gauge.py` and `problem/flux_lines.py`."""
         if not self.problem.is_complex:
             return []
         field = self.problem.gauge.at(
@@ -136,7 +139,7 @@ class Form:
         return [given - part for given, part in zip(field, removed, strict=True)]
 
     def flux_lines(self, quadrature: Quadrature) -> "FluxLines | None":
-        """With their cores, if there are any lines."""
+        """The problem's flux lines with their cores, or None if it has none."""
         self._flux_lines = self._flux_lines or self.problem.cored_flux_lines(quadrature.shape)
         return self._flux_lines
 
@@ -153,11 +156,11 @@ class Form:
     def diffusion(self, at: Points) -> Floats | float:
         return Diffusion.at(at, self.problem).mean
 
-    def _across(self, a: Diffusion, at: SurfacePoints) -> Floats | float:
+    def _penalty_diffusion(self, a: Diffusion, at: SurfacePoints) -> Floats | float:
         """The diffusion in Nitsche's penalty.
 
         If it vanishes on the face, the penalty is the conductance of the layer that the splines do
-        not resolve. A wall would otherwise hold no mode until its cells were tiny.
+        not resolve. Otherwise u = 0 would not be enforced until the cells were tiny.
         """
         across, problem = a.across(at.normals), self.problem
         if problem.diffusion is None:
@@ -173,10 +176,12 @@ class Form:
     def _barrier(self, at: Points, a: Diffusion) -> Floats | float:
         if self.m is None:
             return 0.0
-        circling = at.evaluate("vector potential", self.problem.circling_potential)
+        a_phi = at.evaluate("vector potential", self.problem.azimuthal_potential)
         # Rounding can put a point of a sliver on the axis, where it has no weight.
-        turning = self.m / np.maximum(at.positions[0], 1e-30 * at.sides[0]) if self.m else 0.0
-        return a.radial * (turning - circling) ** 2
+        azimuthal_wave = (
+            self.m / np.maximum(at.positions[0], 1e-30 * at.sides[0]) if self.m else 0.0
+        )
+        return a.radial * (azimuthal_wave - a_phi) ** 2
 
 
 def _gradient(u: Terms, at: Points, field: list[Floats | float]) -> list[Terms]:

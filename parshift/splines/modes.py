@@ -110,7 +110,10 @@ class Modes:
         weights: list[Floats],
         corners: list[CornerValues],
     ) -> Floats:
-        """Each is a sum of two real ones, to which the modes' imaginary parts are further sides."""
+        """Sums of |z|² as (Re z)² + (Im z)², since the compiled kernel is real.
+
+        The kernel takes the modes' real and imaginary parts on side s as sides 2s and 2s + 1.
+        """
         parts = []
         for square, (axes, side), c, is_of_mass in summands:
             for half, factors in enumerate([(c.real, -c.imag), (c.imag, c.real)]):
@@ -180,7 +183,7 @@ class Modes:
 
     @cached_property
     def _functions(self) -> Integers:
-        """The space's, and after them the rows of any imaginary parts."""
+        """Each element's rows in `_in_lanes`: for the real parts, and then any imaginary ones."""
         functions = self._space.functions
         if np.iscomplexobj(self._coefficients):
             return np.array([functions, functions + len(self._coefficients)], functions.dtype)

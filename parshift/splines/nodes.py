@@ -47,10 +47,8 @@ class Nodes:
         if local.size * (self.space.degree + 1) > KEPT_ENTRIES:
             values = self.space.values(coefficients, element, local)
         else:
-            values, at = (
-                np.zeros((len(element), coefficients.shape[1]), coefficients.dtype),
-                element >= 0,
-            )
+            values = np.zeros((len(element), coefficients.shape[1]), coefficients.dtype)
+            at = element >= 0
             values[at] = self.space.combine(coefficients, element[at], self._factors)
         return values + corners.values(coefficients, element, local) if corners else values
 

@@ -13,7 +13,7 @@ from parshift.linalg.pencil import Hints, noise
 from parshift.linalg.sparse.pencil import SparsePencil
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.problem import Problem
-from parshift.problem.weyl import WeylLaw, typical
+from parshift.problem.weyl import WeylLaw, upper_quartile
 from parshift.splines.assembly import Assembled
 from parshift.splines.form import NO_DENSITY, Form
 from parshift.splines.nodes import Nodes
@@ -44,7 +44,7 @@ _DEEPEST = 1e8
 _LIEB_THIRRING = {1: 0.5, 2: 0.107, 3: 0.02}
 """By dimension: L = 2 Γ(3/2) / ((4π)^(d/2) Γ((d + 3) / 2)), rounded up."""
 _VANISHING = 1e-9
-"""Of the largest diffusion."""
+"""A diffusion counts as 0 below this share of its largest value."""
 _UPPER_MARGIN = 1e4
 """Of `upper_bound` over the highest eigenvalue that Weyl's law expects."""
 
@@ -206,7 +206,7 @@ def _bottom_near_poles(problem: Problem, samples: Samples, least: float, comm: M
 
 
 def _vanishes_on_a_wall(problem: Problem, samples: Samples, comm: MPI.Comm) -> bool:
-    """Whether the diffusion does. The wall may then hold no mode, and leave a constant one."""
+    """Whether the diffusion is 0 on a wall, where u = 0 may then have no effect. Collective."""
     if problem.diffusion is None:
         return False
     least = global_min(comm, samples.least_wall_diffusion)
@@ -214,17 +214,14 @@ def _vanishes_on_a_wall(problem: Problem, samples: Samples, comm: MPI.Comm) -> b
 
 
 def _is_whole_solid(form: Form) -> bool:
-    """Whether the pencil stands for those of all M. Its estimates are then the solid's."""
+    """Whether the form is that of `--revolve all` with no M chosen, so Weyl's law is in 3D."""
     return form.problem.revolve == "all" and form.m is None
 
 
 def _weyl_law(form: Form, shape: Region, samples: Samples, comm: MPI.Comm) -> WeylLaw:
-    problem, (*values, volumes), walls = (
-        form.problem,
-        samples.coefficients,
-        samples.signed_wall_size,
-    )
-    *directed, measure = samples.directed
+    problem, walls = form.problem, samples.signed_wall_size
+    *values, volumes = samples.coefficients
+    *factors, measure = samples.wave_factors
     if is_solid := _is_whole_solid(form):
         volumes, walls = volumes * measure, samples.signed_wall_area
     volume, boundary = map(float, global_sum(comm, [volumes.sum(), walls]))
@@ -232,20 +229,23 @@ def _weyl_law(form: Form, shape: Region, samples: Samples, comm: MPI.Comm) -> We
     chances = (volumes / volume + 1 / float(global_sum(comm, len(volumes)))) / 2
     steps = np.arange(0.5, chances.sum() * _WEYL_SAMPLES) / _WEYL_SAMPLES
     picked = np.minimum(np.searchsorted(np.cumsum(chances), steps), len(volumes) - 1)
-    sample = np.hstack(comm.allgather(np.array([*values, volumes / chances, *directed])[:, picked]))
+    sample = np.hstack(comm.allgather(np.array([*values, volumes / chances, *factors])[:, picked]))
     poles = problem.poles
     if ((poles.strength < 0) & (poles.order > _STEEPEST_FOR_WEYL)).any():
         rising = np.argsort(sample[0])
         lowest = np.searchsorted(np.cumsum(sample[3, rising]), sample[3].sum() / 100)
         sample[0] = np.maximum(sample[0], sample[0, rising[lowest]])
     if problem.domain.dim > 1 and _vanishes_on_a_wall(problem, samples, comm):
-        # The law's integral diverges there, and counts waves that no low mode has.
-        sample[2] = np.maximum(sample[2], -sample[1] * typical(-sample[2] / sample[1], sample[3]))
+        # Weyl's integral diverges where a vanishes, and would count waves that no low mode has.
+        # So a / ρ is kept above its lower quartile.
+        sample[2] = np.maximum(
+            sample[2], -sample[1] * upper_quartile(-sample[2] / sample[1], sample[3])
+        )
     dim, length = problem.domain.dim, longest_side(problem.domain) / 2
     attraction = global_max(comm, samples.attracting_walls[1].max(initial=0))
     box = None if is_solid else thin_box(problem, shape, comm)
     law = WeylLaw(dim + is_solid, volume, boundary, sample[:3], length, attraction, sample[3], box)
-    law.stretch = math.sqrt(typical(sample[5], sample[3]))
+    law.anisotropy = math.sqrt(upper_quartile(sample[5], sample[3]))
     if sample[4].any():
         law.field = np.array([sample[0] / sample[1], sample[4], sample[3]])
     return law

@@ -79,9 +79,9 @@ _EDGE_SAFETY = 2.7
 _LOOSEST_SOLE_TARGET = 1e-3
 """The indicator is not calibrated on coarser spaces, so a second solve must test it there."""
 _LEAST_KINETIC_SHARE = 0.1
-"""Of the wave number. Weyl's law knows no Landau levels, and would often give less."""
+"""A floor on (k − |A|) / k. Weyl's law ignores Landau levels, and often gives less."""
 _WEAK_FIELD = 1 / 3
-"""The most that A may add to the wave number in such a space, as a share of the sum."""
+"""The largest share of the wave number that A may cause, if a single solve is to be trusted."""
 _LEAST_LOCATED_WORK, _ROUGH_SHARE, _ROUGH_PAIRS = 7e5, 1 / 6, 40
 """A rough solve pays before one of this much work, if it takes this share and has few pairs."""
 _ROUGH_TARGET, _ROUGH_GAPS = 0.3, 20
@@ -204,8 +204,15 @@ class Forecast:
 
     @cached_property
     def _amplification(self) -> float:
-        """Of the dispersion error. It is a share of k², and A cancels a part of that in λ."""
-        share = 0.0 if self.law.field is None else self.law.drift(self.highest) / self.waves[1]
+        """The factor by which a vector potential magnifies the relative dispersion error.
+
+        That error is proportional to k², whereas λ is only about (k − |A|)².
+        """
+        share = (
+            0.0
+            if self.law.field is None
+            else self.law.field_wave_number(self.highest) / self.waves[1]
+        )
         return 1 / max(1 - share, _LEAST_KINETIC_SHARE) ** 2
 
     @property
@@ -295,7 +302,7 @@ class Forecast:
         """
         problem, corners = self.problem, self.corners
         is_plain = not (problem.coefficients or problem.is_skew or problem.measure.has_centre)
-        is_plain &= self.law.drift(self.highest) <= _WEAK_FIELD * self.waves[1]
+        is_plain &= self.law.field_wave_number(self.highest) <= _WEAK_FIELD * self.waves[1]
         if plan.lattice.dim == 3 or not is_plain or problem.walls.robin is not None:
             return None
         if plan.target > _LOOSEST_SOLE_TARGET:
@@ -491,7 +498,7 @@ class Forecast:
         potential, density, diffusion = self.problem.values_at(np.clip(points, *box))
         with np.errstate(all="ignore"):
             squares = np.asarray((self.highest * density - potential) / diffusion)
-            if self.law.field is not None or self.law.stretch != 1:
+            if self.law.field is not None or self.law.anisotropy != 1:
                 return self.law.in_mesh(np.sqrt(np.maximum(squares, 0)), self.highest) ** 2
         return squares
 

@@ -39,7 +39,7 @@ _ISLAND = 30
 _LAYER = 4
 """A material is a thin layer where the cells are this many times as wide."""
 _OFF_ZEROS = 0.01 * np.sqrt([2, 3, 5])
-"""In cells, and along no line on which a coefficient is likely to vanish."""
+"""An offset in cells. Its irrational direction leaves any line on which a is likely to be 0."""
 _FEWEST_POINTS_AT_POLES = 6
 """From fewer, the error indicator can't tell a steep potential from one that jumps."""
 
@@ -133,7 +133,7 @@ class Points:
         return np.where(shares < NEGLIGIBLE / 100, points[:, [shares.argmax()]], points)
 
     def _off_zeros(self, points: Floats, values: Floats) -> Floats:
-        """A diffusion may vanish at a single point, and the middle of a cell is a likely one."""
+        """Move points off the zeros of a diffusion, which may vanish at a cell's centre."""
         sides = np.broadcast_to(self.sides, (self.dim, *self.rule.shape)).reshape(self.dim, -1)
         return np.asarray(points + (values == 0) * sides * _OFF_ZEROS[: self.dim, None])
 
@@ -193,7 +193,7 @@ class SurfacePoints(Points):
         alpha = np.zeros(self.rule.shape)
         is_free = np.broadcast_to(self.kinds == Kind.FREE, alpha.shape)
         alpha[is_free] = problem.walls.alpha(problem.domain, list(self.positions[:, is_free]))
-        if problem.cell and problem.cell.is_skew:  # It is given for each Cartesian area.
+        if problem.cell and problem.cell.is_skew:  # α is per unit of Cartesian area.
             alpha *= np.linalg.norm(np.tensordot(problem.cell.inverse.T, self.normals, 1), axis=0)
         return alpha
 

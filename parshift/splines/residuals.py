@@ -81,7 +81,7 @@ def squared_indicators(
     defects = None if quadrature.is_exact else _Defects(pencil, values)
     for sides in quadrature.surfaces(quadrature.is_own, quadrature.degree + 1):
         face = form.face(sides)
-        residuals = _on_surface(face, sides) + _at_barriers(form, sides)
+        residuals = _on_surface(face, sides) + _weak_barrier_terms(form, sides)
         sums = modes.squares(sides, *residuals, *(defects.squares(face, sides) if defects else ()))
         add_to_rows(squares, sides[0].element, sums[: len(residuals)].sum(axis=0))
         if defects:
@@ -148,7 +148,7 @@ def _in_volume(volume: Volume, at: Points, modes: Modes, supports: Floats | None
         reach = reach * at.spread(np.sqrt(np.fmin(shares, 1)))
     stiffness, mass = (strong_form(terms, at) for terms in (volume.stiffness, volume.mass))
     compliance, problem = reach**2 / volume.diffusion.least, at.quadrature.problem
-    if np.any(volume.barrier):  # Beside the axis it resists a load more than the diffusion does.
+    if np.any(volume.barrier):  # Near the axis the barrier dominates the energy norm.
         compliance = compliance / (1 + compliance * volume.barrier)
     residual = Square(_residual_weights(at) * compliance, stiffness, mass)
     field = volume.vector_potential if problem.gauge.entries else []
@@ -162,7 +162,7 @@ def _in_volume(volume: Volume, at: Points, modes: Modes, supports: Floats | None
         tails = legendre_tail(np.expand_dims(volume.potential * at.measure, -1) * mode, axis=1)
         missed = np.minimum(missed, tails * weighted_sums(at.sizes, np.abs(mode)))
     elif problem.may_have_poles and (problem.poles.codimension == 1).any():
-        missed = np.minimum(missed, _missed_at_a_wall(volume.potential, at, modes))
+        missed = np.minimum(missed, _quadrature_error_at_poles(volume.potential, at, modes))
     if any(map(varies_within_patches, field)):
         energy = volume.diffusion.mean * sum(np.square(each) for each in field)
         missed += squares * quadrature_error(energy, problem.has_only_poles)
@@ -170,10 +170,11 @@ def _in_volume(volume: Volume, at: Points, modes: Modes, supports: Floats | None
     return np.asarray(terms + missed)
 
 
-def _missed_at_a_wall(potential: Floats | float, at: Points, modes: Modes) -> Floats:
+def _quadrature_error_at_poles(potential: Floats | float, at: Points, modes: Modes) -> Floats:
     """The error in ∫ V |u|², if u may vanish along a line or a plane of poles.
 
-    Only u's value at the pole then counts, which is the roughness of V u over that of V.
+    Only u's value at the pole then counts. It is estimated as the ratio of the highest Legendre
+    coefficients of V u to those of V.
     """
     weighted = np.broadcast_to(potential * at.measure, at.rule.shape)[..., None]
     alone, with_mode = (
@@ -190,11 +191,11 @@ def _missed_at_a_wall(potential: Floats | float, at: Points, modes: Modes) -> Fl
     return np.asarray(error * (with_mode / np.maximum(alone, 1e-300)) ** 2)
 
 
-def _holding(sides: tuple[SurfacePoints, ...]) -> Floats | float:
+def _layer_penalty(sides: tuple[SurfacePoints, ...]) -> Floats | float:
     """The conductance of the layers beside a face towards which the diffusion falls, or else 0.
 
-    Nitsche's penalty vanishes with the diffusion on the face, though the layers may hold a mode.
-    So it does with the measure, on a thin wire along the axis of a solid of revolution.
+    Nitsche's penalty vanishes with the diffusion on the face, though u = 0 may still apply there.
+    It also vanishes with the measure, on a thin wire along the axis of a solid of revolution.
     """
     problem, resistances = sides[0].quadrature.problem, []
     if problem.diffusion is None and problem.revolve is None:
@@ -206,9 +207,10 @@ def _holding(sides: tuple[SurfacePoints, ...]) -> Floats | float:
     return np.asarray((total > 0) / np.maximum(total, 1e-300))
 
 
-def _at_barriers(form: Form, sides: tuple[SurfacePoints, ...]) -> list[Square]:
+def _weak_barrier_terms(form: Form, sides: tuple[SurfacePoints, ...]) -> list[Square]:
+    """The energy that splines miss where a weak inverse-square potential makes a mode vanish."""
     problem, squares = form.problem, []
-    has_barrier = problem.may_have_poles or problem.circling_potential is not None
+    has_barrier = problem.may_have_poles or problem.azimuthal_potential is not None
     if not has_barrier or (problem.diffusion is None and problem.revolve is None):
         return []
     for side, at in enumerate(sides):
@@ -222,7 +224,7 @@ def _at_barriers(form: Form, sides: tuple[SurfacePoints, ...]) -> list[Square]:
 
 def _on_surface(face: Face, sides: tuple[SurfacePoints, ...]) -> list[Square]:
     at, is_fixed = sides[0], vanishes(sides[0].kinds)
-    penalty = np.maximum(face.penalty, (is_fixed | (len(sides) == 2)) * _holding(sides))
+    penalty = np.maximum(face.penalty, (is_fixed | (len(sides) == 2)) * _layer_penalty(sides))
     diffusions = [each.least for each in face.diffusions]
     diffusion = reduce(np.maximum, diffusions)
     # Where the boundary has more detail than the cells, the error is the H^(1/2) norm of u on it,

@@ -11,7 +11,7 @@ from parshift.splines.scheme import Splines
 
 
 class Family(NamedTuple):
-    """Those of one size |M|."""
+    """The azimuthal numbers M and −M."""
 
     numbers: tuple[int, ...]
     """The M that need a solve. Without a field along the axis, −M has the eigenvalues of M."""
@@ -24,11 +24,11 @@ class Family(NamedTuple):
 
 def families(disc: Splines, first: int = 0, step: int = 1) -> Iterator[Family]:
     """For |M| = first, first + step, and so on without end. Collective."""
-    circling, quadrature, fluxes = disc.problem.circling_potential, disc.pencil.quadrature, [0.0]
+    a_phi, quadrature, fluxes = disc.problem.azimuthal_potential, disc.pencil.quadrature, [0.0]
     with together(disc.comm):
-        for at in quadrature.volumes(quadrature.is_own, disc.spec.degree + 2) if circling else ():
-            fluxes.append(np.abs(at.positions[0] * at.evaluate("vector potential", circling)).max())
+        for at in quadrature.volumes(quadrature.is_own, disc.spec.degree + 2) if a_phi else ():
+            fluxes.append(np.abs(at.positions[0] * at.evaluate("vector potential", a_phi)).max())
     flux = global_max(disc.comm, fluxes)
     for size in count(first, step):
-        numbers = (size, -size) if size and circling else (size,)
-        yield Family(numbers, 2 if size and not circling else 1, size >= flux)
+        numbers = (size, -size) if size and a_phi else (size,)
+        yield Family(numbers, 2 if size and not a_phi else 1, size >= flux)

@@ -18,8 +18,8 @@ class Samples:
 
     def __init__(self, form: Form, quadrature: Quadrature) -> None:
         self._quadrature, self._is_uniform, problem = quadrature, form.is_uniform, form.problem
-        self._is_directed = problem.is_complex or problem.is_anisotropic or problem.revolve == "all"
-        self._lines: list[Floats] = [np.empty((7 if self._is_directed else 4, 0))]
+        self._has_wave_factors = problem.has_field_or_tensor or problem.revolve == "all"
+        self._lines: list[Floats] = [np.empty((7 if self._has_wave_factors else 4, 0))]
         self._attracting: list[Floats] = [np.empty((quadrature.dim + 2, 0))]
         self.lowest_potential = math.inf
         """The least V / ρ."""
@@ -50,14 +50,18 @@ class Samples:
         return np.array([[0], [1], [1], [volumes[quadrature.own].sum()]])
 
     @property
-    def directed(self) -> Floats:
-        """At the same points: rows of |A|, of a over its least eigenvalue, and of the measure."""
-        if self._is_directed:
+    def wave_factors(self) -> Floats:
+        """What Weyl's law needs for fields, tensors and solids of revolution.
+
+        The rows are |A|, a's mean over its least eigenvalue, and the measure's weight, at the
+        points of `coefficients`.
+        """
+        if self._has_wave_factors:
             return np.hstack([lines[4:] for lines in self._lines])
         return np.broadcast_to([[0.0], [1.0], [1.0]], (3, self.coefficients.shape[1]))
 
-    def _directed(self, at: Points, volume: Volume) -> list[Floats | float]:
-        if not self._is_directed:
+    def _wave_factors(self, at: Points, volume: Volume) -> list[Floats | float]:
+        if not self._has_wave_factors:
             return []
         size = np.sqrt(sum(np.square(each) for each in volume.vector_potential))
         return [size, volume.diffusion.mean / volume.diffusion.least, at.measure]
@@ -79,8 +83,8 @@ class Samples:
                     points = list(at.positions.reshape(at.dim, -1))
                     values = evaluate(name, function, points).reshape(at.rule.shape)
                 total += _bits(_middles(values, at))
-            directed = (x for x in problem.named_coefficients.values() if hasattr(x, "entries"))
-            for number, entry in enumerate(x for each in directed for x in each.entries):
+            composite = (x for x in problem.named_coefficients.values() if hasattr(x, "entries"))
+            for number, entry in enumerate(x for each in composite for x in each.entries):
                 total += (2 * number + 3) * _bits(_middles(at.evaluate("coefficient", entry), at))
         return total
 
@@ -100,7 +104,7 @@ class Samples:
                 # A soft layer has no modes of its own until half a wave fits across it.
                 waves = np.pi / at.spread(quadrature.layer_thicknesses[at.element])
                 potential = potential + diffusion * waves**2
-            given = [potential, volume.density, diffusion, *self._directed(at, volume)]
+            given = [potential, volume.density, diffusion, *self._wave_factors(at, volume)]
             if any(map(varies_within_patches, given)):
                 values, sizes = (
                     [_middles(x, at) for x in given],

@@ -88,9 +88,9 @@ class Splines(Discretization):
         return SplinePencil(form, quadrature, assembled, numbering, nodes)
 
     def pencil_of(self, m: int) -> SplinePencil:
-        """That of one M in the whole spectrum of a solid of revolution, on the same unknowns.
+        """The pencil of one M under `--revolve all`, on the same unknowns. Collective.
 
-        `pencil` itself then has no barrier, and only gives them their scale.
+        `pencil` itself then has no centrifugal term, and only sets the scaling of the vectors.
         """
         return self._pencil_on(self.pencil.numbering, self.pencil.nodes, m)
 

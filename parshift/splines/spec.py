@@ -203,9 +203,9 @@ def trace(problem: Problem, comm: MPI.Comm) -> Region:
         shape = with_interfaces(shape, problem.domain, problem.coefficients)
         # Other periodic problems keep the splines that released checkpoints hold.
         if problem.bloch or problem.cell or problem.is_anisotropic or problem.revolve is not None:
-            from parshift.problem.walls.seams import with_broken_seams
+            from parshift.problem.walls.seams import with_periodic_interfaces
 
-            return with_broken_seams(shape, problem.domain, problem.coefficients)
+            return with_periodic_interfaces(shape, problem.domain, problem.coefficients)
         return shape
 
     return on_root(comm, find)

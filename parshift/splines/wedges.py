@@ -92,7 +92,7 @@ def is_on_axis(shape: TypedBoundary, wedges: Junctions) -> Mask:
 
 
 def _tip_exponents(problem: Problem, angles: Floats, is_fixed: Mask) -> Floats:
-    """About ν + 1/2 at the tips of cones, whose term r^ν leaves the error of that plane exponent.
+    """The plane exponent, about ν + 1/2, that has the error of a term r^ν at the tip of a cone.
 
     It is a Bessel function's zero over the half-angle (Macdonald, Proc. London Math. Soc. 31,
     1899), here for the worst M, and kept off the whole numbers, which stand for smooth terms.
@@ -105,7 +105,7 @@ def _tip_exponents(problem: Problem, angles: Floats, is_fixed: Mask) -> Floats:
 
 
 def isotropic_angles(tensors: Floats, directions: Floats) -> Floats:
-    """Of the wedges between some directions, in coordinates that make their tensors scalars."""
+    """The angles between successive directions, in coordinates that make a isotropic there."""
     (a, b), (_, d) = np.nan_to_num(tensors)
     root = np.sqrt(np.maximum(a * d - b * b, 1e-300))
 

@@ -99,7 +99,7 @@ def amounts(
         potential *= volumes
     if problem.density is not None:
         mass = volumes * _positive("density", problem.density, points)
-    if isinstance(problem, Layered):  # A centre may lie in a dip, which says nothing of its cell.
+    if isinstance(problem, Layered):  # a at a centre in a dip is not typical of the cell.
         centres, reach = np.array(points), min(lattice.spacing) / 4
         entries = [
             problem.around(field_of(problem, a), centres, reach) for a in diffusions(problem)
@@ -108,14 +108,16 @@ def amounts(
         entries = [_positive("diffusion", each, points) for each in diffusions(problem)]
     if entries:
         diffusion = volumes * reduce(np.minimum, entries)
-    if problem.revolve or problem.circling_potential:
+    if problem.revolve or problem.azimuthal_potential:
         radial = entries[0] if entries else 1.0
-        potential = potential + volumes * radial * _turning(problem, lattice, points) ** 2
+        potential = (
+            potential + volumes * radial * _azimuthal_wave_numbers(problem, lattice, points) ** 2
+        )
     return Amounts(shares, potential, mass, diffusion)
 
 
 def diffusions(problem: Problem) -> list[Coefficient]:
-    """None, one for all axes, or the diagonal of a tensor."""
+    """The diffusion as a list: empty, one scalar for all axes, or the diagonal of a tensor."""
     if isinstance(tensor := problem.diffusion, Tensor):
         return [row.entries[axis] for axis, row in enumerate(tensor.rows)]
     return [] if tensor is None else [tensor]
@@ -127,16 +129,18 @@ def _positive(name: str, function: Coefficient, points: Sequence[Floats]) -> Flo
     except InputError as error:
         if values_at(name, function, points).min() != 0:
             raise
-        raise InputError(f"{error}; solve --accuracy allows a 0 that no grid can take") from None
+        raise InputError(
+            f"{error}; finite differences can't take a value of 0, but solve --accuracy can"
+        ) from None
 
 
-def _turning(problem: Problem, lattice: Lattice, points: Sequence[Floats]) -> Floats:
+def _azimuthal_wave_numbers(problem: Problem, lattice: Lattice, points: Sequence[Floats]) -> Floats:
     """M / x − A_φ."""
     assert isinstance(problem.revolve, int)
-    x, step, circling = points[0], lattice.spacing[0], problem.circling_potential
+    x, step, a_phi = points[0], lattice.spacing[0], problem.azimuthal_potential
     is_on_axis = (x < 0.49 * step) & problem.walls.has_axis
     rates = problem.revolve / np.where(is_on_axis, _ON_AXIS * step, x)
-    return rates - evaluate("vector potential", circling, points) if circling else rates
+    return rates - evaluate("vector potential", a_phi, points) if a_phi else rates
 
 
 def node_amounts(problem: Problem, lattice: Lattice, nodes: Integers) -> Amounts:
@@ -204,8 +208,8 @@ def wall_fluxes(
         diffusion, layers = _with_layers(problem, lattice, np.array(points), normal)
     else:
         entries = [_positive("diffusion", each, points) for each in diffusions(problem)]
-        # The rounding of this product and quotient is part of the bits that checkpoints know.
-        diffusion = _across(entries, normal) * shell(points[0]) / shell(points[0])
+        # The weight cancels, but its rounding enters the hash in released checkpoints.
+        diffusion = _normal_diffusion(entries, normal) * shell(points[0]) / shell(points[0])
         layers = constant(0, len(at))
     weights = sizes[at] * weight(lattice.points(places[:, at])[0]) / lattice.cell_volume
     return at, WallFluxes(weights * diffusion, diffusion / alpha[at] + layers, normal)
@@ -218,7 +222,11 @@ def _with_layers(
     entries, step = [field_of(problem, a) for a in diffusions(problem)], min(lattice.spacing)
 
     def across(places: Floats) -> Floats:
-        values = _across([each(places) for each in entries], normal[..., None]) if entries else 1.0
+        values = (
+            _normal_diffusion([each(places) for each in entries], normal[..., None])
+            if entries
+            else 1.0
+        )
         # Towards a wall that is near the axis of revolution, it is the weight that falls.
         shares = places[0] / points[0, :, None] if problem.revolve is not None else 1.0
         return np.broadcast_to(values * shares, places.shape[1:])
@@ -229,7 +237,7 @@ def _with_layers(
     return diffusion, np.nan_to_num(beside * excess * step)
 
 
-def _across(entries: Sequence[Floats], normal: Floats) -> Floats:
+def _normal_diffusion(entries: Sequence[Floats], normal: Floats) -> Floats:
     """n·a n, from the values of `diffusions`."""
     if len(entries) > 1:
         return np.asarray((normal * normal * entries).sum(axis=0))

@@ -22,7 +22,9 @@ _UNEVEN = 1.01
 
 
 class Dip(NamedTuple):
-    is_endless: bool
+    """A sharp local minimum of the diffusion. Dips compare as tuples, and the worst is largest."""
+
+    has_infinite_travel_time: bool
     """Whether the time of travel to it, ∫ √(ρ / a) ds, is infinite. The modes then oscillate ever
     faster, and the spectrum need not be discrete."""
     reaches_zero: bool
@@ -30,7 +32,8 @@ class Dip(NamedTuple):
     depth: float
     """The mean of 1 / a beside it, times a half a spacing away."""
     point: tuple[float, ...]
-    is_of_weight: bool = False
+    is_at_axis: bool = False
+    """Whether it is the weight x that vanishes, at a wall round the axis of revolution."""
 
 
 def deepest_dip(problem: Problem, lattice: Lattice, pencil: StencilPencil) -> Dip | None:
@@ -69,7 +72,7 @@ def _beside_the_axis(problem: Problem, nodes: Floats, step: float) -> list[Dip]:
 
 
 def _along(problem: Problem, diffusion: Field, nodes: Floats, step: Floats) -> list[Dip]:
-    """The deepest near these nodes, if there is any."""
+    """The worst dip within a step of these nodes, in a list that is empty if there is none."""
     shares, is_dip = dips(diffusion, nodes - _REACH * step, 2 * _REACH * step)
     offsets = _REACH * (2 * shares[is_dip] - 1)
     points, back = nodes[:, is_dip] + offsets * step, np.where(offsets > 0, -0.5, 0.5) * step
@@ -81,7 +84,7 @@ def _along(problem: Problem, diffusion: Field, nodes: Floats, step: Floats) -> l
     with np.errstate(all="ignore"):
         depths = mean_inverses(diffusion, points, back) * diffusion(points + back)
     reaches_zero = diffusion(points + 1e-6 * back) > _UNEVEN * diffusion(points + 1e-9 * back)
-    # Rounding makes ties of equal depths, which the place then breaks alike on any partition.
+    # Depths are rounded so that equal ones tie, and the position decides on any partition.
     depths = np.nan_to_num(np.minimum(depths, 1e3)).round(2)
     keys = np.isinf(times), reaches_zero, depths
     last = np.lexsort((*points[::-1], *keys[::-1]))[-1:]

@@ -39,7 +39,8 @@ between the nodes needs the most."""
 _JUMP = 0.5
 """The share taken of the worst that a jump can do. Along a curve, the shifts are of both signs."""
 _FLUX = 1.4
-"""For a line through a node, where whole quanta of its flux repel a mode too."""
+"""The factor on the term of flux lines. It allows for a line that passes through a node, where
+the whole quanta of its flux raise the eigenvalue too."""
 _NEGLIGIBLE = 1e-3
 """Of the largest: a smaller fourth difference of a coefficient marks no jump."""
 
@@ -52,7 +53,7 @@ def grid_errors(
     if not len(values):
         return np.empty(0)
     modes = Modes(problem, lattice, pencil, values, vectors)
-    smooth = modes.dispersion() + modes.slopes()
+    smooth = modes.dispersion() + modes.steep_diffusion()
     return smooth + modes.corners() + _JUMP * modes.jumps() + _FLUX * modes.flux_lines()
 
 
@@ -81,10 +82,10 @@ class Modes:
         errors = _squares(self._laplacians(rows)).T @ (1 / (12 * pencil.least_conductance(rows)))
         masses = pencil.mass[rows] @ _squares(self._vectors[rows])
         errors, masses = global_sum(pencil.comm, np.array([errors, masses]))
-        return np.asarray(errors / np.where(masses > 0, masses, 1) * self._softness(rows))
+        return np.asarray(errors / np.where(masses > 0, masses, 1) * self._anisotropy_factor(rows))
 
-    def _softness(self, rows: Integers) -> Floats | float:
-        """The factor by which a tensor's stiffer axes lower the dispersion of its softest one."""
+    def _anisotropy_factor(self, rows: Integers) -> Floats | float:
+        """The dispersion error with each axis's own diffusion, over that with the least one."""
         if not self._problem.is_anisotropic:
             return 1.0
         sums = np.zeros((2, len(self._values)))
@@ -95,8 +96,11 @@ class Modes:
         own, least = global_sum(self._pencil.comm, sums)
         return np.asarray(np.divide(own, least, out=np.ones(len(own)), where=least > 0))
 
-    def slopes(self) -> Floats:
-        """From a steep diffusion. The lesser of a node's two slopes leaves out the jumps."""
+    def steep_diffusion(self) -> Floats:
+        """The error of taking a at the middles of edges.
+
+        A node uses the lesser of its two differences of log a, since `jumps` counts the jumps.
+        """
         pencil, local = self._pencil, np.zeros(len(self._values))
         entries = diffusions(self._problem)
         logs = [np.log(self._at_nodes("diffusion", each)) for each in entries]
@@ -122,7 +126,7 @@ class Modes:
         return global_sum(pencil.comm, local)
 
     def flux_lines(self) -> Floats:
-        """A line shows as a spike in the flux through the squares of the grid."""
+        """The error at flux lines, which are found as spikes in the flux through the plaquettes."""
         pencil, problem, local = self._pencil, self._problem, np.zeros(len(self._values))
         if not (isinstance(pencil, PhasedPencil) and problem.gauge.entries):
             return local

@@ -32,15 +32,19 @@ _HALVINGS, _GAUSS_POINTS = 24, 3
 _LARGEST_RATIO = 1 - 1e-4
 """Of the integrals over two successive slices. Beyond it, the series diverges."""
 _MOST_RESISTANCE = 1e12
-"""In those of a plain edge. It stands for an infinite one."""
+"""The resistance that stands for an infinite one, as a multiple of that of a plain edge."""
 _BISECTIONS = 46
 _OFFSET = 0.0137
-"""In edges. Each takes the dips from this far before its start, so one on a node is taken once."""
+"""Each edge is searched for dips from this share of its length before its start, so that a dip on
+a node belongs to just one edge."""
 
 
 @frozen
 class Layered(Problem):
-    """The same problem, for a stencil that has those resistances. It only measures the error."""
+    """Marks a problem whose stencil is to include the layers' resistances.
+
+    Its eigenvalues serve only to measure the error of the plain stencil's.
+    """
 
     @classmethod
     def of(cls, problem: Problem) -> "Layered":
@@ -63,7 +67,7 @@ class Layered(Problem):
         return np.asarray(values)
 
     def on_edges(self, diffusion: Field, middles: Floats, step: Floats) -> Floats:
-        """a at their middles, or its harmonic mean round a dip that is inside the domain."""
+        """a for each edge: its value at the middle, or its harmonic mean if the edge has a dip."""
         values = diffusion(middles).copy()
         at = np.flatnonzero(~(values > 0))  # The edge of a cut cell may pass just outside.
         values[at] = self.around(diffusion, middles[:, at], float(step.max()) / 2) / 2
@@ -139,7 +143,7 @@ def dips(diffusion: Field, starts: Floats, step: Floats) -> tuple[Floats, Mask]:
 
 
 def mean_inverses(function: Field, starts: Floats, steps: Floats) -> Floats:
-    """Of a function that may vanish at the starts of some steps. They may be infinite."""
+    """The mean of 1 / |f| along each step. f may vanish at its start, so it may be infinite."""
     nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
     slices = np.zeros((_HALVINGS, starts.shape[1]))
     with np.errstate(all="ignore"):

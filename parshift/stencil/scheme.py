@@ -147,9 +147,8 @@ class FiniteDifferences(Discretization):
         coupled = pencil.neighbours() != WALL
         hashes = np.zeros(pencil.local_size, dtype=np.uint64)
         edges = (*coupled, *pencil.conductance())
-        if isinstance(
-            pencil, PhasedPencil
-        ):  # The last bits of an integral may depend on its batch.
+        if isinstance(pencil, PhasedPencil):
+            # The angles are rounded, since their last bits may depend on the partition.
             edges += (*np.nan_to_num(pencil.angles).round(6) + 0.0,)
         for part in (*pencil.indices, *edges, stencil.potential, pencil.mass):
             hashes ^= np.array(part, dtype=np.float64).view(np.uint64)
@@ -167,7 +166,7 @@ class FiniteDifferences(Discretization):
 
     @cached_property
     def dip(self) -> "Dip | None":
-        """Where the diffusion falls towards 0 faster than the stencil can follow, if it does."""
+        """The worst place where the diffusion falls towards 0 within a cell, if any. Collective."""
         problem = self.problem
         if (problem.diffusion is None and problem.revolve != 0) or isinstance(problem, Layered):
             return None
@@ -180,7 +179,7 @@ class FiniteDifferences(Discretization):
             return []
         place = self.problem.place(np.array(self.dip.point))
         cause = f"the diffusion falls to 0, or nearly, beside {place}, in a layer"
-        if self.dip.is_of_weight:
+        if self.dip.is_at_axis:
             cause = f"a wall goes round the axis at {place}, at a distance"
         return [
             f"{cause} that the grid does not resolve, so {effect}; finer grids converge slowly, "
@@ -189,7 +188,7 @@ class FiniteDifferences(Discretization):
 
     @property
     def error_estimator(self) -> ErrorEstimator:
-        """Collective. At a `dip` the errors are unknown, and it takes another solve to tell."""
+        """Collective. With a `dip` it gives infinity, and `studies/degenerate.py` takes over."""
         if self.dip:
             return lambda _, values, __: np.full(len(values), np.inf)
         return partial(grid_errors, self.problem, self.lattice)
@@ -249,9 +248,12 @@ class FiniteDifferences(Discretization):
 
 
 def _unresolved(problem: Problem, lattice: Lattice, law: WeylLaw, value: float) -> list[str]:
-    """The edges integrate A, so it matters only if it has a narrow feature besides its poles."""
+    """The names of the coefficients that the grid does not resolve.
+
+    A is integrated along the edges, so it counts only if it has a narrow feature besides its poles.
+    """
     names, spacing = problem.survey.unresolved(lattice, law, value), np.array(lattice.spacing)
-    if "vector potential" in names and not problem.circling_potential:
+    if "vector potential" in names and not problem.azimuthal_potential:
         surveyed = next(x for x in problem.survey.coefficients if x.name == "vector potential")
         if not surveyed.features_finer_than(spacing):
             names.remove("vector potential")

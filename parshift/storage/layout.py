@@ -16,7 +16,7 @@ from parshift.geometry.domain import Domain, Sample
 from parshift.geometry.lattice import Lattice, Patch
 from parshift.geometry.records import from_record, to_record
 from parshift.problem.problem import FUNCTIONS, Problem
-from parshift.problem.tensors import Tensor, Vector
+from parshift.problem.tensors import Tensor, Vector, diagonal_rows
 from parshift.problem.walls.conditions import WallConditions, make_periodic, make_symmetry
 from parshift.storage.samples import Interpolant
 
@@ -108,7 +108,7 @@ class _UnstoredDomain(Domain):
 def lost_parts(problem: Problem) -> list[str]:
     """The parts of a loaded problem that were Python functions, and so were not stored."""
     given = *problem.coefficients, problem.walls.neumann, problem.walls.robin
-    parts = (getattr(each, "function", each) for each in given)  # That of a cell is wrapped.
+    parts = (getattr(each, "function", each) for each in given)  # A skew cell wraps functions.
     lost = list(dict.fromkeys(x.role for x in parts if isinstance(x, _UnstoredFunction)))
     return ["domain", *lost] if isinstance(problem.domain, _UnstoredDomain) else lost
 
@@ -154,9 +154,7 @@ def _from_text(text: str, is_tensor: bool) -> Expression | Vector | Tensor:
         return Expression(text)
     if not is_tensor:
         return Vector(tuple(map(Expression, entries)))
-    diagonal = [
-        [x if k == row else "0" for k in range(len(entries))] for row, x in enumerate(entries)
-    ]
+    diagonal = diagonal_rows(entries)
     rows = (split_brackets(x) or plain for x, plain in zip(entries, diagonal, strict=True))
     return Tensor(tuple(Vector(tuple(map(Expression, row))) for row in rows))
 

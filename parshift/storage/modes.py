@@ -93,11 +93,11 @@ def node_fields(disc: Discretization, values: Floats) -> Fields:
 
 
 def _unfolded(disc: Discretization, fields: Fields) -> Fields:
-    """With their mirror images and periodic copies, and the phase that the unknowns leave out."""
+    """Add the mirror images and periodic copies, and restore the phase of the gauge."""
     problem, folding = disc.problem, Folding(disc.lattice, disc.problem.walls)
     are_node_values = disc.record() is None
     is_phased = problem.is_complex and bool(folding or not are_node_values)
-    if is_phased and are_node_values:  # It is v that repeats, and differences hold u.
+    if is_phased and are_node_values:  # Differences hold u, but only exp(−ik·x) u is periodic.
         fields = MappedFields(fields, lambda u, x: u * problem.gauge.phases(x).conj(), complex)
     fields = UnfoldedFields(fields, folding, problem.domain) if folding else fields
     if not is_phased:

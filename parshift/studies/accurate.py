@@ -158,8 +158,9 @@ def compute_accurate_spectrum(
     starts = [splines := _splines(request, [], checkpoint, comm)]
     # Only splines serve these, and differences can lose a small inclusion without a sign.
     demands = (request.order, request.check, request.certify, request.tol, request.lattice)
-    is_directed = problem.is_complex or problem.is_anisotropic
-    if problem.domain.dim == 3 and not (any(demands) or problem.has_interfaces or is_directed):
+    if problem.domain.dim == 3 and not (
+        any(demands) or problem.has_interfaces or problem.has_field_or_tensor
+    ):
         starts, splines = _solid_starts(request, splines, comm)
     with first_to_succeed(starts, splines) as (study, best):
         found, rows = best.estimates, best.choice.rows

@@ -1,7 +1,7 @@
 """How far a grid's eigenvalues lie from the domain's where the diffusion all but vanishes.
 
-The error is then too large for perturbation theory. So the same eigenvalues are computed again, of
-a stencil that has the resistance of those thin layers, and that converges as it should.
+The error is then too large for perturbation theory. So the same eigenvalues are computed again,
+with a stencil that includes the resistance of those thin layers, and so converges normally.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ def distance_at_dips(disc: FiniteDifferences, pairs: Eigenpairs) -> tuple[float 
     """The largest relative distance, and a warning if the dip is its main cause. Collective."""
     assert disc.dip
     warning = disc.dip_warnings
-    if disc.dip.is_endless:
+    if disc.dip.has_infinite_travel_time:
         return _FAR, warning("these eigenvalues may be far off, and the spectrum even continuous")
     unknown = warning()
     if not (len(pairs.indices) and pairs.indices.all()):

@@ -16,7 +16,10 @@ FEW_PAIRS = 60
 
 
 def needs_splines(problem: Problem, extrapolates: bool = False) -> str | None:
-    """What differences can't serve in a problem, if anything: on one grid, or extrapolated."""
+    """Name the feature of a problem that rules out finite differences, if it has one.
+
+    More features rule them out if their results are to be extrapolated.
+    """
     tensor = problem.diffusion if isinstance(problem.diffusion, Tensor) else None
     is_revolved = problem.revolve is not None
     found = {
@@ -34,7 +37,7 @@ def needs_splines(problem: Problem, extrapolates: bool = False) -> str | None:
 
 
 def _has_massless_part(problem: Problem) -> bool:
-    """As far as the survey sees it. A density that is negative or all 0 is refused later."""
+    """Whether the density is 0 at some points of the survey, and positive at the others."""
     if problem.density is None or constant_of(problem.density) is not None:
         return False
     values = sampled(problem.density, problem.survey.interior.points)

@@ -4,9 +4,9 @@ All M share one space, so the result has one, and the adaptive loop treats their
 any others. The eigenvalues of each M are found in one interval, which is widened until it decides
 the selection. Inertia gives the count below it, and so the solid's indices.
 
-The eigenvalues come to rise with |M|, so the first M from there on that has none below the
-interval's upper end is the last. Groups of ranks take the values of M in turn. Everything here is
-collective.
+Once |M| exceeds the magnetic flux through every circle about the axis, the eigenvalues rise with
+|M|. The search stops at the first such M that has none below the interval's upper end. Groups of
+ranks take the values of M in turn. Everything here is collective.
 """
 
 import math
@@ -36,7 +36,7 @@ from parshift.storage.fields import HeldFields
 from parshift.studies.request import SpectrumRequest
 
 _CLEARANCE = 1e-6
-"""Of the eigenvalues: the interval reaches this far past the selection, to hold whole clusters."""
+"""The relative distance by which the interval must pass the selection, to hold whole clusters."""
 _SPARE_PAIRS = 3
 """Time only: the interval is first made for this many more pairs at each end."""
 
@@ -47,6 +47,7 @@ class _Part(NamedTuple):
     m: int
     copies: int
     below: int
+    """How many eigenvalues of this M lie below the interval."""
     pairs: Eigenpairs | None
 
 
@@ -148,7 +149,7 @@ def _parts(
 
 
 def _merged(disc: Splines, parts: list[_Part]) -> tuple[SpectralWindow, Eigenpairs]:
-    """Ascending. M comes before −M, if their eigenvalues are equal."""
+    """The pairs of all M in ascending order. M comes before −M if their eigenvalues are equal."""
     none, below = np.empty(0), 0
     whole = np.empty(0, np.int64)
     vectors = np.empty((disc.pencil.local_size, 0), disc.pencil.dtype)

@@ -199,8 +199,8 @@ def reference_spectrum(
     )
     try:
         if has_mumps() and factorization_fits(pencil):
-            return _halved(_by_slicing(scaled, doubled), pencil.parts), []
-        reference = _halved(_by_iteration(scaled, doubled), pencil.parts)
+            return _without_copies(_by_slicing(scaled, doubled), pencil.parts), []
+        reference = _without_copies(_by_iteration(scaled, doubled), pencil.parts)
     except PETSc.Error as error:
         message = f"{_UNDECIDED}: SLEPc failed with PETSc error {error.ierr}"
         raise ConvergenceError(message) from error
@@ -212,7 +212,7 @@ def reference_spectrum(
     ]
 
 
-def _halved(found: ReferenceSpectrum, copies: int) -> ReferenceSpectrum:
+def _without_copies(found: ReferenceSpectrum, copies: int) -> ReferenceSpectrum:
     """The real form of a complex pencil has each eigenvalue twice."""
     if len(found.values) % copies or (found.below or 0) % copies:
         raise ConvergenceError(f"{_UNDECIDED}: SLEPc found one copy of a double eigenvalue")

@@ -273,7 +273,7 @@ class Csr:
 
 
 def interleaved(numbers: Integers) -> Integers:
-    """The numbers, in a real form, of the two parts of some unknowns."""
+    """The indices 2n and 2n + 1 that the real form gives to each unknown n."""
     return np.asarray(2 * numbers[:, None] + np.arange(2)).ravel()
 
 

@@ -128,6 +128,6 @@ class SparsePencil(Pencil):
 
 
 def real_form(rows: Rows, size: int) -> Rows:
-    """Of the rows of a complex pencil of this size."""
+    """The rows of the real form of a complex pencil with `size` unknowns; see `Csr.real_form`."""
     real = Csr.of(*rows[:2], np.column_stack(rows[2:]), size).real_form()
     return Rows(real.counts, real.columns, *np.ascontiguousarray(real.values.T))

@@ -18,7 +18,7 @@ def _has_avx512_loops() -> bool:
 
 def row_products(rows: Floats, basis: Floats) -> Floats:
     """rows @ basisᴴ, for a C-ordered basis."""
-    if np.iscomplexobj(rows):  # The basis is not copied.
+    if np.iscomplexobj(rows):  # Conjugating the rows avoids a copy of the larger basis.
         return (rows.conj() @ basis.T).conj()
     if not _has_avx512_loops():
         return rows @ basis.T

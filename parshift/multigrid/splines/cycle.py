@@ -94,7 +94,9 @@ class SplineCycle:
             rhs[:, count:] = 0
             np.divide(residuals[:, columns], scale, out=rhs[:, :count])
             np.divide(
-                self._solved(rhs, depth, is_symmetric)[:, :count], scale, out=result[:, columns]
+                self._cycle_in_real_form(rhs, depth, is_symmetric)[:, :count],
+                scale,
+                out=result[:, columns],
             )
         return result
 
@@ -111,17 +113,17 @@ class SplineCycle:
         level, weighted = self.levels[depth], transfer.restrict(weighted / scale)
 
         def correction(residuals: Floats) -> Floats:
-            term = self._solved(transfer.restrict(residuals / scale), depth, True)
+            term = self._cycle_in_real_form(transfer.restrict(residuals / scale), depth, True)
             total = np.zeros_like(term)
             for _ in range(_SERIES_TERMS):
                 image = level.apply_both(term)[1]
                 image -= weighted @ global_sum(level.comm, adjoint(weighted) @ term)
-                total += (term := self._solved(lift * image, depth, True))
+                total += (term := self._cycle_in_real_form(lift * image, depth, True))
             return transfer.prolong(total) / scale
 
         return correction
 
-    def _solved(self, rhs: Floats, depth: int, is_symmetric: bool) -> Floats:
+    def _cycle_in_real_form(self, rhs: Floats, depth: int, is_symmetric: bool) -> Floats:
         if self.pencil.parts == 1:
             return self._cycle(rhs, depth, is_symmetric)
         real = cache_aligned(2 * len(rhs), rhs.shape[1])

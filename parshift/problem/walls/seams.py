@@ -1,4 +1,4 @@
-"""The periodic faces across which a coefficient jumps or has a kink, as interfaces.
+"""Periodic faces become interfaces where a coefficient jumps or has a kink across them.
 
 A layered cell is usually written with a comparison such as x < 0.3, whose second interface is the
 face itself. The splines are then joined there as at any interface, and are no longer smooth. The
@@ -17,21 +17,25 @@ from parshift.problem.walls.conditions import Function, Kind, rounding_distance
 from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals
 
 _STEP = 1e-5
-"""Of the period, between the samples that show whether a coefficient is smooth."""
+"""The spacing of the samples that test a coefficient's smoothness, over the period."""
 _ROUNDING = 1e-11
-"""Of a coefficient's largest value, in a fifth difference."""
+"""A fifth difference below this share of the coefficient's largest value is only rounding."""
 _SAMPLES, _SAMPLES_IN_SOLIDS = 257, 33
 """Along a side of a face."""
 
 
-def with_broken_seams(shape: Shape, domain: Domain, coefficients: Sequence[Function]) -> Shape:
+def with_periodic_interfaces(
+    shape: Shape, domain: Domain, coefficients: Sequence[Function]
+) -> Shape:
     is_seam = shape.kinds == Kind.SEAM
     if isinstance(shape, TypedIntervals):
-        if not (is_seam[[0, -1]].all() and _has_break(coefficients, domain, 0, np.zeros((1, 1)))):
+        if not (
+            is_seam[[0, -1]].all() and _is_nonsmooth(coefficients, domain, 0, np.zeros((1, 1)))
+        ):
             return shape
         return TypedIntervals(shape.ends, np.where(is_seam, Kind.INTERFACE, shape.kinds))
     for axis in range(2):
-        shape = _broken_along(shape, axis, domain, coefficients)
+        shape = _with_interfaces_along(shape, axis, domain, coefficients)
     return shape
 
 
@@ -48,7 +52,7 @@ def jumps_across(function: Function, domain: Domain, axes: Sequence[int]) -> boo
     return False
 
 
-def _broken_along(
+def _with_interfaces_along(
     shape: TypedBoundary, axis: int, domain: Domain, coefficients: Sequence[Function]
 ) -> TypedBoundary:
     in_faces = [
@@ -61,7 +65,9 @@ def _broken_along(
     low, high = (_parts(spans[k], spans[1 - k], rounding_distance(domain)) for k in range(2))
     shares = (np.arange(count := _SAMPLES // len(low) + 3) + 0.4871) / count
     places = (low[:, :1] + np.diff(low) * shares).ravel()
-    if len(low) != len(high) or not _has_break(coefficients, domain, axis, np.array([places] * 2)):
+    if len(low) != len(high) or not _is_nonsmooth(
+        coefficients, domain, axis, np.array([places] * 2)
+    ):
         return shape
     # The domain is on the left of each piece.
     faces = []
@@ -85,8 +91,10 @@ def _parts(spans: Floats, opposite: Floats, distance: float) -> Floats:
     return parts[np.searchsorted(np.sort(spans, axis=None), parts.mean(axis=1)) % 2 == 1]
 
 
-def _has_break(coefficients: Sequence[Function], domain: Domain, axis: int, points: Floats) -> bool:
-    """On the lines along the axis through some (dim, n) points."""
+def _is_nonsmooth(
+    coefficients: Sequence[Function], domain: Domain, axis: int, points: Floats
+) -> bool:
+    """Whether a coefficient is not smooth across the axis's faces, level with (dim, n) points."""
     low, high = domain.bounds[axis]
     shares = np.r_[_STEP * (np.arange(6) - 2.5) % 1, (np.arange(6) + 0.4871) / 6]
     lines = np.repeat(points[..., None], len(shares), axis=2)

@@ -113,7 +113,7 @@ class Expansions:
         return np.asarray(((shape.bends > _STRAIGHT * shape.chords) | is_robin)[pieces].any(axis=0))
 
     @cached_property
-    def _is_sloping(self) -> Mask:
+    def _has_first_order_terms(self) -> Mask:
         """Whether the equation has first derivatives: from A, the measure or the diffusion."""
         problem = self.problem
         is_sloping = np.full(len(self.sizes), problem.is_complex or problem.measure.has_centre)
@@ -128,9 +128,9 @@ class Expansions:
         least, is_material = self.corners.exponents, self.corners.is_material
         missing = np.where(self._is_curved_or_robin, least + 4, HIGHEST_POWER)
         missing = np.where(self.problem.has_coefficients, least + 3, missing)
-        missing = np.where(self._is_sloping, least + 2, missing)
+        missing = np.where(self._has_first_order_terms, least + 2, missing)
         at_materials = np.minimum(
-            least + np.where(self._is_curved_or_robin | self._is_sloping, 1, 2), 2
+            least + np.where(self._is_curved_or_robin | self._has_first_order_terms, 1, 2), 2
         )
         return np.minimum(np.where(is_material, at_materials, missing), HIGHEST_POWER)
 
@@ -166,11 +166,11 @@ class Expansions:
         constant = np.where(self.corners.is_fixed.any(axis=0), np.inf, 0.0)
         every, added = np.vstack([constant, exponents]), []
         for wanted, radial, angular in (
-            (self._is_curved_or_robin | self._is_sloping, every + 1, every + 1),
+            (self._is_curved_or_robin | self._has_first_order_terms, every + 1, every + 1),
             (self._is_curved_or_robin, every + 2, every + 2),
             (self._is_curved_or_robin, every + 3, every + 3),
             (self._is_curved_or_robin, every + 3, every + 1),
-            (self._is_sloping, every + 1, every - 1),
+            (self._has_first_order_terms, every + 1, every - 1),
         ):
             mode, corner = np.nonzero(wanted & self._is_plain & (radial < self.first_missing))
             added.append(np.array([corner, radial[mode, corner], angular[mode, corner]]))
