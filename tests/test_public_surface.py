@@ -17,13 +17,18 @@ from parshift.cli.parsing import parse
 
 PROBLEM = "box=None, invert=False, drawing=None, lattice=None, potential=None, density=None"
 PROBLEM += ", diffusion=None, magnetic=None, vector_potential=None, revolve=None"
-PROBLEM += ", neumann=None, robin=None, periodic=None, bloch=None, symmetry=None"
+PROBLEM += ", neumann=None, robin=None, periodic=None, bloch=None, symmetry=None, parameters=None"
 GRID = "grid=None, spacing=None"
 KEEPING = "checkpoint=None, resume=False"
 SIGNATURES = {
     "solve": f"domain, *, {PROBLEM}, {GRID}, lowest=None, index=None, between=None, shift=None, "
     "count=None, solver='auto', tol=None, certify=False, check=False, eigenfunctions=True, "
-    f"groups=None, {KEEPING}, order=None, accuracy=None, effort=None, start=None, comm=None",
+    f"groups=None, {KEEPING}, order=None, accuracy=None, effort=None, derivatives=False, "
+    "start=None, comm=None",
+    "sweep": f"domain, *, {PROBLEM}, vary=None, path=None, points=None, {GRID}, lowest=None, "
+    "index=None, between=None, shift=None, count=None, solver='auto', tol=None, certify=False, "
+    f"check=False, groups=None, {KEEPING}, order=None, accuracy=None, effort=None, "
+    "derivatives=False, comm=None",
     "iterate": f"domain, *, {PROBLEM}, {GRID}, shift=None, start=None, steps=None, point=None, "
     "norm='l2', rayleigh_shift=False, keep_symmetry=False, order=None, comm=None",
     "decompose": f"domain, *, function, {PROBLEM}, {GRID}, below=None, capture=None, "
@@ -56,11 +61,15 @@ SIGNATURES = {
 
 PROBLEM_FLAGS = "--box --invert --drawing --potential --density --diffusion"
 PROBLEM_FLAGS += " --neumann --robin --periodic --symmetry"
-PROBLEM_FLAGS += " --lattice --magnetic --vector-potential --revolve --bloch"
+PROBLEM_FLAGS += " --lattice --magnetic --vector-potential --revolve --bloch --set"
 OUTPUT_FLAGS = "--json --quiet -o --overwrite --plot --view --modes"
 FLAGS = {
     "solve": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --lowest --index --between --shift "
-    "--count --solver --tol --certify --check --groups --resume --order --accuracy --effort",
+    "--count --solver --tol --certify --check --groups --resume --order --accuracy --effort "
+    "--derivatives",
+    "sweep": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --lowest --index --between --shift "
+    "--count --solver --tol --certify --check --groups --resume --order --accuracy --effort "
+    "--derivatives --vary --path --points",
     "iterate": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --shift --start --steps --point "
     "--norm --rayleigh-shift --keep-symmetry --order",
     "decompose": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --function --below --capture "
@@ -167,7 +176,7 @@ def results():
 def test_the_names_of_the_package():
     names = words(
         "solve iterate decompose refine load Polygon Implicit Spectrum Iteration Decomposition",
-        "Refinement InputError ConvergenceError",
+        "Refinement InputError ConvergenceError sweep Sweep",
     )
     assert set(parshift.__all__) == names
     assert set(dir(parshift)) == names | {"__version__"}
@@ -218,6 +227,18 @@ def test_the_layout_of_files(results, kind, tmp_path):
         functions = file["projections" if kind == "decomposition" else "eigenfunctions"]
         assert functions.shape == file["eigenvalues"].shape + nodes
     assert parshift.load(tmp_path / "result.h5").to_dict() == result.to_dict()
+
+
+def test_the_members_keys_and_layout_of_a_sweep(tmp_path):
+    result = parshift.sweep("interval", periodic="x", path="[0, 1]", points=2, accuracy=1e-4)
+    arrays = "values eigenvalues errors branches indices vectors corners certified failures"
+    members = {name for name in dir(result) if not name.startswith("_")}
+    assert members == words(COMMON_MEMBERS, arrays, "parameter m derivatives derivative_errors")
+    assert json_keys(result.to_dict()) == words(COMMON_KEYS, arrays, "parameter")
+    result.save(tmp_path / "result.h5")
+    with h5py.File(tmp_path / "result.h5") as file:
+        assert layout(file) >= words(arrays, "@parameter @subject checksums/entries")
+        assert (file.attrs["format_version"], file.attrs["kind"]) == (7, "sweep")
 
 
 def test_what_a_check_adds(parshift_cli, tmp_path):
