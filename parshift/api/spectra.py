@@ -206,7 +206,8 @@ def solve(
 
     def compute(request: SpectrumRequest, store: Checkpoint | None) -> Spectrum:
         if not derivatives:
-            return solved(request, store)
+            spectrum = solved(request, store)
+            return replace(spectrum, _parameters=parameters) if parameters else spectrum
         from parshift.studies.derivatives import with_derivatives
 
         spectrum = solved(replace(request, eigenfunctions=True), store)

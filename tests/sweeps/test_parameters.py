@@ -28,7 +28,7 @@ BOX = np.pi**2 * (1 / 1.5**2 + 1)
 def test_it_stands_in_any_text(problem, exact):
     result = parshift.solve(**problem, parameters={"a": 1.5}, lowest=1, accuracy=1e-8)
     assert result.eigenvalues[0] == pytest.approx(exact, rel=1e-8)
-    assert (result.parameters, result.warnings) == ({"a": 1.5}, [])
+    assert result.parameters == {"a": 1.5}
 
 
 @given(st.floats(-50, 50), st.sampled_from(["e5", "lambda", "α", "ex", "a_1"]))

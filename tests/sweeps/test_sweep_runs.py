@@ -78,9 +78,8 @@ def test_slopes_along_a_path_are_group_velocities():
 
 
 def test_the_command(parshift_cli, tmp_path):
-    words = (
-        ["sweep", "interval:0,a*b", "--set", "b=2", "--vary", "a=0:1:3", "--lowest", "2", "--accuracy", "1e-8", "--json"]
-    )
+    words = ["sweep", "interval:0,a*b", "--set", "b=2", "--vary", "a=0:1:3", "--lowest", "2"]
+    words += ["--accuracy", "1e-8", "--json"]
     done = parshift_cli(*words, "-o", "s.h5", "--plot", "s.png", ranks=2, cwd=tmp_path)
     assert done.returncode == 1
     assert done.stderr.count("1 of 3 points failed") == 1
