@@ -38,7 +38,7 @@ def _ticks() -> "Iterator[tuple[float, str, int, int]]":
             import json
 
             text, done, total = json.loads(latest)
-            yield elapsed, text, done, total
+            yield elapsed, text, done, total if total > 1 else 0  # One step has no progress.
 
 
 def _write_lines() -> None:

@@ -10,6 +10,8 @@ from contextlib import ExitStack
 
 import pytest
 
+import parshift
+
 from launching import ROOT
 
 # Like a factorisation, the C call keeps the lock. It returns when its input closes.
@@ -56,3 +58,9 @@ def test_only_long_work_shows_progress():
     assert silent == [b"", b""]
     assert b"\r" not in logged
     assert b"\n" not in drawn
+
+
+def test_a_single_slice_counts_no_pairs(caplog):
+    with caplog.at_level("INFO", "parshift"):
+        parshift.solve("square", grid=17, lowest=1, solver="direct")
+    assert {record.progress for record in caplog.records if "pairs" in record.msg} == {(0, 0)}

@@ -98,7 +98,9 @@ class SlicePlan:
         pencil, slicer, selection = self.pencil, self._slicer, self.selection
         low, high = slicer.inertia.count_at(start), slicer.inertia.count_at(stop)
         if self._planned:
-            progress = (low.below - self._planned.start, len(self._planned))
+            # A slice finds its pairs all at once, so the only one has nothing to count.
+            total = len(self._planned) * (high.below - low.below < len(self._planned))
+            progress = (low.below - self._planned.start, total)
             _log.info("finding pairs on %d unknowns", pencil.size, extra={"progress": progress})
         if isinstance(selection, Nearest):
             windows = iter([slicer.nearest_window(selection, low, high)])
