@@ -5,7 +5,7 @@ The unfolded spacings are set beside the Poisson law exp(−s) and Wigner's surm
 problem may lack time reversal, so it also gets the unitary ensemble's (32 s² / π²) exp(−4 s² / π).
 
 The solvers take the integrals of Weyl's law from their own grids. A picture needs them to a
-fraction of one eigenvalue, so here they come from the traced boundary, or else from a fine lattice.
+fraction of one eigenvalue, so here they come from the shape itself, or else from a fine lattice.
 """
 
 import math
@@ -24,7 +24,7 @@ from parshift.problem.features import sampled
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.problem.walls.shape import TypedBoundary, solved_shape
-from parshift.problem.weyl import WallRule, WeylLaw
+from parshift.problem.weyl import EdgeRule, WallRule, WeylLaw
 from parshift.storage.layout import lost_parts
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def _draw_counting(
     counts = below + np.minimum(np.arange(len(steps)), len(values))
     axes.step(steps, counts, where="post", color="black", lw=0.9, label="computed")
     if law is not None:
-        axes.plot(span, law, "--", color="C3", lw=1, label="Weyl's law, two terms")
+        axes.plot(span, law, "--", color="C3", lw=1, label="Weyl's law")
     ylabel = r"$N(\lambda)$" if indexed else r"$N(\lambda)$, counted from the first shown"
     axes.set(xlabel=r"$\lambda$", ylabel=ylabel)
     axes.locator_params(axis="y", integer=True)
@@ -159,10 +159,10 @@ def weyl_count(problem: Problem, values: Floats) -> Floats:
     fine = Lattice((cells + 1,) * dim, tuple(low), tuple((high - low) / cells))
     volume, wall = _from_lattice(problem, fine)
     size, shares, areas = float(volume.weights.sum()), volume.weights, wall.weights
-    if dim < 3:
-        with suppress(ConvergenceError):  # A boundary may be too rough to trace.
-            size, wall = _from_shape(problem)
-            areas = wall.weights
+    edges = None
+    with suppress(ConvergenceError):  # A boundary may be too rough to trace.
+        size, wall, edges = _from_solid(problem) if dim == 3 else (*_from_shape(problem), None)
+        areas = wall.weights
     if problem.revolve == "all" and shares.size:
         dim, circles = 3, problem.measure.weight(volume.points[0])
         size *= float(np.average(circles, weights=shares))
@@ -183,7 +183,8 @@ def weyl_count(problem: Problem, values: Floats) -> Floats:
     walls = WallRule(weights, sample, alpha / stretches)
     # The centre's share is from McMahon's expansion of the Bessel zeros.
     centre = (1 - measure.power) / 4 * is_centre.sum()
-    return np.array([law.two_terms(value, walls) + centre for value in values])
+    counts = np.array([law.two_terms(value, walls) + centre for value in values])
+    return counts + [edges.count(value) if edges else 0.0 for value in values]
 
 
 def _coefficients(problem: Problem, points: Floats) -> Floats:
@@ -226,6 +227,15 @@ def _from_shape(problem: Problem) -> tuple[float, _Walls]:
         np.array([np.cos(angles), np.sin(angles)]),
         np.repeat(shape.kinds, len(nodes)),
     )
+
+
+def _from_solid(problem: Problem) -> tuple[float, _Walls, EdgeRule]:
+    """The same for a solid, with a rule on its edges."""
+    from parshift.pictures.solid_walls import bare_solid, edge_rule, volume_and_faces
+
+    solid = bare_solid(problem)
+    size, faces = volume_and_faces(problem, solid)
+    return size, _Walls(*faces), edge_rule(problem, solid)
 
 
 def _from_lattice(problem: Problem, lattice: Lattice) -> tuple[_Rule, _Walls]:

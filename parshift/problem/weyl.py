@@ -7,6 +7,10 @@ With k² = (λρ − V) / a, and c(d) the volume of the unit ball over (2π)^d,
 with − on fixed walls and + on Neumann walls (Baltes and Hilf, Spectra of Finite Systems, 1976, for
 constant coefficients). A Robin wall lies between them, by the phase with which it reflects.
 
+A solid's edge of the angle θ adds (1 / π) ∫ c k ds, where c is the term of a plane corner:
+(π² − θ²) / (24 π θ) between two fixed or two free walls, and −(π² + 2 θ²) / (48 π θ) between one of
+each. The curvature of a face has a term of the same order, which is left out.
+
 A thin domain has no mode until half a wave fits across it, and then has them far closer together.
 The two terms know nothing of that, so its count is bounded by that of a `ThinBox`.
 
@@ -41,6 +45,31 @@ class WallRule(NamedTuple):
     """Rows V, ρ and a."""
     alpha: Floats
     """Infinite on a fixed wall."""
+
+
+class EdgeRule(NamedTuple):
+    """A quadrature rule on a solid's edges."""
+
+    weights: Floats
+    angles: Floats
+    sample: Floats
+    """Rows V, ρ and a."""
+    alpha: Floats
+    """A row for each of the two walls; infinite on a fixed one."""
+
+    def count(self, value: float) -> float:
+        """The edges' term. A Robin wall counts as partly fixed and partly free, by its phase.
+
+        That is exact for k far below and far above α / a, and an interpolation in between.
+        """
+        (potential, density, diffusion), angles = self.sample, self.angles
+        with np.errstate(all="ignore"):  # The points may meet a singularity.
+            waves = np.sqrt(np.maximum((value * density - potential) / diffusion, 0))
+            signs = np.minimum(4 / np.pi * np.arctan2(waves, self.alpha / diffusion) - 1, 1)
+            alike = (np.pi**2 - angles**2) / (24 * np.pi * angles)
+            mixed = -(np.pi**2 + 2 * angles**2) / (48 * np.pi * angles)
+            terms = waves * (mixed + (alike - mixed) * (1 + signs.prod(axis=0)) / 2)
+        return float(self.weights @ np.nan_to_num(terms, posinf=0, neginf=0) / np.pi)
 
 
 class ThinBox(NamedTuple):

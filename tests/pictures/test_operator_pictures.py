@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
+from drawn import panels, pixels, string, sums, walls
 from mpi4py import MPI
 from scipy.special import jn_zeros
 
@@ -12,30 +12,6 @@ from parshift.pictures.statistics import weyl_count
 
 OBLIQUE = [[1, 0], [0.5, 1.5]]
 COARSE = {"order": 4, "grid": 5, "lowest": 1}
-
-
-def panels(result, count=1, **options):
-    axes = np.ravel(Figure().subplots(ncols=count))
-    result.plot(axes, **options)
-    return axes
-
-
-def pixels(axes):
-    """The place of each pixel that is shown, in the coordinates of the axes, and its value."""
-    (image,) = axes.images
-    values, (left, right, low, high) = image.get_array(), image.get_extent()
-    rows, columns = np.nonzero(~np.ma.getmaskarray(values))
-    shares = (np.column_stack([columns, rows]) + 0.5) / values.shape[::-1]
-    points = (left, low) + shares * (right - left, high - low)
-    return (image.get_transform() - axes.transData).transform(points), values.compressed()
-
-
-def walls(axes):
-    return {
-        lines.get_label(): np.concatenate(lines.get_segments())
-        for lines in axes.collections
-        if not lines.get_label().startswith("_")
-    }
 
 
 @pytest.mark.collective
@@ -130,14 +106,6 @@ def test_a_ring_shows_its_axis_unless_that_is_far_away():
         (axes,) = panels(parshift.solve("y < 2", box=box, revolve=1, **COARSE))
         assert set(walls(axes)) == names
         assert (axes.get_xlim()[0] < 0) == bool(names)
-
-
-def sums(*spectra):
-    return sum(np.ix_(*spectra))
-
-
-def string(length=1.0, stiffness=1.0, first=1):
-    return stiffness * (np.pi / length * np.arange(first, 60 * length)) ** 2
 
 
 def bessel(orders):

@@ -36,6 +36,12 @@ class Sections(NamedTuple):
     exponents: Floats
     is_material: Mask
     """Whether different diffusions meet there."""
+    openings: Floats
+    """The angles in the coordinates that make the diffusion a scalar."""
+    kinds: Integers
+    """(2, n): of its first and its last side. `INTERFACE` if it has no wall."""
+    sides: Floats
+    """(3, 2, n): a point on each."""
 
 
 class _Circles:
@@ -115,7 +121,9 @@ def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Secti
         parts = angles, np.exp(contrasts), is_fixed, is_ring
         exponents[at] = least_exponents(*(each[..., at[one]] for each in parts))[copies]
     kept, sizes = (ends != Kind.SEAM).all(axis=0), (widths[members] * goes_on).sum(axis=0)
-    return Sections(segment[starts][kept], sizes[kept], exponents[kept], is_material[kept])
+    sides = on_rays[:, [starts, following[members[-1]]]]
+    columns = segment[starts], sizes, exponents, is_material, total, ends, sides
+    return Sections(*(each[..., kept] for each in columns))
 
 
 def _rays(levels: Levels, segments: Segments, circles: _Circles) -> tuple[Integers, Floats, Mask]:

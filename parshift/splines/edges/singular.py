@@ -156,7 +156,7 @@ def edges_of(solid: Solid, problem: Problem, comm: MPI.Comm) -> Edges:
 
 def _find(levels: Levels, problem: Problem) -> Edges:
     segments = trace_segments(levels, problem.domain)
-    segment, angles, exponents, is_material = find_sections(levels, segments, problem)
+    segment, angles, exponents, is_material, *_ = find_sections(levels, segments, problem)
     is_whole = np.abs(exponents - np.maximum(np.rint(exponents), 1)) < _NEARLY_WHOLE
     at = np.flatnonzero(~is_whole & (exponents < MOST_EXPONENT))
     at = at[least_of_each(segment[at], exponents[at])]
