@@ -36,7 +36,7 @@ SIGNATURES = {
     "Implicit": "inside, box",
     "Spectrum.eigenfunction": "self, position",
     "Spectrum.save": "self, path, *, overwrite=False",
-    "Spectrum.plot": "self, ax=None, *, view=None, modes=None",
+    "Spectrum.plot": "self, ax=None, *, view=None, modes=None, section=None",
     "Iteration.eigenfunction": "self",
     "Iteration.projection": "self",
     "Decomposition.projection": "self, position",
@@ -57,7 +57,7 @@ SIGNATURES = {
 PROBLEM_FLAGS = "--box --invert --drawing --potential --density --diffusion"
 PROBLEM_FLAGS += " --neumann --robin --periodic --symmetry"
 PROBLEM_FLAGS += " --lattice --magnetic --vector-potential --revolve --bloch"
-OUTPUT_FLAGS = "--json --quiet -o --overwrite --plot --view --modes"
+OUTPUT_FLAGS = "--json --quiet -o --overwrite --plot --view --modes --section"
 FLAGS = {
     "solve": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --lowest --index --between --shift "
     "--count --solver --tol --certify --check --groups --resume --order --accuracy --effort",
@@ -68,7 +68,7 @@ FLAGS = {
     "refine": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --lowest --index --shift --accuracy --grids "
     "--resume --order --effort",
     "show": OUTPUT_FLAGS,
-    "plot": "-o --overwrite --quiet --view --modes",
+    "plot": "-o --overwrite --quiet --view --modes --section",
     "check": "--json --quiet",
     "doctor": "--json --quiet",
 }

@@ -124,7 +124,9 @@ def _add_picture(parser: ArgumentParser, flag: str = "--plot", kind: str | None 
     views = VIEWS[kind] if kind else dict.fromkeys(sum(VIEWS.values(), ()))
     add = parser.add_argument_group("picture").add_argument
     add(flag, dest="plot", metavar="PICTURE", help="draw the result to .png, .svg or .pdf")
-    add("--view", metavar="NAME", help=f"what to draw: {', '.join(views)}")
+    summary = f"what to draw: {', '.join(views)}; or the part of the domain, as in -1:1,0:2"
+    add("--view", metavar="NAME|BOX", help=summary)
+    add("--section", metavar="z=Z", help="the plane through a solid (default: three, at the peak)")
     add("--modes", metavar="K,K:M", help="which modes to draw, by index, as in 3,5:8")
     parser.set_defaults(kind=kind)
 

@@ -30,10 +30,12 @@ def checkpoint_options(flags: Namespace) -> CheckpointOptions | None:
 
 def _picture_choice(flags: Namespace) -> Choice:
     """Refuses whatever the flags alone show to be impossible."""
-    choice = Choice.parse(flags.view, flags.modes)
+    choice = Choice.parse(flags.view, flags.modes, flags.section)
     if flags.kind:
         if flags.plot is None and choice != Choice():
-            raise InputError("--view and --modes describe a picture: give --plot PICTURE too")
+            raise InputError(
+                "--section, --view and --modes describe a picture: give --plot PICTURE too"
+            )
         choice.view_for(flags.kind)
         if isinstance(selection := _selection(flags), Indices):
             choice.positions(range(selection.first, selection.last + 1))

@@ -84,7 +84,8 @@ def _parser(name: str, command: Command) -> ArgumentParser:
         formatter_class=RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.set_defaults(output=None, plot=None, view=None, modes=None, kind=None, prints=True)
+    parser.set_defaults(output=None, plot=None, kind=None, prints=True)
+    parser.set_defaults(view=None, modes=None, section=None)
     command.add_flags(parser)
     return parser
 

@@ -58,6 +58,10 @@ class Eigenfunctions(ABC):
     def matrix_elements(self, function: Coefficient) -> Floats:
         """∫ ρ ūᵢ f uⱼ dx, for all pairs of the functions."""
 
+    def cells(self) -> tuple[Floats, Floats]:
+        """The centres and the sides of a mesh's cells, each (dim, n). Node values have none."""
+        return np.empty((self.problem.domain.dim, 0)), np.empty((self.problem.domain.dim, 0))
+
     def _prepare(self) -> None:  # noqa: B027
         """Do any collective work that the tasks need."""
 

@@ -68,6 +68,12 @@ class SplineEigenfunctions(Eigenfunctions):
         self._kept: dict[int, _Strip] = {}
         self._places: dict[int, tuple[Integers, Integers]] = {}
 
+    def cells(self) -> tuple[Floats, Floats]:
+        mesh = self._spec.mesh
+        levels, cells = mesh.leaves(mesh.whole)
+        centres = mesh.lattice.points((cells.T[: mesh.dim] + 0.5) * 0.5**levels)
+        return np.array(centres), np.array(mesh.sides(levels)[: mesh.dim])
+
     def _box(self, number: int) -> Box:
         whole = self._spec.mesh.whole
         low, high = list(whole.low), list(whole.high)

@@ -7,8 +7,9 @@ from itertools import product
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, Mask
 from parshift.frozen import frozen
+from parshift.pictures.window import Plane
 from parshift.problem.problem import Problem
 
 _ROUNDING = 1e-9
@@ -23,12 +24,15 @@ class Frame:
     offset: Floats
     limits: Floats
     """(axes, 2): of all that is drawn."""
+    is_cut: Mask
+    """(axes, 2): whether each limit is that of a view, and the domain goes on beyond it."""
     labels: tuple[str, str] | None = None
     """Of the two axes, for a section of a solid."""
 
     @classmethod
-    def of(cls, problem: Problem, plane: tuple[int, ...], level: float = 0.0) -> "Frame":
-        """In a solid, `level` is the plane's place along the grid's third axis."""
+    def of(cls, problem: Problem, drawn: Plane, box: Floats | None = None) -> "Frame":
+        """`box` is the Cartesian box of a view."""
+        plane, level = drawn
         bounds = np.array(problem.domain.bounds)
         grid_axes = problem.cell.matrix if problem.cell else np.eye(len(bounds))
         within = grid_axes[:, plane]
@@ -44,7 +48,17 @@ class Frame:
         limits = np.column_stack([corners.min(axis=0), corners.max(axis=0)])
         if problem.revolve is not None and limits[0, 0] <= np.ptp(limits, axis=1).max():
             limits[0, 0] = 0  # An axis that is further away would leave the shape too small.
-        return cls(matrix, offset, limits, labels)
+        shown = limits
+        if box is not None:
+            corners = np.array(list(product(*box))) @ directions
+            ends = np.column_stack([corners.min(axis=0), corners.max(axis=0)])
+            ends = np.clip(ends, limits[:, :1], limits[:, 1:])
+            shown = ends if np.ptp(ends, axis=1).all() else limits  # A skew plane may miss it.
+        return cls(matrix, offset, shown, shown != limits, labels)
+
+    def padded(self, margin: float) -> Floats:
+        """The limits, with room for the lines of the walls."""
+        return np.asarray(self.limits + margin * np.array([-1, 1]) * ~self.is_cut)
 
     def __call__(self, points: Floats) -> Floats:
         """From (..., axes) points."""

@@ -12,7 +12,7 @@ import numpy as np
 from parshift.arrays import Floats, Mask
 from parshift.frozen import frozen
 from parshift.geometry.domain import Domain, Sample
-from parshift.geometry.lattice import Lattice, Patch
+from parshift.pictures.window import Plane, Window
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, rounding_distance
 from parshift.storage.layout import lost_parts
@@ -30,6 +30,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "odd mirror": {"color": "black", "linewidth": 0.7, "linestyle": (0, (8, 2, 1, 2))},
     "even mirror": {"color": "#1b9e3e", "linewidth": 0.7, "linestyle": (0, (8, 2, 1, 2))},
     "axis": {"color": "0.6", "linewidth": 1.1, "linestyle": (0, (10, 2, 2, 2))},
+    "interface": {"color": "#00a6b8", "linewidth": 0.9, "linestyle": (0, (4, 1.5))},
 }
 """They differ in print too."""
 MIRRORS = {Kind.ODD: "odd mirror", Kind.EVEN: "even mirror"}
@@ -45,21 +46,19 @@ class Outline:
     """(segments, 2 ends, 2 coordinates). A slit is traced along both its faces."""
 
 
-def traced(domain: Domain, lattice: Lattice, plane: tuple[int, ...], nodes: Patch) -> Outline:
-    """The domain's own outline in the plane of two axes through `nodes`, whatever the grid."""
-    shape, spacing, patch = list(lattice.shape), list(lattice.spacing), list(nodes)
-    lengths = [spacing[axis] * (shape[axis] - 1) for axis in plane]
-    for axis, length in zip(plane, lengths, strict=True):
-        shape[axis] = max(_FEWEST_NODES, round(NODES[lattice.dim] * length / max(lengths)))
-        spacing[axis], patch[axis] = length / (shape[axis] - 1), range(shape[axis])
-    fine = Lattice(tuple(shape), lattice.origin, tuple(spacing))
-    sample = domain.sample(fine, tuple(patch))
-    x, y = (fine.coordinates(axis) for axis in plane)
+def traced(domain: Domain, window: Window, plane: Plane) -> Outline:
+    """The domain's own outline in a plane of the window, whatever the grid."""
+    axes = list(plane.axes)
+    lengths = np.ptp(window.bounds, axis=1)[axes]
+    nodes = np.maximum(_FEWEST_NODES, np.rint(NODES[window.dim] * lengths / lengths.max()))
+    fine, patch = window.grid(plane, [round(n) for n in (nodes - 1) / window.shares[axes]])
+    sample = domain.sample(fine, patch)
+    x, y = (fine.coordinates(axis, patch[axis]) for axis in axes)
     inside = sample.inside.reshape(len(y), len(x))
     distances = [
-        _cut_fractions(sample, 2 * axis + side, inside) for axis in plane for side in (0, 1)
+        _cut_fractions(sample, 2 * axis + side, inside) for axis in axes for side in (0, 1)
     ]
-    return Outline(x, y, inside, _segments(x, y, distances))
+    return Outline(x, y, inside, chords(x, y, distances))
 
 
 def around_nodes(x: Floats, y: Floats, inside: Mask) -> Outline:
@@ -69,7 +68,7 @@ def around_nodes(x: Floats, y: Floats, inside: Mask) -> Outline:
         inside = np.pad(inside, (1, 0))
     neighbours = (np.roll(inside, step, axis) for axis in (1, 0) for step in (1, -1))
     distances = [np.where(inside & ~beyond, 1.0, np.nan) for beyond in neighbours]
-    return Outline(x, y, inside, _segments(x, y, distances))
+    return Outline(x, y, inside, chords(x, y, distances))
 
 
 def _cut_fractions(sample: Sample, direction: int, inside: Mask) -> Floats:
@@ -78,7 +77,7 @@ def _cut_fractions(sample: Sample, direction: int, inside: Mask) -> Floats:
     return fractions.reshape(inside.shape)
 
 
-def _segments(x: Floats, y: Floats, distances: list[Floats]) -> Floats:
+def chords(x: Floats, y: Floats, distances: list[Floats]) -> Floats:
     """`distances` holds each node's distance to the boundary, in spacings, along −x, +x, −y and +y.
 
     A walk around a cell enters and leaves the domain by turns. Each stretch inside is closed

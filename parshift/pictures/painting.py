@@ -10,9 +10,9 @@ import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask
 from parshift.frozen import frozen
-from parshift.geometry.lattice import Lattice, Patch
 from parshift.pictures.charts import side_legend
 from parshift.pictures.frames import Frame
+from parshift.pictures.interfaces import interface_points, interface_segments
 from parshift.pictures.outline import (
     MIRRORS,
     NODES,
@@ -23,6 +23,7 @@ from parshift.pictures.outline import (
     traced,
 )
 from parshift.pictures.picture import ColourBar
+from parshift.pictures.window import Plane, Window
 from parshift.problem.problem import Problem
 from parshift.storage.layout import lost_parts
 
@@ -35,7 +36,7 @@ SIGNED = ColourBar(r"$u\,/\,\max|u|$", "RdBu_r", {-1: "−1", 0: "0", 1: "1"})
 MODULUS = ColourBar(r"$|u|\,/\,\max|u|$", "Reds", {0: "0", 0.5: "0.5", 1: "1"})
 PHASE = ColourBar(r"$\arg u$", "twilight", {-math.pi: r"$-\pi$", 0: "0", math.pi: r"$\pi$"})
 
-_NOISE = 1e-5
+NOISE = 1e-5
 """Below this share of the peak, a sign may be the solver's error."""
 _PHASE_NOISE = 1e-3
 """The same for a phase. It is larger, because a phase that is wrong fills a region with colour."""
@@ -52,9 +53,9 @@ _SHORTEST_RULER = 0.06
 class Section:
     """A function's values on a line or a plane of grid nodes."""
 
-    plane: tuple[int, ...]
-    """The axes that it extends along."""
-    nodes: Patch
+    plane: Plane
+    lines: tuple[Floats, ...]
+    """The nodes' coordinates along each of its axes, in equal steps."""
     values: Floats
     inside: Mask
     error: float = 0.0
@@ -69,9 +70,10 @@ class Section:
 class Painter:
     """Draws sections of one problem, tracing each plane's outline once."""
 
-    def __init__(self, problem: Problem, lattice: Lattice) -> None:
-        self._problem, self._lattice = problem, lattice
-        self._outlines: dict[Patch, Outline] = {}
+    def __init__(self, problem: Problem, window: Window) -> None:
+        self._problem, self._window = problem, window
+        self._outlines: dict[Plane, Outline] = {}
+        self._interfaces: dict[Plane, Floats] = {}
 
     def curves(self, axes: "Axes", sections: dict[str, Section]) -> None:
         """1D sections, each under its label. Of complex ones, the modulus."""
@@ -81,7 +83,7 @@ class Painter:
         for label, section in sections.items():
             values = np.abs(section.values) if is_complex else section.values
             axes.plot(self._positions(section), values, lw=1, label=label)
-        self._line_frame(axes, "$|u|$" if is_complex else "$u$")
+        self._line_frame(axes, "$|u|$" if is_complex else "$u$", section)
         side_legend(axes, ncols=math.ceil(len(sections) / _LEGEND_ROWS))
 
     def phase_curves(self, axes: "Axes", sections: dict[str, Section]) -> None:
@@ -94,7 +96,7 @@ class Painter:
             axes.plot(x, phases, lw=1, label=label)
         axes.set_yticks(list(PHASE.ticks), list(PHASE.ticks.values()))
         axes.set_ylim(-1.05 * np.pi, 1.05 * np.pi)
-        self._line_frame(axes, PHASE.label)
+        self._line_frame(axes, PHASE.label, section)
 
     def plane(
         self,
@@ -110,17 +112,13 @@ class Painter:
 
         # xs and ys are the coordinates of the nodes, and x and y those of the pixels.
         # One more node each way: subsampling may have dropped the last, which is on the boundary.
-        lines = [section.nodes[axis] for axis in section.plane]
-        xs, ys = (
-            self._lattice.coordinates(axis, range(0, line.stop + line.step, line.step))
-            for axis, line in zip(section.plane, lines, strict=True)
-        )
+        xs, ys = (np.r_[line, 2 * line[-1] - line[-2]] for line in section.lines)
         values, inside = np.pad(section.values, (0, 1)), np.pad(section.inside, (0, 1))
         if from_nodes := "domain" in lost_parts(self._problem):
             outline = around_nodes(xs, ys, inside)
             x, y = (np.linspace(nodes[0], nodes[-1], NODES[2]) for nodes in (xs, ys))
         else:
-            outline = self._outline(section)
+            outline = self._outline(section.plane)
             x, y = outline.x, outline.y
         weights = _interpolate(inside.astype(float), xs, ys, x, y)
         known = weights > _NEGLIGIBLE
@@ -130,7 +128,7 @@ class Painter:
             fine[known] /= weights[known]
         if bar is PHASE:
             fine = section.phases(fine * peak, peak)
-        frame = self._frame_of(section)
+        frame = self.frame(section.plane)
         transform = Affine2D(frame.homogeneous) + axes.transData
         half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
         axes.imshow(
@@ -143,83 +141,79 @@ class Painter:
         )
         if not np.iscomplexobj(values):
             # Zero outside, noise, and a change of sign across a wall are not nodal lines.
-            above_noise = (np.abs(values) > _NOISE * peak).astype(float)
+            above_noise = (np.abs(values) > NOISE * peak).astype(float)
             cells = np.ix_(_cell(ys, y), _cell(xs, x))
             has_sign = _close_gaps(_interpolate(above_noise, xs, ys, x, y) > _NEGLIGIBLE)
             has_sign &= shown & known
-            if section.error > _NOISE * peak:
+            if section.error > NOISE * peak:
                 has_sign &= _interpolate(_faint_parts(values, section.error), xs, ys, x, y) <= 0
             has_sign &= ~_cells_at_walls(outline.segments, xs, ys, inside)[cells]
             if (fine[has_sign] > 0).any() and (fine[has_sign] < 0).any():
                 signed = np.where(has_sign, fine, np.nan)
                 axes.contour(x, y, signed, [0], colors="0.25", linewidths=0.5, transform=transform)
-        self._walls(axes, section, outline, frame)
+        self._walls(axes, section.plane, outline, frame)
         _rulers(axes, frame, title)
 
-    def _frame_of(self, section: Section) -> Frame:
-        corner = self._lattice.points([line.start for line in section.nodes])
-        levels = [float(x) for axis, x in enumerate(corner) if axis not in section.plane]
-        return Frame.of(self._problem, section.plane, *levels)
+    def frame(self, plane: Plane) -> Frame:
+        return Frame.of(self._problem, plane, self._window.box)
 
     def _positions(self, section: Section) -> Floats:
         """Of a line's nodes."""
-        nodes = self._lattice.coordinates(0, section.nodes[0])
-        return self._frame_of(section)(nodes[:, None])[:, 0]
+        return self.frame(section.plane)(section.lines[0][:, None])[:, 0]
 
-    def _walls(self, axes: "Axes", section: Section, outline: Outline, frame: Frame) -> None:
+    def _walls(self, axes: "Axes", plane: Plane, outline: Outline, frame: Frame) -> None:
         from matplotlib.collections import LineCollection
 
         problem, segments = self._problem, outline.segments
-        corner = np.array(self._lattice.points([line.start for line in section.nodes]))
-        ends = np.tile(corner[:, None, None], (1, len(segments), 2))
-        ends[list(section.plane)] = np.moveaxis(segments, 2, 0)
-        names = style_names(problem, ends)
+        ends = self._window.points(plane, list(np.moveaxis(segments, 2, 0)))
+        names = style_names(problem, np.array(np.broadcast_arrays(*ends)))
         lines = {name: _polylines(segments[names == name]) for name in dict.fromkeys(names)}
+        if plane not in self._interfaces:
+            self._interfaces[plane] = interface_segments(problem, self._window, plane, outline)
+        if len(self._interfaces[plane]):
+            lines["interface"] = _polylines(self._interfaces[plane])
         for axis, position, kind in problem.walls.mirrors(problem.domain):
-            if axis in section.plane:
-                line = np.transpose([problem.domain.bounds[each] for each in section.plane])
-                line[:, section.plane.index(axis)] = position
+            if axis in plane.axes:
+                line = np.transpose([problem.domain.bounds[each] for each in plane.axes])
+                line[:, plane.axes.index(axis)] = position
                 lines.setdefault(MIRRORS[kind], []).append(line)
         if problem.revolve is not None and frame.limits[0, 0] == 0:  # Also outside the shape.
             lines["axis"] = [np.column_stack([[0, 0], frame.limits[1]])]
-        has_legend = problem.walls or "axis" in lines
+        has_legend = problem.walls or "axis" in lines or "interface" in lines
         for name, paths in lines.items():
             label, cap = name if has_legend else None, "round" if name == "Dirichlet" else "butt"
             drawn = [frame(path) for path in paths]
             axes.add_collection(LineCollection(drawn, capstyle=cap, label=label, **STYLES[name]))
 
-    def _line_frame(self, axes: "Axes", label: str) -> None:
-        """The axes of a domain in one dimension, with its walls and its mirror."""
-        problem, domain = self._problem, self._problem.domain
-        frame = Frame.of(problem, (0,))
-        low, high = frame.limits[0]
+    def _line_frame(self, axes: "Axes", label: str, section: Section) -> None:
+        """The axes of a domain in one dimension, with its walls, its mirror and its interfaces."""
+        problem, domain, frame = self._problem, self._problem.domain, self.frame(section.plane)
         axes.set(xlabel="$r$" if problem.measure.has_centre else "$x$", ylabel=label)
-        axes.set_xlim(low, high)
-        if not problem.walls:
-            return
-        ends = domain.intervals().ravel()[problem.measure.has_centre :]
-        marks = list(zip(ends, style_names(problem, ends[None, :, None]), strict=True))
-        marks += [(position, MIRRORS[kind]) for _, position, kind in problem.walls.mirrors(domain)]
+        interfaces = interface_points(problem, self._window, section.lines[0], section.inside)
+        marks = [(position, "interface") for position in interfaces]
+        if problem.walls:
+            ends = domain.intervals().ravel()[problem.measure.has_centre :]
+            marks += zip(ends, style_names(problem, ends[None, :, None]), strict=True)
+            marks += [(at, MIRRORS[kind]) for _, at, kind in problem.walls.mirrors(domain)]
         labels = {name: name for _, name in marks}
         for position, name in marks:
             axes.axvline(frame(np.r_[position])[0], label=labels.pop(name, None), **STYLES[name])
-        axes.set_xlim(low - _MARGIN * (high - low), high + _MARGIN * (high - low))
+        axes.set_xlim(*frame.padded(_MARGIN * np.ptp(frame.limits) * bool(problem.walls))[0])
 
-    def _outline(self, section: Section) -> Outline:
-        if section.nodes not in self._outlines:
-            outline = traced(self._problem.domain, self._lattice, section.plane, section.nodes)
-            self._outlines[section.nodes] = outline
-        return self._outlines[section.nodes]
+    def _outline(self, plane: Plane) -> Outline:
+        if plane not in self._outlines:
+            self._outlines[plane] = traced(self._problem.domain, self._window, plane)
+        return self._outlines[plane]
 
 
 def _rulers(axes: "Axes", frame: Frame, title: str) -> None:
     (left, right), (low, high) = frame.limits.tolist()
     margin = _MARGIN * max(right - left, high - low)
-    axes.set(xlim=(left - margin, right + margin), ylim=(low - margin, high + margin))
     axes.set_aspect("equal")
     axes.spines[["top", "right"]].set_visible(False)
     _length_scale(axes.xaxis, axes.spines["bottom"], left, right, margin)
     _length_scale(axes.yaxis, axes.spines["left"], low, high, margin)
+    axes.set(xlim=frame.padded(margin)[0], ylim=frame.padded(margin)[1])
     axes.set_title(title, fontsize=9, pad=3)
     if frame.labels:
         axes.set_xlabel(frame.labels[0], fontsize=8, labelpad=1)

@@ -192,8 +192,9 @@ class Result(Report):
         self,
         ax: Any = None,
         *,
-        view: str | None = None,
+        view: str | Sequence[Any] | None = None,
         modes: str | int | Iterable[int] | None = None,
+        section: str | None = None,
     ) -> "Figure":
         """Draw the result with Matplotlib. Collective, unless the result came from `load`.
 
@@ -202,14 +203,18 @@ class Result(Report):
         ax : matplotlib.axes.Axes or a sequence of them, optional
             They take the panels in order, as far as they go. The default is a new pyplot figure.
             A complex mode has panels for its modulus, and then for its phase.
-        view : str, optional
+        view : str or sequence of pairs, optional
             "modes" draws functions on the grid. The other views are "statistics" for a `Spectrum`,
             "convergence" for an `Iteration`, "terms" for a `Decomposition` and "errors" for a
             `Refinement`. These are the defaults, except that a spectrum shows its modes if it has
-            at most 50 and kept them.
+            at most 50 and kept them. A box, as in "-1:1,0:2" or `[(-1, 1), (0, 2)]`, draws the
+            functions in that part of the domain.
         modes : int, iterable of int or str, optional
             The indices of up to 100 modes to draw, counted from 1, as in `[3, 5]` or "3,5:8". For
             a decomposition, the terms of the partial sum.
+        section : str, optional
+            The plane through a solid, as in "z=0.3". The default is three through each mode's peak.
+            With it, a box needs only the plane's two axes.
 
         Returns
         -------
@@ -219,7 +224,8 @@ class Result(Report):
         Raises
         ------
         InputError
-            If the result has no such view or mode, or `ax` does not hold enough axes.
+            If the result has no such view or mode, the box or the section misses the domain, or
+            `ax` does not hold enough axes.
 
         Examples
         --------
@@ -229,7 +235,7 @@ class Result(Report):
         """
         from parshift.pictures.choice import Choice
 
-        choice = Choice.parse(view, modes)
+        choice = Choice.parse(view, modes, section)
         return self._captioned(choice).plot(ax, self._description, len(choice.modes or ()))
 
     @property

@@ -195,7 +195,7 @@ class Decomposition(Result):
             return Picture([chart], title_suffix=suffix)
         projections, remainder = map(self._field, self._FIELD_NAMES)
         title = f"sum of {counted(len(terms), 'term')}"
-        sums = gallery.partial_sum(self._problem, projections, remainder, terms, title)
+        sums = gallery.partial_sum(self._problem, projections, remainder, terms, title, choice)
         return replace(sums, top_chart=chart, title_suffix=suffix)
 
     def _own_tree(self) -> Tree:

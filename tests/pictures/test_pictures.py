@@ -7,10 +7,11 @@ import pytest
 from matplotlib.figure import Figure
 
 import parshift
-from parshift.geometry.grids import lattice_for
 from parshift.pictures.choice import Choice
 from parshift.pictures.outline import traced
 from parshift.pictures.statistics import unfolded_spacings, weyl_count
+from parshift.pictures.window import Plane, Window
+from parshift.problem.problem import Problem
 from parshift.readers.parse import parse_domain
 from parshift.results.base import save_picture
 
@@ -31,8 +32,7 @@ def nodal_points(axes):
 )
 def test_the_outline_has_the_true_length_on_any_grid(name, length):
     domain = parse_domain(name)
-    lattice = lattice_for(domain, grid=6)
-    segments = traced(domain, lattice, (0, 1), lattice.whole).segments
+    segments = traced(domain, Window.of(Problem(domain)), Plane((0, 1))).segments
     assert np.linalg.norm(np.diff(segments, axis=1), axis=2).sum() == pytest.approx(length, 3e-3)
 
 
@@ -59,7 +59,11 @@ def test_nodal_lines_are_the_true_ones_only():
         ("ellipse:2,1", {}, lambda v: v / 2 - 9.68845 * v**0.5 / (4 * np.pi)),
         ("square", {"density": "4"}, lambda v: (v - 2 * v**0.5) / np.pi),
         ("ball", {}, lambda v: 2 * v**1.5 / (9 * np.pi) - v / 4),
-        ("box:1,2,3", {}, lambda v: v**1.5 / np.pi**2 - 22 * v / (16 * np.pi)),
+        (
+            "box:1,2,3",
+            {},
+            lambda v: v**1.5 / np.pi**2 - 22 * v / (16 * np.pi) + 1.5 * v**0.5 / np.pi,
+        ),
         ("disk:30", {"potential": "r**2"}, lambda v: v**2 / 8),
     ],
 )
