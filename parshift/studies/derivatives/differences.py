@@ -85,7 +85,7 @@ class Differences:
         return self._solved(self._request.problem, self._spectrum)
 
     def _solved(self, problem: Problem, start: Spectrum) -> Spectrum:
-        """With neighbours, since they may cross into the selection. A grid keeps its node counts."""
+        """With neighbours, which may cross into the selection. A grid keeps its node counts."""
         request, accuracy, lattice = self._request, self._request.accuracy, None
         with together(self._comm):
             if accuracy and problem.domain.dim < 3:
@@ -134,7 +134,7 @@ class Differences:
         """One grid's error is smooth in a coefficient, but not in the place of a wall."""
         values, bars = spectrum.eigenvalues, spectrum.errors
         if bars is None:
-            grid_error = np.inf if spectrum._grid_error is None else spectrum._grid_error
+            grid_error = np.inf if (known := self._spectrum._grid_error) is None else known
             bars = spectrum._scales * max(VALUE_ERROR, grid_error if moves else 0.0)
         low, high = np.transpose(spectrum._problem.domain.bounds)[..., None]
         count = _POINTS + _POINTS_PER_MODE * len(values)
