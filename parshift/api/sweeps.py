@@ -127,7 +127,7 @@ def sweep(
     [[1, 2, 3], [1, 3, 2]]
     """
     comm, started = communicator(comm), time.perf_counter()
-    selection = {"lowest": lowest, "index": index, "between": between}
+    selection: dict[str, Any] = {"lowest": lowest, "index": index, "between": between}
     selection |= {"shift": shift, "count": count}
     method: dict[str, Any] = {"grid": grid, "spacing": spacing, "order": order, "tol": tol}
     method |= {"solver": solver, "accuracy": accuracy}
@@ -271,9 +271,7 @@ class _Family:
                 trees.append(problem_tree(make_problem(comm=comm, **self.at(value))))
             except InputError:
                 continue
-        if lost := next(
-            (tree["python_functions"] for tree in trees if tree["python_functions"]), 0
-        ):
+        if lost := [name for tree in trees for name in tree["python_functions"]]:
             raise InputError(
                 f"a checkpoint could not tell the Python function that gives the {lost[0]} from "
                 "another; write it as text, or sweep without a checkpoint"

@@ -27,9 +27,10 @@ from parshift.problem.selection import Between, Indices
 from parshift.results.base import Report, Result
 from parshift.results.decomposition import Decomposition
 from parshift.results.iteration import Iteration
-from parshift.results.loading import AnyResult, load_verified
+from parshift.results.loading import load_verified
 from parshift.results.refinement import Refinement
 from parshift.results.spectrum import EXTRAPOLATION, Check, Spectrum
+from parshift.results.sweep import Sweep
 from parshift.splines.keys import KeyMismatchError
 from parshift.splines.scheme import Splines
 from parshift.stencil.scheme import FiniteDifferences
@@ -96,9 +97,9 @@ def verify_file(path: str, comm: MPI.Comm) -> Verdict:
     )
 
 
-def _load(path: str, comm: MPI.Comm) -> AnyResult:
+def _load(path: str, comm: MPI.Comm) -> Spectrum | Iteration | Decomposition | Refinement:
     result = load_verified(file_name(path), comm)
-    if not result._fields:
+    if isinstance(result, Sweep):
         raise InputError(f"{path!r} is intact, but a sweep holds no modes; give sweep --check")
     if lost := lost_parts(result._problem):
         raise InputError(

@@ -4,6 +4,8 @@ The samples lie on a grid that spans the bounding box. So they move with the sha
 compared with a neighbour's on any rank, and after a restart.
 """
 
+from typing import Any
+
 import numpy as np
 
 from parshift.arrays import Floats, Integers, NDArray, adjoint
@@ -36,7 +38,7 @@ class Point:
     m: Integers
     first: int
     """The position in `eigenvalues` of the first selected pair."""
-    samples: NDArray[np.generic]
+    samples: NDArray[Any]
     """(modes, *nodes), times the square root of the weight in which the modes are orthonormal."""
 
     @property
@@ -88,7 +90,7 @@ def _widths(spectrum: Spectrum) -> Floats:
     return np.asarray(np.maximum(errors, _RESOLUTION * spectrum._scales))
 
 
-def _samples(spectrum: Spectrum) -> tuple[NDArray[np.generic], bool]:
+def _samples(spectrum: Spectrum) -> tuple[NDArray[Any], bool]:
     """On the first grid that resolves the modes, and whether there was one. Collective."""
     problem, count = spectrum._problem, len(spectrum.eigenvalues)
     bounds, cells = np.array(problem.domain.bounds), _FIRST_CELLS[problem.domain.dim]
@@ -115,14 +117,14 @@ def _samples(spectrum: Spectrum) -> tuple[NDArray[np.generic], bool]:
         cells *= 2
 
 
-def overlaps(one: Point, other: Point) -> NDArray[np.generic]:
+def overlaps(one: Point, other: Point) -> NDArray[Any]:
     """Of the modes of two points, on the coarser of their two grids."""
     cells = min(one.samples.shape[1], other.samples.shape[1]) + 1
     left, right = (_orthonormal(point, cells) for point in (one, other))
     return np.asarray((left.conj() @ right.T) * (one.m[:, None] == other.m))
 
 
-def _orthonormal(point: Point, cells: int) -> NDArray[np.generic]:
+def _orthonormal(point: Point, cells: int) -> NDArray[Any]:
     """By Löwdin's symmetric method, which takes out the first order of the error of sampling."""
     step, dim = (point.samples.shape[1] + 1) // cells, point.samples.ndim - 1
     rows = point.samples[(slice(None), *[slice(step - 1, None, step)] * dim)]

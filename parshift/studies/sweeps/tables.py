@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from parshift.arrays import NDArray
+from parshift.results.table import finite_or_none
 from parshift.storage.layout import lattice_of_grid
 from parshift.studies.sweeps.branches import labels_along
 from parshift.studies.sweeps.runs import Findings, SweepRequest
@@ -37,7 +38,7 @@ def sweep_members(request: SweepRequest, found: Findings) -> dict[str, Any]:
     for at, labels in zip(solved, along, strict=True):
         shown = labels[found.points[at].first :][: len(records[at]["indices"])].tolist()
         branches[at] = np.array([numbers.setdefault(x, len(numbers) + 1) for x in shown])
-    grid_errors = [record.get("grid_error") for record in records.values()]
+    grid_errors = [record.get("grid_error", np.inf) for record in records.values()]
     return {
         "parameter": request.name,
         "values": np.array(request.values, dtype=np.float64),
@@ -51,7 +52,7 @@ def sweep_members(request: SweepRequest, found: Findings) -> dict[str, Any]:
         "warnings": _warnings(request, found),
         "unknowns": int(first["unknowns"]),
         "_lattice": lattice_of_grid(first["grid"]),
-        "_grid_error": None if None in grid_errors else max(grid_errors),
+        "_grid_error": finite_or_none(max(grid_errors)),
     }
 
 
