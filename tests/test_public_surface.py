@@ -47,6 +47,7 @@ SIGNATURES = {
     "Decomposition.projection": "self, position",
     "Decomposition.partial_sum": "self, terms=None",
     "Decomposition.remainder": "self",
+    "Refinement.save_levels": "self, path, *, overwrite=False",
     "Refinement.eigenfunction": "self, position",
     **{
         f"{kind}.{name}": parameters
@@ -55,6 +56,10 @@ SIGNATURES = {
             ("evaluate", "self, position, points"),
             ("gradient", "self, position, points"),
             ("matrix_elements", "self, f"),
+            ("volume_rule", "self"),
+            ("boundary_rule", "self"),
+            ("overlaps", "self, other"),
+            ("matrices", "self"),
         ]
     },
 }
@@ -66,7 +71,7 @@ OUTPUT_FLAGS = "--json --quiet -o --overwrite --plot --view --modes --section"
 FLAGS = {
     "solve": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --lowest --index --between --shift "
     "--count --solver --tol --certify --check --groups --resume --order --accuracy --effort "
-    "--derivatives",
+    "--derivatives --matrices",
     "sweep": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --lowest --index --between --shift "
     "--count --solver --tol --certify --check --groups --resume --order --accuracy --effort "
     "--derivatives --vary --path --points",
@@ -75,7 +80,7 @@ FLAGS = {
     "decompose": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --grid --spacing --function --below --capture "
     "--shifts --solver --order",
     "refine": f"{PROBLEM_FLAGS} {OUTPUT_FLAGS} --lowest --index --shift --accuracy --grids "
-    "--resume --order --effort",
+    "--resume --order --effort --levels",
     "show": OUTPUT_FLAGS,
     "plot": "-o --overwrite --quiet --view --modes --section",
     "check": "--json --quiet",
@@ -84,6 +89,7 @@ FLAGS = {
 
 COMMON_MEMBERS = "grid spacing unknowns ranks seconds warnings failure to_dict save plot"
 FUNCTION_MEMBERS = "coordinates inside evaluate gradient matrix_elements"
+FUNCTION_MEMBERS += " volume_rule boundary_rule overlaps matrices"
 MEMBERS = {
     "spectrum": "eigenvalues indices multiplicities residuals eigenfunction solver certified check "
     f"errors m parameters derivatives derivative_errors {FUNCTION_MEMBERS}",
@@ -91,7 +97,8 @@ MEMBERS = {
     "eigenfunction projection",
     "decomposition": "eigenvalues multiplicities coefficients norm captured projection "
     "partial_sum remainder",
-    "refinement": f"eigenvalues errors orders indices levels eigenfunction {FUNCTION_MEMBERS}",
+    "refinement": f"eigenvalues errors orders indices levels save_levels eigenfunction "
+    f"{FUNCTION_MEMBERS}",
 }
 
 # "a.b" is the key b of the object a, or of each object in the list a.

@@ -104,14 +104,24 @@ def _add_result_file(parser: ArgumentParser) -> None:
 
 
 def _add_output(
-    parser: ArgumentParser, *, files: bool = True, draws: str | None = None, resumes: bool = False
+    parser: ArgumentParser,
+    *,
+    files: bool = True,
+    draws: str | None = None,
+    resumes: bool = False,
+    **further: str,
 ) -> None:
-    """`draws` is the kind of result, for a command that can draw it."""
+    """`draws` is the kind of result, for a command that can draw it.
+
+    The `further` outputs each have a flag, which is given here with its help.
+    """
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object instead of the table")
     add("--quiet", action="store_true", help="print no progress and no warnings")
     if files:
         add("-o", dest="output", metavar="FILE", help="save to .h5, or the table alone to .csv")
+        for name, summary in further.items():
+            add(f"--{name}", metavar="FILE", help=summary)
         add("--overwrite", action="store_true", help="replace an output that exists")
     if resumes:
         add("--resume", action="store_true", help="with -o: carry on from an interrupted run")
@@ -164,7 +174,8 @@ def _sweep_flags(parser: ArgumentParser) -> None:
 def _solve_flags(parser: ArgumentParser) -> None:
     _add_problem(parser)
     _add_solving(parser, "each name of --set", "many pairs")
-    _add_output(parser, draws="spectrum", resumes=True)
+    matrices = "save A and then M in PETSc's binary format; if complex, their real forms"
+    _add_output(parser, draws="spectrum", resumes=True, matrices=matrices)
 
 
 def _iterate_flags(parser: ArgumentParser) -> None:
@@ -205,7 +216,7 @@ def _refine_flags(parser: ArgumentParser) -> None:
     add = group.add_argument
     add("--grids", metavar="N", nargs="+", help="run these, each as --grid N of solve")
     _add_order(parser.add_argument_group("method"))
-    _add_output(parser, draws="refinement", resumes=True)
+    _add_output(parser, draws="refinement", resumes=True, levels="save the table of grids as CSV")
 
 
 def _call(name: str, flags: Namespace, comm: MPI.Comm) -> Report:

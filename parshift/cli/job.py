@@ -12,10 +12,15 @@ from mpi4py import MPI
 from parshift.api.values import real
 from parshift.cli.console import Console, stderr_captured
 from parshift.cli.failure import CommandError, report_failure, require_one_job, stoppable
-from parshift.cli.outputs import checkpoint_folder, require_outputs, save
+from parshift.cli.outputs import FURTHER, checkpoint_folder, require_outputs, save
 from parshift.cli.parsing import Invocation, parse
 from parshift.errors import InputError
-from parshift.jobs.runtime import require_writable_log, start_petsc, unused_petsc_options
+from parshift.jobs.runtime import (
+    discard_empty_views,
+    require_writable_log,
+    start_petsc,
+    unused_petsc_options,
+)
 from parshift.parallel import on_root, together
 from parshift.results.base import Report, Result
 from parshift.storage.files import output_format
@@ -49,7 +54,9 @@ def _run(call: Invocation, console: Console, comm: MPI.Comm) -> None:
         from parshift.jobs.ownership import OutputOwner
 
         output_format(flags.output)
-        companions = list(filter(None, (xdmf_path(flags.output), flags.plot)))
+        companions = list(
+            filter(None, (xdmf_path(flags.output), flags.plot, flags.matrices, flags.levels))
+        )
         owner = OutputOwner(flags.output, companions, folder)
     release = owner.release if owner else lambda: None
     with stoppable(comm, "; the same command with --resume carries on" if folder else "", release):
@@ -65,7 +72,8 @@ def _run(call: Invocation, console: Console, comm: MPI.Comm) -> None:
 
 
 def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
-    flags, picture = call.flags, call.flags.plot
+    flags = call.flags
+    companions = {name: getattr(flags, name) for name in ("plot", *FURTHER)}
     require_outputs(flags, comm)
     if flags.json:
         console.reserve_stdout()
@@ -76,14 +84,14 @@ def _compute(call: Invocation, console: Console, comm: MPI.Comm) -> Report:
     report = call.command.run(flags, comm)
     if flags.finished and _gave_up(report, flags) and _has_more_effort(report, flags):
         # That call found the output to be this request's own, so it may be replaced.
-        flags.overwrite, flags.plot = True, picture
+        vars(flags).update(companions, overwrite=True)
         require_outputs(flags, comm)
         report = call.command.run(flags, comm)
     if flags.finished:
         note = f"{flags.output!r} is finished already, so nothing was computed"
         return replace(report, warnings=[*report.warnings, note])
     unused = [f"nothing used the PETSc option {name}" for name in unused_petsc_options(comm)]
-    return replace(report, warnings=[*report.warnings, *unused])
+    return replace(report, warnings=[*report.warnings, *unused, *discard_empty_views(comm)])
 
 
 def _gave_up(report: Report, flags: Namespace) -> bool:

@@ -14,8 +14,12 @@ from parshift.parallel import on_root
 from parshift.pictures.choice import MANY_EIGENVALUES, Choice
 from parshift.problem.selection import Indices, Nearest, Selection
 from parshift.results.base import Result, save_picture
-from parshift.storage.files import output_format, require_shared, require_writable
+from parshift.results.refinement import Refinement
+from parshift.storage.files import file_name, output_format, require_shared, require_writable
 from parshift.storage.xdmf import is_ours, xdmf_path
+
+FURTHER = ("matrices", "levels")
+"""The flags that name a file, besides those of the result and its picture."""
 
 
 def checkpoint_folder(flags: Namespace) -> str | None:
@@ -90,6 +94,27 @@ def require_outputs(flags: Namespace, comm: MPI.Comm) -> None:
         from parshift.pictures.picture import require_picture
 
         require_picture(flags.plot, flags.overwrite, comm)
+    for name in FURTHER:
+        if (path := getattr(flags, name)) is not None:
+            _require_further(flags, name, file_name(path), comm)
+
+
+def _require_further(flags: Namespace, name: str, path: str, comm: MPI.Comm) -> None:
+    others = list(
+        filter(None, [flags.output, flags.output and xdmf_path(flags.output), flags.plot])
+    )
+    if on_root(comm, lambda: os.path.realpath(path) in map(os.path.realpath, others)):
+        raise InputError(f"--{name} needs a file of its own, and another output goes to {path!r}")
+    if flags.finished and _exists(path, comm):
+        setattr(flags, name, None)
+        return
+    require_writable(path, flags.overwrite, comm)
+    if name == "matrices":
+        from parshift.studies.matrices import EVERY_M
+
+        if (flags.revolve or "").strip().lower() == "all":
+            raise InputError(EVERY_M)
+        require_shared(path, comm)
 
 
 def _exists(path: str, comm: MPI.Comm) -> bool:
@@ -109,6 +134,13 @@ def save(result: Result, flags: Namespace, computed: bool) -> None:
             result.save(flags.output, overwrite=flags.overwrite)
         if flags.plot is not None:
             save_picture(result, flags.plot, flags.overwrite, _picture_choice(flags))
+        if flags.levels is not None and isinstance(result, Refinement):
+            result.save_levels(flags.levels, overwrite=flags.overwrite)
+        if flags.matrices is not None:
+            from parshift.studies.matrices import save_matrices
+
+            discrete = result._problem, result._lattice, result._space
+            save_matrices(*discrete, flags.matrices, flags.overwrite, comm)
     except InputError as error:
         if not computed and not isinstance(error.__cause__, OSError):
             raise  # Such as a mode that the file lacks.

@@ -86,6 +86,7 @@ def _parser(name: str, command: Command) -> ArgumentParser:
     )
     parser.set_defaults(output=None, plot=None, kind=None, prints=True)
     parser.set_defaults(view=None, modes=None, section=None)
+    parser.set_defaults(matrices=None, levels=None)
     command.add_flags(parser)
     return parser
 

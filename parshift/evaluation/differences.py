@@ -18,6 +18,7 @@ from parshift.errors import ConvergenceError, InputError
 from parshift.evaluation.eigenfunctions import (
     INTEGRAND,
     Eigenfunctions,
+    Partner,
     Reflection,
     Task,
     groups_of,
@@ -28,6 +29,7 @@ from parshift.expressions.breaks import breaks
 from parshift.geometry.arcs import Enclosure
 from parshift.geometry.conditions import level_of
 from parshift.geometry.domain import Domain, Sample
+from parshift.geometry.grids import lattice_for
 from parshift.geometry.lattice import Lattice, Patch, overlap
 from parshift.geometry.level_sets import Closure, PointTest, point_test
 from parshift.geometry.sampling import values_at
@@ -35,12 +37,12 @@ from parshift.geometry.scanning import empty_sample
 from parshift.geometry.surface import Surface
 from parshift.parallel import global_sum, together
 from parshift.problem.problem import Coefficient, Problem
-from parshift.problem.walls.conditions import Kind, rounding_distance
+from parshift.problem.walls.conditions import Kind, WallConditions, rounding_distance
 from parshift.problem.walls.folding import Folding
 from parshift.problem.walls.shape import Shape, solved_shape
 from parshift.stencil.coefficients import diffusions, node_amounts, node_values
 from parshift.stencil.cut_cells import CutCells
-from parshift.storage.fields import Box, Fields, slabs
+from parshift.storage.fields import PIECE_VALUES, Box, Fields, share_of_layers, slabs
 from parshift.storage.layout import lost_parts
 
 _TILE_CELLS = {1: 1 << 20, 2: 1024, 3: 100}
@@ -55,6 +57,8 @@ _WORK_ARRAYS = 8
 """A slab's indices, points and weights take about the memory of this many functions."""
 _SAMPLES_IN_A_CELL = {1: 1024, 2: 8, 3: 4}
 """By dimension, along each axis of a cell in which the function of a matrix element may jump."""
+_WALL_CELLS, _WALL_DEGREE = 4, 2
+"""The walls get the rule of splines of this degree, on cells of this many spacings."""
 _LOST_WALLS = (
     "the domain was a Python function, which the file does not hold; points up to one "
     "cell outside it get extrapolated values instead of 0"
@@ -134,31 +138,26 @@ class NodeEigenfunctions(Eigenfunctions):
 
         kinked = self._at_kinks(graph, np.where(kept, cells, 0), corner)
         kept &= ~kinked
-        shape = graph.dim if gradient else 1, len(cells), len(box.values)
-        found = np.zeros(shape, box.values.dtype)
         smooth = places.compress(kept, 1), inner.compress(kept, 1), sees if graph.dim == 2 else None
 
-        def real_function(values: Floats, slopes: bool) -> Floats:
-            out, values = np.zeros((graph.dim if slopes else 1, len(cells))), graph.padded(values)
-            out[:, kinked] = multilinear(graph, values, places[:, kinked], slopes)
-            out[:, kept] = interpolate(graph, values, *smooth, slopes)
+        def interpolated(functions: Floats, slopes: bool) -> Floats:
+            shape = graph.dim if slopes else 1, len(cells), len(functions)
+            out = np.zeros(shape, functions.dtype)
+            size = max(PIECE_VALUES // len(graph.has_value), 1)
+            for some in (slice(k, k + size) for k in range(0, len(functions), size)):
+                values = np.stack(list(map(graph.padded, functions[some])), axis=1)
+                out[:, kinked, some] = multilinear(graph, values, places[:, kinked], slopes)
+                out[:, kept, some] = interpolate(graph, values, *smooth, slopes)
             return out
 
-        def complex_function(values: Floats, slopes: bool) -> Floats:
-            return real_function(values.real, slopes) + 1j * real_function(values.imag, slopes)
-
-        if not np.iscomplexobj(found):
-            for column, values in enumerate(box.values):
-                found[..., column] = real_function(values, gradient)
-            return found
+        if not np.iscomplexobj(box.values):
+            return interpolated(box.values, gradient)
         # In u = exp(i k·x) v, it is v that varies slowly.
         gauge = self.problem.gauge
-        at_nodes = gauge.phases(self.lattice.points(np.ix_(*nodes[::-1])[::-1]))
-        turns = 1j * (gauge.wave * self.lattice.spacing)[:, None]
-        for column, values in enumerate(box.values / at_nodes):
-            found[..., column] = complex_function(values, gradient)
-            if gradient and turns.any():
-                found[..., column] += turns * complex_function(values, False)
+        slow = box.values / gauge.phases(self.lattice.points(np.ix_(*nodes[::-1])[::-1]))
+        found, turns = interpolated(slow, gradient), 1j * gauge.wave * self.lattice.spacing
+        if gradient and turns.any():
+            found += turns[:, None, None] * interpolated(slow, False)
         return np.asarray(found * gauge.phases(points)[:, None])
 
     def _at_kinks(self, graph: NodeGraph, cells: Integers, corner: list[list[int]]) -> Mask:
@@ -201,6 +200,65 @@ class NodeEigenfunctions(Eigenfunctions):
         with together(self.comm):
             sums = _node_sums(self.problem, self.fields, function, self._reflections())
         return global_sum(self.comm, sums)
+
+    def contains(self, points: Floats) -> Mask:
+        return self._closure.find(points)[0] >= 0
+
+    def steps(self, points: Floats) -> Floats:
+        return np.broadcast_to(np.array(self.lattice.spacing)[:, None], points.shape)
+
+    def _bare_problem(self, walls: WallConditions) -> Problem:
+        """The whole domain in its measure, with no coefficients."""
+        revolve = None if self.problem.revolve is None else 0
+        return Problem(self.problem.domain, walls=replace(walls, symmetry=()), revolve=revolve)
+
+    def _volume_rules(self, partner: Partner | None = None) -> list[Floats]:
+        """The midpoint rule on the nodes' cells, and on their parts at the walls."""
+        lattice, comm, found = self.lattice, self.comm, []
+        # Beside a fixed wall the scheme drops some parts, where a user's integrand need not vanish.
+        problem = self._bare_problem(replace(self.problem.walls, neumann="all", robin=None))
+        with together(comm):
+            is_known = "domain" not in self._lost and (lattice.dim != 2 or bool(self._outline))
+            if self.problem.walls.are_all_fixed and not is_known:
+                return list(map(self._node_rule, self.fields.parts_of(lattice.whole)))
+            shape = solved_shape(problem.domain, problem.walls) if lattice.dim < 3 else None
+            whole = Folding(lattice, problem.walls).lattice.whole
+            for slab in slabs(share_of_layers(whole, comm.rank, comm.size), _WORK_ARRAYS):
+                _, centres, volumes = CutCells(problem, shape, lattice, slab).masses()
+                found.append(np.array([*lattice.points(centres), volumes * lattice.cell_volume]))
+        return [rule[:, rule[-1] > 0] for rule in found]
+
+    def _node_rule(self, slab: Patch) -> Floats:
+        """It needs no more of the domain than which nodes are inside."""
+        nodes = np.argwhere(self.fields.inside(slab)).T[::-1] + [[line.start] for line in slab]
+        weights = np.full(nodes.shape[1], self.lattice.cell_volume)
+        return np.array([*self.lattice.points(nodes), weights])
+
+    def _wall_rules(self) -> list[Floats]:
+        """By the splines' cutters, since the scheme's own points are off a solid's curved walls."""
+        from parshift.evaluation.rules import wall_rules
+        from parshift.splines.cutters import cut_mesh, quadrature_on
+        from parshift.splines.mesh import Box as MeshBox
+        from parshift.splines.spec import SplineSpec, plain_mesh, trace
+
+        problem, comm = self._bare_problem(self.problem.walls), self.comm
+        if "domain" in self._lost:
+            raise InputError("the domain was a Python function, which the file does not hold")
+        grid = [max((count - 1) // _WALL_CELLS, _WALL_CELLS) + 1 for count in self.lattice.shape]
+        mesh = plain_mesh(problem, lattice_for(problem.domain, grid))
+        try:
+            spec = SplineSpec(trace(problem, comm), mesh, _WALL_DEGREE)
+        except ConvergenceError as error:
+            raise InputError(f"the walls get their rule as for splines, and {error}") from None
+        own = share_of_layers(tuple(range(count - 1) for count in grid), comm.rank, comm.size)
+        depth, found = 2 * rounding_distance(problem.domain), list[Floats]()
+        with together(comm):
+            for slab in slabs(own, _WORK_ARRAYS**2):
+                low, high = zip(*((line.start, line.stop) for line in slab), strict=True)
+                box = MeshBox(low, high)
+                elements = cut_mesh(problem, spec, box.widened(1))
+                found += wall_rules(quadrature_on(problem, spec, elements, box), depth)
+        return found
 
 
 def _everywhere(points: Floats) -> Mask:

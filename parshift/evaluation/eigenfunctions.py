@@ -1,7 +1,7 @@
 """What evaluating eigenfunctions has in common, for differences and for splines."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from hashlib import sha1
 from itertools import product
 from typing import Any, NamedTuple
@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers, range_starts
+from parshift.arrays import Floats, Integers, Mask, adjoint, range_starts
 from parshift.geometry.lattice import Patch
-from parshift.parallel import together
+from parshift.geometry.sampling import evaluate
+from parshift.memory import require_memory
+from parshift.parallel import global_sum, together
 from parshift.problem.problem import Coefficient, Problem
-from parshift.storage.fields import Fields, fetch_boxes
+from parshift.storage.fields import PIECE_VALUES, Fields, fetch_boxes
 
 INTEGRAND = "function f"
 """The name of f in error messages."""
@@ -29,6 +31,31 @@ class Reflection(NamedTuple):
 
     def of(self, function: Coefficient) -> Coefficient:
         return lambda *points: function(*self(points))
+
+    def of_rule(self, rule: Floats) -> Floats:
+        """The mirror image of a rule, which is laid out as in `rules.py`."""
+        dim = len(self.sums)
+        normals = zip(rule[dim:-1], self.sums, strict=False)
+        turned = [n if both is None else -n for n, both in normals]
+        return np.array([*self(list(rule[:dim])), *turned, rule[-1]])
+
+
+class Partner(NamedTuple):
+    """The other result's functions in an overlap. Points are (dim, ...) arrays of the first's."""
+
+    functions: "Eigenfunctions"
+    matrix: Floats
+    """From the first's coordinates to the other's. They differ only in a skew lattice."""
+    reflection: Reflection | None = None
+    """It is applied before the matrix."""
+
+    def places(self, points: Floats) -> Floats:
+        images = self.reflection(list(points)) if self.reflection else points
+        return np.tensordot(self.matrix, images, 1)
+
+    def contains(self, points: Floats) -> Mask:
+        places = self.places(points).reshape(len(points), -1)
+        return self.functions.contains(places).reshape(points.shape[1:])
 
 
 class Task(NamedTuple):
@@ -61,6 +88,60 @@ class Eigenfunctions(ABC):
     def cells(self) -> tuple[Floats, Floats]:
         """The centres and the sides of a mesh's cells, each (dim, n). Node values have none."""
         return np.empty((self.problem.domain.dim, 0)), np.empty((self.problem.domain.dim, 0))
+
+    @abstractmethod
+    def _volume_rules(self, partner: Partner | None = None) -> list[Floats]:
+        """This rank's share, laid out as in `rules.py`. They need only cover a partner's domain."""
+
+    @abstractmethod
+    def _wall_rules(self) -> list[Floats]:
+        """The same for the fixed and the free walls."""
+
+    @abstractmethod
+    def contains(self, points: Floats) -> Mask:
+        """Whether each is in the domain or on its boundary. Rank-local."""
+
+    @abstractmethod
+    def steps(self, points: Floats) -> Floats:
+        """(dim, n): how far apart a rule's points may be, to resolve the functions. Rank-local."""
+
+    def volume_rule(self) -> Floats:
+        """All of it, on every rank."""
+        return self._gathered(self._volume_rules(), self.problem.domain.dim + 1)
+
+    def boundary_rule(self) -> Floats:
+        """All of it, on every rank."""
+        return self._gathered(self._wall_rules(), 2 * self.problem.domain.dim + 1)
+
+    def _gathered(self, rules: Iterable[Floats], rows: int) -> Floats:
+        comm, own = self.comm, np.hstack([np.empty((rows, 0)), *rules])
+        if comm.size == 1:
+            return own
+        counts = comm.allgather(own.shape[1])
+        each = 2 * rows * sum(counts) * own.itemsize
+        require_memory(comm, each * comm.size, "the whole rule on every rank", unshared=each)
+        whole = np.empty((rows, sum(counts)))
+        for row, part in zip(whole, own, strict=True):
+            comm.Allgatherv(np.ascontiguousarray(part), (row, counts))
+        return whole
+
+    def overlaps(self, partner: Partner) -> Floats:
+        """∫ ρ ūᵢ vⱼ dx. The partner's ranks must be these, unless either has only one."""
+        other, density = partner.functions, self.problem.density
+        rule = np.hstack([np.empty((self.problem.domain.dim + 1, 0)), *self._volume_rules(partner)])
+        counts = self.fields.count, other.fields.count
+        sums = np.zeros(counts, np.result_type(self.fields.dtype, other.fields.dtype))
+        most = other.comm.allreduce(self.comm.allreduce(rule.shape[1], MPI.MAX), MPI.MAX)
+        for part in np.array_split(rule, 1 + most * sum(counts) // PIECE_VALUES, axis=1):
+            points, weights = np.ascontiguousarray(part[:-1]), part[-1].copy()
+            (u,) = self.at(range(counts[0]), points)
+            (v,) = other.at(range(counts[1]), partner.places(points))
+            with together(self.comm):
+                if density is not None:  # It may be undefined outside, where rounding puts a few.
+                    inside = u.any(axis=1)
+                    weights[inside] *= evaluate("density", density, list(points[:, inside]))
+                sums += (adjoint(u) * weights) @ v
+        return global_sum(self.comm, sums)
 
     def _prepare(self) -> None:  # noqa: B027
         """Do any collective work that the tasks need."""

@@ -1,15 +1,13 @@
 """The integrals M(f uⱼ, uᵢ) = ∫ ρ ūᵢ f uⱼ dx of splines, by adaptive Gauss rules.
 
 The mesh was made for the modes and knows nothing of f. So a patch on which f is not resolved is
-halved, across the span along which f varies most. A patch is the image of a cube, under a map that
-is known at the Gauss points and is interpolated between them.
+halved, across the span along which f varies most.
 """
 
 import itertools
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import cache, reduce
 from typing import Any, NamedTuple
 
@@ -19,6 +17,7 @@ from numpy.polynomial import legendre
 
 from parshift.arrays import Floats, Integers, Mask, adjoint
 from parshift.evaluation.eigenfunctions import INTEGRAND, Reflection
+from parshift.evaluation.patches import at_probes, halves, probe_nodes
 from parshift.expressions import Expression
 from parshift.expressions.breaks import breaks
 from parshift.frozen import frozen
@@ -27,7 +26,7 @@ from parshift.geometry.sampling import evaluate, values_at
 from parshift.parallel import global_sum, together
 from parshift.problem.features import Feature
 from parshift.problem.problem import Coefficient
-from parshift.splines.basis import gauss, interpolation, legendre_tail
+from parshift.splines.basis import legendre_tail
 from parshift.splines.elements import batches
 from parshift.splines.form import Form
 from parshift.splines.quadrature import Points, Quadrature
@@ -44,9 +43,6 @@ _LAYER_HALVINGS = {1: 40, 2: 12, 3: 4}
 """By dimension: how often a patch is halved to look for a thin layer that its probes miss."""
 _POINTS_IN_A_GROUP, _MOST_ADDED_POINTS = 1 << 19, {1: 1 << 20, 2: 1 << 23, 3: 1 << 21}
 """The second, by dimension, limits the work of halving for each group of patches."""
-_INSET = {1: 1e-9, 2: 1e-6, 3: 1e-3}
-"""By dimension: f is probed this near a patch's faces, to find a jump that the Gauss points miss.
-Any nearer, and the error of the interpolated map could take a probe across an interface."""
 _LEAST_PATCHES = {1: 512, 2: 16, 3: 4}
 """By dimension, across the domain. Their points then meet any peak too wide to count as narrow."""
 _WIDTHS_IN_A_PATCH = 4
@@ -106,7 +102,7 @@ class Integrand:
     def _judged(self, patches: _Patches, seeks_layers: bool) -> tuple[_Patches, Integers]:
         """With their tolerances and errors, and the span across which to halve each, or −1."""
         rule, dim = patches.rule, self.quadrature.dim
-        probes = self._positions(reduce(_at_probes, range(dim), rule))
+        probes = self._positions(reduce(at_probes, range(dim), rule))
         roughness, sizes = self._roughness(self._positions(rule), probes)
         sizes, volumes = np.maximum(sizes, _LEAST_SIZE * sizes.mean()), _sums(np.abs(rule.weights))
         allowed = np.maximum(patches.allowed, _TOLERANCE[dim] * volumes * sizes)
@@ -119,10 +115,7 @@ class Integrand:
     def _halved(self, patches: _Patches, spans: Integers) -> _Patches:
         """The halves of those with a span: all the lower ones, and then all the upper."""
         masks = [spans == span for span in range(self.quadrature.dim)]
-        parents = [patches.rule[at] for at in masks]
-        rule = _joined(
-            [_half(x, span, upper) for upper in (0, 1) for span, x in enumerate(parents)]
-        )
+        rule = halves(patches.rule, spans)
         rows, terms = np.concatenate(list(map(np.flatnonzero, masks))), self._terms(rule)
         changes = _sums(terms).reshape(2, -1).sum(axis=0) - _sums(patches.terms[rows])
         return _Patches(rule, terms, np.tile(patches.allowed[rows], 2), np.tile(changes, 2))
@@ -150,11 +143,11 @@ class Integrand:
             values = values_at(INTEGRAND, self.function, list(points.reshape(len(points), -1)))
             return np.nan_to_num(values, posinf=0, neginf=0).reshape(points.shape[1:])
 
-        at_probes, at_gauss = finite_values(probes), finite_values(points)
-        sizes = np.maximum(_largest(at_probes), _largest(at_gauss))
+        probed, at_gauss = finite_values(probes), finite_values(points)
+        sizes = np.maximum(_largest(probed), _largest(at_gauss))
         tails = np.empty(probes.shape[:2])
         for axis, count in enumerate(probes.shape[2:], 1):
-            series = np.moveaxis(at_probes, axis, -1) @ _last_terms(count, len(probes))
+            series = np.moveaxis(probed, axis, -1) @ _last_terms(count, len(probes))
             tails[axis - 1] = np.maximum(_largest(series), _largest(legendre_tail(at_gauss, axis)))
         # The power 3/2 is that of `quadrature_error`, but against the size of f.
         shares = np.minimum(tails / np.maximum(sizes, 1e-300), 1)
@@ -236,51 +229,10 @@ def _groups(rules: Iterable[Rule]) -> Iterator[list[Rule]]:
     yield group
 
 
-def _joined(rules: list[Rule]) -> Rule:
-    """Rules of one order of the axes, each patch with its own points."""
-
-    def join(parts: Iterable[Floats]) -> Floats:
-        pairs = zip(rules, parts, strict=True)
-        return np.concatenate([np.broadcast_to(x, rule.shape[: x.ndim]) for rule, x in pairs])
-
-    local = [join(parts) for parts in zip(*(rule.local for rule in rules), strict=True)]
-    element = np.concatenate([rule.element for rule in rules])
-    return Rule(element, rules[0].axes, local, join(rule.weights for rule in rules))
-
-
-def _half(rule: Rule, span: int, upper: int) -> Rule:
-    nodes, weights = gauss(rule.shape[1 + span])
-    nodes, weights = (nodes + upper) / 2, weights.reshape(-1, *[1] * (len(rule.axes) - 1 - span))
-    jacobian = _interpolated(rule.weights / weights, 1 + span, nodes)
-    return replace(_resampled(rule, span, nodes), weights=jacobian * weights / 2)
-
-
-def _at_probes(rule: Rule, span: int) -> Rule:
-    return _resampled(rule, span, _probes(rule.shape[1 + span], len(rule.axes)))
-
-
-def _resampled(rule: Rule, span: int, nodes: Floats) -> Rule:
-    """With its points at other nodes, between 0 and 1, along one span."""
-    later = [np.clip(_interpolated(x, 1 + span, nodes), 0, 1) for x in rule.local[span:]]
-    return replace(rule, local=rule.local[:span] + later)
-
-
-def _interpolated(values: Floats, axis: int, points: Floats) -> Floats:
-    """From Gauss points along an axis to other points. An axis of length 1 holds a constant."""
-    if (count := values.shape[axis]) == 1:
-        return values
-    return np.moveaxis(np.tensordot(values, interpolation(count, points), (axis, 1)), -1, axis)
-
-
-def _probes(count: int, dim: int) -> Floats:
-    """Chebyshev's extreme points, a little inside the ends."""
-    return np.asarray(0.5 - (0.5 - _INSET[dim]) * np.cos(np.linspace(0, np.pi, count)))
-
-
 @cache
 def _last_terms(count: int, dim: int) -> Floats:
     """From values at the probes to their last two Legendre coefficients."""
-    points = _probes(count, dim)
+    points = probe_nodes(count, dim)
     return np.asarray(np.linalg.inv(legendre.legvander(2 * points - 1, count - 1))[-2:].T)
 
 

@@ -3,16 +3,18 @@
 The space is built again from its spec, one strip of the mesh at a time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import Floats, Integers
-from parshift.evaluation.eigenfunctions import Eigenfunctions, Task, groups_of
+from parshift.arrays import Floats, Integers, Mask
+from parshift.evaluation.clipping import common_rules
+from parshift.evaluation.eigenfunctions import Eigenfunctions, Partner, Task, groups_of
 from parshift.evaluation.matrix_elements import Integrand, MatrixSum, gauss_points
+from parshift.evaluation.rules import volume_rules, wall_rules
 from parshift.geometry.lattice import Patch
 from parshift.geometry.level_sets import Closure
 from parshift.parallel import together
@@ -23,6 +25,7 @@ from parshift.splines.cutters import cut_mesh, inside_test, quadrature_on
 from parshift.splines.elements import CellParts
 from parshift.splines.keys import SpacePart, element_moments, on_split_splines, supports
 from parshift.splines.mesh import Box
+from parshift.splines.quadrature import Quadrature
 from parshift.splines.space import KEPT_ENTRIES, build_space
 from parshift.splines.spec import SplineSpec
 from parshift.storage.coefficients import KeyIndex, keys_of, require_count, rows_of
@@ -142,16 +145,32 @@ class SplineEigenfunctions(Eigenfunctions):
         step = max(rounding_distance(domain), 2 * getattr(shape, "uncertainty", 0.0))
         return Closure(inside_test(shape), tuple(bounds), step)
 
+    def _folded(self, points: Floats) -> Floats:
+        """Their images below the mirrors."""
+        points = points.copy()
+        for axis, position, _ in self.problem.walls.mirrors(self.problem.domain):
+            is_above = points[axis] > position
+            points[axis, is_above] = 2 * position - points[axis, is_above]
+        return points
+
+    def contains(self, points: Floats) -> Mask:
+        return self._closure.find(self._folded(points))[0] >= 0
+
+    def steps(self, points: Floats) -> Floats:
+        mesh = self._spec.mesh
+        levels, _ = mesh.locate(mesh.to_grid_units(list(self._folded(points))))
+        return np.array(mesh.sides(levels)[: mesh.dim]) / self._spec.degree
+
     def _point_tasks(self, points: Floats, out: Floats, gradient: bool) -> list[Task]:
-        walls, mesh, points = self.problem.walls, self._spec.mesh, points.copy()
+        walls, mesh = self.problem.walls, self._spec.mesh
         signs = np.ones(out.shape[:2])
         mirrors = walls.mirrors(self.problem.domain)
         for (axis, position, _), (_, parity) in zip(mirrors, walls.symmetry, strict=True):
             is_above = points[axis] > position
-            points[axis, is_above] = 2 * position - points[axis, is_above]
             signs[:, is_above] *= parity
             if gradient:
                 signs[axis, is_above] *= -1
+        points = self._folded(points)
         near = np.flatnonzero(self._closure.is_near_box(points))
         rows = mesh.to_grid_units(list(points.take(near, 1)))[self.axis]
 
@@ -191,6 +210,26 @@ class SplineEigenfunctions(Eigenfunctions):
             waves = gauge.wave[:, None] + (lines.removed(points[:, at]) if len(lines.points) else 0)
             found[:, at] += 1j * waves[..., None] * strip.values(coefficients, element, local)
         return np.asarray(found * (gauge.phases(points) * lines.phases(points))[:, None])
+
+    def _own_quadratures(self) -> Iterator[Quadrature]:
+        for strip in map(self._strip, self._own_strips):
+            yield quadrature_on(self.problem, self._spec, strip.elements, strip.box)
+
+    def _volume_rules(self, partner: Partner | None = None) -> list[Floats]:
+        found: list[Floats] = []
+        with together(self.comm):
+            for quadrature in self._own_quadratures():
+                rules = [] if partner else list(volume_rules(quadrature))
+                for image in self._reflections():
+                    if partner:
+                        rules = list(common_rules(quadrature, partner._replace(reflection=image)))
+                    found += map(image.of_rule, rules)
+        return found
+
+    def _wall_rules(self) -> list[Floats]:
+        with together(self.comm):
+            rules = [rule for each in self._own_quadratures() for rule in wall_rules(each)]
+        return [image.of_rule(rule) for image in self._reflections() for rule in rules]
 
     def matrix_elements(self, function: Coefficient) -> Floats:
         self._prepare()

@@ -221,18 +221,19 @@ def interpolate(
     sees: SightTest | None,
     gradient: bool,
 ) -> Floats:
-    """(components, n), at (dim, n) places, from the flat values at the graph's nodes.
+    """(components, n, functions), at (dim, n) places, from the (nodes, functions) values.
 
     `inner` has the same places, but those on a wall are moved just inside, to choose their side.
     """
     cells = inner.astype(np.intp)
     first, local = graph.strides @ cells, inner - cells
-    out = np.zeros((len(places) if gradient else 1, places.shape[1]))
+    out = np.zeros((len(places) if gradient else 1, places.shape[1], values.shape[1]), values.dtype)
+    numbers = 2**graph.dim * values.shape[1]
 
     plain = np.flatnonzero(graph.is_plain_cell[first])
     needed = (first[plain] + step for step in graph.corner_steps)
     table, rows = _polynomials(graph, values, needed, 2)
-    for at in np.array_split(plain, 1 + len(plain) * 2**graph.dim // IN_CACHE):
+    for at in np.array_split(plain, 1 + len(plain) * numbers // IN_CACHE):
         x, terms = local.take(at, 1), table.take(rows[first[at] + graph.corner_steps[:, None]], 0)
         offsets = x[:, None] - graph.corners[..., None]
         out[:, at] = _blend(terms, offsets, graph.corner_weights(x), gradient)
@@ -240,7 +241,7 @@ def interpolate(
     others = np.flatnonzero(~graph.is_plain_cell[first])
     nodes, weights = graph.visible_corners(first[others], local[:, others], sees)
     table, rows = _polynomials(graph, values, [nodes[weights > 0]], _FIT_DEGREE)
-    for at in np.array_split(np.arange(len(others)), 1 + len(others) * 2**graph.dim // IN_CACHE):
+    for at in np.array_split(np.arange(len(others)), 1 + len(others) * numbers // IN_CACHE):
         offsets = places[:, None, others[at]] - graph.indices(nodes[:, at])
         out[:, others[at]] = _blend(table[rows[nodes[:, at]]], offsets, weights[:, at], gradient)
     return out
@@ -252,24 +253,25 @@ def multilinear(graph: NodeGraph, values: Floats, places: Floats, gradient: bool
     corners, local = values[graph.strides @ cells + graph.corner_steps[:, None]], places - cells
 
     def at(points: Floats) -> Floats:
-        return np.asarray((graph.corner_weights(points) * corners).sum(axis=0))
+        return np.asarray((graph.corner_weights(points)[..., None] * corners).sum(axis=0))
 
     steps = np.eye(graph.dim)[..., None]
     return np.array([at(local + step) - at(local) for step in steps] if gradient else [at(local)])
 
 
 def _blend(terms: Floats, offsets: Floats, weights: Floats, gradient: bool) -> Floats:
-    """From terms (corners, n, monomials), offsets (dim, corners, n) and weights (corners, n)."""
+    """From terms (corners, n, monomials, functions), offsets (dim, corners, n) and weights."""
     dim = len(offsets)
-    sums = np.zeros((dim if gradient else 1, weights.shape[1]))
+    sums = np.zeros((dim if gradient else 1, weights.shape[1], terms.shape[-1]), terms.dtype)
     powers: dict[tuple[int, ...], Any] = {(): weights}
-    for axes, term in zip([(), *_monomials(dim, _FIT_DEGREE)], terms.T, strict=False):
+    monomials = [(), *_monomials(dim, _FIT_DEGREE)]
+    for axes, term in zip(monomials, np.moveaxis(terms, 2, 0), strict=False):
         if axes:
             powers[axes] = powers[axes[:-1]] * offsets[axes[-1]]
         if not gradient:
-            sums[0] += np.einsum("ji,ij->j", term, powers[axes])
+            sums[0] += np.einsum("ijk,ij->jk", term, powers[axes])
         for place, axis in enumerate(axes if gradient else ()):
-            sums[axis] += np.einsum("ji,ij->j", term, powers[axes[:place] + axes[place + 1 :]])
+            sums[axis] += np.einsum("ijk,ij->jk", term, powers[axes[:place] + axes[place + 1 :]])
     return sums
 
 
@@ -282,7 +284,8 @@ def _polynomials(
         rows[some] = 1
     nodes = np.flatnonzero(rows)
     rows[nodes] = np.arange(len(nodes)) + 1
-    whole = np.zeros((1 + len(nodes), 1 + len(_monomials(graph.dim, degree))))
+    shape = 1 + len(nodes), 1 + len(_monomials(graph.dim, degree)), values.shape[1]
+    whole = np.zeros(shape, values.dtype)
     table = whole[1:]
 
     def pair(step: int, sign: int = 1) -> Floats:
@@ -298,7 +301,7 @@ def _polynomials(
         else:
             table[:, column] = (pair(one + other) - pair(one - other)) / 4
     near_walls = np.flatnonzero(~graph.is_plain[nodes])
-    batch = AT_ONCE // (2 * REACH + 1) ** graph.dim
+    batch = max(AT_ONCE // ((2 * REACH + 1) ** graph.dim * values.shape[1]), 1)
     for start in range(0, len(near_walls), batch):
         at = near_walls[start : start + batch]
         table[at, 1:] = _fit(graph, values, nodes[at])
@@ -306,7 +309,7 @@ def _polynomials(
 
 
 def _fit(graph: NodeGraph, values: Floats, nodes: Integers) -> Floats:
-    """(nodes, monomials), by the normal equations. The fit passes through the node's value.
+    """(nodes, monomials, functions), by the normal equations. It keeps the node's value.
 
     Where a wall runs between the nodes, the scheme's error varies from node to node, and equal
     weights average that out. Where it runs through them, the nearest nodes count most.
@@ -320,7 +323,7 @@ def _fit(graph: NodeGraph, values: Floats, nodes: Integers) -> Floats:
     weights = is_reached * np.where(is_rough[:, None], 1, _decay(offsets))
     products = (powers[:, None] * powers).reshape(len(powers) ** 2, -1)
     matrices = (weights @ products.T).reshape(-1, len(powers), len(powers))
-    loads = (weights * (values[around] - values[nodes, None])) @ powers.T
+    loads = powers @ (weights[..., None] * (values[around] - values[nodes, None]))
 
     fractions = graph.fixed_fractions[:, around[:, beside]].transpose(1, 2, 0)
     row, place, direction = at = np.nonzero((fractions > 0) & is_reached[:, beside, None])
@@ -329,12 +332,12 @@ def _fit(graph: NodeGraph, values: Floats, nodes: Integers) -> Floats:
     # Each node's wall points fill the first rows of a table of its own.
     slot = np.arange(len(row)) - np.searchsorted(row, row)
     walls = np.zeros((len(nodes), slot.max(initial=0) + 1, 1 + len(powers)))
-    walls[row, slot] = (roots * np.vstack([_powers(zeros, _FIT_DEGREE), -values[nodes[row]]])).T
+    walls[row, slot] = (roots * np.vstack([_powers(zeros, _FIT_DEGREE), -np.ones(len(row))])).T
     sums = walls[..., :-1].swapaxes(1, 2) @ walls
 
     ridge = np.diag([_RIDGE[len(axes) - 1] for axes in _monomials(graph.dim, _FIT_DEGREE)])
     matrices = matrices + sums[..., :-1] + ridge
-    return np.asarray(np.linalg.solve(matrices, loads[..., None] + sums[..., -1:])[..., 0])
+    return np.asarray(np.linalg.solve(matrices, loads + sums[..., -1:] * values[nodes, None]))
 
 
 def _decay(offsets: Floats | Integers) -> Floats:

@@ -79,6 +79,10 @@ class Implicit(Domain):
         else:
             raise InputError("an implicit domain needs a function or the text of an inequality")
         self.description = self.text or "implicit domain"
+        self._inside = inside
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Implicit, (self._inside, self.bounds), {"description": self.description}
 
     @property
     def bounds(self) -> Bounds:

@@ -6,7 +6,7 @@ import platform
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import mpi4py
@@ -16,7 +16,7 @@ from mpi4py import MPI
 from parshift import __version__
 from parshift.blas import one_thread
 from parshift.errors import ConvergenceError, InputError
-from parshift.parallel import abort_if_failed_alone, global_max, together
+from parshift.parallel import abort_if_failed_alone, global_max, on_root, together
 
 # PETSc's codes for an unsupported operation, a wrong or out-of-range argument, a file that
 # won't open or parse, a wrong state, incompatible arguments, an unknown choice or type, a
@@ -107,6 +107,27 @@ def require_writable_log(comm: MPI.Comm) -> None:
     if not comm.bcast(os.access(place, os.W_OK) and not os.path.isdir(name)):
         PETSc.Options().delValue("log_view")
         raise InputError(f"cannot write {name!r}, the file of -log_view")
+
+
+def discard_empty_views(comm: MPI.Comm) -> list[str]:
+    """Remove the empty files of options such as -ksp_view_mat, and say so. Collective.
+
+    PETSc creates them as it reads the options. It writes in KSPSolve, which direct solves bypass.
+    """
+    from petsc4py import PETSc
+
+    def discard() -> Iterator[str]:
+        for name, value in PETSc.Options().getAll().items():
+            path = (value or "").partition(":")[2].partition(":")[0]
+            if "ksp_view_" in name and os.path.isfile(path) and not os.path.getsize(path):
+                with suppress(OSError):
+                    os.unlink(path)
+                yield (
+                    f"the PETSc option -{name} wrote nothing to {path!r}, since no KSPSolve had "
+                    "entries to show; solve --matrices FILE writes A and M"
+                )
+
+    return on_root(comm, lambda: list(discard()))
 
 
 def unused_petsc_options(comm: MPI.Comm) -> list[str]:

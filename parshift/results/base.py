@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from dataclasses import fields as members
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -87,6 +89,31 @@ class Result(Report):
     _space: StoredSpace = field(default_factory=StoredSpace)
     _grid_error: float | None = None
     """About how far the domain's eigenvalues lie from the grid's, relatively, if known."""
+    _has_lost_fields: bool = False
+    """Whether it was pickled without them."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        from parshift.results.pickling import PackedProblem, packed_fields
+
+        fields = packed_fields(self._fields)
+        return {each.name: getattr(self, each.name) for each in members(self)} | {
+            "_problem": PackedProblem.of(self._problem),
+            "_fields": fields or {},
+            "_has_lost_fields": self._has_lost_fields or fields is None,
+            "_comm": None,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The result then belongs to this process alone."""
+        vars(self).update(state, _problem=state["_problem"].unpacked(), _comm=MPI.COMM_SELF)
+
+    def __copy__(self) -> Self:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The private members never change, and so are shared, as are the ranks."""
+        public = (each.name for each in members(self) if not each.name.startswith("_"))
+        return replace(self, **{name: deepcopy(getattr(self, name), memo) for name in public})
 
     @abstractmethod
     def _table(self) -> Table: ...
@@ -308,6 +335,10 @@ class Result(Report):
             )
 
     def _field(self, name: str) -> Fields:
+        if self._has_lost_fields:
+            from parshift.results.pickling import SPREAD
+
+            raise InputError(SPREAD)
         if name not in self._fields:
             raise InputError(f"this result was computed with {name}=False, so it has none")
         return self._fields[name]

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from mpi4py import MPI
 
 from parshift.arrays import ArrayLike, Floats, Integers, Mask, adjoint
 from parshift.errors import InputError
@@ -187,6 +188,162 @@ class EigenpairResult(Result):
             matrix = np.where(m[:, None] == m, matrix, 0)
         return np.asarray((matrix + adjoint(matrix)) / 2)
 
+    def volume_rule(self) -> tuple[Floats, Floats]:
+        """A quadrature rule on the whole domain that integrates products of the eigenfunctions.
+
+        The call is collective, unless the result came from `load`. Every rank gets the whole rule,
+        so a sum over it needs no reduction. With splines it follows their cells, the interfaces and
+        the corners. With differences it is the midpoint rule of the nodes' cells, of order 2.
+
+        Returns
+        -------
+        points : numpy.ndarray of shape (n, dim)
+            In Cartesian coordinates.
+        weights : numpy.ndarray of shape (n,)
+            They hold the measure of a radial or a revolved problem, but not ρ.
+
+        Raises
+        ------
+        InputError
+            If the result was computed with `eigenfunctions=False`, or its file lacks a part that
+            was a Python function.
+
+        Examples
+        --------
+        In the ground state of the unit square, ∫ u⁴ dx is 9/4.
+
+        >>> spectrum = parshift.solve("square", lowest=1, accuracy=1e-8)
+        >>> points, weights = spectrum.volume_rule()
+        >>> round(float(weights @ spectrum.evaluate(0, points) ** 4), 4)
+        2.25
+        """
+        rule = self._functions.volume_rule()
+        return rule[:-1].T @ self._to_cartesian.T, rule[-1]
+
+    def boundary_rule(self) -> tuple[Floats, Floats, Floats]:
+        """A quadrature rule on all the walls. It communicates as `volume_rule` does.
+
+        Periodic faces, mirrors, interfaces and an axis of revolution are no walls. A slit has
+        points on both banks, each a rounding error inside, so that `gradient` takes the right side.
+
+        Returns
+        -------
+        points : numpy.ndarray of shape (n, dim)
+            In Cartesian coordinates. There may be none.
+        normals : numpy.ndarray of shape (n, dim)
+            Outward, and of unit length.
+        weights : numpy.ndarray of shape (n,)
+            They hold the measure of a radial or a revolved problem.
+
+        Raises
+        ------
+        InputError
+            As for `volume_rule`, or if the domain is a solid that splines can't follow.
+
+        Examples
+        --------
+        By Rellich's identity, ∮ x·n (∂u/∂n)² ds is 2λ.
+
+        >>> disk = parshift.solve("disk", lowest=1, accuracy=1e-10)
+        >>> points, normals, weights = disk.boundary_rule()
+        >>> slopes = (disk.gradient(0, points) * normals).sum(axis=1)
+        >>> integral = weights @ ((points * normals).sum(axis=1) * slopes**2)
+        >>> round(float(integral / disk.eigenvalues[0]), 4)
+        2.0
+        """
+        rule, dim, matrix = self._functions.boundary_rule(), self._lattice.dim, self._to_cartesian
+        areas = rule[dim:-1].T @ np.linalg.inv(matrix)  # A lattice's coordinates keep volumes.
+        sizes = np.linalg.norm(areas, axis=1)
+        return rule[:dim].T @ matrix.T, areas / sizes[:, None], rule[-1] * sizes
+
+    def overlaps(self, other: "EigenpairResult") -> Floats:
+        """The integrals ∫ ūᵢ vⱼ ρ dx with another result, over the common part of the two domains.
+
+        The call is collective, unless both results came from `load`.
+
+        Parameters
+        ----------
+        other : Spectrum or Refinement
+            It gives the vⱼ. This result gives the uᵢ and the density ρ.
+
+        Returns
+        -------
+        numpy.ndarray of shape (K, L)
+            With a row for each of these `eigenvalues`, and a column for each of the other's. It is
+            the same on every rank.
+
+        Raises
+        ------
+        InputError
+            If the two differ in dimension or in measure, if different groups of ranks hold them,
+            or as for `volume_rule`.
+
+        Examples
+        --------
+        When an interval is suddenly doubled, its ground state goes half into the second mode.
+
+        >>> short = parshift.solve("interval", lowest=1, accuracy=1e-8)
+        >>> long = parshift.solve("interval:0,2", lowest=2, accuracy=1e-8)
+        >>> (short.overlaps(long) ** 2).round(4).tolist()
+        [[0.3603, 0.5]]
+        """
+        from parshift.evaluation.eigenfunctions import Partner
+
+        if not isinstance(other, EigenpairResult):
+            raise InputError(
+                f"overlaps needs a result of solve or refine, not a {type(other).__name__}"
+            )
+        mine, theirs = self._problem, other._problem
+        if (mine.domain.dim, mine.measure) != (theirs.domain.dim, theirs.measure):
+            raise InputError(
+                f"no overlaps of {mine.description} with {theirs.description}: they differ in "
+                "dimension, or in being radial or revolved"
+            )
+        if not (len(self.eigenvalues) and len(other.eigenvalues)):
+            return np.zeros((len(self.eigenvalues), len(other.eigenvalues)))
+        one, two = self._functions.comm, other._functions.comm
+        if min(one.size, two.size) > 1 and MPI.Comm.Compare(one, two) == MPI.UNEQUAL:
+            raise InputError("different ranks hold the two results; save one of them, and load it")
+        matrix = np.linalg.solve(other._to_cartesian, self._to_cartesian)
+        found = self._functions.overlaps(Partner(other._functions, matrix))
+        rows, columns = (
+            np.array(each._problem.revolve or 0 if each._azimuthal is None else each._azimuthal)
+            for each in (self, other)
+        )
+        return np.where(rows.reshape(-1, 1) == columns, found, 0)
+
+    def matrices(self) -> tuple[Any, Any]:
+        """A and M of the last discrete problem, A x = λ M x. They are assembled again, with PETSc.
+
+        The call does not communicate: a rank that makes it assembles both matrices whole. With
+        splines M is nearly singular, so solve by shift-and-invert. Extrapolated eigenvalues are
+        not those of any matrix; these are then the finest grid's.
+
+        Returns
+        -------
+        A, M : scipy.sparse.csr_matrix
+            Symmetric, or complex Hermitian if the modes are complex, with a row for each unknown.
+
+        Raises
+        ------
+        InputError
+            With `revolve="all"`, or if the result's file lacks a part that was a Python function.
+
+        Examples
+        --------
+        >>> A, M = parshift.solve("interval", grid=5, lowest=1).matrices()
+        >>> A.toarray()[1].tolist(), M.diagonal().tolist()
+        ([-16.0, 32.0, -16.0], [1.0, 1.0, 1.0])
+        """
+        from parshift.studies.matrices import scipy_matrices
+
+        return scipy_matrices(self._problem, self._lattice, self._space)
+
+    @property
+    def _to_cartesian(self) -> Floats:
+        cell = self._problem.cell
+        return cell.matrix if cell else np.eye(self._lattice.dim)
+
     @property
     def _azimuthal(self) -> Integers | None:
         """The M of each mode of a solid of revolution, if they differ."""
@@ -211,7 +368,7 @@ class EigenpairResult(Result):
             found = np.tensordot(cell.inverse.T, found, 1)
         return np.ascontiguousarray(found.T).reshape(shape)
 
-    def _numbers_at(self, position: Positions) -> Integers:
+    def _numbers_at(self, position: Any) -> Integers:
         """With one axis for several positions, and none for one."""
         count = len(self.eigenvalues)
         if isinstance(position, slice):

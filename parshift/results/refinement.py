@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.parallel import on_root
 from parshift.results.base import counted, stored_array
 from parshift.results.eigenpairs import EigenpairResult
 from parshift.results.table import Table, finite_or_none, justified
 from parshift.storage.fields import Fields
+from parshift.storage.files import PathLike, file_name, staged
 from parshift.storage.layout import Tree
 
 if TYPE_CHECKING:
@@ -95,6 +97,38 @@ class Refinement(EigenpairResult):
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"eigenvalues": self._table().records(), "levels": self.levels}
+
+    def save_levels(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the table of grids as CSV, in a file that appears whole or not at all. Collective.
+
+        Each grid has a row, coarsest first: its nodes and its spacing along each axis, and its
+        eigenvalues by their indices. The cell of a mode that the grid lacks is empty.
+
+        Parameters
+        ----------
+        path : str or path
+            The file's name.
+        overwrite : bool, default False
+            Whether to replace a file that exists.
+
+        Raises
+        ------
+        InputError
+            If the file exists or can't be written.
+
+        Examples
+        --------
+        >>> import pathlib
+        >>> parshift.refine("square", lowest=2, grids=[9, 17, 33]).save_levels("grids.csv")
+        >>> pathlib.Path("grids.csv").read_text().splitlines()[0]
+        'nx,ny,hx,hy,eigenvalue_1,eigenvalue_2'
+        """
+        names = [letter + axis for letter in "nh" for axis in "xyz"[: self._lattice.dim]]
+        names += [f"eigenvalue_{index}" for index in self.indices]
+        columns = *self._grids.T, *self._spacings.T, *self._sequences.T
+        table = Table.from_arrays(dict.fromkeys(names, ""), *columns)
+        with staged(file_name(path), overwrite, self._comm) as temporary:
+            on_root(self._comm, lambda: table.write_csv(temporary))
 
     def __str__(self) -> str:
         count = len(self.eigenvalues)
