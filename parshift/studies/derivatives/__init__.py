@@ -1,6 +1,8 @@
 """The derivatives of eigenvalues with respect to a problem's parameters.
 
-Everything here is collective, and importing it needs PETSc.
+`perturbation.py` takes them from the modes. Where that does not apply, or its error is large,
+`differences.py` solves at nearby values. Everything here is collective, and importing it needs
+PETSc.
 """
 
 import time
@@ -15,11 +17,14 @@ from parshift.errors import ConvergenceError
 from parshift.problem.problem import Problem
 from parshift.results.spectrum import Spectrum
 from parshift.studies.derivatives.differences import Differences
+from parshift.studies.derivatives.perturbation import perturbation_slopes
 from parshift.studies.derivatives.slopes import Parameter, Slopes, Solve
 from parshift.studies.request import SpectrumRequest
 
 _DOUBTFUL = 0.1
 """A derivative whose relative error may be larger gets a warning."""
+_DIFFERENCES = 3.0
+"""About their relative error, over the accuracy to the power 2/3. It affects the choice alone."""
 
 
 def with_derivatives(
@@ -36,20 +41,27 @@ def with_derivatives(
     """
     started, found, warnings = time.perf_counter(), dict[str, Slopes](), list(spectrum.warnings)
     request = replace(request, check=False, certify=False, eigenfunctions=True, start=None)
+    given = [
+        Parameter(k, x, request.problem, partial(problem_at, k)) for k, x in parameters.items()
+    ]
+    known = dict.fromkeys(parameters, Slopes(np.empty(0), np.empty(0)))
+    if len(spectrum.eigenvalues):
+        known = perturbation_slopes(spectrum, request, given, solve, comm)
     differences = Differences(spectrum, request, solve, comm)
-    for name, value in parameters.items():
-        parameter = Parameter(name, value, request.problem, partial(problem_at, name))
-        if not len(spectrum.eigenvalues):
-            found[name] = Slopes(np.empty(0), np.empty(0))
-            continue
-        try:
-            found[name] = slopes = differences.slopes(parameter)
-        except ConvergenceError as error:
-            failure = ConvergenceError(f"no derivative with respect to {name}: {error}")
-            failure.result = replace(spectrum, _failure=str(failure))
-            raise failure from error
-        sizes = np.abs(slopes.values) + spectrum._scales / parameter.unit
-        if rows := np.flatnonzero(~(slopes.errors < _DOUBTFUL * sizes)).tolist():
+    for parameter in given:
+        name, slopes = parameter.name, known.get(parameter.name)
+        # Differences keep about two thirds of the digits, so they are tried only to beat that.
+        attainable = _DIFFERENCES * (request.accuracy or 0.0) ** (2 / 3)
+        if slopes is None or _exceed(slopes, attainable, spectrum, parameter):
+            try:
+                slopes = differences.slopes(parameter).or_better(slopes)
+            except ConvergenceError as error:
+                if slopes is None:
+                    failure = ConvergenceError(f"no derivative with respect to {name}: {error}")
+                    failure.result = replace(spectrum, _failure=str(failure))
+                    raise failure from error
+        found[name] = slopes
+        if rows := _exceed(slopes, _DOUBTFUL, spectrum, parameter):
             warnings.append(
                 f"the derivative with respect to {name} is uncertain at the eigenvalue "
                 f"{spectrum.eigenvalues[rows[0]]:.6g}"
@@ -64,3 +76,9 @@ def with_derivatives(
         seconds=spectrum.seconds + comm.bcast(time.perf_counter() - started),
         _parameters=dict(parameters),
     )
+
+
+def _exceed(slopes: Slopes, share: float, spectrum: Spectrum, parameter: Parameter) -> list[int]:
+    """The rows whose relative errors are above a share. A slope of 0 is measured against λ."""
+    sizes = np.abs(slopes.values) + spectrum._scales / parameter.unit
+    return list(np.flatnonzero(~(slopes.errors <= share * sizes)))

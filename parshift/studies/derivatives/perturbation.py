@@ -1,0 +1,207 @@
+"""Derivatives from the modes themselves, by first-order perturbation theory. Collective.
+
+The slopes of an eigenvalue's branches are the eigenvalues of the small matrix that `forms.py`
+integrates. Their error depends on how well the space holds the derivatives of the modes, of which
+the eigenvalues' bars know nothing. So they are computed again on a coarser space of another order.
+That takes one solve, however many parameters there are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from parshift.arrays import Floats
+from parshift.errors import ConvergenceError, InputError
+from parshift.expressions import Expression
+from parshift.parallel import on_root
+from parshift.problem.features import sampled
+from parshift.problem.problem import Problem
+from parshift.problem.selection import Indices
+from parshift.problem.walls.conditions import Kind, rounding_distance
+from parshift.problem.walls.shape import Shape
+from parshift.results.spectrum import Spectrum
+from parshift.splines.spec import trace
+from parshift.studies.derivatives.forms import Coefficients, Integrals, Motion, integrals
+from parshift.studies.derivatives.slopes import (
+    Parameter,
+    Slopes,
+    Solve,
+    best_effort,
+    breaks_of,
+    clusters,
+    is_in_place,
+    rows_within,
+    widened,
+)
+from parshift.studies.derivatives.velocity import fitted_velocity
+from parshift.studies.request import SpectrumRequest
+
+_STEP = 1e-5
+"""Of the parameter. It balances rounding against the error of a central difference."""
+_FAINT, _GROWTH = 1e-8, 1e3 ** np.arange(1, 9)
+"""A smaller relative change of the coefficients has too few digits, so longer steps are tried."""
+_COARSER = 10
+"""The factor on the accuracy of the second solve."""
+_SAFETY = 3.0
+"""On the change between the two spaces, and on the share of the terms that an eigenvalue's bar is."""
+
+
+def perturbation_slopes(
+    spectrum: Spectrum,
+    request: SpectrumRequest,
+    parameters: Sequence[Parameter],
+    solve: Solve,
+    comm: MPI.Comm,
+) -> dict[str, Slopes]:
+    """For those of the parameters to which it applies."""
+    order, accuracy = spectrum._space.order, request.accuracy
+    if not (order and accuracy and spectrum.indices.all()):
+        return {}
+    motions = [(x, found) for x in parameters if (found := _motion(x, spectrum, accuracy, comm))]
+    if not motions:
+        return {}
+    try:
+        fine, sizes = spectrum, [rows.stop - rows.start for rows in clusters(spectrum)]
+        if not spectrum._fields or (np.repeat(sizes, sizes) != spectrum.multiplicities).any():
+            fine = best_effort(solve, replace(request, selection=widened(spectrum), start=spectrum))
+        if not (fine._space.order and fine.errors is not None):
+            return {}
+        bars = fine.errors / fine._scales
+        second = replace(
+            request,
+            selection=Indices(*fine.indices[[0, -1]].tolist()),
+            order=fine._space.order - 2 if fine._space.order > 4 else 6,
+            accuracy=min(_COARSER * max(accuracy, float(bars.max())), 0.1),
+        )
+        coarse = best_effort(solve, second)
+        both = [integrals(each, [motion for _, motion in motions]) for each in (fine, coarse)]
+    except (ConvergenceError, InputError):  # Differences may still serve, or will name the cause.
+        return {}
+
+    def slopes() -> dict[str, Slopes]:
+        found, multiple, masses = {}, clusters(fine), both[0].mass.diagonal().real
+        for number, (parameter, _) in enumerate(motions):
+            if not all(np.isfinite(each.rates[number]).all() for each in both):
+                continue
+            values, others = (_branches(each, number, multiple) for each in both)
+            errors = (both[0].errors[number] + _SAFETY * bars * both[0].sizes[number]) / masses
+            errors += _SAFETY * np.abs(values - others) + bars * fine._scales / parameter.unit
+            for rows in multiple:
+                errors[rows] = errors[rows].max()
+            errors[np.isnan(errors)] = np.inf
+            found[parameter.name] = Slopes(values, errors).take(rows_within(spectrum, fine))
+        return found
+
+    return on_root(comm, slopes)
+
+
+def _branches(found: Integrals, number: int, multiple: list[slice]) -> Floats:
+    """The slopes. A small mass matrix is definite, and nearly a multiple of the identity."""
+    blocks = (np.linalg.solve(found.mass[at, at], found.rates[number, at, at]) for at in multiple)
+    return np.concatenate([np.sort(np.linalg.eigvals(each).real) for each in blocks])
+
+
+def _motion(
+    parameter: Parameter, spectrum: Spectrum, tolerance: float, comm: MPI.Comm
+) -> Motion | None:
+    """None if the space's quadrature or a smooth velocity can't follow what the parameter does."""
+    problem = parameter.problem
+    try:
+        step = _step(parameter, comm)
+        before, after = (parameter.problem_at(parameter.value + t) for t in (-step, step))
+        stays = on_root(comm, lambda: all(is_in_place(problem, x) for x in (before, after)))
+        if not on_root(comm, partial(_is_integrable, problem, after, stays)):
+            return None
+        if stays and not problem.has_interfaces:
+            return Motion(before, after, step, None)
+        if problem.domain.dim == 3:
+            return None
+        # Even an interface that stays is not cut while the coefficient's jump across it is 0.
+        shapes: list[Shape] = [trace(before, comm), spectrum._space.spec(problem).shape]  # type: ignore[list-item]
+        shapes.append(trace(after, comm))  # type: ignore[arg-type]
+    except (ConvergenceError, InputError):
+        return None
+    if not stays and problem.has_interfaces and not _has_inner_interface(problem, shapes[1]):
+        return None
+    problems = before, problem, after
+    velocity = on_root(comm, lambda: fitted_velocity(problems, shapes, step, tolerance))
+    return velocity and Motion(before, after, step, None if stays else velocity)
+
+
+def _step(parameter: Parameter, comm: MPI.Comm) -> float:
+    """Near 0 the value says nothing of the parameter's unit, but a linear effect does."""
+    problem, step = parameter.problem, _STEP * max(abs(parameter.value), parameter.unit / 10)
+    low, high = np.transpose(problem.domain.bounds)[..., None]
+    points = low + (high - low) * np.random.default_rng(0).random((len(low), 256))
+    wave = 1 / float((high - low).max())
+
+    def change(step: float) -> float:
+        other = parameter.problem_at(parameter.value + step)
+
+        def measured() -> float:
+            if not is_in_place(problem, other):
+                return np.inf
+            here, there = (Coefficients.of(x, points, problem, None) for x in (problem, other))
+            pairs = list(zip(here, there, strict=True))
+            if problem.walls.robin and other.walls.robin:
+                pairs.append(tuple(sampled(x.walls.robin, points) for x in (problem, other)))  # type: ignore[arg-type]
+            sizes = np.array([[_largest(x), _largest(y - x)] for x, y in pairs])
+            stiffness = sizes[0, 0]
+            least = np.array([0, wave, stiffness * wave**2, 0, stiffness * wave])[: len(pairs)]
+            return float((sizes[:, 1] / np.maximum(sizes[:, 0] + least, 1e-300)).max())
+
+        return on_root(comm, measured)
+
+    if change(step) < _FAINT:
+        try:
+            for longer in (step * _GROWTH).tolist():
+                if (found := change(longer)) >= _FAINT:
+                    is_linear = found < np.inf and abs(change(longer / 2) / found - 0.5) < 0.01
+                    return float(longer if is_linear else step)
+        except InputError:
+            pass
+    return step
+
+
+def _largest(values: Floats) -> float:
+    return float(np.abs(np.nan_to_num(values)).max())
+
+
+def _is_integrable(problem: Problem, other: Problem, stays: bool) -> bool:
+    """Whether the change is smooth within the elements, which were made for `problem` alone."""
+    ours, theirs = ([*x.coefficients, *filter(None, [x.walls.robin])] for x in (problem, other))
+    if len(ours) != len(theirs) or problem.revolve != other.revolve:
+        return False
+    if problem.poles.order.size or other.poles.order.size:
+        return False
+    # A velocity would carry points across a jump that the boundary does not have.
+    are_written = all(isinstance(each, Expression) for each in ours)
+    if not (stays or (are_written and not breaks_of(problem, problem.walls.robin))):
+        return False
+    for old, new in zip(ours, theirs, strict=True):
+        if old is new or getattr(old, "tree", old) == getattr(new, "tree", new):
+            continue
+        if isinstance(new, Expression) and not new.variables:
+            continue
+        if old is problem.walls.robin:
+            return False
+        if breaks_of(problem, old) == breaks_of(other, new):
+            features = problem.survey.interior.features(partial(_change, old, new))
+            if not all(each.has_jumps for each in features):
+                return False
+    return True
+
+
+def _change(old: object, new: object, *points: Floats) -> Floats:
+    return sampled(new, np.array(points)) - sampled(old, np.array(points))  # type: ignore[arg-type]
+
+
+def _has_inner_interface(problem: Problem, shape: Shape) -> bool:
+    """If there is none, the coefficients' jumps may have been too intricate to trace."""
+    ends = shape.ends.reshape(len(shape.kinds), -1, problem.domain.dim)
+    middles = ends[shape.kinds == Kind.INTERFACE].mean(axis=1)[..., None]
+    distances = np.abs(middles - problem.domain.bounds).min(axis=(1, 2))
+    return bool((distances > rounding_distance(problem.domain)).any())
