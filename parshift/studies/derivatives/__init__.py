@@ -17,8 +17,9 @@ from parshift.errors import ConvergenceError
 from parshift.problem.problem import Problem
 from parshift.results.spectrum import Spectrum
 from parshift.studies.derivatives.differences import Differences
+from parshift.studies.derivatives.parameter import Parameter
 from parshift.studies.derivatives.perturbation import perturbation_slopes
-from parshift.studies.derivatives.slopes import Parameter, Slopes, Solve
+from parshift.studies.derivatives.slopes import Slopes, Solve
 from parshift.studies.request import SpectrumRequest
 
 _DOUBTFUL = 0.1
@@ -40,9 +41,11 @@ def with_derivatives(
     `problem_at` gives the problem with one parameter changed, or raises InputError.
     """
     started, found, warnings = time.perf_counter(), dict[str, Slopes](), list(spectrum.warnings)
+    fields = spectrum._fields if request.eigenfunctions else {}
     request = replace(request, check=False, certify=False, eigenfunctions=True, start=None)
     given = [
-        Parameter(k, x, request.problem, partial(problem_at, k)) for k, x in parameters.items()
+        Parameter.of(name, value, request.problem, partial(problem_at, name), comm)
+        for name, value in parameters.items()
     ]
     known = dict.fromkeys(parameters, Slopes(np.empty(0), np.empty(0)))
     if len(spectrum.eigenvalues):
@@ -74,6 +77,7 @@ def with_derivatives(
         derivative_errors={name: each.errors for name, each in found.items()},
         warnings=warnings,
         seconds=spectrum.seconds + comm.bcast(time.perf_counter() - started),
+        _fields=fields,
         _parameters=dict(parameters),
     )
 

@@ -7,7 +7,7 @@ Sorted eigenvalues have such a kink at every crossing, so the branches are follo
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +20,12 @@ from parshift.geometry.grids import lattice_for
 from parshift.parallel import on_root, together
 from parshift.problem.problem import Problem
 from parshift.results.spectrum import Spectrum
+from parshift.studies.derivatives.parameter import Parameter, is_in_place
 from parshift.studies.derivatives.slopes import (
-    Parameter,
     Slopes,
     Solve,
     best_effort,
     clusters,
-    is_in_place,
     rows_within,
     widened,
 )
@@ -68,12 +67,10 @@ class Differences:
         step = min(step, parameter.unit * float(noise / 4) ** (1 / 3))
         for _ in range(_MOST_STEPS):
             step, offsets, samples = self._stencil(parameter, step, at_centre, moves)
-            values, errors, noises = on_root(
-                self._comm,
-                lambda: _differenced(samples, offsets, step, clusters(centre)),  # noqa: B023
-            )
+            work = partial(_differenced, samples, offsets, step, clusters(self._spectrum, centre))
+            values, errors, noises = on_root(self._comm, work)
             best = Slopes(values, errors).take(rows).or_better(best)
-            ratio = (best.errors / scales).max() / np.minimum(noises[rows] / scales, 1e300).max()
+            ratio = (best.errors / scales).max() / (noises[rows] / scales).max()
             if not _IMBALANCE < ratio < np.inf:
                 break
             step /= min(float(ratio) ** (1 / 3), _IMBALANCE)
@@ -94,8 +91,9 @@ class Differences:
                 lattice = lattice_for(problem.domain, self._spectrum.grid)
             if not accuracy and (request.order or 2) == 2 and (cause := needs_splines(problem)):
                 raise InputError(f"{cause} needs splines; give an accuracy or a higher order")
-        changes = {"lattice": lattice, "selection": widened(self._spectrum), "accuracy": accuracy}
-        return best_effort(self._solve, replace(request, problem=problem, start=start, **changes))  # type: ignore[arg-type]
+        request = replace(request, selection=widened(self._spectrum), accuracy=accuracy)
+        request = replace(request, problem=problem, lattice=lattice, start=start)
+        return best_effort(self._solve, request)
 
     def _moves(self, parameter: Parameter) -> bool:
         """Whether it takes a wall, an interface or a pole across the grid."""
@@ -104,7 +102,7 @@ class Differences:
                 other = parameter.problem_at(parameter.value + step * offsets[-1])
             except InputError:
                 continue
-            return not on_root(self._comm, lambda: is_in_place(parameter.problem, other))  # noqa: B023
+            return not on_root(self._comm, partial(is_in_place, parameter.problem, other))
         return True
 
     def _stencil(

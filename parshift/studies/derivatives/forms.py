@@ -24,7 +24,6 @@ from parshift.evaluation.eigenfunctions import Task
 from parshift.evaluation.splines import SplineEigenfunctions
 from parshift.geometry.grids import longest_side
 from parshift.parallel import global_sum
-from parshift.problem.features import sampled
 from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind, vanishes
 from parshift.results.spectrum import Spectrum
@@ -38,6 +37,7 @@ from parshift.splines.quadrature import Points, Quadrature, SurfacePoints
 from parshift.splines.rules import SplineValues
 from parshift.splines.space import Space
 from parshift.storage.layout import COEFFICIENTS
+from parshift.studies.derivatives.parameter import Coefficients
 from parshift.studies.derivatives.velocity import Velocity, difference_error
 
 _EXTRA_POINTS = {1: 10, 2: 5, 3: 3}
@@ -66,30 +66,6 @@ class Integrals(NamedTuple):
     """(motions, modes): the diagonal of that, if no term cancelled another."""
     errors: Floats
     """(motions, modes): what the differences and the velocity's misfit may add to the diagonal."""
-
-
-class Coefficients(NamedTuple):
-    """The last two axes are for the points and the modes."""
-
-    diffusion: Floats
-    field: Floats
-    potential: Floats
-    density: Floats
-
-    @classmethod
-    def of(cls, problem: Problem, points: Floats, like: Problem, m: Any) -> "Coefficients":
-        """The Bloch vector is taken in the zone that is nearest to that of the problem `like`."""
-        diffusion, (potential, density, _) = problem.tensors_at(points), problem.values_at(points)
-        lengths = [np.ptp(each.domain.bounds, axis=1) / (2 * np.pi) for each in (problem, like)]
-        turns = np.rint(like.gauge.wave * lengths[1] - problem.gauge.wave * lengths[0])
-        shift = np.isin(range(len(points)), problem.walls.periodic) * turns / lengths[0]
-        field, potential = problem.gauge.sampled(points) - shift[:, None], potential[:, None]
-        if m is not None:
-            circling = problem.circling_potential
-            turning = m / np.maximum(points[0], 1e-30)[:, None]
-            turning = turning - (sampled(circling, points)[:, None] if circling else 0.0)
-            potential = potential + diffusion[0, 0, :, None] * turning**2
-        return cls(diffusion[..., None], field[..., None], potential, density[:, None])
 
 
 def integrals(spectrum: Spectrum, motions: Sequence[Motion]) -> Integrals:
@@ -188,7 +164,8 @@ class _Sums:
     def add(self, sides: list[_Values], is_at_corner: bool) -> None:
         near, problem = sides[0], self._problem
         if not isinstance(near.at, SurfacePoints):
-            return self._add_volume(near)
+            self._add_volume(near)
+            return
         if len(sides) == 1:
             shares, jump = [near.flat(vanishes(near.at.kinds))], near.u
             if problem.walls.robin is not None:

@@ -18,35 +18,29 @@ from parshift.errors import ConvergenceError, InputError
 from parshift.expressions import Expression
 from parshift.parallel import on_root
 from parshift.problem.features import sampled
-from parshift.problem.problem import Problem
+from parshift.problem.problem import Coefficient, Problem
 from parshift.problem.selection import Indices
 from parshift.problem.walls.conditions import Kind, rounding_distance
 from parshift.problem.walls.shape import Shape
 from parshift.results.spectrum import Spectrum
 from parshift.splines.spec import trace
-from parshift.studies.derivatives.forms import Coefficients, Integrals, Motion, integrals
+from parshift.studies.derivatives.forms import Integrals, Motion, integrals
+from parshift.studies.derivatives.parameter import STEP, Parameter, breaks_of, is_in_place
 from parshift.studies.derivatives.slopes import (
-    Parameter,
     Slopes,
     Solve,
     best_effort,
-    breaks_of,
     clusters,
-    is_in_place,
     rows_within,
     widened,
 )
 from parshift.studies.derivatives.velocity import fitted_velocity
 from parshift.studies.request import SpectrumRequest
 
-_STEP = 1e-5
-"""Of the parameter. It balances rounding against the error of a central difference."""
-_FAINT, _GROWTH = 1e-8, 1e3 ** np.arange(1, 9)
-"""A smaller relative change of the coefficients has too few digits, so longer steps are tried."""
 _COARSER = 10
 """The factor on the accuracy of the second solve."""
 _SAFETY = 3.0
-"""On the change between the two spaces, and on the share of the terms that an eigenvalue's bar is."""
+"""On the change between the two spaces, and on the terms' sizes times a relative error bar."""
 
 
 def perturbation_slopes(
@@ -64,7 +58,7 @@ def perturbation_slopes(
     if not motions:
         return {}
     try:
-        fine, sizes = spectrum, [rows.stop - rows.start for rows in clusters(spectrum)]
+        fine, sizes = spectrum, [rows.stop - rows.start for rows in clusters(spectrum, spectrum)]
         if not spectrum._fields or (np.repeat(sizes, sizes) != spectrum.multiplicities).any():
             fine = best_effort(solve, replace(request, selection=widened(spectrum), start=spectrum))
         if not (fine._space.order and fine.errors is not None):
@@ -82,7 +76,7 @@ def perturbation_slopes(
         return {}
 
     def slopes() -> dict[str, Slopes]:
-        found, multiple, masses = {}, clusters(fine), both[0].mass.diagonal().real
+        found, multiple, masses = {}, clusters(spectrum, fine), both[0].mass.diagonal().real
         for number, (parameter, _) in enumerate(motions):
             if not all(np.isfinite(each.rates[number]).all() for each in both):
                 continue
@@ -108,19 +102,20 @@ def _motion(
     parameter: Parameter, spectrum: Spectrum, tolerance: float, comm: MPI.Comm
 ) -> Motion | None:
     """None if the space's quadrature or a smooth velocity can't follow what the parameter does."""
-    problem = parameter.problem
+    problem, step = parameter.problem, STEP * max(abs(parameter.value), parameter.unit / 10)
+    spec = spectrum._space.spec(problem)
+    spacing = np.array(spec.mesh.lattice.spacing) / spec.degree
     try:
-        step = _step(parameter, comm)
         before, after = (parameter.problem_at(parameter.value + t) for t in (-step, step))
         stays = on_root(comm, lambda: all(is_in_place(problem, x) for x in (before, after)))
-        if not on_root(comm, partial(_is_integrable, problem, after, stays)):
+        if not on_root(comm, partial(_is_integrable, problem, after, stays, spacing)):
             return None
         if stays and not problem.has_interfaces:
             return Motion(before, after, step, None)
         if problem.domain.dim == 3:
             return None
         # Even an interface that stays is not cut while the coefficient's jump across it is 0.
-        shapes: list[Shape] = [trace(before, comm), spectrum._space.spec(problem).shape]  # type: ignore[list-item]
+        shapes: list[Shape] = [trace(before, comm), spec.shape]  # type: ignore[list-item]
         shapes.append(trace(after, comm))  # type: ignore[arg-type]
     except (ConvergenceError, InputError):
         return None
@@ -131,47 +126,11 @@ def _motion(
     return velocity and Motion(before, after, step, None if stays else velocity)
 
 
-def _step(parameter: Parameter, comm: MPI.Comm) -> float:
-    """Near 0 the value says nothing of the parameter's unit, but a linear effect does."""
-    problem, step = parameter.problem, _STEP * max(abs(parameter.value), parameter.unit / 10)
-    low, high = np.transpose(problem.domain.bounds)[..., None]
-    points = low + (high - low) * np.random.default_rng(0).random((len(low), 256))
-    wave = 1 / float((high - low).max())
+def _is_integrable(problem: Problem, other: Problem, stays: bool, spacing: Floats) -> bool:
+    """Whether the change is smooth within the elements, which were made for `problem` alone.
 
-    def change(step: float) -> float:
-        other = parameter.problem_at(parameter.value + step)
-
-        def measured() -> float:
-            if not is_in_place(problem, other):
-                return np.inf
-            here, there = (Coefficients.of(x, points, problem, None) for x in (problem, other))
-            pairs = list(zip(here, there, strict=True))
-            if problem.walls.robin and other.walls.robin:
-                pairs.append(tuple(sampled(x.walls.robin, points) for x in (problem, other)))  # type: ignore[arg-type]
-            sizes = np.array([[_largest(x), _largest(y - x)] for x, y in pairs])
-            stiffness = sizes[0, 0]
-            least = np.array([0, wave, stiffness * wave**2, 0, stiffness * wave])[: len(pairs)]
-            return float((sizes[:, 1] / np.maximum(sizes[:, 0] + least, 1e-300)).max())
-
-        return on_root(comm, measured)
-
-    if change(step) < _FAINT:
-        try:
-            for longer in (step * _GROWTH).tolist():
-                if (found := change(longer)) >= _FAINT:
-                    is_linear = found < np.inf and abs(change(longer / 2) / found - 0.5) < 0.01
-                    return float(longer if is_linear else step)
-        except InputError:
-            pass
-    return step
-
-
-def _largest(values: Floats) -> float:
-    return float(np.abs(np.nan_to_num(values)).max())
-
-
-def _is_integrable(problem: Problem, other: Problem, stays: bool) -> bool:
-    """Whether the change is smooth within the elements, which were made for `problem` alone."""
+    Their quadrature is sure to meet a peak that is as wide as the spacing.
+    """
     ours, theirs = ([*x.coefficients, *filter(None, [x.walls.robin])] for x in (problem, other))
     if len(ours) != len(theirs) or problem.revolve != other.revolve:
         return False
@@ -189,14 +148,14 @@ def _is_integrable(problem: Problem, other: Problem, stays: bool) -> bool:
         if old is problem.walls.robin:
             return False
         if breaks_of(problem, old) == breaks_of(other, new):
-            features = problem.survey.interior.features(partial(_change, old, new))
-            if not all(each.has_jumps for each in features):
+            sample, change = problem.survey.interior, partial(_change, old, new)
+            if sample.features(change) or sample.is_hidden(sample.summits(change), spacing).any():
                 return False
     return True
 
 
-def _change(old: object, new: object, *points: Floats) -> Floats:
-    return sampled(new, np.array(points)) - sampled(old, np.array(points))  # type: ignore[arg-type]
+def _change(old: Coefficient, new: Coefficient, *points: Floats) -> Floats:
+    return sampled(new, np.array(points)) - sampled(old, np.array(points))
 
 
 def _has_inner_interface(problem: Problem, shape: Shape) -> bool:
