@@ -81,11 +81,15 @@ def test_robins_coefficient_and_a_wall_that_has_one():
 
 
 @pytest.mark.usefixtures("from_modes")
-@pytest.mark.parametrize("field", [0, 0.5])
-def test_the_field_in_the_levels_of_fock_and_darwin(field):
+def test_the_field_in_the_levels_of_fock_and_darwin():
     """λ = 2 (|m| + 1) √(1 + B² / 4) − mB."""
-    spectrum = solved("disk:6", field, potential="r^2", magnetic="a", lowest=3, accuracy=1e-7)
-    check(spectrum, np.array([1, 2, 2]) * field / np.sqrt(4 + field**2) + [0, -1, 1])
+    spectrum = solved("disk:5", 0.5, potential="r^2", magnetic="a", lowest=3, accuracy=1e-7)
+    check(spectrum, np.array([1, 2, 2]) * 0.5 / np.sqrt(4.25) + [0, -1, 1])
+
+
+@pytest.mark.usefixtures("from_modes")
+def test_a_field_splits_the_real_modes_of_a_disk():
+    check(solved("disk", 0, magnetic="a", lowest=3, accuracy=1e-8), [0, -1, 1])
 
 
 @pytest.mark.usefixtures("either_way")
@@ -164,7 +168,7 @@ def test_the_end_of_a_range_is_differenced_on_one_side():
 
 
 def test_a_kink_is_within_the_bar():
-    spectrum = solved("interval", 0, potential="100*abs(a)", lowest=1, accuracy=1e-8)
+    spectrum = solved("interval", 0, potential="100*abs(a)", lowest=1, grid=17)
     assert spectrum.derivative_errors["a"][0] >= 100
     assert "derivative with respect to a is uncertain" in spectrum.warnings[-1]
 

@@ -78,10 +78,10 @@ class Coefficients(NamedTuple):
         shift = np.isin(range(len(points)), problem.walls.periodic) * turns / lengths[0]
         field, potential = problem.gauge.sampled(points) - shift[:, None], potential[:, None]
         if m is not None:
-            circling = problem.circling_potential
-            turning = m / np.maximum(points[0], 1e-30)[:, None]
-            turning = turning - (sampled(circling, points)[:, None] if circling else 0.0)
-            potential = potential + diffusion[0, 0, :, None] * turning**2
+            a_phi = problem.azimuthal_potential
+            waves = m / np.maximum(points[0], 1e-30)[:, None]
+            waves = waves - (sampled(a_phi, points)[:, None] if a_phi else 0.0)
+            potential = potential + diffusion[0, 0, :, None] * waves**2
         return cls(diffusion[..., None], field[..., None], potential, density[:, None])
 
 
@@ -114,9 +114,9 @@ def _relative_change(problem: Problem, other: Problem) -> float:
     """The largest in any coefficient, or infinity if something moves."""
     if not is_in_place(problem, other):
         return np.inf
-    points, wave = problem.survey.interior.points, 1 / longest_side(problem.domain)
-    if not problem.varies:
-        points = np.mean(problem.domain.bounds, axis=1)[:, None] + np.eye(len(points)) / wave
+    wave, bounds = 1 / longest_side(problem.domain), np.array(problem.domain.bounds)
+    # A uniform field's A is linear, so two corners of the box show it.
+    points = problem.survey.interior.points if problem.varies else bounds
 
     def fields(each: Problem) -> list[Floats]:
         alpha = sampled(each.walls.robin, points) if each.walls.robin else np.zeros(1)
