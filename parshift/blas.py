@@ -4,7 +4,10 @@ Each rank gets one thread, or they multiply with the ranks and fight for the cor
 """
 
 import os
+import sys
 from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import lru_cache
+from typing import Any
 
 _COMMON_VARIABLE = "OMP_NUM_THREADS"
 # By threadpoolctl's name for each library.
@@ -48,8 +51,15 @@ def one_thread() -> AbstractContextManager[object]:
     if not (libraries := _unconfigured_libraries()):
         return nullcontext()
     import scipy.linalg  # noqa: F401  (it may bring its own BLAS, which must be loaded by now)
-    from threadpoolctl import ThreadpoolController  # Late, so that doctor runs without it.
 
     limits: AbstractContextManager[object]
-    limits = ThreadpoolController().select(internal_api=libraries).limit(limits=1)
+    limits = _controller(len(sys.modules)).select(internal_api=libraries).limit(limits=1)
     return limits
+
+
+@lru_cache(maxsize=1)
+def _controller(modules: int) -> Any:
+    """Searching the loaded libraries takes milliseconds, so it is repeated only after an import."""
+    from threadpoolctl import ThreadpoolController  # Late, so that doctor runs without it.
+
+    return ThreadpoolController()

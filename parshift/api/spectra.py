@@ -228,10 +228,12 @@ def solve(
 
 def _with_order(request: SpectrumRequest, extrapolates: bool) -> tuple[SpectrumRequest, list[str]]:
     """Switch to splines if differences can't solve the problem, and say so in a note."""
+    if request.accuracy and request.order != 2:
+        return request, []
     obstacle = needs_splines(request.problem, extrapolates)
     if obstacle and request.order == 2:
         raise InputError(f"the differences of order 2 can't serve {obstacle}; give a higher order")
-    if not obstacle or request.order or request.accuracy:
+    if not obstacle or request.order:
         return request, []
     note = f"differences can't serve {obstacle}, so splines of order {_SPLINE_ORDER} were used"
     return replace(request, order=_SPLINE_ORDER), [note]

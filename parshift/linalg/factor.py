@@ -120,7 +120,9 @@ class Factor:
         self.pencil = pencil
         self.shift = math.nan
         self.placement = placement(pencil, prefix, many_solves)
-        self.pivots = pivots or mumps.has_small_fronts(pencil) or not self.placement.has_unpivoted
+        # A stencil's pivoted factors pay once a search for the eigenvalues takes several of them.
+        may_search = mumps.has_small_fronts(pencil) and not pencil.hints.has_start
+        self.pivots = pivots or may_search or not self.placement.has_unpivoted
         self._package = mumps.factor_package(prefix)
         self._gathered = pencil.comm.size > 1 and self.placement.is_on_one_rank
         # The KSP lives on the ranks that have unknowns, or on rank 0 alone.
@@ -230,7 +232,9 @@ class Factor:
         rows = self._all_rows
         assert rows is not None
         if not self._unpivoted:
-            order = _elimination_order(rows, mumps.has_small_fronts(self.pencil))
+            if (order := self.pencil.elimination_order) is None:
+                order = _elimination_order(rows, mumps.has_small_fronts(self.pencil))
+                self.pencil.elimination_order = order
             self._unpivoted = SupernodalLDL(rows.counts, rows.columns, order)
         entries = rows.mass * -shift
         entries += rows.stiffness

@@ -49,6 +49,8 @@ class Hints(NamedTuple):
     """Beside one slice of the spectrum. Each group of ranks assembles its own copy."""
     is_uniform: bool = False
     """Whether all rows away from the walls are alike, so that they take almost no memory."""
+    has_start: bool = False
+    """Whether a nearby problem's modes locate the eigenvalues, so that one shift may do."""
 
 
 class Pencil(ABC):
@@ -68,6 +70,9 @@ class Pencil(ABC):
     """As for `Problem`."""
     mirror_sums: dict[int, tuple[int, int]] | None = None
     """For each periodic axis: the period of the indices, and the sum of two mirror images'."""
+    elimination_order: Integers | None = None
+    """Of the unpivoted factors, on the rank that has made them. It serves any pencil with these
+    unknowns and this scalar type."""
 
     def __init__(self, comm: MPI.Comm, indices: Integers) -> None:
         """`indices` has shape (axes, local unknowns): the grid node nearest each unknown."""

@@ -133,6 +133,8 @@ class Spectrum(EigenpairResult):
     _scales: Floats
     _selection: Selection
     _failure: str | None = None
+    _kept: Any = None
+    """For a later solve that starts from this one: see `studies/kept.py`."""
     _parameters: Mapping[str, float] = field(default_factory=dict)
 
     @property

@@ -7,6 +7,7 @@ partition, and vectors pass between partitions by the keys of `keys.py`. After a
 the functions of the corners in its box.
 """
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from parshift.parallel import together
 from parshift.splines.corners.functions import CornerFunctions
 from parshift.splines.elements import CellParts
 from parshift.splines.keys import SpacePart, element_moments, on_split_splines, supports
-from parshift.splines.mesh import find
+from parshift.splines.mesh import Mesh, find
 from parshift.splines.neighbourhood import neighbourhood
 from parshift.splines.partition import Partition
 from parshift.splines.space import build_space
@@ -64,6 +65,19 @@ class Numbering:
         if len(corners):
             self._add_corners(homes)
         self._halo = Exchange(comm, self.offsets, self.wanted)
+
+    def on(self, comm: MPI.Comm, mesh: Mesh) -> "Numbering":
+        """For another communicator of the same ranks, and a mesh with the same elements."""
+        other = copy(self)
+        other.comm, other._halo = comm, Exchange(comm, self.offsets, self.wanted)
+        if mesh.lattice != self.elements.mesh.lattice:
+            other.elements = replace(self.elements, mesh=mesh)
+        return other
+
+    @property
+    def corner_count(self) -> int:
+        """Of the corner functions on all ranks. Rank-local."""
+        return len(self._corners)
 
     def _add_corners(self, homes: Integers) -> None:
         """`homes` has the owner of each function."""

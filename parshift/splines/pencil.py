@@ -1,6 +1,7 @@
 """The pencil of a spline space, scaled to a unit diagonal."""
 
 import math
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.errors import InputError
 from parshift.geometry.grids import longest_side
 from parshift.linalg.pencil import Hints, noise
+from parshift.linalg.sparse.kernels import Csr
 from parshift.linalg.sparse.pencil import SparsePencil
 from parshift.parallel import global_max, global_min, global_sum
 from parshift.problem.problem import Problem
@@ -83,12 +85,26 @@ class SplinePencil(SparsePencil):
         # If A's terms on the walls are not negative, A(u, u) ≥ min(V / ρ) M(u, u). The bound lies
         # `depth` below that, as the likely bottom does, to exclude a constant mode. An attracting
         # wall adds a negative term, and a sharp corner of it may bind a mode at any depth.
-        depth = floor - self._bottom
+        self._depth = depth = floor - self._bottom
         self._lower_bound = least - depth * (1 + _DEEPEST if self._weyl_law.attraction else 1)
+        self._hold(numbering.restrict(assembled.matrices))
 
+    def with_wave(
+        self, form: Form, matrices: Csr, numbering: Numbering, nodes: Nodes
+    ) -> "SplinePencil":
+        """That of another Bloch vector, from its rows. This one is of k = 0, and unused."""
+        other, wave = copy(self), np.linalg.norm(form.problem.gauge.wave)
+        other.form, other.numbering, other.nodes = form, numbering, nodes
+        other.zero_below, other._weyl_law = form.problem.zero_below, copy(self._weyl_law)
+        other._weyl_law.field = np.array([[0.0], [wave], [1.0]]) if wave else None
+        other._hold(matrices)
+        return other
+
+    def _hold(self, matrices: Csr) -> None:
+        numbering, comm, depth = self.numbering, self.numbering.comm, self._depth
         # A finer B-spline has the index of the one of level 0 that ends in the same cell.
         indices = (numbering.names[:, 1:] >> numbering.names[:, :1]).T.astype(np.int32, order="C")
-        super().__init__(comm, indices, numbering.restrict(assembled.matrices))
+        super().__init__(comm, indices, matrices)
         # A − σM gets a unit diagonal for a σ just below the spectrum. An attracting wall can make
         # an entry of it vanish, so it counts as at least `depth` M.
         stiffnesses, masses = self.diagonals.real.T

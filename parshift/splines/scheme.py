@@ -5,8 +5,8 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
@@ -40,6 +40,9 @@ from parshift.splines.pencil import (
 from parshift.splines.spec import SplineSpec
 from parshift.splines.transfer import transfer
 
+if TYPE_CHECKING:
+    from parshift.splines.bloch import BlochPencils
+
 AMPLE_CELLS_PER_WAVELENGTH = 8
 """Sets the grid for `--order` when the user gives none: errors of 1e-3 at order 4, 1e-8 at 10."""
 _RIM = 2.0**-8
@@ -57,33 +60,47 @@ class Splines(Discretization):
     ESTIMATOR_MARGIN = 4.0
 
     def __init__(
-        self, problem: Problem, lattice: Lattice, spec: SplineSpec, comm: MPI.Comm
+        self,
+        problem: Problem,
+        lattice: Lattice,
+        spec: SplineSpec,
+        comm: MPI.Comm,
+        numbering: Numbering | None = None,
+        bloch_pencils: "BlochPencils | None" = None,
     ) -> None:
+        """An earlier space's `numbering` spares the cutting, and its pencils spare the assembly."""
         super().__init__(problem, lattice, comm)
-        self.spec = spec
+        self.spec, self.bloch_pencils = spec, bloch_pencils
         with ExitStack() as on_failure:
             on_failure.callback(self.close)
-            self.pencil = self._assemble()
+            known = numbering.on(self._private_comm, spec.mesh) if numbering else None
+            if known and bloch_pencils:
+                assembled = partial(self._assemble, numbering=known)
+                self.pencil = bloch_pencils.pencil(problem, known, assembled)
+            else:
+                self.pencil = self._assemble(problem, known)
             on_failure.pop_all()
 
-    def _assemble(self) -> SplinePencil:
+    def _assemble(self, problem: Problem, numbering: Numbering | None) -> SplinePencil:
         comm, spec = self._private_comm, self.spec
         what = f"a grid of about {expected_unknowns(spec):.3g} splines of order {2 * spec.degree}"
-        require_memory(comm, expected_bytes(spec, not self.problem.has_coefficients), what)
-        partition = share_cells(spec, comm)
+        require_memory(comm, expected_bytes(spec, not problem.has_coefficients), what)
+        partition = numbering.partition if numbering else share_cells(spec, comm)
         box = partition.box(comm.rank)
         with together(comm):
-            elements = cut_mesh(self.problem, spec, box.widened(_RIM))
-            quadrature = quadrature_on(self.problem, spec, elements, box)
+            elements = (
+                numbering.elements if numbering else cut_mesh(problem, spec, box.widened(_RIM))
+            )
+            quadrature = quadrature_on(problem, spec, elements, box)
             wall_sizes = quadrature.over_walls(lambda at: at.sizes)
-        numbering = Numbering(comm, partition, elements, spec.degree, spec.corners)
+        numbering = numbering or Numbering(comm, partition, elements, spec.degree, spec.corners)
         quadrature.measure_thicknesses(wall_sizes, numbering.from_owners)
         return self._pencil_on(numbering, Nodes(self.lattice, quadrature, numbering.space, box))
 
     def _pencil_on(self, numbering: Numbering, nodes: Nodes, m: int | None = None) -> SplinePencil:
         spec, quadrature = self.spec, nodes.quadrature
         with together(numbering.comm):
-            form = Form(self.problem, spec.degree, spec.penalty, m)
+            form = Form(quadrature.problem, spec.degree, spec.penalty, m)
             assembled = assemble(form, quadrature, numbering.space, len(spec.corners))
         return SplinePencil(form, quadrature, assembled, numbering, nodes)
 
@@ -125,7 +142,8 @@ class Splines(Discretization):
     def take_nodes_of(self, lattice: Lattice) -> None:
         """From now on, take the functions' node values on this lattice."""
         self.lattice = lattice
-        self.pencil.nodes = replace(self.pencil.nodes, lattice=lattice)
+        if lattice != self.pencil.nodes.lattice:
+            self.pencil.nodes = replace(self.pencil.nodes, lattice=lattice)
 
     def projection(self, name: str, function: Coefficient) -> tuple[Floats, Pencil]:
         pencil = self.pencil

@@ -1,6 +1,6 @@
 """All that determines a spline discretisation of a problem, and its form in a file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import field, replace
 from functools import partial
@@ -38,6 +38,30 @@ _BYTES_PER_TRIANGLE = 3000, 1000
 """As measured: for the patches of two spaces, which the ranks share, and on each rank."""
 _PENALTY_STEP = 8
 """A larger one would need fewer retries, and lose more digits to rounding."""
+_SAME_BOUNDARY_ULPS = 16
+"""Of the grid's extent. Moving a wall so far changes an eigenvalue by less than its bar's floor."""
+_BOUNDARY_PARTS = "ends", "series", "uncertainty"
+
+
+@frozen(eq=False)
+class _StretchedBoundary(TypedBoundary):
+    """One that has another's elements. Rounding decides which slivers a cutter finds, so it must be
+    cut again from the very same numbers."""
+
+    as_cut: Boundary = field(kw_only=True)
+    """In grid units."""
+
+    def in_units(self, origin: Sequence[float], unit: Sequence[float]) -> Boundary:
+        scaled = super().in_units(origin, unit)
+        return self.as_cut if _agree(scaled, self.as_cut) else scaled
+
+
+def _agree(new: Boundary, old: Boundary) -> bool:
+    if len(new) != len(old) or new.uncertainty > 2 * old.uncertainty:
+        return False
+    terms = max(new.series.shape[1], old.series.shape[1])
+    distance = np.abs(new.padded(terms) - old.padded(terms)).sum(axis=1).max()
+    return bool(distance <= _SAME_BOUNDARY_ULPS * np.spacing(old.magnitudes.max()))
 
 
 @frozen(eq=False)
@@ -64,6 +88,24 @@ class SplineSpec:
         marked = corners.cells_to_halve(self.mesh) if len(corners) else []
         mesh = self.mesh.with_refined(marked) if marked else self.mesh
         return replace(self, mesh=mesh, corners=corners)
+
+    def on(self, shape: Region, lattice: Lattice) -> "SplineSpec | None":
+        """For a shape in 1D or 2D that lies on a lattice as this one does on its own, else None."""
+        old, before = self.shape, self.mesh.lattice
+        assert not (isinstance(shape, Solid) or isinstance(old, Solid))
+        if not np.array_equal(shape.kinds, old.kinds):
+            return None
+        if not (isinstance(shape, Boundary) and isinstance(old, Boundary)):
+            return self if lattice == before and np.array_equal(shape.ends, old.ends) else None
+        if lattice == before and np.array_equal(shape.series, old.series):
+            return self
+        as_cut = old.in_units(before.origin, before.spacing)
+        # Corner functions belong to their points and angles.
+        if len(self.corners) or not _agree(shape.in_units(lattice.origin, lattice.spacing), as_cut):
+            return None
+        parts = shape.ends, shape.series, shape.uncertainty, shape.tolerances
+        shape = _StretchedBoundary(*parts, kinds=shape.kinds, as_cut=as_cut)
+        return replace(self, shape=shape, mesh=replace(self.mesh, lattice=lattice))
 
     def space_record(self) -> dict[str, Any]:
         """The part of `record` that is not the shape."""
@@ -97,9 +139,10 @@ class SplineSpec:
             cutter = _FACETS if isinstance(shape, Polyhedron) else cutter
             return record | ({} if shape.is_cut_as_released else {"cutter": cutter})
         record["kinds"] = shape.kinds if shape.kinds.any() else None
+        if isinstance(shape, _StretchedBoundary):
+            record["as_cut"] = {name: getattr(shape.as_cut, name) for name in _BOUNDARY_PARTS}
         if isinstance(shape, Boundary):
-            names = "ends", "series", "uncertainty"
-            return record | {"boundary": {name: getattr(shape, name) for name in names}}
+            return record | {"boundary": {name: getattr(shape, name) for name in _BOUNDARY_PARTS}}
         return record | {"intervals": shape.ends}
 
     @classmethod
@@ -140,6 +183,8 @@ def _shape_from(record: Mapping[str, Any], problem: Problem) -> Region:
     kinds = np.array(record["kinds"] if record.get("kinds") is not None else [Kind.FIXED] * count)
     if kinds.shape != (count,) or not np.isin(kinds, list(Kind)).all():
         raise ValueError("/splines/kinds does not give a kind to each piece of the boundary")
+    if dim == 2 and (as_cut := record.get("as_cut")):
+        return _StretchedBoundary(**record["boundary"], kinds=kinds, as_cut=Boundary(**as_cut))
     if dim == 2:
         return TypedBoundary(**record["boundary"], kinds=kinds)
     return TypedIntervals(record["intervals"], kinds)

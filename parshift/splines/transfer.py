@@ -8,9 +8,12 @@ a lower degree has too few continuous derivatives for that, and is approximated 
 least well on cut cells, where its polynomials are extrapolated.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from parshift.arrays import Floats, Integers
+from parshift.geometry.lattice import Lattice
 from parshift.linalg.exchange import send
 from parshift.parallel import together
 from parshift.splines.basis import dual_weights, splines
@@ -26,9 +29,18 @@ def transfer(source: SplinePencil, block: Floats, target: SplinePencil) -> Float
     is best where the target's cells lie within the source's. It is not normalised, and it lacks the
     corner functions, which add little to a mode but at the corner itself.
     """
-    old, new, comm = source.numbering, target.numbering, target.comm
-    coefficients = old.coefficients(source.scale[:, None] * block, comm)
-    mesh, old_mesh = new.elements.mesh, old.elements.mesh
+    old = source.numbering
+    return carry(old, source.scale[:, None] * block, target, old.elements.mesh.lattice)
+
+
+def carry(old: Numbering, unknowns: Floats, target: SplinePencil, lattice: Lattice) -> Floats:
+    """The same from unscaled unknowns, with their mesh laid on this lattice. Collective.
+
+    The shapes may differ. A B-spline whose element lies outside the old one gets 0.
+    """
+    new, comm = target.numbering, target.comm
+    coefficients = old.coefficients(unknowns, comm)
+    mesh, old_mesh = new.elements.mesh, replace(old.elements.mesh, lattice=lattice)
     with together(comm):
         element, *local = np.unravel_index(new.anchors, new.space.functions.shape)
         points = _in_units_of(old_mesh, mesh, new.elements.inner_points(element))
@@ -38,9 +50,9 @@ def transfer(source: SplinePencil, block: Floats, target: SplinePencil) -> Float
     origins = np.full(len(ranks), comm.rank), np.arange(len(ranks))
     askers, places, *parts = send(comm, ranks, *origins, *questions)
     with together(comm):
-        answers = _functionals(old, coefficients, mesh, new.space.degree, *parts)
+        answers = _functionals(old, coefficients, old_mesh, mesh, new.space.degree, *parts)
     places, answers = send(comm, askers, places, answers)
-    found = np.zeros((target.local_size, block.shape[1]), block.dtype)
+    found = np.zeros((target.local_size, unknowns.shape[1]), unknowns.dtype)
     found[places] = answers
     return found / target.scale[:, None]
 
@@ -55,6 +67,7 @@ def _in_units_of(other: Mesh, mesh: Mesh, points: Floats) -> Floats:
 def _functionals(
     old: Numbering,
     coefficients: Floats,
+    old_mesh: Mesh,
     mesh: Mesh,
     degree: int,
     levels: Integers,
@@ -71,12 +84,12 @@ def _functionals(
     at = np.flatnonzero(element >= 0)
     levels, cells, local = levels[at], cells[at], local[at]
     old_levels, old_cells, factors = elements.levels[element[at]], elements.cells[element[at]], []
-    for axis, ratio in enumerate(np.divide(mesh.lattice.spacing, elements.mesh.lattice.spacing)):
+    for axis, ratio in enumerate(np.divide(mesh.lattice.spacing, old_mesh.lattice.spacing)):
         # Along one axis, few of the cases differ.
         cases = np.array([levels, old_levels, cells[:, axis], old_cells[:, axis], local[:, axis]])
         _, first, case = np.unique(row_keys(cases.T), return_index=True, return_inverse=True)
         side, scale = 0.5 ** levels[first], 2.0 ** old_levels[first]
-        middles = _in_units_of(elements.mesh, mesh, np.asarray((cells[first].T + 0.5) * side))[axis]
+        middles = _in_units_of(old_mesh, mesh, np.asarray((cells[first].T + 0.5) * side))[axis]
         weights = dual_weights(degree)[local[first, axis], : len(orders)]
         weights = weights * (ratio * side * scale)[:, None] ** np.array(orders)
         derivatives = splines(old.space.degree, middles * scale - old_cells[first, axis], *orders)

@@ -74,7 +74,7 @@ class PhasedPencil(StencilPencil):
     def real_rows(self) -> Rows:
         from parshift.linalg.sparse.pencil import real_form
 
-        return real_form(self.rows(), self.size)
+        return real_form(self.rows())
 
     def _couplings(self, conductance: Floats) -> Floats:
         return np.asarray(-conductance * self.factors)

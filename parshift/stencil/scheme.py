@@ -252,6 +252,9 @@ def _unresolved(problem: Problem, lattice: Lattice, law: WeylLaw, value: float) 
 
     A is integrated along the edges, so it counts only if it has a narrow feature besides its poles.
     """
+    tests = (getattr(x.function, "is_resolved_by", None) for x in problem.survey.coefficients)
+    if all(test and test(lattice) for test in tests):  # Samples hide nothing between themselves.
+        return []
     names, spacing = problem.survey.unresolved(lattice, law, value), np.array(lattice.spacing)
     if "vector potential" in names and not problem.azimuthal_potential:
         surveyed = next(x for x in problem.survey.coefficients if x.name == "vector potential")

@@ -137,6 +137,11 @@ class Interpolant:
             ]
         return list(self.notes)
 
+    def is_resolved_by(self, lattice: Lattice) -> bool:
+        """Whether the samples are smooth, and a grid over the box is at least as fine as they."""
+        is_as_fine = np.greater_equal(lattice.shape, self.values.shape[::-1]).all()
+        return bool(self.degree == 3 and is_as_fine)
+
     def peaks(self) -> Floats:
         """(dim, n): the extreme samples, and those that differ most from their neighbours."""
         found = []
@@ -160,7 +165,10 @@ class Interpolant:
         stencils = []
         for x, (low, high), count in zip(points, self.bounds, self.values.shape[::-1], strict=True):
             place = np.clip((x - low) / (high - low), 0, 1) * (count - 1)
-            first = np.clip(place.astype(np.int64) - self.degree // 2, 0, count - 1 - self.degree)
+            if ((whole := place.astype(np.int64)) == place).all():  # The other weights are 0.
+                stencils.append([(whole, np.ones(1))])
+                continue
+            first = np.clip(whole - self.degree // 2, 0, count - 1 - self.degree)
             nodes, place = range(self.degree + 1), place - first
             stencils.append(
                 [

@@ -7,7 +7,8 @@ since most runs need only one.
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
@@ -40,6 +41,7 @@ from parshift.studies.spectra import spectrum_of
 
 if TYPE_CHECKING:
     from parshift.studies.extrapolation.plan import Plan
+    from parshift.studies.kept_splines import KeptSplines, SplineStart
 
 _STORED_NODES_PER_WAVELENGTH = 8
 _STORED_CELLS = {1: (1024, 1 << 20), 2: (128, 2048), 3: (32, 128)}
@@ -51,6 +53,7 @@ def _splines(
     lattices: Sequence[Lattice],
     checkpoint: Checkpoint | None,
     comm: MPI.Comm,
+    nearby: "SplineStart | None" = None,
 ) -> Start:
     def start() -> Study:
         from parshift.studies.adaptive import AdaptiveSplines
@@ -58,7 +61,7 @@ def _splines(
 
         if lattices:
             return Study(UniformSplines(request, lattices, comm), request.selection)
-        strategy = AdaptiveSplines(request, comm)
+        strategy = AdaptiveSplines(request, comm, nearby)
         if strategy.forecast.pairs > FEW_PAIRS and request.problem.revolve != "all":
             from parshift.studies.long_spectra import LongStudy
 
@@ -148,21 +151,14 @@ def compute_accurate_spectrum(
     request: SpectrumRequest, checkpoint: Checkpoint | None, comm: MPI.Comm
 ) -> Spectrum:
     """By splines. In some solids, extrapolated differences may serve instead."""
-    started, problem = time.perf_counter(), request.problem
+    started = time.perf_counter()
     if request.check:
         from parshift.verify.cross_check import require_slepc
 
         require_slepc(comm)
     if request.certify:
         require_inertia()
-    starts = [splines := _splines(request, [], checkpoint, comm)]
-    # Only splines serve these, and differences can lose a small inclusion without a sign.
-    demands = (request.order, request.check, request.certify, request.tol, request.lattice)
-    if problem.domain.dim == 3 and not (
-        any(demands) or problem.has_interfaces or problem.has_field_or_tensor
-    ):
-        starts, splines = _solid_starts(request, splines, comm)
-    with first_to_succeed(starts, splines) as (study, best):
+    with _accurate_study(request, checkpoint, comm) as (study, best):
         found, rows = best.estimates, best.choice.rows
         pairs = replace(
             best.pairs,
@@ -179,9 +175,52 @@ def compute_accurate_spectrum(
         if study.strategy.extrapolates:
             pairs = replace(pairs, solver=EXTRAPOLATION, certified=False)
         fields = _fields(request, study, best)
-        return spectrum_of(
+        spectrum = spectrum_of(
             request, best.disc, pairs, fields, warnings, checkpoint, started, study.failure
         )
+        return replace(spectrum, _kept=_kept(request, study, best))
+
+
+@contextmanager
+def _accurate_study(
+    request: SpectrumRequest, checkpoint: Checkpoint | None, comm: MPI.Comm
+) -> Iterator[tuple[Study, Solution]]:
+    """A run with a checkpoint takes no start, since a resumed one must meet the same spaces."""
+    problem, nearby = request.problem, None
+    if request.start and not checkpoint:
+        from parshift.studies.inherited import inherited_study
+        from parshift.studies.kept_splines import SplineStart
+
+        nearby = SplineStart.of(request, comm)
+        if nearby and (study := inherited_study(request, nearby, comm)):
+            with study:
+                assert study.best is not None
+                yield study, study.best
+            return
+    starts = [splines := _splines(request, [], checkpoint, comm, nearby)]
+    # Only splines serve these, and differences can lose a small inclusion without a sign.
+    demands = (request.order, request.check, request.certify, request.tol, request.lattice)
+    if problem.domain.dim == 3 and not (
+        any(demands) or problem.has_interfaces or problem.has_field_or_tensor
+    ):
+        starts, splines = _solid_starts(request, splines, comm)
+    with first_to_succeed(starts, splines) as found:
+        yield found
+
+
+def _kept(request: SpectrumRequest, study: Study, best: Solution) -> "KeptSplines | None":
+    """With the guard pairs."""
+    strategy, disc, pairs = study.strategy, best.disc, best.pairs
+    if strategy.extrapolates or pairs.vectors is None or not study.is_accurate:
+        return None
+    from parshift.studies.kept_splines import KeptSplines
+    from parshift.studies.spline_solves import SplineStrategy
+
+    if not KeptSplines.is_modest(request, disc, len(pairs.values)):
+        return None
+    assert isinstance(strategy, SplineStrategy)
+    vectors = pairs.vectors * disc.storage_scale
+    return KeptSplines.of(request, disc, pairs.values, vectors, strategy.design(disc, pairs))
 
 
 def compute_refinement(

@@ -36,18 +36,17 @@ from parshift.splines.cost import work
 from parshift.splines.error_bars import (
     AT_CORNERS,
     ErrorEstimate,
-    estimate_errors,
     has_untraced_jump,
 )
 from parshift.splines.marking import Marker, Offer
 from parshift.splines.planning import Forecast
 from parshift.splines.scheme import Splines
 from parshift.splines.spec import DEGREES, SplineSpec
-from parshift.studies.bars import deciding_range
 from parshift.studies.effort import GROWTH, Effort
+from parshift.studies.kept_splines import SplineStart
 from parshift.studies.loop import Estimates
 from parshift.studies.request import SpectrumRequest
-from parshift.studies.spline_solves import SplineStrategy, ritz_vectors
+from parshift.studies.spline_solves import SplineStrategy
 
 _MOST_PILOTS = 4
 _MOST_RAISE = 2
@@ -62,8 +61,6 @@ After a longer step that misses, the next is short, and its forecast is far bett
 _WAVE_MISJUDGED = {False: 1.15, True: 1.6}
 """If the pilot finds a wave number this much higher than was planned for, the plan is made anew.
 The second factor is for a solid, whose later spaces can have a finer grid."""
-_GUARD_SHARE = 1e-2
-"""A guard pair's bar may be this share of its distance from the selection."""
 
 
 class _Measurement(NamedTuple):
@@ -101,11 +98,14 @@ class _Proposal(NamedTuple):
 class AdaptiveSplines(SplineStrategy):
     accuracy: float
 
-    def __init__(self, request: SpectrumRequest, comm: MPI.Comm) -> None:
-        super().__init__(request, comm)
+    def __init__(
+        self, request: SpectrumRequest, comm: MPI.Comm, start: SplineStart | None = None
+    ) -> None:
+        super().__init__(request, comm, start)
         self._degrees = range(request.order // 2, request.order // 2 + 1) if request.order else None
         self.forecast = Forecast.of(request.problem, self._shape, request.selection, comm)
-        self._plan = self.forecast.plan(self.accuracy, self._degrees)
+        self._headroom = start.headroom(self.accuracy) if start else 1.0
+        self._plan = self.forecast.plan(self.accuracy / self._headroom, self._degrees)
         self._is_solid = request.problem.domain.dim == 3
         self._effort = Effort(request, comm)
         self._effort.allow_for(self._plan, self.forecast)
@@ -123,7 +123,7 @@ class AdaptiveSplines(SplineStrategy):
         the cells do not resolve, and another method may then be much cheaper."""
         self._at_floor: list[_Floor] = []
         """The solve that met the floor, and those since."""
-        self._tightening = 1.0
+        self._tightening = self._headroom
         """The factor by which a space is made for less than its aim, for the misses so far."""
         self._degree_trust = 1.0
         """The digits that the last rise of the degree gained, over those that were predicted."""
@@ -148,15 +148,9 @@ class AdaptiveSplines(SplineStrategy):
     ) -> Estimates:
         proposal, values, is_pilot = self._proposal, pairs.values, self._awaits_pilot
         aim = proposal.aim if proposal and proposal.spec else self.accuracy
-        low, high = deciding_range(selection, int(pairs.indices[0]), values)
-        distances = np.maximum(low - values, values - high)
-        scales = np.maximum(pairs.scales, _GUARD_SHARE * distances / aim)
-        vectors = ritz_vectors(disc, pairs)
-        indicators = estimate_errors(disc.pencil, values, vectors, scales, pairs.azimuthal)
-        found = self.estimates_from(disc, pairs, indicators.bars)
-        errors, is_selected = found.bars / scales, distances <= 0
+        found, indicators, error, is_selected = self.indicated(disc, pairs, selection, aim)
         reducible = float(global_sum(self._comm, indicators.local.sum(axis=0)).max())
-        measured = _Measurement(disc, indicators, float(errors.max()), is_pilot, reducible)
+        measured = _Measurement(disc, indicators, error, is_pilot, reducible)
         is_tested = not is_pilot
         if is_pilot:
             before = self.forecast
@@ -174,9 +168,7 @@ class AdaptiveSplines(SplineStrategy):
         if self._last and not self._last.is_pilot:
             self._has_worsened = measured.error > self._last.error
         self._last, self._proposal = measured, None
-        # A guard pair that is much less accurate than the selected ones might belong among them.
-        guards_hold = measured.error <= errors.max(where=is_selected, initial=self.accuracy)
-        return replace(found, is_confirmed=guards_hold and is_tested)
+        return replace(found, is_confirmed=found.is_confirmed and is_tested)
 
     def stop_reason(self) -> str:
         """A message that names what keeps the bars wide, and where it is."""
@@ -233,7 +225,7 @@ class AdaptiveSplines(SplineStrategy):
         self._pilots += 1
         forecast, effort = self.forecast, self._effort
         if self._pilots > 1:
-            self._plan = forecast.plan(self.accuracy, self._degrees)
+            self._plan = forecast.plan(self.accuracy / self._headroom, self._degrees)
             effort.allow_for(self._plan, forecast)
         while True:
             self._plan = forecast.affordable_plan(self._plan, self._degrees, effort.most)
@@ -254,7 +246,7 @@ class AdaptiveSplines(SplineStrategy):
             disc.close()
             spacing = max(disc.lattice.spacing) / (2 * shortage) ** (1 / disc.lattice.dim)
             forecast = self.forecast = replace(forecast, widest_spacing=spacing)
-            self._plan = forecast.plan(self.accuracy, self._degrees)
+            self._plan = forecast.plan(self.accuracy / self._headroom, self._degrees)
 
     def _is_misjudged(self, before: Forecast) -> bool:
         """Whether the pilot has shown that Weyl's law mistook the wavelength, or missed a well."""

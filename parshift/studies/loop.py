@@ -115,6 +115,10 @@ class Strategy(ABC, Generic[D]):
         indices = find_eigenpairs(disc.pencil, selection, keep_vectors=False).indices
         return Indices(int(indices[0]), int(indices[-1]))
 
+    def first_guesses(self, disc: D) -> Floats | None:
+        """A nearby problem's modes on the first space, if there are any."""
+        return None
+
     def stored(self, disc: D) -> Solved | None:
         """This space's solve, if a checkpoint holds it. That adds it to those so far."""
         return None
@@ -179,6 +183,9 @@ class Study(Generic[D]):
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._close_spaces_except()
 
     def run(self, use_all_effort: bool = True) -> None:
@@ -250,7 +257,7 @@ class Study(Generic[D]):
             # One guard pair would often turn out to be a copy of the last that is selected.
             guards, available = max(strategy.guards, 2), disc.pencil.usable_pairs
             indices = with_guards(strategy.indices(disc, self.selection), guards, available)
-            guesses = None
+            guesses = strategy.first_guesses(disc)
         pairs = strategy.find(disc, indices, guesses)
         while (wider := hull(indices, self._needed(disc, pairs))) != indices:
             indices, pairs = wider, strategy.find(disc, wider, pairs.vectors)

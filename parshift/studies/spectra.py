@@ -1,7 +1,9 @@
 """The numerical work of `solve` on one grid. Importing this module needs PETSc."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -27,9 +29,11 @@ from parshift.studies.choice import (
     on_a_definite_pencil,
     on_a_resolving_grid,
 )
-from parshift.studies.request import SpectrumRequest
+from parshift.studies.kept import Guesses, Kept, KeptNodes
+from parshift.studies.request import FEW_PAIRS, SpectrumRequest
 
 if TYPE_CHECKING:
+    from parshift.splines.scheme import Splines
     from parshift.stencil.scheme import FiniteDifferences
 
 _DOUBTFUL_ERROR = 0.025
@@ -46,17 +50,18 @@ def compute_spectrum(
 
         require_slepc(comm)
     problem, order = request.problem, request.order or 2
+    kept, discretized = _start(request, comm)
 
     def solve(disc: Discretization) -> tuple[Spectrum, int | None]:
         slices = (
             SliceCheckpoint(checkpoint, disc) if checkpoint and problem.revolve != "all" else None
         )
-        pairs = _pairs(request, disc, slices)
+        pairs = _pairs(request, disc, slices, kept.guesses(disc) if kept else Guesses())
         finer = disc.finer_grid(_highest(request, pairs.values))
         return _finished(request, disc, pairs, slices, started), finer
 
     def solve_on(lattice: Lattice) -> tuple[Spectrum, int | None]:
-        disc, found = on_a_definite_pencil(discretize(problem, lattice, order, comm), solve)
+        disc, found = on_a_definite_pencil(discretized(lattice), solve)
         disc.close()
         return found
 
@@ -64,8 +69,37 @@ def compute_spectrum(
     return on_a_resolving_grid(first, request.lattice is None, problem, solve_on)
 
 
+def _start(
+    request: SpectrumRequest, comm: MPI.Comm
+) -> tuple[Kept | None, Callable[[Lattice], Discretization]]:
+    """What is of use in the request's start, and the way to the problem on a grid. Collective."""
+    order, kept = request.order or 2, None
+    if order == 2:
+        kept = KeptNodes.of_start(request, comm)
+    elif request.start:
+        from parshift.studies.kept_splines import SplineStart
+
+        if start := SplineStart.of(request, comm):
+            return start.kept, partial(start.plain_splines, order=order)
+    return kept, partial(discretize, request.problem, order=order, comm=comm)
+
+
+def _kept(request: SpectrumRequest, disc: Discretization, pairs: Eigenpairs) -> Kept | None:
+    """From vectors that are scaled as files hold them. Collective."""
+    values, vectors = pairs.values, pairs.vectors
+    if vectors is None or not 0 < len(values) <= FEW_PAIRS:
+        return None
+    if (request.order or 2) == 2:
+        return KeptNodes(**Kept.members(request, disc, values, vectors), nodes=disc.nodes)
+    from parshift.studies.kept_splines import KeptSplines
+
+    if not KeptSplines.is_modest(request, disc, len(values)):
+        return None
+    return KeptSplines.of(request, cast("Splines", disc), values, vectors)
+
+
 def _pairs(
-    request: SpectrumRequest, disc: Discretization, slices: SliceCheckpoint | None
+    request: SpectrumRequest, disc: Discretization, slices: SliceCheckpoint | None, guesses: Guesses
 ) -> Eigenpairs:
     from parshift.jobs.groups import SharedSlices
 
@@ -81,6 +115,8 @@ def _pairs(
         tol=request.tol,
         certify=request.certify,
         keep_vectors=request.eigenfunctions,
+        guesses=guesses.vectors,
+        guessed_values=guesses.values,
         schedule=SharedSlices(disc, request.groups, slices),
         estimator=disc.error_estimator,
         blocks=BlockCheckpoint(slices.checkpoint, disc) if slices else None,
@@ -125,7 +161,7 @@ def _finished(
     checkpoint = slices.checkpoint if slices else None
     pairs = replace(pairs, errors=None)
     spectrum = spectrum_of(request, disc, pairs, fields, warnings, checkpoint, started)
-    return replace(spectrum, _grid_error=error)
+    return replace(spectrum, _grid_error=error, _kept=_kept(request, disc, pairs))
 
 
 def spectrum_of(

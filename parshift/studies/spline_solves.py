@@ -22,11 +22,13 @@ from parshift.geometry.boundary import bisect
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
 from parshift.problem.selection import Indices, Selection
+from parshift.splines.error_bars import ErrorEstimate, estimate_errors
 from parshift.splines.scheme import Splines
 from parshift.splines.spec import DEGREES, SplineSpec, plain_mesh, trace
 from parshift.splines.survey import resolve_coefficients
-from parshift.studies.bars import ranked_bars
+from parshift.studies.bars import deciding_range, ranked_bars
 from parshift.studies.choice import GivenGrids
+from parshift.studies.kept_splines import Design, SplineStart, phases
 from parshift.studies.loop import Estimates, Strategy
 from parshift.studies.request import SpectrumRequest
 
@@ -39,6 +41,16 @@ _ALGEBRAIC_SHARE = 1e-2
 this leaves in an eigenfunction."""
 _INFORMATIVE_GAIN = 4
 """A solve whose bars fell by less can raise the safety factor, but not lower it again."""
+_GUARD_SHARE = 1e-2
+"""A guard pair's bar may be this share of its distance from the selection."""
+
+
+class Indicated(NamedTuple):
+    estimates: Estimates
+    indicators: ErrorEstimate
+    error: float
+    """The largest relative bar, with those of the guard pairs scaled down."""
+    is_selected: Mask
 
 
 class _Solve(NamedTuple):
@@ -52,9 +64,12 @@ class _Solve(NamedTuple):
 class SplineStrategy(Strategy[Splines]):
     guards = 3
 
-    def __init__(self, request: SpectrumRequest, comm: MPI.Comm) -> None:
+    def __init__(
+        self, request: SpectrumRequest, comm: MPI.Comm, start: SplineStart | None = None
+    ) -> None:
         self.accuracy, self._request, self._comm = request.accuracy, request, comm
-        self._shape = trace(request.problem, comm)
+        self._start = start
+        self._shape = start.shape if start else trace(request.problem, comm)
         self._solves: list[_Solve] = []
         self._last_values: Floats = np.empty(0)
         self._safety = self._least_safety = 1.0
@@ -83,6 +98,19 @@ class SplineStrategy(Strategy[Splines]):
             else indices_of(disc, selection, self._request)
         )
 
+    def first_guesses(self, disc: Splines) -> Floats | None:
+        if self._start is None:
+            return None
+        vectors, values = self._start.kept.guesses(disc)
+        if values is not None:
+            self._last_values = values
+        return vectors
+
+    def design(self, disc: Splines, pairs: Eigenpairs) -> Design:
+        """Of the space on which the accuracy was reached."""
+        asked, spacing = (self.accuracy, self._request.order), disc.spec.mesh.lattice.spacing
+        return Design(asked, self._safety, spacing, phases(disc, float(pairs.values[-1])))
+
     def find(self, disc: Splines, indices: Indices, guesses: Floats | None) -> Eigenpairs:
         _log.info("splines of order %d with %d unknowns", 2 * disc.spec.degree, disc.pencil.size)
         request, stop = self._request, None
@@ -104,6 +132,23 @@ class SplineStrategy(Strategy[Splines]):
         )
         self._last_values = pairs.values
         return pairs
+
+    def indicated(
+        self, disc: Splines, pairs: Eigenpairs, selection: Selection, aim: float
+    ) -> Indicated:
+        """Add a solve on a space that was made for this relative error."""
+        values = pairs.values
+        low, high = deciding_range(selection, int(pairs.indices[0]), values)
+        distances = np.maximum(low - values, values - high)
+        scales = np.maximum(pairs.scales, _GUARD_SHARE * distances / aim)
+        vectors = ritz_vectors(disc, pairs)
+        indicators = estimate_errors(disc.pencil, values, vectors, scales, pairs.azimuthal)
+        found = self.estimates_from(disc, pairs, indicators.bars)
+        errors, is_selected = found.bars / scales, distances <= 0
+        # A guard pair that is much less accurate than the selected ones might belong among them.
+        guards_hold = errors.max() <= errors.max(where=is_selected, initial=self.accuracy)
+        found = replace(found, is_confirmed=bool(guards_hold))
+        return Indicated(found, indicators, float(errors.max()), is_selected)
 
     def estimates_from(self, disc: Splines, pairs: Eigenpairs, bars: Floats) -> Estimates:
         """Add a solve with the indicator's bars. It replaces an earlier one on the same space."""

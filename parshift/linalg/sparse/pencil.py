@@ -1,11 +1,12 @@
 """A pencil that is held as assembled sparse rows, as Galerkin methods give it."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from parshift.arrays import ArrayLike, Floats, Integers
+from parshift.arrays import ArrayLike, Floats, Integers, NDArray, range_starts
 from parshift.linalg.compiled import call
 from parshift.linalg.exchange import Exchange
 from parshift.linalg.pencil import Pencil, Rows
@@ -67,7 +68,7 @@ class SparsePencil(Pencil):
         return self._finished(stiffness, block, 0), self._finished(mass, block, 1)
 
     def real_rows(self) -> Rows:
-        return self.rows() if self.parts == 1 else real_form(self.rows(), self.size)
+        return self.rows() if self.parts == 1 else real_form(self.rows())
 
     def _product(self, block: Floats, which: int) -> Floats:
         scaled = self._with_ghosts(self.scale[:, None] * block)
@@ -127,7 +128,21 @@ class SparsePencil(Pencil):
         return padded
 
 
-def real_form(rows: Rows, size: int) -> Rows:
-    """The rows of the real form of a complex pencil with `size` unknowns; see `Csr.real_form`."""
-    real = Csr.of(*rows[:2], np.column_stack(rows[2:]), size).real_form()
-    return Rows(real.counts, real.columns, *np.ascontiguousarray(real.values.T))
+def real_form(rows: Rows) -> Rows:
+    """The rows of the real form of a complex pencil; see `Csr.real_form`."""
+    counts, starts = rows.counts, range_starts(rows.counts)[:-1]
+    upper = np.arange(len(rows.columns)) + np.repeat(starts, counts)
+    lower = upper + np.repeat(counts, counts)
+
+    def doubled(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+        """Each item is the two entries that one complex entry gives a real row."""
+        both = np.empty(2 * len(upper), first.dtype)
+        both[upper], both[lower] = first, second
+        return both
+
+    pairs = np.repeat(2 * rows.columns.astype(np.int32, copy=False), 2)
+    pairs[1::2] += 1
+    columns = doubled(pairs.view(np.int64), pairs.view(np.int64)).view(np.int32)
+    conjugates = (np.conj(values, dtype=np.complex128) for values in rows[2:])
+    values = (doubled(each, 1j * each).view(np.float64) for each in conjugates)
+    return Rows(2 * counts.repeat(2), columns, *values)
