@@ -6,6 +6,7 @@ from inspect import signature
 
 from mpi4py import MPI
 
+from parshift.api.problem import ProblemKeywords, keywords_of, make_problem
 from parshift.api.values import make_selection
 from parshift.cli.failure import CommandError
 from parshift.errors import InputError
@@ -87,7 +88,7 @@ def require_outputs(flags: Namespace, comm: MPI.Comm) -> None:
         if hdf5 and not flags.finished and (xdmf := xdmf_path(flags.output)):
             ours = on_root(comm, lambda: is_ours(xdmf, flags.output))
             require_writable(xdmf, flags.overwrite or ours, comm)
-    _picture_choice(flags)
+    _require_window(_picture_choice(flags), flags, comm)
     if flags.plot is not None and flags.finished and _exists(flags.plot, comm):
         flags.plot = None
     if flags.plot is not None:
@@ -115,6 +116,15 @@ def _require_further(flags: Namespace, name: str, path: str, comm: MPI.Comm) -> 
         if (flags.revolve or "").strip().lower() == "all":
             raise InputError(EVERY_M)
         require_shared(path, comm)
+
+
+def _require_window(choice: Choice, flags: Namespace, comm: MPI.Comm) -> None:
+    """A box or a section must meet the domain, which takes building the problem once more."""
+    if flags.kind and (choice.box or choice.section):
+        from parshift.pictures.window import Window
+
+        described = {name: getattr(flags, name) for name in keywords_of(ProblemKeywords)}
+        Window.of(make_problem(flags.domain, comm, **described), choice)
 
 
 def _exists(path: str, comm: MPI.Comm) -> bool:

@@ -25,6 +25,8 @@ _DEFAULT_MODES = {1: 6, 2: 12, 3: 4}
 """By dimension: how many functions are shown when none are chosen."""
 _FAINTEST = 1e-3
 """A view is scaled to its own peak, down to this share of the mode's. Less may be mostly error."""
+_MOST_RIPPLE = 5e-3
+"""Of the peak. A larger allowance for the error would hide true nodal lines."""
 _LAYOUT_ASPECT, _EMPTY_CELL_PENALTY = 1.4, 0.4
 """A gallery aims at this width over height. A gap in its last row costs this many columns."""
 
@@ -50,10 +52,12 @@ def modes(
     titles: dict[int, str],
     choice: Choice,
     splines: Eigenfunctions | None = None,
+    error: float = 0.0,
 ) -> Picture:
     """The chosen functions, or else the first few. Collective if `fields` or `splines` is.
 
-    With `splines`, a grid that is coarser than the figure is replaced by a finer one.
+    With `splines`, a grid that is coarser than the figure is replaced by a finer one. `error` is
+    the eigenvalues' relative error, and about the size of the ripples in a spline's tail.
     """
     window, count = Window.of(problem, choice), len(titles)
     bars = [MODULUS, PHASE] if fields.dtype.kind == "c" else [SIGNED]
@@ -64,7 +68,7 @@ def modes(
     if all(refinement(fields.lattice, window, plane) < 2 for plane in window.planes()):
         splines = None
     labels, painter = list(titles.values()), Painter(problem, window)
-    found = _sections(problem, fields, splines, shown, window)
+    found = _sections(problem, fields, splines, shown, window, min(error, _MOST_RIPPLE))
     if window.dim == 1:
         curves = {labels[number]: curve for number, (_, (curve,)) in found.items()}
         values = partial(painter.curves, sections=curves)
@@ -122,6 +126,7 @@ def _sections(
     splines: Eigenfunctions | None,
     numbers: Sequence[int],
     window: Window,
+    ripple: float,
 ) -> dict[int, tuple[float, list[Section]]]:
     """For each mode, the size at which its colours end, and its sections."""
 
@@ -148,9 +153,10 @@ def _sections(
         )
     found = {}
     for k in numbers:
-        own, noise = [on_plane[plane][k] for plane in planes[k]], NOISE * overall[k].size
+        own = [on_plane[plane][k] for plane in planes[k]]
         sizes = [float(np.abs(each.values).max()) for each in own]
         peak = max(*sizes, near[k].size, _FAINTEST * overall[k].size)
+        noise = max(NOISE * overall[k].size, ripple * peak)
         found[k] = peak, [replace(each, error=max(each.error, noise)) for each in own]
     return found
 

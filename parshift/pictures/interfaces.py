@@ -38,7 +38,7 @@ def interface_segments(problem: Problem, window: Window, plane: Plane, outline: 
 
 def interface_points(problem: Problem, window: Window, nodes: Floats, inside: Mask) -> Floats:
     """On a line, where these of some nodes are inside."""
-    x = np.linspace(*window.bounds[0], _LINE_CELLS + 1)
+    x = np.linspace(window.bounds[0, 0], window.bounds[0, 1], _LINE_CELLS + 1)
     is_inside = np.interp(x, nodes, inside) > 0
     is_inside[[0, -1]] = False  # A comparison may change at the very end.
     found = [x + ahead * (x[1] - x[0]) for _, (ahead,) in _crossings(problem, [x], is_inside)]

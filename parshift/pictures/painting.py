@@ -59,7 +59,7 @@ class Section:
     values: Floats
     inside: Mask
     error: float = 0.0
-    """The largest value on a fixed wall. Splines vanish there only as nearly as they are right."""
+    """About the values' own. Splines show it on a fixed wall, where they vanish only nearly."""
 
     def phases(self, values: Floats, peak: float) -> Floats:
         """Of values of this function. NaN where they are too small to have one."""
@@ -198,7 +198,7 @@ class Painter:
         labels = {name: name for _, name in marks}
         for position, name in marks:
             axes.axvline(frame(np.r_[position])[0], label=labels.pop(name, None), **STYLES[name])
-        axes.set_xlim(*frame.padded(_MARGIN * np.ptp(frame.limits) * bool(problem.walls))[0])
+        axes.set_xlim(*frame.padded(_MARGIN * float(np.ptp(frame.limits)) * bool(problem.walls))[0])
 
     def _outline(self, plane: Plane) -> Outline:
         if plane not in self._outlines:

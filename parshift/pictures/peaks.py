@@ -24,7 +24,7 @@ _AT_FACE, _TIE_AT_FACE = 0.02, 0.05
 gives way to a more central point that is this much lower."""
 _SEED_CELLS, _MOST_SEEDS = 24, 30_000
 """Splines are first tried on a grid with so many cells, and in at most so many of their own."""
-_STARTS, _HALVINGS = 8, 4
+_STARTS, _HALVINGS = 8, 5
 """The search goes on around this many of the best points, in steps that are halved so often."""
 
 
@@ -63,7 +63,8 @@ def spline_peaks(splines: Eigenfunctions, numbers: Sequence[int], window: Window
     at = np.flatnonzero(((centres > low) & (centres < high)).all(axis=0))
     at = at[:: 1 + len(at) // _MOST_SEEDS]
     points = np.hstack([grid, centres[:, at]])
-    steps = np.hstack([np.broadcast_to((high - low) / _SEED_CELLS, grid.shape), sides[:, at]])
+    steps = np.hstack([np.full(grid.shape, np.inf), sides[:, at]])
+    steps = np.minimum(steps, (high - low) / _SEED_CELLS)
     sizes = np.abs(splines.at(numbers, points)[0])
     ways = np.transpose(list(product((-1, 0, 1), repeat=dim)))
     newest = slice(0, None)

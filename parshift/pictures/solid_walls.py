@@ -23,7 +23,7 @@ from parshift.splines.edges.sections import find_sections
 from parshift.splines.edges.tracing import trace_segments
 from parshift.splines.spec import DEGREES, SplineSpec, plain_mesh, trace
 
-_GAUSS_POINTS = 3
+_GAUSS_POINTS = 5
 _MOST_TRIANGLES = 50_000
 """More would take longer to cut than a picture is worth."""
 
@@ -49,6 +49,7 @@ def volume_and_faces(problem: Problem, solid: Solid) -> tuple[float, list[np.nda
     quadrature = quadrature_on(bare, spec, cut_mesh(bare, spec, mesh.whole), mesh.whole)
     every = quadrature.is_own
     volumes = quadrature.volumes(every, _GAUSS_POINTS)
+    parts: list[tuple[np.ndarray, ...]]
     parts = [(np.empty((3, 0)), np.empty(0), np.empty((3, 0)), np.empty(0, np.int64))]
     for at, *beyond in quadrature.surfaces(every, _GAUSS_POINTS):
         if not beyond:

@@ -184,7 +184,7 @@ def weyl_count(problem: Problem, values: Floats) -> Floats:
     # The centre's share is from McMahon's expansion of the Bessel zeros.
     centre = (1 - measure.power) / 4 * is_centre.sum()
     counts = np.array([law.two_terms(value, walls) + centre for value in values])
-    return counts + [edges.count(value) if edges else 0.0 for value in values]
+    return counts + [edges.term(value) if edges else 0.0 for value in values]
 
 
 def _coefficients(problem: Problem, points: Floats) -> Floats:

@@ -57,8 +57,8 @@ class EdgeRule(NamedTuple):
     alpha: Floats
     """A row for each of the two walls; infinite on a fixed one."""
 
-    def count(self, value: float) -> float:
-        """The edges' term. A Robin wall counts as partly fixed and partly free, by its phase.
+    def term(self, value: float) -> float:
+        """Of the count. A Robin wall counts as partly fixed and partly free, by its phase.
 
         That is exact for k far below and far above α / a, and an interpolation in between.
         """

@@ -277,14 +277,19 @@ class Result(Report):
         """Empty unless it holds eigenvalues, and they are one grid's, not the domain's."""
         return [grid_error_note(self._grid_error)]
 
-    def _modes_picture(self, choice: "Choice", titles: dict[int, str]) -> "Picture":
-        """`titles` has an entry for each mode, under the number by which users choose it."""
+    def _modes_picture(
+        self, choice: "Choice", titles: dict[int, str], error: float = 0.0
+    ) -> "Picture":
+        """`titles` has an entry for each mode, under the number by which users choose it.
+
+        `error` is the largest relative error bar, if the eigenvalues have any.
+        """
         from parshift.pictures import gallery, picture
 
         if not (titles or choice.modes):
             return picture.notice("there is no mode to show")
         fields = self._field(self._FIELD_NAMES[0])
-        return gallery.modes(self._problem, fields, titles, choice, self._spline_functions)
+        return gallery.modes(self._problem, fields, titles, choice, self._spline_functions, error)
 
     @property
     def _spline_functions(self) -> "Eigenfunctions | None":

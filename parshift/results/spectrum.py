@@ -248,7 +248,9 @@ class Spectrum(EigenpairResult):
             return statistics.spectral_statistics(self._problem, values, self.indices)
         error = self._grid_error if self.errors is None else np.max(self.errors / self._scales)
         titles = gallery.mode_titles(labels(values, error), self.indices, m=self.m)
-        return self._modes_picture(choice, titles)
+        return self._modes_picture(
+            choice, titles, 0.0 if self.errors is None else float(error or 0)
+        )
 
     def _own_tree(self) -> Tree:
         by = next(name for name, kind in _SELECTIONS.items() if isinstance(self._selection, kind))

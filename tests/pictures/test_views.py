@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 from drawn import panels, pixels, walls
+from scipy.special import j0, jn_zeros
 
 import parshift
 from parshift.pictures.choice import Choice
+from parshift.pictures.peaks import spline_peaks
+from parshift.pictures.window import Window
 
 SCHEMES = [{"grid": 41}, {"grid": 4, "order": 8}]
 
@@ -45,11 +48,12 @@ def test_a_view_of_a_lattice_is_cartesian():
 
 
 def test_a_view_has_the_full_resolution():
-    """This one is smaller than a pixel of the whole picture, and the mode is curved within it."""
-    result = parshift.solve("square", potential="1e12*r^2", neumann="all", lowest=1, accuracy=1e-5)
-    points, values = pixels(panels(result, view="0:0.0014,0:0.0014")[0])
-    assert len(values) > 600**2
-    assert abs(values - np.exp(-5e5 * (points**2).sum(axis=1))).max() < 0.01
+    """This one is smaller than a pixel of the whole picture, and the wall runs through it."""
+    result = parshift.solve("disk", lowest=1, accuracy=1e-8)
+    points, values = pixels(panels(result, view="0.599:0.601,0.799:0.801")[0])
+    exact = j0(jn_zeros(0, 1) * np.hypot(*points.T))
+    assert len(values) > 600**2 / 2
+    assert abs(values - exact / exact.max()).max() < 0.01
 
 
 @pytest.mark.collective
@@ -98,3 +102,25 @@ def test_a_box_asks_for_functions():
     choice = Choice.parse("-pi:pi,0:1", None)
     assert choice.box == ((-np.pi, np.pi), (0, 1))
     assert (choice.view_for("refinement"), choice.view_for("decomposition")) == ("modes", None)
+
+
+def test_a_section_that_misses_is_refused_before_the_work(parshift_cli, tmp_path):
+    words = ["solve", "ball:a", "--set", "a=2", "--section", "z=-3", "--plot", "a.png"]
+    run = parshift_cli(*words, cwd=tmp_path)
+    assert (run.returncode, run.stdout) == (2, "")
+    assert "z is -2 to 2" in run.stderr
+
+
+def test_a_splines_peak_is_found_between_the_nodes():
+    """The well is even about its centre, and the walls are too far to move the peak."""
+    well = "400 * ((x - 0.3)^2 + (y + 0.1)^2 + z^2)"
+    result = parshift.solve(
+        "x < 2", box="-0.7:1.2,-1:1,-1:1", potential=well, order=8, grid=6, lowest=1
+    )
+    (peak,) = spline_peaks(result._spline_functions, [0], Window.of(result._problem))
+    assert peak.point == pytest.approx([0.3, -0.1, 0], abs=0.02)
+
+
+def test_the_tail_of_a_ground_state_has_no_nodal_lines():
+    result = parshift.solve("disk:10", potential="-60*(r < 0.5)", lowest=1, accuracy=1e-2)
+    assert len(panels(result)[0].collections) == len(["Dirichlet", "interface"])

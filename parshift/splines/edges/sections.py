@@ -122,8 +122,8 @@ def find_sections(levels: Levels, segments: Segments, problem: Problem) -> Secti
         exponents[at] = least_exponents(*(each[..., at[one]] for each in parts))[copies]
     kept, sizes = (ends != Kind.SEAM).all(axis=0), (widths[members] * goes_on).sum(axis=0)
     sides = on_rays[:, [starts, following[members[-1]]]]
-    columns = segment[starts], sizes, exponents, is_material, total, ends, sides
-    return Sections(*(each[..., kept] for each in columns))
+    found = Sections(segment[starts], sizes, exponents, is_material, total, ends, sides)
+    return Sections._make(each[..., kept] for each in found)
 
 
 def _rays(levels: Levels, segments: Segments, circles: _Circles) -> tuple[Integers, Floats, Mask]:
