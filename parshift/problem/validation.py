@@ -9,11 +9,11 @@ from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.expressions import AXES, Expression
 from parshift.geometry.sampling import evaluate
+from parshift.problem import wall_validation
 from parshift.problem.features import ROUNDING, Term, sampled
 from parshift.problem.near_poles import flux_exponents, require_lowest_eigenvalue
 from parshift.problem.problem import Problem
 from parshift.problem.tensors import Tensor
-from parshift.problem.walls import validation
 from parshift.problem.walls.conditions import rounding_distance
 
 _ALONG_AN_ARC = np.cos(np.linspace(0, np.pi, 65))
@@ -26,7 +26,7 @@ def validate(problem: Problem) -> None:
     if problem.revolve is not None:
         _require_an_axis(problem)
     if problem.walls:
-        validation.validate(problem)
+        wall_validation.validate(problem)
     if isinstance(tensor := problem.diffusion, Tensor):
         points = problem.survey.interior.points
         for entry in tensor.entries:
@@ -62,7 +62,7 @@ def _require_mirrored_directions(problem: Problem) -> None:
     points, dim = problem.survey.interior.points, problem.domain.dim
     for mirror in problem.walls.mirrors(problem.domain):
         signs = np.where(np.arange(dim) == mirror.axis, -1, 1)[:, None]
-        both = points, validation.mirrored(points, mirror)
+        both = points, wall_validation.mirrored(points, mirror)
         parts: list[tuple[str, Floats, Floats]] = []
         if problem.is_complex:
             if mirror.axis in problem.walls.periodic and problem.gauge.wave[mirror.axis]:
@@ -86,7 +86,7 @@ def _require_mirrored_directions(problem: Problem) -> None:
                 for i, j in np.ndindex(dim, dim)
             ]
         for name, here, there in parts:
-            validation.require_equal(name, points, here, there, mirror, is_reflected=True)
+            wall_validation.require_equal(name, points, here, there, mirror, is_reflected=True)
 
 
 def _require_mirrored_coefficients(problem: Problem) -> None:
@@ -101,9 +101,9 @@ def _require_mirrored_coefficients(problem: Problem) -> None:
             # A narrow peak magnifies the rounding of the mirror's position.
             rounding = 4 * np.spacing(np.abs(problem.domain.bounds[mirror.axis]).max())
             planes = (mirror._replace(position=mirror.position + k * rounding) for k in (-1, 1))
-            one, other = (sampled(function, validation.mirrored(points, at)) for at in planes)
+            one, other = (sampled(function, wall_validation.mirrored(points, at)) for at in planes)
             there = np.clip(here, np.minimum(one, other), np.maximum(one, other))
-            validation.require_equal(each.name, points, here, there, mirror)
+            wall_validation.require_equal(each.name, points, here, there, mirror)
 
 
 def _require_periodic_vector_potential(problem: Problem) -> None:
