@@ -218,8 +218,7 @@ class NodeEigenfunctions(Eigenfunctions):
         # Beside a fixed wall the scheme drops some parts, where a user's integrand need not vanish.
         problem = self._bare_problem(replace(self.problem.walls, neumann="all", robin=None))
         with together(comm):
-            is_known = "domain" not in self._lost and (lattice.dim != 2 or bool(self._outline))
-            if self.problem.walls.are_all_fixed and not is_known:
+            if self.problem.walls.are_all_fixed and (partner or not self._has_shape):
                 return list(map(self._node_rule, self.fields.parts_of(lattice.whole)))
             shape = solved_shape(problem.domain, problem.walls) if lattice.dim < 3 else None
             whole = Folding(lattice, problem.walls).lattice.whole
@@ -228,11 +227,16 @@ class NodeEigenfunctions(Eigenfunctions):
                 found.append(np.array([*lattice.points(centres), volumes * lattice.cell_volume]))
         return [rule[:, rule[-1] > 0] for rule in found]
 
+    @property
+    def _has_shape(self) -> bool:
+        return "domain" not in self._lost and (self.lattice.dim != 2 or bool(self._outline))
+
     def _node_rule(self, slab: Patch) -> Floats:
-        """It needs no more of the domain than which nodes are inside."""
+        """Modes between fixed walls are orthonormal in it. It needs no more than the mask."""
         nodes = np.argwhere(self.fields.inside(slab)).T[::-1] + [[line.start] for line in slab]
-        weights = np.full(nodes.shape[1], self.lattice.cell_volume)
-        return np.array([*self.lattice.points(nodes), weights])
+        points, lattice = self.lattice.points(nodes), self.lattice
+        weights = self.problem.measure.mean_weight(points[0], lattice.spacing[0])
+        return np.array(np.broadcast_arrays(*points, weights * lattice.cell_volume))
 
     def _wall_rules(self) -> list[Floats]:
         """By the splines' cutters, since the scheme's own points are off a solid's curved walls."""

@@ -137,6 +137,13 @@ def test_two_boxes_of_which_neither_holds_the_other(first, second, tolerance):
     )
 
 
+@pytest.mark.collective
+@pytest.mark.parametrize(("domain", "symmetry"), [("disk", "x:odd,y:even"), ("radial:3", None)])
+def test_differences_between_fixed_walls_overlap_exactly(domain, symmetry):
+    spectrum = parshift.solve(domain, lowest=3, grid=13, symmetry=symmetry, density="1 + r")
+    assert_allclose(spectrum.overlaps(spectrum), np.eye(3), atol=1e-10)
+
+
 def test_constant_modes_measure_the_common_part():
     """The integrand jumps at a free wall. Two ellipses share the area 4ab atan(b / a)."""
     one, other = (
