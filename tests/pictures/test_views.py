@@ -112,13 +112,11 @@ def test_a_section_that_misses_is_refused_before_the_work(parshift_cli, tmp_path
 
 
 def test_a_splines_peak_is_found_between_the_nodes():
-    """The well is even about its centre, and the walls are too far to move the peak."""
-    well = "400 * ((x - 0.3)^2 + (y + 0.1)^2 + z^2)"
-    result = parshift.solve(
-        "x < 2", box="-0.7:1.2,-1:1,-1:1", potential=well, order=8, grid=6, lowest=1
-    )
+    """The prism's mode is (sin 2πx sin πy + sin πx sin 2πy) sin πz."""
+    result = parshift.solve("x + y < 1", box="0:1,0:1,0:1", order=10, grid=3, lowest=1)
+    place = np.arccos(3**-0.5) / np.pi
     (peak,) = spline_peaks(result._spline_functions, [0], Window.of(result._problem))
-    assert peak.point == pytest.approx([0.3, -0.1, 0], abs=0.02)
+    assert peak.point == pytest.approx([place, place, 0.5], abs=0.005)
 
 
 def test_the_tail_of_a_ground_state_has_no_nodal_lines():
