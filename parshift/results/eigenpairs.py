@@ -378,7 +378,8 @@ class EigenpairResult(Result):
                 raise InputError(f"no eigenfunctions at {position!r}: {error}") from None
         if isinstance(position, np.ndarray):
             position = position.tolist()
-        if isinstance(position, str | bytes) or not isinstance(position, Iterable):
+        is_several = isinstance(position, Iterable) and not isinstance(position, str | bytes)
+        if not is_several:
             return np.array(self._number_at(position, count, "eigenfunction"))
         return np.array([self._number_at(k, count, "eigenfunction") for k in position], np.int64)
 
