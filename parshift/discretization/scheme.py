@@ -190,6 +190,10 @@ def domain_warnings(problem: Problem, comm: MPI.Comm) -> list[str]:
     # A domain or a coefficient that was read from a file may have doubts about it.
     parts = (domain, *problem.coefficients)
     warnings = [text for part in parts for text in getattr(part, "doubts", ())]
+    if problem.cell and problem.has_interfaces:
+        from parshift.problem.walls.seams import cut_inclusions
+
+        warnings += on_root(comm, lambda: cut_inclusions(problem.coefficients, domain))
     if faces:
         warnings.append(
             f"the domain is cut off by its box at {', '.join(faces)}; unless you mean a wall "

@@ -5,8 +5,8 @@ A mode is written u = exp(i k·x) v, with a constant k, and the splines stand fo
     (∇ − iA) u = exp(i k·x) (∇ − i(A − k)) v.
 
 Along a periodic axis k is the Bloch vector, taken in the first Brillouin zone, and v is periodic.
-Along the others it is a uniform field's A at the middle of the box, so that v varies no faster in a
-domain that lies far from the origin. All vectors here are in the coordinates of the mesh.
+Along the others it is the constant part of A, so that v varies no faster in a domain that lies far
+from the origin. All vectors here are in the coordinates of the mesh.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parshift.arrays import Floats
+from parshift.expressions import Expression
 from parshift.frozen import frozen
 from parshift.geometry.domain import Bounds
 from parshift.problem.features import sampled
@@ -21,6 +22,19 @@ from parshift.problem.tensors import Entry, constant_of
 
 _WHOLE_TURN = 1e-14
 """A Bloch phase this near a whole number of turns, relatively, is taken to be one."""
+
+
+def _offset(entry: Entry, bounds: Bounds) -> float:
+    """The median of an entry of A, if that stands out from its variation and makes many waves.
+
+    A Python function gets none, since a file could not give it again.
+    """
+    if not isinstance(entry, Expression):
+        return 0.0
+    axes = [low + (high - low) * (np.arange(8) + 0.5) / 8 for low, high in bounds]
+    values = sampled(entry, np.array(np.meshgrid(*axes)).reshape(len(axes), -1))
+    low, median, high = np.percentile(np.nan_to_num(values), [10, 50, 90])
+    return float(median) * (abs(median) > max(high - low, 2 * np.pi / np.ptp(bounds, axis=1).max()))
 
 
 @frozen(eq=False)
@@ -48,6 +62,7 @@ class Gauge:
         field = np.pad(np.array(magnetic, np.float64), (3 - len(magnetic), 0))
         slopes = axes.T @ (np.cross(field, np.eye(3)).T / 2)[:dim, :dim] @ axes
         wave, steps = slopes @ np.mean(bounds, axis=1), 2 * np.pi / np.ptp(bounds, axis=1)[at]
+        wave += axes.T[:, : len(entries)] @ [_offset(each, bounds) for each in entries]
         turns = (np.array(bloch) @ axes[np.ix_(at, at)] if bloch else 0.0) / steps
         rest = turns - np.rint(turns)
         wave[at] = steps * rest * (np.abs(rest) > _WHOLE_TURN * np.abs(turns))

@@ -182,6 +182,8 @@ def _why_unknown(words: str, extension: str) -> str:
     if re.fullmatch(r"\.[a-z]\w*", extension) or os.path.isfile(words):
         return f"can't read a domain from {quoted(words)}: the known file kinds are {kinds}"
     name = shape_name(words)
+    if name == "cell":
+        return "the domain cell is that of a lattice: give --lattice VECTORS too"
     near = _SYNONYMS.get(name) or nearest_name(name, SHAPES)
     if near:
         return f"unknown domain {quoted(words)}; did you mean {near!r}?"

@@ -64,8 +64,9 @@ class PlaneQuadrature(Quadrature):
     def _depth(self) -> float:
         mesh, shape = self.elements.mesh, self.shape
         depth = _WALL_DEPTH_ULPS * np.spacing(float(max(mesh.shape))) * max(mesh.lattice.spacing)
+        ulp = np.spacing(np.abs(self.problem.domain.bounds).max())
+        depth = max(depth, 2 * ulp)  # Far from the origin, a smaller step would round to nothing.
         if (shape.kinds == Kind.INTERFACE).any():
-            ulp = np.spacing(np.abs(self.problem.domain.bounds).max())
             depth += _INTERFACE_DEPTH * max(getattr(shape, "uncertainty", 0.0), ulp)
         return float(depth)
 

@@ -11,6 +11,8 @@ import numpy as np
 
 from parshift.arrays import ArrayLike, Floats, Integers, Mask
 from parshift.errors import InputError
+from parshift.expressions import Expression, tree
+from parshift.expressions.breaks import breaks
 from parshift.geometry.lattice import Lattice
 from parshift.geometry.sampling import evaluate, values_at
 from parshift.linalg.pencil import Rows
@@ -90,6 +92,11 @@ class PhasedPencil(StencilPencil):
         return np.asarray(2 * np.pi * (turns - np.rint(turns)))
 
 
+def _levels(expression: tree.Tree) -> list[tree.Tree]:
+    """Its breaks, and theirs: the layer abs(x) < ε lies at the kink of its own level."""
+    return [level for each in breaks(expression) for level in (each, *breaks(each))]
+
+
 def _integrals(
     problem: Problem, lattice: Lattice, axis: int, nodes: Integers, may_leave: Mask
 ) -> Floats:
@@ -116,7 +123,21 @@ def _integrals(
         means = (np.nan_to_num(found) * shares).sum(axis=1) / np.maximum(shares.sum(axis=1), 1e-300)
         return np.asarray(means * length * lattice.spacing[axis])
 
-    totals = np.zeros(nodes.shape[1])
+    def holds_break(edges: Integers, starts: Floats, length: float) -> Mask:
+        """Gauss's points can all miss a jump near the end of a piece, or a thin layer."""
+        places = np.repeat(nodes[:, None, edges], 2, axis=1).astype(np.float64)
+        places[axis] += starts, starts + length
+        found = np.zeros(len(edges), dtype=bool)
+        for level in levels:
+            ends = np.broadcast_to(tree.evaluate(level, lattice.points(places)), places.shape[1:])
+            found |= np.sign(ends).prod(axis=0) < 0
+        return found
+
+    written = (each.tree for each in gauge.entries if isinstance(each, Expression))
+    levels, totals = (
+        [level for each in written for level in _levels(each)],
+        np.zeros(nodes.shape[1]),
+    )
     for first in range(0, len(totals), _BATCH):
         edges = np.arange(first, min(first + _BATCH, len(totals)))
         starts, length = np.zeros(len(edges)), 1.0
@@ -129,6 +150,7 @@ def _integrals(
             halves = rule(edges, starts, length)
             change = np.abs(halves.reshape(2, -1).sum(axis=0) - found)
             goes_on = np.tile(change > _ANGLE_ERROR * np.maximum(np.abs(found), 1), 2)
+            goes_on |= holds_break(edges, starts, length)
             np.add.at(totals, edges[~goes_on], halves[~goes_on])
             edges, starts, found = edges[goes_on], starts[goes_on], halves[goes_on]
         np.add.at(totals, edges, found)

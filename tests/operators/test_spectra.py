@@ -256,3 +256,24 @@ def test_refine_takes_splines():
     study = parshift.refine("disk", magnetic=10, lowest=2, grids=(9, 13, 17))
     assert (np.abs(study.eigenvalues - DISK_IN_A_FIELD[:2]) <= study.errors).all()
     assert "splines of order 6" in study.warnings[0]
+
+
+def test_landaus_gauge_far_from_the_origin():
+    far = {"box": "29:31,-1:1", "vector_potential": "[0, 10*x]"}
+    result = parshift.solve("hypot(x - 30, y) < 1", **far, lowest=2, accuracy=1e-7)
+    assert_allclose(result.eigenvalues, DISK_IN_A_FIELD[:2], rtol=1e-7)
+    # The current is the same in any gauge, and vanishes at the centre.
+    value, slope = result.evaluate(0, [(30, 0)])[0], result.gradient(0, [(30, 0)])[0]
+    assert_allclose((slope / value).imag, [0, 300], atol=1e-2)
+
+
+def test_legendres_problem_far_from_the_origin():
+    result = parshift.solve("interval:99,101", diffusion="1 - (x - 100)^2", accuracy=1e-7)
+    assert_allclose(result.eigenvalues, [0, 2, 6, 12, 20, 30], atol=1e-6)
+
+
+def test_an_inclusion_that_a_face_cuts_off_gets_a_warning():
+    for second, is_cut in (0.5, False), (1.5, True):
+        cell = {"lattice": [[1, 0], [second, 0.866]], "potential": "100*(r < 0.3)"}
+        result = parshift.solve("cell", **cell, order=4, grid=9, lowest=1)
+        assert any("is cut off there" in each for each in result.warnings) == is_cut

@@ -188,3 +188,10 @@ def test_a_periodic_cylinder_with_a_tensor():
         "square", revolve=1, diffusion="[2, 3]", periodic="y", bloch=1, grid=33, lowest=1
     )
     assert_stated_distance(result, 2 * jn_zeros(1, 1) ** 2 + 3)
+
+
+@pytest.mark.parametrize(("half_width", "grid"), [(5e-5, 1025), (1e-3, 1025), (5e-3, 200)])
+def test_a_thin_layer_of_the_vector_potential_keeps_its_flux(half_width, grid):
+    potential = f"[(abs(x - 0.3) < {half_width}) / {2 * half_width}]"
+    ring = parshift.solve("interval", periodic="x", vector_potential=potential, grid=grid, lowest=1)
+    assert ring.eigenvalues[0] == pytest.approx(line_values(grid - 1, 1, 1.0).min(), rel=1e-8)

@@ -5,7 +5,7 @@ face itself. The splines are then joined there as at any interface, and are no l
 cutters of solids can't do that, so there the error bars allow for the jump.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -41,15 +41,29 @@ def with_periodic_interfaces(
 
 def jumps_across(function: Function, domain: Domain, axes: Sequence[int]) -> bool:
     """Whether it differs between the two faces of any of these axes."""
+    return any(_unequal_shares(function, domain, axes))
+
+
+def cut_inclusions(coefficients: Sequence[Function], domain: Domain) -> list[str]:
+    """A warning if a coefficient jumps across only a part of a cell's face. A layer spans it."""
+    shares = (_unequal_shares(each, domain, range(domain.dim)) for each in coefficients)
+    if not any(0 < share < 0.9 for each in shares for share in each):
+        return []
+    return [
+        "a coefficient differs between parts of two opposite faces of the cell; an inclusion that "
+        "crosses a face is cut off there, unless it is written on both sides"
+    ]
+
+
+def _unequal_shares(function: Function, domain: Domain, axes: Sequence[int]) -> Iterator[float]:
+    """For each axis, the share of its faces on which the function differs between them."""
     shares = (np.indices((_SAMPLES_IN_SOLIDS,) * domain.dim) + 0.4871) / _SAMPLES_IN_SOLIDS
     low, high = np.transpose(domain.bounds)[..., None, None]
     for axis in axes:
         faces = shares.take([0, -1], axis + 1).swapaxes(1, axis + 1).reshape(domain.dim, 2, -1)
         faces[axis] = [[_STEP**2], [1 - _STEP**2]]
         first, last = sampled(function, low + (high - low) * faces)
-        if (np.abs(first - last) > _STEP * np.abs(first + last)).any():
-            return True
-    return False
+        yield float(np.mean(np.abs(first - last) > _STEP * np.abs(first + last)))
 
 
 def _with_interfaces_along(
