@@ -3,7 +3,8 @@ beside NGSolve's hp elements for the domain's own eigenvalues. NGSolve is instal
 The groups "accuracy" and "solids" do that on one core. "walls" times other boundary conditions
 beside u = 0 on the same grid, and "materials" times interfaces, Coulomb centres and a few more
 solids. "twins" times problems with a field or a Bloch phase beside the same without, on one core.
-"saving" counts the writes that a result takes.
+"sweeps" times loops of solves that start from each other, without start-up. "saving" counts the
+writes that a result takes.
 
 Times are those of whole processes, start-up included. "ratio" is the peer's time over parshift's;
 "solve alone" leaves the peer's start-up and assembly out, but not parshift's. Peak memory is
@@ -21,6 +22,7 @@ from benchmarks import (
     observed_orders,
     plates,
     saving,
+    sweeps,
     time_to_accuracy,
     twins,
     wall_costs,
@@ -41,6 +43,7 @@ _GROUPS = {
     "orders": [observed_orders.CASE],
     "walls": list(wall_costs.CASES),
     "twins": list(twins.CASES),
+    "sweeps": list(sweeps.CASES),
     "saving": [saving.CASE],
 }
 
@@ -49,7 +52,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     add = parser.add_argument
     add("-n", dest="ranks", type=positive, default=2, help="ranks (default 2)")
-    add("--speed-up", action="store_true", help="time the solids on those ranks as well as on one")
+    add("--speed-up", action="store_true", help="time solids and a sweep on those ranks and on one")
     names = [*_GROUPS, *(name for group in _GROUPS.values() for name in group)]
     add("--cases", nargs="+", choices=names, default=[*_GROUPS], help="or groups; default: all")
     add("--all-peers", action="store_true", help="try every set-up, not only the best known")
@@ -63,8 +66,8 @@ def parse_arguments() -> argparse.Namespace:
     add(
         "--repeats",
         type=positive,
-        help="accuracy takes the median of these (default 5), as solids and twins do (3), and "
-        "walls the best",
+        help="accuracy takes the median of these (default 5), as solids, twins and sweeps do "
+        "(3), and walls the best",
     )
     add("--timeout", type=positive, default=900, help="seconds allowed to one run (default 900)")
     add("--json", metavar="FILE", type=argparse.FileType("w"), help="also write every measurement")
@@ -105,6 +108,8 @@ def main() -> int:
         for name in names
         if name in twins.CASES
     ]
+    swept = [name for name in names if name in sweeps.CASES]
+    loops = sweeps.run(swept, repeats=args.repeats or 3, ranks=solid_ranks, timeout=args.timeout)
     saved = saving.run(shrink=args.shrink, **limits) if saving.CASE in names else None
     tables = [
         markdown(contests) if contests else "",
@@ -113,6 +118,7 @@ def main() -> int:
         observed_orders.markdown(orders) if orders else "",
         wall_costs.markdown(costs) if costs else "",
         twins.markdown(paired) if paired else "",
+        sweeps.markdown(loops) if loops else "",
         saving.markdown(saved) if saved else "",
     ]
     print("\n\n".join(filter(None, tables)))
@@ -125,11 +131,13 @@ def main() -> int:
                 "orders": [dataclasses.asdict(each) for each in orders],
                 "walls": [dataclasses.asdict(each) for each in costs],
                 "twins": [dataclasses.asdict(each) for each in paired],
+                "sweeps": [dataclasses.asdict(each) for each in loops],
                 "saving": saved,
             }
             json.dump(report, file, indent=1)
     confirmed = all(contest.ours.verdict == "right" for contest in contests + timings)
     confirmed &= all(each.is_right for each in solids)
+    confirmed &= not any(each.failed for each in loops)
     finished = not any(each.failed for each in costs + paired)
     return 0 if confirmed and finished and all(each.converges for each in orders) else 1
 

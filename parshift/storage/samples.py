@@ -162,7 +162,7 @@ class Interpolant:
         return values.reshape(np.broadcast(*coordinates).shape)
 
     def _at(self, points: Floats) -> Floats:
-        stencils = []
+        stencils: list[list[tuple[Any, Any]]] = []
         for x, (low, high), count in zip(points, self.bounds, self.values.shape[::-1], strict=True):
             place = np.clip((x - low) / (high - low), 0, 1) * (count - 1)
             if ((whole := place.astype(np.int64)) == place).all():  # The other weights are 0.

@@ -251,6 +251,7 @@ class Study(Generic[D]):
         strategy, last = self.strategy, self._last
         if stored := strategy.stored(disc):
             return stored
+        guesses: Floats | None
         if last:
             indices, guesses = self._needed(disc, last.pairs), _guesses(last, disc)
         else:
