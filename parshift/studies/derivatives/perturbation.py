@@ -6,9 +6,11 @@ the eigenvalues' bars know nothing. So they are computed again on a coarser spac
 That takes one solve, however many parameters there are.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from mpi4py import MPI
@@ -37,6 +39,8 @@ from parshift.studies.derivatives.slopes import (
 from parshift.studies.derivatives.velocity import fitted_velocity
 from parshift.studies.request import SpectrumRequest
 
+_ANGLE = re.compile(r"a(rc)?tan")
+"""An angle jumps at its branch cut, which is not traced as an interface."""
 _COARSER = 10
 """The factor on the accuracy of the second solve."""
 _SAFETY = 3.0
@@ -77,11 +81,15 @@ def perturbation_slopes(
 
     def slopes() -> dict[str, Slopes]:
         found, multiple, masses = {}, clusters(spectrum, fine), both[0].mass.diagonal().real
+        # The two slopes may agree by chance, which the coarser space's bars do not.
+        shares = np.maximum(
+            _SAFETY * bars, 0 if coarse.errors is None else coarse.errors / fine._scales
+        )
         for number, (parameter, _) in enumerate(motions):
             if not all(np.isfinite(each.rates[number]).all() for each in both):
                 continue
             values, others = (_branches(each, number, multiple) for each in both)
-            errors = (both[0].errors[number] + _SAFETY * bars * both[0].sizes[number]) / masses
+            errors = (both[0].errors[number] + shares * both[0].sizes[number]) / masses
             errors += _SAFETY * np.abs(values - others) + bars * fine._scales / parameter.unit
             for rows in multiple:
                 errors[rows] = errors[rows].max()
@@ -115,15 +123,14 @@ def _motion(
         if problem.domain.dim == 3:
             return None
         # Even an interface that stays is not cut while the coefficient's jump across it is 0.
-        shapes: list[Shape] = [trace(before, comm), spec.shape]  # type: ignore[list-item]
-        shapes.append(trace(after, comm))  # type: ignore[arg-type]
+        shapes = cast(list[Shape], [trace(before, comm), spec.shape, trace(after, comm)])
     except (ConvergenceError, InputError):
         return None
     if not stays and problem.has_interfaces and not _has_inner_interface(problem, shapes[1]):
         return None
     problems = before, problem, after
     velocity = on_root(comm, lambda: fitted_velocity(problems, shapes, step, tolerance))
-    return velocity and Motion(before, after, step, None if stays else velocity)
+    return Motion(before, after, step, None if stays else velocity) if velocity else None
 
 
 def _is_integrable(problem: Problem, other: Problem, stays: bool, spacing: Floats) -> bool:
@@ -137,7 +144,7 @@ def _is_integrable(problem: Problem, other: Problem, stays: bool, spacing: Float
     if problem.poles.order.size or other.poles.order.size:
         return False
     # A velocity would carry points across a jump that the boundary does not have.
-    are_written = all(isinstance(each, Expression) for each in ours)
+    are_written = all(isinstance(x, Expression) and not _ANGLE.search(x.source) for x in ours)
     if not (stays or (are_written and not breaks_of(problem, problem.walls.robin))):
         return False
     for old, new in zip(ours, theirs, strict=True):
