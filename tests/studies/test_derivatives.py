@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from scipy.special import j0, j1, jn_zeros, y0, y1
+from scipy.special import j0, j1, jn_zeros, jnp_zeros, y0, y1
 
 import parshift
 from parshift.studies import derivatives
@@ -213,3 +213,13 @@ def test_an_empty_selection_and_one_without_modes():
     check(spectrum, -2 * PI2)
     with pytest.raises(parshift.InputError, match="eigenfunctions=False"):
         spectrum.eigenfunction(0)
+
+
+@pytest.mark.parametrize("walls", [{}, {"neumann": "all"}])
+@pytest.mark.usefixtures("from_modes")
+def test_the_boundary_integral_makes_up_for_a_velocity_that_does_not_fit(monkeypatch, walls):
+    monkeypatch.setattr(derivatives.velocity, "_DEGREES", (0,))
+    monkeypatch.setattr(derivatives, "_DIFFERENCES", np.inf)
+    zero = jn_zeros(1, 1)[0] if not walls else jnp_zeros(1, 1)[0]
+    spectrum = solved("disk:a", 1, index=(2, 3), accuracy=1e-10, **walls)
+    check(spectrum, -2 * zero**2 * np.ones(2), 1e-5)

@@ -9,7 +9,8 @@ parameter, the coefficients of the form then change at the rates
 For W = 0 this is the theorem of Hellmann and Feynman. Unlike Hadamard's integral over the boundary
 it holds at any corner, and it converges as fast as the eigenvalues do (Hiptmair, Paganini and
 Sargheini, BIT 55, 2015, 459-485). For that, Nitsche's terms must be differentiated too. The dots
-are central differences of the coefficients.
+are central differences of the coefficients. Hadamard's integral serves only for the small part of a
+curved wall's motion that W misses.
 """
 
 import math
@@ -19,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, adjoint
+from parshift.arrays import Floats, Mask, adjoint
 from parshift.evaluation.eigenfunctions import Task
 from parshift.evaluation.splines import SplineEigenfunctions
 from parshift.geometry.grids import longest_side
@@ -179,15 +180,41 @@ class _Sums:
         for side, share in zip(sides, shares, strict=True):
             points = side.points - _DEPTH * longest_side(problem.domain) * side.normals
             here, slopes, flux = self._state(side, points)
-            # Hadamard's density is at most this. At a corner it may be infinite, but W fits there.
-            densities = np.abs(slopes.conj() * flux).sum(axis=0)
-            densities += np.abs((here.potential - self._values * here.density) * side.u**2)
-            hadamard = (side.weights * densities).sum(axis=0) * (not is_at_corner)
+            self._add_misfits(side, here, slopes, flux, is_at_corner)
             for number, motion in enumerate(self._motions):
                 rates, _ = self._rates(motion, points, here)
                 outflow = (near.normals[..., None] * _flux_rate(here, rates, side.u, slopes)).sum(0)
                 self.totals.rates[number] -= 2 * adjoint(jump) @ (near.weights * share * outflow)
-                self.totals.errors[number] += hadamard * getattr(motion.velocity, "error", 0.0)
+
+    def _add_misfits(
+        self, at: _Values, here: Coefficients, slopes: Floats, flux: Floats, is_at_corner: bool
+    ) -> None:
+        """Hadamard's integral of the normal velocity that W lacks, or else a bound on it.
+
+        It is left as a bound where its density is singular, or has Robin's terms.
+        """
+        if is_at_corner:  # W fits there, and the bound could be infinite.
+            return
+        assert isinstance(at.at, SurfacePoints)
+        source, normals = (
+            (here.potential - self._values * here.density) * at.u,
+            at.normals[..., None],
+        )
+        pairs = [(at.u, source), *zip(slopes, flux, strict=True)]
+        bounds = at.weights * sum(np.abs(left * right) for left, right in pairs)
+        pairs.append(((normals * at.gradient).sum(axis=0), -2 * (normals * flux).sum(axis=0)))
+        is_regular = at.at.quadrature.corners is None and self._problem.walls.robin is None
+        for number, velocity in enumerate(each.velocity for each in self._motions):
+            if velocity is None:
+                continue
+            misfits = np.full(len(bounds), velocity.misfit)
+            if velocity.measure and is_regular:
+                lacking = velocity.measure(at.points, at.normals, at.flat(at.at.kinds)[:, 0])
+                lacking -= (velocity.at(at.points)[0] * at.normals).sum(axis=0)
+                misfits[np.isfinite(lacking)] = 0
+                weights = at.weights * np.nan_to_num(lacking)[:, None]
+                self.totals.rates[number] += sum(adjoint(x) @ (weights * y) for x, y in pairs)
+            self.totals.errors[number] += (misfits + velocity.noise) @ bounds
 
     def _add_volume(self, at: _Values) -> None:
         (here, slopes, flux), u, weights = self._state(at, at.points), at.u, at.weights
@@ -210,7 +237,7 @@ class _Sums:
             self.totals.sizes[number] += bound(rates)
             self.totals.errors[number] += bound(errors)
 
-    def _add_robin(self, at: _Values, is_free: np.ndarray) -> None:
+    def _add_robin(self, at: _Values, is_free: Mask) -> None:
         """The term α |u|² ds is differenced whole, with the area that Nanson's formula gives."""
         points, normals, u = at.points[:, is_free], at.normals[:, is_free], at.u[is_free]
         weights = at.weights[is_free]

@@ -5,14 +5,15 @@ It is fitted to those by least squares, as a polynomial of the lowest degree tha
 period it is a Fourier series, plus the stretching of the period. Nothing here communicates.
 """
 
-from collections.abc import Sequence
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, Integers, Mask
 from parshift.frozen import frozen
 from parshift.geometry.arcs import projections
 from parshift.geometry.boundary import FAINT_ANGLE, rounding
@@ -22,7 +23,7 @@ from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals
 
-_DEGREES = (0, 1, 2, 3, 4, 6, 8, 11, 14, 18, 23)
+_DEGREES = (0, 1, 2, 3, 4, 6, 8, 11, 14, 18)
 _SAMPLES, _PER_PIECE = 2048, (6, 64)
 """On the whole boundary, and the fewest and the most on a piece. Every second one is fitted, so
 that the others test the fit."""
@@ -40,8 +41,12 @@ class Velocity:
     """Along each axis, the rate at which its period grows, relatively."""
     series: Floats
     """(dim, terms, ...), with an axis of terms for each axis of space."""
-    error: float
-    """The most by which a wall's or an interface's own velocity may differ from it."""
+    misfit: float
+    """The most by which its normal component differs from the measured one."""
+    noise: float
+    """The error of that measurement."""
+    measure: Callable[[Floats, Floats, Integers], Floats] | None = None
+    """If the misfit matters: the normal velocity at points with given normals and kinds of wall."""
 
     def at(self, points: Floats) -> tuple[Floats, Floats]:
         """W and ∂Wᵢ/∂xⱼ, as (dim, n) and (dim, dim, n), at (dim, n) points."""
@@ -83,7 +88,7 @@ class _Conditions(NamedTuple):
     points: Floats
     directions: Floats
     moves: Floats
-    is_fitted: np.ndarray
+    is_fitted: Mask
 
 
 def fitted_velocity(
@@ -97,12 +102,13 @@ def fitted_velocity(
     sizes = np.array([np.bincount(x.kinds, x.wall_sizes, len(Kind)) for x in shapes])
     if (np.ptp(sizes, axis=0) > _REACH * sizes[1]).any():
         return None
+    curves, reach = cast(list[TypedBoundary], shapes[::2]), _REACH * longest_side(problem.domain)
     if isinstance(shape, TypedIntervals):
         ends = np.array([each.ends.ravel() for each in shapes])
         points, ones = ends[1:2], np.ones((1, ends.shape[1]))
         given = _Conditions(points, ones, ends[::2] - points, ones[0] > 0)
     else:
-        given = _on_curves(shape, shapes[::2], _REACH * longest_side(problem.domain))  # type: ignore[arg-type]
+        given = _on_curves(shape, curves, reach)
     if not np.isfinite(given.moves).all():
         return None
     first, second = np.diff(given.moves, axis=0)[0], given.moves.sum(axis=0)
@@ -113,15 +119,15 @@ def fitted_velocity(
     before, periods, after = (np.ptp(each.domain.bounds, axis=1) for each in problems)
     stretch = np.isin(range(len(periods)), periodic) * (after - before) / (2 * step * periods)
     bounds, dim = np.array(problem.domain.bounds, np.float64), len(periods)
-    best = blank = Velocity(bounds, periodic, stretch, np.zeros((dim, *[1] * dim)), np.inf)
+    best = blank = Velocity(bounds, periodic, stretch, np.zeros((dim, *[1] * dim)), np.inf, noise)
     rest = speeds - (blank._stretching(given.points) * given.directions).sum(axis=0)
     for degree in _DEGREES:
         series, misfit = _fit(blank, given, rest, degree)
-        if misfit + noise < best.error:
-            best = Velocity(bounds, periodic, stretch, series, misfit + noise)
+        if misfit < best.misfit:
+            best = replace(blank, series=series, misfit=misfit)
         if misfit <= tolerance * np.abs(speeds).max() + 2 * noise:
-            break
-    return best
+            return best
+    return replace(best, measure=partial(_normal_speeds, curves, reach, step) if dim == 2 else None)
 
 
 def difference_error(first: Floats, second: Floats) -> Floats:
@@ -146,21 +152,18 @@ def _fit(blank: Velocity, given: _Conditions, speeds: Floats, degree: int) -> tu
 
 
 def _on_curves(shape: TypedBoundary, others: Sequence[TypedBoundary], reach: float) -> _Conditions:
-    """A move is infinite where another shape has nothing to match."""
+    """A move is not finite where another shape has nothing to match."""
     count, pieces = int(np.clip(_SAMPLES // len(shape), *_PER_PIECE)), np.arange(len(shape))
     t = np.tile(np.cos(np.pi * (np.arange(count) + 0.5) / count), (len(shape), 1))
     points, normals = shape.at(pieces, t).reshape(2, -1), _normals(shape, pieces, t).reshape(2, -1)
     kinds, corners = np.repeat(shape.kinds, count), _corners(shape)
-    moves = []
-    for other in others:
-        point, piece, t = projections(other, points, reach)
-        offsets, theirs = other.at(piece, t) - points[:, point], _normals(other, piece, t)
-        is_like = (other.kinds[piece] == kinds[point]) & ((theirs * normals[:, point]).sum(0) > 0.9)
-        at = np.flatnonzero(is_like)
-        at = at[least_of_each(point[at], np.hypot(*offsets[:, at]))]
-        along = np.full(len(kinds), np.inf)
-        along[point[at]] = (offsets * theirs).sum(axis=0)[at]
-        moves.append(np.r_[along, _to_nearest(corners, _corners(other), reach).T.ravel()])
+    moves = [
+        np.r_[
+            _normal_moves(other, points, normals, kinds, reach),
+            _to_nearest(corners, _corners(other), reach).T.ravel(),
+        ]
+        for other in others
+    ]
     return _Conditions(
         np.hstack([points, corners.T, corners.T]),
         np.hstack([normals, np.repeat(np.eye(2), len(corners), axis=1)]),
@@ -169,7 +172,33 @@ def _on_curves(shape: TypedBoundary, others: Sequence[TypedBoundary], reach: flo
     )
 
 
-def _normals(shape: TypedBoundary, pieces: np.ndarray, t: Floats) -> Floats:
+def _normal_moves(
+    other: TypedBoundary, points: Floats, normals: Floats, kinds: Integers, reach: float
+) -> Floats:
+    """From points to the nearest piece of their own kind that faces the same way."""
+    point, piece, t = projections(other, points, reach)
+    offsets, theirs = other.at(piece, t) - points[:, point], _normals(other, piece, t)
+    is_like = (other.kinds[piece] == kinds[point]) & ((theirs * normals[:, point]).sum(0) > 0.9)
+    at = np.flatnonzero(is_like)
+    at = at[least_of_each(point[at], np.hypot(*offsets[:, at]))]
+    moves = np.full(len(kinds), np.nan)
+    moves[point[at]] = (offsets * theirs).sum(axis=0)[at]
+    return moves
+
+
+def _normal_speeds(
+    others: Sequence[TypedBoundary],
+    reach: float,
+    step: float,
+    points: Floats,
+    normals: Floats,
+    kinds: Integers,
+) -> Floats:
+    before, after = (_normal_moves(each, points, normals, kinds, reach) for each in others)
+    return (after - before) / (2 * step)
+
+
+def _normals(shape: TypedBoundary, pieces: Integers, t: Floats) -> Floats:
     dx, dy = shape.at(pieces, t, 1)
     return np.asarray(np.array([dy, -dx]) / np.hypot(dx, dy))
 
