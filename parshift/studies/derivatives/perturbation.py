@@ -107,7 +107,7 @@ def _branches(found: Integrals, number: int, multiple: list[slice]) -> Floats:
 
 
 def _motion(
-    parameter: Parameter, spectrum: Spectrum, tolerance: float, comm: MPI.Comm
+    parameter: Parameter, spectrum: Spectrum, accuracy: float, comm: MPI.Comm
 ) -> Motion | None:
     """None if the space's quadrature or a smooth velocity can't follow what the parameter does."""
     problem, step = parameter.problem, STEP * max(abs(parameter.value), parameter.unit / 10)
@@ -128,7 +128,11 @@ def _motion(
         return None
     if not stays and problem.has_interfaces and not _has_inner_interface(problem, shapes[1]):
         return None
-    problems = before, problem, after
+    # Hadamard's integral keeps half the digits. It can't help where points may cross an interface.
+    is_corrected = problem.domain.dim == 2 and not (
+        len(spec.corners) or problem.walls.robin or problem.has_interfaces
+    )
+    problems, tolerance = (before, problem, after), accuracy**0.5 / 10 if is_corrected else accuracy
     velocity = on_root(comm, lambda: fitted_velocity(problems, shapes, step, tolerance))
     return Motion(before, after, step, None if stays else velocity) if velocity else None
 

@@ -1,7 +1,7 @@
 """A smooth velocity field W that moves a line or a plane as a parameter does.
 
 Only its normal component on the walls and interfaces is prescribed, and all of it at the corners.
-It is fitted to those by least squares, as a polynomial of the lowest degree that will do. Along a
+It is fitted to those by least squares, as a polynomial of a low degree. Along a
 period it is a Fourier series, plus the stretching of the period. Nothing here communicates.
 """
 
@@ -30,7 +30,8 @@ that the others test the fit."""
 _REACH = 1e-3
 """Of the domain's size, and of the length of each kind of wall. A shape that has changed by more
 over the step is another shape."""
-_RANK_TOLERANCE = 1e-13
+_SMOOTH = 30
+"""A field is smooth enough if its roughness is within this multiple of the largest speed."""
 
 
 @frozen(eq=False)
@@ -96,7 +97,8 @@ def fitted_velocity(
 ) -> Velocity | None:
     """From the problem and its shape at a value less the step, at the value, and a step beyond.
 
-    None if the shapes do not correspond. The tolerance is relative to the largest velocity.
+    None if the shapes do not correspond. The tolerance is the relative misfit that costs as much
+    accuracy as the field itself does.
     """
     problem, shape = problems[1], shapes[1]
     sizes = np.array([np.bincount(x.kinds, x.wall_sizes, len(Kind)) for x in shapes])
@@ -121,13 +123,16 @@ def fitted_velocity(
     bounds, dim = np.array(problem.domain.bounds, np.float64), len(periods)
     best = blank = Velocity(bounds, periodic, stretch, np.zeros((dim, *[1] * dim)), np.inf, noise)
     rest = speeds - (blank._stretching(given.points) * given.directions).sum(axis=0)
+    least = np.inf
     for degree in _DEGREES:
-        series, misfit = _fit(blank, given, rest, degree)
-        if misfit < best.misfit:
-            best = replace(blank, series=series, misfit=misfit)
-        if misfit <= tolerance * np.abs(speeds).max() + 2 * noise:
-            return best
-    return replace(best, measure=partial(_normal_speeds, curves, reach, step) if dim == 2 else None)
+        series, misfit, roughness = _fit(blank, given, rest, degree, tolerance)
+        if (cost := misfit + tolerance * roughness) < least:
+            best, least = replace(blank, series=series, misfit=misfit), cost
+        if cost <= _SMOOTH * tolerance * np.abs(speeds).max() + 2 * noise:
+            break
+    if dim == 1 or best.misfit <= _SMOOTH * noise:
+        return best
+    return replace(best, measure=partial(_normal_speeds, curves, reach, step))
 
 
 def difference_error(first: Floats, second: Floats) -> Floats:
@@ -138,17 +143,25 @@ def difference_error(first: Floats, second: Floats) -> Floats:
     return np.asarray(2 * second**2 / np.maximum(first + second, 1e-300))
 
 
-def _fit(blank: Velocity, given: _Conditions, speeds: Floats, degree: int) -> tuple[Floats, float]:
-    """The series and its largest misfit. Of all that fit, it has the least in its high terms."""
+def _fit(
+    blank: Velocity, given: _Conditions, speeds: Floats, degree: int, tolerance: float
+) -> tuple[Floats, float, float]:
+    """The series, its largest misfit, and the size of its terms with the high ones weighted up.
+
+    The tolerance is Tikhonov's parameter. Without it, a wavy wall is fitted closely by a field
+    that is huge along the wall, and the modes' errors are multiplied by that.
+    """
     dim = len(given.points)
     terms = np.nonzero(np.indices([degree + 1] * dim).sum(axis=0) <= degree)
-    tables, weights = blank._tables(given.points, degree + 1), (1.0 + sum(terms)) ** -3
+    tables, weights = blank._tables(given.points, degree + 1), (1.0 + sum(terms)) ** -2
     columns = reduce(np.multiply, (x[:, k] for (x, _), k in zip(tables, terms, strict=True)))
     matrix = np.hstack([each[:, None] * columns * weights for each in given.directions])
-    found = np.linalg.lstsq(matrix[given.is_fitted], speeds[given.is_fitted], _RANK_TOLERANCE)[0]
+    left, values, right = np.linalg.svd(matrix[given.is_fitted], full_matrices=False)
+    filters = values / (values**2 + len(left) * tolerance**2)
+    found = (speeds[given.is_fitted] @ left * filters) @ right
     series = np.zeros((dim, *[degree + 1] * dim))
     series[(slice(None), *terms)] = found.reshape(dim, -1) * weights
-    return series, float(np.abs(matrix @ found - speeds).max())
+    return series, float(np.abs(matrix @ found - speeds).max()), float(np.linalg.norm(found))
 
 
 def _on_curves(shape: TypedBoundary, others: Sequence[TypedBoundary], reach: float) -> _Conditions:
