@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Mask, adjoint
+from parshift.arrays import Floats, Mask, NDArray, adjoint
 from parshift.evaluation.eigenfunctions import Task
 from parshift.evaluation.splines import SplineEigenfunctions
 from parshift.geometry.grids import longest_side
@@ -94,7 +94,7 @@ class _Values(NamedTuple):
     """(n, modes)."""
     gradient: Floats
 
-    def flat(self, values: Any) -> Floats:
+    def flat(self, values: Any) -> NDArray[Any]:
         return np.broadcast_to(values, self.at.rule.shape).reshape(-1, 1)
 
 
