@@ -1,18 +1,19 @@
 """A smooth velocity field W that moves a line or a plane as a parameter does.
 
 Only its normal component on the walls and interfaces is prescribed, and all of it at the corners.
-It is fitted to those by least squares, as a polynomial of the lowest degree that will do. Along a
+It is fitted to those by least squares, as a polynomial of a low degree. Along a
 period it is a Fourier series, plus the stretching of the period. Nothing here communicates.
 """
 
-from collections.abc import Sequence
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, Integers, Mask
 from parshift.frozen import frozen
 from parshift.geometry.arcs import projections
 from parshift.geometry.boundary import FAINT_ANGLE, rounding
@@ -22,14 +23,15 @@ from parshift.problem.problem import Problem
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.shape import Shape, TypedBoundary, TypedIntervals
 
-_DEGREES = (0, 1, 2, 3, 4, 6, 8, 11, 14, 18, 23)
+_DEGREES = (0, 1, 2, 3, 4, 6, 8, 11, 14, 18)
 _SAMPLES, _PER_PIECE = 2048, (6, 64)
 """On the whole boundary, and the fewest and the most on a piece. Every second one is fitted, so
 that the others test the fit."""
 _REACH = 1e-3
 """Of the domain's size, and of the length of each kind of wall. A shape that has changed by more
 over the step is another shape."""
-_RANK_TOLERANCE = 1e-13
+_SMOOTH = 30
+"""A field is smooth enough if its roughness is within this multiple of the largest speed."""
 
 
 @frozen(eq=False)
@@ -40,8 +42,12 @@ class Velocity:
     """Along each axis, the rate at which its period grows, relatively."""
     series: Floats
     """(dim, terms, ...), with an axis of terms for each axis of space."""
-    error: float
-    """The most by which a wall's or an interface's own velocity may differ from it."""
+    misfit: float
+    """The most by which its normal component differs from the measured one."""
+    noise: float
+    """The error of that measurement."""
+    measure: Callable[[Floats, Floats, Integers], Floats] | None = None
+    """If the misfit matters: the normal velocity at points with given normals and kinds of wall."""
 
     def at(self, points: Floats) -> tuple[Floats, Floats]:
         """W and ∂Wᵢ/∂xⱼ, as (dim, n) and (dim, dim, n), at (dim, n) points."""
@@ -83,7 +89,7 @@ class _Conditions(NamedTuple):
     points: Floats
     directions: Floats
     moves: Floats
-    is_fitted: np.ndarray
+    is_fitted: Mask
 
 
 def fitted_velocity(
@@ -91,18 +97,20 @@ def fitted_velocity(
 ) -> Velocity | None:
     """From the problem and its shape at a value less the step, at the value, and a step beyond.
 
-    None if the shapes do not correspond. The tolerance is relative to the largest velocity.
+    None if the shapes do not correspond. The tolerance is the relative misfit that costs as much
+    accuracy as the field itself does.
     """
     problem, shape = problems[1], shapes[1]
     sizes = np.array([np.bincount(x.kinds, x.wall_sizes, len(Kind)) for x in shapes])
     if (np.ptp(sizes, axis=0) > _REACH * sizes[1]).any():
         return None
+    curves, reach = cast(list[TypedBoundary], shapes[::2]), _REACH * longest_side(problem.domain)
     if isinstance(shape, TypedIntervals):
         ends = np.array([each.ends.ravel() for each in shapes])
         points, ones = ends[1:2], np.ones((1, ends.shape[1]))
         given = _Conditions(points, ones, ends[::2] - points, ones[0] > 0)
     else:
-        given = _on_curves(shape, shapes[::2], _REACH * longest_side(problem.domain))  # type: ignore[arg-type]
+        given = _on_curves(shape, curves, reach)
     if not np.isfinite(given.moves).all():
         return None
     first, second = np.diff(given.moves, axis=0)[0], given.moves.sum(axis=0)
@@ -113,15 +121,18 @@ def fitted_velocity(
     before, periods, after = (np.ptp(each.domain.bounds, axis=1) for each in problems)
     stretch = np.isin(range(len(periods)), periodic) * (after - before) / (2 * step * periods)
     bounds, dim = np.array(problem.domain.bounds, np.float64), len(periods)
-    best = blank = Velocity(bounds, periodic, stretch, np.zeros((dim, *[1] * dim)), np.inf)
+    best = blank = Velocity(bounds, periodic, stretch, np.zeros((dim, *[1] * dim)), np.inf, noise)
     rest = speeds - (blank._stretching(given.points) * given.directions).sum(axis=0)
+    least = np.inf
     for degree in _DEGREES:
-        series, misfit = _fit(blank, given, rest, degree)
-        if misfit + noise < best.error:
-            best = Velocity(bounds, periodic, stretch, series, misfit + noise)
-        if misfit <= tolerance * np.abs(speeds).max() + 2 * noise:
+        series, misfit, roughness = _fit(blank, given, rest, degree, tolerance)
+        if (cost := misfit + tolerance * roughness) < least:
+            best, least = replace(blank, series=series, misfit=misfit), cost
+        if cost <= _SMOOTH * tolerance * np.abs(speeds).max() + 2 * noise:
             break
-    return best
+    if dim == 1 or best.misfit <= _SMOOTH * noise:
+        return best
+    return replace(best, measure=partial(_normal_speeds, curves, reach, step))
 
 
 def difference_error(first: Floats, second: Floats) -> Floats:
@@ -132,35 +143,40 @@ def difference_error(first: Floats, second: Floats) -> Floats:
     return np.asarray(2 * second**2 / np.maximum(first + second, 1e-300))
 
 
-def _fit(blank: Velocity, given: _Conditions, speeds: Floats, degree: int) -> tuple[Floats, float]:
-    """The series and its largest misfit. Of all that fit, it has the least in its high terms."""
+def _fit(
+    blank: Velocity, given: _Conditions, speeds: Floats, degree: int, tolerance: float
+) -> tuple[Floats, float, float]:
+    """The series, its largest misfit, and the size of its terms with the high ones weighted up.
+
+    The tolerance is Tikhonov's parameter. Without it, a wavy wall is fitted closely by a field
+    that is huge along the wall, and the modes' errors are multiplied by that.
+    """
     dim = len(given.points)
     terms = np.nonzero(np.indices([degree + 1] * dim).sum(axis=0) <= degree)
-    tables, weights = blank._tables(given.points, degree + 1), (1.0 + sum(terms)) ** -3
+    tables, weights = blank._tables(given.points, degree + 1), (1.0 + sum(terms)) ** -2
     columns = reduce(np.multiply, (x[:, k] for (x, _), k in zip(tables, terms, strict=True)))
     matrix = np.hstack([each[:, None] * columns * weights for each in given.directions])
-    found = np.linalg.lstsq(matrix[given.is_fitted], speeds[given.is_fitted], _RANK_TOLERANCE)[0]
+    left, values, right = np.linalg.svd(matrix[given.is_fitted], full_matrices=False)
+    filters = values / (values**2 + len(left) * tolerance**2)
+    found = (speeds[given.is_fitted] @ left * filters) @ right
     series = np.zeros((dim, *[degree + 1] * dim))
     series[(slice(None), *terms)] = found.reshape(dim, -1) * weights
-    return series, float(np.abs(matrix @ found - speeds).max())
+    return series, float(np.abs(matrix @ found - speeds).max()), float(np.linalg.norm(found))
 
 
 def _on_curves(shape: TypedBoundary, others: Sequence[TypedBoundary], reach: float) -> _Conditions:
-    """A move is infinite where another shape has nothing to match."""
+    """A move is not finite where another shape has nothing to match."""
     count, pieces = int(np.clip(_SAMPLES // len(shape), *_PER_PIECE)), np.arange(len(shape))
     t = np.tile(np.cos(np.pi * (np.arange(count) + 0.5) / count), (len(shape), 1))
     points, normals = shape.at(pieces, t).reshape(2, -1), _normals(shape, pieces, t).reshape(2, -1)
     kinds, corners = np.repeat(shape.kinds, count), _corners(shape)
-    moves = []
-    for other in others:
-        point, piece, t = projections(other, points, reach)
-        offsets, theirs = other.at(piece, t) - points[:, point], _normals(other, piece, t)
-        is_like = (other.kinds[piece] == kinds[point]) & ((theirs * normals[:, point]).sum(0) > 0.9)
-        at = np.flatnonzero(is_like)
-        at = at[least_of_each(point[at], np.hypot(*offsets[:, at]))]
-        along = np.full(len(kinds), np.inf)
-        along[point[at]] = (offsets * theirs).sum(axis=0)[at]
-        moves.append(np.r_[along, _to_nearest(corners, _corners(other), reach).T.ravel()])
+    moves = [
+        np.r_[
+            _normal_moves(other, points, normals, kinds, reach),
+            _to_nearest(corners, _corners(other), reach).T.ravel(),
+        ]
+        for other in others
+    ]
     return _Conditions(
         np.hstack([points, corners.T, corners.T]),
         np.hstack([normals, np.repeat(np.eye(2), len(corners), axis=1)]),
@@ -169,7 +185,33 @@ def _on_curves(shape: TypedBoundary, others: Sequence[TypedBoundary], reach: flo
     )
 
 
-def _normals(shape: TypedBoundary, pieces: np.ndarray, t: Floats) -> Floats:
+def _normal_moves(
+    other: TypedBoundary, points: Floats, normals: Floats, kinds: Integers, reach: float
+) -> Floats:
+    """From points to the nearest piece of their own kind that faces the same way."""
+    point, piece, t = projections(other, points, reach)
+    offsets, theirs = other.at(piece, t) - points[:, point], _normals(other, piece, t)
+    is_like = (other.kinds[piece] == kinds[point]) & ((theirs * normals[:, point]).sum(0) > 0.9)
+    at = np.flatnonzero(is_like)
+    at = at[least_of_each(point[at], np.hypot(*offsets[:, at]))]
+    moves = np.full(len(kinds), np.nan)
+    moves[point[at]] = (offsets * theirs).sum(axis=0)[at]
+    return moves
+
+
+def _normal_speeds(
+    others: Sequence[TypedBoundary],
+    reach: float,
+    step: float,
+    points: Floats,
+    normals: Floats,
+    kinds: Integers,
+) -> Floats:
+    before, after = (_normal_moves(each, points, normals, kinds, reach) for each in others)
+    return (after - before) / (2 * step)
+
+
+def _normals(shape: TypedBoundary, pieces: Integers, t: Floats) -> Floats:
     dx, dy = shape.at(pieces, t, 1)
     return np.asarray(np.array([dy, -dx]) / np.hypot(dx, dy))
 
