@@ -14,6 +14,8 @@ from parshift.parallel import global_sum, on_root
 
 _LEAST_GRAM_EIGENVALUE = 1e-4
 """Of the normalised columns. Rounding errors grow by its reciprocal, so less is a failure."""
+_DEPENDENT = 1e-12
+"""Of a Gram matrix's largest eigenvalue. The direction of a smaller one is mostly rounding."""
 _LEAST_SHARE = 10 * EPS / VALUE_ERROR
 """Every Ritz value is rounded like the one farthest from the shift. Below this share of that
 distance, a value would lose digits that are reported."""
@@ -39,6 +41,21 @@ def rayleigh_ritz(
         part, shift = np.ascontiguousarray(block[:, chosen]), float(values[chosen].mean())
         values[chosen], turn = _rotate(pencil, part, shift)
         block[:, chosen], rotation[:, chosen] = part, rotation[:, chosen] @ turn
+
+
+def lowest_in_span(pencil: Pencil, block: Floats, count: int) -> Floats:
+    """Up to `count` lowest Ritz vectors of columns that may be dependent. Collective."""
+    left = adjoint(block)
+    products = [left @ pencil.apply(block), left @ pencil.apply_mass(block)]
+    stiffness, mass = global_sum(pencil.comm, products)
+
+    def coefficients() -> Floats:
+        weights, axes = symmetric_eigenpairs(mass)
+        is_kept = weights > _DEPENDENT * weights[-1]
+        basis = axes[:, is_kept] / np.sqrt(weights[is_kept])
+        return basis @ symmetric_eigenpairs(adjoint(basis) @ stiffness @ basis)[1][:, :count]
+
+    return block @ on_root(pencil.comm, coefficients)
 
 
 def _rotate(

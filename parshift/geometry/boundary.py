@@ -7,7 +7,7 @@ Approximation Practice (SIAM, 2013).
 
 from collections.abc import Callable, Sequence
 from dataclasses import field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -298,7 +298,7 @@ class Boundary:
     @cached_property
     def piece_measures(self) -> tuple[Floats, Floats]:
         """Each piece's term in the area enclosed, by Green's theorem, and its length."""
-        nodes, weights = np.polynomial.legendre.leggauss(self.series.shape[1])
+        nodes, weights = _gauss_rule(self.series.shape[1])
         pieces = np.arange(len(self))
         (x, _), (dx, dy) = (self.at(pieces, nodes + 0 * pieces[:, None], k) for k in (0, 1))
         return ((x - self.ends[:1, 0, :1]) * dy) @ weights, np.hypot(dx, dy) @ weights
@@ -454,3 +454,8 @@ def bracket(
 def bisect(is_low: Callable[[Floats], Mask], low: Floats, high: Floats, steps: int = 54) -> Floats:
     """Where such a condition changes."""
     return np.asarray(np.add(*bracket(is_low, low, high, steps)) / 2)
+
+
+@cache
+def _gauss_rule(count: int) -> tuple[Floats, Floats]:
+    return np.polynomial.legendre.leggauss(count)

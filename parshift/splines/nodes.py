@@ -1,6 +1,7 @@
 """The values of splines at the nodes of a lattice."""
 
 import itertools
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +41,13 @@ class Nodes:
         _, patch, positions = self.layout
         within = np.unravel_index(positions, [max(len(nodes), 1) for nodes in patch[::-1]])
         return np.array(within[::-1]) + [[nodes.start] for nodes in patch]
+
+    def on(self, lattice: Lattice) -> "Nodes":
+        """Those of another lattice. The last is remembered, since a band path asks at each k."""
+        last: Nodes | None = vars(self).get("_other")
+        if last is None or last.lattice != lattice:
+            last = vars(self)["_other"] = replace(self, lattice=lattice)
+        return last
 
     def values(self, coefficients: Floats) -> Floats:
         """At the nodes, from a block of the basis functions' coefficients."""

@@ -21,6 +21,7 @@ from parshift.geometry.lattice import Lattice
 from parshift.parallel import global_sum
 from parshift.problem.problem import Problem
 from parshift.problem.selection import Indices, Selection
+from parshift.results.spectrum import Spectrum
 from parshift.studies.request import SpectrumRequest
 
 K = TypeVar("K", bound="Kept")
@@ -88,7 +89,7 @@ class Kept(ABC):
         """The modes on another space, normalised there. Collective."""
         pencil, values = disc.pencil, None
         if self._has_unknowns_of(disc):
-            block = self.vectors / disc.storage_scale
+            block = self._on_same_unknowns(disc)
             if self.vectors.dtype == pencil.dtype:
                 pencil.elimination_order = self.elimination_order
         else:
@@ -103,6 +104,16 @@ class Kept(ABC):
             return Guesses()
         pencil.hints = pencil.hints._replace(has_start=True)
         return Guesses(block / np.sqrt(squares), values)
+
+    def at_nodes(self, spectrum: Spectrum, cells: int) -> Floats | None:
+        """The result's modes on a grid over its box, [mode, x, y, z], if this has a quick way.
+
+        The outermost nodes are left out. Collective.
+        """
+        return None
+
+    def _on_same_unknowns(self, disc: Discretization) -> Floats:
+        return self.vectors / disc.storage_scale
 
     @abstractmethod
     def _has_unknowns_of(self, disc: Discretization) -> bool:

@@ -20,11 +20,15 @@ from mpi4py import MPI
 
 from parshift.arrays import Floats
 from parshift.discretization.scheme import Discretization
+from parshift.eigen.ritz import lowest_in_span
 from parshift.expressions import Expression
 from parshift.frozen import frozen
 from parshift.geometry.grids import lattice_for, longest_side
 from parshift.geometry.lattice import Lattice
+from parshift.parallel import global_sum, together
 from parshift.problem.problem import Problem
+from parshift.problem.selection import Indices
+from parshift.results.spectrum import Spectrum
 from parshift.splines.bloch import BlochPencils
 from parshift.splines.nodes import Nodes
 from parshift.splines.numbering import Numbering
@@ -32,7 +36,8 @@ from parshift.splines.scheme import Splines
 from parshift.splines.spec import Region, SplineSpec, plain_mesh, trace
 from parshift.splines.transfer import carry
 from parshift.storage.checksums import digest
-from parshift.storage.layout import problem_tree
+from parshift.storage.fields import HeldFields
+from parshift.storage.layout import COEFFICIENTS, problem_tree
 from parshift.studies.kept import Kept, stretched
 from parshift.studies.request import FEW_PAIRS, SpectrumRequest
 
@@ -40,6 +45,8 @@ _MOST_VALUES = {True: 1 << 22, False: 1 << 18}
 """Of the kept vectors on a rank, by whether eigenfunctions were asked for. More are not kept."""
 _MOST_ENTRIES = 1 << 22
 """Of a matrix on a rank, for which its terms in the Bloch vector are kept."""
+_EARLIER_SOLVES = 2
+"""Besides the last. The span of their modes extrapolates these to the second order."""
 _PEAK_SHARE = 0.999
 """Of the modes' oscillation. The wave number below which it lies follows even a small well."""
 _HEADROOM, _SMALL_SPACE, _NEAR_ROUNDING = 4.0, 20_000, 1e-11
@@ -68,6 +75,8 @@ class KeptSplines(Kept):
     bloch_pencils: BlochPencils | None
     design: Design | None
     """None if the grid was given."""
+    earlier: tuple[Floats, ...]
+    """The vectors of the last few solves on these same unknowns."""
 
     @classmethod
     def of(
@@ -79,6 +88,9 @@ class KeptSplines(Kept):
         design: Design | None = None,
     ) -> "KeptSplines":
         """The vectors are scaled as files hold them."""
+        before, earlier = getattr(request.start, "_kept", None), tuple[Floats, ...]()
+        if isinstance(before, KeptSplines) and before._has_unknowns_of(disc):
+            earlier = (before.vectors, *before.earlier)[:_EARLIER_SOLVES]
         return cls(
             **cls.members(request, disc, values, vectors),
             spec=disc.spec,
@@ -87,6 +99,7 @@ class KeptSplines(Kept):
             identity=_identity(request.problem),
             bloch_pencils=disc.bloch_pencils,
             design=design,
+            earlier=earlier,
         )
 
     @staticmethod
@@ -94,6 +107,32 @@ class KeptSplines(Kept):
         most = _MOST_VALUES[request.eigenfunctions] * disc.comm.size
         is_few = 0 < pairs <= FEW_PAIRS and request.problem.revolve != "all"
         return is_few and disc.pencil.size * pairs <= most
+
+    def at_nodes(self, spectrum: Spectrum, cells: int) -> Floats | None:
+        """The elements are at hand, and need not be cut again."""
+        problem, comm, stored = self.problem, spectrum._comm, spectrum._fields.get(COEFFICIENTS)
+        if problem.walls.symmetry or not isinstance(stored, HeldFields):
+            return None
+        dim, coefficients = problem.domain.dim, self.numbering.coefficients(stored.columns, comm)
+        values = np.zeros((*[cells + 1] * dim, stored.count), stored.dtype)
+        with together(comm):
+            nodes = self.nodes.on(lattice_for(problem.domain, [cells + 1] * dim))
+            own, points = nodes.values(coefficients), nodes.lattice.points(nodes.indices)
+            if problem.is_complex:
+                own = (
+                    own
+                    * (problem.gauge.phases(points) * problem.flux_lines.phases(points))[:, None]
+                )
+            values[tuple(nodes.indices)] = own
+        return np.moveaxis(global_sum(comm, values[(slice(1, -1),) * dim]), -1, 0)
+
+    def _on_same_unknowns(self, disc: Discretization) -> Floats:
+        if not (self.earlier and isinstance(self.selection, Indices) and self.selection.first == 1):
+            return super()._on_same_unknowns(disc)
+        basis = np.hstack([self.vectors, *self.earlier]) / disc.storage_scale
+        if np.iscomplexobj(basis) and disc.pencil.parts == 1:
+            basis = np.hstack([basis.real, basis.imag])
+        return lowest_in_span(disc.pencil, basis.astype(disc.pencil.dtype), len(self.values))
 
     def _has_unknowns_of(self, disc: Discretization) -> bool:
         assert isinstance(disc, Splines)

@@ -133,3 +133,11 @@ def test_a_chain_keeps_no_earlier_result_alive():
 def test_a_start_must_be_a_spectrum():
     with pytest.raises(parshift.InputError, match="start must be a Spectrum"):
         parshift.solve("square", start=np.ones(3))
+
+
+@pytest.mark.collective
+def test_the_kept_elements_give_the_modes_at_nodes():
+    spectrum = parshift.solve("box:2,1", periodic="x", bloch=1, lowest=1, accuracy=1e-8)
+    x, y = np.meshgrid(np.arange(1, 4) / 2, np.arange(1, 4) / 4, indexing="ij")
+    ratios = spectrum._kept.at_nodes(spectrum, 4)[0] / (np.exp(1j * x) * np.sin(np.pi * y))
+    assert ratios == pytest.approx(np.full((3, 3), ratios[0, 0] / abs(ratios[0, 0])), abs=1e-4)

@@ -103,7 +103,10 @@ def _samples(spectrum: Spectrum) -> tuple[NDArray[Any], bool]:
         weights = np.nan_to_num(problem.values_at(nodes)[1]).clip(0) * problem.measure.weight(
             nodes[0]
         )
-        samples = spectrum.evaluate(range(count), places.T) * np.sqrt(weights)
+        values = spectrum._kept.at_nodes(spectrum, cells) if spectrum._kept else None
+        if values is None:
+            values = spectrum.evaluate(range(count), places.T)
+        samples = values.reshape(count, len(weights)) * np.sqrt(weights)
         if any(problem.bloch):  # The periodic factor changes more slowly than the mode.
             phases = np.array(problem.bloch) @ places[list(problem.walls.periodic)]
             samples = samples * np.exp(-1j * phases)
