@@ -101,7 +101,6 @@ def strangers(tmp_path_factory):
     ]
 
 
-@pytest.mark.slow
 @pytest.mark.collective
 def test_an_unrelated_start_changes_no_answer(strangers):
     exact = np.array([jn_zeros(n, 1)[0] ** 2 for n in (0, 1, 1)])
