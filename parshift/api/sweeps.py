@@ -96,8 +96,8 @@ def sweep(
     derivatives : bool, default False
         Also give each eigenvalue's derivative by the parameter, or along the path.
     groups : int, optional
-        Split the ranks into this many groups, which solve points side by side. By default there
-        are as many as the size of the first point allows.
+        Split the ranks into this many groups, which solve points side by side. By default each rank
+        is a group, but in a solid or on a given grid the size of the first point decides.
     checkpoint : str or path, optional
         A folder in which to keep each finished point. No coefficient may then be a Python function.
     resume : bool, default False
@@ -152,6 +152,8 @@ def sweep(
         store = checkpointing.open(problem, ["sweep", *asked], comm)
         result = checkpointing.earlier_result(Sweep, store, comm)
     if result is None:
+        if wanted_groups is None and problem.domain.dim < 3 and grid is None and spacing is None:
+            wanted_groups = comm.size  # Such a solve is small, or limits itself to its memory.
         request = SweepRequest(family.name, family.values, solve_at, wanted_groups)
         options = {"accuracy": accuracy, "effort": effort}
         numbers = {name: real(name, value) for name, value in options.items() if value is not None}

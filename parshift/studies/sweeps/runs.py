@@ -44,6 +44,7 @@ class SweepRequest:
     """At a value, with another selection if one is given, for the result or only for the branches,
     from a start, on these ranks."""
     groups: int | None
+    """None leaves them to the size of the first point, which all ranks then solve together."""
 
 
 class Link(NamedTuple):
@@ -72,6 +73,8 @@ class _Group:
 
     def run(self, positions: range, known: Findings) -> Findings:
         found, last = Findings({}, {}, {}), None
+        if positions.start != self._position + 1:
+            self._start = None
         for self._position in positions:
             at = self._position
             point = known.points.get(at) or known.failures.get(at)
@@ -189,9 +192,12 @@ def _affordable_groups(first: Point, comm: MPI.Comm) -> int:
 
 
 def _runs(count: int, groups: int) -> Iterator[range]:
-    """They shorten towards the end, so that the groups finish together (guided self-scheduling)."""
+    """Each round gives the groups most of what is left, in equal runs.
+
+    Runs are few, since each begins cold. The last are short, so that the groups finish together.
+    """
     start = 0
     while start < count:
-        length = max(1, 2 * (count - start) // (3 * groups))
-        yield range(start, start + length)
-        start += length
+        length = math.ceil(0.8 * (count - start) / groups)
+        for _ in range(min(groups, math.ceil((count - start) / length))):
+            yield range(start, start := min(start + length, count))
