@@ -22,7 +22,7 @@ _RESERVED = {*VARIABLES, *CONSTANTS, *FUNCTIONS, "π", "and", "or", "not", "all"
 _WORDS_ONLY = ("drawing", "periodic", "symmetry", "parameters")
 """The keywords whose text holds no number."""
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
-"""Not the e5 of 1e5 or of 1.e5."""
+"""An identifier. The look-behind excludes the exponent in 1e5 and in 1.e5."""
 
 
 def assignments(flag: str, given: object, form: str) -> dict[str, Any]:
@@ -51,11 +51,15 @@ def make_parameters(given: object) -> dict[str, float]:
 
 
 class Substitution:
-    """It records which of the names it has met."""
+    """Replaces parameters by their values, and records which of them were never used."""
 
     def __init__(self, parameters: Mapping[str, float]) -> None:
         self._parameters = parameters
         self.unused = list(parameters)
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"the parameter {name} stands nowhere in the problem" for name in self.unused]
 
     def in_keywords(self, described: Mapping[str, Any]) -> Any:
         return {
@@ -72,7 +76,7 @@ class Substitution:
 
     def in_domain(self, domain: Any) -> Any:
         if is_family(domain):
-            return self._member(domain)
+            return self._call_family(domain)
         if not isinstance(domain, str) or names_a_file(domain):
             return domain
         if shape_name(domain) not in SHAPES:
@@ -80,7 +84,7 @@ class Substitution:
         name, colon, numbers = domain.partition(":")
         return name + colon + self.in_value(numbers)
 
-    def _member(self, family: Callable[..., Any]) -> Any:
+    def _call_family(self, family: Callable[..., Any]) -> Any:
         """A function gets the parameters that it names. One of a single argument gets the first."""
         arguments = inspect.signature(family).parameters.values()
         required = [
@@ -124,4 +128,4 @@ def unused_notes(domain: object, described: Mapping[str, Any]) -> list[str]:
     if substitution.unused:
         substitution.in_keywords(described)
         substitution.in_domain(domain)
-    return [f"the parameter {name} stands nowhere in the problem" for name in substitution.unused]
+    return substitution.notes

@@ -40,7 +40,7 @@ class Path(NamedTuple):
         return cls(vertices, np.interp(np.arange(corners[-1] + 1), corners, ends), corners)
 
     def tangent(self, distance: float) -> tuple[float, Floats, Floats]:
-        """The distance from a vertex, that vertex, and the direction of the side that holds it."""
+        """A point's distance from the last vertex, that vertex, and the direction of its side."""
         ends = self.distances[self.corners]
         vertex = int(np.searchsorted(ends, distance, side="right")) - 1
         side = min(vertex, len(ends) - 2)

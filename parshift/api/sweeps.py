@@ -148,7 +148,7 @@ def sweep(
 
     store = result = None
     if checkpointing:
-        asked = [family.identity(problem, comm), _plain(selection | method | shown)]
+        asked = [family.identity(problem, comm), _as_texts(selection | method | shown)]
         store = checkpointing.open(problem, ["sweep", *asked], comm)
         result = checkpointing.earlier_result(Sweep, store, comm)
     if result is None:
@@ -191,8 +191,8 @@ def _computed(
         )
 
 
-def _plain(keywords: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """For a digest. A number and its text are the same."""
+def _as_texts(keywords: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The keywords as text for a checkpoint's digest, in which 8 and "8" must agree."""
     given = ((name, value) for name, value in sorted(keywords.items()) if value is not None)
     return [(name, " ".join(str(x).strip() for x in items(value, ","))) for name, value in given]
 
@@ -229,8 +229,7 @@ class _Family:
             probe = {**self._described, "parameters": {self.name: 1}}
             if unused := unused_notes(self._domain, probe):
                 raise InputError(f"{unused[0]}, so there is nothing to sweep")
-        unused = [] if is_family(domain) else substitution.unused
-        self.notes = [f"the parameter {name} stands nowhere in the problem" for name in unused]
+        self.notes = [] if is_family(domain) else substitution.notes
         texts = [
             f"{name.replace('_', ' ')} {value}"
             for name, value in self._described.items()
@@ -250,7 +249,7 @@ class _Family:
         return keywords | {"parameters": {_FROM_VERTEX if self.path else self.name: value}}
 
     def first_problem(self, comm: MPI.Comm) -> Problem:
-        """That of the first valid point. A file is then not read again. Collective."""
+        """The first valid point's problem. Later points reuse a domain from a file. Collective."""
         errors: list[InputError] = []
         for value in self.values:
             try:
@@ -285,7 +284,7 @@ class _Family:
             self.values,
             path,
             self.description,
-            _plain(texts),
+            _as_texts(texts),
             *map(digest, trees[1:]),
         ]
 

@@ -37,10 +37,13 @@ def common_rules(quadrature: Quadrature, partner: Partner) -> Iterator[Floats]:
         plain_volumes(quadrature, own & ~is_singular),
         quadrature.volumes(own & is_singular, gauss_points(quadrature.degree, quadrature.dim)),
     )
-    too_long, no_graph = (partial(each, quadrature, partner) for each in (_too_long, _no_graph))
+    for_mesh, at_wall = (
+        partial(each, quadrature, partner)
+        for each in (_span_to_halve_for_mesh, _span_to_halve_at_wall)
+    )
     for at in batches:
-        for fine in _divided(at.rule, too_long, _MOST_HALVINGS):
-            for rule in _divided(fine, no_graph, _HALVINGS_AT_WALLS[quadrature.dim]):
+        for fine in _divided(at.rule, for_mesh, _MOST_HALVINGS):
+            for rule in _divided(fine, at_wall, _HALVINGS_AT_WALLS[quadrature.dim]):
                 yield from _clipped(Points(quadrature, rule), partner)
 
 
@@ -62,7 +65,7 @@ def _lengths(points: Floats) -> Floats:
     return np.array([each.reshape(*points.shape[:2], -1).max(axis=2) for each in ranges])
 
 
-def _too_long(quadrature: Quadrature, partner: Partner, rule: Rule) -> Integers:
+def _span_to_halve_for_mesh(quadrature: Quadrature, partner: Partner, rule: Rule) -> Integers:
     places = partner.places(Points(quadrature, rule).positions)
     flat = places.reshape(*places.shape[:2], -1)
     steps = partner.functions.steps(flat.reshape(len(flat), -1)).reshape(flat.shape).min(axis=2)
@@ -84,7 +87,7 @@ def _crossings(quadrature: Quadrature, partner: Partner, rule: Rule) -> tuple[Fl
     return np.array([(x > 0).mean(1) for x in counts]), np.array([(x == 1).mean(1) for x in counts])
 
 
-def _no_graph(quadrature: Quadrature, partner: Partner, rule: Rule) -> Integers:
+def _span_to_halve_at_wall(quadrature: Quadrature, partner: Partner, rule: Rule) -> Integers:
     some, once = _crossings(quadrature, partner, rule)
     lengths = _lengths(Points(quadrature, rule).positions).max(axis=1)
     is_done = ~some.any(axis=0) | (once == 1).any(axis=0)

@@ -120,7 +120,8 @@ class Factor:
         self.pencil = pencil
         self.shift = math.nan
         self.placement = placement(pencil, prefix, many_solves)
-        # A stencil's pivoted factors pay once a search for the eigenvalues takes several of them.
+        # For a stencil, pivoted factors are quicker if several shifts are needed to bracket the
+        # eigenvalues. A start's modes locate them, so that one shift usually suffices.
         may_search = mumps.has_small_fronts(pencil) and not pencil.hints.has_start
         self.pivots = pivots or may_search or not self.placement.has_unpivoted
         self._package = mumps.factor_package(prefix)

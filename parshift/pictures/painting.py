@@ -59,7 +59,7 @@ class Section:
     values: Floats
     inside: Mask
     error: float = 0.0
-    """About the values' own. Splines show it on a fixed wall, where they vanish only nearly."""
+    """An estimate of the values' error. For splines it is at least their size on a fixed wall."""
 
     def phases(self, values: Floats, peak: float) -> Floats:
         """Of values of this function. NaN where they are too small to have one."""

@@ -25,7 +25,9 @@ _WHOLE_TURN = 1e-14
 
 
 def _offset(entry: Entry, bounds: Bounds) -> float:
-    """The median of an entry of A, if that stands out from its variation and makes many waves.
+    """The constant part of an entry of A, which the gauge removes: its median, or else 0.
+
+    The median counts only if it exceeds the entry's spread, and turns the phase by 2π in the box.
 
     A Python function gets none, since a file could not give it again.
     """

@@ -24,9 +24,9 @@ from parshift.splines.nodes import Nodes
 from parshift.splines.numbering import Numbering
 from parshift.splines.pencil import SplinePencil
 
-_FAR = 8 * np.pi
-"""Times a period's reciprocal: the k of the assemblies. Far beyond the Brillouin zone, the rounding
-of A(0) adds little to the terms that are used within it."""
+_ASSEMBLY_PHASE = 8 * np.pi
+"""The terms are assembled at this value of k times the period. They come from A(k) − A(0), so a k
+far beyond the Brillouin zone keeps the cancellation error small for every k within it."""
 
 
 class BlochPencils:
@@ -39,7 +39,7 @@ class BlochPencils:
         self._at_zero: SplinePencil | None = None
 
     @staticmethod
-    def serve(problem: Problem) -> bool:
+    def apply_to(problem: Problem) -> bool:
         """Whether k is all of a problem's vector potential."""
         has_field = problem.vector_potential or any(problem.magnetic)
         return bool(problem.bloch) and not has_field and problem.revolve is None
@@ -54,8 +54,8 @@ class BlochPencils:
         zero, wave, matrices = self._at_zero, problem.gauge.wave, self._matrices
         if problem.is_complex:
             values = matrices.values.astype(np.complex128)
-            values[:, 0].real += sum(wave[i] * wave[j] * c for (i, j), c in self._squares.items())
-            values[:, 0].imag = sum(wave[i] * b for i, b in self._slopes.items())
+            values[:, 0].real += sum(wave[i] * wave[j] * c for (i, j), c in self._quadratic.items())
+            values[:, 0].imag = sum(wave[i] * b for i, b in self._linear.items())
             matrices = replace(matrices, values=values)
         form = Form(problem, zero.space.degree, zero.form.penalty_factor)
         return zero.with_wave(form, matrices, numbering, self.nodes or zero.nodes)
@@ -65,14 +65,15 @@ class BlochPencils:
         columns = zero.wanted[whole.columns]
         self._matrices = Csr.of(whole.counts, columns, whole.values, zero.size)
         sides, axes = np.ptp(problem.domain.bounds, axis=1), problem.walls.periodic
-        far = _FAR / sides
-        self._slopes: dict[int, Floats] = {}
-        self._squares: dict[tuple[int, int], Floats] = {}
+        far = _ASSEMBLY_PHASE / sides
+        self._linear: dict[int, Floats] = {}
+        self._quadratic: dict[tuple[int, int], Floats] = {}
 
         def added(*along: int) -> Floats:
             moved = replace(problem, bloch=(1.0,) * len(axes))
             wave = far * np.isin(range(len(sides)), along)
-            vars(moved)["gauge"] = replace(problem.gauge, wave=wave)  # Its own would be folded.
+            # The gauge is set directly, since `Problem` would reduce k to the first Brillouin zone.
+            vars(moved)["gauge"] = replace(problem.gauge, wave=wave)
             with together(zero.comm):
                 form = Form(moved, zero.space.degree, zero.form.penalty_factor)
                 sums = assemble(form, zero.quadrature, zero.space, zero.numbering.corner_count)
@@ -81,7 +82,7 @@ class BlochPencils:
 
         for i in axes:
             change = added(i)
-            self._slopes[i], self._squares[i, i] = change.imag / far[i], change.real / far[i] ** 2
+            self._linear[i], self._quadratic[i, i] = change.imag / far[i], change.real / far[i] ** 2
         for i, j in combinations(axes, 2) if problem.is_anisotropic else ():
-            own = sum(far[k] ** 2 * self._squares[k, k] for k in (i, j))
-            self._squares[i, j] = (added(i, j).real - own) / (far[i] * far[j])
+            own = sum(far[k] ** 2 * self._quadratic[k, k] for k in (i, j))
+            self._quadratic[i, j] = (added(i, j).real - own) / (far[i] * far[j])

@@ -87,20 +87,23 @@ class SplinePencil(SparsePencil):
         # wall adds a negative term, and a sharp corner of it may bind a mode at any depth.
         self._depth = depth = floor - self._bottom
         self._lower_bound = least - depth * (1 + _DEEPEST if self._weyl_law.attraction else 1)
-        self._hold(numbering.restrict(assembled.matrices))
+        self._set_matrices(numbering.restrict(assembled.matrices))
 
     def with_wave(
         self, form: Form, matrices: Csr, numbering: Numbering, nodes: Nodes
     ) -> "SplinePencil":
-        """That of another Bloch vector, from its rows. This one is of k = 0, and unused."""
+        """The pencil of another Bloch vector, from its rows.
+
+        This one must be of k = 0 and never solved with, since a copy shares its cached values.
+        """
         other, wave = copy(self), np.linalg.norm(form.problem.gauge.wave)
         other.form, other.numbering, other.nodes = form, numbering, nodes
         other.zero_below, other._weyl_law = form.problem.zero_below, copy(self._weyl_law)
         other._weyl_law.field = np.array([[0.0], [wave], [1.0]]) if wave else None
-        other._hold(matrices)
+        other._set_matrices(matrices)
         return other
 
-    def _hold(self, matrices: Csr) -> None:
+    def _set_matrices(self, matrices: Csr) -> None:
         numbering, comm, depth = self.numbering, self.numbering.comm, self._depth
         # A finer B-spline has the index of the one of level 0 that ends in the same cell.
         indices = (numbering.names[:, 1:] >> numbering.names[:, :1]).T.astype(np.int32, order="C")

@@ -45,11 +45,14 @@ _BOUNDARY_PARTS = "ends", "series", "uncertainty"
 
 @frozen(eq=False)
 class _StretchedBoundary(TypedBoundary):
-    """One that has another's elements. Rounding decides which slivers a cutter finds, so it must be
-    cut again from the very same numbers."""
+    """A boundary that reuses the elements of another, which it equals in grid units.
+
+    Rounding decides which slivers a cutter finds. So when the elements are built again, as from a
+    file, they must be cut from exactly the same numbers.
+    """
 
     as_cut: Boundary = field(kw_only=True)
-    """In grid units."""
+    """The boundary from which the elements were cut, in grid units."""
 
     def in_units(self, origin: Sequence[float], unit: Sequence[float]) -> Boundary:
         scaled = super().in_units(origin, unit)
@@ -90,7 +93,7 @@ class SplineSpec:
         return replace(self, mesh=mesh, corners=corners)
 
     def on(self, shape: Region, lattice: Lattice) -> "SplineSpec | None":
-        """For a shape in 1D or 2D that lies on a lattice as this one does on its own, else None."""
+        """This space for another 1D or 2D shape, or None if the two differ in grid units."""
         old, before = self.shape, self.mesh.lattice
         assert not (isinstance(shape, Solid) or isinstance(old, Solid))
         if not np.array_equal(shape.kinds, old.kinds):

@@ -93,7 +93,10 @@ class PhasedPencil(StencilPencil):
 
 
 def _levels(expression: tree.Tree) -> list[tree.Tree]:
-    """Its breaks, and theirs: the layer abs(x) < ε lies at the kink of its own level."""
+    """The functions at whose zeros an expression, or one of those functions, jumps or has a kink.
+
+    For abs(x) < ε, abs(x) − ε has one sign at both ends of an edge across the layer, but x has not.
+    """
     return [level for each in breaks(expression) for level in (each, *breaks(each))]
 
 

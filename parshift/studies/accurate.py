@@ -209,14 +209,14 @@ def _accurate_study(
 
 
 def _kept(request: SpectrumRequest, study: Study, best: Solution) -> "KeptSplines | None":
-    """With the guard pairs."""
+    """The record for a later `start`. It includes the guard pairs, which that solve also needs."""
     strategy, disc, pairs = study.strategy, best.disc, best.pairs
     if strategy.extrapolates or pairs.vectors is None or not study.is_accurate:
         return None
     from parshift.studies.kept_splines import KeptSplines
     from parshift.studies.spline_solves import SplineStrategy
 
-    if not KeptSplines.is_modest(request, disc, len(pairs.values)):
+    if not KeptSplines.is_small_enough(request, disc, len(pairs.values)):
         return None
     assert isinstance(strategy, SplineStrategy)
     vectors = pairs.vectors * disc.storage_scale

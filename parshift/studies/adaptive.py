@@ -104,8 +104,8 @@ class AdaptiveSplines(SplineStrategy):
         super().__init__(request, comm, start)
         self._degrees = range(request.order // 2, request.order // 2 + 1) if request.order else None
         self.forecast = Forecast.of(request.problem, self._shape, request.selection, comm)
-        self._headroom = start.headroom(self.accuracy) if start else 1.0
-        self._plan = self.forecast.plan(self.accuracy / self._headroom, self._degrees)
+        self._accuracy_margin = start.accuracy_margin(self.accuracy) if start else 1.0
+        self._plan = self.forecast.plan(self.accuracy / self._accuracy_margin, self._degrees)
         self._is_solid = request.problem.domain.dim == 3
         self._effort = Effort(request, comm)
         self._effort.allow_for(self._plan, self.forecast)
@@ -123,7 +123,7 @@ class AdaptiveSplines(SplineStrategy):
         the cells do not resolve, and another method may then be much cheaper."""
         self._at_floor: list[_Floor] = []
         """The solve that met the floor, and those since."""
-        self._tightening = self._headroom
+        self._tightening = self._accuracy_margin
         """The factor by which a space is made for less than its aim, for the misses so far."""
         self._degree_trust = 1.0
         """The digits that the last rise of the degree gained, over those that were predicted."""
@@ -225,7 +225,7 @@ class AdaptiveSplines(SplineStrategy):
         self._pilots += 1
         forecast, effort = self.forecast, self._effort
         if self._pilots > 1:
-            self._plan = forecast.plan(self.accuracy / self._headroom, self._degrees)
+            self._plan = forecast.plan(self.accuracy / self._accuracy_margin, self._degrees)
             effort.allow_for(self._plan, forecast)
         while True:
             self._plan = forecast.affordable_plan(self._plan, self._degrees, effort.most)
@@ -246,7 +246,7 @@ class AdaptiveSplines(SplineStrategy):
             disc.close()
             spacing = max(disc.lattice.spacing) / (2 * shortage) ** (1 / disc.lattice.dim)
             forecast = self.forecast = replace(forecast, widest_spacing=spacing)
-            self._plan = forecast.plan(self.accuracy / self._headroom, self._degrees)
+            self._plan = forecast.plan(self.accuracy / self._accuracy_margin, self._degrees)
 
     def _is_misjudged(self, before: Forecast) -> bool:
         """Whether the pilot has shown that Weyl's law mistook the wavelength, or missed a well."""

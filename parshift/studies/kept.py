@@ -43,19 +43,20 @@ class Kept(ABC):
     vectors: Floats
     """This rank's rows, scaled as files hold them."""
     elimination_order: Integers | None
-    place: tuple[int, int]
-    """This rank, and the number of ranks."""
-    mark: bytes
-    """The same on all the ranks of one solve."""
+    rank_and_size: tuple[int, int]
+    """The rows are of use only to the same rank in a communicator of the same size."""
+    solve_id: bytes
+    """Random, and shared by the ranks of one solve. It shows if ranks pass different starts."""
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """It is unpickled as None, since it holds only one rank's rows."""
         return type(None), ()
 
     @staticmethod
     def members(
         request: SpectrumRequest, disc: Discretization, values: Floats, vectors: Floats
     ) -> dict[str, Any]:
-        """Those that all kinds have. Collective."""
+        """The constructor's arguments that every subclass shares. Collective."""
         comm = disc.comm
         return {
             "problem": request.problem,
@@ -63,8 +64,8 @@ class Kept(ABC):
             "values": values.copy(),
             "vectors": vectors,
             "elimination_order": disc.pencil.elimination_order,
-            "place": (comm.rank, comm.size),
-            "mark": comm.bcast(os.urandom(8)),
+            "rank_and_size": (comm.rank, comm.size),
+            "solve_id": comm.bcast(os.urandom(8)),
         }
 
     @classmethod
@@ -74,8 +75,8 @@ class Kept(ABC):
             return None
         kept = request.start._kept
         suits = isinstance(kept, cls) and kept._suits(request, comm)
-        marks = set(comm.allgather(kept.mark if suits else None))
-        return kept if suits and len(marks) == 1 else None
+        ids = set(comm.allgather(kept.solve_id if suits else None))
+        return kept if suits and len(ids) == 1 else None
 
     def _suits(self, request: SpectrumRequest, comm: MPI.Comm) -> bool:
         old, new = (
@@ -83,7 +84,7 @@ class Kept(ABC):
             for each in (self.problem, request.problem)
         )
         is_alike = old == new and _are_near(self.selection, request.selection)
-        return is_alike and self.place == (comm.rank, comm.size)
+        return is_alike and self.rank_and_size == (comm.rank, comm.size)
 
     def guesses(self, disc: Discretization) -> Guesses:
         """The modes on another space, normalised there. Collective."""
@@ -93,9 +94,10 @@ class Kept(ABC):
             if self.vectors.dtype == pencil.dtype:
                 pencil.elimination_order = self.elimination_order
         else:
-            block = self._carried(disc)
+            block = self._transferred(disc)
             values = self.values + pencil.weyl_law.reach(float(self.values[-1]), 0.5)
         if np.iscomplexobj(block) and pencil.parts == 1:
+            # The new problem is real, so each mode gets the phase that maximises its real part.
             squares = global_sum(pencil.comm, (block * block).sum(axis=0))
             block = (block * np.exp(-0.5j * np.angle(squares))).real
         block = np.ascontiguousarray(block, pencil.dtype)
@@ -117,16 +119,16 @@ class Kept(ABC):
 
     @abstractmethod
     def _has_unknowns_of(self, disc: Discretization) -> bool:
-        """Collective."""
+        """Whether the kept rows are this space's unknowns, in the same order. Collective."""
 
     @abstractmethod
-    def _carried(self, disc: Discretization) -> Floats:
-        """By the affine map between the two bounding boxes. Collective."""
+    def _transferred(self, disc: Discretization) -> Floats:
+        """The modes on another space, by the affine map between the bounding boxes. Collective."""
 
 
 @frozen(eq=False)
 class KeptNodes(Kept):
-    """Of differences. The vectors are the result's own, and so take no more memory."""
+    """The record of finite differences. It shares the result's vectors, to save memory."""
 
     nodes: Layout
 
@@ -136,7 +138,7 @@ class KeptNodes(Kept):
         is_same = is_same and np.array_equal(old.positions, new.positions)
         return bool(disc.comm.allreduce(is_same, MPI.LAND))
 
-    def _carried(self, disc: Discretization) -> Floats:
+    def _transferred(self, disc: Discretization) -> Floats:
         lattice, patch, positions = self.nodes
         lattice = stretched(lattice, self.problem.domain.bounds, disc.problem.domain.bounds)
         functions = GridFunctions(lattice, patch, positions, self.vectors)
@@ -150,7 +152,7 @@ def _are_near(old: Selection, new: Selection) -> bool:
 
 
 def stretched(lattice: Lattice, old: Bounds, new: Bounds) -> Lattice:
-    """Its image under the affine map from one bounding box to another."""
+    """The lattice's image under the affine map from one bounding box to another."""
     if old == new:
         return lattice
     spacing = np.ptp(new, axis=1) / np.ptp(old, axis=1) * lattice.spacing

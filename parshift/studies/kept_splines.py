@@ -46,24 +46,28 @@ _MOST_VALUES = {True: 1 << 22, False: 1 << 18}
 _MOST_ENTRIES = 1 << 22
 """Of a matrix on a rank, for which its terms in the Bloch vector are kept."""
 _EARLIER_SOLVES = 2
-"""Besides the last. The span of their modes extrapolates these to the second order."""
-_PEAK_SHARE = 0.999
-"""Of the modes' oscillation. The wave number below which it lies follows even a small well."""
-_HEADROOM, _SMALL_SPACE, _NEAR_ROUNDING = 4.0, 20_000, 1e-11
-"""A chain's spaces are made this much more accurate than was asked, unless the limits of effort or
-of rounding may be near: with more unknowns, or at a tighter accuracy."""
+"""How many solves before the last keep their modes. Rayleigh-Ritz in the span of three solves'
+modes is at least as good as quadratic extrapolation in the parameter."""
+_WAVE_QUANTILE = 0.999
+"""The quantile of the local wave number that stands for its maximum. It is this high so that even
+a small well counts."""
+_ACCURACY_MARGIN, _SMALL_SPACE, _NEAR_ROUNDING = 4.0, 20_000, 1e-11
+"""In a sequence of solves, a new space is made this much more accurate than was asked, so that the
+next few can reuse it. With more unknowns, or at a tighter accuracy, that could exceed the limit of
+effort or of rounding, and is not done."""
 _NUMBERS = re.compile(r"[-+()\s]|(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
 
 class Design(NamedTuple):
-    """Of the problem for which a space was refined, and on which its bars were tested."""
+    """Facts about the solve for which a space was refined, and in which its bars were tested."""
 
     asked: tuple[float | None, int | None]
     """The accuracy and the order."""
     safety: float
+    """The factor by which the residual indicator had to be multiplied."""
     spacing: tuple[float, ...]
-    phases: Floats
-    """As `phases` gives them."""
+    kh: Floats
+    """As `wave_number_times_spacing` gives it."""
 
 
 @frozen(eq=False)
@@ -71,7 +75,7 @@ class KeptSplines(Kept):
     spec: SplineSpec
     numbering: Numbering
     nodes: Nodes
-    identity: str | None
+    digest_without_gauge: str | None
     bloch_pencils: BlochPencils | None
     design: Design | None
     """None if the grid was given."""
@@ -96,14 +100,14 @@ class KeptSplines(Kept):
             spec=disc.spec,
             numbering=disc.pencil.numbering,
             nodes=disc.pencil.nodes,
-            identity=_identity(request.problem),
+            digest_without_gauge=_digest_without_gauge(request.problem),
             bloch_pencils=disc.bloch_pencils,
             design=design,
             earlier=earlier,
         )
 
     @staticmethod
-    def is_modest(request: SpectrumRequest, disc: Discretization, pairs: int) -> bool:
+    def is_small_enough(request: SpectrumRequest, disc: Discretization, pairs: int) -> bool:
         most = _MOST_VALUES[request.eigenfunctions] * disc.comm.size
         is_few = 0 < pairs <= FEW_PAIRS and request.problem.revolve != "all"
         return is_few and disc.pencil.size * pairs <= most
@@ -127,6 +131,7 @@ class KeptSplines(Kept):
         return np.moveaxis(global_sum(comm, values[(slice(1, -1),) * dim]), -1, 0)
 
     def _on_same_unknowns(self, disc: Discretization) -> Floats:
+        # The lowest Ritz vectors approximate the selection only if that starts at the lowest mode.
         if not (self.earlier and isinstance(self.selection, Indices) and self.selection.first == 1):
             return super()._on_same_unknowns(disc)
         basis = np.hstack([self.vectors, *self.earlier]) / disc.storage_scale
@@ -138,7 +143,7 @@ class KeptSplines(Kept):
         assert isinstance(disc, Splines)
         return disc.pencil.space is self.numbering.space
 
-    def _carried(self, disc: Discretization) -> Floats:
+    def _transferred(self, disc: Discretization) -> Floats:
         assert isinstance(disc, Splines)
         boxes = self.problem.domain.bounds, disc.problem.domain.bounds
         lattice = stretched(self.spec.mesh.lattice, *boxes)
@@ -146,13 +151,19 @@ class KeptSplines(Kept):
 
 
 class SplineStart:
-    """A kept record, as it bears on a new problem."""
+    """Decides which parts of a kept record are valid for a new problem."""
 
     def __init__(self, kept: KeptSplines, problem: Problem, comm: MPI.Comm) -> None:
         self.kept, self._problem, self._comm = kept, problem, comm
-        self._differs_in_gauge = kept.identity is not None and kept.identity == _identity(problem)
-        self.differs_in_bloch = self._differs_in_gauge and problem.magnetic == kept.problem.magnetic
-        if self._differs_in_gauge:
+        before = kept.digest_without_gauge
+        self._differs_only_in_gauge = before is not None and before == _digest_without_gauge(
+            problem
+        )
+        self.differs_only_in_bloch = (
+            self._differs_only_in_gauge and problem.magnetic == kept.problem.magnetic
+        )
+        if self._differs_only_in_gauge:
+            # Sampling the coefficients is slow, and reads neither the uniform field nor k.
             vars(problem)["survey"] = kept.problem.survey
 
     @classmethod
@@ -162,30 +173,34 @@ class SplineStart:
 
     @cached_property
     def shape(self) -> Region:
-        return self.kept.spec.shape if self._differs_in_gauge else trace(self._problem, self._comm)
+        return (
+            self.kept.spec.shape
+            if self._differs_only_in_gauge
+            else trace(self._problem, self._comm)
+        )
 
     @cached_property
     def spec(self) -> SplineSpec | None:
         """The kept space, if its elements are also those of this problem."""
         old, problem = self.kept.spec, self._problem
-        if self._differs_in_gauge:
+        if self._differs_only_in_gauge:
             return old
-        if problem.domain.dim == 3 or _kind(problem) != _kind(self.kept.problem):
+        if problem.domain.dim == 3 or _structure(problem) != _structure(self.kept.problem):
             return None
         return old.on(self.shape, lattice_for(problem.domain, list(old.mesh.lattice.shape)))
 
-    def headroom(self, accuracy: float) -> float:
+    def accuracy_margin(self, accuracy: float) -> float:
         """The factor by which a new space should beat the accuracy, so that it lasts some steps."""
         is_cheap = self.kept.numbering.offsets[-1] < _SMALL_SPACE and accuracy > _NEAR_ROUNDING
-        return _HEADROOM if is_cheap and self._problem.domain.dim < 3 and self.spec else 1.0
+        return _ACCURACY_MARGIN if is_cheap and self._problem.domain.dim < 3 and self.spec else 1.0
 
     def splines(self) -> Splines:
-        """On `spec`."""
+        """The new problem on the kept space. `spec` must not be None."""
         kept, problem, spec, comm = self.kept, self._problem, self.spec, self._comm
         assert spec is not None
         entries = kept.numbering.offsets[-1] * (2 * spec.degree + 1) ** spec.mesh.dim
-        is_modest = entries <= _MOST_ENTRIES * comm.size
-        if not (self.differs_in_bloch and BlochPencils.serve(problem) and is_modest):
+        terms_fit = entries <= _MOST_ENTRIES * comm.size
+        if not (self.differs_only_in_bloch and BlochPencils.apply_to(problem) and terms_fit):
             return Splines(problem, spec.mesh.lattice, spec, comm, kept.numbering)
         pencils = kept.bloch_pencils or BlochPencils()
         pencils.nodes = kept.nodes
@@ -204,23 +219,23 @@ class SplineStart:
         return Splines(self._problem, lattice, spec, self._comm)
 
 
-def phases(disc: Splines, value: float) -> Floats:
+def wave_number_times_spacing(disc: Splines, value: float) -> Floats:
     """For each axis, a cell's side times the highest local wave number at an eigenvalue."""
-    wave = disc.pencil.weyl_law.wave_number(value, _PEAK_SHARE)
+    wave = disc.pencil.weyl_law.wave_number(value, _WAVE_QUANTILE)
     least = 1 / longest_side(disc.problem.domain)
     return max(wave, least) * np.array(disc.spec.mesh.lattice.spacing)
 
 
-def _identity(problem: Problem) -> str | None:
+def _digest_without_gauge(problem: Problem) -> str | None:
     """A digest of all but the uniform field and the Bloch vector.
 
-    None with a Python function, which may give other values by the next call.
+    It is None with a Python function, which may give other values by the next call.
     """
     tree = problem_tree(replace(problem, magnetic=(), bloch=()))
     return None if tree["python_functions"] else digest([digest(tree), bool(problem.bloch)])
 
 
-def _kind(problem: Problem) -> list[object]:
+def _structure(problem: Problem) -> list[object]:
     """What must agree for one problem's rules and safety factor to serve another.
 
     Formulas may differ in their numbers alone, and a Python function must be the same object.
@@ -231,6 +246,7 @@ def _kind(problem: Problem) -> list[object]:
             return _NUMBERS.sub("", part.text)
         if hasattr(part, "entries"):
             return list(map(form, part.entries))
+        # Smooth samples, which are interpolated by cubics, may differ in their values.
         return np.shape(part.values) if getattr(part, "degree", 0) == 3 else id(part)  # type: ignore[attr-defined]
 
     parts = {**problem.named_coefficients, "robin": problem.walls.robin}

@@ -72,7 +72,7 @@ def compute_spectrum(
 def _start(
     request: SpectrumRequest, comm: MPI.Comm
 ) -> tuple[Kept | None, Callable[[Lattice], Discretization]]:
-    """What is of use in the request's start, and the way to the problem on a grid. Collective."""
+    """The start's record if it is usable, and a function that discretises a grid. Collective."""
     order, kept = request.order or 2, None
     if order == 2:
         kept = KeptNodes.of_start(request, comm)
@@ -85,7 +85,7 @@ def _start(
 
 
 def _kept(request: SpectrumRequest, disc: Discretization, pairs: Eigenpairs) -> Kept | None:
-    """From vectors that are scaled as files hold them. Collective."""
+    """The record for a later `start`. The vectors must be scaled as files hold them. Collective."""
     values, vectors = pairs.values, pairs.vectors
     if vectors is None or not 0 < len(values) <= FEW_PAIRS:
         return None
@@ -93,7 +93,7 @@ def _kept(request: SpectrumRequest, disc: Discretization, pairs: Eigenpairs) -> 
         return KeptNodes(**Kept.members(request, disc, values, vectors), nodes=disc.nodes)
     from parshift.studies.kept_splines import KeptSplines
 
-    if not KeptSplines.is_modest(request, disc, len(values)):
+    if not KeptSplines.is_small_enough(request, disc, len(values)):
         return None
     return KeptSplines.of(request, cast("Splines", disc), values, vectors)
 

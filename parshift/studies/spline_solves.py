@@ -28,7 +28,7 @@ from parshift.splines.spec import DEGREES, SplineSpec, plain_mesh, trace
 from parshift.splines.survey import resolve_coefficients
 from parshift.studies.bars import deciding_range, ranked_bars
 from parshift.studies.choice import GivenGrids
-from parshift.studies.kept_splines import Design, SplineStart, phases
+from parshift.studies.kept_splines import Design, SplineStart, wave_number_times_spacing
 from parshift.studies.loop import Estimates, Strategy
 from parshift.studies.request import SpectrumRequest
 
@@ -107,9 +107,11 @@ class SplineStrategy(Strategy[Splines]):
         return vectors
 
     def design(self, disc: Splines, pairs: Eigenpairs) -> Design:
-        """Of the space on which the accuracy was reached."""
+        """What a later solve needs to judge whether it can reuse this final space."""
         asked, spacing = (self.accuracy, self._request.order), disc.spec.mesh.lattice.spacing
-        return Design(asked, self._safety, spacing, phases(disc, float(pairs.values[-1])))
+        return Design(
+            asked, self._safety, spacing, wave_number_times_spacing(disc, float(pairs.values[-1]))
+        )
 
     def find(self, disc: Splines, indices: Indices, guesses: Floats | None) -> Eigenpairs:
         _log.info("splines of order %d with %d unknowns", 2 * disc.spec.degree, disc.pencil.size)
@@ -136,7 +138,7 @@ class SplineStrategy(Strategy[Splines]):
     def indicated(
         self, disc: Splines, pairs: Eigenpairs, selection: Selection, aim: float
     ) -> Indicated:
-        """Add a solve on a space that was made for this relative error."""
+        """Record a solve and its bars. Its space was made for the relative error `aim`."""
         values = pairs.values
         low, high = deciding_range(selection, int(pairs.indices[0]), values)
         distances = np.maximum(low - values, values - high)

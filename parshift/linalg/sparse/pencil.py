@@ -135,13 +135,14 @@ def real_form(rows: Rows) -> Rows:
     lower = upper + np.repeat(counts, counts)
 
     def doubled(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
-        """Each item is the two entries that one complex entry gives a real row."""
+        """Interleave the two real rows of each complex row. An item packs two real entries."""
         both = np.empty(2 * len(upper), first.dtype)
         both[upper], both[lower] = first, second
         return both
 
     pairs = np.repeat(2 * rows.columns.astype(np.int32, copy=False), 2)
     pairs[1::2] += 1
+    # Viewed as one int64 or complex128, two adjacent entries are moved in a single assignment.
     columns = doubled(pairs.view(np.int64), pairs.view(np.int64)).view(np.int32)
     conjugates = (np.conj(values, dtype=np.complex128) for values in rows[2:])
     values = (doubled(each, 1j * each).view(np.float64) for each in conjugates)

@@ -24,8 +24,9 @@ from parshift.studies.request import SpectrumRequest
 
 _DOUBTFUL = 0.1
 """A derivative whose relative error may be larger gets a warning."""
-_DIFFERENCES = 3.0
-"""About their relative error, over the accuracy to the power 2/3. It affects the choice alone."""
+_DIFFERENCE_ERROR_FACTOR = 3.0
+"""Finite differences have a relative error of about this times accuracy^(2/3). That only decides
+whether they are tried."""
 
 
 def with_derivatives(
@@ -54,8 +55,8 @@ def with_derivatives(
     for parameter in given:
         name, slopes = parameter.name, known.get(parameter.name)
         # Differences keep about two thirds of the digits, so they are tried only to beat that.
-        attainable = _DIFFERENCES * (request.accuracy or 0.0) ** (2 / 3)
-        if slopes is None or _exceed(slopes, attainable, spectrum, parameter):
+        attainable = _DIFFERENCE_ERROR_FACTOR * (request.accuracy or 0.0) ** (2 / 3)
+        if slopes is None or _inaccurate_rows(slopes, attainable, spectrum, parameter):
             try:
                 slopes = differences.slopes(parameter).or_better(slopes)
             except ConvergenceError as error:
@@ -64,7 +65,7 @@ def with_derivatives(
                     failure.result = replace(spectrum, _failure=str(failure))
                     raise failure from error
         found[name] = slopes
-        if rows := _exceed(slopes, _DOUBTFUL, spectrum, parameter):
+        if rows := _inaccurate_rows(slopes, _DOUBTFUL, spectrum, parameter):
             warnings.append(
                 f"the derivative with respect to {name} is uncertain at the eigenvalue "
                 f"{spectrum.eigenvalues[rows[0]]:.6g}"
@@ -82,7 +83,9 @@ def with_derivatives(
     )
 
 
-def _exceed(slopes: Slopes, share: float, spectrum: Spectrum, parameter: Parameter) -> list[int]:
+def _inaccurate_rows(
+    slopes: Slopes, share: float, spectrum: Spectrum, parameter: Parameter
+) -> list[int]:
     """The rows whose relative errors are above a share. A slope of 0 is measured against λ."""
     sizes = np.abs(slopes.values) + spectrum._scales / parameter.unit
     return list(np.flatnonzero(~(slopes.errors <= share * sizes)))

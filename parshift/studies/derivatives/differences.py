@@ -38,7 +38,8 @@ more, up to about what rounding allows. In a solid that would cost too much."""
 _LONGEST_STEP = 0.04
 """Of the parameter's unit, however coarse the eigenvalues are."""
 _IMBALANCE, _MOST_STEPS = 30, 4
-"""A shorter step is tried while its own error is this many times that of the eigenvalues."""
+"""The step is shortened while the whole error is this many times the part that the eigenvalues'
+errors cause, since the truncation error then dominates."""
 _POINTS, _POINTS_PER_MODE = 4096, 8
 """In the bounding box, at which modes are compared."""
 
@@ -82,7 +83,10 @@ class Differences:
         return self._solved(self._request.problem, self._spectrum)
 
     def _solved(self, problem: Problem, start: Spectrum) -> Spectrum:
-        """With neighbours, which may cross into the selection. A grid keeps its node counts."""
+        """Solve with a wider selection, since neighbouring eigenvalues may cross into it.
+
+        A grid keeps its node counts, so that its error changes as little as possible.
+        """
         request, accuracy, lattice = self._request, self._request.accuracy, None
         with together(self._comm):
             if accuracy and problem.domain.dim < 3:

@@ -44,7 +44,8 @@ from parshift.studies.derivatives.velocity import Velocity, difference_error
 _EXTRA_POINTS = {1: 10, 2: 5, 3: 3}
 """By dimension: Gauss points beyond the degree, for the velocity and the coefficients."""
 _DEPTH = 1e-7
-"""Of the domain. Coefficients are read this far behind a surface, which W follows less exactly."""
+"""As a share of the domain's size, how far behind a surface its coefficients are read. W follows an
+interface only approximately, so a point on it could be moved to the wrong side."""
 _ROUNDING = 1e-15
 
 
@@ -176,18 +177,19 @@ class _Sums:
                 x.flat(x.at.thickness / Diffusion.at(x.at, problem).across(near.at.normals))  # type: ignore[attr-defined]
                 for x in sides
             ]
+            # Nitsche's mean of the flux weights each side by its thickness over its diffusion.
             shares, jump = [each / sum(compliances) for each in compliances], near.u - sides[1].u
         for side, share in zip(sides, shares, strict=True):
             points = side.points - _DEPTH * longest_side(problem.domain) * side.normals
-            here, slopes, flux = self._state(side, points)
-            self._add_misfits(side, here, slopes, flux, is_at_corner)
+            here, du, flux = self._state(side, points)
+            self._add_misfits(side, here, du, flux, is_at_corner)
             for number, motion in enumerate(self._motions):
                 rates, _ = self._rates(motion, points, here)
-                outflow = (near.normals[..., None] * _flux_rate(here, rates, side.u, slopes)).sum(0)
+                outflow = (near.normals[..., None] * _flux_rate(here, rates, side.u, du)).sum(0)
                 self.totals.rates[number] -= 2 * adjoint(jump) @ (near.weights * share * outflow)
 
     def _add_misfits(
-        self, at: _Values, here: Coefficients, slopes: Floats, flux: Floats, is_at_corner: bool
+        self, at: _Values, here: Coefficients, du: Floats, flux: Floats, is_at_corner: bool
     ) -> None:
         """Hadamard's integral of the normal velocity that W lacks, or else a bound on it.
 
@@ -200,7 +202,7 @@ class _Sums:
             (here.potential - self._values * here.density) * at.u,
             at.normals[..., None],
         )
-        pairs = [(at.u, source), *zip(slopes, flux, strict=True)]
+        pairs = [(at.u, source), *zip(du, flux, strict=True)]
         bounds = at.weights * sum(np.abs(left * right) for left, right in pairs)
         pairs.append(((normals * at.gradient).sum(axis=0), -2 * (normals * flux).sum(axis=0)))
         is_regular = at.at.quadrature.corners is None and self._problem.walls.robin is None
@@ -217,10 +219,10 @@ class _Sums:
             self.totals.errors[number] += (misfits + velocity.noise) @ bounds
 
     def _add_volume(self, at: _Values) -> None:
-        (here, slopes, flux), u, weights = self._state(at, at.points), at.u, at.weights
+        (here, du, flux), u, weights = self._state(at, at.points), at.u, at.weights
         self.totals.mass[:] += adjoint(u) @ (weights * here.density * u)
-        squares, stacked = np.abs(u) ** 2, adjoint(slopes.reshape(-1, u.shape[1]))
-        magnitudes = np.abs(slopes).sum(axis=0) ** 2, 2 * np.abs(flux * u).sum(axis=0), squares
+        squares, stacked = np.abs(u) ** 2, adjoint(du.reshape(-1, u.shape[1]))
+        magnitudes = np.abs(du).sum(axis=0) ** 2, 2 * np.abs(flux * u).sum(axis=0), squares
         weighted = [weights * each for each in (*magnitudes, np.abs(self._values) * squares)]
 
         def bound(changes: Coefficients) -> Floats:
@@ -232,7 +234,7 @@ class _Sums:
             source = (rates.potential - self._values * rates.density) * u
             if rates.field.any():
                 source = source + 1j * (rates.field * flux).sum(axis=0)
-            fluxes = (weights * _flux_rate(here, rates, u, slopes)).reshape(-1, u.shape[1])
+            fluxes = (weights * _flux_rate(here, rates, u, du)).reshape(-1, u.shape[1])
             self.totals.rates[number] += adjoint(u) @ (weights * source) + stacked @ fluxes
             self.totals.sizes[number] += bound(rates)
             self.totals.errors[number] += bound(errors)
@@ -242,8 +244,8 @@ class _Sums:
         points, normals, u = at.points[:, is_free], at.normals[:, is_free], at.u[is_free]
         weights = at.weights[is_free]
         for number, motion in enumerate(self._motions if is_free.any() else ()):
-            speeds, gradient, spread = self._velocity(motion, points)
-            turning, terms = spread * normals - np.einsum("jin,jn->in", gradient, normals), []
+            speeds, gradient, divergence = self._velocity(motion, points)
+            turning, terms = divergence * normals - np.einsum("jin,jn->in", gradient, normals), []
             for problem, t in self._steps(motion):
                 areas = normals + t * turning
                 areas = problem.cell.inverse.T @ areas if problem.cell else areas
@@ -257,14 +259,14 @@ class _Sums:
     def _state(self, at: _Values, points: Floats) -> tuple[Coefficients, Floats, Floats]:
         """The coefficients, Du and a Du."""
         here = Coefficients.of(self._problem, points, self._problem, self._m)
-        slopes = at.gradient - 1j * here.field * at.u if here.field.any() else at.gradient
-        return here, slopes, _times(here.diffusion, slopes)
+        du = at.gradient - 1j * here.field * at.u if here.field.any() else at.gradient
+        return here, du, _times(here.diffusion, du)
 
     def _steps(self, motion: Motion) -> list[tuple[Problem, float]]:
         return [(motion.before, -motion.step), (self._problem, 0.0), (motion.after, motion.step)]
 
     def _velocity(self, motion: Motion, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """W, G and J."""
+        """The velocity W, its gradient G, and its divergence J in the problem's measure."""
         if motion.velocity is None:
             return 0 * points, np.zeros((len(points), *points.shape)), 0 * points[0]
         speeds, gradient = motion.velocity.at(points)
@@ -274,21 +276,21 @@ class _Sums:
     def _rates(
         self, motion: Motion, points: Floats, here: Coefficients
     ) -> tuple[Coefficients, Coefficients]:
-        """Of the coefficients that are pulled back, and the errors in those rates."""
-        speeds, gradient, spread = self._velocity(motion, points)
+        """The derivatives of the pulled-back coefficients, and estimates of their errors."""
+        speeds, gradient, divergence = self._velocity(motion, points)
         before, after = (
             Coefficients.of(problem, points + t * speeds, self._problem, self._m)
             for problem, t in self._steps(motion)[::2]
         )
         found = [_differenced(each, motion.step) for each in zip(before, here, after, strict=True)]
         dots, errors = (Coefficients(*each) for each in zip(*found, strict=True))
-        gradient, spread = gradient[..., None], spread[:, None]
+        gradient, divergence = gradient[..., None], divergence[:, None]
         shear = np.einsum("ik...,kj...->ij...", gradient, here.diffusion)
         rates = Coefficients(
-            dots.diffusion + spread * here.diffusion - shear - shear.swapaxes(0, 1),
+            dots.diffusion + divergence * here.diffusion - shear - shear.swapaxes(0, 1),
             dots.field + _times(gradient.swapaxes(0, 1), here.field),
-            dots.potential + spread * here.potential,
-            dots.density + spread * here.density,
+            dots.potential + divergence * here.potential,
+            dots.density + divergence * here.density,
         )
         return rates, errors
 
@@ -300,9 +302,9 @@ def _differenced(values: Sequence[Floats], step: float) -> tuple[Floats, Floats]
     return (after - before) / (2 * step), (error + _ROUNDING * np.abs(here)) / step
 
 
-def _flux_rate(here: Coefficients, rates: Coefficients, u: Floats, slopes: Floats) -> Floats:
-    """Of a Du, for a fixed u."""
-    found = _times(rates.diffusion, slopes)
+def _flux_rate(here: Coefficients, rates: Coefficients, u: Floats, du: Floats) -> Floats:
+    """The derivative of the flux a Du, where D = ∇ − iA, with u held fixed."""
+    found = _times(rates.diffusion, du)
     return found - 1j * _times(here.diffusion, rates.field) * u if rates.field.any() else found
 
 

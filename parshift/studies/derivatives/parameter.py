@@ -20,8 +20,8 @@ from parshift.problem.walls.conditions import rounding_distance
 from parshift.storage.checksums import digest
 
 STEP = 1e-5
-"""Of the unit. It balances rounding against the error of a central difference."""
-_FAINT, _GROWTH = 1e-8, 1e3 ** np.arange(1, 11)
+"""A share of `Parameter.unit`. It balances a central difference's rounding and truncation."""
+_LEAST_CHANGE, _GROWTH = 1e-8, 1e3 ** np.arange(1, 11)
 """If that step changes the coefficients by a smaller share, units this much larger are tried."""
 
 
@@ -32,7 +32,7 @@ class Parameter(NamedTuple):
     problem_at: Callable[[float], Problem]
     """Collective. It raises InputError for a value out of range."""
     unit: float
-    """About what a large change is."""
+    """The parameter's scale: a change of this size alters the problem substantially."""
 
     @classmethod
     def of(
@@ -43,7 +43,11 @@ class Parameter(NamedTuple):
         problem_at: Callable[[float], Problem],
         comm: MPI.Comm,
     ) -> "Parameter":
-        """Near 0 the value says nothing of the unit, but a linear effect does. Collective."""
+        """Estimate the parameter's scale. Collective.
+
+        A value near 0 does not show the scale. So if a step barely changes the coefficients, a
+        larger scale is taken, provided that the change is still linear there.
+        """
         unit = max(abs(value), min(longest_side(problem.domain), 1.0))
 
         def change(unit: float) -> float:
@@ -51,8 +55,8 @@ class Parameter(NamedTuple):
             return on_root(comm, lambda: _relative_change(problem, other))
 
         try:
-            for larger in (unit * _GROWTH).tolist() if change(unit) < _FAINT else ():
-                if (found := change(larger)) >= _FAINT:
+            for larger in (unit * _GROWTH).tolist() if change(unit) < _LEAST_CHANGE else ():
+                if (found := change(larger)) >= _LEAST_CHANGE:
                     is_linear = found < np.inf and abs(change(larger / 2) / found - 0.5) < 0.01
                     unit = larger if is_linear else unit
                     break
@@ -111,7 +115,7 @@ def is_in_place(problem: Problem, other: Problem) -> bool:
 
 
 def _relative_change(problem: Problem, other: Problem) -> float:
-    """The largest in any coefficient, or infinity if something moves."""
+    """The largest relative change of a coefficient; infinite if a wall, interface or pole moves."""
     if not is_in_place(problem, other):
         return np.inf
     wave, bounds = 1 / longest_side(problem.domain), np.array(problem.domain.bounds)

@@ -44,7 +44,8 @@ _ANGLE = re.compile(r"a(rc)?tan")
 _COARSER = 10
 """The factor on the accuracy of the second solve."""
 _SAFETY = 3.0
-"""On the change between the two spaces, and on the terms' sizes times a relative error bar."""
+"""The safety factor of two parts of a derivative's error: its change between the two spaces, and
+the size of its terms times the eigenvalue's relative error bar."""
 
 
 def perturbation_slopes(
@@ -81,14 +82,14 @@ def perturbation_slopes(
 
     def slopes() -> dict[str, Slopes]:
         found, multiple, masses = {}, clusters(spectrum, fine), both[0].mass.diagonal().real
-        # The two slopes may agree by chance, which the coarser space's bars do not.
+        # The two spaces' slopes may agree by chance, so the eigenvalues' bars give a lower limit.
         shares = np.maximum(
             _SAFETY * bars, 0 if coarse.errors is None else coarse.errors / fine._scales
         )
         for number, (parameter, _) in enumerate(motions):
             if not all(np.isfinite(each.rates[number]).all() for each in both):
                 continue
-            values, others = (_branches(each, number, multiple) for each in both)
+            values, others = (_branch_slopes(each, number, multiple) for each in both)
             errors = (both[0].errors[number] + shares * both[0].sizes[number]) / masses
             errors += _SAFETY * np.abs(values - others) + bars * fine._scales / parameter.unit
             for rows in multiple:
@@ -100,7 +101,7 @@ def perturbation_slopes(
     return on_root(comm, slopes)
 
 
-def _branches(found: Integrals, number: int, multiple: list[slice]) -> Floats:
+def _branch_slopes(found: Integrals, number: int, multiple: list[slice]) -> Floats:
     """The slopes. A small mass matrix is definite, and nearly a multiple of the identity."""
     blocks = (np.linalg.solve(found.mass[at, at], found.rates[number, at, at]) for at in multiple)
     return np.concatenate([np.sort(np.linalg.eigvals(each).real) for each in blocks])
@@ -128,7 +129,8 @@ def _motion(
         return None
     if not stays and problem.has_interfaces and not _has_inner_interface(problem, shapes[1]):
         return None
-    # Hadamard's integral keeps half the digits. It can't help where points may cross an interface.
+    # Where Hadamard's integral corrects the velocity's misfit, the fit needs only half the digits.
+    # That integral is not used with corner functions, Robin walls or interfaces.
     is_corrected = problem.domain.dim == 2 and not (
         len(spec.corners) or problem.walls.robin or problem.has_interfaces
     )

@@ -1,4 +1,4 @@
-"""A smooth velocity field W that moves a line or a plane as a parameter does.
+"""A smooth velocity field W that deforms a 1D or 2D domain as a parameter does.
 
 Only its normal component on the walls and interfaces is prescribed, and all of it at the corners.
 It is fitted to those by least squares, as a polynomial of a low degree. Along a

@@ -19,7 +19,8 @@ from parshift.arrays import Floats, Integers, NDArray, adjoint
 from parshift.studies.sweeps.points import Point
 
 _UNCLEAR = 0.2
-"""A step is too long if this share of a mode goes elsewhere than the rest."""
+"""A step is too long if a sum of squared overlaps between two eigenspaces is this far from an
+integer."""
 _END_MARGIN = 1e-4
 """Of a step. A point is added no nearer to its ends, so that it is a new one."""
 
@@ -29,11 +30,14 @@ class Step(NamedTuple):
 
     overlaps: NDArray[Any]
     edges: Integers
-    """Of the next point's multiple eigenvalues."""
+    """Where each of the next point's distinct eigenvalues begins among its pairs, and their end."""
 
 
 def _shares(overlaps: NDArray[Any], before: Integers, after: Integers) -> Floats:
-    """How many modes of each eigenspace go to each of the next point's."""
+    """The squared overlaps, summed over each pair of an old and a new eigenspace.
+
+    If the step is short, each sum is near the number of modes that pass from one to the other.
+    """
     if not overlaps.size:
         return np.zeros((len(before) - 1, len(after) - 1))
     squares = np.add.reduceat(np.abs(overlaps) ** 2, before[:-1], axis=0)
@@ -51,9 +55,11 @@ def doubtful_share(one: Point, other: Point, overlaps: NDArray[Any]) -> float | 
     old, new = one.eigenvalues[before[:-1]], other.eigenvalues[after[:-1]]
     width = one.widths[before[:-1]]
     source, target = np.nonzero(counts)
+    # These pairs of branches change their order within the step.
     low, high = np.nonzero((source[:, None] < source) & (target[:, None] > target))
     gaps = old[source[high]] - old[source[low]], new[target[low]] - new[target[high]]
     angles = (mixing[source[low], target[high]] + mixing[source[high], target[low]]) / 2
+    # The gap changes sign, so the modes turn by the angle V / g₀ + V / g₁. This solves for V.
     couplings = angles * gaps[0] * gaps[1] / (gaps[0] + gaps[1])
     excess = couplings / (width[source[low]] + width[source[high]])
     if excess.max(initial=0) > 1:
@@ -70,7 +76,7 @@ def doubtful_share(one: Point, other: Point, overlaps: NDArray[Any]) -> float | 
 
 
 def labels_along(edges: Integers, links: Iterable[list[Step]]) -> Iterator[Integers]:
-    """For the first point, which has these edges, and for the one at the end of each link."""
+    """The branch labels of the first point, which has these edges, and of each link's end."""
     count = int(edges[-1])
     labels, basis = np.arange(count), np.eye(count)
     yield labels

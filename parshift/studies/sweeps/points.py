@@ -47,7 +47,10 @@ class Point:
 
 
 def completed(spectrum: Spectrum) -> Indices | None:
-    """A wider selection, if this one cuts a multiple eigenvalue. Its part has no definite modes."""
+    """A wider selection, if this one cuts a multiple eigenvalue.
+
+    A part of an eigenspace is an arbitrary subspace, so its overlaps would mean nothing.
+    """
     indices, sizes = spectrum.indices, spectrum.multiplicities
     if not len(indices) or not indices.all():
         return None

@@ -15,7 +15,7 @@ _MOST_WARNINGS = 10
 
 
 def sweep_members(request: SweepRequest, found: Findings) -> dict[str, Any]:
-    """Of a `Sweep`. At least one point must have been solved."""
+    """The arguments that make a `Sweep`. At least one point must have been solved."""
     solved, count = sorted(found.points), len(request.values)
     records = {at: found.points[at].record for at in solved}
     first, width = records[solved[0]], max(len(each["indices"]) for each in records.values())
