@@ -93,7 +93,7 @@ class Substitution:
             if each.default is each.empty
             and each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
         ]
-        if len(required) == 1 and required[0] not in self._parameters:
+        if self._parameters and len(required) == 1 and required[0] not in self._parameters:
             return family(self._value(next(iter(self._parameters))))
         if missing := [name for name in required if name not in self._parameters]:
             raise InputError(

@@ -69,3 +69,8 @@ def test_one_that_stands_nowhere_gets_a_warning():
 def test_bad_parameters_are_named(parameters, message):
     with pytest.raises(parshift.InputError, match=message):
         parshift.solve("disk", parameters=parameters)
+
+
+def test_a_path_gives_no_value_to_a_domains_function():
+    with pytest.raises(parshift.InputError, match="takes 'a', which has no value"):
+        parshift.sweep(lambda a: f"interval:0,{a}", periodic="x", path="[[0], [1]]")
