@@ -183,6 +183,7 @@ def test_the_readme_links_every_page():
 
 
 RESULTS = [parshift.Spectrum, parshift.Iteration, parshift.Decomposition, parshift.Refinement]
+RESULTS += [parshift.Sweep]
 DOMAINS = [parshift.Polygon, parshift.Implicit]
 FUNCTIONS = [
     *filter(inspect.isfunction, (getattr(parshift, name) for name in parshift.__all__)),

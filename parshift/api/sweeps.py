@@ -89,12 +89,8 @@ def sweep(
         The corners of a polyline of Bloch vectors, as in "[[0, 0], [pi, 0], [pi, pi]]".
     points : int, optional
         How many points lie along `path`, its corners included. The default is 20 for each side.
-    grid, spacing, order, accuracy, effort, solver, tol, certify, check
-        As for `solve`. A point at which the check disagrees counts as failed.
-    lowest, index, between, shift, count
-        The selection at each point, as for `solve`.
-    derivatives : bool, default False
-        Also give each eigenvalue's derivative by the parameter, or along the path.
+    grid, spacing, lowest, index, between, shift, count, solver, tol, certify, check
+        As for `solve`, at each point. One at which the check disagrees counts as failed.
     groups : int, optional
         Split the ranks into this many groups, which solve points side by side. By default each rank
         is a group, but in a solid or on a given grid the size of the first point decides.
@@ -102,6 +98,10 @@ def sweep(
         A folder in which to keep each finished point. No coefficient may then be a Python function.
     resume : bool, default False
         Carry on from what `checkpoint` holds, if it holds anything.
+    order, accuracy, effort
+        As for `solve`.
+    derivatives : bool, default False
+        Also give the derivative of each eigenvalue's branch by the parameter, or along the path.
     comm : mpi4py.MPI.Comm, default COMM_WORLD
         The ranks that share the work. All of them must make the call, with the same arguments.
 

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from importlib import import_module
 from typing import Any
 
@@ -113,7 +114,8 @@ def domain_of_object(
         if box is not None:
             raise InputError("box goes with an inequality; a domain object has its own bounds")
         _refuse_mask_options(invert, drawing, "a domain object")
-        return shape
+        # A Python function may give other values by now, so a copy drops what was traced of it.
+        return copy(shape) if isinstance(shape, Implicit) and shape.text is None else shape
     if not isinstance(shape, np.ndarray):
         from parshift.readers.wkt_geojson import polygon_of
 

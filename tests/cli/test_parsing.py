@@ -70,9 +70,10 @@ def test_help_ends_with_an_example_that_parses(name):
     assert name in parse(["--help"])
 
 
-@pytest.mark.parametrize("name", ["solve", "iterate", "decompose", "refine"])
+@pytest.mark.parametrize("name", ["solve", "iterate", "decompose", "refine", "sweep"])
 def test_every_flag_but_those_of_output_is_a_keyword(name):
     """Flags are passed on by name, so one without a keyword would be ignored."""
     output = {"json", "quiet", "output", "overwrite", "plot", "view", "modes", "kind", "prints"}
+    output |= {"section", "matrices", "levels"}
     keywords = inspect.signature(getattr(parshift, name)).parameters
     assert vars(parse([name, "square"]).flags).keys() - keywords.keys() == output

@@ -28,7 +28,7 @@ def test_many_pairs_near_a_shift_are_shared_if_the_grid_is_small(
         share_out(comm, groups, *others)
 
     monkeypatch.setattr(schedule, "share_out", recorded)
-    monkeypatch.setattr(schedule, "_MOST_UNKNOWNS_PER_RANK", most_unknowns)
+    monkeypatch.setattr(schedule, "MOST_UNKNOWNS_PER_RANK", most_unknowns)
     found = parshift.solve("box:1,0.8", grid=(26, 21), shift=1500, count=170, **keywords)
     spectrum, ranks = box_spectrum((1, 0.8), (26, 21)), MPI.COMM_WORLD.size
     nearest = np.sort(np.argsort(np.abs(spectrum - 1500))[:170])

@@ -219,7 +219,24 @@ def test_an_empty_selection_and_one_without_modes():
 @pytest.mark.usefixtures("from_modes")
 def test_the_boundary_integral_makes_up_for_a_velocity_that_does_not_fit(monkeypatch, walls):
     monkeypatch.setattr(derivatives.velocity, "_DEGREES", (0,))
-    monkeypatch.setattr(derivatives, "_DIFFERENCES", np.inf)
+    monkeypatch.setattr(derivatives, "_DIFFERENCE_ERROR_FACTOR", np.inf)
     zero = jn_zeros(1, 1)[0] if not walls else jnp_zeros(1, 1)[0]
     spectrum = solved("disk:a", 1, index=(2, 3), accuracy=1e-10, **walls)
     check(spectrum, -2 * zero**2 * np.ones(2), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("problem", "value", "slope"),
+    [
+        ({"potential": "tanh(1e3*a)"}, 0, 1e3),
+        ({"potential": "tanh(a/1e-9)"}, 0, 1e9),
+        ({"potential": "tanh(a/1e-9)"}, 1e-9, 1e9 / np.cosh(1) ** 2),
+        ({"potential": "sin(1e12*a)"}, 0, 1e12),
+        ({"potential": "abs(a - 1)"}, 1.00001, 1),
+        ({"domain": "interval:0,1 + tanh(1e7*a)/1000"}, 0, -2e4 * np.pi**2),
+    ],
+)
+def test_the_bar_holds_if_the_parameter_acts_on_a_small_scale(problem, value, slope):
+    asked = {"parameters": {"a": value}, "lowest": 1, "accuracy": 1e-7, "derivatives": True}
+    result = parshift.solve(**{"domain": "interval"} | problem, **asked)
+    assert abs(result.derivatives["a"][0] - slope) <= result.derivative_errors["a"][0] < abs(slope)

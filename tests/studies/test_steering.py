@@ -10,7 +10,7 @@ from scipy.special import iv, ivp, jn_zeros, jnp_zeros, jv, kv, kvp
 
 import parshift
 from benchmarks.calibration import published
-from parshift.studies import adaptive
+from parshift.studies import adaptive, spline_solves
 
 from oracles import assert_within_bars
 
@@ -101,11 +101,11 @@ def test_a_run_that_gives_up_names_the_effort_and_more_effort_reaches(function, 
 
 
 def test_bars_that_the_next_solve_refutes_are_widened(monkeypatch):
-    def understated(*arguments, honest=adaptive.estimate_errors):
+    def understated(*arguments, honest=spline_solves.estimate_errors):
         estimate = honest(*arguments)
         return replace(estimate, bars=estimate.bars / 1000, local=estimate.local / 1000)
 
-    monkeypatch.setattr(adaptive, "estimate_errors", understated)
+    monkeypatch.setattr(spline_solves, "estimate_errors", understated)
     result = parshift.solve("disk", potential="0*x", lowest=3, accuracy=1e-5)
     assert_within_bars(result, np.r_[jn_zeros(0, 1), jn_zeros(1, 1), jn_zeros(1, 1)] ** 2, 1e-5)
 
@@ -138,12 +138,12 @@ def test_a_cluster_that_reaches_beyond_the_guard_pairs_is_counted_whole():
 
 
 def test_a_long_spectrum_tests_the_bars_of_its_lowest_pairs_too(monkeypatch):
-    def understated(pencil, values, *arguments, honest=adaptive.estimate_errors):
+    def understated(pencil, values, *arguments, honest=spline_solves.estimate_errors):
         estimate, factor = honest(pencil, values, *arguments), 1e-3 if values[0] < 20 else 1
         return replace(estimate, bars=estimate.bars * factor, local=estimate.local * factor)
 
     honest = parshift.solve("lshape", lowest=70, accuracy=1e-2, eigenfunctions=False)
-    monkeypatch.setattr(adaptive, "estimate_errors", understated)
+    monkeypatch.setattr(spline_solves, "estimate_errors", understated)
     wary = best_result("lshape", lowest=70, accuracy=1e-2, eigenfunctions=False)
     assert wary.unknowns > honest.unknowns or wary.errors[-1] > 10 * honest.errors[-1]
 

@@ -100,3 +100,21 @@ def test_the_first_gap_of_the_rods():
     assert_allclose(sweep.values[sweep.corners] / np.pi, [0, 1, 2, 2 + np.sqrt(2)])
     gap = sweep.eigenvalues[:, 0].max(), sweep.eigenvalues[:, 1].min()
     assert_allclose(gap, [4.10332051, 7.73077482], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("values", "walls"), [([0.9, 1, 1.1], None), ([1.1, 1], "all")])
+def test_each_slope_goes_with_its_branch_at_a_crossing(values, walls):
+    """The part of λ that belongs to x falls as 1 / a², and the rest stays."""
+    asked = {"lowest": 5, "accuracy": 1e-7, "derivatives": True, "neumann": walls}
+    sweep = parshift.sweep("box:a,1", vary={"a": values}, **asked)
+    along_x = -sweep.derivatives * sweep.values[:, None] ** 3 / 2
+    for label in np.unique(sweep.branches):
+        assert np.ptp(along_x[sweep.branches == label]) < 1e-3
+
+
+def test_a_function_that_has_changed_is_traced_again():
+    radii = [1.0]
+    disk = parshift.Implicit(lambda x, y: x**2 + y**2 - radii[-1] ** 2, box="-1.1:1.1,-1.1:1.1")
+    family = lambda a: radii.append(a) or disk  # noqa: E731
+    sweep = parshift.sweep(family, vary={"a": [1, 0.9]}, lowest=1, accuracy=1e-4)
+    assert_allclose(sweep.eigenvalues[:, 0] * sweep.values**2, 2.404825558**2, rtol=1e-4)

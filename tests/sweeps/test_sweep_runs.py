@@ -41,6 +41,7 @@ def test_a_resumed_sweep_solves_only_what_is_missing(shared_tmp, caplog):
     first = failed_sweep(checkpoint=shared_tmp / "kept")
     with pytest.raises(parshift.InputError, match="holds the work of an earlier run"):
         failed_sweep(checkpoint=shared_tmp / "kept")
+    caplog.clear()
     with caplog.at_level(logging.INFO, "parshift"):
         again = failed_sweep(checkpoint=shared_tmp / "kept", resume=True)
     assert all(record.getMessage().startswith("a = -1: ") for record in caplog.records)

@@ -21,6 +21,8 @@ from parshift.storage.checksums import digest
 
 STEP = 1e-5
 """A share of `Parameter.unit`. It balances a central difference's rounding and truncation."""
+_MOST_CHANGE = 1e-3
+"""If that step changes the coefficients by a larger share, the unit is made smaller."""
 _LEAST_CHANGE, _GROWTH = 1e-8, 1e3 ** np.arange(1, 11)
 """If that step changes the coefficients by a smaller share, units this much larger are tried."""
 
@@ -46,7 +48,8 @@ class Parameter(NamedTuple):
         """Estimate the parameter's scale. Collective.
 
         A value near 0 does not show the scale. So if a step barely changes the coefficients, a
-        larger scale is taken, provided that the change is still linear there.
+        larger scale is taken, provided that the change is still linear there. If it changes them
+        greatly, a smaller one is taken.
         """
         unit = max(abs(value), min(longest_side(problem.domain), 1.0))
 
@@ -55,7 +58,10 @@ class Parameter(NamedTuple):
             return on_root(comm, lambda: _relative_change(problem, other))
 
         try:
-            for larger in (unit * _GROWTH).tolist() if change(unit) < _LEAST_CHANGE else ():
+            first = found = change(unit)
+            while _MOST_CHANGE < found < np.inf and unit > max(1e-3 * abs(value), 1e-100):
+                found = change(unit := unit / 10)
+            for larger in (unit * _GROWTH).tolist() if first < _LEAST_CHANGE else ():
                 if (found := change(larger)) >= _LEAST_CHANGE:
                     is_linear = found < np.inf and abs(change(larger / 2) / found - 0.5) < 0.01
                     unit = larger if is_linear else unit
@@ -101,7 +107,7 @@ def is_in_place(problem: Problem, other: Problem) -> bool:
     def places(each: Problem) -> list[object]:
         record, walls = to_record(each.domain), each.walls
         return [
-            digest(record) if record else id(each.domain),
+            digest(record) if record else id(getattr(each.domain, "_inside", each.domain)),
             each.domain.bounds,
             getattr(walls.neumann, "tree", None),
             breaks_of(each, *each.coefficients, walls.robin),

@@ -43,6 +43,9 @@ _ANGLE = re.compile(r"a(rc)?tan")
 """An angle jumps at its branch cut, which is not traced as an interface."""
 _COARSER = 10
 """The factor on the accuracy of the second solve."""
+_OTHER_STEP = 0.618
+"""The second solve's problem is differenced with this share of the first's step, so that their
+slopes also differ if the problem is not smooth on that scale."""
 _SAFETY = 3.0
 """The safety factor of two parts of a derivative's error: its change between the two spaces, and
 the size of its terms times the eigenvalue's relative error bar."""
@@ -59,7 +62,12 @@ def perturbation_slopes(
     order, accuracy = spectrum._space.order, request.accuracy
     if not (order and accuracy and spectrum.indices.all()):
         return {}
-    motions = [(x, found) for x in parameters if (found := _motion(x, spectrum, accuracy, comm))]
+    motions = [
+        (each, (one, other))
+        for each in parameters
+        if (one := _motion(each, 1.0, spectrum, accuracy, comm))
+        and (other := _motion(each, _OTHER_STEP, spectrum, accuracy, comm))
+    ]
     if not motions:
         return {}
     try:
@@ -76,7 +84,9 @@ def perturbation_slopes(
             accuracy=min(_COARSER * max(accuracy, float(bars.max())), 0.1),
         )
         coarse = best_effort(solve, second)
-        both = [integrals(each, [motion for _, motion in motions]) for each in (fine, coarse)]
+        both = [
+            integrals(x, [pair[k] for _, pair in motions]) for k, x in enumerate((fine, coarse))
+        ]
     except (ConvergenceError, InputError):  # Differences may still serve, or will name the cause.
         return {}
 
@@ -108,10 +118,11 @@ def _branch_slopes(found: Integrals, number: int, multiple: list[slice]) -> Floa
 
 
 def _motion(
-    parameter: Parameter, spectrum: Spectrum, accuracy: float, comm: MPI.Comm
+    parameter: Parameter, share: float, spectrum: Spectrum, accuracy: float, comm: MPI.Comm
 ) -> Motion | None:
     """None if the space's quadrature or a smooth velocity can't follow what the parameter does."""
-    problem, step = parameter.problem, STEP * max(abs(parameter.value), parameter.unit / 10)
+    problem, unit = parameter.problem, parameter.unit
+    step = share * STEP * np.clip(abs(parameter.value), unit / 10, unit).item()
     spec = spectrum._space.spec(problem)
     spacing = np.array(spec.mesh.lattice.spacing) / spec.degree
     try:

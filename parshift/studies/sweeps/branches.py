@@ -9,7 +9,7 @@ or each mode is seen to turn into the other.
 A multiple eigenvalue has no definite modes, so all decisions rest on sums over its eigenspace.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -88,6 +88,30 @@ def labels_along(edges: Integers, links: Iterable[list[Step]]) -> Iterator[Integ
             labels[is_new] = count + np.arange(is_new.sum())
             count += int(is_new.sum())
         yield labels
+
+
+def slope_order(points: Sequence[Point], labels: Sequence[Integers], at: int) -> Integers:
+    """For each mode of a point, the place of its slope among those that the solve gave.
+
+    Those of a multiple eigenvalue ascend, and its branches are ranked by their neighbouring values.
+    """
+    point, slopes = points[at], points[at].record["derivatives"]
+    order = np.arange(len(slopes))
+    sides = [k for k in (at + 1, at - 1) if 0 <= k < len(points) and points[k].value != point.value]
+    for low, high in pairwise(point.edges):
+        ranks = []
+        for k in sides if high - low > 1 else ():
+            known = dict(zip(labels[k].tolist(), points[k].eigenvalues.tolist(), strict=True))
+            # A branch that is missing there has left by the nearer end of the selection.
+            beyond = (
+                -np.inf if low < len(order) - high and point.record["indices"][0] > 1 else np.inf
+            )
+            there = np.array([known.get(label, beyond) for label in labels[at][low:high].tolist()])
+            ranks.append((np.isinf(there).sum(), there * np.sign(points[k].value - point.value)))
+        if ranks:
+            secants = min(ranks, key=lambda side: side[0] > 1)[1]
+            order[low + np.argsort(secants)] = low + np.argsort(slopes[low:high])
+    return order
 
 
 def _matched(

@@ -30,7 +30,8 @@ class Point:
 
     value: float
     record: Tree
-    """What the result shows of it. Its arrays have an entry for each pair that was selected."""
+    """What the result shows of it. Its arrays have an entry for each pair that was selected,
+    but those of derivatives one for each of `eigenvalues`."""
     eigenvalues: Floats
     """Of those pairs, and of the rest of any multiple eigenvalue that the selection cuts."""
     widths: Floats
@@ -69,8 +70,8 @@ def point_of(value: float, selected: Spectrum, whole: Spectrum) -> Point:
         "errors": selected.errors,
         "indices": selected.indices,
         "m": selected.m,
-        "derivatives": next(iter((selected.derivatives or {}).values()), None),
-        "derivative_errors": next(iter((selected.derivative_errors or {}).values()), None),
+        "derivatives": next(iter((whole.derivatives or {}).values()), None),
+        "derivative_errors": next(iter((whole.derivative_errors or {}).values()), None),
         "certified": selected.certified,
         "warnings": selected.warnings + [doubt] * (not is_resolved),
         "unknowns": selected.unknowns,

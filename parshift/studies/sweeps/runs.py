@@ -117,7 +117,7 @@ class _Group:
                 if selected.failure:
                     return ConvergenceError(selected.failure)
                 if wider := completed(selected):
-                    whole = request.solve(value, wider, False, selected, self._comm)
+                    whole = request.solve(value, wider, is_shown, selected, self._comm)
             point = point_of(value, selected, whole)
         except (InputError, ConvergenceError) as error:
             return (InputError if isinstance(error, InputError) else ConvergenceError)(str(error))

@@ -8,10 +8,11 @@ import numpy as np
 from parshift.arrays import NDArray
 from parshift.results.table import finite_or_none
 from parshift.storage.layout import lattice_of_grid
-from parshift.studies.sweeps.branches import labels_along
+from parshift.studies.sweeps.branches import labels_along, slope_order
 from parshift.studies.sweeps.runs import Findings, SweepRequest
 
 _MOST_WARNINGS = 10
+_DERIVED = ("derivatives", "derivative_errors")
 
 
 def sweep_members(request: SweepRequest, found: Findings) -> dict[str, Any]:
@@ -30,20 +31,23 @@ def sweep_members(request: SweepRequest, found: Findings) -> dict[str, Any]:
         rows = {at: record[name] for at, record in records.items() if name in record}
         return table(rows, missing) if rows else None
 
-    along = labels_along(
-        found.points[solved[0]].edges, (found.links[at].steps for at in solved[1:])
-    )
+    points = [found.points[at] for at in solved]
+    labels = list(labels_along(points[0].edges, (found.links[at].steps for at in solved[1:])))
     numbers: dict[int, int] = {}  # From 1, in the order in which the branches are first shown.
     branches = {}
-    for at, labels in zip(solved, along, strict=True):
-        shown = labels[found.points[at].first :][: len(records[at]["indices"])].tolist()
-        branches[at] = np.array([numbers.setdefault(x, len(numbers) + 1) for x in shown])
+    for number, (at, point) in enumerate(zip(solved, points, strict=True)):
+        shown = slice(point.first, point.first + len(point.record["indices"]))
+        own = labels[number][shown].tolist()
+        branches[at] = np.array([numbers.setdefault(label, len(numbers) + 1) for label in own])
+        if "derivatives" in point.record:
+            order = slope_order(points, labels, number)[shown]
+            records[at] = point.record | {name: point.record[name][order] for name in _DERIVED}
     grid_errors = [record.get("grid_error", np.inf) for record in records.values()]
     return {
         "parameter": request.name,
         "values": np.array(request.values, dtype=np.float64),
         **{name: column(name) for name in ("eigenvalues", "errors")},
-        **{name: column(name) for name in ("derivatives", "derivative_errors")},
+        **{name: column(name) for name in _DERIVED},
         "indices": column("indices", 0),
         "m": column("m", 0),
         "branches": table(branches, 0),
