@@ -232,10 +232,11 @@ class _Family:
         self.notes = [] if is_family(domain) else substitution.notes
         texts = [
             f"{name.replace('_', ' ')} {value}"
-            for name, value in self._described.items()
-            if isinstance(value, str | int | float) and name not in _READING
+            for name, value in described.items()
+            if isinstance(value, str | int | float) and name not in (*_READING, "parameters")
         ]
-        subject = self._domain if isinstance(self._domain, str) else "a shape from Python"
+        texts += [f"{name} = {value:.10g}" for name, value in self._fixed.items()]
+        subject = domain if isinstance(domain, str) else "a shape from Python"
         self.description = ", ".join([subject, *texts])
 
     def at(self, value: float) -> dict[str, Any]:
@@ -278,6 +279,7 @@ class _Family:
                 "another; write it as text, or sweep without a checkpoint"
             )
         texts = {k: x for k, x in self._described.items() if isinstance(x, str | list)}
+        texts |= {"parameters": list(self._fixed.items())}
         path = self.path.vertices.tolist() if self.path else None
         return [
             self.name,
