@@ -76,7 +76,10 @@ def _connected(names: Integers, members: Integers, links: Links) -> Integers:
     )
     keys, ends = np.split(row_keys(rows.T), [len(names)])
     order = np.argsort(keys, kind="stable")
-    return components(len(names), *order[np.searchsorted(keys[order], ends)].reshape(2, -1))
+    places = np.append(order, -1)[np.searchsorted(keys[order], ends)].reshape(2, -1)
+    # Rounding can link a member to an unknown that only touches the domain, and is in no group.
+    is_within = (np.append(keys, -1)[places] == ends.reshape(2, -1)).all(axis=0)
+    return components(len(names), *places[:, is_within])
 
 
 def from_entries(rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int]) -> Csr:
