@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 from mpi4py import MPI
 
@@ -32,7 +32,11 @@ from parshift.results.spectrum import Spectrum
 from parshift.storage.files import PathLike, file_name
 from parshift.studies.request import SOLVERS, SpectrumRequest, needs_splines
 
+if TYPE_CHECKING:
+    from parshift.results.sweep import Sweep
+
 R = TypeVar("R", Spectrum, Refinement)
+Answer = TypeVar("Answer", Spectrum, Refinement, "Sweep")
 _SPLINE_ORDER = 6
 
 
@@ -410,6 +414,11 @@ def _answer(
         with computing(comm), choosing_grids(request.problem.domain):
             result = compute(request, store)
         result.warnings[:0] = notes
+    return unless_failed(result)
+
+
+def unless_failed(result: Answer) -> Answer:
+    """A run that gave up raises ConvergenceError, which carries the result that it reached."""
     if result._failure:
         error = ConvergenceError(result._failure)
         error.result = result

@@ -17,10 +17,10 @@ from parshift.api.parameters import (
 )
 from parshift.api.paths import Path, point_count
 from parshift.api.problem import DomainLike, ProblemKeywords, describes_problem, make_problem
-from parshift.api.spectra import make_checkpointing, make_groups, solve
+from parshift.api.spectra import make_checkpointing, make_groups, solve, unless_failed
 from parshift.api.values import GridLike, boolean, items, real
 from parshift.arrays import ArrayLike
-from parshift.errors import ConvergenceError, InputError
+from parshift.errors import InputError
 from parshift.jobs.checkpoint import Checkpoint, CheckpointOptions
 from parshift.jobs.runtime import computing, run_record
 from parshift.parallel import on_root, together
@@ -158,11 +158,7 @@ def sweep(
         options = {"accuracy": accuracy, "effort": effort}
         numbers = {name: real(name, value) for name, value in options.items() if value is not None}
         result = _computed(request, family, problem, store, numbers, started, comm)
-    if result.failure:
-        error = ConvergenceError(result.failure)
-        error.result = result
-        raise error
-    return result
+    return unless_failed(result)
 
 
 def _computed(
@@ -221,9 +217,9 @@ class _Family:
             if self.name in self._fixed:
                 raise InputError(f"{self.name} is both set and varied; give only one of the two")
         if is_family(domain):
-            first = {} if self.path else {self.name: self.values[0]}
+            # The distance along a path is no parameter of the shape.
             self._domain = lambda **varied: Substitution(
-                {name: varied[name] for name in first} | self._fixed
+                self._fixed if self.path else varied | self._fixed
             ).in_domain(domain)
         elif not self.path:
             probe = {**self._described, "parameters": {self.name: 1}}

@@ -223,10 +223,10 @@ def _call(name: str, flags: Namespace, comm: MPI.Comm) -> Report:
     """Call the public function of this name, with each flag as the keyword of the same name."""
     function, keep = getattr(parshift, name), wants_fields(flags)
     implied = {"eigenfunctions": keep, "projections": keep, "checkpoint": checkpoint_options(flags)}
-    offered = vars(flags) | implied | {"comm": comm}
+    # The start of `solve` is a result, and so has no flag; that of `iterate` has one.
+    offered = {"start": None} | vars(flags) | implied | {"comm": comm}
     try:
-        names = [key for key in signature(function).parameters if key in offered]
-        report: Report = function(**{key: offered[key] for key in names})
+        report: Report = function(**{key: offered[key] for key in signature(function).parameters})
     except ConvergenceError as error:
         if not isinstance(error.result, Report):
             raise

@@ -54,9 +54,8 @@ def _run(call: Invocation, console: Console, comm: MPI.Comm) -> None:
         from parshift.jobs.ownership import OutputOwner
 
         output_format(flags.output)
-        companions = list(
-            filter(None, (xdmf_path(flags.output), flags.plot, flags.matrices, flags.levels))
-        )
+        further = (getattr(flags, name) for name in FURTHER)
+        companions = list(filter(None, (xdmf_path(flags.output), flags.plot, *further)))
         owner = OutputOwner(flags.output, companions, folder)
     release = owner.release if owner else lambda: None
     with stoppable(comm, "; the same command with --resume carries on" if folder else "", release):

@@ -137,10 +137,8 @@ def _integrals(
         return found
 
     written = (each.tree for each in gauge.entries if isinstance(each, Expression))
-    levels, totals = (
-        [level for each in written for level in _levels(each)],
-        np.zeros(nodes.shape[1]),
-    )
+    levels = [level for each in written for level in _levels(each)]
+    totals = np.zeros(nodes.shape[1])
     for first in range(0, len(totals), _BATCH):
         edges = np.arange(first, min(first + _BATCH, len(totals)))
         starts, length = np.zeros(len(edges)), 1.0
