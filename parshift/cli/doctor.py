@@ -36,7 +36,7 @@ from parshift.verify.cross_check import PROMISED_ACCURACY
 _SEVERITY = ("ok", "warning", "problem")
 _PACKAGES = (
     *("scipy", "threadpoolctl", "matplotlib", "tqdm"),
-    *("shapely", "PIL", "ezdxf", "svgelements"),
+    *("shapely", "PIL", "ezdxf", "tinycss2", "cssselect2"),
 )
 _SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre")
 _NODES = {"direct": 67, "multigrid": 513}
