@@ -28,7 +28,7 @@ _UNREAD = ("REGION", "MLINE", "SOLID", "TRACE", "ACAD_PROXY_ENTITY")
 """These bound an area, so the shape would be wrong without them."""
 
 
-def read_dxf(path: str) -> Domain:
+def read_dxf(path: str, layers: tuple[str, ...] = ()) -> Domain:
     from ezdxf import DXFError
     from ezdxf.math import Matrix44
 
