@@ -151,8 +151,8 @@ def make_cell(name: str, value: object, _: None) -> Cell:
 
 
 def domain_in_cell(domain: object, cell: Cell, described: Mapping[str, object]) -> Domain:
-    others = ("box", "periodic", "revolve", "invert", "drawing", *["symmetry"] * cell.is_skew)
-    for name in others:
+    reading = ("box", "invert", "drawing", "layer")
+    for name in (*reading, "periodic", "revolve", *["symmetry"] * cell.is_skew):
         if described.get(name) is not None and described.get(name) is not False:
             raise InputError(f"lattice gives the periodic cell, and can't go with {name}")
     shape: Domain

@@ -19,7 +19,7 @@ from parshift.geometry.named import SHAPES, shape_name
 from parshift.readers.parse import names_a_file
 
 _RESERVED = {*VARIABLES, *CONSTANTS, *FUNCTIONS, "π", "and", "or", "not", "all", "cell"}
-_WORDS_ONLY = ("drawing", "periodic", "symmetry", "parameters")
+_WORDS_ONLY = ("drawing", "layer", "periodic", "symmetry", "parameters")
 """The keywords whose text holds no number."""
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 """An identifier. The look-behind excludes the exponent in 1e5 and in 1.e5."""

@@ -42,7 +42,7 @@ from parshift.api.operator import (
     make_vector_potential,
 )
 from parshift.api.parameters import Substitution, make_parameters
-from parshift.api.values import boolean, choice
+from parshift.api.values import boolean, choice, names
 from parshift.arrays import NDArray
 from parshift.errors import InputError
 from parshift.expressions.wording import nearest_name
@@ -86,6 +86,8 @@ class Keyword(NamedTuple):
     make: Callable[[str, Any, Any], object] = lambda name, value, domain: value
     """From the name, a given value and the domain, to the checked value. The keywords of the shape
     are checked before there is a domain."""
+    is_repeatable: bool = False
+    """Whether its flag may be given several times, which makes a list."""
 
 
 class ShapeKeywords(TypedDict, total=False):
@@ -116,10 +118,22 @@ class ShapeKeywords(TypedDict, total=False):
         Keyword(
             """{"filled", "outline"}, optional
             Whether a picture's ink is the shape, or the lines round it. By default thin closed
-            lines are an outline, with a warning.""",
+            lines are an outline, with a warning. For an SVG, "filled" takes the region that is
+            painted, and "outline" what its closed paths enclose.""",
             "|".join(DRAWINGS),
-            "a picture's ink is the shape, or its edge",
+            "the ink of a picture or an SVG is the shape, or its edge",
             lambda name, value, _: choice(name, value, DRAWINGS),
+        ),
+    ]
+    layer: Annotated[
+        str | Sequence[str] | None,
+        Keyword(
+            """str or sequence of str, optional
+            Read only these layers of a DXF, or these groups of an SVG, by id or Inkscape label.""",
+            "NAME",
+            "only this layer of a DXF, or group of an SVG; repeatable",
+            lambda name, value, _: names(name, value),
+            is_repeatable=True,
         ),
     ]
     lattice: Annotated[

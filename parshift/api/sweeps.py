@@ -38,7 +38,7 @@ from parshift.studies.sweeps.tables import sweep_members
 
 _ALONG_PATH = "k"
 _FROM_VERTEX = "distance_from_vertex"
-_READING = ("box", "invert", "drawing")
+_READING = ("box", "invert", "drawing", "layer")
 
 
 @describes_problem

@@ -153,6 +153,14 @@ def choice(name: str, value: object, choices: Sequence[str]) -> str:
     raise InputError(f"{name} must be one of {', '.join(choices)}, not {reprlib.repr(value)}{hint}")
 
 
+def names(name: str, value: object) -> tuple[str, ...]:
+    """One name or several, each kept once. A name may hold commas, so text is never split."""
+    given = [value] if isinstance(value, str) else items(value, ",")
+    if not given or not all(isinstance(each, str) and each for each in given):
+        raise InputError(f"{name} takes a name or a list of names, not {reprlib.repr(value)}")
+    return tuple(dict.fromkeys(map(str, given)))
+
+
 def items(value: object, separator: str) -> list[object]:
     """The members of a sequence or of separated text; anything else is a single member."""
     if isinstance(value, str):

@@ -49,7 +49,7 @@ def _add_problem(parser: ArgumentParser) -> None:
         "closed surface (.stl, .obj, .ply, .off)",
     )
     _add_keywords(group, keywords_of(ShapeKeywords) | keywords_of(OperatorKeywords))
-    _, metavar, summary, _ = keywords_of(ParameterKeywords)["parameters"]
+    _, metavar, summary, *_ = keywords_of(ParameterKeywords)["parameters"]
     group.add_argument("--set", dest="parameters", action="append", metavar=metavar, help=summary)
     _add_keywords(parser.add_argument_group("walls (default: u = 0)"), keywords_of(WallKeywords))
 
@@ -64,7 +64,8 @@ def _add_keywords(group: _ArgumentGroup, keywords: dict[str, Keyword]) -> None:
     for name, keyword in keywords.items():
         flag = f"--{name.replace('_', '-')}"
         if keyword.metavar:
-            group.add_argument(flag, metavar=keyword.metavar, help=keyword.help)
+            action = "append" if keyword.is_repeatable else "store"
+            group.add_argument(flag, action=action, metavar=keyword.metavar, help=keyword.help)
         else:
             group.add_argument(flag, action="store_true", help=keyword.help)
 

@@ -16,6 +16,7 @@ from parshift.geometry.domain import Domain, parse_box
 from parshift.geometry.implicit import Implicit
 from parshift.geometry.named import SHAPES, named_shape, shape_name
 from parshift.readers.mask_file import MASK_KINDS, array_mask, read_mask
+from parshift.readers.picture_file import PICTURE_KINDS
 
 _READERS = {
     ".csv": ("vertex_file", "read_polygon"),
@@ -32,6 +33,13 @@ _READERS = {
     ".off": ("surface_files", "read_off"),
 }
 """The module and the function, which are imported on use to keep the start quick."""
+_OPTIONS = {
+    "box": (("inequality", *MASK_KINDS), "an inequality or a mask, which lacks its own size"),
+    "invert": (MASK_KINDS, "a picture or a .npy mask"),
+    "drawing": ((*PICTURE_KINDS, ".svg"), "a picture such as a .png, or an .svg"),
+    "layer": ((".svg", ".dxf"), "a .dxf or an .svg"),
+}
+"""The kinds of domain that each goes with. A reader takes those of its kind, in this order."""
 _WHAT_TO_EXPORT = {
     ".xlsx .xls .ods": "a workbook: save its sheet of vertices as .csv",
     ".step .stp .iges .igs .brep .sat .x_t .sldprt .ipt .fcstd .f3d .3dm .scad .geo": (
@@ -65,37 +73,42 @@ def parse_domain(
     box: str | Sequence[Any] | None = None,
     invert: bool = False,
     drawing: str | None = None,
+    layer: tuple[str, ...] = (),
 ) -> Domain:
     words = text.strip()
     if not words:
         raise InputError("the domain is empty: give a shape's name, an inequality or a file")
-    extension = os.path.splitext(words)[1].lower()
-    if names_a_file(text) and (near := _similar_file(text)):
-        raise InputError(f"there is no file {quoted(text)}; did you mean {quoted(near)}?")
-    if extension in MASK_KINDS:
-        frame = None if box is None else parse_box(box)
-        if extension == ".npy":
-            _refuse_mask_options(False, drawing, quoted(words))
-        with _naming(quoted(text)):
-            return read_mask(text, frame, invert, drawing)
-    _refuse_mask_options(invert, drawing, quoted(words))
-    if extension in _READERS:
-        _refuse_box(quoted(words), box)
-        module, function = _READERS[extension]
-        read = getattr(import_module(f"parshift.readers.{module}"), function)
-        with _naming(quoted(text)):
-            domain: Domain = read(text)
-        domain.description = f"{text} ({domain.layout})" if domain.layout else text
-        domain.doubts = tuple(f"{quoted(text)}: {doubt}" for doubt in domain.doubts)
-        return domain
-    if shape_name(words) in SHAPES:
-        _refuse_box(quoted(words), box)
+    kind = extension = os.path.splitext(words)[1].lower()
+    if names_a_file(text):
+        if near := _similar_file(text):
+            raise InputError(f"there is no file {quoted(text)}; did you mean {quoted(near)}?")
+    elif shape_name(words) in SHAPES:
+        kind = "name"
+    elif re.search("[<>≤≥≠]|[!=]=", words):
+        kind = "inequality"
+    else:
+        raise InputError(_why_unknown(words, extension))
+    options = _options_for(
+        kind, quoted(words), box=box, invert=invert, drawing=drawing, layer=layer
+    )
+    if kind == "name":
         return named_shape(words)
-    if re.search("[<>≤≥≠]|[!=]=", words):
+    if kind == "inequality":
         if box is None:
             raise InputError(f"the inequality {quoted(words)} needs a box, as in --box=-2:2,-1:1")
         return Implicit(words, box)
-    raise InputError(_why_unknown(words, extension))
+    if kind in MASK_KINDS:
+        frame = None if box is None else parse_box(box)
+        with _naming(quoted(text)):
+            return read_mask(text, frame, invert, drawing)
+    module, function = _READERS[kind]
+    read = getattr(import_module(f"parshift.readers.{module}"), function)
+    with _naming(quoted(text)):
+        domain: Domain = read(text, *options)
+    notes = [domain.layout, drawing and f"drawing {drawing}", *(f"layer {x}" for x in layer)]
+    domain.description = f"{text} ({'; '.join(filter(None, notes))})" if any(notes) else text
+    domain.doubts = tuple(f"{quoted(text)}: {doubt}" for doubt in domain.doubts)
+    return domain
 
 
 def names_a_file(text: str) -> bool:
@@ -104,26 +117,20 @@ def names_a_file(text: str) -> bool:
 
 
 def domain_of_object(
-    shape: Any,
-    box: str | Sequence[Any] | None = None,
-    invert: bool = False,
-    drawing: str | None = None,
+    shape: Any, box: str | Sequence[Any] | None = None, invert: bool = False, **others: Any
 ) -> Domain:
     """From a domain, a NumPy mask, or a geometry with a `__geo_interface__`, as Shapely's have."""
     if isinstance(shape, Domain):
-        if box is not None:
-            raise InputError("box goes with an inequality; a domain object has its own bounds")
-        _refuse_mask_options(invert, drawing, "a domain object")
+        _options_for("object", "a domain object", box=box, invert=invert, **others)
         # A Python function may give other values by now, so a copy drops what was traced of it.
         return copy(shape) if isinstance(shape, Implicit) and shape.text is None else shape
     if not isinstance(shape, np.ndarray):
         from parshift.readers.wkt_geojson import polygon_of
 
-        _refuse_box("the geometry", box)
-        _refuse_mask_options(invert, drawing, "a geometry")
+        options = _options_for("geometry", "a geometry", box=box, invert=invert, **others)
         with _naming("the geometry"):
-            return polygon_of([shape.__geo_interface__])
-    _refuse_mask_options(False, drawing, "an array")
+            return polygon_of([shape.__geo_interface__], *options)
+    _options_for(".npy", "an array", **others)
     frame = None if box is None else parse_box(box)
     with _naming("the array"):
         if np.ma.is_masked(shape):
@@ -133,11 +140,13 @@ def domain_of_object(
         return array_mask(np.asarray(shape), "mask", frame, invert)
 
 
-def _refuse_mask_options(invert: bool, drawing: str | None, domain: str) -> None:
-    if invert:
-        raise InputError(f"--invert goes with a picture or a .npy mask, not with {domain}")
-    if drawing:
-        raise InputError(f"--drawing goes with a picture such as a .png, not with {domain}")
+def _options_for(kind: str, domain: str, **given: Any) -> list[Any]:
+    """The values of the options that this kind of domain takes. Any other is refused."""
+    for name, (kinds, wording) in _OPTIONS.items():
+        is_given = given.get(name) is not None if name == "box" else given.get(name)
+        if is_given and kind not in kinds:
+            raise InputError(f"--{name} goes with {wording}, not with {domain}")
+    return [given.get(name) for name, (kinds, _) in _OPTIONS.items() if kind in kinds]
 
 
 @contextmanager
@@ -169,11 +178,6 @@ def _similar_file(path: str) -> str | None:
     }
     near = nearest_name(stem, by_stem)
     return os.path.join(folder, by_stem[near]) if near else None
-
-
-def _refuse_box(name: str, box: object) -> None:
-    if box is not None:
-        raise InputError(f"--box goes with an inequality or a picture; {name} has its own size")
 
 
 def _why_unknown(words: str, extension: str) -> str:

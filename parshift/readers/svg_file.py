@@ -47,7 +47,7 @@ _SYNTAX = {
 _HREF = ("href", "{http://www.w3.org/1999/xlink}href")
 
 
-def read_svg(path: str) -> Domain:
+def read_svg(path: str, drawing: str | None = None, layers: tuple[str, ...] = ()) -> Domain:
     root = _drawing_tree(read_text(path, _MAX_BYTES))
     page, doubts = _take_page(root), []
     shapes = [(shape, list(_paths(shape))) for shape in _visible_shapes(root)]

@@ -18,6 +18,7 @@ from parshift.cli.parsing import parse
         ("square --shift=-pi", "shift", "-pi"),
         ("square --between -5 1", "between", ["-5", "1"]),
         ("square --between=-5 -e", "between", ["-5", "-e"]),
+        ("a.dxf --layer cut --layer=-1,2", "layer", ["cut", "-1,2"]),
         ("x<y --box -2:2,-1:1", "box", "-2:2,-1:1"),
         ("-1<=x<y --box=-2:2,-1:1", "domain", "-1<=x<y"),
         ("--grid 9 square -o -out=1.h5", "output", "-out=1.h5"),
