@@ -6,7 +6,7 @@ The paper of a scan or a photograph is evened out, as its shading and noise woul
 import struct
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,22 +51,23 @@ class Picture(NamedTuple):
 def decode(path: str) -> Picture:
     from PIL import Image, ImageOps
 
-    with open(path, "rb") as file:
-        header = file.read(len(_PNG_START) + 8)
-    is_png = header[:-8] == _PNG_START
-    if is_png:
-        check_pixel_count(struct.unpack(">II", header[-8:]))
-    with _as_input_errors():
-        with Image.open(path, formats=_FORMATS) as image:
+    # Given a name, Pillow maps an uncompressed TIFF, and scrambles one that lies on its side.
+    with open(path, "rb") as file, _as_input_errors():
+        if (header := file.read(len(_PNG_START) + 8))[:-8] == _PNG_START:
+            check_pixel_count(struct.unpack(">II", header[-8:]))
+        with Image.open(file, formats=_FORMATS) as image:
             check_pixel_count(image.size)
             if image.format == "TIFF" and image.is_animated:
                 raise InputError(
                     "it has several pages; save one, or for a solid save the stack as a 3D .npy"
                 )
             image.verify()
-        with Image.open(path, formats=_FORMATS) as image:
+        with Image.open(file, formats=_FORMATS) as image:
+            image.load()  # This turns a TIFF upright, and removes its tag.
             # Cameras store a photograph as the sensor lay, with a tag that says which way is up.
-            return _pixels(image if is_png else ImageOps.exif_transpose(image))
+            with suppress(SyntaxError, struct.error):  # Viewers ignore damaged tags too.
+                return _pixels(ImageOps.exif_transpose(image))
+            return _pixels(image)
 
 
 def _pixels(image: Any) -> Picture:

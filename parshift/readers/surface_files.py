@@ -3,11 +3,11 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, NDArray, expand_ranges
+from parshift.arrays import Floats, Integers, NDArray
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
 from parshift.geometry.surface import Surface
@@ -22,12 +22,9 @@ from parshift.readers.text_file import check_file_size, decoded, read_bytes, rea
 
 _PLY_TYPES = {
     **dict(zip(["char", "uchar", "short", "ushort"], ["i1", "u1", "i2", "u2"], strict=True)),
-    "int": "i4",
-    "uint": "u4",
-    "float": "f4",
-    "double": "f8",
-    **{name: name for name in ("int8", "uint8", "int16", "uint16", "int32", "uint32")},
-    **{name: name for name in ("int64", "uint64", "float32", "float64")},
+    **dict(zip(["int", "uint", "float", "double"], ["i4", "u4", "f4", "f8"], strict=True)),
+    **{f"{kind}{8 * n}": f"{kind[0]}{n}" for kind in ("int", "uint") for n in (1, 2, 4, 8)},
+    **{f"float{8 * n}": f"f{n}" for n in (2, 4, 8)},
 }
 _PLY_BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _LONGEST_PLY_HEADER = 2**16
@@ -40,7 +37,12 @@ _STL_SPELLINGS = str.maketrans({",": ".", "d": "e", "\N{MINUS SIGN}": "-"})
 _Line = tuple[int, list[str]]
 """Its number, and its words in lower case."""
 _SPELLINGS = str.maketrans({",": ".", "\N{MINUS SIGN}": "-"})
-_OBJ_EXTRAS = ("vt", "vn", "vp", "o", "g", "s", "l", "p", "mg", "mtllib", "usemtl", "usemap")
+_OBJ_EXTRAS = re.compile(
+    "v[tnpcw]|[ogslp]|mg|(mtl|map)lib|use(mtl|map)|bevel|[cd]_interp|lod|(shadow|trace)_obj"
+    "|[cs]tech|cstype|deg|bmat|step|curv2?|parm|trim|hole|scrv|sp|end|con|cdc|res"
+)
+"""Statements of appearance, grouping, points and curves, none of which changes the surface."""
+_OFF_HEADER = re.compile(r"(?:(st)?(c)?(n)?(4)?n?off)?\s*([\d ]*)")
 
 
 class _Property(NamedTuple):
@@ -58,7 +60,7 @@ _Columns = dict[str, tuple[NDArray[Any], NDArray[Any]]]
 def read_ply(path: str) -> Surface:
     data = read_bytes(path, MAX_SURFACE_BYTES)
     binary = re.match(
-        rb"(?is)ply\s.*?format\s+binary.*?end_header[ \t]*(?:\r\n|\n|\r)",
+        rb"(?is)ply\b.*?[\r\n]\s*format\s+binary.*?[\r\n]\s*end_header[ \t]*(?:\r\n|\n|\r)",
         data[:_LONGEST_PLY_HEADER],
     )
     lines = list(_worded_lines(decoded(binary[0] if binary else data)))
@@ -71,25 +73,30 @@ def read_ply(path: str) -> Surface:
         if name == "face" and count:
             check_triangle_count(count)
         found[name], at = _ply_columns(body, at, count, properties)
-    if body[at:].strip(b"\r\n"):
+    if body[at:].strip(b"\r\n \0" if binary else b""):
         raise InputError("it holds more than its header promises")
     points, faces = found.get("vertex", {}), found.get("face", {})
     if not {"x", "y", "z"} <= set(points):
         raise InputError("its vertices lack one of x, y and z")
     vertices = np.column_stack([points[axis][1] for axis in "xyz"])
     sizes, corners = faces.get("vertex_indices") or faces.get("vertex_index") or np.zeros((2, 0))
-    vertices = as_meant(vertices) if vertices.dtype.str[1:] == "f4" else vertices.astype(np.float64)
-    return surface_of_faces(vertices, sizes.astype(np.int64), corners.astype(np.int64))
+    if strips := found.get("tristrips", {}).get("vertex_indices"):
+        # A strip ends with its list, or at the index -1.
+        chain = np.insert(strips[1].astype(np.int64), np.cumsum(strips[0]), -1)
+        triangles = np.column_stack([chain[:-2], chain[1:-1], chain[2:]])
+        triangles = triangles[(triangles != -1).all(axis=1)]
+        sizes, corners = np.r_[sizes, [3] * len(triangles)], np.r_[corners, triangles.ravel()]
+    return surface_of_faces(as_meant(vertices), sizes.astype(np.int64), corners.astype(np.int64))
 
 
-def _ply_elements(header: list[tuple[int, list[str]]]) -> list[_Element]:
+def _ply_elements(header: list[_Line]) -> list[_Element]:
     """The numbers of an ASCII file have been read as doubles, whatever their declared type."""
     elements: list[_Element] = []
     order = ""
 
     def kind(name: str) -> np.dtype[Any]:
-        declared = np.dtype(_PLY_TYPES[name])
-        return declared.newbyteorder(order) if order else np.dtype(np.float64)  # type: ignore[arg-type]
+        declared = np.dtype(order + _PLY_TYPES[name])
+        return declared if order else np.dtype(np.float64)
 
     for number, words in header:
         try:
@@ -102,7 +109,7 @@ def _ply_elements(header: list[tuple[int, list[str]]]) -> list[_Element]:
                     elements[-1][2].append(_Property(name, kind(member), kind(length)))
                 case ["property", member, name]:
                     elements[-1][2].append(_Property(name, kind(member), None))
-                case [keyword, *_] if keyword not in ("comment", "obj_info"):
+                case [("format" | "element" | "property") as keyword, *_]:
                     raise KeyError(keyword)
         except LookupError:
             raise InputError(f"line {number}, {quoted(' '.join(words))}, is not valid") from None
@@ -166,7 +173,8 @@ def _stl_triangles(path: str) -> Floats:
         # The size decides: many binary headers start with "solid" too.
         if size == _STL_HEADER_BYTES + _STL_TRIANGLE_BYTES * count:
             check_triangle_count(count)
-            return _binary_stl(file)
+            file.seek(_STL_HEADER_BYTES)
+            return as_meant(np.fromfile(file, _STL_TRIANGLE)["corners"])
     check_file_size(size, MAX_SURFACE_BYTES)
     if b"\0" in start and b"facet" not in start.replace(b"\0", b"").lower():
         raise InputError(
@@ -174,12 +182,6 @@ def _stl_triangles(path: str) -> Floats:
             f"says, has {_STL_HEADER_BYTES + _STL_TRIANGLE_BYTES * count:,} bytes, not {size:,}"
         )
     return _ascii_stl(read_text(path, MAX_SURFACE_BYTES))
-
-
-def _binary_stl(file: BinaryIO) -> Floats:
-    file.seek(_STL_HEADER_BYTES)
-    stored = np.fromfile(file, _STL_TRIANGLE)["corners"].astype(np.float32)
-    return as_meant(stored)
 
 
 def _ascii_stl(text: str) -> Floats:
@@ -220,61 +222,112 @@ def _line(text: str, at: int) -> int:
 def read_obj(path: str) -> Surface:
     points: list[_Line] = []
     faces: list[_Line] = []
-    before = []
-    for number, (keyword, *words) in _worded_lines(read_text(path, MAX_SURFACE_BYTES)):
+    before, unknown = [], []
+    for number, (keyword, *words) in _worded_lines(read_text(path, MAX_SURFACE_BYTES), "\\"):
         if keyword == "v":
             points.append((number, words))
-        elif keyword == "f":
+        elif keyword in ("f", "fo"):
             faces.append((number, [word.partition("/")[0] for word in words]))
             before.append(len(points))
             check_triangle_count(len(faces))
-        elif keyword in ("cstype", "surf", "curv"):
+        elif keyword in ("surf", "bsp", "bzp", "cdp"):
             raise InputError("it holds free-form surfaces; export it as a mesh of polygons")
-        elif keyword not in _OBJ_EXTRAS and points:
-            raise InputError(
-                f"line {number} starts with {quoted(keyword)}, which OBJ does not know"
-            )
+        elif not (unknown or _OBJ_EXTRAS.fullmatch(keyword)) and (points or keyword == "call"):
+            unknown.append(f"line {number}, which starts with {quoted(keyword)}, was skipped")
     sizes = np.array([len(words) for _, words in faces], dtype=np.int64)
     corners = _numbers(faces, np.int64)
     # A negative number counts back from the last vertex so far.
     corners += np.where(corners < 0, np.repeat(np.array(before, dtype=np.int64), sizes), -1)
-    return surface_of_faces(_coordinates(points), sizes, corners)
+    try:
+        surface = surface_of_faces(_coordinates(points), sizes, corners)
+    except InputError as cause:
+        raise InputError("; ".join([str(cause), *unknown])) from None
+    surface.doubts = tuple(f"{each}, and may have changed the surface" for each in unknown)
+    return surface
 
 
 def read_off(path: str) -> Surface:
-    lines = list(_worded_lines(read_text(path, MAX_SURFACE_BYTES)))
-    number, words = lines.pop(0) if lines else (1, [])
-    header = re.fullmatch(r"(?:(?:st)?c?n?off)?\s*([\d ]*)", " ".join(words))
-    if header and not header[1] and lines:
-        number, words = lines.pop(0)
-    elif header:
-        words = header[1].split()
-    if not header or len(words) not in (2, 3) or not all(map(str.isdecimal, words)):
-        raise InputError(f"line {number} should hold OFF, or the counts of vertices and faces")
-    vertex_count, face_count = int(words[0]), int(words[1])
-    if len(lines) != vertex_count + face_count:
-        raise InputError(
-            f"its header promises {vertex_count:,} vertices and {face_count:,} faces, but "
-            f"{len(lines):,} lines follow; is it cut short?"
-        )
-    faces = lines[vertex_count:]
-    sizes = _numbers([(number, words[:1]) for number, words in faces], np.int64)
-    counted = [(n, words[: size + 1]) for (n, words), size in zip(faces, sizes, strict=True)]
-    for (number, words), size in zip(counted, sizes, strict=True):
-        if len(words) != size + 1:
-            raise InputError(f"line {number} has fewer vertices than the {size} that it promises")
-    stops = np.cumsum(sizes + 1)
-    corners = _numbers(counted, np.int64)[expand_ranges(stops - sizes, stops)[1]]
-    return surface_of_faces(_coordinates(lines[:vertex_count]), sizes, corners)
+    """As Geomview defines it: the keyword [ST][C][N][4][n]OFF says what each vertex holds."""
+    data = read_bytes(path, MAX_SURFACE_BYTES)
+    binary = re.match(rb"(?:#.*\n|\s)*+(\w*OFF)[ \t]+BINARY.*\n", data)
+    text = decoded(binary[1] if binary else data)
+    lines = list(_worded_lines(text))
+    header = _OFF_HEADER.fullmatch(" ".join(lines.pop(0)[1])) if lines else None
+    if not header:
+        raise InputError("it should start with OFF, or the counts of vertices and faces")
+    has_dimension = bool(re.search(r"(?m)^\s*\w*nOFF", text))
+    has_normal = bool(header[3]) and (not has_dimension or bool(re.search("N4?nOFF", text)))
+    axes, counts = 3 + bool(header[4]), header[5].split()
+    width = axes + 2 * bool(header[1]) + 4 * bool(header[2]) + 3 * has_normal
+    if binary:
+        start = binary.end() + 4 * (3 + has_dimension)
+        counts = list(map(str, np.frombuffer(data[binary.end() : start], ">i4")))
+    # The count of edges may be missing, but not if the counts have a line each.
+    while lines and (len(counts) < 2 + has_dimension or len(counts) == 2 == len(lines[0][1]) + 1):
+        counts += lines.pop(0)[1]
+    if has_dimension and counts[:1] != ["3"]:
+        raise InputError("its vertices are not in three dimensions")
+    counts = counts[has_dimension:]
+    if len(counts) not in (2, 3) or not all(map(str.isdecimal, counts)):
+        raise InputError("the counts of vertices and faces should follow OFF")
+    vertex_count, face_count, edge_count, *_ = *map(int, counts), 0
+    if binary:
+        real, whole = np.dtype(">f4"), np.dtype(">i4")
+        points, at = _ply_columns(data, start, vertex_count * width, [_Property("x", real, None)])
+        lists = [_Property("corners", whole, whole), _Property("colour", real, whole)]
+        check_triangle_count(face_count * bool(points))
+        sizes, corners = _ply_columns(data, at, face_count, lists)[0]["corners"]
+        vertices = as_meant(points["x"][1]).reshape(-1, width)
+    else:
+        if len(lines) == vertex_count + face_count + edge_count and edge_count:
+            lines = lines[:-edge_count] if len(lines[-1][1]) == 2 else lines
+        if len(lines) == vertex_count + face_count:  # Then any colour ends with its line.
+            vertices, lines = _coordinates(lines[:vertex_count], axes), lines[vertex_count:]
+        else:
+            vertices, lines = _flowing_vertices(lines, vertex_count, width)
+        sizes, corners = _off_faces(lines, face_count)
+    with np.errstate(all="ignore"):
+        vertices = vertices[:, :3] / (vertices[:, 3:4] if header[4] else 1)
+    return surface_of_faces(vertices, sizes, corners.astype(np.int64))
 
 
-def _worded_lines(text: str) -> Iterator[_Line]:
-    """Less comments and empty lines. A backslash joins a line to the next."""
+def _flowing_vertices(lines: list[_Line], count: int, width: int) -> tuple[Floats, list[_Line]]:
+    """However they are spread over the lines; and the lines that are left."""
+    stops = np.cumsum([len(words) for _, words in lines])
+    if (last := int(np.searchsorted(stops, count * width, "right"))) == len(lines):
+        raise InputError(_CUT_SHORT)
+    number, words = lines[last]
+    split = count * width - int(stops[last])
+    vertices = _numbers([*lines[:last], (number, words[:split])], np.float64)
+    return vertices.reshape(-1, width), [(number, words[split:]), *lines[last + 1 :]]
+
+
+def _off_faces(lines: list[_Line], count: int) -> tuple[Integers, Integers]:
+    """One on each line, where a colour may follow it; or else with no colours, on any lines."""
+    if len(lines) == count:
+        sizes = _numbers([(number, words[:1]) for number, words in lines], np.int64)
+        lines = [(n, words[: size + 1]) for (n, words), size in zip(lines, sizes, strict=True)]
+        for (number, words), size in zip(lines, sizes, strict=True):
+            if len(words) != size + 1:
+                raise InputError(
+                    f"line {number} lacks some of its {size} vertices; is it cut short?"
+                )
+    elif len(lines) < count and any("." in word for word in lines[0][1]):
+        raise InputError(_CUT_SHORT)
+    body, whole = _numbers(lines, np.int64).tobytes(), np.dtype(np.int64)
+    found, at = _ply_columns(body, 0, count, [_Property("faces", whole, whole)])
+    if at < len(body):
+        raise InputError("it holds more than its header promises")
+    return found.get("faces", (np.zeros(0, whole),) * 2)
+
+
+def _worded_lines(text: str, joiner: str = "\n") -> Iterator[_Line]:
+    """Less comments and empty lines. A line that ends with the `joiner` goes on in the next."""
     pending: list[str] = []
     for number, line in enumerate(re.split(r"\r\n?|\n", text.lower().translate(_SPELLINGS)), 1):
         content = line.partition("#")[0].rstrip()
-        pending += content.removesuffix("\\").split()
-        if pending and not content.endswith("\\"):
+        pending += content.removesuffix(joiner).split()
+        if pending and not content.endswith(joiner):
             yield number, pending
             pending = []
 
@@ -292,8 +345,10 @@ def _numbers(lines: Sequence[_Line], dtype: type) -> np.ndarray:
         raise InputError(f"line {number} should hold {kind}: {quoted(' '.join(words))}") from None
 
 
-def _coordinates(lines: Sequence[_Line]) -> Floats:
+def _coordinates(lines: Sequence[_Line], axes: int = 3) -> Floats:
     """A colour or a normal may follow them."""
-    if short := next((number for number, words in lines if len(words) < 3), None):
+    if short := next((number for number, words in lines if len(words) < axes), None):
         raise InputError(f"the vertex at line {short} lacks one of x, y and z")
-    return _numbers([(number, words[:3]) for number, words in lines], np.float64).reshape(-1, 3)
+    return _numbers([(number, words[:axes]) for number, words in lines], np.float64).reshape(
+        -1, axes
+    )

@@ -48,7 +48,9 @@ def check_triangle_count(count: int) -> None:
 
 
 def as_meant(stored: Floats) -> Floats:
-    """Coordinates that were stored in single precision."""
+    """Coordinates of any type, as doubles."""
+    if stored.dtype.str[1:] != "f4":
+        return stored.astype(np.float64)
     # Six digits survive single precision: 0.1 was meant, not 0.100000001.
     with np.errstate(all="ignore"):
         values = stored.astype(np.float64)
@@ -170,28 +172,29 @@ def _point(coordinates: Floats) -> str:
 
 def surface_of_faces(vertices: Floats, sizes: Integers, corners: Integers) -> Surface:
     """`corners` lists the vertices of each face in turn, counted from 0; `sizes` says how many."""
-    if not len(sizes):
+    if sizes.max(initial=0) < 3:
         raise InputError("it holds no faces; export the solid's surface, not its points or edges")
     starts = np.cumsum(sizes) - sizes
     is_missing = (corners < 0) | (corners >= len(vertices))
     if is_missing.any():
         number = np.searchsorted(starts, is_missing.argmax(), "right")
         raise InputError(f"face {number} names a vertex that the file does not have")
-    if sizes.min() < 3:
-        raise InputError(f"face {sizes.argmin() + 1} has fewer than three vertices")
+    (numbers,) = np.nonzero(sizes >= 3)  # The others are points and lines.
+    starts, sizes = starts[numbers], sizes[numbers]
     check_triangle_count(int((sizes - 2).sum()))
     face, second = expand_ranges(starts + 1, starts + sizes - 1)
     triangles = vertices[corners[np.column_stack([starts[face], second, second + 1])]]
     with np.errstate(all="ignore"):
         areas = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
-        normals = np.add.reduceat(areas, starts - 2 * np.arange(len(sizes)))
+        normals = np.add.reduceat(areas, np.cumsum(sizes - 2) - (sizes - 2))
         is_bad = (areas * normals[face]).sum(axis=1) < _FLAT * (normals**2).sum(axis=1)[face]
     clipped = np.unique(face[is_bad])
     if sizes[clipped].sum() > _MOST_CLIPPED:
         raise InputError("it has too many faces that are not convex; export it triangulated")
     parts = [triangles[~np.isin(face, clipped)]]
     for k in clipped:
-        parts.append(_ears(vertices[corners[starts[k] : starts[k] + sizes[k]]], normals[k], k + 1))
+        points = vertices[corners[starts[k] : starts[k] + sizes[k]]]
+        parts.append(_ears(points, normals[k], numbers[k] + 1))
     return closed_surface(np.concatenate(parts))
 
 

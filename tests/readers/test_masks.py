@@ -13,6 +13,7 @@ from parshift.geometry.grids import lattice_for
 from parshift.geometry.raster import Pixels, Raster
 from parshift.geometry.records import from_record, to_record
 from parshift.readers.parse import parse_domain
+from parshift.readers.picture_file import decode
 
 ELL = np.zeros((8, 10), dtype=bool)
 ELL[1:7, 2:5] = ELL[4:7, 2:8] = True  # as a picture shows it, the top right quarter is missing
@@ -128,3 +129,25 @@ def test_bad_pictures_are_refused(tmp_path):
         path.write_bytes(data)
         with pytest.raises(InputError, match=cause):
             parse_domain(str(path))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("a.tif", {}),
+        ("a.tif", {"compression": "tiff_lzw"}),
+        ("a.png", {}),
+        ("a.jpg", {"quality": 95}),
+    ],
+)
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_picture_is_turned_as_its_tag_says(tmp_path, name, options, orientation):
+    upright = np.full((16, 24), 255, np.uint8)
+    upright[:8, :8] = 0
+    # The TIFF specification says at which sides the first row and the first column lie.
+    rows, columns = [(1, 1), (1, -1), (-1, -1), (-1, 1)][(orientation - 1) % 4]
+    stored = upright[::rows, ::columns].T if orientation > 4 else upright[::rows, ::columns]
+    tags = Image.Exif()
+    tags[0x0112] = orientation
+    Image.fromarray(stored.copy()).save(tmp_path / name, exif=tags, **options)
+    assert np.array_equal(decode(str(tmp_path / name)).colours[::-1, :, 0] > 127, upright > 127)

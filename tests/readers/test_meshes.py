@@ -47,6 +47,31 @@ TEXTS = {
     "b.off": "COFF 18 11\n" + rows(VERTICES, "{} 9 9 9 9") + rows(FACES, "{1} {0}"),
     "a.ply": ply_header("ascii") + rows(VERTICES, "{}") + rows(FACES, "{1} {0} 255"),
 }
+POINTS, COUNTED = rows(VERTICES, "{}"), rows(FACES, "{1} {0}")
+CURVE = "cstype bspline\ndeg 1\ncurv 0 1 1 2\nparm u 0 0 1 1\nend\n"
+SIDES = " ".join(f"{k % 9} {k % 9 + 9}" for k in range(10))
+VARIANTS = {
+    "a.obj": TEXTS["a.obj"] + f"lod 10\nbevel off\nshadow_obj a.obj\nmaplib a\n{CURVE}f 1 2\n",
+    "b.obj": TEXTS["a.obj"].replace("\nf ", "\nfo "),
+    "a.off": "OFF\n18 11 27\n" + POINTS.replace("\n", " ") + "\n" + rows(FACES, "{1} {0} 0.5 0 0"),
+    "b.off": "OFF\n18 11 0\n" + (POINTS + COUNTED).replace("\n", " "),
+    "c.off": "OFF\n" + "\n".join(f"18 11 0 {POINTS}{COUNTED}".split()),
+    "d.off": "4OFF\n18 11 0\n" + rows(2 * np.array(VERTICES), "{} 2") + COUNTED,
+    "e.off": "nOFF\n3\n18 11 0\n" + POINTS.replace("\n", " ") + COUNTED,
+    "f.off": "STCNOFF 18 11 0\n" + rows(VERTICES, "{} 0 0 1\n1 1 1 1 0 0") + COUNTED,
+    "g.off": f"OFF\n18 13 2\n{POINTS}2 0 17\n1 5\n{COUNTED}0 1\n1 2\n",
+    "h.off": b"OFF BINARY\n"
+    + struct.pack(">3i54f", 18, 11, 0, *np.ravel(VERTICES))
+    + b"".join(struct.pack(f">{len(face) + 2}if", len(face), *face, 1, 0.5) for face in FACES),
+    "a.ply": TEXTS["a.ply"].replace("none.png", "C:\\scans\\\ncomment format binary\nMade by me"),
+    "b.ply": binary_ply("<").replace(b"none.png", b"end_header\nobj_info C:\\") + b"\0\0\n",
+    "c.ply": ply_header("ascii")
+    .replace("face 11", "face 2")
+    .replace("end_", "element tristrips 1\nproperty list int int vertex_indices\nend_")
+    + POINTS
+    + rows(FACES[:2], "{1} {0} 0")
+    + f"21 {SIDES} -1\n",
+}
 
 
 def read(folder, name, content):
@@ -67,6 +92,18 @@ def test_text_as_people_save_it(tmp_path, name):
         text.replace("\n", "\r").encode("cp1252"),
     ):
         assert_is_the_prism(read(tmp_path, name, content))
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_what_the_formats_allow(tmp_path, name):
+    domain = read(tmp_path, name, VARIANTS[name])
+    assert_is_the_prism(domain)
+    assert not domain.doubts
+
+
+def test_another_file_is_not_opened_but_named(tmp_path):
+    (doubt,) = read(tmp_path, "a.obj", "call more.obj\n" + TEXTS["a.obj"]).doubts
+    assert "line 1, which starts with 'call', was skipped" in doubt
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -92,6 +129,10 @@ def test_what_trimesh_writes(tmp_path, kind):
         ("a.ply", TEXTS["a.ply"][:-30], "cut short"),
         ("a.ply", binary_ply("<")[:-3], "cut short"),
         ("a.ply", ply_header("ascii").replace("face 11", "face 99999999"), "cut short"),
+        ("a.obj", TEXTS["a.obj"] + "surf 0 1 0 1 1 2 3 4\n", "free-form"),
+        ("a.off", f"nOFF\n2\n18 11 0\n{POINTS}{COUNTED}", "three dimensions"),
+        ("a.off", f"OFF\n18 10 0\n{POINTS}{COUNTED}", "more than its header"),
+        ("a.off", VARIANTS["h.off"][:-9], "cut short"),
         ("a.ply", "solid", "no PLY file"),
     ],
     ids=lambda value: str(value)[-20:],
