@@ -15,7 +15,7 @@ import parshift
 from parshift.cli.commands import COMMANDS
 from parshift.cli.parsing import parse
 
-PROBLEM = "box=None, invert=False, drawing=None, layer=None"
+PROBLEM = "box=None, invert=False, drawing=None, layer=None, geographic=False"
 PROBLEM += ", lattice=None, potential=None, density=None"
 PROBLEM += ", diffusion=None, magnetic=None, vector_potential=None, revolve=None"
 PROBLEM += ", neumann=None, robin=None, periodic=None, bloch=None, symmetry=None, parameters=None"
@@ -65,7 +65,7 @@ SIGNATURES = {
     },
 }
 
-PROBLEM_FLAGS = "--box --invert --drawing --layer --potential --density --diffusion"
+PROBLEM_FLAGS = "--box --invert --drawing --layer --geographic --potential --density --diffusion"
 PROBLEM_FLAGS += " --neumann --robin --periodic --symmetry"
 PROBLEM_FLAGS += " --lattice --magnetic --vector-potential --revolve --bloch --set"
 OUTPUT_FLAGS = "--json --quiet -o --overwrite --plot --view --modes --section"

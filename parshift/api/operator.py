@@ -151,7 +151,7 @@ def make_cell(name: str, value: object, _: None) -> Cell:
 
 
 def domain_in_cell(domain: object, cell: Cell, described: Mapping[str, object]) -> Domain:
-    reading = ("box", "invert", "drawing", "layer")
+    reading = ("box", "invert", "drawing", "layer", "geographic")
     for name in (*reading, "periodic", "revolve", *["symmetry"] * cell.is_skew):
         if described.get(name) is not None and described.get(name) is not False:
             raise InputError(f"lattice gives the periodic cell, and can't go with {name}")

@@ -136,6 +136,17 @@ class ShapeKeywords(TypedDict, total=False):
             is_repeatable=True,
         ),
     ]
+    geographic: Annotated[
+        bool,
+        Keyword(
+            """bool, default False
+            The vertices of GeoJSON, WKT, a table or a Shapely geometry are longitudes and latitudes
+            in degrees. Project them about the shape's centre, to x and y in kilometres.""",
+            None,
+            "project longitudes and latitudes to kilometres",
+            lambda name, value, _: boolean(name, value),
+        ),
+    ]
     lattice: Annotated[
         EntriesLike | None,
         Keyword(

@@ -18,7 +18,7 @@ from parshift.api.parameters import (
 from parshift.api.paths import Path, point_count
 from parshift.api.problem import DomainLike, ProblemKeywords, describes_problem, make_problem
 from parshift.api.spectra import make_checkpointing, make_groups, solve, unless_failed
-from parshift.api.values import GridLike, boolean, items, real
+from parshift.api.values import GridLike, boolean, items, names, real
 from parshift.arrays import ArrayLike
 from parshift.errors import InputError
 from parshift.jobs.checkpoint import Checkpoint, CheckpointOptions
@@ -38,7 +38,7 @@ from parshift.studies.sweeps.tables import sweep_members
 
 _ALONG_PATH = "k"
 _FROM_VERTEX = "distance_from_vertex"
-_READING = ("box", "invert", "drawing", "layer")
+_READING = ("box", "invert", "drawing", "layer", "geographic")
 
 
 @describes_problem
@@ -231,6 +231,9 @@ class _Family:
             for name, value in described.items()
             if isinstance(value, str | int | float) and name not in (*_READING, "parameters")
         ]
+        layers = described.get("layer")
+        texts += [] if layers is None else [f"layer {each}" for each in names("layer", layers)]
+        texts += ["geographic"] if described.get("geographic") else []
         texts += [f"{name} = {value:.10g}" for name, value in self._fixed.items()]
         subject = domain if isinstance(domain, str) else "a shape from Python"
         self.description = ", ".join([subject, *texts])

@@ -38,6 +38,10 @@ _OPTIONS = {
     "invert": (MASK_KINDS, "a picture or a .npy mask"),
     "drawing": ((*PICTURE_KINDS, ".svg"), "a picture such as a .png, or an .svg"),
     "layer": ((".svg", ".dxf"), "a .dxf or an .svg"),
+    "geographic": (
+        (".geojson", ".json", ".wkt", ".csv", ".txt", ".dat", "geometry"),
+        "GeoJSON, WKT, a table of vertices or a Shapely geometry",
+    ),
 }
 """The kinds of domain that each goes with. A reader takes those of its kind, in this order."""
 _WHAT_TO_EXPORT = {
@@ -53,7 +57,7 @@ _WHAT_TO_EXPORT = {
     ".dwg": "an AutoCAD drawing: save it as .dxf",
     ".pdf .eps .ps .ai .cdr .emf .wmf .svgz": "a vector drawing: save it as plain .svg",
     ".gif .webp .heic .avif .psd .xcf .pgm .pbm .ppm": "a picture of another kind: save it as .png",
-    ".shp .gpkg .kml": "a map: export its polygons, in plane coordinates, as .geojson",
+    ".shp .gpkg .kml": "a map: export its polygons as .geojson",
     ".npz .mat": "an archive of arrays: save the mask alone, with numpy.save, as .npy",
 }
 _SYNONYMS = {
@@ -74,6 +78,7 @@ def parse_domain(
     invert: bool = False,
     drawing: str | None = None,
     layer: tuple[str, ...] = (),
+    geographic: bool = False,
 ) -> Domain:
     words = text.strip()
     if not words:
@@ -89,7 +94,13 @@ def parse_domain(
     else:
         raise InputError(_why_unknown(words, extension))
     options = _options_for(
-        kind, quoted(words), box=box, invert=invert, drawing=drawing, layer=layer
+        kind,
+        quoted(words),
+        box=box,
+        invert=invert,
+        drawing=drawing,
+        layer=layer,
+        geographic=geographic,
     )
     if kind == "name":
         return named_shape(words)

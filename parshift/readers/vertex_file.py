@@ -7,15 +7,17 @@ polygons, the likelier is taken with a warning.
 
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, Integers
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
+from parshift.geometry.domain import Domain
+from parshift.geometry.geographic import projected, unprojected_doubts
 from parshift.geometry.polygon import Polygon, nested_polygon
 from parshift.readers.table import LOOP_NAME, Table, read_table
 from parshift.readers.text_file import check_vertex_count, read_text
@@ -23,22 +25,45 @@ from parshift.readers.text_file import check_vertex_count, read_text
 _ANGLE_NAME = re.compile(r"\W*(theta|phi|angle|θ|φ)(?![a-z])", re.IGNORECASE)
 # x, X (mm), x_m, x1, xcoord, POINT_X, pos.x
 _AXIS_NAME = re.compile(r"(?:[a-z]+[ _.])?([xyz])(?:coord|pos|val|[^a-z]|$)", re.IGNORECASE)
+_DEGREE_NAMES = r"longitude|(?<![a-z])(long?|lng)(?![a-z])", r"latitude|(?<![a-z])lat(?![a-z])"
 _ROUNDING = 1e-12
 """Of the extent. A computed loop returns to its start only this nearly."""
 _BLUNT = 0.02
 """Of an airfoil's chord: how far apart its two surfaces may start."""
 
 
-def read_polygon(path: str) -> Polygon:
+def read_polygon(path: str, geographic: bool = False) -> Domain:
     text = read_text(path)
     check_vertex_count(max(text.count("\n"), text.count("\r")), "lines")
     table = read_table(text)
-    columns = _named_columns(table) or _unnamed_columns(table)
+    in_degrees = _degree_columns(table)
+    columns = (geographic and in_degrees) or _named_columns(table) or _unnamed_columns(table)
     breaks = dict(table.breaks)
     for row, is_sure in _label_changes(table, columns):
         breaks[row] = is_sure or breaks.get(row, False)
     vertices = np.reshape(table.values(columns), (-1, 2))
-    return _polygon_of_rows(vertices, breaks, [row.line for row in table.rows])
+    if not geographic and (airfoil := _airfoil(vertices, any(breaks.values()))) is not None:
+        return Polygon(airfoil)
+    lines = [row.line for row in table.rows]
+    domain = _domain_of_rows(vertices, breaks, lines, projected if geographic else nested_polygon)
+    if not geographic and set(in_degrees) == set(columns):
+        places = np.reshape(table.values(in_degrees), (-1, 2))
+        domain.doubts += unprojected_doubts(places, "its header names")
+    return domain
+
+
+def _degree_columns(table: Table) -> list[int]:
+    """Those of the longitude and the latitude, if a header names both."""
+    for names in table.headers:
+        found = [
+            at
+            for axis in _DEGREE_NAMES
+            for at, name in enumerate(names)
+            if re.search(axis, name.lower())
+        ]
+        if len(found) == 2 and set(found) <= set(table.rows[0].numeric):
+            return found
+    return []
 
 
 def _label_changes(table: Table, coordinates: Sequence[int]) -> Iterator[tuple[int, bool]]:
@@ -142,27 +167,30 @@ def _is_index(table: Table, column: int) -> bool:
     return restarts is not None and np.diff([0, *restarts, len(table.rows)]).min() >= 3
 
 
-def _polygon_of_rows(vertices: Floats, breaks: Mapping[int, bool], lines: Sequence[int]) -> Polygon:
+def _domain_of_rows(
+    vertices: Floats,
+    breaks: Mapping[int, bool],
+    lines: Sequence[int],
+    nest: Callable[[list[Floats]], tuple[Domain, Integers]],
+) -> Domain:
     """`breaks` tells, for each row that comes after a break, whether it surely starts a loop."""
     sure = sorted(row for row, is_sure in breaks.items() if is_sure)
-    if (airfoil := _airfoil(vertices, bool(sure))) is not None:
-        return Polygon(airfoil)
     for start, stop in pairwise([0, *sure, len(vertices)] if sure else []):
         if stop - start < 3:
             raise InputError(f"the loop at line {lines[start]} needs at least 3 vertices")
     likely = _between_loops(breaks, len(vertices))
     joined, parted = _loops(vertices, sure), _loops(vertices, likely)
     if len(parted) == len(joined):
-        return nested_polygon(parted)[0]
+        return nest(parted)[0]
     line = lines[min(set(likely) - set(sure))]
     try:
-        several, depths = nested_polygon(parted)
+        several, depths = nest(parted)
     except InputError as cause:
         with suppress(InputError):
-            return _passed_over(nested_polygon(joined)[0], line)
+            return _passed_over(nest(joined)[0], line)
         raise cause from None
     try:
-        single = nested_polygon(joined)[0]
+        single = nest(joined)[0]
     except InputError:
         return several
     # A stray break in an outline leaves a short step, and closing its two parts takes long ones.
@@ -170,7 +198,7 @@ def _polygon_of_rows(vertices: Floats, breaks: Mapping[int, bool], lines: Sequen
     chords = [float(np.hypot(*(loop[0] - loop[-1]))) for loop in parted]
     if sum(steps) * (2 if depths.any() else 1) < sum(chords):
         return _passed_over(single, line)
-    several.doubts = (
+    several.doubts += (
         f"the break before line {line} was taken to start a new loop; if the outline goes on "
         "there, remove the break (repeating each loop's first vertex confirms this reading)",
     )
@@ -188,8 +216,8 @@ def _between_loops(breaks: Mapping[int, bool], count: int) -> list[int]:
     return kept[1:-1]
 
 
-def _passed_over(polygon: Polygon, line: int) -> Polygon:
-    polygon.doubts = (
+def _passed_over(polygon: Domain, line: int) -> Domain:
+    polygon.doubts += (
         f"the outline was taken to go on after the break before line {line}; if a new loop starts "
         "there, repeat each loop's first vertex at its end",
     )
