@@ -22,5 +22,9 @@ class ConvergenceError(RuntimeError):
     """The best result that a run had reached when it gave up, or None."""
 
 
+class TooIntricate(ConvergenceError):
+    """The boundary has more detail than any refinement could resolve in its time."""
+
+
 class IndefinitePencil(ConvergenceError):
     """Inertia shows eigenvalues below the problem's lower bound, which are therefore spurious."""

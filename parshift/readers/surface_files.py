@@ -251,7 +251,7 @@ def read_off(path: str) -> Surface:
     data = read_bytes(path, MAX_SURFACE_BYTES)
     binary = re.match(rb"(?:#.*\n|\s)*+(\w*OFF)[ \t]+BINARY.*\n", data)
     text = decoded(binary[1] if binary else data)
-    lines = list(_worded_lines(text))
+    lines = list(_worded_lines(text, "\\"))
     header = _OFF_HEADER.fullmatch(" ".join(lines.pop(0)[1])) if lines else None
     if not header:
         raise InputError("it should start with OFF, or the counts of vertices and faces")

@@ -16,12 +16,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import ConvergenceError
 from parshift.geometry.arcs import Arcs, monotone_arcs
 from parshift.geometry.boundary import Boundary
 from parshift.geometry.graphs import components, least_of_each
+from parshift.memory import require_memory
 from parshift.problem.walls.conditions import Kind
 from parshift.problem.walls.shape import TypedBoundary, TypedIntervals
 from parshift.splines.basis import gauss
@@ -39,6 +41,8 @@ _SNAP_ULPS = 4
 """An end this near a grid line is put on it, which spares the unknowns of an empty sliver."""
 _THIN, _MOST_DIVISIONS = 8, 20
 """A trapezoid is thin if it is this many times as long as wide. It is halved up to this often."""
+_FEW_SIDES, _BYTES_PER_SIDE = 100_000, 600
+"""Of trapezoids: how many surely fit in memory, and the least that each takes with its rules."""
 _EDGE = -1
 """In place of a piece of the boundary: this side of a trapezoid is an edge of its cell."""
 
@@ -204,6 +208,7 @@ def _trapezoids(boundary: Boundary, leaves: _Leaves) -> tuple[Arcs, Arcs]:
     passed = np.cumsum(np.bincount(at, change, len(x))).astype(np.int64)
     under = leaves.winding[cell] + passed - passed[np.searchsorted(cell, cell)]
 
+    _require_room_for(int((last - first).sum()))
     arc, slab = expand_ranges(first, last)
     parts = arcs[arc]
     inner = np.flatnonzero(slab > first[arc])
@@ -234,6 +239,14 @@ def _trapezoids(boundary: Boundary, leaves: _Leaves) -> tuple[Arcs, Arcs]:
         return Arcs.joined([edges, own[kept]])[np.lexsort((heights, np.r_[at, own_slabs[kept]]))]
 
     return sides(1, under, bottom), sides(-1, over, bottom + side)
+
+
+def _require_room_for(sides: int) -> None:
+    """A cell with n long arcs has about n² sides of trapezoids."""
+    if sides > _FEW_SIDES:
+        what = f"cutting the cells along so intricate a boundary, into {sides // 2:,} parts,"
+        advice = "; or simplify the outline, or give --grid alone, with fixed walls"
+        require_memory(MPI.COMM_SELF, _BYTES_PER_SIDE * sides, what, advice)
 
 
 def _cuts(lines: list[Any], places: list[Floats]) -> tuple[Any, Floats, list[Integers]]:

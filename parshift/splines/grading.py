@@ -49,6 +49,8 @@ _CELLS_ACROSS_HOLE = 4
 _CORE_REACH, _POWER_IN_CORES = 2.0, 8
 """The error falls with this power of h, once the cells are no wider than so many cores."""
 _MOST_LEVELS = 44
+_MANY_TERMS = 2000
+"""Time only. With more, it pays to look whether any needs grading before trying every level."""
 _SAME_POWER = 0.01
 
 
@@ -172,6 +174,12 @@ class SingularPoints:
         excesses[over_budget] = largest[over_budget] * 2 * len(over_budget) / budget
         return patches_for(self.expansions, mesh, degree, waves[1], excesses)
 
+    def count_over_budget(self, spacing: float, wave: float, budget: float) -> int:
+        """The fewest points that need finer cells, if the others may take the whole budget."""
+        _, point = np.unique(as_points(self.points.T), return_inverse=True)
+        errors = np.bincount(point, self.errors(np.array(spacing), (wave, wave)))
+        return int(np.count_nonzero(np.cumsum(np.sort(errors)) > budget))
+
     def are_left_by(self, points: Floats) -> Mask:
         """Whether each term remains if the corners at these (n, 2) points have functions."""
         if not len(points):
@@ -187,13 +195,11 @@ class SingularPoints:
         radii = self.radii(max(mesh.lattice.spacing), spec.degree, waves, budget, patches)
         return replace(spec, mesh=mesh.with_refined(self._cells(mesh, radii)))
 
-    def _left(self, patches: Patches) -> Mask:
+    def _left(self, patches: Patches, levels: int) -> Mask:
         """(levels, terms): whether corner functions leave each term to cells of each level."""
         first = np.full(self.corner.max(initial=0) + 2, _MOST_LEVELS)
         first[patches.corner] = patches.levels
-        return np.asarray(
-            (np.arange(_MOST_LEVELS)[:, None] >= first[self.corner]) == self.is_remainder
-        )
+        return np.asarray((np.arange(levels)[:, None] >= first[self.corner]) == self.is_remainder)
 
     def errors(self, sizes: Floats, waves: tuple[float, float]) -> Floats:
         """e(h), the worse for two wave numbers. `sizes` has the shape (..., terms)."""
@@ -224,8 +230,17 @@ class SingularPoints:
         patches: Patches | None = None,
     ) -> Floats:
         """(levels, terms): R at each level, or 0, for errors that add up to about the budget."""
-        errors = self.errors(spacing * 0.5 ** np.arange(_MOST_LEVELS)[:, None], waves)
-        errors *= self._left(patches or Patches.none())
+        patches = patches or Patches.none()
+        # Many terms are mostly mild ones, and the errors only fall below the last patch.
+        shallow = min(patches.levels.max(initial=0) + 1, _MOST_LEVELS)
+        for count in (shallow, _MOST_LEVELS) if len(self) > _MANY_TERMS else (_MOST_LEVELS,):
+            errors = self.errors(spacing * 0.5 ** np.arange(count)[:, None], waves)
+            radii = self._radii_for(errors * self._left(patches, count), degree, budget)
+            if len(radii) < count:
+                break
+        return radii
+
+    def _radii_for(self, errors: Floats, degree: int, budget: float) -> Floats:
         outside, power = (
             _OUTSIDE[len(self.points) == 3][min(degree, 4)] * errors,
             min(2.5 * degree - 1.5, 12),

@@ -42,7 +42,7 @@ from parshift.splines.marking import Marker, Offer
 from parshift.splines.planning import Forecast
 from parshift.splines.scheme import Splines
 from parshift.splines.spec import DEGREES, SplineSpec
-from parshift.studies.effort import GROWTH, Effort
+from parshift.studies.effort import GROWTH, Effort, require_few_corners
 from parshift.studies.kept_splines import SplineStart
 from parshift.studies.loop import Estimates
 from parshift.studies.request import SpectrumRequest
@@ -103,6 +103,7 @@ class AdaptiveSplines(SplineStrategy):
     ) -> None:
         super().__init__(request, comm, start)
         self._degrees = range(request.order // 2, request.order // 2 + 1) if request.order else None
+        require_few_corners(request, self._shape, comm)
         self.forecast = Forecast.of(request.problem, self._shape, request.selection, comm)
         self._accuracy_margin = start.accuracy_margin(self.accuracy) if start else 1.0
         self._plan = self.forecast.plan(self.accuracy / self._accuracy_margin, self._degrees)

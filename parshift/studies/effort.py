@@ -9,7 +9,11 @@ import sys
 
 from mpi4py import MPI
 
+from parshift.errors import TooIntricate
+from parshift.geometry.grids import longest_side
 from parshift.memory import available_bytes, require_memory
+from parshift.parallel import on_root
+from parshift.problem.walls.shape import TypedBoundary
 from parshift.splines.cost import (
     COMPLEX_BYTES,
     SOLID_BYTES_PER_WORK,
@@ -18,9 +22,11 @@ from parshift.splines.cost import (
     slicing_bytes,
     work,
 )
+from parshift.splines.edges.singular import Edges
+from parshift.splines.grading import SingularPoints
 from parshift.splines.mesh import Mesh
 from parshift.splines.planning import Forecast, Plan
-from parshift.splines.spec import SplineSpec
+from parshift.splines.spec import Region, SplineSpec
 from parshift.studies.request import FEW_PAIRS, SpectrumRequest
 
 GROWTH = 4
@@ -32,12 +38,38 @@ _SMALL_WORK = 4e7
 re-entrant edges, at which a long forecast often misses."""
 _WORK_ALLOWED = {1: 6e7, 2: 6e7, 3: 4e8}
 """By dimension, for all solves together, on each rank with `--effort 1`."""
+_WORK_PER_CORNER_DIGIT = 500
+"""A little under what rough outlines and plates with holes take. It decides only a refusal."""
 _UNIFORM_SPACES_ALLOWED = 6
 """If that is more, the work of this many spaces that only resolve the waves, as high modes need."""
 _MOST_SOLVES = 14
 """With `--effort 1`. It ends a refinement whose spaces stay small and gain nothing."""
 _MEMORY_SHARE = 0.6
 """A space is planned for this share, as the last is still held and a forecast may be low."""
+
+
+def require_few_corners(request: SpectrumRequest, shape: Region, comm: MPI.Comm) -> None:
+    """Refuse a plane shape whose corners alone would take all the work.
+
+    Even to plan a space for so many takes minutes. Collective.
+    """
+    problem = request.problem
+    assert request.accuracy is not None
+    each = _WORK_PER_CORNER_DIGIT * max(-math.log10(request.accuracy), 1)
+    usual = comm.size * _WORK_ALLOWED[2]
+    most = max(request.effort, 1) * usual / each
+    if not isinstance(shape, TypedBoundary) or len(shape) <= most:
+        return
+    size = longest_side(problem.domain)
+    corners = SingularPoints.of(shape, problem, Edges.none().tips)
+    wave, budget = math.pi / size, request.accuracy
+    count = on_root(comm, lambda: corners.count_over_budget(size, wave, budget))
+    if count > most:
+        raise TooIntricate(
+            f"the accuracy {request.accuracy:g} needs finer cells at {count:,} corners and "
+            f"holes, which would take at least --effort {math.ceil(count * each / usual)}; "
+            "ask for fewer digits, simplify the outline, or give --grid in place of --accuracy"
+        )
 
 
 class Effort:

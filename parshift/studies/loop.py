@@ -23,7 +23,7 @@ from parshift.discretization.scheme import Discretization
 from parshift.eigen.find import as_indices, find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.tolerances import SAME_EIGENVALUE
-from parshift.errors import ConvergenceError, InputError, TooLarge
+from parshift.errors import ConvergenceError, InputError, TooIntricate, TooLarge
 from parshift.frozen import frozen
 from parshift.geometry.lattice import Lattice
 from parshift.jobs.checkpoint import CheckpointWriteError, ForeignCheckpointError
@@ -313,6 +313,8 @@ def first_to_succeed(starts: Sequence[Start], general: Start) -> Iterator[tuple[
                 _log.info("%s", error)
                 errors[start] = error
                 studies.pop(start, None)
+                if isinstance(error, TooIntricate) and not studies:
+                    break
         found = [(each, each.best) for each in studies.values() if each.best]
         if not found:
             raise errors.get(general, errors[starts[0]])

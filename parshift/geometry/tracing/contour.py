@@ -206,6 +206,7 @@ def _fit_chains(
     stop = np.r_[first[1:], len(along)]
     found, left_over = [], []
     while len(first):
+        region.require_work_for(starts[first])
         middles, single = starts[(first + stop) // 2], stop - first == 1
         if single.any():
             chords = along[first[single]]

@@ -43,6 +43,10 @@ linked by a segment. More would refuse fewer shapes, and lose larger details."""
 _MOST_WORK, _WORK_PER_CALL = 4e7, 6000
 """Evaluations at a point that one function may take, and what a call counts for by itself. They
 come to a few seconds. More would trace more intricate sets, and be slower to refuse a fractal."""
+_LEAST_WORK_PER_CURVE = 60 * (DEGREE - 1)
+"""Each inner point takes a ladder of 32 evaluations, and about as many bisections."""
+_LADDERS_PER_CALL = 8192
+"""It bounds the memory."""
 _POINTS_PER_CALL = 1024
 """Affects only speed: about as many points cost as much as the call itself."""
 _RUNGS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 24, 29, 34, 40, 46])
@@ -136,6 +140,11 @@ class Region:
             raise untraceable(complex(x.flat[x.size // 2], y.flat[y.size // 2]))
         return values
 
+    def require_work_for(self, starts: Points) -> None:
+        """Refuse at once if the work that is left can't fit a curve from each of these points."""
+        if self._work + len(starts) * _LEAST_WORK_PER_CURVE > _MOST_WORK:
+            raise untraceable(starts[len(starts) // 2])
+
     def holds(self, points: Points) -> Mask:
         return self.values(points.real, points.imag) < 0
 
@@ -157,7 +166,8 @@ class Region:
     def nearest_roots(self, guesses: Points, reaches: Points) -> Points:
         """Where the region is entered on the way from guess − reach to guess + reach, or NaN."""
         rungs = (guesses[..., None] + reaches[..., None] * _LADDER).reshape(-1, len(_LADDER))
-        holds = self.holds(rungs)
+        batches = np.array_split(rungs, 1 + len(rungs) // _LADDERS_PER_CALL)
+        holds = np.vstack([self.holds(batch) for batch in batches])
         enters = holds[:, 1:] > holds[:, :-1]
         nearest = np.where(enters, np.abs(_LADDER[1:] + _LADDER[:-1]), np.inf).argmin(axis=1)
         found = np.flatnonzero(enters.any(axis=1))

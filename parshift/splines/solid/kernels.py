@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parshift.arrays import Floats, Integers, Mask, NDArray
+from parshift.errors import TooIntricate
 from parshift.expressions.programs import OPCODES, Instruction, program_of, stack_depth
 from parshift.expressions.tree import Tree
 from parshift.frozen import frozen
@@ -39,6 +40,8 @@ _ROUNDING = 0.01
 """Of the solid's blur, by which its surfaces are moved out of the faces of cells."""
 _BLOCK_BITS = 2
 """Cells of level 0 are first tested in blocks, with two to this power along a side."""
+_MOST_BENT, _BATCHES = 300_000, 16
+"""A solid with more bent boxes is refused, since each space would take minutes to cut."""
 
 # The rest follows the headers.
 _MIXED, _EMPTY, _FULL = range(3)
@@ -238,7 +241,20 @@ class Cutter:
         return states[block]
 
     def bends(self, most_depth: int) -> Bends:
-        bent = self._lists("find_bent", self._states(), most_depth)[1]["bent"]
+        """The cells are taken in scattered batches, so that the first ones foretell the rest."""
+        states, found = self._states(), []
+        batch = np.random.default_rng(0).integers(_BATCHES, size=len(states))
+        for number in range(_BATCHES):
+            some = np.where(batch == number, states, np.int8(_EMPTY))
+            found.append(self._lists("find_bent", some, most_depth)[1]["bent"])
+            count = sum(map(len, found))
+            if count > _MOST_BENT * max((number + 1) / _BATCHES, 1 / 8):
+                raise TooIntricate(
+                    "the solid's surface has too much fine detail for splines to follow; give "
+                    "--grid in place of --accuracy"
+                )
+        bent = np.concatenate(found)
+        bent = bent[np.argsort(bent["cell"], kind="stable")]
         return Bends(Boxes(bent["low"].T, bent["size"].T), bent["cell"], bent["depth"])
 
     def regions(self, poles: Floats) -> Regions:
