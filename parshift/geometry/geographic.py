@@ -190,10 +190,11 @@ def _on_sphere(points: Points) -> Floats:
 class _Projection:
     def __init__(self, outlines: Sequence[Points], reached: Points) -> None:
         """About the centroid of the outlines. The shape reaches these points, such as a pole."""
-        x, y, z = sum(
+        moments = [
             (each[:, 1:] + each[:, :-1]) @ np.linalg.norm(np.diff(each), axis=0)
             for each in map(_on_sphere, outlines)
-        )
+        ]
+        x, y, z = np.sum(moments, axis=0)
         # The centre is rounded, so that the description gives it exactly.
         tangent = z / (1 - 2 * _E2 / 3)  # Nearly undoes the authalic latitude.
         latitude = round(math.degrees(math.atan2(tangent, math.hypot(x, y))), 3)

@@ -174,7 +174,7 @@ def _stl_triangles(path: str) -> Floats:
         if size == _STL_HEADER_BYTES + _STL_TRIANGLE_BYTES * count:
             check_triangle_count(count)
             file.seek(_STL_HEADER_BYTES)
-            return as_meant(np.fromfile(file, _STL_TRIANGLE)["corners"])
+            return as_meant(np.fromfile(file, _STL_TRIANGLE)["corners"].astype(np.float32))
     check_file_size(size, MAX_SURFACE_BYTES)
     if b"\0" in start and b"facet" not in start.replace(b"\0", b"").lower():
         raise InputError(
@@ -222,7 +222,7 @@ def _line(text: str, at: int) -> int:
 def read_obj(path: str) -> Surface:
     points: list[_Line] = []
     faces: list[_Line] = []
-    before, unknown = [], []
+    before, unknown = [], list[str]()
     for number, (keyword, *words) in _worded_lines(read_text(path, MAX_SURFACE_BYTES), "\\"):
         if keyword == "v":
             points.append((number, words))

@@ -40,6 +40,8 @@ _WORK_ALLOWED = {1: 6e7, 2: 6e7, 3: 4e8}
 """By dimension, for all solves together, on each rank with `--effort 1`."""
 _WORK_PER_CORNER_DIGIT = 500
 """A little under what rough outlines and plates with holes take. It decides only a refusal."""
+_BYTES_PER_PIECE = 4000
+"""Of a plane boundary, on the coarsest space, as measured."""
 _UNIFORM_SPACES_ALLOWED = 6
 """If that is more, the work of this many spaces that only resolve the waves, as high modes need."""
 _MOST_SOLVES = 14
@@ -49,7 +51,7 @@ _MEMORY_SHARE = 0.6
 
 
 def require_few_corners(request: SpectrumRequest, shape: Region, comm: MPI.Comm) -> None:
-    """Refuse a plane shape whose corners alone would take all the work.
+    """Refuse a plane shape whose corners alone would take all the work or the memory.
 
     Even to plan a space for so many takes minutes. Collective.
     """
@@ -60,6 +62,8 @@ def require_few_corners(request: SpectrumRequest, shape: Region, comm: MPI.Comm)
     most = max(request.effort, 1) * usual / each
     if not isinstance(shape, TypedBoundary) or len(shape) <= most:
         return
+    what = f"planning splines for a boundary of {len(shape):,} pieces"
+    require_memory(comm, _BYTES_PER_PIECE * len(shape), what, "; or give --grid, not --accuracy")
     size = longest_side(problem.domain)
     corners = SingularPoints.of(shape, problem, Edges.none().tips)
     wave, budget = math.pi / size, request.accuracy
