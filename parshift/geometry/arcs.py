@@ -205,15 +205,16 @@ class Enclosure:
         short = replace(curved[np.repeat(np.arange(len(curved)), count)], ends=ends)
         self._arcs = Arcs.joined([arcs[~is_curved], short])
         (self._left, self._low), (self._right, self._high) = np.sort(self._arcs.ends[:, :2], axis=0)
+        self._rises = self._arcs.sign * np.where(self._arcs.ends[0, 1] == self._low, 1, -1)
 
     def __call__(self, points: Floats) -> Mask:
         inside = np.zeros(points.shape[1], dtype=bool)
-        for point, _ in self.crossings(points):
+        for point, *_ in self.crossings(points):
             np.logical_xor.at(inside, point, True)
         return inside
 
-    def crossings(self, points: Floats) -> Iterator[tuple[Integers, Integers]]:
-        """Batches of pairs of a point and a piece that its ray crosses."""
+    def crossings(self, points: Floats) -> Iterator[tuple[Integers, Integers, Integers]]:
+        """Batches of a point, a piece that its ray crosses, and 1 or −1 as that runs up or down."""
         x, y = points
         for order in np.array_split(np.argsort(y), 1 + points.size // IN_CACHE):
             arc, place = expand_ranges(*np.searchsorted(y[order], [self._low, self._high]))
@@ -223,7 +224,7 @@ class Enclosure:
             at = np.flatnonzero(crosses & (along >= self._left[arc]))
             reached = self._arcs[arc[at]].point_at(self._boundary, 1, y[point[at]])
             crosses[at] = along[at] < reached[0]
-            yield point[crosses], self._arcs.piece[arc[crosses]]
+            yield point[crosses], self._arcs.piece[arc[crosses]], self._rises[arc[crosses]]
 
     def are_clear(self, starts: Floats, stops: Floats) -> Mask:
         """Whether the segments between (2, n) points miss the boundary."""

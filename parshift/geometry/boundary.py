@@ -159,6 +159,11 @@ class Boundary:
         series = np.where(at, self.series * signs[:, None], self.series)
         return Boundary(ends, series, self.uncertainty, self.tolerances)
 
+    def mirrored(self, height: float) -> "Boundary":
+        """With y turned into height − y, and the domain still on the left."""
+        vertices = 1j * height + self.vertices.conj()
+        return Boundary.pinned(self.coefficients.conj(), vertices, self.tolerances).reversed()
+
     def with_ends(self, ends: Floats, straight: Mask | bool = False) -> "Boundary":
         """With ends that have moved by rounding. Segments follow them, as do `straight` pieces."""
         series, straight = self.series.copy(), straight | ~self.is_curved

@@ -7,6 +7,7 @@ a short span of a spline to rounding, and can be mapped like any other points.
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.polynomial import chebyshev
 
 from parshift.arrays import Floats
 from parshift.errors import InputError
+from parshift.geometry.arcs import monotone_arcs
 from parshift.geometry.boundary import (
     DEGREE,
     NOISE_TERMS,
@@ -26,7 +28,8 @@ from parshift.geometry.boundary import (
 from parshift.geometry.domain import Domain
 from parshift.geometry.graphs import Points, as_coordinates, clusters, cross
 from parshift.geometry.outlines import CurvedOutline
-from parshift.geometry.polygon import crossing_loops, nested_polygon
+from parshift.geometry.overlay import healed, region
+from parshift.geometry.polygon import crossing_loops, layout, nested_polygon
 
 MAX_PIECES = 200_000
 """A drawing with more is refused, to bound the time."""
@@ -47,8 +50,8 @@ class Path(NamedTuple):
     """Where it stands in the file, for messages."""
 
 
-def place(point: complex) -> str:
-    return f"({point.real + 0.0:.9g}, {point.imag + 0.0:.9g})"
+def place(point: complex, digits: int = 9) -> str:
+    return f"({point.real + 0.0:.{digits}g}, {point.imag + 0.0:.{digits}g})"
 
 
 def check_piece_count(count: int) -> None:
@@ -76,7 +79,14 @@ def bezier(controls: Sequence[complex]) -> list[Points]:
             points = points[:-1] + t * np.diff(points, axis=0)
         return np.asarray(points[0])
 
-    return fitted(at, 0.0, 1.0)
+    try:
+        return fitted(at, 0.0, 1.0)
+    except InputError:  # It has a cusp, or nearly. That is where its speed is least.
+        velocity = chebyshev.chebder(TO_SERIES[: len(controls)] @ (at(SHARES) - controls[0]))
+        slope = chebyshev.chebder(chebyshev.chebmul(velocity, velocity.conj()).real)
+        roots = chebyshev.chebroots(chebyshev.chebtrim(slope, rounding(slope)))
+        cuts = [0.0, *sorted((t.real + 1) / 2 for t in roots if not t.imag and abs(t) < 1), 1.0]
+        return [piece for span in pairwise(cuts) for piece in fitted(at, *span)]
 
 
 def fitted(
@@ -107,8 +117,46 @@ def with_ends(piece: Points, start: complex, stop: complex) -> Points:
     return np.concatenate([[start], piece[1:-1], [stop]])
 
 
-def bounded_domain(paths: Sequence[Path], as_in_file: Callable[[complex], complex]) -> Domain:
-    """`as_in_file` gives the coordinates by which the user would look for a loose end."""
+def closed_up(pieces: Sequence[Points]) -> list[Points]:
+    """A path with a line back to its start, and each piece starting just where the last stops."""
+    pieces = [*pieces, np.array([pieces[-1][-1], pieces[0][0]])]
+    starts = [piece[0] for piece in pieces]
+    pieces = list(map(with_ends, pieces, starts, [*starts[1:], starts[0]]))
+    return [piece for piece in pieces if len(piece) > 2 or piece[0] != piece[-1]] or pieces[:1]
+
+
+def as_boundary(pieces: Sequence[Points]) -> Boundary:
+    """The lines come first."""
+    lines = as_coordinates(np.reshape([each for each in pieces if len(each) == 2], (-1, 2)))
+    curves = np.reshape([each for each in pieces if len(each) > 2], (-1, DEGREE + 1))
+    if not (np.isfinite(lines).all() and np.isfinite(curves).all()):
+        raise InputError("it holds a coordinate that is not finite")
+    straight = Boundary.straight(lines[:, 0], lines[:, 1])
+    return Boundary.joined([straight, Boundary.through(as_coordinates(curves))])
+
+
+def extent(pieces: Sequence[Points]) -> Points:
+    """The lower left and the upper right corner of their bounding box."""
+    x, y, _ = monotone_arcs(as_boundary(pieces)).ends.transpose(1, 0, 2)
+    return np.array([complex(x.min(), y.min()), complex(x.max(), y.max())])
+
+
+def enclosed_domain(pieces: Boundary) -> Domain:
+    """What lies to the left of the pieces."""
+    series = pieces.series if pieces.is_curved.any() else pieces.series[:, :2]
+    domain = CurvedOutline(Boundary(pieces.ends, series))
+    areas = domain.boundary().loops.areas
+    domain.layout = layout((areas > 0).sum(), (areas < 0).sum())
+    return domain
+
+
+def bounded_domain(
+    paths: Sequence[Path], as_in_file: Callable[[complex], complex], spur: float | None = None
+) -> Domain:
+    """`as_in_file` gives the coordinates by which the user would look for a loose end.
+
+    An outline may cross itself by as much as `spur`, which by default is the widest gap.
+    """
     check_piece_count(sum(len(path.pieces) for path in paths))
     points = np.concatenate([[], *(piece for path in paths for piece in path.pieces)])
     if not np.isfinite(points).all():
@@ -119,6 +167,34 @@ def bounded_domain(paths: Sequence[Path], as_in_file: Callable[[complex], comple
     same = max(_SAME * size, rounding(points))
     joined = _joined(_distinct(paths, same), same, _GAP * size, as_in_file)
     loops = [_closed(loop, _GAP * size) for loop in joined]
+    try:
+        return _nested(loops, size)
+    except InputError:
+        spur = _GAP * size if spur is None else spur
+        if not spur or (domain := _without_spurs(loops, spur)) is None:
+            raise
+        return domain
+
+
+def _without_spurs(loops: Sequence[list[Points]], spur: float) -> Domain | None:
+    """None if the loops cross or touch by more than that."""
+    curves = as_boundary([piece for loop in loops for piece in loop])
+    try:
+        pieces = region(curves, np.zeros(len(curves), np.int64), lambda at: at.numbers() % 2 == 1)
+        pieces = healed(pieces, spur) if len(pieces) else pieces
+    except InputError:
+        return None
+    if not len(pieces) or len(np.unique(pieces.vertices)) < len(pieces):
+        return None
+    lost_length = curves.measures()[1] - pieces.measures()[1]
+    if len(pieces.loops.areas) != len(loops) or lost_length > 8 * spur * len(loops):
+        return None
+    domain = enclosed_domain(pieces)
+    domain.doubts = (f"spurs up to {spur:.2g} were taken as rounding",)
+    return domain
+
+
+def _nested(loops: Sequence[list[Points]], size: float) -> Domain:
     rings = [_flattened(loop, _CHORD_ERROR * size) for loop in loops]
     polygon, depths = nested_polygon(list(map(as_coordinates, rings)))
     if all(len(piece) == 2 for loop in loops for piece in loop):
@@ -128,11 +204,7 @@ def bounded_domain(paths: Sequence[Path], as_in_file: Callable[[complex], comple
     for loop, ring, depth in zip(loops, rings, depths, strict=True):
         is_anticlockwise = cross(ring - ring[0], np.roll(ring, -1) - ring[0]).sum() > 0
         pieces += loop if is_anticlockwise == (depth % 2 == 0) else [each[::-1] for each in loop]
-    lines = as_coordinates(np.reshape([each for each in pieces if len(each) == 2], (-1, 2)))
-    curves = as_coordinates(np.array([each for each in pieces if len(each) > 2]))
-    domain = CurvedOutline(
-        Boundary.joined([Boundary.straight(lines[:, 0], lines[:, 1]), Boundary.through(curves)])
-    )
+    domain = CurvedOutline(as_boundary(pieces))
     domain.layout = polygon.layout
     return domain
 

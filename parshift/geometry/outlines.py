@@ -192,7 +192,7 @@ def _oriented(starts: Points, stops: Points, rings: Integers) -> tuple[Points, P
     depths = np.zeros(len(first), dtype=np.int64)
     if len(first) > 1:
         middles = as_coordinates((starts + stops)[least_of_each(rings, -abs(stops - starts))] / 2)
-        for ring, side in _enclosure(starts, stops).crossings(middles.T):
+        for ring, side, _ in _enclosure(starts, stops).crossings(middles.T):
             depths += np.bincount(ring[rings[side] != ring], minlength=len(first))
     forward = ((areas > 0) == (depths % 2 == 0))[rings]
     return np.where(forward, starts, stops), np.where(forward, stops, starts)

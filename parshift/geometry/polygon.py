@@ -216,7 +216,7 @@ def nested_polygon(loops: Sequence[Floats]) -> tuple[Polygon, Integers]:
     except (InputError, KeyError) as cause:  # Each loop is valid, so the fault lies between two.
         _, found, place = str(cause).rpartition(" at (")
         raise InputError(crossing_loops(f" at ({place}" if found else "")) from None
-    polygon.layout = f"{_counted(len(holes), 'part')}, {_counted(len(rings) - len(holes), 'hole')}"
+    polygon.layout = layout(len(holes), len(rings) - len(holes))
     return polygon, depths
 
 
@@ -227,5 +227,9 @@ def crossing_loops(place: str) -> str:
     )
 
 
+def layout(parts: int, holes: int) -> str:
+    return f"{_counted(parts, 'part')}, {_counted(holes, 'hole')}"
+
+
 def _counted(count: int, noun: str) -> str:
-    return f"{count or 'no'} {noun}{'s' * (count > 1)}"
+    return f"{count or 'no'} {noun}{'s' if count > 1 else ''}"

@@ -167,7 +167,7 @@ def _against_outline(outline: Outline | CurvedOutline, grid: RunGraph) -> Iterat
 def _innermost_loops(boundary: Boundary, points: Floats) -> Integers:
     """The smallest loop that encloses each of (n, 2) points, or -1: its part's outline."""
     loops, found = boundary.loops, np.full(len(points), -1)
-    for point, piece in Enclosure(boundary).crossings(points.T):
+    for point, piece, _ in Enclosure(boundary).crossings(points.T):
         pairs, counts = np.unique(point * len(boundary) + loops.of_piece[piece], return_counts=True)
         point, loop = np.divmod(pairs[counts % 2 == 1], len(boundary))
         innermost = least_of_each(point, np.abs(loops.areas[loop]))

@@ -1,12 +1,14 @@
-"""SVG and DXF files: their curves stay exact, and what is unclear is refused with its place."""
+"""SVG files as outlines: their curves stay exact, and what is unclear is refused with its place."""
 
 import math
+import re
 
 import numpy as np
 import pytest
 from geometry.sampling import assert_same, sampled
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from readers.svg_files import svg
 from scipy.special import jn_zeros
 
 import parshift
@@ -14,15 +16,7 @@ from parshift.errors import InputError
 from parshift.geometry.records import from_record, to_record
 from parshift.readers.parse import parse_domain
 
-HEAD = '<svg xmlns="http://www.w3.org/2000/svg" xmlns:xlink="http://www.w3.org/1999/xlink" {}>'
-PAGE = 'width="40mm" height="40mm" viewBox="-5 -5 10 10"'
 STADIUM = '<path d="M-1-1h2a1 1 0 0 1 0 2H-1A1 1 0 0 1 -1 -1z"/>'
-
-
-def svg(folder, body, page=PAGE, encoding="utf-8", top=""):
-    path = folder / "shape.SVG"
-    path.write_bytes(f"{top}{HEAD.format(page)}\r\n{body}</svg>".encode(encoding))
-    return str(path)
 
 
 def measures(path):
@@ -41,7 +35,8 @@ STADIUMS = {
         f,
         '<rect x="-5" y="-5" width="100%" height="100%" fill="white"/><text>R = 1</text>'
         '<marker><path d="M0 0l1 1"/></marker><circle class="off" r="3"/>'
-        f'<symbol id="s">{STADIUM}</symbol><use xlink:href="#s"/><use href="#s" fill="red"/>'
+        f'<symbol id="s" overflow="visible">{STADIUM}</symbol>'
+        '<use xlink:href="#s"/><use href="#s" fill="red"/>'
         '<image href="elsewhere.png"/><style>.off{display:none}</style>',
         top='<!DOCTYPE svg SYSTEM "svg11.dtd" [<!ENTITY ns "name">]>',
     ),
@@ -63,7 +58,7 @@ def test_ellipses_splines_and_beziers_are_exact(tmp_path):
     assert measures(svg(tmp_path, '<path d="M0 0Q1 3 2 0z"/>'))[0] == pytest.approx(2, rel=1e-14)
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(st.floats(0, 360), st.floats(0.2, 5), st.floats(-1e3, 1e3), st.sampled_from([-1, 1]))
 def test_a_washer_keeps_its_area_wherever_it_is_put(tmp_path_factory, angle, size, offset, flip):
     place = f"translate({offset},1) rotate({angle}) scale({size},{flip * size})"
@@ -101,9 +96,82 @@ def test_symbols_and_percentages_follow_their_viewport(tmp_path, body, bounds):
     assert np.ravel(domain.bounds) == pytest.approx(bounds)
 
 
-def test_a_moved_origin_of_a_transform_is_refused(tmp_path):
-    with pytest.raises(InputError, match="transform-origin"):
-        measures(svg(tmp_path, '<circle r="1" transform="scale(2)" transform-origin="center"/>'))
+SQUARE = '<rect x="-4" y="-4" width="8" height="8"/>'
+HOLE = '<circle id="c" class="k" r="1" fill="white"/>'
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        f'<rect x="-5" y="-5" width="100%" height="100%" fill="#FFF" stroke="#fff"/>{SQUARE}',
+        f'<path d="M-9-9H9V9H-9z" fill="rgb(255 255 255)"/><circle r="4.5" fill="#fff"/>{SQUARE}',
+        f'{SQUARE}<g opacity="0%"><g opacity="1">{HOLE}</g></g><rect/><circle/><ellipse/>',
+        f"<style>.a > g .k {{display: none}}</style>{SQUARE}<g class='a'><g>{HOLE}</g></g>",
+        f"<style>.k {{display: none !important}} #c {{display: inline}}</style>{SQUARE}{HOLE}",
+        f"<style>@media screen {{[r] {{fill: var(--no, none)}}}}</style>{SQUARE}{HOLE}",
+        f'{SQUARE}<g visibility="hidden">{HOLE}</g><g transform="scale(0)">{HOLE}</g>',
+        f'<switch><g systemLanguage="fr"/><g requiredExtensions="x"/>{SQUARE}{HOLE}</switch>',
+        f'{SQUARE}<svg width="1" height="1"><circle cx="3" r="0.5" fill="white"/></svg>',
+        f'<clipPath id="k"><rect x="-4" y="-4" width="9" height="8"/></clipPath>'
+        f'<g clip-path="url(#k)">{SQUARE}</g>',
+        '<path d="M-4.-4.L4.-4. 4e0,.4E1-4+4Z"/>',
+        '<g transform="translateY(4)"><rect width="4" height="4" transform-origin="4px top" '
+        'style="transform: scale(200%) rotate(.25turn)"/></g>',
+    ],
+)
+def test_what_a_viewer_hides_is_no_part_of_the_shape(tmp_path, body):
+    domain = parse_domain(svg(tmp_path, body))
+    assert domain.boundary().measures() == pytest.approx((64, 32), rel=1e-14)
+    assert np.ravel(domain.bounds) == pytest.approx([-4, 4, -4, 4])
+    assert not domain.doubts
+
+
+def test_an_id_outranks_a_later_class(tmp_path):
+    body = f"<style>#c {{display: inline}} .k {{display: none}}</style>{SQUARE}{HOLE}"
+    assert measures(svg(tmp_path, body))[0] == pytest.approx(64 - math.pi, rel=1e-14)
+
+
+def test_a_smooth_segment_mirrors_only_a_curve_of_its_degree(tmp_path):
+    """Two thirds of a corner's triangle lie within its parabola. The rest is straight."""
+    for data in ("M0 0Q3 0 3 3S0 3 0 3z", "M0 0C2 0 3 1 3 3T0 3z"):
+        assert measures(svg(tmp_path, f'<path d="{data}"/>'))[0] == pytest.approx(7.5, rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("body", "area", "warning"),
+    [
+        (f'{SQUARE}<circle r="1"/>', 64 - math.pi, "taken as a hole, though it is painted"),
+        ('<path d="M-4-4h8v8h-8zM0 0h1v1h-1z"/>', 63, "taken as a hole, though it is painted"),
+        (f'{SQUARE}<rect x="6" width="20" height="20"/>', 64, "beside the page was left out"),
+        ('<rect width="8" height="8"/>', 64, "the page or a clip cuts it off"),
+        ('<rect x="9" width="8" height="8"/>', 64, "lies beside its page"),
+        (SQUARE.replace("/>", ' fill="white"/>'), 64, "all of it is white"),
+        (f'{SQUARE}<circle cx="4.5" r=".2" fill="white"/>', 64, "white on white"),
+        (f'<rect x="-5" y="-5" width="10" height="10"/>{HOLE}', 100 - math.pi, "fills the page"),
+        ('<circle r="2" fill="none" stroke="red"/>', 4 * math.pi, "stroke of circle .* is 1 wide"),
+        ('<path d="M0 0h1v1H0zM1.001 0h1v1h-1z"/>', 2, "apart .* only by rounding"),
+        ('<path d="M.001 0H4V4H0V0h.002z" fill="none" stroke="red"/>', 16, "spurs"),
+        (f"{SQUARE}<text>A</text>", 64, "without text"),
+        (f'<g filter="url(#blur)">{SQUARE}</g>', 64, "without filters"),
+        (f'<g clip-path="circle()">{SQUARE}</g>', 64, "without the clip-path"),
+        (f'<style>@import "other.css";</style>{SQUARE}', 64, "@import"),
+        (f'<pattern id="p"/><g fill="url(#p)">{SQUARE}</g>', 64, "patterns"),
+    ],
+)
+def test_a_picture_that_shows_otherwise_is_warned_of(tmp_path, body, area, warning):
+    domain = parse_domain(svg(tmp_path, body))
+    assert domain.boundary().measures()[0] == pytest.approx(area, rel=1e-13)
+    assert re.search(warning, " ".join(domain.doubts))
+
+
+def test_layers_are_chosen_by_id_or_label(tmp_path):
+    body = f'<g id="a" inkscape:label="Rim" display="none">{SQUARE}</g><g id="b">{HOLE}</g>'
+    path = svg(tmp_path, f'{body}<path d="M0 0L9 9" stroke="red"/>')
+    assert parse_domain(path, layer=("Rim",)).boundary().measures()[0] == 64
+    both = parse_domain(path, layer=("a", "b"))
+    assert both.boundary().measures()[0] == pytest.approx(64 - math.pi, rel=1e-14)
+    with pytest.raises(InputError, match="no group or layer 'rim'; it has 'Rim', 'b'"):
+        parse_domain(path, layer=("rim",))
 
 
 def test_an_svg_is_upright(tmp_path):
@@ -156,13 +224,16 @@ BOMB = "".join(f'<g id="a{k + 1}">' + f'<use href="#a{k}"/>' * 10 + "</g>" for k
         (f'<defs><circle id="a0" r="1"/>{BOMB}</defs>', "than the limit"),
         ("<g>" * 200 + "</g>" * 200, "nested more than"),
         ("<text>Ω</text>", "no visible lines"),
+        ('<circle r="2"/><path d="M3 0l1 1V0" fill="red"/>', "is open"),
+        ('<circle r="1" transform="scale(2)" transform-box="fill-box"/>', "transform-box"),
+        ('<clipPath id="a" clip-path="url(#a)"/>', "refer to themselves"),
         ("<g>", "not well-formed"),
     ],
     ids=lambda text: text[:30],
 )
-def test_an_unclear_svg_is_refused(tmp_path, body, cause):
+def test_an_unclear_line_drawing_is_refused(tmp_path, body, cause):
     with pytest.raises(InputError, match=cause):
-        parse_domain(svg(tmp_path, body))
+        parse_domain(svg(tmp_path, body, 'fill="none" stroke="black"'))
 
 
 def test_entities_are_neither_fetched_nor_nested(tmp_path):

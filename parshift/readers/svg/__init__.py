@@ -1,0 +1,1 @@
+"""The SVG reader: its styles, its syntax, and what it draws."""
