@@ -1,218 +1,251 @@
-"""Plane domains from the lines and curves in the model space of a DXF file, in its own units."""
+"""Plane domains from the outlines in the model space of a DXF file, in its own units."""
 
-import io
 import logging
-import math
-import re
-from collections.abc import Callable, Iterable, Iterator
-from itertools import pairwise
-from typing import Any
+import struct
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
+from ezdxf import DXFError
+from numpy.polynomial.chebyshev import chebvander
 
-from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
+from parshift.geometry.boundary import DEGREE, TO_SERIES
 from parshift.geometry.domain import Domain
-from parshift.geometry.drawings import Path, arc, bounded_domain, check_piece_count, fitted, line
-from parshift.geometry.graphs import Points, as_coordinates, as_points
-from parshift.readers.text_file import decoded, read_bytes
+from parshift.geometry.drawings import Path, bounded_domain, check_piece_count
+from parshift.geometry.graphs import Points, as_coordinates, as_points, clusters
+from parshift.readers.dxf_curves import CURVES, FILLS, Curves
+from parshift.readers.dxf_document import layer_key, load, shown
 
-_MAX_BYTES, _DEEPEST = 32 * 2**20, 32
-_BINARY_START = b"AutoCAD Binary DXF"
 _FLATNESS = 1e-9
 """A drawing whose z values vary by less than this share of its extent counts as plane."""
-_CURVES = ("LINE", "ARC", "CIRCLE", "ELLIPSE", "SPLINE", "LWPOLYLINE", "POLYLINE")
+_LINE_WEIGHT, _GAP, _WIDE_GAP = 0.02, 1e-4, 0.05
+"""Of the drawing's size: a width that is only a line weight, and gaps from rounding and by hand."""
 _SOLIDS = ("3DSOLID", "BODY", "MESH", "3DFACE", "HELIX", "SURFACE")
-_UNREAD = ("REGION", "MLINE", "SOLID", "TRACE", "ACAD_PROXY_ENTITY")
+_UNREAD = ("REGION", "MLINE", "ACAD_PROXY_ENTITY")
 """These bound an area, so the shape would be wrong without them."""
+_INVALID = (DXFError, ValueError, TypeError, LookupError, ArithmeticError, AttributeError)
+_TO_CHORDS = chebvander(np.linspace(-1, 1, 129), DEGREE) @ TO_SERIES
+
+
+class _Item(NamedTuple):
+    kind: str
+    layer: str
+    name: str
+    paths: list[list[Points]]
+    curves: Any
+    fault: str
+    """Why no domain can be made with it."""
 
 
 def read_dxf(path: str, layers: tuple[str, ...] = ()) -> Domain:
-    from ezdxf import DXFError
-    from ezdxf.math import Matrix44
-
     logging.getLogger("ezdxf").setLevel(logging.ERROR)
     try:
-        document = _document(path)
-        _expanded_size(document.modelspace(), {}, 0)
-        found = list(_placed(document.modelspace(), Matrix44(), "0"))
-        curves = [each for each in found if each[0].dxftype() in _CURVES]
-        spatial = [(_in_space(entity, matrix), name) for entity, matrix, name in curves]
+        document = load(path)
+        names = [each.dxf.name for each in document.layers]
+        if layers:
+            names += [each[2] for each in shown(document, set(map(layer_key, names)))]
+        named = {_layer_named(each, names) for each in layers}
+        items = list(_items(document, named))
     except InputError:
         raise
-    except (DXFError, ValueError, TypeError, LookupError, ArithmeticError, StopIteration) as error:
+    except (*_INVALID, StopIteration, struct.error) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"it is not a whole, valid DXF file: {cause}") from None
-    if not spatial and any(entity.dxftype() == "HATCH" for entity, *_ in found):
+    try:
+        return _domain(items)
+    except InputError as error:
+        groups: dict[str, list[_Item]] = {}
+        for item in items:
+            groups.setdefault(layer_key(item.layer), []).append(item)
+        if layers or len(groups) < 2:
+            raise
+        return _only_outline(list(groups.values()), error)
+
+
+def _layer_named(name: str, names: list[str]) -> str:
+    for key in (layer_key, str.casefold):
+        if found := [each for each in names if key(each) == key(name)]:
+            return layer_key(found[0])
+    known = ", ".join(map(quoted, {layer_key(each): each for each in names}.values()))
+    raise InputError(f"it has no layer {quoted(name)}; its layers are {known}")
+
+
+def _items(document: Any, named: set[str]) -> Iterator[_Item]:
+    count = 0
+    for entity, matrix, layer, clips in shown(document, named):
+        if named and layer_key(layer) not in named:
+            continue
+        kind, curves, fault = entity.dxftype(), None, ""
+        name = f"the {kind} with handle {entity.dxf.handle} on layer {layer!r}"
+        is_mesh = kind == "POLYLINE" and (entity.is_polygon_mesh or entity.is_poly_face_mesh)
+        if is_mesh or kind.endswith(_SOLIDS):
+            fault = f"it holds a 3D {kind}; export a solid's surface as .stl"
+        elif kind in _UNREAD:
+            fault = f"it holds a {kind}, which is not read; explode it into its outline"
+        elif kind in CURVES + FILLS:
+            try:
+                curves = Curves(entity, matrix)
+            except (InputError, *_INVALID) as error:
+                fault = f"{name} is not valid: {error}"
+        paths = curves.paths if curves else []
+        check_piece_count(count := count + sum(map(len, paths)))
+        if paths and not np.isfinite(_size(paths) + np.ptp(curves.heights)):
+            raise InputError("it holds a coordinate that is not finite")
+        if paths and clips:
+            ink = _area(paths) if kind in FILLS else shapely.MultiLineString(_lines(paths))
+            ink = ink.buffer(curves.width / 2, cap_style=2, join_style=2) if curves.width else ink
+            slack = 1e-9 * _size(paths)
+            sides = [
+                (c.buffer(slack).covers(ink), c.buffer(-slack).disjoint(ink), i) for c, i in clips
+            ]
+            if any(
+                inside if inverted else outside and not inside
+                for inside, outside, inverted in sides
+            ):
+                continue
+            if not all(inside or outside for inside, outside, _ in sides):
+                fault = f"a block's clip (XCLIP) cuts {name}; trim it there, and close the outline"
+        if kind == "HATCH" and not entity.dxf.solid_fill:
+            kind = "patterned HATCH"
+        yield _Item(kind, layer, name, paths, curves, fault)
+
+
+def _domain(items: list[_Item]) -> Domain:
+    """From the outlines, or failing those from the solid fills."""
+    kinds = CURVES if any(item.kind in CURVES for item in items) else FILLS
+    for item in items:
+        if item.fault and (item.kind in kinds or not item.kind.endswith(FILLS)):
+            raise InputError(item.fault)
+    taken = [item for item in items if item.kind in kinds and item.paths]
+    if not taken and any(item.kind.endswith("HATCH") for item in items):
         raise InputError("it holds a hatch but no outline; recreate the hatch's boundary")
-    points = np.vstack([np.zeros((0, 3)), *(each for pieces, _ in spatial for each in pieces)])
-    if len(points) and np.ptp(points[:, 2]) > _FLATNESS * np.ptp(points, axis=0).max():
+    size = _size(path for item in taken for path in item.paths)
+    if taken and np.ptp([z for item in taken for z in item.curves.heights]) > _FLATNESS * size:
         raise InputError(
             "its z values vary, but a drawing lies in the x-y plane; flatten it, or export a "
             "solid as .stl"
         )
-    return bounded_domain([Path(list(map(as_points, p)), name) for p, name in spatial], complex)
-
-
-def _document(path: str) -> Any:
-    """ezdxf opens no file that a drawing refers to, unless it is asked to."""
-    from ezdxf.document import Drawing
-    from ezdxf.lldxf.tagger import binary_tags_loader
-
-    data = read_bytes(path, _MAX_BYTES)
-    if data.startswith(_BINARY_START):
-        return Drawing.load(binary_tags_loader(data))
-    if data.startswith(b"AC10"):
-        raise InputError("it is a DWG file, whatever its name; save it as DXF")
-    lines = [each.strip() for each in re.split(r"\r\n?|\n", decoded(data).strip())]
-    for at in range(1, len(lines), 2):
-        if lines[at - 1] in ("0", "2", "9"):  # These codes come before names, of either case.
-            lines[at] = lines[at].upper()
-    return Drawing.read(io.StringIO("\n".join(lines) + "\n"))
-
-
-def _expanded_size(entities: Iterable[Any], known: dict[str, int], depth: int) -> int:
-    """How many entities there are, with every block reference replaced by a copy."""
-    if depth > _DEEPEST:
-        raise InputError(f"its blocks refer to themselves, or nest over {_DEEPEST} deep")
-    size = 0
-    for entity in entities:
-        size += max(len(entity), 1) if entity.dxftype().endswith("POLYLINE") else 1
-        if entity.dxftype() == "INSERT":
-            name, block = entity.dxf.name, entity.block()
-            if block is None or block.block.is_xref or block.block.is_xref_overlay:
-                raise InputError(
-                    f"the block {quoted(name)} is not in the file, and no other file is opened; "
-                    "bind it, and save again"
-                )
-            if name not in known:
-                known[name] = _expanded_size(block, known, depth + 1)
-            size += max(known[name], 1) * entity.dxf.row_count * entity.dxf.column_count
-        check_piece_count(size)
-    return size
-
-
-def _placed(entities: Iterable[Any], matrix: Any, holder: str) -> Iterator[tuple[Any, Any, str]]:
-    """Each visible entity, with the matrix that places it and its name. Blocks are expanded."""
-    for entity in entities:
-        kind = entity.dxftype()
-        is_solid = kind.endswith(_SOLIDS) or (
-            kind == "POLYLINE" and (entity.is_polygon_mesh or entity.is_poly_face_mesh)
+    paths, areas, doubts = [], [], {}
+    for item in taken:
+        if item.curves.width > _LINE_WEIGHT * size:
+            try:
+                areas.append(item._replace(paths=item.curves.band()))
+            except InputError as error:
+                raise InputError(f"{item.name} is wide, and {error}") from None
+            doubts["wide"] = f"{item.name} is wide, so its band was taken, not its centre line"
+        elif kinds == FILLS:
+            areas.append(item)
+        else:
+            paths += [Path(path, item.name) for path in item.paths]
+            if item.curves.width:
+                doubts["thin"] = f"{item.name} has a small width, and its centre line was taken"
+    if kinds == FILLS and len(areas) > 1:
+        doubts["fills"] = (
+            "it has no outlines, so its solid fills were united, whatever their colour"
         )
-        if not (is_solid or kind in (*_CURVES, *_UNREAD, "INSERT", "HATCH")):
-            continue
-        # Within a block, layer 0 stands for the layer of the reference.
-        layer = holder if entity.dxf.layer == "0" else entity.dxf.layer
-        settings = entity.doc.layers.get(layer) if layer in entity.doc.layers else None
-        if entity.dxf.invisible or (settings and (settings.is_off() or settings.is_frozen())):
-            continue
-        if kind in _UNREAD:
-            raise InputError(f"it holds a {kind}, which is not read; explode it into its outline")
-        if is_solid:
-            raise InputError(f"it holds a 3D {kind}; export a solid's surface as .stl")
-        if kind != "INSERT":
-            yield entity, matrix, f"the {kind} with handle {entity.dxf.handle} on layer {layer!r}"
-            continue
-        for copy in entity.multi_insert() if entity.mcount > 1 else [entity]:
-            yield from _placed(entity.block(), copy.matrix44() @ matrix, layer)
+    domain = bounded_domain(paths + _united(areas, size), complex)
+    if rest := [item for item in items if item.kind not in kinds]:
+        # A fill whose boundary is drawn too adds nothing.
+        tree = shapely.STRtree(_lines(path for item in taken for path in item.paths))
+        if rest := [item for item in rest if not _lies_on(item.paths, tree, 10 * _GAP * size)]:
+            doubts["rest"] = f"these were left out, and may change the shape: {_contents(rest)}"
+    domain.doubts = tuple(doubts.values())
+    return domain
 
 
-def _in_space(entity: Any, matrix: Any) -> list[Floats]:
-    """The entity's pieces, each as (n, 3) points."""
-    kind, dxf = entity.dxftype(), entity.dxf
-    if kind == "LINE":
-        pieces = [np.array([dxf.start.xyz, dxf.end.xyz])]
-    elif kind == "SPLINE" and entity.closed and not entity.control_point_count():
-        pieces = _closed_spline(np.array(entity.fit_points))
-    elif kind == "SPLINE":
-        pieces = _spline(entity.construction_tool())
-    elif kind == "POLYLINE" and entity.is_3d_polyline:
-        points = [vertex.dxf.location.xyz for vertex in entity.vertices]
-        pieces = list(map(np.array, pairwise(points + points[: entity.is_closed])))
-    elif kind == "ELLIPSE":
-        sweep = _sweep(dxf.start_param, dxf.end_param)
-        axes = np.array([dxf.major_axis.xyz, entity.minor_axis.xyz])
-        unit_arcs = arc(0, 1, 1j, dxf.start_param, sweep)
-        pieces = [as_coordinates(each) @ axes + dxf.center.xyz for each in unit_arcs]
-    else:  # These lie in a plane with coordinates of its own, which a mirror image turns over.
-        flat, height = _in_own_plane(entity)
-        ocs = entity.ocs()
-        axes = np.array([ocs.ux.xyz, ocs.uy.xyz, ocs.uz.xyz])
-        pieces = [as_coordinates(each) @ axes[:2] + height * axes[2] for each in flat]
-    rows = np.array(list(matrix.rows()))[:, :3]
-    return [piece @ rows[:3] + rows[3] for piece in pieces]
+def _united(areas: list[_Item], size: float) -> list[Path]:
+    """The boundary of the union. Curves that cross are left in, and so are refused later."""
+    if len(areas) < 2:
+        return [Path(path, item.name) for item in areas for path in item.paths]
+    slack = 1e-7 * size  # This closes the cracks that rounding leaves between neighbours.
+    union = shapely.union_all([_area(item.paths).buffer(slack, join_style=2) for item in areas])
+    rings = shapely.get_rings(shapely.get_parts(union.buffer(-slack, join_style=2)))
+    pieces = [(piece, item.name) for item in areas for path in item.paths for piece in path]
+    if all(len(piece) == 2 for piece, _ in pieces):
+        corners = [as_points(np.array(ring.simplify(slack / 10).coords)) for ring in rings]
+        return [Path(list(np.column_stack([c[:-1], c[1:]])), areas[0].name) for c in corners]
+    edge = shapely.MultiLineString(list(rings)).buffer(10 * slack)
+    shapely.prepare(edge)
+    inner = [_lines([[piece]])[0].intersection(edge).length < 100 * slack for piece, _ in pieces]
+    return [Path([p], name) for (p, name), hidden in zip(pieces, inner, strict=True) if not hidden]
 
 
-def _in_own_plane(entity: Any) -> tuple[list[Points], float]:
-    kind, dxf = entity.dxftype(), entity.dxf
-    if kind in ("ARC", "CIRCLE"):
-        degrees = (dxf.start_angle, dxf.end_angle) if kind == "ARC" else (0, 360)
-        start, stop = map(math.radians, degrees)
-        centre = complex(dxf.center.x, dxf.center.y)
-        return arc(centre, dxf.radius, 1j * dxf.radius, start, _sweep(start, stop)), dxf.center.z
-    if kind == "LWPOLYLINE":
-        rows, height, is_closed = entity.get_points("xyb"), dxf.elevation, entity.closed
-    else:
-        drawn = [v for v in entity.vertices if not v.dxf.flags & v.SPLINE_FRAME_CONTROL_POINT]
-        rows = [vertex.format("xyb") for vertex in drawn]
-        height, is_closed = dxf.elevation.z, entity.is_closed
-    pieces = []
-    for (*one, bulge), (*other, _) in pairwise(rows + rows[:is_closed]):
-        pieces += _bulged(complex(*one), complex(*other), bulge)
-    return pieces, height
+def _only_outline(layers: list[list[_Item]], error: InputError) -> Domain:
+    """From the one layer with closed outlines, unless the others look like a broken outline."""
+    drawn = [[p for item in layer if item.kind in CURVES for p in item.paths] for layer in layers]
+    gap = _GAP * _size(path for paths in drawn for path in paths)
+    loops = [len(shapely.polygonize(_chains(_lines(paths), gap)).geoms) for paths in drawn]
+    listed = [
+        f"{quoted(layer[0].layer)} ({_contents(layer)}; closed outlines: {count})"
+        for layer, count in zip(layers, loops, strict=True)
+    ]
+    is_unread = any(item.fault and not item.paths for layer in layers for item in layer)
+    if np.count_nonzero(loops) == 1 and not is_unread:
+        k = int(np.argmax(loops))
+        rest = [path for paths in drawn[:k] + drawn[k + 1 :] for path in paths]
+        chains = _chains(_lines(rest), gap)
+        # Three sides of a rectangle come back this near to their start, and guide lines do not.
+        returns = any(
+            np.hypot(*np.subtract(c.coords[0], c.coords[-1])) < 0.6 * c.length for c in chains
+        )
+        if not returns and shapely.polygonize(_chains(chains, _WIDE_GAP * _size(rest))).is_empty:
+            try:
+                domain = _domain(layers[k])
+            except InputError as cause:
+                error = cause
+            else:
+                domain.doubts += (
+                    f"only the layer {quoted(layers[k][0].layer)} holds closed outlines, so these "
+                    f"layers were left out: {', '.join(listed[:k] + listed[k + 1 :])}",
+                )
+                return domain
+    raise InputError(f"{error}. Or choose with --layer among {', '.join(listed)}") from None
 
 
-def _sweep(start: float, stop: float) -> float:
-    """Anticlockwise. Files round 2π either way."""
-    sweep = (stop - start) % math.tau
-    return math.tau if min(sweep, math.tau - sweep) < 1e-5 < abs(stop - start) else sweep
+def _chains(lines: list[Any], gap: float) -> list[Any]:
+    """The lines, each once, joined where their ends are within the gap."""
+    if not lines:
+        return []
+    points = [shapely.get_coordinates(each) for each in lines]
+    ends = as_points(np.concatenate([each[[0, -1]] for each in points]))
+    for each, pair in zip(points, ends[clusters(ends, gap)].reshape(-1, 2), strict=True):
+        each[[0, -1]] = as_coordinates(pair)
+    distinct = dict.fromkeys(shapely.LineString(each).normalize() for each in points)
+    return list(shapely.get_parts(shapely.line_merge(shapely.MultiLineString(list(distinct)))))
 
 
-def _bulged(start: complex, stop: complex, bulge: float) -> list[Points]:
-    """The bulge is the tangent of a quarter of the arc's angle. The centre may be far away."""
-    if abs(bulge) < 1e-15:
-        return line(start, stop)
-    angle = 4 * math.atan(bulge)
-
-    def at(share: Floats) -> Points:
-        chord = np.sin(share * angle / 2) / math.sin(angle / 2)
-        return np.asarray(start + (stop - start) * chord * np.exp(0.5j * angle * (share - 1)))
-
-    return fitted(at, 0.0, 1.0)
+def _lines(paths: Iterable[list[Points]]) -> list[Any]:
+    chords = ([p if len(p) == 2 else _TO_CHORDS @ p for p in path] for path in paths)
+    return [shapely.LineString(as_coordinates(np.concatenate(each))) for each in chords]
 
 
-def _closed_spline(points: Floats) -> list[Floats]:
-    """The periodic cubic through fit points, by chord length. ezdxf would leave it open."""
-    from scipy.interpolate import CubicSpline
-
-    points = points[(points != np.roll(points, 1, axis=0)).any(axis=1)]
-    if len(points) < 3:
-        raise InputError("a closed SPLINE in it has fewer than three fit points")
-    loop = np.vstack([points, points[:1]])
-    knots = np.append(0, np.cumsum(np.linalg.norm(np.diff(loop, axis=0), axis=1)))
-    curve = CubicSpline(knots, loop, bc_type="periodic")
-    return _spans(lambda t: curve(t)[..., :2] @ [1, 1j], knots, points[:, 2])
+def _area(loops: list[list[Points]]) -> Any:
+    """What lies within an odd number of the loops."""
+    rings = [np.array(each.coords)[[*range(len(each.coords)), 0, 0]] for each in _lines(loops)]
+    areas = [shapely.make_valid(shapely.Polygon(ring)).buffer(0) for ring in rings]
+    return reduce(shapely.symmetric_difference, areas)
 
 
-def _spline(spline: Any) -> list[Floats]:
-    """Each span between knots is smooth. The weights make circles and ellipses exact."""
-    from scipy.interpolate import BSpline
-
-    controls = np.array([point.xyz for point in spline.control_points])
-    weights = np.array(spline.weights() or np.ones(len(controls)))
-    knots, degree = np.array(spline.knots()), spline.degree
-    curve = BSpline(knots, np.column_stack([controls[:, :2] * weights[:, None], weights]), degree)
-
-    def at(t: Floats) -> Points:
-        x, y, weight = curve(t).T
-        return np.asarray((x + 1j * y) / weight)
-
-    return _spans(at, np.unique(knots[degree : len(knots) - degree]), controls[:, 2])
+def _lies_on(paths: list[list[Points]], tree: Any, distance: float) -> bool:
+    marks = [
+        z
+        for path in paths
+        for p in path
+        for z in (p[0], p[len(p) // 2] if len(p) > 2 else p.mean())
+    ]
+    near = tree.query(shapely.points(np.real(marks), np.imag(marks)), "dwithin", distance)[0]
+    return 0 < len(marks) == len(set(near))
 
 
-def _spans(at: Callable[[Floats], Points], knots: Floats, heights: Floats) -> list[Floats]:
-    pieces = [as_coordinates(piece) for span in pairwise(knots) for piece in fitted(at, *span)]
-    # Only whether the heights differ matters, so each piece is given their range.
-    low, high = heights.min(), heights.max()
-    return [np.column_stack([each, np.linspace(low, high, len(each))]) for each in pieces]
+def _size(paths: Iterable[list[Points]]) -> float:
+    pieces = [piece for path in paths for piece in path]
+    return float(np.ptp(as_coordinates(np.concatenate(pieces)), axis=0).max()) if pieces else 0.0
+
+
+def _contents(items: list[_Item]) -> str:
+    return ", ".join(f"{n} {kind}" for kind, n in Counter(item.kind for item in items).items())
