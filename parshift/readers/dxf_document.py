@@ -11,6 +11,7 @@ import shapely
 from ezdxf.document import Drawing
 from ezdxf.entities import DXFTagStorage
 from ezdxf.lldxf.encoding import decode_dxf_unicode, decode_mif_to_unicode
+from ezdxf.lldxf.repair import tag_reorder_layer
 from ezdxf.lldxf.tagger import ascii_tags_loader, binary_tags_loader
 from ezdxf.lldxf.types import DXFTag
 from ezdxf.math import Matrix44
@@ -27,8 +28,8 @@ _NOTES = re.compile(
     r".*(TEXT|DIMENSION|LEADER)|ATTDEF|ATTRIB|TOLERANCE|ACAD_TABLE|POINT|XLINE|RAY|VIEWPORT|LIGHT"
 )
 
-Clips = tuple[tuple[Any, bool], ...]
-"""Polygons, each with whether it hides its inside rather than its outside."""
+Clips = tuple[Any, ...]
+"""Polygons, outside any of which nothing is shown."""
 
 
 def load(path: str) -> Any:
@@ -57,7 +58,7 @@ def load(path: str) -> Any:
             tags[at:at] = DXFTag(9, "$ACADVER"), DXFTag(1, "")
         at = tags.index((9, "$ACADVER")) + 1
         tags[at] = DXFTag(1, max(tags[at].value, "AC1015"))
-    document = Drawing.load(iter(tags))
+    document = Drawing.load(tag_reorder_layer(iter(tags)))  # OpenSCAD wrote both x before y.
     _expanded_size(document.modelspace(), {}, 0)
     return document
 
@@ -140,8 +141,10 @@ def _clips(insert: Any, matrix: Any) -> Clips:
     clip = XClip(insert)
     if not clip.is_clipping_enabled:
         return ()
-    if insert.mcount > 1:
-        raise InputError(f"the array of the block {quoted(insert.dxf.name)} is clipped; explode it")
-    corners = matrix.transform_vertices(clip.get_block_clipping_path().inner_polygon())
-    placed = [(each.x, each.y) for each in corners]
-    return ((shapely.make_valid(shapely.Polygon(placed)), clip.is_inverted_clip),)
+    if insert.mcount > 1 or clip.is_inverted_clip:  # The format's reference describes neither.
+        raise InputError(
+            f"the block {quoted(insert.dxf.name)} has a clip (XCLIP) that is inverted or on an "
+            "array; explode and trim it"
+        )
+    corners = matrix.transform_vertices(clip.get_block_clipping_path().vertices)
+    return (shapely.make_valid(shapely.Polygon([(each.x, each.y) for each in corners])),)

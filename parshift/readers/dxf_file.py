@@ -100,15 +100,10 @@ def _items(document: Any, named: set[str]) -> Iterator[_Item]:
             ink = _area(paths) if kind in FILLS else shapely.MultiLineString(_lines(paths))
             ink = ink.buffer(curves.width / 2, cap_style=2, join_style=2) if curves.width else ink
             slack = 1e-9 * _size(paths)
-            sides = [
-                (c.buffer(slack).covers(ink), c.buffer(-slack).disjoint(ink), i) for c, i in clips
-            ]
-            if any(
-                inside if inverted else outside and not inside
-                for inside, outside, inverted in sides
-            ):
+            cutting = [clip for clip in clips if not clip.buffer(slack).covers(ink)]
+            if any(clip.buffer(-slack).disjoint(ink) for clip in cutting):
                 continue
-            if not all(inside or outside for inside, outside, _ in sides):
+            if cutting:
                 fault = f"a block's clip (XCLIP) cuts {name}; trim it there, and close the outline"
         if kind == "HATCH" and not entity.dxf.solid_fill:
             kind = "patterned HATCH"

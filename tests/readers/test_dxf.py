@@ -316,12 +316,13 @@ def test_a_clipped_block(tmp_path):
             clip = XClip(space.add_blockref("two", (5, 7), {"rotation": 30, "xscale": 2}))
             clip.set_block_clipping_path([(-1, -1), (right, 3)])
             if is_inverted:
-                clip.invert_clipping_path()
+                clip.invert_clipping_path(ignore_acad_compatibility=True)
 
         return draw
 
     assert read(tmp_path, clipped(2)) == (2, "")
-    assert read(tmp_path, clipped(2, is_inverted=True)) == (8, "")
+    with pytest.raises(InputError, match="inverted"):
+        read(tmp_path, clipped(2, is_inverted=True))
     with pytest.raises(InputError, match=r"XCLIP\) cuts the LWPOLYLINE"):
         read(tmp_path, clipped(4))
 
@@ -351,3 +352,12 @@ def test_holes_do_not_stand_in_for_a_broken_outline(tmp_path, sides, short):
 
     with pytest.raises(InputError, match=rf"is open.*'holes' \(1 CIRCLE.*'rim' \({sides} LINE"):
         read(tmp_path, draw)
+
+
+def test_a_line_may_give_both_x_before_y(tmp_path):
+    ends = ((0, 4, 0, 0), (4, 0, 0, 3), (0, 0, 3, 0))
+    lines = "".join("0|LINE|8|0|10|{}|11|{}|20|{}|21|{}|".format(*each) for each in ends)
+    (tmp_path / "a.dxf").write_text(
+        f"0|SECTION|2|ENTITIES|{lines}0|ENDSEC|0|EOF".replace("|", "\n")
+    )
+    assert measures(str(tmp_path / "a.dxf")) == pytest.approx((6, 12))
