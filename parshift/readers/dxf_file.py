@@ -94,9 +94,9 @@ def _items(document: Any, named: set[str]) -> Iterator[_Item]:
                 fault = f"{name} is not valid: {error}"
         paths = curves.paths if curves else []
         check_piece_count(count := count + sum(map(len, paths)))
-        if paths and not np.isfinite(_size(paths) + np.ptp(curves.heights)):
+        if curves and paths and not np.isfinite(_size(paths) + np.ptp(curves.heights)):
             raise InputError("it holds a coordinate that is not finite")
-        if paths and clips:
+        if curves and paths and clips:
             ink = _area(paths) if kind in FILLS else shapely.MultiLineString(_lines(paths))
             ink = ink.buffer(curves.width / 2, cap_style=2, join_style=2) if curves.width else ink
             slack = 1e-9 * _size(paths)
