@@ -15,11 +15,13 @@ from parshift.geometry.drawings import Path, bounded_domain, enclosed_domain, pl
 from parshift.geometry.graphs import as_coordinates
 from parshift.geometry.overlay import healed, narrow_gap
 from parshift.geometry.painting import is_ink
-from parshift.readers.svg.picture import FINEST, Picture, box_of
+from parshift.readers.svg.picture import Picture, box_of
 from parshift.readers.svg.scene import read_scene
 from parshift.readers.text_file import read_text
 
 _MAX_BYTES = 16 * 2**20
+_UNCHANGED = 1e-10
+"""Of the area and the length. Healing that changes either by more is reported."""
 _THIN_STROKE = 0.01
 """Of the drawing's size. A wider stroke may be meant as a band, and not as an outline."""
 
@@ -50,7 +52,7 @@ def _filled(picture: Picture, mirror: complex, reason: str = "") -> Domain:
     pieces = healed(exact, picture.rounding)
     if reason:
         picture.doubts.append(f"{reason}, so the painted region was taken, as by --drawing filled")
-    if not np.allclose(pieces.measures(), exact.measures(), rtol=FINEST, atol=0):
+    if not np.allclose(pieces.measures(), exact.measures(), rtol=_UNCHANGED, atol=0):
         picture.doubts.append(f"gaps and spurs up to {picture.rounding:.2g} were taken as rounding")
     if (picture.ink(picture.on_page) != picture.ink(picture.drawn)).any():
         picture.doubts.append("what reaches beyond the page was cut off")

@@ -13,7 +13,7 @@ from parshift.geometry.painting import BLACK, Group, Painting, Shape, common_box
 from parshift.readers.svg.scene import Scene, window
 from parshift.readers.svg.syntax import Affine
 
-FINEST, _COARSEST = 1e-6, 1e-3
+_FINEST, _COARSEST = 1e-5, 1e-3
 """Of the drawing's size: the range of the distance that is put down to the file's rounding."""
 
 
@@ -30,7 +30,7 @@ class Picture:
         # Numbers with so few digits that they would be coarser were typed, and are exact.
         units = [s.rounding for s in self.shapes if s.rounding <= 2 * _COARSEST * self.size]
         self.rounding = min(
-            max(2 * max(units, default=0), FINEST * self.size), _COARSEST * self.size
+            max(2 * max(units, default=0), _FINEST * self.size), _COARSEST * self.size
         )
         self.on_page = self.drawn
         """What is drawn, clipped by the page if it overhangs that by more than rounding."""
