@@ -181,7 +181,7 @@ def _without_spurs(loops: Sequence[list[Points]], spur: float) -> Domain | None:
     curves = as_boundary([piece for loop in loops for piece in loop])
     try:
         pieces = region(curves, np.zeros(len(curves), np.int64), lambda at: at.numbers() % 2 == 1)
-        pieces = healed(pieces, spur) if len(pieces) else pieces
+        pieces = healed(pieces, spur)
     except InputError:
         return None
     if not len(pieces) or len(np.unique(pieces.vertices)) < len(pieces):

@@ -150,7 +150,7 @@ def healed(boundary: Boundary, distance: float) -> Boundary:
     def encloses(windings: Windings) -> Mask:
         return windings.numbers() > 0
 
-    for share in (1.0, 0.7, 0.4, 0.1):
+    for share in (1.0, 0.7, 0.4, 0.1) if len(boundary) else ():
         found = _overlay(boundary, np.zeros(len(boundary), np.int64), encloses, share * distance)
         if found is not None and len(found):
             # The curves were bent a little to meet, and may cross now.

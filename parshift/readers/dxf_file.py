@@ -14,10 +14,12 @@ from numpy.polynomial.chebyshev import chebvander
 
 from parshift.errors import InputError
 from parshift.expressions.wording import quoted
-from parshift.geometry.boundary import DEGREE, TO_SERIES
+from parshift.geometry.boundary import CHEBYSHEV_POINTS, DEGREE, TO_SERIES
 from parshift.geometry.domain import Domain
-from parshift.geometry.drawings import Path, bounded_domain, check_piece_count
+from parshift.geometry.drawings import Path, bounded_domain, check_piece_count, enclosed_domain
 from parshift.geometry.graphs import Points, as_coordinates, as_points, clusters
+from parshift.geometry.overlay import healed
+from parshift.geometry.painting import BLACK, Group, Painting, Shape
 from parshift.readers.dxf_curves import CURVES, FILLS, Curves
 from parshift.readers.dxf_document import layer_key, load, shown
 
@@ -25,6 +27,8 @@ _FLATNESS = 1e-9
 """A drawing whose z values vary by less than this share of its extent counts as plane."""
 _LINE_WEIGHT, _GAP, _WIDE_GAP = 0.02, 1e-4, 0.05
 """Of the drawing's size: a width that is only a line weight, and gaps from rounding and by hand."""
+_CRACK = 1e-6
+"""Of the drawing's size: a narrower gap between two fills is closed."""
 _SOLIDS = ("3DSOLID", "BODY", "MESH", "3DFACE", "HELIX", "SURFACE")
 _UNREAD = ("REGION", "MLINE", "ACAD_PROXY_ENTITY")
 """These bound an area, so the shape would be wrong without them."""
@@ -143,31 +147,28 @@ def _domain(items: list[_Item]) -> Domain:
         doubts["fills"] = (
             "it has no outlines, so its solid fills were united, whatever their colour"
         )
-    domain = bounded_domain(paths + _united(areas, size), complex)
+    domain = _united(areas, paths, size)
     if rest := [item for item in items if item.kind not in kinds]:
         # A fill whose boundary is drawn too adds nothing.
         tree = shapely.STRtree(_lines(path for item in taken for path in item.paths))
         if rest := [item for item in rest if not _lies_on(item.paths, tree, 10 * _GAP * size)]:
             doubts["rest"] = f"these were left out, and may change the shape: {_contents(rest)}"
-    domain.doubts = tuple(doubts.values())
+    domain.doubts += tuple(doubts.values())
     return domain
 
 
-def _united(areas: list[_Item], size: float) -> list[Path]:
-    """The boundary of the union. Curves that cross are left in, and so are refused later."""
-    if len(areas) < 2:
-        return [Path(path, item.name) for item in areas for path in item.paths]
-    slack = 1e-7 * size  # This closes the cracks that rounding leaves between neighbours.
-    union = shapely.union_all([_area(item.paths).buffer(slack, join_style=2) for item in areas])
-    rings = shapely.get_rings(shapely.get_parts(union.buffer(-slack, join_style=2)))
-    pieces = [(piece, item.name) for item in areas for path in item.paths for piece in path]
-    if all(len(piece) == 2 for piece, _ in pieces):
-        corners = [as_points(np.array(ring.simplify(slack / 10).coords)) for ring in rings]
-        return [Path(list(np.column_stack([c[:-1], c[1:]])), areas[0].name) for c in corners]
-    edge = shapely.MultiLineString(list(rings)).buffer(10 * slack)
-    shapely.prepare(edge)
-    inner = [_lines([[piece]])[0].intersection(edge).length < 100 * slack for piece, _ in pieces]
-    return [Path([p], name) for (p, name), hidden in zip(pieces, inner, strict=True) if not hidden]
+def _united(areas: list[_Item], paths: list[Path], size: float) -> Domain:
+    """What the paths bound, together with the boundary of the areas' union."""
+    shapes = [Shape([Path(p, item.name) for p in item.paths], BLACK, True) for item in areas]
+    if len(shapes) < 2:
+        return bounded_domain(paths + [path for shape in shapes for path in shape.paths], complex)
+    union = Group(shapes)
+    edge = healed(Painting(union).boundary(union), _CRACK * size)
+    if len(edge) and not paths:
+        return enclosed_domain(edge)
+    pieces = edge.points(CHEBYSHEV_POINTS)
+    pieces = [p if bent else p[[0, -1]] for p, bent in zip(pieces, edge.is_curved, strict=True)]
+    return bounded_domain(paths + [Path([piece], areas[0].name) for piece in pieces], complex)
 
 
 def _only_outline(layers: list[list[_Item]], error: InputError) -> Domain:
