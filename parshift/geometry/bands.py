@@ -18,7 +18,10 @@ class Segment(NamedTuple):
     widths: tuple[float, float]
 
     def at(self, share: Any, side: int = 0) -> Any:
-        """On the centre line, or its left (1) or right (-1) edge. The centre may be far away."""
+        """On the centre line, or its left (1) or right (-1) edge.
+
+        It is written with sinc, so that it stays accurate as the turn tends to 0.
+        """
         velocity = (self.stop - self.start) / np.sinc(self.turn / (2 * np.pi))
         half = np.exp(0.5j * self.turn * share)
         ahead = velocity * np.exp(-0.5j * self.turn) * half
@@ -37,7 +40,8 @@ def band(segments: list[Segment]) -> list[list[Points]]:
     same = 1e-6 * max(max(each.widths) for each in segments)
     is_closed = abs(segments[0].start - segments[-1].stop) <= same
     left, right = (_edge(segments, side, is_closed, same) for side in (1, -1))
-    loops = [left, right] if is_closed else [left + [each[::-1] for each in reversed(right)]]
+    back = [each[::-1] for each in reversed(right)]
+    loops = [left, back] if is_closed else [left + back]
     return [
         [
             piece

@@ -171,16 +171,17 @@ def bounded_domain(
         return _nested(loops, size)
     except InputError:
         spur = _GAP * size if spur is None else spur
-        if not spur or (domain := _without_spurs(loops, spur)) is None:
+        if not spur or (domain := _without_spurs(loops, size, spur)) is None:
             raise
         return domain
 
 
-def _without_spurs(loops: Sequence[list[Points]], spur: float) -> Domain | None:
+def _without_spurs(loops: Sequence[list[Points]], size: float, spur: float) -> Domain | None:
     """None if the loops cross or touch by more than that."""
     curves = as_boundary([piece for loop in loops for piece in loop])
     try:
-        pieces = region(curves, np.zeros(len(curves), np.int64), lambda at: at.numbers() % 2 == 1)
+        owners = np.zeros(len(curves), np.int64)
+        pieces = region(curves, owners, lambda at: at.numbers() % 2 == 1, size)
         pieces = healed(pieces, spur)
     except InputError:
         return None

@@ -123,7 +123,10 @@ def _steps(ring: Points) -> Points:
 def _has_jump(ring: Points) -> bool:
     """Whether a side was taken the short way round that could be meant the long way."""
     steps = _steps(ring)
-    is_doubtful = (steps.real != 0) & (np.abs(ring.imag[1:]) < 90)
+    is_meridian = np.diff(ring).real == 0
+    # A full turn beside a meridian may be meant as a parallel, and not as a point.
+    is_doubtful = (steps.real != 0) | np.roll(is_meridian, 1) | np.roll(is_meridian, -1)
+    is_doubtful &= np.abs(ring.imag[1:]) < 90
     return bool((steps != np.diff(ring))[is_doubtful].any())
 
 

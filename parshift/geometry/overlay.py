@@ -15,7 +15,7 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask, expand_ranges
 from parshift.errors import InputError
 from parshift.geometry.arcs import Enclosure
-from parshift.geometry.boundary import HALF_DIGITS, VOTERS, Boundary, rounding
+from parshift.geometry.boundary import HALF_DIGITS, Boundary, rounding
 from parshift.geometry.graphs import (
     Points,
     as_coordinates,
@@ -33,6 +33,11 @@ _SNAPPING = (1e-7, 7e-7, 3e-8, 4e-6, 3e-5)
 they are tried. One fails only where several curves are about that far apart."""
 _MOST_CHORDS, _MOST_PAIRS = 1_000_000, 300_000
 """More chords, or more pairs of near ones beyond the neighbours, are refused to bound the time."""
+_PROBES = np.array([0.03, 0.21, 0.41])
+"""The parameters beside which an edge is classified. They are tried until the edges close up."""
+_LEAST_SINE, _LEAST_PARTING = 1e-6, 1e-3
+"""Curves that meet at a smaller angle touch and do not cross. If their curvatures also differ by
+less, in units of the drawing's size, they run along one another."""
 _STEPS, _LONGEST_STEP = 12, 0.25
 """Of Newton's method, in a piece's parameter."""
 
@@ -120,22 +125,21 @@ class _Chords:
         return point[best], self.piece[chord[best]], t[best]
 
 
-def face_points(curves: Boundary, thinnest: float) -> Points:
+def face_points(curves: Boundary, size: float, thinnest: float) -> Points:
     """A point in each of the faces that the curves enclose, other than slivers."""
     import shapely
 
-    chords = _Chords(curves, _size(curves))
+    chords = _Chords(curves, size)
     chords.pairs(0.0)  # This bounds the number of crossings.
     faces = shapely.get_parts(shapely.polygonize([shapely.union_all(chords.tree.geometries)]))
     faces = faces[2 * shapely.area(faces) > max(thinnest, 4 * chords.error) * shapely.length(faces)]
     return as_points(shapely.get_coordinates(shapely.point_on_surface(faces)))
 
 
-def region(curves: Boundary, owners: Integers, rule: Rule) -> Boundary:
-    """The boundary of the region. The curves of each owner must form closed loops."""
-    size = _size(curves)
+def region(curves: Boundary, owners: Integers, rule: Rule, size: float) -> Boundary:
+    """The boundary of a region of about this size. Each owner's curves must form closed loops."""
     for share in _SNAPPING:
-        found = _overlay(curves, owners, rule, max(share * size, 8 * rounding(curves.ends)))
+        found = _overlay(curves, owners, rule, size, max(share * size, 8 * rounding(curves.ends)))
         if found is not None:
             return found
     raise InputError(
@@ -151,10 +155,11 @@ def healed(boundary: Boundary, distance: float) -> Boundary:
         return windings.numbers() > 0
 
     for share in (1.0, 0.7, 0.4, 0.1) if len(boundary) else ():
-        found = _overlay(boundary, np.zeros(len(boundary), np.int64), encloses, share * distance)
+        owners, size = np.zeros(len(boundary), np.int64), _size(boundary)
+        found = _overlay(boundary, owners, encloses, size, share * distance)
         if found is not None and len(found):
             # The curves were bent a little to meet, and may cross now.
-            return region(found, np.zeros(len(found), np.int64), encloses)
+            return region(found, np.zeros(len(found), np.int64), encloses, size)
     return boundary
 
 
@@ -169,20 +174,21 @@ def _size(curves: Boundary) -> float:
     return float(np.ptp(curves.ends.reshape(-1, 2), axis=0).max())
 
 
-def _overlay(curves: Boundary, owners: Integers, rule: Rule, snapping: float) -> Boundary | None:
+def _overlay(
+    curves: Boundary, owners: Integers, rule: Rule, size: float, snapping: float
+) -> Boundary | None:
     """None if the edges that are kept do not form closed loops."""
-    size = _size(curves)
     vertices, ends, parents, spans = _split(_Chords(curves, size), snapping)
     if not len(parents):
         return curves[parents]
     edges = curves[parents].restricted(spans, vertices[ends])
     twins = _first_twins(edges, ends, size, 2 * snapping)
-    alike = edges[twins].reversed(ends[twins, 0] != ends[:, 0])
+    twin_curves = edges[twins].reversed(ends[twins, 0] != ends[:, 0])
     kept = np.flatnonzero(twins == np.arange(len(twins)))
-    for t in VOTERS[2:, None]:
+    for t in _PROBES[:, None]:
         middles, offsets = edges[kept].points(t)[:, 0], 1j * edges[kept].tangents(t)[:, 0]
         sides = middles + np.array([[1], [-1]]) * offsets * min(snapping, HALF_DIGITS * size) / 8
-        left, right = rule(Windings(alike, owners[parents], sides.ravel())).reshape(2, -1)
+        left, right = rule(Windings(twin_curves, owners[parents], sides.ravel())).reshape(2, -1)
         chosen, backwards = kept[left != right], right[left != right, None]
         links = np.where(backwards, ends[chosen, ::-1], ends[chosen])
         if np.array_equal(np.sort(links[:, 0]), np.sort(links[:, 1])):
@@ -198,13 +204,13 @@ def _split(chords: _Chords, snapping: float) -> tuple[Points, Integers, Integers
     corner_of_end, meetings = corner_of_end.ravel(), _meetings(chords, snapping)
     # Of points that become one, the end of the longest pieces stays where it is.
     order = np.argsort(-np.bincount(corner_of_end, np.repeat(curves.chords, 2)), kind="stable")
-    vertices, names = _snapped(np.r_[corners[order], meetings], snapping)
-    own = names[np.argsort(order)[corner_of_end]].reshape(-1, 2)
+    vertices, vertex_of_point = _snapped(np.r_[corners[order], meetings], snapping)
+    end_vertices = vertex_of_point[np.argsort(order)[corner_of_end]].reshape(-1, 2)
     vertex, piece, t = chords.locate(vertices, 1.001 * snapping)
-    is_inner = (vertex[:, None] != own[piece]).all(axis=1)
-    vertex = np.r_[own[:, 0], vertex[is_inner], own[:, 1]]
-    piece = np.r_[: len(own), piece[is_inner], : len(own)]
-    t = np.r_[-np.ones(len(own)), t[is_inner], np.ones(len(own))]
+    is_inner = (vertex[:, None] != end_vertices[piece]).all(axis=1)
+    vertex = np.r_[end_vertices[:, 0], vertex[is_inner], end_vertices[:, 1]]
+    piece = np.r_[: len(end_vertices), piece[is_inner], : len(end_vertices)]
+    t = np.r_[-np.ones(len(end_vertices)), t[is_inner], np.ones(len(end_vertices))]
     order = np.lexsort((t, piece))
     steps = np.column_stack([order[:-1], order[1:]])
     steps = steps[(np.diff(piece[order]) == 0) & (np.diff(vertex[order]) != 0)]
@@ -232,11 +238,12 @@ def _meetings(chords: _Chords, snapping: float) -> Points:
         u, v = _at(first, s, 1), _at(second, t, 1)
         speed, turned = np.abs(u), v * u.conj() / np.abs(u)
         ahead = ((_at(second, t) - _at(first, s)) * u.conj()).real / speed
-        bend = cross(u, _at(first, s, 2)) / speed**3
-        other_bend = cross(v, _at(second, t, 2)) / turned.real**3
-        move = (turned.imag / turned.real - other_bend * ahead) / (bend - other_bend)
-        # Curves that run along one another have no point of contact.
-        move[np.abs(bend - other_bend) * chords.error < _CHORD_ERROR * 1e-3] = np.nan
+        curvature = cross(u, _at(first, s, 2)) / speed**3
+        other_curvature = cross(v, _at(second, t, 2)) / turned.real**3
+        move = (turned.imag / turned.real - other_curvature * ahead) / (curvature - other_curvature)
+        move[np.abs(curvature - other_curvature) * chords.error < _CHORD_ERROR * _LEAST_PARTING] = (
+            np.nan
+        )
         return move / speed, (move - ahead) / turned.real
 
     found, noise = [], 4 * rounding(chords.ends)
@@ -247,7 +254,7 @@ def _meetings(chords: _Chords, snapping: float) -> Points:
                 at = np.clip(at + np.clip(towards(*at), -_LONGEST_STEP, _LONGEST_STEP), -1, 1)
             u, v, points = _at(first, at[0], 1), _at(second, at[1], 1), _at(first, at[0])
             sines = np.abs(cross(u, v) / np.abs(u * v))
-            is_wanted = sines < HALF_DIGITS if towards is towards_contact else sines > 1e-6
+            is_wanted = sines < HALF_DIGITS if towards is towards_contact else sines > _LEAST_SINE
             found.append(points[is_wanted & (np.abs(points - _at(second, at[1])) <= gap)])
     return np.concatenate(found)
 
@@ -266,8 +273,8 @@ def _snapped(points: Points, distance: float) -> tuple[Points, Integers]:
     for early, late in np.array([one, other]).T[one < other].tolist():
         if leaders[early] == early and leaders[late] == late:
             leaders[late] = early
-    kept, names = np.unique(leaders, return_inverse=True)
-    return points[kept], names[copy_of]
+    kept, vertex_of_point = np.unique(leaders, return_inverse=True)
+    return points[kept], vertex_of_point[copy_of]
 
 
 def _first_twins(edges: Boundary, ends: Integers, size: float, distance: float) -> Integers:

@@ -19,7 +19,7 @@ from parshift.geometry.overlay import Windings, face_points, region
 BLACK, CLEAR = np.array([0.0, 0.0, 0.0, 1.0]), np.zeros(4)
 _FAINTEST = 0.02
 """A colour that is nearer to white than this, in each channel, counts as white."""
-_LUMINANCE = np.array([0.2125, 0.7154, 0.0721, 0.0])
+_LUMINANCE, _ALPHA = np.array([[0.2125, 0.7154, 0.0721, 0.0], [0.0, 0.0, 0.0, 1.0]])
 
 
 @dataclass(eq=False)
@@ -31,7 +31,7 @@ class Shape:
     stroke: Floats = field(default_factory=CLEAR.copy)
     """The stroke is a line with no width here. Its colour and width tell only what it means."""
     stroke_width: float = 0.0
-    rounding: float = 0.0
+    last_place: float = 0.0
     """The unit in the last place of its coordinates, or 0 if they are whole numbers."""
 
     @property
@@ -81,7 +81,9 @@ def shapes_of(
 class Painting:
     """All the outlines of a group and of its clips, each closed as it is for filling."""
 
-    def __init__(self, group: Group) -> None:
+    def __init__(self, group: Group, size: float) -> None:
+        """`size` is that of what shows. A clip or a background may be far larger."""
+        self._size = size
         self._owners = {shape: k for k, shape in enumerate(dict.fromkeys(_with_clips(group)))}
         owned = [
             (piece, owner)
@@ -100,28 +102,33 @@ class Painting:
 
     def sampled(self, thinnest: float) -> tuple[Points, Windings]:
         """A point in each face between the outlines."""
-        points = face_points(self._curves, thinnest)
+        points = face_points(self._curves, self._size, thinnest)
         return points, Windings(self._curves, self._of_piece, points)
 
     def boundary(self, group: Group) -> Boundary:
-        return region(self._curves, self._of_piece, lambda at: is_ink(self.colours(group, at)))
+        return region(
+            self._curves, self._of_piece, lambda at: is_ink(self.colours(group, at)), self._size
+        )
 
     def inside(self, shape: Shape, at: Windings) -> Integers:
         points, numbers = at.of(self._owners[shape])
         return points[numbers % 2 == 1] if shape.is_even_odd else points
 
-    def unclipped(self, node: Shape | Group, at: Windings) -> Mask:
-        """The points that lie within some shape, filled or not, and within its clips."""
+    def cut_off(self, group: Group, at: Windings) -> Mask:
+        """The points that a clip of the group hides, or that lie in a shape whose own clip does."""
         found = np.zeros(at.count, dtype=bool)
-        for shape, clips in shapes_of(node):
+        for shape, clips in shapes_of(group):
             points, _ = at.of(self._owners[shape])
-            found[points] |= np.all([self._passed(clip, at)[points] > 0 for clip in clips], axis=0)
+            for clip in clips if shape.paths else ():
+                # A separate line of an outline encloses nothing, so all of its clip counts.
+                chosen = points if len(points) and clip not in group.clips else slice(None)
+                found[chosen] |= self._passed(clip, at)[chosen] == 0
         return found
 
     def _passed(self, clip: Group, at: Windings) -> Floats:
         """How much the clip lets through."""
         if (clip, at) not in self._known:
-            weights = _LUMINANCE if clip.by_luminance else BLACK
+            weights = _LUMINANCE if clip.by_luminance else _ALPHA
             self._known[clip, at] = self.colours(clip, at) @ weights
         return self._known[clip, at]
 

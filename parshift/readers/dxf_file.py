@@ -27,6 +27,8 @@ _FLATNESS = 1e-9
 """A drawing whose z values vary by less than this share of its extent counts as plane."""
 _LINE_WEIGHT, _GAP, _WIDE_GAP = 0.02, 1e-4, 0.05
 """Of the drawing's size: a width that is only a line weight, and gaps from rounding and by hand."""
+_RETURN = 0.6
+"""Of their length, three sides of a rectangle end this near their start. Guide lines do not."""
 _CRACK = 1e-6
 """Of the drawing's size: a narrower gap between two fills is closed."""
 _SOLIDS = ("3DSOLID", "BODY", "MESH", "3DFACE", "HELIX", "SURFACE")
@@ -149,9 +151,14 @@ def _domain(items: list[_Item]) -> Domain:
         )
     domain = _united(areas, paths, size)
     if rest := [item for item in items if item.kind not in kinds]:
-        # A fill whose boundary is drawn too adds nothing.
+        # A fill whose boundary is drawn too adds nothing, unless it covers a hole.
         tree = shapely.STRtree(_lines(path for item in taken for path in item.paths))
-        if rest := [item for item in rest if not _lies_on(item.paths, tree, 10 * _GAP * size)]:
+        area = (1 + 10 * _GAP) * domain.boundary().measures()[0]
+        if rest := [
+            item
+            for item in rest
+            if not _lies_on(item.paths, tree, 10 * _GAP * size) or _area(item.paths).area > area
+        ]:
             doubts["rest"] = f"these were left out, and may change the shape: {_contents(rest)}"
     domain.doubts += tuple(doubts.values())
     return domain
@@ -159,11 +166,11 @@ def _domain(items: list[_Item]) -> Domain:
 
 def _united(areas: list[_Item], paths: list[Path], size: float) -> Domain:
     """What the paths bound, together with the boundary of the areas' union."""
-    shapes = [Shape([Path(p, item.name) for p in item.paths], BLACK, True) for item in areas]
+    shapes = [Shape([Path(p, a.name) for p in a.paths], BLACK, a.kind in FILLS) for a in areas]
     if len(shapes) < 2:
         return bounded_domain(paths + [path for shape in shapes for path in shape.paths], complex)
     union = Group(shapes)
-    edge = healed(Painting(union).boundary(union), _CRACK * size)
+    edge = healed(Painting(union, size).boundary(union), _CRACK * size)
     if len(edge) and not paths:
         return enclosed_domain(edge)
     pieces = edge.points(CHEBYSHEV_POINTS)
@@ -185,11 +192,13 @@ def _only_outline(layers: list[list[_Item]], error: InputError) -> Domain:
         k = int(np.argmax(loops))
         rest = [path for paths in drawn[:k] + drawn[k + 1 :] for path in paths]
         chains = _chains(_lines(rest), gap)
-        # Three sides of a rectangle come back this near to their start, and guide lines do not.
-        returns = any(
-            np.hypot(*np.subtract(c.coords[0], c.coords[-1])) < 0.6 * c.length for c in chains
+        nearly_closes = any(
+            np.hypot(*np.subtract(c.coords[0], c.coords[-1])) < _RETURN * c.length for c in chains
         )
-        if not returns and shapely.polygonize(_chains(chains, _WIDE_GAP * _size(rest))).is_empty:
+        if (
+            not nearly_closes
+            and shapely.polygonize(_chains(chains, _WIDE_GAP * _size(rest))).is_empty
+        ):
             try:
                 domain = _domain(layers[k])
             except InputError as cause:

@@ -49,11 +49,13 @@ def _filled(picture: Picture, mirror: complex, reason: str = "") -> Domain:
     exact = picture.painting.boundary(picture.on_page)
     if not len(exact):
         raise InputError("nothing in it is filled, so it can be read only as outlines")
-    pieces = healed(exact, picture.rounding)
+    pieces = healed(exact, picture.healing_distance)
     if reason:
         picture.doubts.append(f"{reason}, so the painted region was taken, as by --drawing filled")
     if not np.allclose(pieces.measures(), exact.measures(), rtol=_UNCHANGED, atol=0):
-        picture.doubts.append(f"gaps and spurs up to {picture.rounding:.2g} were taken as rounding")
+        picture.doubts.append(
+            f"gaps and spurs up to {picture.healing_distance:.2g} were taken as rounding"
+        )
     if (picture.ink(picture.on_page) != picture.ink(picture.drawn)).any():
         picture.doubts.append("what reaches beyond the page was cut off")
     picture.doubts += _wide_strokes(picture, 0.0)
@@ -63,20 +65,19 @@ def _filled(picture: Picture, mirror: complex, reason: str = "") -> Domain:
 
 
 def _outlined(picture: Picture, mirror: complex, drawing: str | None) -> Domain:
-    """Unless outlines were asked for, filled shapes that are none are read as filled."""
+    """If the fills are no valid outlines, and those were not asked for, take what is painted."""
     filled = [shape for shape in picture.shapes if is_ink(shape.fill)]
     lines = [shape for shape in picture.shapes if shape.shows and not is_ink(shape.fill)]
     # In a line drawing, the filled shapes may be no more than its arrowheads.
-    may_fill = bool(filled) and not drawing
-    may_fill = may_fill and np.allclose(
-        box_of(filled), box_of(filled + lines), rtol=0, atol=_THIN_STROKE * picture.size
-    )
+    slack = _THIN_STROKE * picture.size
+    fills_span_drawing = filled and np.allclose(box_of(filled), box_of(filled + lines), 0, slack)
+    may_fill = fills_span_drawing and not drawing
     if may_fill and (picture.ink(picture.drawn) != picture.ink(picture.drawn, False)).any():
         return _filled(picture, mirror, "it is cut by a clipping path or a mask")
     paths = [path for shape in picture.shapes for path in shape.paths]
     upright = [Path([mirror + piece.conj() for piece in p.pieces], p.name) for p in paths]
     try:
-        spur = 0.0 if may_fill else picture.rounding
+        spur = 0.0 if may_fill else picture.healing_distance
         domain = bounded_domain(upright, lambda point: mirror + point.conjugate(), spur)
     except InputError as cause:
         if may_fill:
@@ -84,7 +85,7 @@ def _outlined(picture: Picture, mirror: complex, drawing: str | None) -> Domain:
         hint = "; --drawing filled takes only what is filled" if filled else ""
         raise InputError(f"{cause}{hint}") from None
     picture.doubts += _differences(picture, domain, mirror, is_line_drawing=bool(lines or drawing))
-    picture.doubts += _wide_strokes(picture, _THIN_STROKE * picture.size)
+    picture.doubts += _wide_strokes(picture, slack)
     return domain
 
 
@@ -94,7 +95,7 @@ def _differences(
     """Between the picture and the domain that its outlines bound."""
     boundary = domain.boundary()
     is_taken = Enclosure(boundary)(as_coordinates(mirror + picture.samples.conj()).T)
-    is_seen = picture.painting.unclipped(picture.on_page, picture.windings)
+    is_seen = ~picture.painting.cut_off(picture.on_page, picture.windings)
     is_inked = picture.ink(picture.on_page)
     for differs, how in (
         (is_taken & ~is_seen, "the part at {} was taken, though the page or a clip cuts it off"),
@@ -104,15 +105,15 @@ def _differences(
         if differs.any():
             where = place(picture.samples[differs][0], digits=4)
             yield f"{how.format(where)}; --drawing filled takes what is painted"
-    if not is_line_drawing and (gap := narrow_gap(boundary, picture.rounding)) is not None:
+    if is_line_drawing and (shape := picture.covered_shape()):
+        yield f"{shape.paths[0].name} was taken, though it is hidden behind another shape"
+    if not is_line_drawing and (gap := narrow_gap(boundary, picture.healing_distance)) is not None:
         where = place(mirror + gap.conjugate(), digits=4)
         yield f"two loops are apart at {where} only by rounding; --drawing filled joins them"
 
 
 def _wide_strokes(picture: Picture, width: float) -> Iterator[str]:
-    for shape in [each for each in picture.shapes if each.stroke[3] and each.stroke_width > width][
-        :1
-    ]:
+    if shape := next((s for s in picture.shapes if s.stroke[3] and s.stroke_width > width), None):
         yield (
             f"the stroke of {shape.paths[0].name} is {shape.stroke_width:.3g} wide, but counts as "
             "a line; if its width belongs to the shape, convert strokes to paths"

@@ -114,6 +114,7 @@ HOLE = '<circle id="c" class="k" r="1" fill="white"/>'
         f'{SQUARE}<svg width="1" height="1"><circle cx="3" r="0.5" fill="white"/></svg>',
         f'<clipPath id="k"><rect x="-4" y="-4" width="9" height="8"/></clipPath>'
         f'<g clip-path="url(#k)">{SQUARE}</g>',
+        '<path d="M-4-4H4M4-4V4M4 4H-4M-4 4V-4" fill="none" stroke="red" stroke-width=".01"/>',
         '<path d="M-4.-4.L4.-4. 4e0,.4E1-4+4Z"/>',
         '<g transform="translateY(4)"><rect width="4" height="4" transform-origin="4px top" '
         'style="transform: scale(200%) rotate(.25turn)"/></g>',
@@ -129,6 +130,16 @@ def test_what_a_viewer_hides_is_no_part_of_the_shape(tmp_path, body):
 def test_an_id_outranks_a_later_class(tmp_path):
     body = f"<style>#c {{display: inline}} .k {{display: none}}</style>{SQUARE}{HOLE}"
     assert measures(svg(tmp_path, body))[0] == pytest.approx(64 - math.pi, rel=1e-14)
+
+
+def test_a_clip_changes_nothing_that_it_does_not_cut(tmp_path):
+    body = (
+        '<clipPath id="a"><rect x="-1e6" y="-1e6" width="2e6" height="2e6"/></clipPath>'
+        f'<g clip-path="url(#a)"/><g clip-path="url(#a)">{SQUARE}{HOLE}</g>'
+    )
+    for drawing in (None, "filled"):
+        area, _ = parse_domain(svg(tmp_path, body), drawing=drawing).boundary().measures()
+        assert area == pytest.approx(64 - math.pi, rel=1e-9)
 
 
 def test_a_smooth_segment_mirrors_only_a_curve_of_its_degree(tmp_path):
@@ -151,6 +162,8 @@ def test_a_smooth_segment_mirrors_only_a_curve_of_its_degree(tmp_path):
         ('<circle r="2" fill="none" stroke="red"/>', 4 * math.pi, "stroke of circle .* is 1 wide"),
         ('<path d="M0 0h1v1H0zM1.001 0h1v1h-1z"/>', 2, "apart .* only by rounding"),
         ('<path d="M.001 0H4V4H0V0h.002z" fill="none" stroke="red"/>', 16, "spurs"),
+        (f'<g fill="white" stroke="red">{HOLE}{SQUARE}</g>', 64 - math.pi, "hidden behind"),
+        (f"<style>svg {{circle {{fill: red}}}}</style>{SQUARE}", 64, "nested styles"),
         (f"{SQUARE}<text>A</text>", 64, "without text"),
         (f'<g filter="url(#blur)">{SQUARE}</g>', 64, "without filters"),
         (f'<g clip-path="circle()">{SQUARE}</g>', 64, "without the clip-path"),
@@ -165,7 +178,8 @@ def test_a_picture_that_shows_otherwise_is_warned_of(tmp_path, body, area, warni
 
 
 def test_layers_are_chosen_by_id_or_label(tmp_path):
-    body = f'<g id="a" inkscape:label="Rim" display="none">{SQUARE}</g><g id="b">{HOLE}</g>'
+    hidden = f'<g id="b" visibility="hidden">{HOLE}</g>'
+    body = f'<g id="a" inkscape:label="Rim" display="none">{SQUARE}</g>{hidden}'
     path = svg(tmp_path, f'{body}<path d="M0 0L9 9" stroke="red"/>')
     assert parse_domain(path, layer=("Rim",)).boundary().measures()[0] == 64
     both = parse_domain(path, layer=("a", "b"))

@@ -37,6 +37,12 @@ WHITE = 'fill="white"'
             4 * math.pi / 3,
         ),
         (f'<g opacity=".5">{DISK}{OTHER.format(WHITE)}</g>', math.pi - LENS, math.tau),
+        (
+            '<clipPath id="a" clipPathUnits="objectBoundingBox"><path d="M0 0h.5v1H0"/></clipPath>'
+            '<g clip-path="url(#a)"><path d="M0 0h4v1H0" opacity="0"/><path d="M0 0h3v1H0"/></g>',
+            2,
+            6,
+        ),
         ('<path d="M0 0H3V4"/>', 6, 12),
         ('<path d="M0 0L2 2V0L0 2z"/>', 2, 4 + 4 * 2**0.5),
         ('<path d="M0 0h1v2H0z" fill="red"/><path d="M1 0h3v2H1z" fill="blue"/>', 8, 12),

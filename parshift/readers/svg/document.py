@@ -36,16 +36,18 @@ class Document:
         self.labels: dict[Element, str] = {}
         counts: dict[str, int] = {}
         for each in self.root.iter():
-            each.tag = each.tag.removeprefix("{http://www.w3.org/2000/svg}").lower()
+            each.tag = each.tag.removeprefix("{http://www.w3.org/2000/svg}")
             counts[each.tag] = counts.get(each.tag, 0) + 1
             self.labels[each] = f"{each.tag} number {counts[each.tag]}"
             if name := each.get("id"):
                 self._named.setdefault(f"#{name}", each)
                 self.labels[each] = f"the {each.tag} {quoted(name)}"
-        if self.root.tag != "svg":
+        if self.root.tag.lower() != "svg":
             raise InputError(f"it is XML, but its root is {quoted(self.root.tag)}, not 'svg'")
         _check_depth(self.root, 0)
         self._declared = dict(self._cascade())
+        for each in self.root.iter():  # Selectors mind the case, but nothing else here does.
+            each.tag = each.tag.lower()
         self._expanded_size(self.root, {}, 0)
 
     def leave_out(self, kind: str) -> None:
@@ -112,6 +114,8 @@ class Document:
             return
         for rule in rules:
             if rule.type == "qualified-rule":
+                if any(token.type == "{} block" for token in rule.content):
+                    self.leave_out("nested styles")
                 try:
                     for selector in cssselect2.compile_selector_list(rule.prelude):
                         matcher.add_selector(selector, _declarations(rule.content))

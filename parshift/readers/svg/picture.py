@@ -24,22 +24,22 @@ class Picture:
         if not any(shape.shows for shape in self.shapes):
             self._take_white_as_ink()
         self._remove_paths_beside_page()
-        whole = box_of(self.shapes)
+        whole = box_of(shape for shape in self.shapes if shape.shows)
         seen = whole if self._page is None else common_box(whole, self._page)
         self.size = float(np.ptp(as_coordinates(seen), axis=0).max())
-        # Numbers with so few digits that they would be coarser were typed, and are exact.
-        units = [s.rounding for s in self.shapes if s.rounding <= 2 * _COARSEST * self.size]
-        self.rounding = min(
+        # Coordinates with very few decimals are taken as exact.
+        units = [s.last_place for s in self.shapes if s.last_place <= 2 * _COARSEST * self.size]
+        self.healing_distance = min(
             max(2 * max(units, default=0), _FINEST * self.size), _COARSEST * self.size
         )
         self.on_page = self.drawn
         """What is drawn, clipped by the page if it overhangs that by more than rounding."""
-        if self._page is not None and np.abs(seen - whole).max() > self.rounding:
+        if self._page is not None and np.abs(seen - whole).max() > self.healing_distance:
             corner, opposite = self._page
             self.on_page = Group([self.drawn], clips=[window(Affine(), corner, opposite - corner)])
-        self.painting = Painting(self.on_page)
-        self.samples, self.windings = self.painting.sampled(self.rounding)
-        self._remove_white_on_white()
+        self.painting = Painting(self.on_page, self.size)
+        self.samples, self.windings = self.painting.sampled(self.healing_distance)
+        self._remove_white_on_white()  # It needs the samples. What it removes changes no colour.
 
     @property
     def shapes(self) -> list[Shape]:
@@ -48,6 +48,16 @@ class Picture:
     def ink(self, group: Group, clipped: bool = True) -> Mask:
         """Which of the samples the group paints."""
         return is_ink(self.painting.colours(group, self.windings, clipped))
+
+    def covered_shape(self) -> Shape | None:
+        """One that lies wholly behind larger, opaque shapes."""
+        is_covered = np.zeros(len(self.samples), dtype=bool)
+        for shape in reversed(self.shapes):
+            inside = self.painting.inside(shape, self.windings)
+            if len(inside) and is_covered[inside].all() and is_covered.sum() > len(inside):
+                return shape
+            is_covered[inside] |= shape.fill[3] == 1
+        return None
 
     def spans_page(self, shape: Shape) -> bool:
         """Whether it is one polygon, with all its vertices at or beyond the page's corners."""
@@ -82,7 +92,7 @@ class Picture:
             shape.paths = [path for path in shape.paths if _reaches(path, self._page)]
 
     def _remove_white_on_white(self) -> None:
-        """A white shape shows only over a coloured one. So every kind of white page goes."""
+        """Remove the white shapes that cover no earlier ink, as a white page does not."""
         is_inked, removed = np.zeros(len(self.samples), dtype=bool), []
         for shape in self.shapes:
             inside = self.painting.inside(shape, self.windings)
@@ -91,11 +101,11 @@ class Picture:
             if not shape.shows and not (is_inked[inside] if len(inside) else is_inked).any():
                 removed.append((shape.paths[0].name, inside))
                 shape.paths = []
+        # One that lies behind the drawing is plainly a background, and needs no warning.
+        is_used = np.zeros_like(is_inked)
         for shape in self.shapes:
-            is_inked[self.painting.inside(shape, self.windings)] = True
-        if alone := [
-            name for name, inside in removed if len(inside) and not is_inked[inside].any()
-        ]:
+            is_used[self.painting.inside(shape, self.windings)] = True
+        if alone := [name for name, inside in removed if len(inside) and not is_used[inside].any()]:
             self.doubts.append(f"what is white on white was left out, such as {alone[0]}")
 
 

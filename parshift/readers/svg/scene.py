@@ -35,6 +35,7 @@ _UNREAD_PROPERTIES = {
     **dict.fromkeys(("marker", "marker-start", "marker-mid", "marker-end"), "markers"),
     **dict.fromkeys(("translate", "rotate", "scale"), "separate transform properties"),
     "filter": "filters",
+    "mask-image": "mask images",
     "mix-blend-mode": "blend modes",
 }
 _INKSCAPE_LABEL = "{http://www.inkscape.org/namespaces/inkscape}label"
@@ -58,7 +59,15 @@ class _Context(NamedTuple):
     viewport: complex
     """The size that percentages refer to."""
     is_chosen: bool = True
-    in_clip_path: bool = False
+    """Whether it lies in a layer that was asked for."""
+    is_transparent: bool = False
+    """Then nothing shows, but its shapes still count towards a bounding box."""
+    within: str = ""
+    """The tag of the clipping path or the mask that it defines, if any."""
+
+    @property
+    def in_clip_path(self) -> bool:
+        return self.within == "clippath"
 
 
 def read_scene(text: str, layers: Sequence[str]) -> Scene:
@@ -119,26 +128,25 @@ class _Reader:
     ) -> Group:
         """All that the element draws. `size` is that of the `use` which copies it."""
         style, tag = self._document.style(element, outer) | (size or {}), element.tag
-        if style.get("display", "").lower() == "none" and element not in self._revealed:
+        if element in self._revealed:
+            style |= {"display": "inline", "visibility": "visible"}
+        if style.get("display", "").lower() == "none":
             return Group([])
         if not _conditions_hold(element) or (context.in_clip_path and tag not in _CLIPPING):
             return Group([])
         context = context._replace(is_chosen=context.is_chosen or element in self._chosen)
         # Matplotlib draws its text as outlines, in groups with such names.
-        is_lettering = re.fullmatch(r"text_\d+", element.get("id", ""))
-        if is_lettering or tag not in (*_SHAPES, *_CONTAINERS):
-            if context.is_chosen and (
-                kind := _UNREAD_ELEMENTS.get("text" if is_lettering else tag)
-            ):
-                self._document.leave_out(kind)
+        tag = "text" if tag == "g" and re.fullmatch(r"text_\d+", element.get("id", "")) else tag
+        is_drawn = tag in (*_SHAPES, *_CONTAINERS)
+        unread = [v for name, v in _UNREAD_PROPERTIES.items() if is_drawn and _is_set(style, name)]
+        unread += [_UNREAD_ELEMENTS[tag]] if tag in _UNREAD_ELEMENTS else []
+        opacity = self._share(element, style, "opacity") if not context.in_clip_path else 1.0
+        context = context._replace(is_transparent=context.is_transparent or not opacity)
+        for kind in unread if context.is_chosen and not context.is_transparent else ():
+            self._document.leave_out(kind)
+        context = self._transformed(element, style, context) if is_drawn else context
+        if not is_drawn or not context.matrix.determinant:
             return Group([])
-        context = self._transformed(element, style, context)
-        opacity = 1.0 if context.in_clip_path else self._share(element, style, "opacity")
-        if not opacity or not context.matrix.determinant:
-            return Group([])
-        for name, kind in _UNREAD_PROPERTIES.items():
-            if context.is_chosen and style.get(name, "none").lower() not in ("none", "normal"):
-                self._document.leave_out(kind)
         if tag == "use":
             corner = self._point(element, style, context, "x", "y")
             context = context._replace(matrix=context.matrix @ Affine(shift=corner))
@@ -168,8 +176,7 @@ class _Reader:
             inward = syntax.fit(box, style.get("preserveAspectRatio", ""), corner, size_)
             context = context._replace(matrix=context.matrix @ inward, viewport=box[1])
         drawn: list[Shape | Group] = [self.group(child, style, context) for child in children]
-        is_visible = style.get("visibility", "").lower() not in ("hidden", "collapse")
-        if element.tag in _SHAPES and context.is_chosen and is_visible:
+        if element.tag in _SHAPES and context.is_chosen:
             drawn.append(self._shape(element, style, context))
         return Group(drawn, clips=clips)
 
@@ -192,7 +199,9 @@ class _Reader:
     def _clips_of(
         self, element: Element, style: Style, context: _Context, content: Group
     ) -> list[Group]:
-        clips = []
+        clips: list[Group] = []
+        if not any(shape.paths for shape, _ in shapes_of(content)):
+            return clips
         for name, tag in (("clip-path", "clippath"), ("mask", "mask")):
             if style.get(name, "none") == "none" or (context.in_clip_path and name == "mask"):
                 continue
@@ -213,8 +222,6 @@ class _Reader:
         style, is_mask = self._document.style(source), source.tag == "mask"
         back = context.matrix.inverse()
         pieces = [back(p) for s, _ in shapes_of(content) for path in s.paths for p in path.pieces]
-        if not pieces:
-            return Group([])
         low, high = extent(pieces)
         to_box = context.matrix @ Affine((high - low).real, 1j * (high - low).imag, low)
         in_box = context._replace(matrix=to_box, viewport=1 + 1j)
@@ -229,7 +236,7 @@ class _Reader:
             in_box = in_box._replace(matrix=context.matrix @ back @ to_box)
         if source.get("maskContentUnits" if is_mask else "clipPathUnits") == "objectBoundingBox":
             context = in_box
-        context = context._replace(is_chosen=True, in_clip_path=not is_mask)
+        context = context._replace(is_chosen=True, within=source.tag)
         children = [self.group(e, style, context) for e in source if e.tag != "symbol"]
         return Group(children, 1.0, clips, is_mask and style.get("mask-type") != "alpha")
 
@@ -241,9 +248,11 @@ class _Reader:
         ]
         texts = (style.get(name, "") for name in ("d", "points", "x", "y", "width", "height"))
         decimals = max(map(len, re.findall(r"\.(\d+)", " ".join(texts))), default=math.inf)
-        rounding = scale * 10.0**-decimals
+        last_place = scale * 10.0**-decimals
+        if context.is_transparent or style.get("visibility", "").lower() in ("hidden", "collapse"):
+            return Shape(paths, CLEAR)
         if context.in_clip_path:
-            return Shape(paths, BLACK, style.get("clip-rule") == "evenodd", rounding=rounding)
+            return Shape(paths, BLACK, style.get("clip-rule") == "evenodd", last_place=last_place)
         fill = self._paint(element, style, "fill") if element.tag != "line" else CLEAR
         try:
             width = syntax.length(style.get("stroke-width", "1"), abs(context.viewport) / 2**0.5)
@@ -251,8 +260,10 @@ class _Reader:
             width = 1.0
         width *= 1.0 if style.get("vector-effect") == "non-scaling-stroke" else scale
         stroke = self._paint(element, style, "stroke") if width > 0 else CLEAR
+        if context.within and (stroke[3] or "url" in style.get("fill", "")):
+            self._document.leave_out("the strokes and gradients in its masks")
         is_even_odd = style.get("fill-rule", "").lower() == "evenodd"
-        return Shape(paths, fill, is_even_odd, stroke, width, rounding)
+        return Shape(paths, fill, is_even_odd, stroke, width, last_place)
 
     def _subpaths(self, element: Element, style: Style, context: _Context) -> list[list[Points]]:
         def point(x: str, y: str) -> complex:
@@ -354,6 +365,10 @@ def _colour(document: Document, text: str, style: Style) -> Floats:
         document.leave_out(f"the colour {quoted(text)}, which counts as black")
         return BLACK
     return np.asarray(np.clip([*found.to("srgb").coordinates, 1], 0, 1) * found.alpha)
+
+
+def _is_set(style: Style, name: str) -> bool:
+    return style.get(name, "none").lower() not in ("none", "normal")
 
 
 def _conditions_hold(element: Element) -> bool:

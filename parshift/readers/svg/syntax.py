@@ -193,7 +193,7 @@ def _arc_about(
     centre: complex, start: complex, stop: complex, major: complex, minor: complex, forward: bool
 ) -> list[Points]:
     """Forward is from the major axis towards the minor one."""
-    # Released checkpoints digest the curves, with axes that were rounded in this way.
+    # This keeps the rounding of earlier releases, so that their checkpoints' hashes still match.
     major, minor = centre + major - centre, centre + minor - centre
     offsets, axes = np.array([start, stop]) - centre, np.array([major, minor])
     first, last = (cross(offsets, axes[1]) + 1j * cross(axes[0], offsets)) / cross(*axes)
