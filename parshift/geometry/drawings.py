@@ -265,7 +265,10 @@ def _closed(loop: list[Points], gap: float) -> list[Points]:
     # A path that rounding left just short of its start is closed by a tiny line, in any direction.
     lengths = [abs(piece[-1] - piece[0]) for piece in loop]
     is_closing = len(loop) > 2 and len(loop[-1]) == 2 and lengths[-1] < gap
-    if is_closing and 10 * lengths[-1] < min(lengths[0], lengths[-2]):
+    # But the short side of a slot is meant.
+    points = np.concatenate(loop) - loop[0][0]
+    width = abs(cross(points[:-1], points[1:]).sum()) / np.abs(np.diff(points)).sum()
+    if is_closing and 10 * lengths[-1] < min(lengths[0], lengths[-2], 5 * width):
         before, step = loop[-2][-1] - loop[-2][-2], loop[-1][1] - loop[-1][0]
         # One that carries straight on is meant, as in a circle drawn with a single arc.
         if len(loop[-2]) == 2 or abs(np.angle(step / before)) > _STRAIGHT_ON:

@@ -31,7 +31,7 @@ _CHORD_ERROR = 1e-5
 _SNAPPING = (1e-7, 7e-7, 3e-8, 4e-6, 3e-5)
 """Of the drawing's size: the distances within which curves count as meeting, in the order in which
 they are tried. One fails only where several curves are about that far apart."""
-_MOST_CHORDS, _MOST_PAIRS = 1_000_000, 300_000
+_MOST_CHORDS, _MOST_PAIRS = 3_000_000, 300_000
 """More chords, or more pairs of near ones beyond the neighbours, are refused to bound the time."""
 _PROBES = np.array([0.03, 0.21, 0.41])
 """The parameters beside which an edge is classified. They are tried until the edges close up."""
@@ -79,7 +79,7 @@ class _Chords:
         _check_work(counts.sum(), _MOST_CHORDS)
         self.piece, step = expand_ranges(0 * counts, counts)
         self.spans = 2 * (step[:, None] + np.arange(2)) / counts[self.piece, None] - 1
-        inner = curves[self.piece].points(self.spans)
+        inner = as_points(curves.at(self.piece, self.spans).transpose(1, 2, 0))
         self.ends = np.where(np.abs(self.spans) == 1, curves.vertices[self.piece], inner)
 
     @cached_property
@@ -97,7 +97,7 @@ class _Chords:
             found.append(
                 np.array([one + start, other])[:, self.piece[one + start] < self.piece[other]]
             )
-            _check_work(count := count + found[-1].shape[1], _MOST_PAIRS + 2 * len(self.curves))
+            _check_work(count := count + found[-1].shape[1], _MOST_PAIRS + 4 * len(self.curves))
         one, other = np.hstack(found)
         return one, other
 
@@ -131,7 +131,10 @@ def face_points(curves: Boundary, size: float, thinnest: float) -> Points:
 
     chords = _Chords(curves, size)
     chords.pairs(0.0)  # This bounds the number of crossings.
-    faces = shapely.get_parts(shapely.polygonize([shapely.union_all(chords.tree.geometries)]))
+    is_written = np.column_stack([chords.spans[:, 0] == -1, np.ones(len(chords.piece), bool)])
+    points, pieces = chords.ends[is_written], np.repeat(chords.piece, is_written.sum(axis=1))
+    lines = shapely.multilinestrings(shapely.linestrings(as_coordinates(points), indices=pieces))
+    faces = shapely.get_parts(shapely.polygonize([shapely.union_all(lines)]))
     faces = faces[2 * shapely.area(faces) > max(thinnest, 4 * chords.error) * shapely.length(faces)]
     return as_points(shapely.get_coordinates(shapely.point_on_surface(faces)))
 

@@ -31,8 +31,13 @@ class Shape:
     stroke: Floats = field(default_factory=CLEAR.copy)
     """The stroke is a line with no width here. Its colour and width tell only what it means."""
     stroke_width: float = 0.0
+    is_dashed: bool = False
     last_place: float = 0.0
     """The unit in the last place of its coordinates, or 0 if they are whole numbers."""
+
+    @property
+    def pen(self) -> tuple[object, ...]:
+        return (*self.stroke, f"{self.stroke_width:.2g}", self.is_dashed)
 
     @property
     def shows(self) -> bool:

@@ -63,7 +63,7 @@ def read_dxf(path: str, layers: tuple[str, ...] = ()) -> Domain:
         cause = " ".join(str(error).split())
         raise InputError(f"it is not a whole, valid DXF file: {cause}") from None
     try:
-        return _domain(items)
+        return _domain(items, are_chosen=bool(layers))
     except InputError as error:
         groups: dict[str, list[_Item]] = {}
         for item in items:
@@ -116,7 +116,7 @@ def _items(document: Any, named: set[str]) -> Iterator[_Item]:
         yield _Item(kind, layer, name, paths, curves, fault)
 
 
-def _domain(items: list[_Item]) -> Domain:
+def _domain(items: list[_Item], are_chosen: bool = False) -> Domain:
     """From the outlines, or failing those from the solid fills."""
     kinds = CURVES if any(item.kind in CURVES for item in items) else FILLS
     for item in items:
@@ -125,8 +125,10 @@ def _domain(items: list[_Item]) -> Domain:
     taken = [item for item in items if item.kind in kinds and item.paths]
     if not taken and any(item.kind.endswith("HATCH") for item in items):
         raise InputError("it holds a hatch but no outline; recreate the hatch's boundary")
+    if not taken:
+        raise InputError("it holds no visible lines or curves in its model space")
     size = _size(path for item in taken for path in item.paths)
-    if taken and np.ptp([z for item in taken for z in item.curves.heights]) > _FLATNESS * size:
+    if np.ptp([z for item in taken for z in item.curves.heights]) > _FLATNESS * size:
         raise InputError(
             "its z values vary, but a drawing lies in the x-y plane; flatten it, or export a "
             "solid as .stl"
@@ -150,6 +152,12 @@ def _domain(items: list[_Item]) -> Domain:
             "it has no outlines, so its solid fills were united, whatever their colour"
         )
     domain = _united(areas, paths, size)
+    layers = {layer_key(item.layer): quoted(item.layer) for item in taken}
+    if len(layers) > 1 and len(domain.boundary().loops.areas) > 1 and not are_chosen:
+        doubts["layers"] = (
+            f"the layers {', '.join(layers.values())} were all taken; if one holds a frame or "
+            "guides, choose the others with --layer"
+        )
     if rest := [item for item in items if item.kind not in kinds]:
         # A fill whose boundary is drawn too adds nothing, unless it covers a hole.
         tree = shapely.STRtree(_lines(path for item in taken for path in item.paths))

@@ -66,8 +66,8 @@ def _filled(picture: Picture, mirror: complex, reason: str = "") -> Domain:
 
 def _outlined(picture: Picture, mirror: complex, drawing: str | None) -> Domain:
     """If the fills are no valid outlines, and those were not asked for, take what is painted."""
-    filled = [shape for shape in picture.shapes if is_ink(shape.fill)]
-    lines = [shape for shape in picture.shapes if shape.shows and not is_ink(shape.fill)]
+    filled = [shape for shape in picture.shapes if picture.fills(shape)]
+    lines = [shape for shape in picture.shapes if is_ink(shape.stroke) and not picture.fills(shape)]
     # In a line drawing, the filled shapes may be no more than its arrowheads.
     slack = _THIN_STROKE * picture.size
     fills_span_drawing = filled and np.allclose(box_of(filled), box_of(filled + lines), 0, slack)
@@ -83,7 +83,12 @@ def _outlined(picture: Picture, mirror: complex, drawing: str | None) -> Domain:
         if may_fill:
             return _filled(picture, mirror, "its filled paths touch, overlap or are not closed")
         hint = "; --drawing filled takes only what is filled" if filled else ""
-        raise InputError(f"{cause}{hint}") from None
+        raise InputError(f"{cause}{hint}; --layer takes only the groups named") from None
+    if len({shape.pen for shape in lines}) > 1:
+        picture.doubts.append(
+            "lines of several colours, widths or dashes were all taken as outlines; if some are a "
+            "frame or guides, choose the others with --layer"
+        )
     picture.doubts += _differences(picture, domain, mirror, is_line_drawing=bool(lines or drawing))
     picture.doubts += _wide_strokes(picture, slack)
     return domain

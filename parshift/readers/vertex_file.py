@@ -49,6 +49,8 @@ def read_polygon(path: str, geographic: bool = False) -> Domain:
     if not geographic and set(in_degrees) == set(columns):
         places = np.reshape(table.values(in_degrees), (-1, 2))
         domain.doubts += unprojected_doubts(places, "its header names")
+    if geographic and table.headers and not (in_degrees or _named_columns(table)):
+        domain.doubts += ("its header has no lon and lat, so longitude was taken to come first",)
     return domain
 
 

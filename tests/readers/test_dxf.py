@@ -173,7 +173,9 @@ def test_only_freezing_hides_the_other_layers_of_a_block(tmp_path, state, area):
         space.add_blockref("outer", (0, 0), {"layer": "parts"})
         square(space)
 
-    assert read(tmp_path, draw) == (area, "")
+    found, warnings = read(tmp_path, draw)
+    assert found == area
+    assert ("were all taken" in warnings) == (area < 64)
 
 
 @pytest.mark.parametrize("scale", [1e-12 / 3, 1, 1e9 / 7])

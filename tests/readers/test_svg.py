@@ -142,6 +142,11 @@ def test_a_clip_changes_nothing_that_it_does_not_cut(tmp_path):
         assert area == pytest.approx(64 - math.pi, rel=1e-9)
 
 
+def test_the_short_side_of_a_slot_is_not_taken_for_rounding(tmp_path):
+    slot = '<path d="M0 0H3V.0005H0z" fill="light-dark(rgb(255, 255, 255), black)"/>'
+    assert measures(svg(tmp_path, SQUARE + slot))[0] == pytest.approx(64 - 0.0015, rel=1e-13)
+
+
 def test_a_smooth_segment_mirrors_only_a_curve_of_its_degree(tmp_path):
     """Two thirds of a corner's triangle lie within its parabola. The rest is straight."""
     for data in ("M0 0Q3 0 3 3S0 3 0 3z", "M0 0C2 0 3 1 3 3T0 3z"):
@@ -164,6 +169,12 @@ def test_a_smooth_segment_mirrors_only_a_curve_of_its_degree(tmp_path):
         ('<path d="M.001 0H4V4H0V0h.002z" fill="none" stroke="red"/>', 16, "spurs"),
         (f'<g fill="white" stroke="red">{HOLE}{SQUARE}</g>', 64 - math.pi, "hidden behind"),
         (f"<style>svg {{circle {{fill: red}}}}</style>{SQUARE}", 64, "nested styles"),
+        (f'<g fill="none" stroke="red">{SQUARE}</g>{HOLE}', 64, "white on white"),
+        (
+            f'<g fill="none" stroke="red">{SQUARE}<circle r="1" stroke-dasharray="1"/></g>',
+            64 - math.pi,
+            "frame or guides",
+        ),
         (f"{SQUARE}<text>A</text>", 64, "without text"),
         (f'<g filter="url(#blur)">{SQUARE}</g>', 64, "without filters"),
         (f'<g clip-path="circle()">{SQUARE}</g>', 64, "without the clip-path"),

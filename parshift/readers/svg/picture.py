@@ -49,6 +49,10 @@ class Picture:
         """Which of the samples the group paints."""
         return is_ink(self.painting.colours(group, self.windings, clipped))
 
+    def fills(self, shape: Shape) -> bool:
+        """A line may have a fill too, which covers nothing."""
+        return bool(is_ink(shape.fill)) and len(self.painting.inside(shape, self.windings)) > 0
+
     def covered_shape(self) -> Shape | None:
         """One that lies wholly behind larger, opaque shapes."""
         is_covered = np.zeros(len(self.samples), dtype=bool)
@@ -93,20 +97,21 @@ class Picture:
 
     def _remove_white_on_white(self) -> None:
         """Remove the white shapes that cover no earlier ink, as a white page does not."""
-        is_inked, removed = np.zeros(len(self.samples), dtype=bool), []
+        is_inked, is_enclosed = np.zeros((2, len(self.samples)), dtype=bool)
+        removed = []
         for shape in self.shapes:
             inside = self.painting.inside(shape, self.windings)
             is_inked[inside] |= is_ink(shape.fill)
+            is_enclosed[inside] |= shape.shows
             # A line or a sliver holds no sample, and is taken to lie over whatever ink there is.
             if not shape.shows and not (is_inked[inside] if len(inside) else is_inked).any():
-                removed.append((shape.paths[0].name, inside))
+                removed.append((shape.paths[0].name, inside, is_enclosed[inside].any()))
                 shape.paths = []
-        # One that lies behind the drawing is plainly a background, and needs no warning.
-        is_used = np.zeros_like(is_inked)
-        for shape in self.shapes:
-            is_used[self.painting.inside(shape, self.windings)] = True
-        if alone := [name for name, inside in removed if len(inside) and not is_used[inside].any()]:
-            self.doubts.append(f"what is white on white was left out, such as {alone[0]}")
+        for name, inside, may_hide_lines in removed:
+            # One that lies behind the drawing is plainly a background.
+            if may_hide_lines or (len(inside) and not is_enclosed[inside].any()):
+                self.doubts.append(f"what is white on white was left out, such as {name}")
+                break
 
 
 def box_of(shapes: Iterable[Shape]) -> Points:

@@ -39,6 +39,7 @@ _UNREAD_PROPERTIES = {
     "mix-blend-mode": "blend modes",
 }
 _INKSCAPE_LABEL = "{http://www.inkscape.org/namespaces/inkscape}label"
+_MOST_LISTED = 80
 _USUAL_VIEWPORT = 300 + 150j
 """A browser's, for a file that gives none."""
 Box = tuple[complex, complex]
@@ -120,7 +121,8 @@ class _Reader:
         if found := [e for e in root.iter() if name in (e.get("id"), e.get(_INKSCAPE_LABEL))]:
             return found
         names = [quoted(n) for g in root.iter("g") if (n := g.get(_INKSCAPE_LABEL, g.get("id")))]
-        known = f"it has {', '.join(names[:20])}" if names else "none has an id or a label"
+        names[_MOST_LISTED:] = ["and more"] * (len(names) > _MOST_LISTED)
+        known = f"it has {', '.join(names)}" if names else "none has an id or a label"
         raise InputError(f"it has no group or layer {quoted(name)}; {known}")
 
     def group(
@@ -262,8 +264,9 @@ class _Reader:
         stroke = self._paint(element, style, "stroke") if width > 0 else CLEAR
         if context.within and (stroke[3] or "url" in style.get("fill", "")):
             self._document.leave_out("the strokes and gradients in its masks")
+        is_dashed = _is_set(style, "stroke-dasharray")
         is_even_odd = style.get("fill-rule", "").lower() == "evenodd"
-        return Shape(paths, fill, is_even_odd, stroke, width, last_place)
+        return Shape(paths, fill, is_even_odd, stroke, width, is_dashed, last_place)
 
     def _subpaths(self, element: Element, style: Style, context: _Context) -> list[list[Points]]:
         def point(x: str, y: str) -> complex:
@@ -358,6 +361,8 @@ class _Reader:
 
 def _colour(document: Document, text: str, style: Style) -> Floats:
     text = text.lower().partition("icc-color")[0].strip()
+    if both := re.fullmatch(r"light-dark\(\s*([^(),]*(?:\([^()]*\))?)\s*,.*", text):
+        text = both[1]
     if text == "none":
         return CLEAR
     found = parse_color(style.get("color", "black") if text == "currentcolor" else text)
