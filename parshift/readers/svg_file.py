@@ -48,7 +48,8 @@ def read_svg(path: str, drawing: str | None = None, layers: Sequence[str] = ()) 
 def _filled(picture: Picture, mirror: complex, reason: str = "") -> Domain:
     exact = picture.painting.boundary(picture.on_page)
     if not len(exact):
-        raise InputError("nothing in it is filled, so it can be read only as outlines")
+        cause = "nothing in it is filled, so it can be read only as outlines"
+        raise InputError("; ".join([cause, *picture.doubts]))
     pieces = healed(exact, picture.healing_distance)
     if reason:
         picture.doubts.append(f"{reason}, so the painted region was taken, as by --drawing filled")
