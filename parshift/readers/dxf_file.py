@@ -181,8 +181,8 @@ def _united(areas: list[_Item], paths: list[Path], size: float) -> Domain:
     edge = healed(Painting(union, size).boundary(union), _CRACK * size)
     if len(edge) and not paths:
         return enclosed_domain(edge)
-    pieces = edge.points(CHEBYSHEV_POINTS)
-    pieces = [p if bent else p[[0, -1]] for p, bent in zip(pieces, edge.is_curved, strict=True)]
+    points = edge.points(CHEBYSHEV_POINTS)
+    pieces = [p if bent else p[[0, -1]] for p, bent in zip(points, edge.is_curved, strict=True)]
     return bounded_domain(paths + [Path([piece], areas[0].name) for piece in pieces], complex)
 
 
