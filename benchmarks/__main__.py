@@ -6,22 +6,29 @@ solids. "twins" times problems with a field or a Bloch phase beside the same wit
 "sweeps" times loops of solves that start from each other, without start-up. "saving" counts the
 writes that a result takes.
 
-Times are those of whole processes, start-up included. "ratio" is the peer's time over parshift's;
-"solve alone" leaves the peer's start-up and assembly out, but not parshift's. Peak memory is
-summed over the ranks. The exit status is 1 if an answer of parshift's was not confirmed, or
-one of its runs failed.
+Times are those of whole processes, start-up included. The programs take turns, a time is the
+median of the rounds, and "ratio" is the median of the peer's time over parshift's in each round,
+with its range. "solve alone" leaves the peer's start-up and assembly out, but not parshift's. Peak
+memory is summed over the ranks. Each row also goes to stderr as soon as it is known. The exit
+status is 1 if an answer of parshift's was not confirmed, or one of its runs failed.
 """
 
 import argparse
 import dataclasses
 import json
+import subprocess
 import sys
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
 
 from benchmarks import (
     materials,
     observed_orders,
     plates,
     saving,
+    stack,
     sweeps,
     time_to_accuracy,
     twins,
@@ -29,10 +36,13 @@ from benchmarks import (
 )
 from benchmarks.arguments import positive
 from benchmarks.cases import CASES, EIGSH, PEERS
-from benchmarks.contest import REFINEMENT, markdown, run_case, run_refinement
+from benchmarks.contest import REFINEMENT, Contest, markdown, run_case, run_refinement
 from benchmarks.solids import cases as solid_cases
 from benchmarks.solids import timing as solid_timing
+from parshift.blas import default_to_widest_kernels
 
+_Result = TypeVar("_Result")
+_REPEATS, _SHORT_REPEATS = 3, 5
 _GROUPS = {
     "grids": [*CASES, REFINEMENT],
     "accuracy": list(time_to_accuracy.LOWEST_TEN),
@@ -48,6 +58,13 @@ _GROUPS = {
 }
 
 
+def checkout(text: str) -> Path:
+    folder = Path(text).resolve()
+    if not (folder / "scripts" / "run").is_file():
+        raise argparse.ArgumentTypeError(f"{text} is no checkout: it has no scripts/run")
+    return folder
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     add = parser.add_argument
@@ -58,6 +75,12 @@ def parse_arguments() -> argparse.Namespace:
     add("--all-peers", action="store_true", help="try every set-up, not only the best known")
     add("--also", nargs="+", default=[], choices=[*PEERS, EIGSH], help="peers to try as well")
     add(
+        "--against",
+        metavar="DIR",
+        type=checkout,
+        help="another checkout of parshift, as the only peer for grids and spectra",
+    )
+    add(
         "--shrink",
         type=positive,
         default=1,
@@ -66,52 +89,71 @@ def parse_arguments() -> argparse.Namespace:
     add(
         "--repeats",
         type=positive,
-        help="accuracy takes the median of these (default 5), as solids, twins and sweeps do "
-        "(3), and walls the best",
+        help=f"rounds of which the median counts (default {_REPEATS}, "
+        f"and {_SHORT_REPEATS} for accuracy, whose runs are short)",
     )
     add("--timeout", type=positive, default=900, help="seconds allowed to one run (default 900)")
     add("--json", metavar="FILE", type=argparse.FileType("w"), help="also write every measurement")
     return parser.parse_args()
 
 
+def shown(table: Callable[[list[_Result]], str], results: Iterable[_Result]) -> list[_Result]:
+    """Print each result's rows as it comes, so that a run that is stopped loses none."""
+    finished = []
+    for result in results:
+        rows = table([result]).partition("\n\n")[0].splitlines()[2:]
+        print(*rows, sep="\n", file=sys.stderr, flush=True)
+        finished.append(result)
+    return finished
+
+
 def main() -> int:
     args = parse_arguments()
     names = [name for each in args.cases for name in _GROUPS.get(each, [each])]
+    asked = {group: [name for name in names if name in _GROUPS[group]] for group in _GROUPS}
     limits = {"ranks": args.ranks, "timeout": args.timeout}
-    repeats, solid_ranks = args.repeats or 5, args.ranks if args.speed_up else 1
-    contests = [
-        run_refinement(**limits)
-        if name == REFINEMENT
-        else run_case(name, shrink=args.shrink, all_peers=args.all_peers, also=args.also, **limits)
-        for name in names
-        if name in _GROUPS["grids"]
-    ]
-    timings = [
-        time_to_accuracy.run_lowest_ten(name, repeats=repeats, timeout=args.timeout)
-        if name in _GROUPS["accuracy"]
-        else time_to_accuracy.run_long_spectrum(name, shrink=args.shrink, **limits)
-        for name in names
-        if name in _GROUPS["accuracy"] + _GROUPS["spectra"]
-    ]
-    timings += [materials.run(name, **limits) for name in names if name in materials.CASES]
-    timings += [plates.run(name, timeout=args.timeout) for name in names if name in plates.CASES]
-    solids = [
-        solid_timing.run(name, repeats=args.repeats or 3, ranks=solid_ranks, timeout=args.timeout)
-        for name in names
-        if name in _GROUPS["solids"]
-    ]
-    orders = observed_orders.run(args.timeout) if observed_orders.CASE in names else []
-    walls = [name for name in names if name in wall_costs.CASES]
-    costs = wall_costs.run(walls, shrink=args.shrink, repeats=repeats, **limits)
-    paired = [
-        twins.run(name, repeats=args.repeats or 3, timeout=args.timeout)
-        for name in names
-        if name in twins.CASES
-    ]
-    swept = [name for name in names if name in sweeps.CASES]
-    loops = sweeps.run(swept, repeats=args.repeats or 3, ranks=solid_ranks, timeout=args.timeout)
-    saved = saving.run(shrink=args.shrink, **limits) if saving.CASE in names else None
+    turns = {"repeats": args.repeats or _REPEATS, "timeout": args.timeout}
+    sized = {"shrink": args.shrink, "ranks": args.ranks, **turns}
+    solid_ranks = args.ranks if args.speed_up else 1
+    default_to_widest_kernels()  # The peers inherit what parshift would choose for itself.
+    libraries = stack.described()
+    print(libraries, file=sys.stderr, flush=True)
+    if args.against:  # It may have to set itself up, which must not be timed.
+        subprocess.run(
+            [args.against / "scripts" / "run", "--version"], stdout=sys.stderr, check=False
+        )
+
+    def grid(name: str) -> Contest:
+        if name == REFINEMENT:
+            return run_refinement(**limits)
+        peers = {"all_peers": args.all_peers, "also": args.also, "against": args.against}
+        return run_case(name, **sized, **peers)
+
+    contests = shown(markdown, map(grid, asked["grids"]))
+    short = turns | {"repeats": args.repeats or _SHORT_REPEATS}
+    to_accuracy = {
+        "accuracy": partial(time_to_accuracy.run_lowest_ten, **short),
+        "spectra": partial(time_to_accuracy.run_long_spectrum, against=args.against, **sized),
+        "materials": partial(materials.run, **limits),
+        "plates": partial(plates.run, timeout=args.timeout),
+    }
+    timings = shown(
+        time_to_accuracy.markdown,
+        (run(name) for group, run in to_accuracy.items() for name in asked[group]),
+    )
+    solids = shown(
+        partial(solid_timing.markdown, ranks=solid_ranks),
+        (solid_timing.run(name, ranks=solid_ranks, **turns) for name in asked["solids"]),
+    )
+    orders = shown(
+        observed_orders.markdown, observed_orders.run(args.timeout) if asked["orders"] else []
+    )
+    costs = shown(wall_costs.markdown, (wall_costs.run(name, **sized) for name in asked["walls"]))
+    paired = shown(twins.markdown, (twins.run(name, **turns) for name in asked["twins"]))
+    loops = shown(sweeps.markdown, sweeps.run(asked["sweeps"], ranks=solid_ranks, **turns))
+    saved = saving.run(shrink=args.shrink, **limits) if asked["saving"] else None
     tables = [
+        libraries,
         markdown(contests) if contests else "",
         time_to_accuracy.markdown(timings) if timings else "",
         solid_timing.markdown(solids, solid_ranks) if solids else "",
@@ -125,6 +167,7 @@ def main() -> int:
     if args.json:
         with args.json as file:
             report = {
+                "libraries": libraries,
                 "ranks": args.ranks,
                 "cases": [dataclasses.asdict(contest) for contest in contests + timings],
                 "solids": [dataclasses.asdict(each) for each in solids],

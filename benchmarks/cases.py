@@ -17,10 +17,14 @@ _SLICING = f"{_AMF} -st_mat_mumps_icntl_13 1 -st_mat_mumps_icntl_24 1 -eps_krylo
 
 _LOBPCG = "-eps_type lobpcg -st_ksp_type preonly"
 _GD = "-eps_type gd"
-_AMG = "-st_pc_hypre_boomeramg"
+# SLEPc 3.25 hands BoomerAMG a whole block. PETSc refuses one whose columns are padded, as they are
+# on a rank with an odd number of rows, and hypre has no Gauss-Seidel for blocks. A composite of one
+# preconditioner costs nothing, and passes the columns on singly, as 3.18 does.
+_BY_COLUMNS = "-st_pc_type composite -st_pc_composite_pcs"
+_AMG = "-st_sub_0_pc_hypre_boomeramg"
 # One Gauss-Seidel sweep each way: half the work of PETSc's default, and still symmetric.
 _HYPRE = (
-    f"-st_pc_type hypre {_AMG}_no_CF 1"
+    f"{_BY_COLUMNS} hypre {_AMG}_no_CF 1"
     f" {_AMG}_relax_type_down SOR/Jacobi {_AMG}_relax_type_up backward-SOR/Jacobi"
 )
 # Coarsening faster keeps the coarse matrices of a 3D problem sparse.
@@ -41,6 +45,8 @@ PEERS = {
     "lobpcg-hypre": f"{_LOBPCG} {_HYPRE}",
     "lobpcg-hypre-3d": f"{_LOBPCG} {_HYPRE_3D}",
     "lobpcg-gamg": f"{_LOBPCG} {_GAMG}",
+    # On several ranks, PETSc 3.25's GAMG crashes on a block.
+    "lobpcg-gamg-columns": f"{_LOBPCG} {_BY_COLUMNS} gamg",
     "gd-hypre": f"{_GD} {_HYPRE}",
     "gd-hypre-3d": f"{_GD} {_HYPRE_3D}",
     "gd-gamg": f"{_GD} {_GAMG}",
@@ -100,6 +106,7 @@ _LOWEST = (
     "lobpcg-hypre",
     "ks-cholmod",
     "lobpcg-gamg",
+    "lobpcg-gamg-columns",
     "gd-hypre",
     "gd-gamg",
     "ks-mumps-amf",
@@ -107,7 +114,7 @@ _LOWEST = (
 )
 # Krylov-Schur is quicker, but misses a copy of the L-shape's double eigenvalue.
 _LOWEST_SIMPLE = ("ks-cholmod", *(peer for peer in _LOWEST if peer != "ks-cholmod"))
-_LOWEST_3D = ("lobpcg-hypre-3d", "lobpcg-gamg", "gd-hypre-3d", "gd-gamg")
+_LOWEST_3D = ("lobpcg-hypre-3d", "lobpcg-gamg", "lobpcg-gamg-columns", "gd-hypre-3d", "gd-gamg")
 _HARD = ("ks-cholmod", "lobpcg-hypre", "gd-hypre", "ks-mumps-amf")
 _MANY = ("ks-cholmod", "ks-mumps-amf", "lobpcg-hypre")
 _HARD_3D = ("lobpcg-hypre-3d", "gd-hypre-3d")
@@ -115,6 +122,8 @@ _INTERVAL = ("slicing-partitioned-petsc", "slicing-partitioned", "slicing")
 
 HOLES = "hypot(mod(18*x,1)-0.5,mod(18*y,1)-0.5)>0.1"
 STIFF_ROD = "where(hypot(x-0.4,y-0.55)<0.15,1e3,1)"
+# Three unequal lobes, with no symmetry.
+_LOBED = "r<1+0.2*cos(3*atan2(y,x))+0.1*sin(2*atan2(y,x)+1)"
 _WELL = "-600*exp(-((x-4)^2+(y-4)^2)/0.5)"
 # A hash of the cell's position gives each of 80 x 80 cells a value between 0 and 1e5.
 RANDOM = "1e5*mod(43758.5453*sin(12.9898*floor(80*x)+78.233*floor(80*y)),1)"
@@ -133,6 +142,7 @@ CASES = {
         Case(
             "potential-lowest", "disk", 801, Indices(1, 10), _LOWEST_SIMPLE, "200*(x-0.2)^2+80*y^4"
         ),
+        Case("curved-lowest", _LOBED, 1001, Indices(1, 8), _LOWEST_SIMPLE, box="-1:1.35,-1.15:1.2"),
         Case("prime-lowest", "lshape", 1022, Indices(1, 10), _LOWEST),
         Case("perforated", HOLES, 1200, Indices(1, 6), _HARD, box="0:1,0:1", bottom=1750),
         Case("contrast", "cube", 201, Indices(1, 5), _HARD_3D, diffusion=STIFF_ROD),

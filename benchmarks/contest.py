@@ -1,13 +1,14 @@
 """Run parshift and its peers on one case, decide whose answers count, and tabulate the times."""
 
-import functools
-import sys
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 
 from benchmarks.calibration.published import LSHAPE
 from benchmarks.cases import CASES, EIGSH
-from benchmarks.measure import Run, measure
+from benchmarks.measure import Run, measure, measure_checkout
+from benchmarks.pairing import median_run, paired_ratio, progress, take_turns, without_start_up
 
 _ACCURACY = 1e-9  # of parshift's eigenvalues by default
 _GRACE_SECONDS = 2
@@ -22,6 +23,7 @@ class Entry:
     verdict: str  # "right", "wrong", "failed" or "unconfirmed"
     # From the known values, or else from parshift's, if they are as many.
     max_relative_difference: float | None = None
+    rounds: list[Run] = field(default_factory=list)  # if it took turns; `run` has their medians
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,18 @@ class Contest:
     ours: Entry
     peers: list[Entry]
 
-    @property
-    def best_peer(self) -> Entry | None:
-        right = [peer for peer in self.peers if peer.verdict == "right"]
-        return min(right, key=lambda peer: peer.run.seconds, default=None)
+    def is_paired_with(self, peer: Entry) -> bool:
+        """Whether the two took turns and were right in every round, and so have a ratio."""
+        return bool(peer.rounds) and self.ours.verdict == peer.verdict == "right"
+
+
+def judge_rounds(runs: list[Run], judged: Callable[[Run], Entry]) -> Entry:
+    """One run that is not right outweighs all that are."""
+    entries = [judged(run) for run in runs]
+    if faulty := [entry for entry in entries if entry.verdict != "right"]:
+        return faulty[0]
+    gap = max(entry.max_relative_difference or 0.0 for entry in entries)
+    return Entry(entries[0].name, median_run(runs), "right", gap, runs)
 
 
 def difference(ours: list[float], theirs: list[float]) -> float | None:
@@ -52,38 +62,54 @@ def judge(name: str, run: Run, ours: Run) -> Entry:
 
 
 def run_case(
-    name: str, *, shrink: int, ranks: int, all_peers: bool, timeout: float, also: list[str]
+    name: str,
+    *,
+    shrink: int,
+    ranks: int,
+    repeats: int,
+    timeout: float,
+    all_peers: bool,
+    also: list[str],
+    against: Path | None,
 ) -> Contest:
-    """Without `all_peers`, stop at the first peer that is right, bar those named in `also`.
+    """Try the peers once each, and let the fastest that is right take turns with parshift.
 
-    A peer is stopped once it has taken longer than one that was right.
+    Without `all_peers`, stop trying at the first that is right, bar those named in `also`. A peer
+    is stopped once it has taken longer than one that was right. The checkout `against` takes the
+    place of them all.
     """
     case = CASES[name].shrunk(shrink)
-    timed = functools.partial(measure, ranks=ranks, timeout=timeout)
     request = ["solve", *case.arguments, "--json"]
-    ours = timed("parshift", request)
-    progress(name, "parshift", ours)
+    parshift = partial(measure, "parshift", ranks=ranks, timeout=timeout)
+    ours = progress(name, "parshift", parshift(request))
     if ours.error:
         return Contest(name, case.arguments, Entry("parshift", ours, "failed"), [])
 
-    peers: list[Entry] = []
-    for peer in case.peers:
-        if _any_right(peers) and not all_peers and peer not in also:
-            continue
-        arguments = [name, str(shrink), peer]
-        best = min((each.run.seconds for each in peers if each.verdict == "right"), default=timeout)
-        limit = timeout if peer in also else min(timeout, best + _GRACE_SECONDS)
-        run = timed(
-            "benchmarks.peer", arguments, ranks=1 if peer == EIGSH else ranks, timeout=limit
-        )
-        progress(name, peer, run)
-        peers.append(judge(peer, run, ours))
+    def start(peer: str, limit: float = timeout) -> Run:
+        if against:
+            return measure_checkout(against, request, ranks=ranks, timeout=limit)
+        count = 1 if peer == EIGSH else ranks
+        return measure("benchmarks.peer", [name, str(shrink), peer], ranks=count, timeout=limit)
 
-    if _any_right(peers):
-        return Contest(name, case.arguments, Entry("parshift", ours, "right"), peers)
+    peers: list[Entry] = []
+    for peer in [str(against)] if against else dict.fromkeys([*case.peers, *also]):
+        best, limit = _fastest_right(peers), timeout
+        if best and peer not in also:
+            if not all_peers:
+                continue
+            limit = min(timeout, best.run.seconds + _GRACE_SECONDS)
+        peers.append(judge(peer, progress(name, peer, start(peer, limit)), ours))
+
+    if best := _fastest_right(peers):
+        programs = {"parshift": partial(parshift, request), best.name: partial(start, best.name)}
+        runs = take_turns(name, programs, repeats, first=[ours, best.run])
+        own, peers[peers.index(best)] = (
+            judge_rounds(these, partial(judge, solver, ours=ours))
+            for solver, these in zip(programs, runs, strict=True)
+        )
+        return Contest(name, case.arguments, own, peers)
     # No peer bears parshift out, so the cross-check decides. Its time does not count.
-    checked = timed("parshift", [*request, "--check"])
-    progress(name, "parshift --check", checked)
+    checked = progress(name, "parshift --check", parshift([*request, "--check"]))
     verdict = "right" if judge("check", checked, ours).verdict == "right" else "unconfirmed"
     return Contest(name, case.arguments, Entry("parshift", ours, verdict), peers)
 
@@ -99,12 +125,9 @@ def run_refinement(*, ranks: int, timeout: float) -> Contest:
     return Contest(REFINEMENT, arguments, Entry("parshift", run, verdict, gap), [])
 
 
-def _any_right(entries: Iterable[Entry]) -> bool:
-    return any(entry.verdict == "right" for entry in entries)
-
-
-def progress(case: str, solver: str, run: Run) -> None:
-    print(f"{case}: {solver}: {run.error or f'{run.seconds:.2f} s'}", file=sys.stderr, flush=True)
+def _fastest_right(entries: Iterable[Entry]) -> Entry | None:
+    right = [entry for entry in entries if entry.verdict == "right"]
+    return min(right, key=lambda entry: entry.run.seconds, default=None)
 
 
 def markdown(contests: list[Contest]) -> str:
@@ -120,19 +143,14 @@ def _rows(contest: Contest) -> Iterator[list[str]]:
     yield [f"`{' '.join(contest.arguments)}`", *_cells(ours, _answer(ours)), "", ""]
     for peer in contest.peers:
         ratios = ["", ""]
-        if peer is contest.best_peer and peer.run.solve_seconds is not None:
-            times = (peer.run.seconds, peer.run.solve_seconds)
-            ratios = [f"{seconds / ours.run.seconds:.1f}×" for seconds in times]
+        if contest.is_paired_with(peer):
+            kinds = (peer.rounds, without_start_up(peer.rounds))
+            ratios = [str(paired_ratio(runs, ours.rounds)) for runs in kinds]
         yield ["", *_cells(peer, _comparison(peer)), *ratios]
 
 
 def _cells(entry: Entry, answer: str) -> list[str]:
-    return [
-        entry.name,
-        answer,
-        f"{entry.run.seconds:.2f} s",
-        f"{entry.run.peak_bytes / 1e6:.0f} MB",
-    ]
+    return [entry.name, answer, f"{entry.run.seconds:.2f} s", entry.run.megabytes]
 
 
 def _answer(ours: Entry) -> str:

@@ -12,8 +12,9 @@ from benchmarks.calibration import exact
 from benchmarks.calibration.exact_materials import Material, layered_ball
 from benchmarks.calibration.exact_walls import sums
 from benchmarks.calibration.published import Known
-from benchmarks.contest import Contest, progress
+from benchmarks.contest import Contest
 from benchmarks.measure import measure
+from benchmarks.pairing import progress
 from benchmarks.solids.surfaces import SKEW
 from benchmarks.time_to_accuracy import accuracy_flags, judge
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.calibration import exact
-from benchmarks.contest import difference, progress
+from benchmarks.contest import difference
 from benchmarks.measure import measure
+from benchmarks.pairing import progress
 
 CASE = "disk-orders"
 _ORDERS, _GRIDS = (4, 6, 8, 10), (17, 25, 33, 49, 65)

@@ -6,6 +6,7 @@ peer's own options, which is how to try a new set-up.
 
 import json
 import sys
+import traceback
 from contextlib import ExitStack
 
 from mpi4py import MPI
@@ -113,4 +114,8 @@ def main(name: str, shrink: str, peer: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    try:
+        main(*sys.argv[1:])
+    except Exception:  # If only one rank fails, the others would wait until the timeout.
+        traceback.print_exc()
+        MPI.COMM_WORLD.Abort(1)

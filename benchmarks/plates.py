@@ -8,9 +8,10 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.calibration.published import Known
-from benchmarks.contest import Contest, progress
+from benchmarks.contest import Contest
 from benchmarks.hp import environment
 from benchmarks.measure import measure
+from benchmarks.pairing import progress
 from benchmarks.time_to_accuracy import accuracy_flags, judge
 
 CASES = {"plate-10": (5, 2), "plate-100": (10, 10)}

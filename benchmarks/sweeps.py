@@ -4,15 +4,16 @@ The times are those of the loops in `sweep_runs.py` and `hp/bands.py`, without s
 """
 
 import math
-import statistics
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.contest import progress
 from benchmarks.hp import environment
 from benchmarks.measure import Run, measure, measure_program
+from benchmarks.pairing import median_run, paired_ratio, take_turns, without_start_up
 from parshift.api.paths import Path
 
 RADIUS, DENSITY, BANDS, POINTS = 0.2, 8.9, 8, 61
@@ -20,7 +21,7 @@ CORNERS = [[0, 0], [math.pi, 0], [math.pi, math.pi], [0, 0]]
 _NGSOLVE = "ngsolve"
 _TUNED = {"size": 0.5, "safety": 1.0, "order": 8, "tolerance": 1e-7}
 """The fewest unknowns that come to about 1e-6, of the meshes tried with the answer known."""
-_HEADINGS = ["case", "parshift", "beside", "its time", "ratio", "range", "largest difference"]
+_HEADINGS = ["case", "parshift", "beside", "its time", "ratio", "largest difference"]
 
 
 class Case(NamedTuple):
@@ -60,22 +61,20 @@ class Pairing:
         return not self.difference <= self.case.tolerance
 
 
-def run(names: list[str], *, repeats: int, ranks: int, timeout: float) -> list[Pairing]:
+def run(names: list[str], *, repeats: int, ranks: int, timeout: float) -> Iterator[Pairing]:
     """On one core. With more `ranks`, the ellipse's sweep is also timed on those beside one."""
-    found = [_paired(name, CASES[name], 1, repeats, timeout) for name in names]
+    for name in names:
+        yield _paired(name, CASES[name], 1, repeats, timeout)
     if ranks > 1 and "ellipse-sweep" in names:
-        found.append(_paired(f"ellipse-sweep on {ranks} ranks", _ON_RANKS, ranks, repeats, timeout))
-    return found
+        yield _paired(f"ellipse-sweep on {ranks} ranks", _ON_RANKS, ranks, repeats, timeout)
 
 
 def _paired(name: str, case: Case, ranks: int, repeats: int, timeout: float) -> Pairing:
-    """The two take turns, so that a change of load touches both runs of a pair."""
-    pairing = Pairing(name, case, [], [])
-    for _ in range(repeats):
-        for loop, count, runs in ((case.loop, ranks, pairing.ours), (case.peer, 1, pairing.peer)):
-            runs.append(_measured(loop, count, timeout))
-            progress(name, loop, runs[-1])
-    return pairing
+    programs = {
+        "parshift": partial(_measured, case.loop, ranks, timeout),
+        case.description: partial(_measured, case.peer, 1, timeout),
+    }
+    return Pairing(name, case, *take_turns(name, programs, repeats))
 
 
 def _measured(loop: str, ranks: int, timeout: float) -> Run:
@@ -91,12 +90,11 @@ def markdown(results: list[Pairing]) -> str:
     rows = [_HEADINGS, ["---"] * len(_HEADINGS)]
     for each in results:
         if math.isinf(each.difference):
-            rows.append([each.name, "failed", each.case.description, *[""] * 4])
+            rows.append([each.name, "failed", each.case.description, *[""] * 3])
             continue
-        ours, peer = ([run.solve_seconds or 0.0 for run in runs] for runs in (each.ours, each.peer))
-        ratios = [theirs / own for own, theirs in zip(ours, peer, strict=True)]
-        own_time, peer_time = (f"{statistics.median(times):.2f} s" for times in (ours, peer))
-        spread = f"{statistics.median(ratios):.2f}×", f"{min(ratios):.2f} to {max(ratios):.2f}"
+        ours, peer = without_start_up(each.ours), without_start_up(each.peer)
+        own_time, peer_time = (f"{median_run(runs).seconds:.2f} s" for runs in (ours, peer))
+        ratio = str(paired_ratio(peer, ours))
         verdict = f"{each.difference:.0e}" + ", too large" * each.failed
-        rows.append([each.name, own_time, each.case.description, peer_time, *spread, verdict])
+        rows.append([each.name, own_time, each.case.description, peer_time, ratio, verdict])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)

@@ -1,9 +1,9 @@
 """Time `solve --accuracy` on the domain's own eigenvalues, beside NGSolve where it competes."""
 
 import shlex
-import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +11,12 @@ import numpy as np
 from benchmarks import shapes
 from benchmarks.calibration import exact
 from benchmarks.calibration.published import Known
-from benchmarks.contest import Contest, Entry, progress
+from benchmarks.contest import Contest, Entry, judge_rounds
 from benchmarks.hp import environment, references, tuning
 from benchmarks.hp.boundaries import BOUNDARIES
 from benchmarks.hp.request import request
-from benchmarks.measure import Run, measure, measure_program
+from benchmarks.measure import Run, measure, measure_checkout, measure_program
+from benchmarks.pairing import paired_ratio, take_turns
 
 LOWEST_TEN = {f"{shape}-accuracy": shape for shape in tuning.SHAPES}
 LONG_SPECTRA = {
@@ -30,7 +31,7 @@ _HEADINGS = [
 
 
 def run_lowest_ten(name: str, *, repeats: int, timeout: float) -> Contest:
-    """On one core. The programs take turns, and the round with the median ratio counts."""
+    """On one core."""
     shape, flags = LOWEST_TEN[name], accuracy_flags(tuning.COUNT, tuning.ACCURACY)
     peer = environment.command(request(BOUNDARIES[shape], tuning.tuned(shape), tuning.COUNT))
     with tempfile.TemporaryDirectory() as folder:
@@ -38,38 +39,49 @@ def run_lowest_ten(name: str, *, repeats: int, timeout: float) -> Contest:
         if shape == "notched":
             domain = str(Path(folder) / "notched.csv")
             np.savetxt(domain, shapes.NOTCHED, fmt="%g", delimiter=",")
+        ours = ["solve", domain, *flags, "--json"]
         programs = {
-            "parshift": [sys.executable, "-m", "parshift", "solve", domain, *flags, "--json"],
-            "ngsolve-hp": peer,
+            "parshift": partial(measure, "parshift", ours, ranks=1, timeout=timeout),
+            "ngsolve-hp": partial(measure_program, peer, ranks=1, timeout=timeout),
         }
-        runs: dict[str, list[Run]] = {solver: [] for solver in programs}
-        for _ in range(repeats):
-            for solver, program in programs.items():
-                runs[solver].append(measure_program(program, ranks=1, timeout=timeout))
-                progress(name, solver, runs[solver][-1])
-    known = tuning.known(shape)
-    judged = ([judge(name, run, known, tuning.ACCURACY) for run in runs[name]] for name in runs)
-    rounds = list(zip(*judged, strict=True))
-    rounds.sort(key=lambda pair: pair[1].run.seconds / pair[0].run.seconds)
-    # One run that is not right outweighs all that are.
-    faulty = [pair for pair in rounds if any(entry.verdict != "right" for entry in pair)]
-    ours, theirs = faulty[0] if faulty else rounds[(len(rounds) - 1) // 2]
-    return Contest(name, [shape, *flags], ours, [theirs])
+        own, *peers = judged_turns(name, programs, repeats, tuning.known(shape), tuning.ACCURACY)
+    return Contest(name, [shape, *flags], own, peers)
 
 
-def run_long_spectrum(name: str, *, shrink: int, ranks: int, timeout: float) -> Contest:
+def run_long_spectrum(
+    name: str, *, shrink: int, ranks: int, repeats: int, timeout: float, against: Path | None
+) -> Contest:
+    """The only peer is the checkout `against`."""
     domain, count = LONG_SPECTRA[name]
     count = max(count // shrink**2, 1)
     arguments = [*domain, *accuracy_flags(count, _LONG_ACCURACY)]
-    run = measure("parshift", ["solve", *arguments, "--json"], ranks=ranks, timeout=timeout)
-    progress(name, "parshift", run)
+    words = ["solve", *arguments, "--json"]
+    programs = {"parshift": partial(measure, "parshift", words, ranks=ranks, timeout=timeout)}
+    if against:
+        other = partial(measure_checkout, against, words, ranks=ranks, timeout=timeout)
+        programs[str(against)] = other
     values, precision = (
         exact.lowest(exact.disk(count), count)
         if domain == ["disk"]
         else references.known("quarter-stadium")
     )
-    ours = judge("parshift", run, Known(values[:count], precision), _LONG_ACCURACY)
-    return Contest(name, arguments, ours, [])
+    known = Known(values[:count], precision)
+    own, *peers = judged_turns(name, programs, repeats, known, _LONG_ACCURACY)
+    return Contest(name, arguments, own, peers)
+
+
+def judged_turns(
+    case: str,
+    programs: Mapping[str, Callable[[], Run]],
+    repeats: int,
+    known: Known,
+    accuracy: float,
+) -> list[Entry]:
+    """An entry for each program."""
+    return [
+        judge_rounds(runs, partial(judge, solver, known=known, accuracy=accuracy))
+        for solver, runs in zip(programs, take_turns(case, programs, repeats), strict=True)
+    ]
 
 
 def judge(solver: str, run: Run, known: Known, accuracy: float) -> Entry:
@@ -99,9 +111,8 @@ def _rows(contest: Contest) -> Iterator[list[str]]:
     ours = contest.ours
     yield [f"`{shlex.join(contest.arguments)}`", *_cells(ours), ""]
     for peer in contest.peers:
-        both_right = ours.verdict == peer.verdict == "right"
-        ratio = f"{peer.run.seconds / ours.run.seconds:.2f}×" if both_right else ""
-        yield ["", *_cells(peer), ratio]
+        ratio = paired_ratio(peer.rounds, ours.rounds) if contest.is_paired_with(peer) else ""
+        yield ["", *_cells(peer), str(ratio)]
 
 
 def _cells(entry: Entry) -> list[str]:
@@ -114,5 +125,5 @@ def _cells(entry: Entry) -> list[str]:
         f"{run.unknowns:,}",
         f"{run.seconds:.2f} s",
         "" if run.solve_seconds is None else f"{run.solve_seconds:.2f} s",
-        f"{run.peak_bytes / 1e6:.0f} MB",
+        run.megabytes,
     ]

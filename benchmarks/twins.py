@@ -1,14 +1,14 @@
 """Time a complex problem beside its real twin: the same request without the field or the phase."""
 
 import shlex
-import statistics
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
-from benchmarks.contest import progress
 from benchmarks.measure import Run, measure
+from benchmarks.pairing import median_run, paired_ratio, take_turns
 
-_HEADINGS = ["case", "with", "real", "unknowns", "complex", "unknowns", "solver", "ratio", "range"]
+_HEADINGS = ["case", "with", "real", "unknowns", "complex", "unknowns", "solver", "ratio"]
 
 
 class Case(NamedTuple):
@@ -50,20 +50,15 @@ class Twins:
     def failed(self) -> bool:
         return any(each.error for each in self.real + self.complex)
 
-    @property
-    def ratios(self) -> list[float]:
-        return [b.seconds / a.seconds for a, b in zip(self.real, self.complex, strict=True)]
-
 
 def run(name: str, *, repeats: int, timeout: float) -> Twins:
-    """On one core. The two take turns, so that a change of load touches both runs of a pair."""
-    case, twins = CASES[name], Twins(name, [], [])
-    for _ in range(repeats):
-        for kind, runs, flags in (("real", twins.real, ""), ("complex", twins.complex, case.flags)):
-            words = shlex.split(f"solve {case.arguments} {flags} --json")
-            runs.append(measure("parshift", words, ranks=1, timeout=timeout))
-            progress(name, kind, runs[-1])
-    return twins
+    """On one core."""
+    case, timed = CASES[name], partial(measure, "parshift", ranks=1, timeout=timeout)
+    programs = {
+        kind: partial(timed, shlex.split(f"solve {case.arguments} {flags} --json"))
+        for kind, flags in (("real", ""), ("complex", case.flags))
+    }
+    return Twins(name, *take_turns(name, programs, repeats))
 
 
 def markdown(results: list[Twins]) -> str:
@@ -72,12 +67,9 @@ def markdown(results: list[Twins]) -> str:
     for twins in results:
         row = [f"`{shlex.join(shlex.split(text))}`" for text in CASES[twins.case]]
         if twins.failed:
-            rows.append([*row, "failed", *[""] * 6])
+            rows.append([*row, "failed", *[""] * 5])
             continue
         for runs in (twins.real, twins.complex):
-            seconds = statistics.median(each.seconds for each in runs)
-            row += [f"{seconds:.2f} s", f"{runs[0].unknowns:,}"]
-        ratios = twins.ratios
-        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-        rows.append([*row, twins.complex[0].solver, f"{statistics.median(ratios):.2f}×", spread])
+            row += [f"{median_run(runs).seconds:.2f} s", f"{runs[0].unknowns:,}"]
+        rows.append([*row, twins.complex[0].solver, str(paired_ratio(twins.complex, twins.real))])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)

@@ -2,10 +2,11 @@
 
 import shlex
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
-from benchmarks.contest import progress
 from benchmarks.measure import Run, measure
+from benchmarks.pairing import median_run, paired_ratio, take_turns
 
 _HEADINGS = ["case", "walls", "Dirichlet time", "solver", "time", "solver", "ratio"]
 
@@ -31,40 +32,28 @@ class Cost:
     case: str
     arguments: tuple[str, ...]
     flags: tuple[str, ...]
-    dirichlet: Run
-    walled: Run
+    dirichlet: list[Run]
+    walled: list[Run]
 
     @property
     def failed(self) -> bool:
-        return bool(self.dirichlet.error or self.walled.error)
+        return any(each.error for each in self.dirichlet + self.walled)
 
 
-def run(names: list[str], *, shrink: int, repeats: int, ranks: int, timeout: float) -> list[Cost]:
-    """The requests take turns, so that a change of load touches all. Cases share Dirichlet runs."""
-    plain = {name: _arguments(CASES[name], shrink) for name in names}
-    runs: dict[tuple[str, ...], list[Run]] = {
-        plain[name] + flags: [] for name in plain for flags in ((), CASES[name].flags)
+def run(name: str, *, shrink: int, repeats: int, ranks: int, timeout: float) -> Cost:
+    plain, flags = _arguments(CASES[name], shrink), CASES[name].flags
+    timed = partial(measure, "parshift", ranks=ranks, timeout=timeout)
+    programs = {
+        kind: partial(timed, ["solve", *words, "--json"])
+        for kind, words in (("Dirichlet", plain), (shlex.join(flags), plain + flags))
     }
-    for _ in range(repeats):
-        for request, these in runs.items():
-            words = ["solve", *request, "--json"]
-            these.append(measure("parshift", words, ranks=ranks, timeout=timeout))
-            progress("walls", shlex.join(request), these[-1])
-    # One run that fails outweighs all that do not.
-    best = {
-        request: min(these, key=lambda each: (not each.error, each.seconds))
-        for request, these in runs.items()
-    }
-    return [
-        Cost(name, words, CASES[name].flags, best[words], best[words + CASES[name].flags])
-        for name, words in plain.items()
-    ]
+    return Cost(name, plain, flags, *take_turns(name, programs, repeats))
 
 
 def markdown(costs: list[Cost]) -> str:
     rows = [_HEADINGS, ["---"] * len(_HEADINGS)]
     for cost in costs:
-        ratio = "" if cost.failed else f"{cost.walled.seconds / cost.dirichlet.seconds:.2f}×"
+        ratio = "" if cost.failed else str(paired_ratio(cost.walled, cost.dirichlet))
         request = (f"`{shlex.join(words)}`" for words in (cost.arguments, cost.flags))
         rows.append([*request, *_cells(cost.dirichlet), *_cells(cost.walled), ratio])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
@@ -74,5 +63,6 @@ def _arguments(case: Case, shrink: int) -> tuple[str, ...]:
     return case.domain, "--grid", str((case.grid - 1) // shrink + 1), "--lowest", "10"
 
 
-def _cells(run: Run) -> list[str]:
+def _cells(runs: list[Run]) -> list[str]:
+    run = median_run(runs)
     return ["failed", ""] if run.error else [f"{run.seconds:.2f} s", run.solver]

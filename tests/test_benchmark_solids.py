@@ -52,10 +52,11 @@ def test_every_case_knows_all_the_eigenvalues_that_it_asks_for():
 
 def test_a_ratio_is_the_median_of_the_rounds_and_needs_right_answers():
     ours, theirs = (
-        [Entry("", Run(seconds, 0), "right") for seconds in times]
+        Entry("", Run(1, 0), "right", rounds=[Run(seconds, 0) for seconds in times])
         for times in ((1, 2, 4), (3, 20, 4))
     )
-    assert timing.paired_ratio(theirs, ours) == 3
-    wrong = [*ours[:2], Entry("", Run(0.1, 0), "wrong")]
-    table = timing.markdown([timing.Timing("ball", wrong, theirs, [])], ranks=1)
+    table = timing.markdown([timing.Timing("ball", ours, theirs)], ranks=1)
+    assert "3.00× (1.00 to 10.00)" in table
+    wrong = Entry("", Run(0.1, 0), "wrong")
+    table = timing.markdown([timing.Timing("ball", wrong, theirs)], ranks=1)
     assert "wrong" in table and "×" not in table and "no mean ratio" in table

@@ -1,12 +1,9 @@
-"""The launcher, and the benchmark's judgement of answers."""
+"""The launcher, and a run of the benchmark."""
 
 import json
 import sys
 
 import pytest
-
-from benchmarks.contest import Contest, Entry, judge, markdown
-from benchmarks.measure import Run
 
 from launching import ROOT, launch
 from oracles import box_spectrum
@@ -33,19 +30,6 @@ def test_run_refuses_a_bad_rank_count(words):
     assert (run.returncode, run.stdout, run.stderr.count("\n")) == (2, "", 1)
 
 
-def test_a_wrong_peer_is_shown_but_not_counted():
-    ours = Run(1.0, 0, 1.0, [10.0, 20.0, 20.0])
-    peers = [
-        judge("skipper", Run(2.0, 0, 1.0, [10.0, 20.0, 30.0]), ours),
-        judge("quitter", Run(3.0, 0, 1.0, [10.0]), ours),
-        judge("crasher", Run(4.0, 0, error="status 1"), ours),
-        judge("sound", Run(8.0, 0, 6.0, [10.0, 20.0, 20.0]), ours),
-    ]
-    assert [peer.verdict for peer in peers] == ["wrong", "wrong", "failed", "right"]
-    table = markdown([Contest("case", [], Entry("parshift", ours, "right"), peers)])
-    assert table.count("×") == 2 and table.endswith("| 8.0× | 6.0× |")
-
-
 def test_benchmark_runs_both_programs(tmp_path):
     pytest.importorskip("slepc4py")
     from parshift.linalg.mumps import has_mumps
@@ -53,8 +37,10 @@ def test_benchmark_runs_both_programs(tmp_path):
     if not has_mumps():
         pytest.skip("needs MUMPS")
     flags = ["--cases", "square-shift", "--shrink", "50", "--json", tmp_path / "times.json"]
-    run = launch([sys.executable, "-m", "benchmarks", *flags], cwd=ROOT)
+    run = launch([sys.executable, "-m", "benchmarks", *flags, "--repeats", "1"], cwd=ROOT)
     assert run.returncode == 0, run.stderr
+    assert "PETSc 3." in run.stdout and "SLEPc 3." in run.stdout
+    assert run.stdout.splitlines()[-1] in run.stderr.splitlines()
     (case,) = json.loads((tmp_path / "times.json").read_text())["cases"]
     expected = min(box_spectrum([1, 1], [40, 40]), key=lambda value: abs(value - 177.55))
     for entry in (case["ours"], case["peers"][0]):
