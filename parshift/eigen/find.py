@@ -25,7 +25,7 @@ from parshift.eigen.pairs import (
     selected_pairs,
 )
 from parshift.eigen.slicing.inertia import InertiaCounts
-from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, join_slices, slice_count
+from parshift.eigen.slicing.plan import SlicePlan, SliceSchedule, slice_count, solve_plan
 from parshift.eigen.slicing.slices import Slicer
 from parshift.eigen.tolerances import Tolerances
 from parshift.errors import ConvergenceError, IndefinitePencil, InputError, TooLarge
@@ -153,7 +153,7 @@ def find_eigenpairs(
         plan = SlicePlan(
             pencil, selection, tolerances, keep_vectors, guesses, estimator, guessed_values
         )
-        pairs = join_slices(schedule.solve(plan) if schedule else plan.solve_all())
+        pairs = solve_plan(plan, schedule)
         if solver == "multigrid":
             pairs.warnings.append(f"the direct solver was used instead of multigrid: {fallback}")
     return _judge_residuals(pairs, tolerances, demanded=tol is not None)

@@ -171,7 +171,7 @@ def selected_pairs(
     rows = slice(picked.start, picked.stop)
     edges = tolerances.cluster_edges(window.values)
     values = window.values[rows]
-    vectors = window.vectors @ _canonical_rotation(pencil, window, tolerances)[:, rows]
+    vectors = np.ascontiguousarray(_canonical_vectors(pencil, window, tolerances)[:, rows])
     scales = tolerances.scales(values)
     residuals = pencil.residual_norms(vectors, values)
     limits = tolerances.attainable(tolerances.residual_limits(values), vectors, residuals)
@@ -196,7 +196,7 @@ def selected_pairs(
     )
 
 
-def _canonical_rotation(pencil: Pencil, window: SpectralWindow, tolerances: Tolerances) -> Floats:
+def _canonical_vectors(pencil: Pencil, window: SpectralWindow, tolerances: Tolerances) -> Floats:
     """Signs, and a basis for each multiple eigenvalue, fixed by projecting fixed vectors.
 
     The first of those is positive, which makes the ground state so.
@@ -213,11 +213,14 @@ def _canonical_rotation(pencil: Pencil, window: SpectralWindow, tolerances: Tole
     references[:1] += 1
     projections = global_sum(pencil.comm, pencil.apply_mass(references.T).T @ window.vectors)
 
-    def rotation() -> Floats:
-        result = np.zeros((len(window), len(window)), projections.dtype)
-        for group in groups:
-            basis, triangle = np.linalg.qr(adjoint(projections[: group.stop - group.start, group]))
-            result[group, group] = basis * np.where(np.diag(triangle).real < 0, -1, 1)
-        return result
+    def rotation(group: slice) -> Floats:
+        basis, triangle = np.linalg.qr(adjoint(projections[: group.stop - group.start, group]))
+        return basis * np.where(np.diag(triangle).real < 0, -1, 1)
 
-    return on_root(pencil.comm, rotation)
+    rotations = on_root(pencil.comm, lambda: [rotation(group) for group in groups])
+    # Columns that stand alone are scaled in one pass over the block.
+    vectors = window.vectors * np.concatenate([[], *map(np.diag, rotations)])
+    for group, turn in zip(groups, rotations, strict=True):
+        if len(turn) > 1:
+            vectors[:, group] = window.vectors[:, group] @ turn
+    return vectors

@@ -19,6 +19,8 @@ _DEPENDENT = 1e-12
 _LEAST_SHARE = 10 * EPS / VALUE_ERROR
 """Every Ritz value is rounded like the one farthest from the shift. Below this share of that
 distance, a value would lose digits that are reported."""
+_NARROWEST_BLOCK = 48
+"""Time only: BLAS is slower on fewer columns."""
 
 
 def rayleigh_ritz(
@@ -61,9 +63,8 @@ def lowest_in_span(pencil: Pencil, block: Floats, count: int) -> Floats:
 def _rotate(
     pencil: Pencil, block: Floats, shift: float, work: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    product = pencil.apply(block, shift, out=work)
-    left = adjoint(block)
-    stiffness, mass = global_sum(pencil.comm, [left @ product, left @ pencil.apply_mass(block)])
+    products = [_hermitian_product(block, x) for x in pencil.apply_both(block, shift, work)]
+    stiffness, mass = global_sum(pencil.comm, products)
     # On one rank: others could choose different signs or bases.
     values, rotation = on_root(pencil.comm, lambda: _solve_projected(stiffness, mass))
     # In pieces that fit the cache. One smaller than the rotation itself would not suit BLAS.
@@ -71,6 +72,16 @@ def _rotate(
     for start in range(0, len(block), rows):
         block[start : start + rows] = block[start : start + rows] @ rotation
     return values + shift, rotation
+
+
+def _hermitian_product(left: Floats, right: Floats) -> Floats:
+    """leftᴴ right, whose sum over the ranks is Hermitian. Its upper blocks are mirrored."""
+    half = left.shape[1] // 2
+    if left is right or half < _NARROWEST_BLOCK:  # BLAS itself halves the work of the first.
+        return adjoint(left) @ right
+    first, second = (_hermitian_product(left[:, x], right[:, x]) for x in np.s_[:half, half:])
+    between = adjoint(left[:, half:]) @ right[:, :half]
+    return np.block([[first, adjoint(between)], [between, second]])
 
 
 def _solve_projected(stiffness: Floats, mass: Floats) -> tuple[Floats, Floats]:

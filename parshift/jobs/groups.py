@@ -209,11 +209,16 @@ class SharedSlices:
         groups = self._groups or affordable_groups(self._disc.pencil, kept_bytes)
         if checkpoint is None and groups == 1:
             return plan.solve_all()
+        # A plan that starts again with pivots has found a wrong count, which may be in the files.
+        earlier = None if plan.pivots else checkpoint
+        if checkpoint:
+            checkpoint.forget_vectors()
         with plan:
-            slices = self._slices = (checkpoint.plan if checkpoint else []) or plan.slices(groups)
+            slices = self._slices = (earlier.plan if earlier else []) or plan.slices(groups)
             if len(slices) == 1:
                 return [plan.solve(*ends) for ends in slices]
-            stored = {ends: checkpoint.get(ends) if checkpoint else None for ends in slices}
+            self._solved = {}
+            stored = {ends: earlier.get(ends) if earlier else None for ends in slices}
             if checkpoint:
                 checkpoint.record(slices)
             missing = [ends for ends in slices if stored[ends] is None]

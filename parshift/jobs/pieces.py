@@ -72,6 +72,9 @@ class SliceCheckpoint:
     def record(self, plan: list[Slice]) -> None:
         self.checkpoint.record(plan)
 
+    def forget_vectors(self) -> None:
+        self._fields = {}
+
     def put(self, ends: Slice, pairs: Eigenpairs, fields: Fields | None, comm: MPI.Comm) -> None:
         """`fields` are the pairs' vectors. Collective over `comm` alone, which holds them."""
         tree = {name: value for name in _STORED if (value := getattr(pairs, name)) is not None}

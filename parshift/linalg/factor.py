@@ -1,13 +1,12 @@
 """`Factor`: A − σM = L D Lᵀ at one shift σ after another, for solves and for counts.
 
 By Sylvester's law of inertia, D has as many negative eigenvalues as the pencil has below σ. The
-pivoted factors of `mumps.py` can give every count. Where their fronts are small, MUMPS spends most
-of a solve between them; the unpivoted factors of `sparse/ldl.py` then cost one to five solves of a
-block, and solve several times as fast. One test of backward error judges both at each shift.
+pivoted factors of `mumps.py` prove every count. But where fronts are small, MUMPS spends most of
+its time between them, and the unpivoted factors of `sparse/ldl.py` are several times as quick to
+make and to solve with. One test of backward error judges both at each shift.
 
-For splines in the plane the unpivoted factors also cost far less than the pivoted ones, and a
-caller may ask for them alone. Their counts then rest on a bound of the backward error, which holds
-for every vector, and not on a test with one.
+A caller may ask for the unpivoted factors first. Their counts are then provisional, and it has
+those proven that its answer rests on.
 
 MUMPS has no L D Lᴴ, so a complex pencil is factored in its real form, whose counts are halved.
 
@@ -22,17 +21,16 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from parshift.arrays import Floats, Integers, range_starts
+from parshift.arrays import Floats
 from parshift.errors import InputError
 from parshift.linalg import mumps
 from parshift.linalg.cost import factor_cost
-from parshift.linalg.matrices import owned, sharing_values
 from parshift.linalg.mumps import PivotedFactors, ShiftedMatrix, UnusableShift
 from parshift.linalg.pencil import Pencil, Rows
 from parshift.linalg.sparse import kernels
-from parshift.linalg.sparse.ldl import SupernodalLDL
+from parshift.linalg.sparse.ldl import EliminationTree, SupernodalLDL
+from parshift.linalg.sparse.ordering import elimination_tree
 from parshift.memory import available_bytes
 from parshift.parallel import global_sum, in_step, may_be_alone, on_root, together
 
@@ -40,12 +38,12 @@ _GATHER_BELOW_UNKNOWNS = 4000
 """Times the stencil's reach. A smaller matrix is factored sooner on one rank than on several."""
 _GATHER_FOR_UNPIVOTED_BELOW = 60_000
 """With fewer unknowns, one rank with the unpivoted factors is quicker than several without."""
-_MOST_UNPIVOTED_FLOPS = 7e9
-"""With more, the fronts are large, and the second factors cost more than they save."""
+_MOST_IDLE_FLOPS = 1e11
+"""But not if all ranks could do more than this while the first factors."""
+_MOST_UNPIVOTED_FLOPS = {True: 7e9, False: 2e11}
+"""For a stencil, and for splines. With more, MUMPS's orders and its use of BLAS make it quicker."""
 _UNPIVOTED_BYTES_PER_UNKNOWN = 8000
 """Several times what they take on a stencil, so that no forecast of memory needs to count them."""
-_ORDERING_FLOPS_PER_ENTRY = 500
-"""If the factors of the rows as they stand take fewer, finding a better order would not pay."""
 _WORST_BACKWARD_ERROR = 1e-9
 """Factors that count are rejected if theirs may be larger, and the caller moves the shift. Less
 would reject usable factors; more would trust the inertia of a matrix further from A − σM."""
@@ -73,11 +71,11 @@ def placement(pencil: Pencil, prefix: str = "", many_solves: bool = True) -> Pla
     """
     comm, cost = pencil.comm, factor_cost(pencil)
     is_stencil = mumps.has_small_fronts(pencil)
-    may_pay = (is_stencil or pencil.dim == 2) and cost.flops <= _MOST_UNPIVOTED_FLOPS
+    may_pay = (is_stencil or pencil.dim == 2) and cost.flops <= _MOST_UNPIVOTED_FLOPS[is_stencil]
     wants_unpivoted = many_solves and may_pay
     if (seconds := on_root(comm, _gathering_seconds)) is not None:
         is_small = cost.factor_seconds < seconds
-    elif wants_unpivoted and is_stencil:
+    elif wants_unpivoted and cost.flops * comm.size <= _MOST_IDLE_FLOPS:
         is_small = pencil.size < _GATHER_FOR_UNPIVOTED_BELOW
     else:
         is_small = pencil.size < _GATHER_BELOW_UNKNOWNS * pencil.hints.reach
@@ -112,29 +110,27 @@ class Factor:
 
         With `many_solves`, each shift serves dozens of solves that allow the unpivoted factors.
 
-        Without `pivots`, those also give the counts, if they are available and the pivoted ones
-        would cost more. An error within their bound can still turn the pivot of nearly dependent
-        functions negative. So such a count may be too high, and only shows that none is missing
-        from that many eigenvalues once they have all been found.
+        Without `pivots`, those also give the counts, wherever they are available and pass the test.
         """
         self.pencil = pencil
         self.shift = math.nan
         self.placement = placement(pencil, prefix, many_solves)
-        # For a stencil, pivoted factors are quicker if several shifts are needed to bracket the
-        # eigenvalues. A start's modes locate them, so that one shift usually suffices.
-        may_search = mumps.has_small_fronts(pencil) and not pencil.hints.has_start
-        self.pivots = pivots or may_search or not self.placement.has_unpivoted
+        self.pivots = pivots or not self.placement.has_unpivoted
+        self._prefix = prefix
         self._package = mumps.factor_package(prefix)
         self._gathered = pencil.comm.size > 1 and self.placement.is_on_one_rank
         # The KSP lives on the ranks that have unknowns, or on rank 0 alone.
         self._root = 0 if self._gathered else int(np.argmax(np.diff(pencil.offsets) > 0))
         self._pivoted: PivotedFactors | None = None
         self._unpivoted: SupernodalLDL | None = None
+        self._pivoted_shift = self._unpivoted_shift = self._unpivoted_error = math.nan
+        self._has_ksp, self._method = False, mumps.Method("preonly", "cholesky")
         self._all_rows: Rows | None = None
-        self._unpivoted_shift, self._unpivoted_passed = math.nan, False
         self._counter: Factor | None = None
         with ExitStack() as self._cleanup:
-            self._create(prefix)
+            self._gather_rows()
+            if self.pivots:
+                self._create_ksp()
             can_count = self._method.pc_type == "cholesky" and self._package in ("mumps", "petsc")
             if not can_count and prefix.endswith("inertia_"):
                 raise InputError("inertia needs -pc_type cholesky from mumps or petsc")
@@ -162,19 +158,8 @@ class Factor:
         if shift == self.shift:
             return
         self.shift = math.nan
-        if self.pivots:
-            with in_step(self.pencil.comm):
-                if self._pivoted:
-                    self._pivoted.factor(shift)
-            # A Krylov method would hide the faults of factors that give counts.
-            error = self._backward_error("ksp" if self._counter else "pivoted", shift)
-        else:
-            error = on_root(
-                self.pencil.comm,
-                lambda: self._unpivoted_at(shift).error_bound(_WORST_BACKWARD_ERROR),
-            )
-        if self._method.is_factorisation and not error <= _WORST_BACKWARD_ERROR:
-            raise UnusableShift(f"the factorisation at shift {shift:.12g} is unstable")
+        if self.pivots or not self._error_without_pivots(shift) <= _WORST_BACKWARD_ERROR:
+            self._factor_with_pivots(shift)
         self.shift = shift
 
     def solve(self, rhs: Floats, allow_unpivoted: bool = False) -> Floats:
@@ -182,77 +167,129 @@ class Factor:
 
         With `allow_unpivoted`, the solve may be quicker and a few digits less accurate.
         """
-        may_use = allow_unpivoted and self.placement.has_unpivoted
-        if not self.pivots or (may_use and self._try_unpivoted()):
+        if allow_unpivoted and self.solves_without_pivots():
             return self._solve_by("unpivoted", rhs)
+        self._factor_with_pivots(self.shift)
         return self._solve_by("pivoted" if self._method.is_direct else "ksp", rhs)
 
+    def solves_without_pivots(self) -> bool:
+        """Whether the unpivoted factors are available, and accurate at this shift."""
+        is_available = self.placement.has_unpivoted
+        return is_available and self._error_without_pivots(self.shift) <= _WORST_UNPIVOTED_ERROR
+
     def count_below(self, shift: float) -> int:
-        """The number of eigenvalues below the shift. It may replace the current factors."""
+        """The number of eigenvalues below the shift. It may replace the current factors.
+
+        Without `pivots` it is provisional.
+        """
         if self._counter:
             return self._counter.count_below(shift)
         self.set_shift(shift)
         with together(self.pencil.comm):
-            factors = self._pivoted or self._unpivoted
+            factors = self._pivoted if shift == self._pivoted_shift else self._unpivoted
             negative = factors.negative_pivots() if factors else 0
         count, odd = divmod(self.pencil.comm.bcast(negative, root=self._root), self.pencil.parts)
         if odd:
             raise UnusableShift(f"the shift {shift:.12g} is within rounding of an eigenvalue")
         return int(count)
 
+    def proven_count(self, shift: float, may_be_high: bool = False) -> int:
+        """As `count_below`, but never provisional.
+
+        With `may_be_high` it can rest on a bound of the unpivoted factors' backward error, which
+        holds for every vector. An error within that can still turn the pivot of nearly dependent
+        functions negative. So the count only shows that none is missing from that many
+        eigenvalues, once they have all been found.
+        """
+
+        def error_bound() -> float:
+            assert self._unpivoted
+            return self._unpivoted.error_bound(_WORST_BACKWARD_ERROR)
+
+        if not self.pivots:
+            is_bounded = (
+                may_be_high
+                and self._error_without_pivots(shift) <= _WORST_BACKWARD_ERROR
+                and on_root(self.pencil.comm, error_bound) <= _WORST_BACKWARD_ERROR
+            )
+            if not is_bounded:
+                self._factor_with_pivots(shift)
+                self.shift = shift
+        return self.count_below(shift)
+
     @property
     def proves_counts(self) -> bool:
         """PETSc's own LDLᵀ neither pivots nor bounds its error, so its inertia is no proof."""
         return self._counter.proves_counts if self._counter else self._package == "mumps"
 
-    def _create(self, prefix: str) -> None:
-        pencil, comm = self.pencil, self.pencil.comm
-        arrays: Any = (*pencil.real_rows(), mumps.tile_keys(pencil).repeat(pencil.parts))
-        if self._gathered:
-            arrays = [np.concatenate(each) for each in zip(*comm.gather(arrays) or [], strict=True)]
-        if self.placement.has_unpivoted and comm.rank == 0:
-            self._all_rows = Rows(*arrays[:-1])
-        self._method = mumps.Method("preonly", "cholesky")
-        if not self.pivots:
-            return
-        has_ksp = comm.rank == 0 if self._gathered else pencil.local_size > 0
+    def _gather_rows(self) -> None:
+        """For the unpivoted factors, if there are any."""
+        if self.placement.has_unpivoted:
+            *rows, indices = self._at_factors(*self.pencil.real_rows(), self.pencil.indices.T)
+            if self.pencil.comm.rank == 0:
+                self._all_rows = Rows(*rows)
+                self._all_indices = indices.T.repeat(self.pencil.parts, axis=1)
+
+    def _at_factors(self, *arrays: Any) -> list[Any]:
+        """Each rank's arrays, or if the factors are gathered, all of them on the first rank."""
+        if self._gathered and (parts := self.pencil.comm.gather(arrays)):
+            return [np.concatenate(each) for each in zip(*parts, strict=True)]
+        return list(arrays)
+
+    def _create_ksp(self) -> None:
+        pencil, comm, prefix = self.pencil, self.pencil.comm, self._prefix
+        (keys,) = self._at_factors(mumps.tile_keys(pencil).repeat(pencil.parts))
+        has_rows = self.placement.has_unpivoted
+        rows = self._all_rows if has_rows else Rows(*self._at_factors(*pencil.real_rows()))
+        is_member = comm.rank == 0 if self._gathered else pencil.local_size > 0
         ordering, is_tiled = mumps.ordering(pencil), mumps.is_tiled(pencil, prefix)
-        ksp_comm = comm.Split(0 if has_ksp else MPI.UNDEFINED)
+        ksp_comm = comm.Split(0 if is_member else MPI.UNDEFINED)
         with in_step(comm):
-            if has_ksp:
+            if rows and is_member:
                 self._cleanup.callback(ksp_comm.Free)
-                rows, keys = Rows(*arrays[:-1]), arrays[-1] if is_tiled else None
-                matrix = ShiftedMatrix(
-                    ksp_comm, pencil.parts * pencil.size, rows, keys, self._cleanup
-                )
+                size, keys = pencil.parts * pencil.size, keys if is_tiled else None
+                matrix = ShiftedMatrix(ksp_comm, size, rows, keys, self._cleanup)
                 self._pivoted = PivotedFactors(matrix, prefix, ordering, self._cleanup)
         self._method = comm.bcast(self._pivoted.method if self._pivoted else None, root=self._root)
+        self._has_ksp = True
 
-    def _unpivoted_at(self, shift: float) -> SupernodalLDL:
-        """Rank-local, for the rank that holds all rows."""
-        rows = self._all_rows
-        assert rows is not None
-        if not self._unpivoted:
-            if (order := self.pencil.elimination_order) is None:
-                order = _elimination_order(rows, mumps.has_small_fronts(self.pencil))
-                self.pencil.elimination_order = order
-            self._unpivoted = SupernodalLDL(rows.counts, rows.columns, order)
-        entries = rows.mass * -shift
-        entries += rows.stiffness
-        self._unpivoted.factor(entries)
-        return self._unpivoted
+    def _factor_with_pivots(self, shift: float) -> None:
+        if shift == self._pivoted_shift:
+            return
+        if not self._has_ksp:
+            self._create_ksp()
+        self._pivoted_shift = math.nan
+        with in_step(self.pencil.comm):
+            if self._pivoted:
+                self._pivoted.factor(shift)
+        # A Krylov method would hide the faults of factors that give counts.
+        error = self._backward_error("ksp" if self._counter else "pivoted", shift)
+        if self._method.is_factorisation and not error <= _WORST_BACKWARD_ERROR:
+            raise UnusableShift(f"the factorisation at shift {shift:.12g} is unstable")
+        self._pivoted_shift = shift
 
-    def _try_unpivoted(self) -> bool:
-        """Whether they are accurate at this shift. They are made only when a solve wants them."""
-        if self._unpivoted_shift != self.shift:
+    def _error_without_pivots(self, shift: float) -> float:
+        """Make the unpivoted factors at this shift, and give their backward error."""
+        if shift != self._unpivoted_shift:
             self._unpivoted_shift = math.nan
             with together(self.pencil.comm):
-                if self._all_rows:
-                    self._unpivoted_at(self.shift)
-            error = self._backward_error("unpivoted", self.shift)
-            self._unpivoted_shift = self.shift
-            self._unpivoted_passed = error <= _WORST_UNPIVOTED_ERROR
-        return self._unpivoted_passed
+                if rows := self._all_rows:
+                    self._unpivoted = self._unpivoted or SupernodalLDL(self._tree(rows))
+                    entries = rows.mass * -shift
+                    entries += rows.stiffness
+                    self._unpivoted.factor(entries)
+            self._unpivoted_error = self._backward_error("unpivoted", shift)
+            self._unpivoted_shift = shift
+        return self._unpivoted_error
+
+    def _tree(self, rows: Rows) -> EliminationTree:
+        """Rank-local, for the rank that holds all rows."""
+        pencil = self.pencil
+        if pencil.elimination_order is not None:
+            return EliminationTree(rows.counts, rows.columns, pencil.elimination_order)
+        tree = elimination_tree(rows, self._all_indices, mumps.has_small_fronts(pencil))
+        pencil.elimination_order = tree.order
+        return tree
 
     def _backward_error(self, route: _Route, shift: float) -> float:
         """Of a solve for one random right-hand side; NaN if the solution is not finite.
@@ -295,19 +332,3 @@ class Factor:
             )
             solution = pencil.comm.scatter(parts)
         return solution.T
-
-
-def _elimination_order(rows: Rows, is_stencil: bool) -> Integers:
-    """For the unpivoted factors of all these rows."""
-    size = len(rows.counts)
-    # The factors fill each row from its first entry on, at the most.
-    firsts = rows.columns[range_starts(rows.counts)[:-1]]
-    heights = np.cumsum(np.bincount(firsts, minlength=size) - 1.0)
-    if not is_stencil and heights @ heights < _ORDERING_FLOPS_PER_ENTRY * len(rows.columns):
-        return np.arange(size)
-    # PETSc's own dissection cuts along levels of the graph, which are thick where rows are long.
-    has_amd = not is_stencil and PETSc.Sys.hasExternalPackage("suitesparse")
-    with ExitStack() as cleanup:
-        matrix = owned(cleanup, sharing_values(*rows[:3]))
-        order, _ = (owned(cleanup, each) for each in matrix.getOrdering("amd" if has_amd else "nd"))
-        return np.array(order.getIndices())

@@ -49,8 +49,6 @@ class Hints(NamedTuple):
     """Beside one slice of the spectrum. Each group of ranks assembles its own copy."""
     is_uniform: bool = False
     """Whether all rows away from the walls are alike, so that they take almost no memory."""
-    has_start: bool = False
-    """Whether a nearby problem's modes locate the eigenvalues, so that one shift may do."""
 
 
 class Pencil(ABC):
@@ -112,6 +110,16 @@ class Pencil(ABC):
     @abstractmethod
     def apply_mass(self, block: Floats) -> Floats:
         """M block. The result may be the block itself, so it must not be changed in place."""
+
+    def apply_mass_to_rows(self, rows: Floats) -> Floats:
+        """As `apply_mass`, for vectors that are the rows of C-ordered arrays."""
+        return np.ascontiguousarray(self.apply_mass(rows.T).T)
+
+    def apply_both(
+        self, block: Floats, shifts: ArrayLike = 0.0, out: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """The results of `apply` and of `apply_mass`."""
+        return self.apply(block, shifts, out), self.apply_mass(block)
 
     @abstractmethod
     def rows(self) -> Rows:
@@ -181,12 +189,15 @@ class Pencil(ABC):
 
     def residual_norms(self, block: Floats, values: Floats) -> Floats:
         """‖A x − λ M x‖ / ‖M x‖ for each column x and its value λ."""
-        return self.relative_norms(self.apply(block, values), block)
+        return self.norm_ratios(*self.apply_both(block, values))
 
     def relative_norms(self, residuals: Floats, block: Floats) -> Floats:
         """‖r‖ / ‖M x‖ for each column x and its residual r, in one reduction."""
-        local = [column_squares(residuals), column_squares(self.apply_mass(block))]
-        squares = global_sum(self.comm, local)
+        return self.norm_ratios(residuals, self.apply_mass(block))
+
+    def norm_ratios(self, residuals: Floats, weighted: Floats) -> Floats:
+        """The same, if M x is at hand."""
+        squares = global_sum(self.comm, [column_squares(residuals), column_squares(weighted)])
         norms: Floats = np.sqrt(squares[0] / squares[1])
         return norms
 

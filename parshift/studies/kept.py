@@ -104,7 +104,6 @@ class Kept(ABC):
         squares = global_sum(pencil.comm, column_products(block, pencil.apply_mass(block)))
         if not (np.isfinite(squares).all() and (squares > 0).all()):
             return Guesses()
-        pencil.hints = pencil.hints._replace(has_start=True)
         return Guesses(block / np.sqrt(squares), values)
 
     def at_nodes(self, spectrum: Spectrum, cells: int) -> Floats | None:

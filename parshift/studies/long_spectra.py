@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from parshift.eigen.find import as_indices, find_eigenpairs
+from parshift.eigen.slicing.plan import Uncertified
 from parshift.geometry.lattice import Lattice
 from parshift.jobs.checkpoint import Checkpoint
 from parshift.jobs.groups import SharedSlices
@@ -33,12 +34,14 @@ class LongStudy(Study[Splines]):
     """While it refines, `selection` is the sample that steers."""
 
     strategy: AdaptiveSplines
+    spare_guards = 3
 
     def __init__(
         self, strategy: AdaptiveSplines, request: SpectrumRequest, checkpoint: Checkpoint | None
     ) -> None:
         super().__init__(strategy, request.selection)
         self._request, self._checkpoint = request, checkpoint
+        strategy.schedule = Uncertified()
 
     def run(self, use_all_effort: bool = True) -> None:
         """It always uses all effort: no other strategy is a match for it on many pairs."""

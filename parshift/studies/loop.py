@@ -171,6 +171,9 @@ class Solution(Generic[D]):
 class Study(Generic[D]):
     """Use it in a `with` block: it holds the spaces of its last solution and of its best."""
 
+    spare_guards = 0
+    """More pairs at each end of the first solve. They spare a second, if an end is in a cluster."""
+
     def __init__(self, strategy: Strategy[D], selection: Selection) -> None:
         self.strategy, self.selection, self.accuracy = strategy, selection, strategy.accuracy
         self.best: Solution[D] | None = None
@@ -256,7 +259,10 @@ class Study(Generic[D]):
             indices, guesses = self._needed(disc, last.pairs), _guesses(last, disc)
         else:
             # One guard pair would often turn out to be a copy of the last that is selected.
-            guards, available = max(strategy.guards, 2), disc.pencil.usable_pairs
+            guards, available = (
+                max(strategy.guards, 2) + self.spare_guards,
+                disc.pencil.usable_pairs,
+            )
             indices = with_guards(strategy.indices(disc, self.selection), guards, available)
             guesses = strategy.first_guesses(disc)
         pairs = strategy.find(disc, indices, guesses)

@@ -18,6 +18,7 @@ from parshift.arrays import Floats, Integers, Mask
 from parshift.eigen.find import EarlyStop, find_eigenpairs
 from parshift.eigen.pairs import Eigenpairs
 from parshift.eigen.ritz import rayleigh_ritz
+from parshift.eigen.slicing.plan import SliceSchedule
 from parshift.geometry.boundary import bisect
 from parshift.geometry.lattice import Lattice
 from parshift.parallel import on_root
@@ -63,6 +64,8 @@ class _Solve(NamedTuple):
 
 class SplineStrategy(Strategy[Splines]):
     guards = 3
+    schedule: SliceSchedule | None = None
+    """As for `find_eigenpairs`."""
 
     def __init__(
         self, request: SpectrumRequest, comm: MPI.Comm, start: SplineStart | None = None
@@ -130,7 +133,13 @@ class SplineStrategy(Strategy[Splines]):
         are_last = guesses is not None and guesses.shape[1] == len(self._last_values)
         before = self._last_values if are_last else None
         pairs = find_eigenpairs(
-            disc.pencil, indices, *options, guesses=guesses, early_stop=stop, guessed_values=before
+            disc.pencil,
+            indices,
+            *options,
+            guesses=guesses,
+            schedule=self.schedule,
+            early_stop=stop,
+            guessed_values=before,
         )
         self._last_values = pairs.values
         return pairs

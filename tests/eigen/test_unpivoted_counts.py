@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+import parshift
 from parshift.eigen.find import find_eigenpairs
 from parshift.geometry.grids import lattice_for
 from parshift.linalg.mumps import PivotedFactors
@@ -15,6 +16,8 @@ from parshift.problem.problem import Problem
 from parshift.problem.selection import Indices
 from parshift.readers.parse import parse_domain
 from parshift.studies.choice import discretize
+
+from oracles import box_spectrum
 
 pytestmark = [
     pytest.mark.collective,
@@ -57,3 +60,57 @@ def test_a_count_that_is_too_high_changes_no_index(pencil, first, monkeypatch):
 def test_a_count_without_a_small_bound_is_not_believed(pencil, monkeypatch):
     monkeypatch.setattr(SupernodalLDL, "error_bound", lambda *_: 2e-9)
     assert pivots_for(pencil, 1, monkeypatch)
+
+
+LONG = {"domain": "box:1,1.1", "grid": (20, 23), "solver": "direct"}
+LONG_SPECTRUM = box_spectrum((1, 1.1), (20, 23))
+SELECTIONS = [
+    {"lowest": 300},
+    {"index": "21:320"},
+    {"between": (LONG_SPECTRUM[19:21].mean(), LONG_SPECTRUM[319:321].mean())},
+]
+
+
+def assert_long(found):
+    first = int(found.indices[0])
+    assert found.certified
+    assert found.indices.tolist() == list(range(first, first + 300))
+    np.testing.assert_allclose(found.eigenvalues, LONG_SPECTRUM[found.indices - 1], rtol=1e-10)
+
+
+@pytest.mark.parametrize("selection", SELECTIONS)
+def test_only_the_outer_counts_of_many_slices_need_pivots(selection, monkeypatch):
+    monkeypatch.setenv("PARSHIFT_GATHER_BELOW", "inf")
+    with mock.patch.object(
+        PivotedFactors, "factor", autospec=True, side_effect=PivotedFactors.factor
+    ) as factor:
+        assert_long(parshift.solve(**LONG, **selection))
+    assert MPI.COMM_WORLD.allreduce(factor.call_count) <= 2
+
+
+@pytest.mark.parametrize(
+    ("selection", "counts", "error"),
+    [
+        (0, range(50, 150), 1),
+        (0, range(150, 250), -1),
+        (0, range(250, 400), 20),
+        (1, range(400), 1),
+        (2, range(50), -1),
+        (2, range(300, 400), -1),
+    ],
+)
+def test_no_wrong_provisional_count_survives(selection, counts, error, monkeypatch, shared_tmp):
+    """In the second case, a slice that lacks a pair is stored before the next one fails."""
+    monkeypatch.setenv("PARSHIFT_GATHER_BELOW", "inf")
+    true = SupernodalLDL.negative_pivots
+    monkeypatch.setattr(
+        SupernodalLDL,
+        "negative_pivots",
+        lambda ldl: max(true(ldl) + error * (true(ldl) in counts), 0),
+    )
+    monkeypatch.setattr(SupernodalLDL, "error_bound", lambda *_: 1.0)
+    found = parshift.solve(**LONG, **SELECTIONS[selection], checkpoint=shared_tmp / "kept")
+    assert_long(found)
+    # The vectors too are those of the second attempt: this one is a product of two sines.
+    for position in (150, 299):
+        assert np.linalg.matrix_rank(found.eigenfunction(position), tol=1e-4) == 1

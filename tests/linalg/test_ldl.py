@@ -5,23 +5,29 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from parshift.linalg.pencil import Rows
 from parshift.linalg.sparse import kernels
-from parshift.linalg.sparse.ldl import SupernodalLDL
+from parshift.linalg.sparse.ldl import EliminationTree, SupernodalLDL
+from parshift.linalg.sparse.ordering import dissection
 
 pytestmark = pytest.mark.skipif(kernels.compiled is None, reason="the kernels were not compiled")
+
+
+def analysed(counts, columns, order):
+    return SupernodalLDL(EliminationTree(counts, columns, order))
 
 
 @given(
     size=st.integers(1, 70),
     density=st.sampled_from([0.0, 0.02, 0.1, 1.0]),
-    columns=st.integers(1, 19),
+    columns=st.integers(1, 43),
     seed=st.integers(0, 10**6),
 )
 def test_any_pattern_is_solved_in_any_order(size, density, columns, seed):
     random = np.random.default_rng(seed)
     upper = np.triu(random.random((size, size)) < density, 1)
     pattern = upper | upper.T | np.eye(size, dtype=bool)
-    factors = SupernodalLDL(pattern.sum(axis=1), np.nonzero(pattern)[1], random.permutation(size))
+    factors = analysed(pattern.sum(axis=1), np.nonzero(pattern)[1], random.permutation(size))
     for _ in range(2):
         matrix = upper * random.uniform(-1, 1, (size, size))
         matrix += matrix.T
@@ -34,7 +40,7 @@ def test_any_pattern_is_solved_in_any_order(size, density, columns, seed):
 
 
 def test_a_zero_pivot_does_not_spoil_the_next_factors():
-    factors = SupernodalLDL(np.array([2, 2]), np.array([0, 1, 0, 1]), np.arange(2))
+    factors = analysed(np.array([2, 2]), np.array([0, 1, 0, 1]), np.arange(2))
     rhs, solution = np.array([[3.0, 3.0]]), np.empty((1, 2))
     factors.factor(np.array([0.0, 1, 1, 0]))
     factors.solve(rhs, solution)
@@ -60,7 +66,7 @@ def test_the_count_and_the_bound_are_those_of_dense_factors(size, density, seed)
     pattern, order = upper | upper.T, random.permutation(size)
     matrix = upper * random.uniform(-1, 1, (size, size))
     matrix += matrix.T
-    factors = SupernodalLDL(pattern.sum(axis=1), np.nonzero(pattern)[1], order)
+    factors = analysed(pattern.sum(axis=1), np.nonzero(pattern)[1], order)
     factors.factor(matrix[pattern])
     assert factors.negative_pivots() == np.count_nonzero(np.linalg.eigvalsh(matrix) < 0)
     ordered = matrix[np.ix_(order, order)]
@@ -75,6 +81,19 @@ def test_the_count_and_the_bound_are_those_of_dense_factors(size, density, seed)
 
 @pytest.mark.parametrize("entries", [[1e-12, 1, 1, 1], [0, 1, 1, 0], [1, 1, 1, 1], [np.nan] * 4])
 def test_a_tiny_pivot_or_a_breakdown_leaves_no_small_bound(entries):
-    factors = SupernodalLDL(np.array([2, 2]), np.array([0, 1, 0, 1]), np.arange(2))
+    factors = analysed(np.array([2, 2]), np.array([0, 1, 0, 1]), np.arange(2))
     factors.factor(np.array(entries, dtype=float))
     assert not factors.error_bound() < 1e-6
+
+
+def test_a_wide_stencil_is_dissected_along_grid_lines():
+    indices = np.indices((21, 12)).reshape(2, -1)
+    pattern = (np.abs(indices[:, :, None] - indices[:, None]) <= 2).all(axis=0)
+    counts, columns = pattern.sum(axis=1), np.nonzero(pattern)[1]
+    order = dissection(Rows(counts, columns, None, None), indices)
+    assert sorted(order) == list(range(len(counts)))
+    # The last separator is two lines across the middle of the longer side.
+    assert set(indices[0, order[-24:]]) in ({9, 10}, {10, 11})
+    lower = np.linalg.cholesky((pattern + 30 * np.eye(len(counts)))[np.ix_(order, order)])
+    below = np.count_nonzero(lower, axis=0) - 1
+    assert EliminationTree(counts, columns, order).flops == below @ below

@@ -8,6 +8,7 @@ The constants decide where counts are taken, and so affect time alone, unless th
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from parshift.arrays import Floats
@@ -44,7 +45,10 @@ class InertiaPoint(NamedTuple):
 
 
 class InertiaCounts:
-    """Every count taken on one pencil, so that none is paid for twice. Collective."""
+    """Every count taken on one pencil, so that none is paid for twice. Collective.
+
+    If the solver does not pivot, a count is provisional until it has passed `prove`.
+    """
 
     def __init__(self, solver: Factor, tolerances: Tolerances) -> None:
         pencil = solver.pencil
@@ -57,7 +61,8 @@ class InertiaCounts:
         self.top = InertiaPoint(top, pencil.size)
         self._points = [self.bottom, self.top]
         self._draws = 0
-        self._bottom_is_proven = pencil.has_proven_bounds
+        self.proven = dict(self._points if pencil.has_proven_bounds else [self.top])
+        """The counts that are not provisional, by their values."""
         self._raise_bottom(pencil.likely_bottom)
 
     def _raise_bottom(self, guess: float) -> None:
@@ -67,7 +72,7 @@ class InertiaCounts:
             point = self.count_within(guess - step / 100, guess)
             if point.below == 0:
                 self._points = [each for each in self._points if each >= point]
-                self.bottom, self._bottom_is_proven = point, True
+                self.bottom = point
             guess, step = guess - step, 4 * step
 
     def confirm_bottom(self) -> None:
@@ -75,10 +80,21 @@ class InertiaCounts:
 
         Finding every pair from the first on shows the same, and spares this factorisation.
         """
-        if not self._bottom_is_proven:
-            if spurious := self.solver.count_below(self.bottom.value):
+        if self.bottom.value not in self.proven:
+            count = partial(self.solver.proven_count, self.bottom.value)
+            if spurious := count(may_be_high=True) and count():
                 raise IndefinitePencil(f"the discretisation has {spurious} spurious eigenvalues")
-            self._bottom_is_proven = True
+            self.proven[self.bottom.value], self.solver.pencil.has_proven_bounds = 0, True
+
+    def prove(self, point: InertiaPoint, may_be_high: bool = False) -> None:
+        """Raises UnusableShift if the count was wrong. `may_be_high` is as for `Factor`."""
+        if point == self.bottom:
+            self.confirm_bottom()
+        elif point.value not in self.proven:
+            if self.solver.proven_count(point.value, may_be_high) != point.below:
+                raise UnusableShift(f"the eigenvalue count at {point.value:.12g} was wrong")
+            if not may_be_high:
+                self.proven[point.value] = point.below
 
     def count_within(self, start: float, stop: float, for_solving: bool = False) -> InertiaPoint:
         """A count at an irrational share of the way from start to stop, so off the eigenvalues.
@@ -105,6 +121,10 @@ class InertiaCounts:
     def factor_near(self, centre: float, size: float) -> InertiaPoint:
         """Leave the solver factored near the centre of an interval of this size."""
         spread = SHIFT_SPREAD * size
+        point = self.count_within(centre - spread, centre + spread, for_solving=True)
+        if self.solver.pivots or self.solver.solves_without_pivots():
+            return point
+        # The pivot that was too small is most likely harmless at another shift.
         return self.count_within(centre - spread, centre + spread, for_solving=True)
 
     def count_at(self, value: float, retries: int = MOST_SHIFTS_TRIED) -> InertiaPoint:
@@ -176,6 +196,8 @@ class InertiaCounts:
         spare, pencil = _usual_spare(last - first), self.solver.pencil
         if pencil.dim == 3 and not has_small_fronts(pencil):
             spare = _MOST_SPARE  # Its factors are nearly dense.
+        elif pencil.dim == 2 and not has_small_fronts(pencil):
+            spare = max(spare, round(math.sqrt(last) / 2))  # That is about how Weyl's law errs.
         high = self.find_count(last, last + spare, upper=True)
         return self.find_count(first - 1 - spare, first - 1, upper=False), high
 
@@ -234,10 +256,13 @@ class InertiaCounts:
             attempt += 1
 
     def _count(self, value: float) -> InertiaPoint:
-        new = InertiaPoint(value, self.solver.count_below(value))
+        known = self.proven.get(value)
+        new = InertiaPoint(value, self.solver.count_below(value) if known is None else known)
         if any((old.value - new.value) * (old.below - new.below) < 0 for old in self._points):
             raise UnusableShift(f"the eigenvalue count at {new.value:.12g} contradicts another")
         self._points.append(new)
+        if self.solver.pivots:
+            self.proven[value] = new.below
         return new
 
     def _guess(self, under: InertiaPoint, over: InertiaPoint, aim: float, attempt: int) -> float:

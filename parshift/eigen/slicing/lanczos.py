@@ -1,8 +1,12 @@
-"""Shift-and-invert block Lanczos with full reorthogonalisation.
+"""Shift-and-invert block Lanczos with partial reorthogonalisation.
 
-Each step solves (A − σM) W = M V for the newest block V, and M-orthonormalises W against all
-earlier blocks. The matrix T = Vᴴ M W over all blocks is the block form of the paper's weak
+Each step solves (A − σM) W = M V for the newest block V, and M-orthonormalises W against the
+last two blocks. The matrix T = Vᴴ M W over all blocks is the block form of the paper's weak
 Rayleigh quotient: each of its eigenvalues μ gives a Ritz value λ = σ + 1/μ.
+
+Rounding makes W drift towards the Ritz vectors that have converged. Its products with two random
+sums of the basis measure that, and only when they grow is it orthogonalised against all blocks
+(after Simon, Math. Comp. 42 (1984) 115-142, who estimates the drift by a recurrence).
 
 Grimes, Lewis and Simon, SIAM J. Matrix Anal. Appl. 15 (1994) 228-272. Approximate eigenvectors
 start a block as wide as their number, of which only the directions that still carry a residual are
@@ -16,12 +20,13 @@ from functools import partial
 
 import numpy as np
 
-from parshift.arrays import Floats, adjoint, column_products, symmetric_eigenpairs
+from parshift.arrays import Floats, Integers, adjoint, column_products, symmetric_eigenpairs
 from parshift.eigen.ritz import rayleigh_ritz
 from parshift.eigen.tolerances import SAME_EIGENVALUE, VALUE_ERROR, Tolerances
 from parshift.errors import ConvergenceError
 from parshift.linalg.factor import Factor
-from parshift.linalg.pencil import Pencil
+from parshift.linalg.mumps import has_small_fronts
+from parshift.linalg.pencil import Pencil, noise
 from parshift.linalg.sparse.thin_products import row_products, subtract_combinations
 from parshift.parallel import global_sum, on_root
 
@@ -30,23 +35,27 @@ _BLOCK_WIDTHS = {0: 4, 24: 8, 160: 16}
 columns in all."""
 _VECTORS_PER_PAIR, _SPARE_BLOCKS = 4, 24
 """The room in the basis. A slice that needs more is split, which costs a factorisation."""
-_NEGLIGIBLE_OVERLAP = 1e-12
-"""Overlaps with the basis below this are not subtracted a second time."""
+_MOST_DRIFT = 1e-7
+"""Of a new block towards the basis. About its square remains in the Ritz vectors."""
+_CONDITION = 1e-4
+"""A block whose Gram matrix has eigenvalues within this ratio is orthonormal after one pass."""
+_FIRST_ORDER = 1e-3
+"""A larger correction of a Ritz vector is within a cluster, and is left to Rayleigh-Ritz."""
 _MOST_PASSES = 5
 """Of Gram-Schmidt. Two are enough unless the Krylov space is almost invariant."""
 _KEPT_SQUARE = 0.25
 """A pass that leaves this much of each squared norm is the last ("twice is enough")."""
 _TESTS_PER_SLICE = 8
 """Convergence is tested after each further count / 8 solves, since a test costs a dense solve.
-From random vectors, it also waits one solve for each pair that has not converged."""
+From random vectors, it also waits 1.5 solves for each pair that has not converged."""
 _ESTIMATE_MARGIN = 10
 """Lanczos's own residual estimates must beat the tolerance by this, so one polish is enough."""
-_POLISHING_STEPS = 6
+_POLISHING_STEPS = 8
 """Of inverse iteration, if rounding kept the true residuals above those estimates."""
 
 
 class BlockLanczos:
-    """An M-orthonormal basis, one vector in each row, and the projected matrix T. Collective.
+    """A nearly M-orthonormal basis, one vector in each row, and the matrix T. Collective.
 
     The rows from `solved` to `count` are the newest block, which has not been solved for yet.
     """
@@ -58,6 +67,9 @@ class BlockLanczos:
         self._weighted = self._basis[:0]  # M times the rows from `_coupled` on
         self._coupled = self._seeds = self.solved = self.count = 0
         self._waiting = 0  # rows of the newest block that the next step leaves out
+        self._weights = noise(np.arange(capacity)[None], range(2))
+        self._sums = np.zeros((2, pencil.local_size), pencil.dtype)
+        self._has_drifted = False
 
     @property
     def room(self) -> int:
@@ -87,8 +99,8 @@ class BlockLanczos:
         if self._waiting:
             newest = slice(self.solved, self.count)
             weighted = self._weighted[self.solved - self._coupled :]
-            for rows in (self._basis[newest], weighted):
-                rows[:] = axes.T @ rows
+            # The two may be the same memory.
+            self._basis[newest], weighted[:] = axes.T @ self._basis[newest], axes.T @ weighted
             self._projected[newest] = adjoint(axes) @ self._projected[newest]
 
     def step(self, solver: Factor, unit: float) -> None:
@@ -96,7 +108,8 @@ class BlockLanczos:
         block = slice(self.solved, self.count - self._waiting)
         rhs = self._weighted[block.start - self._coupled : block.stop - self._coupled]
         solution = solver.solve(rhs.T, allow_unpivoted=True).T
-        coefficients = self._append(solution * unit, self._coupled)
+        solution *= unit
+        coefficients = self._append(solution, self._coupled)
         self._projected[: self.count, block] = coefficients
         if not self._waiting:  # A row that waits stays coupled to the blocks before this one.
             self._weighted = self._weighted[block.start - self._coupled :]
@@ -104,23 +117,31 @@ class BlockLanczos:
         self.solved, self._waiting = block.stop, 0
 
     def ritz_pairs(self) -> tuple[Floats, Floats]:
-        """Each μ, and the coefficients of (A − σM)⁻¹ M times its vector.
+        """Each μ, and its eigenvector of T."""
+        square = self._projected[: self.solved, : self.solved]
+        return on_root(self._pencil.comm, lambda: symmetric_eigenpairs(square))
+
+    def residuals(self, vectors: Floats) -> Floats:
+        """Those of eigenvectors of T, as coefficients in the newest block."""
+        return self._projected[self.solved : self.count, : self.solved] @ vectors
+
+    def ritz_vectors(self, quotients: Floats, vectors: Floats, chosen: Integers) -> Floats:
+        """A block with (A − σM)⁻¹ M / μ times each of the chosen Ritz vectors.
 
         That extra solve is free, and removes the components of high eigenvalues from the vector.
-        The coefficients in the newest block are those of the residual.
+        T is read from the lower triangle. The upper one also holds what was subtracted for the
+        drift, for which the eigenvectors are corrected to the first order.
         """
-        projected = self._projected[: self.count, : self.solved]
-        square = projected[: self.solved]
-        quotients, vectors = on_root(self._pencil.comm, lambda: symmetric_eigenpairs(square))
-        return quotients, np.vstack([vectors * quotients, projected[self.solved :] @ vectors])
 
-    def combine(self, coefficients: Floats) -> Floats:
-        """A block with one column for each column of coefficients."""
-        block: Floats = self._basis[: self.count].T @ coefficients
-        return block
+        def coefficients() -> Floats:
+            own, square = vectors[:, chosen], self._projected[: self.solved, : self.solved]
+            defects = adjoint(vectors) @ (square @ own - own * quotients[chosen])
+            gaps = quotients[chosen] - quotients[:, None]
+            is_small = np.abs(defects) < _FIRST_ORDER * np.abs(gaps)
+            own += vectors @ np.divide(defects, gaps, out=np.zeros_like(defects), where=is_small)
+            return np.vstack([own, self.residuals(own) / quotients[chosen]])
 
-    def _apply_mass(self, rows: Floats) -> Floats:
-        return self._pencil.apply_mass(rows.T).T
+        return self._basis[: self.count].T @ on_root(self._pencil.comm, coefficients)
 
     def _append(self, rows: Floats, first_coupled: int) -> Floats:
         """M-orthonormalise the rows into the basis; return their coefficients in the grown basis.
@@ -134,33 +155,51 @@ class BlockLanczos:
         rows = np.ascontiguousarray(rows, basis.dtype)
         # M is symmetric, so the first pass can use its known products with the basis.
         is_known = first_coupled == self._coupled
-        weighted = rows if is_known else self._apply_mass(rows)
+        weighted = rows if is_known else self._pencil.apply_mass_to_rows(rows)
         for done in range(_MOST_PASSES):
             start = 0 if done else first_coupled
             others = self._weighted if is_known and not done else basis[start:]
             overlaps = global_sum(comm, row_products(weighted, others)).T
-            if not done or np.abs(overlaps).max(initial=0) > _NEGLIGIBLE_OVERLAP:
-                subtract_combinations(rows, overlaps.T, basis[start:])
-                old[start:] += overlaps @ new
-                weighted = self._apply_mass(rows)
+            subtract_combinations(rows, overlaps.T, basis[start:])
+            old[start:] += overlaps @ new
+            weighted = self._pencil.apply_mass_to_rows(rows)
             gram = global_sum(comm, row_products(weighted, rows)).conj()
             squares, axes = on_root(comm, partial(symmetric_eigenpairs, gram))
-            settled = done > 0 and squares[0] > _KEPT_SQUARE
             if done == _MOST_PASSES - 1:
                 # What still shrinks on every pass lies in the basis already.
                 squares, axes = squares[squares > _KEPT_SQUARE], axes[:, squares > _KEPT_SQUARE]
             # A square at rounding level may be negative; the next pass normalises its vector.
             lengths = np.sqrt(np.maximum(squares, max(1e-14 * squares.max(initial=0), 1e-200)))
             is_identity = np.may_share_memory(weighted, rows)
-            rows = (axes / lengths).T @ rows
+            stop = self.count + len(lengths)
+            rows = np.matmul((axes / lengths).T, rows, out=self._basis[self.count : stop])
             weighted = rows if is_identity else (axes / lengths).T @ weighted
             new = adjoint(axes * lengths) @ new
-            if settled:
+            if done:
+                is_settled = squares.min(initial=1) > _KEPT_SQUARE
+            else:
+                is_settled = not self._drifts(weighted) and squares[0] > _CONDITION * squares[-1]
+            if is_settled:
                 break
-        self._basis[self.count : self.count + len(rows)] = rows
-        self._weighted = np.ascontiguousarray(np.vstack([self._weighted, weighted]))
-        self.count += len(rows)
+        self._sums += self._weights[:, self.count : stop] @ rows
+        if is_identity:
+            self._weighted = self._basis[self._coupled : stop]
+        else:
+            self._weighted = np.vstack([self._weighted, weighted])
+        self.count = stop
         return np.vstack([old, new])
+
+    def _drifts(self, weighted: Floats) -> bool:
+        """Whether a new block, given M times it, needs a pass over the whole basis.
+
+        So does the one after it, which inherits the drift of the block before.
+        """
+        if self._has_drifted:
+            self._has_drifted = False
+            return True
+        overlaps = global_sum(self._pencil.comm, self._sums.conj() @ weighted.T)
+        self._has_drifted = not np.abs(overlaps).max() < _MOST_DRIFT
+        return self._has_drifted
 
 
 def basis_size(count: int, has_guesses: bool = False) -> int:
@@ -190,14 +229,16 @@ def pairs_in_interval(
     None if they do not all converge within `basis_size` solves. Random vectors stand in for the
     pairs that have no guess. With `has_neighbours`, the pairs will be joined to another interval's.
     """
-    radius = (high - low) / 2
+    pencil, radius = solver.pencil, (high - low) / 2
     # An eigenvalue within rounding of an end may have been counted on either side of it, unless
     # these very factors counted there.
     margin = SAME_EIGENVALUE * radius + tolerances.floor
     least, most = low - margin, high + margin * (solver.shift != high)
-    lanczos = BlockLanczos(solver.pencil, basis_size(count, guesses is not None))
+    lanczos = BlockLanczos(pencil, basis_size(count, guesses is not None))
     if guesses is None:
-        lanczos.widen(_block_width(count))
+        # Our own factors of a plane stencil solve for a column sooner than it is orthogonalised.
+        is_cheap = solver.placement.has_unpivoted and has_small_fronts(pencil) and pencil.dim < 3
+        lanczos.widen(min(count, _BLOCK_WIDTHS[0]) if is_cheap else _block_width(count))
     else:
         lanczos.start_from(guesses)
         if lanczos.width < count:
@@ -208,13 +249,13 @@ def pairs_in_interval(
         if lanczos.solved < next_test and 0 < lanczos.width <= lanczos.room:
             continue
         next_test = lanczos.solved + count // _TESTS_PER_SLICE
-        quotients, coefficients = lanczos.ritz_pairs()
+        quotients, vectors = lanczos.ritz_pairs()
         with np.errstate(divide="ignore"):
             values = solver.shift + radius / quotients
         gaps = np.minimum(values - low, high - values)
         inside = np.flatnonzero((least <= values) & (values <= most))
         inside = inside[np.argsort(-gaps[inside])[:count]]
-        values, quotients, coefficients = values[inside], quotients[inside], coefficients[:, inside]
+        values = values[inside]
         if has_neighbours:
             limits = np.full(len(values), tolerances.separation * radius)
         else:
@@ -223,15 +264,16 @@ def pairs_in_interval(
             squares = VALUE_ERROR * tolerances.scales(values) * np.abs(gaps[inside])
             limits = np.sqrt(squares) / _ESTIMATE_MARGIN
         limits = np.minimum(limits, tolerances.residual_limits(values) / _ESTIMATE_MARGIN)
-        residuals = coefficients[lanczos.solved :] * (radius / quotients**2)
+        residuals = lanczos.residuals(vectors[:, inside]) * (radius / quotients[inside] ** 2)
         if (slow := np.linalg.norm(residuals, axis=0) > limits).any():
             if guesses is not None and len(inside) == count:
                 lanczos.narrow(residuals[:, slow] / limits[slow], _block_width(count))
             elif guesses is None:
-                next_test = max(next_test, lanczos.solved + count - np.count_nonzero(~slow))
+                missing = count - np.count_nonzero(~slow)
+                next_test = max(next_test, lanczos.solved + 3 * missing // 2)
             continue
         if len(inside) == count:
-            found = _polish(solver, lanczos.combine(coefficients / quotients), tolerances)
+            found = _polish(solver, lanczos.ritz_vectors(quotients, vectors, inside), tolerances)
             # With the shift at the upper end, polishing could reach an eigenvalue just beyond it.
             return None if found and found[0][-1] > solver.shift == high else found
         # A block finds no more copies of an eigenvalue than it has columns.
@@ -252,8 +294,9 @@ def _polish(solver: Factor, block: Floats, tolerances: Tolerances) -> tuple[Floa
         except ConvergenceError:
             # Where M is nearly singular, a basis that has used up its range fills with noise.
             return None
-        residuals = pencil.apply(block, values)
-        norms = pencil.relative_norms(residuals, block)
+        residuals, weighted = pencil.apply_both(block, values)
+        norms = pencil.norm_ratios(residuals, weighted)
+        del weighted
         slow = norms > tolerances.attainable(tolerances.residual_limits(values), block, norms)
         if not slow.any():
             # Ritz values are rounded relative to the shift, and each vector's own quotient is not.

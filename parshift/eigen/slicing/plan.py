@@ -3,7 +3,7 @@
 import logging
 import math
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Protocol, TypeAlias
 
@@ -13,18 +13,16 @@ from parshift.arrays import Floats
 from parshift.eigen.pairs import Eigenpairs, join_pairs, selected_pairs
 from parshift.eigen.slicing.slices import Slicer, pairs_per_slice
 from parshift.eigen.tolerances import Tolerances
-from parshift.errors import ConvergenceError
 from parshift.linalg.factor import Factor
+from parshift.linalg.mumps import UnusableShift
 from parshift.linalg.pencil import ErrorEstimator, Pencil
-from parshift.problem.selection import Indices, Nearest, Selection
+from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 Slice: TypeAlias = tuple[float, float]
 
 _log = logging.getLogger("parshift")
 _FEWEST_SHARED_PAIRS, _SPLIT_ABOVE_UNKNOWNS = 25, 10_000
 """Time only: the fewest pairs in a group's slice, and the least grid that splits one slice."""
-_PIVOT_FROM_PAIRS = 150
-"""Time only. With more negative pivots, unpivoted factors mostly grow too large to count."""
 _UNPROVEN = (
     "not certified: without MUMPS, the indices and the count come from a factorisation that "
     "does not pivot"
@@ -55,13 +53,19 @@ class SlicePlan:
     guesses: Floats | None = None
     estimator: ErrorEstimator | None = None
     guessed_values: Floats | None = None
-    pivots: bool = True
+    pivots: bool = False
     """As for `Factor`."""
+    certifies: bool = True
+    """As for `Slicer`."""
+    proven: dict[float, int] = field(default_factory=dict)
+    """Counts from another copy of the pencil."""
 
     def __enter__(self) -> "SlicePlan":
         with ExitStack() as cleanup:
             factor = cleanup.enter_context(Factor(self.pencil, pivots=self.pivots))
             self._slicer = Slicer(factor, self.tolerances, self.guesses, self.guessed_values)
+            self._slicer.certifies = self.certifies
+            self._slicer.inertia.proven.update(self.proven)
             self._planned = range(0)
             self._cleanup = cleanup.pop_all()
         return self
@@ -72,7 +76,8 @@ class SlicePlan:
     def on(self, pencil: Pencil) -> "SlicePlan":
         """The same plan for another copy of the pencil, held by other ranks."""
         tolerances = Tolerances(pencil, self.tolerances.tolerance)
-        return replace(self, pencil=pencil, tolerances=tolerances, guesses=None)
+        proven = self._slicer.inertia.proven
+        return replace(self, pencil=pencil, tolerances=tolerances, guesses=None, proven=proven)
 
     def kept_bytes(self) -> float:
         """About what the selected vectors take, with the copy that joins the slices."""
@@ -107,31 +112,20 @@ class SlicePlan:
         elif isinstance(selection, Indices):
             windows = slicer.windows(low, high, range(selection.first - 1, selection.last))
         else:
+            assert isinstance(selection, Between)
+            if low.below and low.value <= selection.low:
+                slicer.inertia.prove(low)
+            if high.value >= selection.high:
+                slicer.inertia.prove(high)
             windows = slicer.windows(low, high)
         wanted = selection, self.tolerances, self.keep_vectors, self.estimator
         pairs = join_pairs([selected_pairs(pencil, window, *wanted) for window in windows])
         if slicer.solver.proves_counts:
-            return replace(pairs, certified=True)
+            return replace(pairs, certified=self.certifies)
         return replace(pairs, warnings=[_UNPROVEN])
 
     def solve_all(self) -> list[Eigenpairs]:
-        """Open the plan, and solve its slices one after another.
-
-        If they start at the lowest pair, each count is confirmed by finding all pairs below it. So
-        the unpivoted factors may count, and the pivoted ones take over at any failure.
-        """
-        selection = self.selection
-        if (
-            isinstance(selection, Indices)
-            and 1 == selection.first <= selection.last < _PIVOT_FROM_PAIRS
-        ):
-            with replace(self, pivots=False) as plan:
-                try:
-                    return [plan.solve(*ends) for ends in plan.slices()]
-                except ConvergenceError as error:
-                    if plan._slicer.solver.pivots:
-                        raise
-                    _log.debug("starting again with pivots: %s", error)
+        """Open the plan, and solve its slices one after another."""
         with self:
             return [self.solve(*ends) for ends in self.slices()]
 
@@ -145,11 +139,36 @@ class SliceSchedule(Protocol):
         """Open the plan, and give the pairs of all its slices in order. Collective."""
 
 
+class Uncertified:
+    """The schedule for pairs that only steer a refinement. It spares the pivoted factors."""
+
+    holds_vectors = True
+
+    def solve(self, plan: SlicePlan) -> list[Eigenpairs]:
+        return replace(plan, certifies=False).solve_all()
+
+
+def solve_plan(plan: SlicePlan, schedule: SliceSchedule | None) -> Eigenpairs:
+    """If a provisional count turns out to be wrong, all is done again with pivots. Collective."""
+    solve, selection = schedule.solve if schedule else SlicePlan.solve_all, plan.selection
+    try:
+        pairs = join_slices(solve(plan))
+        # A checkpoint's slices may have been planned by a wrong count, and then end too soon.
+        if (
+            not isinstance(selection, Indices)
+            or len(pairs.values) > selection.last - selection.first
+        ):
+            return pairs
+    except UnusableShift as error:
+        _log.debug("starting again with pivots: %s", error)
+    return join_slices(solve(replace(plan, pivots=True)))
+
+
 def join_slices(parts: list[Eigenpairs]) -> Eigenpairs:
     """All slices of a plan, in its order, as one."""
     pairs = join_pairs(parts)
     if (np.diff(pairs.indices) != 1).any():
-        raise ConvergenceError(
+        raise UnusableShift(
             "two slices of the spectrum disagree on the count at their common end; check any "
             "PETSc options, or try another grid"
         )

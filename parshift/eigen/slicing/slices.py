@@ -4,6 +4,10 @@ Neighbouring slices share an end and its count, so no pair is lost or found twic
 Lanczos does not converge is bisected. Grimes, Lewis and Simon, SIAM J. Matrix Anal. Appl. 15
 (1994) 228-272; Campos and Roman, Numer. Algorithms 60 (2012) 279-295.
 
+Only the two counts that enclose a whole selection must be proven. No slice can find more pairs than
+it holds, and the numbers that the counts demand add up to the proven total. So if every slice finds
+its number, the provisional counts between them were right.
+
 From random vectors, Lanczos needs a shift at the centre of the slice. From approximate
 eigenvectors, the lowest slice converges with the shift at its upper end too, so that one
 factorisation gives both its count and its solves.
@@ -41,15 +45,17 @@ from parshift.problem.selection import Between, Indices, Nearest, Selection
 
 _log = logging.getLogger("parshift")
 
-_WIDE_SLICE_FACTOR, _WIDE_ABOVE_UNKNOWNS = 2.5, 15_000
-"""On a large pencil with a wide stencil, a factorisation costs hundreds of solves."""
+_MOST_PAIRS_PER_SLICE = 400
+"""Longer slices would gain little time, for much memory."""
+_FLOPS_PER_SQUARED_PAIR, _UNKNOWNS_PER_PAIR = 4, 40
+"""A slice's dense algebra grows with its squared length, and should cost about as much as its
+factors. With fewer unknowns for each pair, the eigenvectors of T would cost more than both."""
 _FEWEST_PAIRS_PER_SLICE = 8
 """Where memory is short, slices are halved down to about this."""
 _LONGEST_SLICE = 1.5
 """A slice may hold up to this multiple of the pairs that were aimed at."""
 _MOST_FAILURES = 12
-"""Bisections of one slice after Lanczos failed in it, before the run fails. Without pivots there
-are none, since the count itself may be at fault."""
+"""Bisections of one slice after Lanczos failed in it, before the run fails."""
 _WIDE_BLOCK_FLOPS = 30
 """What a start from guesses adds to the orthogonalisation, per unknown and squared count of pairs.
 It must cost less than the factorisation that it saves."""
@@ -62,8 +68,12 @@ _POINTWISE_OFFSET = 1e-8
 
 
 def pairs_per_slice(pencil: Pencil) -> int:
-    is_wide = not has_small_fronts(pencil) and pencil.size > _WIDE_ABOVE_UNKNOWNS
-    return round(PAIRS_PER_SLICE * (_WIDE_SLICE_FACTOR if is_wide else 1))
+    """Collective."""
+    if has_small_fronts(pencil):
+        return PAIRS_PER_SLICE
+    balanced = math.sqrt(factor_cost(pencil).flops / (_FLOPS_PER_SQUARED_PAIR * pencil.size))
+    longest = min(_MOST_PAIRS_PER_SLICE, pencil.size / _UNKNOWNS_PER_PAIR)
+    return round(max(PAIRS_PER_SLICE, min(balanced, longest)))
 
 
 def slice_vectors(pairs: int) -> int:
@@ -80,6 +90,9 @@ def fewest_slice_vectors(pencil: Pencil) -> int:
 
 class Slicer:
     """Finds the eigenpairs between inertia points. Collective."""
+
+    certifies = True
+    """If not, the counts that enclose a range of indices stay provisional."""
 
     def __init__(
         self,
@@ -151,8 +164,20 @@ class Slicer:
             (low.below == 0 or low.value < needed[0])
             and (high.below == inertia.top.below or needed[1] < high.value)
         ):
-            window, *_ = self.widened(window, low, high, *inertia.bracket_by_index(selection))
+            window, low, high = self.widened(
+                window, low, high, *inertia.bracket_by_index(selection)
+            )
+        self.prove_ends(low, high, range(low.below, high.below))
         return window
+
+    def prove_ends(self, low: InertiaPoint, high: InertiaPoint, needed: range) -> None:
+        """Those that enclose the `needed` places. A count of 0 cannot be too high."""
+        if not self.certifies:
+            return
+        if 0 < low.below <= needed.start:
+            self.inertia.prove(low)
+        if high.below >= needed.stop:
+            self.inertia.prove(high, may_be_high=needed.start == 0 < needed.stop)
 
     def indices(self, selection: Between | Nearest) -> Indices:
         """The pairs that a selection takes. For none, `last` is `first` − 1."""
@@ -224,6 +249,7 @@ class Slicer:
         fits = basis_size(count, has_guesses=True) <= basis_size(round(_LONGEST_SLICE * size))
         if not fits or extra_seconds > factor_cost(solver.pencil).factor_seconds:
             return None
+        self.prove_ends(low, high, needed)
         if low.below or solver.shift != high.value:
             self.inertia.factor_near((low.value + high.value) / 2, high.value - low.value)
         has_neighbours = needed.start < low.below or high.below < needed.stop
@@ -256,11 +282,13 @@ class Slicer:
             count, width = high.below - low.below, high.value - low.value
             if count == 0 or high.below <= needed.start or low.below >= needed.stop:
                 continue
-            if count < 0 or failures > (_MOST_FAILURES if self.solver.pivots else 0):
+            if count < 0 or failures > _MOST_FAILURES:
+                self._recount(low, high)
                 raise ConvergenceError(
                     f"the iteration did not converge between {low.value:.12g} and {high.value:.12g}"
                     "; loosen --tol, check any PETSc options, or try another grid"
                 )
+            self.prove_ends(low, high, needed)
             centre = (low.value + high.value) / 2
             middle = inertia.factor_near(centre, width)
             # If one half of a wide slice is empty, a shift nearer the pairs converges sooner.
@@ -274,10 +302,15 @@ class Slicer:
                     continue
                 # The shift may have failed by being too near an eigenvalue, so bisect elsewhere.
                 failures += 1
-                inertia.confirm_bottom()
+                self._recount(low, high)
                 spread = AIM_SPREAD * width
                 middle = inertia.count_within(centre - spread, centre + spread)
             pending += [(middle, high, failures), (low, middle, failures)]
+
+    def _recount(self, low: InertiaPoint, high: InertiaPoint) -> None:
+        """After a failure, for which the counts themselves may be at fault."""
+        for point in (self.inertia.bottom, low, high):
+            self.inertia.prove(point)
 
     def _converge_pointwise(self, values: Floats, block: Floats) -> None:
         """Inverse iteration on each column, in place, until it has converged in every row.

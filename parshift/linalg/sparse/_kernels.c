@@ -5,7 +5,7 @@
 #include "_rows.h"
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 8;
+const int revision = 9;
 
 #include "_ldl.h"
 #include "_products.h"
@@ -62,6 +62,42 @@ EXPORT void multiply(const Csr *matrix, int64_t first, int64_t count, int64_t wi
     if (width == 4) MULTIPLY(multiply_fours, 1);
     else if (has_wide_registers()) multiply_wide(matrix, first, count, width, x, out);
     else width == 8 ? MULTIPLY(multiply_fours, 2) : MULTIPLY(multiply_fours, 4);
+}
+
+/* A block in any layout. The steps are in bytes. */
+typedef struct {
+    char *at;
+    int64_t row_step, column_step;
+} Block;
+#define ENTRY(block, i, j) (*(double *)((block).at + (i) * (block).row_step + (j) * (block).column_step))
+
+/* Copies `used` columns from `start` on into `width`, with each row scaled, for `multiply`. */
+EXPORT void pack_scaled(int64_t height, int64_t start, int64_t used, int64_t width,
+                        const Block *block, const double *scale, double *packed) {
+    const Block x = *block;
+    for (int64_t i = 0; i < height; i++, packed += width) {
+        __builtin_prefetch(&ENTRY(x, i + 16, start)), __builtin_prefetch(&ENTRY(x, i + 16, start + 8));
+        for (int64_t j = 0; j < used; j++) packed[j] = scale[i] * ENTRY(x, i, start + j);
+        for (int64_t j = used; j < width; j++) packed[j] = 0;
+    }
+}
+
+/* Sets those columns of blocks[1] to the scaled products, plus a multiple of blocks[0]. With
+ * `shifts`, those multiples of blocks[2] are subtracted. */
+EXPORT void unpack_scaled(int64_t height, int64_t start, int64_t used, int64_t width,
+                          const Block *blocks, const double *scale, const double *packed,
+                          const double *multiple, const double *shifts) {
+    const Block x = blocks[0], out = blocks[1], mass = blocks[shifts ? 2 : 0];
+    for (int64_t i = 0; i < height; i++, packed += width) {
+        for (int j = 0; j <= 16; j += 8) {
+            __builtin_prefetch(&ENTRY(x, i + 16, start + j));
+            __builtin_prefetch(&ENTRY(out, i + 16, start + j));
+        }
+        for (int64_t j = start; j < start + used; j++) {
+            const double product = scale[i] * packed[j - start] + *multiple * ENTRY(x, i, j);
+            ENTRY(out, i, j) = shifts ? product - shifts[j] * ENTRY(mass, i, j) : product;
+        }
+    }
 }
 
 /* The rows of a real pair, each matrix apart, scaled on both sides and with new column numbers. */

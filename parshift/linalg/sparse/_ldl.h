@@ -1,9 +1,10 @@
 /* A left-looking supernodal L D Lᵀ without pivoting, and its solves. ldl.py documents them. */
 
-enum { LANES = 8 }; /* as in ldl.py */
-typedef struct {
-    Four low, high;
-} Lanes;
+#include "_lanes.h"
+
+enum { WIDEST = 32, MOST_PARTS = 4 }; /* as in ldl.py */
+/* Entries of L, and rows of the right-hand sides, are asked for this many before their use. */
+enum { ENTRIES_AHEAD = 1024, ROWS_AHEAD = 128 };
 
 /* Supernode k has the columns firsts[k] to firsts[k + 1] - 1. The numbers of its rows below the
  * diagonal block start at rows[row_starts[k]]. Its entries start at values[offsets[k]], row by row:
@@ -18,10 +19,6 @@ typedef struct {
 
 #define FOR_ENTRIES(e, i) \
     for (int64_t e = a.starts[a.order[i]], stop = a.starts[a.order[i] + 1]; e < stop; e++)
-
-#define FOR_WIDTH(width, run)                                                            \
-    (width == 1 ? run(1) : width == 2 ? run(2) : width == 3 ? run(3) : width == 4 ? run(4) \
-     : width == 5 ? run(5) : width == 6 ? run(6) : width == 7 ? run(7) : run(8))
 
 /* For each column of L, its parent in the tree and its count of entries below the diagonal. Row i
  * of L has an entry in each column on the paths up the tree from row i of the matrix. `marks` is
@@ -38,6 +35,18 @@ void elimination_tree(const Pattern *pattern, int32_t *parents, int64_t *counts,
     }
 }
 
+/* New places for the columns, in which each subtree is contiguous. `sizes` starts as ones. */
+void postorder(int64_t size, const int32_t *parents, int32_t *sizes, int32_t *places) {
+    for (int64_t i = 0; i < size; i++)
+        if (parents[i] >= 0) sizes[parents[i]] += sizes[i];
+    /* Once a column has its place, its entry of `sizes` says where the room for children ends. */
+    int32_t end = (int32_t)size;
+    for (int64_t i = size - 1; i >= 0; i--) {
+        int32_t *room = parents[i] < 0 ? &end : sizes + parents[i];
+        places[i] = *room - 1, *room -= sizes[i], sizes[i] = places[i];
+    }
+}
+
 /* Fills `rows` from the same paths, in the tree of supernodes. `next` starts as `row_starts`, and
  * `marks` as -1. */
 void supernode_rows(const Pattern *pattern, const int32_t *supernode_of, const int32_t *parents,
@@ -50,44 +59,116 @@ void supernode_rows(const Pattern *pattern, const int32_t *supernode_of, const i
                 rows[next[k]++] = i, marks[k] = i;
 }
 
-INLINE void subtract_multiple(Lanes *target, double factor, const Lanes *source) {
-    target->low -= factor * source->low, target->high -= factor * source->high;
-}
+/* The most rows of so many parts whose sums fit into the registers. */
+INLINE int tile_for(int parts) { return parts < MOST_PARTS ? TILE : 3; }
 
-/* x[rows] -= l b, for l of `count` rows and `width` columns. */
-INLINE void scatter_product(int width, int64_t count, const int32_t *rows, const double *l,
-                            const Lanes *restrict b, Lanes *restrict x) {
-    for (int64_t t = 0; t < count; t++, l += width) {
-        Lanes sum = {x[rows[t]].low, x[rows[t]].high};
-#pragma GCC unroll 8
-        for (int j = 0; j < width; j++) subtract_multiple(&sum, l[j], b + j);
-        x[rows[t]].low = sum.low, x[rows[t]].high = sum.high;
+/* x[rows] -= l b, for l of `count` rows and `width` columns. A tile that reaches past the last row
+ * repeats it. All loads come before the stores, so that row is changed only once. */
+INLINE void scatter_product(int parts, int64_t width, int64_t count, const int32_t *rows,
+                            const double *l, const Four *b, Four *x) {
+    const int tile = tile_for(parts);
+    for (int64_t t = 0; t < count; t += tile) {
+        Four sums[TILE][MOST_PARTS], *targets[TILE];
+        const double *factors[TILE];
+        FOR_EACH(i, tile) {
+            const int64_t row = least(t + i, count - 1);
+            factors[i] = l + row * width, targets[i] = x + (int64_t)rows[row] * parts;
+            copy(parts, sums[i], targets[i]);
+        }
+        for (int64_t j = 0; j < width; j++) {
+            __builtin_prefetch(factors[0] + tile * j + ENTRIES_AHEAD);
+            FOR_EACH(i, tile) subtract_multiple(parts, sums[i], factors[i][j], b + j * parts);
+        }
+        FOR_EACH(i, tile) copy(parts, targets[i], sums[i]);
     }
 }
 
-/* Finish a row of L from its updated entries y, which are then cleared. The first `before` columns
- * of the diagonal block are finished already. */
-INLINE void finish_row(int width, int before, const double *block, double *y, double *row) {
-    for (int c = 0; c < before; c++) {
-        for (int j = 0; j < c; j++) y[c] -= y[j] * block[c * width + j];
-        row[c] = y[c] / block[c * width + c];
+/* b -= lᵀ x[rows], for the first few `columns` of l. */
+INLINE void gather_columns(int parts, int columns, int64_t width, int64_t count,
+                           const int32_t *rows, const double *l, Four *b, const Four *x) {
+    Four sums[TILE][MOST_PARTS];
+    FOR_EACH(c, columns) copy(parts, sums[c], b + c * parts);
+    for (int64_t t = count - 1; t >= 0; t--) {
+        __builtin_prefetch(l + t * width - ENTRIES_AHEAD);
+        FOR_EACH(c, columns)
+            subtract_multiple(parts, sums[c], l[t * width + c], x + (int64_t)rows[t] * parts);
     }
-    if (before < width) {
-        row[before] = y[before];
-        for (int j = 0; j < before; j++) row[before] -= y[j] * row[j];
-    }
-    for (int c = 0; c < LANES; c++) y[c] = 0;
+    FOR_EACH(c, columns) copy(parts, b + c * parts, sums[c]);
 }
 
-/* `work` starts as zeros, with a row for each unknown and a lane for each column of the current
- * supernode. The list from heads[k], through `links`, holds the supernodes that update supernode k,
- * and `reached` says from which of their rows on. `heads` starts as -1. */
+/* The same for all columns. The rows are taken in pieces that stay in the cache, and from the last,
+ * so that a back substitution reads L in one direction. */
+INLINE void gather_product(int parts, int64_t width, int64_t count, const int32_t *rows,
+                           const double *l, Four *b, const Four *x) {
+    for (; count > 0; count -= WIDEST) {
+        int64_t c = 0, t = count - least(WIDEST, count);
+#define GATHER(n)                  \
+    for (; c + n <= width; c += n) \
+    gather_columns(parts, n, width, count - t, rows + t, l + t * width + c, b + c * parts, x)
+        GATHER(tile_for(parts));
+        GATHER(2);
+        GATHER(1);
+    }
+}
+
+/* Solves in place with the unit lower triangle of a diagonal block. */
+INLINE void solve_lower(int parts, int64_t width, const double *block, Four *b) {
+    for (int64_t j = 0; j + 1 < width; j++) {
+        Four known[MOST_PARTS];
+        copy(parts, known, b + j * parts);
+        for (int64_t c = j + 1; c < width; c++)
+            subtract_multiple(parts, b + c * parts, block[c * width + j], known);
+    }
+}
+
+/* And with its transpose. */
+INLINE void solve_upper(int parts, int64_t width, const double *block, Four *b) {
+    for (int64_t c = width - 1; c > 0; c--) {
+        Four known[MOST_PARTS];
+        copy(parts, known, b + c * parts);
+        for (int64_t j = 0; j < c; j++)
+            subtract_multiple(parts, b + j * parts, block[c * width + j], known);
+    }
+}
+
+/* In row i and column c of the panel, which holds `size` rows for each group of LANES columns. */
+#define PANEL(i, c) panel[((uint64_t)(c) / LANES * size + (i)) * LANES + (uint64_t)(c) % LANES]
+
+/* Turns a supernode's updated entries into those of L and D, and clears the panel. */
+INLINE void finish_supernode(int64_t first, int64_t width, int64_t count, const int32_t *rows,
+                             int64_t size, double *panel, double *block) {
+    for (int64_t i = 0; i < width; i++) {
+        double y[WIDEST], *row = block + i * width;
+        for (int64_t c = 0; c < width; c++) y[c] = PANEL(first + i, c), PANEL(first + i, c) = 0;
+        for (int64_t c = 0; c <= i; c++) {
+            for (int64_t j = 0; j < c; j++) y[c] -= y[j] * block[c * width + j];
+            row[c] = c < i ? y[c] / block[c * width + c] : y[c];
+        }
+    }
+    for (int64_t t = 0; t < count; t += LANES) { /* Each row of L takes a lane. */
+        const int64_t lanes = least(LANES, count - t);
+        double y[WIDEST][LANES], *l = block + (width + t) * width;
+        for (int64_t c = 0; c < width; c++) {
+            FOR_EACH(i, LANES) y[c][i] = PANEL(rows[t + least(i, lanes - 1)], c);
+            FOR_EACH(i, LANES) PANEL(rows[t + least(i, lanes - 1)], c) = 0;
+        }
+        solve_lower(PARTS, width, block, (Four *)y);
+        for (int64_t c = 0; c < width; c++) {
+            FOR_EACH(h, PARTS) ((Four *)y[c])[h] /= block[c * width + c];
+            for (int64_t i = 0; i < lanes; i++) l[i * width + c] = y[c][i];
+        }
+    }
+}
+
+/* The panel starts as zeros, and gathers the current supernode. The list from heads[k], through
+ * `links`, holds the supernodes that update supernode k, and `reached` says from which of their
+ * rows on. `heads` starts as -1. */
 EXPORT void ldl_factor(int64_t count, const int64_t *firsts, const int64_t *row_starts,
                        const int64_t *offsets, const int32_t *rows, double *values,
                        const Pattern *pattern, const double *entries, const int32_t *supernode_of,
-                       Lanes *work, int32_t *heads, int32_t *links, int64_t *reached) {
+                       double *panel, int32_t *heads, int32_t *links, int64_t *reached) {
     const Pattern a = *pattern;
-    double(*const y)[LANES] = (double(*)[LANES])work;
+    const int64_t size = a.size;
 #define ENLIST(k)                                              \
     if (reached[k] < row_starts[k + 1]) {                      \
         const int32_t target = supernode_of[rows[reached[k]]]; \
@@ -96,29 +177,32 @@ EXPORT void ldl_factor(int64_t count, const int64_t *firsts, const int64_t *row_
     for (int32_t now = 0; now < count; now++) {
         const int64_t first = firsts[now], end = firsts[now + 1];
         for (int64_t c = first; c < end; c++)
-            FOR_ENTRIES(e, c)
-                if (a.places[a.columns[e]] >= c) y[a.places[a.columns[e]]][c - first] += entries[e];
+            FOR_ENTRIES(e, c) {
+                const int64_t i = a.places[a.columns[e]];
+                if (i >= c) PANEL(i, c - first) += entries[e];
+            }
         for (int32_t k = heads[now], following; k >= 0; k = following) {
-            const int64_t width = firsts[k + 1] - firsts[k], from = reached[k];
+            const int64_t width = firsts[k + 1] - firsts[k], stop = row_starts[k + 1];
             const double *block = values + offsets[k];
-            const double *l = block + (width + from - row_starts[k]) * width;
-            double b[LANES][LANES] = {{0}};
-            int64_t t = from;
-            for (; t < row_starts[k + 1] && rows[t] < end; t++)
-                for (int j = 0; j < width; j++)
-                    b[j][rows[t] - first] = l[(t - from) * width + j] * block[j * width + j];
-#define UPDATE(w) scatter_product(w, row_starts[k + 1] - from, rows + from, l, (Lanes *)b, work)
-            FOR_WIDTH(width, UPDATE);
+            int64_t t = reached[k];
+            while (t < stop && rows[t] < end) {
+                const int64_t from = t, group = (rows[t] - first) / LANES;
+                const int64_t left = first + group * LANES, right = least(left + LANES, end);
+                const double *l = block + (width + from - row_starts[k]) * width;
+                double b[WIDEST][LANES];
+                for (int64_t j = 0; j < width; j++) copy(PARTS, (Four *)b[j], (Four[PARTS]){{0}});
+                for (; t < stop && rows[t] < right; t++)
+                    for (int64_t j = 0; j < width; j++)
+                        b[j][rows[t] - left] = l[(t - from) * width + j] * block[j * width + j];
+                scatter_product(PARTS, width, stop - from, rows + from, l, (Four *)b,
+                                (Four *)(panel + group * size * LANES));
+            }
             following = links[k], reached[k] = t;
             ENLIST(k)
         }
-        const int width = end - first;
-        double *block = values + offsets[now], *row = block;
-        for (int c = 0; c < width; c++, row += width)
-            finish_row(width, c, block, y[first + c], row);
-        for (int64_t t = row_starts[now]; t < row_starts[now + 1]; t++, row += width)
-            finish_row(width, width, block, y[rows[t]], row);
         reached[now] = row_starts[now];
+        finish_supernode(first, end - first, row_starts[now + 1] - reached[now],
+                         rows + reached[now], size, panel, values + offsets[now]);
         ENLIST(now)
     }
 }
@@ -131,7 +215,7 @@ EXPORT void ldl_absolute_product(int64_t count, const int64_t *firsts, const int
         const int64_t first = firsts[k], width = firsts[k + 1] - first;
         const int64_t height = width + row_starts[k + 1] - row_starts[k];
         const double *block = values + offsets[k];
-        double inner[LANES];
+        double inner[WIDEST];
 #define ROW(t) (t < width ? first + t : rows[row_starts[k] + t - width])
 #define FOR_BELOW_DIAGONAL(c, t) for (int64_t c = 0; c < (t < width ? t : width); c++)
         for (int c = 0; c < width; c++) inner[c] = x[first + c];
@@ -148,52 +232,49 @@ EXPORT void ldl_absolute_product(int64_t count, const int64_t *firsts, const int
     }
 }
 
-INLINE void forward(int width, int64_t count, const int32_t *rows, const double *block, Lanes *own,
-                    Lanes *x) {
-    Lanes b[LANES];
-#pragma GCC unroll 8
-    for (int c = 0; c < width; c++) {
-        b[c].low = own[c].low, b[c].high = own[c].high;
-#pragma GCC unroll 8
-        for (int j = 0; j < c; j++) subtract_multiple(b + c, block[c * width + j], b + j);
-        const double scale = 1 / block[c * width + c];
-        own[c].low = scale * b[c].low, own[c].high = scale * b[c].high;
+/* Each row of x has 4 `parts` lanes, one for each right-hand side. Spare lanes repeat the last. */
+INLINE void solve(int parts, int64_t count, const int64_t *firsts, const int64_t *row_starts,
+                  const int64_t *offsets, const int32_t *rows, const double *values,
+                  const int32_t *places, int64_t sides, const double *rhs, Four *x,
+                  double *solution) {
+    const int64_t size = firsts[count];
+#define FOR_EACH_ENTRY(statement)                                                           \
+    for (int64_t i = 0; i < size; i++) {                                                    \
+        double *entry = (double *)(x + (int64_t)places[i] * parts);                         \
+        prefetch(parts, x + (int64_t)places[least(i + WIDEST, size - 1)] * parts);          \
+        FOR_EACH(c, 4 * parts) statement;                                                   \
     }
-    scatter_product(width, count, rows, block + width * width, b, x);
+#define SUPERNODE                                                          \
+    const int64_t width = firsts[k + 1] - firsts[k];                       \
+    const int64_t height = row_starts[k + 1] - row_starts[k];              \
+    const double *block = values + offsets[k], *l = block + width * width; \
+    Four *own = x + firsts[k] * parts
+    FOR_EACH_ENTRY(entry[c] = rhs[least(c, sides - 1) * size + i])
+    for (int64_t k = 0; k < count; k++) {
+        SUPERNODE;
+        solve_lower(parts, width, block, own);
+        scatter_product(parts, width, height, rows + row_starts[k], l, own, x);
+        for (int64_t c = 0; c < width; c++) {
+            const double scale = 1 / block[c * width + c];
+            FOR_EACH(h, parts) own[c * parts + h] *= scale;
+            prefetch(parts, own + (c + ROWS_AHEAD) * parts);
+        }
+    }
+    for (int64_t k = count - 1; k >= 0; k--) {
+        SUPERNODE;
+        for (int64_t c = 0; c < width; c++) prefetch(parts, own + (c - ROWS_AHEAD) * parts);
+        gather_product(parts, width, height, rows + row_starts[k], l, own, x);
+        solve_upper(parts, width, block, own);
+    }
+    FOR_EACH_ENTRY(solution[least(c, sides - 1) * size + i] = entry[c])
 }
 
-INLINE void backward(int width, int64_t count, const int32_t *rows, const double *block, Lanes *own,
-                     const Lanes *x) {
-    Lanes b[LANES];
-#pragma GCC unroll 8
-    for (int c = 0; c < width; c++) b[c].low = own[c].low, b[c].high = own[c].high;
-    for (int64_t t = 0; t < count; t++)
-#pragma GCC unroll 8
-        for (int c = 0; c < width; c++)
-            subtract_multiple(b + c, block[(width + t) * width + c], x + rows[t]);
-#pragma GCC unroll 8
-    for (int c = width - 1; c >= 0; c--) {
-#pragma GCC unroll 8
-        for (int j = 0; j < c; j++) subtract_multiple(b + j, block[c * width + j], b + c);
-        own[c].low = b[c].low, own[c].high = b[c].high;
-    }
-}
-
-/* For up to LANES right-hand sides, each a row. Unknown i is at places[i] in the factors. */
+/* For up to 16 right-hand sides, each a row. Unknown i is at places[i] in the factors. */
 EXPORT void ldl_solve(int64_t count, const int64_t *firsts, const int64_t *row_starts,
                       const int64_t *offsets, const int32_t *rows, const double *values,
-                      const int32_t *places, int64_t lanes, const double *rhs, Lanes *work,
+                      const int32_t *places, int64_t sides, const double *rhs, Four *work,
                       double *solution) {
-    const int64_t size = firsts[count];
-    double(*const x)[LANES] = (double(*)[LANES])work;
-    for (int64_t i = 0; i < size; i++)
-        for (int c = 0; c < LANES; c++) x[places[i]][c] = c < lanes ? rhs[c * size + i] : 0;
-#define SUPERNODE \
-    row_starts[k + 1] - row_starts[k], rows + row_starts[k], values + offsets[k], work + firsts[k]
-#define FORWARD(w) forward(w, SUPERNODE, work)
-#define BACKWARD(w) backward(w, SUPERNODE, work)
-    for (int64_t k = 0; k < count; k++) FOR_WIDTH(firsts[k + 1] - firsts[k], FORWARD);
-    for (int64_t k = count - 1; k >= 0; k--) FOR_WIDTH(firsts[k + 1] - firsts[k], BACKWARD);
-    for (int64_t i = 0; i < size; i++)
-        for (int c = 0; c < lanes; c++) solution[c * size + i] = x[places[i]][c];
+#define SOLVE(n) \
+    solve(n, count, firsts, row_starts, offsets, rows, values, places, sides, rhs, work, solution)
+    sides <= 4 ? SOLVE(1) : sides <= 8 ? SOLVE(2) : SOLVE(MOST_PARTS);
 }

@@ -1,38 +1,43 @@
-/* Products of a thin block with a large basis, for AVX-512. thin_products.py documents them. */
-#ifndef HAS_CPU_DISPATCH
-int has_thin_products(void) { return 0; }
-#else
-int has_thin_products(void) { return __builtin_cpu_supports("avx512f") != 0; }
+/* Products of a thin block with a large basis. thin_products.py documents them. */
+#include "_lanes.h"
 
-/* The rows are taken in pieces, so that the block stays in the cache. A tile of FEW of its rows by
- * MANY of the basis fills the registers. A tile that reaches past the last row repeats that row. */
-enum { PIECE = 4096, FEW = 4, MANY = 6 };
+/* The rows are taken in pieces, so that the block stays in the cache. A tile of TILE of its rows by
+ * a few of the basis fills the registers. A tile that reaches past the last row repeats that row. */
+enum { PIECE = 2048, DOTTED = 3, COMBINED = 4 };
 
-#define FOR_EACH(index, count) _Pragma("GCC unroll 8") for (int index = 0; index < count; index++)
-#define FOR_EACH_TILE                                       \
+#define FOR_EACH_TILE(step)                                 \
     for (int64_t start = 0; start < length; start += PIECE) \
-        for (int64_t b = 0; b < many; b += MANY)            \
-            for (int64_t a = 0; a < few; a += FEW)
+        for (int64_t b = 0; b < many; b += step)            \
+            for (int64_t a = 0; a < few; a += TILE)
 
-INLINE int64_t least(int64_t one, int64_t other) { return one < other ? one : other; }
+/* The tiles that share some rows of the basis take turns to ask for the next ones, in steps of
+ * `pace` bytes for each `count` entries of their own. */
+#define PREPARE_PREFETCH(rows, count)                                                  \
+    const int64_t tiles = (few + TILE - 1) / TILE, pace = 8 * count / tiles;           \
+    const char *ahead = (const char *)(basis + (b + rows) * length + start             \
+                                       + a / TILE * (stop - start) / tiles)
+#define PREFETCH(rows)                                                  \
+    FOR_EACH(q, rows) __builtin_prefetch(ahead + 8 * q * length, 0, 2); \
+    ahead += pace
 
 /* Each product is added to `out`, of the shape (few, many). */
-__attribute__((target("avx512f"))) void row_products(int64_t few, int64_t many, int64_t length,
-                                                     const double *x, const double *basis,
-                                                     double *out) {
-    FOR_EACH_TILE {
+EXPORT void row_products(int64_t few, int64_t many, int64_t length, const double *x,
+                         const double *basis, double *out) {
+    FOR_EACH_TILE(DOTTED) {
         const int64_t stop = least(start + PIECE, length);
-        const double *left[FEW], *right[MANY];
-        FOR_EACH(p, FEW) left[p] = x + least(a + p, few - 1) * length;
-        FOR_EACH(q, MANY) right[q] = basis + least(b + q, many - 1) * length;
-        Eight sums[FEW][MANY] = {{{0}}};
+        const double *left[TILE], *right[DOTTED];
+        FOR_EACH(p, TILE) left[p] = x + least(a + p, few - 1) * length;
+        FOR_EACH(q, DOTTED) right[q] = basis + least(b + q, many - 1) * length;
+        PREPARE_PREFETCH(DOTTED, 4);
+        Four sums[TILE][DOTTED] = {{{0}}};
         int64_t i = start;
-        for (; i + 8 <= stop; i += 8)
-            FOR_EACH(p, FEW) FOR_EACH(q, MANY)
-                sums[p][q] += *(const Eight *)(left[p] + i) * *(const Eight *)(right[q] + i);
-        FOR_EACH(p, FEW) FOR_EACH(q, MANY) {
-            double sum = 0;
-            FOR_EACH(lane, 8) sum += sums[p][q][lane];
+        for (; i + 4 <= stop; i += 4) {
+            PREFETCH(DOTTED);
+            FOR_EACH(p, TILE) FOR_EACH(q, DOTTED)
+                sums[p][q] += *(const Four *)(left[p] + i) * *(const Four *)(right[q] + i);
+        }
+        FOR_EACH(p, TILE) FOR_EACH(q, DOTTED) {
+            double sum = (sums[p][q][0] + sums[p][q][1]) + (sums[p][q][2] + sums[p][q][3]);
             for (int64_t j = i; j < stop; j++) sum += left[p][j] * right[q][j];
             if (a + p < few && b + q < many) out[(a + p) * many + b + q] += sum;
         }
@@ -40,30 +45,29 @@ __attribute__((target("avx512f"))) void row_products(int64_t few, int64_t many, 
 }
 
 /* `coefficients` has the shape (few, many). */
-__attribute__((target("avx512f"))) void subtract_combinations(int64_t few, int64_t many,
-                                                              int64_t length, double *x,
-                                                              const double *coefficients,
-                                                              const double *basis) {
-    FOR_EACH_TILE {
+EXPORT void subtract_combinations(int64_t few, int64_t many, int64_t length, double *x,
+                                  const double *coefficients, const double *basis) {
+    FOR_EACH_TILE(COMBINED) {
         const int64_t stop = least(start + PIECE, length);
-        const double *right[MANY];
-        double *left[FEW], weights[FEW][MANY];
-        FOR_EACH(p, FEW) left[p] = x + least(a + p, few - 1) * length;
-        FOR_EACH(q, MANY) right[q] = basis + least(b + q, many - 1) * length;
-        FOR_EACH(p, FEW) FOR_EACH(q, MANY)
+        const double *right[COMBINED];
+        double *left[TILE], weights[TILE][COMBINED];
+        FOR_EACH(p, TILE) left[p] = x + least(a + p, few - 1) * length;
+        FOR_EACH(q, COMBINED) right[q] = basis + least(b + q, many - 1) * length;
+        FOR_EACH(p, TILE) FOR_EACH(q, COMBINED)
             weights[p][q] = b + q < many ? coefficients[least(a + p, few - 1) * many + b + q] : 0;
+        PREPARE_PREFETCH(COMBINED, LANES);
         int64_t i = start;
-        for (; i + 8 <= stop; i += 8) {
+        for (; i + LANES <= stop; i += LANES) {
+            PREFETCH(COMBINED);
             /* All loads come before the stores, so a repeated row is changed only once. */
-            Eight sums[FEW];
-            FOR_EACH(p, FEW) sums[p] = *(Eight *)(left[p] + i);
-            FOR_EACH(q, MANY) FOR_EACH(p, FEW)
-                sums[p] -= weights[p][q] * *(const Eight *)(right[q] + i);
-            FOR_EACH(p, FEW) *(Eight *)(left[p] + i) = sums[p];
+            Four sums[TILE][PARTS];
+            FOR_EACH(p, TILE) copy(PARTS, sums[p], (Four *)(left[p] + i));
+            FOR_EACH(q, COMBINED) FOR_EACH(p, TILE)
+                subtract_multiple(PARTS, sums[p], weights[p][q], (const Four *)(right[q] + i));
+            FOR_EACH(p, TILE) copy(PARTS, (Four *)(left[p] + i), sums[p]);
         }
         for (; i < stop; i++)
-            FOR_EACH(p, FEW) FOR_EACH(q, MANY)
+            FOR_EACH(p, TILE) FOR_EACH(q, COMBINED)
                 if (a + p < few) left[p][i] -= weights[p][q] * right[q][i];
     }
 }
-#endif

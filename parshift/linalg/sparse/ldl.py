@@ -1,7 +1,7 @@
-"""A sparse L D Lᵀ without pivoting, which solves for eight right-hand sides at once.
+"""A sparse L D Lᵀ without pivoting, which solves for many right-hand sides at once.
 
 It is a left-looking supernodal factorisation (Ng and Peyton, SIAM J. Sci. Comput. 14 (1993)
-1034-1056). A supernode here is a chain of up to eight columns in the elimination tree, stored with
+1034-1056). A supernode here is a chain of up to 32 columns in the elimination tree, stored with
 the pattern of its last. Each entry of L is read once for all the right-hand sides.
 
 The factors of an indefinite matrix may be inaccurate or infinite, so the caller must judge them.
@@ -14,9 +14,38 @@ from parshift.arrays import Floats, Integers, range_starts
 from parshift.linalg.compiled import Structs, cache_aligned, call
 from parshift.linalg.sparse import kernels
 
-_LANES = 8  # as in _ldl.h
+_LANES, _WIDEST, _MOST_SIDES = 8, 32, 16  # as in _lanes.h and _ldl.h
+_FEW_ZEROS, _SHARE_OF_ZEROS = 4, 1 / 16
+"""Time and memory only. A column joins a supernode if that gives each earlier one at most so many
+zeros, and this share of its entries."""
 _UNIT_ROUNDOFF = 2.0**-53
 _MOST_POWER_STEPS = 3
+
+
+class EliminationTree:
+    """Of a symmetric pattern with `counts` entries in each row, for an `order` of elimination.
+
+    That order is changed to a postorder, which has the same fill and makes better use of the cache.
+    """
+
+    def __init__(self, counts: Integers, columns: Integers, order: Integers) -> None:
+        size, self.starts = len(counts), range_starts(counts)
+        self.order, self.places = np.array(order, np.int32), np.empty(size, np.int32)
+        self.places[order] = np.arange(size)
+        columns = np.ascontiguousarray(columns, np.int32)
+        self.pattern = Structs([size, self.starts, columns, self.order, self.places])
+        parents, marks, moved = np.empty((3, size), np.int32)
+        heights = np.empty(size, np.int64)
+        call(kernels.compiled, "elimination_tree", self.pattern, parents, heights, marks)
+        call(kernels.compiled, "postorder", size, parents, np.ones(size, np.int32), moved)
+        self.parents, self.heights = np.empty_like(parents), np.empty_like(heights)
+        self.parents[moved], self.heights[moved] = np.append(moved, -1)[parents], heights
+        self.order[moved], self.places[:] = order, moved[self.places]
+
+    @property
+    def flops(self) -> float:
+        """Of a factorisation."""
+        return float(np.square(self.heights, dtype=float).sum())
 
 
 class SupernodalLDL:
@@ -25,18 +54,10 @@ class SupernodalLDL:
     For `error_bound`, each row must have an entry.
     """
 
-    def __init__(self, counts: Integers, columns: Integers, order: Integers) -> None:
-        """The pattern has `counts` entries in each row. `order` is the order of elimination."""
-        size, self._starts = len(counts), range_starts(counts)
-        self._places = np.empty(size, np.int32)
-        self._places[order] = np.arange(size)
-        columns, order = (np.ascontiguousarray(each, np.int32) for each in (columns, order))
-        self._pattern = pattern = Structs([size, self._starts, columns, order, self._places])
-
-        parents, heights = np.empty(size, np.int32), np.empty(size, np.int64)
-        marks = np.empty(size, np.int32)
-        call(kernels.compiled, "elimination_tree", pattern, parents, heights, marks)
-        firsts = _first_columns(parents)
+    def __init__(self, tree: EliminationTree) -> None:
+        self._pattern, self._starts, self._places = tree.pattern, tree.starts, tree.places
+        size, parents, heights = len(tree.order), tree.parents, tree.heights
+        firsts = _first_columns(parents, heights)
         widths, lasts = np.diff(firsts), firsts[1:] - 1
         self._count = len(widths)
         self._supernode_of = np.repeat(np.arange(self._count, dtype=np.int32), widths)
@@ -44,12 +65,11 @@ class SupernodalLDL:
         row_starts = range_starts(heights[lasts])
         offsets = range_starts((widths + heights[lasts]) * widths)
         rows = np.empty(row_starts[-1], np.int32)
-        tree = self._supernode_of, self._supernode_of[parents[lasts]]
-        marks[:] = -1
-        buffers = row_starts.copy(), marks, rows
-        call(kernels.compiled, "supernode_rows", pattern, *tree, *buffers)
+        supernodes = self._supernode_of, self._supernode_of[parents[lasts]]
+        buffers = row_starts.copy(), np.full(size, -1, np.int32), rows
+        call(kernels.compiled, "supernode_rows", tree.pattern, *supernodes, *buffers)
         self._factors = self._count, firsts, row_starts, offsets, rows, np.empty(offsets[-1])
-        self._work = cache_aligned(size, _LANES)
+        self._work = cache_aligned(_WIDEST // _LANES, size, _LANES)
 
     def factor(self, entries: Floats) -> None:
         """`entries` are the matrix's values, in the order of `columns`."""
@@ -74,7 +94,8 @@ class SupernodalLDL:
         _, firsts, row_starts, _, rows, _ = self._factors
         size, widths = len(self._places), np.repeat(np.diff(firsts), np.diff(row_starts))
         # The 3 also covers the higher orders in γ, and the rounding of the bound itself.
-        scales = np.sqrt((np.bincount(rows, widths, size) + _LANES + 3) * _UNIT_ROUNDOFF)
+        in_own = np.arange(size) - firsts[self._supernode_of] + 1
+        scales = np.sqrt((np.bincount(rows, widths, size) + in_own + 3) * _UNIT_ROUNDOFF)
         x, bound = np.ones(size), np.inf
         with np.errstate(all="ignore"):
             scales[self._places] /= np.add.reduceat(np.abs(self._entries), self._starts[:-1]) ** 0.5
@@ -93,15 +114,16 @@ class SupernodalLDL:
 
     def solve(self, rhs: Floats, solution: Floats) -> None:
         """Each row is a right-hand side."""
-        for start in range(0, len(rhs), _LANES):
-            part = slice(start, start + _LANES)
+        for start in range(0, len(rhs), _MOST_SIDES):
+            part = slice(start, start + _MOST_SIDES)
             arrays = len(rhs[part]), rhs[part], self._work, solution[part]
             call(kernels.compiled, "ldl_solve", *self._factors, self._places, *arrays)
 
 
-def _first_columns(parents: Integers) -> Integers:
+def _first_columns(parents: Integers, heights: Integers) -> Integers:
     """Where each supernode begins, and then the number of columns."""
     numbers = np.arange(len(parents))
-    is_chained = np.append(False, parents[:-1] == numbers[1:])
+    is_alike = np.diff(heights) + 1 <= _FEW_ZEROS + _SHARE_OF_ZEROS * heights[:-1]
+    is_chained = np.append(False, (parents[:-1] == numbers[1:]) & is_alike)
     place_in_chain = numbers - np.maximum.accumulate(np.where(is_chained, 0, numbers))
-    return np.append(np.flatnonzero(place_in_chain % _LANES == 0), len(parents))
+    return np.append(np.flatnonzero(place_in_chain % _WIDEST == 0), len(parents))

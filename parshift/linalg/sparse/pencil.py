@@ -11,7 +11,7 @@ from parshift.linalg.compiled import call
 from parshift.linalg.exchange import Exchange
 from parshift.linalg.pencil import Pencil, Rows
 from parshift.linalg.sparse import kernels
-from parshift.linalg.sparse.kernels import Csr
+from parshift.linalg.sparse.kernels import Csr, scaled_products
 
 
 class SparsePencil(Pencil):
@@ -53,31 +53,54 @@ class SparsePencil(Pencil):
         self.column_scale = self._with_ghosts(scale[:, None])[:, 0]
 
     def apply(self, block: Floats, shifts: ArrayLike = 0.0, out: Floats | None = None) -> Floats:
-        if not np.any(shifts):
-            return np.positive(self._product(block, 0), out=out)
-        stiffness, mass = self.apply_both(block)
-        mass *= np.asarray(shifts)
-        return np.subtract(stiffness, mass, out=out)
+        if np.any(shifts):
+            return self.apply_both(block, shifts, out)[0]
+        return self._products(block, self._like(block) if out is None else out, None)[0]
 
     def apply_mass(self, block: Floats) -> Floats:
-        return self._product(block, 1)
+        return self._products(block, None, self._like(block))[0]
 
-    def apply_both(self, block: Floats) -> tuple[Floats, Floats]:
-        """A block and M block, in one pass over the rows."""
-        stiffness, mass = self.matrices.multiply(self._with_ghosts(self.scale[:, None] * block))
-        return self._finished(stiffness, block, 0), self._finished(mass, block, 1)
+    def apply_mass_to_rows(self, rows: Floats) -> Floats:
+        return self._products(rows.T, None, self._like(rows).T)[0].T
+
+    def apply_both(
+        self, block: Floats, shifts: ArrayLike = 0.0, out: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """In one pass over the rows."""
+        out, mass = self._like(block) if out is None else out, self._like(block)
+        self._products(block, out, mass, np.full(block.shape[1], shifts, dtype=np.float64))
+        return out, mass
 
     def real_rows(self) -> Rows:
         return self.rows() if self.parts == 1 else real_form(self.rows())
 
-    def _product(self, block: Floats, which: int) -> Floats:
-        scaled = self._with_ghosts(self.scale[:, None] * block)
-        return self._finished(self.matrices.multiply(scaled, which), block, which)
+    def _like(self, block: Floats) -> Floats:
+        return np.empty(block.shape, np.result_type(block, self.dtype))
 
-    def _finished(self, product: Floats, block: Floats, which: int) -> Floats:
-        product *= self.scale[:, None]
-        product += self.regularisation[which] * block
-        return product
+    def _products(
+        self,
+        block: Floats,
+        stiffness: Floats | None,
+        mass: Floats | None,
+        shifts: Floats | None = None,
+    ) -> list[Floats]:
+        """Fill the products that are given, and return them. With `shifts`, both must be."""
+        outs = [each for each in (stiffness, mass) if each is not None]
+        first, padded = int(stiffness is None), self._with_ghosts(block)
+        added = np.array(self.regularisation[first:])
+        if self._is_compiled and all(each.dtype == np.float64 for each in (block, *outs)):
+            scales = self.scale, self.column_scale
+            scaled_products(self.matrices, first, *scales, added, block, padded, outs, shifts)
+            return outs
+        scaled, is_both = self.column_scale[:, None] * padded, len(outs) == 2
+        products = self.matrices.multiply(scaled, None if is_both else first)
+        for out, product, multiple in zip(
+            outs, products if is_both else [products], added, strict=False
+        ):
+            np.add(self.scale[:, None] * product, multiple * block, out=out)
+        if shifts is not None and shifts.any():
+            outs[0] -= shifts * outs[1]
+        return outs
 
     def rows(self) -> Rows:
         """They are made anew for each call, since they take more room than `matrices`."""

@@ -1,8 +1,7 @@
 """Products of a thin block of vectors with a large basis, as in Gram-Schmidt. Vectors are rows.
 
 BLAS first copies the basis into its own layout, which for so thin a product takes as long as the
-arithmetic. The compiled loops read it once, in place. They need AVX-512: with narrower registers
-they gain too little, and BLAS is used. Nothing here communicates.
+arithmetic. The compiled loops read it once, in place. Nothing here communicates.
 """
 
 import numpy as np
@@ -12,15 +11,11 @@ from parshift.linalg.compiled import call
 from parshift.linalg.sparse import kernels
 
 
-def _has_avx512_loops() -> bool:
-    return kernels.compiled is not None and bool(kernels.compiled.has_thin_products())
-
-
 def row_products(rows: Floats, basis: Floats) -> Floats:
     """rows @ basisᴴ, for a C-ordered basis."""
     if np.iscomplexobj(rows):  # Conjugating the rows avoids a copy of the larger basis.
         return (rows.conj() @ basis.T).conj()
-    if not _has_avx512_loops():
+    if kernels.compiled is None:
         return rows @ basis.T
     products = np.zeros((len(rows), len(basis)))
     arrays = np.ascontiguousarray(rows), basis, products
@@ -30,7 +25,7 @@ def row_products(rows: Floats, basis: Floats) -> Floats:
 
 def subtract_combinations(rows: Floats, coefficients: Floats, basis: Floats) -> None:
     """rows -= coefficients @ basis, for C-ordered rows and basis."""
-    if np.iscomplexobj(rows) or not _has_avx512_loops():
+    if np.iscomplexobj(rows) or kernels.compiled is None:
         rows -= coefficients @ basis
         return
     arrays = rows, np.ascontiguousarray(coefficients), basis
