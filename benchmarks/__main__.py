@@ -130,9 +130,12 @@ def main() -> int:
         return run_case(name, **sized, **peers)
 
     contests = shown(markdown, map(grid, asked["grids"]))
-    short = turns | {"repeats": args.repeats or _SHORT_REPEATS}
-    to_accuracy = {
-        "accuracy": partial(time_to_accuracy.run_lowest_ten, **short),
+    to_accuracy: dict[str, Callable[[str], Contest]] = {
+        "accuracy": partial(
+            time_to_accuracy.run_lowest_ten,
+            repeats=args.repeats or _SHORT_REPEATS,
+            timeout=args.timeout,
+        ),
         "spectra": partial(time_to_accuracy.run_long_spectrum, against=args.against, **sized),
         "materials": partial(materials.run, **limits),
         "plates": partial(plates.run, timeout=args.timeout),
