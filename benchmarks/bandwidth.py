@@ -14,6 +14,7 @@ from benchmarks.timing import discretize, median_seconds
 from parshift.arrays import Floats
 from parshift.multigrid.coarsening import Units, single
 from parshift.multigrid.node_coarsening import NodeCoarsening
+from parshift.multigrid.smoother import System
 
 _GRIDS, _COLUMNS = (("square", 2000), ("cube", 160)), 8
 
@@ -35,10 +36,11 @@ def main() -> None:
             report(
                 f"`{name}`: (A − σM) x", partial(pencil.apply, block, 1.0, product), block, product
             )
-            smooth = NodeCoarsening(pencil, Units.of(pencil), 0.0).smooth
+            smoother = NodeCoarsening(pencil, Units.of(pencil), 0.0).smoother
             x, rhs, defect = (single(block) for _ in range(3))
-            work = partial(smooth, x, rhs, np.zeros(_COLUMNS, np.float32), 2, defect=defect)
-            report(f"`{name}`: two sweeps and the defect", work, x, x, rhs, defect)
+            system = System(x, rhs, np.zeros(_COLUMNS, np.float32), defect)
+            work = partial(smoother.run, system, smoother.before(2, from_zero=False))
+            report(f"`{name}`: two sweeps", work, x, x, rhs)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from parshift.arrays import IN_CACHE, Floats, adjoint, symmetric_eigenpairs
 from parshift.eigen.tolerances import VALUE_ERROR
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import EPS, Pencil
-from parshift.parallel import global_sum, on_root
+from parshift.parallel import on_root
 
 _LEAST_GRAM_EIGENVALUE = 1e-4
 """Of the normalised columns. Rounding errors grow by its reciprocal, so less is a failure."""
@@ -19,20 +19,16 @@ _DEPENDENT = 1e-12
 _LEAST_SHARE = 10 * EPS / VALUE_ERROR
 """Every Ritz value is rounded like the one farthest from the shift. Below this share of that
 distance, a value would lose digits that are reported."""
-_NARROWEST_BLOCK = 48
-"""Time only: BLAS is slower on fewer columns."""
 
 
-def rayleigh_ritz(
-    pencil: Pencil, block: Floats, shift: float, work: Floats | None = None
-) -> tuple[Floats, Floats]:
+def rayleigh_ritz(pencil: Pencil, block: Floats, shift: float) -> tuple[Floats, Floats]:
     """Rotate a C-ordered block, in place, into M-orthonormal Ritz vectors. Collective.
 
     Returns the ascending Ritz values and the rotation. A shift among them reduces rounding.
     Values that are tiny beside the others, as below a hard wall of potential, are computed again
     from their own vectors alone.
     """
-    values, rotation = _rotate(pencil, block, shift, work)
+    values, rotation = _rotate(pencil, block, shift)
     chosen = np.arange(len(values))
     while True:
         farthest = np.abs(values[chosen] - shift).max()
@@ -47,9 +43,7 @@ def rayleigh_ritz(
 
 def lowest_in_span(pencil: Pencil, block: Floats, count: int) -> Floats:
     """Up to `count` lowest Ritz vectors of columns that may be dependent. Collective."""
-    left = adjoint(block)
-    products = [left @ pencil.apply(block), left @ pencil.apply_mass(block)]
-    stiffness, mass = global_sum(pencil.comm, products)
+    stiffness, mass = pencil.projections(block, 0.0)
 
     def coefficients() -> Floats:
         weights, axes = symmetric_eigenpairs(mass)
@@ -60,11 +54,8 @@ def lowest_in_span(pencil: Pencil, block: Floats, count: int) -> Floats:
     return block @ on_root(pencil.comm, coefficients)
 
 
-def _rotate(
-    pencil: Pencil, block: Floats, shift: float, work: Floats | None = None
-) -> tuple[Floats, Floats]:
-    products = [_hermitian_product(block, x) for x in pencil.apply_both(block, shift, work)]
-    stiffness, mass = global_sum(pencil.comm, products)
+def _rotate(pencil: Pencil, block: Floats, shift: float) -> tuple[Floats, Floats]:
+    stiffness, mass = pencil.projections(block, shift)
     # On one rank: others could choose different signs or bases.
     values, rotation = on_root(pencil.comm, lambda: _solve_projected(stiffness, mass))
     # In pieces that fit the cache. One smaller than the rotation itself would not suit BLAS.
@@ -72,16 +63,6 @@ def _rotate(
     for start in range(0, len(block), rows):
         block[start : start + rows] = block[start : start + rows] @ rotation
     return values + shift, rotation
-
-
-def _hermitian_product(left: Floats, right: Floats) -> Floats:
-    """leftᴴ right, whose sum over the ranks is Hermitian. Its upper blocks are mirrored."""
-    half = left.shape[1] // 2
-    if left is right or half < _NARROWEST_BLOCK:  # BLAS itself halves the work of the first.
-        return adjoint(left) @ right
-    first, second = (_hermitian_product(left[:, x], right[:, x]) for x in np.s_[:half, half:])
-    between = adjoint(left[:, half:]) @ right[:, :half]
-    return np.block([[first, adjoint(between)], [between, second]])
 
 
 def _solve_projected(stiffness: Floats, mass: Floats) -> tuple[Floats, Floats]:

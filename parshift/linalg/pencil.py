@@ -6,7 +6,7 @@ communicator, each rank holding a consecutive range. What only serves planning i
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -22,6 +22,8 @@ EPS = float(np.finfo(np.float64).eps)
 _AXIS_KEYS = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], dtype=np.uint32)
 _MIXERS = (np.uint32(0x7FEB352D), np.uint32(0x846CA68B))
 """Odd multipliers of an integer hash. Others would give other signs to the eigenfunctions."""
+_NARROWEST_BLOCK = 48
+"""Time only: BLAS is slower on fewer columns."""
 
 ErrorEstimator: TypeAlias = Callable[["Pencil", Floats, Floats], Floats]
 """Gives the discretisation errors of eigenvalues, from them and their vectors. Collective."""
@@ -121,6 +123,12 @@ class Pencil(ABC):
         """The results of `apply` and of `apply_mass`."""
         return self.apply(block, shifts, out), self.apply_mass(block)
 
+    def images(
+        self, block: Floats, shifts: ArrayLike, out: Floats | None = None
+    ) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Batches of local rows, with (A − σM) block and M block there. Each replaces the last."""
+        yield slice(None), *self.apply_both(block, shifts, out)
+
     @abstractmethod
     def rows(self) -> Rows:
         """The assembled rows. Rank-local."""
@@ -187,9 +195,21 @@ class Pencil(ABC):
         """leftᴴ M right."""
         return global_sum(self.comm, adjoint(left) @ self.apply_mass(right))
 
-    def residual_norms(self, block: Floats, values: Floats) -> Floats:
-        """‖A x − λ M x‖ / ‖M x‖ for each column x and its value λ."""
-        return self.norm_ratios(*self.apply_both(block, values))
+    def projections(self, block: Floats, shift: float) -> Floats:
+        """blockᴴ (A − σM) block, and blockᴴ M block."""
+        local = np.zeros((2, block.shape[1], block.shape[1]), np.result_type(block, self.dtype))
+        for rows, *images in self.images(block, shift):
+            for total, image in zip(local, images, strict=True):
+                total += _hermitian_product(block[rows], image)
+        return global_sum(self.comm, local)
+
+    def residual_norms(self, block: Floats, values: Floats, out: Floats | None = None) -> Floats:
+        """‖A x − λ M x‖ / ‖M x‖ for each column x and its value λ. `out` gets the residuals."""
+        local = np.zeros((2, block.shape[1]))
+        for _, *images in self.images(block, values, out):
+            local += list(map(column_squares, images))
+        squares = global_sum(self.comm, local)
+        return np.asarray(np.sqrt(squares[0] / squares[1]))
 
     def relative_norms(self, residuals: Floats, block: Floats) -> Floats:
         """‖r‖ / ‖M x‖ for each column x and its residual r, in one reduction."""
@@ -251,6 +271,16 @@ class Pencil(ABC):
         """The local rows in pieces whose temporary arrays stay in the cache. Rank-local."""
         rows = IN_CACHE // (2 * self.dim)  # A stencil has this many edges in each row.
         return [slice(first, first + rows) for first in range(0, self.local_size, rows)]
+
+
+def _hermitian_product(left: Floats, right: Floats) -> Floats:
+    """leftᴴ right, whose sum over all rows is Hermitian. Its upper blocks are mirrored."""
+    half = left.shape[1] // 2
+    if half < _NARROWEST_BLOCK or np.may_share_memory(left, right):  # BLAS halves XᴴX itself.
+        return adjoint(left) @ right
+    first, second = (_hermitian_product(left[:, x], right[:, x]) for x in np.s_[:half, half:])
+    between = adjoint(left[:, half:]) @ right[:, :half]
+    return np.block([[first, adjoint(between)], [between, second]])
 
 
 def noise(keys: Integers, seeds: range) -> Floats:

@@ -18,7 +18,8 @@ import numpy as np
 from parshift.arrays import Floats, Integers, Mask
 from parshift.geometry.graphs import components
 from parshift.linalg.exchange import Exchange, row_offsets
-from parshift.multigrid.coarsening import ROWS_PER_RANK, Coarsening, Smoother, Units, single
+from parshift.multigrid.coarsening import ROWS_PER_RANK, Coarsening, Units, single
+from parshift.multigrid.smoother import Smoother
 from parshift.stencil import kernels
 from parshift.stencil.boxes import Boxes, Mail, flat_positions, lie_in, unknown_indices
 from parshift.stencil.coefficients import Amounts, WallEdges
@@ -138,8 +139,8 @@ class CellCoarsening(Coarsening):
         stencil = replace(self.stencil, potential=single(terms, unit))
         profile = np.ones((fine.local_size, 1), dtype=np.float32)
         # A slight shift keeps a cell without neighbours from dividing by zero.
-        shift, zero = np.full(1, -1e-9, dtype=np.float32), np.zeros_like(profile)
-        Smoother(fine, stencil, self.colours)(profile, zero, shift, _SWEEPS)
+        shift = np.full(1, -1e-9, dtype=np.float32)
+        Smoother(fine, stencil, self.colours).gauss_seidel(profile, shift, _SWEEPS)
         values = profile[:, 0].astype(np.float64)
         fluxes, means = cells.sum(terms * values), cells.sum(fine.shares * values) / shares
         repels = edges.strength > 0

@@ -17,10 +17,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 
-from parshift.arrays import Floats
+from parshift.arrays import Floats, column_products, column_squares
 from parshift.errors import InputError
 from parshift.linalg.factor import Factor
 from parshift.multigrid.coarsening import Coarsening, single
+from parshift.multigrid.smoother import System
 from parshift.parallel import global_sum
 from parshift.stencil import kernels
 
@@ -28,6 +29,8 @@ COARSEST_PREFIX = "mg_coarse_"
 """Of the PETSc options for the coarsest grid's factors."""
 _SWEEPS, _MOST_SWEEPS = 2, 100
 """Before and after each correction. More make a cycle dearer, and fewer cycles necessary."""
+_LONGEST_STEP = 1.3
+"""The largest factor on a coarse-grid correction, and the reciprocal of the least."""
 _NEGLIGIBLE_OFFSET = 0.15
 """In window radii. Shifts this near the factored one do without a second coarsest solve."""
 
@@ -113,20 +116,34 @@ class VCycle:
         drift = self.levels[index + 1].drift if index + 1 < len(self.levels) else 0.0
         scaled = single(shifts - drift, coarsening.units.eigenvalue)
         work, coarse_rhs, coarse_x = level.buffers(x.shape[1])
+        system = System(x, rhs, scaled, work)
 
-        coarsening.smooth(x, rhs, scaled, self.sweeps, from_zero, defect=work)
-        coarsening.restrict(work, coarse_rhs)
+        coarsening.descend(system, self.sweeps, from_zero, coarse_rhs)
         if index:
             self.improve(coarse_x, coarse_rhs, shifts, True, index - 1)
         else:
             coarse_x[:] = self._solve_coarsest(coarse_rhs, shifts - level.drift)
         level.correct_dropped_modes(coarse_x, coarse_rhs, shifts)
-        coarsening.interpolate(coarse_x, work)
-        # The colour that is relaxed first is overwritten without being read.
-        is_half = coarsening.fine.is_two_coloured
-        rows = coarsening.colours[not self._symmetric] if is_half else slice(None)
-        x[rows] += work[rows]
-        coarsening.smooth(x, rhs, scaled, self.sweeps, black_first=self._symmetric)
+        if level is self.levels[-1] and not self._symmetric:
+            self._scale(coarse_x, is_first=from_zero)
+        coarsening.ascend(system, self.sweeps, self._symmetric, coarse_x)
+
+    def _scale(self, correction: Floats, is_first: bool) -> None:
+        """Lengthen or shorten each column's correction, by how far the last one fell short.
+
+        At a re-entrant corner, a coarse grid is too stiff by a steady factor, which more smoothing
+        does not change. This is the step of Barzilai and Borwein, IMA J. Numer. Anal. 8 (1988).
+        """
+        lengths = np.ones(correction.shape[1])
+        if not is_first:
+            last, lengths = self._last_correction
+            products = [column_products(last, correction), column_squares(last)]
+            overlaps, squares = global_sum(self.finest.fine.comm, products)
+            lengths = lengths * squares / np.maximum(squares - overlaps, 1e-300)
+            lengths = np.clip(lengths, 1 / _LONGEST_STEP, _LONGEST_STEP)
+        self._last_correction = correction.copy(), lengths
+        if not is_first:
+            kernels.blend(0, correction, lengths, self._last_correction[0])
 
     def _solve_coarsest(self, rhs: Floats, shifts: Floats) -> Floats:
         """(A − σM)⁻¹ ≈ S + (σ − τ) S M S, where S = (A − τM)⁻¹ is factored: a Neumann series."""

@@ -25,8 +25,10 @@ import numpy as np
 from parshift.arrays import Floats, Integers, NDArray, constant
 from parshift.linalg.exchange import Exchange, row_offsets
 from parshift.multigrid.coarsening import ROWS_PER_RANK, SINGLE_RANGE, Coarsening, Units, single
+from parshift.multigrid.smoother import Operation, Passes, System
 from parshift.stencil import kernels
 from parshift.stencil.boxes import parity_places
+from parshift.stencil.kernels import Stage
 from parshift.stencil.pencil import StencilPencil
 from parshift.stencil.runs import WALL, Stencil
 
@@ -63,30 +65,73 @@ class NodeCoarsening(Coarsening):
     def interpolate(self, coarse_block: Floats, out: Floats) -> None:
         self._interpolate(self.stencil, self._weights, coarse_block, out)
 
+    def descend(self, system: System, sweeps: int, from_zero: bool, coarse_rhs: Floats) -> None:
+        """The restriction follows the sweeps through the grid, and leaves out the black rows."""
+        rows = self.colours[0] if self.fine.is_two_coloured else slice(0, self.fine.local_size)
+        scaling, *sums = self._restriction(red_only=self.fine.is_two_coloured)
+        defect = (Operation(Stage.DEFECT, rows.start, rows.stop), *scaling)
+        passes = (*self.smoother.before(sweeps, from_zero), defect, *sums)
+        self.smoother.run(system._replace(weights=self._weights), passes)
+        self._exchange.fetch(system.work[self._kept], coarse_rhs)
+
+    def ascend(self, system: System, sweeps: int, black_first: bool, coarse_x: Floats) -> None:
+        self._deliver(coarse_x, system.work)
+        *sums, last = self._interpolation(unread=black_first if self.fine.is_two_coloured else None)
+        correction, *relaxations = self.smoother.after(sweeps, black_first)
+        passes = (*sums, (*last, *correction), *relaxations)
+        self.smoother.run(system._replace(weights=self._weights), passes)
+
     def _restrict(self, stencil: Stencil, weights: Floats, block: Floats, out: Floats) -> None:
-        for odd_count in range(self.axes.bit_count(), -1, -1):
-            self._transfer(stencil, weights, block, odd_count, transposed=True)
+        system = System(block, None, None, block, weights)
+        self.smoother.run(system, self._restriction(red_only=False), stencil)
         self._exchange.fetch(block[self._kept], out)
 
     def _interpolate(self, stencil: Stencil, weights: Floats, coarse: Floats, out: Floats) -> None:
+        self._deliver(coarse, out)
+        self.smoother.run(System(out, None, None, out, weights), self._interpolation(), stencil)
+
+    def _deliver(self, coarse: Floats, out: Floats) -> None:
         kept = out[self._kept]
         self._exchange.deliver(coarse, kept)
         if not isinstance(self._kept, slice):
             out[self._kept] = kept
-        for odd_count in range(1, self.axes.bit_count() + 1):
-            self._transfer(stencil, weights, out, odd_count, transposed=False)
 
-    def _transfer(
-        self, stencil: Stencil, weights: Floats, block: Floats, odd_count: int, transposed: bool
-    ) -> None:
-        """One stage of P or of Pᵀ: the nodes that are odd on this many of the coarsened axes."""
-        reads_neighbours = odd_count < self.axes.bit_count() or not transposed
-        ghosts = self.fine.ghosts(block) if reads_neighbours else block
-        for parity, rows in self._rows.items():
-            odd = parity & self.axes
-            if odd.bit_count() == odd_count:
-                axes = self.axes & ~odd if transposed else odd
-                kernels.transfer(stencil, rows, axes, transposed, weights, block, ghosts)
+    def _interpolation(self, unread: int | None = None) -> Passes:
+        """P in stages, less any last one whose colour is not read: 0 for red, or 1 for black."""
+        top = self.axes.bit_count()
+        passes = [
+            tuple(
+                Operation(Stage.SPREAD, rows.start, rows.stop, parity & self.axes)
+                for parity, rows in self._rows_of_stage(odd_count)
+                if odd_count < top or parity.bit_count() % 2 != unread
+            )
+            for odd_count in range(1, top + 1)
+        ]
+        return tuple(filter(None, passes)) or self._interpolation()
+
+    def _restriction(self, red_only: bool) -> Passes:
+        """Pᵀ in stages. With `red_only`, the black rows stand for zeros, and are not read.
+
+        The first stage reads no neighbours. Nor does the second if the first was all zeros.
+        """
+        top, passes = self.axes.bit_count(), []
+        for odd_count in range(top, -1, -1):
+            operations = []
+            for parity, rows in self._rows_of_stage(odd_count):
+                is_zero = red_only and parity.bit_count() % 2 == 1
+                reads_zeros = red_only and not is_zero and odd_count == top - 1
+                stage = Stage.SPREAD if is_zero else Stage.COLLECT
+                axes = 0 if reads_zeros else self.axes & ~parity
+                if not (is_zero and odd_count == top):
+                    operations.append(Operation(stage, rows.start, rows.stop, axes))
+            passes.append(tuple(operations))
+        return tuple(filter(None, passes))
+
+    def _rows_of_stage(self, odd_count: int) -> list[tuple[int, slice]]:
+        """Each parity that is odd on this many of the coarsened axes, with its rows."""
+        return [
+            (p, rows) for p, rows in self._rows.items() if (p & self.axes).bit_count() == odd_count
+        ]
 
     def _rows_odd_on(self, axes: int) -> list[slice]:
         """The rows that are odd on these of the coarsened axes, and on no other."""

@@ -15,7 +15,7 @@
 #define INLINE static inline __attribute__((always_inline))
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 5;
+const int revision = 6;
 
 enum { WALL = -1 };
 enum Kernel { APPLY, DEFECT, RELAX, TRANSFER };
@@ -47,32 +47,41 @@ static int64_t run_of(const Stencil *s, int64_t row) {
 #define TYPED(name) name##_float
 #include "_sweep.h"
 
-EXPORT void apply(const Stencil *s, int64_t width, const double *x, const double *ghosts,
-                  const double *shifts, double *out) {
-    sweep_any_double((Operands_double){s, x, ghosts, shifts, .out = out}, APPLY, width, 0, s->rows);
+/* `out` holds only the rows from `start` on. */
+EXPORT void apply(const Stencil *s, int64_t width, int64_t start, int64_t stop, const double *x,
+                  const double *ghosts, const double *shifts, double *out) {
+    const Operands_double op = {s, x, ghosts, shifts, .out = out, .first_out = start};
+    sweep_any_double(op, APPLY, width, start, stop);
 }
 
-enum { STAGE_RELAX_FROM_ZERO, STAGE_RELAX, STAGE_DEFECT }; /* as in kernels.py */
+/* As in kernels.py. */
+enum {
+    STAGE_RELAX_FROM_ZERO, STAGE_RELAX, STAGE_DEFECT,
+    STAGE_SPREAD, STAGE_COLLECT, STAGE_CORRECT
+};
+typedef struct { int64_t stage, start, stop, axes; } Task;
 
-/* A task is a stage, and the first row and the end of a range. */
-EXPORT void sweep(const Stencil *s, int64_t width, int64_t count, const int64_t *tasks, float *x,
-                  const float *ghosts, const float *shifts, const float *rhs, float *defect) {
-    for (const int64_t *task = tasks; task < tasks + 3 * count; task += 3) {
-        if (task[0] == STAGE_DEFECT) {
-            const Operands_float op = {s, x, ghosts, shifts, rhs, .out = defect};
-            sweep_any_float(op, DEFECT, width, task[1], task[2]);
+EXPORT void sweep(const Stencil *s, int64_t width, int64_t count, const Task *tasks, float *x,
+                  const float *ghosts, const float *shifts, const float *rhs, const float *weights,
+                  float *work) {
+    for (const Task *task = tasks; task < tasks + count; task++) {
+        const int64_t stage = task->stage, start = task->start, stop = task->stop;
+        if (stage == STAGE_CORRECT) {
+#pragma GCC ivdep
+            for (int64_t e = start * width; e < stop * width; e++) x[e] += work[e];
+        } else if (stage == STAGE_SPREAD || stage == STAGE_COLLECT) {
+            const Operands_float op = {s, work, ghosts, .weights = weights, .out = work,
+                                       .axes = task->axes, .keep = stage == STAGE_COLLECT};
+            sweep_any_float(op, TRANSFER, width, start, stop);
+        } else if (stage == STAGE_DEFECT) {
+            const Operands_float op = {s, x, ghosts, shifts, rhs, .out = work};
+            sweep_any_float(op, DEFECT, width, start, stop);
         } else {
             const Operands_float op = {s, x, ghosts, shifts, rhs, .out = x,
-                                       .is_zero = task[0] == STAGE_RELAX_FROM_ZERO};
-            sweep_any_float(op, RELAX, width, task[1], task[2]);
+                                       .is_zero = stage == STAGE_RELAX_FROM_ZERO};
+            sweep_any_float(op, RELAX, width, start, stop);
         }
     }
-}
-
-EXPORT void transfer(const Stencil *s, int64_t width, int64_t start, int64_t stop, float *x,
-                     const float *ghosts, const float *weights, int64_t axes, int64_t keep) {
-    const Operands_float op = {s, x, ghosts, .weights = weights, .out = x, axes, keep};
-    sweep_any_float(op, TRANSFER, width, start, stop);
 }
 
 /* Copies of one item of `size` bytes. */

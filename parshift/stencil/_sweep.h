@@ -10,6 +10,7 @@ typedef struct {
     const Stencil *stencil;
     const REAL *x, *ghosts, *shifts, *rhs, *weights;
     REAL *out;
+    int64_t first_out;
     int axes, keep, is_zero;
 } TYPED(Operands);
 
@@ -54,7 +55,8 @@ INLINE Lanes TYPED(by_row)(const REAL *values, int rows) {
     if (kernel == APPLY) return sum + reaction * own; \
     if (kernel == DEFECT && !op->rhs) return -(sum + reaction * own); \
     if (kernel == DEFECT) return LOAD(op->rhs + at) - (sum + reaction * own); \
-    return (LOAD(op->rhs + at) + sum) / (diagonal + reaction);
+    /* Where the coefficients are constant, the division is made only once for the run. */ \
+    return (LOAD(op->rhs + at) + sum) * (1 / (diagonal + reaction));
 
 INLINE REAL TYPED(entry)(const TYPED(Operands) *op, const TYPED(Run) *run, enum Kernel kernel,
                          int directions, int64_t width, int64_t i, int64_t e, REAL shifts) {
@@ -71,7 +73,7 @@ INLINE Lanes TYPED(entries)(const TYPED(Operands) *op, const TYPED(Run) *run, en
 /* The last lanes overlap those before them. They are computed first, since `out` may be `x`. */
 INLINE void TYPED(sweep_run)(const TYPED(Operands) *op, const TYPED(Run) *run, enum Kernel kernel,
                              int directions, int64_t width, int64_t rows, Lanes shifts) {
-    REAL *out = op->out + run->first * width;
+    REAL *out = op->out + (run->first - op->first_out) * width;
     if (width > LANES && kernel == APPLY) {
         for (int64_t i = 0; i < rows; i++)
             for (int64_t w = 0; w < width; w += LANES) {

@@ -19,7 +19,7 @@ from parshift.stencil.runs import Stencil
 CYCLE_WIDTHS = (1, 2, 4, 8)
 """The column counts that the single-precision loops take."""
 
-compiled = load_library(Path(__file__).parent, revision=5)
+compiled = load_library(Path(__file__).parent, revision=6)
 
 
 class _CStencil(ctypes.Structure):
@@ -93,21 +93,29 @@ def _shifted_product(
     return result
 
 
-def apply(stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, out: Floats) -> None:
-    """out = (A − σM) x in double precision, with one shift per column."""
-    if not _call("apply", stencil, x.shape[1], x, ghosts, shifts, out):
-        out[:] = _shifted_product(stencil, slice(None), x, ghosts, shifts)
+def apply(
+    stencil: Stencil, rows: slice, x: Floats, ghosts: Floats, shifts: Floats, out: Floats
+) -> None:
+    """out = these rows of (A − σM) x in double precision, with one shift per column."""
+    if not _call("apply", stencil, x.shape[1], rows.start, rows.stop, x, ghosts, shifts, out):
+        out[:] = _shifted_product(stencil, rows, x, ghosts, shifts)
 
 
 class Stage(IntEnum):
-    """What `sweep` does to a range of rows, for (A − σM) x = rhs."""
+    """What `sweep` does to a range of rows, for (A − σM) x = rhs and a second block, `work`."""
 
     RELAX_FROM_ZERO = 0
     """As RELAX, but with every neighbour taken as zero."""
     RELAX = 1
     """Gauss-Seidel on rows of one colour: solve each for its own unknown."""
     DEFECT = 2
-    """out = rhs − (A − σM) x. Here `rhs` may be None for zero."""
+    """work = rhs − (A − σM) x. Here `rhs` may be None for zero."""
+    SPREAD = 3
+    """work = weights Σ conductance work[neighbour], along the axes in a bit mask."""
+    COLLECT = 4
+    """The same, with each row's own entry in the sum."""
+    CORRECT = 5
+    """x += work."""
 
 
 def sweep(
@@ -115,45 +123,46 @@ def sweep(
     tasks: Integers,
     x: Floats,
     ghosts: Floats,
-    shifts: Floats,
+    shifts: Floats | None,
     rhs: Floats | None,
-    out: Floats,
+    weights: Floats | None,
+    work: Floats,
 ) -> None:
-    """In single precision. Each row of `tasks` is a `Stage` and the two ends of a range."""
-    if _call("sweep", stencil, x.shape[1], len(tasks), tasks, x, ghosts, shifts, rhs, out):
+    """In single precision. Each row of `tasks` is a `Stage`, the two ends of a range, and axes.
+
+    The ghosts are those of `work` for a transfer, and otherwise those of x.
+    """
+    operands = (x, ghosts, shifts, rhs, weights, work)
+    if _call("sweep", stencil, x.shape[1], len(tasks), tasks, *operands):
         return
-    for stage, *ends in tasks:
-        rows = slice(*ends)
-        total = np.zeros_like(x[rows]) if rhs is None else rhs[rows].copy()
-        if stage == Stage.DEFECT:
-            out[rows] = total - _shifted_product(stencil, rows, x, ghosts, shifts)
-            continue
-        diagonal = _reaction(stencil, rows, shifts)
-        for conductance, others in _edges(stencil, rows, x, ghosts):
-            total += conductance * others if stage == Stage.RELAX else 0
-            diagonal += conductance
-        x[rows] = total / diagonal
+    for stage, start, stop, axes in tasks:
+        rows = slice(start, stop)
+        if stage == Stage.CORRECT:
+            x[rows] += work[rows]
+        elif stage in (Stage.SPREAD, Stage.COLLECT):
+            assert weights is not None
+            total = work[rows].copy() if stage == Stage.COLLECT else np.zeros_like(work[rows])
+            for direction, (conductance, others) in enumerate(_edges(stencil, rows, work, ghosts)):
+                total += conductance * others if axes >> (direction // 2) & 1 else 0
+            work[rows] = weights[rows, None] * total
+        else:
+            assert shifts is not None
+            total = np.zeros_like(x[rows]) if rhs is None else rhs[rows].copy()
+            if stage == Stage.DEFECT:
+                work[rows] = total - _shifted_product(stencil, rows, x, ghosts, shifts)
+                continue
+            diagonal = _reaction(stencil, rows, shifts)
+            for conductance, others in _edges(stencil, rows, x, ghosts):
+                total += 0 if stage == Stage.RELAX_FROM_ZERO else conductance * others
+                diagonal += conductance
+            x[rows] = total / diagonal
 
 
 def negated_product(
     stencil: Stencil, x: Floats, ghosts: Floats, shifts: Floats, out: Floats
 ) -> None:
     """out = −(A − σM) x in single precision."""
-    sweep(stencil, np.array([[Stage.DEFECT, 0, len(x)]]), x, ghosts, shifts, None, out)
-
-
-def transfer(
-    stencil: Stencil, rows: slice, axes: int, keep: bool, weights: Floats, x: Floats, ghosts: Floats
-) -> None:
-    """x = weights (keep x + Σ conductance x[neighbour]), along the axes in a bit mask."""
-    sizes = (x.shape[1], rows.start, rows.stop)
-    if _call("transfer", stencil, *sizes, x, ghosts, weights, axes, keep):
-        return
-    result = x[rows].copy() if keep else np.zeros_like(x[rows])
-    for direction, (conductance, others) in enumerate(_edges(stencil, rows, x, ghosts)):
-        if axes >> (direction // 2) & 1:
-            result += conductance * others
-    x[rows] = weights[rows, None] * result
+    sweep(stencil, np.array([[Stage.DEFECT, 0, len(x), 0]]), x, ghosts, shifts, None, None, out)
 
 
 def take_columns(block: Floats, columns: Integers, factors: Floats, out: Floats) -> None:

@@ -20,6 +20,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parshift.arrays import (
+    IN_CACHE,
     ArrayLike,
     Floats,
     Integers,
@@ -40,6 +41,8 @@ from parshift.stencil.runs import WALL, Stencil
 
 _WEYL_SAMPLES = 4096
 """Affects only speed: more nodes would see narrower wells, and slow every use of Weyl's law."""
+_LEAST_SLAB_ROWS, _LEAST_BATCH_ROWS = 2048, 1024
+"""Affect only speed: of each parity in a slab, and in one call of BLAS."""
 
 
 class Grid(NamedTuple):
@@ -179,8 +182,42 @@ class StencilPencil(Pencil):
         out = np.empty_like(block) if out is None else out
         if block.shape[1]:
             each = np.full(block.shape[1], shifts, dtype=np.float64)
-            kernels.apply(self.stencil, block, self.ghosts(block), each, out)
+            kernels.apply(self.stencil, slice(0, len(block)), block, self.ghosts(block), each, out)
         return out
+
+    def images(
+        self, block: Floats, shifts: ArrayLike, out: Floats | None = None
+    ) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Slab by slab, so that the block is read from memory once and its images need not be."""
+        if kernels.compiled is None or self.parts > 1 or not block.shape[1]:
+            yield from super().images(block, shifts, out)
+            return
+        block = np.ascontiguousarray(block, dtype=np.float64)
+        ghosts, each = self.ghosts(block), np.full(block.shape[1], shifts, dtype=np.float64)
+        most = max(_LEAST_BATCH_ROWS, IN_CACHE // 2 // block.shape[1])
+        buffer = np.empty((most, block.shape[1]))
+        for start, stop in self.slabs[np.argsort(self.slabs[:, 0], kind="stable"), 1:].tolist():
+            for first in range(start, stop, most):
+                rows = slice(first, min(first + most, stop))
+                image = buffer[: rows.stop - first] if out is None else out[rows]
+                kernels.apply(self.stencil, rows, block, ghosts, each, image)
+                own = block[rows]
+                yield rows, image, self.mass[rows, None] * own if self.has_mass else own
+
+    @cached_property
+    def slabs(self) -> Integers:
+        """(ranges, 3): the slab that a range of consecutive rows lies in, and its two ends.
+
+        A slab is a few layers of the grid. Its rows' neighbours lie in it or in the next on either
+        side, but far apart in the block, which holds the nodes of each parity together. Rank-local.
+        """
+        index = self.indices[-1]
+        if len(index) <= _LEAST_SLAB_ROWS << self.dim:
+            return np.array([[0, 0, len(index)]])
+        layers = int(index.max() - index.min()) + 1
+        slab = index >> ((_LEAST_SLAB_ROWS << self.dim) * layers // len(index)).bit_length()
+        starts = np.r_[0, np.flatnonzero(slab[1:] != slab[:-1]) + 1]
+        return np.column_stack([slab[starts], starts, np.r_[starts[1:], len(index)]])
 
     def apply_mass(self, block: Floats) -> Floats:
         return self.mass[:, None] * block if self.has_mass else block

@@ -14,7 +14,7 @@ from parshift.linalg.factor import Factor
 from parshift.linalg.mumps import PivotedFactors
 from parshift.linalg.sparse import kernels as sparse_kernels
 from parshift.linalg.sparse.ldl import SupernodalLDL
-from parshift.multigrid.coarsening import Smoother
+from parshift.multigrid.smoother import Smoother
 from parshift.problem.selection import Indices
 
 from oracles import box_spectrum
@@ -102,13 +102,13 @@ def test_options_reach_their_ksp_and_change_no_pair(solver, prefix, options, mon
 
 @pytest.mark.parametrize("sweeps", [1, 3])
 def test_the_option_for_smoothing_sets_the_sweeps(sweeps, monkeypatch):
-    used, smooth = set(), Smoother.__call__
+    used, smooth = set(), Smoother.before
 
-    def recorded(self, x, rhs, shifts, count, *others, **keywords):
+    def recorded(self, count, from_zero):
         used.add(count)
-        smooth(self, x, rhs, shifts, count, *others, **keywords)
+        return smooth(self, count, from_zero)
 
-    monkeypatch.setattr(Smoother, "__call__", recorded)
+    monkeypatch.setattr(Smoother, "before", recorded)
     solve_steered("multigrid", {"mg_levels_ksp_max_it": sweeps})
     assert used == {sweeps}
 

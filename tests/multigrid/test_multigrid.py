@@ -9,8 +9,8 @@ from parshift.eigen.nested.hierarchy import Hierarchy
 from parshift.eigen.pairs import WeylEstimate
 from parshift.geometry.grids import lattice_for
 from parshift.linalg.factor import Factor
-from parshift.multigrid import coarsening
-from parshift.multigrid.coarsening import single
+from parshift.multigrid import smoother
+from parshift.multigrid.coarsening import Coarsening, single
 from parshift.multigrid.cycle import Level, VCycle
 from parshift.parallel import global_sum
 from parshift.problem.selection import Indices
@@ -56,17 +56,23 @@ def symmetric_cycle(steps, coarsest, shift):
 @pytest.mark.skipif(kernels.compiled is None, reason="only the compiled sweeps are fused")
 @pytest.mark.parametrize("name", GRIDS)
 @pytest.mark.parametrize("from_zero", [False, True])
-def test_fused_sweeps_give_the_result_of_whole_sweeps(name, from_zero, monkeypatch):
-    monkeypatch.setattr(coarsening, "_LEAST_SLAB_ROWS", 0)
+def test_fused_passes_give_the_result_of_whole_ones(name, from_zero, monkeypatch):
+    """Those leave out rows, and must also agree with the sweeps and transfers made separately."""
+    monkeypatch.setattr(smoother, "_LEAST_SLAB_ROWS", 0)
     with discretized(name) as disc:
         for step in coarsenings(disc.pencil)[:2]:
             results = []
-            for limit in (0, 10**9):
-                monkeypatch.setattr(coarsening, "FUSED_ABOVE_ENTRIES", limit)
-                x, rhs, defect = (single(step.fine.noise(range(k, k + 8)).T) for k in (0, 8, 16))
-                step.smooth(x, rhs, np.zeros(8, np.float32), 2, from_zero, from_zero, defect)
-                results.append([x, defect])
-            np.testing.assert_array_equal(*results)
+            for limit, kind in ((0, type(step)), (10**9, type(step)), (10**9, Coarsening)):
+                monkeypatch.setattr(smoother, "FUSED_ABOVE_ENTRIES", limit)
+                x, rhs, work = (single(step.fine.noise(range(k, k + 8)).T) for k in (0, 8, 16))
+                system = smoother.System(x, rhs, np.zeros(8, np.float32), work)
+                coarse = np.empty((step.coarse.local_size, 8), np.float32)
+                kind.descend(step, system, 2, from_zero, coarse)
+                kind.ascend(step, system, 2, from_zero, coarse)
+                results.append(np.vstack([x, coarse]))
+            np.testing.assert_array_equal(*results[:2])
+            size = np.abs(results[2]).max(initial=0)
+            np.testing.assert_allclose(*results[1:], rtol=0, atol=1e-5 * size)
 
 
 @pytest.mark.parametrize("name", GRIDS)

@@ -138,7 +138,7 @@ def test_at_neighbours(dtype):
 @on_every_stencil([1, 2, 3, 4, 8, 11])
 def test_apply(dim, coefficients, width):
     o = Operands(dim, coefficients, width, np.float64)
-    run = functools.partial(kernels.apply, o.stencil, o.x, o.ghosts, o.shifts)
+    run = functools.partial(kernels.apply, o.stencil, slice(0, len(o.x)), o.x, o.ghosts, o.shifts)
     assert_twins_agree(run, o.rhs, o.magnitudes)
 
 
@@ -146,15 +146,17 @@ def test_apply(dim, coefficients, width):
 def test_sweep(dim, coefficients, width):
     o = Operands(dim, coefficients, width, np.float32)
     for rhs in (o.rhs, None):
-        tasks = np.array([[Stage.DEFECT, 7, len(o.x)], [Stage.DEFECT, 0, 7]])
-        run = functools.partial(kernels.sweep, o.stencil, tasks, o.x, o.ghosts, o.shifts, rhs)
+        tasks = np.array([[Stage.DEFECT, 7, len(o.x), 0], [Stage.DEFECT, 0, 7, 0]])
+        run = functools.partial(kernels.sweep, o.stencil, tasks, o.x, o.ghosts, o.shifts, rhs, None)
         assert_twins_agree(run, o.x, o.magnitudes)
     # Large enough to count beside the conductances, and too small to cancel the diagonal.
     rhs, shifts = o.rhs * o.edges, 100 * o.shifts
     for rows, stage in itertools.product(o.colours, (Stage.RELAX, Stage.RELAX_FROM_ZERO)):
-        tasks = np.array([[stage, rows.start, rows.stop]])
+        tasks = np.array([[stage, rows.start, rows.stop, 0]])
         assert_twins_agree(
-            lambda x, t=tasks: kernels.sweep(o.stencil, t, x, o.ghosts, shifts, rhs, x), o.x, 4
+            lambda x, t=tasks: kernels.sweep(o.stencil, t, x, o.ghosts, shifts, rhs, None, x),
+            o.x,
+            4,
         )
 
 
@@ -162,10 +164,17 @@ def test_sweep(dim, coefficients, width):
 def test_transfer(dim, coefficients, width):
     o = Operands(dim, coefficients, width, np.float32)
     weights = o.weights / o.edges[:, 0]
-    for axes, keep, rows in itertools.product(range(2**dim), (False, True), o.colours):
-        run = functools.partial(kernels.transfer, o.stencil, rows, axes, keep, weights)
-        sizes = 1 / o.edges + (axes > 0)
-        assert_twins_agree(functools.partial(run, ghosts=o.ghosts), o.x, sizes)
+    stages = Stage.SPREAD, Stage.COLLECT
+    for axes, stage, rows in itertools.product(range(2**dim), stages, o.colours):
+        tasks = np.array([[stage, rows.start, rows.stop, axes]])
+        run = functools.partial(
+            kernels.sweep, o.stencil, tasks, o.rhs, o.ghosts, None, None, weights
+        )
+        assert_twins_agree(run, o.x, 1 / o.edges + (axes > 0))
+    tasks = np.array([[Stage.CORRECT, 3, len(o.x), 0]])
+    assert_twins_agree(
+        lambda x: kernels.sweep(o.stencil, tasks, x, o.ghosts, None, None, None, o.rhs), o.x, 2
+    )
 
 
 @pytest.mark.parametrize("width", kernels.CYCLE_WIDTHS)

@@ -163,13 +163,12 @@ class RitzBlock:
     def rayleigh_ritz(self) -> Floats:
         """Returns the rotation."""
         middle = float(self.values[len(self.values) // 2])
-        self.values, rotation = rayleigh_ritz(self.pencil, self.vectors, middle, self._residuals)
+        self.values, rotation = rayleigh_ritz(self.pencil, self.vectors, middle)
         self._update_residuals()
         return rotation
 
     def _update_residuals(self) -> None:
-        self.pencil.apply(self.vectors, self.values, out=self._residuals)
-        self.residual_norms = self.pencil.relative_norms(self._residuals, self.vectors)
+        self.residual_norms = self.pencil.residual_norms(self.vectors, self.values, self._residuals)
 
 
 class TrackedBlock(RitzBlock):
@@ -221,7 +220,7 @@ def interpolated(coarsening: Coarsening, coarse: Floats, shifts: Floats, sweeps:
         coarsening.interpolate(part, work)
         if sweeps:
             scaled = single(np.resize(shifts[chunk], width), coarsening.units.eigenvalue)
-            coarsening.smooth(work, np.zeros(work.shape, np.float32), scaled, sweeps)
+            coarsening.smoother.gauss_seidel(work, scaled, sweeps)
         kernels.add_columns(fine, chunk, np.full(len(chunk), unit * scale), work)
     return fine
 

@@ -53,9 +53,9 @@ from parshift.stencil.pencil import StencilPencil
 _log = logging.getLogger("parshift")
 RETRY_WIDENING = 1.5
 """A retry at the same depth multiplies by this the drift that was seen, and the margin."""
-_COARSE_CYCLES, _MOST_CYCLES = 2, 3
-"""V-cycles per step, on coarser grids and on the finest. More need fewer Rayleigh-Ritz steps, but
-are spent on a correction equation whose shift is out of date."""
+_FIRST_CYCLES, _MOST_CYCLES = 2, 3
+"""V-cycles in a grid's first step, and in later ones. More would be spent on a correction equation
+whose shift is out of date: the first shifts are only extrapolated from coarser grids."""
 _FIRST_DRIFT_RATIO, _MOST_DRIFT_RATIO = 0.4, 0.6
 """Of successive drifts: 1/4 on a smooth boundary, and up to 1/2 at a slit or a staircase."""
 _LEAST_DRIFT_KEPT = 1 / 5
@@ -118,17 +118,16 @@ class WindowIteration:
         everything = np.ones(len(block.values), dtype=bool)
         with CorrectionSolver(self._cycle, self._policy.krylov) as solver:
             if not self._target.resume(block):
-                cycles = _MOST_CYCLES if finest else _COARSE_CYCLES
-                self._step(block, solver, cycles * everything, everything)
+                self._step(block, solver, _FIRST_CYCLES * everything, everything)
             if not finest and (cheap or len(self._cycle.levels) == 1):
                 low, high = self._target.interval(block.window) or (-math.inf, math.inf)
                 room = self._margin / 2
                 wanted: Mask = (block.values + room >= low) & (block.values - room <= high)
                 before = block.residual_norms[wanted].max(initial=0)
-                self._step(block, solver, _COARSE_CYCLES * everything, wanted)
+                self._step(block, solver, np.where(wanted, _FIRST_CYCLES, 1), wanted)
                 after = block.residual_norms[wanted].max(initial=0)
                 if after > self._target.tolerances.residual_limits(block.values).max():
-                    self._require_rate((after / before) ** (1 / _COARSE_CYCLES))
+                    self._require_rate((after / before) ** (1 / _FIRST_CYCLES))
             self._record_drifts(block.drifts())
             if finest:
                 self._converge(block, solver)
