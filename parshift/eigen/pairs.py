@@ -4,7 +4,7 @@ The selected pairs get signs, and bases of multiple eigenvalues, that no number 
 """
 
 from dataclasses import field, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from parshift.problem.selection import Between, Indices, Nearest, Selection, nea
 
 _RESIDUAL_MARGIN = 2
 """A final residual may be this multiple of its limit, since the change of basis mixes residuals."""
+_BAND = 16
+"""Time only: about how many columns are rotated in one product."""
 _MIXABLE_SHARE = 0.01
 """Of the residual limit: the widest cluster that is given a fixed basis. Mixing the vectors of a
 wider one would spoil their residuals, so those only get fixed signs."""
@@ -218,9 +220,14 @@ def _canonical_vectors(pencil: Pencil, window: SpectralWindow, tolerances: Toler
         return basis * np.where(np.diag(triangle).real < 0, -1, 1)
 
     rotations = on_root(pencil.comm, lambda: [rotation(group) for group in groups])
-    # Columns that stand alone are scaled in one pass over the block.
-    vectors = window.vectors * np.concatenate([[], *map(np.diag, rotations)])
-    for group, turn in zip(groups, rotations, strict=True):
-        if len(turn) > 1:
-            vectors[:, group] = window.vectors[:, group] @ turn
+    # Neighbouring groups are rotated together, in bands that are wide enough for BLAS.
+    vectors = np.empty_like(window.vectors)
+    for _, members in groupby(zip(groups, rotations, strict=True), lambda g: g[0].start // _BAND):
+        parts = list(members)
+        band = slice(parts[0][0].start, parts[-1][0].stop)
+        turn = np.zeros((band.stop - band.start,) * 2, projections.dtype)
+        for group, own in parts:
+            at = slice(group.start - band.start, group.stop - band.start)
+            turn[at, at] = own
+        np.matmul(window.vectors[:, band], turn, out=vectors[:, band])
     return vectors

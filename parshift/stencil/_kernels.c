@@ -50,7 +50,9 @@ static int64_t run_of(const Stencil *s, int64_t row) {
 /* `out` holds only the rows from `start` on. */
 EXPORT void apply(const Stencil *s, int64_t width, int64_t start, int64_t stop, const double *x,
                   const double *ghosts, const double *shifts, double *out) {
-    const Operands_double op = {s, x, ghosts, shifts, .out = out, .first_out = start};
+    double cyclic[width + 4];
+    for (int64_t w = 0; w < width + 4; w++) cyclic[w] = shifts[w % width];
+    const Operands_double op = {s, x, ghosts, cyclic, .out = out, .first_out = start};
     sweep_any_double(op, APPLY, width, start, stop);
 }
 

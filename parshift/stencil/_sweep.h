@@ -23,6 +23,8 @@ typedef struct {
     /* The coefficients of the first row, and those of the later rows if they vary. */
     REAL c[6], potential, mass;
     const REAL *conductances, *potentials, *masses;
+    /* If so, no coefficient varies, and the walls are in `potential`. Every neighbour then moves. */
+    int is_plain;
 } TYPED(Run);
 
 /* One value for each row, laid over the lanes of a block in which `rows` rows fill them. */
@@ -41,15 +43,16 @@ INLINE Lanes TYPED(by_row)(const REAL *values, int rows) {
     if (kernel == TRANSFER ? op->keep : kernel != RELAX) own = LOAD(op->x + at); \
     _Pragma("GCC unroll 6") for (int k = 0; k < directions; k++) { \
         if (kernel == TRANSFER && !(op->axes >> (k / 2) & 1)) continue; \
-        const Type other = LOAD(run->other[k] + (e & run->moves[k])); \
-        const Type c = run->conductances ? BY_ROW(run->conductances + k * op->stencil->rows + i) \
-                                         : run->c[k] - zero; \
+        const int is_masked = !run->is_plain || kernel == TRANSFER; \
+        const Type other = LOAD(run->other[k] + (is_masked ? e & run->moves[k] : e)); \
+        const Type c = !run->is_plain && run->conductances \
+            ? BY_ROW(run->conductances + k * op->stencil->rows + i) : run->c[k] - zero; \
         /* Differences come first: they are exact for smooth vectors, where a diagonal cancels. */ \
         sum += c * (kernel == APPLY || kernel == DEFECT ? own - other : other); \
         diagonal += c; \
     } \
     if (kernel == TRANSFER) return BY_ROW(op->weights + run->first + i) * (own + sum); \
-    const Type reaction = run->masses \
+    const Type reaction = !run->is_plain && run->masses \
         ? BY_ROW(run->potentials + i) - shifts * BY_ROW(run->masses + i) \
         : run->potential - shifts * run->mass; \
     if (kernel == APPLY) return sum + reaction * own; \
@@ -74,7 +77,14 @@ INLINE Lanes TYPED(entries)(const TYPED(Operands) *op, const TYPED(Run) *run, en
 INLINE void TYPED(sweep_run)(const TYPED(Operands) *op, const TYPED(Run) *run, enum Kernel kernel,
                              int directions, int64_t width, int64_t rows, Lanes shifts) {
     REAL *out = op->out + (run->first - op->first_out) * width;
-    if (width > LANES && kernel == APPLY) {
+    if (width > LANES && kernel == APPLY && run->is_plain) {
+        /* The lanes run on from one row into the next, and so do the shifts. */
+        const int64_t last = rows * width - LANES;
+        for (int64_t e = 0, w = 0; e < last; e += LANES, w += LANES - (w + LANES < width ? 0 : width))
+            AT(out + e) = TYPED(entries)(op, run, kernel, directions, width, 0, e, AT(op->shifts + w));
+        AT(out + last) = TYPED(entries)(op, run, kernel, directions, width, 0, last,
+                                        AT(op->shifts + width - LANES));
+    } else if (width > LANES && kernel == APPLY) {
         for (int64_t i = 0; i < rows; i++)
             for (int64_t w = 0; w < width; w += LANES) {
                 const int64_t from = w + LANES < width ? w : width - LANES, e = i * width + from;
@@ -122,11 +132,21 @@ INLINE void TYPED(sweep)(const TYPED(Operands) op, enum Kernel kernel, int direc
         run.potential = potentials[r], run.mass = masses[r];
         run.potentials = potentials + start, run.masses = s.reaction_varies ? masses + start : NULL;
         const int64_t rows = (s.starts[r + 1] < stop ? s.starts[r + 1] : stop) - start;
-        /* The branches are the same on purpose. The test lets the compiler give the commonest case
-         * a loop of its own, which holds every coefficient in registers. */
-        if (!run.conductances && !run.masses)
+        /* The two calls let the compiler give the commonest case a loop of its own, which holds
+         * every coefficient in a register. */
+        if (run.conductances || run.masses) {
+            run.is_plain = 0;
             TYPED(sweep_run)(&op, &run, kernel, directions, width, rows, shifts);
-        else TYPED(sweep_run)(&op, &run, kernel, directions, width, rows, shifts);
+            continue;
+        }
+#pragma GCC unroll 6
+        for (int k = 0; k < directions; k++)
+            if (!run.moves[k] && kernel != TRANSFER) {
+                run.potential += run.c[k], run.c[k] = 0;
+                run.other[k] = (kernel == RELAX ? op.rhs : op.x) + start * width; /* Any numbers. */
+            }
+        run.is_plain = 1;
+        TYPED(sweep_run)(&op, &run, kernel, directions, width, rows, shifts);
     }
 }
 

@@ -200,13 +200,13 @@ class Modes:
 
     def _steps(self, way: int, rows: Integers) -> Floats:
         """The modes at these unknowns, less their values at the neighbours in one direction."""
-        neighbours, own = self._pencil.stencil.neighbours_at(rows)[way], self._pencil.local_size
-        beside = self._vectors[np.minimum(neighbours, own - 1)]
+        neighbours, own = self._pencil.stencil.neighbours_at(rows, way), self._pencil.local_size
+        beside = self._vectors.take(neighbours, axis=0, mode="clip")
         beside[neighbours >= own] = self._ghosts[neighbours[neighbours >= own] - own]
         beside[neighbours == WALL] = 0
         if isinstance(self._pencil, PhasedPencil):
             beside *= self._pencil.factors[way, rows, None]
-        return np.asarray(self._vectors[rows] - beside)
+        return np.asarray(self._vectors.take(rows, axis=0) - beside)
 
     def _along(self, axis: int, rows: Integers) -> Floats:
         """−∂(a ∂u) along one axis."""
@@ -222,7 +222,7 @@ class Modes:
     def _laplacians(self, rows: Integers) -> Floats:
         """−∇·(a∇u), from the equation."""
         mass, potential = self._pencil.mass[rows, None], self._pencil.potential[rows, None]
-        return np.asarray((self._values * mass - potential) * self._vectors[rows])
+        return np.asarray((self._values * mass - potential) * self._vectors.take(rows, axis=0))
 
 
 def _squares(values: Floats) -> Floats:

@@ -65,9 +65,9 @@ class Stencil:
     def conductance_at(self, rows: slice | Integers) -> Floats:
         return self.conductances[:, rows if self.conductance_varies else self._runs_of(rows)]
 
-    def neighbours_at(self, rows: slice | Integers) -> Integers:
+    def neighbours_at(self, rows: slice | Integers, ways: slice | int = slice(None)) -> Integers:
         runs = self._runs_of(rows)
-        first = self.first_neighbours[:, runs]
+        first = self.first_neighbours[ways].take(runs, axis=-1)
         return np.where(first == WALL, WALL, first + (self._numbers(rows) - self.starts[runs]))
 
     def rows_of(self, runs: Mask) -> Integers:

@@ -115,11 +115,13 @@ def _run(
         guesses = None if guesses is None else coarsening.inject(guesses)
     # A diverging attempt ends in an error of its own; numpy need not announce it first.
     with (
-        Factor(coarsenings[-1].coarse, COARSEST_PREFIX) as coarsest,
+        Factor(coarsenings[-1].coarse, COARSEST_PREFIX, pivots=False) as coarsest,
         np.errstate(all="ignore"),
     ):
         rough = Tolerances(coarsest.pencil, None, rough=True)
-        iteration = attempt.start(Slicer(coarsest, rough, guesses))
+        slicer = Slicer(coarsest, rough, guesses)
+        slicer.certifies = False  # A window proves its two ends, and the other route needs none.
+        iteration = attempt.start(slicer)
         for done, coarsening in enumerate(reversed(coarsenings), 1):
             progress = {"progress": (done, len(coarsenings) + 1)}
             _log.info("on the grid of %d unknowns", coarsening.fine.size, extra=progress)
