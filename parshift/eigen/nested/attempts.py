@@ -120,7 +120,9 @@ def _run(
     ):
         rough = Tolerances(coarsest.pencil, None, rough=True)
         slicer = Slicer(coarsest, rough, guesses)
-        slicer.certifies = False  # A window proves its two ends, and the other route needs none.
+        # These factors pass the same test of backward error as pivoted ones. It could misplace only
+        # an eigenvalue at the very end of a window, which is far from those that are wanted.
+        slicer.certifies = False
         iteration = attempt.start(slicer)
         for done, coarsening in enumerate(reversed(coarsenings), 1):
             progress = {"progress": (done, len(coarsenings) + 1)}

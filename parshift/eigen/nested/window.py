@@ -261,9 +261,6 @@ def _coarsest_window(
     if upper.below == lower.below:
         upper = inertia.find_count(upper.below + 1, upper.below + 1 + _SPARE_PAIRS, upper=True)
     window, low, high = slicer.widened(window, low, high, lower, upper)
-    # A bound on the backward error is enough, since no wanted mode lies near either end.
-    for end in (low, high):
-        inertia.prove(end, may_be_high=True)
     if not abs(slicer.solver.shift - centre) < _SHIFT_OFFSET * radius:
         inertia.factor_near(centre, radius)
     return window, GapBounds(low.value if low.below else -math.inf, high.value), drift, radius
