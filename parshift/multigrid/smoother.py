@@ -119,9 +119,7 @@ class Smoother:
     @cached_property
     def _ranges(self) -> tuple[Integers, Integers, Integers, Integers]:
         """Of consecutive rows with one slab and one distance: their ends, and those two."""
-        index, distances = self._pencil.indices[-1], self._distances()
-        layers = int(index.max() - index.min()) + 1
-        slabs = index >> (_LEAST_SLAB_ROWS * layers // len(index)).bit_length()
+        slabs, distances = self._pencil.slabs(_LEAST_SLAB_ROWS), self._distances()
         is_start = np.r_[True, (slabs[1:] != slabs[:-1]) | (distances[1:] != distances[:-1]), True]
         ends = np.flatnonzero(is_start)
         return ends[:-1], ends[1:], slabs[ends[:-1]], distances[ends[:-1]]

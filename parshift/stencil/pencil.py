@@ -41,8 +41,8 @@ from parshift.stencil.runs import WALL, Stencil
 
 _WEYL_SAMPLES = 4096
 """Affects only speed: more nodes would see narrower wells, and slow every use of Weyl's law."""
-_LEAST_SLAB_ROWS, _LEAST_BATCH_ROWS = 2048, 1024
-"""Affect only speed: of each parity in a slab, and in one call of BLAS."""
+_LEAST_BATCH_ROWS = 1024
+"""Affects only speed: BLAS is slow on fewer."""
 
 
 class Grid(NamedTuple):
@@ -104,6 +104,7 @@ class StencilPencil(Pencil):
         local = [(without_repeats(self.mass) != 1).any(), without_repeats(stencil.potential).any()]
         self.has_mass, self.has_potential = map(bool, global_sum(comm, local))
         self._halo = Exchange(comm, self.offsets, self.ghost_rows)
+        self._batches: dict[int, list[slice]] = {}
 
     @classmethod
     def of_cells(
@@ -194,30 +195,39 @@ class StencilPencil(Pencil):
             return
         block = np.ascontiguousarray(block, dtype=np.float64)
         ghosts, each = self.ghosts(block), np.full(block.shape[1], shifts, dtype=np.float64)
-        most = max(_LEAST_BATCH_ROWS, IN_CACHE // 2 // block.shape[1])
-        buffer = np.empty((most, block.shape[1]))
-        for start, stop in self.slabs[np.argsort(self.slabs[:, 0], kind="stable"), 1:].tolist():
-            for first in range(start, stop, most):
-                rows = slice(first, min(first + most, stop))
-                image = buffer[: rows.stop - first] if out is None else out[rows]
-                kernels.apply(self.stencil, rows, block, ghosts, each, image)
-                own = block[rows]
-                yield rows, image, self.mass[rows, None] * own if self.has_mass else own
+        most = max(_LEAST_BATCH_ROWS, IN_CACHE // block.shape[1])
+        buffer = np.empty((min(most, len(block)), block.shape[1]))
+        for rows in self._batches_by_slab(most):
+            image = buffer[: rows.stop - rows.start] if out is None else out[rows]
+            kernels.apply(self.stencil, rows, block, ghosts, each, image)
+            own = block[rows]
+            yield rows, image, self.mass[rows, None] * own if self.has_mass else own
 
-    @cached_property
-    def slabs(self) -> Integers:
-        """(ranges, 3): the slab that a range of consecutive rows lies in, and its two ends.
+    def slabs(self, rows: int) -> Integers:
+        """For each unknown, its slab: a few layers of the grid, with at least about this many rows.
 
-        A slab is a few layers of the grid. Its rows' neighbours lie in it or in the next on either
-        side, but far apart in the block, which holds the nodes of each parity together. Rank-local.
+        A row's neighbours lie in its slab or the next on either side, but far from it in a block,
+        which holds the nodes of each parity together. Rank-local.
         """
         index = self.indices[-1]
-        if len(index) <= _LEAST_SLAB_ROWS << self.dim:
-            return np.array([[0, 0, len(index)]])
         layers = int(index.max() - index.min()) + 1
-        slab = index >> ((_LEAST_SLAB_ROWS << self.dim) * layers // len(index)).bit_length()
-        starts = np.r_[0, np.flatnonzero(slab[1:] != slab[:-1]) + 1]
-        return np.column_stack([slab[starts], starts, np.r_[starts[1:], len(index)]])
+        return np.asarray(index >> (rows * layers // len(index)).bit_length())
+
+    def _batches_by_slab(self, most: int) -> list[slice]:
+        if self.local_size <= most:
+            return [slice(0, self.local_size)]
+        if most not in self._batches:
+            slabs = self.slabs(most * 2 ** (self.dim - 1))
+            ends = np.r_[0, np.flatnonzero(slabs[1:] != slabs[:-1]) + 1, len(slabs)]
+            ranges = np.column_stack([ends[:-1], ends[1:]])[
+                np.argsort(slabs[ends[:-1]], kind="stable")
+            ]
+            self._batches[most] = [
+                slice(first, min(first + most, stop))
+                for start, stop in ranges.tolist()
+                for first in range(start, stop, most)
+            ]
+        return self._batches[most]
 
     def apply_mass(self, block: Floats) -> Floats:
         return self.mass[:, None] * block if self.has_mass else block

@@ -24,7 +24,7 @@ import numpy as np
 from parshift.arrays import Floats, adjoint, column_products
 from parshift.eigen.pairs import SpectralWindow
 from parshift.errors import ConvergenceError
-from parshift.multigrid.coarsening import single
+from parshift.linalg.pencil import noise
 from parshift.multigrid.conjugate_gradients import Complement, Preconditioner
 from parshift.multigrid.cycle import VCycle
 from parshift.parallel import global_sum
@@ -50,8 +50,11 @@ _FIRST_SEED = 1_000_000
 
 def _random_errors(space: Complement, draws: range) -> Floats:
     """The entries have variance 1/3, and so has the component along each mode."""
-    pencil = space.grid.fine
-    errors = single(pencil.noise(range(_FIRST_SEED + draws.start, _FIRST_SEED + draws.stop)).T)
+    pencil, seeds = space.grid.fine, range(_FIRST_SEED + draws.start, _FIRST_SEED + draws.stop)
+    errors = np.empty((pencil.local_size, len(seeds)), np.float32)
+    for rows in pencil.batches():
+        for column, values in enumerate(noise(pencil.indices[:, rows], seeds)):
+            errors[rows, column] = values
     if pencil.has_mass:
         errors /= np.sqrt(space.grid.stencil.mass[:, None])
     space.project(errors)
