@@ -49,6 +49,13 @@ def column_products(left: Floats, right: Floats) -> Floats:
     return sums + (left[bulk:] * right[bulk:]).sum(axis=0)
 
 
+def multiply_in_place(block: Floats, square: Floats) -> None:
+    """Replace the block by block @ square, in pieces that fit the cache."""
+    rows = max(IN_CACHE // len(square), len(square))  # Fewer would not suit BLAS.
+    for start in range(0, len(block), rows):
+        block[start : start + rows] = block[start : start + rows] @ square
+
+
 def adjoint(matrices: Floats) -> Floats:
     """The conjugate transpose, in the last two axes. That of a real array is a view."""
     return matrices.conj().swapaxes(-1, -2)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parshift.arrays import Floats, Integers, adjoint
+from parshift.arrays import Floats, Integers, adjoint, multiply_in_place
 from parshift.eigen.tolerances import VALUE_ERROR, Tolerances
 from parshift.errors import ConvergenceError
 from parshift.frozen import frozen
@@ -168,25 +168,29 @@ def selected_pairs(
     keep_vectors: bool,
     estimator: ErrorEstimator | None = None,
 ) -> Eigenpairs:
-    """The pairs with their residuals, in a basis that no rank count changes. Collective."""
+    """The pairs with their residuals, in a basis that no rank count changes. Collective.
+
+    The window's vectors are turned into that basis in place.
+    """
     picked = positions(window, selection, tolerances)
     rows = slice(picked.start, picked.stop)
     edges = tolerances.cluster_edges(window.values)
-    values = window.values[rows]
-    vectors = np.ascontiguousarray(_canonical_vectors(pencil, window, tolerances)[:, rows])
+    values = computed = window.values[rows]
     scales = tolerances.scales(values)
-    residuals = pencil.residual_norms(vectors, values)
-    limits = tolerances.attainable(tolerances.residual_limits(values), vectors, residuals)
+    if pencil.zero_below is not None:
+        values = np.where(values <= pencil.zero_below * scales, 0.0, values)
+    errors = None
+    if estimator:  # First, since mixing the vectors of a cluster would average their errors.
+        errors = estimator(pencil, values, np.ascontiguousarray(window.vectors[:, rows]))
+    _fix_basis(pencil, window, tolerances)
+    vectors = np.ascontiguousarray(window.vectors[:, rows])
+    residuals = pencil.residual_norms(vectors, computed)
+    limits = tolerances.attainable(tolerances.residual_limits(computed), vectors, residuals)
     if not (residuals <= _RESIDUAL_MARGIN * limits).all():
         raise ConvergenceError(
             f"no convergence: a residual is {max(residuals / scales):.1e}; loosen --tol, or try "
             "another grid"
         )
-    if pencil.zero_below is not None:
-        values = np.where(values <= pencil.zero_below * scales, 0.0, values)
-    errors = None
-    if estimator:  # The pairs' own vectors are mixed in a cluster, which would average the errors.
-        errors = estimator(pencil, values, np.ascontiguousarray(window.vectors[:, rows]))
     return Eigenpairs(
         values=values,
         indices=window.below + 1 + np.arange(picked.start, picked.stop),
@@ -198,7 +202,7 @@ def selected_pairs(
     )
 
 
-def _canonical_vectors(pencil: Pencil, window: SpectralWindow, tolerances: Tolerances) -> Floats:
+def _fix_basis(pencil: Pencil, window: SpectralWindow, tolerances: Tolerances) -> None:
     """Signs, and a basis for each multiple eigenvalue, fixed by projecting fixed vectors.
 
     The first of those is positive, which makes the ground state so.
@@ -221,7 +225,6 @@ def _canonical_vectors(pencil: Pencil, window: SpectralWindow, tolerances: Toler
 
     rotations = on_root(pencil.comm, lambda: [rotation(group) for group in groups])
     # Neighbouring groups are rotated together, in bands that are wide enough for BLAS.
-    vectors = np.empty_like(window.vectors)
     for _, members in groupby(zip(groups, rotations, strict=True), lambda g: g[0].start // _BAND):
         parts = list(members)
         band = slice(parts[0][0].start, parts[-1][0].stop)
@@ -229,5 +232,4 @@ def _canonical_vectors(pencil: Pencil, window: SpectralWindow, tolerances: Toler
         for group, own in parts:
             at = slice(group.start - band.start, group.stop - band.start)
             turn[at, at] = own
-        np.matmul(window.vectors[:, band], turn, out=vectors[:, band])
-    return vectors
+        multiply_in_place(window.vectors[:, band], turn)

@@ -6,7 +6,7 @@ Eigenvalue Problem, 1998, chapter 11.
 
 import numpy as np
 
-from parshift.arrays import IN_CACHE, Floats, adjoint, symmetric_eigenpairs
+from parshift.arrays import Floats, adjoint, multiply_in_place, symmetric_eigenpairs
 from parshift.eigen.tolerances import VALUE_ERROR
 from parshift.errors import ConvergenceError
 from parshift.linalg.pencil import EPS, Pencil
@@ -58,10 +58,7 @@ def _rotate(pencil: Pencil, block: Floats, shift: float) -> tuple[Floats, Floats
     stiffness, mass = pencil.projections(block, shift)
     # On one rank: others could choose different signs or bases.
     values, rotation = on_root(pencil.comm, lambda: _solve_projected(stiffness, mass))
-    # In pieces that fit the cache. One smaller than the rotation itself would not suit BLAS.
-    rows = max(IN_CACHE // len(rotation), len(rotation))
-    for start in range(0, len(block), rows):
-        block[start : start + rows] = block[start : start + rows] @ rotation
+    multiply_in_place(block, rotation)
     return values + shift, rotation
 
 

@@ -46,8 +46,8 @@ _MOST_PASSES = 5
 _KEPT_SQUARE = 0.25
 """A pass that leaves this much of each squared norm is the last ("twice is enough")."""
 _TESTS_PER_SLICE = 8
-"""Convergence is tested after each further count / 8 solves, since a test costs a dense solve.
-From random vectors, it also waits 1.5 solves for each pair that has not converged."""
+"""The next test of convergence waits for as many solves as its dense eigenproblem is worth, but for
+at most count / 8. From random vectors, it also waits one for each pair that has not converged."""
 _ESTIMATE_MARGIN = 10
 """Lanczos's own residual estimates must beat the tolerance by this, so one polish is enough."""
 _POLISHING_STEPS = 8
@@ -142,6 +142,10 @@ class BlockLanczos:
             return np.vstack([own, self.residuals(own) / quotients[chosen]])
 
         return self._basis[: self.count].T @ on_root(self._pencil.comm, coefficients)
+
+    def spent_room(self, columns: int) -> Floats:
+        """A block in the memory of the basis, which is lost. Fresh memory is slow to touch."""
+        return self._basis[:columns].reshape(-1, columns)
 
     def _append(self, rows: Floats, first_coupled: int) -> Floats:
         """M-orthonormalise the rows into the basis; return their coefficients in the grown basis.
@@ -248,7 +252,8 @@ def pairs_in_interval(
         lanczos.step(solver, radius)
         if lanczos.solved < next_test and 0 < lanczos.width <= lanczos.room:
             continue
-        next_test = lanczos.solved + count // _TESTS_PER_SLICE
+        worth = 2 * lanczos.solved**2 // pencil.size
+        next_test = lanczos.solved + min(worth, count // _TESTS_PER_SLICE)
         quotients, vectors = lanczos.ritz_pairs()
         with np.errstate(divide="ignore"):
             values = solver.shift + radius / quotients
@@ -269,14 +274,15 @@ def pairs_in_interval(
             if guesses is not None and len(inside) == count:
                 lanczos.narrow(residuals[:, slow] / limits[slow], _block_width(count))
             elif guesses is None:
-                missing = count - np.count_nonzero(~slow)
-                next_test = max(next_test, lanczos.solved + 3 * missing // 2)
+                next_test += count - np.count_nonzero(~slow)
             continue
         if len(inside) == count:
-            found = _polish(solver, lanczos.ritz_vectors(quotients, vectors, inside), tolerances)
+            block = lanczos.ritz_vectors(quotients, vectors, inside)
+            found = _polish(solver, block, tolerances, lanczos.spent_room(count))
             # With the shift at the upper end, polishing could reach an eigenvalue just beyond it.
             return None if found and found[0][-1] > solver.shift == high else found
         # A block finds no more copies of an eigenvalue than it has columns.
+        next_test = lanczos.solved + count // _TESTS_PER_SLICE
         if lanczos.room and ((len(inside) == last_found > 0) or lanczos.width == 0):
             lanczos.widen(min(count - len(inside), lanczos.room))
             last_found = -1
@@ -285,7 +291,9 @@ def pairs_in_interval(
     return None
 
 
-def _polish(solver: Factor, block: Floats, tolerances: Tolerances) -> tuple[Floats, Floats] | None:
+def _polish(
+    solver: Factor, block: Floats, tolerances: Tolerances, work: Floats
+) -> tuple[Floats, Floats] | None:
     """Finish with Rayleigh-Ritz on A itself, so that the result owes nothing to the solves."""
     pencil = solver.pencil
     for _ in range(_POLISHING_STEPS):
@@ -294,7 +302,7 @@ def _polish(solver: Factor, block: Floats, tolerances: Tolerances) -> tuple[Floa
         except ConvergenceError:
             # Where M is nearly singular, a basis that has used up its range fills with noise.
             return None
-        residuals, weighted = pencil.apply_both(block, values)
+        residuals, weighted = pencil.apply_both(block, values, work)
         norms = pencil.norm_ratios(residuals, weighted)
         del weighted
         slow = norms > tolerances.attainable(tolerances.residual_limits(values), block, norms)
