@@ -7,8 +7,10 @@ import pytest
 from mpi4py import MPI
 
 from parshift.linalg.distributed_rows import restricted_at_owners, summed_at_owners
+from parshift.linalg.pencil import Rows
 from parshift.linalg.sparse import kernels
 from parshift.linalg.sparse.kernels import Csr
+from parshift.linalg.sparse.pencil import SparsePencil
 from parshift.linalg.sparse.thin_products import row_products, subtract_combinations
 
 
@@ -153,6 +155,25 @@ def test_thin_products(random, few, many, length):
     np.testing.assert_array_equal(row_products(changed, basis.astype(float)), rows @ basis.T)
     subtract_combinations(changed, factors.astype(float), basis.astype(float))
     np.testing.assert_array_equal(changed, rows - factors @ basis)
+
+
+@pytest.mark.parametrize("columns", [0, 3, 8, 37])
+def test_a_pencil_multiplies_blocks_in_any_layout(random, columns):
+    class Plain(SparsePencil):
+        lower_bound = upper_bound = weyl_law = None
+
+    size, pattern = 150, (random.random((150, 150)) < 0.1) | np.eye(150, dtype=bool)
+    pair, scale = pattern * random.normal(size=(2, size, size)), random.uniform(1, 2, size)
+    rows = Rows(pattern.sum(axis=1), np.nonzero(pattern)[1], *pair[:, pattern])
+    pencil = Plain(MPI.COMM_SELF, np.arange(size)[None], rows)
+    pencil.rescale(scale, (0.5, 0.25))
+    stiffness, mass = pair * np.outer(scale, scale) + np.multiply.outer([0.5, 0.25], np.eye(size))
+    block, shifts = random.normal(size=(size, 2 * columns))[:, ::2], random.normal(size=columns)
+    expected = [stiffness @ block - mass @ block * shifts, mass @ block]
+    for each in (block, block.copy(), np.asfortranarray(block)):
+        np.testing.assert_allclose(pencil.apply_both(each, shifts), expected, atol=1e-12)
+        np.testing.assert_allclose(pencil.apply(each), stiffness @ block, atol=1e-12)
+    np.testing.assert_allclose(pencil.apply_mass_to_rows(block.T.copy()).T, expected[1], atol=1e-12)
 
 
 @pytest.mark.collective

@@ -5,7 +5,7 @@
 #include "_rows.h"
 
 /* Raised with kernels.py's whenever a signature changes, so that a stale build is never used. */
-const int revision = 9;
+const int revision = 10;
 
 #include "_ldl.h"
 #include "_products.h"
@@ -69,35 +69,42 @@ typedef struct {
     char *at;
     int64_t row_step, column_step;
 } Block;
-#define ENTRY(block, i, j) (*(double *)((block).at + (i) * (block).row_step + (j) * (block).column_step))
+#define ENTRY(x, i, j) (*(double *)((x).at + (i) * (x).row_step + (j) * (x).column_step))
 
-/* Copies `used` columns from `start` on into `width`, with each row scaled, for `multiply`. */
-EXPORT void pack_scaled(int64_t height, int64_t start, int64_t used, int64_t width,
-                        const Block *block, const double *scale, double *packed) {
+/* Runs a statement on `used` columns j of each row i, in the order that suits the layout of x.
+ * `ahead` runs first for each cache line of a later row, since a wide block has few in a page. */
+#define FOR_PIECE(x, ahead, statement)                                     \
+    if (x.row_step < x.column_step)                                        \
+        for (int64_t top = 0; top < height; top += 128)                    \
+            for (int64_t j = 0; j < used; j++)                             \
+                for (int64_t i = top; i < least(top + 128, height); i++) { \
+                    statement;                                             \
+                }                                                          \
+    else                                                                   \
+        for (int64_t row = 0; row < height; row++) {                       \
+            for (int64_t i = row + 16, j = 0; j <= used; j += 8) ahead;    \
+            for (int64_t i = row, j = 0; j < used; j++) statement;         \
+        }
+
+/* Copies the first `used` columns into `width`, with each row scaled, for `multiply`. */
+EXPORT void pack_scaled(int64_t height, int64_t used, int64_t width, const Block *block,
+                        const double *scale, double *restrict packed) {
     const Block x = *block;
-    for (int64_t i = 0; i < height; i++, packed += width) {
-        __builtin_prefetch(&ENTRY(x, i + 16, start)), __builtin_prefetch(&ENTRY(x, i + 16, start + 8));
-        for (int64_t j = 0; j < used; j++) packed[j] = scale[i] * ENTRY(x, i, start + j);
-        for (int64_t j = used; j < width; j++) packed[j] = 0;
-    }
+    if (used < width) memset(packed, 0, 8 * height * width);
+    FOR_PIECE(x, __builtin_prefetch(&ENTRY(x, i, j)),
+              packed[i * width + j] = scale[i] * ENTRY(x, i, j))
 }
 
 /* Sets those columns of blocks[1] to the scaled products, plus a multiple of blocks[0]. With
  * `shifts`, those multiples of blocks[2] are subtracted. */
-EXPORT void unpack_scaled(int64_t height, int64_t start, int64_t used, int64_t width,
-                          const Block *blocks, const double *scale, const double *packed,
-                          const double *multiple, const double *shifts) {
+EXPORT void unpack_scaled(int64_t height, int64_t used, int64_t width, const Block *blocks,
+                          const double *scale, const double *packed, const double *multiple,
+                          const double *shifts) {
     const Block x = blocks[0], out = blocks[1], mass = blocks[shifts ? 2 : 0];
-    for (int64_t i = 0; i < height; i++, packed += width) {
-        for (int j = 0; j <= 16; j += 8) {
-            __builtin_prefetch(&ENTRY(x, i + 16, start + j));
-            __builtin_prefetch(&ENTRY(out, i + 16, start + j));
-        }
-        for (int64_t j = start; j < start + used; j++) {
-            const double product = scale[i] * packed[j - start] + *multiple * ENTRY(x, i, j);
-            ENTRY(out, i, j) = shifts ? product - shifts[j] * ENTRY(mass, i, j) : product;
-        }
-    }
+    const double added = *multiple;
+    FOR_PIECE(out, (__builtin_prefetch(&ENTRY(x, i, j)), __builtin_prefetch(&ENTRY(out, i, j))),
+              ENTRY(out, i, j) = scale[i] * packed[i * width + j] + added * ENTRY(x, i, j)
+                                 - (shifts ? shifts[j] * ENTRY(mass, i, j) : 0))
 }
 
 /* The rows of a real pair, each matrix apart, scaled on both sides and with new column numbers. */

@@ -2,7 +2,7 @@
 #include "_lanes.h"
 
 /* The rows are taken in pieces, so that the block stays in the cache. A tile of TILE of its rows by
- * a few of the basis fills the registers. A tile that reaches past the last row repeats that row. */
+ * a few of the basis fills the registers. One that reaches past the last row repeats that row. */
 enum { PIECE = 2048, DOTTED = 3, COMBINED = 4 };
 
 #define FOR_EACH_TILE(step)                                 \

@@ -26,7 +26,7 @@ from parshift.arrays import (
 from parshift.frozen import frozen
 from parshift.linalg.compiled import Structs, cache_aligned, call, load_library
 
-compiled = load_library(Path(__file__).parent, revision=9)
+compiled = load_library(Path(__file__).parent, revision=10)
 _ROWS = 4  # as in _products.h
 
 
@@ -288,20 +288,22 @@ def scaled_products(
     With `shifts`, outs[0] then loses outs[1] diag(shifts). All is real, and the blocks may have any
     layout. This needs the compiled kernels, which spare a dozen passes over each block.
     """
-
-    def described(*blocks: Floats) -> Structs:
-        return Structs(word for each in blocks for word in (each.ctypes.data, *each.strides))
-
     columns = block.shape[1]
     width = next(each for each in (4, 8, 16) if each >= min(columns, 16))
     source, target = cache_aligned(len(padded), width), cache_aligned(len(outs), len(pair), width)
     for start in range(0, columns, width):
-        piece = start, min(width, columns - start), width
-        call(compiled, "pack_scaled", len(padded), *piece, described(padded), right, source)
+        piece = min(width, columns - start), width
+        call(compiled, "pack_scaled", len(padded), *piece, _blocks(start, padded), right, source)
         call(compiled, "multiply", pair, first, len(outs), width, source, target)
         for k in reversed(range(len(outs))):
-            terms = described(block, *outs[k:]), left, target[k], added[k:], None if k else shifts
+            own_shifts = None if k or shifts is None else shifts[start:]
+            terms = _blocks(start, block, *outs[k:]), left, target[k], added[k:], own_shifts
             call(compiled, "unpack_scaled", len(pair), *piece, *terms)
+
+
+def _blocks(start: int, *blocks: Floats) -> Structs:
+    """Each from this column on, as a `Block` of _kernels.c."""
+    return Structs(word for x in blocks for word in (x[:, start:].ctypes.data, *x.strides))
 
 
 def interleaved(numbers: Integers) -> Integers:
