@@ -97,6 +97,7 @@ class VCycle:
         self._deflated = np.empty((coarsest.pencil.local_size, 0)) if deflated is None else deflated
         self._radius = radius
         self._symmetric = symmetric
+        self._last_correction: tuple[Floats, Floats]
 
     @property
     def finest(self) -> Coarsening:
