@@ -186,8 +186,9 @@ def test_modes_below_a_hard_wall_keep_their_digits_in_a_slice_with_those_above()
     assert pairs.multiplicities.tolist() == [2] * 6 + [6] * 6
 
 
-@pytest.mark.parametrize(("order", "grid"), [(12, 4), (12, 5), (16, 4), (16, 5)])
-def test_a_basis_that_uses_up_a_nearly_singular_mass_matrix(order, grid):
+@pytest.mark.parametrize("centre", [0.33, 0.4])
+@pytest.mark.parametrize(("order", "grid"), [(12, 4), (12, 5), (14, 6), (16, 4), (16, 5)])
+def test_a_basis_that_uses_up_a_nearly_singular_mass_matrix(order, grid, centre):
     """A few splines on a ring, some of them in a thin layer. Its transfer matrix has trace 2."""
 
     def trace_less_two(value):
@@ -195,7 +196,7 @@ def test_a_basis_that_uses_up_a_nearly_singular_mass_matrix(order, grid):
         mixed = (3**0.5 + 3**-0.5) * np.sin(outer) * np.sin(inner)
         return 2 * np.cos(outer) * np.cos(inner) - mixed - 2
 
-    layer = "where(abs(x-0.4)<0.01,3,1)"
+    layer = f"where(abs(x-{centre})<0.01,3,1)"
     found = parshift.solve(
         "interval", periodic="x", diffusion=layer, order=order, grid=grid, lowest=2
     )

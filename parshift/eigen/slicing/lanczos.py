@@ -26,7 +26,7 @@ from parshift.eigen.tolerances import SAME_EIGENVALUE, VALUE_ERROR, Tolerances
 from parshift.errors import ConvergenceError
 from parshift.linalg.factor import Factor
 from parshift.linalg.mumps import has_small_fronts
-from parshift.linalg.pencil import Pencil, noise
+from parshift.linalg.pencil import EPS, Pencil, noise
 from parshift.linalg.sparse.thin_products import row_products, subtract_combinations
 from parshift.parallel import global_sum, on_root
 
@@ -169,9 +169,14 @@ class BlockLanczos:
             weighted = self._pencil.apply_mass_to_rows(rows)
             gram = global_sum(comm, row_products(weighted, rows)).conj()
             squares, axes = on_root(comm, partial(symmetric_eigenpairs, gram))
-            if done == _MOST_PASSES - 1:
-                # What still shrinks on every pass lies in the basis already.
-                squares, axes = squares[squares > _KEPT_SQUARE], axes[:, squares > _KEPT_SQUARE]
+            if done:
+                # Where M is nearly singular, a vector can grow until its M-norm is mere rounding.
+                sizes = np.einsum("ij,ij,j->i", rows.conj(), rows, self._pencil.mass_diagonal)
+                rounding = EPS * np.abs(axes.T) ** 2 @ global_sum(comm, sizes.real)
+                is_lost = rounding > 1
+                if done == _MOST_PASSES - 1:  # What still shrinks lies in the basis already.
+                    is_lost |= squares <= _KEPT_SQUARE
+                squares, axes = squares[~is_lost], axes[:, ~is_lost]
             # A square at rounding level may be negative; the next pass normalises its vector.
             lengths = np.sqrt(np.maximum(squares, max(1e-14 * squares.max(initial=0), 1e-200)))
             is_identity = np.may_share_memory(weighted, rows)
