@@ -209,25 +209,32 @@ class SharedSlices:
         groups = self._groups or affordable_groups(self._disc.pencil, kept_bytes)
         if checkpoint is None and groups == 1:
             return plan.solve_all()
-        # A plan that starts again with pivots has found a wrong count, which may be in the files.
-        earlier = None if plan.pivots else checkpoint
-        if checkpoint:
-            checkpoint.forget_vectors()
+        # A plan with pivots follows a doubtful count, on which the files may rest.
+        recorded = checkpoint.plan if checkpoint and not plan.pivots else []
         with plan:
-            slices = self._slices = (earlier.plan if earlier else []) or plan.slices(groups)
+            slices = self._slices = recorded or plan.slices(groups)
             if len(slices) == 1:
                 return [plan.solve(*ends) for ends in slices]
             self._solved = {}
-            stored = {ends: earlier.get(ends) if earlier else None for ends in slices}
-            if checkpoint:
-                checkpoint.record(slices)
-            missing = [ends for ends in slices if stored[ends] is None]
+            stored = self._stored(plan, slices)
+            missing = [ends for ends in slices if ends not in stored]
             groups = min(groups, len(missing))
             if groups == 1:
                 self._solve(plan, partial(stored_vectors, self._disc), missing)
         if groups > 1:  # Outside the `with` block, so that the plan's factors are freed.
             self._solve_in_groups(plan, groups, missing)
-        return [stored[ends] or self._collect(ends) for ends in slices]
+        return [stored.get(ends) or self._collect(ends) for ends in slices]
+
+    def _stored(self, plan: SlicePlan, slices: list[Slice]) -> dict[Slice, Eigenpairs]:
+        """Record the slices in the checkpoint, and give those that need not be solved again."""
+        if not (checkpoint := self._checkpoint):
+            return {}
+        checkpoint.record(slices)
+        return {
+            ends: pairs
+            for ends in slices
+            if (pairs := checkpoint.get(ends)) and (not plan.pivots or plan.confirms(ends, pairs))
+        }
 
     def _solve_in_groups(self, plan: SlicePlan, groups: int, slices: list[Slice]) -> None:
         whole = self._disc

@@ -70,9 +70,8 @@ class SliceCheckpoint:
         return [(start, stop) for start, stop in self.checkpoint.note or ()]
 
     def record(self, plan: list[Slice]) -> None:
+        """The `vectors` of an earlier plan are forgotten."""
         self.checkpoint.record(plan)
-
-    def forget_vectors(self) -> None:
         self._fields = {}
 
     def put(self, ends: Slice, pairs: Eigenpairs, fields: Fields | None, comm: MPI.Comm) -> None:
@@ -82,6 +81,7 @@ class SliceCheckpoint:
 
     def get(self, ends: Slice, just_written: bool = False) -> Eigenpairs | None:
         """A slice without its vectors, which join `vectors`; None if it is not here."""
+        self._fields.pop(ends, None)
         piece = self.checkpoint.get("slice", ends, just_written)
         if piece is None:
             return None

@@ -5,8 +5,8 @@ pivoted factors of `mumps.py` prove every count. But where fronts are small, MUM
 its time between them, and the unpivoted factors of `sparse/ldl.py` are several times as quick to
 make and to solve with. One test of backward error judges both at each shift.
 
-A caller may ask for the unpivoted factors first. Their counts are then provisional, and it has
-those proven that its answer rests on.
+A caller may ask for the unpivoted factors first. Their counts are then provisional, and it must
+call `proven_count` for each count that its answer depends on.
 
 MUMPS has no L D Lᴴ, so a complex pencil is factored in its real form, whose counts are halved.
 
@@ -39,7 +39,7 @@ _GATHER_BELOW_UNKNOWNS = 4000
 _GATHER_FOR_UNPIVOTED_BELOW = 60_000
 """With fewer unknowns, one rank with the unpivoted factors is quicker than several without."""
 _MOST_IDLE_FLOPS = 1e11
-"""But not if all ranks could do more than this while the first factors."""
+"""Factors are not gathered for that reason if the idle ranks would lose more flops than this."""
 _MOST_UNPIVOTED_FLOPS = {True: 7e9, False: 2e11}
 """For a stencil, and for splines. With more, MUMPS's orders and its use of BLAS make it quicker."""
 _UNPIVOTED_BYTES_PER_UNKNOWN = 8000
@@ -126,6 +126,7 @@ class Factor:
         self._pivoted_shift = self._unpivoted_shift = self._unpivoted_error = math.nan
         self._has_ksp, self._method = False, mumps.Method("preonly", "cholesky")
         self._all_rows: Rows | None = None
+        self._all_indices = pencil.indices[:, :0]
         self._counter: Factor | None = None
         with ExitStack() as self._cleanup:
             self._gather_rows()
@@ -193,13 +194,13 @@ class Factor:
             raise UnusableShift(f"the shift {shift:.12g} is within rounding of an eigenvalue")
         return int(count)
 
-    def proven_count(self, shift: float, may_be_high: bool = False) -> int:
+    def proven_count(self, shift: float, upper_bound_suffices: bool = False) -> int:
         """As `count_below`, but never provisional.
 
-        With `may_be_high` it can rest on a bound of the unpivoted factors' backward error, which
-        holds for every vector. An error within that can still turn the pivot of nearly dependent
-        functions negative. So the count only shows that none is missing from that many
-        eigenvalues, once they have all been found.
+        With `upper_bound_suffices` it can rest on a bound of the unpivoted factors' backward error,
+        which holds for every vector. An error within that can still turn the pivot of nearly
+        dependent functions negative. So the count may be too high, and only shows that none is
+        missing once that many eigenvalues have been found.
         """
 
         def error_bound() -> float:
@@ -208,7 +209,7 @@ class Factor:
 
         if not self.pivots:
             is_bounded = (
-                may_be_high
+                upper_bound_suffices
                 and self._error_without_pivots(shift) <= _WORST_BACKWARD_ERROR
                 and on_root(self.pencil.comm, error_bound) <= _WORST_BACKWARD_ERROR
             )

@@ -1,7 +1,8 @@
 """The multigrid V-cycle for A − σM, in single precision, with a shift σ for each column.
 
-Red-black Gauss-Seidel smooths before and after the coarse-grid correction x ← x + P e, where
-(A_c − σM_c) e = R (b − (A − σM) x). Trottenberg, Oosterlee and Schüller, Multigrid, 2001.
+Red-black Gauss-Seidel smooths before and after the coarse-grid correction x ← x + α P e, where
+(A_c − σM_c) e = R (b − (A − σM) x). Trottenberg, Oosterlee and Schüller, Multigrid, 2001. The
+length α is 1, except on the finest grid in a cycle that follows another on the same equation.
 
 For a mode whose eigenvalue is near σ, a coarse grid gets the size and even the sign of e wrong. So,
 by a rule of ours, a window of modes around the shifts is deflated from the coarsest solve. Those

@@ -76,7 +76,8 @@ class NodeCoarsening(Coarsening):
 
     def ascend(self, system: System, sweeps: int, black_first: bool, coarse_x: Floats) -> None:
         self._deliver(coarse_x, system.work)
-        *sums, last = self._interpolation(unread=black_first if self.fine.is_two_coloured else None)
+        relaxed_first = int(black_first) if self.fine.is_two_coloured else None
+        *sums, last = self._interpolation(skipped_colour=relaxed_first)
         correction, *relaxations = self.smoother.after(sweeps, black_first)
         passes = (*sums, (*last, *correction), *relaxations)
         self.smoother.run(system._replace(weights=self._weights), passes)
@@ -96,14 +97,14 @@ class NodeCoarsening(Coarsening):
         if not isinstance(self._kept, slice):
             out[self._kept] = kept
 
-    def _interpolation(self, unread: int | None = None) -> Passes:
-        """P in stages, less any last one whose colour is not read: 0 for red, or 1 for black."""
+    def _interpolation(self, skipped_colour: int | None = None) -> Passes:
+        """P in stages. The last leaves out the rows of a colour: 0 for red, or 1 for black."""
         top = self.axes.bit_count()
         passes = [
             tuple(
                 Operation(Stage.SPREAD, rows.start, rows.stop, parity & self.axes)
                 for parity, rows in self._rows_of_stage(odd_count)
-                if odd_count < top or parity.bit_count() % 2 != unread
+                if odd_count < top or parity.bit_count() % 2 != skipped_colour
             )
             for odd_count in range(1, top + 1)
         ]

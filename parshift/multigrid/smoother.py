@@ -48,7 +48,7 @@ class Operation(NamedTuple):
 
 
 Passes = tuple[tuple[Operation, ...], ...]
-"""Within a pass, no operation reads a neighbour that an earlier one has changed."""
+"""No operation reads, at a neighbour, anything that its own pass writes."""
 
 
 class Smoother:

@@ -119,11 +119,9 @@ def _run(
         np.errstate(all="ignore"),
     ):
         rough = Tolerances(coarsest.pencil, None, rough=True)
-        slicer = Slicer(coarsest, rough, guesses)
-        # These factors pass the same test of backward error as pivoted ones. It could misplace only
-        # an eigenvalue at the very end of a window, which is far from those that are wanted.
-        slicer.certifies = False
-        iteration = attempt.start(slicer)
+        # These factors pass the same test of backward error as pivoted ones. An error that passes
+        # can misplace only an eigenvalue at the very end of a window, far from those wanted.
+        iteration = attempt.start(Slicer(coarsest, rough, guesses, certifies=False))
         for done, coarsening in enumerate(reversed(coarsenings), 1):
             progress = {"progress": (done, len(coarsenings) + 1)}
             _log.info("on the grid of %d unknowns", coarsening.fine.size, extra=progress)

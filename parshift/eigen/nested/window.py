@@ -54,8 +54,8 @@ _log = logging.getLogger("parshift")
 RETRY_WIDENING = 1.5
 """A retry at the same depth multiplies by this the drift that was seen, and the margin."""
 _FIRST_CYCLES, _MOST_CYCLES = 2, 3
-"""V-cycles in a grid's first step, and in later ones. More would be spent on a correction equation
-whose shift is out of date: the first shifts are only extrapolated from coarser grids."""
+"""V-cycles in a coarse grid's steps and in the finest grid's first, and the most in a later one.
+More would be spent on a correction equation whose shift is out of date."""
 _FIRST_DRIFT_RATIO, _MOST_DRIFT_RATIO = 0.4, 0.6
 """Of successive drifts: 1/4 on a smooth boundary, and up to 1/2 at a slit or a staircase."""
 _LEAST_DRIFT_KEPT = 1 / 5

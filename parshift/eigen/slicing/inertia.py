@@ -37,6 +37,10 @@ _WEYL_GUESSES = 2
 """Guesses by Weyl's law within a bracket, before bisection takes over."""
 
 
+class DoubtfulCount(UnusableShift):
+    """A provisional count was wrong, or could not be proven. Pivoted factors may do better."""
+
+
 class InertiaPoint(NamedTuple):
     """A point of the real line, and the number of eigenvalues below it."""
 
@@ -76,25 +80,34 @@ class InertiaCounts:
             guess, step = guess - step, 4 * step
 
     def confirm_bottom(self) -> None:
-        """Raises IndefinitePencil if any eigenvalue lies below the pencil's lower bound.
+        """Prove that no eigenvalue lies below `bottom`.
 
-        Finding every pair from the first on shows the same, and spares this factorisation.
+        One below the pencil's own lower bound raises IndefinitePencil. Finding every pair from the
+        first on shows the same, and spares this factorisation.
         """
-        if self.bottom.value not in self.proven:
+        pencil = self.solver.pencil
+        if self.bottom.value > pencil.lower_bound:
+            self.prove(self.bottom)
+        elif self.bottom.value not in self.proven:
             count = partial(self.solver.proven_count, self.bottom.value)
-            if spurious := count(may_be_high=True) and count():
+            if spurious := count(upper_bound_suffices=True) and count():
                 raise IndefinitePencil(f"the discretisation has {spurious} spurious eigenvalues")
-            self.proven[self.bottom.value], self.solver.pencil.has_proven_bounds = 0, True
+            self.proven[self.bottom.value] = 0
+            pencil.has_proven_bounds = True  # Later solves of this pencil need not repeat it.
 
-    def prove(self, point: InertiaPoint, may_be_high: bool = False) -> None:
-        """Raises UnusableShift if the count was wrong. `may_be_high` is as for `Factor`."""
-        if point == self.bottom:
+    def prove(self, point: InertiaPoint, upper_bound_suffices: bool = False) -> None:
+        """Raises DoubtfulCount if the proof fails. `upper_bound_suffices` is as for `Factor`."""
+        if point.value == self.solver.pencil.lower_bound:
             self.confirm_bottom()
         elif point.value not in self.proven:
-            if self.solver.proven_count(point.value, may_be_high) != point.below:
-                raise UnusableShift(f"the eigenvalue count at {point.value:.12g} was wrong")
-            if not may_be_high:
-                self.proven[point.value] = point.below
+            try:
+                below = self.solver.proven_count(point.value, upper_bound_suffices)
+            except UnusableShift as error:
+                raise DoubtfulCount(str(error)) from error
+            if below != point.below:
+                raise DoubtfulCount(f"the eigenvalue count at {point.value:.12g} was wrong")
+            if not upper_bound_suffices:
+                self.proven[point.value] = below
 
     def count_within(self, start: float, stop: float, for_solving: bool = False) -> InertiaPoint:
         """A count at an irrational share of the way from start to stop, so off the eigenvalues.
@@ -259,7 +272,8 @@ class InertiaCounts:
         known = self.proven.get(value)
         new = InertiaPoint(value, self.solver.count_below(value) if known is None else known)
         if any((old.value - new.value) * (old.below - new.below) < 0 for old in self._points):
-            raise UnusableShift(f"the eigenvalue count at {new.value:.12g} contradicts another")
+            fault = UnusableShift if self.solver.pivots else DoubtfulCount
+            raise fault(f"the eigenvalue count at {new.value:.12g} contradicts another")
         self._points.append(new)
         if self.solver.pivots:
             self.proven[value] = new.below

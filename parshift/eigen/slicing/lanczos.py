@@ -143,8 +143,8 @@ class BlockLanczos:
 
         return self._basis[: self.count].T @ on_root(self._pencil.comm, coefficients)
 
-    def spent_room(self, columns: int) -> Floats:
-        """A block in the memory of the basis, which is lost. Fresh memory is slow to touch."""
+    def scratch_block(self, columns: int) -> Floats:
+        """A block in the basis's memory, which destroys the basis. New memory is slow to touch."""
         return self._basis[:columns].reshape(-1, columns)
 
     def _append(self, rows: Floats, first_coupled: int) -> Floats:
@@ -283,7 +283,7 @@ def pairs_in_interval(
             continue
         if len(inside) == count:
             block = lanczos.ritz_vectors(quotients, vectors, inside)
-            found = _polish(solver, block, tolerances, lanczos.spent_room(count))
+            found = _polish(solver, block, tolerances, lanczos.scratch_block(count))
             # With the shift at the upper end, polishing could reach an eigenvalue just beyond it.
             return None if found and found[0][-1] > solver.shift == high else found
         # A block finds no more copies of an eigenvalue than it has columns.

@@ -11,10 +11,10 @@ import numpy as np
 
 from parshift.arrays import Floats
 from parshift.eigen.pairs import Eigenpairs, join_pairs, selected_pairs
+from parshift.eigen.slicing.inertia import DoubtfulCount
 from parshift.eigen.slicing.slices import Slicer, pairs_per_slice
 from parshift.eigen.tolerances import Tolerances
 from parshift.linalg.factor import Factor
-from parshift.linalg.mumps import UnusableShift
 from parshift.linalg.pencil import ErrorEstimator, Pencil
 from parshift.problem.selection import Between, Indices, Nearest, Selection
 
@@ -63,8 +63,8 @@ class SlicePlan:
     def __enter__(self) -> "SlicePlan":
         with ExitStack() as cleanup:
             factor = cleanup.enter_context(Factor(self.pencil, pivots=self.pivots))
-            self._slicer = Slicer(factor, self.tolerances, self.guesses, self.guessed_values)
-            self._slicer.certifies = self.certifies
+            start = self.guesses, self.guessed_values
+            self._slicer = Slicer(factor, self.tolerances, *start, certifies=self.certifies)
             self._slicer.inertia.proven.update(self.proven)
             self._planned = range(0)
             self._cleanup = cleanup.pop_all()
@@ -124,6 +124,11 @@ class SlicePlan:
             return replace(pairs, certified=self.certifies)
         return replace(pairs, warnings=[_UNPROVEN])
 
+    def confirms(self, ends: Slice, pairs: Eigenpairs) -> bool:
+        """Whether these are all the pairs of a slice, by this plan's own counts."""
+        low, high = (self._slicer.inertia.count_at(end).below for end in ends)
+        return np.array_equal(pairs.indices, np.arange(low, high) + 1)
+
     def solve_all(self) -> list[Eigenpairs]:
         """Open the plan, and solve its slices one after another."""
         with self:
@@ -149,7 +154,7 @@ class Uncertified:
 
 
 def solve_plan(plan: SlicePlan, schedule: SliceSchedule | None) -> Eigenpairs:
-    """If a provisional count turns out to be wrong, all is done again with pivots. Collective."""
+    """If a provisional count proves wrong, pivoted factors count everything again. Collective."""
     solve, selection = schedule.solve if schedule else SlicePlan.solve_all, plan.selection
     try:
         pairs = join_slices(solve(plan))
@@ -159,7 +164,7 @@ def solve_plan(plan: SlicePlan, schedule: SliceSchedule | None) -> Eigenpairs:
             or len(pairs.values) > selection.last - selection.first
         ):
             return pairs
-    except UnusableShift as error:
+    except DoubtfulCount as error:
         _log.debug("starting again with pivots: %s", error)
     return join_slices(solve(replace(plan, pivots=True)))
 
@@ -168,7 +173,7 @@ def join_slices(parts: list[Eigenpairs]) -> Eigenpairs:
     """All slices of a plan, in its order, as one."""
     pairs = join_pairs(parts)
     if (np.diff(pairs.indices) != 1).any():
-        raise UnusableShift(
+        raise DoubtfulCount(
             "two slices of the spectrum disagree on the count at their common end; check any "
             "PETSc options, or try another grid"
         )

@@ -5,8 +5,8 @@ Lanczos does not converge is bisected. Grimes, Lewis and Simon, SIAM J. Matrix A
 (1994) 228-272; Campos and Roman, Numer. Algorithms 60 (2012) 279-295.
 
 Only the two counts that enclose a whole selection must be proven. No slice can find more pairs than
-it holds, and the numbers that the counts demand add up to the proven total. So if every slice finds
-its number, the provisional counts between them were right.
+it holds, unless an eigenvalue is within rounding of an end, and the numbers that the counts demand
+add up to the proven total. So if every slice finds its number, the counts between them were right.
 
 From random vectors, Lanczos needs a shift at the centre of the slice. From approximate
 eigenvectors, the lowest slice converges with the shift at its upper end too, so that one
@@ -49,7 +49,7 @@ _MOST_PAIRS_PER_SLICE = 400
 """Longer slices would gain little time, for much memory."""
 _FLOPS_PER_SQUARED_PAIR, _UNKNOWNS_PER_PAIR = 4, 40
 """A slice's dense algebra grows with its squared length, and should cost about as much as its
-factors. With fewer unknowns for each pair, the eigenvectors of T would cost more than both."""
+factors. With fewer unknowns for each pair, Lanczos's dense eigenproblem costs more than both."""
 _FEWEST_PAIRS_PER_SLICE = 8
 """Where memory is short, slices are halved down to about this."""
 _LONGEST_SLICE = 1.5
@@ -91,21 +91,22 @@ def fewest_slice_vectors(pencil: Pencil) -> int:
 class Slicer:
     """Finds the eigenpairs between inertia points. Collective."""
 
-    certifies = True
-    """If not, the counts that enclose a range of indices stay provisional."""
-
     def __init__(
         self,
         solver: Factor,
         tolerances: Tolerances,
         guesses: Floats | None = None,
         guessed_values: Floats | None = None,
+        certifies: bool = True,
     ) -> None:
         """`guesses` are approximate eigenvectors. Poor ones cost time, but change no answer.
 
         `guessed_values` are their eigenvalues on the space that they come from. A vector that was
         carried over may be rough at the walls, which spoils its quotient but not the iteration.
+
+        Without `certifies`, the counts that enclose the pairs are not proven.
         """
+        self._certifies = certifies
         self.solver, self.tolerances, pencil = solver, tolerances, solver.pencil
         self.inertia = InertiaCounts(solver, tolerances)
         self._estimates, self._guesses = np.empty(0), np.empty((pencil.local_size, 0))
@@ -171,16 +172,20 @@ class Slicer:
         return window
 
     def prove_ends(self, low: InertiaPoint, high: InertiaPoint, needed: range) -> None:
-        """Those that enclose the `needed` places. A count of 0 cannot be too high."""
-        if not self.certifies:
+        """Prove whichever of the two counts bounds the `needed` places.
+
+        A lower count of 0 is confirmed by finding all the pairs below the upper end.
+        """
+        if not self._certifies:
             return
         if 0 < low.below <= needed.start:
             self.inertia.prove(low)
         if high.below >= needed.stop:
-            self.inertia.prove(high, may_be_high=needed.start == 0 < needed.stop)
+            self.inertia.prove(high, upper_bound_suffices=needed.start == 0 < needed.stop)
 
     def indices(self, selection: Between | Nearest) -> Indices:
         """The pairs that a selection takes. For none, `last` is `first` − 1."""
+        assert self.solver.pivots  # No count is proven afterwards.
         inertia = self.inertia
         if isinstance(selection, Between):
             inertia.confirm_bottom()
