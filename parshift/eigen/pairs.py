@@ -168,9 +168,9 @@ def selected_pairs(
     keep_vectors: bool,
     estimator: ErrorEstimator | None = None,
 ) -> Eigenpairs:
-    """The pairs with their residuals, in a basis that no rank count changes. Collective.
+    """The pairs with their residuals. Collective.
 
-    The window's vectors are turned into that basis in place.
+    If they are to be kept, the window's vectors are given a basis that no rank count changes.
     """
     picked = positions(window, selection, tolerances)
     rows = slice(picked.start, picked.stop)
@@ -182,7 +182,8 @@ def selected_pairs(
     errors = None
     if estimator:  # First, since mixing the vectors of a cluster would average their errors.
         errors = estimator(pencil, values, np.ascontiguousarray(window.vectors[:, rows]))
-    _fix_basis(pencil, window, tolerances)
+    if keep_vectors:
+        _fix_basis(pencil, window, tolerances)
     vectors = np.ascontiguousarray(window.vectors[:, rows])
     residuals = pencil.residual_norms(vectors, computed)
     limits = tolerances.attainable(tolerances.residual_limits(computed), vectors, residuals)
