@@ -213,11 +213,8 @@ class Pencil(ABC):
 
     def relative_norms(self, residuals: Floats, block: Floats) -> Floats:
         """‖r‖ / ‖M x‖ for each column x and its residual r, in one reduction."""
-        return self.norm_ratios(residuals, self.apply_mass(block))
-
-    def norm_ratios(self, residuals: Floats, weighted: Floats) -> Floats:
-        """The same, if M x is at hand."""
-        squares = global_sum(self.comm, [column_squares(residuals), column_squares(weighted)])
+        local = [column_squares(residuals), column_squares(self.apply_mass(block))]
+        squares = global_sum(self.comm, local)
         norms: Floats = np.sqrt(squares[0] / squares[1])
         return norms
 

@@ -259,10 +259,8 @@ class Study(Generic[D]):
             indices, guesses = self._needed(disc, last.pairs), _guesses(last, disc)
         else:
             # One guard pair would often turn out to be a copy of the last that is selected.
-            guards, available = (
-                max(strategy.guards, 2) + self.spare_guards,
-                disc.pencil.usable_pairs,
-            )
+            guards = max(strategy.guards, 2) + self.spare_guards
+            available = disc.pencil.usable_pairs
             indices = with_guards(strategy.indices(disc, self.selection), guards, available)
             guesses = strategy.first_guesses(disc)
         pairs = strategy.find(disc, indices, guesses)

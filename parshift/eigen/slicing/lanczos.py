@@ -297,9 +297,12 @@ def pairs_in_interval(
 
 
 def _polish(
-    solver: Factor, block: Floats, tolerances: Tolerances, work: Floats
+    solver: Factor, block: Floats, tolerances: Tolerances, residuals: Floats
 ) -> tuple[Floats, Floats] | None:
-    """Finish with Rayleigh-Ritz on A itself, so that the result owes nothing to the solves."""
+    """Finish with Rayleigh-Ritz on A itself, so that the result owes nothing to the solves.
+
+    `residuals` is scratch space of the block's shape.
+    """
     pencil = solver.pencil
     for _ in range(_POLISHING_STEPS):
         try:
@@ -307,9 +310,7 @@ def _polish(
         except ConvergenceError:
             # Where M is nearly singular, a basis that has used up its range fills with noise.
             return None
-        residuals, weighted = pencil.apply_both(block, values, work)
-        norms = pencil.norm_ratios(residuals, weighted)
-        del weighted
+        norms = pencil.residual_norms(block, values, out=residuals)
         slow = norms > tolerances.attainable(tolerances.residual_limits(values), block, norms)
         if not slow.any():
             # Ritz values are rounded relative to the shift, and each vector's own quotient is not.
